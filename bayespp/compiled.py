@@ -1,0 +1,65 @@
+"""The one door to JAX: float64 inside, NumPy outside, and shapes that never follow the data."""
+
+from collections.abc import Callable, Hashable
+from functools import cache, partial, wraps
+from typing import Any
+
+import jax
+import numpy as np
+
+CHUNK = 8192
+
+
+def kernel(static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile a function whose first `static` arguments are hashable settings.
+
+    Float64 is entered at each call, because threads and workers do not inherit it.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        compiled = jax.jit(function, static_argnums=tuple(range(static)))
+
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            with jax.enable_x64(True):
+                return jax.tree.map(np.asarray, compiled(*arguments))
+
+        return call
+
+    return decorate
+
+
+@cache
+def _row_kernel(function: Callable[..., Any], settings: Hashable) -> Callable[..., Any]:
+    bound = partial(function, settings)
+    return kernel()(wraps(function)(lambda columns: bound(*columns)))
+
+
+def elementwise(function: Callable[..., Any], settings: Hashable, *arrays: Any) -> np.ndarray:
+    """Run `function(settings, *arrays)` on broadcast arrays, in chunks of one fixed length.
+
+    The function may put axes of its own before the elements' axis.
+    """
+    arrays = np.broadcast_arrays(*arrays)
+    shape, size = arrays[0].shape, arrays[0].size
+    columns = np.ones((len(arrays), max(1, -(-size // CHUNK)) * CHUNK))
+    for column, array in zip(columns, arrays, strict=True):
+        column[:size].reshape(shape)[...] = array
+    call = _row_kernel(function, settings)
+    pieces = [call(columns[:, at : at + CHUNK]) for at in range(0, columns.shape[1], CHUNK)]
+    result = np.concatenate(pieces, axis=-1)[..., :size]
+    return result.reshape(result.shape[:-1] + shape)
+
+
+def padded_length(rows: int) -> int:
+    """The next of 32, 48, 64, 96, …: records of similar length then share compiled code."""
+    length = 32
+    while length < rows:
+        length *= 2
+    return length * 3 // 4 if length > 32 and length * 3 // 4 >= rows else length
+
+
+def pad(array: np.ndarray, length: int, fill: float | None = None) -> np.ndarray:
+    """Lengthen the first axis with `fill`, or with copies of the first row."""
+    extra = np.repeat(array[:1], length - len(array), axis=0)
+    return np.concatenate([array, extra if fill is None else np.full_like(extra, fill)])

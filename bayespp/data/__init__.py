@@ -1,0 +1,1 @@
+"""Tables, files and simulators. Nothing here imports JAX."""

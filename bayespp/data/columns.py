@@ -1,0 +1,143 @@
+"""Checked access to a table's columns."""
+
+import fnmatch
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, count, some, suggest
+
+
+def plain(name: object) -> str:
+    """A header without the case and spacing that spreadsheets change."""
+    return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()
+
+
+def lookup(names: Iterable[str], name: str) -> str | None:
+    """The header that means `name`: itself, or the only one that differs in case or spacing."""
+    if name in names:
+        return name
+    alike = [other for other in names if plain(other) == plain(name)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def column(table: pd.DataFrame, name: str) -> pd.Series:
+    found = lookup(table.columns, name)
+    if found is None:
+        hint = suggest(name, table.columns)
+        if name in ("ens_mean", "ens_sd", "ens_min", "ens_max"):
+            hint += " To derive it from ensemble members, set `members`."
+        raise DataError(f"The data has no column `{name}`. {hint}")
+    return table[found]
+
+
+def matching(table: pd.DataFrame, patterns: Iterable[str], required: bool = True) -> list[str]:
+    """The columns that names or globs select, in the patterns' order."""
+    chosen: dict[str, None] = {}
+    for pattern in patterns:
+        exact = lookup(table.columns, pattern)
+        found = [exact] if exact else fnmatch.filter(table.columns, pattern)
+        found = found or [c for c in table.columns if fnmatch.fnmatchcase(plain(c), plain(pattern))]
+        if required and not found:
+            raise DataError(f"No column matches `{pattern}`. {suggest(pattern, table.columns)}")
+        chosen.update(dict.fromkeys(found))
+    return list(chosen)
+
+
+def in_rows(index: pd.Index, mask: np.ndarray) -> str:
+    """Words for the rows that a mask selects, by the labels that the user sees."""
+    return f"in {count(int(np.sum(mask)), 'row')} (index {some(index[np.asarray(mask)])})"
+
+
+def is_factor(values: pd.Series) -> bool:
+    """Whether a column holds categories. Numbers that a typo has turned to text are an error."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return True
+    if pd.api.types.is_numeric_dtype(values):
+        return False
+    distinct = pd.Series(values.dropna().unique(), dtype=object)
+    if all(isinstance(value, int | float | np.number) for value in distinct):
+        return False
+    measured = distinct.astype(str).str.fullmatch(r"\s*[-+]?\d*[.,]\d+\s*").sum()
+    counted = distinct.astype(str).str.fullmatch(r"\s*-?(0|[1-9]\d*)\s*").sum()
+    typo = values.name != "station" and 0.8 * len(distinct) < counted < len(distinct)
+    if measured > 0 and measured + counted > len(distinct) / 2 or typo:
+        as_numbers(values)
+        return False
+    return True
+
+
+def as_numbers(values: pd.Series) -> np.ndarray:
+    """A column as floats, with NaN where it is missing."""
+    if pd.api.types.is_datetime64_any_dtype(values) or pd.api.types.is_timedelta64_dtype(values):
+        raise DataError(
+            f"`{values.name}` holds times, not numbers. For the season use `cyclic({values.name})`."
+        )
+    if not pd.api.types.is_numeric_dtype(values):
+        converted = pd.to_numeric(values.astype(object), errors="coerce")
+        if (text := (converted.isna() & values.notna()).to_numpy()).any():
+            raise DataError(
+                f"`{values.name}` should hold numbers but has text such as "
+                f"{values[text].iloc[0]!r} {in_rows(values.index, text)}. Correct it, declare it "
+                "with `missing`, or make the column categorical."
+            )
+        values = converted
+    result = values.to_numpy(dtype=float, na_value=np.nan)
+    if (infinite := np.isinf(result)).any():
+        raise DataError(
+            f"`{values.name}` is infinite {in_rows(values.index, infinite)}. "
+            "Correct those values or set them to missing."
+        )
+    return result
+
+
+def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
+    return as_numbers(column(table, name))
+
+
+def label(value: object) -> str:
+    """An identifier as text, so that 24, 24.0 and "24 " name the same thing."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value).strip()
+
+
+def factorise(values: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Codes (−1 where missing) and the levels that occur, as text in natural order."""
+    codes, distinct = pd.factorize(values)
+    texts = [label(value) for value in distinct]
+    levels = sorted(set(texts), key=natural_order)
+    position = {level: code for code, level in enumerate(levels)}
+    return np.array([*(position[text] for text in texts), -1])[codes], levels
+
+
+def natural_order(text: str) -> tuple[int, str]:
+    return (int(text) if text.isdecimal() and len(text) < 19 else 10**19), text
+
+
+UNSEEN = -2
+
+
+def encode(values: pd.Series, levels: Sequence[str]) -> np.ndarray:
+    """Positions among known levels: −1 where missing and `UNSEEN` for a new level."""
+    codes, present = factorise(values)
+    position = {level: code for code, level in enumerate(levels)}
+    return np.array([*(position.get(level, UNSEEN) for level in present), -1])[codes]
+
+
+def split_rows(table: pd.DataFrame, by: Sequence[str]) -> dict[tuple[str, ...], np.ndarray]:
+    """The row numbers of each group, in the groups' natural order. A missing key is ""."""
+    if not len(table):
+        return {}
+    combined = np.zeros(len(table), dtype=np.int64)
+    coded = [factorise(column(table, name)) for name in by]
+    for codes, levels in coded:
+        if combined.max() > 2**31:
+            combined = np.unique(combined, return_inverse=True)[1]
+        combined = combined * (len(levels) + 1) + codes + 1
+    order = np.argsort(combined, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(combined[order])) + 1)
+    named = [(codes, [*levels, ""]) for codes, levels in coded]
+    return {tuple(levels[codes[rows[0]]] for codes, levels in named): rows for rows in groups}

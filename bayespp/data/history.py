@@ -1,0 +1,36 @@
+"""The past rows of a model that learns over time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.data.columns import lookup, numbers
+from bayespp.data.join import matched
+from bayespp.data.roles import ROLES, row_keys
+
+
+def merge_history(old: pd.DataFrame, new: pd.DataFrame, response: str, by: Sequence[str]) -> pd.DataFrame:
+    """The old rows that `new` does not repeat, then all of `new`.
+
+    A repeated row keeps its old observation if it brings none. A table without run times holds
+    observations alone, and fills them in by station and valid time.
+    """
+    new = new.rename(columns=lambda name: lookup(old.columns, name) or name)
+    name = lookup(old.columns, response) or lookup(new.columns, response) or response
+    if not len(old):
+        return new.assign(**({} if name in new else {name: np.nan})).reset_index(drop=True)
+    if "init_time" not in new:
+        arrived = matched(old, new.assign(**{name: numbers(new, name)}), [name])[name]
+        return old.assign(**{name: arrived.fillna(old[name])})
+    wanted = (lookup(old.columns, column) for column in (*ROLES, *by))
+    key = [column for column in dict.fromkeys(wanted) if column in new]
+    old_keys, new_keys = row_keys(old, key), row_keys(new, key)
+    repeated = old_keys.isin(new_keys)
+    observed = numbers(new, name) if name in new else np.full(len(new), np.nan)
+    if repeated.any():
+        earlier = pd.Series(numbers(old, name), old_keys)[repeated]
+        earlier = earlier[~earlier.index.duplicated(keep=False)].reindex(new_keys).to_numpy()
+        observed = np.where(np.isnan(observed), earlier, observed)
+    parts = [part for part in (old[~repeated], new.assign(**{name: observed})) if len(part)]
+    return pd.concat(parts, ignore_index=True)

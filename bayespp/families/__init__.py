@@ -1,0 +1,1 @@
+"""Response distributions in JAX."""

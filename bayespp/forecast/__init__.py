@@ -1,0 +1,1 @@
+"""One probability distribution a row, and the ways to combine them."""

@@ -1,0 +1,75 @@
+"""Scenarios that hang together across rows: a Forecast's quantiles in a template's rank order."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayespp.data.columns import numbers, split_rows
+from bayespp.data.roles import complete_times, name_roles
+from bayespp.data.times import DAY, HOUR, to_seconds
+from bayespp.errors import DataError
+from bayespp.forecast.forecast import Forecast
+
+_LONGEST_GAP = 6 * HOUR
+
+
+def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np.ndarray:
+    """Ensemble copula coupling: one scenario for each raw member, of shape (rows, members).
+
+    Each row takes its quantiles at (i − ½)/m in the members' rank order. Ties fall at random.
+
+    >>> forecast = Forecast.from_parameters("normal", [0.0, 10.0], 1.0)
+    >>> copula_coupling(forecast, [[5, 1], [7, 2]]).round(1)
+    array([[ 0.7, -0.7],
+           [10.7,  9.3]])
+    """
+    template = np.asarray(members, dtype=float)
+    if template.ndim != 2 or len(template) != len(forecast):
+        raise DataError(f"`members` needs {len(forecast):,} rows and one column a member.")
+    if (gaps := np.isnan(template).any(axis=1) & ~forecast.missing).any():
+        raise DataError(
+            f"Members are missing in {gaps.sum():,} rows. Drop those rows or members, "
+            "or use `schaake_shuffle`."
+        )
+    size = template.shape[1]
+    order = np.lexsort((np.random.default_rng(seed).random(template.shape), template), axis=1)
+    quantiles = forecast.quantile((np.arange(size) + 0.5) / size)
+    return np.take_along_axis(quantiles, np.argsort(order, axis=1), axis=1)
+
+
+def schaake_shuffle(
+    forecast: Forecast, history: pd.DataFrame, response: str, n: int | None = None, seed: int = 0
+) -> np.ndarray:
+    """The Schaake shuffle: scenarios ordered like past observations, of shape (rows, n).
+
+    Each scenario follows the observations a whole number of days earlier, at every station.
+    Only those made by the row's `init_time` are used; gaps of up to six hours are interpolated.
+    The latest `n` complete stretches are taken: by default all, up to 50.
+    """
+    past, keys = complete_times(name_roles(history, None)), forecast.keys
+    if "valid_time" not in keys or "valid_time" not in past:
+        raise DataError("The Schaake shuffle needs `valid_time` in the forecast and the history.")
+    observed = numbers(past, response)
+    past, observed = past[~np.isnan(observed)], observed[~np.isnan(observed)]
+    valid, past_valid = to_seconds(keys["valid_time"]), to_seconds(past["valid_time"])
+    issued = to_seconds(keys["init_time"]) if "init_time" in keys else np.full(len(keys), valid.min())
+    days = int(min((valid.min() - past_valid.min(initial=valid.min())) // DAY, 3660))
+    template = np.full((len(keys), days), np.nan)
+    by = ["station"] if "station" in keys and "station" in past else []
+    records = split_rows(past, by)
+    for station, rows in split_rows(keys, by).items():
+        if station in records:
+            times, first = np.unique(past_valid[records[station]], return_index=True)
+            wanted = valid[rows, None] - DAY * np.arange(1, days + 1)
+            after = times[np.minimum(np.searchsorted(times, wanted), len(times) - 1)]
+            before = times[np.maximum(np.searchsorted(times, wanted, "right") - 1, 0)]
+            usable = (before <= wanted) & (wanted <= after) & (after - before <= _LONGEST_GAP)
+            values = np.interp(wanted, times, observed[records[station]][first])
+            template[rows] = np.where(usable & (after <= issued[rows, None]), values, np.nan)
+    complete = np.flatnonzero(~np.isnan(template[~forecast.missing]).any(axis=0))
+    if len(complete) < (n or 2):
+        raise DataError(
+            f"The history has {len(complete)} complete stretches as long as the forecast, and "
+            f"{n or 2} are needed. Give more history, or ask for fewer scenarios or hours."
+        )
+    return copula_coupling(forecast, template[:, complete[: n or 50]], seed)

@@ -1,0 +1,1 @@
+"""Estimation: Newton, L-BFGS, smoothness selection, NUTS, boosting and filters."""

@@ -1,0 +1,105 @@
+"""The NumPyro model of a distributional regression. Import it only when sampling."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro import distributions
+
+from bayespp.families.base import Family
+from bayespp.inference.batch import slices
+from bayespp.inference.loss import SCALE_FLOOR
+from bayespp.inference.priors import UserPrior
+
+SD_PRIOR = 3.0, 0.0, 1.0  # half Student t, in typical residuals for the location
+
+
+class Structure(NamedTuple):
+    """What a compiled sampler depends on. Stations with the same formula share it."""
+
+    family: Family
+    sizes: tuple[int, ...]
+    block: tuple[int, ...]  # each column's penalised block, or −1
+    coefficient_priors: tuple[tuple[str, int, UserPrior], ...]  # name, column, prior
+    sd_priors: tuple[tuple[str, UserPrior | None], ...]  # for each block
+
+    @property
+    def chosen(self) -> np.ndarray:
+        """The columns that have a user's prior."""
+        return np.array([column for _, column, _ in self.coefficient_priors], dtype=int)
+
+    @property
+    def others(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(len(self.block)), self.chosen)
+
+
+class Arrays(NamedTuple):
+    """One station's numbers. `coefficients = basis @ standardised`."""
+
+    x: Any
+    y: Any
+    real: Any  # false for padding
+    unit: Any
+    basis: Any
+    centre: Any
+    width: Any  # the default prior's sd for the unpenalised coefficients
+    sd_unit: Any  # from a block's standardised sd to the response's units
+
+
+class Observed(distributions.Distribution):
+    """A bayespp family as a NumPyro distribution."""
+
+    support = distributions.constraints.real
+    pytree_data_fields = ("eta",)
+    pytree_aux_fields = ("family",)
+
+    def __init__(self, family: Family, eta: list[Array]) -> None:
+        self.family, self.eta = family, eta
+        super().__init__(batch_shape=eta[0].shape)
+
+    def log_prob(self, value: Array) -> Array:
+        return self.family.log_density(value, *self.eta)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        u = jax.random.uniform(key, sample_shape + self.batch_shape, minval=1e-7)
+
+        def quantile(*arrays: np.ndarray) -> np.ndarray:
+            return self.family.quantile(*(np.asarray(a, dtype=float) for a in arrays)).astype(u.dtype)
+
+        result = jax.ShapeDtypeStruct(u.shape, u.dtype)
+        return jax.pure_callback(quantile, result, *jnp.broadcast_arrays(u, *self.eta), vmap_method="broadcast_all")
+
+
+def prior_widths(structure: Structure, arrays: Arrays, sd: Array) -> Array:
+    """The prior sd of each standardised coefficient, given each block's standardised sd."""
+    block = np.array(structure.block)
+    return jnp.where(block < 0, arrays.width, jnp.append(sd, 1.0)[block])
+
+
+def regression(
+    structure: Structure, arrays: Arrays, location: Any = 0.0, log_scale: Any = 0.0, observe: bool = True
+) -> None:
+    """`location` and `log_scale` are added to the two predictors, for a model that extends this."""
+    sd = jnp.zeros(len(structure.sd_priors))
+    for index, (name, prior) in enumerate(structure.sd_priors):
+        unit = arrays.sd_unit[index]
+        default = distributions.StudentT(*SD_PRIOR[:2], SD_PRIOR[2] * unit)
+        own = prior.distribution() if prior else distributions.FoldedDistribution(default)
+        sd = sd.at[index].set(numpyro.sample(name, own) / unit)
+    chosen, others = structure.chosen, structure.others
+    normal = distributions.Normal(arrays.centre[others], prior_widths(structure, arrays, sd)[others])
+    theta = numpyro.sample("standardised", normal.to_event(1))
+    if len(chosen):  # solve for the standardised values that give the user's coefficients
+        given = [numpyro.sample(name, prior.distribution()) for name, _, prior in structure.coefficient_priors]
+        rest = jnp.stack(given) - arrays.basis[np.ix_(chosen, others)] @ theta
+        solved = jnp.linalg.solve(arrays.basis[np.ix_(chosen, chosen)], rest)
+        theta = jnp.zeros(len(structure.block)).at[others].set(theta).at[chosen].set(solved)
+    numpyro.deterministic("coefficients", arrays.basis @ theta)
+    eta = [x @ theta[part] for x, part in zip(arrays.x, slices(structure.sizes), strict=True)]
+    eta[0], eta[1] = eta[0] + location, eta[1] + log_scale
+    with numpyro.plate("row", len(arrays.y)), numpyro.handlers.mask(mask=arrays.real):
+        numpyro.factor("scale_floor", -0.5 * jnp.square(SCALE_FLOOR * arrays.unit * jnp.exp(-eta[1])))
+        numpyro.sample("observed", Observed(structure.family, eta), obs=arrays.y if observe else None)

@@ -1,0 +1,318 @@
+"""One fit for each group of `by`, in tasks that can run anywhere and fail alone."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from bayespp.data.archive import Archive, Selection
+from bayespp.data.atomic import PathLike
+from bayespp.data.columns import label, split_rows
+from bayespp.data.modelfile import storable
+from bayespp.data.roles import keys_of
+from bayespp.errors import (
+    BayesppError,
+    DataError,
+    GroupWarning,
+    SpecError,
+    collecting,
+    count,
+    replay,
+    some,
+    warn,
+)
+from bayespp.forecast.forecast import Forecast, concatenate
+from bayespp.forecast.stack import Piece, Stack, missing
+from bayespp.inference.batch import split_by_total, starts_of
+from bayespp.inference.solver import BATCH_ROWS
+from bayespp.methods.base import Concern, Fit, Model
+from bayespp.methods.checkpoint import Checkpoint
+from bayespp.methods.tasks import run_tasks
+
+Key = tuple[str, ...]
+Result = TypeVar("Result")
+
+
+def _reason(error: Exception) -> str:
+    return str(error) if isinstance(error, BayesppError) else f"{type(error).__name__}: {error}"
+
+
+def _isolating(
+    together: Callable[[list[int]], list[Result] | None],
+    alone: Callable[[int], Result],
+    failed: Callable[[int, str], Result],
+    groups: list[int],
+) -> list[Result]:
+    """Try the groups as one batch, and halve it around any that fail."""
+    try:
+        with collecting() as notes:
+            results = [alone(groups[0])] if len(groups) == 1 else together(groups)
+    except Exception as error:  # whatever stops one station must not stop the others
+        if len(groups) == 1:
+            return [failed(groups[0], _reason(error))]
+        parts = [groups[: len(groups) // 2], groups[len(groups) // 2 :]]
+    else:
+        if results is not None:
+            replay(notes)
+            return results
+        parts = [[group] for group in groups]
+    return [result for part in parts for result in _isolating(together, alone, failed, part)]
+
+
+def _subtable(table: pd.DataFrame, groups: Sequence[np.ndarray]) -> tuple[pd.DataFrame, list[np.ndarray]]:
+    """The groups' rows as a table of their own, with their positions in it."""
+    rows = np.concatenate(groups)
+    lengths = np.array([len(group) for group in groups])
+    return table.take(rows), np.split(np.arange(len(rows)), starts_of(lengths)[1:])
+
+
+def _batches(model: Model, lengths: list[int]) -> list[np.ndarray]:
+    """Tasks depend on the data alone, never on the workers, so results and checkpoints agree."""
+    least = BATCH_ROWS // model._groups_a_task
+    return split_by_total(np.maximum(np.array(lengths, dtype=int), least), BATCH_ROWS)
+
+
+def fit_groups(
+    model: Model, source: pd.DataFrame | Archive, client: Any, checkpoint: PathLike | None
+) -> "GroupedFit":
+    store = None if checkpoint is None else Checkpoint(checkpoint, model)
+    if isinstance(source, Archive):
+        selections = source.partitions(model.by or (), model._groups_a_task)
+        makers: list[Callable[[], tuple]] = [lambda s=s: (model, s) for s in selections]  # type: ignore[misc]
+    else:
+        by = model._grouping(source)
+        keys, rows = zip(*split_rows(source, by).items(), strict=True)
+
+        def task(batch: np.ndarray) -> tuple:
+            return model, by, [keys[i] for i in batch], *_subtable(source, [rows[i] for i in batch])
+
+        makers = [lambda b=b: task(b) for b in _batches(model, [len(r) for r in rows])]  # type: ignore[misc]
+    function = _fit_selection if isinstance(source, Archive) else _fit_task
+    threads = model._groups_a_task > 1
+    fit = GroupedFit.join(model, run_tasks(function, makers, "Fitting groups", client, threads, store))
+    if not any(isinstance(part, Fit) for part in fit.fits):
+        raise DataError(f"No group could be fitted. {fit._describe(0)}: {fit.fits[0]}")
+    for concern in fit._concerns():
+        warn(*concern)
+    return fit
+
+
+def _fit_selection(model: Model, selection: Selection) -> "GroupedFit":
+    try:
+        table = model._arrange(selection.read())
+    except (BayesppError, OSError) as error:
+        if len(selection.keys) > 1:
+            return GroupedFit.join(model, [_fit_selection(model, one) for one in selection.split()])
+        key = tuple(selection.keys[0].get(name, "") for name in model.by or ())
+        return GroupedFit(model, 0, 0, tuple(model.by or ()), (key,), (_reason(error),), None)
+    by = model._grouping(table)
+    groups = split_rows(table, by)
+    return _fit_task(model, by, list(groups), table, list(groups.values()))
+
+
+def _fit_task(
+    model: Model, by: Key, keys: list[Key], table: pd.DataFrame, groups: list[np.ndarray]
+) -> "GroupedFit":
+    def together(chosen: list[int]) -> list[Fit | str] | None:
+        whole = len(chosen) == len(groups)
+        part, rows = (table, groups) if whole else _subtable(table, [groups[i] for i in chosen])
+        fits = model._fit_together(model._derive(part), rows)
+        return None if fits is None else list(fits)
+
+    def alone(index: int) -> Fit | str:
+        return model._fit(model._derive(table.take(groups[index])))
+
+    named = [index for index, key in enumerate(keys) if all(key)]
+    found = _isolating(together, alone, lambda _, reason: reason, named) if named else []
+    results = dict(zip(named, found, strict=True))
+    nameless = f"A value of {some(by)} is missing. Fill it in or drop those rows."
+    fits = tuple(results.get(index, nameless) for index in range(len(keys)))
+    failed = [rows for rows, fit in zip(groups, fits, strict=True) if isinstance(fit, str)]
+    unfitted = _subtable(table, failed)[0] if failed and model._learns_over_time else None
+    return GroupedFit(model, 0, 0, by, tuple(keys), fits, unfitted)
+
+
+def _predict_task(
+    fits: list[Fit], table: pd.DataFrame, groups: list[np.ndarray], options: dict[str, Any]
+) -> list[tuple[list[int], Stack | Forecast | str]]:
+    """Results for sets of groups; text is the reason for a failure."""
+    Outcome = tuple[list[int], Stack | Forecast | str]
+    model = fits[0].model
+
+    def together(chosen: list[int]) -> list[Outcome] | None:
+        part, rows = _subtable(table, [groups[i] for i in chosen])
+        found = fits[0]._predict_together([fits[i] for i in chosen], model._derive(part), rows)
+        return None if found is None else [(chosen, Stack.of(len(part), [(np.arange(len(part)), found)]))]
+
+    def alone(index: int) -> Outcome:
+        forecast = fits[index]._forecast_arranged(table.take(groups[index]), **options)
+        return [index], forecast._stack if model._keeps_rows else forecast
+
+    return _isolating(together, alone, lambda i, reason: ([i], reason), list(range(len(fits))))
+
+
+@storable("grouped_fit")
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupedFit(Fit):
+    """The fit of a model with `by`."""
+
+    by: Key
+    keys: tuple[Key, ...]
+    fits: tuple[Fit | str, ...]  # text is the reason why a group has no fit
+    unfitted: pd.DataFrame | None  # the history of those groups, for `update`
+
+    @classmethod
+    def join(cls, model: Model, parts: list["GroupedFit"]) -> "GroupedFit":
+        fits = tuple(fit for part in parts for fit in part.fits)
+        done = [fit for fit in fits if isinstance(fit, Fit)]
+        unfitted = [part.unfitted for part in parts if part.unfitted is not None]
+        by = max((part.by for part in parts), key=len)
+        return cls(
+            model,
+            sum(fit.rows for fit in done),
+            sum(fit.left_out for fit in done),
+            by,
+            tuple((*key, *[""] * (len(by) - len(key))) for part in parts for key in part.keys),
+            fits,
+            pd.concat(unfitted) if unfitted else None,
+        )
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """Each group's key as text, its training rows, and the reason if it has no fit."""
+        return pd.DataFrame(list(self.keys), columns=list(self.by)).assign(
+            rows=[0 if isinstance(fit, str) else fit.rows for fit in self.fits],
+            reason=[fit if isinstance(fit, str) else "" for fit in self.fits],
+        )
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The groups that have no fit, each with its reason."""
+        groups = self.groups
+        return groups[groups["reason"] != ""].drop(columns="rows").reset_index(drop=True)
+
+    def group(self, *key: object) -> Fit:
+        """One group's own fit, as in `fit.group("Hannover", 24).posterior`."""
+        fit = self._by_key.get(tuple(map(label, key)))
+        if fit is None:
+            raise SpecError(f"There is no group {key}. Give {some(self.by)}, as in {self.keys[0]}.")
+        if isinstance(fit, str):
+            raise DataError(f"The group {key} has no fit. {fit}")
+        return fit
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and any(hasattr(type(fit), name) for fit in self.fits):
+            raise AttributeError(f"Each group has its own `{name}`: use `fit.group(...).{name}`.")
+        raise AttributeError(name)
+
+    @cached_property
+    def _by_key(self) -> dict[Key, Fit | str]:
+        return dict(zip(self.keys, self.fits, strict=True))
+
+    @property
+    def _fitted(self) -> list[Fit]:
+        return [fit for fit in self.fits if isinstance(fit, Fit)]
+
+    def _describe(self, key: Key | int) -> str:
+        values = self.keys[key] if isinstance(key, int) else key
+        return " ".join(f"{name}={value}" for name, value in zip(self.by, values, strict=True))
+
+    def _match(self, table: pd.DataFrame) -> tuple[list[tuple[Key, Fit, np.ndarray]], list[Piece]]:
+        """The groups of a table that have a fit, and missing pieces for the others."""
+        found, lost, unknown = [], [], []
+        blank = self.model._blank_fit()
+        for key, rows in split_rows(table, self.by).items():
+            fit = self._by_key.get(key, blank if all(key) else None)
+            if isinstance(fit, Fit):
+                found.append((key, fit, rows))
+            else:
+                unknown.append(key)
+                lost.append((rows, f"its group has no fit: {fit or 'it was not in the training data'}"))
+        if unknown:
+            bare = {tuple(value.lstrip("0") for value in key) for key in self.keys}
+            zeros = [k for k in unknown if k not in self._by_key and tuple(v.lstrip("0") for v in k) in bare]
+            warn(
+                f"the forecast is missing, because there is no fit for "
+                f"{some(map(self._describe, unknown))}."
+                + (" Some differ from a fitted group only in leading zeros." if zeros else ""),
+                rows=sum(len(rows) for rows, _ in lost),
+            )
+        return found, list(lost)
+
+    def _forecast_arranged(self, table: pd.DataFrame, client: Any = None, **options: Any) -> Forecast:
+        found, pieces = self._match(table)
+        batches = _batches(self.model, [len(rows) for _, _, rows in found])
+
+        def task(batch: np.ndarray) -> tuple:
+            return [found[i][1] for i in batch], *_subtable(table, [found[i][2] for i in batch]), options
+
+        makers = [lambda batch=batch: task(batch) for batch in batches]
+        outcomes = run_tasks(_predict_task, makers, "Predicting groups", client, self.model._groups_a_task > 1)
+        forecasts, failures = [], []
+        for batch, outcome in zip(batches, outcomes, strict=True):
+            for chosen, result in outcome:
+                rows = np.concatenate([found[i][2] for i in batch[chosen]])
+                if isinstance(result, str):
+                    failures.append(f"{self._describe(found[batch[chosen[0]]][0])}: {result}")
+                    pieces.append((rows, f"its group failed: {result}"))
+                elif isinstance(result, Stack):
+                    pieces.append((rows, result))
+                else:
+                    forecasts.append(result)
+        if failures and len(failures) == len(found):
+            raise DataError(f"No group could be predicted. {failures[0]}")
+        if failures:
+            warn(f"{count(len(failures), 'group')} could not be predicted. {some(failures, 3)}", GroupWarning)
+        if self.model._keeps_rows:
+            return Forecast(Stack.of(len(table), pieces), keys_of(table, self.by))
+        if not forecasts:
+            raise DataError("No group of the data has a fit. See `fit.failures`.")
+        return concatenate(forecasts)
+
+    def _hindcast(self, training: pd.DataFrame) -> Stack:
+        groups = split_rows(training, self.by)
+        return Stack.of(
+            len(training),
+            [
+                (rows, fit._hindcast(training.take(rows))) if isinstance(fit, Fit) else missing(rows, "its group has no fit")
+                for rows, fit in ((rows, self._by_key.get(key)) for key, rows in groups.items())
+            ],
+        )
+
+    def _per_arranged_row(self, hook: str, table: pd.DataFrame, *arguments: Any) -> pd.DataFrame:
+        parts = [
+            fit._per_arranged_row(hook, table.take(rows), *arguments).set_axis(rows)
+            for _, fit, rows in self._match(table)[0]
+        ] or [self._fitted[0]._per_arranged_row(hook, table[:0], *arguments)]
+        return pd.concat(parts).reindex(np.arange(len(table)))
+
+    def _history(self) -> pd.DataFrame:
+        shared = {id(table): table for table in (fit._stored_history() for fit in self._fitted)}
+        tables = [*shared.values(), *([] if self.unfitted is None else [self.unfitted])]
+        return pd.concat(tables, ignore_index=True)
+
+    def _details(self) -> list[str]:
+        lines = [f"{count(len(self.keys), 'group')} by {some(self.by)}; {len(self._fitted):,} fitted"]
+        for index, fit in enumerate(self.fits[:3]):
+            if isinstance(fit, Fit):
+                lines += ["", f"{self._describe(index)}: {count(fit.rows, 'row')}", *fit._details()]
+        if len(self.keys) > 3:
+            lines += ["", "For the other groups see `fit.groups` and `fit.group(...)`."]
+        return lines
+
+    def _concerns(self) -> list[Concern]:
+        affected: dict[Concern, list[str]] = {}
+        for index, fit in enumerate(self.fits):
+            for concern in [(f"no fit. {fit}", GroupWarning)] if isinstance(fit, str) else fit._concerns():
+                affected.setdefault(concern, []).append(self._describe(index))
+        concerns: list[Concern] = []
+        for category in dict.fromkeys(category for _, category in affected):
+            cases = [(text, groups) for (text, kind), groups in affected.items() if kind is category]
+            total = len({group for _, groups in cases for group in groups})
+            shown = " ".join(f"[{some(groups, 3)}] {text}" for text, groups in cases[:3])
+            rest = " More are in `fit.failures` and each group's summary." if len(cases) > 3 else ""
+            concerns.append((f"{total:,} of {count(len(self.keys), 'group')}: {shown}{rest}", category))
+        return concerns

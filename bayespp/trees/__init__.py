@@ -1,0 +1,1 @@
+"""Growing trees, and the neighbour weights that they give."""

@@ -1,0 +1,142 @@
+"""A forest as flat arrays: routing rows to leaves, and weighting the training rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from bayespp.data.modelfile import storable
+from bayespp.inference.batch import split_by_total, starts_of
+from bayespp.inference.solver import BATCH_ROWS
+
+LEAF = -1
+
+
+@storable("trees")
+@dataclass(frozen=True, eq=False)
+class Trees:
+    """One entry a node. A child always comes after its parent.
+
+    A number goes left if it is at most the threshold. For a category, the threshold is a row
+    of `left_levels`. A missing value goes left if `missing_left`; so does a level that the
+    node never saw.
+    """
+
+    roots: np.ndarray
+    variable: np.ndarray
+    threshold: np.ndarray
+    children: np.ndarray  # (nodes, 2)
+    missing_left: np.ndarray
+    left_levels: np.ndarray  # (category splits, levels)
+    is_category: np.ndarray  # one entry a variable
+    leaf_sizes: np.ndarray  # 0 for inner nodes
+    members: np.ndarray  # the sampled training rows, leaf after leaf
+    training_rows: int
+
+    def __post_init__(self) -> None:
+        inner = np.flatnonzero(self.variable != LEAF)
+        # A damaged file must not loop for ever, or index outside the sparse matrices.
+        if (
+            (self.children[inner] <= inner[:, None]).any()
+            or self.leaf_sizes.shape != self.variable.shape
+            or self.leaf_sizes.min() < 0
+            or self.leaf_sizes.sum() != len(self.members)
+            or not 0 <= self.members.min() <= self.members.max() < self.training_rows
+        ):
+            raise ValueError("its trees are inconsistent")
+
+    @classmethod
+    def join(cls, parts: Sequence["Trees"]) -> "Trees":
+        nodes = starts_of(np.array([len(part.variable) for part in parts]))
+        splits = starts_of(np.array([len(part.left_levels) for part in parts]))
+        is_category = np.append(parts[0].is_category, False)  # the last entry is for leaves
+
+        def joined(name: str, shifts: Sequence | np.ndarray | None = None) -> np.ndarray:
+            arrays = [getattr(part, name) for part in parts]
+            whole = np.concatenate(arrays if shifts is None else list(map(np.add, arrays, shifts)))
+            return whole.astype(arrays[0].dtype, copy=False)
+
+        level_rows = [at * is_category[part.variable] for part, at in zip(parts, splits, strict=True)]
+        return cls(
+            joined("roots", nodes),
+            joined("variable"),
+            joined("threshold", level_rows),
+            joined("children", nodes),
+            joined("missing_left"),
+            joined("left_levels"),
+            parts[0].is_category,
+            joined("leaf_sizes"),
+            joined("members"),
+            parts[0].training_rows,
+        )
+
+    def __len__(self) -> int:
+        return len(self.roots)
+
+    def leaves(self, z: np.ndarray) -> np.ndarray:
+        """The leaf of each row in each tree, of shape (rows, trees)."""
+        result = np.empty((len(self), len(z)), dtype=np.int32)
+        flat, children = np.ascontiguousarray(z).ravel(), self.children.ravel()
+        has_missing, has_categories = np.isnan(flat).any(), len(self.left_levels) > 0
+        for trees in split_by_total(np.full(len(self), len(z)), 2**15):  # what the cache holds
+            node = np.repeat(self.roots[trees], len(z))
+            slot = np.arange(len(node)) + trees[0] * len(z)
+            offset = np.tile(np.arange(len(z)) * z.shape[1], len(trees))
+            while len(node):
+                variable = self.variable.take(node)
+                if (arrived := variable == LEAF).any():
+                    result.ravel()[slot[arrived]] = node[arrived]
+                    going = np.flatnonzero(~arrived)
+                    node, slot, offset, variable = (a.take(going) for a in (node, slot, offset, variable))
+                value, threshold = flat.take(offset + variable), self.threshold.take(node)
+                right = value > threshold
+                if has_categories:
+                    at = np.flatnonzero(self.is_category[variable] & ~np.isnan(value))
+                    right[at] = ~self.left_levels[threshold[at].astype(int), value[at].astype(int)]
+                if has_missing:
+                    at = np.flatnonzero(np.isnan(value))
+                    right[at] = ~self.missing_left[node[at]]
+                node = children.take(2 * node + right)
+        return result.T
+
+    def out_of_bag(self, leaves: np.ndarray) -> np.ndarray:
+        """The training rows' leaves, with −1 in the trees whose sample held the row."""
+        return np.where(self._in_bag, -1, leaves)
+
+    @cached_property
+    def _in_bag(self) -> np.ndarray:
+        tree, nodes = np.zeros(len(self.variable), dtype=np.int32), self.roots
+        tree[nodes] = np.arange(len(self))
+        while len(nodes := nodes[self.variable[nodes] != LEAF]):
+            tree[self.children[nodes]] = tree[nodes, None]
+            nodes = self.children[nodes].ravel()
+        in_bag = np.zeros((self.training_rows, len(self)), dtype=bool)
+        in_bag[self.members, np.repeat(tree, self.leaf_sizes)] = True
+        return in_bag
+
+    @cached_property
+    def _membership(self) -> csr_array:
+        shares = np.repeat(1 / np.maximum(self.leaf_sizes, 1), self.leaf_sizes)
+        bounds = np.append(0, np.cumsum(self.leaf_sizes, dtype=np.int32)).astype(np.int32)
+        return csr_array((shares, self.members, bounds), (len(self.variable), self.training_rows))
+
+    def weights(self, leaves: np.ndarray) -> csr_array:
+        """The mean over trees of 1 / leaf size where a training row shares the leaf.
+
+        Leaves of −1 are skipped; each row needs at least one other.
+        """
+        counts = (leaves >= 0).sum(axis=1)
+        bounds = np.append(0, np.cumsum(counts)).astype(np.int32)
+        reached = (np.repeat(1 / counts, counts), leaves[leaves >= 0], bounds)
+        return csr_array(reached, (len(leaves), len(self.variable))) @ self._membership
+
+    def chunks(self, leaves: np.ndarray) -> list[np.ndarray]:
+        """Runs of rows whose weights together fill about one batch; two at least, for two cores."""
+        neighbours = np.minimum((self.leaf_sizes[leaves] * (leaves >= 0)).sum(1), self.training_rows)
+        return split_by_total(neighbours, min(BATCH_ROWS, max(neighbours.sum() // 2 + 1, 2**14)))
+
+
+def draw_sample(rng: np.random.Generator, rows: int, size: int, replace: bool) -> np.ndarray:
+    return np.sort(rng.choice(rows, size, replace=replace, shuffle=False))

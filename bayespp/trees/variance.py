@@ -1,0 +1,115 @@
+"""Variance-split trees, grown by scikit-learn and kept in our own arrays."""
+
+import numpy as np
+
+from bayespp.inference.batch import starts_of
+from bayespp.runtime import map_with_progress
+from bayespp.trees.structure import LEAF, Trees, draw_sample
+
+_TREES_A_TASK = 25
+
+
+def grow_variance_trees(
+    z: np.ndarray,
+    level_counts: np.ndarray,
+    y: np.ndarray,
+    *,
+    trees: int,
+    mtry: int,
+    min_leaf: int,
+    sample_size: int,
+    replace: bool,
+    seed: int,
+) -> Trees:
+    """Levels are ordered by their mean response. Missing values go to the better side."""
+    import sklearn
+    from sklearn.tree import DecisionTreeRegressor
+
+    target = ((y - y.mean()) / (y.std() or 1.0)).astype(np.float32).astype(float)
+    ranks, scales = _ranks(z, level_counts, target)
+    has_missing = bool(np.isnan(ranks).any())
+
+    def grow_some(first: int) -> Trees:
+        rng = np.random.default_rng([seed, first])
+        state = np.random.RandomState(rng.integers(2**32))
+        tree = DecisionTreeRegressor(min_samples_leaf=min_leaf, max_features=mtry or None, random_state=state)
+        grown = []
+        for _ in range(min(_TREES_A_TASK, trees - first)):
+            rows, counts = np.unique(draw_sample(rng, len(y), sample_size, replace), return_counts=True)
+            x = ranks[rows]
+            with sklearn.config_context(skip_parameter_validation=True):
+                tree.fit(x, target[rows], counts.astype(float), check_input=has_missing)
+            grown.append((tree.tree_, np.repeat(tree.tree_.apply(x), counts), np.repeat(rows, counts)))
+        return _convert(grown, scales, level_counts, len(y))
+
+    return Trees.join(map_with_progress(grow_some, range(0, trees, _TREES_A_TASK), "Growing trees"))
+
+
+def _ranks(z: np.ndarray, level_counts: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Ranks survive scikit-learn's float32, where pascals and values near 1e-6 would not.
+
+    Also gives each number's distinct values, or each level's rank.
+    """
+    ranks = np.full((len(z), max(z.shape[1], 1)), np.nan if z.size else 0, dtype=np.float32)
+    scales = []
+    for j, levels in enumerate(level_counts):
+        known = ~np.isnan(z[:, j])
+        if levels:
+            codes = z[known, j].astype(int)
+            counts = np.bincount(codes, minlength=levels)
+            means = np.bincount(codes, y[known], levels) / np.maximum(counts, 1)
+            scale = np.where(counts > 0, np.argsort(np.argsort(means, kind="stable")), np.nan)
+            ranks[known, j] = scale[codes]
+        else:
+            scale, ranks[known, j] = np.unique(z[known, j], return_inverse=True)
+        scales.append(scale)
+    return ranks, scales
+
+
+def _convert(grown: list[tuple], scales: list[np.ndarray], level_counts: np.ndarray, rows: int) -> Trees:
+    counts = np.array([tree.node_count for tree, _, _ in grown])
+    roots = starts_of(counts)
+    feature, cut, left, right, missing_left = (
+        np.concatenate([getattr(tree, name) for tree, _, _ in grown])
+        for name in ("feature", "threshold", "children_left", "children_right", "missing_go_to_left")
+    )
+    variable, missing_left = np.where(left < 0, LEAF, feature), missing_left > 0
+    by_level = np.flatnonzero(np.append(level_counts, 0)[variable])
+    threshold = np.zeros(len(variable))
+    threshold[by_level] = np.arange(len(by_level))
+    left_levels = np.zeros((len(by_level), level_counts.max(initial=0)), dtype=bool)
+    for j, scale in enumerate(scales):
+        nodes = np.flatnonzero(variable == j)
+        if level_counts[j]:
+            goes_left = np.where(np.isnan(scale), missing_left[nodes, None], scale <= cut[nodes, None])
+            left_levels[threshold[nodes].astype(int), : len(scale)] = goes_left
+        else:  # just off the middle, where rounding would decide the side of a regular value
+            position = np.floor(cut[nodes]) + 0.499
+            threshold[nodes] = np.interp(position, np.arange(len(scale)), scale, right=np.inf)
+    leaves = np.concatenate([root + leaf for root, (_, leaf, _) in zip(roots, grown, strict=True)])
+    members = np.concatenate([sample for _, _, sample in grown])[np.argsort(leaves, kind="stable")]
+    return Trees(
+        roots.astype(np.int32),
+        variable.astype(np.int32),
+        threshold,
+        (np.column_stack([left, right]) + np.repeat(roots, counts)[:, None]).astype(np.int32),
+        missing_left,
+        left_levels,
+        level_counts > 0,
+        np.bincount(leaves, minlength=len(variable)).astype(np.int32),
+        members.astype(np.int32),
+        rows,
+    )
+
+
+def weighted_quantiles(trees: Trees, y: np.ndarray, leaves: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Meinshausen's (2006) inf{y: Σ wᵢ 1(yᵢ ≤ y) ≥ level}. The training rows are sorted by `y`."""
+
+    def of_chunk(rows: np.ndarray) -> np.ndarray:
+        weights = trees.weights(leaves[rows]).tocsc().tocsr()  # sorts each row in linear time
+        reached = np.cumsum(weights.data)  # each row's weights add up to 1
+        found = np.searchsorted(reached, np.arange(len(rows))[:, None] + levels - 1e-9)
+        return y[weights.indices[found]]
+
+    parts = map_with_progress(of_chunk, trees.chunks(leaves), "Predicting")
+    return np.vstack([np.empty((0, len(levels))), *parts])
