@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from bayespp.arrays import positions_by_code
 from bayespp.errors import DataError, count, some, suggest
 
 
@@ -137,7 +138,6 @@ def split_rows(table: pd.DataFrame, by: Sequence[str]) -> dict[tuple[str, ...], 
         if combined.max() > 2**31:
             combined = np.unique(combined, return_inverse=True)[1]
         combined = combined * (len(levels) + 1) + codes + 1
-    order = np.argsort(combined, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(combined[order])) + 1)
+    groups = positions_by_code(combined)
     named = [(codes, [*levels, ""]) for codes, levels in coded]
     return {tuple(levels[codes[rows[0]]] for codes, levels in named): rows for rows in groups}

@@ -1,13 +1,23 @@
 """The past rows of a model that learns over time."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayespp.data.columns import lookup, numbers
 from bayespp.data.join import matched
+from bayespp.data.modelfile import storable
 from bayespp.data.roles import ROLES, row_keys
+
+
+@storable("history")
+@dataclass(frozen=True, eq=False)
+class History:
+    """A table that several groups' fits share, so that it is stored and loaded once."""
+
+    table: pd.DataFrame
 
 
 def merge_history(old: pd.DataFrame, new: pd.DataFrame, response: str, by: Sequence[str]) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayespp.data.columns import column, lookup
+from bayespp.data.columns import column, factorise, lookup
 from bayespp.data.roles import ROLES, drop_repeats, row_keys
 from bayespp.errors import DataError, count, some, warn
 
@@ -89,7 +89,7 @@ def _is_fixed(table: pd.DataFrame, name: str) -> bool:
 def _zeros_hint(unmatched: pd.DataFrame, observations: pd.DataFrame) -> str:
     if "station" not in unmatched or "station" not in observations:
         return ""
-    ours, theirs = (set(row_keys(t, ["station"]).levels[0]) for t in (unmatched, observations))
+    ours, theirs = (set(factorise(t["station"])[1]) for t in (unmatched, observations))
     bare = {name.lstrip("0"): name for name in theirs}
     pairs = [f"{n} and {bare[n.lstrip('0')]}" for n in sorted(ours - theirs) if n.lstrip("0") in bare]
     hint = f" Stations differ only in leading zeros ({some(pairs, 3)}); restore the zeros."

@@ -86,16 +86,17 @@ def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return run, valid
 
 
-def row_keys(table: pd.DataFrame, names: Sequence[str]) -> pd.MultiIndex:
-    """Keys that compare equal between tables, whatever types their files gave them."""
-    parts = []
+def row_keys(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
+    """A 64-bit hash a row, equal between tables whatever types their files gave the columns."""
+    parts = {}
     for name in names:
         if name in ("init_time", "valid_time"):
-            parts.append(to_seconds(table[name]))
+            parts[name] = to_seconds(table[name])
         else:
             codes, levels = factorise(table[name])
-            parts.append(np.array([*levels, ""], dtype=object)[codes])
-    return pd.MultiIndex.from_arrays(parts, names=list(names))
+            parts[name] = pd.util.hash_array(np.array([*levels, ""], dtype=object))[codes]
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(parts), index=False) if parts else [0] * len(table)
+    return pd.Index(np.asarray(hashes))
 
 
 def drop_repeats(table: pd.DataFrame, key: Sequence[str]) -> pd.DataFrame:

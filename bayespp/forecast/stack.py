@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayespp.arrays import positions_by_code
 from bayespp.errors import warn
 from bayespp.forecast.derived import joint_support
 from bayespp.forecast.distribution import Distribution
@@ -63,10 +64,9 @@ class Stack(Distribution):
         return joint_support(tuple(part for part in used if not isinstance(part, str)))
 
     def _evaluate(self, method: str, *arrays: np.ndarray) -> np.ndarray:
-        order = np.argsort(self.part, kind="stable")
         chunks = []
-        for rows in np.split(order, np.flatnonzero(np.diff(self.part[order])) + 1):
-            if len(rows) and not isinstance(part := self.parts[self.part[rows[0]]], str):
+        for rows in positions_by_code(self.part):
+            if not isinstance(part := self.parts[self.part[rows[0]]], str):
                 size = part.chunk_rows
                 chunks += [(part, rows[at : at + size]) for at in range(0, len(rows), size)]
 

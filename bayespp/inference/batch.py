@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayespp.arrays import ranges, starts_of
 from bayespp.families.base import Family
 
 TILE = 32
@@ -34,21 +35,6 @@ class Rows(NamedTuple):
 
 def slices(sizes: tuple[int, ...]) -> list[slice]:
     return [slice(int(end) - size, int(end)) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
-
-
-def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Several `arange`s, joined."""
-    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
-
-
-def starts_of(lengths: np.ndarray) -> np.ndarray:
-    return np.cumsum(lengths) - lengths
-
-
-def split_by_total(lengths: np.ndarray, total: int) -> list[np.ndarray]:
-    """Consecutive runs of items whose lengths add up to about `total`."""
-    cuts = np.flatnonzero(np.diff(starts_of(lengths) // total)) + 1
-    return np.split(np.arange(len(lengths)), cuts) if len(lengths) else []
 
 
 @dataclass(frozen=True)

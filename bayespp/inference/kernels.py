@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from bayespp.compiled import elementwise, kernel, pad
-from bayespp.inference.batch import TILE, Batch, Rows, slices, starts_of
+from bayespp.arrays import starts_of
+from bayespp.inference.batch import TILE, Batch, Rows, slices
 from bayespp.inference.loss import Loss
 
 TILES_A_CALL = 256

@@ -26,7 +26,7 @@ from bayespp.errors import (
 )
 from bayespp.forecast.forecast import Forecast, concatenate
 from bayespp.forecast.stack import Piece, Stack, missing
-from bayespp.inference.batch import split_by_total, starts_of
+from bayespp.arrays import split_by_total, starts_of
 from bayespp.inference.solver import BATCH_ROWS
 from bayespp.methods.base import Concern, Fit, Model
 from bayespp.methods.checkpoint import Checkpoint
@@ -205,6 +205,8 @@ class GroupedFit(Fit):
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and any(hasattr(type(fit), name) for fit in self.fits):
+            if len(self.fits) == 1:
+                return getattr(self.fits[0], name)
             raise AttributeError(f"Each group has its own `{name}`: use `fit.group(...).{name}`.")
         raise AttributeError(name)
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.inference.batch import Batch, Rows, Tiling, starts_of
+from bayespp.arrays import starts_of
+from bayespp.inference.batch import Batch, Rows, Tiling
 from bayespp.inference.kernels import tile_scores
 from bayespp.inference.loss import Loss
 from bayespp.inference.newton import Prior

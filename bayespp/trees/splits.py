@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.inference.batch import Tiling, ranges, starts_of
+from bayespp.arrays import ranges, starts_of
+from bayespp.inference.batch import Tiling
 from bayespp.trees.association import Variables, whiten
 
 EXHAUSTIVE_LEVELS = 10

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bayespp.data.modelfile import storable
-from bayespp.inference.batch import split_by_total, starts_of
+from bayespp.arrays import split_by_total, starts_of
 from bayespp.inference.solver import BATCH_ROWS
 
 LEAF = -1

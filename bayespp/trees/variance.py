@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayespp.inference.batch import starts_of
+from bayespp.arrays import starts_of
 from bayespp.runtime import map_with_progress
 from bayespp.trees.structure import LEAF, Trees, draw_sample
 
@@ -20,22 +20,27 @@ def grow_variance_trees(
     sample_size: int,
     replace: bool,
     seed: int,
+    pools: list[np.ndarray] | None = None,
 ) -> Trees:
-    """Levels are ordered by their mean response. Missing values go to the better side."""
+    """Levels are ordered by their mean response. Missing values go to the better side.
+
+    With `pools`, equal runs of trees draw their samples from each pool of rows in turn.
+    """
     import sklearn
     from sklearn.tree import DecisionTreeRegressor
 
     target = ((y - y.mean()) / (y.std() or 1.0)).astype(np.float32).astype(float)
     ranks, scales = _ranks(z, level_counts, target)
-    has_missing = bool(np.isnan(ranks).any())
+    has_missing, sources = bool(np.isnan(ranks).any()), pools or [np.arange(len(y))]
 
     def grow_some(first: int) -> Trees:
         rng = np.random.default_rng([seed, first])
         state = np.random.RandomState(rng.integers(2**32))
         tree = DecisionTreeRegressor(min_samples_leaf=min_leaf, max_features=mtry or None, random_state=state)
         grown = []
-        for _ in range(min(_TREES_A_TASK, trees - first)):
-            rows, counts = np.unique(draw_sample(rng, len(y), sample_size, replace), return_counts=True)
+        for index in range(first, min(first + _TREES_A_TASK, trees)):
+            pool = sources[index * len(sources) // trees]
+            rows, counts = np.unique(pool[draw_sample(rng, len(pool), sample_size, replace)], return_counts=True)
             x = ranks[rows]
             with sklearn.config_context(skip_parameter_validation=True):
                 tree.fit(x, target[rows], counts.astype(float), check_input=has_missing)
@@ -57,7 +62,7 @@ def _ranks(z: np.ndarray, level_counts: np.ndarray, y: np.ndarray) -> tuple[np.n
         if levels:
             codes = z[known, j].astype(int)
             counts = np.bincount(codes, minlength=levels)
-            means = np.bincount(codes, y[known], levels) / np.maximum(counts, 1)
+            means = np.where(counts > 0, np.bincount(codes, y[known], levels) / np.maximum(counts, 1), np.inf)
             scale = np.where(counts > 0, np.argsort(np.argsort(means, kind="stable")), np.nan)
             ranks[known, j] = scale[codes]
         else:

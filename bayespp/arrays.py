@@ -1,0 +1,24 @@
+"""Ragged arrays: items of different lengths, stored one after another."""
+
+import numpy as np
+
+
+def starts_of(lengths: np.ndarray) -> np.ndarray:
+    return np.cumsum(lengths) - lengths
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Several `arange`s, joined."""
+    return np.repeat(starts - starts_of(lengths), lengths) + np.arange(lengths.sum())
+
+
+def split_by_total(lengths: np.ndarray, total: int) -> list[np.ndarray]:
+    """Consecutive runs of items whose lengths add up to about `total`."""
+    cuts = np.flatnonzero(np.diff(starts_of(lengths) // total)) + 1
+    return np.split(np.arange(len(lengths)), cuts) if len(lengths) else []
+
+
+def positions_by_code(codes: np.ndarray) -> list[np.ndarray]:
+    """The positions of each distinct code, in the codes' order."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []

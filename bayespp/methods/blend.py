@@ -1,0 +1,238 @@
+"""Several weather models and lead times, blended into one forecast (Kirkwood et al. 2021)."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.arrays import positions_by_code
+from bayespp.data.columns import column, numbers
+from bayespp.data.history import merge_history
+from bayespp.data.modelfile import storable
+from bayespp.data.roles import run_and_valid_seconds
+from bayespp.data.runs import Runs, arrival_seconds, model_codes, without_repeats
+from bayespp.data.times import DAY, HOUR, from_seconds, to_seconds
+from bayespp.errors import DataError, SpecError, some, warn
+from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.empirical import Ensemble, Quantiles
+from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.pooling import LEVELS, Panel, corrected_average, equal_weights, skill_weights
+from bayespp.forecast.stack import Piece, Stack, missing
+from bayespp.methods.base import Fit
+from bayespp.methods.blend_errors import ErrorForest, given_quantiles, panel_of
+from bayespp.methods.fields import Count, Names, NonNegative
+from bayespp.methods.quantile_forest import Nonparametric
+from bayespp.runtime import map_with_progress
+from bayespp.trees.variance import weighted_quantiles
+
+HOUR_OF_DAY = "hour_of_day"
+_LEAST_ROWS, _LEAST_TARGETS = 20, 10
+
+
+@storable("blend")
+@dataclass(frozen=True)
+class Blend(Nonparametric):
+    """For each station and issue time: learn each model's errors, then average the quantiles.
+
+    A quantile forest of the last `days` gives the error of `forecast` from the model, the lead
+    and the `predictors`: by default `hour_of_day`, the forecast and any other column. Each model's latest run
+    that arrived, `delay_hours` after its start, takes part. The models in `probabilistic` skip
+    the forest. `raw` gives those runs as an ensemble, to measure skill against.
+
+    >>> from bayespp import simulate
+    >>> data = simulate.multi_model(days=15)
+    >>> forecast = Blend("obs", "forecast").fit(data).predict(data)
+    >>> list(forecast.keys)
+    ['station', 'init_time', 'valid_time']
+    """
+
+    kind = "blend"
+    _learns_over_time = True
+    _keeps_rows = False
+
+    response: str = "obs"
+    forecast: str = "forecast"
+    _: KW_ONLY
+    days: Count = 14
+    weights: Literal["equal", "skill"] = "skill"
+    correct_spread: bool = True
+    delay_hours: NonNegative | Mapping[str, NonNegative] = 0.0
+    max_lead_hours: NonNegative | None = None
+    probabilistic: Names | None = None
+    raw: bool = False
+    trees: Count = 250
+    mtry: Count | None = None
+    min_leaf: Count = 10
+    sample_size: Count = 1024
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.members:
+            raise SpecError("A Blend takes members as rows, in a `member` column. Drop `members`.")
+
+    def _grouping(self, table: pd.DataFrame) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*(["station"] if "station" in table else []), *(self.by or ())]))
+
+    def _predict_options(self, table: pd.DataFrame, issue_times: Any = None, **options: Any) -> dict[str, Any]:
+        super()._predict_options(table, **options)
+        if issue_times is None:
+            if not len(table):
+                raise DataError("There is no run to forecast from. Give rows, or `issue_times`.")
+            return {"issue_times": arrival_seconds(table, self.delay_hours).max(keepdims=True)}
+        times = list(issue_times) if pd.api.types.is_list_like(issue_times) else [issue_times]
+        seconds = np.unique(to_seconds(pd.Series([str(time) for time in times], name="issue_times", dtype=object)))
+        if not len(seconds):
+            raise SpecError("`issue_times` is empty. Leave it out for the latest run.")
+        return {"issue_times": seconds}
+
+    def _fit(self, table: pd.DataFrame) -> Fit:
+        run_and_valid_seconds(table), model_codes(table)
+        table = without_repeats(table).reset_index(drop=True)
+        used = int((~np.isnan(self._observations(table) + numbers(table, self.forecast))).sum())
+        return BlendFit(self, used, len(table) - used, table)
+
+    def _blank_fit(self) -> Fit:
+        return BlendFit(self, 0, 0, pd.DataFrame())
+
+
+class Station(NamedTuple):
+    """One station's history and new rows, ready for any issue time."""
+
+    model: Blend
+    runs: Runs
+    extras: pd.DataFrame
+    given: np.ndarray  # the rows that are already probabilistic
+    levels: np.ndarray
+
+    @classmethod
+    def of(cls, model: Blend, table: pd.DataFrame) -> "Station":
+        valid = to_seconds(table["valid_time"])
+        # Any row that was verified tells what happened at its valid time.
+        observed = pd.Series(model._observations(table))
+        observed = observed.fillna(observed.groupby(valid).transform("first")).to_numpy()
+        forecast = numbers(table, model.forecast)
+        table = table.assign(**{HOUR_OF_DAY: valid % DAY / HOUR})[kept := ~np.isnan(forecast)]
+        runs = Runs.of(table, forecast[kept], observed[kept], model.delay_hours)
+        names = [name for name in model._predictor_names(table) if name not in ("model", "lead_hours")]
+        given = np.isin(runs.names, model.probabilistic or ())[runs.model]
+        if given.any() and "member" not in table:
+            raise DataError("A `probabilistic` model needs a `member` column with its quantile levels.")
+        levels = pd.to_numeric(table["member"], errors="coerce").to_numpy(float) if given.any() else forecast
+        return cls(model, runs, table[names], given, levels)
+
+    def window(self, issued: float) -> np.ndarray:
+        runs = self.runs
+        recent = (runs.valid > issued - self.model.days * DAY) & (runs.valid <= issued)
+        return np.flatnonzero(recent & (runs.arrival <= issued) & ~np.isnan(runs.observed))
+
+    def current(self, issued: float) -> np.ndarray:
+        rows = self.runs.latest(issued, np.arange(len(self.given)))
+        horizon = np.inf if self.model.max_lead_hours is None else self.model.max_lead_hours * HOUR
+        return rows[self.runs.valid[rows] - issued <= horizon]
+
+    def forest(self, window: np.ndarray, hold_out: bool) -> ErrorForest | None:
+        training = window[~self.given[window]]
+        if len(training) < _LEAST_ROWS:
+            return None
+        return ErrorForest.grow(self.model, self.runs, self.extras, training, hold_out)
+
+    def issue(self, issued: float) -> tuple[np.ndarray, Distribution | str]:
+        """The valid times and their forecasts, or the reason for having none."""
+        model, runs = self.model, self.runs
+        window, rows = self.window(issued), self.current(issued)
+        valid = np.unique(runs.valid[rows])
+        if not len(rows):
+            warn(f"No run was available for {some(from_seconds(np.array([issued])))}; there are no rows for it.")
+            return valid, "no run was available"
+        if model.raw:
+            return valid, self._raw(rows)
+        learns = model.weights == "skill" or model.correct_spread
+        forest = self.forest(window, learns)
+        if forest is None:
+            return valid, "the window has too little history"
+        bounds = model._bounds(runs.observed[window], bool((runs.forecast[window] < 0).any()))
+        now, _ = self._panel(forest, rows, np.full(len(rows), issued), False)
+        weights = equal_weights(now)
+        past = self._held_out(forest, issued, now.lead.max()) if learns else None
+        if past is None:
+            return valid, Quantiles.repaired(LEVELS, now.average(weights), bounds)
+        panel, y = past
+        past_weights = equal_weights(panel)
+        if model.weights == "skill":
+            past_weights, weights = skill_weights(panel, y, now)
+        if model.correct_spread:
+            return valid, Quantiles.repaired(LEVELS, corrected_average(panel, past_weights, y, now, weights, bounds), bounds)
+        return valid, Quantiles.repaired(LEVELS, now.average(weights), bounds)
+
+    def _raw(self, rows: np.ndarray) -> Distribution:
+        targets = positions_by_code(self.runs.valid[rows])
+        members = np.full((len(targets), max(map(len, targets))), np.nan)
+        for line, target in zip(members, targets, strict=True):
+            line[: len(target)] = np.sort(self.runs.forecast[rows[target]])
+        return Ensemble(members)
+
+    def _panel(self, forest: ErrorForest, rows: np.ndarray, issued: np.ndarray, held_out: bool) -> tuple[Panel, np.ndarray]:
+        distinct, back = np.unique(rows, return_inverse=True)
+        given, quantiles = self.given[distinct], np.empty((len(distinct), len(LEVELS)))
+        quantiles[~given] = forest.quantiles(distinct[~given], held_out)
+        quantiles[given] = given_quantiles(self.runs, distinct[given], self.levels)
+        return panel_of(self.runs, rows, issued, quantiles[back], self.given)
+
+    def _held_out(self, forest: ErrorForest, issued: float, horizon: float) -> tuple[Panel, np.ndarray] | None:
+        """The blend's inputs as they were at this hour on earlier days, with what happened."""
+        runs, start = self.runs, issued - self.model.days * DAY
+        recent = np.flatnonzero(runs.valid > start)
+        earlier = issued - DAY * np.arange(1, self.model.days + np.ceil(horizon / 24))
+        picks = [runs.latest(time, recent) for time in earlier]
+        rows, times = np.concatenate([recent[:0], *picks]), np.repeat(earlier, list(map(len, picks)))
+        valid = runs.valid[rows]
+        kept = (valid <= issued) & (valid - times <= horizon * HOUR) & ~np.isnan(runs.observed[rows])
+        if len(np.unique(valid[kept])) < _LEAST_TARGETS or not len(forest.edges):
+            warn("There were too few verified forecasts to learn weights and spread; plain averaging was used.")
+            return None
+        panel, examples = self._panel(forest, rows[kept], times[kept], True)
+        return panel, runs.observed[examples]
+
+
+@storable("blend_fit")
+@dataclass(frozen=True, eq=False, repr=False)
+class BlendFit(Fit):
+    """Holds one station's history. Each issue time trains its own forest."""
+
+    history: pd.DataFrame
+
+    def out_of_bag_coverage(self, intervals: tuple[float, ...] = (0.5, 0.8, 0.9, 0.95)) -> pd.DataFrame:
+        """Stage 1's coverage of central intervals by lead, in the history's last window."""
+        station = Station.of(self.model, self.history)
+        forest = station.forest(station.window(station.runs.arrival.max()), hold_out=False)
+        if forest is None:
+            raise DataError("The last window has too little history. Give more verified forecasts.")
+        leaves = forest.trees.out_of_bag(forest.trees.leaves(forest.features(forest.training)))
+        unseen, widths = (leaves >= 0).any(axis=1), np.array(intervals)
+        levels = np.concatenate([1 - widths, 1 + widths]) / 2
+        low, high = np.hsplit(weighted_quantiles(forest.trees, forest.errors, leaves[unseen], levels), 2)
+        error, rows = forest.errors[unseen, None], forest.training[unseen]
+        lead = pd.Index((station.runs.valid - station.runs.run)[rows] / HOUR, name="lead_hours")
+        return pd.DataFrame((low <= error) & (error <= high), lead, intervals).groupby(level=0).mean()
+
+    def _forecast(self, table: pd.DataFrame, **options: Any) -> Forecast:
+        run_and_valid_seconds(table), column(table, self.model.forecast)
+        issue_times, grouping = options["issue_times"], self.model._grouping(table)
+        merged = merge_history(self.history, without_repeats(table), self.model.response, ())
+        results = map_with_progress(Station.of(self.model, merged).issue, issue_times, "Blending")
+        lengths = [len(valid) for valid, _ in results]
+        pieces: list[Piece] = []
+        for rows, (_, result) in zip(np.split(np.arange(sum(lengths)), np.cumsum(lengths)), results, strict=False):
+            pieces.append(missing(rows, result) if isinstance(result, str) else (rows, result))
+        keys = {name: column(merged, name).iloc[-1] for name in grouping} | {
+            "init_time": from_seconds(np.repeat(issue_times, lengths)),
+            "valid_time": from_seconds(np.concatenate([valid for valid, _ in results])),
+        }
+        return Forecast(Stack.of(sum(lengths), pieces), pd.DataFrame(keys))
+
+    def _details(self) -> list[str]:
+        by_model = self.history.groupby("model", observed=True)
+        table = by_model.agg(runs=("init_time", "nunique"), longest_lead=("lead_hours", "max"), last_run=("init_time", "max"))
+        return [table.to_string()]
