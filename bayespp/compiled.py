@@ -1,7 +1,7 @@
 """The one door to JAX: float64 inside, NumPy outside, and shapes that never follow the data."""
 
-from collections.abc import Callable, Hashable
-from functools import cache, partial, wraps
+from collections.abc import Callable, Hashable, Iterable
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -10,29 +10,30 @@ import numpy as np
 CHUNK = 8192
 
 
-def kernel(static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile a function whose first `static` arguments are hashable settings.
+class Kernel:
+    """A compiled function. Float64 is entered at each call: threads and workers do not inherit it."""
 
-    Float64 is entered at each call, because threads and workers do not inherit it.
-    """
+    def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
+        self._compiled = jax.jit(function, static_argnums=tuple(range(static)))
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        compiled = jax.jit(function, static_argnums=tuple(range(static)))
+    def __call__(self, *arguments: Any) -> Any:
+        return self.each([arguments])[0]
 
-        @wraps(function)
-        def call(*arguments: Any) -> Any:
-            with jax.enable_x64(True):
-                return jax.tree.map(np.asarray, compiled(*arguments))
+    def each(self, calls: Iterable[tuple[Any, ...]]) -> list[Any]:
+        """Start all the calls before waiting for any."""
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, [self._compiled(*arguments) for arguments in calls])
 
-        return call
 
-    return decorate
+def kernel(static: int = 0) -> Callable[[Callable[..., Any]], Kernel]:
+    """Compile a function whose first `static` arguments are hashable settings."""
+    return partial(Kernel, static=static)
 
 
 @cache
-def _row_kernel(function: Callable[..., Any], settings: Hashable) -> Callable[..., Any]:
+def _row_kernel(function: Callable[..., Any], settings: Hashable) -> Kernel:
     bound = partial(function, settings)
-    return kernel()(wraps(function)(lambda columns: bound(*columns)))
+    return Kernel(lambda columns: bound(*columns))
 
 
 def elementwise(function: Callable[..., Any], settings: Hashable, *arrays: Any) -> np.ndarray:
@@ -45,8 +46,8 @@ def elementwise(function: Callable[..., Any], settings: Hashable, *arrays: Any) 
     columns = np.ones((len(arrays), max(1, -(-size // CHUNK)) * CHUNK))
     for column, array in zip(columns, arrays, strict=True):
         column[:size].reshape(shape)[...] = array
-    call = _row_kernel(function, settings)
-    pieces = [call(columns[:, at : at + CHUNK]) for at in range(0, columns.shape[1], CHUNK)]
+    chunks = ((columns[:, at : at + CHUNK],) for at in range(0, columns.shape[1], CHUNK))
+    pieces = _row_kernel(function, settings).each(chunks)
     result = np.concatenate(pieces, axis=-1)[..., :size]
     return result.reshape(result.shape[:-1] + shape)
 

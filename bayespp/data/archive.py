@@ -12,6 +12,7 @@ from bayespp.data.atomic import PathLike
 from bayespp.data.columns import lookup, natural_order
 from bayespp.data.read import parquet_parts, read_parts
 from bayespp.data.roles import aliases
+from bayespp.data.selection import rows_where
 from bayespp.errors import warn
 
 _BYTES_A_TASK = 2**23
@@ -25,10 +26,10 @@ class Selection:
 
     keys: list[dict[str, str]]
     parts: list[list[Part]]
-    options: Mapping[str, Any]
+    archive: "Archive"
 
     def read(self) -> pd.DataFrame:
-        return read_parts([part for parts in self.parts for part in parts], self.options)
+        return self.archive.read([part for parts in self.parts for part in parts])
 
     def split(self) -> list["Selection"]:
         pairs = zip(self.keys, self.parts, strict=True)
@@ -36,7 +37,7 @@ class Selection:
 
     def fingerprint(self) -> bytes:
         """From the files' content: sizes and dates can stay the same when the data does not."""
-        digest = hashlib.sha256(repr(self.options).encode())
+        digest = hashlib.sha256(repr((self.archive.options, self.archive.conditions)).encode())
         for path, keys in (part for parts in self.parts for part in parts):
             with path.open("rb") as file:
                 digest.update(repr(keys).encode() + hashlib.file_digest(file, "sha256").digest())
@@ -49,25 +50,38 @@ class Archive:
 
     folder: PathLike
     options: Mapping[str, Any]
+    conditions: Sequence[str] = ()
 
-    def read(self) -> pd.DataFrame:
-        return read_parts(parquet_parts(Path(self.folder)), self.options)
+    def read(self, parts: Sequence[Part] | None = None) -> pd.DataFrame:
+        table = read_parts(parts or parquet_parts(Path(self.folder)), self.options)
+        for condition in self.conditions:
+            table = table[rows_where(table, condition)]
+        return table
 
     def partitions(self, by: Sequence[str], most: int) -> list[Selection]:
         """Selections of up to `most` partitions. No group of `by` is split between two."""
         other_names = aliases(self.options.get("roles"))
         groups: dict[tuple, list[Part]] = {}
         for path, keys in parquet_parts(Path(self.folder).absolute()):
-            found = {name: lookup(keys, own) for name in by for own in (name, *other_names.get(name, ())) if lookup(keys, own)}
-            groups.setdefault(tuple((name, keys[own].strip()) for name, own in found.items() if own), []).append((path, keys))
+            found = {
+                name: lookup(keys, own)
+                for name in by
+                for own in (name, *other_names.get(name, ()))
+                if lookup(keys, own)
+            }
+            groups.setdefault(
+                tuple((name, keys[own].strip()) for name, own in found.items() if own), []
+            ).append((path, keys))
         if len({tuple(name for name, _ in key) for key in groups}) > 1 or () in groups:
-            warn(f"{self.folder} is not partitioned by any of {', '.join(by)}, so it is read whole.")
+            warn(
+                f"{self.folder} is not partitioned by any of {', '.join(by)}, so it is read whole."
+            )
             groups = {(): [part for parts in groups.values() for part in parts]}
         selections: list[Selection] = []
         size = 0
         for key in sorted(groups, key=lambda key: [natural_order(value) for _, value in key]):
             if not selections or len(selections[-1].keys) >= most or size > _BYTES_A_TASK:
-                selections.append(Selection([], [], self.options))
+                selections.append(Selection([], [], self))
                 size = 0
             selections[-1].keys.append(dict(key))
             selections[-1].parts.append(groups[key])

@@ -8,24 +8,53 @@ import pandas as pd
 
 from bayespp.errors import DataError
 
-_BLANKS = {"", "na", "n/a", "nan", "null", "none", "nat", "<na>", "#n/a", "#nv", "-", "--", "–", "—", ".", "?"}
+_BLANKS = {
+    "",
+    "na",
+    "n/a",
+    "nan",
+    "null",
+    "none",
+    "nat",
+    "<na>",
+    "#n/a",
+    "#nv",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+    "?",
+}
 _ERRORS = {"#div/0!", "#value!", "#ref!", "#num!"}
 _TEXT_ROLES = ("station", "model", "member", "init_time", "valid_time")
-_GROUPING = str.maketrans({"−": "-", "–": "-", "\xa0": "", "\u202f": "", "\u2009": "", " ": "", "'": "", "’": ""})
+_GROUPING = str.maketrans(
+    {"−": "-", "–": "-", "\xa0": "", "\u202f": "", "\u2009": "", " ": "", "'": "", "’": ""}
+)
 
 
 def _number_pattern(point: str, group: str) -> re.Pattern[str]:
     whole = rf"(\d+|[1-9]\d{{0,2}}([{group} '’\xa0\u202f\u2009]\d{{3}})+)"
-    return re.compile(rf"(?i)[-+−–]?(({whole}([{point}]\d*)?|[{point}]\d+)(e[-+]?\d+)?|inf|infinity)")
+    return re.compile(
+        rf"(?i)[-+−–]?(({whole}([{point}]\d*)?|[{point}]\d+)(e[-+]?\d+)?|inf|infinity)"
+    )
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
-def typed(cells: pd.DataFrame, separator: str, decimal: str | None, blanks: Collection[str]) -> pd.DataFrame:
+def typed(
+    cells: pd.DataFrame, separator: str, decimal: str | None, blanks: Collection[str]
+) -> pd.DataFrame:
     """Numbers where a whole column holds them, and trimmed text elsewhere."""
-    distinct = {name: _distinct(values, blanks, name in _TEXT_ROLES) for name, values in cells.items()}
-    marks = {name: _decimal_marks(texts) for name, (_, texts) in distinct.items() if name not in _TEXT_ROLES}
+    distinct = {
+        name: _distinct(values, blanks, name in _TEXT_ROLES) for name, values in cells.items()
+    }
+    marks = {
+        name: _decimal_marks(texts)
+        for name, (_, texts) in distinct.items()
+        if name not in _TEXT_ROLES
+    }
     certain = {possible for possible in marks.values() if len(possible) == 1}
     usual = decimal or (certain.pop() if len(certain) == 1 else None)
     columns = {}
@@ -33,7 +62,9 @@ def typed(cells: pd.DataFrame, separator: str, decimal: str | None, blanks: Coll
         if possible := marks.get(name, ""):
             mark = possible if len(possible) == 1 else usual or _settle(name, texts, separator)
             if decimal and mark != decimal:
-                raise DataError(f"`{name}` has '{mark}' as its decimal mark, but `decimal` is '{decimal}'.")
+                raise DataError(
+                    f"`{name}` has '{mark}' as its decimal mark, but `decimal` is '{decimal}'."
+                )
             columns[name] = _numbers(texts, mark)[codes]
         else:
             columns[name] = np.array(texts, dtype=object)[codes]
@@ -63,14 +94,18 @@ def _decimal_marks(texts: list) -> str:
     present = [text for text in texts if text is not None]
     if any(text[:1] == "0" and text.isdigit() and len(text) > 1 for text in present):
         return ""  # leading zeros mark an identifier
-    return "".join(mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, present)))
+    return "".join(
+        mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, present))
+    )
 
 
 def _settle(name: str, texts: list, separator: str) -> str:
     """For a column such as 1.234 or 1,234 in a file that shows its convention nowhere else."""
     for text in filter(None, texts):
         if "," in text and separator != ";" or "." in text and separator == ";":
-            raise DataError(f"In `{name}`, {text!r} could have decimals or thousands. Give `decimal`: '.' or ','.")
+            raise DataError(
+                f"In `{name}`, {text!r} could have decimals or thousands. Give `decimal`: '.' or ','."
+            )
     return "," if separator == ";" else "."
 
 

@@ -12,7 +12,9 @@ from bayespp.errors import BayesppError, DataError, some, suggest
 from bayespp.runtime import optional
 
 
-def read_file(path: Path, table: str | None, encoding: str | None) -> tuple[pd.DataFrame, str | None]:
+def read_file(
+    path: Path, table: str | None, encoding: str | None
+) -> tuple[pd.DataFrame, str | None]:
     """The table; and, if its cells are still text, the separator that they had."""
     with path.open("rb") as file:
         start = file.read(8)
@@ -64,12 +66,18 @@ def _spreadsheet(path: Path, sheet: str | None, is_modern: bool) -> pd.DataFrame
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
         if "xl/workbook.xml" not in names:
-            kind = "a fitted model, not data" if "model.json" in names else "a zip, but no Excel workbook"
+            kind = (
+                "a fitted model, not data"
+                if "model.json" in names
+                else "a zip, but no Excel workbook"
+            )
             raise DataError(f"It is {kind}. Give a table: CSV, Parquet, Excel, R data or NetCDF.")
     engine = "openpyxl" if is_modern else "xlrd"
     optional(engine, "Reading Excel")
     with path.open("rb") as file:
-        sheets = pd.read_excel(file, None, header=None, dtype=object, na_filter=False, engine=engine)
+        sheets = pd.read_excel(
+            file, None, header=None, dtype=object, na_filter=False, engine=engine
+        )
     cells = _choose({name: cells for name, cells in sheets.items() if cells.size}, sheet)
     lines = [(at + 1, list(map(cell_text, row))) for at, row in enumerate(cells.to_numpy())]
     return table_of([line for line in lines if any(map(str.strip, line[1]))])
@@ -79,19 +87,39 @@ def _r_data(path: Path, name: str | None) -> pd.DataFrame:
     rdata = optional("rdata", "Reading R data")
 
     def times(unit: str) -> object:
-        return lambda values, _: pd.to_datetime(pd.array(values, dtype="Float64").to_numpy(float, na_value=float("nan")), unit=unit, utc=True)
+        return lambda values, _: pd.to_datetime(
+            pd.array(values, dtype="Float64").to_numpy(float, na_value=float("nan")),
+            unit=unit,
+            utc=True,
+        )
 
     def duration(values: object, attributes: dict) -> object:
         unit = {"secs": "s", "mins": "m", "hours": "h", "days": "D", "weeks": "W"}
         return pd.to_timedelta(values, unit=unit[attributes["units"][0]])
 
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": times("D"), "POSIXct": times("s"), "difftime": duration}
+    classes = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "Date": times("D"),
+        "POSIXct": times("s"),
+        "difftime": duration,
+    }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Missing constructor")  # for tibbles and the like
-        content = rdata.read_rds(path, constructor_dict=classes) if path.suffix.lower() == ".rds" else rdata.read_rda(path, constructor_dict=classes)
+        content = (
+            rdata.read_rds(path, constructor_dict=classes)
+            if path.suffix.lower() == ".rds"
+            else rdata.read_rda(path, constructor_dict=classes)
+        )
     objects = content if isinstance(content, dict) else {path.stem: content}
     table = _choose({str(k): v for k, v in objects.items() if isinstance(v, pd.DataFrame)}, name)
     for column, values in table.items():
-        if isinstance(values.dtype, pd.api.extensions.ExtensionDtype) and values.dtype.kind in "iufb":
-            table[column] = values.to_numpy(float, na_value=float("nan")) if values.hasnans or values.dtype.kind == "f" else values.to_numpy("int64")
+        if (
+            isinstance(values.dtype, pd.api.extensions.ExtensionDtype)
+            and values.dtype.kind in "iufb"
+        ):
+            table[column] = (
+                values.to_numpy(float, na_value=float("nan"))
+                if values.hasnans or values.dtype.kind == "f"
+                else values.to_numpy("int64")
+            )
     return table.reset_index(drop=True)

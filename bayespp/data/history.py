@@ -20,7 +20,9 @@ class History:
     table: pd.DataFrame
 
 
-def merge_history(old: pd.DataFrame, new: pd.DataFrame, response: str, by: Sequence[str]) -> pd.DataFrame:
+def merge_history(
+    old: pd.DataFrame, new: pd.DataFrame, response: str, by: Sequence[str]
+) -> pd.DataFrame:
     """The old rows that `new` does not repeat, then all of `new`.
 
     A repeated row keeps its old observation if it brings none. A table without run times holds

@@ -25,7 +25,9 @@ def observation_key(forecasts: pd.DataFrame, observations: pd.DataFrame) -> list
     return ["station", "valid_time"] if len(with_station) == 2 else ["valid_time"]
 
 
-def matched(forecasts: pd.DataFrame, observations: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+def matched(
+    forecasts: pd.DataFrame, observations: pd.DataFrame, names: Sequence[str]
+) -> pd.DataFrame:
     """The named columns of `observations`, with one row for each forecast row."""
     key = observation_key(forecasts, observations)
     known = observations[[*key, *names]].dropna(how="all", subset=list(names))
@@ -54,13 +56,17 @@ def join_observations(
     unmatched = found.isna().all(axis=1).to_numpy()
     hint = _zeros_hint(forecasts[unmatched], observations)
     if unmatched.all() and len(forecasts):
-        spans = [f"{t['valid_time'].min()} to {t['valid_time'].max()}" for t in (forecasts, observations)]
+        spans = [
+            f"{t['valid_time'].min()} to {t['valid_time'].max()}" for t in (forecasts, observations)
+        ]
         raise DataError(
             f"No forecast has an observation.{hint or ' Check the stations and the times.'} "
             f"The forecasts cover {spans[0]}, and the observations {spans[1]}."
         )
     if unmatched.any():
-        warn(f"{unmatched.sum():,} of {count(len(forecasts), 'forecast row')} are unmatched: they have no observation.{hint}")
+        warn(
+            f"{unmatched.sum():,} of {count(len(forecasts), 'forecast row')} are unmatched: they have no observation.{hint}"
+        )
     new_names = {name: f"{name}_obs" if name in forecasts else name for name in names}
     if wanted is not None and (clash := [n for n in wanted if lookup(forecasts.columns, n)]):
         raise DataError(
@@ -82,7 +88,11 @@ def _source_name(name: str, observations: pd.DataFrame) -> str:
 
 def _is_fixed(table: pd.DataFrame, name: str) -> bool:
     """Whether a column never changes within a station."""
-    values = table.groupby("station")[name].nunique().max() if "station" in table else table[name].nunique()
+    values = (
+        table.groupby("station")[name].nunique().max()
+        if "station" in table
+        else table[name].nunique()
+    )
     return values <= 1 < table["valid_time"].nunique()
 
 
@@ -91,7 +101,9 @@ def _zeros_hint(unmatched: pd.DataFrame, observations: pd.DataFrame) -> str:
         return ""
     ours, theirs = (set(factorise(t["station"])[1]) for t in (unmatched, observations))
     bare = {name.lstrip("0"): name for name in theirs}
-    pairs = [f"{n} and {bare[n.lstrip('0')]}" for n in sorted(ours - theirs) if n.lstrip("0") in bare]
+    pairs = [
+        f"{n} and {bare[n.lstrip('0')]}" for n in sorted(ours - theirs) if n.lstrip("0") in bare
+    ]
     hint = f" Stations differ only in leading zeros ({some(pairs, 3)}); restore the zeros."
     return hint if pairs else ""
 

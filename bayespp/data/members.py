@@ -27,7 +27,9 @@ def spread_members(table: pd.DataFrame, members: Sequence[str]) -> pd.DataFrame:
     member, levels = factorise(table["member"])
     if (member < 0).any():
         raise DataError(f"`member` is missing {in_rows(table.index, member < 0)}. Fill it in.")
-    cases = table.drop(columns=[name, "member"]).groupby(key, sort=False, dropna=False, observed=True)
+    cases = table.drop(columns=[name, "member"]).groupby(
+        key, sort=False, dropna=False, observed=True
+    )
     wide = np.full((cases.ngroups, len(levels)), np.nan)
     wide[cases.ngroup().to_numpy(), member] = numbers(table, name)
     result = cases.first()

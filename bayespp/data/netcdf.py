@@ -34,7 +34,9 @@ def open_dataset(path: Path) -> Any:
         is_classic = file.read(4) in (b"CDF\x01", b"CDF\x02")
     if not is_classic:
         optional("netCDF4", "Reading NetCDF-4")
-    return xarray.load_dataset(path, engine="scipy" if is_classic else "netcdf4", decode_timedelta=False)
+    return xarray.load_dataset(
+        path, engine="scipy" if is_classic else "netcdf4", decode_timedelta=False
+    )
 
 
 def dataset_table(dataset: Any) -> pd.DataFrame:
@@ -42,12 +44,18 @@ def dataset_table(dataset: Any) -> pd.DataFrame:
     dataset = _spread_levels(_unpack_ragged(dataset))
     roles = _find_roles(dataset)
     axes = list(dict.fromkeys(dim for name in roles.values() for dim in dataset[name].dims))
-    dataset = dataset.squeeze([d for d, size in dataset.sizes.items() if size == 1 and d not in axes], drop=True)
+    dataset = dataset.squeeze(
+        [d for d, size in dataset.sizes.items() if size == 1 and d not in axes], drop=True
+    )
     axes = axes or list(dataset.sizes)[:1]
     fitting = [name for name, v in dataset.variables.items() if v.dims and set(v.dims) <= set(axes)]
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     for name, variable in dataset.data_vars.items():
-        if name not in bounds and (extra := set(variable.dims) - set(axes)) and len(extra) < variable.ndim:
+        if (
+            name not in bounds
+            and (extra := set(variable.dims) - set(axes))
+            and len(extra) < variable.ndim
+        ):
             raise DataError(
                 f"`{name}` has the dimension {some(extra)}, which is no station, time, lead or "
                 "member. Select along it or rename it with xarray, and pass the Dataset."
@@ -58,11 +66,15 @@ def dataset_table(dataset: Any) -> pd.DataFrame:
     for column, name in [*roles.items(), *((name, name) for name in others)]:
         variable = dataset[name].variable
         values = _values(variable, column if name in roles.values() else "")
-        columns[str(column)] = variable.copy(data=values).set_dims(sizes).transpose(*axes).values.ravel()
+        columns[str(column)] = (
+            variable.copy(data=values).set_dims(sizes).transpose(*axes).values.ravel()
+        )
     table = pd.DataFrame(columns)
     for role in {"init_time", "valid_time"} & set(roles):  # the padding of uneven records
         table = table[table[role].notna()]
-    units = {str(name): dataset[name].attrs["units"] for name in others if "units" in dataset[name].attrs}
+    units = {
+        str(name): dataset[name].attrs["units"] for name in others if "units" in dataset[name].attrs
+    }
     if "units" in dataset.attrs:
         units = dict.fromkeys(("obs", "fcst"), dataset.attrs["units"]) | units
     table.attrs["units"] = units
@@ -74,7 +86,9 @@ def _find_roles(dataset: Any) -> dict[str, str]:
     for name, variable in dataset.variables.items():
         if variable.attrs.get("cf_role") == "timeseries_id":
             found["station"] = name
-        elif (role := _STANDARD_NAMES.get(variable.attrs.get("standard_name"))) and name not in found:
+        elif (
+            role := _STANDARD_NAMES.get(variable.attrs.get("standard_name"))
+        ) and name not in found:
             found.setdefault(role, name)
     for names in dataset.variables, dataset.sizes:
         for role, usual in _USUAL_NAMES.items():
@@ -83,10 +97,14 @@ def _find_roles(dataset: Any) -> dict[str, str]:
                     found.setdefault(role, name)
     if "lead_hours" in found and "init_time" not in found and "time" in dataset.variables:
         # Beside a lead dimension, a bare `time` is the run's.
-        is_valid = dataset["time"].attrs.get("standard_name") == "time" and "leadtime" not in dataset.sizes
+        is_valid = (
+            dataset["time"].attrs.get("standard_name") == "time" and "leadtime" not in dataset.sizes
+        )
         if found.get("valid_time") != "time":
             found["init_time"] = "time"
-        elif not is_valid and not set(dataset[found["lead_hours"]].dims) <= set(dataset["time"].dims):
+        elif not is_valid and not set(dataset[found["lead_hours"]].dims) <= set(
+            dataset["time"].dims
+        ):
             found["init_time"] = found.pop("valid_time")
     order = ("station", "model", "init_time", "lead_hours", "valid_time", "member")
     return {role: found[role] for role in order if role in found}
@@ -97,7 +115,9 @@ def _values(variable: Any, role: str) -> np.ndarray:
     if values.dtype.kind == "S":
         return np.char.decode(values, "utf-8", "replace")
     if values.dtype.kind == "O":
-        return np.vectorize(lambda v: v.decode(errors="replace") if isinstance(v, bytes) else v, "O")(values)
+        return np.vectorize(
+            lambda v: v.decode(errors="replace") if isinstance(v, bytes) else v, "O"
+        )(values)
     if values.dtype.kind in "iuf":
         units = str(variable.attrs.get("units", "")).strip().lower()
         if role == "lead_hours" and units:
@@ -122,18 +142,27 @@ def _unpack_ragged(dataset: Any) -> Any:
             owner = variable.values.astype(int)
         else:
             continue
-        return dataset.drop_vars(name).isel({stations: type(variable)(samples, owner).to_base_variable()})
+        return dataset.drop_vars(name).isel(
+            {stations: type(variable)(samples, owner).to_base_variable()}
+        )
     return dataset
 
 
 def _spread_levels(dataset: Any) -> Any:
     """Quantiles and threshold probabilities, ours or verif's, become one column each."""
     spread = {}
-    for name, dimension in ("x", "quantile"), ("quantiles", "quantile"), ("cdf", "threshold"), ("exceedance", "threshold"):
+    for name, dimension in (
+        ("x", "quantile"),
+        ("quantiles", "quantile"),
+        ("cdf", "threshold"),
+        ("exceedance", "threshold"),
+    ):
         if name in dataset and dimension in dataset[name].dims:
             for at, level in enumerate(dataset[dimension].values):
                 part = dataset[name].isel({dimension: at}, drop=True)
-                column = (quantile_name if dimension == "quantile" else threshold_name)(float(str(level)))
+                column = (quantile_name if dimension == "quantile" else threshold_name)(
+                    float(str(level))
+                )
                 spread[column] = 1 - part.where(part < 1e30) if name == "cdf" else part
             dataset = dataset.drop_vars(name)
     if "leadtime" in dataset.sizes:  # verif's `pit` is computed from the observation

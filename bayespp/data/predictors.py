@@ -27,7 +27,18 @@ def choose_predictors(
     if patterns is not None:
         return [name for name in matching(table, patterns) if name not in barred]
     barred |= {lookup(table.columns, name) for name in reserved}
-    return [name for name, values in table.items() if name not in barred and not holds_times(values)]
+    kept = [name for name in table if name not in barred]
+    plain = _plain_numbers(table)
+    return [name for name in kept if name in plain or not holds_times(table[name])]
+
+
+def _plain_numbers(table: pd.DataFrame) -> set[str]:
+    """The columns that need no inspection one by one, which is slow in pandas."""
+    return {
+        name
+        for name, dtype in table.dtypes.items()
+        if isinstance(dtype, np.dtype) and dtype.kind in "fiub"
+    }
 
 
 @storable("predictors")
@@ -41,8 +52,11 @@ class Predictors:
     @classmethod
     def learn(cls, table: pd.DataFrame, names: Sequence[str]) -> tuple["Predictors", np.ndarray]:
         """Also gives the matrix. Columns that do not vary are dropped."""
+        plain = _plain_numbers(table)
         levels = [
-            tuple(factorise(values)[1]) if is_factor(values := column(table, name)) else ()
+            tuple(factorise(values)[1])
+            if name not in plain and is_factor(values := column(table, name))
+            else ()
             for name in names
         ]
         z = cls(tuple(names), tuple(levels)).matrix(table)
@@ -55,8 +69,14 @@ class Predictors:
 
     def matrix(self, table: pd.DataFrame) -> np.ndarray:
         """Numbers, or level codes. Missing values and unseen levels are NaN."""
-        z = np.empty((len(table), len(self.names)))
-        for j, (name, levels) in enumerate(zip(self.names, self.levels, strict=True)):
+        z = np.zeros((len(table), len(self.names)))
+        plain = _plain_numbers(table)
+        easy = np.array([name in plain for name in self.names], dtype=bool) & (
+            self.level_counts == 0
+        )
+        z[:, easy] = table[[self.names[j] for j in np.flatnonzero(easy)]].to_numpy(float)
+        for j in np.flatnonzero(~easy | np.isinf(z).any(axis=0)):
+            name, levels = self.names[j], self.levels[j]
             if levels:
                 codes = encode(column(table, name), levels)
                 z[:, j] = np.where(codes < 0, np.nan, codes)

@@ -58,7 +58,7 @@ def read(
 def as_table(data: Any, roles: Roles | None = None) -> pd.DataFrame:
     """What `fit` and `predict` were given, as a DataFrame. The caller's own is not changed."""
     if not isinstance(data, pd.DataFrame):
-        return data.read() if hasattr(data, "partitions") else read(data, roles=roles)
+        return read(data, roles=roles)
     if indexed := [name for name in data.index.names if name in ROLES and name not in data]:
         data = data.assign(**{name: data.index.get_level_values(name) for name in indexed})
     if any(data.index.names):
@@ -82,7 +82,15 @@ def parquet_parts(folder: Path) -> list[tuple[Path, dict[str, str]]]:
         steps = path.relative_to(folder).parts
         if path.is_file() and not any(step.startswith((".", "_")) for step in steps):
             pairs = (step.split("=", 1) for step in steps[:-1] if "=" in step)
-            parts.append((path, {unquote(k): unquote(v).replace("__HIVE_DEFAULT_PARTITION__", "") for k, v in pairs}))
+            parts.append(
+                (
+                    path,
+                    {
+                        unquote(k): unquote(v).replace("__HIVE_DEFAULT_PARTITION__", "")
+                        for k, v in pairs
+                    },
+                )
+            )
     if not parts:
         raise DataError(f"The folder {folder} holds no data files.")
     return parts
@@ -105,19 +113,25 @@ def read_all(source: Any, options: Mapping[str, Any]) -> pd.DataFrame:
     return read_parts(_expand(source), options)
 
 
-def read_parts(parts: Sequence[tuple[Any, dict[str, str]]], options: Mapping[str, Any]) -> pd.DataFrame:
+def read_parts(
+    parts: Sequence[tuple[Any, dict[str, str]]], options: Mapping[str, Any]
+) -> pd.DataFrame:
     tables: list[pd.DataFrame] = []
     units: dict[str, str] = {}
     for source, keys in parts:
         try:
             table = _read_one(source, keys, options)
         except DataError as error:
-            raise DataError(f"{source}: {error}" if isinstance(source, Path) else str(error)) from error
+            raise DataError(
+                f"{source}: {error}" if isinstance(source, Path) else str(error)
+            ) from error
         if tables:
             table = table.rename(columns=lambda name: lookup(tables[0].columns, name) or name)
         for name, unit in table.attrs.get("units", {}).items():
             if units.setdefault(name, unit) != unit:
-                raise DataError(f"`{name}` is in {units[name]} in one file and {unit} in another. Convert one.")
+                raise DataError(
+                    f"`{name}` is in {units[name]} in one file and {unit} in another. Convert one."
+                )
         table.attrs = {}
         tables.append(table)
     if not tables:
@@ -128,7 +142,11 @@ def read_parts(parts: Sequence[tuple[Any, dict[str, str]]], options: Mapping[str
     if all(role in table for role in TIMES):
         key = [role for role in ROLES if role in table]
         if "station" not in table:  # the station may go by another name
-            key += [n for n, v in table.items() if n not in key and v.dtype.kind == "O" and not holds_times(v)]
+            key += [
+                n
+                for n, v in table.items()
+                if n not in key and v.dtype.kind == "O" and not holds_times(v)
+            ]
         table = drop_repeats(table, key).reset_index(drop=True)
     table.attrs = {"units": units} if units else {}
     return table
@@ -143,32 +161,48 @@ def _read_one(source: Any, keys: dict[str, str], options: Mapping[str, Any]) -> 
     elif hasattr(source, "data_vars"):
         table = dataset_table(source)
     else:
-        raise DataError(f"Expected a DataFrame, an xarray Dataset or a path, not {type(source).__name__}.")
+        raise DataError(
+            f"Expected a DataFrame, an xarray Dataset or a path, not {type(source).__name__}."
+        )
     roles, codes = options.get("roles"), options.get("missing", ())
-    table = name_roles(_with_text_names(table.rename(columns=lambda name: str(name).strip())), roles)
+    table = name_roles(
+        _with_text_names(table.rename(columns=lambda name: str(name).strip())), roles
+    )
     if separator is not None:
         blanks = [code.lower() for code in codes if isinstance(code, str)]
         table = typed(table, separator, options.get("decimal"), blanks)
     if keys:
-        for name, value in typed(name_roles(pd.DataFrame([keys], dtype=object), roles), ",", ".", ()).items():
+        for name, value in typed(
+            name_roles(pd.DataFrame([keys], dtype=object), roles), ",", ".", ()
+        ).items():
             table[name] = value.iloc[0]
     return complete_times(_cleaned(table, codes), options.get("time_format"))
 
 
 def _cleaned(table: pd.DataFrame, codes: Sequence[float | str]) -> pd.DataFrame:
     """Trim identifiers, and turn the codes for missing values into NaN."""
-    declared = [number for code in codes if not np.isnan(number := pd.to_numeric(code, errors="coerce"))]
+    declared = [
+        number for code in codes if not np.isnan(number := pd.to_numeric(code, errors="coerce"))
+    ]
     for name, values in table.items():
         if name in ("station", "model", "member") and values.dtype.kind == "O":
             positions, levels = factorise(values)
-            if not set(levels) >= set(values.dropna().unique()) or isinstance(values.dtype, pd.CategoricalDtype):
+            if not set(levels) >= set(values.dropna().unique()) or isinstance(
+                values.dtype, pd.CategoricalDtype
+            ):
                 table[name] = np.array([*levels, None], dtype=object)[positions]
         elif values.dtype.kind in "if" and name not in ROLES:
             array = values.to_numpy(dtype=float, na_value=np.nan)
-            if np.nanmin(array, initial=0) > -900 and np.nanmax(array, initial=0) < 1e36 and not declared:
+            if (
+                np.nanmin(array, initial=0) > -900
+                and np.nanmax(array, initial=0) < 1e36
+                and not declared
+            ):
                 continue
             single = np.clip(array, -1e38, 1e38).astype(np.float32)  # files may hold either width
-            gone = np.isin(single, np.float32(declared)) | ((array > _NETCDF_FILL[0]) & (array < _NETCDF_FILL[1]))
+            gone = np.isin(single, np.float32(declared)) | (
+                (array > _NETCDF_FILL[0]) & (array < _NETCDF_FILL[1])
+            )
             if gone.any():
                 table[name] = np.where(gone, np.nan, array)
             if (suspect := np.isin(single, np.float32(_SUSPECT_CODES)) & ~gone).any():

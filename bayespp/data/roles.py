@@ -68,6 +68,19 @@ def keys_of(table: pd.DataFrame, extra: Sequence[str] = ()) -> pd.DataFrame:
     return table[[name for name in dict.fromkeys(names) if name in table]].reset_index(drop=True)
 
 
+def coordinates(table: pd.DataFrame) -> list[str]:
+    """The longitude and latitude columns, if there are both."""
+    for names in (
+        ("lon", "lat"),
+        ("longitude", "latitude"),
+        ("station_longitude", "station_latitude"),
+    ):
+        found = [own for name in names if (own := lookup(table.columns, name))]
+        if len(found) == 2:
+            return found
+    return []
+
+
 def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The two times, checked, for the methods whose honesty rests on them."""
     if any(role not in table for role in TIMES):
@@ -95,7 +108,9 @@ def row_keys(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
         else:
             codes, levels = factorise(table[name])
             parts[name] = pd.util.hash_array(np.array([*levels, ""], dtype=object))[codes]
-    hashes = pd.util.hash_pandas_object(pd.DataFrame(parts), index=False) if parts else [0] * len(table)
+    hashes = (
+        pd.util.hash_pandas_object(pd.DataFrame(parts), index=False) if parts else [0] * len(table)
+    )
     return pd.Index(np.asarray(hashes))
 
 

@@ -27,7 +27,10 @@ def model_codes(table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
 def arrival_seconds(table: pd.DataFrame, delay_hours: float | Mapping[str, float]) -> np.ndarray:
     """When each row's run became available."""
     codes, names = model_codes(table)
-    delays = [delay_hours.get(name, 0) if isinstance(delay_hours, Mapping) else delay_hours for name in names]
+    delays = [
+        delay_hours.get(name, 0) if isinstance(delay_hours, Mapping) else delay_hours
+        for name in names
+    ]
     return run_and_valid_seconds(table)[0] + HOUR * np.array(delays, dtype=float)[codes]
 
 
@@ -52,7 +55,11 @@ class Runs(NamedTuple):
 
     @classmethod
     def of(
-        cls, table: pd.DataFrame, forecast: np.ndarray, observed: np.ndarray, delay_hours: float | Mapping[str, float]
+        cls,
+        table: pd.DataFrame,
+        forecast: np.ndarray,
+        observed: np.ndarray,
+        delay_hours: float | Mapping[str, float],
     ) -> "Runs":
         model, names = model_codes(table)
         run, valid = run_and_valid_seconds(table)
@@ -63,11 +70,24 @@ class Runs(NamedTuple):
         place[order] = np.arange(len(table)) - np.flatnonzero(starts)[case[order]]
         members = np.bincount(case)[case]
         arrival = arrival_seconds(table, delay_hours)
-        return cls(names, model, run, arrival, valid, forecast, observed, case, (place + 0.5) / members, members)
+        return cls(
+            names,
+            model,
+            run,
+            arrival,
+            valid,
+            forecast,
+            observed,
+            case,
+            (place + 0.5) / members,
+            members,
+        )
 
     def latest(self, issued: float, among: np.ndarray) -> np.ndarray:
         """Of the rows `among`: those of each model's latest run that had arrived, after `issued`."""
         arrived = among[self.arrival[among] <= issued]
         newest = np.full(len(self.names), -np.inf)
         np.maximum.at(newest, self.model[arrived], self.run[arrived])
-        return arrived[(self.run[arrived] == newest[self.model[arrived]]) & (self.valid[arrived] > issued)]
+        return arrived[
+            (self.run[arrived] == newest[self.model[arrived]]) & (self.valid[arrived] > issued)
+        ]

@@ -28,17 +28,23 @@ def _red_noise(rng: np.random.Generator, shape: tuple[int, ...], memory: float) 
     return noise
 
 
-def _daily_keys(rng: np.random.Generator, stations: int, days: int, lead_hours: int) -> pd.DataFrame:
+def _daily_keys(
+    rng: np.random.Generator, stations: int, days: int, lead_hours: int
+) -> pd.DataFrame:
     valid = pd.date_range(START, periods=days)
     keys = {
-        "station": np.repeat([f"S{number + 1:02}" for number in range(stations)], days).astype(object),
+        "station": np.repeat([f"S{number + 1:02}" for number in range(stations)], days).astype(
+            object
+        ),
         "valid_time": valid[np.tile(np.arange(days), stations)],
         "lead_hours": lead_hours,
     }
     return complete_times(pd.DataFrame(keys))
 
 
-def rain(stations: int = 1, days: int = 800, *, noise_columns: int = 3, seed: int = 0) -> pd.DataFrame:
+def rain(
+    stations: int = 1, days: int = 800, *, noise_columns: int = 3, seed: int = 0
+) -> pd.DataFrame:
     """Daily rain, censored at 0. The model is too dry in southerly wind, and unsure when `cape` is high.
 
     The truth is max(0, N(μ, σ²)) with μ = −1 + ens_mean · (1.3 if wind_south > 0 else 0.6) and
@@ -46,7 +52,11 @@ def rain(stations: int = 1, days: int = 800, *, noise_columns: int = 3, seed: in
     """
     rng = np.random.default_rng(seed)
     table, size = _daily_keys(rng, stations, days, 24), stations * days
-    mean, wind, cape = rng.gamma(1.5, 1.5, size), rng.standard_normal(size), rng.standard_normal(size)
+    mean, wind, cape = (
+        rng.gamma(1.5, 1.5, size),
+        rng.standard_normal(size),
+        rng.standard_normal(size),
+    )
     location = -1 + mean * np.where(wind > 0, 1.3, 0.6)
     columns = {
         "rain": np.maximum(location + np.exp(0.4 * np.tanh(cape)) * rng.standard_normal(size), 0),
@@ -59,7 +69,9 @@ def rain(stations: int = 1, days: int = 800, *, noise_columns: int = 3, seed: in
     return pd.concat([table, pd.DataFrame(columns)], axis=1)
 
 
-def temperature(stations: int = 1, days: int = 1096, *, lead_hours: int = 24, seed: int = 0) -> pd.DataFrame:
+def temperature(
+    stations: int = 1, days: int = 1096, *, lead_hours: int = 24, seed: int = 0
+) -> pd.DataFrame:
     """Daily temperature, whose bias and spread follow the season and differ between stations.
 
     The truth is N(μ, σ²) with μ = b + cos φ + 0.95 · ens_mean and log σ = 0.2 sin φ + 0.5 · ens_sd,
@@ -88,10 +100,17 @@ def multi_model(stations: int = 1, days: int = 22, *, seed: int = 0) -> pd.DataF
         truth = 2 + 3 * daily + 3 * _red_noise(rng, hours.shape, 0.98)
         shared = _red_noise(rng, hours.shape, 0.9)
         for name, (every, horizon, step, members, bias, first, growth) in _MODELS.items():
-            runs, leads = np.arange(0, 24 * days, every)[:, None], np.arange(step, horizon + 1, step)
+            runs, leads = (
+                np.arange(0, 24 * days, every)[:, None],
+                np.arange(step, horizon + 1, step),
+            )
             valid, size = runs + leads, first + growth * leads / 24
             own = _red_noise(rng, valid.shape, 0.9**step)
-            centre = truth[valid] + bias * (1 + 0.5 * daily[valid]) + size * (0.6 * shared[valid] + 0.8 * own)
+            centre = (
+                truth[valid]
+                + bias * (1 + 0.5 * daily[valid])
+                + size * (0.6 * shared[valid] + 0.8 * own)
+            )
             for member in range(members):
                 perturbation = 0.5 * size * _red_noise(rng, valid.shape, 0.9) if members > 1 else 0
                 columns = {

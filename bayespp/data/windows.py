@@ -31,7 +31,9 @@ class Windows(NamedTuple):
         found = np.zeros(len(targets), dtype=bool)
         first = codes[targets][which >= 0, None] * stride + self.starts[which[which >= 0]]
         last = first + self.lengths[which[which >= 0]]
-        found[which >= 0] = (np.searchsorted(marks, last) > np.searchsorted(marks, first)).any(axis=1)
+        found[which >= 0] = (np.searchsorted(marks, last) > np.searchsorted(marks, first)).any(
+            axis=1
+        )
         return found
 
 
@@ -65,7 +67,9 @@ class Timeline(NamedTuple):
         for back in range(1, years + 1):
             middle = valid - round(365.25 * back) * DAY
             ends.append(np.minimum(self._upto(middle + days * DAY), starts[-1]))
-            starts.append(np.minimum(self._upto(np.maximum(middle - days * DAY, oldest) - 1), ends[-1]))
+            starts.append(
+                np.minimum(self._upto(np.maximum(middle - days * DAY, oldest) - 1), ends[-1])
+            )
         bounds, which = np.unique(np.column_stack([*starts, *ends]), axis=0, return_inverse=True)
         first, last = np.hsplit(bounds, 2)
         return Windows(self.order, first, last - first), which
@@ -77,7 +81,10 @@ class Timeline(NamedTuple):
 
         A target takes the last window that ended in the `days` before its run, or −1.
         """
-        day = self.group.astype(np.int64) * _GROUP_SPAN + (self.moments - self.group * _GROUP_SPAN) // DAY
+        day = (
+            self.group.astype(np.int64) * _GROUP_SPAN
+            + (self.moments - self.group * _GROUP_SPAN) // DAY
+        )
         steps = np.unique(day, return_index=True)[1]
         starts, ends = self._upto(self.moments[steps] - days * DAY), self._upto(self.moments[steps])
         enough = ends - starts >= least

@@ -66,7 +66,10 @@ class Censored(Bounded):
 
     def log_density(self, y: Array, *eta: Array) -> Array:
         value = self.base.log_density(y, *eta)
-        for bound, log_tail in (self.lower, self.base.log_cdf), (self.upper, self.base.log_survival):
+        for bound, log_tail in (
+            (self.lower, self.base.log_cdf),
+            (self.upper, self.base.log_survival),
+        ):
             if math.isfinite(bound):
                 value = jnp.where(y == bound, log_tail(jnp.full_like(y, bound), *eta), value)
         return value
@@ -112,7 +115,9 @@ class Truncated(Bounded):
     def has_closed_crps(self) -> bool:
         return isinstance(self.base, Symmetric)
 
-    def _log_between(self, low: Array | float, high: Array | float, eta: tuple[Array, ...]) -> Array:
+    def _log_between(
+        self, low: Array | float, high: Array | float, eta: tuple[Array, ...]
+    ) -> Array:
         """log P(low < X ≤ high), from whichever tail keeps its digits."""
         if isinstance(high, float) and high == math.inf:
             return self.base.log_survival(low + 0 * eta[0], *eta)

@@ -5,39 +5,57 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+import scipy.special
+from jax import Array
 from jax.scipy import special
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
-_FAR = 25.0  # erfc underflows near 38; from here the asymptotic series is exact to rounding
 _TINY = 1e-290
 
 
-def _mills_series(z: Array) -> Array:
-    z = jnp.maximum(z, _FAR)
-    r = 1 / (z * z)
-    return (1 + r * (-1 + r * (3 + r * (-15 + r * (105 + r * (-945 + r * 10395)))))) / z
+def _mills_polynomial() -> np.ndarray:
+    """With t = 4 / (4 + z), Mills' ratio over t is smooth in 2t − 1 for all z ≥ 0."""
+
+    def ratio(u: np.ndarray) -> np.ndarray:
+        t = (u + 1) / 2
+        return scipy.special.erfcx((4 / t - 4) * math.sqrt(0.5)) * math.sqrt(math.pi / 2) / t
+
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, 23))
+
+
+_MILLS = _mills_polynomial()  # good to 14 digits
 
 
 @jax.custom_jvp
+def normal_tail(z: Array) -> tuple[Array, Array]:
+    """The normal's log survival and hazard, by one formula out to any distance.
+
+    It costs one exp and one log, where JAX's `log_ndtr` spends several of each.
+    """
+    t = 4 / (4 + jnp.abs(z))
+    terms, power = list(_MILLS), 2 * t - 1
+    while len(terms) > 1:  # Estrin's scheme: short chains that the processor can overlap
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [a + b * power for a, b in pairs] + terms[len(terms) // 2 * 2 :]
+        power = power * power
+    mills, log_density = t * terms[0], -0.5 * z * z - LOG_ROOT_2PI
+    density, upper = jnp.exp(log_density), z > 0
+    ratio = jnp.where(upper, mills, 1 - density * mills)
+    return jnp.log(ratio) + jnp.where(upper, log_density, 0.0), jnp.where(
+        upper, 1.0, density
+    ) / ratio
+
+
+@normal_tail.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+    (z,), (change,) = primals, tangents
+    log_survival, hazard = normal_tail(z)
+    return (log_survival, hazard), (-hazard * change, hazard * (hazard - z) * change)
+
+
 def normal_log_survival(z: Array) -> Array:
-    """One erfc and one log, where JAX's `log_ndtr` spends several of each."""
-    far = z > _FAR
-    value = jnp.where(far, _mills_series(z), 0.5 * lax.erfc(z * math.sqrt(0.5)))
-    return jnp.log(value) - jnp.where(far, 0.5 * z * z + LOG_ROOT_2PI, 0.0)
-
-
-@normal_log_survival.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    log_survival = normal_log_survival(primals[0])
-    return log_survival, -normal_hazard(primals[0], log_survival) * tangents[0]
-
-
-def normal_hazard(z: Array, log_survival: Array) -> Array:
-    """Density over survival. Far out, the difference of their logs has lost its digits."""
-    far = z > _FAR
-    near = jnp.exp(jnp.where(far, 0.0, -0.5 * z * z - LOG_ROOT_2PI - log_survival))
-    return jnp.where(far, 1 / _mills_series(z), near)
+    return normal_tail(z)[0]
 
 
 def log1mexp(x: Array) -> Array:

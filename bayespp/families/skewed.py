@@ -123,7 +123,9 @@ class ShiftedGamma(Family):
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         shape, scale, least = self._gamma(eta, np)
         p = np.exp(log_p)
-        z = np.where(upper, scipy.special.gammainccinv(shape, p), scipy.special.gammaincinv(shape, p))
+        z = np.where(
+            upper, scipy.special.gammainccinv(shape, p), scipy.special.gammaincinv(shape, p)
+        )
         return least + scale * z
 
     def shape_start(self, unit: np.ndarray) -> list[np.ndarray | float]:

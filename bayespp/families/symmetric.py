@@ -88,9 +88,7 @@ class Normal(Symmetric):
         return scipy.special.ndtri_exp(log_p)
 
     def tail_areas(self, z: Array, *shapes: Array) -> tuple[Array, Array, Array]:
-        pair = jnp.stack([z, math.sqrt(2) * z])
-        log_survival = numerics.normal_log_survival(pair)
-        hazard = numerics.normal_hazard(pair, log_survival)
+        log_survival, hazard = numerics.normal_tail(jnp.stack([z, math.sqrt(2) * z]))
         high = z > 5  # S(√2 z) / S² is best taken from hazards there, and from logs below
         ratio = jnp.where(
             high,

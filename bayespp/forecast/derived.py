@@ -136,7 +136,9 @@ class Tilted(Derived):
     def log_density(self, x: np.ndarray) -> np.ndarray:
         z, mass = np.clip(ndtri(self.inner.cdf(x)), -37, 8.2), self.mass(x)
         change = (z**2 - ((z - self.shift) / self.factor) ** 2) / 2 - np.log(self.factor)
-        return np.where(mass > 0, np.log(np.maximum(mass, 1e-300)), self.inner.log_density(x) + change)
+        return np.where(
+            mass > 0, np.log(np.maximum(mass, 1e-300)), self.inner.log_density(x) + change
+        )
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
         return self.inner.quantile(ndtr(np.clip(self.shift + self.factor * ndtri(p), -8, 8)))

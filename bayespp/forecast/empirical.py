@@ -129,7 +129,12 @@ class Quantiles(Distribution):
     def log_density(self, x: np.ndarray) -> np.ndarray:
         found, mass = count_below(self.values, x, inclusive=True), self.mass(x)
         below, above = (np.log(p / d) - np.abs(x - end) / d for _, end, p, d in self._tails())
-        cases = [(x < self.lower) | (x > self.upper), mass > 0, found == 0, found == len(self.levels)]
+        cases = [
+            (x < self.lower) | (x > self.upper),
+            mass > 0,
+            found == 0,
+            found == len(self.levels),
+        ]
         choices = [-np.inf, np.log(np.maximum(mass, 1e-300)), below, above]
         result = np.select(cases, choices, np.log(self._segment(found)[2]))
         return np.where(result < -1e100, -np.inf, result)

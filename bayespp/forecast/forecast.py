@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from bayespp.data.atomic import PathLike
 from bayespp.data.output import forecast_dataset, quantile_name, threshold_name, write_forecast
+from bayespp.data.roles import row_keys
 from bayespp.errors import DataError, SpecError
 from bayespp.families.registry import get_family
 from bayespp.forecast.combine import combine
@@ -99,12 +100,10 @@ class Forecast:
         shares = np.ones(len(forecasts)) if weights is None else np.asarray(weights, dtype=float)
         if shares.shape != (len(forecasts),) or not (shares >= 0).all() or not shares.sum() > 0:
             raise SpecError("Give one weight for each forecast: none negative, and not all 0.")
-        first = forecasts[0]
-        for other in forecasts[1:]:
-            shared = first.keys.columns.intersection(other.keys.columns)
-            if len(other) != len(first) or not first.keys[shared].equals(other.keys[shared]):
-                raise DataError("The forecasts are for different rows. Select the same from each.")
-        return cls(combine([forecast._stack for forecast in forecasts], shares, how), first.keys)
+        require_same_rows(forecasts)
+        return cls(
+            combine([forecast._stack for forecast in forecasts], shares, how), forecasts[0].keys
+        )
 
     def __len__(self) -> int:
         return len(self._stack)
@@ -123,14 +122,17 @@ class Forecast:
         """Whether each row has no forecast. `to_frame` gives the reasons."""
         return self._stack.reasons != ""
 
-    def _at(self, method: str, x: ArrayLike, *more: np.ndarray) -> np.ndarray:
+    def _per_row(self, x: ArrayLike) -> np.ndarray:
         values = _floats(x)
         if values.shape not in ((), (len(self),)):
             raise DataError(
                 f"Give a number, or one value for each of the {len(self):,} rows; "
                 f"these values have the shape {values.shape}."
             )
-        values = np.broadcast_to(values, len(self))
+        return np.broadcast_to(values, len(self))
+
+    def _at(self, method: str, x: ArrayLike, *more: np.ndarray) -> np.ndarray:
+        values = self._per_row(x)
         is_score = method not in ("cdf", "survival", "mass")
         if is_score and np.isinf(values).any():
             raise DataError("An observation is infinite. Correct it or set it to missing.")
@@ -233,13 +235,23 @@ def _build(present: np.ndarray, distribution: Distribution, keys: pd.DataFrame |
     return Forecast(Stack.where(present, distribution, "its values are missing"), keys)
 
 
+def require_same_rows(forecasts: Sequence[Forecast]) -> None:
+    first, *others = (forecast.keys for forecast in forecasts)
+    for other in others:
+        shared = list(first.columns.intersection(other.columns))
+        if len(other) != len(first) or not row_keys(first, shared).equals(row_keys(other, shared)):
+            raise DataError("The forecasts are for different rows. Select the same from each.")
+
+
 def forecast_of(distribution: Distribution, keys: pd.DataFrame) -> Forecast:
     return Forecast(stacked(distribution), keys)
 
 
 def concatenate(forecasts: Sequence[Forecast]) -> Forecast:
     ends = np.cumsum([len(forecast) for forecast in forecasts])
-    pieces = [(np.arange(end - len(f), end), f._stack) for f, end in zip(forecasts, ends, strict=True)]
+    pieces = [
+        (np.arange(end - len(f), end), f._stack) for f, end in zip(forecasts, ends, strict=True)
+    ]
     keys = [forecast.keys for forecast in forecasts if len(forecast)] or [forecasts[0].keys]
     joined = pd.concat(keys, ignore_index=True)
     return Forecast(Stack.of(int(ends[-1]), pieces), joined, forecasts[0].provenance)

@@ -118,7 +118,9 @@ class Predictive(Distribution):
     def knots(self) -> np.ndarray:
         """Each level's point among some of the components, at the matching rank."""
         levels = KNOT_LEVELS[:, ::2, None]
-        some = Parametric(self.family, self._components().eta[..., :: -(-self.draws[0].shape[1] // 64)])
+        some = Parametric(
+            self.family, self._components().eta[..., :: -(-self.draws[0].shape[1] // 64)]
+        )
         points = np.sort(some.quantile(levels), axis=-1)
         ranks = np.round(levels * (points.shape[-1] - 1)).astype(int)
         return np.take_along_axis(points, ranks, axis=-1)[..., 0]

@@ -58,7 +58,10 @@ def skill_weights(past: Panel, y: np.ndarray, now: Panel) -> tuple[np.ndarray, n
             leads, back = np.unique(panel.model_leads[wanted, model], return_inverse=True)
             apart = np.log((np.abs(leads[:, None]) + 12) / (np.abs(seen) + 12)) / _LEAD_BANDWIDTH
             near = np.exp(-0.5 * apart**2)
-            total, cases = near @ np.bincount(which, scores[known, model]), near @ np.bincount(which)
+            total, cases = (
+                near @ np.bincount(which, scores[known, model]),
+                near @ np.bincount(which),
+            )
             result[wanted, model] = ((total + _DOUBT * poor) / (cases + _DOUBT))[back]
         return result / result.min(axis=1, keepdims=True)
 
@@ -68,7 +71,12 @@ def skill_weights(past: Panel, y: np.ndarray, now: Panel) -> tuple[np.ndarray, n
 
 
 def corrected_average(
-    past: Panel, past_weights: np.ndarray, y: np.ndarray, now: Panel, weights: np.ndarray, bounds: tuple[float, float]
+    past: Panel,
+    past_weights: np.ndarray,
+    y: np.ndarray,
+    now: Panel,
+    weights: np.ndarray,
+    bounds: tuple[float, float],
 ) -> np.ndarray:
     """The average for `now`, stretched about its median as the held-out days ask.
 
@@ -90,7 +98,9 @@ def corrected_average(
     if not width.any():
         return now.average(weights)
     # Every case and every level counts alike, however wide the case or far out the level.
-    emphasis = _WIDTHS * np.exp(_Z**2 / 2) / (np.maximum(width, 0.3 * width.mean())[:, None] * len(y))
+    emphasis = (
+        _WIDTHS * np.exp(_Z**2 / 2) / (np.maximum(width, 0.3 * width.mean())[:, None] * len(y))
+    )
 
     def loss(theta: np.ndarray) -> tuple[float, np.ndarray]:
         moved = stretched(offsets, features, theta)
@@ -98,12 +108,16 @@ def corrected_average(
         slopes = emphasis * ((quantiles > y[:, None]) - LEVELS)
         pulls = slopes * moved * (quantiles == median + moved)
         gradient = np.append(pulls.sum(axis=1) @ features, pulls.sum(axis=0) @ (_Z - 1))
-        return (slopes * (quantiles - y[:, None])).sum() + _RIDGE @ theta**2, gradient + 2 * _RIDGE * theta
+        return (
+            slopes * (quantiles - y[:, None])
+        ).sum() + _RIDGE @ theta**2, gradient + 2 * _RIDGE * theta
 
     limits = [(-1.5, 1.5), (-2, 2), (-1, 1), (-0.2, 0.5)]
     theta = minimize(loss, np.zeros(4), jac=True, method="L-BFGS-B", bounds=limits, tol=1e-10).x
     widths = np.abs(stretched(offsets, features, theta)) @ _WIDTHS
-    freedom = _degrees_of_freedom((y - median[:, 0]) / np.maximum(widths, 0.3 * widths.mean()), past.day)
+    freedom = _degrees_of_freedom(
+        (y - median[:, 0]) / np.maximum(widths, 0.3 * widths.mean()), past.day
+    )
     heavier = np.abs(stdtrit(freedom, LEVELS)) / np.maximum(_Z, 1e-9)
     median, offsets, features = parts(now, weights)
     return median + stretched(offsets, features, theta) * heavier
@@ -114,5 +128,7 @@ def _degrees_of_freedom(errors: np.ndarray, day: np.ndarray) -> float:
     which = np.unique(day, return_inverse=True)[1]
     sizes, days = np.abs(errors), which.max() + 1
     departures = np.bincount(which, sizes - sizes.mean())
-    relative_variance = (departures @ departures) * days / max(days - 1, 1) / max(sizes.sum() ** 2, 1e-300)
+    relative_variance = (
+        (departures @ departures) * days / max(days - 1, 1) / max(sizes.sum() ** 2, 1e-300)
+    )
     return float(np.clip(0.5 / max(relative_variance, 1e-9), 3, 3 * days if days < 5 else np.inf))

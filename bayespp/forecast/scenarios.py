@@ -52,7 +52,9 @@ def schaake_shuffle(
     observed = numbers(past, response)
     past, observed = past[~np.isnan(observed)], observed[~np.isnan(observed)]
     valid, past_valid = to_seconds(keys["valid_time"]), to_seconds(past["valid_time"])
-    issued = to_seconds(keys["init_time"]) if "init_time" in keys else np.full(len(keys), valid.min())
+    issued = (
+        to_seconds(keys["init_time"]) if "init_time" in keys else np.full(len(keys), valid.min())
+    )
     days = int(min((valid.min() - past_valid.min(initial=valid.min())) // DAY, 3660))
     template = np.full((len(keys), days), np.nan)
     by = ["station"] if "station" in keys and "station" in past else []

@@ -43,7 +43,10 @@ class Stack(Distribution):
     @classmethod
     def where(cls, present: np.ndarray, distribution: Distribution, reason: str) -> "Stack":
         """Spread a distribution over the rows that are present, and warn about the rest."""
-        pieces = [(np.flatnonzero(present), distribution), missing(np.flatnonzero(~present), reason)]
+        pieces = [
+            (np.flatnonzero(present), distribution),
+            missing(np.flatnonzero(~present), reason),
+        ]
         return cls.of(len(present), pieces)
 
     def __len__(self) -> int:

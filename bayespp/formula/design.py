@@ -101,7 +101,9 @@ class Design:
                 by_levels = self.levels.get(str(term.by))
                 for level, text in enumerate(by_levels) if by_levels else [(None, "")]:
                     name = prefix + term.label + (f"[{text}]" if by_levels else "")
-                    blocks.append(Block(name, term, basis, index, slice(at, at + basis.width), level))
+                    blocks.append(
+                        Block(name, term, basis, index, slice(at, at + basis.width), level)
+                    )
                     at += basis.width
             sizes.append(at - start)
         return Layout(names, linear, blocks, tuple(sizes))
@@ -172,7 +174,9 @@ class Design:
         """For each block, what multiplies a random effect that training did not estimate."""
         result = np.zeros((len(table), len(self.layout.blocks)))
         for index, block in enumerate(self.layout.blocks):
-            result[:, index] = block.basis.unseen(block.term, table) * self.multiplier(block, table)[:, 0]
+            result[:, index] = (
+                block.basis.unseen(block.term, table) * self.multiplier(block, table)[:, 0]
+            )
         return result
 
     def coefficient_map(self, name: str, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,9 @@ def b_splines(position: np.ndarray, size: int, cyclic: bool) -> np.ndarray:
     inside = position % 1 if cyclic else np.clip(position, 0, 1)
     piece = np.minimum((inside * pieces).astype(int), pieces - 1)
     t = inside * pieces - piece
-    values = np.array([(1 - t) ** 3, 3 * t**3 - 6 * t**2 + 4, -3 * t**3 + 3 * t**2 + 3 * t + 1, t**3])
+    values = np.array(
+        [(1 - t) ** 3, 3 * t**3 - 6 * t**2 + 4, -3 * t**3 + 3 * t**2 + 3 * t + 1, t**3]
+    )
     if not cyclic:
         slopes = np.array([-3 * (1 - t) ** 2, 9 * t**2 - 12 * t, -9 * t**2 + 6 * t + 3, 3 * t**2])
         values += slopes * (position - inside) * pieces

@@ -51,7 +51,9 @@ class Operation:
     operands: tuple["Expression", ...]
 
     def __str__(self) -> str:
-        parts = [f"({part})" if isinstance(part, Operation) else str(part) for part in self.operands]
+        parts = [
+            f"({part})" if isinstance(part, Operation) else str(part) for part in self.operands
+        ]
         return f"-{parts[0]}" if len(parts) == 1 else f" {self.operator} ".join(parts)
 
 
@@ -99,7 +101,9 @@ class _Parser:
 
     def expect(self, kind: str) -> None:
         if self.peek() != kind:
-            raise self.error("an operator" if kind == "end" else f"`{kind}`", self.tokens[self.at][2])
+            raise self.error(
+                "an operator" if kind == "end" else f"`{kind}`", self.tokens[self.at][2]
+            )
         self.take()
 
     def expression(self, floor: int, depth: int) -> Expression:

@@ -95,7 +95,11 @@ _NO_INTERCEPT: Term = (Number(0),)
 
 def _predictor(expression: Expression) -> Predictor:
     terms = _expand(expression)
-    terms = [t for t in terms if t not in ((), _NO_INTERCEPT)] if _NO_INTERCEPT in terms else [(), *terms]
+    terms = (
+        [t for t in terms if t not in ((), _NO_INTERCEPT)]
+        if _NO_INTERCEPT in terms
+        else [(), *terms]
+    )
     linear, smooths = [], []
     for term in terms:
         match term:

@@ -23,18 +23,24 @@ class Rows(NamedTuple):
     def of(cls, x: np.ndarray, y: np.ndarray, sizes: tuple[int, ...], family: Family) -> "Rows":
         """Give each of the family's shapes an intercept."""
         shapes = len(family.shape_names)
-        return cls(np.hstack([x, np.ones((len(x), shapes))]) if shapes else x, y, sizes + (1,) * shapes)
+        return cls(
+            np.hstack([x, np.ones((len(x), shapes))]) if shapes else x, y, sizes + (1,) * shapes
+        )
 
     def take(self, rows: np.ndarray) -> "Rows":
         return Rows(self.x[rows], self.y[rows], self.sizes)
 
     def predictors(self, coefficients: np.ndarray) -> np.ndarray:
         """Shape (predictors, rows), from one vector of coefficients or from one a row."""
-        return np.stack([(self.x[:, part] * coefficients[..., part]).sum(1) for part in slices(self.sizes)])
+        return np.stack(
+            [(self.x[:, part] * coefficients[..., part]).sum(1) for part in slices(self.sizes)]
+        )
 
 
 def slices(sizes: tuple[int, ...]) -> list[slice]:
-    return [slice(int(end) - size, int(end)) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+    return [
+        slice(int(end) - size, int(end)) for size, end in zip(sizes, np.cumsum(sizes), strict=True)
+    ]
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,9 @@ class Tiling:
     counts: np.ndarray  # tiles of each problem
 
     @classmethod
-    def of(cls, lengths: np.ndarray, rows: np.ndarray, weights: np.ndarray | float = 1.0) -> "Tiling":
+    def of(
+        cls, lengths: np.ndarray, rows: np.ndarray, weights: np.ndarray | float = 1.0
+    ) -> "Tiling":
         """`rows` and `weights` list the problems one after another. None may be empty."""
         counts = -(-lengths // TILE)
         slots = ranges(starts_of(counts) * TILE, lengths)

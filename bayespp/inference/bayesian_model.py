@@ -67,10 +67,14 @@ class Observed(distributions.Distribution):
         u = jax.random.uniform(key, sample_shape + self.batch_shape, minval=1e-7)
 
         def quantile(*arrays: np.ndarray) -> np.ndarray:
-            return self.family.quantile(*(np.asarray(a, dtype=float) for a in arrays)).astype(u.dtype)
+            return self.family.quantile(*(np.asarray(a, dtype=float) for a in arrays)).astype(
+                u.dtype
+            )
 
         result = jax.ShapeDtypeStruct(u.shape, u.dtype)
-        return jax.pure_callback(quantile, result, *jnp.broadcast_arrays(u, *self.eta), vmap_method="broadcast_all")
+        return jax.pure_callback(
+            quantile, result, *jnp.broadcast_arrays(u, *self.eta), vmap_method="broadcast_all"
+        )
 
 
 def prior_widths(structure: Structure, arrays: Arrays, sd: Array) -> Array:
@@ -80,7 +84,11 @@ def prior_widths(structure: Structure, arrays: Arrays, sd: Array) -> Array:
 
 
 def regression(
-    structure: Structure, arrays: Arrays, location: Any = 0.0, log_scale: Any = 0.0, observe: bool = True
+    structure: Structure,
+    arrays: Arrays,
+    location: Any = 0.0,
+    log_scale: Any = 0.0,
+    observe: bool = True,
 ) -> None:
     """`location` and `log_scale` are added to the two predictors, for a model that extends this."""
     sd = jnp.zeros(len(structure.sd_priors))
@@ -90,10 +98,15 @@ def regression(
         own = prior.distribution() if prior else distributions.FoldedDistribution(default)
         sd = sd.at[index].set(numpyro.sample(name, own) / unit)
     chosen, others = structure.chosen, structure.others
-    normal = distributions.Normal(arrays.centre[others], prior_widths(structure, arrays, sd)[others])
+    normal = distributions.Normal(
+        arrays.centre[others], prior_widths(structure, arrays, sd)[others]
+    )
     theta = numpyro.sample("standardised", normal.to_event(1))
     if len(chosen):  # solve for the standardised values that give the user's coefficients
-        given = [numpyro.sample(name, prior.distribution()) for name, _, prior in structure.coefficient_priors]
+        given = [
+            numpyro.sample(name, prior.distribution())
+            for name, _, prior in structure.coefficient_priors
+        ]
         rest = jnp.stack(given) - arrays.basis[np.ix_(chosen, others)] @ theta
         solved = jnp.linalg.solve(arrays.basis[np.ix_(chosen, chosen)], rest)
         theta = jnp.zeros(len(structure.block)).at[others].set(theta).at[chosen].set(solved)
@@ -101,5 +114,9 @@ def regression(
     eta = [x @ theta[part] for x, part in zip(arrays.x, slices(structure.sizes), strict=True)]
     eta[0], eta[1] = eta[0] + location, eta[1] + log_scale
     with numpyro.plate("row", len(arrays.y)), numpyro.handlers.mask(mask=arrays.real):
-        numpyro.factor("scale_floor", -0.5 * jnp.square(SCALE_FLOOR * arrays.unit * jnp.exp(-eta[1])))
-        numpyro.sample("observed", Observed(structure.family, eta), obs=arrays.y if observe else None)
+        numpyro.factor(
+            "scale_floor", -0.5 * jnp.square(SCALE_FLOOR * arrays.unit * jnp.exp(-eta[1]))
+        )
+        numpyro.sample(
+            "observed", Observed(structure.family, eta), obs=arrays.y if observe else None
+        )

@@ -46,7 +46,10 @@ class _Smoothers:
     def __init__(self, learners: Sequence[Learner], weights: np.ndarray) -> None:
         self.basis = np.ascontiguousarray(np.hstack([learner.columns for learner in learners]).T)
         widths = np.array([len(learner.penalty) for learner in learners])
-        self.spans = [slice(start, start + width) for start, width in zip(starts_of(widths), widths, strict=True)]
+        self.spans = [
+            slice(start, start + width)
+            for start, width in zip(starts_of(widths), widths, strict=True)
+        ]
         self.inverses, gains = [], []
         for columns, penalty in learners:
             gram = np.stack([(columns.T * own) @ columns for own in weights])
@@ -61,7 +64,9 @@ class _Smoothers:
 
     def best(self, weighted: np.ndarray) -> tuple[np.ndarray, list[list[np.ndarray]], np.ndarray]:
         """For gradients (2, fits, rows): the best learners, their coefficients and their fits."""
-        products = (weighted.reshape(-1, weighted.shape[2]) @ self.basis.T).reshape(*weighted.shape[:2], -1)
+        products = (weighted.reshape(-1, weighted.shape[2]) @ self.basis.T).reshape(
+            *weighted.shape[:2], -1
+        )
         explained = np.empty((*weighted.shape[:2], len(self.spans)))
         for members, columns, forms in self.families:
             own = products[:, :, columns].transpose(1, 2, 0, 3)
@@ -90,7 +95,11 @@ def boost(
     Each iteration moves the formula's own coefficients a little, and adds the one learner, in
     the location or in the log scale, that lowers the loss most.
     """
-    smoothers, parts, fits = _Smoothers(learners, weights), slices(rows.sizes), np.arange(len(weights))
+    smoothers, parts, fits = (
+        _Smoothers(learners, weights),
+        slices(rows.sizes),
+        np.arange(len(weights)),
+    )
     totals, held = weights.sum(axis=1), weights == 0
     eta = np.stack([theta[:, part] @ rows.x[:, part].T for part in parts])
     state = elementwise(Loss.slopes, loss, rows.y, unit, *eta)
@@ -98,21 +107,39 @@ def boost(
     scales = np.array([unit**2, *[1.0] * (len(parts) - 1)])  # the mean squares of the columns
     with progress(iterations, "Boosting") as advance:
         while len(steps) < iterations:
-            information = np.maximum((state[1:] ** 2 * weights).sum(axis=2) / totals, 1e-2 / scales[:, None])
+            information = np.maximum(
+                (state[1:] ** 2 * weights).sum(axis=2) / totals, 1e-2 / scales[:, None]
+            )
             descent = -state[1:] * weights * (rates / information)[..., None]
             winners, coefficients, fitted = smoothers.best(descent[:2])
-            moves = [own @ rows.x[:, part] / (totals[:, None] * s) for own, part, s in zip(descent, parts, scales, strict=True)]
-            trials = np.stack([eta + [move @ rows.x[:, part].T for move, part in zip(moves, parts, strict=True)]] * 2, axis=1)
+            moves = [
+                own @ rows.x[:, part] / (totals[:, None] * s)
+                for own, part, s in zip(descent, parts, scales, strict=True)
+            ]
+            trials = np.stack(
+                [eta + [move @ rows.x[:, part].T for move, part in zip(moves, parts, strict=True)]]
+                * 2,
+                axis=1,
+            )
             trials[[0, 1], [0, 1]] += fitted
             results = elementwise(Loss.slopes, loss, rows.y, unit, *trials)
             gains = np.nan_to_num(((state[0] - results[0]) * weights).sum(axis=2), nan=-np.inf)
             side = gains.argmax(axis=0)
             better = gains[side, fits] > 0
-            eta[:, better], state[:, better] = trials[:, side, fits][:, better], results[:, side, fits][:, better]
+            eta[:, better], state[:, better] = (
+                trials[:, side, fits][:, better],
+                results[:, side, fits][:, better],
+            )
             rates[~better] /= 2
             k = side[0]
             update = np.hstack(moves)[0], coefficients[k][0], gains[k, 0]
-            steps.append((k, winners[k, 0], *(value if better[0] else 0 * np.nan_to_num(value) for value in update)))
+            steps.append(
+                (
+                    k,
+                    winners[k, 0],
+                    *(value if better[0] else 0 * np.nan_to_num(value) for value in update),
+                )
+            )
             risks.append(state[0][held].sum())
             advance(1)
             if patience and held.any() and len(steps) - np.argmin(risks) >= patience:

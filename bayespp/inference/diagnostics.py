@@ -22,10 +22,14 @@ def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     folded = _split_normal_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
     size, effective = draws.shape[0] * draws.shape[1], effective_sample_size(bulk)
     most = size * np.log10(size)  # antithetic chains can make the estimate huge or negative
-    return np.maximum(gelman_rubin(bulk), gelman_rubin(folded)), np.where(effective > 0, np.minimum(effective, most), most)
+    return np.maximum(gelman_rubin(bulk), gelman_rubin(folded)), np.where(
+        effective > 0, np.minimum(effective, most), most
+    )
 
 
-def to_arviz(groups: dict[str, dict[str, np.ndarray]], coords: dict[str, Any], dims: dict[str, list[str]]) -> Any:
+def to_arviz(
+    groups: dict[str, dict[str, np.ndarray]], coords: dict[str, Any], dims: dict[str, list[str]]
+) -> Any:
     """InferenceData under ArviZ 0.x, and a DataTree under 1.x."""
     import arviz
 

@@ -16,7 +16,9 @@ from jax.scipy.stats import norm
 from bayespp.compiled import kernel, pad
 
 # Factor on the level's daily variance, the passing part's share of the variance, prior weight.
-_BANK = np.array([[1.0, 0.45, 0.6], [0.1, 0.02, 0.1], [0.3, 0.25, 0.15], [1.0, 0.75, 0.1], [25.0, 0.45, 0.05]])
+_BANK = np.array(
+    [[1.0, 0.45, 0.6], [0.1, 0.02, 0.1], [0.3, 0.25, 0.15], [1.0, 0.75, 0.1], [25.0, 0.45, 0.05]]
+)
 _SWITCH_DAYS = 500.0  # how often the best filter is expected to change
 _LEVEL_DAYS = 1500.0  # the level's pull to 0, which bounds its variance over long gaps
 _RECENT_HALF_LIFE, _RECENT_POWER = 5.0, 0.2  # the spread's quick part
@@ -46,7 +48,13 @@ def _advance(xp: Any, rates: Rates, state: State, days: Any, spread: Any) -> tup
     covariance = covariance + (settled * (1 - decay**2))[..., None] * np.eye(2)
     loading = xp.stack([1 / spread, 1 + 0 * spread], axis=-1)[..., None, :]
     mean, cross = state.mean * decay, (covariance * loading[..., None, :]).sum(-1)
-    return mean, covariance, cross, (mean * loading).sum(-1), (cross * loading).sum(-1) + 1 - _BANK[:, 1]
+    return (
+        mean,
+        covariance,
+        cross,
+        (mean * loading).sum(-1),
+        (cross * loading).sum(-1) + 1 - _BANK[:, 1],
+    )
 
 
 def _variance_factor(variances: Array) -> Array:
@@ -107,7 +115,11 @@ def predict_errors(
     state, paths = State(np.zeros((len(_BANK), 2)), covariance, _BANK[:, 2], np.ones(2)), []
     steps = np.diff(errors.day, prepend=errors.day[0]), *errors[1:]
     for at in range(0, last.max() + 1, _STEPS_A_CALL):
-        paths.append(_filter(rates, state, tuple(pad(s[at : at + _STEPS_A_CALL], _STEPS_A_CALL) for s in steps)))
+        paths.append(
+            _filter(
+                rates, state, tuple(pad(s[at : at + _STEPS_A_CALL], _STEPS_A_CALL) for s in steps)
+            )
+        )
         state = State(*(part[-1] for part in paths[-1]))
     known = State(*(np.concatenate(parts)[last[seen]] for parts in zip(*paths, strict=True)))
     ahead = np.maximum(valid[seen] - errors.day[last[seen]], 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import elementwise, kernel, pad
+from bayespp.compiled import Kernel, elementwise, kernel
 from bayespp.arrays import starts_of
 from bayespp.inference.batch import TILE, Batch, Rows, slices
 from bayespp.inference.loss import Loss
@@ -19,18 +19,25 @@ Expansion = tuple[np.ndarray, np.ndarray, np.ndarray]
 Evaluate = Callable[[np.ndarray, np.ndarray], Expansion]  # (coefficients, problems)
 
 
-def weighted_sums(
-    loss: Loss, sizes: tuple[int, ...], x: Array, y: Array, weights: Array, unit: Array, theta: Array
-) -> Array:
-    """Sums along the last axis: the loss, the gradient, and the Hessian's lower triangle.
+def _linear_predictors(sizes: tuple[int, ...], x: Array, theta: Array) -> list[Array]:
+    """The second last axis of `x`, and the last of `theta`, run over the columns."""
+    terms = [x[..., j, :] * theta[..., j, None] for j in range(sum(sizes))]
+    return [sum(terms[part][1:], terms[part][0]) for part in slices(sizes)]
 
-    The second last axis of `x`, and the last of `theta`, run over the columns.
-    """
+
+def weighted_sums(
+    loss: Loss,
+    sizes: tuple[int, ...],
+    x: Array,
+    y: Array,
+    weights: Array,
+    unit: Array,
+    theta: Array,
+) -> Array:
+    """Sums along the last axis: the loss, the gradient, and the Hessian's lower triangle."""
     owner = np.repeat(np.arange(len(sizes)), sizes)
     columns = [x[..., j, :] for j in range(len(owner))]
-    terms = [column * theta[..., j, None] for j, column in enumerate(columns)]
-    eta = [sum(terms[part], jnp.zeros_like(y)) for part in slices(sizes)]
-    value, *derivatives = loss.expansion(y, unit[..., None], *eta)
+    value, *derivatives = loss.expansion(y, unit[..., None], *_linear_predictors(sizes, x, theta))
     first, second = derivatives[: len(sizes)], derivatives[len(sizes) :]
     summands = [value, *(first[k] * column for k, column in zip(owner, columns, strict=True))]
     for i, j in zip(*np.tril_indices(len(owner)), strict=True):
@@ -40,6 +47,48 @@ def weighted_sums(
 
 
 _tile_sums = kernel(static=2)(weighted_sums)
+
+
+@kernel(static=2)
+def _tile_scores(
+    loss: Loss,
+    sizes: tuple[int, ...],
+    x: Array,
+    y: Array,
+    weights: Array,
+    unit: Array,
+    theta: Array,
+) -> Array:
+    slopes = loss.slopes(y, unit[:, None], *_linear_predictors(sizes, x, theta))[1:] * weights
+    scores = x * jnp.stack([slopes[k] for k in np.repeat(np.arange(len(sizes)), sizes)], axis=1)
+    return jnp.where(jnp.isfinite(scores), scores, 0.0)
+
+
+def _by_tile(
+    call: Kernel, loss: Loss, batch: Batch, theta: np.ndarray, problems: np.ndarray
+) -> np.ndarray:
+    """Run a tile kernel over the tiles of some problems, a fixed number of tiles a call."""
+    tiling = batch.tiling
+    tiles, counts = tiling.tiles_of(problems), tiling.counts[problems]
+    slots = np.minimum(np.arange(-(-len(tiles) // TILES_A_CALL) * TILES_A_CALL), len(tiles) - 1)
+    tiles, owners = tiles[slots], np.repeat(np.arange(len(problems)), counts)[slots]
+    arrays, unit, theta = (
+        (batch.x, batch.y, tiling.weights),
+        batch.unit[problems][owners],
+        theta[owners],
+    )
+
+    def arguments(at: int) -> tuple[Any, ...]:
+        some = slice(at, at + TILES_A_CALL)
+        in_order = (
+            tiles[some][-1] - tiles[at] == TILES_A_CALL - 1 and at + TILES_A_CALL <= counts.sum()
+        )
+        chosen = slice(tiles[at], tiles[at] + TILES_A_CALL) if in_order else tiles[some]
+        return loss, batch.sizes, *(array[chosen] for array in arrays), unit[some], theta[some]
+
+    return np.concatenate(call.each(map(arguments, range(0, len(tiles), TILES_A_CALL))))[
+        : counts.sum()
+    ]
 
 
 def unpack(sums: np.ndarray, width: int) -> Expansion:
@@ -53,16 +102,8 @@ def batch_evaluator(loss: Loss, batch: Batch) -> Evaluate:
     tiling, width = batch.tiling, batch.x.shape[1]
 
     def fused(theta: np.ndarray, problems: np.ndarray) -> Expansion:
-        counts = tiling.counts[problems]
-        length = -(-counts.sum() // TILES_A_CALL) * TILES_A_CALL
-        tiles = pad(tiling.tiles_of(problems), length).reshape(-1, TILES_A_CALL)
-        owners = pad(np.repeat(np.arange(len(problems)), counts), length).reshape(tiles.shape)
-        unit, arrays = batch.unit[problems], (batch.x, batch.y, tiling.weights)
-        sums = [
-            _tile_sums(loss, batch.sizes, *(a.take(some, 0) for a in arrays), unit[own], theta[own])
-            for some, own in zip(tiles, owners, strict=True)
-        ]
-        return unpack(np.add.reduceat(np.vstack(sums)[: counts.sum()], starts_of(counts)), width)
+        sums = _by_tile(_tile_sums, loss, batch, theta, problems)
+        return unpack(np.add.reduceat(sums, starts_of(tiling.counts[problems])), width)
 
     def one_by_one(theta: np.ndarray, problems: np.ndarray) -> Expansion:
         results = [
@@ -88,7 +129,9 @@ def wide_evaluator(loss: Loss, rows: Rows, weights: np.ndarray | float, unit: fl
             gradient = np.concatenate([by_row[1 + k] @ block for k, block in enumerate(blocks)])
             for i, j in zip(*np.tril_indices(len(parts)), strict=True):
                 product = (blocks[i].T * by_row[1 + (i + 1) * len(parts) + j]) @ blocks[j]
-                hessian[parts[i], parts[j]] = product.toarray() if hasattr(product, "nnz") else product
+                hessian[parts[i], parts[j]] = (
+                    product.toarray() if hasattr(product, "nnz") else product
+                )
                 hessian[parts[j], parts[i]] = hessian[parts[i], parts[j]].T
             return by_row[:1].sum(axis=1), gradient[None], hessian[None]
 
@@ -104,8 +147,14 @@ def _sparse_if_mostly_zero(x: np.ndarray) -> Any:
 
 
 def tile_scores(loss: Loss, batch: Batch, theta: np.ndarray) -> np.ndarray:
-    """Each row's gradient of the loss, of shape (tiles, columns, TILE), unweighted."""
+    """Each row's weighted gradient of the loss, of shape (tiles, columns, TILE)."""
+    if batch.x.shape[1] <= WIDEST_FUSED:
+        return _by_tile(_tile_scores, loss, batch, theta, np.arange(len(theta)))
     owner = batch.tiling.owner
-    eta = [np.einsum("tjs,tj->ts", batch.x[:, part], theta[owner, part]) for part in slices(batch.sizes)]
+    eta = [
+        np.einsum("tjs,tj->ts", batch.x[:, part], theta[owner, part])
+        for part in slices(batch.sizes)
+    ]
     slopes = elementwise(Loss.slopes, loss, batch.y, batch.unit[owner, None], *eta)[1:]
+    slopes = np.nan_to_num(slopes * batch.tiling.weights, posinf=0.0, neginf=0.0)
     return batch.x * np.repeat(slopes, batch.sizes, axis=0).transpose(1, 0, 2)

@@ -50,15 +50,24 @@ def _minimise(
     return theta, slope < 100 * _TOLERANCE, count
 
 
-def lbfgs(loss: Loss, batch: Batch, problems: np.ndarray, start: np.ndarray, prior: Prior) -> Solution:
+def lbfgs(
+    loss: Loss, batch: Batch, problems: np.ndarray, start: np.ndarray, prior: Prior
+) -> Solution:
     centre = np.broadcast_to(prior.centre, start.shape)
     precision = np.broadcast_to(prior.precision, (*start.shape, start.shape[1]))
     results = []
     for at, index in enumerate(problems):
         rows, weights = batch.problem(index)
         length = padded_length(len(weights))
-        data = pad(rows.x, length), pad(rows.y, length), pad(weights, length, 0.0), batch.unit[index]
-        results.append(_minimise(loss, batch.sizes, data, start[at], Prior(centre[at], precision[at])))
+        data = (
+            pad(rows.x, length),
+            pad(rows.y, length),
+            pad(weights, length, 0.0),
+            batch.unit[index],
+        )
+        results.append(
+            _minimise(loss, batch.sizes, data, start[at], Prior(centre[at], precision[at]))
+        )
     theta, converged, iterations = map(np.array, zip(*results, strict=True))
     theta = np.where(np.isfinite(theta), theta, start)
     value, _, hessian = batch_evaluator(loss, batch)(theta, problems)

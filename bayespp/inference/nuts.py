@@ -41,9 +41,13 @@ def _unwhiten(
     """The standardised coefficients and sds at a point, and the log of the Jacobian."""
     white, log_sd = jnp.split(point, [len(structure.block)])
     sd = jnp.exp(log_sd)
-    penalty = jnp.where(np.array(structure.block) < 0, 0.0, prior_widths(structure, arrays, sd) ** -2)
+    penalty = jnp.where(
+        np.array(structure.block) < 0, 0.0, prior_widths(structure, arrays, sd) ** -2
+    )
     root = jnp.linalg.cholesky(quadratic.precision + jnp.diag(penalty), symmetrize_input=False)
-    theta = solve_triangular(root, solve_triangular(root, quadratic.linear, lower=True) + white, lower=True, trans="T")
+    theta = solve_triangular(
+        root, solve_triangular(root, quadratic.linear, lower=True) + white, lower=True, trans="T"
+    )
     return theta, sd, log_sd.sum() - jnp.log(jnp.diag(root)).sum()
 
 
@@ -54,19 +58,27 @@ def _sampler(settings: Settings, arrays: Arrays, quadratic: Quadratic) -> NUTS:
         theta, sd, log_jacobian = _unwhiten(structure, arrays, quadratic, point)
         sites = {"standardised": theta[structure.others]}
         sites |= {name: arrays.basis[j] @ theta for name, j, _ in structure.coefficient_priors}
-        sites |= {name: sd[j] * arrays.sd_unit[j] for j, (name, _) in enumerate(structure.sd_priors)}
+        sites |= {
+            name: sd[j] * arrays.sd_unit[j] for j, (name, _) in enumerate(structure.sd_priors)
+        }
         return -log_density(regression, (structure, arrays), {}, sites)[0] - log_jacobian
 
-    return NUTS(potential_fn=jax.jit(potential), step_size=0.3, target_accept_prob=settings.target_accept)
+    return NUTS(
+        potential_fn=jax.jit(potential), step_size=0.3, target_accept_prob=settings.target_accept
+    )
 
 
 @kernel(static=1)
-def _begin(settings: Settings, arrays: Arrays, quadratic: Quadratic, point: Array, key: Array) -> Any:
+def _begin(
+    settings: Settings, arrays: Arrays, quadratic: Quadratic, point: Array, key: Array
+) -> Any:
     return _sampler(settings, arrays, quadratic).init(key, settings.warmup, point)
 
 
 @kernel(static=1)
-def _advance(settings: Settings, arrays: Arrays, quadratic: Quadratic, state: Any, steps: Array) -> Any:
+def _advance(
+    settings: Settings, arrays: Arrays, quadratic: Quadratic, state: Any, steps: Array
+) -> Any:
     sampler = _sampler(settings, arrays, quadratic)
     sampler.init(state.rng_key, settings.warmup, state.z)  # builds the adaptation schedule
 
@@ -86,7 +98,9 @@ def _advance(settings: Settings, arrays: Arrays, quadratic: Quadratic, state: An
         state = sampler.sample(carry[0], (), {})
         return state, jax.tree.map(lambda all, new: all.at[index].set(new), carry[1], record(state))
 
-    empty = jax.tree.map(lambda v: jnp.zeros((_STEPS_A_CALL, *v.shape), v.dtype), jax.eval_shape(record, state))
+    empty = jax.tree.map(
+        lambda v: jnp.zeros((_STEPS_A_CALL, *v.shape), v.dtype), jax.eval_shape(record, state)
+    )
     return jax.lax.fori_loop(0, steps, step, (state, empty))
 
 
@@ -116,6 +130,11 @@ def sample(
             steps = min(_STEPS_A_CALL, total - done)
             results = list(map_threads(lambda state, n=steps: _advance(*given, state, n), states))  # type: ignore[misc]
             states = [state for state, _ in results]
-            records.append({k: np.stack([new[k][:steps] for _, new in results]) for k in results[0][1]})
+            records.append(
+                {k: np.stack([new[k][:steps] for _, new in results]) for k in results[0][1]}
+            )
             advance(steps * chains)
-    return {k: np.concatenate([part[k] for part in records], axis=1)[:, settings.warmup :] for k in records[0]}
+    return {
+        k: np.concatenate([part[k] for part in records], axis=1)[:, settings.warmup :]
+        for k in records[0]
+    }

@@ -31,7 +31,9 @@ def first_coefficients(loss: Loss, batch: Batch, scaling: Scaling) -> np.ndarray
 
     def objective(theta: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient, _ = evaluate(theta[None], np.zeros(1, dtype=int))
-        return (value[0], gradient[0]) if np.isfinite(value + gradient).all() else (1e100, 0 * theta)
+        return (
+            (value[0], gradient[0]) if np.isfinite(value + gradient).all() else (1e100, 0 * theta)
+        )
 
     (location, scale), basis, centre = slices(batch.sizes)[:2], scaling.basis[0], scaling.centre[0]
     start = centre.copy()
@@ -39,9 +41,13 @@ def first_coefficients(loss: Loss, batch: Batch, scaling: Scaling) -> np.ndarray
     if batch.sizes[0] > 1 and not scaling.aliased[0, :2].any():
         start[location] = 0
         start[:2] = np.linalg.solve(basis[:2, :2], [0.0, 1.0])
-    if objective(start)[0] > objective(centre)[0] + 100:  # the regressor is not in the response's units
+    if (
+        objective(start)[0] > objective(centre)[0] + 100
+    ):  # the regressor is not in the response's units
         start = centre
-    result = minimize(objective, start, jac=True, method="BFGS", options={"maxiter": _FIRST_ITERATIONS})
+    result = minimize(
+        objective, start, jac=True, method="BFGS", options={"maxiter": _FIRST_ITERATIONS}
+    )
     return basis @ (result.x if np.abs(result.x - centre).max() < 10 else centre)
 
 
@@ -53,7 +59,9 @@ def _step_days(loss: Loss, sizes: tuple[int, ...], theta: Array, days: tuple[Arr
         x, y, weights, unit, metric = day
 
         def objective(theta: Array) -> Array:
-            return weights @ loss.value(y, unit, *(x[:, part] @ theta[part] for part in slices(sizes)))
+            return weights @ loss.value(
+                y, unit, *(x[:, part] @ theta[part] for part in slices(sizes))
+            )
 
         value, gradient = jax.value_and_grad(objective)(theta)
         direction = -metric @ gradient
@@ -66,7 +74,9 @@ def _step_days(loss: Loss, sizes: tuple[int, ...], theta: Array, days: tuple[Arr
     return jax.lax.scan(step, theta, days)[1]
 
 
-def step_through(loss: Loss, raw: Batch, unit: np.ndarray, scaling: Scaling, theta: np.ndarray) -> np.ndarray:
+def step_through(
+    loss: Loss, raw: Batch, unit: np.ndarray, scaling: Scaling, theta: np.ndarray
+) -> np.ndarray:
     """The coefficients after one step on each window of the batch in turn."""
     rates = np.diag(1 / np.diag(unit_information(raw.sizes))) * _SLOW_RATE
     rates[0, 0] = 1.0
@@ -80,6 +90,10 @@ def step_through(loss: Loss, raw: Batch, unit: np.ndarray, scaling: Scaling, the
         weights = (tiling.weights[tiles] * is_real[..., None]).reshape(len(days), -1)
         x = raw.x[tiles].transpose(0, 1, 3, 2).reshape(*weights.shape, -1)
         inputs = x, raw.y[tiles].reshape(weights.shape), weights / weights.sum(1, keepdims=True)
-        path.append(_step_days(loss, raw.sizes, theta, (*inputs, unit[days], metric[days]))[: len(tiling) - at])
+        path.append(
+            _step_days(loss, raw.sizes, theta, (*inputs, unit[days], metric[days]))[
+                : len(tiling) - at
+            ]
+        )
         theta = path[-1][-1]
     return np.vstack(path)

@@ -48,8 +48,10 @@ def parse_prior(target: str, text: str) -> UserPrior:
         raise SpecError(f"`{text}` cannot be the prior of `{target}`. {suggest(text, known)}")
     names = known[call.function][1]
     values = tuple(argument.value for argument in call.arguments if isinstance(argument, Number))
-    if call.options or not len(values) == len(names) == len(call.arguments) or any(
-        value <= 0 for name, value in zip(names, values, strict=True) if name != "loc"
+    if (
+        call.options
+        or not len(values) == len(names) == len(call.arguments)
+        or any(value <= 0 for name, value in zip(names, values, strict=True) if name != "loc")
     ):
         raise SpecError(
             f"Write the prior of `{target}` as {call.function}({', '.join(names)}) with plain "

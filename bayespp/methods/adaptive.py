@@ -70,14 +70,18 @@ class Adaptive(Model):
             hindcast = stacked(base._hindcast(table))
         bounded = bool(np.isfinite(hindcast.support).any())
         errors = self._errors(table, hindcast, bounded)[["low", "high", "spread"]].to_numpy()
-        return AdaptiveFit(self, base.rows, base.left_out, base, bounded, table.reset_index(drop=True), errors)
+        return AdaptiveFit(
+            self, base.rows, base.left_out, base, bounded, table.reset_index(drop=True), errors
+        )
 
     def _keys(self, table: pd.DataFrame) -> pd.DataFrame:
         """Each row's series, times in days, and observation."""
         run, valid = run_and_valid_seconds(table)
         names = [name for name in ("station", "model", "member", "lead_hours") if name in table]
         names += [str(column(table, name).name) for name in self.base.by or ()]
-        series = row_keys(table[list(dict.fromkeys(names))].assign(_hour=run % DAY), [*names, "_hour"])
+        series = row_keys(
+            table[list(dict.fromkeys(names))].assign(_hour=run % DAY), [*names, "_hour"]
+        )
         y = numbers(table, self._response) if lookup(table.columns, self._response) else np.nan
         return pd.DataFrame({"series": series, "run": run / DAY, "day": valid / DAY, "y": y})
 
@@ -87,7 +91,10 @@ class Adaptive(Model):
         y = rows[["y"]].to_numpy()
         if bounded:
             upto = forecast.cdf(np.nan_to_num(y)) + 0 * y
-            low, high = (np.clip(ndtri(np.clip(p, 0, 1)), -8, 8) for p in (upto - forecast.mass(np.nan_to_num(y)), upto))
+            low, high = (
+                np.clip(ndtri(np.clip(p, 0, 1)), -8, 8)
+                for p in (upto - forecast.mass(np.nan_to_num(y)), upto)
+            )
             return rows.assign(low=low, high=high, spread=1.0)
         points = forecast.quantile(ndtr(_NODES)[None])
         centre = points[:, 2:3]
@@ -118,7 +125,9 @@ class AdaptiveFit(Fit):
         # A repeated row keeps its training error, unless its observation was revised.
         old, arrived = old.dropna(subset="low"), new.dropna(subset="low")
         arrived = arrived[~_ids(arrived, "y").isin(_ids(old, "y"))]
-        known = pd.concat([old[~_ids(old).isin(_ids(arrived))], arrived]).sort_values(["day", "low"])
+        known = pd.concat([old[~_ids(old).isin(_ids(arrived))], arrived]).sort_values(
+            ["day", "low"]
+        )
         series, values = known["series"].to_numpy(), known[list(Errors._fields)].to_numpy(float)
         records = {series[rows[0]]: Errors(*values[rows].T) for rows in positions_by_code(series)}
         rates = Rates(self.model.level_sd, self.model.memory_days, self.model.spread_half_life)
@@ -127,7 +136,9 @@ class AdaptiveFit(Fit):
         mean, sd = np.zeros(len(new)), np.ones(len(new))
         for rows in (usable[some] for some in positions_by_code(series[usable])):
             if series[rows[0]] in records:
-                mean[rows], sd[rows] = predict_errors(rates, records[series[rows[0]]], *targets[rows].T)
+                mean[rows], sd[rows] = predict_errors(
+                    rates, records[series[rows[0]]], *targets[rows].T
+                )
         return mean[:, None], sd[:, None]
 
     def _distribution(self, table: pd.DataFrame) -> Distribution:
@@ -140,7 +151,9 @@ class AdaptiveFit(Fit):
         else:
             shift = new[["centre"]].to_numpy() * (1 - sd) + mean * new[["spread"]].to_numpy()
             corrected = Affine(base, shift, sd)
-        return Stack.of(len(table), [(np.arange(len(table)), base), (present, corrected.take(present))])
+        return Stack.of(
+            len(table), [(np.arange(len(table)), base), (present, corrected.take(present))]
+        )
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
         """The base's. For an unbounded response, the intercepts hold the corrections."""

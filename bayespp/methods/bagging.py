@@ -84,14 +84,18 @@ class Bagged:
 
             def rise(case: int) -> float:
                 shuffled, variable = z.copy(), case // repeats
-                shuffled[:, variable] = np.random.default_rng([seed, case]).permutation(z[:, variable])
+                shuffled[:, variable] = np.random.default_rng([seed, case]).permutation(
+                    z[:, variable]
+                )
                 leaves = reach(shuffled)
                 moved = scored[(leaves != usual).any(axis=1)[scored]]
                 return float((crps(leaves, moved) - before[moved]).sum()) / len(scored)
 
             rises = map_with_progress(rise, range(z.shape[1] * repeats), "Shuffling predictors")
         means = np.reshape(rises, (-1, repeats)).mean(axis=1)
-        return pd.Series(means, list(self.predictors.names), name="crps_rise").sort_values(ascending=False)
+        return pd.Series(means, list(self.predictors.names), name="crps_rise").sort_values(
+            ascending=False
+        )
 
     def _forest_details(self) -> list[str]:
         leaves = np.count_nonzero(self.trees.leaf_sizes)

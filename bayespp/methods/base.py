@@ -85,8 +85,10 @@ class Model(ABC):
         with entry():
             if isinstance(data, str | os.PathLike) and os.path.isdir(data):
                 data = Archive(data, {"roles": self._all_roles})
-            if isinstance(data, Archive) and self.by:
-                return fit_groups(self, data, client, checkpoint)
+            if isinstance(data, Archive):
+                if self.by:
+                    return fit_groups(self, data, client, checkpoint)
+                data = data.read()
             table = as_table(data, self._all_roles)
             units = table.attrs.get("units", {}).get(lookup(table.columns, self._response))
             model = replace(self, units=units) if units and not self.units else self
@@ -127,7 +129,9 @@ class Model(ABC):
     def _fit(self, table: pd.DataFrame) -> "Fit":
         """Fit one group."""
 
-    def _fit_together(self, table: pd.DataFrame, groups: list[np.ndarray]) -> Sequence["Fit"] | None:
+    def _fit_together(
+        self, table: pd.DataFrame, groups: list[np.ndarray]
+    ) -> Sequence["Fit"] | None:
         """Fit several groups in one batch, if the method can."""
         return None
 
@@ -230,12 +234,16 @@ class Fit(ABC):
                 "Fit it again, or wrap it in `Adaptive`."
             )
         with entry():
-            history = merge_history(self._history(), self._table(data), self.model._response, self.model.by or ())
+            history = merge_history(
+                self._history(), self._table(data), self.model._response, self.model.by or ()
+            )
             return self.model._fit_arranged(history, client, checkpoint)
 
     def summary(self) -> str:
         """A description for reading."""
-        title = f"{type(self.model).__name__}: {getattr(self.model, 'formula', self.model._response)}"
+        title = (
+            f"{type(self.model).__name__}: {getattr(self.model, 'formula', self.model._response)}"
+        )
         title += f"  [{self.model.family}]" if hasattr(self.model, "family") else ""
         rows = f"{count(self.rows, 'row')} used, {self.left_out:,} left out for missing values"
         concerns = [f"Warning: {message}" for message, _ in self._concerns()]
@@ -259,7 +267,9 @@ class Fit(ABC):
     def _per_arranged_row(self, hook: str, table: pd.DataFrame, *arguments: Any) -> pd.DataFrame:
         return getattr(self, hook)(self.model._derive(table), *arguments)
 
-    def _forecast_arranged(self, table: pd.DataFrame, client: Any = None, **options: Any) -> Forecast:
+    def _forecast_arranged(
+        self, table: pd.DataFrame, client: Any = None, **options: Any
+    ) -> Forecast:
         return self._forecast(self.model._derive(table), **options)
 
     def _forecast(self, table: pd.DataFrame, **options: Any) -> Forecast:

@@ -15,7 +15,12 @@ from bayespp.forecast.parametric import Parametric
 from bayespp.inference.batch import slices
 from bayespp.inference.diagnostics import convergence, to_arviz
 from bayespp.inference.loss import Loss
-from bayespp.inference.penalised import Standard, fit_penalised, positive_part, standardise_penalised
+from bayespp.inference.penalised import (
+    Standard,
+    fit_penalised,
+    positive_part,
+    standardise_penalised,
+)
 from bayespp.inference.priors import parse_prior
 from bayespp.inference.solver import Estimate
 from bayespp.methods.base import Concern, Fit
@@ -42,15 +47,22 @@ def bayesian_problem(model: Any, training: Training) -> Problem:
     from bayespp.inference.bayesian_model import Arrays, Structure, regression
 
     (names, linear, blocks, _), family = training.design.layout, model._family
-    standard = standardise_penalised(training.rows, [block.penalised for block in blocks], Loss(family))
+    standard = standardise_penalised(
+        training.rows, [block.penalised for block in blocks], Loss(family)
+    )
     mode, sd, freedom = fit_penalised(Loss(family), standard)
     rows, scaling, width = standard.rows, standard.scaling, len(standard.block)
     columns = {name: j for name, j in zip(names, linear, strict=True) if not scaling.aliased[j]}
-    columns |= {f"log_{name}": width - len(family.shape_names) + j for j, name in enumerate(family.shape_names)}
+    columns |= {
+        f"log_{name}": width - len(family.shape_names) + j
+        for j, name in enumerate(family.shape_names)
+    }
     sd_names = [f"sd({block.name})" for block in blocks]
     priors = {target: parse_prior(target, text) for target, text in (model.priors or {}).items()}
     for target in priors.keys() - {*columns, *sd_names}:
-        raise SpecError(f"There is no parameter `{target}` to give a prior. {suggest(target, [*columns, *sd_names])}")
+        raise SpecError(
+            f"There is no parameter `{target}` to give a prior. {suggest(target, [*columns, *sd_names])}"
+        )
     structure = Structure(
         family,
         rows.sizes,
@@ -69,7 +81,9 @@ def bayesian_problem(model: Any, training: Training) -> Problem:
         np.repeat(widths.take(np.arange(len(rows.sizes)), mode="clip"), rows.sizes),
         np.array([standard.unit if block.predictor == 0 else 1.0 for block in blocks]),
     )
-    return Problem(structure, arrays, standard, mode, sd, freedom, partial(regression, structure, arrays))
+    return Problem(
+        structure, arrays, standard, mode, sd, freedom, partial(regression, structure, arrays)
+    )
 
 
 def _quadratic(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -100,8 +114,13 @@ def fit_bayesian(model: Any, training: Training, table: pd.DataFrame) -> Fit:
     flat, mode = draws.reshape(-1, draws.shape[2]), problem.mode
     trusted = r_hat.max() <= _MOST_R_HAT and not stats["diverging"].any()
     aliased = aliased_names(design, scaling.aliased)
-    optimum = Optimum(-float(mode.solution.loss[0]), bool(trusted), model.draws, bool(mode.rescued[0]), aliased)
-    needed = {name: table[lookup(table.columns, name)] for name in (model._response, *model._formula.regressors)}
+    optimum = Optimum(
+        -float(mode.solution.loss[0]), bool(trusted), model.draws, bool(mode.rescued[0]), aliased
+    )
+    needed = {
+        name: table[lookup(table.columns, name)]
+        for name in (model._response, *model._formula.regressors)
+    }
     return BayesianFit(
         model,
         len(training.rows.y),
@@ -147,16 +166,26 @@ class BayesianFit(EMOSFit):
         """
         names, linear, blocks, sizes = self.design.layout
         family, response = self.model._family, self.model._response
-        variables = {name: self.draws[..., column] for name, column in zip(names, linear, strict=True)}
+        variables = {
+            name: self.draws[..., column] for name, column in zip(names, linear, strict=True)
+        }
         shapes = family.shape_values(*np.moveaxis(self.draws[..., sum(sizes) :], -1, 0))
         variables |= zip(family.shape_names, shapes, strict=True)
         variables |= {f"sd({block.name})": self.sd_draws[..., j] for j, block in enumerate(blocks)}
         coords, dims = {}, {_node_name(response): ["row"]}
         for block in blocks:
             variables[block.name] = self.draws[..., block.columns] / block.basis.by_sd
-            axis = _node_name(f"{block.term.variable}_level" if block.basis.levels else f"{block.name}_basis")
-            coords[axis], dims[_node_name(block.name)] = list(block.basis.levels or range(block.basis.width)), [axis]
-        rows, y = self.model._rows(self.design, self.training), self.model._observations(self.training)
+            axis = _node_name(
+                f"{block.term.variable}_level" if block.basis.levels else f"{block.name}_basis"
+            )
+            coords[axis], dims[_node_name(block.name)] = (
+                list(block.basis.levels or range(block.basis.width)),
+                [axis],
+            )
+        rows, y = (
+            self.model._rows(self.design, self.training),
+            self.model._observations(self.training),
+        )
         eta = np.stack([self.draws[..., part] @ rows.x[:, part].T for part in slices(rows.sizes)])
         fitted = Parametric(family, eta)
         uniform = np.random.default_rng(self.model.seed).uniform(1e-12, 1, eta.shape[1:])
@@ -167,23 +196,33 @@ class BayesianFit(EMOSFit):
             "posterior_predictive": {response: fitted.quantile(uniform)},
             "observed_data": {response: y},
         }
-        renamed = {group: {_node_name(k): v for k, v in items.items()} for group, items in groups.items()}
+        renamed = {
+            group: {_node_name(k): v for k, v in items.items()} for group, items in groups.items()
+        }
         return to_arviz(renamed, coords, dims)
 
     def _draws(self, most: int | None = _FORECAST_DRAWS) -> tuple[np.ndarray, np.ndarray]:
         total = self.draws.shape[0] * self.draws.shape[1]
         kept = np.unique(np.linspace(0, total - 1, most or total).astype(int))
-        return self.draws.reshape(total, -1)[kept], self.sd_draws.reshape(total, self.sd_draws.shape[2])[kept]
+        return self.draws.reshape(total, -1)[kept], self.sd_draws.reshape(
+            total, self.sd_draws.shape[2]
+        )[kept]
 
-    def _linear(self, matrix: np.ndarray, level: float | None, extra: np.ndarray | None = None) -> np.ndarray:
+    def _linear(
+        self, matrix: np.ndarray, level: float | None, extra: np.ndarray | None = None
+    ) -> np.ndarray:
         if level is None:
             return super()._linear(matrix, None)
         theta, sd = self._draws(None)
         extra = np.zeros((len(matrix), sd.shape[1])) if extra is None else extra
-        draws = np.hstack([theta[:, : matrix.shape[1]], sd * np.random.default_rng(0).standard_normal(sd.shape)])
+        draws = np.hstack(
+            [theta[:, : matrix.shape[1]], sd * np.random.default_rng(0).standard_normal(sd.shape)]
+        )
         distinct, inverse = np.unique(np.hstack([matrix, extra]), axis=0, return_inverse=True)
         parts = np.array_split(distinct, len(distinct) // 1000 + 1)
-        return np.concatenate([np.quantile(part @ draws.T, level, axis=1) for part in parts])[inverse]
+        return np.concatenate([np.quantile(part @ draws.T, level, axis=1) for part in parts])[
+            inverse
+        ]
 
     def _is_uncertain(self, unseen: np.ndarray) -> np.ndarray:
         return np.ones(len(unseen), dtype=bool)
@@ -201,7 +240,9 @@ class BayesianFit(EMOSFit):
     def _concerns(self) -> list[Concern]:
         messages = []
         if not self.worst_r_hat <= _MOST_R_HAT:
-            messages.append(f"R-hat reaches {self.worst_r_hat:.3f}, so the chains disagree: raise `warmup` and `draws`.")
+            messages.append(
+                f"R-hat reaches {self.worst_r_hat:.3f}, so the chains disagree: raise `warmup` and `draws`."
+            )
         if not self.least_effective >= _LEAST_EFFECTIVE:
             messages.append(
                 f"The effective sample size falls to {self.least_effective:.0f}, under {_LEAST_EFFECTIVE}: raise `draws`."
@@ -211,7 +252,9 @@ class BayesianFit(EMOSFit):
                 f"{count(divergences, 'divergence')} may bias the posterior: raise `target_accept` "
                 "toward 0.99, or give narrower `priors`."
             )
-        return collinearity(self.optimum.aliased) + [(text, ConvergenceWarning) for text in messages]
+        return collinearity(self.optimum.aliased) + [
+            (text, ConvergenceWarning) for text in messages
+        ]
 
 
 def _node_name(name: str) -> str:

@@ -73,16 +73,22 @@ class Blend(Nonparametric):
             raise SpecError("A Blend takes members as rows, in a `member` column. Drop `members`.")
 
     def _grouping(self, table: pd.DataFrame) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*(["station"] if "station" in table else []), *(self.by or ())]))
+        return tuple(
+            dict.fromkeys([*(["station"] if "station" in table else []), *(self.by or ())])
+        )
 
-    def _predict_options(self, table: pd.DataFrame, issue_times: Any = None, **options: Any) -> dict[str, Any]:
+    def _predict_options(
+        self, table: pd.DataFrame, issue_times: Any = None, **options: Any
+    ) -> dict[str, Any]:
         super()._predict_options(table, **options)
         if issue_times is None:
             if not len(table):
                 raise DataError("There is no run to forecast from. Give rows, or `issue_times`.")
             return {"issue_times": arrival_seconds(table, self.delay_hours).max(keepdims=True)}
         times = list(issue_times) if pd.api.types.is_list_like(issue_times) else [issue_times]
-        seconds = np.unique(to_seconds(pd.Series([str(time) for time in times], name="issue_times", dtype=object)))
+        seconds = np.unique(
+            to_seconds(pd.Series([str(time) for time in times], name="issue_times", dtype=object))
+        )
         if not len(seconds):
             raise SpecError("`issue_times` is empty. Leave it out for the latest run.")
         return {"issue_times": seconds}
@@ -115,11 +121,19 @@ class Station(NamedTuple):
         forecast = numbers(table, model.forecast)
         table = table.assign(**{HOUR_OF_DAY: valid % DAY / HOUR})[kept := ~np.isnan(forecast)]
         runs = Runs.of(table, forecast[kept], observed[kept], model.delay_hours)
-        names = [name for name in model._predictor_names(table) if name not in ("model", "lead_hours")]
+        names = [
+            name for name in model._predictor_names(table) if name not in ("model", "lead_hours")
+        ]
         given = np.isin(runs.names, model.probabilistic or ())[runs.model]
         if given.any() and "member" not in table:
-            raise DataError("A `probabilistic` model needs a `member` column with its quantile levels.")
-        levels = pd.to_numeric(table["member"], errors="coerce").to_numpy(float) if given.any() else forecast
+            raise DataError(
+                "A `probabilistic` model needs a `member` column with its quantile levels."
+            )
+        levels = (
+            pd.to_numeric(table["member"], errors="coerce").to_numpy(float)
+            if given.any()
+            else forecast
+        )
         return cls(model, runs, table[names], given, levels)
 
     def window(self, issued: float) -> np.ndarray:
@@ -144,7 +158,9 @@ class Station(NamedTuple):
         window, rows = self.window(issued), self.current(issued)
         valid = np.unique(runs.valid[rows])
         if not len(rows):
-            warn(f"No run was available for {some(from_seconds(np.array([issued])))}; there are no rows for it.")
+            warn(
+                f"No run was available for {some(from_seconds(np.array([issued])))}; there are no rows for it."
+            )
             return valid, "no run was available"
         if model.raw:
             return valid, self._raw(rows)
@@ -163,7 +179,9 @@ class Station(NamedTuple):
         if model.weights == "skill":
             past_weights, weights = skill_weights(panel, y, now)
         if model.correct_spread:
-            return valid, Quantiles.repaired(LEVELS, corrected_average(panel, past_weights, y, now, weights, bounds), bounds)
+            return valid, Quantiles.repaired(
+                LEVELS, corrected_average(panel, past_weights, y, now, weights, bounds), bounds
+            )
         return valid, Quantiles.repaired(LEVELS, now.average(weights), bounds)
 
     def _raw(self, rows: np.ndarray) -> Distribution:
@@ -173,24 +191,35 @@ class Station(NamedTuple):
             line[: len(target)] = np.sort(self.runs.forecast[rows[target]])
         return Ensemble(members)
 
-    def _panel(self, forest: ErrorForest, rows: np.ndarray, issued: np.ndarray, held_out: bool) -> tuple[Panel, np.ndarray]:
+    def _panel(
+        self, forest: ErrorForest, rows: np.ndarray, issued: np.ndarray, held_out: bool
+    ) -> tuple[Panel, np.ndarray]:
         distinct, back = np.unique(rows, return_inverse=True)
         given, quantiles = self.given[distinct], np.empty((len(distinct), len(LEVELS)))
         quantiles[~given] = forest.quantiles(distinct[~given], held_out)
         quantiles[given] = given_quantiles(self.runs, distinct[given], self.levels)
         return panel_of(self.runs, rows, issued, quantiles[back], self.given)
 
-    def _held_out(self, forest: ErrorForest, issued: float, horizon: float) -> tuple[Panel, np.ndarray] | None:
+    def _held_out(
+        self, forest: ErrorForest, issued: float, horizon: float
+    ) -> tuple[Panel, np.ndarray] | None:
         """The blend's inputs as they were at this hour on earlier days, with what happened."""
         runs, start = self.runs, issued - self.model.days * DAY
         recent = np.flatnonzero(runs.valid > start)
         earlier = issued - DAY * np.arange(1, self.model.days + np.ceil(horizon / 24))
         picks = [runs.latest(time, recent) for time in earlier]
-        rows, times = np.concatenate([recent[:0], *picks]), np.repeat(earlier, list(map(len, picks)))
+        rows, times = (
+            np.concatenate([recent[:0], *picks]),
+            np.repeat(earlier, list(map(len, picks))),
+        )
         valid = runs.valid[rows]
-        kept = (valid <= issued) & (valid - times <= horizon * HOUR) & ~np.isnan(runs.observed[rows])
+        kept = (
+            (valid <= issued) & (valid - times <= horizon * HOUR) & ~np.isnan(runs.observed[rows])
+        )
         if len(np.unique(valid[kept])) < _LEAST_TARGETS or not len(forest.edges):
-            warn("There were too few verified forecasts to learn weights and spread; plain averaging was used.")
+            warn(
+                "There were too few verified forecasts to learn weights and spread; plain averaging was used."
+            )
             return None
         panel, examples = self._panel(forest, rows[kept], times[kept], True)
         return panel, runs.observed[examples]
@@ -203,7 +232,9 @@ class BlendFit(Fit):
 
     history: pd.DataFrame
 
-    def out_of_bag_coverage(self, intervals: tuple[float, ...] = (0.5, 0.8, 0.9, 0.95)) -> pd.DataFrame:
+    def out_of_bag_coverage(
+        self, intervals: tuple[float, ...] = (0.5, 0.8, 0.9, 0.95)
+    ) -> pd.DataFrame:
         """Stage 1's coverage of central intervals by lead, in the history's last window."""
         station = Station.of(self.model, self.history)
         forest = station.forest(station.window(station.runs.arrival.max()), hold_out=False)
@@ -212,10 +243,14 @@ class BlendFit(Fit):
         leaves = forest.trees.out_of_bag(forest.trees.leaves(forest.features(forest.training)))
         unseen, widths = (leaves >= 0).any(axis=1), np.array(intervals)
         levels = np.concatenate([1 - widths, 1 + widths]) / 2
-        low, high = np.hsplit(weighted_quantiles(forest.trees, forest.errors, leaves[unseen], levels), 2)
+        low, high = np.hsplit(
+            weighted_quantiles(forest.trees, forest.errors, leaves[unseen], levels), 2
+        )
         error, rows = forest.errors[unseen, None], forest.training[unseen]
         lead = pd.Index((station.runs.valid - station.runs.run)[rows] / HOUR, name="lead_hours")
-        return pd.DataFrame((low <= error) & (error <= high), lead, intervals).groupby(level=0).mean()
+        return (
+            pd.DataFrame((low <= error) & (error <= high), lead, intervals).groupby(level=0).mean()
+        )
 
     def _forecast(self, table: pd.DataFrame, **options: Any) -> Forecast:
         run_and_valid_seconds(table), column(table, self.model.forecast)
@@ -224,7 +259,9 @@ class BlendFit(Fit):
         results = map_with_progress(Station.of(self.model, merged).issue, issue_times, "Blending")
         lengths = [len(valid) for valid, _ in results]
         pieces: list[Piece] = []
-        for rows, (_, result) in zip(np.split(np.arange(sum(lengths)), np.cumsum(lengths)), results, strict=False):
+        for rows, (_, result) in zip(
+            np.split(np.arange(sum(lengths)), np.cumsum(lengths)), results, strict=False
+        ):
             pieces.append(missing(rows, result) if isinstance(result, str) else (rows, result))
         keys = {name: column(merged, name).iloc[-1] for name in grouping} | {
             "init_time": from_seconds(np.repeat(issue_times, lengths)),
@@ -234,5 +271,9 @@ class BlendFit(Fit):
 
     def _details(self) -> list[str]:
         by_model = self.history.groupby("model", observed=True)
-        table = by_model.agg(runs=("init_time", "nunique"), longest_lead=("lead_hours", "max"), last_run=("init_time", "max"))
+        table = by_model.agg(
+            runs=("init_time", "nunique"),
+            longest_lead=("lead_hours", "max"),
+            last_run=("init_time", "max"),
+        )
         return [table.to_string()]

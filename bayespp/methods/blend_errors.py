@@ -35,7 +35,9 @@ class ErrorForest:
     trees: Trees
 
     @classmethod
-    def grow(cls, model: Any, runs: Runs, extras: pd.DataFrame, training: np.ndarray, hold_out: bool) -> "ErrorForest":
+    def grow(
+        cls, model: Any, runs: Runs, extras: pd.DataFrame, training: np.ndarray, hold_out: bool
+    ) -> "ErrorForest":
         error = (runs.observed - runs.forecast)[training]
         order = np.argsort(error, kind="stable")
         training, error = training[order], error[order]
@@ -77,14 +79,21 @@ class ErrorForest:
         if held_out:
             own = np.arange(len(self.trees)) * (len(self.edges) + 1) // len(self.trees)
             leaves = np.where(own == cases[:, -1:], leaves, -1)
-        return self.runs.forecast[rows, None] + weighted_quantiles(self.trees, self.errors, leaves, LEVELS)[back]
+        return (
+            self.runs.forecast[rows, None]
+            + weighted_quantiles(self.trees, self.errors, leaves, LEVELS)[back]
+        )
 
 
-def _features(runs: Runs, extras: pd.DataFrame, predictors: Predictors, ranks: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _features(
+    runs: Runs, extras: pd.DataFrame, predictors: Predictors, ranks: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
     """The source, which is the model and the member's rank; the lead; then the others."""
     model = runs.model[rows]
     source = starts_of(ranks)[model] + np.floor(runs.rank[rows] * ranks[model])
-    return np.column_stack([source, (runs.valid - runs.run)[rows] / HOUR, predictors.matrix(extras.take(rows))])
+    return np.column_stack(
+        [source, (runs.valid - runs.run)[rows] / HOUR, predictors.matrix(extras.take(rows))]
+    )
 
 
 def given_quantiles(runs: Runs, rows: np.ndarray, stated_levels: np.ndarray) -> np.ndarray:
@@ -104,9 +113,13 @@ def given_quantiles(runs: Runs, rows: np.ndarray, stated_levels: np.ndarray) -> 
     return result
 
 
-def panel_of(runs: Runs, rows: np.ndarray, issued: np.ndarray, quantiles: np.ndarray, given: np.ndarray) -> tuple[Panel, np.ndarray]:
+def panel_of(
+    runs: Runs, rows: np.ndarray, issued: np.ndarray, quantiles: np.ndarray, given: np.ndarray
+) -> tuple[Panel, np.ndarray]:
     """Lay rows out by target (issue and valid time) and model. Also gives a row of each target."""
-    _, first, target = np.unique(np.column_stack([issued, runs.valid[rows]]), axis=0, return_index=True, return_inverse=True)
+    _, first, target = np.unique(
+        np.column_stack([issued, runs.valid[rows]]), axis=0, return_index=True, return_inverse=True
+    )
     shape, cell = (len(first), len(runs.names)), target * len(runs.names) + runs.model[rows]
     counts = np.bincount(cell, minlength=shape[0] * shape[1]).astype(float)
     sums = np.column_stack([np.bincount(cell, column, len(counts)) for column in quantiles.T])
@@ -115,4 +128,10 @@ def panel_of(runs: Runs, rows: np.ndarray, issued: np.ndarray, quantiles: np.nda
     leads[cell] = (runs.valid - runs.run)[rows] / HOUR
     counts[cell[given[rows]]] = 1
     lead = (runs.valid[rows] - issued)[first] / HOUR
-    return Panel(means.reshape(*shape, -1), leads.reshape(shape), counts.reshape(shape), lead, runs.valid[rows[first]] // DAY), rows[first]
+    return Panel(
+        means.reshape(*shape, -1),
+        leads.reshape(shape),
+        counts.reshape(shape),
+        lead,
+        runs.valid[rows[first]] // DAY,
+    ), rows[first]

@@ -48,10 +48,14 @@ class Basis:
     def columns(self, z: np.ndarray) -> np.ndarray:
         position = (z - self.low) / self.width
         if self.shape == "levels":
-            return ((z[:, None] == np.arange(len(self.transform))) - self.transform) * ~np.isnan(z)[:, None]
+            return ((z[:, None] == np.arange(len(self.transform))) - self.transform) * ~np.isnan(z)[
+                :, None
+            ]
         if self.shape == "linear":
             return np.nan_to_num(position)[:, None]
-        return np.nan_to_num(b_splines(np.clip(position, 0, 1), _BASIS_SIZE, cyclic=False) @ self.transform)
+        return np.nan_to_num(
+            b_splines(np.clip(position, 0, 1), _BASIS_SIZE, cyclic=False) @ self.transform
+        )
 
 
 @storable("boosting")
@@ -96,9 +100,14 @@ class Boosting(Regression):
 
     def _fit(self, table: pd.DataFrame) -> Fit:
         design, raw, used = self._training(table)
-        names = self._predictor_names(table, [*self._formula.regressors, *filter(None, [self.block])])
+        names = self._predictor_names(
+            table, [*self._formula.regressors, *filter(None, [self.block])]
+        )
         predictors, z = Predictors.learn(table[used], names)
-        bases = tuple(Basis.learn(own, levels, self.learner) for own, levels in zip(z.T, predictors.level_counts, strict=True))
+        bases = tuple(
+            Basis.learn(own, levels, self.learner)
+            for own, levels in zip(z.T, predictors.level_counts, strict=True)
+        )
         rows, scaling, unit = standardise_rows(raw, self._family)
         weights, loss = self._row_weights(table[used]), Loss(self._family)
         tiling = Tiling.of((weights > 0).sum(axis=1), np.nonzero(weights)[1], weights[weights > 0])
@@ -109,15 +118,26 @@ class Boosting(Regression):
             path = boost(loss, rows, unit, solution.coefficients, learners, weights, *run)
         else:  # nothing to add, or too little to learn from
             effects = np.zeros((2, sum(len(learner.penalty) for learner in learners)))
-            path = Path(solution.coefficients[0], effects, np.empty((0, 2), dtype=int), np.empty(0), np.empty(0))
+            path = Path(
+                solution.coefficients[0],
+                effects,
+                np.empty((0, 2), dtype=int),
+                np.empty(0),
+                np.empty(0),
+            )
         aliased = aliased_names(design, scaling.aliased)
         theta = scaling.coefficients(path.theta)
-        return BoostingFit(self, len(z), int((~used).sum()), design, aliased, predictors, bases, theta, *path[1:])
+        return BoostingFit(
+            self, len(z), int((~used).sum()), design, aliased, predictors, bases, theta, *path[1:]
+        )
 
     def _learner(self, basis: Basis, z: np.ndarray) -> Learner:
         columns = basis.columns(z)
         penalised = np.arange(columns.shape[1]) >= (basis.shape != "levels")
-        return Learner(columns, ridge_for(columns, penalised, _SPLINE_FREEDOM if self.learner == "spline" else 1))
+        return Learner(
+            columns,
+            ridge_for(columns, penalised, _SPLINE_FREEDOM if self.learner == "spline" else 1),
+        )
 
 
 @storable("boosting_fit")
@@ -145,7 +165,9 @@ class BoostingFit(Fit):
 
         Linear learners also give their `coefficient`.
         """
-        steps = pd.DataFrame({"side": self.chosen[:, 0], "index": self.chosen[:, 1], "gain": self.gains})
+        steps = pd.DataFrame(
+            {"side": self.chosen[:, 0], "index": self.chosen[:, 1], "gain": self.gains}
+        )
         totals = steps[steps.gain > 0].groupby(["side", "index"]).gain.agg(times="size", gain="sum")
         totals = totals.sort_values("gain", ascending=False).reset_index()
         side, index = totals.pop("side").to_numpy(), totals.pop("index").to_numpy()
@@ -177,12 +199,22 @@ class BoostingFit(Fit):
 
     def _details(self) -> list[str]:
         selected = self.selected
-        table = [selected.head(20).to_string(index=False, float_format="{:.4g}".format)] if len(selected) else []
+        table = (
+            [selected.head(20).to_string(index=False, float_format="{:.4g}".format)]
+            if len(selected)
+            else []
+        )
         return [f"{self.iterations} iterations selected {len(selected)} effects", *table]
 
     def _concerns(self) -> list[Concern]:
         concerns = collinearity(self.aliased)
         losses = self.held_out_loss
-        if self.iterations == self.model.iterations and len(losses) and losses[-len(losses) // 10] - losses[-1] > 1e-3:
-            concerns.append(("The held-out loss was still falling: raise `iterations`.", ConvergenceWarning))
+        if (
+            self.iterations == self.model.iterations
+            and len(losses)
+            and losses[-len(losses) // 10] - losses[-1] > 1e-3
+        ):
+            concerns.append(
+                ("The held-out loss was still falling: raise `iterations`.", ConvergenceWarning)
+            )
         return concerns

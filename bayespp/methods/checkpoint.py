@@ -50,4 +50,7 @@ class Checkpoint:
 
     def write(self, name: str, outcome: tuple[Any, list[errors.Note]]) -> None:
         result, notes = outcome
-        write_model(self.folder / name, (result, [(text, kind.__name__, rows) for text, kind, rows in notes]))
+        write_model(
+            self.folder / name,
+            (result, [(text, kind.__name__, rows) for text, kind, rows in notes]),
+        )

@@ -48,10 +48,18 @@ class Combination(Model):
         super().__post_init__()
         if len({plain(model._response) for model in self.models}) != 1:
             found = some(model._response for model in self.models) or "no models"
-            raise SpecError(f"`models` must be one or more models of the same response; got {found}.")
-        if isinstance(self.weights, tuple) and (len(self.weights) != len(self.models) or not sum(self.weights)):
-            raise SpecError(f"Give {len(self.models)} `weights`, one for each model, and not all 0.")
-        if not self._keeps_rows and (self.weights == "learned" or any(m._keeps_rows for m in self.models)):
+            raise SpecError(
+                f"`models` must be one or more models of the same response; got {found}."
+            )
+        if isinstance(self.weights, tuple) and (
+            len(self.weights) != len(self.models) or not sum(self.weights)
+        ):
+            raise SpecError(
+                f"Give {len(self.models)} `weights`, one for each model, and not all 0."
+            )
+        if not self._keeps_rows and (
+            self.weights == "learned" or any(m._keeps_rows for m in self.models)
+        ):
             raise SpecError(
                 "A Blend has rows of its own, so it combines only with other Blends, by equal or "
                 "given weights. Other forecasts can join a Blend through `probabilistic`."
@@ -81,9 +89,13 @@ class Combination(Model):
         if self.weights == "learned":
             weights = self._learn_weights(table)
         else:
-            weights = np.array(self.weights if isinstance(self.weights, tuple) else [1.0] * len(fits))
+            weights = np.array(
+                self.weights if isinstance(self.weights, tuple) else [1.0] * len(fits)
+            )
         history = table.reset_index(drop=True) if self._learns_over_time else None
-        return CombinationFit(self, fits[0].rows, fits[0].left_out, fits, weights / weights.sum(), history)
+        return CombinationFit(
+            self, fits[0].rows, fits[0].left_out, fits, weights / weights.sum(), history
+        )
 
     def _learn_weights(self, table: pd.DataFrame) -> np.ndarray:
         fold, y = assign_folds(table, self.folds, self.block), numbers(table, self._response)
@@ -99,7 +111,9 @@ class Combination(Model):
                 parts.append(Stack.of(len(table), pieces))
         rows = np.flatnonzero(np.all([part.reasons == "" for part in parts], axis=0) & ~np.isnan(y))
         if not len(rows):
-            raise DataError("No held-out row has a forecast from every model. Give `weights` yourself.")
+            raise DataError(
+                "No held-out row has a forecast from every model. Give `weights` yourself."
+            )
         return best_weights([part.take(rows) for part in parts], y[rows], self.how)
 
 
@@ -115,17 +129,24 @@ class CombinationFit(Fit):
     def _forecast(self, table: pd.DataFrame, **options: Any) -> Forecast:
         used = np.flatnonzero(self.weights)
         forecasts = []
-        notes: dict[Note, None] = {}  # the models often miss the same rows, which should be said once
+        notes: dict[
+            Note, None
+        ] = {}  # the models often miss the same rows, which should be said once
         for index in used:
             with collecting() as own:
                 forecasts.append(self.fits[index]._forecast_arranged(table, **options))
             notes |= dict.fromkeys(own)
         replay(notes)
         combined = Forecast.combine(forecasts, self.model.how, self.weights[used])
-        return Forecast(combined._stack, keys_of(table, self.model.by or ()) if self.model._keeps_rows else combined.keys)
+        return Forecast(
+            combined._stack,
+            keys_of(table, self.model.by or ()) if self.model._keeps_rows else combined.keys,
+        )
 
     def _hindcast(self, training: pd.DataFrame) -> Distribution:
-        return combine([stacked(fit._hindcast(training)) for fit in self.fits], self.weights, self.model.how)
+        return combine(
+            [stacked(fit._hindcast(training)) for fit in self.fits], self.weights, self.model.how
+        )
 
     def _details(self) -> list[str]:
         lines = ["Quantile average" if self.model.how == "quantile" else "Mixture"]

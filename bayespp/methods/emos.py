@@ -91,7 +91,9 @@ class EMOS(Regression):
         check_enough(int(lengths.min()), design, self._family)
         return self._fit_linear(design, rows, lengths, [len(group) for group in groups])
 
-    def _fit_linear(self, design: Design, rows: Rows, lengths: np.ndarray, given: list[int]) -> list[Fit]:
+    def _fit_linear(
+        self, design: Design, rows: Rows, lengths: np.ndarray, given: list[int]
+    ) -> list[Fit]:
         """`rows` lists the groups one after another."""
         tiling = Tiling.of(lengths, np.arange(len(rows.y)))
         batch, scaling = standardise(Batch.gather(rows, tiling), self._family)
@@ -106,7 +108,9 @@ class EMOS(Regression):
         blocks, length = design.layout.blocks, len(rows.y)
         problem = standardise_penalised(rows, [block.penalised for block in blocks], self._loss)
         estimate, sd, freedom = fit_penalised(self._loss, problem)
-        batch = Batch.gather(problem.rows, Tiling.of(np.array([length]), np.arange(length)), problem.unit)
+        batch = Batch.gather(
+            problem.rows, Tiling.of(np.array([length]), np.arange(length)), problem.unit
+        )
         scaling = Scaling(problem.scaling.basis[None], problem.scaling.centre[None])
         optimum = self._optima(design, batch, scaling, estimate)[0]
         sd = sd * [problem.unit if block.predictor == 0 else 1.0 for block in blocks]
@@ -121,13 +125,22 @@ class EMOS(Regression):
         theta = solution.coefficients
         spread, value = covariance(solution.hessian, estimate.precision), solution.loss
         if self.method == "crps":  # not a likelihood, so the sandwich is needed
-            scores = (tile_scores(self._loss, batch, theta) * tiling.weights[:, None]).transpose(1, 0, 2)
-            own = (scores[:, start : start + n].reshape(len(scores), -1) for start, n in zip(tiling.starts, tiling.counts, strict=True))
+            scores = tile_scores(self._loss, batch, theta).transpose(1, 0, 2)
+            own = (
+                scores[:, start : start + n].reshape(len(scores), -1)
+                for start, n in zip(tiling.starts, tiling.counts, strict=True)
+            )
             spread = spread @ np.stack([part @ part.T for part in own]) @ spread
             value = batch_evaluator(Loss(self._family), batch)(theta, np.arange(len(theta)))[0]
         spread = scaling.basis @ spread @ scaling.basis.transpose(0, 2, 1)
         records = (
-            Optimum(-loss, converged, iterations, rescued, aliased_names(design, aliased) if aliased.any() else ())
+            Optimum(
+                -loss,
+                converged,
+                iterations,
+                rescued,
+                aliased_names(design, aliased) if aliased.any() else (),
+            )
             for loss, converged, iterations, rescued, aliased in zip(
                 value.tolist(),
                 solution.converged.tolist(),

@@ -56,7 +56,8 @@ class EMOSFit(Fit):
         names, linear, _, sizes = self.design.layout
         family, errors = self.model._family, np.sqrt(np.maximum(np.diag(self.covariance), 0))
         shapes, up, down = (
-            np.array(family.shape_values(*self.theta[sum(sizes) :] + step)) for step in (0, 1e-5, -1e-5)
+            np.array(family.shape_values(*self.theta[sum(sizes) :] + step))
+            for step in (0, 1e-5, -1e-5)
         )
         columns = {
             "estimate": [*self.theta[linear], *shapes],
@@ -79,14 +80,21 @@ class EMOSFit(Fit):
                 grid = np.linspace(*basis.span, points)
                 is_annual = term.kind == "cyclic" and term.period is None
                 shown = 1 + 365 * grid if is_annual else grid * (term.period or 1)
-                columns, index = basis.at(term, grid), pd.Index(shown, name="day of year" if is_annual else name)
+                columns, index = (
+                    basis.at(term, grid),
+                    pd.Index(shown, name="day of year" if is_annual else name),
+                )
             matrix = np.zeros((len(columns), sum(self.design.layout.sizes)))
             matrix[:, block.columns] = columns / basis.by_sd
             bounds = {"estimate": None, "lower": (1 - level) / 2, "upper": (1 + level) / 2}
-            tables[block.name] = pd.DataFrame({k: self._linear(matrix, p) for k, p in bounds.items()}, index)
+            tables[block.name] = pd.DataFrame(
+                {k: self._linear(matrix, p) for k, p in bounds.items()}, index
+            )
         return tables
 
-    def _linear(self, matrix: np.ndarray, level: float | None, extra: np.ndarray | None = None) -> np.ndarray:
+    def _linear(
+        self, matrix: np.ndarray, level: float | None, extra: np.ndarray | None = None
+    ) -> np.ndarray:
         """The estimate of `matrix @ theta`, or a quantile of its uncertainty.
 
         `extra` multiplies each block's effect for a level that training never saw.
@@ -114,7 +122,11 @@ class EMOSFit(Fit):
         """Average over the draws, and over the population where a random effect is new."""
         theta, sd = self._draws()
         grid = np.tile(ndtri((np.arange(len(theta)) + 0.5) / len(theta)), (unseen.shape[1], 1))
-        effects = np.random.default_rng(0).permuted(grid / grid[:1].std(), axis=1) * sd.T if grid.size else grid
+        effects = (
+            np.random.default_rng(0).permuted(grid / grid[:1].std(), axis=1) * sd.T
+            if grid.size
+            else grid
+        )
         owner = np.array([block.predictor for block in self.design.layout.blocks])
         x, draws = [], []
         for index, part in enumerate(slices(rows.sizes)):
@@ -133,7 +145,13 @@ class EMOSFit(Fit):
         mixed = np.flatnonzero(self._is_uncertain(unseen) & ~np.isnan(eta).any(axis=0))
         if not len(mixed):
             return plain
-        return Stack.of(len(table), [(np.arange(len(table)), plain), (mixed, self._predictive(rows.take(mixed), unseen[mixed]))])
+        return Stack.of(
+            len(table),
+            [
+                (np.arange(len(table)), plain),
+                (mixed, self._predictive(rows.take(mixed), unseen[mixed])),
+            ],
+        )
 
     @classmethod
     def _predict_together(
@@ -156,15 +174,21 @@ class EMOSFit(Fit):
         lines = [self.parameters.to_string(float_format="{:.5g}".format), *self._smooth_details()]
         lines.append(f"By {how}; {state}; log-likelihood {self.log_likelihood:.4f}")
         if self.optimum.rescued:
-            lines.append("The data alone have no finite optimum, so a prior with the weight of one row was used.")
+            lines.append(
+                "The data alone have no finite optimum, so a prior with the weight of one row was used."
+            )
         return lines
 
     def _concerns(self) -> list[Concern]:
         concerns = collinearity(self.optimum.aliased)
         if not self.converged:
-            message = "The fit did not converge. Look for outliers, or use fewer terms or another family."
+            message = (
+                "The fit did not converge. Look for outliers, or use fewer terms or another family."
+            )
             concerns.append((message, ConvergenceWarning))
         if self.rows < 3 * (size := len(self.design.layout.names)):
             message = f"Under three rows for each of {size} coefficients: the forecasts may be overconfident."
-            concerns.append((message + " Use fewer terms, or pool with `random(station)`.", DataWarning))
+            concerns.append(
+                (message + " Use fewer terms, or pool with `random(station)`.", DataWarning)
+            )
         return concerns

@@ -55,9 +55,13 @@ class Forest(Partitioned):
 
         def grow(block: np.ndarray) -> Trees:
             rng = np.random.default_rng([self.seed, block[0]])
-            return grower.grow([draw_sample(rng, len(z), size, self.bootstrap) for _ in block], rng)[0]
+            return grower.grow(
+                [draw_sample(rng, len(z), size, self.bootstrap) for _ in block], rng
+            )[0]
 
-        parts = map_with_progress(grow, np.array_split(np.arange(self.trees), blocks), "Growing trees")
+        parts = map_with_progress(
+            grow, np.array_split(np.arange(self.trees), blocks), "Growing trees"
+        )
         counts = len(z), int((~used).sum())
         training = z, np.flatnonzero(used), keys_of(table)
         return ForestFit(self, *counts, root, predictors, Trees.join(parts), *training)
@@ -112,18 +116,24 @@ class ForestFit(Bagged, PartitionedFit):
     def dependence(self, predictor: str, points: int = 20) -> pd.DataFrame:
         """Each coefficient's mean over training rows, with `predictor` set to each of its values."""
         if predictor not in self.predictors.names:
-            raise SpecError(f"`{predictor}` is not a predictor. {suggest(predictor, self.predictors.names)}")
+            raise SpecError(
+                f"`{predictor}` is not a predictor. {suggest(predictor, self.predictors.names)}"
+            )
         variable = self.predictors.names.index(predictor)
         levels = self.predictors.levels[variable]
-        values = np.arange(len(levels)) if levels else np.unique(
-            np.nanquantile(self.z[:, variable], np.linspace(0.02, 0.98, points))
+        values = (
+            np.arange(len(levels))
+            if levels
+            else np.unique(np.nanquantile(self.z[:, variable], np.linspace(0.02, 0.98, points)))
         )
         sample = np.random.default_rng(0).permutation(len(self.z))[:_DEPENDENCE_ROWS]
         z = np.tile(self.z[sample], (len(values), 1))
         z[:, variable] = np.repeat(values, len(sample))
         with entry():
             theta = self._theta(z).reshape(len(values), len(sample), -1).mean(axis=1)
-        return coefficient_table(self.root.design, theta).set_axis(pd.Index(levels or values, name=predictor))
+        return coefficient_table(self.root.design, theta).set_axis(
+            pd.Index(levels or values, name=predictor)
+        )
 
     def _standard_theta(self, leaves: np.ndarray) -> np.ndarray:
         if self.model.aggregate == "coefficients":
@@ -135,8 +145,10 @@ class ForestFit(Bagged, PartitionedFit):
             lengths = np.diff(weights.indptr).astype(int)
             # Weights that add up to the effective number of rows keep "one row" meaningful.
             effective = 1 / np.add.reduceat(weights.data**2, weights.indptr[:-1])
-            tiling = Tiling.of(lengths, weights.indices, weights.data * np.repeat(effective, lengths))
-            return self.root.refit(loss, tiling, 0.0, 1e-3)
+            tiling = Tiling.of(
+                lengths, weights.indices, weights.data * np.repeat(effective, lengths)
+            )
+            return self.root.refit(loss, tiling, 0.0, 1e-2)
 
         parts = map_with_progress(refit, self.trees.chunks(leaves), "Predicting")
         return np.vstack([np.empty((0, len(self.root.theta))), *parts])
@@ -156,4 +168,8 @@ class ForestFit(Bagged, PartitionedFit):
 
     def _details(self) -> list[str]:
         overall = coefficient_table(self.root.design, (self.root.basis @ self.root.theta)[None])
-        return [*self._forest_details(), "Fit to all rows:", overall.iloc[0].to_string(float_format="{:.5g}".format)]
+        return [
+            *self._forest_details(),
+            "Fit to all rows:",
+            overall.iloc[0].to_string(float_format="{:.5g}".format),
+        ]

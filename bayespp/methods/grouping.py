@@ -62,7 +62,9 @@ def _isolating(
     return [result for part in parts for result in _isolating(together, alone, failed, part)]
 
 
-def _subtable(table: pd.DataFrame, groups: Sequence[np.ndarray]) -> tuple[pd.DataFrame, list[np.ndarray]]:
+def _subtable(
+    table: pd.DataFrame, groups: Sequence[np.ndarray]
+) -> tuple[pd.DataFrame, list[np.ndarray]]:
     """The groups' rows as a table of their own, with their positions in it."""
     rows = np.concatenate(groups)
     lengths = np.array([len(group) for group in groups])
@@ -92,7 +94,9 @@ def fit_groups(
         makers = [lambda b=b: task(b) for b in _batches(model, [len(r) for r in rows])]  # type: ignore[misc]
     function = _fit_selection if isinstance(source, Archive) else _fit_task
     threads = model._groups_a_task > 1
-    fit = GroupedFit.join(model, run_tasks(function, makers, "Fitting groups", client, threads, store))
+    fit = GroupedFit.join(
+        model, run_tasks(function, makers, "Fitting groups", client, threads, store)
+    )
     if not any(isinstance(part, Fit) for part in fit.fits):
         raise DataError(f"No group could be fitted. {fit._describe(0)}: {fit.fits[0]}")
     for concern in fit._concerns():
@@ -145,7 +149,11 @@ def _predict_task(
     def together(chosen: list[int]) -> list[Outcome] | None:
         part, rows = _subtable(table, [groups[i] for i in chosen])
         found = fits[0]._predict_together([fits[i] for i in chosen], model._derive(part), rows)
-        return None if found is None else [(chosen, Stack.of(len(part), [(np.arange(len(part)), found)]))]
+        return (
+            None
+            if found is None
+            else [(chosen, Stack.of(len(part), [(np.arange(len(part)), found)]))]
+        )
 
     def alone(index: int) -> Outcome:
         forecast = fits[index]._forecast_arranged(table.take(groups[index]), **options)
@@ -232,10 +240,16 @@ class GroupedFit(Fit):
                 found.append((key, fit, rows))
             else:
                 unknown.append(key)
-                lost.append((rows, f"its group has no fit: {fit or 'it was not in the training data'}"))
+                lost.append(
+                    (rows, f"its group has no fit: {fit or 'it was not in the training data'}")
+                )
         if unknown:
             bare = {tuple(value.lstrip("0") for value in key) for key in self.keys}
-            zeros = [k for k in unknown if k not in self._by_key and tuple(v.lstrip("0") for v in k) in bare]
+            zeros = [
+                k
+                for k in unknown
+                if k not in self._by_key and tuple(v.lstrip("0") for v in k) in bare
+            ]
             warn(
                 f"the forecast is missing, because there is no fit for "
                 f"{some(map(self._describe, unknown))}."
@@ -244,15 +258,23 @@ class GroupedFit(Fit):
             )
         return found, list(lost)
 
-    def _forecast_arranged(self, table: pd.DataFrame, client: Any = None, **options: Any) -> Forecast:
+    def _forecast_arranged(
+        self, table: pd.DataFrame, client: Any = None, **options: Any
+    ) -> Forecast:
         found, pieces = self._match(table)
         batches = _batches(self.model, [len(rows) for _, _, rows in found])
 
         def task(batch: np.ndarray) -> tuple:
-            return [found[i][1] for i in batch], *_subtable(table, [found[i][2] for i in batch]), options
+            return (
+                [found[i][1] for i in batch],
+                *_subtable(table, [found[i][2] for i in batch]),
+                options,
+            )
 
         makers = [lambda batch=batch: task(batch) for batch in batches]
-        outcomes = run_tasks(_predict_task, makers, "Predicting groups", client, self.model._groups_a_task > 1)
+        outcomes = run_tasks(
+            _predict_task, makers, "Predicting groups", client, self.model._groups_a_task > 1
+        )
         forecasts, failures = [], []
         for batch, outcome in zip(batches, outcomes, strict=True):
             for chosen, result in outcome:
@@ -267,7 +289,10 @@ class GroupedFit(Fit):
         if failures and len(failures) == len(found):
             raise DataError(f"No group could be predicted. {failures[0]}")
         if failures:
-            warn(f"{count(len(failures), 'group')} could not be predicted. {some(failures, 3)}", GroupWarning)
+            warn(
+                f"{count(len(failures), 'group')} could not be predicted. {some(failures, 3)}",
+                GroupWarning,
+            )
         if self.model._keeps_rows:
             return Forecast(Stack.of(len(table), pieces), keys_of(table, self.by))
         if not forecasts:
@@ -279,7 +304,9 @@ class GroupedFit(Fit):
         return Stack.of(
             len(training),
             [
-                (rows, fit._hindcast(training.take(rows))) if isinstance(fit, Fit) else missing(rows, "its group has no fit")
+                (rows, fit._hindcast(training.take(rows)))
+                if isinstance(fit, Fit)
+                else missing(rows, "its group has no fit")
                 for rows, fit in ((rows, self._by_key.get(key)) for key, rows in groups.items())
             ],
         )
@@ -297,7 +324,9 @@ class GroupedFit(Fit):
         return pd.concat(tables, ignore_index=True)
 
     def _details(self) -> list[str]:
-        lines = [f"{count(len(self.keys), 'group')} by {some(self.by)}; {len(self._fitted):,} fitted"]
+        lines = [
+            f"{count(len(self.keys), 'group')} by {some(self.by)}; {len(self._fitted):,} fitted"
+        ]
         for index, fit in enumerate(self.fits[:3]):
             if isinstance(fit, Fit):
                 lines += ["", f"{self._describe(index)}: {count(fit.rows, 'row')}", *fit._details()]
@@ -308,13 +337,19 @@ class GroupedFit(Fit):
     def _concerns(self) -> list[Concern]:
         affected: dict[Concern, list[str]] = {}
         for index, fit in enumerate(self.fits):
-            for concern in [(f"no fit. {fit}", GroupWarning)] if isinstance(fit, str) else fit._concerns():
+            for concern in (
+                [(f"no fit. {fit}", GroupWarning)] if isinstance(fit, str) else fit._concerns()
+            ):
                 affected.setdefault(concern, []).append(self._describe(index))
         concerns: list[Concern] = []
         for category in dict.fromkeys(category for _, category in affected):
-            cases = [(text, groups) for (text, kind), groups in affected.items() if kind is category]
+            cases = [
+                (text, groups) for (text, kind), groups in affected.items() if kind is category
+            ]
             total = len({group for _, groups in cases for group in groups})
             shown = " ".join(f"[{some(groups, 3)}] {text}" for text, groups in cases[:3])
             rest = " More are in `fit.failures` and each group's summary." if len(cases) > 3 else ""
-            concerns.append((f"{total:,} of {count(len(self.keys), 'group')}: {shown}{rest}", category))
+            concerns.append(
+                (f"{total:,} of {count(len(self.keys), 'group')}: {shown}{rest}", category)
+            )
         return concerns

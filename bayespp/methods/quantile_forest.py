@@ -81,7 +81,9 @@ class QuantileForest(Nonparametric):
         observed = self._observations(table)
         used = np.argsort(observed, kind="stable")[: np.count_nonzero(~np.isnan(observed))]
         if len(used) < 2:
-            raise DataError(f"Too little history: `{self.response}` is known in {count(len(used), 'row')}.")
+            raise DataError(
+                f"Too little history: `{self.response}` is known in {count(len(used), 'row')}."
+            )
         predictors, z = Predictors.learn(table.take(used), self._predictor_names(table))
         trees = grow_variance_trees(
             z,
@@ -95,7 +97,9 @@ class QuantileForest(Nonparametric):
             seed=self.seed,
         )
         training = z, observed[used], used, keys_of(table)
-        return QuantileForestFit(self, len(used), len(table) - len(used), predictors, trees, *training)
+        return QuantileForestFit(
+            self, len(used), len(table) - len(used), predictors, trees, *training
+        )
 
 
 @storable("quantile_forest_fit")

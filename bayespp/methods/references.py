@@ -48,7 +48,9 @@ class RawEnsemble(Model):
 @dataclass(frozen=True, eq=False, repr=False)
 class RawEnsembleFit(Fit):
     def _distribution(self, table: pd.DataFrame) -> Distribution:
-        members = np.sort(member_values(table, self.model.members) ** self.model.member_power, axis=1)
+        members = np.sort(
+            member_values(table, self.model.members) ** self.model.member_power, axis=1
+        )
         present = ~np.isnan(members[:, 0])
         return Stack.where(present, Ensemble(members[present]), "every member is missing")
 
@@ -84,7 +86,9 @@ class Climatology(Model):
         if not used.any():
             raise DataError(f"`{self.response}` is missing in every row. Supply observations.")
         order = np.argsort(y[used])
-        return ClimatologyFit(self, int(used.sum()), int((~used).sum()), y[used][order], season[used][order])
+        return ClimatologyFit(
+            self, int(used.sum()), int((~used).sum()), y[used][order], season[used][order]
+        )
 
 
 @storable("climatology_fit")
@@ -101,7 +105,9 @@ class ClimatologyFit(Fit):
             apart = np.abs((self.season - day + 182) % 365 - 182)
             values = self.observed[apart <= (self.model.days or 0)]
             if len(values) > _MOST_MEMBERS:
-                values = values[(2 * np.arange(_MOST_MEMBERS) + 1) * len(values) // (2 * _MOST_MEMBERS)]
+                values = values[
+                    (2 * np.arange(_MOST_MEMBERS) + 1) * len(values) // (2 * _MOST_MEMBERS)
+                ]
             if len(values) and day >= 0:
                 pieces.append((rows, Ensemble(np.broadcast_to(values, (len(rows), len(values))))))
             else:

@@ -108,7 +108,9 @@ class Regression(Model):
 
     def _rows(self, design: Design, table: pd.DataFrame) -> Rows:
         """The rows to predict, which have no response."""
-        return Rows.of(design.matrix(table), np.zeros(len(table)), design.layout.sizes, self._family)
+        return Rows.of(
+            design.matrix(table), np.zeros(len(table)), design.layout.sizes, self._family
+        )
 
     def _in_own_units(self, distribution: Distribution) -> Distribution:
         transform = self._formula.response.transform

@@ -23,7 +23,13 @@ from bayespp.inference.one_step import first_coefficients, step_through
 from bayespp.inference.solver import BATCH_ROWS, solve
 from bayespp.methods.base import Fit
 from bayespp.methods.fields import Count
-from bayespp.methods.regression import Regression, aliased_names, coefficient_table, collinearity, parameter_count
+from bayespp.methods.regression import (
+    Regression,
+    aliased_names,
+    coefficient_table,
+    collinearity,
+    parameter_count,
+)
 from bayespp.runtime import map_with_progress
 
 
@@ -86,7 +92,9 @@ class SlidingWindow(Regression):
         least = max(least, parameter_count(design, self._family) + 1)
         if self.scheme == "regularized":
             windows, chains, which = timeline.daily(group[targets], run, self.days, least)
-            theta = np.vstack([np.empty((0, rows.x.shape[1])), *(self._step(rows, windows, c) for c in chains)])
+            theta = np.vstack(
+                [np.empty((0, rows.x.shape[1])), *(self._step(rows, windows, c) for c in chains)]
+            )
         else:
             years = self.years if self.scheme == "plus" else 0
             windows, which = timeline.around(group[targets], run, valid, self.days, years)
@@ -106,10 +114,16 @@ class SlidingWindow(Regression):
             solution = solve(Loss(self._family), batch, scaling, tolerance=1e-6).solution
             theta[enough[some]] = scaling.coefficients(solution.coefficients)
             failed = int((~solution.converged).sum())
-            warn("the window's fit did not converge. Look for outliers, or raise `days`.", ConvergenceWarning, failed)
+            warn(
+                "the window's fit did not converge. Look for outliers, or raise `days`.",
+                ConvergenceWarning,
+                failed,
+            )
             return scaling.aliased.all(axis=0)
 
-        for part in map_with_progress(fit, split_by_total(windows.sizes[enough], BATCH_ROWS), "Fitting windows"):
+        for part in map_with_progress(
+            fit, split_by_total(windows.sizes[enough], BATCH_ROWS), "Fitting windows"
+        ):
             aliased &= part
         for concern in collinearity(aliased_names(design, aliased)) if len(enough) else []:
             warn(*concern)
@@ -177,8 +191,12 @@ class WindowFit(Fit):
         if factors_in(model._formula, table):
             return None
         parts = []
-        for shared in {id(fit.shared): fit.shared for fit in fits if fit.rows + fit.left_out}.values():
-            spans = [(fit.first_row, fit.rows + fit.left_out) for fit in fits if fit.shared is shared]
+        for shared in {
+            id(fit.shared): fit.shared for fit in fits if fit.rows + fit.left_out
+        }.values():
+            spans = [
+                (fit.first_row, fit.rows + fit.left_out) for fit in fits if fit.shared is shared
+            ]
             parts.append(shared.table.take(ranges(*np.array(spans).T)))
         return model._forecast_rows(pd.concat(parts or [pd.DataFrame()], ignore_index=True), table)
 

@@ -44,7 +44,9 @@ def run_tasks(
         return index, known or remember(name, _run(function, {}, arguments))
 
     def on_cluster() -> Iterator[tuple[int, Outcome]]:
-        running = optional("distributed", "A cluster", "'dask[distributed]'").as_completed(loop=client.loop)
+        running = optional("distributed", "A cluster", "'dask[distributed]'").as_completed(
+            loop=client.loop
+        )
         names: dict[Any, tuple[int, str]] = {}
 
         def finish_one() -> tuple[int, Outcome]:
@@ -114,7 +116,10 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             silence_logs=50,
-            env={"BAYESPP_THREADS": str(max(thread_count() // workers, 1)), "BAYESPP_PROGRESS": "0"},
+            env={
+                "BAYESPP_THREADS": str(max(thread_count() // workers, 1)),
+                "BAYESPP_PROGRESS": "0",
+            },
         ) as local,
         distributed.Client(local) as client,
     ):

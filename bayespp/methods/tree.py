@@ -84,7 +84,9 @@ class TreeFit(PartitionedFit):
             "threshold": np.where(is_number, trees.threshold[order], np.nan),
             "p_value": np.where(is_leaf, np.nan, np.exp(self.log_p[order])),
         }
-        table = pd.concat([pd.DataFrame(splits), coefficient_table(self.root.design, theta)], axis=1)
+        table = pd.concat(
+            [pd.DataFrame(splits), coefficient_table(self.root.design, theta)], axis=1
+        )
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="node"))
 
     def leaf(self, data: Any) -> np.ndarray:
@@ -106,7 +108,9 @@ class TreeFit(PartitionedFit):
             node, depth = entry[:2]
             if self.trees.variable[node] != LEAF:
                 for side in 1, 0:
-                    waiting.append((self.trees.children[node, side], depth + 1, node, self._rule(node, side)))
+                    waiting.append(
+                        (self.trees.children[node, side], depth + 1, node, self._rule(node, side))
+                    )
 
     def _rule(self, node: int, side: int) -> str:
         threshold = self.trees.threshold[node]

@@ -7,7 +7,7 @@ from scipy.special import chdtrc, gammaln
 
 from bayespp.inference.batch import Tiling
 
-_TILES_AT_ONCE = 128
+_TILES_AT_ONCE = 64
 
 
 class Variables(NamedTuple):
@@ -35,7 +35,9 @@ def inverse_root(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """W with WᵀW = V⁺, and the rank of V."""
     values, axes = np.linalg.eigh(covariance)
     kept = values > np.maximum(1e-8 * values[..., -1:], 1e-200)
-    return np.swapaxes(axes, -1, -2) * (kept / np.sqrt(np.where(kept, values, 1)))[..., None], kept.sum(-1)
+    return np.swapaxes(axes, -1, -2) * (kept / np.sqrt(np.where(kept, values, 1)))[
+        ..., None
+    ], kept.sum(-1)
 
 
 def whiten(scores: np.ndarray, tiling: Tiling) -> tuple[np.ndarray, np.ndarray]:
@@ -44,12 +46,18 @@ def whiten(scores: np.ndarray, tiling: Tiling) -> tuple[np.ndarray, np.ndarray]:
     sizes = tiling.total(tiling.weights.sum(1))[:, None]
     mean = tiling.total(np.einsum("tjs,ts->tj", scores, tiling.weights)) / sizes
     centred = (scores - mean[tiling.owner, :, None]) * weights
-    root, rank = inverse_root(tiling.total(np.einsum("tis,tjs->tij", centred, centred)) / sizes[..., None])
+    root, rank = inverse_root(
+        tiling.total(np.einsum("tis,tjs->tij", centred, centred)) / sizes[..., None]
+    )
     return root[tiling.owner] @ centred, rank
 
 
 def association_tests(
-    scores: np.ndarray, rank: np.ndarray, tiling: Tiling, variables: Variables, candidates: np.ndarray
+    scores: np.ndarray,
+    rank: np.ndarray,
+    tiling: Tiling,
+    variables: Variables,
+    candidates: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """χ² statistics and degrees of freedom, for whitened scores and each node's candidates.
 
@@ -98,7 +106,9 @@ def _sums_with(
     offsets, chosen, flat = tiling.rows * matrix.shape[1], candidates[tiling.owner], matrix.ravel()
     for start in range(0, len(columns), _TILES_AT_ONCE):
         some = slice(start, start + _TILES_AT_ONCE)
-        z = flat.take(offsets[some, None] + chosen[some, :, None], mode="clip").astype(float, copy=False)
+        z = flat.take(offsets[some, None] + chosen[some, :, None], mode="clip").astype(
+            float, copy=False
+        )
         sums[some] = z @ columns[some].transpose(0, 2, 1)
         squares[some] = (np.square(z, out=z) @ columns[some, -1, :, None])[..., 0]
     return tiling.total(sums), tiling.total(squares)
@@ -108,8 +118,12 @@ def _level_sums(
     scores: np.ndarray, tiling: Tiling, variables: Variables, variable: int, nodes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     tiles, levels = tiling.tiles_of(nodes), variables.level_counts[variable] + 1
-    codes = np.nan_to_num(variables.values[tiling.rows[tiles], variable], nan=levels - 1).astype(int)
-    cells = (np.repeat(np.arange(len(nodes)), tiling.counts[nodes])[:, None] * levels + codes).ravel()
+    codes = np.nan_to_num(variables.values[tiling.rows[tiles], variable], nan=levels - 1).astype(
+        int
+    )
+    cells = (
+        np.repeat(np.arange(len(nodes)), tiling.counts[nodes])[:, None] * levels + codes
+    ).ravel()
     columns = [*scores[tiles].transpose(1, 0, 2), tiling.weights[tiles]]
     sums = np.stack([np.bincount(cells, c.ravel(), len(nodes) * levels) for c in columns], axis=-1)
     sums = sums.reshape(len(nodes), levels, len(columns))[:, :-1]

@@ -27,7 +27,9 @@ class Level(NamedTuple):
     theta: np.ndarray
 
     def select(self, nodes: np.ndarray) -> "Level":
-        return Level(self.rows[np.repeat(nodes, self.lengths)], self.lengths[nodes], self.theta[nodes])
+        return Level(
+            self.rows[np.repeat(nodes, self.lengths)], self.lengths[nodes], self.theta[nodes]
+        )
 
 
 class Choice(NamedTuple):
@@ -91,7 +93,9 @@ class Grower:
 
     def _empty_choice(self, nodes: int) -> Choice:
         levels = np.zeros((nodes, self.variables.level_counts.max(initial=0)), dtype=bool)
-        cuts = Cuts(np.zeros(nodes, dtype=bool), np.zeros(nodes), levels, np.zeros(nodes, dtype=bool))
+        cuts = Cuts(
+            np.zeros(nodes, dtype=bool), np.zeros(nodes), levels, np.zeros(nodes, dtype=bool)
+        )
         return Choice(np.full(nodes, LEAF), np.zeros(nodes), cuts)
 
     def _may_split(self, level: Level, depth: int) -> np.ndarray:
@@ -104,12 +108,14 @@ class Grower:
         """Fit the nodes, and find their splits."""
         count, tiling = len(level.lengths), Tiling.of(level.lengths, level.rows)
         batch = Batch.gather(self.rows, tiling, self.unit)
-        effort = (0.1, 6) if self.alpha is None else (1e-9, 60)
+        effort = (1.0, 3) if self.alpha is None else (1e-9, 60)
         theta = minimise(self.loss, batch, np.arange(count), level.theta, self.prior, *effort)[0]
-        scores, rank = whiten(np.nan_to_num(tile_scores(self.loss, batch, theta), copy=False), tiling)
+        scores, rank = whiten(tile_scores(self.loss, batch, theta), tiling)
         draws = rng.random((count, len(self.variables.level_counts)), dtype=np.float32)
         candidates = np.sort(np.argsort(draws, axis=1)[:, : self.mtry], axis=1)
-        merit, log_p = self._rate(*association_tests(scores, rank, tiling, self.variables, candidates))
+        merit, log_p = self._rate(
+            *association_tests(scores, rank, tiling, self.variables, candidates)
+        )
         scores = scores.transpose(0, 2, 1)[tiling.weights > 0]
         choice, nodes = self._empty_choice(count), np.arange(count)
         for _ in range(_ATTEMPTS):

@@ -20,7 +20,9 @@ def _side_sums(
     loss: Loss, sizes: tuple[int, ...], x: Array, y: Array, unit: Array, masks: Array, theta: Array
 ) -> Array:
     """All candidates share the rows, and differ in their mask and coefficients."""
-    return jax.vmap(lambda mask, own: weighted_sums(loss, sizes, x, y, mask, unit, own))(masks, theta)
+    return jax.vmap(lambda mask, own: weighted_sums(loss, sizes, x, y, mask, unit, own))(
+        masks, theta
+    )
 
 
 def refit_gains(

@@ -39,7 +39,9 @@ def find_cuts(
     """
     node = np.repeat(np.arange(len(lengths)), lengths)
     if variables.missing is not None:
-        scores, rows, node = _without_missing(scores, rows, node, variables.missing[rows, chosen[node]])
+        scores, rows, node = _without_missing(
+            scores, rows, node, variables.missing[rows, chosen[node]]
+        )
         lengths = np.bincount(node, minlength=len(lengths))
     starts = starts_of(lengths)
     ranks = variables.ranks.ravel().take(chosen[node] * len(variables.values) + rows)
@@ -49,16 +51,22 @@ def find_cuts(
     right = lengths[node] - left
     allowed = (np.minimum(left, right) >= min_leaf) & np.append(ranks[1:] != ranks[:-1], False)
     sums = np.cumsum(scores, axis=0)  # each node's scores add up to 0, so no reset is needed
-    gain = np.where(allowed, np.einsum("ij,ij->i", sums, sums) / np.maximum(left * right, 1), -np.inf)
+    gain = np.where(
+        allowed, np.einsum("ij,ij->i", sums, sums) / np.maximum(left * right, 1), -np.inf
+    )
     is_category = variables.level_counts[chosen] > 0
     if judge is not None:
         for index in np.flatnonzero(~is_category):
             own = ranges(starts[[index]], lengths[[index]])
-            gain[own[allowed[own]]] = _judge_prefixes(judge, index, rows[own], left[own[allowed[own]]])
+            gain[own[allowed[own]]] = _judge_prefixes(
+                judge, index, rows[own], left[own[allowed[own]]]
+            )
     top = np.maximum.reduceat(gain, starts)
     near_top = gain >= (top - 1e-9 * np.abs(top))[node]  # rounding must not decide a tie
     best = np.minimum.reduceat(np.where(near_top, np.arange(len(rows)), len(rows)), starts)
-    below, above = (variables.values[rows.take(best + step, mode="clip"), chosen] for step in (0, 1))
+    below, above = (
+        variables.values[rows.take(best + step, mode="clip"), chosen] for step in (0, 1)
+    )
     middle = below + (above - below) * 0.499  # on a regular grid, the very middle is a value too
     cuts = Cuts(
         np.isfinite(top),

@@ -58,7 +58,9 @@ class Trees:
             whole = np.concatenate(arrays if shifts is None else list(map(np.add, arrays, shifts)))
             return whole.astype(arrays[0].dtype, copy=False)
 
-        level_rows = [at * is_category[part.variable] for part, at in zip(parts, splits, strict=True)]
+        level_rows = [
+            at * is_category[part.variable] for part, at in zip(parts, splits, strict=True)
+        ]
         return cls(
             joined("roots", nodes),
             joined("variable"),
@@ -89,7 +91,9 @@ class Trees:
                 if (arrived := variable == LEAF).any():
                     result.ravel()[slot[arrived]] = node[arrived]
                     going = np.flatnonzero(~arrived)
-                    node, slot, offset, variable = (a.take(going) for a in (node, slot, offset, variable))
+                    node, slot, offset, variable = (
+                        a.take(going) for a in (node, slot, offset, variable)
+                    )
                 value, threshold = flat.take(offset + variable), self.threshold.take(node)
                 right = value > threshold
                 if has_categories:
@@ -134,7 +138,9 @@ class Trees:
 
     def chunks(self, leaves: np.ndarray) -> list[np.ndarray]:
         """Runs of rows whose weights together fill about one batch; two at least, for two cores."""
-        neighbours = np.minimum((self.leaf_sizes[leaves] * (leaves >= 0)).sum(1), self.training_rows)
+        neighbours = np.minimum(
+            (self.leaf_sizes[leaves] * (leaves >= 0)).sum(1), self.training_rows
+        )
         return split_by_total(neighbours, min(BATCH_ROWS, max(neighbours.sum() // 2 + 1, 2**14)))
 
 

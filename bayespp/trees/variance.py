@@ -36,21 +36,29 @@ def grow_variance_trees(
     def grow_some(first: int) -> Trees:
         rng = np.random.default_rng([seed, first])
         state = np.random.RandomState(rng.integers(2**32))
-        tree = DecisionTreeRegressor(min_samples_leaf=min_leaf, max_features=mtry or None, random_state=state)
+        tree = DecisionTreeRegressor(
+            min_samples_leaf=min_leaf, max_features=mtry or None, random_state=state
+        )
         grown = []
         for index in range(first, min(first + _TREES_A_TASK, trees)):
             pool = sources[index * len(sources) // trees]
-            rows, counts = np.unique(pool[draw_sample(rng, len(pool), sample_size, replace)], return_counts=True)
+            rows, counts = np.unique(
+                pool[draw_sample(rng, len(pool), sample_size, replace)], return_counts=True
+            )
             x = ranks[rows]
             with sklearn.config_context(skip_parameter_validation=True):
                 tree.fit(x, target[rows], counts.astype(float), check_input=has_missing)
-            grown.append((tree.tree_, np.repeat(tree.tree_.apply(x), counts), np.repeat(rows, counts)))
+            grown.append(
+                (tree.tree_, np.repeat(tree.tree_.apply(x), counts), np.repeat(rows, counts))
+            )
         return _convert(grown, scales, level_counts, len(y))
 
     return Trees.join(map_with_progress(grow_some, range(0, trees, _TREES_A_TASK), "Growing trees"))
 
 
-def _ranks(z: np.ndarray, level_counts: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+def _ranks(
+    z: np.ndarray, level_counts: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """Ranks survive scikit-learn's float32, where pascals and values near 1e-6 would not.
 
     Also gives each number's distinct values, or each level's rank.
@@ -62,7 +70,9 @@ def _ranks(z: np.ndarray, level_counts: np.ndarray, y: np.ndarray) -> tuple[np.n
         if levels:
             codes = z[known, j].astype(int)
             counts = np.bincount(codes, minlength=levels)
-            means = np.where(counts > 0, np.bincount(codes, y[known], levels) / np.maximum(counts, 1), np.inf)
+            means = np.where(
+                counts > 0, np.bincount(codes, y[known], levels) / np.maximum(counts, 1), np.inf
+            )
             scale = np.where(counts > 0, np.argsort(np.argsort(means, kind="stable")), np.nan)
             ranks[known, j] = scale[codes]
         else:
@@ -71,12 +81,20 @@ def _ranks(z: np.ndarray, level_counts: np.ndarray, y: np.ndarray) -> tuple[np.n
     return ranks, scales
 
 
-def _convert(grown: list[tuple], scales: list[np.ndarray], level_counts: np.ndarray, rows: int) -> Trees:
+def _convert(
+    grown: list[tuple], scales: list[np.ndarray], level_counts: np.ndarray, rows: int
+) -> Trees:
     counts = np.array([tree.node_count for tree, _, _ in grown])
     roots = starts_of(counts)
     feature, cut, left, right, missing_left = (
         np.concatenate([getattr(tree, name) for tree, _, _ in grown])
-        for name in ("feature", "threshold", "children_left", "children_right", "missing_go_to_left")
+        for name in (
+            "feature",
+            "threshold",
+            "children_left",
+            "children_right",
+            "missing_go_to_left",
+        )
     )
     variable, missing_left = np.where(left < 0, LEAF, feature), missing_left > 0
     by_level = np.flatnonzero(np.append(level_counts, 0)[variable])
@@ -86,7 +104,9 @@ def _convert(grown: list[tuple], scales: list[np.ndarray], level_counts: np.ndar
     for j, scale in enumerate(scales):
         nodes = np.flatnonzero(variable == j)
         if level_counts[j]:
-            goes_left = np.where(np.isnan(scale), missing_left[nodes, None], scale <= cut[nodes, None])
+            goes_left = np.where(
+                np.isnan(scale), missing_left[nodes, None], scale <= cut[nodes, None]
+            )
             left_levels[threshold[nodes].astype(int), : len(scale)] = goes_left
         else:  # just off the middle, where rounding would decide the side of a regular value
             position = np.floor(cut[nodes]) + 0.499
@@ -107,7 +127,9 @@ def _convert(grown: list[tuple], scales: list[np.ndarray], level_counts: np.ndar
     )
 
 
-def weighted_quantiles(trees: Trees, y: np.ndarray, leaves: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def weighted_quantiles(
+    trees: Trees, y: np.ndarray, leaves: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
     """Meinshausen's (2006) inf{y: Σ wᵢ 1(yᵢ ≤ y) ≥ level}. The training rows are sorted by `y`."""
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:

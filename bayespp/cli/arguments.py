@@ -1,0 +1,291 @@
+"""The commands and their flags. Nothing heavy is imported, so `--help` answers at once."""
+
+import argparse
+import math
+import re
+from typing import Any
+
+from bayespp.version import __version__
+
+_EPILOG = """exit status: 0 done; 2 nothing done, see the message; 3 done, but some groups failed.
+Run `bayespp COMMAND --help` for a command's options, and `bayespp demo` to see it all work."""
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        values = [float(part) for part in text.split(",") if part.strip()]
+    except ValueError:
+        values = [math.nan]
+    if not all(map(math.isfinite, values)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers such as 0.1,0.5,0.9")
+    return values
+
+
+def _names(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",") if part.strip()]
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} must have the form NAME=VALUE")
+    return name.strip(), value.strip()
+
+
+def _count(text: str) -> int:
+    if not text.isdigit() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
+def _holdout(text: str) -> str | float:
+    return float(text) if re.fullmatch(r"0?\.\d+", text) else text
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading data").add_argument
+    add(
+        "--observations",
+        action="append",
+        metavar="FILE",
+        help="join these on station and valid time",
+    )
+    add(
+        "--where",
+        action="append",
+        default=[],
+        metavar="CONDITION",
+        help="keep rows, as in 'year<2009'; may be repeated",
+    )
+    add(
+        "--role",
+        action="append",
+        default=[],
+        type=_pair,
+        metavar="ROLE=COLUMN",
+        help="as in valid_time=date; may be repeated",
+    )
+    add(
+        "--missing",
+        action="extend",
+        default=[],
+        type=_names,
+        metavar="CODES",
+        help="codes for missing values, as in -9999,M",
+    )
+    add("--time-format", metavar="PATTERN", help="as in '%%d/%%m/%%Y %%H:%%M', or unix or excel")
+    add(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="the decimal mark, if the file leaves it open",
+    )
+    add("--encoding", help="for text that is not UTF-8, UTF-16 or Windows-1252")
+    add("--table", metavar="NAME", help="the Excel sheet or R object")
+
+
+def _running(parser: argparse.ArgumentParser, checkpoints: bool = False) -> None:
+    group = parser.add_argument_group("running")
+    either = group.add_mutually_exclusive_group()
+    either.add_argument(
+        "--workers", type=_count, metavar="N", help="share groups among N local processes"
+    )
+    either.add_argument(
+        "--scheduler", metavar="ADDRESS", help="share groups on a running Dask cluster"
+    )
+    if checkpoints:
+        group.add_argument(
+            "--checkpoint",
+            metavar="FOLDER",
+            help="keep finished groups here (default: beside the output, until it is written)",
+        )
+
+
+def _scoring(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("scores").add_argument
+    add("--reference", metavar="NAME", help="what skill is measured against")
+    add(
+        "--thresholds",
+        type=_numbers,
+        default=[],
+        metavar="LIST",
+        help="for Brier scores and reliability, as in 0,5",
+    )
+    add(
+        "--by",
+        type=_names,
+        default=[],
+        metavar="COLUMNS",
+        help="also print scores for these groups",
+    )
+    add("--report", metavar="FILE.html", help="write a page with figures")
+    add(
+        "--json",
+        nargs="?",
+        const="-",
+        metavar="FILE",
+        help="write the figures as JSON (to the screen, without FILE)",
+    )
+
+
+def _overrides(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        type=_pair,
+        metavar="FIELD=VALUE",
+        help="change a field of the spec, as in by=station",
+    )
+
+
+def _issue_times(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--issue-times",
+        type=_names,
+        metavar="LIST",
+        help=f"for a blend: times, or FIRST..LAST for every day (default: {default})",
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "bayespp",
+        description="Calibrated probability forecasts from raw weather-model output.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"bayespp {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> Any:
+        own = commands.add_parser(
+            name, help=text, description=text.capitalize() + ".", allow_abbrev=False
+        )
+        own.add_argument(
+            "--no-cache", action="store_true", help="do not keep compiled code between runs"
+        )
+        own._negative_number_matcher = re.compile(
+            r"-\.?\d"
+        )  # so that `--thresholds -5,0` is a value
+        return own
+
+    data = {"nargs": "+", "metavar": "DATA", "help": "CSV, Parquet, Excel, R data or NetCDF"}
+    demo = command("demo", "run the whole job on simulated data and write a report")
+    demo.add_argument(
+        "-o", "--output", default="bayespp-demo", metavar="FOLDER", help="default: %(default)s"
+    )
+
+    fit = command("fit", "fit a model and save it")
+    fit.add_argument("spec", metavar="SPEC.toml")
+    fit.add_argument("data", **data)
+    fit.add_argument("-o", "--output", required=True, metavar="MODEL.bpp")
+    _overrides(fit)
+    _reading(fit)
+    _running(fit, checkpoints=True)
+
+    predict = command("predict", "write forecasts from a saved model")
+    predict.add_argument("model", metavar="MODEL.bpp")
+    predict.add_argument("data", **data)
+    predict.add_argument(
+        "-o", "--output", required=True, metavar="OUT", help="ends in .csv, .parquet or .nc"
+    )
+    predict.add_argument(
+        "--quantiles",
+        type=_numbers,
+        default="0.05,0.1,0.25,0.5,0.75,0.9,0.95",
+        metavar="LIST",
+        help="default: %(default)s",
+    )
+    predict.add_argument(
+        "--thresholds",
+        type=_numbers,
+        default=[],
+        metavar="LIST",
+        help="write the chance of more than each",
+    )
+    predict.add_argument(
+        "--keep",
+        type=_names,
+        default=[],
+        metavar="COLUMNS",
+        help="copy these columns to the output",
+    )
+    _issue_times(predict, "the latest run")
+    _reading(predict)
+    _running(predict)
+
+    update = command("update", "give a time-adaptive model new observations")
+    update.add_argument("model", metavar="MODEL.bpp")
+    update.add_argument("data", **data)
+    update.add_argument("-o", "--output", metavar="NEW.bpp", help="default: replace MODEL.bpp")
+    _reading(update)
+    _running(update, checkpoints=True)
+
+    compare = command("compare", "score models out of sample on the same rows")
+    compare.add_argument(
+        "specs", nargs="+", metavar="SPEC.toml", help="a single spec gets a fitting baseline"
+    )
+    compare.add_argument("--data", required=True, **data)
+    compare.add_argument(
+        "--holdout",
+        type=_holdout,
+        metavar="TEST",
+        help="a condition such as 'year>=2009', or the last fraction (default: 0.25)",
+    )
+    compare.add_argument(
+        "--block",
+        metavar="COLUMN",
+        help="cross-validate, keeping each value of this column in one fold",
+    )
+    compare.add_argument(
+        "--folds",
+        type=_count,
+        metavar="K",
+        help="cross-validate in K folds (default with --block: 5)",
+    )
+    compare.add_argument(
+        "--repeats",
+        type=_count,
+        default=1,
+        metavar="N",
+        help="repeat the cross-validation with random folds",
+    )
+    compare.add_argument("--seed", type=int, default=0, help="for the random folds")
+    _overrides(compare)
+    _issue_times(compare, "each day's first run")
+    _scoring(compare)
+    _reading(compare)
+    _running(compare)
+
+    verify = command("verify", "score forecasts that were made anywhere")
+    verify.add_argument(
+        "forecasts",
+        nargs="+",
+        metavar="FORECASTS",
+        help="quantile columns (q0.1, …), members, or parameters",
+    )
+    verify.add_argument("data", metavar="DATA", help="the observations")
+    verify.add_argument(
+        "--response", metavar="COLUMN", help="default: the one that the forecasts name, or obs"
+    )
+    verify.add_argument(
+        "--members", type=_names, metavar="GLOBS", help="the forecasts are these ensemble columns"
+    )
+    verify.add_argument(
+        "--family", help="the forecasts are this family's `location` and `scale` columns"
+    )
+    verify.add_argument(
+        "--lower", type=float, metavar="X", help="the least value that the response can have"
+    )
+    verify.add_argument("--upper", type=float, metavar="X", help="the greatest")
+    _scoring(verify)
+    _reading(verify)
+
+    inspect = command("inspect", "describe a saved model")
+    inspect.add_argument("model", metavar="MODEL.bpp")
+    inspect.add_argument(
+        "--group", nargs="+", metavar="VALUE", help="describe one group of a model with `by`"
+    )
+    return parser

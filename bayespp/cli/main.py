@@ -1,0 +1,56 @@
+"""The entry point: it turns warnings and errors into messages and an exit status."""
+
+import importlib
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from bayespp.cli.arguments import build_parser
+from bayespp.cli.cache import use_private_cache
+from bayespp.errors import BayesppError, BayesppWarning, GroupWarning
+
+DONE, REFUSED, SOME_GROUPS_FAILED, INTERRUPTED = 0, 2, 3, 130
+_MODULES = {"demo": "demo", "compare": "scoring", "verify": "scoring"}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    arguments.warnings = []  # for the report
+    status = DONE
+
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        nonlocal status
+        status = SOME_GROUPS_FAILED if issubclass(category, GroupWarning) else status
+        if str(message) not in arguments.warnings:
+            arguments.warnings.append(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a station's name must not stop a run
+    if not arguments.no_cache:
+        use_private_cache()
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", BayesppWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            module = importlib.import_module(
+                f"bayespp.cli.{_MODULES.get(arguments.command, 'models')}"
+            )
+            getattr(module, arguments.command)(arguments)
+            sys.stdout.flush()
+        except BrokenPipeError:  # the reader, such as `head`, has had enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (BayesppError, OSError) as error:
+            known = isinstance(error, OSError) and error.filename
+            print(
+                f"error: {f'{error.filename}: {error.strerror}.' if known else error}",
+                file=sys.stderr,
+            )  # type: ignore[union-attr]
+            return REFUSED
+        except KeyboardInterrupt:
+            print("Interrupted. No file was left half written.", file=sys.stderr)
+            return INTERRUPTED
+    return status

@@ -1,0 +1,127 @@
+"""What a fit has learned: coefficient paths, smooth effects, importance and dependence."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayespp.data.times import year_fraction
+from bayespp.errors import DataError, SpecError
+from bayespp.methods.base import Fit
+from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title
+
+_YEAR_STYLES = ["--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
+_MONTHS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30]) / 365
+
+
+def coefficient_paths(
+    fits: Fit | Mapping[str, Fit], data: pd.DataFrame, level: float = 0.95
+) -> Figure:
+    """Coefficients over the year, as in Figure 3 of Lang et al. (2020), for one station and lead.
+
+    Each scheme has a column, with one line a year. EMOS fits are drawn across all columns,
+    with bands at `level`.
+    """
+    named = {type(fits.model).__name__: fits} if isinstance(fits, Fit) else dict(fits)
+    table = next(iter(named.values()))._table(data)
+    if "valid_time" not in table or table["valid_time"].duplicated().any():
+        raise DataError(
+            "Coefficient paths need one row for each `valid_time`. Select one station and lead."
+        )
+    order = np.argsort(table["valid_time"].to_numpy(), kind="stable")
+    season, years = year_fraction(table["valid_time"]), table["valid_time"].dt.year.to_numpy()
+    paths = {name: fit.coefficients(data) for name, fit in named.items()}
+    smooth = [name for name, fit in named.items() if fit.model.kind == "emos"]
+    schemes: list[Any] = [name for name in named if name not in smooth] or [None]
+    terms = list(dict.fromkeys(term for path in paths.values() for term in path))
+    size = (3.6 if len(schemes) > 1 else 6.5, 1.7)
+    figure, flat = panels(len(terms) * len(schemes), len(schemes), size, sharex=True, sharey="row")
+    axes = np.array(flat, dtype=object).reshape(len(terms), len(schemes))
+    around = np.argsort(season)
+    for index, name in enumerate(smooth):
+        low, high = (named[name].coefficients(data, (1 + sign * level) / 2) for sign in (-1, 1))
+        shade = "0.1" if index == 0 else colour(5 - index)
+        for term in paths[name]:
+            for ax in axes[terms.index(term)]:
+                band = (bound[term].to_numpy()[around] for bound in (low, high))
+                ax.fill_between(season[around], *band, color=shade, alpha=0.17, linewidth=0)
+                ax.plot(
+                    season[around],
+                    paths[name][term].to_numpy()[around],
+                    color=shade,
+                    label=literal(f"{name}, {level:.0%} band"),
+                    zorder=3,
+                )
+    for column, name in enumerate(schemes):
+        title(axes[0, column], name or "")
+        for index, year in enumerate(np.unique(years) if name else []):
+            rows = order[years[order] == year]
+            style = {
+                "color": colour(index),
+                "linestyle": _YEAR_STYLES[index % len(_YEAR_STYLES)],
+                "linewidth": 1.1,
+            }
+            for term in paths[name]:
+                axes[terms.index(term), column].plot(
+                    season[rows], paths[name][term].to_numpy()[rows], label=str(year), **style
+                )
+    for ax, term in zip(axes[:, 0], terms, strict=True):
+        ax.set_ylabel(literal(term).replace(":", ":\n", 1), fontsize=9)
+    axes[0, 0].set_xticks(_MONTHS, list("JFMAMJJASOND"))
+    axes[0, 0].set_xlim(max(season.min() - 0.01, 0), min(season.max() + 0.01, 1))
+    legend(figure, *flat)
+    return figure
+
+
+def effects(fit: Any, level: float = 0.95) -> Figure:
+    """Each smooth term of an EMOS fit, with its band."""
+    tables = fit.effects(level) if hasattr(fit, "effects") and callable(fit.effects) else {}
+    if not tables:
+        raise SpecError("This needs one EMOS fit with `spline`, `cyclic` or `random` terms.")
+    figure, axes = panels(len(tables), 3, (3.9, 2.6))
+    for ax, (name, table) in zip(axes, tables.items(), strict=True):
+        ax.axhline(0, **GUIDE)
+        if pd.api.types.is_numeric_dtype(table.index):
+            ax.fill_between(
+                table.index, table["lower"], table["upper"], color=colour(0), alpha=0.2, linewidth=0
+            )
+            ax.plot(table.index, table["estimate"], color=colour(0))
+        else:
+            table, at = table.sort_values("estimate"), np.arange(len(table))
+            ax.vlines(at, table["lower"], table["upper"], color=colour(0), alpha=0.5)
+            ax.plot(at, table["estimate"], ".", color=colour(0))
+            if len(table) <= 30:
+                ax.set_xticks(at, map(literal, table.index), rotation=90, fontsize=7)
+        ax.set_title(literal(name), fontsize=9, loc="left")
+        ax.set_xlabel(literal(table.index.name), fontsize=9)
+    return figure
+
+
+def importance(values: pd.Series, top: int = 10) -> Figure:
+    """The result of a forest's `importance`."""
+    shown = values.nlargest(top)[::-1]
+    figure, (ax,) = panels(1, size=(6.0, 0.27 * len(shown) + 0.5))
+    ax.barh(range(len(shown)), shown, color=colour(0), tick_label=list(map(literal, shown.index)))
+    ax.set_xlabel("Rise in mean CRPS when shuffled")
+    return figure
+
+
+def dependence(fit: Any, predictor: str) -> Figure:
+    """How each coefficient of a forest changes with one predictor."""
+    if not hasattr(fit, "dependence"):
+        raise SpecError("This needs the fit of one MOSForest or DistributionalForest.")
+    table = fit.dependence(predictor)
+    figure, axes = panels(table.shape[1], sharex=True)
+    is_number = pd.api.types.is_numeric_dtype(table.index)
+    for ax, (name, values) in zip(axes, table.items(), strict=True):
+        ax.plot(
+            table.index if is_number else list(map(literal, table.index)),
+            values,
+            ".-" if is_number else "o",
+            color=colour(0),
+        )
+        title(ax, name)
+    figure.supxlabel(literal(predictor), fontsize=10)
+    return figure

@@ -1,0 +1,106 @@
+"""A forecast through time, as in Kirkwood et al. (2021)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from bayespp.data.columns import label, lookup, numbers
+from bayespp.data.roles import complete_times, name_roles
+from bayespp.errors import DataError
+from bayespp.forecast.forecast import Forecast
+from bayespp.plots.style import GUIDE, colour, legend, literal, panels
+
+
+def fan_chart(
+    forecast: Forecast,
+    data: pd.DataFrame | None = None,
+    *,
+    raw: str = "forecast",
+    below: float | None = None,
+    above: float | None = None,
+) -> Figure:
+    """The 80 and 95 % intervals of one station and issue time.
+
+    From the long table `data` it adds the observations and each model's latest run of the
+    column `raw`. `below` or `above` adds the chance of that side of a threshold.
+    """
+    keys = forecast.keys
+    if "valid_time" not in keys or not len(keys) or keys["valid_time"].duplicated().any():
+        raise DataError(
+            "A fan chart needs one row for each `valid_time`. Select rows with `forecast[mask]`."
+        )
+    forecast = forecast[np.argsort(keys["valid_time"].to_numpy(), kind="stable")]
+    times, threshold = forecast.keys["valid_time"], above if below is None else below
+    figure = Figure(figsize=(10, 4.2 if threshold is None else 5.4), layout="constrained")
+    axes = figure.subplots(
+        1 + (threshold is not None),
+        sharex=True,
+        squeeze=False,
+        height_ratios=[3, 1][: 1 + (threshold is not None)],
+    )[:, 0]
+    bands = forecast.quantile([0.025, 0.1, 0.5, 0.9, 0.975]).T
+    axes[0].fill_between(
+        times, bands[0], bands[4], color="0.87", linewidth=0, label="95 % interval"
+    )
+    axes[0].fill_between(
+        times, bands[1], bands[3], color="0.72", linewidth=0, label="80 % interval"
+    )
+    axes[0].plot(times, bands[2], color="white", linewidth=1.5)
+    response = forecast.provenance.get("response", "obs")
+    if data is not None:
+        _draw_inputs(axes[0], forecast.keys, complete_times(name_roles(data, None)), response, raw)
+    units = forecast.provenance.get("units")
+    axes[0].set_ylabel(literal(f"{response} ({units})" if units else response))
+    if threshold is not None:
+        chance = forecast.exceedance(threshold) if below is None else forecast.cdf(threshold)
+        axes[0].axhline(threshold, **GUIDE)
+        axes[1].fill_between(times, chance, color=colour(1), alpha=0.6, linewidth=0)
+        axes[1].set(ylim=(0, 1), ylabel=f"P({'>' if below is None else '≤'} {threshold:g})")
+    axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+    axes[-1].set(xlabel="Valid time (UTC)", xlim=(times.iloc[0], times.iloc[-1]))
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    legend(figure, axes[0])
+    return figure
+
+
+def _draw_inputs(ax: Any, keys: pd.DataFrame, table: pd.DataFrame, response: str, raw: str) -> None:
+    if "station" in keys and "station" in table:
+        table = table[table["station"].map(label) == label(keys["station"].iloc[0])]
+    shown = table["valid_time"].between(keys["valid_time"].min(), keys["valid_time"].max())
+    table = table[shown].sort_values("valid_time")
+    if "model" in table and "init_time" in keys and lookup(table.columns, raw):
+        known = table[table["init_time"] <= keys["init_time"].min()]
+        for index, (name, rows) in enumerate(known.groupby("model", observed=True)):
+            rows = rows[rows["init_time"] == rows["init_time"].max()]
+            members = (
+                [own for _, own in rows.groupby("member", dropna=False)]
+                if "member" in rows
+                else [rows]
+            )
+            for own in members:
+                width = 1.0 if len(members) == 1 else 0.5
+                ax.plot(
+                    own["valid_time"],
+                    numbers(own, raw),
+                    color=colour(index + (index >= 6)),
+                    linewidth=width,
+                    label=literal(name),
+                )
+    if lookup(table.columns, response):
+        observed = pd.Series(numbers(table, response), table["valid_time"]).groupby(level=0).first()
+        ax.plot(observed, ".-", color="black", linewidth=1.1, markersize=2, label="observed")
+
+
+def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
+    """The result of a Blend fit's `out_of_bag_coverage`."""
+    figure, (ax,) = panels(1, size=(7.0, 3.2))
+    for index, (level, values) in enumerate(table.items()):
+        ax.axhline(level, **GUIDE)
+        ax.plot(values, color=colour(index), linewidth=1.1, label=f"{level:.0%} interval")
+    ax.set(xlabel="Lead (hours)", ylabel="Out-of-bag coverage", ylim=(0, 1.02))
+    legend(figure, ax)
+    return figure

@@ -1,0 +1,58 @@
+"""The look that all figures share."""
+
+import math
+from typing import Any
+
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
+GUIDE = {"color": "0.45", "linewidth": 0.9, "linestyle": "--"}
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def literal(text: object) -> str:
+    """Users' text must not be read as mathematics, or be hidden from a legend."""
+    escaped = str(text).replace("$", r"\$")
+    return "\u200a" + escaped if escaped.startswith("_") else escaped
+
+
+def panels(
+    count: int, columns: int = 4, size: tuple[float, float] = (3.0, 2.6), **shared: Any
+) -> tuple[Figure, list[Any]]:
+    rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows)
+    figure = Figure(figsize=(size[0] * columns + 0.4, size[1] * rows + 0.4), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
+    for spare in range(count, len(axes)):
+        axes[spare].remove()
+        axes[spare - columns].tick_params(labelbottom=True)
+    for ax in axes[:count]:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=9)
+    return figure, axes[:count]
+
+
+def title(ax: Any, text: object) -> None:
+    ax.set_title(literal(text), fontsize=10, loc="left")
+
+
+def legend(figure: Figure, *axes: Any) -> None:
+    """One legend under the figure, for the labelled artists of some axes."""
+    entries = {
+        label: handle
+        for ax in axes
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    columns = max(1, int(figure.get_figwidth() / (0.7 + 0.075 * max(map(len, entries), default=1))))
+    figure.legend(
+        entries.values(),
+        entries.keys(),
+        loc="outside lower center",
+        ncols=min(len(entries), columns),
+        frameon=False,
+        fontsize=9,
+    )

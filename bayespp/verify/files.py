@@ -1,0 +1,151 @@
+"""Scoring forecast tables that were made anywhere."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.data.columns import column, lookup, numbers
+from bayespp.data.join import matched
+from bayespp.data.members import member_values, spread_members
+from bayespp.data.output import QUANTILE, numbered_columns
+from bayespp.data.roles import TIMES, coordinates, keys_of, row_keys
+from bayespp.errors import DataError, collecting, some
+from bayespp.families.registry import get_family
+from bayespp.forecast.forecast import Forecast
+from bayespp.verify.comparison import Comparison, score
+from bayespp.verify.validation import observations
+
+
+class Layout(NamedTuple):
+    """How a table holds its forecasts. Without members or a family, as quantile columns."""
+
+    members: Sequence[str] | None
+    family: str | None
+    lower: float | None
+    upper: float | None
+
+
+def _forecast(table: pd.DataFrame, layout: Layout, observed: np.ndarray) -> tuple[Forecast, str]:
+    """The forecast, and words for how it was read."""
+    keys, levels = keys_of(table), numbered_columns(table, QUANTILE)
+    if layout.members and not (levels and lookup(table.columns, "mean")):
+        values = member_values(table, layout.members)
+        return Forecast.from_members(values, keys), f"an ensemble of {values.shape[1]}"
+    if layout.family:
+        shapes = {name: numbers(table, name) for name in get_family(layout.family).shape_names}
+        location, scale = numbers(table, "location"), numbers(table, "scale")
+        bounds = {"lower": layout.lower, "upper": layout.upper}
+        return Forecast.from_parameters(
+            layout.family, location, scale, keys, **bounds, **shapes
+        ), layout.family
+    if len(levels) < 2:
+        raise DataError(
+            f"The forecasts need at least two quantile columns named like q0.1 (found: {some(table, 8)}). "
+            "For other layouts give `--members` or `--family`."
+        )
+    values = np.column_stack([numbers(table, name) for name in levels])
+    lower = layout.lower
+    if lower is None:
+        lower = (
+            0.0
+            if np.nanmin(observed, initial=1) == 0 == np.nanmin(values, initial=1)
+            else -math.inf
+        )
+    upper = math.inf if layout.upper is None else layout.upper
+    forecast = Forecast.from_quantiles(
+        list(levels.values()), values, keys, lower=lower, upper=upper
+    )
+    return forecast, f"interpolated between {len(levels)} quantiles" + (
+        f", at least {lower:g}" if lower > -math.inf else ""
+    )
+
+
+def _data_rows(table: pd.DataFrame, data: pd.DataFrame, response: str) -> np.ndarray:
+    """Without times: the row of `data` for each forecast, by shared columns or else by position."""
+    shared = [
+        name for name in table if name in data and name != response and data[name].dtype.kind != "f"
+    ]
+    shared += [
+        name
+        for name in table
+        if name in data
+        and name != response
+        and table[name].dtype.kind == "i"
+        and name not in shared
+    ]
+    ours, theirs = row_keys(table, shared), row_keys(data, shared)
+    if len(ours) == len(theirs) and ours.equals(theirs):
+        return np.arange(len(data))
+    if shared and theirs.is_unique:
+        return theirs.get_indexer(ours)
+    raise DataError(
+        f"Cannot match {len(table):,} forecasts to {len(data):,} observations. Give both a `valid_time`, "
+        "or columns that identify a row (`predict --keep`), or the same rows in the same order."
+    )
+
+
+def score_tables(
+    tables: Mapping[str, pd.DataFrame],
+    data: pd.DataFrame,
+    response: str,
+    layout: Layout,
+    reference: str | None,
+    thresholds: Sequence[float],
+    by: Sequence[str],
+) -> Comparison:
+    """Several tables are scored on the rows that they share."""
+    tables = {name: spread_members(table, layout.members or ()) for name, table in tables.items()}
+    first = next(iter(tables.values()))
+    key = [name for name in ("station", *TIMES) if all(name in table for table in tables.values())]
+    ids = [row_keys(table, key) for table in tables.values()]
+    unshared = 0
+    if not all(own.equals(ids[0]) for own in ids):
+        if not all(own.is_unique for own in ids):
+            raise DataError(
+                "The forecast files have different rows, and no times that tell them apart."
+            )
+        common = reduce(pd.Index.intersection, ids)
+        unshared = len(reduce(pd.Index.union, ids)) - len(common)
+        tables = {
+            name: table.take(own.get_indexer(common))
+            for (name, table), own in zip(tables.items(), ids, strict=True)
+        }
+        first = next(iter(tables.values()))
+    with collecting():  # missing forecasts are counted in the result
+        read = {
+            name: _forecast(table, layout, numbers(data, response))
+            for name, table in tables.items()
+        }
+    forecasts = {name: forecast for name, (forecast, _) in read.items()}
+    extra = [name for name in (*by, *coordinates(data)) if lookup(first.columns, name) is None]
+    wanted = pd.DataFrame({name: column(data, name) for name in extra}, index=data.index).assign(
+        _y=numbers(data, response)
+    )
+    if "valid_time" in first and "valid_time" in data:
+        join = [name for name in ("station", "valid_time") if name in data]
+        y = observations(next(iter(forecasts.values())), data, response)
+        found = (
+            matched(
+                first, pd.concat([data[join], wanted[extra]], axis=1).drop_duplicates(join), extra
+            )
+            if extra
+            else first[[]]
+        )
+    else:
+        found = wanted.reset_index(drop=True).reindex(_data_rows(first, data, response))
+        y = found.pop("_y").to_numpy()
+    groups = pd.concat([part.reset_index(drop=True) for part in (first, found)], axis=1)
+    result = score(forecasts, y, reference=reference, thresholds=thresholds, groups=groups)
+    reasons = result.reasons_left_out | ({"no line in some file": unshared} if unshared else {})
+    design = " ".join(f"{name}: {words}." for name, (_, words) in read.items())
+    return replace(
+        result,
+        design=design,
+        rows_left_out=result.rows_left_out + unshared,
+        reasons_left_out=reasons,
+    )
