@@ -56,7 +56,7 @@ def is_factor(values: pd.Series) -> bool:
     """Whether a column holds categories. Numbers that a typo has turned to text are an error."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return True
-    if pd.api.types.is_numeric_dtype(values):
+    if pd.api.types.is_numeric_dtype(values) or values.dtype.kind in "mM":
         return False
     distinct = pd.Series(values.dropna().unique(), dtype=object)
     if all(isinstance(value, int | float | np.number) for value in distinct):

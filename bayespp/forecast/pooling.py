@@ -11,6 +11,7 @@ _WIDTHS = np.gradient(LEVELS)
 _Z = np.abs(ndtri(LEVELS))
 _LEAD_BANDWIDTH = 0.4  # in log(lead + 12 h)
 _DOUBT = 2.0  # a model counts as having this many cases of a poor score, until it proves better
+_LEAST_FREEDOM = 3.0
 _POWERS = (2.0, 3.0, 4.0, 6.0)
 _RIDGE = np.array([0.002, 0.002, 0.02, 0.05])
 
@@ -112,7 +113,7 @@ def corrected_average(
             slopes * (quantiles - y[:, None])
         ).sum() + _RIDGE @ theta**2, gradient + 2 * _RIDGE * theta
 
-    limits = [(-1.5, 1.5), (-2, 2), (-1, 1), (-0.2, 0.5)]
+    limits = [(-1.5, 1.5), (-2, 2), (-1, 1), (0, 0.5)]  # a fortnight cannot show that tails are thin
     theta = minimize(loss, np.zeros(4), jac=True, method="L-BFGS-B", bounds=limits, tol=1e-10).x
     widths = np.abs(stretched(offsets, features, theta)) @ _WIDTHS
     freedom = _degrees_of_freedom(
@@ -125,10 +126,11 @@ def corrected_average(
 
 def _degrees_of_freedom(errors: np.ndarray, day: np.ndarray) -> float:
     """How well the days pin the spread down (Satterthwaite), for tails like Student's t."""
-    which = np.unique(day, return_inverse=True)[1]
-    sizes, days = np.abs(errors), which.max() + 1
+    sizes, which = np.abs(errors), np.unique(day, return_inverse=True)[1]
     departures = np.bincount(which, sizes - sizes.mean())
-    relative_variance = (
-        (departures @ departures) * days / max(days - 1, 1) / max(sizes.sum() ** 2, 1e-300)
-    )
-    return float(np.clip(0.5 / max(relative_variance, 1e-9), 3, 3 * days if days < 5 else np.inf))
+    days = len(departures)
+    if days < 5 or not departures.any():
+        return max(days, _LEAST_FREEDOM)
+    persistence = max(departures[1:] @ departures[:-1], 0)  # weather outlasts a day
+    variance = (departures @ departures + 2 * persistence) * days / (days - 3) / sizes.sum() ** 2
+    return max(0.5 / variance, _LEAST_FREEDOM)

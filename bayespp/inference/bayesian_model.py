@@ -64,17 +64,18 @@ class Observed(distributions.Distribution):
         return self.family.log_density(value, *self.eta)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        u = jax.random.uniform(key, sample_shape + self.batch_shape, minval=1e-7)
+        """By bisection, since JAX has no quantile function for most of these families."""
+        log_p = jnp.log(jax.random.uniform(key, sample_shape + self.batch_shape, minval=1e-7))
 
-        def quantile(*arrays: np.ndarray) -> np.ndarray:
-            return self.family.quantile(*(np.asarray(a, dtype=float) for a in arrays)).astype(
-                u.dtype
-            )
+        def point(t: Array) -> Array:
+            return self.eta[0] + jnp.exp(self.eta[1]) * jnp.sinh(t)
 
-        result = jax.ShapeDtypeStruct(u.shape, u.dtype)
-        return jax.pure_callback(
-            quantile, result, *jnp.broadcast_arrays(u, *self.eta), vmap_method="broadcast_all"
-        )
+        def halve(step: Array, low: Array) -> Array:
+            middle = low + 30.0 * 0.5**step
+            return jnp.where(self.family.log_cdf(point(middle), *self.eta) < log_p, middle, low)
+
+        low = jax.lax.fori_loop(0, 50, halve, jnp.full_like(log_p, -30.0))
+        return jnp.clip(point(low), *self.family.support)
 
 
 def prior_widths(structure: Structure, arrays: Arrays, sd: Array) -> Array:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import Kernel, elementwise, kernel
 from bayespp.arrays import starts_of
+from bayespp.compiled import Kernel, elementwise, kernel
 from bayespp.inference.batch import TILE, Batch, Rows, slices
 from bayespp.inference.loss import Loss
 

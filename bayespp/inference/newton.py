@@ -76,7 +76,7 @@ def _solve_positive(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     solution, positive = (_eliminate if vectors.shape[1] <= 8 else _cholesky)(matrices, vectors)
     if not positive.all():
         values, axes = np.linalg.eigh(matrices[~positive])
-        values = np.maximum(np.abs(values), 1e-14 * np.abs(values).max(1, keepdims=True))
+        values = np.maximum(np.abs(values), 1e-14 * np.abs(values).max(1, keepdims=True) + 1e-30)
         along = np.einsum("bij,bi->bj", axes, vectors[~positive]) / values
         solution[~positive] = np.einsum("bij,bj->bi", axes, along)
     return solution

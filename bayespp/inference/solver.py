@@ -56,8 +56,8 @@ def solve(
     """Fit every problem of a standardised batch. Any prior is centred on `scaling.centre`.
 
     A dry or constant record has its optimum at infinity. It shows as a fit that does not
-    converge, is flat in some direction, or has a collapsed scale. Such a problem is fitted
-    again under a prior with the information of one row.
+    converge, is flat in some direction, has a collapsed scale, or has fewer uncensored rows than
+    coefficients. Such a problem is fitted again under a prior with the information of one row.
     """
     count, width = len(batch.tiling), batch.x.shape[1]
     centre = np.broadcast_to(scaling.centre, (count, width))
@@ -69,6 +69,9 @@ def solve(
     flattest = np.linalg.eigvalsh((solution.hessian + used)[:, : ends[1], : ends[1]])[:, 0]
     drift = np.linalg.norm((solution.coefficients - centre)[:, ends[0] : ends[1]], axis=1)
     rescued = ~solution.converged | (flattest < _LEAST_INFORMATION) | (drift > _FARTHEST_LOG_SCALE)
+    if masses := loss.family.point_masses:
+        uncensored = batch.tiling.weights * ~np.isin(batch.y, masses)
+        rescued |= batch.tiling.total(uncensored.sum(axis=1)) < ends[1]
     if rescued.any():
         used[rescued] += unit_information(batch.sizes)
         prior = Prior(centre[rescued], used[rescued])

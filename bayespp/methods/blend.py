@@ -24,11 +24,12 @@ from bayespp.methods.base import Fit
 from bayespp.methods.blend_errors import ErrorForest, given_quantiles, panel_of
 from bayespp.methods.fields import Count, Names, NonNegative
 from bayespp.methods.quantile_forest import Nonparametric
-from bayespp.runtime import map_with_progress
-from bayespp.trees.variance import weighted_quantiles
+from bayespp.runtime import map_threads, map_with_progress
 
 HOUR_OF_DAY = "hour_of_day"
-_LEAST_ROWS, _LEAST_TARGETS = 20, 10
+_LEAST_ROWS, _OWN_FOREST_ROWS, _LEAST_TARGETS = 20, 100, 10
+
+Served = tuple[list[int], ErrorForest]  # some models, and the forest of their errors
 
 
 @storable("blend")
@@ -36,10 +37,10 @@ _LEAST_ROWS, _LEAST_TARGETS = 20, 10
 class Blend(Nonparametric):
     """For each station and issue time: learn each model's errors, then average the quantiles.
 
-    A quantile forest of the last `days` gives the error of `forecast` from the model, the lead
-    and the `predictors`: by default `hour_of_day`, the forecast and any other column. Each model's latest run
-    that arrived, `delay_hours` after its start, takes part. The models in `probabilistic` skip
-    the forest. `raw` gives those runs as an ensemble, to measure skill against.
+    Quantile forests of the last `days` give the error of `forecast` from the model, the lead and
+    the `predictors`: by default the forecast, `hour_of_day` and any other column. Each model's
+    latest run that has arrived, `delay_hours` after its start, takes part. The models in
+    `probabilistic` skip the forest. `raw` gives the runs as an ensemble, to measure skill against.
 
     >>> from bayespp import simulate
     >>> data = simulate.multi_model(days=15)
@@ -62,10 +63,11 @@ class Blend(Nonparametric):
     max_lead_hours: NonNegative | None = None
     probabilistic: Names | None = None
     raw: bool = False
-    trees: Count = 250
+    forest_per_model: bool = True
+    trees: Count = 100
     mtry: Count | None = None
     min_leaf: Count = 10
-    sample_size: Count = 1024
+    sample_size: Count = 256
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -146,11 +148,29 @@ class Station(NamedTuple):
         horizon = np.inf if self.model.max_lead_hours is None else self.model.max_lead_hours * HOUR
         return rows[self.runs.valid[rows] - issued <= horizon]
 
-    def forest(self, window: np.ndarray, hold_out: bool) -> ErrorForest | None:
-        training = window[~self.given[window]]
+    def forests(self, window: np.ndarray, wanted: np.ndarray, hold_out: bool) -> list[Served]:
+        """Stage 1 for the models of the `wanted` rows; nothing, if the history is too short.
+
+        A forest of its own keeps a broken model from spoiling the others' splits. Models with
+        few rows share one that is grown on all.
+        """
+        training, models = (
+            window[~self.given[window]],
+            np.unique(self.runs.model[wanted[~self.given[wanted]]]),
+        )
         if len(training) < _LEAST_ROWS:
-            return None
-        return ErrorForest.grow(self.model, self.runs, self.extras, training, hold_out)
+            return []
+        source = self.runs.model[training]
+        alone = (
+            np.bincount(source, minlength=len(self.runs.names))[models] >= _OWN_FOREST_ROWS
+        ) & self.model.forest_per_model
+        plans = [([model], training[source == model]) for model in models[alone]]
+        plans += [(list(models[~alone]), training)] if not alone.all() else []
+
+        def grow(plan: tuple[list[int], np.ndarray]) -> Served:
+            return plan[0], ErrorForest.grow(self.model, self.runs, self.extras, plan[1], hold_out)
+
+        return list(map_threads(grow, plans))
 
     def issue(self, issued: float) -> tuple[np.ndarray, Distribution | str]:
         """The valid times and their forecasts, or the reason for having none."""
@@ -165,13 +185,13 @@ class Station(NamedTuple):
         if model.raw:
             return valid, self._raw(rows)
         learns = model.weights == "skill" or model.correct_spread
-        forest = self.forest(window, learns)
-        if forest is None:
+        forests = self.forests(window, rows, learns)
+        if not len(window) or not (forests or self.given[rows].all()):
             return valid, "the window has too little history"
         bounds = model._bounds(runs.observed[window], bool((runs.forecast[window] < 0).any()))
-        now, _ = self._panel(forest, rows, np.full(len(rows), issued), False)
+        now, _ = self._panel(forests, rows, np.full(len(rows), issued), False)
         weights = equal_weights(now)
-        past = self._held_out(forest, issued, now.lead.max()) if learns else None
+        past = self._held_out(forests, issued, rows) if learns else None
         if past is None:
             return valid, Quantiles.repaired(LEVELS, now.average(weights), bounds)
         panel, y = past
@@ -192,20 +212,23 @@ class Station(NamedTuple):
         return Ensemble(members)
 
     def _panel(
-        self, forest: ErrorForest, rows: np.ndarray, issued: np.ndarray, held_out: bool
+        self, forests: list[Served], rows: np.ndarray, issued: np.ndarray, held_out: bool
     ) -> tuple[Panel, np.ndarray]:
         distinct, back = np.unique(rows, return_inverse=True)
         given, quantiles = self.given[distinct], np.empty((len(distinct), len(LEVELS)))
-        quantiles[~given] = forest.quantiles(distinct[~given], held_out)
+        for models, forest in forests:
+            own = np.isin(self.runs.model[distinct], models)
+            quantiles[own] = forest.quantiles(distinct[own], held_out)
         quantiles[given] = given_quantiles(self.runs, distinct[given], self.levels)
         return panel_of(self.runs, rows, issued, quantiles[back], self.given)
 
     def _held_out(
-        self, forest: ErrorForest, issued: float, horizon: float
+        self, forests: list[Served], issued: float, current: np.ndarray
     ) -> tuple[Panel, np.ndarray] | None:
         """The blend's inputs as they were at this hour on earlier days, with what happened."""
         runs, start = self.runs, issued - self.model.days * DAY
-        recent = np.flatnonzero(runs.valid > start)
+        recent = np.flatnonzero((runs.valid > start) & np.isin(runs.model, runs.model[current]))
+        horizon = (runs.valid[current].max() - issued) / HOUR
         earlier = issued - DAY * np.arange(1, self.model.days + np.ceil(horizon / 24))
         picks = [runs.latest(time, recent) for time in earlier]
         rows, times = (
@@ -216,12 +239,14 @@ class Station(NamedTuple):
         kept = (
             (valid <= issued) & (valid - times <= horizon * HOUR) & ~np.isnan(runs.observed[rows])
         )
-        if len(np.unique(valid[kept])) < _LEAST_TARGETS or not len(forest.edges):
+        if len(np.unique(valid[kept])) < _LEAST_TARGETS or any(
+            not len(f.edges) for _, f in forests
+        ):
             warn(
                 "There were too few verified forecasts to learn weights and spread; plain averaging was used."
             )
             return None
-        panel, examples = self._panel(forest, rows[kept], times[kept], True)
+        panel, examples = self._panel(forests, rows[kept], times[kept], True)
         return panel, runs.observed[examples]
 
 
@@ -237,20 +262,16 @@ class BlendFit(Fit):
     ) -> pd.DataFrame:
         """Stage 1's coverage of central intervals by lead, in the history's last window."""
         station = Station.of(self.model, self.history)
-        forest = station.forest(station.window(station.runs.arrival.max()), hold_out=False)
-        if forest is None:
+        runs, window = station.runs, station.window(station.runs.arrival.max())
+        parts = [
+            forest.out_of_bag_hits(models, intervals)
+            for models, forest in station.forests(window, window, hold_out=False)
+        ]
+        if not parts:
             raise DataError("The last window has too little history. Give more verified forecasts.")
-        leaves = forest.trees.out_of_bag(forest.trees.leaves(forest.features(forest.training)))
-        unseen, widths = (leaves >= 0).any(axis=1), np.array(intervals)
-        levels = np.concatenate([1 - widths, 1 + widths]) / 2
-        low, high = np.hsplit(
-            weighted_quantiles(forest.trees, forest.errors, leaves[unseen], levels), 2
-        )
-        error, rows = forest.errors[unseen, None], forest.training[unseen]
-        lead = pd.Index((station.runs.valid - station.runs.run)[rows] / HOUR, name="lead_hours")
-        return (
-            pd.DataFrame((low <= error) & (error <= high), lead, intervals).groupby(level=0).mean()
-        )
+        rows, hits = map(np.concatenate, zip(*parts, strict=True))
+        lead = pd.Index((runs.valid - runs.run)[rows] / HOUR, name="lead_hours")
+        return pd.DataFrame(hits, lead, intervals).groupby(level=0).mean()
 
     def _forecast(self, table: pd.DataFrame, **options: Any) -> Forecast:
         run_and_valid_seconds(table), column(table, self.model.forecast)

@@ -81,8 +81,19 @@ class ErrorForest:
             leaves = np.where(own == cases[:, -1:], leaves, -1)
         return (
             self.runs.forecast[rows, None]
-            + weighted_quantiles(self.trees, self.errors, leaves, LEVELS)[back]
+            + weighted_quantiles(self.trees, self.errors, leaves, LEVELS, interpolate=True)[back]
         )
+
+    def out_of_bag_hits(
+        self, models: list[int], intervals: tuple[float, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Some models' training rows, and whether each central interval holds their error."""
+        leaves = self.trees.out_of_bag(self.trees.leaves(self.features(self.training)))
+        kept = (leaves >= 0).any(axis=1) & np.isin(self.runs.model[self.training], models)
+        levels = np.concatenate([1 - np.array(intervals), 1 + np.array(intervals)]) / 2
+        low, high = np.hsplit(weighted_quantiles(self.trees, self.errors, leaves[kept], levels), 2)
+        error = self.errors[kept, None]
+        return self.training[kept], (low <= error) & (error <= high)
 
 
 def _features(

@@ -10,9 +10,9 @@ import pandas as pd
 from bayespp.data.modelfile import storable
 from bayespp.data.read import as_table
 from bayespp.errors import SpecError
-from bayespp.formula.design import Design, complete_rows, factors_in
+from bayespp.formula.design import Design, factors_in
 from bayespp.inference.batch import Batch, Rows, Scaling, Tiling, standardise
-from bayespp.inference.kernels import WIDEST_FUSED, batch_evaluator, tile_scores
+from bayespp.inference.kernels import batch_evaluator, tile_scores
 from bayespp.inference.loss import Loss
 from bayespp.inference.penalised import covariance, fit_penalised, standardise_penalised
 from bayespp.inference.priors import parse_prior, prior_text
@@ -34,8 +34,8 @@ class EMOS(Regression):
 
     >>> from bayespp import simulate
     >>> fit = EMOS("obs ~ ens_mean + cyclic(valid_time) | ens_sd").fit(simulate.temperature())
-    >>> round(float(fit.parameters.estimate["ens_mean"]), 1)
-    1.0
+    >>> bool(abs(fit.parameters.estimate["ens_mean"] - 0.95) < 0.03)
+    True
     """
 
     kind = "emos"

@@ -9,14 +9,14 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayespp.data.modelfile import storable
-from bayespp.errors import ConvergenceWarning, DataWarning, SpecError, count
+from bayespp.errors import ConvergenceWarning, DataWarning
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import Predictive
 from bayespp.forecast.stack import Stack
-from bayespp.formula.design import Block, Design
+from bayespp.formula.design import Design
 from bayespp.inference.batch import Rows, slices
 from bayespp.methods.base import Concern, Fit
-from bayespp.methods.regression import MISSING_REGRESSOR, collinearity, parameter_count
+from bayespp.methods.regression import collinearity
 
 _POPULATION_DRAWS = 128
 

@@ -88,8 +88,8 @@ class MOSForest(Forest):
     formula: str
     _: KW_ONLY
     trees: Count = 300
-    min_split: Count = 20
-    min_leaf: Count = 7
+    min_split: Count = 10
+    min_leaf: Count = 4
     prior_strength: NonNegative = 2.0
 
     def _default_mtry(self, predictors: int) -> int:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from bayespp.arrays import split_by_total, starts_of
 from bayespp.data.archive import Archive, Selection
 from bayespp.data.atomic import PathLike
 from bayespp.data.columns import label, split_rows
@@ -26,7 +27,6 @@ from bayespp.errors import (
 )
 from bayespp.forecast.forecast import Forecast, concatenate
 from bayespp.forecast.stack import Piece, Stack, missing
-from bayespp.arrays import split_by_total, starts_of
 from bayespp.inference.solver import BATCH_ROWS
 from bayespp.methods.base import Concern, Fit, Model
 from bayespp.methods.checkpoint import Checkpoint

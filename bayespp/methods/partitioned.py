@@ -7,11 +7,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from bayespp.arrays import split_by_total, starts_of
 from bayespp.data.modelfile import storable
 from bayespp.data.predictors import Predictors
 from bayespp.formula.design import Design
 from bayespp.formula.syntax import quoted
-from bayespp.arrays import split_by_total, starts_of
 from bayespp.inference.batch import Batch, Rows, Scaling, Tiling, standardise_rows
 from bayespp.inference.loss import Loss
 from bayespp.inference.newton import Prior

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayespp.arrays import ranges, split_by_total
 from bayespp.data.columns import column, encode
 from bayespp.data.history import History, merge_history
 from bayespp.data.modelfile import storable
@@ -16,7 +17,6 @@ from bayespp.errors import ConvergenceWarning, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.stack import Stack, missing
 from bayespp.formula.design import Design, complete_rows, factors_in
-from bayespp.arrays import ranges, split_by_total
 from bayespp.inference.batch import Batch, Rows, Tiling, standardise
 from bayespp.inference.loss import Loss
 from bayespp.inference.one_step import first_coefficients, step_through

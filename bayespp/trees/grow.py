@@ -11,7 +11,7 @@ from bayespp.inference.kernels import tile_scores
 from bayespp.inference.loss import Loss
 from bayespp.inference.newton import Prior
 from bayespp.inference.solver import minimise
-from bayespp.trees.association import Variables, log_p_values, association_tests, whiten
+from bayespp.trees.association import Variables, association_tests, log_p_values, whiten
 from bayespp.trees.refit import refit_gains
 from bayespp.trees.splits import Cuts, Judge, find_cuts
 from bayespp.trees.structure import LEAF, Trees

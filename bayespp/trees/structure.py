@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from bayespp.data.modelfile import storable
 from bayespp.arrays import split_by_total, starts_of
+from bayespp.data.modelfile import storable
 from bayespp.inference.solver import BATCH_ROWS
 
 LEAF = -1

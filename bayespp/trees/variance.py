@@ -128,15 +128,21 @@ def _convert(
 
 
 def weighted_quantiles(
-    trees: Trees, y: np.ndarray, leaves: np.ndarray, levels: np.ndarray
-) -> np.ndarray:
-    """Meinshausen's (2006) inf{y: Σ wᵢ 1(yᵢ ≤ y) ≥ level}. The training rows are sorted by `y`."""
+    trees: Trees, y: np.ndarray, leaves: np.ndarray, levels: np.ndarray, interpolate: bool = False) -> np.ndarray:
+    """Meinshausen's (2006) inf{y: Σ wᵢ 1(yᵢ ≤ y) ≥ level}. The training rows are sorted by `y`.
+
+    `interpolate` joins the steps' middles, so that few neighbours still give a density.
+    """
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
         weights = trees.weights(leaves[rows]).tocsc().tocsr()  # sorts each row in linear time
         reached = np.cumsum(weights.data)  # each row's weights add up to 1
-        found = np.searchsorted(reached, np.arange(len(rows))[:, None] + levels - 1e-9)
-        return y[weights.indices[found]]
+        targets = np.arange(len(rows))[:, None] + levels
+        if not interpolate:
+            return y[weights.indices[np.searchsorted(reached, targets - 1e-9)]]
+        middles, values = reached - weights.data / 2, y[weights.indices]
+        ends = middles[weights.indptr[:-1], None], middles[weights.indptr[1:] - 1, None]
+        return np.interp(np.clip(targets, *ends), middles, values)
 
     parts = map_with_progress(of_chunk, trees.chunks(leaves), "Predicting")
     return np.vstack([np.empty((0, len(levels))), *parts])

@@ -1,0 +1,137 @@
+"""Times bayespp beside its peers in one run, on Linux. Peers that are not installed are skipped.
+
+Each job runs in a fresh process, and the jobs of a case take turns for `--rounds` rounds, so
+that a busy moment of the machine hits all of them. Figures are medians.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pandas as pd
+from common import ROOT, parser, show
+
+import bayespp as bpp
+
+HERE = Path(__file__).parent
+R_PACKAGES = ("ranger", "partykit", "model4you", "crch", "mgcv", "bamlss")
+
+# For each case, its jobs and how often each is repeated after the first call. Ours comes first.
+CASES = {
+    "forest": {
+        "mos_forest": 10,
+        "ranger_axams": 10,
+        "qf_axams": 5,
+        "partykit_axams": 0,
+        "model4you_axams": 0,
+    },
+    "quantile_forest": {"quantile_forest": 10, "qf_axams": 10},
+    "boosting": {"boosting": 3, "ngboost_axams": 0},
+    "windows": {"windows": 20, "scipy_windows": 0, "scipy_windows_gradient": 0, "crch_windows": 0},
+    "smooth": {"smooth": 10, "mgcv_smooth": 3},
+    "nuts": {"nuts": 1, "bamlss_smooth": 0},
+    "nuts_memory": {"fifty_stations": 0},
+    "blend": {"blend": 5, "qf_blend": 3},
+    "groups": {
+        "groups_10000": 1,
+        "groups_1000": 3,
+        "scipy_200_groups": 1,
+        "scipy_200_groups_gradient": 1,
+    },
+    "scaling": {"forest_4000": 2, "forest_40000": 1},
+    "network": {"network": 0, "ranger_network": 0},
+    "command": {"bayespp_fit": 0, "import_jax_pandas": 0},
+}
+
+
+def write_tables(source, folder):
+    axams = bpp.read(source / "axams_precipitation.parquet")
+    hannover = bpp.read(source / "hannover_temperature.parquet").query("lead_hours == 24")
+    network = bpp.simulate.rain(95, 867, noise_columns=76).drop(
+        columns=["init_time", "valid_time", "lead_hours"]
+    )
+    tables = {
+        "axams": axams.drop(columns=["station", "year", "day", "dswrf_mean_min", "dswrf_sprd_min"]),
+        "hannover": hannover.assign(day=hannover.valid_time.dt.dayofyear),
+        "network": network.rename(columns={"rain": "robs", "ens_mean": "tppow_mean"}),
+    }
+    for name, table in tables.items():
+        table.to_parquet(folder / f"{name}.parquet", index=False)
+        table.to_csv(folder / f"{name}.csv", index=False, float_format="%.7g")
+    axams[axams.year <= 2008].to_csv(folder / "training.csv", index=False)
+
+
+def command_for(job, folder, repeats):
+    if job == "bayespp_fit":
+        files = (
+            ROOT / "models" / "axams_mos_forest.toml",
+            folder / "training.csv",
+            "-o",
+            folder / "model.bpp",
+        )
+        return [sys.executable, "-m", "bayespp", "fit", *files]
+    if job == "import_jax_pandas":
+        return [sys.executable, "-c", "import jax, pandas"]
+    start = (
+        ["Rscript", HERE / "peers.R"]
+        if job.startswith(R_PACKAGES)
+        else [sys.executable, HERE / "benchmark_jobs.py"]
+    )
+    return [*start, job, folder, str(repeats)]
+
+
+def measure(job, folder, repeats):
+    command = command_for(job, folder, repeats)
+    if not shutil.which(command[0]):
+        return {"skipped": "R is not installed"}
+    environment = os.environ | {
+        "BAYESPP_PROGRESS": "0",
+        "BAYESPP_CACHE": "1",
+        "XDG_CACHE_HOME": str(folder),
+    }
+    start = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
+        last = ["", *process.stdout.read().splitlines()][-1]
+        _, status, usage = os.wait4(process.pid, 0)
+    whole = time.perf_counter() - start
+    result = json.loads(last) if last.startswith("{") else {"seconds": [whole]}
+    if status or "skipped" in result:
+        return {"skipped": result.get("skipped", "it failed")}
+    first, *later = result["seconds"]
+    figures = {"first call": first, "later calls": pd.Series(later or [first]).median()}
+    return figures | {"process": whole, "peak MB": usage.ru_maxrss / 1024} | result.get("more", {})
+
+
+def main():
+    arguments = parser(__doc__)
+    arguments.add_argument("cases", nargs="*", help=f"default: all of {', '.join(CASES)}")
+    arguments.add_argument("--rounds", type=int, default=3)
+    options = arguments.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_tables(options.data, folder)
+        for case in options.cases or CASES:
+            if case == "command":
+                print(
+                    f"\nbayespp_fit with an empty cache: {measure('bayespp_fit', folder, 0)['process']:.2f} s"
+                )
+            jobs, records = dict(CASES[case]), []
+            for _ in range(options.rounds):
+                for job, repeats in list(jobs.items()):
+                    if "skipped" in (result := measure(job, folder, repeats)):
+                        print(f"\nSkipping {job}: {result['skipped']}.")
+                        del jobs[job]
+                    else:
+                        records.append({"job": job} | result)
+            table = pd.DataFrame(records).groupby("job", sort=False).median()
+            table.insert(2, "ratio", table["later calls"] / table["later calls"].iloc[0])
+            show(f"{case} (seconds)", table, 3)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,255 @@
+"""The Python jobs that benchmark.py times, each in a process of its own.
+
+A job prepares its data and returns the work to time. The work may return further figures.
+"""
+
+import importlib.util
+import json
+import resource
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import spec
+
+import bayespp as bpp
+
+PEERS = {"qf": "quantile_forest", "ngboost": "ngboost"}
+LEVELS = np.arange(1, 100) / 100
+ISSUED = pd.Timestamp("2020-01-22", tz="UTC")
+FOLDER = Path()
+
+
+def table(name):
+    return pd.read_parquet(FOLDER / f"{name}.parquet")
+
+
+def on_axams(name, **changes):
+    model, rows = spec(f"axams_{name}", exclude=[], **changes), table("axams")
+    return lambda: model.fit(rows[:744]).predict(rows[744:]).quantile(LEVELS)
+
+
+def mos_forest():
+    return on_axams("mos_forest")
+
+
+def quantile_forest():
+    return on_axams("quantile_forest", trees=100)
+
+
+def boosting():
+    return on_axams("boosted_gamlss", iterations=200, patience=200)
+
+
+def qf_axams():
+    from quantile_forest import RandomForestQuantileRegressor
+
+    x = table("axams")
+    y, forest = (
+        x.pop("robs"),
+        RandomForestQuantileRegressor(
+            100, max_features=27, min_samples_leaf=5, max_samples_leaf=None, n_jobs=2
+        ),
+    )
+    return lambda: forest.fit(x[:744], y[:744]).predict(x[744:], list(LEVELS), weighted_leaves=True)
+
+
+def ngboost_axams():
+    """As many iterations and folds as `boosting`, then a fit to all rows."""
+    from ngboost import NGBRegressor
+
+    rows = table("axams")[:744]
+    y, x, fold = rows.pop("robs").to_numpy(), rows.to_numpy(), np.arange(744) * 5 // 744
+
+    def work():
+        for held in range(6):
+            scored = {"X_val": x[fold == held], "Y_val": y[fold == held]} if held < 5 else {}
+            NGBRegressor(n_estimators=200, verbose=False).fit(
+                x[fold != held], y[fold != held], **scored
+            )
+
+    return work
+
+
+def network():
+    def work():
+        rows = bpp.read(FOLDER / "network.csv")
+        early = rows.groupby("station").cumcount() < 744
+        model = spec("axams_default_forest", exclude=[], by="station")
+        model.fit(rows[early]).predict(rows[~early]).quantile(LEVELS)
+
+    return work
+
+
+def wide_forest(rows):
+    data = bpp.simulate.rain(days=rows * 11 // 10, noise_columns=47)
+    model = bpp.MOSForest("rain ~ ens_mean", family="censored_normal", trees=100)
+    return lambda: model.fit(data[:rows]).predict(data[rows:])
+
+
+def forest_4000():
+    return wide_forest(4000)
+
+
+def forest_40000():
+    return wide_forest(40_000)
+
+
+def windows():
+    rows, model = table("hannover"), bpp.SlidingWindow("obs ~ ens_mean | ens_sd")
+    return lambda: model.fit(rows[:-731]).predict(rows[-731:])
+
+
+def scipy_loop(samples, with_gradient):
+    """BFGS on the normal likelihood, in plain NumPy, from the raw forecast."""
+    from scipy.optimize import minimize
+
+    def loss(theta, y, mean, sd):
+        log_scale = theta[2] + theta[3] * sd
+        z = (y - theta[0] - theta[1] * mean) * (precision := np.exp(-log_scale))
+        value = np.sum(log_scale + z * z / 2)
+        if not with_gradient:
+            return value
+        a, b = -z * precision, 1 - z * z
+        return value, np.array([a.sum(), a @ mean, b.sum(), b @ sd])
+
+    arrays = [
+        tuple(rows[name].to_numpy() for name in ("obs", "ens_mean", "ens_sd")) for rows in samples
+    ]
+    return lambda: [
+        minimize(loss, [0, 1, 0, 0], own, "BFGS", with_gradient or None) for own in arrays
+    ]
+
+
+def scipy_windows(with_gradient=False):
+    rows = table("hannover")
+    return scipy_loop(
+        [rows[day - 40 : day] for day in range(len(rows) - 731, len(rows))], with_gradient
+    )
+
+
+def scipy_windows_gradient():
+    return scipy_windows(True)
+
+
+def smooth():
+    rows, model = table("hannover")[:-731], spec("smooth", by=None)
+    return lambda: model.fit(rows)
+
+
+def nuts():
+    from numpyro.diagnostics import effective_sample_size
+
+    rows, model = table("hannover")[:-731], spec("smooth", by=None, method="mcmc")
+
+    def work():
+        fit = model.fit(rows)
+        return lambda: {"effective draws": least_effective(fit)}
+
+    def least_effective(fit):
+        x, split = fit.design.matrix(rows), fit.design.layout.sizes[0]
+        location, scale = (
+            fit.draws[..., :split] @ x[:, :split].T,
+            np.exp(fit.draws[..., split:] @ x[:, split:].T),
+        )
+        return float(min(effective_sample_size(location).min(), effective_sample_size(scale).min()))
+
+    return work
+
+
+def fifty_stations():
+    model = spec("smooth", by=None, method="mcmc", draws=100, warmup=100)
+
+    def work():
+        peaks = []
+        for seed in range(50):
+            model.fit(bpp.simulate.temperature(days=1100 + 7 * seed, seed=seed))
+            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+        return lambda: {"peak MB after 10 stations": peaks[9], "after 50": peaks[-1]}
+
+    return work
+
+
+def scenario():
+    data = bpp.simulate.multi_model()
+    recent = data.valid_time.between(ISSUED - pd.Timedelta(days=14), ISSUED, inclusive="right")
+    return data[recent], data[data.init_time == ISSUED]
+
+
+def blend():
+    (past, now), model = scenario(), spec("blend_paper")
+    return lambda: model.fit(past).predict(now).quantile(LEVELS)
+
+
+def qf_blend():
+    from quantile_forest import RandomForestQuantileRegressor
+
+    past, now = scenario()
+    sources = pd.concat([past, now]).groupby(["model", "member"]).ngroup().to_numpy()
+    x, new = np.split(
+        np.column_stack([sources, np.append(past.lead_hours, now.lead_hours)]), [len(past)]
+    )
+    forest = RandomForestQuantileRegressor(
+        250, max_features=1, max_samples=128, max_samples_leaf=None, n_jobs=2
+    )
+    return lambda: forest.fit(x, past.obs - past.forecast).predict(
+        new, list(LEVELS), weighted_leaves=True
+    )
+
+
+def grouped(groups):
+    data, model = (
+        bpp.simulate.temperature(groups, 1000),
+        bpp.EMOS("obs ~ ens_mean | ens_sd", by="station"),
+    )
+
+    def work():
+        fit = model.fit(data)
+        return lambda: load_and_predict(fit)
+
+    def load_and_predict(fit):
+        fit.save(FOLDER / "groups.bpp")
+        start = time.perf_counter()
+        bpp.load(FOLDER / "groups.bpp").predict(data[999::1000]).quantile([0.1, 0.5, 0.9])
+        return {"seconds to load and predict a day": time.perf_counter() - start}
+
+    return work
+
+
+def groups_1000():
+    return grouped(1000)
+
+
+def groups_10000():
+    return grouped(10_000)
+
+
+def scipy_200_groups(with_gradient=False):
+    return scipy_loop(
+        [rows for _, rows in bpp.simulate.temperature(200, 1000).groupby("station")], with_gradient
+    )
+
+
+def scipy_200_groups_gradient():
+    return scipy_200_groups(True)
+
+
+def main(job, repeats):
+    package = PEERS.get(job.split("_")[0])
+    if package and not importlib.util.find_spec(package):
+        return {"skipped": f"{package} is not installed"}
+    warnings.simplefilter("ignore")
+    work, seconds = globals()[job](), []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return {"seconds": seconds, "more": result() if callable(result) else {}}
+
+
+if __name__ == "__main__":
+    FOLDER = Path(sys.argv[2])
+    print(json.dumps(main(sys.argv[1], int(sys.argv[3]))))

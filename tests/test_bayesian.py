@@ -1,0 +1,147 @@
+import jax
+import numpy as np
+import numpyro
+import pytest
+from numpy.testing import assert_allclose
+from numpyro import distributions, infer
+from scipy import stats
+
+import bayespp as bpp
+
+DATA = bpp.simulate.temperature(stations=5, days=60)
+POOLED = bpp.EMOS("obs ~ ens_mean + random(station) | I(ens_sd / 2)", method="mcmc", draws=500)
+
+
+@pytest.fixture(scope="module")
+def pooled():
+    return POOLED.fit(DATA)
+
+
+def test_posterior_predictive_is_students_t():
+    data = DATA[:12]
+    fit = bpp.EMOS("obs ~ 1", method="mcmc", draws=3000).fit(data)
+    exact = stats.t(11, data.obs.mean(), data.obs.std() * np.sqrt(1 + 1 / 12))  # under flat priors
+    assert_allclose(
+        fit.predict(data[:1]).quantile([0.05, 0.5, 0.95])[0],
+        exact.ppf([0.05, 0.5, 0.95]),
+        atol=0.07 * data.obs.std(),
+    )
+    assert fit.parameters.std_error["intercept"] == pytest.approx(
+        data.obs.sem() * np.sqrt(11 / 9), rel=0.05
+    )
+
+
+def test_whitened_sampler_agrees_with_plain_nuts_and_the_model_extends(pooled):
+    inner = POOLED.numpyro_model(DATA)
+
+    def extended():
+        inner(location=numpyro.sample("extra", distributions.Normal(0, 0.01)))
+
+    with jax.enable_x64(True):
+        mcmc = infer.MCMC(
+            infer.NUTS(extended, dense_mass=True, target_accept_prob=0.95),
+            num_warmup=700,
+            num_samples=3000,
+            progress_bar=False,
+        )
+        mcmc.run(jax.random.PRNGKey(0))
+        plain = jax.tree.map(np.asarray, mcmc.get_samples())
+        simulated = np.asarray(
+            infer.Predictive(extended, plain)(
+                jax.random.PRNGKey(1),
+            )["observed"]
+        )
+    assert simulated.shape == (3000, len(DATA))
+    assert_allclose(pooled.theta, plain["coefficients"].mean(axis=0), atol=0.07)
+    assert np.median(pooled.sd_draws) == pytest.approx(
+        np.median(plain["sd(random(station))"]), rel=0.1
+    )
+    with jax.enable_x64(True):
+        fresh = np.asarray(
+            infer.Predictive(inner, {k: v[:200] for k, v in plain.items()})(
+                jax.random.PRNGKey(2), observe=False
+            )["observed"]
+        )
+    assert_allclose(fresh.mean(axis=0), pooled.predict(DATA).mean(), atol=0.7)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_arviz_after_save_and_load(pooled, tmp_path):
+    import arviz
+    import matplotlib
+
+    matplotlib.use("Agg")
+    pooled.save(tmp_path / "m.bpp")
+    posterior = bpp.load(tmp_path / "m.bpp").posterior
+    table = arviz.summary(posterior, round_to=6)
+    assert {"intercept", "ens_mean", "sd(random(station))", "random(station)[S03]"} <= set(
+        table.index
+    )
+    assert table["mean"]["ens_mean"] == pytest.approx(
+        pooled.parameters.estimate["ens_mean"], abs=1e-5
+    )
+    assert table.r_hat.max() == pytest.approx(pooled.diagnostics["r_hat"], abs=2e-3)
+    assert table.ess_bulk.min() == pytest.approx(pooled.diagnostics["ess"], rel=0.15)
+    loo = arviz.loo(posterior)
+    assert 4 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 12
+    arviz.plot_trace(posterior, var_names=["ens_mean"])
+    arviz.plot_ppc(posterior, num_pp_samples=5) if arviz.__version__ < "1" else arviz.plot_ppc_dist(
+        posterior, num_samples=5
+    )
+
+
+def test_a_new_station_gets_the_population(pooled):
+    known, new = (
+        np.ptp(pooled.predict(DATA[:1].assign(station=name)).quantile([0.05, 0.95]))
+        for name in ("S01", "new")
+    )
+    assert new > 1.05 * known
+
+
+def test_a_second_station_reuses_the_sampler(pooled, compilations):
+    POOLED.fit(bpp.simulate.temperature(stations=5, days=66, seed=1))
+    assert compilations == []
+
+
+def test_users_priors():
+    free = bpp.EMOS("obs ~ ens_mean + random(station)").fit(DATA).parameters.loc["ens_mean"]
+    priors = {
+        "ens_mean": distributions.Normal(free.estimate + 2 * free.std_error, free.std_error),
+        "sd(random(station))": "lognormal(0, 0.05)",
+    }
+    fit = bpp.EMOS("obs ~ ens_mean + random(station)", method="mcmc", priors=priors, draws=500).fit(
+        DATA
+    )
+    slope = fit.parameters.loc["ens_mean"]
+    assert slope.estimate == pytest.approx(
+        free.estimate + free.std_error, abs=0.15 * free.std_error
+    )
+    assert slope.std_error == pytest.approx(free.std_error / np.sqrt(2), rel=0.1)
+    assert fit.smooth_sd[0] == pytest.approx(1, abs=0.03)
+    with pytest.raises(bpp.SpecError, match="Did you mean `ens_mean`"):
+        bpp.EMOS("obs ~ ens_mean", method="mcmc", priors={"ens_men": "normal(0, 1)"}).fit(DATA)
+    with pytest.raises(bpp.SpecError, match=r"normal\(loc, scale\)"):
+        bpp.EMOS("obs ~ ens_mean", method="mcmc", priors={"ens_mean": "normal(0, -1)"})
+
+
+def test_a_poor_run_says_what_to_do():
+    with pytest.warns(bpp.ConvergenceWarning) as caught:
+        bpp.EMOS("obs ~ random(station)", method="mcmc", draws=20, warmup=2, target_accept=0.5).fit(
+            DATA
+        )
+    text = " ".join(str(warning.message) for warning in caught)
+    assert "raise `warmup`" in text and "raise `draws`" in text and "raise `target_accept`" in text
+
+
+def test_a_censored_family_with_a_shape():
+    data = bpp.simulate.rain(days=300)
+    model = {"formula": "sqrt(rain) ~ ens_mean", "family": "censored_student_t"}
+    sampled, optimum = (
+        bpp.EMOS(**model, method="mcmc", chains=2, draws=400).fit(data),
+        bpp.EMOS(**model).fit(data),
+    )
+    assert_allclose(
+        sampled.predict(data[:5]).exceedance(1.0),
+        optimum.predict(data[:5]).exceedance(1.0),
+        atol=0.03,
+    )

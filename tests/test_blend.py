@@ -1,0 +1,146 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import bayespp as bpp
+from bayespp import verify
+
+FULL = bpp.simulate.multi_model(days=18)
+DATA = FULL[FULL.model.isin(["local", "regional_a", "regional_b"])].drop(columns="member")
+ISSUED = pd.Timestamp("2020-01-16", tz="UTC")
+TIMES = pd.date_range("2020-01-14", "2020-01-17", tz="UTC")
+PLAIN = {"predictors": [], "weights": "equal", "correct_spread": False, "forest_per_model": False}
+
+
+def blend(data, times=ISSUED, **fields):
+    return bpp.Blend(trees=50, **fields).fit(data).predict(data, issue_times=times)
+
+
+def crps(forecast):
+    return forecast.crps(verify.observations(forecast, FULL, "obs")).mean()
+
+
+def test_no_look_ahead_in_observations_or_runs():
+    later = DATA.assign(obs=DATA.obs.where(DATA.valid_time <= ISSUED, 99.0))
+    expected = blend(DATA).quantile([0.1, 0.9])
+    assert_array_equal(blend(later).quantile([0.1, 0.9]), expected)
+    assert_array_equal(blend(DATA[DATA.init_time <= ISSUED]).quantile([0.1, 0.9]), expected)
+
+
+def test_only_the_last_days_are_used():
+    old = DATA.valid_time <= ISSUED - pd.Timedelta(days=5)
+    assert_array_equal(
+        blend(DATA.assign(obs=DATA.obs.mask(old, 99.0)), days=5).mean(), blend(DATA, days=5).mean()
+    )
+
+
+def test_latest_available_runs_and_default_issue_time():
+    stamped = DATA.assign(forecast=(ISSUED - DATA.init_time) / pd.Timedelta(hours=1))
+    forecast = blend(stamped, raw=True, delay_hours={"local": 3, "regional_a": 13})
+    lead = (forecast.keys.valid_time - ISSUED) / pd.Timedelta(hours=1)
+    assert list(lead) == [*range(1, 49), *range(51, 97, 3)]
+    assert_allclose(forecast.mean()[[0, 2, 30, 47, 48]], [15, 10, 24, 12, 0])  # ages 6, 24 and 0
+    assert set(blend(DATA, None).keys.init_time) == {DATA.init_time.max()}
+
+
+def test_known_errors_are_learned_and_their_quantiles_averaged():
+    rng, data = np.random.default_rng(0), DATA[DATA.model != "regional_b"]
+    is_local = data.model == "local"
+    data = data.assign(
+        obs=0.0, forecast=rng.normal(np.where(is_local, 5, -2), np.where(is_local, 1, 3))
+    )
+    forecast = blend(data, min_leaf=100, sample_size=1024, **PLAIN)
+    widths = np.ptp(forecast.quantile([0.1, 0.9]), axis=1) / (2 * stats.norm.ppf(0.9))
+    assert_allclose([widths[:36].mean(), widths[36:].mean()], [2, 3], rtol=0.1)
+    latest = data[data.init_time == ISSUED]
+    corrected = (latest.forecast - np.where(latest.model == "local", 5, -2)).groupby(
+        latest.valid_time
+    )
+    assert np.abs(forecast.quantile(0.5) - corrected.mean()).mean() < 0.3
+
+
+def test_members_are_exchangeable_and_ranked():
+    data = FULL[FULL.model == "local_ensemble"]
+    relabelled = data.assign(member=(data.member + data.lead_hours) % 12)
+    assert_allclose(
+        blend(relabelled, **PLAIN).quantile([0.1, 0.9]), blend(data, **PLAIN).quantile([0.1, 0.9])
+    )
+    spread = data.assign(forecast=data.forecast + 10 * data.member)
+    assert np.ptp(blend(spread, **PLAIN).quantile([0.1, 0.9]), axis=1).mean() < 5
+
+
+def test_broken_and_new_models_do_no_harm():
+    rng, copy = np.random.default_rng(0), DATA[DATA.model == "regional_a"]
+    broken = pd.concat([DATA, copy.assign(model="broken", forecast=rng.normal(0, 10, len(copy)))])
+    new = pd.concat([DATA, copy[copy.init_time == ISSUED].assign(model="new", forecast=50.0)])
+    assert crps(blend(broken, TIMES)) < 1.05 * crps(blend(DATA, TIMES))
+    assert crps(blend(new)) < 1.05 * crps(blend(DATA))
+    assert crps(blend(broken, TIMES, **PLAIN)) > 1.3 * crps(blend(DATA, TIMES, **PLAIN))
+
+
+def test_probabilistic_forecasts_join():
+    rows, rng = DATA[DATA.model == "local"], np.random.default_rng(0)
+    centre = rows.obs + rng.normal(0, 0.1, len(rows))
+    given = [
+        rows.assign(model="sharp", member=p, forecast=centre + 0.1 * stats.norm.ppf(p))
+        for p in (0.05, 0.25, 0.5, 0.75, 0.95)
+    ]
+    forecast = blend(pd.concat([DATA, *given]), probabilistic="sharp")[:36]
+    assert crps(forecast) < 0.1
+
+
+def test_bounds():
+    rain = DATA.assign(obs=(DATA.obs - 2).clip(lower=0), forecast=(DATA.forecast - 2).clip(lower=0))
+    assert blend(rain).sample(200).min() == 0
+    capped = blend(DATA.assign(obs=DATA.obs.clip(upper=4)), upper=4)
+    assert capped.sample(200).max() == 4 and (capped.exceedance(4.0) == 0).all()
+
+
+def test_too_little_history_and_conflicts():
+    with pytest.warns(bpp.DataWarning, match="too little history"):
+        assert blend(DATA, "2020-01-01").missing.all()
+    with pytest.raises(bpp.DataError, match="conflicting"):
+        blend(pd.concat([DATA, DATA[:1].assign(forecast=0.0)]))
+
+
+def test_update_equals_starting_afresh():
+    model, early = bpp.Blend(trees=20), DATA.init_time < "2020-01-12"
+    updated = model.fit(
+        DATA[early].assign(obs=DATA.obs.where(DATA.valid_time < "2020-01-12"))
+    ).update(DATA[DATA.init_time >= "2020-01-07"])
+    assert_allclose(
+        *(fit.predict(DATA[-1:], issue_times=ISSUED).mean() for fit in (updated, model.fit(DATA)))
+    )
+
+
+def test_out_of_bag_coverage():
+    table = (
+        bpp.Blend(trees=100, min_leaf=1, sample_size=128, mtry=1, **PLAIN)
+        .fit(DATA)
+        .out_of_bag_coverage()
+    )
+    assert table.index.max() == 96
+    assert_allclose(table.mean(), table.columns, atol=0.04)
+
+
+def test_scenarios_keep_the_margins_and_beat_independent_draws():
+    forecast = blend(DATA)[:36]
+    y, independent = verify.observations(forecast, FULL, "obs"), forecast.sample(12)
+    run = FULL[(FULL.model == "local_ensemble") & (FULL.init_time == ISSUED)]
+    members = run.pivot(index="valid_time", columns="member", values="forecast").to_numpy()
+    coupled, shuffled = (
+        bpp.copula_coupling(forecast, members),
+        bpp.schaake_shuffle(forecast, DATA, "obs", n=12),
+    )
+    assert_array_equal(coupled.argsort(axis=1), members.argsort(axis=1))
+    for scenarios in coupled, shuffled:
+        assert_allclose(np.sort(scenarios, axis=1), forecast.quantile((np.arange(12) + 0.5) / 12))
+        assert verify.variogram_score(scenarios, y, max_lag=3) < verify.variogram_score(
+            independent, y, max_lag=3
+        )
+    future = DATA.assign(obs=DATA.obs.where(DATA.valid_time <= ISSUED, 0.0))
+    assert_array_equal(bpp.schaake_shuffle(forecast, future, "obs", n=12), shuffled)
+    with pytest.raises(bpp.DataError, match="complete stretches"):
+        bpp.schaake_shuffle(forecast, DATA, "obs", n=40)

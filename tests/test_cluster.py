@@ -1,0 +1,100 @@
+"""A real Dask scheduler with two worker processes, on loopback."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from numpy.testing import assert_array_equal
+
+import bayespp as bpp
+from bayespp.cli.main import main
+from bayespp.methods.tasks import cluster
+
+DATA = bpp.simulate.rain(stations=24, days=250)
+FOREST = bpp.MOSForest("rain ~ ens_mean", family="censored_normal", trees=60, by="station")
+SPEC = 'kind = "mos_forest"\nformula = "rain ~ ens_mean"\nfamily = "censored_normal"\ntrees = 60\nby = "station"\n'
+
+
+@pytest.fixture(scope="module")
+def client():
+    with cluster(2, None) as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return FOREST.fit(DATA).predict(DATA[::50]).quantile([0.5, 0.9])
+
+
+def wait_for_tasks(folder, count, alive):
+    for _ in range(12_000):
+        if len(list(folder.glob("*.task"))) >= count or not alive():
+            break
+        time.sleep(0.01)
+    assert count <= len(list(folder.glob("*.task"))) < 24
+
+
+def test_results_equal_the_single_process(client, expected):
+    assert len(set(client.run(os.getpid).values()) - {os.getpid()}) == 2
+    assert_array_equal(
+        FOREST.fit(DATA, client=client).predict(DATA[::50], client=client).quantile([0.5, 0.9]),
+        expected,
+    )
+    model = bpp.EMOS("rain ~ ens_mean", family="censored_normal", by="station")
+    with pytest.warns(bpp.GroupWarning, match="station=S24"):
+        there, here = (
+            model.fit(DATA[:-248], client=own).predict(DATA[:-250]).mean() for own in (client, None)
+        )
+    assert_array_equal(there, here)
+
+
+def test_a_killed_worker_loses_nothing(client, expected, tmp_path):
+    victim = next(iter(client.run(os.getpid).values()))
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(FOREST.fit, DATA, client=client, checkpoint=tmp_path)
+        wait_for_tasks(tmp_path, 3, lambda: not running.done())
+        os.kill(victim, signal.SIGKILL)
+        fit = running.result(timeout=300)
+    assert fit.failures.empty
+    assert_array_equal(fit.predict(DATA[::50]).quantile([0.5, 0.9]), expected)
+
+
+def test_a_killed_run_resumes(client, expected, tmp_path):
+    DATA.to_parquet(tmp_path / "data.parquet")
+    (tmp_path / "spec.toml").write_text(SPEC)
+    done, output = tmp_path / "done", tmp_path / "model.bpp"
+    words = [
+        "fit",
+        str(tmp_path / "spec.toml"),
+        str(tmp_path / "data.parquet"),
+        "-o",
+        str(output),
+        "--checkpoint",
+        str(done),
+    ]
+    with subprocess.Popen(
+        [sys.executable, "-m", "bayespp", *words, "--scheduler", client.scheduler.address]
+    ) as process:
+        wait_for_tasks(done, 3, lambda: process.poll() is None)
+        process.kill()
+    assert not output.exists()
+    before = {path: path.stat().st_ino for path in done.glob("*.task")}
+    assert main([*words, "--workers", "2"]) == 0
+    assert {path: path.stat().st_ino for path in before} == before
+    assert len(list(done.glob("*.task"))) == 24
+    assert_array_equal(bpp.load(output).predict(DATA[::50]).quantile([0.5, 0.9]), expected)
+
+
+def test_a_users_family_reaches_the_workers(client):
+    from jax.scipy import stats
+
+    bpp.add_family("own_normal", stats.norm.logpdf, stats.norm.cdf)
+    own, known = (
+        bpp.EMOS("rain ~ ens_mean", family=name, by="station").fit(DATA, client=client)
+        for name in ("own_normal", "normal")
+    )
+    assert own.group("S01").log_likelihood == pytest.approx(known.group("S01").log_likelihood)

@@ -1,0 +1,196 @@
+"""Every family against SciPy and quadrature."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+import bayespp as bpp
+from bayespp.compiled import elementwise
+from bayespp.families.registry import get_family
+from bayespp.inference.loss import Loss, has_hessian
+
+BASES = {"normal": stats.norm, "logistic": stats.logistic, "student_t": lambda *a: stats.t(4.5, *a)}
+CASES = [(name, None, None) for name in (*BASES, "lognormal", "censored_shifted_gamma")]
+CASES += [(f"{how}_{name}", None, None) for how in ("censored", "truncated") for name in BASES]
+CASES += [
+    (f"{how}_normal", *ends)
+    for how in ("censored", "truncated")
+    for ends in ((-0.5, 2.0), (-math.inf, 2.0))
+]
+CASES += [("censored_shifted_gamma", 0.0, 2.0), ("truncated_logistic", -0.5, 2.0)]
+
+
+def shapes_of(name):
+    return {"df": 4.5} if "student" in name else {"shift": 0.7} if "gamma" in name else {}
+
+
+def scipy_version(name, lower, upper, location, scale):
+    """The CDF, the log density and the bounds."""
+    how, _, base = name.partition("_")
+    if name == "lognormal":
+        known = stats.lognorm(scale, scale=math.exp(location))
+        return known.cdf, known.logpdf, 0, math.inf
+    if name in BASES:
+        known = BASES[name](location, scale)
+        return known.cdf, known.logpdf, -math.inf, math.inf
+    low, high = lower or 0.0, upper or math.inf
+    if base == "shifted_gamma":
+        root = np.logaddexp(0, (location + 0.7) / scale) + 1e-6
+        known = stats.gamma(root**2, -0.7, scale / root)
+    else:
+        known = BASES[base](location, scale)
+    if how == "truncated":
+        mass = known.cdf(high) - known.cdf(low)
+        return (
+            lambda x: np.clip((known.cdf(x) - known.cdf(low)) / mass, 0, 1),
+            lambda x: known.logpdf(x) - np.log(mass),
+            low,
+            high,
+        )
+    return (
+        lambda x: np.where(x < low, 0, np.where(x >= high, 1, known.cdf(x))),
+        lambda x: np.select(
+            [x == low, x == high], [known.logcdf(low), known.logsf(high)], known.logpdf(x)
+        ),
+        low,
+        high,
+    )
+
+
+def crps_by_quadrature(cdf, y, low, high):
+    inside = min(max(y, low), high)
+    below = integrate.quad(lambda x: cdf(x) ** 2, low, inside)[0]
+    return below + integrate.quad(lambda x: (1 - cdf(x)) ** 2, inside, high)[0] + abs(y - inside)
+
+
+@pytest.mark.parametrize(("name", "lower", "upper"), CASES)
+def test_against_scipy(name, lower, upper):
+    y = np.array([-1.0, 0.0, 0.3, 1.7, 2.0, 6.0])
+    for location, scale in (0.8, 0.9), (-1.0, 1.3), (2.5, 0.6):
+        cdf, log_density, low, high = scipy_version(name, lower, upper, location, scale)
+        forecast = bpp.Forecast.from_parameters(
+            name, [location] * 6, scale, lower=lower, upper=upper, **shapes_of(name)
+        )
+        inside = (y >= low) & (y <= high)
+        assert_allclose(forecast.cdf(y), cdf(y), atol=1e-11)
+        assert_allclose(forecast.exceedance(y), 1 - cdf(y), atol=1e-11)
+        assert_allclose(
+            -forecast.log_score(y), np.where(inside, log_density(y), -np.inf), rtol=1e-9
+        )
+        assert_allclose(
+            forecast.crps(y),
+            [crps_by_quadrature(cdf, v, low, high) for v in y],
+            rtol=2e-6,
+            atol=1e-9,
+        )
+        levels = np.array([0.001, 0.3, 0.9, 0.999])
+        points = forecast.quantile(levels)[0]
+        assert (cdf(points) > levels - 1e-9).all() and (cdf(points - 1e-6) < levels + 1e-9).all()
+        mean = (
+            integrate.quad(lambda x, cdf=cdf: 1 - cdf(x), 0, high)[0]
+            - integrate.quad(cdf, min(low, 0), 0)[0]
+        )
+        assert forecast.mean()[0] == pytest.approx(mean, rel=1e-5, abs=1e-8)
+
+
+@pytest.mark.parametrize(("name", "lower", "upper"), CASES)
+def test_derivatives_are_right_and_finite_in_the_tails(name, lower, upper):
+    family = get_family(name, lower, upper)
+    y = np.array([0.0, 0.1, 1.5] * 4) + (name == "lognormal")
+    eta = np.array(
+        [
+            np.repeat([0.6, -1.0, -40.0, 45.0], 3),
+            np.full(12, -0.1),
+            *[np.full(12, 0.4)] * len(family.shape_names),
+        ]
+    )
+    for score in "ml", "crps":
+        slopes = elementwise(Loss.slopes, Loss(family, score), y, 1.0, *eta)
+        assert np.isfinite(slopes).all()
+        for k, step in enumerate(1e-5 * np.eye(len(eta))[..., None]):
+            up, down = (
+                elementwise(Loss.slopes, Loss(family, score), y, 1.0, *(eta + s))[0]
+                for s in (step, -step)
+            )
+            assert_allclose(slopes[1 + k, :6], ((up - down) / 2e-5)[:6], rtol=1e-5, atol=1e-7)
+    assert np.isfinite(elementwise(Loss.packed_expansion, Loss(family), y, 1.0, *eta)).all()
+
+
+def test_far_tails():
+    def crps(family, location, y):
+        return bpp.Forecast.from_parameters(family, location, 1.0).crps(y)[0]
+
+    assert crps("truncated_normal", -6.0, 0.1) == pytest.approx(0.0310597, abs=1e-7)
+    for location in -40.0, -300.0:
+        known = stats.truncnorm(-location, np.inf, location)
+        assert crps("truncated_normal", location, 0.01) == pytest.approx(
+            crps_by_quadrature(known.cdf, 0.01, 0, 0.5), rel=1e-5
+        )
+        forecast = bpp.Forecast.from_parameters("truncated_normal", location, 1.0)
+        assert forecast.quantile(0.5)[0] == pytest.approx(known.ppf(0.5), rel=1e-6)
+    assert crps("truncated_logistic", -900.0, 0.0) == pytest.approx(0.5)  # an exponential
+    assert crps("censored_normal", -50.0, 2.0) == pytest.approx(2.0)
+    assert crps("censored_normal", 1e4, 0.0) == pytest.approx(1e4 - 1 / math.sqrt(math.pi))
+    dry = bpp.Forecast.from_parameters("censored_normal", [50.0, -30.0], 1.0)
+    assert dry.log_score(0.0)[0] == pytest.approx(-stats.norm.logcdf(-50))
+    assert dry.exceedance(0.0)[1] == pytest.approx(stats.norm.sf(30), rel=1e-10, abs=0)
+
+
+def test_a_users_family(tmp_path):
+    bpp.add_family(
+        "gumbel",
+        lambda y, location, scale: -(z := (y - location) / scale) - jnp.exp(-z) - jnp.log(scale),
+        lambda y, location, scale: jnp.exp(-jnp.exp(-(y - location) / scale)),
+    )
+    data = bpp.simulate.temperature(days=500)
+    data["obs"] = stats.gumbel_r(1.0, 2.0).rvs(500, random_state=0)
+    fit = bpp.EMOS("obs ~ 1", family="gumbel").fit(data)
+    known = stats.gumbel_r(*stats.gumbel_r.fit(data.obs))
+    fit.save(tmp_path / "m.bpp")
+    forecast = bpp.load(tmp_path / "m.bpp").predict(data[:1])
+    assert_allclose(
+        forecast.quantile([0.01, 0.5, 0.99])[0], known.ppf([0.01, 0.5, 0.99]), atol=1e-5
+    )
+    assert forecast.crps(3.0)[0] == pytest.approx(
+        crps_by_quadrature(known.cdf, 3.0, -50, 200), rel=1e-5
+    )
+    data["obs"] = data.obs.clip(lower=0)
+    by_crps = bpp.EMOS("obs ~ 1", family="censored_gumbel", method="crps").fit(data)
+    assert_allclose(by_crps.parameters.estimate, [1.0, math.log(2)], atol=0.2)
+
+
+def test_a_family_without_a_hessian_is_fitted_by_lbfgs():
+    def gamma(location, scale):
+        return (mean := jnp.exp(location)) ** 2 / scale**2, scale**2 / mean
+
+    def log_density(y, location, scale):
+        shape, size = gamma(location, scale)
+        return jax.scipy.stats.gamma.logpdf(y, shape, scale=size)
+
+    def cdf(y, location, scale):
+        shape, size = gamma(location, scale)
+        return jax.scipy.special.gammainc(shape, y / size)
+
+    bpp.add_family("gamma", log_density, cdf, support=(0, math.inf))
+    assert not has_hessian(Loss(get_family("censored_gamma", 0.5)))
+    data = bpp.simulate.temperature(days=400)
+    data["obs"] = np.maximum(stats.gamma(3, scale=0.4).rvs(400, random_state=0), 0.5)
+    fit = bpp.EMOS("obs ~ 1", family="censored_gamma", lower=0.5).fit(data)
+    censored = stats.CensoredData(data.obs[data.obs > 0.5], left=data.obs[data.obs == 0.5])
+    known = stats.gamma(*stats.gamma.fit(censored, floc=0))
+    assert fit.converged and (fit.parameters.std_error < 0.1).all()
+    assert_allclose(np.exp(fit.parameters.estimate), [known.mean(), known.std()], rtol=1e-3)
+
+
+def test_wrong_family_settings():
+    with pytest.raises(bpp.SpecError, match="Did you mean `censored_normal`"):
+        bpp.EMOS("y ~ x", family="censored_norml")
+    with pytest.raises(bpp.SpecError, match="no `lower`"):
+        bpp.EMOS("y ~ x", lower=0)
+    with pytest.raises(bpp.SpecError, match="below `upper`"):
+        bpp.EMOS("y ~ x", family="truncated_normal", upper=-1)

@@ -1,0 +1,121 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, stats
+
+import bayespp as bpp
+from bayespp import Forecast
+
+
+def by_grid(forecast, y, low=-40, high=60):
+    """The first row's CRPS and mean, from its CDF on a fine grid."""
+    edges = np.union1d(np.linspace(low, high, 100_001), [y, 0])
+    x, width = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    cdf = forecast[np.zeros(len(x), dtype=int)].cdf(x)
+    return (cdf - (x >= y)) ** 2 @ width, ((x > 0) - cdf) @ width
+
+
+def test_ensemble():
+    forecast = Forecast.from_members([[0, 2, np.nan], [3, 1, 2]])
+    assert_allclose(forecast.crps(1.0), [0.5, 1 - 4 / 9])
+    assert_allclose(forecast.crps(1.0, fair=True), [0, 1 - 2 / 3])
+    assert_array_equal(forecast.quantile([0.5, 0.51]), [[0, 2], [2, 2]])
+    assert_allclose(forecast.exceedance([0, 2.5]), [0.5, 1 / 3])
+
+
+def test_quantiles_match_qrnn(shared):
+    known = json.loads((shared / "reference" / "quantile_cdf.json").read_text())
+    forecast = Forecast.from_quantiles(known["levels"], [known["quantiles"]] * len(known["x"]))
+    assert_allclose(forecast.cdf(known["x"]), known["cdf"], rtol=1e-6)
+    assert_allclose(np.exp(-forecast.log_score(known["x"])), known["density"], rtol=1e-6)
+    assert_allclose(forecast.quantile(known["cdf"])[0], known["x"], atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_crossing_tied_and_bounded_quantiles_give_a_valid_distribution(seed):
+    rng = np.random.default_rng(seed)
+    bounds = [{}, {"lower": 0.0}, {"lower": -1.0, "upper": 1.5}][seed % 3]
+    forecast = Forecast.from_quantiles(
+        [0.1, 0.3, 0.5, 0.7, 0.9], [rng.integers(-2, 3, 5)], **bounds
+    )
+    cdf = forecast[np.zeros(401, dtype=int)].cdf(np.linspace(-50, 50, 401))
+    assert (np.diff(cdf) >= 0).all() and cdf[0] < 1e-9 and cdf[-1] > 1 - 1e-9
+    for y in -3.0, 0.0, 0.4, 7.0:
+        assert_allclose([forecast.crps(y)[0], forecast.mean()[0]], by_grid(forecast, y), atol=1e-5)
+    many = forecast[np.zeros(4000, dtype=int)]
+    assert stats.kstest(many.pit(many.sample(1, seed=1)[:, 0], seed=2), "uniform").pvalue > 1e-3
+
+
+def test_pit_is_randomised_over_a_point_mass():
+    forecast = Forecast.from_parameters("censored_normal", np.zeros(2000), 1.0)
+    assert stats.kstest(forecast.pit(0.0, seed=1), stats.uniform(0, 0.5).cdf).pvalue > 1e-3
+    assert_array_equal(forecast.pit(0.0, seed=1), forecast.pit(0.0, seed=1))
+
+
+def test_quantile_average_of_normals_is_normal():
+    parts = [Forecast.from_parameters("normal", m, s) for m, s in ((0, 1), (4, 3))]
+    average, known = (
+        Forecast.combine(parts, weights=[3, 1]),
+        Forecast.from_parameters("normal", 1, 1.5),
+    )
+    assert_allclose(average.quantile([0.025, 0.5, 0.9]), known.quantile([0.025, 0.5, 0.9]))
+    assert_allclose(average.crps(2.0), known.crps(2.0), rtol=1e-3)
+
+
+def test_mixture_of_unlike_parts():
+    rain, members = (
+        Forecast.from_parameters("censored_normal", 0.5, 2),
+        Forecast.from_members([[0, 1, 5]]),
+    )
+    mixture = Forecast.combine([rain, members], "mixture", [0.7, 0.3])
+    assert mixture.cdf(1.0)[0] == pytest.approx(0.7 * stats.norm.cdf(0.25) + 0.2)
+    assert mixture.log_score(0.0)[0] == pytest.approx(-np.log(0.7 * stats.norm.cdf(-0.25) + 0.1))
+    assert_allclose([mixture.crps(2.0)[0], mixture.mean()[0]], by_grid(mixture, 2.0), atol=1e-5)
+    low, jump, smooth = mixture.quantile([0.2, 0.6, 0.8])[0]
+    assert (low, jump) == (0, 1) and mixture.cdf(smooth)[0] == pytest.approx(0.8)
+
+
+@pytest.mark.parametrize(("left", "power"), [("sqrt(rain)", 0.5), ("power(rain, 1 / 1.6)", 0.625)])
+@pytest.mark.parametrize("family", ["censored_normal", "normal"])
+def test_transformed_response_is_in_its_own_units(left, power, family):
+    data = bpp.simulate.rain(days=300)
+    outer = bpp.EMOS(f"{left} ~ ens_mean", family=family).fit(data).predict(data[:1])
+    inner = (
+        bpp.EMOS("rain ~ ens_mean", family=family)
+        .fit(data.assign(rain=data.rain**power))
+        .predict(data[:1])
+    )
+    assert_allclose(outer.quantile([0.01, 0.9]), inner.quantile([0.01, 0.9]).clip(0) ** (1 / power))
+    assert_allclose(outer.exceedance(2.0), inner.exceedance(2.0**power))
+    for y in 0.0, 3.0:
+        assert_allclose([outer.crps(y)[0], outer.mean()[0]], by_grid(outer, y, -1, 99), atol=2e-5)
+    density = integrate.quad(lambda y: np.exp(-outer.log_score(y)[0]), 1, 3)[0]
+    assert density == pytest.approx((outer.cdf(3.0) - outer.cdf(1.0))[0])
+    assert_allclose(np.exp(-outer.log_score(0.0)), inner.cdf(0.0))
+
+
+def test_log_response_is_lognormal():
+    data = bpp.simulate.temperature(days=200).assign(obs=lambda d: np.exp(d.obs / 10))
+    logged, direct = (
+        bpp.EMOS(f, family=k).fit(data).predict(data)
+        for f, k in (("log(obs) ~ ens_mean", "normal"), ("obs ~ ens_mean", "lognormal"))
+    )
+    assert_allclose(logged.crps(data.obs), direct.crps(data.obs), rtol=1e-6)
+    assert_allclose(logged.log_score(data.obs), direct.log_score(data.obs), atol=1e-6)
+
+
+def test_missing_and_wrong_arguments():
+    forecast = Forecast.from_parameters("normal", [0, 1], 1)
+    assert_array_equal(np.isnan(forecast.crps(pd.Series([1, None], dtype="Int64"))), [False, True])
+    assert_array_equal(forecast.cdf([-np.inf, np.inf]), [0, 1])
+    with pytest.raises(bpp.DataError, match="each of the 2 rows"):
+        forecast.crps([1, 2, 3])
+    with pytest.raises(bpp.DataError, match="infinite"):
+        forecast.crps(np.inf)
+    with pytest.raises(bpp.SpecError, match="between 0 and 1"):
+        forecast.quantile([10, 90])
+    with pytest.raises(bpp.DataError, match="different rows"):
+        Forecast.combine([forecast, forecast[:1]])

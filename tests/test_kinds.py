@@ -1,0 +1,161 @@
+"""The checks that every kind of model must pass."""
+
+import dataclasses
+import pickle
+from functools import cache
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from kinds import LEVELS, SPECS, split
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bayespp as bpp
+from bayespp.methods.spec import KINDS
+
+every = pytest.mark.parametrize("name", SPECS)
+by_row = pytest.mark.parametrize("name", [name for name in SPECS if name != "blend"])
+
+
+@cache
+def fitted(name):
+    train, test = split(name)
+    fit = bpp.from_spec(SPECS[name]).fit(train)
+    return fit, train, test, fit.predict(test).quantile(LEVELS)
+
+
+def test_every_kind_is_checked():
+    assert {spec["kind"] for spec in SPECS.values()} == set(KINDS)
+
+
+@every
+def test_spec_round_trip_and_frozen(name):
+    model = bpp.from_spec(SPECS[name])
+    assert bpp.from_spec(model.to_spec()) == model
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        model.seed = 1
+    with pytest.raises(bpp.SpecError, match="Did you mean `seed`"):
+        bpp.from_spec({**SPECS[name], "sede": 1})
+
+
+@every
+def test_same_seed_any_threads_and_input_unchanged(name, monkeypatch):
+    _, train, test, expected = fitted(name)
+    monkeypatch.setenv("BAYESPP_THREADS", "1")
+    train_copy, test_copy = train.copy(), test.copy()
+    assert_array_equal(
+        bpp.from_spec(SPECS[name]).fit(train).predict(test).quantile(LEVELS), expected
+    )
+    pd.testing.assert_frame_equal(train, train_copy)
+    pd.testing.assert_frame_equal(test, test_copy)
+    assert not jax.config.jax_enable_x64
+
+
+@every
+def test_forecast_is_a_distribution(name):
+    fit, _, test, quantiles = fitted(name)
+    forecast = fit.predict(test)
+    assert type(quantiles) is np.ndarray and quantiles.dtype == float
+    assert np.isfinite(quantiles).all() and (np.diff(quantiles) >= 0).all()
+    assert (forecast.cdf(quantiles[:, 1]) >= 0.5 - 1e-7).all()
+    assert (forecast.cdf(quantiles[:, 1] - 1e-5) <= 0.5 + 1e-7).all()
+    draws, y = forecast[:3].sample(20_000, seed=1), quantiles[:3, 2]
+    by_sampling = np.abs(draws - y[:, None]).mean(1) - np.abs(draws - draws[:, ::-1]).mean(1) / 2
+    assert_allclose(forecast[:3].crps(y), by_sampling, rtol=0.05)
+    assert_allclose(forecast[:3].mean(), draws.mean(1), atol=0.04 * draws.std(1).max())
+    assert len(forecast.to_frame()) == len(forecast.keys) == forecast.to_xarray().sizes["row"]
+
+
+@every
+def test_save_load_and_pickle(name, tmp_path):
+    fit, _, test, expected = fitted(name)
+    fit.save(tmp_path / "model.bpp")
+    for copy in bpp.load(tmp_path / "model.bpp"), pickle.loads(pickle.dumps(fit)):
+        assert copy.model == fit.model and copy.summary() == fit.summary()
+        assert_array_equal(copy.predict(test).quantile(LEVELS), expected)
+
+
+@every
+def test_row_order(name):
+    fit, _, test, expected = fitted(name)
+    order = np.random.default_rng(0).permutation(len(test))
+    shuffled = fit.predict(test.iloc[order].set_axis([7] * len(test))).quantile(LEVELS)
+    assert_allclose(shuffled, expected if name == "blend" else expected[order], rtol=1e-7)
+
+
+@by_row
+def test_row_subsets_and_no_response(name):
+    fit, _, test, expected = fitted(name)
+    early = (test.valid_time < "2020-04-29").to_numpy()
+    assert_allclose(fit.predict(test[early]).quantile(LEVELS), expected[early], rtol=1e-7)
+    assert_allclose(
+        fit.predict(test[:1].drop(columns="obs")).quantile(LEVELS), expected[:1], rtol=1e-7
+    )
+    assert fit.predict(test[:0]).quantile(LEVELS).shape == (0, 3)
+
+
+@every
+@pytest.mark.parametrize(("factor", "offset"), [(1.0, 273.15), (500.0, 1e5), (1e-6, 0.0)])
+def test_units_do_not_matter(name, factor, offset):
+    _, train, test, expected = fitted(name)
+
+    def converted(data):
+        levels = [c for c in ("obs", "ens_mean", "forecast", "first", "second") if c in data]
+        result = data.assign(**{c: data[c] * factor + offset for c in levels})
+        return result.assign(ens_sd=data.ens_sd * factor) if "ens_sd" in data else result
+
+    found = (
+        bpp.from_spec(SPECS[name]).fit(converted(train)).predict(converted(test)).quantile(LEVELS)
+    )
+    assert_allclose((found - offset) / factor, expected, atol=0.1 if "mcmc" in name else 1e-4)
+
+
+@every
+def test_missing_response_is_counted_and_still_predicted(name):
+    _, train, test, _ = fitted(name)
+    gaps = train.assign(obs=train.obs.mask(np.arange(len(train)) % len(train) < 7))
+    fit = bpp.from_spec(SPECS[name]).fit(gaps)
+    assert "7 left out" in fit.summary()
+    assert not fit.predict(test.assign(obs=np.nan)).missing.any()
+
+
+@every
+def test_infinite_response_is_named(name):
+    _, train, _, _ = fitted(name)
+    with pytest.raises(bpp.DataError, match="`obs` is infinite"):
+        bpp.from_spec(SPECS[name]).fit(
+            train.assign(obs=train.obs.mask(train.obs > train.obs.median(), np.inf))
+        )
+
+
+@every
+@pytest.mark.filterwarnings("ignore::bayespp.ConvergenceWarning")
+def test_constant_response(name):
+    _, train, test, _ = fitted(name)
+    forecast = bpp.from_spec(SPECS[name]).fit(train.assign(obs=5.0)).predict(test.assign(obs=5.0))
+    assert np.isfinite(forecast.crps(5.0)).all()
+    if name not in ("raw_ensemble", "blend"):
+        assert_allclose(forecast.quantile(LEVELS), 5.0, atol=0.05)
+
+
+@every
+def test_groups_equal_separate_fits(name):
+    _, train, test, _ = fitted(name)
+    model = bpp.from_spec(SPECS[name])
+    forecast = dataclasses.replace(model, by="station").fit(train).predict(test)
+    for station in "S01", "S02":
+        alone = model.fit(train[train.station == station]).predict(test[test.station == station])
+        own = forecast[(forecast.keys.station == station).to_numpy()]
+        assert_allclose(own.quantile(LEVELS), alone.quantile(LEVELS), rtol=1e-9)
+
+
+@every
+def test_unknown_station_is_missing_alone(name):
+    _, train, test, _ = fitted(name)
+    fit = bpp.from_spec({**SPECS[name], "by": ["station"]}).fit(train[train.station == "S01"])
+    test = test.assign(obs=test.obs.where(test.station == "S01"))
+    with pytest.warns(bpp.DataWarning, match="forecast is missing"):
+        forecast = fit.predict(test)
+    assert_array_equal(forecast.missing, forecast.keys.station == "S02")
+    assert_array_equal(np.isnan(forecast.mean()), forecast.missing)

@@ -1,0 +1,61 @@
+"""Figures must draw, and show the numbers that they claim to."""
+
+import io
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bayespp as bpp
+from bayespp import plots
+
+RAIN, TEMPERATURE = bpp.simulate.rain(), bpp.simulate.temperature(days=1200)
+
+
+def drawn(figure):
+    figure.savefig(io.BytesIO(), format="png", dpi=40)
+    return figure.axes
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        bpp.MOSTree("sqrt(rain) ~ ens_mean", family="censored_normal"),
+        bpp.DistributionalTree("rain", max_depth=2),
+        bpp.MOSTree("rain ~ ens_mean", max_depth=0),
+    ],
+)
+def test_trees(model):
+    fit = model.fit(RAIN)
+    sizes = fit.nodes.n[fit.nodes.p_value.isna()]
+    labels = " ".join(text.get_text() for text in drawn(plots.tree(fit))[0].texts)
+    assert all(f"[{node}]  n = {n}" in labels for node, n in sizes.items())
+    assert len(drawn(plots.leaves(fit, RAIN))) == len(sizes)
+
+
+def test_paths_and_effects():
+    train, test = TEMPERATURE[:700], TEMPERATURE[700:]
+    fits = {
+        "smooth": bpp.EMOS("obs ~ ens_mean + cyclic(valid_time) + spline(ens_sd)").fit(train),
+        "window": bpp.SlidingWindow("obs ~ ens_mean").fit(train),
+    }
+    lines = {line.get_label(): line for line in drawn(plots.coefficient_paths(fits, test))[1].lines}
+    assert set(lines) == {"smooth, 95% band", "2021", "2022", "2023"}
+    assert_allclose(
+        lines["2022"].get_ydata(),
+        fits["window"].coefficients(test).ens_mean[test.valid_time.dt.year == 2022],
+    )
+    assert_allclose(
+        drawn(plots.effects(fits["smooth"]))[0].lines[1].get_ydata(),
+        fits["smooth"].effects()["cyclic(valid_time)"].estimate,
+    )
+
+
+def test_fan_chart_and_coverage():
+    data = bpp.simulate.multi_model(days=6).query("lead_hours <= 24")
+    fit = bpp.Blend(trees=20).fit(data)
+    forecast = fit.predict(data)
+    top, bottom = drawn(plots.fan_chart(forecast, data, below=0.0))
+    assert_allclose(top.lines[0].get_ydata(), forecast.quantile(0.5))
+    assert np.isin(forecast.cdf(0.0), bottom.collections[0].get_paths()[0].vertices[:, 1]).all()
+    assert len(drawn(plots.out_of_bag_coverage(fit.out_of_bag_coverage()))[0].lines) == 8

@@ -1,0 +1,188 @@
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import bayespp as bpp
+from bayespp.trees.association import log_p_values
+
+
+def two_regimes(rows=300, seed=0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(rows, 3)), columns=["x", "z", "noise"])
+    data["sky"] = rng.choice(list("abcd"), rows)
+    return data.assign(y=data.x * np.where(data.z > 0.3, 2, 0.5) + rng.normal(size=rows))
+
+
+def normal_scores(data):
+    slope, intercept = np.polyfit(data.x, data.y, 1)
+    residual = (data.y - intercept - slope * data.x).to_numpy()
+    return np.column_stack([residual, residual * data.x, residual**2 / residual.var() - 1])
+
+
+def split_likelihood(data, left):
+    sides = (data[left], data[~left])
+    return sum(-len(side) / 2 * np.log(normal_scores(side)[:, 0].var()) for side in sides)
+
+
+@pytest.mark.parametrize("variable", ["z", "sky"])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_p_values_follow_the_definition(variable, gaps):
+    data = two_regimes()
+    data[variable] = data[variable].mask((data.noise > 0.5) & gaps)
+    known = data[variable].notna().to_numpy()
+    scores, z = normal_scores(data)[known], data[variable][known]
+    z = pd.get_dummies(z).to_numpy(float) if variable == "sky" else z.to_numpy()[:, None]
+    scores, z, n = scores - scores.mean(axis=0), z - z.mean(axis=0), known.sum()
+    t, covariance = (z.T @ scores).ravel(), np.kron(z.T @ z, scores.T @ scores / n) * n / (n - 1)
+    expected = stats.chi2.sf(
+        t @ np.linalg.pinv(covariance, 1e-10) @ t, 9 if variable == "sky" else 3
+    )
+    found = (
+        bpp.MOSTree("y ~ x", predictors=variable, alpha=1, max_depth=1).fit(data).nodes.p_value[1]
+    )
+    assert found == pytest.approx(expected, rel=1e-5, abs=0)
+
+
+def test_log_p_values_do_not_underflow():
+    statistic = np.array([5.0, 1000, 3000, 1e5])
+    assert_allclose(log_p_values(statistic, np.full(4, 2)), -statistic / 2)
+
+
+def test_likelihood_rule_finds_the_best_split():
+    data = two_regimes(150, seed=3)
+    cuts = np.sort(data.z)[19:-20]
+    best = cuts[np.argmax([split_likelihood(data, data.z <= cut) for cut in cuts])]
+    fit = bpp.MOSTree("y ~ x", predictors="z", split_rule="likelihood", max_depth=1).fit(data)
+    assert_array_equal(fit.leaf(data) == 2, data.z <= best)
+
+
+@pytest.mark.parametrize("rule", ["score", "likelihood"])
+@pytest.mark.parametrize("levels", [4, 15])
+def test_levels_are_partitioned_and_strangers_follow_the_majority(rule, levels):
+    rng = np.random.default_rng(0)
+    code = rng.integers(levels, size=400)
+    data = pd.DataFrame(
+        {"sky": [f"s{c}" for c in code], "y": rng.normal(size=400) + 4 * (code % 4 == 1)}
+    )
+    fit = bpp.DistributionalTree("y", split_rule=rule, max_depth=1).fit(data)
+    assert_array_equal(fit.leaf(data) == fit.leaf(pd.DataFrame({"sky": ["s1"]})), code % 4 == 1)
+    assert len(set(fit.leaf(pd.DataFrame({"sky": ["s0", "new", None]})))) == 1
+
+
+def test_noise_rarely_splits():
+    data = pd.concat(
+        [
+            two_regimes(120, seed).assign(station=seed, y=lambda d: d.x + d.pop("noise"))
+            for seed in range(100)
+        ]
+    )
+    fit = bpp.MOSTree("y ~ x", exclude="noise", by="station").fit(data.assign(noise=0))
+    assert 1 <= sum(len(fit.group(seed).nodes) > 1 for seed in range(100)) <= 11
+
+
+@pytest.mark.parametrize("options", [{}, {"bootstrap": True, "sample_fraction": 1}])
+def test_forest_is_a_weighted_fit_on_neighbours(options):
+    data = two_regimes()
+    fit = bpp.MOSForest("y ~ x", trees=20, **options).fit(data)
+    reached, weights = fit.trees.leaves(fit.z), np.zeros(len(data))
+    owner = np.repeat(np.arange(len(fit.trees.leaf_sizes)), fit.trees.leaf_sizes)
+    for tree, leaf in enumerate(reached[0]):
+        members = fit.trees.members[owner == leaf]
+        assert len(members) >= 4 and (reached[members, tree] == leaf).all()
+        np.add.at(weights, members, 1 / len(members))
+    slope, intercept = np.polyfit(data.x, data.y, 1, w=np.sqrt(weights))
+    variance = np.average((data.y - intercept - slope * data.x) ** 2, weights=weights)
+    assert_allclose(
+        fit.coefficients(data[:1]).iloc[0], [intercept, slope, np.log(variance) / 2], atol=2e-3
+    )
+
+
+@pytest.mark.parametrize("aggregate", ["weights", "coefficients"])
+def test_forest_finds_the_truth_despite_missing_values(aggregate):
+    data = two_regimes(1500)
+    data["z"], data["sky"] = data.z.mask(data.noise > 1), data.sky.mask(data.noise < -1)
+    fit = bpp.MOSForest("y ~ x", trees=40, aggregate=aggregate).fit(data)
+    slopes = fit.dependence("z").x
+    assert slopes[slopes.index < 0].mean() == pytest.approx(0.5, abs=0.2)
+    assert slopes[slopes.index > 0.6].mean() == pytest.approx(2, abs=0.25)
+    assert np.isfinite(fit.predict(data).mean()).all()
+    importance = fit.importance()
+    assert importance.index[0] == "z" and importance.iloc[0] > 10 * importance.iloc[1:].abs().max()
+
+
+def test_prior_pulls_leaves_toward_the_root():
+    data = two_regimes()
+    slopes = [
+        bpp.MOSTree("y ~ x", max_depth=1, prior_strength=k).fit(data).nodes.x.dropna()
+        for k in (0, 200)
+    ]
+    assert 0 < np.ptp(slopes[1]) < 0.7 * np.ptp(slopes[0])
+
+
+@pytest.mark.parametrize("kind", [bpp.DistributionalForest, bpp.QuantileForest])
+def test_out_of_bag(kind):
+    data = two_regimes().assign(y=lambda d: d.noise.mask(d.index == 4)).drop(columns="noise")
+    fit = kind("y", trees=60, min_leaf=3).fit(data)
+    inside, outside = (np.nanmean(f.crps(data.y)) for f in (fit.predict(data), fit.out_of_bag()))
+    assert inside < 0.95 * outside and outside == pytest.approx(1 / np.sqrt(np.pi), rel=0.12)
+    few = kind("y", trees=2).fit(data)
+    with pytest.warns(bpp.DataWarning, match="never out of bag"):
+        assert 0.3 < few.out_of_bag().missing.mean() < 0.5
+
+
+def test_quantile_forest_is_meinshausens_estimator():
+    from sklearn.tree import DecisionTreeRegressor
+
+    data = two_regimes().drop(columns="sky")
+    x = data[["x", "z", "noise"]]
+    leaf = DecisionTreeRegressor(min_samples_leaf=17).fit(x, data.y).apply(x)
+    expected = [
+        np.quantile(data.y[leaf == own], [0.1, 0.5, 0.9], method="inverted_cdf") for own in leaf
+    ]
+    fit = bpp.QuantileForest("y", trees=1, mtry=3, min_leaf=17, bootstrap=False).fit(data)
+    assert_allclose(fit.predict(data).quantile([0.1, 0.5, 0.9]), expected)
+
+
+def test_quantile_forest_learns_from_levels_and_gaps():
+    data = two_regimes(900)
+    data = data.assign(
+        y=5 * data.sky.isin(["a", "c"]) + 3 * (data.z > 1) + data.pop("noise"),
+        z=data.z.mask(data.z > 1),
+    )
+    new = pd.DataFrame({"sky": ["a", "b", "c", "b"], "z": [0, 0, 0, np.nan], "x": 0.0})
+    assert_allclose(
+        bpp.QuantileForest("y", trees=50, mtry=3, min_leaf=20).fit(data).predict(new).mean(),
+        [5, 0, 5, 3],
+        atol=0.5,
+    )
+
+
+def test_memory_is_far_below_rows_squared():
+    data = bpp.simulate.rain(days=20_000)
+    tracemalloc.start()
+    bpp.MOSForest("rain ~ ens_mean", family="censored_normal", trees=4).fit(data).predict(data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < len(data) ** 2 / 2  # bytes; a matrix of floats would be 16 times this
+
+
+def test_default_predictors():
+    data = bpp.simulate.rain(days=60).assign(
+        date="2020-01-01", m1=lambda d: d.cape, m2=0.0, site=np.arange(60)
+    )
+    model = bpp.MOSTree(
+        "rain ~ ens_mean", members="m?", exclude="noise*", roles={"station": "site"}
+    )
+    assert set(model.fit(data).predictors.names) == {
+        "wind_south",
+        "cape",
+        "ens_sd",
+        "ens_min",
+        "ens_max",
+    }
+    with pytest.warns(bpp.DataWarning, match="Did you mean `cape`"):
+        bpp.MOSTree("rain ~ 1", exclude="cap").fit(data)

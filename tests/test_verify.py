@@ -1,0 +1,102 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, signal, stats
+
+import bayespp as bpp
+from bayespp import Forecast, verify
+from bayespp.data.folds import assign_folds
+
+RNG = np.random.default_rng(0)
+RAIN = Forecast.from_parameters("censored_normal", RNG.normal(size=20_000), 1.0)
+FALLEN = RAIN.sample(1, seed=1)[:, 0]
+
+
+def test_the_crps_is_the_integral_of_the_other_scores():
+    forecast, y = Forecast.from_parameters("logistic", 1.0, 0.7), 2.0
+    brier = integrate.quad(lambda t: verify.brier_score(forecast, y, t)[0], 0.5, 30, points=[y])[0]
+    assert verify.threshold_weighted_crps(forecast, y, 0.5)[0] == pytest.approx(brier)
+    pinball = integrate.quad(
+        lambda p: 2 * verify.quantile_score(forecast, y, p)[0], 0, 1, points=[forecast.cdf(y)[0]]
+    )[0]
+    assert forecast.crps(y)[0] == pytest.approx(pinball)
+    low, high = forecast.quantile([0.25, 0.75])[0]
+    assert verify.interval_score(forecast, y, 0.5)[0] == pytest.approx(high - low + 4 * (y - high))
+
+
+def test_a_calibrated_rain_forecast_looks_calibrated():
+    assert_allclose(verify.pit_histogram(RAIN, FALLEN), 0.1, atol=0.01)
+    assert_allclose(verify.rank_histogram(RAIN.sample(4, seed=2), FALLEN), 0.2, atol=0.012)
+    assert stats.kstest(verify.quantile_residuals(RAIN, FALLEN), "norm").pvalue > 1e-3
+    assert verify.coverage(RAIN, FALLEN, 0.5).mean() == pytest.approx(0.5, abs=0.01)
+    table = verify.reliability(RAIN, FALLEN, 0.0)
+    assert_allclose(table.observed, table.forecast, atol=0.03)
+    assert verify.pit_histogram(RAIN, 2 * FALLEN)[-1] > 0.2
+
+
+def test_energy_score_of_one_row_is_the_crps():
+    members = RNG.normal(size=(1, 20))
+    assert verify.energy_score(members, [0.3]) == pytest.approx(
+        Forecast.from_members(members).crps(0.3)[0]
+    )
+
+
+def test_tests_and_intervals_hold_their_level_under_autocorrelation():
+    rejected, missed = [], []
+    keys = pd.DataFrame({"valid_time": pd.date_range("2020", periods=500)})
+    for seed in range(150):
+        errors = 10 + signal.lfilter(
+            [1], [1, -0.5], np.random.default_rng(seed).normal(size=(2, 500))
+        )
+        forecasts = {
+            name: Forecast.from_members(own[:, None], keys)
+            for name, own in zip("ab", errors, strict=True)
+        }
+        row = verify.score(forecasts, 0.0).table().loc["b"]
+        rejected.append(row.p_value < 0.05)
+        missed.append(not row.skill_low < 0 < row.skill_high)
+    assert 0.01 < np.mean(rejected) < 0.11 and 0.01 < np.mean(missed) < 0.13
+    a, b = RNG.normal(size=(2, 50))
+    assert verify.diebold_mariano(a, b, lags=0) == pytest.approx(tuple(stats.ttest_rel(a, b)))
+
+
+def test_methods_share_their_rows_and_the_rest_are_counted():
+    with pytest.warns(bpp.DataWarning):
+        gappy = Forecast.from_members([[1.0], [np.nan], [1.0], [1.0]])
+    full = Forecast.from_members([[2.0], [100.0], [2.0], [4.0]])
+    result = verify.score(
+        {"full": full, "gappy": gappy}, [0, 0, np.nan, 0], groups=pd.DataFrame({"g": list("aabb")})
+    )
+    assert result.table().crps.to_dict() == {"gappy": 1, "full": 3}
+    assert result.reasons_left_out == {"no observation": 1, "no forecast from gappy": 1}
+    assert result.table("g").skill.xs("gappy", level="method").to_dict() == {"a": 0.5, "b": 0.75}
+    assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["rows_left_out"] == 2
+
+
+def test_folds_keep_blocks_whole():
+    table = pd.DataFrame({"year": np.repeat(np.arange(1985, 2013), 3)})
+    assert (assign_folds(table, 7, "year") == (table.year - 1985) % 7).all()
+    shuffled = table.assign(fold=assign_folds(table, 7, "year", RNG))
+    assert shuffled.groupby("year").fold.nunique().max() == 1 and set(
+        shuffled.fold.value_counts()
+    ) == {12}
+
+
+def test_compare_is_out_of_sample():
+    data = bpp.simulate.temperature(days=730).assign(month=lambda d: d.valid_time.dt.month)
+    models = {
+        "memory": bpp.QuantileForest("obs", trees=1, min_leaf=1, bootstrap=False),
+        "emos": bpp.EMOS("obs ~ ens_mean"),
+    }
+    table = bpp.compare(models, data, block="month", folds=3, repeats=2).table()
+    assert table.skill["memory"] < -0.3 and table.rows["emos"] == 2 * len(data)
+    held = data.valid_time >= "2021-06"
+    by_hand = models["emos"].fit(data[~held]).predict(data[held]).crps(data.obs[held]).mean()
+    assert bpp.compare(models, data, holdout="valid_time >= 2021-06").table().crps[
+        "emos"
+    ] == pytest.approx(by_hand)
+    with pytest.raises(bpp.SpecError, match="both training and test rows"):
+        bpp.compare(models, data, holdout="month > 12")
