@@ -8,13 +8,15 @@ import jax
 import numpy as np
 
 CHUNK = 8192
+# Our loops are too short to share between cores; whole calls go to threads instead.
+_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class Kernel:
     """A compiled function. Float64 is entered at each call: threads and workers do not inherit it."""
 
     def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
-        self._compiled = jax.jit(function, static_argnums=tuple(range(static)))
+        self._compiled = jax.jit(function, static_argnums=tuple(range(static)), compiler_options=_OPTIONS)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.each([arguments])[0]

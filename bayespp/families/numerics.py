@@ -39,7 +39,8 @@ def normal_tail(z: Array) -> tuple[Array, Array]:
         pairs = zip(terms[::2], terms[1::2], strict=False)
         terms = [a + b * power for a, b in pairs] + terms[len(terms) // 2 * 2 :]
         power = power * power
-    mills, log_density = t * terms[0], -0.5 * z * z - LOG_ROOT_2PI
+    # XLA recomputes products in every loop that reads them, but keeps a quotient.
+    mills, log_density = terms[0] / (1 + 0.25 * jnp.abs(z)), -0.5 * z * z - LOG_ROOT_2PI
     density, upper = jnp.exp(log_density), z > 0
     ratio = jnp.where(upper, mills, 1 - density * mills)
     return jnp.log(ratio) + jnp.where(upper, log_density, 0.0), jnp.where(
