@@ -16,7 +16,9 @@ class Kernel:
     """A compiled function. Float64 is entered at each call: threads and workers do not inherit it."""
 
     def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
-        self._compiled = jax.jit(function, static_argnums=tuple(range(static)), compiler_options=_OPTIONS)
+        self._compiled = jax.jit(
+            function, static_argnums=tuple(range(static)), compiler_options=_OPTIONS
+        )
 
     def __call__(self, *arguments: Any) -> Any:
         return self.each([arguments])[0]

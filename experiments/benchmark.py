@@ -95,16 +95,14 @@ def measure(job, folder, repeats):
         "XDG_CACHE_HOME": str(folder),
     }
     start = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
-        last = ["", *process.stdout.read().splitlines()][-1]
-        _, status, usage = os.wait4(process.pid, 0)
-    whole = time.perf_counter() - start
+    process = subprocess.run(command, stdout=subprocess.PIPE, text=True, env=environment)
+    whole, last = time.perf_counter() - start, ["", *process.stdout.splitlines()][-1]
     result = json.loads(last) if last.startswith("{") else {"seconds": [whole]}
-    if status or "skipped" in result:
+    if process.returncode or "skipped" in result:
         return {"skipped": result.get("skipped", "it failed")}
     first, *later = result["seconds"]
     figures = {"first call": first, "later calls": pd.Series(later or [first]).median()}
-    return figures | {"process": whole, "peak MB": usage.ru_maxrss / 1024} | result.get("more", {})
+    return figures | {"process": whole, "peak MB": result.get("peak")} | result.get("more", {})
 
 
 def main():

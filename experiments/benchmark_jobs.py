@@ -5,7 +5,7 @@ A job prepares its data and returns the work to time. The work may return furthe
 
 import importlib.util
 import json
-import resource
+import re
 import sys
 import time
 import warnings
@@ -21,6 +21,11 @@ PEERS = {"qf": "quantile_forest", "ngboost": "ngboost"}
 LEVELS = np.arange(1, 100) / 100
 ISSUED = pd.Timestamp("2020-01-22", tz="UTC")
 FOLDER = Path()
+
+
+def peak_megabytes():
+    """From /proc, because `getrusage` inherits the peak of the parent process."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def table(name):
@@ -167,7 +172,7 @@ def fifty_stations():
         peaks = []
         for seed in range(50):
             model.fit(bpp.simulate.temperature(days=1100 + 7 * seed, seed=seed))
-            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+            peaks.append(peak_megabytes())
         return lambda: {"peak MB after 10 stations": peaks[9], "after 50": peaks[-1]}
 
     return work
@@ -247,7 +252,11 @@ def main(job, repeats):
         start = time.perf_counter()
         result = work()
         seconds.append(time.perf_counter() - start)
-    return {"seconds": seconds, "more": result() if callable(result) else {}}
+    return {
+        "seconds": seconds,
+        "peak": peak_megabytes(),
+        "more": result() if callable(result) else {},
+    }
 
 
 if __name__ == "__main__":

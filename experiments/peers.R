@@ -51,4 +51,5 @@ run <- switch(job,
   }
 )
 seconds <- replicate(1 + as.integer(arguments[3]), system.time(run())[["elapsed"]])
-cat(sprintf('\n{"seconds": [%s]}\n', paste(seconds, collapse = ", ")))
+peak <- as.numeric(gsub("[^0-9]", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE)))
+cat(sprintf('\n{"seconds": [%s], "peak": %f}\n', paste(seconds, collapse = ", "), peak / 1024))

@@ -102,7 +102,7 @@ def _decimal_marks(texts: list) -> str:
 def _settle(name: str, texts: list, separator: str) -> str:
     """For a column such as 1.234 or 1,234 in a file that shows its convention nowhere else."""
     for text in filter(None, texts):
-        if "," in text and separator != ";" or "." in text and separator == ";":
+        if ("," in text and separator != ";") or ("." in text and separator == ";"):
             raise DataError(
                 f"In `{name}`, {text!r} could have decimals or thousands. Give `decimal`: '.' or ','."
             )

@@ -3,6 +3,7 @@
 import fnmatch
 import re
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from bayespp.arrays import positions_by_code
 from bayespp.errors import DataError, count, some, suggest
 
 
+@lru_cache(maxsize=4096)
 def plain(name: object) -> str:
     """A header without the case and spacing that spreadsheets change."""
     return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()
@@ -64,7 +66,7 @@ def is_factor(values: pd.Series) -> bool:
     measured = distinct.astype(str).str.fullmatch(r"\s*[-+]?\d*[.,]\d+\s*").sum()
     counted = distinct.astype(str).str.fullmatch(r"\s*-?(0|[1-9]\d*)\s*").sum()
     typo = values.name != "station" and 0.8 * len(distinct) < counted < len(distinct)
-    if measured > 0 and measured + counted > len(distinct) / 2 or typo:
+    if (measured > 0 and measured + counted > len(distinct) / 2) or typo:
         as_numbers(values)
         return False
     return True

@@ -113,7 +113,12 @@ def corrected_average(
             slopes * (quantiles - y[:, None])
         ).sum() + _RIDGE @ theta**2, gradient + 2 * _RIDGE * theta
 
-    limits = [(-1.5, 1.5), (-2, 2), (-1, 1), (0, 0.5)]  # a fortnight cannot show that tails are thin
+    limits = [
+        (-1.5, 1.5),
+        (-2, 2),
+        (-1, 1),
+        (0, 0.5),
+    ]  # a fortnight cannot show that tails are thin
     theta = minimize(loss, np.zeros(4), jac=True, method="L-BFGS-B", bounds=limits, tol=1e-10).x
     widths = np.abs(stretched(offsets, features, theta)) @ _WIDTHS
     freedom = _degrees_of_freedom(

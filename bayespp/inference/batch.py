@@ -77,6 +77,11 @@ class Tiling:
     def tiles_of(self, problems: np.ndarray) -> np.ndarray:
         return ranges(self.starts[problems], self.counts[problems])
 
+    def by_row(self, by_tile: np.ndarray) -> np.ndarray:
+        """From (tiles, columns, TILE) to (rows, columns), without the padding."""
+        columns = by_tile.transpose(1, 0, 2).reshape(by_tile.shape[1], -1)
+        return columns.compress(self.weights.ravel() > 0, axis=1).T
+
     def total(self, by_tile: np.ndarray) -> np.ndarray:
         """Add tiles up by problem."""
         return np.add.reduceat(by_tile, self.starts, axis=0)

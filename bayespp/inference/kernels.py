@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from bayespp.arrays import starts_of
-from bayespp.compiled import Kernel, elementwise, kernel
+from bayespp.compiled import Kernel, elementwise
 from bayespp.inference.batch import TILE, Batch, Rows, slices
 from bayespp.inference.loss import Loss
 
@@ -46,11 +46,7 @@ def weighted_sums(
     return jnp.stack([(summand * weights) @ ones for summand in summands], axis=-1)
 
 
-_tile_sums = kernel(static=2)(weighted_sums)
-
-
-@kernel(static=2)
-def _tile_scores(
+def row_scores(
     loss: Loss,
     sizes: tuple[int, ...],
     x: Array,
@@ -62,6 +58,9 @@ def _tile_scores(
     slopes = loss.slopes(y, unit[:, None], *_linear_predictors(sizes, x, theta))[1:] * weights
     scores = x * jnp.stack([slopes[k] for k in np.repeat(np.arange(len(sizes)), sizes)], axis=1)
     return jnp.where(jnp.isfinite(scores), scores, 0.0)
+
+
+_tile_sums, _tile_scores = Kernel(weighted_sums, static=2), Kernel(row_scores, static=2)
 
 
 def _by_tile(

@@ -148,7 +148,7 @@ class ForestFit(Bagged, PartitionedFit):
             tiling = Tiling.of(
                 lengths, weights.indices, weights.data * np.repeat(effective, lengths)
             )
-            return self.root.refit(loss, tiling, 0.0, 1e-2)
+            return self.root.refit(loss, tiling, 0.0, 0.05)
 
         parts = map_with_progress(refit, self.trees.chunks(leaves), "Predicting")
         return np.vstack([np.empty((0, len(self.root.theta))), *parts])

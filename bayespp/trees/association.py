@@ -21,6 +21,7 @@ class Variables(NamedTuple):
 
     @classmethod
     def of(cls, z: np.ndarray, level_counts: np.ndarray) -> "Variables":
+        z = np.ascontiguousarray(z)
         missing = np.isnan(z)
         order = np.argsort(z.T, axis=1)
         ordered = np.take_along_axis(z.T, order, axis=1)

@@ -7,11 +7,10 @@ import numpy as np
 
 from bayespp.arrays import starts_of
 from bayespp.inference.batch import Batch, Rows, Tiling
-from bayespp.inference.kernels import tile_scores
 from bayespp.inference.loss import Loss
 from bayespp.inference.newton import Prior
-from bayespp.inference.solver import minimise
-from bayespp.trees.association import Variables, association_tests, log_p_values, whiten
+from bayespp.trees.association import Variables, association_tests, log_p_values
+from bayespp.trees.node_fits import fit_nodes
 from bayespp.trees.refit import refit_gains
 from bayespp.trees.splits import Cuts, Judge, find_cuts
 from bayespp.trees.structure import LEAF, Trees
@@ -108,15 +107,15 @@ class Grower:
         """Fit the nodes, and find their splits."""
         count, tiling = len(level.lengths), Tiling.of(level.lengths, level.rows)
         batch = Batch.gather(self.rows, tiling, self.unit)
-        effort = (1.0, 3) if self.alpha is None else (1e-9, 60)
-        theta = minimise(self.loss, batch, np.arange(count), level.theta, self.prior, *effort)[0]
-        scores, rank = whiten(tile_scores(self.loss, batch, theta), tiling)
+        theta, scores, rank = fit_nodes(
+            self.loss, batch, level.theta, self.prior, self.alpha is not None
+        )
         draws = rng.random((count, len(self.variables.level_counts)), dtype=np.float32)
         candidates = np.sort(np.argsort(draws, axis=1)[:, : self.mtry], axis=1)
         merit, log_p = self._rate(
             *association_tests(scores, rank, tiling, self.variables, candidates)
         )
-        scores = scores.transpose(0, 2, 1)[tiling.weights > 0]
+        scores = tiling.by_row(scores)
         choice, nodes = self._empty_choice(count), np.arange(count)
         for _ in range(_ATTEMPTS):
             slot = merit.argmax(axis=1)
@@ -158,7 +157,9 @@ class Grower:
         """The next level. Each child starts from its parent's coefficients."""
         parent = np.repeat(np.arange(len(nodes)), level.lengths)
         node, cuts = nodes[parent], choice.cuts
-        value = self.variables.values[level.rows, choice.variable[node]]
+        value = self.variables.values.take(
+            level.rows * len(self.variables.ranks) + choice.variable[node]
+        )
         right, missing = value > cuts.threshold[node], np.isnan(value)
         at = np.flatnonzero((self.variables.level_counts[choice.variable] > 0)[node] & ~missing)
         right[at] = ~cuts.left_levels[node[at], value[at].astype(int)]

@@ -46,13 +46,14 @@ def find_cuts(
     starts = starts_of(lengths)
     ranks = variables.ranks.ravel().take(chosen[node] * len(variables.values) + rows)
     order = np.argsort(node * len(variables.values) + ranks)
-    scores, rows, ranks = scores.take(order, axis=0), rows.take(order), ranks.take(order)
+    scores, rows, ranks = scores.T.take(order, axis=1).T, rows.take(order), ranks.take(order)
     left = np.arange(1, len(rows) + 1) - starts[node]
     right = lengths[node] - left
     allowed = (np.minimum(left, right) >= min_leaf) & np.append(ranks[1:] != ranks[:-1], False)
-    sums = np.cumsum(scores, axis=0)  # each node's scores add up to 0, so no reset is needed
+    sums = np.cumsum(scores.T, axis=1)
+    sums -= np.repeat(sums[:, starts] - scores[starts].T, lengths, axis=1)
     gain = np.where(
-        allowed, np.einsum("ij,ij->i", sums, sums) / np.maximum(left * right, 1), -np.inf
+        allowed, np.einsum("ji,ji->i", sums, sums) / np.maximum(left * right, 1), -np.inf
     )
     is_category = variables.level_counts[chosen] > 0
     if judge is not None:
@@ -87,7 +88,7 @@ def _without_missing(
     kept = np.flatnonzero(~missing)
     tiling = Tiling.of(np.bincount(node[kept]), kept)
     whitened, _ = whiten(scores[tiling.rows].transpose(0, 2, 1), tiling)
-    return whitened.transpose(0, 2, 1)[tiling.weights > 0], rows[kept], node[kept]
+    return tiling.by_row(whitened), rows[kept], node[kept]
 
 
 def _judge_prefixes(judge: Judge, index: int, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:

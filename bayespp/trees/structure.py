@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from bayespp.arrays import split_by_total, starts_of
 from bayespp.data.modelfile import storable
 from bayespp.inference.solver import BATCH_ROWS
+from bayespp.runtime import map_threads
 
 LEAF = -1
 
@@ -79,17 +80,17 @@ class Trees:
 
     def leaves(self, z: np.ndarray) -> np.ndarray:
         """The leaf of each row in each tree, of shape (rows, trees)."""
-        result = np.empty((len(self), len(z)), dtype=np.int32)
-        flat, children = np.ascontiguousarray(z).ravel(), self.children.ravel()
+        flat, children = np.ascontiguousarray(z).ravel(), self.children.ravel().astype(np.intp)
         has_missing, has_categories = np.isnan(flat).any(), len(self.left_levels) > 0
-        for trees in split_by_total(np.full(len(self), len(z)), 2**15):  # what the cache holds
-            node = np.repeat(self.roots[trees], len(z))
-            slot = np.arange(len(node)) + trees[0] * len(z)
+
+        def descend(trees: np.ndarray) -> np.ndarray:
+            node = np.repeat(self.roots[trees].astype(np.intp), len(z))
+            found, slot = np.empty(len(node), dtype=np.int32), np.arange(len(node))
             offset = np.tile(np.arange(len(z)) * z.shape[1], len(trees))
             while len(node):
                 variable = self.variable.take(node)
                 if (arrived := variable == LEAF).any():
-                    result.ravel()[slot[arrived]] = node[arrived]
+                    found[slot[arrived]] = node[arrived]
                     going = np.flatnonzero(~arrived)
                     node, slot, offset, variable = (
                         a.take(going) for a in (node, slot, offset, variable)
@@ -97,13 +98,17 @@ class Trees:
                 value, threshold = flat.take(offset + variable), self.threshold.take(node)
                 right = value > threshold
                 if has_categories:
-                    at = np.flatnonzero(self.is_category[variable] & ~np.isnan(value))
-                    right[at] = ~self.left_levels[threshold[at].astype(int), value[at].astype(int)]
+                    at = np.flatnonzero(self.is_category.take(variable) & ~np.isnan(value))
+                    cells = threshold.take(at) * self.left_levels.shape[1] + value.take(at)
+                    right[at] = ~self.left_levels.take(cells.astype(np.intp))
                 if has_missing:
                     at = np.flatnonzero(np.isnan(value))
                     right[at] = ~self.missing_left[node[at]]
                 node = children.take(2 * node + right)
-        return result.T
+            return found.reshape(len(trees), len(z))
+
+        some_trees = split_by_total(np.full(len(self), len(z)), 2**15)  # what the cache holds
+        return np.vstack(list(map_threads(descend, some_trees))).T
 
     def out_of_bag(self, leaves: np.ndarray) -> np.ndarray:
         """The training rows' leaves, with −1 in the trees whose sample held the row."""

@@ -32,6 +32,9 @@ def grow_variance_trees(
     target = ((y - y.mean()) / (y.std() or 1.0)).astype(np.float32).astype(float)
     ranks, scales = _ranks(z, level_counts, target)
     has_missing, sources = bool(np.isnan(ranks).any()), pools or [np.arange(len(y))]
+    # A tiny tree costs mostly Python, which threads cannot share.
+    is_tiny = sample_size <= 256 and sample_size < len(y) / 4
+    per_task = trees if is_tiny else _TREES_A_TASK
 
     def grow_some(first: int) -> Trees:
         rng = np.random.default_rng([seed, first])
@@ -40,20 +43,18 @@ def grow_variance_trees(
             min_samples_leaf=min_leaf, max_features=mtry or None, random_state=state
         )
         grown = []
-        for index in range(first, min(first + _TREES_A_TASK, trees)):
-            pool = sources[index * len(sources) // trees]
-            rows, counts = np.unique(
-                pool[draw_sample(rng, len(pool), sample_size, replace)], return_counts=True
-            )
-            x = ranks[rows]
-            with sklearn.config_context(skip_parameter_validation=True):
-                tree.fit(x, target[rows], counts.astype(float), check_input=has_missing)
-            grown.append(
-                (tree.tree_, np.repeat(tree.tree_.apply(x), counts), np.repeat(rows, counts))
-            )
+        with sklearn.config_context(skip_parameter_validation=True):
+            for index in range(first, min(first + per_task, trees)):
+                pool = sources[index * len(sources) // trees]
+                sample = rows = pool[draw_sample(rng, len(pool), sample_size, replace)]
+                counts = None
+                if not is_tiny:  # weights in place of repeats save a third of the sorting
+                    rows, counts = np.unique(sample, return_counts=True)
+                tree.fit(ranks[rows], target[rows], counts, check_input=has_missing)
+                grown.append((tree.tree_, tree.tree_.apply(ranks[sample]), sample))
         return _convert(grown, scales, level_counts, len(y))
 
-    return Trees.join(map_with_progress(grow_some, range(0, trees, _TREES_A_TASK), "Growing trees"))
+    return Trees.join(map_with_progress(grow_some, range(0, trees, per_task), "Growing trees"))
 
 
 def _ranks(
@@ -128,7 +129,8 @@ def _convert(
 
 
 def weighted_quantiles(
-    trees: Trees, y: np.ndarray, leaves: np.ndarray, levels: np.ndarray, interpolate: bool = False) -> np.ndarray:
+    trees: Trees, y: np.ndarray, leaves: np.ndarray, levels: np.ndarray, interpolate: bool = False
+) -> np.ndarray:
     """Meinshausen's (2006) inf{y: Σ wᵢ 1(yᵢ ≤ y) ≥ level}. The training rows are sorted by `y`.
 
     `interpolate` joins the steps' middles, so that few neighbours still give a density.
