@@ -13,7 +13,7 @@ _OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class Kernel:
-    """A compiled function. Float64 is entered at each call: threads and workers do not inherit it."""
+    """A compiled function. Each call enters float64, which threads and workers do not inherit."""
 
     def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
         self._compiled = jax.jit(

@@ -1,6 +1,7 @@
 """The errors and warnings that users can catch, and the way warnings leave grouped work."""
 
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -61,7 +62,16 @@ def warn(
         notes.append(Note(message, category, rows))
     else:
         text = message if rows is None else f"{count(rows, 'row')}: {message}"
-        warnings.warn(text, category, stacklevel=3)
+        warnings.warn(text, category, stacklevel=_users_stack_level())
+
+
+def _users_stack_level() -> int:
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("bayespp.", "contextlib")
+    ):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 @contextmanager

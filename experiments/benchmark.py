@@ -116,7 +116,8 @@ def main():
         for case in options.cases or CASES:
             if case == "command":
                 print(
-                    f"\nbayespp_fit with an empty cache: {measure('bayespp_fit', folder, 0)['process']:.2f} s"
+                    "\nbayespp_fit with an empty cache: "
+                    f"{measure('bayespp_fit', folder, 0)['process']:.2f} s"
                 )
             jobs, records = dict(CASES[case]), []
             for _ in range(options.rounds):

@@ -1,4 +1,4 @@
-"""The evaluation of Kirkwood et al. (2021): on two US airports, and on a simulation of their setting."""
+"""The evaluation of Kirkwood et al. (2021), on two US airports and on a simulation."""
 
 import numpy as np
 import pandas as pd

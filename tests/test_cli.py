@@ -34,7 +34,10 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys\nfrom bayespp.cli.main import main\ntry: main(['fit', '--help'])\nfinally: print({'jax', 'pandas'} & set(sys.modules))"
+    code = (
+        "import sys\nfrom bayespp.cli.main import main\ntry: main(['fit', '--help'])\nfinally: "
+        "print({'jax', 'pandas'} & set(sys.modules))"
+    )
     assert subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True
     ).stdout.endswith("set()\n")
@@ -42,7 +45,10 @@ def test_help_loads_nothing_heavy():
 
 def test_a_fit_loads_no_optional_package_and_keeps_its_cache_private(run, tmp_path):
     heavy = "{'numpyro', 'arviz', 'matplotlib', 'dask', 'sklearn', 'optax', 'xarray'}"
-    code = f"import sys\nfrom bayespp.cli.main import main\nmain('fit emos.toml rain.csv -o m.bpp'.split())\nprint({heavy} & set(sys.modules))"
+    code = (
+        "import sys\nfrom bayespp.cli.main import main\nmain('fit emos.toml rain.csv -o "
+        f"m.bpp'.split())\nprint({heavy} & set(sys.modules))"
+    )
     environment = {**os.environ, "BAYESPP_CACHE": "1", "XDG_CACHE_HOME": str(tmp_path / "cache")}
 
     def fit():

@@ -1,5 +1,6 @@
 """A real Dask scheduler with two worker processes, on loopback."""
 
+import json
 import os
 import signal
 import subprocess
@@ -16,7 +17,7 @@ from bayespp.methods.tasks import cluster
 
 DATA = bpp.simulate.rain(stations=24, days=250)
 FOREST = bpp.MOSForest("rain ~ ens_mean", family="censored_normal", trees=60, by="station")
-SPEC = 'kind = "mos_forest"\nformula = "rain ~ ens_mean"\nfamily = "censored_normal"\ntrees = 60\nby = "station"\n'
+SPEC = "".join(f"{name} = {json.dumps(value)}\n" for name, value in FOREST.to_spec().items())
 
 
 @pytest.fixture(scope="module")

@@ -33,7 +33,7 @@ def test_bad_groups_fail_alone(model):
     assert "Too little history" in forecast.to_frame().reason[60]
     with pytest.warns(bpp.GroupWarning, match="station=S05 lead_hours=48: `ens_mean` is infinite"):
         assert model.fit(DATA).predict(bad).missing.sum() == 60
-    with pytest.raises(bpp.DataError, match="No group could be fitted.*no column `obs`"):
+    with pytest.raises(bpp.DataError, match=r"No group could be fitted.*no column `obs`"):
         model.fit(DATA.drop(columns="obs"))
 
 

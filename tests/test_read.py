@@ -117,6 +117,16 @@ def test_exact_repeats_notes_and_suspect_codes(read):
         assert len(read(CLEAN + CLEAN.splitlines()[1])) == 3
     with pytest.warns(bpp.DataWarning, match="note .* line 5"):
         assert len(read(CLEAN + "Source: the weather service\n")) == 3
+    for extra in (
+        CLEAN + "Total,,78,1.25,3012.75\n",
+        CLEAN.replace("pressure\n", "pressure\n-,UTC,h,°C,hPa\n"),
+    ):
+        with pytest.warns(bpp.DataWarning, match="total or row of units"):
+            pd.testing.assert_frame_equal(read(extra), read(CLEAN))
+    cyrillic = CLEAN.replace("Zürich", "Москва").encode("cp1251")
+    with pytest.warns(bpp.DataWarning, match="give its `encoding`"):
+        read(cyrillic)
+    assert read(cyrillic, encoding="cp1251").station[1] == "Москва"
     coded = CLEAN.replace(",,", ",-9999,")
     with pytest.warns(bpp.DataWarning, match=r"`obs` is -9999.*missing=\[-9999\]"):
         assert read(coded).obs[2] == -9999

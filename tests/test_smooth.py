@@ -5,7 +5,10 @@ from numpy.testing import assert_allclose
 import bayespp as bpp
 from bayespp.data.times import year_fraction
 
-SEASONAL = "obs ~ ens_mean + cyclic(valid_time) + cyclic(valid_time, by=ens_mean) | ens_sd + cyclic(valid_time)"
+SEASONAL = (
+    "obs ~ ens_mean + cyclic(valid_time) + cyclic(valid_time, by=ens_mean) | ens_sd + "
+    "cyclic(valid_time)"
+)
 
 
 def test_bands_cover_the_truth():
@@ -27,7 +30,8 @@ def test_bands_cover_the_truth():
 def test_coefficients_rebuild_the_forecast():
     data = bpp.simulate.temperature(stations=4, days=400)
     fit = bpp.EMOS(
-        "obs ~ spline(ens_sd, by=ens_mean) + random(station, by=ens_mean) + cyclic(valid_time, by=station) | spline(ens_sd)"
+        "obs ~ spline(ens_sd, by=ens_mean) + random(station, by=ens_mean) + cyclic(valid_time, "
+        "by=station) | spline(ens_sd)"
     ).fit(data)
     own, forecast = fit.coefficients(data), fit.predict(data)
     levels = sum(own[f"station[{name}]"] * (data.station == name) for name in ("S02", "S03", "S04"))

@@ -24,7 +24,8 @@ def use_private_cache() -> None:
         return  # a read-only home only costs time
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o077):
         print(
-            f"warning: {folder} is not private, so compiled code is not kept. Run: chmod 700 {folder}",
+            f"warning: {folder} is not private, so compiled code is not kept. Run: chmod 700 "
+            f"{folder}",
             file=sys.stderr,
         )
         return

@@ -18,7 +18,7 @@ from bayespp.methods.spec import from_spec
 
 
 def model_from(path: str, arguments: Namespace) -> Model:
-    """The spec, with `--set` applied. `--role` is kept in it, so that `predict` need not repeat it."""
+    """The spec after `--set`. `--role` is kept in it, so that `predict` need not repeat it."""
     model = from_spec(path)
     changes = {name: _toml_value(text) for name, text in arguments.set}
     if arguments.role:

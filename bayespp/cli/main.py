@@ -44,11 +44,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:  # the reader, such as `head`, has had enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (BayesppError, OSError) as error:
-            known = isinstance(error, OSError) and error.filename
-            print(
-                f"error: {f'{error.filename}: {error.strerror}.' if known else error}",
-                file=sys.stderr,
-            )  # type: ignore[union-attr]
+            cause = (
+                f"{error.filename}: {error.strerror}."
+                if isinstance(error, OSError) and error.filename
+                else error
+            )
+            print(f"error: {cause}", file=sys.stderr)
             return REFUSED
         except KeyboardInterrupt:
             print("Interrupted. No file was left half written.", file=sys.stderr)

@@ -104,7 +104,8 @@ def _settle(name: str, texts: list, separator: str) -> str:
     for text in filter(None, texts):
         if ("," in text and separator != ";") or ("." in text and separator == ";"):
             raise DataError(
-                f"In `{name}`, {text!r} could have decimals or thousands. Give `decimal`: '.' or ','."
+                f"In `{name}`, {text!r} could have decimals or thousands. Give `decimal`: '.' or "
+                "','."
             )
     return "," if separator == ";" else "."
 

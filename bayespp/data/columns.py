@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayespp.arrays import positions_by_code
 from bayespp.errors import DataError, count, some, suggest
@@ -49,9 +50,9 @@ def matching(table: pd.DataFrame, patterns: Iterable[str], required: bool = True
     return list(chosen)
 
 
-def in_rows(index: pd.Index, mask: np.ndarray) -> str:
+def in_rows(index: pd.Index, mask: ArrayLike) -> str:
     """Words for the rows that a mask selects, by the labels that the user sees."""
-    return f"in {count(int(np.sum(mask)), 'row')} (index {some(index[np.asarray(mask)])})"
+    return f"in {count(int(np.count_nonzero(mask)), 'row')} (index {some(index[np.asarray(mask)])})"
 
 
 def is_factor(values: pd.Series) -> bool:
@@ -63,7 +64,7 @@ def is_factor(values: pd.Series) -> bool:
     distinct = pd.Series(values.dropna().unique(), dtype=object)
     if all(isinstance(value, int | float | np.number) for value in distinct):
         return False
-    measured = distinct.astype(str).str.fullmatch(r"\s*[-+]?\d*[.,]\d+\s*").sum()
+    measured = distinct.astype(str).str.fullmatch(r"[\s(<>]*[-+]?\d*[.,]\d+\D{0,5}").sum()
     counted = distinct.astype(str).str.fullmatch(r"\s*-?(0|[1-9]\d*)\s*").sum()
     typo = values.name != "station" and 0.8 * len(distinct) < counted < len(distinct)
     if (measured > 0 and measured + counted > len(distinct) / 2) or typo:

@@ -36,7 +36,7 @@ def merge_history(
         arrived = matched(old, new.assign(**{name: numbers(new, name)}), [name])[name]
         return old.assign(**{name: arrived.fillna(old[name])})
     wanted = (lookup(old.columns, column) for column in (*ROLES, *by))
-    key = [column for column in dict.fromkeys(wanted) if column in new]
+    key = [column for column in dict.fromkeys(wanted) if column and column in new]
     old_keys, new_keys = row_keys(old, key), row_keys(new, key)
     repeated = old_keys.isin(new_keys)
     observed = numbers(new, name) if name in new else np.full(len(new), np.nan)

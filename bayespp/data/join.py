@@ -65,7 +65,8 @@ def join_observations(
         )
     if unmatched.any():
         warn(
-            f"{unmatched.sum():,} of {count(len(forecasts), 'forecast row')} are unmatched: they have no observation.{hint}"
+            f"{unmatched.sum():,} of {count(len(forecasts), 'forecast row')} are unmatched: they "
+            f"have no observation.{hint}"
         )
     new_names = {name: f"{name}_obs" if name in forecasts else name for name in names}
     if wanted is not None and (clash := [n for n in wanted if lookup(forecasts.columns, n)]):
@@ -118,7 +119,8 @@ def _check_kelvins(forecasts: pd.DataFrame, observed: pd.Series) -> None:
         spreads = differences.std().dropna()
     if len(spreads) and abs(abs(offset := differences[spreads.idxmin()].median()) - _KELVIN) < 15:
         warn(
-            f"`{observed.name}` and `{spreads.idxmin()}` differ by {abs(offset):.1f}, an offset near "
+            f"`{observed.name}` and `{spreads.idxmin()}` differ by {abs(offset):.1f}, an offset "
+            "near "
             "273: one is in kelvins and the other in °C. A regression absorbs that, and forecasts "
             "in the observations' unit; raw forecasts cannot be scored until one is converted."
         )

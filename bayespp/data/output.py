@@ -124,7 +124,7 @@ def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> Any:
     coordinates = {
         name: ("row", _plain(table[name]), _KEY_ATTRIBUTES.get(name, {})) for name in keys
     }
-    variables = {
+    variables: dict[str, Any] = {
         "mean": ("row", _plain(table["mean"]), {"long_name": f"forecast mean of {subject}"} | units)
     }
     layouts = (

@@ -60,7 +60,7 @@ class Predictors:
             for name in names
         ]
         z = cls(tuple(names), tuple(levels)).matrix(table)
-        kept = np.flatnonzero(np.fmax.reduce(z, axis=0) > np.fmin.reduce(z, axis=0))
+        kept = np.flatnonzero(np.fmax.reduce(z, axis=0) > np.fmin.reduce(z, axis=0)).tolist()
         return cls(tuple(names[j] for j in kept), tuple(levels[j] for j in kept)), z.take(kept, 1)
 
     @property

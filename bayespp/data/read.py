@@ -200,12 +200,12 @@ def _cleaned(table: pd.DataFrame, codes: Sequence[float | str]) -> pd.DataFrame:
             ):
                 continue
             single = np.clip(array, -1e38, 1e38).astype(np.float32)  # files may hold either width
-            gone = np.isin(single, np.float32(declared)) | (
+            gone = np.isin(single, np.array(declared, np.float32)) | (
                 (array > _NETCDF_FILL[0]) & (array < _NETCDF_FILL[1])
             )
             if gone.any():
                 table[name] = np.where(gone, np.nan, array)
-            if (suspect := np.isin(single, np.float32(_SUSPECT_CODES)) & ~gone).any():
+            if (suspect := np.isin(single, np.array(_SUSPECT_CODES, np.float32)) & ~gone).any():
                 code = f"{array[suspect][0]:g}"
                 warn(
                     f"`{name}` is {code}, which often means missing. If it does, declare it: "

@@ -84,7 +84,7 @@ class Runs(NamedTuple):
         )
 
     def latest(self, issued: float, among: np.ndarray) -> np.ndarray:
-        """Of the rows `among`: those of each model's latest run that had arrived, after `issued`."""
+        """Of the rows `among`: the future ones of each model's latest run that had arrived."""
         arrived = among[self.arrival[among] <= issued]
         newest = np.full(len(self.names), -np.inf)
         np.maximum.at(newest, self.model[arrived], self.run[arrived])

@@ -45,7 +45,7 @@ def _daily_keys(
 def rain(
     stations: int = 1, days: int = 800, *, noise_columns: int = 3, seed: int = 0
 ) -> pd.DataFrame:
-    """Daily rain, censored at 0. The model is too dry in southerly wind, and unsure when `cape` is high.
+    """Daily rain. The weather model is too dry in southerly wind, and unsure at high `cape`.
 
     The truth is max(0, N(μ, σ²)) with μ = −1 + ens_mean · (1.3 if wind_south > 0 else 0.6) and
     log σ = 0.4 · tanh(cape).

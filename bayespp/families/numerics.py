@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ _TINY = 1e-290
 def _mills_polynomial() -> np.ndarray:
     """With t = 4 / (4 + z), Mills' ratio over t is smooth in 2t − 1 for all z ≥ 0."""
 
-    def ratio(u: np.ndarray) -> np.ndarray:
+    def ratio(u: Any) -> Any:
         t = (u + 1) / 2
         return scipy.special.erfcx((4 / t - 4) * math.sqrt(0.5)) * math.sqrt(math.pi / 2) / t
 
@@ -49,7 +50,7 @@ def normal_tail(z: Array) -> tuple[Array, Array]:
 
 
 @normal_tail.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     (z,), (change,) = primals, tangents
     log_survival, hazard = normal_tail(z)
     return (log_survival, hazard), (-hazard * change, hazard * (hazard - z) * change)

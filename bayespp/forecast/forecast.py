@@ -224,7 +224,7 @@ def _matrix(values: ArrayLike, name: str) -> np.ndarray:
 def _levels(levels: ArrayLike) -> np.ndarray:
     p = np.atleast_1d(_floats(levels))
     if p.ndim != 1 or not ((p > 0) & (p < 1)).all():
-        raise SpecError(f"Quantile levels must lie between 0 and 1, such as 0.9; got {levels}.")
+        raise SpecError(f"Quantile levels must lie between 0 and 1, such as 0.9; got {p}.")
     return p
 
 

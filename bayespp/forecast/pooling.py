@@ -52,7 +52,7 @@ def skill_weights(past: Panel, y: np.ndarray, now: Panel) -> tuple[np.ndarray, n
     poor = 4 * np.nanmean(scores)
 
     def relative_scores(panel: Panel) -> np.ndarray:
-        result = np.full(panel.votes.shape, np.inf)
+        result = np.full_like(panel.votes, np.inf)
         for model in range(result.shape[1]):
             known, wanted = past.votes[:, model] > 0, panel.votes[:, model] > 0
             seen, which = np.unique(past.model_leads[known, model], return_inverse=True)
@@ -136,6 +136,6 @@ def _degrees_of_freedom(errors: np.ndarray, day: np.ndarray) -> float:
     days = len(departures)
     if days < 5 or not departures.any():
         return max(days, _LEAST_FREEDOM)
-    persistence = max(departures[1:] @ departures[:-1], 0)  # weather outlasts a day
+    persistence = max(float(departures[1:] @ departures[:-1]), 0)  # weather outlasts a day
     variance = (departures @ departures + 2 * persistence) * days / (days - 3) / sizes.sum() ** 2
     return max(0.5 / variance, _LEAST_FREEDOM)

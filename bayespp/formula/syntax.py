@@ -136,7 +136,8 @@ class _Parser:
         return self.call(value, depth) if kind == "name" and self.peek() == "(" else Name(value)
 
     def call(self, function: str, depth: int) -> Call:
-        arguments, options = [], []
+        arguments: list[Expression] = []
+        options: list[tuple[str, Expression]] = []
         while self.peek() == ("," if arguments or options else "("):
             self.take()
             if self.peek() == "name" and self.peek(1) == "=":

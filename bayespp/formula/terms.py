@@ -100,7 +100,8 @@ def _predictor(expression: Expression) -> Predictor:
         if _NO_INTERCEPT in terms
         else [(), *terms]
     )
-    linear, smooths = [], []
+    linear: list[Term] = []
+    smooths = []
     for term in terms:
         match term:
             case (Call(function) as call,) if function in _SMOOTH_OPTIONS:

@@ -31,7 +31,7 @@ class Path(NamedTuple):
 
 
 def ridge_for(columns: np.ndarray, penalised: np.ndarray, freedom: float) -> np.ndarray:
-    """The ridge that gives a learner `freedom` effective degrees of freedom, so all compete fairly."""
+    """The ridge that leaves `freedom` degrees of freedom, so that all learners compete fairly."""
     sizes = np.linalg.svd(columns[:, penalised], compute_uv=False) ** 2
     if not sizes.sum():
         return penalised * 1.0
@@ -103,7 +103,8 @@ def boost(
     totals, held = weights.sum(axis=1), weights == 0
     eta = np.stack([theta[:, part] @ rows.x[:, part].T for part in parts])
     state = elementwise(Loss.slopes, loss, rows.y, unit, *eta)
-    rates, risks, steps = np.full(len(weights), rate), [state[0][held].sum()], []
+    rates, risks = np.full(len(weights), rate), [state[0][held].sum()]
+    steps: list[tuple] = []
     scales = np.array([unit**2, *[1.0] * (len(parts) - 1)])  # the mean squares of the columns
     with progress(iterations, "Boosting") as advance:
         while len(steps) < iterations:

@@ -20,7 +20,7 @@ _TOLERANCE = 1e-7  # on the gradient of the mean loss
 @kernel(static=2)
 def _minimise(
     loss: Loss, sizes: tuple[int, ...], data: tuple[Array, ...], start: Array, prior: Any
-) -> tuple[Array, Array, Array]:
+) -> tuple[Any, ...]:
     import optax
 
     x, y, weights, unit = data

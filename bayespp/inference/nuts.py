@@ -128,7 +128,8 @@ def sample(
         _advance(*given, states[0], 0)  # compile once, before the threads would each do so
         for done in range(0, total, _STEPS_A_CALL):
             steps = min(_STEPS_A_CALL, total - done)
-            results = list(map_threads(lambda state, n=steps: _advance(*given, state, n), states))  # type: ignore[misc]
+            calls = [(*given, state, steps) for state in states]
+            results = list(map_threads(lambda call: _advance(*call), calls))
             states = [state for state, _ in results]
             records.append(
                 {k: np.stack([new[k][:steps] for _, new in results]) for k in results[0][1]}

@@ -101,5 +101,6 @@ class Bagged:
         leaves = np.count_nonzero(self.trees.leaf_sizes)
         return [
             f"{len(self.trees)} trees on {len(self.predictors.names)} predictors; "
-            f"{leaves / len(self.trees):.1f} leaves a tree, {len(self.trees.members) / leaves:.1f} rows a leaf"
+            f"{leaves / len(self.trees):.1f} leaves a tree, "
+            f"{len(self.trees.members) / leaves:.1f} rows a leaf"
         ]

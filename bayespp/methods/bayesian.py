@@ -61,7 +61,8 @@ def bayesian_problem(model: Any, training: Training) -> Problem:
     priors = {target: parse_prior(target, text) for target, text in (model.priors or {}).items()}
     for target in priors.keys() - {*columns, *sd_names}:
         raise SpecError(
-            f"There is no parameter `{target}` to give a prior. {suggest(target, [*columns, *sd_names])}"
+            f"There is no parameter `{target}` to give a prior. "
+            f"{suggest(target, [*columns, *sd_names])}"
         )
     structure = Structure(
         family,
@@ -232,7 +233,8 @@ class BayesianFit(EMOSFit):
         return [
             self.parameters.to_string(float_format="{:.5g}".format),
             *self._smooth_details(),
-            f"NUTS: {count(chains, 'chain')} of {draws:,} draws; R-hat at most {self.worst_r_hat:.3f}; "
+            f"NUTS: {count(chains, 'chain')} of {draws:,} draws; R-hat at most "
+            f"{self.worst_r_hat:.3f}; "
             f"effective sample size at least {self.least_effective:.0f}; "
             f"{count(int(self.diagnostics['divergences']), 'divergence')}",
         ]
@@ -241,11 +243,13 @@ class BayesianFit(EMOSFit):
         messages = []
         if not self.worst_r_hat <= _MOST_R_HAT:
             messages.append(
-                f"R-hat reaches {self.worst_r_hat:.3f}, so the chains disagree: raise `warmup` and `draws`."
+                f"R-hat reaches {self.worst_r_hat:.3f}, so the chains disagree: raise `warmup` "
+                "and `draws`."
             )
         if not self.least_effective >= _LEAST_EFFECTIVE:
             messages.append(
-                f"The effective sample size falls to {self.least_effective:.0f}, under {_LEAST_EFFECTIVE}: raise `draws`."
+                f"The effective sample size falls to {self.least_effective:.0f}, under "
+                f"{_LEAST_EFFECTIVE}: raise `draws`."
             )
         if divergences := int(self.diagnostics["divergences"]):
             messages.append(

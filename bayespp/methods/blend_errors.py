@@ -116,10 +116,10 @@ def given_quantiles(runs: Runs, rows: np.ndarray, stated_levels: np.ndarray) -> 
         levels = np.sort(stated_levels[rows[case]])
         levels = levels if ((levels > 0) & (levels < 1)).all() else runs.rank[rows[case]]
         alike.setdefault(tuple(levels), []).append(case)
-    for levels, cases in alike.items():
+    for own, cases in alike.items():
         values = runs.forecast[rows[np.array(cases)]]
-        if len(levels) > 1:
-            values = Quantiles(np.array(levels), values).quantile(LEVELS[None])
+        if len(own) > 1:
+            values = Quantiles(np.array(own), values).quantile(LEVELS[None])
         result[np.array(cases)] = values[:, None]
     return result
 

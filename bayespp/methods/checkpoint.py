@@ -35,7 +35,7 @@ class Checkpoint:
             elif isinstance(argument, Selection):
                 digest.update(argument.fingerprint())
             elif isinstance(argument, list) and isinstance(argument[0], np.ndarray):
-                digest.update(np.concatenate(argument))
+                digest.update(np.concatenate(argument).tobytes())
             elif not isinstance(argument, Model):
                 digest.update(repr(argument).encode())
         return digest.hexdigest()[:40] + SUFFIX

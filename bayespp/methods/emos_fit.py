@@ -175,7 +175,8 @@ class EMOSFit(Fit):
         lines.append(f"By {how}; {state}; log-likelihood {self.log_likelihood:.4f}")
         if self.optimum.rescued:
             lines.append(
-                "The data alone have no finite optimum, so a prior with the weight of one row was used."
+                "The data alone have no finite optimum, so a prior with the weight of one row "
+                "was used."
             )
         return lines
 
@@ -187,7 +188,10 @@ class EMOSFit(Fit):
             )
             concerns.append((message, ConvergenceWarning))
         if self.rows < 3 * (size := len(self.design.layout.names)):
-            message = f"Under three rows for each of {size} coefficients: the forecasts may be overconfident."
+            message = (
+                f"Under three rows for each of {size} coefficients: the forecasts may be "
+                "overconfident."
+            )
             concerns.append(
                 (message + " Use fewer terms, or pool with `random(station)`.", DataWarning)
             )

@@ -39,7 +39,7 @@ def _annotations(cls: type) -> dict[str, Any]:
 def check_fields(model: Any) -> None:
     """Refuse wrong values, and store the others as plain immutable ones."""
     for field in dataclasses.fields(model):
-        value, annotation = getattr(model, field.name), _annotations(type(model))[field.name]
+        value, annotation = getattr(model, field.name), _annotations(model.__class__)[field.name]
         try:
             object.__setattr__(model, field.name, _convert(value, annotation))
         except TypeError:

@@ -114,7 +114,7 @@ class ForestFit(Bagged, PartitionedFit):
     training_keys: pd.DataFrame
 
     def dependence(self, predictor: str, points: int = 20) -> pd.DataFrame:
-        """Each coefficient's mean over training rows, with `predictor` set to each of its values."""
+        """Each coefficient's mean over training rows, as `predictor` moves through its range."""
         if predictor not in self.predictors.names:
             raise SpecError(
                 f"`{predictor}` is not a predictor. {suggest(predictor, self.predictors.names)}"

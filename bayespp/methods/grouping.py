@@ -1,14 +1,12 @@
-"""One fit for each group of `by`, in tasks that can run anywhere and fail alone."""
+"""One fit for each group of `by`."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import split_by_total, starts_of
 from bayespp.data.archive import Archive, Selection
 from bayespp.data.atomic import PathLike
 from bayespp.data.columns import label, split_rows
@@ -19,84 +17,39 @@ from bayespp.errors import (
     DataError,
     GroupWarning,
     SpecError,
-    collecting,
     count,
-    replay,
     some,
     warn,
 )
 from bayespp.forecast.forecast import Forecast, concatenate
 from bayespp.forecast.stack import Piece, Stack, missing
-from bayespp.inference.solver import BATCH_ROWS
 from bayespp.methods.base import Concern, Fit, Model
 from bayespp.methods.checkpoint import Checkpoint
-from bayespp.methods.tasks import run_tasks
+from bayespp.methods.group_tasks import isolating, predict_task, reason_for, subtable, task_batches
+from bayespp.methods.tasks import Work, run_tasks
 
 Key = tuple[str, ...]
-Result = TypeVar("Result")
-
-
-def _reason(error: Exception) -> str:
-    return str(error) if isinstance(error, BayesppError) else f"{type(error).__name__}: {error}"
-
-
-def _isolating(
-    together: Callable[[list[int]], list[Result] | None],
-    alone: Callable[[int], Result],
-    failed: Callable[[int, str], Result],
-    groups: list[int],
-) -> list[Result]:
-    """Try the groups as one batch, and halve it around any that fail."""
-    try:
-        with collecting() as notes:
-            results = [alone(groups[0])] if len(groups) == 1 else together(groups)
-    except Exception as error:  # whatever stops one station must not stop the others
-        if len(groups) == 1:
-            return [failed(groups[0], _reason(error))]
-        parts = [groups[: len(groups) // 2], groups[len(groups) // 2 :]]
-    else:
-        if results is not None:
-            replay(notes)
-            return results
-        parts = [[group] for group in groups]
-    return [result for part in parts for result in _isolating(together, alone, failed, part)]
-
-
-def _subtable(
-    table: pd.DataFrame, groups: Sequence[np.ndarray]
-) -> tuple[pd.DataFrame, list[np.ndarray]]:
-    """The groups' rows as a table of their own, with their positions in it."""
-    rows = np.concatenate(groups)
-    lengths = np.array([len(group) for group in groups])
-    return table.take(rows), np.split(np.arange(len(rows)), starts_of(lengths)[1:])
-
-
-def _batches(model: Model, lengths: list[int]) -> list[np.ndarray]:
-    """Tasks depend on the data alone, never on the workers, so results and checkpoints agree."""
-    least = BATCH_ROWS // model._groups_a_task
-    return split_by_total(np.maximum(np.array(lengths, dtype=int), least), BATCH_ROWS)
 
 
 def fit_groups(
     model: Model, source: pd.DataFrame | Archive, client: Any, checkpoint: PathLike | None
 ) -> "GroupedFit":
     store = None if checkpoint is None else Checkpoint(checkpoint, model)
+    threads = model._groups_a_task > 1  # the other methods use the cores within each fit
     if isinstance(source, Archive):
         selections = source.partitions(model.by or (), model._groups_a_task)
-        makers: list[Callable[[], tuple]] = [lambda s=s: (model, s) for s in selections]  # type: ignore[misc]
+        work = Work(_fit_selection, len(selections), lambda index: (model, selections[index]))
     else:
         by = model._grouping(source)
         keys, rows = zip(*split_rows(source, by).items(), strict=True)
+        batches = task_batches(model, [len(own) for own in rows])
 
-        def task(batch: np.ndarray) -> tuple:
-            return model, by, [keys[i] for i in batch], *_subtable(source, [rows[i] for i in batch])
+        def arguments(index: int) -> tuple:
+            batch = batches[index]
+            return model, by, [keys[i] for i in batch], *subtable(source, [rows[i] for i in batch])
 
-        makers = [lambda b=b: task(b) for b in _batches(model, [len(r) for r in rows])]  # type: ignore[misc]
-    function = _fit_selection if isinstance(source, Archive) else _fit_task
-    threads = model._groups_a_task > 1
-    fit = GroupedFit.join(
-        model, run_tasks(function, makers, "Fitting groups", client, threads, store)
-    )
+        work = Work(_fit_task, len(batches), arguments)
+    fit = GroupedFit.join(model, run_tasks(work, "Fitting groups", client, threads, store))
     if not any(isinstance(part, Fit) for part in fit.fits):
         raise DataError(f"No group could be fitted. {fit._describe(0)}: {fit.fits[0]}")
     for concern in fit._concerns():
@@ -111,7 +64,7 @@ def _fit_selection(model: Model, selection: Selection) -> "GroupedFit":
         if len(selection.keys) > 1:
             return GroupedFit.join(model, [_fit_selection(model, one) for one in selection.split()])
         key = tuple(selection.keys[0].get(name, "") for name in model.by or ())
-        return GroupedFit(model, 0, 0, tuple(model.by or ()), (key,), (_reason(error),), None)
+        return GroupedFit(model, 0, 0, tuple(model.by or ()), (key,), (reason_for(error),), None)
     by = model._grouping(table)
     groups = split_rows(table, by)
     return _fit_task(model, by, list(groups), table, list(groups.values()))
@@ -122,7 +75,7 @@ def _fit_task(
 ) -> "GroupedFit":
     def together(chosen: list[int]) -> list[Fit | str] | None:
         whole = len(chosen) == len(groups)
-        part, rows = (table, groups) if whole else _subtable(table, [groups[i] for i in chosen])
+        part, rows = (table, groups) if whole else subtable(table, [groups[i] for i in chosen])
         fits = model._fit_together(model._derive(part), rows)
         return None if fits is None else list(fits)
 
@@ -130,36 +83,13 @@ def _fit_task(
         return model._fit(model._derive(table.take(groups[index])))
 
     named = [index for index, key in enumerate(keys) if all(key)]
-    found = _isolating(together, alone, lambda _, reason: reason, named) if named else []
+    found = isolating(together, alone, lambda _, reason: reason, named) if named else []
     results = dict(zip(named, found, strict=True))
     nameless = f"A value of {some(by)} is missing. Fill it in or drop those rows."
     fits = tuple(results.get(index, nameless) for index in range(len(keys)))
     failed = [rows for rows, fit in zip(groups, fits, strict=True) if isinstance(fit, str)]
-    unfitted = _subtable(table, failed)[0] if failed and model._learns_over_time else None
+    unfitted = subtable(table, failed)[0] if failed and model._learns_over_time else None
     return GroupedFit(model, 0, 0, by, tuple(keys), fits, unfitted)
-
-
-def _predict_task(
-    fits: list[Fit], table: pd.DataFrame, groups: list[np.ndarray], options: dict[str, Any]
-) -> list[tuple[list[int], Stack | Forecast | str]]:
-    """Results for sets of groups; text is the reason for a failure."""
-    Outcome = tuple[list[int], Stack | Forecast | str]
-    model = fits[0].model
-
-    def together(chosen: list[int]) -> list[Outcome] | None:
-        part, rows = _subtable(table, [groups[i] for i in chosen])
-        found = fits[0]._predict_together([fits[i] for i in chosen], model._derive(part), rows)
-        return (
-            None
-            if found is None
-            else [(chosen, Stack.of(len(part), [(np.arange(len(part)), found)]))]
-        )
-
-    def alone(index: int) -> Outcome:
-        forecast = fits[index]._forecast_arranged(table.take(groups[index]), **options)
-        return [index], forecast._stack if model._keeps_rows else forecast
-
-    return _isolating(together, alone, lambda i, reason: ([i], reason), list(range(len(fits))))
 
 
 @storable("grouped_fit")
@@ -232,7 +162,8 @@ class GroupedFit(Fit):
 
     def _match(self, table: pd.DataFrame) -> tuple[list[tuple[Key, Fit, np.ndarray]], list[Piece]]:
         """The groups of a table that have a fit, and missing pieces for the others."""
-        found, lost, unknown = [], [], []
+        found, unknown = [], []
+        lost: list[Piece] = []
         blank = self.model._blank_fit()
         for key, rows in split_rows(table, self.by).items():
             fit = self._by_key.get(key, blank if all(key) else None)
@@ -256,25 +187,20 @@ class GroupedFit(Fit):
                 + (" Some differ from a fitted group only in leading zeros." if zeros else ""),
                 rows=sum(len(rows) for rows, _ in lost),
             )
-        return found, list(lost)
+        return found, lost
 
     def _forecast_arranged(
         self, table: pd.DataFrame, client: Any = None, **options: Any
     ) -> Forecast:
         found, pieces = self._match(table)
-        batches = _batches(self.model, [len(rows) for _, _, rows in found])
+        batches = task_batches(self.model, [len(rows) for _, _, rows in found])
 
-        def task(batch: np.ndarray) -> tuple:
-            return (
-                [found[i][1] for i in batch],
-                *_subtable(table, [found[i][2] for i in batch]),
-                options,
-            )
+        def arguments(index: int) -> tuple:
+            _, fits, rows = zip(*(found[i] for i in batches[index]), strict=True)
+            return fits, *subtable(table, rows), options
 
-        makers = [lambda batch=batch: task(batch) for batch in batches]
-        outcomes = run_tasks(
-            _predict_task, makers, "Predicting groups", client, self.model._groups_a_task > 1
-        )
+        work = Work(predict_task, len(batches), arguments)
+        outcomes = run_tasks(work, "Predicting groups", client, self.model._groups_a_task > 1)
         forecasts, failures = [], []
         for batch, outcome in zip(batches, outcomes, strict=True):
             for chosen, result in outcome:

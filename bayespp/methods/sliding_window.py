@@ -119,7 +119,7 @@ class SlidingWindow(Regression):
                 ConvergenceWarning,
                 failed,
             )
-            return scaling.aliased.all(axis=0)
+            return np.logical_and.reduce(scaling.aliased)
 
         for part in map_with_progress(
             fit, split_by_total(windows.sizes[enough], BATCH_ROWS), "Fitting windows"
@@ -130,7 +130,8 @@ class SlidingWindow(Regression):
         return theta
 
     def _step(self, rows: Rows, windows: Windows, chain: np.ndarray) -> np.ndarray:
-        loss, path = Loss(self._family), []
+        loss = Loss(self._family)
+        path: list[np.ndarray] = []
         for some in split_by_total(windows.sizes[chain], BATCH_ROWS):
             raw = _gather(rows, windows, chain[some])
             batch, scaling = standardise(raw, self._family)

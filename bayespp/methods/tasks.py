@@ -1,8 +1,8 @@
 """Running tasks here or on a Dask cluster, with the same results."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from bayespp.errors import BayesppError, Note, collecting, replay
 from bayespp.families.registry import user_families
@@ -10,7 +10,14 @@ from bayespp.methods.checkpoint import Checkpoint
 from bayespp.runtime import map_threads, optional, progress, single_blas_thread, thread_count
 
 Outcome = tuple[Any, list[Note]]
-Maker = Callable[[], tuple]  # builds a task's arguments when its turn comes, to save memory
+
+
+class Work(NamedTuple):
+    """A task's arguments are built only when its turn comes, to save memory."""
+
+    function: Callable[..., Any]
+    tasks: int
+    arguments: Callable[[int], tuple]
 
 
 def _run(function: Callable[..., Any], families: dict, arguments: tuple) -> Outcome:
@@ -20,8 +27,7 @@ def _run(function: Callable[..., Any], families: dict, arguments: tuple) -> Outc
 
 
 def run_tasks(
-    function: Callable[..., Any],
-    makers: Sequence[Maker],
+    work: Work,
     label: str,
     client: Any = None,
     threads: bool = False,
@@ -30,7 +36,7 @@ def run_tasks(
     """The results in order. Warnings from wherever a task ran are given here."""
 
     def recall(index: int) -> tuple[tuple, str, Outcome | None]:
-        arguments = makers[index]()
+        arguments = work.arguments(index)
         name = checkpoint.name(arguments) if checkpoint else ""
         return arguments, name, checkpoint.read(name) if checkpoint else None
 
@@ -41,7 +47,7 @@ def run_tasks(
 
     def here(index: int) -> tuple[int, Outcome]:
         arguments, name, known = recall(index)
-        return index, known or remember(name, _run(function, {}, arguments))
+        return index, known or remember(name, _run(work.function, {}, arguments))
 
     def on_cluster() -> Iterator[tuple[int, Outcome]]:
         running = optional("distributed", "A cluster", "'dask[distributed]'").as_completed(
@@ -54,12 +60,12 @@ def run_tasks(
             index, name = names.pop(future)
             return index, remember(name, future.result())
 
-        for index in range(len(makers)):
+        for index in range(work.tasks):
             arguments, name, known = recall(index)
             if known:
                 yield index, known
                 continue
-            future = client.submit(_Task(function, dict(user_families), arguments), pure=False)
+            future = client.submit(_Task(work.function, dict(user_families), arguments), pure=False)
             names[future] = index, name
             running.add(future)
             while len(names) >= 2 * max(sum(client.nthreads().values()), 2):
@@ -67,9 +73,9 @@ def run_tasks(
         while names:
             yield finish_one()
 
-    indices = range(len(makers))
+    indices = range(work.tasks)
     outcomes = {}
-    with progress(len(makers), label) as advance:
+    with progress(work.tasks, label) as advance:
         local = map_threads(here, indices) if threads else map(here, indices)
         for index, outcome in local if client is None else on_cluster():
             outcomes[index] = outcome

@@ -116,7 +116,8 @@ class TreeFit(PartitionedFit):
         threshold = self.trees.threshold[node]
         if levels := self.predictors.levels[self.trees.variable[node]]:
             left = self.trees.left_levels[int(threshold)]
-            return f"in {{{some((name for name, goes in zip(levels, left, strict=False) if goes != side), 8)}}}"
+            chosen = [name for name, goes in zip(levels, left, strict=False) if goes != side]
+            return f"in {{{some(chosen, 8)}}}"
         return f"{'>' if side else '<='} {threshold:.6g}"
 
     def _details(self) -> list[str]:

@@ -56,7 +56,8 @@ def report(comparison: Any, path: PathLike, title: str = "Forecast comparison") 
 
 def _ranking(comparison: Any) -> Iterator[Item]:
     yield Item(
-        f"Lower CRPS is better. Skill is the share of the CRPS of {comparison.reference} that a method "
+        f"Lower CRPS is better. Skill is the share of the CRPS of {comparison.reference} that a "
+        "method "
         "saves. Its interval comes from a block bootstrap, and p from a Diebold-Mariano test.",
         table=comparison.readable().rename_axis("method").reset_index(),
     )
@@ -66,7 +67,8 @@ def _ranking(comparison: Any) -> Iterator[Item]:
 
 def _calibration(comparison: Any) -> Iterator[Item]:
     yield _picture(
-        "PIT histograms. Flat is calibrated; a U means too narrow, a hump too wide, a slope biased.",
+        "PIT histograms. Flat is calibrated; a U means too narrow, a hump too wide, a slope "
+        "biased.",
         verification.pit(comparison),
     )
     yield _picture(

@@ -16,7 +16,8 @@ from bayespp.plots.style import colour, literal, panels, title
 def _nodes(fit: Any) -> pd.DataFrame:
     if not hasattr(fit, "nodes"):
         raise SpecError(
-            "This needs the fit of one MOSTree or DistributionalTree. With `by`, use `fit.group(...)`."
+            "This needs the fit of one MOSTree or DistributionalTree. With `by`, use "
+            "`fit.group(...)`."
         )
     return fit.nodes
 

@@ -87,7 +87,7 @@ def association_tests(
     varies = spread > 1e-12 * squares
     statistic = np.einsum("bmj,bmj->bm", products, products) / np.where(varies, spread, np.inf)
     freedom *= varies
-    for variable in np.flatnonzero(variables.level_counts):
+    for variable in np.flatnonzero(variables.level_counts).tolist():
         nodes, slots = np.nonzero(candidates == variable)
         by_level, counts = _level_sums(scores, tiling, variables, variable, nodes)
         if mean is not None and root is not None:

@@ -5,6 +5,8 @@ into one compiled call that takes a few guarded Newton steps and goes on to the 
 return to Python between. Single trees, and nodes too large for a call, use the general solver.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +32,8 @@ _NODES_A_CALL = 256
 
 def _inverse_root(matrices: Array) -> tuple[Array, Array]:
     """W with WᵀW a generalised inverse, by Gram-Schmidt, and the rank. Negative pivots flip."""
-    width, rows, rank = matrices.shape[1], [], 0
+    width, rank = matrices.shape[1], jnp.zeros(len(matrices), dtype=int)
+    rows: list[Array] = []
     for j in range(width):
         row = jnp.eye(width)[j] - sum(
             ((earlier * matrices[:, j]).sum(1, keepdims=True) * earlier for earlier in rows),
@@ -40,7 +43,7 @@ def _inverse_root(matrices: Array) -> tuple[Array, Array]:
         kept = pivot > 1e-8 * jnp.abs(matrices[:, j, j, None]) + 1e-200
         rows.append(row * kept / jnp.sqrt(jnp.where(kept, pivot, 1.0)))
         rank += kept[:, 0]
-    return jnp.stack(rows, axis=1), jnp.asarray(rank)
+    return jnp.stack(rows, axis=1), rank
 
 
 @kernel(static=2)
@@ -51,7 +54,7 @@ def _fit_and_score(
     owner: Array,
     theta: Array,
     prior: Prior,
-) -> tuple[Array, ...]:
+) -> tuple[Any, ...]:
     x, y, weights, unit = tiles
     width = theta.shape[1]
     place = np.zeros((width, width), dtype=int)

@@ -57,7 +57,7 @@ def find_cuts(
     )
     is_category = variables.level_counts[chosen] > 0
     if judge is not None:
-        for index in np.flatnonzero(~is_category):
+        for index in np.flatnonzero(~is_category).tolist():
             own = ranges(starts[[index]], lengths[[index]])
             gain[own[allowed[own]]] = _judge_prefixes(
                 judge, index, rows[own], left[own[allowed[own]]]
@@ -75,8 +75,8 @@ def find_cuts(
         np.zeros((len(lengths), variables.level_counts.max()), dtype=bool),
         left[best] >= right[best],
     )
-    for index in np.flatnonzero(is_category):
-        own = slice(starts[index], starts[index] + lengths[index])
+    for index in np.flatnonzero(is_category).tolist():
+        own = ranges(starts[[index]], lengths[[index]])
         codes = variables.values[rows[own], chosen[index]].astype(int)
         _cut_levels(cuts, index, scores[own], rows[own], codes, min_leaf, judge)
     return cuts

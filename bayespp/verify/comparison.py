@@ -36,12 +36,13 @@ def score(
     `Comparison.table(by=...)`. The values of the column `block` are resampled whole, if there
     are at least ten; otherwise stretches of days are.
 
-    >>> forecasts = {"wide": Forecast.from_members([[0, 4]]), "sharp": Forecast.from_members([[1, 3]])}
-    >>> score(forecasts, [2.0]).table().skill.to_dict()
+    >>> wide, sharp = Forecast.from_members([[0, 4]]), Forecast.from_members([[1, 3]])
+    >>> score({"wide": wide, "sharp": sharp}, [2.0]).table().skill.to_dict()
     {'sharp': 0.5, 'wide': 0.0}
     """
     named = {"forecast": forecasts} if isinstance(forecasts, Forecast) else dict(forecasts)
-    if not named or (reference := reference or next(iter(named))) not in named:
+    reference = reference or next(iter(named), "")
+    if reference not in named:
         raise SpecError(
             f"The reference `{reference}` is not among the methods. {suggest(reference, named)}"
         )
@@ -94,7 +95,7 @@ class Comparison:
         columns = {"crps": forecast.crps(y), "log_score": forecast.log_score(y)}
         columns |= {"mae": np.abs(median - y), "bias": median - y}
         columns |= {"quantile_score_5": pinball[0], "quantile_score_95": pinball[1]}
-        columns |= {"interval_score_90": sum(pinball) / 0.05, "width_90": high - low}
+        columns |= {"interval_score_90": (pinball[0] + pinball[1]) / 0.05, "width_90": high - low}
         columns |= {
             f"coverage_{100 * level:g}": scores.coverage(forecast, y, level) for level in INTERVALS
         }
@@ -204,7 +205,10 @@ class Comparison:
             return text + "."
         p = self.p_value(best, others[0])
         if np.isnan(p):
-            return f"{text}, the lowest. There are too few days to say how sure its lead over {others[0]} is."
+            return (
+                f"{text}, the lowest. There are too few days to say how sure its lead over "
+                f"{others[0]} is."
+            )
         sureness = "is unlikely to be chance" if p < 0.05 else "could be chance"
         chance = "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
         return f"{text}, the lowest. Its lead over {others[0]} {sureness} ({chance})."

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,13 +39,14 @@ def _forecast(table: pd.DataFrame, layout: Layout, observed: np.ndarray) -> tupl
     if layout.family:
         shapes = {name: numbers(table, name) for name in get_family(layout.family).shape_names}
         location, scale = numbers(table, "location"), numbers(table, "scale")
-        bounds = {"lower": layout.lower, "upper": layout.upper}
+        options: dict[str, Any] = {"lower": layout.lower, "upper": layout.upper, **shapes}
         return Forecast.from_parameters(
-            layout.family, location, scale, keys, **bounds, **shapes
+            layout.family, location, scale, keys, **options
         ), layout.family
     if len(levels) < 2:
         raise DataError(
-            f"The forecasts need at least two quantile columns named like q0.1 (found: {some(table, 8)}). "
+            "The forecasts need at least two quantile columns named like q0.1 (found: "
+            f"{some(table, 8)}). "
             "For other layouts give `--members` or `--family`."
         )
     values = np.column_stack([numbers(table, name) for name in levels])
@@ -84,7 +85,8 @@ def _data_rows(table: pd.DataFrame, data: pd.DataFrame, response: str) -> np.nda
     if shared and theirs.is_unique:
         return theirs.get_indexer(ours)
     raise DataError(
-        f"Cannot match {len(table):,} forecasts to {len(data):,} observations. Give both a `valid_time`, "
+        f"Cannot match {len(table):,} forecasts to {len(data):,} observations. Give both a "
+        "`valid_time`, "
         "or columns that identify a row (`predict --keep`), or the same rows in the same order."
     )
 

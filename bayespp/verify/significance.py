@@ -21,7 +21,7 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, keys: pd.DataFrame) -> "Steps":
-        """Days, or rows of one station if there are no times. Memory is n^⅓, or the lead if longer."""
+        """Days, or else a station's rows. The memory is n^⅓ steps, or the lead if longer."""
         if "valid_time" not in keys or keys["valid_time"].isna().any():
             step = (
                 keys.groupby(

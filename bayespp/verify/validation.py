@@ -114,11 +114,13 @@ def _check_models(models: Mapping[str, Model]) -> Model:
         )
     if len(responses := {model._response for model in models.values()}) > 1:
         raise SpecError(
-            f"The models forecast different columns ({some(sorted(responses))}). Compare like with like."
+            f"The models forecast different columns ({some(sorted(responses))}). Compare like "
+            "with like."
         )
     if len({model._keeps_rows for model in models.values()}) > 1:
         raise SpecError(
-            "A Blend has rows of its own. Compare it with other Blends, such as one with `raw = true`."
+            "A Blend has rows of its own. Compare it with other Blends, such as one with `raw = "
+            "true`."
         )
     return next(iter(models.values()))
 
