@@ -1,0 +1,54 @@
+"""Every Python block, spec and `bayespp` command in the docs runs, page by page in order."""
+
+import dataclasses
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import bayespp as bpp
+from bayespp.cli.main import main
+from bayespp.methods.spec import KINDS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "models", "models")
+    text, names = page.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        elif language == "toml":
+            path = Path(code.splitlines()[0].removeprefix("# "))
+            path.write_text(code, encoding="utf-8")
+            assert bpp.from_spec(path).kind in KINDS
+        elif language == "sh":
+            for line in code.replace("\\\n", " ").splitlines():
+                if line.startswith("bayespp "):
+                    assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    for link in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_every_field_is_documented():
+    text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
+    fields = {field.name for model in KINDS.values() for field in dataclasses.fields(model)}
+    assert {name for name in fields | set(KINDS) if f"`{name}`" not in text} == set()
+
+
+def test_ci_runs_the_readmes_test_command():
+    command = next(line for line in PAGES[0].read_text(encoding="utf-8").splitlines() if "bin/pytest" in line)
+    assert command in (ROOT / ".ci" / "run").read_text()
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.toml")), ids=lambda p: p.stem)
+def test_shipped_specs_load(path):
+    model = bpp.from_spec(path)
+    assert bpp.from_spec(model.to_spec()) == model
