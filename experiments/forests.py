@@ -10,15 +10,16 @@ from common import output, parser, show, spec
 import bayespp as bpp
 from bayespp import plots
 
-NAMES = [
-    "emos",
-    "mos_forest",
-    "default_forest",
-    "distributional_forest",
-    "quantile_forest",
-    "gamlss",
-    "boosted_gamlss",
-]
+LABELS = {
+    "emos": "EMOS",
+    "mos_forest": "MOS forest, the paper's settings",
+    "default_forest": "MOS forest, our defaults",
+    "distributional_forest": "Distributional forest",
+    "quantile_forest": "Quantile forest",
+    "gamlss": "Prespecified GAMLSS",
+    "boosted_gamlss": "Boosted GAMLSS",
+}
+NAMES = list(LABELS)
 
 
 def models(names, **changes):
@@ -38,10 +39,12 @@ def cross_validation(data, repeats):
         "median of repeats": skill.median(),
     }
     show("Cross-validation", pd.DataFrame(summary | {"least": skill.min(), "most": skill.max()}))
-    figure = (
-        skill.drop(columns="emos").plot.box(vert=False, xlabel="CRPS skill over EMOS, %").figure
-    )
-    figure.savefig(output("axams_repeats.png"), bbox_inches="tight")
+    boxes = skill.drop(columns="emos").plot.box(rot=20, ylabel="CRPS skill over EMOS, %")
+    boxes.figure.savefig(output("axams_repeats.png"), bbox_inches="tight")
+    first = result.keys["repeat"].to_numpy() == 1
+    fixed = {LABELS[name]: forecast[first] for name, forecast in result.forecasts.items()}
+    fixed = bpp.verify.score(fixed, result.observed[first], groups=result.keys[first], block="year")
+    plots.skill(fixed).savefig(output("axams_skill.png"), dpi=110)
 
 
 def combination(data):

@@ -63,19 +63,33 @@ def magdeburg(data):
     show("Magdeburg: the classic window's CRPS, and skill over it, %", pd.concat(tables), 3)
 
 
-def pooling(data):
-    """Each summer's first 20 days train, and the rest of it tests."""
-    data = data.dropna(subset=["Next_Tmax", "LDAPS_Tmax_lapse"])
+def pooling(data, draws=10):
+    """Twenty days a station from 2013-2016 train, and 2017 tests."""
+    data = data.dropna()
+    late = pd.to_datetime(data.valid_date).dt.year == 2017
+    early, test = data[~late], data[late]
     formula = "Next_Tmax ~ LDAPS_Tmax_lapse"
     pooled = f"{formula} + random(station) + random(station, by=LDAPS_Tmax_lapse)"
     models = {"one for all": bpp.EMOS(formula), "one for each": bpp.EMOS(formula, by="station")}
     models |= {"pooled": bpp.EMOS(pooled), "pooled, mcmc": bpp.EMOS(pooled, method="mcmc")}
-    scores = {}
-    for year, summer in data.groupby(pd.to_datetime(data.valid_date).dt.year):
-        summer = summer.assign(day=summer.groupby("station").cumcount())
-        scores[year] = bpp.compare(models, summer, holdout="day >= 20").table().crps
-    table = pd.DataFrame(scores)
-    show("Seoul: CRPS after 20 training days a station", table.assign(mean=table.mean(axis=1)), 3)
+    dates, stations = early.valid_date.drop_duplicates(), early.groupby("station")
+    samples = {
+        "each station its own random days": [
+            stations.sample(20, random_state=k) for k in range(draws)
+        ],
+        "the same random days": [
+            early[early.valid_date.isin(dates.sample(20, random_state=k))] for k in range(draws)
+        ],
+        "the last 20 days": [stations.tail(20)],
+    }
+    scores = {
+        design: {
+            name: np.mean([model.fit(train).predict(test).crps(test.Next_Tmax) for train in trains])
+            for name, model in models.items()
+        }
+        for design, trains in samples.items()
+    }
+    show("Seoul: CRPS on 2017 after 20 training days a station", pd.DataFrame(scores).T, 3)
 
 
 def band_coverage(stations=40):

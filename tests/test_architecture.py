@@ -46,19 +46,31 @@ def test_a_folder_imports_only_from_lower_layers():
 
 def test_arviz_and_jit_each_have_one_door():
     sources = list(PACKAGE.rglob("*.py"))
-    assert [p.name for p in sources if any(parts[0] == "arviz" for parts in imported(p))] == ["diagnostics.py"]
-    assert [p.name for p in sources if "enable_x64" in p.read_text(encoding="utf-8")] == ["compiled.py"]
+    assert [p.name for p in sources if any(parts[0] == "arviz" for parts in imported(p))] == [
+        "diagnostics.py"
+    ]
+    assert [p.name for p in sources if "enable_x64" in p.read_text(encoding="utf-8")] == [
+        "compiled.py"
+    ]
 
 
 def signature(function):
-    parameters = [p for p in inspect.signature(function).parameters.values() if p.name not in ("self", "cls")]
+    parameters = [
+        p for p in inspect.signature(function).parameters.values() if p.name not in ("self", "cls")
+    ]
     return f"({', '.join(('*' if p.kind is p.KEYWORD_ONLY else '') + p.name for p in parameters)})"
 
 
 def members(cls):
     for name in vars(cls):
-        if not name.startswith("_") and not (dataclasses.is_dataclass(cls) and name in cls.__dataclass_fields__):
-            yield name + (signature(getattr(cls, name)) if inspect.isroutine(getattr(cls, name)) and hasattr(getattr(cls, name), "__name__") else "")
+        if not name.startswith("_") and not (
+            dataclasses.is_dataclass(cls) and name in cls.__dataclass_fields__
+        ):
+            yield name + (
+                signature(getattr(cls, name))
+                if inspect.isroutine(getattr(cls, name)) and hasattr(getattr(cls, name), "__name__")
+                else ""
+            )
 
 
 def descendants(cls):
@@ -77,7 +89,8 @@ def public_names():
         yield from (f"fit.{name}" for name in members(cls))
     commands = next(a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
     for name, parser in commands.choices.items():
-        yield f"bayespp {name} {' '.join(sorted(f for a in parser._actions for f in a.option_strings))}"
+        flags = sorted(flag for action in parser._actions for flag in action.option_strings)
+        yield f"bayespp {name} {' '.join(flags)}"
 
 
 def test_the_public_names_are_the_listed_ones():

@@ -159,3 +159,58 @@ def test_the_year_keeps_its_period():
     assert mean[0] == mean[1] and mean[2] == pytest.approx(mean[3], abs=1e-4)
     assert mean[5] == pytest.approx((mean[4] + mean[6]) / 2, abs=1e-3)
     assert_array_equal(fit.predict(table[:1]).mean(), mean[:1])
+
+
+def test_members_are_those_of_training_and_never_the_response():
+    data = pd.DataFrame({f"m{j}": RAIN.ens_mean + 0.1 * j for j in range(4)}).assign(
+        measured=RAIN.rain
+    )
+    fit = bpp.EMOS("measured ~ ens_mean", members="m*").fit(data)
+    assert "Members: m0, m1, m2, m3\n" in fit.summary()
+    assert_array_equal(fit.predict(data.assign(mslp=1013.0)).mean(), fit.predict(data).mean())
+    with pytest.warns(bpp.DataWarning, match="m3 are not in the data"):
+        fit.predict(data.drop(columns="m3"))
+    with pytest.warns(bpp.DataWarning, match="mslp: far from the other"):
+        bpp.EMOS("measured ~ ens_mean", members="m*").fit(data.assign(mslp=1013.0))
+
+
+@pytest.mark.parametrize("model", [bpp.EMOS("rain ~ cape"), bpp.MOSTree("rain ~ 1")])
+def test_missing_codes_in_a_dataframe(model):
+    with pytest.warns(bpp.DataWarning, match="`cape` is -9999"):
+        model.fit(RAIN.assign(cape=RAIN.cape.mask(RAIN.index == 3, -9999)))
+    with pytest.raises(bpp.DataError, match="fill value"):
+        model.fit(RAIN.assign(cape=RAIN.cape.mask(RAIN.index == 3, 9.96921e36)))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        bpp.EMOS("rain ~ random(station)"),
+        bpp.MOSTree("rain ~ 1", predictors="station"),
+        bpp.Adaptive(bpp.EMOS("rain ~ 1")),
+        bpp.SlidingWindow("rain ~ 1", by="station"),
+    ],
+    ids=lambda model: model.kind,
+)
+def test_lost_leading_zeros(model):
+    data = bpp.simulate.rain(stations=2, days=50).replace({"S01": "007", "S02": "008"})
+    with pytest.warns(bpp.DataWarning) as caught:
+        model.fit(data).predict(data.astype({"station": int}))
+    assert any("leading zeros (7 and 007" in str(warning.message) for warning in caught)
+
+
+def test_roles_are_checked_and_numbered_stations_are_labels():
+    with pytest.warns(bpp.DataWarning, match="Did you mean `cape`"):
+        bpp.EMOS("rain ~ 1", roles={"model": "capee"}).fit(RAIN)
+    data = RAIN.drop(columns="station").assign(site=np.arange(200) % 3)
+    fit = bpp.EMOS("rain ~ site", roles={"station": "site"}).fit(data)
+    assert list(fit.parameters.index[1:3]) == ["site[1]", "site[2]"]
+
+
+def test_point_masses_and_bounds_survive_transforms_and_filters():
+    dry = bpp.EMOS("log(rain + 0.1) ~ 1", **CENSORED).fit(RAIN).predict(RAIN[:1])
+    assert dry.quantile(0.01)[0] == 0
+    wind = RAIN.assign(rain=(RAIN.ens_mean + RAIN.noise1).abs().mask(RAIN.index % 40 == 0, 0))
+    base = bpp.EMOS("rain ~ ens_mean", family="truncated_normal")
+    plain, filtered = (forecast_of(m, wind).log_score(0.0) for m in (base, bpp.Adaptive(base)))
+    assert np.abs(filtered - plain).max() < 6

@@ -76,7 +76,8 @@ def test_broken_and_new_models_do_no_harm():
     broken = pd.concat([DATA, copy.assign(model="broken", forecast=rng.normal(0, 10, len(copy)))])
     new = pd.concat([DATA, copy[copy.init_time == ISSUED].assign(model="new", forecast=50.0)])
     assert crps(blend(broken, TIMES)) < 1.05 * crps(blend(DATA, TIMES))
-    assert crps(blend(new)) < 1.05 * crps(blend(DATA))
+    with pytest.warns(bpp.DataWarning, match="`new` has no verified forecast"):
+        assert crps(blend(new)) < 1.05 * crps(blend(DATA))
     assert crps(blend(broken, TIMES, **PLAIN)) > 1.3 * crps(blend(DATA, TIMES, **PLAIN))
 
 
@@ -101,6 +102,10 @@ def test_bounds():
 def test_too_little_history_and_conflicts():
     with pytest.warns(bpp.DataWarning, match="too little history"):
         assert blend(DATA, "2020-01-01").missing.all()
+    with pytest.raises(bpp.DataError, match="`obs` has conflicting values"):
+        blend(DATA.assign(obs=DATA.obs + (DATA.model == "local")))
+    with pytest.warns(bpp.DataWarning, match="Did you mean `local`"):
+        bpp.Blend(delay_hours={"Local": 6}).fit(DATA)
     with pytest.raises(bpp.DataError, match="conflicting"):
         blend(pd.concat([DATA, DATA[:1].assign(forecast=0.0)]))
 

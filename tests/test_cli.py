@@ -147,9 +147,7 @@ def test_blend_over_many_issue_times(run):
     run("predict m.bpp runs.parquet -o out.csv --issue-times 2020-01-09..2020-01-11")
     assert bpp.read("out.csv").init_time.nunique() == 3
     assert "rows scored" in run("verify out.csv runs.parquet").out
-    flags = (
-        "--data runs.parquet --set trees=20 --holdout valid_time>=2020-01-10 --report r.html --json"
-    )
+    flags = "--data runs.parquet --set trees=20 --report r.html --json"
     figures = json.loads(run("compare", MODELS / "blend.toml", *flags.split()).out)
     assert figures["reference"] == "raw runs" and figures["methods"][0]["skill"] > 0.1
 
@@ -195,3 +193,18 @@ def test_every_northwest_station_gets_a_forecast_or_a_reason(run, shared):
     table = bpp.read("out.parquet")
     assert table.station.nunique() == 969
     assert (np.isfinite(table["q0.5"]) == (table.reason == "")).all()
+
+
+def test_own_column_names_work_everywhere(run):
+    RAIN.drop(columns="init_time").rename(columns={"station": "site", "valid_time": "day"}).to_csv(
+        "own.csv", index=False
+    )
+    run(
+        "fit emos.toml own.csv -o m.bpp --role station=site --role valid_time=day --where "
+        "day<=2020-03 --where site==S01"
+    )
+    assert bpp.load("m.bpp").rows == 91
+    run("predict m.bpp own.csv -o out.csv")
+    assert "S02" in run("verify out.csv own.csv --by site").out
+    Path("out.csv.json").unlink()
+    assert "--role valid_time" in run("verify out.csv own.csv --response rain", status=2).err

@@ -44,7 +44,9 @@ def test_every_field_is_documented():
 
 
 def test_ci_runs_the_readmes_test_command():
-    command = next(line for line in PAGES[0].read_text(encoding="utf-8").splitlines() if "bin/pytest" in line)
+    command = next(
+        line for line in PAGES[0].read_text(encoding="utf-8").splitlines() if "bin/pytest" in line
+    )
     assert command in (ROOT / ".ci" / "run").read_text()
 
 

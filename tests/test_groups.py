@@ -96,5 +96,5 @@ def test_a_partitioned_archive_is_read_group_by_group(tasks, tmp_path):
 
 def test_leading_zeros_are_pointed_out():
     fit = EMOS.fit(DATA.assign(station=DATA.station.str[1:]))
-    with pytest.warns(bpp.DataWarning, match="leading zeros"):
+    with pytest.warns(bpp.DataWarning, match="no fit"), pytest.warns(match="leading zeros"):
         fit.predict(DATA.assign(station=DATA.station.str[1:].astype(int)))

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import bayespp as bpp
+from bayespp.data.selection import rows_where
 
 CLEAN = """station,init_time,lead_hours,obs,pressure
 03003,2021-06-11 00:00,24,1.5,1013.25
@@ -115,7 +116,7 @@ def test_refusals_name_the_cause(content, message, read):
 def test_exact_repeats_notes_and_suspect_codes(read):
     with pytest.warns(bpp.DataWarning, match="1 row: exact duplicates"):
         assert len(read(CLEAN + CLEAN.splitlines()[1])) == 3
-    with pytest.warns(bpp.DataWarning, match="note .* line 5"):
+    with pytest.warns(bpp.DataWarning, match="note.* line 5"):
         assert len(read(CLEAN + "Source: the weather service\n")) == 3
     for extra in (
         CLEAN + "Total,,78,1.25,3012.75\n",
@@ -188,3 +189,24 @@ def test_observations_from_another_table():
         )
     with pytest.raises(bpp.DataError, match="conflicting"):
         bpp.read(forecasts, observations=pd.concat([observed, observed[:1].assign(obs=0.0)]))
+
+
+def test_truth_values_and_the_word_none(read):
+    table = read("flag,gappy,rain,obs\nTrue,TRUE,None,None\nFalse,,Light,2\n")
+    assert list(table.flag) == [True, False] and list(table.rain) == ["None", "Light"]
+    assert_array_equal(table[["gappy", "obs"]], [[1, np.nan], [np.nan, 2]])
+
+
+@pytest.mark.parametrize(
+    ("condition", "rows"),
+    [
+        ("<= 2020-03", 91),
+        ("== 2020-02", 29),
+        ("> 2020", 34),
+        ("<= 2020-01-02", 2),
+        ("< 2020-01-02 06:00", 1),
+    ],
+)
+def test_a_partial_date_stands_for_its_whole_period(condition, rows):
+    table = pd.DataFrame({"valid_time": pd.date_range("2020-01-01 12:00", periods=400)})
+    assert rows_where(table, f"valid_time {condition}").sum() == rows

@@ -135,3 +135,10 @@ def test_the_papers_blend(shared):
     y = bpp.verify.observations(forecast, data, "obs")
     assert np.nanmean(forecast.crps(y)) == pytest.approx(1.64, abs=0.04)
     assert np.nanmean(bpp.verify.coverage(forecast, y, 0.95)) == pytest.approx(0.885, abs=0.02)
+
+
+@pytest.mark.parametrize(("first", "years"), [(1985, 6), (1990, 3), (1995, 3)])
+def test_many_smooths_on_a_short_record_stay_sane(first, years, axams):
+    chosen = axams.year.between(first, first + years - 1)
+    forecast = spec("axams_gamlss").fit(axams[chosen]).predict(axams[~chosen])
+    assert forecast.crps(axams.robs[~chosen]).mean() < 0.85

@@ -102,3 +102,17 @@ def test_smooth_model_of_a_dry_station():
         .predict(data)
     )
     assert (forecast.exceedance(0.0) < 0.05).all()
+
+
+def test_pooling_beats_both_extremes():
+    data = bpp.simulate.temperature(stations=30, days=220)
+    short = (data.groupby("station").cumcount() % 11 == 0).to_numpy()
+    models = [
+        bpp.EMOS("obs ~ ens_mean + random(station)"),
+        bpp.EMOS("obs ~ ens_mean"),
+        bpp.EMOS("obs ~ ens_mean", by="station"),
+    ]
+    pooled, *others = (
+        m.fit(data[short]).predict(data[~short]).crps(data.obs[~short]).mean() for m in models
+    )
+    assert pooled < 0.99 * min(others)

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from bayespp.data.read import read
+from bayespp.data.roles import with_aliases
 from bayespp.data.selection import rows_where
 from bayespp.data.times import to_utc
 from bayespp.errors import DataError, SpecError
@@ -66,7 +67,7 @@ def table_from(
         **reading_options(arguments, models),
     )
     for condition in arguments.where:
-        table = table[rows_where(table, condition)]
+        table = table[rows_where(with_aliases(table, roles_from(arguments, models)), condition)]
         if not len(table):
             raise DataError(f"No row is left after `--where {condition}`.")
     return table

@@ -16,6 +16,7 @@ from bayespp.cli.inputs import (
 from bayespp.data.atomic import write_text
 from bayespp.data.output import read_provenance
 from bayespp.data.read import read
+from bayespp.data.roles import with_aliases
 from bayespp.errors import SpecError
 from bayespp.methods.base import Model
 from bayespp.methods.blend import Blend
@@ -80,7 +81,7 @@ def verify(arguments: Namespace) -> None:
     )  # for their roles
     options = reading_options(arguments, makers)
     tables = {
-        name: read(path, **options)
+        name: with_aliases(read(path, **options), options["roles"])
         for name, path in zip(_names(arguments.forecasts), arguments.forecasts, strict=True)
     }
     response = arguments.response or provenance.get("response", "obs")

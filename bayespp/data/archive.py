@@ -11,7 +11,7 @@ import pandas as pd
 from bayespp.data.atomic import PathLike
 from bayespp.data.columns import lookup, natural_order
 from bayespp.data.read import parquet_parts, read_parts
-from bayespp.data.roles import aliases
+from bayespp.data.roles import aliases, with_aliases
 from bayespp.data.selection import rows_where
 from bayespp.errors import warn
 
@@ -55,7 +55,7 @@ class Archive:
     def read(self, parts: Sequence[Part] | None = None) -> pd.DataFrame:
         table = read_parts(parts or parquet_parts(Path(self.folder)), self.options)
         for condition in self.conditions:
-            table = table[rows_where(table, condition)]
+            table = table[rows_where(with_aliases(table, self.options.get("roles")), condition)]
         return table
 
     def partitions(self, by: Sequence[str], most: int) -> list[Selection]:

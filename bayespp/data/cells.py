@@ -66,8 +66,20 @@ def typed(
                     f"`{name}` has '{mark}' as its decimal mark, but `decimal` is '{decimal}'."
                 )
             columns[name] = _numbers(texts, mark)[codes]
-        else:
-            columns[name] = np.array(texts, dtype=object)[codes]
+        elif {text.lower() for text in texts if text} <= {
+            "true",
+            "false",
+        } and name not in _TEXT_ROLES:
+            truths = np.array(
+                [np.nan if text is None else text.lower() == "true" for text in texts]
+            )
+            columns[name] = truths[codes]
+        else:  # among words, "none" is one more
+            words = [
+                raw.strip() if raw.strip().lower() == "none" else text
+                for raw, text in zip(pd.unique(cells[name]), texts, strict=True)
+            ]
+            columns[name] = np.array(texts if name in _TEXT_ROLES else words, dtype=object)[codes]
     return pd.DataFrame(columns, index=cells.index)
 
 

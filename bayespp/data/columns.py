@@ -10,7 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespp.arrays import positions_by_code
-from bayespp.errors import DataError, count, some, suggest
+from bayespp.errors import DataError, count, some, suggest, warn
+
+UNSEEN = -2
+_SUSPECT_CODES = (-9999.0, -999.0, -99999.0, -999.9, -9999.9)
 
 
 @lru_cache(maxsize=4096)
@@ -57,7 +60,7 @@ def in_rows(index: pd.Index, mask: ArrayLike) -> str:
 
 def is_factor(values: pd.Series) -> bool:
     """Whether a column holds categories. Numbers that a typo has turned to text are an error."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.name == "station":
         return True
     if pd.api.types.is_numeric_dtype(values) or values.dtype.kind in "mM":
         return False
@@ -66,11 +69,31 @@ def is_factor(values: pd.Series) -> bool:
         return False
     measured = distinct.astype(str).str.fullmatch(r"[\s(<>]*[-+]?\d*[.,]\d+\D{0,5}").sum()
     counted = distinct.astype(str).str.fullmatch(r"\s*-?(0|[1-9]\d*)\s*").sum()
-    typo = values.name != "station" and 0.8 * len(distinct) < counted < len(distinct)
+    typo = 0.8 * len(distinct) < counted < len(distinct)
     if (measured > 0 and measured + counted > len(distinct) / 2) or typo:
         as_numbers(values)
         return False
     return True
+
+
+def is_netcdf_fill(values: np.ndarray) -> np.ndarray:
+    return (values > 9.969e36) & (values < 9.971e36)
+
+
+def equals_any(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
+    """In single precision, since files may hold either width."""
+    if not codes:
+        return np.zeros(len(values), dtype=bool)
+    return np.isin(np.clip(values, -1e38, 1e38).astype(np.float32), np.array(codes, np.float32))
+
+
+def warn_of_missing_codes(values: np.ndarray, name: object) -> None:
+    low = values[values < -900]
+    if len(suspect := low[equals_any(low, _SUSPECT_CODES)]):
+        warn(
+            f"`{name}` is {suspect[0]:g} in places, which often means missing. If it does, declare "
+            f"it: `read(..., missing=[{suspect[0]:g}])`, or `--missing={suspect[0]:g}`."
+        )
 
 
 def as_numbers(values: pd.Series) -> np.ndarray:
@@ -85,7 +108,7 @@ def as_numbers(values: pd.Series) -> np.ndarray:
             raise DataError(
                 f"`{values.name}` should hold numbers but has text such as "
                 f"{values[text].iloc[0]!r} {in_rows(values.index, text)}. Correct it, declare it "
-                "with `missing`, or make the column categorical."
+                "with `missing`, or, if the values are labels, make the column categorical."
             )
         values = converted
     result = values.to_numpy(dtype=float, na_value=np.nan)
@@ -94,6 +117,12 @@ def as_numbers(values: pd.Series) -> np.ndarray:
             f"`{values.name}` is infinite {in_rows(values.index, infinite)}. "
             "Correct those values or set them to missing."
         )
+    if (fill := is_netcdf_fill(result)).any():
+        raise DataError(
+            f"`{values.name}` holds NetCDF's fill value {in_rows(values.index, fill)}. "
+            "Pass the table through `bayespp.read`, which makes it missing."
+        )
+    warn_of_missing_codes(result, values.name)
     return result
 
 
@@ -121,12 +150,22 @@ def natural_order(text: str) -> tuple[int, str]:
     return (int(text) if text.isdecimal() and len(text) < 19 else 10**19), text
 
 
-UNSEEN = -2
+def warn_of_lost_zeros(new: Iterable[str], known: Iterable[str]) -> None:
+    """For identifiers that fail to match only because a program took them for numbers."""
+    known = set(known)
+    if strangers := sorted(set(new) - known):
+        bare = {name.lstrip("0"): name for name in known}
+        if pairs := [f"{n} and {bare[n.lstrip('0')]}" for n in strangers if n.lstrip("0") in bare]:
+            warn(
+                f"Identifiers differ only in leading zeros ({some(pairs, 3)}), so they do not "
+                "match. Restore the zeros."
+            )
 
 
 def encode(values: pd.Series, levels: Sequence[str]) -> np.ndarray:
     """Positions among known levels: −1 where missing and `UNSEEN` for a new level."""
     codes, present = factorise(values)
+    warn_of_lost_zeros(present, levels)
     position = {level: code for code, level in enumerate(levels)}
     return np.array([*(position.get(level, UNSEEN) for level in present), -1])[codes]
 

@@ -2,7 +2,9 @@
 
 import warnings
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -12,9 +14,7 @@ from bayespp.errors import BayesppError, DataError, some, suggest
 from bayespp.runtime import optional
 
 
-def read_file(
-    path: Path, table: str | None, encoding: str | None
-) -> tuple[pd.DataFrame, str | None]:
+def read_file(path: Path, options: Mapping[str, Any]) -> tuple[pd.DataFrame, str | None]:
     """The table; and, if its cells are still text, the separator that they had."""
     with path.open("rb") as file:
         start = file.read(8)
@@ -22,12 +22,12 @@ def read_file(
         if start.startswith(b"PAR1"):
             return _parquet(path), None
         if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-            return dataset_table(open_dataset(path)), None
+            return dataset_table(open_dataset(path), options.get("roles")), None
         if path.suffix.lower() in (".rda", ".rds", ".rdata"):
-            return _r_data(path, table), None
+            return _r_data(path, options.get("table")), None
         if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return _spreadsheet(path, table, is_modern=start.startswith(b"PK")), ","
-        return read_delimited(path, encoding)
+            return _spreadsheet(path, options.get("table"), is_modern=start.startswith(b"PK")), ","
+        return read_delimited(path, options.get("encoding"))
     except BayesppError:
         raise
     except Exception as error:  # each library has errors of its own for a damaged file

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayespp.data.columns import lookup, numbers
-from bayespp.data.join import matched
+from bayespp.data.columns import factorise, lookup, numbers, warn_of_lost_zeros
+from bayespp.data.join import matched, observation_key
 from bayespp.data.modelfile import storable
 from bayespp.data.roles import ROLES, row_keys
+from bayespp.errors import warn
 
 
 @storable("history")
@@ -18,6 +19,11 @@ class History:
     """A table that several groups' fits share, so that it is stored and loaded once."""
 
     table: pd.DataFrame
+
+
+def check_stations(new: pd.DataFrame, old: pd.DataFrame) -> None:
+    if "station" in new and "station" in old:
+        warn_of_lost_zeros(factorise(new["station"])[1], factorise(old["station"])[1])
 
 
 def merge_history(
@@ -32,8 +38,12 @@ def merge_history(
     name = lookup(old.columns, response) or lookup(new.columns, response) or response
     if not len(old):
         return new.assign(**({} if name in new else {name: np.nan})).reset_index(drop=True)
+    check_stations(new, old)
     if "init_time" not in new:
         arrived = matched(old, new.assign(**{name: numbers(new, name)}), [name])[name]
+        key = observation_key(old, new)
+        strays = int((~row_keys(new, key).isin(row_keys(old, key))).sum())
+        warn("observations match no forecast that the model holds, and were not used.", rows=strays)
         return old.assign(**{name: arrived.fillna(old[name])})
     wanted = (lookup(old.columns, column) for column in (*ROLES, *by))
     key = [column for column in dict.fromkeys(wanted) if column and column in new]

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayespp.data.columns import column, factorise, lookup
+from bayespp.data.columns import column, factorise, lookup, warn_of_lost_zeros
 from bayespp.data.roles import ROLES, drop_repeats, row_keys
-from bayespp.errors import DataError, count, some, warn
+from bayespp.errors import DataError, collecting, count, some, warn
 
 _KELVIN = 273.15
 
@@ -98,15 +98,10 @@ def _is_fixed(table: pd.DataFrame, name: str) -> bool:
 
 
 def _zeros_hint(unmatched: pd.DataFrame, observations: pd.DataFrame) -> str:
-    if "station" not in unmatched or "station" not in observations:
-        return ""
-    ours, theirs = (set(factorise(t["station"])[1]) for t in (unmatched, observations))
-    bare = {name.lstrip("0"): name for name in theirs}
-    pairs = [
-        f"{n} and {bare[n.lstrip('0')]}" for n in sorted(ours - theirs) if n.lstrip("0") in bare
-    ]
-    hint = f" Stations differ only in leading zeros ({some(pairs, 3)}); restore the zeros."
-    return hint if pairs else ""
+    with collecting() as notes:
+        if "station" in unmatched and "station" in observations:
+            warn_of_lost_zeros(*(factorise(t["station"])[1] for t in (unmatched, observations)))
+    return "".join(f" {note.message}" for note in notes)
 
 
 def _check_kelvins(forecasts: pd.DataFrame, observed: pd.Series) -> None:

@@ -7,12 +7,14 @@ import pandas as pd
 
 from bayespp.data.columns import factorise, in_rows, lookup, matching, numbers
 from bayespp.data.roles import ROLES, drop_repeats
-from bayespp.errors import DataError
+from bayespp.errors import DataError, some, warn
 
 STATISTICS = ("ens_mean", "ens_sd", "ens_min", "ens_max")
 
 
-def spread_members(table: pd.DataFrame, members: Sequence[str]) -> pd.DataFrame:
+def spread_members(
+    table: pd.DataFrame, members: Sequence[str], by: Sequence[str] = ()
+) -> pd.DataFrame:
     """Turn one row a member into one row a case, with columns `name[member]`.
 
     Cases keep the order in which they first appear. Other numbers are averaged over the members.
@@ -21,6 +23,7 @@ def spread_members(table: pd.DataFrame, members: Sequence[str]) -> pd.DataFrame:
     if name is None or "member" not in table:
         return table
     key = [role for role in ROLES if role in table and role != "member"]
+    key += [own for group in by if (own := lookup(table.columns, group)) and own not in key]
     if not key:
         raise DataError("A `member` column needs a time or station column to tell cases apart.")
     table = drop_repeats(table, [*key, "member"])
@@ -40,10 +43,45 @@ def spread_members(table: pd.DataFrame, members: Sequence[str]) -> pd.DataFrame:
     return pd.concat([result.reset_index(), spread], axis=1)
 
 
+def _spread_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
+    return matching(table, [f"{members[0]}[[]*]"], required=False) if len(members) == 1 else []
+
+
 def member_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
-    if len(members) == 1 and (spread := matching(table, [f"{members[0]}[[]*]"], required=False)):
+    if spread := _spread_columns(table, members):
         return spread
+    absent = [name for name in members if not matching(table, [name], required=False)]
+    if absent and len(absent) < len(members):
+        warn(f"The members {some(absent)} are not in the data; the others are used.")
+        members = [name for name in members if name not in absent]
     return [name for name in matching(table, members) if name not in (*ROLES, *STATISTICS)]
+
+
+def settle_members(table: pd.DataFrame, members: Sequence[str], response: str) -> Sequence[str]:
+    """Globs as the names that they match in training, so that no later column can slip in."""
+    if _spread_columns(table, members):
+        return members
+    names = [
+        name for name in member_columns(table, members) if name != lookup(table.columns, response)
+    ]
+    if not names:
+        raise DataError(
+            f"`members` ({some(members)}) selects no column but the response or a role."
+        )
+    if len(names) > 2:
+        values = (
+            table[names][:: len(table) // 200 + 1]
+            .apply(pd.to_numeric, errors="coerce")
+            .astype(float)
+        )
+        distances = values.sub(values.median(axis=1), axis=0).abs().mean()
+        if len(
+            odd := distances.index[(distances > 10 * distances.median()) & (distances.median() > 0)]
+        ):
+            warn(
+                f"{some(odd)}: far from the other `members`. If that is no member, narrow the glob."
+            )
+    return names
 
 
 def member_values(table: pd.DataFrame, members: Sequence[str]) -> np.ndarray:

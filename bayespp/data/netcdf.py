@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.data.output import quantile_name, threshold_name
+from bayespp.data.roles import Roles, aliases
 from bayespp.errors import DataError, some
 from bayespp.runtime import optional
 
@@ -39,10 +40,10 @@ def open_dataset(path: Path) -> Any:
     )
 
 
-def dataset_table(dataset: Any) -> pd.DataFrame:
+def dataset_table(dataset: Any, own_names: Roles | None) -> pd.DataFrame:
     """One row for each station, time, lead and member. Units go to `table.attrs["units"]`."""
     dataset = _spread_levels(_unpack_ragged(dataset))
-    roles = _find_roles(dataset)
+    roles = _find_roles(dataset, own_names)
     axes = list(dict.fromkeys(dim for name in roles.values() for dim in dataset[name].dims))
     dataset = dataset.squeeze(
         [d for d, size in dataset.sizes.items() if size == 1 and d not in axes], drop=True
@@ -58,7 +59,7 @@ def dataset_table(dataset: Any) -> pd.DataFrame:
         ):
             raise DataError(
                 f"`{name}` has the dimension {some(extra)}, which is no station, time, lead or "
-                "member. Select along it or rename it with xarray, and pass the Dataset."
+                "member. Name it in `roles`, or select along it with xarray and pass the Dataset."
             )
     sizes = {axis: dataset.sizes[axis] for axis in axes}
     others = [name for name in fitting if name not in roles.values() and name not in axes]
@@ -81,14 +82,17 @@ def dataset_table(dataset: Any) -> pd.DataFrame:
     return table.reset_index(drop=True)
 
 
-def _find_roles(dataset: Any) -> dict[str, str]:
+def _find_roles(dataset: Any, own_names: Roles | None) -> dict[str, str]:
     found = {role: role for role in _USUAL_NAMES if role in dataset.variables and role != "station"}
+    for own, names in aliases(own_names).items():
+        for name in set(names) & {*dataset.variables, *dataset.sizes}:
+            found[own] = name
     for name, variable in dataset.variables.items():
         if variable.attrs.get("cf_role") == "timeseries_id":
-            found["station"] = name
+            found.setdefault("station", name)
         elif (
             role := _STANDARD_NAMES.get(variable.attrs.get("standard_name"))
-        ) and name not in found:
+        ) and name not in found.values():
             found.setdefault(role, name)
     for names in dataset.variables, dataset.sizes:
         for role, usual in _USUAL_NAMES.items():

@@ -37,7 +37,7 @@ def _plain_numbers(table: pd.DataFrame) -> set[str]:
     return {
         name
         for name, dtype in table.dtypes.items()
-        if isinstance(dtype, np.dtype) and dtype.kind in "fiub"
+        if isinstance(dtype, np.dtype) and dtype.kind in "fiub" and name != "station"
     }
 
 
@@ -75,7 +75,7 @@ class Predictors:
             self.level_counts == 0
         )
         z[:, easy] = table[[self.names[j] for j in np.flatnonzero(easy)]].to_numpy(float)
-        for j in np.flatnonzero(~easy | np.isinf(z).any(axis=0)):
+        for j in np.flatnonzero(~easy | ((z < -900) | (z > 1e36)).any(axis=0)):
             name, levels = self.names[j], self.levels[j]
             if levels:
                 codes = encode(column(table, name), levels)

@@ -11,16 +11,19 @@ import numpy as np
 import pandas as pd
 
 from bayespp.data.cells import typed
-from bayespp.data.columns import factorise, lookup
+from bayespp.data.columns import (
+    equals_any,
+    factorise,
+    is_netcdf_fill,
+    lookup,
+    warn_of_missing_codes,
+)
 from bayespp.data.formats import read_file
 from bayespp.data.join import join_observations
 from bayespp.data.netcdf import dataset_table
 from bayespp.data.roles import ROLES, TIMES, Roles, complete_times, drop_repeats, name_roles
 from bayespp.data.times import holds_times
 from bayespp.errors import DataError, SpecError, some, warn
-
-_SUSPECT_CODES = (-9999.0, -999.0, -99999.0, -999.9, -9999.9)
-_NETCDF_FILL = 9.969e36, 9.971e36
 
 
 def read(
@@ -155,11 +158,11 @@ def read_parts(
 def _read_one(source: Any, keys: dict[str, str], options: Mapping[str, Any]) -> pd.DataFrame:
     separator = None
     if isinstance(source, Path):
-        table, separator = read_file(source, options.get("table"), options.get("encoding"))
+        table, separator = read_file(source, options)
     elif isinstance(source, pd.DataFrame):
         table = as_table(source)
     elif hasattr(source, "data_vars"):
-        table = dataset_table(source)
+        table = dataset_table(source, options.get("roles"))
     else:
         raise DataError(
             f"Expected a DataFrame, an xarray Dataset or a path, not {type(source).__name__}."
@@ -193,23 +196,7 @@ def _cleaned(table: pd.DataFrame, codes: Sequence[float | str]) -> pd.DataFrame:
                 table[name] = np.array([*levels, None], dtype=object)[positions]
         elif values.dtype.kind in "if" and name not in ROLES:
             array = values.to_numpy(dtype=float, na_value=np.nan)
-            if (
-                np.nanmin(array, initial=0) > -900
-                and np.nanmax(array, initial=0) < 1e36
-                and not declared
-            ):
-                continue
-            single = np.clip(array, -1e38, 1e38).astype(np.float32)  # files may hold either width
-            gone = np.isin(single, np.array(declared, np.float32)) | (
-                (array > _NETCDF_FILL[0]) & (array < _NETCDF_FILL[1])
-            )
-            if gone.any():
-                table[name] = np.where(gone, np.nan, array)
-            if (suspect := np.isin(single, np.array(_SUSPECT_CODES, np.float32)) & ~gone).any():
-                code = f"{array[suspect][0]:g}"
-                warn(
-                    f"`{name}` is {code}, which often means missing. If it does, declare it: "
-                    f"`missing=[{code}]`, or `--missing={code}` on the command line.",
-                    rows=int(suspect.sum()),
-                )
+            if (gone := is_netcdf_fill(array) | equals_any(array, declared)).any():
+                table[name] = array = np.where(gone, np.nan, array)
+            warn_of_missing_codes(array, name)
     return table

@@ -37,6 +37,17 @@ def name_roles(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
     return table.drop(columns=replaced, errors="ignore").rename(columns=renamed)
 
 
+def with_aliases(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
+    """Give role columns their own names too, for formulas, conditions and groups that use them."""
+    copies = {
+        name: table[role].astype("category") if role == "station" else table[role]
+        for role, names in aliases(roles).items()
+        for name in names
+        if role in table and lookup(table.columns, name) is None
+    }
+    return table.assign(**copies) if copies else table
+
+
 def complete_times(table: pd.DataFrame, time_format: str | None = None) -> pd.DataFrame:
     """Parse the time columns, and derive the third from any two."""
     table = table.copy(deep=False)
@@ -95,6 +106,10 @@ def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         raise DataError(
             f"`valid_time` is not `init_time` + `lead_hours` {in_rows(table.index, wrong)}. "
             "Drop the column that is wrong; the other two give it."
+        )
+    if (backwards := valid < run).any():
+        raise DataError(
+            f"The lead is negative {in_rows(table.index, backwards)}. Are the two times swapped?"
         )
     return run, valid
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.data.columns import as_numbers, column, encode
-from bayespp.data.times import holds_times, to_seconds
+from bayespp.data.times import holds_times, to_utc
 from bayespp.errors import SpecError
 
 _OPERATORS = {
@@ -34,8 +34,18 @@ def rows_where(table: pd.DataFrame, condition: str) -> np.ndarray:
         match[3].strip("'\""),
     )
     if holds_times(values):
-        moment = f"{text}-01-01"[:10] if re.fullmatch(r"\d{4}(-\d\d)?", text) else text
-        chosen = compare(to_seconds(values), to_seconds(pd.Series([moment], name=condition))[0])
+        # A year, month or day stands for all of it.
+        unit = (
+            {4: "Y", 7: "M", 10: "D"}[len(text)]
+            if re.fullmatch(r"\d{4}(-\d\d){0,2}", text)
+            else "s"
+        )
+        moment = pd.Series([text if unit == "s" else f"{text}-01-01"[:10]], name=condition)
+        ours, theirs = (
+            to_utc(v).dt.tz_localize(None).to_numpy().astype(f"datetime64[{unit}]")
+            for v in (values, moment)
+        )
+        chosen = compare(ours, theirs[0])
     elif compare in (operator.eq, operator.ne) and not pd.api.types.is_numeric_dtype(values):
         chosen = compare(encode(values, [text]), 0)
     elif np.isnan(number := pd.to_numeric(text, errors="coerce")):

@@ -33,7 +33,10 @@ class Transform:
             return z
         with np.errstate(over="ignore"):
             shifted = np.exp(z) if self.power == 0 else np.maximum(z, 0.0) ** (1 / self.power)
-        return shifted - self.offset
+        # Rounding must not move a point mass off 0.
+        return np.where(
+            np.abs(shifted - self.offset) < 1e-15 * self.offset, 0.0, shifted - self.offset
+        )
 
     def log_slope(self, y: np.ndarray) -> np.ndarray:
         """The log derivative of `forward`."""

@@ -134,7 +134,8 @@ class Tilted(Derived):
         return self._tilt(upto) - self._tilt(upto - self.inner.mass(x))
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        z, mass = np.clip(ndtri(self.inner.cdf(x)), -37, 8.2), self.mass(x)
+        # On a bound without mass the score is infinite, and with it the change; so it is capped.
+        z, mass = np.clip(ndtri(self.inner.cdf(x)), -5, 5), self.mass(x)
         change = (z**2 - ((z - self.shift) / self.factor) ** 2) / 2 - np.log(self.factor)
         return np.where(
             mass > 0, np.log(np.maximum(mass, 1e-300)), self.inner.log_density(x) + change

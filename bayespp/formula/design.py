@@ -1,6 +1,6 @@
 """From a formula and a table to a design matrix, with knots and levels fixed by training."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -80,7 +80,10 @@ class Design:
             for term in predictor.smooths:
                 by = None if term.by is None or str(term.by) in levels else evaluate(term.by, table)
                 line = frozenset(v for v in (term.variable, term.by) if v is not None)
-                bases.append(SmoothBasis.learn(term, table, by, line in linear))
+                basis = SmoothBasis.learn(term, table, by, line in linear)
+                # A straight continuation of the log scale would grow exponentially.
+                in_scale = predictor is formula.predictors[1] and term.kind == "spline"
+                bases.append(replace(basis, level_beyond=in_scale))
         return cls(text, levels, tuple(bases))
 
     @property

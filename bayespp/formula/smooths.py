@@ -47,6 +47,7 @@ class SmoothBasis:
     unpenalised: int = 0
     by_mean: float = 0.0
     by_sd: float = 1.0
+    level_beyond: bool = False  # constant outside the training range, instead of straight
 
     @classmethod
     def learn(
@@ -79,6 +80,7 @@ class SmoothBasis:
     def at(self, term: Smooth, position: np.ndarray) -> np.ndarray:
         low, high = self.span
         unit = (position - low) / (high - low)
+        unit = np.clip(unit, 0, 1) if self.level_beyond else unit
         return splines.b_splines(unit, term.size, term.kind == "cyclic") @ self.transform
 
     def unseen(self, term: Smooth, table: pd.DataFrame) -> np.ndarray:

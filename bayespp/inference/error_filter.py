@@ -20,7 +20,7 @@ _BANK = np.array(
     [[1.0, 0.45, 0.6], [0.1, 0.02, 0.1], [0.3, 0.25, 0.15], [1.0, 0.75, 0.1], [25.0, 0.45, 0.05]]
 )
 _SWITCH_DAYS = 500.0  # how often the best filter is expected to change
-_LEVEL_DAYS = 1500.0  # the level's pull to 0, which bounds its variance over long gaps
+_LONGEST_GAP = 1000.0  # days, after which the level grows no less certain
 _RECENT_HALF_LIFE, _RECENT_POWER = 5.0, 0.2  # the spread's quick part
 _LARGEST_STEP, _LARGEST_SURPRISE = 2.0, 3.0  # in sds, against gross errors
 _STEPS_A_CALL = 512
@@ -41,11 +41,12 @@ class State(NamedTuple):
 
 def _advance(xp: Any, rates: Rates, state: State, days: Any, spread: Any) -> tuple[Any, ...]:
     """The state `days` later, and the error's mean and variance there. Leading axes broadcast."""
-    decay = xp.exp(-days[..., None] / xp.array([_LEVEL_DAYS, rates.memory_days]))[..., None, :]
-    level = _BANK[:, 0] * rates.level_sd**2 * _LEVEL_DAYS / 2 * spread[..., None] ** 2
-    settled = xp.stack([level, _BANK[:, 1] + 0 * level], axis=-1)
+    fading = xp.exp(-days / rates.memory_days)[..., None]
+    decay = xp.stack([1 + 0 * fading, fading], axis=-1)
+    drift = (xp.minimum(days, _LONGEST_GAP) * (rates.level_sd * spread) ** 2)[..., None]
+    noise = xp.stack([_BANK[:, 0] * drift, _BANK[:, 1] * (1 - fading**2)], axis=-1)
     covariance = state.covariance * decay[..., None] * decay[..., None, :]
-    covariance = covariance + (settled * (1 - decay**2))[..., None] * np.eye(2)
+    covariance = covariance + noise[..., None] * np.eye(2)
     loading = xp.stack([1 / spread, 1 + 0 * spread], axis=-1)[..., None, :]
     mean, cross = state.mean * decay, (covariance * loading[..., None, :]).sum(-1)
     return (

@@ -115,10 +115,12 @@ def batch_evaluator(loss: Loss, batch: Batch) -> Evaluate:
     return fused if width <= WIDEST_FUSED else one_by_one
 
 
-def wide_evaluator(loss: Loss, rows: Rows, weights: np.ndarray | float, unit: float) -> Evaluate:
+def wide_evaluator(
+    loss: Loss, rows: Rows, weights: np.ndarray | float, unit: np.ndarray | float
+) -> Evaluate:
     """For one problem with many columns: derivatives by row, then matrix products."""
     parts, width = slices(rows.sizes), rows.x.shape[1]
-    blocks = [_sparse_if_mostly_zero(rows.x[:, part]) for part in parts]
+    blocks = [sparse_if_mostly_zero(rows.x[:, part]) for part in parts]
 
     def evaluate(theta: np.ndarray, problems: np.ndarray) -> Expansion:
         eta = [block @ theta[0, part] for block, part in zip(blocks, parts, strict=True)]
@@ -137,7 +139,7 @@ def wide_evaluator(loss: Loss, rows: Rows, weights: np.ndarray | float, unit: fl
     return evaluate
 
 
-def _sparse_if_mostly_zero(x: np.ndarray) -> Any:
+def sparse_if_mostly_zero(x: np.ndarray) -> Any:
     if x.shape[1] < 2 * TILE or np.count_nonzero(x) > 0.05 * x.size:
         return np.ascontiguousarray(x)
     from scipy.sparse import csr_array

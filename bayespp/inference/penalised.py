@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayespp.compiled import elementwise
 from bayespp.inference.batch import Rows, Scaling, slices, standardise_rows
-from bayespp.inference.kernels import wide_evaluator
-from bayespp.inference.loss import Loss
+from bayespp.inference.kernels import sparse_if_mostly_zero, wide_evaluator
+from bayespp.inference.loss import SCALE_FLOOR, Loss
 from bayespp.inference.newton import Prior, Solution, newton
 from bayespp.inference.solver import Estimate, unit_information, vague_precision
 
@@ -59,30 +60,43 @@ def fit_penalised(loss: Loss, problem: Standard) -> tuple[Estimate, np.ndarray, 
         precision = precision * abs(np.trace(curvature[0]) / np.trace(solution.hessian[0]))
         prior = Prior(problem.scaling.centre, precision)
         solution = newton(evaluate, _ONLY, solution.coefficients, prior, 1e-8, 200)
+    plain = wide_evaluator(Loss(loss.family), problem.rows, 1.0, problem.unit)
+    solution = solution._replace(loss=plain(solution.coefficients, _ONLY)[0])
     return Estimate(solution, precision[None], np.array([rescued])), sd, freedom
 
 
 def _choose_smoothness(
     loss: Loss, problem: Standard, base: np.ndarray
 ) -> tuple[Solution, np.ndarray, np.ndarray, np.ndarray]:
-    """Fellner-Schall updates: a block's variance is its sum of squares over its freedom."""
-    evaluate = wide_evaluator(loss, problem.rows, 1.0, problem.unit)
-    penalised = problem.block >= 0
-    block = problem.block[penalised]
+    """Fellner-Schall updates: a block's variance is its sum of squares over its freedom.
+
+    Left alone, a flexible location passes through some rows, their scale collapses, and the
+    variances run away. So, as in REML, each row's squared residual gains the variance of its
+    fitted location; the loss's scale floor has just that form.
+    """
+    rows, penalised = problem.rows, problem.block >= 0
+    block, location = problem.block[penalised], slices(rows.sizes)[0]
     sd = np.full(problem.block.max() + 1, 0.1)
+    floor, x = np.full(len(rows.y), problem.unit), sparse_if_mostly_zero(rows.x[:, location])
+    evaluate = wide_evaluator(loss, rows, 1.0, floor)
     theta, freedom = problem.scaling.centre[None], np.full_like(sd, np.inf)
     for _ in range(200):
         precision = base.copy()
         precision[penalised, penalised] = sd[block] ** -2
         prior = Prior(problem.scaling.centre, precision)
-        solution = newton(evaluate, _ONLY, theta, prior, 1e-2, 100)
+        solution = newton(evaluate, _ONLY, theta, prior, 1e-2, 3)
         theta, before = solution.coefficients, freedom
-        variance = np.diag(covariance(solution.hessian[0], precision))[penalised]
-        freedom = np.bincount(block, 1 - variance / sd[block] ** 2, len(sd))
-        if np.abs(freedom - before).max(initial=0) < 2e-3 or not solution.converged[0]:
+        spread = covariance(solution.hessian[0], precision)
+        freedom = np.bincount(block, 1 - np.diag(spread)[penalised] / sd[block] ** 2, len(sd))
+        if np.abs(freedom - before).max(initial=0) < 2e-3 and solution.converged[0]:
             break
         squares = np.bincount(block, theta[0, penalised] ** 2, len(sd))
         sd = np.clip(np.sqrt(squares / np.maximum(freedom, 1e-12)), *_SD_RANGE)
+        eta = rows.predictors(theta[0])
+        curvature = elementwise(Loss.packed_expansion, loss, rows.y, 0.0, *eta)[1 + len(eta)]
+        share = np.clip(np.nan_to_num(curvature * np.exp(2 * eta[1])), 0, 1)  # less, if censored
+        variance = np.maximum((x * (x @ spread[location, location])).sum(axis=1), 0)
+        floor[:] = np.hypot(problem.unit, np.sqrt(share * variance) / SCALE_FLOOR)
     return newton(evaluate, _ONLY, theta, prior, 1e-8, 100), precision, sd, freedom
 
 

@@ -71,7 +71,9 @@ def solve(
     rescued = ~solution.converged | (flattest < _LEAST_INFORMATION) | (drift > _FARTHEST_LOG_SCALE)
     if masses := loss.family.point_masses:
         uncensored = batch.tiling.weights * ~np.isin(batch.y, masses)
-        rescued |= batch.tiling.total(uncensored.sum(axis=1)) < ends[1]
+        rescued |= batch.tiling.total(uncensored.sum(axis=1)) < ends[1] - scaling.aliased.sum(
+            axis=-1
+        )
     if rescued.any():
         used[rescued] += unit_information(batch.sizes)
         prior = Prior(centre[rescued], used[rescued])

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from bayespp.arrays import positions_by_code
 from bayespp.data.columns import column, lookup, numbers
+from bayespp.data.history import check_stations
 from bayespp.data.modelfile import storable
 from bayespp.data.roles import row_keys, run_and_valid_seconds
 from bayespp.data.times import DAY
@@ -142,6 +143,7 @@ class AdaptiveFit(Fit):
         return mean[:, None], sd[:, None]
 
     def _distribution(self, table: pd.DataFrame) -> Distribution:
+        check_stations(table, self.history)
         base = self.base._forecast_arranged(table)._stack
         new = self.model._errors(table, base, self.bounded)
         mean, sd = self._corrections(new)

@@ -16,11 +16,11 @@ from bayespp.data.archive import Archive
 from bayespp.data.atomic import PathLike
 from bayespp.data.columns import lookup
 from bayespp.data.history import merge_history
-from bayespp.data.members import add_statistics, member_columns, spread_members
+from bayespp.data.members import add_statistics, member_columns, settle_members, spread_members
 from bayespp.data.modelfile import read_model, write_model
 from bayespp.data.predictors import choose_predictors
 from bayespp.data.read import as_table
-from bayespp.data.roles import ROLES, aliases, complete_times, keys_of, name_roles
+from bayespp.data.roles import ROLES, aliases, complete_times, keys_of, name_roles, with_aliases
 from bayespp.errors import (
     BayesppWarning,
     DataError,
@@ -29,6 +29,8 @@ from bayespp.errors import (
     collecting,
     count,
     replay,
+    some,
+    suggest,
     warn,
 )
 from bayespp.forecast.distribution import Distribution
@@ -153,16 +155,22 @@ class Model(ABC):
         roles = self._all_roles
         table = complete_times(name_roles(table, roles))
         table.attrs = {}  # pandas copies them at every step
-        for role, names in roles.items():  # a formula may use the table's own name
-            for name in names:
-                if role in table and lookup(table.columns, name) is None:
-                    table[name] = table[role]
-        return self._spread(table)
+        for role in [role for role in roles if role not in table]:
+            warn(
+                f"No column is called {some(roles[role])}, so there is no `{role}`. "
+                f"{suggest(roles[role][0], table.columns)}"
+            )
+        return self._spread(with_aliases(table, roles))
 
     def _spread(self, table: pd.DataFrame) -> pd.DataFrame:
         for inner in self._inner_models:
             table = inner._spread(table)
-        return spread_members(table, self.members) if self.members else table
+        return spread_members(table, self.members, self.by or ()) if self.members else table
+
+    def _settled(self, table: pd.DataFrame) -> "Model":
+        if not self.members:
+            return self
+        return replace(self, members=settle_members(table, self.members, self._response))
 
     def _derive(self, table: pd.DataFrame) -> pd.DataFrame:
         return add_statistics(table, self.members, self.member_power) if self.members else table
@@ -174,9 +182,10 @@ class Model(ABC):
 
         if not len(table):
             raise DataError("The training table has no rows. Check how it was selected.")
-        if self._grouping(table):
-            return fit_groups(self, table, client, checkpoint)
-        fit = self._fit(self._derive(table))
+        model = self._settled(table)
+        if model._grouping(table):
+            return fit_groups(model, table, client, checkpoint)
+        fit = model._fit(model._derive(table))
         for concern in fit._concerns():
             warn(*concern)
         return fit
@@ -246,6 +255,7 @@ class Fit(ABC):
         )
         title += f"  [{self.model.family}]" if hasattr(self.model, "family") else ""
         rows = f"{count(self.rows, 'row')} used, {self.left_out:,} left out for missing values"
+        rows += f"\nMembers: {some(self.model.members, 60)}" if self.model.members else ""
         concerns = [f"Warning: {message}" for message, _ in self._concerns()]
         return Text("\n".join([title, rows, *self._details(), *concerns]))
 

@@ -7,13 +7,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayespp.data.columns import column, numbers
+from bayespp.data.columns import column, lookup, numbers
 from bayespp.data.history import merge_history
 from bayespp.data.modelfile import storable
 from bayespp.data.roles import run_and_valid_seconds
 from bayespp.data.runs import arrival_seconds, model_codes, without_repeats
 from bayespp.data.times import HOUR, from_seconds, to_seconds
-from bayespp.errors import DataError, SpecError
+from bayespp.errors import DataError, SpecError, suggest, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Piece, Stack, missing
 from bayespp.methods.base import Fit
@@ -86,9 +86,29 @@ class Blend(Nonparametric):
             raise SpecError("`issue_times` is empty. Leave it out for the latest run.")
         return {"issue_times": seconds}
 
+    def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
+        valid = run_and_valid_seconds(table)[1]
+        model_codes(table)
+        column(table, self.forecast)
+        if lookup(table.columns, self.response):
+            observed = pd.Series(numbers(table, self.response)).groupby(valid)
+            if (gaps := observed.max() - observed.min()).max() > 1e-6 * observed.max().abs().max():
+                raise DataError(
+                    f"`{self.response}` has conflicting values at "
+                    f"{from_seconds(np.array([gaps.idxmax()]))[0]}. "
+                    "A station has one observation for each valid time; is the `station` column "
+                    "missing?"
+                )
+        return without_repeats(table)
+
     def _fit(self, table: pd.DataFrame) -> Fit:
-        run_and_valid_seconds(table), model_codes(table)
-        table = without_repeats(table).reset_index(drop=True)
+        table, present = self._checked(table).reset_index(drop=True), model_codes(table)[1]
+        named = [
+            *(self.probabilistic or ()),
+            *(self.delay_hours if isinstance(self.delay_hours, Mapping) else ()),
+        ]
+        for name in [name for name in named if name not in present]:
+            warn(f"The spec names the model `{name}`, which has no rows. {suggest(name, present)}")
         used = int((~np.isnan(self._observations(table) + numbers(table, self.forecast))).sum())
         return BlendFit(self, used, len(table) - used, table)
 
@@ -120,9 +140,8 @@ class BlendFit(Fit):
         return pd.DataFrame(hits, lead, intervals).groupby(level=0).mean()
 
     def _forecast(self, table: pd.DataFrame, **options: Any) -> Forecast:
-        run_and_valid_seconds(table), column(table, self.model.forecast)
         issue_times, grouping = options["issue_times"], self.model._grouping(table)
-        merged = merge_history(self.history, without_repeats(table), self.model.response, ())
+        merged = merge_history(self.history, self.model._checked(table), self.model.response, ())
         results = map_with_progress(Station.of(self.model, merged).issue, issue_times, "Blending")
         lengths = [len(valid) for valid, _ in results]
         pieces: list[Piece] = []

@@ -16,6 +16,7 @@ from bayespp.trees.structure import Trees
 from bayespp.trees.variance import grow_variance_trees, weighted_quantiles
 
 HELD_OUT_BLOCKS = 5
+_MARGIN = DAY
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class ErrorForest:
             sample_size=min(model.sample_size, len(training)),
             replace=True,
             seed=model.seed,
-            pools=[np.flatnonzero(block != held) for held in range(blocks)] if blocks > 1 else None,
+            pools=[_apart(runs.valid[training], block == held) for held in range(blocks)] if blocks > 1 else None,
         )
         return cls(runs, extras, predictors, ranks, training, edges, trees)
 
@@ -94,6 +95,12 @@ class ErrorForest:
         low, high = np.hsplit(weighted_quantiles(self.trees, self.errors, leaves[kept], levels), 2)
         error = self.errors[kept, None]
         return self.training[kept], (low <= error) & (error <= high)
+
+
+def _apart(valid: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """The rows outside a stretch and its margins, whose weather the stretch shares."""
+    margin = min(_MARGIN, np.ptp(valid) / 10)
+    return np.flatnonzero((valid < valid[held].min() - margin) | (valid > valid[held].max() + margin))
 
 
 def _features(

@@ -106,6 +106,11 @@ class Station(NamedTuple):
         forests = self.forests(window, rows, learns)
         if not len(window) or not (forests or self.given[rows].all()):
             return valid, "the window has too little history"
+        for new in np.setdiff1d(runs.model[rows[~self.given[rows]]], runs.model[window]):
+            warn(
+                f"The model `{runs.names[new]}` has no verified forecast in the window, so it "
+                "borrows the others' errors."
+            )
         bounds = model._bounds(runs.observed[window], bool((runs.forecast[window] < 0).any()))
         now, _ = self._panel(forests, rows, np.full(len(rows), issued), False)
         weights = equal_weights(now)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayespp.data.archive import Archive, Selection
 from bayespp.data.atomic import PathLike
-from bayespp.data.columns import label, split_rows
+from bayespp.data.columns import label, split_rows, warn_of_lost_zeros
 from bayespp.data.modelfile import storable
 from bayespp.data.roles import keys_of
 from bayespp.errors import (
@@ -49,7 +49,7 @@ def fit_groups(
             return model, by, [keys[i] for i in batch], *subtable(source, [rows[i] for i in batch])
 
         work = Work(_fit_task, len(batches), arguments)
-    fit = GroupedFit.join(model, run_tasks(work, "Fitting groups", client, threads, store))
+    fit = GroupedFit._join(model, run_tasks(work, "Fitting groups", client, threads, store))
     if not any(isinstance(part, Fit) for part in fit.fits):
         raise DataError(f"No group could be fitted. {fit._describe(0)}: {fit.fits[0]}")
     for concern in fit._concerns():
@@ -60,9 +60,10 @@ def fit_groups(
 def _fit_selection(model: Model, selection: Selection) -> "GroupedFit":
     try:
         table = model._arrange(selection.read())
+        model = model._settled(table)
     except (BayesppError, OSError) as error:
         if len(selection.keys) > 1:
-            return GroupedFit.join(model, [_fit_selection(model, one) for one in selection.split()])
+            return GroupedFit._join(model, [_fit_selection(model, one) for one in selection.split()])
         key = tuple(selection.keys[0].get(name, "") for name in model.by or ())
         return GroupedFit(model, 0, 0, tuple(model.by or ()), (key,), (reason_for(error),), None)
     by = model._grouping(table)
@@ -103,7 +104,7 @@ class GroupedFit(Fit):
     unfitted: pd.DataFrame | None  # the history of those groups, for `update`
 
     @classmethod
-    def join(cls, model: Model, parts: list["GroupedFit"]) -> "GroupedFit":
+    def _join(cls, model: Model, parts: list["GroupedFit"]) -> "GroupedFit":
         fits = tuple(fit for part in parts for fit in part.fits)
         done = [fit for fit in fits if isinstance(fit, Fit)]
         unfitted = [part.unfitted for part in parts if part.unfitted is not None]
@@ -165,7 +166,12 @@ class GroupedFit(Fit):
         found, unknown = [], []
         lost: list[Piece] = []
         blank = self.model._blank_fit()
-        for key, rows in split_rows(table, self.by).items():
+        groups = split_rows(table, self.by)
+        for ours, theirs in zip(
+            zip(*groups, strict=True), zip(*self.keys, strict=True), strict=False
+        ):
+            warn_of_lost_zeros(ours, theirs)
+        for key, rows in groups.items():
             fit = self._by_key.get(key, blank if all(key) else None)
             if isinstance(fit, Fit):
                 found.append((key, fit, rows))
@@ -175,16 +181,9 @@ class GroupedFit(Fit):
                     (rows, f"its group has no fit: {fit or 'it was not in the training data'}")
                 )
         if unknown:
-            bare = {tuple(value.lstrip("0") for value in key) for key in self.keys}
-            zeros = [
-                k
-                for k in unknown
-                if k not in self._by_key and tuple(v.lstrip("0") for v in k) in bare
-            ]
             warn(
-                f"the forecast is missing, because there is no fit for "
-                f"{some(map(self._describe, unknown))}."
-                + (" Some differ from a fitted group only in leading zeros." if zeros else ""),
+                "the forecast is missing, because there is no fit for "
+                f"{some(map(self._describe, unknown))}.",
                 rows=sum(len(rows) for rows, _ in lost),
             )
         return found, lost

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.data.columns import column, lookup, numbers
-from bayespp.data.join import matched
+from bayespp.data.join import matched, observation_key
 from bayespp.data.members import member_values, spread_members
 from bayespp.data.output import QUANTILE, numbered_columns
 from bayespp.data.roles import TIMES, coordinates, keys_of, row_keys
@@ -128,8 +128,8 @@ def score_tables(
     wanted = pd.DataFrame({name: column(data, name) for name in extra}, index=data.index).assign(
         _y=numbers(data, response)
     )
-    if "valid_time" in first and "valid_time" in data:
-        join = [name for name in ("station", "valid_time") if name in data]
+    if "valid_time" in first:
+        join = observation_key(first, data)
         y = observations(next(iter(forecasts.values())), data, response)
         found = (
             matched(
@@ -145,6 +145,11 @@ def score_tables(
     result = score(forecasts, y, reference=reference, thresholds=thresholds, groups=groups)
     reasons = result.reasons_left_out | ({"no line in some file": unshared} if unshared else {})
     design = " ".join(f"{name}: {words}." for name, (_, words) in read.items())
+    design += (
+        ""
+        if "valid_time" in first
+        else " Without times, rows were matched by shared columns or by position."
+    )
     return replace(
         result,
         design=design,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import stdtr
+from scipy.special import stdtr, stdtrit
 
 from bayespp.data.times import DAY, to_seconds
 
@@ -54,7 +54,19 @@ def resampled_totals(scores: np.ndarray, steps: Steps, seed: int) -> np.ndarray:
         rng.integers(length, size=(50, round(length / steps.memory)))
         for _ in range(_RESAMPLES // 50)
     )
-    return np.vstack([np.asarray(blocks)[starts].sum(axis=1) for starts in draws])
+    resampled = np.vstack([np.asarray(blocks)[starts].sum(axis=1) for starts in draws])
+    # With few blocks the bootstrap is too narrow; widen it as a t interval would be.
+    widening = (
+        stdtrit(_freedom(length, steps.memory - 1), 0.975)
+        / 1.96
+        * math.sqrt(length / (length - steps.memory))
+    )
+    return resampled.mean(axis=0) + widening * (resampled - resampled.mean(axis=0))
+
+
+def _freedom(length: int, lags: int) -> float:
+    """The degrees of freedom of a variance that is estimated with Bartlett's weights."""
+    return max(1.5 * length / (lags + 1) - 1, 1) if lags else length - 1
 
 
 def diebold_mariano(
@@ -83,6 +95,4 @@ def diebold_mariano(
     if variance <= 0:
         return (0.0, 1.0) if difference[0] == 0 else (math.copysign(math.inf, difference[0]), 0.0)
     statistic = float(difference.mean() / math.sqrt(variance))
-    return statistic, float(
-        2 * stdtr(max(length / (lags + 1) * 1.5 - 1, 1) if lags else length - 1, -abs(statistic))
-    )
+    return statistic, float(2 * stdtr(_freedom(length, lags), -abs(statistic)))

@@ -11,9 +11,9 @@ from bayespp.data.columns import column, numbers
 from bayespp.data.folds import assign_folds, time_order
 from bayespp.data.join import matched
 from bayespp.data.read import as_table
-from bayespp.data.roles import complete_times, coordinates, name_roles
+from bayespp.data.roles import complete_times, coordinates, name_roles, run_and_valid_seconds
 from bayespp.data.selection import rows_where
-from bayespp.data.times import to_utc
+from bayespp.data.times import from_seconds, to_utc
 from bayespp.errors import BayesppError, SpecError, collecting, count, replay, some
 from bayespp.forecast.forecast import Forecast, concatenate
 from bayespp.methods.base import Model, entry
@@ -65,7 +65,10 @@ def compare(
         for model in models.values():
             table = model._arrange(table)
         asked = [str(column(table, name).name) for name in (*by, *filter(None, [block]))]
-        kept = list(dict.fromkeys([*asked, *coordinates(table)]))
+        own = [name for names in first._all_roles.values() for name in names if name in table]
+        kept = list(dict.fromkeys([*asked, *own, *coordinates(table)]))
+        if not first._keeps_rows and block is None and folds is None:
+            holdout = _last_runs(table, holdout)
         design, splits = _splits(table, holdout, block, folds, repeats, seed)
         forecasts: dict[str, list[Forecast]] = {name: [] for name in models}
         observed, groups, fits = [], [], {}
@@ -100,7 +103,13 @@ def compare(
         groups=pd.concat(groups),
         block=block if first._keeps_rows else None,
     )
-    return replace(result, design=design, fits=fits, test_data=test)
+    return replace(
+        result,
+        design=design,
+        fits=fits,
+        test_data=test,
+        notes=tuple(dict.fromkeys(note.message for note in notes)),
+    )
 
 
 def _check_models(models: Mapping[str, Model]) -> Model:
@@ -168,6 +177,15 @@ def _held_out(table: pd.DataFrame, holdout: str | float) -> tuple[str, np.ndarra
     if "valid_time" not in table and "station" in table:
         order = table.groupby("station", dropna=False, observed=True).cumcount().to_numpy()
     return f"the last {holdout:.0%}", order >= (1 - holdout) * (order.max(initial=0) + 1)
+
+
+def _last_runs(table: pd.DataFrame, holdout: str | float | None) -> str:
+    """A blend's valid times reach far past its last run, so a fraction counts the runs' time."""
+    if isinstance(holdout, str):
+        return holdout
+    runs = run_and_valid_seconds(table)[0]
+    start = runs.max() - (_DEFAULT_HOLDOUT if holdout is None else holdout) * np.ptp(runs)
+    return f"valid_time >= {from_seconds(np.array([start]))[0]:%Y-%m-%d}"
 
 
 def _issue_times(test: pd.DataFrame, given: Any) -> list[pd.Timestamp]:
