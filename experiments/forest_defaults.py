@@ -1,12 +1,22 @@
 """Choose MOSForest's defaults by cross-validation within the training years of three data sets."""
 
-import itertools
 import math
 
 import pandas as pd
 from common import parser, show
 
 import bayespp as bpp
+
+CANDIDATES = [
+    (0, 20, "third", 0.632),  # the papers'
+    (2, 8, "root", 0.632),
+    (2, 4, "root", 0.632),
+    (2, 8, "third", 0.8),
+    (2, 8, "root", 0.8),
+    (2, 4, "root", 0.8),
+    (0, 4, "root", 0.8),
+    (2, 4, "root", 0.9),
+]
 
 
 def cases(folder):
@@ -46,13 +56,11 @@ def main():
     scores = {}
     for name, data, folds, predictors, fields in cases(folder):
         models = {}
-        for prior, (split, leaf), share in itertools.product(
-            [0, 2, 8], [(50, 20), (20, 7), (10, 4)], ["third", "root"]
-        ):
+        for prior, leaf, share, fraction in CANDIDATES:
             mtry = math.ceil(predictors / 3 if share == "third" else math.sqrt(predictors))
-            settings = {"prior_strength": prior, "min_split": split, "min_leaf": leaf, "mtry": mtry}
-            models[f"prior {prior}, leaf {leaf}, {share}"] = bpp.MOSForest(
-                **fields, **settings, trees=200
+            settings = {"prior_strength": prior, "min_split": round(2.5 * leaf), "min_leaf": leaf}
+            models[f"prior {prior}, leaf {leaf}, mtry {share}, sample {fraction}"] = bpp.MOSForest(
+                **fields, **settings, mtry=mtry, sample_fraction=fraction, trees=300
             )
         scores[name] = 100 * bpp.compare(models, data, block="year", folds=folds).table().skill
     table = pd.DataFrame(scores)

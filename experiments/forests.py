@@ -47,14 +47,27 @@ def cross_validation(data, repeats):
     plots.skill(fixed).savefig(output("axams_skill.png"), dpi=110)
 
 
+def seeds(data):
+    candidates = models(["emos"]) | {
+        f"seed {seed}": spec("axams_default_forest", by="station", seed=seed) for seed in range(5)
+    }
+    table = bpp.compare(candidates, data, block="year", folds=7).table()
+    show(
+        "The default forest's skill by seed, fixed folds, %",
+        100 * table.skill.drop("emos").sort_index(),
+        2,
+    )
+
+
 def combination(data):
     """Every candidate takes part, and the weights are learned inside each training fold."""
     parts = [spec(f"axams_{name}") for name in NAMES]
     candidates = models(["emos"]) | {
-        how: bpp.Combination(parts, how=how, weights="learned", block="year", by="station")
-        for how in ("quantile", "mixture")
+        "learned weights": bpp.Combination(
+            parts, weights="learned", block="year", folds=3, by="station"
+        ),
+        "equal weights": bpp.Combination(parts[1:], by="station"),
     }
-    candidates["equal weights"] = bpp.Combination(parts[1:], by="station")
     result = bpp.compare(candidates, data, block="year", folds=7)
     show("Combinations, fixed folds", result.table()[["crps", "skill", "skill_low", "skill_high"]])
 
@@ -117,6 +130,7 @@ def main():
     hold_out(data)
     three_years(data, options.repeats)
     cross_validation(data, options.repeats)
+    seeds(data)
     combination(data)
 
 

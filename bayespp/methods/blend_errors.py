@@ -16,7 +16,7 @@ from bayespp.trees.structure import Trees
 from bayespp.trees.variance import grow_variance_trees, weighted_quantiles
 
 HELD_OUT_BLOCKS = 5
-_MARGIN = DAY
+_MARGIN = 12 * HOUR
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,9 @@ class ErrorForest:
             sample_size=min(model.sample_size, len(training)),
             replace=True,
             seed=model.seed,
-            pools=[_apart(runs.valid[training], block == held) for held in range(blocks)] if blocks > 1 else None,
+            pools=[_apart(runs.valid[training], block == held) for held in range(blocks)]
+            if blocks > 1
+            else None,
         )
         return cls(runs, extras, predictors, ranks, training, edges, trees)
 
@@ -100,7 +102,9 @@ class ErrorForest:
 def _apart(valid: np.ndarray, held: np.ndarray) -> np.ndarray:
     """The rows outside a stretch and its margins, whose weather the stretch shares."""
     margin = min(_MARGIN, np.ptp(valid) / 10)
-    return np.flatnonzero((valid < valid[held].min() - margin) | (valid > valid[held].max() + margin))
+    return np.flatnonzero(
+        (valid < valid[held].min() - margin) | (valid > valid[held].max() + margin)
+    )
 
 
 def _features(

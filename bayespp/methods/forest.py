@@ -87,7 +87,7 @@ class MOSForest(Forest):
 
     formula: str
     _: KW_ONLY
-    trees: Count = 300
+    trees: Count = 400
     min_split: Count = 10
     min_leaf: Count = 4
     prior_strength: NonNegative = 2.0

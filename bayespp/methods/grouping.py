@@ -63,7 +63,9 @@ def _fit_selection(model: Model, selection: Selection) -> "GroupedFit":
         model = model._settled(table)
     except (BayesppError, OSError) as error:
         if len(selection.keys) > 1:
-            return GroupedFit._join(model, [_fit_selection(model, one) for one in selection.split()])
+            return GroupedFit._join(
+                model, [_fit_selection(model, one) for one in selection.split()]
+            )
         key = tuple(selection.keys[0].get(name, "") for name in model.by or ())
         return GroupedFit(model, 0, 0, tuple(model.by or ()), (key,), (reason_for(error),), None)
     by = model._grouping(table)
