@@ -66,20 +66,10 @@ def typed(
                     f"`{name}` has '{mark}' as its decimal mark, but `decimal` is '{decimal}'."
                 )
             columns[name] = _numbers(texts, mark)[codes]
-        elif {text.lower() for text in texts if text} <= {
-            "true",
-            "false",
-        } and name not in _TEXT_ROLES:
-            truths = np.array(
-                [np.nan if text is None else text.lower() == "true" for text in texts]
-            )
-            columns[name] = truths[codes]
-        else:  # among words, "none" is one more
-            words = [
-                raw.strip() if raw.strip().lower() == "none" else text
-                for raw, text in zip(pd.unique(cells[name]), texts, strict=True)
-            ]
-            columns[name] = np.array(texts if name in _TEXT_ROLES else words, dtype=object)[codes]
+        elif name in _TEXT_ROLES:
+            columns[name] = np.array(texts, dtype=object)[codes]
+        else:
+            columns[name] = _words(texts, cells[name], blanks)[codes]
     return pd.DataFrame(columns, index=cells.index)
 
 
@@ -90,6 +80,15 @@ def _distinct(values: pd.Series, blanks: Collection[str], is_key: bool) -> tuple
     missing = {"", *blanks} if is_station else _BLANKS | _ERRORS | set(blanks)
     stripped = (_unguard(text.strip()) for text in texts)
     return codes, [None if text.lower() in missing else text for text in stripped]
+
+
+def _words(texts: list, cells: pd.Series, blanks: Collection[str]) -> np.ndarray:
+    """Truth values, or text. Among other words, "none" is one more unless it was declared."""
+    if {text.lower() for text in texts if text} <= {"true", "false"}:
+        return np.array([np.nan if text is None else text.lower() == "true" for text in texts])
+    originals = np.array([text.strip() for text in pd.unique(cells)], dtype=object)
+    is_word = [text.lower() == "none" and "none" not in blanks for text in originals]
+    return np.where(is_word, originals, np.array(texts, dtype=object))
 
 
 def _unguard(text: str) -> str:

@@ -50,6 +50,8 @@ def fit_groups(
 
         work = Work(_fit_task, len(batches), arguments)
     fit = GroupedFit._join(model, run_tasks(work, "Fitting groups", client, threads, store))
+    if not fit.fits:
+        raise DataError("The training table has no rows. Check how it was selected.")
     if not any(isinstance(part, Fit) for part in fit.fits):
         raise DataError(f"No group could be fitted. {fit._describe(0)}: {fit.fits[0]}")
     for concern in fit._concerns():

@@ -36,7 +36,7 @@ def skill(comparison: Any) -> Figure:
 
 
 def pit(comparison: Any, bins: int = 10) -> Figure:
-    """Randomised PIT histograms, which are rank histograms for ensembles. Flat is calibrated."""
+    """Randomised PIT histograms. Flat is calibrated; for few members, see `rank_histogram`."""
     histograms = comparison.pit_histograms(bins)
     figure, axes = panels(len(histograms), size=(2.7, 2.1), sharex=True, sharey=True)
     for index, (ax, (name, shares)) in enumerate(zip(axes, histograms.items(), strict=True)):
@@ -157,7 +157,7 @@ def by_station(comparison: Any) -> Figure:
     for at, name in enumerate(values):
         shade = colour(list(comparison.forecasts).index(name))
         axes[0].scatter(
-            values[name],
+            values[name].clip(lower=-1),
             at + jitter,
             16,
             color=shade,
@@ -167,7 +167,12 @@ def by_station(comparison: Any) -> Figure:
         axes[0].vlines(values[name].median(), at - 0.35, at + 0.35, color="black")
     axes[0].set_yticks(range(values.shape[1]), map(literal, values))
     axes[0].set_xlabel(label)
-    title(axes[0], "One dot a station; bars mark medians")
+    title(
+        axes[0],
+        "One dot a station, cut off at −100 %; bars mark medians"
+        if methods
+        else "One dot a station",
+    )
     if methods:
         axes[0].axvline(0, **GUIDE)
         axes[0].xaxis.set_major_formatter(PercentFormatter(1))
