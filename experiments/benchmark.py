@@ -49,10 +49,10 @@ CASES = {
 }
 
 
-def write_tables(source, folder):
+def write_tables(source, folder, stations):
     axams = bpp.read(source / "axams_precipitation.parquet")
     hannover = bpp.read(source / "hannover_temperature.parquet").query("lead_hours == 24")
-    network = bpp.simulate.rain(95, 867, noise_columns=76).drop(
+    network = bpp.simulate.rain(stations, 867, noise_columns=76).drop(
         columns=["init_time", "valid_time", "lead_hours"]
     )
     tables = {
@@ -102,17 +102,22 @@ def measure(job, folder, repeats):
         return {"skipped": result.get("skipped", "it failed")}
     first, *later = result["seconds"]
     figures = {"first call": first, "later calls": pd.Series(later or [first]).median()}
-    return figures | {"process": whole, "peak MB": result.get("peak")} | result.get("more", {})
+    return (
+        figures
+        | {"process": whole, "peak MB": result.get("peak", float("nan"))}
+        | result.get("more", {})
+    )
 
 
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("cases", nargs="*", help=f"default: all of {', '.join(CASES)}")
     arguments.add_argument("--rounds", type=int, default=3)
+    arguments.add_argument("--stations", type=int, default=95, help="of the case `network`")
     options = arguments.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        write_tables(options.data, folder)
+        write_tables(options.data, folder, options.stations)
         for case in options.cases or CASES:
             if case == "command":
                 print(
