@@ -151,7 +151,7 @@ def test_other_formats_and_several_files(read, tmp_path):
     clean[:1].to_parquet(tmp_path / "part1.parquet")
     clean[1:].to_parquet(tmp_path / "part2.parquet")
     texts = plain.assign(init_time=plain.init_time.astype(str)).astype(
-        {"station": "string", "init_time": "string"}
+        {"station": "string[python]", "init_time": "string[python]"}
     )
     rdata.write_rds(tmp_path / "a.rds", texts)
     rdata.write_rda(tmp_path / "a.rda", {"table": texts})
