@@ -27,7 +27,6 @@ from bayespp.inference.solver import minimise
 from bayespp.trees.association import whiten
 
 _ROUGH_STEPS = 3
-_NODES_A_CALL = 256
 
 
 def _inverse_root(matrices: Array) -> tuple[Array, Array]:
@@ -61,7 +60,7 @@ def _fit_and_score(
     place[np.tril_indices(width)] = 1 + width + np.arange(width * (width + 1) // 2)
 
     def by_node(values: Array) -> Array:
-        return jax.ops.segment_sum(values, owner, _NODES_A_CALL, indices_are_sorted=True)
+        return jax.ops.segment_sum(values, owner, TILES_A_CALL, indices_are_sorted=True)
 
     def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         theta, move, best = state
@@ -98,11 +97,11 @@ def _fit_and_score(
 
 
 def _packs(counts: np.ndarray) -> list[slice]:
-    """Consecutive nodes that fit into one call."""
+    """Consecutive nodes that fit into one call. Each has a tile, so tiles bound the nodes too."""
     ends, packs, first = np.cumsum(counts), [], 0
     while first < len(counts):
         last = np.searchsorted(ends, ends[first] - counts[first] + TILES_A_CALL, side="right")
-        packs.append(slice(first, first := min(int(last), first + _NODES_A_CALL)))
+        packs.append(slice(first, first := int(last)))
     return packs
 
 
@@ -133,8 +132,8 @@ def fit_nodes(
             pad(tiling.weights[span], TILES_A_CALL, 0.0),
             unit,
         )
-        owner = pad(tiling.owner[span] - pack.start, TILES_A_CALL, _NODES_A_CALL)
-        return loss, batch.sizes, tiles, owner, pad(start[pack], _NODES_A_CALL), prior
+        owner = pad(tiling.owner[span] - pack.start, TILES_A_CALL, TILES_A_CALL)
+        return loss, batch.sizes, tiles, owner, pad(start[pack], TILES_A_CALL), prior
 
     results = _fit_and_score.each(map(arguments, packs, spans))
     parts = [
