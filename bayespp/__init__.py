@@ -20,47 +20,47 @@ from bayespp.version import __version__
 
 if TYPE_CHECKING:
     from bayespp import plots, simulate, verify
-    from bayespp.data.read import read
     from bayespp.families.registry import add_family
     from bayespp.forecast.forecast import Forecast
     from bayespp.forecast.scenarios import copula_coupling, schaake_shuffle
-    from bayespp.methods.adaptive import Adaptive
+    from bayespp.io.read import read
+    from bayespp.methods.adaptive.adaptive import Adaptive
+    from bayespp.methods.adaptive.sliding_window import SlidingWindow
     from bayespp.methods.base import Fit, Model, load
-    from bayespp.methods.blend import Blend
-    from bayespp.methods.boosting import Boosting
+    from bayespp.methods.blend.blend import Blend
     from bayespp.methods.combination import Combination
-    from bayespp.methods.emos import EMOS
-    from bayespp.methods.forest import DistributionalForest, MOSForest
-    from bayespp.methods.quantile_forest import QuantileForest
+    from bayespp.methods.forests.forest import DistributionalForest, MOSForest
+    from bayespp.methods.forests.quantile_forest import QuantileForest
+    from bayespp.methods.forests.tree import DistributionalTree, MOSTree
     from bayespp.methods.references import Climatology, RawEnsemble
-    from bayespp.methods.sliding_window import SlidingWindow
+    from bayespp.methods.regression.boosting import Boosting
+    from bayespp.methods.regression.emos import EMOS
     from bayespp.methods.spec import from_spec
-    from bayespp.methods.tree import DistributionalTree, MOSTree
     from bayespp.verify.validation import compare
 
 _HOMES = {
-    "Adaptive": "methods.adaptive",
-    "Blend": "methods.blend",
-    "Boosting": "methods.boosting",
+    "Adaptive": "methods.adaptive.adaptive",
+    "Blend": "methods.blend.blend",
+    "Boosting": "methods.regression.boosting",
     "Climatology": "methods.references",
     "Combination": "methods.combination",
-    "DistributionalForest": "methods.forest",
-    "DistributionalTree": "methods.tree",
-    "EMOS": "methods.emos",
+    "DistributionalForest": "methods.forests.forest",
+    "DistributionalTree": "methods.forests.tree",
+    "EMOS": "methods.regression.emos",
     "Fit": "methods.base",
     "Forecast": "forecast.forecast",
-    "MOSForest": "methods.forest",
-    "MOSTree": "methods.tree",
+    "MOSForest": "methods.forests.forest",
+    "MOSTree": "methods.forests.tree",
     "Model": "methods.base",
-    "QuantileForest": "methods.quantile_forest",
+    "QuantileForest": "methods.forests.quantile_forest",
     "RawEnsemble": "methods.references",
-    "SlidingWindow": "methods.sliding_window",
+    "SlidingWindow": "methods.adaptive.sliding_window",
     "add_family": "families.registry",
     "compare": "verify.validation",
     "copula_coupling": "forecast.scenarios",
     "from_spec": "methods.spec",
     "load": "methods.base",
-    "read": "data.read",
+    "read": "io.read",
     "schaake_shuffle": "forecast.scenarios",
 }
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from kinds import LEVELS, SPECS, split
 
 import bayespp as bpp
-from bayespp.data.modelfile import FORMAT_VERSION
+from bayespp.table.modelfile import FORMAT_VERSION
 
 
 def main():

@@ -12,14 +12,16 @@ from bayespp.methods.spec import KINDS
 
 PACKAGE = Path(bpp.__file__).parent
 LAYERS = [
-    {"errors", "version", "arrays"},
+    {"errors", "version", "arrays", "atomic"},
     {"runtime", "compiled"},
-    {"families", "data"},
+    {"families", "table"},
+    {"io"},
     {"forecast", "formula", "simulate"},
     {"inference"},
     {"trees"},
     {"methods"},
-    {"verify", "plots"},
+    {"verify"},
+    {"plots"},
     {"cli"},
     {"__init__", "__main__"},
 ]

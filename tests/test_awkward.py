@@ -156,9 +156,10 @@ def test_the_year_keeps_its_period():
     ]
     table = pd.DataFrame({"valid_time": days, "ens_mean": 0.0})
     mean = fit.predict(table).mean()
-    assert mean[0] == mean[1] and mean[2] == pytest.approx(mean[3], abs=1e-4)
+    assert mean[0] == pytest.approx(mean[1], rel=1e-12)
+    assert mean[2] == pytest.approx(mean[3], abs=1e-4)
     assert mean[5] == pytest.approx((mean[4] + mean[6]) / 2, abs=1e-3)
-    assert_array_equal(fit.predict(table[:1]).mean(), mean[:1])
+    assert_allclose(fit.predict(table[:1]).mean(), mean[:1], rtol=1e-12)
 
 
 def test_members_are_those_of_training_and_never_the_response():

@@ -46,7 +46,8 @@ def test_order_and_types_of_keys_do_not_matter():
 
 
 def test_small_fits_share_one_solver_call(monkeypatch):
-    from bayespp.methods import emos, sliding_window
+    from bayespp.methods.adaptive import sliding_window
+    from bayespp.methods.regression import emos
 
     for module, model in (emos, EMOS), (sliding_window, bpp.SlidingWindow("obs ~ ens_mean", by=BY)):
         sizes, solve = [], module.solve

@@ -20,11 +20,7 @@ DATA = bpp.simulate.temperature(days=100)
 def test_released_models_still_open(path):
     fit = bpp.load(path)
     expected = json.loads((path.parent / "quantiles.json").read_text())[path.stem]
-    assert_allclose(
-        fit.predict(path.with_suffix(".csv")).quantile(LEVELS),
-        expected,
-        atol=0.5 if path.stem == "blend" else 1e-5,
-    )
+    assert_allclose(fit.predict(path.with_suffix(".csv")).quantile(LEVELS), expected, atol=1e-5)
     assert fit.summary()
 
 

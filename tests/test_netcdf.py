@@ -100,7 +100,7 @@ def test_r_file(shared, axams):
 
 @pytest.mark.parametrize("ending", ["csv", "parquet", "nc"])
 def test_output_reads_back_with_keys_units_and_provenance(ending, tmp_path):
-    from bayespp.data.output import read_provenance
+    from bayespp.io.output import read_provenance
 
     data = bpp.simulate.rain(stations=2, days=40).replace({"S01": "=1+1", "S02": "03003"})
     forecast = (

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import bayespp as bpp
-from bayespp.data.selection import rows_where
+from bayespp.table.selection import rows_where
 
 CLEAN = """station,init_time,lead_hours,obs,pressure
 03003,2021-06-11 00:00,24,1.5,1013.25

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayespp as bpp
-from bayespp.data.times import year_fraction
+from bayespp.table.times import year_fraction
 
 SEASONAL = (
     "obs ~ ens_mean + cyclic(valid_time) + cyclic(valid_time, by=ens_mean) | ens_sd + "

@@ -8,7 +8,7 @@ from scipy import integrate, signal, stats
 
 import bayespp as bpp
 from bayespp import Forecast, verify
-from bayespp.data.folds import assign_folds
+from bayespp.table.folds import assign_folds
 
 RNG = np.random.default_rng(0)
 RAIN = Forecast.from_parameters("censored_normal", RNG.normal(size=20_000), 1.0)

@@ -4,11 +4,11 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
+from bayespp.atomic import replacing, write_text
 from bayespp.cli import models, scoring
 from bayespp.cli.arguments import build_parser
-from bayespp.data.atomic import replacing, write_text
-from bayespp.data.simulate import rain
 from bayespp.errors import SpecError
+from bayespp.simulate import rain
 
 _MARK = "SIMULATED.txt"
 _FAMILY = 'family = "censored_normal"\n'

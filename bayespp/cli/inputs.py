@@ -9,13 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from bayespp.data.read import read
-from bayespp.data.roles import with_aliases
-from bayespp.data.selection import rows_where
-from bayespp.data.times import to_utc
 from bayespp.errors import DataError, SpecError
+from bayespp.io.read import read
 from bayespp.methods.base import Model
 from bayespp.methods.spec import from_spec
+from bayespp.table.roles import with_aliases
+from bayespp.table.selection import rows_where
+from bayespp.table.times import to_utc
 
 
 def model_from(path: str, arguments: Namespace) -> Model:

@@ -16,14 +16,14 @@ from bayespp.cli.inputs import (
     reading_options,
     table_from,
 )
-from bayespp.data.archive import Archive
-from bayespp.data.columns import column
-from bayespp.data.output import output_format
 from bayespp.errors import SpecError, count
+from bayespp.io.archive import Archive
+from bayespp.io.output import output_format
 from bayespp.methods.base import Fit, load
 from bayespp.methods.checkpoint import SUFFIX
 from bayespp.methods.grouping import GroupedFit
 from bayespp.methods.tasks import cluster
+from bayespp.table.columns import column
 
 
 def _fit_and_save(arguments: Namespace, output: str, make: Callable[..., Fit], data: Any) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from bayespp.atomic import write_text
 from bayespp.cli.inputs import (
     check_output,
     issue_times_from,
@@ -13,18 +14,17 @@ from bayespp.cli.inputs import (
     reading_options,
     table_from,
 )
-from bayespp.data.atomic import write_text
-from bayespp.data.output import read_provenance
-from bayespp.data.read import read
-from bayespp.data.roles import with_aliases
 from bayespp.errors import SpecError
+from bayespp.io.output import read_provenance
+from bayespp.io.read import read
 from bayespp.methods.base import Model
-from bayespp.methods.blend import Blend
-from bayespp.methods.emos import EMOS
+from bayespp.methods.blend.blend import Blend
 from bayespp.methods.references import Climatology
-from bayespp.methods.regression import Regression
+from bayespp.methods.regression.base import Regression
+from bayespp.methods.regression.emos import EMOS
 from bayespp.methods.spec import from_spec
 from bayespp.methods.tasks import cluster
+from bayespp.table.roles import with_aliases
 from bayespp.verify import validation
 from bayespp.verify.comparison import Comparison
 from bayespp.verify.files import Layout, score_tables

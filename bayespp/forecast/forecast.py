@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespp.data.atomic import PathLike
-from bayespp.data.output import forecast_dataset, quantile_name, threshold_name, write_forecast
-from bayespp.data.roles import row_keys
+from bayespp.atomic import PathLike
 from bayespp.errors import DataError, SpecError
 from bayespp.families.registry import get_family
 from bayespp.forecast.combine import combine
@@ -19,6 +17,8 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import Ensemble, Quantiles
 from bayespp.forecast.parametric import Parametric
 from bayespp.forecast.stack import Stack, stacked
+from bayespp.io.output import forecast_dataset, quantile_name, threshold_name, write_forecast
+from bayespp.table.roles import Naming, row_keys
 
 DEFAULT_LEVELS = (0.1, 0.5, 0.9)
 
@@ -37,6 +37,7 @@ class Forecast:
     _stack: Stack
     keys: pd.DataFrame
     provenance: Mapping[str, str] = field(default_factory=dict)
+    _naming: Naming = field(default_factory=Naming)  # for finding its rows in the user's tables
 
     @classmethod
     def from_members(cls, members: ArrayLike, keys: pd.DataFrame | None = None) -> "Forecast":
@@ -101,9 +102,9 @@ class Forecast:
         if shares.shape != (len(forecasts),) or not (shares >= 0).all() or not shares.sum() > 0:
             raise SpecError("Give one weight for each forecast: none negative, and not all 0.")
         require_same_rows(forecasts)
-        return cls(
-            combine([forecast._stack for forecast in forecasts], shares, how), forecasts[0].keys
-        )
+        stack = combine([forecast._stack for forecast in forecasts], shares, how)
+        naming = Naming.merged(forecast._naming for forecast in forecasts)
+        return cls(stack, forecasts[0].keys, _naming=naming)
 
     def __len__(self) -> int:
         return len(self._stack)
@@ -254,4 +255,4 @@ def concatenate(forecasts: Sequence[Forecast]) -> Forecast:
     ]
     keys = [forecast.keys for forecast in forecasts if len(forecast)] or [forecasts[0].keys]
     joined = pd.concat(keys, ignore_index=True)
-    return Forecast(Stack.of(int(ends[-1]), pieces), joined, forecasts[0].provenance)
+    return replace(forecasts[0], _stack=Stack.of(int(ends[-1]), pieces), keys=joined)

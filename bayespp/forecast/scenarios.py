@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespp.data.columns import numbers, split_rows
-from bayespp.data.roles import complete_times, name_roles
-from bayespp.data.times import DAY, HOUR, to_seconds
 from bayespp.errors import DataError
 from bayespp.forecast.forecast import Forecast
+from bayespp.table.columns import numbers, split_rows
+from bayespp.table.roles import complete_times, name_roles
+from bayespp.table.times import DAY, HOUR, to_seconds
 
 _LONGEST_GAP = 6 * HOUR
 

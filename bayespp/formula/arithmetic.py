@@ -6,9 +6,9 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from bayespp.data.columns import in_rows, numbers
 from bayespp.errors import DataError, SpecError, suggest
 from bayespp.formula.syntax import Call, Expression, Name, Number, Operation
+from bayespp.table.columns import in_rows, numbers
 
 FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "I": np.positive,

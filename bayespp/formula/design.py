@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.data.columns import UNSEEN, column, encode, factorise, in_rows, is_factor
-from bayespp.data.modelfile import storable
 from bayespp.errors import DataError, some
 from bayespp.formula.arithmetic import evaluate
 from bayespp.formula.smooths import SmoothBasis, indicators
 from bayespp.formula.syntax import Expression, Name
 from bayespp.formula.terms import Formula, Predictor, Smooth, Term, factor_column, parse_formula
+from bayespp.table.columns import UNSEEN, column, encode, factorise, in_rows, is_factor
+from bayespp.table.modelfile import storable
 
 PREFIXES = ("", "log_scale:")
 INTERCEPT = "intercept"

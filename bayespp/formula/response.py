@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayespp.data.columns import in_rows, lookup, numbers
 from bayespp.errors import DataError, SpecError
 from bayespp.families.transform import Transform
 from bayespp.formula.arithmetic import check_functions, column_names, evaluate
 from bayespp.formula.syntax import Call, Expression, Name, Operation
+from bayespp.table.columns import in_rows, lookup, numbers
 
 
 @dataclass(frozen=True)

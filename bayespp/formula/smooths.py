@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayespp.data.columns import UNSEEN, column, encode, factorise
-from bayespp.data.modelfile import storable
-from bayespp.data.times import holds_times, year_fraction
 from bayespp.errors import DataError
 from bayespp.formula import splines
 from bayespp.formula.arithmetic import column_names, evaluate
 from bayespp.formula.syntax import Name
 from bayespp.formula.terms import Smooth
+from bayespp.table.columns import UNSEEN, column, encode, factorise
+from bayespp.table.modelfile import storable
+from bayespp.table.times import holds_times, year_fraction
 
 
 def indicators(codes: np.ndarray, levels: int) -> np.ndarray:

@@ -12,15 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayespp.data.archive import Archive
-from bayespp.data.atomic import PathLike
-from bayespp.data.columns import lookup
-from bayespp.data.history import merge_history
-from bayespp.data.members import add_statistics, member_columns, settle_members, spread_members
-from bayespp.data.modelfile import read_model, write_model
-from bayespp.data.predictors import choose_predictors
-from bayespp.data.read import as_table
-from bayespp.data.roles import ROLES, aliases, complete_times, keys_of, name_roles, with_aliases
+from bayespp.atomic import PathLike
 from bayespp.errors import (
     BayesppWarning,
     DataError,
@@ -35,8 +27,16 @@ from bayespp.errors import (
 )
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast, forecast_of
+from bayespp.io.archive import Archive
+from bayespp.io.read import as_table
 from bayespp.methods.fields import Names, Natural, Positive, check_fields
 from bayespp.runtime import single_blas_thread
+from bayespp.table.columns import lookup
+from bayespp.table.history import merge_history
+from bayespp.table.members import add_statistics, member_columns, settle_members, spread_members
+from bayespp.table.modelfile import read_model, write_model
+from bayespp.table.predictors import choose_predictors
+from bayespp.table.roles import ROLES, aliases, complete_times, keys_of, name_roles, with_aliases
 from bayespp.version import __version__
 
 Concern = tuple[str, type[BayesppWarning]]

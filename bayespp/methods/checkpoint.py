@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayespp import errors
-from bayespp.data.archive import Selection
-from bayespp.data.atomic import PathLike
-from bayespp.data.modelfile import read_model, write_model
+from bayespp.atomic import PathLike
 from bayespp.families.registry import user_families
+from bayespp.io.archive import Selection
 from bayespp.methods.base import Model
+from bayespp.table.modelfile import read_model, write_model
 from bayespp.version import __version__
 
 SUFFIX = ".task"

@@ -7,10 +7,6 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayespp.data.columns import numbers, plain
-from bayespp.data.folds import assign_folds
-from bayespp.data.modelfile import storable
-from bayespp.data.roles import keys_of
 from bayespp.errors import DataError, Note, SpecError, collecting, replay, some
 from bayespp.forecast.combine import best_weights, combine
 from bayespp.forecast.distribution import Distribution
@@ -19,6 +15,10 @@ from bayespp.forecast.stack import Stack, stacked
 from bayespp.methods.base import Fit, Model
 from bayespp.methods.fields import Folds, NonNegative
 from bayespp.runtime import progress
+from bayespp.table.columns import numbers, plain
+from bayespp.table.folds import assign_folds
+from bayespp.table.modelfile import storable
+from bayespp.table.roles import keys_of
 
 
 @storable("combination")

@@ -7,11 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespp.data.archive import Archive, Selection
-from bayespp.data.atomic import PathLike
-from bayespp.data.columns import label, split_rows, warn_of_lost_zeros
-from bayespp.data.modelfile import storable
-from bayespp.data.roles import keys_of
+from bayespp.atomic import PathLike
 from bayespp.errors import (
     BayesppError,
     DataError,
@@ -23,10 +19,14 @@ from bayespp.errors import (
 )
 from bayespp.forecast.forecast import Forecast, concatenate
 from bayespp.forecast.stack import Piece, Stack, missing
+from bayespp.io.archive import Archive, Selection
 from bayespp.methods.base import Concern, Fit, Model
 from bayespp.methods.checkpoint import Checkpoint
 from bayespp.methods.group_tasks import isolating, predict_task, reason_for, subtable, task_batches
 from bayespp.methods.tasks import Work, run_tasks
+from bayespp.table.columns import label, split_rows, warn_of_lost_zeros
+from bayespp.table.modelfile import storable
+from bayespp.table.roles import keys_of
 
 Key = tuple[str, ...]
 

@@ -5,16 +5,16 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import pandas as pd
 
-from bayespp.data.columns import lookup, numbers
-from bayespp.data.members import member_values
-from bayespp.data.modelfile import storable
-from bayespp.data.times import year_fraction
 from bayespp.errors import DataError, SpecError
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import Ensemble
 from bayespp.forecast.stack import Piece, Stack, missing
 from bayespp.methods.base import Fit, Model
 from bayespp.methods.fields import Count
+from bayespp.table.columns import lookup, numbers
+from bayespp.table.members import member_values
+from bayespp.table.modelfile import storable
+from bayespp.table.times import year_fraction
 
 _MOST_MEMBERS = 2000
 

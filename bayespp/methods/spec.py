@@ -6,20 +6,20 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bayespp.data.atomic import PathLike
-from bayespp.data.delimited import decode
+from bayespp.atomic import PathLike
 from bayespp.errors import SpecError, suggest
-from bayespp.methods.adaptive import Adaptive
+from bayespp.io.delimited import decode
+from bayespp.methods.adaptive.adaptive import Adaptive
+from bayespp.methods.adaptive.sliding_window import SlidingWindow
 from bayespp.methods.base import Model
-from bayespp.methods.blend import Blend
-from bayespp.methods.boosting import Boosting
+from bayespp.methods.blend.blend import Blend
 from bayespp.methods.combination import Combination
-from bayespp.methods.emos import EMOS
-from bayespp.methods.forest import DistributionalForest, MOSForest
-from bayespp.methods.quantile_forest import QuantileForest
+from bayespp.methods.forests.forest import DistributionalForest, MOSForest
+from bayespp.methods.forests.quantile_forest import QuantileForest
+from bayespp.methods.forests.tree import DistributionalTree, MOSTree
 from bayespp.methods.references import Climatology, RawEnsemble
-from bayespp.methods.sliding_window import SlidingWindow
-from bayespp.methods.tree import DistributionalTree, MOSTree
+from bayespp.methods.regression.boosting import Boosting
+from bayespp.methods.regression.emos import EMOS
 
 MAX_BYTES = 2**20
 MAX_NESTING = 8

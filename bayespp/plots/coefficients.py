@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayespp.data.times import year_fraction
 from bayespp.errors import DataError, SpecError
 from bayespp.methods.base import Fit
 from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title
+from bayespp.table.times import year_fraction
 
 _YEAR_STYLES = ["--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
 _MONTHS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30]) / 365

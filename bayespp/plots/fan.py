@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from bayespp.data.columns import label, lookup, numbers
-from bayespp.data.roles import complete_times, name_roles
 from bayespp.errors import DataError
 from bayespp.forecast.forecast import Forecast
 from bayespp.plots.style import GUIDE, colour, legend, literal, panels
+from bayespp.table.columns import label, lookup, numbers
+from bayespp.table.roles import complete_times, name_roles
 
 
 def fan_chart(

@@ -10,7 +10,7 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayespp.data.atomic import PathLike, write_text
+from bayespp.atomic import PathLike, write_text
 from bayespp.errors import collecting
 from bayespp.plots import coefficients, trees, verification
 from bayespp.plots.fan import fan_chart

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayespp.data.columns import numbers
 from bayespp.errors import SpecError
 from bayespp.formula.design import factors_in
 from bayespp.plots.style import colour, literal, panels, title
+from bayespp.table.columns import numbers
 
 
 def _nodes(fit: Any) -> pd.DataFrame:

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from scipy.special import ndtr, ndtri
 
-from bayespp.data.roles import coordinates
 from bayespp.errors import DataError
 from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title
+from bayespp.table.roles import coordinates
 
 
 def _skill_label(comparison: Any) -> str:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bayespp.arrays import split_by_total, starts_of
-from bayespp.data.modelfile import storable
 from bayespp.inference.solver import BATCH_ROWS
 from bayespp.runtime import map_threads
+from bayespp.table.modelfile import storable
 
 LEAF = -1
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespp.data.columns import column, split_rows
-from bayespp.data.folds import block_codes
 from bayespp.errors import DataError, SpecError, count, suggest
 from bayespp.forecast.forecast import Forecast, require_same_rows
+from bayespp.table.columns import column, split_rows
+from bayespp.table.folds import block_codes
 from bayespp.verify import calibration, scores
 from bayespp.verify.significance import Steps, diebold_mariano, resampled_totals
 

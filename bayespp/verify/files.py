@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.data.columns import column, lookup, numbers
-from bayespp.data.join import matched, observation_key
-from bayespp.data.members import member_values, spread_members
-from bayespp.data.output import QUANTILE, numbered_columns
-from bayespp.data.roles import TIMES, coordinates, keys_of, row_keys
 from bayespp.errors import DataError, collecting, some
 from bayespp.families.registry import get_family
 from bayespp.forecast.forecast import Forecast
+from bayespp.io.output import QUANTILE, numbered_columns
+from bayespp.table.columns import column, lookup, numbers
+from bayespp.table.join import matched, observation_key
+from bayespp.table.members import member_values, spread_members
+from bayespp.table.roles import TIMES, coordinates, keys_of, row_keys
 from bayespp.verify.comparison import Comparison, score
 from bayespp.verify.validation import observations
 

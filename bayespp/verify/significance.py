@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtr, stdtrit
 
-from bayespp.data.times import DAY, to_seconds
+from bayespp.table.times import DAY, to_seconds
 
 _RESAMPLES = 1000
 

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespp.data.columns import column, numbers
-from bayespp.data.folds import assign_folds, time_order
-from bayespp.data.join import matched
-from bayespp.data.read import as_table
-from bayespp.data.roles import complete_times, coordinates, name_roles, run_and_valid_seconds
-from bayespp.data.selection import rows_where
-from bayespp.data.times import from_seconds, to_utc
 from bayespp.errors import BayesppError, SpecError, collecting, count, replay, some
 from bayespp.forecast.forecast import Forecast, concatenate
+from bayespp.io.read import as_table
 from bayespp.methods.base import Model, entry
 from bayespp.runtime import progress
+from bayespp.table.columns import column, numbers
+from bayespp.table.folds import assign_folds, time_order
+from bayespp.table.join import matched
+from bayespp.table.roles import complete_times, coordinates, name_roles, run_and_valid_seconds
+from bayespp.table.selection import rows_where
+from bayespp.table.times import from_seconds, to_utc
 from bayespp.verify.comparison import Comparison, score
 
 _DEFAULT_HOLDOUT, _DEFAULT_FOLDS = 0.25, 5

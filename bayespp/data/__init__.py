@@ -1,1 +1,0 @@
-"""Tables, files and simulators. Nothing here imports JAX."""

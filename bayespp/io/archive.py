@@ -1,0 +1,89 @@
+"""A folder of Parquet files, read a few groups at a time."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayespp.atomic import PathLike
+from bayespp.errors import warn
+from bayespp.io.read import parquet_parts, read_parts
+from bayespp.table.columns import lookup, natural_order
+from bayespp.table.roles import aliases, with_aliases
+from bayespp.table.selection import rows_where
+
+_BYTES_A_TASK = 2**23
+
+Part = tuple[Path, dict[str, str]]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The files of some whole groups."""
+
+    keys: list[dict[str, str]]
+    parts: list[list[Part]]
+    archive: "Archive"
+
+    def read(self) -> pd.DataFrame:
+        return self.archive.read([part for parts in self.parts for part in parts])
+
+    def split(self) -> list["Selection"]:
+        pairs = zip(self.keys, self.parts, strict=True)
+        return [replace(self, keys=[key], parts=[parts]) for key, parts in pairs]
+
+    def fingerprint(self) -> bytes:
+        """From the files' content: sizes and dates can stay the same when the data does not."""
+        digest = hashlib.sha256(repr((self.archive.options, self.archive.conditions)).encode())
+        for path, keys in (part for parts in self.parts for part in parts):
+            with path.open("rb") as file:
+                digest.update(repr(keys).encode() + hashlib.file_digest(file, "sha256").digest())
+        return digest.digest()
+
+
+@dataclass(frozen=True)
+class Archive:
+    """`options` are those of `read`."""
+
+    folder: PathLike
+    options: Mapping[str, Any]
+    conditions: Sequence[str] = ()
+
+    def read(self, parts: Sequence[Part] | None = None) -> pd.DataFrame:
+        table = read_parts(parts or parquet_parts(Path(self.folder)), self.options)
+        for condition in self.conditions:
+            table = table[rows_where(with_aliases(table, self.options.get("roles")), condition)]
+        return table
+
+    def partitions(self, by: Sequence[str], most: int) -> list[Selection]:
+        """Selections of up to `most` partitions. No group of `by` is split between two."""
+        other_names = aliases(self.options.get("roles"))
+        groups: dict[tuple, list[Part]] = {}
+        for path, keys in parquet_parts(Path(self.folder).absolute()):
+            found = {
+                name: lookup(keys, own)
+                for name in by
+                for own in (name, *other_names.get(name, ()))
+                if lookup(keys, own)
+            }
+            groups.setdefault(
+                tuple((name, keys[own].strip()) for name, own in found.items() if own), []
+            ).append((path, keys))
+        if len({tuple(name for name, _ in key) for key in groups}) > 1 or () in groups:
+            warn(
+                f"{self.folder} is not partitioned by any of {', '.join(by)}, so it is read whole."
+            )
+            groups = {(): [part for parts in groups.values() for part in parts]}
+        selections: list[Selection] = []
+        size = 0
+        for key in sorted(groups, key=lambda key: [natural_order(value) for _, value in key]):
+            if not selections or len(selections[-1].keys) >= most or size > _BYTES_A_TASK:
+                selections.append(Selection([], [], self))
+                size = 0
+            selections[-1].keys.append(dict(key))
+            selections[-1].parts.append(groups[key])
+            size += sum(path.stat().st_size for path, _ in groups[key])
+        return selections

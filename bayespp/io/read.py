@@ -1,0 +1,202 @@
+"""`bayespp.read`: from the files that people have to one clean table."""
+
+import glob
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, SpecError, some, warn
+from bayespp.io.cells import typed
+from bayespp.io.formats import read_file
+from bayespp.io.netcdf import dataset_table
+from bayespp.table.columns import (
+    equals_any,
+    factorise,
+    is_netcdf_fill,
+    lookup,
+    warn_of_missing_codes,
+)
+from bayespp.table.join import join_observations
+from bayespp.table.roles import ROLES, TIMES, Roles, complete_times, drop_repeats, name_roles
+from bayespp.table.times import holds_times
+
+
+def read(
+    source: Any,
+    *,
+    observations: Any = None,
+    observed: str | Sequence[str] | None = None,
+    roles: Roles | None = None,
+    missing: Sequence[float | str] | float | str = (),
+    time_format: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    table: str | None = None,
+) -> pd.DataFrame:
+    """Read CSV, Parquet, Excel, R data or station NetCDF.
+
+    `source` is a path, a glob, a folder of Parquet, an xarray Dataset, or a list of them.
+    `observations` is a second source, joined on station and valid time; `observed` names the
+    columns to take from it. `roles` maps role names to the files' own. `missing` declares codes
+    such as −9999. `time_format`, `decimal`, `encoding` and `table` (a sheet or an R object)
+    settle what a file leaves open.
+    """
+    if decimal not in (None, ".", ","):
+        raise SpecError(f"`decimal` must be '.' or ',', not {decimal!r}.")
+    codes = [missing] if isinstance(missing, str | int | float) else list(missing)
+    options = {"roles": roles, "missing": codes, "time_format": time_format}
+    options |= {"decimal": decimal, "encoding": encoding, "table": table}
+    result = read_all(source, options)
+    if observations is not None:
+        wanted = [observed] if isinstance(observed, str) else observed
+        result = join_observations(result, read_all(observations, options), wanted)
+    return result
+
+
+def as_table(data: Any, roles: Roles | None = None) -> pd.DataFrame:
+    """What `fit` and `predict` were given, as a DataFrame. The caller's own is not changed."""
+    if not isinstance(data, pd.DataFrame):
+        return read(data, roles=roles)
+    if indexed := [name for name in data.index.names if name in ROLES and name not in data]:
+        data = data.assign(**{name: data.index.get_level_values(name) for name in indexed})
+    if any(data.index.names):
+        data = data.rename_axis([None] * data.index.nlevels)
+    return _with_text_names(data)
+
+
+def _with_text_names(table: pd.DataFrame) -> pd.DataFrame:
+    if not all(type(name) is str for name in table.columns):
+        table = table.rename(columns=str)
+    if table.columns.has_duplicates:
+        twice = table.columns[table.columns.duplicated()]
+        raise DataError(f"More than one column is called {some(twice)}. Rename or drop one.")
+    return table
+
+
+def parquet_parts(folder: Path) -> list[tuple[Path, dict[str, str]]]:
+    """The files of a Parquet folder, each with the `name=value` keys in its path."""
+    parts = []
+    for path in sorted(folder.rglob("*")):
+        steps = path.relative_to(folder).parts
+        if path.is_file() and not any(step.startswith((".", "_")) for step in steps):
+            pairs = (step.split("=", 1) for step in steps[:-1] if "=" in step)
+            parts.append(
+                (
+                    path,
+                    {
+                        unquote(k): unquote(v).replace("__HIVE_DEFAULT_PARTITION__", "")
+                        for k, v in pairs
+                    },
+                )
+            )
+    if not parts:
+        raise DataError(f"The folder {folder} holds no data files.")
+    return parts
+
+
+def _expand(source: Any) -> list[tuple[Any, dict[str, str]]]:
+    """Single sources, each with the columns that its place in a folder gives it."""
+    if isinstance(source, list | tuple):
+        return [part for item in source for part in _expand(item)]
+    if not isinstance(source, str | os.PathLike):
+        return [(source, {})]
+    path = Path(source).expanduser()
+    if path.is_dir():
+        return list(parquet_parts(path))
+    matches = [] if path.exists() else sorted(glob.glob(str(path)))
+    return _expand(matches) if matches else [(path, {})]
+
+
+def read_all(source: Any, options: Mapping[str, Any]) -> pd.DataFrame:
+    return read_parts(_expand(source), options)
+
+
+def read_parts(
+    parts: Sequence[tuple[Any, dict[str, str]]], options: Mapping[str, Any]
+) -> pd.DataFrame:
+    tables: list[pd.DataFrame] = []
+    units: dict[str, str] = {}
+    for source, keys in parts:
+        try:
+            table = _read_one(source, keys, options)
+        except DataError as error:
+            raise DataError(
+                f"{source}: {error}" if isinstance(source, Path) else str(error)
+            ) from error
+        if tables:
+            table = table.rename(columns=lambda name: lookup(tables[0].columns, name) or name)
+        for name, unit in table.attrs.get("units", {}).items():
+            if units.setdefault(name, unit) != unit:
+                raise DataError(
+                    f"`{name}` is in {units[name]} in one file and {unit} in another. Convert one."
+                )
+        table.attrs = {}
+        tables.append(table)
+    if not tables:
+        raise DataError("No file was given to read.")
+    if uneven := set().union(*tables) - set(tables[0]).intersection(*tables):
+        warn(f"Not every file has {some(sorted(uneven))}; the values are missing for the others.")
+    table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+    if all(role in table for role in TIMES):
+        key = [role for role in ROLES if role in table]
+        if "station" not in table:  # the station may go by another name
+            key += [
+                n
+                for n, v in table.items()
+                if n not in key and v.dtype.kind == "O" and not holds_times(v)
+            ]
+        table = drop_repeats(table, key).reset_index(drop=True)
+    table.attrs = {"units": units} if units else {}
+    return table
+
+
+def _read_one(source: Any, keys: dict[str, str], options: Mapping[str, Any]) -> pd.DataFrame:
+    separator = None
+    if isinstance(source, Path):
+        table, separator = read_file(source, options)
+    elif isinstance(source, pd.DataFrame):
+        table = as_table(source)
+    elif hasattr(source, "data_vars"):
+        table = dataset_table(source, options.get("roles"))
+    else:
+        raise DataError(
+            f"Expected a DataFrame, an xarray Dataset or a path, not {type(source).__name__}."
+        )
+    roles, codes = options.get("roles"), options.get("missing", ())
+    table = name_roles(
+        _with_text_names(table.rename(columns=lambda name: str(name).strip())), roles
+    )
+    if separator is not None:
+        blanks = [code.lower() for code in codes if isinstance(code, str)]
+        table = typed(table, separator, options.get("decimal"), blanks)
+    if keys:
+        for name, value in typed(
+            name_roles(pd.DataFrame([keys], dtype=object), roles), ",", ".", ()
+        ).items():
+            table[name] = value.iloc[0]
+    return complete_times(_cleaned(table, codes), options.get("time_format"))
+
+
+def _cleaned(table: pd.DataFrame, codes: Sequence[float | str]) -> pd.DataFrame:
+    """Trim identifiers, and turn the codes for missing values into NaN."""
+    declared = [
+        number for code in codes if not np.isnan(number := pd.to_numeric(code, errors="coerce"))
+    ]
+    for name, values in table.items():
+        if name in ("station", "model", "member") and values.dtype.kind == "O":
+            positions, levels = factorise(values)
+            if not set(levels) >= set(values.dropna().unique()) or isinstance(
+                values.dtype, pd.CategoricalDtype
+            ):
+                table[name] = np.array([*levels, None], dtype=object)[positions]
+        elif values.dtype.kind in "if" and name not in ROLES:
+            array = values.to_numpy(dtype=float, na_value=np.nan)
+            if (gone := is_netcdf_fill(array) | equals_any(array, declared)).any():
+                table[name] = array = np.where(gone, np.nan, array)
+            warn_of_missing_codes(array, name)
+    return table

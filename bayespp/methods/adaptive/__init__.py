@@ -1,0 +1,1 @@
+"""Methods that follow recent observations: windows, and a filter of errors."""

@@ -1,0 +1,1 @@
+"""Methods that fit one formula: EMOS, its Bayesian form, and boosting."""

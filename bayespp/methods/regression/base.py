@@ -1,0 +1,156 @@
+"""What the methods with a formula and a family share."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, DataWarning, SpecError, count, some
+from bayespp.families.base import Family
+from bayespp.families.registry import get_family
+from bayespp.forecast.derived import BackTransformed
+from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.parametric import Parametric
+from bayespp.forecast.stack import Stack
+from bayespp.formula.design import Design, complete_rows
+from bayespp.formula.terms import Formula, parse_formula
+from bayespp.inference.batch import Rows
+from bayespp.methods.base import Concern, Model
+from bayespp.table.columns import in_rows
+
+MISSING_REGRESSOR = "a regressor is missing"
+
+
+class Training(NamedTuple):
+    design: Design
+    rows: Rows
+    used: np.ndarray  # a mask over the table
+
+
+@dataclass(frozen=True)
+class Regression(Model):
+    """`lower` and `upper` bound a censored or truncated family, in the response column's units."""
+
+    _: KW_ONLY
+    family: str = "normal"
+    lower: float | None = None
+    upper: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._family  # noqa: B018  (reading it checks the formula, the family and the bounds)
+        if self._formula.smooths and self.kind != "emos":
+            raise SpecError(
+                f"{type(self).__name__} takes linear terms only, not "
+                f"`{self._formula.smooths[0].label}`. Smooth terms belong in EMOS."
+            )
+
+    @property
+    def _text(self) -> str:
+        return self.formula  # type: ignore[attr-defined]
+
+    @property
+    def _formula(self) -> Formula:
+        return parse_formula(self._text)
+
+    @property
+    def _response(self) -> str:
+        return self._formula.response.column
+
+    @property
+    def _family(self) -> Family:
+        forward = self._formula.response.transform.forward
+        lower = self.lower
+        if lower is None and self.family.startswith(("censored_", "truncated_")):
+            lower = 0.0
+        bounds = (
+            bound if bound is None or math.isinf(bound) else float(forward(np.array([bound]))[0])
+            for bound in (lower, self.upper)
+        )
+        return get_family(self.family, *bounds)
+
+    def _observations(self, table: pd.DataFrame, required: bool = True) -> np.ndarray:
+        """The transformed response, checked against the family's support."""
+        y, family = self._formula.response.values(table, required), self._family
+        low, high = family.support
+        with np.errstate(divide="ignore", invalid="ignore"):
+            outside = (y < low) | (y > high) | np.isinf(family.on_location_scale(y))
+        if outside.any():
+            kind = "negative" if low == 0 and (y[outside] < 0).all() else f"{y[outside][0]:g}"
+            raise DataError(
+                f"`{self._response}` is outside the support of `{self.family}` ({low:g} to "
+                f"{high:g}) {in_rows(table.index, outside)}, where it is {kind}. Correct those "
+                "values, set them to missing, or choose another family or other bounds."
+            )
+        return y
+
+    def _training(self, table: pd.DataFrame) -> Training:
+        y = self._observations(table)
+        used = complete_rows(self._formula, table) & ~np.isnan(y)
+        if not used.any():
+            raise self._nothing_to_fit(table)
+        table, y = (table, y) if used.all() else (table[used], y[used])
+        design = Design.learn(self._text, table)
+        rows = Rows.of(design.matrix(table), y, design.layout.sizes, self._family)
+        check_enough(len(y), design, self._family)
+        return Training(design, rows, used)
+
+    def _nothing_to_fit(self, table: pd.DataFrame) -> DataError:
+        if "ens_sd" in self._formula.regressors and self.members and table["ens_sd"].isna().all():
+            return DataError(
+                "`ens_sd` needs at least two members, and no row has them. "
+                "Add members, or take the spread out of the formula."
+            )
+        names = some([self._response, *self._formula.regressors], 10)
+        return DataError(f"No row has all of {names}. Supply the missing values or drop a term.")
+
+    def _rows(self, design: Design, table: pd.DataFrame) -> Rows:
+        """The rows to predict, which have no response."""
+        return Rows.of(
+            design.matrix(table), np.zeros(len(table)), design.layout.sizes, self._family
+        )
+
+    def _in_own_units(self, distribution: Distribution) -> Distribution:
+        transform = self._formula.response.transform
+        return BackTransformed(distribution, transform) if transform.changes else distribution
+
+    def _parametric(self, eta: np.ndarray) -> Distribution:
+        return self._in_own_units(Parametric(self._family, eta[..., None]))
+
+    def _distribution(self, eta: np.ndarray) -> Stack:
+        """From linear predictors that are NaN where a regressor is missing."""
+        present = ~np.isnan(eta).any(axis=0)
+        return Stack.where(present, self._parametric(eta[:, present]), MISSING_REGRESSOR)
+
+
+def parameter_count(design: Design, family: Family) -> int:
+    return len(design.layout.names) + len(family.shape_names)
+
+
+def check_enough(rows: int, design: Design, family: Family) -> None:
+    if rows <= (needed := parameter_count(design, family)):
+        raise DataError(
+            f"Too little history: {count(rows, 'complete row')} for {needed} coefficients. "
+            "Give more rows, use fewer terms, or pool stations with `random(station)`."
+        )
+
+
+def aliased_names(design: Design, aliased: np.ndarray) -> tuple[str, ...]:
+    names, linear, blocks, _ = design.layout
+    lines = [block.name for block in blocks if aliased[block.columns].any()]
+    return (*(name for name, column in zip(names, linear, strict=True) if aliased[column]), *lines)
+
+
+def collinearity(names: tuple[str, ...]) -> list[Concern]:
+    message = (
+        f"{some(f'`{name}`' for name in names)}: constant, or collinear with earlier terms. The "
+        "coefficient is set to 0, which leaves the predictions unchanged; drop the term."
+    )
+    return [(message, DataWarning)] if names else []
+
+
+def coefficient_table(design: Design, theta: np.ndarray) -> pd.DataFrame:
+    """From one vector of parameters a row, for a design without smooth terms."""
+    return pd.DataFrame(theta[:, design.layout.linear], columns=design.layout.names)

@@ -1,0 +1,58 @@
+"""The past rows of a model that learns over time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import warn
+from bayespp.table.columns import factorise, lookup, numbers, warn_of_lost_zeros
+from bayespp.table.join import matched, observation_key
+from bayespp.table.modelfile import storable
+from bayespp.table.roles import ROLES, row_keys
+
+
+@storable("history")
+@dataclass(frozen=True, eq=False)
+class History:
+    """A table that several groups' fits share, so that it is stored and loaded once."""
+
+    table: pd.DataFrame
+
+
+def check_stations(new: pd.DataFrame, old: pd.DataFrame) -> None:
+    if "station" in new and "station" in old:
+        warn_of_lost_zeros(factorise(new["station"])[1], factorise(old["station"])[1])
+
+
+def merge_history(
+    old: pd.DataFrame, new: pd.DataFrame, response: str, by: Sequence[str]
+) -> pd.DataFrame:
+    """The old rows that `new` does not repeat, then all of `new`.
+
+    A repeated row keeps its old observation if it brings none. A table without run times holds
+    observations alone, and fills them in by station and valid time.
+    """
+    new = new.rename(columns=lambda name: lookup(old.columns, name) or name)
+    name = lookup(old.columns, response) or lookup(new.columns, response) or response
+    if not len(old):
+        return new.assign(**({} if name in new else {name: np.nan})).reset_index(drop=True)
+    check_stations(new, old)
+    if "init_time" not in new:
+        arrived = matched(old, new.assign(**{name: numbers(new, name)}), [name])[name]
+        key = observation_key(old, new)
+        strays = int((~row_keys(new, key).isin(row_keys(old, key))).sum())
+        warn("observations match no forecast that the model holds, and were not used.", rows=strays)
+        return old.assign(**{name: arrived.fillna(old[name])})
+    wanted = (lookup(old.columns, column) for column in (*ROLES, *by))
+    key = [column for column in dict.fromkeys(wanted) if column and column in new]
+    old_keys, new_keys = row_keys(old, key), row_keys(new, key)
+    repeated = old_keys.isin(new_keys)
+    observed = numbers(new, name) if name in new else np.full(len(new), np.nan)
+    if repeated.any():
+        earlier = pd.Series(numbers(old, name), old_keys)[repeated]
+        earlier = earlier[~earlier.index.duplicated(keep=False)].reindex(new_keys).to_numpy()
+        observed = np.where(np.isnan(observed), earlier, observed)
+    parts = [part for part in (old[~repeated], new.assign(**{name: observed})) if len(part)]
+    return pd.concat(parts, ignore_index=True)

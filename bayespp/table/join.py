@@ -1,0 +1,121 @@
+"""Observations from a second table, joined on station and valid time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, collecting, count, some, warn
+from bayespp.table.columns import column, factorise, lookup, warn_of_lost_zeros
+from bayespp.table.roles import ROLES, drop_repeats, row_keys
+
+_KELVIN = 273.15
+
+
+def observation_key(forecasts: pd.DataFrame, observations: pd.DataFrame) -> list[str]:
+    for table, name in (forecasts, "forecasts"), (observations, "observations"):
+        if "valid_time" not in table:
+            raise DataError(
+                f"The {name} have no `valid_time` to join on (their columns: {some(table, 8)}). "
+                "Name the time column in `roles`, or with `--role valid_time=COLUMN`."
+            )
+    with_station = [table for table in (forecasts, observations) if "station" in table]
+    if len(with_station) == 1 and with_station[0]["station"].nunique() > 1:
+        raise DataError("Only one of the tables has a `station`. Name the other's in `roles`.")
+    return ["station", "valid_time"] if len(with_station) == 2 else ["valid_time"]
+
+
+def matched(
+    forecasts: pd.DataFrame, observations: pd.DataFrame, names: Sequence[str]
+) -> pd.DataFrame:
+    """The named columns of `observations`, with one row for each forecast row."""
+    key = observation_key(forecasts, observations)
+    known = observations[[*key, *names]].dropna(how="all", subset=list(names))
+    if "lead_hours" in observations:  # laid out like forecasts, it repeats each observation
+        known = known.drop_duplicates()
+    known = drop_repeats(known, key)
+    position = row_keys(known, key).get_indexer(row_keys(forecasts, key))
+    return known[list(names)].reset_index(drop=True).reindex(position).set_axis(forecasts.index)
+
+
+def join_observations(
+    forecasts: pd.DataFrame, observations: pd.DataFrame, wanted: Sequence[str] | None
+) -> pd.DataFrame:
+    if wanted is None:
+        names = [name for name in observations if name not in ROLES]
+        # Coordinates that both files carry are not observations.
+        names = [n for n in names if n not in forecasts or not _is_fixed(observations, n)]
+        if len(names) > 1:
+            warn(
+                f"Several observed columns were joined ({some(names)}). A forest would use them as "
+                "predictors, though they are unknown when forecasting: name one with `observed`."
+            )
+    else:
+        names = [str(column(observations, _source_name(n, observations)).name) for n in wanted]
+    found = matched(forecasts, observations, names)
+    unmatched = found.isna().all(axis=1).to_numpy()
+    hint = _zeros_hint(forecasts[unmatched], observations)
+    if unmatched.all() and len(forecasts):
+        spans = [
+            f"{t['valid_time'].min()} to {t['valid_time'].max()}" for t in (forecasts, observations)
+        ]
+        raise DataError(
+            f"No forecast has an observation.{hint or ' Check the stations and the times.'} "
+            f"The forecasts cover {spans[0]}, and the observations {spans[1]}."
+        )
+    if unmatched.any():
+        warn(
+            f"{unmatched.sum():,} of {count(len(forecasts), 'forecast row')} are unmatched: they "
+            f"have no observation.{hint}"
+        )
+    new_names = {name: f"{name}_obs" if name in forecasts else name for name in names}
+    if wanted is not None and (clash := [n for n in wanted if lookup(forecasts.columns, n)]):
+        raise DataError(
+            f"The forecasts have a column `{clash[0]}` too. The observed one is joined as "
+            f"`{clash[0]}_obs`: use that name for the response."
+        )
+    for name in names:
+        _check_kelvins(forecasts, found[name])
+    result = pd.concat([forecasts, found.rename(columns=new_names)], axis=1)
+    own = observations.attrs.get("units", {})
+    units = forecasts.attrs.get("units", {}) | {new_names[n]: own[n] for n in names if n in own}
+    result.attrs = {"units": units} if units else {}
+    return result
+
+
+def _source_name(name: str, observations: pd.DataFrame) -> str:
+    return name if lookup(observations.columns, name) else name.removesuffix("_obs")
+
+
+def _is_fixed(table: pd.DataFrame, name: str) -> bool:
+    """Whether a column never changes within a station."""
+    values = (
+        table.groupby("station")[name].nunique().max()
+        if "station" in table
+        else table[name].nunique()
+    )
+    return values <= 1 < table["valid_time"].nunique()
+
+
+def _zeros_hint(unmatched: pd.DataFrame, observations: pd.DataFrame) -> str:
+    with collecting() as notes:
+        if "station" in unmatched and "station" in observations:
+            warn_of_lost_zeros(*(factorise(t["station"])[1] for t in (unmatched, observations)))
+    return "".join(f" {note.message}" for note in notes)
+
+
+def _check_kelvins(forecasts: pd.DataFrame, observed: pd.Series) -> None:
+    """Warn if the forecast column that follows the observations best lies about 273 away."""
+    if observed.dtype.kind not in "if" or not observed.std() > 0:
+        return
+    candidates = forecasts.drop(columns=list(ROLES), errors="ignore").select_dtypes("number")
+    with np.errstate(all="ignore"):
+        differences = candidates.rsub(observed, axis=0)
+        spreads = differences.std().dropna()
+    if len(spreads) and abs(abs(offset := differences[spreads.idxmin()].median()) - _KELVIN) < 15:
+        warn(
+            f"`{observed.name}` and `{spreads.idxmin()}` differ by {abs(offset):.1f}, an offset "
+            "near "
+            "273: one is in kelvins and the other in °C. A regression absorbs that, and forecasts "
+            "in the observations' unit; raw forecasts cannot be scored until one is converted."
+        )

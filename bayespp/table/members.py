@@ -1,0 +1,105 @@
+"""Ensemble members, given as columns or as rows, and their statistics."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, some, warn
+from bayespp.table.columns import factorise, in_rows, lookup, matching, numbers
+from bayespp.table.roles import ROLES, drop_repeats
+
+STATISTICS = ("ens_mean", "ens_sd", "ens_min", "ens_max")
+
+
+def spread_members(
+    table: pd.DataFrame, members: Sequence[str], by: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Turn one row a member into one row a case, with columns `name[member]`.
+
+    Cases keep the order in which they first appear. Other numbers are averaged over the members.
+    """
+    name = lookup(table.columns, members[0]) if len(members) == 1 else None
+    if name is None or "member" not in table:
+        return table
+    key = [role for role in ROLES if role in table and role != "member"]
+    key += [own for group in by if (own := lookup(table.columns, group)) and own not in key]
+    if not key:
+        raise DataError("A `member` column needs a time or station column to tell cases apart.")
+    table = drop_repeats(table, [*key, "member"])
+    member, levels = factorise(table["member"])
+    if (member < 0).any():
+        raise DataError(f"`member` is missing {in_rows(table.index, member < 0)}. Fill it in.")
+    cases = table.drop(columns=[name, "member"]).groupby(
+        key, sort=False, dropna=False, observed=True
+    )
+    wide = np.full((cases.ngroups, len(levels)), np.nan)
+    wide[cases.ngroup().to_numpy(), member] = numbers(table, name)
+    result = cases.first()
+    floats = list(result.select_dtypes("floating"))
+    varies = cases[floats].max() > cases[floats].min()
+    result[floats] = result[floats].mask(varies, cases[floats].mean())
+    spread = pd.DataFrame(wide, columns=[f"{name}[{level}]" for level in levels])
+    return pd.concat([result.reset_index(), spread], axis=1)
+
+
+def _spread_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
+    return matching(table, [f"{members[0]}[[]*]"], required=False) if len(members) == 1 else []
+
+
+def member_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
+    if spread := _spread_columns(table, members):
+        return spread
+    absent = [name for name in members if not matching(table, [name], required=False)]
+    if absent and len(absent) < len(members):
+        warn(f"The members {some(absent)} are not in the data; the others are used.")
+        members = [name for name in members if name not in absent]
+    return [name for name in matching(table, members) if name not in (*ROLES, *STATISTICS)]
+
+
+def settle_members(table: pd.DataFrame, members: Sequence[str], response: str) -> Sequence[str]:
+    """Globs as the names that they match in training, so that no later column can slip in."""
+    if _spread_columns(table, members):
+        return members
+    names = [
+        name for name in member_columns(table, members) if name != lookup(table.columns, response)
+    ]
+    if not names:
+        raise DataError(
+            f"`members` ({some(members)}) selects no column but the response or a role."
+        )
+    if len(names) > 2:
+        values = (
+            table[names][:: len(table) // 200 + 1]
+            .apply(pd.to_numeric, errors="coerce")
+            .astype(float)
+        )
+        distances = values.sub(values.median(axis=1), axis=0).abs().mean()
+        if len(
+            odd := distances.index[(distances > 10 * distances.median()) & (distances.median() > 0)]
+        ):
+            warn(
+                f"{some(odd)}: far from the other `members`. If that is no member, narrow the glob."
+            )
+    return names
+
+
+def member_values(table: pd.DataFrame, members: Sequence[str]) -> np.ndarray:
+    return np.column_stack([numbers(table, name) for name in member_columns(table, members)])
+
+
+def add_statistics(table: pd.DataFrame, members: Sequence[str], power: float) -> pd.DataFrame:
+    """Add the mean, sd (n − 1), minimum and maximum of the members that are present."""
+    values = member_values(table, members)
+    if power != 1:
+        if (negative := (values < 0).any(axis=1)).any():
+            raise DataError(
+                f"A member is negative {in_rows(table.index, negative)}, so `member_power` cannot "
+                "apply. Set those values to 0 or to missing."
+            )
+        values = values**power
+    frame = pd.DataFrame(values, index=table.index)
+    least, most = frame.min(axis=1), frame.max(axis=1)
+    spread = frame.std(axis=1) * (most > least)  # equal members must give 0, not rounding noise
+    statistics = frame.mean(axis=1), spread, least, most
+    return table.assign(**dict(zip(STATISTICS, statistics, strict=True)))

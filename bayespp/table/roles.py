@@ -1,0 +1,166 @@
+"""The role columns: which station, run, time, model and member a row belongs to."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, SpecError, suggest, warn
+from bayespp.table.columns import as_numbers, factorise, in_rows, lookup
+from bayespp.table.times import HOUR, to_seconds, to_utc
+
+TIMES = ("init_time", "valid_time", "lead_hours")
+ROLES = ("station", *TIMES, "model", "member")
+
+Roles = Mapping[str, str | Sequence[str]]
+
+
+def aliases(roles: Roles | None) -> dict[str, tuple[str, ...]]:
+    """For each role, the other names that its column may have."""
+    for role in roles or {}:
+        if role not in ROLES:
+            raise SpecError(f"`{role}` is not a role. {suggest(role, ROLES)}")
+    return {
+        role: (names,) if isinstance(names, str) else tuple(names)
+        for role, names in (roles or {}).items()
+    }
+
+
+class Naming(NamedTuple):
+    """How a model and the models within it read a table."""
+
+    roles: Mapping[str, tuple[str, ...]] = {}  # each role's other names
+    by: tuple[str, ...] = ()  # the columns that make groups
+
+    @classmethod
+    def merged(cls, namings: Iterable["Naming"]) -> "Naming":
+        """All the names, the earlier ones first."""
+        roles: dict[str, tuple[str, ...]] = {}
+        by: tuple[str, ...] = ()
+        for naming in namings:
+            by += naming.by
+            for role, names in naming.roles.items():
+                roles[role] = tuple(dict.fromkeys(roles.get(role, ()) + names))
+        return cls(roles, tuple(dict.fromkeys(by)))
+
+
+def name_roles(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
+    """Rename the columns that play a role."""
+    names, renamed = aliases(roles), {}
+    for role in ROLES:
+        found = [lookup(table.columns, name) for name in (*names.get(role, ()), role)]
+        if source := next(filter(None, found), None):
+            renamed[source] = role
+    replaced = [role for source, role in renamed.items() if source != role and role not in renamed]
+    return table.drop(columns=replaced, errors="ignore").rename(columns=renamed)
+
+
+def with_aliases(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
+    """Give role columns their own names too, for formulas, conditions and groups that use them."""
+    copies = {
+        name: table[role].astype("category") if role == "station" else table[role]
+        for role, names in aliases(roles).items()
+        for name in names
+        if role in table and lookup(table.columns, name) is None
+    }
+    return table.assign(**copies) if copies else table
+
+
+def complete_times(table: pd.DataFrame, time_format: str | None = None) -> pd.DataFrame:
+    """Parse the time columns, and derive the third from any two."""
+    table = table.copy(deep=False)
+    for role in "init_time", "valid_time":
+        if role in table:
+            table[role] = to_utc(table[role], time_format)
+    if "lead_hours" in table and not pd.api.types.is_numeric_dtype(table["lead_hours"]):
+        lead = table["lead_hours"]
+        is_duration = pd.api.types.is_timedelta64_dtype(lead)
+        table["lead_hours"] = _whole(lead / pd.Timedelta(hours=1) if is_duration else lead)
+    absent = [role for role in TIMES if role not in table]
+    if absent == ["lead_hours"]:
+        elapsed = table["valid_time"] - table["init_time"]
+        table["lead_hours"] = _whole((elapsed / pd.Timedelta(hours=1)).rename("lead_hours"))
+    elif len(absent) == 1:
+        lead = pd.to_timedelta(np.round(as_numbers(table["lead_hours"]) * HOUR), unit="s")
+        known, sign = ("init_time", 1) if absent == ["valid_time"] else ("valid_time", -1)
+        table[absent[0]] = to_utc(table[known] + sign * lead)
+    return table
+
+
+def _whole(values: pd.Series) -> np.ndarray:
+    hours = as_numbers(values)
+    return hours.astype(np.int64) if np.all(hours == np.round(hours)) else hours
+
+
+def keys_of(table: pd.DataFrame, extra: Sequence[str] = ()) -> pd.DataFrame:
+    names = [*ROLES, *(lookup(table.columns, name) for name in extra)]
+    return table[[name for name in dict.fromkeys(names) if name in table]].reset_index(drop=True)
+
+
+def coordinates(table: pd.DataFrame) -> list[str]:
+    """The longitude and latitude columns, if there are both."""
+    for names in (
+        ("lon", "lat"),
+        ("longitude", "latitude"),
+        ("station_longitude", "station_latitude"),
+    ):
+        found = [own for name in names if (own := lookup(table.columns, name))]
+        if len(found) == 2:
+            return found
+    return []
+
+
+def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The two times, checked, for the methods whose honesty rests on them."""
+    if any(role not in table for role in TIMES):
+        raise DataError(
+            "This model learns over time, so it needs two of `init_time`, `valid_time` and "
+            "`lead_hours`. If the columns have other names, map them with `roles`."
+        )
+    run, valid = to_seconds(table["init_time"]), to_seconds(table["valid_time"])
+    if (unknown := np.isnan(run + valid)).any():
+        raise DataError(f"A time is missing {in_rows(table.index, unknown)}. Fill or drop them.")
+    if (wrong := np.abs(valid - run - as_numbers(table["lead_hours"]) * HOUR) > 60).any():
+        raise DataError(
+            f"`valid_time` is not `init_time` + `lead_hours` {in_rows(table.index, wrong)}. "
+            "Drop the column that is wrong; the other two give it."
+        )
+    if (backwards := valid < run).any():
+        raise DataError(
+            f"The lead is negative {in_rows(table.index, backwards)}. Are the two times swapped?"
+        )
+    return run, valid
+
+
+def row_keys(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
+    """A 64-bit hash a row, equal between tables whatever types their files gave the columns."""
+    parts = {}
+    for name in names:
+        if name in ("init_time", "valid_time"):
+            parts[name] = to_seconds(table[name])
+        else:
+            codes, levels = factorise(table[name])
+            parts[name] = pd.util.hash_array(np.array([*levels, ""], dtype=object))[codes]
+    hashes = (
+        pd.util.hash_pandas_object(pd.DataFrame(parts), index=False) if parts else [0] * len(table)
+    )
+    return pd.Index(np.asarray(hashes))
+
+
+def drop_repeats(table: pd.DataFrame, key: Sequence[str]) -> pd.DataFrame:
+    """Drop exact repeats of a key with a warning, and refuse rows that disagree."""
+    shared = table.duplicated(list(key), keep=False).to_numpy()
+    if not shared.any():
+        return table
+    repeat = np.zeros(len(table), dtype=bool)
+    repeat[shared] = table[shared].duplicated().to_numpy()
+    table = table[~repeat]
+    if (conflict := table.duplicated(list(key), keep=False).to_numpy()).any():
+        example = ", ".join(f"{name} {table[name][conflict].iloc[0]}" for name in key)
+        raise DataError(
+            f"Duplicate keys have conflicting values {in_rows(table.index, conflict)}, first for "
+            f"{example}. Keep one row of each, or name the column that tells them apart in `roles`."
+        )
+    warn("exact duplicates of other rows were dropped.", rows=int(repeat.sum()))
+    return table
