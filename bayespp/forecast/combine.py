@@ -1,15 +1,18 @@
 """Several distributions for the same rows, made into one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from bayespp.forecast.derived import Mixture, joint_support
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import FINE_LEVELS, Quantiles
+from bayespp.forecast.pinball import pinball_slope
 from bayespp.forecast.stack import Piece, Stack
 
 _MIDPOINTS = (np.arange(100)[None] + 0.5) / 100
+
+_Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]  # weights to mean CRPS and its gradient
 
 
 def combine(parts: Sequence[Stack], weights: np.ndarray, how: str) -> Stack:
@@ -33,20 +36,11 @@ def best_weights(parts: Sequence[Stack], y: np.ndarray, how: str) -> np.ndarray:
     """The weights, positive and with sum 1, that minimise the mean CRPS. Both cases are convex."""
     from scipy.optimize import minimize
 
-    errors = np.stack([part.quantile(_MIDPOINTS) for part in parts]) - y[:, None]
+    quantiles = np.stack([part.quantile(_MIDPOINTS) for part in parts])  # (parts, rows, levels)
+    errors = quantiles - y[:, None]
     errors /= np.abs(errors).mean() or 1.0
-    if how == "mixture":  # CRPS = Σ wᵢ E|Xᵢ − y| − ½ ΣΣ wᵢ wⱼ E|Xᵢ − Xⱼ|
-        to_y = np.abs(errors).mean(axis=(1, 2))
-        apart = np.array([[_mean_distance(a, b) for a in errors] for b in errors])
-
-    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        if how == "mixture":
-            return weights @ to_y - weights @ apart @ weights / 2, to_y - apart @ weights
-        slopes = 2 * (errors * ((np.tensordot(weights, errors, 1) > 0) - _MIDPOINTS)).mean((1, 2))
-        return weights @ slopes, slopes
-
     result = minimize(
-        loss,
+        _mixture_loss(errors) if how == "mixture" else _average_loss(errors),
         np.full(len(parts), 1 / len(parts)),
         jac=True,
         method="SLSQP",
@@ -56,6 +50,28 @@ def best_weights(parts: Sequence[Stack], y: np.ndarray, how: str) -> np.ndarray:
     )
     weights = np.where(result.x > 1e-6, result.x, 0.0)
     return weights / weights.sum()
+
+
+def _average_loss(errors: np.ndarray) -> _Loss:
+    """CRPS = twice the mean pinball loss of the averaged quantiles."""
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        slopes = pinball_slope(np.tensordot(weights, errors, 1), _MIDPOINTS)  # (rows, levels)
+        gradient = 2 * (errors * slopes).mean(axis=(1, 2))
+        return weights @ gradient, gradient
+
+    return loss
+
+
+def _mixture_loss(errors: np.ndarray) -> _Loss:
+    """CRPS = Σ wᵢ E|Xᵢ − y| − ½ ΣΣ wᵢ wⱼ E|Xᵢ − Xⱼ|."""
+    to_y = np.abs(errors).mean(axis=(1, 2))  # (parts,)
+    apart = np.array([[_mean_distance(a, b) for a in errors] for b in errors])  # (parts, parts)
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        return weights @ to_y - weights @ apart @ weights / 2, to_y - apart @ weights
+
+    return loss
 
 
 def _mean_distance(a: np.ndarray, b: np.ndarray) -> float:
