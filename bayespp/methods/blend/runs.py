@@ -12,7 +12,12 @@ from bayespp.table.roles import drop_repeats, run_and_valid_seconds
 from bayespp.table.times import HOUR
 
 
-def model_codes(table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+class ModelCodes(NamedTuple):
+    codes: np.ndarray  # (rows,): positions in `names`
+    names: list[str]
+
+
+def model_codes(table: pd.DataFrame) -> ModelCodes:
     if "model" not in table:
         raise DataError(
             "A Blend needs a long table with a `model` column. Melt one column a model into "
@@ -21,17 +26,18 @@ def model_codes(table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
     codes, names = factorise(table["model"])
     if (codes < 0).any():
         raise DataError(f"`model` is missing {in_rows(table.index, codes < 0)}. Fill it in.")
-    return codes, names
+    return ModelCodes(codes, names)
 
 
 def arrival_seconds(table: pd.DataFrame, delay_hours: float | Mapping[str, float]) -> np.ndarray:
     """When each row's run became available."""
-    codes, names = model_codes(table)
+    models = model_codes(table)
     delays = [
         delay_hours.get(name, 0) if isinstance(delay_hours, Mapping) else delay_hours
-        for name in names
+        for name in models.names
     ]
-    return run_and_valid_seconds(table)[0] + HOUR * np.array(delays, dtype=float)[codes]
+    run, _ = run_and_valid_seconds(table)
+    return run + HOUR * np.array(delays, dtype=float)[models.codes]
 
 
 def without_repeats(table: pd.DataFrame) -> pd.DataFrame:
@@ -40,16 +46,16 @@ def without_repeats(table: pd.DataFrame) -> pd.DataFrame:
 
 
 class Runs(NamedTuple):
-    """Rows that have a forecast. A `case` is one model's run at one valid time."""
+    """Rows that have a forecast. Each array has one value a row, and times are in seconds."""
 
-    names: list[str]
-    model: np.ndarray
-    run: np.ndarray
-    arrival: np.ndarray
+    names: list[str]  # of the weather models
+    model: np.ndarray  # a position in `names`
+    run: np.ndarray  # when the run started
+    arrival: np.ndarray  # when it became available
     valid: np.ndarray
     forecast: np.ndarray
     observed: np.ndarray
-    case: np.ndarray
+    case: np.ndarray  # numbers one model's run at one valid time
     rank: np.ndarray  # among the case's members, from 0 to 1
     members: np.ndarray  # how many the case has
 
@@ -61,33 +67,40 @@ class Runs(NamedTuple):
         observed: np.ndarray,
         delay_hours: float | Mapping[str, float],
     ) -> "Runs":
-        model, names = model_codes(table)
+        models = model_codes(table)
         run, valid = run_and_valid_seconds(table)
-        order = np.lexsort((forecast, valid, run, model))
-        starts = np.diff(np.stack([model, run, valid])[:, order], prepend=-np.inf).any(axis=0)
-        case, place = np.empty((2, len(table)), dtype=int)
-        case[order] = np.cumsum(starts) - 1
-        place[order] = np.arange(len(table)) - np.flatnonzero(starts)[case[order]]
+        order = np.lexsort((forecast, valid, run, models.codes))
+        sorted_keys = np.stack([models.codes, run, valid])[:, order]  # (keys, rows)
+        starts_case = np.diff(sorted_keys, prepend=-np.inf).any(axis=0)
+        case = np.empty(len(table), dtype=int)
+        case[order] = np.cumsum(starts_case) - 1
+        place = np.empty_like(case)  # within the case, from the lowest forecast up
+        place[order] = np.arange(len(table)) - np.flatnonzero(starts_case)[case[order]]
         members = np.bincount(case)[case]
-        arrival = arrival_seconds(table, delay_hours)
         return cls(
-            names,
-            model,
-            run,
-            arrival,
-            valid,
-            forecast,
-            observed,
-            case,
-            (place + 0.5) / members,
-            members,
+            names=models.names,
+            model=models.codes,
+            run=run,
+            arrival=arrival_seconds(table, delay_hours),
+            valid=valid,
+            forecast=forecast,
+            observed=observed,
+            case=case,
+            rank=(place + 0.5) / members,
+            members=members,
         )
+
+    def lead_hours(self, rows: np.ndarray) -> np.ndarray:
+        """Counted from each row's own run."""
+        return (self.valid[rows] - self.run[rows]) / HOUR
+
+    def errors(self, rows: np.ndarray) -> np.ndarray:
+        return self.observed[rows] - self.forecast[rows]
 
     def latest(self, issued: float, among: np.ndarray) -> np.ndarray:
         """Of the rows `among`: the future ones of each model's latest run that had arrived."""
         arrived = among[self.arrival[among] <= issued]
-        newest = np.full(len(self.names), -np.inf)
+        newest = np.full(len(self.names), -np.inf)  # (models,)
         np.maximum.at(newest, self.model[arrived], self.run[arrived])
-        return arrived[
-            (self.run[arrived] == newest[self.model[arrived]]) & (self.valid[arrived] > issued)
-        ]
+        is_newest = self.run[arrived] == newest[self.model[arrived]]
+        return arrived[is_newest & (self.valid[arrived] > issued)]

@@ -1,6 +1,6 @@
 """The three stages of the blend, for one station and issue time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,67 +9,81 @@ from bayespp.arrays import positions_by_code
 from bayespp.errors import DataError, some, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import Ensemble, Quantiles
-from bayespp.methods.blend.error_forest import ErrorForest, given_quantiles, panel_of
-from bayespp.methods.blend.pooling import (
-    LEVELS,
-    Panel,
-    corrected_average,
-    equal_weights,
-    skill_weights,
-)
+from bayespp.methods.blend.error_forest import ErrorForest
+from bayespp.methods.blend.panel import LEVELS, Panel, Replay
+from bayespp.methods.blend.pooling import Weights, equal_weights, skill_weights
+from bayespp.methods.blend.probabilistic import given_quantiles
 from bayespp.methods.blend.runs import Runs
+from bayespp.methods.blend.settings import Settings
+from bayespp.methods.blend.spread import corrected_average
 from bayespp.runtime import map_threads
 from bayespp.table.columns import numbers
 from bayespp.table.times import DAY, HOUR, from_seconds, to_seconds
 
 HOUR_OF_DAY = "hour_of_day"
-_LEAST_ROWS, _OWN_FOREST_ROWS, _LEAST_TARGETS = 20, 100, 10
+_LEAST_ROWS = 20  # to grow any forest
+_OWN_FOREST_ROWS = 100
+_LEAST_VALID_TIMES = 10  # to learn weights and spread
 
-Served = tuple[list[int], ErrorForest]  # some models, and the forest of their errors
+
+class Served(NamedTuple):
+    """Some weather models, and the forest of their errors."""
+
+    models: list[int]
+    forest: ErrorForest
+
+
+class Issue(NamedTuple):
+    """What is forecast at one issue time."""
+
+    valid: np.ndarray  # in seconds
+    distribution: Distribution | str  # one row a valid time, or the reason for having none
 
 
 class Station(NamedTuple):
     """One station's history and new rows, ready for any issue time."""
 
-    model: Any
+    settings: Settings
     runs: Runs
-    extras: pd.DataFrame
-    given: np.ndarray  # the rows that are already probabilistic
-    levels: np.ndarray
+    extras: pd.DataFrame  # the predictors besides the model and the lead
+    is_probabilistic: np.ndarray  # (rows,)
+    stated_levels: np.ndarray  # (rows,): `member` as a number, for the probabilistic rows
 
     @classmethod
-    def of(cls, model: Any, table: pd.DataFrame) -> "Station":
+    def of(cls, model: Settings, table: pd.DataFrame) -> "Station":
         valid = to_seconds(table["valid_time"])
         # Any row that was verified tells what happened at its valid time.
         observed = pd.Series(model._observations(table))
         observed = observed.fillna(observed.groupby(valid).transform("first")).to_numpy()
         forecast = numbers(table, model.forecast)
-        table = table.assign(**{HOUR_OF_DAY: valid % DAY / HOUR})[kept := ~np.isnan(forecast)]
+        kept = ~np.isnan(forecast)
+        table = table.assign(**{HOUR_OF_DAY: valid % DAY / HOUR})[kept]
         runs = Runs.of(table, forecast[kept], observed[kept], model.delay_hours)
         names = [
             name for name in model._predictor_names(table) if name not in ("model", "lead_hours")
         ]
-        given = np.isin(runs.names, model.probabilistic or ())[runs.model]
-        if given.any() and "member" not in table:
-            raise DataError(
-                "A `probabilistic` model needs a `member` column with its quantile levels."
-            )
-        levels = (
-            pd.to_numeric(table["member"], errors="coerce").to_numpy(float)
-            if given.any()
-            else forecast
-        )
-        return cls(model, runs, table[names], given, levels)
+        is_probabilistic = np.isin(runs.names, model.probabilistic or ())[runs.model]
+        stated_levels = np.full(len(table), np.nan)
+        if is_probabilistic.any():
+            if "member" not in table:
+                raise DataError(
+                    "A `probabilistic` model needs a `member` column with its quantile levels."
+                )
+            stated_levels = pd.to_numeric(table["member"], errors="coerce").to_numpy(float)
+        return cls(model, runs, table[names], is_probabilistic, stated_levels)
 
     def window(self, issued: float) -> np.ndarray:
+        """The rows that had arrived and were verified in the `days` up to the issue time."""
         runs = self.runs
-        recent = (runs.valid > issued - self.model.days * DAY) & (runs.valid <= issued)
+        recent = (runs.valid > issued - self.settings.days * DAY) & (runs.valid <= issued)
         return np.flatnonzero(recent & (runs.arrival <= issued) & ~np.isnan(runs.observed))
 
     def current(self, issued: float) -> np.ndarray:
-        rows = self.runs.latest(issued, np.arange(len(self.given)))
-        horizon = np.inf if self.model.max_lead_hours is None else self.model.max_lead_hours * HOUR
-        return rows[self.runs.valid[rows] - issued <= horizon]
+        """The rows to be blended: those of each model's latest run, up to the longest lead."""
+        rows = self.runs.latest(issued, np.arange(len(self.runs.valid)))
+        if self.settings.max_lead_hours is None:
+            return rows
+        return rows[self.runs.valid[rows] - issued <= self.settings.max_lead_hours * HOUR]
 
     def forests(self, window: np.ndarray, wanted: np.ndarray, hold_out: bool) -> list[Served]:
         """Stage 1 for the models of the `wanted` rows; nothing, if the history is too short.
@@ -77,104 +91,112 @@ class Station(NamedTuple):
         A forest of its own keeps a broken model from spoiling the others' splits. Models with
         few rows share one that is grown on all.
         """
-        training, models = (
-            window[~self.given[window]],
-            np.unique(self.runs.model[wanted[~self.given[wanted]]]),
-        )
+        training = window[~self.is_probabilistic[window]]
         if len(training) < _LEAST_ROWS:
             return []
-        source = self.runs.model[training]
-        alone = (
-            np.bincount(source, minlength=len(self.runs.names))[models] >= _OWN_FOREST_ROWS
-        ) & self.model.forest_per_model
-        plans = [([model], training[source == model]) for model in models[alone]]
-        plans += [(list(models[~alone]), training)] if not alone.all() else []
+        models = self._forest_models(wanted)
+        model_of = self.runs.model[training]
+        row_counts = np.bincount(model_of, minlength=len(self.runs.names))[models]
+        alone = (row_counts >= _OWN_FOREST_ROWS) & self.settings.forest_per_model
+        served = [[model] for model in models[alone]]
+        trainings = [training[model_of == model] for model in models[alone]]
+        if not alone.all():
+            served.append(list(models[~alone]))
+            trainings.append(training)
 
-        def grow(plan: tuple[list[int], np.ndarray]) -> Served:
-            return plan[0], ErrorForest.grow(self.model, self.runs, self.extras, plan[1], hold_out)
+        def grow(rows: np.ndarray) -> ErrorForest:
+            return ErrorForest.grow(self.settings, self.runs, self.extras, rows, hold_out)
 
-        return list(map_threads(grow, plans))
+        forests = list(map_threads(grow, trainings))
+        return [Served(own, forest) for own, forest in zip(served, forests, strict=True)]
 
-    def issue(self, issued: float) -> tuple[np.ndarray, Distribution | str]:
-        """The valid times and their forecasts, or the reason for having none."""
-        model, runs = self.model, self.runs
-        window, rows = self.window(issued), self.current(issued)
-        valid = np.unique(runs.valid[rows])
+    def issue(self, issued: float) -> Issue:
+        """Blend the runs that had arrived by the issue time."""
+        rows = self.current(issued)
+        valid = np.unique(self.runs.valid[rows])
         if not len(rows):
             warn(
                 f"No run was available for {some(from_seconds(np.array([issued])))}; there are no "
                 "rows for it."
             )
-            return valid, "no run was available"
-        if model.raw:
-            return valid, self._raw(rows)
-        learns = model.weights == "skill" or model.correct_spread
-        forests = self.forests(window, rows, learns)
-        if not len(window) or not (forests or self.given[rows].all()):
-            return valid, "the window has too little history"
-        for new in np.setdiff1d(runs.model[rows[~self.given[rows]]], runs.model[window]):
-            warn(
-                f"The model `{runs.names[new]}` has no verified forecast in the window, so it "
-                "borrows the others' errors."
-            )
-        bounds = model._bounds(runs.observed[window], bool((runs.forecast[window] < 0).any()))
-        now, _ = self._panel(forests, rows, np.full(len(rows), issued), False)
-        weights = equal_weights(now)
-        past = self._held_out(forests, issued, rows) if learns else None
-        if past is None:
-            return valid, Quantiles.repaired(LEVELS, now.average(weights), bounds)
-        panel, y = past
-        past_weights = equal_weights(panel)
-        if model.weights == "skill":
-            past_weights, weights = skill_weights(panel, y, now)
-        if model.correct_spread:
-            return valid, Quantiles.repaired(
-                LEVELS, corrected_average(panel, past_weights, y, now, weights, bounds), bounds
-            )
-        return valid, Quantiles.repaired(LEVELS, now.average(weights), bounds)
+            return Issue(valid, "no run was available")
+        return Issue(valid, self._raw(rows) if self.settings.raw else self._blended(rows, issued))
+
+    def _forest_models(self, rows: np.ndarray) -> np.ndarray:
+        """The rows' models that need stage 1."""
+        return np.unique(self.runs.model[rows[~self.is_probabilistic[rows]]])
 
     def _raw(self, rows: np.ndarray) -> Distribution:
         targets = positions_by_code(self.runs.valid[rows])
-        members = np.full((len(targets), max(map(len, targets))), np.nan)
+        members = np.full((len(targets), max(map(len, targets))), np.nan)  # (targets, members)
         for line, target in zip(members, targets, strict=True):
             line[: len(target)] = np.sort(self.runs.forecast[rows[target]])
         return Ensemble(members)
 
+    def _blended(self, rows: np.ndarray, issued: float) -> Distribution | str:
+        runs = self.runs
+        window = self.window(issued)
+        learns = self.settings.weights == "skill" or self.settings.correct_spread
+        forests = self.forests(window, rows, hold_out=learns)
+        if not len(window) or not (forests or self.is_probabilistic[rows].all()):
+            return "the window has too little history"
+        for new in np.setdiff1d(self._forest_models(rows), runs.model[window]):
+            warn(
+                f"The model `{runs.names[new]}` has no verified forecast in the window, so it "
+                "borrows the others' errors."
+            )
+        may_be_negative = bool((runs.forecast[window] < 0).any())
+        bounds = self.settings._bounds(runs.observed[window], may_be_negative)
+        now = self._panel(forests, rows, np.full(len(rows), issued), held_out=False)
+        past = self._replay(forests, rows, issued) if learns else None
+        return Quantiles.repaired(LEVELS, self._average(past, now, bounds), bounds)
+
+    def _average(self, past: Replay | None, now: Panel, bounds: tuple[float, float]) -> np.ndarray:
+        """Stage 2: (targets, levels)."""
+        if past is None:
+            return now.average(equal_weights(now))
+        if self.settings.weights == "skill":
+            weights = skill_weights(past, now)
+        else:
+            weights = Weights(past=equal_weights(past.panel), now=equal_weights(now))
+        if self.settings.correct_spread:
+            return corrected_average(past, now, weights, bounds)
+        return now.average(weights.now)
+
     def _panel(
         self, forests: list[Served], rows: np.ndarray, issued: np.ndarray, held_out: bool
-    ) -> tuple[Panel, np.ndarray]:
-        distinct, back = np.unique(rows, return_inverse=True)
-        given, quantiles = self.given[distinct], np.empty((len(distinct), len(LEVELS)))
-        for models, forest in forests:
-            own = np.isin(self.runs.model[distinct], models)
-            quantiles[own] = forest.quantiles(distinct[own], held_out)
-        quantiles[given] = given_quantiles(self.runs, distinct[given], self.levels)
-        return panel_of(self.runs, rows, issued, quantiles[back], self.given)
+    ) -> Panel:
+        """A row may come several times, each with its own issue time."""
+        distinct, position = np.unique(rows, return_inverse=True)
+        quantiles = np.empty((len(distinct), len(LEVELS)))
+        for served in forests:
+            own = np.isin(self.runs.model[distinct], served.models)
+            quantiles[own] = served.forest.quantiles(distinct[own], held_out)
+        given = self.is_probabilistic[distinct]
+        quantiles[given] = given_quantiles(self.runs, distinct[given], self.stated_levels)
+        return Panel.of(self.runs, rows, issued, quantiles[position], given[position])
 
-    def _held_out(
-        self, forests: list[Served], issued: float, current: np.ndarray
-    ) -> tuple[Panel, np.ndarray] | None:
-        """The blend's inputs as they were at this hour on earlier days, with what happened."""
-        runs, start = self.runs, issued - self.model.days * DAY
-        recent = np.flatnonzero((runs.valid > start) & np.isin(runs.model, runs.model[current]))
-        horizon = (runs.valid[current].max() - issued) / HOUR
-        earlier = issued - DAY * np.arange(1, self.model.days + np.ceil(horizon / 24))
-        picks = [runs.latest(time, recent) for time in earlier]
-        rows, times = (
-            np.concatenate([recent[:0], *picks]),
-            np.repeat(earlier, list(map(len, picks))),
-        )
+    def _replay(self, forests: list[Served], current: np.ndarray, issued: float) -> Replay | None:
+        """The inputs as they were at this hour on earlier days; None if too few are verified."""
+        runs = self.runs
+        days = self.settings.days
+        is_recent = runs.valid > issued - days * DAY
+        candidates = np.flatnonzero(is_recent & np.isin(runs.model, runs.model[current]))
+        horizon_hours = (runs.valid[current].max() - issued) / HOUR
+        earlier = issued - DAY * np.arange(1, days + np.ceil(horizon_hours / 24))
+        picks = [runs.latest(time, candidates) for time in earlier]
+        rows = np.concatenate([np.empty(0, dtype=int), *picks])
+        times = np.repeat(earlier, [len(pick) for pick in picks])
+
         valid = runs.valid[rows]
-        kept = (
-            (valid <= issued) & (valid - times <= horizon * HOUR) & ~np.isnan(runs.observed[rows])
-        )
-        if len(np.unique(valid[kept])) < _LEAST_TARGETS or any(
-            not len(f.edges) for _, f in forests
-        ):
+        is_verified = (valid <= issued) & ~np.isnan(runs.observed[rows])
+        kept = is_verified & (valid - times <= horizon_hours * HOUR)
+        can_hold_out = all(served.forest.can_hold_out for served in forests)
+        if len(np.unique(valid[kept])) < _LEAST_VALID_TIMES or not can_hold_out:
             warn(
                 "There were too few verified forecasts to learn weights and spread; plain "
                 "averaging was used."
             )
             return None
-        panel, examples = self._panel(forests, rows[kept], times[kept], True)
-        return panel, runs.observed[examples]
+        panel = self._panel(forests, rows[kept], times[kept], held_out=True)
+        return Replay(panel, runs.observed[panel.row])
