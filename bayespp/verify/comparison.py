@@ -10,65 +10,44 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespp.errors import DataError, SpecError, count, suggest
+from bayespp.errors import DataError, SpecError, suggest
 from bayespp.forecast.forecast import Forecast, require_same_rows
+from bayespp.methods.base import Fit
 from bayespp.table.columns import column, split_rows
-from bayespp.table.folds import block_codes
-from bayespp.verify import calibration, scores
-from bayespp.verify.significance import Steps, diebold_mariano, resampled_totals
-
-INTERVALS = (0.5, 0.8, 0.9, 0.95)
-_LEAST_BLOCKS = 10
-
-
-def score(
-    forecasts: Forecast | Mapping[str, Forecast],
-    y: ArrayLike,
-    *,
-    reference: str | None = None,
-    thresholds: Sequence[float] = (),
-    groups: pd.DataFrame | None = None,
-    block: str | None = None,
-) -> "Comparison":
-    """Score forecasts for the same rows, on those that all of them and `y` have.
-
-    Skill is against `reference`, by default the first. `groups` adds columns, one row a row, for
-    `Comparison.table(by=...)`. The values of the column `block` are resampled whole, if there
-    are at least ten; otherwise stretches of days are.
-
-    >>> wide, sharp = Forecast.from_members([[0, 4]]), Forecast.from_members([[1, 3]])
-    >>> score({"wide": wide, "sharp": sharp}, [2.0]).table().skill.to_dict()
-    {'sharp': 0.5, 'wide': 0.0}
-    """
-    named = {"forecast": forecasts} if isinstance(forecasts, Forecast) else dict(forecasts)
-    reference = reference or next(iter(named), "")
-    if reference not in named:
-        raise SpecError(
-            f"The reference `{reference}` is not among the methods. {suggest(reference, named)}"
-        )
-    require_same_rows(list(named.values()))
-    first = next(iter(named.values()))
-    observed, keys = first._per_row(y), first.keys
-    if groups is not None:
-        if len(groups) != len(keys):
-            raise DataError(f"`groups` has {len(groups):,} rows, and the forecasts {len(keys):,}.")
-        keys = keys.join(groups.drop(columns=list(keys), errors="ignore").reset_index(drop=True))
-    unobserved = np.isnan(observed)
-    lacking = {name: forecast.missing & ~unobserved for name, forecast in named.items()}
-    kept = ~np.any([unobserved, *lacking.values()], axis=0)
-    left_out = {"no observation": int(unobserved.sum())}
-    left_out |= {f"no forecast from {name}": int(rows.sum()) for name, rows in lacking.items()}
-    left_out = {reason: rows for reason, rows in left_out.items() if rows}
-    if not kept.any():
-        raise DataError(f"No row has an observation and a forecast from every method: {left_out}.")
-    common = {name: forecast[kept] for name, forecast in named.items()}
-    rest = reference, tuple(thresholds), block, int((~kept).sum()), left_out
-    return Comparison(common, observed[kept], keys[kept].reset_index(drop=True), *rest)
+from bayespp.verify import calibration
+from bayespp.verify.significance import Steps, p_value_of
+from bayespp.verify.tables import row_scores, skill_table
+from bayespp.verify.wording import describe_lead, describe_rows, readable_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Made by `score` or `bayespp.compare`. Printing it gives the skill table."""
+    """Methods scored on the same rows, by `bayespp.compare` or `bayespp.verify.score`.
+
+    Printing it gives the skill table.
+
+    Attributes:
+        forecasts: each method's Forecast for the scored rows, by name.
+        observed: the observations, of shape (rows,).
+        keys: the role and grouping columns of those rows.
+        reference: the method that skill is measured against.
+        thresholds: those at which exceedance is scored.
+        block: the column whose values are resampled whole if there are at least ten, or None.
+        rows_left_out: how many rows lacked an observation or some method's forecast.
+        reasons_left_out: those rows, counted by reason. A row can have several.
+        design: how `compare` kept the forecasts out of sample, in words.
+        fits: each method's fit in the last split of `compare`.
+        test_data: the test rows of that split, or None.
+        notes: the warnings that `compare` met.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> wide = bpp.Forecast.from_members([[0, 4]])
+        >>> sharp = bpp.Forecast.from_members([[1, 3]])
+        >>> result = bpp.verify.score({"wide": wide, "sharp": sharp}, [2.0])
+        >>> result.reference, result.rows_text
+        ('wide', '1 row scored, 0 left out.')
+    """
 
     forecasts: dict[str, Forecast]
     observed: np.ndarray
@@ -77,171 +56,197 @@ class Comparison:
     thresholds: tuple[float, ...]
     block: str | None
     rows_left_out: int
-    reasons_left_out: dict[str, int]  # a row can have several
-    design: str = ""  # how the forecasts were kept out of sample
-    fits: dict[str, Any] = field(default_factory=dict)  # from the last split
-    test_data: pd.DataFrame | None = None  # of that split
+    reasons_left_out: dict[str, int]
+    design: str = ""
+    fits: dict[str, Fit] = field(default_factory=dict)
+    test_data: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
 
     @cached_property
     def scores(self) -> dict[str, pd.DataFrame]:
-        """For each method, every score in every row."""
-        return {name: self._row_scores(forecast) for name, forecast in self.forecasts.items()}
-
-    def _row_scores(self, forecast: Forecast) -> pd.DataFrame:
-        y = self.observed
-        low, median, high = forecast.quantile([0.05, 0.5, 0.95]).T
-        pinball = [(q - y) * ((q > y) - p) for q, p in ((low, 0.05), (high, 0.95))]
-        columns = {"crps": forecast.crps(y), "log_score": forecast.log_score(y)}
-        columns |= {"mae": np.abs(median - y), "bias": median - y}
-        columns |= {"quantile_score_5": pinball[0], "quantile_score_95": pinball[1]}
-        columns |= {"interval_score_90": (pinball[0] + pinball[1]) / 0.05, "width_90": high - low}
-        columns |= {
-            f"coverage_{100 * level:g}": scores.coverage(forecast, y, level) for level in INTERVALS
+        """For each method, a DataFrame of every score in every row."""
+        return {
+            name: row_scores(forecast, self.observed, self.thresholds)
+            for name, forecast in self.forecasts.items()
         }
-        for threshold in self.thresholds:
-            columns[f"brier_{threshold:g}"] = scores.brier_score(forecast, y, threshold)
-            columns[f"crps_above_{threshold:g}"] = scores.threshold_weighted_crps(
-                forecast, y, threshold
-            )
-        return pd.DataFrame(columns)
 
     @cached_property
     def _steps(self) -> Steps:
-        if (
-            self.block is not None
-            and (codes := block_codes(self.keys, self.block)).max() + 1 >= _LEAST_BLOCKS
-        ):
-            return Steps(codes, 1)
-        return Steps.of(self.keys)
+        return Steps.of(self.keys, self.block)
 
     def p_value(self, first: str, second: str) -> float:
-        """The Diebold-Mariano test of equal mean CRPS."""
-        return _p_value(
-            self.scores[first].crps.to_numpy() - self.scores[second].crps.to_numpy(), self._steps
-        )
+        """The Diebold-Mariano test of equal mean CRPS, on the totals of days or blocks.
+
+        Args:
+            first: a method's name.
+            second: another method's name.
+
+        Returns:
+            The two-sided p-value, or NaN if there are too few days.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> wide = bpp.Forecast.from_members([[0, 4]] * 30)
+            >>> sharp = bpp.Forecast.from_members([[1, 3]] * 30)
+            >>> result = bpp.verify.score({"wide": wide, "sharp": sharp}, [1, 2, 4] * 10)
+            >>> result.p_value("sharp", "wide") < 0.05
+            True
+        """
+        difference = self.scores[first].crps - self.scores[second].crps
+        return p_value_of(difference.to_numpy(), self._steps)
 
     def table(
         self, by: str | Sequence[str] | None = None, *, intervals: bool = True
     ) -> pd.DataFrame:
-        """Mean scores for each method, best first; with `by`, for each group and method.
+        """Each method's mean scores, and its skill: 1 − CRPS / the reference's CRPS.
 
-        `skill` is 1 − CRPS / the reference's, with a 95 % block-bootstrap interval and a
-        Diebold-Mariano `p_value`. Those are missing where there are too few days.
+        Args:
+            by: one or more columns of `keys`, whose groups are scored apart.
+            intervals: whether to add a 95 % block-bootstrap interval of the skill (`skill_low`,
+                `skill_high`) and a Diebold-Mariano `p_value`. Too few days give NaN.
+
+        Returns:
+            One row a method, best first; with `by`, one for each group and method. The columns
+            are `rows`, `crps`, `skill`, those of `intervals`, and the other means of `scores`.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> wide = bpp.Forecast.from_members([[0, 4]])
+            >>> sharp = bpp.Forecast.from_members([[1, 3]])
+            >>> bpp.verify.score({"wide": wide, "sharp": sharp}, [2.0]).table().crps.to_dict()
+            {'sharp': 0.5, 'wide': 1.0}
         """
         if by is None:
-            return (
-                self._tables([np.arange(len(self.keys))], intervals)
-                .droplevel(0)
-                .sort_values("crps", kind="stable")
-            )
+            all_rows = np.arange(len(self.keys))
+            return self._table_of([all_rows], intervals).sort_values("crps", kind="stable")
         names = [by] if isinstance(by, str) else list(by)
         groups = list(split_rows(self.keys, names).values())
-        table = self._tables(groups, intervals)
-        firsts = np.repeat([rows[0] for rows in groups], len(self.forecasts))
-        levels = [column(self.keys, name).iloc[firsts] for name in names]
-        return table.set_axis(pd.MultiIndex.from_arrays([*levels, table.index.get_level_values(1)]))
+        table = self._table_of(groups, intervals)
+        first_rows = np.repeat([rows[0] for rows in groups], len(self.forecasts))
+        labels = [column(self.keys, name).iloc[first_rows] for name in names]
+        return table.set_axis(pd.MultiIndex.from_arrays([*labels, table.index]))
 
-    def _tables(self, groups: list[np.ndarray], intervals: bool) -> pd.DataFrame:
-        methods, base = list(self.forecasts), list(self.forecasts).index(self.reference)
-        values = np.stack([table.to_numpy() for table in self.scores.values()])
-        records = []
-        for rows in groups:
-            means, crps = values[:, rows].mean(axis=1), values[:, rows, 0]
-            with np.errstate(divide="ignore", invalid="ignore"):
-                columns = [
-                    np.full(len(methods), len(rows)),
-                    means[:, 0],
-                    1 - means[:, 0] / means[base, 0],
-                ]
-                if intervals:
-                    steps = self._steps.take(rows)
-                    totals = resampled_totals(crps, steps, seed=0)
-                    columns += list(
-                        np.quantile(1 - totals / totals[:, [base]], [0.025, 0.975], axis=0)
-                    )
-                    columns.append(
-                        [
-                            np.nan if j == base else _p_value(own - crps[base], steps)
-                            for j, own in enumerate(crps)
-                        ]
-                    )
-            records.append(np.column_stack([*columns, means[:, 1:]]))
-        names = [
-            "rows",
-            "crps",
-            "skill",
-            *(["skill_low", "skill_high", "p_value"] if intervals else []),
-        ]
-        index = pd.MultiIndex.from_product([range(len(groups)), methods], names=[None, "method"])
-        return pd.DataFrame(
-            np.vstack(records), index, [*names, *self.scores[self.reference].columns[1:]]
-        ).astype({"rows": int})
+    def _table_of(self, groups: list[np.ndarray], intervals: bool) -> pd.DataFrame:
+        return skill_table(self.scores, self.reference, groups, self._steps if intervals else None)
 
     def pit_histograms(self, bins: int = 10) -> dict[str, np.ndarray]:
+        """Each method's histogram of the randomised PIT, which is flat if it is calibrated.
+
+        Args:
+            bins: the number of equal bins from 0 to 1.
+
+        Returns:
+            For each method, the share of the rows in each bin, of shape (bins,).
+
+        Example:
+            >>> import bayespp as bpp
+            >>> raw = bpp.Forecast.from_members([[1, 3], [1, 3]])
+            >>> bpp.verify.score({"raw": raw}, [0.0, 4.0]).pit_histograms(bins=3)
+            {'raw': array([0.5, 0. , 0.5])}
+        """
         return {
-            name: calibration.pit_histogram(f, self.observed, bins)
-            for name, f in self.forecasts.items()
+            name: calibration.pit_histogram(forecast, self.observed, bins)
+            for name, forecast in self.forecasts.items()
         }
 
     def quantile_residuals(self, seed: int = 0) -> dict[str, np.ndarray]:
+        """Each method's Φ⁻¹ of the randomised PIT, which is standard normal if it is calibrated.
+
+        Args:
+            seed: for the draws over point masses.
+
+        Returns:
+            For each method, the residuals, of shape (rows,).
+
+        Example:
+            >>> import bayespp as bpp
+            >>> raw = bpp.Forecast.from_members([[1, 3]])
+            >>> bpp.verify.score({"raw": raw}, [2.0]).quantile_residuals()
+            {'raw': array([0.])}
+        """
         return {
-            name: calibration.quantile_residuals(f, self.observed, seed)
-            for name, f in self.forecasts.items()
+            name: calibration.quantile_residuals(forecast, self.observed, seed)
+            for name, forecast in self.forecasts.items()
         }
 
     def reliability(self, threshold: float) -> dict[str, pd.DataFrame]:
+        """How often a threshold was exceeded, in ten bins of each method's probability.
+
+        Args:
+            threshold: the event is y > threshold.
+
+        Returns:
+            For each method, one row for each bin in use: the mean probability `forecast`, the
+            frequency `observed`, and the number of `rows`.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> raw = bpp.Forecast.from_members([[0, 2], [0, 2]])
+            >>> bpp.verify.score({"raw": raw}, [0.0, 3.0]).reliability(1)["raw"].to_dict("list")
+            {'forecast': [0.5], 'observed': [0.5], 'rows': [2]}
+        """
         return {
-            name: calibration.reliability(f, self.observed, threshold)
-            for name, f in self.forecasts.items()
+            name: calibration.reliability(forecast, self.observed, threshold)
+            for name, forecast in self.forecasts.items()
         }
 
     @property
     def verdict(self) -> str:
-        """Which method wins, and how surely."""
-        best, *others = sorted(self.scores, key=lambda name: self.scores[name].crps.mean())
-        text = f"{best} has a mean CRPS of {self.scores[best].crps.mean():.4g}"
+        """Which method has the lowest mean CRPS, and how surely, in words."""
+        mean_crps = {name: scores.crps.mean() for name, scores in self.scores.items()}
+        best, *others = sorted(mean_crps, key=lambda name: mean_crps[name])
+        text = f"{best} has a mean CRPS of {mean_crps[best]:.4g}"
         if not others:
-            return text + "."
-        p = self.p_value(best, others[0])
-        if np.isnan(p):
-            return (
-                f"{text}, the lowest. There are too few days to say how sure its lead over "
-                f"{others[0]} is."
-            )
-        sureness = "is unlikely to be chance" if p < 0.05 else "could be chance"
-        chance = "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
-        return f"{text}, the lowest. Its lead over {others[0]} {sureness} ({chance})."
+            return f"{text}."
+        runner_up = others[0]
+        return f"{text}, the lowest. {describe_lead(runner_up, self.p_value(best, runner_up))}"
 
     @property
     def rows_text(self) -> str:
-        """How many rows were scored, and how many were left out and why."""
-        reasons = "; ".join(
-            f"{rows:,} with {reason}" for reason, rows in self.reasons_left_out.items()
-        )
-        scored = f"{count(len(self.keys), 'row')} scored, {self.rows_left_out:,} left out"
-        return scored + (f" ({reasons})." if reasons else ".")
+        """How many rows were scored, and how many were left out and why, in words."""
+        return describe_rows(len(self.keys), self.rows_left_out, self.reasons_left_out)
 
     def readable(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """The main columns of `table`, as text."""
-        return _as_text(self.table(by))
+        """The main columns of `table`, as text.
+
+        Args:
+            by: one or more columns of `keys`, whose groups are scored apart.
+
+        Returns:
+            A DataFrame of strings with the rows of `table`. A figure that is not finite is "-".
+
+        Example:
+            >>> import bayespp as bpp
+            >>> wide = bpp.Forecast.from_members([[0, 4]])
+            >>> sharp = bpp.Forecast.from_members([[1, 3]])
+            >>> bpp.verify.score({"wide": wide, "sharp": sharp}, [2.0]).readable().skill.to_dict()
+            {'sharp': '+50.0%', 'wide': '+0.0%'}
+        """
+        return readable_table(self.table(by))
 
     def __repr__(self) -> str:
-        return "\n".join(
-            filter(None, [self.design, self.rows_text, self.readable().to_string(), self.verdict])
-        )
+        parts = [self.design, self.rows_text, self.readable().to_string(), self.verdict]
+        return "\n".join(filter(None, parts))
 
     def to_dict(self, by: Sequence[str] = ()) -> dict[str, Any]:
-        """The figures, ready for JSON. Stations and leads get a table if there are several."""
+        """The figures, ready for JSON.
 
-        def records(table: pd.DataFrame) -> Any:
-            return json.loads(
-                table.reset_index().to_json(
-                    orient="records", date_format="iso", double_precision=15
-                )
-            )
+        Args:
+            by: columns of `keys` that each get a table with intervals. Otherwise `lead_hours`
+                and `station` get one without, if they have several values.
 
-        several = [
+        Returns:
+            `design`, `reference`, `rows`, `rows_left_out`, `reasons_left_out`, `verdict`,
+            `methods` (the rows of `table`), `pit_histograms`, `by` (the rows of each column's
+            table) and `warnings`. In the tables, a figure that is not finite is None.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> raw = bpp.Forecast.from_members([[1, 3]])
+            >>> bpp.verify.score({"raw": raw}, [2.0]).to_dict()["methods"][0]["crps"]
+            0.5
+        """
+        varying = [
             name
             for name in ("lead_hours", "station")
             if name in self.keys and self.keys[name].nunique() > 1
@@ -253,44 +258,85 @@ class Comparison:
             "rows_left_out": self.rows_left_out,
             "reasons_left_out": self.reasons_left_out,
             "verdict": self.verdict,
-            "methods": records(self.table()),
+            "methods": _records(self.table()),
             "pit_histograms": {
                 name: shares.tolist() for name, shares in self.pit_histograms().items()
             },
             "by": {
-                name: records(self.table(name, intervals=name in by)) for name in [*several, *by]
+                name: _records(self.table(name, intervals=name in by)) for name in [*varying, *by]
             },
             "warnings": list(self.notes),
         }
 
 
-def _p_value(difference: np.ndarray, steps: Steps) -> float:
-    return diebold_mariano(
-        np.bincount(steps.step, difference), 0.0, 0 if steps.memory == 1 else steps.memory
-    )[1]
+def _records(table: pd.DataFrame) -> list[dict[str, object]]:
+    """A round trip through JSON turns NaN into None, and times into text."""
+    text = table.reset_index().to_json(orient="records", date_format="iso", double_precision=15)
+    return json.loads(text)
 
 
-def _as_text(table: pd.DataFrame) -> pd.DataFrame:
-    def shown(name: str, pattern: str) -> pd.Series:
-        return table[name].map(lambda value: pattern.format(value) if np.isfinite(value) else "-")
+def score(
+    forecasts: Forecast | Mapping[str, Forecast],
+    y: ArrayLike,
+    *,
+    reference: str | None = None,
+    thresholds: Sequence[float] = (),
+    groups: pd.DataFrame | None = None,
+    block: str | None = None,
+) -> Comparison:
+    """Score forecasts for the same rows, on those that all of them and `y` have.
 
-    interval = (shown("skill_low", "{:+.1%}") + " to " + shown("skill_high", "{:+.1%}")).where(
-        table.p_value.notna(), "-"
+    Args:
+        forecasts: Forecasts by name, or a single one, which is named "forecast".
+        y: the observations: a number, or one a row by position.
+        reference: the name that skill is measured against; by default the first.
+        thresholds: each adds a Brier score and the CRPS above it.
+        groups: further columns for `block` and `Comparison.table(by=...)`, one row a row.
+        block: a column whose values are resampled whole, if there are at least ten; otherwise
+            stretches of days are.
+
+    Returns:
+        A Comparison, which also counts the rows that were left out.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> wide = bpp.Forecast.from_members([[0, 4]])
+        >>> sharp = bpp.Forecast.from_members([[1, 3]])
+        >>> bpp.verify.score({"wide": wide, "sharp": sharp}, [2.0]).table().skill.to_dict()
+        {'sharp': 0.5, 'wide': 0.0}
+    """
+    named = {"forecast": forecasts} if isinstance(forecasts, Forecast) else dict(forecasts)
+    reference = reference or next(iter(named), "")
+    if reference not in named:
+        raise SpecError(
+            f"The reference `{reference}` is not among the methods. {suggest(reference, named)}"
+        )
+    require_same_rows(list(named.values()))
+    first = next(iter(named.values()))
+    observed = first._per_row(y)
+    keys = first.keys if groups is None else _with_groups(first.keys, groups)
+
+    unobserved = np.isnan(observed)
+    gaps = {"no observation": unobserved}
+    for name, forecast in named.items():
+        gaps[f"no forecast from {name}"] = forecast.missing & ~unobserved
+    reasons = {reason: int(rows.sum()) for reason, rows in gaps.items() if rows.any()}
+    kept = ~np.any(list(gaps.values()), axis=0)
+    if not kept.any():
+        raise DataError(f"No row has an observation and a forecast from every method: {reasons}.")
+    return Comparison(
+        forecasts={name: forecast[kept] for name, forecast in named.items()},
+        observed=observed[kept],
+        keys=keys[kept].reset_index(drop=True),
+        reference=reference,
+        thresholds=tuple(thresholds),
+        block=block,
+        rows_left_out=int((~kept).sum()),
+        reasons_left_out=reasons,
     )
-    columns = {
-        "CRPS": shown("crps", "{:#.4g}"),
-        "skill": shown("skill", "{:+.1%}"),
-        "95% interval": interval,
-    }
-    columns |= {
-        "p": shown("p_value", "{:.3f}").mask(table.p_value < 0.001, "<0.001"),
-        "log score": shown("log_score", "{:.3f}"),
-        "MAE": shown("mae", "{:#.4g}"),
-    }
-    columns["90% covers"] = shown("coverage_90", "{:.1%}")
-    columns |= {
-        f"Brier >{name[6:]}": shown(name, "{:.4f}") for name in table if name.startswith("brier_")
-    }
-    return pd.DataFrame(columns).rename_axis(
-        [None] * table.index.nlevels if table.index.nlevels == 1 else table.index.names
-    )
+
+
+def _with_groups(keys: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame:
+    if len(groups) != len(keys):
+        raise DataError(f"`groups` has {len(groups):,} rows, and the forecasts {len(keys):,}.")
+    return keys.join(groups.drop(columns=list(keys), errors="ignore").reset_index(drop=True))

@@ -10,35 +10,73 @@ from numpy.typing import ArrayLike
 
 from bayespp.errors import DataError, SpecError
 from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.pinball import pinball_loss
 
 
 def brier_score(forecast: Forecast, y: ArrayLike, threshold: float) -> np.ndarray:
-    """(P(Y > t) − 1{y > t})² (Brier 1950).
+    """The squared error of the probability of exceeding a threshold. Lower is better.
 
-    >>> brier_score(Forecast.from_members([[0, 0, 0, 4]]), 0.0, threshold=1.0)
-    array([0.0625])
+    (P(Y > t) − 1{y > t})² (Brier 1950).
+
+    Args:
+        forecast: a Forecast.
+        y: the observations: a number, or one a row by position.
+        threshold: t.
+
+    Returns:
+        One score a row, of shape (rows,).
+
+    Example:
+        >>> import bayespp as bpp
+        >>> forecast = bpp.Forecast.from_members([[0, 0, 0, 4]])
+        >>> bpp.verify.brier_score(forecast, 0.0, threshold=1.0)
+        array([0.0625])
     """
     y = forecast._per_row(y)
     return np.square(forecast.exceedance(threshold) - np.where(np.isnan(y), np.nan, y > threshold))
 
 
 def quantile_score(forecast: Forecast, y: ArrayLike, level: float) -> np.ndarray:
-    """The pinball loss (1{y < q} − τ)(q − y) of the quantile q at τ (Gneiting and Raftery 2007).
+    """The pinball loss of one quantile. Lower is better.
 
-    >>> quantile_score(Forecast.from_members([[1, 2, 3, 4]]), 1.0, level=0.75)
-    array([0.5])
+    (1{y < q} − τ)(q − y), for the quantile q at τ (Gneiting and Raftery 2007).
+
+    Args:
+        forecast: a Forecast.
+        y: the observations: a number, or one a row by position.
+        level: τ, above 0 and below 1.
+
+    Returns:
+        One score a row, of shape (rows,).
+
+    Example:
+        >>> import bayespp as bpp
+        >>> forecast = bpp.Forecast.from_members([[1, 2, 3, 4]])
+        >>> bpp.verify.quantile_score(forecast, 1.0, level=0.75)
+        array([0.5])
     """
-    error = forecast.quantile(level) - forecast._per_row(y)
-    return error * ((error > 0) - level)
+    return pinball_loss(forecast.quantile(level) - forecast._per_row(y), level)
 
 
 def interval_score(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray:
-    """u − l + (2/α) · the distance from y to the central interval [l, u] of probability 1 − α.
+    """The width of a central interval, plus a penalty for missing y. Lower is better.
 
-    From Gneiting and Raftery (2007).
+    u − l + (2/α) · the distance from y to the central interval [l, u] of probability 1 − α
+    (Gneiting and Raftery 2007).
 
-    >>> interval_score(Forecast.from_members([[1, 2, 3, 4]]), 4.0, level=0.5)
-    array([6.])
+    Args:
+        forecast: a Forecast.
+        y: the observations: a number, or one a row by position.
+        level: the interval's probability, 1 − α.
+
+    Returns:
+        One score a row, of shape (rows,).
+
+    Example:
+        >>> import bayespp as bpp
+        >>> forecast = bpp.Forecast.from_members([[1, 2, 3, 4]])
+        >>> bpp.verify.interval_score(forecast, 4.0, level=0.5)
+        array([6.])
     """
     tail = (1 - level) / 2
     return (quantile_score(forecast, y, tail) + quantile_score(forecast, y, 1 - tail)) / tail
@@ -47,10 +85,24 @@ def interval_score(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.n
 def threshold_weighted_crps(
     forecast: Forecast, y: ArrayLike, lower: float = -math.inf, upper: float = math.inf
 ) -> np.ndarray:
-    """∫ (F(x) − 1{x ≥ y})² dx from `lower` to `upper` (Gneiting and Ranjan 2011).
+    """The part of the CRPS that lies in a range of values. Lower is better.
 
-    >>> threshold_weighted_crps(Forecast.from_members([[0, 2]]), 1.0, lower=1.0)
-    array([0.25])
+    ∫ (F(x) − 1{x ≥ y})² dx from `lower` to `upper` (Gneiting and Ranjan 2011).
+
+    Args:
+        forecast: a Forecast.
+        y: the observations: a number, or one a row by position.
+        lower: the start of the range.
+        upper: its end, above `lower`.
+
+    Returns:
+        One score a row, of shape (rows,).
+
+    Example:
+        >>> import bayespp as bpp
+        >>> forecast = bpp.Forecast.from_members([[0, 2]])
+        >>> bpp.verify.threshold_weighted_crps(forecast, 1.0, lower=1.0)
+        array([0.25])
     """
     if not lower < upper:
         raise SpecError(f"`lower` ({lower}) must be below `upper` ({upper}).")
@@ -60,8 +112,18 @@ def threshold_weighted_crps(
 def median_error(forecast: Forecast, y: ArrayLike) -> np.ndarray:
     """The median minus y. Its mean is the bias, and its mean size the MAE.
 
-    >>> median_error(Forecast.from_members([[1, 2, 6]]), 3.0)
-    array([-1.])
+    Args:
+        forecast: a Forecast.
+        y: the observations: a number, or one a row by position.
+
+    Returns:
+        One error a row, of shape (rows,).
+
+    Example:
+        >>> import bayespp as bpp
+        >>> forecast = bpp.Forecast.from_members([[1, 2, 6]])
+        >>> bpp.verify.median_error(forecast, 3.0)
+        array([-1.])
     """
     return forecast.quantile(0.5) - forecast._per_row(y)
 
@@ -72,30 +134,53 @@ def coverage(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray
     On a point mass, this is the chance that the randomised PIT does. A calibrated rain forecast
     then covers at the stated rate, though its interval starts at 0.
 
-    >>> coverage(Forecast.from_parameters("normal", [0, 0], 1), [1.0, 2.0], level=0.9)
-    array([1., 0.])
+    Args:
+        forecast: a Forecast.
+        y: the observations: a number, or one a row by position.
+        level: the interval's probability.
+
+    Returns:
+        1 inside and 0 outside, or that chance, of shape (rows,).
+
+    Example:
+        >>> import bayespp as bpp
+        >>> forecast = bpp.Forecast.from_members([[1, 2, 3, 4], [1, 2, 3, 4]])
+        >>> bpp.verify.coverage(forecast, [2.5, 5.0], level=0.9)
+        array([1., 0.])
     """
-    upto, mass = forecast.cdf(y), forecast._at("mass", y)
-    low, high = (1 - level) / 2, (1 + level) / 2
-    overlap = np.clip(upto, low, high) - np.clip(upto - mass, low, high)
-    return (
-        np.where(mass > 1e-9, overlap / np.maximum(mass, 1e-9), (low <= upto) & (upto <= high))
-        + 0 * upto
-    )
+    cdf = forecast.cdf(y)
+    mass = forecast._at("mass", y)
+    low = (1 - level) / 2
+    high = (1 + level) / 2
+    overlap = np.clip(cdf, low, high) - np.clip(cdf - mass, low, high)
+    covered = np.where(mass > 1e-9, overlap / np.maximum(mass, 1e-9), (low <= cdf) & (cdf <= high))
+    return np.where(np.isnan(cdf), np.nan, covered)
 
 
 def _observed_rows(scenarios: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    x, y = np.asarray(scenarios, dtype=float), np.asarray(y, dtype=float)
+    x = np.asarray(scenarios, dtype=float)
+    y = np.asarray(y, dtype=float)
     if x.ndim != 2 or y.shape != x.shape[:1]:
         raise DataError("Give scenarios of shape (rows, scenarios) and one observation a row.")
     return x[~np.isnan(y)], y[~np.isnan(y)]
 
 
 def energy_score(scenarios: ArrayLike, y: ArrayLike) -> float:
-    """E‖X − y‖ − ½ E‖X − X′‖ over the observed rows (Gneiting and Raftery 2007).
+    """The CRPS of whole scenarios. Lower is better.
 
-    >>> energy_score([[0, 3], [0, 4]], [0, 0])
-    1.25
+    E‖X − y‖ − ½ E‖X − X′‖ over the observed rows (Gneiting and Raftery 2007).
+
+    Args:
+        scenarios: X, of shape (rows, scenarios).
+        y: the observations, of shape (rows,). Rows where it is NaN are left out.
+
+    Returns:
+        One number for all rows together; NaN if none is observed.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> bpp.verify.energy_score([[0, 3], [0, 4]], [0, 0])
+        1.25
     """
     x, y = _observed_rows(scenarios, y)
     apart = np.mean([np.linalg.norm(x - one[:, None], axis=0).mean() for one in x.T])
@@ -105,12 +190,23 @@ def energy_score(scenarios: ArrayLike, y: ArrayLike) -> float:
 def variogram_score(
     scenarios: ArrayLike, y: ArrayLike, order: float = 0.5, max_lag: int | None = None
 ) -> float:
-    """Σᵢⱼ (|yᵢ − yⱼ|ᵖ − E|Xᵢ − Xⱼ|ᵖ)² over pairs of observed rows (Scheuerer and Hamill 2015).
+    """How well scenarios match the differences between rows. Lower is better.
 
-    With `max_lag`, only pairs at most that many observed rows apart count.
+    Σᵢⱼ (|yᵢ − yⱼ|ᵖ − E|Xᵢ − Xⱼ|ᵖ)² over pairs of observed rows (Scheuerer and Hamill 2015).
 
-    >>> variogram_score([[0, 0], [1, 3]], [0, 1], order=1)
-    2.0
+    Args:
+        scenarios: X, of shape (rows, scenarios).
+        y: the observations, of shape (rows,). Rows where it is NaN are left out.
+        order: the power p.
+        max_lag: only pairs at most this many observed rows apart count; by default all do.
+
+    Returns:
+        One number for all rows together; NaN if none is observed.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> bpp.verify.variogram_score([[0, 0], [1, 3]], [0, 1], order=1)
+        2.0
     """
     x, y = _observed_rows(scenarios, y)
     total = 0.0

@@ -8,51 +8,62 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtr, stdtrit
 
+from bayespp.table.folds import block_codes
 from bayespp.table.times import DAY, to_seconds
 
 _RESAMPLES = 1000
+_RESAMPLES_AT_ONCE = 50  # bounds the memory
+_LEAST_BLOCKS = 10
 
 
 class Steps(NamedTuple):
     """Each row's step in time, and over how many steps the scores may depend on each other."""
 
-    step: np.ndarray
+    step: np.ndarray  # (rows,), numbered from 0
     memory: int
 
     @classmethod
-    def of(cls, keys: pd.DataFrame) -> "Steps":
-        """Days, or else a station's rows. The memory is n^⅓ steps, or the lead if longer."""
+    def of(cls, keys: pd.DataFrame, block: str | None = None) -> "Steps":
+        """The values of `block` if there are enough, or else days, or else a station's rows.
+
+        Blocks count as independent. Otherwise the memory is n^⅓ steps, or the lead if longer.
+        """
+        if block is not None:
+            step = block_codes(keys, block)
+            if step.max() + 1 >= _LEAST_BLOCKS:
+                return cls(step, memory=1)
         if "valid_time" not in keys or keys["valid_time"].isna().any():
-            step = (
-                keys.groupby(
-                    [name for name in ("station", "repeat") if name in keys] or np.zeros(len(keys)),
-                    dropna=False,
-                    observed=True,
-                )
-                .cumcount()
-                .to_numpy()
-            )
-            return cls(step, math.ceil((step.max() + 1) ** (1 / 3)))
-        step = np.unique(to_seconds(keys["valid_time"]) // DAY, return_inverse=True)[1]
+            series = [name for name in ("station", "repeat") if name in keys] or np.zeros(len(keys))
+            step = keys.groupby(series, dropna=False, observed=True).cumcount().to_numpy()
+            return cls(step, memory=math.ceil((step.max() + 1) ** (1 / 3)))
+        _, step = np.unique(to_seconds(keys["valid_time"]) // DAY, return_inverse=True)
         days = step.max() + 1
-        lead = np.nan_to_num(keys["lead_hours"].max()) / 24 if "lead_hours" in keys else 0
-        return cls(step, math.ceil(max(days ** (1 / 3), min(lead, days / 4))))
+        lead_days = np.nan_to_num(keys["lead_hours"].max()) / 24 if "lead_hours" in keys else 0
+        return cls(step, memory=math.ceil(max(days ** (1 / 3), min(lead_days, days / 4))))
 
     def take(self, rows: np.ndarray) -> "Steps":
-        return Steps(np.unique(self.step[rows], return_inverse=True)[1], self.memory)
+        _, step = np.unique(self.step[rows], return_inverse=True)
+        return Steps(step, self.memory)
+
+
+def p_value_of(difference: np.ndarray, steps: Steps) -> float:
+    """The Diebold-Mariano test of the rows' differences in score, added up in each step."""
+    lags = 0 if steps.memory == 1 else steps.memory
+    _, p_value = diebold_mariano(np.bincount(steps.step, difference), 0.0, lags)
+    return p_value
 
 
 def resampled_totals(scores: np.ndarray, steps: Steps, seed: int) -> np.ndarray:
-    """Each method's total score in circular block bootstrap samples: (resamples, methods)."""
-    totals = np.column_stack([np.bincount(steps.step, own) for own in scores])
+    """Totals of `scores` (methods, rows) in circular block bootstraps: (resamples, methods)."""
+    totals = np.column_stack([np.bincount(steps.step, own) for own in scores])  # (steps, methods)
     length = len(totals)
     if length < 3 * steps.memory:
         return np.full((1, len(scores)), np.nan)
     blocks = sum(np.roll(totals, -shift, axis=0) for shift in range(steps.memory))
     rng = np.random.default_rng(seed)
     draws = (
-        rng.integers(length, size=(50, round(length / steps.memory)))
-        for _ in range(_RESAMPLES // 50)
+        rng.integers(length, size=(_RESAMPLES_AT_ONCE, round(length / steps.memory)))
+        for _ in range(_RESAMPLES // _RESAMPLES_AT_ONCE)
     )
     resampled = np.vstack([np.asarray(blocks)[starts].sum(axis=1) for starts in draws])
     # With few blocks the bootstrap is too narrow; widen it as a t interval would be.
@@ -72,14 +83,24 @@ def _freedom(length: int, lags: int) -> float:
 def diebold_mariano(
     first: ArrayLike, second: ArrayLike, lags: int | None = None
 ) -> tuple[float, float]:
-    """The statistic and two-sided p-value for equal mean scores (Diebold and Mariano 1995).
+    """Test whether two series of scores have the same mean (Diebold and Mariano 1995).
 
-    The scores are in time order. With d their difference, the statistic is mean(d) over its
-    Newey-West standard error with `lags` lags (n^⅓ by default). Negative favours `first`.
+    With d their difference, the statistic is mean(d) over its Newey-West standard error.
 
-    >>> rng = np.random.default_rng(0)
-    >>> diebold_mariano(rng.random(200), 0.2 + rng.random(200))[1] < 0.01
-    True
+    Args:
+        first: one method's scores in time order, of shape (n,).
+        second: the other's for the same times. Times where either is NaN are left out.
+        lags: over how many steps d may be correlated; n^⅓, rounded up, by default.
+
+    Returns:
+        The statistic, which is negative if `first` is lower, and the two-sided p-value. Both are
+        NaN with fewer than 3 scores, or fewer than 3 · `lags`.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> statistic, p_value = bpp.verify.diebold_mariano([1, 2, 1, 3], [2, 4, 2, 3], lags=0)
+        >>> round(statistic, 2), round(p_value, 2)
+        (-2.45, 0.09)
     """
     difference = np.asarray(first, dtype=float) - np.asarray(second, dtype=float)
     difference = difference[~np.isnan(difference)]
