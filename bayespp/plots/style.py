@@ -1,8 +1,8 @@
 """The look that all figures share."""
 
 import math
-from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -21,11 +21,13 @@ def literal(text: object) -> str:
 
 
 def panels(
-    count: int, columns: int = 4, size: tuple[float, float] = (3.0, 2.6), **shared: Any
-) -> tuple[Figure, list[Any]]:
+    count: int, columns: int = 4, size: tuple[float, float] = (3.0, 2.6), **shared: bool | str
+) -> tuple[Figure, list[Axes]]:
+    """A grid of `count` axes of `size` inches each. `shared` takes `sharex` and `sharey`."""
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
-    figure = Figure(figsize=(size[0] * columns + 0.4, size[1] * rows + 0.4), layout="constrained")
+    width, height = size
+    figure = Figure(figsize=(width * columns + 0.4, height * rows + 0.4), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
     for spare in range(count, len(axes)):
         axes[spare].remove()
@@ -36,11 +38,11 @@ def panels(
     return figure, axes[:count]
 
 
-def title(ax: Any, text: object) -> None:
+def title(ax: Axes, text: object) -> None:
     ax.set_title(literal(text), fontsize=10, loc="left")
 
 
-def legend(figure: Figure, *axes: Any) -> None:
+def legend(figure: Figure, *axes: Axes) -> None:
     """One legend under the figure, for the labelled artists of some axes."""
     entries = {
         label: handle

@@ -1,8 +1,8 @@
 """Skill and calibration, from a Comparison."""
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from scipy.special import ndtr, ndtri
@@ -10,22 +10,43 @@ from scipy.special import ndtr, ndtri
 from bayespp.errors import DataError
 from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title
 from bayespp.table.roles import coordinates
+from bayespp.verify.comparison import Comparison
 
 
-def _skill_label(comparison: Any) -> str:
+def _skill_label(comparison: Comparison) -> str:
     return literal(f"CRPS skill over {comparison.reference}")
 
 
-def _require(comparison: Any, name: str) -> None:
+def _method_colour(comparison: Comparison, name: str) -> str:
+    return colour(list(comparison.forecasts).index(name))
+
+
+def _require(comparison: Comparison, name: str) -> None:
     if name not in comparison.keys:
         raise DataError(f"The forecasts have no `{name}` to plot against.")
 
 
-def skill(comparison: Any) -> Figure:
-    """Each method's skill, with its 95 % interval."""
-    table, methods = comparison.table()[::-1], list(comparison.forecasts)
+def skill(comparison: Comparison) -> Figure:
+    """Each method's CRPS skill over the reference, with its 95 % interval.
+
+    Args:
+        comparison: from `bayespp.compare` or `bayespp.verify.score`.
+
+    Returns:
+        A Figure with one line a method, the best on top.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> wide = bpp.Forecast.from_members([[0, 4]])
+        >>> sharp = bpp.Forecast.from_members([[1, 3]])
+        >>> result = bpp.verify.score({"wide": wide, "sharp": sharp}, [2.0])
+        >>> bpp.plots.skill(result).axes[0].get_xlabel()
+        'CRPS skill over wide'
+    """
+    table = comparison.table()[::-1]
     figure, (ax,) = panels(1, size=(7.0, 0.36 * len(table) + 0.6))
-    shades, at = [colour(methods.index(name)) for name in table.index], np.arange(len(table))
+    shades = [_method_colour(comparison, name) for name in table.index]
+    at = np.arange(len(table))
     ax.axvline(0, **GUIDE)
     ax.hlines(at, table.skill_low, table.skill_high, color=shades, linewidth=2)
     ax.scatter(table.skill, at, color=shades, zorder=3)
@@ -35,15 +56,32 @@ def skill(comparison: Any) -> Figure:
     return figure
 
 
-def pit(comparison: Any, bins: int = 10) -> Figure:
-    """Randomised PIT histograms. Flat is calibrated; for few members, see `rank_histogram`."""
+def pit(comparison: Comparison, bins: int = 10) -> Figure:
+    """Randomised PIT histograms. Flat is calibrated.
+
+    For an ensemble of few members, see `bayespp.verify.rank_histogram`.
+
+    Args:
+        comparison: from `bayespp.compare` or `bayespp.verify.score`.
+        bins: the number of equal bins from 0 to 1.
+
+    Returns:
+        A Figure with one panel a method.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> raw = bpp.Forecast.from_members([[0, 2], [1, 3]])
+        >>> result = bpp.verify.score({"raw": raw}, [1.5, 0.5])
+        >>> len(bpp.plots.pit(result, bins=5).axes)
+        1
+    """
     histograms = comparison.pit_histograms(bins)
     figure, axes = panels(len(histograms), size=(2.7, 2.1), sharex=True, sharey=True)
     for index, (ax, (name, shares)) in enumerate(zip(axes, histograms.items(), strict=True)):
         ax.bar(
             (np.arange(bins) + 0.5) / bins,
-            shares * bins,
-            0.94 / bins,
+            height=shares * bins,
+            width=0.94 / bins,
             color=colour(index),
             alpha=0.8,
         )
@@ -54,13 +92,27 @@ def pit(comparison: Any, bins: int = 10) -> Figure:
     return figure
 
 
-def qq(comparison: Any) -> Figure:
-    """Quantile residuals against the standard normal, for several randomisations."""
+def qq(comparison: Comparison) -> Figure:
+    """Quantile residuals against the standard normal. The diagonal is calibrated.
+
+    Args:
+        comparison: from `bayespp.compare` or `bayespp.verify.score`.
+
+    Returns:
+        A Figure with one panel a method, and in it a line for each of five randomisations.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> raw = bpp.Forecast.from_members([[0, 2], [1, 3]])
+        >>> result = bpp.verify.score({"raw": raw}, [1.5, 0.5])
+        >>> len(bpp.plots.qq(result).axes)
+        1
+    """
     draws = [comparison.quantile_residuals(seed) for seed in range(5)]
-    figure, axes = panels(len(draws[0]), size=(2.7, 2.4), sharex=True, sharey=True)
+    figure, axes = panels(len(comparison.forecasts), size=(2.7, 2.4), sharex=True, sharey=True)
     reach = -ndtri(0.5 / max(len(comparison.observed), 2))
     expected = np.linspace(-reach, reach, 120)
-    for index, (ax, name) in enumerate(zip(axes, draws[0], strict=True)):
+    for index, (ax, name) in enumerate(zip(axes, comparison.forecasts, strict=True)):
         for draw in draws:
             found = np.quantile(draw[name], ndtr(expected), method="hazen")
             ax.plot(expected, found, color=colour(index), alpha=0.5, linewidth=1.2)
@@ -72,12 +124,27 @@ def qq(comparison: Any) -> Figure:
     return figure
 
 
-def reliability(comparison: Any, *thresholds: float) -> Figure:
-    """Observed against forecast frequency of exceeding each threshold. Dots grow with the rows."""
+def reliability(comparison: Comparison, *thresholds: float) -> Figure:
+    """Observed against forecast frequency of exceeding each threshold. Dots grow with the rows.
+
+    Args:
+        comparison: from `bayespp.compare` or `bayespp.verify.score`.
+        *thresholds: by default the comparison's, or else the median observation to three digits.
+
+    Returns:
+        A Figure with one panel a threshold, and in it one line a method.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> raw = bpp.Forecast.from_members([[0, 2], [1, 3]])
+        >>> result = bpp.verify.score({"raw": raw}, [1.5, 0.5])
+        >>> len(bpp.plots.reliability(result, 1, 2).axes)
+        2
+    """
     thresholds = (
         thresholds or comparison.thresholds or (float(f"{np.median(comparison.observed):.3g}"),)
     )
-    figure, axes = panels(len(thresholds), 3, (3.8, 3.6))
+    figure, axes = panels(len(thresholds), columns=3, size=(3.8, 3.6))
     for ax, threshold in zip(axes, thresholds, strict=True):
         ax.axline((0, 0), slope=1, **GUIDE)
         for index, (name, table) in enumerate(comparison.reliability(threshold).items()):
@@ -91,7 +158,7 @@ def reliability(comparison: Any, *thresholds: float) -> Figure:
             ax.scatter(
                 table.forecast,
                 table.observed,
-                4 + 150 * table.rows / table.rows.sum(),
+                s=4 + 150 * table.rows / table.rows.sum(),
                 color=colour(index),
             )
         ax.set(
@@ -105,101 +172,128 @@ def reliability(comparison: Any, *thresholds: float) -> Figure:
     return figure
 
 
-def by_lead(comparison: Any, hours: float | None = None) -> Figure:
-    """CRPS, skill, the median's error and coverage by lead, in bins of `hours` if given."""
+def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
+    """CRPS, skill, the median's absolute error and coverage, by lead.
+
+    Args:
+        comparison: from `bayespp.compare` or `bayespp.verify.score`, with `lead_hours` in its keys.
+        hours: the width of bins of leads. By default each lead stands alone, but over 30 leads
+            go into bins of a multiple of 6 hours.
+
+    Returns:
+        A Figure with those four panels.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> import pandas as pd
+        >>> keys = pd.DataFrame({"lead_hours": [24, 48]})
+        >>> raw = bpp.Forecast.from_members([[0, 2], [1, 3]], keys)
+        >>> result = bpp.verify.score({"raw": raw}, [1.5, 0.5])
+        >>> len(bpp.plots.by_lead(result).axes)
+        4
+    """
     _require(comparison, "lead_hours")
     lead = comparison.keys["lead_hours"].to_numpy(float)
     if hours is None and len(np.unique(lead)) > 30:
         hours = 6 * np.ceil(np.nanmax(lead) / 180)
     lead = np.ceil(lead / hours) * hours if hours else lead
     means = {name: rows.groupby(lead).mean() for name, rows in comparison.scores.items()}
-    figure, axes = panels(4, 2, (4.8, 2.5), sharex=True)
+    figure, axes = panels(4, columns=2, size=(4.8, 2.5), sharex=True)
+    crps_ax, skill_ax, error_ax, coverage_ax = axes
     for index, (name, table) in enumerate(means.items()):
         style = {
             "color": colour(index),
             "marker": "." if len(table) < 15 else None,
             "linewidth": 1.3,
         }
-        axes[0].plot(table.crps, label=literal(name), **style)
-        axes[1].plot(1 - table.crps / means[comparison.reference].crps, **style)
-        axes[2].plot(table.mae, **style)
+        crps_ax.plot(table.crps, label=literal(name), **style)
+        skill_ax.plot(1 - table.crps / means[comparison.reference].crps, **style)
+        error_ax.plot(table.mae, **style)
         for level, line in (50, ":"), (80, "--"), (95, "-"):
-            axes[3].plot(table[f"coverage_{level}"], linestyle=line, **style)
-            axes[3].axhline(level / 100, color="0.8", linewidth=0.8, zorder=0)
-    titles = (
-        "CRPS",
-        f"Skill over {comparison.reference}",
-        "Mean absolute error of the median",
-        "Coverage of the 50, 80 and 95 % intervals",
-    )
-    for ax, text in zip(axes, titles, strict=True):
-        title(ax, text)
-    for ax in axes[1], axes[3]:
+            coverage_ax.plot(table[f"coverage_{level}"], linestyle=line, **style)
+            coverage_ax.axhline(level / 100, color="0.8", linewidth=0.8, zorder=0)
+    title(crps_ax, "CRPS")
+    title(skill_ax, f"Skill over {comparison.reference}")
+    title(error_ax, "Mean absolute error of the median")
+    title(coverage_ax, "Coverage of the 50, 80 and 95 % intervals")
+    for ax in skill_ax, coverage_ax:
         ax.yaxis.set_major_formatter(PercentFormatter(1))
-    for ax in axes[2:]:
+    for ax in error_ax, coverage_ax:
         ax.set_xlabel("Lead (hours)")
-    legend(figure, axes[0])
+    legend(figure, crps_ax)
     return figure
 
 
-def by_station(comparison: Any) -> Figure:
-    """Each station's skill, and a map of the best method's where there are coordinates."""
+def by_station(comparison: Comparison) -> Figure:
+    """Each station's skill; or its CRPS, if there is only one method.
+
+    Args:
+        comparison: from `bayespp.compare` or `bayespp.verify.score`, with `station` in its keys.
+
+    Returns:
+        A Figure with one dot for each station and method but the reference. If the keys have `lon`
+        and `lat`, or `longitude` and `latitude`, a map shows the method with the best median.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> import pandas as pd
+        >>> keys = pd.DataFrame({"station": ["Axams", "Hannover"]})
+        >>> raw = bpp.Forecast.from_members([[0, 2], [1, 3]], keys)
+        >>> result = bpp.verify.score({"raw": raw}, [1.5, 0.5])
+        >>> bpp.plots.by_station(result).axes[0].get_xlabel()
+        'CRPS'
+    """
     _require(comparison, "station")
-    methods = [name for name in comparison.forecasts if name != comparison.reference]
-    measure, label = ("skill", _skill_label(comparison)) if methods else ("crps", "CRPS")
-    values = comparison.table("station", intervals=False)[measure].unstack("method")
-    values = values[methods or [comparison.reference]].replace([np.inf, -np.inf], np.nan)
-    place = coordinates(comparison.keys)
-    figure, axes = panels(
-        2 if place else 1, size=(5.0 if place else 7.0, 4.0 if place else 0.5 * values.shape[1] + 1)
-    )
+    rivals = [name for name in comparison.forecasts if name != comparison.reference]
+    is_skill = bool(rivals)
+    table = comparison.table("station", intervals=False)
+    values = table["skill" if is_skill else "crps"].unstack("method")  # (stations, methods)
+    values = values[rivals or [comparison.reference]].replace([np.inf, -np.inf], np.nan)
+    if coordinates(comparison.keys):
+        figure, (dots_ax, map_ax) = panels(2, size=(5.0, 4.0))
+        _station_dots(dots_ax, comparison, values, is_skill)
+        _station_map(map_ax, comparison, values[values.median().idxmax()], is_skill)
+    else:
+        figure, (dots_ax,) = panels(1, size=(7.0, 0.5 * len(values.columns) + 1))
+        _station_dots(dots_ax, comparison, values, is_skill)
+    return figure
+
+
+def _station_dots(ax: Axes, comparison: Comparison, values: pd.DataFrame, is_skill: bool) -> None:
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(values))
     for at, name in enumerate(values):
-        shade = colour(list(comparison.forecasts).index(name))
-        axes[0].scatter(
+        ax.scatter(
             values[name].clip(lower=-1),
             at + jitter,
-            16,
-            color=shade,
+            s=16,
+            color=_method_colour(comparison, name),
             alpha=0.7 if len(values) < 100 else 0.3,
             linewidths=0,
         )
-        axes[0].vlines(values[name].median(), at - 0.35, at + 0.35, color="black")
-    axes[0].set_yticks(range(values.shape[1]), map(literal, values))
-    axes[0].set_xlabel(label)
-    title(
-        axes[0],
-        "One dot a station, cut off at −100 %; bars mark medians"
-        if methods
-        else "One dot a station",
-    )
-    if methods:
-        axes[0].axvline(0, **GUIDE)
-        axes[0].xaxis.set_major_formatter(PercentFormatter(1))
-    if place:
-        best = values.median().idxmax()
-        lon, lat = (
-            comparison.keys.groupby("station", observed=True)[place]
-            .first()
-            .reindex(values.index)
-            .to_numpy(float)
-            .T
-        )
-        reach = max(values[best].abs().quantile(0.95), 1e-9)
-        scale = {"cmap": "RdBu", "vmin": -reach, "vmax": reach} if methods else {"cmap": "viridis"}
-        dots = axes[1].scatter(
-            lon,
-            lat,
-            45 if len(values) < 100 else 16,
-            values[best],
-            edgecolors="0.35",
-            linewidths=0.3,
-            **scale,
-        )
-        axes[1].set(xlabel="Longitude", ylabel="Latitude")
-        axes[1].set_aspect(
-            1 / np.cos(np.radians(np.clip(np.nanmean(lat), -80, 80))), adjustable="datalim"
-        )
-        figure.colorbar(dots, label=label, format=PercentFormatter(1) if methods else None)
-        title(axes[1], best)
-    return figure
+        ax.vlines(values[name].median(), at - 0.35, at + 0.35, color="black")
+    ax.set_yticks(range(len(values.columns)), map(literal, values))
+    if is_skill:
+        ax.set_xlabel(_skill_label(comparison))
+        title(ax, "One dot a station, cut off at −100 %; bars mark medians")
+        ax.axvline(0, **GUIDE)
+        ax.xaxis.set_major_formatter(PercentFormatter(1))
+    else:
+        ax.set_xlabel("CRPS")
+        title(ax, "One dot a station")
+
+
+def _station_map(ax: Axes, comparison: Comparison, values: pd.Series, is_skill: bool) -> None:
+    """`values` is named after its method, and has one value a station."""
+    places = comparison.keys.groupby("station", observed=True)[coordinates(comparison.keys)].first()
+    lon, lat = places.reindex(values.index).to_numpy(float).T
+    reach = max(values.abs().quantile(0.95), 1e-9)
+    scale = {"cmap": "RdBu", "vmin": -reach, "vmax": reach} if is_skill else {"cmap": "viridis"}
+    size = 45 if len(values) < 100 else 16
+    dots = ax.scatter(lon, lat, s=size, c=values, edgecolors="0.35", linewidths=0.3, **scale)
+    ax.set(xlabel="Longitude", ylabel="Latitude")
+    ax.set_aspect(1 / np.cos(np.radians(np.clip(np.nanmean(lat), -80, 80))), adjustable="datalim")
+    if is_skill:
+        ax.figure.colorbar(dots, label=_skill_label(comparison), format=PercentFormatter(1))
+    else:
+        ax.figure.colorbar(dots, label="CRPS")
+    title(ax, values.name)
