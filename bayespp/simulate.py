@@ -1,5 +1,7 @@
 """Simulated weather with a known truth, for examples, tests and benchmarks. None of it is real."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -10,15 +12,27 @@ __all__ = ["multi_model", "rain", "temperature"]
 
 START = pd.Timestamp("2020-01-01", tz="UTC")
 
-# name: hours between runs, horizon, step, members, bias, error at 0 h, error gained a day
+
+class _WeatherModel(NamedTuple):
+    every: int  # hours between runs
+    horizon: int  # hours
+    step: int  # hours between leads
+    bias: float
+    error: float  # at 0 h
+    growth: float  # error gained a day
+    members: int = 1
+
+
 _MODELS = {
-    "nowcast": (1, 6, 1, 1, 0.0, 0.5, 2.0),
-    "local": (6, 36, 1, 1, 0.4, 0.8, 0.35),
-    "local_ensemble": (12, 36, 1, 12, -0.5, 0.8, 0.35),
-    "regional_a": (12, 72, 1, 1, 0.8, 1.0, 0.3),
-    "regional_b": (12, 96, 3, 1, -0.3, 1.1, 0.3),
-    "global_a": (12, 120, 1, 1, -1.0, 1.2, 0.3),
-    "global_b": (6, 168, 1, 1, 1.2, 1.3, 0.3),
+    "nowcast": _WeatherModel(every=1, horizon=6, step=1, bias=0.0, error=0.5, growth=2.0),
+    "local": _WeatherModel(every=6, horizon=36, step=1, bias=0.4, error=0.8, growth=0.35),
+    "local_ensemble": _WeatherModel(
+        every=12, horizon=36, step=1, bias=-0.5, error=0.8, growth=0.35, members=12
+    ),
+    "regional_a": _WeatherModel(every=12, horizon=72, step=1, bias=0.8, error=1.0, growth=0.3),
+    "regional_b": _WeatherModel(every=12, horizon=96, step=3, bias=-0.3, error=1.1, growth=0.3),
+    "global_a": _WeatherModel(every=12, horizon=120, step=1, bias=-1.0, error=1.2, growth=0.3),
+    "global_b": _WeatherModel(every=6, horizon=168, step=1, bias=1.2, error=1.3, growth=0.3),
 }
 
 
@@ -30,14 +44,15 @@ def _red_noise(rng: np.random.Generator, shape: tuple[int, ...], memory: float) 
     return noise
 
 
-def _daily_keys(
-    rng: np.random.Generator, stations: int, days: int, lead_hours: int
-) -> pd.DataFrame:
+def _station_name(index: int) -> str:
+    return f"S{index + 1:02}"
+
+
+def _daily_keys(stations: int, days: int, lead_hours: int) -> pd.DataFrame:
     valid = pd.date_range(START, periods=days)
+    names = [_station_name(index) for index in range(stations)]
     keys = {
-        "station": np.repeat([f"S{number + 1:02}" for number in range(stations)], days).astype(
-            object
-        ),
+        "station": np.repeat(names, days).astype(object),
         "valid_time": valid[np.tile(np.arange(days), stations)],
         "lead_hours": lead_hours,
     }
@@ -51,14 +66,28 @@ def rain(
 
     The truth is max(0, N(μ, σ²)) with μ = −1 + ens_mean · (1.3 if wind_south > 0 else 0.6) and
     log σ = 0.4 · tanh(cape).
+
+    Args:
+        stations: how many, named S01, S02, ….
+        days: how many valid days, from 1 January 2020.
+        noise_columns: how many useless predictors to add, named `noise1`, `noise2`, ….
+        seed: the same seed gives the same table.
+
+    Returns:
+        A DataFrame of stations × days rows: `station`, `init_time`, `valid_time`, `lead_hours`
+        (24), the observed `rain`, `ens_mean`, `ens_sd`, `wind_south`, `cape` and the noise.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> bpp.simulate.rain(stations=2, days=30).shape
+        (60, 12)
     """
     rng = np.random.default_rng(seed)
-    table, size = _daily_keys(rng, stations, days, 24), stations * days
-    mean, wind, cape = (
-        rng.gamma(1.5, 1.5, size),
-        rng.standard_normal(size),
-        rng.standard_normal(size),
-    )
+    table = _daily_keys(stations, days, lead_hours=24)
+    size = len(table)
+    mean = rng.gamma(1.5, 1.5, size)
+    wind = rng.standard_normal(size)
+    cape = rng.standard_normal(size)
     location = -1 + mean * np.where(wind > 0, 1.3, 0.6)
     columns = {
         "rain": np.maximum(location + np.exp(0.4 * np.tanh(cape)) * rng.standard_normal(size), 0),
@@ -78,9 +107,24 @@ def temperature(
 
     The truth is N(μ, σ²) with μ = b + cos φ + 0.95 · ens_mean and log σ = 0.2 sin φ + 0.5 · ens_sd,
     where φ is the angle of the year and b ~ N(0, 0.7²) is the station's own.
+
+    Args:
+        stations: how many, named S01, S02, ….
+        days: how many valid days, from 1 January 2020.
+        lead_hours: the lead of every row. It moves `init_time`, and leaves the errors as they are.
+        seed: the same seed gives the same table.
+
+    Returns:
+        A DataFrame of stations × days rows: `station`, `init_time`, `valid_time`, `lead_hours`,
+        `obs`, `ens_mean` and `ens_sd`.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> bpp.simulate.temperature(stations=2, days=30).shape
+        (60, 7)
     """
     rng = np.random.default_rng(seed)
-    table = _daily_keys(rng, stations, days, lead_hours)
+    table = _daily_keys(stations, days, lead_hours)
     angle = 2 * np.pi * year_fraction(table["valid_time"])
     mean = 10 - 9 * np.cos(angle) + 4 * _red_noise(rng, (stations, days), 0.7).ravel()
     spread = rng.gamma(4, 0.2, len(table))
@@ -93,35 +137,52 @@ def multi_model(stations: int = 1, days: int = 22, *, seed: int = 0) -> pd.DataF
     """Hourly road temperature from seven models, one with 12 members, as a long table.
 
     Errors grow with the lead, last for hours, and are partly shared between the models.
+
+    Args:
+        stations: how many, named S01, S02, ….
+        days: on how many days runs start, from 1 January 2020. They reach up to 168 hours ahead.
+        seed: the same seed gives the same table.
+
+    Returns:
+        A DataFrame with one row for each station, model, member, run and lead: `station`, `model`,
+        `member`, `init_time`, `valid_time`, `lead_hours`, `forecast` and `obs`.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> data = bpp.simulate.multi_model(days=2)
+        >>> len(data), data.model.nunique()
+        (4544, 7)
     """
     rng = np.random.default_rng(seed)
-    hours = np.arange(24 * days + 169)
+    longest_horizon = max(model.horizon for model in _MODELS.values())
+    hours = np.arange(24 * days + longest_horizon + 1)
     daily = -np.cos(2 * np.pi * (hours - 2) / 24)
     parts = []
     for station in range(stations):
         truth = 2 + 3 * daily + 3 * _red_noise(rng, hours.shape, 0.98)
         shared = _red_noise(rng, hours.shape, 0.9)
-        for name, (every, horizon, step, members, bias, first, growth) in _MODELS.items():
-            runs, leads = (
-                np.arange(0, 24 * days, every)[:, None],
-                np.arange(step, horizon + 1, step),
-            )
-            valid, size = runs + leads, first + growth * leads / 24
-            own = _red_noise(rng, valid.shape, 0.9**step)
+        for name, model in _MODELS.items():
+            runs = np.arange(0, 24 * days, model.every)
+            leads = np.arange(model.step, model.horizon + 1, model.step)
+            valid = runs[:, None] + leads  # (runs, leads), in hours since the start
+            size = model.error + model.growth * leads / 24
+            own = _red_noise(rng, valid.shape, 0.9**model.step)
             centre = (
                 truth[valid]
-                + bias * (1 + 0.5 * daily[valid])
+                + model.bias * (1 + 0.5 * daily[valid])
                 + size * (0.6 * shared[valid] + 0.8 * own)
             )
-            for member in range(members):
-                perturbation = 0.5 * size * _red_noise(rng, valid.shape, 0.9) if members > 1 else 0
+            for member in range(model.members):
+                forecast = centre
+                if model.members > 1:
+                    forecast = centre + 0.5 * size * _red_noise(rng, valid.shape, 0.9)
                 columns = {
-                    "station": f"S{station + 1:02}",
+                    "station": _station_name(station),
                     "model": name,
                     "member": member,
                     "valid_time": START + pd.to_timedelta(valid.ravel(), unit="h"),
                     "lead_hours": np.tile(leads, len(runs)),
-                    "forecast": (centre + perturbation).ravel(),
+                    "forecast": forecast.ravel(),
                     "obs": truth[valid].ravel(),
                 }
                 parts.append(pd.DataFrame(columns))

@@ -33,15 +33,33 @@ def add_family(
     """Make `name`, `censored_name` and `truncated_name` available as families.
 
     Both functions are written in JAX, take `(y, location, scale, *shapes)` and work element by
-    element. `shapes` names any further positive parameters, each with a starting value.
-    A model file holds only the name, so add the family before loading one that uses it.
+    element. A model file holds only the name, so add the family before loading one that uses it.
+
+    Args:
+        name: not a built-in family's, and not starting with "censored_" or "truncated_". Adding a
+            name again replaces its family.
+        log_density: gives log f(y).
+        cdf: gives P(Y ≤ y).
+        shapes: the names of any further positive parameters, each with a starting value.
+        support: the least and the greatest possible value.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> from jax.scipy.stats import laplace
+        >>> bpp.add_family("laplace", laplace.logpdf, laplace.cdf)
+        >>> bpp.Forecast.from_parameters("laplace", location=0, scale=1).cdf(1.0).round(3)
+        array([0.816])
     """
     if name in _names(_BASES) or name.partition("_")[0] in _WRAPPERS:
         raise SpecError(f"The family name `{name}` is taken. Choose another.")
     if any(start <= 0 for start in (shapes or {}).values()):
         raise SpecError("Shapes are positive, so their starting values must be above 0.")
-    bounds = float(support[0]), float(support[1])
-    user_families[name] = Custom(log_density, cdf, tuple((shapes or {}).items()), bounds)
+    user_families[name] = Custom(
+        log_density,
+        cdf,
+        shapes=tuple((shapes or {}).items()),
+        bounds=(float(support[0]), float(support[1])),
+    )
 
 
 def get_family(name: str, lower: float | None = None, upper: float | None = None) -> Family:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -20,18 +20,31 @@ from bayespp.forecast.stack import Stack, stacked
 from bayespp.io.output import forecast_dataset, quantile_name, threshold_name, write_forecast
 from bayespp.table.roles import Naming, row_keys
 
+if TYPE_CHECKING:
+    import xarray
+
 DEFAULT_LEVELS = (0.1, 0.5, 0.9)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    """One probability distribution a row. A row without a forecast gives NaN everywhere.
+    """One probability distribution a row.
 
-    `x` and `y` are a number, or one value a row by position. `keys` holds the role columns.
+    It comes from `fit.predict`, or from `from_members`, `from_quantiles` or `from_parameters`.
+    A row without a forecast gives NaN everywhere. `len(forecast)` counts the rows, and
+    `forecast[rows]` selects some by a mask, a slice or positions.
 
-    >>> forecast = Forecast.from_members([[0.0, 2.0]])
-    >>> forecast.crps(1.0), forecast.crps(1.0, fair=True)
-    (array([0.5]), array([0.]))
+    Attributes:
+        keys: a DataFrame of the role and `by` columns, one row a row.
+        provenance: texts on where the forecast came from, which `write` records.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> forecast = bpp.Forecast.from_members([[0, 2], [1, 5]])
+        >>> forecast.mean()
+        array([1., 3.])
+        >>> len(forecast[1:])
+        1
     """
 
     _stack: Stack
@@ -41,7 +54,20 @@ class Forecast:
 
     @classmethod
     def from_members(cls, members: ArrayLike, keys: pd.DataFrame | None = None) -> "Forecast":
-        """An ensemble, from a matrix with one column a member. Missing members are skipped."""
+        """An ensemble, with equal mass on each member.
+
+        Args:
+            members: of shape (rows, members). NaN is skipped.
+            keys: columns such as `station` and `valid_time`, one row a row.
+
+        Returns:
+            A Forecast. A row without any member is missing.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> bpp.Forecast.from_members([[1, 2, 6], [0, 4, float("nan")]]).mean()
+            array([3., 2.])
+        """
         values = _matrix(members, "members")
         present = np.isfinite(values).any(axis=1)
         return _build(present, Ensemble(np.sort(values[present], axis=1)), keys)
@@ -56,8 +82,25 @@ class Forecast:
         lower: float = -math.inf,
         upper: float = math.inf,
     ) -> "Forecast":
-        """Straight between the quantiles, with exponential tails. Crossing ones are sorted."""
-        p, values = np.sort(_levels(levels)), _matrix(quantiles, "quantiles")
+        """A CDF that is straight between given quantiles, with exponential tails.
+
+        Args:
+            levels: at least two distinct probabilities, above 0 and below 1.
+            quantiles: of shape (rows, levels). Ones that cross are sorted.
+            keys: columns such as `station` and `valid_time`, one row a row.
+            lower: the least possible value. Probability below it becomes a point mass on it.
+            upper: the greatest possible value, likewise.
+
+        Returns:
+            A Forecast. A row with any NaN is missing.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> bpp.Forecast.from_quantiles([0.25, 0.75], [[0, 4]]).cdf(2)
+            array([0.5])
+        """
+        p = np.sort(_levels(levels))
+        values = _matrix(quantiles, "quantiles")
         if len(np.unique(p)) != values.shape[1] or len(p) != values.shape[1] or len(p) < 2:
             raise SpecError("Give at least two distinct levels, and one column of quantiles each.")
         present = np.isfinite(values).all(axis=1)
@@ -75,17 +118,36 @@ class Forecast:
         upper: float | None = None,
         **shapes: ArrayLike,
     ) -> "Forecast":
-        """A family with given parameters. Shapes go by name: `df=5`, `shift=0.3`."""
+        """A family with given parameters, each a number or one value a row.
+
+        Args:
+            family: a name such as "normal", "censored_logistic" or one from `add_family`.
+            location: the location before any censoring or truncation; for "lognormal", of log Y.
+            scale: the scale, likewise. It must be above 0.
+            keys: columns such as `station` and `valid_time`, one row a row.
+            lower: where a censored or truncated family starts; 0 by default.
+            upper: where it ends; by default it does not.
+            **shapes: the family's further parameters by name, such as `df=5` or `shift=0.3`.
+
+        Returns:
+            A Forecast. A row with any NaN is missing.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> bpp.Forecast.from_parameters("normal", [10, 12], 2).quantile(0.975).round(2)
+            array([13.92, 15.92])
+        """
         chosen = get_family(family, lower, upper)
         if set(shapes) != set(chosen.shape_names):
             raise SpecError(f"The family `{family}` takes the shapes {list(chosen.shape_names)}.")
         given = (location, scale, *(shapes[name] for name in chosen.shape_names))
         values = _matrix(np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, given))), "values")
         present = np.isfinite(values).all(axis=1)
-        centre, *positive = values[present].T
-        if np.any(np.array(positive) <= 0):
+        centres, scales, *shape_values = values[present].T
+        if np.any(np.array([scales, *shape_values]) <= 0):
             raise DataError("The scale and any shapes must be above 0.")
-        eta = np.stack([centre, np.log(positive[0]), *chosen.shape_predictors(*positive[1:])])
+        # (parameters, rows)
+        eta = np.stack([centres, np.log(scales), *chosen.shape_predictors(*shape_values)])
         return _build(present, Parametric(chosen, eta[..., None]), keys)
 
     @classmethod
@@ -95,7 +157,24 @@ class Forecast:
         how: Literal["quantile", "mixture"] = "quantile",
         weights: ArrayLike | None = None,
     ) -> "Forecast":
-        """Average the quantiles of forecasts for the same rows, or mix their distributions."""
+        """Make one forecast of several for the same rows.
+
+        Args:
+            forecasts: the Forecasts.
+            how: "quantile" averages their quantiles at 211 levels; "mixture" averages their CDFs.
+            weights: one a forecast, none negative, scaled to sum to 1; equal by default.
+
+        Returns:
+            A Forecast with the first one's keys. A row is missing if a forecast with weight
+            misses it.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> low = bpp.Forecast.from_members([[0, 2]])
+            >>> high = bpp.Forecast.from_members([[4, 6]])
+            >>> bpp.Forecast.combine([low, high], "mixture", weights=[3, 1]).cdf(3)
+            array([0.75])
+        """
         if how not in ("quantile", "mixture"):
             raise SpecError(f"`how` must be 'quantile' or 'mixture', not {how!r}.")
         shares = np.ones(len(forecasts)) if weights is None else np.asarray(weights, dtype=float)
@@ -112,7 +191,7 @@ class Forecast:
     def __repr__(self) -> str:
         return f"<Forecast of {len(self):,} rows, {int(self.missing.sum()):,} missing>"
 
-    def __getitem__(self, rows: Any) -> "Forecast":
+    def __getitem__(self, rows: int | slice | list[int] | np.ndarray | pd.Series) -> "Forecast":
         """The rows that a mask, a slice or positions select."""
         chosen = np.atleast_1d(np.arange(len(self))[rows])
         keys = self.keys.iloc[chosen].reset_index(drop=True)
@@ -120,7 +199,7 @@ class Forecast:
 
     @property
     def missing(self) -> np.ndarray:
-        """Whether each row has no forecast. `to_frame` gives the reasons."""
+        """Whether each row has no forecast, of shape (rows,); `to_frame` gives the reasons."""
         return self._stack.reasons != ""
 
     def _per_row(self, x: ArrayLike) -> np.ndarray:
@@ -144,44 +223,165 @@ class Forecast:
         return result
 
     def quantile(self, levels: ArrayLike) -> np.ndarray:
-        """Shape (rows, levels), or (rows,) for one level given as a number."""
+        """The least x at which P(Y ≤ x) reaches each level.
+
+        Args:
+            levels: one or more probabilities, above 0 and below 1, the same for all rows.
+
+        Returns:
+            Quantiles of shape (rows, levels), or (rows,) for one level given as a number.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> forecast = bpp.Forecast.from_members([[1, 2, 3, 6]])
+            >>> forecast.quantile([0.25, 0.9])
+            array([[1., 6.]])
+        """
         values = self._stack.quantile(_levels(levels)[None])
         return values if np.ndim(levels) else values[:, 0]
 
     def cdf(self, x: ArrayLike) -> np.ndarray:
-        """P(Y ≤ x)."""
+        """The probability P(Y ≤ x).
+
+        Args:
+            x: a number, or one value a row by position.
+
+        Returns:
+            Probabilities of shape (rows,).
+
+        Example:
+            >>> import bayespp as bpp
+            >>> forecast = bpp.Forecast.from_members([[1, 2, 3, 6]])
+            >>> forecast.cdf(3)
+            array([0.75])
+        """
         return self._at("cdf", x)
 
     def exceedance(self, x: ArrayLike) -> np.ndarray:
-        """P(Y > x)."""
+        """The probability P(Y > x).
+
+        Args:
+            x: a number, or one value a row by position.
+
+        Returns:
+            Probabilities of shape (rows,).
+
+        Example:
+            >>> import bayespp as bpp
+            >>> forecast = bpp.Forecast.from_members([[1, 2, 3, 6]])
+            >>> forecast.exceedance(3)
+            array([0.25])
+        """
         return self._at("survival", x)
 
     def mean(self) -> np.ndarray:
+        """The expected value.
+
+        Returns:
+            Means of shape (rows,).
+
+        Example:
+            >>> import bayespp as bpp
+            >>> forecast = bpp.Forecast.from_members([[1, 2, 3, 6]])
+            >>> forecast.mean()
+            array([3.])
+        """
         return self._stack.mean()[:, 0]
 
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
-        """Independent draws, of shape (rows, n)."""
+        """Random draws, independent of each other and between rows.
+
+        Args:
+            n: the number of draws a row.
+            seed: the same seed gives the same draws.
+
+        Returns:
+            Draws of shape (rows, n).
+
+        Example:
+            >>> import bayespp as bpp
+            >>> forecast = bpp.Forecast.from_members([[1, 2, 3, 6]])
+            >>> forecast.sample(100).shape
+            (1, 100)
+        """
         return self._stack.draw(np.random.default_rng(seed).uniform(1e-16, 1, (len(self), n)))
 
     def crps(self, y: ArrayLike, *, fair: bool = False) -> np.ndarray:
-        """∫ (F(x) − 1{x ≥ y})² dx. `fair` removes the cost of an ensemble's finite size."""
+        """The continuous ranked probability score, ∫ (F(x) − 1{x ≥ y})² dx. Lower is better.
+
+        Args:
+            y: the observations: a number, or one a row by position.
+            fair: whether to remove the cost of an ensemble's finite size. For ensembles only.
+
+        Returns:
+            One score a row, of shape (rows,), in the units of y.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> forecast = bpp.Forecast.from_members([[0, 2]])
+            >>> forecast.crps(1.0), forecast.crps(1.0, fair=True)
+            (array([0.5]), array([0.]))
+        """
         return self._at("fair_crps" if fair else "crps", y)
 
     def log_score(self, y: ArrayLike) -> np.ndarray:
-        """−log f(y), or −log P(Y = y) on a point mass. Lower is better."""
+        """−log f(y), or −log P(Y = y) on a point mass. Lower is better.
+
+        An ensemble has no density, so its score is infinite except on a member.
+
+        Args:
+            y: the observations: a number, or one a row by position.
+
+        Returns:
+            One score a row, of shape (rows,).
+
+        Example:
+            >>> import bayespp as bpp
+            >>> bpp.Forecast.from_quantiles([0.25, 0.75], [[0, 4]]).log_score(2).round(3)
+            array([2.079])
+        """
         return -self._at("log_density", y)
 
     def pit(self, y: ArrayLike, seed: int = 0) -> np.ndarray:
-        """F(y), drawn uniformly over the jump where y is on a point mass."""
+        """The probability integral transform F(y), which is uniform if calibrated.
+
+        Where y is on a point mass, it is drawn uniformly over the jump.
+
+        Args:
+            y: the observations: a number, or one a row by position.
+            seed: for those draws.
+
+        Returns:
+            Values from 0 to 1, of shape (rows,).
+
+        Example:
+            >>> import bayespp as bpp
+            >>> forecast = bpp.Forecast.from_members([[1, 2, 3, 6]])
+            >>> forecast.pit(2.5)
+            array([0.5])
+        """
         share = np.random.default_rng(seed).random(len(self))
         return np.clip(self.cdf(y) - share * self._at("mass", y), 0, 1)
 
     def to_frame(
         self, quantiles: Sequence[float] = DEFAULT_LEVELS, thresholds: Sequence[float] = ()
     ) -> pd.DataFrame:
-        """The keys, `mean`, quantiles (`q0.1`) and chances to exceed thresholds (`p_gt_5`).
+        """The forecast as a table.
 
-        If any forecast is missing, a last column `reason` says why.
+        Args:
+            quantiles: the levels of the quantiles to give.
+            thresholds: values whose chance of being exceeded is given.
+
+        Returns:
+            A DataFrame, one row a row: the keys, `mean`, quantiles (`q0.1`) and chances to exceed
+            (`p_gt_5`). If any forecast is missing, a last column `reason` says why.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> forecast = bpp.Forecast.from_members([[1, 2, 3, 6]])
+            >>> forecast.to_frame(quantiles=[0.5], thresholds=[5])
+               mean  q0.5  p_gt_5
+            0   3.0   2.0    0.25
         """
         columns = {"mean": self.mean()}
         columns |= zip(map(quantile_name, quantiles), self.quantile(quantiles).T, strict=True)
@@ -192,8 +392,23 @@ class Forecast:
 
     def to_xarray(
         self, quantiles: Sequence[float] = DEFAULT_LEVELS, thresholds: Sequence[float] = ()
-    ) -> Any:
-        """The same as a CF Dataset, with the dimensions `row`, `quantile` and `threshold`."""
+    ) -> "xarray.Dataset":
+        """The table of `to_frame` as a CF Dataset.
+
+        Args:
+            quantiles: the levels of the quantiles to give.
+            thresholds: values whose chance of being exceeded is given.
+
+        Returns:
+            A Dataset of `mean` (row), `quantiles` (row, quantile) and, with thresholds,
+            `exceedance` (row, threshold). The keys are its coordinates.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> forecast = bpp.Forecast.from_members([[1, 2, 3, 6]])
+            >>> forecast.to_xarray()["quantiles"].dims
+            ('row', 'quantile')
+        """
         return forecast_dataset(self.to_frame(quantiles, thresholds), self.provenance)
 
     def write(
@@ -202,7 +417,25 @@ class Forecast:
         quantiles: Sequence[float] = DEFAULT_LEVELS,
         thresholds: Sequence[float] = (),
     ) -> None:
-        """Write CSV, Parquet or NetCDF, as the name's ending says."""
+        """Write the table of `to_frame` to a file, replacing any that is there.
+
+        CSV has no place for the provenance, so any goes to `NAME.csv.json` beside it.
+
+        Args:
+            path: its ending sets the format: .csv, .parquet or .pq, and .nc or .nc4 for NetCDF.
+            quantiles: the levels of the quantiles to give.
+            thresholds: values whose chance of being exceeded is given.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> import pathlib, tempfile
+            >>> forecast = bpp.Forecast.from_members([[1, 2, 3, 6]])
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     path = pathlib.Path(folder, "forecast.csv")
+            ...     forecast.write(path, quantiles=[0.5])
+            ...     path.read_text().splitlines()
+            ['mean,q0.5', '3.0,2.0']
+        """
         write_forecast(self.to_frame(quantiles, thresholds), self.provenance, path)
 
 
