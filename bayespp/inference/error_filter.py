@@ -3,9 +3,13 @@
 In units of the base forecast's spread s, the error is level / s + passing + noise. The level
 is a slow random walk in the response's units, and the passing part an AR(1) process. A few
 Kalman filters with different rates run side by side, weighted by how well each has predicted.
+
+The axis `parts` runs over the level and the passing part.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +18,23 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from bayespp.compiled import kernel, pad
+from bayespp.inference import records
+from bayespp.inference.records import AnyArray
 
-# Factor on the level's daily variance, the passing part's share of the variance, prior weight.
-_BANK = np.array(
-    [[1.0, 0.45, 0.6], [0.1, 0.02, 0.1], [0.3, 0.25, 0.15], [1.0, 0.75, 0.1], [25.0, 0.45, 0.05]]
-)
+# One entry a filter.
+_DRIFT_FACTORS = np.array([1.0, 0.1, 0.3, 1.0, 25.0])  # on the level's daily variance
+_PASSING_SHARES = np.array([0.45, 0.02, 0.25, 0.75, 0.45])  # of the error's variance
+_PRIOR_WEIGHTS = np.array([0.6, 0.1, 0.15, 0.1, 0.05])
+
+_FIRST_LEVEL_VARIANCE = 0.05  # in squared spreads
 _SWITCH_DAYS = 500.0  # how often the best filter is expected to change
 _LONGEST_GAP = 1000.0  # days, after which the level grows no less certain
-_RECENT_HALF_LIFE, _RECENT_POWER = 5.0, 0.2  # the spread's quick part
-_LARGEST_STEP, _LARGEST_SURPRISE = 2.0, 3.0  # in sds, against gross errors
+_RECENT_HALF_LIFE = 5.0  # of the spread's quick part
+_RECENT_POWER = 0.2  # that part's weight in a geometric mean
+_LEAST_VARIANCE = 0.01
+_LARGEST_STEP = 2.0  # in sds, against gross errors
+_LARGEST_SURPRISE = 3.0  # likewise
+_FARTHEST_BOUND = 5.0  # in sds, so that an interval keeps some probability
 _STEPS_A_CALL = 512
 
 
@@ -30,69 +42,6 @@ class Rates(NamedTuple):
     level_sd: float
     memory_days: float
     spread_half_life: float
-
-
-class State(NamedTuple):
-    mean: Any  # (filters, 2)
-    covariance: Any
-    weights: Any
-    variances: Any  # of the innovations: slow and recent
-
-
-def _advance(xp: Any, rates: Rates, state: State, days: Any, spread: Any) -> tuple[Any, ...]:
-    """The state `days` later, and the error's mean and variance there. Leading axes broadcast."""
-    fading = xp.exp(-days / rates.memory_days)[..., None]
-    decay = xp.stack([1 + 0 * fading, fading], axis=-1)
-    drift = (xp.minimum(days, _LONGEST_GAP) * (rates.level_sd * spread) ** 2)[..., None]
-    noise = xp.stack([_BANK[:, 0] * drift, _BANK[:, 1] * (1 - fading**2)], axis=-1)
-    covariance = state.covariance * decay[..., None] * decay[..., None, :]
-    covariance = covariance + noise[..., None] * np.eye(2)
-    loading = xp.stack([1 / spread, 1 + 0 * spread], axis=-1)[..., None, :]
-    mean, cross = state.mean * decay, (covariance * loading[..., None, :]).sum(-1)
-    return (
-        mean,
-        covariance,
-        cross,
-        (mean * loading).sum(-1),
-        (cross * loading).sum(-1) + 1 - _BANK[:, 1],
-    )
-
-
-def _variance_factor(variances: Array) -> Array:
-    return variances[..., 0] ** (1 - _RECENT_POWER) * variances[..., 1] ** _RECENT_POWER
-
-
-@kernel()
-def _filter(rates: Rates, state: State, steps: tuple[Array, ...]) -> State:
-    half_lives = jnp.array([rates.spread_half_life, _RECENT_HALF_LIFE])
-
-    def step(state: State, inputs: tuple[Array, ...]) -> tuple[State, State]:
-        days, spread, low, high = inputs
-        mean, covariance, cross, expected, variance = _advance(jnp, rates, state, days, spread)
-        factor = _variance_factor(state.variances)
-        sd = jnp.sqrt(variance * factor)
-        a, b = (low - expected) / sd, (high - expected) / sd
-        # On a point mass the error is only known to lie between two values: take its moments.
-        near, far = jnp.minimum(a, 5.0), jnp.maximum(b, -5.0)
-        chance = jnp.maximum(norm.cdf(far) - norm.cdf(near), 1e-12)
-        exact = high - low < 1e-6
-        first = jnp.where(exact, a, (norm.pdf(near) - norm.pdf(far)) / chance)
-        second = jnp.where(exact, a * a, 1 + (near * norm.pdf(near) - far * norm.pdf(far)) / chance)
-        log_fit = jnp.where(exact, -jnp.log(sd) - 3 * jnp.log1p(a * a / 4), jnp.log(chance))
-        gain = cross / variance[:, None]
-        learned = variance * jnp.clip(1 - (second - first**2), 0, 1)
-        weights = jax.nn.softmax(jnp.log(state.weights) + log_fit)
-        surprise = weights @ jnp.minimum(second, _LARGEST_SURPRISE**2) * factor
-        variances = state.variances + (surprise - state.variances) * (1 - 0.5 ** (1 / half_lives))
-        state = State(
-            mean + gain * (sd * jnp.clip(first, -_LARGEST_STEP, _LARGEST_STEP))[:, None],
-            covariance - gain[:, :, None] * gain[:, None, :] * learned[:, None, None],
-            weights + (_BANK[:, 2] - weights) / _SWITCH_DAYS,
-            jnp.maximum(variances, 0.01),
-        )
-        return state, state
-
-    return jax.lax.scan(step, state, steps)[1]
 
 
 class Errors(NamedTuple):
@@ -104,27 +53,171 @@ class Errors(NamedTuple):
     high: np.ndarray
 
 
+class PredictedErrors(NamedTuple):
+    mean: np.ndarray  # (targets,), in spreads
+    sd: np.ndarray
+
+
+class _Observation(NamedTuple):
+    days_passed: AnyArray
+    spread: AnyArray
+    low: AnyArray
+    high: AnyArray
+
+
+class _State(NamedTuple):
+    mean: AnyArray  # (filters, parts)
+    covariance: AnyArray  # (filters, parts, parts)
+    weights: AnyArray  # (filters,)
+    slow_variance: AnyArray  # (): of the innovations, relative to what the filters expect
+    recent_variance: AnyArray  # ()
+
+    @property
+    def variance_factor(self) -> AnyArray:
+        return self.slow_variance ** (1 - _RECENT_POWER) * self.recent_variance**_RECENT_POWER
+
+
+class _Prediction(NamedTuple):
+    mean: AnyArray  # (filters, parts)
+    covariance: AnyArray  # (filters, parts, parts)
+    cross_covariance: AnyArray  # (filters, parts): with the error
+    error_mean: AnyArray  # (filters,)
+    error_variance: AnyArray  # (filters,)
+
+
+class _Innovation(NamedTuple):
+    """What an observation says of the standardised error under each filter: (filters,)."""
+
+    mean: Array
+    mean_square: Array
+    log_likelihood: Array
+
+
 def predict_errors(
     rates: Rates, errors: Errors, issued: np.ndarray, valid: np.ndarray, spread: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and sd, in spreads, of the error at each `valid` day, given those up to `issued`."""
-    last = np.searchsorted(errors.day, issued, side="right") - 1
-    mean, sd, seen = np.zeros(len(last)), np.ones(len(last)), last >= 0
-    if not seen.any():
-        return mean, sd
-    covariance = np.stack([np.diag([0.05 * errors.spread[0] ** 2, share]) for share in _BANK[:, 1]])
-    state, paths = State(np.zeros((len(_BANK), 2)), covariance, _BANK[:, 2], np.ones(2)), []
-    steps = np.diff(errors.day, prepend=errors.day[0]), *errors[1:]
-    for at in range(0, last.max() + 1, _STEPS_A_CALL):
-        paths.append(
-            _filter(
-                rates, state, tuple(pad(s[at : at + _STEPS_A_CALL], _STEPS_A_CALL) for s in steps)
-            )
-        )
-        state = State(*(part[-1] for part in paths[-1]))
-    known = State(*(np.concatenate(parts)[last[seen]] for parts in zip(*paths, strict=True)))
-    ahead = np.maximum(valid[seen] - errors.day[last[seen]], 0)
-    expected, variance = _advance(np, rates, known, ahead, spread[seen])[3:]
-    mean[seen] = (known.weights * expected).sum(axis=1)
-    sd[seen] = np.sqrt((known.weights * variance).sum(axis=1) * _variance_factor(known.variances))
-    return mean, sd
+) -> PredictedErrors:
+    """The error at each `valid` day, given those up to `issued`."""
+    latest = np.searchsorted(errors.day, issued, side="right") - 1
+    has_history = latest >= 0
+    mean = np.zeros(len(latest))
+    sd = np.ones(len(latest))
+    if has_history.any():
+        latest = latest[has_history]
+        states = records.take(_filter_series(rates, errors, latest.max() + 1), latest)
+        days_ahead = np.maximum(valid[has_history] - errors.day[latest], 0)
+        ahead = _predict(np, rates, states, days_ahead, spread[has_history])
+        variance = (states.weights * ahead.error_variance).sum(axis=1)
+        mean[has_history] = (states.weights * ahead.error_mean).sum(axis=1)
+        sd[has_history] = np.sqrt(variance * states.variance_factor)
+    return PredictedErrors(mean, sd)
+
+
+def _filter_series(rates: Rates, errors: Errors, count: int) -> _State:
+    """The states after at least the first `count` errors, along a new first axis."""
+    days_passed = np.diff(errors.day, prepend=errors.day[0])
+    series = _Observation(days_passed, errors.spread, errors.low, errors.high)
+    state = _first_state(errors.spread[0])
+    paths = []
+    for start in range(0, count, _STEPS_A_CALL):
+        chunk = records.take(series, slice(start, start + _STEPS_A_CALL))
+        path = _filter_chunk(rates, state, jax.tree.map(partial(pad, length=_STEPS_A_CALL), chunk))
+        paths.append(path)
+        state = records.take(path, -1)
+    return records.concatenate(paths)
+
+
+def _first_state(spread: float) -> _State:
+    level_variance = _FIRST_LEVEL_VARIANCE * spread**2
+    return _State(
+        mean=np.zeros((len(_PRIOR_WEIGHTS), 2)),
+        covariance=np.stack([np.diag([level_variance, share]) for share in _PASSING_SHARES]),
+        weights=_PRIOR_WEIGHTS,
+        slow_variance=np.ones(()),
+        recent_variance=np.ones(()),
+    )
+
+
+@kernel()
+def _filter_chunk(rates: Rates, state: _State, observations: _Observation) -> _State:
+    def step(state: _State, observation: _Observation) -> tuple[_State, _State]:
+        state = _update(rates, state, observation)
+        return state, state
+
+    _, path = jax.lax.scan(step, state, observations)
+    return path
+
+
+def _predict(
+    xp: ModuleType, rates: Rates, state: _State, days: AnyArray, spread: AnyArray
+) -> _Prediction:
+    """The state and the error `days` later. Leading axes broadcast."""
+    fading = xp.exp(-days / rates.memory_days)[..., None]
+    decay = xp.stack([xp.ones_like(fading), fading], axis=-1)  # (1, parts)
+    drift = (xp.minimum(days, _LONGEST_GAP) * (rates.level_sd * spread) ** 2)[..., None]
+    noise = xp.stack([_DRIFT_FACTORS * drift, _PASSING_SHARES * (1 - fading**2)], axis=-1)
+    mean = state.mean * decay
+    covariance = state.covariance * decay[..., None] * decay[..., None, :]
+    covariance = covariance + noise[..., None] * np.eye(2)
+    loading = xp.stack([1 / spread, xp.ones_like(spread)], axis=-1)[..., None, :]  # (1, parts)
+    cross_covariance = (covariance * loading[..., None, :]).sum(-1)
+    return _Prediction(
+        mean,
+        covariance,
+        cross_covariance,
+        error_mean=(mean * loading).sum(-1),
+        error_variance=(cross_covariance * loading).sum(-1) + 1 - _PASSING_SHARES,
+    )
+
+
+def _update(rates: Rates, state: _State, observation: _Observation) -> _State:
+    """The state after one more error."""
+    ahead = _predict(jnp, rates, state, observation.days_passed, observation.spread)
+    factor = state.variance_factor
+    sd = jnp.sqrt(ahead.error_variance * factor)
+    innovation = _innovation(observation, ahead.error_mean, sd)
+
+    gain = ahead.cross_covariance / ahead.error_variance[:, None]  # (filters, parts)
+    correction = sd * jnp.clip(innovation.mean, -_LARGEST_STEP, _LARGEST_STEP)
+    still_unknown = innovation.mean_square - innovation.mean**2
+    learned = ahead.error_variance * jnp.clip(1 - still_unknown, 0, 1)
+
+    weights = jax.nn.softmax(jnp.log(state.weights) + innovation.log_likelihood)
+    surprise = weights @ jnp.minimum(innovation.mean_square, _LARGEST_SURPRISE**2) * factor
+    return _State(
+        mean=ahead.mean + gain * correction[:, None],
+        covariance=ahead.covariance - gain[:, :, None] * gain[:, None, :] * learned[:, None, None],
+        weights=weights + (_PRIOR_WEIGHTS - weights) / _SWITCH_DAYS,
+        slow_variance=_follow(state.slow_variance, surprise, rates.spread_half_life),
+        recent_variance=_follow(state.recent_variance, surprise, _RECENT_HALF_LIFE),
+    )
+
+
+def _innovation(observation: _Observation, expected: AnyArray, sd: Array) -> _Innovation:
+    """On a point mass the error is only known to lie between two values: take its moments."""
+    low = (observation.low - expected) / sd
+    high = (observation.high - expected) / sd
+    exact = _Innovation(
+        mean=low,
+        mean_square=low * low,
+        log_likelihood=-jnp.log(sd) - 3 * jnp.log1p(low * low / 4),  # heavy tails, for outliers
+    )
+    between = _normal_between(
+        jnp.minimum(low, _FARTHEST_BOUND), jnp.maximum(high, -_FARTHEST_BOUND)
+    )
+    is_exact = observation.high - observation.low < 1e-6
+    return jax.tree.map(partial(jnp.where, is_exact), exact, between)
+
+
+def _normal_between(low: Array, high: Array) -> _Innovation:
+    chance = jnp.maximum(norm.cdf(high) - norm.cdf(low), 1e-12)
+    return _Innovation(
+        mean=(norm.pdf(low) - norm.pdf(high)) / chance,
+        mean_square=1 + (low * norm.pdf(low) - high * norm.pdf(high)) / chance,
+        log_likelihood=jnp.log(chance),
+    )
+
+
+def _follow(variance: AnyArray, surprise: Array, half_life: float) -> Array:
+    """One step of an exponentially weighted mean."""
+    rate = 1 - 0.5 ** (1 / half_life)
+    return jnp.maximum(variance + (surprise - variance) * rate, _LEAST_VARIANCE)

@@ -1,0 +1,30 @@
+"""Named tuples of arrays that share their first axis, handled as one table."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+AnyArray = jax.Array | np.ndarray  # JAX's inside a kernel, NumPy's outside
+ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)  # either, but the same throughout
+Record = TypeVar("Record", bound=tuple)
+
+
+def take(record: Record, index: np.ndarray | slice | int) -> Record:
+    return type(record)(*(field[index] for field in record))
+
+
+def put(record: Record, index: np.ndarray, values: Record) -> None:
+    for field, new in zip(record, values, strict=True):
+        field[index] = new
+
+
+def concatenate(records: Sequence[Record], axis: int = 0) -> Record:
+    fields = zip(*records, strict=True)
+    return type(records[0])(*(np.concatenate(parts, axis) for parts in fields))
+
+
+def stack(records: Sequence[Record]) -> Record:
+    fields = zip(*records, strict=True)
+    return type(records[0])(*(np.stack(parts) for parts in fields))
