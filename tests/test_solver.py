@@ -5,10 +5,13 @@ from scipy import optimize, stats
 
 import bayespp as bpp
 from bayespp.families.registry import get_family
-from bayespp.inference.batch import Batch, Rows, Tiling, standardise
+from bayespp.inference.batch import Batch, Rows, Tiling, standardise, standardise_rows
+from bayespp.inference.expansion import Expansion
+from bayespp.inference.kernels import TILES_A_CALL
 from bayespp.inference.loss import Loss
 from bayespp.inference.newton import Prior, newton
-from bayespp.inference.solver import solve
+from bayespp.inference.solver import solve, unit_information
+from bayespp.trees.node_fits import ROUGH_STEPS, fit_by_solver, fit_in_packs
 
 
 @pytest.mark.parametrize("columns", [2, 9])
@@ -42,7 +45,7 @@ def test_newton_crosses_negative_curvature_and_reports_failure():
     def evaluate(theta, problems):
         x = theta[:, 0]
         value = np.where(problems == 0, np.log1p(x**2), np.nan)
-        return (
+        return Expansion(
             value,
             (2 * x / (1 + x**2))[:, None],
             (2 * (1 - x**2) / (1 + x**2) ** 2)[:, None, None],
@@ -58,6 +61,32 @@ def test_newton_crosses_negative_curvature_and_reports_failure():
     )
     assert list(solution.converged) == [True, False]
     assert abs(solution.coefficients[0, 0]) < 1e-8
+
+
+@pytest.mark.parametrize("aliased", [False, True])
+def test_compiled_and_numpy_node_fits_agree(aliased):
+    rng = np.random.default_rng(0)
+    family = get_family("censored_normal")
+    z = rng.normal(size=(1000, 2))
+    ones = np.ones(len(z))
+    x = np.column_stack([ones, ones if aliased else z[:, 0], ones, z[:, 1]])
+    y = np.maximum(1 + z[:, 0] + rng.normal(size=len(z)), 0)
+    root = standardise_rows(Rows(x, y, (2, 2)), family)
+    lengths = rng.integers(200, 600, size=30)
+    tiling = Tiling.of(lengths, rng.integers(len(y), size=lengths.sum()))
+    assert tiling.counts.sum() > TILES_A_CALL  # so there are several packs
+    batch = Batch.gather(root.rows, tiling, root.unit)
+    prior = Prior(root.scaling.centre, unit_information(batch.sizes))
+    start = np.tile(prior.centre, (len(lengths), 1))
+
+    compiled = fit_in_packs(Loss(family), batch, start, prior)
+    # At tolerance 0 the solver never takes the last free step, so it gets one iteration more.
+    plain = fit_by_solver(Loss(family), batch, start, prior, 0.0, ROUGH_STEPS + 1)
+
+    assert_allclose(compiled.theta, plain.theta, atol=1e-10)
+    assert (compiled.rank == 4 - aliased).all() and (plain.rank == 4 - aliased).all()
+    # Whitening is unique up to a rotation, which leaves the products of rows as they are.
+    assert_allclose(compiled.scores.mT @ compiled.scores, plain.scores.mT @ plain.scores, atol=1e-8)
 
 
 @pytest.mark.parametrize("method", ["ml", "crps"])

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayespp.arrays import ranges, starts_of
 from bayespp.families.base import Family
+from bayespp.inference.loss import LOCATION, LOG_SCALE
 
 TILE = 32
 
@@ -15,17 +16,17 @@ TILE = 32
 class Rows(NamedTuple):
     """A design matrix, its response, and the number of columns of each linear predictor."""
 
-    x: np.ndarray
-    y: np.ndarray
+    x: np.ndarray  # (rows, columns)
+    y: np.ndarray  # (rows,)
     sizes: tuple[int, ...]
 
     @classmethod
     def of(cls, x: np.ndarray, y: np.ndarray, sizes: tuple[int, ...], family: Family) -> "Rows":
         """Give each of the family's shapes an intercept."""
         shapes = len(family.shape_names)
-        return cls(
-            np.hstack([x, np.ones((len(x), shapes))]) if shapes else x, y, sizes + (1,) * shapes
-        )
+        if shapes:
+            x = np.hstack([x, np.ones((len(x), shapes))])
+        return cls(x, y, sizes + (1,) * shapes)
 
     def take(self, rows: np.ndarray) -> "Rows":
         return Rows(self.x[rows], self.y[rows], self.sizes)
@@ -37,7 +38,13 @@ class Rows(NamedTuple):
         )
 
 
+class WeightedRows(NamedTuple):
+    rows: Rows
+    weights: np.ndarray  # (rows,)
+
+
 def slices(sizes: tuple[int, ...]) -> list[slice]:
+    """The columns of each linear predictor."""
     return [
         slice(int(end) - size, int(end)) for size, end in zip(sizes, np.cumsum(sizes), strict=True)
     ]
@@ -49,7 +56,7 @@ class Tiling:
 
     rows: np.ndarray  # (tiles, TILE)
     weights: np.ndarray  # (tiles, TILE)
-    counts: np.ndarray  # tiles of each problem
+    counts: np.ndarray  # (problems,): how many tiles each has
 
     @classmethod
     def of(
@@ -60,7 +67,8 @@ class Tiling:
         slots = ranges(starts_of(counts) * TILE, lengths)
         padded_rows = np.repeat(rows[starts_of(lengths)], counts * TILE)
         padded_weights = np.zeros(len(padded_rows))
-        padded_rows[slots], padded_weights[slots] = rows, weights
+        padded_rows[slots] = rows
+        padded_weights[slots] = weights
         return cls(padded_rows.reshape(-1, TILE), padded_weights.reshape(-1, TILE), counts)
 
     def __len__(self) -> int:
@@ -72,6 +80,7 @@ class Tiling:
 
     @cached_property
     def owner(self) -> np.ndarray:
+        """Each tile's problem."""
         return np.repeat(np.arange(len(self)), self.counts)
 
     def tiles_of(self, problems: np.ndarray) -> np.ndarray:
@@ -90,8 +99,8 @@ class Tiling:
 class Scaling(NamedTuple):
     """For each problem, `coefficients = basis @ standard coefficients`."""
 
-    basis: np.ndarray
-    centre: np.ndarray  # least squares, in standard coefficients
+    basis: np.ndarray  # (problems, columns, columns)
+    centre: np.ndarray  # (problems, columns): least squares, in standard coefficients
 
     @property
     def aliased(self) -> np.ndarray:
@@ -108,70 +117,112 @@ class Batch:
     y: np.ndarray  # (tiles, TILE)
     tiling: Tiling
     sizes: tuple[int, ...]
-    unit: np.ndarray  # each problem's typical residual
+    unit: np.ndarray  # (problems,): the typical residual
 
     @classmethod
     def gather(cls, rows: Rows, tiling: Tiling, unit: float = 1.0) -> "Batch":
         x = np.ascontiguousarray(rows.x.take(tiling.rows, axis=0).transpose(0, 2, 1))
         return cls(x, rows.y.take(tiling.rows), tiling, rows.sizes, np.full(len(tiling), unit))
 
-    def problem(self, index: int) -> tuple[Rows, np.ndarray]:
+    @property
+    def width(self) -> int:
+        return self.x.shape[1]
+
+    def problem(self, index: int) -> WeightedRows:
         """One problem's rows and weights, with the padding."""
         tiles = self.tiling.tiles_of(np.array([index]))
-        x = self.x[tiles].transpose(0, 2, 1).reshape(-1, self.x.shape[1])
-        return Rows(x, self.y[tiles].ravel(), self.sizes), self.tiling.weights[tiles].ravel()
+        x = self.x[tiles].transpose(0, 2, 1).reshape(-1, self.width)
+        rows = Rows(x, self.y[tiles].ravel(), self.sizes)
+        return WeightedRows(rows, self.tiling.weights[tiles].ravel())
 
 
-def standardise(batch: Batch, family: Family) -> tuple[Batch, Scaling]:
+class StandardBatch(NamedTuple):
+    batch: Batch
+    scaling: Scaling
+
+
+class StandardRows(NamedTuple):
+    rows: Rows
+    scaling: Scaling  # without the axis of problems
+    unit: float  # the typical residual
+
+
+def standardise(batch: Batch, family: Family) -> StandardBatch:
     """Make each predictor's columns orthonormal, and the location's the size of a residual.
 
     Steps, tolerances and priors then mean the same in pascals as in millimetres.
     """
-    tiling, width = batch.tiling, batch.x.shape[1]
-    weights = tiling.weights / tiling.total(tiling.weights.sum(1))[tiling.owner, None]
-    x, basis = batch.x.copy(), np.tile(np.eye(width), (len(tiling), 1, 1))
-
-    def project(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
-        return tiling.total(np.einsum("tjs,ts->tj", columns, target * weights))
-
-    def remove(columns: np.ndarray, shares: np.ndarray, target: np.ndarray) -> np.ndarray:
-        return target - np.einsum("tjs,tj->ts", columns, shares[tiling.owner])
-
-    def size(values: np.ndarray) -> np.ndarray:
-        return np.sqrt(tiling.total(np.einsum("ts,ts,ts->t", values, values, weights)))
-
-    location, scale = parts = slices(batch.sizes)[:2]
-    for part in parts:
-        for j in range(part.start, part.stop):
-            before = after = size(x[:, j])
-            if j > part.start:
-                shares = project(x[:, part.start : j], x[:, j])
-                x[:, j] = remove(x[:, part.start : j], shares, x[:, j])
-                basis[:, :, j] -= np.einsum("bij,bj->bi", basis[:, :, part.start : j], shares)
-                after = size(x[:, j])
-            factor = np.divide(1, after, out=np.zeros_like(after), where=after > 1e-7 * before)
-            x[:, j] *= factor[tiling.owner, None]
-            basis[:, :, j] *= factor[:, None]
+    owner = batch.tiling.owner
+    means = _Means(batch.tiling)
+    location = slices(batch.sizes)[LOCATION]
+    log_scale = slices(batch.sizes)[LOG_SCALE]
+    x = batch.x.copy()
+    basis = np.tile(np.eye(batch.width), (len(batch.tiling), 1, 1))
+    _orthonormalise(x, basis, location, means)
+    _orthonormalise(x, basis, log_scale, means)
 
     y = family.on_location_scale(batch.y)
-    fitted = project(x[:, location], y)
-    unit, magnitude = size(remove(x[:, location], fitted, y)), size(y)
+    fitted = means.project(x[:, location], y)
+    unit = means.size(means.remove(x[:, location], fitted, y))
     if family.point_masses:  # in a dry record, the few wet days say how large residuals are
-        wet = tiling.total((weights * ~np.isin(batch.y, family.point_masses)).sum(1))
+        wet = means.of(~np.isin(batch.y, family.point_masses))
         unit /= np.sqrt(np.where(wet > 0, wet, 1.0))
-    unit = np.where(unit > 1e-10 * magnitude, unit, np.where(magnitude > 0, 1e-3 * magnitude, 1.0))
-    x[:, location] *= unit[tiling.owner, None, None]
+    magnitude = means.size(y)
+    for_perfect_fit = np.where(magnitude > 0, 1e-3 * magnitude, 1.0)
+    unit = np.where(unit > 1e-10 * magnitude, unit, for_perfect_fit)
+
+    x[:, location] *= unit[owner, None, None]
     basis[:, :, location] *= unit[:, None, None]
-    log_unit = project(x[:, scale], np.log(unit)[tiling.owner, None])
+    log_unit = means.project(x[:, log_scale], np.log(unit)[owner, None])
     shapes = [np.broadcast_to(start, len(unit)) for start in family.shape_start(unit)]
     centre = np.column_stack([fitted / unit[:, None], log_unit, *shapes])
-    return replace(batch, x=x, unit=unit), Scaling(basis, centre)
+    return StandardBatch(replace(batch, x=x, unit=unit), Scaling(basis, centre))
 
 
-def standardise_rows(rows: Rows, family: Family) -> tuple[Rows, Scaling, float]:
-    """`standardise` for a single problem. Also gives the typical residual."""
-    length = len(rows.y)
-    whole = Batch.gather(rows, Tiling.of(np.array([length]), np.arange(length)))
+def standardise_rows(rows: Rows, family: Family) -> StandardRows:
+    """`standardise` for a single problem."""
+    every_row = np.arange(len(rows.y))
+    whole = Batch.gather(rows, Tiling.of(np.array([len(every_row)]), every_row))
     batch, scaling = standardise(whole, family)
-    standard = batch.problem(0)[0].take(np.arange(length))
-    return standard, Scaling(scaling.basis[0], scaling.centre[0]), float(batch.unit[0])
+    return StandardRows(
+        rows=batch.problem(0).rows.take(every_row),
+        scaling=Scaling(scaling.basis[0], scaling.centre[0]),
+        unit=float(batch.unit[0]),
+    )
+
+
+class _Means:
+    """Weighted means by problem, of values (tiles, TILE) and columns (tiles, columns, TILE)."""
+
+    def __init__(self, tiling: Tiling) -> None:
+        self.tiling = tiling
+        self.weights = tiling.weights / tiling.total(tiling.weights.sum(1))[tiling.owner, None]
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        return self.tiling.total((self.weights * values).sum(1))
+
+    def size(self, values: np.ndarray) -> np.ndarray:
+        """The root mean square."""
+        return np.sqrt(self.tiling.total(np.einsum("ts,ts,ts->t", values, values, self.weights)))
+
+    def project(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The shares (problems, columns) of orthonormal columns in the values."""
+        return self.tiling.total(np.einsum("tjs,ts->tj", columns, values * self.weights))
+
+    def remove(self, columns: np.ndarray, shares: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return values - np.einsum("tjs,tj->ts", columns, shares[self.tiling.owner])
+
+
+def _orthonormalise(x: np.ndarray, basis: np.ndarray, part: slice, means: _Means) -> None:
+    """Gram-Schmidt in place, with `basis` kept in step. An aliased column becomes 0."""
+    for j in range(part.start, part.stop):
+        before = after = means.size(x[:, j])
+        if j > part.start:
+            earlier = slice(part.start, j)
+            shares = means.project(x[:, earlier], x[:, j])
+            x[:, j] = means.remove(x[:, earlier], shares, x[:, j])
+            basis[:, :, j] -= np.einsum("bij,bj->bi", basis[:, :, earlier], shares)
+            after = means.size(x[:, j])
+        factor = np.divide(1, after, out=np.zeros_like(after), where=after > 1e-7 * before)
+        x[:, j] *= factor[means.tiling.owner, None]
+        basis[:, :, j] *= factor[:, None]

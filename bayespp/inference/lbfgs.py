@@ -1,6 +1,6 @@
 """L-BFGS, for a user's family that JAX cannot differentiate twice."""
 
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,67 +8,101 @@ import numpy as np
 from jax import Array
 
 from bayespp.compiled import kernel, pad, padded_length
+from bayespp.inference import records
 from bayespp.inference.batch import Batch, slices
 from bayespp.inference.kernels import batch_evaluator
 from bayespp.inference.loss import Loss
-from bayespp.inference.newton import Prior, Solution
+from bayespp.inference.newton import Solution
+from bayespp.inference.records import AnyArray
+from bayespp.inference.safeguard import Prior
+
+if TYPE_CHECKING:
+    from optax import OptState
 
 MAX_ITERATIONS = 300
 _TOLERANCE = 1e-7  # on the gradient of the mean loss
+_GOOD_ENOUGH = 100 * _TOLERANCE  # still counts as converged
 
 
-@kernel(static=2)
-def _minimise(
-    loss: Loss, sizes: tuple[int, ...], data: tuple[Array, ...], start: Array, prior: Any
-) -> tuple[Any, ...]:
-    import optax
+class _Problem(NamedTuple):
+    x: AnyArray  # (rows, columns)
+    y: AnyArray  # (rows,)
+    weights: AnyArray  # (rows,)
+    unit: AnyArray  # ()
 
-    x, y, weights, unit = data
 
-    def objective(theta: Array) -> Array:
-        eta = [x[:, part] @ theta[part] for part in slices(sizes)]
-        offset = theta - prior.centre
-        total = weights @ loss.value(y, unit, *eta) + offset @ prior.precision @ offset / 2
-        return jnp.where(jnp.isnan(total), jnp.inf, total / weights.sum())
+class _Point(NamedTuple):
+    theta: Array  # (columns,)
+    steepest_slope: Array
+    iterations: Array
 
-    optimiser = optax.lbfgs()
-    value_and_gradient = optax.value_and_grad_from_state(objective)
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        theta, state, _, count = carry
-        value, gradient = value_and_gradient(theta, state=state)
-        move, state = optimiser.update(
-            gradient, state, theta, value=value, grad=gradient, value_fn=objective
-        )
-        return theta + move, state, jnp.abs(optax.tree.get(state, "grad")).max(), count + 1
-
-    theta, _, slope, count = jax.lax.while_loop(
-        lambda carry: (carry[2] > _TOLERANCE) & (carry[3] < MAX_ITERATIONS),
-        step,
-        (start, optimiser.init(start), jnp.array(jnp.inf), 0),
-    )
-    return theta, slope < 100 * _TOLERANCE, count
+class _Search(NamedTuple):
+    point: _Point
+    memory: "OptState"
 
 
 def lbfgs(
     loss: Loss, batch: Batch, problems: np.ndarray, start: np.ndarray, prior: Prior
 ) -> Solution:
-    centre = np.broadcast_to(prior.centre, start.shape)
-    precision = np.broadcast_to(prior.precision, (*start.shape, start.shape[1]))
-    results = []
-    for at, index in enumerate(problems):
-        rows, weights = batch.problem(index)
-        length = padded_length(len(weights))
-        data = (
-            pad(rows.x, length),
-            pad(rows.y, length),
-            pad(weights, length, 0.0),
-            batch.unit[index],
+    """Minimise loss + prior, one problem after another."""
+    prior = prior.for_each(len(problems))
+    ends = records.stack(
+        [
+            _minimise(loss, batch.sizes, _padded(batch, index), start[at], records.take(prior, at))
+            for at, index in enumerate(problems)
+        ]
+    )
+    theta = np.where(np.isfinite(ends.theta), ends.theta, start)
+    at_end = batch_evaluator(loss, batch)(theta, problems)
+    return Solution(
+        coefficients=theta,
+        loss=at_end.value,
+        hessian=np.nan_to_num(at_end.hessian),
+        converged=ends.steepest_slope < _GOOD_ENOUGH,
+        iterations=ends.iterations,
+    )
+
+
+def _padded(batch: Batch, index: int) -> _Problem:
+    own = batch.problem(index)
+    length = padded_length(len(own.weights))
+    return _Problem(
+        x=pad(own.rows.x, length),
+        y=pad(own.rows.y, length),
+        weights=pad(own.weights, length, 0.0),
+        unit=batch.unit[index],
+    )
+
+
+@kernel(static=2)
+def _minimise(
+    loss: Loss, sizes: tuple[int, ...], problem: _Problem, start: Array, prior: Prior
+) -> _Point:
+    import optax
+
+    def objective(theta: Array) -> Array:
+        eta = [jnp.matmul(problem.x[:, part], theta[part]) for part in slices(sizes)]
+        offset = theta - prior.centre
+        penalty = offset @ prior.precision @ offset / 2
+        total = problem.weights @ loss.value(problem.y, problem.unit, *eta) + penalty
+        return jnp.where(jnp.isnan(total), jnp.inf, total / problem.weights.sum())
+
+    optimiser = optax.lbfgs()
+    value_and_gradient = optax.value_and_grad_from_state(objective)
+
+    def goes_on(search: _Search) -> Array:
+        point = search.point
+        return (point.steepest_slope > _TOLERANCE) & (point.iterations < MAX_ITERATIONS)
+
+    def step(search: _Search) -> _Search:
+        theta = search.point.theta
+        value, gradient = value_and_gradient(theta, state=search.memory)
+        move, memory = optimiser.update(
+            gradient, search.memory, theta, value=value, grad=gradient, value_fn=objective
         )
-        results.append(
-            _minimise(loss, batch.sizes, data, start[at], Prior(centre[at], precision[at]))
-        )
-    theta, converged, iterations = map(np.array, zip(*results, strict=True))
-    theta = np.where(np.isfinite(theta), theta, start)
-    value, _, hessian = batch_evaluator(loss, batch)(theta, problems)
-    return Solution(theta, value, np.nan_to_num(hessian), converged, iterations)
+        steepest_slope = jnp.abs(optax.tree.get(memory, "grad")).max()
+        return _Search(_Point(theta + move, steepest_slope, search.point.iterations + 1), memory)
+
+    first = _Point(start, steepest_slope=jnp.array(jnp.inf), iterations=jnp.array(0))
+    return jax.lax.while_loop(goes_on, step, _Search(first, optimiser.init(start))).point

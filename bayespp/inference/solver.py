@@ -4,31 +4,48 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.inference.batch import Batch, Scaling
+from bayespp.inference import records
+from bayespp.inference.batch import Batch, Scaling, slices
 from bayespp.inference.kernels import batch_evaluator
 from bayespp.inference.lbfgs import lbfgs
-from bayespp.inference.loss import Loss, has_hessian
-from bayespp.inference.newton import Prior, Solution, newton
+from bayespp.inference.loss import LOG_SCALE, Loss, has_hessian
+from bayespp.inference.newton import Solution, newton
+from bayespp.inference.safeguard import Prior
 
 BATCH_ROWS = 2**17  # callers cut their work to about this, so that it stays in the cache
 _LEAST_INFORMATION = 0.01  # in rows
 _FARTHEST_LOG_SCALE = 6.0
+_ITERATIONS = 60
+_RESCUE_ITERATIONS = 200
 
 
 class Estimate(NamedTuple):
     solution: Solution
-    precision: np.ndarray  # of the prior that was used
-    rescued: np.ndarray  # the data alone had no finite optimum
+    precision: np.ndarray  # (problems, columns, columns), of the prior that was used
+    rescued: np.ndarray  # (problems,): the data alone had no finite optimum
 
 
 def unit_information(sizes: tuple[int, ...]) -> np.ndarray:
     """About what one row says of the standard coefficients."""
-    return np.diag(np.repeat([1.0, 2.0, *[1.0] * (len(sizes) - 2)], sizes))
+    return _diagonal(sizes, location=1.0, log_scale=2.0, shape=1.0)
 
 
 def vague_precision(sizes: tuple[int, ...]) -> np.ndarray:
     """Too weak to move a regular fit. Shapes get more, since data often leave them free."""
-    return np.diag(np.repeat([1e-8, 1e-8, *[1e-3] * (len(sizes) - 2)], sizes))
+    return _diagonal(sizes, location=1e-8, log_scale=1e-8, shape=1e-3)
+
+
+def _diagonal(
+    sizes: tuple[int, ...], location: float, log_scale: float, shape: float
+) -> np.ndarray:
+    by_predictor = [location, log_scale] + [shape] * (len(sizes) - 2)
+    return np.diag(np.repeat(by_predictor, sizes))
+
+
+def least_curvature(curvature: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
+    """Each problem's flattest direction in location and scale. Shapes may well be flat."""
+    regular = slices(sizes)[LOG_SCALE].stop
+    return np.linalg.eigvalsh(curvature[:, :regular, :regular]).min(axis=1)
 
 
 def minimise(
@@ -55,29 +72,40 @@ def solve(
 ) -> Estimate:
     """Fit every problem of a standardised batch. Any prior is centred on `scaling.centre`.
 
-    A dry or constant record has its optimum at infinity. It shows as a fit that does not
-    converge, is flat in some direction, has a collapsed scale, or has fewer uncensored rows than
-    coefficients. Such a problem is fitted again under a prior with the information of one row.
+    A problem with no finite optimum is fitted again under a prior with the information of one row.
     """
-    count, width = len(batch.tiling), batch.x.shape[1]
-    centre = np.broadcast_to(scaling.centre, (count, width))
-    used = vague_precision(batch.sizes) + precision + scaling.aliased[..., None] * np.eye(width)
-    used = np.array(np.broadcast_to(used, (count, width, width)))
-    start = centre if start is None else start
-    solution = minimise(loss, batch, np.arange(count), start, Prior(centre, used), tolerance, 60)
-    ends = np.cumsum(batch.sizes)
-    flattest = np.linalg.eigvalsh((solution.hessian + used)[:, : ends[1], : ends[1]])[:, 0]
-    drift = np.linalg.norm((solution.coefficients - centre)[:, ends[0] : ends[1]], axis=1)
-    rescued = ~solution.converged | (flattest < _LEAST_INFORMATION) | (drift > _FARTHEST_LOG_SCALE)
-    if masses := loss.family.point_masses:
-        uncensored = batch.tiling.weights * ~np.isin(batch.y, masses)
-        rescued |= batch.tiling.total(uncensored.sum(axis=1)) < ends[1] - scaling.aliased.sum(
-            axis=-1
-        )
+    count = len(batch.tiling)
+    on_aliased = scaling.aliased[..., None] * np.eye(batch.width)
+    prior = Prior(scaling.centre, vague_precision(batch.sizes) + precision + on_aliased)
+    prior = prior.for_each(count)
+    start = prior.centre if start is None else start
+    solution = minimise(loss, batch, np.arange(count), start, prior, tolerance, _ITERATIONS)
+    rescued = _has_run_off(solution, prior, batch.sizes) | _is_too_censored(loss, batch, scaling)
+    used = np.array(prior.precision)
     if rescued.any():
         used[rescued] += unit_information(batch.sizes)
-        prior = Prior(centre[rescued], used[rescued])
-        again = minimise(loss, batch, np.flatnonzero(rescued), prior.centre, prior, tolerance, 200)
-        for whole, part in zip(solution, again, strict=True):
-            whole[rescued] = part
+        firmer = Prior(prior.centre[rescued], used[rescued])
+        problems = np.flatnonzero(rescued)
+        again = minimise(
+            loss, batch, problems, firmer.centre, firmer, tolerance, _RESCUE_ITERATIONS
+        )
+        records.put(solution, rescued, again)
     return Estimate(solution, used, rescued)
+
+
+def _has_run_off(solution: Solution, prior: Prior, sizes: tuple[int, ...]) -> np.ndarray:
+    """The signs of an optimum at infinity, which a dry or constant record has."""
+    is_flat = least_curvature(solution.hessian + prior.precision, sizes) < _LEAST_INFORMATION
+    scale_drift = (solution.coefficients - prior.centre)[:, slices(sizes)[LOG_SCALE]]
+    has_collapsed = np.linalg.norm(scale_drift, axis=1) > _FARTHEST_LOG_SCALE
+    return ~solution.converged | is_flat | has_collapsed
+
+
+def _is_too_censored(loss: Loss, batch: Batch, scaling: Scaling) -> np.ndarray:
+    """Whether a problem has fewer uncensored rows than coefficients of location and scale."""
+    masses = loss.family.point_masses
+    if not masses:
+        return np.zeros(len(batch.tiling), dtype=bool)
+    uncensored = batch.tiling.weights * ~np.isin(batch.y, masses)  # (tiles, TILE)
+    coefficients = slices(batch.sizes)[LOG_SCALE].stop - scaling.aliased.sum(axis=-1)
+    return batch.tiling.total(uncensored.sum(axis=1)) < coefficients

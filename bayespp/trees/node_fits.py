@@ -5,7 +5,7 @@ into one compiled call that takes a few guarded Newton steps and goes on to the 
 return to Python between. Single trees, and nodes too large for a call, use the general solver.
 """
 
-from typing import Any
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,135 +13,125 @@ import numpy as np
 from jax import Array
 
 from bayespp.compiled import kernel, pad
-from bayespp.inference.batch import Batch
+from bayespp.inference import records, safeguard
+from bayespp.inference.batch import Batch, Tiling
+from bayespp.inference.expansion import unpack
 from bayespp.inference.kernels import (
     TILES_A_CALL,
     WIDEST_FUSED,
+    Tiles,
     row_scores,
     tile_scores,
     weighted_sums,
 )
 from bayespp.inference.loss import Loss, has_hessian
-from bayespp.inference.newton import LONGEST_STEP, Prior
+from bayespp.inference.records import ArrayT
+from bayespp.inference.safeguard import Prior, Search
 from bayespp.inference.solver import minimise
-from bayespp.trees.association import whiten
+from bayespp.trees.whitening import COMPILED, gram_schmidt_root, whiten, whiten_tiles
 
-_ROUGH_STEPS = 3
-
-
-def _inverse_root(matrices: Array) -> tuple[Array, Array]:
-    """W with WᵀW a generalised inverse, by Gram-Schmidt, and the rank. Negative pivots flip."""
-    width, rank = matrices.shape[1], jnp.zeros(len(matrices), dtype=int)
-    rows: list[Array] = []
-    for j in range(width):
-        row = jnp.eye(width)[j] - sum(
-            ((earlier * matrices[:, j]).sum(1, keepdims=True) * earlier for earlier in rows),
-            0 * matrices[:, j],
-        )
-        pivot = jnp.abs((row * matrices[:, j]).sum(1, keepdims=True))
-        kept = pivot > 1e-8 * jnp.abs(matrices[:, j, j, None]) + 1e-200
-        rows.append(row * kept / jnp.sqrt(jnp.where(kept, pivot, 1.0)))
-        rank += kept[:, 0]
-    return jnp.stack(rows, axis=1), rank
+ROUGH_STEPS = 3
 
 
-@kernel(static=2)
-def _fit_and_score(
-    loss: Loss,
-    sizes: tuple[int, ...],
-    tiles: tuple[Array, ...],
-    owner: Array,
-    theta: Array,
-    prior: Prior,
-) -> tuple[Any, ...]:
-    x, y, weights, unit = tiles
-    width = theta.shape[1]
-    place = np.zeros((width, width), dtype=int)
-    place[np.tril_indices(width)] = 1 + width + np.arange(width * (width + 1) // 2)
-
-    def by_node(values: Array) -> Array:
-        return jax.ops.segment_sum(values, owner, TILES_A_CALL, indices_are_sorted=True)
-
-    def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        theta, move, best = state
-        trial = theta + move
-        sums = by_node(weighted_sums(loss, sizes, x, y, weights, unit, trial[owner]))
-        pull = (trial - prior.centre) @ prior.precision
-        objective = sums[:, :1] + 0.5 * (pull * (trial - prior.centre)).sum(1, keepdims=True)
-        root = _inverse_root(sums[:, np.maximum(place, place.T)] + prior.precision)[0]
-        direction = -(
-            root * (root * (sums[:, 1 : 1 + width] + pull)[:, None]).sum(2, keepdims=True)
-        ).sum(1)
-        direction *= LONGEST_STEP / jnp.maximum(
-            jnp.abs(direction).max(1, keepdims=True), LONGEST_STEP
-        )
-        better = (objective <= best + 1e-9) & jnp.isfinite(direction.sum(1, keepdims=True))
-        return (
-            jnp.where(better, trial, theta),
-            jnp.where(better, direction, move / 4),
-            jnp.where(better, objective, best),
-        )
-
-    theta, move, _ = jax.lax.fori_loop(
-        0, _ROUGH_STEPS, step, (theta, 0 * theta, jnp.full((len(theta), 1), jnp.inf))
-    )
-    theta += move * (jnp.abs(move).max(1, keepdims=True) < 0.5)
-    scores = row_scores(loss, sizes, x, y, weights, unit, theta[owner])
-    ones = jnp.ones(y.shape[1])
-    count = jnp.maximum(by_node(weights @ ones), 1)[:, None]
-    scores = scores - (by_node(scores @ ones) / count)[owner, :, None] * weights[:, None]
-    root, rank = _inverse_root(
-        by_node((scores[:, :, None] * scores[:, None]) @ ones) / count[..., None]
-    )
-    return theta, sum(root[owner, :, j, None] * scores[:, None, j] for j in range(width)), rank
+class NodeFits(NamedTuple, Generic[ArrayT]):
+    theta: ArrayT  # (nodes, columns)
+    scores: ArrayT  # (tiles, columns, TILE), whitened
+    rank: ArrayT  # (nodes,): of the scores
 
 
-def _packs(counts: np.ndarray) -> list[slice]:
+class _Pack(NamedTuple):
     """Consecutive nodes that fit into one call. Each has a tile, so tiles bound the nodes too."""
-    ends, packs, first = np.cumsum(counts), [], 0
-    while first < len(counts):
-        last = np.searchsorted(ends, ends[first] - counts[first] + TILES_A_CALL, side="right")
-        packs.append(slice(first, first := int(last)))
-    return packs
+
+    nodes: slice
+    tiles: slice
 
 
 def fit_nodes(
     loss: Loss, batch: Batch, start: np.ndarray, prior: Prior, exact: bool
-) -> tuple[np.ndarray, ...]:
-    """Each node's coefficients, its rows' whitened scores by tile, and the rank of those."""
-    tiling = batch.tiling
-    if (
-        exact
-        or tiling.counts.max() > TILES_A_CALL
-        or start.shape[1] > WIDEST_FUSED
-        or not has_hessian(loss)
-    ):
-        effort = (1e-9, 60) if exact else (1.0, _ROUGH_STEPS)
-        theta = minimise(loss, batch, np.arange(len(start)), start, prior, *effort).coefficients
-        return theta, *whiten(tile_scores(loss, batch, theta), tiling)
-    packs, unit = _packs(tiling.counts), np.full(TILES_A_CALL, batch.unit[0])
-    spans = [
-        slice(tiling.starts[pack.start], tiling.starts[pack.start] + tiling.counts[pack].sum())
-        for pack in packs
-    ]
+) -> NodeFits[np.ndarray]:
+    if exact:
+        return fit_by_solver(loss, batch, start, prior, tolerance=1e-9, max_iterations=60)
+    is_small = batch.tiling.counts.max() <= TILES_A_CALL and batch.width <= WIDEST_FUSED
+    if is_small and has_hessian(loss):
+        return fit_in_packs(loss, batch, start, prior)
+    return fit_by_solver(loss, batch, start, prior, tolerance=1.0, max_iterations=ROUGH_STEPS)
 
-    def arguments(pack: slice, span: slice) -> tuple:
-        tiles = (
-            pad(batch.x[span], TILES_A_CALL),
-            pad(batch.y[span], TILES_A_CALL),
-            pad(tiling.weights[span], TILES_A_CALL, 0.0),
-            unit,
-        )
-        owner = pad(tiling.owner[span] - pack.start, TILES_A_CALL, TILES_A_CALL)
-        return loss, batch.sizes, tiles, owner, pad(start[pack], TILES_A_CALL), prior
 
-    results = _fit_and_score.each(map(arguments, packs, spans))
-    parts = [
+def fit_by_solver(
+    loss: Loss, batch: Batch, start: np.ndarray, prior: Prior, tolerance: float, max_iterations: int
+) -> NodeFits[np.ndarray]:
+    nodes = np.arange(len(start))
+    theta = minimise(loss, batch, nodes, start, prior, tolerance, max_iterations).coefficients
+    whitened = whiten_tiles(tile_scores(loss, batch, theta), batch.tiling)
+    return NodeFits(theta, whitened.scores, whitened.rank)
+
+
+def fit_in_packs(loss: Loss, batch: Batch, start: np.ndarray, prior: Prior) -> NodeFits[np.ndarray]:
+    packs = _packs(batch.tiling)
+    calls = (
         (
-            theta[: pack.stop - pack.start],
-            scores[: span.stop - span.start],
-            rank[: pack.stop - pack.start],
+            loss,
+            batch.sizes,
+            _padded_tiles(batch, pack),
+            _padded_owner(batch.tiling, pack),
+            pad(start[pack.nodes], TILES_A_CALL),
+            prior,
         )
-        for (theta, scores, rank), pack, span in zip(results, packs, spans, strict=True)
-    ]
-    return tuple(map(np.concatenate, zip(*parts, strict=True)))
+        for pack in packs
+    )
+    return records.concatenate(list(map(_without_padding, _fit_pack.each(calls), packs)))
+
+
+def _packs(tiling: Tiling) -> list[_Pack]:
+    ends = tiling.starts + tiling.counts
+    packs = []
+    first = 0
+    while first < len(tiling):
+        stop = int(np.searchsorted(ends, tiling.starts[first] + TILES_A_CALL, side="right"))
+        packs.append(_Pack(slice(first, stop), slice(tiling.starts[first], ends[stop - 1])))
+        first = stop
+    return packs
+
+
+def _padded_tiles(batch: Batch, pack: _Pack) -> Tiles:
+    return Tiles(
+        x=pad(batch.x[pack.tiles], TILES_A_CALL),
+        y=pad(batch.y[pack.tiles], TILES_A_CALL),
+        weights=pad(batch.tiling.weights[pack.tiles], TILES_A_CALL, 0.0),
+        unit=np.full(TILES_A_CALL, batch.unit[0]),  # all nodes share the root's
+    )
+
+
+def _padded_owner(tiling: Tiling, pack: _Pack) -> np.ndarray:
+    """Each tile's node within the pack. Padding gets one out of range, which sums leave out."""
+    return pad(tiling.owner[pack.tiles] - pack.nodes.start, TILES_A_CALL, TILES_A_CALL)
+
+
+def _without_padding(fits: NodeFits[np.ndarray], pack: _Pack) -> NodeFits[np.ndarray]:
+    nodes = pack.nodes.stop - pack.nodes.start
+    tiles = pack.tiles.stop - pack.tiles.start
+    return NodeFits(fits.theta[:nodes], fits.scores[:tiles], fits.rank[:nodes])
+
+
+@kernel(static=2)
+def _fit_pack(
+    loss: Loss, sizes: tuple[int, ...], tiles: Tiles, owner: Array, start: Array, prior: Prior
+) -> NodeFits[Array]:
+    def by_node(by_tile: Array) -> Array:
+        return jax.ops.segment_sum(by_tile, owner, TILES_A_CALL, indices_are_sorted=True)
+
+    def step(_: Array, search: Search[Array]) -> Search[Array]:
+        sums = by_node(weighted_sums(loss, sizes, tiles, search.trial[owner]))
+        return safeguard.advance(jnp, search, unpack(sums, sum(sizes)), prior, _solve).search
+
+    search = jax.lax.fori_loop(0, ROUGH_STEPS, step, safeguard.begin(jnp, start))
+    theta = safeguard.finish(jnp, search)
+    scores = row_scores(loss, sizes, tiles, theta[owner])
+    whitened = whiten(COMPILED, scores, jnp.asarray(tiles.weights), owner, by_node)
+    return NodeFits(theta, whitened.scores, whitened.rank)
+
+
+def _solve(matrices: Array, vectors: Array, wanted: Array) -> Array:
+    """Solves the unwanted systems too, since a kernel's shapes are fixed."""
+    root = gram_schmidt_root(matrices).matrix
+    return (root * (root * vectors[:, None]).sum(2, keepdims=True)).sum(1)

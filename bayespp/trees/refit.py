@@ -8,21 +8,25 @@ from jax import Array
 
 from bayespp.compiled import kernel, pad
 from bayespp.inference.batch import Rows
-from bayespp.inference.kernels import Expansion, unpack, weighted_sums
+from bayespp.inference.expansion import Expansion, packed_length, unpack
+from bayespp.inference.kernels import Tiles, weighted_sums
 from bayespp.inference.loss import Loss
-from bayespp.inference.newton import Prior, newton
+from bayespp.inference.newton import newton
+from bayespp.inference.records import AnyArray
+from bayespp.inference.safeguard import Prior
 
-_SIDES, _ROWS = 64, 128  # in one compiled call
+_SIDES_A_CALL = 64
+_ROWS_A_CALL = 128
 
 
 @kernel(static=2)
-def _side_sums(
-    loss: Loss, sizes: tuple[int, ...], x: Array, y: Array, unit: Array, masks: Array, theta: Array
-) -> Array:
-    """All candidates share the rows, and differ in their mask and coefficients."""
-    return jax.vmap(lambda mask, own: weighted_sums(loss, sizes, x, y, mask, unit, own))(
-        masks, theta
-    )
+def _side_sums(loss: Loss, sizes: tuple[int, ...], tile: Tiles, theta: Array) -> Array:
+    """All sides share the tile's rows. Only its weights and `theta` have an axis of sides."""
+
+    def of_side(mask: AnyArray, own: Array) -> Array:
+        return weighted_sums(loss, sizes, tile._replace(weights=mask), own)
+
+    return jax.vmap(of_side)(tile.weights, theta)
 
 
 def refit_gains(
@@ -35,22 +39,32 @@ def refit_gains(
     goes_left: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
     """The log-likelihood of the best fit to each candidate's two sides."""
-    length = -(-len(rows.y) // _ROWS) * _ROWS
-    x, y, width = pad(rows.x, length).T, pad(rows.y, length), rows.x.shape[1]
+    length = -(-len(rows.y) // _ROWS_A_CALL) * _ROWS_A_CALL
+    x = pad(rows.x, length).T  # (columns, rows)
+    y = pad(rows.y, length)
+    width = len(x)
 
-    def evaluate(theta: np.ndarray, sides: np.ndarray) -> Expansion:
-        sums = np.zeros((len(sides) + _SIDES, 1 + width + width * (width + 1) // 2))
-        for at in range(0, len(sides), _SIDES):
-            is_right, candidate = np.divmod(pad(sides[at : at + _SIDES], _SIDES), candidates)
-            masks = np.zeros((_SIDES, length))
-            masks[:, : len(rows.y)] = goes_left(candidate) != is_right[:, None]
-            own = pad(theta[at : at + _SIDES], _SIDES)
-            for part in (slice(first, first + _ROWS) for first in range(0, length, _ROWS)):
-                if masks[:, part].any():
-                    block = x[:, part], y[part], np.array(unit), masks[:, part], own
-                    sums[at : at + _SIDES] += _side_sums(loss, rows.sizes, *block)
-        return unpack(sums[: len(sides)], width)
+    def sums_of(sides: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """The packed expansions of one call's sides. Left sides are numbered before right ones."""
+        is_right, candidate = np.divmod(sides, candidates)
+        masks = np.zeros((_SIDES_A_CALL, length))
+        masks[:, : len(rows.y)] = goes_left(candidate) != is_right[:, None]
+        sums = np.zeros((_SIDES_A_CALL, packed_length(width)))
+        for first in range(0, length, _ROWS_A_CALL):
+            some = slice(first, first + _ROWS_A_CALL)
+            if masks[:, some].any():
+                tile = Tiles(x[:, some], y[some], masks[:, some], np.array(unit))
+                sums += _side_sums(loss, rows.sizes, tile, theta)
+        return sums
+
+    def evaluate(theta: np.ndarray, sides: np.ndarray) -> Expansion[np.ndarray]:
+        parts = []
+        for first in range(0, len(sides), _SIDES_A_CALL):
+            some = slice(first, first + _SIDES_A_CALL)
+            parts.append(sums_of(pad(sides[some], _SIDES_A_CALL), pad(theta[some], _SIDES_A_CALL)))
+        return unpack(np.concatenate(parts)[: len(sides)], width)
 
     sides = np.arange(2 * candidates)
-    solution = newton(evaluate, sides, np.tile(start, (len(sides), 1)), prior, 1e-6, 30)
+    starts = np.tile(start, (len(sides), 1))
+    solution = newton(evaluate, sides, starts, prior, tolerance=1e-6, max_iterations=30)
     return -solution.loss.reshape(2, candidates).sum(axis=0)
