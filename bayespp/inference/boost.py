@@ -1,6 +1,7 @@
 """Non-cyclic gradient boosting of location and scale (Messner et al. 2017).
 
 The fit to all rows and the fits to the folds advance together, one kernel call an iteration.
+A *side* is one of the two predictors that learners add to: the location or the log scale.
 """
 
 from collections.abc import Sequence
@@ -8,75 +9,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.arrays import starts_of
-from bayespp.compiled import elementwise
 from bayespp.inference.batch import Rows, slices
-from bayespp.inference.loss import Loss
+from bayespp.inference.learners import Contest, Learner, ridge_for
+from bayespp.inference.loss import LOCATION, LOG_SCALE, Loss, row_slopes
 from bayespp.runtime import progress
 
+__all__ = ["Learner", "Path", "boost", "ridge_for"]
 
-class Learner(NamedTuple):
-    columns: np.ndarray
-    penalty: np.ndarray  # a ridge on each column
+_SIDES = (LOCATION, LOG_SCALE)
+_MAIN = 0  # the fit to all rows
+_LEAST_INFORMATION = 1e-2  # of one row, in standard coefficients
 
 
 class Path(NamedTuple):
     """The iterations of the fit to all rows, up to the best stopping point."""
 
-    theta: np.ndarray
-    effects: np.ndarray  # (2, all the learners' columns)
-    chosen: np.ndarray  # (iterations, 2): predictor and learner
-    gains: np.ndarray
+    theta: np.ndarray  # (the formula's columns,)
+    effects: np.ndarray  # (sides, all the learners' columns)
+    chosen: np.ndarray  # (iterations, 2): side and learner
+    gains: np.ndarray  # (iterations,)
     held_out: np.ndarray  # the mean loss after 0, 1, … iterations, also past the stop
 
 
-def ridge_for(columns: np.ndarray, penalised: np.ndarray, freedom: float) -> np.ndarray:
-    """The ridge that leaves `freedom` degrees of freedom, so that all learners compete fairly."""
-    sizes = np.linalg.svd(columns[:, penalised], compute_uv=False) ** 2
-    if not sizes.sum():
-        return penalised * 1.0
-    ridges = sizes.max() * np.logspace(-8, 4, 200)
-    reached = (sizes / (sizes + ridges[:, None])).sum(axis=1) + (~penalised).sum()
-    return penalised * np.exp(np.interp(-freedom, -reached, np.log(ridges)))
+class _Step(NamedTuple):
+    """One iteration of the fit to all rows. One that was turned down changes nothing."""
 
-
-class _Smoothers:
-    """Each learner's penalised least squares, under each fit's row weights."""
-
-    def __init__(self, learners: Sequence[Learner], weights: np.ndarray) -> None:
-        self.basis = np.ascontiguousarray(np.hstack([learner.columns for learner in learners]).T)
-        widths = np.array([len(learner.penalty) for learner in learners])
-        self.spans = [
-            slice(start, start + width)
-            for start, width in zip(starts_of(widths), widths, strict=True)
-        ]
-        self.inverses, gains = [], []
-        for columns, penalty in learners:
-            gram = np.stack([(columns.T * own) @ columns for own in weights])
-            inverse = np.linalg.inv(gram + np.diag(penalty * weights.mean() + 1e-8 * len(columns)))
-            self.inverses.append(inverse)
-            gains.append(2 * inverse - inverse @ gram @ inverse)
-        self.families = []  # learners of one width are judged in one product
-        for width in np.unique(widths):
-            members = np.flatnonzero(widths == width)
-            columns = starts_of(widths)[members, None] + np.arange(width)
-            self.families.append((members, columns, np.stack([gains[j] for j in members], axis=1)))
-
-    def best(self, weighted: np.ndarray) -> tuple[np.ndarray, list[list[np.ndarray]], np.ndarray]:
-        """For gradients (2, fits, rows): the best learners, their coefficients and their fits."""
-        products = (weighted.reshape(-1, weighted.shape[2]) @ self.basis.T).reshape(
-            *weighted.shape[:2], -1
-        )
-        explained = np.empty((*weighted.shape[:2], len(self.spans)))
-        for members, columns, forms in self.families:
-            own = products[:, :, columns].transpose(1, 2, 0, 3)
-            explained[:, :, members] = np.einsum("fmkw,fmkw->kfm", own @ forms, own)
-        winners, fitted = explained.argmax(axis=2), np.empty_like(weighted)
-        coefficients: list[list[np.ndarray]] = [[], []]
-        for (k, fit), j in np.ndenumerate(winners):
-            coefficients[k].append(self.inverses[j][fit] @ products[k, fit, self.spans[j]])
-            fitted[k, fit] = coefficients[k][fit] @ self.basis[self.spans[j]]
-        return winners, coefficients, fitted
+    side: int
+    learner: int
+    theta_change: np.ndarray | float = 0.0  # (the formula's columns,)
+    effect_change: np.ndarray | float = 0.0  # (the learner's columns,)
+    gain: float = 0.0
 
 
 def boost(
@@ -90,66 +52,119 @@ def boost(
     rate: float,
     patience: int | None,
 ) -> Path:
-    """`weights` and `theta` have one row a fit, the first being the fit to all rows.
+    """`theta` is (fits, columns) and `weights` (fits, rows); the first is the fit to all rows.
 
     Each iteration moves the formula's own coefficients a little, and adds the one learner, in
     the location or in the log scale, that lowers the loss most.
     """
-    smoothers, parts, fits = (
-        _Smoothers(learners, weights),
-        slices(rows.sizes),
-        np.arange(len(weights)),
-    )
-    totals, held = weights.sum(axis=1), weights == 0
-    eta = np.stack([theta[:, part] @ rows.x[:, part].T for part in parts])
-    state = elementwise(Loss.slopes, loss, rows.y, unit, *eta)
-    rates, risks = np.full(len(weights), rate), [state[0][held].sum()]
-    steps: list[tuple] = []
-    scales = np.array([unit**2, *[1.0] * (len(parts) - 1)])  # the mean squares of the columns
+    contest = Contest(learners, weights)
+    fits = _Fits(loss, rows, unit, theta, weights, rate)
+    is_held_out = weights == 0
+    held_out_count = is_held_out.sum()
+    risks = [fits.by_row.value[is_held_out].sum()]
+    steps: list[_Step] = []
     with progress(iterations, "Boosting") as advance:
         while len(steps) < iterations:
-            information = np.maximum(
-                (state[1:] ** 2 * weights).sum(axis=2) / totals, 1e-2 / scales[:, None]
-            )
-            descent = -state[1:] * weights * (rates / information)[..., None]
-            winners, coefficients, fitted = smoothers.best(descent[:2])
-            moves = [
-                own @ rows.x[:, part] / (totals[:, None] * s)
-                for own, part, s in zip(descent, parts, scales, strict=True)
-            ]
-            trials = np.stack(
-                [eta + [move @ rows.x[:, part].T for move, part in zip(moves, parts, strict=True)]]
-                * 2,
-                axis=1,
-            )
-            trials[[0, 1], [0, 1]] += fitted
-            results = elementwise(Loss.slopes, loss, rows.y, unit, *trials)
-            gains = np.nan_to_num(((state[0] - results[0]) * weights).sum(axis=2), nan=-np.inf)
-            side = gains.argmax(axis=0)
-            better = gains[side, fits] > 0
-            eta[:, better], state[:, better] = (
-                trials[:, side, fits][:, better],
-                results[:, side, fits][:, better],
-            )
-            rates[~better] /= 2
-            k = side[0]
-            update = np.hstack(moves)[0], coefficients[k][0], gains[k, 0]
-            steps.append(
-                (
-                    k,
-                    winners[k, 0],
-                    *(value if better[0] else 0 * np.nan_to_num(value) for value in update),
-                )
-            )
-            risks.append(state[0][held].sum())
+            steps.append(fits.step(contest))
+            risks.append(fits.by_row.value[is_held_out].sum())
             advance(1)
-            if patience and held.any() and len(steps) - np.argmin(risks) >= patience:
+            if patience and held_out_count and len(steps) - np.argmin(risks) >= patience:
                 break
-    kept = steps[: np.argmin(risks)] if held.any() else steps
-    theta, effects = theta[0].copy(), np.zeros((2, len(smoothers.basis)))
-    for k, j, move, added, _ in kept:
-        theta += move
-        effects[k, smoothers.spans[j]] += added
-    chosen = np.array([step[:2] for step in kept], dtype=int).reshape(-1, 2)
-    held_out = np.array(risks) / held.sum() if held.any() else np.empty(0)
-    return Path(theta, effects, chosen, np.array([step[4] for step in kept]), held_out)
+    if not held_out_count:
+        return _add_up(theta[_MAIN], steps, contest, held_out=np.empty(0))
+    kept = steps[: np.argmin(risks)]
+    return _add_up(theta[_MAIN], kept, contest, held_out=np.array(risks) / held_out_count)
+
+
+def _add_up(start: np.ndarray, steps: list[_Step], contest: Contest, held_out: np.ndarray) -> Path:
+    theta = start.copy()
+    effects = np.zeros((len(_SIDES), len(contest.basis)))
+    for step in steps:
+        theta += step.theta_change
+        effects[step.side, contest.spans[step.learner]] += step.effect_change
+    chosen = np.array([(step.side, step.learner) for step in steps], dtype=int).reshape(-1, 2)
+    gains = np.array([step.gain for step in steps])
+    return Path(theta, effects, chosen, gains, held_out)
+
+
+class _Fits:
+    """Where each fit stands: its predictors, its rows' losses and slopes, and its rate."""
+
+    def __init__(
+        self,
+        loss: Loss,
+        rows: Rows,
+        unit: float,
+        theta: np.ndarray,
+        weights: np.ndarray,
+        rate: float,
+    ) -> None:
+        self.loss = loss
+        self.y = rows.y
+        self.unit = unit
+        self.weights = weights  # (fits, rows)
+        self.total_weights = weights.sum(axis=1)  # (fits,)
+        parts = slices(rows.sizes)
+        self.matrices = [rows.x[:, part] for part in parts]  # each (rows, its columns)
+        self.mean_squares = np.ones(len(parts))  # (predictors,): of their standardised columns
+        self.mean_squares[LOCATION] = unit**2
+        self.eta = self._predictors([theta[:, part] for part in parts])  # (predictors, fits, rows)
+        self.by_row = row_slopes(loss, rows.y, unit, self.eta)
+        self.rates = np.full(len(weights), rate)  # (fits,)
+
+    def step(self, contest: Contest) -> _Step:
+        """Advance every fit, and report the step of the fit to all rows."""
+        descent = self._descent()
+        moves = self._formula_moves(descent)
+        winners = contest.winners(descent[: len(_SIDES)])
+        sides, gains = self._take_better_side(self._trials(moves, winners.fitted))
+        side = sides[_MAIN]
+        learner = winners.learner[side, _MAIN]
+        if gains[_MAIN] <= 0:
+            return _Step(side, learner)
+        return _Step(
+            side,
+            learner,
+            theta_change=np.concatenate([move[_MAIN] for move in moves]),
+            effect_change=winners.coefficients[side, _MAIN],
+            gain=gains[_MAIN],
+        )
+
+    def _predictors(self, coefficients: list[np.ndarray]) -> np.ndarray:
+        return np.stack([own @ x.T for own, x in zip(coefficients, self.matrices, strict=True)])
+
+    def _descent(self) -> np.ndarray:
+        """Each row's weighted share of a Fisher scoring step: (predictors, fits, rows)."""
+        slopes = self.by_row.first
+        information = (slopes**2 * self.weights).sum(axis=2) / self.total_weights
+        information = np.maximum(information, _LEAST_INFORMATION / self.mean_squares[:, None])
+        return -slopes * self.weights * (self.rates / information)[..., None]
+
+    def _formula_moves(self, descent: np.ndarray) -> list[np.ndarray]:
+        """Least squares on each predictor's orthogonal columns: each (fits, its columns)."""
+        return [
+            own @ x / (self.total_weights[:, None] * mean_square)
+            for own, x, mean_square in zip(descent, self.matrices, self.mean_squares, strict=True)
+        ]
+
+    def _trials(self, moves: list[np.ndarray], fitted: np.ndarray) -> np.ndarray:
+        """The formula's move plus one side's learner: (predictors, sides, fits, rows)."""
+        moved = self.eta + self._predictors(moves)
+        trials = np.stack([moved] * len(_SIDES), axis=1)
+        for side in _SIDES:
+            trials[side, side] += fitted[side]
+        return trials
+
+    def _take_better_side(self, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each fit's better side and its gain. A fit with no gain stays, and halves its rate."""
+        at_trials = row_slopes(self.loss, self.y, self.unit, trials)
+        gains = ((self.by_row.value - at_trials.value) * self.weights).sum(axis=2)  # (sides, fits)
+        gains = np.nan_to_num(gains, nan=-np.inf)
+        sides = gains.argmax(axis=0)
+        best_gains = gains.max(axis=0)
+        moving = np.flatnonzero(best_gains > 0)
+        self.eta[:, moving] = trials[:, sides[moving], moving]
+        self.by_row.value[moving] = at_trials.value[sides[moving], moving]
+        self.by_row.first[:, moving] = at_trials.first[:, sides[moving], moving]
+        self.rates[best_gains <= 0] /= 2
+        return sides, best_gains
