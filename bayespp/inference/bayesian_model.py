@@ -1,6 +1,6 @@
 """The NumPyro model of a distributional regression. Import it only when sampling."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,10 @@ from numpyro import distributions
 
 from bayespp.families.base import Family
 from bayespp.inference.batch import slices
-from bayespp.inference.loss import SCALE_FLOOR
+from bayespp.inference.loss import LOCATION, LOG_SCALE, scale_barrier
 from bayespp.inference.priors import UserPrior
 
-SD_PRIOR = 3.0, 0.0, 1.0  # half Student t, in typical residuals for the location
+_SD_PRIOR_FREEDOM = 3.0  # of a half Student t, whose scale is one standardised sd
 
 
 class Structure(NamedTuple):
@@ -39,14 +39,14 @@ class Structure(NamedTuple):
 class Arrays(NamedTuple):
     """One station's numbers. `coefficients = basis @ standardised`."""
 
-    x: Any
-    y: Any
-    real: Any  # false for padding
-    unit: Any
-    basis: Any
-    centre: Any
-    width: Any  # the default prior's sd for the unpenalised coefficients
-    sd_unit: Any  # from a block's standardised sd to the response's units
+    x: tuple[np.ndarray, ...]  # for each predictor, (rows, its columns)
+    y: np.ndarray  # (rows,)
+    real: np.ndarray  # (rows,): false for padding
+    unit: np.ndarray  # ()
+    basis: np.ndarray  # (columns, columns)
+    centre: np.ndarray  # (columns,)
+    width: np.ndarray  # (columns,): the default prior's sd for the unpenalised coefficients
+    sd_unit: np.ndarray  # (blocks,): from a block's standardised sd to the response's units
 
 
 class Observed(distributions.Distribution):
@@ -57,8 +57,9 @@ class Observed(distributions.Distribution):
     pytree_aux_fields = ("family",)
 
     def __init__(self, family: Family, eta: list[Array]) -> None:
-        self.family, self.eta = family, eta
-        super().__init__(batch_shape=eta[0].shape)
+        self.family = family
+        self.eta = eta
+        super().__init__(batch_shape=eta[LOCATION].shape)
 
     def log_prob(self, value: Array) -> Array:
         return self.family.log_density(value, *self.eta)
@@ -68,7 +69,7 @@ class Observed(distributions.Distribution):
         log_p = jnp.log(jax.random.uniform(key, sample_shape + self.batch_shape, minval=1e-7))
 
         def point(t: Array) -> Array:
-            return self.eta[0] + jnp.exp(self.eta[1]) * jnp.sinh(t)
+            return self.eta[LOCATION] + jnp.exp(self.eta[LOG_SCALE]) * jnp.sinh(t)
 
         def halve(step: Array, low: Array) -> Array:
             middle = low + 30.0 * 0.5**step
@@ -87,37 +88,49 @@ def prior_widths(structure: Structure, arrays: Arrays, sd: Array) -> Array:
 def regression(
     structure: Structure,
     arrays: Arrays,
-    location: Any = 0.0,
-    log_scale: Any = 0.0,
+    location: Array | float = 0.0,
+    log_scale: Array | float = 0.0,
     observe: bool = True,
 ) -> None:
     """`location` and `log_scale` are added to the two predictors, for a model that extends this."""
-    sd = jnp.zeros(len(structure.sd_priors))
-    for index, (name, prior) in enumerate(structure.sd_priors):
-        unit = arrays.sd_unit[index]
-        default = distributions.StudentT(*SD_PRIOR[:2], SD_PRIOR[2] * unit)
-        own = prior.distribution() if prior else distributions.FoldedDistribution(default)
-        sd = sd.at[index].set(numpyro.sample(name, own) / unit)
-    chosen, others = structure.chosen, structure.others
-    normal = distributions.Normal(
-        arrays.centre[others], prior_widths(structure, arrays, sd)[others]
-    )
-    theta = numpyro.sample("standardised", normal.to_event(1))
-    if len(chosen):  # solve for the standardised values that give the user's coefficients
-        given = [
-            numpyro.sample(name, prior.distribution())
-            for name, _, prior in structure.coefficient_priors
-        ]
-        rest = jnp.stack(given) - arrays.basis[np.ix_(chosen, others)] @ theta
-        solved = jnp.linalg.solve(arrays.basis[np.ix_(chosen, chosen)], rest)
-        theta = jnp.zeros(len(structure.block)).at[others].set(theta).at[chosen].set(solved)
+    sd = _sample_sds(structure, arrays)
+    theta = _sample_standardised(structure, arrays, sd)
     numpyro.deterministic("coefficients", arrays.basis @ theta)
-    eta = [x @ theta[part] for x, part in zip(arrays.x, slices(structure.sizes), strict=True)]
-    eta[0], eta[1] = eta[0] + location, eta[1] + log_scale
+    parts = slices(structure.sizes)
+    eta = [jnp.matmul(x, theta[part]) for x, part in zip(arrays.x, parts, strict=True)]
+    eta[LOCATION] += location
+    eta[LOG_SCALE] += log_scale
     with numpyro.plate("row", len(arrays.y)), numpyro.handlers.mask(mask=arrays.real):
-        numpyro.factor(
-            "scale_floor", -0.5 * jnp.square(SCALE_FLOOR * arrays.unit * jnp.exp(-eta[1]))
-        )
+        numpyro.factor("scale_floor", -scale_barrier(arrays.unit, eta[LOG_SCALE]))
         numpyro.sample(
             "observed", Observed(structure.family, eta), obs=arrays.y if observe else None
         )
+
+
+def _sample_sds(structure: Structure, arrays: Arrays) -> Array:
+    """Each block's standardised sd. Its site is in the response's units."""
+    sd = jnp.zeros(len(structure.sd_priors))
+    for index, (name, prior) in enumerate(structure.sd_priors):
+        unit = arrays.sd_unit[index]
+        default = distributions.StudentT(_SD_PRIOR_FREEDOM, 0.0, unit)
+        own = prior.distribution() if prior else distributions.FoldedDistribution(default)
+        sd = sd.at[index].set(numpyro.sample(name, own) / unit)
+    return sd
+
+
+def _sample_standardised(structure: Structure, arrays: Arrays, sd: Array) -> Array:
+    """A user's prior is on a raw coefficient, so its standardised value is solved for."""
+    chosen = structure.chosen
+    others = structure.others
+    widths = prior_widths(structure, arrays, sd)
+    normal = distributions.Normal(arrays.centre[others], widths[others])
+    theta = numpyro.sample("standardised", normal.to_event(1))
+    if not len(chosen):
+        return theta
+    given = [
+        numpyro.sample(name, prior.distribution())
+        for name, _, prior in structure.coefficient_priors
+    ]
+    rest = jnp.stack(given) - arrays.basis[np.ix_(chosen, others)] @ theta
+    solved = jnp.linalg.solve(arrays.basis[np.ix_(chosen, chosen)], rest)
+    return jnp.zeros(len(structure.block)).at[others].set(theta).at[chosen].set(solved)

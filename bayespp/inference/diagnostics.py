@@ -1,9 +1,15 @@
 """Rank-normalised R-hat and effective sample size (Vehtari et al. 2021), and the door to ArviZ."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
+
+
+class Convergence(NamedTuple):
+    r_hat: np.ndarray  # (quantities,)
+    effective_size: np.ndarray  # (quantities,): in the bulk
 
 
 def _split_normal_scores(draws: np.ndarray) -> np.ndarray:
@@ -14,21 +20,24 @@ def _split_normal_scores(draws: np.ndarray) -> np.ndarray:
     return ndtri((ranks - 0.375) / (len(flat) + 0.25)).reshape(halves.shape)
 
 
-def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def convergence(draws: np.ndarray) -> Convergence:
     """R-hat and bulk effective sample size, for draws of shape (chains, draws, quantities)."""
     from numpyro.diagnostics import effective_sample_size, gelman_rubin
 
     bulk = _split_normal_scores(draws)
     folded = _split_normal_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
-    size, effective = draws.shape[0] * draws.shape[1], effective_sample_size(bulk)
+    r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(folded))
+    effective = effective_sample_size(bulk)
+    chains, length, _ = draws.shape
+    size = chains * length
     most = size * np.log10(size)  # antithetic chains can make the estimate huge or negative
-    return np.maximum(gelman_rubin(bulk), gelman_rubin(folded)), np.where(
-        effective > 0, np.minimum(effective, most), most
-    )
+    return Convergence(r_hat, np.where(effective > 0, np.minimum(effective, most), most))
 
 
 def to_arviz(
-    groups: dict[str, dict[str, np.ndarray]], coords: dict[str, Any], dims: dict[str, list[str]]
+    groups: dict[str, dict[str, np.ndarray]],
+    coords: Mapping[str, Sequence[object]],
+    dims: dict[str, list[str]],
 ) -> Any:
     """InferenceData under ArviZ 0.x, and a DataTree under 1.x."""
     import arviz

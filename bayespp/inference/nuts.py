@@ -5,7 +5,8 @@ likelihood's Hessian at the mode plus the prior's precision. NUTS moves in the c
 make this normal standard, which removes both the funnel and the correlations.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,18 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import log_density
 
 from bayespp.compiled import kernel, pad, padded_length
+from bayespp.inference import records
 from bayespp.inference.bayesian_model import Arrays, Structure, prior_widths, regression
+from bayespp.inference.records import AnyArray
 from bayespp.runtime import map_threads, progress
 
 _STEPS_A_CALL = 100
+_FIRST_STEP_SIZE = 0.3
+_LEAST_FIRST_SD = 0.02
 
 
 class Settings(NamedTuple):
@@ -31,77 +37,36 @@ class Settings(NamedTuple):
 class Quadratic(NamedTuple):
     """−log(likelihood × unpenalised priors) ≈ ½ θᵀ precision θ − linearᵀ θ."""
 
-    precision: Any
-    linear: Any
+    precision: AnyArray  # (columns, columns)
+    linear: AnyArray  # (columns,)
 
 
-def _unwhiten(
-    structure: Structure, arrays: Arrays, quadratic: Quadratic, point: Array
-) -> tuple[Array, Array, Array]:
-    """The standardised coefficients and sds at a point, and the log of the Jacobian."""
-    white, log_sd = jnp.split(point, [len(structure.block)])
-    sd = jnp.exp(log_sd)
-    penalty = jnp.where(
-        np.array(structure.block) < 0, 0.0, prior_widths(structure, arrays, sd) ** -2
-    )
-    root = jnp.linalg.cholesky(quadratic.precision + jnp.diag(penalty), symmetrize_input=False)
-    theta = solve_triangular(
-        root, solve_triangular(root, quadratic.linear, lower=True) + white, lower=True, trans="T"
-    )
-    return theta, sd, log_sd.sum() - jnp.log(jnp.diag(root)).sum()
+class Draws(NamedTuple):
+    """What is kept of each step. The statistics have ArviZ's names."""
+
+    theta: AnyArray  # (…, columns), standardised
+    sd: AnyArray  # (…, blocks), standardised
+    acceptance_rate: AnyArray
+    diverging: AnyArray
+    energy: AnyArray
+    n_steps: AnyArray
+    step_size: AnyArray
 
 
-def _sampler(settings: Settings, arrays: Arrays, quadratic: Quadratic) -> NUTS:
-    structure = settings.structure
-
-    def potential(point: Array) -> Array:
-        theta, sd, log_jacobian = _unwhiten(structure, arrays, quadratic, point)
-        sites = {"standardised": theta[structure.others]}
-        sites |= {name: arrays.basis[j] @ theta for name, j, _ in structure.coefficient_priors}
-        sites |= {
-            name: sd[j] * arrays.sd_unit[j] for j, (name, _) in enumerate(structure.sd_priors)
-        }
-        return -log_density(regression, (structure, arrays), {}, sites)[0] - log_jacobian
-
-    return NUTS(
-        potential_fn=jax.jit(potential), step_size=0.3, target_accept_prob=settings.target_accept
-    )
+class _Posterior(NamedTuple):
+    arrays: Arrays
+    quadratic: Quadratic
 
 
-@kernel(static=1)
-def _begin(
-    settings: Settings, arrays: Arrays, quadratic: Quadratic, point: Array, key: Array
-) -> Any:
-    return _sampler(settings, arrays, quadratic).init(key, settings.warmup, point)
+class _Parameters(NamedTuple):
+    theta: Array  # (columns,), standardised
+    sd: Array  # (blocks,), standardised
+    log_jacobian: Array  # of the map from NUTS's coordinates to these
 
 
-@kernel(static=1)
-def _advance(
-    settings: Settings, arrays: Arrays, quadratic: Quadratic, state: Any, steps: Array
-) -> Any:
-    sampler = _sampler(settings, arrays, quadratic)
-    sampler.init(state.rng_key, settings.warmup, state.z)  # builds the adaptation schedule
-
-    def record(state: Any) -> dict[str, Array]:
-        theta, sd, _ = _unwhiten(settings.structure, arrays, quadratic, state.z)
-        return {
-            "theta": theta,
-            "sd": sd,
-            "diverging": state.diverging,
-            "n_steps": state.num_steps,
-            "acceptance_rate": state.accept_prob,
-            "energy": state.energy,
-            "step_size": state.adapt_state.step_size,
-        }
-
-    def step(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        state = sampler.sample(carry[0], (), {})
-        return state, jax.tree.map(lambda all, new: all.at[index].set(new), carry[1], record(state))
-
-    empty = jax.tree.map(
-        lambda v: jnp.zeros((_STEPS_A_CALL, *v.shape), v.dtype), jax.eval_shape(record, state)
-    )
-    return jax.lax.fori_loop(0, steps, step, (state, empty))
+class _Chain(NamedTuple):
+    state: HMCState
+    draws: Draws  # (_STEPS_A_CALL, …), of the latest call
 
 
 def sample(
@@ -113,29 +78,109 @@ def sample(
     draws: int,
     seed: int,
 ) -> dict[str, np.ndarray]:
-    """Arrays of shape (chains, draws, …). The chains start spread around the mode."""
-    length = padded_length(len(arrays.y))
-    x = tuple(pad(block, length) for block in arrays.x)
-    arrays = arrays._replace(x=x, y=pad(arrays.y, length), real=pad(arrays.real, length, False))
-    rng, given = np.random.default_rng(seed), (settings, arrays, quadratic)
-    states = []
-    for _ in range(chains):
-        log_sd = np.log(np.maximum(sd, 0.02)) + rng.uniform(-1, 1, len(sd))
-        point = np.concatenate([rng.uniform(-2, 2, len(arrays.centre)), log_sd])
-        states.append(_begin(*given, point, rng.integers(2**32, size=2, dtype=np.uint32)))
-    total, records = settings.warmup + draws, []
+    """The fields of `Draws`, each of shape (chains, draws, …)."""
+    posterior = _Posterior(_padded(arrays), quadratic)
+    rng = np.random.default_rng(seed)
+    states = [_first_state(settings, posterior, sd, rng) for _ in range(chains)]
+    total = settings.warmup + draws
+    parts = []
     with progress(total * chains, "Sampling") as advance:
-        _advance(*given, states[0], 0)  # compile once, before the threads would each do so
+        _run(settings, posterior, 0, states[0])  # compile once, before the threads would each do so
         for done in range(0, total, _STEPS_A_CALL):
             steps = min(_STEPS_A_CALL, total - done)
-            calls = [(*given, state, steps) for state in states]
-            results = list(map_threads(lambda call: _advance(*call), calls))
-            states = [state for state, _ in results]
-            records.append(
-                {k: np.stack([new[k][:steps] for _, new in results]) for k in results[0][1]}
-            )
+            moved = list(map_threads(partial(_run, settings, posterior, steps), states))
+            states = [chain.state for chain in moved]
+            parts.append(records.stack([chain.draws for chain in moved]))
             advance(steps * chains)
-    return {
-        k: np.concatenate([part[k] for part in records], axis=1)[:, settings.warmup :]
-        for k in records[0]
-    }
+    every_step = records.concatenate(parts, axis=1)
+    kept = slice(settings.warmup, total)
+    return {name: values[:, kept] for name, values in every_step._asdict().items()}
+
+
+def _padded(arrays: Arrays) -> Arrays:
+    length = padded_length(len(arrays.y))
+    return arrays._replace(
+        x=tuple(pad(block, length) for block in arrays.x),
+        y=pad(arrays.y, length),
+        real=pad(arrays.real, length, False),
+    )
+
+
+def _first_state(
+    settings: Settings, posterior: _Posterior, sd: np.ndarray, rng: np.random.Generator
+) -> HMCState:
+    """The chains start spread around the mode."""
+    log_sd = np.log(np.maximum(sd, _LEAST_FIRST_SD)) + rng.uniform(-1, 1, len(sd))
+    white = rng.uniform(-2, 2, len(posterior.arrays.centre))
+    key = rng.integers(2**32, size=2, dtype=np.uint32)
+    return _begin(settings, posterior, np.concatenate([white, log_sd]), key)
+
+
+@kernel(static=1)
+def _begin(settings: Settings, posterior: _Posterior, point: Array, key: Array) -> HMCState:
+    return _sampler(settings, posterior).init(key, settings.warmup, point)
+
+
+@kernel(static=1)
+def _run(settings: Settings, posterior: _Posterior, steps: Array, state: HMCState) -> _Chain:
+    """Take up to `_STEPS_A_CALL` steps. The draws beyond `steps` are 0."""
+    sampler = _sampler(settings, posterior)
+    sampler.init(state.rng_key, settings.warmup, state.z)  # builds the adaptation schedule
+    draw_at = partial(_draw, settings.structure, posterior)
+
+    def step(index: Array, chain: _Chain) -> _Chain:
+        state = sampler.sample(chain.state, (), {})
+        draws = jax.tree.map(lambda old, new: old.at[index].set(new), chain.draws, draw_at(state))
+        return _Chain(state, draws)
+
+    def room_for(one: jax.ShapeDtypeStruct) -> Array:
+        return jnp.zeros((_STEPS_A_CALL, *one.shape), one.dtype)
+
+    empty = jax.tree.map(room_for, jax.eval_shape(draw_at, state))
+    return jax.lax.fori_loop(0, steps, step, _Chain(state, empty))
+
+
+def _draw(structure: Structure, posterior: _Posterior, state: HMCState) -> Draws:
+    parameters = _unwhiten(structure, posterior, state.z)
+    return Draws(
+        theta=parameters.theta,
+        sd=parameters.sd,
+        acceptance_rate=state.accept_prob,
+        diverging=state.diverging,
+        energy=state.energy,
+        n_steps=state.num_steps,
+        step_size=state.adapt_state.step_size,
+    )
+
+
+def _sampler(settings: Settings, posterior: _Posterior) -> NUTS:
+    return NUTS(
+        potential_fn=jax.jit(partial(_potential, settings.structure, posterior)),
+        step_size=_FIRST_STEP_SIZE,
+        target_accept_prob=settings.target_accept,
+    )
+
+
+def _potential(structure: Structure, posterior: _Posterior, point: Array) -> Array:
+    arrays = posterior.arrays
+    parameters = _unwhiten(structure, posterior, point)
+    sites = {"standardised": parameters.theta[structure.others]}
+    for name, column, _ in structure.coefficient_priors:
+        sites[name] = jnp.matmul(arrays.basis[column], parameters.theta)
+    for block, (name, _) in enumerate(structure.sd_priors):
+        sites[name] = parameters.sd[block] * arrays.sd_unit[block]
+    log_joint, _ = log_density(regression, (structure, arrays), {}, sites)
+    return -log_joint - parameters.log_jacobian
+
+
+def _unwhiten(structure: Structure, posterior: _Posterior, point: Array) -> _Parameters:
+    """NUTS's `point` holds the white coefficients, then the logs of the blocks' sds."""
+    quadratic = posterior.quadratic
+    white, log_sd = jnp.split(point, [len(structure.block)])
+    sd = jnp.exp(log_sd)
+    is_free = np.array(structure.block) < 0
+    penalty = jnp.where(is_free, 0.0, prior_widths(structure, posterior.arrays, sd) ** -2)
+    root = jnp.linalg.cholesky(quadratic.precision + jnp.diag(penalty), symmetrize_input=False)
+    white_mode = solve_triangular(root, quadratic.linear, lower=True)
+    theta = solve_triangular(root, white_mode + white, lower=True, trans="T")
+    return _Parameters(theta, sd, log_jacobian=log_sd.sum() - jnp.log(jnp.diag(root)).sum())
