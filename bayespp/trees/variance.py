@@ -1,12 +1,23 @@
 """Variance-split trees, grown by scikit-learn and kept in our own arrays."""
 
+from typing import TYPE_CHECKING, NamedTuple
+
 import numpy as np
 
 from bayespp.arrays import starts_of
 from bayespp.runtime import map_with_progress
 from bayespp.trees.structure import LEAF, Trees, draw_sample
 
+if TYPE_CHECKING:
+    from sklearn.tree._tree import Tree
+
 _TREES_A_TASK = 25
+
+
+class _Grown(NamedTuple):
+    tree: "Tree"
+    sample: np.ndarray  # (sampled rows,)
+    leaves: np.ndarray  # (sampled rows,)
 
 
 def grow_variance_trees(
@@ -31,7 +42,8 @@ def grow_variance_trees(
 
     target = ((y - y.mean()) / (y.std() or 1.0)).astype(np.float32).astype(float)
     ranks, scales = _ranks(z, level_counts, target)
-    has_missing, sources = bool(np.isnan(ranks).any()), pools or [np.arange(len(y))]
+    has_missing = bool(np.isnan(ranks).any())
+    sources = pools or [np.arange(len(y))]
     # A tiny tree costs mostly Python, which threads cannot share.
     is_tiny = sample_size <= 256 and sample_size < len(y) / 4
     per_task = trees if is_tiny else _TREES_A_TASK
@@ -51,7 +63,7 @@ def grow_variance_trees(
                 if not is_tiny:  # weights in place of repeats save a third of the sorting
                     rows, counts = np.unique(sample, return_counts=True)
                 tree.fit(ranks[rows], target[rows], counts, check_input=has_missing)
-                grown.append((tree.tree_, tree.tree_.apply(ranks[sample]), sample))
+                grown.append(_Grown(tree.tree_, sample, tree.tree_.apply(ranks[sample])))
         return _convert(grown, scales, level_counts, len(y))
 
     return Trees.join(map_with_progress(grow_some, range(0, trees, per_task), "Growing trees"))
@@ -83,21 +95,18 @@ def _ranks(
 
 
 def _convert(
-    grown: list[tuple], scales: list[np.ndarray], level_counts: np.ndarray, rows: int
+    grown: list[_Grown], scales: list[np.ndarray], level_counts: np.ndarray, rows: int
 ) -> Trees:
-    counts = np.array([tree.node_count for tree, _, _ in grown])
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([getattr(one.tree, name) for one in grown])
+
+    counts = np.array([one.tree.node_count for one in grown])
     roots = starts_of(counts)
-    feature, cut, left, right, missing_left = (
-        np.concatenate([getattr(tree, name) for tree, _, _ in grown])
-        for name in (
-            "feature",
-            "threshold",
-            "children_left",
-            "children_right",
-            "missing_go_to_left",
-        )
-    )
-    variable, missing_left = np.where(left < 0, LEAF, feature), missing_left > 0
+    cut = joined("threshold")  # (nodes,), between ranks
+    left = joined("children_left")
+    right = joined("children_right")
+    missing_left = joined("missing_go_to_left") > 0
+    variable = np.where(left < 0, LEAF, joined("feature"))
     by_level = np.flatnonzero(np.append(level_counts, 0)[variable])
     threshold = np.zeros(len(variable))
     threshold[by_level] = np.arange(len(by_level))
@@ -112,19 +121,20 @@ def _convert(
         else:  # just off the middle, where rounding would decide the side of a regular value
             position = np.floor(cut[nodes]) + 0.499
             threshold[nodes] = np.interp(position, np.arange(len(scale)), scale, right=np.inf)
-    leaves = np.concatenate([root + leaf for root, (_, leaf, _) in zip(roots, grown, strict=True)])
-    members = np.concatenate([sample for _, _, sample in grown])[np.argsort(leaves, kind="stable")]
+    leaves = np.concatenate([root + one.leaves for root, one in zip(roots, grown, strict=True)])
+    members = np.concatenate([one.sample for one in grown])[np.argsort(leaves, kind="stable")]
+    children = np.column_stack([left, right]) + np.repeat(roots, counts)[:, None]
     return Trees(
-        roots.astype(np.int32),
-        variable.astype(np.int32),
-        threshold,
-        (np.column_stack([left, right]) + np.repeat(roots, counts)[:, None]).astype(np.int32),
-        missing_left,
-        left_levels,
-        level_counts > 0,
-        np.bincount(leaves, minlength=len(variable)).astype(np.int32),
-        members.astype(np.int32),
-        rows,
+        roots=roots.astype(np.int32),
+        variable=variable.astype(np.int32),
+        threshold=threshold,
+        children=children.astype(np.int32),
+        missing_left=missing_left,
+        left_levels=left_levels,
+        is_category=level_counts > 0,
+        leaf_sizes=np.bincount(leaves, minlength=len(variable)).astype(np.int32),
+        members=members.astype(np.int32),
+        training_rows=rows,
     )
 
 
@@ -142,9 +152,10 @@ def weighted_quantiles(
         targets = np.arange(len(rows))[:, None] + levels
         if not interpolate:
             return y[weights.indices[np.searchsorted(reached, targets - 1e-9)]]
-        middles, values = reached - weights.data / 2, y[weights.indices]
-        ends = middles[weights.indptr[:-1], None], middles[weights.indptr[1:] - 1, None]
-        return np.interp(np.clip(targets, *ends), middles, values)
+        middles = reached - weights.data / 2
+        lowest = middles[weights.indptr[:-1], None]
+        highest = middles[weights.indptr[1:] - 1, None]
+        return np.interp(np.clip(targets, lowest, highest), middles, y[weights.indices])
 
     parts = map_with_progress(of_chunk, trees.chunks(leaves), "Predicting")
     return np.vstack([np.empty((0, len(levels))), *parts])
