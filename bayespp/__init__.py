@@ -4,7 +4,7 @@ Names load on first use, so that `bayespp --help` need not wait for JAX.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bayespp.errors import (
     BayesppError,
@@ -16,69 +16,65 @@ from bayespp.errors import (
     ModelFileError,
     SpecError,
 )
-from bayespp.version import __version__
 
 if TYPE_CHECKING:
-    from bayespp import plots, simulate, verify
+    from bayespp import plots, simulate, testing, verify
     from bayespp.families.registry import add_family
     from bayespp.forecast.forecast import Forecast
-    from bayespp.forecast.scenarios import copula_coupling, schaake_shuffle
     from bayespp.io.read import read
-    from bayespp.methods.adaptive.adaptive import Adaptive
-    from bayespp.methods.adaptive.sliding_window import SlidingWindow
-    from bayespp.methods.base import Fit, Model, load
-    from bayespp.methods.blend.blend import Blend
-    from bayespp.methods.combination import Combination
-    from bayespp.methods.forests.forest import DistributionalForest, MOSForest
-    from bayespp.methods.forests.quantile_forest import QuantileForest
-    from bayespp.methods.forests.tree import DistributionalTree, MOSTree
-    from bayespp.methods.references import Climatology, RawEnsemble
-    from bayespp.methods.regression.boosting import Boosting
-    from bayespp.methods.regression.emos import EMOS
-    from bayespp.methods.spec import from_spec
+    from bayespp.methods.catalogue import (
+        EMOS,
+        Adaptive,
+        Blend,
+        Boosting,
+        Climatology,
+        Combination,
+        Context,
+        DistributionalForest,
+        DistributionalTree,
+        Fit,
+        Model,
+        MOSForest,
+        MOSTree,
+        QuantileForest,
+        RawEnsemble,
+        SlidingWindow,
+        from_spec,
+        load,
+    )
+    from bayespp.scenarios import copula_coupling, schaake_shuffle
+    from bayespp.table.columns import numbers
     from bayespp.verify.validation import compare
+    from bayespp.version import __version__
 
+_MODULES = ("plots", "simulate", "testing", "verify")
 _HOMES = {
-    "Adaptive": "methods.adaptive.adaptive",
-    "Blend": "methods.blend.blend",
-    "Boosting": "methods.regression.boosting",
-    "Climatology": "methods.references",
-    "Combination": "methods.combination",
-    "DistributionalForest": "methods.forests.forest",
-    "DistributionalTree": "methods.forests.tree",
-    "EMOS": "methods.regression.emos",
-    "Fit": "methods.base",
     "Forecast": "forecast.forecast",
-    "MOSForest": "methods.forests.forest",
-    "MOSTree": "methods.forests.tree",
-    "Model": "methods.base",
-    "QuantileForest": "methods.forests.quantile_forest",
-    "RawEnsemble": "methods.references",
-    "SlidingWindow": "methods.adaptive.sliding_window",
+    "__version__": "version",
     "add_family": "families.registry",
     "compare": "verify.validation",
-    "copula_coupling": "forecast.scenarios",
-    "from_spec": "methods.spec",
-    "load": "methods.base",
+    "copula_coupling": "scenarios",
+    "numbers": "table.columns",
     "read": "io.read",
-    "schaake_shuffle": "forecast.scenarios",
+    "schaake_shuffle": "scenarios",
 }
 
 __all__ = [
     "EMOS", "Adaptive", "BayesppError", "BayesppWarning", "Blend", "Boosting", "Climatology",
-    "Combination", "ConvergenceWarning", "DataError", "DataWarning", "DistributionalForest",
-    "DistributionalTree", "Fit", "Forecast", "GroupWarning", "MOSForest", "MOSTree", "Model",
-    "ModelFileError", "QuantileForest", "RawEnsemble", "SlidingWindow", "SpecError",
-    "__version__", "add_family", "compare", "copula_coupling", "from_spec", "load", "plots",
-    "read", "schaake_shuffle", "simulate", "verify",
+    "Combination", "Context", "ConvergenceWarning", "DataError", "DataWarning",
+    "DistributionalForest", "DistributionalTree", "Fit", "Forecast", "GroupWarning", "MOSForest",
+    "MOSTree", "Model", "ModelFileError", "QuantileForest", "RawEnsemble", "SlidingWindow",
+    "SpecError", "__version__", "add_family", "compare", "copula_coupling", "from_spec", "load",
+    "numbers", "plots", "read", "schaake_shuffle", "simulate", "testing", "verify",
 ]  # fmt: skip
 
 
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"bayespp.{_HOMES[name]}"), name)
-    if name in __all__:
+def __getattr__(name: str) -> object:
+    if name in _MODULES:
         return importlib.import_module(f"bayespp.{name}")
+    if name in __all__:
+        home = _HOMES.get(name, "methods.catalogue")
+        return getattr(importlib.import_module(f"bayespp.{home}"), name)
     raise AttributeError(f"module 'bayespp' has no attribute {name!r}")
 
 

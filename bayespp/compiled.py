@@ -1,6 +1,7 @@
 """The one door to JAX: float64 inside, NumPy outside, and shapes that never follow the data."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -12,8 +13,34 @@ CHUNK = 8192
 _OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
+@contextmanager
+def own_options() -> Iterator[None]:
+    """JAX's options as our code needs them, whatever the user has set.
+
+    They hold for this thread alone, so every call must enter them.
+    """
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision(None),
+        jax.default_prng_impl("threefry2x32"),
+        jax.threefry_partitionable(True),
+        jax.enable_custom_prng(False),
+        jax.legacy_prng_key("allow"),
+        jax.debug_key_reuse(False),
+        jax.debug_nans(False),  # a step too far gives NaN, and is then shortened
+        jax.debug_infs(False),
+        jax.check_tracer_leaks(False),
+        jax.disable_jit(False),
+        jax.no_tracing(False),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
 class Kernel:
-    """A compiled function. Each call enters float64, which threads and workers do not inherit."""
+    """A compiled function, which runs under `own_options`."""
 
     def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
         self._compiled = jax.jit(
@@ -25,7 +52,7 @@ class Kernel:
 
     def each(self, calls: Iterable[tuple[Any, ...]]) -> list[Any]:
         """Start all the calls before waiting for any."""
-        with jax.enable_x64(True):
+        with own_options():
             return jax.tree.map(np.asarray, [self._compiled(*arguments) for arguments in calls])
 
 

@@ -4,6 +4,11 @@ import numpy as np
 
 import bayespp as bpp
 
+BUILT_IN = {
+    value.kind: value
+    for value in (getattr(bpp, name) for name in bpp.__all__)
+    if isinstance(value, type) and hasattr(value, "kind")
+}
 LEVELS = [0.1, 0.5, 0.9]
 _FORMULA = "obs ~ ens_mean | ens_sd"
 _EMOS = {"kind": "emos", "formula": _FORMULA}
@@ -37,17 +42,42 @@ SPECS = {
     "climatology": {"kind": "climatology"},
 }
 
+_WINDOW = SPECS["sliding_window"]
+_STATION = {"by": "station"}
+# What a model file can hold besides the plain kinds: groups, wrappers, histories and bounds.
+NESTED = {
+    "grouped": _EMOS | _STATION,
+    "grouped_windows": _WINDOW | _STATION,
+    "grouped_adaptive": {"kind": "adaptive", "base": _WINDOW} | _STATION,
+    "adaptive_grouped_forest": {"kind": "adaptive", "base": SPECS["mos_forest"] | _STATION},
+    "adaptive_rain": {
+        "kind": "adaptive",
+        "base": {
+            "kind": "combination",
+            "models": [_EMOS | {"family": "censored_normal"} | _STATION, _EMOS, _WINDOW],
+            "how": "mixture",
+        },
+    },
+    "blend_rounded": {
+        "kind": "combination",
+        "models": [SPECS["blend"], {"kind": "blend", "trees": 5}],
+    },
+}
+
 
 def split(name):
     """Training and test rows for two stations."""
-    if name == "blend":
+    if name.startswith("blend"):
         data = bpp.simulate.multi_model(stations=2, days=5)
         data = data[data.model.isin(["regional_b", "global_a"]) & (data.lead_hours <= 24)]
+        data = data.round({"obs": 0, "forecast": 0}) if name == "blend_rounded" else data
         late = data.init_time == data.init_time.max()
         return data[~late], data[late]
     data = bpp.simulate.temperature(stations=2, days=130)
     regime = np.random.default_rng(1).choice(["calm", "windy", "wet"], len(data))
     data = data.assign(regime=regime, obs=data.obs + 2 * (regime == "windy"))
+    if name == "adaptive_rain":
+        data = data.assign(obs=(data.obs - 6).clip(lower=0))
     if name == "raw_ensemble":
         data = data.assign(first=data.ens_mean - data.ens_sd, second=data.ens_mean + data.ens_sd)
     late = data.valid_time >= "2020-04-25"

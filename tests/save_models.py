@@ -3,17 +3,18 @@
 import json
 from pathlib import Path
 
-from kinds import LEVELS, SPECS, split
+from kinds import LEVELS, NESTED, SPECS, split
 
 import bayespp as bpp
-from bayespp.table.modelfile import FORMAT_VERSION
+from bayespp.io.records import FORMAT_VERSION
 
 
 def main():
     folder = Path(__file__).parent / "saved_models" / f"v{FORMAT_VERSION}"
+    folder.mkdir(exist_ok=True)
     record = folder / "quantiles.json"
     expected = json.loads(record.read_text()) if record.exists() else {}
-    for name, spec in (SPECS | {"grouped": SPECS["emos"] | {"by": "station"}}).items():
+    for name, spec in (SPECS | NESTED).items():
         if name not in expected:
             train, test = split(name)
             fit = bpp.from_spec(spec).fit(train)

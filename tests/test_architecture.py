@@ -1,26 +1,31 @@
-"""Imports run one way, and what was released stays."""
+"""Imports run one way, `help` is enough, and what was released stays."""
 
 import argparse
 import ast
 import dataclasses
+import graphlib
 import inspect
+import re
 from pathlib import Path
+
+import pytest
+from kinds import BUILT_IN
 
 import bayespp as bpp
 from bayespp.cli.arguments import build_parser
-from bayespp.methods.spec import KINDS
+from bayespp.engine.description import Description, is_built_in
 
 PACKAGE = Path(bpp.__file__).parent
 LAYERS = [
-    {"errors", "version", "arrays", "atomic"},
+    {"errors", "version", "arrays"},
     {"runtime", "compiled"},
     {"families", "table"},
-    {"io"},
-    {"forecast", "formula", "simulate"},
+    {"io", "simulate"},
+    {"forecast", "formula"},
     {"inference"},
-    {"trees"},
-    {"methods"},
-    {"verify"},
+    {"trees", "engine"},
+    {"methods", "scenarios"},
+    {"verify", "testing"},
     {"plots"},
     {"cli"},
     {"__init__", "__main__"},
@@ -29,12 +34,41 @@ HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
 
 def imported(path):
+    """Every import, also those inside functions and those for type checkers."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def check_for_circles(package):
+    modules = {
+        tuple(
+            part
+            for part in path.relative_to(package.parent).with_suffix("").parts
+            if part != "__init__"
+        ): path
+        for path in package.rglob("*.py")
+    }
+    graph = {}
+    for name, path in modules.items():
+        targets = {tuple(parts[:end]) for parts in imported(path) for end in (-1, None)}
+        graph[name] = targets & modules.keys() - {name}
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_circle_of_imports():
+    check_for_circles(PACKAGE)
+
+
+def test_a_circle_inside_a_function_would_be_found(tmp_path):
+    (package := tmp_path / "package").mkdir()
+    (package / "a.py").write_text("from package.b import f")
+    (package / "b.py").write_text("def f():\n    from package import a")
+    with pytest.raises(graphlib.CycleError):
+        check_for_circles(package)
 
 
 def test_a_folder_imports_only_from_lower_layers():
@@ -44,6 +78,18 @@ def test_a_folder_imports_only_from_lower_layers():
         others = {parts[1] for parts in imported(path) if parts[0] == "bayespp"} - {own}
         upward += [(path, other) for other in others if HEIGHT[other] >= HEIGHT[own]]
     assert upward == []
+
+
+def test_generic_code_names_no_kind():
+    """Only a migration may, since it speaks of old files."""
+    named = []
+    for folder in "engine", "verify", "plots", "cli":
+        for path in (PACKAGE / folder).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.Compare) and path.name != "migrations.py":
+                    values = {getattr(part, "value", None) for part in ast.walk(node)}
+                    named += [(path.name, kind) for kind in values & BUILT_IN.keys()]
+    assert named == []
 
 
 def test_arviz_and_jit_each_have_one_door():
@@ -65,8 +111,10 @@ def signature(function):
 
 def members(cls):
     for name in vars(cls):
-        if not name.startswith("_") and not (
-            dataclasses.is_dataclass(cls) and name in cls.__dataclass_fields__
+        if (
+            not name.startswith("_")
+            and name != "kind"
+            and not (dataclasses.is_dataclass(cls) and name in cls.__dataclass_fields__)
         ):
             yield name + (
                 signature(getattr(cls, name))
@@ -79,16 +127,24 @@ def descendants(cls):
     return {cls}.union(*map(descendants, cls.__subclasses__()))
 
 
+MODULES = bpp, bpp.verify, bpp.plots, bpp.simulate, bpp.testing
+
+
+def public_classes():
+    yield "Model", Description
+    for cls in bpp.Model, bpp.Forecast, bpp.verify.Comparison:
+        yield cls.__name__, cls
+    yield from (("fit", cls) for cls in descendants(bpp.Fit) if is_built_in(cls))
+
+
 def public_names():
-    for module in bpp, bpp.verify, bpp.plots, bpp.simulate:
+    yield f"EMOS.numpyro_model{signature(bpp.EMOS.numpyro_model)}"
+    for module in MODULES:
         for name in module.__all__:
             value = getattr(module, name)
-            is_called = inspect.isfunction(value) or value in KINDS.values()
+            is_called = inspect.isfunction(value) or value in BUILT_IN.values()
             yield f"{module.__name__}.{name}{signature(value) if is_called else ''}"
-    for cls in bpp.Model, bpp.EMOS, bpp.Forecast, bpp.verify.Comparison:
-        yield from (f"{cls.__name__}.{name}" for name in members(cls) if name != "kind")
-    for cls in {base for fit in descendants(bpp.Fit) for base in fit.__mro__[:-1]}:
-        yield from (f"fit.{name}" for name in members(cls))
+    yield from (f"{owner}.{name}" for owner, cls in public_classes() for name in members(cls))
     commands = next(a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
     for name, parser in commands.choices.items():
         flags = sorted(flag for action in parser._actions for flag in action.option_strings)
@@ -99,3 +155,39 @@ def test_the_public_names_are_the_listed_ones():
     """A name or an argument may join the list. None may ever leave it."""
     listed = (Path(__file__).parent / "public_names.txt").read_text().splitlines()
     assert sorted(set(public_names())) == listed
+
+
+def documented():
+    found = {"EMOS.numpyro_model": bpp.EMOS.numpyro_model}
+    for module in MODULES:
+        found |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
+    for _, cls in public_classes():
+        cls = bpp.Model if cls is Description else cls
+        names = [name for name in dir(cls) if not name.startswith("_")]
+        own = [name for name in names if cls is bpp.Model or name in vars(cls)]
+        found |= {f"{cls.__name__}.{name}": getattr(cls, name) for name in own}
+    return {
+        name: value
+        for name, value in found.items()
+        if not isinstance(value, str | tuple | int | float | None)
+    }
+
+
+def test_help_gives_each_argument_the_result_and_an_example():
+    gaps = []
+    for name, value in documented().items():
+        text = inspect.getdoc(value) or ""
+        is_error = inspect.isclass(value) and issubclass(value, Exception)
+        wanted = [r"\w"]
+        if callable(value) and not is_error:
+            wanted.append(r"^Example:\n +>>> ")
+            if "Attributes:" not in text:
+                names = set(inspect.signature(value).parameters) - {"self", "cls"}
+                wanted += [rf"^    \**{argument}: \S" for argument in names]
+            if (
+                not inspect.isclass(value)
+                and inspect.signature(value).return_annotation is not None
+            ):
+                wanted.append(r"^Returns:\n +\S")
+        gaps += [(name, part) for part in wanted if not re.search(part, text, re.MULTILINE)]
+    assert gaps == []

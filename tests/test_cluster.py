@@ -8,12 +8,14 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import pytest
 from numpy.testing import assert_array_equal
+from own_methods import Shift, fitted_in
 
 import bayespp as bpp
 from bayespp.cli.main import main
-from bayespp.methods.tasks import cluster
+from bayespp.engine.cluster import cluster
 
 DATA = bpp.simulate.rain(stations=24, days=250)
 FOREST = bpp.MOSForest("rain ~ ens_mean", family="censored_normal", trees=60, by="station")
@@ -99,3 +101,45 @@ def test_a_users_family_reaches_the_workers(client):
         for name in ("own_normal", "normal")
     )
     assert own.group("S01").log_likelihood == pytest.approx(known.group("S01").log_likelihood)
+
+
+def test_the_client_reaches_an_inner_model(client, tmp_path):
+    data = DATA[:750]
+    model = bpp.Adaptive(bpp.Combination([Shift("rain", str(tmp_path), by="station")]))
+    fit = model.fit(data[::2], client=client).update(data[1::2], client=client)
+    bpp.compare({"own": model}, data, client=client)
+    processes = [process for _, process in fitted_in(tmp_path)]
+    assert len(processes) == 9 and os.getpid() not in processes
+    assert_array_equal(
+        fit.base.predict(data, client=client).mean(), model.fit(data).base.predict(data).mean()
+    )
+
+
+def test_a_worker_of_another_version_is_refused(client):
+    def set_version(version):
+        import bayespp
+
+        bayespp.__version__ = version
+
+    worker = next(iter(client.nthreads()))
+    client.run(set_version, "1.0.0", workers=[worker])
+    try:
+        with pytest.raises(bpp.BayesppError, match=r"A worker has bayespp version 1\.0\.0"):
+            FOREST.fit(DATA, client=client)
+    finally:
+        client.run(set_version, bpp.__version__, workers=[worker])
+
+
+def test_a_group_that_kills_its_worker_fails_alone(tmp_path):
+    (tmp_path / "kill S02").touch()
+    model = Shift("rain", str(tmp_path), by="station")
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),  # saves the restarts
+        cluster(1, None) as client,
+        pytest.warns(
+            bpp.GroupWarning, match="1 of 4 groups: .station=S02. no fit. Its worker died"
+        ),
+    ):
+        fit = model.fit(DATA[:1000], client=client, checkpoint=tmp_path / "done")
+    assert list(fit.groups.rows) == [250, 0, 250, 250]
+    assert len(list((tmp_path / "done").iterdir())) == 3

@@ -7,10 +7,11 @@ import shutil
 from pathlib import Path
 
 import pytest
+from kinds import BUILT_IN
 
 import bayespp as bpp
 from bayespp.cli.main import main
-from bayespp.methods.spec import KINDS
+from bayespp.engine.description import KINDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,10 +21,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     shutil.copytree(ROOT / "models", "models")
-    text, names = page.read_text(encoding="utf-8"), {}
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
+        if language == "python" and (module := re.match(r"# (\w+)\.py\n", code)):
+            Path(f"{module[1]}.py").write_text(code, encoding="utf-8")
+        elif language == "python":
             exec(code, names)
         elif language == "toml":
             path = Path(code.splitlines()[0].removeprefix("# "))
@@ -39,8 +43,8 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 
 def test_every_field_is_documented():
     text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
-    fields = {field.name for model in KINDS.values() for field in dataclasses.fields(model)}
-    assert {name for name in fields | set(KINDS) if f"`{name}`" not in text} == set()
+    fields = {field.name for model in BUILT_IN.values() for field in dataclasses.fields(model)}
+    assert {name for name in fields | set(BUILT_IN) if f"`{name}`" not in text} == set()
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
-from bayespp.methods import grouping
+from bayespp.engine.fitting import TableTask
 
 DATA = pd.concat(
     [bpp.simulate.temperature(6, 60, lead_hours=lead, seed=lead) for lead in (24, 48)],
@@ -46,10 +46,10 @@ def test_order_and_types_of_keys_do_not_matter():
 
 
 def test_small_fits_share_one_solver_call(monkeypatch):
-    from bayespp.methods.adaptive import sliding_window
+    from bayespp.methods.adaptive import window_fits
     from bayespp.methods.regression import emos
 
-    for module, model in (emos, EMOS), (sliding_window, bpp.SlidingWindow("obs ~ ens_mean", by=BY)):
+    for module, model in (emos, EMOS), (window_fits, bpp.SlidingWindow("obs ~ ens_mean", by=BY)):
         sizes, solve = [], module.solve
         monkeypatch.setattr(
             module,
@@ -65,10 +65,8 @@ def test_small_fits_share_one_solver_call(monkeypatch):
 @pytest.fixture
 def tasks(monkeypatch):
     """The group keys of each task that really runs."""
-    seen, run = [], grouping._fit_task
-    monkeypatch.setattr(
-        grouping, "_fit_task", lambda *arguments: seen.append(arguments[2]) or run(*arguments)
-    )
+    seen, run = [], TableTask.run
+    monkeypatch.setattr(TableTask, "run", lambda task: seen.append(list(task.keys)) or run(task))
     return seen
 
 
@@ -87,7 +85,8 @@ def test_a_partitioned_archive_is_read_group_by_group(tasks, tmp_path):
     data = DATA.assign(station=DATA.station.str.replace("S", "0"))
     data.to_parquet(tmp_path / "archive", partition_cols=["station"])
     fit = TREE.fit(tmp_path / "archive", checkpoint=tmp_path / "done")
-    assert tasks == [[(f"00{n}", "24"), (f"00{n}", "48")] for n in range(1, 7)]
+    together = [keys for keys in tasks if len(keys) > 1]
+    assert together == [[(f"00{n}", "24"), (f"00{n}", "48")] for n in range(1, 7)]
     assert_allclose(fit.predict(data).mean(), TREE.fit(data).predict(data).mean())
     next((tmp_path / "archive" / "station=003").iterdir()).write_bytes(b"PAR1")
     for model in TREE, EMOS:

@@ -1,4 +1,4 @@
-"""The checks that every kind of model must pass."""
+"""Every kind passes the public checks, and some stricter ones."""
 
 import dataclasses
 import pickle
@@ -8,14 +8,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from kinds import LEVELS, SPECS, split
+from kinds import BUILT_IN, LEVELS, SPECS, split
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
-from bayespp.methods.spec import KINDS
+from bayespp.engine.description import KINDS, is_built_in
 
 every = pytest.mark.parametrize("name", SPECS)
-by_row = pytest.mark.parametrize("name", [name for name in SPECS if name != "blend"])
 
 
 @cache
@@ -26,7 +25,19 @@ def fitted(name):
 
 
 def test_every_kind_is_checked():
-    assert {spec["kind"] for spec in SPECS.values()} == set(KINDS)
+    assert {spec["kind"] for spec in SPECS.values()} == set(BUILT_IN)
+    assert set(BUILT_IN) == {kind for kind, cls in KINDS.items() if is_built_in(cls)}
+
+
+@every
+def test_public_checks(name):
+    train, test = split(name)
+    in_units = ["ens_mean", "ens_sd", "forecast", "first", "second"]
+    model = bpp.from_spec(SPECS[name])
+    passed = bpp.testing.check_model(model, train, test, same_units=in_units)
+    inapplicable = set() if model.learns_over_time else {"update"}
+    inapplicable |= {"row_subsets", "no_peeking"} if name == "blend" else set()
+    assert set(passed) == set(bpp.testing.CHECKS) - inapplicable
 
 
 @every
@@ -77,25 +88,6 @@ def test_save_load_and_pickle(name, tmp_path):
 
 
 @every
-def test_row_order(name):
-    fit, _, test, expected = fitted(name)
-    order = np.random.default_rng(0).permutation(len(test))
-    shuffled = fit.predict(test.iloc[order].set_axis([7] * len(test))).quantile(LEVELS)
-    assert_allclose(shuffled, expected if name == "blend" else expected[order], rtol=1e-7)
-
-
-@by_row
-def test_row_subsets_and_no_response(name):
-    fit, _, test, expected = fitted(name)
-    early = (test.valid_time < "2020-04-29").to_numpy()
-    assert_allclose(fit.predict(test[early]).quantile(LEVELS), expected[early], rtol=1e-7)
-    assert_allclose(
-        fit.predict(test[:1].drop(columns="obs")).quantile(LEVELS), expected[:1], rtol=1e-7
-    )
-    assert fit.predict(test[:0]).quantile(LEVELS).shape == (0, 3)
-
-
-@every
 @pytest.mark.parametrize(("factor", "offset"), [(1.0, 273.15), (500.0, 1e5), (1e-6, 0.0)])
 def test_units_do_not_matter(name, factor, offset):
     _, train, test, expected = fitted(name)
@@ -137,17 +129,6 @@ def test_constant_response(name):
     assert np.isfinite(forecast.crps(5.0)).all()
     if name not in ("raw_ensemble", "blend"):
         assert_allclose(forecast.quantile(LEVELS), 5.0, atol=0.05)
-
-
-@every
-def test_groups_equal_separate_fits(name):
-    _, train, test, _ = fitted(name)
-    model = bpp.from_spec(SPECS[name])
-    forecast = dataclasses.replace(model, by="station").fit(train).predict(test)
-    for station in "S01", "S02":
-        alone = model.fit(train[train.station == station]).predict(test[test.station == station])
-        own = forecast[(forecast.keys.station == station).to_numpy()]
-        assert_allclose(own.quantile(LEVELS), alone.quantile(LEVELS), rtol=1e-9)
 
 
 @every

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from kinds import LEVELS, SPECS
-from numpy.testing import assert_allclose
+from kinds import LEVELS, NESTED, SPECS, split
+from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
+from bayespp.engine import migrations
+from bayespp.io import records
 
 SAVED = Path(__file__).parent / "saved_models"
 DATA = bpp.simulate.temperature(days=100)
@@ -24,8 +26,43 @@ def test_released_models_still_open(path):
     assert fit.summary()
 
 
-def test_every_kind_has_a_saved_model():
-    assert set(SPECS) <= {path.stem for path in SAVED.glob("*/*.bpp")}
+def test_every_kind_has_a_saved_model_in_every_format():
+    for version in range(1, records.FORMAT_VERSION + 1):
+        assert {*SPECS, *NESTED} <= {path.stem for path in SAVED.glob(f"v{version}*/*.bpp")}
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v1*/*.bpp")), ids=lambda path: path.stem)
+def test_a_migrated_model_is_whole(path, tmp_path):
+    """It saves in the current format, and updates as a new fit would."""
+    old, rows = bpp.load(path), path.with_suffix(".csv")
+    old.save(tmp_path / "again.bpp")
+    again = bpp.load(tmp_path / "again.bpp")
+    assert again.summary() == old.summary()
+    assert_array_equal(again.predict(rows).quantile(LEVELS), old.predict(rows).quantile(LEVELS))
+    if old.model.learns_over_time:
+        train, test = split(path.stem)
+        fits = old.update(train[-3:]), old.model.fit(train)
+        assert_allclose(*(fit.predict(test).quantile(LEVELS) for fit in fits), atol=1e-6)
+
+
+def test_the_pin_of_the_saved_blend_notices_other_weights():
+    fit = bpp.load(SAVED / "v1" / "blend.bpp").group("S01")
+    pinned = json.loads((SAVED / "v1" / "quantiles.json").read_text())["blend"]
+    object.__setattr__(fit.model, "weights", "equal")
+    assert np.abs(fit.predict(SAVED / "v1" / "blend.csv").quantile(LEVELS) - pinned).max() > 1e-3
+
+
+def test_migrations_run_in_turn(monkeypatch):
+    def shift_the_climate(record):
+        if record.name == "fit":
+            record.fields["state"]["observed"] = record.fields["state"]["observed"] + 100
+        return record
+
+    path = SAVED / "v1" / "climatology.bpp"
+    before = bpp.load(path).predict(DATA).mean()
+    monkeypatch.setitem(migrations._STEPS, records.FORMAT_VERSION, shift_the_climate)
+    monkeypatch.setattr(migrations, "FORMAT_VERSION", records.FORMAT_VERSION + 1)
+    assert_allclose(bpp.load(path).predict(DATA).mean(), before + 100)
 
 
 @pytest.fixture
@@ -52,12 +89,12 @@ def as_npy(array):
     [
         (
             "model.json",
-            lambda text: text.replace(b'"format_version":1', b'"format_version":2'),
+            lambda text: text.replace(b'"format_version":', b'"format_version":9'),
             "newer .* Upgrade",
         ),
         (
             "model.json",
-            lambda text: text.replace(b'"class":"design"', b'"class":"os.system"'),
+            lambda text: text.replace(b'"class":"fit"', b'"class":"os.system"'),
             "does not know",
         ),
         (

@@ -88,7 +88,7 @@ def test_noise_rarely_splits():
 def test_forest_is_a_weighted_fit_on_neighbours(options):
     data = two_regimes()
     fit = bpp.MOSForest("y ~ x", trees=20, **options).fit(data)
-    reached, weights = fit.trees.leaves(fit.z), np.zeros(len(data))
+    reached, weights = fit.trees.leaves(fit.sample.z), np.zeros(len(data))
     owner = np.repeat(np.arange(len(fit.trees.leaf_sizes)), fit.trees.leaf_sizes)
     for tree, leaf in enumerate(reached[0]):
         members = fit.trees.members[owner == leaf]
@@ -186,3 +186,10 @@ def test_default_predictors():
     }
     with pytest.warns(bpp.DataWarning, match="Did you mean `cape`"):
         bpp.MOSTree("rain ~ 1", exclude="cap").fit(data)
+
+
+def test_a_forest_without_predictors_is_the_plain_regression():
+    data, formula = bpp.simulate.temperature(days=200), "obs ~ ens_mean | ens_sd"
+    forest = bpp.MOSForest(formula, trees=3, sample_fraction=1.0)
+    found, expected = (m.fit(data).predict(data).mean() for m in (forest, bpp.EMOS(formula)))
+    assert_allclose(found, expected, atol=1e-3)

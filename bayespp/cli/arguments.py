@@ -3,7 +3,6 @@
 import argparse
 import math
 import re
-from typing import Any
 
 from bayespp.version import __version__
 
@@ -159,20 +158,29 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"bayespp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, text: str) -> Any:
+    def command(name: str, text: str, takes_models: bool = True) -> argparse.ArgumentParser:
         own = commands.add_parser(
             name, help=text, description=text.capitalize() + ".", allow_abbrev=False
         )
         own.add_argument(
             "--no-cache", action="store_true", help="do not keep compiled code between runs"
         )
+        own.set_defaults(imports=[])
+        if takes_models:
+            own.add_argument(
+                "--import",
+                action="append",
+                dest="imports",
+                metavar="FILE.py",
+                help="run this file first, for your own methods and families; may be repeated",
+            )
         own._negative_number_matcher = re.compile(
             r"-\.?\d"
         )  # so that `--thresholds -5,0` is a value
         return own
 
-    data = {"nargs": "+", "metavar": "DATA", "help": "CSV, Parquet, Excel, R data or NetCDF"}
-    demo = command("demo", "run the whole job on simulated data and write a report")
+    data: dict = {"nargs": "+", "metavar": "DATA", "help": "CSV, Parquet, Excel, R data or NetCDF"}
+    demo = command("demo", "run the whole job on simulated data and write a report", False)
     demo.add_argument(
         "-o", "--output", default="bayespp-demo", metavar="FOLDER", help="default: %(default)s"
     )
@@ -259,7 +267,7 @@ def build_parser() -> argparse.ArgumentParser:
     _reading(compare)
     _running(compare)
 
-    verify = command("verify", "score forecasts that were made anywhere")
+    verify = command("verify", "score forecasts that were made anywhere", False)
     verify.add_argument(
         "forecasts",
         nargs="+",

@@ -1,8 +1,12 @@
 """JAX's compilation cache. Whoever can write to it can run code, so it must be private."""
 
 import os
+import re
 import sys
+from contextlib import suppress
 from pathlib import Path
+
+_DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
 
 
 def use_private_cache() -> None:
@@ -31,3 +35,18 @@ def use_private_cache() -> None:
         return
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder / "jax")
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+
+
+def forget_if_damaged(warning: str) -> bool:
+    """Whether JAX warns of a damaged entry in our cache, which is then deleted.
+
+    JAX compiles the code again, but would never replace the entry.
+    """
+    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR", ""))
+    damaged = _DAMAGED.match(warning)
+    if not damaged or folder.parent.name != "bayespp":
+        return False
+    for entry in folder.glob(f"{damaged[1]}-*"):
+        with suppress(OSError):
+            entry.unlink()
+    return True

@@ -4,10 +4,11 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
-from bayespp.atomic import replacing, write_text
-from bayespp.cli import models, scoring
 from bayespp.cli.arguments import build_parser
+from bayespp.cli.models import fit, predict
+from bayespp.cli.scoring import compare
 from bayespp.errors import SpecError
+from bayespp.io.atomic import replacing, write_text
 from bayespp.simulate import rain
 
 _MARK = "SIMULATED.txt"
@@ -46,8 +47,8 @@ def demo(arguments: Namespace) -> None:
         print(f"\n$ bayespp {shlex.join(words)}", flush=True)
         return build_parser().parse_args(words, Namespace(warnings=arguments.warnings))
 
-    models.fit(parsed("fit", specs[1], data, "--where", "valid_time<2021-07-01", "-o", model))
-    models.predict(
+    fit(parsed("fit", specs[1], data, "--where", "valid_time<2021-07-01", "-o", model))
+    predict(
         parsed(
             "predict",
             model,
@@ -60,7 +61,7 @@ def demo(arguments: Namespace) -> None:
             output,
         )
     )
-    scoring.compare(
+    compare(
         parsed("compare", *specs, "--data", data, "--thresholds", "0,5", "--report", page),
         "Demo on simulated data",
     )

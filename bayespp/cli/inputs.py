@@ -3,17 +3,16 @@
 import os
 import tomllib
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from bayespp.errors import DataError, SpecError
-from bayespp.io.read import read
-from bayespp.methods.base import Model
-from bayespp.methods.spec import from_spec
-from bayespp.table.roles import with_aliases
+from bayespp.io.read import Source, read
+from bayespp.methods.catalogue import Model, from_spec
+from bayespp.table.roles import Naming, with_aliases
 from bayespp.table.selection import rows_where
 from bayespp.table.times import to_utc
 
@@ -23,11 +22,11 @@ def model_from(path: str, arguments: Namespace) -> Model:
     model = from_spec(path)
     changes = {name: _toml_value(text) for name, text in arguments.set}
     if arguments.role:
-        changes["roles"] = roles_from(arguments, [model])
+        changes["roles"] = roles_from(arguments, model._naming)
     return from_spec(model.to_spec() | changes) if changes else model
 
 
-def _toml_value(text: str) -> Any:
+def _toml_value(text: str) -> object:
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
@@ -35,39 +34,24 @@ def _toml_value(text: str) -> Any:
         return [part.strip() for part in text.strip("[]").split(",")] if is_list else text
 
 
-def roles_from(arguments: Namespace, models: Sequence[Model]) -> dict[str, list[str]]:
-    pairs = [
-        (role, name)
-        for model in models
-        for role, names in model._all_roles.items()
-        for name in names
-    ]
-    roles: dict[str, list[str]] = {}
-    for role, name in dict.fromkeys([*arguments.role, *pairs]):
-        roles.setdefault(role, []).append(name)
-    return roles
+def roles_from(arguments: Namespace, naming: Naming) -> Mapping[str, tuple[str, ...]]:
+    """The names that `--role` gives, and then the models' own."""
+    flags = [Naming({role: (name,)}) for role, name in arguments.role]
+    return Naming.merged([*flags, naming]).roles
 
 
-def reading_options(arguments: Namespace, models: Sequence[Model]) -> dict[str, Any]:
+def reading_options(arguments: Namespace, naming: Naming) -> dict[str, Any]:
     names = ("missing", "time_format", "decimal", "encoding", "table")
-    return {"roles": roles_from(arguments, models)} | {
-        name: getattr(arguments, name) for name in names
-    }
+    options = {name: getattr(arguments, name) for name in names}
+    return options | {"roles": roles_from(arguments, naming)}
 
 
-def table_from(
-    source: Any, arguments: Namespace, models: Sequence[Model], response: str | None = None
-) -> pd.DataFrame:
+def table_from(source: Source, arguments: Namespace, naming: Naming, response: str) -> pd.DataFrame:
     """Only the response is taken from `--observations`: the rest would leak into a forest."""
-    observed = response or (models[0]._response if models else None)
-    table = read(
-        source,
-        observations=arguments.observations,
-        observed=observed,
-        **reading_options(arguments, models),
-    )
+    options = reading_options(arguments, naming)
+    table = read(source, observations=arguments.observations, observed=response, **options)
     for condition in arguments.where:
-        table = table[rows_where(with_aliases(table, roles_from(arguments, models)), condition)]
+        table = table[rows_where(with_aliases(table, options["roles"]), condition)]
         if not len(table):
             raise DataError(f"No row is left after `--where {condition}`.")
     return table

@@ -6,10 +6,10 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from bayespp.cli.arguments import build_parser
-from bayespp.cli.cache import use_private_cache
+from bayespp.cli.cache import forget_if_damaged, use_private_cache
+from bayespp.cli.imports import run_file
 from bayespp.errors import BayesppError, BayesppWarning, GroupWarning
 
 DONE, REFUSED, SOME_GROUPS_FAILED, INTERRUPTED = 0, 2, 3, 130
@@ -21,8 +21,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments.warnings = []  # for the report
     status = DONE
 
-    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         nonlocal status
+        if forget_if_damaged(str(message)):
+            return
         status = SOME_GROUPS_FAILED if issubclass(category, GroupWarning) else status
         if str(message) not in arguments.warnings:
             arguments.warnings.append(str(message))
@@ -39,6 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             module = importlib.import_module(
                 f"bayespp.cli.{_MODULES.get(arguments.command, 'models')}"
             )
+            for path in arguments.imports:
+                run_file(path)
             getattr(module, arguments.command)(arguments)
             sys.stdout.flush()
         except BrokenPipeError:  # the reader, such as `head`, has had enough

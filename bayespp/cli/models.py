@@ -7,7 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+
+import pandas as pd
 
 from bayespp.cli.inputs import (
     check_output,
@@ -16,17 +17,25 @@ from bayespp.cli.inputs import (
     reading_options,
     table_from,
 )
+from bayespp.engine.checkpoint import SUFFIX
+from bayespp.engine.cluster import cluster
+from bayespp.engine.context import public_call
+from bayespp.engine.description import Description
+from bayespp.engine.grouped_fit import GroupedFit
 from bayespp.errors import SpecError, count
 from bayespp.io.archive import Archive
 from bayespp.io.output import output_format
-from bayespp.methods.base import Fit, load
-from bayespp.methods.checkpoint import SUFFIX
-from bayespp.methods.grouping import GroupedFit
-from bayespp.methods.tasks import cluster
+from bayespp.methods.catalogue import Fit, load
 from bayespp.table.columns import column
 
 
-def _fit_and_save(arguments: Namespace, output: str, make: Callable[..., Fit], data: Any) -> None:
+def _table_for(model: Description, arguments: Namespace) -> pd.DataFrame:
+    return table_from(arguments.data, arguments, model._naming, model.response_column)
+
+
+def _fit_and_save(
+    arguments: Namespace, output: str, make: Callable[..., Fit], data: pd.DataFrame | Archive
+) -> None:
     checkpoint = Path(arguments.checkpoint or f"{output}.checkpoint")
     with cluster(arguments.workers, arguments.scheduler) as client:
         result = make(data, client=client, checkpoint=checkpoint)
@@ -45,11 +54,12 @@ def fit(arguments: Namespace) -> None:
     check_output(
         arguments.output, [arguments.spec, *arguments.data, *(arguments.observations or [])]
     )
-    model, (first, *others) = model_from(arguments.spec, arguments), arguments.data
+    model = model_from(arguments.spec, arguments)
+    first, *others = arguments.data
     if os.path.isdir(first) and not others and not arguments.observations:
-        data: Any = Archive(first, reading_options(arguments, [model]), arguments.where)
+        data = Archive(first, reading_options(arguments, model._naming), arguments.where)
     else:
-        data = table_from(arguments.data, arguments, [model])
+        data = _table_for(model, arguments)
     _fit_and_save(arguments, arguments.output, model.fit, data)
 
 
@@ -57,7 +67,7 @@ def update(arguments: Namespace) -> None:
     output = arguments.output or arguments.model
     check_output(output, [*arguments.data, *(arguments.observations or [])])
     old = load(arguments.model)
-    _fit_and_save(arguments, output, old.update, table_from(arguments.data, arguments, [old.model]))
+    _fit_and_save(arguments, output, old.update, _table_for(old.model, arguments))
 
 
 def predict(arguments: Namespace) -> None:
@@ -66,18 +76,16 @@ def predict(arguments: Namespace) -> None:
         arguments.output, [arguments.model, *arguments.data, *(arguments.observations or [])]
     )
     fitted = load(arguments.model)
-    table, times = (
-        table_from(arguments.data, arguments, [fitted.model]),
-        issue_times_from(arguments),
-    )
+    data = _table_for(fitted.model, arguments)
+    times = issue_times_from(arguments)
     if arguments.keep and not fitted.model._keeps_rows:
-        raise SpecError("A blend has rows of its own, so `--keep` has nothing to copy.")
-    arranged = fitted.model._arrange(table)
-    kept = {name: column(arranged, name).reset_index(drop=True) for name in arguments.keep}
-    with cluster(arguments.workers, arguments.scheduler) as client:
-        forecast = fitted.predict(
-            arranged, client=client, **({"issue_times": times} if times else {})
+        raise SpecError(
+            "This model's forecast has rows of its own, so `--keep` has nothing to copy."
         )
+    with public_call(), cluster(arguments.workers, arguments.scheduler) as client:
+        table = fitted._prepared(data)
+        kept = {name: column(table, name).reset_index(drop=True) for name in arguments.keep}
+        forecast = fitted._predict_prepared(table, client, {"issue_times": times} if times else {})
     forecast = replace(forecast, keys=forecast.keys.assign(**kept))
     forecast.write(arguments.output, arguments.quantiles, arguments.thresholds)
     absent = int(forecast.missing.sum())

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from bayespp.atomic import write_text
 from bayespp.cli.inputs import (
     check_output,
     issue_times_from,
@@ -14,20 +13,17 @@ from bayespp.cli.inputs import (
     reading_options,
     table_from,
 )
+from bayespp.engine.cluster import cluster
+from bayespp.engine.spec import naming_in
 from bayespp.errors import SpecError
+from bayespp.io.atomic import write_text
 from bayespp.io.output import read_provenance
 from bayespp.io.read import read
-from bayespp.methods.base import Model
-from bayespp.methods.blend.blend import Blend
-from bayespp.methods.references import Climatology
-from bayespp.methods.regression.base import Regression
-from bayespp.methods.regression.emos import EMOS
-from bayespp.methods.spec import from_spec
-from bayespp.methods.tasks import cluster
-from bayespp.table.roles import with_aliases
-from bayespp.verify import validation
+from bayespp.methods.baselines import baseline_for
+from bayespp.table.roles import Naming, with_aliases
 from bayespp.verify.comparison import Comparison
 from bayespp.verify.files import Layout, score_tables
+from bayespp.verify.validation import compare as compare_models
 
 
 def _names(paths: Sequence[str]) -> list[str]:
@@ -37,18 +33,6 @@ def _names(paths: Sequence[str]) -> list[str]:
     return stems if len(set(stems)) == len(stems) else list(paths)
 
 
-def _baseline(model: Model) -> tuple[str, Model]:
-    """What a lone model is measured against."""
-    if isinstance(model, Blend):
-        return "raw runs", replace(model, raw=True)
-    shared = {name: getattr(model, name) for name in ("by", "roles", "members", "member_power")}
-    if isinstance(model, Regression) and model.kind != "emos" and model._formula.regressors:
-        return "plain EMOS", EMOS(
-            model._text, family=model.family, lower=model.lower, upper=model.upper, **shared
-        )
-    return "the climatology", Climatology(model._response, **shared)
-
-
 def compare(arguments: Namespace, title: str = "Forecast comparison") -> None:
     for output in arguments.report, arguments.json:
         check_output(output, [*arguments.specs, *arguments.data, *(arguments.observations or [])])
@@ -56,15 +40,17 @@ def compare(arguments: Namespace, title: str = "Forecast comparison") -> None:
         name: model_from(path, arguments)
         for name, path in zip(_names(arguments.specs), arguments.specs, strict=True)
     }
+    first = next(iter(models.values()))
     if len(models) == 1:
-        models = dict([_baseline(*models.values()), *models.items()])
-    table = table_from(arguments.data, arguments, list(models.values()))
+        models = baseline_for(first) | models
+    naming = Naming.merged(model._naming for model in models.values())
+    table = table_from(arguments.data, arguments, naming, first.response_column)
     names = ("holdout", "block", "folds", "repeats", "reference", "thresholds", "by", "seed")
     options = {name: getattr(arguments, name) for name in names}
     if len(arguments.specs) == 1:
         options["reference"] = arguments.reference or next(iter(models))
     with cluster(arguments.workers, arguments.scheduler) as client:
-        result = validation.compare(
+        result = compare_models(
             models, table, issue_times=issue_times_from(arguments), client=client, **options
         )
     present(result, arguments, title)
@@ -76,17 +62,16 @@ def verify(arguments: Namespace) -> None:
             output, [*arguments.forecasts, arguments.data, *(arguments.observations or [])]
         )
     provenance = read_provenance(arguments.forecasts[0])
-    makers = (
-        [from_spec(json.loads(provenance["model"]))] if "model" in provenance else []
-    )  # for their roles
-    options = reading_options(arguments, makers)
+    naming = naming_in(json.loads(provenance.get("model", "{}")))
+    options = reading_options(arguments, naming)
     tables = {
         name: with_aliases(read(path, **options), options["roles"])
         for name, path in zip(_names(arguments.forecasts), arguments.forecasts, strict=True)
     }
     response = arguments.response or provenance.get("response", "obs")
-    data = table_from(arguments.data, arguments, makers, response)
-    layout = Layout(arguments.members, arguments.family, arguments.lower, arguments.upper)
+    data = table_from(arguments.data, arguments, naming, response)
+    data = with_aliases(data, options["roles"])
+    layout = Layout(arguments.members, arguments.family, arguments.lower, arguments.upper, naming)
     result = score_tables(
         tables, data, response, layout, arguments.reference, arguments.thresholds, arguments.by
     )
@@ -104,7 +89,7 @@ def present(result: Comparison, arguments: Namespace, title: str) -> None:
         text = json.dumps(result.to_dict(arguments.by), indent=2) + "\n"
         print(text, end="") if to_screen else write_text(arguments.json, text)
     if arguments.report:
-        from bayespp.plots import report
+        from bayespp.plots.page import report
 
         report(result, arguments.report, title)
         if not to_screen:

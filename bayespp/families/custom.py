@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayespp.compiled import own_options
 from bayespp.families.base import Family
 
 
@@ -51,5 +52,6 @@ class Custom(Family):
     def fingerprint(self) -> str:
         """Text that changes when the user's functions do."""
         arguments = [1.0] * (3 + len(self.shapes))
-        traces = [jax.make_jaxpr(f)(*arguments) for f in (self.user_log_density, self.user_cdf)]
+        with own_options():
+            traces = [jax.make_jaxpr(f)(*arguments) for f in (self.user_log_density, self.user_cdf)]
         return repr((self.shapes, self.bounds, [(str(t), t.consts) for t in traces]))

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespp.atomic import PathLike
 from bayespp.errors import DataError, SpecError
 from bayespp.families.registry import get_family
 from bayespp.forecast.combine import combine
@@ -17,6 +16,7 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import Ensemble, Quantiles
 from bayespp.forecast.parametric import Parametric
 from bayespp.forecast.stack import Stack, stacked
+from bayespp.io.atomic import PathLike
 from bayespp.io.output import forecast_dataset, quantile_name, threshold_name, write_forecast
 from bayespp.table.roles import Naming, row_keys
 

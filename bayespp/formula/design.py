@@ -1,7 +1,7 @@
 """From a formula and a table to a design matrix, with knots and levels fixed by training."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,8 @@ from bayespp.formula.arithmetic import evaluate
 from bayespp.formula.smooths import SmoothBasis, indicators
 from bayespp.formula.syntax import Expression, Name
 from bayespp.formula.terms import Formula, Predictor, Smooth, Term, factor_column, parse_formula
+from bayespp.io.records import State
 from bayespp.table.columns import UNSEEN, column, encode, factorise, in_rows, is_factor
-from bayespp.table.modelfile import storable
 
 PREFIXES = ("", "log_scale:")
 INTERCEPT = "intercept"
@@ -60,7 +60,6 @@ def factors_in(formula: Formula, table: pd.DataFrame) -> dict[str, pd.Series]:
     return found
 
 
-@storable("design")
 @dataclass(frozen=True)
 class Design:
     """Columns run: location (linear, then smooth), log scale (linear, then smooth)."""
@@ -85,6 +84,16 @@ class Design:
                 in_scale = predictor is formula.predictors[1] and term.kind == "spline"
                 bases.append(replace(basis, level_beyond=in_scale))
         return cls(text, levels, tuple(bases))
+
+    def state(self) -> State:
+        bases = tuple(basis.state() for basis in self.bases)
+        return {"text": self.text, "levels": self.levels, "bases": bases}
+
+    @classmethod
+    def restore(cls, state: State) -> "Design":
+        if not state["levels"] and not state["bases"]:
+            return _plain_design(state["text"])
+        return cls(state["text"], state["levels"], tuple(map(SmoothBasis.restore, state["bases"])))
 
     @property
     def formula(self) -> Formula:
@@ -203,3 +212,9 @@ class Design:
             result[:, block.columns] = basis.columns(block.term, table) * share
             unseen[:, [index]] = basis.unseen(block.term, table)[:, None] * share
         return result, unseen
+
+
+@lru_cache(maxsize=256)
+def _plain_design(text: str) -> Design:
+    """Thousands of groups can share one, and with it the work of its layout."""
+    return Design(text, {}, ())

@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError
-from bayespp.formula import splines
 from bayespp.formula.arithmetic import column_names, evaluate
+from bayespp.formula.splines import b_splines, cyclic_transform, spline_transform
 from bayespp.formula.syntax import Name
 from bayespp.formula.terms import Smooth
+from bayespp.io.records import State
 from bayespp.table.columns import UNSEEN, column, encode, factorise
-from bayespp.table.modelfile import storable
 from bayespp.table.times import holds_times, year_fraction
+
+_STATE = ("transform", "span", "levels", "unpenalised", "by_mean", "by_sd", "level_beyond")
 
 
 def indicators(codes: np.ndarray, levels: int) -> np.ndarray:
@@ -33,7 +35,6 @@ def _position(term: Smooth, table: pd.DataFrame) -> np.ndarray:
     return evaluate(term.variable, table) / term.period
 
 
-@storable("smooth_basis")
 @dataclass(frozen=True)
 class SmoothBasis:
     """All columns but the first `unpenalised` have independent normal coefficients a priori.
@@ -57,15 +58,22 @@ class SmoothBasis:
         if term.kind == "random":
             basis = cls(levels=tuple(factorise(column(table, str(term.variable)))[1]))
         elif term.kind == "cyclic":
-            basis = cls(splines.cyclic_transform(term.size))
+            basis = cls(cyclic_transform(term.size))
         else:
             x = _position(term, table)
             low, width = float(x.min()), float(np.ptp(x)) or 1.0
-            transform = splines.spline_transform((x - low) / width, term.size)
+            transform = spline_transform((x - low) / width, term.size)
             basis = cls(transform[:, int(has_line) :], (low, low + width), (), int(not has_line))
         if by is None:
             return basis
         return replace(basis, by_mean=float(by.mean()), by_sd=float(by.std()) or 1.0)
+
+    def state(self) -> State:
+        return {name: getattr(self, name) for name in _STATE}
+
+    @classmethod
+    def restore(cls, state: State) -> "SmoothBasis":
+        return cls(**{name: state[name] for name in _STATE})
 
     @property
     def width(self) -> int:
@@ -81,7 +89,7 @@ class SmoothBasis:
         low, high = self.span
         unit = (position - low) / (high - low)
         unit = np.clip(unit, 0, 1) if self.level_beyond else unit
-        return splines.b_splines(unit, term.size, term.kind == "cyclic") @ self.transform
+        return b_splines(unit, term.size, term.kind == "cyclic") @ self.transform
 
     def unseen(self, term: Smooth, table: pd.DataFrame) -> np.ndarray:
         """The rows whose random effect was not estimated."""

@@ -10,11 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespp.inference.batch import Rows, slices
-from bayespp.inference.learners import Contest, Learner, ridge_for
+from bayespp.inference.learners import Contest, Learner
 from bayespp.inference.loss import LOCATION, LOG_SCALE, Loss, row_slopes
 from bayespp.runtime import progress
-
-__all__ = ["Learner", "Path", "boost", "ridge_for"]
 
 _SIDES = (LOCATION, LOG_SCALE)
 _MAIN = 0  # the fit to all rows

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import elementwise
+from bayespp.compiled import elementwise, own_options
 from bayespp.errors import SpecError
 from bayespp.families.base import Family
 from bayespp.inference.records import AnyArray
@@ -133,6 +133,7 @@ def _derivatives_by_differences(
 
 
 @cache
+@own_options()
 def has_hessian(loss: Loss) -> bool:
     """Whether JAX can differentiate the loss twice. Only a user's family may not allow it."""
     if not loss.family.is_custom:

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from bayespp.atomic import PathLike
 from bayespp.errors import warn
+from bayespp.io.atomic import PathLike
 from bayespp.io.read import parquet_parts, read_parts
 from bayespp.table.columns import lookup, natural_order
 from bayespp.table.roles import aliases, with_aliases
@@ -31,9 +31,9 @@ class Selection:
     def read(self) -> pd.DataFrame:
         return self.archive.read([part for parts in self.parts for part in parts])
 
-    def split(self) -> list["Selection"]:
-        pairs = zip(self.keys, self.parts, strict=True)
-        return [replace(self, keys=[key], parts=[parts]) for key, parts in pairs]
+    def select(self, partitions: Sequence[int]) -> "Selection":
+        keys = [self.keys[at] for at in partitions]
+        return replace(self, keys=keys, parts=[self.parts[at] for at in partitions])
 
     def fingerprint(self) -> bytes:
         """From the files' content: sizes and dates can stay the same when the data does not."""
@@ -59,7 +59,10 @@ class Archive:
         return table
 
     def partitions(self, by: Sequence[str], most: int) -> list[Selection]:
-        """Selections of up to `most` partitions. No group of `by` is split between two."""
+        """Selections of up to `most` partitions. No group of `by` is split between two.
+
+        There are none if the folder is not partitioned by any of those columns.
+        """
         other_names = aliases(self.options.get("roles"))
         groups: dict[tuple, list[Part]] = {}
         for path, keys in parquet_parts(Path(self.folder).absolute()):
@@ -76,7 +79,7 @@ class Archive:
             warn(
                 f"{self.folder} is not partitioned by any of {', '.join(by)}, so it is read whole."
             )
-            groups = {(): [part for parts in groups.values() for part in parts]}
+            return []
         selections: list[Selection] = []
         size = 0
         for key in sorted(groups, key=lambda key: [natural_order(value) for _, value in key]):

@@ -123,3 +123,16 @@ def _r_data(path: Path, name: str | None) -> pd.DataFrame:
                 else values.to_numpy("int64")
             )
     return table.reset_index(drop=True)
+
+
+def written_columns(path: Path) -> list[str]:
+    """The columns of the table that pandas split into this Parquet file and others, in order."""
+    import pyarrow.parquet
+
+    try:
+        return [
+            column["name"]
+            for column in pyarrow.parquet.read_schema(path).pandas_metadata["columns"]
+        ]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []

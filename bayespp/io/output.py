@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespp.atomic import PathLike, replacing, write_text
 from bayespp.errors import SpecError
+from bayespp.io.atomic import PathLike, replacing, write_text
 from bayespp.runtime import optional
 
 _NUMBER = r"(-?[\d.]+(?:e[-+]?\d+)?)"

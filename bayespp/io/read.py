@@ -4,15 +4,16 @@ import glob
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Union
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, SpecError, some, warn
+from bayespp.io.atomic import PathLike
 from bayespp.io.cells import typed
-from bayespp.io.formats import read_file
+from bayespp.io.formats import read_file, written_columns
 from bayespp.io.netcdf import dataset_table
 from bayespp.table.columns import (
     equals_any,
@@ -25,11 +26,16 @@ from bayespp.table.join import join_observations
 from bayespp.table.roles import ROLES, TIMES, Roles, complete_times, drop_repeats, name_roles
 from bayespp.table.times import holds_times
 
+if TYPE_CHECKING:
+    import xarray
+
+Source = Union[pd.DataFrame, "xarray.Dataset", PathLike, Sequence["Source"]]
+
 
 def read(
-    source: Any,
+    source: Source,
     *,
-    observations: Any = None,
+    observations: Source | None = None,
     observed: str | Sequence[str] | None = None,
     roles: Roles | None = None,
     missing: Sequence[float | str] | float | str = (),
@@ -40,11 +46,27 @@ def read(
 ) -> pd.DataFrame:
     """Read CSV, Parquet, Excel, R data or station NetCDF.
 
-    `source` is a path, a glob, a folder of Parquet, an xarray Dataset, or a list of them.
-    `observations` is a second source, joined on station and valid time; `observed` names the
-    columns to take from it. `roles` maps role names to the files' own. `missing` declares codes
-    such as −9999. `time_format`, `decimal`, `encoding` and `table` (a sheet or an R object)
-    settle what a file leaves open.
+    Args:
+        source: a path, a glob, a folder of Parquet, a DataFrame, an xarray Dataset, or a list.
+        observations: a second source, joined on station and valid time.
+        observed: the columns to take from `observations`; by default all.
+        roles: for each role, the files' own name or names, as in `{"valid_time": "date"}`.
+        missing: codes that stand for a missing value, such as −9999 or "M".
+        time_format: a pattern such as "%d/%m/%Y", or "unix" or "excel", if a file leaves it open.
+        decimal: the decimal mark, "." or ",", if a file leaves it open.
+        encoding: for text that is not UTF-8, UTF-16 or Windows-1252.
+        table: the Excel sheet or R object, if there are several.
+
+    Returns:
+        One table. Its role columns have their standard names, and its times are in UTC.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> import pandas as pd
+        >>> raw = pd.DataFrame({"date": ["11.06.2021"], "lead_hours": [24], "obs": [-9999]})
+        >>> table = bpp.read(raw, roles={"valid_time": "date"}, missing=-9999)
+        >>> str(table.init_time[0]), float(table.obs[0])
+        ('2021-06-10 00:00:00+00:00', nan)
     """
     if decimal not in (None, ".", ","):
         raise SpecError(f"`decimal` must be '.' or ',', not {decimal!r}.")
@@ -58,7 +80,7 @@ def read(
     return result
 
 
-def as_table(data: Any, roles: Roles | None = None) -> pd.DataFrame:
+def as_table(data: Source, roles: Roles | None = None) -> pd.DataFrame:
     """What `fit` and `predict` were given, as a DataFrame. The caller's own is not changed."""
     if not isinstance(data, pd.DataFrame):
         return read(data, roles=roles)
@@ -99,7 +121,7 @@ def parquet_parts(folder: Path) -> list[tuple[Path, dict[str, str]]]:
     return parts
 
 
-def _expand(source: Any) -> list[tuple[Any, dict[str, str]]]:
+def _expand(source: Source) -> list[tuple[Source, dict[str, str]]]:
     """Single sources, each with the columns that its place in a folder gives it."""
     if isinstance(source, list | tuple):
         return [part for item in source for part in _expand(item)]
@@ -112,12 +134,12 @@ def _expand(source: Any) -> list[tuple[Any, dict[str, str]]]:
     return _expand(matches) if matches else [(path, {})]
 
 
-def read_all(source: Any, options: Mapping[str, Any]) -> pd.DataFrame:
+def read_all(source: Source, options: Mapping[str, Any]) -> pd.DataFrame:
     return read_parts(_expand(source), options)
 
 
 def read_parts(
-    parts: Sequence[tuple[Any, dict[str, str]]], options: Mapping[str, Any]
+    parts: Sequence[tuple[Source, dict[str, str]]], options: Mapping[str, Any]
 ) -> pd.DataFrame:
     tables: list[pd.DataFrame] = []
     units: dict[str, str] = {}
@@ -155,7 +177,7 @@ def read_parts(
     return table
 
 
-def _read_one(source: Any, keys: dict[str, str], options: Mapping[str, Any]) -> pd.DataFrame:
+def _read_one(source: Source, keys: dict[str, str], options: Mapping[str, Any]) -> pd.DataFrame:
     separator = None
     if isinstance(source, Path):
         table, separator = read_file(source, options)
@@ -179,7 +201,15 @@ def _read_one(source: Any, keys: dict[str, str], options: Mapping[str, Any]) -> 
             name_roles(pd.DataFrame([keys], dtype=object), roles), ",", ".", ()
         ).items():
             table[name] = value.iloc[0]
+        table = _in_written_order(table, source, roles)
     return complete_times(_cleaned(table, codes), options.get("time_format"))
+
+
+def _in_written_order(table: pd.DataFrame, source: Source, roles: Roles | None) -> pd.DataFrame:
+    """Put a folder's keys back where they stood, since forests number their predictors."""
+    written = written_columns(source) if isinstance(source, Path) else []
+    names = [name for name in name_roles(pd.DataFrame(columns=written), roles) if name in table]
+    return table[names] if len(names) == len(table.columns) else table
 
 
 def _cleaned(table: pd.DataFrame, codes: Sequence[float | str]) -> pd.DataFrame:

@@ -1,3 +1,1 @@
-"""One file a `kind`, with specs and grouping. Importing it lets model files name every class."""
-
-from bayespp.methods import grouping, spec  # noqa: F401
+"""The methods that come with bayespp. Each follows the protocol of `engine`."""

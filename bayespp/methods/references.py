@@ -5,31 +5,37 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.context import Context
+from bayespp.engine.fields import Count
+from bayespp.engine.fit import Fit
+from bayespp.engine.model import Model
 from bayespp.errors import DataError, SpecError
-from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import Ensemble
 from bayespp.forecast.stack import Piece, Stack, missing
-from bayespp.methods.base import Fit, Model
-from bayespp.methods.fields import Count
-from bayespp.table.columns import lookup, numbers
+from bayespp.io.records import State
+from bayespp.table.columns import numbers
 from bayespp.table.members import member_values
-from bayespp.table.modelfile import storable
 from bayespp.table.times import year_fraction
 
 _MOST_MEMBERS = 2000
 
 
-@storable("raw_ensemble")
 @dataclass(frozen=True)
 class RawEnsemble(Model):
     """The `members` as they are, each with equal probability. One column is a point forecast.
 
-    >>> table = pd.DataFrame({"obs": [1.0], "m1": [0.0], "m2": [2.0]})
-    >>> RawEnsemble("obs", members="m*").fit(table).predict(table).crps(table.obs)
-    array([0.5])
+    Args:
+        response: the observed column.
+
+    Example:
+        >>> import bayespp as bpp, pandas as pd
+        >>> table = pd.DataFrame({"obs": [1.0], "m1": [0.0], "m2": [2.0]})
+        >>> bpp.RawEnsemble("obs", members="m*").fit(table).predict(table).crps(table.obs)
+        array([0.5])
     """
 
     kind = "raw_ensemble"
+    _looks_ahead = False
 
     response: str = "obs"
 
@@ -38,33 +44,38 @@ class RawEnsemble(Model):
         if not self.members:
             raise SpecError('RawEnsemble needs `members`: names or globs, such as "m*".')
 
-    def _fit(self, table: pd.DataFrame) -> Fit:
-        observed = lookup(table.columns, self.response)
-        left_out = int(np.isnan(numbers(table, observed)).sum()) if observed else 0
-        return RawEnsembleFit(self, len(table) - left_out, left_out)
+    def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        return RawEnsembleFit(self)
+
+    def restore(self, state: State) -> Fit:
+        return RawEnsembleFit(self)
 
 
-@storable("raw_ensemble_fit")
 @dataclass(frozen=True, eq=False, repr=False)
 class RawEnsembleFit(Fit):
-    def _distribution(self, table: pd.DataFrame) -> Distribution:
-        members = np.sort(
-            member_values(table, self.model.members) ** self.model.member_power, axis=1
-        )
+    def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
+        values = member_values(table, self.model.members or ()) ** self.model.member_power
+        members = np.sort(values, axis=1)
         present = ~np.isnan(members[:, 0])
         return Stack.where(present, Ensemble(members[present]), "every member is missing")
 
+    def state(self) -> State:
+        return {}
 
-@storable("climatology")
+
 @dataclass(frozen=True)
 class Climatology(Model):
     """The training observations as an ensemble.
 
-    With `days`, only those within so many days of the row's `valid_time` in the year.
+    Args:
+        response: the observed column.
+        days: take only those within so many days of the row's `valid_time` in the year.
 
-    >>> table = pd.DataFrame({"obs": [1.0, 2.0, 6.0]})
-    >>> Climatology("obs").fit(table).predict(table).mean()
-    array([3., 3., 3.])
+    Example:
+        >>> import bayespp as bpp, pandas as pd
+        >>> table = pd.DataFrame({"obs": [1.0, 2.0, 6.0]})
+        >>> bpp.Climatology("obs").fit(table).predict(table).mean()
+        array([3., 3., 3.])
     """
 
     kind = "climatology"
@@ -80,24 +91,31 @@ class Climatology(Model):
             raise DataError("Climatology with `days` needs `valid_time`. Add it, or drop `days`.")
         return np.floor(year_fraction(table["valid_time"]) * 365 + 1e-9)
 
-    def _fit(self, table: pd.DataFrame) -> Fit:
-        y, season = numbers(table, self.response), self._season(table)
+    def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        y = numbers(table, self.response)
+        season = self._season(table)
         used = ~np.isnan(y + season)
         if not used.any():
             raise DataError(f"`{self.response}` is missing in every row. Supply observations.")
-        order = np.argsort(y[used])
+        kept = np.flatnonzero(used)[np.argsort(y[used])]
         return ClimatologyFit(
-            self, int(used.sum()), int((~used).sum()), y[used][order], season[used][order]
+            self, y[kept], season[kept], rows=len(kept), left_out=len(y) - len(kept)
         )
 
+    def restore(self, state: State) -> Fit:
+        return ClimatologyFit(self, state["observed"], state["season"])
 
-@storable("climatology_fit")
+
 @dataclass(frozen=True, eq=False, repr=False)
 class ClimatologyFit(Fit):
+    model: Climatology
     observed: np.ndarray  # sorted
-    season: np.ndarray
+    season: np.ndarray  # each observation's day of the year
 
-    def _distribution(self, table: pd.DataFrame) -> Distribution:
+    def state(self) -> State:
+        return {"observed": self.observed, "season": self.season}
+
+    def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
         season = np.nan_to_num(self.model._season(table), nan=-1)
         pieces: list[Piece] = []
         for day in np.unique(season):

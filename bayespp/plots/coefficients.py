@@ -1,14 +1,18 @@
 """What a fit has learned: coefficient paths, smooth effects, importance and dependence."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayespp.engine.abilities import HasBands
+from bayespp.engine.fit import Fit
 from bayespp.errors import DataError, SpecError
-from bayespp.methods.base import Fit
+from bayespp.io.read import Source
+from bayespp.methods.forests.forest import ForestFit
+from bayespp.methods.regression.emos_fit import EMOSFit
+from bayespp.plots.fits import only_fit
 from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title
 from bayespp.table.times import year_fraction
 
@@ -16,25 +20,38 @@ _YEAR_STYLES = ["--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
 _MONTHS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30]) / 365
 
 
-def coefficient_paths(
-    fits: Fit | Mapping[str, Fit], data: pd.DataFrame, level: float = 0.95
-) -> Figure:
+def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float = 0.95) -> Figure:
     """Coefficients over the year, as in Figure 3 of Lang et al. (2020), for one station and lead.
 
     Each scheme has a column, with one line a year. EMOS fits are drawn across all columns,
-    with bands at `level`.
+    with bands.
+
+    Args:
+        fits: a fit with coefficients, or several by name.
+        data: the rows to draw, one for each `valid_time`.
+        level: the probability of the bands.
+
+    Returns:
+        A Figure with one row of panels a coefficient.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> data = bpp.simulate.temperature(days=400)
+        >>> fit = bpp.SlidingWindow("obs ~ ens_mean").fit(data[:100])
+        >>> figure = bpp.plots.coefficient_paths(fit, data[100:])
     """
     named = {type(fits.model).__name__: fits} if isinstance(fits, Fit) else dict(fits)
-    table = next(iter(named.values()))._table(data)
+    table = next(iter(named.values()))._prepared(data)
     if "valid_time" not in table or table["valid_time"].duplicated().any():
         raise DataError(
             "Coefficient paths need one row for each `valid_time`. Select one station and lead."
         )
     order = np.argsort(table["valid_time"].to_numpy(), kind="stable")
-    season, years = year_fraction(table["valid_time"]), table["valid_time"].dt.year.to_numpy()
+    season = year_fraction(table["valid_time"])
+    years = table["valid_time"].dt.year.to_numpy()
     paths = {name: fit.coefficients(data) for name, fit in named.items()}
-    smooth = [name for name, fit in named.items() if fit.model.kind == "emos"]
-    schemes: list[Any] = [name for name in named if name not in smooth] or [None]
+    smooth = [name for name, fit in named.items() if isinstance(fit._each()[0], HasBands)]
+    schemes = [name for name in named if name not in smooth] or [""]
     terms = list(dict.fromkeys(term for path in paths.values() for term in path))
     size = (3.6 if len(schemes) > 1 else 6.5, 1.7)
     figure, flat = panels(len(terms) * len(schemes), len(schemes), size, sharex=True, sharey="row")
@@ -55,7 +72,7 @@ def coefficient_paths(
                     zorder=3,
                 )
     for column, name in enumerate(schemes):
-        title(axes[0, column], name or "")
+        title(axes[0, column], name)
         for index, year in enumerate(np.unique(years) if name else []):
             rows = order[years[order] == year]
             style = {
@@ -75,11 +92,25 @@ def coefficient_paths(
     return figure
 
 
-def effects(fit: Any, level: float = 0.95) -> Figure:
-    """Each smooth term of an EMOS fit, with its band."""
-    tables = fit.effects(level) if hasattr(fit, "effects") and callable(fit.effects) else {}
+def effects(fit: Fit, level: float = 0.95) -> Figure:
+    """Each smooth term of an EMOS fit, with its band.
+
+    Args:
+        fit: one EMOS fit with `spline`, `cyclic` or `random` terms.
+        level: the probability of the bands.
+
+    Returns:
+        A Figure with one panel a term.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.EMOS("obs ~ ens_mean + cyclic(valid_time)").fit(bpp.simulate.temperature())
+        >>> figure = bpp.plots.effects(fit)
+    """
+    wanted = "one EMOS with `spline`, `cyclic` or `random` terms"
+    tables = only_fit(fit, EMOSFit, wanted).effects(level)
     if not tables:
-        raise SpecError("This needs one EMOS fit with `spline`, `cyclic` or `random` terms.")
+        raise SpecError(f"This needs the fit of {wanted}.")
     figure, axes = panels(len(tables), 3, (3.9, 2.6))
     for ax, (name, table) in zip(axes, tables.items(), strict=True):
         ax.axhline(0, **GUIDE)
@@ -89,7 +120,8 @@ def effects(fit: Any, level: float = 0.95) -> Figure:
             )
             ax.plot(table.index, table["estimate"], color=colour(0))
         else:
-            table, at = table.sort_values("estimate"), np.arange(len(table))
+            table = table.sort_values("estimate")
+            at = np.arange(len(table))
             ax.vlines(at, table["lower"], table["upper"], color=colour(0), alpha=0.5)
             ax.plot(at, table["estimate"], ".", color=colour(0))
             if len(table) <= 30:
@@ -100,7 +132,20 @@ def effects(fit: Any, level: float = 0.95) -> Figure:
 
 
 def importance(values: pd.Series, top: int = 10) -> Figure:
-    """The result of a forest's `importance`."""
+    """A forest's most important predictors, as bars.
+
+    Args:
+        values: the result of the fit's `importance`.
+        top: how many to show.
+
+    Returns:
+        A Figure.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.QuantileForest("rain", trees=20).fit(bpp.simulate.rain(days=200))
+        >>> figure = bpp.plots.importance(fit.importance())
+    """
     shown = values.nlargest(top)[::-1]
     figure, (ax,) = panels(1, size=(6.0, 0.27 * len(shown) + 0.5))
     ax.barh(range(len(shown)), shown, color=colour(0), tick_label=list(map(literal, shown.index)))
@@ -108,11 +153,22 @@ def importance(values: pd.Series, top: int = 10) -> Figure:
     return figure
 
 
-def dependence(fit: Any, predictor: str) -> Figure:
-    """How each coefficient of a forest changes with one predictor."""
-    if not hasattr(fit, "dependence"):
-        raise SpecError("This needs the fit of one MOSForest or DistributionalForest.")
-    table = fit.dependence(predictor)
+def dependence(fit: Fit, predictor: str) -> Figure:
+    """How each coefficient of a forest changes with one predictor.
+
+    Args:
+        fit: the fit of one MOSForest or DistributionalForest.
+        predictor: the name of a split variable.
+
+    Returns:
+        A Figure with one panel a coefficient.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.MOSForest("rain ~ ens_mean", trees=10).fit(bpp.simulate.rain(days=200))
+        >>> figure = bpp.plots.dependence(fit, "wind_south")
+    """
+    table = only_fit(fit, ForestFit, "one MOSForest or DistributionalForest").dependence(predictor)
     figure, axes = panels(table.shape[1], sharex=True)
     is_number = pd.api.types.is_numeric_dtype(table.index)
     for ax, (name, values) in zip(axes, table.items(), strict=True):

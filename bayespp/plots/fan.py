@@ -1,22 +1,22 @@
 """A forecast through time, as in Kirkwood et al. (2021)."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from bayespp.engine.preparing import prepare_like
 from bayespp.errors import DataError
 from bayespp.forecast.forecast import Forecast
+from bayespp.io.read import Source
 from bayespp.plots.style import GUIDE, colour, legend, literal, panels
 from bayespp.table.columns import label, lookup, numbers
-from bayespp.table.roles import complete_times, name_roles
 
 
 def fan_chart(
     forecast: Forecast,
-    data: pd.DataFrame | None = None,
+    data: Source | None = None,
     *,
     raw: str = "forecast",
     below: float | None = None,
@@ -24,8 +24,21 @@ def fan_chart(
 ) -> Figure:
     """The 80 and 95 % intervals of one station and issue time.
 
-    From the long table `data` it adds the observations and each model's latest run of the
-    column `raw`. `below` or `above` adds the chance of that side of a threshold.
+    Args:
+        forecast: one with a single row for each `valid_time`.
+        data: a table from which to add the observations and each model's latest run.
+        raw: its column of raw forecasts.
+        below: add the chance of at most this value.
+        above: or the chance of more than this one.
+
+    Returns:
+        A Figure.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> data = bpp.simulate.multi_model(days=2)
+        >>> forecast = bpp.Blend(raw=True).fit(data).predict(data)
+        >>> figure = bpp.plots.fan_chart(forecast, data, below=0)
     """
     keys = forecast.keys
     if "valid_time" not in keys or not len(keys) or keys["valid_time"].duplicated().any():
@@ -51,7 +64,7 @@ def fan_chart(
     axes[0].plot(times, bands[2], color="white", linewidth=1.5)
     response = forecast.provenance.get("response", "obs")
     if data is not None:
-        _draw_inputs(axes[0], forecast.keys, complete_times(name_roles(data, None)), response, raw)
+        _draw_inputs(axes[0], forecast.keys, _own_rows(forecast, data), response, raw)
     units = forecast.provenance.get("units")
     axes[0].set_ylabel(literal(f"{response} ({units})" if units else response))
     if threshold is not None:
@@ -67,9 +80,18 @@ def fan_chart(
     return figure
 
 
-def _draw_inputs(ax: Any, keys: pd.DataFrame, table: pd.DataFrame, response: str, raw: str) -> None:
-    if "station" in keys and "station" in table:
-        table = table[table["station"].map(label) == label(keys["station"].iloc[0])]
+def _own_rows(forecast: Forecast, data: Source) -> pd.DataFrame:
+    """Those of the forecast's station and group."""
+    table = prepare_like(data, forecast._naming)
+    for name in "station", *forecast._naming.by:
+        if name in table and name in forecast.keys and forecast.keys[name].nunique() == 1:
+            table = table[table[name].map(label) == label(forecast.keys[name].iloc[0])]
+    return table
+
+
+def _draw_inputs(
+    ax: Axes, keys: pd.DataFrame, table: pd.DataFrame, response: str, raw: str
+) -> None:
     shown = table["valid_time"].between(keys["valid_time"].min(), keys["valid_time"].max())
     table = table[shown].sort_values("valid_time")
     if "model" in table and "init_time" in keys and lookup(table.columns, raw):
@@ -96,7 +118,19 @@ def _draw_inputs(ax: Any, keys: pd.DataFrame, table: pd.DataFrame, response: str
 
 
 def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
-    """The result of a Blend fit's `out_of_bag_coverage`."""
+    """How well a blend's first stage covers, by lead.
+
+    Args:
+        table: the result of a Blend fit's `out_of_bag_coverage`.
+
+    Returns:
+        A Figure.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.Blend(trees=20).fit(bpp.simulate.multi_model(days=3))
+        >>> figure = bpp.plots.out_of_bag_coverage(fit.group("S01").out_of_bag_coverage())
+    """
     figure, (ax,) = panels(1, size=(7.0, 3.2))
     for index, (level, values) in enumerate(table.items()):
         ax.axhline(level, **GUIDE)

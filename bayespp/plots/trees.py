@@ -1,34 +1,38 @@
 """A tree and its leaves, as in Figures 1 and 2 of Muschinski et al. (2023)."""
 
 import textwrap
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayespp.errors import SpecError
+from bayespp.engine.fit import Fit
 from bayespp.formula.design import factors_in
+from bayespp.io.read import Source
+from bayespp.methods.forests.tree import TreeFit
+from bayespp.plots.fits import only_fit
 from bayespp.plots.style import colour, literal, panels, title
 from bayespp.table.columns import numbers
 
-
-def _nodes(fit: Any) -> pd.DataFrame:
-    if not hasattr(fit, "nodes"):
-        raise SpecError(
-            "This needs the fit of one MOSTree or DistributionalTree. With `by`, use "
-            "`fit.group(...)`."
-        )
-    return fit.nodes
+_WANTED = "one MOSTree or DistributionalTree"
 
 
-def tree(fit: Any) -> Figure:
-    """Splits with their p-values, and leaves with their sizes and coefficients."""
-    nodes = _nodes(fit)
-    is_leaf, names = (
-        nodes.p_value.isna(),
-        list(nodes.columns[nodes.columns.get_loc("p_value") + 1 :]),
-    )
+def tree(fit: Fit) -> Figure:
+    """Splits with their p-values, and leaves with their sizes and coefficients.
+
+    Args:
+        fit: the fit of one MOSTree or DistributionalTree.
+
+    Returns:
+        A Figure.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> figure = bpp.plots.tree(bpp.MOSTree("rain ~ ens_mean").fit(bpp.simulate.rain()))
+    """
+    nodes = only_fit(fit, TreeFit, _WANTED).nodes
+    is_leaf = nodes.p_value.isna()
+    names = list(nodes.columns[nodes.columns.get_loc("p_value") + 1 :])
     x = pd.Series(np.cumsum(is_leaf) - 1.0)
     for number in nodes.index[~is_leaf][::-1]:
         x[number] = x[nodes.parent == number].mean()
@@ -93,16 +97,32 @@ def tree(fit: Any) -> Figure:
     return figure
 
 
-def leaves(fit: Any, data: pd.DataFrame) -> Figure:
+def leaves(fit: Fit, data: Source) -> Figure:
     """Each leaf's rows, with its median and 50 and 90 % intervals along the first regressor.
 
     Without a regressor, each leaf's observed and fitted CDF.
+
+    Args:
+        fit: the fit of one MOSTree or DistributionalTree.
+        data: the rows to draw, with their observations.
+
+    Returns:
+        A Figure with one panel a leaf.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> data = bpp.simulate.rain()
+        >>> figure = bpp.plots.leaves(bpp.MOSTree("rain ~ ens_mean", max_depth=1).fit(data), data)
     """
-    nodes, table = _nodes(fit), fit.model._derive(fit._table(data))
-    formula, reached = fit.model._formula, fit.leaf(data)
+    fit = only_fit(fit, TreeFit, _WANTED)
+    nodes = fit.nodes
+    table = fit._as_seen(fit._prepared(data))
+    formula = fit.model._formula
+    reached = fit.leaf(data)
     factors = {values.name for values in factors_in(formula, table).values()}
     regressor = next((name for name in formula.regressors if name not in factors), None)
-    y, shown = numbers(table, formula.response.column), np.unique(reached)
+    y = numbers(table, formula.response.column)
+    shown = np.unique(reached)
     figure, axes = panels(len(shown), sharex=True, sharey=True)
     for ax, number in zip(axes, shown, strict=True):
         rows = np.flatnonzero(reached == number)

@@ -127,7 +127,28 @@ def as_numbers(values: pd.Series) -> np.ndarray:
 
 
 def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
+    """Take a column as checked numbers, as bayespp's own methods do.
+
+    Text, times and infinite values are an error that names the rows.
+
+    Args:
+        table: the table.
+        name: the column. Case and spacing do not matter, where that is unambiguous.
+
+    Returns:
+        One float a row, with NaN where the value is missing.
+
+    Example:
+        >>> import bayespp as bpp, pandas as pd
+        >>> bpp.numbers(pd.DataFrame({"Ens Mean": [1, None]}), "ens_mean")
+        array([ 1., nan])
+    """
     return as_numbers(column(table, name))
+
+
+def numbers_or_missing(table: pd.DataFrame, name: str) -> np.ndarray:
+    """For the response, which a table may lack."""
+    return numbers(table, name) if lookup(table.columns, name) else np.full(len(table), np.nan)
 
 
 def label(value: object) -> str:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayespp.errors import DataError
 from bayespp.table.columns import column, factorise, in_rows
+from bayespp.table.order import time_column
 from bayespp.table.times import holds_times, to_seconds
 
 
@@ -22,9 +23,8 @@ def block_codes(table: pd.DataFrame, block: str) -> np.ndarray:
 
 def time_order(table: pd.DataFrame) -> np.ndarray:
     """Each row's rank in time, or its position in a table without times."""
-    if "valid_time" in table and table["valid_time"].notna().all():
-        return block_codes(table, "valid_time")
-    return np.arange(len(table))
+    time = time_column(table)
+    return np.arange(len(table)) if time is None else block_codes(table, time)
 
 
 def assign_folds(

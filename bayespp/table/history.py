@@ -1,24 +1,46 @@
 """The past rows of a model that learns over time."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayespp.arrays import ranges
 from bayespp.errors import warn
 from bayespp.table.columns import factorise, lookup, numbers, warn_of_lost_zeros
 from bayespp.table.join import matched, observation_key
-from bayespp.table.modelfile import storable
 from bayespp.table.roles import ROLES, row_keys
 
 
-@storable("history")
-@dataclass(frozen=True, eq=False)
-class History:
-    """A table that several groups' fits share, so that it is stored and loaded once."""
+class History(NamedTuple):
+    """Some rows of a table. Groups that were fitted together share one, which is stored once."""
 
-    table: pd.DataFrame
+    shared: pd.DataFrame
+    start: int
+    stop: int
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "History":
+        return cls(table.reset_index(drop=True), 0, len(table))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self.shared[self.start : self.stop]
+
+
+def joined_history(parts: Iterable[History]) -> pd.DataFrame:
+    """The rows of many groups, taken from each shared table in one step."""
+    sharing: dict[int, list[History]] = {}
+    for part in parts:
+        sharing.setdefault(id(part.shared), []).append(part)
+    tables = []
+    for own in sharing.values():
+        starts = np.array([part.start for part in own])
+        lengths = np.array([part.stop for part in own]) - starts
+        if lengths.any():
+            tables.append(own[0].shared.take(ranges(starts, lengths)))
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
 
 def check_stations(new: pd.DataFrame, old: pd.DataFrame) -> None:
@@ -40,8 +62,9 @@ def merge_history(
         return new.assign(**({} if name in new else {name: np.nan})).reset_index(drop=True)
     check_stations(new, old)
     if "init_time" not in new:
-        arrived = matched(old, new.assign(**{name: numbers(new, name)}), [name])[name]
-        key = observation_key(old, new)
+        new = new.assign(**{name: numbers(new, name)})
+        key = observation_key(old, new, by, name)
+        arrived = matched(old, new, [name], key)[name]
         strays = int((~row_keys(new, key).isin(row_keys(old, key))).sum())
         warn("observations match no forecast that the model holds, and were not used.", rows=strays)
         return old.assign(**{name: arrived.fillna(old[name])})

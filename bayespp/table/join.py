@@ -12,7 +12,16 @@ from bayespp.table.roles import ROLES, drop_repeats, row_keys
 _KELVIN = 273.15
 
 
-def observation_key(forecasts: pd.DataFrame, observations: pd.DataFrame) -> list[str]:
+def observation_key(
+    forecasts: pd.DataFrame,
+    observations: pd.DataFrame,
+    by: Sequence[str] = (),
+    response: str | None = None,
+) -> list[str]:
+    """The columns that say which observation a forecast is for.
+
+    The columns `by` join in where station and time do not tell the values of `response` apart.
+    """
     for table, name in (forecasts, "forecasts"), (observations, "observations"):
         if "valid_time" not in table:
             raise DataError(
@@ -22,14 +31,20 @@ def observation_key(forecasts: pd.DataFrame, observations: pd.DataFrame) -> list
     with_station = [table for table in (forecasts, observations) if "station" in table]
     if len(with_station) == 1 and with_station[0]["station"].nunique() > 1:
         raise DataError("Only one of the tables has a `station`. Name the other's in `roles`.")
-    return ["station", "valid_time"] if len(with_station) == 2 else ["valid_time"]
+    key = ["station", "valid_time"] if len(with_station) == 2 else ["valid_time"]
+    named = (lookup(forecasts.columns, name) for name in by)
+    groups = [name for name in named if name and name in observations and name not in ROLES]
+    if groups and "station" in key:
+        values = observations[key].assign(y=column(observations, str(response)))
+        values = values.dropna().drop_duplicates()
+        return [*key, *groups] if values.duplicated(key).any() else key
+    return [*key, *groups]
 
 
 def matched(
-    forecasts: pd.DataFrame, observations: pd.DataFrame, names: Sequence[str]
+    forecasts: pd.DataFrame, observations: pd.DataFrame, names: Sequence[str], key: Sequence[str]
 ) -> pd.DataFrame:
     """The named columns of `observations`, with one row for each forecast row."""
-    key = observation_key(forecasts, observations)
     known = observations[[*key, *names]].dropna(how="all", subset=list(names))
     if "lead_hours" in observations:  # laid out like forecasts, it repeats each observation
         known = known.drop_duplicates()
@@ -52,7 +67,7 @@ def join_observations(
             )
     else:
         names = [str(column(observations, _source_name(n, observations)).name) for n in wanted]
-    found = matched(forecasts, observations, names)
+    found = matched(forecasts, observations, names, observation_key(forecasts, observations))
     unmatched = found.isna().all(axis=1).to_numpy()
     hint = _zeros_hint(forecasts[unmatched], observations)
     if unmatched.all() and len(forecasts):

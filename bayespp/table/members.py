@@ -12,15 +12,22 @@ from bayespp.table.roles import ROLES, drop_repeats
 STATISTICS = ("ens_mean", "ens_sd", "ens_min", "ens_max")
 
 
+def long_member_column(table: pd.DataFrame, members: Sequence[str] | None) -> str | None:
+    """The column of values, if the table has one row for each member."""
+    if not members or len(members) > 1 or "member" not in table:
+        return None
+    return lookup(table.columns, members[0])
+
+
 def spread_members(
-    table: pd.DataFrame, members: Sequence[str], by: Sequence[str] = ()
+    table: pd.DataFrame, names: Sequence[str], by: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """Turn one row a member into one row a case, with columns `name[member]`.
+    """Turn one row a member into one row a case, with columns `name[member]` for each name.
 
     Cases keep the order in which they first appear. Other numbers are averaged over the members.
     """
-    name = lookup(table.columns, members[0]) if len(members) == 1 else None
-    if name is None or "member" not in table:
+    names = list(dict.fromkeys(names))
+    if not names:
         return table
     key = [role for role in ROLES if role in table and role != "member"]
     key += [own for group in by if (own := lookup(table.columns, group)) and own not in key]
@@ -30,17 +37,19 @@ def spread_members(
     member, levels = factorise(table["member"])
     if (member < 0).any():
         raise DataError(f"`member` is missing {in_rows(table.index, member < 0)}. Fill it in.")
-    cases = table.drop(columns=[name, "member"]).groupby(
+    cases = table.drop(columns=[*names, "member"]).groupby(
         key, sort=False, dropna=False, observed=True
     )
-    wide = np.full((cases.ngroups, len(levels)), np.nan)
-    wide[cases.ngroup().to_numpy(), member] = numbers(table, name)
     result = cases.first()
     floats = list(result.select_dtypes("floating"))
     varies = cases[floats].max() > cases[floats].min()
     result[floats] = result[floats].mask(varies, cases[floats].mean())
-    spread = pd.DataFrame(wide, columns=[f"{name}[{level}]" for level in levels])
-    return pd.concat([result.reset_index(), spread], axis=1)
+    parts = [result.reset_index()]
+    for name in names:
+        wide = np.full((cases.ngroups, len(levels)), np.nan)
+        wide[cases.ngroup().to_numpy(), member] = numbers(table, name)
+        parts.append(pd.DataFrame(wide, columns=[f"{name}[{level}]" for level in levels]))
+    return pd.concat(parts, axis=1)
 
 
 def _spread_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
@@ -68,20 +77,19 @@ def settle_members(table: pd.DataFrame, members: Sequence[str], response: str) -
         raise DataError(
             f"`members` ({some(members)}) selects no column but the response or a role."
         )
-    if len(names) > 2:
-        values = (
-            table[names][:: len(table) // 200 + 1]
-            .apply(pd.to_numeric, errors="coerce")
-            .astype(float)
-        )
-        distances = values.sub(values.median(axis=1), axis=0).abs().mean()
-        if len(
-            odd := distances.index[(distances > 10 * distances.median()) & (distances.median() > 0)]
-        ):
-            warn(
-                f"{some(odd)}: far from the other `members`. If that is no member, narrow the glob."
-            )
-    return names
+    return tuple(names)
+
+
+def warn_of_odd_members(table: pd.DataFrame, members: Sequence[str]) -> None:
+    """A glob such as "m*" easily takes in a column that is no member."""
+    if len(members) <= 2:
+        return
+    sample = table[list(members)][:: len(table) // 200 + 1]
+    values = sample.apply(pd.to_numeric, errors="coerce").astype(float)
+    distances = values.sub(values.median(axis=1), axis=0).abs().mean()
+    odd = distances.index[distances > 10 * distances.median()]
+    if len(odd) and distances.median() > 0:
+        warn(f"{some(odd)}: far from the other `members`. If that is no member, narrow the glob.")
 
 
 def member_values(table: pd.DataFrame, members: Sequence[str]) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The columns that trees split on and boosting selects from."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayespp.errors import suggest, warn
 from bayespp.table.columns import as_numbers, column, encode, factorise, is_factor, lookup, matching
-from bayespp.table.modelfile import storable
 from bayespp.table.times import holds_times
 
 
@@ -41,7 +40,6 @@ def _plain_numbers(table: pd.DataFrame) -> set[str]:
     }
 
 
-@storable("predictors")
 @dataclass(frozen=True)
 class Predictors:
     """Names, and the levels of those that are categories (none for numbers)."""
@@ -62,6 +60,13 @@ class Predictors:
         z = cls(tuple(names), tuple(levels)).matrix(table)
         kept = np.flatnonzero(np.fmax.reduce(z, axis=0) > np.fmin.reduce(z, axis=0)).tolist()
         return cls(tuple(names[j] for j in kept), tuple(levels[j] for j in kept)), z.take(kept, 1)
+
+    def state(self) -> dict[str, object]:
+        return {"names": self.names, "levels": self.levels}
+
+    @classmethod
+    def restore(cls, state: Mapping[str, tuple]) -> "Predictors":
+        return cls(state["names"], state["levels"])
 
     @property
     def level_counts(self) -> np.ndarray:

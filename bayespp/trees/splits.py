@@ -172,5 +172,7 @@ def _level_subsets(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
         bit_patterns = np.arange(1, 2 ** (levels - 1))
         return (bit_patterns[:, None] >> np.arange(levels)) & 1 > 0
     direction = np.linalg.svd(sums / np.sqrt(counts)[:, None], full_matrices=False).Vh[0]
-    place = np.argsort(np.argsort(sums @ direction / counts))
+    along = sums @ direction / counts
+    along *= np.sign(along[np.abs(along).argmax()])  # rounding decides the SVD's own sign
+    place = np.argsort(np.argsort(along))
     return place < np.arange(1, levels)[:, None]

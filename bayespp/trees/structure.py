@@ -9,13 +9,16 @@ from scipy.sparse import csr_array
 
 from bayespp.arrays import split_by_total, starts_of
 from bayespp.inference.solver import BATCH_ROWS
+from bayespp.io.records import State
 from bayespp.runtime import map_threads
-from bayespp.table.modelfile import storable
 
 LEAF = -1
+_STATE = (
+    "roots", "variable", "threshold", "children", "missing_left", "left_levels", "is_category",
+    "leaf_sizes", "members", "training_rows",
+)  # fmt: skip
 
 
-@storable("trees")
 @dataclass(frozen=True, eq=False)
 class Trees:
     """One entry a node. A child always comes after its parent.
@@ -47,6 +50,13 @@ class Trees:
             or not 0 <= self.members.min() <= self.members.max() < self.training_rows
         ):
             raise ValueError("its trees are inconsistent")
+
+    def state(self) -> State:
+        return {name: getattr(self, name) for name in _STATE}
+
+    @classmethod
+    def restore(cls, state: State) -> "Trees":
+        return cls(**{name: state[name] for name in _STATE})
 
     @classmethod
     def join(cls, parts: Sequence["Trees"]) -> "Trees":

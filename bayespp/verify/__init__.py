@@ -7,6 +7,7 @@ from bayespp.verify.calibration import (
     reliability,
 )
 from bayespp.verify.comparison import Comparison, score
+from bayespp.verify.observed import observations
 from bayespp.verify.scores import (
     brier_score,
     coverage,
@@ -18,7 +19,6 @@ from bayespp.verify.scores import (
     variogram_score,
 )
 from bayespp.verify.significance import diebold_mariano
-from bayespp.verify.validation import observations
 
 __all__ = [
     "Comparison",

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayespp.engine.fit import Fit
 from bayespp.errors import DataError, SpecError, suggest
 from bayespp.forecast.forecast import Forecast, require_same_rows
-from bayespp.methods.base import Fit
 from bayespp.table.columns import column, split_rows
-from bayespp.verify import calibration
+from bayespp.verify.calibration import pit_histogram, quantile_residuals, reliability
 from bayespp.verify.significance import Steps, p_value_of
 from bayespp.verify.tables import row_scores, skill_table
 from bayespp.verify.wording import describe_lead, describe_rows, readable_table
@@ -145,7 +145,7 @@ class Comparison:
             {'raw': array([0.5, 0. , 0.5])}
         """
         return {
-            name: calibration.pit_histogram(forecast, self.observed, bins)
+            name: pit_histogram(forecast, self.observed, bins)
             for name, forecast in self.forecasts.items()
         }
 
@@ -165,7 +165,7 @@ class Comparison:
             {'raw': array([0.])}
         """
         return {
-            name: calibration.quantile_residuals(forecast, self.observed, seed)
+            name: quantile_residuals(forecast, self.observed, seed)
             for name, forecast in self.forecasts.items()
         }
 
@@ -186,7 +186,7 @@ class Comparison:
             {'forecast': [0.5], 'observed': [0.5], 'rows': [2]}
         """
         return {
-            name: calibration.reliability(forecast, self.observed, threshold)
+            name: reliability(forecast, self.observed, threshold)
             for name, forecast in self.forecasts.items()
         }
 

@@ -15,10 +15,10 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.io.output import QUANTILE, numbered_columns
 from bayespp.table.columns import column, lookup, numbers
 from bayespp.table.join import matched, observation_key
-from bayespp.table.members import member_values, spread_members
-from bayespp.table.roles import TIMES, coordinates, keys_of, row_keys
+from bayespp.table.members import long_member_column, member_values, spread_members
+from bayespp.table.roles import TIMES, Naming, coordinates, keys_of, row_keys
 from bayespp.verify.comparison import Comparison, score
-from bayespp.verify.validation import observations
+from bayespp.verify.observed import observations
 
 
 class Layout(NamedTuple):
@@ -28,11 +28,13 @@ class Layout(NamedTuple):
     family: str | None
     lower: float | None
     upper: float | None
+    naming: Naming  # of the model that made them, if it is known
 
 
 def _forecast(table: pd.DataFrame, layout: Layout, observed: np.ndarray) -> tuple[Forecast, str]:
     """The forecast, and words for how it was read."""
-    keys, levels = keys_of(table), numbered_columns(table, QUANTILE)
+    keys = keys_of(table, layout.naming.by)
+    levels = numbered_columns(table, QUANTILE)
     if layout.members and not (levels and lookup(table.columns, "mean")):
         values = member_values(table, layout.members)
         return Forecast.from_members(values, keys), f"an ensemble of {values.shape[1]}"
@@ -91,6 +93,38 @@ def _data_rows(table: pd.DataFrame, data: pd.DataFrame, response: str) -> np.nda
     )
 
 
+def _one_row_a_case(table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
+    name = long_member_column(table, layout.members)
+    return spread_members(table, [name] if name else [], layout.naming.by)
+
+
+def _on_shared_rows(
+    tables: Mapping[str, pd.DataFrame], naming: Naming
+) -> tuple[Mapping[str, pd.DataFrame], int]:
+    """The tables cut to the rows that all have, and the number of the others.
+
+    One layout may repeat a run and valid time, as the rows of several weather models do.
+    """
+    names = dict.fromkeys(["station", *TIMES, *naming.by])
+    key = [name for name in names if all(name in table for table in tables.values())]
+    ids = [row_keys(table, key) for table in tables.values()]
+    if all(own.equals(ids[0]) for own in ids):
+        return tables, 0
+    repeating = [own for own in ids if not own.is_unique]
+    if not key or not all(own.equals(repeating[0]) for own in repeating):
+        raise DataError(
+            "The forecast files have different rows, and no times that tell them apart."
+        )
+    rows = (repeating or ids)[0]
+    shared = rows.isin(reduce(pd.Index.intersection, ids))
+    elsewhere = reduce(pd.Index.union, (own.unique() for own in ids)).difference(rows)
+    cut = {
+        name: table.take(own.get_indexer(rows[shared])) if own.is_unique else table[shared]
+        for (name, table), own in zip(tables.items(), ids, strict=True)
+    }
+    return cut, int((~shared).sum()) + len(elsewhere)
+
+
 def score_tables(
     tables: Mapping[str, pd.DataFrame],
     data: pd.DataFrame,
@@ -101,39 +135,28 @@ def score_tables(
     by: Sequence[str],
 ) -> Comparison:
     """Several tables are scored on the rows that they share."""
-    tables = {name: spread_members(table, layout.members or ()) for name, table in tables.items()}
+    tables = {name: _one_row_a_case(table, layout) for name, table in tables.items()}
+    tables, unshared = _on_shared_rows(tables, layout.naming)
     first = next(iter(tables.values()))
-    key = [name for name in ("station", *TIMES) if all(name in table for table in tables.values())]
-    ids = [row_keys(table, key) for table in tables.values()]
-    unshared = 0
-    if not all(own.equals(ids[0]) for own in ids):
-        if not all(own.is_unique for own in ids):
-            raise DataError(
-                "The forecast files have different rows, and no times that tell them apart."
-            )
-        common = reduce(pd.Index.intersection, ids)
-        unshared = len(reduce(pd.Index.union, ids)) - len(common)
-        tables = {
-            name: table.take(own.get_indexer(common))
-            for (name, table), own in zip(tables.items(), ids, strict=True)
-        }
-        first = next(iter(tables.values()))
     with collecting():  # missing forecasts are counted in the result
         read = {
             name: _forecast(table, layout, numbers(data, response))
             for name, table in tables.items()
         }
-    forecasts = {name: forecast for name, (forecast, _) in read.items()}
+    forecasts = {name: replace(own, _naming=layout.naming) for name, (own, _) in read.items()}
     extra = [name for name in (*by, *coordinates(data)) if lookup(first.columns, name) is None]
     wanted = pd.DataFrame({name: column(data, name) for name in extra}, index=data.index).assign(
         _y=numbers(data, response)
     )
     if "valid_time" in first:
-        join = observation_key(first, data)
+        join = observation_key(first, data, layout.naming.by, response)
         y = observations(next(iter(forecasts.values())), data, response)
         found = (
             matched(
-                first, pd.concat([data[join], wanted[extra]], axis=1).drop_duplicates(join), extra
+                first,
+                pd.concat([data[join], wanted[extra]], axis=1).drop_duplicates(join),
+                extra,
+                join,
             )
             if extra
             else first[[]]

@@ -7,6 +7,7 @@ import numpy as np
 from bayespp.arrays import positions_by_code, ranges
 from bayespp.table.times import DAY
 
+NO_WINDOW = -1
 _GROUP_SPAN = 2**38  # seconds; more than any two times lie apart
 
 
@@ -24,16 +25,25 @@ class Windows(NamedTuple):
     def rows(self, chosen: np.ndarray) -> np.ndarray:
         return self.order[ranges(self.starts[chosen].ravel(), self.lengths[chosen].ravel())]
 
-    def hold(self, codes: np.ndarray, which: np.ndarray, targets: np.ndarray) -> np.ndarray:
+
+class Choice(NamedTuple):
+    """The distinct windows, and which one each row to predict uses."""
+
+    windows: Windows
+    window: np.ndarray  # (targets,): its number, or `NO_WINDOW`
+    chains: list[np.ndarray]  # if windows build on each other: each group's, in time order
+
+    def holds_own(self, codes: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Whether each target's window holds a row with the target's own code."""
-        stride = len(self.order) + 1
-        marks = np.sort(codes[self.order] * stride + np.arange(len(self.order)))
+        order = self.windows.order
+        stride = len(order) + 1
+        marks = np.sort(codes[order] * stride + np.arange(len(order)))
+        has_window = self.window != NO_WINDOW
+        own = self.window[has_window]
+        first = codes[targets][has_window, None] * stride + self.windows.starts[own]
+        last = first + self.windows.lengths[own]  # (targets, stretches)
         found = np.zeros(len(targets), dtype=bool)
-        first = codes[targets][which >= 0, None] * stride + self.starts[which[which >= 0]]
-        last = first + self.lengths[which[which >= 0]]
-        found[which >= 0] = (np.searchsorted(marks, last) > np.searchsorted(marks, first)).any(
-            axis=1
-        )
+        found[has_window] = (np.searchsorted(marks, last) > np.searchsorted(marks, first)).any(1)
         return found
 
 
@@ -59,38 +69,38 @@ class Timeline(NamedTuple):
 
     def around(
         self, group: np.ndarray, run: np.ndarray, valid: np.ndarray, days: int, years: int
-    ) -> tuple[Windows, np.ndarray]:
-        """The distinct windows, and each target's. None reaches past its run."""
-        run, valid = _moments(group, run), _moments(group, valid)
-        starts, ends = [self._upto(run - days * DAY)], [self._upto(run)]
+    ) -> Choice:
+        """The `days` before each run, and around its date in earlier `years`, up to the run."""
+        run = _moments(group, run)
+        valid = _moments(group, valid)
+        starts = [self._upto(run - days * DAY)]
+        ends = [self._upto(run)]
         oldest = valid - round(365.25 * years) * DAY
         for back in range(1, years + 1):
             middle = valid - round(365.25 * back) * DAY
-            ends.append(np.minimum(self._upto(middle + days * DAY), starts[-1]))
-            starts.append(
-                np.minimum(self._upto(np.maximum(middle - days * DAY, oldest) - 1), ends[-1])
-            )
-        bounds, which = np.unique(np.column_stack([*starts, *ends]), axis=0, return_inverse=True)
+            end = np.minimum(self._upto(middle + days * DAY), starts[-1])
+            starts.append(np.minimum(self._upto(np.maximum(middle - days * DAY, oldest) - 1), end))
+            ends.append(end)
+        bounds, window = np.unique(np.column_stack([*starts, *ends]), axis=0, return_inverse=True)
         first, last = np.hsplit(bounds, 2)
-        return Windows(self.order, first, last - first), which
+        return Choice(Windows(self.order, first, last - first), window, chains=[])
 
-    def daily(
-        self, group: np.ndarray, run: np.ndarray, days: int, least: int
-    ) -> tuple[Windows, list[np.ndarray], np.ndarray]:
-        """A window at each day's first observation; each group's chain of them; each target's.
+    def daily(self, group: np.ndarray, run: np.ndarray, days: int, least: int) -> Choice:
+        """A window at each day's first observation, if it has at least `least` rows.
 
-        A target takes the last window that ended in the `days` before its run, or −1.
+        A target takes the last one that ended in the `days` before its run.
         """
-        day = (
-            self.group.astype(np.int64) * _GROUP_SPAN
-            + (self.moments - self.group * _GROUP_SPAN) // DAY
-        )
-        steps = np.unique(day, return_index=True)[1]
-        starts, ends = self._upto(self.moments[steps] - days * DAY), self._upto(self.moments[steps])
-        enough = ends - starts >= least
-        steps, starts, ends = steps[enough], starts[enough], ends[enough]
+        offset = self.group.astype(np.int64) * _GROUP_SPAN
+        firsts = np.unique(offset + (self.moments - offset) // DAY, return_index=True)[1]
+        starts = self._upto(self.moments[firsts] - days * DAY)
+        lengths = self._upto(self.moments[firsts]) - starts
+        enough = lengths >= least
+        ended = self.moments[firsts[enough]]
         run = _moments(group, run)
-        which = np.searchsorted(self.moments[steps], run, side="right") - 1
-        recent = np.append(self.moments[steps], -(2**60))[which] > run - days * DAY
-        windows = Windows(self.order, starts[:, None], (ends - starts)[:, None])
-        return windows, positions_by_code(self.group[steps]), np.where(recent, which, -1)
+        latest = np.searchsorted(ended, run, side="right") - 1
+        is_recent = latest >= np.searchsorted(ended, run - days * DAY, side="right")
+        return Choice(
+            Windows(self.order, starts[enough, None], lengths[enough, None]),
+            np.where(is_recent, latest, NO_WINDOW),
+            chains=positions_by_code(self.group[firsts[enough]]),
+        )

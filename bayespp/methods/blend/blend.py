@@ -1,48 +1,69 @@
 """Several weather models and lead times, blended into one forecast (Kirkwood et al. 2021)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, SpecError, suggest, warn
+from bayespp.arrays import starts_of
+from bayespp.engine.abilities import Issued
+from bayespp.engine.context import Context, public_call
+from bayespp.engine.fields import Count, Names, NonNegative
+from bayespp.engine.fit import Fit
+from bayespp.errors import DataError, SpecError, collecting, suggest, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Piece, Stack, missing
-from bayespp.methods.base import Fit
+from bayespp.io.records import State
 from bayespp.methods.blend.runs import arrival_seconds, model_codes, without_repeats
 from bayespp.methods.blend.station import Station
-from bayespp.methods.fields import Count, Names, NonNegative
-from bayespp.methods.forests.quantile_forest import Nonparametric
+from bayespp.methods.nonparametric import Nonparametric
 from bayespp.runtime import map_with_progress
-from bayespp.table.columns import column, lookup, numbers
+from bayespp.table.columns import column, numbers, numbers_or_missing
 from bayespp.table.history import merge_history
-from bayespp.table.modelfile import storable
+from bayespp.table.order import in_order, standard_order
 from bayespp.table.roles import run_and_valid_seconds
-from bayespp.table.times import HOUR, from_seconds, to_seconds
+from bayespp.table.times import from_seconds
 
 
-@storable("blend")
 @dataclass(frozen=True)
-class Blend(Nonparametric):
+class Blend(Issued, Nonparametric):
     """For each station and issue time: learn each model's errors, then average the quantiles.
 
-    Quantile forests of the last `days` give the error of `forecast` from the model, the lead and
-    the `predictors`: by default the forecast, `hour_of_day` and any other column. Each model's
-    latest run that has arrived, `delay_hours` after its start, takes part. The models in
-    `probabilistic` skip the forest. `raw` gives the runs as an ensemble, to measure skill against.
+    The table is long, with a `model` column. Quantile forests learn each model's error from its
+    lead and the predictors, and each model's latest run that has arrived takes part. The forecast
+    has one row for each station, issue time and later valid time.
 
-    >>> from bayespp import simulate
-    >>> data = simulate.multi_model(days=15)
-    >>> forecast = Blend("obs", "forecast").fit(data).predict(data)
-    >>> list(forecast.keys)
-    ['station', 'init_time', 'valid_time']
+    Args:
+        response: the observed column.
+        forecast: the column of raw forecasts.
+        days: how far back from the issue time the errors are learned.
+        weights: "skill" weights each model by its held-out CRPS; "equal" is the paper's.
+        correct_spread: whether held-out days stretch the result about its median.
+        delay_hours: from the start of a run until it arrives: a number, or one for each model.
+        max_lead_hours: the longest lead to forecast, counted from the issue time.
+        probabilistic: models that give quantiles, with the level in `member`, and skip the forest.
+        raw: give the latest runs as an ensemble, to measure skill against.
+        forest_per_model: whether each model with 100 rows or more has a forest of its own.
+        trees: how many trees each forest has.
+        mtry: the predictors that each node tries; by default all.
+        min_leaf: the fewest rows in a leaf.
+        sample_size: the rows that each tree draws.
+        predictors: names or globs; by default the forecast, `hour_of_day` and any other column.
+        members: not used. Members come as rows, in a `member` column.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> data = bpp.simulate.multi_model(days=15)
+        >>> forecast = bpp.Blend("obs", "forecast").fit(data).predict(data)
+        >>> list(forecast.keys)
+        ['station', 'init_time', 'valid_time']
     """
 
     kind = "blend"
-    _learns_over_time = True
-    _keeps_rows = False
+    learns_over_time = True
+    _looks_ahead = False
 
     response: str = "obs"
     forecast: str = "forecast"
@@ -65,98 +86,113 @@ class Blend(Nonparametric):
         if self.members:
             raise SpecError("A Blend takes members as rows, in a `member` column. Drop `members`.")
 
-    def _grouping(self, table: pd.DataFrame) -> tuple[str, ...]:
-        return tuple(
-            dict.fromkeys([*(["station"] if "station" in table else []), *(self.by or ())])
-        )
+    def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        table = self._checked(table)
+        present = model_codes(table).names
+        delayed = self.delay_hours if isinstance(self.delay_hours, Mapping) else ()
+        for name in (*(self.probabilistic or ()), *delayed):
+            if name not in present:
+                hint = suggest(name, present)
+                warn(f"The spec names the model `{name}`, which has no rows. {hint}")
+        used = int((~np.isnan(self._observations(table) + numbers(table, self.forecast))).sum())
+        return BlendFit(self, rows=used, left_out=len(table) - used)
 
-    def _predict_options(
-        self, table: pd.DataFrame, issue_times: Any = None, **options: Any
-    ) -> dict[str, Any]:
-        super()._predict_options(table, **options)
-        if issue_times is None:
-            if not len(table):
-                raise DataError("There is no run to forecast from. Give rows, or `issue_times`.")
-            return {"issue_times": arrival_seconds(table, self.delay_hours).max(keepdims=True)}
-        times = list(issue_times) if pd.api.types.is_list_like(issue_times) else [issue_times]
-        seconds = np.unique(
-            to_seconds(pd.Series([str(time) for time in times], name="issue_times", dtype=object))
-        )
-        if not len(seconds):
-            raise SpecError("`issue_times` is empty. Leave it out for the latest run.")
-        return {"issue_times": seconds}
+    def restore(self, state: State) -> Fit:
+        return BlendFit(self, state["sorts_rows"])
+
+    def _blank_fit(self, table: pd.DataFrame) -> Fit:
+        return BlendFit(self)
+
+    def _grouping(self, table: pd.DataFrame) -> tuple[str, ...]:
+        station = ["station"] if "station" in table else []
+        return tuple(dict.fromkeys([*station, *(self.by or ())]))
+
+    def _latest_issue(self, table: pd.DataFrame) -> float:
+        return float(arrival_seconds(table, self.delay_hours).max())
 
     def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
-        valid = run_and_valid_seconds(table)[1]
+        _, valid = run_and_valid_seconds(table)
         model_codes(table)
         column(table, self.forecast)
-        if lookup(table.columns, self.response):
-            observed = pd.Series(numbers(table, self.response)).groupby(valid)
-            if (gaps := observed.max() - observed.min()).max() > 1e-6 * observed.max().abs().max():
-                raise DataError(
-                    f"`{self.response}` has conflicting values at "
-                    f"{from_seconds(np.array([gaps.idxmax()]))[0]}. "
-                    "A station has one observation for each valid time; is the `station` column "
-                    "missing?"
-                )
+        observed = pd.Series(numbers_or_missing(table, self.response)).groupby(valid)
+        gaps = observed.max() - observed.min()
+        if gaps.max() > 1e-6 * observed.max().abs().max():
+            raise DataError(
+                f"`{self.response}` has conflicting values at "
+                f"{from_seconds(np.array([gaps.idxmax()]))[0]}. A station has one observation "
+                "for each valid time; is the `station` column missing?"
+            )
         return without_repeats(table)
 
-    def _fit(self, table: pd.DataFrame) -> Fit:
-        table, present = self._checked(table).reset_index(drop=True), model_codes(table)[1]
-        named = [
-            *(self.probabilistic or ()),
-            *(self.delay_hours if isinstance(self.delay_hours, Mapping) else ()),
-        ]
-        for name in [name for name in named if name not in present]:
-            warn(f"The spec names the model `{name}`, which has no rows. {suggest(name, present)}")
-        used = int((~np.isnan(self._observations(table) + numbers(table, self.forecast))).sum())
-        return BlendFit(self, used, len(table) - used, table)
 
-    def _blank_fit(self) -> Fit:
-        return BlendFit(self, 0, 0, pd.DataFrame())
-
-
-@storable("blend_fit")
 @dataclass(frozen=True, eq=False, repr=False)
 class BlendFit(Fit):
-    """Holds one station's history. Each issue time trains its own forest."""
+    """Only keeps one station's rows. Each issue time trains its own forests."""
 
-    history: pd.DataFrame
+    model: Blend
+    sorts_rows: bool = True  # false in files of format 1, whose tied errors keep their order
 
     def out_of_bag_coverage(
-        self, intervals: tuple[float, ...] = (0.5, 0.8, 0.9, 0.95)
+        self, intervals: Sequence[float] = (0.5, 0.8, 0.9, 0.95)
     ) -> pd.DataFrame:
-        """Stage 1's coverage of central intervals by lead, in the history's last window."""
-        station = Station.of(self.model, self.history)
-        runs, window = station.runs, station.window(station.runs.arrival.max())
-        parts = [
-            forest.out_of_bag_hits(models, intervals)
-            for models, forest in station.forests(window, window, hold_out=False)
-        ]
-        if not parts:
+        """Measure how often stage 1's central intervals hold the errors of the last window.
+
+        Args:
+            intervals: their probabilities.
+
+        Returns:
+            The out-of-bag coverage, with one row a lead and one column an interval.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> fit = bpp.Blend(trees=20).fit(bpp.simulate.multi_model(days=5))
+            >>> fit.group("S01").out_of_bag_coverage([0.8]).index.name
+            'lead_hours'
+        """
+        with public_call():
+            station = Station.of(self.model, self._past())
+            window = station.window(station.runs.arrival.max())
+            hits = [
+                served.forest.out_of_bag_hits(served.models, tuple(intervals))
+                for served in station.forests(window, window, hold_out=False)
+            ]
+        if not hits:
             raise DataError("The last window has too little history. Give more verified forecasts.")
-        rows, hits = map(np.concatenate, zip(*parts, strict=True))
-        lead = pd.Index((runs.valid - runs.run)[rows] / HOUR, name="lead_hours")
-        return pd.DataFrame(hits, lead, intervals).groupby(level=0).mean()
+        lead = station.runs.lead_hours(np.concatenate([own.rows for own in hits]))
+        inside = np.concatenate([own.inside for own in hits])
+        table = pd.DataFrame(inside, pd.Index(lead, name="lead_hours"), list(intervals))
+        return table.groupby(level=0).mean()
 
-    def _forecast(self, table: pd.DataFrame, **options: Any) -> Forecast:
-        issue_times, grouping = options["issue_times"], self.model._grouping(table)
-        merged = merge_history(self.history, self.model._checked(table), self.model.response, ())
-        results = map_with_progress(Station.of(self.model, merged).issue, issue_times, "Blending")
-        lengths = [len(valid) for valid, _ in results]
+    def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
+        model = self.model
+        times = context.issue_times
+        if times is None:
+            times = np.array([model._latest_issue(table)])
+        merged = merge_history(self._past(), model._checked(table), model.response, ())
+        if self.sorts_rows:
+            merged = in_order(merged, standard_order(merged))
+        issues = map_with_progress(Station.of(model, merged).issue, times, "Blending")
+        lengths = np.array([len(issue.valid) for issue in issues])
         pieces: list[Piece] = []
-        for rows, (_, result) in zip(
-            np.split(np.arange(sum(lengths)), np.cumsum(lengths)), results, strict=False
-        ):
+        for start, (valid, result) in zip(starts_of(lengths), issues, strict=True):
+            rows = start + np.arange(len(valid))
             pieces.append(missing(rows, result) if isinstance(result, str) else (rows, result))
-        keys = {name: column(merged, name).iloc[-1] for name in grouping} | {
-            "init_time": from_seconds(np.repeat(issue_times, lengths)),
-            "valid_time": from_seconds(np.concatenate([valid for valid, _ in results])),
-        }
-        return Forecast(Stack.of(sum(lengths), pieces), pd.DataFrame(keys))
+        keys = {name: column(table, name).iloc[-1] for name in model._grouping(table) if len(table)}
+        keys["init_time"] = from_seconds(np.repeat(times, lengths))
+        keys["valid_time"] = from_seconds(np.concatenate([issue.valid for issue in issues]))
+        return Forecast(Stack.of(lengths.sum(), pieces), pd.DataFrame(keys))
 
-    def _details(self) -> list[str]:
-        by_model = self.history.groupby("model", observed=True)
+    def _past(self) -> pd.DataFrame:
+        if self._history is None:
+            return pd.DataFrame()
+        with collecting():  # `fit` has warned of the repeats
+            return without_repeats(self.kept_rows)
+
+    def state(self) -> State:
+        return {"sorts_rows": self.sorts_rows}
+
+    def details(self) -> list[str]:
+        by_model = self.kept_rows.groupby("model", observed=True)
         table = by_model.agg(
             runs=("init_time", "nunique"),
             longest_lead=("lead_hours", "max"),

@@ -1,17 +1,23 @@
 """What every forest offers: out-of-bag forecasts and permutation importance."""
 
-from typing import Any
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.context import Context, public_call
+from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast
-from bayespp.forecast.stack import Stack, missing
-from bayespp.methods.base import entry
+from bayespp.forecast.stack import Piece, Stack, missing
+from bayespp.io.read import Source
+from bayespp.io.records import State
 from bayespp.runtime import map_with_progress
 from bayespp.table.predictors import Predictors
+from bayespp.table.roles import keys_of
 from bayespp.trees.structure import Trees
 
 
@@ -19,52 +25,109 @@ def sample_size(rows: int, fraction: float) -> int:
     return max(round(rows * fraction), 1)
 
 
-class Bagged:
-    """`z` holds the training predictors, and `positions` their places in the training table."""
+class Sample(NamedTuple):
+    """The training rows that a forest drew from."""
 
-    model: Any
-    left_out: int
+    z: np.ndarray  # (rows, predictors)
+    positions: np.ndarray  # (rows,): their places in the table as it was given
+    keys: pd.DataFrame  # of that whole table
+
+    @classmethod
+    def of(cls, z: np.ndarray, used: np.ndarray, table: pd.DataFrame, context: Context) -> "Sample":
+        """`used` are the rows' positions in the sorted `table`."""
+        keys = keys_of(table).take(np.argsort(context.given_order)).reset_index(drop=True)
+        return cls(z, context.given_order[used], keys)
+
+    def state(self) -> State:
+        return {"z": self.z, "positions": self.positions, "training_keys": self.keys}
+
+    @classmethod
+    def restore(cls, state: State) -> "Sample":
+        return cls(state["z"], state["positions"], state["training_keys"])
+
+
+class Inputs(NamedTuple):
+    """What scoring a forest needs of some rows, besides their leaves."""
+
+    y: np.ndarray  # (rows,), in the response's own units
+    x: np.ndarray  # (rows, regressors)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Bagged(Fit):
     predictors: Predictors
     trees: Trees
-    z: np.ndarray
-    positions: np.ndarray
-    training_keys: pd.DataFrame
+    sample: Sample
 
-    def _from_leaves(self, leaves: np.ndarray, inputs: Any) -> Distribution:
-        """Forecasts from the leaves that rows reach and whatever else `_inputs` gave for them."""
-        raise NotImplementedError
+    @abstractmethod
+    def _from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
+        """Forecasts from the leaves that rows reach, of shape (rows, trees), and their `x`."""
 
-    def _inputs(self, table: pd.DataFrame | None) -> tuple[np.ndarray, np.ndarray]:
-        """The observations and the regressors of a table, or of the training rows."""
-        raise NotImplementedError
+    @abstractmethod
+    def _inputs(self, table: pd.DataFrame | None) -> Inputs:
+        """Of a table, or of the training rows."""
 
     def out_of_bag(self) -> Forecast:
-        """A forecast for each row of the training table, from the trees that did not see it."""
-        with entry():
-            return Forecast(self._out_of_bag(), self.training_keys)
+        """Forecast each row of the training table from the trees that did not see it.
+
+        Returns:
+            One distribution a row, in the table's order. A row that every tree saw has none.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> data = bpp.simulate.rain(days=100)
+            >>> bpp.QuantileForest("rain", trees=50).fit(data).out_of_bag()
+            <Forecast of 100 rows, 0 missing>
+        """
+        with public_call():
+            return Forecast(self._out_of_bag(), self.sample.keys, _naming=self.model._naming)
+
+    def _is_hindcast(self, table: pd.DataFrame, context: Context) -> bool:
+        """Whether the table is the training table, to be forecast out of bag."""
+        if not context.hindcast or len(table) != len(self.sample.keys):
+            return False
+        z = self.predictors.matrix(table.take(self.sample.positions))
+        return np.array_equal(z, self.sample.z, equal_nan=True)
 
     def _out_of_bag(self) -> Stack:
-        leaves = self.trees.out_of_bag(self.trees.leaves(self.z))
-        seen = (leaves < 0).all(axis=1)
-        length = len(self.z) + self.left_out
-        pieces = [
+        leaves = self.trees.out_of_bag(self.trees.leaves(self.sample.z))
+        always_seen = (leaves < 0).all(axis=1)
+        forecast = self._from_leaves(leaves[~always_seen], self._inputs(None).x[~always_seen])
+        length = len(self.sample.keys)
+        pieces: list[Piece] = [
             (np.arange(length), "the row was left out of training"),
-            missing(self.positions[seen], "the row is never out of bag"),
-            (self.positions[~seen], self._from_leaves(leaves[~seen], self._inputs(None)[1][~seen])),
+            missing(self.sample.positions[always_seen], "the row is never out of bag"),
+            (self.sample.positions[~always_seen], forecast),
         ]
-        return Stack.of(length, pieces)  # type: ignore[arg-type]
+        return Stack.of(length, pieces)
 
-    def importance(self, data: Any = None, *, repeats: int = 1, seed: int = 0) -> pd.Series:
-        """The rise in mean CRPS when a predictor is shuffled, largest first.
+    def importance(
+        self, data: Source | None = None, *, repeats: int = 1, seed: int = 0
+    ) -> pd.Series:
+        """Measure the rise in mean CRPS when each predictor is shuffled.
 
-        It is measured on `data`, or else out of bag. A regressor of the formula stays unshuffled
-        in the regression, even if it is a split variable too.
+        A regressor of the formula stays unshuffled in the regression, even if it is a split
+        variable too.
+
+        Args:
+            data: the rows to measure on, with their observations; by default out of bag.
+            repeats: how often each predictor is shuffled.
+            seed: for the shuffling.
+
+        Returns:
+            The rise for each predictor, largest first.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> fit = bpp.QuantileForest("rain", trees=20).fit(bpp.simulate.rain(days=300))
+            >>> fit.importance().index[0]
+            'ens_mean'
         """
         if repeats < 1:
             raise SpecError("`repeats` must be at least 1.")
-        with entry():
-            table = None if data is None else self.model._derive(self._table(data))  # type: ignore[attr-defined]
-            z = self.z if table is None else self.predictors.matrix(table)
+        with public_call():
+            table = None if data is None else self._as_seen(self._prepared(data))
+            z = self.sample.z if table is None else self.predictors.matrix(table)
             y, x = self._inputs(table)
 
             def reach(z: np.ndarray) -> np.ndarray:
@@ -83,7 +146,8 @@ class Bagged:
             before[scored] = crps(usual, scored)
 
             def rise(case: int) -> float:
-                shuffled, variable = z.copy(), case // repeats
+                shuffled = z.copy()
+                variable = case // repeats
                 shuffled[:, variable] = np.random.default_rng([seed, case]).permutation(
                     z[:, variable]
                 )

@@ -7,19 +7,20 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.context import Context, public_call
+from bayespp.engine.fields import Count, Fraction, NonNegative
+from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError, suggest
 from bayespp.forecast.distribution import Distribution
 from bayespp.inference.batch import Rows, Tiling
 from bayespp.inference.loss import Loss
-from bayespp.methods.base import Fit, entry
-from bayespp.methods.fields import Count, Fraction, NonNegative
-from bayespp.methods.forests.bagging import Bagged, sample_size
-from bayespp.methods.forests.partitioned import InterceptOnly, Partitioned, PartitionedFit
+from bayespp.io.records import State
+from bayespp.methods.forests.bagging import Bagged, Inputs, Sample, sample_size
+from bayespp.methods.forests.partitioned import InterceptOnly, Partitioned, PartitionedFit, Root
 from bayespp.methods.regression.base import coefficient_table
 from bayespp.runtime import map_with_progress
 from bayespp.table.columns import numbers
-from bayespp.table.modelfile import storable
-from bayespp.table.roles import keys_of
+from bayespp.table.predictors import Predictors
 from bayespp.trees.structure import Trees, draw_sample
 
 _ROWS_A_BLOCK = 2**16
@@ -28,10 +29,15 @@ _DEPENDENCE_ROWS = 100
 
 @dataclass(frozen=True)
 class Forest(Partitioned):
-    """Each tree sees `sample_fraction` of the rows, and each node `mtry` of the predictors.
+    """Many trees, each on a sample of the rows.
 
-    `aggregate="weights"` refits on a new row's neighbours; `"coefficients"` averages the leaves'.
-    With `alpha`, a node that is not significant stops, as in a single tree.
+    Args:
+        trees: how many trees to grow.
+        mtry: the predictors that each node tries; by default a third.
+        sample_fraction: each tree's sample, as a share of the rows.
+        bootstrap: whether it is drawn with replacement.
+        aggregate: "weights" refits on a new row's neighbours; "coefficients" averages the leaves'.
+        alpha: if given, a node stops above this adjusted p-value, as in a single tree.
     """
 
     _: KW_ONLY
@@ -45,10 +51,10 @@ class Forest(Partitioned):
     def _default_mtry(self, predictors: int) -> int:
         return math.ceil(predictors / 3)
 
-    def _fit(self, table: pd.DataFrame) -> Fit:
-        root, predictors, z, used = self._start(table)
-        mtry = self.mtry or self._default_mtry(z.shape[1])
-        grower = self._grower(root, predictors, z, mtry, self.alpha)
+    def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        start = self._start(table)
+        z = start.z
+        grower = self._grower(start, self.mtry or self._default_mtry(z.shape[1]), self.alpha)
         size = sample_size(len(z), self.sample_fraction)
         # The blocks depend on the data alone, so the forest is the same on any number of cores.
         blocks = min(2 * math.ceil(self.trees * size / (2 * _ROWS_A_BLOCK)), self.trees)
@@ -57,30 +63,48 @@ class Forest(Partitioned):
             rng = np.random.default_rng([self.seed, block[0]])
             return grower.grow(
                 [draw_sample(rng, len(z), size, self.bootstrap) for _ in block], rng
-            )[0]
+            ).trees
 
         parts = map_with_progress(
             grow, np.array_split(np.arange(self.trees), blocks), "Growing trees"
         )
-        counts = len(z), int((~used).sum())
-        training = z, np.flatnonzero(used), keys_of(table)
-        return ForestFit(self, *counts, root, predictors, Trees.join(parts), *training)
+        return ForestFit(
+            model=self,
+            rows=len(z),
+            left_out=len(table) - len(z),
+            root=start.root,
+            predictors=start.predictors,
+            trees=Trees.join(parts),
+            sample=Sample.of(z, np.flatnonzero(start.used), table, context),
+        )
+
+    def restore(self, state: State) -> Fit:
+        return ForestFit(
+            model=self,
+            root=Root.restore(state["root"]),
+            predictors=Predictors.restore(state["predictors"]),
+            trees=Trees.restore(state["trees"]),
+            sample=Sample.restore(state),
+        )
 
 
-@storable("mos_forest")
 @dataclass(frozen=True)
 class MOSForest(Forest):
     """Regression coefficients that follow the weather (Muschinski et al. 2023).
 
     For a new row z, θ(z) maximises Σᵢ wᵢ(z) ℓ(yᵢ, xᵢ; θ), where wᵢ is the mean over trees of
-    1 / leaf size if row i shares z's leaf. While trees grow, each node has a normal prior at the
-    fit to all rows, with the information of `prior_strength` rows.
+    1 / leaf size if row i shares z's leaf. The fit has `out_of_bag`, `importance` and `dependence`.
 
-    >>> from bayespp import simulate
-    >>> data = simulate.rain()
-    >>> fit = MOSForest("rain ~ ens_mean", family="censored_normal", trees=20).fit(data)
-    >>> list(fit.coefficients(data[:2]))
-    ['intercept', 'ens_mean', 'log_scale:intercept']
+    Args:
+        formula: `response ~ location terms | log-scale terms`, with linear terms only.
+        mtry: the predictors that each node tries; by default the square root of their number.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> data = bpp.simulate.rain()
+        >>> fit = bpp.MOSForest("rain ~ ens_mean", family="censored_normal", trees=20).fit(data)
+        >>> list(fit.coefficients(data[:2]))
+        ['intercept', 'ens_mean', 'log_scale:intercept']
     """
 
     kind = "mos_forest"
@@ -96,25 +120,47 @@ class MOSForest(Forest):
         return math.ceil(math.sqrt(predictors))
 
 
-@storable("distributional_forest")
 @dataclass(frozen=True)
 class DistributionalForest(InterceptOnly, Forest):
-    """A MOS forest with the formula `response ~ 1` and the settings of Schlosser et al. (2019)."""
+    """A MOS forest with the formula `response ~ 1` and the settings of Schlosser et al. (2019).
+
+    Args:
+        response: the observed column, or a transform of it such as `sqrt(rain)`.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> data = bpp.simulate.rain()
+        >>> model = bpp.DistributionalForest("rain", family="censored_normal", trees=10)
+        >>> model.fit(data).predict(data[:3])
+        <Forecast of 3 rows, 0 missing>
+    """
 
     kind = "distributional_forest"
 
     response: str
 
 
-@storable("forest_fit")
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ForestFit(Bagged, PartitionedFit):
-    z: np.ndarray
-    positions: np.ndarray
-    training_keys: pd.DataFrame
+    model: Forest
 
     def dependence(self, predictor: str, points: int = 20) -> pd.DataFrame:
-        """Each coefficient's mean over training rows, as `predictor` moves through its range."""
+        """Show how the coefficients change as one predictor moves through its range.
+
+        Args:
+            predictor: the name of a split variable.
+            points: how many of its quantiles to try; of a category, every level is.
+
+        Returns:
+            For each value, each coefficient's mean over 100 training rows.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> fit = bpp.MOSForest("rain ~ ens_mean", trees=10).fit(bpp.simulate.rain())
+            >>> slopes = fit.dependence("wind_south", points=2).ens_mean
+            >>> bool(slopes.iloc[0] < slopes.iloc[1])
+            True
+        """
         if predictor not in self.predictors.names:
             raise SpecError(
                 f"`{predictor}` is not a predictor. {suggest(predictor, self.predictors.names)}"
@@ -124,12 +170,14 @@ class ForestFit(Bagged, PartitionedFit):
         values = (
             np.arange(len(levels))
             if levels
-            else np.unique(np.nanquantile(self.z[:, variable], np.linspace(0.02, 0.98, points)))
+            else np.unique(
+                np.nanquantile(self.sample.z[:, variable], np.linspace(0.02, 0.98, points))
+            )
         )
-        sample = np.random.default_rng(0).permutation(len(self.z))[:_DEPENDENCE_ROWS]
-        z = np.tile(self.z[sample], (len(values), 1))
+        sample = np.random.default_rng(0).permutation(len(self.sample.z))[:_DEPENDENCE_ROWS]
+        z = np.tile(self.sample.z[sample], (len(values), 1))
         z[:, variable] = np.repeat(values, len(sample))
-        with entry():
+        with public_call():
             theta = self._theta(z).reshape(len(values), len(sample), -1).mean(axis=1)
         return coefficient_table(self.root.design, theta).set_axis(
             pd.Index(levels or values, name=predictor)
@@ -153,20 +201,25 @@ class ForestFit(Bagged, PartitionedFit):
         parts = map_with_progress(refit, self.trees.chunks(leaves), "Predicting")
         return np.vstack([np.empty((0, len(self.root.theta))), *parts])
 
-    def _from_leaves(self, leaves: np.ndarray, inputs: np.ndarray) -> Distribution:
-        rows = Rows(inputs, inputs[:, 0], self.root.sizes)
+    def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
+        if self._is_hindcast(table, context):
+            return self._out_of_bag()
+        return super().distribution(table, context)
+
+    def _from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
+        rows = Rows(x, np.zeros(len(x)), self.root.sizes)
         return self.model._parametric(rows.predictors(self._standard_theta(leaves)))
 
-    def _inputs(self, table: pd.DataFrame | None) -> tuple[np.ndarray, np.ndarray]:
+    def _inputs(self, table: pd.DataFrame | None) -> Inputs:
         if table is None:
-            return self.model._formula.response.transform.backward(self.root.y), self.root.x
+            return Inputs(self.model._formula.response.transform.backward(self.root.y), self.root.x)
         x = self.model._rows(self.root.design, table).x @ self.root.basis
-        return numbers(table, self.model._response), x
+        return Inputs(numbers(table, self.model.response_column), x)
 
-    def _hindcast(self, training: pd.DataFrame) -> Distribution:
-        return self._out_of_bag()
+    def state(self) -> State:
+        return {**super().state(), **self.sample.state()}
 
-    def _details(self) -> list[str]:
+    def details(self) -> list[str]:
         overall = coefficient_table(self.root.design, (self.root.basis @ self.root.theta)[None])
         return [
             *self._forest_details(),

@@ -2,47 +2,60 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayespp.arrays import split_by_total, starts_of
+from bayespp.engine.abilities import HasCoefficients
+from bayespp.engine.context import Context
+from bayespp.engine.fields import Count, Names, Natural, NonNegative
+from bayespp.engine.fit import Fit
+from bayespp.errors import BayesppWarning
+from bayespp.forecast.distribution import Distribution
 from bayespp.formula.design import Design
 from bayespp.formula.syntax import quoted
 from bayespp.inference.batch import Batch, Rows, Scaling, Tiling, standardise_rows
 from bayespp.inference.loss import Loss
-from bayespp.inference.newton import Prior
 from bayespp.inference.penalised import positive_part
+from bayespp.inference.safeguard import Prior
 from bayespp.inference.solver import BATCH_ROWS, solve, vague_precision
-from bayespp.methods.base import Concern, Fit
-from bayespp.methods.fields import Count, Names, Natural, NonNegative
+from bayespp.io.records import State
+from bayespp.methods.predictors import predictor_names
 from bayespp.methods.regression.base import (
     Regression,
     aliased_names,
     coefficient_table,
     collinearity,
 )
-from bayespp.table.modelfile import storable
 from bayespp.table.predictors import Predictors
-from bayespp.trees.association import Variables
 from bayespp.trees.grow import Grower
 from bayespp.trees.structure import Trees
+from bayespp.trees.variables import Variables
+
+_ROOT_STATE = ("x", "y", "sizes", "unit", "basis", "theta", "information")
 
 
-@storable("root_model")
 @dataclass(frozen=True, eq=False)
 class Root:
     """The training rows in standard coefficients, and the fit to all of them."""
 
     design: Design
-    x: np.ndarray
+    x: np.ndarray  # (rows, columns)
     y: np.ndarray
-    sizes: tuple[int, ...]
-    unit: float
-    basis: np.ndarray
+    sizes: tuple[int, ...]  # columns of each linear predictor
+    unit: float  # a typical residual
+    basis: np.ndarray  # (columns, columns): from standard coefficients to the formula's
     theta: np.ndarray
-    information: np.ndarray  # of one row
+    information: np.ndarray  # (columns, columns), of one row
+
+    def state(self) -> State:
+        return {"design": self.design.state()} | {name: getattr(self, name) for name in _ROOT_STATE}
+
+    @classmethod
+    def restore(cls, state: State) -> "Root":
+        return cls(Design.restore(state["design"]), **{name: state[name] for name in _ROOT_STATE})
 
     @property
     def rows(self) -> Rows:
@@ -59,9 +72,29 @@ class Root:
         return estimate.solution.coefficients
 
 
+class Start(NamedTuple):
+    """What trees grow from."""
+
+    root: Root
+    predictors: Predictors
+    z: np.ndarray  # (rows in use, predictors)
+    used: np.ndarray  # a mask over the table
+
+
 @dataclass(frozen=True)
 class Partitioned(Regression):
-    """A node is split if it has `min_split` rows and both sides get `min_leaf`."""
+    """A regression whose rows are split by score-based trees.
+
+    Args:
+        predictors: names or globs of the split variables. By default all columns but the
+            formula's, the role, `by` and member columns, and those that hold dates.
+        exclude: names or globs that are never split variables.
+        min_split: the fewest rows that a node needs to be split.
+        min_leaf: the fewest rows on each side of a split.
+        max_depth: the most splits from the root to a leaf.
+        split_rule: "score" cuts by the scores; "likelihood" refits both sides of every cut.
+        prior_strength: each node has a normal prior at the fit to all rows, worth so many rows.
+    """
 
     _: KW_ONLY
     predictors: Names | None = None
@@ -72,21 +105,23 @@ class Partitioned(Regression):
     split_rule: Literal["score", "likelihood"] = "score"
     prior_strength: NonNegative = 0.0
 
-    def _start(self, table: pd.DataFrame) -> tuple[Root, Predictors, np.ndarray, np.ndarray]:
-        """The root, the predictors and their values, and the mask of the rows in use."""
+    def _start(self, table: pd.DataFrame) -> Start:
         design, raw, used = self._training(table)
-        names = self._predictor_names(table, self._formula.regressors)
+        names = predictor_names(
+            self, table, self.predictors, self.exclude, self._formula.regressors
+        )
         predictors, z = Predictors.learn(table if used.all() else table[used], names)
         rows, scaling, unit = standardise_rows(raw, self._family)
         whole = Batch.gather(rows, Tiling.of(np.array([len(z)]), np.arange(len(z))), unit)
-        solution, precision, _ = solve(Loss(self._family), whole, scaling)
-        information = (positive_part(solution.hessian[0]) + precision[0]) / len(z)
-        root = Root(design, *rows, unit, scaling.basis, solution.coefficients[0], information)
-        return root, predictors, z, used
+        estimate = solve(Loss(self._family), whole, scaling)
+        solution = estimate.solution
+        information = (positive_part(solution.hessian[0]) + estimate.precision[0]) / len(z)
+        theta = solution.coefficients[0]
+        root = Root(design, rows.x, rows.y, rows.sizes, unit, scaling.basis, theta, information)
+        return Start(root, predictors, z, used)
 
-    def _grower(
-        self, root: Root, predictors: Predictors, z: np.ndarray, mtry: int, alpha: float | None
-    ) -> Grower:
+    def _grower(self, start: Start, mtry: int, alpha: float | None) -> Grower:
+        root, predictors, z, _ = start
         precision = vague_precision(root.sizes) + np.diag(root.scaling.aliased * 1.0)
         return Grower(
             Loss(self._family),
@@ -114,8 +149,9 @@ class InterceptOnly:
         return f"{self.response if is_transform else quoted(self.response)} ~ 1"
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class PartitionedFit(Fit):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PartitionedFit(Fit, HasCoefficients):
+    model: Partitioned
     root: Root
     predictors: Predictors
     trees: Trees
@@ -126,7 +162,8 @@ class PartitionedFit(Fit):
         theta = np.zeros((len(self.trees.variable), len(self.root.theta)))
         leaves = np.flatnonzero(self.trees.leaf_sizes)
         sizes = self.trees.leaf_sizes[leaves].astype(int)
-        starts, loss = starts_of(sizes), Loss(self.model._family)
+        starts = starts_of(sizes)
+        loss = Loss(self.model._family)
         for some in split_by_total(sizes, BATCH_ROWS):
             members = self.trees.members[starts[some[0]] :][: sizes[some].sum()]
             tiling = Tiling.of(sizes[some], members)
@@ -142,12 +179,19 @@ class PartitionedFit(Fit):
     def _theta(self, z: np.ndarray) -> np.ndarray:
         return self._standard_theta(self.trees.leaves(z)) @ self.root.basis.T
 
-    def _distribution(self, table: pd.DataFrame) -> Any:
+    def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         rows = self.model._rows(self.root.design, table)
         return self.model._distribution(rows.predictors(self._theta(self.predictors.matrix(table))))
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
         return coefficient_table(self.root.design, self._theta(self.predictors.matrix(table)))
 
-    def _concerns(self) -> list[Concern]:
+    def state(self) -> State:
+        return {
+            "root": self.root.state(),
+            "predictors": self.predictors.state(),
+            "trees": self.trees.state(),
+        }
+
+    def concerns(self) -> list[BayesppWarning]:
         return collinearity(aliased_names(self.root.design, self.root.scaling.aliased))

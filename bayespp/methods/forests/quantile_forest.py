@@ -6,16 +6,17 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, SpecError, count
+from bayespp.engine.context import Context
+from bayespp.engine.fields import Count, Fraction
+from bayespp.engine.fit import Fit
+from bayespp.errors import DataError, count
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import FINE_LEVELS, Quantiles
-from bayespp.methods.base import Fit, Model
-from bayespp.methods.fields import Count, Fraction, Names
-from bayespp.methods.forests.bagging import Bagged, sample_size
-from bayespp.table.columns import in_rows, numbers
-from bayespp.table.modelfile import storable
+from bayespp.io.records import State
+from bayespp.methods.forests.bagging import Bagged, Inputs, Sample, sample_size
+from bayespp.methods.nonparametric import Nonparametric
+from bayespp.table.columns import numbers
 from bayespp.table.predictors import Predictors
-from bayespp.table.roles import keys_of
 from bayespp.trees.structure import Trees
 from bayespp.trees.variance import grow_variance_trees, weighted_quantiles
 
@@ -23,48 +24,26 @@ LEVELS = FINE_LEVELS[(FINE_LEVELS > 0.004) & (FINE_LEVELS < 0.996)]
 
 
 @dataclass(frozen=True)
-class Nonparametric(Model):
-    """`lower` and `upper` bound the forecast. Data with many zeros and nothing below get 0."""
-
-    _: KW_ONLY
-    predictors: Names | None = None
-    exclude: Names | None = None
-    lower: float | None = None
-    upper: float | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
-            raise SpecError(f"`lower` ({self.lower}) must be below `upper` ({self.upper}).")
-
-    def _bounds(self, observed: np.ndarray, may_be_negative: bool = False) -> tuple[float, float]:
-        like_rain = not may_be_negative and observed.min() == 0 and (observed == 0).mean() >= 0.05
-        lower = (0.0 if like_rain else -math.inf) if self.lower is None else self.lower
-        return lower, math.inf if self.upper is None else self.upper
-
-    def _observations(self, table: pd.DataFrame) -> np.ndarray:
-        y = numbers(table, self._response)
-        low, high = self._bounds(y, may_be_negative=True)
-        if (outside := (y < low) | (y > high)).any():
-            raise DataError(
-                f"`{self._response}` is outside its bounds ({low:g} to {high:g}) "
-                f"{in_rows(table.index, outside)}, for example {y[outside][0]:g}. "
-                "Correct those values or set them to missing."
-            )
-        return y
-
-
-@storable("quantile_forest")
-@dataclass(frozen=True)
 class QuantileForest(Nonparametric):
     """Meinshausen's (2006) estimator: F(y | z) = Σᵢ wᵢ(z) 1(yᵢ ≤ y), from variance-split trees.
 
-    The forecast holds its quantiles at 0.005, 0.01, …, 0.995. `mtry` is a third by default.
+    The forecast holds its quantiles at 0.005, 0.01, …, 0.995. The fit has `out_of_bag` and
+    `importance`.
 
-    >>> from bayespp import simulate
-    >>> data = simulate.rain()
-    >>> QuantileForest("rain", trees=20).fit(data).predict(data[:3]).quantile([0.1, 0.9]).shape
-    (3, 2)
+    Args:
+        response: the observed column.
+        trees: how many trees to grow.
+        mtry: the predictors that each node tries; by default a third.
+        min_leaf: the fewest rows in a leaf.
+        sample_fraction: each tree's sample, as a share of the rows.
+        bootstrap: whether it is drawn with replacement.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> data = bpp.simulate.rain()
+        >>> fit = bpp.QuantileForest("rain", trees=20).fit(data)
+        >>> fit.predict(data[:3]).quantile([0.1, 0.9]).shape
+        (3, 2)
     """
 
     kind = "quantile_forest"
@@ -77,7 +56,7 @@ class QuantileForest(Nonparametric):
     sample_fraction: Fraction = 1.0
     bootstrap: bool = True
 
-    def _fit(self, table: pd.DataFrame) -> Fit:
+    def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         observed = self._observations(table)
         used = np.argsort(observed, kind="stable")[: np.count_nonzero(~np.isnan(observed))]
         if len(used) < 2:
@@ -96,35 +75,47 @@ class QuantileForest(Nonparametric):
             replace=self.bootstrap,
             seed=self.seed,
         )
-        training = z, observed[used], used, keys_of(table)
+        sample = Sample.of(z, used, table, context)
         return QuantileForestFit(
-            self, len(used), len(table) - len(used), predictors, trees, *training
+            model=self, predictors=predictors, trees=trees, sample=sample, y=observed[used]
+        )
+
+    def restore(self, state: State) -> Fit:
+        return QuantileForestFit(
+            model=self,
+            predictors=Predictors.restore(state["predictors"]),
+            trees=Trees.restore(state["trees"]),
+            sample=Sample.restore(state),
+            y=state["y"],
         )
 
 
-@storable("quantile_forest_fit")
-@dataclass(frozen=True, eq=False, repr=False)
-class QuantileForestFit(Bagged, Fit):
-    predictors: Predictors
-    trees: Trees
-    z: np.ndarray
-    y: np.ndarray  # sorted
-    positions: np.ndarray
-    training_keys: pd.DataFrame
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class QuantileForestFit(Bagged):
+    model: QuantileForest
+    y: np.ndarray  # of the sample, which is sorted by it
 
-    def _from_leaves(self, leaves: np.ndarray, inputs: np.ndarray | None) -> Distribution:
+    def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
+        if self._is_hindcast(table, context):
+            return self._out_of_bag()
+        leaves = self.trees.leaves(self.predictors.matrix(table))
+        return self._from_leaves(leaves, np.empty((len(table), 0)))
+
+    def _from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
         values = weighted_quantiles(self.trees, self.y, leaves, LEVELS)
         return Quantiles(LEVELS, values, *self.model._bounds(self.y))
 
-    def _inputs(self, table: pd.DataFrame | None) -> tuple[np.ndarray, np.ndarray]:
+    def _inputs(self, table: pd.DataFrame | None) -> Inputs:
         y = self.y if table is None else numbers(table, self.model.response)
-        return y, np.empty((len(y), 0))
+        return Inputs(y, np.empty((len(y), 0)))
 
-    def _distribution(self, table: pd.DataFrame) -> Distribution:
-        return self._from_leaves(self.trees.leaves(self.predictors.matrix(table)), None)
+    def state(self) -> State:
+        return {
+            "predictors": self.predictors.state(),
+            "trees": self.trees.state(),
+            "y": self.y,
+            **self.sample.state(),
+        }
 
-    def _hindcast(self, training: pd.DataFrame) -> Distribution:
-        return self._out_of_bag()
-
-    def _details(self) -> list[str]:
+    def details(self) -> list[str]:
         return [*self._forest_details(), "Bounds: {:g} to {:g}".format(*self.model._bounds(self.y))]

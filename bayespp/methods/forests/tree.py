@@ -2,44 +2,74 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.context import Context, public_call
+from bayespp.engine.fields import Fraction
+from bayespp.engine.fit import Fit
 from bayespp.errors import some
-from bayespp.methods.base import Fit
-from bayespp.methods.fields import Fraction
-from bayespp.methods.forests.partitioned import InterceptOnly, Partitioned, PartitionedFit
+from bayespp.io.read import Source
+from bayespp.io.records import State
+from bayespp.methods.forests.partitioned import InterceptOnly, Partitioned, PartitionedFit, Root
 from bayespp.methods.regression.base import coefficient_table
-from bayespp.table.modelfile import storable
-from bayespp.trees.structure import LEAF
+from bayespp.table.predictors import Predictors
+from bayespp.trees.structure import LEAF, Trees
 
 
 @dataclass(frozen=True)
 class Tree(Partitioned):
+    """A single tree.
+
+    Args:
+        alpha: a node stops above this adjusted p-value.
+    """
+
     _: KW_ONLY
     alpha: Fraction = 0.05
 
-    def _fit(self, table: pd.DataFrame) -> Fit:
-        root, predictors, z, used = self._start(table)
-        grower = self._grower(root, predictors, z, z.shape[1], self.alpha)
-        trees, log_p = grower.grow([np.arange(len(z))], np.random.default_rng(self.seed))
-        return TreeFit(self, len(z), int((~used).sum()), root, predictors, trees, log_p)
+    def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        start = self._start(table)
+        rows, variables = start.z.shape
+        grower = self._grower(start, variables, self.alpha)
+        trees, log_p = grower.grow([np.arange(rows)], np.random.default_rng(self.seed))
+        return TreeFit(
+            model=self,
+            rows=rows,
+            left_out=len(table) - rows,
+            root=start.root,
+            predictors=start.predictors,
+            trees=trees,
+            log_p=log_p,
+        )
+
+    def restore(self, state: State) -> Fit:
+        return TreeFit(
+            model=self,
+            root=Root.restore(state["root"]),
+            predictors=Predictors.restore(state["predictors"]),
+            trees=Trees.restore(state["trees"]),
+            log_p=state["log_p"],
+        )
 
 
-@storable("mos_tree")
 @dataclass(frozen=True)
 class MOSTree(Tree):
     """A regression whose coefficients change between weather situations (Muschinski et al. 2023).
 
     A node is split on the variable on which its scores depend most, while the adjusted
-    p-value 1 − (1 − p)ᵐ of m variables is at most `alpha`.
+    p-value 1 − (1 − p)ᵐ of m variables is at most `alpha`. The fit has `nodes` and `leaf`.
 
-    >>> from bayespp import simulate
-    >>> fit = MOSTree("rain ~ ens_mean", family="censored_normal").fit(simulate.rain())
-    >>> fit.nodes.variable[1]
-    'wind_south'
+    Args:
+        formula: `response ~ location terms | log-scale terms`, with linear terms only.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.MOSTree("rain ~ ens_mean", family="censored_normal").fit(bpp.simulate.rain())
+        >>> fit.nodes.variable[1]
+        'wind_south'
     """
 
     kind = "mos_tree"
@@ -47,38 +77,55 @@ class MOSTree(Tree):
     formula: str
 
 
-@storable("distributional_tree")
 @dataclass(frozen=True)
 class DistributionalTree(InterceptOnly, Tree):
-    """A MOS tree with the formula `response ~ 1` (Schlosser et al. 2019)."""
+    """A MOS tree with the formula `response ~ 1` (Schlosser et al. 2019).
+
+    Args:
+        response: the observed column, or a transform of it such as `sqrt(rain)`.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.DistributionalTree("rain", family="censored_normal").fit(bpp.simulate.rain())
+        >>> fit.nodes.variable[1]
+        'ens_mean'
+    """
 
     kind = "distributional_tree"
 
     response: str
 
 
-@storable("tree_fit")
-@dataclass(frozen=True, eq=False, repr=False)
+class Visit(NamedTuple):
+    node: int
+    depth: int
+    parent: int  # −1 for the root
+    rule: str  # that leads to it from its parent
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TreeFit(PartitionedFit):
     """Nodes are numbered from 1, depth first, as in the papers."""
 
-    log_p: np.ndarray
+    log_p: np.ndarray  # (nodes,): of each split, adjusted
 
     @property
     def nodes(self) -> pd.DataFrame:
         """One row a node: how it is reached, its size, and its split or its coefficients."""
-        order, depths, parents, rules = map(list, zip(*self._walk(), strict=True))
-        trees, numbers = self.trees, self._numbers()
+        visits = list(self._walk())
+        order = [visit.node for visit in visits]
+        trees = self.trees
         sizes = trees.leaf_sizes.copy()
         for node in np.flatnonzero(trees.variable != LEAF)[::-1]:
             sizes[node] = sizes[trees.children[node]].sum()
         variable = trees.variable[order]
-        is_leaf, is_number = variable == LEAF, np.append(~trees.is_category, False)[variable]
+        is_leaf = variable == LEAF
+        is_number = np.append(~trees.is_category, False)[variable]
         theta = np.where(is_leaf[:, None], self._leaf_theta[order] @ self.root.basis.T, np.nan)
         splits = {
-            "parent": np.append(numbers, 0)[parents],
-            "depth": depths,
-            "rule": rules,
+            "parent": np.append(self._numbers(), 0)[[visit.parent for visit in visits]],
+            "depth": [visit.depth for visit in visits],
+            "rule": [visit.rule for visit in visits],
             "n": sizes[order],
             "variable": np.array([*self.predictors.names, None], dtype=object)[variable],
             "threshold": np.where(is_number, trees.threshold[order], np.nan),
@@ -89,28 +136,44 @@ class TreeFit(PartitionedFit):
         )
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="node"))
 
-    def leaf(self, data: Any) -> np.ndarray:
-        """The number of the node in which each row ends."""
-        z = self.predictors.matrix(self.model._derive(self._table(data)))
+    def leaf(self, data: Source) -> np.ndarray:
+        """Find the node in which each row ends.
+
+        Args:
+            data: the rows, as for `predict`.
+
+        Returns:
+            One number a row, as in the index of `nodes`.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> data = bpp.simulate.rain()
+            >>> fit = bpp.MOSTree("rain ~ ens_mean", max_depth=1).fit(data)
+            >>> sorted(set(fit.leaf(data).tolist()))
+            [2, 3]
+        """
+        with public_call():
+            z = self.predictors.matrix(self._as_seen(self._prepared(data)))
         return self._numbers()[self.trees.leaves(z)[:, 0]]
+
+    def state(self) -> State:
+        return {**super().state(), "log_p": self.log_p}
 
     def __str__(self) -> str:
         return str(self.summary())
 
     def _numbers(self) -> np.ndarray:
-        return np.argsort([node for node, *_ in self._walk()]) + 1
+        return np.argsort([visit.node for visit in self._walk()]) + 1
 
-    def _walk(self) -> Iterator[tuple[int, int, int, str]]:
-        """Each node with its depth, its parent and the rule that leads to it."""
-        waiting = [(0, 0, -1, "")]
+    def _walk(self) -> Iterator[Visit]:
+        waiting = [Visit(node=0, depth=0, parent=-1, rule="")]
         while waiting:
-            yield (entry := waiting.pop())
-            node, depth = entry[:2]
-            if self.trees.variable[node] != LEAF:
+            yield (visit := waiting.pop())
+            if self.trees.variable[visit.node] != LEAF:
                 for side in 1, 0:
-                    waiting.append(
-                        (self.trees.children[node, side], depth + 1, node, self._rule(node, side))
-                    )
+                    child = self.trees.children[visit.node, side]
+                    rule = self._rule(visit.node, side)
+                    waiting.append(Visit(child, visit.depth + 1, visit.node, rule))
 
     def _rule(self, node: int, side: int) -> str:
         threshold = self.trees.threshold[node]
@@ -120,8 +183,9 @@ class TreeFit(PartitionedFit):
             return f"in {{{some(chosen, 8)}}}"
         return f"{'>' if side else '<='} {threshold:.6g}"
 
-    def _details(self) -> list[str]:
-        nodes, names = self.nodes, self.root.design.layout.names
+    def details(self) -> list[str]:
+        nodes = self.nodes
+        names = self.root.design.layout.names
         lines = [f"Leaves give: {', '.join(names)}"]
         for number, node in nodes.iterrows():
             rule = f"{nodes.variable[node.parent]} {node.rule}" if node.parent else "root"

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, DataWarning, SpecError, count, some
+from bayespp.engine.model import Model
+from bayespp.errors import BayesppWarning, DataError, DataWarning, SpecError, count, some
 from bayespp.families.base import Family
 from bayespp.families.registry import get_family
 from bayespp.forecast.derived import BackTransformed
@@ -17,7 +18,6 @@ from bayespp.forecast.stack import Stack
 from bayespp.formula.design import Design, complete_rows
 from bayespp.formula.terms import Formula, parse_formula
 from bayespp.inference.batch import Rows
-from bayespp.methods.base import Concern, Model
 from bayespp.table.columns import in_rows
 
 MISSING_REGRESSOR = "a regressor is missing"
@@ -31,7 +31,17 @@ class Training(NamedTuple):
 
 @dataclass(frozen=True)
 class Regression(Model):
-    """`lower` and `upper` bound a censored or truncated family, in the response column's units."""
+    """A method with a formula and a family.
+
+    Args:
+        family: "normal", "logistic" or "student_t", alone or after "censored_" or "truncated_";
+            "lognormal"; "censored_shifted_gamma"; or one from `add_family`.
+        lower: the bound of a censored or truncated family, in the response column's units; by
+            default 0.
+        upper: its upper bound; by default none.
+    """
+
+    _takes_smooths: ClassVar[bool] = False
 
     _: KW_ONLY
     family: str = "normal"
@@ -41,7 +51,7 @@ class Regression(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._family  # noqa: B018  (reading it checks the formula, the family and the bounds)
-        if self._formula.smooths and self.kind != "emos":
+        if self._formula.smooths and not self._takes_smooths:
             raise SpecError(
                 f"{type(self).__name__} takes linear terms only, not "
                 f"`{self._formula.smooths[0].label}`. Smooth terms belong in EMOS."
@@ -56,8 +66,12 @@ class Regression(Model):
         return parse_formula(self._text)
 
     @property
-    def _response(self) -> str:
+    def response_column(self) -> str:
         return self._formula.response.column
+
+    @property
+    def _subject(self) -> str:
+        return f"{getattr(self, 'formula', self.response_column)}  [{self.family}]"
 
     @property
     def _family(self) -> Family:
@@ -73,14 +87,15 @@ class Regression(Model):
 
     def _observations(self, table: pd.DataFrame, required: bool = True) -> np.ndarray:
         """The transformed response, checked against the family's support."""
-        y, family = self._formula.response.values(table, required), self._family
+        y = self._formula.response.values(table, required)
+        family = self._family
         low, high = family.support
         with np.errstate(divide="ignore", invalid="ignore"):
             outside = (y < low) | (y > high) | np.isinf(family.on_location_scale(y))
         if outside.any():
             kind = "negative" if low == 0 and (y[outside] < 0).all() else f"{y[outside][0]:g}"
             raise DataError(
-                f"`{self._response}` is outside the support of `{self.family}` ({low:g} to "
+                f"`{self.response_column}` is outside the support of `{self.family}` ({low:g} to "
                 f"{high:g}) {in_rows(table.index, outside)}, where it is {kind}. Correct those "
                 "values, set them to missing, or choose another family or other bounds."
             )
@@ -91,7 +106,9 @@ class Regression(Model):
         used = complete_rows(self._formula, table) & ~np.isnan(y)
         if not used.any():
             raise self._nothing_to_fit(table)
-        table, y = (table, y) if used.all() else (table[used], y[used])
+        if not used.all():
+            table = table[used]
+            y = y[used]
         design = Design.learn(self._text, table)
         rows = Rows.of(design.matrix(table), y, design.layout.sizes, self._family)
         check_enough(len(y), design, self._family)
@@ -103,7 +120,7 @@ class Regression(Model):
                 "`ens_sd` needs at least two members, and no row has them. "
                 "Add members, or take the spread out of the formula."
             )
-        names = some([self._response, *self._formula.regressors], 10)
+        names = some([self.response_column, *self._formula.regressors], 10)
         return DataError(f"No row has all of {names}. Supply the missing values or drop a term.")
 
     def _rows(self, design: Design, table: pd.DataFrame) -> Rows:
@@ -143,12 +160,12 @@ def aliased_names(design: Design, aliased: np.ndarray) -> tuple[str, ...]:
     return (*(name for name, column in zip(names, linear, strict=True) if aliased[column]), *lines)
 
 
-def collinearity(names: tuple[str, ...]) -> list[Concern]:
+def collinearity(names: tuple[str, ...]) -> list[BayesppWarning]:
     message = (
         f"{some(f'`{name}`' for name in names)}: constant, or collinear with earlier terms. The "
         "coefficient is set to 0, which leaves the predictions unchanged; drop the term."
     )
-    return [(message, DataWarning)] if names else []
+    return [DataWarning(message)] if names else []
 
 
 def coefficient_table(design: Design, theta: np.ndarray) -> pd.DataFrame:

@@ -7,76 +7,60 @@ import numpy as np
 import pandas as pd
 
 from bayespp.arrays import starts_of
-from bayespp.errors import ConvergenceWarning
+from bayespp.engine.abilities import HasCoefficients
+from bayespp.engine.context import Context
+from bayespp.engine.fields import Count, Folds, Fraction, Names
+from bayespp.engine.fit import Fit
+from bayespp.errors import BayesppWarning, ConvergenceWarning
 from bayespp.forecast.distribution import Distribution
 from bayespp.formula.design import INTERCEPT, PREFIXES, Design
-from bayespp.formula.splines import b_splines, spline_transform
 from bayespp.inference.batch import Batch, Tiling, standardise_rows
-from bayespp.inference.boost import Learner, Path, boost, ridge_for
+from bayespp.inference.boost import Path, boost
+from bayespp.inference.learners import Learner, ridge_for
 from bayespp.inference.loss import Loss
 from bayespp.inference.solver import solve
-from bayespp.methods.base import Concern, Fit
-from bayespp.methods.fields import Count, Folds, Fraction, Names
+from bayespp.io.records import State
+from bayespp.methods.predictors import predictor_names
 from bayespp.methods.regression.base import (
     Regression,
     aliased_names,
     coefficient_table,
     collinearity,
 )
+from bayespp.methods.regression.boosting_basis import Basis
 from bayespp.table.folds import assign_folds
-from bayespp.table.modelfile import storable
 from bayespp.table.predictors import Predictors
 
-_BASIS_SIZE, _SPLINE_FREEDOM = 10, 3.0
+_SPLINE_FREEDOM = 3.0
+_STATE = ("aliased", "theta", "effects", "chosen", "gains", "held_out_loss")
 
 
-@storable("boosting_basis")
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """One predictor's centred columns. A missing value or an unseen level has no effect."""
-
-    shape: str  # "spline", "linear" or "levels"
-    low: float
-    width: float
-    transform: np.ndarray  # for levels, their frequencies
-
-    @classmethod
-    def learn(cls, z: np.ndarray, levels: int, shape: str) -> "Basis":
-        z = z[~np.isnan(z)]
-        if levels:
-            return cls("levels", 0.0, 1.0, np.bincount(z.astype(int), minlength=levels) / len(z))
-        if shape == "linear":
-            return cls(shape, float(z.mean()), float(z.std()), np.ones(1))
-        low, width = float(z.min()), float(np.ptp(z))
-        return cls(shape, low, width, spline_transform((z - low) / width, _BASIS_SIZE))
-
-    def columns(self, z: np.ndarray) -> np.ndarray:
-        position = (z - self.low) / self.width
-        if self.shape == "levels":
-            return ((z[:, None] == np.arange(len(self.transform))) - self.transform) * ~np.isnan(z)[
-                :, None
-            ]
-        if self.shape == "linear":
-            return np.nan_to_num(position)[:, None]
-        return np.nan_to_num(
-            b_splines(np.clip(position, 0, 1), _BASIS_SIZE, cyclic=False) @ self.transform
-        )
-
-
-@storable("boosting")
 @dataclass(frozen=True)
 class Boosting(Regression):
     """Adds effects of the predictors to the formula's location and log scale, a little at a time.
 
-    Each iteration takes `learning_rate` of a step with the one learner that lowers the negative
-    log-likelihood most. It stops where the held-out loss is least: in `folds` folds made of
-    `block` (`stop="cv"`), or out of as many bootstrap samples (`"oob"`). The search ends after
-    `patience` iterations without a gain.
+    Each iteration steps with the one learner that lowers the negative log-likelihood most. The
+    fit has `iterations` and `selected`.
 
-    >>> from bayespp import simulate
-    >>> fit = Boosting("rain ~ ens_mean", family="censored_normal").fit(simulate.rain())
-    >>> fit.selected.predictor[0]
-    'wind_south'
+    Args:
+        formula: `response ~ location terms | log-scale terms`, with linear terms only.
+        predictors: names or globs. By default all columns but the formula's, the role, `by` and
+            member columns, and those that hold dates.
+        exclude: names or globs that are never predictors.
+        learner: "spline", with 3 degrees of freedom, or "linear".
+        iterations: the most steps.
+        learning_rate: the share of a full step that each takes.
+        stop: at the least held-out loss in folds ("cv") or out of bootstrap samples ("oob"); or
+            "none", to run to the end.
+        folds: how many folds or bootstrap samples there are.
+        block: the column whose values make the folds; by default they are stretches of time.
+        patience: the search ends after so many iterations without a gain.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.Boosting("rain ~ ens_mean", family="censored_normal").fit(bpp.simulate.rain())
+        >>> fit.selected.predictor[0]
+        'wind_south'
     """
 
     kind = "boosting"
@@ -103,37 +87,64 @@ class Boosting(Regression):
             weights += list(rng.multinomial(len(table), weights[0] / len(table), self.folds))
         return np.array(weights, dtype=float)
 
-    def _fit(self, table: pd.DataFrame) -> Fit:
+    def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         design, raw, used = self._training(table)
-        names = self._predictor_names(
-            table, [*self._formula.regressors, *filter(None, [self.block])]
-        )
+        reserved = [*self._formula.regressors, *filter(None, [self.block])]
+        names = predictor_names(self, table, self.predictors, self.exclude, reserved)
         predictors, z = Predictors.learn(table[used], names)
         bases = tuple(
             Basis.learn(own, levels, self.learner)
             for own, levels in zip(z.T, predictors.level_counts, strict=True)
         )
         rows, scaling, unit = standardise_rows(raw, self._family)
-        weights, loss = self._row_weights(table[used]), Loss(self._family)
+        weights = self._row_weights(table[used])  # (fits, rows); the first is the fit to all rows
+        loss = Loss(self._family)
         tiling = Tiling.of((weights > 0).sum(axis=1), np.nonzero(weights)[1], weights[weights > 0])
-        solution, _, rescued = solve(loss, Batch.gather(rows, tiling, unit), scaling)
+        start = solve(loss, Batch.gather(rows, tiling, unit), scaling)
+        theta = start.solution.coefficients
         learners = [self._learner(basis, own) for basis, own in zip(bases, z.T, strict=True)]
-        if learners and not rescued[0]:
-            run = self.iterations, self.learning_rate, self.patience
-            path = boost(loss, rows, unit, solution.coefficients, learners, weights, *run)
-        else:  # nothing to add, or too little to learn from
-            effects = np.zeros((2, sum(len(learner.penalty) for learner in learners)))
-            path = Path(
-                solution.coefficients[0],
-                effects,
-                np.empty((0, 2), dtype=int),
-                np.empty(0),
-                np.empty(0),
+        if learners and not start.rescued[0]:
+            path = boost(
+                loss,
+                rows,
+                unit,
+                theta,
+                learners,
+                weights,
+                iterations=self.iterations,
+                rate=self.learning_rate,
+                patience=self.patience,
             )
-        aliased = aliased_names(design, scaling.aliased)
-        theta = scaling.coefficients(path.theta)
+        else:  # nothing to add, or too little to learn from
+            path = Path(
+                theta=theta[0],
+                effects=np.zeros((len(PREFIXES), sum(len(own.penalty) for own in learners))),
+                chosen=np.empty((0, 2), dtype=int),
+                gains=np.empty(0),
+                held_out=np.empty(0),
+            )
         return BoostingFit(
-            self, len(z), int((~used).sum()), design, aliased, predictors, bases, theta, *path[1:]
+            model=self,
+            rows=len(z),
+            left_out=len(table) - len(z),
+            design=design,
+            aliased=aliased_names(design, scaling.aliased),
+            predictors=predictors,
+            bases=bases,
+            theta=scaling.coefficients(path.theta),
+            effects=path.effects,
+            chosen=path.chosen,
+            gains=path.gains,
+            held_out_loss=path.held_out,
+        )
+
+    def restore(self, state: State) -> Fit:
+        return BoostingFit(
+            model=self,
+            design=Design.restore(state["design"]),
+            predictors=Predictors.restore(state["predictors"]),
+            bases=tuple(map(Basis.restore, state["bases"])),
+            **{name: state[name] for name in _STATE},
         )
 
     def _learner(self, basis: Basis, z: np.ndarray) -> Learner:
@@ -145,23 +156,24 @@ class Boosting(Regression):
         )
 
 
-@storable("boosting_fit")
-@dataclass(frozen=True, eq=False, repr=False)
-class BoostingFit(Fit):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BoostingFit(Fit, HasCoefficients):
     """`held_out_loss` is the mean loss after 0, 1, 2, … iterations."""
 
+    model: Boosting
     design: Design
     aliased: tuple[str, ...]
     predictors: Predictors
-    bases: tuple[Basis, ...]
-    theta: np.ndarray
-    effects: np.ndarray
-    chosen: np.ndarray
-    gains: np.ndarray
+    bases: tuple[Basis, ...]  # one a predictor
+    theta: np.ndarray  # the formula's coefficients
+    effects: np.ndarray  # (sides, all the bases' columns); a side is the location or the log scale
+    chosen: np.ndarray  # (iterations, 2): each one's side and predictor
+    gains: np.ndarray  # (iterations,)
     held_out_loss: np.ndarray
 
     @property
     def iterations(self) -> int:
+        """How many iterations were kept."""
         return len(self.chosen)
 
     @property
@@ -170,12 +182,11 @@ class BoostingFit(Fit):
 
         Linear learners also give their `coefficient`.
         """
-        steps = pd.DataFrame(
-            {"side": self.chosen[:, 0], "index": self.chosen[:, 1], "gain": self.gains}
-        )
+        steps = pd.DataFrame(self.chosen, columns=["side", "index"]).assign(gain=self.gains)
         totals = steps[steps.gain > 0].groupby(["side", "index"]).gain.agg(times="size", gain="sum")
         totals = totals.sort_values("gain", ascending=False).reset_index()
-        side, index = totals.pop("side").to_numpy(), totals.pop("index").to_numpy()
+        side = totals.pop("side").to_numpy()
+        index = totals.pop("index").to_numpy()
         totals.insert(0, "predictor", np.array(self.predictors.names, dtype=object)[index])
         totals.insert(0, "parameter", np.array(["location", "log_scale"])[side])
         if self.model.learner == "linear":
@@ -190,9 +201,9 @@ class BoostingFit(Fit):
         columns = [basis.columns(own) for basis, own in zip(self.bases, z.T, strict=True)]
         return self.effects @ np.hstack([z[:, :0], *columns]).T
 
-    def _distribution(self, table: pd.DataFrame) -> Distribution:
+    def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         eta = self.model._rows(self.design, table).predictors(self.theta)
-        eta[:2] += self._added(table)
+        eta[: len(PREFIXES)] += self._added(table)
         return self.model._distribution(eta)
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -202,7 +213,15 @@ class BoostingFit(Fit):
             result[prefix + INTERCEPT] = result.get(prefix + INTERCEPT, 0) + added
         return result
 
-    def _details(self) -> list[str]:
+    def state(self) -> State:
+        parts = {
+            "design": self.design.state(),
+            "predictors": self.predictors.state(),
+            "bases": tuple(basis.state() for basis in self.bases),
+        }
+        return parts | {name: getattr(self, name) for name in _STATE}
+
+    def details(self) -> list[str]:
         selected = self.selected
         table = (
             [selected.head(20).to_string(index=False, float_format="{:.4g}".format)]
@@ -211,7 +230,7 @@ class BoostingFit(Fit):
         )
         return [f"{self.iterations} iterations selected {len(selected)} effects", *table]
 
-    def _concerns(self) -> list[Concern]:
+    def concerns(self) -> list[BayesppWarning]:
         concerns = collinearity(self.aliased)
         losses = self.held_out_loss
         if (
@@ -220,6 +239,6 @@ class BoostingFit(Fit):
             and losses[-len(losses) // 10] - losses[-1] > 1e-3
         ):
             concerns.append(
-                ("The held-out loss was still falling: raise `iterations`.", ConvergenceWarning)
+                ConvergenceWarning("The held-out loss was still falling: raise `iterations`.")
             )
         return concerns

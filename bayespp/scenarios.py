@@ -1,27 +1,38 @@
 """Scenarios that hang together across rows: a Forecast's quantiles in a template's rank order."""
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayespp.engine.preparing import prepare_like
 from bayespp.errors import DataError
 from bayespp.forecast.forecast import Forecast
+from bayespp.io.read import Source
 from bayespp.table.columns import numbers, split_rows
-from bayespp.table.roles import complete_times, name_roles
+from bayespp.table.join import observation_key
 from bayespp.table.times import DAY, HOUR, to_seconds
 
 _LONGEST_GAP = 6 * HOUR
 
 
 def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np.ndarray:
-    """Ensemble copula coupling: one scenario for each raw member, of shape (rows, members).
+    """Ensemble copula coupling: scenarios in the rank order of the raw members.
 
-    Each row takes its quantiles at (i − ½)/m in the members' rank order. Ties fall at random.
+    Each row takes its quantiles at (i − ½)/m in the order of its m members. Ties fall at random.
 
-    >>> forecast = Forecast.from_parameters("normal", [0.0, 10.0], 1.0)
-    >>> copula_coupling(forecast, [[5, 1], [7, 2]]).round(1)
-    array([[ 0.7, -0.7],
-           [10.7,  9.3]])
+    Args:
+        forecast: any Forecast.
+        members: the raw ensemble, of shape (rows, members).
+        seed: for the ties.
+
+    Returns:
+        One scenario for each member, of shape (rows, members).
+
+    Example:
+        >>> import bayespp as bpp
+        >>> forecast = bpp.Forecast.from_parameters("normal", [0.0, 10.0], 1.0)
+        >>> bpp.copula_coupling(forecast, [[5, 1], [7, 2]]).round(1)
+        array([[ 0.7, -0.7],
+               [10.7,  9.3]])
     """
     template = np.asarray(members, dtype=float)
     if template.ndim != 2 or len(template) != len(forecast):
@@ -38,26 +49,47 @@ def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np
 
 
 def schaake_shuffle(
-    forecast: Forecast, history: pd.DataFrame, response: str, n: int | None = None, seed: int = 0
+    forecast: Forecast, history: Source, response: str, n: int | None = None, seed: int = 0
 ) -> np.ndarray:
-    """The Schaake shuffle: scenarios ordered like past observations, of shape (rows, n).
+    """The Schaake shuffle: scenarios ordered like past observations.
 
     Each scenario follows the observations a whole number of days earlier, at every station.
     Only those made by the row's `init_time` are used; gaps of up to six hours are interpolated.
-    The latest `n` complete stretches are taken: by default all, up to 50.
+
+    Args:
+        forecast: a Forecast whose keys have `valid_time`.
+        history: a table with the observations. It is read with the `roles` of the forecast's model.
+        response: the observed column.
+        n: how many of the latest complete stretches to take; by default all, up to 50.
+        seed: for the ties.
+
+    Returns:
+        The scenarios, of shape (rows, n).
+
+    Example:
+        >>> import bayespp as bpp
+        >>> data = bpp.simulate.temperature(stations=3, days=60)
+        >>> today = data[data.valid_time == data.valid_time.max()]
+        >>> forecast = bpp.EMOS("obs ~ ens_mean").fit(data).predict(today)
+        >>> bpp.schaake_shuffle(forecast, data, "obs", n=10).shape
+        (3, 10)
     """
-    past, keys = complete_times(name_roles(history, None)), forecast.keys
+    past = prepare_like(history, forecast._naming)
+    keys = forecast.keys
     if "valid_time" not in keys or "valid_time" not in past:
         raise DataError("The Schaake shuffle needs `valid_time` in the forecast and the history.")
     observed = numbers(past, response)
-    past, observed = past[~np.isnan(observed)], observed[~np.isnan(observed)]
-    valid, past_valid = to_seconds(keys["valid_time"]), to_seconds(past["valid_time"])
+    past = past[~np.isnan(observed)]
+    observed = observed[~np.isnan(observed)]
+    valid = to_seconds(keys["valid_time"])
+    past_valid = to_seconds(past["valid_time"])
     issued = (
         to_seconds(keys["init_time"]) if "init_time" in keys else np.full(len(keys), valid.min())
     )
     days = int(min((valid.min() - past_valid.min(initial=valid.min())) // DAY, 3660))
     template = np.full((len(keys), days), np.nan)
-    by = ["station"] if "station" in keys and "station" in past else []
+    by = observation_key(keys, past, forecast._naming.by, response)
+    by.remove("valid_time")
     records = split_rows(past, by)
     for station, rows in split_rows(keys, by).items():
         if station in records:

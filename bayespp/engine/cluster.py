@@ -1,0 +1,161 @@
+"""Tasks on a Dask cluster, whose workers may die or have another version."""
+
+import importlib
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from bayespp.engine.tasks import Outcome, Result, Task
+from bayespp.errors import BayesppError
+from bayespp.families.custom import Custom
+from bayespp.families.registry import user_families
+from bayespp.runtime import optional, thread_count
+from bayespp.version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_KILLS_WORKERS = (
+    "Its worker died each time that it ran, perhaps for lack of memory. Give workers more, or run "
+    "this group without a cluster."
+)
+
+
+def _distributed() -> ModuleType:
+    return optional("distributed", "A cluster", "'dask[distributed]'")
+
+
+def run_on_cluster(
+    client: "Client", tasks: Iterable[tuple[int, Task[Result]]]
+) -> Iterator[tuple[int, Outcome[Result]]]:
+    """Each numbered task's outcome, as it finishes."""
+    for answer in client.run(_guarded(None), on_error="ignore").values():
+        _refuse_on(answer)
+    running = _distributed().as_completed(loop=client.loop)
+    sent: dict[Future, tuple[int, Task[Result]]] = {}
+    suspects: list[tuple[int, Task[Result]]] = []
+
+    def finished(leaving: int) -> Iterator[tuple[int, Outcome[Result]]]:
+        while len(sent) > leaving:
+            future = next(running)
+            index, task = sent.pop(future)
+            if (outcome := _outcome(future)) is None:
+                suspects.append((index, task))
+            else:
+                yield index, outcome
+
+    for index, task in tasks:
+        future = _submit(client, task)
+        sent[future] = index, task
+        running.add(future)
+        yield from finished(leaving=2 * max(sum(client.nthreads().values()), 2) - 1)
+    yield from finished(leaving=0)
+    # Dask blames every task that a dying worker held, so each suspect gets a trial of its own.
+    for index, task in suspects:
+        yield index, _tried_alone(client, task)
+
+
+def _tried_alone(client: "Client", task: Task[Result]) -> Outcome[Result]:
+    if (outcome := _outcome(_submit(client, task))) is not None:
+        return outcome
+    if len(task) == 1:
+        return Outcome(task.failed(_KILLS_WORKERS), [])
+    first, second = (_tried_alone(client, half) for half in task.halves())
+    return Outcome(first.results + second.results, first.notes + second.notes)
+
+
+def _submit(client: "Client", task: Task[Result]) -> "Future":
+    import cloudpickle
+
+    call = partial(_on_worker, task, dict(user_families))
+    return client.submit(_guarded(cloudpickle.dumps(call)), pure=False)
+
+
+def _on_worker(task: Task[Result], families: dict[str, Custom]) -> Outcome[Result]:
+    user_families.update(families)  # a worker has not run the user's `add_family`
+    return task.outcome()
+
+
+def _outcome(future: "Future") -> Outcome | None:
+    """None if Dask gave the task up, because the workers that held it died."""
+    try:
+        answer = future.result()
+    except _distributed().KilledWorker:
+        return None
+    _refuse_on(answer)
+    return answer
+
+
+def _refuse_on(answer: object) -> None:
+    if isinstance(answer, str):
+        raise BayesppError(answer)
+
+
+def _guarded(pickled_call: bytes | None) -> Callable[[], object]:
+    """A function that makes the call on a worker, or returns text that says why it cannot.
+
+    It travels by value and names nothing of ours, so a worker of any version can run it.
+    """
+    ours = __version__
+
+    def bayespp_task() -> object:
+        try:
+            theirs = importlib.import_module("bayespp").__version__
+        except (ImportError, AttributeError):
+            return f"A worker does not have bayespp. Install version {ours} on every worker."
+        if theirs != ours:
+            return (
+                f"A worker has bayespp version {theirs}, and this process has {ours}. Results "
+                "could differ, so install the same version on every worker."
+            )
+        try:
+            call = None if pickled_call is None else pickle.loads(pickled_call)
+        except (ImportError, AttributeError) as error:
+            return (
+                f"A worker cannot find the model's code ({error}). Install its module on every "
+                "worker, or send it with `client.upload_file`."
+            )
+        return None if call is None else call()
+
+    return bayespp_task
+
+
+@contextmanager
+def cluster(workers: int | None, scheduler: str | None) -> Iterator["Client | None"]:
+    """A client of a new local cluster or of a running scheduler; with neither, None."""
+    if workers is None and scheduler is None:
+        yield None
+        return
+    distributed = _distributed()
+    if workers is None:
+        try:
+            client = distributed.Client(scheduler, timeout=20)
+        except (OSError, ValueError) as error:
+            raise BayesppError(
+                f"No Dask scheduler answers at {scheduler} ({error}). Check the address."
+            ) from error
+        with client:
+            yield client
+        return
+    import dask
+
+    with (
+        dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}),  # never fork JAX
+        distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=50,
+            env={
+                "BAYESPP_THREADS": str(max(thread_count() // workers, 1)),
+                "BAYESPP_PROGRESS": "0",
+            },
+        ) as local,
+        distributed.Client(local) as client,
+    ):
+        yield client

@@ -1,0 +1,363 @@
+"""A fitted model: what a method provides, and what users call."""
+
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.abilities import HasBands, HasCoefficients
+from bayespp.engine.context import Context, public_call
+from bayespp.engine.description import Description
+from bayespp.engine.issuing import Times, issue_times_for
+from bayespp.engine.preparing import prepare
+from bayespp.errors import BayesppWarning, SpecError, count, some, warn
+from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.matching import NOT_ISSUED, on_rows
+from bayespp.forecast.stack import stacked
+from bayespp.io.atomic import PathLike
+from bayespp.io.read import Source
+from bayespp.io.records import Record, Recorded, State, write_records
+from bayespp.table.history import History, merge_history
+from bayespp.table.roles import keys_of, run_and_valid_seconds
+from bayespp.version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+RowTable = Callable[["Fit", pd.DataFrame], pd.DataFrame]  # one row for each of the table's
+
+
+class Text(str):
+    """Text that a prompt or a notebook shows as it is."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Recorded, ABC):
+    """A fitted model, as `Model.fit` and `bayespp.load` give it.
+
+    For a method of your own, subclass it as a frozen dataclass and write `distribution`; and
+    `state`, if it is to be saved. `details` and `concerns` are optional.
+
+    Args:
+        model: the model that was fitted.
+        rows: how many rows were used. If this and `left_out` are not given, bayespp counts the
+            rows with and without an observation.
+        left_out: how many had a missing value.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.EMOS("obs ~ ens_mean").fit(bpp.simulate.temperature(days=100))
+        >>> fit.rows, str(fit.trained_until)
+        (100, '2020-04-09 00:00:00+00:00')
+    """
+
+    model: Description["Fit"]
+    rows: int = field(default=0, kw_only=True)
+    left_out: int = field(default=0, kw_only=True)
+    # The engine sets these, so that a method need not.
+    _last_observed: float = field(default=math.nan, init=False, repr=False)  # seconds since 1970
+    _history: History | None = field(default=None, init=False, repr=False)
+
+    @abstractmethod
+    def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Distribution:
+        """Forecast one group's rows. A method writes this; users call `predict`.
+
+        Args:
+            table: the rows, prepared as for `Model.fit_table` but in the order given. It may be
+                empty, and may lack the response.
+            context: to pass on to the `predict_within` of any fits within this one.
+
+        Returns:
+            A Forecast with one row for each, as from `Forecast.from_members`. It needs no keys.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> def distribution(self, table, context):
+            ...     location = bpp.numbers(table, "ens_mean") + self.bias
+            ...     return bpp.Forecast.from_parameters("normal", location, self.spread)
+        """
+
+    def state(self) -> State:
+        """Say what a model file must hold. A method writes this, and `Model.restore` to match.
+
+        Returns:
+            Values by name: numbers, text, times, arrays, Series, DataFrames, other fits, and
+            lists, tuples and dictionaries of them. The model and the row counts are saved anyway.
+
+        Example:
+            >>> def state(self):
+            ...     return {"bias": self.bias, "spread": self.spread}
+        """
+        raise SpecError(
+            f"{type(self).__name__} cannot be saved or checkpointed. Give it a method `state`, "
+            f"and {type(self.model).__name__} a method `restore`."
+        )
+
+    def details(self) -> Sequence[str]:
+        """Say what was learned. A method may write this.
+
+        Returns:
+            The lines that `summary` shows below its heading.
+
+        Example:
+            >>> def details(self):
+            ...     return [f"Bias {self.bias:.2f}"]
+        """
+        return []
+
+    def concerns(self) -> Sequence[BayesppWarning]:
+        """Say what looks wrong. A method may write this.
+
+        Returns:
+            Warnings, which `fit` gives and `summary` repeats. Those of many groups are merged.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> def concerns(self):
+            ...     return [bpp.DataWarning("Under 30 rows.")] if self.rows < 30 else []
+        """
+        return []
+
+    @property
+    def trained_until(self) -> pd.Timestamp | None:
+        """The valid time of the last observation in training; None if that is not known."""
+        if math.isnan(self._last_observed):
+            return None
+        return pd.Timestamp(self._last_observed, unit="s", tz="UTC")
+
+    @property
+    def kept_rows(self) -> pd.DataFrame:
+        """The training table, which a fit keeps if its model `learns_over_time`."""
+        if self._history is None:
+            raise SpecError(
+                f"{type(self.model).__name__} does not learn over time, so it keeps no history. "
+                "Fit it again, or wrap it in `Adaptive`."
+            )
+        return self._history.table
+
+    def predict(
+        self, data: Source, *, client: "Client | None" = None, **options: Times | None
+    ) -> Forecast:
+        """Forecast new rows.
+
+        Args:
+            data: a DataFrame, an xarray Dataset or a path. The response is not needed, but a
+                model that learns over time uses the observations that precede each run.
+            client: a Dask client, to share out the groups of `by`.
+            **options: `issue_times` for a Blend: one or several; by default the latest run's.
+
+        Returns:
+            One distribution for each row, in order. With members in rows, one for each case; for
+            a Blend, one for each station, issue time and later valid time.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> data = bpp.simulate.temperature(days=100)
+            >>> bpp.EMOS("obs ~ ens_mean").fit(data[:90]).predict(data[90:])
+            <Forecast of 10 rows, 0 missing>
+        """
+        with public_call():
+            return self._predict_prepared(self._prepared(data), client, options)
+
+    def predict_within(self, table: pd.DataFrame, context: Context) -> Forecast:
+        """Forecast on behalf of a fit that holds this one. This model's own `by` applies.
+
+        Args:
+            table: the table that the outer fit's `distribution` got, or some of its rows.
+            context: the one that it got.
+
+        Returns:
+            One distribution for each row, in order.
+
+        Example:
+            >>> def distribution(self, table, context):
+            ...     return self.base.predict_within(table, context)
+        """
+        if self.model._keeps_rows or context.issue_times is not None:
+            return self._forecast(table, context)
+        runs = np.unique(run_and_valid_seconds(table)[0])
+        keys = keys_of(table, self.model._naming.by)
+        if not len(runs):
+            return Forecast.from_members(np.empty((0, 1)), keys)
+        forecast = on_rows(self._forecast(table, replace(context, issue_times=runs)), keys)
+        unmatched = int((forecast._stack.reasons == NOT_ISSUED).sum())
+        warn(f"the forecast is missing, because {NOT_ISSUED}.", rows=unmatched)
+        return forecast
+
+    def coefficients(self, data: Source, quantile: float | None = None) -> pd.DataFrame:
+        """Give each row's regression coefficients.
+
+        Args:
+            data: the rows, as for `predict`.
+            quantile: for EMOS, this point of their uncertainty: 0.025 and 0.975 make a band.
+
+        Returns:
+            One column a coefficient: the location's, then the log scale's, in formula order.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> data = bpp.simulate.temperature(days=100)
+            >>> list(bpp.EMOS("obs ~ ens_mean").fit(data).coefficients(data))
+            ['intercept', 'ens_mean', 'log_scale:intercept']
+        """
+
+        def quantiles(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+            if not isinstance(fit, HasBands) or quantile is None or not 0 < quantile < 1:
+                raise SpecError("`quantile` is for EMOS fits, and lies between 0 and 1.")
+            return fit._coefficient_quantiles(table, quantile)
+
+        with public_call():
+            table = self._prepared(data)
+            found = self._by_row(coefficients_of if quantile is None else quantiles, table)
+            return found.set_axis(table.index)
+
+    def update(
+        self, data: Source, *, client: "Client | None" = None, checkpoint: PathLike | None = None
+    ) -> "Fit":
+        """Add rows to a model that learns over time.
+
+        Args:
+            data: new rows, which replace old ones with the same keys; or observations alone.
+            client: a Dask client, as for `Model.fit`.
+            checkpoint: a folder, as for `Model.fit`.
+
+        Returns:
+            A new fit: the same as from the old and new rows together.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> data = bpp.simulate.temperature(days=100)
+            >>> bpp.SlidingWindow("obs ~ ens_mean").fit(data[:90]).update(data[90:]).rows
+            100
+        """
+        model = self.model
+        old = self.kept_rows
+        with public_call():
+            table = merge_history(
+                old, self._prepared(data), model.response_column, model._naming.by
+            )
+            return model.fit_within(table, Context(client=client, checkpoint=checkpoint))
+
+    def summary(self) -> str:
+        """Describe the fit.
+
+        Returns:
+            Text for reading: the model, its rows, what it learned, and any warnings.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> bpp.Climatology("obs").fit(bpp.simulate.temperature(days=100)).summary()
+            Climatology: obs
+            100 rows used, 0 left out for missing values
+        """
+        lines = [
+            f"{type(self.model).__name__}: {self.model._subject}",
+            f"{count(self.rows, 'row')} used, {self.left_out:,} left out for missing values",
+        ]
+        if self.model.members:
+            lines.append(f"Members: {some(self.model.members, 60)}")
+        lines += self.details()
+        lines += [f"Warning: {concern}" for concern in self.concerns()]
+        return Text("\n".join(lines))
+
+    def save(self, path: PathLike) -> None:
+        """Write a model file, which `bayespp.load` opens.
+
+        Args:
+            path: the file, usually ending in `.bpp`. An old one is replaced whole or not at all.
+
+        Example:
+            >>> import bayespp as bpp, tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     bpp.Climatology("obs").fit(bpp.simulate.temperature()).save(f"{folder}/m.bpp")
+        """
+        write_records(path, self)
+
+    def __repr__(self) -> str:
+        name = type(self.model).__name__
+        return f"<{name} fit of {self.model.response_column} on {self.rows:,} rows>"
+
+    def _prepared(self, data: Source) -> pd.DataFrame:
+        return prepare(data, self.model).table
+
+    def _as_seen(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A prepared table as this fit's `distribution` gets it."""
+        return self.model._with_statistics(table)
+
+    def _predict_prepared(
+        self, table: pd.DataFrame, client: "Client | None", options: Mapping[str, Times | None]
+    ) -> Forecast:
+        context = Context(client=client, issue_times=issue_times_for(self.model, table, options))
+        provenance = {
+            "response": self.model.response_column,
+            "source": f"bayespp {__version__}",
+            "model": json.dumps(self.model.to_spec(), default=repr),
+            "training_rows": str(self.rows),
+        }
+        if units := next(filter(None, (inner.units for inner in self.model._tree())), None):
+            provenance["units"] = units
+        return replace(self._forecast(table, context), provenance=provenance)
+
+    def _forecast(self, table: pd.DataFrame, context: Context) -> Forecast:
+        found = self.distribution(self._as_seen(table), context)
+        naming = self.model._naming
+        if isinstance(found, Forecast) and not self.model._keeps_rows:
+            return replace(found, _naming=naming)
+        if not isinstance(found, Forecast | Distribution) or len(found) != len(table):
+            raise SpecError(
+                f"`distribution` of {type(self).__name__} must return a Forecast of "
+                f"{count(len(table), 'row')}, not {repr(found)[:100]}. Give NaN for a row that has "
+                "no forecast."
+            )
+        stack = found._stack if isinstance(found, Forecast) else stacked(found)
+        return Forecast(stack, keys_of(table, naming.by), _naming=naming)
+
+    def _by_row(self, compute: RowTable, table: pd.DataFrame) -> pd.DataFrame:
+        """`compute`, for each row from its own group's fit."""
+        return compute(self, self._as_seen(table))
+
+    def _each(self) -> Sequence["Fit"]:
+        """The groups' own fits; or this one, if there are no groups."""
+        return [self]
+
+    def _complete(
+        self, rows: int, left_out: int, last_observed: float, history: History | None
+    ) -> Self:
+        """Record what the engine knows of the training, while the fit is still new."""
+        known = {"_last_observed": last_observed, "_history": history}
+        if not self.rows + self.left_out:
+            known |= {"rows": rows, "left_out": left_out}
+        for name, value in known.items():
+            object.__setattr__(self, name, value)
+        return self
+
+    def _record(self) -> Record:
+        fields = {
+            "model": self.model,
+            "rows": self.rows,
+            "left_out": self.left_out,
+            "last_observed": self._last_observed,
+            "history": None if self._history is None else self._history._asdict(),
+            "state": self.state(),
+        }
+        return Record("fit", fields)
+
+
+def coefficients_of(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    if not isinstance(fit, HasCoefficients):
+        raise SpecError(f"{type(fit.model).__name__} has no regression coefficients.")
+    return fit._coefficients(table)
+
+
+def warn_of(concerns: Sequence[BayesppWarning]) -> None:
+    for concern in concerns:
+        warn(str(concern), type(concern))

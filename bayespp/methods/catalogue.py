@@ -1,0 +1,22 @@
+"""Every built-in kind. Importing this makes them all known to specs and model files."""
+
+from bayespp.engine.context import Context
+from bayespp.engine.fit import Fit
+from bayespp.engine.loading import load
+from bayespp.engine.model import Model, from_spec
+from bayespp.methods.adaptive.adaptive import Adaptive
+from bayespp.methods.adaptive.sliding_window import SlidingWindow
+from bayespp.methods.blend.blend import Blend
+from bayespp.methods.combination import Combination
+from bayespp.methods.forests.forest import DistributionalForest, MOSForest
+from bayespp.methods.forests.quantile_forest import QuantileForest
+from bayespp.methods.forests.tree import DistributionalTree, MOSTree
+from bayespp.methods.references import Climatology, RawEnsemble
+from bayespp.methods.regression.boosting import Boosting
+from bayespp.methods.regression.emos import EMOS
+
+__all__ = [
+    "EMOS", "Adaptive", "Blend", "Boosting", "Climatology", "Combination", "Context",
+    "DistributionalForest", "DistributionalTree", "Fit", "MOSForest", "MOSTree", "Model",
+    "QuantileForest", "RawEnsemble", "SlidingWindow", "from_spec", "load",
+]  # fmt: skip

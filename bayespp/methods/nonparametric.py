@@ -1,0 +1,58 @@
+"""What the methods without a family share."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.fields import Names
+from bayespp.engine.model import Model
+from bayespp.errors import DataError, SpecError
+from bayespp.forecast.bounds import looks_like_rain
+from bayespp.methods.predictors import predictor_names
+from bayespp.table.columns import in_rows, numbers
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nonparametric(Model):
+    """A method that learns quantiles from predictors.
+
+    Args:
+        predictors: names or globs. By default all columns but the response, the role, `by` and
+            member columns, and those that hold dates.
+        exclude: names or globs that are never predictors.
+        lower: the least possible value. By default 0, if at least 5 % of the observations are
+            exactly 0 and none is negative.
+        upper: the greatest possible value.
+    """
+
+    predictors: Names | None = None
+    exclude: Names | None = None
+    lower: float | None = None
+    upper: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise SpecError(f"`lower` ({self.lower}) must be below `upper` ({self.upper}).")
+
+    def _predictor_names(self, table: pd.DataFrame) -> list[str]:
+        return predictor_names(self, table, self.predictors, self.exclude)
+
+    def _bounds(self, observed: np.ndarray, may_be_negative: bool = False) -> tuple[float, float]:
+        lower = self.lower
+        if lower is None:
+            lower = 0.0 if not may_be_negative and looks_like_rain(observed) else -math.inf
+        return lower, math.inf if self.upper is None else self.upper
+
+    def _observations(self, table: pd.DataFrame) -> np.ndarray:
+        y = numbers(table, self.response_column)
+        low, high = self._bounds(y, may_be_negative=True)
+        if (outside := (y < low) | (y > high)).any():
+            raise DataError(
+                f"`{self.response_column}` is outside its bounds ({low:g} to {high:g}) "
+                f"{in_rows(table.index, outside)}, for example {y[outside][0]:g}. "
+                "Correct those values or set them to missing."
+            )
+        return y

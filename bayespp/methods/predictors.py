@@ -1,0 +1,24 @@
+"""The columns that a model with `predictors` and `exclude` may use."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from bayespp.engine.model import Model
+from bayespp.table.members import member_columns
+from bayespp.table.predictors import choose_predictors
+from bayespp.table.roles import ROLES
+
+
+def predictor_names(
+    model: Model,
+    table: pd.DataFrame,
+    patterns: Sequence[str] | None,
+    exclude: Sequence[str] | None,
+    used: Sequence[str] = (),
+) -> list[str]:
+    """By default all columns but the `used` ones and those of roles, groups and members."""
+    reserved = [*used, *ROLES, *model._naming.by]
+    reserved += [name for names in model._naming.roles.values() for name in names]
+    reserved += member_columns(table, model.members) if model.members else []
+    return choose_predictors(table, patterns, exclude or (), model.response_column, reserved)

@@ -1,0 +1,16 @@
+"""For the figures that show one method's fit."""
+
+from typing import TypeVar
+
+from bayespp.engine.fit import Fit
+from bayespp.errors import SpecError
+
+FitType = TypeVar("FitType", bound=Fit)
+
+
+def only_fit(fit: Fit, cls: type[FitType], wanted: str) -> FitType:
+    """The fit, or that of its single group, if it is of the class."""
+    each = fit._each() if isinstance(fit, Fit) else []
+    if len(each) != 1 or not isinstance(each[0], cls):
+        raise SpecError(f"This needs the fit of {wanted}. With `by`, use `fit.group(...)`.")
+    return each[0]

@@ -1,0 +1,24 @@
+"""The parts of a report."""
+
+import base64
+import io
+from typing import NamedTuple
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+
+class Item(NamedTuple):
+    """A picture or a table, with its caption."""
+
+    caption: str
+    image: str = ""  # a PNG in base 64
+    width: int = 0  # in the page's pixels
+    table: pd.DataFrame | None = None
+
+
+def picture(caption: str, figure: Figure) -> Item:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    image = base64.b64encode(buffer.getvalue()).decode()
+    return Item(caption, image, round(figure.get_figwidth() * 88))

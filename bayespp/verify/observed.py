@@ -1,0 +1,35 @@
+"""The observations that belong to a Forecast."""
+
+import numpy as np
+
+from bayespp.engine.preparing import prepare_like
+from bayespp.forecast.forecast import Forecast
+from bayespp.io.read import Source
+from bayespp.table.columns import numbers
+from bayespp.table.join import matched, observation_key
+
+
+def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
+    """Find each row's observation, by station and valid time.
+
+    Where those do not tell observations apart, the `by` columns of the forecast's model do.
+
+    Args:
+        forecast: a Forecast whose keys have `valid_time`.
+        data: a table with the observations. It is read with the `roles` of the forecast's model.
+        response: the observed column.
+
+    Returns:
+        One value for each row of the forecast; NaN where there is none.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> data = bpp.simulate.temperature(days=60)
+        >>> forecast = bpp.Climatology("obs").fit(data).predict(data[-2:])
+        >>> bpp.verify.observations(forecast, data, "obs").tolist() == data.obs[-2:].tolist()
+        True
+    """
+    table = prepare_like(data, forecast._naming)
+    key = observation_key(forecast.keys, table, forecast._naming.by, response)
+    observed = table[key].assign(_y=numbers(table, response)).drop_duplicates()
+    return matched(forecast.keys, observed, ["_y"], key)["_y"].to_numpy()
