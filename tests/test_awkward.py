@@ -179,8 +179,10 @@ def test_members_are_those_of_training_and_never_the_response():
 def test_missing_codes_in_a_dataframe(model):
     with pytest.warns(bpp.DataWarning, match="`cape` is -9999"):
         model.fit(RAIN.assign(cape=RAIN.cape.mask(RAIN.index == 3, -9999)))
-    with pytest.raises(bpp.DataError, match="fill value"):
-        model.fit(RAIN.assign(cape=RAIN.cape.mask(RAIN.index == 3, 9.96921e36)))
+    filled, gappy = (
+        RAIN.assign(cape=RAIN.cape.mask(RAIN.index == 3, v)) for v in (9.96921e36, None)
+    )
+    assert model.fit(filled).summary() == model.fit(gappy).summary()
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ class Model(Description[Fit]):
         for model in self._tree():
             check_fields(model)  # a user's `__post_init__` may not have passed the call on
         if isinstance(data, str | os.PathLike) and os.path.isdir(data):
-            data = Archive(data, {"roles": self._naming.roles})
+            data = Archive(data, {"roles": self._naming.roles, "by": self._naming.by})
         with public_call():
             if isinstance(data, Archive):
                 if self.by and (selections := data.partitions(self.by, groups_a_task(self))):

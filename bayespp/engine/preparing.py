@@ -35,7 +35,7 @@ def prepare(data: Source, *models: Description) -> Prepared:
     """Read and arrange a table for some models and all those within them. Safe to repeat."""
     every = [inner for model in models for inner in model._tree()]
     naming = Naming.merged(model._naming for model in models)
-    given = as_table(data, naming.roles)
+    given = as_table(data, naming.roles, naming.by)
     table = _standard(given, naming, every)
     for role, names in naming.roles.items():
         if role not in table:
@@ -51,7 +51,7 @@ def prepare(data: Source, *models: Description) -> Prepared:
 
 def prepare_like(data: Source, naming: Naming) -> pd.DataFrame:
     """For a call that has a Forecast in place of its model."""
-    return _standard(as_table(data, naming.roles), naming, ())
+    return _standard(as_table(data, naming.roles, naming.by), naming, ())
 
 
 def _standard(table: pd.DataFrame, naming: Naming, models: Sequence[Description]) -> pd.DataFrame:

@@ -18,13 +18,14 @@ from bayespp.io.netcdf import dataset_table
 from bayespp.table.columns import (
     equals_any,
     factorise,
-    is_netcdf_fill,
     lookup,
     warn_of_missing_codes,
 )
 from bayespp.table.join import join_observations
-from bayespp.table.roles import ROLES, TIMES, Roles, complete_times, drop_repeats, name_roles
-from bayespp.table.times import holds_times
+from bayespp.table.plain import from_arrow, is_foreign_table, plain_table
+from bayespp.table.repeats import without_repeated_forecasts
+from bayespp.table.roles import ROLES, Roles, aliases, complete_times, name_roles
+from bayespp.table.units import declare, declared_units
 
 if TYPE_CHECKING:
     import xarray
@@ -80,24 +81,21 @@ def read(
     return result
 
 
-def as_table(data: Source, roles: Roles | None = None) -> pd.DataFrame:
-    """What `fit` and `predict` were given, as a DataFrame. The caller's own is not changed."""
+def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -> pd.DataFrame:
+    """What a public call was given, as a plain DataFrame. The caller's own is not changed.
+
+    In a file, the columns `by` may tell apart rows with the same station and times.
+    """
+    if is_foreign_table(data):
+        data = from_arrow(data)
     if not isinstance(data, pd.DataFrame):
-        return read(data, roles=roles)
-    if indexed := [name for name in data.index.names if name in ROLES and name not in data]:
+        return read_all(data, {"roles": roles, "by": by})
+    names = {*ROLES, *(name for own in aliases(roles).values() for name in own), *by}
+    if indexed := [name for name in data.index.names if name in names and name not in data]:
         data = data.assign(**{name: data.index.get_level_values(name) for name in indexed})
     if any(data.index.names):
         data = data.rename_axis([None] * data.index.nlevels)
-    return _with_text_names(data)
-
-
-def _with_text_names(table: pd.DataFrame) -> pd.DataFrame:
-    if not all(type(name) is str for name in table.columns):
-        table = table.rename(columns=str)
-    if table.columns.has_duplicates:
-        twice = table.columns[table.columns.duplicated()]
-        raise DataError(f"More than one column is called {some(twice)}. Rename or drop one.")
-    return table
+    return plain_table(data)
 
 
 def parquet_parts(folder: Path) -> list[tuple[Path, dict[str, str]]]:
@@ -152,7 +150,7 @@ def read_parts(
             ) from error
         if tables:
             table = table.rename(columns=lambda name: lookup(tables[0].columns, name) or name)
-        for name, unit in table.attrs.get("units", {}).items():
+        for name, unit in declared_units(table).items():
             if units.setdefault(name, unit) != unit:
                 raise DataError(
                     f"`{name}` is in {units[name]} in one file and {unit} in another. Convert one."
@@ -164,16 +162,8 @@ def read_parts(
     if uneven := set().union(*tables) - set(tables[0]).intersection(*tables):
         warn(f"Not every file has {some(sorted(uneven))}; the values are missing for the others.")
     table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
-    if all(role in table for role in TIMES):
-        key = [role for role in ROLES if role in table]
-        if "station" not in table:  # the station may go by another name
-            key += [
-                n
-                for n, v in table.items()
-                if n not in key and v.dtype.kind == "O" and not holds_times(v)
-            ]
-        table = drop_repeats(table, key).reset_index(drop=True)
-    table.attrs = {"units": units} if units else {}
+    table = without_repeated_forecasts(table, options.get("by", ())).reset_index(drop=True)
+    declare(table, units)
     return table
 
 
@@ -181,18 +171,17 @@ def _read_one(source: Source, keys: dict[str, str], options: Mapping[str, Any]) 
     separator = None
     if isinstance(source, Path):
         table, separator = read_file(source, options)
-    elif isinstance(source, pd.DataFrame):
-        table = as_table(source)
+    elif isinstance(source, pd.DataFrame) or is_foreign_table(source):
+        table = as_table(source, options.get("roles"))
     elif hasattr(source, "data_vars"):
         table = dataset_table(source, options.get("roles"))
     else:
         raise DataError(
-            f"Expected a DataFrame, an xarray Dataset or a path, not {type(source).__name__}."
+            "Expected a table of pandas, Polars or Arrow, an xarray Dataset or a path, not "
+            f"{type(source).__module__}.{type(source).__name__}."
         )
     roles, codes = options.get("roles"), options.get("missing", ())
-    table = name_roles(
-        _with_text_names(table.rename(columns=lambda name: str(name).strip())), roles
-    )
+    table = name_roles(plain_table(table.rename(columns=lambda name: str(name).strip())), roles)
     if separator is not None:
         blanks = [code.lower() for code in codes if isinstance(code, str)]
         table = typed(table, separator, options.get("decimal"), blanks)
@@ -202,7 +191,7 @@ def _read_one(source: Source, keys: dict[str, str], options: Mapping[str, Any]) 
         ).items():
             table[name] = value.iloc[0]
         table = _in_written_order(table, source, roles)
-    return complete_times(_cleaned(table, codes), options.get("time_format"))
+    return complete_times(_cleaned(plain_table(table), codes), options.get("time_format"))
 
 
 def _in_written_order(table: pd.DataFrame, source: Source, roles: Roles | None) -> pd.DataFrame:
@@ -226,7 +215,7 @@ def _cleaned(table: pd.DataFrame, codes: Sequence[float | str]) -> pd.DataFrame:
                 table[name] = np.array([*levels, None], dtype=object)[positions]
         elif values.dtype.kind in "if" and name not in ROLES:
             array = values.to_numpy(dtype=float, na_value=np.nan)
-            if (gone := is_netcdf_fill(array) | equals_any(array, declared)).any():
+            if (gone := equals_any(array, declared)).any():
                 table[name] = array = np.where(gone, np.nan, array)
             warn_of_missing_codes(array, name)
     return table

@@ -16,7 +16,7 @@ import pandas as pd
 
 from bayespp.errors import BayesppError, ModelFileError, SpecError
 from bayespp.io.atomic import PathLike, replacing
-from bayespp.io.values import Decoder, Encoder, Json
+from bayespp.io.encoding import Decoder, Encoder, Json
 from bayespp.version import __version__
 
 FORMAT_VERSION = 2

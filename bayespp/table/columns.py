@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from bayespp.arrays import positions_by_code
 from bayespp.errors import DataError, count, some, suggest, warn
+from bayespp.table.plain import plain_floats
 
 UNSEEN = -2
+_TWINS = {"True": "1", "False": "0", "1": "True", "0": "False"}  # files differ in which they hold
 _SUSPECT_CODES = (-9999.0, -999.0, -99999.0, -999.9, -9999.9)
 
 
@@ -76,10 +78,6 @@ def is_factor(values: pd.Series) -> bool:
     return True
 
 
-def is_netcdf_fill(values: np.ndarray) -> np.ndarray:
-    return (values > 9.969e36) & (values < 9.971e36)
-
-
 def equals_any(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     """In single precision, since files may hold either width."""
     if not codes:
@@ -111,16 +109,11 @@ def as_numbers(values: pd.Series) -> np.ndarray:
                 "with `missing`, or, if the values are labels, make the column categorical."
             )
         values = converted
-    result = values.to_numpy(dtype=float, na_value=np.nan)
+    result = values.to_numpy() if values.dtype == float else plain_floats(values)
     if (infinite := np.isinf(result)).any():
         raise DataError(
             f"`{values.name}` is infinite {in_rows(values.index, infinite)}. "
             "Correct those values or set them to missing."
-        )
-    if (fill := is_netcdf_fill(result)).any():
-        raise DataError(
-            f"`{values.name}` holds NetCDF's fill value {in_rows(values.index, fill)}. "
-            "Pass the table through `bayespp.read`, which makes it missing."
         )
     warn_of_missing_codes(result, values.name)
     return result
@@ -188,6 +181,9 @@ def encode(values: pd.Series, levels: Sequence[str]) -> np.ndarray:
     codes, present = factorise(values)
     warn_of_lost_zeros(present, levels)
     position = {level: code for code, level in enumerate(levels)}
+    position = {
+        _TWINS[level]: code for level, code in position.items() if level in _TWINS
+    } | position
     return np.array([*(position.get(level, UNSEEN) for level in present), -1])[codes]
 
 

@@ -7,7 +7,9 @@ import pandas as pd
 
 from bayespp.errors import DataError, collecting, count, some, warn
 from bayespp.table.columns import column, factorise, lookup, warn_of_lost_zeros
-from bayespp.table.roles import ROLES, drop_repeats, row_keys
+from bayespp.table.repeats import drop_repeats
+from bayespp.table.roles import ROLES, row_keys
+from bayespp.table.units import declare, declared_units
 
 _KELVIN = 273.15
 
@@ -90,11 +92,11 @@ def join_observations(
             f"`{clash[0]}_obs`: use that name for the response."
         )
     for name in names:
-        _check_kelvins(forecasts, found[name])
+        if name not in declared_units(observations) or not declared_units(forecasts):
+            _check_kelvins(forecasts, found[name])
     result = pd.concat([forecasts, found.rename(columns=new_names)], axis=1)
-    own = observations.attrs.get("units", {})
-    units = forecasts.attrs.get("units", {}) | {new_names[n]: own[n] for n in names if n in own}
-    result.attrs = {"units": units} if units else {}
+    own = {new_names[n]: unit for n, unit in declared_units(observations).items() if n in new_names}
+    declare(result, declared_units(forecasts) | own)
     return result
 
 

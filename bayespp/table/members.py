@@ -7,7 +7,8 @@ import pandas as pd
 
 from bayespp.errors import DataError, some, warn
 from bayespp.table.columns import factorise, in_rows, lookup, matching, numbers
-from bayespp.table.roles import ROLES, drop_repeats
+from bayespp.table.repeats import drop_repeats
+from bayespp.table.roles import ROLES
 
 STATISTICS = ("ens_mean", "ens_sd", "ens_min", "ens_max")
 

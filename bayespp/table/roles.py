@@ -1,17 +1,20 @@
 """The role columns: which station, run, time, model and member a row belongs to."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, SpecError, suggest, warn
+from bayespp.errors import DataError, SpecError, suggest
 from bayespp.table.columns import as_numbers, factorise, in_rows, lookup
-from bayespp.table.times import HOUR, to_seconds, to_utc
+from bayespp.table.times import HOUR, to_seconds, to_utc, whole_seconds
 
 TIMES = ("init_time", "valid_time", "lead_hours")
 ROLES = ("station", *TIMES, "model", "member")
+
+_DURATION = re.compile(r"\d+ days?,? \d+:\d\d:\d\d|\d+ days?|\d+:\d\d:\d\d|P[\dDTHMS]+")
 
 Roles = Mapping[str, str | Sequence[str]]
 
@@ -68,19 +71,16 @@ def with_aliases(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
 
 
 def complete_times(table: pd.DataFrame, time_format: str | None = None) -> pd.DataFrame:
-    """Parse the time columns, and derive the third from any two."""
+    """Parse the time columns, to whole seconds, and derive the third from any two."""
     table = table.copy(deep=False)
     for role in "init_time", "valid_time":
         if role in table:
-            table[role] = to_utc(table[role], time_format)
-    if "lead_hours" in table and not pd.api.types.is_numeric_dtype(table["lead_hours"]):
-        lead = table["lead_hours"]
-        is_duration = pd.api.types.is_timedelta64_dtype(lead)
-        table["lead_hours"] = _whole(lead / pd.Timedelta(hours=1) if is_duration else lead)
+            table[role] = whole_seconds(to_utc(table[role], time_format))
+    if "lead_hours" in table and table["lead_hours"].dtype != np.int64:
+        table["lead_hours"] = _hours(table["lead_hours"])
     absent = [role for role in TIMES if role not in table]
     if absent == ["lead_hours"]:
-        elapsed = table["valid_time"] - table["init_time"]
-        table["lead_hours"] = _whole((elapsed / pd.Timedelta(hours=1)).rename("lead_hours"))
+        table["lead_hours"] = _hours(table["valid_time"] - table["init_time"])
     elif len(absent) == 1:
         lead = pd.to_timedelta(np.round(as_numbers(table["lead_hours"]) * HOUR), unit="s")
         known, sign = ("init_time", 1) if absent == ["valid_time"] else ("valid_time", -1)
@@ -88,8 +88,12 @@ def complete_times(table: pd.DataFrame, time_format: str | None = None) -> pd.Da
     return table
 
 
-def _whole(values: pd.Series) -> np.ndarray:
-    hours = as_numbers(values)
+def _hours(lead: pd.Series) -> np.ndarray:
+    """From numbers, durations, or durations as pandas writes them; whole numbers if all are."""
+    if lead.dtype.kind == "O" and all(_DURATION.fullmatch(str(v)) for v in lead.dropna().unique()):
+        lead = pd.to_timedelta(lead.astype(object))
+    hours = as_numbers(lead / pd.Timedelta(hours=1) if lead.dtype.kind == "m" else lead)
+    hours = np.rint(hours * HOUR) / HOUR
     return hours.astype(np.int64) if np.all(hours == np.round(hours)) else hours
 
 
@@ -146,21 +150,3 @@ def row_keys(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
         pd.util.hash_pandas_object(pd.DataFrame(parts), index=False) if parts else [0] * len(table)
     )
     return pd.Index(np.asarray(hashes))
-
-
-def drop_repeats(table: pd.DataFrame, key: Sequence[str]) -> pd.DataFrame:
-    """Drop exact repeats of a key with a warning, and refuse rows that disagree."""
-    shared = table.duplicated(list(key), keep=False).to_numpy()
-    if not shared.any():
-        return table
-    repeat = np.zeros(len(table), dtype=bool)
-    repeat[shared] = table[shared].duplicated().to_numpy()
-    table = table[~repeat]
-    if (conflict := table.duplicated(list(key), keep=False).to_numpy()).any():
-        example = ", ".join(f"{name} {table[name][conflict].iloc[0]}" for name in key)
-        raise DataError(
-            f"Duplicate keys have conflicting values {in_rows(table.index, conflict)}, first for "
-            f"{example}. Keep one row of each, or name the column that tells them apart in `roles`."
-        )
-    warn("exact duplicates of other rows were dropped.", rows=int(repeat.sum()))
-    return table

@@ -34,6 +34,8 @@ def to_utc(values: pd.Series, time_format: str | None = None) -> pd.Series:
         return values
     if pd.api.types.is_datetime64_any_dtype(values):
         return pd.to_datetime(values, utc=True).astype(UTC)
+    if values.dtype.kind == "f" and time_format != "excel":
+        values = values.where(values.abs() < 1e9, values.round())  # Unix seconds
     codes, distinct = pd.factorize(values)
     texts = pd.Series([label(value) for value in distinct], dtype=object)
     parsed = _parse(texts, time_format, str(values.name)).astype(UTC)
@@ -45,6 +47,12 @@ def to_utc(values: pd.Series, time_format: str | None = None) -> pd.Series:
             "give `time_format`: a pattern such as '%d/%m/%y %H:%M', or 'unix' or 'excel'."
         )
     return result
+
+
+def whole_seconds(times: pd.Series) -> pd.Series:
+    """Times that passed through floating point lie a hair off, and would miss their partners."""
+    microseconds = times.array.asi8[times.notna().to_numpy()]
+    return times.dt.round("s").astype(UTC) if (microseconds % 10**6).any() else times
 
 
 def _parse(texts: pd.Series, time_format: str | None, name: str) -> pd.Series:

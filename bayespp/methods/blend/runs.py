@@ -8,7 +8,8 @@ import pandas as pd
 
 from bayespp.errors import DataError
 from bayespp.table.columns import factorise, in_rows
-from bayespp.table.roles import drop_repeats, run_and_valid_seconds
+from bayespp.table.repeats import drop_repeats
+from bayespp.table.roles import run_and_valid_seconds
 from bayespp.table.times import HOUR
 
 

@@ -1,0 +1,149 @@
+"""Declared units, and conversions between them by UDUNITS. An unknown unit is never guessed."""
+
+import re
+from collections.abc import Mapping
+from functools import cache
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError
+from bayespp.table.decimals import as_decimals
+
+if TYPE_CHECKING:
+    from cf_units import Unit
+
+# Forecasters' spellings that UDUNITS does not know, or reads as something else.
+_SPELLINGS = {
+    r"(deg(rees?)?|°|º)?[ _]?c(elsius)?": "degC",
+    r"(deg(rees?)?|°|º)?[ _]?f(ahrenheit)?": "degF",
+    r"(deg(rees?)?|°|º)[ _]?k(elvin)?": "K",
+    r"mph|mp/h": "mi/h",
+    r"kph|kmh": "km/h",
+    r"kn|kts": "knot",
+    r"mb": "mbar",
+    r"\(0 ?- ?1\)|fraction": "1",
+}
+_HOURS = {
+    r"s|secs?|seconds?": 1 / 3600,
+    r"mins?|minutes?": 1 / 60,
+    r"h|hrs?|hours?": 1.0,
+    r"d|days?": 24.0,
+    r"weeks?": 168.0,
+    r"ms|milliseconds?": 1 / 3.6e6,
+    r"us|microseconds?": 1 / 3.6e9,
+    r"ns|nanoseconds?": 1 / 3.6e12,
+}
+_DIFFERENCE = re.compile(
+    r"(?i)(^|[^a-z])(sd|std|stdev|stddev|spread|sprd|sigma|scale|anom(aly)?|diff(erence)?|delta|"
+    r"error|err|bias|range|depression)($|[^a-z])"
+)
+_COLDEST_KELVINS = 100.0
+
+
+class Declared(str):
+    """A unit, which remembers the values that it was declared for.
+
+    pandas keeps `attrs` when a user converts a column by hand. The values then tell.
+    """
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, unit: str, values: np.ndarray) -> Self:
+        declared = cls(unit)
+        declared.low = float(np.fmin.reduce(values, initial=np.inf))
+        declared.high = float(np.fmax.reduce(values, initial=-np.inf))
+        return declared
+
+    def is_stale(self, values: np.ndarray) -> bool:
+        width = self.high - self.low
+        known = values[~np.isnan(values)]
+        if not len(known) or not width > 0:
+            return False
+        has_moved = not self.low - width <= np.median(known) <= self.high + width
+        return has_moved or np.abs(known).max() > 20 * max(abs(self.low), abs(self.high))
+
+
+def declare(table: pd.DataFrame, units: Mapping[str, str]) -> None:
+    """Record the units of a table's columns of numbers in `attrs["units"]`."""
+    table.attrs = {}
+    found = {
+        name: Declared.of(str(unit).strip(), table[name].to_numpy(float))
+        for name, unit in units.items()
+        if name in table and table[name].dtype.kind in "fiu" and str(unit).strip()
+    }
+    table.attrs = {"units": found} if found else {}
+
+
+def declared_units(table: pd.DataFrame) -> dict[str, str]:
+    """Those of the columns that the table still has, and whose values still suit them."""
+    units = table.attrs.get("units")
+    if not isinstance(units, Mapping):
+        return {}
+    bare = table.copy(deep=False)
+    bare.attrs = {}
+    return {
+        name: str(unit)
+        for name, unit in units.items()
+        if name in bare and bare[name].dtype.kind in "fiu"
+        if still_holds(unit, bare[name].to_numpy(float))
+    }
+
+
+def still_holds(unit: object, values: np.ndarray) -> bool:
+    if isinstance(unit, Declared):
+        return not unit.is_stale(values)
+    return isinstance(unit, str) and bool(unit.strip())
+
+
+@cache
+def _parsed(text: str) -> "Unit | None":
+    import cf_units
+
+    text = text.strip()
+    text = next((u for s, u in _SPELLINGS.items() if re.fullmatch(s, text, re.IGNORECASE)), text)
+    if re.search(r"/\s*\d", text):  # UDUNITS reads mm/6h as mm / 6 × h
+        return None
+    try:
+        with cf_units.suppress_errors():
+            unit = cf_units.Unit(text)
+    except ValueError:
+        return None
+    return unit if unit.is_udunits() else None
+
+
+def same_unit(first: str, second: str) -> bool:
+    if first.strip() == second.strip():
+        return True
+    return _parsed(first) is not None and _parsed(first) == _parsed(second)
+
+
+def convert(values: np.ndarray, unit: str, wanted: str, name: str) -> np.ndarray:
+    """`name` is the column's, which also tells a spread in degrees from a temperature."""
+    if same_unit(unit, wanted):
+        return values
+    source = _parsed(unit)
+    target = _parsed(wanted)
+    if source is None or target is None or not source.is_convertible(target):
+        raise DataError(
+            f"`{name}` is in {unit}, which cannot be converted to {wanted}. Convert it yourself "
+            f"and declare that, with `read(..., units={{'{name}': '{wanted}'}})` or `--units`."
+        )
+    zero, one = source.convert(np.array([0.0, 1.0]), target)
+    factor = float(f"{one - zero:.12g}")
+    is_kelvins = source == _parsed("K") and np.fmax.reduce(values, None, initial=0) > 0
+    is_difference = bool(_DIFFERENCE.search(name))
+    if is_kelvins:  # nothing in the weather is colder, so small values are differences
+        is_difference = np.fmax.reduce(values, None) < _COLDEST_KELVINS
+    return as_decimals(values * factor + (0.0 if is_difference else float(f"{zero:.14g}")))
+
+
+def lead_in_hours(values: np.ndarray, unit: str) -> np.ndarray:
+    """Months and seasons have no fixed length, so they are refused."""
+    for pattern, hours in _HOURS.items():
+        if re.fullmatch(pattern, unit.strip(), re.IGNORECASE):
+            return np.rint(values * hours * 3600) / 3600
+    raise DataError(f"The lead time has the unit {unit!r}. Give it in hours, days or minutes.")
