@@ -1,0 +1,136 @@
+"""Fills, ranges, packing and times: the same from a file, a raw Dataset and a decoded one."""
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_array_equal
+
+import bayespp as bpp
+
+pytestmark = pytest.mark.filterwarnings("error::bayespp.BayesppWarning")
+NAN = np.nan
+ROUTES = {
+    "file": lambda path: path,
+    "raw": lambda path: xr.load_dataset(path, decode_cf=False),
+    "decoded": xr.load_dataset,
+}
+
+
+@pytest.fixture(params=ROUTES)
+def stored(request, tmp_path):
+    """Reads a series whose variable `name` holds these numbers, and then `unwritten` more."""
+
+    def read(dtype, values, name="obs", unwritten=0, **attributes):
+        with netCDF4.Dataset(path := tmp_path / "a.nc", "w") as file:
+            file.createDimension("n", len(values) + unwritten)
+            fill = attributes.pop("_FillValue", None)
+            variable = file.createVariable(name, dtype, "n", fill_value=fill)
+            variable.set_auto_maskandscale(False)
+            variable[: len(values)] = values
+            variable.setncatts(attributes)
+        return bpp.read(ROUTES[request.param](path)).iloc[:, 0]
+
+    return read
+
+
+@pytest.mark.parametrize("dtype", ["i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"])
+@pytest.mark.parametrize("scale", [None, 0.1, np.float32(0.1)])
+def test_default_fills_are_missing(stored, dtype, scale):
+    packing = {"scale_factor": scale} if scale else {}
+    expected = [0, 0.3, NAN] if scale else [0, 3, NAN]
+    assert_array_equal(stored(dtype, [0, 3], unwritten=1, **packing), expected)
+
+
+@pytest.mark.parametrize("dtype", ["i1", "u1"])
+def test_the_fill_of_bytes_may_be_data_so_it_is_pointed_out(stored, dtype):
+    with pytest.warns(bpp.DataWarning, match="default fill for bytes"):
+        assert_array_equal(stored(dtype, [1], unwritten=1), [1, NAN])
+
+
+def test_declared_missing_values(stored):
+    assert_array_equal(stored("i2", [-32767, -1], _FillValue=-1), [-32767, NAN])
+    assert_array_equal(stored("i2", [1, -9], unwritten=1, missing_value=-9), [1, NAN, NAN])
+    assert_array_equal(stored("f4", [1, -999.9], missing_value=-999.9), [1, NAN])
+    assert_array_equal(stored("i2", [1, -99], scale_factor=0.1, missing_value=-99), [0.1, NAN])
+    assert_array_equal(stored("i1", [-56, -1], _Unsigned="true", _FillValue=-1), [200, NAN])
+
+
+@pytest.mark.parametrize(
+    "dtype, values, attributes",
+    [
+        ("f4", [-1, 0, 0.3, 9], {"valid_min": 0.0, "valid_max": 0.3}),
+        ("i2", [-1, 0, 3, 4], {"scale_factor": 0.1, "valid_range": np.int16([0, 3])}),
+        ("i2", [-1, 0, 3, 4], {"scale_factor": 0.1, "valid_range": np.float32([0, 0.3])}),
+        ("i2", [1, 0, -3, -4], {"scale_factor": -0.1, "valid_range": np.int16([-3, 0])}),
+    ],
+)
+def test_valid_ranges(stored, dtype, values, attributes):
+    with pytest.warns(bpp.DataWarning, match="valid range in 2 values"):
+        assert_array_equal(stored(dtype, values, **attributes), [NAN, 0, 0.3, NAN])
+
+
+def test_a_packed_range_is_not_applied_once_the_packing_is_lost():
+    dataset = xr.Dataset({"obs": ("n", [280.5], {"valid_range": np.int16([-100, 100])})})
+    with pytest.warns(bpp.DataWarning, match="lost its packing"):
+        assert bpp.read(dataset).obs[0] == 280.5
+
+
+@pytest.mark.parametrize("width", [np.float32, np.float64])
+def test_packed_integers_give_exact_decimals(stored, width):
+    counts = np.arange(-32765, 32767, 7)
+    found = stored("i2", counts, scale_factor=width(0.01), add_offset=width(327.65))
+    assert_array_equal(found, (counts + 32765) / 100)
+    scale = 47.3 / 65532
+    rain = stored("i2", [-32766, 5], scale_factor=width(scale), add_offset=width(32766 * scale))
+    assert rain[0] == 0
+
+
+def test_values_that_changed_since_unpacking_are_not_rounded():
+    dataset = xr.Dataset({"obs": ("n", [0.123, 0.2])})
+    dataset["obs"].encoding = {"dtype": "i2", "scale_factor": 0.1}
+    assert list(bpp.read(dataset).obs) == [0.123, 0.2]
+
+
+@pytest.mark.parametrize(
+    "dtype, values, units",
+    [
+        ("f8", np.arange(9000) / 24, "days since 2021-01-01"),
+        ("f4", np.arange(9000) / 24, "days since 2021-01-01"),
+        ("f4", np.arange(9000) + 1060680, "hours since 1900-01-01"),
+        ("i4", np.arange(9000) + 1, "hours since 2021-01-01 01:00:00+02:00"),
+        ("f8", np.arange(9000) + 17707008, "hours since 0001-01-01"),
+    ],
+)
+def test_times_are_whole_seconds(stored, dtype, values, units):
+    found = stored(dtype, values, "time", units=units)
+    assert (found == pd.date_range("2021", periods=9000, freq="h", tz="UTC")).all()
+
+
+def test_an_unwritten_time_is_padding(stored):
+    assert len(stored("i4", [0, 1], "time", unwritten=1, units="seconds since 1970-01-01")) == 2
+
+
+def test_times_that_cannot_be_told_are_refused(stored):
+    for attributes in {"units": "seconds since 1970-01-01"}, {}:
+        with pytest.raises(bpp.DataError, match="cannot tell its times"):
+            stored("f4", 1609459200 + 3600 * np.arange(5), "time", **attributes)
+    for calendar in "360_day", "noleap", "julian":
+        with pytest.raises(bpp.DataError, match="has the calendar"):
+            stored("f8", [0, 60], "time", units="days since 2020-01-01", calendar=calendar)
+
+
+def test_cftime_dates_of_the_real_calendar():
+    days = xr.date_range("2020-02-28", periods=2, use_cftime=True)
+    assert list(
+        bpp.read(xr.Dataset({"x": ("time", [1, 2])}, {"time": days})).valid_time.dt.day
+    ) == [28, 29]
+
+
+def test_leads(stored):
+    assert_array_equal(stored("f4", np.arange(400) / 24, "lead", units="days"), range(400))
+    assert_array_equal(stored("i4", [90], "lead", units="min"), [1.5])
+    for unit in "seasons", "dekads", "months":
+        with pytest.raises(bpp.DataError, match=unit):
+            stored("i4", [1], "lead", units=unit)
