@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     )
     from bayespp.scenarios import copula_coupling, schaake_shuffle
     from bayespp.table.columns import numbers
+    from bayespp.verify.overview import check
     from bayespp.verify.validation import compare
     from bayespp.version import __version__
 
@@ -52,6 +53,7 @@ _HOMES = {
     "Forecast": "forecast.forecast",
     "__version__": "version",
     "add_family": "families.registry",
+    "check": "verify.overview",
     "compare": "verify.validation",
     "copula_coupling": "scenarios",
     "numbers": "table.columns",
@@ -64,8 +66,8 @@ __all__ = [
     "Combination", "Context", "ConvergenceWarning", "DataError", "DataWarning",
     "DistributionalForest", "DistributionalTree", "Fit", "Forecast", "GroupWarning", "MOSForest",
     "MOSTree", "Model", "ModelFileError", "QuantileForest", "RawEnsemble", "SlidingWindow",
-    "SpecError", "__version__", "add_family", "compare", "copula_coupling", "from_spec", "load",
-    "numbers", "plots", "read", "schaake_shuffle", "simulate", "testing", "verify",
+    "SpecError", "__version__", "add_family", "check", "compare", "copula_coupling", "from_spec",
+    "load", "numbers", "plots", "read", "schaake_shuffle", "simulate", "testing", "verify",
 ]  # fmt: skip
 
 

@@ -7,8 +7,10 @@ from bayespp.engine.preparing import prepare_like
 from bayespp.errors import DataError
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
+from bayespp.table.arguments import floats_of, rows_first, whole_number
 from bayespp.table.columns import numbers, split_rows
 from bayespp.table.join import observation_key
+from bayespp.table.roles import known_until
 from bayespp.table.times import DAY, HOUR, to_seconds
 
 _LONGEST_GAP = 6 * HOUR
@@ -34,7 +36,8 @@ def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np
         array([[ 0.7, -0.7],
                [10.7,  9.3]])
     """
-    template = np.asarray(members, dtype=float)
+    template = floats_of(rows_first(members), "members")
+    forecast._check_order(members, "members")
     if template.ndim != 2 or len(template) != len(forecast):
         raise DataError(f"`members` needs {len(forecast):,} rows and one column a member.")
     if (gaps := np.isnan(template).any(axis=1) & ~forecast.missing).any():
@@ -74,6 +77,7 @@ def schaake_shuffle(
         >>> bpp.schaake_shuffle(forecast, data, "obs", n=10).shape
         (3, 10)
     """
+    n = None if n is None else whole_number(n, "n")
     past = prepare_like(history, forecast._naming)
     keys = forecast.keys
     if "valid_time" not in keys or "valid_time" not in past:
@@ -83,9 +87,8 @@ def schaake_shuffle(
     observed = observed[~np.isnan(observed)]
     valid = to_seconds(keys["valid_time"])
     past_valid = to_seconds(past["valid_time"])
-    issued = (
-        to_seconds(keys["init_time"]) if "init_time" in keys else np.full(len(keys), valid.min())
-    )
+    runs = to_seconds(keys["init_time"]) if "init_time" in keys else valid.min()
+    issued = known_until(runs, valid)
     days = int(min((valid.min() - past_valid.min(initial=valid.min())) // DAY, 3660))
     template = np.full((len(keys), days), np.nan)
     by = observation_key(keys, past, forecast._naming.by, response)

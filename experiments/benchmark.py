@@ -4,6 +4,7 @@ Each job runs in a fresh process, and the jobs of a case take turns for `--round
 that a busy moment of the machine hits all of them. Figures are medians.
 """
 
+import csv
 import json
 import os
 import shutil
@@ -13,6 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from common import ROOT, parser, show
 
@@ -47,6 +49,14 @@ CASES = {
     "network": {"network": 0, "ranger_network": 0},
     "command": {"bayespp_fit": 0, "import_jax_pandas": 0},
 }
+CSV_STYLES = {
+    "plain": {},
+    "wide": {},
+    "quoted": {"quoting": csv.QUOTE_NONNUMERIC, "lineterminator": "\r\n", "na_rep": "NA"},
+    "semicolons": {"sep": ";", "decimal": ","},
+}
+CSV_FILES = [f"{style}_{megabytes}" for style in CSV_STYLES for megabytes in (5, 50)]
+CASES |= {f"read_{name}": {f"read_csv:{name}": 2, f"pandas_csv:{name}": 2} for name in CSV_FILES}
 
 
 def write_tables(source, folder, stations):
@@ -57,13 +67,33 @@ def write_tables(source, folder, stations):
     )
     tables = {
         "axams": axams.drop(columns=["station", "year", "day", "dswrf_mean_min", "dswrf_sprd_min"]),
-        "hannover": hannover.assign(day=hannover.valid_time.dt.dayofyear),
+        "hannover": hannover.assign(day=hannover.valid_time.dt.day_of_year),
         "network": network.rename(columns={"rain": "robs", "ens_mean": "tppow_mean"}),
     }
     for name, table in tables.items():
         table.to_parquet(folder / f"{name}.parquet", index=False)
         table.to_csv(folder / f"{name}.csv", index=False, float_format="%.7g")
     axams[axams.year <= 2008].to_csv(folder / "training.csv", index=False)
+
+
+def write_csv(folder, name):
+    """A file of about the size in its name: a station, two times, a lead, and 4 or 51 floats."""
+    style, megabytes = name.split("_")
+    members = 50 if style == "wide" else 3
+    row = np.arange(int(megabytes) * 10**6 // (50 + 6 * (members + 1)))
+    run = pd.Timestamp("2015-01-01") + pd.to_timedelta(row // 200 * 12, unit="h")
+    lead = (row % 10 + 1) * 6
+    values = np.random.default_rng(0).normal(10, 8, (len(row), members + 1)).round(2)
+    values[::50, 0] = np.nan
+    keys = {
+        "station": [f"{3000 + number:05d}" for number in row // 10 % 20],
+        "init_time": run,
+        "valid_time": run + pd.to_timedelta(lead, unit="h"),
+        "lead_hours": lead,
+    }
+    numbers = pd.DataFrame(values, columns=["obs", *(f"m{at}" for at in range(members))])
+    table = pd.concat([pd.DataFrame(keys), numbers], axis=1)
+    table.to_csv(folder / f"{name}.csv", index=False, **CSV_STYLES[style])
 
 
 def command_for(job, folder, repeats):
@@ -119,6 +149,8 @@ def main():
         folder = Path(name)
         write_tables(options.data, folder, options.stations)
         for case in options.cases or CASES:
+            if case.startswith("read_"):
+                write_csv(folder, case.removeprefix("read_"))
             if case == "command":
                 print(
                     "\nbayespp_fit with an empty cache: "

@@ -242,12 +242,33 @@ def scipy_200_groups_gradient():
     return scipy_200_groups(True)
 
 
+def with_added_memory(read):
+    before = peak_megabytes()
+
+    def work():
+        read()
+        return lambda: {"added peak MB": peak_megabytes() - before}
+
+    return work
+
+
+def read_csv(name):
+    read = bpp.read  # loads its modules
+    return with_added_memory(lambda: read(FOLDER / f"{name}.csv"))
+
+
+def pandas_csv(name):
+    style = {"sep": ";", "decimal": ","} if name.startswith("semicolons") else {}
+    return with_added_memory(lambda: pd.read_csv(FOLDER / f"{name}.csv", **style))
+
+
 def main(job, repeats):
     package = PEERS.get(job.split("_")[0])
     if package and not importlib.util.find_spec(package):
         return {"skipped": f"{package} is not installed"}
     warnings.simplefilter("ignore")
-    work, seconds = globals()[job](), []
+    name, *arguments = job.split(":")
+    work, seconds = globals()[name](*arguments), []
     for _ in range(1 + repeats):
         start = time.perf_counter()
         result = work()

@@ -21,7 +21,7 @@ LAYERS = [
     {"runtime", "compiled"},
     {"families", "table"},
     {"io", "simulate"},
-    {"forecast", "formula"},
+    {"forecast", "formula", "screening"},
     {"inference"},
     {"trees", "engine"},
     {"methods", "scenarios"},

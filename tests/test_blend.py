@@ -75,10 +75,12 @@ def test_broken_and_new_models_do_no_harm():
     rng, copy = np.random.default_rng(0), DATA[DATA.model == "regional_a"]
     broken = pd.concat([DATA, copy.assign(model="broken", forecast=rng.normal(0, 10, len(copy)))])
     new = pd.concat([DATA, copy[copy.init_time == ISSUED].assign(model="new", forecast=50.0)])
-    assert crps(blend(broken, TIMES)) < 1.05 * crps(blend(DATA, TIMES))
+    with pytest.warns(bpp.DataWarning, match="broken does not follow"):
+        assert crps(blend(broken, TIMES)) < 1.05 * crps(blend(DATA, TIMES))
     with pytest.warns(bpp.DataWarning, match="`new` has no verified forecast"):
         assert crps(blend(new)) < 1.05 * crps(blend(DATA))
-    assert crps(blend(broken, TIMES, **PLAIN)) > 1.3 * crps(blend(DATA, TIMES, **PLAIN))
+    with pytest.warns(bpp.DataWarning, match="broken does not follow"):
+        assert crps(blend(broken, TIMES, **PLAIN)) > 1.3 * crps(blend(DATA, TIMES, **PLAIN))
 
 
 def test_probabilistic_forecasts_join():

@@ -32,7 +32,7 @@ AWKWARD = pd.DataFrame(
         "wind_km_h_": [2**62 + 1, 0, 1],
         "2t": [True, False, True],
         "Mean": [True, np.nan, False],
-        "row": ["a", None, "b"],
+        "row": ["a", np.nan, "b"],
         "quantile": pd.Categorical([1, 2, 1]),
         "q0.5": 7.5,
         "number": [1, 2, 3],
@@ -56,7 +56,7 @@ def test_any_keys_have_legal_names_and_read_back(rows, tmp_path):
             assert re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) and variable.long_name
     expected = table.astype({"quantile": int}).infer_objects()
     for source in path, xr.load_dataset(path), forecast_dataset(table, PROVENANCE):
-        found = bpp.read(source).astype({"age": "timedelta64[ns]"})
+        found = bpp.read(source).astype(expected.dtypes[["init_time", "valid_time", "age"]])
         assert_frame_equal(found, expected, check_dtype=False)
     assert read_provenance(path) == PROVENANCE
 

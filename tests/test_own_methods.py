@@ -142,6 +142,8 @@ def test_fields_are_checked_and_survive_a_spec():
         DATA.groupby(DATA.valid_time.dt.month).obs.mean(),
         DATA.groupby(["station", "lead_hours"])[["obs", "ens_sd"]].mean().astype("float32"),
         DATA[5:9],
+        DATA.groupby(DATA.valid_time.dt.time).obs.mean(),
+        DATA[:3].groupby(DATA.valid_time.dt.date).obs.mean(),
         DATA.groupby(pd.cut(DATA.ens_mean, 3), observed=True).obs.mean(),
         pd.DataFrame({1: pd.Categorical([3, 1]), 2: pd.to_timedelta([1, 2], unit="h")}),
     ],
@@ -226,3 +228,30 @@ def test_each_check_can_fail(check, monkeypatch):
     monkeypatch.setattr(ShiftFit, "distribution", wrong)
     with pytest.raises(AssertionError, match=f"Shift fails the checks {check}"):
         bpp.testing.check_model(Shift(), TRAIN, TEST, **options)
+
+
+def test_rows_in_another_order_are_refused(monkeypatch):
+    def sorted_by_time(self, table, context):
+        table = table.sort_values("valid_time")
+        return bpp.Forecast.from_members(table[["ens_mean"]], table[["station", "valid_time"]])
+
+    monkeypatch.setattr(ShiftFit, "distribution", sorted_by_time)
+    with pytest.raises(bpp.SpecError, match="another order"):
+        Shift().fit(TRAIN).predict(TEST)
+
+
+def test_a_checkpoint_follows_the_code_that_ran_not_the_file_as_it_is_now(tmp_path):
+    (tmp_path / "analogues.py").write_text(ANALOGUES)
+    edit = "path.write_text(path.read_text().replace('observed[known])', 'observed[known] + 9)'))"
+    script = """
+import pathlib, bayespp as bpp
+from analogues import Analogues
+path = pathlib.Path("analogues.py")
+{}
+data = bpp.simulate.temperature(stations=2, days=50)
+fit = Analogues("obs", "ens_mean", by="station").fit(data, checkpoint="finished")
+print(fit.predict(data).mean()[0])
+"""
+    commands = ([sys.executable, "-B", "-c", script.format(step)] for step in (edit, ""))
+    before, after = (float(subprocess.check_output(own, cwd=tmp_path)) for own in commands)
+    assert_allclose(after - before, 9)

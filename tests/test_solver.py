@@ -95,7 +95,9 @@ def test_standard_errors_match_the_spread_of_estimates(method):
     data["obs"] = data.ens_mean + np.exp(data.ens_sd) * np.random.default_rng(7).normal(
         size=len(data)
     )
-    fit = bpp.EMOS("obs ~ ens_mean | ens_sd", method=method, by="station").fit(data)
+    fit = bpp.EMOS("obs ~ ens_mean | ens_sd", method=method, by="station", gross_errors="keep").fit(
+        data
+    )
     tables = np.array([fit.group(station).parameters for station in fit.groups.station])
     assert_allclose(tables[..., 1].mean(axis=0), tables[..., 0].std(axis=0), rtol=0.12)
 

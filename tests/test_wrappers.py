@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -219,7 +220,8 @@ def test_a_blend_is_compared_with_other_models_on_their_shared_rows(members, tmp
 def test_a_blend_combines_with_other_models_and_with_a_shorter_blend():
     blend, emos = bpp.Blend(raw=True), bpp.EMOS("obs ~ forecast")
     run = RUNS[(RUNS.init_time == "2020-01-10") & (RUNS.model == "local")]
-    found = bpp.Combination([blend, emos], how="mixture").fit(RUNS).predict(run)
+    with pytest.warns(bpp.DataWarning, match="fitted only once"):
+        found = bpp.Combination([blend, emos], how="mixture").fit(RUNS).predict(run)
     assert_allclose(found.mean(), sum(m.fit(RUNS).predict(run).mean() for m in (blend, emos)) / 2)
     short = bpp.Combination([bpp.Blend(raw=True, max_lead_hours=6), blend]).fit(RUNS).predict(run)
     assert_array_equal(short.missing, np.arange(36) >= 6)
@@ -267,3 +269,51 @@ def test_a_damaged_cache_entry_is_replaced(tmp_path):
         entry.write_bytes(entry.read_bytes()[:100])
     assert fit() == expected
     assert entries and all(entry.stat().st_size > 100 for entry in entries)
+
+
+def test_an_inner_by_reports_its_failures(tmp_path, capsys):
+    data = bpp.simulate.temperature(stations=3, days=100)
+    data = data[(data.station != "S03") | (data.valid_time >= "2020-04-09")]
+    with pytest.warns(bpp.GroupWarning):
+        fit = bpp.Adaptive(bpp.EMOS("obs ~ ens_mean", by="station")).fit(data)
+    assert fit.failures.station.tolist() == ["S03"]
+    fit.save(path := str(tmp_path / "m.bpp"))
+    assert main(["inspect", path]) == 0
+    assert "Groups without a fit:\n  station=S03" in capsys.readouterr().out
+    assert main(["inspect", path, "--group", "S02"]) == 0
+    assert "100 rows used" in capsys.readouterr().out
+
+
+def test_member_power_and_seed_reach_inner_models():
+    data = bpp.simulate.rain(days=100)
+    data = data[["valid_time", "rain", "noise1"]].assign(m1=data.ens_mean, m2=data.ens_mean + 1)
+    emos = bpp.EMOS("sqrt(rain) ~ ens_mean", family="censored_normal")
+    forest = bpp.QuantileForest("rain", trees=5)
+
+    def means(model, inner, outer):
+        return bpp.Combination([replace(model, **inner)], **outer).fit(data).predict(data).mean()
+
+    members, power = {"members": "m?"}, {"member_power": 0.5}
+    for inner, outer in (members, power), (power, members), ({}, members | power):
+        assert_allclose(means(emos, inner, outer), means(emos, members | power, {}))
+    assert_allclose(means(forest, {}, {"seed": 2}), means(forest, {"seed": 2}, {}))
+    assert not np.allclose(means(forest, {}, {"seed": 2}), means(forest, {}, {}))
+
+
+def test_a_model_without_weight_still_gives_its_bound():
+    data = bpp.simulate.rain(days=100)
+    models = [bpp.EMOS("rain ~ ens_mean", family=name) for name in ("censored_normal", "normal")]
+    forecast = bpp.Combination(models, weights=[0, 1]).fit(data).predict(data)
+    assert forecast.quantile(0.01).min() == 0 and forecast.bounds == (0, np.inf)
+
+
+def test_a_member_that_arrives_late_joins_the_others():
+    data = bpp.simulate.temperature(days=60)
+    noise = np.random.default_rng(0).normal(size=(3, 60))
+    rows = [data.assign(member=n, value=data.ens_mean + noise[n]) for n in range(3)]
+    table = pd.concat(rows, ignore_index=True).drop(columns=["ens_mean", "ens_sd"])
+    is_late = (table.member == 2) & (table.valid_time >= "2020-02-15")
+    model = bpp.SlidingWindow("obs ~ ens_mean", members="value")
+    today = table[table.valid_time == table.valid_time.max()]
+    updated = model.fit(table[~is_late]).update(table[is_late])
+    assert_allclose(updated.predict(today).mean(), model.fit(table).predict(today).mean())

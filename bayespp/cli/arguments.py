@@ -31,6 +31,13 @@ def _pair(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
+def _trace(text: str) -> tuple[str, float]:
+    code, _, amount = text.partition("=")
+    if len(values := _numbers(amount)) != 1:
+        raise argparse.ArgumentTypeError(f"{text!r} must have the form CODE=AMOUNT, as in T=0")
+    return code.strip(), values[0]
+
+
 def _count(text: str) -> int:
     if not text.isdigit() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
@@ -72,6 +79,22 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         metavar="CODES",
         help="codes for missing values, as in -9999,M",
     )
+    add(
+        "--units",
+        action="append",
+        default=[],
+        type=_pair,
+        metavar="COLUMNS=UNIT",
+        help="as in obs=mm or 'm*=K', where a file does not say; may be repeated",
+    )
+    add(
+        "--trace",
+        action="append",
+        default=[],
+        type=_trace,
+        metavar="CODE=AMOUNT",
+        help="text that stands for a trace of rain, as in T=0.05",
+    )
     add("--time-format", metavar="PATTERN", help="as in '%%d/%%m/%%Y %%H:%%M', or unix or excel")
     add(
         "--decimal",
@@ -80,7 +103,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         help="the decimal mark, if the file leaves it open",
     )
     add("--encoding", help="for text that is not UTF-8, UTF-16 or Windows-1252")
-    add("--table", metavar="NAME", help="the Excel sheet or R object")
+    add("--table", metavar="NAME", help="the sheet, R object, zipped file or Open-Meteo step")
 
 
 def _running(parser: argparse.ArgumentParser, checkpoints: bool = False) -> None:
@@ -118,7 +141,11 @@ def _scoring(parser: argparse.ArgumentParser) -> None:
         help="also print scores for these groups",
     )
     add("--report", metavar="FILE.html", help="write a page with figures")
-    add(
+    _json(parser)
+
+
+def _json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--json",
         nargs="?",
         const="-",
@@ -174,9 +201,8 @@ def build_parser() -> argparse.ArgumentParser:
                 metavar="FILE.py",
                 help="run this file first, for your own methods and families; may be repeated",
             )
-        own._negative_number_matcher = re.compile(
-            r"-\.?\d"
-        )  # so that `--thresholds -5,0` is a value
+        # So that `--thresholds -5,0` is a value.
+        own._negative_number_matcher = re.compile(r"-\.?\d")
         return own
 
     data: dict = {"nargs": "+", "metavar": "DATA", "help": "CSV, Parquet, Excel, R data or NetCDF"}
@@ -184,6 +210,22 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "-o", "--output", default="bayespp-demo", metavar="FOLDER", help="default: %(default)s"
     )
+
+    check = command("check", "say what a table holds, and what looks wrong in it", False)
+    check.add_argument("data", **data)
+    check.add_argument("--response", metavar="COLUMN", help="the observed column")
+    check.add_argument(
+        "--by",
+        type=_names,
+        default=[],
+        metavar="COLUMNS",
+        help="these tell apart rows with the same station and times",
+    )
+    check.add_argument(
+        "--members", type=_names, metavar="GLOBS", help="default: numbered columns that agree"
+    )
+    _json(check)
+    _reading(check)
 
     fit = command("fit", "fit a model and save it")
     fit.add_argument("spec", metavar="SPEC.toml")
@@ -219,6 +261,11 @@ def build_parser() -> argparse.ArgumentParser:
         default=[],
         metavar="COLUMNS",
         help="copy these columns to the output",
+    )
+    predict.add_argument(
+        "--verif",
+        action="store_true",
+        help="write NetCDF in the layout of the program verif, with any observations",
     )
     _issue_times(predict, "the latest run")
     _reading(predict)

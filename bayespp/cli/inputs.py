@@ -1,16 +1,14 @@
 """From flags to models and tables."""
 
-import os
 import tomllib
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from bayespp.errors import DataError, SpecError
-from bayespp.io.read import Source, read
+from bayespp.errors import DataError
+from bayespp.io.options import Reading
+from bayespp.io.read import Source, read_with_observations, warn_of_unused_units
 from bayespp.methods.catalogue import Model, from_spec
 from bayespp.table.roles import Naming, with_aliases
 from bayespp.table.selection import rows_where
@@ -40,18 +38,37 @@ def roles_from(arguments: Namespace, naming: Naming) -> Mapping[str, tuple[str, 
     return Naming.merged([*flags, naming]).roles
 
 
-def reading_options(arguments: Namespace, naming: Naming) -> dict[str, Any]:
-    names = ("missing", "time_format", "decimal", "encoding", "table")
-    options = {name: getattr(arguments, name) for name in names}
-    return options | {"roles": roles_from(arguments, naming)}
+def reading_from(arguments: Namespace, naming: Naming) -> Reading:
+    return Reading(
+        roles=roles_from(arguments, naming),
+        by=naming.by,
+        missing=arguments.missing,
+        trace=dict(arguments.trace),
+        units=dict(arguments.units),
+        time_format=arguments.time_format,
+        decimal=arguments.decimal,
+        encoding=arguments.encoding,
+        table=arguments.table,
+    )
 
 
-def table_from(source: Source, arguments: Namespace, naming: Naming, response: str) -> pd.DataFrame:
-    """Only the response is taken from `--observations`: the rest would leak into a forest."""
-    options = reading_options(arguments, naming)
-    table = read(source, observations=arguments.observations, observed=response, **options)
+def table_from(
+    source: Source,
+    arguments: Namespace,
+    naming: Naming,
+    response: str | None,
+    beside: Iterable[pd.DataFrame] = (),
+) -> pd.DataFrame:
+    """Only the response is taken from `--observations`: the rest would leak into a forest.
+
+    `beside` are the command's other tables, whose columns `--units` may name too.
+    """
+    reading = reading_from(arguments, naming)
+    observed = [response] if response else None
+    table = read_with_observations(source, arguments.observations, observed, reading)
+    warn_of_unused_units([table, *beside], reading)
     for condition in arguments.where:
-        table = table[rows_where(with_aliases(table, options["roles"]), condition)]
+        table = table[rows_where(with_aliases(table, reading.roles), condition)]
         if not len(table):
             raise DataError(f"No row is left after `--where {condition}`.")
     return table
@@ -65,19 +82,3 @@ def issue_times_from(arguments: Namespace) -> list[pd.Timestamp] | None:
         ends = to_utc(pd.Series(text.split(".."), name="--issue-times"))
         times += list(pd.date_range(ends.iloc[0], ends.iloc[-1], freq="D"))
     return times
-
-
-def check_output(path: str | None, inputs: Sequence[str | None]) -> None:
-    """Refuse before the work, not after it."""
-    if path is None or path == "-":
-        return
-    target = Path(path)
-    if target.is_dir():
-        raise SpecError(f"{path} is a folder. Give the name of a file.")
-    if target.exists() and any(
-        name and os.path.exists(name) and target.samefile(name) for name in inputs
-    ):
-        raise SpecError(f"{path} is an input too, and would be overwritten. Choose another name.")
-    parent = next(folder for folder in target.absolute().parents if folder.exists())
-    if not parent.is_dir() or not os.access(parent, os.W_OK):
-        raise SpecError(f"Cannot write in {parent}. Choose another place for {path}.")

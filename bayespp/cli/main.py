@@ -13,7 +13,7 @@ from bayespp.cli.imports import run_file
 from bayespp.errors import BayesppError, BayesppWarning, GroupWarning
 
 DONE, REFUSED, SOME_GROUPS_FAILED, INTERRUPTED = 0, 2, 3, 130
-_MODULES = {"demo": "demo", "compare": "scoring", "verify": "scoring"}
+_MODULES = {"demo": "demo", "check": "checking", "compare": "scoring", "verify": "scoring"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -11,12 +11,12 @@ from pathlib import Path
 import pandas as pd
 
 from bayespp.cli.inputs import (
-    check_output,
     issue_times_from,
     model_from,
-    reading_options,
+    reading_from,
     table_from,
 )
+from bayespp.cli.outputs import check_output
 from bayespp.engine.checkpoint import SUFFIX
 from bayespp.engine.cluster import cluster
 from bayespp.engine.context import public_call
@@ -27,6 +27,7 @@ from bayespp.io.archive import Archive
 from bayespp.io.output import output_format
 from bayespp.methods.catalogue import Fit, load
 from bayespp.table.columns import column
+from bayespp.verify.export import write_verif
 
 
 def _table_for(model: Description, arguments: Namespace) -> pd.DataFrame:
@@ -46,7 +47,7 @@ def _fit_and_save(
         with suppress(OSError):
             checkpoint.rmdir()
     print(f"{result.summary()}\nWrote {output}.")
-    if isinstance(result, GroupedFit) and len(result.failures):
+    if len(result.failures):
         print(f"`bayespp inspect {output}` lists every group that failed, with its reason.")
 
 
@@ -57,7 +58,7 @@ def fit(arguments: Namespace) -> None:
     model = model_from(arguments.spec, arguments)
     first, *others = arguments.data
     if os.path.isdir(first) and not others and not arguments.observations:
-        data = Archive(first, reading_options(arguments, model._naming), arguments.where)
+        data = Archive(first, reading_from(arguments, model._naming), arguments.where)
     else:
         data = _table_for(model, arguments)
     _fit_and_save(arguments, arguments.output, model.fit, data)
@@ -78,6 +79,8 @@ def predict(arguments: Namespace) -> None:
     fitted = load(arguments.model)
     data = _table_for(fitted.model, arguments)
     times = issue_times_from(arguments)
+    if arguments.keep and arguments.verif:
+        raise SpecError("verif's layout has no place for other columns. Drop `--keep`.")
     if arguments.keep and not fitted.model._keeps_rows:
         raise SpecError(
             "This model's forecast has rows of its own, so `--keep` has nothing to copy."
@@ -87,22 +90,40 @@ def predict(arguments: Namespace) -> None:
         kept = {name: column(table, name).reset_index(drop=True) for name in arguments.keep}
         forecast = fitted._predict_prepared(table, client, {"issue_times": times} if times else {})
     forecast = replace(forecast, keys=forecast.keys.assign(**kept))
-    forecast.write(arguments.output, arguments.quantiles, arguments.thresholds)
+    levels = {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds}
+    if arguments.verif:
+        write_verif(forecast, arguments.output, data, **levels)
+    else:
+        forecast.write(arguments.output, **levels)
     absent = int(forecast.missing.sum())
-    reasons = f"; {absent:,} have no forecast, and the column `reason` says why" if absent else ""
+    why = "" if arguments.verif else ", and the column `reason` says why"
+    reasons = f"; {absent:,} have no forecast{why}" if absent else ""
     print(f"Wrote {count(len(forecast), 'row')} to {arguments.output}{reasons}.")
 
 
 def inspect(arguments: Namespace) -> None:
     fitted = load(arguments.model)
     if arguments.group:
-        if not isinstance(fitted, GroupedFit):
-            raise SpecError("This model has no `by`, so it has no groups.")
-        fitted = fitted.group(*arguments.group)
+        fitted = _grouped_within(fitted).group(*arguments.group)
     print(fitted.summary(), "\nSpec:", sep="\n")
     for name, value in fitted.model.to_spec().items():
         print(f"  {name} = {json.dumps(value, ensure_ascii=False)}")
-    if isinstance(fitted, GroupedFit) and len(fitted.failures):
+    if len(failures := fitted.failures):
         print("\nGroups without a fit:")
-        for *key, reason in fitted.failures.itertuples(index=False):
-            print(f"  {fitted._describe(tuple(key))}: {reason}")
+        for row in failures.to_dict("records"):
+            reason = row.pop("reason")
+            group = " ".join(f"{name}={value}" for name, value in row.items() if value)
+            print(f"  {group}: {reason}")
+
+
+def _grouped_within(fitted: Fit) -> GroupedFit:
+    """The outermost fit with groups, if there is no doubt which that is."""
+    level = [fitted]
+    while level:
+        grouped = [own for own in level if isinstance(own, GroupedFit)]
+        if len(grouped) > 1:
+            raise SpecError("Several parts of this model have groups. Look at them in Python.")
+        if grouped:
+            return grouped[0]
+        level = [inner for own in level for inner in own._inner()]
+    raise SpecError("This model has no `by`, so it has no groups.")

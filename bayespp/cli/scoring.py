@@ -6,23 +6,26 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
+
 from bayespp.cli.inputs import (
-    check_output,
     issue_times_from,
     model_from,
-    reading_options,
+    reading_from,
     table_from,
 )
+from bayespp.cli.outputs import check_output, write_json
 from bayespp.engine.cluster import cluster
 from bayespp.engine.spec import naming_in
 from bayespp.errors import SpecError
-from bayespp.io.atomic import write_text
 from bayespp.io.output import read_provenance
-from bayespp.io.read import read
+from bayespp.io.read import read_all
 from bayespp.methods.baselines import baseline_for
+from bayespp.table.columns import lookup
 from bayespp.table.roles import Naming, with_aliases
 from bayespp.verify.comparison import Comparison
-from bayespp.verify.files import Layout, score_tables
+from bayespp.verify.files import score_tables
+from bayespp.verify.layouts import Layout
 from bayespp.verify.validation import compare as compare_models
 
 
@@ -63,19 +66,27 @@ def verify(arguments: Namespace) -> None:
         )
     provenance = read_provenance(arguments.forecasts[0])
     naming = naming_in(json.loads(provenance.get("model", "{}")))
-    options = reading_options(arguments, naming)
+    reading = reading_from(arguments, naming)
     tables = {
-        name: with_aliases(read(path, **options), options["roles"])
+        name: with_aliases(read_all(path, reading), reading.roles)
         for name, path in zip(_names(arguments.forecasts), arguments.forecasts, strict=True)
     }
     response = arguments.response or provenance.get("response", "obs")
-    data = table_from(arguments.data, arguments, naming, response)
-    data = with_aliases(data, options["roles"])
+    data = table_from(arguments.data, arguments, naming, response, tables.values())
+    data = with_aliases(data, reading.roles)
+    response = arguments.response or _as_in_truths(response, data)
     layout = Layout(arguments.members, arguments.family, arguments.lower, arguments.upper, naming)
     result = score_tables(
         tables, data, response, layout, arguments.reference, arguments.thresholds, arguments.by
     )
     present(result, arguments, "Forecast verification")
+
+
+def _as_in_truths(response: str, data: pd.DataFrame) -> str:
+    """A join adds `_obs` to a name that the forecasts use too. A file of truths lacks that."""
+    holds_forecasts = "lead_hours" in data and data["lead_hours"].any()
+    is_named = holds_forecasts or lookup(data.columns, response)
+    return response if is_named else response.removesuffix("_obs")
 
 
 def present(result: Comparison, arguments: Namespace, title: str) -> None:
@@ -86,8 +97,7 @@ def present(result: Comparison, arguments: Namespace, title: str) -> None:
         if arguments.by:
             print(f"\n{result.readable(arguments.by).to_string()}")
     if arguments.json:
-        text = json.dumps(result.to_dict(arguments.by), indent=2) + "\n"
-        print(text, end="") if to_screen else write_text(arguments.json, text)
+        write_json(result.to_dict(arguments.by), arguments.json)
     if arguments.report:
         from bayespp.plots.page import report
 

@@ -70,11 +70,19 @@ def _tried_alone(client: "Client", task: Task[Result]) -> Outcome[Result]:
 def _submit(client: "Client", task: Task[Result]) -> "Future":
     import cloudpickle
 
-    call = partial(_on_worker, task, dict(user_families))
+    call = partial(_on_worker, task, dict(user_families), task.sources())
     return client.submit(_guarded(cloudpickle.dumps(call)), pure=False)
 
 
-def _on_worker(task: Task[Result], families: dict[str, Custom]) -> Outcome[Result]:
+def _on_worker(
+    task: Task[Result], families: dict[str, Custom], sources: dict[str, str]
+) -> Outcome[Result] | str:
+    for name, source in task.sources().items():
+        if source != sources[name]:
+            return (
+                f"A worker has other code for {name} than this process. Give it the same file, and "
+                "restart it, as with `client.restart()`."
+            )
     user_families.update(families)  # a worker has not run the user's `add_family`
     return task.outcome()
 

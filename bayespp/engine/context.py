@@ -40,6 +40,7 @@ class Context:
     checkpoint: PathLike | None = None
     by: tuple[str, ...] = ()
     hindcast: bool = False
+    knows_of_hindsight: bool = field(default=False, repr=False)  # an outer fit has warned of it
     # Seconds since 1970. With them, a model that issues forecasts gives rows of its own.
     issue_times: np.ndarray | None = field(default=None, repr=False)
     # Where each row of a sorted training table stood in the one that was given.

@@ -1,13 +1,18 @@
 """A model as a description: its fields, its kind and the models within it."""
 
 import dataclasses
+import hashlib
 import inspect
+import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar, Generic, Literal, Self, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from bayespp.engine.context import Context
@@ -17,8 +22,10 @@ from bayespp.errors import SpecError
 from bayespp.io.atomic import PathLike
 from bayespp.io.read import Source
 from bayespp.io.records import Record, Recorded, State
-from bayespp.table.members import add_statistics
+from bayespp.table.columns import lookup
+from bayespp.table.members import add_statistics, member_columns, source_column
 from bayespp.table.roles import Naming, aliases
+from bayespp.table.units import convert
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -38,11 +45,16 @@ class Description(Recorded, ABC, Generic[FitType_co]):
         members: names or globs of member columns; in a table with a `member` column, the one
             column of values. They give `ens_mean`, `ens_sd`, `ens_min` and `ens_max`.
         member_power: the members are raised to this power first.
-        units: the response's, for output files.
+        units: the response's and the forecast's. By default those that the table declares.
+        column_units: by column, the units in which the model takes it. A table that declares
+            others is converted. Training adds those that its table declares.
+        gross_errors: "warn" of observations that look like gross errors, "omit" them from
+            training, or "keep" them without a word.
         seed: for the methods that draw random numbers. Every group uses the same one.
     """
 
     kind: ClassVar[str]
+    _source: ClassVar[str]  # a hash of a user's file, as it was when it defined the class
 
     by: Names | None = None
     roles: Mapping[str, Names] | None = None
@@ -50,10 +62,13 @@ class Description(Recorded, ABC, Generic[FitType_co]):
     member_power: Positive = 1.0
     units: str | None = None
     seed: Natural = 0
+    column_units: Mapping[str, str] | None = None
+    gross_errors: Literal["warn", "omit", "keep"] = "warn"
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         cls.__doc__ = with_inherited_arguments(cls)
+        cls._source = "" if is_built_in(cls) else _source_hash(cls)
         if "kind" in vars(cls):
             _register(cls)
 
@@ -116,8 +131,9 @@ class Description(Recorded, ABC, Generic[FitType_co]):
 
         Example:
             >>> import bayespp as bpp
-            >>> bpp.Climatology("obs", days=15).to_spec()
-            {'kind': 'climatology', 'response': 'obs', 'member_power': 1.0, 'seed': 0, 'days': 15}
+            >>> spec = bpp.Climatology("obs", days=15).to_spec()
+            >>> spec["kind"], spec["days"]
+            ('climatology', 15)
         """
         spec: dict[str, object] = {"kind": self.kind}
         for field in sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only)):
@@ -138,12 +154,35 @@ class Description(Recorded, ABC, Generic[FitType_co]):
     @property
     def _looks_ahead(self) -> bool:
         """Whether forecasts can depend on training observations from after their run."""
-        return True
+        return bool(self.children) or not self.learns_over_time
 
     @cached_property
     def _naming(self) -> Naming:
         own = Naming(aliases(self.roles), tuple(self.by or ()))
         return Naming.merged([own, *(child._naming for child in self.children)])
+
+    @property
+    def _stated_bounds(self) -> tuple[float, float]:
+        """The narrowest that the fields of this model, or of any within it, give the response."""
+        bounds = [child._stated_bounds for child in self.children] or [(-math.inf, math.inf)]
+        return max(lower for lower, _ in bounds), min(upper for _, upper in bounds)
+
+    def _inputs(self, table: pd.DataFrame) -> list[str]:
+        """The columns that this model itself forecasts from: by default, those that it names."""
+        common = {field.name for field in dataclasses.fields(Description)}
+        values = [value for name, value in self._field_values().items() if name not in common]
+        listed = (
+            item for own in values for item in (own if isinstance(own, tuple | list) else [own])
+        )
+        members = member_columns(table, self.members) if self.members else []
+        return [*members, *(item for item in listed if isinstance(item, str))]
+
+    def _in_response_units(self, values: np.ndarray, name: str) -> np.ndarray:
+        """A column that is compared with the response as it is, such as a raw forecast."""
+        units = self.column_units or {}
+        unit = units.get(lookup(units, source_column(name)) or "")
+        wanted = units.get(lookup(units, self.response_column) or "", self.units)
+        return convert(values, unit, wanted, name) if unit and wanted else values
 
     def _grouping(self, table: pd.DataFrame) -> tuple[str, ...]:
         return tuple(self.by or ())
@@ -163,6 +202,9 @@ class Description(Recorded, ABC, Generic[FitType_co]):
         yield self
         for child in self.children:
             yield from child._tree()
+
+    def _sources(self) -> dict[str, str]:
+        return {type(inner).__name__: inner._source for inner in self._tree()}
 
     def _field_values(self) -> dict[str, object]:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
@@ -191,6 +233,11 @@ class Description(Recorded, ABC, Generic[FitType_co]):
 
 def is_built_in(cls: type) -> bool:
     return cls.__module__.startswith("bayespp.")
+
+
+def _source_hash(cls: type) -> str:
+    path = Path(getattr(sys.modules.get(cls.__module__), "__file__", None) or "")
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else ""
 
 
 def _register(cls: type[Description]) -> None:

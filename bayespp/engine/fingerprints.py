@@ -3,16 +3,18 @@
 import hashlib
 import inspect
 from collections.abc import Iterator
-from pathlib import Path
 from types import CodeType, FunctionType
 
 from bayespp.engine.description import is_built_in
+
+_CONSTANTS = (int, float, str, tuple)
 
 
 def code_fingerprint(cls: type) -> str:
     """Of a class, its own bases, and the functions and classes of their modules that they name.
 
-    It covers their files' text, and their compiled code too, since a notebook has no file.
+    It covers the text of their files. A notebook has none, so it covers their compiled code too,
+    and there the constants that they name.
     """
     classes = [base for base in cls.__mro__ if not is_built_in(base)]
     modules = {base.__module__ for base in classes} - {"builtins", "abc", "typing"} | {
@@ -20,8 +22,8 @@ def code_fingerprint(cls: type) -> str:
     }
     waiting: list[object] = list(classes)
     seen = set()
-    files = set()
-    result = hashlib.sha256()
+    sources = [getattr(base, "_source", "") for base in classes]
+    result = hashlib.sha256("".join(sources).encode())
     while waiting:
         item = waiting.pop()
         item = item.fget if isinstance(item, property) else getattr(item, "__wrapped__", item)
@@ -31,14 +33,15 @@ def code_fingerprint(cls: type) -> str:
         if inspect.isclass(item):
             waiting += [value for _, value in sorted(vars(item).items())]
         elif isinstance(item, FunctionType):
-            files.add(item.__code__.co_filename)
             for code in _with_inner(item.__code__):
                 constants = [c for c in code.co_consts if not isinstance(c, CodeType | frozenset)]
                 result.update(code.co_code + repr((code.co_names, constants)).encode())
-                waiting += [item.__globals__.get(name) for name in code.co_names]
-    for path in map(Path, sorted(files)):
-        if path.is_file():
-            result.update(path.read_bytes())
+                named = [item.__globals__.get(name) for name in code.co_names]
+                waiting += named
+                if not any(sources):
+                    result.update(
+                        repr([own for own in named if isinstance(own, _CONSTANTS)]).encode()
+                    )
     return result.hexdigest()
 
 

@@ -1,5 +1,6 @@
 """A fitted model: what a method provides, and what users call."""
 
+import dataclasses
 import json
 import math
 from abc import ABC, abstractmethod
@@ -12,19 +13,24 @@ import pandas as pd
 
 from bayespp.engine.abilities import HasBands, HasCoefficients
 from bayespp.engine.context import Context, public_call
+from bayespp.engine.conversion import Ranges, warn_of_other_units
 from bayespp.engine.description import Description
 from bayespp.engine.issuing import Times, issue_times_for
 from bayespp.engine.preparing import prepare
+from bayespp.engine.training import Training, screened
 from bayespp.errors import BayesppWarning, SpecError, count, some, warn
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.forecast import Forecast, have_same_rows
 from bayespp.forecast.matching import NOT_ISSUED, on_rows
 from bayespp.forecast.stack import stacked
 from bayespp.io.atomic import PathLike
 from bayespp.io.read import Source
 from bayespp.io.records import Record, Recorded, State, write_records
+from bayespp.table.columns import numbers_or_missing
 from bayespp.table.history import History, merge_history
-from bayespp.table.roles import keys_of, run_and_valid_seconds
+from bayespp.table.repeats import without_repeated_forecasts
+from bayespp.table.roles import TIMES, keys_of, known_until, row_keys, run_and_valid_seconds
+from bayespp.table.times import to_seconds
 from bayespp.version import __version__
 
 if TYPE_CHECKING:
@@ -66,6 +72,7 @@ class Fit(Recorded, ABC):
     # The engine sets these, so that a method need not.
     _last_observed: float = field(default=math.nan, init=False, repr=False)  # seconds since 1970
     _history: History | None = field(default=None, init=False, repr=False)
+    _ranges: Ranges = field(default_factory=dict, init=False, repr=False)
 
     @abstractmethod
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Distribution:
@@ -77,7 +84,7 @@ class Fit(Recorded, ABC):
             context: to pass on to the `predict_within` of any fits within this one.
 
         Returns:
-            A Forecast with one row for each, as from `Forecast.from_members`. It needs no keys.
+            A Forecast with one row for each, in their order, as from `Forecast.from_members`.
 
         Example:
             >>> import bayespp as bpp
@@ -144,13 +151,22 @@ class Fit(Recorded, ABC):
             )
         return self._history.table
 
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The groups that have no fit, in this model or any within it, each with its `reason`."""
+        tables = [table for inner in self._inner() if len(table := inner.failures)]
+        if not tables:
+            return pd.DataFrame(columns=[*self.model._naming.by, "reason"])
+        table = pd.concat(tables).drop_duplicates().fillna("").reset_index(drop=True)
+        return table[[*table.columns.drop("reason"), "reason"]]
+
     def predict(
         self, data: Source, *, client: "Client | None" = None, **options: Times | None
     ) -> Forecast:
         """Forecast new rows.
 
         Args:
-            data: a DataFrame, an xarray Dataset or a path. The response is not needed, but a
+            data: a table, as for `Model.fit`. The response is not needed, but a
                 model that learns over time uses the observations that precede each run.
             client: a Dask client, to share out the groups of `by`.
             **options: `issue_times` for a Blend: one or several; by default the latest run's.
@@ -242,10 +258,11 @@ class Fit(Recorded, ABC):
         model = self.model
         old = self.kept_rows
         with public_call():
-            table = merge_history(
-                old, self._prepared(data), model.response_column, model._naming.by
-            )
-            return model.fit_within(table, Context(client=client, checkpoint=checkpoint))
+            by = model._naming.by
+            new = without_repeated_forecasts(self._prepared(data), by)
+            table = merge_history(old, new, model.response_column, by)
+            training = screened(model, table, new=_is_new(table, old, model.response_column))
+            return trained(training, Context(client=client, checkpoint=checkpoint))
 
     def summary(self) -> str:
         """Describe the fit.
@@ -287,7 +304,9 @@ class Fit(Recorded, ABC):
         return f"<{name} fit of {self.model.response_column} on {self.rows:,} rows>"
 
     def _prepared(self, data: Source) -> pd.DataFrame:
-        return prepare(data, self.model).table
+        table = prepare(data, self.model).table
+        warn_of_other_units(table, self._ranges)
+        return table
 
     def _as_seen(self, table: pd.DataFrame) -> pd.DataFrame:
         """A prepared table as this fit's `distribution` gets it."""
@@ -308,6 +327,7 @@ class Fit(Recorded, ABC):
         return replace(self._forecast(table, context), provenance=provenance)
 
     def _forecast(self, table: pd.DataFrame, context: Context) -> Forecast:
+        context = self._warn_of_hindsight(table, context)
         found = self.distribution(self._as_seen(table), context)
         naming = self.model._naming
         if isinstance(found, Forecast) and not self.model._keeps_rows:
@@ -318,8 +338,29 @@ class Fit(Recorded, ABC):
                 f"{count(len(table), 'row')}, not {repr(found)[:100]}. Give NaN for a row that has "
                 "no forecast."
             )
-        stack = found._stack if isinstance(found, Forecast) else stacked(found)
-        return Forecast(stack, keys_of(table, naming.by), _naming=naming)
+        keys = keys_of(table, naming.by)
+        if not isinstance(found, Forecast):
+            return Forecast(stacked(found), keys, _naming=naming, _labels=table.index)
+        if not have_same_rows(found.keys, keys):
+            raise SpecError(
+                f"`distribution` of {type(self).__name__} returned its rows in another order than "
+                "the table's. Keep the order, or put it back."
+            )
+        return Forecast(found._stack, keys, _naming=naming, _labels=table.index)
+
+    def _warn_of_hindsight(self, table: pd.DataFrame, context: Context) -> Context:
+        """A model that learns over time promises no look-ahead, but may have parts fitted once."""
+        model = self.model
+        if context.hindcast or context.knows_of_hindsight or not model.learns_over_time:
+            return context
+        if model._looks_ahead and all(name in table for name in TIMES):
+            known = known_until(to_seconds(table["init_time"]), to_seconds(table["valid_time"]))
+            warn(
+                "issued before the last observation that trained a part of the model, which is "
+                "fitted only once. For a strict hindcast, end the training before the first run.",
+                rows=int((known < self._last_observed).sum()),
+            )
+        return replace(context, knows_of_hindsight=True)
 
     def _by_row(self, compute: RowTable, table: pd.DataFrame) -> pd.DataFrame:
         """`compute`, for each row from its own group's fit."""
@@ -340,6 +381,19 @@ class Fit(Recorded, ABC):
             object.__setattr__(self, name, value)
         return self
 
+    def _with_ranges(self, ranges: Ranges) -> Self:
+        object.__setattr__(self, "_ranges", ranges)
+        return self
+
+    def _inner(self) -> list["Fit"]:
+        """The fits that this one's fields hold."""
+        values = [getattr(self, own.name) for own in dataclasses.fields(self)]
+        values = [list(own.values()) if isinstance(own, Mapping) else own for own in values]
+        items = (
+            item for own in values for item in (own if isinstance(own, tuple | list) else [own])
+        )
+        return [item for item in items if isinstance(item, Fit)]
+
     def _record(self) -> Record:
         fields = {
             "model": self.model,
@@ -349,7 +403,24 @@ class Fit(Recorded, ABC):
             "history": None if self._history is None else self._history._asdict(),
             "state": self.state(),
         }
+        fields |= {"ranges": self._ranges} if self._ranges else {}
         return Record("fit", fields)
+
+
+def trained(training: Training, context: Context) -> Fit:
+    """The fit of a public call."""
+    return training.model.fit_within(training.table, context)._with_ranges(training.ranges)
+
+
+def _is_new(merged: pd.DataFrame, old: pd.DataFrame, response: str) -> np.ndarray:
+    """Whether each row of a merged history has an observation that the old one did not."""
+
+    def observations(table: pd.DataFrame) -> pd.Index:
+        key = [name for name in ("station", "valid_time") if name in merged and name in old]
+        observed = pd.util.hash_array(numbers_or_missing(table, response))
+        return pd.Index(row_keys(table, key).to_numpy(np.uint64) ^ observed)
+
+    return ~observations(merged).isin(observations(old))
 
 
 def coefficients_of(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:

@@ -13,8 +13,9 @@ from bayespp.engine.description import Description
 from bayespp.engine.fit import Fit
 from bayespp.engine.grouped_fit import GroupedFit
 from bayespp.engine.groups import Batched, Groups, Key, groups_a_task
-from bayespp.engine.preparing import for_training, prepare
+from bayespp.engine.preparing import prepare
 from bayespp.engine.tasks import Task
+from bayespp.engine.training import for_training
 from bayespp.errors import DataError, SpecError, some
 from bayespp.io.archive import Selection
 from bayespp.io.records import digest
@@ -75,6 +76,9 @@ class FitTask(Task[GroupedFit]):
     model: Description[Fit]
     context: Context
 
+    def sources(self) -> dict[str, str]:
+        return self.model._sources()
+
     @abstractmethod
     def fingerprint(self) -> bytes:
         """A hash of its data."""
@@ -132,11 +136,12 @@ class ArchiveTask(FitTask):
         prepared = prepare(self.selection.read(), self.model)
         if not len(prepared.table):
             return []
-        model = for_training(self.model, prepared)
-        by = model._grouping(prepared.table)
-        rows = split_rows(prepared.table, by)
-        groups = Groups.of(prepared.table, list(rows.values()))
-        return TableTask(model, self.context, by, tuple(rows), groups).isolated()
+        model, table, ranges = for_training(self.model, prepared)
+        by = model._grouping(table)
+        rows = split_rows(table, by)
+        groups = Groups.of(table, list(rows.values()))
+        parts = TableTask(model, self.context, by, tuple(rows), groups).isolated()
+        return [part._with_ranges(ranges) for part in parts]
 
     def failed(self, reason: str) -> list[GroupedFit]:
         by = tuple(self.model.by or ())

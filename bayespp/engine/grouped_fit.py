@@ -20,7 +20,7 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast, concatenate
 from bayespp.forecast.stack import Piece, Stack
 from bayespp.io.records import Record
-from bayespp.table.columns import column, label, split_rows, warn_of_lost_zeros
+from bayespp.table.columns import TWINS, column, label, split_rows, warn_of_lost_zeros
 from bayespp.table.history import History, joined_history
 
 _SHOWN = 3  # groups in a summary or a warning
@@ -66,9 +66,13 @@ class GroupedFit(Fit):
 
     @property
     def failures(self) -> pd.DataFrame:
-        """The groups that have no fit, each with its `reason`."""
         groups = self.groups
-        return groups[groups["reason"] != ""].drop(columns="rows").reset_index(drop=True)
+        tables = [groups[groups["reason"] != ""].drop(columns="rows")]
+        for key, fit in zip(self.keys, self.fits, strict=True):
+            if self.model.children and isinstance(fit, Fit) and len(inner := fit.failures):
+                tables.append(inner.assign(**dict(zip(self.by, key, strict=True))))
+        table = pd.concat(tables).fillna("").reset_index(drop=True)
+        return table[[*table.columns.drop("reason"), "reason"]]
 
     def group(self, *key: object) -> Fit:
         """Give one group's own fit.
@@ -90,7 +94,7 @@ class GroupedFit(Fit):
             raise SpecError(f"There is no group {key}. Give {some(self.by)}, as in {self.keys[0]}.")
         if isinstance(fit, str):
             raise DataError(f"The group {key} has no fit. {fit}")
-        return fit
+        return fit._with_ranges(self._ranges)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and any(hasattr(type(fit), name) for fit in self._each()):
@@ -163,7 +167,8 @@ class GroupedFit(Fit):
         matches = Matches([], [])
         unknown = []
         for key, rows in groups.items():
-            fit = self._by_key.get(key, blank if all(key) else None)
+            known = key if key in self._by_key else tuple(TWINS.get(own, own) for own in key)
+            fit = self._by_key.get(known, blank if all(key) else None)
             if isinstance(fit, Fit):
                 matches.found.append(Match(key, fit, rows))
             else:
@@ -213,6 +218,9 @@ class GroupedFit(Fit):
     def _describe(self, key: Key) -> str:
         return " ".join(f"{name}={value}" for name, value in zip(self.by, key, strict=True))
 
+    def _warn_of_hindsight(self, table: pd.DataFrame, context: Context) -> Context:
+        return context  # each group's training has its own end
+
     def _as_seen(self, table: pd.DataFrame) -> pd.DataFrame:
         return table  # each group derives its own statistics, so that it fails alone
 
@@ -231,6 +239,7 @@ class GroupedFit(Fit):
             "keys": self.keys,
             "fits": self.fits,
             "unfitted": self.unfitted,
+            "ranges": self._ranges,
         }
         return Record("groups", fields)
 

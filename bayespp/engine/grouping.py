@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayespp.engine.checkpoint import Checkpoint
 from bayespp.engine.context import Context
+from bayespp.engine.conversion import merged_ranges
 from bayespp.engine.description import Description
 from bayespp.engine.fit import Fit
 from bayespp.engine.fitting import ArchiveTask, FitTask, TableTask
@@ -17,6 +18,7 @@ from bayespp.engine.running import run_tasks
 from bayespp.errors import DataError, some
 from bayespp.io.archive import Selection
 from bayespp.table.columns import natural_order, split_rows
+from bayespp.table.units import same_unit
 
 NO_ROWS = "The training table has no rows. Check how it was selected."
 
@@ -72,12 +74,22 @@ def _joined(parts: Sequence[GroupedFit]) -> GroupedFit:
                 )
             fits[key] = fit
     models = [part.model for part in parts if part._each()] or [parts[0].model]
-    if len(units := {model.units for model in models} - {None}) > 1:
-        raise DataError(
-            f"`{models[0].response_column}` has several units ({some(sorted(map(str, units)))}). "
-            "Convert the files to one."
-        )
+    _check_units(models)
     keys = tuple(sorted(fits, key=lambda key: [(bool(text), natural_order(text)) for text in key]))
     unfitted = [part.unfitted for part in parts if part.unfitted is not None]
     rows = pd.concat(unfitted, ignore_index=True) if unfitted else None
-    return GroupedFit(models[0], by, keys, tuple(fits[key] for key in keys), rows)
+    return GroupedFit(models[0], by, keys, tuple(fits[key] for key in keys), rows)._with_ranges(
+        merged_ranges([part._ranges for part in parts])
+    )
+
+
+def _check_units(models: Sequence[Description]) -> None:
+    """Each part of an archive was fitted in the units of its own files."""
+    first: dict[str, str] = {}
+    for model in models:
+        for name, unit in (model.column_units or {}).items():
+            if not same_unit(first.setdefault(name, unit), unit):
+                raise DataError(
+                    f"`{name}` is in {first[name]} in some files and in {unit} in others. Say in "
+                    "`column_units` which the model should take."
+                )

@@ -51,7 +51,8 @@ def rebuild(version: int, record: Record) -> object:
         case "fit":
             return _fit(fields)
         case "groups":
-            return GroupedFit(**fields)
+            parts = {name: fields[name] for name in ("model", "by", "keys", "fits", "unfitted")}
+            return GroupedFit(**parts)._with_ranges(fields.get("ranges", {}))
     raise ModelFileError(
         f"It holds a `{name}`, which bayespp {__version__} does not know. If a newer version "
         "wrote it, upgrade bayespp."
@@ -71,4 +72,5 @@ def _fit(fields: State) -> Fit:
     if not isinstance(fit, Fit):
         raise ModelFileError(f"`restore` of {type(model).__name__} must return a `bayespp.Fit`.")
     history = None if fields["history"] is None else History(**fields["history"])
-    return fit._complete(fields["rows"], fields["left_out"], fields["last_observed"], history)
+    fit._complete(fields["rows"], fields["left_out"], fields["last_observed"], history)
+    return fit._with_ranges(fields.get("ranges", {}))

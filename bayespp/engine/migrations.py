@@ -31,6 +31,8 @@ _V1_PARTS = {
 
 def _from_version_1(record: Record) -> Record:
     name, fields = record
+    if name == "sliding_window":  # a window never needed more rows than days
+        fields = {**fields, "min_rows": min(fields["min_rows"], fields["days"])}
     if name in _V1_MODELS:
         return Record("model", {"kind": name, "fields": fields})
     if name in _V1_PARTS:

@@ -10,15 +10,17 @@ import pandas as pd
 from bayespp.engine.context import Context, public_call
 from bayespp.engine.description import Description
 from bayespp.engine.fields import check_fields
-from bayespp.engine.fit import Fit, warn_of
+from bayespp.engine.fit import Fit, trained, warn_of
 from bayespp.engine.fitting import fit_alone
 from bayespp.engine.grouping import NO_ROWS, fit_groups, fit_partitions
 from bayespp.engine.groups import groups_a_task
-from bayespp.engine.preparing import for_training, prepare, settled
+from bayespp.engine.preparing import prepare
 from bayespp.engine.spec import Spec, read_spec
+from bayespp.engine.training import for_training, settled
 from bayespp.errors import DataError, SpecError
 from bayespp.io.archive import Archive
 from bayespp.io.atomic import PathLike
+from bayespp.io.options import Reading
 from bayespp.io.read import Source
 from bayespp.io.records import State
 
@@ -67,8 +69,8 @@ class Model(Description[Fit]):
         """Learn from a table.
 
         Args:
-            data: a DataFrame, an xarray Dataset or a path. A Parquet folder that is partitioned
-                by a `by` column is read a few groups at a time.
+            data: a table of pandas, Polars or Arrow, an xarray Dataset or a path. A Parquet
+                folder that is partitioned by a `by` column is read a few groups at a time.
             client: a Dask client, to share out the groups of this model or of those within it.
             checkpoint: a folder that keeps finished groups, so that an interrupted run resumes.
 
@@ -84,7 +86,7 @@ class Model(Description[Fit]):
         for model in self._tree():
             check_fields(model)  # a user's `__post_init__` may not have passed the call on
         if isinstance(data, str | os.PathLike) and os.path.isdir(data):
-            data = Archive(data, {"roles": self._naming.roles, "by": self._naming.by})
+            data = Archive(data, Reading(self._naming.roles, self._naming.by))
         with public_call():
             if isinstance(data, Archive):
                 if self.by and (selections := data.partitions(self.by, groups_a_task(self))):
@@ -92,8 +94,7 @@ class Model(Description[Fit]):
                     warn_of(fit.concerns())
                     return fit
                 data = data.read()
-            prepared = prepare(data, self)
-            return for_training(self, prepared).fit_within(prepared.table, context)
+            return trained(for_training(self, prepare(data, self)), context)
 
     @abstractmethod
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:

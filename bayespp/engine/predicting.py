@@ -50,5 +50,8 @@ class PredictTask(Task[Predicted]):
                 return [Predicted(self.numbers, together)]
         return self.one_by_one()
 
+    def sources(self) -> dict[str, str]:
+        return self.fits[0].model._sources()
+
     def failed(self, reason: str) -> list[Predicted]:
         return [Predicted(self.numbers, reason)]

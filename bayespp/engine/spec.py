@@ -11,7 +11,7 @@ from bayespp.engine.description import KINDS, Description
 from bayespp.engine.fields import annotations_of, mentions
 from bayespp.errors import SpecError, suggest
 from bayespp.io.atomic import PathLike
-from bayespp.io.delimited import decode
+from bayespp.io.text import decode
 from bayespp.table.roles import Naming, Roles, aliases
 
 MAX_BYTES = 2**20

@@ -30,6 +30,10 @@ class Task(ABC, Generic[Result]):
     def failed(self, reason: str) -> list[Result]:
         """What stands for the results of a single group that could not be run."""
 
+    def sources(self) -> dict[str, str]:
+        """The hash of the file of each user's class that it runs, as this process has it."""
+        return {}
+
     def halves(self) -> list[Self]:
         return [self.select(half.tolist()) for half in np.array_split(np.arange(len(self)), 2)]
 

@@ -11,12 +11,16 @@ from bayespp.forecast.derived import Derived
 from bayespp.forecast.stack import Piece, Stack
 
 _LEAST_DRY_SHARE = 0.05
+_MOST_NEGATIVE = 0.05  # for each dry row
 
 
 def looks_like_rain(observed: np.ndarray) -> bool:
-    """Whether many of the observations are exactly 0, and none is below."""
+    """Whether many of the observations are exactly 0, and none is below but for a few errors."""
     known = observed[~np.isnan(observed)]
-    return bool(len(known) and known.min() == 0 and (known == 0).mean() >= _LEAST_DRY_SHARE)
+    dry = np.count_nonzero(known == 0)
+    return bool(
+        dry and dry >= _LEAST_DRY_SHARE * len(known) and (known < 0).sum() <= _MOST_NEGATIVE * dry
+    )
 
 
 class RowBounds(NamedTuple):
@@ -48,9 +52,11 @@ def _supports(stack: Stack) -> np.ndarray:
     return supports[stack.part]
 
 
-def within_shared_bounds(stacks: Sequence[Stack]) -> list[Stack]:
-    """Forecasts of one response, each held within the bounds that any of them knows."""
-    bounds = RowBounds.of(*stacks)
+def within_shared_bounds(stacks: Sequence[Stack], stated: tuple[float, float]) -> list[Stack]:
+    """Forecasts of one response, each held within the `stated` bounds and any that one knows."""
+    lower, upper = stated
+    known = RowBounds.of(*stacks)
+    bounds = RowBounds(np.maximum(known.lower, lower), np.minimum(known.upper, upper))
     return [_within(stack, bounds) for stack in stacks]
 
 

@@ -33,8 +33,15 @@ class BackTransformed(Derived):
 
     @property
     def support(self) -> tuple[float, float]:
-        low, high = self.transform.backward(np.array(self.inner.support))
-        return float(low), float(high)
+        low, high = (
+            float(f"{end:.13g}") for end in self.transform.backward(np.array(self.inner.support))
+        )
+        return low, high
+
+    def _backward(self, z: np.ndarray) -> np.ndarray:
+        """Rounding must not move a point mass off its bound."""
+        on_bounds = [z == end for end in self.inner.support]
+        return np.select(on_bounds, self.support, self.transform.backward(z))
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         return np.clip(self.transform.forward(x), -1e100, 1e100)
@@ -55,10 +62,10 @@ class BackTransformed(Derived):
             return np.where((mass > 0) | (x <= self.transform.least), np.log(mass), density)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
-        return self.transform.backward(self.inner.quantile(p))
+        return self._backward(self.inner.quantile(p))
 
     def draw(self, u: np.ndarray) -> np.ndarray:
-        return self.transform.backward(self.inner.draw(u))
+        return self._backward(self.inner.draw(u))
 
     def knots(self) -> np.ndarray:
         """More knots lead down to the least value, where the CDF rises infinitely steeply."""

@@ -18,12 +18,17 @@ class Ensemble(Distribution):
     """Equal mass on each member. Rows are sorted, with any missing members last."""
 
     members: np.ndarray  # (rows, members)
+    lower: float = -math.inf  # of the response, where that is known
 
     def __len__(self) -> int:
         return len(self.members)
 
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.lower, math.inf
+
     def take(self, rows: np.ndarray) -> "Ensemble":
-        return Ensemble(self.members[rows])
+        return replace(self, members=self.members[rows])
 
     @property
     def _size(self) -> np.ndarray:
@@ -31,6 +36,9 @@ class Ensemble(Distribution):
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
         return count_below(self.members, x, inclusive=True) / self._size
+
+    def survival(self, x: np.ndarray) -> np.ndarray:
+        return (self._size - count_below(self.members, x, inclusive=True)) / self._size
 
     def mass(self, x: np.ndarray) -> np.ndarray:
         return self.cdf(x) - count_below(self.members, x) / self._size

@@ -9,16 +9,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespp.errors import DataError, SpecError
+from bayespp.errors import DataError, SpecError, count, some
 from bayespp.families.registry import get_family
 from bayespp.forecast.combine import combine
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import Ensemble, Quantiles
 from bayespp.forecast.parametric import Parametric
-from bayespp.forecast.stack import Stack, stacked
+from bayespp.forecast.stack import Stack
 from bayespp.io.atomic import PathLike
 from bayespp.io.output import forecast_dataset, quantile_name, threshold_name, write_forecast
+from bayespp.table.arguments import (
+    check_order,
+    floats_of,
+    labels_of,
+    matrix_of,
+    several_numbers,
+    single_number,
+    units_of,
+    whole_number,
+)
+from bayespp.table.plain import from_arrow, is_foreign_table, plain_table
 from bayespp.table.roles import Naming, row_keys
+from bayespp.table.units import same_unit
 
 if TYPE_CHECKING:
     import xarray
@@ -51,6 +63,7 @@ class Forecast:
     keys: pd.DataFrame
     provenance: Mapping[str, str] = field(default_factory=dict)
     _naming: Naming = field(default_factory=Naming)  # for finding its rows in the user's tables
+    _labels: pd.Index | None = None  # of the rows that it was made from
 
     @classmethod
     def from_members(cls, members: ArrayLike, keys: pd.DataFrame | None = None) -> "Forecast":
@@ -68,9 +81,9 @@ class Forecast:
             >>> bpp.Forecast.from_members([[1, 2, 6], [0, 4, float("nan")]]).mean()
             array([3., 2.])
         """
-        values = _matrix(members, "members")
+        values = matrix_of(members, "members")
         present = np.isfinite(values).any(axis=1)
-        return _build(present, Ensemble(np.sort(values[present], axis=1)), keys)
+        return _build(present, Ensemble(np.sort(values[present], axis=1)), keys, members)
 
     @classmethod
     def from_quantiles(
@@ -100,11 +113,14 @@ class Forecast:
             array([0.5])
         """
         p = np.sort(_levels(levels))
-        values = _matrix(quantiles, "quantiles")
+        values = matrix_of(quantiles, "quantiles")
         if len(np.unique(p)) != values.shape[1] or len(p) != values.shape[1] or len(p) < 2:
             raise SpecError("Give at least two distinct levels, and one column of quantiles each.")
         present = np.isfinite(values).all(axis=1)
-        return _build(present, Quantiles.repaired(p, values[present], (lower, upper)), keys)
+        bounds = single_number(lower, "lower"), single_number(upper, "upper")
+        if not lower < upper:
+            raise SpecError(f"`lower` ({lower}) must be below `upper` ({upper}).")
+        return _build(present, Quantiles.repaired(p, values[present], bounds), keys, quantiles)
 
     @classmethod
     def from_parameters(
@@ -137,18 +153,22 @@ class Forecast:
             >>> bpp.Forecast.from_parameters("normal", [10, 12], 2).quantile(0.975).round(2)
             array([13.92, 15.92])
         """
-        chosen = get_family(family, lower, upper)
+        chosen = get_family(
+            family,
+            None if lower is None else single_number(lower, "lower"),
+            None if upper is None else single_number(upper, "upper"),
+        )
         if set(shapes) != set(chosen.shape_names):
             raise SpecError(f"The family `{family}` takes the shapes {list(chosen.shape_names)}.")
-        given = (location, scale, *(shapes[name] for name in chosen.shape_names))
-        values = _matrix(np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, given))), "values")
+        shapes = {name: shapes[name] for name in chosen.shape_names}
+        values = _parameters({"location": location, "scale": scale, **shapes})
         present = np.isfinite(values).all(axis=1)
         centres, scales, *shape_values = values[present].T
         if np.any(np.array([scales, *shape_values]) <= 0):
             raise DataError("The scale and any shapes must be above 0.")
         # (parameters, rows)
         eta = np.stack([centres, np.log(scales), *chosen.shape_predictors(*shape_values)])
-        return _build(present, Parametric(chosen, eta[..., None]), keys)
+        return _build(present, Parametric(chosen, eta[..., None]), keys, location)
 
     @classmethod
     def combine(
@@ -177,33 +197,63 @@ class Forecast:
         """
         if how not in ("quantile", "mixture"):
             raise SpecError(f"`how` must be 'quantile' or 'mixture', not {how!r}.")
-        shares = np.ones(len(forecasts)) if weights is None else np.asarray(weights, dtype=float)
+        shares = np.ones(len(forecasts)) if weights is None else floats_of(weights, "weights")
         if shares.shape != (len(forecasts),) or not (shares >= 0).all() or not shares.sum() > 0:
             raise SpecError("Give one weight for each forecast: none negative, and not all 0.")
         require_same_rows(forecasts)
         stack = combine([forecast._stack for forecast in forecasts], shares, how)
         naming = Naming.merged(forecast._naming for forecast in forecasts)
-        return cls(stack, forecasts[0].keys, _naming=naming)
+        first = forecasts[0]
+        kept = {
+            name: text for name, text in first.provenance.items() if name in ("response", "units")
+        }
+        return cls(stack, first.keys, kept, naming, first._labels)
 
     def __len__(self) -> int:
         return len(self._stack)
 
     def __repr__(self) -> str:
-        return f"<Forecast of {len(self):,} rows, {int(self.missing.sum()):,} missing>"
+        return f"<Forecast of {count(len(self), 'row')}, {int(self.missing.sum()):,} missing>"
 
     def __getitem__(self, rows: int | slice | list[int] | np.ndarray | pd.Series) -> "Forecast":
         """The rows that a mask, a slice or positions select."""
+        if isinstance(rows, pd.Series) and rows.dtype == bool and rows.name not in self.keys:
+            self._check_order(rows, "the mask")  # one made from `keys` has their labels
         chosen = np.atleast_1d(np.arange(len(self))[rows])
+        labels = None if self._labels is None else self._labels[chosen]
         keys = self.keys.iloc[chosen].reset_index(drop=True)
-        return replace(self, _stack=self._stack.take(chosen), keys=keys)
+        return replace(self, _stack=self._stack.take(chosen), keys=keys, _labels=labels)
 
     @property
     def missing(self) -> np.ndarray:
         """Whether each row has no forecast, of shape (rows,); `to_frame` gives the reasons."""
         return self._stack.reasons != ""
 
-    def _per_row(self, x: ArrayLike) -> np.ndarray:
-        values = _floats(x)
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest value that any row can have; infinite where none is stated."""
+        return self._stack.support
+
+    @property
+    def _units(self) -> str | None:
+        return self.provenance.get("units")
+
+    def _check_order(self, values: object, name: str) -> None:
+        labels = labels_of(values)
+        expected = self._labels
+        if isinstance(labels, pd.DatetimeIndex) and not isinstance(expected, pd.DatetimeIndex):
+            times = [
+                pd.DatetimeIndex(self.keys[t])
+                for t in ("valid_time", "init_time")
+                if t in self.keys
+            ]
+            moments = pd.to_datetime(labels, utc=True)
+            expected = next((own for own in times if moments.isin(own).all()), None)
+        check_order(labels, expected, name)
+
+    def _per_row(self, x: ArrayLike, name: str = "y") -> np.ndarray:
+        values = floats_of(x, name, self._units)
+        self._check_order(x, name)
         if values.shape not in ((), (len(self),)):
             raise DataError(
                 f"Give a number, or one value for each of the {len(self):,} rows; "
@@ -304,7 +354,9 @@ class Forecast:
             >>> forecast.sample(100).shape
             (1, 100)
         """
-        return self._stack.draw(np.random.default_rng(seed).uniform(1e-16, 1, (len(self), n)))
+        return self._stack.draw(
+            np.random.default_rng(seed).uniform(1e-16, 1, (len(self), whole_number(n, "n", 0)))
+        )
 
     def crps(self, y: ArrayLike, *, fair: bool = False) -> np.ndarray:
         """The continuous ranked probability score, ∫ (F(x) − 1{x ≥ y})² dx. Lower is better.
@@ -361,6 +413,7 @@ class Forecast:
             array([0.5])
         """
         share = np.random.default_rng(seed).random(len(self))
+        y = self._per_row(y)
         return np.clip(self.cdf(y) - share * self._at("mass", y), 0, 1)
 
     def to_frame(
@@ -383,6 +436,8 @@ class Forecast:
                mean  q0.5  p_gt_5
             0   3.0   2.0    0.25
         """
+        quantiles = _levels(quantiles).tolist()
+        thresholds = several_numbers(thresholds, "thresholds", self._units)
         columns = {"mean": self.mean()}
         columns |= zip(map(quantile_name, quantiles), self.quantile(quantiles).T, strict=True)
         columns |= {threshold_name(x): self.exceedance(x) for x in thresholds}
@@ -439,46 +494,73 @@ class Forecast:
         write_forecast(self.to_frame(quantiles, thresholds), self.provenance, path)
 
 
-def _floats(values: ArrayLike) -> np.ndarray:
-    try:
-        if isinstance(values, pd.Series | pd.DataFrame):
-            return values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
-        return np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"Expected numbers, but: {error}") from error
-
-
-def _matrix(values: ArrayLike, name: str) -> np.ndarray:
-    matrix = np.atleast_2d(_floats(values))
-    if matrix.ndim != 2 or np.isinf(matrix).any():
-        raise DataError(f"The {name} must be a matrix with one row a case and no infinite value.")
-    return matrix
+def _parameters(given: Mapping[str, ArrayLike]) -> np.ndarray:
+    """Of shape (rows, parameters)."""
+    columns = {name: np.atleast_1d(floats_of(values, name)) for name, values in given.items()}
+    lengths = {len(values) for values in columns.values()} - {1}
+    for name, values in columns.items():
+        if values.size != len(values) or len(lengths) > 1 or np.isinf(values).any():
+            raise DataError(
+                f"`{name}` has the shape {values.shape}. Each parameter must be a finite number, "
+                "or one for each row."
+            )
+        check_order(labels_of(given[name]), labels_of(given["location"]), name)
+    return np.column_stack(np.broadcast_arrays(*(values.ravel() for values in columns.values())))
 
 
 def _levels(levels: ArrayLike) -> np.ndarray:
-    p = np.atleast_1d(_floats(levels))
+    p = np.atleast_1d(floats_of(levels, "levels"))
     if p.ndim != 1 or not ((p > 0) & (p < 1)).all():
         raise SpecError(f"Quantile levels must lie between 0 and 1, such as 0.9; got {p}.")
     return p
 
 
-def _build(present: np.ndarray, distribution: Distribution, keys: pd.DataFrame | None) -> Forecast:
-    keys = pd.DataFrame(index=range(len(present))) if keys is None else keys.reset_index(drop=True)
+def _build(
+    present: np.ndarray, distribution: Distribution, keys: pd.DataFrame | None, source: ArrayLike
+) -> Forecast:
+    """The Forecast takes the labels and the units of the values that it is made from."""
+    labels = labels_of(source)
+    labels = labels if labels is not None and len(labels) == len(present) else None
+    if keys is None:
+        keys = pd.DataFrame(index=range(len(present)))
+    else:
+        check_order(labels_of(keys), labels, "keys")
+        keys = plain_keys(keys)
     if len(keys) != len(present):
         raise DataError(f"There are {len(keys):,} rows of keys for {len(present):,} forecasts.")
-    return Forecast(Stack.where(present, distribution, "its values are missing"), keys)
+    stack = Stack.where(present, distribution, "its values are missing")
+    units = units_of(source)
+    return Forecast(stack, keys, {"units": units} if units else {}, _labels=labels)
+
+
+def plain_keys(keys: pd.DataFrame) -> pd.DataFrame:
+    """Columns that a user gives beside a Forecast, numbered from 0."""
+    table = plain_table(from_arrow(keys) if is_foreign_table(keys) else keys).reset_index(drop=True)
+    table.attrs = {}
+    return table
+
+
+def have_same_rows(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Whether two tables of keys agree in the columns that both have."""
+    shared = list(first.columns.intersection(second.columns))
+    if len(first) != len(second) or not shared:
+        return len(first) == len(second)
+    return row_keys(first, shared).equals(row_keys(second, shared))
 
 
 def require_same_rows(forecasts: Sequence[Forecast]) -> None:
-    first, *others = (forecast.keys for forecast in forecasts)
+    first, *others = forecasts
     for other in others:
-        shared = list(first.columns.intersection(other.columns))
-        if len(other) != len(first) or not row_keys(first, shared).equals(row_keys(other, shared)):
+        if not have_same_rows(first.keys, other.keys):
             raise DataError("The forecasts are for different rows. Select the same from each.")
-
-
-def forecast_of(distribution: Distribution, keys: pd.DataFrame) -> Forecast:
-    return Forecast(stacked(distribution), keys)
+        if not len(first.keys.columns.intersection(other.keys.columns)):
+            check_order(other._labels, first._labels, "a forecast")
+    units = [forecast._units for forecast in forecasts if forecast._units]
+    if not all(same_unit(own, units[0]) for own in units):
+        raise DataError(
+            f"The forecasts are in different units ({some(dict.fromkeys(units))}). Give their "
+            "models the same `units`."
+        )
 
 
 def concatenate(forecasts: Sequence[Forecast]) -> Forecast:
@@ -488,4 +570,4 @@ def concatenate(forecasts: Sequence[Forecast]) -> Forecast:
     ]
     keys = [forecast.keys for forecast in forecasts if len(forecast)] or [forecasts[0].keys]
     joined = pd.concat(keys, ignore_index=True)
-    return replace(forecasts[0], _stack=Stack.of(int(ends[-1]), pieces), keys=joined)
+    return replace(forecasts[0], _stack=Stack.of(int(ends[-1]), pieces), keys=joined, _labels=None)

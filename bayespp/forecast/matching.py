@@ -34,7 +34,7 @@ def on_rows(forecast: Forecast, keys: pd.DataFrame) -> Forecast:
             (np.flatnonzero(~found), NOT_ISSUED),
         ],
     )
-    return replace(forecast, _stack=stack, keys=keys.reset_index(drop=True))
+    return replace(forecast, _stack=stack, keys=keys.reset_index(drop=True), _labels=None)
 
 
 def all_keys(forecasts: list[Forecast]) -> pd.DataFrame:

@@ -19,6 +19,13 @@ _MAIN = 0  # the fit to all rows
 _LEAST_INFORMATION = 1e-2  # of one row, in standard coefficients
 
 
+class Weighting(NamedTuple):
+    """Each fit's rows. One can be neither trained on nor held out."""
+
+    weights: np.ndarray  # (fits, rows)
+    held_out: np.ndarray  # (fits, rows)
+
+
 class Path(NamedTuple):
     """The iterations of the fit to all rows, up to the best stopping point."""
 
@@ -45,19 +52,19 @@ def boost(
     unit: float,
     theta: np.ndarray,
     learners: Sequence[Learner],
-    weights: np.ndarray,
+    weighting: Weighting,
     iterations: int,
     rate: float,
     patience: int | None,
 ) -> Path:
-    """`theta` is (fits, columns) and `weights` (fits, rows); the first is the fit to all rows.
+    """`theta` is (fits, columns); the first is the fit to all rows.
 
     Each iteration moves the formula's own coefficients a little, and adds the one learner, in
     the location or in the log scale, that lowers the loss most.
     """
+    weights, is_held_out = weighting
     contest = Contest(learners, weights)
     fits = _Fits(loss, rows, unit, theta, weights, rate)
-    is_held_out = weights == 0
     held_out_count = is_held_out.sum()
     risks = [fits.by_row.value[is_held_out].sum()]
     steps: list[_Step] = []

@@ -1,23 +1,22 @@
 """A folder of Parquet files, read a few groups at a time."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from bayespp.errors import warn
 from bayespp.io.atomic import PathLike
-from bayespp.io.read import parquet_parts, read_parts
+from bayespp.io.options import Reading
+from bayespp.io.read import read_parts
+from bayespp.io.sources import Part, parts_of
 from bayespp.table.columns import lookup, natural_order
 from bayespp.table.roles import aliases, with_aliases
 from bayespp.table.selection import rows_where
 
 _BYTES_A_TASK = 2**23
-
-Part = tuple[Path, dict[str, str]]
 
 
 @dataclass(frozen=True)
@@ -37,25 +36,24 @@ class Selection:
 
     def fingerprint(self) -> bytes:
         """From the files' content: sizes and dates can stay the same when the data does not."""
-        digest = hashlib.sha256(repr((self.archive.options, self.archive.conditions)).encode())
-        for path, keys in (part for parts in self.parts for part in parts):
-            with path.open("rb") as file:
-                digest.update(repr(keys).encode() + hashlib.file_digest(file, "sha256").digest())
+        digest = hashlib.sha256(repr((self.archive.reading, self.archive.conditions)).encode())
+        for part in (part for parts in self.parts for part in parts):
+            with Path(str(part.source)).open("rb") as file:
+                digest.update(repr(part.columns).encode())
+                digest.update(hashlib.file_digest(file, "sha256").digest())
         return digest.digest()
 
 
 @dataclass(frozen=True)
 class Archive:
-    """`options` are those of `read`."""
-
     folder: PathLike
-    options: Mapping[str, Any]
+    reading: Reading
     conditions: Sequence[str] = ()
 
     def read(self, parts: Sequence[Part] | None = None) -> pd.DataFrame:
-        table = read_parts(parts or parquet_parts(Path(self.folder)), self.options)
+        table = read_parts(parts or parts_of(self.folder, self.reading.roles), self.reading)
         for condition in self.conditions:
-            table = table[rows_where(with_aliases(table, self.options.get("roles")), condition)]
+            table = table[rows_where(with_aliases(table, self.reading.roles), condition)]
         return table
 
     def partitions(self, by: Sequence[str], most: int) -> list[Selection]:
@@ -63,9 +61,10 @@ class Archive:
 
         There are none if the folder is not partitioned by any of those columns.
         """
-        other_names = aliases(self.options.get("roles"))
+        other_names = aliases(self.reading.roles)
         groups: dict[tuple, list[Part]] = {}
-        for path, keys in parquet_parts(Path(self.folder).absolute()):
+        for part in parts_of(Path(self.folder).absolute(), self.reading.roles):
+            keys = part.keys
             found = {
                 name: lookup(keys, own)
                 for name in by
@@ -74,7 +73,7 @@ class Archive:
             }
             groups.setdefault(
                 tuple((name, keys[own].strip()) for name, own in found.items() if own), []
-            ).append((path, keys))
+            ).append(part)
         if len({tuple(name for name, _ in key) for key in groups}) > 1 or () in groups:
             warn(
                 f"{self.folder} is not partitioned by any of {', '.join(by)}, so it is read whole."
@@ -88,5 +87,5 @@ class Archive:
                 size = 0
             selections[-1].keys.append(dict(key))
             selections[-1].parts.append(groups[key])
-            size += sum(path.stat().st_size for path, _ in groups[key])
+            size += sum(Path(str(part.source)).stat().st_size for part in groups[key])
         return selections

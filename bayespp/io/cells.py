@@ -1,32 +1,21 @@
 """From cells of text to typed columns."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError
+from bayespp.io.lines import NO_NAMES, cell_text
+from bayespp.io.options import Reading
+from bayespp.table.plain import refuse_repeated_names
+from bayespp.table.roles import ROLES, Roles, role_sources
 
-_BLANKS = {
-    "",
-    "na",
-    "n/a",
-    "nan",
-    "null",
-    "none",
-    "nat",
-    "<na>",
-    "#n/a",
-    "#nv",
-    "-",
-    "--",
-    "–",
-    "—",
-    ".",
-    "?",
-}
-_ERRORS = {"#div/0!", "#value!", "#ref!", "#num!"}
+BLANKS = {
+    "", "na", "n/a", "nan", "null", "none", "nat", "<na>", "#n/a", "#nv", "-", "--", "–", "—", ".",
+    "?", "#div/0!", "#value!", "#ref!", "#num!",
+}  # fmt: skip
 _TEXT_ROLES = ("station", "model", "member", "init_time", "valid_time")
 _GROUPING = str.maketrans(
     {"−": "-", "–": "-", "\xa0": "", "\u202f": "", "\u2009": "", " ": "", "'": "", "’": ""}
@@ -43,20 +32,72 @@ def _number_pattern(point: str, group: str) -> re.Pattern[str]:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
-def typed(
-    cells: pd.DataFrame, separator: str, decimal: str | None, blanks: Collection[str]
-) -> pd.DataFrame:
-    """Numbers where a whole column holds them, and trimmed text elsewhere."""
-    distinct = {
-        name: _distinct(values, blanks, name in _TEXT_ROLES) for name, values in cells.items()
+def text_columns(names: Sequence[str], roles: Roles | None) -> list[str]:
+    """The names under which columns are typed: those of their roles; none for row numbers."""
+    own = role_sources(names, roles)
+    replaced = set(own.values()) - set(own)
+    return [
+        "" if name in NO_NAMES else own.get(name, f"{name} " if name in replaced else name)
+        for name in names
+    ]
+
+
+def typed_cells(cells: pd.DataFrame, separator: str, reading: Reading) -> pd.DataFrame:
+    """As `typed`, for a table that still has its own names."""
+    refuse_repeated_names(cells.columns)
+    units = cells.attrs.pop("units", {})
+    named = cells.set_axis(text_columns(list(cells.columns), reading.roles), axis=1)
+    table = typed(named, separator, reading.decimal, reading.blanks).set_axis(cells.columns, axis=1)
+    table.attrs["units"] = units
+    return table
+
+
+def with_codes(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """Columns that would be numbers, but for the text that stands for a trace or a gap."""
+    amounts: Mapping[str, float] = dict.fromkeys(reading.blanks, np.nan) | {
+        code.lower(): amount for code, amount in reading.trace.items()
     }
+    for name in table.columns.difference(ROLES) if amounts else ():
+        if table[name].dtype.kind == "O":
+            cells = table[name].astype(object).map(cell_text)
+            codes = cells.str.strip().str.lower()
+            if (is_code := codes.isin(list(amounts))).any():
+                rest = cells.mask(is_code, "").astype(object).to_frame()
+                numbers = typed(rest, ",", reading.decimal, ())[name]
+                if numbers.dtype.kind == "f":
+                    table[name] = numbers.mask(is_code, codes.map(amounts))
+    return table
+
+
+def shown_mark(cells: pd.DataFrame, blanks: Collection[str]) -> str | None:
+    """The decimal mark, if some columns leave no doubt of it and none has the other."""
+    names = [name for name in cells if name not in _TEXT_ROLES]
+    return _only_mark([_decimal_marks(_distinct(cells[name], blanks)[1]) for name in names])
+
+
+def _only_mark(marks: Collection[str]) -> str | None:
+    certain = {possible for possible in marks if len(possible) == 1}
+    return certain.pop() if len(certain) == 1 else None
+
+
+def typed(
+    cells: pd.DataFrame,
+    separator: str,
+    decimal: str | None,
+    blanks: Collection[str],
+    shown: str | None = None,
+) -> pd.DataFrame:
+    """Numbers where a whole column holds them, and trimmed text elsewhere.
+
+    `shown` is the decimal mark of the file's other columns.
+    """
+    distinct = {name: _distinct(values, blanks) for name, values in cells.items()}
     marks = {
         name: _decimal_marks(texts)
         for name, (_, texts) in distinct.items()
         if name not in _TEXT_ROLES
     }
-    certain = {possible for possible in marks.values() if len(possible) == 1}
-    usual = decimal or (certain.pop() if len(certain) == 1 else None)
+    usual = decimal or _only_mark([*marks.values(), shown or ""])
     columns = {}
     for name, (codes, texts) in distinct.items():
         if possible := marks.get(name, ""):
@@ -73,11 +114,11 @@ def typed(
     return pd.DataFrame(columns, index=cells.index)
 
 
-def _distinct(values: pd.Series, blanks: Collection[str], is_key: bool) -> tuple[np.ndarray, list]:
+def _distinct(values: pd.Series, blanks: Collection[str]) -> tuple[np.ndarray, list]:
     """Codes and distinct texts, with None for a blank. A station may well be called NA."""
     codes, texts = pd.factorize(values.to_numpy())
-    is_station = is_key and values.name == "station"
-    missing = {"", *blanks} if is_station else _BLANKS | _ERRORS | set(blanks)
+    is_station = values.name == "station"
+    missing = {"", *blanks} if is_station else BLANKS | set(blanks)
     stripped = (_unguard(text.strip()) for text in texts)
     return codes, [None if text.lower() in missing else text for text in stripped]
 
@@ -103,7 +144,8 @@ def _unguard(text: str) -> str:
 def _decimal_marks(texts: list) -> str:
     """The decimal marks under which every cell is a number."""
     present = [text for text in texts if text is not None]
-    if any(text[:1] == "0" and text.isdigit() and len(text) > 1 for text in present):
+    has_zeros = any(text[:1] == "0" and text.isdigit() and len(text) > 1 for text in present)
+    if has_zeros and not any("." in text or "," in text for text in present):
         return ""  # leading zeros mark an identifier
     return "".join(
         mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, present))

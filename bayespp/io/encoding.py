@@ -1,5 +1,6 @@
 """Plain values, arrays and tables as JSON, with all numbers in one flat array for each type."""
 
+import datetime
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -12,6 +13,15 @@ from bayespp.errors import SpecError
 from bayespp.table.times import UTC
 
 MAX_DEPTH = 32
+_ISO_TYPES: dict[str, Any] = {
+    "date": datetime.date,
+    "time": datetime.time,
+    "datetime": datetime.datetime,
+}
+_CELL_TYPES = (
+    bool, int, float, str, tuple, list, dict, np.number, np.ndarray, datetime.date, datetime.time,
+    pd.Timedelta, pd.Interval, pd.Period,
+)  # fmt: skip
 
 Json = Any  # its shape depends on its tag
 
@@ -44,6 +54,10 @@ class Encoder(ABC):
             return {"pairs": self.encode(tuple(value.items()))}
         if isinstance(value, pd.Timestamp | pd.Timedelta | np.datetime64 | np.timedelta64):
             return {"moment": self.column(pd.Series([value]))}
+        if type(value) in (datetime.date, datetime.time, datetime.datetime):
+            return {"iso": [type(value).__name__, value.isoformat()]}  # type: ignore[attr-defined]
+        if isinstance(value, pd.Period):
+            return {"period": [str(value), value.freqstr]}
         if isinstance(value, pd.Interval):
             return {"interval": self.encode((value.left, value.right, value.closed))}
         if isinstance(value, pd.Series):
@@ -90,13 +104,18 @@ class Encoder(ABC):
             return ["number", self._array(values.to_numpy())]
         if pd.api.types.is_numeric_dtype(values):
             return ["number", self._array(values.to_numpy(float, na_value=np.nan))]
-        codes, levels = pd.factorize(values)
+        try:
+            codes, levels = pd.factorize(values)
+        except TypeError:  # the cells hold lists or arrays
+            codes = np.arange(len(values))
+            levels = values
         return ["text", self._array(codes.astype(np.int32)), self._levels(levels)]
 
     def _levels(self, levels: pd.Index) -> Json:
-        """A table may hold any object, such as a Decimal. Those become text."""
-        kept = (bool, int, float, str, np.number, pd.Timestamp, pd.Timedelta, pd.Interval)
-        return [self.encode(level if isinstance(level, kept) else str(level)) for level in levels]
+        """A table may hold any object, such as a path. Those become text."""
+        return [
+            self.encode(level if isinstance(level, _CELL_TYPES) else str(level)) for level in levels
+        ]
 
 
 def _is_plain(table: pd.DataFrame) -> bool:
@@ -142,6 +161,10 @@ class Decoder:
                 return array.astype(str) if is_text else array
             case "moment":
                 return pd.Series(self._column(*content)).iloc[0]
+            case "iso":
+                return _ISO_TYPES[content[0]].fromisoformat(content[1])
+            case "period":
+                return pd.Period(*content)
             case "interval":
                 return pd.Interval(*self.decode(content, depth + 1))
             case "table":
@@ -171,4 +194,4 @@ class Decoder:
             return pd.DatetimeIndex(values.view("datetime64[us]"), tz="UTC").array
         if kind == "category":
             return pd.Categorical.from_codes(values, list(self.decode(levels)), ordered)
-        return np.array([*self.decode(levels), np.nan], dtype=object)[values]
+        return np.fromiter([*self.decode(levels), np.nan], dtype=object)[values]

@@ -1,86 +1,114 @@
 """Each file format's way to a table. The content decides the format, not the name."""
 
+import re
+import tempfile
 import warnings
 import zipfile
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
 
 import pandas as pd
 
-from bayespp.errors import BayesppError, DataError, some, suggest
-from bayespp.io.delimited import cell_text, read_delimited, table_of
+from bayespp.errors import BayesppError, DataError, collecting
+from bayespp.io import open_meteo
+from bayespp.io.choice import choose_table
+from bayespp.io.delimited import from_lines, read_delimited
+from bayespp.io.levels import QUANTILE, numbered_columns
+from bayespp.io.lines import Line, cell_text
 from bayespp.io.netcdf import dataset_table, open_dataset
+from bayespp.io.options import Reading
+from bayespp.io.output import read_provenance
 from bayespp.runtime import optional
+from bayespp.table.plain import from_arrow
+from bayespp.table.roles import TIMES, role_sources
+from bayespp.table.times import holds_times
+
+_NOT_DATA = re.compile(r"(?i)^(\.|__MACOSX|read_?me|licen[cs]e|notes?\b|meta)|\.(md|pdf|html?)$")
+_LINES_TO_JUDGE = 50
 
 
-def read_file(path: Path, options: Mapping[str, Any]) -> tuple[pd.DataFrame, str | None]:
-    """The table; and, if its cells are still text, the separator that they had."""
+def read_file(path: Path, reading: Reading) -> pd.DataFrame:
     with path.open("rb") as file:
         start = file.read(8)
     try:
         if start.startswith(b"PAR1"):
-            return _parquet(path), None
+            return _parquet(path)
         if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-            return dataset_table(open_dataset(path), options.get("roles")), None
+            return dataset_table(open_dataset(path), reading.roles)
         if path.suffix.lower() in (".rda", ".rds", ".rdata"):
-            return _r_data(path, options.get("table")), None
-        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return _spreadsheet(path, options.get("table"), is_modern=start.startswith(b"PK")), ","
-        return read_delimited(path, options.get("encoding"))
-    except BayesppError:
+            return _r_data(path, reading.table)
+        if start.startswith(b"PK\x03\x04"):
+            return _zip(path, reading)
+        if start.startswith(b"\xd0\xcf\x11\xe0"):
+            return _spreadsheet(path, "xlrd", reading)
+        return _with_recorded_units(read_delimited(path, reading), path)
+    except (BayesppError, Warning):  # users may turn warnings into errors
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
         raise DataError(f"The file is damaged or cut short ({error}). Export it again.") from error
+
+
+def _with_recorded_units(table: pd.DataFrame, path: Path) -> pd.DataFrame:
+    """For a CSV file that bayespp wrote."""
+    if units := read_provenance(path).get("units"):
+        table.attrs["units"] = dict.fromkeys(["mean", *numbered_columns(table, QUANTILE)], units)
+    return table
 
 
 def _parquet(path: Path) -> pd.DataFrame:
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path) as file:
-        content = file.read()
-    table = content.to_pandas()
-    table = table.reset_index(drop=not any(table.index.names))
-    table.attrs["units"] = {
-        field.name: field.metadata[b"units"].decode()
-        for field in content.schema
-        if b"units" in (field.metadata or {})
-    }
-    return table
+        table = from_arrow(file.read())
+    return table.reset_index(drop=not any(table.index.names))
 
 
-def _choose(tables: dict[str, pd.DataFrame], name: str | None) -> pd.DataFrame:
-    if name is not None and name not in tables:
-        raise DataError(f"There is no table `{name}`. {suggest(name, tables)}")
-    if name is None and len(tables) != 1:
-        raise DataError(
-            f"There are several tables ({some(tables)}). Name one with `table`."
-            if tables
-            else "There is no table in it."
+def _zip(path: Path, reading: Reading) -> pd.DataFrame:
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/")]
+        if "xl/workbook.xml" in names:
+            return _spreadsheet(path, "openpyxl", reading)
+        if "model.json" in names:
+            raise DataError("It is a fitted model, not data. Give a table, such as CSV or Parquet.")
+        if "mimetype" in names or "[Content_Types].xml" in names:
+            raise DataError("It is a document, but no Excel workbook. Save it as .xlsx or CSV.")
+        data = [n for n in names if not any(map(_NOT_DATA.search, PurePosixPath(n).parts))]
+        named = reading.table in names
+        member = choose_table(
+            {n: n for n in (names if named else data)}, reading.table if named else None
         )
-    return tables[name or next(iter(tables))]
+        with tempfile.TemporaryDirectory() as folder:
+            inner = replace(reading, table=None) if named else reading
+            return read_file(Path(archive.extract(member, folder)), inner)
 
 
-def _spreadsheet(path: Path, sheet: str | None, is_modern: bool) -> pd.DataFrame:
-    if is_modern:
-        with zipfile.ZipFile(path) as archive:
-            names = archive.namelist()
-        if "xl/workbook.xml" not in names:
-            kind = (
-                "a fitted model, not data"
-                if "model.json" in names
-                else "a zip, but no Excel workbook"
-            )
-            raise DataError(f"It is {kind}. Give a table: CSV, Parquet, Excel, R data or NetCDF.")
-    engine = "openpyxl" if is_modern else "xlrd"
+def _spreadsheet(path: Path, engine: str, reading: Reading) -> pd.DataFrame:
     optional(engine, "Reading Excel")
     with path.open("rb") as file:
-        sheets = pd.read_excel(
-            file, None, header=None, dtype=object, na_filter=False, engine=engine
-        )
-    cells = _choose({name: cells for name, cells in sheets.items() if cells.size}, sheet)
-    lines = [(at + 1, list(map(cell_text, row))) for at, row in enumerate(cells.to_numpy())]
-    return table_of([line for line in lines if any(map(str.strip, line[1]))])
+        book = pd.read_excel(file, None, header=None, dtype=object, na_filter=False, engine=engine)
+    sheets = {name: lines for name, cells in book.items() if (lines := _lines_of(cells))}
+    if reading.table is None and len(sheets) > 1:
+        ranks = {name: _likeness(lines, reading) for name, lines in sheets.items()}
+        sheets = {name: sheets[name] for name in sheets if ranks[name] == max(ranks.values())}
+    if len(sheets) == 1 and open_meteo.is_export(lines := choose_table(sheets, None)):
+        return open_meteo.from_lines(lines, ",", reading)
+    return from_lines(choose_table(sheets, reading.table), ",", replace(reading, table=None))
+
+
+def _lines_of(cells: pd.DataFrame) -> list[Line]:
+    lines = (Line(at + 1, list(map(cell_text, row))) for at, row in enumerate(cells.to_numpy()))
+    return [line for line in lines if any(map(str.strip, line.cells))]
+
+
+def _likeness(lines: list[Line], reading: Reading) -> int:
+    """How much a sheet is like data: 0 for notes, 1 with numbers, and 2 with times too."""
+    with collecting(), suppress(DataError):
+        table = from_lines(lines[:_LINES_TO_JUDGE], ",", reading)
+        if any(own.dtype.kind in "if" and own.notna().any() for _, own in table.items()):
+            roles = role_sources(table.columns, reading.roles).values()
+            return 1 + any([*(role in TIMES for role in roles), *table.apply(holds_times)])
+    return 0
 
 
 def _r_data(path: Path, name: str | None) -> pd.DataFrame:
@@ -111,7 +139,9 @@ def _r_data(path: Path, name: str | None) -> pd.DataFrame:
             else rdata.read_rda(path, constructor_dict=classes)
         )
     objects = content if isinstance(content, dict) else {path.stem: content}
-    table = _choose({str(k): v for k, v in objects.items() if isinstance(v, pd.DataFrame)}, name)
+    table = choose_table(
+        {str(k): v for k, v in objects.items() if isinstance(v, pd.DataFrame)}, name
+    )
     for column, values in table.items():
         if (
             isinstance(values.dtype, pd.api.extensions.ExtensionDtype)

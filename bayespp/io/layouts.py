@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _SCORE = re.compile(r"(?i)(^|_)(pit|crps|crpss|mae|rmse|ign|ignorance|brier|bs)($|_)")
 _VERIF_MEASURED = ("obs", "fcst", "x", "ensemble", "ensemble_mean")
 _VERIF_DIMENSIONS = ("time", "leadtime", "location")
-_VERIF_MISSING = -999
+VERIF_MISSING = -999
 _VERIF_LARGEST = 1e30
 _REFORECAST_YEARS = 20
 
@@ -36,6 +36,11 @@ _LEVELS = (
 )
 
 
+def is_score(name: object) -> bool:
+    """Whether a field of verif's is computed from the observation."""
+    return bool(_SCORE.search(str(name)))
+
+
 def is_verif(dataset: "Dataset") -> bool:
     if "leadtime" not in dataset.variables:
         return False
@@ -45,11 +50,11 @@ def is_verif(dataset: "Dataset") -> bool:
 
 def from_verif(dataset: "Dataset") -> "Dataset":
     """Apply verif's units and missing values, and drop what is computed from the observation."""
-    dataset = dataset.drop_vars([name for name in dataset.data_vars if _SCORE.search(str(name))])
+    dataset = dataset.drop_vars([name for name in dataset.data_vars if is_score(name)])
     fields = {}
     for name in (*_VERIF_MEASURED, "cdf"):
         if name in dataset and (field := dataset.variables[name]).dtype.kind in "iuf":
-            gone = (field.values == _VERIF_MISSING) | (field.values > _VERIF_LARGEST)
+            gone = (field.values == VERIF_MISSING) | (field.values > _VERIF_LARGEST)
             fields[name] = field.to_base_variable().copy(data=np.where(gone, np.nan, field.values))
             if name != "cdf" and "units" in dataset.attrs:
                 fields[name].attrs.setdefault("units", dataset.attrs["units"])

@@ -1,36 +1,35 @@
 """`bayespp.read`: from the files that people have to one clean table."""
 
-import glob
-import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Union
-from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, SpecError, some, warn
-from bayespp.io.atomic import PathLike
-from bayespp.io.cells import typed
+from bayespp.errors import DataError, SpecError, some, suggest, warn
+from bayespp.io.cells import with_codes
 from bayespp.io.formats import read_file, written_columns
 from bayespp.io.netcdf import dataset_table
+from bayespp.io.options import Reading
+from bayespp.io.sources import Part, Source, parts_of
+from bayespp.io.table_layouts import from_known_layout
+from bayespp.table.arguments import single_number
 from bayespp.table.columns import (
+    as_numbers,
     equals_any,
     factorise,
+    label,
     lookup,
+    matching,
     warn_of_missing_codes,
 )
 from bayespp.table.join import join_observations
 from bayespp.table.plain import from_arrow, is_foreign_table, plain_table
 from bayespp.table.repeats import without_repeated_forecasts
-from bayespp.table.roles import ROLES, Roles, aliases, complete_times, name_roles
-from bayespp.table.units import declare, declared_units
-
-if TYPE_CHECKING:
-    import xarray
-
-Source = Union[pd.DataFrame, "xarray.Dataset", PathLike, Sequence["Source"]]
+from bayespp.table.roles import ROLES, Roles, aliases, complete_times, name_roles, role_sources
+from bayespp.table.units import convert, declare, declared_units, is_unit, lead_in_hours
 
 
 def read(
@@ -44,11 +43,14 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     table: str | None = None,
+    units: Mapping[str, str] | None = None,
+    trace: Mapping[str, float] | None = None,
 ) -> pd.DataFrame:
     """Read CSV, Parquet, Excel, R data or station NetCDF.
 
     Args:
-        source: a path, a glob, a folder of Parquet, a DataFrame, an xarray Dataset, or a list.
+        source: a path, a glob, a folder of Parquet, a table of pandas, Polars or Arrow, an
+            xarray Dataset, or a list of them.
         observations: a second source, joined on station and valid time.
         observed: the columns to take from `observations`; by default all.
         roles: for each role, the files' own name or names, as in `{"valid_time": "date"}`.
@@ -56,10 +58,14 @@ def read(
         time_format: a pattern such as "%d/%m/%Y", or "unix" or "excel", if a file leaves it open.
         decimal: the decimal mark, "." or ",", if a file leaves it open.
         encoding: for text that is not UTF-8, UTF-16 or Windows-1252.
-        table: the Excel sheet or R object, if there are several.
+        table: the Excel sheet, R object, file in a zip or Open-Meteo step, if there are several.
+        units: for names or globs of columns, their unit, as in `{"m*": "K"}`. It replaces any
+            that the source declares, and converts nothing.
+        trace: text that stands for a small amount, and that amount, as in `{"T": 0.05}`.
 
     Returns:
-        One table. Its role columns have their standard names, and its times are in UTC.
+        One table. Its role columns have their standard names, its times are in UTC, and any
+        units are in `attrs["units"]`.
 
     Example:
         >>> import bayespp as bpp
@@ -71,14 +77,48 @@ def read(
     """
     if decimal not in (None, ".", ","):
         raise SpecError(f"`decimal` must be '.' or ',', not {decimal!r}.")
-    codes = [missing] if isinstance(missing, str | int | float) else list(missing)
-    options = {"roles": roles, "missing": codes, "time_format": time_format}
-    options |= {"decimal": decimal, "encoding": encoding, "table": table}
-    result = read_all(source, options)
-    if observations is not None:
-        wanted = [observed] if isinstance(observed, str) else observed
-        result = join_observations(result, read_all(observations, options), wanted)
+    for name, value in {"units": units, "trace": trace}.items():
+        if not isinstance(value, Mapping | None):
+            example = '{"obs": "mm"}' if name == "units" else '{"T": 0.05}'
+            raise SpecError(f"`{name}` must be a dictionary, such as {example}; got {value!r}.")
+    reading = Reading(
+        roles=roles,
+        missing=[missing] if np.isscalar(missing) else list(missing),  # type: ignore[arg-type, list-item]
+        trace={code: single_number(amount, "trace") for code, amount in (trace or {}).items()},
+        units=units or {},
+        time_format=time_format,
+        decimal=decimal,
+        encoding=encoding,
+        table=table,
+    )
+    wanted = [observed] if isinstance(observed, str) else observed
+    result = read_with_observations(source, observations, wanted, reading)
+    warn_of_unused_units([result], reading)
     return result
+
+
+def read_with_observations(
+    source: Source, observations: Source | None, observed: Sequence[str] | None, reading: Reading
+) -> pd.DataFrame:
+    table = read_all(source, reading)
+    if observations is None:
+        return table
+    own_units = {
+        name.removesuffix("_obs"): unit
+        for name, unit in reading.units.items()
+        if name.endswith("_obs")
+    }
+    known = read_all(observations, replace(reading, units={**reading.units, **own_units}))
+    return join_observations(table, known, observed)
+
+
+def warn_of_unused_units(tables: Iterable[pd.DataFrame], reading: Reading) -> None:
+    names = [name for table in tables for name in table]
+    names += [name for own in aliases(reading.roles).values() for name in own]
+    every = pd.DataFrame(columns=list(dict.fromkeys(names)))
+    for pattern in reading.units:
+        if not matching(every, [pattern, f"{pattern}_obs"], required=False):
+            warn(f"`units` names `{pattern}`, which is no column. {suggest(pattern, names)}")
 
 
 def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -> pd.DataFrame:
@@ -89,7 +129,7 @@ def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -
     if is_foreign_table(data):
         data = from_arrow(data)
     if not isinstance(data, pd.DataFrame):
-        return read_all(data, {"roles": roles, "by": by})
+        return read_all(data, Reading(roles, by))
     names = {*ROLES, *(name for own in aliases(roles).values() for name in own), *by}
     if indexed := [name for name in data.index.names if name in names and name not in data]:
         data = data.assign(**{name: data.index.get_level_values(name) for name in indexed})
@@ -98,100 +138,91 @@ def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -
     return plain_table(data)
 
 
-def parquet_parts(folder: Path) -> list[tuple[Path, dict[str, str]]]:
-    """The files of a Parquet folder, each with the `name=value` keys in its path."""
-    parts = []
-    for path in sorted(folder.rglob("*")):
-        steps = path.relative_to(folder).parts
-        if path.is_file() and not any(step.startswith((".", "_")) for step in steps):
-            pairs = (step.split("=", 1) for step in steps[:-1] if "=" in step)
-            parts.append(
-                (
-                    path,
-                    {
-                        unquote(k): unquote(v).replace("__HIVE_DEFAULT_PARTITION__", "")
-                        for k, v in pairs
-                    },
-                )
-            )
-    if not parts:
-        raise DataError(f"The folder {folder} holds no data files.")
-    return parts
+def read_all(source: Source, reading: Reading) -> pd.DataFrame:
+    return read_parts(parts_of(source, reading.roles), reading)
 
 
-def _expand(source: Source) -> list[tuple[Source, dict[str, str]]]:
-    """Single sources, each with the columns that its place in a folder gives it."""
-    if isinstance(source, list | tuple):
-        return [part for item in source for part in _expand(item)]
-    if not isinstance(source, str | os.PathLike):
-        return [(source, {})]
-    path = Path(source).expanduser()
-    if path.is_dir():
-        return list(parquet_parts(path))
-    matches = [] if path.exists() else sorted(glob.glob(str(path)))
-    return _expand(matches) if matches else [(path, {})]
-
-
-def read_all(source: Source, options: Mapping[str, Any]) -> pd.DataFrame:
-    return read_parts(_expand(source), options)
-
-
-def read_parts(
-    parts: Sequence[tuple[Source, dict[str, str]]], options: Mapping[str, Any]
-) -> pd.DataFrame:
+def read_parts(parts: Sequence[Part], reading: Reading) -> pd.DataFrame:
+    """One table, in the units of the first part that declares each column's."""
     tables: list[pd.DataFrame] = []
     units: dict[str, str] = {}
-    for source, keys in parts:
+    for part in parts:
         try:
-            table = _read_one(source, keys, options)
+            table, own_units = _read_one(part, reading)
+            if tables:
+                names = {name: lookup(tables[0].columns, name) or name for name in table}
+                table = table.rename(columns=names)
+                own_units = {names[name]: unit for name, unit in own_units.items()}
+            for name, unit in own_units.items():
+                if units.setdefault(name, unit) != unit:
+                    table[name] = convert(table[name].to_numpy(float), unit, units[name], name)
         except DataError as error:
             raise DataError(
-                f"{source}: {error}" if isinstance(source, Path) else str(error)
+                f"{part.source}: {error}" if isinstance(part.source, Path) else str(error)
             ) from error
-        if tables:
-            table = table.rename(columns=lambda name: lookup(tables[0].columns, name) or name)
-        for name, unit in declared_units(table).items():
-            if units.setdefault(name, unit) != unit:
-                raise DataError(
-                    f"`{name}` is in {units[name]} in one file and {unit} in another. Convert one."
-                )
-        table.attrs = {}
         tables.append(table)
     if not tables:
         raise DataError("No file was given to read.")
-    if uneven := set().union(*tables) - set(tables[0]).intersection(*tables):
-        warn(f"Not every file has {some(sorted(uneven))}; the values are missing for the others.")
-    table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
-    table = without_repeated_forecasts(table, options.get("by", ())).reset_index(drop=True)
+    table = without_repeated_forecasts(_stacked(tables), reading.by)
+    table.index = pd.RangeIndex(len(table))
     declare(table, units)
     return table
 
 
-def _read_one(source: Source, keys: dict[str, str], options: Mapping[str, Any]) -> pd.DataFrame:
-    separator = None
+def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    if uneven := set().union(*tables) - set(tables[0]).intersection(*tables):
+        warn(f"Not every file has {some(sorted(uneven))}; the values are missing for the others.")
+    first, *others = [table for table in tables if len(table)] or tables[:1]
+    if not others:
+        return first.set_axis(pd.RangeIndex(len(first)))
+    table = pd.concat([first, *others], ignore_index=True)
+    for name, values in table.items():
+        if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
+            table[name] = values.map(label, na_action="ignore")  # 09 in one file, 10 in another
+    return table
+
+
+def _read_one(part: Part, reading: Reading) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The table, and its units."""
+    table = _table_in(part.source, reading)
+    if any(not isinstance(name, str) or name != name.strip() for name in table):
+        table = table.rename(columns=lambda name: str(name).strip())
+    table = with_codes(from_known_layout(plain_table(table), reading.roles), reading)
+    units = declared_units(table)
+    table.attrs = {}
+    for pattern, unit in reading.units.items():
+        units |= dict.fromkeys(matching(table, [pattern], required=False), unit)
+    roles = role_sources(table.columns, reading.roles)
+    for name, role in roles.items():
+        unit = units.pop(name, "") or reading.units.get(role) or _unit_in(name)
+        if role == "lead_hours" and unit and table[name].dtype.kind in "if":
+            table[name] = lead_in_hours(as_numbers(table[name]), unit)
+    table = name_roles(table, reading.roles)
+    if part.columns:
+        table = _in_written_order(table.assign(**part.columns), part.source, reading.roles)
+    table = complete_times(_cleaned(table, reading.missing), reading.time_format, reading.roles)
+    return table, {
+        n: unit for n, unit in units.items() if n in table and table[n].dtype.kind in "if"
+    }
+
+
+def _unit_in(header: str) -> str:
+    """As in `lead (min)`."""
+    match = re.fullmatch(r".*[(\[](.+)[)\]]", header)
+    return match[1] if match and is_unit(match[1]) else ""
+
+
+def _table_in(source: Source, reading: Reading) -> pd.DataFrame:
     if isinstance(source, Path):
-        table, separator = read_file(source, options)
-    elif isinstance(source, pd.DataFrame) or is_foreign_table(source):
-        table = as_table(source, options.get("roles"))
-    elif hasattr(source, "data_vars"):
-        table = dataset_table(source, options.get("roles"))
-    else:
-        raise DataError(
-            "Expected a table of pandas, Polars or Arrow, an xarray Dataset or a path, not "
-            f"{type(source).__module__}.{type(source).__name__}."
-        )
-    roles, codes = options.get("roles"), options.get("missing", ())
-    table = name_roles(plain_table(table.rename(columns=lambda name: str(name).strip())), roles)
-    if separator is not None:
-        blanks = [code.lower() for code in codes if isinstance(code, str)]
-        table = typed(table, separator, options.get("decimal"), blanks)
-    if keys:
-        for name, value in typed(
-            name_roles(pd.DataFrame([keys], dtype=object), roles), ",", ".", ()
-        ).items():
-            table[name] = value.iloc[0]
-        table = _in_written_order(table, source, roles)
-    return complete_times(_cleaned(plain_table(table), codes), options.get("time_format"))
+        return read_file(source, reading)
+    if isinstance(source, pd.DataFrame) or is_foreign_table(source):
+        return as_table(source, reading.roles)
+    if hasattr(source, "data_vars"):
+        return dataset_table(source, reading.roles)
+    raise DataError(
+        "Expected a table of pandas, Polars or Arrow, an xarray Dataset or a path, not "
+        f"{type(source).__module__}.{type(source).__name__}."
+    )
 
 
 def _in_written_order(table: pd.DataFrame, source: Source, roles: Roles | None) -> pd.DataFrame:
@@ -209,10 +240,9 @@ def _cleaned(table: pd.DataFrame, codes: Sequence[float | str]) -> pd.DataFrame:
     for name, values in table.items():
         if name in ("station", "model", "member") and values.dtype.kind == "O":
             positions, levels = factorise(values)
-            if not set(levels) >= set(values.dropna().unique()) or isinstance(
-                values.dtype, pd.CategoricalDtype
-            ):
-                table[name] = np.array([*levels, None], dtype=object)[positions]
+            is_coded = isinstance(values.dtype, pd.CategoricalDtype)
+            if is_coded or not set(levels) >= set(values.dropna().unique()):
+                table[name] = pd.Index(levels).array.take(positions, allow_fill=True)
         elif values.dtype.kind in "if" and name not in ROLES:
             array = values.to_numpy(dtype=float, na_value=np.nan)
             if (gone := equals_any(array, declared)).any():

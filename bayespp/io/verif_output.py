@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
 _GRID = ("time", "leadtime", "location")
-_PLACE_COLUMNS = {
+PLACE_COLUMNS = {
     "lat": ("lat", "latitude", "station_latitude"),
     "lon": ("lon", "longitude", "station_longitude"),
     "altitude": ("altitude", "station_altitude", "alt", "elevation", "elev"),
@@ -147,7 +147,7 @@ def _places(table: pd.DataFrame, locations: np.ndarray) -> dict[str, "Variable"]
     import xarray
 
     found = {}
-    for name, usual in _PLACE_COLUMNS.items():
+    for name, usual in PLACE_COLUMNS.items():
         if column := next(filter(None, (lookup(table.columns, own) for own in usual)), None):
             by_station = pd.Series(numbers(table, column)).groupby(locations)
             if (moves := by_station.transform("nunique").to_numpy() > 1).any():

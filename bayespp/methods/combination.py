@@ -21,7 +21,7 @@ from bayespp.forecast.stack import Stack
 from bayespp.io.records import State
 from bayespp.runtime import progress
 from bayespp.table.columns import numbers, plain
-from bayespp.table.folds import assign_folds
+from bayespp.table.folds import make_folds
 from bayespp.table.order import standard_order
 
 
@@ -101,17 +101,17 @@ class Combination(Model):
 
     def _learned_weights(self, table: pd.DataFrame, context: Context) -> np.ndarray:
         table = table.take(standard_order(table))
-        fold = assign_folds(table, self.folds, self.block)
+        folds = make_folds(table, self.response_column, self.folds, self.block).each
         y = numbers(table, self.response_column)
         parts = []
         # The fits to all rows have already given any warning that matters.
         with collecting(), progress(len(self.models) * self.folds, "Learning weights") as advance:
             for model in self.models:
                 pieces = []
-                for held in (fold == index for index in range(self.folds)):
-                    fit = model.fit_within(table[~held], context)
-                    forecast = fit.predict_within(table[held], context)
-                    pieces.append((np.flatnonzero(held), forecast._stack))
+                for train, test in folds:
+                    fit = model.fit_within(table[train], context)
+                    forecast = fit.predict_within(table[test], context)
+                    pieces.append((np.flatnonzero(test), forecast._stack))
                     advance(1)
                 parts.append(Stack.of(len(table), pieces))
         rows = np.flatnonzero(np.all([part.reasons == "" for part in parts], axis=0) & ~np.isnan(y))
@@ -119,7 +119,7 @@ class Combination(Model):
             raise DataError(
                 "No held-out row has a forecast from every model. Give `weights` yourself."
             )
-        shared = within_shared_bounds([part.take(rows) for part in parts])
+        shared = within_shared_bounds([part.take(rows) for part in parts], self._stated_bounds)
         return best_weights(shared, y[rows], self.how)
 
 
@@ -149,7 +149,7 @@ class CombinationFit(Fit):
         weights = self.weights[self.weights > 0]
         if not self.keeps_bounds:
             return combine(parts, weights, self.model.how)
-        parts = within_shared_bounds(parts)
+        parts = within_shared_bounds(parts, self.model._stated_bounds)
         pieces = [
             (rows, combine([part.take(rows) for part in parts], weights, self.model.how))
             for rows in RowBounds.of(*parts).alike()

@@ -23,7 +23,7 @@ class Nonparametric(Model):
             member columns, and those that hold dates.
         exclude: names or globs that are never predictors.
         lower: the least possible value. By default 0, if at least 5 % of the observations are
-            exactly 0 and none is negative.
+            exactly 0 and hardly any is negative.
         upper: the greatest possible value.
     """
 
@@ -40,15 +40,23 @@ class Nonparametric(Model):
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         return predictor_names(self, table, self.predictors, self.exclude)
 
-    def _bounds(self, observed: np.ndarray, may_be_negative: bool = False) -> tuple[float, float]:
-        lower = self.lower
-        if lower is None:
-            lower = 0.0 if not may_be_negative and looks_like_rain(observed) else -math.inf
+    def _inputs(self, table: pd.DataFrame) -> list[str]:
+        return self._predictor_names(table) + list(self.members or ())
+
+    @property
+    def _stated_bounds(self) -> tuple[float, float]:
+        lower = -math.inf if self.lower is None else self.lower
         return lower, math.inf if self.upper is None else self.upper
+
+    def _bounds(self, observed: np.ndarray, may_be_negative: bool = False) -> tuple[float, float]:
+        lower, upper = self._stated_bounds
+        if self.lower is None and not may_be_negative and looks_like_rain(observed):
+            lower = 0.0
+        return lower, upper
 
     def _observations(self, table: pd.DataFrame) -> np.ndarray:
         y = numbers(table, self.response_column)
-        low, high = self._bounds(y, may_be_negative=True)
+        low, high = self._stated_bounds
         if (outside := (y < low) | (y > high)).any():
             raise DataError(
                 f"`{self.response_column}` is outside its bounds ({low:g} to {high:g}) "

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from bayespp.engine.model import Model
+from bayespp.errors import warn
 from bayespp.table.members import member_columns
 from bayespp.table.predictors import choose_predictors
 from bayespp.table.roles import ROLES
@@ -22,3 +23,12 @@ def predictor_names(
     reserved += [name for names in model._naming.roles.values() for name in names]
     reserved += member_columns(table, model.members) if model.members else []
     return choose_predictors(table, patterns, exclude or (), model.response_column, reserved)
+
+
+def tries_a_node(mtry: int | None, default: int, predictors: int) -> int:
+    """`mtry`, if there are that many predictors."""
+    if mtry and mtry > predictors:
+        warn(
+            f"`mtry` is {mtry}, but only {predictors} predictors vary, so each node tries them all."
+        )
+    return min(mtry or default, predictors)

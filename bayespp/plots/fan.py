@@ -64,7 +64,7 @@ def fan_chart(
     axes[0].plot(times, bands[2], color="white", linewidth=1.5)
     response = forecast.provenance.get("response", "obs")
     if data is not None:
-        _draw_inputs(axes[0], forecast.keys, _own_rows(forecast, data), response, raw)
+        _draw_inputs(axes[0], forecast.keys, _own_rows(forecast, data, raw), response, raw)
     units = forecast.provenance.get("units")
     axes[0].set_ylabel(literal(f"{response} ({units})" if units else response))
     if threshold is not None:
@@ -80,9 +80,10 @@ def fan_chart(
     return figure
 
 
-def _own_rows(forecast: Forecast, data: Source) -> pd.DataFrame:
+def _own_rows(forecast: Forecast, data: Source, raw: str) -> pd.DataFrame:
     """Those of the forecast's station and group."""
-    table = prepare_like(data, forecast._naming)
+    units = dict.fromkeys([forecast.provenance.get("response", "obs"), raw], forecast._units)
+    table = prepare_like(data, forecast._naming, units)
     for name in "station", *forecast._naming.by:
         if name in table and name in forecast.keys and forecast.keys[name].nunique() == 1:
             table = table[table[name].map(label) == label(forecast.keys[name].iloc[0])]

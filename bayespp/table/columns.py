@@ -14,8 +14,8 @@ from bayespp.errors import DataError, count, some, suggest, warn
 from bayespp.table.plain import plain_floats
 
 UNSEEN = -2
-_TWINS = {"True": "1", "False": "0", "1": "True", "0": "False"}  # files differ in which they hold
-_SUSPECT_CODES = (-9999.0, -999.0, -99999.0, -999.9, -9999.9)
+TWINS = {"True": "1", "False": "0", "1": "True", "0": "False"}  # files differ in which they hold
+SUSPECT_CODES = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, 1e20)
 
 
 @lru_cache(maxsize=4096)
@@ -38,6 +38,12 @@ def column(table: pd.DataFrame, name: str) -> pd.Series:
         hint = suggest(name, table.columns)
         if name in ("ens_mean", "ens_sd", "ens_min", "ens_max"):
             hint += " To derive it from ensemble members, set `members`."
+        if any(str(own).startswith(f"{name}[") for own in table.columns):
+            hint = (
+                "A model's `members` has spread it into a column a member, for all the models that "
+                "share the table. Give each the same `members` and use `ens_mean`, or fit them "
+                "apart."
+            )
         raise DataError(f"The data has no column `{name}`. {hint}")
     return table[found]
 
@@ -86,8 +92,8 @@ def equals_any(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
 
 
 def warn_of_missing_codes(values: np.ndarray, name: object) -> None:
-    low = values[values < -900]
-    if len(suspect := low[equals_any(low, _SUSPECT_CODES)]):
+    low = values[(values < -900) | (values > 9e19)]
+    if len(suspect := low[equals_any(low, SUSPECT_CODES)]):
         warn(
             f"`{name}` is {suspect[0]:g} in places, which often means missing. If it does, declare "
             f"it: `read(..., missing=[{suspect[0]:g}])`, or `--missing={suspect[0]:g}`."
@@ -151,9 +157,18 @@ def label(value: object) -> str:
     return str(value).strip()
 
 
+def codes_of(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Codes (−1 where missing) and the values that occur, in any order."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes = values.array.codes
+        if np.bincount(codes + np.intp(1), minlength=len(values.dtype.categories) + 1)[1:].all():
+            return codes, values.dtype.categories
+    return pd.factorize(values)
+
+
 def factorise(values: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Codes (−1 where missing) and the levels that occur, as text in natural order."""
-    codes, distinct = pd.factorize(values)
+    codes, distinct = codes_of(values)
     texts = [label(value) for value in distinct]
     levels = sorted(set(texts), key=natural_order)
     position = {level: code for code, level in enumerate(levels)}
@@ -181,9 +196,7 @@ def encode(values: pd.Series, levels: Sequence[str]) -> np.ndarray:
     codes, present = factorise(values)
     warn_of_lost_zeros(present, levels)
     position = {level: code for code, level in enumerate(levels)}
-    position = {
-        _TWINS[level]: code for level, code in position.items() if level in _TWINS
-    } | position
+    position = {TWINS[level]: code for level, code in position.items() if level in TWINS} | position
     return np.array([*(position.get(level, UNSEEN) for level in present), -1])[codes]
 
 

@@ -76,8 +76,8 @@ def _unpacked(values: np.ndarray) -> np.ndarray:
         return _significant(part, _PACKED_DIGITS, largest) + 0.0  # −0.0 would print oddly
 
     def is_near(part: np.ndarray) -> np.ndarray:
-        tolerance = 1e-15 * np.abs(part) if largest is None else min(1e-13 * largest, 1e-10)
-        return np.abs(rounded(part) - part) <= tolerance
+        size = np.abs(part) if largest is None else largest
+        return np.abs(rounded(part) - part) <= np.minimum(1e-13 * size, 1e-10)
 
     if _all_of(lambda part: rounded(part) == part, values) or not _all_of(is_near, values):
         return values

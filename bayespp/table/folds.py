@@ -1,12 +1,34 @@
-"""Blocks of rows that share their weather, and cross-validation folds made of them."""
+"""Training and test rows that share no observation."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError
+from bayespp.table.cases import UNPLACED, observation_codes, time_steps
 from bayespp.table.columns import column, factorise, in_rows
-from bayespp.table.order import time_column
 from bayespp.table.times import holds_times, to_seconds
+
+_MOST_PURGED = 0.5  # of the training rows, before blocks are dealt in runs instead
+
+
+class Fold(NamedTuple):
+    """Masks over a table. A row can be in neither."""
+
+    train: np.ndarray
+    test: np.ndarray
+
+    @classmethod
+    def purged(cls, test: np.ndarray, others: np.ndarray, observations: np.ndarray) -> "Fold":
+        """It trains on those of the `others` whose observation is not tested."""
+        is_tested = np.bincount(observations, test) > 0
+        return cls(others & ~is_tested[observations], test)
+
+
+class Folds(NamedTuple):
+    each: list[Fold]
+    in_runs: bool  # whether each fold's blocks follow one another
 
 
 def block_codes(table: pd.DataFrame, block: str) -> np.ndarray:
@@ -21,27 +43,55 @@ def block_codes(table: pd.DataFrame, block: str) -> np.ndarray:
     return factorise(values)[0]
 
 
-def time_order(table: pd.DataFrame) -> np.ndarray:
-    """Each row's rank in time, or its position in a table without times."""
-    time = time_column(table)
-    return np.arange(len(table)) if time is None else block_codes(table, time)
+def make_folds(
+    table: pd.DataFrame,
+    response: str,
+    folds: int,
+    block: str | None,
+    rng: np.random.Generator | None = None,
+) -> Folds:
+    """Folds of the values of `block`, or stretches of time.
+
+    Neighbouring blocks may share observations, as the runs of a weather model do. If dealing
+    them out in turn would then leave little to train on, each fold gets a run of them.
+    """
+    observations = observation_codes(table, response)
+
+    def dealt(in_runs: bool) -> Folds:
+        fold = assign_folds(table, folds, block, rng, in_runs)
+        placed = fold != UNPLACED
+        tests = (fold == held for held in range(folds))
+        return Folds([Fold.purged(test, placed & ~test, observations) for test in tests], in_runs)
+
+    result = dealt(in_runs=block is None)
+    if block is not None and any(
+        fold.train.sum() < (1 - _MOST_PURGED) * (~fold.test).sum() for fold in result.each
+    ):
+        result = dealt(in_runs=True)
+    if not all(fold.train.any() for fold in result.each):
+        raise DataError(
+            f"The values of `{block}` share their observations, so none is left to train on once "
+            "a fold's are held out. Make the blocks of times or stations instead."
+        )
+    return result
 
 
 def assign_folds(
-    table: pd.DataFrame, folds: int, block: str | None, rng: np.random.Generator | None = None
+    table: pd.DataFrame,
+    folds: int,
+    block: str | None,
+    rng: np.random.Generator | None = None,
+    in_runs: bool = False,
 ) -> np.ndarray:
-    """Each row's fold.
-
-    The values of `block` are dealt out in turn, or at random if `rng` is given. Without `block`
-    the folds are stretches of time, which `rng` moves along.
-    """
-    codes = time_order(table) if block is None else block_codes(table, block)
+    """Each row's fold. `rng` deals the blocks at random, or moves their runs along."""
+    codes = time_steps(table) if block is None else block_codes(table, block)
     blocks = int(codes.max(initial=-1)) + 1
     if blocks < folds:
         raise DataError(
             f"{folds} folds need at least {folds} distinct values of `{block or 'valid_time'}`, "
             f"but there are {blocks}. Use fewer folds, or another column for `block`."
         )
-    if block is None:
-        return (codes + (0 if rng is None else rng.integers(blocks))) % blocks * folds // blocks
-    return (codes if rng is None else rng.permutation(blocks)[codes]) % folds
+    if not in_runs:
+        return (codes if rng is None else rng.permutation(blocks)[codes]) % folds
+    moved = (codes + (0 if rng is None else rng.integers(blocks))) % blocks
+    return np.where(codes == UNPLACED, UNPLACED, moved * folds // blocks)

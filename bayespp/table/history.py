@@ -8,8 +8,9 @@ import pandas as pd
 
 from bayespp.arrays import ranges
 from bayespp.errors import warn
-from bayespp.table.columns import factorise, lookup, numbers, warn_of_lost_zeros
+from bayespp.table.columns import factorise, lookup, numbers, numbers_or_missing, warn_of_lost_zeros
 from bayespp.table.join import matched, observation_key
+from bayespp.table.members import source_column
 from bayespp.table.roles import ROLES, row_keys
 
 
@@ -53,7 +54,8 @@ def merge_history(
 ) -> pd.DataFrame:
     """The old rows that `new` does not repeat, then all of `new`.
 
-    A repeated row keeps its old observation if it brings none. A table without run times holds
+    A repeated row keeps what it does not bring: its observation, and members that came as rows.
+    A table without run times holds
     observations alone, and fills them in by station and valid time.
     """
     new = new.rename(columns=lambda name: lookup(old.columns, name) or name)
@@ -72,10 +74,34 @@ def merge_history(
     key = [column for column in dict.fromkeys(wanted) if column and column in new]
     old_keys, new_keys = row_keys(old, key), row_keys(new, key)
     repeated = old_keys.isin(new_keys)
-    observed = numbers(new, name) if name in new else np.full(len(new), np.nan)
+    if name not in new:
+        new = new.assign(**{name: np.nan})
     if repeated.any():
-        earlier = pd.Series(numbers(old, name), old_keys)[repeated]
-        earlier = earlier[~earlier.index.duplicated(keep=False)].reindex(new_keys).to_numpy()
-        observed = np.where(np.isnan(observed), earlier, observed)
-    parts = [part for part in (old[~repeated], new.assign(**{name: observed})) if len(part)]
+        earlier = old.set_axis(old_keys)[repeated]
+        new = _filled_in(
+            new, earlier[~earlier.index.duplicated(keep=False)].reindex(new_keys), name
+        )
+    parts = [part for part in (old[~repeated], new) if len(part)]
     return pd.concat(parts, ignore_index=True)
+
+
+def _filled_in(new: pd.DataFrame, earlier: pd.DataFrame, response: str) -> pd.DataFrame:
+    """`earlier` has each new row's old values, or NaN."""
+    members = [name for name in earlier if source_column(name) != name]
+    filled = {}
+    for name in response, *members:
+        values = numbers_or_missing(new, name)
+        filled[name] = np.where(np.isnan(values), numbers(earlier, name), values)
+    is_partial = np.zeros(len(new), dtype=bool)
+    for name in members:
+        is_partial |= np.isnan(numbers_or_missing(new, name)) & ~np.isnan(filled[name])
+    others = [
+        name for name in new.select_dtypes("floating") if name in earlier and name not in filled
+    ]
+    differs = np.abs(new[others].to_numpy(float) - earlier[others].to_numpy(float)) > 0
+    warn(
+        "only some members came again, so the columns that are averaged over members now hold the "
+        "mean of those alone. Send each case's members together.",
+        rows=int((is_partial & differs.any(axis=1)).sum()),
+    )
+    return new.assign(**filled)

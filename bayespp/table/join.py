@@ -9,9 +9,7 @@ from bayespp.errors import DataError, collecting, count, some, warn
 from bayespp.table.columns import column, factorise, lookup, warn_of_lost_zeros
 from bayespp.table.repeats import drop_repeats
 from bayespp.table.roles import ROLES, row_keys
-from bayespp.table.units import declare, declared_units
-
-_KELVIN = 273.15
+from bayespp.table.units import KELVIN, declare, declared_units
 
 
 def observation_key(
@@ -61,7 +59,9 @@ def join_observations(
     if wanted is None:
         names = [name for name in observations if name not in ROLES]
         # Coordinates that both files carry are not observations.
-        names = [n for n in names if n not in forecasts or not _is_fixed(observations, n)]
+        names = [
+            n for n in names if n not in forecasts or not _is_fixed(forecasts, observations, n)
+        ]
         if len(names) > 1:
             warn(
                 f"Several observed columns were joined ({some(names)}). A forest would use them as "
@@ -104,14 +104,14 @@ def _source_name(name: str, observations: pd.DataFrame) -> str:
     return name if lookup(observations.columns, name) else name.removesuffix("_obs")
 
 
-def _is_fixed(table: pd.DataFrame, name: str) -> bool:
-    """Whether a column never changes within a station."""
-    values = (
-        table.groupby("station")[name].nunique().max()
-        if "station" in table
-        else table[name].nunique()
+def _is_fixed(forecasts: pd.DataFrame, observations: pd.DataFrame, name: str) -> bool:
+    """Whether a column never changes within a station, from time to time or file to file."""
+    tables = (
+        [observations] if observations["valid_time"].nunique() > 1 else [observations, forecasts]
     )
-    return values <= 1 < table["valid_time"].nunique()
+    key = ["station"] if all("station" in table for table in tables) else []
+    both = pd.concat([table[[*key, name]] for table in tables])
+    return both[name].groupby(row_keys(both, key)).nunique().max() <= 1
 
 
 def _zeros_hint(unmatched: pd.DataFrame, observations: pd.DataFrame) -> str:
@@ -125,11 +125,11 @@ def _check_kelvins(forecasts: pd.DataFrame, observed: pd.Series) -> None:
     """Warn if the forecast column that follows the observations best lies about 273 away."""
     if observed.dtype.kind not in "if" or not observed.std() > 0:
         return
-    candidates = forecasts.drop(columns=list(ROLES), errors="ignore").select_dtypes("number")
+    candidates = forecasts.drop(columns=list(ROLES), errors="ignore").select_dtypes([float, int])
     with np.errstate(all="ignore"):
         differences = candidates.rsub(observed, axis=0)
         spreads = differences.std().dropna()
-    if len(spreads) and abs(abs(offset := differences[spreads.idxmin()].median()) - _KELVIN) < 15:
+    if len(spreads) and abs(abs(offset := differences[spreads.idxmin()].median()) - KELVIN) < 15:
         warn(
             f"`{observed.name}` and `{spreads.idxmin()}` differ by {abs(offset):.1f}, an offset "
             "near "

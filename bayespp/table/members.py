@@ -1,5 +1,6 @@
 """Ensemble members, given as columns or as rows, and their statistics."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayespp.table.repeats import drop_repeats
 from bayespp.table.roles import ROLES
 
 STATISTICS = ("ens_mean", "ens_sd", "ens_min", "ens_max")
+_LEAST_ROWS = 30  # to judge a correlation
 
 
 def long_member_column(table: pd.DataFrame, members: Sequence[str] | None) -> str | None:
@@ -21,11 +23,12 @@ def long_member_column(table: pd.DataFrame, members: Sequence[str] | None) -> st
 
 
 def spread_members(
-    table: pd.DataFrame, names: Sequence[str], by: Sequence[str] = ()
+    table: pd.DataFrame, names: Sequence[str], by: Sequence[str] = (), responses: Sequence[str] = ()
 ) -> pd.DataFrame:
     """Turn one row a member into one row a case, with columns `name[member]` for each name.
 
-    Cases keep the order in which they first appear. Other numbers are averaged over the members.
+    Cases keep the order in which they first appear. Other numbers are averaged over the members,
+    but the `responses` must be the same for all.
     """
     names = list(dict.fromkeys(names))
     if not names:
@@ -42,15 +45,34 @@ def spread_members(
         key, sort=False, dropna=False, observed=True
     )
     result = cases.first()
-    floats = list(result.select_dtypes("floating"))
-    varies = cases[floats].max() > cases[floats].min()
-    result[floats] = result[floats].mask(varies, cases[floats].mean())
+    numeric = [name for name, dtype in result.dtypes.items() if dtype.kind in "fib"]
+    varies = cases[numeric].max() > cases[numeric].min()
+    for name in varies.columns[varies.any()]:
+        if name in (lookup(table.columns, response) for response in responses):
+            rows = varies[name].to_numpy()[cases.ngroup().to_numpy()]
+            raise DataError(
+                f"The members of one case disagree on `{name}` {in_rows(table.index, rows)}. A "
+                "case has one observation: correct them, or name what tells them apart in `roles`."
+            )
+        result[name] = result[name].astype(float).mask(varies[name], cases[name].mean())
     parts = [result.reset_index()]
     for name in names:
         wide = np.full((cases.ngroups, len(levels)), np.nan)
         wide[cases.ngroup().to_numpy(), member] = numbers(table, name)
         parts.append(pd.DataFrame(wide, columns=[f"{name}[{level}]" for level in levels]))
     return pd.concat(parts, axis=1)
+
+
+def source_column(name: str) -> str:
+    """The column from which `spread_members` made this one; or the name itself."""
+    return re.sub(r"\[[^][]*\]$", "", name)
+
+
+def stated_levels(names: Sequence[str]) -> np.ndarray | None:
+    """The quantile levels of members that are called like `forecast[0.05]` or `q0.05`."""
+    matches = [re.fullmatch(r"(?:.*\[|q)(0?\.\d+)\]?", name) for name in names]
+    levels = np.array([float(match[1]) for match in matches if match])
+    return levels if len(set(levels)) == len(names) > 1 and levels.all() else None
 
 
 def _spread_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
@@ -76,7 +98,8 @@ def settle_members(table: pd.DataFrame, members: Sequence[str], response: str) -
     ]
     if not names:
         raise DataError(
-            f"`members` ({some(members)}) selects no column but the response or a role."
+            f"`members` ({some(members)}) selects no column but the response, a role or one of "
+            f"{some(STATISTICS, 4)}. Name the members' own columns."
         )
     return tuple(names)
 
@@ -88,8 +111,12 @@ def warn_of_odd_members(table: pd.DataFrame, members: Sequence[str]) -> None:
     sample = table[list(members)][:: len(table) // 200 + 1]
     values = sample.apply(pd.to_numeric, errors="coerce").astype(float)
     distances = values.sub(values.median(axis=1), axis=0).abs().mean()
-    odd = distances.index[distances > 10 * distances.median()]
-    if len(odd) and distances.median() > 0:
+    is_far = (distances > 10 * distances.median()) & (distances.median() > 0)
+    varied = values.loc[:, values.std() > 0]
+    with np.errstate(all="ignore"):
+        follows = varied.corrwith(values.median(axis=1))
+    is_unrelated = (follows < 0.4) & (follows.median() > 0.9) & (len(values) >= _LEAST_ROWS)
+    if odd := [name for name in members if is_far[name] or is_unrelated.get(name)]:
         warn(f"{some(odd)}: far from the other `members`. If that is no member, narrow the glob.")
 
 

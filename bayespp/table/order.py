@@ -11,9 +11,9 @@ _LEADING = ("station", "valid_time", "init_time", "model", "member")
 
 
 def time_column(table: pd.DataFrame) -> str | None:
-    """The column that places every row in time, if there is one."""
+    """The column that places the rows in time, if there is one."""
     times = (name for name in ("valid_time", "init_time") if name in table)
-    return next((name for name in times if table[name].notna().all()), None)
+    return next((name for name in times if table[name].notna().any()), None)
 
 
 def standard_order(table: pd.DataFrame, group: np.ndarray | None = None) -> np.ndarray:

@@ -57,13 +57,17 @@ def _from_view(column: Foreign) -> Foreign:
     return column
 
 
+def refuse_repeated_names(names: pd.Index) -> None:
+    if names.has_duplicates:
+        twice = names[names.duplicated()]
+        raise DataError(f"More than one column is called {some(twice)}. Rename or drop one.")
+
+
 def plain_table(table: pd.DataFrame) -> pd.DataFrame:
     """The table with text names and plain columns. The caller's own is not changed."""
     if not all(type(name) is str for name in table.columns):
         table = table.rename(columns=str)
-    if table.columns.has_duplicates:
-        twice = table.columns[table.columns.duplicated()]
-        raise DataError(f"More than one column is called {some(twice)}. Rename or drop one.")
+    refuse_repeated_names(table.columns)
     result = table.copy(deep=False)
     result.attrs = {}  # pandas copies them at every step
     for name, values in list(result.items()):

@@ -9,14 +9,21 @@ from bayespp.errors import DataError, warn
 from bayespp.table.columns import in_rows, lookup
 from bayespp.table.roles import ROLES, TIMES, coordinates, row_keys
 
+_DROPPED = "exact duplicates of other rows were dropped."
+
 
 def without_repeated_forecasts(table: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
-    """A station has one row for each run, lead, model, member and group.
+    """A station has one row for each run, lead, model, member and group."""
+    repeats = repeats_in(table, by)
+    warn(_DROPPED, rows=int(repeats.sum()))
+    return table[~repeats] if repeats.any() else table
 
-    Without the three times nothing says which rows are the same forecast, and all are kept.
-    """
+
+def repeats_in(table: pd.DataFrame, by: Sequence[str]) -> np.ndarray:
+    """A mask. Without the three times, nothing says which rows are the same forecast."""
+    repeats = np.zeros(len(table), dtype=bool)
     if not all(role in table for role in TIMES):
-        return table
+        return repeats
     key = [role for role in ROLES if role in table]
     key += filter(None, (lookup(table.columns, name) for name in by))
     if "station" not in table:  # the station may go by another name, or by its place
@@ -24,25 +31,23 @@ def without_repeated_forecasts(table: pd.DataFrame, by: Sequence[str] = ()) -> p
         key += coordinates(table)
     key = list(dict.fromkeys(key))
     timed = table["valid_time"].notna().to_numpy()
-    if row_keys(table, key)[timed].is_unique:
-        return table
-    kept = np.ones(len(table), dtype=bool)
-    kept[timed] = ~_exact_repeats(table[timed], key)
-    return table[kept]
+    repeats[timed] = _exact_repeats(table if timed.all() else table[timed], key)
+    return repeats
 
 
 def drop_repeats(table: pd.DataFrame, key: Sequence[str]) -> pd.DataFrame:
     repeats = _exact_repeats(table, key)
+    warn(_DROPPED, rows=int(repeats.sum()))
     return table[~repeats] if repeats.any() else table
 
 
 def _exact_repeats(table: pd.DataFrame, key: Sequence[str]) -> np.ndarray:
-    """A mask of the rows to drop, with a warning. Rows of one key that disagree are refused."""
+    """A mask of the rows that repeat an earlier one. Rows of one key that disagree are refused."""
     ids = row_keys(table, key)
-    shared = ids.duplicated(keep=False)
     repeat = np.zeros(len(table), dtype=bool)
-    if not shared.any():
+    if np.diff(np.sort(ids.to_numpy())).all():  # sorting is quicker than a hash table
         return repeat
+    shared = ids.duplicated(keep=False)
     repeat[shared] = table[shared].drop(columns=list(key)).assign(_id=ids[shared]).duplicated()
     if (conflict := ids[~repeat].duplicated(keep=False)).any():
         table = table[~repeat]
@@ -52,5 +57,4 @@ def _exact_repeats(table: pd.DataFrame, key: Sequence[str]) -> np.ndarray:
             f"{example}. Keep one row of each, or name the column that tells them apart in `roles` "
             "or `by`."
         )
-    warn("exact duplicates of other rows were dropped.", rows=int(repeat.sum()))
     return repeat

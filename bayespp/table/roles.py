@@ -1,7 +1,7 @@
 """The role columns: which station, run, time, model and member a row belongs to."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +9,13 @@ import pandas as pd
 
 from bayespp.errors import DataError, SpecError, suggest
 from bayespp.table.columns import as_numbers, factorise, in_rows, lookup
+from bayespp.table.hours import add_hours
 from bayespp.table.times import HOUR, to_seconds, to_utc, whole_seconds
 
 TIMES = ("init_time", "valid_time", "lead_hours")
 ROLES = ("station", *TIMES, "model", "member")
 
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-spread bits
 _DURATION = re.compile(r"\d+ days?,? \d+:\d\d:\d\d|\d+ days?|\d+:\d\d:\d\d|P[\dDTHMS]+")
 
 Roles = Mapping[str, str | Sequence[str]]
@@ -48,15 +50,40 @@ class Naming(NamedTuple):
         return cls(roles, tuple(dict.fromkeys(by)))
 
 
+def role_sources(columns: Collection[str], roles: Roles | None) -> dict[str, str]:
+    """The role of each column that plays one."""
+    names = aliases(roles)
+    found = {}
+    for role in ROLES:
+        candidates = (lookup(columns, name) for name in (*names.get(role, ()), role))
+        if source := next(filter(None, candidates), None):
+            found[source] = role
+    return found
+
+
 def name_roles(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
     """Rename the columns that play a role."""
-    names, renamed = aliases(roles), {}
-    for role in ROLES:
-        found = [lookup(table.columns, name) for name in (*names.get(role, ()), role)]
-        if source := next(filter(None, found), None):
-            renamed[source] = role
+    renamed = role_sources(table.columns, roles)
+    if all(source == role for source, role in renamed.items()):
+        return table.copy(deep=False)
     replaced = [role for source, role in renamed.items() if source != role and role not in renamed]
     return table.drop(columns=replaced, errors="ignore").rename(columns=renamed)
+
+
+def with_default_roles(
+    table: pd.DataFrame, defaults: Mapping[str, str], roles: Roles | None
+) -> pd.DataFrame:
+    """Rename a layout's columns to their roles, unless the column or the role is taken."""
+    taken = role_sources(table.columns, roles)
+    free = {
+        source: role
+        for role, source in defaults.items()
+        if source in table and source not in taken and role not in taken.values()
+    }
+    renamed = table.rename(columns=free)
+    if "date" in free:
+        renamed = add_hours(renamed, free["date"], "date", None)
+    return renamed
 
 
 def with_aliases(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
@@ -70,12 +97,16 @@ def with_aliases(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
     return table.assign(**copies) if copies else table
 
 
-def complete_times(table: pd.DataFrame, time_format: str | None = None) -> pd.DataFrame:
+def complete_times(
+    table: pd.DataFrame, time_format: str | None = None, roles: Roles | None = None
+) -> pd.DataFrame:
     """Parse the time columns, to whole seconds, and derive the third from any two."""
     table = table.copy(deep=False)
     for role in "init_time", "valid_time":
         if role in table:
             table[role] = whole_seconds(to_utc(table[role], time_format))
+            for own_name in (*aliases(roles).get(role, ()), role):
+                table = add_hours(table, role, own_name, time_format)
     if "lead_hours" in table and table["lead_hours"].dtype != np.int64:
         table["lead_hours"] = _hours(table["lead_hours"])
     absent = [role for role in TIMES if role not in table]
@@ -137,16 +168,20 @@ def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return run, valid
 
 
+def known_until(run: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The last second whose observations a forecast may use: its run's, but never its own."""
+    return np.minimum(run, valid - 1)
+
+
 def row_keys(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
     """A 64-bit hash a row, equal between tables whatever types their files gave the columns."""
-    parts = {}
+    keys = np.zeros(len(table), dtype=np.uint64)
     for name in names:
         if name in ("init_time", "valid_time"):
-            parts[name] = to_seconds(table[name])
+            own = pd.util.hash_array(to_utc(table[name]).array.asi8, categorize=False)
         else:
             codes, levels = factorise(table[name])
-            parts[name] = pd.util.hash_array(np.array([*levels, ""], dtype=object))[codes]
-    hashes = (
-        pd.util.hash_pandas_object(pd.DataFrame(parts), index=False) if parts else [0] * len(table)
-    )
-    return pd.Index(np.asarray(hashes))
+            own = pd.util.hash_array(np.array([*levels, ""], dtype=object))[codes]
+        keys *= _MIXER
+        keys += own
+    return pd.Index(keys, copy=False)

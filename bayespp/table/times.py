@@ -1,12 +1,13 @@
 """Times as people write them, turned to UTC."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError
-from bayespp.table.columns import in_rows, label
+from bayespp.table.columns import codes_of, in_rows, label
 
 HOUR = 3600
 DAY = 24 * HOUR
@@ -36,17 +37,32 @@ def to_utc(values: pd.Series, time_format: str | None = None) -> pd.Series:
         return pd.to_datetime(values, utc=True).astype(UTC)
     if values.dtype.kind == "f" and time_format != "excel":
         values = values.where(values.abs() < 1e9, values.round())  # Unix seconds
-    codes, distinct = pd.factorize(values)
-    texts = pd.Series([label(value) for value in distinct], dtype=object)
-    parsed = _parse(texts, time_format, str(values.name)).astype(UTC)
+    codes, distinct = codes_of(values)
+    parsed = None if time_format else _strictly_iso(distinct)
+    if parsed is None:
+        texts = pd.Series([label(value) for value in distinct], dtype=object)
+        parsed = _parse(texts, time_format, str(values.name)).astype(UTC)
     result = pd.Series(parsed.array.take(codes, allow_fill=True), values.index, name=values.name)
-    if (failed := (result.isna() & values.notna()).to_numpy()).any():
+    if parsed.hasnans:
+        failed = (result.isna() & values.notna()).to_numpy()
         raise DataError(
             f"`{values.name}` has text that is not a time, such as "
             f"{label(values[failed].iloc[0])!r}, {in_rows(values.index, failed)}. Correct it, or "
             "give `time_format`: a pattern such as '%d/%m/%y %H:%M', or 'unix' or 'excel'."
         )
     return result
+
+
+def _strictly_iso(texts: pd.Index) -> pd.Series | None:
+    """The quick way, if all are in ISO form, and all or none have a zone."""
+    import pyarrow
+
+    if pd.api.types.infer_dtype(texts) == "string":
+        for zone in None, "UTC":
+            with suppress(pyarrow.ArrowInvalid):
+                times = pyarrow.array(texts).cast(pyarrow.timestamp("us", zone))
+                return pd.to_datetime(times.to_pandas(), utc=True).astype(UTC)
+    return None
 
 
 def whole_seconds(times: pd.Series) -> pd.Series:

@@ -39,7 +39,9 @@ _DIFFERENCE = re.compile(
     r"(?i)(^|[^a-z])(sd|std|stdev|stddev|spread|sprd|sigma|scale|anom(aly)?|diff(erence)?|delta|"
     r"error|err|bias|range|depression)($|[^a-z])"
 )
+KELVIN = 273.15
 _COLDEST_KELVINS = 100.0
+_LEAST_PAIRS = 20
 
 
 class Declared(str):
@@ -115,23 +117,45 @@ def _parsed(text: str) -> "Unit | None":
     return unit if unit.is_udunits() else None
 
 
+def is_unit(text: str) -> bool:
+    """Not a bare number, which UDUNITS would take too."""
+    return bool(re.search(r"[^\d\s.,+-]", text)) and _parsed(text) is not None
+
+
 def same_unit(first: str, second: str) -> bool:
     if first.strip() == second.strip():
         return True
     return _parsed(first) is not None and _parsed(first) == _parsed(second)
 
 
+def _comparable(unit: str, wanted: str) -> "tuple[Unit, Unit] | None":
+    """The two units, if they measure the same. A millimetre of water is 1 kg m-2."""
+    source = _parsed(unit)
+    target = _parsed(wanted)
+    if source is None or target is None:
+        return None
+    water = _parsed("1000 kg m-3")
+    is_rain = any(
+        own.is_convertible(f"kg m-2{rate}") for own in (source, target) for rate in ("", " s-1")
+    )
+    options = [source, *([source * water, source / water] if is_rain else [])]
+    return next(((own, target) for own in options if own.is_convertible(target)), None)
+
+
+def is_convertible(unit: str, wanted: str) -> bool:
+    return same_unit(unit, wanted) or _comparable(unit, wanted) is not None
+
+
 def convert(values: np.ndarray, unit: str, wanted: str, name: str) -> np.ndarray:
     """`name` is the column's, which also tells a spread in degrees from a temperature."""
     if same_unit(unit, wanted):
         return values
-    source = _parsed(unit)
-    target = _parsed(wanted)
-    if source is None or target is None or not source.is_convertible(target):
+    if (pair := _comparable(unit, wanted)) is None:
         raise DataError(
             f"`{name}` is in {unit}, which cannot be converted to {wanted}. Convert it yourself "
             f"and declare that, with `read(..., units={{'{name}': '{wanted}'}})` or `--units`."
         )
+    source, target = pair
     zero, one = source.convert(np.array([0.0, 1.0]), target)
     factor = float(f"{one - zero:.12g}")
     is_kelvins = source == _parsed("K") and np.fmax.reduce(values, None, initial=0) > 0
@@ -139,6 +163,22 @@ def convert(values: np.ndarray, unit: str, wanted: str, name: str) -> np.ndarray
     if is_kelvins:  # nothing in the weather is colder, so small values are differences
         is_difference = np.fmax.reduce(values, None) < _COLDEST_KELVINS
     return as_decimals(values * factor + (0.0 if is_difference else float(f"{zero:.14g}")))
+
+
+def differ_by_kelvins(observed: np.ndarray, forecast: np.ndarray) -> bool:
+    errors = observed - forecast
+    errors = errors[np.isfinite(errors)]
+    return bool(len(errors) and abs(abs(np.median(errors)) - KELVIN) < 15 and errors.std() < 15)
+
+
+def differ_by_a_factor(observed: np.ndarray, forecast: np.ndarray) -> bool:
+    """Whether the two rise and fall together, but on scales that no bias would explain."""
+    both = (observed != 0) & (forecast != 0) & np.isfinite(observed + forecast)
+    if both.sum() < _LEAST_PAIRS or not np.ptp(observed[both]) * np.ptp(forecast[both]) > 0:
+        return False
+    ratio = np.abs(observed[both]).mean() / np.abs(forecast[both]).mean()
+    follows = np.corrcoef(observed[both], forecast[both])[0, 1] > 0.3
+    return bool(follows and not 1 / 20 < ratio < 20)
 
 
 def lead_in_hours(values: np.ndarray, unit: str) -> np.ndarray:

@@ -12,6 +12,7 @@ from bayespp.inference.batch import Batch, Rows, Tiling
 from bayespp.inference.loss import Loss
 from bayespp.inference.safeguard import Prior
 from bayespp.trees.association import Tests, association_tests, log_p_values
+from bayespp.trees.clustering import design_effects
 from bayespp.trees.node_fits import fit_nodes
 from bayespp.trees.refit import refit_gains
 from bayespp.trees.splits import Judge, find_cuts
@@ -78,6 +79,7 @@ class Grower:
     mtry: int
     alpha: float | None
     refit: bool
+    units: np.ndarray  # (rows,): those with the same number are not independent
 
     def grow(self, samples: list[np.ndarray], rng: np.random.Generator) -> Grown:
         """One tree for each sample of rows."""
@@ -113,6 +115,9 @@ class Grower:
         level.theta[is_tried] = fits.theta
         drawn = self._draw_variables(len(tried.lengths), rng)
         tests = association_tests(fits.scores, fits.rank, tiling, self.variables, drawn)
+        if self.alpha is not None and self.units.max() + 1 < len(self.units):
+            effects = design_effects(fits.scores, tiling, self.variables, drawn, self.units)
+            tests = tests._replace(statistic=tests.statistic / effects)
         found = self._cut_best(
             tried._replace(theta=fits.theta), tiling.by_row(fits.scores), self._rate(drawn, tests)
         )

@@ -120,9 +120,17 @@ class Trees:
         some_trees = split_by_total(np.full(len(self), len(z)), 2**15)  # what the cache holds
         return np.vstack(list(map_threads(descend, some_trees))).T
 
-    def out_of_bag(self, leaves: np.ndarray) -> np.ndarray:
-        """The training rows' leaves, with −1 in the trees whose sample held the row."""
-        return np.where(self._in_bag, -1, leaves)
+    def out_of_bag(self, leaves: np.ndarray, cases: np.ndarray | None = None) -> np.ndarray:
+        """The training rows' leaves, with −1 in the trees whose sample held the row.
+
+        If rows were drawn one by one, `cases` numbers those that count as the same.
+        """
+        in_bag = self._in_bag
+        if cases is not None:
+            by_case = np.zeros((cases.max() + 1, len(self)), dtype=bool)
+            np.logical_or.at(by_case, cases, in_bag)
+            in_bag = by_case[cases]
+        return np.where(in_bag, -1, leaves)
 
     @cached_property
     def _in_bag(self) -> np.ndarray:
@@ -157,7 +165,3 @@ class Trees:
             (self.leaf_sizes[leaves] * (leaves >= 0)).sum(1), self.training_rows
         )
         return split_by_total(neighbours, min(BATCH_ROWS, max(neighbours.sum() // 2 + 1, 2**14)))
-
-
-def draw_sample(rng: np.random.Generator, rows: int, size: int, replace: bool) -> np.ndarray:
-    return np.sort(rng.choice(rows, size, replace=replace, shuffle=False))

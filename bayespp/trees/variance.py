@@ -6,7 +6,8 @@ import numpy as np
 
 from bayespp.arrays import starts_of
 from bayespp.runtime import map_with_progress
-from bayespp.trees.structure import LEAF, Trees, draw_sample
+from bayespp.trees.sampling import Sampler
+from bayespp.trees.structure import LEAF, Trees
 
 if TYPE_CHECKING:
     from sklearn.tree._tree import Tree
@@ -28,24 +29,18 @@ def grow_variance_trees(
     trees: int,
     mtry: int,
     min_leaf: int,
-    sample_size: int,
-    replace: bool,
+    sampler: Sampler,
     seed: int,
-    pools: list[np.ndarray] | None = None,
 ) -> Trees:
-    """Levels are ordered by their mean response. Missing values go to the better side.
-
-    With `pools`, equal runs of trees draw their samples from each pool of rows in turn.
-    """
+    """Levels are ordered by their mean response. Missing values go to the better side."""
     import sklearn
     from sklearn.tree import DecisionTreeRegressor
 
     target = ((y - y.mean()) / (y.std() or 1.0)).astype(np.float32).astype(float)
     ranks, scales = _ranks(z, level_counts, target)
     has_missing = bool(np.isnan(ranks).any())
-    sources = pools or [np.arange(len(y))]
     # A tiny tree costs mostly Python, which threads cannot share.
-    is_tiny = sample_size <= 256 and sample_size < len(y) / 4
+    is_tiny = sampler.typical_rows <= 256 and sampler.typical_rows < len(y) / 4
     per_task = trees if is_tiny else _TREES_A_TASK
 
     def grow_some(first: int) -> Trees:
@@ -57,8 +52,7 @@ def grow_variance_trees(
         grown = []
         with sklearn.config_context(skip_parameter_validation=True):
             for index in range(first, min(first + per_task, trees)):
-                pool = sources[index * len(sources) // trees]
-                sample = rows = pool[draw_sample(rng, len(pool), sample_size, replace)]
+                sample = rows = sampler.draw(rng, index, trees)
                 counts = None
                 if not is_tiny:  # weights in place of repeats save a third of the sorting
                     rows, counts = np.unique(sample, return_counts=True)

@@ -7,7 +7,9 @@ from bayespp.verify.calibration import (
     reliability,
 )
 from bayespp.verify.comparison import Comparison, score
+from bayespp.verify.export import write_verif
 from bayespp.verify.observed import observations
+from bayespp.verify.overview import Overview
 from bayespp.verify.scores import (
     brier_score,
     coverage,
@@ -22,6 +24,7 @@ from bayespp.verify.significance import diebold_mariano
 
 __all__ = [
     "Comparison",
+    "Overview",
     "brier_score",
     "coverage",
     "diebold_mariano",
@@ -37,4 +40,5 @@ __all__ = [
     "score",
     "threshold_weighted_crps",
     "variogram_score",
+    "write_verif",
 ]

@@ -5,8 +5,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from bayespp.errors import DataError
 from bayespp.forecast.forecast import Forecast
+from bayespp.table.arguments import paired, whole_number
 
 
 def pit_histogram(forecast: Forecast, y: ArrayLike, bins: int = 10, seed: int = 0) -> np.ndarray:
@@ -28,7 +28,7 @@ def pit_histogram(forecast: Forecast, y: ArrayLike, bins: int = 10, seed: int = 
         array([0.5, 0. , 0.5])
     """
     pit = forecast.pit(y, seed)
-    counts, _ = np.histogram(pit[~np.isnan(pit)], bins, (0, 1))
+    counts = np.bincount(_bin_of(pit[~np.isnan(pit)], bins), minlength=bins)
     return counts / max(counts.sum(), 1)
 
 
@@ -53,11 +53,8 @@ def rank_histogram(
         array([0.5, 0. , 0.5])
     """
     if isinstance(members, Forecast):
-        return pit_histogram(members, y, size + 1, seed)
-    values = np.asarray(members, dtype=float)
-    observed = np.asarray(y, dtype=float)
-    if values.ndim != 2 or observed.shape != values.shape[:1]:
-        raise DataError("Give members of shape (rows, members) and one observation a row.")
+        return pit_histogram(members, y, whole_number(size, "size") + 1, seed)
+    values, observed = paired(members, y, "members")
     complete = ~np.isnan(values.sum(axis=1) + observed)
     below = (values < observed[:, None])[complete].sum(axis=1)
     tied = (values == observed[:, None])[complete].sum(axis=1)
@@ -85,7 +82,9 @@ def quantile_residuals(forecast: Forecast, y: ArrayLike, seed: int = 0) -> np.nd
     return ndtri(np.clip(forecast.pit(y, seed), 1e-15, 1 - 1e-15))
 
 
-def reliability(forecast: Forecast, y: ArrayLike, threshold: float, bins: int = 10) -> pd.DataFrame:
+def reliability(
+    forecast: Forecast, y: ArrayLike, threshold: ArrayLike, bins: int = 10
+) -> pd.DataFrame:
     """How often a threshold was exceeded, in bins of the forecast's probability.
 
     Args:
@@ -105,7 +104,14 @@ def reliability(forecast: Forecast, y: ArrayLike, threshold: float, bins: int = 
         {5: {'forecast': 0.5, 'observed': 0.5, 'rows': 2}}
     """
     y = forecast._per_row(y)
+    threshold = forecast._per_row(threshold, "threshold")
     rows = pd.DataFrame({"p": forecast.exceedance(threshold), "event": y > threshold})
     rows = rows[~np.isnan(y)].dropna()
-    groups = rows.groupby(np.minimum(np.floor(rows.p * bins), bins - 1).astype(int).rename("bin"))
+    groups = rows.groupby(pd.Series(_bin_of(rows.p.to_numpy(), bins), rows.index, name="bin"))
     return groups.agg(forecast=("p", "mean"), observed=("event", "mean"), rows=("p", "size"))
+
+
+def _bin_of(p: np.ndarray, bins: int) -> np.ndarray:
+    """A probability on an edge belongs to the bin above it, on whichever side rounding left it."""
+    bins = whole_number(bins, "bins")
+    return np.minimum(np.floor(p * bins + 1e-9), bins - 1).astype(int)

@@ -11,13 +11,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespp.engine.fit import Fit
-from bayespp.errors import DataError, SpecError, suggest
-from bayespp.forecast.forecast import Forecast, require_same_rows
+from bayespp.errors import DataError, SpecError, suggest, warn
+from bayespp.forecast.forecast import Forecast, plain_keys, require_same_rows
+from bayespp.table.arguments import several_numbers
 from bayespp.table.columns import column, split_rows
+from bayespp.table.units import differ_by_a_factor, differ_by_kelvins
 from bayespp.verify.calibration import pit_histogram, quantile_residuals, reliability
 from bayespp.verify.significance import Steps, p_value_of
 from bayespp.verify.tables import row_scores, skill_table
 from bayespp.verify.wording import describe_lead, describe_rows, readable_table
+
+_SAMPLE_ROWS = 200  # enough to tell kelvins from degrees
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +36,7 @@ class Comparison:
         keys: the role and grouping columns of those rows.
         reference: the method that skill is measured against.
         thresholds: those at which exceedance is scored.
-        block: the column whose values are resampled whole if there are at least ten, or None.
+        block: the column whose values are resampled whole, besides days; or None.
         rows_left_out: how many rows lacked an observation or some method's forecast.
         reasons_left_out: those rows, counted by reason. A row can have several.
         design: how `compare` kept the forecasts out of sample, in words.
@@ -71,7 +75,7 @@ class Comparison:
         }
 
     @cached_property
-    def _steps(self) -> Steps:
+    def _steps(self) -> list[Steps]:
         return Steps.of(self.keys, self.block)
 
     def p_value(self, first: str, second: str) -> float:
@@ -92,6 +96,8 @@ class Comparison:
             >>> result.p_value("sharp", "wide") < 0.05
             True
         """
+        for name in {first, second} - set(self.forecasts):
+            raise SpecError(f"There is no method `{name}`. {suggest(name, self.forecasts)}")
         difference = self.scores[first].crps - self.scores[second].crps
         return p_value_of(difference.to_numpy(), self._steps)
 
@@ -246,6 +252,7 @@ class Comparison:
             >>> bpp.verify.score({"raw": raw}, [2.0]).to_dict()["methods"][0]["crps"]
             0.5
         """
+        by = [by] if isinstance(by, str) else by
         varying = [
             name
             for name in ("lead_hours", "station")
@@ -292,8 +299,8 @@ def score(
         reference: the name that skill is measured against; by default the first.
         thresholds: each adds a Brier score and the CRPS above it.
         groups: further columns for `block` and `Comparison.table(by=...)`, one row a row.
-        block: a column whose values are resampled whole, if there are at least ten; otherwise
-            stretches of days are.
+        block: a column whose values are not independent either, besides the rows of one day. It
+            counts if it has at least ten.
 
     Returns:
         A Comparison, which also counts the rows that were left out.
@@ -313,8 +320,9 @@ def score(
         )
     require_same_rows(list(named.values()))
     first = next(iter(named.values()))
-    observed = first._per_row(y)
-    keys = first.keys if groups is None else _with_groups(first.keys, groups)
+    observed = next((own for own in named.values() if own._units), first)._per_row(y)
+    first._check_order(groups, "groups")
+    keys = first.keys if groups is None else _with_groups(first.keys, plain_keys(groups))
 
     unobserved = np.isnan(observed)
     gaps = {"no observation": unobserved}
@@ -324,19 +332,39 @@ def score(
     kept = ~np.any(list(gaps.values()), axis=0)
     if not kept.any():
         raise DataError(f"No row has an observation and a forecast from every method: {reasons}.")
+    _warn_of_other_units(named, observed, kept)
     return Comparison(
         forecasts={name: forecast[kept] for name, forecast in named.items()},
         observed=observed[kept],
         keys=keys[kept].reset_index(drop=True),
         reference=reference,
-        thresholds=tuple(thresholds),
+        thresholds=tuple(several_numbers(thresholds, "thresholds", first._units)),
         block=block,
         rows_left_out=int((~kept).sum()),
         reasons_left_out=reasons,
     )
 
 
+def _warn_of_other_units(
+    forecasts: Mapping[str, Forecast], observed: np.ndarray, kept: np.ndarray
+) -> None:
+    rows = np.flatnonzero(kept)[:: kept.sum() // _SAMPLE_ROWS + 1]
+    y = observed[rows]
+    for name, forecast in forecasts.items():
+        middle = forecast[rows].quantile([0.5]).ravel()
+        if differ_by_kelvins(y, middle):
+            sign = "differ by about 273, as kelvins and °C do"
+        elif differ_by_a_factor(y, middle):
+            sign = "differ by a factor of more than 20, as metres and millimetres do"
+        else:
+            continue
+        warn(
+            f"The forecasts of {name} and the observations {sign}. Convert one, or declare the "
+            "units of both with `read(..., units=...)` or `--units`."
+        )
+
+
 def _with_groups(keys: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame:
     if len(groups) != len(keys):
         raise DataError(f"`groups` has {len(groups):,} rows, and the forecasts {len(keys):,}.")
-    return keys.join(groups.drop(columns=list(keys), errors="ignore").reset_index(drop=True))
+    return keys.join(groups.drop(columns=list(keys), errors="ignore"))

@@ -20,7 +20,8 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
         response: the observed column.
 
     Returns:
-        One value for each row of the forecast; NaN where there is none.
+        One value for each row of the forecast; NaN where there is none. If both declare their
+        units, they are in the forecast's.
 
     Example:
         >>> import bayespp as bpp
@@ -29,7 +30,7 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
         >>> bpp.verify.observations(forecast, data, "obs").tolist() == data.obs[-2:].tolist()
         True
     """
-    table = prepare_like(data, forecast._naming)
+    table = prepare_like(data, forecast._naming, {response: forecast._units})
     key = observation_key(forecast.keys, table, forecast._naming.by, response)
     observed = table[key].assign(_y=numbers(table, response)).drop_duplicates()
     return matched(forecast.keys, observed, ["_y"], key)["_y"].to_numpy()

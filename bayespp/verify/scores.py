@@ -8,12 +8,13 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayespp.errors import DataError, SpecError
+from bayespp.errors import SpecError
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.pinball import pinball_loss
+from bayespp.table.arguments import paired, probability, single_number, whole_number
 
 
-def brier_score(forecast: Forecast, y: ArrayLike, threshold: float) -> np.ndarray:
+def brier_score(forecast: Forecast, y: ArrayLike, threshold: ArrayLike) -> np.ndarray:
     """The squared error of the probability of exceeding a threshold. Lower is better.
 
     (P(Y > t) − 1{y > t})² (Brier 1950).
@@ -33,6 +34,7 @@ def brier_score(forecast: Forecast, y: ArrayLike, threshold: float) -> np.ndarra
         array([0.0625])
     """
     y = forecast._per_row(y)
+    threshold = forecast._per_row(threshold, "threshold")
     return np.square(forecast.exceedance(threshold) - np.where(np.isnan(y), np.nan, y > threshold))
 
 
@@ -55,6 +57,7 @@ def quantile_score(forecast: Forecast, y: ArrayLike, level: float) -> np.ndarray
         >>> bpp.verify.quantile_score(forecast, 1.0, level=0.75)
         array([0.5])
     """
+    level = probability(level, "level")
     return pinball_loss(forecast.quantile(level) - forecast._per_row(y), level)
 
 
@@ -78,7 +81,8 @@ def interval_score(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.n
         >>> bpp.verify.interval_score(forecast, 4.0, level=0.5)
         array([6.])
     """
-    tail = (1 - level) / 2
+    y = forecast._per_row(y)
+    tail = _tail(level)
     return (quantile_score(forecast, y, tail) + quantile_score(forecast, y, 1 - tail)) / tail
 
 
@@ -104,6 +108,8 @@ def threshold_weighted_crps(
         >>> bpp.verify.threshold_weighted_crps(forecast, 1.0, lower=1.0)
         array([0.25])
     """
+    lower = single_number(lower, "lower", forecast._units)
+    upper = single_number(upper, "upper", forecast._units)
     if not lower < upper:
         raise SpecError(f"`lower` ({lower}) must be below `upper` ({upper}).")
     return forecast._at("weighted_crps", y, np.array(lower), np.array(upper))
@@ -148,20 +154,23 @@ def coverage(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray
         >>> bpp.verify.coverage(forecast, [2.5, 5.0], level=0.9)
         array([1., 0.])
     """
+    y = forecast._per_row(y)
     cdf = forecast.cdf(y)
     mass = forecast._at("mass", y)
-    low = (1 - level) / 2
-    high = (1 + level) / 2
+    low = _tail(level)
+    high = round(1 - low, 14)
     overlap = np.clip(cdf, low, high) - np.clip(cdf - mass, low, high)
     covered = np.where(mass > 1e-9, overlap / np.maximum(mass, 1e-9), (low <= cdf) & (cdf <= high))
     return np.where(np.isnan(cdf), np.nan, covered)
 
 
+def _tail(level: float) -> float:
+    """Rounded, since an ensemble's probabilities lie exactly on such levels."""
+    return round((1 - probability(level, "level")) / 2, 14)
+
+
 def _observed_rows(scenarios: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    x = np.asarray(scenarios, dtype=float)
-    y = np.asarray(y, dtype=float)
-    if x.ndim != 2 or y.shape != x.shape[:1]:
-        raise DataError("Give scenarios of shape (rows, scenarios) and one observation a row.")
+    x, y = paired(scenarios, y, "scenarios")
     return x[~np.isnan(y)], y[~np.isnan(y)]
 
 
@@ -209,6 +218,10 @@ def variogram_score(
         2.0
     """
     x, y = _observed_rows(scenarios, y)
+    if not single_number(order, "order") > 0:
+        raise SpecError(f"`order` must be above 0; got {order}.")
+    if max_lag is not None:
+        whole_number(max_lag, "max_lag")
     total = 0.0
     for lag in range(1, min(len(y) - 1, max_lag or len(y)) + 1):
         expected = (np.abs(x[lag:] - x[:-lag]) ** order).mean(axis=1)

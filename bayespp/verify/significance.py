@@ -1,6 +1,7 @@
 """How sure a difference in scores is, when neighbouring rows share their weather."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtr, stdtrit
 
+from bayespp.errors import DataError
+from bayespp.table.arguments import check_order, floats_of, labels_of, whole_number
+from bayespp.table.cases import day_codes
 from bayespp.table.folds import block_codes
-from bayespp.table.times import DAY, to_seconds
 
+POSITION = "_position"  # of a row in a table without times, the same in every repeat
 _RESAMPLES = 1000
 _RESAMPLES_AT_ONCE = 50  # bounds the memory
 _LEAST_BLOCKS = 10
@@ -23,34 +27,33 @@ class Steps(NamedTuple):
     memory: int
 
     @classmethod
-    def of(cls, keys: pd.DataFrame, block: str | None = None) -> "Steps":
-        """The values of `block` if there are enough, or else days, or else a station's rows.
+    def of(cls, keys: pd.DataFrame, block: str | None = None) -> list["Steps"]:
+        """The ways in which rows hang together. A difference must be sure in each.
 
-        Blocks count as independent. Otherwise the memory is n^⅓ steps, or the lead if longer.
+        Rows of one day always do, for n^⅓ days or the lead if that is longer. So do those of
+        one value of `block`, if there are enough values to judge by.
         """
-        if block is not None:
-            step = block_codes(keys, block)
-            if step.max() + 1 >= _LEAST_BLOCKS:
-                return cls(step, memory=1)
-        if "valid_time" not in keys or keys["valid_time"].isna().any():
-            series = [name for name in ("station", "repeat") if name in keys] or np.zeros(len(keys))
-            step = keys.groupby(series, dropna=False, observed=True).cumcount().to_numpy()
-            return cls(step, memory=math.ceil((step.max() + 1) ** (1 / 3)))
-        _, step = np.unique(to_seconds(keys["valid_time"]) // DAY, return_inverse=True)
-        days = step.max() + 1
+        days = keys[POSITION].to_numpy() if POSITION in keys else day_codes(keys)
+        _, step = np.unique(days, return_inverse=True)
+        length = step.max() + 1
         lead_days = np.nan_to_num(keys["lead_hours"].max()) / 24 if "lead_hours" in keys else 0
-        return cls(step, memory=math.ceil(max(days ** (1 / 3), min(lead_days, days / 4))))
+        ways = [cls(step, memory=math.ceil(max(length ** (1 / 3), min(lead_days, length / 4))))]
+        if block is not None and (blocks := block_codes(keys, block)).max() + 1 >= _LEAST_BLOCKS:
+            ways.append(cls(blocks, memory=1))
+        return ways
 
     def take(self, rows: np.ndarray) -> "Steps":
         _, step = np.unique(self.step[rows], return_inverse=True)
         return Steps(step, self.memory)
 
 
-def p_value_of(difference: np.ndarray, steps: Steps) -> float:
-    """The Diebold-Mariano test of the rows' differences in score, added up in each step."""
-    lags = 0 if steps.memory == 1 else steps.memory
-    _, p_value = diebold_mariano(np.bincount(steps.step, difference), 0.0, lags)
-    return p_value
+def p_value_of(difference: np.ndarray, ways: Sequence[Steps]) -> float:
+    """The largest of the Diebold-Mariano tests of the rows' differences, added up in each step."""
+    tests = [
+        _test(np.bincount(steps.step, difference), 0 if steps.memory == 1 else steps.memory)
+        for steps in ways
+    ]
+    return float(np.max([p_value for _, p_value in tests]))
 
 
 def resampled_totals(scores: np.ndarray, steps: Steps, seed: int) -> np.ndarray:
@@ -102,8 +105,19 @@ def diebold_mariano(
         >>> round(statistic, 2), round(p_value, 2)
         (-2.45, 0.09)
     """
-    difference = np.asarray(first, dtype=float) - np.asarray(second, dtype=float)
-    difference = difference[~np.isnan(difference)]
+    ours = floats_of(first, "first")
+    theirs = floats_of(second, "second")
+    if max(ours.ndim, theirs.ndim) != 1 or (ours.ndim == theirs.ndim and len(ours) != len(theirs)):
+        raise DataError(
+            f"Give two series of one length, not shapes {ours.shape} and {theirs.shape}."
+        )
+    check_order(labels_of(second), labels_of(first), "second")
+    difference = ours - theirs
+    lags = None if lags is None else whole_number(lags, "lags", least=0)
+    return _test(difference[~np.isnan(difference)], lags)
+
+
+def _test(difference: np.ndarray, lags: int | None) -> tuple[float, float]:
     length = len(difference)
     lags = math.ceil(length ** (1 / 3)) if lags is None else lags
     if length < max(3 * lags, 3):

@@ -7,21 +7,24 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.issuing import Times, issue_seconds
-from bayespp.errors import SpecError, count
+from bayespp.errors import SpecError, count, warn
+from bayespp.table.arguments import probability, whole_number
+from bayespp.table.cases import UNPLACED, observation_codes, time_steps
 from bayespp.table.columns import column
-from bayespp.table.folds import assign_folds, time_order
-from bayespp.table.order import time_column
+from bayespp.table.folds import Fold, make_folds
 from bayespp.table.roles import run_and_valid_seconds
 from bayespp.table.selection import rows_where
 from bayespp.table.times import DAY, from_seconds
 
 _DEFAULT_HOLDOUT = 0.25
 _DEFAULT_FOLDS = 5
+_PURGED = " Rows that share an observation with a test row were not trained on."
 
 
 class Split(NamedTuple):
     repeat: int  # from 1
-    test: np.ndarray  # a mask over the table
+    train: np.ndarray  # masks over the table
+    test: np.ndarray
 
 
 class Splits(NamedTuple):
@@ -33,6 +36,7 @@ class Splits(NamedTuple):
 class Plan:
     """The arguments of `compare` that choose the test rows."""
 
+    response: str
     holdout: str | float | None
     block: str | None
     folds: int | None
@@ -43,16 +47,26 @@ class Plan:
     def is_holdout(self) -> bool:
         return self.block is None and self.folds is None
 
+    @property
+    def _share(self) -> float:
+        return _DEFAULT_HOLDOUT if self.holdout is None else probability(self.holdout, "holdout")
+
     def by_runs(self, table: pd.DataFrame) -> "Plan":
         """Issued forecasts reach far past the last run, so a fraction counts the runs' time."""
         if not self.is_holdout or isinstance(self.holdout, str):
             return self
         runs, _ = run_and_valid_seconds(table)
-        share = _DEFAULT_HOLDOUT if self.holdout is None else self.holdout
+        share = self._share
         start = from_seconds(np.array([runs.max() - share * np.ptp(runs)]))[0]
         return replace(self, holdout=f"valid_time >= {start:%Y-%m-%d}")
 
     def splits(self, table: pd.DataFrame) -> Splits:
+        """No split trains on an observation that it tests."""
+        if self.block is None and not isinstance(self.holdout, str):
+            warn(
+                "without a time, so left out of both training and testing.",
+                rows=int((time_steps(table) == UNPLACED).sum()),
+            )
         return self._holdout(table) if self.is_holdout else self._cross_validation(table)
 
     def _holdout(self, table: pd.DataFrame) -> Splits:
@@ -61,14 +75,26 @@ class Plan:
         if isinstance(self.holdout, str):
             words = self.holdout
             test = rows_where(table, self.holdout)
+            others = ~test
         else:
-            share = _DEFAULT_HOLDOUT if self.holdout is None else self.holdout
-            words = f"the last {share:.0%}"
-            test = _last(table, share)
-        if test.all() or not test.any():
+            words = f"the last {self._share:.0%}"
+            steps = time_steps(table)
+            test = steps >= (1 - self._share) * (steps.max(initial=0) + 1)
+            others = ~test & (steps != UNPLACED)
+        if not others.any() or not test.any():
             raise SpecError(f"The hold-out ({words}) must leave both training and test rows.")
-        others = count(int((~test).sum()), "row")
-        return Splits(f"Hold-out: {words}, after training on the other {others}.", [Split(1, test)])
+        fold = Fold.purged(test, others, observation_codes(table, self.response))
+        if not fold.train.any():
+            raise SpecError(
+                f"The hold-out ({words}) tests every observation that the other rows have, so none "
+                "is left to train on. Hold out times or stations instead."
+            )
+        text = (
+            f"Hold-out: {words}, after training on the other {count(int(fold.train.sum()), 'row')}."
+        )
+        return Splits(
+            text + _PURGED * bool((others & ~fold.train).any()), [Split(1, fold.train, fold.test)]
+        )
 
     def _cross_validation(self, table: pd.DataFrame) -> Splits:
         if self.holdout is not None:
@@ -76,23 +102,20 @@ class Plan:
         folds = self.folds
         if folds is None:
             folds = min(_DEFAULT_FOLDS, max(column(table, str(self.block)).nunique(), 2))
-        if folds < 2 or self.repeats < 1:
-            raise SpecError("Cross-validation needs at least 2 `folds` and 1 of `repeats`.")
+        whole_number(folds, "folds", least=2)
         rng = np.random.default_rng(self.seed)
         each = []
-        for repeat in range(self.repeats):
-            fold = assign_folds(table, folds, self.block, rng if repeat else None)
-            each += [Split(repeat + 1, fold == held) for held in range(folds)]
+        for repeat in range(whole_number(self.repeats, "repeats")):
+            made = make_folds(table, self.response, folds, self.block, rng if repeat else None)
+            each += [Split(repeat + 1, fold.train, fold.test) for fold in made.each]
         times = f"{self.repeats} × " if self.repeats > 1 else ""
-        blocks = self.block or "stretches of time"
-        return Splits(f"{times}{folds}-fold cross-validation, blocked by {blocks}.", each)
-
-
-def _last(table: pd.DataFrame, share: float) -> np.ndarray:
-    order = time_order(table)
-    if time_column(table) is None and "station" in table:
-        order = table.groupby("station", dropna=False, observed=True).cumcount().to_numpy()
-    return order >= (1 - share) * (order.max(initial=0) + 1)
+        blocks = "stretches of time"
+        if self.block is not None:
+            blocks = f"stretches of {self.block}" if made.in_runs else self.block
+        text = f"{times}{folds}-fold cross-validation, blocked by {blocks}."
+        placed = np.any([fold.test for fold in made.each], axis=0)
+        is_purged = any((placed & ~fold.test & ~fold.train).any() for fold in made.each)
+        return Splits(text + _PURGED * is_purged, each)
 
 
 def issue_times_in(test: pd.DataFrame, given: Times | None) -> pd.DatetimeIndex:

@@ -50,7 +50,7 @@ def skill_table(
     scores: Mapping[str, pd.DataFrame],
     reference: str,
     groups: Sequence[np.ndarray],
-    steps: Steps | None,
+    steps: Sequence[Steps] | None,
 ) -> pd.DataFrame:
     """One row for each group of rows and, within it, each method, which is the index.
 
@@ -72,7 +72,9 @@ def skill_table(
         }
         if steps is not None:
             crps = values[..., names.index("crps")]  # (methods, rows)
-            parts = [_sureness(crps[:, rows], base, steps.take(rows)) for rows in groups]
+            parts = [
+                _sureness(crps[:, rows], base, [way.take(rows) for way in steps]) for rows in groups
+            ]
             leading["skill_low"] = np.concatenate([part.low for part in parts])
             leading["skill_high"] = np.concatenate([part.high for part in parts])
             leading["p_value"] = np.concatenate([part.p_value for part in parts])
@@ -80,9 +82,13 @@ def skill_table(
     return table.set_axis(pd.Index(methods * len(groups), name="method"))
 
 
-def _sureness(crps: np.ndarray, base: int, steps: Steps) -> _Sureness:
-    totals = resampled_totals(crps, steps, seed=0)  # (resamples, methods)
-    low, high = np.quantile(1 - totals / totals[:, [base]], [0.025, 0.975], axis=0)
+def _sureness(crps: np.ndarray, base: int, steps: Sequence[Steps]) -> _Sureness:
+    skills = []  # for each way: (resamples, methods)
+    for way in steps:
+        totals = resampled_totals(crps, way, seed=0)
+        skills.append(1 - totals / totals[:, [base]])
+    low = np.min([np.quantile(skill, 0.025, axis=0) for skill in skills], axis=0)
+    high = np.max([np.quantile(skill, 0.975, axis=0) for skill in skills], axis=0)
     p_values = [
         np.nan if method == base else p_value_of(own - crps[base], steps)
         for method, own in enumerate(crps)

@@ -10,19 +10,24 @@ import pandas as pd
 
 from bayespp.engine.abilities import Standard
 from bayespp.engine.context import Context, public_call
-from bayespp.engine.fit import Fit
+from bayespp.engine.fit import Fit, trained
 from bayespp.engine.issuing import Times
 from bayespp.engine.model import Model
-from bayespp.engine.preparing import for_training, prepare
+from bayespp.engine.preparing import prepare
+from bayespp.engine.training import screened, with_table
 from bayespp.errors import BayesppError, SpecError, collecting, replay, some
 from bayespp.forecast.forecast import Forecast, concatenate
-from bayespp.forecast.matching import all_keys, on_rows
+from bayespp.forecast.matching import NOT_ISSUED, all_keys, on_rows
 from bayespp.io.read import Source
 from bayespp.runtime import progress
+from bayespp.table.cases import day_codes
 from bayespp.table.columns import column, numbers
+from bayespp.table.order import time_column
+from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import Naming, complete_times, coordinates, keys_of
 from bayespp.verify.comparison import Comparison, score
 from bayespp.verify.observed import observations
+from bayespp.verify.significance import POSITION
 from bayespp.verify.splits import Plan, issue_times_in
 
 if TYPE_CHECKING:
@@ -54,9 +59,11 @@ def compare(
 ) -> Comparison:
     """Fit models on the same splits, and score them on the rows that they all forecast.
 
+    No split trains on an observation that it tests, through whatever lead, run or member.
+
     Args:
         models: the models, by name.
-        data: a DataFrame, an xarray Dataset or a path.
+        data: a table, as for `Model.fit`.
         holdout: a condition for the test rows, such as "year >= 2009", or the last fraction of
             the time. The default is the last quarter.
         block: cross-validate instead, dealing the values of this column to the folds in turn.
@@ -81,7 +88,8 @@ def compare(
         ['emos', 'climate']
     """
     _check_models(models)
-    plan = Plan(holdout, block, folds, repeats, seed)
+    by = [by] if isinstance(by, str) else by
+    plan = Plan(next(iter(models.values())).response_column, holdout, block, folds, repeats, seed)
     with public_call(), collecting() as notes:
         contest = _Contest(models, data, plan, by)
         with progress(len(contest.splits.each) * len(models), "Comparing") as advance:
@@ -138,15 +146,20 @@ class _Contest:
     def __init__(
         self, models: Mapping[str, Model], data: Source, plan: Plan, by: Sequence[str]
     ) -> None:
-        self.prepared = prepare(data, *models.values())
-        self.table = self.prepared.table
         self.naming = Naming.merged(model._naming for model in models.values())
-        self.response = next(iter(models.values())).response_column
+        self.response = plan.response
+        prepared = prepare(data, *models.values())
+        self.table = without_repeated_forecasts(prepared.table, self.naming.by)
+        is_spread = prepared.table is not prepared.as_given
+        self.prepared = prepared._replace(
+            table=self.table, as_given=prepared.as_given if is_spread else self.table
+        )
         self.models = {}
         for name, model in models.items():
             with _blaming(name):
                 reading_alike = model._with(roles=self.naming.roles or None)
-                self.models[name] = for_training(reading_alike, self.prepared)
+                self.models[name] = with_table(reading_alike, self.prepared)
+                screened(self.models[name], self.prepared.table_for(model))
         keep_rows = [model._keeps_rows for model in models.values()]
         self.scores_test_rows = any(keep_rows)
         self.plan = plan if all(keep_rows) else plan.by_runs(self.table)
@@ -170,18 +183,23 @@ class _Contest:
         for name, model in self.models.items():
             table = self.prepared.table_for(model)
             splits = self.splits if table is self.table else self.plan.splits(table)
-            held = splits.each[index].test
+            own = splits.each[index]
+            test = table[own.test]
             options = {}
             if not model._keeps_rows:
-                options["issue_times"] = issue_times_in(table[held], issue_times)
+                options["issue_times"] = issue_times_in(test, issue_times)
             with _blaming(name):
-                self.fits[name] = model.fit_within(table[~held], Context(client=client))
-                forecasts[name] = self.fits[name]._predict_prepared(table[held], client, options)
+                training = screened(model, table[own.train], new=np.zeros(own.train.sum(), bool))
+                self.fits[name] = trained(training, Context(client=client))
+                forecasts[name] = self.fits[name]._predict_prepared(test, client, options)
             advance(1)
         split = self.splits.each[index]
         on_shared_rows = self._on_test_rows if self.scores_test_rows else self._on_issued_rows
         found = on_shared_rows(forecasts, self.table[split.test])
-        return found._replace(groups=found.groups.assign(repeat=split.repeat))
+        groups = found.groups.assign(repeat=split.repeat)
+        if time_column(self.table) is None:
+            groups[POSITION] = day_codes(self.table)[split.test]
+        return found._replace(groups=groups)
 
     def _on_test_rows(self, forecasts: dict[str, Forecast], test: pd.DataFrame) -> Round:
         keys = keys_of(test, self.naming.by)
@@ -189,6 +207,12 @@ class _Contest:
             name: forecast if self.models[name]._keeps_rows else on_rows(forecast, keys)
             for name, forecast in forecasts.items()
         }
+        for name, forecast in forecasts.items():
+            if not self.models[name]._keeps_rows and (forecast._stack.reasons == NOT_ISSUED).all():
+                raise SpecError(
+                    f"{name} was issued at no test row's `init_time`, so it shares no row with the "
+                    "other models. Give `issue_times` at which runs start."
+                )
         return Round(forecasts, numbers(test, self.response), test[self.kept])
 
     def _on_issued_rows(self, forecasts: dict[str, Forecast], test: pd.DataFrame) -> Round:

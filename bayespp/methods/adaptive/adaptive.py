@@ -12,7 +12,7 @@ from bayespp.engine.fields import NonNegative, Positive
 from bayespp.engine.fit import Fit, coefficients_of
 from bayespp.engine.grouped_fit import blank_within
 from bayespp.engine.model import Model
-from bayespp.errors import GroupWarning, collecting, replay, warn
+from bayespp.errors import GroupWarning, collecting, replay
 from bayespp.forecast.bounds import RowBounds
 from bayespp.forecast.derived import Affine, Tilted
 from bayespp.forecast.stack import Stack
@@ -127,7 +127,6 @@ class AdaptiveFit(Fit, HasCoefficients):
         model = self.model
         history = table[:0] if self._history is None else self.kept_rows
         check_stations(table, history)
-        self._warn_of_hindsight(table)
         base = self.base.predict_within(table, context)._stack
         bounded = self._bounded(table, history, base)
         y = numbers_or_missing(table, model.response_column)
@@ -148,20 +147,12 @@ class AdaptiveFit(Fit, HasCoefficients):
             new.isin(old), new.isin(old[self.errors.bounded]), RowBounds.of(base).finite
         )
 
-    def _warn_of_hindsight(self, table: pd.DataFrame) -> None:
-        if self.model._looks_ahead:
-            warn(
-                "issued before the last observation that trained the base model, which is fitted "
-                "only once. For a strict hindcast, end the training before the first run.",
-                rows=int((run_and_valid_seconds(table)[0] < self._last_observed).sum()),
-            )
-
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
         """The base's. For an unbounded response, the intercepts hold the corrections."""
         result = self.base._by_row(coefficients_of, table)
         location, log_scale = (prefix + INTERCEPT for prefix in PREFIXES)
         if location in result and log_scale in result:
-            moves = self._adjustment(table, Context())
+            moves = self._adjustment(table, self._warn_of_hindsight(table, Context()))
             result[location] += np.where(moves.bounded, 0.0, moves.mean * moves.spread)
             result[log_scale] += np.where(moves.bounded, 0.0, np.log(moves.sd))
         return result

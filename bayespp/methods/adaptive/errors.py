@@ -12,7 +12,7 @@ from bayespp.forecast.bounds import RowBounds, looks_like_rain
 from bayespp.forecast.stack import Stack
 from bayespp.inference.error_filter import Errors, PredictedErrors, Rates, predict_errors
 from bayespp.table.columns import column, split_rows
-from bayespp.table.roles import row_keys, run_and_valid_seconds
+from bayespp.table.roles import known_until, row_keys, run_and_valid_seconds
 from bayespp.table.times import DAY
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -94,13 +94,19 @@ def _normal_score(p: np.ndarray) -> np.ndarray:
 def as_series(
     table: pd.DataFrame, by: Sequence[str], y: np.ndarray, errors: Measured
 ) -> pd.DataFrame:
-    """The errors, with each row's `series`, its `run` and valid `day` in days, and `y`."""
+    """The errors, with each row's `series`, `y`, valid `day`, and the `run` that it knows of."""
     run, valid = run_and_valid_seconds(table)
     names = [name for name in ("station", "model", "member", "lead_hours") if name in table]
     names = list(dict.fromkeys([*names, *(str(column(table, name).name) for name in by)]))
     series = row_keys(table[names].assign(_hour=run % DAY), [*names, "_hour"])
     return pd.DataFrame(
-        {"series": series, "run": run / DAY, "day": valid / DAY, "y": y, **errors._asdict()}
+        {
+            "series": series,
+            "run": known_until(run, valid) / DAY,
+            "day": valid / DAY,
+            "y": y,
+            **errors._asdict(),
+        }
     )
 
 
@@ -127,7 +133,7 @@ def _known_errors(old: pd.DataFrame, new: pd.DataFrame) -> dict[int, Errors]:
         return pd.util.hash_pandas_object(rows[["series", "day", *more]], index=False)
 
     old = old.dropna(subset="low")
-    arrived = new.dropna(subset="low")
+    arrived = new.dropna(subset="low").drop_duplicates()
     arrived = arrived[~ids(arrived, "y").isin(ids(old, "y"))]
     known = pd.concat([old[~ids(old).isin(ids(arrived))], arrived]).sort_values(["day", "low"])
     series = known["series"].to_numpy()

@@ -28,7 +28,10 @@ from bayespp.methods.regression.base import (
 )
 from bayespp.table.columns import column, encode
 from bayespp.table.history import joined_history, merge_history
-from bayespp.table.roles import row_keys, run_and_valid_seconds
+from bayespp.table.repeats import repeats_in
+from bayespp.table.roles import known_until, row_keys, run_and_valid_seconds
+
+_MIN_ROWS = 10
 
 
 class Track(NamedTuple):
@@ -51,7 +54,8 @@ class SlidingWindow(Regression, Batched):
             from yesterday's coefficients.
         days: the window's length.
         years: how many earlier years "plus" uses.
-        min_rows: a window with fewer rows gives no forecast.
+        min_rows: a window with fewer rows gives no forecast. By default 10, or `days` if that
+            is less.
 
     Example:
         >>> import bayespp as bpp
@@ -63,7 +67,6 @@ class SlidingWindow(Regression, Batched):
 
     kind = "sliding_window"
     learns_over_time = True
-    _looks_ahead = False
     _groups_a_task = 256
 
     formula: str
@@ -71,7 +74,7 @@ class SlidingWindow(Regression, Batched):
     scheme: Literal["classic", "regularized", "plus"] = "classic"
     days: Count = 40
     years: Count = 4
-    min_rows: Count = 10
+    min_rows: Count | None = None
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         return self._fit_together(Groups(table, np.array([len(table)])))[0]
@@ -108,7 +111,8 @@ class SlidingWindow(Regression, Batched):
         design = Design.learn(self._text, merged)
         y = self._observations(merged)
         rows = Rows.of(design.matrix(merged), y, design.layout.sizes, self._family)
-        least = max(min(self.min_rows, self.days), parameter_count(design, self._family) + 1)
+        least = self.min_rows or min(_MIN_ROWS, self.days)
+        least = max(least, parameter_count(design, self._family) + 1)
         choice = self._choose_windows(merged, rows, targets, least)
         has_window = choice.window != NO_WINDOW
         own = choice.window[has_window]
@@ -126,7 +130,13 @@ class SlidingWindow(Regression, Batched):
         run, valid = run_and_valid_seconds(merged)
         by = [str(column(merged, name).name) for name in self.by or ()]
         group = pd.factorize(row_keys(merged, by))[0]
-        known = np.flatnonzero(~np.isnan(rows.y + rows.x.sum(axis=1)))
+        is_known = ~np.isnan(rows.y + rows.x.sum(axis=1))
+        arrived = targets[is_known[targets]]
+        is_known[arrived] = ~repeats_in(
+            merged.take(arrived), by
+        )  # a repeat is predicted all the same
+        known = np.flatnonzero(is_known)
+        run = known_until(run, valid)
         timeline = Timeline.of(known, group, valid)
         if self.scheme == "regularized":
             return timeline.daily(group[targets], run[targets], self.days, least)

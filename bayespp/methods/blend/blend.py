@@ -17,9 +17,10 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Piece, Stack, missing
 from bayespp.io.records import State
 from bayespp.methods.blend.runs import arrival_seconds, model_codes, without_repeats
-from bayespp.methods.blend.station import Station
+from bayespp.methods.blend.station import HOUR_OF_DAY, Station
 from bayespp.methods.nonparametric import Nonparametric
 from bayespp.runtime import map_with_progress
+from bayespp.table.arguments import probability
 from bayespp.table.columns import column, numbers, numbers_or_missing
 from bayespp.table.history import merge_history
 from bayespp.table.order import in_order, standard_order
@@ -49,7 +50,7 @@ class Blend(Issued, Nonparametric):
         trees: how many trees each forest has.
         mtry: the predictors that each node tries; by default all.
         min_leaf: the fewest rows in a leaf.
-        sample_size: the rows that each tree draws.
+        sample_size: the rows that each tree draws, or all if there are fewer.
         predictors: names or globs; by default the forecast, `hour_of_day` and any other column.
         members: not used. Members come as rows, in a `member` column.
 
@@ -63,7 +64,6 @@ class Blend(Issued, Nonparametric):
 
     kind = "blend"
     learns_over_time = True
-    _looks_ahead = False
 
     response: str = "obs"
     forecast: str = "forecast"
@@ -94,11 +94,15 @@ class Blend(Issued, Nonparametric):
             if name not in present:
                 hint = suggest(name, present)
                 warn(f"The spec names the model `{name}`, which has no rows. {hint}")
-        used = int((~np.isnan(self._observations(table) + numbers(table, self.forecast))).sum())
+        raw = self._in_response_units(numbers(table, self.forecast), self.forecast)
+        used = int((~np.isnan(self._observations(table) + raw)).sum())
         return BlendFit(self, rows=used, left_out=len(table) - used)
 
     def restore(self, state: State) -> Fit:
         return BlendFit(self, state["sorts_rows"])
+
+    def _inputs(self, table: pd.DataFrame) -> list[str]:
+        return [self.forecast, *super()._inputs(table.assign(**{HOUR_OF_DAY: 0.0}))]
 
     def _blank_fit(self, table: pd.DataFrame) -> Fit:
         return BlendFit(self)
@@ -149,8 +153,9 @@ class BlendFit(Fit):
             >>> fit.group("S01").out_of_bag_coverage([0.8]).index.name
             'lead_hours'
         """
+        intervals = [probability(level, "intervals") for level in intervals]
         with public_call():
-            station = Station.of(self.model, self._past())
+            station = self._station(self._past())
             window = station.window(station.runs.arrival.max())
             hits = [
                 served.forest.out_of_bag_hits(served.models, tuple(intervals))
@@ -171,7 +176,7 @@ class BlendFit(Fit):
         merged = merge_history(self._past(), model._checked(table), model.response, ())
         if self.sorts_rows:
             merged = in_order(merged, standard_order(merged))
-        issues = map_with_progress(Station.of(model, merged).issue, times, "Blending")
+        issues = map_with_progress(self._station(merged).issue, times, "Blending")
         lengths = np.array([len(issue.valid) for issue in issues])
         pieces: list[Piece] = []
         for start, (valid, result) in zip(starts_of(lengths), issues, strict=True):
@@ -181,6 +186,11 @@ class BlendFit(Fit):
         keys["init_time"] = from_seconds(np.repeat(times, lengths))
         keys["valid_time"] = from_seconds(np.concatenate([issue.valid for issue in issues]))
         return Forecast(Stack.of(lengths.sum(), pieces), pd.DataFrame(keys))
+
+    def _station(self, table: pd.DataFrame) -> Station:
+        name = str(column(table, self.model.forecast).name)
+        raw = self.model._in_response_units(numbers(table, name), name)
+        return Station.of(self.model, table.assign(**{name: raw}))
 
     def _past(self) -> pd.DataFrame:
         if self._history is None:

@@ -12,6 +12,7 @@ from bayespp.methods.blend.runs import Runs
 from bayespp.methods.blend.settings import Settings
 from bayespp.table.predictors import Predictors
 from bayespp.table.times import HOUR
+from bayespp.trees.sampling import Sampler
 from bayespp.trees.structure import Trees
 from bayespp.trees.variance import grow_variance_trees, weighted_quantiles
 
@@ -119,10 +120,13 @@ class ErrorForest:
             trees=settings.trees // stretches.number * stretches.number,
             mtry=min(settings.mtry or feature_count, feature_count),
             min_leaf=settings.min_leaf,
-            sample_size=min(settings.sample_size, len(training)),
-            replace=True,
+            sampler=Sampler(
+                units=np.arange(len(training)),
+                size=min(settings.sample_size, len(training)),
+                replace=True,
+                pools=stretches.rows_outside(valid) if stretches.number > 1 else (),
+            ),
             seed=settings.seed,
-            pools=stretches.rows_outside(valid) if stretches.number > 1 else None,
         )
         return cls(runs, features, training, stretches, trees)
 
@@ -155,9 +159,10 @@ class ErrorForest:
         return self.runs.forecast[rows, None] + errors[look_of]
 
     def out_of_bag_hits(self, models: list[int], intervals: tuple[float, ...]) -> Hits:
-        """For those training rows of `models` that some tree left out of its sample."""
+        """For those training rows of `models` whose observation some tree never saw."""
         leaves = self.trees.leaves(self.features.matrix(self.training))  # (rows, trees)
-        leaves = self.trees.out_of_bag(leaves)
+        _, observations = np.unique(self.runs.valid[self.training], return_inverse=True)
+        leaves = self.trees.out_of_bag(leaves, observations)
         kept = (leaves != _NO_LEAF).any(axis=1) & np.isin(self.runs.model[self.training], models)
         levels = np.concatenate([1 - np.array(intervals), 1 + np.array(intervals)]) / 2
         low, high = np.hsplit(weighted_quantiles(self.trees, self.errors, leaves[kept], levels), 2)

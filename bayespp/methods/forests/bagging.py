@@ -9,20 +9,17 @@ import pandas as pd
 
 from bayespp.engine.context import Context, public_call
 from bayespp.engine.fit import Fit
-from bayespp.errors import SpecError
+from bayespp.errors import SpecError, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Piece, Stack, missing
 from bayespp.io.read import Source
 from bayespp.io.records import State
 from bayespp.runtime import map_with_progress
+from bayespp.table.cases import sampling_units
 from bayespp.table.predictors import Predictors
-from bayespp.table.roles import keys_of
+from bayespp.table.roles import keys_of, row_keys
 from bayespp.trees.structure import Trees
-
-
-def sample_size(rows: int, fraction: float) -> int:
-    return max(round(rows * fraction), 1)
 
 
 class Sample(NamedTuple):
@@ -31,6 +28,7 @@ class Sample(NamedTuple):
     z: np.ndarray  # (rows, predictors)
     positions: np.ndarray  # (rows,): their places in the table as it was given
     keys: pd.DataFrame  # of that whole table
+    whole_cases: bool = True  # false in older files, whose trees drew single rows
 
     @classmethod
     def of(cls, z: np.ndarray, used: np.ndarray, table: pd.DataFrame, context: Context) -> "Sample":
@@ -39,14 +37,21 @@ class Sample(NamedTuple):
         return cls(z, context.given_order[used], keys)
 
     def state(self) -> State:
-        return {"z": self.z, "positions": self.positions, "training_keys": self.keys}
+        return {
+            "z": self.z,
+            "positions": self.positions,
+            "training_keys": self.keys,
+            "whole_cases": self.whole_cases,
+        }
 
     @classmethod
     def restore(cls, state: State) -> "Sample":
-        return cls(state["z"], state["positions"], state["training_keys"])
+        return cls(
+            state["z"], state["positions"], state["training_keys"], state.get("whole_cases", False)
+        )
 
 
-class Inputs(NamedTuple):
+class Scored(NamedTuple):
     """What scoring a forest needs of some rows, besides their leaves."""
 
     y: np.ndarray  # (rows,), in the response's own units
@@ -64,11 +69,11 @@ class Bagged(Fit):
         """Forecasts from the leaves that rows reach, of shape (rows, trees), and their `x`."""
 
     @abstractmethod
-    def _inputs(self, table: pd.DataFrame | None) -> Inputs:
+    def _scored(self, table: pd.DataFrame | None) -> Scored:
         """Of a table, or of the training rows."""
 
     def out_of_bag(self) -> Forecast:
-        """Forecast each row of the training table from the trees that did not see it.
+        """Forecast each row of the training table from the trees that did not see its day.
 
         Returns:
             One distribution a row, in the table's order. A row that every tree saw has none.
@@ -80,7 +85,25 @@ class Bagged(Fit):
             <Forecast of 100 rows, 0 missing>
         """
         with public_call():
+            self._warn_of_shared_cases(None)
             return Forecast(self._out_of_bag(), self.sample.keys, _naming=self.model._naming)
+
+    def _warn_of_shared_cases(self, table: pd.DataFrame | None) -> None:
+        """For scores on a table, or out of bag."""
+        trained = self.sample.keys.take(self.sample.positions)
+        if table is not None:
+            key = [name for name in ("station", "valid_time") if name in trained and name in table]
+            if "valid_time" in key and ("station" in key or "station" not in table):
+                warn(
+                    "their observations trained the forest, so noise will seem important. Give "
+                    "other rows, or none, to measure out of bag.",
+                    rows=int(row_keys(table, key).isin(row_keys(trained, key)).sum()),
+                )
+        elif not self.sample.whole_cases and sampling_units(trained).max() + 1 < len(trained):
+            warn(
+                "This forest is from an older file, and drew its rows one by one although they "
+                "share days. Its out-of-bag scores flatter it; refit it for honest ones."
+            )
 
     def _is_hindcast(self, table: pd.DataFrame, context: Context) -> bool:
         """Whether the table is the training table, to be forecast out of bag."""
@@ -92,7 +115,7 @@ class Bagged(Fit):
     def _out_of_bag(self) -> Stack:
         leaves = self.trees.out_of_bag(self.trees.leaves(self.sample.z))
         always_seen = (leaves < 0).all(axis=1)
-        forecast = self._from_leaves(leaves[~always_seen], self._inputs(None).x[~always_seen])
+        forecast = self._from_leaves(leaves[~always_seen], self._scored(None).x[~always_seen])
         length = len(self.sample.keys)
         pieces: list[Piece] = [
             (np.arange(length), "the row was left out of training"),
@@ -127,8 +150,9 @@ class Bagged(Fit):
             raise SpecError("`repeats` must be at least 1.")
         with public_call():
             table = None if data is None else self._as_seen(self._prepared(data))
+            self._warn_of_shared_cases(table)
             z = self.sample.z if table is None else self.predictors.matrix(table)
-            y, x = self._inputs(table)
+            y, x = self._scored(table)
 
             def reach(z: np.ndarray) -> np.ndarray:
                 leaves = self.trees.leaves(z)

@@ -15,13 +15,15 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.inference.batch import Rows, Tiling
 from bayespp.inference.loss import Loss
 from bayespp.io.records import State
-from bayespp.methods.forests.bagging import Bagged, Inputs, Sample, sample_size
+from bayespp.methods.forests.bagging import Bagged, Sample, Scored
 from bayespp.methods.forests.partitioned import InterceptOnly, Partitioned, PartitionedFit, Root
+from bayespp.methods.predictors import tries_a_node
 from bayespp.methods.regression.base import coefficient_table
 from bayespp.runtime import map_with_progress
 from bayespp.table.columns import numbers
 from bayespp.table.predictors import Predictors
-from bayespp.trees.structure import Trees, draw_sample
+from bayespp.trees.sampling import Sampler
+from bayespp.trees.structure import Trees
 
 _ROWS_A_BLOCK = 2**16
 _DEPENDENCE_ROWS = 100
@@ -34,7 +36,7 @@ class Forest(Partitioned):
     Args:
         trees: how many trees to grow.
         mtry: the predictors that each node tries; by default a third.
-        sample_fraction: each tree's sample, as a share of the rows.
+        sample_fraction: each tree's sample, as a share of the days.
         bootstrap: whether it is drawn with replacement.
         aggregate: "weights" refits on a new row's neighbours; "coefficients" averages the leaves'.
         alpha: if given, a node stops above this adjusted p-value, as in a single tree.
@@ -54,16 +56,16 @@ class Forest(Partitioned):
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         start = self._start(table)
         z = start.z
-        grower = self._grower(start, self.mtry or self._default_mtry(z.shape[1]), self.alpha)
-        size = sample_size(len(z), self.sample_fraction)
+        mtry = tries_a_node(self.mtry, self._default_mtry(z.shape[1]), z.shape[1])
+        grower = self._grower(start, mtry, self.alpha)
+        sampler = Sampler.of_share(start.units, self.sample_fraction, self.bootstrap)
+        size = sampler.typical_rows
         # The blocks depend on the data alone, so the forest is the same on any number of cores.
         blocks = min(2 * math.ceil(self.trees * size / (2 * _ROWS_A_BLOCK)), self.trees)
 
         def grow(block: np.ndarray) -> Trees:
             rng = np.random.default_rng([self.seed, block[0]])
-            return grower.grow(
-                [draw_sample(rng, len(z), size, self.bootstrap) for _ in block], rng
-            ).trees
+            return grower.grow([sampler.draw(rng) for _ in block], rng).trees
 
         parts = map_with_progress(
             grow, np.array_split(np.arange(self.trees), blocks), "Growing trees"
@@ -210,11 +212,11 @@ class ForestFit(Bagged, PartitionedFit):
         rows = Rows(x, np.zeros(len(x)), self.root.sizes)
         return self.model._parametric(rows.predictors(self._standard_theta(leaves)))
 
-    def _inputs(self, table: pd.DataFrame | None) -> Inputs:
+    def _scored(self, table: pd.DataFrame | None) -> Scored:
         if table is None:
-            return Inputs(self.model._formula.response.transform.backward(self.root.y), self.root.x)
+            return Scored(self.model._formula.response.transform.backward(self.root.y), self.root.x)
         x = self.model._rows(self.root.design, table).x @ self.root.basis
-        return Inputs(numbers(table, self.model.response_column), x)
+        return Scored(numbers(table, self.model.response_column), x)
 
     def state(self) -> State:
         return {**super().state(), **self.sample.state()}

@@ -29,6 +29,7 @@ from bayespp.methods.regression.base import (
     coefficient_table,
     collinearity,
 )
+from bayespp.table.cases import sampling_units
 from bayespp.table.predictors import Predictors
 from bayespp.trees.grow import Grower
 from bayespp.trees.structure import Trees
@@ -79,6 +80,7 @@ class Start(NamedTuple):
     predictors: Predictors
     z: np.ndarray  # (rows in use, predictors)
     used: np.ndarray  # a mask over the table
+    units: np.ndarray  # (rows in use,): what is drawn whole
 
 
 @dataclass(frozen=True)
@@ -105,12 +107,16 @@ class Partitioned(Regression):
     split_rule: Literal["score", "likelihood"] = "score"
     prior_strength: NonNegative = 0.0
 
+    def _predictor_names(self, table: pd.DataFrame) -> list[str]:
+        return predictor_names(self, table, self.predictors, self.exclude, self._formula.regressors)
+
+    def _inputs(self, table: pd.DataFrame) -> list[str]:
+        return [*super()._inputs(table), *self._predictor_names(table)]
+
     def _start(self, table: pd.DataFrame) -> Start:
         design, raw, used = self._training(table)
-        names = predictor_names(
-            self, table, self.predictors, self.exclude, self._formula.regressors
-        )
-        predictors, z = Predictors.learn(table if used.all() else table[used], names)
+        table = table if used.all() else table[used]
+        predictors, z = Predictors.learn(table, self._predictor_names(table))
         rows, scaling, unit = standardise_rows(raw, self._family)
         whole = Batch.gather(rows, Tiling.of(np.array([len(z)]), np.arange(len(z))), unit)
         estimate = solve(Loss(self._family), whole, scaling)
@@ -118,23 +124,24 @@ class Partitioned(Regression):
         information = (positive_part(solution.hessian[0]) + estimate.precision[0]) / len(z)
         theta = solution.coefficients[0]
         root = Root(design, rows.x, rows.y, rows.sizes, unit, scaling.basis, theta, information)
-        return Start(root, predictors, z, used)
+        return Start(root, predictors, z, used, sampling_units(table, self.response_column))
 
     def _grower(self, start: Start, mtry: int, alpha: float | None) -> Grower:
-        root, predictors, z, _ = start
+        root = start.root
         precision = vague_precision(root.sizes) + np.diag(root.scaling.aliased * 1.0)
         return Grower(
             Loss(self._family),
             root.rows,
             root.unit,
             Prior(root.theta, precision + self.prior_strength * root.information),
-            Variables.of(z, predictors.level_counts),
+            Variables.of(start.z, start.predictors.level_counts),
             self.min_split,
             self.min_leaf,
             self.max_depth,
-            min(mtry, z.shape[1]),
+            mtry,
             alpha,
             self.split_rule == "likelihood",
+            start.units,
         )
 
 

@@ -13,10 +13,13 @@ from bayespp.errors import DataError, count
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import FINE_LEVELS, Quantiles
 from bayespp.io.records import State
-from bayespp.methods.forests.bagging import Bagged, Inputs, Sample, sample_size
+from bayespp.methods.forests.bagging import Bagged, Sample, Scored
 from bayespp.methods.nonparametric import Nonparametric
+from bayespp.methods.predictors import tries_a_node
+from bayespp.table.cases import sampling_units
 from bayespp.table.columns import numbers
 from bayespp.table.predictors import Predictors
+from bayespp.trees.sampling import Sampler
 from bayespp.trees.structure import Trees
 from bayespp.trees.variance import grow_variance_trees, weighted_quantiles
 
@@ -35,7 +38,7 @@ class QuantileForest(Nonparametric):
         trees: how many trees to grow.
         mtry: the predictors that each node tries; by default a third.
         min_leaf: the fewest rows in a leaf.
-        sample_fraction: each tree's sample, as a share of the rows.
+        sample_fraction: each tree's sample, as a share of the days.
         bootstrap: whether it is drawn with replacement.
 
     Example:
@@ -63,21 +66,28 @@ class QuantileForest(Nonparametric):
             raise DataError(
                 f"Too little history: `{self.response}` is known in {count(len(used), 'row')}."
             )
-        predictors, z = Predictors.learn(table.take(used), self._predictor_names(table))
+        rows = table.take(used)
+        predictors, z = Predictors.learn(rows, self._predictor_names(table))
+        units = sampling_units(rows, self.response)
         trees = grow_variance_trees(
             z,
             predictors.level_counts,
             observed[used],
             trees=self.trees,
-            mtry=min(self.mtry or math.ceil(z.shape[1] / 3), z.shape[1]),
+            mtry=tries_a_node(self.mtry, math.ceil(z.shape[1] / 3), z.shape[1]),
             min_leaf=self.min_leaf,
-            sample_size=sample_size(len(z), self.sample_fraction),
-            replace=self.bootstrap,
+            sampler=Sampler.of_share(units, self.sample_fraction, self.bootstrap),
             seed=self.seed,
         )
+        lower, _ = self._bounds(observed)
         sample = Sample.of(z, used, table, context)
         return QuantileForestFit(
-            model=self, predictors=predictors, trees=trees, sample=sample, y=observed[used]
+            model=self,
+            predictors=predictors,
+            trees=trees,
+            sample=sample,
+            y=np.maximum(observed[used], lower),
+            lower=lower,
         )
 
     def restore(self, state: State) -> Fit:
@@ -87,6 +97,7 @@ class QuantileForest(Nonparametric):
             trees=Trees.restore(state["trees"]),
             sample=Sample.restore(state),
             y=state["y"],
+            lower=state.get("lower", self._bounds(state["y"], state["y"].min() < 0)[0]),
         )
 
 
@@ -94,6 +105,11 @@ class QuantileForest(Nonparametric):
 class QuantileForestFit(Bagged):
     model: QuantileForest
     y: np.ndarray  # of the sample, which is sorted by it
+    lower: float
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        return self.lower, self.model._stated_bounds[1]
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         if self._is_hindcast(table, context):
@@ -103,19 +119,20 @@ class QuantileForestFit(Bagged):
 
     def _from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
         values = weighted_quantiles(self.trees, self.y, leaves, LEVELS)
-        return Quantiles(LEVELS, values, *self.model._bounds(self.y))
+        return Quantiles(LEVELS, values, *self._bounds)
 
-    def _inputs(self, table: pd.DataFrame | None) -> Inputs:
+    def _scored(self, table: pd.DataFrame | None) -> Scored:
         y = self.y if table is None else numbers(table, self.model.response)
-        return Inputs(y, np.empty((len(y), 0)))
+        return Scored(y, np.empty((len(y), 0)))
 
     def state(self) -> State:
         return {
             "predictors": self.predictors.state(),
             "trees": self.trees.state(),
             "y": self.y,
+            "lower": self.lower,
             **self.sample.state(),
         }
 
     def details(self) -> list[str]:
-        return [*self._forest_details(), "Bounds: {:g} to {:g}".format(*self.model._bounds(self.y))]
+        return [*self._forest_details(), "Bounds: {:g} to {:g}".format(*self._bounds)]

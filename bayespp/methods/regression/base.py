@@ -19,6 +19,7 @@ from bayespp.formula.design import Design, complete_rows
 from bayespp.formula.terms import Formula, parse_formula
 from bayespp.inference.batch import Rows
 from bayespp.table.columns import in_rows
+from bayespp.table.members import member_columns
 
 MISSING_REGRESSOR = "a regressor is missing"
 
@@ -85,6 +86,14 @@ class Regression(Model):
         )
         return get_family(self.family, *bounds)
 
+    @property
+    def _stated_bounds(self) -> tuple[float, float]:
+        return self._parametric(np.empty((2, 0))).support
+
+    def _inputs(self, table: pd.DataFrame) -> list[str]:
+        members = member_columns(table, self.members) if self.members else []
+        return [*self._formula.regressors, *members]
+
     def _observations(self, table: pd.DataFrame, required: bool = True) -> np.ndarray:
         """The transformed response, checked against the family's support."""
         y = self._formula.response.values(table, required)
@@ -97,7 +106,8 @@ class Regression(Model):
             raise DataError(
                 f"`{self.response_column}` is outside the support of `{self.family}` ({low:g} to "
                 f"{high:g}) {in_rows(table.index, outside)}, where it is {kind}. Correct those "
-                "values, set them to missing, or choose another family or other bounds."
+                "values, set them to missing, or choose another family or other bounds. For a few "
+                'stray ones, `gross_errors="omit"` leaves them out.'
             )
         return y
 

@@ -15,7 +15,7 @@ from bayespp.errors import BayesppWarning, ConvergenceWarning
 from bayespp.forecast.distribution import Distribution
 from bayespp.formula.design import INTERCEPT, PREFIXES, Design
 from bayespp.inference.batch import Batch, Tiling, standardise_rows
-from bayespp.inference.boost import Path, boost
+from bayespp.inference.boost import Path, Weighting, boost
 from bayespp.inference.learners import Learner, ridge_for
 from bayespp.inference.loss import Loss
 from bayespp.inference.solver import solve
@@ -28,7 +28,8 @@ from bayespp.methods.regression.base import (
     collinearity,
 )
 from bayespp.methods.regression.boosting_basis import Basis
-from bayespp.table.folds import assign_folds
+from bayespp.table.cases import sampling_units
+from bayespp.table.folds import make_folds
 from bayespp.table.predictors import Predictors
 
 _SPLINE_FREEDOM = 3.0
@@ -77,27 +78,40 @@ class Boosting(Regression):
     block: str | None = None
     patience: Count | None = 150
 
-    def _row_weights(self, table: pd.DataFrame) -> np.ndarray:
+    def _predictor_names(self, table: pd.DataFrame) -> list[str]:
+        reserved = [*self._formula.regressors, *filter(None, [self.block])]
+        return predictor_names(self, table, self.predictors, self.exclude, reserved)
+
+    def _inputs(self, table: pd.DataFrame) -> list[str]:
+        return [*super()._inputs(table), *self._predictor_names(table)]
+
+    def _weighting(self, table: pd.DataFrame) -> Weighting:
+        """The fit to all rows, and then those that find where to stop."""
         weights = [np.ones(len(table))]
+        held_out = [np.zeros(len(table), dtype=bool)]
         if self.stop == "cv":
-            fold = assign_folds(table, self.folds, self.block)
-            weights += [fold != held for held in range(self.folds)]
+            folds = make_folds(table, self.response_column, self.folds, self.block).each
+            weights += [fold.train for fold in folds]
+            held_out += [fold.test for fold in folds]
         elif self.stop == "oob":
+            units = sampling_units(table, self.response_column)
+            count = units.max() + 1
             rng = np.random.default_rng(self.seed)
-            weights += list(rng.multinomial(len(table), weights[0] / len(table), self.folds))
-        return np.array(weights, dtype=float)
+            drawn = rng.multinomial(count, np.full(count, 1 / count), self.folds)[:, units]
+            weights += list(drawn)
+            held_out += list(drawn == 0)
+        return Weighting(np.array(weights, dtype=float), np.array(held_out))
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         design, raw, used = self._training(table)
-        reserved = [*self._formula.regressors, *filter(None, [self.block])]
-        names = predictor_names(self, table, self.predictors, self.exclude, reserved)
-        predictors, z = Predictors.learn(table[used], names)
+        predictors, z = Predictors.learn(table[used], self._predictor_names(table))
         bases = tuple(
             Basis.learn(own, levels, self.learner)
             for own, levels in zip(z.T, predictors.level_counts, strict=True)
         )
         rows, scaling, unit = standardise_rows(raw, self._family)
-        weights = self._row_weights(table[used])  # (fits, rows); the first is the fit to all rows
+        weighting = self._weighting(table[used])
+        weights = weighting.weights
         loss = Loss(self._family)
         tiling = Tiling.of((weights > 0).sum(axis=1), np.nonzero(weights)[1], weights[weights > 0])
         start = solve(loss, Batch.gather(rows, tiling, unit), scaling)
@@ -110,7 +124,7 @@ class Boosting(Regression):
                 unit,
                 theta,
                 learners,
-                weights,
+                weighting,
                 iterations=self.iterations,
                 rate=self.learning_rate,
                 patience=self.patience,

@@ -11,7 +11,8 @@ from bayespp.engine.abilities import Standard
 from bayespp.engine.context import Context, public_call
 from bayespp.engine.fit import Fit
 from bayespp.engine.groups import Batched, Groups
-from bayespp.engine.preparing import for_training, prepare
+from bayespp.engine.preparing import prepare
+from bayespp.engine.training import for_training
 from bayespp.forecast.distribution import Distribution
 from bayespp.formula.design import Design, factors_in
 from bayespp.inference.batch import Batch, Scaling, Tiling, standardise
@@ -72,9 +73,8 @@ class EMOS(EMOSFields, Batched, Standard):
         from bayespp.methods.regression.bayesian import Problem
 
         with public_call():
-            prepared = prepare(data, self)
-            model = for_training(self, prepared)
-            training = model._training(model._with_statistics(prepared.table))
+            model, table, _ = for_training(self, prepare(data, self))
+            training = model._training(model._with_statistics(table))
             return Problem.of(model, training).numpyro_model
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:

@@ -19,6 +19,7 @@ from bayespp.inference.batch import Rows, slices
 from bayespp.io.records import State
 from bayespp.methods.regression.base import collinearity
 from bayespp.methods.regression.emos_fields import EMOSFields
+from bayespp.table.arguments import probability, whole_number
 
 _POPULATION_DRAWS = 128
 _STATE = ("theta", "covariance", "smooth_sd", "smooth_freedom")
@@ -101,6 +102,8 @@ class EMOSFit(Fit, HasBands):
             >>> list(effects["random(station)"].index)
             ['S01', 'S02', 'S03']
         """
+        level = probability(level, "level")
+        points = whole_number(points, "points")
         layout = self.design.layout
         tables = {}
         for block in layout.blocks:

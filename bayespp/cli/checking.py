@@ -1,0 +1,21 @@
+"""The command that looks at a table."""
+
+from argparse import Namespace
+
+from bayespp.cli.inputs import roles_from, table_from
+from bayespp.cli.outputs import check_output, write_json
+from bayespp.errors import collecting
+from bayespp.table.roles import Naming
+from bayespp.verify.overview import overview_of
+
+
+def check(arguments: Namespace) -> None:
+    check_output(arguments.json, [*arguments.data, *(arguments.observations or [])])
+    naming = Naming(roles_from(arguments, Naming()), tuple(arguments.by))
+    with collecting() as notes:
+        table = table_from(arguments.data, arguments, naming, arguments.response)
+    overview = overview_of(table, arguments.response, naming, arguments.members, notes)
+    if arguments.json != "-":
+        print(overview)
+    if arguments.json:
+        write_json(overview.to_dict(), arguments.json)

@@ -1,0 +1,34 @@
+"""Where a command's results go."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from bayespp.errors import SpecError
+from bayespp.io.atomic import write_text
+
+
+def check_output(path: str | None, inputs: Sequence[str | None]) -> None:
+    """Refuse before the work, not after it."""
+    if path is None or path == "-":
+        return
+    target = Path(path)
+    if target.is_dir():
+        raise SpecError(f"{path} is a folder. Give the name of a file.")
+    if target.exists() and any(
+        name and os.path.exists(name) and target.samefile(name) for name in inputs
+    ):
+        raise SpecError(f"{path} is an input too, and would be overwritten. Choose another name.")
+    parent = next(folder for folder in target.absolute().parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise SpecError(f"Cannot write in {parent}. Choose another place for {path}.")
+
+
+def write_json(figures: Mapping[str, object], path: str) -> None:
+    """To the screen, if the path is a dash."""
+    text = json.dumps(figures, indent=2) + "\n"
+    if path == "-":
+        print(text, end="")
+    else:
+        write_text(path, text)

@@ -1,0 +1,133 @@
+"""A table's columns in the units that its models take, and signs that they are in others."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.description import Description
+from bayespp.errors import BayesppError, SpecError, collecting, warn
+from bayespp.table.columns import lookup
+from bayespp.table.members import member_columns
+from bayespp.table.units import KELVIN, convert, is_convertible, same_unit
+
+Ranges = Mapping[str, tuple[float, float]]  # each column's least and greatest value in training
+
+_LEAST_FACTOR = 30  # weather does not grow or shrink so much, but pascals and metres do
+_LEAST_SMALL_VALUES = 20
+
+
+def converted(
+    table: pd.DataFrame, declared: Mapping[str, str], models: Sequence[Description]
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The table in the models' units, and the units that it then has."""
+    units = {name: unit for name, unit in declared.items() if name in table}
+    if not units:
+        return table, units
+    wanted = _wanted(table, units, models)
+    changed = {
+        name: convert(table[name].to_numpy(float), unit, wanted[name], name)
+        for name, unit in units.items()
+        if name in wanted and not same_unit(unit, wanted[name])
+    }
+    return table.assign(**changed), units | {name: wanted[name] for name in changed}
+
+
+def _wanted(
+    table: pd.DataFrame, declared: Mapping[str, str], models: Sequence[Description]
+) -> dict[str, str]:
+    wanted: dict[str, str] = {}
+
+    def want(name: str, unit: str) -> None:
+        if (own := lookup(table.columns, name)) and not same_unit(
+            wanted.setdefault(own, unit), unit
+        ):
+            raise SpecError(
+                f"One model takes `{own}` in {wanted[own]}, and another in {unit}. Give them the "
+                "same units."
+            )
+
+    for model in models:
+        for name, unit in (model.column_units or {}).items():
+            want(name, unit)
+    known = set(wanted)
+    for model in models:
+        response = lookup(table.columns, model.response_column) or ""
+        if model.units and response in declared and response not in known:
+            if is_convertible(declared[response], model.units):
+                want(response, model.units)
+            else:
+                warn(
+                    f"`{response}` is in {declared[response]}, which cannot be converted to the "
+                    f"model's `units`. Its values are kept, and called {model.units}."
+                )
+        members = [name for name in _members(table, model) if name in declared]
+        for name in members:  # an ensemble has one unit
+            wanted.setdefault(name, wanted.get(members[0], declared[members[0]]))
+    return wanted
+
+
+def _members(table: pd.DataFrame, model: Description) -> list[str]:
+    try:
+        with collecting():  # whatever is wrong with them is said when they are used
+            names = member_columns(table, model.members) if model.members else []
+    except BayesppError:
+        return []
+    return [name for name in names if name != lookup(table.columns, model.response_column)]
+
+
+def ranges_of(table: pd.DataFrame, names: Sequence[str]) -> Ranges:
+    found = {}
+    for name in names:
+        if table[name].dtype.kind in "fi":
+            values = table[name].to_numpy(float)
+            low = float(np.fmin.reduce(values, initial=np.inf))
+            high = float(np.fmax.reduce(values, initial=-np.inf))
+            if -np.inf < low < high < np.inf:
+                found[name] = low, high
+    return found
+
+
+def merged_ranges(parts: Sequence[Ranges]) -> Ranges:
+    merged: dict[str, tuple[float, float]] = {}
+    for part in parts:
+        for name, (low, high) in part.items():
+            lowest, highest = merged.get(name, (low, high))
+            merged[name] = min(low, lowest), max(high, highest)
+    return merged
+
+
+def warn_of_other_units(table: pd.DataFrame, ranges: Ranges) -> None:
+    """For tables that declare nothing: values that only other units would explain."""
+    suspects = []
+    for name, (low, high) in ranges.items():
+        if (own := lookup(table.columns, name)) and table[own].dtype.kind in "fi":
+            values = table[own].to_numpy(float)
+            values = values[np.isfinite(values)]
+            if len(values) and _in_other_units(values, low, high):
+                suspects.append(
+                    f"`{own}` lay between {low:.4g} and {high:.4g} in training, but now between "
+                    f"{values.min():.4g} and {values.max():.4g}."
+                )
+    if suspects:
+        more = f" So do {len(suspects) - 1} more columns." if len(suspects) > 1 else ""
+        warn(
+            f"{suspects[0]}{more} If it is in other units, convert it, or declare the units of "
+            "both tables with `read(..., units=...)` or `--units`."
+        )
+
+
+def _in_other_units(values: np.ndarray, low: float, high: float) -> bool:
+    sizes = np.abs(values[values != 0])
+    if not len(sizes):
+        return low > KELVIN / 2 and high < 1.5 * KELVIN
+    largest = max(abs(low), abs(high))
+    middle = np.median(values)
+    gap = max(low - middle, middle - high)
+    is_shifted = gap > KELVIN / 2 and (
+        abs(abs(middle - (low + high) / 2) - KELVIN) < 60 and high - low < KELVIN / 2
+    )
+    has_grown = np.quantile(sizes, 0.75) > _LEAST_FACTOR * largest
+    has_shrunk = sizes.max() < low / _LEAST_FACTOR and high < _LEAST_FACTOR * low
+    is_all_tiny = len(np.unique(sizes)) >= _LEAST_SMALL_VALUES and sizes.max() < largest / 500
+    return bool(is_shifted or has_grown or has_shrunk or is_all_tiny)

@@ -1,0 +1,120 @@
+"""What happens to a prepared table, and to a model, before the model learns from it."""
+
+from contextlib import suppress
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.conversion import Ranges, ranges_of
+from bayespp.engine.description import Description
+from bayespp.engine.preparing import Prepared
+from bayespp.errors import BayesppError, collecting, warn
+from bayespp.screening.finding import GROSS_ERRORS
+from bayespp.screening.screen import screen
+from bayespp.table.columns import in_rows, lookup
+from bayespp.table.members import settle_members, source_column, warn_of_odd_members
+from bayespp.table.repeats import without_repeated_forecasts
+from bayespp.table.roles import ROLES
+
+ModelType = TypeVar("ModelType", bound=Description)
+
+_SAMPLE_ROWS = 5  # enough to tell what each column holds
+
+
+class Training(NamedTuple, Generic[ModelType]):
+    model: ModelType  # as its fit will keep it
+    table: pd.DataFrame
+    ranges: Ranges
+
+
+def for_training(model: ModelType, prepared: Prepared) -> Training[ModelType]:
+    """Settle the model on the table, warn of what looks wrong, and leave out what must be."""
+    table = without_repeated_forecasts(prepared.table_for(model), model._naming.by)
+    model = with_table(model, prepared)
+    return screened(model, table)
+
+
+def with_table(model: ModelType, prepared: Prepared) -> ModelType:
+    """The model `settled`, and with the units that the table declares."""
+    table = prepared.table_for(model)
+    response = lookup(table.columns, model.response_column) or ""
+    used = {response, *map(source_column, columns_used(settled(model, table), table))}
+    column_units = {name: unit for name, unit in prepared.units.items() if name in used}
+    for inner in model._tree():
+        column_units |= inner.column_units or {}
+    stated = [inner.units for inner in model._tree()]
+    units = next(filter(None, [*stated, column_units.get(response)]), None)
+    model = settled(model._with(units=units, column_units=column_units or None), table)
+    for members in dict.fromkeys(inner.members for inner in model._tree() if inner.members):
+        warn_of_odd_members(table, members)
+    for inner in model._tree():
+        if inner.member_power != 1 and not any(own.members for own in inner._tree()):
+            warn(f"`member_power` of {type(inner).__name__} has no effect without `members`.")
+    return model
+
+
+def settled(model: ModelType, table: pd.DataFrame) -> ModelType:
+    """Fix the members as the columns that they are now, and hand shared fields to the children.
+
+    A child's fit then reads a table as the whole does, even when it is used alone.
+    """
+    if model.members:
+        model = model._with(members=settle_members(table, model.members, model.response_column))
+
+    def settled_child(child: Description) -> Description:
+        shared = child._with(
+            roles=model._naming.roles or None,
+            column_units=model.column_units or child.column_units,
+            units=child.units or model.units,
+            members=child.members or model.members,
+            member_power=model.member_power if child.member_power == 1 else child.member_power,
+            seed=child.seed or model.seed,
+        )
+        if not any(inner.members for inner in shared._tree()):
+            shared = shared._with(member_power=child.member_power)
+        return settled(shared, table)
+
+    return model._with_children(settled_child)
+
+
+def columns_used(model: Description, table: pd.DataFrame) -> list[str]:
+    """Those that any model of the tree takes its forecast from, apart from the roles."""
+    names: list[str] = []
+    for inner in model._tree():
+        with collecting(), suppress(BayesppError):  # the fit itself will say what is wrong
+            names += inner._inputs(inner._with_statistics(table[:_SAMPLE_ROWS]))
+    barred = {None, *ROLES, lookup(table.columns, model.response_column)}
+    barred |= {name for own in model._naming.roles.values() for name in own}
+    found = dict.fromkeys(lookup(table.columns, name) for name in names)
+    return [name for name in found if name and name not in barred]
+
+
+def _policy(model: Description) -> str:
+    """For gross errors. The models of a tree share a table, so what one asks holds for all."""
+    asked = {inner.gross_errors for inner in model._tree()}
+    return next(policy for policy in ("omit", "keep", "warn") if policy in asked)
+
+
+def screened(
+    model: ModelType, table: pd.DataFrame, new: np.ndarray | None = None
+) -> Training[ModelType]:
+    """Warn of what looks wrong, and leave out gross errors if the model asks for that.
+
+    With the mask `new`, warn only of what concerns those rows.
+    """
+    response = lookup(table.columns, model.response_column)
+    names = columns_used(model, table)
+    policy = _policy(model)
+    is_needed = new is None or new.any() or policy == "omit"
+    for topic, message, rows in (
+        screen(table, response, names, model._naming.by) if is_needed else ()
+    ):
+        if topic == GROSS_ERRORS and policy == "keep":
+            continue
+        if topic == GROSS_ERRORS and policy == "omit" and response and rows is not None:
+            message = f"`{response}` was left out as a gross error {in_rows(table.index, rows)}."
+            table = table.assign(**{response: table[response].mask(rows)})
+        if new is None or (rows is not None and rows[new].any()):
+            warn(message)
+    return Training(model, table, ranges_of(table, [*names, *filter(None, [response])]))

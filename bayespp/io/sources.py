@@ -1,0 +1,79 @@
+"""From paths, globs, folders and lists to single files, each with the keys in its path."""
+
+import glob
+import os
+from collections.abc import Sequence
+from itertools import takewhile
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, Union
+from urllib.parse import unquote
+
+import pandas as pd
+
+from bayespp.errors import DataError
+from bayespp.io.atomic import PathLike
+from bayespp.io.cells import typed
+from bayespp.table.roles import Roles, name_roles
+
+if TYPE_CHECKING:
+    import xarray
+
+Source = Union[pd.DataFrame, "xarray.Dataset", PathLike, Sequence["Source"]]
+
+_MARKERS = ("_SUCCESS", "_metadata", "_common_metadata")  # which writers of Parquet leave
+
+
+class Part(NamedTuple):
+    """One file or table."""
+
+    source: Source
+    keys: dict[str, str]  # from folders that are called `name=value`
+    columns: dict[str, object]  # the same with their roles' names, and typed alike for all parts
+
+
+def parts_of(source: Source, roles: Roles | None) -> list[Part]:
+    found = _expand(source)
+    keys = pd.DataFrame([part.keys for part in found], dtype=object).fillna("")
+    if keys.empty:
+        return found
+    columns = typed(name_roles(keys, roles), ",", ".", ()).to_dict("records")
+    return [part._replace(columns=own) for part, own in zip(found, columns, strict=True)]
+
+
+def _expand(source: Source) -> list[Part]:
+    if isinstance(source, list | tuple):
+        return [part for item in source for part in _expand(item)]
+    if not isinstance(source, str | os.PathLike):
+        return [Part(source, {}, {})]
+    path = Path(source).expanduser()
+    matches = [] if path.exists() else sorted(glob.glob(str(path), recursive=True))
+    fixed = len(list(takewhile(lambda step: not glob.has_magic(step), path.parts)))
+    if path.is_dir():  # one partition of a folder keeps its keys
+        fixed = len(path.parts) - len(list(takewhile(lambda step: "=" in step, path.parts[::-1])))
+    elif not matches:
+        return [Part(path, {}, {})]
+    files = dict.fromkeys(
+        file for match in matches or [str(path)] for file in _files_in(Path(match))
+    )
+    if not files:
+        raise DataError(f"{path} holds no data files.")
+    return [Part(file, _keys_in(file.parts[fixed:-1]), {}) for file in files]
+
+
+def _files_in(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [] if path.name in _MARKERS else [path]
+    return [
+        file
+        for file in sorted(path.rglob("*"))
+        if file.is_file()
+        and not any(step.startswith((".", "_")) for step in file.relative_to(path).parts)
+    ]
+
+
+def _keys_in(steps: Sequence[str]) -> dict[str, str]:
+    pairs = (step.split("=", 1) for step in steps if "=" in step)
+    return {
+        unquote(name): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "")
+        for name, value in pairs
+    }

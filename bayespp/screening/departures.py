@@ -1,0 +1,160 @@
+"""Observations that lie far from the best forecast, given the table's usual errors."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import pdtr
+
+from bayespp.screening.absurd import is_lopsided, is_skewed
+from bayespp.screening.measures import correlations, group_medians, group_sizes, ranks
+from bayespp.screening.sampling import (
+    group_codes,
+    matrix,
+    number_columns,
+    observation_keys,
+    sample,
+)
+
+_SAMPLE = 400  # rows that choose the forecast
+_LEAST_ROWS = 10  # fewer say nothing of the usual error
+_LEAST_GROUP = 5  # rows that give a station a bias, or a lead an error, of its own
+_LEAST_SKILL = 0.5  # the rank correlation that makes a column a forecast
+_FALSE_ALARMS = 1e-3  # a table, with errors as heavy-tailed as is assumed
+_LIGHT_FALSE_ALARMS = 0.01  # likewise for exponential tails, which overstate most light ones
+_LEAST_LIMIT = 21.0  # medians, or 14 standard deviations of normal errors
+_ALONE = 8.0  # times the next error; t with 3 df does that once in 500 tables
+_T3_LEVELS = {0.1: 3.08, 0.05: 4.16, 0.01: 7.64}  # share of |t, 3 df| beyond so many medians
+_T3_TAIL = 4.93  # far out, that share is this over the cube of the medians
+_FEW_ROWS = 100.0  # widens the limit where the usual error is itself uncertain
+_COMPANIONS = 0.5  # of the limit: enough for an extreme value, once another has passed it
+_EXTREME = 0.001  # the share of observations at each end that mark the extremes
+_BEYOND = 0.6  # of the usual range; true records lie closer to those marks
+_MOST_SHARE = 0.05  # more rows than this are a regime, not slips
+
+
+class Departures(NamedTuple):
+    rows: np.ndarray  # a mask
+    forecast: str | None  # None where the station's median had to serve
+
+
+class _Reference(NamedTuple):
+    name: str | None
+    values: np.ndarray  # in the response's units, up to a bias
+
+
+def departures(
+    table: pd.DataFrame, response: str, y: np.ndarray, by: Sequence[str], order: np.ndarray
+) -> Departures:
+    """`y` is the response, with NaN for what is known to be wrong. `order` is from `shuffled`."""
+    nothing = Departures(np.zeros(len(y), dtype=bool), None)
+    known = ~np.isnan(y)
+    if known.sum() < _LEAST_ROWS:
+        return nothing
+    sites = group_codes(table, ["station", *by])
+    reference = _reference(table, response, sites, sample(order, known, _SAMPLE))
+    if len(order) < len(y) and _are_all_near(y - reference.values, sites, order):
+        return nothing
+    anomaly = _unbiased(y, sites)
+    if is_lopsided(y[known]) and is_skewed(anomaly[known]):
+        return nothing  # a downpour may be any distance from its forecast
+    error = np.abs(_unbiased(y - reference.values, sites))
+    # However good the forecast, a miss within the weather's own range may be weather.
+    low, high = np.nanquantile(anomaly, [0.1, 0.9], method="nearest")
+    wide = error > high - low
+    if high == low or not wide.any() or np.count_nonzero(error > 0) < _LEAST_ROWS - 1:
+        return nothing
+    scaled = error / _usual_errors(table, error, y - reference.values, sites)
+    independent = len(pd.unique(observation_keys(table, response)[error > 0]))
+    limit = _limit(scaled[scaled > 0], independent)
+    # A wild forecast is no fault of the observation.
+    wide &= error < 2 * np.abs(anomaly) + 2 * (high - low)
+    far = wide & (scaled > limit)
+    if not far.any() or far.sum() > max(1, _MOST_SHARE * known.sum()):
+        return nothing
+    lowest, highest = np.quantile(y[known], [_EXTREME, 1 - _EXTREME])
+    is_extreme = np.fmax(lowest - y, y - highest) > _BEYOND * (high - low)
+    far |= wide & is_extreme & (error > _COMPANIONS * limit * np.nanmedian(error))
+    return Departures(far, reference.name)
+
+
+def _are_all_near(errors: np.ndarray, sites: np.ndarray, sampled: np.ndarray) -> bool:
+    """A quick look at a large table, with means in place of medians and a margin for that."""
+    known = ~np.isnan(errors)
+    filled = np.where(known, errors, 0.0)
+    counts = np.bincount(sites, known)
+    if ((counts > 0) & (counts < _LEAST_ROWS)).any():
+        return False
+    sizes = np.abs(errors - (np.bincount(sites, filled) / np.maximum(counts, 1))[sites])
+    return bool(np.nanmax(sizes) < 0.7 * _LEAST_LIMIT * np.nanmedian(sizes[sampled]))
+
+
+def _unbiased(values: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """Less the site's median, or the table's where the site has few rows."""
+    own = group_sizes(values, sites) >= _LEAST_GROUP
+    return values - np.where(own, group_medians(values, sites), np.nanmedian(values))
+
+
+def _reference(
+    table: pd.DataFrame, response: str, sites: np.ndarray, rows: np.ndarray
+) -> _Reference:
+    """The column that follows the response best within sites, scaled to it."""
+    names = number_columns(table, response)
+    x = matrix(table.take(rows), names)  # (rows, columns)
+    observed = _within_sites(matrix(table.take(rows), [response]), sites[rows]).ravel()
+    x = _within_sites(x, sites[rows])
+    coverage = (~np.isnan(x)).mean(axis=0)
+    skill = np.abs(correlations(ranks(x), ranks(observed))) * np.sqrt(coverage)
+    if skill.max(initial=0) < _LEAST_SKILL:
+        return _Reference(None, np.zeros(len(table)))
+    best = int(skill.argmax())
+    both = ~np.isnan(x[:, best] + observed)
+    forecast = _tamed(x[both, best])
+    variance = forecast @ forecast
+    slope = forecast @ _tamed(observed[both]) / variance if variance > 0 else 0.0
+    return _Reference(names[best], slope * matrix(table, [names[best]]).ravel())
+
+
+def _within_sites(values: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """Columns less their sites' medians. Sites with few rows in the sample count as one."""
+    return values - group_medians(values, np.where(np.bincount(sites)[sites] > 2, sites, -1))
+
+
+def _tamed(values: np.ndarray) -> np.ndarray:
+    """Centred, with the outer tenths drawn in."""
+    low, high = np.quantile(values, [0.1, 0.9], method="nearest")
+    clipped = np.clip(values, low, high)
+    return clipped - clipped.mean()
+
+
+def _usual_errors(
+    table: pd.DataFrame, error: np.ndarray, biased: np.ndarray, sites: np.ndarray
+) -> np.ndarray:
+    """For each row, the median error of the table, its site or its lead, whichever is largest."""
+    error = np.where(error > 0, error, np.nan)  # a median's own row, or a tie of rounded values
+    usual = np.full(len(error), np.nanmedian(error))
+    for groups in sites, group_codes(table, ["lead_hours", "model"]):
+        enough = group_sizes(error, groups) >= _LEAST_GROUP - 1
+        usual = np.fmax(usual, np.where(enough, group_medians(error, groups), np.nan))
+    bias_unknown = group_sizes(biased, sites) < _LEAST_GROUP
+    with_bias = np.nanmedian(np.abs(biased - np.nanmedian(biased)))
+    return np.where(bias_unknown, np.fmax(usual, with_bias), usual)
+
+
+def _limit(scaled: np.ndarray, independent: int) -> float:
+    """The largest honest error, in medians.
+
+    Tails are taken to be as heavy as Student's t with 3 df, unless the table shows that they are
+    lighter; then they are taken to be exponential.
+    """
+    for share, level in _T3_LEVELS.items():
+        seen = np.mean(scaled > level)
+        if seen < share / 2 and pdtr(seen * independent, share * independent) < _FALSE_ALARMS:
+            return max(_LEAST_LIMIT, float(np.log2(independent / _LIGHT_FALSE_ALARMS)))
+    share = max(_T3_LEVELS)
+    stretch = max(1.0, np.quantile(scaled, 1 - share, method="lower") / _T3_LEVELS[share])
+    doubt = _FEW_ROWS ** (1 / independent)
+    heavy = stretch * np.cbrt(_T3_TAIL * independent / _FALSE_ALARMS)
+    runner_up = np.quantile(scaled, 1 - 1 / independent, method="lower")
+    return float(doubt * min(heavy, max(_LEAST_LIMIT, _ALONE * runner_up)))

@@ -1,0 +1,69 @@
+"""Gross errors in the response: which rows, and the words for them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import some
+from bayespp.screening.absurd import absurd_values, negative_amounts
+from bayespp.screening.departures import departures
+from bayespp.screening.finding import GROSS_ERRORS, Finding
+from bayespp.screening.sampling import floats, group_codes, is_missing_code
+from bayespp.table.columns import in_rows
+
+_FEW_CODES = 3  # more values of −9999 are the file's way to say missing, which has its own warning
+
+
+def find_gross_errors(
+    table: pd.DataFrame, response: str, by: Sequence[str], order: np.ndarray
+) -> list[Finding]:
+    """At most one finding, which gives each reason with its rows."""
+    values = floats(table[response])
+    y = values.copy()
+    if (codes := is_missing_code(y)).sum() > _FEW_CODES:
+        y[codes] = np.nan
+    known = ~np.isnan(y)
+    if not known.any():
+        return []
+    absurd = np.zeros(len(y), dtype=bool)
+    absurd[known] = absurd_values(y[known])
+    absurd &= ~_is_own_climate(table, absurd, values, by)
+    known &= ~absurd
+    negative = np.zeros(len(y), dtype=bool)
+    negative[known] = negative_amounts(y[known])
+    far = departures(table, response, np.where(known & ~negative, y, np.nan), by, order)
+    expected = f"what `{far.forecast}` suggests" if far.forecast else "its usual values"
+    reasons = {
+        "far from all its other values": absurd,
+        "negative, though it looks like an amount,": negative,
+        f"implausibly far from {expected}": far.rows,
+    }
+    parts = [
+        f"{reason} {in_rows(table.index, rows)}: {_listed(table[response][rows])}"
+        for reason, rows in reasons.items()
+        if rows.any()
+    ]
+    if not parts:
+        return []
+    message = (
+        f"`{response}` is {'; and '.join(parts)}. Correct such values, or set "
+        '`gross_errors="omit"` to leave those rows out, or "keep" if they are right.'
+    )
+    return [Finding(GROSS_ERRORS, message, absurd | negative | far.rows)]
+
+
+def _listed(values: pd.Series) -> str:
+    return some(f"{float(value):g}" for value in values.unique())
+
+
+def _is_own_climate(
+    table: pd.DataFrame, absurd: np.ndarray, values: np.ndarray, by: Sequence[str]
+) -> np.ndarray:
+    """The rows of sites whose values vary, and mostly lie apart: a summit, or another variable."""
+    if not absurd.any():
+        return absurd
+    sites = group_codes(table, ["station", *by])
+    apart = np.bincount(sites, absurd) > np.bincount(sites, ~np.isnan(values)) / 2
+    varies = pd.Series(np.where(absurd, values, np.nan)).groupby(sites).nunique().to_numpy() > 1
+    return (apart & varies)[sites]

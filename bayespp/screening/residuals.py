@@ -1,0 +1,59 @@
+"""Columns that were computed from a forecast's error, such as a PIT or an absolute error."""
+
+import numpy as np
+
+from bayespp.screening.measures import correlations, ranks
+
+_FORECASTS = 6  # the columns that follow the observation best, whose errors are tried
+_LEAST_SIDE = 10  # rows with an error of each sign
+_LEAST_SPREAD = 0.2  # of the observation's sd; with less, a column is no forecast in its units
+_NEUTRAL = (0.0, 0.5, 1.0)  # what an error, a PIT and a ratio are when the forecast is right
+_SMALL_ERROR = 0.25  # of the median; without such errors, their sign is a regime's bias
+_SAME = 0.97  # the rank correlation of a column that merely restates another
+_EXACT_SIZE = 0.998  # rank correlation with the error's size, which only rounding keeps from 1
+_NEAR_SIZE = 0.95  # likewise for a score such as the CRPS; an honest spread stays below 0.9
+_UNRELATED = 0.6  # rank correlation that such a score may have with the forecast or signed error
+
+
+def made_from_errors(x: np.ndarray, y: np.ndarray) -> dict[int, int]:
+    """For each such column of `x` (rows, columns), the column of the forecast."""
+    ranked = ranks(x)
+    skill = correlations(ranked, ranks(y))
+    found: dict[int, int] = {}
+    for forecast in np.argsort(-skill, kind="stable")[:_FORECASTS].tolist():
+        error = y - x[:, forecast]
+        if forecast in found or min(np.sum(error > 0), np.sum(error < 0)) < _LEAST_SIDE:
+            continue
+        if np.nanstd(x[:, forecast]) < _LEAST_SPREAD * y.std():
+            continue
+        likeness = np.abs(correlations(ranked, ranked[:, forecast]))
+        telling = _tell_sign(x, error) | _tell_size(ranked, error, likeness)
+        for column in np.flatnonzero(telling & (np.fmax(likeness, np.abs(skill)) < _SAME)).tolist():
+            known = error[~np.isnan(x[:, column])]
+            if min(np.sum(known > 0), np.sum(known < 0)) >= _LEAST_SIDE:
+                found.setdefault(column, forecast)
+    return found
+
+
+def _tell_sign(x: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Which columns are on one side of a neutral value just when the forecast was too low."""
+    found = np.zeros(x.shape[1], dtype=bool)
+    size = np.abs(error[~np.isnan(error)])
+    if size.min() > _SMALL_ERROR * np.median(size):
+        return found
+    for above, below in (x[error > 0], x[error < 0]), (x[error < 0], x[error > 0]):
+        least = np.fmin.reduce(above)
+        most = np.fmax.reduce(below)
+        on_sides = np.any([(most <= value) & (value <= least) for value in _NEUTRAL], axis=0)
+        # A flag for a change of bias takes sides too, but has one value on each.
+        found |= on_sides & (np.fmax.reduce(above) > least) & (np.fmin.reduce(below) < most)
+    return found
+
+
+def _tell_size(ranked: np.ndarray, error: np.ndarray, likeness: np.ndarray) -> np.ndarray:
+    with_size = correlations(ranked, ranks(np.abs(error)))
+    if with_size.max() <= _NEAR_SIZE:
+        return np.zeros(len(with_size), dtype=bool)
+    with_sign = np.abs(correlations(ranked, ranks(error)))
+    is_score = (with_size > _NEAR_SIZE) & (np.fmax(with_sign, likeness) < _UNRELATED)
+    return is_score | ((with_size > _EXACT_SIZE) & (with_sign < _SAME))

@@ -1,0 +1,99 @@
+"""A table's numbers without complaint, and samples that do not depend on the order of its rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.table.columns import SUSPECT_CODES, equals_any, lookup
+from bayespp.table.roles import ROLES
+
+_LARGEST = 1e60  # so that sums of fourth powers stay finite
+_LARGE_TABLE = 200_000  # rows
+_HASHED_COLUMNS = 6  # enough to tell rows apart
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-spread bits
+
+
+def floats(values: pd.Series) -> np.ndarray:
+    """A copy as floats, with NaN for text and for infinite values."""
+    if values.dtype.kind in "mM":
+        return np.full(len(values), np.nan)
+    if values.dtype.kind not in "fiub":
+        values = pd.to_numeric(values.astype(object), errors="coerce")
+    return _finite(values.to_numpy(float, na_value=np.nan))
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isinf(values), np.nan, np.clip(values, -_LARGEST, _LARGEST))
+
+
+def is_missing_code(values: np.ndarray) -> np.ndarray:
+    """Where a value is one of the codes, such as −9999, that have a warning of their own."""
+    is_code = values < max(SUSPECT_CODES) + 1
+    is_code[is_code] = equals_any(values[is_code], SUSPECT_CODES)
+    return is_code
+
+
+def without_codes(values: np.ndarray) -> np.ndarray:
+    return np.where(is_missing_code(values), np.nan, values)
+
+
+def matrix(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+    """Columns of numbers as (rows, columns), with NaN for all that is no measurement."""
+    return without_codes(_finite(table[list(names)].to_numpy(float, na_value=np.nan)))
+
+
+def number_columns(table: pd.DataFrame, response: str) -> list[str]:
+    """Those that could be a forecast, in an order that does not follow the table's."""
+    barred = {response, *ROLES}
+    return sorted(
+        n for n, dtype in table.dtypes.items() if dtype.kind in "fiub" and n not in barred
+    )
+
+
+def group_codes(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+    """A code from 0 for each combination of those of the columns that the table has."""
+    codes = np.zeros(len(table), dtype=np.int64)
+    for name in dict.fromkeys(filter(None, (lookup(table.columns, name) for name in names))):
+        own, levels = pd.factorize(table[name])
+        codes = (
+            pd.factorize(codes * (len(levels) + 1) + own + 1)[0]
+            if codes.any() or (own < 0).any()
+            else own
+        )
+    return codes
+
+
+def _hashed(table: pd.DataFrame, names: Sequence[str], keys: np.ndarray) -> np.ndarray:
+    for name in names:
+        if name in table:
+            keys = keys * _MIXER + pd.util.hash_pandas_object(table[name], index=False).to_numpy()
+    return keys
+
+
+def observation_keys(table: pd.DataFrame, response: str) -> np.ndarray:
+    """A hash that is the same in the rows that repeat an observation for other leads or models."""
+    names = ["valid_time"] if "valid_time" in table else _telling_columns(table, response)
+    return _hashed(table, [response, "station", *names], np.zeros(len(table), dtype=np.uint64))
+
+
+def _telling_columns(table: pd.DataFrame, response: str) -> list[str]:
+    names = number_columns(table, response)
+    return names[:: len(names) // _HASHED_COLUMNS + 1]
+
+
+def shuffled(table: pd.DataFrame, response: str) -> np.ndarray:
+    """Row positions in an order that looks random, and follows from the values alone.
+
+    A large table gives only some, which are drawn by position.
+    """
+    if len(table) > _LARGE_TABLE:
+        return np.random.default_rng(0).choice(len(table), _LARGE_TABLE, replace=False)
+    names = [response, "valid_time", "lead_hours", *_telling_columns(table, response)]
+    return np.argsort(_hashed(table, names, np.zeros(len(table), dtype=np.uint64)))
+
+
+def sample(order: np.ndarray, wanted: np.ndarray, size: int) -> np.ndarray:
+    """At most `size` of the rows in the mask `wanted`, evenly spaced along `order`."""
+    rows = order[wanted[order]]
+    return rows if len(rows) <= size else rows[np.arange(size) * len(rows) // size]

@@ -1,0 +1,41 @@
+"""All the checks of a training table, in one call."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.screening.feeds import find_broken_feeds
+from bayespp.screening.finding import Finding
+from bayespp.screening.gross import find_gross_errors
+from bayespp.screening.leaks import find_leaks
+from bayespp.screening.sampling import floats, shuffled, without_codes
+from bayespp.screening.stations import find_moved_stations
+from bayespp.table.columns import lookup
+
+
+def screen(
+    table: pd.DataFrame, response: str | None, inputs: Sequence[str], by: Sequence[str] = ()
+) -> list[Finding]:
+    """What looks wrong in a prepared table. Absent columns and odd values are passed over.
+
+    `inputs` are the columns that a model uses; only they can be leaks.
+    """
+    moved = find_moved_stations(table)
+    name = lookup(table.columns, response or "")
+    if name is None:
+        return moved
+    used = list(dict.fromkeys(filter(None, (lookup(table.columns, own) for own in inputs))))
+    order = shuffled(table, name)
+    gross = find_gross_errors(table, name, by, order)
+    y = np.where(_rows(gross, len(table)), np.nan, without_codes(floats(table[name])))
+    leaks = find_leaks(table, name, y, used, by, order)
+    return [*gross, *leaks, *moved, *find_broken_feeds(table, name, y, order)]
+
+
+def _rows(findings: Sequence[Finding], size: int) -> np.ndarray:
+    mask = np.zeros(size, dtype=bool)
+    for finding in findings:
+        if finding.rows is not None:
+            mask |= finding.rows
+    return mask

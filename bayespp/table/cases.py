@@ -1,0 +1,69 @@
+"""What counts as independent, for every fold, sample, stopping rule and test.
+
+An observation is a station and a valid time. All the leads, runs and members that verify against
+it are one case, and the stations of one day share their weather.
+"""
+
+import numpy as np
+import pandas as pd
+
+from bayespp.table.columns import lookup
+from bayespp.table.order import time_column
+from bayespp.table.roles import ROLES, coordinates, row_keys
+from bayespp.table.times import DAY, to_seconds
+
+UNPLACED = -1  # a row without a time, in a table with times
+_LEAST_DAYS = 20  # with fewer, whole days are too coarse to cut or to draw from
+
+
+def observation_codes(table: pd.DataFrame, response: str | None = None) -> np.ndarray:
+    """Each row's observation, numbered from 0. Without a valid time, a row is its own."""
+    codes = np.arange(len(table))
+    if "valid_time" in table:
+        timed = table["valid_time"].notna().to_numpy()
+        key = ["valid_time", *_place_columns(table, response)]
+        codes[timed] = len(table) + pd.factorize(row_keys(table, key)[timed])[0]
+    return pd.factorize(codes)[0]
+
+
+def _place_columns(table: pd.DataFrame, response: str | None) -> list[str]:
+    """The station. Without that role, whatever tells apart the observations of one time."""
+    observed = lookup(table.columns, response or "")
+    if "station" in table or observed is None:
+        return ["station"] if "station" in table else []
+    labels = [n for n, dtype in table.dtypes.items() if dtype.kind in "Oi" and n not in ROLES]
+    labels.sort(key=lambda name: table[name].nunique())
+    known = table[table[observed].notna()]
+    for names in [], *([name] for name in labels), coordinates(table):
+        if known[observed].groupby(row_keys(known, ["valid_time", *names])).nunique().max() <= 1:
+            return names
+    return [observed]
+
+
+def day_codes(table: pd.DataFrame) -> np.ndarray:
+    """Each row's day, numbered in order. Without times, each of a station's rows is a day."""
+    if (time := time_column(table)) is not None:
+        return _ranks(to_seconds(table[time]) // DAY)
+    if "station" in table:
+        return table.groupby("station", dropna=False, observed=True).cumcount().to_numpy()
+    return np.arange(len(table))
+
+
+def time_steps(table: pd.DataFrame) -> np.ndarray:
+    """The units in which time is cut: days; or in a short record, the times themselves."""
+    days = day_codes(table)
+    if days.max(initial=0) + 1 >= _LEAST_DAYS or (time := time_column(table)) is None:
+        return days
+    return _ranks(to_seconds(table[time]))
+
+
+def sampling_units(table: pd.DataFrame, response: str | None = None) -> np.ndarray:
+    """What a sample draws whole, numbered from 0: steps of time, or else observations."""
+    steps = time_steps(table)
+    if time_column(table) is None or steps.max(initial=0) + 1 < _LEAST_DAYS:
+        return observation_codes(table, response)
+    return pd.factorize(steps)[0]
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return pd.factorize(values, sort=True)[0]  # NaN gives −1, which is `UNPLACED`

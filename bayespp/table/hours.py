@@ -1,0 +1,83 @@
+"""Times that are split into a column of dates and one of hours."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, warn
+from bayespp.table.columns import in_rows, label, lookup, plain
+from bayespp.table.times import HOUR, to_utc
+
+_DATE = re.compile(r"(.*_)?(date|datum|day)")
+_HOUR_NAMES = (
+    "hour",
+    "hour_utc",
+    "hr",
+    "hh",
+    "time",
+    "time_utc",
+    "time_(utc)",
+    "hour_(utc)",
+    "stunde",
+    "uhrzeit",
+    "zeit",
+)
+_CLOCK = re.compile(r"(\d{1,2})(?::?(\d\d)(?::(\d\d))?)?\s*(?:Z|UTC|h|([AaPp])[Mm])?")
+
+
+def add_hours(
+    table: pd.DataFrame, role: str, own_name: str, time_format: str | None
+) -> pd.DataFrame:
+    """`own_name` is what the column of `role` was called. The column of hours stays."""
+    date = _DATE.fullmatch(plain(own_name))
+    prefix = (date[1] or "") if date else f"{role.removesuffix('time')}"
+    is_only_time = not {"init_time", "valid_time"} <= set(table.columns)
+    # Beside a run's date and no lead, `hour` may well be the lead.
+    is_bare_clear = is_only_time and (role == "valid_time" or "lead_hours" in table)
+    names = [prefix + name for name in _HOUR_NAMES if prefix]
+    names += _HOUR_NAMES if is_bare_clear else ()
+    found = (lookup(table.columns, name) for name in names)
+    name = next((own for own in found if own not in (None, "init_time", "valid_time")), None)
+    if name is None or table[name].dtype.kind == "M":
+        return table
+    dates = to_utc(table[role], time_format)
+    if (dates.dropna() != dates.dropna().dt.floor("D")).any():
+        return table
+    if not date and not plain(name).startswith(prefix) and not _tells_rows_apart(table, role, name):
+        return table
+    seconds = _seconds(table[name])
+    if (unread := np.isnan(seconds) & dates.notna().to_numpy()).any():
+        if unread.all():
+            warn(f"`{name}` is no time of day, so it was not added to `{own_name}`.")
+            return table
+        raise DataError(
+            f"`{name}` gives the hour of `{own_name}`, but is no time of day "
+            f"{in_rows(table.index, unread)}. Correct it; or rename it, if it is something else."
+        )
+    return table.assign(**{role: dates + pd.to_timedelta(seconds, unit="s")})
+
+
+def _tells_rows_apart(table: pd.DataFrame, role: str, name: str) -> bool:
+    key = [role, *(own for own in ("station", "lead_hours", "model", "member") if own in table)]
+    return table.duplicated([*key, name]).sum() < table.duplicated(key).sum() / 2
+
+
+def _seconds(hours: pd.Series) -> np.ndarray:
+    """Since midnight, from 6, 06, 0600 or 06:00. Anything else is NaN."""
+    if hours.dtype.kind == "m":
+        return hours.dt.total_seconds().to_numpy()
+    codes, distinct = pd.factorize(hours)
+
+    def seconds(text: str) -> float:
+        if (match := _CLOCK.fullmatch(text.zfill(4) if has_minutes else text)) is None:
+            return np.nan
+        *parts, half = match.groups()
+        hour, minute, second = (int(part or 0) for part in parts)
+        hour = hour % 12 + 12 * (half in "Pp") if half else hour
+        total = hour * HOUR + minute * 60 + second
+        return total if minute < 60 and total <= 24 * HOUR else np.nan
+
+    texts = [label(value) for value in distinct]
+    has_minutes = any(text.isdigit() and len(text) > 2 for text in texts)
+    return np.array([*map(seconds, texts), np.nan])[codes]

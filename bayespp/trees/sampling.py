@@ -1,0 +1,47 @@
+"""The rows that each tree grows on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayespp.arrays import ranges, starts_of
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Draws whole units, so that a row out of bag has no partner in the bag."""
+
+    units: np.ndarray  # (rows,): each one's unit, numbered from 0 as they first appear
+    size: int  # in units
+    replace: bool
+    pools: Sequence[
+        np.ndarray
+    ] = ()  # if given, equal runs of trees draw from each of these in turn
+
+    @classmethod
+    def of_share(cls, units: np.ndarray, share: float, replace: bool) -> "Sampler":
+        return cls(units, max(round((int(units.max()) + 1) * share), 1), replace)
+
+    @cached_property
+    def _lengths(self) -> np.ndarray:
+        return np.bincount(self.units)
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        return np.argsort(self.units, kind="stable")
+
+    @property
+    def typical_rows(self) -> int:
+        return round(self.size * len(self.units) / len(self._lengths))
+
+    def draw(self, rng: np.random.Generator, tree: int = 0, trees: int = 1) -> np.ndarray:
+        """The rows of one of the `trees`, in rising order."""
+        pool = self.pools[tree * len(self.pools) // trees] if self.pools else None
+        count = len(self._lengths) if pool is None else len(pool)
+        drawn = rng.choice(count, self.size, replace=self.replace, shuffle=False)
+        drawn = drawn if pool is None else pool[drawn]
+        if len(self._lengths) == len(self.units):
+            return np.sort(drawn)
+        return np.sort(self._rows[ranges(starts_of(self._lengths)[drawn], self._lengths[drawn])])

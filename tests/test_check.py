@@ -1,0 +1,124 @@
+"""`check` and `fit` point out what looks wrong, and nothing in a clean table."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayespp as bpp
+from bayespp.cli.main import main
+
+TEMPERATURE = bpp.simulate.temperature(stations=3, days=400)
+RAIN = bpp.simulate.rain(stations=3, days=400)
+
+
+def found(data, *arguments, **options):
+    findings = bpp.check(data, *arguments, **options).findings
+    return dict(zip(findings.topic, findings.rows, strict=True))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_clean_table_raises_nothing(seed):
+    size = {"stations": [1, 3, 30][seed % 3], "days": [20, 60, 700, 200][seed % 4], "seed": seed}
+    assert found(bpp.simulate.temperature(**size)) == {}
+    assert found(bpp.simulate.rain(**size), "rain") == {}
+    assert found(bpp.simulate.multi_model(days=4, seed=seed)) == {}
+
+
+def test_pressure_at_stations_of_all_heights_is_clean():
+    rng = np.random.default_rng(0)
+    height = rng.uniform(0, 3000, 30).repeat(100)
+    forecast = 1013 - height / 9 + rng.normal(0, 8, 3000)
+    table = pd.DataFrame(
+        {"station": np.arange(30).repeat(100), "elevation": height, "fc": forecast}
+    )
+    assert found(table.assign(obs=forecast - height / 100 + rng.normal(0, 1, 3000))) == {}
+
+
+def test_what_was_understood():
+    data = TEMPERATURE.drop(index=[5, 6]).rename(columns={"station": "site"})
+    data = data.assign(**{f"m{n}": data.ens_mean + n for n in (1, 2, 3)})
+    data.loc[0, "obs"] = np.nan
+    overview = bpp.check(bpp.read(data, units={"obs": "degC"}), roles={"station": "site"})
+    assert json.loads(json.dumps(overview.to_dict())) == {
+        "rows": 1198,
+        "roles": {"station": "site"}
+        | {name: name for name in ("init_time", "valid_time", "lead_hours")},
+        "response": "obs",
+        "units": {"obs": "degC"},
+        "stations": ["S01", "S02", "S03"],
+        "period": ["2020-01-01 00:00", "2021-02-03 00:00"],
+        "leads": [24],
+        "models": [],
+        "members": ["m1", "m2", "m3"],
+        "missing": {"obs": 1},
+        "absent_times": 2,
+        "findings": [],
+    }
+    assert "Nothing looks wrong" in str(overview)
+
+
+def test_fit_warns_of_a_leak_only_if_it_uses_the_column():
+    data = TEMPERATURE.assign(bias=TEMPERATURE.ens_mean - TEMPERATURE.obs)
+    assert list(found(data)) == ["leak"]
+    with pytest.warns(bpp.DataWarning, match="`bias` follows the error of `ens_mean`"):
+        bpp.QuantileForest("obs", trees=3).fit(data)
+    bpp.QuantileForest("obs", trees=3, exclude=["bias"]).fit(data)
+    bpp.EMOS("obs ~ ens_mean").fit(data)
+
+
+def test_fit_and_compare_warn_of_a_station_that_moved():
+    data = TEMPERATURE.assign(lat=50.0, lon=9.0)
+    data.loc[700:799, "lat"] = 50.2
+    assert found(data) == {"moved station": list(range(400, 800))}
+    model = bpp.EMOS("obs ~ ens_mean")
+    for call in model.fit, lambda table: bpp.compare({"emos": model}, table):
+        with pytest.warns(bpp.DataWarning, match=r"\(S02\) moved"):
+            call(data)
+
+
+def test_what_would_stop_a_fit_is_a_finding():
+    clash = pd.concat([TEMPERATURE, TEMPERATURE[:1].assign(obs=1.0)], ignore_index=True)
+    assert set(found(clash)) == {"repeats", "observations"}
+    assert set(found(TEMPERATURE.assign(lead_hours=48))) == {"times"}
+    typo = TEMPERATURE.ens_sd.astype(object).mask(TEMPERATURE.index == 3, "1..5")
+    assert set(found(TEMPERATURE.assign(ens_sd=typo))) == {"values"}
+
+
+def test_update_warns_only_of_new_gross_errors():
+    data = TEMPERATURE[:400].copy()
+    data.loc[[10, 395], "obs"] = 99.9
+    with pytest.warns(bpp.DataWarning, match="gross_errors"):
+        fit = bpp.SlidingWindow("obs ~ ens_mean").fit(data[:380])
+    fit = fit.update(data[380:390])
+    with pytest.warns(bpp.DataWarning, match="gross_errors"):
+        fit.update(data[390:])
+
+
+def findings_by_command(path, capsys):
+    assert main(["check", str(path), "--json"]) == 0
+    return {own["topic"]: own for own in json.loads(capsys.readouterr().out)["findings"]}
+
+
+def test_the_northwests_gross_errors(shared, capsys):
+    path = shared / "data" / "northwest_temperature.parquet"
+    findings = findings_by_command(path, capsys)
+    gross = pd.read_parquet(path).loc[findings["gross errors"]["rows"]]
+    assert {"MTYON", "OZIGE", "CALIM"} <= set(gross.station) and len(gross) < 40
+    assert "CANBY" in set(pd.read_parquet(path).station[findings["moved station"]["rows"]])
+    assert "-9999" in findings["reading"]["message"]
+
+
+def test_the_airports_broken_feed(shared, capsys):
+    path = shared / "data" / "us_airports_temperature.parquet"
+    findings = findings_by_command(path, capsys)
+    assert list(findings) == ["broken feed"]
+    data = pd.read_parquet(path)
+    assert findings["broken feed"]["rows"] == list(data.index[data.model == "GFS"])
+    assert found(data[data.model != "GFS"]) == {}
+
+
+@pytest.mark.parametrize("name", ["hannover", "magdeburg"])
+def test_real_busts_are_not_gross_errors(name, shared):
+    assert found(shared / "data" / f"{name}_temperature.parquet") == {}

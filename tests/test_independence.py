@@ -1,0 +1,174 @@
+"""Verification is honest when leads share an observation, and stations share a day."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bayespp as bpp
+from bayespp.verify.splits import Plan
+
+BEST = 1 / np.sqrt(np.pi)  # the CRPS of the truth, N(0, 1)
+SPLITS = {
+    "last quarter": {},
+    "late runs": {"holdout": "init_time >= 2020-07-15"},
+    "stretches": {"folds": 4},
+    "runs": {"block": "init_time", "folds": 3},
+    "days": {"block": "valid_time", "folds": 3},
+    "repeats": {"block": "week", "folds": 3, "repeats": 2},
+}
+
+
+def without_signal(seed, days=250, leads=(24, 48, 72, 96, 120, 144)):
+    """The predictors tell which day it is, and nothing of its observation."""
+    rng = np.random.default_rng(seed)
+    day = pd.DataFrame({"valid_time": pd.date_range("2020", periods=days, tz="UTC")})
+    day[["obs", "a", "b", "c"]] = rng.normal(size=(days, 4))
+    table = bpp.read(day.merge(pd.DataFrame({"lead_hours": leads}), how="cross"))
+    table[["a", "b", "c"]] += rng.normal(0, 0.02, (len(table), 3))
+    return table.assign(week=table.init_time.dt.day_of_year // 7)
+
+
+DATA = without_signal(0)
+ABC = {"predictors": ["a", "b", "c"]}
+FORESTS = {
+    "quantile forest": bpp.QuantileForest("obs", trees=30, **ABC),
+    "mos forest": bpp.MOSForest("obs ~ a", trees=30, predictors=["b", "c"]),
+    "distributional forest": bpp.DistributionalForest("obs", trees=30, **ABC),
+}
+METHODS = FORESTS | {
+    "climatology": bpp.Climatology("obs"),
+    "emos": bpp.EMOS("obs ~ a + b + c"),
+    "tree": bpp.DistributionalTree("obs", **ABC),
+    "boosting": bpp.Boosting("obs ~ a", iterations=100, folds=3, **ABC),
+}
+
+
+def truth_crps(observed):
+    return bpp.Forecast.from_parameters("normal", np.zeros(len(observed)), 1).crps(observed).mean()
+
+
+@pytest.mark.parametrize("split", SPLITS)
+def test_no_split_trains_on_an_observation_that_it_tests(split):
+    fields = {"holdout": None, "block": None, "folds": None, "repeats": 1, "seed": 0}
+    table = DATA.sample(frac=1, random_state=0)
+    for _, train, test in Plan("obs", **fields | SPLITS[split]).splits(table).each:
+        assert train.any() and not set(table.valid_time[train]) & set(table.valid_time[test])
+
+
+@pytest.mark.parametrize("split", [{"block": "lead_hours"}, {"holdout": "lead_hours > 100"}])
+def test_a_split_that_must_share_every_observation_is_refused(split):
+    with pytest.raises(bpp.BayesppError, match="left to train on"):
+        bpp.compare({"emos": METHODS["emos"]}, DATA, **split)
+
+
+@pytest.mark.filterwarnings("ignore::bayespp.ConvergenceWarning")
+@pytest.mark.parametrize("split", ["late runs", "runs", "days"])
+def test_no_method_beats_the_truth_without_a_signal(split):
+    result = bpp.compare(METHODS, DATA, **SPLITS[split])
+    assert (result.table().crps > 0.98 * truth_crps(result.observed)).all()
+
+
+@pytest.mark.filterwarnings("ignore::bayespp.ConvergenceWarning")
+@pytest.mark.parametrize("name", FORESTS)
+def test_out_of_bag_shows_no_skill_and_no_importance(name):
+    fit = FORESTS[name].fit(DATA)
+    assert fit.out_of_bag().crps(DATA.obs).mean() > 0.98 * truth_crps(DATA.obs)
+    assert fit.importance().max() < 0.1 * BEST
+    with pytest.warns(bpp.DataWarning, match="trained the forest"):
+        fit.importance(DATA[:60])
+
+
+def test_six_leads_are_no_more_evidence_for_a_split_than_one():
+    model = bpp.DistributionalTree("obs", **ABC)
+    splits = [len(model.fit(without_signal(seed, days=150)).nodes) > 1 for seed in range(40)]
+    assert np.mean(splits) <= 0.15  # the level is 5 %; rows taken as independent give over 90 %
+
+
+@pytest.mark.parametrize("fields", [{"block": "init_time"}, {"stop": "oob"}], ids=str)
+def test_boosting_stops_early_without_a_signal(fields):
+    fit = bpp.Boosting("obs ~ 1", iterations=300, **ABC, **fields).fit(DATA)
+    assert fit.iterations < 60
+
+
+def test_learned_weights_do_not_reward_memory():
+    models = [bpp.Climatology("obs"), FORESTS["quantile forest"]]
+    fit = bpp.Combination(models, weights="learned", block="init_time", folds=3).fit(DATA)
+    assert np.asarray(fit.weights)[0] > 0.7
+
+
+WINDOW = bpp.SlidingWindow("obs ~ a", days=15)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [WINDOW, bpp.Adaptive(bpp.EMOS("obs ~ a")), bpp.Adaptive(WINDOW)],
+    ids=["window", "adaptive", "both"],
+)
+def test_at_lead_0_a_row_never_sees_its_own_observation(model):
+    data = without_signal(1, days=120, leads=(0, 6, 12, 24, 48, 72))
+    fit = model.fit(data[data.valid_time < "2020-04-10"])
+    recent = data[data.valid_time >= "2020-04-15"]
+    last = (recent.valid_time == data.valid_time.max()).to_numpy()
+    changed = recent.assign(obs=recent.obs + last)
+    assert_array_equal(fit.predict(changed).mean(), fit.predict(recent).mean())
+    yesterday = (recent.valid_time == data.valid_time.max() - pd.Timedelta(days=1)).to_numpy()
+    moved = (
+        fit.predict(recent.assign(obs=recent.obs + yesterday)).mean() - fit.predict(recent).mean()
+    )
+    assert moved[last & (recent.lead_hours == 0)] != 0
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        bpp.Adaptive(bpp.Combination([WINDOW, bpp.EMOS("obs ~ a")])),
+        bpp.Combination([WINDOW, bpp.SlidingWindow("obs ~ a")], weights="learned"),
+        bpp.Combination([bpp.Combination([WINDOW, bpp.Climatology("obs")])]),
+    ],
+    ids=["within adaptive", "learned weights", "two deep"],
+)
+def test_a_part_fitted_on_later_rows_warns(model):
+    data = without_signal(2, days=120, leads=[24])
+    fit = model.fit(data[:100])
+    fit.predict(data[100:])
+    with pytest.warns(bpp.DataWarning, match="issued before the last observation"):
+        fit.predict(data[60:61])
+
+
+def test_one_missing_time_does_not_change_the_split():
+    data = bpp.simulate.temperature(stations=4, days=200).drop(columns=["init_time", "lead_hours"])
+    data.loc[3, "valid_time"] = pd.NaT
+    with pytest.warns(bpp.DataWarning, match="without a time"):
+        result = bpp.compare({"emos": bpp.EMOS("obs ~ ens_mean")}, data)
+    assert result.test_data.groupby("station").size().tolist() == [50] * 4
+    assert result.test_data.valid_time.min() == data.valid_time[150]
+
+
+def test_repeats_add_no_certainty_in_a_table_without_times():
+    rng = np.random.default_rng(1)
+    y = rng.normal(size=400)
+    data = pd.DataFrame({"obs": y, "a": y + rng.normal(size=400), "b": y + rng.normal(size=400)})
+    models = {name: bpp.EMOS(f"obs ~ {name}") for name in "ab"}
+    once, often = (bpp.compare(models, data, folds=5, repeats=n).table().loc["b"] for n in (1, 10))
+    assert_allclose(often.skill_high - often.skill_low, once.skill_high - once.skill_low, rtol=0.1)
+
+
+@pytest.mark.parametrize("block", [None, "station"])
+def test_equally_good_forecasts_differ_about_one_time_in_twenty(block):
+    rng = np.random.default_rng(0)
+    days, stations, leads = 120, 12, 3
+    axes = [pd.date_range("2020", periods=days), range(stations), 24.0 * np.arange(1, leads + 1)]
+    keys = pd.MultiIndex.from_product(axes, names=["valid_time", "station", "lead_hours"])
+    keys = bpp.read(keys.to_frame(index=False))
+
+    def forecast():
+        """Its errors are shared by the stations and leads of a day."""
+        errors = rng.normal(size=(days, 1)) + rng.normal(0, 0.5, (days, stations * leads))
+        return bpp.Forecast.from_members(errors.reshape(-1, 1), keys)
+
+    def p_value():
+        result = bpp.verify.score({"a": forecast(), "b": forecast()}, 0.0, block=block)
+        return result.p_value("a", "b")
+
+    assert 0.02 <= np.mean([p_value() < 0.05 for _ in range(200)]) <= 0.09

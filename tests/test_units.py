@@ -1,0 +1,124 @@
+"""Units travel with a table and a fit."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import bayespp as bpp
+from bayespp.cli.main import main
+
+CELSIUS = bpp.simulate.temperature(stations=2, days=120)
+IS_LATE = CELSIUS.valid_time >= "2020-04-15"
+SCALES = {"degC": (1, 0), "K": (1, 273.15), "°F": (1.8, 32)}
+
+
+def stated_in(unit, observed="degC"):
+    factor, offset = SCALES[unit]
+    table = CELSIUS.assign(
+        ens_mean=CELSIUS.ens_mean * factor + offset,
+        ens_sd=CELSIUS.ens_sd * factor,
+        obs=CELSIUS.obs * SCALES[observed][0] + SCALES[observed][1],
+    )
+    return bpp.read(table, units={"ens_*": unit, "obs": observed})
+
+
+EMOS = bpp.EMOS("obs ~ ens_mean | ens_sd")
+MODELS = {
+    "grouped": bpp.EMOS("obs ~ ens_mean | ens_sd", by="station"),
+    "window": bpp.SlidingWindow("obs ~ ens_mean | ens_sd"),
+    "adaptive": bpp.Adaptive(EMOS),
+    "combination": bpp.Combination([EMOS, bpp.MOSTree("obs ~ ens_mean")]),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("later", ["degC", "°F"])
+def test_a_saved_fit_converts_later_tables(name, later, tmp_path):
+    kelvins = stated_in("K")
+    fit = MODELS[name].fit(kelvins[~IS_LATE])
+    fit.save(tmp_path / "m.bpp")
+    expected = fit.predict(kelvins[IS_LATE])
+    other = stated_in(later, observed=later)[IS_LATE]
+    found = bpp.load(tmp_path / "m.bpp").predict(other)
+    assert_allclose(found.quantile([0.1, 0.9]), expected.quantile([0.1, 0.9]), atol=1e-6)
+    assert found.provenance["units"] == "degC"
+    right = expected.crps(CELSIUS.obs[IS_LATE])
+    assert_allclose(found.crps(other.obs), right, atol=1e-6)
+    assert_allclose(found.crps(bpp.verify.observations(found, other, "obs")), right, atol=1e-6)
+
+
+def test_update_converts_new_rows():
+    fit = MODELS["window"].fit(stated_in("K")[~IS_LATE])
+    updated = fit.update(stated_in("°F", observed="K")[IS_LATE])
+    names = ["obs", "ens_mean", "ens_sd"]
+    assert_allclose(updated.kept_rows[names], stated_in("K")[names], atol=1e-8)
+
+
+def test_undeclared_other_units_warn():
+    fit = EMOS.fit(CELSIUS.assign(ens_mean=CELSIUS.ens_mean + 273.15))
+    with pytest.warns(bpp.DataWarning, match="`ens_mean` lay between"):
+        fit.predict(CELSIUS[:1])
+    with pytest.warns(bpp.DataWarning, match="about 273"):
+        bpp.verify.score(EMOS.fit(CELSIUS).predict(CELSIUS), CELSIUS.obs + 273.15)
+    rain = bpp.simulate.rain(days=200)
+    with pytest.warns(bpp.DataWarning, match="factor"):
+        bpp.verify.score(bpp.Forecast.from_members(rain[["ens_mean"]] / 1000), rain.rain)
+
+
+def test_a_column_converted_by_hand_is_not_converted_again():
+    fit = EMOS.fit(stated_in("degC"))
+    table = stated_in("K")
+    table["ens_mean"] -= 273.15  # pandas keeps the unit
+    assert_allclose(fit.predict(table).mean(), fit.predict(CELSIUS).mean())
+
+
+@pytest.mark.parametrize("unit", ["furlongs of sky", "m/s"])
+def test_a_unit_that_cannot_be_converted_is_refused(unit):
+    with pytest.raises(bpp.DataError, match="cannot be converted"):
+        EMOS.fit(stated_in("K")).predict(bpp.read(CELSIUS, units={"ens_mean": unit}))
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("m", 1e-3), ("kg m-2", 1), ("inch", 1 / 25.4)])
+def test_raw_rain_is_scored_in_the_observations_units(unit, factor):
+    mm, raw = np.random.default_rng(0).gamma(1, 3, (2, 100))
+    variables = {
+        "obs": ("time", mm, {"units": "mm"}),
+        "tp": ("time", raw * factor, {"units": unit}),
+    }
+    rain = xr.Dataset(variables, {"time": pd.date_range("2020", periods=100)})
+    result = bpp.compare({"raw": bpp.RawEnsemble("obs", members="tp")}, rain)
+    assert_allclose(result.table().crps, np.abs(raw - mm)[75:].mean())
+
+
+def test_the_commands_take_and_keep_units(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "emos.toml").write_text('kind = "emos"\nformula = "obs ~ ens_mean"')
+    stated_in("K").to_csv("kelvins.csv", index=False)
+    stated_in("°F", "°F").to_csv("fahrenheit.csv", index=False)
+    CELSIUS.to_csv("celsius.csv", index=False)
+
+    def crps(line):
+        capsys.readouterr()
+        assert main([*line.split(), "--json"]) == 0
+        return json.loads(capsys.readouterr().out)["methods"][0]["crps"]
+
+    line = "fit emos.toml kelvins.csv --units ens_*=K --units obs=degC -o m.bpp"
+    assert not main(line.split())
+    right = bpp.EMOS("obs ~ ens_mean").fit(CELSIUS).predict(CELSIUS).crps(CELSIUS.obs).mean()
+    levels = ",".join(f"{level / 100}" for level in range(1, 100))
+    for output in "out.csv", "out.nc", "out.parquet":
+        line = f"predict m.bpp fahrenheit.csv --units ens_*=degF -o {output} --quantiles {levels}"
+        assert not main(line.split())
+        assert_allclose(crps(f"verify {output} celsius.csv"), right, rtol=1e-3)
+        assert_allclose(crps(f"verify {output} fahrenheit.csv --units obs=°F"), 1.8 * right, 1e-3)
+
+
+@pytest.mark.parametrize("unit", ["seasons", "dekads", "months"])
+def test_a_lead_in_an_unknown_unit_is_refused(unit):
+    axes = {"init_time": pd.to_datetime(["2020-01-01"]), "lead": ("lead", [1], {"units": unit})}
+    with pytest.raises(bpp.DataError, match=unit):
+        bpp.read(xr.Dataset({"x": (tuple(axes), [[1.0]])}, axes))
