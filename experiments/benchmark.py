@@ -55,7 +55,7 @@ CSV_STYLES = {
     "quoted": {"quoting": csv.QUOTE_NONNUMERIC, "lineterminator": "\r\n", "na_rep": "NA"},
     "semicolons": {"sep": ";", "decimal": ","},
 }
-CSV_FILES = [f"{style}_{megabytes}" for style in CSV_STYLES for megabytes in (5, 50)]
+CSV_FILES = [*(f"{style}_50" for style in CSV_STYLES), "plain_500"]  # with their megabytes
 CASES |= {f"read_{name}": {f"read_csv:{name}": 2, f"pandas_csv:{name}": 2} for name in CSV_FILES}
 
 

@@ -41,7 +41,7 @@ def cases(folder):
         bpp.read(folder / "magdeburg_temperature.parquet").query("lead_hours == 24").dropna()
     )
     times = magdeburg.valid_time.dt
-    magdeburg = magdeburg.assign(year=times.year, day=times.dayofyear).query("year <= 2009")
+    magdeburg = magdeburg.assign(year=times.year, day=times.day_of_year).query("year <= 2009")
     yield (
         "Magdeburg",
         magdeburg,

@@ -95,7 +95,7 @@ def pooling(data, draws=10):
 def band_coverage(stations=40):
     data = bpp.simulate.temperature(stations, days=1461)
     times = data.valid_time.dt
-    angle = 2 * np.pi * (times.dayofyear - 1) / (365 + times.is_leap_year)
+    angle = 2 * np.pi * (times.day_of_year - 1) / (365 + times.is_leap_year)
     truth = np.column_stack(
         [np.cos(angle), 1 + 0.1 * np.sin(2 * angle), 0.3 * np.sin(angle), 0.5 + 0.2 * np.cos(angle)]
     )

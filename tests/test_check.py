@@ -122,3 +122,19 @@ def test_the_airports_broken_feed(shared, capsys):
 @pytest.mark.parametrize("name", ["hannover", "magdeburg"])
 def test_real_busts_are_not_gross_errors(name, shared):
     assert found(shared / "data" / f"{name}_temperature.parquet") == {}
+
+
+def test_a_gross_error_given_to_predict_or_to_a_score():
+    clean = TEMPERATURE[:200]
+    data = clean.assign(obs=clean.obs.mask(clean.index == 190, 9999.0))
+    without = clean.assign(obs=clean.obs.mask(clean.index == 190))
+    with pytest.warns(bpp.DataWarning, match=r"learned from, but .*index 190"):
+        bpp.SlidingWindow("obs ~ ens_mean").fit(data[:150]).predict(data[150:])
+    fit = bpp.SlidingWindow("obs ~ ens_mean", gross_errors="omit").fit(data[:150])
+    with pytest.warns(bpp.DataWarning, match="left out"):
+        forecast = fit.predict(data[150:])
+    assert np.array_equal(forecast.mean(), fit.predict(without[150:]).mean())
+    with pytest.warns(bpp.DataWarning, match="1 row: the observation is far from all others"):
+        bpp.verify.score(forecast, data.obs[150:])
+    labelled = bpp.check(data.set_index("valid_time")).to_dict()
+    assert json.loads(json.dumps(labelled))["findings"][0]["rows"][0].startswith("2020-07-09")

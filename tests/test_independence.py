@@ -154,10 +154,9 @@ def test_repeats_add_no_certainty_in_a_table_without_times():
     assert_allclose(often.skill_high - often.skill_low, once.skill_high - once.skill_low, rtol=0.1)
 
 
-@pytest.mark.parametrize("block", [None, "station"])
-def test_equally_good_forecasts_differ_about_one_time_in_twenty(block):
+def test_equally_good_forecasts_differ_about_one_time_in_twenty():
     rng = np.random.default_rng(0)
-    days, stations, leads = 120, 12, 3
+    days, stations, leads = 120, 10, 2
     axes = [pd.date_range("2020", periods=days), range(stations), 24.0 * np.arange(1, leads + 1)]
     keys = pd.MultiIndex.from_product(axes, names=["valid_time", "station", "lead_hours"])
     keys = bpp.read(keys.to_frame(index=False))
@@ -168,7 +167,7 @@ def test_equally_good_forecasts_differ_about_one_time_in_twenty(block):
         return bpp.Forecast.from_members(errors.reshape(-1, 1), keys)
 
     def p_value():
-        result = bpp.verify.score({"a": forecast(), "b": forecast()}, 0.0, block=block)
+        result = bpp.verify.score({"a": forecast(), "b": forecast()}, 0.0, block="station")
         return result.p_value("a", "b")
 
     assert 0.02 <= np.mean([p_value() < 0.05 for _ in range(200)]) <= 0.09

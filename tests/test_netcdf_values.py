@@ -134,3 +134,14 @@ def test_leads(stored):
     for unit in "seasons", "dekads", "months":
         with pytest.raises(bpp.DataError, match=unit):
             stored("i4", [1], "lead", units=unit)
+
+
+def test_a_zone_in_the_units_of_time_is_obeyed_or_refused():
+    def first_time(zone):
+        times = ("time", [0], {"units": f"hours since 2021-01-01 06:00:00 {zone}"})
+        return bpp.read(xr.Dataset({"obs": ("time", [1.0])}, {"time": times})).valid_time[0]
+
+    assert [first_time(zone).hour for zone in ("UTC", "+01:00")] == [6, 5]
+    for zone in "CET", "1:00":
+        with pytest.raises(bpp.DataError, match="time zone is unclear"):
+            first_time(zone)

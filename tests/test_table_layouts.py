@@ -283,3 +283,14 @@ def test_a_lead_takes_its_unit_from_its_header_and_each_date_its_own_hour():
     assert read("lead (min),x\n90,1\n", roles={"lead_hours": "lead (min)"}).lead_hours[0] == 1.5
     table = read("init_time,init_hour,valid_time,valid_hour\n20210611,12,20210612,6\n")
     assert table.lead_hours[0] == 18
+
+
+def test_minutes_a_numeric_trace_and_padded_rows():
+    table = read("date,hour,minute,x\n2021-06-11,6,20,1\n", roles={"valid_time": "date"})
+    assert table.valid_time[0] == pd.Timestamp("2021-06-11 06:20", tz="UTC")
+    table = read("rain,t\n-1,-1\n3,-4\n", trace={"-1": 0.5})
+    assert table.to_numpy().tolist() == [[0.5, -1], [3, -4]]
+    assert read("valid_time,x\n2021-06-11 00:00,1,\n2021-06-12 00:00,2,\n").x.tolist() == [1, 2]
+    with pytest.warns(bpp.DataWarning, match="row of units"):
+        table = read("valid_time,rain\n,mm\n2021-06-11,T\n2021-06-12,2\n", trace={"T": 0.05})
+    assert table.rain.tolist() == [0.05, 2] and table.attrs["units"] == {"rain": "mm"}

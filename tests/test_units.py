@@ -92,6 +92,7 @@ def test_raw_rain_is_scored_in_the_observations_units(unit, factor):
     rain = xr.Dataset(variables, {"time": pd.date_range("2020", periods=100)})
     result = bpp.compare({"raw": bpp.RawEnsemble("obs", members="tp")}, rain)
     assert_allclose(result.table().crps, np.abs(raw - mm)[75:].mean())
+    assert result.design.endswith("Scores and thresholds are in mm.")
 
 
 def test_the_commands_take_and_keep_units(tmp_path, monkeypatch, capsys):
@@ -122,3 +123,86 @@ def test_a_lead_in_an_unknown_unit_is_refused(unit):
     axes = {"init_time": pd.to_datetime(["2020-01-01"]), "lead": ("lead", [1], {"units": unit})}
     with pytest.raises(bpp.DataError, match=unit):
         bpp.read(xr.Dataset({"x": (tuple(axes), [[1.0]])}, axes))
+
+
+def test_a_unit_that_was_lost_on_one_side_warns_and_one_that_was_respelled_holds():
+    fit = EMOS.fit(stated_in("degC"))
+    summer = stated_in("°F")[IS_LATE]
+    with pytest.warns(bpp.DataWarning, match="`ens_mean` lay between"):
+        fit.predict(summer.merge(pd.DataFrame({"station": ["S01"], "height": 5})))
+    with pytest.warns(bpp.DataWarning, match="`ens_mean` lay between"):
+        EMOS.fit(CELSIUS).predict(summer)
+    respelled = summer.rename(columns={"ens_mean": "Ens Mean"})
+    assert_allclose(fit.predict(respelled).mean(), fit.predict(CELSIUS[IS_LATE]).mean())
+
+
+@pytest.mark.parametrize(
+    ("unit", "values", "wanted", "expected"),
+    [
+        ("degF", [32, 50, 32.18, -40], "degC", [0, 10, 0.1, -40]),
+        ("degC", [0, 10, 0.1], "°F", [32, 50, 32.18]),
+        ("K", [273.15, 273.25], "degC", [0, 0.1]),
+        ("mm", [25.4, 2.54, 0], "inch", [1, 0.1, 0]),
+        ("m", [0.0003], "kg m-2", [0.3]),
+        ("0.1 degC", [100, -3], "K", [283.15, 272.85]),
+        ("degC", [10], "1/10 °C", [100]),
+        ("km/h", [36], "m s-1", [10]),
+    ],
+)
+def test_a_converted_value_lies_exactly_on_its_threshold(unit, values, wanted, expected):
+    first = bpp.read(pd.DataFrame({"x": [0.0]}), units={"x": wanted})
+    second = bpp.read(pd.DataFrame({"x": values}), units={"x": unit})
+    assert bpp.read([first, second]).x[1:].tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("t_bias_corrected", 10), ("t2m", 10), ("t2mSD", 50 / 1.8), ("bias", 50 / 1.8)],
+)
+def test_a_name_tells_a_difference_from_a_temperature(name, expected):
+    parts = [bpp.read(pd.DataFrame({name: [50.0]}), units={name: u}) for u in ("degC", "degF")]
+    assert_allclose(bpp.read(parts)[name][1], expected)
+
+
+def test_files_that_leave_units_in_doubt(tmp_path):
+    def file(name, *lines):
+        (tmp_path / name).write_text("\n".join(["valid_time,obs", *lines]))
+        return tmp_path / name
+
+    hourly = file("a.csv", "UTC,mm/h", "2020-01-01,1")
+    with pytest.warns(bpp.DataWarning) as said:
+        bpp.read([hourly, file("b.csv", "2020-01-02,1")])
+        bpp.read(hourly, units={"obs": "mm/day"})
+        bpp.read(file("c.csv", "UTC+1,mm", "2020-01-02 06:00,1"))
+        with pytest.raises(bpp.DataError, match="mm/6h, which cannot be converted"):
+            bpp.read([hourly, file("d.csv", "s,mm/6h", "2020-01-02,1")])
+        with pytest.raises(bpp.DataError, match="other units"):
+            bpp.read(
+                file("e.csv", ",degC", "2020-01-01,1", "valid_time,obs", ",degF", "2020-01-02,1")
+            )
+    for words in "Only some of the files", "not converted", "in UTC+1":
+        assert any(words in str(warning.message) for warning in said)
+
+
+def test_commands_keep_columns_as_given_and_convert_a_scale(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    EMOS.fit(stated_in("K")).save("m.bpp")
+    fahrenheit = stated_in("°F", "°F")
+    fahrenheit.to_parquet("f.parquet")
+    assert not main(["predict", "m.bpp", "f.parquet", "-o", "o.csv", "--keep", "obs,ens_mean"])
+    assert_allclose(bpp.read("o.csv")[["obs", "ens_mean"]], fahrenheit[["obs", "ens_mean"]])
+
+    def crps(*words):
+        capsys.readouterr()
+        assert not main(["verify", *words, "--json"])
+        return json.loads(capsys.readouterr().out)["methods"][0]["crps"]
+
+    CELSIUS.assign(location=CELSIUS.ens_mean, scale=1.5).to_csv("p.csv", index=False)
+    right = bpp.Forecast.from_parameters("normal", CELSIUS.ens_mean, 1.5).crps(CELSIUS.obs).mean()
+    assert_allclose(
+        crps("p.csv", "f.parquet", "--family=normal", "--units=location=C"), 1.8 * right
+    )
+    raw = (fahrenheit.obs - fahrenheit.ens_mean).abs().mean()
+    assert_allclose(crps("o.csv", "f.parquet", "--members", "ens_mean"), raw)
+    with pytest.warns(bpp.DataWarning, match="as °F and °C do"):
+        bpp.verify.score(EMOS.fit(CELSIUS).predict(CELSIUS), fahrenheit.obs.to_numpy())

@@ -163,7 +163,7 @@ def _table_calls(form):
     table = _rain()
     is_late = table.valid_time >= "2020-02-20"
     train, test, whole = form(table[~is_late]), form(table[is_late]), form(table)
-    censored = {"family": "censored_normal", "lower": LOWER, "members": "m?"}
+    censored = {"family": "censored_normal", "lower": np.float32(LOWER), "members": "m?"}
     formula = "rain ~ ens_mean"
     models = {
         "emos": bpp.EMOS(f"{formula} + windy + eighths", by="station", **censored),
@@ -238,6 +238,10 @@ def test_a_stored_tenth_is_not_more_than_a_tenth():
     assert_allclose(bpp.Climatology("y").fit(rain).predict(rain[:1]).exceedance(0.1), 0.2)
     dry = bpp.Forecast.from_members([[0.0]] * 5)
     assert_allclose(bpp.verify.brier_score(dry, rain.y, 0.1).mean(), 0.2)
+
+
+def test_a_field_in_float32_is_its_decimal():
+    assert bpp.QuantileForest("rain", lower=np.float32(0.1)).lower == 0.1
 
 
 def test_true_float64_values_keep_every_digit():
@@ -413,3 +417,9 @@ def test_a_column_that_is_no_member_and_a_power_of_raw_members_are_pointed_out()
         bpp.EMOS("obs ~ ens_mean", members="m*").fit(data.assign(month=np.arange(120) // 10 + 1))
     with pytest.warns(bpp.DataWarning, match="member_power"):
         bpp.RawEnsemble("obs", members="m*", member_power=0.5).fit(data.abs())
+
+
+def test_the_brier_score_of_real_rain_in_float32(shared):
+    table = bpp.read(shared / "data" / "raw" / "verif_raw.nc").dropna(subset=["obs", "fcst"])
+    forecast = bpp.Forecast.from_members(table[["fcst"]])
+    assert_allclose(bpp.verify.brier_score(forecast, table.obs, 0.2).mean(), 0.1306, atol=5e-5)

@@ -85,7 +85,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         default=[],
         type=_pair,
         metavar="COLUMNS=UNIT",
-        help="as in obs=mm or 'm*=K', where a file does not say; may be repeated",
+        help="as in obs=mm or 'm*=K', in place of what a file says; may be repeated",
     )
     add(
         "--trace",

@@ -26,7 +26,8 @@ from bayespp.errors import SpecError, count
 from bayespp.io.archive import Archive
 from bayespp.io.output import output_format
 from bayespp.methods.catalogue import Fit, load
-from bayespp.table.columns import column
+from bayespp.table.columns import column, lookup
+from bayespp.table.units import convert, declared_units
 from bayespp.verify.export import write_verif
 
 
@@ -87,7 +88,7 @@ def predict(arguments: Namespace) -> None:
         )
     with public_call(), cluster(arguments.workers, arguments.scheduler) as client:
         table = fitted._prepared(data)
-        kept = {name: column(table, name).reset_index(drop=True) for name in arguments.keep}
+        kept = {name: _as_given(column(table, name), data, fitted.model) for name in arguments.keep}
         forecast = fitted._predict_prepared(table, client, {"issue_times": times} if times else {})
     forecast = replace(forecast, keys=forecast.keys.assign(**kept))
     levels = {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds}
@@ -99,6 +100,16 @@ def predict(arguments: Namespace) -> None:
     why = "" if arguments.verif else ", and the column `reason` says why"
     reasons = f"; {absent:,} have no forecast{why}" if absent else ""
     print(f"Wrote {count(len(forecast), 'row')} to {arguments.output}{reasons}.")
+
+
+def _as_given(values: pd.Series, data: pd.DataFrame, model: Description) -> pd.Series:
+    """A prepared column, back in the units that the data had."""
+    name = str(values.name)
+    ours = model.column_units or {}
+    prepared = ours.get(lookup(ours, name) or "")
+    if prepared and (given := declared_units(data).get(name)):
+        return pd.Series(convert(values.to_numpy(), prepared, given, name))
+    return values.reset_index(drop=True)
 
 
 def inspect(arguments: Namespace) -> None:

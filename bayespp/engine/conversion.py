@@ -1,6 +1,6 @@
 """A table's columns in the units that its models take, and signs that they are in others."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -97,14 +97,25 @@ def merged_ranges(parts: Sequence[Ranges]) -> Ranges:
     return merged
 
 
-def warn_of_other_units(table: pd.DataFrame, ranges: Ranges) -> None:
-    """For tables that declare nothing: values that only other units would explain."""
+def warn_of_other_units(
+    table: pd.DataFrame, ranges: Ranges, trained: Collection[str], units: Mapping[str, str]
+) -> None:
+    """Values that only other units would explain.
+
+    Less will do if a column's unit is declared on one side only; or is in degrees, since a spread
+    may have been converted as a temperature. `trained` are the columns whose unit the fit knows.
+    """
+    doubts = {name: 2.0 for name, unit in units.items() if is_convertible(unit, "K")}
+    doubts |= dict.fromkeys({lookup(table.columns, n) or n for n in trained} ^ set(units), 0.6)
     suspects = []
     for name, (low, high) in ranges.items():
         if (own := lookup(table.columns, name)) and table[own].dtype.kind in "fi":
             values = table[own].to_numpy(float)
             values = values[np.isfinite(values)]
-            if len(values) and _in_other_units(values, low, high):
+            if not len(values):
+                continue
+            widths = abs(np.median(values) - (low + high) / 2) / (high - low)
+            if _in_other_units(values, low, high) or widths > doubts.get(own, np.inf):
                 suspects.append(
                     f"`{own}` lay between {low:.4g} and {high:.4g} in training, but now between "
                     f"{values.min():.4g} and {values.max():.4g}."

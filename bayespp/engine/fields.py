@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
+import numpy as np
+
 from bayespp.errors import SpecError
 
 if TYPE_CHECKING:
@@ -115,7 +117,7 @@ def _convert(value: object, annotation: object) -> object:
             return int(value)
     elif origin is float:
         if isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value:
-            return float(value)
+            return float(str(value) if isinstance(value, np.floating) else value)  # 0.1 is 0.1
     elif origin is Any or not isinstance(origin, type) or isinstance(value, origin):
         return value
     raise TypeError

@@ -17,7 +17,7 @@ from bayespp.engine.conversion import Ranges, warn_of_other_units
 from bayespp.engine.description import Description
 from bayespp.engine.issuing import Times, issue_times_for
 from bayespp.engine.preparing import prepare
-from bayespp.engine.training import Training, screened
+from bayespp.engine.training import Training, screened, screened_news
 from bayespp.errors import BayesppWarning, SpecError, count, some, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast, have_same_rows
@@ -26,7 +26,7 @@ from bayespp.forecast.stack import stacked
 from bayespp.io.atomic import PathLike
 from bayespp.io.read import Source
 from bayespp.io.records import Record, Recorded, State, write_records
-from bayespp.table.columns import numbers_or_missing
+from bayespp.table.columns import lookup, numbers_or_missing
 from bayespp.table.history import History, merge_history
 from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import TIMES, keys_of, known_until, row_keys, run_and_valid_seconds
@@ -304,9 +304,19 @@ class Fit(Recorded, ABC):
         return f"<{name} fit of {self.model.response_column} on {self.rows:,} rows>"
 
     def _prepared(self, data: Source) -> pd.DataFrame:
-        table = prepare(data, self.model).table
-        warn_of_other_units(table, self._ranges)
+        table, _, units = prepare(data, self.model)
+        warn_of_other_units(table, self._ranges, self.model.column_units or {}, units)
         return table
+
+    def _without_gross_news(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A model that learns over time also learns from the table that it is to predict."""
+        response = lookup(table.columns, self.model.response_column) or ""
+        if not (self.model.learns_over_time and response in self._ranges):
+            return table
+        low, high = self._ranges[response]
+        if not (np.abs(numbers_or_missing(table, response) - (low + high) / 2) > high - low).any():
+            return table
+        return screened_news(self.model, self.kept_rows, table)
 
     def _as_seen(self, table: pd.DataFrame) -> pd.DataFrame:
         """A prepared table as this fit's `distribution` gets it."""
@@ -315,6 +325,7 @@ class Fit(Recorded, ABC):
     def _predict_prepared(
         self, table: pd.DataFrame, client: "Client | None", options: Mapping[str, Times | None]
     ) -> Forecast:
+        table = self._without_gross_news(table)
         context = Context(client=client, issue_times=issue_times_for(self.model, table, options))
         provenance = {
             "response": self.model.response_column,

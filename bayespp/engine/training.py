@@ -118,3 +118,18 @@ def screened(
         if new is None or (rows is not None and rows[new].any()):
             warn(message)
     return Training(model, table, ranges_of(table, [*names, *filter(None, [response])]))
+
+
+def screened_news(model: Description, history: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """The table's observations, judged beside the history's, and treated as in training."""
+    response = str(lookup(table.columns, model.response_column))
+    policy = _policy(model)
+    both = pd.concat([table, history], ignore_index=True)
+    for topic, _, rows in screen(both, response, (), model._naming.by) if policy != "keep" else ():
+        if topic == GROSS_ERRORS and rows is not None and (gross := rows[: len(table)]).any():
+            fate = "was left out as a" if policy == "omit" else "is learned from, but looks like a"
+            remedy = "" if policy == "omit" else ' Correct it, or fit with `gross_errors="omit"`.'
+            warn(f"`{response}` {fate} gross error {in_rows(table.index, gross)}.{remedy}")
+            if policy == "omit":
+                return table.assign(**{response: table[response].mask(gross)})
+    return table

@@ -66,6 +66,12 @@ def with_codes(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
                 numbers = typed(rest, ",", reading.decimal, ())[name]
                 if numbers.dtype.kind == "f":
                     table[name] = numbers.mask(is_code, codes.map(amounts))
+    for code, amount in reading.trace.items():
+        if not np.isnan(number := pd.to_numeric(code, errors="coerce")):  # such as −1
+            for name, values in table.select_dtypes([float, int]).items():
+                is_code = values == number
+                if name not in ROLES and is_code.any() and not (values[~is_code] < 0).any():
+                    table[name] = values.astype(float).mask(is_code, amount)
     return table
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from xarray import Variable
 
 _SINCE = re.compile(r"\s*(\w+)\s+since\s+(.+?)\s*", re.IGNORECASE)
+_UNCLEAR_ZONE = re.compile(r":\d\d(\.\d*)?\s+((?!UTC$|GMT$)[A-Z]{3,4}|0?[1-9]\d?:?\d*)$")
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _MINUTE = 60
 _MANY = 1e9  # of a unit, so that even nanoseconds come to a whole second
@@ -105,6 +106,11 @@ def _after(reference: str, seconds: np.ndarray, calendar: str, name: str) -> np.
     known = ~np.isnan(seconds)
     if not known.any():
         return times
+    if _UNCLEAR_ZONE.search(reference):
+        raise DataError(
+            f"`{name}` counts from {reference!r}, whose time zone is unclear. Write it in `units` "
+            "as an offset with a sign, such as +01:00."
+        )
     attributes = {"units": f"seconds since {reference}", "calendar": calendar}
     counts = xarray.Dataset({"time": ("n", seconds[known].astype(np.int64), attributes)})
     try:

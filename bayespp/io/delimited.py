@@ -102,6 +102,8 @@ def _regularity(lines: list[Line]) -> tuple[float, int]:
     width, times = max(
         widths.items(), key=lambda item: (item[0] > 1, item[1], item[0]), default=(1, 0)
     )
-    is_header_too = any(len(cells) == width and is_header(cells) for _, cells in lines)
+    is_padded = all(not cells[-1].strip() for _, cells in lines if len(cells) == width)
+    header_widths = {width, max(width - is_padded, 2)}
+    is_header_too = any(len(cells) in header_widths and is_header(cells) for _, cells in lines)
     share = times / max(widths.total() - min(widths[1], 3), 1)
     return (round(min(share, 1.0), 1) if width > 1 and is_header_too else 0.0), width

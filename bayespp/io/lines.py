@@ -61,7 +61,8 @@ def header_of(lines: Sequence[Line]) -> Header:
     below = [line for line in top[start + 1 :] if line.cells != top[start].cells]
     words = list(takewhile(lambda line: _is_words(line.cells), below))
     data = below[len(words) : len(words) + 1]
-    is_numbers = data and sum(map(_is_number, data[0].cells)) > max(fullest / 2, 1)
+    first_rows = below[len(words) : len(words) + 20]
+    is_numbers = any(sum(map(_is_number, cells)) > max(fullest / 2, 1) for _, cells in first_rows)
     if not (is_numbers and len(words) < _MOST_HEADER_LINES):
         words = []
     block = [top[start], *(line for line in words if not line.cells[0].startswith("#"))]
@@ -91,7 +92,7 @@ def _header_from(block: list[Line], data: Line) -> Header:
         names = ["_".join(filter(None, cells)) for cells in zip(*parts, strict=False)]
         skipped = [number for number, row in rows.items() if row is units]
     pairs = zip(names, map(_bare_unit, units), strict=False)
-    return Header(names, {name: unit for name, unit in pairs if is_unit(unit)}, block, skipped)
+    return Header(names, {name: unit for name, unit in pairs if unit.strip("-–")}, block, skipped)
 
 
 def _familiarity(names: Sequence[str]) -> int:
@@ -128,6 +129,13 @@ def body_of(lines: Sequence[Line], header: Header) -> list[Line]:
     """The lines below the header, without its repetitions."""
     repeats = [line.cells for line in header.lines]
     end = header.lines[-1].number
+    for above, line in pairwise(lines) if header.units else ():
+        is_other_header = line.cells not in repeats and _is_words(line.cells)
+        if above.number > end and above.cells in repeats and is_other_header:
+            raise DataError(
+                f"The header comes again above line {line.number}, but with other units. Save each "
+                "part as a file of its own, and read them together."
+            )
     return [line for line in lines if line.number > end and line.cells not in repeats]
 
 

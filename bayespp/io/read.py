@@ -29,7 +29,9 @@ from bayespp.table.join import join_observations
 from bayespp.table.plain import from_arrow, is_foreign_table, plain_table
 from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import ROLES, Roles, aliases, complete_times, name_roles, role_sources
-from bayespp.table.units import convert, declare, declared_units, is_unit, lead_in_hours
+from bayespp.table.units import convert, declare, declared_units, is_unit, lead_in_hours, same_unit
+
+_OTHER_ZONE = re.compile(r"\b((UTC|GMT) ?[-+] ?0?[1-9][\d:]*|[A-Z]{1,2}[ESD]T|ME[S]?Z|[Ll]ocal)\b")
 
 
 def read(
@@ -146,6 +148,7 @@ def read_parts(parts: Sequence[Part], reading: Reading) -> pd.DataFrame:
     """One table, in the units of the first part that declares each column's."""
     tables: list[pd.DataFrame] = []
     units: dict[str, str] = {}
+    undeclared: set[str] = set()
     for part in parts:
         try:
             table, own_units = _read_one(part, reading)
@@ -161,6 +164,12 @@ def read_parts(parts: Sequence[Part], reading: Reading) -> pd.DataFrame:
                 f"{part.source}: {error}" if isinstance(part.source, Path) else str(error)
             ) from error
         tables.append(table)
+        undeclared |= set(table.columns) - set(own_units)
+    if guessed := sorted(undeclared & set(units)):
+        warn(
+            f"Only some of the files declare the unit of {some(guessed)}. The others' values are "
+            "taken to be in the same; if they are not, read those apart with `units`."
+        )
     if not tables:
         raise DataError("No file was given to read.")
     table = without_repeated_forecasts(_stacked(tables), reading.by)
@@ -188,11 +197,15 @@ def _read_one(part: Part, reading: Reading) -> tuple[pd.DataFrame, dict[str, str
     if any(not isinstance(name, str) or name != name.strip() for name in table):
         table = table.rename(columns=lambda name: str(name).strip())
     table = with_codes(from_known_layout(plain_table(table), reading.roles), reading)
+    roles = role_sources(table.columns, reading.roles)
+    _warn_of_zones(table, [name for name, role in roles.items() if role.endswith("_time")])
     units = declared_units(table)
     table.attrs = {}
     for pattern, unit in reading.units.items():
-        units |= dict.fromkeys(matching(table, [pattern], required=False), unit)
-    roles = role_sources(table.columns, reading.roles)
+        for name in matching(table, [pattern], required=False):
+            if isinstance(part.source, Path) and not same_unit(units.get(name, unit), unit):
+                warn(f"A file has `{name}` in {units[name]}. It is called {unit}, not converted.")
+            units[name] = unit
     for name, role in roles.items():
         unit = units.pop(name, "") or reading.units.get(role) or _unit_in(name)
         if role == "lead_hours" and unit and table[name].dtype.kind in "if":
@@ -204,6 +217,16 @@ def _read_one(part: Part, reading: Reading) -> tuple[pd.DataFrame, dict[str, str
     return table, {
         n: unit for n, unit in units.items() if n in table and table[n].dtype.kind in "if"
     }
+
+
+def _warn_of_zones(table: pd.DataFrame, times: Sequence[str]) -> None:
+    for name in times:
+        said = f"{name} {table.attrs.get('units', {}).get(name, '')}"
+        if table[name].dtype.kind != "M" and (zone := _OTHER_ZONE.search(said)):
+            warn(
+                f"The header puts `{name}` in {zone[0]}, but a time without an offset of its own "
+                "is read as UTC. Convert the times, or write them with their offset."
+            )
 
 
 def _unit_in(header: str) -> str:

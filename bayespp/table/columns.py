@@ -112,7 +112,8 @@ def as_numbers(values: pd.Series) -> np.ndarray:
             raise DataError(
                 f"`{values.name}` should hold numbers but has text such as "
                 f"{values[text].iloc[0]!r} {in_rows(values.index, text)}. Correct it, declare it "
-                "with `missing`, or, if the values are labels, make the column categorical."
+                "with `missing` or `trace`, or, if the values are labels, make the column "
+                "categorical."
             )
         values = converted
     result = values.to_numpy() if values.dtype == float else plain_floats(values)

@@ -45,13 +45,13 @@ def _is_single(values: np.ndarray) -> np.ndarray:
 
 def _from_single(values: np.ndarray) -> np.ndarray:
     def is_short(part: np.ndarray) -> np.ndarray:
-        return np.abs(_significant(part, _SHORT_DIGITS) - part) <= 1.5e-7 * np.abs(part)
+        return np.abs(significant(part, _SHORT_DIGITS) - part) <= 1.5e-7 * np.abs(part)
 
     wide = values.astype(float)
     short = _all_of(is_short, wide)
     for start in range(0, len(wide), _CHUNK):
         part = wide[start : start + _CHUNK]
-        part[:] = _significant(part, _SHORT_DIGITS) if short else _shortest(part)
+        part[:] = significant(part, _SHORT_DIGITS) if short else _shortest(part)
     return wide
 
 
@@ -60,7 +60,7 @@ def _shortest(singles: np.ndarray) -> np.ndarray:
     result = singles.copy()
     open_ = np.flatnonzero(np.isfinite(singles))
     for digits in range(6, 10):
-        rounded = _significant(singles[open_], digits)
+        rounded = significant(singles[open_], digits)
         with np.errstate(over="ignore"):
             found = rounded.astype(np.float32) == singles[open_]
         result[open_[found]] = rounded[found]
@@ -73,7 +73,7 @@ def _unpacked(values: np.ndarray) -> np.ndarray:
     largest = np.fmax.reduce(np.abs(values), initial=0.0) if len(values) >= _LEAST_PACKED else None
 
     def rounded(part: np.ndarray) -> np.ndarray:
-        return _significant(part, _PACKED_DIGITS, largest) + 0.0  # −0.0 would print oddly
+        return significant(part, _PACKED_DIGITS, largest) + 0.0  # −0.0 would print oddly
 
     def is_near(part: np.ndarray) -> np.ndarray:
         size = np.abs(part) if largest is None else largest
@@ -84,7 +84,9 @@ def _unpacked(values: np.ndarray) -> np.ndarray:
     return rounded(values)
 
 
-def _significant(values: np.ndarray, digits: int, size: float | None = None) -> np.ndarray:
+def significant(
+    values: np.ndarray, digits: int, size: float | np.ndarray | None = None
+) -> np.ndarray:
     """Rounded to so many digits of `size`, or of each value. Extreme values stay as they are."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         places = digits - 1 - np.floor(np.log10(np.abs(values) if size is None else size))

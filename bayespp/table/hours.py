@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, warn
-from bayespp.table.columns import in_rows, label, lookup, plain
+from bayespp.table.columns import as_numbers, in_rows, label, lookup, plain
 from bayespp.table.times import HOUR, to_utc
 
 _DATE = re.compile(r"(.*_)?(date|datum|day)")
@@ -43,6 +43,8 @@ def add_hours(
         return table
     dates = to_utc(table[role], time_format)
     if (dates.dropna() != dates.dropna().dt.floor("D")).any():
+        if date and dates.dt.time.nunique() == 1 and table[name].nunique() > 1:
+            warn(f"`{own_name}` has a time of day or an offset, so `{name}` was not added to it.")
         return table
     if not date and not plain(name).startswith(prefix) and not _tells_rows_apart(table, role, name):
         return table
@@ -55,6 +57,8 @@ def add_hours(
             f"`{name}` gives the hour of `{own_name}`, but is no time of day "
             f"{in_rows(table.index, unread)}. Correct it; or rename it, if it is something else."
         )
+    if minutes := lookup(table.columns, "minute"):
+        seconds = seconds + 60 * as_numbers(table[minutes]) * (not (seconds % HOUR > 0).any())
     return table.assign(**{role: dates + pd.to_timedelta(seconds, unit="s")})
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError
-from bayespp.table.decimals import as_decimals
+from bayespp.table.columns import lookup
+from bayespp.table.decimals import significant
 
 if TYPE_CHECKING:
     from cf_units import Unit
@@ -36,9 +37,11 @@ _HOURS = {
     r"ns|nanoseconds?": 1 / 3.6e12,
 }
 _DIFFERENCE = re.compile(
-    r"(?i)(^|[^a-z])(sd|std|stdev|stddev|spread|sprd|sigma|scale|anom(aly)?|diff(erence)?|delta|"
-    r"error|err|bias|range|depression)($|[^a-z])"
+    r"(?i)(?!.*(correct|adjust|calibrat)).*((^|[^a-z])(sd|std|stdev|stddev|spread|sprd|sigma|scale|"
+    r"anom(aly)?|diff(erence)?|delta|error|err|bias|range|depression)($|[^a-z])|(sd|std|spread)$)"
 )
+_SCALED = re.compile(r"(\d*\.?\d+)(?:/(\d+))? *([A-Za-z°º].*)")  # as in 0.1 degC, or 1/10 mm
+_DIGITS = 12  # of a converted value, so that 50 °F is just 10 °C
 KELVIN = 273.15
 _COLDEST_KELVINS = 100.0
 _LEAST_PAIRS = 20
@@ -87,9 +90,10 @@ def declared_units(table: pd.DataFrame) -> dict[str, str]:
         return {}
     bare = table.copy(deep=False)
     bare.attrs = {}
+    renamed = {lookup(bare.columns, name) or name: unit for name, unit in units.items()}
     return {
         name: str(unit)
-        for name, unit in units.items()
+        for name, unit in renamed.items()
         if name in bare and bare[name].dtype.kind in "fiu"
         if still_holds(unit, bare[name].to_numpy(float))
     }
@@ -101,11 +105,21 @@ def still_holds(unit: object, values: np.ndarray) -> bool:
     return isinstance(unit, str) and bool(unit.strip())
 
 
+def _split(unit: str) -> tuple[float, str]:
+    """A leading factor, and the rest. UDUNITS would drop the zero of 0.1 °C."""
+    match = _SCALED.fullmatch(unit.strip())
+    if match is None or re.match(r"[eE][-+]?\d", match[3]):
+        return 1.0, unit.strip()
+    return float(match[1]) / float(match[2] or 1), match[3]
+
+
 @cache
 def _parsed(text: str) -> "Unit | None":
     import cf_units
 
-    text = text.strip()
+    scale, text = _split(text)
+    if scale != 1:
+        return None if (unit := _parsed(text)) is None else unit * scale
     text = next((u for s, u in _SPELLINGS.items() if re.fullmatch(s, text, re.IGNORECASE)), text)
     if re.search(r"/\s*\d", text):  # UDUNITS reads mm/6h as mm / 6 × h
         return None
@@ -125,7 +139,9 @@ def is_unit(text: str) -> bool:
 def same_unit(first: str, second: str) -> bool:
     if first.strip() == second.strip():
         return True
-    return _parsed(first) is not None and _parsed(first) == _parsed(second)
+    (first_scale, first), (second_scale, second) = _split(first), _split(second)
+    is_alike = _parsed(first) is not None and _parsed(first) == _parsed(second)
+    return is_alike and first_scale == second_scale
 
 
 def _comparable(unit: str, wanted: str) -> "tuple[Unit, Unit] | None":
@@ -150,25 +166,37 @@ def convert(values: np.ndarray, unit: str, wanted: str, name: str) -> np.ndarray
     """`name` is the column's, which also tells a spread in degrees from a temperature."""
     if same_unit(unit, wanted):
         return values
-    if (pair := _comparable(unit, wanted)) is None:
+    scale, bare = _split(unit)
+    wanted_scale, bare_wanted = _split(wanted)
+    if (pair := _comparable(bare, bare_wanted)) is None:
         raise DataError(
             f"`{name}` is in {unit}, which cannot be converted to {wanted}. Convert it yourself "
             f"and declare that, with `read(..., units={{'{name}': '{wanted}'}})` or `--units`."
         )
     source, target = pair
-    zero, one = source.convert(np.array([0.0, 1.0]), target)
-    factor = float(f"{one - zero:.12g}")
+    values = values * scale
+    zero, far = source.convert(np.array([0.0, 1e9]), target)
+    scaled = values * ((far - zero) / 1e9)
     is_kelvins = source == _parsed("K") and np.fmax.reduce(values, None, initial=0) > 0
-    is_difference = bool(_DIFFERENCE.search(name))
+    is_difference = bool(_DIFFERENCE.match(name))
     if is_kelvins:  # nothing in the weather is colder, so small values are differences
         is_difference = np.fmax.reduce(values, None) < _COLDEST_KELVINS
-    return as_decimals(values * factor + (0.0 if is_difference else float(f"{zero:.14g}")))
+    zero = 0.0 if is_difference else zero
+    sizes = np.maximum(np.abs(scaled), abs(zero)) / wanted_scale
+    return significant((scaled + zero) / wanted_scale, _DIGITS, sizes) + 0.0
 
 
 def differ_by_kelvins(observed: np.ndarray, forecast: np.ndarray) -> bool:
     errors = observed - forecast
     errors = errors[np.isfinite(errors)]
     return bool(len(errors) and abs(abs(np.median(errors)) - KELVIN) < 15 and errors.std() < 15)
+
+
+def differ_by_fahrenheit(observed: np.ndarray, forecast: np.ndarray) -> bool:
+    distance = np.abs(observed - forecast).mean()
+    pairs = (observed, forecast), (forecast, observed)
+    nearest = min(np.abs(first - 1.8 * second - 32).mean() for first, second in pairs)
+    return bool(len(observed) >= _LEAST_PAIRS and nearest < distance / 5)
 
 
 def differ_by_a_factor(observed: np.ndarray, forecast: np.ndarray) -> bool:

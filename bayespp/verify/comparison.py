@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from bayespp.engine.fit import Fit
 from bayespp.errors import DataError, SpecError, suggest, warn
 from bayespp.forecast.forecast import Forecast, plain_keys, require_same_rows
+from bayespp.screening.absurd import absurd_values
 from bayespp.table.arguments import several_numbers
 from bayespp.table.columns import column, split_rows
-from bayespp.table.units import differ_by_a_factor, differ_by_kelvins
+from bayespp.table.units import differ_by_a_factor, differ_by_fahrenheit, differ_by_kelvins
 from bayespp.verify.calibration import pit_histogram, quantile_residuals, reliability
 from bayespp.verify.significance import Steps, p_value_of
 from bayespp.verify.tables import row_scores, skill_table
@@ -333,6 +334,12 @@ def score(
     if not kept.any():
         raise DataError(f"No row has an observation and a forecast from every method: {reasons}.")
     _warn_of_other_units(named, observed, kept)
+    if (absurd := absurd_values(observed[kept])).any():
+        warn(
+            f"the observation is far from all others, as {observed[kept][absurd][0]:g} is, and "
+            "will dominate the scores. If it is a gross error, set it to missing.",
+            rows=int(absurd.sum()),
+        )
     return Comparison(
         forecasts={name: forecast[kept] for name, forecast in named.items()},
         observed=observed[kept],
@@ -354,6 +361,8 @@ def _warn_of_other_units(
         middle = forecast[rows].quantile([0.5]).ravel()
         if differ_by_kelvins(y, middle):
             sign = "differ by about 273, as kelvins and °C do"
+        elif differ_by_fahrenheit(y, middle):
+            sign = "differ as °F and °C do"
         elif differ_by_a_factor(y, middle):
             sign = "differ by a factor of more than 20, as metres and millimetres do"
         else:

@@ -24,7 +24,7 @@ from bayespp.table.members import (
     warn_of_odd_members,
 )
 from bayespp.table.repeats import without_repeated_forecasts
-from bayespp.table.roles import Naming, keys_of
+from bayespp.table.roles import ROLES, Naming, keys_of
 from bayespp.table.units import convert
 
 
@@ -75,15 +75,18 @@ def forecast_in(
     """In the observations' units. `units` are those that the table's columns declare."""
 
     def values_of(name: str) -> np.ndarray:
-        own = units.get(source_column(lookup(table.columns, name) or name))
+        sources = [name, "location"] if name == "scale" else [name]
+        declared = (units.get(source_column(lookup(table.columns, own) or own)) for own in sources)
+        own = next(filter(None, declared), None)
         values = numbers(table, name)
         return convert(values, own, observed.units, name) if own and observed.units else values
 
     keys = keys_of(table, layout.naming.by)
     levels = numbered_columns(table, QUANTILE)
     is_ours = bool(levels and lookup(table.columns, "mean"))
-    if layout.members and not is_ours:
-        names = _member_names(table, layout.members, observed)
+    others = table.drop(columns=["mean", *levels, *ROLES], errors="ignore") if is_ours else table
+    if layout.members and (not is_ours or matching(others, layout.members, required=False)):
+        names = _member_names(others, layout.members, observed)
         if (stated := stated_levels(names)) is None:
             values = np.column_stack([values_of(name) for name in names])
             with collecting():  # missing forecasts are counted in the result

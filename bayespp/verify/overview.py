@@ -1,5 +1,6 @@
 """`check`: what bayespp understands of a table, and what looks wrong in it."""
 
+import json
 import re
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
@@ -85,7 +86,8 @@ class Overview:
             >>> bpp.check(bpp.simulate.temperature(days=50)).to_dict()["findings"]
             []
         """
-        return asdict(self) | {"findings": self.findings.to_dict("records")}
+        findings = self.findings.to_json(orient="records", date_format="iso", default_handler=str)
+        return asdict(self) | {"findings": json.loads(findings)}
 
     def __repr__(self) -> str:
         def listed(items: Sequence[object]) -> str:

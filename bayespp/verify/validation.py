@@ -107,9 +107,11 @@ def compare(
         groups=pd.concat([own.groups for own in rounds]),
         block=block if contest.scores_test_rows else None,
     )
+    units = next(filter(None, (own._units for own in result.forecasts.values())), None)
     return replace(
         result,
-        design=contest.splits.description,
+        design=contest.splits.description
+        + (f" Scores and thresholds are in {units}." if units else ""),
         fits=contest.fits,
         test_data=contest.table[contest.splits.each[-1].test],
         notes=tuple(dict.fromkeys(note.message for note in notes)),
