@@ -80,8 +80,8 @@ def _names_in(line: Line) -> list[str]:
 
 def _header_from(block: list[Line], data: Line) -> Header:
     rows = {line.number: _names_in(line) for line in block}
-    candidates = [row for row in rows.values() if _units_in(row) and not _familiarity(row)]
-    units = max(candidates[::-1], key=_units_in, default=[]) if len(block) > 1 else []
+    others = [row for row in rows.values() if len(block) > 1 and not _familiarity(row)]
+    units = max(filter(_units_in, others[::-1]), key=_units_in, default=[])
     wholes = [n for n, row in rows.items() if row is not units and _is_whole(row, data)]
     if wholes or len(block) == 1:
         familiar = {n: _familiarity(rows[n]) for n in wholes}

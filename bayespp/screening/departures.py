@@ -48,26 +48,53 @@ def departures(
     table: pd.DataFrame, response: str, y: np.ndarray, by: Sequence[str], order: np.ndarray
 ) -> Departures:
     """`y` is the response, with NaN for what is known to be wrong. `order` is from `shuffled`."""
-    nothing = Departures(np.zeros(len(y), dtype=bool), None)
     known = ~np.isnan(y)
+    far = np.zeros(len(y), dtype=bool)
     if known.sum() < _LEAST_ROWS:
-        return nothing
+        return Departures(far, None)
     sites = group_codes(table, ["station", *by])
     reference = _reference(table, response, sites, sample(order, known, _SAMPLE))
-    if len(order) < len(y) and _are_all_near(y - reference.values, sites, order):
+    if len(order) == len(y):
+        far = _far(table, response, y, reference.values, sites)
+    else:
+        rows = _worth_a_look(y - reference.values, sites, order)
+        own_sites = pd.factorize(sites[rows])[0]
+        far[rows] = _far(
+            table.take(rows),
+            response,
+            y[rows],
+            reference.values[rows],
+            own_sites,
+            len(y) / len(rows),
+        )
+    return Departures(far, reference.name)
+
+
+def _far(
+    table: pd.DataFrame,
+    response: str,
+    y: np.ndarray,
+    expected: np.ndarray,
+    sites: np.ndarray,
+    whole: float = 1.0,
+) -> np.ndarray:
+    """`whole` says how many times larger the table is from which these rows were chosen."""
+    nothing = np.zeros(len(y), dtype=bool)
+    known = ~np.isnan(y)
+    if known.sum() < _LEAST_ROWS:
         return nothing
     anomaly = _unbiased(y, sites)
     if is_lopsided(y[known]) and is_skewed(anomaly[known]):
         return nothing  # a downpour may be any distance from its forecast
-    error = np.abs(_unbiased(y - reference.values, sites))
+    error = np.abs(_unbiased(y - expected, sites))
     # However good the forecast, a miss within the weather's own range may be weather.
     low, high = np.nanquantile(anomaly, [0.1, 0.9], method="nearest")
     wide = error > high - low
     if high == low or not wide.any() or np.count_nonzero(error > 0) < _LEAST_ROWS - 1:
         return nothing
-    scaled = error / _usual_errors(table, error, y - reference.values, sites)
+    scaled = error / _usual_errors(table, error, y - expected, sites)
     independent = len(pd.unique(observation_keys(table, response)[error > 0]))
-    limit = _limit(scaled[scaled > 0], independent)
+    limit = _limit(scaled[scaled > 0], round(whole * independent))
     # A wild forecast is no fault of the observation.
     wide &= error < 2 * np.abs(anomaly) + 2 * (high - low)
     far = wide & (scaled > limit)
@@ -76,18 +103,22 @@ def departures(
     lowest, highest = np.quantile(y[known], [_EXTREME, 1 - _EXTREME])
     is_extreme = np.fmax(lowest - y, y - highest) > _BEYOND * (high - low)
     far |= wide & is_extreme & (error > _COMPANIONS * limit * np.nanmedian(error))
-    return Departures(far, reference.name)
+    return far
 
 
-def _are_all_near(errors: np.ndarray, sites: np.ndarray, sampled: np.ndarray) -> bool:
-    """A quick look at a large table, with means in place of medians and a margin for that."""
+def _worth_a_look(errors: np.ndarray, sites: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+    """The rows of a large table's sites that have a suspect or few rows, and of some others.
+
+    This first look takes means in place of medians, and leaves a margin for that.
+    """
     known = ~np.isnan(errors)
-    filled = np.where(known, errors, 0.0)
     counts = np.bincount(sites, known)
-    if ((counts > 0) & (counts < _LEAST_ROWS)).any():
-        return False
-    sizes = np.abs(errors - (np.bincount(sites, filled) / np.maximum(counts, 1))[sites])
-    return bool(np.nanmax(sizes) < 0.7 * _LEAST_LIMIT * np.nanmedian(sizes[sampled]))
+    means = np.bincount(sites, np.where(known, errors, 0.0)) / np.maximum(counts, 1)
+    sizes = np.abs(errors - means[sites])
+    is_chosen = counts < _LEAST_ROWS
+    is_chosen[:: len(sites) // len(sampled)] = True
+    is_chosen[sites[sizes > _COMPANIONS * _LEAST_LIMIT * np.nanmedian(sizes[sampled])]] = True
+    return np.flatnonzero(is_chosen[sites])
 
 
 def _unbiased(values: np.ndarray, sites: np.ndarray) -> np.ndarray:

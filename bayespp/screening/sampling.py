@@ -24,18 +24,22 @@ def floats(values: pd.Series) -> np.ndarray:
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isinf(values), np.nan, np.clip(values, -_LARGEST, _LARGEST))
+    clipped = np.clip(values, -_LARGEST, _LARGEST)
+    clipped[np.isinf(values)] = np.nan
+    return clipped
 
 
 def is_missing_code(values: np.ndarray) -> np.ndarray:
     """Where a value is one of the codes, such as −9999, that have a warning of their own."""
     is_code = values < max(SUSPECT_CODES) + 1
-    is_code[is_code] = equals_any(values[is_code], SUSPECT_CODES)
+    if is_code.any():
+        is_code[is_code] = equals_any(values[is_code], SUSPECT_CODES)
     return is_code
 
 
 def without_codes(values: np.ndarray) -> np.ndarray:
-    return np.where(is_missing_code(values), np.nan, values)
+    is_code = is_missing_code(values)
+    return np.where(is_code, np.nan, values) if is_code.any() else values
 
 
 def matrix(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:

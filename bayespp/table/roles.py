@@ -178,10 +178,11 @@ def row_keys(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
     keys = np.zeros(len(table), dtype=np.uint64)
     for name in names:
         if name in ("init_time", "valid_time"):
-            own = pd.util.hash_array(to_utc(table[name]).array.asi8, categorize=False)
+            own = to_utc(table[name]).array.asi8.view(np.uint64)
         else:
             codes, levels = factorise(table[name])
             own = pd.util.hash_array(np.array([*levels, ""], dtype=object))[codes]
-        keys *= _MIXER
         keys += own
+        keys *= _MIXER
+        keys ^= keys >> np.uint64(32)
     return pd.Index(keys, copy=False)
