@@ -79,6 +79,14 @@ def test_out_of_bag_shows_no_skill_and_no_importance(name):
         fit.importance(DATA[:60])
 
 
+def test_times_without_roles_still_keep_an_observation_together():
+    data = DATA.rename(columns={"valid_time": "day", "init_time": "run", "lead_hours": "step"})
+    forest = FORESTS["quantile forest"]
+    least = 0.98 * truth_crps(DATA.obs)
+    assert bpp.compare({"forest": forest}, data, block="run").table().crps.item() > least
+    assert forest.fit(data).out_of_bag().crps(data.obs).mean() > least
+
+
 def test_six_leads_are_no_more_evidence_for_a_split_than_one():
     model = bpp.DistributionalTree("obs", **ABC)
     splits = [len(model.fit(without_signal(seed, days=150)).nodes) > 1 for seed in range(40)]

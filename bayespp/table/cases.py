@@ -10,20 +10,36 @@ import pandas as pd
 from bayespp.table.columns import lookup
 from bayespp.table.order import time_column
 from bayespp.table.roles import ROLES, coordinates, row_keys
-from bayespp.table.times import DAY, to_seconds
+from bayespp.table.times import DAY, holds_times, to_seconds
 
 UNPLACED = -1  # a row without a time, in a table with times
 _LEAST_DAYS = 20  # with fewer, whole days are too coarse to cut or to draw from
 
 
 def observation_codes(table: pd.DataFrame, response: str | None = None) -> np.ndarray:
-    """Each row's observation, numbered from 0. Without a valid time, a row is its own."""
+    """Each row's observation, numbered from 0. Without any times, a row is its own."""
     codes = np.arange(len(table))
     if "valid_time" in table:
         timed = table["valid_time"].notna().to_numpy()
         key = ["valid_time", *_place_columns(table, response)]
         codes[timed] = len(table) + pd.factorize(row_keys(table, key)[timed])[0]
+    elif key := _unnamed_key(table, response):
+        codes = row_keys(table, key).to_numpy()
     return pd.factorize(codes)[0]
+
+
+def _unnamed_key(table: pd.DataFrame, response: str | None) -> list[str]:
+    """A column of times without a role, if the rows that share one share their observation too."""
+    observed = lookup(table.columns, response or "")
+    if observed is None:
+        return []
+    station = ["station"] if "station" in table else []
+    for name, dtype in table.dtypes.items():
+        if dtype.kind in "MO" and holds_times(table[name]) and not table[name].hasnans:
+            groups = table[observed].groupby(row_keys(table, [name, *station]).to_numpy())
+            if groups.ngroups < len(table) and groups.nunique().max() <= 1:
+                return [name, *station]
+    return []
 
 
 def _place_columns(table: pd.DataFrame, response: str | None) -> list[str]:
