@@ -179,3 +179,25 @@ def test_equally_good_forecasts_differ_about_one_time_in_twenty():
         return result.p_value("a", "b")
 
     assert 0.02 <= np.mean([p_value() < 0.05 for _ in range(200)]) <= 0.09
+
+
+@pytest.mark.parametrize(
+    "spoilt",
+    [
+        DATA.assign(valid_time=DATA.valid_time.where(DATA.lead_hours != 24)),
+        DATA.assign(station=np.where(DATA.lead_hours == 24, None, "A")),
+        DATA.assign(obs=DATA.obs.where(DATA.lead_hours < 100, DATA.obs.round(3))),
+    ],
+    ids=["blank times", "blank stations", "rounded copies"],
+)
+def test_blemished_keys_hide_no_shared_observation(spoilt):
+    with pytest.raises(bpp.SpecError, match="left to train on"):
+        bpp.compare({"emos": METHODS["emos"]}, spoilt, holdout="lead_hours > 100")
+
+
+def test_a_p_value_takes_the_times_from_whichever_forecast_has_them():
+    keyed = bpp.Forecast.from_members(DATA[["a"]], DATA[["valid_time", "lead_hours"]])
+    bare = bpp.Forecast.from_members(DATA[["b"]])
+    orders = {"a": keyed, "b": bare}, {"b": bare, "a": keyed}
+    first, second = (bpp.verify.score(own, DATA.obs).p_value("a", "b") for own in orders)
+    assert first == second

@@ -423,3 +423,20 @@ def test_the_brier_score_of_real_rain_in_float32(shared):
     table = bpp.read(shared / "data" / "raw" / "verif_raw.nc").dropna(subset=["obs", "fcst"])
     forecast = bpp.Forecast.from_members(table[["fcst"]])
     assert_allclose(bpp.verify.brier_score(forecast, table.obs, 0.2).mean(), 0.1306, atol=5e-5)
+
+
+def test_float32_as_a_python_number_as_categories_and_packed_with_an_offset():
+    widened = float(np.float32(0.7))
+    assert bpp.Forecast.from_members([[0.1, 0.3, 0.7]]).exceedance(widened) == 0
+    assert bpp.QuantileForest("rain", lower=widened).lower == 0.7
+    coded = pd.DataFrame({"k": [0.1, 0.3]}, dtype="float32").astype("category")
+    assert bpp.read(coded).k.tolist() == [0.1, 0.3]
+    steps = np.arange(-300, 300)
+    packed = steps.astype("float32") * np.float32(0.05) + np.float32(10)
+    found = bpp.Forecast.from_members(packed[:, None]).mean()
+    assert_array_equal(found, np.round(steps * 0.05 + 10, 2))
+
+
+def test_a_dataframe_with_named_axes_is_turned():
+    members = pd.DataFrame(np.arange(6.0).reshape(2, 3)).rename_axis(index="member", columns="time")
+    assert bpp.Forecast.from_members(members).mean().tolist() == [1.5, 2.5, 3.5]

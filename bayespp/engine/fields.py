@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 
 from bayespp.errors import SpecError
+from bayespp.table.decimals import as_decimal
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -117,7 +118,7 @@ def _convert(value: object, annotation: object) -> object:
             return int(value)
     elif origin is float:
         if isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value:
-            return float(str(value) if isinstance(value, np.floating) else value)  # 0.1 is 0.1
+            return as_decimal(float(str(value) if isinstance(value, np.floating) else value))
     elif origin is Any or not isinstance(origin, type) or isinstance(value, origin):
         return value
     raise TypeError

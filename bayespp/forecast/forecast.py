@@ -29,7 +29,7 @@ from bayespp.table.arguments import (
     whole_number,
 )
 from bayespp.table.plain import from_arrow, is_foreign_table, plain_table
-from bayespp.table.roles import Naming, row_keys
+from bayespp.table.roles import ROLES, Naming, row_keys
 from bayespp.table.units import same_unit
 
 if TYPE_CHECKING:
@@ -185,7 +185,7 @@ class Forecast:
             weights: one a forecast, none negative, scaled to sum to 1; equal by default.
 
         Returns:
-            A Forecast with the first one's keys. A row is missing if a forecast with weight
+            A Forecast with their fullest keys. A row is missing if a forecast with weight
             misses it.
 
         Example:
@@ -207,7 +207,7 @@ class Forecast:
         kept = {
             name: text for name, text in first.provenance.items() if name in ("response", "units")
         }
-        return cls(stack, first.keys, kept, naming, first._labels)
+        return cls(stack, fullest_keys(forecasts), kept, naming, first._labels)
 
     def __len__(self) -> int:
         return len(self._stack)
@@ -538,6 +538,11 @@ def plain_keys(keys: pd.DataFrame) -> pd.DataFrame:
     table = plain_table(from_arrow(keys) if is_foreign_table(keys) else keys).reset_index(drop=True)
     table.attrs = {}
     return table
+
+
+def fullest_keys(forecasts: Sequence[Forecast]) -> pd.DataFrame:
+    """For the same rows. Only some of the forecasts may know their times."""
+    return max((own.keys for own in forecasts), key=lambda keys: keys.columns.isin(ROLES).sum())
 
 
 def have_same_rows(first: pd.DataFrame, second: pd.DataFrame) -> bool:

@@ -46,7 +46,10 @@ def units_of(values: ArrayLike) -> str | None:
 
 def rows_first(values: ArrayLike) -> ArrayLike:
     """A matrix with named dimensions, turned so that its members or quantiles are columns."""
-    dimensions = [str(name).lower() for name in getattr(values, "dims", ())]
+    names = getattr(values, "dims", ())
+    if isinstance(values, pd.DataFrame):
+        names = values.index.name, values.columns.name
+    dimensions = [str(name).lower() for name in names]
     if len(dimensions) != 2:
         return values
     first, second = dimensions
@@ -81,7 +84,7 @@ def paired(matrix: ArrayLike, y: ArrayLike, name: str) -> tuple[np.ndarray, np.n
 def labels_of(values: object) -> pd.Index | None:
     """The labels of the rows, if the container has any."""
     if isinstance(values, pd.Series | pd.DataFrame):
-        return values.index
+        return rows_first(values).index  # type: ignore[union-attr, return-value]
     dimensions = getattr(values, "dims", ())
     if dimensions and hasattr(values, "indexes"):
         return values.indexes.get(rows_first(values).dims[0])  # type: ignore[arg-type, union-attr]

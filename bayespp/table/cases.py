@@ -13,6 +13,7 @@ from bayespp.table.roles import ROLES, coordinates, row_keys
 from bayespp.table.times import DAY, holds_times, to_seconds
 
 UNPLACED = -1  # a row without a time, in a table with times
+_ROUNDING = 0.02  # of the observations' standard deviation
 _LEAST_DAYS = 20  # with fewer, whole days are too coarse to cut or to draw from
 
 
@@ -46,14 +47,21 @@ def _place_columns(table: pd.DataFrame, response: str | None) -> list[str]:
     """The station. Without that role, whatever tells apart the observations of one time."""
     observed = lookup(table.columns, response or "")
     if "station" in table or observed is None:
-        return ["station"] if "station" in table else []
+        return ["station"] if "station" in table and table["station"].nunique() > 1 else []
     labels = [n for n, dtype in table.dtypes.items() if dtype.kind in "Oi" and n not in ROLES]
     labels.sort(key=lambda name: table[name].nunique())
     known = table[table[observed].notna()]
     for names in [], *([name] for name in labels), coordinates(table):
-        if known[observed].groupby(row_keys(known, ["valid_time", *names])).nunique().max() <= 1:
+        if _are_alike(known[observed], row_keys(known, ["valid_time", *names])):
             return names
     return [observed]
+
+
+def _are_alike(observed: pd.Series, keys: pd.Index) -> bool:
+    """Whether the values of each key are one observation, but for rounding."""
+    values = pd.to_numeric(observed, errors="coerce").astype(float)
+    groups = values.groupby(keys.to_numpy())
+    return not ((groups.max() - groups.min()) > _ROUNDING * values.std()).any()
 
 
 def day_codes(table: pd.DataFrame) -> np.ndarray:

@@ -28,6 +28,13 @@ def as_decimals(values: np.ndarray) -> np.ndarray:
     return values if mended is flat else mended.reshape(values.shape)
 
 
+def as_decimal(value: float) -> float:
+    """A single number stays as it is, unless it is just the float32 of a short decimal."""
+    short = float(f"{value:.6g}")
+    is_widened = abs(value) < 1e30 and float(np.float32(short)) == value
+    return short if is_widened else float(value)
+
+
 def _all_of(holds: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> bool:
     """Whether something holds for every finite value. Most arrays fail at their first few."""
     starts = [0, *range(_SAMPLE, len(values), _CHUNK), len(values)]
@@ -49,10 +56,26 @@ def _from_single(values: np.ndarray) -> np.ndarray:
 
     wide = values.astype(float)
     short = _all_of(is_short, wide)
+    if not short and (unpacked := _unpacked_singles(wide)) is not None:
+        return unpacked
     for start in range(0, len(wide), _CHUNK):
         part = wide[start : start + _CHUNK]
         part[:] = significant(part, _SHORT_DIGITS) if short else _shortest(part)
     return wide
+
+
+def _unpacked_singles(values: np.ndarray) -> np.ndarray | None:
+    """With an offset, the errors follow the largest value. None unless many values show that."""
+    largest = np.fmax.reduce(np.abs(values), initial=0.0)
+
+    def is_near(part: np.ndarray) -> np.ndarray:
+        return np.abs(significant(part, _SHORT_DIGITS, largest) - part) <= 2e-7 * largest
+
+    if not _all_of(is_near, values):
+        return None
+    rounded = significant(values, _SHORT_DIGITS, largest) + 0.0
+    distinct = len(np.unique(rounded))
+    return rounded if distinct >= _LEAST_PACKED and distinct == len(np.unique(values)) else None
 
 
 def _shortest(singles: np.ndarray) -> np.ndarray:

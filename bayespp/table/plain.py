@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, some
-from bayespp.table.decimals import as_decimals
+from bayespp.table.decimals import as_decimal, as_decimals
 
 _NETCDF_FILL = 9.969209968386869e36
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}  # as pandas infers them
@@ -87,6 +87,9 @@ def plain_column(values: pd.Series) -> pd.Series:
         return plain_column(own.set_axis(values.index).rename(values.name))
     if isinstance(dtype, pd.SparseDtype):
         return plain_column(values.sparse.to_dense())
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind == "f":
+        levels = pd.Index(as_decimals(dtype.categories.to_numpy()))
+        return values.cat.rename_categories(levels) if levels.is_unique else values
     if not isinstance(dtype, np.dtype):
         array = _from_nullable(values)
     elif dtype.kind in "fiu":
@@ -157,10 +160,10 @@ def _objects_as_floats(objects: np.ndarray) -> np.ndarray:
 
 
 def plain_floats(values: Foreign) -> np.ndarray:
-    """Numbers from any container, in its own shape. A single Python number is taken as it is."""
+    """Numbers from any container, in its own shape."""
     if isinstance(values, float):
         is_fill = abs(abs(values) / _NETCDF_FILL - 1) < 1e-3
-        return np.array(np.nan if is_fill else values)
+        return np.array(np.nan if is_fill else as_decimal(values))
     try:
         array = _as_array(values)
         if array.dtype.kind in "mMcV":

@@ -110,7 +110,10 @@ def complete_times(
     if "lead_hours" in table and table["lead_hours"].dtype != np.int64:
         table["lead_hours"] = _hours(table["lead_hours"])
     absent = [role for role in TIMES if role not in table]
-    if absent == ["lead_hours"]:
+    if not absent and table["valid_time"].hasnans:
+        lead = pd.to_timedelta(np.round(as_numbers(table["lead_hours"]) * HOUR), unit="s")
+        table["valid_time"] = table["valid_time"].fillna(to_utc(table["init_time"] + lead))
+    elif absent == ["lead_hours"]:
         table["lead_hours"] = _hours(table["valid_time"] - table["init_time"])
     elif len(absent) == 1:
         lead = pd.to_timedelta(np.round(as_numbers(table["lead_hours"]) * HOUR), unit="s")

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from bayespp.engine.fit import Fit
 from bayespp.errors import DataError, SpecError, suggest, warn
-from bayespp.forecast.forecast import Forecast, plain_keys, require_same_rows
+from bayespp.forecast.forecast import Forecast, fullest_keys, plain_keys, require_same_rows
 from bayespp.screening.absurd import absurd_values
 from bayespp.table.arguments import several_numbers
 from bayespp.table.columns import column, split_rows
@@ -323,7 +323,8 @@ def score(
     first = next(iter(named.values()))
     observed = next((own for own in named.values() if own._units), first)._per_row(y)
     first._check_order(groups, "groups")
-    keys = first.keys if groups is None else _with_groups(first.keys, plain_keys(groups))
+    keys = fullest_keys(list(named.values()))
+    keys = keys if groups is None else _with_groups(keys, plain_keys(groups))
 
     unobserved = np.isnan(observed)
     gaps = {"no observation": unobserved}
