@@ -201,3 +201,64 @@ def test_a_p_value_takes_the_times_from_whichever_forecast_has_them():
     orders = {"a": keyed, "b": bare}, {"b": bare, "a": keyed}
     first, second = (bpp.verify.score(own, DATA.obs).p_value("a", "b") for own in orders)
     assert first == second
+
+
+def two_stations():
+    both = pd.concat([DATA.assign(station="A"), without_signal(1).assign(station="B")])
+    return both.reset_index(drop=True)
+
+
+def without_roles(table):
+    names = {"valid_time": "day", "station": "site", "lead_hours": "step"}
+    return table.drop(columns="init_time").rename(columns=names)
+
+
+def test_a_row_without_a_station_is_purged_with_the_observation_that_it_repeats():
+    data = two_stations()
+    data["station"] = data.station.mask((data.lead_hours == 24) & (data.station == "A"))
+    with pytest.raises(bpp.SpecError, match="left to train on"):
+        bpp.compare({"emos": METHODS["emos"]}, data, holdout="lead_hours > 100")
+
+
+@pytest.mark.parametrize("table", [DATA, two_stations()], ids=["one station", "two"])
+def test_rounded_copies_are_one_observation_under_times_without_a_role(table):
+    data = without_roles(
+        table.assign(obs=table.obs.where(table.lead_hours < 100, table.obs.round(3)))
+    )
+    with pytest.raises(bpp.SpecError, match="left to train on"):
+        bpp.compare({"emos": METHODS["emos"]}, data, holdout="step > 100")
+
+
+@pytest.mark.parametrize("split", [{"block": "week", "folds": 3}, {"holdout": "week > 25"}])
+def test_rows_without_any_time_are_in_no_split(split):
+    data = DATA.copy()
+    data.loc[::7, ["init_time", "valid_time"]] = pd.NaT
+    fields = {"holdout": None, "block": None, "folds": None, "repeats": 1, "seed": 0}
+    with pytest.warns(bpp.DataWarning, match="215 rows: without a time"):
+        splits = Plan("obs", **fields | split).splits(data).each
+    assert not any((own.train | own.test)[::7].any() for own in splits)
+
+
+def test_a_comparison_is_the_same_whether_or_not_its_times_have_their_role():
+    models = {name: bpp.EMOS(f"obs ~ {name}") for name in "ab"}
+    data = two_stations().assign(lead_hours=lambda own: own.lead_hours // 24)
+    named, unnamed = (
+        bpp.compare(models, own, folds=3).p_value("a", "b") for own in (data, without_roles(data))
+    )
+    assert_allclose(unnamed, named, rtol=1e-6)
+
+
+@pytest.mark.parametrize("where", ["another name", "index of keys", "index of y", "a level"])
+def test_a_p_value_finds_the_times_wherever_they_are(where):
+    def p_value(keys, y):
+        forecasts = {n: bpp.Forecast.from_members(DATA[[n]].to_numpy(), keys) for n in "ab"}
+        return bpp.verify.score(forecasts, y).p_value("a", "b")
+
+    y = DATA.obs.to_numpy()
+    keys, observed = {
+        "another name": (DATA[["valid_time"]].set_axis(["when"], axis=1), y),
+        "index of keys": (DATA.set_index("valid_time")[["week"]], y),
+        "index of y": (None, DATA.set_index("valid_time").obs),
+        "a level": (None, DATA.set_index(["week", "valid_time"]).obs),
+    }[where]
+    assert p_value(keys, observed) == p_value(DATA[["valid_time"]], y)

@@ -221,3 +221,10 @@ def test_a_large_table_gets_the_same_verdict_from_its_quick_look(value, monkeypa
     monkeypatch.setattr("bayespp.screening.sampling._LARGE_TABLE", 2000)
     table = temperature(400, stations=30)
     assert flagged(with_value(table, 3, value) if value else table) == ([3] if value else [])
+
+
+def test_a_row_of_totals_without_a_label_is_a_gross_error():
+    data = bpp.simulate.rain(days=200)[["rain", "ens_mean"]]
+    data.loc[len(data)] = data.sum()
+    with pytest.warns(bpp.DataWarning, match=r"row of totals, in 1 row \(index 200\)"):
+        bpp.EMOS("rain ~ ens_mean").fit(data)

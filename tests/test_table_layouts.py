@@ -111,8 +111,7 @@ def test_date_and_hour_in_two_columns(date, hours):
 
 def test_an_hour_that_is_something_else_moves_no_time():
     hour_of_maximum = read("valid_time,hour,obs\n2021-06-11,14,1\n2021-06-12,15,2\n")
-    lead = read("date,hour,obs\n2021-06-11,6,1\n2021-06-11,12,2\n", roles={"init_time": "date"})
-    assert not hour_of_maximum.valid_time.dt.hour.any() and not lead.init_time.dt.hour.any()
+    assert not hour_of_maximum.valid_time.dt.hour.any()
 
 
 def test_a_trace_can_be_declared():
@@ -294,3 +293,11 @@ def test_minutes_a_numeric_trace_and_padded_rows():
     with pytest.warns(bpp.DataWarning, match="row of units"):
         table = read("valid_time,rain\n,mm\n2021-06-11,T\n2021-06-12,2\n", trace={"T": 0.05})
     assert table.rain.tolist() == [0.05, 2] and table.attrs["units"] == {"rain": "mm"}
+
+
+def test_an_hour_that_could_be_the_run_or_the_lead_is_pointed_out():
+    table = pd.DataFrame({"date": ["2020-01-01"] * 4, "hour": [0, 6, 12, 18], "obs": 1.0})
+    with pytest.warns(bpp.DataWarning, match="run's hour or the lead"):
+        assert not bpp.read(table, roles={"init_time": "date"}).init_time.dt.hour.any()
+    named = bpp.read(table.rename(columns={"hour": "init_hour"}), roles={"init_time": "date"})
+    assert named.init_time.dt.hour.tolist() == [0, 6, 12, 18]

@@ -440,3 +440,10 @@ def test_float32_as_a_python_number_as_categories_and_packed_with_an_offset():
 def test_a_dataframe_with_named_axes_is_turned():
     members = pd.DataFrame(np.arange(6.0).reshape(2, 3)).rename_axis(index="member", columns="time")
     assert bpp.Forecast.from_members(members).mean().tolist() == [1.5, 2.5, 3.5]
+
+
+@pytest.mark.parametrize("dtype", [object, "boolean", "bool[pyarrow]"])
+def test_a_mask_of_any_type_selects_rows_and_its_gaps_do_not(dtype):
+    forecast = bpp.Forecast.from_members([[1], [2], [3], [4]])
+    mask = pd.Series([True, None, False, True], dtype=dtype)
+    assert forecast[mask].mean().tolist() == [1, 4]

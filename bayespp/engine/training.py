@@ -11,7 +11,7 @@ from bayespp.engine.description import Description
 from bayespp.engine.preparing import Prepared
 from bayespp.errors import BayesppError, collecting, warn
 from bayespp.screening.finding import GROSS_ERRORS
-from bayespp.screening.screen import screen
+from bayespp.screening.screen import gross_rows, screen
 from bayespp.table.columns import in_rows, lookup
 from bayespp.table.members import settle_members, source_column, warn_of_odd_members
 from bayespp.table.repeats import without_repeated_forecasts
@@ -106,30 +106,49 @@ def screened(
     response = lookup(table.columns, model.response_column)
     names = columns_used(model, table)
     policy = _policy(model)
-    is_needed = new is None or new.any() or policy == "omit"
-    for topic, message, rows in (
-        screen(table, response, names, model._naming.by) if is_needed else ()
-    ):
+    for topic, message, rows in screen(table, response, names, model._naming.by):
         if topic == GROSS_ERRORS and policy == "keep":
             continue
         if topic == GROSS_ERRORS and policy == "omit" and response and rows is not None:
             message = f"`{response}` was left out as a gross error {in_rows(table.index, rows)}."
-            table = table.assign(**{response: table[response].mask(rows)})
+            table = _without(table, response, rows)
         if new is None or (rows is not None and rows[new].any()):
             warn(message)
-    return Training(model, table, ranges_of(table, [*names, *filter(None, [response])]))
+    return _training(model, table, names)
+
+
+def for_fold(model: ModelType, table: pd.DataFrame) -> Training[ModelType]:
+    """Part of a table that was screened whole, so that nothing more need be said of it."""
+    response = lookup(table.columns, model.response_column)
+    if response and _policy(model) == "omit":
+        table = _without(table, response, gross_rows(table, response, model._naming.by))
+    return _training(model, table, columns_used(model, table))
 
 
 def screened_news(model: Description, history: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     """The table's observations, judged beside the history's, and treated as in training."""
+    if (policy := _policy(model)) == "keep":
+        return table
     response = str(lookup(table.columns, model.response_column))
-    policy = _policy(model)
     both = pd.concat([table, history], ignore_index=True)
-    for topic, _, rows in screen(both, response, (), model._naming.by) if policy != "keep" else ():
-        if topic == GROSS_ERRORS and rows is not None and (gross := rows[: len(table)]).any():
-            fate = "was left out as a" if policy == "omit" else "is learned from, but looks like a"
-            remedy = "" if policy == "omit" else ' Correct it, or fit with `gross_errors="omit"`.'
-            warn(f"`{response}` {fate} gross error {in_rows(table.index, gross)}.{remedy}")
-            if policy == "omit":
-                return table.assign(**{response: table[response].mask(gross)})
+    gross = gross_rows(both, response, model._naming.by)[: len(table)]
+    if not gross.any():
+        return table
+    where = in_rows(table.index, gross)
+    if policy == "omit":
+        warn(f"`{response}` was left out as a gross error {where}.")
+        return _without(table, response, gross)
+    warn(
+        f"`{response}` is learned from, but looks like a gross error {where}. Correct it, or fit "
+        'with `gross_errors="omit"`.'
+    )
     return table
+
+
+def _without(table: pd.DataFrame, response: str, rows: np.ndarray) -> pd.DataFrame:
+    return table.assign(**{response: table[response].mask(rows)})
+
+
+def _training(model: ModelType, table: pd.DataFrame, inputs: list[str]) -> Training[ModelType]:
+    response = lookup(table.columns, model.response_column)
+    return Training(model, table, ranges_of(table, [*inputs, *filter(None, [response])]))

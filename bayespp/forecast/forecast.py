@@ -21,8 +21,10 @@ from bayespp.io.output import forecast_dataset, quantile_name, threshold_name, w
 from bayespp.table.arguments import (
     check_order,
     floats_of,
+    is_mask,
     labels_of,
     matrix_of,
+    positions_of,
     several_numbers,
     single_number,
     units_of,
@@ -217,9 +219,9 @@ class Forecast:
 
     def __getitem__(self, rows: int | slice | list[int] | np.ndarray | pd.Series) -> "Forecast":
         """The rows that a mask, a slice or positions select."""
-        if isinstance(rows, pd.Series) and rows.dtype == bool and rows.name not in self.keys:
+        if isinstance(rows, pd.Series) and is_mask(rows) and rows.name not in self.keys:
             self._check_order(rows, "the mask")  # one made from `keys` has their labels
-        chosen = np.atleast_1d(np.arange(len(self))[rows])
+        chosen = positions_of(rows, len(self))
         labels = None if self._labels is None else self._labels[chosen]
         keys = self.keys.iloc[chosen].reset_index(drop=True)
         return replace(self, _stack=self._stack.take(chosen), keys=keys, _labels=labels)
@@ -525,6 +527,7 @@ def _build(
         keys = pd.DataFrame(index=range(len(present)))
     else:
         check_order(labels_of(keys), labels, "keys")
+        labels = labels_of(keys) if labels is None else labels
         keys = plain_keys(keys)
     if len(keys) != len(present):
         raise DataError(f"There are {len(keys):,} rows of keys for {len(present):,} forecasts.")

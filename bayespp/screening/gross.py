@@ -12,6 +12,7 @@ from bayespp.screening.finding import GROSS_ERRORS, Finding
 from bayespp.screening.sampling import floats, group_codes, is_missing_code
 from bayespp.table.columns import in_rows
 
+_LEAST_SUMMED = 10
 _FEW_CODES = 3  # more values of −9999 are the file's way to say missing, which has its own warning
 
 
@@ -29,12 +30,15 @@ def find_gross_errors(
     absurd = np.zeros(len(y), dtype=bool)
     absurd[known] = absurd_values(y[known])
     absurd &= ~_is_own_climate(table, absurd, values, by)
-    known &= ~absurd
+    total = _is_total(y)
+    absurd &= ~total
+    known &= ~(absurd | total)
     negative = np.zeros(len(y), dtype=bool)
     negative[known] = negative_amounts(y[known])
     far = departures(table, response, np.where(known & ~negative, y, np.nan), by, order)
     expected = f"what `{far.forecast}` suggests" if far.forecast else "its usual values"
     reasons = {
+        "the sum of all its other values, as in a row of totals,": total,
         "far from all its other values": absurd,
         "negative, though it looks like an amount,": negative,
         f"implausibly far from {expected}": far.rows,
@@ -67,3 +71,12 @@ def _is_own_climate(
     apart = np.bincount(sites, absurd) > np.bincount(sites, ~np.isnan(values)) / 2
     varies = pd.Series(np.where(absurd, values, np.nan)).groupby(sites).nunique().to_numpy() > 1
     return (apart & varies)[sites]
+
+
+def _is_total(y: np.ndarray) -> np.ndarray:
+    """A mask of at most one row. Among few values, the largest can be their sum by chance."""
+    is_total = np.zeros(len(y), dtype=bool)
+    at = np.nanargmax(np.abs(y))
+    if np.count_nonzero(np.nan_to_num(y)) >= _LEAST_SUMMED:
+        is_total[at] = np.isclose(2 * y[at], np.nansum(y), rtol=1e-4)
+    return is_total

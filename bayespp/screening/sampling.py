@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayespp.table.columns import SUSPECT_CODES, equals_any, lookup
-from bayespp.table.roles import ROLES
+from bayespp.table.roles import MIXER, ROLES
 
 _LARGEST = 1e60  # so that sums of fourth powers stay finite
 _LARGE_TABLE = 200_000  # rows
 _HASHED_COLUMNS = 6  # enough to tell rows apart
-_MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-spread bits
 
 
 def floats(values: pd.Series) -> np.ndarray:
@@ -71,7 +70,7 @@ def group_codes(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
 def _hashed(table: pd.DataFrame, names: Sequence[str], keys: np.ndarray) -> np.ndarray:
     for name in names:
         if name in table:
-            keys = keys * _MIXER + pd.util.hash_pandas_object(table[name], index=False).to_numpy()
+            keys = keys * MIXER + pd.util.hash_pandas_object(table[name], index=False).to_numpy()
     return keys
 
 

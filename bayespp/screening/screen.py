@@ -33,6 +33,11 @@ def screen(
     return [*gross, *leaks, *moved, *find_broken_feeds(table, name, y, order)]
 
 
+def gross_rows(table: pd.DataFrame, response: str, by: Sequence[str]) -> np.ndarray:
+    """A mask of the gross errors that `screen` would find."""
+    return _rows(find_gross_errors(table, response, by, shuffled(table, response)), len(table))
+
+
 def _rows(findings: Sequence[Finding], size: int) -> np.ndarray:
     mask = np.zeros(size, dtype=bool)
     for finding in findings:

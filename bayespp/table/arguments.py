@@ -113,6 +113,17 @@ def check_order(labels: pd.Index | None, expected: pd.Index | None, name: str) -
         )
 
 
+def is_mask(values: ArrayLike) -> bool:
+    return pd.api.types.infer_dtype(np.asarray(values).ravel(), skipna=True) == "boolean"
+
+
+def positions_of(rows: ArrayLike | slice, length: int) -> np.ndarray:
+    """The rows that a mask, a slice or positions select. A gap in a mask selects nothing."""
+    if not isinstance(rows, slice) and is_mask(rows):
+        return np.arange(length)[floats_of(rows, "the mask") == 1]
+    return np.atleast_1d(np.arange(length)[rows])  # type: ignore[index]
+
+
 def probability(value: ArrayLike, name: str) -> float:
     """A single number strictly between 0 and 1."""
     number = plain_floats(value)

@@ -4,9 +4,12 @@ An observation is a station and a valid time. All the leads, runs and members th
 it are one case, and the stations of one day share their weather.
 """
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
+from bayespp.errors import DataError
 from bayespp.table.columns import lookup
 from bayespp.table.order import time_column
 from bayespp.table.roles import ROLES, coordinates, row_keys
@@ -19,40 +22,57 @@ _LEAST_DAYS = 20  # with fewer, whole days are too coarse to cut or to draw from
 
 def observation_codes(table: pd.DataFrame, response: str | None = None) -> np.ndarray:
     """Each row's observation, numbered from 0. Without any times, a row is its own."""
+    observed = lookup(table.columns, response or "")
     codes = np.arange(len(table))
-    if "valid_time" in table:
-        timed = table["valid_time"].notna().to_numpy()
-        key = ["valid_time", *_place_columns(table, response)]
+    if time := "valid_time" if "valid_time" in table else _shared_time(table, observed):
+        timed = table[time].notna().to_numpy()
+        key = [time, *_place_columns(table, time, observed)]
         codes[timed] = len(table) + pd.factorize(row_keys(table, key)[timed])[0]
-    elif key := _unnamed_key(table, response):
-        codes = row_keys(table, key).to_numpy()
+        if observed and "station" in key and table["station"].hasnans:
+            codes = _with_blank_stations(codes, table, time, observed)
     return pd.factorize(codes)[0]
 
 
-def _unnamed_key(table: pd.DataFrame, response: str | None) -> list[str]:
-    """A column of times without a role, if the rows that share one share their observation too."""
-    observed = lookup(table.columns, response or "")
-    if observed is None:
-        return []
-    station = ["station"] if "station" in table else []
-    for name, dtype in table.dtypes.items():
-        if dtype.kind in "MO" and holds_times(table[name]) and not table[name].hasnans:
-            groups = table[observed].groupby(row_keys(table, [name, *station]).to_numpy())
-            if groups.ngroups < len(table) and groups.nunique().max() <= 1:
-                return [name, *station]
-    return []
+def _shared_time(table: pd.DataFrame, observed: str | None) -> str | None:
+    """A column of times without that role, if it tells which rows share their observation."""
+    for name in _time_like(table) if observed else ():
+        place = _place_columns(table, name, observed)
+        if observed not in place and _are_alike(table[observed], row_keys(table, [name, *place])):
+            return name
+    return None
 
 
-def _place_columns(table: pd.DataFrame, response: str | None) -> list[str]:
+def _time_like(table: pd.DataFrame) -> list[str]:
+    return [n for n, dtype in table.dtypes.items() if dtype.kind in "MO" and holds_times(table[n])]
+
+
+def _with_blank_stations(
+    codes: np.ndarray, table: pd.DataFrame, time: str, observed: str
+) -> np.ndarray:
+    """A row without a station joins the observation of its time that is nearest in value."""
+    values = pd.to_numeric(table[observed], errors="coerce").to_numpy(float)
+    rows = pd.DataFrame({"time": row_keys(table, [time]), "value": values, "code": codes})
+    rows = rows[~np.isnan(values) & table[time].notna().to_numpy()].sort_values("value")
+    is_blank = table["station"].isna().to_numpy()[rows.index]
+    blank = rows[is_blank]
+    nearest = pd.merge_asof(
+        blank, rows[~is_blank], on="value", by="time", direction="nearest", suffixes=("_own", "")
+    )
+    joined = codes.copy()
+    joined[blank.index] = nearest["code"].fillna(nearest["code_own"])
+    return joined
+
+
+def _place_columns(table: pd.DataFrame, time: str, observed: str | None) -> list[str]:
     """The station. Without that role, whatever tells apart the observations of one time."""
-    observed = lookup(table.columns, response or "")
     if "station" in table or observed is None:
         return ["station"] if "station" in table and table["station"].nunique() > 1 else []
     labels = [n for n, dtype in table.dtypes.items() if dtype.kind in "Oi" and n not in ROLES]
+    labels = [name for name in labels if not holds_times(table[name])]
     labels.sort(key=lambda name: table[name].nunique())
-    known = table[table[observed].notna()]
+    known = table[table[observed].notna() & table[time].notna()]
     for names in [], *([name] for name in labels), coordinates(table):
-        if _are_alike(known[observed], row_keys(known, ["valid_time", *names])):
+        if _are_alike(known[observed], row_keys(known, [time, *names])):
             return names
     return [observed]
 
@@ -64,10 +84,27 @@ def _are_alike(observed: pd.Series, keys: pd.Index) -> bool:
     return not ((groups.max() - groups.min()) > _ROUNDING * values.std()).any()
 
 
+def seconds_of(table: pd.DataFrame) -> np.ndarray | None:
+    """Each row's time: from the role, or else from another column of times, if there is one."""
+    if (time := time_column(table)) is not None:
+        return to_seconds(table[time])
+    for name in _time_like(table):
+        if not table[name].hasnans and _passes(table, name):
+            with suppress(DataError):  # text that only looks like a time
+                return to_seconds(table[name])
+    return None
+
+
+def _passes(table: pd.DataFrame, name: str) -> bool:
+    """Unlike the day on which a station opened, or a file was made."""
+    station = ["station"] if "station" in table else []
+    return row_keys(table, [name, *station]).nunique() > 2 * row_keys(table, station).nunique()
+
+
 def day_codes(table: pd.DataFrame) -> np.ndarray:
     """Each row's day, numbered in order. Without times, each of a station's rows is a day."""
-    if (time := time_column(table)) is not None:
-        return _ranks(to_seconds(table[time]) // DAY)
+    if (seconds := seconds_of(table)) is not None:
+        return _ranks(seconds // DAY)
     if "station" in table:
         return table.groupby("station", dropna=False, observed=True).cumcount().to_numpy()
     return np.arange(len(table))
@@ -76,16 +113,19 @@ def day_codes(table: pd.DataFrame) -> np.ndarray:
 def time_steps(table: pd.DataFrame) -> np.ndarray:
     """The units in which time is cut: days; or in a short record, the times themselves."""
     days = day_codes(table)
-    if days.max(initial=0) + 1 >= _LEAST_DAYS or (time := time_column(table)) is None:
+    if days.max(initial=0) + 1 >= _LEAST_DAYS or (seconds := seconds_of(table)) is None:
         return days
-    return _ranks(to_seconds(table[time]))
+    return _ranks(seconds)
 
 
 def sampling_units(table: pd.DataFrame, response: str | None = None) -> np.ndarray:
     """What a sample draws whole, numbered from 0: steps of time, or else observations."""
     steps = time_steps(table)
-    if time_column(table) is None or steps.max(initial=0) + 1 < _LEAST_DAYS:
+    if steps.max(initial=0) + 1 < _LEAST_DAYS or seconds_of(table) is None:
         return observation_codes(table, response)
+    if time_column(table) is None:  # the time may be the run's, which observations span
+        observations = observation_codes(table, response)
+        steps = pd.Series(steps).groupby(observations).transform("min").to_numpy()
     return pd.factorize(steps)[0]
 
 

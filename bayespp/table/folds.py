@@ -56,16 +56,16 @@ def make_folds(
     them out in turn would then leave little to train on, each fold gets a run of them.
     """
     observations = observation_codes(table, response)
+    placed = time_steps(table) != UNPLACED
 
     def dealt(in_runs: bool) -> Folds:
         fold = assign_folds(table, folds, block, rng, in_runs)
-        placed = fold != UNPLACED
-        tests = (fold == held for held in range(folds))
+        tests = (placed & (fold == held) for held in range(folds))
         return Folds([Fold.purged(test, placed & ~test, observations) for test in tests], in_runs)
 
     result = dealt(in_runs=block is None)
     if block is not None and any(
-        fold.train.sum() < (1 - _MOST_PURGED) * (~fold.test).sum() for fold in result.each
+        fold.train.sum() < (1 - _MOST_PURGED) * (placed & ~fold.test).sum() for fold in result.each
     ):
         result = dealt(in_runs=True)
     if not all(fold.train.any() for fold in result.each):

@@ -33,10 +33,9 @@ def add_hours(
     date = _DATE.fullmatch(plain(own_name))
     prefix = (date[1] or "") if date else f"{role.removesuffix('time')}"
     is_only_time = not {"init_time", "valid_time"} <= set(table.columns)
-    # Beside a run's date and no lead, `hour` may well be the lead.
-    is_bare_clear = is_only_time and (role == "valid_time" or "lead_hours" in table)
     names = [prefix + name for name in _HOUR_NAMES if prefix]
-    names += _HOUR_NAMES if is_bare_clear else ()
+    names += [] if prefix else [role.removesuffix("time") + "hour"]
+    names += _HOUR_NAMES if is_only_time else ()
     found = (lookup(table.columns, name) for name in names)
     name = next((own for own in found if own not in (None, "init_time", "valid_time")), None)
     if name is None or table[name].dtype.kind == "M":
@@ -45,6 +44,13 @@ def add_hours(
     if (dates.dropna() != dates.dropna().dt.floor("D")).any():
         if date and dates.dt.time.nunique() == 1 and table[name].nunique() > 1:
             warn(f"`{own_name}` has a time of day or an offset, so `{name}` was not added to it.")
+        return table
+    if role == "init_time" and "lead_hours" not in table and plain(name) in _HOUR_NAMES:
+        if _tells_rows_apart(table, role, name):
+            warn(
+                f"`{name}` may be the run's hour or the lead, so it was not used. Call it "
+                f"`{prefix or 'init_'}hour`, or give it the role `lead_hours`."
+            )
         return table
     if not date and not plain(name).startswith(prefix) and not _tells_rows_apart(table, role, name):
         return table

@@ -15,7 +15,7 @@ from bayespp.table.times import HOUR, to_seconds, to_utc, whole_seconds
 TIMES = ("init_time", "valid_time", "lead_hours")
 ROLES = ("station", *TIMES, "model", "member")
 
-_MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-spread bits
+MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-spread bits
 _DURATION = re.compile(r"\d+ days?,? \d+:\d\d:\d\d|\d+ days?|\d+:\d\d:\d\d|P[\dDTHMS]+")
 
 Roles = Mapping[str, str | Sequence[str]]
@@ -110,16 +110,19 @@ def complete_times(
     if "lead_hours" in table and table["lead_hours"].dtype != np.int64:
         table["lead_hours"] = _hours(table["lead_hours"])
     absent = [role for role in TIMES if role not in table]
-    if not absent and table["valid_time"].hasnans:
-        lead = pd.to_timedelta(np.round(as_numbers(table["lead_hours"]) * HOUR), unit="s")
-        table["valid_time"] = table["valid_time"].fillna(to_utc(table["init_time"] + lead))
-    elif absent == ["lead_hours"]:
+    if absent == ["lead_hours"]:
         table["lead_hours"] = _hours(table["valid_time"] - table["init_time"])
-    elif len(absent) == 1:
-        lead = pd.to_timedelta(np.round(as_numbers(table["lead_hours"]) * HOUR), unit="s")
-        known, sign = ("init_time", 1) if absent == ["valid_time"] else ("valid_time", -1)
-        table[absent[0]] = to_utc(table[known] + sign * lead)
+    elif absent == ["init_time"]:
+        table["init_time"] = to_utc(table["valid_time"] - _lead(table))
+    elif absent == ["valid_time"]:
+        table["valid_time"] = to_utc(table["init_time"] + _lead(table))
+    elif not absent and table["valid_time"].hasnans:
+        table["valid_time"] = table["valid_time"].fillna(to_utc(table["init_time"] + _lead(table)))
     return table
+
+
+def _lead(table: pd.DataFrame) -> pd.TimedeltaIndex:
+    return pd.to_timedelta(np.round(as_numbers(table["lead_hours"]) * HOUR), unit="s")
 
 
 def _hours(lead: pd.Series) -> np.ndarray:
@@ -186,6 +189,6 @@ def row_keys(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
             codes, levels = factorise(table[name])
             own = pd.util.hash_array(np.array([*levels, ""], dtype=object))[codes]
         keys += own
-        keys *= _MIXER
+        keys *= MIXER
         keys ^= keys >> np.uint64(32)
     return pd.Index(keys, copy=False)

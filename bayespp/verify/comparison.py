@@ -14,11 +14,11 @@ from bayespp.engine.fit import Fit
 from bayespp.errors import DataError, SpecError, suggest, warn
 from bayespp.forecast.forecast import Forecast, fullest_keys, plain_keys, require_same_rows
 from bayespp.screening.absurd import absurd_values
-from bayespp.table.arguments import several_numbers
+from bayespp.table.arguments import labels_of, several_numbers
 from bayespp.table.columns import column, split_rows
 from bayespp.table.units import differ_by_a_factor, differ_by_fahrenheit, differ_by_kelvins
 from bayespp.verify.calibration import pit_histogram, quantile_residuals, reliability
-from bayespp.verify.significance import Steps, p_value_of
+from bayespp.verify.significance import Steps, p_value_of, with_labelled_time
 from bayespp.verify.tables import row_scores, skill_table
 from bayespp.verify.wording import describe_lead, describe_rows, readable_table
 
@@ -325,6 +325,7 @@ def score(
     first._check_order(groups, "groups")
     keys = fullest_keys(list(named.values()))
     keys = keys if groups is None else _with_groups(keys, plain_keys(groups))
+    keys = with_labelled_time(keys, [labels_of(y), *(own._labels for own in named.values())])
 
     unobserved = np.isnan(observed)
     gaps = {"no observation": unobserved}

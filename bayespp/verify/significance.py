@@ -11,8 +11,9 @@ from scipy.special import stdtr, stdtrit
 
 from bayespp.errors import DataError
 from bayespp.table.arguments import check_order, floats_of, labels_of, whole_number
-from bayespp.table.cases import day_codes
+from bayespp.table.cases import day_codes, seconds_of
 from bayespp.table.folds import block_codes
+from bayespp.table.times import from_seconds
 
 POSITION = "_position"  # of a row in a table without times, the same in every repeat
 _RESAMPLES = 1000
@@ -45,6 +46,19 @@ class Steps(NamedTuple):
     def take(self, rows: np.ndarray) -> "Steps":
         _, step = np.unique(self.step[rows], return_inverse=True)
         return Steps(step, self.memory)
+
+
+def with_labelled_time(keys: pd.DataFrame, labels: Sequence[pd.Index | None]) -> pd.DataFrame:
+    """Keys without any time take it from the first of the rows' labels that has one."""
+    if POSITION in keys or seconds_of(keys) is not None:
+        return keys
+    for own in labels:
+        if own is None or len(own) != len(keys):
+            continue
+        levels = pd.DataFrame({str(at): own.get_level_values(at) for at in range(own.nlevels)})
+        if (seconds := seconds_of(levels)) is not None:
+            return keys.assign(valid_time=from_seconds(seconds))
+    return keys
 
 
 def p_value_of(difference: np.ndarray, ways: Sequence[Steps]) -> float:

@@ -62,25 +62,24 @@ class Plan:
 
     def splits(self, table: pd.DataFrame) -> Splits:
         """No split trains on an observation that it tests."""
-        if self.block is None and not isinstance(self.holdout, str):
-            warn(
-                "without a time, so left out of both training and testing.",
-                rows=int((time_steps(table) == UNPLACED).sum()),
-            )
+        warn(
+            "without a time, so left out of both training and testing.",
+            rows=int((time_steps(table) == UNPLACED).sum()),
+        )
         return self._holdout(table) if self.is_holdout else self._cross_validation(table)
 
     def _holdout(self, table: pd.DataFrame) -> Splits:
         if self.repeats != 1:
             raise SpecError("`repeats` is for cross-validation. Give `block` or `folds` too.")
+        steps = time_steps(table)
         if isinstance(self.holdout, str):
             words = self.holdout
-            test = rows_where(table, self.holdout)
-            others = ~test
+            chosen = rows_where(table, self.holdout)
         else:
             words = f"the last {self._share:.0%}"
-            steps = time_steps(table)
-            test = steps >= (1 - self._share) * (steps.max(initial=0) + 1)
-            others = ~test & (steps != UNPLACED)
+            chosen = steps >= (1 - self._share) * (steps.max(initial=0) + 1)
+        test = chosen & (steps != UNPLACED)
+        others = ~chosen & (steps != UNPLACED)
         if not others.any() or not test.any():
             raise SpecError(f"The hold-out ({words}) must leave both training and test rows.")
         fold = Fold.purged(test, others, observation_codes(table, self.response))

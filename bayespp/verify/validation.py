@@ -14,7 +14,7 @@ from bayespp.engine.fit import Fit, trained
 from bayespp.engine.issuing import Times
 from bayespp.engine.model import Model
 from bayespp.engine.preparing import prepare
-from bayespp.engine.training import screened, with_table
+from bayespp.engine.training import for_fold, screened, with_table
 from bayespp.errors import BayesppError, SpecError, collecting, replay, some
 from bayespp.forecast.forecast import Forecast, concatenate
 from bayespp.forecast.matching import NOT_ISSUED, all_keys, on_rows
@@ -191,7 +191,7 @@ class _Contest:
             if not model._keeps_rows:
                 options["issue_times"] = issue_times_in(test, issue_times)
             with _blaming(name):
-                training = screened(model, table[own.train], new=np.zeros(own.train.sum(), bool))
+                training = for_fold(model, table[own.train])
                 self.fits[name] = trained(training, Context(client=client))
                 forecasts[name] = self.fits[name]._predict_prepared(test, client, options)
             advance(1)
