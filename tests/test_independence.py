@@ -262,3 +262,32 @@ def test_a_p_value_finds_the_times_wherever_they_are(where):
         "a level": (None, DATA.set_index(["week", "valid_time"]).obs),
     }[where]
     assert p_value(keys, observed) == p_value(DATA[["valid_time"]], y)
+
+
+@pytest.mark.parametrize("form", ["gaps", "integers", "index"])
+@pytest.mark.filterwarnings("ignore:.*without a time")
+def test_any_column_of_times_keeps_a_forest_honest(form):
+    data = without_roles(DATA).drop(columns="week")
+    data = {
+        "gaps": data.assign(day=data.day.mask(data.index % 300 == 0)),
+        "integers": data.assign(day=data.day.dt.strftime("%Y%m%d").astype(int)),
+        "index": data.set_index("day"),
+    }[form]
+    crps = FORESTS["quantile forest"].fit(data).out_of_bag().crps(data.obs.to_numpy())
+    assert np.nanmean(crps) > truth_crps(data.obs.to_numpy())
+
+
+def test_a_forest_warns_of_rows_whose_observation_it_cannot_tell():
+    forest = FORESTS["quantile forest"]
+    with pytest.warns(bpp.DataWarning, match="without a time"):
+        forest.fit(DATA[["obs", "a", "b", "c"]].assign(valid_time=DATA.valid_time[DATA.a < 1]))
+    with pytest.warns(bpp.DataWarning, match="`lead` looks like the lead"):
+        forest.fit(DATA.drop(columns="valid_time").rename(columns={"lead_hours": "lead"}))
+
+
+def test_a_p_value_derives_the_valid_time():
+    def p_value(names):
+        forecasts = {n: bpp.Forecast.from_members(DATA[[n]], DATA[names]) for n in "ab"}
+        return bpp.verify.score(forecasts, DATA.obs).p_value("a", "b")
+
+    assert p_value(["init_time", "lead_hours"]) == p_value(["valid_time", "lead_hours"])

@@ -301,3 +301,28 @@ def test_an_hour_that_could_be_the_run_or_the_lead_is_pointed_out():
         assert not bpp.read(table, roles={"init_time": "date"}).init_time.dt.hour.any()
     named = bpp.read(table.rename(columns={"hour": "init_hour"}), roles={"init_time": "date"})
     assert named.init_time.dt.hour.tolist() == [0, 6, 12, 18]
+
+
+@pytest.mark.parametrize("name", ["hour (CET)", "time (LST)", "hour_local", "hour UTC+1"])
+def test_an_hour_in_another_zone_is_added_and_pointed_out(name):
+    with pytest.warns(bpp.DataWarning, match="is read as UTC"):
+        table = read(f"date,{name},obs\n2021-06-11,13,1\n", roles={"valid_time": "date"})
+    assert table.valid_time.dt.hour.tolist() == [13]
+
+
+@pytest.mark.parametrize("name", ["time [Europe/Vienna]", "time (+01:00)", "time_est"])
+def test_a_zone_in_a_header_is_pointed_out(name):
+    with pytest.warns(bpp.DataWarning, match="is read as UTC"):
+        read(f"{name},obs\n2021-06-11 13:00,1\n", roles={"valid_time": name})
+
+
+def test_minutes_follow_the_hour_under_a_short_name():
+    roles = {"valid_time": "date"}
+    minutes = read("date,hh,mm,obs\n2021-06-11,7,30,1\n", roles=roles)
+    minimum = read("date,hour,obs,min\n2021-06-11,7,1,30\n", roles=roles)
+    assert (minutes.valid_time[0].minute, minimum.valid_time[0].minute) == (30, 0)
+
+
+def test_a_numeric_trace_code_beside_a_code_for_gaps():
+    table = read("rain,x\n-1,1\n-99,2\n3,3\n", trace={-1: 0.05}, missing=[-99])
+    assert_array_equal(table.rain, [0.05, np.nan, 3])

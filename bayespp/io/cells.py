@@ -9,6 +9,7 @@ import pandas as pd
 from bayespp.errors import DataError
 from bayespp.io.lines import NO_NAMES, cell_text
 from bayespp.io.options import Reading
+from bayespp.table.columns import SUSPECT_CODES
 from bayespp.table.plain import refuse_repeated_names
 from bayespp.table.roles import ROLES, Roles, role_sources
 
@@ -66,11 +67,13 @@ def with_codes(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
                 numbers = typed(rest, ",", reading.decimal, ())[name]
                 if numbers.dtype.kind == "f":
                     table[name] = numbers.mask(is_code, codes.map(amounts))
+    gaps = [*SUSPECT_CODES, *(pd.to_numeric(code, errors="coerce") for code in reading.missing)]
     for code, amount in reading.trace.items():
         if not np.isnan(number := pd.to_numeric(code, errors="coerce")):  # such as −1
             for name, values in table.select_dtypes([float, int]).items():
                 is_code = values == number
-                if name not in ROLES and is_code.any() and not (values[~is_code] < 0).any():
+                others = values[~is_code & ~values.isin(gaps)]
+                if name not in ROLES and is_code.any() and not (others < 0).any():
                     table[name] = values.astype(float).mask(is_code, amount)
     return table
 

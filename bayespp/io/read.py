@@ -25,13 +25,12 @@ from bayespp.table.columns import (
     matching,
     warn_of_missing_codes,
 )
+from bayespp.table.hours import is_hour_name, warn_of_zone
 from bayespp.table.join import join_observations
 from bayespp.table.plain import from_arrow, is_foreign_table, plain_table
 from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import ROLES, Roles, aliases, complete_times, name_roles, role_sources
 from bayespp.table.units import convert, declare, declared_units, is_unit, lead_in_hours, same_unit
-
-_OTHER_ZONE = re.compile(r"\b((UTC|GMT) ?[-+] ?0?[1-9][\d:]*|[A-Z]{1,2}[ESD]T|ME[S]?Z|[Ll]ocal)\b")
 
 
 def read(
@@ -86,7 +85,9 @@ def read(
     reading = Reading(
         roles=roles,
         missing=[missing] if np.isscalar(missing) else list(missing),  # type: ignore[arg-type, list-item]
-        trace={code: single_number(amount, "trace") for code, amount in (trace or {}).items()},
+        trace={
+            label(code): single_number(amount, "trace") for code, amount in (trace or {}).items()
+        },
         units=units or {},
         time_format=time_format,
         decimal=decimal,
@@ -220,13 +221,12 @@ def _read_one(part: Part, reading: Reading) -> tuple[pd.DataFrame, dict[str, str
 
 
 def _warn_of_zones(table: pd.DataFrame, times: Sequence[str]) -> None:
+    units = table.attrs.get("units", {})
     for name in times:
-        said = f"{name} {table.attrs.get('units', {}).get(name, '')}"
-        if table[name].dtype.kind != "M" and (zone := _OTHER_ZONE.search(said)):
-            warn(
-                f"The header puts `{name}` in {zone[0]}, but a time without an offset of its own "
-                "is read as UTC. Convert the times, or write them with their offset."
-            )
+        if table[name].dtype.kind != "M":
+            warn_of_zone(name, units.get(name, ""))
+    for name in filter(is_hour_name, units) if times else ():
+        warn_of_zone(name, units[name])
 
 
 def _unit_in(header: str) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 from bayespp.screening.feeds import find_broken_feeds
 from bayespp.screening.finding import Finding
 from bayespp.screening.gross import find_gross_errors
+from bayespp.screening.leads import find_unnamed_lead
 from bayespp.screening.leaks import find_leaks
 from bayespp.screening.sampling import floats, shuffled, without_codes
 from bayespp.screening.stations import find_moved_stations
@@ -21,16 +22,16 @@ def screen(
 
     `inputs` are the columns that a model uses; only they can be leaks.
     """
-    moved = find_moved_stations(table)
+    of_keys = [*find_moved_stations(table), *find_unnamed_lead(table)]
     name = lookup(table.columns, response or "")
     if name is None:
-        return moved
+        return of_keys
     used = list(dict.fromkeys(filter(None, (lookup(table.columns, own) for own in inputs))))
     order = shuffled(table, name)
     gross = find_gross_errors(table, name, by, order)
     y = np.where(_rows(gross, len(table)), np.nan, without_codes(floats(table[name])))
     leaks = find_leaks(table, name, y, used, by, order)
-    return [*gross, *leaks, *moved, *find_broken_feeds(table, name, y, order)]
+    return [*gross, *leaks, *of_keys, *find_broken_feeds(table, name, y, order)]
 
 
 def gross_rows(table: pd.DataFrame, response: str, by: Sequence[str]) -> np.ndarray:

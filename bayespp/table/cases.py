@@ -9,13 +9,15 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError
+from bayespp.errors import DataError, warn
 from bayespp.table.columns import lookup
 from bayespp.table.order import time_column
 from bayespp.table.roles import ROLES, coordinates, row_keys
 from bayespp.table.times import DAY, holds_times, to_seconds
 
 UNPLACED = -1  # a row without a time, in a table with times
+_SAMPLE_ROWS = 20
+_DIGITS_OF_A_DATE = r"(19|20)\d\d[01]\d[0-3]\d([0-2]\d)?"
 _ROUNDING = 0.02  # of the observations' standard deviation
 _LEAST_DAYS = 20  # with fewer, whole days are too coarse to cut or to draw from
 
@@ -23,6 +25,7 @@ _LEAST_DAYS = 20  # with fewer, whole days are too coarse to cut or to draw from
 def observation_codes(table: pd.DataFrame, response: str | None = None) -> np.ndarray:
     """Each row's observation, numbered from 0. Without any times, a row is its own."""
     observed = lookup(table.columns, response or "")
+    table = _with_index_times(table)
     codes = np.arange(len(table))
     if time := "valid_time" if "valid_time" in table else _shared_time(table, observed):
         timed = table[time].notna().to_numpy()
@@ -36,14 +39,27 @@ def observation_codes(table: pd.DataFrame, response: str | None = None) -> np.nd
 def _shared_time(table: pd.DataFrame, observed: str | None) -> str | None:
     """A column of times without that role, if it tells which rows share their observation."""
     for name in _time_like(table) if observed else ():
-        place = _place_columns(table, name, observed)
-        if observed not in place and _are_alike(table[observed], row_keys(table, [name, *place])):
+        timed = table[table[name].notna()]
+        place = _place_columns(timed, name, observed)
+        if observed not in place and _are_alike(timed[observed], row_keys(timed, [name, *place])):
             return name
     return None
 
 
+def _with_index_times(table: pd.DataFrame) -> pd.DataFrame:
+    levels = map(table.index.get_level_values, range(table.index.nlevels))
+    times = [level for level in levels if isinstance(level, pd.DatetimeIndex)]
+    return table.assign(_index_time=times[0]) if times else table
+
+
 def _time_like(table: pd.DataFrame) -> list[str]:
-    return [n for n, dtype in table.dtypes.items() if dtype.kind in "MO" and holds_times(table[n])]
+    return [n for n, dtype in table.dtypes.items() if dtype.kind in "MOi" and _is_time(table[n])]
+
+
+def _is_time(values: pd.Series) -> bool:
+    if values.dtype.kind != "i":
+        return holds_times(values)
+    return bool(values.head(_SAMPLE_ROWS).astype(str).str.fullmatch(_DIGITS_OF_A_DATE).all())
 
 
 def _with_blank_stations(
@@ -68,7 +84,7 @@ def _place_columns(table: pd.DataFrame, time: str, observed: str | None) -> list
     if "station" in table or observed is None:
         return ["station"] if "station" in table and table["station"].nunique() > 1 else []
     labels = [n for n, dtype in table.dtypes.items() if dtype.kind in "Oi" and n not in ROLES]
-    labels = [name for name in labels if not holds_times(table[name])]
+    labels = [name for name in labels if not _is_time(table[name])]
     labels.sort(key=lambda name: table[name].nunique())
     known = table[table[observed].notna() & table[time].notna()]
     for names in [], *([name] for name in labels), coordinates(table):
@@ -88,8 +104,9 @@ def seconds_of(table: pd.DataFrame) -> np.ndarray | None:
     """Each row's time: from the role, or else from another column of times, if there is one."""
     if (time := time_column(table)) is not None:
         return to_seconds(table[time])
+    table = _with_index_times(table)
     for name in _time_like(table):
-        if not table[name].hasnans and _passes(table, name):
+        if table[name].count() > len(table) / 2 and _passes(table, name):
             with suppress(DataError):  # text that only looks like a time
                 return to_seconds(table[name])
     return None
@@ -123,6 +140,13 @@ def sampling_units(table: pd.DataFrame, response: str | None = None) -> np.ndarr
     steps = time_steps(table)
     if steps.max(initial=0) + 1 < _LEAST_DAYS or seconds_of(table) is None:
         return observation_codes(table, response)
+    unplaced = int((steps == UNPLACED).sum())
+    if unplaced and observation_codes(table, response).max() + 1 < len(table):
+        warn(
+            "without a time, so they may repeat the observations of other rows unnoticed, and "
+            "flatter out-of-bag scores. Fill in the times, or drop those rows.",
+            rows=unplaced,
+        )
     if time_column(table) is None:  # the time may be the run's, which observations span
         observations = observation_codes(table, response)
         steps = pd.Series(steps).groupby(observations).transform("min").to_numpy()

@@ -70,8 +70,8 @@ def make_folds(
         result = dealt(in_runs=True)
     if not all(fold.train.any() for fold in result.each):
         raise DataError(
-            f"The values of `{block}` share their observations, so none is left to train on once "
-            "a fold's are held out. Make the blocks of times or stations instead."
+            f"The values of `{block or 'valid_time'}` share their observations, so none is left "
+            "to train on once a fold's are held out. Make the blocks of times or stations instead."
         )
     return result
 

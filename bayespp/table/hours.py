@@ -10,20 +10,32 @@ from bayespp.table.columns import as_numbers, in_rows, label, lookup, plain
 from bayespp.table.times import HOUR, to_utc
 
 _DATE = re.compile(r"(.*_)?(date|datum|day)")
-_HOUR_NAMES = (
-    "hour",
-    "hour_utc",
-    "hr",
-    "hh",
-    "time",
-    "time_utc",
-    "time_(utc)",
-    "hour_(utc)",
-    "stunde",
-    "uhrzeit",
-    "zeit",
+_HOUR_NAMES = ("hour", "hr", "hh", "time", "stunde", "uhrzeit", "zeit")
+_MINUTE_NAMES = ("minute", "minutes", "min", "mn", "mi", "mm")
+_OTHER_ZONE = re.compile(
+    r"(?<![a-z])(?:(?:utc|gmt) ?[-+] ?0?[1-9][\d:]*|[-+](?!00:00)\d\d:\d\d|local|me[s]?z"
+    r"|(?:[cew]es?|[a-z][sd]|(?:a[cekw]|nz)[sd])t|(?:africa|america|asia|australia|europe|pacific)/\w+)"
+    r"(?![a-z])",
+    re.IGNORECASE,
 )
+_ZONE_SUFFIX = re.compile(rf"[\s_(\[]+(?:{_OTHER_ZONE.pattern}|utc|gmt|z)[)\]]?$", re.IGNORECASE)
 _CLOCK = re.compile(r"(\d{1,2})(?::?(\d\d)(?::(\d\d))?)?\s*(?:Z|UTC|h|([AaPp])[Mm])?")
+
+
+def _without_zone(name: str) -> str:
+    return plain(_ZONE_SUFFIX.sub("", name))
+
+
+def is_hour_name(name: str) -> bool:
+    return _without_zone(name) in _HOUR_NAMES
+
+
+def warn_of_zone(name: str, unit: str = "") -> None:
+    if zone := _OTHER_ZONE.search(f"{name} {unit}"):
+        warn(
+            f"The header puts `{name}` in {zone[0]}, but a time without an offset of its own "
+            "is read as UTC. Convert the times, or write them with their offset."
+        )
 
 
 def add_hours(
@@ -36,7 +48,8 @@ def add_hours(
     names = [prefix + name for name in _HOUR_NAMES if prefix]
     names += [] if prefix else [role.removesuffix("time") + "hour"]
     names += _HOUR_NAMES if is_only_time else ()
-    found = (lookup(table.columns, name) for name in names)
+    columns = {_without_zone(own): own for own in reversed(table.columns)}
+    found = map(columns.get, names)
     name = next((own for own in found if own not in (None, "init_time", "valid_time")), None)
     if name is None or table[name].dtype.kind == "M":
         return table
@@ -45,7 +58,7 @@ def add_hours(
         if date and dates.dt.time.nunique() == 1 and table[name].nunique() > 1:
             warn(f"`{own_name}` has a time of day or an offset, so `{name}` was not added to it.")
         return table
-    if role == "init_time" and "lead_hours" not in table and plain(name) in _HOUR_NAMES:
+    if role == "init_time" and "lead_hours" not in table and is_hour_name(name):
         if _tells_rows_apart(table, role, name):
             warn(
                 f"`{name}` may be the run's hour or the lead, so it was not used. Call it "
@@ -63,9 +76,19 @@ def add_hours(
             f"`{name}` gives the hour of `{own_name}`, but is no time of day "
             f"{in_rows(table.index, unread)}. Correct it; or rename it, if it is something else."
         )
-    if minutes := lookup(table.columns, "minute"):
+    warn_of_zone(name)
+    if minutes := _minute_column(table, name):
         seconds = seconds + 60 * as_numbers(table[minutes]) * (not (seconds % HOUR > 0).any())
     return table.assign(**{role: dates + pd.to_timedelta(seconds, unit="s")})
+
+
+def _minute_column(table: pd.DataFrame, hour: str) -> str | None:
+    """`min` and `mm` may be a minimum or a month, so they must follow the hour."""
+    following = table.columns[table.columns.get_loc(hour) + 1 :][:1]
+    for name in following:
+        if plain(name) in _MINUTE_NAMES and table[name].isin(range(60)).all():
+            return name
+    return lookup(table.columns, "minute")
 
 
 def _tells_rows_apart(table: pd.DataFrame, role: str, name: str) -> bool:

@@ -13,6 +13,7 @@ from bayespp.errors import DataError
 from bayespp.table.arguments import check_order, floats_of, labels_of, whole_number
 from bayespp.table.cases import day_codes, seconds_of
 from bayespp.table.folds import block_codes
+from bayespp.table.roles import complete_times
 from bayespp.table.times import from_seconds
 
 POSITION = "_position"  # of a row in a table without times, the same in every repeat
@@ -34,7 +35,7 @@ class Steps(NamedTuple):
         Rows of one day always do, for n^⅓ days or the lead if that is longer. So do those of
         one value of `block`, if there are enough values to judge by.
         """
-        days = keys[POSITION].to_numpy() if POSITION in keys else day_codes(keys)
+        days = keys[POSITION].to_numpy() if POSITION in keys else day_codes(complete_times(keys))
         _, step = np.unique(days, return_inverse=True)
         length = step.max() + 1
         lead_days = np.nan_to_num(keys["lead_hours"].max()) / 24 if "lead_hours" in keys else 0
@@ -55,8 +56,7 @@ def with_labelled_time(keys: pd.DataFrame, labels: Sequence[pd.Index | None]) ->
     for own in labels:
         if own is None or len(own) != len(keys):
             continue
-        levels = pd.DataFrame({str(at): own.get_level_values(at) for at in range(own.nlevels)})
-        if (seconds := seconds_of(levels)) is not None:
+        if (seconds := seconds_of(pd.DataFrame(index=own))) is not None:
             return keys.assign(valid_time=from_seconds(seconds))
     return keys
 
