@@ -14,8 +14,28 @@ from bayespp.compiled import elementwise
 from bayespp.families.registry import get_family
 from bayespp.inference.loss import Loss, has_hessian
 
-BASES = {"normal": stats.norm, "logistic": stats.logistic, "student_t": lambda *a: stats.t(4.5, *a)}
-CASES = [(name, None, None) for name in (*BASES, "lognormal", "censored_shifted_gamma")]
+
+def skew_normal(mean, sd, skew=3.0):
+    width = sd / stats.skewnorm.std(skew)
+    return stats.skewnorm(skew, mean - width * stats.skewnorm.mean(skew), width)
+
+
+BASES = {
+    "normal": stats.norm,
+    "logistic": stats.logistic,
+    "student_t": lambda *a: stats.t(4.5, *a),
+    "gev": lambda *a: stats.genextreme(-0.1, *a),
+    "skew_normal": skew_normal,
+}
+OTHERS = ("lognormal", "censored_shifted_gamma", "hurdle_gamma")
+SHAPES = {
+    "student_t": {"df": 4.5},
+    "shifted": {"shift": 0.7},
+    "gev": {"shape": 0.1},
+    "skew": {"skew": 3.0},
+    "hurdle": {"dry": 0.4},
+}
+CASES = [(name, None, None) for name in (*BASES, *OTHERS)]
 CASES += [(f"{how}_{name}", None, None) for how in ("censored", "truncated") for name in BASES]
 CASES += [
     (f"{how}_normal", *ends)
@@ -23,10 +43,15 @@ CASES += [
     for ends in ((-0.5, 2.0), (-math.inf, 2.0))
 ]
 CASES += [("censored_shifted_gamma", 0.0, 2.0), ("truncated_logistic", -0.5, 2.0)]
+AS_THEIR_TWINS = [
+    ("censored_shifted_gamma", 0.0, 2.0),
+    ("censored_skew_normal", None, None),
+    ("truncated_skew_normal", None, None),
+]  # slow to compile, and their derivatives add nothing to those of other cases
 
 
 def shapes_of(name):
-    return {"df": 4.5} if "student" in name else {"shift": 0.7} if "gamma" in name else {}
+    return next((shapes for word, shapes in SHAPES.items() if word in name), {})
 
 
 def scipy_version(name, lower, upper, location, scale):
@@ -35,6 +60,14 @@ def scipy_version(name, lower, upper, location, scale):
     if name == "lognormal":
         known = stats.lognorm(scale, scale=math.exp(location))
         return known.cdf, known.logpdf, 0, math.inf
+    if name == "hurdle_gamma":
+        wet = stats.gamma(scale**-2, scale=math.exp(location) * scale**2)
+        return (
+            lambda x: np.where(x < 0, 0, 0.4 + 0.6 * wet.cdf(x)),
+            lambda x: np.where(x == 0, math.log(0.4), math.log(0.6) + wet.logpdf(x)),
+            0,
+            math.inf,
+        )
     if name in BASES:
         known = BASES[name](location, scale)
         return known.cdf, known.logpdf, -math.inf, math.inf
@@ -98,13 +131,13 @@ def test_against_scipy(name, lower, upper):
         assert forecast.mean()[0] == pytest.approx(mean, rel=1e-5, abs=1e-8)
 
 
-@pytest.mark.parametrize(("name", "lower", "upper"), CASES)
+@pytest.mark.parametrize(("name", "lower", "upper"), [c for c in CASES if c not in AS_THEIR_TWINS])
 def test_derivatives_are_right_and_finite_in_the_tails(name, lower, upper):
     family = get_family(name, lower, upper)
     y = np.array([0.0, 0.1, 1.5] * 4) + (name == "lognormal")
     eta = np.array(
         [
-            np.repeat([0.6, -1.0, -40.0, 45.0], 3),
+            np.repeat([0.6, -1.0, -40.0, 2.0 if "gev" in name else 45.0], 3),
             np.full(12, -0.1),
             *[np.full(12, 0.4)] * len(family.shape_names),
         ]
@@ -139,6 +172,85 @@ def test_far_tails():
     dry = bpp.Forecast.from_parameters("censored_normal", [50.0, -30.0], 1.0)
     assert dry.log_score(0.0)[0] == pytest.approx(-stats.norm.logcdf(-50))
     assert dry.exceedance(0.0)[1] == pytest.approx(stats.norm.sf(30), rel=1e-10, abs=0)
+
+
+@pytest.mark.parametrize("shape", [-0.9, -0.2, 0.0, 1e-9, 0.3, 0.9])
+def test_the_far_tails_of_the_gev(shape):
+    known = stats.genextreme(-shape, 1.0, 2.0)
+    levels = np.array([1e-15, 1e-6, 0.5, 1 - 1e-9])
+    points = np.array([*known.ppf(levels), -1e3, 1e3])
+    forecast = bpp.Forecast.from_parameters("gev", [1.0] * 6, 2.0, shape=shape)
+    assert_allclose(forecast.quantile(levels)[0], points[:4], rtol=1e-6)
+    assert_allclose(forecast.cdf(points), known.cdf(points), rtol=1e-6)
+    assert_allclose(forecast.exceedance(points), known.sf(points), rtol=1e-6)
+    assert_allclose(-forecast.log_score(points)[:4], known.logpdf(points)[:4], rtol=1e-6)
+    assert forecast.crps(3.0)[0] == pytest.approx(
+        crps_by_quadrature(known.cdf, 3.0, max(known.support()[0], -100), known.support()[1]),
+        rel=1e-4,
+    )
+    censored = bpp.Forecast.from_parameters("censored_gev", 1.0, 2.0, shape=shape)
+    dry = integrate.quad(known.cdf, max(known.support()[0], -100), 0)[0]
+    assert censored.mean()[0] == pytest.approx(known.mean() + dry, rel=1e-5)
+
+
+@pytest.mark.parametrize("skew", [-30.0, -0.5, 0.0, 0.01, 4.0])
+def test_the_far_tails_of_the_skew_normal(skew):
+    known = skew_normal(1.0, 2.0, skew)
+    forecast = bpp.Forecast.from_parameters("skew_normal", 1.0, 2.0, skew=skew)
+    levels = [1e-100, 1e-12, 0.3, 1 - 1e-12]
+    for level, x in zip(levels, forecast.quantile(levels)[0], strict=True):
+        ends = (x - 15, x) if level < 0.5 else (x, x + 15)
+        tail = integrate.quad(known.pdf, *ends, epsabs=0, points=[x - 0.1, x + 0.1])[0]
+        ours = forecast.cdf(x) if level < 0.5 else forecast.exceedance(x)
+        assert_allclose([tail, ours[0]], min(level, 1 - level), rtol=1e-6)
+
+
+@pytest.mark.parametrize("df", [1.02, 2.5, 30.0, 1000.0])
+def test_the_far_tails_of_students_t(df):
+    x = np.array([-1e6, -35.0, -3.0, -1e-9, 0.0, 0.2, 8.0])[df > 100 :]
+    forecast = bpp.Forecast.from_parameters("student_t", np.zeros(len(x)), 1.0, df=df)
+    assert_allclose(forecast.cdf(x), stats.t(df).cdf(x), rtol=1e-9)
+
+
+def test_the_far_tail_of_the_hurdle_gamma():
+    forecast = bpp.Forecast.from_parameters("hurdle_gamma", 0.0, 1.0, dry=[0.9, 0.0, 1.0])
+    assert_allclose(forecast.exceedance(300.0), np.exp(-300) * np.array([0.1, 1, 0]), rtol=1e-9)
+    assert_allclose(forecast.quantile(1 - 1e-9), [np.log(1e8), np.log(1e9), 0], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("family", "shapes"),
+    [
+        ("censored_gev", {"shape": 0.2}),
+        ("gev", {"shape": -0.3}),
+        ("skew_normal", {"skew": -3.0}),
+        ("hurdle_gamma", {"dry": 0.6}),
+    ],
+)
+def test_a_fit_recovers_the_shape(family, shapes):
+    data = bpp.simulate.rain(days=3000)
+    truth = bpp.Forecast.from_parameters(family, 0.5 + 0.4 * data.noise1, 0.8, **shapes)
+    fit = bpp.EMOS("y ~ noise1", family=family).fit(data.assign(y=truth.sample(1, seed=5)[:, 0]))
+    errors = fit.parameters.estimate - [0.5, 0.4, math.log(0.8), *shapes.values()]
+    assert fit.converged and (errors.abs() < 3 * fit.parameters.std_error).all()
+    assert (fit.parameters.std_error < 0.3).all()
+
+
+def test_a_users_family_keeps_its_point_mass_and_its_support():
+    def log_density(y, location, scale, odds):
+        size = jnp.exp(location)
+        return jnp.where(y > 0, -y / size - location, jnp.log(odds)) - jnp.log1p(odds) + 0 * scale
+
+    def cdf(y, location, scale, odds):
+        return 1 - jnp.exp(-y / jnp.exp(location)) / (1 + odds)
+
+    bpp.add_family("dry_or_wet", log_density, cdf, shapes={"odds": 1.0}, support=(0, math.inf))
+    ours = bpp.Forecast.from_parameters("dry_or_wet", [0.3] * 3, 1.0, odds=1.5)
+    known = bpp.Forecast.from_parameters("hurdle_gamma", [0.3] * 3, 1.0, dry=0.6)
+    y = np.array([-1.0, 0.0, 2.0])
+    assert_allclose(ours.quantile([0.1, 0.59, 0.9]), known.quantile([0.1, 0.59, 0.9]))
+    for score in "cdf", "pit", "crps":
+        assert_allclose(getattr(ours, score)(y), getattr(known, score)(y), rtol=1e-5, atol=1e-99)
 
 
 def test_a_users_family(tmp_path):

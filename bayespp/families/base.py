@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from bayespp.compiled import elementwise
+from bayespp.errors import DataError
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 
@@ -32,6 +33,11 @@ class Family(ABC):
     @property
     def shape_names(self) -> tuple[str, ...]:
         return ()
+
+    @property
+    def predictor_names(self) -> tuple[str, ...]:
+        """The shapes' linear predictors, as priors and coefficients are named."""
+        return tuple(f"log_{name}" for name in self.shape_names)
 
     @property
     def has_closed_crps(self) -> bool:
@@ -96,8 +102,12 @@ class Family(ABC):
         """The mean, where it has a closed form."""
         return None
 
+    def mean_excess(self, x: float, *eta: np.ndarray) -> np.ndarray | None:
+        """E max(Y − x, 0), where it has a closed form."""
+        return None
+
     def on_location_scale(self, y: np.ndarray) -> np.ndarray:
-        """The response in the units of the location."""
+        """The response in the units of the location; NaN where it says nothing of that."""
         return y
 
     def shape_start(self, unit: np.ndarray) -> list[np.ndarray | float]:
@@ -110,6 +120,9 @@ class Family(ABC):
 
     def shape_predictors(self, *values: np.ndarray) -> list[np.ndarray]:
         """The inverse of `shape_values`."""
+        for name, value in zip(self.shape_names, values, strict=True):
+            if (value <= 0).any():
+                raise DataError(f"`{name}` must be above 0.")
         return [np.log(value) for value in values]
 
 

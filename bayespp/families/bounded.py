@@ -28,6 +28,10 @@ class Bounded(Family):
         return self.base.shape_names
 
     @property
+    def predictor_names(self) -> tuple[str, ...]:
+        return self.base.predictor_names
+
+    @property
     def is_custom(self) -> bool:
         return self.base.is_custom
 
@@ -97,6 +101,12 @@ class Censored(Bounded):
     def quantile(self, p: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         return np.clip(self.base.quantile(p, *eta), self.lower, self.upper)
 
+    def mean(self, *eta: np.ndarray) -> np.ndarray | None:
+        if self.upper < math.inf:  # no heavy tail is left, so quadrature does well
+            return None
+        excess = self.base.mean_excess(self.lower, *eta)
+        return None if excess is None else self.lower + excess
+
 
 @dataclass(frozen=True)
 class Truncated(Bounded):
@@ -128,7 +138,9 @@ class Truncated(Bounded):
         use_upper = above[0] < below[1]
         larger = jnp.where(use_upper, above[0], below[1])
         smaller = jnp.where(use_upper, above[1], below[0])
-        return larger + log1mexp(jnp.minimum(smaller - larger, 0.0))
+        is_empty = ~(smaller < larger)  # its logarithm has no derivative
+        gap = jnp.where(is_empty, -1.0, smaller - larger)
+        return jnp.where(is_empty, -jnp.inf, larger + log1mexp(gap))
 
     def log_density(self, y: Array, *eta: Array) -> Array:
         return self.base.log_density(y, *eta) - self._log_between(self.lower, self.upper, eta)

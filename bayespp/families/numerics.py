@@ -13,6 +13,8 @@ from jax.scipy import special
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _TINY = 1e-290
+_T_NODES, _T_WEIGHTS = np.polynomial.legendre.leggauss(24)
+_T_DEPTH = 32.0  # the t's tail is integrated until its density has fallen by exp(−32)
 
 
 def _mills_polynomial() -> np.ndarray:
@@ -65,12 +67,21 @@ def log1mexp(x: Array) -> Array:
     return jnp.log(-jnp.expm1(x))
 
 
+def log1p_ratio(x: Array) -> Array:
+    """log(1 + x) / x, with its derivatives at 0 too."""
+    is_small = jnp.abs(x) < 1e-3
+    small = jnp.where(is_small, x, 0.0)
+    large = jnp.where(is_small, 1.0, x)
+    series = 1 - small * (1 / 2 - small * (1 / 3 - small * (1 / 4 - small / 5)))
+    return jnp.where(is_small, series, jnp.log1p(large) / large)
+
+
 def _with_shape_derivatives(
     log_tail: Callable[[Array, Array], Array],
     log_density: Callable[[Array, Array], Array],
     sign: float,
 ) -> Callable[[Array, Array], Array]:
-    """`betainc` has no derivative in its shape and `gammainc` only one: take differences."""
+    """`gammainc` has only one derivative in its shape: take differences."""
     function = jax.custom_jvp(log_tail)
 
     @function.defjvp
@@ -95,15 +106,39 @@ def t_log_density(df: Array, z: Array) -> Array:
 
 
 def _t_log_survival(df: Array, z: Array) -> Array:
-    centre = z * z < 1  # there df / (df + z²) would round z away
-    part = special.betainc(
-        jnp.where(centre, 0.5, df / 2),
-        jnp.where(centre, df / 2, 0.5),
-        jnp.where(centre, z * z, df) / (df + z * z),
-    )
-    tail = 0.5 * jnp.where(centre, 1 - part, part)
-    leading = t_log_density(df, z) + jnp.log((df + z * z) / (df * jnp.abs(z)))
-    return jnp.where(z < 0, jnp.log1p(-tail), jnp.where(tail > _TINY, jnp.log(tail), leading))
+    """By quadrature, which is many times quicker than `betainc` and has a derivative in df.
+
+    In u = √(df · log(1 + z²/df)) the density is the normal's times √(w / (1 − exp(−w))), where
+    w = u²/df, and that factor is nearly straight.
+    """
+    side = jnp.where(z < 0, -1.0, 1.0)
+    start = side * z * jnp.sqrt(log1p_ratio(z * z / df))
+    reach = jax.lax.stop_gradient(2 * _T_DEPTH / (start + jnp.sqrt(start * start + 2 * _T_DEPTH)))
+    step = reach[..., None] * (_T_NODES + 1) / 2
+    u = start[..., None] + step
+    w = u * u / df[..., None]
+    heights = jnp.exp(-step * (u - step / 2)) * jnp.sqrt(w / -jnp.expm1(-w))
+    log_area = jnp.log(heights @ _T_WEIGHTS * reach / 2) - 0.5 * start * start
+    log_tail = log_area - log_beta_half(df / 2) - 0.5 * jnp.log(df)
+    return jnp.where(z < 0, jnp.log1p(-jnp.exp(log_tail)), log_tail)
+
+
+@jax.custom_jvp
+def _t_log_tail(df: Array, z: Array) -> Array:
+    return _t_log_survival(df, z)
+
+
+@_t_log_tail.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Forward in df, so that nothing of the nodes is kept for a backward pass."""
+    df, z = primals
+    along_df, along_z = tangents
+    value, by_df = jax.jvp(lambda df: _t_log_survival(df, z), (df,), (jnp.ones_like(df),))
+    return value, by_df * along_df - jnp.exp(t_log_density(df, z) - value) * along_z
+
+
+def t_log_survival(df: Array, z: Array) -> Array:
+    return _t_log_tail(*jnp.broadcast_arrays(df, z))
 
 
 def gamma_log_density(shape: Array, x: Array) -> Array:
@@ -119,8 +154,17 @@ def _gamma_log_tail(tail: Callable[[Array, Array], Array]) -> Callable[[Array, A
     return log_tail
 
 
-t_log_survival = _with_shape_derivatives(_t_log_survival, t_log_density, -1.0)
 gamma_log_cdf = _with_shape_derivatives(_gamma_log_tail(special.gammainc), gamma_log_density, 1.0)
 gamma_log_survival = _with_shape_derivatives(
     _gamma_log_tail(special.gammaincc), gamma_log_density, -1.0
 )
+
+
+def gamma_half_gini(shape: Array) -> Array:
+    """Half the mean distance between two standard gammas."""
+    return shape / math.pi * jnp.exp(log_beta_half(shape + 0.5))
+
+
+def gamma_crps(shape: Array, x: Array) -> Array:
+    above, next_above = jnp.exp(gamma_log_survival(jnp.stack([shape, shape + 1]), x))
+    return x * (1 - 2 * above) - shape * (1 - 2 * next_above) - gamma_half_gini(shape)

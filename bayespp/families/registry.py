@@ -9,17 +9,23 @@ from bayespp.errors import SpecError, suggest
 from bayespp.families.base import Family
 from bayespp.families.bounded import Censored, Truncated
 from bayespp.families.custom import Custom
+from bayespp.families.extreme import GEV
+from bayespp.families.hurdle import HurdleGamma
+from bayespp.families.skew_normal import SkewNormal
 from bayespp.families.skewed import LogNormal, ShiftedGamma
 from bayespp.families.symmetric import Logistic, Normal, StudentT
 
 _BASES: dict[str, Family] = {"normal": Normal(), "logistic": Logistic(), "student_t": StudentT()}
+# A user's family may have one of these names, since they were free in 1.0.0. It then comes first.
+_LATER_BASES: dict[str, Family] = {"gev": GEV(), "skew_normal": SkewNormal()}
+_AMOUNTS: dict[str, Family] = {"lognormal": LogNormal(), "hurdle_gamma": HurdleGamma()}
 _WRAPPERS = {"censored": Censored, "truncated": Truncated}
 user_families: dict[str, Custom] = {}
 
 
 def _names(bases: Mapping[str, Family]) -> list[str]:
     wrapped = [f"{wrapper}_{base}" for wrapper in _WRAPPERS for base in bases]
-    return [*bases, *wrapped, "lognormal", "censored_shifted_gamma"]
+    return [*bases, *wrapped, *_AMOUNTS, "censored_shifted_gamma"]
 
 
 def add_family(
@@ -41,7 +47,8 @@ def add_family(
         log_density: gives log f(y).
         cdf: gives P(Y ≤ y).
         shapes: the names of any further positive parameters, each with a starting value.
-        support: the least and the greatest possible value.
+        support: the least and the greatest possible value. On one of them, or on 0, the CDF may
+            jump; `log_density` then gives the jump's logarithm there.
 
     Example:
         >>> import bayespp as bpp
@@ -50,7 +57,7 @@ def add_family(
         >>> bpp.Forecast.from_parameters("laplace", location=0, scale=1).cdf(1.0).round(3)
         array([0.816])
     """
-    if name in _names(_BASES) or name.partition("_")[0] in _WRAPPERS:
+    if name in (*_BASES, "lognormal") or name.partition("_")[0] in _WRAPPERS:
         raise SpecError(f"The family name `{name}` is taken. Choose another.")
     if any(start <= 0 for start in (shapes or {}).values()):
         raise SpecError("Shapes are positive, so their starting values must be above 0.")
@@ -63,7 +70,7 @@ def add_family(
 
 
 def get_family(name: str, lower: float | None = None, upper: float | None = None) -> Family:
-    bases = _BASES | user_families
+    bases = _BASES | _LATER_BASES | user_families
     if name not in _names(bases):
         raise SpecError(
             f"There is no family `{name}`. {suggest(name, _names(bases))} "
@@ -75,7 +82,7 @@ def get_family(name: str, lower: float | None = None, upper: float | None = None
             raise SpecError(
                 f"The family `{name}` has no `lower` or `upper`. Use a censored or truncated one."
             )
-        return LogNormal() if name == "lognormal" else bases[name]
+        return (_AMOUNTS | bases)[name]
     low = 0.0 if lower is None else float(lower)
     high = math.inf if upper is None else float(upper)
     if not low < high or (math.isinf(low) and math.isinf(high)):

@@ -110,15 +110,14 @@ class ShiftedGamma(Family):
 
     def crps(self, y: Array, *eta: Array) -> Array:
         shape, z, scale = self._standard(y, eta)
-        above, next_above = jnp.exp(numerics.gamma_log_survival(jnp.stack([shape, shape + 1]), z))
-        return scale * (z * (1 - 2 * above) - shape * (1 - 2 * next_above) - _half_gini(shape))
+        return scale * numerics.gamma_crps(shape, z)
 
     def area_above(self, x: Array, *eta: Array) -> Array:
         shape, z, scale = self._standard(x, eta)
         shapes, points = jnp.stack([shape, shape + 1, 2 * shape]), jnp.stack([z, z, 2 * z])
         above, next_above, paired = jnp.exp(numerics.gamma_log_survival(shapes, points))
-        area = shape * above * (2 * next_above - above) - z * above**2 - _half_gini(shape) * paired
-        return scale * area
+        area = shape * above * (2 * next_above - above) - z * above**2
+        return scale * (area - numerics.gamma_half_gini(shape) * paired)
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         shape, scale, least = self._gamma(eta, np)
@@ -130,7 +129,3 @@ class ShiftedGamma(Family):
 
     def shape_start(self, unit: np.ndarray) -> list[np.ndarray | float]:
         return [np.log(unit)]
-
-
-def _half_gini(shape: Array) -> Array:
-    return shape / math.pi * jnp.exp(numerics.log_beta_half(shape + 0.5))

@@ -166,8 +166,8 @@ class Forecast:
         values = _parameters({"location": location, "scale": scale, **shapes})
         present = np.isfinite(values).all(axis=1)
         centres, scales, *shape_values = values[present].T
-        if np.any(np.array([scales, *shape_values]) <= 0):
-            raise DataError("The scale and any shapes must be above 0.")
+        if (scales <= 0).any():
+            raise DataError("The scale must be above 0.")
         # (parameters, rows)
         eta = np.stack([centres, np.log(scales), *chosen.shape_predictors(*shape_values)])
         return _build(present, Parametric(chosen, eta[..., None]), keys, location)

@@ -162,6 +162,9 @@ def standardise(batch: Batch, family: Family) -> StandardBatch:
     _orthonormalise(x, basis, log_scale, means)
 
     y = family.on_location_scale(batch.y)
+    if (silent := np.isnan(y)).any():  # such rows get the mean of the others
+        usual = means.of(np.where(silent, 0, y)) / np.maximum(means.of(~silent), 1e-300)
+        y = np.where(silent, usual[owner, None], y)
     fitted = means.project(x[:, location], y)
     unit = means.size(means.remove(x[:, location], fitted, y))
     if family.point_masses:  # in a dry record, the few wet days say how large residuals are
