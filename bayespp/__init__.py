@@ -36,6 +36,7 @@ if TYPE_CHECKING:
         Model,
         MOSForest,
         MOSTree,
+        Program,
         QuantileForest,
         RawEnsemble,
         SlidingWindow,
@@ -65,9 +66,10 @@ __all__ = [
     "EMOS", "Adaptive", "BayesppError", "BayesppWarning", "Blend", "Boosting", "Climatology",
     "Combination", "Context", "ConvergenceWarning", "DataError", "DataWarning",
     "DistributionalForest", "DistributionalTree", "Fit", "Forecast", "GroupWarning", "MOSForest",
-    "MOSTree", "Model", "ModelFileError", "QuantileForest", "RawEnsemble", "SlidingWindow",
-    "SpecError", "__version__", "add_family", "check", "compare", "copula_coupling", "from_spec",
-    "load", "numbers", "plots", "read", "schaake_shuffle", "simulate", "testing", "verify",
+    "MOSTree", "Model", "ModelFileError", "Program", "QuantileForest", "RawEnsemble",
+    "SlidingWindow", "SpecError", "__version__", "add_family", "check", "compare",
+    "copula_coupling", "from_spec", "load", "numbers", "plots", "read", "schaake_shuffle",
+    "simulate", "testing", "verify",
 ]  # fmt: skip
 
 

@@ -3,10 +3,13 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+AnyArray = jax.Array | np.ndarray  # JAX's inside a kernel, NumPy's outside
+ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)  # either, but the same throughout
 
 CHUNK = 8192
 # Our loops are too short to share between cores; whole calls go to threads instead.

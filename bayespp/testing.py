@@ -161,7 +161,7 @@ class _Trial:
 
 
 def _spec(trial: _Trial) -> None:
-    again = from_spec(json.loads(json.dumps(trial.model.to_spec())))
+    again = from_spec(json.loads(json.dumps(trial.model.to_spec())), trial.model._functions)
     _require(
         again.to_spec() == trial.model.to_spec(),
         "The model differs after `to_spec` and `from_spec`.",
@@ -187,7 +187,7 @@ def _distribution(trial: _Trial) -> None:
 def _save_and_load(trial: _Trial) -> None:
     with tempfile.TemporaryDirectory() as folder:
         trial.fit.save(path := Path(folder) / "model.bpp")
-        loaded = load(path)
+        loaded = load(path, trial.model._functions)
     trial.same_from(loaded, "after saving and loading. Does `state` hold everything?", 0)
     _require(loaded.summary() == trial.fit.summary(), "The summary differs after loading.")
 

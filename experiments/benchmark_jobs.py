@@ -155,11 +155,9 @@ def nuts():
         return lambda: {"effective draws": least_effective(fit)}
 
     def least_effective(fit):
-        x, split = fit.design.matrix(rows), fit.design.layout.sizes[0]
-        location, scale = (
-            fit.draws[..., :split] @ x[:, :split].T,
-            np.exp(fit.draws[..., split:] @ x[:, split:].T),
-        )
+        eta = fit.design.parts(rows, 0).predictors(np.concatenate(fit.draws).T)
+        location, log_scale = eta.transpose(0, 2, 1).reshape(2, *fit.draws.shape[:2], -1)
+        scale = np.exp(log_scale)
         return float(min(effective_sample_size(location).min(), effective_sample_size(scale).min()))
 
     return work

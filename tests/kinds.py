@@ -9,6 +9,18 @@ BUILT_IN = {
     for value in (getattr(bpp, name) for name in bpp.__all__)
     if isinstance(value, type) and hasattr(value, "kind")
 }
+
+
+def wider_in_wind(x, location, log_scale):
+    import numpyro  # only this kind needs it
+    from numpyro import distributions
+
+    with numpyro.plate("regimes", x.levels["regime"]):
+        widening = numpyro.sample("widening", distributions.Normal(0, 0.2))
+    return location, log_scale + widening[x["regime"]]
+
+
+FUNCTIONS = [wider_in_wind]
 LEVELS = [0.1, 0.5, 0.9]
 _FORMULA = "obs ~ ens_mean | ens_sd"
 _EMOS = {"kind": "emos", "formula": _FORMULA}
@@ -19,6 +31,13 @@ SPECS = {
         "formula": "obs ~ spline(ens_mean) + cyclic(valid_time) + random(station)",
     },
     "emos_mcmc": {**_EMOS, "method": "mcmc", "chains": 2, "draws": 1500},
+    "program": {
+        "kind": "program",
+        "function": wider_in_wind,
+        "formula": "obs ~ ens_mean",
+        "columns": ["regime"],
+        "chains": 2,
+    },
     "sliding_window": {"kind": "sliding_window", "formula": _FORMULA},
     "sliding_window_regularized": {
         "kind": "sliding_window",
@@ -58,11 +77,19 @@ NESTED = {
             "how": "mixture",
         },
     },
+    "emos_terms": {
+        "kind": "emos",
+        "formula": "obs ~ offset(ens_mean) + spatial(lon, lat) + random(station, by=ens_mean) "
+        "+ tensor(valid_time, ens_mean, k=4) | shrink(ens_*) | ens_sd",
+        "family": "skew_normal",
+        "weights": "weight",
+    },
     "blend_rounded": {
         "kind": "combination",
         "models": [SPECS["blend"], {"kind": "blend", "trees": 5}],
     },
 }
+SINCE_VERSION_2 = {"program", "emos_terms"}
 
 
 def split(name):
@@ -78,6 +105,8 @@ def split(name):
     data = data.assign(regime=regime, obs=data.obs + 2 * (regime == "windy"))
     if name == "adaptive_rain":
         data = data.assign(obs=(data.obs - 6).clip(lower=0))
+    if name == "emos_terms":
+        data = data.assign(lon=data.index % 5, lat=data.index % 3, weight=1 + data.index % 2)
     if name == "raw_ensemble":
         data = data.assign(first=data.ens_mean - data.ens_sd, second=data.ens_mean + data.ens_sd)
     late = data.valid_time >= "2020-04-25"

@@ -128,6 +128,11 @@ def descendants(cls):
 
 
 MODULES = bpp, bpp.verify, bpp.plots, bpp.simulate, bpp.testing
+OWN_METHODS = {
+    "EMOS.numpyro_model": bpp.EMOS.numpyro_model,
+    "EMOS.prior_predictive": bpp.EMOS.prior_predictive,
+    "Program.prior_predictive": bpp.Program.prior_predictive,
+}
 
 
 def public_classes():
@@ -138,7 +143,7 @@ def public_classes():
 
 
 def public_names():
-    yield f"EMOS.numpyro_model{signature(bpp.EMOS.numpyro_model)}"
+    yield from (name + signature(method) for name, method in OWN_METHODS.items())
     for module in MODULES:
         for name in module.__all__:
             value = getattr(module, name)
@@ -158,7 +163,7 @@ def test_the_public_names_are_the_listed_ones():
 
 
 def documented():
-    found = {"EMOS.numpyro_model": bpp.EMOS.numpyro_model}
+    found = dict(OWN_METHODS)
     for module in MODULES:
         found |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
     for _, cls in public_classes():

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import numpyro
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import distributions, infer
@@ -109,9 +110,7 @@ def test_users_priors():
         "ens_mean": distributions.Normal(free.estimate + 2 * free.std_error, free.std_error),
         "sd(random(station))": "lognormal(0, 0.05)",
     }
-    fit = bpp.EMOS("obs ~ ens_mean + random(station)", method="mcmc", priors=priors, draws=500).fit(
-        DATA
-    )
+    fit = bpp.EMOS("obs ~ ens_mean + random(station)", method="mcmc", priors=priors).fit(DATA)
     slope = fit.parameters.loc["ens_mean"]
     assert slope.estimate == pytest.approx(
         free.estimate + free.std_error, abs=0.15 * free.std_error
@@ -145,3 +144,98 @@ def test_a_censored_family_with_a_shape():
         optimum.predict(data[:5]).exceedance(1.0),
         atol=0.03,
     )
+
+
+def posterior_of(fit, name):
+    return fit.posterior["posterior"][name].to_numpy().ravel()
+
+
+def test_forecasts_from_chains_that_disagree_say_so(tmp_path):
+    poor = bpp.EMOS("obs ~ random(station)", method="mcmc", draws=20, warmup=2, target_accept=0.5)
+    with pytest.warns(bpp.ConvergenceWarning):
+        bpp.Combination([poor, bpp.Climatology("obs")]).fit(DATA).save(tmp_path / "m.bpp")
+    with pytest.warns(bpp.ConvergenceWarning, match="rests on 1 fit"):
+        assert bpp.load(tmp_path / "m.bpp").predict(DATA[:2]).provenance["converged"] == "no"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("prior", "low", "high"), [("uniform(0.2, 0.9)", 0.2, 0.9), ("half_normal(9)", 0, 2)]
+)
+def test_a_bounded_prior_cuts_the_posterior(prior, low, high):
+    """The first bound lies far from the data's slope, and the second within its uncertainty."""
+    data = DATA[:100] if high < 1 else DATA[:100].assign(obs=lambda d: d.obs - 0.95 * d.ens_mean)
+    priors = {"ens_mean": prior, "intercept": "normal(0, 99)", "log_scale:*": "normal(0, 0.001)"}
+    fit = bpp.EMOS("obs ~ ens_mean", method="mcmc", priors=priors).fit(data)
+    slope = np.polyfit(data.ens_mean, data.obs, 1)[0]
+    error = 1 / (10 * data.ens_mean.std(ddof=0))
+    exact = stats.truncnorm((low - slope) / error, (high - slope) / error, slope, error)
+    assert stats.kstest(posterior_of(fit, "ens_mean")[::4], exact.cdf).pvalue > 0.01
+
+
+@pytest.mark.slow
+def test_proper_priors_identify_a_collinear_term():
+    data = DATA.assign(gap=DATA.ens_mean - DATA.ens_sd)
+    names = ["ens_mean", "ens_sd", "gap"]
+    priors = {"*": "normal(0, 1)", "log_scale:*": "normal(0, 0.001)"}
+    fit = bpp.EMOS("obs ~ ens_mean + ens_sd + gap", method="mcmc", priors=priors).fit(data)
+    x = np.column_stack([np.ones(len(data)), data[names]])
+    exact = np.linalg.inv(x.T @ x + np.eye(4))
+    assert_allclose(fit.parameters.std_error[:4], np.sqrt(np.diag(exact)), rtol=0.05)
+    assert_allclose(fit.parameters.estimate[:4], exact @ x.T @ data.obs, atol=0.04)
+
+
+@pytest.mark.slow
+def test_a_family_with_a_support_needs_no_round_number_of_rows():
+    def z(y, location, scale):
+        return (jax.numpy.log(y) - location) / scale
+
+    bpp.add_family(
+        "weibull",
+        lambda y, m, s: z(y, m, s) - jax.numpy.exp(z(y, m, s)) - jax.numpy.log(s * y),
+        lambda y, m, s: -jax.numpy.expm1(-jax.numpy.exp(z(y, m, s))),
+        support=(0, np.inf),
+    )
+    data = DATA[:299].assign(obs=2 * np.random.default_rng(0).weibull(2, 299))
+    fit = bpp.EMOS("obs ~ 1", family="weibull", method="mcmc").fit(data)
+    shape, _, scale = stats.weibull_min.fit(data.obs, floc=0)
+    assert_allclose(fit.parameters.estimate, np.log([scale, 1 / shape]), atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("operations", [0, 1e9], ids=["fixed border", "exact border"])
+def test_either_whitening_gives_the_exact_posterior_of_a_hierarchy(operations, monkeypatch):
+    """With the scale and the slopes' sd known, all but one sd can be integrated out."""
+    monkeypatch.setattr("bayespp.inference.whitening._MOST_OPERATIONS", operations)
+    data = bpp.simulate.temperature(stations=12, days=8)
+    data["x"] = data.ens_mean - data.ens_mean.mean()
+    priors = {
+        "*": "normal(0, 10)",
+        "log_scale:*": "normal(0.5, 0.001)",
+        "sd(random(station))": "half_normal(2)",
+        "sd(random(station, by=x))": "lognormal(-2, 0.001)",
+    }
+    model = bpp.EMOS("obs ~ random(station) + random(station, by=x)", method="mcmc", priors=priors)
+    found = posterior_of(model.fit(data), "sd(random(station))")
+    same = data.station.to_numpy()[:, None] == data.station.to_numpy()
+    products = np.outer(data.x, data.x)
+    rest = 100 * (1 + products) + np.exp(-4) * same * products + np.e * np.eye(len(data))
+    grid = np.linspace(0, 5, 300)
+    log_density = [
+        stats.multivariate_normal(cov=rest + sd**2 * same).logpdf(data.obs) for sd in grid
+    ]
+    density = np.exp(log_density - np.max(log_density) - grid**2 / 8)
+    cdf = (np.cumsum(density) - density / 2) / density.sum()
+    assert stats.kstest(found[::8], lambda x: np.interp(x, grid, cdf)).pvalue > 0.01
+
+
+@pytest.mark.slow
+def test_a_horseshoe_beats_the_ridge_where_few_of_many_columns_matter():
+    def table(rows, seed):
+        x = np.random.default_rng(seed).normal(size=(rows, 61))
+        return pd.DataFrame(x[:, 1:]).add_prefix("t_").assign(y=2 * x[:, 1] - 2 * x[:, 2] + x[:, 0])
+
+    train, test = table(50, 0), table(300, 1)
+    horseshoe, ridge = (bpp.EMOS("y ~ shrink(*)", method=m).fit(train) for m in ("mcmc", "ml"))
+    scores = [fit.predict(test).crps(test.y).mean() for fit in (horseshoe, ridge)]
+    assert scores[0] < min(0.7, 0.8 * scores[1])

@@ -8,13 +8,15 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from kinds import BUILT_IN, LEVELS, SPECS, split
+from kinds import BUILT_IN, FUNCTIONS, LEVELS, SPECS, split
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
 from bayespp.engine.description import KINDS, is_built_in
 
-every = pytest.mark.parametrize("name", SPECS)
+every = pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "program")) for n in SPECS]
+)
 
 
 @cache
@@ -82,7 +84,7 @@ def test_forecast_is_a_distribution(name):
 def test_save_load_and_pickle(name, tmp_path):
     fit, _, test, expected = fitted(name)
     fit.save(tmp_path / "model.bpp")
-    for copy in bpp.load(tmp_path / "model.bpp"), pickle.loads(pickle.dumps(fit)):
+    for copy in bpp.load(tmp_path / "model.bpp", FUNCTIONS), pickle.loads(pickle.dumps(fit)):
         assert copy.model == fit.model and copy.summary() == fit.summary()
         assert_array_equal(copy.predict(test).quantile(LEVELS), expected)
 
@@ -100,7 +102,9 @@ def test_units_do_not_matter(name, factor, offset):
     found = (
         bpp.from_spec(SPECS[name]).fit(converted(train)).predict(converted(test)).quantile(LEVELS)
     )
-    assert_allclose((found - offset) / factor, expected, atol=0.1 if "mcmc" in name else 1e-4)
+    assert_allclose(
+        (found - offset) / factor, expected, atol=0.1 if name in ("emos_mcmc", "program") else 1e-4
+    )
 
 
 @every

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from kinds import LEVELS, NESTED, SPECS, split
+from kinds import FUNCTIONS, LEVELS, NESTED, SINCE_VERSION_2, SPECS, split
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
@@ -20,7 +20,7 @@ DATA = bpp.simulate.temperature(days=100)
     "path", sorted(SAVED.glob("*/*.bpp")), ids=lambda path: f"{path.parent.name}-{path.stem}"
 )
 def test_released_models_still_open(path):
-    fit = bpp.load(path)
+    fit = bpp.load(path, FUNCTIONS)
     expected = json.loads((path.parent / "quantiles.json").read_text())[path.stem]
     assert_allclose(fit.predict(path.with_suffix(".csv")).quantile(LEVELS), expected, atol=1e-5)
     assert fit.summary()
@@ -28,7 +28,8 @@ def test_released_models_still_open(path):
 
 def test_every_kind_has_a_saved_model_in_every_format():
     for version in range(1, records.FORMAT_VERSION + 1):
-        assert {*SPECS, *NESTED} <= {path.stem for path in SAVED.glob(f"v{version}*/*.bpp")}
+        wanted = {*SPECS, *NESTED} - (SINCE_VERSION_2 if version < 2 else set())
+        assert wanted <= {path.stem for path in SAVED.glob(f"v{version}*/*.bpp")}
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("v1*/*.bpp")), ids=lambda path: path.stem)

@@ -65,7 +65,7 @@ def test_smoothness_follows_the_data(method):
     assert np.polyfit(straight.index, straight.estimate, 1)[0] == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.parametrize("stations", [40, 80])  # the second is wide enough for sparse products
+@pytest.mark.parametrize("stations", [40, 80])
 def test_random_effects_match_the_balanced_formula(stations):
     data = bpp.simulate.temperature(stations, days=12).assign(y=lambda d: d.obs - 0.95 * d.ens_mean)
     fit = bpp.EMOS("y ~ random(station)").fit(data)

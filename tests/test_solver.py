@@ -10,7 +10,7 @@ from bayespp.inference.expansion import Expansion
 from bayespp.inference.kernels import TILES_A_CALL
 from bayespp.inference.loss import Loss
 from bayespp.inference.newton import Prior, newton
-from bayespp.inference.solver import solve, unit_information
+from bayespp.inference.solver import UNIT_INFORMATION, solve
 from bayespp.trees.node_fits import ROUGH_STEPS, fit_by_solver, fit_in_packs
 
 
@@ -76,7 +76,7 @@ def test_compiled_and_numpy_node_fits_agree(aliased):
     tiling = Tiling.of(lengths, rng.integers(len(y), size=lengths.sum()))
     assert tiling.counts.sum() > TILES_A_CALL  # so there are several packs
     batch = Batch.gather(root.rows, tiling, root.unit)
-    prior = Prior(root.scaling.centre, unit_information(batch.sizes))
+    prior = Prior(root.scaling.centre, UNIT_INFORMATION.diagonal(batch.sizes))
     start = np.tile(prior.centre, (len(lengths), 1))
 
     compiled = fit_in_packs(Loss(family), batch, start, prior)

@@ -343,4 +343,10 @@ def build_parser() -> argparse.ArgumentParser:
     inspect.add_argument(
         "--group", nargs="+", metavar="VALUE", help="describe one group of a model with `by`"
     )
+    inspect.add_argument(
+        "--posterior", metavar="FILE.nc", help="write the posterior of EMOS or a Program, for ArviZ"
+    )
+    inspect.add_argument(
+        "--report", metavar="FILE.html", help="write a page of its diagnostics, checks and effects"
+    )
     return parser

@@ -7,11 +7,12 @@ from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import ModuleType
 
+from bayespp.engine.functions import Function
 from bayespp.errors import SpecError
 
 
-def run_file(name: str) -> None:
-    """Run it as a module, which can import the files beside it."""
+def run_file(name: str) -> dict[str, Function]:
+    """Run it as a module, which can import the files beside it. Gives its functions by name."""
     path = Path(name).absolute()
     if not path.is_file():
         raise SpecError(f"`--import {name}`: there is no such file.")
@@ -29,3 +30,4 @@ def run_file(name: str) -> None:
         import cloudpickle
 
         cloudpickle.register_pickle_by_value(module)  # workers need not have the file
+    return {key: value for key, value in vars(module).items() if callable(value)}

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from bayespp.cli.arguments import build_parser
 from bayespp.cli.cache import forget_if_damaged, use_private_cache
 from bayespp.cli.imports import run_file
+from bayespp.engine.functions import available
 from bayespp.errors import BayesppError, BayesppWarning, GroupWarning
 
 DONE, REFUSED, SOME_GROUPS_FAILED, INTERRUPTED = 0, 2, 3, 130
@@ -41,9 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             module = importlib.import_module(
                 f"bayespp.cli.{_MODULES.get(arguments.command, 'models')}"
             )
-            for path in arguments.imports:
-                run_file(path)
-            getattr(module, arguments.command)(arguments)
+            functions = {n: own for path in arguments.imports for n, own in run_file(path).items()}
+            with available(functions):
+                getattr(module, arguments.command)(arguments)
             sys.stdout.flush()
         except BrokenPipeError:  # the reader, such as `head`, has had enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -23,9 +23,11 @@ from bayespp.engine.context import public_call
 from bayespp.engine.description import Description
 from bayespp.engine.grouped_fit import GroupedFit
 from bayespp.errors import SpecError, count
+from bayespp.inference.diagnostics import write_arviz
 from bayespp.io.archive import Archive
 from bayespp.io.output import output_format
 from bayespp.methods.catalogue import Fit, load
+from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.table.columns import column, lookup
 from bayespp.table.units import convert, declared_units
 from bayespp.verify.export import write_verif
@@ -113,6 +115,8 @@ def _as_given(values: pd.Series, data: pd.DataFrame, model: Description) -> pd.S
 
 
 def inspect(arguments: Namespace) -> None:
+    check_output(arguments.posterior, [arguments.model, arguments.report])
+    check_output(arguments.report, [arguments.model])
     fitted = load(arguments.model)
     if arguments.group:
         fitted = _grouped_within(fitted).group(*arguments.group)
@@ -125,6 +129,35 @@ def inspect(arguments: Namespace) -> None:
             reason = row.pop("reason")
             group = " ".join(f"{name}={value}" for name, value in row.items() if value)
             print(f"  {group}: {reason}")
+    if arguments.posterior:
+        write_arviz(_regression_within(fitted).posterior, arguments.posterior)
+        print(f"Wrote {arguments.posterior}.")
+    if arguments.report:
+        from bayespp.plots import fit_report  # matplotlib is slow to load
+
+        fit_report(_regression_within(fitted), arguments.report, Path(arguments.model).name)
+        print(f"Wrote {arguments.report}.")
+
+
+def _regression_within(fitted: Fit) -> AdditiveFit:
+    """The only fit that has a posterior, which may lie inside a wrapper."""
+
+    def within(own: Fit) -> list[AdditiveFit]:
+        if isinstance(own, AdditiveFit):
+            return [own]
+        return [found for inner in own._inner() for found in within(inner)]
+
+    found = within(fitted)
+    if not found:
+        raise SpecError(
+            "Only EMOS and Program have a posterior. For others, see `bayespp compare`."
+        )
+    if len(found) > 1:
+        raise SpecError(
+            f"This model holds {len(found):,} posteriors. Choose a group with `--group`, or look "
+            "at them in Python."
+        )
+    return found[0]
 
 
 def _grouped_within(fitted: Fit) -> GroupedFit:

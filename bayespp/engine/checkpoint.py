@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import cast
 
 from bayespp.engine.description import Description, is_built_in
-from bayespp.engine.fingerprints import code_fingerprint
+from bayespp.engine.fingerprints import code_fingerprint, function_fingerprint
 from bayespp.engine.fitting import FitTask
+from bayespp.engine.functions import available
 from bayespp.engine.grouped_fit import GroupedFit
 from bayespp.engine.loading import rebuild
 from bayespp.engine.running import Store
@@ -35,6 +36,8 @@ class Checkpoint(Store[GroupedFit]):
         families = [family.fingerprint() for name, family in user_families.items() if name in spec]
         classes = dict.fromkeys(type(inner) for inner in model._tree())
         code = [code_fingerprint(cls) for cls in classes if not is_built_in(cls)]
+        self._functions = model._functions
+        code += map(function_fingerprint, self._functions.values())
         self._salt = digest((__version__, model, families, code))
 
     def name(self, task: Task[GroupedFit]) -> str:
@@ -44,7 +47,8 @@ class Checkpoint(Store[GroupedFit]):
 
     def read(self, name: str) -> Outcome[GroupedFit] | None:
         try:
-            stored = cast(dict, read_records(self.folder / name, rebuild))
+            with available(self._functions):
+                stored = cast(dict, read_records(self.folder / name, rebuild))
         except (FileNotFoundError, ModelFileError):
             return None
         notes = [

@@ -18,6 +18,7 @@ import pandas as pd
 from bayespp.engine.context import Context
 from bayespp.engine.docstrings import with_inherited_arguments
 from bayespp.engine.fields import Names, Natural, Positive, check_fields
+from bayespp.engine.functions import Function, Named, by_name, name_of
 from bayespp.errors import SpecError
 from bayespp.io.atomic import PathLike
 from bayespp.io.read import Source
@@ -139,7 +140,7 @@ class Description(Recorded, ABC, Generic[FitType_co]):
         for field in sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only)):
             if field.init and not (getattr(self, field.name) is field.default is None):
                 spec[field.name] = _plain(getattr(self, field.name))
-        return spec
+        return spec | {name: Named.of(own) for name, own in self._function_fields().items()}
 
     @property
     def _subject(self) -> str:
@@ -155,6 +156,20 @@ class Description(Recorded, ABC, Generic[FitType_co]):
     def _looks_ahead(self) -> bool:
         """Whether forecasts can depend on training observations from after their run."""
         return bool(self.children) or not self.learns_over_time
+
+    @property
+    def _is_sampled(self) -> bool:
+        """Whether its own fit may be one whose sampler did not converge."""
+        return False
+
+    @property
+    def _functions(self) -> dict[str, Function]:
+        """The user's functions in this model and in those within it, by name."""
+        return by_name(own for inner in self._tree() for own in inner._function_fields().values())
+
+    def _function_fields(self) -> dict[str, Function]:
+        """The fields that specs and files hold by name."""
+        return {}
 
     @cached_property
     def _naming(self) -> Naming:
@@ -228,7 +243,8 @@ class Description(Recorded, ABC, Generic[FitType_co]):
                 f"{type(self).__name__} would be loaded as a plain `{self.kind}`. "
                 "Give the class a `kind` of its own."
             )
-        return Record("model", {"kind": self.kind, "fields": self._field_values()})
+        names = {field: name_of(own) for field, own in self._function_fields().items()}
+        return Record("model", {"kind": self.kind, "fields": self._field_values() | names})
 
 
 def is_built_in(cls: type) -> bool:

@@ -2,12 +2,13 @@
 
 import hashlib
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from types import CodeType, FunctionType
 
-from bayespp.engine.description import is_built_in
+import numpy as np
 
-_CONSTANTS = (int, float, str, tuple)
+from bayespp.engine.description import is_built_in
+from bayespp.engine.functions import Function
 
 
 def code_fingerprint(cls: type) -> str:
@@ -20,9 +21,34 @@ def code_fingerprint(cls: type) -> str:
     modules = {base.__module__ for base in classes} - {"builtins", "abc", "typing"} | {
         cls.__module__
     }
-    waiting: list[object] = list(classes)
+    return _fingerprint(list(classes), modules, [getattr(base, "_source", "") for base in classes])
+
+
+def function_fingerprint(function: Function) -> str:
+    """Of its compiled code, the values that it names or holds, and its module's functions."""
+    inner = getattr(function, "func", function)
+    if not isinstance(inner, FunctionType):
+        return code_fingerprint(type(inner)) + _value_text(
+            vars(inner) if hasattr(inner, "__dict__") else {}
+        )
+    cells = [cell.cell_contents for cell in inner.__closure__ or ()]
+    bound = [getattr(function, name, None) for name in ("args", "keywords")]
+    held = _value_text([cells, bound, inner.__defaults__, inner.__kwdefaults__])
+    return _fingerprint([inner, *cells], {inner.__module__}, []) + held
+
+
+def _value_text(value: object) -> str:
+    if isinstance(value, Mapping):
+        return _value_text(list(value.items()))
+    if isinstance(value, list | tuple):
+        return repr(list(map(_value_text, value)))
+    if hasattr(value, "__array__") and not inspect.isclass(value):
+        return hashlib.sha256(repr(np.asarray(value).tolist()).encode()).hexdigest()
+    return repr(value) if isinstance(value, int | float | str) else ""
+
+
+def _fingerprint(waiting: list[object], modules: set[str], sources: list[str]) -> str:
     seen = set()
-    sources = [getattr(base, "_source", "") for base in classes]
     result = hashlib.sha256("".join(sources).encode())
     while waiting:
         item = waiting.pop()
@@ -39,9 +65,7 @@ def code_fingerprint(cls: type) -> str:
                 named = [item.__globals__.get(name) for name in code.co_names]
                 waiting += named
                 if not any(sources):
-                    result.update(
-                        repr([own for own in named if isinstance(own, _CONSTANTS)]).encode()
-                    )
+                    result.update(_value_text(named).encode())
     return result.hexdigest()
 
 

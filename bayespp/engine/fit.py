@@ -15,10 +15,11 @@ from bayespp.engine.abilities import HasBands, HasCoefficients
 from bayespp.engine.context import Context, public_call
 from bayespp.engine.conversion import Ranges, warn_of_other_units
 from bayespp.engine.description import Description
+from bayespp.engine.functions import available
 from bayespp.engine.issuing import Times, issue_times_for
 from bayespp.engine.preparing import prepare
 from bayespp.engine.training import Training, screened, screened_news
-from bayespp.errors import BayesppWarning, SpecError, count, some, warn
+from bayespp.errors import BayesppWarning, ConvergenceWarning, SpecError, count, some, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast, have_same_rows
 from bayespp.forecast.matching import NOT_ISSUED, on_rows
@@ -297,7 +298,8 @@ class Fit(Recorded, ABC):
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     bpp.Climatology("obs").fit(bpp.simulate.temperature()).save(f"{folder}/m.bpp")
         """
-        write_records(path, self)
+        with available(self.model._functions):  # refuses two functions of one name
+            write_records(path, self)
 
     def __repr__(self) -> str:
         name = type(self.model).__name__
@@ -335,7 +337,19 @@ class Fit(Recorded, ABC):
         }
         if units := next(filter(None, (inner.units for inner in self.model._tree())), None):
             provenance["units"] = units
+        if any(inner._is_sampled for inner in self.model._tree()):
+            provenance["converged"] = "no" if (unconverged := self._unconverged()) else "yes"
+            if unconverged:
+                warn(
+                    f"The forecast rests on {count(unconverged, 'fit')} whose sampler did not "
+                    "converge. `summary()` says what to change.",
+                    ConvergenceWarning,
+                )
         return replace(self._forecast(table, context), provenance=provenance)
+
+    def _unconverged(self) -> int:
+        """How many fits, of this one and those within it, hold draws that cannot be trusted."""
+        return sum(inner._unconverged() for inner in self._inner())
 
     def _forecast(self, table: pd.DataFrame, context: Context) -> Forecast:
         context = self._warn_of_hindsight(table, context)

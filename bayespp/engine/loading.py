@@ -2,6 +2,7 @@
 
 from bayespp.engine.description import KINDS
 from bayespp.engine.fit import Fit
+from bayespp.engine.functions import Functions, available
 from bayespp.engine.grouped_fit import GroupedFit
 from bayespp.engine.migrations import migrate
 from bayespp.engine.spec import model_of
@@ -12,12 +13,14 @@ from bayespp.table.history import History
 from bayespp.version import __version__
 
 
-def load(path: PathLike) -> Fit:
+def load(path: PathLike, functions: Functions = ()) -> Fit:
     """Open a model file of this or any earlier release. No code in it is run.
 
     Args:
         path: a file that `fit.save` wrote. If it holds a method or a family of your own, import
             the module that defines it first.
+        functions: those of any Programs in it, as a list or by the names that they were saved
+            under. One that no longer gives the same values is refused.
 
     Returns:
         The fit.
@@ -29,7 +32,8 @@ def load(path: PathLike) -> Fit:
         ...     bpp.load(f"{folder}/m.bpp")
         <Climatology fit of obs on 1,096 rows>
     """
-    fit = read_records(path, rebuild)
+    with available(functions):
+        fit = read_records(path, rebuild)
     if not isinstance(fit, Fit):
         raise ModelFileError(f"{path} does not hold a fitted model. Write one with `fit.save`.")
     return fit

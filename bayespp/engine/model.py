@@ -12,6 +12,7 @@ from bayespp.engine.description import Description
 from bayespp.engine.fields import check_fields
 from bayespp.engine.fit import Fit, trained, warn_of
 from bayespp.engine.fitting import fit_alone
+from bayespp.engine.functions import Functions, available
 from bayespp.engine.grouping import NO_ROWS, fit_groups, fit_partitions
 from bayespp.engine.groups import groups_a_task
 from bayespp.engine.preparing import prepare
@@ -155,12 +156,13 @@ class Model(Description[Fit]):
         return fit
 
 
-def from_spec(spec: Spec | PathLike) -> Model:
+def from_spec(spec: Spec | PathLike, functions: Functions = ()) -> Model:
     """Build a model from its `kind` and the fields of its class.
 
     Args:
         spec: a dictionary, or the path of a TOML file. A model within a model is a spec too.
             For a method of your own, import the module that defines it first.
+        functions: those that any Programs in it name, as a list or by name.
 
     Returns:
         The model. `model.to_spec()` goes back.
@@ -170,4 +172,5 @@ def from_spec(spec: Spec | PathLike) -> Model:
         >>> bpp.from_spec({"kind": "emos", "formula": "obs ~ fc"}) == bpp.EMOS("obs ~ fc")
         True
     """
-    return cast(Model, read_spec(spec))
+    with available(functions):
+        return cast(Model, read_spec(spec))

@@ -40,6 +40,11 @@ class Family(ABC):
         return tuple(f"log_{name}" for name in self.shape_names)
 
     @property
+    def shape_width(self) -> float:
+        """The sd of the default prior of the shapes' predictors."""
+        return 1.5
+
+    @property
     def has_closed_crps(self) -> bool:
         return False
 

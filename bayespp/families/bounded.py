@@ -32,6 +32,10 @@ class Bounded(Family):
         return self.base.predictor_names
 
     @property
+    def shape_width(self) -> float:
+        return self.base.shape_width
+
+    @property
     def is_custom(self) -> bool:
         return self.base.is_custom
 

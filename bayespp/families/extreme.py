@@ -34,6 +34,10 @@ class GEV(Family):
     def predictor_names(self) -> tuple[str, ...]:
         return ("atanh_shape",)
 
+    @property
+    def shape_width(self) -> float:
+        return 0.3
+
     def _gumbel(self, x: Array, eta: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         """−log t, and whether x lies below and above the possible values."""
         shape = jnp.tanh(eta[2])

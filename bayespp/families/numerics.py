@@ -13,8 +13,8 @@ from jax.scipy import special
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _TINY = 1e-290
-_T_NODES, _T_WEIGHTS = np.polynomial.legendre.leggauss(24)
-_T_DEPTH = 32.0  # the t's tail is integrated until its density has fallen by exp(−32)
+_T_NODES, _T_WEIGHTS = np.polynomial.legendre.leggauss(20)
+_T_DEPTH = 27.0  # the t's tail is integrated until its density has fallen by exp(−27)
 
 
 def _mills_polynomial() -> np.ndarray:
@@ -114,31 +114,29 @@ def _t_log_survival(df: Array, z: Array) -> Array:
     side = jnp.where(z < 0, -1.0, 1.0)
     start = side * z * jnp.sqrt(log1p_ratio(z * z / df))
     reach = jax.lax.stop_gradient(2 * _T_DEPTH / (start + jnp.sqrt(start * start + 2 * _T_DEPTH)))
-    step = reach[..., None] * (_T_NODES + 1) / 2
-    u = start[..., None] + step
-    w = u * u / df[..., None]
-    heights = jnp.exp(-step * (u - step / 2)) * jnp.sqrt(w / -jnp.expm1(-w))
-    log_area = jnp.log(heights @ _T_WEIGHTS * reach / 2) - 0.5 * start * start
-    log_tail = log_area - log_beta_half(df / 2) - 0.5 * jnp.log(df)
+    step = reach * (_T_NODES.reshape(-1, *(1,) * reach.ndim) + 1) / 2
+    u = start + step
+    w = u * u / df
+    # `expm1` is slow, so a series stands in where 1 − exp(−w) would cancel.
+    series = 1 - w * (1 / 2 - w * (1 / 6 - w / 24))
+    divisor = jnp.sqrt(jnp.where(w < 2e-3, series, (1 - jnp.exp(-w)) / w))
+    area = jnp.tensordot(_T_WEIGHTS, jnp.exp(-step * (u - step / 2)) / divisor, 1) * reach / 2
+    log_tail = jnp.log(area) - 0.5 * start * start - log_beta_half(df / 2) - 0.5 * jnp.log(df)
     return jnp.where(z < 0, jnp.log1p(-jnp.exp(log_tail)), log_tail)
 
 
 @jax.custom_jvp
-def _t_log_tail(df: Array, z: Array) -> Array:
+def t_log_survival(df: Array, z: Array) -> Array:
     return _t_log_survival(df, z)
 
 
-@_t_log_tail.defjvp
+@t_log_survival.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """Forward in df, so that nothing of the nodes is kept for a backward pass."""
     df, z = primals
     along_df, along_z = tangents
     value, by_df = jax.jvp(lambda df: _t_log_survival(df, z), (df,), (jnp.ones_like(df),))
     return value, by_df * along_df - jnp.exp(t_log_density(df, z) - value) * along_z
-
-
-def t_log_survival(df: Array, z: Array) -> Array:
-    return _t_log_tail(*jnp.broadcast_arrays(df, z))
 
 
 def gamma_log_density(shape: Array, x: Array) -> Array:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from types import ModuleType
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,10 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from bayespp.compiled import elementwise
+from bayespp.compiled import ArrayT, elementwise
 from bayespp.errors import DataError
 from bayespp.families.base import Family
 from bayespp.families.numerics import LOG_ROOT_2PI, log1mexp, normal_log_survival, normal_tail
-
-Values = TypeVar("Values", Array, np.ndarray)
 
 MOST_SKEW = 300.0
 _ROUNDING = 1e-3  # the skewness below which its cube root is made straight
@@ -26,7 +23,7 @@ _MOST_STEPS = 60
 _DEPTH = 32.0  # a tail is integrated until its density has fallen by exp(−32)
 
 
-def _offset(skew: Values | float) -> Values | float:
+def _offset(skew: ArrayT | float) -> ArrayT | float:
     """The mean's distance from the mode of the underlying normal, in standard deviations."""
     return skew / (math.pi / 2 + (math.pi / 2 - 1) * skew * skew) ** 0.5
 
@@ -34,7 +31,7 @@ def _offset(skew: Values | float) -> Values | float:
 _MOST_OFFSET = _offset(1.01 * MOST_SKEW)
 
 
-def _skew(predictor: Values, xp: ModuleType = jnp) -> Values:
+def _skew(predictor: ArrayT, xp: ModuleType = jnp) -> ArrayT:
     """The predictor is about atanh of the skewness, in which the likelihood is regular at 0."""
     root = xp.sinh(xp.arcsinh(xp.tanh(predictor) / _ROUNDING) / 3) / _ROOT_AT_ONE
     offset = _MOST_OFFSET * root

@@ -10,11 +10,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespp.errors import DataError, SpecError, count, some
-from bayespp.families.registry import get_family
 from bayespp.forecast.combine import combine
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import Ensemble, Quantiles
-from bayespp.forecast.parametric import Parametric
+from bayespp.forecast.parameters import (
+    by_row,
+    by_row_and_draw,
+    family_with,
+    named_parameters,
+    predictors_of,
+)
+from bayespp.forecast.parametric import GivenDraws, Parametric, Predictive
 from bayespp.forecast.stack import Stack
 from bayespp.io.atomic import PathLike
 from bayespp.io.output import forecast_dataset, quantile_name, threshold_name, write_forecast
@@ -44,9 +50,9 @@ DEFAULT_LEVELS = (0.1, 0.5, 0.9)
 class Forecast:
     """One probability distribution a row.
 
-    It comes from `fit.predict`, or from `from_members`, `from_quantiles` or `from_parameters`.
-    A row without a forecast gives NaN everywhere. `len(forecast)` counts the rows, and
-    `forecast[rows]` selects some by a mask, a slice or positions.
+    It comes from `fit.predict`, `from_members`, `from_quantiles`, `from_parameters` or
+    `from_draws`. A row without a forecast gives NaN everywhere. `len(forecast)` counts the rows,
+    and `forecast[rows]` selects some by a mask, a slice or positions.
 
     Attributes:
         keys: a DataFrame of the role and `by` columns, one row a row.
@@ -155,22 +161,47 @@ class Forecast:
             >>> bpp.Forecast.from_parameters("normal", [10, 12], 2).quantile(0.975).round(2)
             array([13.92, 15.92])
         """
-        chosen = get_family(
-            family,
-            None if lower is None else single_number(lower, "lower"),
-            None if upper is None else single_number(upper, "upper"),
-        )
-        if set(shapes) != set(chosen.shape_names):
-            raise SpecError(f"The family `{family}` takes the shapes {list(chosen.shape_names)}.")
-        shapes = {name: shapes[name] for name in chosen.shape_names}
-        values = _parameters({"location": location, "scale": scale, **shapes})
-        present = np.isfinite(values).all(axis=1)
-        centres, scales, *shape_values = values[present].T
-        if (scales <= 0).any():
-            raise DataError("The scale must be above 0.")
-        # (parameters, rows)
-        eta = np.stack([centres, np.log(scales), *chosen.shape_predictors(*shape_values)])
-        return _build(present, Parametric(chosen, eta[..., None]), keys, location)
+        chosen = family_with(family, lower, upper)
+        given = named_parameters(chosen, family, location, scale, shapes)
+        present, eta = predictors_of(chosen, by_row(given)[..., None])
+        return _build(present, Parametric(chosen, eta), keys, location)
+
+    @classmethod
+    def from_draws(
+        cls,
+        family: str,
+        location: ArrayLike,
+        scale: ArrayLike,
+        keys: pd.DataFrame | None = None,
+        *,
+        lower: float | None = None,
+        upper: float | None = None,
+        **shapes: ArrayLike,
+    ) -> "Forecast":
+        """The equal mixture of a family over draws of its parameters, as from a posterior.
+
+        Args:
+            family: as for `from_parameters`.
+            location: of shape (rows, draws). Any parameter may be a number, or have one row or
+                one draw that holds for all. Named `chain` and `draw` dimensions are obeyed.
+            scale: likewise. It must be above 0.
+            keys: columns such as `station` and `valid_time`, one row a row.
+            lower: where a censored or truncated family starts; 0 by default.
+            upper: where it ends; by default it does not.
+            **shapes: the family's further parameters by name, likewise.
+
+        Returns:
+            A Forecast. A row with any NaN is missing.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> bpp.Forecast.from_draws("normal", [[0, 10], [4, 4]], 1.0).cdf(5).round(2)
+            array([0.5 , 0.84])
+        """
+        chosen = family_with(family, lower, upper)
+        given = named_parameters(chosen, family, location, scale, shapes)
+        present, eta = predictors_of(chosen, by_row_and_draw(given))
+        return _build(present, Predictive(chosen, GivenDraws(eta)), keys, location)
 
     @classmethod
     def combine(
@@ -494,20 +525,6 @@ class Forecast:
             ['mean,q0.5', '3.0,2.0']
         """
         write_forecast(self.to_frame(quantiles, thresholds), self.provenance, path)
-
-
-def _parameters(given: Mapping[str, ArrayLike]) -> np.ndarray:
-    """Of shape (rows, parameters)."""
-    columns = {name: np.atleast_1d(floats_of(values, name)) for name, values in given.items()}
-    lengths = {len(values) for values in columns.values()} - {1}
-    for name, values in columns.items():
-        if values.size != len(values) or len(lengths) > 1 or np.isinf(values).any():
-            raise DataError(
-                f"`{name}` has the shape {values.shape}. Each parameter must be a finite number, "
-                "or one for each row."
-            )
-        check_order(labels_of(given[name]), labels_of(given["location"]), name)
-    return np.column_stack(np.broadcast_arrays(*(values.ravel() for values in columns.values())))
 
 
 def _levels(levels: ArrayLike) -> np.ndarray:

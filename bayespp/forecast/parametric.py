@@ -1,6 +1,8 @@
 """Distributions from a family: with known parameters, or averaged over draws of them."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from jax import Array
@@ -74,63 +76,86 @@ class Parametric(Distribution):
         return super().mean() if known is None else known
 
 
+class ParameterDraws(ABC):
+    """Draws of each row's linear predictors. Made for a few rows at a time, they take no room."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def take(self, rows: np.ndarray) -> "ParameterDraws": ...
+
+    @abstractmethod
+    def values(self) -> np.ndarray:
+        """Of shape (parameters, rows, draws)."""
+
+
+@dataclass(frozen=True)
+class GivenDraws(ParameterDraws):
+    eta: np.ndarray
+
+    def __len__(self) -> int:
+        return self.eta.shape[1]
+
+    def take(self, rows: np.ndarray) -> "GivenDraws":
+        return GivenDraws(self.eta[:, rows])
+
+    def values(self) -> np.ndarray:
+        return self.eta
+
+
 @dataclass(frozen=True)
 class Predictive(Distribution):
-    """An equal mixture over draws of the coefficients.
-
-    Predictor k is `x[k] @ draws[k]`. Keeping the two factors saves a rows × draws matrix.
-    """
+    """An equal mixture over draws of the parameters."""
 
     family: Family
-    x: tuple[np.ndarray, ...]
-    draws: tuple[np.ndarray, ...]
+    draws: ParameterDraws
 
     chunk_rows = 32
 
     def __len__(self) -> int:
-        return len(self.x[0])
+        return len(self.draws)
 
     def take(self, rows: np.ndarray) -> "Predictive":
-        return replace(self, x=tuple(x[rows] for x in self.x))
+        return replace(self, draws=self.draws.take(rows))
 
     @property
     def support(self) -> tuple[float, float]:
         return self.family.support
 
+    @cached_property
     def _components(self) -> Parametric:
         """With the shape (rows, 1, draws)."""
-        eta = np.stack([x @ draws for x, draws in zip(self.x, self.draws, strict=True)])
-        return Parametric(self.family, eta[:, :, None])
+        return Parametric(self.family, self.draws.values()[:, :, None])
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
-        return self._components().cdf(x[..., None]).mean(axis=-1)
+        return self._components.cdf(x[..., None]).mean(axis=-1)
 
     def survival(self, x: np.ndarray) -> np.ndarray:
-        return self._components().survival(x[..., None]).mean(axis=-1)
+        return self._components.survival(x[..., None]).mean(axis=-1)
 
     def mass(self, x: np.ndarray) -> np.ndarray:
-        return self._components().mass(x[..., None]).mean(axis=-1)
+        return self._components.mass(x[..., None]).mean(axis=-1)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        values = self._components().log_density(x[..., None])
+        values = self._components.log_density(x[..., None])
         return logsumexp(values, axis=-1) - np.log(values.shape[-1])
 
     def knots(self) -> np.ndarray:
         """Each level's point among some of the components, at the matching rank."""
         levels = KNOT_LEVELS[:, ::2, None]
-        some = Parametric(
-            self.family, self._components().eta[..., :: -(-self.draws[0].shape[1] // 64)]
-        )
+        eta = self._components.eta
+        some = Parametric(self.family, eta[..., :: -(-eta.shape[-1] // 64)])
         points = np.sort(some.quantile(levels), axis=-1)
         ranks = np.round(levels * (points.shape[-1] - 1)).astype(int)
         return np.take_along_axis(points, ranks, axis=-1)[..., 0]
 
     def draw(self, u: np.ndarray) -> np.ndarray:
-        eta = self._components().eta[:, :, 0]
+        eta = self._components.eta[:, :, 0]
         which, rest = np.divmod(u * eta.shape[-1], 1)
         chosen = np.take_along_axis(eta, which.astype(int)[None], axis=-1)
         return self.family.quantile(np.clip(rest, 1e-12, 1 - 1e-12), *chosen)
 
     def mean(self) -> np.ndarray:
-        known = self.family.mean(*self._components().eta)
+        known = self.family.mean(*self._components.eta)
         return super().mean() if known is None else known.mean(axis=-1)

@@ -21,6 +21,7 @@ FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "sin": np.sin,
     "sqrt": np.sqrt,
 }
+TERMS = ("spline", "cyclic", "random", "tensor", "spatial", "shrink", "offset")
 _OPERATORS: dict[str, Callable[..., np.ndarray]] = {
     "+": np.add,
     "-": np.subtract,
@@ -40,7 +41,7 @@ def _parts(expression: Expression) -> tuple[Expression, ...]:
 def check_functions(expression: Expression) -> None:
     if isinstance(expression, Call):
         if expression.function not in FUNCTIONS:
-            known = [*FUNCTIONS, "factor", "spline", "cyclic", "random"]
+            known = [*FUNCTIONS, "factor", *TERMS]
             hint = "It must stand alone." if expression.function in known else ""
             raise SpecError(
                 f"`{expression.function}` cannot be used as in `{expression}`. "

@@ -1,5 +1,6 @@
 """From a formula and a table to a design matrix, with knots and levels fixed by training."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -9,7 +10,12 @@ import pandas as pd
 
 from bayespp.errors import DataError, some
 from bayespp.formula.arithmetic import evaluate
-from bayespp.formula.smooths import SmoothBasis, indicators
+from bayespp.formula.basis import Basis
+from bayespp.formula.curves import Curve, Surface
+from bayespp.formula.levels import Levels
+from bayespp.formula.matrix import Matrix, Part, alone, side_by_side
+from bayespp.formula.shrunk import Shrunk, shrunk_names
+from bayespp.formula.spatial import Field
 from bayespp.formula.syntax import Expression, Name
 from bayespp.formula.terms import Formula, Predictor, Smooth, Term, factor_column, parse_formula
 from bayespp.io.records import State
@@ -17,6 +23,14 @@ from bayespp.table.columns import UNSEEN, column, encode, factorise, in_rows, is
 
 PREFIXES = ("", "log_scale:")
 INTERCEPT = "intercept"
+_BASES: dict[str, type[Basis]] = {
+    "spline": Curve,
+    "cyclic": Curve,
+    "tensor": Surface,
+    "random": Levels,
+    "spatial": Field,
+    "shrink": Shrunk,
+}
 
 
 class Block(NamedTuple):
@@ -24,7 +38,7 @@ class Block(NamedTuple):
 
     name: str
     term: Smooth
-    basis: SmoothBasis
+    basis: Basis
     predictor: int
     columns: slice
     by_level: int | None
@@ -33,18 +47,41 @@ class Block(NamedTuple):
     def penalised(self) -> slice:
         return slice(self.columns.start + self.basis.unpenalised, self.columns.stop)
 
+    def placed(self, part: Part) -> Part:
+        """From the basis's own columns to the design's."""
+        return part._replace(places=part.places + self.columns.start)
+
+
+class Linear(NamedTuple):
+    """Linear functions of the coefficients, one a row."""
+
+    matrix: Matrix  # of one predictor
+    unknown: np.ndarray  # (rows, blocks): what multiplies effects that training did not estimate
+
 
 class Layout(NamedTuple):
     names: list[str]  # of the linear coefficients
     linear: list[int]  # their columns
     blocks: list[Block]
-    sizes: tuple[int, ...]  # columns of the location and of the log scale
+    sizes: tuple[int, ...]  # columns of each of the formula's predictors
 
 
-def complete_rows(formula: Formula, table: pd.DataFrame) -> np.ndarray:
-    """The rows in which no regressor is missing."""
+def regressors_in(formula: Formula, table: pd.DataFrame, reserved: Collection[str]) -> list[str]:
+    """The formula's, with those that `shrink` finds."""
+    shrunk = (
+        name
+        for predictor in formula.predictors
+        for term in predictor.smooths
+        if term.patterns
+        for name in shrunk_names(term, predictor, formula, table, reserved)
+    )
+    return list(dict.fromkeys([*formula.regressors, *shrunk]))
+
+
+def complete_rows(names: Iterable[str], table: pd.DataFrame) -> np.ndarray:
+    """The rows in which none of the columns is missing."""
     complete = np.ones(len(table), dtype=bool)
-    for name in formula.regressors:
+    for name in names:
         complete &= column(table, name).notna().to_numpy()
     return complete
 
@@ -62,38 +99,59 @@ def factors_in(formula: Formula, table: pd.DataFrame) -> dict[str, pd.Series]:
 
 @dataclass(frozen=True)
 class Design:
-    """Columns run: location (linear, then smooth), log scale (linear, then smooth)."""
+    """Columns run: location (linear, then smooth), log scale (likewise), then each shape."""
 
     text: str
     levels: dict[str, tuple[str, ...]]
-    bases: tuple[SmoothBasis, ...]
+    bases: tuple[Basis, ...]
+    shapes: tuple[str, ...] = ()  # the names of the shapes' predictors that have terms
 
     @classmethod
-    def learn(cls, text: str, table: pd.DataFrame) -> "Design":
+    def learn(
+        cls,
+        text: str,
+        table: pd.DataFrame,
+        shapes: tuple[str, ...] = (),
+        weights: np.ndarray | None = None,
+        reserved: Collection[str] = (),
+    ) -> "Design":
         """Fix levels and knots. Smooth terms need a table of complete rows."""
         formula = parse_formula(text)
         levels = {k: tuple(factorise(v)[1]) for k, v in factors_in(formula, table).items()}
         bases = []
         for predictor in formula.predictors:
-            linear = {frozenset(term) for term in predictor.linear}
             for term in predictor.smooths:
-                by = None if term.by is None or str(term.by) in levels else evaluate(term.by, table)
-                line = frozenset(v for v in (term.variable, term.by) if v is not None)
-                basis = SmoothBasis.learn(term, table, by, line in linear)
-                # A straight continuation of the log scale would grow exponentially.
-                in_scale = predictor is formula.predictors[1] and term.kind == "spline"
-                bases.append(replace(basis, level_beyond=in_scale))
-        return cls(text, levels, tuple(bases))
+                basis = _learn_basis(term, predictor, formula, table, weights, reserved)
+                if term.by is not None and str(term.by) not in levels:
+                    by = evaluate(term.by, table)
+                    mean = float(np.average(by, weights=weights))
+                    sd = float(np.average(np.square(by - mean), weights=weights)) ** 0.5
+                    basis = replace(basis, by_mean=mean, by_sd=sd if np.ptp(by) else 1.0)
+                bases.append(basis)
+        return cls(text, levels, tuple(bases), shapes[: len(formula.predictors) - 2])
 
     def state(self) -> State:
         bases = tuple(basis.state() for basis in self.bases)
-        return {"text": self.text, "levels": self.levels, "bases": bases}
+        shapes = {"shapes": self.shapes} if self.shapes else {}
+        return {"text": self.text, "levels": self.levels, "bases": bases, **shapes}
 
     @classmethod
     def restore(cls, state: State) -> "Design":
-        if not state["levels"] and not state["bases"]:
+        if not (state["levels"] or state["bases"] or "shapes" in state):
             return _plain_design(state["text"])
-        return cls(state["text"], state["levels"], tuple(map(SmoothBasis.restore, state["bases"])))
+        terms = parse_formula(state["text"]).smooths
+        bases = (_BASES[t.kind].restore(own) for t, own in zip(terms, state["bases"], strict=True))
+        return cls(state["text"], state["levels"], tuple(bases), state.get("shapes", ()))
+
+    @property
+    def prefixes(self) -> list[str]:
+        """Of the names in each predictor."""
+        return [*PREFIXES, *(f"{name}:" for name in self.shapes)]
+
+    @property
+    def regressors(self) -> list[str]:
+        shrunk = (name for basis in self.bases if isinstance(basis, Shrunk) for name in basis.names)
+        return list(dict.fromkeys([*self.formula.regressors, *shrunk]))
 
     @property
     def formula(self) -> Formula:
@@ -104,7 +162,7 @@ class Design:
         names, linear, blocks, sizes = [], [], [], []
         bases, at = iter(self.bases), 0
         for index, predictor in enumerate(self.formula.predictors):
-            start, prefix = at, PREFIXES[index]
+            start, prefix = at, self.prefixes[index]
             for name in (n for term in predictor.linear for n in self._names(term, predictor)):
                 names.append(prefix + name)
                 linear.append(at)
@@ -149,7 +207,7 @@ class Design:
                 f"{in_rows(table.index, new)}. A fixed effect has no value for them: drop those "
                 f"rows, or use `random({values.name})`."
             )
-        return indicators(codes, len(levels))
+        return np.where(codes[:, None] == -1, np.nan, codes[:, None] == np.arange(len(levels)))
 
     def _term(self, term: Term, predictor: Predictor, table: pd.DataFrame) -> np.ndarray:
         product = np.ones((len(table), 1))
@@ -161,57 +219,108 @@ class Design:
             product = (product[:, :, None] * part[:, None, :]).reshape(len(table), width)
         return product
 
-    def multiplier(self, block: Block, table: pd.DataFrame) -> np.ndarray:
-        """The column by which a smooth term is multiplied."""
+    def multiplier(self, block: Block, table: pd.DataFrame) -> np.ndarray | None:
+        """What multiplies a smooth term in each row."""
         if block.term.by is None:
-            return np.ones((len(table), 1))
+            return None
         by = self._variable(block.term.by, table)
         if block.by_level is not None:
-            return by[:, [block.by_level]]
-        return (by - block.basis.by_mean) / block.basis.by_sd
+            return by[:, block.by_level]
+        return (by[:, 0] - block.basis.by_mean) / block.basis.by_sd
 
     def matrix(self, table: pd.DataFrame) -> np.ndarray:
-        """The design matrix, with NaN in the rows that miss a regressor."""
-        parts = []
-        for index, predictor in enumerate(self.formula.predictors):
-            parts += [self._term(term, predictor, table) for term in predictor.linear]
-            parts += [
-                block.basis.columns(block.term, table) * self.multiplier(block, table)
-                for block in self.layout.blocks
-                if block.predictor == index
-            ]
-        return np.hstack(parts)
+        """The linear terms' columns, with NaN in the rows that miss a regressor."""
+        predictors = self.formula.predictors
+        return np.hstack([x for own in predictors for x in self._linear(own, table)])
 
-    def unseen(self, table: pd.DataFrame) -> np.ndarray:
-        """For each block, what multiplies a random effect that training did not estimate."""
+    def _linear(self, predictor: Predictor, table: pd.DataFrame) -> list[np.ndarray]:
+        return [self._term(term, predictor, table) for term in predictor.linear]
+
+    def parts(self, table: pd.DataFrame, shapes: int) -> Matrix:
+        """All columns, for a family with so many shapes. Each first part is unpenalised."""
+        parts = []
+        offsets = np.zeros((2 + shapes, len(table)))
+        start = 0
+        for index, predictor in enumerate(self.formula.predictors):
+            x = np.hstack([np.empty((len(table), 0)), *self._linear(predictor, table)])
+            free = [Part(start + np.arange(x.shape[1]), x)]
+            penalised = []
+            for block in (own for own in self.layout.blocks if own.predictor == index):
+                part = _times(_part(block, table), self.multiplier(block, table))
+                if lines := block.basis.unpenalised:
+                    free.append(part.select(slice(lines)))
+                    part = part.select(slice(lines, None))
+                penalised.append(part)
+            parts.append((side_by_side(free), *penalised))
+            offsets[index] = sum(evaluate(variable, table) for variable in predictor.offsets)
+            start += self.layout.sizes[index]
+        for place in start + np.arange(shapes - len(self.shapes)):
+            parts.append((Part(np.array([place]), np.ones((len(table), 1))),))
+        return Matrix(tuple(parts), offsets)
+
+    def unknown(self, table: pd.DataFrame) -> np.ndarray:
+        """For each block, what multiplies an effect that training did not estimate."""
         result = np.zeros((len(table), len(self.layout.blocks)))
         for index, block in enumerate(self.layout.blocks):
-            result[:, index] = (
-                block.basis.unseen(block.term, table) * self.multiplier(block, table)[:, 0]
-            )
+            result[:, index] = block.basis.unknown(block.term, table)
+            if (multiplier := self.multiplier(block, table)) is not None:
+                result[:, index] *= multiplier
         return result
 
-    def coefficient_map(self, name: str, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix that turns the parameters into one coefficient's value in each row.
+    def coefficient_map(self, name: str, table: pd.DataFrame) -> Linear:
+        """One coefficient's value in each row.
 
         A smooth counts toward the coefficient of its numeric `by` variable, else the intercept.
-        The second matrix does the same for the effects of `unseen` levels.
         """
-        names, linear, blocks, sizes = self.layout
-        result, unseen = np.zeros((len(table), sum(sizes))), np.zeros((len(table), len(blocks)))
-        result[:, linear[names.index(name)]] = 1
+        names, linear, blocks, _ = self.layout
+        parts = [Part(np.array([linear[names.index(name)]]), np.ones((len(table), 1)))]
+        unknown = np.zeros((len(table), len(blocks)))
         for index, block in enumerate(blocks):
-            prefix, basis = PREFIXES[block.predictor], block.basis
+            prefix = self.prefixes[block.predictor]
+            basis = block.basis
             is_slope = block.term.by is not None and block.by_level is None
+            share: np.ndarray | float | None
             if name == prefix + INTERCEPT:
                 share = -basis.by_mean / basis.by_sd if is_slope else self.multiplier(block, table)
             elif is_slope and name == prefix + str(block.term.by):
                 share = 1 / basis.by_sd
             else:
                 continue
-            result[:, block.columns] = basis.columns(block.term, table) * share
-            unseen[:, [index]] = basis.unseen(block.term, table)[:, None] * share
-        return result, unseen
+            parts.append(_times(_part(block, table), share))
+            unknown[:, index] = basis.unknown(block.term, table) * (1 if share is None else share)
+        return Linear(alone(parts, len(table)), unknown)
+
+
+def _part(block: Block, table: pd.DataFrame) -> Part:
+    return block.placed(block.basis.part(block.term, table))
+
+
+def _times(part: Part, factor: np.ndarray | float | None) -> Part:
+    return part if factor is None else part.times(factor)
+
+
+def _learn_basis(
+    term: Smooth,
+    predictor: Predictor,
+    formula: Formula,
+    table: pd.DataFrame,
+    weights: np.ndarray | None,
+    reserved: Collection[str],
+) -> Basis:
+    match term.kind:
+        case "random":
+            return Levels.learn(term, table)
+        case "tensor":
+            return Surface.learn(term, table)
+        case "spatial":
+            return Field.learn(term, table)
+        case "shrink":
+            names = shrunk_names(term, predictor, formula, table, reserved)
+            return Shrunk.learn(term, table, names, weights)
+    line = frozenset(v for v in (term.variable, term.by) if v is not None)
+    has_line = line in map(frozenset, predictor.linear)
+    # A straight continuation of the log scale would grow exponentially.
+    return Curve.learn(term, table, has_line, level_beyond=predictor is not formula.predictors[0])
 
 
 @lru_cache(maxsize=256)

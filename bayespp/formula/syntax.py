@@ -143,10 +143,21 @@ class _Parser:
             if self.peek() == "name" and self.peek(1) == "=":
                 key, _ = self.take(), self.take()
                 options.append((key, self.expression(_PRECEDENCE["|"], depth + 1)))
+            elif function == "shrink":
+                arguments.append(self.pattern())
             else:
                 arguments.append(self.expression(_PRECEDENCE["|"], depth + 1))
         self.expect(")")
         return Call(function, tuple(arguments), tuple(options))
+
+    def pattern(self) -> Name:
+        """A name with stars in it, and perhaps a minus before it."""
+        text = self.take() if self.peek() == "-" else ""
+        while self.peek() in ("name", "quoted", "number", "*"):
+            text += self.take()
+        if not text.strip("-"):
+            raise self.error("a column or a glob", self.tokens[self.at][2])
+        return Name(text)
 
 
 def _check_depth(depth: int) -> None:

@@ -131,7 +131,7 @@ class Batch:
     def problem(self, index: int) -> WeightedRows:
         """One problem's rows and weights, with the padding."""
         tiles = self.tiling.tiles_of(np.array([index]))
-        x = self.x[tiles].transpose(0, 2, 1).reshape(-1, self.width)
+        x = self.x[tiles].transpose(0, 2, 1).reshape(len(tiles) * TILE, self.width)
         rows = Rows(x, self.y[tiles].ravel(), self.sizes)
         return WeightedRows(rows, self.tiling.weights[tiles].ravel())
 
@@ -147,21 +147,22 @@ class StandardRows(NamedTuple):
     unit: float  # the typical residual
 
 
-def standardise(batch: Batch, family: Family) -> StandardBatch:
+def standardise(batch: Batch, family: Family, offsets: np.ndarray | None = None) -> StandardBatch:
     """Make each predictor's columns orthonormal, and the location's the size of a residual.
 
     Steps, tolerances and priors then mean the same in pascals as in millimetres.
+    `offsets` (predictors, tiles, TILE) are added to the predictors, so the start makes up for them.
     """
     owner = batch.tiling.owner
     means = _Means(batch.tiling)
-    location = slices(batch.sizes)[LOCATION]
-    log_scale = slices(batch.sizes)[LOG_SCALE]
+    location, *others = slices(batch.sizes)
+    offsets = np.zeros((len(batch.sizes), 1, 1)) if offsets is None else offsets
     x = batch.x.copy()
     basis = np.tile(np.eye(batch.width), (len(batch.tiling), 1, 1))
-    _orthonormalise(x, basis, location, means)
-    _orthonormalise(x, basis, log_scale, means)
+    for part in location, *others:
+        _orthonormalise(x, basis, part, means)
 
-    y = family.on_location_scale(batch.y)
+    y = family.on_location_scale(batch.y) - offsets[LOCATION]
     if (silent := np.isnan(y)).any():  # such rows get the mean of the others
         usual = means.of(np.where(silent, 0, y)) / np.maximum(means.of(~silent), 1e-300)
         y = np.where(silent, usual[owner, None], y)
@@ -176,17 +177,23 @@ def standardise(batch: Batch, family: Family) -> StandardBatch:
 
     x[:, location] *= unit[owner, None, None]
     basis[:, :, location] *= unit[:, None, None]
-    log_unit = means.project(x[:, log_scale], np.log(unit)[owner, None])
-    shapes = [np.broadcast_to(start, len(unit)) for start in family.shape_start(unit)]
-    centre = np.column_stack([fitted / unit[:, None], log_unit, *shapes])
+    starts = np.broadcast_arrays(np.log(unit), *family.shape_start(unit))
+    shares = [
+        means.project(x[:, part], start[owner, None] - offset)
+        for part, start, offset in zip(others, starts, offsets[LOG_SCALE:], strict=True)
+    ]
+    centre = np.column_stack([fitted / unit[:, None], *shares])
     return StandardBatch(replace(batch, x=x, unit=unit), Scaling(basis, centre))
 
 
-def standardise_rows(rows: Rows, family: Family) -> StandardRows:
-    """`standardise` for a single problem."""
+def standardise_rows(
+    rows: Rows, family: Family, weights: np.ndarray | None = None, offsets: np.ndarray | None = None
+) -> StandardRows:
+    """`standardise` for a single problem. `offsets` are of shape (predictors, rows)."""
     every_row = np.arange(len(rows.y))
-    whole = Batch.gather(rows, Tiling.of(np.array([len(every_row)]), every_row))
-    batch, scaling = standardise(whole, family)
+    tiling = Tiling.of(np.array([len(every_row)]), every_row, 1.0 if weights is None else weights)
+    offsets = offsets[:, tiling.rows] if offsets is not None and offsets.any() else None
+    batch, scaling = standardise(Batch.gather(rows, tiling), family, offsets)
     return StandardRows(
         rows=batch.problem(0).rows.take(every_row),
         scaling=Scaling(scaling.basis[0], scaling.centre[0]),

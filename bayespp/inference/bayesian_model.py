@@ -1,7 +1,5 @@
 """The NumPyro model of a distributional regression. Import it only when sampling."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,43 +8,13 @@ from jax import Array
 from numpyro import distributions
 
 from bayespp.families.base import Family
-from bayespp.inference.batch import slices
 from bayespp.inference.loss import LOCATION, LOG_SCALE, scale_barrier
-from bayespp.inference.priors import UserPrior
+from bayespp.inference.reach import LOG_RANGE_SPAN, LOG_REACH_SD
+from bayespp.inference.structure import Arrays, BlockPrior, Spectrum, Structure
 
-_SD_PRIOR_FREEDOM = 3.0  # of a half Student t, whose scale is one standardised sd
-
-
-class Structure(NamedTuple):
-    """What a compiled sampler depends on. Stations with the same formula share it."""
-
-    family: Family
-    sizes: tuple[int, ...]
-    block: tuple[int, ...]  # each column's penalised block, or −1
-    coefficient_priors: tuple[tuple[str, int, UserPrior], ...]  # name, column, prior
-    sd_priors: tuple[tuple[str, UserPrior | None], ...]  # for each block
-
-    @property
-    def chosen(self) -> np.ndarray:
-        """The columns that have a user's prior."""
-        return np.array([column for _, column, _ in self.coefficient_priors], dtype=int)
-
-    @property
-    def others(self) -> np.ndarray:
-        return np.setdiff1d(np.arange(len(self.block)), self.chosen)
-
-
-class Arrays(NamedTuple):
-    """One station's numbers. `coefficients = basis @ standardised`."""
-
-    x: tuple[np.ndarray, ...]  # for each predictor, (rows, its columns)
-    y: np.ndarray  # (rows,)
-    real: np.ndarray  # (rows,): false for padding
-    unit: np.ndarray  # ()
-    basis: np.ndarray  # (columns, columns)
-    centre: np.ndarray  # (columns,)
-    width: np.ndarray  # (columns,): the default prior's sd for the unpenalised coefficients
-    sd_unit: np.ndarray  # (blocks,): from a block's standardised sd to the response's units
+HIDDEN = "bayespp:"  # starts the names of sites that users do not see
+_SD_FREEDOM = 3.0  # of a half Student t, whose scale is one standard sd
+_LOG_SCALE_SD = 0.4
 
 
 class Observed(distributions.Distribution):
@@ -79,10 +47,87 @@ class Observed(distributions.Distribution):
         return jnp.clip(point(low), *self.family.support)
 
 
-def prior_widths(structure: Structure, arrays: Arrays, sd: Array) -> Array:
-    """The prior sd of each standardised coefficient, given each block's standardised sd."""
-    block = np.array(structure.block)
-    return jnp.where(block < 0, arrays.width, jnp.append(sd, 1.0)[block])
+def sample_widths(structure: Structure, arrays: Arrays) -> Array:
+    """The prior sd of each standard coefficient. The sites are in the user's units."""
+    widths = jnp.asarray(arrays.width)
+    for index, block in enumerate(structure.blocks):
+        unit = arrays.sd_unit[index]
+        prior = block.sd.distribution() if block.sd else _default_sd(block, arrays, unit)
+        sd = numpyro.sample(f"sd({block.name})", prior) / unit
+        if block.kind == "field":
+            sd *= _by_range(block, arrays.spectra[block.name])
+        elif block.kind == "horseshoe":
+            sd = _horseshoe(block, sd)
+        widths = widths.at[block.columns.start : block.columns.stop].set(sd)
+    return widths
+
+
+def _default_sd(block: BlockPrior, arrays: Arrays, unit: Array) -> distributions.Distribution:
+    if block.kind == "horseshoe":  # Piironen and Vehtari (2017), if a fifth of the columns matter
+        return distributions.HalfCauchy(unit * 0.25 / jnp.sqrt(arrays.weights.sum()))
+    if block.in_location:
+        return distributions.FoldedDistribution(distributions.StudentT(_SD_FREEDOM, 0.0, unit))
+    return distributions.HalfNormal(_LOG_SCALE_SD * unit)  # a heavy tail would be exponentiated
+
+
+def _by_range(block: BlockPrior, spectrum: Spectrum) -> Array:
+    default = distributions.LogNormal(spectrum.usual, LOG_REACH_SD)
+    prior = block.range.distribution() if block.range else default
+    distance = numpyro.sample(f"range({block.name})", prior)
+    at = jnp.clip((jnp.log(distance) - spectrum.middle) / LOG_RANGE_SPAN, -0.9999, 0.9999)
+    return jnp.exp(
+        jnp.cos(np.arange(len(spectrum.chebyshev)) * jnp.arccos(at)) @ spectrum.chebyshev
+    )
+
+
+def _horseshoe(block: BlockPrior, overall: Array) -> Array:
+    """Each column has a heavy-tailed sd of its own, which a slab holds down."""
+    each = distributions.HalfCauchy(1.0).expand([len(block.columns)]).to_event(1)
+    sd = overall * numpyro.sample(f"{HIDDEN}local({block.name})", each)
+    squared_slab = numpyro.sample(
+        f"{HIDDEN}slab({block.name})", distributions.InverseGamma(2.0, 2.0)
+    )
+    squared_slab *= 1.0 if block.in_location else (_LOG_SCALE_SD / 2) ** 2
+    return sd * jax.lax.rsqrt(1 + sd * sd / squared_slab)
+
+
+def sample_coefficients(structure: Structure, arrays: Arrays) -> Array:
+    """Standard ones. A user's prior is on the formula's coefficient, so its own is solved for."""
+    others = structure.others
+    widths = sample_widths(structure, arrays)
+    normal = distributions.Normal(arrays.centre[others], widths[others])
+    theta = (
+        jnp.zeros(structure.width)
+        .at[others]
+        .set(numpyro.sample("standardised", normal.to_event(1)))
+    )
+    if not structure.chosen:
+        return theta
+    given = jnp.stack(
+        [numpyro.sample(own.name, own.prior.distribution()) for own in structure.chosen]
+    )
+    at = np.searchsorted(structure.free, structure.chosen_columns)
+    rest = given - coefficients(structure, arrays, theta)[structure.chosen_columns]
+    solved = jnp.linalg.solve(arrays.basis[np.ix_(at, at)], rest)
+    return theta.at[structure.chosen_columns].set(solved)
+
+
+def coefficients(structure: Structure, arrays: Arrays, theta: Array) -> Array:
+    """The formula's, from standard ones."""
+    free = np.array(structure.free, dtype=int)
+    return (theta * arrays.factor).at[free].set(arrays.basis @ theta[free])
+
+
+def predictors(structure: Structure, arrays: Arrays, theta: Array) -> list[Array]:
+    """Each row's, after any function of the user's has had them."""
+    eta = arrays.matrix.each_predictor(theta)
+    constant = structure.constant_shapes
+    eta[len(eta) - constant :] = theta[structure.width - constant :, None]  # once, not for each row
+    if structure.extension is not None:
+        eta[LOCATION], eta[LOG_SCALE] = structure.extension(
+            arrays.columns, eta[LOCATION], eta[LOG_SCALE]
+        )
+    return eta
 
 
 def regression(
@@ -93,44 +138,13 @@ def regression(
     observe: bool = True,
 ) -> None:
     """`location` and `log_scale` are added to the two predictors, for a model that extends this."""
-    sd = _sample_sds(structure, arrays)
-    theta = _sample_standardised(structure, arrays, sd)
-    numpyro.deterministic("coefficients", arrays.basis @ theta)
-    parts = slices(structure.sizes)
-    eta = [jnp.matmul(x, theta[part]) for x, part in zip(arrays.x, parts, strict=True)]
+    theta = sample_coefficients(structure, arrays)
+    numpyro.deterministic("coefficients", coefficients(structure, arrays, theta))
+    eta = predictors(structure, arrays, theta)
     eta[LOCATION] += location
     eta[LOG_SCALE] += log_scale
-    with numpyro.plate("row", len(arrays.y)), numpyro.handlers.mask(mask=arrays.real):
+    with numpyro.plate("row", len(arrays.y)), numpyro.handlers.scale(scale=arrays.weights):
         numpyro.factor("scale_floor", -scale_barrier(arrays.unit, eta[LOG_SCALE]))
         numpyro.sample(
             "observed", Observed(structure.family, eta), obs=arrays.y if observe else None
         )
-
-
-def _sample_sds(structure: Structure, arrays: Arrays) -> Array:
-    """Each block's standardised sd. Its site is in the response's units."""
-    sd = jnp.zeros(len(structure.sd_priors))
-    for index, (name, prior) in enumerate(structure.sd_priors):
-        unit = arrays.sd_unit[index]
-        default = distributions.StudentT(_SD_PRIOR_FREEDOM, 0.0, unit)
-        own = prior.distribution() if prior else distributions.FoldedDistribution(default)
-        sd = sd.at[index].set(numpyro.sample(name, own) / unit)
-    return sd
-
-
-def _sample_standardised(structure: Structure, arrays: Arrays, sd: Array) -> Array:
-    """A user's prior is on a raw coefficient, so its standardised value is solved for."""
-    chosen = structure.chosen
-    others = structure.others
-    widths = prior_widths(structure, arrays, sd)
-    normal = distributions.Normal(arrays.centre[others], widths[others])
-    theta = numpyro.sample("standardised", normal.to_event(1))
-    if not len(chosen):
-        return theta
-    given = [
-        numpyro.sample(name, prior.distribution())
-        for name, _, prior in structure.coefficient_priors
-    ]
-    rest = jnp.stack(given) - arrays.basis[np.ix_(chosen, others)] @ theta
-    solved = jnp.linalg.solve(arrays.basis[np.ix_(chosen, chosen)], rest)
-    return jnp.zeros(len(structure.block)).at[others].set(theta).at[chosen].set(solved)

@@ -6,6 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from bayespp.inference import records
+from bayespp.io.atomic import PathLike, replacing
+from bayespp.runtime import map_threads, optional
+
+MOST_PARETO_K = 0.7
+_QUANTITIES_AT_ONCE = 256
+
 
 class Convergence(NamedTuple):
     r_hat: np.ndarray  # (quantities,)
@@ -22,6 +29,11 @@ def _split_normal_scores(draws: np.ndarray) -> np.ndarray:
 
 def convergence(draws: np.ndarray) -> Convergence:
     """R-hat and bulk effective sample size, for draws of shape (chains, draws, quantities)."""
+    pieces = np.array_split(draws, draws.shape[-1] // _QUANTITIES_AT_ONCE + 1, axis=-1)
+    return records.concatenate(list(map_threads(_convergence, pieces)))
+
+
+def _convergence(draws: np.ndarray) -> Convergence:
     from numpyro.diagnostics import effective_sample_size, gelman_rubin
 
     bulk = _split_normal_scores(draws)
@@ -32,6 +44,25 @@ def convergence(draws: np.ndarray) -> Convergence:
     size = chains * length
     most = size * np.log10(size)  # antithetic chains can make the estimate huge or negative
     return Convergence(r_hat, np.where(effective > 0, np.minimum(effective, most), most))
+
+
+class Smoothed(NamedTuple):
+    weights: np.ndarray  # (…, draws): they sum to 1
+    pareto_k: np.ndarray  # (…)
+
+
+def smoothed_weights(log_ratios: np.ndarray) -> Smoothed:
+    """Pareto-smoothed importance sampling (Vehtari et al. 2024), along the last axis."""
+    import arviz
+
+    with np.errstate(all="ignore"):  # a tail of ties has no shape
+        if arviz.__version__.startswith("0."):
+            log_weights, pareto_k = arviz.psislw(log_ratios)
+        else:
+            from arviz_stats.base import array_stats
+
+            log_weights, pareto_k = array_stats.psislw(-log_ratios)  # it takes log-likelihoods
+    return Smoothed(np.exp(log_weights), np.asarray(pareto_k))
 
 
 def to_arviz(
@@ -45,3 +76,10 @@ def to_arviz(
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)
     return arviz.from_dict(groups, coords=coords, dims=dims)
+
+
+def write_arviz(draws: Any, path: PathLike) -> None:
+    """As NetCDF, which `arviz.from_netcdf` opens."""
+    optional("netCDF4", "Writing a posterior")
+    with replacing(path) as temporary:
+        draws.to_netcdf(str(temporary), engine="netcdf4")

@@ -17,9 +17,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
-from bayespp.compiled import kernel, pad
+from bayespp.compiled import AnyArray, kernel, pad
 from bayespp.inference import records
-from bayespp.inference.records import AnyArray
 
 # One entry a filter.
 _DRIFT_FACTORS = np.array([1.0, 0.1, 0.3, 1.0, 25.0])  # on the level's daily variance

@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from bayespp.inference.records import ArrayT
+from bayespp.compiled import ArrayT
 
 
 class Expansion(NamedTuple, Generic[ArrayT]):

@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array
 
 from bayespp.arrays import starts_of
-from bayespp.compiled import Kernel
+from bayespp.compiled import AnyArray, Kernel
 from bayespp.inference import records
 from bayespp.inference.batch import Batch, slices
 from bayespp.inference.expansion import Evaluate, Expansion, unpack
 from bayespp.inference.loss import Loss, row_slopes
-from bayespp.inference.records import AnyArray
 from bayespp.inference.wide import WideProblem
 
 TILES_A_CALL = 256

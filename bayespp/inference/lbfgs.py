@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import kernel, pad, padded_length
+from bayespp.compiled import AnyArray, kernel, pad, padded_length
 from bayespp.inference import records
 from bayespp.inference.batch import Batch, slices
 from bayespp.inference.kernels import batch_evaluator
 from bayespp.inference.loss import Loss
 from bayespp.inference.newton import Solution
-from bayespp.inference.records import AnyArray
 from bayespp.inference.safeguard import Prior
 
 if TYPE_CHECKING:

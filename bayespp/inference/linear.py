@@ -58,3 +58,19 @@ def _solve_flipped(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     sizes = np.maximum(sizes, 1e-14 * sizes.max(1, keepdims=True) + 1e-30)
     along_axes = np.einsum("bij,bi->bj", axes, vectors) / sizes
     return np.einsum("bij,bj->bi", axes, along_axes)
+
+
+def positive_part(hessian: np.ndarray) -> np.ndarray:
+    """The nearest matrix with no negative curvature."""
+    values, axes = np.linalg.eigh(hessian)
+    return (axes * np.maximum(values, 0)[..., None, :]) @ np.swapaxes(axes, -1, -2)
+
+
+def covariance(hessians: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+    """For a batch of dense problems. Negative information in a weak direction counts as none."""
+    try:
+        np.linalg.cholesky(hessians + 0.5 * precisions)
+    except np.linalg.LinAlgError:
+        is_sound = np.linalg.eigvalsh(hessians + 0.5 * precisions)[..., :1, None] > 0
+        hessians = np.where(is_sound, hessians, positive_part(hessians))
+    return np.linalg.inv(hessians + precisions)

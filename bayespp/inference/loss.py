@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import elementwise, own_options
+from bayespp.compiled import AnyArray, elementwise, own_options
 from bayespp.errors import SpecError
 from bayespp.families.base import Family
-from bayespp.inference.records import AnyArray
 
 LOCATION = 0  # the order of the linear predictors; any shapes follow
 LOG_SCALE = 1

@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import kernel, pad, padded_length
+from bayespp.compiled import AnyArray, kernel, pad, padded_length
 from bayespp.inference.batch import TILE, Batch, Scaling, slices
 from bayespp.inference.loss import LOCATION, LOG_SCALE, Loss
-from bayespp.inference.records import AnyArray
-from bayespp.inference.solver import unit_information
+from bayespp.inference.solver import UNIT_INFORMATION
 from bayespp.inference.wide import WideProblem
 
 _SLOW_RATE = 0.01
@@ -96,7 +95,7 @@ def step_through(
 
 def _metric(sizes: tuple[int, ...], scaling: Scaling) -> np.ndarray:
     """The two rates, carried from standard to raw coefficients: (days, columns, columns)."""
-    rates = 1 / np.diag(unit_information(sizes)) * _SLOW_RATE
+    rates = 1 / np.diag(UNIT_INFORMATION.diagonal(sizes)) * _SLOW_RATE
     rates[0] = 1.0  # the location's intercept, which corrects the bias
     return scaling.basis @ np.diag(rates) @ scaling.basis.transpose(0, 2, 1)
 

@@ -1,186 +1,146 @@
 """Penalised fits whose smoothness is chosen by approximate marginal likelihood."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.inference.batch import Rows, Scaling, slices, standardise_rows
-from bayespp.inference.expansion import Evaluate
-from bayespp.inference.loss import LOCATION, LOG_SCALE, SCALE_FLOOR, Loss, row_derivatives
-from bayespp.inference.newton import Solution, newton
-from bayespp.inference.safeguard import Prior
-from bayespp.inference.solver import Estimate, least_curvature, unit_information, vague_precision
-from bayespp.inference.wide import WideProblem
+from bayespp.inference.arrow import Arrow, Spread
+from bayespp.inference.loss import LOCATION, LOG_SCALE, SCALE_FLOOR, Loss
+from bayespp.inference.products import Products, places_in
+from bayespp.inference.solver import UNIT_INFORMATION, VAGUE
+from bayespp.inference.sparse_newton import Objective, Penalty, Solution, minimise, sound_hessian
+from bayespp.inference.standard import Standard
 
 _FIRST_SD = 0.1
 _LEAST_SD = 1e-4
 _MOST_SD = 1e3
 _MOST_UPDATES = 200
 _SETTLED_FREEDOM = 2e-3  # the change in each block's degrees of freedom that ends the updates
-_LEAST_CURVATURE = 1e-3
-
-
-class Standard(NamedTuple):
-    """Rows in standard coefficients, where block j has the prior N(0, sd[j]²)."""
-
-    rows: Rows
-    scaling: Scaling
-    unit: float
-    block: np.ndarray  # (columns,): each column's penalised block, or −1
-
-    @property
-    def is_penalised(self) -> np.ndarray:
-        return self.block >= 0
-
-    def sum_by_block(self, values: np.ndarray) -> np.ndarray:
-        """From (penalised columns,) to (blocks,)."""
-        return np.bincount(self.block[self.is_penalised], values, self.block.max() + 1)
-
-    def by_column(self, values: np.ndarray) -> np.ndarray:
-        """From (blocks,) to (penalised columns,)."""
-        return values[self.block[self.is_penalised]]
+_SETTLED_SHARE = 2e-4  # and more, for a block that has many
+_MOST_VARIANCE = 1e3  # of a standard coefficient that the data determine
 
 
 class PenalisedFit(NamedTuple):
-    estimate: Estimate  # of one problem
-    sd: np.ndarray  # (blocks,), in standard coefficients
+    """In standard coefficients."""
+
+    solution: Solution
+    penalty: Penalty
+    spread: Spread  # by Laplace's approximation, given the sds
+    sd: np.ndarray  # (blocks,)
     freedom: np.ndarray  # (blocks,): effective degrees of freedom
+    rescued: bool = False  # the data alone had no finite optimum
 
 
-def standardise_penalised(rows: Rows, penalised: list[slice], loss: Loss) -> Standard:
-    """Standardise the free columns. Penalised ones are only scaled, which keeps their prior."""
-    width = rows.x.shape[1]
-    block = np.full(width, -1)
-    for index, columns in enumerate(penalised):
-        block[columns] = index
-    is_free = block < 0
-    free_sizes = tuple(int(is_free[part].sum()) for part in slices(rows.sizes))
-    free = standardise_rows(Rows(rows.x[:, is_free], rows.y, free_sizes), loss.family)
-    basis = np.diag(np.where(np.arange(width) < rows.sizes[LOCATION], free.unit, 1.0))
-    basis[np.ix_(is_free, is_free)] = free.scaling.basis
-    centre = np.zeros(width)
-    centre[is_free] = free.scaling.centre
-    x = rows.x * np.diag(basis)
-    x[:, is_free] = rows.x[:, is_free] @ free.scaling.basis
-    return Standard(rows._replace(x=x), Scaling(basis, centre), free.unit, block)
+def likelihood_of(loss: Loss, problem: Standard) -> Objective:
+    matrix = problem.cases.matrix
+    products = Products(matrix, places_in(matrix, len(problem.block)))
+    return Objective(Loss(loss.family), problem.cases, products, problem.unit)
 
 
-def fit_penalised(loss: Loss, problem: Standard) -> PenalisedFit:
-    """Smoothness always comes from the likelihood. A CRPS fit then keeps it.
-
-    The solution's `loss` is the negative log-likelihood in either case.
-    """
-    likelihood = Loss(loss.family)
-    wide = WideProblem(problem.rows)
-    fit = _choose_smoothness(likelihood, problem, wide, rescued=False)
-    if not _has_optimum(fit.estimate, problem):
-        fit = _choose_smoothness(likelihood, problem, wide, rescued=True)
-    estimate = fit.estimate
-    if loss.score != "ml":
-        estimate = _refit_under(loss, problem, wide, estimate)
-    at_optimum = wide.expand(likelihood, problem.unit, estimate.solution.coefficients[0])
-    solution = estimate.solution._replace(loss=at_optimum.value)
-    return fit._replace(estimate=estimate._replace(solution=solution))
+def free_penalty(problem: Standard, objective: Objective, precision: np.ndarray) -> Penalty:
+    """On the unpenalised columns alone. An aliased one is held at 0."""
+    own = np.where(problem.is_penalised, 0.0, precision) + problem.units.aliased
+    return Penalty(
+        problem.centre, own, np.empty((0, len(objective.products.places.border))), np.empty(0)
+    )
 
 
-def _has_optimum(estimate: Estimate, problem: Standard) -> bool:
-    flattest = least_curvature(estimate.solution.hessian + estimate.precision, problem.rows.sizes)
-    return bool(estimate.solution.converged[0] and flattest[0] > _LEAST_CURVATURE)
+def fit_penalised(
+    likelihood: Objective, problem: Standard, sd: np.ndarray | None = None
+) -> PenalisedFit:
+    """Without a finite optimum, it is fitted again under a prior that is worth one row."""
+    sd = np.full(problem.blocks, _FIRST_SD) if sd is None else sd
+    vague = VAGUE.by_predictor(problem.predictor)
+    penalty = free_penalty(problem, likelihood, vague)
+    fit = choose_smoothness(likelihood, problem, penalty, problem.centre, sd)
+    regular = problem.predictor[fit.spread.places.border] <= LOG_SCALE  # shapes may well be flat
+    if fit.solution.converged and (np.diag(fit.spread.border)[regular] < _MOST_VARIANCE).all():
+        return fit
+    firmer = vague + UNIT_INFORMATION.by_predictor(problem.predictor)
+    penalty = free_penalty(problem, likelihood, firmer)
+    return choose_smoothness(likelihood, problem, penalty, problem.centre, sd)._replace(
+        rescued=True
+    )
 
 
-def _refit_under(loss: Loss, problem: Standard, wide: WideProblem, estimate: Estimate) -> Estimate:
-    """Scale the penalty by the ratio of the two losses' curvatures, so it smooths as much."""
-    theta = estimate.solution.coefficients[0]
-    hessian = wide.expand(loss, problem.unit, theta).hessian[0]
-    ratio = abs(np.trace(hessian) / np.trace(estimate.solution.hessian[0]))
-    prior = Prior(problem.scaling.centre, estimate.precision * ratio)
-    evaluate = wide.evaluator(loss, problem.unit)
-    solution = _minimise(evaluate, theta, prior, tolerance=1e-8, max_iterations=200)
-    return Estimate(solution, prior.precision, estimate.rescued)
-
-
-def _choose_smoothness(
-    loss: Loss, problem: Standard, wide: WideProblem, rescued: bool
+def choose_smoothness(
+    likelihood: Objective, problem: Standard, free: Penalty, theta: np.ndarray, sd: np.ndarray
 ) -> PenalisedFit:
     """Alternate a few Newton steps with an update of the blocks' sds, until both settle."""
-    theta = problem.scaling.centre
-    sd = np.full(problem.block.max() + 1, _FIRST_SD)
+    objective = likelihood
     freedom = np.full_like(sd, np.inf)
-    evaluate = wide.evaluator(loss, problem.unit)
-    unpenalised = _unpenalised_precision(problem, rescued)
-    for _ in range(_MOST_UPDATES):
-        prior = _prior(problem, unpenalised, sd)
-        rough = _minimise(evaluate, theta, prior, tolerance=1e-2, max_iterations=3)
-        theta = rough.coefficients[0]
-        spread = covariance(rough.hessian[0], prior.precision)
+    penalty = free
+    for _ in range(_MOST_UPDATES if problem.blocks else 0):
+        penalty = free._replace(precision=free.precision + problem.precision(sd))
+        rough = minimise(objective, theta, penalty, tolerance=1e-2, iterations=3)
+        theta = rough.theta
+        entries = _laplace(rough, penalty, objective.products).entries()
         previous = freedom
-        freedom = _effective_freedom(problem, spread, sd)
-        if rough.converged[0] and np.abs(freedom - previous).max(initial=0) < _SETTLED_FREEDOM:
+        freedom = _effective_freedom(problem, entries, sd)
+        change = np.abs(freedom - previous)
+        if rough.converged and (change < _SETTLED_FREEDOM + _SETTLED_SHARE * freedom).all():
             break
         sd = _fellner_schall(problem, theta, freedom)
-        evaluate = wide.evaluator(loss, _widened_units(loss, problem, wide, theta, spread))
-    solution = _minimise(evaluate, theta, prior, tolerance=1e-8, max_iterations=100)
-    return PenalisedFit(Estimate(solution, prior.precision[None], np.array([rescued])), sd, freedom)
+        objective = objective._replace(unit=_widened_units(likelihood, rough, entries))
+    solution = minimise(objective, theta, penalty, tolerance=1e-8, iterations=100)
+    return PenalisedFit(
+        solution, penalty, _laplace(solution, penalty, objective.products), sd, freedom
+    )
 
 
-def _minimise(
-    evaluate: Evaluate, start: np.ndarray, prior: Prior, tolerance: float, max_iterations: int
-) -> Solution:
-    """`newton` on a batch of one problem."""
-    return newton(evaluate, np.arange(1), start[None], prior, tolerance, max_iterations)
+def refit_under(loss: Loss, likelihood: Objective, fit: PenalisedFit) -> PenalisedFit:
+    """Scale the penalty by the ratio of the two losses' curvatures, so that it smooths as much."""
+    objective = likelihood._replace(loss=loss)
+    products = objective.products
+    theta = fit.solution.theta
+    ratio = abs(products.hessian(objective.by_row(theta).second).trace / fit.solution.hessian.trace)
+    penalty = fit.penalty.scaled(ratio)
+    solution = minimise(objective, theta, penalty, tolerance=1e-8, iterations=200)
+
+    # Not a likelihood, so the sandwich is needed. That is no arrow, so with levels only its size.
+    slopes = solution.rows.first
+    weights = objective.cases.weights
+    filling = products.hessian(slopes[:, None] * (slopes if weights is None else slopes / weights))
+    spread = _laplace(solution, penalty, products)
+    if spread.places.levels.size:
+        spread = spread.scaled(filling.trace / abs(solution.hessian.trace))
+    else:
+        spread = spread._replace(border=spread.border @ filling.border @ spread.border)
+    return fit._replace(solution=solution, penalty=penalty, spread=spread)
 
 
-def _unpenalised_precision(problem: Standard, rescued: bool) -> np.ndarray:
-    precision = vague_precision(problem.rows.sizes) + np.diag(problem.scaling.aliased * 1.0)
-    return precision + unit_information(problem.rows.sizes) if rescued else precision
+def _laplace(solution: Solution, penalty: Penalty, products: Products) -> Spread:
+    """The observed information of a weak direction can be negative; it then counts as none."""
+    hessian = solution.hessian
+    with suppress(np.linalg.LinAlgError):
+        if not hessian.places.levels.size:
+            np.linalg.cholesky(penalty.scaled(0.5).added_to(hessian).border)
+        return penalty.added_to(hessian).inverse()
+    return penalty.added_to(sound_hessian(hessian, solution.rows, products)).inverse(flip=True)
 
 
-def _prior(problem: Standard, unpenalised: np.ndarray, sd: np.ndarray) -> Prior:
-    precision = unpenalised.copy()
-    precision[problem.is_penalised, problem.is_penalised] = problem.by_column(sd) ** -2
-    return Prior(problem.scaling.centre, precision)
-
-
-def _effective_freedom(problem: Standard, spread: np.ndarray, sd: np.ndarray) -> np.ndarray:
+def _effective_freedom(problem: Standard, entries: Arrow, sd: np.ndarray) -> np.ndarray:
     """By block, the sum of the shares of prior variance that the data remove."""
-    remaining = np.diag(spread)[problem.is_penalised] / problem.by_column(sd) ** 2
-    return problem.sum_by_block(1 - remaining)
+    return problem.sum_by_block(np.maximum(1 - entries.diagonal * problem.precision(sd), -1))
 
 
 def _fellner_schall(problem: Standard, theta: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     """The next sds: a block's variance is its sum of squares over its freedom."""
-    squares = problem.sum_by_block(theta[problem.is_penalised] ** 2)
+    squares = problem.sum_by_block(theta**2)
     return np.clip(np.sqrt(squares / np.maximum(freedom, 1e-12)), _LEAST_SD, _MOST_SD)
 
 
-def _widened_units(
-    loss: Loss, problem: Standard, wide: WideProblem, theta: np.ndarray, spread: np.ndarray
-) -> np.ndarray:
+def _widened_units(likelihood: Objective, solution: Solution, entries: Arrow) -> np.ndarray:
     """A `unit` for each row that adds its fitted location's variance to its squared residual.
 
     Left alone, a flexible location passes through some rows, their scale collapses, and the sds
     run away. REML adds this variance against that; the loss's scale barrier has just its form.
     """
-    eta = problem.rows.predictors(theta)
-    curvature = row_derivatives(loss, problem.rows.y, 0.0, eta).second[LOCATION, LOCATION]
-    share = np.clip(np.nan_to_num(curvature * np.exp(2 * eta[LOG_SCALE])), 0, 1)  # < 1 if censored
-    x = wide.matrices[LOCATION]
-    columns = wide.parts[LOCATION]
-    variance = np.maximum((x * (x @ spread[columns, columns])).sum(axis=1), 0)  # (rows,)
-    return np.hypot(problem.unit, np.sqrt(share * variance) / SCALE_FLOOR)
-
-
-def positive_part(hessian: np.ndarray) -> np.ndarray:
-    """The nearest matrix with no negative curvature."""
-    values, axes = np.linalg.eigh(hessian)
-    return (axes * np.maximum(values, 0)[..., None, :]) @ np.swapaxes(axes, -1, -2)
-
-
-def covariance(hessian: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """The observed information of a weak direction can be negative; it then counts as none."""
-    try:
-        np.linalg.cholesky(hessian + 0.5 * precision)
-    except np.linalg.LinAlgError:
-        is_sound = np.linalg.eigvalsh(hessian + 0.5 * precision)[..., :1, None] > 0
-        hessian = np.where(is_sound, hessian, positive_part(hessian))
-    return np.linalg.inv(hessian + precision)
+    cases = likelihood.cases
+    curvature = solution.rows.second[LOCATION, LOCATION]
+    curvature = curvature if cases.weights is None else curvature / cases.weights
+    squared_scale = np.exp(2 * cases.matrix.predictor(LOG_SCALE, solution.theta))
+    share = np.clip(np.nan_to_num(curvature * squared_scale), 0, 1)  # < 1 if censored
+    variance = likelihood.products.variance(LOCATION, entries)
+    return np.sqrt(np.square(likelihood.unit) + share * variance / SCALE_FLOOR**2)

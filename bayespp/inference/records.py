@@ -3,11 +3,8 @@
 from collections.abc import Sequence
 from typing import TypeVar
 
-import jax
 import numpy as np
 
-AnyArray = jax.Array | np.ndarray  # JAX's inside a kernel, NumPy's outside
-ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)  # either, but the same throughout
 Record = TypeVar("Record", bound=tuple)
 
 

@@ -9,12 +9,12 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
+from bayespp.compiled import ArrayT
 from bayespp.inference.expansion import Expansion
-from bayespp.inference.records import ArrayT
 
-_LONGEST_STEP = 3.0  # in standard coefficients
-_LONGEST_FREE_STEP = 0.5
-_SHORTENING = 0.25
+LONGEST_STEP = 3.0  # in standard coefficients
+LONGEST_FREE_STEP = 0.5
+SHORTENING = 0.25
 _ROUNDING = 1e-11  # a relative rise of the objective that does not count
 
 # From matrices, vectors, and a mask of the problems whose solutions will be used.
@@ -70,24 +70,28 @@ def advance(
     pull = _pull(xp, prior, offset)
     objective = at_trial.value + 0.5 * (pull * offset).sum(1)
     is_finite = xp.isfinite(objective + at_trial.gradient.sum(1) + at_trial.hessian.sum((1, 2)))
-    accepted = is_finite & (objective - _ROUNDING * (1 + xp.abs(objective)) <= search.objective)
+    accepted = is_finite & is_no_worse(xp, objective, search.objective)
 
     slope = at_trial.gradient + pull
     direction = -solve(at_trial.hessian + prior.precision, slope, accepted)
     length = xp.abs(direction).max(1, keepdims=True)
-    capped = direction * (_LONGEST_STEP / xp.maximum(length, _LONGEST_STEP))
+    capped = direction * (LONGEST_STEP / xp.maximum(length, LONGEST_STEP))
 
     following = Search(
         theta=xp.where(accepted[:, None], trial, search.theta),
         objective=xp.where(accepted, objective, search.objective),
-        step=xp.where(accepted[:, None], capped, search.step * _SHORTENING),
+        step=xp.where(accepted[:, None], capped, search.step * SHORTENING),
     )
     return Outcome(following, accepted, decrement=-(slope * direction).sum(1))
 
 
+def is_no_worse(xp: ModuleType, objective: ArrayT, lowest: ArrayT | float) -> ArrayT:
+    return xp.isfinite(objective) & (objective <= lowest + _ROUNDING * (1 + xp.abs(objective)))
+
+
 def finish(xp: ModuleType, search: Search[ArrayT], trusted: ArrayT | bool = True) -> ArrayT:
     """The last step is free and squares the error. A long one, on flat ground, is not taken."""
-    is_taken = trusted & (xp.abs(search.step).max(1) < _LONGEST_FREE_STEP)
+    is_taken = trusted & (xp.abs(search.step).max(1) < LONGEST_FREE_STEP)
     return xp.where(is_taken[:, None], search.trial, search.theta)
 
 

@@ -25,21 +25,24 @@ class Estimate(NamedTuple):
     rescued: np.ndarray  # (problems,): the data alone had no finite optimum
 
 
-def unit_information(sizes: tuple[int, ...]) -> np.ndarray:
-    """About what one row says of the standard coefficients."""
-    return _diagonal(sizes, location=1.0, log_scale=2.0, shape=1.0)
+class ByKind(NamedTuple):
+    """A number for the standard coefficients of each kind of predictor."""
+
+    location: float
+    log_scale: float
+    shape: float
+
+    def by_predictor(self, predictor: np.ndarray) -> np.ndarray:
+        return np.array(self)[np.minimum(predictor, len(self) - 1)]
+
+    def diagonal(self, sizes: tuple[int, ...]) -> np.ndarray:
+        return np.diag(self.by_predictor(np.repeat(np.arange(len(sizes)), sizes)))
 
 
-def vague_precision(sizes: tuple[int, ...]) -> np.ndarray:
-    """Too weak to move a regular fit. Shapes get more, since data often leave them free."""
-    return _diagonal(sizes, location=1e-8, log_scale=1e-8, shape=1e-3)
-
-
-def _diagonal(
-    sizes: tuple[int, ...], location: float, log_scale: float, shape: float
-) -> np.ndarray:
-    by_predictor = [location, log_scale] + [shape] * (len(sizes) - 2)
-    return np.diag(np.repeat(by_predictor, sizes))
+# About what one row says.
+UNIT_INFORMATION = ByKind(location=1.0, log_scale=2.0, shape=1.0)
+# Too weak to move a regular fit. Shapes get more, since data often leave them free.
+VAGUE = ByKind(location=1e-8, log_scale=1e-8, shape=1e-3)
 
 
 def least_curvature(curvature: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
@@ -76,14 +79,14 @@ def solve(
     """
     count = len(batch.tiling)
     on_aliased = scaling.aliased[..., None] * np.eye(batch.width)
-    prior = Prior(scaling.centre, vague_precision(batch.sizes) + precision + on_aliased)
+    prior = Prior(scaling.centre, VAGUE.diagonal(batch.sizes) + precision + on_aliased)
     prior = prior.for_each(count)
     start = prior.centre if start is None else start
     solution = minimise(loss, batch, np.arange(count), start, prior, tolerance, _ITERATIONS)
     rescued = _has_run_off(solution, prior, batch.sizes) | _is_too_censored(loss, batch, scaling)
     used = np.array(prior.precision)
     if rescued.any():
-        used[rescued] += unit_information(batch.sizes)
+        used[rescued] += UNIT_INFORMATION.diagonal(batch.sizes)
         firmer = Prior(prior.centre[rescued], used[rescued])
         problems = np.flatnonzero(rescued)
         again = minimise(

@@ -28,7 +28,7 @@ def _raw_runs(model: Blend) -> dict[str, Model]:
 
 @baseline_for.register
 def _plain_emos(model: Regression) -> dict[str, Model]:
-    if isinstance(model, EMOS) or not model._formula.regressors:
+    if isinstance(model, EMOS) or model._formula.is_bare or not model._formula.regressors:
         return baseline_for.dispatch(Model)(model)
     shared = ("family", "lower", "upper", "by", "roles", "members", "member_power")
     return {"plain EMOS": EMOS(model._text, **{name: getattr(model, name) for name in shared})}

@@ -14,9 +14,10 @@ from bayespp.methods.forests.tree import DistributionalTree, MOSTree
 from bayespp.methods.references import Climatology, RawEnsemble
 from bayespp.methods.regression.boosting import Boosting
 from bayespp.methods.regression.emos import EMOS
+from bayespp.methods.regression.program import Program
 
 __all__ = [
     "EMOS", "Adaptive", "Blend", "Boosting", "Climatology", "Combination", "Context",
     "DistributionalForest", "DistributionalTree", "Fit", "MOSForest", "MOSTree", "Model",
-    "QuantileForest", "RawEnsemble", "SlidingWindow", "from_spec", "load",
+    "Program", "QuantileForest", "RawEnsemble", "SlidingWindow", "from_spec", "load",
 ]  # fmt: skip

@@ -19,10 +19,14 @@ def predictor_names(
     used: Sequence[str] = (),
 ) -> list[str]:
     """By default all columns but the `used` ones and those of roles, groups and members."""
+    reserved = reserved_names(model, table, used)
+    return choose_predictors(table, patterns, exclude or (), model.response_column, reserved)
+
+
+def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> list[str]:
     reserved = [*used, *ROLES, *model._naming.by]
     reserved += [name for names in model._naming.roles.values() for name in names]
-    reserved += member_columns(table, model.members) if model.members else []
-    return choose_predictors(table, patterns, exclude or (), model.response_column, reserved)
+    return reserved + (member_columns(table, model.members) if model.members else [])
 
 
 def tries_a_node(mtry: int | None, default: int, predictors: int) -> int:

@@ -1,8 +1,10 @@
 """Figures and the report. Each function returns a matplotlib Figure; call its `savefig`."""
 
-from bayespp.plots.coefficients import coefficient_paths, dependence, effects, importance
+from bayespp.plots.coefficients import coefficient_paths, dependence, importance
+from bayespp.plots.effects import effects
 from bayespp.plots.fan import fan_chart, out_of_bag_coverage
-from bayespp.plots.page import report
+from bayespp.plots.page import fit_report, report
+from bayespp.plots.posterior import predictive_check
 from bayespp.plots.trees import leaves, tree
 from bayespp.plots.verification import by_lead, by_station, pit, qq, reliability, skill
 
@@ -13,10 +15,12 @@ __all__ = [
     "dependence",
     "effects",
     "fan_chart",
+    "fit_report",
     "importance",
     "leaves",
     "out_of_bag_coverage",
     "pit",
+    "predictive_check",
     "qq",
     "reliability",
     "report",

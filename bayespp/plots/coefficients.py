@@ -1,19 +1,19 @@
-"""What a fit has learned: coefficient paths, smooth effects, importance and dependence."""
+"""What a fit has learned: coefficient paths, importance and dependence."""
 
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayespp.engine.abilities import HasBands
 from bayespp.engine.fit import Fit
-from bayespp.errors import DataError, SpecError
+from bayespp.errors import DataError
 from bayespp.io.read import Source
 from bayespp.methods.forests.forest import ForestFit
-from bayespp.methods.regression.emos_fit import EMOSFit
 from bayespp.plots.fits import only_fit
-from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title
+from bayespp.plots.style import colour, legend, literal, panels, title
 from bayespp.table.times import year_fraction
 
 _YEAR_STYLES = ["--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
@@ -86,49 +86,15 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
                 )
     for ax, term in zip(axes[:, 0], terms, strict=True):
         ax.set_ylabel(literal(term).replace(":", ":\n", 1), fontsize=9)
-    axes[0, 0].set_xticks(_MONTHS, list("JFMAMJJASOND"))
-    axes[0, 0].set_xlim(max(season.min() - 0.01, 0), min(season.max() + 0.01, 1))
+    month_axis(axes[0, 0], season.min() - 0.01, season.max() + 0.01)
     legend(figure, *flat)
     return figure
 
 
-def effects(fit: Fit, level: float = 0.95) -> Figure:
-    """Each smooth term of an EMOS fit, with its band.
-
-    Args:
-        fit: one EMOS fit with `spline`, `cyclic` or `random` terms.
-        level: the probability of the bands.
-
-    Returns:
-        A Figure with one panel a term.
-
-    Example:
-        >>> import bayespp as bpp
-        >>> fit = bpp.EMOS("obs ~ ens_mean + cyclic(valid_time)").fit(bpp.simulate.temperature())
-        >>> figure = bpp.plots.effects(fit)
-    """
-    wanted = "one EMOS with `spline`, `cyclic` or `random` terms"
-    tables = only_fit(fit, EMOSFit, wanted).effects(level)
-    if not tables:
-        raise SpecError(f"This needs the fit of {wanted}.")
-    figure, axes = panels(len(tables), 3, (3.9, 2.6))
-    for ax, (name, table) in zip(axes, tables.items(), strict=True):
-        ax.axhline(0, **GUIDE)
-        if pd.api.types.is_numeric_dtype(table.index):
-            ax.fill_between(
-                table.index, table["lower"], table["upper"], color=colour(0), alpha=0.2, linewidth=0
-            )
-            ax.plot(table.index, table["estimate"], color=colour(0))
-        else:
-            table = table.sort_values("estimate")
-            at = np.arange(len(table))
-            ax.vlines(at, table["lower"], table["upper"], color=colour(0), alpha=0.5)
-            ax.plot(at, table["estimate"], ".", color=colour(0))
-            if len(table) <= 30:
-                ax.set_xticks(at, map(literal, table.index), rotation=90, fontsize=7)
-        ax.set_title(literal(name), fontsize=9, loc="left")
-        ax.set_xlabel(literal(table.index.name), fontsize=9)
-    return figure
+def month_axis(ax: Axes, start: float, end: float) -> None:
+    """For positions that are the part of the year that has passed."""
+    ax.set_xticks(_MONTHS, list("JFMAMJJASOND"))
+    ax.set_xlim(max(start, 0), min(end, 1))
 
 
 def importance(values: pd.Series, top: int = 10) -> Figure:

@@ -12,9 +12,10 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.methods.forests.bagging import Bagged
 from bayespp.methods.forests.forest import ForestFit
 from bayespp.methods.forests.tree import TreeFit
+from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.methods.regression.boosting import BoostingFit
-from bayespp.methods.regression.emos_fit import EMOSFit
-from bayespp.plots.coefficients import coefficient_paths, dependence, effects, importance
+from bayespp.plots.coefficients import coefficient_paths, dependence, importance
+from bayespp.plots.effects import effects
 from bayespp.plots.fan import fan_chart
 from bayespp.plots.items import Item, picture
 from bayespp.plots.trees import tree
@@ -77,7 +78,7 @@ def _boosting(fit: BoostingFit, rows: pd.DataFrame, name: str) -> Iterator[Item]
 
 
 @_learned.register
-def _emos(fit: EMOSFit, rows: pd.DataFrame, name: str) -> Iterator[Item]:
+def _emos(fit: AdditiveFit, rows: pd.DataFrame, name: str) -> Iterator[Item]:
     if fit.design.bases:
         yield picture(f"{name}: smooth effects, with 95 % bands.", effects(fit))
 

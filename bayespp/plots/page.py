@@ -1,12 +1,17 @@
-"""The report: one HTML page that needs nothing beside it."""
+"""Reports: each is one HTML page that needs nothing beside it."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import jinja2
 
+from bayespp.engine.context import public_call
+from bayespp.engine.fit import Fit
 from bayespp.errors import collecting
 from bayespp.io.atomic import PathLike, write_text
+from bayespp.methods.regression.additive_fit import AdditiveFit
+from bayespp.plots.fit_page import fit_sections
+from bayespp.plots.fits import only_fit
 from bayespp.plots.insights import insights
 from bayespp.plots.items import Item, picture
 from bayespp.plots.verification import by_lead, by_station, pit, qq, reliability, skill
@@ -35,15 +40,61 @@ def report(comparison: Comparison, path: PathLike, title: str = "Forecast compar
             "By lead and station": list(_breakdown(comparison)),
             "What the models learned": list(insights(comparison)),
         }
+    _write(
+        path,
+        title=title,
+        design=f"{comparison.design} {comparison.rows_text}",
+        verdict=comparison.verdict,
+        notes=comparison.notes,
+        sections=sections,
+        fits=comparison.fits,
+    )
+
+
+def fit_report(fit: Fit, path: PathLike, title: str = "Fit report") -> None:
+    """Write a page of a fit's diagnostics, traces, predictive checks, effects and paths.
+
+    Args:
+        fit: one fit of EMOS or Program.
+        path: the HTML file, which needs nothing beside it.
+        title: its heading.
+
+    Example:
+        >>> import bayespp as bpp, tempfile
+        >>> fit = bpp.EMOS("obs ~ ens_mean").fit(bpp.simulate.temperature(days=100))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     bpp.plots.fit_report(fit, f"{folder}/fit.html")
+    """
+    own = only_fit(fit, AdditiveFit, "one EMOS or Program")
+    with collecting() as notes, public_call():
+        sections = fit_sections(own)
+    name, rows, *_ = own.summary().splitlines()
+    unchecked = (
+        ""
+        if own.training is not None
+        else " The fit did not keep them, so it has no predictive checks."
+    )
+    _write(
+        path,
+        title=title,
+        design=f"{name}. {rows}.{unchecked}",
+        verdict=own._verdict(),
+        notes=[*map(str, own.concerns()), *(note.message for note in notes)],
+        sections=sections,
+        fits={type(own.model).__name__: own},
+    )
+
+
+def _write(path: PathLike, fits: Mapping[str, Fit], **content: object) -> None:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayespp.plots", "."), autoescape=True
     )
     specs = {
         name: json.dumps(fit.model.to_spec(), ensure_ascii=False, default=repr)
-        for name, fit in comparison.fits.items()
+        for name, fit in fits.items()
     }
-    content = {"title": title, "comparison": comparison, "sections": sections, "specs": specs}
-    write_text(path, environment.get_template("report.html").render(version=__version__, **content))
+    template = environment.get_template("report.html")
+    write_text(path, template.render(version=__version__, specs=specs, **content))
 
 
 def _ranking(comparison: Comparison) -> Iterator[Item]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import kernel, pad
+from bayespp.compiled import ArrayT, kernel, pad
 from bayespp.inference import records, safeguard
 from bayespp.inference.batch import Batch, Tiling
 from bayespp.inference.expansion import unpack
@@ -25,7 +25,6 @@ from bayespp.inference.kernels import (
     weighted_sums,
 )
 from bayespp.inference.loss import Loss, has_hessian
-from bayespp.inference.records import ArrayT
 from bayespp.inference.safeguard import Prior, Search
 from bayespp.inference.solver import minimise
 from bayespp.trees.whitening import COMPILED, gram_schmidt_root, whiten, whiten_tiles

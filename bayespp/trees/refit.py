@@ -6,13 +6,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import kernel, pad
+from bayespp.compiled import AnyArray, kernel, pad
 from bayespp.inference.batch import Rows
 from bayespp.inference.expansion import Expansion, packed_length, unpack
 from bayespp.inference.kernels import Tiles, weighted_sums
 from bayespp.inference.loss import Loss
 from bayespp.inference.newton import newton
-from bayespp.inference.records import AnyArray
 from bayespp.inference.safeguard import Prior
 
 _SIDES_A_CALL = 64

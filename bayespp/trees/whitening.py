@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayespp.compiled import ArrayT
 from bayespp.inference.batch import Tiling
 from bayespp.inference.kernels import sum_rows
-from bayespp.inference.records import ArrayT
 
 _LEAST_SHARE = 1e-8  # of the variance, below which a direction does not count
 _LEAST_VARIANCE = 1e-200

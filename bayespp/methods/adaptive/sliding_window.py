@@ -85,7 +85,7 @@ class SlidingWindow(Regression, Batched):
     def _fit_together(self, groups: Groups) -> Sequence[Fit]:
         table = groups.table
         run_and_valid_seconds(table)
-        used = complete_rows(self._formula, table) & ~np.isnan(self._observations(table))
+        used = complete_rows(self._formula.regressors, table) & ~np.isnan(self._observations(table))
         if not used.any() and "ens_sd" in self._formula.regressors and table["ens_sd"].isna().all():
             raise self._nothing_to_fit(table)
         Design.learn(self._text, table).matrix(table)  # bad values are an error now, not tomorrow

@@ -17,10 +17,10 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.formula.design import Design
 from bayespp.formula.syntax import quoted
 from bayespp.inference.batch import Batch, Rows, Scaling, Tiling, standardise_rows
+from bayespp.inference.linear import positive_part
 from bayespp.inference.loss import Loss
-from bayespp.inference.penalised import positive_part
 from bayespp.inference.safeguard import Prior
-from bayespp.inference.solver import BATCH_ROWS, solve, vague_precision
+from bayespp.inference.solver import BATCH_ROWS, VAGUE, solve
 from bayespp.io.records import State
 from bayespp.methods.predictors import predictor_names
 from bayespp.methods.regression.base import (
@@ -128,7 +128,7 @@ class Partitioned(Regression):
 
     def _grower(self, start: Start, mtry: int, alpha: float | None) -> Grower:
         root = start.root
-        precision = vague_precision(root.sizes) + np.diag(root.scaling.aliased * 1.0)
+        precision = VAGUE.diagonal(root.sizes) + np.diag(root.scaling.aliased * 1.0)
         return Grower(
             Loss(self._family),
             root.rows,

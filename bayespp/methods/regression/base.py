@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import Parametric
 from bayespp.forecast.stack import Stack
 from bayespp.formula.design import Design, complete_rows
-from bayespp.formula.terms import Formula, parse_formula
+from bayespp.formula.terms import Formula, parse_formula, wrong_form
 from bayespp.inference.batch import Rows
 from bayespp.table.columns import in_rows
 from bayespp.table.members import member_columns
@@ -30,19 +30,28 @@ class Training(NamedTuple):
     used: np.ndarray  # a mask over the table
 
 
+class Usable(NamedTuple):
+    """The rows that a fit can learn from, and the design that they fix."""
+
+    design: Design
+    table: pd.DataFrame
+    y: np.ndarray  # as the formula transforms it
+    weights: np.ndarray | None
+    used: np.ndarray  # a mask over the whole table
+
+
 @dataclass(frozen=True)
 class Regression(Model):
     """A method with a formula and a family.
 
     Args:
-        family: "normal", "logistic" or "student_t", alone or after "censored_" or "truncated_";
-            "lognormal"; "censored_shifted_gamma"; or one from `add_family`.
+        family: "normal", "logistic", "student_t", "skew_normal" or "gev", alone or after
+            "censored_" or "truncated_"; "lognormal"; "censored_shifted_gamma"; "hurdle_gamma"; or
+            one from `add_family`.
         lower: the bound of a censored or truncated family, in the response column's units; by
             default 0.
         upper: its upper bound; by default none.
     """
-
-    _takes_smooths: ClassVar[bool] = False
 
     _: KW_ONLY
     family: str = "normal"
@@ -52,10 +61,15 @@ class Regression(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._family  # noqa: B018  (reading it checks the formula, the family and the bounds)
-        if self._formula.smooths and not self._takes_smooths:
+        self._check_formula()
+
+    def _check_formula(self) -> None:
+        if self._formula.is_bare:
+            raise wrong_form(self._text)
+        if beyond := self._formula.beyond_linear:
             raise SpecError(
-                f"{type(self).__name__} takes linear terms only, not "
-                f"`{self._formula.smooths[0].label}`. Smooth terms belong in EMOS."
+                f"{type(self).__name__} takes linear terms only, not {beyond[0]}. That belongs in "
+                "EMOS."
             )
 
     @property
@@ -92,7 +106,7 @@ class Regression(Model):
 
     def _inputs(self, table: pd.DataFrame) -> list[str]:
         members = member_columns(table, self.members) if self.members else []
-        return [*self._formula.regressors, *members]
+        return [*self._regressors(table), *members]
 
     def _observations(self, table: pd.DataFrame, required: bool = True) -> np.ndarray:
         """The transformed response, checked against the family's support."""
@@ -111,18 +125,34 @@ class Regression(Model):
             )
         return y
 
-    def _training(self, table: pd.DataFrame) -> Training:
+    def _regressors(self, table: pd.DataFrame) -> list[str]:
+        return self._formula.regressors
+
+    def _weights(self, table: pd.DataFrame) -> np.ndarray | None:
+        return None
+
+    def _design(self, table: pd.DataFrame, weights: np.ndarray | None) -> Design:
+        return Design.learn(self._text, table)
+
+    def _usable(self, table: pd.DataFrame) -> Usable:
         y = self._observations(table)
-        used = complete_rows(self._formula, table) & ~np.isnan(y)
+        weights = self._weights(table)
+        used = complete_rows(self._regressors(table), table) & ~np.isnan(y)
+        used &= True if weights is None else weights > 0
         if not used.any():
             raise self._nothing_to_fit(table)
         if not used.all():
             table = table[used]
             y = y[used]
-        design = Design.learn(self._text, table)
-        rows = Rows.of(design.matrix(table), y, design.layout.sizes, self._family)
+            weights = None if weights is None else weights[used]
+        design = self._design(table, weights)
         check_enough(len(y), design, self._family)
-        return Training(design, rows, used)
+        return Usable(design, table, y, weights, used)
+
+    def _training(self, table: pd.DataFrame) -> Training:
+        usable = self._usable(table)
+        rows = self._rows(usable.design, usable.table)._replace(y=usable.y)
+        return Training(usable.design, rows, usable.used)
 
     def _nothing_to_fit(self, table: pd.DataFrame) -> DataError:
         if "ens_sd" in self._formula.regressors and self.members and table["ens_sd"].isna().all():
@@ -130,7 +160,7 @@ class Regression(Model):
                 "`ens_sd` needs at least two members, and no row has them. "
                 "Add members, or take the spread out of the formula."
             )
-        names = some([self.response_column, *self._formula.regressors], 10)
+        names = some([self.response_column, *self._regressors(table)], 10)
         return DataError(f"No row has all of {names}. Supply the missing values or drop a term.")
 
     def _rows(self, design: Design, table: pd.DataFrame) -> Rows:
@@ -153,7 +183,7 @@ class Regression(Model):
 
 
 def parameter_count(design: Design, family: Family) -> int:
-    return len(design.layout.names) + len(family.shape_names)
+    return len(design.layout.names) + len(family.shape_names) - len(design.shapes)
 
 
 def check_enough(rows: int, design: Design, family: Family) -> None:

@@ -1,183 +1,256 @@
-"""`method="mcmc"`: the priors, and sampling. Importing this loads NumPyro."""
+"""From a formula and its priors to a posterior, and to draws of it. This loads NumPyro."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from bayespp.engine.context import Context
-from bayespp.errors import SpecError, suggest
-from bayespp.formula.design import Design
-from bayespp.inference.batch import slices
-from bayespp.inference.bayesian_model import Arrays, Structure, regression
+from bayespp.formula.design import Block
+from bayespp.formula.spatial import Field
+from bayespp.inference.bayesian_model import regression
 from bayespp.inference.diagnostics import convergence
-from bayespp.inference.loss import Loss
-from bayespp.inference.nuts import Quadratic, Settings, sample
-from bayespp.inference.penalised import (
-    PenalisedFit,
-    Standard,
-    fit_penalised,
-    positive_part,
-    standardise_penalised,
-)
-from bayespp.inference.priors import parse_prior
-from bayespp.methods.regression.base import Training, aliased_names
-from bayespp.methods.regression.bayesian_fit import MOST_R_HAT, BayesianFit
-from bayespp.methods.regression.emos_fields import EMOSFields
-from bayespp.methods.regression.emos_fit import Optimum, smooth_units
-from bayespp.table.columns import column
+from bayespp.inference.extension import Extension
+from bayespp.inference.loss import LOCATION, LOG_SCALE
+from bayespp.inference.nuts import Settings, sample
+from bayespp.inference.penalised import choose_smoothness, free_penalty
+from bayespp.inference.priors import UserPrior, priors_by_name
+from bayespp.inference.reach import spectrum_of
+from bayespp.inference.solver import ByKind
+from bayespp.inference.sparse_newton import sound_hessian
+from bayespp.inference.stand_ins import Normal, stand_in
+from bayespp.inference.standard import Standard
+from bayespp.inference.structure import Arrays, BlockPrior, Chosen, Spectrum, Structure
+from bayespp.inference.target import COEFFICIENTS, Posterior, Sites, Target, prepared, prior_draws
+from bayespp.inference.whitening import Whitening
+from bayespp.methods.regression.additive import Additive
+from bayespp.methods.regression.additive_fit import Optimum
+from bayespp.methods.regression.base import Usable, aliased_names
+from bayespp.methods.regression.bayesian_fit import MOST_R_HAT
+from bayespp.methods.regression.mode import Mode, find_mode
+from bayespp.methods.regression.sampled import Sampled
 
-
-class Widths(NamedTuple):
-    """The default prior sds of standardised coefficients."""
-
-    location: float
-    log_scale: float
-    shape: float
-
-    def by_column(self, sizes: tuple[int, ...]) -> np.ndarray:
-        shapes = [self.shape] * (len(sizes) - 2)
-        return np.repeat([self.location, self.log_scale, *shapes], sizes)
-
-
-_WIDTHS = Widths(location=10.0, log_scale=2.5, shape=1.5)
-_RESCUE_WIDTHS = Widths(location=1.0, log_scale=0.7, shape=1.0)  # where the data have no optimum
+_LOCATION_WIDTH = 2.0  # the default priors' sds, for standard coefficients
+_LOG_SCALE_WIDTH = 0.7
+_COLUMNS_AT_FULL_WIDTH = 4  # more share as much variance between them
+_LEAST_FIRST_SD = 0.02
 
 
 class Problem(NamedTuple):
     """A posterior to sample, and the penalised fit near its mode."""
 
+    model: Additive
+    usable: Usable
+    mode: Mode
     structure: Structure
     arrays: Arrays
-    standard: Standard
-    mode: PenalisedFit
 
     @classmethod
-    def of(cls, model: EMOSFields, training: Training) -> "Problem":
-        design = training.design
-        loss = Loss(model._family)
-        penalised = [block.penalised for block in design.layout.blocks]
-        standard = standardise_penalised(training.rows, penalised, loss)
-        mode = fit_penalised(loss, standard)
-        rows = standard.rows
+    def of(
+        cls,
+        model: Additive,
+        usable: Usable,
+        extension: Extension | None = None,
+        columns: Mapping[str, np.ndarray] | None = None,
+    ) -> "Problem":
+        mode = find_mode(usable, model._family)
+        structure = _structure(model, mode, extension)
+        standard = _with_identified(mode, structure)
+        cases = standard.cases
+        is_regular = (standard.predictor <= LOG_SCALE) & ~standard.is_penalised
         arrays = Arrays(
-            x=tuple(rows.x[:, part] for part in slices(rows.sizes)),
-            y=rows.y,
-            real=np.ones(len(rows.y), dtype=bool),
+            matrix=cases.matrix,
+            y=cases.y,
+            weights=np.ones(len(cases.y)) if cases.weights is None else cases.weights,
+            columns=columns or {},
             unit=np.array(standard.unit),
-            basis=standard.scaling.basis,
-            centre=standard.scaling.centre,
-            width=(_RESCUE_WIDTHS if mode.estimate.rescued[0] else _WIDTHS).by_column(rows.sizes),
-            sd_unit=smooth_units(design, standard.unit),
+            basis=standard.units.basis,
+            factor=standard.units.factor,
+            centre=np.where(is_regular, mode.fit.solution.theta, standard.centre),
+            width=_default_widths(model, standard),
+            sd_unit=mode.sd_units,
+            spectra={
+                block.name: _spectrum(block, block.basis)
+                for block in mode.design.layout.blocks
+                if isinstance(block.basis, Field)
+            },
         )
-        return cls(_structure(model, design, standard), arrays, standard, mode)
+        return cls(model, usable, mode._replace(problem=standard), structure, arrays)
 
     @property
     def numpyro_model(self) -> Callable[..., None]:
         return partial(regression, self.structure, self.arrays)
 
-    def quadratic(self) -> Quadratic:
-        """The likelihood's expansion at the mode, plus normal stand-ins for unpenalised priors."""
-        arrays = self.arrays
-        estimate = self.mode.estimate
-        theta = estimate.solution.coefficients[0]
-        hessian = positive_part(estimate.solution.hessian[0])
-        defaults = np.where(self.standard.is_penalised, 0.0, arrays.width**-2)  # their precisions
-        defaults[self.structure.chosen] = 0
-        precision = hessian + np.diag(defaults)
-        # At the mode, the likelihood's slope balances that of the prior which found it.
-        slope = estimate.precision[0] @ (theta - arrays.centre)
-        linear = hessian @ theta + slope + defaults * arrays.centre
-        for _, at, prior in self.structure.coefficient_priors:
-            *_, centre, scale = prior.arguments
-            precision += np.outer(arrays.basis[at], arrays.basis[at]) / scale**2
-            linear += arrays.basis[at] * centre / scale**2
-        return Quadratic(precision, linear)
-
-
-def _structure(model: EMOSFields, design: Design, standard: Standard) -> Structure:
-    """With the user's priors, each checked against the parameters' names."""
-    layout = design.layout
-    family = model._family
-    columns = {
-        name: at
-        for name, at in zip(layout.names, layout.linear, strict=True)
-        if not standard.scaling.aliased[at]
-    }
-    for at, name in enumerate(family.shape_names, start=sum(layout.sizes)):
-        columns[f"log_{name}"] = at
-    sd_names = [f"sd({block.name})" for block in layout.blocks]
-    priors = {target: parse_prior(target, text) for target, text in (model.priors or {}).items()}
-    for target in priors.keys() - {*columns, *sd_names}:
-        raise SpecError(
-            f"There is no parameter `{target}` to give a prior. "
-            f"{suggest(target, [*columns, *sd_names])}"
+    def prior(self, draws: int) -> Sampled:
+        keys = np.random.default_rng(self.model.seed).integers(
+            2**32, size=(draws, 2), dtype=np.uint32
         )
+        sites = prior_draws(self.structure, self.arrays, keys)
+        return self.sampled({name: values[None] for name, values in sites.items()})
+
+    def posterior(self) -> tuple[Target, Posterior]:
+        """Whitened at the mode under the priors, or their normal stand-ins."""
+        mode = self.mode
+        standard = mode.problem
+        products = mode.likelihood.products
+        chosen = self.structure.chosen
+        directions = np.zeros((len(chosen), self.structure.width))
+        directions[:, standard.units.free] = standard.units.directions(
+            self.structure.chosen_columns
+        )
+        means, sds = np.reshape(list(map(self._stand_in, chosen, directions)), (-1, 2)).T
+        defaults = self.arrays.width**-2.0
+        defaults[self.structure.chosen_columns] = 0
+        free = free_penalty(standard, mode.likelihood, defaults)._replace(
+            centre=self.arrays.centre,
+            directions=directions[:, products.places.border] / sds[:, None],
+            targets=means / sds,
+        )
+        fit = choose_smoothness(
+            mode.likelihood, standard, free, mode.fit.solution.theta, mode.fit.sd
+        )
+        theta = fit.solution.theta
+        hessian = sound_hessian(fit.solution.hessian, fit.solution.rows, products)
+        if mode.design.formula.is_bare:  # it explains nothing, so says nothing of the shapes
+            theta = self.arrays.centre
+            hessian = hessian.zeros(hessian.places)
+        whitening = Whitening.around(
+            self.structure,
+            theta,
+            free.added_to(hessian),
+            standard.precision(fit.sd),
+            bounded=directions[np.array([own.prior.is_bounded for own in chosen], dtype=bool)],
+        )
+        return prepared(self.structure, self.arrays, whitening, self._guesses(fit.sd))
+
+    def _stand_in(self, chosen: Chosen, direction: np.ndarray) -> Normal:
+        fit = self.mode.fit
+        if (fit.penalty.precision[self.structure.chosen_columns] >= 1).any():  # collinear, or dry
+            return stand_in(chosen.prior, None)
+        sd = math.sqrt(direction @ fit.spread.times(direction))
+        return stand_in(chosen.prior, Normal(direction @ fit.solution.theta, sd))
+
+    def _guesses(self, sd: np.ndarray) -> Sites:
+        guesses: Sites = {}
+        own_sd = np.maximum(sd, _LEAST_FIRST_SD) * self.arrays.sd_unit
+        for block, own in zip(self.structure.blocks, own_sd, strict=True):
+            guesses[f"sd({block.name})"] = own
+        for name, spectrum in self.arrays.spectra.items():
+            guesses[f"range({name})"] = np.exp(spectrum.middle)
+        return guesses
+
+    def sampled(self, sites: Sites) -> Sampled:
+        """From the sampler's sites, each of shape (chains, draws, …)."""
+        others = {name: np.asarray(values) for name, values in sites.items()}
+        theta = others.pop(COEFFICIENTS)
+        sd = np.zeros((*theta.shape[:2], len(self.structure.blocks)))
+        for at, block in enumerate(self.structure.blocks):
+            sd[..., at] = others.pop(f"sd({block.name})")
+        return Sampled(self.mode.design, self.structure.family, theta, sd, others)
+
+    def by_nuts(
+        self, target: Target, posterior: Posterior, dense_mass: bool = False
+    ) -> dict[str, Any]:
+        """The fields of a BayesianFit."""
+        model = self.model
+        settings = Settings(target, model.warmup, model.target_accept, dense_mass)
+        sites, statistics = sample(settings, posterior, model.chains, model.draws, model.seed)
+        sampled = self.sampled(sites)
+        flat = (own.reshape(*sampled.size, -1) for own in sampled.sites.values())
+        quantities = np.concatenate(
+            [sampled.theta[..., ~self.mode.problem.units.aliased], sampled.sd, *flat], axis=-1
+        )
+        r_hat, effective = convergence(quantities[..., np.ptp(quantities, axis=(0, 1)) > 0])
+        worst = float(r_hat.max()) if len(r_hat) else math.inf
+        return self.fields(sampled, worst <= MOST_R_HAT and not statistics["diverging"].any()) | {
+            "sample_stats": statistics,
+            "worst_r_hat": worst,
+            "least_effective": float(effective.min()) if len(r_hat) else 0.0,
+        }
+
+    def fields(self, sampled: Sampled, converged: bool) -> dict[str, Any]:
+        """Those that do not depend on how the draws were made."""
+        mode = self.mode
+        optimum = Optimum(
+            log_likelihood=mode.log_likelihood,
+            converged=bool(converged),
+            iterations=self.model.draws,
+            rescued=mode.fit.rescued,
+            aliased=aliased_names(mode.design, mode.problem.units.aliased),
+        )
+        return {
+            "model": self.model,
+            "rows": len(self.usable.y),
+            "left_out": int((~self.usable.used).sum()),
+            "design": mode.design,
+            "theta": sampled.theta.mean(axis=(0, 1)),
+            "optimum": optimum,
+            "smooth_sd": sampled.sd.mean(axis=(0, 1)),
+            "smooth_freedom": mode.freedom,
+            "draws": sampled.theta,
+            "sd_draws": sampled.sd,
+            "sites": sampled.sites,
+        }
+
+
+def _structure(model: Additive, mode: Mode, extension: Extension | None) -> Structure:
+    """With the user's priors, each checked against the parameters' names."""
+    layout = mode.design.layout
+    family = model._family
+    width = len(mode.problem.block)
+    columns = dict(zip(layout.names, layout.linear, strict=True))
+    constant = family.predictor_names[len(mode.design.shapes) :]
+    columns |= zip(constant, range(sum(layout.sizes), width), strict=True)
+    sizes = [f"sd({block.name})" for block in layout.blocks]
+    sizes += [f"range({block.name})" for block in layout.blocks if isinstance(block.basis, Field)]
+    priors = priors_by_name(model.priors or {}, [*columns, *sizes])
     return Structure(
         family=family,
-        sizes=standard.rows.sizes,
-        block=tuple(standard.block.tolist()),
-        coefficient_priors=tuple(
-            (name, at, priors[name]) for name, at in columns.items() if name in priors
+        width=width,
+        constant_shapes=len(constant),
+        free=tuple(mode.problem.units.free.tolist()),
+        blocks=tuple(_block_prior(block, priors) for block in layout.blocks),
+        chosen=tuple(
+            Chosen(name, at, priors[name]) for name, at in columns.items() if name in priors
         ),
-        sd_priors=tuple((name, priors.get(name)) for name in sd_names),
+        extension=extension,
     )
 
 
-def fit_bayesian(
-    model: EMOSFields, training: Training, table: pd.DataFrame, context: Context
-) -> BayesianFit:
-    problem = Problem.of(model, training)
-    design = training.design
-    scaling = problem.standard.scaling
-    statistics = sample(
-        Settings(problem.structure, model.warmup, model.target_accept),
-        problem.arrays,
-        problem.quadratic(),
-        problem.mode.sd,
-        chains=model.chains,
-        draws=model.draws,
-        seed=model.seed,
-    )
-    draws = statistics.pop("theta") @ scaling.basis.T  # (chains, draws, columns)
-    sd_draws = statistics.pop("sd") * problem.arrays.sd_unit  # (chains, draws, blocks)
-    r_hat, effective = convergence(
-        np.concatenate([draws[..., ~scaling.aliased], sd_draws], axis=-1)
-    )
-    pooled = draws.reshape(-1, draws.shape[-1])
-    optimum = Optimum(
-        log_likelihood=-float(problem.mode.estimate.solution.loss[0]),
-        converged=bool(r_hat.max() <= MOST_R_HAT and not statistics["diverging"].any()),
-        iterations=model.draws,
-        rescued=bool(problem.mode.estimate.rescued[0]),
-        aliased=aliased_names(design, scaling.aliased),
-    )
-    unpenalised = [block.basis.unpenalised for block in design.layout.blocks]
-    return BayesianFit(
-        model=model,
-        rows=len(training.rows.y),
-        left_out=int((~training.used).sum()),
-        design=design,
-        theta=pooled.mean(axis=0),
-        covariance=np.cov(pooled.T),
-        optimum=optimum,
-        smooth_sd=sd_draws.mean(axis=(0, 1)),
-        smooth_freedom=problem.mode.freedom + unpenalised,
-        draws=draws,
-        sd_draws=sd_draws,
-        sample_stats=statistics,
-        worst_r_hat=float(r_hat.max()),
-        least_effective=float(effective.min()),
-        training=_as_given(model, table, training.used, context),
+def _block_prior(block: Block, priors: Mapping[str, UserPrior]) -> BlockPrior:
+    kind = block.term.kind
+    return BlockPrior(
+        name=block.name,
+        kind="field" if kind == "spatial" else "horseshoe" if kind == "shrink" else "normal",
+        columns=range(block.penalised.start, block.penalised.stop),
+        in_location=block.predictor == LOCATION,
+        sd=priors.get(f"sd({block.name})"),
+        range=priors.get(f"range({block.name})"),
     )
 
 
-def _as_given(
-    model: EMOSFields, table: pd.DataFrame, used: np.ndarray, context: Context
-) -> pd.DataFrame:
-    """The formula's columns in the rows that were used, in the user's order."""
-    names = (model.response_column, *model._formula.regressors)
-    needed = pd.DataFrame({name: column(table, name).reset_index(drop=True) for name in names})
-    return needed[used].take(np.argsort(context.given_order[used])).reset_index(drop=True)
+def _spectrum(block: Block, field: Field) -> Spectrum:
+    usual = math.log(field.first_guess.distance)
+    return Spectrum(usual, math.log(field.distance), spectrum_of(block.term, field))
+
+
+def _default_widths(model: Additive, standard: Standard) -> np.ndarray:
+    predictor = standard.predictor
+    shape = model._family.shape_width
+    first = ByKind(_LOCATION_WIDTH, _LOG_SCALE_WIDTH, shape).by_predictor(predictor)
+    later = ByKind(_LOCATION_WIDTH, _LOG_SCALE_WIDTH / 2, shape).by_predictor(predictor)
+    counts = np.bincount(predictor, ~standard.is_penalised)[predictor]
+    later /= np.sqrt(np.maximum(counts / _COLUMNS_AT_FULL_WIDTH, 1))
+    return np.where(np.diff(predictor, prepend=-1) > 0, first, later)
+
+
+def _with_identified(mode: Mode, structure: Structure) -> Standard:
+    """A collinear term with a prior of its own moves along what the data cannot tell apart."""
+    standard = mode.problem
+    basis = standard.units.basis.copy()
+    for chosen in structure.chosen:
+        if standard.units.aliased[chosen.column]:
+            at = np.searchsorted(standard.units.free, chosen.column)
+            basis[:, at] = standard.null_directions[:, at] * stand_in(chosen.prior, None).sd
+    return standard._replace(units=standard.units._replace(basis=basis))

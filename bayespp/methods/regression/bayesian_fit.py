@@ -1,32 +1,33 @@
-"""A regression's posterior."""
+"""A regression's posterior, as draws."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.context import Context
 from bayespp.errors import BayesppWarning, ConvergenceWarning, count
-from bayespp.forecast.parametric import Parametric
-from bayespp.inference.batch import slices
-from bayespp.inference.diagnostics import to_arviz
+from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.parametric import Predictive
+from bayespp.forecast.stack import Stack
+from bayespp.formula.design import Block, Linear, complete_rows
+from bayespp.formula.spatial import Field
 from bayespp.io.records import State
-from bayespp.methods.regression.base import collinearity
-from bayespp.methods.regression.emos_fit import Draws, EMOSFit
-
-if TYPE_CHECKING:
-    from xarray import DataTree
+from bayespp.methods.regression.additive_fit import AdditiveFit
+from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity
+from bayespp.methods.regression.sampled import LinearDraws, Sampled, by_sds, pooled
 
 MOST_R_HAT = 1.01
 _LEAST_EFFECTIVE = 400
-_FORECAST_DRAWS = 400
+FORECAST_DRAWS = 400
 _ROWS_AT_ONCE = 1000  # bounds the memory of rows × draws
-_STATE = ("draws", "sd_draws", "sample_stats", "worst_r_hat", "least_effective", "training")
+_STATE = ("draws", "sample_stats", "worst_r_hat", "least_effective")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BayesianFit(EMOSFit):
+class BayesianFit(AdditiveFit):
     """Estimates are posterior means, and the Forecast is the posterior predictive distribution."""
 
     draws: np.ndarray  # (chains, draws, columns)
@@ -34,7 +35,7 @@ class BayesianFit(EMOSFit):
     sample_stats: dict[str, np.ndarray]  # each (chains, draws)
     worst_r_hat: float
     least_effective: float
-    training: pd.DataFrame  # the formula's columns
+    sites: Mapping[str, np.ndarray] = field(default_factory=dict)  # all other parameters' draws
 
     @property
     def diagnostics(self) -> dict[str, float]:
@@ -42,96 +43,77 @@ class BayesianFit(EMOSFit):
         divergences = int(self.sample_stats["diverging"].sum())
         return {"r_hat": self.worst_r_hat, "ess": self.least_effective, "divergences": divergences}
 
-    @cached_property
-    def posterior(self) -> "DataTree":
-        """The ArviZ object, with sample statistics, log-likelihood and posterior predictive draws.
-
-        It is an InferenceData before ArviZ 1. The last two are of the response as the formula
-        transforms it.
-        """
-        response = self.model.response_column
-        y = self.model._observations(self.training)
-        fitted = self._fitted()
-        uniform = np.random.default_rng(self.model.seed).uniform(1e-12, 1, fitted.eta[0].shape)
-        groups = {
-            "posterior": self._variables(),
-            "sample_stats": self.sample_stats,
-            "log_likelihood": {response: fitted.log_density(y)},
-            "posterior_predictive": {response: fitted.quantile(uniform)},
-            "observed_data": {response: y},
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """`estimate` and `std_error` of the linear coefficients and of the family's shapes."""
+        blocks = [block.name for block in self.design.layout.blocks]
+        sizes = {f"{size}({name})" for name in blocks for size in ("sd", "range")}
+        rows = {
+            name: (draws.mean(), draws.std(ddof=1))
+            for name, draws in self._sampled.variables().items()
+            if draws.ndim == 2 and name not in sizes
         }
-        coordinates = {}
-        dimensions = {_node_name(response): ["row"]}
-        for block in self.design.layout.blocks:
-            levels = block.basis.levels
-            axis = _node_name(f"{block.term.variable}_level" if levels else f"{block.name}_basis")
-            coordinates[axis] = list(levels or range(block.basis.width))
-            dimensions[_node_name(block.name)] = [axis]
-        renamed = {
-            group: {_node_name(name): values for name, values in variables.items()}
-            for group, variables in groups.items()
-        }
-        return to_arviz(renamed, coordinates, dimensions)
+        return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "std_error"])
 
-    def _variables(self) -> dict[str, np.ndarray]:
-        """Each parameter's draws by name, of shape (chains, draws, …)."""
-        layout = self.design.layout
-        family = self.model._family
-        variables = {
-            name: self.draws[..., at] for name, at in zip(layout.names, layout.linear, strict=True)
-        }
-        shapes = family.shape_values(*np.moveaxis(self.draws[..., sum(layout.sizes) :], -1, 0))
-        variables |= zip(family.shape_names, shapes, strict=True)
-        for at, block in enumerate(layout.blocks):
-            variables[f"sd({block.name})"] = self.sd_draws[..., at]
-        for block in layout.blocks:
-            variables[block.name] = self.draws[..., block.columns] / block.basis.by_sd
-        return variables
+    @property
+    def _sampled(self) -> Sampled:
+        return Sampled(self.design, self.model._family, self.draws, self.sd_draws, self.sites)
 
-    def _fitted(self) -> Parametric:
-        """The training rows' distributions, of shape (chains, draws, rows)."""
-        rows = self.model._rows(self.design, self.training)
-        eta = [self.draws[..., part] @ rows.x[:, part].T for part in slices(rows.sizes)]
-        return Parametric(self.model._family, np.stack(eta))
+    @property
+    def _statistics(self) -> Mapping[str, np.ndarray]:
+        return self.sample_stats
 
-    def _pooled(self) -> Draws:
-        return Draws(np.concatenate(self.draws), np.concatenate(self.sd_draws))
+    def _range(self, block: Block, field: Field) -> float:
+        return float(np.median(self.sites[f"range({block.name})"]))
 
-    def _forecast_draws(self) -> Draws:
-        pooled = self._pooled()
-        kept = np.unique(np.linspace(0, len(pooled.theta) - 1, _FORECAST_DRAWS).astype(int))
-        return Draws(pooled.theta[kept], pooled.sd[kept])
+    def _quantiles(self, linear: Linear, levels: list[float]) -> np.ndarray:
+        known = LinearDraws(linear.matrix, np.ascontiguousarray(pooled(self.draws).T))
+        sd = pooled(self.sd_draws) * by_sds(self.design)
+        draws = known.with_unknown(linear.unknown, np.zeros(sd.shape[1], dtype=int), sd.T)
+        # Rows that agree under one draw, and in what is unknown, are the same function.
+        first_draw = linear.matrix.predictor(0, known.theta[:, 0])
+        _, distinct, position = np.unique(
+            np.column_stack([first_draw, linear.unknown]),
+            axis=0,
+            return_index=True,
+            return_inverse=True,
+        )
+        pieces = np.array_split(distinct, len(distinct) // _ROWS_AT_ONCE + 1)
+        quantiles = [np.quantile(draws.take(rows).values()[0], levels, axis=1) for rows in pieces]
+        return np.hstack(quantiles)[:, position]
 
-    def _linear_quantile(self, matrix: np.ndarray, level: float, unseen: np.ndarray) -> np.ndarray:
-        pooled = self._pooled()
-        new_effects = pooled.sd * np.random.default_rng(0).standard_normal(pooled.sd.shape)
-        draws = np.hstack([pooled.theta[:, : matrix.shape[1]], new_effects])
-        distinct, position = np.unique(np.hstack([matrix, unseen]), axis=0, return_inverse=True)
-        parts = np.array_split(distinct, len(distinct) // _ROWS_AT_ONCE + 1)
-        quantiles = [np.quantile(part @ draws.T, level, axis=1) for part in parts]
-        return np.concatenate(quantiles)[position]
-
-    def _is_uncertain(self, unseen: np.ndarray) -> np.ndarray:
-        return np.ones(len(unseen), dtype=bool)
+    def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
+        present = complete_rows(self.design.regressors, table)
+        draws = self._sampled.thinned(FORECAST_DRAWS).predictors(table[present])
+        mixture = self.model._in_own_units(Predictive(self.model._family, draws))
+        return Stack.where(present, mixture, MISSING_REGRESSOR)
 
     def state(self) -> State:
-        return {**super().state(), **{name: getattr(self, name) for name in _STATE}}
+        own = {name: getattr(self, name) for name in _STATE}
+        sd_draws = self.sd_draws * by_sds(self.design)
+        return {**super().state(), **own, "sd_draws": sd_draws, "sites": self.sites}
 
     @classmethod
-    def _restored_fields(cls, state: State) -> State:
-        return {**super()._restored_fields(state), **{name: state[name] for name in _STATE}}
+    def _restored_fields(cls, state: State) -> dict[str, Any]:
+        fields = super()._restored_fields(state) | {name: state[name] for name in _STATE}
+        sd_draws = state["sd_draws"] / by_sds(fields["design"])
+        return fields | {"sd_draws": sd_draws, "sites": state.get("sites", {})}
 
-    def details(self) -> list[str]:
+    def _verdict(self) -> str:
         chains, draws, _ = self.draws.shape
-        return [
-            self.parameters.to_string(float_format="{:.5g}".format),
-            *self._smooth_details(),
+        return (
             f"NUTS: {count(chains, 'chain')} of {draws:,} draws; R-hat at most "
             f"{self.worst_r_hat:.3f}; effective sample size at least {self.least_effective:.0f}; "
-            f"{count(int(self.diagnostics['divergences']), 'divergence')}",
-        ]
+            f"{count(int(self.diagnostics['divergences']), 'divergence')}"
+        )
+
+    def _unconverged(self) -> int:
+        return int(not self.converged)
 
     def concerns(self) -> list[BayesppWarning]:
+        return [*collinearity(self.optimum.aliased), *map(ConvergenceWarning, self._doubts())]
+
+    def _doubts(self) -> list[str]:
         messages = []
         if not self.worst_r_hat <= MOST_R_HAT:
             messages.append(
@@ -148,8 +130,4 @@ class BayesianFit(EMOSFit):
                 f"{count(divergences, 'divergence')} may bias the posterior: raise `target_accept` "
                 "toward 0.99, or give narrower `priors`."
             )
-        return [*collinearity(self.optimum.aliased), *map(ConvergenceWarning, messages)]
-
-
-def _node_name(name: str) -> str:
-    return name.replace("/", "÷")  # a slash separates the nodes of a DataTree
+        return messages

@@ -1,8 +1,8 @@
 """Distributional regression: EMOS, smooth models, and their Bayesian form."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, cast
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -11,37 +11,40 @@ from bayespp.engine.abilities import Standard
 from bayespp.engine.context import Context, public_call
 from bayespp.engine.fit import Fit
 from bayespp.engine.groups import Batched, Groups
-from bayespp.engine.preparing import prepare
-from bayespp.engine.training import for_training
+from bayespp.errors import SpecError
 from bayespp.forecast.distribution import Distribution
-from bayespp.formula.design import Design, factors_in
-from bayespp.inference.batch import Batch, Scaling, Tiling, standardise
+from bayespp.formula.design import factors_in
+from bayespp.formula.terms import wrong_form
+from bayespp.inference.arrow import Spread
+from bayespp.inference.batch import Batch, Tiling, standardise
 from bayespp.inference.kernels import batch_evaluator, tile_scores
+from bayespp.inference.linear import covariance
 from bayespp.inference.loss import Loss
-from bayespp.inference.penalised import covariance, fit_penalised, standardise_penalised
-from bayespp.inference.solver import Estimate, solve
+from bayespp.inference.penalised import refit_under
+from bayespp.inference.solver import solve
 from bayespp.io.read import Source
 from bayespp.io.records import State
-from bayespp.methods.regression.base import Training, aliased_names, check_enough
+from bayespp.methods.regression.additive_fit import MOST_KEPT_ROWS, Optimum
+from bayespp.methods.regression.base import Usable, aliased_names, check_enough
 from bayespp.methods.regression.bayesian_fit import BayesianFit
-from bayespp.methods.regression.emos_fields import EMOSFields
-from bayespp.methods.regression.emos_fit import EMOSFit, Optimum, smooth_units
-
-
-class Estimated(NamedTuple):
-    """One problem's result, in the formula's own coefficients."""
-
-    theta: np.ndarray  # (columns,)
-    covariance: np.ndarray  # (columns, columns)
-    optimum: Optimum
+from bayespp.methods.regression.emos_fit import EMOSFit
+from bayespp.methods.regression.mode import find_mode
+from bayespp.methods.regression.with_priors import WithPriors
 
 
 @dataclass(frozen=True)
-class EMOS(EMOSFields, Batched, Standard):
+class EMOS(WithPriors, Batched, Standard):
     """y ~ family(μ, σ), with μ and log σ additive in the formula's terms (Gneiting et al. 2005).
 
     With `cyclic` terms this is the smooth model of Lang et al. (2020). The fit has `parameters`,
-    `log_likelihood`, `converged` and `effects`; from NUTS, `posterior` and `diagnostics` too.
+    `smooths`, `effects`, `posterior`, `loo_pit`, `log_likelihood` and `converged`; from NUTS,
+    `diagnostics` too.
+
+    Args:
+        formula: `response ~ location terms | log-scale terms | shape terms`. Terms may be
+            `spline(x)`, `cyclic(valid_time)`, `tensor(a, b)`, `random(station)`,
+            `spatial(lon, lat)`, `shrink(*)` or `offset(x)` too.
+        method: "ml" for maximum likelihood, "crps" for minimum CRPS, or "mcmc" for NUTS.
 
     Example:
         >>> import bayespp as bpp
@@ -53,8 +56,22 @@ class EMOS(EMOSFields, Batched, Standard):
 
     kind = "emos"
 
+    formula: str
+    _: KW_ONLY
+    method: Literal["ml", "crps", "mcmc"] = "ml"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._formula.is_bare:
+            raise wrong_form(self.formula)
+        if self.priors and self.method != "mcmc":
+            raise SpecError('`priors` need `method="mcmc"`.')
+
     def numpyro_model(self, data: Source) -> Callable[..., None]:
         """Give the model that NUTS samples, as a NumPyro function.
+
+        It is tied to the training rows. To forecast others with an extended model, or to save it,
+        use `bayespp.Program`.
 
         Args:
             data: the training table. Its complete rows are used, in their order.
@@ -73,27 +90,39 @@ class EMOS(EMOSFields, Batched, Standard):
         from bayespp.methods.regression.bayesian import Problem
 
         with public_call():
-            model, table, _ = for_training(self, prepare(data, self))
-            training = model._training(model._with_statistics(table))
-            return Problem.of(model, training).numpyro_model
+            return Problem.of(*self._usable_in(data)).numpyro_model
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        training = self._training(table)
+        usable = self._usable(table)
         if self.method == "mcmc":
-            from bayespp.methods.regression.bayesian import fit_bayesian  # NumPyro is slow to load
+            from bayespp.methods.regression.bayesian import Problem  # NumPyro is slow to load
 
-            return fit_bayesian(self, training, table, context)
-        if self._formula.smooths:
-            return self._fit_smooth(training)
-        return self._fit_linear(training, Groups(table, np.array([len(table)])))[0]
+            problem = Problem.of(self, usable)
+            fields = problem.by_nuts(*problem.posterior())
+            return BayesianFit(**fields, training=self._rows_to_keep(usable, context))
+        if self._is_linear:
+            (fit,) = self._fit_linear(usable, Groups(table, np.array([len(table)])))
+        else:
+            fit = self._fit_penalised(usable)
+        if context.by or fit.rows > MOST_KEPT_ROWS:
+            return fit
+        return replace(fit, training=self._rows_to_keep(usable, context))
 
     def restore(self, state: State) -> Fit:
         cls = BayesianFit if self.method == "mcmc" else EMOSFit
         return cls(model=self, **cls._restored_fields(state))
 
     @property
+    def _is_linear(self) -> bool:
+        return not (self.method == "mcmc" or self._formula.beyond_linear or self.weights)
+
+    @property
     def _groups_a_task(self) -> int:
-        return 1 if self.method == "mcmc" or self._formula.smooths else 1024
+        return 1024 if self._is_linear else 1
+
+    @property
+    def _is_sampled(self) -> bool:
+        return self.method == "mcmc"
 
     @property
     def _loss(self) -> Loss:
@@ -102,52 +131,23 @@ class EMOS(EMOSFields, Batched, Standard):
     def _fit_together(self, groups: Groups) -> Sequence[Fit] | None:
         if factors_in(self._formula, groups.table):
             return None  # levels are each group's own
-        return self._fit_linear(self._training(groups.table), groups)
+        return self._fit_linear(self._usable(groups.table), groups)
 
     def _predict_together(self, fits: Sequence[Fit], groups: Groups) -> Distribution | None:
         own = cast(Sequence[EMOSFit], fits)
-        if self._groups_a_task == 1 or any(fit.design.levels for fit in own):
+        if not self._is_linear or any(fit.design.levels for fit in own):
             return None
         theta = np.repeat([fit.theta for fit in own], groups.lengths, axis=0)  # (rows, columns)
         return self._distribution(self._rows(own[0].design, groups.table).predictors(theta))
 
-    def _fit_linear(self, training: Training, groups: Groups) -> list[Fit]:
-        design, rows, used = training
-        lengths = groups.totals(used)
+    def _fit_linear(self, usable: Usable, groups: Groups) -> list[EMOSFit]:
+        design = usable.design
+        lengths = groups.totals(usable.used)
         check_enough(min(lengths), design, self._family)
+        rows = self._rows(design, usable.table)._replace(y=usable.y)
         tiling = Tiling.of(np.array(lengths), np.arange(len(rows.y)))
         batch, scaling = standardise(Batch.gather(rows, tiling), self._family)
-        results = self._estimated(design, batch, scaling, solve(self._loss, batch, scaling))
-        return [
-            EMOSFit(
-                model=self, rows=length, left_out=given - length, design=design, **own._asdict()
-            )
-            for length, given, own in zip(lengths, groups.lengths.tolist(), results, strict=True)
-        ]
-
-    def _fit_smooth(self, training: Training) -> Fit:
-        design, rows, used = training
-        blocks = design.layout.blocks
-        length = len(rows.y)
-        problem = standardise_penalised(rows, [block.penalised for block in blocks], self._loss)
-        fitted = fit_penalised(self._loss, problem)
-        whole = Tiling.of(np.array([length]), np.arange(length))
-        batch = Batch.gather(problem.rows, whole, problem.unit)
-        scaling = Scaling(problem.scaling.basis[None], problem.scaling.centre[None])
-        (result,) = self._estimated(design, batch, scaling, fitted.estimate)
-        return EMOSFit(
-            model=self,
-            rows=length,
-            left_out=len(used) - length,
-            design=design,
-            **result._asdict(),
-            smooth_sd=fitted.sd * smooth_units(design, problem.unit),
-            smooth_freedom=fitted.freedom + [block.basis.unpenalised for block in blocks],
-        )
-
-    def _estimated(
-        self, design: Design, batch: Batch, scaling: Scaling, estimate: Estimate
-    ) -> list[Estimated]:
+        estimate = solve(self._loss, batch, scaling)
         solution = estimate.solution
         theta = solution.coefficients  # (problems, columns), standardised
         spread = covariance(solution.hessian, estimate.precision)
@@ -157,8 +157,10 @@ class EMOS(EMOSFields, Batched, Standard):
             loss = batch_evaluator(Loss(self._family), batch)(theta, np.arange(len(theta))).value
         spread = scaling.basis @ spread @ scaling.basis.transpose(0, 2, 1)
         coefficients = scaling.coefficients(theta)
-        results = []
-        for at, aliased in enumerate(scaling.aliased):
+        fits = []
+        for at, (aliased, given) in enumerate(
+            zip(scaling.aliased, groups.lengths.tolist(), strict=True)
+        ):
             optimum = Optimum(
                 log_likelihood=-float(loss[at]),
                 converged=bool(solution.converged[at]),
@@ -166,8 +168,43 @@ class EMOS(EMOSFields, Batched, Standard):
                 rescued=bool(estimate.rescued[at]),
                 aliased=aliased_names(design, aliased) if aliased.any() else (),
             )
-            results.append(Estimated(coefficients[at], spread[at], optimum))
-        return results
+            fit = EMOSFit(
+                model=self,
+                rows=lengths[at],
+                left_out=given - lengths[at],
+                design=design,
+                theta=coefficients[at],
+                spread=Spread.dense(spread[at]),
+                optimum=optimum,
+            )
+            fits.append(fit)
+        return fits
+
+    def _fit_penalised(self, usable: Usable) -> EMOSFit:
+        """Smoothness always comes from the likelihood. A CRPS fit then keeps it."""
+        mode = find_mode(usable, self._family)
+        if self.method == "crps":
+            mode = mode._replace(fit=refit_under(self._loss, mode.likelihood, mode.fit))
+        units = mode.problem.units
+        solution = mode.fit.solution
+        optimum = Optimum(
+            log_likelihood=mode.log_likelihood,
+            converged=solution.converged,
+            iterations=solution.iterations,
+            rescued=mode.fit.rescued,
+            aliased=aliased_names(mode.design, units.aliased),
+        )
+        return EMOSFit(
+            model=self,
+            rows=len(usable.y),
+            left_out=int((~usable.used).sum()),
+            design=mode.design,
+            theta=units.coefficients(solution.theta),
+            spread=units.spread(mode.fit.spread),
+            optimum=optimum,
+            smooth_sd=mode.fit.sd * mode.sd_units,
+            smooth_freedom=mode.freedom,
+        )
 
 
 def _score_products(loss: Loss, batch: Batch, theta: np.ndarray) -> np.ndarray:

@@ -1,0 +1,82 @@
+"""A family's parameters as users give them, checked and turned into linear predictors."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayespp.errors import DataError, SpecError
+from bayespp.families.base import Family
+from bayespp.families.registry import get_family
+from bayespp.table.arguments import check_order, floats_of, labels_of, single_number
+
+_DRAW_DIMENSIONS = ("chain", "draw", "sample")  # ArviZ's
+
+
+def family_with(name: str, lower: float | None, upper: float | None) -> Family:
+    return get_family(
+        name,
+        None if lower is None else single_number(lower, "lower"),
+        None if upper is None else single_number(upper, "upper"),
+    )
+
+
+def named_parameters(
+    family: Family,
+    name: str,
+    location: ArrayLike,
+    scale: ArrayLike,
+    shapes: Mapping[str, ArrayLike],
+) -> dict[str, ArrayLike]:
+    """In the family's order."""
+    if set(shapes) != set(family.shape_names):
+        raise SpecError(f"The family `{name}` takes the shapes {list(family.shape_names)}.")
+    return {"location": location, "scale": scale} | {own: shapes[own] for own in family.shape_names}
+
+
+def by_row(given: Mapping[str, ArrayLike]) -> np.ndarray:
+    """Of shape (parameters, rows)."""
+    columns = {name: np.atleast_1d(floats_of(values, name)) for name, values in given.items()}
+    lengths = {len(values) for values in columns.values()} - {1}
+    for name, values in columns.items():
+        if values.size != len(values) or len(lengths) > 1 or np.isinf(values).any():
+            raise DataError(
+                f"`{name}` has the shape {values.shape}. Each parameter must be a finite number, "
+                "or one for each row. For several draws a row, use `Forecast.from_draws`."
+            )
+        check_order(labels_of(given[name]), labels_of(given["location"]), name)
+    return np.stack(np.broadcast_arrays(*(values.ravel() for values in columns.values())))
+
+
+def by_row_and_draw(given: Mapping[str, ArrayLike]) -> np.ndarray:
+    """Of shape (parameters, rows, draws)."""
+    matrices = {name: _draws_last(values, name) for name, values in given.items()}
+    sizes = {values.shape for values in matrices.values()}
+    for name, values in matrices.items():
+        if values.ndim != 2 or any(len(set(own) - {1}) > 1 for own in zip(*sizes, strict=False)):
+            raise DataError(
+                f"The parameters have the shapes {[own.shape for own in matrices.values()]}. Each "
+                "must be (rows, draws). For one value a draw, give `values[None, :]`; for one a "
+                "row, `values[:, None]`."
+            )
+        if np.isinf(values).any() or not values.shape[1]:
+            raise DataError(f"`{name}` must have at least one draw, and none that is infinite.")
+        check_order(labels_of(given[name]), labels_of(given["location"]), name)
+    return np.stack(np.broadcast_arrays(*matrices.values()))
+
+
+def _draws_last(given: ArrayLike, name: str) -> np.ndarray:
+    if named := [own for own in _DRAW_DIMENSIONS if own in getattr(given, "dims", ())]:
+        values = floats_of(given.transpose(..., *named).to_numpy(), name)  # type: ignore[union-attr, call-overload]
+        return values.reshape(*values.shape[: -len(named)] or [1], -1)
+    values = floats_of(given, name)
+    return values.reshape(1, 1) if values.ndim == 0 else values
+
+
+def predictors_of(family: Family, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From (parameters, rows, draws): a mask of the complete rows, and their predictors."""
+    present = ~np.isnan(values).any(axis=(0, 2))
+    location, scale, *shapes = values[:, present]
+    if (scale <= 0).any():
+        raise DataError("The scale must be above 0.")
+    return present, np.stack([location, np.log(scale), *family.shape_predictors(*shapes)])

@@ -1,0 +1,126 @@
+"""The posterior of a user's NumPyro function."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.context import Context
+from bayespp.errors import ModelFileError
+from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.parametric import Predictive
+from bayespp.forecast.stack import Piece, Stack, missing
+from bayespp.formula.design import complete_rows
+from bayespp.inference.diagnostics import MOST_PARETO_K
+from bayespp.io.records import State
+from bayespp.methods.regression.base import MISSING_REGRESSOR
+from bayespp.methods.regression.bayesian_fit import FORECAST_DRAWS, BayesianFit
+from bayespp.methods.regression.program_inputs import Coding, FunctionDraws, ProgramSampled
+
+if TYPE_CHECKING:
+    from bayespp.inference.extension import Extension
+
+_PROBED_ROWS = 256
+_PROBED_DRAWS = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ProgramFit(BayesianFit):
+    training: pd.DataFrame
+    extension: "Extension"
+    coding: Coding
+    pareto_k: float | None = None  # of a variational approximation
+    probe: np.ndarray | None = None  # what the function gave in training
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        """From NUTS, `r_hat`, `ess` and `divergences`; from variational inference, `pareto_k`."""
+        return super().diagnostics if self.pareto_k is None else {"pareto_k": self.pareto_k}
+
+    @property
+    def _sampled(self) -> ProgramSampled:
+        return ProgramSampled(
+            **vars(super()._sampled), extension=self.extension, coding=self.coding
+        )
+
+    def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
+        rows = np.flatnonzero(complete_rows([*self.design.regressors, *self.coding.names], table))
+        pieces: list[Piece] = [missing(np.delete(np.arange(len(table)), rows), MISSING_REGRESSOR)]
+        draws = self._sampled.thinned(FORECAST_DRAWS).predictors(table.take(rows))
+        new = {name: draws.columns[name] == count for name, count in self.coding.counts.items()}
+        is_new = np.any([np.zeros(len(rows), dtype=bool), *new.values()], axis=0)
+        pieces += self._pieces(rows[~is_new], draws.take(np.flatnonzero(~is_new)))
+        if is_new.any():
+            open_columns = self.extension.open_columns(draws.columns)
+            for name in new.keys() - open_columns:
+                reason = f"its `{name}` is new, and the function has no effects to draw for it"
+                pieces.append(missing(rows[new[name] & is_new], reason))
+                is_new &= ~new[name]
+            if is_new.any():
+                grown = self._grown(draws.take(np.flatnonzero(is_new)), open_columns)
+                pieces += self._pieces(rows[is_new], grown)
+        return Stack.of(len(table), pieces)
+
+    def _pieces(self, rows: np.ndarray, draws: FunctionDraws) -> list[Piece]:
+        """A function may be undefined for new values, as a logarithm is."""
+        is_finite = draws.are_finite()
+        mixture = Predictive(self.model._family, draws.take(np.flatnonzero(is_finite)))
+        return [
+            (rows[is_finite], self.model._in_own_units(mixture)),
+            missing(rows[~is_finite], "the function gives no finite value"),
+        ]
+
+    def _grown(self, draws: FunctionDraws, names: list[str]) -> FunctionDraws:
+        """With effects for a new level, from the population."""
+        from bayespp.inference.extension import grown_sites
+
+        larger = self.extension.with_another_level(names)
+        count = len(next(iter(draws.sites.values())))
+        keys = np.random.default_rng(self.model.seed).integers(
+            2**32, size=(count, 2), dtype=np.uint32
+        )
+        first_row = {name: values[:1] for name, values in draws.columns.items()}
+        return replace(
+            draws, extension=larger, sites=grown_sites(larger, draws.sites, first_row, keys)
+        )
+
+    def _probed(self) -> np.ndarray:
+        """The predictors of some training rows, under a few draws."""
+        rows = np.unique(np.linspace(0, len(self.training) - 1, _PROBED_ROWS).astype(int))
+        return self._sampled.thinned(_PROBED_DRAWS).predictors(self.training.take(rows)).values()
+
+    def state(self) -> State:
+        own = {"coding": asdict(self.coding), "pareto_k": self.pareto_k, "probe": self.probe}
+        return {**super().state(), **own}
+
+    def _check_function(self, name: str) -> None:
+        """A file holds only the function's name, so see that this one does what that one did."""
+        is_known = set(self.extension.latent) <= set(self.sites)
+        try:
+            is_same = is_known and np.allclose(self._probed(), self.probe, rtol=1e-6, atol=1e-9)  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            is_same = False
+        if not is_same:
+            raise ModelFileError(
+                f"The function `{name}` gives other values than it did in training, so the draws "
+                "are not its own. Give the function as it was, or fit again."
+            )
+
+    def _verdict(self) -> str:
+        if self.pareto_k is None:
+            return super()._verdict()
+        state = "converged" if self.converged else "did not converge"
+        return f"By variational inference; {state}; Pareto k {self.pareto_k:.2f}"
+
+    def _doubts(self) -> list[str]:
+        if self.pareto_k is None:
+            return super()._doubts()
+        if not self.converged:
+            return ["Variational inference was still improving: raise `steps`."]
+        if not self.pareto_k <= MOST_PARETO_K:
+            return [
+                f"The approximation is rough (Pareto k {self.pareto_k:.2f}), so it may "
+                'understate the uncertainty. Check it against `method="mcmc"`.'
+            ]
+        return []
