@@ -16,12 +16,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import ROOT, parser, show
+from common import ROOT, league, parser, show
 
 import bayespp as bpp
 
 HERE = Path(__file__).parent
-R_PACKAGES = ("ranger", "partykit", "model4you", "crch", "mgcv", "bamlss")
+R_PACKAGES = ("ranger", "partykit", "model4you", "crch", "mgcv", "bamlss", "lme4", "glmmTMB")
 
 # For each case, its jobs and how often each is repeated after the first call. Ours comes first.
 CASES = {
@@ -37,6 +37,11 @@ CASES = {
     "windows": {"windows": 20, "scipy_windows": 0, "scipy_windows_gradient": 0, "crch_windows": 0},
     "smooth": {"smooth": 10, "mgcv_smooth": 3},
     "nuts": {"nuts": 1, "bamlss_smooth": 0},
+    "intercepts": {"pooled:intercepts": 10, "lme4_intercepts": 10},
+    "slopes": {"pooled:slopes": 5, "glmmTMB_slopes": 1, "pooled:scales": 5},
+    "stations": {"stations:1000": 2, "stations:10000": 1},
+    "hierarchy": {"pooled_nuts": 0, "numpyro_pooled": 0},
+    "censored": {"censored_nuts:normal": 3, "censored_nuts:student_t": 3},
     "nuts_memory": {"fifty_stations": 0},
     "blend": {"blend": 5, "qf_blend": 3},
     "groups": {
@@ -68,6 +73,10 @@ def write_tables(source, folder, stations):
     tables = {
         "axams": axams.drop(columns=["station", "year", "day", "dswrf_mean_min", "dswrf_sprd_min"]),
         "hannover": hannover.assign(day=hannover.valid_time.dt.day_of_year),
+        "northwest": league(source)
+        .load("northwest")
+        .folds[0][0]
+        .assign(c=lambda own: own.fc - own.fc.mean()),
         "network": network.rename(columns={"rain": "robs", "ens_mean": "tppow_mean"}),
     }
     for name, table in tables.items():

@@ -163,6 +163,84 @@ def nuts():
     return work
 
 
+POOLED = {
+    "intercepts": "obs ~ c + random(station)",
+    "slopes": "obs ~ c + random(station) + random(station, by=c)",
+    "scales": "obs ~ c + random(station) + random(station, by=c) | random(station)",
+}
+
+
+def pooled(name):
+    rows = table("northwest")
+    return lambda: bpp.EMOS(POOLED[name]).fit(rows)
+
+
+def stations(count):
+    rows = bpp.simulate.temperature(int(count), days=365)
+    formula = "obs ~ random(station) + random(station, by=ens_mean) | ens_sd + random(station)"
+    return lambda: bpp.EMOS(formula).fit(rows)
+
+
+def least_effective_draws(quantities):
+    from bayespp.inference.diagnostics import convergence
+
+    r_hat, effective = convergence(np.dstack(quantities))
+    return {"effective draws": float(effective.min()), "R-hat": float(r_hat.max())}
+
+
+def pooled_nuts():
+    rows = table("northwest")
+
+    def work():
+        fit = bpp.EMOS(POOLED["intercepts"], method="mcmc").fit(rows)
+        return lambda: least_effective_draws([fit.draws, fit.sd_draws])
+
+    return work
+
+
+def numpyro_pooled():
+    """Non-centred, with a centred predictor and response, on both cores and in float32."""
+    import jax
+    import numpyro
+    from numpyro import distributions, infer
+
+    numpyro.set_host_device_count(2)
+    rows = table("northwest")
+    codes, names = pd.factorize(rows.station)
+
+    def model(x, y):
+        intercept = numpyro.sample("intercept", distributions.Normal(0, 10))
+        slope = numpyro.sample("slope", distributions.Normal(1, 1))
+        scale = numpyro.sample("scale", distributions.HalfNormal(5))
+        sd = numpyro.sample("sd", distributions.HalfNormal(3))
+        white = numpyro.sample("white", distributions.Normal(0, 1).expand([len(names)]))
+        effect = numpyro.deterministic("effect", sd * white)
+        numpyro.sample(
+            "y", distributions.Normal(intercept + slope * x + effect[codes], scale), obs=y
+        )
+
+    def work():
+        sampler = infer.MCMC(
+            infer.NUTS(model), num_warmup=500, num_samples=2000, num_chains=2, progress_bar=False
+        )
+        sampler.run(
+            jax.random.PRNGKey(0), rows.c.to_numpy(), (rows.obs - rows.obs.mean()).to_numpy()
+        )
+        draws = sampler.get_samples(group_by_chain=True)
+        kept = [np.asarray(values) for name, values in draws.items() if name != "white"]
+        return lambda: least_effective_draws(kept)
+
+    return work
+
+
+def censored_nuts(base):
+    rows = table("axams")
+    model = bpp.EMOS(
+        "robs ~ tppow_mean | log(tppow_sprd + 0.001)", family=f"censored_{base}", method="mcmc"
+    )
+    return lambda: model.fit(rows)
+
+
 def fifty_stations():
     model = spec("smooth", by=None, method="mcmc", draws=100, warmup=100)
 

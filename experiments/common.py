@@ -1,7 +1,9 @@
 """What the experiments share: where the data is, and where results go."""
 
 import argparse
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 
@@ -24,6 +26,11 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 def spec(name: str, **changes: object) -> bpp.Model:
     return bpp.from_spec(bpp.from_spec(ROOT / "models" / f"{name}.toml").to_spec() | changes)
+
+
+def league(data: Path) -> SimpleNamespace:
+    """The forecasting tasks with fixed splits, which lie beside the data."""
+    return SimpleNamespace(**runpy.run_path(str(data.parent / "league.py")))
 
 
 def output(name: str) -> Path:

@@ -20,6 +20,8 @@ seasonal <- function(left, x) as.formula(sprintf("%s ~ s(day, bs = 'cc') + s(day
 
 run <- switch(job,
   ranger_axams = { rows <- table("axams"); function() quantile_forest(rows, 100) },
+  lme4_intercepts = { rows <- table("northwest"); function() lmer(obs ~ c + (1 | station), rows) },
+  glmmTMB_slopes = { rows <- table("northwest"); function() glmmTMB(obs ~ c + (c || station), rows) },
   ranger_network = function() {
     rows <- table("network")
     for (station in split(rows[-1], rows$station)) quantile_forest(station, 500)

@@ -235,3 +235,24 @@ def test_the_worked_programs_by_the_command_line(name, tmp_path, monkeypatch, ca
     assert "log_scale:ens_sd" in arviz.from_netcdf("p.nc")["posterior"]
     assert "R-hat" in Path("r.html").read_text(encoding="utf-8")
     assert main(["inspect", "m.bpp"]) == 2 and "--import" in capsys.readouterr().err
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::bayespp.ConvergenceWarning")
+def test_what_new_rows_cannot_get_is_not_made_up():
+    def coded(x, location, log_scale):
+        root = numpyro.sample("root", dist.LKJCholesky(2, 2.0))
+        others = sampled("others", dist.Normal(0, 2).expand([x.levels["station"] - 1]))
+        months = sampled("months", dist.Normal(0, 1).expand([3]))
+        effects = jnp.append(others, 0.0)[x["station"]] + months[x["month"].astype(int)]
+        return location + effects, log_scale + 0.1 * root[1, 0]
+
+    data = DATA.assign(month=DATA.valid_time.dt.month)
+    fit = bpp.Program(coded, "obs ~ ens_mean", columns=["station", "month"], method="vi").fit(data)
+    with pytest.warns(bpp.DataWarning, match="its `station` is new"):
+        assert fit.predict(data[:2].assign(station=["S08", "new"])).missing.tolist() == [
+            False,
+            True,
+        ]
+    with pytest.raises(bpp.DataError, match="past the end of an array"):
+        fit.predict(data[:2].assign(month=[1, 7]))

@@ -163,7 +163,7 @@ def test_a_field_knows_no_date_line_and_no_pole():
     at_pole = DATA[:2].assign(lat=90.0, lon=[0.0, 140.0], x=0.0)
     assert np.ptp(model.fit(DATA.assign(lat=DATA.lat + 39.9)).predict(at_pole).mean()) < 1e-6
     with pytest.raises(bpp.DataError, match="longitude and then the latitude"):
-        bpp.EMOS("y ~ spatial(lat, lon)").fit(across)
+        bpp.EMOS("y ~ spatial(lon, lat)").fit(across.assign(lat=across.lon))
 
 
 def test_a_field_of_slopes():
@@ -275,6 +275,7 @@ def test_a_third_part_gives_the_chance_of_a_dry_day_its_own_terms():
         (lambda: bpp.EMOS("y ~ spatial(lon)"), "wrong number of variables"),
         (lambda: bpp.EMOS("y ~ spatial(a, b, smoothness=2)"), "0.5, 1.5 or 2.5"),
         (lambda: bpp.EMOS("y ~ offset(a):b"), "stand alone"),
+        (lambda: bpp.EMOS("y ~ spatial(lat, lon)"), "the latitude first"),
         (lambda: bpp.EMOS("y"), "must have the form"),
         (lambda: bpp.MOSForest("y ~ x + offset(z)"), "linear terms only"),
         (lambda: bpp.SlidingWindow("y ~ x | 1 | x", family="student_t"), "a third part"),
@@ -290,3 +291,44 @@ def test_shrink_at_axams(axams):
     model = bpp.EMOS("robs ~ shrink(*, -year) | shrink(*, -year)", family="censored_normal")
     result = bpp.compare({"ridge": model}, data, block="year", folds=7)
     assert result.table().crps["ridge"] < 0.662
+
+
+def covered(fit, table):
+    return (np.abs(fit.predict(table).pit(table.y) - 0.5) < 0.45).mean()
+
+
+def test_minimum_crps_is_not_overconfident_with_many_columns():
+    assert (
+        0.82
+        < covered(bpp.EMOS("y ~ shrink(*)", method="crps").fit(wide(80, 120, 0)), wide(500, 120, 1))
+        < 0.96
+    )
+
+
+def test_a_short_records_forecast_allows_for_its_effect():
+    rng = np.random.default_rng(0)
+    effects = np.tile(rng.normal(0, 2, 600), 2)
+    train, test = (
+        pd.DataFrame({"station": np.arange(1200) % 600, "y": rng.normal(effects)}) for _ in range(2)
+    )
+    assert 0.88 < covered(bpp.EMOS("y ~ random(station)").fit(train), test) < 0.92
+
+
+def test_a_tensor_is_tame_in_corners_without_data():
+    rng = np.random.default_rng(0)
+    a, b = rng.lognormal(0, 1, (2, 3000))
+    data = pd.DataFrame(
+        {"a": a, "b": b, "y": np.tanh(3 * a - 3) * np.tanh(3 * b - 3) + rng.normal(0, 0.3, 3000)}
+    )
+    surface = bpp.EMOS("y ~ tensor(a, b)").fit(data).effects()["tensor(a, b)"]
+    assert surface.estimate.abs().max() < 4
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | 1 | x"])
+def test_nearly_dry_records_under_the_new_families(formula):
+    dry = bpp.EMOS(formula, family="censored_gev").fit(DATA[:100].assign(y=0.0)).predict(DATA[:1])
+    assert 1e-4 < dry.exceedance(0)[0] < 0.05
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        data = DATA[:100].assign(y=rng.permutation([*rng.gamma(2, 2, 3), *[0] * 97]))
+        assert bpp.EMOS(formula, family="hurdle_gamma").fit(data).predict(data).mean().max() < 8

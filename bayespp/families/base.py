@@ -15,6 +15,7 @@ from jax import Array
 from bayespp.compiled import elementwise
 from bayespp.errors import DataError
 
+USUAL_SHAPE_WIDTH = 1.5
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 
 
@@ -42,7 +43,7 @@ class Family(ABC):
     @property
     def shape_width(self) -> float:
         """The sd of the default prior of the shapes' predictors."""
-        return 1.5
+        return USUAL_SHAPE_WIDTH
 
     @property
     def has_closed_crps(self) -> bool:

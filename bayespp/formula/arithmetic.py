@@ -42,7 +42,9 @@ def check_functions(expression: Expression) -> None:
     if isinstance(expression, Call):
         if expression.function not in FUNCTIONS:
             known = [*FUNCTIONS, "factor", *TERMS]
-            hint = "It must stand alone." if expression.function in known else ""
+            hint = (
+                "It must stand alone, as a term by itself." if expression.function in known else ""
+            )
             raise SpecError(
                 f"`{expression.function}` cannot be used as in `{expression}`. "
                 + (hint or suggest(expression.function, known))

@@ -20,6 +20,7 @@ class Traced(NamedTuple):
 
     index: pd.Index
     part: Part
+    unknown: np.ndarray | float = 0.0  # the sd of what they leave out, as a share of the term's
 
 
 @dataclass(frozen=True, kw_only=True)

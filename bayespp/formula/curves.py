@@ -1,7 +1,8 @@
 """The columns of `spline`, `cyclic` and `tensor` terms."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,14 @@ from bayespp.errors import DataError
 from bayespp.formula.arithmetic import evaluate
 from bayespp.formula.basis import Basis, Positions, Traced
 from bayespp.formula.matrix import Part
-from bayespp.formula.splines import b_splines, cyclic_transform, spline_transform
+from bayespp.formula.splines import b_splines, cyclic_transform, margin_transform, spline_transform
 from bayespp.formula.syntax import Name
 from bayespp.formula.terms import Smooth
 from bayespp.io.records import State
 from bayespp.table.columns import column
 from bayespp.table.times import holds_times, year_fraction
 
+_RANKS = 11
 _MOST_SURFACE_POINTS = 40  # along each side
 
 
@@ -35,7 +37,7 @@ def _position(term: Smooth, table: pd.DataFrame) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True)
 class Curve(Basis):
-    _saved = ("transform", "span", "level_beyond")
+    _saved: ClassVar[tuple[str, ...]] = ("transform", "span", "level_beyond")
 
     transform: np.ndarray  # (B-splines, columns)
     span: tuple[float, float] = (0.0, 1.0)
@@ -86,18 +88,44 @@ class Curve(Basis):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Margin(Curve):
+    """A surface's side. Its knots follow the data's ranks, so that few corners are left empty."""
+
+    _saved = (*Curve._saved, "values", "ranks")
+
+    values: np.ndarray
+    ranks: np.ndarray  # of those values, from 0 to 1
+
+    @classmethod
+    def of(cls, term: Smooth, table: pd.DataFrame) -> "Margin":
+        position = _position(term, table)
+        if is_cyclic := term.kind == "cyclic":
+            values = ranks = np.array([0.0, 1.0])
+            position = position % 1
+        else:
+            levels = np.linspace(0, 1, _RANKS)
+            values, tie = np.unique(np.quantile(position, levels), return_inverse=True)
+            ranks = np.bincount(tie, levels) / np.bincount(tie)
+        transform = margin_transform(np.interp(position, values, ranks), term.size, is_cyclic)
+        return cls(transform=transform, span=(values[0], values[-1]), values=values, ranks=ranks)
+
+    def at(self, term: Smooth, position: np.ndarray) -> np.ndarray:
+        is_cyclic = term.kind == "cyclic"
+        unit = position if is_cyclic else np.interp(position, self.values, self.ranks)
+        return b_splines(unit, term.size, is_cyclic) @ self.transform
+
+
+@dataclass(frozen=True, kw_only=True)
 class Surface(Basis):
     """The products of two curves' columns: what the two do together, beyond their own curves."""
 
     _saved = ()
 
-    margins: tuple[Curve, ...] = field(default=())
+    margins: tuple[Margin, ...]
 
     @classmethod
     def learn(cls, term: Smooth, table: pd.DataFrame) -> "Surface":
-        # Two straight continuations would multiply to a parabola.
-        learn = partial(Curve.learn, table=table, has_line=False, level_beyond=True)
-        return cls(margins=tuple(map(learn, term.margins)))
+        return cls(margins=tuple(Margin.of(margin, table) for margin in term.margins))
 
     @property
     def width(self) -> int:
@@ -109,7 +137,7 @@ class Surface(Basis):
         return positions.part(partial(self._at, term))
 
     def _at(self, term: Smooth, positions: np.ndarray) -> np.ndarray:
-        first, second = map(Curve.at, self.margins, term.margins, positions.T)
+        first, second = map(Margin.at, self.margins, term.margins, positions.T)
         return (first[:, :, None] * second[:, None, :]).reshape(len(positions), self.width)
 
     def grid(self, term: Smooth, points: int) -> pd.DataFrame:
@@ -130,5 +158,5 @@ class Surface(Basis):
 
     @classmethod
     def restore(cls, state: State) -> "Surface":
-        margins = tuple(map(Curve.restore, state["margins"]))
+        margins = tuple(map(Margin.restore, state["margins"]))
         return cls(margins=margins, by_mean=state["by_mean"], by_sd=state["by_sd"])

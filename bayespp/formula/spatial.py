@@ -127,17 +127,19 @@ class Field(Basis):
         pieces = np.array_split(sites, len(sites) // _SITES_AT_ONCE + 1)
         return 1 - np.concatenate([np.square(self.at(term, own)).sum(axis=1) for own in pieces])
 
-    def unknown_at(self, term: Smooth, sites: np.ndarray) -> np.ndarray:
-        """The scale, or a random effect, has already taken up what was missed in training."""
-        return np.sqrt(np.maximum(self._missed(term, sites) - self.absorbed - 1e-9, 0))
-
     def unknown(self, term: Smooth, table: pd.DataFrame) -> np.ndarray:
+        """The scale, or a random effect, has already taken up what was missed in training."""
         sites = _sites_in(term, table)
-        return self.unknown_at(term, sites.distinct)[sites.key]
+        beyond = self._missed(term, sites.distinct) - self.absorbed - 1e-9
+        return np.sqrt(np.maximum(beyond, 0))[sites.key]
 
     def traced(self, term: Smooth, points: int) -> Traced:
-        index = pd.MultiIndex.from_arrays(self.sites.T, names=list(map(str, term.variables)))
-        return Traced(index, Part.of(self.at(term, self.sites)))
+        return self.traced_at(term, self.sites)
+
+    def traced_at(self, term: Smooth, sites: np.ndarray) -> Traced:
+        index = pd.MultiIndex.from_arrays(sites.T, names=list(map(str, term.variables)))
+        unknown = np.sqrt(np.maximum(self._missed(term, sites), 0))
+        return Traced(index, Part.of(self.at(term, sites)), unknown)
 
     def variances_at(self, term: Smooth, distance: float) -> np.ndarray:
         """Of the coefficients, if the field reached this far instead, and as much higher."""

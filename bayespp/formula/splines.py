@@ -23,12 +23,12 @@ def b_splines(position: np.ndarray, size: int, cyclic: bool) -> np.ndarray:
     return basis
 
 
-def _wiggles(size: int, cyclic: bool) -> np.ndarray:
-    """Coefficient vectors whose second differences are orthonormal, smoothest first."""
+def _wiggles(size: int, cyclic: bool, order: int = 2) -> np.ndarray:
+    """Coefficient vectors whose differences of that order are orthonormal, smoothest first."""
     eye = np.eye(size)
-    differences = np.diff(np.vstack([eye, eye[:2]]) if cyclic else eye, 2, axis=0)
+    differences = np.diff(np.vstack([eye, eye[:order]]) if cyclic else eye, order, axis=0)
     roughness, directions = np.linalg.eigh(differences.T @ differences)
-    unpenalised = 1 if cyclic else 2
+    unpenalised = 1 if cyclic else order
     return directions[:, unpenalised:] / np.sqrt(roughness[unpenalised:])
 
 
@@ -52,3 +52,13 @@ def spline_transform(position: np.ndarray, size: int) -> np.ndarray:
     wiggles = _wiggles(size, cyclic=False)
     wiggles -= straight @ np.linalg.lstsq(basis @ straight, basis @ wiggles)[0]
     return np.hstack([_unit_size(basis, line[:, None]), _unit_size(basis, wiggles)])
+
+
+def margin_transform(position: np.ndarray, size: int, cyclic: bool) -> np.ndarray:
+    """For one side of a surface: centred, with a penalty on slopes and not on bends.
+
+    The surface then levels off in corners without data, where bends would multiply and run away.
+    """
+    basis = b_splines(position, size, cyclic)
+    wiggles = _wiggles(size, cyclic, order=1)
+    return _unit_size(basis, wiggles - (basis @ wiggles).mean(axis=0))  # B-splines add up to 1

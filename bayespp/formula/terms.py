@@ -233,6 +233,8 @@ def _smooth(call: Call) -> Smooth:
         return Smooth(str(call), "shrink", patterns=tuple(map(str, call.arguments)))
     if call.function == "random" and not isinstance(call.arguments[0], Name):
         raise SpecError(f"`{call}` takes a column, as in `random(station)`.")
+    if call.function == "spatial" and str(call.arguments[0]).lower() in ("lat", "latitude"):
+        raise SpecError(f"`{call}` has the latitude first. Write it as `{usage.example}`.")
     size = options.get("k", Number(usage.size))
     if not isinstance(size, Number) or size.value not in range(4, usage.most + 1):
         raise SpecError(f"In `{call}`, `k` must be a whole number from 4 to {usage.most}.")

@@ -114,9 +114,6 @@ class Spread(NamedTuple):
         blocks = self.conditional + cross @ self.slopes.transpose(0, 2, 1)
         return Arrow(self.places, self.border, cross, blocks)
 
-    def scaled(self, factor: float) -> "Spread":
-        return self._replace(border=factor * self.border, conditional=factor * self.conditional)
-
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Around 0, of shape (columns, draws)."""
         border = _root(self.border) @ rng.standard_normal((len(self.border), count))

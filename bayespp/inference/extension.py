@@ -22,6 +22,7 @@ Site = Mapping[str, Any]  # NumPyro's record of a `sample` or `deterministic`
 Columns = Mapping[str, AnyArray]
 
 _TRIAL_ROWS = 7
+_CHECKED_ROWS = 1024
 
 
 def is_latent(site: Site) -> bool:
@@ -93,6 +94,9 @@ class Extension:
         first, second = (own + jnp.zeros_like(location) for own in result)
         return first, second
 
+    def _given(self, sites: Columns) -> Callable[..., tuple[Array, Array]]:
+        return handlers.substitute(handlers.seed(self, 0), sites)
+
     def _trace(self, *arguments: Any) -> tuple[tuple[Array, Array], dict[str, Site]]:
         model = handlers.substitute(handlers.seed(self, 0), substitute_fn=init_to_median)
         with handlers.trace() as trace:
@@ -129,14 +133,10 @@ class Extension:
     def check_on(self, columns: Columns, eta: np.ndarray) -> None:
         """Refuse what would go wrong without a word. `eta` are the formula's two predictors."""
         rows = pad(np.arange(eta.shape[1]), padded_length(eta.shape[1]))
-        error, (values, are_same) = _tried(
+        sites, values, are_same = _tried(
             self, {n: own[rows] for n, own in columns.items()}, eta[:, rows]
         )
-        if error.get():
-            raise SpecError(
-                "The function indexes past the end of an array, which JAX lets pass. Give effects "
-                "the length `x.levels[name]`."
-            )
+        self.check_indices(sites, columns, eta)
         if broken := int((~np.isfinite(values[:, : eta.shape[1]])).any(axis=0).sum()):
             raise DataError(
                 f"The function gives no finite value for {count(broken, 'row')}, at the medians of "
@@ -147,6 +147,19 @@ class Extension:
                 "The function's value for a row depends on the other rows, as with `.mean()` or "
                 "`cumsum`, so new rows would be forecast wrongly. Put such numbers in a column."
             )
+
+    def check_indices(self, sites: Columns, columns: Columns, eta: np.ndarray) -> None:
+        """JAX would take the last entry without a word. `sites` are one draw."""
+        for start in range(0, eta.shape[1], _CHECKED_ROWS):
+            rows = pad(np.arange(start, min(start + _CHECKED_ROWS, eta.shape[1])), _CHECKED_ROWS)
+            if _index_error(
+                self, sites, {n: own[rows] for n, own in columns.items()}, eta[:, rows]
+            ).get():
+                raise DataError(
+                    "The function indexes past the end of an array in some rows. Correct them; or "
+                    "make the index a column of text, and give its effects the length "
+                    "`x.levels[name]`."
+                )
 
     def with_another_level(self, names: list[str]) -> "Extension":
         return replace(self, levels=tuple((name, n + (name in names)) for name, n in self.levels))
@@ -196,28 +209,32 @@ def applied(extension: Extension, sites: Columns, columns: Columns, eta: Array) 
     """From the two predictors (2, rows, draws), and sites of (draws, …), to those that count."""
 
     def one(sites: Columns, eta: Array) -> Array:
-        return jnp.stack(handlers.substitute(handlers.seed(extension, 0), sites)(columns, *eta))
+        return jnp.stack(extension._given(sites)(columns, *eta))
 
     return jax.vmap(one, in_axes=(0, -1), out_axes=-1)(sites, eta)
 
 
 @kernel(static=1)
-def _tried(
-    extension: Extension, columns: Columns, eta: Array
-) -> tuple[checkify.Error, tuple[Array, Array]]:
-    """The predictors near the priors' medians, and whether some rows get the same by themselves."""
+def _tried(extension: Extension, columns: Columns, eta: Array) -> tuple[Columns, Array, Array]:
+    """Sites near the priors' medians, their predictors, and whether rows alone get the same."""
+    predictors, trace = extension._trace(columns, *eta)
+    sites = {name: trace[name]["value"] for name in extension.latent}
+    rows = np.arange(eta.shape[1] - 1, eta.shape[1] // 3 - 1, -2)
+    alone = extension._given(sites)(
+        {name: own[rows] for name, own in columns.items()}, *eta[:, rows]
+    )
+    whole = jnp.stack(predictors)
+    return sites, whole, jnp.isclose(whole[:, rows], jnp.stack(alone), 1e-9, 1e-9)
 
-    def both(columns: Columns, eta: Array) -> tuple[Array, Array]:
-        some_rows = np.arange(eta.shape[1] - 1, eta.shape[1] // 3 - 1, -2)
-        whole, _ = extension._trace(columns, *eta)
-        part, _ = extension._trace(
-            {name: own[some_rows] for name, own in columns.items()}, *eta[:, some_rows]
-        )
-        return jnp.stack(whole), jnp.isclose(
-            jnp.stack(whole)[:, some_rows], jnp.stack(part), 1e-9, 1e-9
-        )
 
-    return checkify.checkify(both, checkify.index_checks)(columns, eta)
+@kernel(static=1)
+def _index_error(
+    extension: Extension, sites: Columns, columns: Columns, eta: Array
+) -> checkify.Error:
+    error, _ = checkify.checkify(
+        lambda: extension._given(sites)(columns, *eta), checkify.index_checks
+    )()
+    return error
 
 
 @kernel(static=1)

@@ -8,9 +8,9 @@ import numpy as np
 from bayespp.inference.arrow import Arrow, Spread
 from bayespp.inference.loss import LOCATION, LOG_SCALE, SCALE_FLOOR, Loss
 from bayespp.inference.products import Products, places_in
-from bayespp.inference.solver import UNIT_INFORMATION, VAGUE
+from bayespp.inference.solver import VAGUE, least_off_the_masses, rescue_information
 from bayespp.inference.sparse_newton import Objective, Penalty, Solution, minimise, sound_hessian
-from bayespp.inference.standard import Standard
+from bayespp.inference.standard import Cases, Standard
 
 _FIRST_SD = 0.1
 _LEAST_SD = 1e-4
@@ -52,12 +52,19 @@ def fit_penalised(
     """Without a finite optimum, it is fitted again under a prior that is worth one row."""
     sd = np.full(problem.blocks, _FIRST_SD) if sd is None else sd
     vague = VAGUE.by_predictor(problem.predictor)
-    penalty = free_penalty(problem, likelihood, vague)
-    fit = choose_smoothness(likelihood, problem, penalty, problem.centre, sd)
-    regular = problem.predictor[fit.spread.places.border] <= LOG_SCALE  # shapes may well be flat
-    if fit.solution.converged and (np.diag(fit.spread.border)[regular] < _MOST_VARIANCE).all():
-        return fit
-    firmer = vague + UNIT_INFORMATION.by_predictor(problem.predictor)
+    family = likelihood.loss.family
+    y = problem.cases.y
+    coefficients = ((problem.predictor <= LOG_SCALE) & ~problem.is_penalised).sum()
+    if (
+        np.isin(y, family.point_masses, invert=True).sum()
+        >= least_off_the_masses(family) * coefficients
+    ):
+        penalty = free_penalty(problem, likelihood, vague)
+        fit = choose_smoothness(likelihood, problem, penalty, problem.centre, sd)
+        regular = problem.predictor[fit.spread.places.border] <= LOG_SCALE  # shapes may be flat
+        if fit.solution.converged and (np.diag(fit.spread.border)[regular] < _MOST_VARIANCE).all():
+            return fit
+    firmer = vague + rescue_information(family).by_predictor(problem.predictor)
     penalty = free_penalty(problem, likelihood, firmer)
     return choose_smoothness(likelihood, problem, penalty, problem.centre, sd)._replace(
         rescued=True
@@ -89,25 +96,36 @@ def choose_smoothness(
     )
 
 
-def refit_under(loss: Loss, likelihood: Objective, fit: PenalisedFit) -> PenalisedFit:
-    """Scale the penalty by the ratio of the two losses' curvatures, so that it smooths as much."""
-    objective = likelihood._replace(loss=loss)
+def refit_under(
+    loss: Loss, likelihood: Objective, problem: Standard, fit: PenalisedFit
+) -> PenalisedFit:
+    """Scale the penalty by the ratio of the two losses' curvatures, so that it smooths as much.
+
+    Penalised terms keep the likelihood's covariance, since a sandwich has no place for a prior.
+    """
+    objective = likelihood._replace(loss=loss, cases=_allowing_for_freedom(problem, fit))
     products = objective.products
     theta = fit.solution.theta
     ratio = abs(products.hessian(objective.by_row(theta).second).trace / fit.solution.hessian.trace)
     penalty = fit.penalty.scaled(ratio)
     solution = minimise(objective, theta, penalty, tolerance=1e-8, iterations=200)
-
-    # Not a likelihood, so the sandwich is needed. That is no arrow, so with levels only its size.
+    if problem.blocks:
+        return fit._replace(solution=solution)
     slopes = solution.rows.first
     weights = objective.cases.weights
     filling = products.hessian(slopes[:, None] * (slopes if weights is None else slopes / weights))
-    spread = _laplace(solution, penalty, products)
-    if spread.places.levels.size:
-        spread = spread.scaled(filling.trace / abs(solution.hessian.trace))
-    else:
-        spread = spread._replace(border=spread.border @ filling.border @ spread.border)
-    return fit._replace(solution=solution, penalty=penalty, spread=spread)
+    bread = _laplace(solution, penalty, products).border
+    return fit._replace(solution=solution, spread=Spread.dense(bread @ filling.border @ bread))
+
+
+def _allowing_for_freedom(problem: Standard, fit: PenalisedFit) -> Cases:
+    """As in REML: the residuals of a flexible location are smaller than the scale."""
+    cases = problem.cases
+    in_location = problem.sum_by_block(problem.predictor == LOCATION) > 0
+    rows = len(cases.y) if cases.weights is None else cases.weights.sum()
+    offsets = cases.matrix.offsets.copy()
+    offsets[LOG_SCALE] += 0.5 * np.log(max(1 - fit.freedom[in_location].sum() / rows, 1 / rows))
+    return cases._replace(matrix=cases.matrix._replace(offsets=offsets))
 
 
 def _laplace(solution: Solution, penalty: Penalty, products: Products) -> Spread:

@@ -95,7 +95,7 @@ def prior_text(prior: "str | Distribution") -> str:
     for name, kind in _KINDS.items():
         if own == kind.numpyro_class:
             return _text(name, prior)
-    return f"{own}(0)"
+    return own if hasattr(prior, "log_prob") else repr(prior)
 
 
 def _text(name: str, prior: object) -> str:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayespp.families.base import USUAL_SHAPE_WIDTH, Family
 from bayespp.inference import records
 from bayespp.inference.batch import Batch, Scaling, slices
 from bayespp.inference.kernels import batch_evaluator
@@ -43,6 +44,16 @@ class ByKind(NamedTuple):
 UNIT_INFORMATION = ByKind(location=1.0, log_scale=2.0, shape=1.0)
 # Too weak to move a regular fit. Shapes get more, since data often leave them free.
 VAGUE = ByKind(location=1e-8, log_scale=1e-8, shape=1e-3)
+
+
+def rescue_information(family: Family) -> ByKind:
+    """A shape with a narrow prior is one that can end the distribution, so it is held firmer."""
+    return UNIT_INFORMATION._replace(shape=(USUAL_SHAPE_WIDTH / family.shape_width) ** 2)
+
+
+def least_off_the_masses(family: Family) -> int:
+    """Rows for each coefficient. More are needed if those on a mass say nothing of the location."""
+    return 3 if np.isnan(family.on_location_scale(np.array(family.point_masses))).any() else 1
 
 
 def least_curvature(curvature: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
@@ -86,7 +97,7 @@ def solve(
     rescued = _has_run_off(solution, prior, batch.sizes) | _is_too_censored(loss, batch, scaling)
     used = np.array(prior.precision)
     if rescued.any():
-        used[rescued] += UNIT_INFORMATION.diagonal(batch.sizes)
+        used[rescued] += rescue_information(loss.family).diagonal(batch.sizes)
         firmer = Prior(prior.centre[rescued], used[rescued])
         problems = np.flatnonzero(rescued)
         again = minimise(
@@ -105,10 +116,13 @@ def _has_run_off(solution: Solution, prior: Prior, sizes: tuple[int, ...]) -> np
 
 
 def _is_too_censored(loss: Loss, batch: Batch, scaling: Scaling) -> np.ndarray:
-    """Whether a problem has fewer uncensored rows than coefficients of location and scale."""
+    """Whether a problem has too few uncensored rows for its coefficients of location and scale."""
     masses = loss.family.point_masses
     if not masses:
         return np.zeros(len(batch.tiling), dtype=bool)
     uncensored = batch.tiling.weights * ~np.isin(batch.y, masses)  # (tiles, TILE)
     coefficients = slices(batch.sizes)[LOG_SCALE].stop - scaling.aliased.sum(axis=-1)
-    return batch.tiling.total(uncensored.sum(axis=1)) < coefficients
+    return (
+        batch.tiling.total(uncensored.sum(axis=1))
+        < least_off_the_masses(loss.family) * coefficients
+    )

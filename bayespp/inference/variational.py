@@ -115,6 +115,7 @@ class _Progress(NamedTuple):
 class Approximation(NamedTuple):
     sites: Sites  # each (draws, …)
     pareto_k: float  # of the posterior's density over the approximation's
+    efficiency: float  # the effective share of the draws, under those weights
     has_settled: bool
 
 
@@ -135,8 +136,9 @@ def approximate(
             bounds.append(-costs)
             advance(_STEPS_A_CALL)
     sites, log_ratios = _draw(target, posterior, current.guide, rng.standard_normal((draws, size)))
-    pareto_k = float(smoothed_weights(log_ratios).pareto_k)
-    return Approximation(sites, pareto_k, _has_settled(np.concatenate(bounds)))
+    weights, pareto_k = smoothed_weights(log_ratios)
+    efficiency = float(1 / (draws * weights @ weights))
+    return Approximation(sites, float(pareto_k), efficiency, _has_settled(np.concatenate(bounds)))
 
 
 def _has_settled(bounds: np.ndarray) -> bool:

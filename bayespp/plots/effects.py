@@ -10,7 +10,6 @@ from scipy.spatial import KDTree
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError
 from bayespp.formula.design import Block
-from bayespp.formula.matrix import Part
 from bayespp.formula.spatial import Field, Reach, points_of
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.plots.fits import only_fit
@@ -116,8 +115,7 @@ def _map(
     xs = _around(lon)
     ys = np.clip(_around(lat), -90, 90)
     grid = _with_elevation(np.column_stack([own.ravel() for own in np.meshgrid(xs, ys)]), field)
-    part = block.placed(Part.of(field.at(block.term, grid)))
-    on_grid = fit._band(block, [part], field.unknown_at(block.term, grid), level)
+    on_grid = fit._band(block, field.traced_at(block.term, grid), level)
     norms = CenteredNorm(halfrange=at_sites["estimate"].abs().quantile(0.99)), Normalize(vmin=0)
     layers = zip(
         axes, _layers(on_grid), _layers(at_sites), ("RdBu_r", "viridis"), norms, strict=True
@@ -127,6 +125,7 @@ def _map(
         size = np.clip(4000 / len(lon), 1, 25)
         ax.scatter(lon, lat, size, known, cmap=cmap, norm=norm, edgecolors="0.15", linewidths=0.25)
         ax.figure.colorbar(mesh)
+        ax.locator_params(nbins=5)
         ax.set_aspect(1 / max(np.cos(np.radians(ys.mean())), 0.2))
         ax.set_xlabel(literal(block.term.variables[0]), fontsize=9)
         ax.set_ylabel(literal(block.term.variables[1]), fontsize=9)

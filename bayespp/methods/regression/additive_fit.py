@@ -1,7 +1,7 @@
 """What the fits of EMOS and Program share, however they were estimated."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,6 +13,7 @@ from bayespp.engine.abilities import HasBands
 from bayespp.engine.context import public_call
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError
+from bayespp.formula.basis import Traced
 from bayespp.formula.curves import Curve, Surface
 from bayespp.formula.design import Block, Design, Linear
 from bayespp.formula.matrix import Part, alone
@@ -160,14 +161,12 @@ class AdditiveFit(Fit, HasBands):
         """
         level = probability(level, "level")
         points = whole_number(points, "points")
-        tables = {}
-        for block in self.design.layout.blocks:
-            index, part = block.basis.traced(block.term, points)
-            parts = [block.placed(part), *self._margins(block, points)]
-            tables[block.name] = self._band(block, parts, np.zeros(len(index)), level).set_axis(
-                index
+        return {
+            block.name: self._band(
+                block, block.basis.traced(block.term, points), level, self._margins(block, points)
             )
-        return tables
+            for block in self.design.layout.blocks
+        }
 
     def _margins(self, block: Block, points: int) -> list[Part]:
         """A tensor is shown whole, with the curves of its two variables."""
@@ -183,14 +182,16 @@ class AdditiveFit(Fit, HasBands):
         ]
 
     def _band(
-        self, block: Block, parts: list[Part], unknown: np.ndarray, level: float
+        self, block: Block, traced: Traced, level: float, more: Sequence[Part] = ()
     ) -> pd.DataFrame:
         """Of a block's effect, for one unit of any `by` variable."""
+        rows = len(traced.index)
         is_own = np.array([own is block for own in self.design.layout.blocks])
-        linear = Linear(alone(parts, len(unknown)), np.outer(unknown, is_own))
+        matrix = alone([block.placed(traced.part), *more], rows)
+        linear = Linear(matrix, np.outer(np.broadcast_to(traced.unknown, rows), is_own))
         lower, upper = self._quantiles(linear, [(1 - level) / 2, (1 + level) / 2])
         band = {"estimate": linear.matrix.predictor(0, self.theta), "lower": lower, "upper": upper}
-        return pd.DataFrame(band) / block.basis.by_sd
+        return pd.DataFrame(band, traced.index) / block.basis.by_sd
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
         maps = {name: self.design.coefficient_map(name, table) for name in self.design.layout.names}

@@ -184,7 +184,9 @@ class EMOS(WithPriors, Batched, Standard):
         """Smoothness always comes from the likelihood. A CRPS fit then keeps it."""
         mode = find_mode(usable, self._family)
         if self.method == "crps":
-            mode = mode._replace(fit=refit_under(self._loss, mode.likelihood, mode.fit))
+            mode = mode._replace(
+                fit=refit_under(self._loss, mode.likelihood, mode.problem, mode.fit)
+            )
         units = mode.problem.units
         solution = mode.fit.solution
         optimum = Optimum(

@@ -15,6 +15,7 @@ from bayespp.forecast.stack import Stack
 from bayespp.formula.design import Linear
 from bayespp.formula.matrix import Matrix
 from bayespp.inference.arrow import Places, Spread
+from bayespp.inference.loss import LOCATION, LOG_SCALE
 from bayespp.inference.products import Products
 from bayespp.io.records import State
 from bayespp.methods.regression.additive_fit import AdditiveFit
@@ -22,7 +23,8 @@ from bayespp.methods.regression.base import collinearity
 from bayespp.methods.regression.sampled import LinearDraws, Sampled, by_sds, constant_shapes, owners
 
 _POPULATION_DRAWS = 128
-_UNCERTAIN_TERMS = ("spatial", "shrink")  # their estimates are too loose to forecast as if known
+_LOOSE_SHARE = 0.1  # of the squared scale: a level with under about ten rows
+_UNCERTAIN_TERMS = ("spatial", "shrink", "tensor")  # too loose to forecast as if they were known
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -84,9 +86,7 @@ class EMOSFit(AdditiveFit):
         matrix = design.parts(table, len(family.shape_names))
         eta = matrix.predictors(self.theta)
         plain = self.model._distribution(eta)
-        variances = np.zeros_like(eta.T)  # (rows, predictors)
-        if any(term.kind in _UNCERTAIN_TERMS for term in design.formula.smooths):
-            variances = self._variances(matrix)
+        variances = self._loose_variances(matrix, eta)  # (rows, predictors)
         variances += (
             self._unknown_variances(design.unknown(table)) @ np.eye(len(eta))[owners(design)]
         )
@@ -101,6 +101,16 @@ class EMOSFit(AdditiveFit):
         )
         mixture = self.model._in_own_units(Predictive(family, draws))
         return Stack.of(len(table), [(np.arange(len(table)), plain), (mixed, mixture)])
+
+    def _loose_variances(self, matrix: Matrix, eta: np.ndarray) -> np.ndarray:
+        """Those of the fitted predictors that a forecast must allow for."""
+        if any(term.kind in _UNCERTAIN_TERMS for term in self.design.formula.smooths):
+            return self._variances(matrix)
+        if not self.spread.places.levels.size:
+            return np.zeros_like(eta.T)
+        variances = self._variances(matrix)
+        is_loose = variances[:, LOCATION] > _LOOSE_SHARE * np.exp(2 * eta[LOG_SCALE])
+        return variances * is_loose[:, None]
 
     def state(self) -> State:
         spread = self.spread

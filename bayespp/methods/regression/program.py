@@ -157,7 +157,7 @@ class Program(WithPriors):
             "sample_stats": {},
             "worst_r_hat": math.nan,
             "least_effective": math.nan,
-            "pareto_k": found.pareto_k,
+            "approximation": {"pareto_k": found.pareto_k, "efficiency": found.efficiency},
         }
 
     def restore(self, state: State) -> Fit:
@@ -167,7 +167,7 @@ class Program(WithPriors):
             **ProgramFit._restored_fields(state),
             extension=self._extension(coding, state["training"]),
             coding=coding,
-            pareto_k=state["pareto_k"],
+            approximation=state["approximation"],
             probe=state["probe"],
         )
         fit._check_function(name_of(self.function))

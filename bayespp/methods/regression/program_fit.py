@@ -1,5 +1,6 @@
 """The posterior of a user's NumPyro function."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _PROBED_ROWS = 256
 _PROBED_DRAWS = 3
+_GOOD_EFFICIENCY = 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,13 +32,15 @@ class ProgramFit(BayesianFit):
     training: pd.DataFrame
     extension: "Extension"
     coding: Coding
-    pareto_k: float | None = None  # of a variational approximation
+    approximation: Mapping[str, float] | None = None  # the diagnostics of variational inference
     probe: np.ndarray | None = None  # what the function gave in training
 
     @property
     def diagnostics(self) -> dict[str, float]:
-        """From NUTS, `r_hat`, `ess` and `divergences`; from variational inference, `pareto_k`."""
-        return super().diagnostics if self.pareto_k is None else {"pareto_k": self.pareto_k}
+        """From NUTS, `r_hat`, `ess` and `divergences`; from variational inference, `pareto_k` and
+        `efficiency`.
+        """
+        return dict(self.approximation or super().diagnostics)
 
     @property
     def _sampled(self) -> ProgramSampled:
@@ -52,7 +56,7 @@ class ProgramFit(BayesianFit):
         is_new = np.any([np.zeros(len(rows), dtype=bool), *new.values()], axis=0)
         pieces += self._pieces(rows[~is_new], draws.take(np.flatnonzero(~is_new)))
         if is_new.any():
-            open_columns = self.extension.open_columns(draws.columns)
+            open_columns = self._open_columns(draws)
             for name in new.keys() - open_columns:
                 reason = f"its `{name}` is new, and the function has no effects to draw for it"
                 pieces.append(missing(rows[new[name] & is_new], reason))
@@ -70,6 +74,16 @@ class ProgramFit(BayesianFit):
             (rows[is_finite], self.model._in_own_units(mixture)),
             missing(rows[~is_finite], "the function gives no finite value"),
         ]
+
+    def _open_columns(self, draws: FunctionDraws) -> list[str]:
+        """One more level must leave the known ones as they are, unlike with a reference level."""
+        sampled = self._sampled.thinned(_PROBED_DRAWS)
+        found = []
+        for name in self.extension.open_columns(draws.columns):
+            known = sampled.predictors(self.training.drop_duplicates(name))
+            if np.allclose(self._grown(known, [name]).values(), known.values()):
+                found.append(name)
+        return found
 
     def _grown(self, draws: FunctionDraws, names: list[str]) -> FunctionDraws:
         """With effects for a new level, from the population."""
@@ -91,7 +105,11 @@ class ProgramFit(BayesianFit):
         return self._sampled.thinned(_PROBED_DRAWS).predictors(self.training.take(rows)).values()
 
     def state(self) -> State:
-        own = {"coding": asdict(self.coding), "pareto_k": self.pareto_k, "probe": self.probe}
+        own = {
+            "coding": asdict(self.coding),
+            "approximation": self.approximation,
+            "probe": self.probe,
+        }
         return {**super().state(), **own}
 
     def _check_function(self, name: str) -> None:
@@ -108,19 +126,23 @@ class ProgramFit(BayesianFit):
             )
 
     def _verdict(self) -> str:
-        if self.pareto_k is None:
+        if (found := self.approximation) is None:
             return super()._verdict()
         state = "converged" if self.converged else "did not converge"
-        return f"By variational inference; {state}; Pareto k {self.pareto_k:.2f}"
+        return (
+            f"By variational inference; {state}; Pareto k {found['pareto_k']:.2f}; "
+            f"efficiency {found['efficiency']:.0%}"
+        )
 
     def _doubts(self) -> list[str]:
-        if self.pareto_k is None:
+        if (found := self.approximation) is None:
             return super()._doubts()
         if not self.converged:
             return ["Variational inference was still improving: raise `steps`."]
-        if not self.pareto_k <= MOST_PARETO_K:
-            return [
-                f"The approximation is rough (Pareto k {self.pareto_k:.2f}), so it may "
-                'understate the uncertainty. Check it against `method="mcmc"`.'
-            ]
-        return []
+        # Among nearly equal weights, k is mostly noise.
+        if found["pareto_k"] <= MOST_PARETO_K or found["efficiency"] > _GOOD_EFFICIENCY:
+            return []
+        return [
+            f"The approximation is rough (Pareto k {found['pareto_k']:.2f}), so it may understate "
+            'the uncertainty. Check it against `method="mcmc"`.'
+        ]

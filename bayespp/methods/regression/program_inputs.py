@@ -80,7 +80,9 @@ class FunctionDraws(ParameterDraws):
         return eta
 
     def are_finite(self) -> np.ndarray:
-        """Whether each row's predictors are, under every draw."""
+        """Whether each row's predictors are, under every draw. A stray index is an error."""
+        first_draw = {name: values[0] for name, values in self.sites.items()}
+        self.extension.check_indices(first_draw, self.columns, np.zeros((2, len(self))))
         pieces = np.array_split(np.arange(len(self)), len(self) // _ROWS_AT_ONCE + 1)
         return np.concatenate(
             [np.isfinite(self.take(own).values()).all(axis=(0, 2)) for own in pieces]
