@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -116,3 +118,8 @@ def test_pooling_beats_both_extremes():
         m.fit(data[short]).predict(data[~short]).crps(data.obs[~short]).mean() for m in models
     )
     assert pooled < 0.99 * min(others)
+
+
+def test_a_poor_first_step_does_not_flatten_every_smooth(axams):
+    fit = bpp.from_spec(Path(__file__).parents[1] / "models" / "axams_gamlss.toml").fit(axams)
+    assert fit.smooths.effective_df.max() > 2

@@ -69,11 +69,12 @@ def _array_calls(form, seed):
     forecasts = {
         "from_members": bpp.Forecast.from_members(members),
         "from_quantiles": bpp.Forecast.from_quantiles(levels, quantiles, lower=lower),
+        "from_draws": bpp.Forecast.from_draws("censored_normal", quantiles, 0.5, lower=lower),
         "from_parameters": bpp.Forecast.from_parameters(
             "censored_normal", location, scale, lower=lower
         ),
     }
-    weights = form(np.array([0.1, 0.2, 0.7]))
+    weights = form(np.array([0.1, 0.2, 0.3, 0.4]))
     forecasts["combine"] = bpp.Forecast.combine(list(forecasts.values()), "mixture", weights)
     verify = bpp.verify
     found = {

@@ -161,7 +161,11 @@ def test_inspect_writes_the_posterior_and_a_report(tmp_path, monkeypatch, capsys
     base = bpp.EMOS("obs ~ ens_mean + cyclic(valid_time) + random(station) | `<b>`", draws=200)
     bpp.Adaptive(base).fit(data).save("m.bpp")
     assert main(["inspect", "m.bpp", "--posterior", "p.nc", "--report", "r.html"]) == 0
-    assert arviz.from_netcdf("p.nc")["log_likelihood"]["obs"].shape == (4, 200, 600)
+    assert arviz.from_netcdf("p.nc", engine="netcdf4")["log_likelihood"]["obs"].shape == (
+        4,
+        200,
+        600,
+    )
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert page.count("<img") == 4 and "<b>" not in page and "log_scale:&lt;b&gt;" in page
     bpp.EMOS("obs ~ ens_mean", by="station").fit(DATA).save("groups.bpp")

@@ -4,6 +4,7 @@ Numbers are float64, int64 or bool. A value that is masked, null or NetCDF's fil
 """
 
 import decimal
+import json
 import numbers
 from typing import Any
 
@@ -39,6 +40,8 @@ def from_arrow(data: Foreign) -> pd.DataFrame:
         for field in content.schema
         if b"units" in (field.metadata or {})
     }
+    stored = (content.schema.metadata or {}).get(b"PANDAS_ATTRS")  # older versions restore none
+    table.attrs = table.attrs or json.loads(stored or "{}")
     table.attrs["units"] = table.attrs.get("units", {}) | units
     return table
 

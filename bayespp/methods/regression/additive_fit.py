@@ -208,7 +208,7 @@ class AdditiveFit(Fit, HasBands):
         return any(block.term.kind == "cyclic" for block in self.design.layout.blocks)
 
     def state(self) -> State:
-        """Files hold the sds of the coefficients themselves, which are for a scaled `by`."""
+        # Files hold the sds of the coefficients themselves, which are for a scaled `by`.
         return {
             "design": self.design.state(),
             "optimum": self.optimum._asdict(),

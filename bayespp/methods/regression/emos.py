@@ -206,6 +206,7 @@ class EMOS(WithPriors, Batched, Standard):
             optimum=optimum,
             smooth_sd=mode.fit.sd * mode.sd_units,
             smooth_freedom=mode.freedom,
+            allows_for_error=bool(mode.design.bases) and not mode.fit.rescued,
         )
 
 

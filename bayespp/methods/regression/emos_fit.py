@@ -23,13 +23,14 @@ from bayespp.methods.regression.base import collinearity
 from bayespp.methods.regression.sampled import LinearDraws, Sampled, by_sds, constant_shapes, owners
 
 _POPULATION_DRAWS = 128
-_LOOSE_SHARE = 0.1  # of the squared scale: a level with under about ten rows
+_LOOSE_SHARE = 0.1  # of the squared scale: as at a level with under about ten rows
 _UNCERTAIN_TERMS = ("spatial", "shrink", "tensor")  # too loose to forecast as if they were known
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class EMOSFit(AdditiveFit):
     spread: Spread  # of theta
+    allows_for_error: bool = False  # in its estimates; a dry record's fit, or an old one, does not
 
     @property
     def covariance(self) -> np.ndarray:
@@ -80,7 +81,6 @@ class EMOSFit(AdditiveFit):
         return linear.matrix.predictor(0, self.theta) + np.outer(ndtri(levels), sd)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
-        """A row with an uncertain effect gets the mixture over that effect."""
         design = self.design
         family = self.model._family
         matrix = design.parts(table, len(family.shape_names))
@@ -106,7 +106,7 @@ class EMOSFit(AdditiveFit):
         """Those of the fitted predictors that a forecast must allow for."""
         if any(term.kind in _UNCERTAIN_TERMS for term in self.design.formula.smooths):
             return self._variances(matrix)
-        if not self.spread.places.levels.size:
+        if not self.allows_for_error:
             return np.zeros_like(eta.T)
         variances = self._variances(matrix)
         is_loose = variances[:, LOCATION] > _LOOSE_SHARE * np.exp(2 * eta[LOG_SCALE])
@@ -115,6 +115,8 @@ class EMOSFit(AdditiveFit):
     def state(self) -> State:
         spread = self.spread
         state = {**super().state(), "covariance": spread.border}
+        if self.allows_for_error:
+            state["allows_for_error"] = True
         if spread.places.levels.size:
             state["levels"] = {
                 "columns": spread.places.levels,
@@ -130,7 +132,8 @@ class EMOSFit(AdditiveFit):
             spread = Spread(places, state["covariance"], levels["slopes"], levels["conditional"])
         else:
             spread = Spread.dense(state["covariance"])
-        return {**super()._restored_fields(state), "spread": spread}
+        own = {"spread": spread, "allows_for_error": state.get("allows_for_error", False)}
+        return super()._restored_fields(state) | own
 
     def _verdict(self) -> str:
         how = "minimum CRPS" if self.model.method == "crps" else "maximum likelihood"  # type: ignore[attr-defined]
