@@ -12,6 +12,7 @@ AnyArray = jax.Array | np.ndarray  # JAX's inside a kernel, NumPy's outside
 ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)  # either, but the same throughout
 
 CHUNK = 8192
+_BLOCK = 8 * CHUNK  # started at once; more would leave the processor's cache
 # Our loops are too short to share between cores; whole calls go to threads instead.
 _OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
@@ -77,13 +78,28 @@ def elementwise(function: Callable[..., Any], settings: Hashable, *arrays: Any) 
     """
     arrays = np.broadcast_arrays(*arrays)
     shape, size = arrays[0].shape, arrays[0].size
-    columns = np.ones((len(arrays), max(1, -(-size // CHUNK)) * CHUNK))
-    for column, array in zip(columns, arrays, strict=True):
-        column[:size].reshape(shape)[...] = array
-    chunks = ((columns[:, at : at + CHUNK],) for at in range(0, columns.shape[1], CHUNK))
-    pieces = _row_kernel(function, settings).each(chunks)
-    result = np.concatenate(pieces, axis=-1)[..., :size]
+    flat = [array.reshape(-1) for array in arrays]  # a view, if it is whole or a single number
+    result = np.empty(0)
+    for start in range(0, max(size, 1), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        length = min(size - start, _BLOCK)
+        columns = np.ones((len(flat), max(1, -(-length // CHUNK)) * CHUNK))
+        for column, values in zip(columns, flat, strict=True):
+            column[:length] = values[block]
+        starts = range(0, columns.shape[1], CHUNK)
+        pieces = _row_kernel(function, settings).each(
+            (columns[:, at : at + CHUNK],) for at in starts
+        )
+        if not start:
+            result = np.empty((*pieces[0].shape[:-1], size), pieces[0].dtype)
+        for at, piece in zip(starts, pieces, strict=True):
+            result[..., start + at : start + at + CHUNK] = piece[..., : length - at]
     return result.reshape(result.shape[:-1] + shape)
+
+
+def random_keys(rng: np.random.Generator, count: int) -> np.ndarray:
+    """For JAX, made outside it so that nothing is compiled."""
+    return rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
 
 def padded_length(rows: int) -> int:

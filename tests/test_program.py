@@ -44,6 +44,7 @@ def test_a_jump_is_the_coefficient_of_its_column(jumped):
     assert ((jumped.parameters - expected).abs().div(expected.std_error, axis=0) < 0.2).all(
         axis=None
     )
+    assert jumped.log_likelihood == pytest.approx(linear.log_likelihood, abs=0.2)
     new = DATA[:20].drop(columns="obs").assign(upgraded=True, ens_mean=20.0)
     assert_allclose(jumped.predict(new).mean(), linear.predict(new).mean(), atol=0.06)
     assert jumped.predict(new).provenance["converged"] == "yes"

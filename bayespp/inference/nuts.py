@@ -10,12 +10,15 @@ from jax import Array
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
-from bayespp.compiled import kernel
+from bayespp.compiled import kernel, random_keys
 from bayespp.inference.target import Posterior, Sites, Target, draw_at, potential
 from bayespp.runtime import map_threads, progress
 
 _STEPS_A_CALL = 100
 _FIRST_STEP_SIZE = 0.3
+_USUAL_DEPTH = 10
+# Around a standard normal, a longer path can come full circle and so miss its U-turn.
+_WHITENED_DEPTH = 4
 
 
 class Settings(NamedTuple):
@@ -23,6 +26,7 @@ class Settings(NamedTuple):
     warmup: int
     target_accept: float
     dense_mass: bool
+    is_whitened: bool  # whether the posterior is nearly standard normal
 
 
 class Draws(NamedTuple):
@@ -39,7 +43,7 @@ def sample(settings: Settings, posterior: Posterior, chains: int, draws: int, se
     """Each array has the shape (chains, draws, …). The chains start spread around the origin."""
     rng = np.random.default_rng(seed)
     starts = rng.uniform(-1.5, 1.5, (chains, len(posterior.origin)))
-    keys = rng.integers(2**32, size=(chains, 2), dtype=np.uint32)
+    keys = random_keys(rng, chains)
     states = [_begin(settings, posterior, *own) for own in zip(starts, keys, strict=True)]
     total = settings.warmup + draws
     parts = []
@@ -106,4 +110,6 @@ def _sampler(settings: Settings, posterior: Posterior) -> NUTS:
         step_size=_FIRST_STEP_SIZE,
         target_accept_prob=settings.target_accept,
         dense_mass=settings.dense_mass,
+        adapt_mass_matrix=not settings.is_whitened,
+        max_tree_depth=_WHITENED_DEPTH if settings.is_whitened else _USUAL_DEPTH,
     )

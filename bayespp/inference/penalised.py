@@ -16,6 +16,8 @@ _FIRST_SD = 0.1
 _LEAST_SD = 1e-4
 _MOST_SD = 1e3
 _MOST_UPDATES = 200
+_MOST_SCORING = 25  # updates; should the longer steps swing about, the safe ones then settle
+_MOST_CHANGE = 30.0  # of a variance, in one of the longer steps
 _SETTLED_FREEDOM = 2e-3  # the change in each block's degrees of freedom that ends the updates
 _SETTLED_SHARE = 2e-4  # and more, for a block that has many
 _MOST_VARIANCE = 1e3  # of a standard coefficient that the data determine
@@ -78,17 +80,19 @@ def choose_smoothness(
     objective = likelihood
     freedom = np.full_like(sd, np.inf)
     penalty = free
-    for _ in range(_MOST_UPDATES if problem.blocks else 0):
+    for update in range(_MOST_UPDATES if problem.blocks else 0):
         penalty = free._replace(precision=free.precision + problem.precision(sd))
         rough = minimise(objective, theta, penalty, tolerance=1e-2, iterations=3)
         theta = rough.theta
         entries = _laplace(rough, penalty, objective.products).entries()
         previous = freedom
-        freedom = _effective_freedom(problem, entries, sd)
+        shares = _shares_removed(problem, entries, sd)
+        freedom = problem.sum_by_block(shares)
         change = np.abs(freedom - previous)
         if rough.converged and (change < _SETTLED_FREEDOM + _SETTLED_SHARE * freedom).all():
             break
-        sd = _fellner_schall(problem, theta, freedom)
+        gain = _scoring_gain(problem, entries, shares) if update < _MOST_SCORING else 1.0
+        sd = _next_sd(problem, theta, freedom, sd, gain)
         objective = objective._replace(unit=_widened_units(likelihood, rough, entries))
     solution = minimise(objective, theta, penalty, tolerance=1e-8, iterations=100)
     return PenalisedFit(
@@ -138,15 +142,36 @@ def _laplace(solution: Solution, penalty: Penalty, products: Products) -> Spread
     return penalty.added_to(sound_hessian(hessian, solution.rows, products)).inverse(flip=True)
 
 
-def _effective_freedom(problem: Standard, entries: Arrow, sd: np.ndarray) -> np.ndarray:
-    """By block, the sum of the shares of prior variance that the data remove."""
-    return problem.sum_by_block(np.maximum(1 - entries.diagonal * problem.precision(sd), -1))
+def _shares_removed(problem: Standard, entries: Arrow, sd: np.ndarray) -> np.ndarray:
+    """Of each column's prior variance, by the data. A block's add up to its degrees of freedom."""
+    return np.maximum(1 - entries.diagonal * problem.precision(sd), -1)
 
 
-def _fellner_schall(problem: Standard, theta: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-    """The next sds: a block's variance is its sum of squares over its freedom."""
-    squares = problem.sum_by_block(theta**2)
-    return np.clip(np.sqrt(squares / np.maximum(freedom, 1e-12)), _LEAST_SD, _MOST_SD)
+def _scoring_gain(problem: Standard, entries: Arrow, shares: np.ndarray) -> np.ndarray:
+    """How much longer Fisher scoring's step is than Fellner and Schall's, for each block.
+
+    Theirs crawls where many levels differ little. It stays for the border, whose columns are
+    too correlated for their shares alone to give the information.
+    """
+    in_border = np.isin(np.arange(problem.blocks), problem.block[entries.places.border])
+    gain = problem.sum_by_block(shares) / np.maximum(problem.sum_by_block(shares**2), 1e-300)
+    return np.where(in_border, 1.0, np.maximum(gain, 1))
+
+
+def _next_sd(
+    problem: Standard,
+    theta: np.ndarray,
+    freedom: np.ndarray,
+    sd: np.ndarray,
+    gain: np.ndarray | float,
+) -> np.ndarray:
+    """By Fellner and Schall, a block's variance is its sum of squares over its freedom."""
+    old = sd**2
+    plain = problem.sum_by_block(theta**2) / np.maximum(freedom, 1e-12)
+    lowest = np.minimum(plain, old / _MOST_CHANGE)
+    highest = np.maximum(plain, old * _MOST_CHANGE)
+    variance = np.clip(plain + (gain - 1) * (plain - old), lowest, highest)
+    return np.clip(np.sqrt(variance), _LEAST_SD, _MOST_SD)
 
 
 def _widened_units(likelihood: Objective, solution: Solution, entries: Arrow) -> np.ndarray:

@@ -98,16 +98,24 @@ def _kept(structure: Structure, sites: Mapping[str, Array]) -> Sites:
 
 
 def prepared(
-    structure: Structure, arrays: Arrays, whitening: Whitening, guesses: Sites
+    structure: Structure,
+    arrays: Arrays,
+    whitening: Whitening,
+    guesses: Sites,
+    errors: Mapping[str, float],
 ) -> tuple[Target, Posterior]:
-    """The origin lies at the mode and the `guesses`, and elsewhere at the priors' medians."""
+    """The origin lies at the mode and the `guesses`, and elsewhere at the priors' medians.
+
+    `errors` are the posterior sds of some unconstrained sites, as far as the mode tells them.
+    """
     if structure.extension is None or structure.extension.may_be_padded:
         arrays = arrays.padded()
     start = _start(structure, arrays, whitening, {_WHITE: np.zeros(structure.width), **guesses})
     origin = np.concatenate([values.ravel() for values in start.values()])
     origin[~np.isfinite(origin)] = 0  # a guess that its prior rules out
     target = Target(structure, tuple((name, values.shape) for name, values in start.items()))
-    return target, Posterior(arrays, whitening, origin, np.ones(len(origin)))
+    scale = [np.full(values.size, errors.get(name, 1.0)) for name, values in start.items()]
+    return target, Posterior(arrays, whitening, origin, np.concatenate(scale))
 
 
 @kernel(static=1)

@@ -170,7 +170,7 @@ def codes_of(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
 def factorise(values: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Codes (−1 where missing) and the levels that occur, as text in natural order."""
     codes, distinct = codes_of(values)
-    texts = [label(value) for value in distinct]
+    texts = [label(value) for value in distinct.tolist()]
     levels = sorted(set(texts), key=natural_order)
     position = {level: code for code, level in enumerate(levels)}
     return np.array([*(position[text] for text in texts), -1])[codes], levels

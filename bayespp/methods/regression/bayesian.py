@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayespp.compiled import random_keys
 from bayespp.formula.design import Block
 from bayespp.formula.spatial import Field
 from bayespp.inference.bayesian_model import regression
@@ -35,6 +36,7 @@ _LOCATION_WIDTH = 2.0  # the default priors' sds, for standard coefficients
 _LOG_SCALE_WIDTH = 0.7
 _COLUMNS_AT_FULL_WIDTH = 4  # more share as much variance between them
 _LEAST_FIRST_SD = 0.02
+_FIRM_INFORMATION = 50.0  # on a log sd, whose posterior is then near normal
 
 
 class Problem(NamedTuple):
@@ -83,9 +85,7 @@ class Problem(NamedTuple):
         return partial(regression, self.structure, self.arrays)
 
     def prior(self, draws: int) -> Sampled:
-        keys = np.random.default_rng(self.model.seed).integers(
-            2**32, size=(draws, 2), dtype=np.uint32
-        )
+        keys = random_keys(np.random.default_rng(self.model.seed), draws)
         sites = prior_draws(self.structure, self.arrays, keys)
         return self.sampled({name: values[None] for name, values in sites.items()})
 
@@ -122,7 +122,25 @@ class Problem(NamedTuple):
             standard.precision(fit.sd),
             bounded=directions[np.array([own.prior.is_bounded for own in chosen], dtype=bool)],
         )
-        return prepared(self.structure, self.arrays, whitening, self._guesses(fit.sd))
+        guesses = self._guesses(fit.sd)
+        return prepared(self.structure, self.arrays, whitening, guesses, self._log_sd_errors)
+
+    @property
+    def _log_sd_errors(self) -> dict[str, float]:
+        """Of the sds that many levels pin down. Warm-up would take long to find such a scale."""
+        errors = {}
+        for block, freedom in zip(self.structure.blocks, self.mode.fit.freedom, strict=True):
+            information = 2 * freedom**2 / len(block.columns)
+            if block.kind == "normal" and information > _FIRM_INFORMATION:
+                errors[f"sd({block.name})"] = information**-0.5
+        return errors
+
+    def _is_whitened(self, posterior: Posterior) -> bool:
+        """Then a learned mass matrix would only add its noise, in a thousand dimensions."""
+        structure = self.structure
+        is_plain = not (structure.extension or structure.chosen or posterior.whitening.fixed)
+        has_own_sd = any(block.sd for block in structure.blocks)
+        return is_plain and not has_own_sd and 0 < len(structure.blocks) == len(self._log_sd_errors)
 
     def _stand_in(self, chosen: Chosen, direction: np.ndarray) -> Normal:
         fit = self.mode.fit
@@ -154,7 +172,8 @@ class Problem(NamedTuple):
     ) -> dict[str, Any]:
         """The fields of a BayesianFit."""
         model = self.model
-        settings = Settings(target, model.warmup, model.target_accept, dense_mass)
+        is_whitened = self._is_whitened(posterior)
+        settings = Settings(target, model.warmup, model.target_accept, dense_mass, is_whitened)
         sites, statistics = sample(settings, posterior, model.chains, model.draws, model.seed)
         sampled = self.sampled(sites)
         flat = (own.reshape(*sampled.size, -1) for own in sampled.sites.values())

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayespp.compiled import random_keys
 from bayespp.engine.context import Context
 from bayespp.errors import ModelFileError
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.parametric import Predictive
+from bayespp.forecast.parametric import Parametric, Predictive
 from bayespp.forecast.stack import Piece, Stack, missing
 from bayespp.formula.design import complete_rows
 from bayespp.inference.diagnostics import MOST_PARETO_K
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 _PROBED_ROWS = 256
 _PROBED_DRAWS = 3
+_AVERAGED_DRAWS = 100
 _GOOD_EFFICIENCY = 0.3
 
 
@@ -41,6 +43,18 @@ class ProgramFit(BayesianFit):
         `efficiency`.
         """
         return dict(self.approximation or super().diagnostics)
+
+    @property
+    def log_likelihood(self) -> float:
+        """At each row's mean predictors, of the response as the formula transforms it."""
+        eta = (
+            self._sampled.thinned(_AVERAGED_DRAWS).predictors(self.training).values().mean(axis=-1)
+        )
+        by_row = Parametric(self.model._family, eta).log_density(
+            self.model._observations(self.training)
+        )
+        weights = self.model._weights(self.training)
+        return float(by_row.sum() if weights is None else by_row @ weights)
 
     @property
     def _sampled(self) -> ProgramSampled:
@@ -91,9 +105,7 @@ class ProgramFit(BayesianFit):
 
         larger = self.extension.with_another_level(names)
         count = len(next(iter(draws.sites.values())))
-        keys = np.random.default_rng(self.model.seed).integers(
-            2**32, size=(count, 2), dtype=np.uint32
-        )
+        keys = random_keys(np.random.default_rng(self.model.seed), count)
         first_row = {name: values[:1] for name, values in draws.columns.items()}
         return replace(
             draws, extension=larger, sites=grown_sites(larger, draws.sites, first_row, keys)

@@ -111,12 +111,9 @@ class Sampled:
         """For the variables that are vectors, the name and the labels of their axis."""
         found: dict[str, tuple[str, Sequence[object]]] = {}
         for block in self.design.layout.blocks:
-            term = block.term
-            names = {
-                "random": f"{term.variables and term.variable}_level",
-                "shrink": f"{block.name}_column",
-            }
-            axis = names.get(term.kind, f"{block.name}_basis")
+            axis = f"{block.name}_{'column' if block.basis.labels else 'basis'}"
+            if block.term.kind == "random":  # shared by the terms of one factor
+                axis = f"{block.term.variable}_level"
             found[block.name] = axis, block.basis.labels or range(block.basis.width)
         return found
 
