@@ -51,6 +51,7 @@ SPECS = {
     "distributional_tree": {"kind": "distributional_tree", "response": "obs"},
     "distributional_forest": {"kind": "distributional_forest", "response": "obs", "trees": 8},
     "quantile_forest": {"kind": "quantile_forest", "response": "obs", "trees": 8},
+    "network": {"kind": "network", "formula": "obs ~ ens_mean", "networks": 2},
     "blend": {"kind": "blend", "trees": 20},
     "combination": {
         "kind": "combination",
@@ -84,12 +85,20 @@ NESTED = {
         "family": "skew_normal",
         "weights": "weight",
     },
+    "network_quantiles": {
+        "kind": "network",
+        "formula": "obs ~ ens_mean",
+        "output": "quantiles",
+        "lower": -20,
+        "networks": 2,
+        "hidden": [8, 8],
+    },
     "blend_rounded": {
         "kind": "combination",
         "models": [SPECS["blend"], {"kind": "blend", "trees": 5}],
     },
 }
-SINCE_VERSION_2 = {"program", "emos_terms"}
+SINCE_VERSION_2 = {"program", "emos_terms", "network", "network_quantiles"}
 
 
 def split(name):

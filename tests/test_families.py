@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayespp as bpp
-from bayespp.compiled import elementwise
+from bayespp.compiled import Kernel, elementwise
+from bayespp.families import numerics
 from bayespp.families.registry import get_family
 from bayespp.inference.loss import Loss, has_hessian
 
@@ -306,3 +307,21 @@ def test_wrong_family_settings():
         bpp.EMOS("y ~ x", lower=0)
     with pytest.raises(bpp.SpecError, match="below `upper`"):
         bpp.EMOS("y ~ x", family="truncated_normal", upper=-1)
+
+
+def test_gamma_tails_agree_with_scipy_for_any_shape():
+    rng = np.random.default_rng(0)
+    shape = 10 ** rng.uniform(-3, 5, 8000)
+    x = np.where(
+        np.arange(8000) % 2,
+        np.abs(shape + np.sqrt(shape + 1) * rng.normal(0, 5, 8000)),
+        10 ** rng.uniform(-8, 3, 8000),
+    )
+    for ours, theirs in (
+        (numerics.gamma_log_cdf, stats.gamma.logcdf),
+        (numerics.gamma_log_survival, stats.gamma.logsf),
+    ):
+        found = Kernel(ours)(shape, x)
+        expected = theirs(x, shape)
+        assert np.isfinite(found).all()
+        assert_allclose(found[expected > -600], expected[expected > -600], rtol=1e-8, atol=1e-10)

@@ -119,7 +119,7 @@ def _running(parser: argparse.ArgumentParser, checkpoints: bool = False) -> None
         group.add_argument(
             "--checkpoint",
             metavar="FOLDER",
-            help="keep finished groups here (default: beside the output, until it is written)",
+            help="keep finished work here (default: beside the output, until it is written)",
         )
 
 

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from types import UnionType
+from typing import cast
 
 import pandas as pd
 
@@ -27,6 +29,7 @@ from bayespp.inference.diagnostics import write_arviz
 from bayespp.io.archive import Archive
 from bayespp.io.output import output_format
 from bayespp.methods.catalogue import Fit, load
+from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.table.columns import column, lookup
 from bayespp.table.units import convert, declared_units
@@ -130,32 +133,34 @@ def inspect(arguments: Namespace) -> None:
             group = " ".join(f"{name}={value}" for name, value in row.items() if value)
             print(f"  {group}: {reason}")
     if arguments.posterior:
-        write_arviz(_regression_within(fitted).posterior, arguments.posterior)
+        own = _only_within(fitted, AdditiveFit, "a posterior", "EMOS and Program")
+        write_arviz(cast(AdditiveFit, own).posterior, arguments.posterior)
         print(f"Wrote {arguments.posterior}.")
     if arguments.report:
         from bayespp.plots import fit_report  # matplotlib is slow to load
 
-        fit_report(_regression_within(fitted), arguments.report, Path(arguments.model).name)
+        own = _only_within(
+            fitted, AdditiveFit | NetworkFit, "a report", "EMOS, Program and Network"
+        )
+        fit_report(own, arguments.report, Path(arguments.model).name)
         print(f"Wrote {arguments.report}.")
 
 
-def _regression_within(fitted: Fit) -> AdditiveFit:
-    """The only fit that has a posterior, which may lie inside a wrapper."""
+def _only_within(fitted: Fit, classes: type | UnionType, what: str, owners: str) -> Fit:
+    """The only fit of these classes, which may lie inside a wrapper."""
 
-    def within(own: Fit) -> list[AdditiveFit]:
-        if isinstance(own, AdditiveFit):
+    def within(own: Fit) -> list[Fit]:
+        if isinstance(own, classes):
             return [own]
         return [found for inner in own._inner() for found in within(inner)]
 
     found = within(fitted)
     if not found:
-        raise SpecError(
-            "Only EMOS and Program have a posterior. For others, see `bayespp compare`."
-        )
+        raise SpecError(f"Only {owners} have {what}. For others, see `bayespp compare`.")
     if len(found) > 1:
         raise SpecError(
-            f"This model holds {len(found):,} posteriors. Choose a group with `--group`, or look "
-            "at them in Python."
+            f"This model holds {len(found):,} fits that have {what}. Choose a group with "
+            "`--group`, or look at them in Python."
         )
     return found[0]
 

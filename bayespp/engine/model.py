@@ -17,6 +17,7 @@ from bayespp.engine.grouping import NO_ROWS, fit_groups, fit_partitions
 from bayespp.engine.groups import groups_a_task
 from bayespp.engine.preparing import prepare
 from bayespp.engine.spec import Spec, read_spec
+from bayespp.engine.streaming import Streamed, fit_in_pieces
 from bayespp.engine.training import for_training, settled
 from bayespp.errors import DataError, SpecError
 from bayespp.io.archive import Archive
@@ -89,6 +90,8 @@ class Model(Description[Fit]):
         if isinstance(data, str | os.PathLike) and os.path.isdir(data):
             data = Archive(data, Reading(self._naming.roles, self._naming.by))
         with public_call():
+            if isinstance(self, Streamed) and (streamed := fit_in_pieces(self, data, context)):
+                return streamed
             if isinstance(data, Archive):
                 if self.by and (selections := data.partitions(self.by, groups_a_task(self))):
                     fit = fit_partitions(self, selections, context)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,10 @@ LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _TINY = 1e-290
 _T_NODES, _T_WEIGHTS = np.polynomial.legendre.leggauss(20)
 _T_DEPTH = 27.0  # the t's tail is integrated until its density has fallen by exp(−27)
+_GAMMA_NODES, _GAMMA_WEIGHTS = np.polynomial.legendre.leggauss(24)
+_GAMMA_DEPTH = 32.0
+_SERIES_END = 16.0
+_SERIES_TERMS = 45  # enough for 15 digits up to there
 
 
 def _mills_polynomial() -> np.ndarray:
@@ -81,7 +86,7 @@ def _with_shape_derivatives(
     log_density: Callable[[Array, Array], Array],
     sign: float,
 ) -> Callable[[Array, Array], Array]:
-    """`gammainc` has only one derivative in its shape: take differences."""
+    """The slope in x is exact, and that in the shape is taken from differences."""
     function = jax.custom_jvp(log_tail)
 
     @function.defjvp
@@ -143,18 +148,45 @@ def gamma_log_density(shape: Array, x: Array) -> Array:
     return (shape - 1) * jnp.log(x) - x - special.gammaln(shape)
 
 
-def _gamma_log_tail(tail: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-    def log_tail(shape: Array, x: Array) -> Array:
-        value = tail(shape, x)
-        leading = gamma_log_density(shape, x) + jnp.log(x / (jnp.abs(shape - x) + 1))
-        return jnp.where(value > _TINY, jnp.log(value), leading)
+def _gamma_log_tail(shape: Array, x: Array, upper: bool) -> Array:
+    """In a fixed number of steps, where `gammainc` loops until its slowest element settles.
 
-    return log_tail
+    The tail that lies away from the mode is found as a multiple of x times the density: by a
+    series for small x, and else by quadrature in t = log(u / x).
+    """
+    is_small = x <= jnp.minimum(shape + 1, _SERIES_END)
+    is_upper = ~is_small & (x > shape)
+    small = jnp.where(is_small, x, 0.0)
+    series = jnp.ones_like(x)
+    for term in range(_SERIES_TERMS, 0, -1):
+        series = 1 + series * small / (shape + term)
+    large = jnp.where(is_small, shape + 1, x)
+    reach = _gamma_reach(shape, large, is_upper | is_small)
+    t = reach * (_GAMMA_NODES.reshape(-1, *(1,) * reach.ndim) + 1) / 2
+    area = jnp.tensordot(_GAMMA_WEIGHTS, jnp.exp(shape * t - large * jnp.expm1(t)), 1)
+    ratio = jnp.where(is_small, series / shape, area * jnp.abs(reach) / 2)
+    away = jnp.minimum(shape * jnp.log(x) - x - special.gammaln(shape) + jnp.log(ratio), -_TINY)
+    away = jnp.where(x == jnp.inf, -jnp.inf, away)
+    other = jnp.where(away < -1, jnp.log1p(-jnp.exp(away)), log1mexp(away))
+    return jnp.where(is_upper == upper, away, other)
 
 
-gamma_log_cdf = _with_shape_derivatives(_gamma_log_tail(special.gammainc), gamma_log_density, 1.0)
+def _gamma_reach(shape: Array, x: Array, is_upper: Array) -> Array:
+    """The t at which shape · t − x (exp(t) − 1) has fallen to −`_GAMMA_DEPTH`."""
+    slope = jnp.abs(x - shape)
+    by_parabola = 2 * _GAMMA_DEPTH / (slope + jnp.hypot(slope, jnp.sqrt(2 * _GAMMA_DEPTH * x)))
+    t = jnp.where(is_upper, jnp.log1p((_GAMMA_DEPTH + shape * by_parabola) / x), -by_parabola)
+    for _ in range(2):  # Newton's method
+        grown = x * jnp.expm1(t)
+        t -= (grown - shape * t - _GAMMA_DEPTH) / (grown + x - shape)
+    return t
+
+
+gamma_log_cdf = _with_shape_derivatives(
+    partial(_gamma_log_tail, upper=False), gamma_log_density, 1.0
+)
 gamma_log_survival = _with_shape_derivatives(
-    _gamma_log_tail(special.gammaincc), gamma_log_density, -1.0
+    partial(_gamma_log_tail, upper=True), gamma_log_density, -1.0
 )
 
 

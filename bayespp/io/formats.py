@@ -4,9 +4,11 @@ import re
 import tempfile
 import warnings
 import zipfile
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -46,7 +48,7 @@ def read_file(path: Path, reading: Reading) -> pd.DataFrame:
     except (BayesppError, Warning):  # users may turn warnings into errors
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
-        raise DataError(f"The file is damaged or cut short ({error}). Export it again.") from error
+        raise DataError(_damaged(error)) from error
 
 
 def _with_recorded_units(table: pd.DataFrame, path: Path) -> pd.DataFrame:
@@ -60,8 +62,43 @@ def _parquet(path: Path) -> pd.DataFrame:
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path) as file:
-        table = from_arrow(file.read())
+        return _without_index(from_arrow(file.read()))
+
+
+def _without_index(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=not any(table.index.names))
+
+
+class Extent(NamedTuple):
+    rows: int
+    columns: int
+
+
+def parquet_extent(path: Path) -> Extent | None:
+    """From the file's footer. None if it is no whole Parquet file."""
+    import pyarrow.parquet
+
+    try:
+        footer = pyarrow.parquet.read_metadata(path)
+    except (OSError, ValueError):
+        return None
+    return Extent(footer.num_rows, footer.num_columns)
+
+
+def parquet_batches(path: Path, cells: int) -> Iterator[pd.DataFrame]:
+    """A Parquet file's rows, about so many values at a time."""
+    import pyarrow.parquet
+
+    try:
+        with pyarrow.parquet.ParquetFile(path, buffer_size=2**18, pre_buffer=False) as file:
+            for batch in file.iter_batches(cells // file.metadata.num_columns + 1):
+                yield _without_index(from_arrow(batch))
+    except (OSError, ValueError) as error:
+        raise DataError(f"{path}: {_damaged(error)}") from error
+
+
+def _damaged(error: Exception) -> str:
+    return f"The file is damaged or cut short ({error}). Export it again."
 
 
 def _zip(path: Path, reading: Reading) -> pd.DataFrame:

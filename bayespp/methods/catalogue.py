@@ -11,6 +11,7 @@ from bayespp.methods.combination import Combination
 from bayespp.methods.forests.forest import DistributionalForest, MOSForest
 from bayespp.methods.forests.quantile_forest import QuantileForest
 from bayespp.methods.forests.tree import DistributionalTree, MOSTree
+from bayespp.methods.network.network import Network
 from bayespp.methods.references import Climatology, RawEnsemble
 from bayespp.methods.regression.boosting import Boosting
 from bayespp.methods.regression.emos import EMOS
@@ -19,5 +20,5 @@ from bayespp.methods.regression.program import Program
 __all__ = [
     "EMOS", "Adaptive", "Blend", "Boosting", "Climatology", "Combination", "Context",
     "DistributionalForest", "DistributionalTree", "Fit", "MOSForest", "MOSTree", "Model",
-    "Program", "QuantileForest", "RawEnsemble", "SlidingWindow", "from_spec", "load",
+    "Network", "Program", "QuantileForest", "RawEnsemble", "SlidingWindow", "from_spec", "load",
 ]  # fmt: skip

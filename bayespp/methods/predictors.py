@@ -1,11 +1,13 @@
-"""The columns that a model with `predictors` and `exclude` may use."""
+"""The columns that a model with `predictors` and `exclude` may use, and their importance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import pandas as pd
 
 from bayespp.engine.model import Model
-from bayespp.errors import warn
+from bayespp.errors import SpecError, warn
+from bayespp.runtime import map_with_progress
 from bayespp.table.members import member_columns
 from bayespp.table.predictors import choose_predictors
 from bayespp.table.roles import ROLES
@@ -36,3 +38,18 @@ def tries_a_node(mtry: int | None, default: int, predictors: int) -> int:
             f"`mtry` is {mtry}, but only {predictors} predictors vary, so each node tries them all."
         )
     return min(mtry or default, predictors)
+
+
+def ranked_rises(
+    rise: Callable[[str, np.random.Generator], float], names: Sequence[str], repeats: int, seed: int
+) -> pd.Series:
+    """Permutation importance, from the rise in CRPS that one shuffle of a predictor brings."""
+    if repeats < 1:
+        raise SpecError("`repeats` must be at least 1.")
+
+    def shuffled(case: int) -> float:
+        return rise(names[case // repeats], np.random.default_rng([seed, case]))
+
+    rises = map_with_progress(shuffled, range(len(names) * repeats), "Shuffling predictors")
+    means = np.reshape(rises, (-1, repeats)).mean(axis=1)
+    return pd.Series(means, list(names), name="crps_rise").sort_values(ascending=False)

@@ -3,6 +3,7 @@
 from bayespp.plots.coefficients import coefficient_paths, dependence, importance
 from bayespp.plots.effects import effects
 from bayespp.plots.fan import fan_chart, out_of_bag_coverage
+from bayespp.plots.networks import embeddings, learning_curve
 from bayespp.plots.page import fit_report, report
 from bayespp.plots.posterior import predictive_check
 from bayespp.plots.trees import leaves, tree
@@ -14,9 +15,11 @@ __all__ = [
     "coefficient_paths",
     "dependence",
     "effects",
+    "embeddings",
     "fan_chart",
     "fit_report",
     "importance",
+    "learning_curve",
     "leaves",
     "out_of_bag_coverage",
     "pit",

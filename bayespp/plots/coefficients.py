@@ -12,7 +12,9 @@ from bayespp.engine.fit import Fit
 from bayespp.errors import DataError
 from bayespp.io.read import Source
 from bayespp.methods.forests.forest import ForestFit
+from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.plots.fits import only_fit
+from bayespp.plots.networks import quantile_dependence
 from bayespp.plots.style import colour, legend, literal, panels, title
 from bayespp.table.times import year_fraction
 
@@ -98,7 +100,7 @@ def month_axis(ax: Axes, start: float, end: float) -> None:
 
 
 def importance(values: pd.Series, top: int = 10) -> Figure:
-    """A forest's most important predictors, as bars.
+    """A forest's or a network's most important predictors, as bars.
 
     Args:
         values: the result of the fit's `importance`.
@@ -120,21 +122,24 @@ def importance(values: pd.Series, top: int = 10) -> Figure:
 
 
 def dependence(fit: Fit, predictor: str) -> Figure:
-    """How each coefficient of a forest changes with one predictor.
+    """How a forest's coefficients, or a network's forecast, change with one predictor.
 
     Args:
-        fit: the fit of one MOSForest or DistributionalForest.
-        predictor: the name of a split variable.
+        fit: the fit of one MOSForest, DistributionalForest or Network.
+        predictor: the name of a predictor.
 
     Returns:
-        A Figure with one panel a coefficient.
+        A Figure. A forest's has one panel a coefficient.
 
     Example:
         >>> import bayespp as bpp
         >>> fit = bpp.MOSForest("rain ~ ens_mean", trees=10).fit(bpp.simulate.rain(days=200))
         >>> figure = bpp.plots.dependence(fit, "wind_south")
     """
-    table = only_fit(fit, ForestFit, "one MOSForest or DistributionalForest").dependence(predictor)
+    wanted = "one MOSForest, DistributionalForest or Network"
+    if isinstance(own := only_fit(fit, Fit, wanted), NetworkFit):
+        return quantile_dependence(own.dependence(predictor))
+    table = only_fit(own, ForestFit, wanted).dependence(predictor)
     figure, axes = panels(table.shape[1], sharex=True)
     is_number = pd.api.types.is_numeric_dtype(table.index)
     for ax, (name, values) in zip(axes, table.items(), strict=True):

@@ -13,7 +13,7 @@ from bayespp.formula.design import Block
 from bayespp.formula.spatial import Field, Reach, points_of
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.plots.fits import only_fit
-from bayespp.plots.style import GUIDE, colour, literal, panels
+from bayespp.plots.style import GUIDE, as_map, colour, in_one_piece, literal, panels
 
 _MOST_LABELS = 30
 _MOST_COLUMNS = 15  # of a `shrink` term
@@ -110,7 +110,7 @@ def _map(
     at_sites: pd.DataFrame,
     level: float,
 ) -> None:
-    lon = _in_one_piece(field.sites[:, 0])
+    lon = in_one_piece(field.sites[:, 0])
     lat = field.sites[:, 1]
     xs = _around(lon)
     ys = np.clip(_around(lat), -90, 90)
@@ -125,17 +125,7 @@ def _map(
         size = np.clip(4000 / len(lon), 1, 25)
         ax.scatter(lon, lat, size, known, cmap=cmap, norm=norm, edgecolors="0.15", linewidths=0.25)
         ax.figure.colorbar(mesh)
-        ax.locator_params(nbins=5)
-        ax.set_aspect(1 / max(np.cos(np.radians(ys.mean())), 0.2))
-        ax.set_xlabel(literal(block.term.variables[0]), fontsize=9)
-        ax.set_ylabel(literal(block.term.variables[1]), fontsize=9)
-
-
-def _in_one_piece(lon: np.ndarray) -> np.ndarray:
-    """The map's edge is put in the widest gap between stations, wherever the date line is."""
-    around = np.sort(lon % 360)
-    west = around[np.argmax(np.diff(around, prepend=around[-1] - 360))]
-    return (lon % 360 - west) % 360 + (west - 360 if west >= 180 else west)
+        as_map(ax, ys, *block.term.variables[:2])
 
 
 def _around(values: np.ndarray) -> np.ndarray:

@@ -12,17 +12,22 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.methods.forests.bagging import Bagged
 from bayespp.methods.forests.forest import ForestFit
 from bayespp.methods.forests.tree import TreeFit
+from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.methods.regression.boosting import BoostingFit
 from bayespp.plots.coefficients import coefficient_paths, dependence, importance
 from bayespp.plots.effects import effects
 from bayespp.plots.fan import fan_chart
 from bayespp.plots.items import Item, picture
+from bayespp.plots.networks import embeddings, learning_curve
 from bayespp.plots.trees import tree
 from bayespp.verify.comparison import Comparison
 
 _MOST_IMPORTANCE_ROWS = 500
+_MOST_NETWORK_ROWS = 2000
 _MOST_LEAVES = 16
+_DEPENDENCES = 2
+_MOST_EMBEDDINGS = 4
 
 
 def insights(comparison: Comparison) -> Iterator[Item]:
@@ -62,6 +67,26 @@ def _forest(fit: Bagged, rows: pd.DataFrame, name: str) -> Iterator[Item]:
     if isinstance(fit, ForestFit):
         first = values.index[0]
         yield picture(f"{name}: how the coefficients change with {first}.", dependence(fit, first))
+
+
+@_learned.register
+def _network(fit: NetworkFit, rows: pd.DataFrame, name: str) -> Iterator[Item]:
+    rows = rows.sample(min(len(rows), _MOST_NETWORK_ROWS), random_state=0)
+    for item in network_items(fit, rows):
+        yield item._replace(caption=f"{name}: {item.caption[0].lower()}{item.caption[1:]}")
+
+
+def network_items(fit: NetworkFit, test: pd.DataFrame | None = None) -> Iterator[Item]:
+    yield picture("The learning curve, as the mean of the single networks.", learning_curve(fit))
+    if fit._shuffled_names:
+        values = fit.importance(test)
+        rows = "held-out" if test is None else "test"
+        yield picture(f"The predictors that matter most on {rows} rows.", importance(values))
+        for name in values.index.drop("station", errors="ignore")[:_DEPENDENCES]:
+            yield picture(f"How the forecast changes with {name}.", dependence(fit, name))
+    for name in list(fit.inputs.levels)[:_MOST_EMBEDDINGS]:
+        caption = f"The embedding of {name}. Levels that lie close are treated alike."
+        yield picture(caption, embeddings(fit, name))
 
 
 @_learned.register

@@ -9,10 +9,11 @@ from bayespp.engine.context import public_call
 from bayespp.engine.fit import Fit
 from bayespp.errors import collecting
 from bayespp.io.atomic import PathLike, write_text
+from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.plots.fit_page import fit_sections
 from bayespp.plots.fits import only_fit
-from bayespp.plots.insights import insights
+from bayespp.plots.insights import insights, network_items
 from bayespp.plots.items import Item, picture
 from bayespp.plots.verification import by_lead, by_station, pit, qq, reliability, skill
 from bayespp.verify.comparison import Comparison
@@ -54,8 +55,10 @@ def report(comparison: Comparison, path: PathLike, title: str = "Forecast compar
 def fit_report(fit: Fit, path: PathLike, title: str = "Fit report") -> None:
     """Write a page of a fit's diagnostics, traces, predictive checks, effects and paths.
 
+    A network's page has its learning curve, importance, dependence and embeddings.
+
     Args:
-        fit: one fit of EMOS or Program.
+        fit: one fit of EMOS, Program or Network.
         path: the HTML file, which needs nothing beside it.
         title: its heading.
 
@@ -65,20 +68,25 @@ def fit_report(fit: Fit, path: PathLike, title: str = "Fit report") -> None:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     bpp.plots.fit_report(fit, f"{folder}/fit.html")
     """
-    own = only_fit(fit, AdditiveFit, "one EMOS or Program")
+    wanted = "one EMOS, Program or Network"
+    own = only_fit(fit, Fit, wanted)
+    unchecked = ""
     with collecting() as notes, public_call():
-        sections = fit_sections(own)
+        if isinstance(own, NetworkFit):
+            sections = {"What it learned": list(network_items(own))}
+            verdict = f"{own._verdict()}."
+        else:
+            own = only_fit(own, AdditiveFit, wanted)
+            sections = fit_sections(own)
+            verdict = own._verdict()
+            if own.training is None:
+                unchecked = " The fit did not keep them, so it has no predictive checks."
     name, rows, *_ = own.summary().splitlines()
-    unchecked = (
-        ""
-        if own.training is not None
-        else " The fit did not keep them, so it has no predictive checks."
-    )
     _write(
         path,
         title=title,
         design=f"{name}. {rows}.{unchecked}",
-        verdict=own._verdict(),
+        verdict=verdict,
         notes=[*map(str, own.concerns()), *(note.message for note in notes)],
         sections=sections,
         fits={type(own.model).__name__: own},

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -58,3 +59,18 @@ def legend(figure: Figure, *axes: Axes) -> None:
         frameon=False,
         fontsize=9,
     )
+
+
+def in_one_piece(lon: np.ndarray) -> np.ndarray:
+    """The map's edge is put in the widest gap between stations, wherever the date line is."""
+    around = np.sort(lon % 360)
+    west = around[np.argmax(np.diff(around, prepend=around[-1] - 360))]
+    return (lon % 360 - west) % 360 + (west - 360 if west >= 180 else west)
+
+
+def as_map(ax: Axes, lat: np.ndarray, x_label: object, y_label: object) -> None:
+    """Axes of longitude and latitude, on which a kilometre is about as long either way."""
+    ax.locator_params(nbins=5)
+    ax.set_aspect(1 / max(np.cos(np.radians(lat.mean())), 0.2))
+    ax.set_xlabel(literal(x_label), fontsize=9)
+    ax.set_ylabel(literal(y_label), fontsize=9)

@@ -6,11 +6,19 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError
-from bayespp.table.cases import UNPLACED, observation_codes, time_steps
+from bayespp.table.cases import (
+    UNPLACED,
+    observation_codes,
+    sampling_units,
+    seconds_of,
+    time_steps,
+)
 from bayespp.table.columns import column, factorise, in_rows
-from bayespp.table.times import holds_times, to_seconds
+from bayespp.table.times import DAY, holds_times, to_seconds
 
 _MOST_PURGED = 0.5  # of the training rows, before blocks are dealt in runs instead
+_STRETCHES_A_FOLD = 4
+_LONGEST_STRETCH = 10  # in days
 
 
 class Fold(NamedTuple):
@@ -95,3 +103,30 @@ def assign_folds(
         return (codes if rng is None else rng.permutation(blocks)[codes]) % folds
     moved = (codes + (0 if rng is None else rng.integers(blocks))) % blocks
     return np.where(codes == UNPLACED, UNPLACED, moved * folds // blocks)
+
+
+def stretch_folds(table: pd.DataFrame, response: str, folds: int) -> np.ndarray:
+    """Each row's fold. Short stretches of time are dealt in turn, so each sees all seasons.
+
+    There are fewer folds than asked for only if there are fewer observations.
+    """
+    units = sampling_units(table, response)
+    first_step = pd.Series(time_steps(table)).groupby(units).min().to_numpy()
+    rank = np.argsort(np.argsort(first_step, kind="stable"))
+    days = len(np.unique(first_step))
+    length = len(rank) // max(folds * _STRETCHES_A_FOLD, days // _LONGEST_STRETCH)
+    return rank[units] // max(length, 1) % folds
+
+
+def folds_like(table: pd.DataFrame, sample: pd.DataFrame, folds: np.ndarray) -> np.ndarray | None:
+    """Each row's fold, from the `folds` of a sample of the same days; None if times do not tell."""
+    seconds = seconds_of(table)
+    known = seconds_of(sample)
+    if seconds is None or known is None:
+        return None
+    for step in DAY, 1:
+        by_time = pd.Series(folds).groupby(known // step)
+        if (fold := by_time.min()).equals(by_time.max()):
+            before = np.searchsorted(fold.index, seconds // step, side="right") - 1
+            return fold.to_numpy()[np.maximum(before, 0)]
+    return None

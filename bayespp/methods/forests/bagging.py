@@ -15,7 +15,7 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Piece, Stack, missing
 from bayespp.io.read import Source
 from bayespp.io.records import State
-from bayespp.runtime import map_with_progress
+from bayespp.methods.predictors import ranked_rises
 from bayespp.table.cases import sampling_units
 from bayespp.table.predictors import Predictors
 from bayespp.table.roles import keys_of, row_keys
@@ -146,8 +146,6 @@ class Bagged(Fit):
             >>> fit.importance().index[0]
             'ens_mean'
         """
-        if repeats < 1:
-            raise SpecError("`repeats` must be at least 1.")
         with public_call():
             table = None if data is None else self._as_seen(self._prepared(data))
             self._warn_of_shared_cases(table)
@@ -169,21 +167,15 @@ class Bagged(Fit):
             before = np.zeros(len(y))
             before[scored] = crps(usual, scored)
 
-            def rise(case: int) -> float:
+            def rise(name: str, rng: np.random.Generator) -> float:
                 shuffled = z.copy()
-                variable = case // repeats
-                shuffled[:, variable] = np.random.default_rng([seed, case]).permutation(
-                    z[:, variable]
-                )
+                variable = self.predictors.names.index(name)
+                shuffled[:, variable] = rng.permutation(z[:, variable])
                 leaves = reach(shuffled)
                 moved = scored[(leaves != usual).any(axis=1)[scored]]
                 return float((crps(leaves, moved) - before[moved]).sum()) / len(scored)
 
-            rises = map_with_progress(rise, range(z.shape[1] * repeats), "Shuffling predictors")
-        means = np.reshape(rises, (-1, repeats)).mean(axis=1)
-        return pd.Series(means, list(self.predictors.names), name="crps_rise").sort_values(
-            ascending=False
-        )
+            return ranked_rises(rise, self.predictors.names, repeats, seed)
 
     def _forest_details(self) -> list[str]:
         leaves = np.count_nonzero(self.trees.leaf_sizes)

@@ -90,15 +90,15 @@ class Regression(Model):
 
     @property
     def _family(self) -> Family:
-        forward = self._formula.response.transform.forward
         lower = self.lower
         if lower is None and self.family.startswith(("censored_", "truncated_")):
             lower = 0.0
-        bounds = (
-            bound if bound is None or math.isinf(bound) else float(forward(np.array([bound]))[0])
-            for bound in (lower, self.upper)
-        )
-        return get_family(self.family, *bounds)
+        return get_family(self.family, self._transformed(lower), self._transformed(self.upper))
+
+    def _transformed(self, bound: float | None) -> float | None:
+        if bound is None or math.isinf(bound):
+            return bound
+        return float(self._formula.response.transform.forward(np.array([bound]))[0])
 
     @property
     def _stated_bounds(self) -> tuple[float, float]:

@@ -1,0 +1,108 @@
+"""A Network's fields, and what follows from them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Annotated, Literal
+
+import pandas as pd
+
+from bayespp.engine.fields import Names, Range
+from bayespp.errors import SpecError
+from bayespp.families.base import Family
+from bayespp.families.registry import get_family
+from bayespp.inference.heads import BernsteinHead, FamilyHead, Head
+from bayespp.inference.loss import Loss
+from bayespp.methods.predictors import predictor_names
+from bayespp.methods.regression.base import Regression
+from bayespp.table.columns import lookup, matching
+
+Width = Annotated[int, Range(1, 4096)]
+
+
+@dataclass(frozen=True)
+class Settings(Regression):
+    """The part of `Network` that its training and its fit ask.
+
+    Args:
+        formula: `response ~ location terms | log-scale terms`, with linear terms only.
+        output: "family" for its parameters (Rasp and Lerch 2018), or "quantiles" for a Bernstein
+            polynomial (Bremnes 2020). Quantiles take only the bounds of `family`, and `lower` and
+            `upper` without one; rain gets the bound 0 by itself.
+        method: for a family, "crps" or "ml" for the likelihood. By default the CRPS, where it
+            has a closed form.
+        predictors: names or globs. By default all columns but the formula's, the role, `by` and
+            member columns, and those that hold dates; and the station, the lead, the weather
+            model, the season and the hour.
+        exclude: names or globs that are never predictors. A time bars what is derived from it.
+        embed: columns whose values are labels, each with an embedding. By default the station.
+            Predictors that hold text or categories have one anyway.
+        networks: how many to average; by default 5 to 10, by the table's size.
+        hidden: the units of each hidden layer; by default by the table's size.
+    """
+
+    formula: str
+    _: KW_ONLY
+    output: Literal["family", "quantiles"] = "family"
+    method: Literal["crps", "ml"] | None = None
+    predictors: Names | None = None
+    exclude: Names | None = None
+    embed: Names | None = None
+    networks: Annotated[int, Range(1, 100)] | None = None
+    hidden: Width | Sequence[Width] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.output == "quantiles" and self.method == "ml":
+            raise SpecError(
+                'Quantiles have no likelihood. Drop `method`, or use `output="family"`.'
+            )
+
+    @property
+    def _subject(self) -> str:
+        return super()._subject if self.output == "family" else f"{self.formula}  [quantiles]"
+
+    @property
+    def _family(self) -> Family:
+        """With quantiles as the output, that of the linear fit."""
+        if self.output == "family":
+            return super()._family
+        if self.family == "normal":
+            lower, upper = self._transformed(self.lower), self._transformed(self.upper)
+            lower = -math.inf if lower is None else lower
+            upper = math.inf if upper is None else upper
+        else:
+            lower, upper = super()._family.support
+        if (lower, upper) == (-math.inf, math.inf):
+            return get_family("normal")
+        return get_family("censored_normal", lower, upper)
+
+    @property
+    def _head(self) -> Head:
+        family = self._family
+        if self.output == "quantiles":
+            return BernsteinHead(*family.support)
+        return FamilyHead(Loss(family, self.method or ("crps" if family.has_closed_crps else "ml")))
+
+    def _embedded(self, table: pd.DataFrame) -> list[str]:
+        if self.embed is None:
+            return [name for name in ("station", "model") if name in table]
+        if (response := lookup(table.columns, self.response_column)) in self.embed:
+            raise SpecError(f"`{response}` is the response. Take it out of `embed`.")
+        return [name for name in matching(table, self.embed) if name != response]
+
+    def _predictor_names(self, table: pd.DataFrame) -> list[str]:
+        """With the embedded columns, and without the formula's."""
+        names = predictor_names(self, table, self.predictors, self.exclude, self._regressors(table))
+        derived = [*self._embedded(table), *(name for name in ["lead_hours"] if name in table)]
+        barred = self._barred(table)
+        names = [*names, *(name for name in derived if name not in barred)]
+        return [name for name in dict.fromkeys(names) if table[name].dtype.kind != "M"]
+
+    def _barred(self, table: pd.DataFrame) -> set[str]:
+        barred = set(matching(table, self.exclude or (), required=False))
+        roles = self._naming.roles.items()
+        return barred | {role for role, own in roles if barred & set(matching(table, own, False))}
+
+    def _inputs(self, table: pd.DataFrame) -> list[str]:
+        return [*super()._inputs(table), *self._predictor_names(table)]

@@ -1,0 +1,191 @@
+"""From a training table to trained networks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayespp.compiled import padded_length
+from bayespp.engine.context import Context
+from bayespp.errors import DataError
+from bayespp.forecast.bounds import looks_like_rain
+from bayespp.formula.design import complete_rows
+from bayespp.inference.examples import Examples, Plan
+from bayespp.inference.loss import LOCATION
+from bayespp.inference.network import Shape, outputs
+from bayespp.methods.network.inputs import Inputs, clock_names, with_clock
+from bayespp.methods.network.network_fit import Curve, NetworkFit
+from bayespp.methods.network.plan import network_count, plan_for
+from bayespp.methods.network.settings import Settings
+from bayespp.methods.network.start import Start
+from bayespp.table.cases import time_steps
+from bayespp.table.columns import column, encode, lookup, numbers
+from bayespp.table.folds import folds_like, stretch_folds
+from bayespp.table.order import time_column
+from bayespp.table.roles import coordinates, keys_of
+
+_LEAST_FOLDS = 5
+_EMBEDDING = 8
+_KEPT_ROWS = 2000  # for importance and dependence
+_PROBED_ROWS = 20_000  # for the range of the outputs
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """All that is settled before the networks train, from the whole table or a sample of it."""
+
+    model: Settings
+    rows: int  # of the whole table
+    table: pd.DataFrame  # the usable rows, with their clock
+    start: Start
+    inputs: Inputs
+    folds: np.ndarray  # (rows of `table`,)
+
+    @classmethod
+    def of(cls, model: Settings, table: pd.DataFrame, rows: int) -> "Setup":
+        model = _with_bound_of_rain(model, table)
+        design, linear, used = model._training(table)
+        rows = round(rows * used.mean())
+        time = time_column(table) or ""
+        clock = [] if time in model._barred(table) else clock_names(table[used])
+        regressors = (str(column(table, name).name) for name in model._regressors(table))
+        names = list(dict.fromkeys([*regressors, *model._predictor_names(table), *clock]))
+        table = with_clock(table if used.all() else table[used], time, clock)
+        start = Start.fitted(design, linear, model._family)
+        location = linear.predictors(start.theta)[LOCATION]
+        folds = max(model.networks or network_count(rows), _LEAST_FOLDS)
+        return cls(
+            model=model,
+            rows=rows,
+            table=table,
+            start=start,
+            inputs=Inputs.learn(table, location, names, model._embedded(table)),
+            folds=stretch_folds(table, model.response_column, folds),
+        )
+
+    @property
+    def _fold_count(self) -> int:
+        return int(self.folds.max()) + 1
+
+    @cached_property
+    def examples(self) -> Examples:
+        return self._encoded(self.table, self.folds)
+
+    def examples_of(self, piece: pd.DataFrame) -> Examples:
+        """For rows of the table from which this setup's were drawn."""
+        model = self.model
+        observed = ~np.isnan(numbers(piece, model.response_column))
+        piece = piece[observed & complete_rows(model._regressors(piece), piece)]
+        if not len(piece):
+            return self.examples.take(np.empty(0, dtype=int))
+        folds = folds_like(piece, self.table, self.folds)
+        if folds is None:
+            folds = stretch_folds(piece, model.response_column, self._fold_count)
+        return self._encoded(with_clock(piece, self.inputs.time, self.inputs.names), folds)
+
+    def _encoded(self, table: pd.DataFrame, folds: np.ndarray) -> Examples:
+        start = self.start.predictors(table, self.model._family)
+        return Examples(
+            numbers=self.inputs.numbers(table, start[:, LOCATION]),
+            codes=self.inputs.codes(table),
+            start=start,
+            y=self.model._observations(table),
+            fold=folds.astype(np.int8),
+        )
+
+    def _plan(self, shards: int) -> Plan:
+        model = self.model
+        if self._fold_count < 2:
+            raise DataError("Too little history: all rows share one observation. Give more days.")
+        plan = plan_for(
+            self.rows,
+            inputs_a_day=len(self.inputs.names) / len(np.unique(time_steps(self.table))),
+            shards=shards,
+            networks=model.networks or network_count(self.rows),
+            folds=self._fold_count,
+        )
+        hidden = plan.hidden if model.hidden is None else model.hidden
+        return plan._replace(hidden=(hidden,) if isinstance(hidden, int) else tuple(hidden))
+
+    def trained(
+        self, shards: Sequence[Callable[[], Examples]], fingerprint: str, context: Context
+    ) -> NetworkFit:
+        """`fingerprint` tells apart any shards that hold more than this setup's rows."""
+        from bayespp.inference.descent import Trainer  # optax is slow to load
+        from bayespp.methods.network.resuming import train
+
+        model = self.model
+        inputs = self.inputs
+        plan = self._plan(len(shards))
+        shape = Shape(
+            numbers=inputs.width,
+            factors=len(inputs.levels),
+            levels=padded_length(inputs.code_count),
+            embedding=_EMBEDDING,
+            hidden=plan.hidden,
+            outputs=model._head.outputs,
+        )
+        trainer = Trainer(
+            shape=shape,
+            head=model._head,
+            plan=plan,
+            unit=self.start.unit,
+            unknown_codes=inputs.unknown_codes,
+            shards=shards,
+            sample=self.examples,
+            seed=model.seed,
+        )
+        training = train(trainer, context.checkpoint, (model, fingerprint))
+        weights = trainer.widened(training.best)
+        order = np.random.default_rng(0).permutation(len(self.table))
+        kept = np.sort(order[:_KEPT_ROWS])
+        return NetworkFit(
+            model=model,
+            start=self.start,
+            inputs=inputs,
+            shape=shape,
+            weights=weights,
+            reach=self._reach(shape, weights, order[:_PROBED_ROWS]),
+            curve=Curve(plan.steps_a_round, training.training_loss, training.held_out_loss),
+            folds=plan.folds,
+            sample=self._used_columns().take(kept).reset_index(drop=True),
+            sample_folds=self.folds[kept],
+            places=self._places(),
+        )
+
+    def _reach(self, shape: Shape, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Each output's range in training, and half as much again on either side."""
+        probed = self.examples.take(rows)
+        found = np.vstack([outputs(shape, own, probed.numbers, probed.codes) for own in weights])
+        margin = np.ptp(found, axis=0) / 2
+        return np.stack([found.min(axis=0) - margin, found.max(axis=0) + margin])
+
+    def _used_columns(self) -> pd.DataFrame:
+        table = self.table
+        named = [self.model.response_column, *self.model._regressors(table)]
+        used = {*(lookup(table.columns, name) for name in named), *self.inputs.columns}
+        used |= set(keys_of(table[:0]))
+        return table[[name for name in table if name in used]]
+
+    def _places(self) -> np.ndarray | None:
+        """Each embedded station's longitude and latitude."""
+        names = coordinates(self.table)
+        stations = self.inputs.levels.get("station")
+        if (
+            not stations
+            or not names
+            or any(self.table[own].dtype.kind not in "fi" for own in names)
+        ):
+            return None
+        medians = self.table[names].groupby(encode(self.table["station"], stations)).median()
+        return medians.reindex(range(len(stations))).to_numpy(float)
+
+
+def _with_bound_of_rain(model: Settings, table: pd.DataFrame) -> Settings:
+    if model.output != "quantiles" or model.family != "normal" or model.lower is not None:
+        return model
+    observed = numbers(table, model.response_column)
+    is_rain = looks_like_rain(observed) and not (observed < 0).any()
+    return model._with(lower=0.0) if is_rain and model.upper != 0 else model

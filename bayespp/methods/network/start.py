@@ -1,0 +1,54 @@
+"""The linear fit that the networks correct."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.families.base import Family
+from bayespp.formula.design import Design
+from bayespp.inference.batch import Batch, Rows, Tiling, standardise
+from bayespp.inference.loss import LOG_SCALE, Loss
+from bayespp.inference.solver import solve
+from bayespp.io.records import State
+from bayespp.methods.regression.base import aliased_names
+
+_MOST_ROWS = 20_000  # more would change it by less than the networks will
+
+
+class Start(NamedTuple):
+    design: Design
+    theta: np.ndarray
+    aliased: tuple[str, ...]
+    log_scales: tuple[float, float]  # the least and the greatest in training
+    unit: float  # the typical scale
+
+    @classmethod
+    def fitted(cls, design: Design, rows: Rows, family: Family) -> "Start":
+        chosen = np.random.default_rng(0).permutation(len(rows.y))
+        chosen = chosen if design.levels else chosen[:_MOST_ROWS]  # a level may be rare
+        tiling = Tiling.of(np.array([len(chosen)]), np.sort(chosen))
+        batch, scaling = standardise(Batch.gather(rows, tiling), family)
+        (theta,) = scaling.coefficients(solve(Loss(family), batch, scaling).solution.coefficients)
+        log_scale = rows.predictors(theta)[LOG_SCALE]
+        return cls(
+            design=design,
+            theta=theta,
+            aliased=aliased_names(design, scaling.aliased[0]),
+            log_scales=(float(log_scale.min()), float(log_scale.max())),
+            unit=float(np.exp(log_scale.mean())),
+        )
+
+    def predictors(self, table: pd.DataFrame, family: Family) -> np.ndarray:
+        """Of shape (rows, predictors), with NaN where a regressor is missing."""
+        x = self.design.matrix(table)
+        eta = Rows.of(x, np.empty(0), self.design.layout.sizes, family).predictors(self.theta)
+        eta[LOG_SCALE] = eta[LOG_SCALE].clip(*self.log_scales)
+        return np.ascontiguousarray(eta.T)
+
+    def state(self) -> State:
+        return self._asdict() | {"design": self.design.state()}
+
+    @classmethod
+    def restore(cls, state: State) -> "Start":
+        return cls(**{**state, "design": Design.restore(state["design"])})
