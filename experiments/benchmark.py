@@ -22,6 +22,7 @@ import bayespp as bpp
 
 HERE = Path(__file__).parent
 R_PACKAGES = ("ranger", "partykit", "model4you", "crch", "mgcv", "bamlss", "lme4", "glmmTMB")
+ARCHIVE_ROWS = (10**5, 10**6, 10**7)
 
 # For each case, its jobs and how often each is repeated after the first call. Ours comes first.
 CASES = {
@@ -42,6 +43,15 @@ CASES = {
     "stations": {"stations:1000": 2, "stations:10000": 1},
     "hierarchy": {"pooled_nuts": 0, "numpyro_pooled": 0},
     "censored": {"censored_nuts:normal": 3, "censored_nuts:student_t": 3},
+    **{
+        f"neural_{output}": {
+            f"neural:{output}": 1,
+            f"torch_neural:{output}:in_turn": 0,
+            f"torch_neural:{output}:together": 0,
+        }
+        for output in ("family", "quantiles")
+    },
+    "neural_scaling": {f"neural_folder:{rows}": 0 for rows in ARCHIVE_ROWS},
     "nuts_memory": {"fifty_stations": 0},
     "blend": {"blend": 5, "qf_blend": 3},
     "groups": {
@@ -77,6 +87,7 @@ def write_tables(source, folder, stations):
         .load("northwest")
         .folds[0][0]
         .assign(c=lambda own: own.fc - own.fc.mean()),
+        "surfrad": league(source).load("surfrad").folds[0][0],
         "network": network.rename(columns={"rain": "robs", "ens_mean": "tppow_mean"}),
     }
     for name, table in tables.items():
@@ -103,6 +114,23 @@ def write_csv(folder, name):
     numbers = pd.DataFrame(values, columns=["obs", *(f"m{at}" for at in range(members))])
     table = pd.concat([pd.DataFrame(keys), numbers], axis=1)
     table.to_csv(folder / f"{name}.csv", index=False, **CSV_STYLES[style])
+
+
+def write_archive(folder, rows):
+    """A Parquet file for each of 10 groups of stations: 1,000 days and 30 predictors."""
+    (folder := folder / f"archive_{rows}").mkdir()
+    rng = np.random.default_rng(0)
+    for part, row in enumerate(np.split(np.arange(rows), 10)):
+        x = rng.standard_normal((30, len(row)), dtype=np.float32)
+        station = row // 1000
+        mean = 5 * x[0] + np.sin(station) + x[1] * x[2] + np.abs(x[3])
+        columns = {
+            "station": station,
+            "valid_time": pd.Timestamp("2020") + pd.to_timedelta(row % 1000, unit="D"),
+            "obs": rng.normal(mean, np.exp(0.3 * x[4])),
+        }
+        table = pd.DataFrame(columns | {f"x{at}": own for at, own in enumerate(x)})
+        table.to_parquet(folder / f"{part}.parquet", index=False)
 
 
 def command_for(job, folder, repeats):
@@ -160,6 +188,8 @@ def main():
         for case in options.cases or CASES:
             if case.startswith("read_"):
                 write_csv(folder, case.removeprefix("read_"))
+            for rows in ARCHIVE_ROWS if case == "neural_scaling" else ():
+                write_archive(folder, rows)
             if case == "command":
                 print(
                     "\nbayespp_fit with an empty cache: "

@@ -17,7 +17,7 @@ from common import spec
 
 import bayespp as bpp
 
-PEERS = {"qf": "quantile_forest", "ngboost": "ngboost"}
+PEERS = {"qf": "quantile_forest", "ngboost": "ngboost", "torch": "torch"}
 LEVELS = np.arange(1, 100) / 100
 ISSUED = pd.Timestamp("2020-01-22", tz="UTC")
 FOLDER = Path()
@@ -316,6 +316,45 @@ def scipy_200_groups(with_gradient=False):
 
 def scipy_200_groups_gradient():
     return scipy_200_groups(True)
+
+
+def on_surfrad(output):
+    return bpp.Network("obs ~ fc", family="censored_normal", output=output), table("surfrad")
+
+
+def neural(output):
+    model, rows = on_surfrad(output)
+
+    def work():
+        fit = model.fit(rows)
+        return lambda: {"held-out CRPS": fit.learning_curve.held_out.min()}
+
+    return work
+
+
+def torch_neural(output, how):
+    import torch_networks
+
+    from bayespp.methods.network.setup import Setup
+
+    model, rows = on_surfrad(output)
+    fit = model.fit(rows)  # for its shape, and the round at which it stopped
+    setup = Setup.of(model, fit._prepared(rows), len(rows))
+
+    def work():
+        rounds = len(fit.curve.training)
+        crps = torch_networks.train(setup, fit.shape, rounds, together=how == "together")
+        return lambda: {"held-out CRPS": crps}
+
+    return work
+
+
+def neural_folder(rows):
+    def work():
+        fit = bpp.Network("obs ~ x0").fit(FOLDER / f"archive_{rows}")
+        return lambda: {"held-out CRPS": fit.learning_curve.held_out.min()}
+
+    return work
 
 
 def with_added_memory(read):

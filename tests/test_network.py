@@ -2,6 +2,7 @@
 
 import dataclasses
 import tempfile
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -93,11 +94,43 @@ def test_wild_predictors_give_a_tame_forecast(fit, size):
 
 
 def test_gaps_are_taken_and_only_a_regressors_leaves_no_forecast(fit):
-    assert np.isfinite(fit.predict(TEST.assign(x=np.nan, regime=None)).mean()).all()
+    for name, value in ("x", np.nan), ("regime", None), ("regime", "CALM"):
+        with pytest.warns(bpp.DataWarning, match=f"2,400 rows: `{name}` is missing"):
+            assert np.isfinite(fit.predict(TEST.assign(**{name: value})).mean()).all()
     with pytest.warns(bpp.DataWarning, match="regressor is missing"):
         assert fit.predict(TEST.assign(fc=TEST.fc.mask(TEST.index < 3))).missing.sum() == 3
     with pytest.raises(bpp.DataError, match="no column `x`"):
         fit.predict(TEST.drop(columns="x"))
+
+
+@pytest.mark.parametrize("name", ["x", "fc"])
+def test_one_wild_training_value_is_named_and_does_no_harm(fit, name):
+    train = TRAIN.assign(**{name: TRAIN[name].mask(TRAIN.index == 100, 99999.0)})
+    with pytest.warns(bpp.DataWarning, match=rf"`{name}` is far from .* \(index 100\)"):
+        spoiled = MODEL.fit(train)
+    with warnings.catch_warnings(action="ignore"):  # the test rows span far less than it did
+        assert crps(spoiled) < 1.04 * crps(fit)
+
+
+def test_new_stations_among_many_are_covered():
+    rng = np.random.default_rng(0)
+    table = weather(0, days=30, stations=200)[0]
+    table["obs"] += rng.normal(0, 6, 200)[table.station]
+    new = table.assign(station=table.station + 1000)
+    pit = MODEL.fit(table).predict(new).pit(new.obs)
+    assert np.mean(np.abs(pit - 0.5) < 0.45) == pytest.approx(0.9, abs=0.035)
+
+
+def test_embed_adds_to_the_station_and_a_missing_label_is_one_of_its_own():
+    train = TRAIN.assign(regime=np.where(TRAIN.regime == "calm", 7, np.nan))
+    embeddings = dataclasses.replace(MODEL, embed="regime").fit(train).embeddings
+    assert len(embeddings["station"]) == 8
+    assert list(embeddings["regime"].index) == ["7", "(missing)"]
+
+
+def test_a_few_rows_of_noise_leave_the_linear_fit():
+    fit = MODEL.fit(TRAIN[:30].assign(obs=TRAIN.fc[:30] + TEST.noise[:30]))
+    assert "at step 0 of" in fit.summary()
 
 
 def test_a_gap_can_itself_tell_something():
@@ -152,7 +185,10 @@ def test_quantiles_learn_a_skewed_shape_with_dry_days():
 
     test, truth = rain(1)
     model = dataclasses.replace(MODEL, output="quantiles")
-    forecast = model.fit(rain(0)[0]).predict(test)
+    train = rain(0)[0]
+    train.loc[0, "obs"] = -0.1  # which must not cost the bound
+    with pytest.warns(bpp.DataWarning, match="`obs`"):
+        forecast = model.fit(train).predict(test)
     assert np.abs(forecast.cdf(0.0) - truth.cdf(0)).mean() < 0.035
     assert np.abs(forecast.quantile(0.95) - truth.ppf(0.95).clip(0)).mean() < 0.35
     assert forecast.cdf(0.0).mean() == pytest.approx(truth.cdf(0).mean(), abs=0.015)

@@ -28,6 +28,7 @@ _UNKNOWN_SHARE = 0.1  # of the levels in a batch, which teach the networks of un
 _EMBEDDING_PACE = 3.0  # a level is in few of the batches
 _EMBEDDING_DECAY = 0.1
 _WIDENINGS = (-0.1, 0.1, 0.3)
+_LEAST_GAIN = 2.0  # over the linear fit, in the total loss; chance gives as much
 
 
 class Descent(NamedTuple):
@@ -43,7 +44,8 @@ class Training(NamedTuple):
     """All that is needed to go on after a round."""
 
     descents: list[Descent]
-    best: np.ndarray  # (networks, weights), after the round with the least held-out loss
+    best: np.ndarray  # (networks, weights)
+    kept: int  # after so many rounds
     training_loss: np.ndarray  # (rounds,), during each
     held_out_loss: np.ndarray  # (rounds + 1,), from the linear fit's onward
 
@@ -125,7 +127,8 @@ class Trainer:
             nothing = np.zeros_like(weights)
             descents.append(Descent(weights, nothing, nothing, weights))
         best = np.stack([descent.average for descent in descents])
-        return Training(descents, best, np.empty(0), np.array([self._mean_held_out_loss(best)]))
+        loss = np.array([self._mean_held_out_loss(best)])
+        return Training(descents, best, 0, np.empty(0), loss)
 
     def is_over(self, training: Training) -> bool:
         without_gain = training.rounds - int(training.held_out_loss.argmin())
@@ -140,17 +143,19 @@ class Trainer:
             descents = [own.descent for own in each]
             training_loss = np.mean([own.training_loss for own in each])
             loss = np.mean([own.held_out_loss for own in each])
-            is_best = loss < training.held_out_loss.min()
+            clearly_better = training.held_out_loss[0] - _LEAST_GAIN / len(self.sample.y)
+            is_best = loss < min(training.held_out_loss.min(), clearly_better)
             training = Training(
                 descents=descents,
                 best=np.stack([own.average for own in descents]) if is_best else training.best,
+                kept=training.rounds + 1 if is_best else training.kept,
                 training_loss=np.append(training.training_loss, training_loss),
                 held_out_loss=np.append(training.held_out_loss, loss),
             )
             yield training
 
     def widened(self, best: np.ndarray) -> np.ndarray:
-        """Move every log scale by what suits the held-out rows, whose errors are the larger."""
+        """With every log scale raised by what suits the held-out rows, whose errors are larger."""
 
         def moved(shift: float) -> np.ndarray:
             weights = best.copy()

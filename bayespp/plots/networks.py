@@ -36,7 +36,7 @@ def learning_curve(fit: Fit) -> Figure:
     figure, (ax,) = panels(1, size=(6.0, 2.8))
     ax.plot(curve["training"], color=colour(0), label="Training batches")
     ax.plot(curve["held_out"], color=colour(1), label="Held-out days")
-    ax.axvline(curve["held_out"].idxmin(), **GUIDE, label="Kept")
+    ax.axvline(own.curve.kept_step, **GUIDE, label="Kept")
     ax.set_xlabel("Step; at 0 is the linear fit")
     ax.set_ylabel("CRPS" if own.model._head.score == "crps" else "Negative log-likelihood")
     legend(figure, ax)

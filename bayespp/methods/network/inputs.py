@@ -3,14 +3,15 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayespp.arrays import starts_of
+from bayespp.errors import warn
 from bayespp.io.records import State
-from bayespp.table.columns import column, encode, factorise, is_factor, numbers
+from bayespp.methods.network.scaling import Scaling, varies, warn_of_wild
+from bayespp.table.columns import UNSEEN, column, encode, factorise, is_factor, numbers
 from bayespp.table.order import time_column
 from bayespp.table.times import DAY, HOUR, to_seconds, year_fraction
 
@@ -18,10 +19,8 @@ SEASON = "day_of_year(time)"
 CLOCK = "hour(time)"
 _PERIODS = {SEASON: 365.25, CLOCK: 24.0}
 _LEAST_SPAN = 330 * DAY  # a shorter record has seen each season once at most
-_ROUNDING = 1e-5  # of a column's standard deviation
-_LEAST_SKEW = 1.0
+_MISSING = "(missing)"  # a level of its own, if training had it
 _WIDTH_STEP = 8  # tables of similar width share compiled code
-_FARTHEST = 3.0  # sds, toward which an outlying value bends
 
 
 def with_clock(table: pd.DataFrame, time: str, names: Sequence[str]) -> pd.DataFrame:
@@ -42,52 +41,6 @@ def clock_names(table: pd.DataFrame) -> list[str]:
     return [CLOCK, *[SEASON] * bool(np.nanmax(seconds) - np.nanmin(seconds) >= _LEAST_SPAN)]
 
 
-class Scaling(NamedTuple):
-    """How one column becomes an input."""
-
-    floor: float  # of a skewed column, which is taken as log(1 + (x − floor) / unit)
-    unit: float  # 0 for any other
-    mean: float
-    slope: float  # on the linear fit's location
-    sd: float  # about that line
-    low: float  # the range in training, in those sds
-    high: float
-    has_gaps: bool
-
-    @classmethod
-    def learn(cls, values: np.ndarray, location: np.ndarray | None) -> "Scaling":
-        """A column that the location explains whole, such as its only regressor, will give 0."""
-        is_known = ~np.isnan(values)
-        known = values[is_known]
-        floor = known.min()
-        is_skewed = np.mean((known - known.mean()) ** 3) > _LEAST_SKEW * known.std() ** 3
-        unit = known.std() if is_skewed and _varies(known) else 0.0
-        known = _evened(known, floor, unit)
-        slope = 0.0
-        residuals = known
-        if location is not None and _varies(location := location[is_known]):
-            centred = location - location.mean()
-            slope = centred @ (known - known.mean()) / (centred @ centred)
-            residuals = known - slope * location
-        mean = residuals.mean()
-        sd = residuals.std()
-        if not _varies(known) or sd <= _ROUNDING * known.std():
-            sd = np.inf
-        low = (residuals.min() - mean) / sd
-        high = (residuals.max() - mean) / sd
-        return cls(floor, unit, mean, slope, sd, low, high, has_gaps=not is_known.all())
-
-    def applied(self, values: np.ndarray, location: np.ndarray) -> np.ndarray:
-        """Within what training saw. A gap gives 0."""
-        residuals = _evened(values, self.floor, self.unit) - self.mean - self.slope * location
-        standard = np.clip(residuals / self.sd, self.low, self.high)
-        return np.nan_to_num(standard / np.sqrt(1 + np.square(standard / _FARTHEST)))
-
-
-def _evened(values: np.ndarray, floor: float, unit: float) -> np.ndarray:
-    return np.log1p(np.maximum(values - floor, 0) / unit) if unit else values
-
-
 @dataclass(frozen=True, eq=False)
 class Inputs:
     """A number enters as its departure from what the linear forecast would let one expect.
@@ -106,19 +59,18 @@ class Inputs:
     ) -> "Inputs":
         """`table` has its clock. Columns that do not vary are dropped."""
         factors = [name for name in names if name in embed or is_factor(table[name])]
-        levels = {name: tuple(factorise(table[name])[1]) for name in factors}
+        levels = {name: _levels(table[name]) for name in factors}
         values = {name: numbers(table, name) for name in names if name not in levels}
-        varied = tuple(name for name, own in values.items() if _varies(own))
+        varied = tuple(name for name, own in values.items() if varies(own))
         scalings = [Scaling.learn(location, None)]
         for name in varied:
+            warn_of_wild(table, name, values[name])
             line = None if name in _PERIODS else location
             scalings += [Scaling.learn(own, line) for own in _parts(name, values[name])]
         return cls(
             time=time_column(table) or "",
             names=varied,
-            levels={
-                name: own for name, own in levels.items() if len(own) + table[name].hasnans > 1
-            },
+            levels={name: own for name, own in levels.items() if len(own) > 1},
             scalings=tuple(scalings),
         )
 
@@ -133,7 +85,7 @@ class Inputs:
 
     @property
     def unknown_codes(self) -> np.ndarray:
-        """Each factor's first code stands for a level that is missing or new."""
+        """Each factor's first code stands for any level that training did not see."""
         counts = np.array([1 + len(own) for own in self.levels.values()], dtype=int)
         return starts_of(counts).astype(np.int32)
 
@@ -155,8 +107,31 @@ class Inputs:
     def codes(self, table: pd.DataFrame) -> np.ndarray:
         result = np.empty((len(table), len(self.levels)), dtype=np.int32)
         for at, (name, levels) in enumerate(self.levels.items()):
-            result[:, at] = 1 + np.maximum(encode(column(table, name), levels), -1)
+            codes = encode(column(table, name), levels)
+            gap = len(levels) if levels[-1] == _MISSING else 0
+            result[:, at] = np.select([codes >= 0, codes == UNSEEN], [1 + codes, 0], gap)
         return result + self.unknown_codes
+
+    def warn_of_surprises(self, table: pd.DataFrame) -> None:
+        """Of gaps and levels that training did not have. A new station is no surprise."""
+        scalings = iter(self.scalings[1:])
+        for name in self.names:
+            values = numbers(table, name)
+            if not [next(scalings) for _ in _parts(name, values)][-1].has_gaps:
+                warn(
+                    f"`{name}` is missing, as it never was in training. The forecast assumes a "
+                    "usual value, and may be too sure. Let some training rows lack it too.",
+                    rows=int(np.isnan(values).sum()),
+                )
+        for name, is_new in zip(
+            self.levels, (self.codes(table) == self.unknown_codes).T, strict=True
+        ):
+            if name != "station":
+                warn(
+                    f"`{name}` is missing or has a level that training never saw, so the forecast "
+                    "does without it.",
+                    rows=int(is_new.sum()),
+                )
 
     def state(self) -> State:
         return {
@@ -172,8 +147,9 @@ class Inputs:
         return cls(state["time"], state["names"], state["levels"], scalings)
 
 
-def _varies(values: np.ndarray) -> bool:
-    return bool(np.fmax.reduce(values) > np.fmin.reduce(values))
+def _levels(values: pd.Series) -> tuple[str, ...]:
+    codes, levels = factorise(values)
+    return (*levels, _MISSING) if (codes < 0).any() else tuple(levels)
 
 
 def _parts(name: str, values: np.ndarray) -> list[np.ndarray]:

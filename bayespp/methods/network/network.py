@@ -2,7 +2,6 @@
 
 import tempfile
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import pandas as pd
 
@@ -46,8 +45,8 @@ class Network(Settings, Streamed):
     def _fit_stream(self, stream: Stream, context: Context) -> Fit:
         setup = Setup.of(self, stream.sample, stream.rows)
         given = 0
-        with tempfile.TemporaryDirectory(prefix="bayespp-") as folder:
-            shards = Shards(Path(folder), stream.rows * setup.inputs.width, self.seed)
+        with tempfile.TemporaryFile() as file:  # it has no name, so even a kill leaves nothing
+            shards = Shards(file, stream.rows * setup.inputs.width, self.seed)
             for piece in stream.pieces:
                 given += len(piece)
                 shards.add(setup.examples_of(piece))
@@ -55,4 +54,4 @@ class Network(Settings, Streamed):
         return replace(fit, rows=shards.rows, left_out=given - shards.rows)
 
     def restore(self, state: State) -> Fit:
-        return NetworkFit.restored(self, state)
+        return NetworkFit._restored(self, state)

@@ -8,9 +8,10 @@ import pandas as pd
 
 from bayespp.engine.context import Context, public_call
 from bayespp.engine.fit import Fit
-from bayespp.errors import BayesppWarning, SpecError, count, some, suggest, warn
+from bayespp.errors import BayesppWarning, SpecError, count, some, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.stack import Stack
+from bayespp.formula.design import complete_rows
 from bayespp.inference.loss import LOCATION
 from bayespp.inference.network import Shape, outputs
 from bayespp.io.read import Source
@@ -37,6 +38,11 @@ class Curve(NamedTuple):
     steps_a_round: int
     training: np.ndarray  # (rounds,)
     held_out: np.ndarray  # (rounds + 1,), from the linear fit's onward
+    kept: int  # the rounds that the weights had
+
+    @property
+    def kept_step(self) -> int:
+        return self.kept * self.steps_a_round
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,6 +61,7 @@ class NetworkFit(Fit):
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         table = self._with_clock(table)
+        self.inputs.warn_of_surprises(table[complete_rows(self.start.design.regressors, table)])
         return self._forecast_by(table, self._training_folds(table) if context.hindcast else None)
 
     def _with_clock(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -170,7 +177,7 @@ class NetworkFit(Fit):
         """
         if (name := lookup(self.inputs.columns, predictor)) is None:
             raise SpecError(
-                f"`{predictor}` is not a predictor. {suggest(predictor, self.inputs.columns)}"
+                f"`{predictor}` is not a predictor. They are {some(self.inputs.columns, 100)}."
             )
         values = np.array(self.inputs.levels.get(name, ()), dtype=object)
         if not len(values):
@@ -189,7 +196,7 @@ class NetworkFit(Fit):
         """By step, the single networks' mean loss in `training` and on `held_out` rows.
 
         The loss is the CRPS or the negative log-likelihood, of the response as the formula
-        transforms it. Step 0 is the linear fit; the fit keeps the step with the least held out.
+        transforms it. Step 0 is the linear fit.
         """
         curve = self.curve
         steps = pd.Index(curve.steps_a_round * np.arange(len(curve.held_out)), name="step")
@@ -234,7 +241,7 @@ class NetworkFit(Fit):
         return parts | {name: getattr(self, name) for name in _PLAIN_STATE}
 
     @classmethod
-    def restored(cls, model: Settings, state: State) -> "NetworkFit":
+    def _restored(cls, model: Settings, state: State) -> "NetworkFit":
         return cls(
             model=model,
             start=Start.restore(state["start"]),
@@ -246,10 +253,11 @@ class NetworkFit(Fit):
 
     def _verdict(self) -> str:
         held_out = self.learning_curve["held_out"]
+        kept = self.curve.kept_step
         score = "CRPS" if self.model._head.score == "crps" else "negative log-likelihood"
         return (
             f"Held-out {score}: {held_out.iloc[0]:.4g} for the linear fit, and "
-            f"{held_out.min():.4g} at step {held_out.idxmin():,} of {held_out.index[-1]:,}"
+            f"{held_out[kept]:.4g} at step {kept:,} of {held_out.index[-1]:,}"
         )
 
     def details(self) -> list[str]:

@@ -35,8 +35,8 @@ class Settings(Regression):
             member columns, and those that hold dates; and the station, the lead, the weather
             model, the season and the hour.
         exclude: names or globs that are never predictors. A time bars what is derived from it.
-        embed: columns whose values are labels, each with an embedding. By default the station.
-            Predictors that hold text or categories have one anyway.
+        embed: further columns whose numbers are labels, each with an embedding. The station, the
+            weather model and any text have one anyway; an empty list drops the first two.
         networks: how many to average; by default 5 to 10, by the table's size.
         hidden: the units of each hidden layer; by default by the table's size.
     """
@@ -78,6 +78,10 @@ class Settings(Regression):
         return get_family("censored_normal", lower, upper)
 
     @property
+    def _support_name(self) -> str:
+        return super()._support_name if self.output == "family" else "`lower` and `upper`"
+
+    @property
     def _head(self) -> Head:
         family = self._family
         if self.output == "quantiles":
@@ -85,11 +89,12 @@ class Settings(Regression):
         return FamilyHead(Loss(family, self.method or ("crps" if family.has_closed_crps else "ml")))
 
     def _embedded(self, table: pd.DataFrame) -> list[str]:
-        if self.embed is None:
-            return [name for name in ("station", "model") if name in table]
-        if (response := lookup(table.columns, self.response_column)) in self.embed:
-            raise SpecError(f"`{response}` is the response. Take it out of `embed`.")
-        return [name for name in matching(table, self.embed) if name != response]
+        response = lookup(table.columns, self.response_column)
+        for field in "embed", "predictors":
+            if response in (getattr(self, field) or ()):
+                raise SpecError(f"`{response}` is the response. Take it out of `{field}`.")
+        usual = [name for name in ("station", "model") if name in table and self.embed != ()]
+        return [name for name in (*usual, *matching(table, self.embed or ())) if name != response]
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         """With the embedded columns, and without the formula's."""

@@ -37,6 +37,7 @@ class Setup:
     """All that is settled before the networks train, from the whole table or a sample of it."""
 
     model: Settings
+    is_rain: bool  # whether it got its lower bound from the observations
     rows: int  # of the whole table
     table: pd.DataFrame  # the usable rows, with their clock
     start: Start
@@ -45,7 +46,9 @@ class Setup:
 
     @classmethod
     def of(cls, model: Settings, table: pd.DataFrame, rows: int) -> "Setup":
-        model = _with_bound_of_rain(model, table)
+        if is_rain := _is_unbounded_rain(model, table):
+            model = model._with(lower=0.0)
+            table = _without_negatives(table, model.response_column)
         design, linear, used = model._training(table)
         rows = round(rows * used.mean())
         time = time_column(table) or ""
@@ -58,6 +61,7 @@ class Setup:
         folds = max(model.networks or network_count(rows), _LEAST_FOLDS)
         return cls(
             model=model,
+            is_rain=is_rain,
             rows=rows,
             table=table,
             start=start,
@@ -80,6 +84,7 @@ class Setup:
         piece = piece[observed & complete_rows(model._regressors(piece), piece)]
         if not len(piece):
             return self.examples.take(np.empty(0, dtype=int))
+        piece = _without_negatives(piece, model.response_column) if self.is_rain else piece
         folds = folds_like(piece, self.table, self.folds)
         if folds is None:
             folds = stretch_folds(piece, model.response_column, self._fold_count)
@@ -148,7 +153,9 @@ class Setup:
             shape=shape,
             weights=weights,
             reach=self._reach(shape, weights, order[:_PROBED_ROWS]),
-            curve=Curve(plan.steps_a_round, training.training_loss, training.held_out_loss),
+            curve=Curve(
+                plan.steps_a_round, training.training_loss, training.held_out_loss, training.kept
+            ),
             folds=plan.folds,
             sample=self._used_columns().take(kept).reset_index(drop=True),
             sample_folds=self.folds[kept],
@@ -158,7 +165,10 @@ class Setup:
     def _reach(self, shape: Shape, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Each output's range in training, and half as much again on either side."""
         probed = self.examples.take(rows)
-        found = np.vstack([outputs(shape, own, probed.numbers, probed.codes) for own in weights])
+        codes = probed.codes.copy()
+        is_hidden = np.random.default_rng(0).random(codes.shape) < 0.3  # as new levels will be
+        np.copyto(codes, self.inputs.unknown_codes, where=is_hidden)
+        found = np.vstack([outputs(shape, own, probed.numbers, codes) for own in weights])
         margin = np.ptp(found, axis=0) / 2
         return np.stack([found.min(axis=0) - margin, found.max(axis=0) + margin])
 
@@ -183,9 +193,11 @@ class Setup:
         return medians.reindex(range(len(stations))).to_numpy(float)
 
 
-def _with_bound_of_rain(model: Settings, table: pd.DataFrame) -> Settings:
-    if model.output != "quantiles" or model.family != "normal" or model.lower is not None:
-        return model
-    observed = numbers(table, model.response_column)
-    is_rain = looks_like_rain(observed) and not (observed < 0).any()
-    return model._with(lower=0.0) if is_rain and model.upper != 0 else model
+def _is_unbounded_rain(model: Settings, table: pd.DataFrame) -> bool:
+    is_free = model.output == "quantiles" and model.family == "normal" and model.lower is None
+    return is_free and model.upper != 0 and looks_like_rain(numbers(table, model.response_column))
+
+
+def _without_negatives(table: pd.DataFrame, response: str) -> pd.DataFrame:
+    name = str(column(table, response).name)
+    return table.assign(**{name: np.maximum(numbers(table, name), 0)})

@@ -1,9 +1,10 @@
-"""Examples that wait on disk, dealt at random into files that each fit in memory."""
+"""Examples that wait on disk, dealt at random into shards that each fit in memory."""
 
 import hashlib
+import tempfile
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -15,27 +16,33 @@ SHARD_CELLS = 2**23
 
 
 class Shards:
-    def __init__(self, folder: Path, cells: int, seed: int) -> None:
+    """They share one file. Each is a list of the places at which its parts begin."""
+
+    def __init__(self, file: IO[bytes], cells: int, seed: int) -> None:
         self.rows = 0
+        self._file = file
+        self._places: list[list[int]] = [[] for _ in range(cells // SHARD_CELLS + 1)]
         self._content = hashlib.sha256()
-        self._paths = [folder / str(number) for number in range(cells // SHARD_CELLS + 1)]
         self._rng = np.random.default_rng(seed)
 
     def add(self, examples: Examples) -> None:
         self.rows += len(examples.y)
-        dealt = self._rng.permutation(len(examples.y)) % len(self._paths)
+        dealt = self._rng.permutation(len(examples.y)) % len(self._places)
         for rows in positions_by_code(dealt):
-            path = self._paths[dealt[rows[0]]]
-            try:
-                with path.open("ab") as file:
-                    for array in examples.take(rows):
-                        self._content.update(array.tobytes())
-                        np.save(file, array, allow_pickle=False)
-            except OSError as error:
-                raise DataError(
-                    f"A table this large waits in {path.parent} while the networks train, which "
-                    f"failed ({error}). Set TMPDIR to a folder with more room."
-                ) from error
+            self._places[dealt[rows[0]]].append(self._file.tell())
+            for array in examples.take(rows):
+                self._content.update(array.tobytes())
+                self._write(array)
+
+    def _write(self, array: np.ndarray) -> None:
+        try:
+            np.save(self._file, array, allow_pickle=False)
+            self._file.flush()
+        except OSError as error:
+            raise DataError(
+                f"A table this large waits in {tempfile.gettempdir()} while the networks train, "
+                f"which failed ({error}). Set TMPDIR to a folder with more room."
+            ) from error
 
     @property
     def fingerprint(self) -> str:
@@ -43,12 +50,11 @@ class Shards:
 
     @property
     def readers(self) -> list[Callable[[], Examples]]:
-        return [partial(_read, path) for path in self._paths if path.exists()]
+        return [partial(self._read, places) for places in self._places if places]
 
-
-def _read(path: Path) -> Examples:
-    parts = []
-    with path.open("rb") as file:
-        while file.peek(1):
-            parts.append(Examples._make(np.load(file) for _ in Examples._fields))
-    return Examples._make(map(np.concatenate, zip(*parts, strict=True)))
+    def _read(self, places: list[int]) -> Examples:
+        parts = []
+        for place in places:
+            self._file.seek(place)
+            parts.append(Examples._make(np.load(self._file) for _ in Examples._fields))
+        return Examples._make(map(np.concatenate, zip(*parts, strict=True)))

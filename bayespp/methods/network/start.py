@@ -11,6 +11,7 @@ from bayespp.inference.batch import Batch, Rows, Tiling, standardise
 from bayespp.inference.loss import LOG_SCALE, Loss
 from bayespp.inference.solver import solve
 from bayespp.io.records import State
+from bayespp.methods.network.scaling import fenced
 from bayespp.methods.regression.base import aliased_names
 
 _MOST_ROWS = 20_000  # more would change it by less than the networks will
@@ -25,6 +26,9 @@ class Start(NamedTuple):
 
     @classmethod
     def fitted(cls, design: Design, rows: Rows, family: Family) -> "Start":
+        """Without the rows whose regressors are wild, one of which would flatten the line."""
+        is_tame = np.all([fenced(own) == own for own in rows.x.T], axis=0)
+        rows = rows.take(np.flatnonzero(is_tame))
         chosen = np.random.default_rng(0).permutation(len(rows.y))
         chosen = chosen if design.levels else chosen[:_MOST_ROWS]  # a level may be rare
         tiling = Tiling.of(np.array([len(chosen)]), np.sort(chosen))

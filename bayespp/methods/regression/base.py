@@ -118,12 +118,16 @@ class Regression(Model):
         if outside.any():
             kind = "negative" if low == 0 and (y[outside] < 0).all() else f"{y[outside][0]:g}"
             raise DataError(
-                f"`{self.response_column}` is outside the support of `{self.family}` ({low:g} to "
+                f"`{self.response_column}` is outside {self._support_name} ({low:g} to "
                 f"{high:g}) {in_rows(table.index, outside)}, where it is {kind}. Correct those "
                 "values, set them to missing, or choose another family or other bounds. For a few "
                 'stray ones, `gross_errors="omit"` leaves them out.'
             )
         return y
+
+    @property
+    def _support_name(self) -> str:
+        return f"the support of `{self.family}`"
 
     def _regressors(self, table: pd.DataFrame) -> list[str]:
         return self._formula.regressors

@@ -1,0 +1,85 @@
+"""One column of numbers as a network's input."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import warn
+from bayespp.table.columns import in_rows
+
+_ROUNDING = 1e-5  # of a column's standard deviation
+_LEAST_SKEW = 1.0
+_FENCE = 3.0
+_WILD = 30.0  # spans; not even a downpour lies so far out
+_LEAST_DISTINCT = 10
+_FARTHEST = 3.0  # sds, toward which an outlying value bends
+
+
+class Scaling(NamedTuple):
+    """How one column becomes an input."""
+
+    floor: float  # of a skewed column, which is taken as log(1 + (x − floor) / unit)
+    unit: float  # 0 for any other
+    mean: float
+    slope: float  # on the linear fit's location
+    sd: float  # about that line
+    low: float  # the range in training, in those sds
+    high: float
+    has_gaps: bool
+
+    @classmethod
+    def learn(cls, values: np.ndarray, location: np.ndarray | None) -> "Scaling":
+        """A column that the location explains whole, such as its only regressor, will give 0."""
+        is_known = ~np.isnan(values)
+        known = fenced(values[is_known])
+        floor = known.min()
+        is_skewed = np.mean((known - known.mean()) ** 3) > _LEAST_SKEW * known.std() ** 3
+        unit = known.std() if is_skewed and varies(known) else 0.0
+        known = _evened(known, floor, unit)
+        slope = 0.0
+        residuals = known
+        if location is not None and varies(location := fenced(location[is_known])):
+            centred = location - location.mean()
+            slope = centred @ (known - known.mean()) / (centred @ centred)
+            residuals = known - slope * location
+        mean = residuals.mean()
+        sd = residuals.std()
+        if not varies(known) or sd <= _ROUNDING * known.std():
+            sd = np.inf
+        low = (residuals.min() - mean) / sd
+        high = (residuals.max() - mean) / sd
+        return cls(floor, unit, mean, slope, sd, low, high, has_gaps=not is_known.all())
+
+    def applied(self, values: np.ndarray, location: np.ndarray) -> np.ndarray:
+        """Within what training saw. A gap gives 0."""
+        residuals = _evened(values, self.floor, self.unit) - self.mean - self.slope * location
+        standard = np.clip(residuals / self.sd, self.low, self.high)
+        return np.nan_to_num(standard / np.sqrt(1 + np.square(standard / _FARTHEST)))
+
+
+def fenced(values: np.ndarray, spans: float = _FENCE) -> np.ndarray:
+    """Drawn in to some spans beyond nearly all distinct values, lest a wild one set a scale."""
+    distinct = np.unique(values[~np.isnan(values)])
+    if len(distinct) < _LEAST_DISTINCT:
+        return values
+    outer = max(len(distinct) // 100, 1)
+    low = distinct[outer]
+    high = distinct[-1 - outer]
+    return values.clip(low - spans * (high - low), high + spans * (high - low))
+
+
+def warn_of_wild(table: pd.DataFrame, name: str, values: np.ndarray) -> None:
+    if (wild := np.abs(values - fenced(values, _WILD)) > 0).any():
+        warn(
+            f"`{name}` is far from all its other values {in_rows(table.index, wild)}, for example "
+            f"{values[wild][0]:g}. If that is an error or a code, set it to missing."
+        )
+
+
+def _evened(values: np.ndarray, floor: float, unit: float) -> np.ndarray:
+    return np.log1p(np.maximum(values - floor, 0) / unit) if unit else values
+
+
+def varies(values: np.ndarray) -> bool:
+    return bool(np.fmax.reduce(values) > np.fmin.reduce(values))
