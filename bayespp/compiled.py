@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +15,8 @@ CHUNK = 8192
 _BLOCK = 8 * CHUNK  # started at once; more would leave the processor's cache
 # Our loops are too short to share between cores; whole calls go to threads instead.
 _OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# XLA's older code generator compiles twice as fast, and its code is no slower for us.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
 
 @contextmanager
@@ -43,13 +45,28 @@ def own_options() -> Iterator[None]:
         yield
 
 
+@cache
+def _compiler_options() -> dict[str, object]:
+    """A later XLA may have dropped its older generator."""
+    options: dict[str, object] = {**_OPTIONS, **_QUICK_TO_COMPILE}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return dict(_OPTIONS)
+    return options
+
+
 class Kernel:
     """A compiled function, which runs under `own_options`."""
 
     def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
-        self._compiled = jax.jit(
-            function, static_argnums=tuple(range(static)), compiler_options=_OPTIONS
-        )
+        self._function = function
+        self._static = tuple(range(static))
+
+    @cached_property
+    def _compiled(self) -> Callable[..., Any]:
+        options = _compiler_options()
+        return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.each([arguments])[0]

@@ -32,6 +32,7 @@ def test_posterior_predictive_is_students_t():
     )
 
 
+@pytest.mark.slow
 def test_whitened_sampler_agrees_with_plain_nuts_and_the_model_extends(pooled):
     inner = POOLED.numpyro_model(DATA)
 
@@ -239,3 +240,15 @@ def test_a_horseshoe_beats_the_ridge_where_few_of_many_columns_matter():
     horseshoe, ridge = (bpp.EMOS("y ~ shrink(*)", method=m).fit(train) for m in ("mcmc", "ml"))
     scores = [fit.predict(test).crps(test.y).mean() for fit in (horseshoe, ridge)]
     assert scores[0] < min(0.7, 0.8 * scores[1])
+
+
+@pytest.mark.slow
+def test_a_large_hierarchy_takes_short_paths_to_the_posterior_of_its_optimum():
+    data = bpp.simulate.temperature(stations=150, days=30)
+    formula = "obs ~ ens_mean + random(station)"
+    sampled = bpp.EMOS(formula, method="mcmc").fit(data)
+    optimum = bpp.EMOS(formula).fit(data)
+    assert sampled.sample_stats["n_steps"].max() <= 15
+    assert sampled.diagnostics["ess"] > 1000
+    assert_allclose(sampled.parameters, optimum.parameters, rtol=0.08, atol=0.005)
+    assert_allclose(sampled.smooths.sd, optimum.smooths.sd, rtol=0.03)

@@ -66,6 +66,7 @@ def test_a_killed_worker_loses_nothing(client, expected, tmp_path):
     assert_array_equal(fit.predict(DATA[::50]).quantile([0.5, 0.9]), expected)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(client, expected, tmp_path):
     DATA.to_parquet(tmp_path / "data.parquet")
     (tmp_path / "spec.toml").write_text(SPEC)

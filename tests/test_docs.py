@@ -15,12 +15,13 @@ from bayespp.engine.description import KINDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ("bayesian", "extending", "networks", "programs")
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(p, marks=[pytest.mark.slow] * (p.stem == "programs")) for p in PAGES],
+    [pytest.param(p, marks=[pytest.mark.slow] * (p.stem in SLOW)) for p in PAGES],
     ids=lambda page: page.name,
 )
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):

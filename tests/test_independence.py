@@ -162,6 +162,7 @@ def test_repeats_add_no_certainty_in_a_table_without_times():
     assert_allclose(often.skill_high - often.skill_low, once.skill_high - once.skill_low, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_equally_good_forecasts_differ_about_one_time_in_twenty():
     rng = np.random.default_rng(0)
     days, stations, leads = 120, 10, 2

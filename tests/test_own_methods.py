@@ -26,6 +26,7 @@ def test_the_manuals_method_is_short_and_uses_public_names_alone():
     assert "._" not in ANALOGUES and "from bayespp" not in ANALOGUES
 
 
+@pytest.mark.slow
 def test_commands_run_a_users_code_only_with_import(tmp_path):
     (tmp_path / "json.py").write_text(ANALOGUES)  # its name must not hide the standard module
     (tmp_path / "spec.toml").write_text(

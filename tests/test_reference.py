@@ -78,6 +78,7 @@ def test_trees(kind, target, shared, axams):
     assert_array_equal(fit.leaf(train), reached)
 
 
+@pytest.mark.slow
 def test_forest_skill(axams):
     least = {
         "mos_forest": 0.068,

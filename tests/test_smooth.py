@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayespp as bpp
+from bayespp.inference import penalised
 from bayespp.table.times import year_fraction
 
 SEASONAL = (
@@ -123,3 +124,16 @@ def test_pooling_beats_both_extremes():
 def test_a_poor_first_step_does_not_flatten_every_smooth(axams):
     fit = bpp.from_spec(Path(__file__).parents[1] / "models" / "axams_gamlss.toml").fit(axams)
     assert fit.smooths.effective_df.max() > 2
+
+
+def test_variances_that_the_data_hardly_show_settle_in_a_few_updates(monkeypatch):
+    """Fellner and Schall's steps alone take many more, to the same place."""
+    updates = []
+    next_sd = penalised._next_sd
+    monkeypatch.setattr(penalised, "_next_sd", lambda *own: updates.append(1) or next_sd(*own))
+    data = bpp.simulate.temperature(stations=150, days=60)
+    model = bpp.EMOS("obs ~ random(station) + random(station, by=ens_mean) | random(station)")
+    quick = model.fit(data)
+    assert len(updates) < 15
+    monkeypatch.setattr(penalised, "_MOST_SCORING", 0)
+    assert_allclose(quick.smooths.effective_df, model.fit(data).smooths.effective_df, atol=0.5)

@@ -101,7 +101,7 @@ class BernsteinHead(Head):
 
         log_scale = (start[:, LOG_SCALE] - jnp.log(unit)).astype(jnp.float32)[:, None]
         steps = jnp.exp(_log_steps(outputs) + log_scale)
-        quantiles = outputs[:, [LOCATION]] + steps @ _rises(_TRAINED_LEVELS).astype(np.float32)
+        quantiles = outputs[:, LOCATION, None] + steps @ _rises(_TRAINED_LEVELS).astype(np.float32)
         brier = jnp.zeros(len(y), jnp.float32)
         bounded = quantiles
         if math.isfinite(self.lower):
