@@ -114,18 +114,17 @@ class Inputs:
 
     def warn_of_surprises(self, table: pd.DataFrame) -> None:
         """Of gaps and levels that training did not have. A new station is no surprise."""
-        scalings = iter(self.scalings[1:])
+        owners = [name for name in self.names for _ in _parts(name, np.empty(0))]
+        had_gaps = {name: own.has_gaps for name, own in zip(owners, self.scalings[1:], strict=True)}
         for name in self.names:
-            values = numbers(table, name)
-            if not [next(scalings) for _ in _parts(name, values)][-1].has_gaps:
+            if not had_gaps[name]:
                 warn(
                     f"`{name}` is missing, as it never was in training. The forecast assumes a "
                     "usual value, and may be too sure. Let some training rows lack it too.",
-                    rows=int(np.isnan(values).sum()),
+                    rows=int(np.isnan(numbers(table, name)).sum()),
                 )
-        for name, is_new in zip(
-            self.levels, (self.codes(table) == self.unknown_codes).T, strict=True
-        ):
+        are_new = self.codes(table) == self.unknown_codes
+        for name, is_new in zip(self.levels, are_new.T, strict=True):
             if name != "station":
                 warn(
                     f"`{name}` is missing or has a level that training never saw, so the forecast "
