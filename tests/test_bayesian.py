@@ -133,6 +133,7 @@ def test_a_poor_run_says_what_to_do():
     assert "raise `warmup`" in text and "raise `draws`" in text and "raise `target_accept`" in text
 
 
+@pytest.mark.slow
 def test_a_censored_family_with_a_shape():
     data = bpp.simulate.rain(days=300)
     model = {"formula": "sqrt(rain) ~ ens_mean", "family": "censored_student_t"}

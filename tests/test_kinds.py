@@ -14,8 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bayespp as bpp
 from bayespp.engine.description import KINDS, is_built_in
 
+SAMPLED = ("emos_mcmc", "program")
 every = pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "program")) for n in SPECS]
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SAMPLED)) for n in SPECS]
 )
 
 

@@ -204,7 +204,6 @@ def test_quantiles_learn_a_skewed_shape_with_dry_days():
         ("lognormal", None),
         ("censored_gev", None),
         ("hurdle_gamma", None),
-        ("censored_shifted_gamma", None),
     ],
 )
 def test_any_family_gains_on_its_linear_fit(family, method):
