@@ -15,7 +15,8 @@ CHUNK = 8192
 _BLOCK = 8 * CHUNK  # started at once; more would leave the processor's cache
 # Our loops are too short to share between cores; whole calls go to threads instead.
 _OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# XLA's older code generator compiles twice as fast, and its code is no slower for us.
+# XLA's older code generator compiles up to twice as fast, and a first fit is mostly compilation.
+# Its code is slower: by a fifth for forests, and by half or more for NUTS.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
 

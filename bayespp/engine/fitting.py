@@ -30,7 +30,7 @@ def fit_alone(model: Description[Fit], table: pd.DataFrame, context: Context) ->
     order = np.arange(len(table)) if model.children else standard_order(table)
     seen = model._with_statistics(in_order(table, order))
     groups = Groups(seen, np.array([len(seen)]))
-    observed = _observed(model, seen)
+    observed = observed_rows(model, seen)
     fit = model.fit_table(seen.copy(deep=False), replace(context, given_order=order))
     if not isinstance(fit, Fit) or type(fit.model) is not type(model):
         raise SpecError(
@@ -45,20 +45,25 @@ def _fit_together(model: Description[Fit], groups: Groups) -> Sequence[Fit] | No
         return None
     groups = groups.reordered(standard_order(groups.table, groups.codes))
     groups = groups._replace(table=model._with_statistics(groups.table))
-    observed = _observed(model, groups.table)
+    observed = observed_rows(model, groups.table)
     fits = model._fit_together(groups)
     return None if fits is None else _completed(fits, groups, observed)
 
 
-def _observed(model: Description, table: pd.DataFrame) -> np.ndarray:
+def observed_rows(model: Description, table: pd.DataFrame) -> np.ndarray:
     """Whether each row has an observation. A method that needs the column says so itself."""
     return ~np.isnan(numbers_or_missing(table, model.response_column))
 
 
+def observed_seconds(table: pd.DataFrame, observed: np.ndarray) -> np.ndarray:
+    """The valid times of the `observed` rows, and NaN for the others."""
+    valid = to_seconds(table["valid_time"]) if "valid_time" in table else np.nan
+    return np.where(observed, valid, np.nan)
+
+
 def _completed(fits: Sequence[Fit], groups: Groups, observed: np.ndarray) -> list[Fit]:
     table = groups.table
-    valid = to_seconds(table["valid_time"]) if "valid_time" in table else np.nan
-    last = np.fmax.reduceat(np.where(observed, valid, np.nan), groups.starts).tolist()
+    last = np.fmax.reduceat(observed_seconds(table, observed), groups.starts).tolist()
     used = groups.totals(observed)
     starts = groups.starts.tolist()
     lengths = groups.lengths.tolist()

@@ -12,22 +12,22 @@ from bayespp.engine.context import Context
 from bayespp.engine.conversion import Ranges, merged_ranges
 from bayespp.engine.description import Description
 from bayespp.engine.fit import Fit, warn_of
+from bayespp.engine.fitting import observed_rows, observed_seconds
 from bayespp.engine.grouping import NO_ROWS
 from bayespp.engine.preparing import prepare
 from bayespp.engine.training import for_fold, for_training, with_table
-from bayespp.errors import DataError, collecting, warn
+from bayespp.errors import DataError, collecting
 from bayespp.io.pieces import Pieces, pieces_of
+from bayespp.io.read import warn_of_uneven
 from bayespp.runtime import progress
-from bayespp.table.columns import numbers_or_missing
 from bayespp.table.order import in_order, standard_order
 from bayespp.table.repeats import without_repeated_forecasts
-from bayespp.table.times import to_seconds
 
 SAMPLE_CELLS = 2**22
 
 
 class Stream(NamedTuple):
-    """Each table is prepared as for `fit_table`."""
+    """Each table is prepared as for `fit_table`, but the pieces are not sorted."""
 
     sample: pd.DataFrame  # random rows from all over, and one for each level of any label
     pieces: Iterator[pd.DataFrame]
@@ -78,7 +78,7 @@ def _draw(model: Description[Fit], pieces: Pieces) -> _Drawn | None:
             model = model if parts else with_table(model, prepared)
             table = prepared.table
             chosen = rng.random(len(table)) < share
-            observed = ~np.isnan(numbers_or_missing(table, model.response_column))
+            observed = observed_rows(model, table)
             for name in cast(Streamed, model)._label_columns(table):
                 known = seen.setdefault(name, set())
                 firsts = table[name].reset_index(drop=True)[observed].dropna().drop_duplicates()
@@ -107,14 +107,11 @@ class _Reader:
         with progress(self.pieces.rows, "Reading rows") as advance:
             for piece in filter(len, self.pieces.read()):
                 table = without_repeated_forecasts(prepare(piece, model).table, ())
-                for name in [name for name in self.columns if name not in table]:
-                    warn(f"Not every file has {name}; the values are missing for the others.")
-                    table[name] = np.nan
-                _, table, ranges = for_fold(model, table)
+                lacking = [name for name in self.columns if name not in table]
+                warn_of_uneven(lacking)
+                _, table, ranges = for_fold(model, table.assign(**dict.fromkeys(lacking, np.nan)))
                 self.ranges = merged_ranges([self.ranges, ranges])
-                if "valid_time" in table:
-                    observed = ~np.isnan(numbers_or_missing(table, model.response_column))
-                    times = to_seconds(table["valid_time"])[observed]
-                    self.last_observed = float(np.fmax.reduce(times, initial=self.last_observed))
+                times = observed_seconds(table, observed_rows(model, table))
+                self.last_observed = float(np.fmax.reduce(times, initial=self.last_observed))
                 yield model._with_statistics(table)
                 advance(len(piece))

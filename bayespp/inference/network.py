@@ -11,7 +11,6 @@ from jax import Array
 from bayespp.compiled import AnyArray, ArrayT, kernel, pad
 
 _CHUNK = 1024
-_CHUNKS_AT_ONCE = 64
 
 
 class Shape(NamedTuple):
@@ -87,13 +86,7 @@ def _outputs(shape: Shape, flat: Array, numbers: Array, codes: Array) -> Array:
 
 def outputs(shape: Shape, flat: np.ndarray, numbers: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """One network's, of shape (rows, outputs)."""
-    found = np.empty((len(numbers), shape.outputs), dtype=np.float32)
-    starts = range(0, len(numbers), _CHUNK)
-    for first in range(0, len(starts), _CHUNKS_AT_ONCE):
-        chunks = [slice(at, at + _CHUNK) for at in starts[first : first + _CHUNKS_AT_ONCE]]
-        calls = (
-            (shape, flat, pad(numbers[rows], _CHUNK), pad(codes[rows], _CHUNK)) for rows in chunks
-        )
-        for rows, values in zip(chunks, _outputs.each(calls), strict=True):
-            found[rows] = values[: len(found[rows])]
-    return found
+    chunks = [slice(at, at + _CHUNK) for at in range(0, len(numbers), _CHUNK)]
+    calls = ((shape, flat, pad(numbers[own], _CHUNK), pad(codes[own], _CHUNK)) for own in chunks)
+    nothing = np.empty((0, shape.outputs), dtype=np.float32)
+    return np.concatenate([nothing, *_outputs.each(calls)])[: len(numbers)]

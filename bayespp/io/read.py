@@ -1,7 +1,7 @@
 """`bayespp.read`: from the files that people have to one clean table."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -179,9 +179,13 @@ def read_parts(parts: Sequence[Part], reading: Reading) -> pd.DataFrame:
     return table
 
 
+def warn_of_uneven(names: Collection[str]) -> None:
+    if names:
+        warn(f"Not every file has {some(sorted(names))}; the values are missing for the others.")
+
+
 def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    if uneven := set().union(*tables) - set(tables[0]).intersection(*tables):
-        warn(f"Not every file has {some(sorted(uneven))}; the values are missing for the others.")
+    warn_of_uneven(set().union(*tables) - set(tables[0]).intersection(*tables))
     first, *others = [table for table in tables if len(table)] or tables[:1]
     if not others:
         return first.set_axis(pd.RangeIndex(len(first)))

@@ -36,6 +36,14 @@ def observation_codes(table: pd.DataFrame, response: str | None = None) -> np.nd
     return pd.factorize(codes)[0]
 
 
+def shares_observation(table: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
+    """Whether each row's observation is also one of the `others`, as far as their keys tell."""
+    key = [name for name in ("station", "valid_time") if name in table]
+    if "valid_time" not in key or not set(key) <= set(others.columns):
+        return np.zeros(len(table), dtype=bool)
+    return row_keys(table, key).isin(row_keys(others, key))
+
+
 def _shared_time(table: pd.DataFrame, observed: str | None) -> str | None:
     """A column of times without that role, if it tells which rows share their observation."""
     for name in _time_like(table) if observed else ():

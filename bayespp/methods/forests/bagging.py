@@ -16,9 +16,9 @@ from bayespp.forecast.stack import Piece, Stack, missing
 from bayespp.io.read import Source
 from bayespp.io.records import State
 from bayespp.methods.predictors import ranked_rises
-from bayespp.table.cases import sampling_units
+from bayespp.table.cases import sampling_units, shares_observation
 from bayespp.table.predictors import Predictors
-from bayespp.table.roles import keys_of, row_keys
+from bayespp.table.roles import keys_of
 from bayespp.trees.structure import Trees
 
 
@@ -92,13 +92,11 @@ class Bagged(Fit):
         """For scores on a table, or out of bag."""
         trained = self.sample.keys.take(self.sample.positions)
         if table is not None:
-            key = [name for name in ("station", "valid_time") if name in trained and name in table]
-            if "valid_time" in key and ("station" in key or "station" not in table):
-                warn(
-                    "their observations trained the forest, so noise will seem important. Give "
-                    "other rows, or none, to measure out of bag.",
-                    rows=int(row_keys(table, key).isin(row_keys(trained, key)).sum()),
-                )
+            warn(
+                "their observations trained the forest, so noise will seem important. Give "
+                "other rows, or none, to measure out of bag.",
+                rows=int(shares_observation(table, trained).sum()),
+            )
         elif not self.sample.whole_cases and sampling_units(trained).max() + 1 < len(trained):
             warn(
                 "This forest is from an older file, and drew its rows one by one although they "

@@ -10,7 +10,7 @@ import pandas as pd
 from bayespp.arrays import starts_of
 from bayespp.errors import warn
 from bayespp.io.records import State
-from bayespp.methods.network.scaling import Scaling, varies, warn_of_wild
+from bayespp.methods.network.scaling import Scaling, fenced, varies, warn_of_wild
 from bayespp.table.columns import UNSEEN, column, encode, factorise, is_factor, numbers
 from bayespp.table.order import time_column
 from bayespp.table.times import DAY, HOUR, to_seconds, year_fraction
@@ -63,9 +63,10 @@ class Inputs:
         values = {name: numbers(table, name) for name in names if name not in levels}
         varied = tuple(name for name, own in values.items() if varies(own))
         scalings = [Scaling.learn(location, None)]
+        tame = fenced(location)
         for name in varied:
             warn_of_wild(table, name, values[name])
-            line = None if name in _PERIODS else location
+            line = None if name in _PERIODS else tame
             scalings += [Scaling.learn(own, line) for own in _parts(name, values[name])]
         return cls(
             time=time_column(table) or "",

@@ -22,10 +22,10 @@ from bayespp.methods.network.start import Start
 from bayespp.methods.predictors import ranked_rises
 from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity
 from bayespp.table.arguments import whole_number
-from bayespp.table.columns import column, lookup, numbers, numbers_or_missing
+from bayespp.table.cases import shares_observation
+from bayespp.table.columns import column, lookup, numbers
 from bayespp.table.folds import stretch_folds
 from bayespp.table.order import standard_order
-from bayespp.table.roles import row_keys
 
 _ALL_NETWORKS = -1  # in place of a row's fold
 _ROWS_AT_ONCE = 2**16
@@ -70,9 +70,7 @@ class NetworkFit(Fit):
     def _training_folds(self, table: pd.DataFrame) -> np.ndarray:
         """Of the training table's rows, dealt again as they were."""
         order = standard_order(table)
-        usable = ~np.isnan(numbers_or_missing(table, self.model.response_column))
-        usable &= ~np.isnan(self.start.predictors(table, self.model._family)).any(axis=1)
-        rows = order[usable[order]]
+        rows = order[self.start.usable(table, self.model)[order]]
         folds = np.full(len(table), _ALL_NETWORKS)
         if len(rows):
             folds[rows] = stretch_folds(table.take(rows), self.model.response_column, self.folds)
@@ -80,7 +78,7 @@ class NetworkFit(Fit):
 
     def _forecast_by(self, table: pd.DataFrame, folds: np.ndarray | None) -> Stack:
         """With `folds`, each row is forecast by the networks that held it out, if any did."""
-        start = self.start.predictors(table, self.model._family)
+        start = self.start.predictors(table, self.model)
         present = ~np.isnan(start).any(axis=1)
         rows = np.flatnonzero(present)
         folds = np.full(len(table), _ALL_NETWORKS) if folds is None else folds
@@ -144,12 +142,10 @@ class NetworkFit(Fit):
 
     def _to_score(self, data: Source) -> pd.DataFrame:
         table = self._with_clock(self._as_seen(self._prepared(data)))
-        known = self.start.predictors(table, self.model._family).sum(axis=1)
-        table = table[~np.isnan(known + numbers(table, self.model.response_column))]
+        table = table[self.start.usable(table, self.model)]
         if not len(table):
             raise SpecError("No row has both an observation and a forecast. Give other `data`.")
-        key = [name for name in ("station", "valid_time") if name in self.sample and name in table]
-        if "valid_time" in key and row_keys(self.sample, key).isin(row_keys(table, key)).any():
+        if shares_observation(table, self.sample).any():
             warn(
                 "Some of these observations trained the networks, so noise will seem important. "
                 "Give other rows, or none, to measure on held-out ones."

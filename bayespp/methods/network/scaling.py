@@ -39,7 +39,7 @@ class Scaling(NamedTuple):
         known = _evened(known, floor, unit)
         slope = 0.0
         residuals = known
-        if location is not None and varies(location := fenced(location[is_known])):
+        if location is not None and varies(location := location[is_known]):
             centred = location - location.mean()
             slope = centred @ (known - known.mean()) / (centred @ centred)
             residuals = known - slope * location

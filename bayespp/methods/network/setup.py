@@ -11,7 +11,6 @@ from bayespp.compiled import padded_length
 from bayespp.engine.context import Context
 from bayespp.errors import DataError
 from bayespp.forecast.bounds import looks_like_rain
-from bayespp.formula.design import complete_rows
 from bayespp.inference.examples import Examples, Plan
 from bayespp.inference.loss import LOCATION
 from bayespp.inference.network import Shape, outputs
@@ -80,8 +79,7 @@ class Setup:
     def examples_of(self, piece: pd.DataFrame) -> Examples:
         """For rows of the table from which this setup's were drawn."""
         model = self.model
-        observed = ~np.isnan(numbers(piece, model.response_column))
-        piece = piece[observed & complete_rows(model._regressors(piece), piece)]
+        piece = piece[self.start.usable(piece, model)]
         if not len(piece):
             return self.examples.take(np.empty(0, dtype=int))
         piece = _without_negatives(piece, model.response_column) if self.is_rain else piece
@@ -91,7 +89,7 @@ class Setup:
         return self._encoded(with_clock(piece, self.inputs.time, self.inputs.names), folds)
 
     def _encoded(self, table: pd.DataFrame, folds: np.ndarray) -> Examples:
-        start = self.start.predictors(table, self.model._family)
+        start = self.start.predictors(table, self.model)
         return Examples(
             numbers=self.inputs.numbers(table, start[:, LOCATION]),
             codes=self.inputs.codes(table),

@@ -12,7 +12,8 @@ from bayespp.inference.loss import LOG_SCALE, Loss
 from bayespp.inference.solver import solve
 from bayespp.io.records import State
 from bayespp.methods.network.scaling import fenced
-from bayespp.methods.regression.base import aliased_names
+from bayespp.methods.regression.base import Regression, aliased_names
+from bayespp.table.columns import numbers_or_missing
 
 _MOST_ROWS = 20_000  # more would change it by less than the networks will
 
@@ -43,12 +44,16 @@ class Start(NamedTuple):
             unit=float(np.exp(log_scale.mean())),
         )
 
-    def predictors(self, table: pd.DataFrame, family: Family) -> np.ndarray:
+    def predictors(self, table: pd.DataFrame, model: Regression) -> np.ndarray:
         """Of shape (rows, predictors), with NaN where a regressor is missing."""
-        x = self.design.matrix(table)
-        eta = Rows.of(x, np.empty(0), self.design.layout.sizes, family).predictors(self.theta)
+        eta = model._rows(self.design, table).predictors(self.theta)
         eta[LOG_SCALE] = eta[LOG_SCALE].clip(*self.log_scales)
         return np.ascontiguousarray(eta.T)
+
+    def usable(self, table: pd.DataFrame, model: Regression) -> np.ndarray:
+        """Whether each row has an observation and a linear forecast."""
+        observed = numbers_or_missing(table, model.response_column)
+        return ~np.isnan(observed + self.predictors(table, model).sum(axis=1))
 
     def state(self) -> State:
         return self._asdict() | {"design": self.design.state()}
