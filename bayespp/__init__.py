@@ -25,7 +25,9 @@ if TYPE_CHECKING:
     from bayespp.methods.catalogue import (
         EMOS,
         Adaptive,
+        Auto,
         Blend,
+        BoostedQuantiles,
         Boosting,
         Climatology,
         Combination,
@@ -64,11 +66,11 @@ _HOMES = {
 }
 
 __all__ = [
-    "EMOS", "Adaptive", "BayesppError", "BayesppWarning", "Blend", "Boosting", "Climatology",
-    "Combination", "Context", "ConvergenceWarning", "DataError", "DataWarning",
-    "DistributionalForest", "DistributionalTree", "Fit", "Forecast", "GroupWarning", "MOSForest",
-    "MOSTree", "Model", "ModelFileError", "Network", "Program", "QuantileForest", "RawEnsemble",
-    "SlidingWindow", "SpecError", "__version__", "add_family", "check", "compare",
+    "EMOS", "Adaptive", "Auto", "BayesppError", "BayesppWarning", "Blend", "BoostedQuantiles",
+    "Boosting", "Climatology", "Combination", "Context", "ConvergenceWarning", "DataError",
+    "DataWarning", "DistributionalForest", "DistributionalTree", "Fit", "Forecast", "GroupWarning",
+    "MOSForest", "MOSTree", "Model", "ModelFileError", "Network", "Program", "QuantileForest",
+    "RawEnsemble", "SlidingWindow", "SpecError", "__version__", "add_family", "check", "compare",
     "copula_coupling", "from_spec", "load", "numbers", "plots", "read", "schaake_shuffle",
     "simulate", "testing", "verify",
 ]  # fmt: skip

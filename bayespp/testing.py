@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -275,8 +276,10 @@ def _groups(trial: _Trial) -> None:
 def _update(trial: _Trial) -> None:
     _needs(trial.model.learns_over_time and trial.has_times)
     early = trial.train["init_time"] <= trial.train["init_time"].quantile(0.8)
-    updated = trial.model.fit(trial.train[early]).update(trial.train[~early])
-    trial.same_from(updated, "between `update` and a fresh fit")
+    fit = trial.model.fit(trial.train[early])
+    model = cast(Model, fit._model_of_update)
+    fresh = trial if model is fit.model else replace(trial, model=model)
+    fresh.same_from(fit.update(trial.train[~early]), "between `update` and a fresh fit")
 
 
 def _wrappers(trial: _Trial) -> None:

@@ -38,6 +38,34 @@ def airports(data):
     plots.fan_chart(one, sound, above=30).savefig(output("airports_fan.png"))
 
 
+def east_africa(data, start="2010-12-01", end="2011-05-20"):
+    """Three models to 120 h, at the six stations with 200 days, issued every fourth day."""
+    data = data.dropna(subset="obs").query("lead_hours <= 120")
+    data = data[data.groupby("station").valid_time.transform("nunique") >= 200]
+    keys = ["station", "init_time", "valid_time", "obs"]
+    columns = list(data.filter(regex="^(ecmwf|mogreps)_"))
+    long = data.melt(keys, columns, "member", "forecast").dropna(subset="forecast")
+    long["model"] = long.member.str.replace(r"_(m\d+|ctrl)", "", regex=True)
+    times = pd.date_range(f"{start} 12:00", end, freq="4D", tz="UTC")
+    forecast = spec("blend").fit(long).predict(long, issue_times=times)
+    y = verify.observations(forecast, long, "obs")
+    rows = forecast.keys.assign(obs=y, blend=forecast.crps(y), dry=forecast.cdf(0.0)).dropna()
+    observed = data.drop_duplicates(["station", "valid_time"])
+
+    def climatology(past, own):
+        return pd.Series(bpp.Climatology("obs").fit(past).predict(own).crps(own.obs), own.index)
+
+    so_far = []
+    for (station, time), own in rows.groupby(["station", "init_time"]):
+        is_known = (observed.station == station) & (observed.valid_time <= time)
+        so_far.append(climatology(observed[is_known], own))
+    rows["climatology so far"] = pd.concat(so_far)
+    rows["climatology of the scored rows"] = pd.concat(
+        climatology(own, own) for _, own in rows.groupby("station")
+    )
+    show(f"East Africa, {len(rows)} rows", rows.assign(obs=rows.obs == 0).mean(numeric_only=True))
+
+
 def simulation(scenarios):
     """Each scenario is an independent station with a full history."""
     issued, tables, joint = pd.Timestamp("2020-01-22", tz="UTC"), [], []
@@ -93,6 +121,7 @@ def main():
     arguments.add_argument("--scenarios", type=int, default=200)
     options = arguments.parse_args()
     airports(bpp.read(options.data / "us_airports_temperature.parquet"))
+    east_africa(bpp.read(options.data / "east_africa_precipitation.parquet"))
     if options.scenarios:
         simulation(options.scenarios)
 

@@ -30,6 +30,7 @@ METHODS = FORESTS | {
     "tree": bpp.MOSTree("obs ~ a", **NOISE),
     "boosting": bpp.Boosting("obs ~ a", iterations=200, **NOISE),
     "network": bpp.Network("obs ~ a", **NOISE),
+    "boosted quantiles": bpp.BoostedQuantiles("obs", "a", **NOISE),
     "window": bpp.SlidingWindow("obs ~ a"),
     "adaptive": bpp.Adaptive(EMOS),
     "learned combination": bpp.Combination([EMOS, FORESTS["quantile forest"]], weights="learned"),

@@ -52,6 +52,8 @@ SPECS = {
     "distributional_forest": {"kind": "distributional_forest", "response": "obs", "trees": 8},
     "quantile_forest": {"kind": "quantile_forest", "response": "obs", "trees": 8},
     "network": {"kind": "network", "formula": "obs ~ ens_mean", "networks": 2},
+    "boosted_quantiles": {"kind": "boosted_quantiles", "response": "obs", "forecast": "ens_mean"},
+    "auto": {"kind": "auto", "response": "obs", "forecast": "ens_mean", "effort": 1},
     "blend": {"kind": "blend", "trees": 20},
     "combination": {
         "kind": "combination",
@@ -93,12 +95,19 @@ NESTED = {
         "networks": 2,
         "hidden": [8, 8],
     },
+    "new_stations": {
+        "kind": "combination",
+        "models": [_EMOS | _STATION, SPECS["emos_smooth"] | {"uncertainty": "scale"}],
+        "new_station_weights": [0, 1],
+        "skip_missing": True,
+    },
     "blend_rounded": {
         "kind": "combination",
         "models": [SPECS["blend"], {"kind": "blend", "trees": 5}],
     },
 }
 SINCE_VERSION_2 = {"program", "emos_terms", "network", "network_quantiles"}
+SINCE_VERSION_2 |= {"boosted_quantiles", "auto", "new_stations"}
 
 
 def split(name):
@@ -116,6 +125,8 @@ def split(name):
         data = data.assign(obs=(data.obs - 6).clip(lower=0))
     if name == "emos_terms":
         data = data.assign(lon=data.index % 5, lat=data.index % 3, weight=1 + data.index % 2)
+    if name == "auto":
+        data = data[data.valid_time >= "2020-04"]
     if name == "raw_ensemble":
         data = data.assign(first=data.ens_mean - data.ens_sd, second=data.ens_mean + data.ens_sd)
     late = data.valid_time >= "2020-04-25"

@@ -102,6 +102,47 @@ def test_bounds():
     assert capped.sample(200).max() == 4 and (capped.exceedance(4.0) == 0).all()
 
 
+def showers(days, wet_share, seed=0):
+    """Two models of daily rain, which drizzle or are just below 0; and the true P(dry)."""
+    rng = np.random.default_rng(seed)
+    signal = rng.normal(size=days)
+    threshold = stats.norm.ppf(1 - wet_share)
+    latent = 0.8 * signal + 0.6 * rng.normal(size=days)
+    table = pd.DataFrame({"valid_time": pd.date_range("2020", periods=days, tz="UTC")})
+    table = table.assign(lead_hours=24, obs=10 * np.maximum(latent - threshold, 0))
+    table["dry"] = stats.norm.cdf((threshold - 0.8 * signal) / 0.6)
+    raws = {name: np.exp(signal + rng.normal(0, 0.2, days)) - 0.1 for name in "ab"}
+    return pd.concat(table.assign(model=name, forecast=raw) for name, raw in raws.items())
+
+
+def test_rain_keeps_its_chance_of_a_dry_day_and_beats_climatology():
+    data = showers(400, wet_share=0.2)
+    late = data[data.model == "a"][-40:]
+    forecast = blend(data.drop(columns="dry"), late.valid_time - pd.Timedelta(days=1))
+    dry = forecast.cdf(0.0)
+    assert (forecast.cdf(-1e-9) == 0).all()
+    assert abs(dry.mean() - late.dry.mean()) < 0.05 and np.corrcoef(dry, late.dry)[0, 1] > 0.8
+    usual = bpp.Climatology("obs").fit(data).predict(late).crps(late.obs).mean()
+    assert forecast.crps(late.obs.to_numpy()).mean() < 0.9 * usual
+
+
+def test_a_dry_record_neither_rules_out_rain_nor_expects_it():
+    data = showers(30, wet_share=0.2).drop(columns="dry").assign(obs=0.0)
+    data.loc[data.valid_time == data.valid_time.max(), "forecast"] = 40.0
+    forecast = blend(data, "2020-01-29")
+    assert 0.005 < forecast.exceedance(10.0)[0] < 0.05 and forecast.cdf(0.0)[0] > 0.95
+
+
+def test_rain_looks_back_for_events_but_never_ahead():
+    data = showers(200, wet_share=0.2).drop(columns="dry")
+    data.loc[data.valid_time.between("2020-05-01", "2020-06-01"), "obs"] = 0.0
+    data.loc[data.valid_time == "2020-06-02", "forecast"] = 8.0
+    forecast = blend(data, "2020-06-01")
+    assert forecast.exceedance(0.0)[0] > 0.2
+    changed = data.assign(obs=data.obs.mask(data.valid_time > "2020-06-01", 99.0))
+    assert_array_equal(blend(changed, "2020-06-01").mean(), forecast.mean())
+
+
 def test_too_little_history_and_conflicts():
     with pytest.warns(bpp.DataWarning, match="too little history"):
         assert blend(DATA, "2020-01-01").missing.all()

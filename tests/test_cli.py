@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -43,21 +42,20 @@ def test_help_loads_nothing_heavy():
     ).stdout.endswith("set()\n")
 
 
-def test_a_fit_loads_no_optional_package_and_keeps_its_cache_private(run, tmp_path):
-    heavy = "{'numpyro', 'arviz', 'matplotlib', 'dask', 'sklearn', 'optax', 'xarray'}"
+def test_a_fit_loads_no_optional_package_and_keeps_its_cache_private(run, tmp_path, with_own_cache):
+    heavy = "{'numpyro', 'arviz', 'matplotlib', 'dask', 'sklearn', 'optax', 'xarray', 'lightgbm'}"
     code = (
         "import sys\nfrom bayespp.cli.main import main\nmain('fit emos.toml rain.csv -o "
         f"m.bpp'.split())\nprint({heavy} & set(sys.modules))"
     )
-    environment = {**os.environ, "BAYESPP_CACHE": "1", "XDG_CACHE_HOME": str(tmp_path / "cache")}
 
     def fit():
         return subprocess.run(
-            [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+            [sys.executable, "-c", code], env=with_own_cache, capture_output=True, text=True
         )
 
     assert fit().stdout.endswith("set()\n")
-    cache = tmp_path / "cache" / "bayespp"
+    cache = tmp_path / "bayespp"
     assert cache.stat().st_mode & 0o077 == 0 and any((cache / "jax").iterdir())
     cache.chmod(0o777)
     assert "is not private" in fit().stderr
@@ -98,7 +96,7 @@ def test_verify_reads_members_and_parameters(run):
 
 def test_demo_ends_with_a_report(run):
     assert "Simulated" in run("demo").out
-    assert "mos_forest has a mean CRPS" in Path("bayespp-demo/report.html").read_text()
+    assert "the chosen model had a mean CRPS" in Path("bayespp-demo/report.html").read_text()
 
 
 def test_report_is_self_contained_and_keeps_text_as_text(run):

@@ -34,3 +34,29 @@ def test_wrong_combinations():
         bpp.Combination([bpp.EMOS("a ~ x"), bpp.EMOS("b ~ x")])
     with pytest.raises(bpp.SpecError, match="Give 1 `weights`"):
         bpp.Combination([bpp.EMOS("a ~ x")], weights=[1, 2])
+
+
+def test_new_stations_have_weights_of_their_own():
+    data = bpp.simulate.temperature(stations=3, days=60)
+    train, new = data[data.station != "S03"], (data.station == "S03").to_numpy()
+    local, pooled = bpp.EMOS("obs ~ ens_mean", by="station"), bpp.EMOS("obs ~ ens_mean")
+    model = bpp.Combination([local, pooled], weights=[1, 0], new_station_weights=[0, 2])
+    found = model.fit(train).predict(data).quantile(0.3)
+    assert found[new] == pytest.approx(pooled.fit(train).predict(data[new]).quantile(0.3))
+    assert found[~new] == pytest.approx(local.fit(train).predict(train).quantile(0.3))
+
+
+def test_skipped_models_leave_a_row_to_the_others_and_say_so():
+    data = bpp.simulate.temperature(days=60)
+    models = [bpp.EMOS("obs ~ ens_mean | ens_sd"), bpp.EMOS("obs ~ ens_mean")]
+    gaps = data[:3].assign(ens_sd=[1, np.nan, 1], ens_mean=[1, 1, np.nan])
+    with pytest.warns(bpp.DataWarning) as caught:
+        forecast = bpp.Combination(models, skip_missing=True).fit(data).predict(gaps)
+    assert sorted(str(own.message)[:24] for own in caught) == [
+        "1 row: only some of the ",
+        "1 row: the forecast is m",
+    ]
+    assert forecast.missing.tolist() == [False, False, True]
+    assert forecast.quantile(0.3)[1] == pytest.approx(
+        models[1].fit(data).predict(gaps[1:2]).quantile(0.3)[0]
+    )

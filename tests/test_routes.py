@@ -16,7 +16,7 @@ import bayespp as bpp
 pytestmark = pytest.mark.filterwarnings("ignore::bayespp.BayesppWarning")
 
 BY = ["station", "lead_hours"]
-_APART = ("adaptive", "combination", "program")  # wrappers come below; test_program.py has its own
+_APART = ("adaptive", "combination", "program", "auto")  # wrappers come below; the rest have files
 LEAVES = {name: spec for name, spec in SPECS.items() if name not in _APART}
 LEAVES["emos_mcmc"] = SPECS["emos_mcmc"] | {"chains": 1, "draws": 30, "warmup": 30}
 LEAVES["boosting"] = SPECS["boosting"] | {"stop": "oob"}

@@ -332,3 +332,20 @@ def test_nearly_dry_records_under_the_new_families(formula):
         rng = np.random.default_rng(seed)
         data = DATA[:100].assign(y=rng.permutation([*rng.gamma(2, 2, 3), *[0] * 97]))
         assert bpp.EMOS(formula, family="hurdle_gamma").fit(data).predict(data).mean().max() < 8
+
+
+@pytest.mark.parametrize("family", ["normal", "censored_logistic"])
+def test_a_wider_scale_is_close_to_the_mixture(family):
+    data = bpp.simulate.rain(stations=12, days=15)
+    data["rain"] *= 1 + data.index // 15 / 4
+    test = data[:20].assign(station="new")
+    wider, mixed = (
+        bpp.EMOS("rain ~ ens_mean + random(station)", family=family, uncertainty=how)
+        .fit(data)
+        .predict(test)
+        .quantile([0.1, 0.5, 0.9])
+        for how in ("scale", "mixture")
+    )
+    assert np.abs(wider - mixed).max() < 0.02 * np.ptp(mixed, axis=1).max()
+    with pytest.raises(bpp.SpecError, match="normal, logistic and t"):
+        bpp.EMOS("rain ~ ens_mean", family="hurdle_gamma", uncertainty="scale")

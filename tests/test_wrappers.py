@@ -1,7 +1,6 @@
 """What an inner model asks for holds in every call."""
 
 import json
-import os
 import subprocess
 import sys
 from dataclasses import replace
@@ -253,14 +252,15 @@ def test_a_users_jax_options_change_nothing():
     assert_array_equal(found, scores())
 
 
-def test_a_damaged_cache_entry_is_replaced(tmp_path):
+def test_a_damaged_cache_entry_is_replaced(tmp_path, with_own_cache):
     TRAIN.to_csv(tmp_path / "data.csv", index=False)
     (tmp_path / "spec.toml").write_text('kind = "emos"\nformula = "obs ~ ens_mean"')
-    environment = {**os.environ, "BAYESPP_CACHE": "1", "XDG_CACHE_HOME": str(tmp_path)}
 
     def fit():
         words = [sys.executable, "-m", "bayespp", "fit", "spec.toml", "data.csv", "-o", "m.bpp"]
-        done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        done = subprocess.run(
+            words, cwd=tmp_path, env=with_own_cache, capture_output=True, text=True
+        )
         return done.returncode, done.stdout, done.stderr
 
     expected = fit()

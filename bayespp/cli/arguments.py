@@ -144,6 +144,21 @@ def _scoring(parser: argparse.ArgumentParser) -> None:
     _json(parser)
 
 
+def _choosing(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--response", required=True, metavar="COLUMN", help="the observed column")
+    add("--forecast", metavar="COLUMN", help="default: the one that follows the response best")
+    add("--members", type=_names, metavar="GLOBS", help="the columns of an ensemble, as in 'm*'")
+    add("--lower", type=float, metavar="X", help="the least value that the response can have")
+    add("--upper", type=float, metavar="X", help="the greatest")
+    add("--predictors", type=_names, metavar="GLOBS", help="default: all other columns")
+    add("--exclude", type=_names, metavar="GLOBS", help="columns that are not known beforehand")
+    add("--effort", type=int, choices=[1, 2, 3], default=2, help="default: %(default)s")
+    add("--report", metavar="FILE.html", help="write a page of the trials and the decisions")
+    add("--spec", metavar="FILE.toml", help="write the chosen model's spec, for `bayespp fit`")
+    _overrides(parser)
+
+
 def _json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--json",
@@ -210,6 +225,13 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "-o", "--output", default="bayespp-demo", metavar="FOLDER", help="default: %(default)s"
     )
+
+    auto = command("auto", "find the best model for a table, and save it", False)
+    auto.add_argument("data", **data)
+    auto.add_argument("-o", "--output", required=True, metavar="MODEL.bpp")
+    _choosing(auto)
+    _reading(auto)
+    _running(auto, checkpoints=True)
 
     check = command("check", "say what a table holds, and what looks wrong in it", False)
     check.add_argument("data", **data)

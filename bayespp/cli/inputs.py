@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
+from bayespp.engine.spec import Spec
 from bayespp.errors import DataError
 from bayespp.io.options import Reading
 from bayespp.io.read import Source, read_with_observations, warn_of_unused_units
@@ -15,9 +16,9 @@ from bayespp.table.selection import rows_where
 from bayespp.table.times import to_utc
 
 
-def model_from(path: str, arguments: Namespace) -> Model:
+def model_from(spec: Spec | str, arguments: Namespace) -> Model:
     """The spec after `--set`. `--role` is kept in it, so that `predict` need not repeat it."""
-    model = from_spec(path)
+    model = from_spec(spec)
     changes = {name: _toml_value(text) for name, text in arguments.set}
     if arguments.role:
         changes["roles"] = roles_from(arguments, model._naming)

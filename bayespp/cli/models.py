@@ -11,6 +11,7 @@ from types import UnionType
 from typing import cast
 
 import pandas as pd
+import tomli_w
 
 from bayespp.cli.inputs import (
     issue_times_from,
@@ -18,7 +19,7 @@ from bayespp.cli.inputs import (
     reading_from,
     table_from,
 )
-from bayespp.cli.outputs import check_output
+from bayespp.cli.outputs import check_output, check_outputs
 from bayespp.engine.checkpoint import SUFFIX
 from bayespp.engine.cluster import cluster
 from bayespp.engine.context import public_call
@@ -27,13 +28,19 @@ from bayespp.engine.grouped_fit import GroupedFit
 from bayespp.errors import SpecError, count
 from bayespp.inference.diagnostics import write_arviz
 from bayespp.io.archive import Archive
+from bayespp.io.atomic import write_text
 from bayespp.io.output import output_format
+from bayespp.methods.auto.auto import AutoFit
 from bayespp.methods.catalogue import Fit, load
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.table.columns import column, lookup
 from bayespp.table.units import convert, declared_units
 from bayespp.verify.export import write_verif
+
+_AUTO_FIELDS = (
+    "response", "forecast", "members", "lower", "upper", "predictors", "exclude", "effort",
+)  # fmt: skip
 
 
 def _table_for(model: Description, arguments: Namespace) -> pd.DataFrame:
@@ -42,7 +49,7 @@ def _table_for(model: Description, arguments: Namespace) -> pd.DataFrame:
 
 def _fit_and_save(
     arguments: Namespace, output: str, make: Callable[..., Fit], data: pd.DataFrame | Archive
-) -> None:
+) -> Fit:
     checkpoint = Path(arguments.checkpoint or f"{output}.checkpoint")
     with cluster(arguments.workers, arguments.scheduler) as client:
         result = make(data, client=client, checkpoint=checkpoint)
@@ -55,6 +62,25 @@ def _fit_and_save(
     print(f"{result.summary()}\nWrote {output}.")
     if len(result.failures):
         print(f"`bayespp inspect {output}` lists every group that failed, with its reason.")
+    return result
+
+
+def auto(arguments: Namespace, title: str = "") -> None:
+    outputs = [arguments.output, arguments.report, arguments.spec]
+    check_outputs(outputs, [*arguments.data, *(arguments.observations or [])])
+    fields = {name: getattr(arguments, name) for name in _AUTO_FIELDS}
+    model = model_from({"kind": "auto", **fields}, arguments)
+    if model.by and (arguments.report or arguments.spec):
+        raise SpecError(
+            "With `by`, each group has its own choice. Drop `--report` and `--spec`, and use "
+            "`bayespp inspect --group`."
+        )
+    fitted = _fit_and_save(arguments, arguments.output, model.fit, _table_for(model, arguments))
+    if arguments.spec:
+        write_text(arguments.spec, tomli_w.dumps(cast(AutoFit, fitted).spec))
+        print(f"Wrote {arguments.spec}.")
+    if arguments.report:
+        _report(fitted, arguments, title or f"A forecast of {model.response_column}")
 
 
 def fit(arguments: Namespace) -> None:
@@ -137,13 +163,16 @@ def inspect(arguments: Namespace) -> None:
         write_arviz(cast(AdditiveFit, own).posterior, arguments.posterior)
         print(f"Wrote {arguments.posterior}.")
     if arguments.report:
-        from bayespp.plots import fit_report  # matplotlib is slow to load
+        classes = AdditiveFit | NetworkFit | AutoFit
+        own = _only_within(fitted, classes, "a report", "EMOS, Program, Network and Auto")
+        _report(own, arguments, Path(arguments.model).name)
 
-        own = _only_within(
-            fitted, AdditiveFit | NetworkFit, "a report", "EMOS, Program and Network"
-        )
-        fit_report(own, arguments.report, Path(arguments.model).name)
-        print(f"Wrote {arguments.report}.")
+
+def _report(fitted: Fit, arguments: Namespace, title: str) -> None:
+    from bayespp.plots.page import write_fit_report  # matplotlib is slow to load
+
+    write_fit_report(fitted, arguments.report, title, arguments.warnings)
+    print(f"Wrote {arguments.report}.")
 
 
 def _only_within(fitted: Fit, classes: type | UnionType, what: str, owners: str) -> Fit:

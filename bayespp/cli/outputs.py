@@ -25,6 +25,14 @@ def check_output(path: str | None, inputs: Sequence[str | None]) -> None:
         raise SpecError(f"Cannot write in {parent}. Choose another place for {path}.")
 
 
+def check_outputs(paths: Sequence[str | None], inputs: Sequence[str | None]) -> None:
+    given = [Path(path).resolve() for path in paths if path]
+    if len(set(given)) < len(given):
+        raise SpecError("Two outputs have the same name. Give each its own.")
+    for path in paths:
+        check_output(path, inputs)
+
+
 def write_json(figures: Mapping[str, object], path: str) -> None:
     """To the screen, if the path is a dash."""
     text = json.dumps(figures, indent=2) + "\n"

@@ -36,7 +36,7 @@ def _names(paths: Sequence[str]) -> list[str]:
     return stems if len(set(stems)) == len(stems) else list(paths)
 
 
-def compare(arguments: Namespace, title: str = "Forecast comparison") -> None:
+def compare(arguments: Namespace) -> None:
     for output in arguments.report, arguments.json:
         check_output(output, [*arguments.specs, *arguments.data, *(arguments.observations or [])])
     models = {
@@ -56,7 +56,7 @@ def compare(arguments: Namespace, title: str = "Forecast comparison") -> None:
         result = compare_models(
             models, table, issue_times=issue_times_from(arguments), client=client, **options
         )
-    present(result, arguments, title)
+    present(result, arguments, "Forecast comparison")
 
 
 def verify(arguments: Namespace) -> None:

@@ -43,6 +43,7 @@ class Context:
     knows_of_hindsight: bool = field(default=False, repr=False)  # an outer fit has warned of it
     # Seconds since 1970. With them, a model that issues forecasts gives rows of its own.
     issue_times: np.ndarray | None = field(default=None, repr=False)
+    choice: object = field(default=None, repr=False)  # of a search, which an update keeps
     # Where each row of a sorted training table stood in the one that was given.
     given_order: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int), repr=False)
 

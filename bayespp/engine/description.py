@@ -158,6 +158,11 @@ class Description(Recorded, ABC, Generic[FitType_co]):
         return bool(self.children) or not self.learns_over_time
 
     @property
+    def _drops_leaks(self) -> bool:
+        """Whether it finds and leaves out the predictors that give the observation away."""
+        return bool(self.children) and all(child._drops_leaks for child in self.children)
+
+    @property
     def _is_sampled(self) -> bool:
         """Whether its own fit may be one whose sampler did not converge."""
         return False

@@ -248,7 +248,7 @@ class Fit(Recorded, ABC):
             checkpoint: a folder, as for `Model.fit`.
 
         Returns:
-            A new fit: the same as from the old and new rows together.
+            A new fit: the same as from the old and new rows together. Auto keeps its choice.
 
         Example:
             >>> import bayespp as bpp
@@ -263,7 +263,7 @@ class Fit(Recorded, ABC):
             new = without_repeated_forecasts(self._prepared(data), by)
             table = merge_history(old, new, model.response_column, by)
             training = screened(model, table, new=_is_new(table, old, model.response_column))
-            return trained(training, Context(client=client, checkpoint=checkpoint))
+            return trained(training, self._updating(Context(client=client, checkpoint=checkpoint)))
 
     def summary(self) -> str:
         """Describe the fit.
@@ -304,6 +304,15 @@ class Fit(Recorded, ABC):
     def __repr__(self) -> str:
         name = type(self.model).__name__
         return f"<{name} fit of {self.model.response_column} on {self.rows:,} rows>"
+
+    @property
+    def _model_of_update(self) -> Description["Fit"]:
+        """The one whose fit to all rows an update equals."""
+        return self.model
+
+    def _updating(self, context: Context) -> Context:
+        """With what an update keeps of this fit."""
+        return context
 
     def _prepared(self, data: Source) -> pd.DataFrame:
         table, _, units = prepare(data, self.model)

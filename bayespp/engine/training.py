@@ -10,7 +10,7 @@ from bayespp.engine.conversion import Ranges, ranges_of
 from bayespp.engine.description import Description
 from bayespp.engine.preparing import Prepared
 from bayespp.errors import BayesppError, collecting, warn
-from bayespp.screening.finding import GROSS_ERRORS
+from bayespp.screening.finding import GROSS_ERRORS, LEAK
 from bayespp.screening.screen import gross_rows, screen
 from bayespp.table.columns import in_rows, lookup
 from bayespp.table.members import settle_members, source_column, warn_of_odd_members
@@ -61,21 +61,21 @@ def settled(model: ModelType, table: pd.DataFrame) -> ModelType:
     """
     if model.members:
         model = model._with(members=settle_members(table, model.members, model.response_column))
+    return model._with_children(lambda child: settled(adopted(model, child), table))
 
-    def settled_child(child: Description) -> Description:
-        shared = child._with(
-            roles=model._naming.roles or None,
-            column_units=model.column_units or child.column_units,
-            units=child.units or model.units,
-            members=child.members or model.members,
-            member_power=model.member_power if child.member_power == 1 else child.member_power,
-            seed=child.seed or model.seed,
-        )
-        if not any(inner.members for inner in shared._tree()):
-            shared = shared._with(member_power=child.member_power)
-        return settled(shared, table)
 
-    return model._with_children(settled_child)
+def adopted(parent: Description, child: ModelType) -> ModelType:
+    """With the fields that the models of a tree share."""
+    shared = child._with(
+        roles=parent._naming.roles or None,
+        column_units=parent.column_units or child.column_units,
+        units=child.units or parent.units,
+        members=child.members or parent.members,
+        member_power=parent.member_power if child.member_power == 1 else child.member_power,
+        seed=child.seed or parent.seed,
+    )
+    has_members = any(inner.members for inner in shared._tree())
+    return shared if has_members else shared._with(member_power=child.member_power)
 
 
 def columns_used(model: Description, table: pd.DataFrame) -> list[str]:
@@ -107,7 +107,7 @@ def screened(
     names = columns_used(model, table)
     policy = _policy(model)
     for topic, message, rows in screen(table, response, names, model._naming.by):
-        if topic == GROSS_ERRORS and policy == "keep":
+        if (topic == GROSS_ERRORS and policy == "keep") or (topic == LEAK and model._drops_leaks):
             continue
         if topic == GROSS_ERRORS and policy == "omit" and response and rows is not None:
             message = f"`{response}` was left out as a gross error {in_rows(table.index, rows)}."

@@ -10,7 +10,7 @@ from bayespp.forecast.empirical import FINE_LEVELS, Quantiles
 from bayespp.forecast.pinball import pinball_slope
 from bayespp.forecast.stack import Piece, Stack
 
-_MIDPOINTS = (np.arange(100)[None] + 0.5) / 100
+MIDPOINTS = (np.arange(100)[None] + 0.5) / 100
 
 _Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]  # weights to mean CRPS and its gradient
 
@@ -36,7 +36,7 @@ def best_weights(parts: Sequence[Stack], y: np.ndarray, how: str) -> np.ndarray:
     """The weights, positive and with sum 1, that minimise the mean CRPS. Both cases are convex."""
     from scipy.optimize import minimize
 
-    quantiles = np.stack([part.quantile(_MIDPOINTS) for part in parts])  # (parts, rows, levels)
+    quantiles = np.stack([part.quantile(MIDPOINTS) for part in parts])  # (parts, rows, levels)
     errors = quantiles - y[:, None]
     errors /= np.abs(errors).mean() or 1.0
     result = minimize(
@@ -56,7 +56,7 @@ def _average_loss(errors: np.ndarray) -> _Loss:
     """CRPS = twice the mean pinball loss of the averaged quantiles."""
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        slopes = pinball_slope(np.tensordot(weights, errors, 1), _MIDPOINTS)  # (rows, levels)
+        slopes = pinball_slope(np.tensordot(weights, errors, 1), MIDPOINTS)  # (rows, levels)
         gradient = 2 * (errors * slopes).mean(axis=(1, 2))
         return weights @ gradient, gradient
 

@@ -9,7 +9,8 @@ import numpy as np
 from bayespp.forecast.distribution import Distribution, count_below, pick
 
 _TAIL = np.array([0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.003])
-FINE_LEVELS = np.concatenate([_TAIL, np.arange(1, 200) / 200, 1 - _TAIL[::-1]])
+PERCENT_HALVES = np.arange(1, 200) / 200
+FINE_LEVELS = np.concatenate([_TAIL, PERCENT_HALVES, 1 - _TAIL[::-1]])
 _TINY = 1e-150  # stands for a length of 0, so that it can divide
 
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayespp.arrays import positions_by_code
-from bayespp.errors import warn
+from bayespp.errors import Note, warn
 from bayespp.forecast.derived import joint_support
 from bayespp.forecast.distribution import Distribution
 from bayespp.runtime import map_threads
 
 Piece = tuple[np.ndarray, Distribution | str]
+_MISSING = "the forecast is missing, because"
 
 
 @dataclass(frozen=True)
@@ -122,8 +123,12 @@ class Stack(Distribution):
 
 def missing(rows: np.ndarray, reason: str) -> Piece:
     """A piece without forecasts, announced by a warning."""
-    warn(f"the forecast is missing, because {reason}.", rows=len(rows))
+    warn(f"{_MISSING} {reason}.", rows=len(rows))
     return rows, reason
+
+
+def tells_of_missing(note: Note) -> bool:
+    return note.message.startswith(_MISSING)
 
 
 def stacked(distribution: Distribution) -> Stack:

@@ -6,7 +6,9 @@ from bayespp.engine.loading import load
 from bayespp.engine.model import Model, from_spec
 from bayespp.methods.adaptive.adaptive import Adaptive
 from bayespp.methods.adaptive.sliding_window import SlidingWindow
+from bayespp.methods.auto.auto import Auto
 from bayespp.methods.blend.blend import Blend
+from bayespp.methods.boosted.boosted_quantiles import BoostedQuantiles
 from bayespp.methods.combination import Combination
 from bayespp.methods.forests.forest import DistributionalForest, MOSForest
 from bayespp.methods.forests.quantile_forest import QuantileForest
@@ -18,7 +20,8 @@ from bayespp.methods.regression.emos import EMOS
 from bayespp.methods.regression.program import Program
 
 __all__ = [
-    "EMOS", "Adaptive", "Blend", "Boosting", "Climatology", "Combination", "Context",
-    "DistributionalForest", "DistributionalTree", "Fit", "MOSForest", "MOSTree", "Model",
-    "Network", "Program", "QuantileForest", "RawEnsemble", "SlidingWindow", "from_spec", "load",
+    "EMOS", "Adaptive", "Auto", "Blend", "BoostedQuantiles", "Boosting", "Climatology",
+    "Combination", "Context", "DistributionalForest", "DistributionalTree", "Fit", "MOSForest",
+    "MOSTree", "Model", "Network", "Program", "QuantileForest", "RawEnsemble", "SlidingWindow",
+    "from_spec", "load",
 ]  # fmt: skip

@@ -1,26 +1,27 @@
 """Several models as one."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from bayespp.arrays import positions_by_code
 from bayespp.engine.context import Context
 from bayespp.engine.fields import Folds, NonNegative
 from bayespp.engine.fit import Fit
 from bayespp.engine.grouped_fit import blank_within
 from bayespp.engine.model import Model
-from bayespp.errors import DataError, Note, SpecError, collecting, replay, some
+from bayespp.errors import DataError, Note, SpecError, collecting, replay, some, warn
 from bayespp.forecast.bounds import RowBounds, within_shared_bounds
 from bayespp.forecast.combine import best_weights, combine
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.matching import all_keys, on_rows
-from bayespp.forecast.stack import Stack
+from bayespp.forecast.stack import Stack, missing, tells_of_missing
 from bayespp.io.records import State
 from bayespp.runtime import progress
-from bayespp.table.columns import numbers, plain
+from bayespp.table.columns import column, encode, factorise, numbers, plain
 from bayespp.table.folds import make_folds
 from bayespp.table.order import standard_order
 
@@ -39,6 +40,10 @@ class Combination(Model):
             cross-validated forecasts within the training data.
         folds: how many folds learn the weights.
         block: the column whose values make the folds; by default they are stretches of time.
+        new_station_weights: one number a model, for the stations that training did not have. By
+            default they get `weights` too.
+        skip_missing: whether a row that some models cannot forecast is left to the others, with a
+            warning. By default it has no forecast.
 
     Example:
         >>> import bayespp as bpp
@@ -56,6 +61,8 @@ class Combination(Model):
     weights: Literal["equal", "learned"] | Sequence[NonNegative] | None = "equal"
     folds: Folds = 5
     block: str | None = None
+    new_station_weights: Sequence[NonNegative] | None = None
+    skip_missing: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -64,21 +71,33 @@ class Combination(Model):
             raise SpecError(
                 f"`models` must be one or more models of the same response; got {found}."
             )
-        if isinstance(self.weights, tuple) and (
-            len(self.weights) != len(self.models) or not sum(self.weights)
-        ):
-            raise SpecError(
-                f"Give {len(self.models)} `weights`, one for each model, and not all 0."
-            )
+        for name in "weights", "new_station_weights":
+            weights = getattr(self, name)
+            if isinstance(weights, tuple) and (
+                len(weights) != len(self.models) or not sum(weights)
+            ):
+                raise SpecError(
+                    f"Give {len(self.models)} `{name}`, one for each model, and not all 0."
+                )
+        if self.new_station_weights and not self._keeps_rows:
+            raise SpecError("Blends learn each station on its own. Drop `new_station_weights`.")
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         fits = tuple(model.fit_within(table, context) for model in self.models)
         is_learned = self.weights == "learned"
         weights = self._learned_weights(table, context) if is_learned else self._given_weights()
-        return CombinationFit(self, fits, weights, rows=fits[0].rows, left_out=fits[0].left_out)
+        stations: list[str] = []
+        if self.new_station_weights:
+            observed = ~np.isnan(numbers(table, self.response_column))
+            stations = factorise(column(table, "station")[observed])[1]
+        fit = CombinationFit(self, fits, weights, stations=tuple(stations))
+        return replace(fit, rows=fits[0].rows, left_out=fits[0].left_out)
 
     def restore(self, state: State) -> Fit:
-        return CombinationFit(self, state["fits"], state["weights"], state["keeps_bounds"])
+        stations = state.get("stations", ())
+        return CombinationFit(
+            self, state["fits"], state["weights"], state["keeps_bounds"], stations
+        )
 
     @property
     def _keeps_rows(self) -> bool:
@@ -131,36 +150,77 @@ class CombinationFit(Fit):
     fits: tuple[Fit, ...]
     weights: np.ndarray
     keeps_bounds: bool = True  # false in files of format 1, which must forecast as they did
+    stations: tuple[str, ...] = ()  # of the training, if new ones have weights of their own
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Stack:
+        weights = self._row_weights(table)
+        asked = np.flatnonzero(weights.any(axis=0) if len(table) else self.weights)
         forecasts = []
         notes: dict[Note, None] = {}  # the models often miss the same rows: say so once
-        for index in np.flatnonzero(self.weights):
+        for index in asked:
+            rows = weights[:, index] > 0
             with collecting() as own:
-                forecasts.append(self.fits[index].predict_within(table, context))
+                part = table if rows.all() else table[rows]
+                forecasts.append(self.fits[index].predict_within(part, context))
             notes |= dict.fromkeys(own)
-        replay(notes)
+        replay(note for note in notes if not (self.model.skip_missing and tells_of_missing(note)))
         if context.issue_times is None:
-            return self._combined([forecast._stack for forecast in forecasts])
+            parts = [
+                Stack.of(len(table), [(np.flatnonzero(weights[:, index]), own._stack)])
+                for index, own in zip(asked, forecasts, strict=True)
+            ]
+            return self._combined(parts, weights[:, asked])
         keys = all_keys(forecasts)
-        return Forecast(self._combined([on_rows(own, keys)._stack for own in forecasts]), keys)
+        parts = [on_rows(own, keys)._stack for own in forecasts]
+        return Forecast(self._combined(parts, np.tile(self.weights[asked], (len(keys), 1))), keys)
 
-    def _combined(self, parts: list[Stack]) -> Stack:
-        weights = self.weights[self.weights > 0]
+    def _row_weights(self, table: pd.DataFrame) -> np.ndarray:
+        """(rows, models)."""
+        weights = np.tile(self.weights, (len(table), 1))
+        if self.stations:
+            weights[encode(column(table, "station"), self.stations) < 0] = (
+                self.model.new_station_weights
+            )
+        return weights
+
+    def _combined(self, parts: list[Stack], weights: np.ndarray) -> Stack:
+        how = self.model.how
         if not self.keeps_bounds:
-            return combine(parts, weights, self.model.how)
+            return combine(parts, self.weights[self.weights > 0], how)
+        if self.model.skip_missing:
+            weights = _without_missing(parts, weights)
         parts = within_shared_bounds(parts, self.model._stated_bounds)
+        codes = np.unique(weights, axis=0, return_inverse=True)[1].ravel()
         pieces = [
-            (rows, combine([part.take(rows) for part in parts], weights, self.model.how))
-            for rows in RowBounds.of(*parts).alike()
+            (rows, combine([part.take(rows) for part in parts], weights[rows[0]], how))
+            for alike in RowBounds.of(*parts).alike()
+            for rows in (alike[own] for own in positions_by_code(codes[alike]))
         ]
         return Stack.of(len(parts[0]), pieces)
 
     def state(self) -> State:
-        return {"fits": self.fits, "weights": self.weights, "keeps_bounds": self.keeps_bounds}
+        state = {"fits": self.fits, "weights": self.weights, "keeps_bounds": self.keeps_bounds}
+        return state | ({"stations": self.stations} if self.stations else {})
 
     def details(self) -> list[str]:
         lines = ["Quantile average" if self.model.how == "quantile" else "Mixture"]
-        for weight, fit in zip(self.weights, self.fits, strict=True):
-            lines += ["", f"Weight {weight:.3f}: {fit.summary()}"]
+        others = self.model.new_station_weights
+        for at, fit in enumerate(self.fits):
+            new = f" ({others[at] / sum(others):.3f} at a new station)" if others else ""
+            lines += ["", f"Weight {self.weights[at]:.3f}{new}: {fit.summary()}"]
         return lines
+
+
+def _without_missing(parts: list[Stack], weights: np.ndarray) -> np.ndarray:
+    """The weights, with 0 where a part has no forecast but another has."""
+    reasons = np.column_stack([part.reasons for part in parts])  # (rows, parts)
+    lacks = (reasons != "") & (weights > 0)
+    is_lost = (lacks | (weights == 0)).all(axis=1)
+    for reason in np.unique(reasons[lacks]):
+        rows = (lacks & (reasons == reason)).any(axis=1)
+        missing(np.flatnonzero(rows & is_lost), reason)
+        warn(
+            f"only some of the models forecast, because for the others {reason}.",
+            rows=int((rows & ~is_lost).sum()),
+        )
+    return np.where(lacks & ~is_lost[:, None], 0.0, weights)

@@ -11,7 +11,7 @@ from bayespp.engine.model import Model
 from bayespp.errors import DataError, SpecError
 from bayespp.forecast.bounds import looks_like_rain
 from bayespp.methods.predictors import predictor_names
-from bayespp.table.columns import in_rows, numbers
+from bayespp.table.columns import in_rows, numbers, plain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,3 +64,26 @@ class Nonparametric(Model):
                 "Correct those values or set them to missing."
             )
         return y
+
+
+@dataclass(frozen=True)
+class FromForecast(Nonparametric):
+    """A method that corrects a raw forecast, with one model for all stations and leads.
+
+    Args:
+        response: the observed column.
+        predictors: names or globs. By default all columns but the response, the role, `by` and
+            member columns, and those that hold dates. The station, the lead, the weather model,
+            the season and the hour are added, unless they are in `exclude`.
+    """
+
+    response: str
+    forecast: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.forecast and plain(self.forecast) == plain(self.response):
+            raise SpecError(f"`{self.response}` is the response. Give another `forecast`.")
+
+    def _inputs(self, table: pd.DataFrame) -> list[str]:
+        return [*filter(None, [self.forecast]), *super()._inputs(table)]

@@ -8,6 +8,7 @@ import pandas as pd
 from bayespp.engine.model import Model
 from bayespp.errors import SpecError, warn
 from bayespp.runtime import map_with_progress
+from bayespp.table.columns import matching
 from bayespp.table.members import member_columns
 from bayespp.table.predictors import choose_predictors
 from bayespp.table.roles import ROLES
@@ -25,10 +26,49 @@ def predictor_names(
     return choose_predictors(table, patterns, exclude or (), model.response_column, reserved)
 
 
+def pooled_names(
+    model: Model,
+    table: pd.DataFrame,
+    patterns: Sequence[str] | None,
+    exclude: Sequence[str] | None,
+    used: Sequence[str],
+    labels: Sequence[str] = ("station", "model"),
+) -> list[str]:
+    """For one model of all stations and leads: the predictors, the `labels` and the lead."""
+    barred = barred_names(model, table, exclude)
+    added = [name for name in (*labels, "lead_hours") if name in table and name not in barred]
+    names = dict.fromkeys([*predictor_names(model, table, patterns, exclude, used), *added])
+    return [name for name in names if table[name].dtype.kind != "M"]
+
+
 def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> list[str]:
     reserved = [*used, *ROLES, *model._naming.by]
     reserved += [name for names in model._naming.roles.values() for name in names]
     return reserved + (member_columns(table, model.members) if model.members else [])
+
+
+def barred_names(model: Model, table: pd.DataFrame, exclude: Sequence[str] | None) -> set[str]:
+    """The columns that `exclude` matches, a role also by the table's own name for it."""
+    barred = set(matching(table, exclude or (), required=False))
+    roles = model._naming.roles.items()
+    return barred | {role for role, own in roles if barred & set(matching(table, own, False))}
+
+
+def warn_of_new_gaps(name: str, is_missing: np.ndarray) -> None:
+    warn(
+        f"`{name}` is missing, as it never was in training. The forecast assumes a usual value, "
+        "and may be too sure. Let some training rows lack it too.",
+        rows=int(is_missing.sum()),
+    )
+
+
+def warn_of_new_levels(name: str, is_new: np.ndarray) -> None:
+    if name != "station":  # a new station is no surprise
+        warn(
+            f"`{name}` is missing or has a level that training never saw, so the forecast does "
+            "without it.",
+            rows=int(is_new.sum()),
+        )
 
 
 def tries_a_node(mtry: int | None, default: int, predictors: int) -> int:

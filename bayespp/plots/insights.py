@@ -9,6 +9,7 @@ from bayespp.engine.abilities import HasCoefficients
 from bayespp.engine.fit import Fit
 from bayespp.engine.grouped_fit import GroupedFit
 from bayespp.forecast.forecast import Forecast
+from bayespp.methods.auto.auto import AutoFit
 from bayespp.methods.forests.bagging import Bagged
 from bayespp.methods.forests.forest import ForestFit
 from bayespp.methods.forests.tree import TreeFit
@@ -87,6 +88,11 @@ def network_items(fit: NetworkFit, test: pd.DataFrame | None = None) -> Iterator
     for name in list(fit.inputs.levels)[:_MOST_EMBEDDINGS]:
         caption = f"The embedding of {name}. Levels that lie close are treated alike."
         yield picture(caption, embeddings(fit, name))
+
+
+@_learned.register
+def _auto(fit: AutoFit, rows: pd.DataFrame, name: str) -> Iterator[Item]:
+    yield Item(f"{name}: what it decided on its training rows.", points=fit.decisions)
 
 
 @_learned.register

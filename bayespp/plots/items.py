@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -9,12 +10,13 @@ from matplotlib.figure import Figure
 
 
 class Item(NamedTuple):
-    """A picture or a table, with its caption."""
+    """A picture, a table or a list, with its caption."""
 
     caption: str
     image: str = ""  # a PNG in base 64
     width: int = 0  # in the page's pixels
     table: pd.DataFrame | None = None
+    points: Sequence[str] = ()
 
 
 def picture(caption: str, figure: Figure) -> Item:

@@ -1,7 +1,7 @@
 """Reports: each is one HTML page that needs nothing beside it."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import jinja2
 
@@ -9,12 +9,14 @@ from bayespp.engine.context import public_call
 from bayespp.engine.fit import Fit
 from bayespp.errors import collecting
 from bayespp.io.atomic import PathLike, write_text
+from bayespp.methods.auto.auto import AutoFit
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.plots.fit_page import fit_sections
 from bayespp.plots.fits import only_fit
 from bayespp.plots.insights import insights, network_items
 from bayespp.plots.items import Item, picture
+from bayespp.plots.search_page import search_sections, search_verdict, trial_comparison
 from bayespp.plots.verification import by_lead, by_station, pit, qq, reliability, skill
 from bayespp.verify.comparison import Comparison
 from bayespp.version import __version__
@@ -55,10 +57,11 @@ def report(comparison: Comparison, path: PathLike, title: str = "Forecast compar
 def fit_report(fit: Fit, path: PathLike, title: str = "Fit report") -> None:
     """Write a page of a fit's diagnostics, traces, predictive checks, effects and paths.
 
-    A network's page has its learning curve, importance, dependence and embeddings.
+    A network's page has its learning curve, importance, dependence and embeddings. Auto's has
+    its leaderboard, its decisions and its calibration.
 
     Args:
-        fit: one fit of EMOS, Program or Network.
+        fit: one fit of EMOS, Program, Network or Auto.
         path: the HTML file, which needs nothing beside it.
         title: its heading.
 
@@ -68,11 +71,23 @@ def fit_report(fit: Fit, path: PathLike, title: str = "Fit report") -> None:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     bpp.plots.fit_report(fit, f"{folder}/fit.html")
     """
-    wanted = "one EMOS, Program or Network"
+    write_fit_report(fit, path, title)
+
+
+def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[str] = ()) -> None:
+    """`warnings` are those that the training gave."""
+    wanted = "one EMOS, Program, Network or Auto"
     own = only_fit(fit, Fit, wanted)
     unchecked = ""
     with collecting() as notes, public_call():
-        if isinstance(own, NetworkFit):
+        if isinstance(own, AutoFit):
+            trials = trial_comparison(own)
+            sections = search_sections(own) | {
+                "Calibration, on a sample of the trials' rows": list(_calibration(trials)),
+                "By lead and station, on that sample": list(_breakdown(trials)),
+            }
+            verdict = search_verdict(own)
+        elif isinstance(own, NetworkFit):
             sections = {"What it learned": list(network_items(own))}
             verdict = f"{own._verdict()}."
         else:
@@ -87,9 +102,9 @@ def fit_report(fit: Fit, path: PathLike, title: str = "Fit report") -> None:
         title=title,
         design=f"{name}. {rows}.{unchecked}",
         verdict=verdict,
-        notes=[*map(str, own.concerns()), *(note.message for note in notes)],
+        notes=[*warnings, *map(str, own.concerns()), *(note.message for note in notes)],
         sections=sections,
-        fits={type(own.model).__name__: own},
+        fits={type(own.model).__name__: own.chosen if isinstance(own, AutoFit) else own},
     )
 
 

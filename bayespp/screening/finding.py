@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 GROSS_ERRORS = "gross errors"
+LEAK = "leak"
 
 
 class Finding(NamedTuple):

@@ -1,12 +1,13 @@
 """Predictors that give the observation away."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayespp.errors import some
-from bayespp.screening.finding import Finding
+from bayespp.screening.finding import LEAK, Finding
 from bayespp.screening.measures import group_anomalies, ranks
 from bayespp.screening.relations import are_copies, are_monotone, combination
 from bayespp.screening.residuals import made_from_errors
@@ -26,6 +27,22 @@ _LEAST_FREEDOM = 10  # rows that share their site and hour with an earlier one
 _FIXED = 0.35  # the share of a column's variance below which site and hour explain it
 
 
+class Leak(NamedTuple):
+    columns: list[str]  # one, or those that add up to the response
+    evidence: str
+
+    @property
+    def finding(self) -> Finding:
+        remedy = (
+            "If it is not known when the forecast is made, name it in `exclude` or drop its term: "
+            "it makes a model look better than it is."
+            if len(self.columns) == 1
+            else "Name in `exclude` whichever is not known when the forecast is made, or drop its "
+            "term."
+        )
+        return Finding(LEAK, f"{self.evidence}. {remedy}")
+
+
 def find_leaks(
     table: pd.DataFrame,
     response: str,
@@ -33,7 +50,7 @@ def find_leaks(
     inputs: Sequence[str],
     by: Sequence[str],
     order: np.ndarray,
-) -> list[Finding]:
+) -> list[Leak]:
     """`y` is the response, with NaN for what is known to be wrong. `order` is from `shuffled`."""
     rows = _telling_rows(table, response, y, order)
     inputs = [name for name in inputs if name != response and name not in ROLES]
@@ -56,19 +73,16 @@ def find_leaks(
     reasons = {j: reason for j, reason in reasons.items() if not _is_fixed(x[:, j], cells)}
     for column in np.flatnonzero(are_copies(x[:, : len(numeric)], y)).tolist():
         reasons[column] = f"is a copy of `{response}`, perhaps converted or rounded"
-    messages = [
-        f"`{names[column]}` {reason}. If it is not known when the forecast is made, name it in "
-        "`exclude` or drop its term: it makes a model look better than it is."
+    leaks = [
+        Leak([names[column]], f"`{names[column]}` {reason}")
         for column, reason in sorted(reasons.items())
         if names[column] in inputs
     ]
     rest = [j for j, name in enumerate(numeric) if name in inputs and j not in reasons]
-    if summed := [f"`{names[rest[j]]}`" for j in np.flatnonzero(combination(x[:, rest], y))]:
-        messages.append(
-            f"`{response}` is an exact linear combination of {some(summed, 10)}. Name in `exclude` "
-            "whichever is not known when the forecast is made, or drop its term."
-        )
-    return [Finding("leak", message, None) for message in messages]
+    if summed := [names[rest[j]] for j in np.flatnonzero(combination(x[:, rest], y))]:
+        listed = some((f"`{name}`" for name in summed), 10)
+        leaks.append(Leak(summed, f"`{response}` is an exact linear combination of {listed}"))
+    return leaks
 
 
 def _telling_rows(

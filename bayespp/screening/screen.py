@@ -9,7 +9,7 @@ from bayespp.screening.feeds import find_broken_feeds
 from bayespp.screening.finding import Finding
 from bayespp.screening.gross import find_gross_errors
 from bayespp.screening.leads import find_unnamed_lead
-from bayespp.screening.leaks import find_leaks
+from bayespp.screening.leaks import Leak, find_leaks
 from bayespp.screening.sampling import floats, shuffled, without_codes
 from bayespp.screening.stations import find_moved_stations
 from bayespp.table.columns import lookup
@@ -29,14 +29,25 @@ def screen(
     used = list(dict.fromkeys(filter(None, (lookup(table.columns, own) for own in inputs))))
     order = shuffled(table, name)
     gross = find_gross_errors(table, name, by, order)
-    y = np.where(_rows(gross, len(table)), np.nan, without_codes(floats(table[name])))
-    leaks = find_leaks(table, name, y, used, by, order)
+    y = _trusted(table, name, gross)
+    leaks = [leak.finding for leak in find_leaks(table, name, y, used, by, order)]
     return [*gross, *leaks, *of_keys, *find_broken_feeds(table, name, y, order)]
 
 
 def gross_rows(table: pd.DataFrame, response: str, by: Sequence[str]) -> np.ndarray:
     """A mask of the gross errors that `screen` would find."""
     return _rows(find_gross_errors(table, response, by, shuffled(table, response)), len(table))
+
+
+def leaks_among(table: pd.DataFrame, response: str, inputs: Sequence[str]) -> list[Leak]:
+    """The leaks that `screen` would find."""
+    order = shuffled(table, response)
+    y = _trusted(table, response, find_gross_errors(table, response, (), order))
+    return find_leaks(table, response, y, inputs, (), order)
+
+
+def _trusted(table: pd.DataFrame, response: str, gross: Sequence[Finding]) -> np.ndarray:
+    return np.where(_rows(gross, len(table)), np.nan, without_codes(floats(table[response])))
 
 
 def _rows(findings: Sequence[Finding], size: int) -> np.ndarray:

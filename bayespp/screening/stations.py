@@ -6,17 +6,16 @@ import pandas as pd
 from bayespp.errors import count, some
 from bayespp.screening.finding import Finding
 from bayespp.screening.sampling import floats, group_codes, without_codes
-from bayespp.table.columns import in_rows, label, lookup, natural_order
-from bayespp.table.roles import coordinates
+from bayespp.table.columns import in_rows, label, natural_order
+from bayespp.table.roles import coordinates, elevations
 
-_ELEVATIONS = ("elevation", "altitude", "elev", "alt", "station_elevation", "station_altitude")
 _RESURVEY_METRES = 50.0  # a third of a kelvin, at the usual lapse rate
 _RESURVEY_DEGREES = 0.02  # about 2 km, and more than rounding to minutes of arc
 _ROUNDING_DEGREES = 0.0501  # where one of the positions is given in tenths
 
 
 def find_moved_stations(table: pd.DataFrame) -> list[Finding]:
-    heights = list(filter(None, (lookup(table.columns, name) for name in _ELEVATIONS)))
+    heights = elevations(table)
     names = [*coordinates(table), *heights]
     if "station" not in table or not names:
         return []

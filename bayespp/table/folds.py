@@ -14,8 +14,10 @@ from bayespp.table.cases import (
     time_steps,
 )
 from bayespp.table.columns import column, factorise, in_rows
+from bayespp.table.order import standard_order
 from bayespp.table.times import DAY, holds_times, to_seconds
 
+NO_FOLD = -1  # of a row that no training saw
 _MOST_PURGED = 0.5  # of the training rows, before blocks are dealt in runs instead
 _STRETCHES_A_FOLD = 4
 _LONGEST_STRETCH = 10  # in days
@@ -116,6 +118,22 @@ def stretch_folds(table: pd.DataFrame, response: str, folds: int) -> np.ndarray:
     days = len(np.unique(first_step))
     length = len(rank) // max(folds * _STRETCHES_A_FOLD, days // _LONGEST_STRETCH)
     return rank[units] // max(length, 1) % folds
+
+
+def dealt_again(table: pd.DataFrame, used: np.ndarray, response: str, folds: int) -> np.ndarray:
+    """The `stretch_folds` that a training table's `used` rows had, in whatever order it is now."""
+    order = standard_order(table)
+    rows = order[used[order]]
+    dealt = np.full(len(table), NO_FOLD)
+    if len(rows):
+        dealt[rows] = stretch_folds(table.take(rows), response, folds)
+    return dealt
+
+
+def held_out_by(held: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """(learners, rows): each row goes to those that `held` out its fold; if none did, to all."""
+    chosen = folds == held[:, None]
+    return chosen | ~chosen.any(axis=0)
 
 
 def folds_like(table: pd.DataFrame, sample: pd.DataFrame, folds: np.ndarray) -> np.ndarray | None:

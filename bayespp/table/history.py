@@ -55,15 +55,15 @@ def merge_history(
     """The old rows that `new` does not repeat, then all of `new`.
 
     A repeated row keeps what it does not bring: its observation, and members that came as rows.
-    A table without run times holds
-    observations alone, and fills them in by station and valid time.
+    A table of observations alone fills them in by station and valid time.
     """
     new = new.rename(columns=lambda name: lookup(old.columns, name) or name)
     name = lookup(old.columns, response) or lookup(new.columns, response) or response
     if not len(old):
         return new.assign(**({} if name in new else {name: np.nan})).reset_index(drop=True)
     check_stations(new, old)
-    if "init_time" not in new:
+    brings_forecasts = set(new.columns) & set(old.columns) - {name, *ROLES, *by}
+    if "init_time" not in new and ("init_time" in old or not brings_forecasts):
         new = new.assign(**{name: numbers(new, name)})
         key = observation_key(old, new, by, name)
         arrived = matched(old, new, [name], key)[name]
@@ -72,6 +72,8 @@ def merge_history(
         return old.assign(**{name: arrived.fillna(old[name])})
     wanted = (lookup(old.columns, column) for column in (*ROLES, *by))
     key = [column for column in dict.fromkeys(wanted) if column and column in new]
+    if not {"init_time", "valid_time"} & set(key):  # nothing tells a repeat from a new row
+        return pd.concat([old, new], ignore_index=True)
     old_keys, new_keys = row_keys(old, key), row_keys(new, key)
     repeated = old_keys.isin(new_keys)
     if name not in new:

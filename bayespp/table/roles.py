@@ -152,6 +152,12 @@ def coordinates(table: pd.DataFrame) -> list[str]:
     return []
 
 
+def elevations(table: pd.DataFrame) -> list[str]:
+    """The columns that hold the station's height."""
+    names = ("elevation", "altitude", "elev", "alt", "station_elevation", "station_altitude")
+    return list(filter(None, (lookup(table.columns, name) for name in names)))
+
+
 def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The two times, checked, for the methods whose honesty rests on them."""
     if any(role not in table for role in TIMES):

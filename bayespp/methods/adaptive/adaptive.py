@@ -1,5 +1,6 @@
 """Any model, corrected by a filter of its own recent errors."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import NamedTuple
 
@@ -83,6 +84,22 @@ class Adaptive(Model):
     def _looks_ahead(self) -> bool:
         return self.base._looks_ahead
 
+    def _adjustment(
+        self,
+        base: Stack,
+        table: pd.DataFrame,
+        bounded: np.ndarray,
+        by: Sequence[str] = (),
+        old: pd.DataFrame | None = None,
+    ) -> "Adjustment":
+        """For the table's `base` forecasts, from their errors and any `old` series of them."""
+        y = numbers_or_missing(table, self.response_column)
+        errors, median = measure(base, y, bounded)
+        new = as_series(table, by, y, errors)
+        rates = Rates(self.level_sd, self.memory_days, self.spread_half_life)
+        expected = corrections(rates, new[:0] if old is None else old, new)
+        return Adjustment(base, bounded, median, errors.spread, expected.mean, expected.sd)
+
     def _blank_fit(self, table: pd.DataFrame) -> Fit | None:
         base = blank_within(self.base, table)
         nothing = Measured.unknown(bounded=np.empty(0, dtype=bool))
@@ -99,6 +116,20 @@ class Adjustment(NamedTuple):
     mean: np.ndarray
     sd: np.ndarray
 
+    def applied(self) -> Stack:
+        base = self.base
+        present = base.reasons == ""
+        sd = self.sd[:, None]
+        shift = self.median * (1 - self.sd) + self.mean * self.spread
+        moved = np.flatnonzero(present & ~self.bounded)
+        tilted = np.flatnonzero(present & self.bounded)
+        pieces = [
+            (np.arange(len(base)), base),
+            (moved, Affine(base, shift[:, None], sd).take(moved)),
+            (tilted, Tilted(base, self.mean[:, None], sd).take(tilted)),
+        ]
+        return Stack.of(len(base), pieces)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AdaptiveFit(Fit, HasCoefficients):
@@ -110,34 +141,17 @@ class AdaptiveFit(Fit, HasCoefficients):
     errors: Measured  # of the kept rows
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        moves = self._adjustment(table, context)
-        present = moves.base.reasons == ""
-        sd = moves.sd[:, None]
-        shift = moves.median * (1 - moves.sd) + moves.mean * moves.spread
-        moved = np.flatnonzero(present & ~moves.bounded)
-        tilted = np.flatnonzero(present & moves.bounded)
-        pieces = [
-            (np.arange(len(table)), moves.base),
-            (moved, Affine(moves.base, shift[:, None], sd).take(moved)),
-            (tilted, Tilted(moves.base, moves.mean[:, None], sd).take(tilted)),
-        ]
-        return Stack.of(len(table), pieces)
+        return self._adjustment(table, context).applied()
 
     def _adjustment(self, table: pd.DataFrame, context: Context) -> Adjustment:
         model = self.model
         history = table[:0] if self._history is None else self.kept_rows
         check_stations(table, history)
         base = self.base.predict_within(table, context)._stack
-        bounded = self._bounded(table, history, base)
-        y = numbers_or_missing(table, model.response_column)
-        errors, median = measure(base, y, bounded)
         old_y = numbers_or_missing(history, model.response_column)
-        expected = corrections(
-            Rates(model.level_sd, model.memory_days, model.spread_half_life),
-            old=as_series(history, self.series_by, old_y, self.errors),
-            new=as_series(table, self.series_by, y, errors),
-        )
-        return Adjustment(base, bounded, median, errors.spread, expected.mean, expected.sd)
+        old = as_series(history, self.series_by, old_y, self.errors)
+        bounded = self._bounded(table, history, base)
+        return model._adjustment(base, table, bounded, self.series_by, old)
 
     def _bounded(self, table: pd.DataFrame, history: pd.DataFrame, base: Stack) -> np.ndarray:
         """As training found for each row's group; for a new group, as its forecast says."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ from bayespp.errors import DataError, SpecError, collecting, suggest, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Piece, Stack, missing
 from bayespp.io.records import State
+from bayespp.methods.blend.issue import issue, last_forests
 from bayespp.methods.blend.runs import arrival_seconds, model_codes, without_repeats
 from bayespp.methods.blend.station import HOUR_OF_DAY, Station
 from bayespp.methods.nonparametric import Nonparametric
@@ -155,12 +157,8 @@ class BlendFit(Fit):
         """
         intervals = [probability(level, "intervals") for level in intervals]
         with public_call():
-            station = self._station(self._past())
-            window = station.window(station.runs.arrival.max())
-            hits = [
-                served.forest.out_of_bag_hits(served.models, tuple(intervals))
-                for served in station.forests(window, window, hold_out=False)
-            ]
+            station, forests = last_forests(self._station(self._past()))
+            hits = [own.forest.out_of_bag_hits(own.models, tuple(intervals)) for own in forests]
         if not hits:
             raise DataError("The last window has too little history. Give more verified forecasts.")
         lead = station.runs.lead_hours(np.concatenate([own.rows for own in hits]))
@@ -176,15 +174,15 @@ class BlendFit(Fit):
         merged = merge_history(self._past(), model._checked(table), model.response, ())
         if self.sorts_rows:
             merged = in_order(merged, standard_order(merged))
-        issues = map_with_progress(self._station(merged).issue, times, "Blending")
-        lengths = np.array([len(issue.valid) for issue in issues])
+        issues = map_with_progress(partial(issue, self._station(merged)), times, "Blending")
+        lengths = np.array([len(own.valid) for own in issues])
         pieces: list[Piece] = []
         for start, (valid, result) in zip(starts_of(lengths), issues, strict=True):
             rows = start + np.arange(len(valid))
             pieces.append(missing(rows, result) if isinstance(result, str) else (rows, result))
         keys = {name: column(table, name).iloc[-1] for name in model._grouping(table) if len(table)}
         keys["init_time"] = from_seconds(np.repeat(times, lengths))
-        keys["valid_time"] = from_seconds(np.concatenate([issue.valid for issue in issues]))
+        keys["valid_time"] = from_seconds(np.concatenate([own.valid for own in issues]))
         return Forecast(Stack.of(lengths.sum(), pieces), pd.DataFrame(keys))
 
     def _station(self, table: pd.DataFrame) -> Station:

@@ -107,22 +107,24 @@ class ErrorForest:
         extras: pd.DataFrame,
         training: np.ndarray,
         hold_out: bool,
+        least_leaf: float,
     ) -> "ErrorForest":
         training = training[np.argsort(runs.errors(training), kind="stable")]
         valid = runs.valid[training]
         stretches = Stretches.cut(valid, at_most=min(_STRETCHES, settings.trees) if hold_out else 1)
         features = Features.learn(runs, extras, training)
         feature_count = len(features.level_counts)
+        size = min(settings.sample_size, len(training))
         trees = grow_variance_trees(
             features.matrix(training),
             features.level_counts,
             runs.errors(training),
             trees=settings.trees // stretches.number * stretches.number,
             mtry=min(settings.mtry or feature_count, feature_count),
-            min_leaf=settings.min_leaf,
+            min_leaf=max(settings.min_leaf, round(least_leaf * size)),
             sampler=Sampler(
                 units=np.arange(len(training)),
-                size=min(settings.sample_size, len(training)),
+                size=size,
                 replace=True,
                 pools=stretches.rows_outside(valid) if stretches.number > 1 else (),
             ),
@@ -139,7 +141,9 @@ class ErrorForest:
         """Of the training rows, in rising order."""
         return self.runs.errors(self.training)
 
-    def quantiles(self, rows: np.ndarray, held_out: bool) -> np.ndarray:
+    def quantiles(
+        self, rows: np.ndarray, held_out: bool, levels: np.ndarray = LEVELS
+    ) -> np.ndarray:
         """Each row's forecast plus its error's quantiles: (rows, levels).
 
         With `held_out`, a row is forecast only by the trees that grew without its stretch.
@@ -155,7 +159,7 @@ class ErrorForest:
         if held_out:
             unseen = np.arange(len(self.trees)) * self.stretches.number // len(self.trees)
             leaves = np.where(unseen == stretch[distinct, None], leaves, _NO_LEAF)
-        errors = weighted_quantiles(self.trees, self.errors, leaves, LEVELS, interpolate=True)
+        errors = weighted_quantiles(self.trees, self.errors, leaves, levels, interpolate=True)
         return self.runs.forecast[rows, None] + errors[look_of]
 
     def out_of_bag_hits(self, models: list[int], intervals: tuple[float, ...]) -> Hits:

@@ -8,7 +8,9 @@ from bayespp.methods.blend.panel import LEVELS
 from bayespp.methods.blend.runs import Runs
 
 
-def given_quantiles(runs: Runs, rows: np.ndarray, stated_levels: np.ndarray) -> np.ndarray:
+def given_quantiles(
+    runs: Runs, rows: np.ndarray, stated_levels: np.ndarray, wanted: np.ndarray = LEVELS
+) -> np.ndarray:
     """Each row gets its whole case's quantiles: (rows, levels).
 
     A case whose `stated_levels` are not all between 0 and 1 holds equally likely draws.
@@ -21,11 +23,11 @@ def given_quantiles(runs: Runs, rows: np.ndarray, stated_levels: np.ndarray) -> 
         own_levels = stated if are_levels else runs.rank[rows[case]]
         cases_by_levels.setdefault(tuple(own_levels), []).append(case)
 
-    result = np.empty((len(rows), len(LEVELS)))
+    result = np.empty((len(rows), len(wanted)))
     for levels, cases in cases_by_levels.items():
         positions = np.array(cases)  # (cases, members)
         values = runs.forecast[rows[positions]]
         if len(levels) > 1:
-            values = Quantiles(np.array(levels), values).quantile(LEVELS[None])
+            values = Quantiles(np.array(levels), values).quantile(wanted[None])
         result[positions] = values[:, None]
     return result

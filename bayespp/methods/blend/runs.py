@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayespp.arrays import positions_by_code
 from bayespp.errors import DataError
 from bayespp.table.columns import factorise, in_rows
 from bayespp.table.repeats import drop_repeats
@@ -97,6 +98,18 @@ class Runs(NamedTuple):
 
     def errors(self, rows: np.ndarray) -> np.ndarray:
         return self.observed[rows] - self.forecast[rows]
+
+    def take(self, rows: np.ndarray) -> "Runs":
+        arrays = {name: own[rows] for name, own in self._asdict().items() if name != "names"}
+        return self._replace(**arrays)
+
+    def by_valid_time(self, rows: np.ndarray) -> np.ndarray:
+        """The rows' forecasts as (valid times, members), sorted and padded with NaN."""
+        targets = positions_by_code(self.valid[rows])
+        members = np.full((len(targets), max(map(len, targets))), np.nan)
+        for line, target in zip(members, targets, strict=True):
+            line[: len(target)] = np.sort(self.forecast[rows[target]])
+        return members
 
     def latest(self, issued: float, among: np.ndarray) -> np.ndarray:
         """Of the rows `among`: the future ones of each model's latest run that had arrived."""

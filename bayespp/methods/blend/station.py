@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import positions_by_code
-from bayespp.errors import DataError, some, warn
+from bayespp.errors import DataError, warn
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.empirical import Ensemble, Quantiles
+from bayespp.forecast.empirical import Quantiles
 from bayespp.methods.blend.error_forest import ErrorForest
 from bayespp.methods.blend.panel import LEVELS, Panel, Replay
 from bayespp.methods.blend.pooling import Weights, equal_weights, skill_weights
@@ -18,9 +17,10 @@ from bayespp.methods.blend.settings import Settings
 from bayespp.methods.blend.spread import corrected_average
 from bayespp.runtime import map_threads
 from bayespp.table.columns import numbers
-from bayespp.table.times import DAY, HOUR, from_seconds, to_seconds
+from bayespp.table.times import DAY, HOUR, to_seconds
 
 HOUR_OF_DAY = "hour_of_day"
+TOO_LITTLE_HISTORY = "the window has too little history"
 _LEAST_ROWS = 20  # to grow any forest
 _OWN_FOREST_ROWS = 100
 _LEAST_VALID_TIMES = 10  # to learn weights and spread
@@ -31,13 +31,6 @@ class Served(NamedTuple):
 
     models: list[int]
     forest: ErrorForest
-
-
-class Issue(NamedTuple):
-    """What is forecast at one issue time."""
-
-    valid: np.ndarray  # in seconds
-    distribution: Distribution | str  # one row a valid time, or the reason for having none
 
 
 class Station(NamedTuple):
@@ -72,10 +65,10 @@ class Station(NamedTuple):
             stated_levels = pd.to_numeric(table["member"], errors="coerce").to_numpy(float)
         return cls(model, runs, table[names], is_probabilistic, stated_levels)
 
-    def window(self, issued: float) -> np.ndarray:
+    def window(self, issued: float, days: float | None = None) -> np.ndarray:
         """The rows that had arrived and were verified in the `days` up to the issue time."""
         runs = self.runs
-        recent = (runs.valid > issued - self.settings.days * DAY) & (runs.valid <= issued)
+        recent = (runs.valid > issued - (days or self.settings.days) * DAY) & (runs.valid <= issued)
         return np.flatnonzero(recent & (runs.arrival <= issued) & ~np.isnan(runs.observed))
 
     def current(self, issued: float) -> np.ndarray:
@@ -85,11 +78,13 @@ class Station(NamedTuple):
             return rows
         return rows[self.runs.valid[rows] - issued <= self.settings.max_lead_hours * HOUR]
 
-    def forests(self, window: np.ndarray, wanted: np.ndarray, hold_out: bool) -> list[Served]:
+    def forests(
+        self, window: np.ndarray, wanted: np.ndarray, hold_out: bool, least_leaf: float = 0
+    ) -> list[Served]:
         """Stage 1 for the models of the `wanted` rows; nothing, if the history is too short.
 
         A forest of its own keeps a broken model from spoiling the others' splits. Models with
-        few rows share one that is grown on all.
+        few rows share one that is grown on all. `least_leaf` is a share of a tree's sample.
         """
         training = window[~self.is_probabilistic[window]]
         if len(training) < _LEAST_ROWS:
@@ -105,51 +100,41 @@ class Station(NamedTuple):
             trainings.append(training)
 
         def grow(rows: np.ndarray) -> ErrorForest:
-            return ErrorForest.grow(self.settings, self.runs, self.extras, rows, hold_out)
+            return ErrorForest.grow(
+                self.settings, self.runs, self.extras, rows, hold_out, least_leaf
+            )
 
         forests = list(map_threads(grow, trainings))
         return [Served(own, forest) for own, forest in zip(served, forests, strict=True)]
-
-    def issue(self, issued: float) -> Issue:
-        """Blend the runs that had arrived by the issue time."""
-        rows = self.current(issued)
-        valid = np.unique(self.runs.valid[rows])
-        if not len(rows):
-            warn(
-                f"No run was available for {some(from_seconds(np.array([issued])))}; there are no "
-                "rows for it."
-            )
-            return Issue(valid, "no run was available")
-        return Issue(valid, self._raw(rows) if self.settings.raw else self._blended(rows, issued))
 
     def _forest_models(self, rows: np.ndarray) -> np.ndarray:
         """The rows' models that need stage 1."""
         return np.unique(self.runs.model[rows[~self.is_probabilistic[rows]]])
 
-    def _raw(self, rows: np.ndarray) -> Distribution:
-        targets = positions_by_code(self.runs.valid[rows])
-        members = np.full((len(targets), max(map(len, targets))), np.nan)  # (targets, members)
-        for line, target in zip(members, targets, strict=True):
-            line[: len(target)] = np.sort(self.runs.forecast[rows[target]])
-        return Ensemble(members)
-
-    def _blended(self, rows: np.ndarray, issued: float) -> Distribution | str:
-        runs = self.runs
+    def blended(
+        self, rows: np.ndarray, issued: float, bounds: tuple[float, float]
+    ) -> Distribution | str:
+        """The paper's stages, for a response without a point mass."""
         window = self.window(issued)
         learns = self.settings.weights == "skill" or self.settings.correct_spread
         forests = self.forests(window, rows, hold_out=learns)
+        if not self.can_forecast(rows, window, forests):
+            return TOO_LITTLE_HISTORY
+        now = self._panel(forests, rows, np.full(len(rows), issued), held_out=False)
+        past = self._replay(forests, rows, issued) if learns else None
+        return Quantiles.repaired(LEVELS, self._average(past, now, bounds), bounds)
+
+    def can_forecast(self, rows: np.ndarray, window: np.ndarray, forests: list[Served]) -> bool:
+        """It warns of any model that is new."""
+        runs = self.runs
         if not len(window) or not (forests or self.is_probabilistic[rows].all()):
-            return "the window has too little history"
+            return False
         for new in np.setdiff1d(self._forest_models(rows), runs.model[window]):
             warn(
                 f"The model `{runs.names[new]}` has no verified forecast in the window, so it "
                 "borrows the others' errors."
             )
-        may_be_negative = bool((runs.forecast[window] < 0).any())
-        bounds = self.settings._bounds(runs.observed[window], may_be_negative)
-        now = self._panel(forests, rows, np.full(len(rows), issued), held_out=False)
-        past = self._replay(forests, rows, issued) if learns else None
-        return Quantiles.repaired(LEVELS, self._average(past, now, bounds), bounds)
+        return True
 
     def _average(self, past: Replay | None, now: Panel, bounds: tuple[float, float]) -> np.ndarray:
         """Stage 2: (targets, levels)."""

@@ -11,7 +11,7 @@ from bayespp.engine.fields import Count, Fraction
 from bayespp.engine.fit import Fit
 from bayespp.errors import DataError, count
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.empirical import FINE_LEVELS, Quantiles
+from bayespp.forecast.empirical import PERCENT_HALVES, Quantiles
 from bayespp.io.records import State
 from bayespp.methods.forests.bagging import Bagged, Sample, Scored
 from bayespp.methods.nonparametric import Nonparametric
@@ -22,8 +22,6 @@ from bayespp.table.predictors import Predictors
 from bayespp.trees.sampling import Sampler
 from bayespp.trees.structure import Trees
 from bayespp.trees.variance import grow_variance_trees, weighted_quantiles
-
-LEVELS = FINE_LEVELS[(FINE_LEVELS > 0.004) & (FINE_LEVELS < 0.996)]
 
 
 @dataclass(frozen=True)
@@ -118,8 +116,8 @@ class QuantileForestFit(Bagged):
         return self._from_leaves(leaves, np.empty((len(table), 0)))
 
     def _from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
-        values = weighted_quantiles(self.trees, self.y, leaves, LEVELS)
-        return Quantiles(LEVELS, values, *self._bounds)
+        values = weighted_quantiles(self.trees, self.y, leaves, PERCENT_HALVES)
+        return Quantiles(PERCENT_HALVES, values, *self._bounds)
 
     def _scored(self, table: pd.DataFrame | None) -> Scored:
         y = self.y if table is None else numbers(table, self.model.response)

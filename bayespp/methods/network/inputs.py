@@ -8,37 +8,16 @@ import numpy as np
 import pandas as pd
 
 from bayespp.arrays import starts_of
-from bayespp.errors import warn
 from bayespp.io.records import State
-from bayespp.methods.network.scaling import Scaling, fenced, varies, warn_of_wild
+from bayespp.methods.clock import PERIODS, parts
+from bayespp.methods.network.scaling import Scaling
+from bayespp.methods.predictors import warn_of_new_gaps, warn_of_new_levels
 from bayespp.table.columns import UNSEEN, column, encode, factorise, is_factor, numbers
 from bayespp.table.order import time_column
-from bayespp.table.times import DAY, HOUR, to_seconds, year_fraction
+from bayespp.table.outliers import fenced, varies, warn_of_wild
 
-SEASON = "day_of_year(time)"
-CLOCK = "hour(time)"
-_PERIODS = {SEASON: 365.25, CLOCK: 24.0}
-_LEAST_SPAN = 330 * DAY  # a shorter record has seen each season once at most
 _MISSING = "(missing)"  # a level of its own, if training had it
 _WIDTH_STEP = 8  # tables of similar width share compiled code
-
-
-def with_clock(table: pd.DataFrame, time: str, names: Sequence[str]) -> pd.DataFrame:
-    """Add those of the season and the hour that are among the `names`."""
-    added = {}
-    if SEASON in names:
-        added[SEASON] = year_fraction(column(table, time)) * _PERIODS[SEASON]
-    if CLOCK in names:
-        added[CLOCK] = to_seconds(column(table, time)) % DAY / HOUR
-    return table.assign(**added)
-
-
-def clock_names(table: pd.DataFrame) -> list[str]:
-    """What the times of a training table can teach."""
-    if (time := time_column(table)) is None:
-        return []
-    seconds = to_seconds(table[time])
-    return [CLOCK, *[SEASON] * bool(np.nanmax(seconds) - np.nanmin(seconds) >= _LEAST_SPAN)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +45,8 @@ class Inputs:
         tame = fenced(location)
         for name in varied:
             warn_of_wild(table, name, values[name])
-            line = None if name in _PERIODS else tame
-            scalings += [Scaling.learn(own, line) for own in _parts(name, values[name])]
+            line = None if name in PERIODS else tame
+            scalings += [Scaling.learn(own, line) for own in parts(name, values[name])]
         return cls(
             time=time_column(table) or "",
             names=varied,
@@ -98,8 +77,8 @@ class Inputs:
         """Of shape (rows, width). A column that had gaps in training has a flag for them too."""
         result = np.zeros((len(table), self.width), dtype=np.float32)
         free = iter(result.T)
-        parts = (own for name in self.names for own in _parts(name, numbers(table, name)))
-        for values, scaling in zip(itertools.chain([location], parts), self.scalings, strict=True):
+        given = (own for name in self.names for own in parts(name, numbers(table, name)))
+        for values, scaling in zip(itertools.chain([location], given), self.scalings, strict=True):
             next(free)[:] = scaling.applied(values, location)
             if scaling.has_gaps:
                 next(free)[:] = np.isnan(values)
@@ -114,24 +93,15 @@ class Inputs:
         return result + self.unknown_codes
 
     def warn_of_surprises(self, table: pd.DataFrame) -> None:
-        """Of gaps and levels that training did not have. A new station is no surprise."""
-        owners = [name for name in self.names for _ in _parts(name, np.empty(0))]
+        """Of gaps and levels that training did not have."""
+        owners = [name for name in self.names for _ in parts(name, np.empty(0))]
         had_gaps = {name: own.has_gaps for name, own in zip(owners, self.scalings[1:], strict=True)}
         for name in self.names:
             if not had_gaps[name]:
-                warn(
-                    f"`{name}` is missing, as it never was in training. The forecast assumes a "
-                    "usual value, and may be too sure. Let some training rows lack it too.",
-                    rows=int(np.isnan(numbers(table, name)).sum()),
-                )
+                warn_of_new_gaps(name, np.isnan(numbers(table, name)))
         are_new = self.codes(table) == self.unknown_codes
         for name, is_new in zip(self.levels, are_new.T, strict=True):
-            if name != "station":
-                warn(
-                    f"`{name}` is missing or has a level that training never saw, so the forecast "
-                    "does without it.",
-                    rows=int(is_new.sum()),
-                )
+            warn_of_new_levels(name, is_new)
 
     def state(self) -> State:
         return {
@@ -150,10 +120,3 @@ class Inputs:
 def _levels(values: pd.Series) -> tuple[str, ...]:
     codes, levels = factorise(values)
     return (*levels, _MISSING) if (codes < 0).any() else tuple(levels)
-
-
-def _parts(name: str, values: np.ndarray) -> list[np.ndarray]:
-    if name not in _PERIODS:
-        return [values]
-    angle = 2 * np.pi * values / _PERIODS[name]
-    return [np.sin(angle).round(12), np.cos(angle).round(12)]

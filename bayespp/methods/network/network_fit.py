@@ -16,7 +16,8 @@ from bayespp.inference.loss import LOCATION
 from bayespp.inference.network import Shape, outputs
 from bayespp.io.read import Source
 from bayespp.io.records import State
-from bayespp.methods.network.inputs import Inputs, with_clock
+from bayespp.methods.clock import with_clock
+from bayespp.methods.network.inputs import Inputs
 from bayespp.methods.network.settings import Settings
 from bayespp.methods.network.start import Start
 from bayespp.methods.predictors import ranked_rises
@@ -24,10 +25,8 @@ from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity
 from bayespp.table.arguments import whole_number
 from bayespp.table.cases import shares_observation
 from bayespp.table.columns import column, lookup, numbers
-from bayespp.table.folds import stretch_folds
-from bayespp.table.order import standard_order
+from bayespp.table.folds import NO_FOLD, dealt_again, held_out_by
 
-_ALL_NETWORKS = -1  # in place of a row's fold
 _ROWS_AT_ONCE = 2**16
 _DEPENDENCE_ROWS = 200
 _DEPENDENCE_LEVELS = np.array([[0.1, 0.5, 0.9]])
@@ -62,26 +61,21 @@ class NetworkFit(Fit):
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         table = self._with_clock(table)
         self.inputs.warn_of_surprises(table[complete_rows(self.start.design.regressors, table)])
-        return self._forecast_by(table, self._training_folds(table) if context.hindcast else None)
+        if not context.hindcast:
+            return self._forecast_by(table, None)
+        used = self.start.usable(table, self.model)
+        folds = dealt_again(table, used, self.model.response_column, self.folds)
+        return self._forecast_by(table, folds)
 
     def _with_clock(self, table: pd.DataFrame) -> pd.DataFrame:
         return with_clock(table, self.inputs.time, self.inputs.names)
-
-    def _training_folds(self, table: pd.DataFrame) -> np.ndarray:
-        """Of the training table's rows, dealt again as they were."""
-        order = standard_order(table)
-        rows = order[self.start.usable(table, self.model)[order]]
-        folds = np.full(len(table), _ALL_NETWORKS)
-        if len(rows):
-            folds[rows] = stretch_folds(table.take(rows), self.model.response_column, self.folds)
-        return folds
 
     def _forecast_by(self, table: pd.DataFrame, folds: np.ndarray | None) -> Stack:
         """With `folds`, each row is forecast by the networks that held it out, if any did."""
         start = self.start.predictors(table, self.model)
         present = ~np.isnan(start).any(axis=1)
         rows = np.flatnonzero(present)
-        folds = np.full(len(table), _ALL_NETWORKS) if folds is None else folds
+        folds = np.full(len(table), NO_FOLD) if folds is None else folds
         blocks = np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1)
         parameters = [self._parameters(table.take(own), start[own], folds[own]) for own in blocks]
         found = self.model._in_own_units(self.model._head.distribution(np.vstack(parameters)))
@@ -90,8 +84,7 @@ class NetworkFit(Fit):
     def _parameters(self, table: pd.DataFrame, start: np.ndarray, folds: np.ndarray) -> np.ndarray:
         values = self.inputs.numbers(table, start[:, LOCATION])
         codes = self.inputs.codes(table)
-        counts = folds == (np.arange(len(self.weights)) % self.folds)[:, None]  # (networks, rows)
-        counts |= ~counts.any(axis=0)
+        counts = held_out_by(np.arange(len(self.weights)) % self.folds, folds)
         total = np.zeros(())
         for weights, own in zip(self.weights, counts, strict=True):
             corrections = outputs(self.shape, weights, values, codes).clip(*self.reach)

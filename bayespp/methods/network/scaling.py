@@ -3,16 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from bayespp.errors import warn
-from bayespp.table.columns import in_rows
+from bayespp.table.outliers import fenced, varies
 
 _ROUNDING = 1e-5  # of a column's standard deviation
 _LEAST_SKEW = 1.0
-_FENCE = 3.0
-_WILD = 30.0  # spans; not even a downpour lies so far out
-_LEAST_DISTINCT = 10
 _FARTHEST = 3.0  # sds, toward which an outlying value bends
 
 
@@ -58,28 +53,5 @@ class Scaling(NamedTuple):
         return np.nan_to_num(standard / np.sqrt(1 + np.square(standard / _FARTHEST)))
 
 
-def fenced(values: np.ndarray, spans: float = _FENCE) -> np.ndarray:
-    """Drawn in to some spans beyond nearly all distinct values, lest a wild one set a scale."""
-    distinct = np.unique(values[~np.isnan(values)])
-    if len(distinct) < _LEAST_DISTINCT:
-        return values
-    outer = max(len(distinct) // 100, 1)
-    low = distinct[outer]
-    high = distinct[-1 - outer]
-    return values.clip(low - spans * (high - low), high + spans * (high - low))
-
-
-def warn_of_wild(table: pd.DataFrame, name: str, values: np.ndarray) -> None:
-    if (wild := np.abs(values - fenced(values, _WILD)) > 0).any():
-        warn(
-            f"`{name}` is far from all its other values {in_rows(table.index, wild)}, for example "
-            f"{values[wild][0]:g}. If that is an error or a code, set it to missing."
-        )
-
-
 def _evened(values: np.ndarray, floor: float, unit: float) -> np.ndarray:
     return np.log1p(np.maximum(values - floor, 0) / unit) if unit else values
-
-
-def varies(values: np.ndarray) -> bool:
-    return bool(np.fmax.reduce(values) > np.fmin.reduce(values))

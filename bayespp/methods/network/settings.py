@@ -13,7 +13,7 @@ from bayespp.families.base import Family
 from bayespp.families.registry import get_family
 from bayespp.inference.heads import BernsteinHead, FamilyHead, Head
 from bayespp.inference.loss import Loss
-from bayespp.methods.predictors import predictor_names
+from bayespp.methods.predictors import pooled_names
 from bayespp.methods.regression.base import Regression
 from bayespp.table.columns import lookup, matching
 
@@ -98,16 +98,8 @@ class Settings(Regression):
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         """With the embedded columns, and without the formula's."""
-        names = predictor_names(self, table, self.predictors, self.exclude, self._regressors(table))
-        derived = [*self._embedded(table), *(name for name in ["lead_hours"] if name in table)]
-        barred = self._barred(table)
-        names = [*names, *(name for name in derived if name not in barred)]
-        return [name for name in dict.fromkeys(names) if table[name].dtype.kind != "M"]
-
-    def _barred(self, table: pd.DataFrame) -> set[str]:
-        barred = set(matching(table, self.exclude or (), required=False))
-        roles = self._naming.roles.items()
-        return barred | {role for role, own in roles if barred & set(matching(table, own, False))}
+        used = self._regressors(table)
+        return pooled_names(self, table, self.predictors, self.exclude, used, self._embedded(table))
 
     def _inputs(self, table: pd.DataFrame) -> list[str]:
         return [*super()._inputs(table), *self._predictor_names(table)]

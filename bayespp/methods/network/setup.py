@@ -14,11 +14,13 @@ from bayespp.forecast.bounds import looks_like_rain
 from bayespp.inference.examples import Examples, Plan
 from bayespp.inference.loss import LOCATION
 from bayespp.inference.network import Shape, outputs
-from bayespp.methods.network.inputs import Inputs, clock_names, with_clock
+from bayespp.methods.clock import clock_names, with_clock
+from bayespp.methods.network.inputs import Inputs
 from bayespp.methods.network.network_fit import Curve, NetworkFit
 from bayespp.methods.network.plan import network_count, plan_for
 from bayespp.methods.network.settings import Settings
 from bayespp.methods.network.start import Start
+from bayespp.methods.predictors import barred_names
 from bayespp.table.cases import time_steps
 from bayespp.table.columns import column, encode, lookup, numbers
 from bayespp.table.folds import folds_like, stretch_folds
@@ -51,7 +53,9 @@ class Setup:
         design, linear, used = model._training(table)
         rows = round(rows * used.mean())
         time = time_column(table) or ""
-        clock = [] if time in model._barred(table) else clock_names(table[used])
+        clock = (
+            [] if time in barred_names(model, table, model.exclude) else clock_names(table[used])
+        )
         regressors = (str(column(table, name).name) for name in model._regressors(table))
         names = list(dict.fromkeys([*regressors, *model._predictor_names(table), *clock]))
         table = with_clock(table if used.all() else table[used], time, clock)

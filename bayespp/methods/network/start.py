@@ -11,9 +11,9 @@ from bayespp.inference.batch import Batch, Rows, Tiling, standardise
 from bayespp.inference.loss import LOG_SCALE, Loss
 from bayespp.inference.solver import solve
 from bayespp.io.records import State
-from bayespp.methods.network.scaling import fenced
 from bayespp.methods.regression.base import Regression, aliased_names
 from bayespp.table.columns import numbers_or_missing
+from bayespp.table.outliers import fenced
 
 _MOST_ROWS = 20_000  # more would change it by less than the networks will
 

@@ -12,6 +12,7 @@ from bayespp.engine.context import Context, public_call
 from bayespp.engine.fit import Fit
 from bayespp.engine.groups import Batched, Groups
 from bayespp.errors import SpecError
+from bayespp.families.symmetric import Symmetric
 from bayespp.forecast.distribution import Distribution
 from bayespp.formula.design import factors_in
 from bayespp.formula.terms import wrong_form
@@ -45,6 +46,8 @@ class EMOS(WithPriors, Batched, Standard):
             `spline(x)`, `cyclic(valid_time)`, `tensor(a, b)`, `random(station)`,
             `spatial(lon, lat)`, `shrink(*)` or `offset(x)` too.
         method: "ml" for maximum likelihood, "crps" for minimum CRPS, or "mcmc" for NUTS.
+        uncertainty: how a forecast allows for that of the estimates, without NUTS: by a "mixture"
+            over them, or by a wider "scale", whose quantiles are a hundred times as quick.
 
     Example:
         >>> import bayespp as bpp
@@ -59,6 +62,7 @@ class EMOS(WithPriors, Batched, Standard):
     formula: str
     _: KW_ONLY
     method: Literal["ml", "crps", "mcmc"] = "ml"
+    uncertainty: Literal["mixture", "scale"] = "mixture"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -66,6 +70,12 @@ class EMOS(WithPriors, Batched, Standard):
             raise wrong_form(self.formula)
         if self.priors and self.method != "mcmc":
             raise SpecError('`priors` need `method="mcmc"`.')
+        is_symmetric = isinstance(getattr(self._family, "base", self._family), Symmetric)
+        if self.uncertainty == "scale" and (self.method == "mcmc" or not is_symmetric):
+            raise SpecError(
+                '`uncertainty="scale"` is for the normal, logistic and t families, without NUTS. '
+                "Drop it."
+            )
 
     def numpyro_model(self, data: Source) -> Callable[..., None]:
         """Give the model that NUTS samples, as a NumPyro function.

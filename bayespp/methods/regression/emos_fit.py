@@ -1,14 +1,16 @@
 """A distributional regression at its optimum, with Laplace's approximation around it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from bayespp.engine.context import Context
 from bayespp.errors import BayesppWarning, ConvergenceWarning, DataWarning
+from bayespp.families.base import Family
+from bayespp.families.symmetric import Symmetric
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import Predictive
 from bayespp.forecast.stack import Stack
@@ -85,11 +87,13 @@ class EMOSFit(AdditiveFit):
         family = self.model._family
         matrix = design.parts(table, len(family.shape_names))
         eta = matrix.predictors(self.theta)
-        plain = self.model._distribution(eta)
         variances = self._loose_variances(matrix, eta)  # (rows, predictors)
         variances += (
             self._unknown_variances(design.unknown(table)) @ np.eye(len(eta))[owners(design)]
         )
+        if self.model.uncertainty == "scale":  # type: ignore[attr-defined]
+            return self.model._distribution(_widened(family, eta, variances))
+        plain = self.model._distribution(eta)
         mixed = np.flatnonzero(variances.any(axis=1) & ~np.isnan(eta).any(axis=0))
         if not len(mixed):
             return plain
@@ -160,3 +164,13 @@ class EMOSFit(AdditiveFit):
             )
             concerns.append(DataWarning(message))
         return concerns
+
+
+def _widened(family: Family, eta: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The predictors of one distribution that is about as wide as the mixture."""
+    base = cast(Symmetric, getattr(family, "base", family))
+    sd_a_scale = base.standard_quantile(np.log(ndtr(1.0)), *eta[LOG_SCALE + 1 :])
+    own = np.exp(2 * eta[LOG_SCALE] + variances[:, LOG_SCALE])
+    widened = eta.copy()
+    widened[LOG_SCALE] = 0.5 * np.log(own + variances[:, LOCATION] / sd_a_scale**2)
+    return widened

@@ -1,0 +1,1 @@
+"""From a table to the best forecast, with nothing to choose."""

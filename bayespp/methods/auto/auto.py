@@ -1,0 +1,164 @@
+"""The model that chooses a model."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.context import Context
+from bayespp.engine.description import Description
+from bayespp.engine.fields import Range
+from bayespp.engine.fit import Fit
+from bayespp.engine.model import Model
+from bayespp.engine.tasks import reason_for
+from bayespp.engine.training import adopted
+from bayespp.errors import collecting, replay, warn
+from bayespp.forecast.forecast import Forecast
+from bayespp.io.records import State
+from bayespp.methods.auto.candidates import EFFORTS
+from bayespp.methods.auto.choice import Choice
+from bayespp.methods.auto.search import Search
+from bayespp.methods.auto.survey import Survey
+from bayespp.methods.nonparametric import FromForecast
+from bayespp.table.columns import column, numbers
+
+
+@dataclass(frozen=True)
+class Auto(FromForecast):
+    """Works out which methods suit the table, tries them on held-out rows, and combines them.
+
+    The fit has `leaderboard`, `decisions`, the `spec` of the chosen model, and that model's own
+    fit as `chosen`. Its `update` refits that model, without a new search.
+
+    Args:
+        forecast: the raw forecast. By default `ens_mean` if there are `members`, and otherwise
+            the column that follows the response best.
+        effort: 1 tries regressions and boosted trees; 2 adds networks and forests; 3 adds
+            spline boosting, more splits, and forests on larger tables.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.Auto("obs", "ens_mean").fit(bpp.simulate.temperature(days=40))
+        >>> fit.leaderboard.index[-1]
+        'climatology'
+    """
+
+    kind = "auto"
+    learns_over_time = True
+    _drops_leaks = True
+
+    _: KW_ONLY
+    effort: Annotated[int, Range(1, len(EFFORTS))] = 2
+
+    def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        kept = context.choice
+        context = replace(context, choice=None)
+        if isinstance(kept, Choice):
+            return self._fitted(kept, _within_bounds(self, table, kept.bounds), context)
+        table = _within_bounds(self, table, self._bounds(self._observations(table)))
+        survey = Survey.of(self, self.forecast or ("ens_mean" if self.members else None), table)
+        search = Search.run(self, survey, EFFORTS[self.effort], context)
+        while True:
+            choice = search.choice()
+            try:
+                with collecting() as notes:
+                    fit = self._fitted(choice, table, context)
+            except Exception:  # a candidate may fail on the whole table though it passed its trial
+                if (culprit := self._culprit(search, choice, table, context)) is None:
+                    raise
+                search = search.without(*culprit)
+            else:
+                replay(notes)
+                return fit
+
+    def _fitted(self, choice: Choice, table: pd.DataFrame, context: Context) -> Fit:
+        model = adopted(self, choice.model)._with(gross_errors=self.gross_errors)
+        chosen = model.fit_within(table, context)
+        return AutoFit(self, choice, chosen, rows=chosen.rows, left_out=chosen.left_out)
+
+    def _culprit(
+        self, search: Search, choice: Choice, table: pd.DataFrame, context: Context
+    ) -> tuple[str, str] | None:
+        """The first chosen candidate that fails alone, and its reason."""
+        for name in search.quantiles:
+            if (model := search.candidates[name].model) in choice.model._tree():
+                try:
+                    with collecting():
+                        adopted(self, model).fit_within(table, context)
+                except Exception as error:
+                    return name, reason_for(error)
+        return None
+
+    def restore(self, state: State) -> Fit:
+        return AutoFit(self, Choice.restore(state["choice"]), state["chosen"])
+
+
+def _within_bounds(model: Model, table: pd.DataFrame, bounds: tuple[float, float]) -> pd.DataFrame:
+    """Rain gets the bound 0 in spite of a few negative values, which a family would refuse."""
+    name = str(column(table, model.response_column).name)
+    y = numbers(table, name)
+    lower, _ = bounds
+    if lower == model._stated_bounds[0] or not (y < lower).any():
+        return table
+    warn(f"`{name}` is negative, and was taken as 0, its bound.", rows=int((y < lower).sum()))
+    return table.assign(**{name: np.maximum(y, lower)})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AutoFit(Fit):
+    """`chosen` is the chosen model's own fit."""
+
+    model: Auto
+    _choice: Choice
+    chosen: Fit
+
+    @property
+    def leaderboard(self) -> pd.DataFrame:
+        """Each candidate's `crps` in the trials, its `skill` over climatology and its `weight`.
+
+        The row `chosen` is their combination. It flatters a little, since the same rows gave the
+        weights. A candidate that failed has the reason in `failure`.
+        """
+        return self._choice.leaderboard.copy()
+
+    @property
+    def decisions(self) -> list[str]:
+        """What Auto found in the table and what it decided, each with its reason."""
+        return list(self._choice.decisions)
+
+    @property
+    def spec(self) -> dict[str, object]:
+        """The chosen model, which `bayespp.from_spec` builds, to refit it without the search."""
+        return self._model_of_update.to_spec()
+
+    @property
+    def _model_of_update(self) -> Description[Fit]:
+        return self.chosen.model
+
+    def _updating(self, context: Context) -> Context:
+        return replace(context, choice=self._choice)
+
+    def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
+        return self.chosen.predict_within(table, context)
+
+    def _warn_of_hindsight(self, table: pd.DataFrame, context: Context) -> Context:
+        return context  # the chosen model knows whether it learns over time
+
+    def state(self) -> State:
+        return {"choice": self._choice.state(), "chosen": self.chosen}
+
+    def details(self) -> list[str]:
+        board = readable(self.leaderboard).to_string(index_names=False)
+        return ["", *(f"- {note}" for note in self.decisions), "", board]
+
+
+def readable(leaderboard: pd.DataFrame) -> pd.DataFrame:
+    """As text, with plain headings."""
+    columns = {}
+    for name, values in leaderboard.drop(columns="failure").items():
+        pattern = "{:.4g}" if name.endswith("crps") else "{:.1%}" if name == "skill" else "{:.0%}"
+        heading = name.replace("_", " ").replace("crps", "CRPS")
+        columns[heading] = values.map(pattern.format, na_action="ignore").astype(object).fillna("")
+    failures = {"failure": leaderboard["failure"]} if leaderboard["failure"].ne("").any() else {}
+    return pd.DataFrame(columns | failures)

@@ -1,0 +1,229 @@
+"""The search: try the candidates, weigh them, and put the chosen model together."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.context import Context
+from bayespp.engine.model import Model
+from bayespp.engine.training import adopted
+from bayespp.errors import DataError, collecting, some, warn
+from bayespp.forecast.bounds import RowBounds
+from bayespp.forecast.combine import MIDPOINTS
+from bayespp.forecast.empirical import Quantiles
+from bayespp.forecast.stack import stacked
+from bayespp.methods.adaptive.adaptive import Adaptive
+from bayespp.methods.auto.candidates import (
+    CLIMATOLOGY,
+    PLAIN,
+    Candidate,
+    Effort,
+    candidates_for,
+    forms_for,
+    plain_emos,
+)
+from bayespp.methods.auto.choice import CHOSEN, Choice, Sample
+from bayespp.methods.auto.survey import Survey
+from bayespp.methods.auto.trials import Design, tried
+from bayespp.methods.auto.weighing import crps_of, shrunk_weights
+from bayespp.methods.combination import Combination
+from bayespp.methods.nonparametric import Nonparametric
+from bayespp.table.cases import time_steps
+from bayespp.table.columns import factorise, numbers
+
+_STAND_IN = 0.01  # the weight of a model that is kept for the rows that the others cannot forecast
+_LEAST_NEW_ROWS = 50
+_FILTER_PREMIUM = 0.003  # of the CRPS: worth paying, against a change of the weather model
+
+
+class Weights(NamedTuple):
+    """By candidate."""
+
+    known: pd.Series
+    new: pd.Series  # at a station that training did not have
+
+    @property
+    def differ(self) -> bool:
+        return not self.new.equals(self.known)
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The trials' results, from which a choice is made."""
+
+    survey: Survey
+    rows: pd.DataFrame  # those that were tested
+    is_new: np.ndarray
+    candidates: Mapping[str, Candidate]
+    quantiles: Mapping[str, np.ndarray]  # of the candidates that are still in
+    failures: Mapping[str, str]
+    notes: tuple[str, ...]
+
+    @classmethod
+    def run(
+        cls, model: Nonparametric, survey: Survey, effort: Effort, context: Context
+    ) -> "Search":
+        design = Design.of(survey, effort)
+        rows = design.table.take(design.tested)
+        y = numbers(rows, survey.response)
+        forms = forms_for(survey.variable)
+        plain = [adopted(model, plain_emos(survey, form).model) for form in forms]
+        first = tried(plain, design, context, "Trying families")
+        scores = [np.inf if isinstance(own, str) else crps_of(own, y).mean() for own in first]
+        best = int(np.argmin(np.nan_to_num(scores, nan=np.inf)))
+        others, passed_over = candidates_for(model, survey, forms[best], effort)
+        later = [adopted(model, own.model) for own in others]
+        results = [first[best], *tried(later, design, context, "Trying candidates")]
+        candidates = {own.name: own for own in (plain_emos(survey, forms[best]), *others)}
+        outcomes = dict(zip(candidates, results, strict=True))
+        compared = (f"{f} {score:.4g}" for f, score in zip(forms, scores, strict=True))
+        search = cls(
+            survey=survey,
+            rows=rows,
+            is_new=design.is_new[design.tested],
+            candidates=candidates,
+            quantiles=_filled_in(
+                {n: own for n, own in outcomes.items() if not isinstance(own, str)}
+            ),
+            failures={},
+            notes=(
+                *survey.notes,
+                design.note,
+                f"The family is {forms[best]}. Plain EMOS had the CRPS: {some(compared)}.",
+                *passed_over,
+            ),
+        )
+        for name, outcome in outcomes.items():
+            search = search.without(name, outcome) if isinstance(outcome, str) else search
+        return search
+
+    def without(self, name: str, reason: str) -> "Search":
+        """After a candidate has failed."""
+        quantiles = {other: own for other, own in self.quantiles.items() if other != name}
+        if not quantiles:
+            raise DataError(f"No candidate could be fitted. The {name} failed: {reason}")
+        warn(f"Auto went on without its candidate `{name}`, which failed: {reason}")
+        return replace(self, quantiles=quantiles, failures={**self.failures, name: reason})
+
+    @property
+    def _y(self) -> np.ndarray:
+        return numbers(self.rows, self.survey.response)
+
+    @property
+    def _local(self) -> list[str]:
+        """The candidates with a model for each station."""
+        return [name for name, own in self.candidates.items() if not own.serves_new_stations]
+
+    def choice(self) -> Choice:
+        weights = Weights(*map(self._with_stand_in, self._weights()))
+        by_row = np.where(self.is_new[:, None], weights.new, weights.known)
+        by_row /= by_row.sum(axis=1, keepdims=True)
+        combined = np.einsum("rm,mrl->rl", by_row, np.stack(list(self.quantiles.values())))
+        model = self._combination(weights)
+        notes = [*self.notes, *self._pooling_note(weights), _weights_note(weights)]
+        if self.survey.can_filter:
+            filtered = self._filtered(Adaptive(model), combined)
+            before, after = (crps_of(own, self._y).mean() for own in (combined, filtered))
+            is_used = after <= before * (1 + _FILTER_PREMIUM)
+            notes.append(
+                f"Recent errors are {'used' if is_used else 'not used'}: their filter took the "
+                f"CRPS from {before:.4g} to {after:.4g}."
+            )
+            model, combined = (Adaptive(model), filtered) if is_used else (model, combined)
+        shown = {name: self.quantiles[name] for name in (PLAIN,) if name in self.quantiles}
+        return Choice(
+            model=model,
+            leaderboard=self._leaderboard(weights, combined),
+            decisions=tuple(notes),
+            sample=Sample.of(self.rows, self._y, {CHOSEN: combined, **shown}),
+            bounds=(self.survey.variable.lower, self.survey.variable.upper),
+        )
+
+    def _weights(self) -> Weights:
+        names = list(self.quantiles)
+        able = [name for name in names if name not in self._local] or names
+        everywhere = np.ones(len(self.is_new), dtype=bool)
+        known = self._weights_on(~self.is_new if not self.is_new.all() else everywhere, names)
+        if self.is_new.sum() >= _LEAST_NEW_ROWS:
+            return Weights(known, self._weights_on(self.is_new, able))
+        if known[able].sum() == known.sum():
+            return Weights(known, known)
+        return Weights(known, self._weights_on(everywhere, able))
+
+    def _weights_on(self, rows: np.ndarray, names: list[str]) -> pd.Series:
+        quantiles = np.stack([self.quantiles[name][rows] for name in names])
+        stations = factorise(self.rows["station"][rows])[0] if self.is_new[rows].all() else None
+        weights = shrunk_weights(quantiles, self._y[rows], time_steps(self.rows)[rows], stations)
+        return pd.Series(weights, names).reindex(list(self.quantiles), fill_value=0.0)
+
+    def _with_stand_in(self, weights: pd.Series) -> pd.Series:
+        is_sturdy = [self.candidates[name].needs_only_forecast for name in weights.index]
+        if PLAIN not in weights or weights[is_sturdy].any():
+            return weights
+        return (weights * (1 - _STAND_IN)).round(3).mask(weights.index == PLAIN, _STAND_IN)
+
+    def _combination(self, weights: Weights) -> Model:
+        names = weights.known.index[weights.known + weights.new > 0]
+        models = [self.candidates[name].model for name in names]
+        if len(models) == 1:
+            return models[0]
+        return Combination(
+            models,
+            weights=weights.known[names].tolist(),
+            new_station_weights=weights.new[names].tolist() if weights.differ else None,
+            skip_missing=True,
+        )
+
+    def _filtered(self, model: Adaptive, quantiles: np.ndarray) -> np.ndarray:
+        """The filter starts cold on the tested rows, so this understates its gain."""
+        variable = self.survey.variable
+        base = stacked(
+            Quantiles.repaired(MIDPOINTS[0], quantiles, (variable.lower, variable.upper))
+        )
+        with collecting():
+            adjustment = model._adjustment(base, self.rows, RowBounds.of(base).finite)
+            return adjustment.applied().quantile(MIDPOINTS)
+
+    def _pooling_note(self, weights: Weights) -> list[str]:
+        if self.survey.stations == 1:
+            return []
+        if not self._local:
+            return ["The stations are pooled: their records are too short for a model each."]
+        share = weights.known.reindex(self._local).sum()
+        return [f"A model for each station was tried beside the pooled ones, and got {share:.0%}."]
+
+    def _leaderboard(self, weights: Weights, combined: np.ndarray) -> pd.DataFrame:
+        forecasts = {CHOSEN: combined, **self.quantiles}
+        scores = pd.DataFrame({name: crps_of(own, self._y) for name, own in forecasts.items()})
+        known = scores[~self.is_new].mean()
+        board = pd.DataFrame({"crps": known})
+        board["skill"] = 1 - known / (known.get(CLIMATOLOGY) or np.nan)
+        board["weight"] = weights.known
+        if self.is_new.any():
+            new = scores[self.is_new].mean()
+            board["new_station_crps"] = new.drop(self._local, errors="ignore")
+        if self.is_new.any() or weights.differ:
+            board["new_station_weight"] = weights.new
+        board = board.reindex([*known.sort_values(kind="stable").index, *self.failures])
+        board["failure"] = [self.failures.get(name, "") for name in board.index]
+        return board.rename_axis("candidate")
+
+
+def _filled_in(quantiles: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A row that a candidate could not forecast gets the first forecast that there is for it."""
+    spare = np.array(np.nan)
+    for own in quantiles.values():
+        spare = np.where(np.isnan(spare), own, spare)
+    return {name: np.where(np.isnan(own), spare, own) for name, own in quantiles.items()}
+
+
+def _weights_note(weights: Weights) -> str:
+    def listed(own: pd.Series) -> str:
+        used = own[own > 0].sort_values(ascending=False, kind="stable")
+        return ", ".join(f"{name} {weight:.0%}" for name, weight in used.items())
+
+    new = f" At a new station: {listed(weights.new)}." * weights.differ
+    return f"The quantiles are averaged with these weights: {listed(weights.known)}.{new}"

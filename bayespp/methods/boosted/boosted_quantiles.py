@@ -1,0 +1,168 @@
+"""Gradient-boosted trees for a set of quantiles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayespp.engine.context import Context
+from bayespp.engine.fit import Fit
+from bayespp.errors import DataError, count, some
+from bayespp.forecast.empirical import PERCENT_HALVES, Quantiles
+from bayespp.forecast.stack import Stack
+from bayespp.io.records import State
+from bayespp.methods.boosted.features import Features
+from bayespp.methods.boosted.stages import Problem, Stages
+from bayespp.methods.clock import clock_names
+from bayespp.methods.nonparametric import FromForecast
+from bayespp.methods.predictors import barred_names, pooled_names
+from bayespp.table.cases import observation_codes
+from bayespp.table.columns import numbers, numbers_or_missing
+from bayespp.table.folds import NO_FOLD, dealt_again, stretch_folds
+from bayespp.table.order import time_column
+from bayespp.table.outliers import fenced
+
+_LEAST_OBSERVATIONS = 10
+_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class BoostedQuantiles(FromForecast):
+    """Boosted trees for the centre of the distribution, and then for nine quantiles about it.
+
+    One model serves all stations and leads. It derives the season and the hour from the times,
+    and stops growing by held-out stretches of days. LightGBM grows the trees.
+
+    Args:
+        forecast: a raw forecast. The trees correct a line in it, so the model follows it beyond
+            what training saw.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> data = bpp.simulate.rain(days=500)
+        >>> fit = bpp.BoostedQuantiles("rain", "ens_mean").fit(data)
+        >>> fit.predict(data[:3]).quantile([0.1, 0.9]).shape
+        (3, 2)
+    """
+
+    kind = "boosted_quantiles"
+
+    def _predictor_names(self, table: pd.DataFrame) -> list[str]:
+        used = [self.forecast] if self.forecast else []
+        return pooled_names(self, table, self.predictors, self.exclude, used)
+
+    def _raw(self, table: pd.DataFrame) -> np.ndarray:
+        return numbers(table, self.forecast) if self.forecast else np.zeros(len(table))
+
+    def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        y = self._observations(table)
+        bounds = self._bounds(y)
+        used = ~np.isnan(y + self._raw(table))
+        rows = table[used]
+        observations = len(np.unique(observation_codes(rows, self.response)))
+        if observations < _LEAST_OBSERVATIONS:
+            raise DataError(
+                f"Too little history: {count(observations, 'observation')} of `{self.response}` "
+                f"can be used, and boosted trees need {_LEAST_OBSERVATIONS}. Try `EMOS`."
+            )
+        has_clock = time_column(table) not in barred_names(self, table, self.exclude)
+        names = [*self._predictor_names(table), *(clock_names(rows) if has_clock else [])]
+        raw = self._raw(rows)
+        features = Features.learn(rows, names, raw)
+        latent = _beyond_bounds(y[used], bounds, np.random.default_rng(self.seed))
+        origin = float(np.median(latent))
+        unit = float(fenced(latent).std()) or 1.0
+        problem = Problem(
+            encoded=features.encoded(rows, raw),
+            level_counts=features.level_counts,
+            y=(latent - origin) / unit,
+            folds=stretch_folds(rows, self.response, _FOLDS),
+            observations=observations,
+            seed=self.seed,
+        )
+        return BoostedQuantilesFit(
+            model=self,
+            features=features,
+            stages=Stages.learn(problem),
+            origin=origin,
+            unit=unit,
+            bounds=bounds,
+            rows=len(rows),
+            left_out=len(table) - len(rows),
+        )
+
+    def restore(self, state: State) -> Fit:
+        return BoostedQuantilesFit(
+            model=self,
+            features=Features.restore(state["features"]),
+            stages=Stages.restore(state["stages"]),
+            origin=state["origin"],
+            unit=state["unit"],
+            bounds=state["bounds"],
+        )
+
+
+def _beyond_bounds(
+    y: np.ndarray, bounds: tuple[float, float], rng: np.random.Generator
+) -> np.ndarray:
+    """Observations on a bound, scattered beyond it.
+
+    That changes no quantile within the bounds, and cutting the others back gives a true point
+    mass. Trees would only come near to it.
+    """
+    lower, upper = bounds
+    latent = y.copy()
+    inside = y[(y > lower) & (y < upper)]
+    for bound, outward in (lower, -1), (upper, 1):
+        if (is_on := outward * (y - bound) >= 0).any():
+            # As densely as those that lie next to the bound, if they are few.
+            share = min(is_on.sum() / max(len(inside), 1), 0.5)
+            depth = np.quantile(np.abs(inside - bound), share) if len(inside) else 1.0
+            latent[is_on] = bound + outward * depth * rng.random(is_on.sum())
+    return latent
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BoostedQuantilesFit(Fit):
+    model: BoostedQuantiles
+    features: Features
+    stages: Stages  # of (response − origin) / unit
+    origin: float
+    unit: float
+    bounds: tuple[float, float]
+
+    def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
+        from scipy.interpolate import make_interp_spline
+
+        model = self.model
+        raw = model._raw(table)
+        present = ~np.isnan(raw)
+        folds = np.full(len(table), NO_FOLD)
+        if context.hindcast:
+            used = present & ~np.isnan(numbers_or_missing(table, model.response))
+            folds = dealt_again(table, used, model.response, _FOLDS)
+        encoded = self.features.encoded(table[present], raw[present])
+        learned = self.origin + self.unit * self.stages.quantiles(encoded, folds[present])
+        scores = ndtri([own.level for own in self.stages.levels])
+        between = make_interp_spline(scores, np.eye(len(scores)), k=1)(ndtri(PERCENT_HALVES))
+        quantiles = Quantiles.repaired(PERCENT_HALVES, learned @ between.T, self.bounds)
+        return Stack.where(present, quantiles, f"`{model.forecast}` is missing")
+
+    def state(self) -> State:
+        return {
+            "features": self.features.state(),
+            "stages": self.stages.state(),
+            "origin": self.origin,
+            "unit": self.unit,
+            "bounds": self.bounds,
+        }
+
+    def details(self) -> list[str]:
+        stages = self.stages
+        sizes = [f"{len(own.sums[0].value)} for {own.level:g}" for own in stages.levels]
+        return [
+            f"Predictors: {some(self.features.predictors.names, 20) or 'none'}",
+            f"Trees: {len(stages.centres[0].trees.value)} for the centre, then {', '.join(sizes)}",
+            "Bounds: {:g} to {:g}".format(*self.bounds),
+        ]

@@ -1,0 +1,81 @@
+"""From a table to the numbers, without gaps, that boosted trees split on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.io.records import State
+from bayespp.methods.clock import parts, with_clock
+from bayespp.methods.predictors import warn_of_new_gaps, warn_of_new_levels
+from bayespp.table.order import time_column
+from bayespp.table.outliers import fenced, varies
+from bayespp.table.predictors import Predictors
+
+_ALIKE = 0.8  # the correlation with the raw forecast from which a column is a forecast too
+
+
+class Encoded(NamedTuple):
+    numbers: np.ndarray  # (rows, columns)
+    codes: np.ndarray  # (factors, rows); an unknown level has the code after the last
+
+
+class Features(NamedTuple):
+    """A second forecast enters as its departure from the first, which steps could hardly learn."""
+
+    time: str
+    predictors: Predictors
+    slopes: np.ndarray  # (predictors,), on the raw forecast
+    usual: np.ndarray  # (predictors,): what stands in for a gap
+    has_gaps: np.ndarray  # (predictors,), in training
+
+    @classmethod
+    def learn(cls, table: pd.DataFrame, names: Sequence[str], raw: np.ndarray) -> "Features":
+        time = time_column(table) or ""
+        predictors, z = Predictors.learn(with_clock(table, time, names), names)
+        slopes = np.array([_slope(own, raw) for own in z.T]) * (predictors.level_counts == 0)
+        usual = np.array([np.nanmedian(own) for own in (z - raw[:, None] * slopes).T])
+        return cls(time, predictors, slopes, usual, np.isnan(z).any(axis=0))
+
+    @property
+    def level_counts(self) -> np.ndarray:
+        """Of each factor."""
+        counts = self.predictors.level_counts
+        return counts[counts > 0]
+
+    def encoded(self, table: pd.DataFrame, raw: np.ndarray) -> Encoded:
+        """It warns of gaps and levels that training did not have."""
+        predictors = self.predictors
+        z = predictors.matrix(with_clock(table, self.time, predictors.names))
+        numbers = [raw]
+        codes = []
+        for at, (name, levels) in enumerate(zip(predictors.names, predictors.levels, strict=True)):
+            is_gap = np.isnan(z[:, at])
+            if self.has_gaps[at]:
+                numbers.append(is_gap)
+            else:
+                (warn_of_new_levels if levels else warn_of_new_gaps)(name, is_gap)
+            if levels:
+                codes.append(np.where(is_gap, len(levels), z[:, at]))
+            else:
+                departures = z[:, at] - self.slopes[at] * raw
+                numbers += parts(name, np.where(is_gap, self.usual[at], departures))
+        return Encoded(np.column_stack(numbers), np.array(codes, int).reshape(len(codes), len(z)))
+
+    def state(self) -> State:
+        return self._asdict() | {"predictors": self.predictors.state()}
+
+    @classmethod
+    def restore(cls, state: State) -> "Features":
+        return cls(**{**state, "predictors": Predictors.restore(state["predictors"])})
+
+
+def _slope(values: np.ndarray, raw: np.ndarray) -> float:
+    known = ~np.isnan(values)
+    values = fenced(values[known])
+    raw = fenced(raw[known])
+    if not (varies(values) and varies(raw)):
+        return 0.0
+    correlation = np.corrcoef(values, raw)[0, 1]
+    return correlation * values.std() / raw.std() if abs(correlation) > _ALIKE else 0.0
