@@ -77,8 +77,9 @@ def test_a_new_station_is_forecast_as_wide_as_stations_differ():
     assert fit.predict(data[~is_new]).crps(data.obs[~is_new]).mean() < 1.2
 
 
-def test_gaps_and_wrong_input():
-    fit = bpp.BoostedQuantiles("rain", "ens_mean").fit(TRAIN[:300])
+def test_gaps_and_wrong_input(capfd):
+    fit = bpp.BoostedQuantiles("rain", "ens_mean").fit(TRAIN[:100])
+    assert capfd.readouterr().out == ""
     with pytest.warns(bpp.DataWarning, match="`cape` is missing, as it never was"):
         assert not fit.predict(TEST[:2].assign(cape=np.nan)).missing.any()
     with pytest.warns(bpp.DataWarning, match="because `ens_mean` is missing"):

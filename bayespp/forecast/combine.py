@@ -26,7 +26,9 @@ def combine(parts: Sequence[Stack], weights: np.ndarray, how: str) -> Stack:
     if how == "mixture":
         joined = Mixture(present, weights)
     else:
-        values = np.tensordot(weights, [part.quantile(FINE_LEVELS[None]) for part in present], 1)
+        values = np.zeros((len(rows), len(FINE_LEVELS)))
+        for weight, part in zip(weights, present, strict=True):
+            values += weight * part.quantile(FINE_LEVELS[None])
         joined = Quantiles.repaired(FINE_LEVELS, values, joint_support(present))
     pieces: list[Piece] = [(np.flatnonzero(reasons == text), text) for text in set(reasons) - {""}]
     return Stack.of(len(reasons), [(rows, joined), *pieces])

@@ -136,6 +136,8 @@ def grow_sums(lessons: Sequence[Lesson], growth: Growth) -> Grown:
         return value
 
     def grown_further(booster: lightgbm.Booster) -> list[float]:
+        # LightGBM's level of logging is each thread's own, and set only by reading parameters.
+        lightgbm.Dataset(np.zeros((1, 1)), params={"verbose": -1}).construct()
         losses = []
         for _ in range(growth.patience):
             booster.update()

@@ -32,7 +32,7 @@ from bayespp.methods.auto.weighing import crps_of, shrunk_weights
 from bayespp.methods.combination import Combination
 from bayespp.methods.nonparametric import Nonparametric
 from bayespp.table.cases import time_steps
-from bayespp.table.columns import factorise, numbers
+from bayespp.table.columns import numbers
 
 _STAND_IN = 0.01  # the weight of a model that is kept for the rows that the others cannot forecast
 _LEAST_NEW_ROWS = 50
@@ -155,8 +155,7 @@ class Search:
 
     def _weights_on(self, rows: np.ndarray, names: list[str]) -> pd.Series:
         quantiles = np.stack([self.quantiles[name][rows] for name in names])
-        stations = factorise(self.rows["station"][rows])[0] if self.is_new[rows].all() else None
-        weights = shrunk_weights(quantiles, self._y[rows], time_steps(self.rows)[rows], stations)
+        weights = shrunk_weights(quantiles, self._y[rows], time_steps(self.rows)[rows])
         return pd.Series(weights, names).reindex(list(self.quantiles), fill_value=0.0)
 
     def _with_stand_in(self, weights: pd.Series) -> pd.Series:

@@ -19,34 +19,26 @@ def crps_of(quantiles: np.ndarray, y: np.ndarray) -> np.ndarray:
     return 2 * pinball_loss(quantiles - y[:, None], MIDPOINTS).mean(axis=-1)
 
 
-def shrunk_weights(
-    quantiles: np.ndarray, y: np.ndarray, days: np.ndarray, stations: np.ndarray | None = None
-) -> np.ndarray:
+def shrunk_weights(quantiles: np.ndarray, y: np.ndarray, days: np.ndarray) -> np.ndarray:
     """The best weights on these rows, drawn toward equal ones for the models that may be best.
 
-    `quantiles` are (models, rows, levels), and `days` numbers the rows' days in order. Give
-    `stations` if the weights are for others than those.
+    `quantiles` are (models, rows, levels), and `days` numbers the rows' days in order.
     """
     step = len(y) // _MOST_ROWS + 1
     parts = [stacked(Quantiles(MIDPOINTS[0], own[::step])) for own in quantiles]
     learned = best_weights(parts, y[::step], "quantile")
     distinct, position = np.unique(days, return_inverse=True)
-    runs = position * _RUNS // len(distinct)
-    plausible = _may_be_best(
-        crps_of(quantiles, y), [runs] if stations is None else [runs, stations]
-    )
+    plausible = _may_be_best(crps_of(quantiles, y), position * _RUNS // len(distinct))
     trust = len(distinct) / (len(distinct) + _DOUBT)
     weights = trust * learned + (1 - trust) * plausible / plausible.sum()
     weights[weights < _LEAST_WEIGHT] = 0
     return (weights / weights.sum()).round(3)
 
 
-def _may_be_best(scores: np.ndarray, clusterings: list[np.ndarray]) -> np.ndarray:
+def _may_be_best(scores: np.ndarray, runs: np.ndarray) -> np.ndarray:
     """1 for the best model, and less as another's gap to it outgrows chance."""
     means = scores.mean(axis=1)
     gaps = scores - scores[means.argmin()]
-    variance = np.full(len(means), np.square(_CLOSE * means.min()))
-    for clusters in clusterings:
-        totals = np.array([np.bincount(clusters, own - own.mean()) for own in gaps])
-        variance += np.square(totals).sum(axis=1) / len(clusters) ** 2
+    totals = np.array([np.bincount(runs, own - own.mean()) for own in gaps])  # (models, runs)
+    variance = np.square(totals).sum(axis=1) / len(runs) ** 2 + np.square(_CLOSE * means.min())
     return np.exp(-0.5 * np.square(gaps.mean(axis=1)) / np.maximum(variance, 1e-300))
