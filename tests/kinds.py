@@ -126,7 +126,7 @@ def split(name):
     if name == "emos_terms":
         data = data.assign(lon=data.index % 5, lat=data.index % 3, weight=1 + data.index % 2)
     if name == "auto":
-        data = data[data.valid_time >= "2020-04"]
+        data = data[data.valid_time >= "2020-03-28"]
     if name == "raw_ensemble":
         data = data.assign(first=data.ens_mean - data.ens_sd, second=data.ens_mean + data.ens_sd)
     late = data.valid_time >= "2020-04-25"

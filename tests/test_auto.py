@@ -18,7 +18,7 @@ from bayespp.methods.auto.weighing import shrunk_weights
 from bayespp.table.cases import observation_codes
 
 LEVELS = [0.1, 0.5, 0.9]
-SMALL = bpp.simulate.temperature(days=45)
+SMALL = bpp.simulate.temperature(days=55)
 
 
 def quick(response="obs", forecast="ens_mean", **fields):
@@ -90,7 +90,7 @@ def test_the_candidates_follow_the_table():
     model, short = survey_of(SMALL.drop(columns=["init_time", "lead_hours"]))
     assert not (short.variable.is_bounded or short.has_season or short.can_filter)
     found, reasons = candidates_for(model, short, forms_for(short.variable)[0], EFFORTS[2])
-    assert len(found) == 2 and "The network is not tried: it needs 200 observations." in reasons
+    assert len(found) == 3 and "Not tried with under 200 observations: network." in reasons
 
 
 def test_weights_are_trusted_as_far_as_the_record_is_long():
@@ -115,7 +115,7 @@ def test_a_leak_is_left_out_and_named(noise):
     assert_allclose(fit.predict(later).mean(), quick().fit(data).predict(later).mean())
 
 
-@pytest.mark.parametrize("least_rows", [0, 45])
+@pytest.mark.parametrize("least_rows", [0, 55])
 def test_it_survives_a_candidate_that_fails_in_its_trial_or_at_the_end(least_rows, monkeypatch):
     fit_table = bpp.EMOS.fit_table
 
@@ -125,7 +125,7 @@ def test_it_survives_a_candidate_that_fails_in_its_trial_or_at_the_end(least_row
         return fit_table(model, table, context)
 
     monkeypatch.setattr(bpp.EMOS, "fit_table", fragile)
-    with pytest.warns(bpp.DataWarning, match="without its candidate `EMOS with effects`"):
+    with pytest.warns(bpp.DataWarning, match="without its candidate `EMOS (with effects|on all)`"):
         fit = quick().fit(SMALL)
     assert fit.leaderboard.failure["EMOS with effects"] == "FloatingPointError: overflow"
     assert "|" not in str(fit.spec)
@@ -135,6 +135,28 @@ def test_it_finds_the_forecast_but_not_in_noise():
     assert any("`ens_mean` follows" in note for note in quick(forecast=None).fit(SMALL).decisions)
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 30))).add_prefix("x")
     assert any("No column" in note for note in quick("x0", None).fit(noise).decisions)
+
+
+def test_a_wild_value_is_named_and_does_no_harm():
+    filler = SMALL.assign(ens_mean=SMALL.ens_mean.mask(SMALL.index == 5, 9999.0))
+    with pytest.warns(bpp.DataWarning, match="far from all its other values|as missing"):
+        fit = quick().fit(filler)
+    assert fit.leaderboard.equals(quick().fit(SMALL.drop(index=5)).leaderboard)
+
+
+def test_few_wet_days_get_a_mixture_that_cannot_run_wild():
+    data = bpp.simulate.rain(days=40)
+    fit = quick("rain").fit(data.assign(rain=(data.rain - 3).clip(lower=0)))
+    assert fit.spec["how"] == "mixture" and fit.leaderboard.weight["climatology"] > 0.25
+    assert fit.predict(data[:1].assign(ens_mean=60.0)).cdf(10.0)[0] > 0.25
+
+
+def test_doubts_are_spoken():
+    near_copy = SMALL.obs + np.random.default_rng(0).normal(0, 0.03, len(SMALL))
+    with pytest.warns(bpp.DataWarning, match="almost exactly"):
+        Survey.of(quick(forecast=None), None, bpp.read(SMALL.assign(copy=near_copy)))
+    with pytest.warns(bpp.DataWarning, match="exactly 5, and none is beyond.*`upper`"):
+        survey_of(bpp.simulate.temperature(days=200).assign(obs=lambda t: t.obs.clip(upper=5)))
 
 
 def test_too_few_rows_and_wrong_fields():
@@ -161,7 +183,7 @@ def test_the_command_goes_from_a_file_to_a_model_a_spec_and_a_report(tmp_path, m
     outputs = ["-o", "auto.bpp", "--spec", "chosen.toml", "--report", "report.html"]
     assert main(["auto", "my.csv", *columns, *outputs]) == 0
     assert main(["fit", "chosen.toml", "my.csv", "-o", "again.bpp"]) == 0
-    later = bpp.simulate.temperature(days=60)[50:].rename(columns=names)
+    later = bpp.simulate.temperature(days=70)[60:].rename(columns=names)
     means = [bpp.load(name).predict(later).mean() for name in ("auto.bpp", "again.bpp")]
     assert_array_equal(*means)
     page = Path("report.html").read_text()

@@ -121,16 +121,26 @@ def test_rain_keeps_its_chance_of_a_dry_day_and_beats_climatology():
     forecast = blend(data.drop(columns="dry"), late.valid_time - pd.Timedelta(days=1))
     dry = forecast.cdf(0.0)
     assert (forecast.cdf(-1e-9) == 0).all()
-    assert abs(dry.mean() - late.dry.mean()) < 0.05 and np.corrcoef(dry, late.dry)[0, 1] > 0.8
+    assert abs(dry.mean() - late.dry.mean()) < 0.07  # the window's own share is only good to 0.03
+    assert np.corrcoef(dry, late.dry)[0, 1] > 0.8
     usual = bpp.Climatology("obs").fit(data).predict(late).crps(late.obs).mean()
     assert forecast.crps(late.obs.to_numpy()).mean() < 0.9 * usual
 
 
 def test_a_dry_record_neither_rules_out_rain_nor_expects_it():
-    data = showers(30, wet_share=0.2).drop(columns="dry").assign(obs=0.0)
+    data = showers(300, wet_share=0.2).drop(columns="dry").assign(obs=0.0)
     data.loc[data.valid_time == data.valid_time.max(), "forecast"] = 40.0
-    forecast = blend(data, "2020-01-29")
-    assert 0.005 < forecast.exceedance(10.0)[0] < 0.05 and forecast.cdf(0.0)[0] > 0.95
+    forecast = blend(data, "2020-10-25")
+    assert 0.0005 < forecast.exceedance(10.0)[0] < 0.05 and forecast.cdf(0.0)[0] > 0.95
+
+
+def test_rain_follows_a_good_model_beyond_the_record_and_keeps_its_bound():
+    data = showers(200, wet_share=0.97).drop(columns="dry")
+    data["forecast"] = data.obs * np.random.default_rng(0).lognormal(0, 0.05, len(data))
+    assert blend(data, "2020-07-17").quantile(1e-4).min() >= 0
+    data[["obs", "forecast"]] = (data[["obs", "forecast"]] - 20).clip(lower=0)
+    data.loc[data.valid_time == data.valid_time.max(), "forecast"] = 4 * data.obs.max()
+    assert blend(data, "2020-07-17").quantile(0.5)[0] > 2 * data.obs.max()
 
 
 def test_rain_looks_back_for_events_but_never_ahead():

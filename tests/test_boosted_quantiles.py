@@ -34,6 +34,21 @@ def test_rain_comes_near_the_truth_with_a_true_point_mass():
     assert (np.diff(forecast.quantile(np.linspace(0.01, 0.99, 50))) >= 0).all()
 
 
+def test_a_dry_climate_keeps_its_chance_of_rain():
+    data = RAIN.assign(rain=(RAIN.rain - RAIN.rain.quantile(0.97)).clip(lower=0))
+    forecast = bpp.BoostedQuantiles("rain", "ens_mean").fit(data[:1000]).predict(data[1000:])
+    assert forecast.exceedance(0.0).mean() == pytest.approx(0.03, abs=0.012)
+
+
+def test_a_column_of_row_names_is_ignored_and_few_stations_are_owned_up_to():
+    data = bpp.simulate.temperature(stations=3, days=60)
+    model = bpp.BoostedQuantiles("obs", "ens_mean")
+    fit = model.fit(data[:120].assign(name=[f"row{at}" for at in range(120)]))
+    assert_array_equal(fit.predict(data[:5]).mean(), model.fit(data[:120]).predict(data[:5]).mean())
+    with pytest.warns(bpp.DataWarning, match="too few to show how stations differ"):
+        fit.predict(data[120:])
+
+
 def test_both_bounds_hold_their_mass():
     train, test = (own.assign(rain=own.rain.clip(upper=3)) for own in (TRAIN, TEST))
     forecast = bpp.BoostedQuantiles("rain", "ens_mean", lower=0, upper=3).fit(train).predict(test)

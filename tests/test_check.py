@@ -138,3 +138,14 @@ def test_a_gross_error_given_to_predict_or_to_a_score():
         bpp.verify.score(forecast, data.obs[150:])
     labelled = bpp.check(data.set_index("valid_time")).to_dict()
     assert json.loads(json.dumps(labelled))["findings"][0]["rows"][0].startswith("2020-07-09")
+
+
+def test_a_wild_predictor_is_named_in_training_and_in_prediction():
+    data = bpp.simulate.temperature(days=100)
+    filler = data.assign(ens_mean=data.ens_mean.mask(data.index == 7, 9999.0))
+    model = bpp.EMOS("obs ~ ens_mean")
+    with pytest.warns(bpp.DataWarning, match=r"far from all its other values in 1 row \(index 7"):
+        model.fit(filler)
+    with pytest.warns(bpp.DataWarning, match="1 row: `ens_mean` is far beyond its training range"):
+        model.fit(data).predict(filler)
+    assert [own["topic"] for own in bpp.check(filler).to_dict()["findings"]] == ["wild values"]

@@ -19,7 +19,7 @@ from bayespp.inference.heads import BernsteinHead
 from bayespp.io import pieces
 from bayespp.methods.network import resuming, shards
 from bayespp.methods.network.plan import plan_for
-from bayespp.table.folds import folds_like, stretch_folds
+from bayespp.table.folds import dealt_again, folds_like, stretch_folds
 
 LEVELS = [0.05, 0.5, 0.95]
 MODEL = bpp.Network("obs ~ fc", networks=2, hidden=(32, 32))
@@ -239,9 +239,11 @@ def test_a_hindcast_is_held_out():
     fit = dataclasses.replace(MODEL, networks=5).fit(train)
     table = fit._prepared(train)
     hindcast = fit.predict_within(table, bpp.Context(hindcast=True))
-    dealt = table.assign(fold=fit._training_folds(table)).merge(
-        fit.sample[["station", "valid_time"]].assign(kept=fit.sample_folds)
-    )
+    dealt = table.assign(
+        fold=dealt_again(
+            table, fit.start.usable(table, fit.model), fit.model.response_column, fit.folds
+        )
+    ).merge(fit.sample[["station", "valid_time"]].assign(kept=fit.sample_folds))
     assert_array_equal(dealt.fold, dealt.kept)
     assert np.nanmean(hindcast.crps(table.obs)) > 1.005 * np.nanmean(
         fit.predict(train).crps(train.obs)

@@ -228,3 +228,5 @@ def test_a_row_of_totals_without_a_label_is_a_gross_error():
     data.loc[len(data)] = data.sum()
     with pytest.warns(bpp.DataWarning, match=r"row of totals, in 1 row \(index 200\)"):
         bpp.EMOS("rain ~ ens_mean").fit(data)
+    with pytest.warns(bpp.DataWarning, match="left out as a gross error"):
+        assert bpp.EMOS("rain ~ ens_mean", gross_errors="omit").fit(data).rows == 200

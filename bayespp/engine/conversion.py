@@ -1,14 +1,16 @@
 """A table's columns in the units that its models take, and signs that they are in others."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayespp.engine.description import Description
 from bayespp.errors import BayesppError, SpecError, collecting, warn
+from bayespp.screening.sampling import without_codes
 from bayespp.table.columns import lookup
 from bayespp.table.members import member_columns
+from bayespp.table.outliers import WILD_SPANS
 from bayespp.table.units import KELVIN, convert, is_convertible, same_unit
 
 Ranges = Mapping[str, tuple[float, float]]  # each column's least and greatest value in training
@@ -98,13 +100,15 @@ def merged_ranges(parts: Sequence[Ranges]) -> Ranges:
 
 
 def warn_of_other_units(
-    table: pd.DataFrame, ranges: Ranges, trained: Collection[str], units: Mapping[str, str]
+    table: pd.DataFrame, ranges: Ranges, model: Description, units: Mapping[str, str]
 ) -> None:
-    """Values that only other units would explain.
+    """Values that only other units would explain; and predictors that nothing would.
 
     Less will do if a column's unit is declared on one side only; or is in degrees, since a spread
-    may have been converted as a temperature. `trained` are the columns whose unit the fit knows.
+    may have been converted as a temperature.
     """
+    trained = model.column_units or {}
+    response = lookup(table.columns, model.response_column)
     doubts = {name: 2.0 for name, unit in units.items() if is_convertible(unit, "K")}
     doubts |= dict.fromkeys({lookup(table.columns, n) or n for n in trained} ^ set(units), 0.6)
     suspects = []
@@ -120,11 +124,23 @@ def warn_of_other_units(
                     f"`{own}` lay between {low:.4g} and {high:.4g} in training, but now between "
                     f"{values.min():.4g} and {values.max():.4g}."
                 )
+            elif own != response:
+                _warn_of_wild(own, without_codes(values), low, high)
     if suspects:
         more = f" So do {len(suspects) - 1} more columns." if len(suspects) > 1 else ""
         warn(
             f"{suspects[0]}{more} If it is in other units, convert it, or declare the units of "
             "both tables with `read(..., units=...)` or `--units`."
+        )
+
+
+def _warn_of_wild(name: str, values: np.ndarray, low: float, high: float) -> None:
+    wild = values[np.abs(values - (low + high) / 2) > WILD_SPANS * (high - low)]
+    if len(wild):
+        warn(
+            f"`{name}` is far beyond its training range of {low:.4g} to {high:.4g}, for example "
+            f"{wild[0]:g}, so the forecast may be absurd. If that is a code, set it to missing.",
+            rows=len(wild),
         )
 
 

@@ -316,7 +316,7 @@ class Fit(Recorded, ABC):
 
     def _prepared(self, data: Source) -> pd.DataFrame:
         table, _, units = prepare(data, self.model)
-        warn_of_other_units(table, self._ranges, self.model.column_units or {}, units)
+        warn_of_other_units(table, self._ranges, self.model, units)
         return table
 
     def _without_gross_news(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -8,10 +8,12 @@ import pandas as pd
 from bayespp.engine.model import Model
 from bayespp.errors import SpecError, warn
 from bayespp.runtime import map_with_progress
-from bayespp.table.columns import matching
+from bayespp.table.columns import factorise, is_factor, matching
 from bayespp.table.members import member_columns
 from bayespp.table.predictors import choose_predictors
 from bayespp.table.roles import ROLES
+
+_STATIONS_THAT_TELL = 5
 
 
 def predictor_names(
@@ -62,13 +64,29 @@ def warn_of_new_gaps(name: str, is_missing: np.ndarray) -> None:
     )
 
 
-def warn_of_new_levels(name: str, is_new: np.ndarray) -> None:
-    if name != "station":  # a new station is no surprise
+def warn_of_new_levels(name: str, is_new: np.ndarray, known: int) -> None:
+    """A new station is no surprise, if the `known` ones show how stations differ."""
+    if name != "station":
         warn(
             f"`{name}` is missing or has a level that training never saw, so the forecast does "
             "without it.",
             rows=int(is_new.sum()),
         )
+    elif known < _STATIONS_THAT_TELL and is_new.any():
+        warn(
+            "A station is new, and training had too few to show how stations differ. Its forecast "
+            "may be biased and too sure; train on its rows too."
+        )
+
+
+def identifiers(table: pd.DataFrame, names: Sequence[str], folds: np.ndarray) -> list[str]:
+    """The categories whose levels mostly do not recur in another fold, and so teach nothing."""
+
+    def is_one(name: str) -> bool:
+        spread = pd.Series(folds).groupby(factorise(table[name])[0]).transform("nunique")
+        return bool((spread == 1).mean() > 0.5)
+
+    return [name for name in names if name in table and is_factor(table[name]) and is_one(name)]
 
 
 def tries_a_node(mtry: int | None, default: int, predictors: int) -> int:

@@ -19,7 +19,7 @@ from bayespp.methods.regression.boosting import BoostingFit
 from bayespp.plots.coefficients import coefficient_paths, dependence, importance
 from bayespp.plots.effects import effects
 from bayespp.plots.fan import fan_chart
-from bayespp.plots.items import Item, picture
+from bayespp.plots.items import Item, listing, picture
 from bayespp.plots.networks import embeddings, learning_curve
 from bayespp.plots.trees import tree
 from bayespp.verify.comparison import Comparison
@@ -92,7 +92,7 @@ def network_items(fit: NetworkFit, test: pd.DataFrame | None = None) -> Iterator
 
 @_learned.register
 def _auto(fit: AutoFit, rows: pd.DataFrame, name: str) -> Iterator[Item]:
-    yield Item(f"{name}: what it decided on its training rows.", points=fit.decisions)
+    yield listing(f"{name}: what it decided on its training rows.", fit.decisions)
 
 
 @_learned.register

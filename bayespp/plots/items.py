@@ -19,6 +19,11 @@ class Item(NamedTuple):
     points: Sequence[str] = ()
 
 
+def listing(caption: str, points: Sequence[str]) -> Item:
+    """Without the back quotes that mark names in a terminal."""
+    return Item(caption, points=[point.replace("`", "") for point in points])
+
+
 def picture(caption: str, figure: Figure) -> Item:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})

@@ -10,7 +10,7 @@ from bayespp.forecast.stack import stacked
 from bayespp.methods.auto.auto import AutoFit, readable
 from bayespp.methods.auto.candidates import CLIMATOLOGY, PLAIN
 from bayespp.methods.auto.choice import CHOSEN
-from bayespp.plots.items import Item, picture
+from bayespp.plots.items import Item, listing, picture
 from bayespp.plots.style import GUIDE, colour, panels
 from bayespp.verify.comparison import Comparison, score
 
@@ -34,7 +34,7 @@ def search_sections(fit: AutoFit) -> dict[str, list[Item]]:
         items.append(picture("The gain over plain EMOS, at known stations.", _gains(board)))
     return {
         "Leaderboard": items,
-        "Decisions": [Item("What it found, and why.", points=fit.decisions)],
+        "Decisions": [listing("What it found, and why.", fit.decisions)],
     }
 
 

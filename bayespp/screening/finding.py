@@ -6,6 +6,7 @@ import numpy as np
 
 GROSS_ERRORS = "gross errors"
 LEAK = "leak"
+WILD_VALUES = "wild values"
 
 
 class Finding(NamedTuple):

@@ -54,7 +54,7 @@ def find_gross_errors(
         f"`{response}` is {'; and '.join(parts)}. Correct such values, or set "
         '`gross_errors="omit"` to leave those rows out, or "keep" if they are right.'
     )
-    return [Finding(GROSS_ERRORS, message, absurd | negative | far.rows)]
+    return [Finding(GROSS_ERRORS, message, total | absurd | negative | far.rows)]
 
 
 def _listed(values: pd.Series) -> str:

@@ -12,7 +12,9 @@ from bayespp.screening.leads import find_unnamed_lead
 from bayespp.screening.leaks import Leak, find_leaks
 from bayespp.screening.sampling import floats, shuffled, without_codes
 from bayespp.screening.stations import find_moved_stations
+from bayespp.screening.wild import find_wild_values
 from bayespp.table.columns import lookup
+from bayespp.table.roles import ROLES
 
 
 def screen(
@@ -31,7 +33,10 @@ def screen(
     gross = find_gross_errors(table, name, by, order)
     y = _trusted(table, name, gross)
     leaks = [leak.finding for leak in find_leaks(table, name, y, used, by, order)]
-    return [*gross, *leaks, *of_keys, *find_broken_feeds(table, name, y, order)]
+    wild = find_wild_values(
+        table, [own for own in used if own not in (name, *ROLES)], _rows(gross, len(table))
+    )
+    return [*gross, *wild, *leaks, *of_keys, *find_broken_feeds(table, name, y, order)]
 
 
 def gross_rows(table: pd.DataFrame, response: str, by: Sequence[str]) -> np.ndarray:

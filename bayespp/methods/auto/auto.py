@@ -10,7 +10,6 @@ from bayespp.engine.context import Context
 from bayespp.engine.description import Description
 from bayespp.engine.fields import Range
 from bayespp.engine.fit import Fit
-from bayespp.engine.model import Model
 from bayespp.engine.tasks import reason_for
 from bayespp.engine.training import adopted
 from bayespp.errors import collecting, replay, warn
@@ -21,7 +20,11 @@ from bayespp.methods.auto.choice import Choice
 from bayespp.methods.auto.search import Search
 from bayespp.methods.auto.survey import Survey
 from bayespp.methods.nonparametric import FromForecast
-from bayespp.table.columns import column, numbers
+from bayespp.methods.predictors import warn_of_new_levels
+from bayespp.screening.wild import wild_rows
+from bayespp.table.columns import column, encode, factorise, lookup, numbers
+
+_UPDATED = "All this is from the search. The chosen model has since been refitted with more rows."
 
 
 @dataclass(frozen=True)
@@ -55,8 +58,8 @@ class Auto(FromForecast):
         kept = context.choice
         context = replace(context, choice=None)
         if isinstance(kept, Choice):
-            return self._fitted(kept, _within_bounds(self, table, kept.bounds), context)
-        table = _within_bounds(self, table, self._bounds(self._observations(table)))
+            return self._fitted(kept, self._cleaned(table, kept.bounds), context)
+        table = self._cleaned(table, self._bounds(self._observations(table)))
         survey = Survey.of(self, self.forecast or ("ens_mean" if self.members else None), table)
         search = Search.run(self, survey, EFFORTS[self.effort], context)
         while True:
@@ -71,6 +74,21 @@ class Auto(FromForecast):
             else:
                 replay(notes)
                 return fit
+
+    def _cleaned(self, table: pd.DataFrame, bounds: tuple[float, float]) -> pd.DataFrame:
+        """Without wild inputs, and rain without negative values: one would spoil a regression."""
+        changes = {}
+        for name in filter(None, (lookup(table.columns, own) for own in self._inputs(table))):
+            if (is_wild := wild_rows(table[name])).any():
+                warn(f"Auto took the wild `{name}` as missing.", rows=int(is_wild.sum()))
+                changes[name] = table[name].mask(is_wild)
+        y = numbers(table, self.response)
+        lower, _ = bounds
+        if self.lower is None and (y < lower).any():
+            name = str(column(table, self.response).name)
+            warn(f"`{name}` is negative, and was taken as 0, its bound.", rows=int((y < 0).sum()))
+            changes[name] = np.maximum(y, lower)
+        return table.assign(**changes)
 
     def _fitted(self, choice: Choice, table: pd.DataFrame, context: Context) -> Fit:
         model = adopted(self, choice.model)._with(gross_errors=self.gross_errors)
@@ -92,17 +110,6 @@ class Auto(FromForecast):
 
     def restore(self, state: State) -> Fit:
         return AutoFit(self, Choice.restore(state["choice"]), state["chosen"])
-
-
-def _within_bounds(model: Model, table: pd.DataFrame, bounds: tuple[float, float]) -> pd.DataFrame:
-    """Rain gets the bound 0 in spite of a few negative values, which a family would refuse."""
-    name = str(column(table, model.response_column).name)
-    y = numbers(table, name)
-    lower, _ = bounds
-    if lower == model._stated_bounds[0] or not (y < lower).any():
-        return table
-    warn(f"`{name}` is negative, and was taken as 0, its bound.", rows=int((y < lower).sum()))
-    return table.assign(**{name: np.maximum(y, lower)})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,9 +144,13 @@ class AutoFit(Fit):
         return self.chosen.model
 
     def _updating(self, context: Context) -> Context:
-        return replace(context, choice=self._choice)
+        decisions = tuple(dict.fromkeys([*self._choice.decisions, _UPDATED]))
+        return replace(context, choice=self._choice._replace(decisions=decisions))
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
+        if "station" in table and "station" in self.kept_rows:
+            known = factorise(self.kept_rows["station"])[1]
+            warn_of_new_levels("station", encode(table["station"], known) < 0, len(known))
         return self.chosen.predict_within(table, context)
 
     def _warn_of_hindsight(self, table: pd.DataFrame, context: Context) -> Context:

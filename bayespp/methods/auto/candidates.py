@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bayespp.engine.model import Model
 from bayespp.formula.syntax import quoted
-from bayespp.methods.auto.survey import Survey, Variable
+from bayespp.methods.auto.survey import LEAST_EVENTS, Survey, Variable
 from bayespp.methods.boosted.boosted_quantiles import BoostedQuantiles
 from bayespp.methods.forests.forest import MOSForest
 from bayespp.methods.forests.quantile_forest import QuantileForest
@@ -90,24 +90,24 @@ def candidates_for(
     model: Nonparametric, survey: Survey, form: Form, effort: Effort
 ) -> tuple[list[Candidate], list[str]]:
     """All but the plain EMOS; and the reason for each method that is left out."""
-    found = [
-        Candidate(CLIMATOLOGY, Climatology(survey.response)),
-        *_regressions(model, survey, form),
-    ]
-    notes = []
+    found = [Candidate(CLIMATOLOGY, Climatology(survey.response))]
+    if survey.is_scarce:
+        off = " off the bounds" * survey.variable.has_mass
+        return found, [f"Nothing else is tried: that needs {LEAST_EVENTS} observations{off}."]
+    found += _regressions(model, survey, form)
+    passed_over: dict[str, list[str]] = {}  # by reason
     for learner in _learners(model, survey, form, effort):
-        name = learner.candidate.name
         if effort.level < learner.least_effort:
-            notes.append(f"The {name} is not tried: it needs `effort` {learner.least_effort}.")
+            reason = f"below `effort` {learner.least_effort}"
         elif survey.observations < learner.least_observations:
-            notes.append(
-                f"The {name} is not tried: it needs {learner.least_observations} observations."
-            )
+            reason = f"with under {learner.least_observations} observations"
         elif len(survey.table) > learner.most_rows:
-            notes.append(f"The {name} is not tried: it is slow beyond {learner.most_rows:,} rows.")
+            reason = f"on over {learner.most_rows:,} rows at this `effort`"
         else:
             found.append(learner.candidate)
-    return found, notes
+            continue
+        passed_over.setdefault(reason, []).append(learner.candidate.name)
+    return found, [f"Not tried {why}: {', '.join(names)}." for why, names in passed_over.items()]
 
 
 def _regressions(model: Nonparametric, survey: Survey, form: Form) -> list[Candidate]:
@@ -146,7 +146,7 @@ def _regressions(model: Nonparametric, survey: Survey, form: Form) -> list[Candi
 
 def _shrink_term(model: Nonparametric, survey: Survey) -> str:
     wanted = survey.complete_numbers
-    if not wanted or survey.observations < 50:
+    if not wanted:
         return ""
     if model.predictors is not None:
         return f"shrink({', '.join(map(quoted, wanted))})"
@@ -171,7 +171,7 @@ def _learners(model: Nonparametric, survey: Survey, form: Form, effort: Effort) 
     lower, upper = (end if math.isfinite(end) else None for end in (variable.lower, variable.upper))
     inputs: dict = {
         "predictors": model.predictors,
-        "exclude": (*(model.exclude or ()), *survey.leaks) or None,
+        "exclude": (*(model.exclude or ()), *survey.dropped) or None,
     }
     free: dict = {"lower": lower, "upper": upper, **inputs}
     boosted = BoostedQuantiles(survey.response, survey.forecast, **free)

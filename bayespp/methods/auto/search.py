@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,9 @@ from bayespp.engine.model import Model
 from bayespp.engine.training import adopted
 from bayespp.errors import DataError, collecting, some, warn
 from bayespp.forecast.bounds import RowBounds
-from bayespp.forecast.combine import MIDPOINTS
+from bayespp.forecast.combine import MIDPOINTS, combine
 from bayespp.forecast.empirical import Quantiles
-from bayespp.forecast.stack import stacked
+from bayespp.forecast.stack import Stack, stacked
 from bayespp.methods.adaptive.adaptive import Adaptive
 from bayespp.methods.auto.candidates import (
     CLIMATOLOGY,
@@ -36,6 +36,7 @@ from bayespp.table.columns import numbers
 
 _STAND_IN = 0.01  # the weight of a model that is kept for the rows that the others cannot forecast
 _LEAST_NEW_ROWS = 50
+_EVENTS_DOUBTED = 3  # with no more than these, climatology gets at least half the weight
 _FILTER_PREMIUM = 0.003  # of the CRPS: worth paying, against a change of the weather model
 
 
@@ -113,17 +114,33 @@ class Search:
         return numbers(self.rows, self.survey.response)
 
     @property
+    def _is_known(self) -> np.ndarray:
+        """The rows that stand for known stations: all, if no station came back."""
+        return ~self.is_new | self.is_new.all()
+
+    @property
     def _local(self) -> list[str]:
         """The candidates with a model for each station."""
         return [name for name, own in self.candidates.items() if not own.serves_new_stations]
 
+    @property
+    def _how(self) -> Literal["quantile", "mixture"]:
+        """A line through a few wet days can run wild, which does far less harm in a mixture."""
+        return "mixture" if self.survey.is_scarce and self.survey.variable.has_mass else "quantile"
+
+    def _distribution(self, quantiles: np.ndarray) -> Stack:
+        variable = self.survey.variable
+        return stacked(Quantiles(MIDPOINTS[0], quantiles, variable.lower, variable.upper))
+
     def choice(self) -> Choice:
         weights = Weights(*map(self._with_stand_in, self._weights()))
-        by_row = np.where(self.is_new[:, None], weights.new, weights.known)
-        by_row /= by_row.sum(axis=1, keepdims=True)
-        combined = np.einsum("rm,mrl->rl", by_row, np.stack(list(self.quantiles.values())))
+        combined = np.empty((len(self.rows), MIDPOINTS.size))
+        for own, rows in (weights.known, ~self.is_new), (weights.new, self.is_new):
+            if rows.any():
+                parts = [self._distribution(values[rows]) for values in self.quantiles.values()]
+                combined[rows] = combine(parts, own.to_numpy(), self._how).quantile(MIDPOINTS)
         model = self._combination(weights)
-        notes = [*self.notes, *self._pooling_note(weights), _weights_note(weights)]
+        notes = [*self.notes, *self._pooling_note(weights), _weights_note(weights, self._how)]
         if self.survey.can_filter:
             filtered = self._filtered(Adaptive(model), combined)
             before, after = (crps_of(own, self._y).mean() for own in (combined, filtered))
@@ -145,17 +162,19 @@ class Search:
     def _weights(self) -> Weights:
         names = list(self.quantiles)
         able = [name for name in names if name not in self._local] or names
-        everywhere = np.ones(len(self.is_new), dtype=bool)
-        known = self._weights_on(~self.is_new if not self.is_new.all() else everywhere, names)
+        known = self._weights_on(self._is_known, names)
         if self.is_new.sum() >= _LEAST_NEW_ROWS:
             return Weights(known, self._weights_on(self.is_new, able))
         if known[able].sum() == known.sum():
             return Weights(known, known)
-        return Weights(known, self._weights_on(everywhere, able))
+        return Weights(known, self._weights_on(np.ones_like(self.is_new), able))
 
     def _weights_on(self, rows: np.ndarray, names: list[str]) -> pd.Series:
         quantiles = np.stack([self.quantiles[name][rows] for name in names])
         weights = shrunk_weights(quantiles, self._y[rows], time_steps(self.rows)[rows])
+        if self._how == "mixture" and CLIMATOLOGY in names:
+            doubt = round(_EVENTS_DOUBTED / (self.survey.events + _EVENTS_DOUBTED), 3)
+            weights = ((1 - doubt) * weights + doubt * (np.array(names) == CLIMATOLOGY)).round(3)
         return pd.Series(weights, names).reindex(list(self.quantiles), fill_value=0.0)
 
     def _with_stand_in(self, weights: pd.Series) -> pd.Series:
@@ -171,6 +190,7 @@ class Search:
             return models[0]
         return Combination(
             models,
+            how=self._how,
             weights=weights.known[names].tolist(),
             new_station_weights=weights.new[names].tolist() if weights.differ else None,
             skip_missing=True,
@@ -178,10 +198,7 @@ class Search:
 
     def _filtered(self, model: Adaptive, quantiles: np.ndarray) -> np.ndarray:
         """The filter starts cold on the tested rows, so this understates its gain."""
-        variable = self.survey.variable
-        base = stacked(
-            Quantiles.repaired(MIDPOINTS[0], quantiles, (variable.lower, variable.upper))
-        )
+        base = self._distribution(quantiles)
         with collecting():
             adjustment = model._adjustment(base, self.rows, RowBounds.of(base).finite)
             return adjustment.applied().quantile(MIDPOINTS)
@@ -197,7 +214,7 @@ class Search:
     def _leaderboard(self, weights: Weights, combined: np.ndarray) -> pd.DataFrame:
         forecasts = {CHOSEN: combined, **self.quantiles}
         scores = pd.DataFrame({name: crps_of(own, self._y) for name, own in forecasts.items()})
-        known = scores[~self.is_new].mean()
+        known = scores[self._is_known].mean()
         board = pd.DataFrame({"crps": known})
         board["skill"] = 1 - known / (known.get(CLIMATOLOGY) or np.nan)
         board["weight"] = weights.known
@@ -219,10 +236,11 @@ def _filled_in(quantiles: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: np.where(np.isnan(own), spare, own) for name, own in quantiles.items()}
 
 
-def _weights_note(weights: Weights) -> str:
+def _weights_note(weights: Weights, how: str) -> str:
     def listed(own: pd.Series) -> str:
         used = own[own > 0].sort_values(ascending=False, kind="stable")
         return ", ".join(f"{name} {weight:.0%}" for name, weight in used.items())
 
     new = f" At a new station: {listed(weights.new)}." * weights.differ
-    return f"The quantiles are averaged with these weights: {listed(weights.known)}.{new}"
+    joined = "distributions are mixed" if how == "mixture" else "quantiles are averaged"
+    return f"The {joined} with these weights: {listed(weights.known)}.{new}"

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.empirical import PERCENT_HALVES, Ensemble, Quantiles
+from bayespp.forecast.empirical import FINE_LEVELS, Ensemble, Quantiles
 from bayespp.methods.blend.probabilistic import given_quantiles
+from bayespp.methods.blend.runs import Runs
 from bayespp.methods.blend.station import TOO_LITTLE_HISTORY, Served, Station
+from bayespp.table.outliers import varies
 from bayespp.table.times import DAY
 
 _EVENTS = 40  # observations off the bounds, which the window reaches back to hold
@@ -21,12 +23,16 @@ _LARGEST_LEAF = 0.25  # of a tree's sample
 _USUAL_TRUST = 0.7
 _DOUBT = 20  # events, with which a model's own record counts as much as the usual trust
 _RAW_DAYS = 0.5  # the raw runs count as so many observations, lest a dry record rule out rain
+_DRIZZLE = 0.3  # of a mean wet amount; added before taking logarithms
+_POWER_DOUBT = 5  # events
 _POINTS = (np.arange(200) + 0.5) / 200  # equally likely levels
 
 
 class Amounts(NamedTuple):
     given: Station
-    cases: Station  # one row for all members of a run; its forecast is 0, so errors are amounts
+    runs: Runs  # one row for all members of a run, with their mean
+    cases: Station  # those rows; its forecast is 0, so its errors are the amounts over `scale`
+    scale: np.ndarray  # (rows,)
     window: np.ndarray  # rows of `cases`
     observed: np.ndarray  # each observation of the window once
     bounds: tuple[float, float]
@@ -42,7 +48,10 @@ class Amounts(NamedTuple):
         start = events[-_EVENTS] if len(events) >= _EVENTS else -math.inf
         is_recent = (times >= start) | (times > issued - station.settings.days * DAY)
         window = past[np.isin(runs.valid[past], times[is_recent])]
-        return cls(station, cases, window, observed[is_recent].clip(*bounds), bounds)
+        scale = _scale(runs, window, bounds)
+        scaled = runs._replace(forecast=np.zeros(len(scale)), observed=runs.observed / scale)
+        observed = observed[is_recent].clip(*bounds)
+        return cls(station, runs, cases._replace(runs=scaled), scale, window, observed, bounds)
 
     @property
     def _events(self) -> int:
@@ -54,7 +63,7 @@ class Amounts(NamedTuple):
 
     def mixed(self, issued: float) -> Distribution | str:
         """The models, the window's climatology as far as they are not trusted, and the raw runs."""
-        runs = self.cases.runs
+        runs = self.runs
         settings = self.cases.settings
         rows = self.cases.current(issued)
         learns = settings.weights == "skill" or settings.correct_spread
@@ -75,24 +84,26 @@ class Amounts(NamedTuple):
             shares = trust[models] * votes[models] / votes[models].sum()
             weights = [*shares, max(1 - shares.sum(), 0), _RAW_DAYS / len(self.observed)]
             values.append(_pooled(np.vstack([points[is_own], climatology, own_raw]), weights))
-        return Quantiles.repaired(PERCENT_HALVES, np.array(values), self.bounds)
+        return Quantiles.repaired(FINE_LEVELS, np.array(values), self.bounds)
 
     def _points(self, forests: list[Served], rows: np.ndarray, current: np.ndarray) -> np.ndarray:
         """(rows, points): each model's own distribution. `current` are the given station's rows."""
-        runs = self.cases.runs
         points = np.empty((len(rows), len(_POINTS)))
         for served in forests:
-            own = np.isin(runs.model[rows], served.models)
-            points[own] = served.forest.quantiles(rows[own], False, _POINTS)
+            own = np.isin(self.runs.model[rows], served.models)
+            points[own] = self._learned(served, rows[own], held_out=False)
         given = self.given
         stated = current[given.is_probabilistic[current]]
         quantiles = given_quantiles(given.runs, stated, given.stated_levels, _POINTS)
         points[np.searchsorted(rows, given.runs.case[stated])] = quantiles
         return points
 
+    def _learned(self, served: Served, rows: np.ndarray, held_out: bool) -> np.ndarray:
+        return served.forest.quantiles(rows, held_out, _POINTS) * self.scale[rows, None]
+
     def _trust(self, forests: list[Served]) -> np.ndarray:
         """Each model's share beside climatology that gave the least CRPS on held-out days."""
-        runs = self.cases.runs
+        runs = self.runs
         trust = np.ones(len(runs.names))
         edges = np.unique(np.quantile(self.observed, _POINTS, method="inverted_cdf"))
         usual = (self.observed[:, None] <= edges[:-1]).mean(axis=0)
@@ -102,12 +113,31 @@ class Amounts(NamedTuple):
                 rows = self.window[runs.model[self.window] == model]
                 best = _USUAL_TRUST
                 if len(rows) and served.forest.can_hold_out:
-                    points = served.forest.quantiles(rows, True, _POINTS)
+                    points = self._learned(served, rows, held_out=True)
                     cdf = Ensemble(points).cdf(edges[None, :-1])
                     came = runs.observed[rows, None] <= edges[:-1]
                     best = _least_squares_share(cdf - usual, came - usual, np.diff(edges))
                 trust[model] = belief * np.clip(best, 0, 1) + (1 - belief) * _USUAL_TRUST
         return trust
+
+
+def _scale(runs: Runs, window: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
+    """The power of its forecast by which wet amounts grew, since a forest cannot extrapolate."""
+    scale = np.ones(len(runs.model))
+    wet = window[runs.observed[window] > 0]
+    if bounds != (0, math.inf) or not len(wet):
+        return scale
+    for model in np.unique(runs.model[wet]):
+        own = wet[runs.model[wet] == model]
+        raw = np.maximum(runs.forecast, 0)
+        if varies(raw[own]):
+            size = np.log(raw / raw[own].mean() + _DRIZZLE)
+            amount = np.log(runs.observed[own] / runs.observed[own].mean() + _DRIZZLE)
+            events = len(np.unique(runs.valid[own]))
+            slope, _ = np.polyfit(size[own], amount, 1)
+            power = slope.clip(0, 1) * events / (events + _POWER_DOUBT)
+            scale = np.where(runs.model == model, np.exp(power * size), scale)
+    return scale
 
 
 def _least_squares_share(said: np.ndarray, came: np.ndarray, widths: np.ndarray) -> float:
@@ -124,7 +154,7 @@ def _as_cases(station: Station) -> Station:
     means = extras.select_dtypes("floating").groupby(runs.case).mean()
     extras = extras.take(first).assign(**{name: own.to_numpy() for name, own in means.items()})
     cases = runs.take(first)._replace(
-        forecast=np.zeros(len(first)),
+        forecast=means[station.settings.forecast].to_numpy(),
         rank=np.full(len(first), 0.5),
         members=np.ones(len(first), dtype=int),
     )
@@ -135,4 +165,4 @@ def _pooled(points: np.ndarray, weights: list[float]) -> np.ndarray:
     """The quantiles of a mixture whose parts, one a row, consist of equally likely points."""
     order = np.argsort(points, axis=None, kind="stable")
     reached = np.cumsum(np.repeat(weights, points.shape[1])[order])
-    return points.ravel()[order[np.searchsorted(reached, PERCENT_HALVES * reached[-1])]]
+    return points.ravel()[order[np.searchsorted(reached, FINE_LEVELS * reached[-1])]]

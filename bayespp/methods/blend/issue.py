@@ -35,7 +35,7 @@ def issue(station: Station, issued: float) -> Issue:
         return Issue(valid, Ensemble(station.runs.by_valid_time(rows)))
     if amounts := _amounts(station, issued):
         return Issue(valid, amounts.mixed(issued))
-    return Issue(valid, station.blended(rows, issued, _bounds(station, station.window(issued))))
+    return Issue(valid, station.blended(rows, issued, _bounds(station, issued)))
 
 
 def last_forests(station: Station) -> tuple[Station, list[Served]]:
@@ -47,16 +47,21 @@ def last_forests(station: Station) -> tuple[Station, list[Served]]:
     return station, station.forests(window, window, hold_out=False)
 
 
-def _bounds(station: Station, rows: np.ndarray) -> tuple[float, float]:
-    raw = station.runs.forecast[rows]
+def _bounds(station: Station, issued: float) -> tuple[float, float]:
+    """Judged by all that is known, since a fortnight may be all wet."""
+    runs = station.runs
+    raw = runs.forecast[runs.arrival <= issued]
+    observed = runs.observed[station.window(issued, days=math.inf)]
     may_be_negative = raw.min(initial=0) < -_PACKING * raw.max(initial=0)
-    return station.settings._bounds(station.runs.observed[rows], bool(may_be_negative))
+    lower, upper = station.settings._bounds(observed, bool(may_be_negative))
+    is_wet_climate = len(observed) and observed.min() == 0 and not may_be_negative
+    return (0.0 if lower == -math.inf and is_wet_climate else lower), upper
 
 
 def _amounts(station: Station, issued: float) -> Amounts | None:
-    """If the response has a point mass, judged by all that is known: a fortnight may be all wet."""
-    past = station.window(issued, days=math.inf)
-    bounds = _bounds(station, past)
-    if not len(past) or np.isin(station.runs.observed[past], bounds).mean() < _LEAST_MASS:
+    """If the response has a point mass."""
+    observed = station.runs.observed[station.window(issued, days=math.inf)]
+    bounds = _bounds(station, issued)
+    if not len(observed) or np.isin(observed, bounds).mean() < _LEAST_MASS:
         return None
     return Amounts.of(station, issued, bounds)

@@ -16,7 +16,7 @@ from bayespp.methods.boosted.features import Features
 from bayespp.methods.boosted.stages import Problem, Stages
 from bayespp.methods.clock import clock_names
 from bayespp.methods.nonparametric import FromForecast
-from bayespp.methods.predictors import barred_names, pooled_names
+from bayespp.methods.predictors import barred_names, identifiers, pooled_names
 from bayespp.table.cases import observation_codes
 from bayespp.table.columns import numbers, numbers_or_missing
 from bayespp.table.folds import NO_FOLD, dealt_again, stretch_folds
@@ -69,15 +69,19 @@ class BoostedQuantiles(FromForecast):
         has_clock = time_column(table) not in barred_names(self, table, self.exclude)
         names = [*self._predictor_names(table), *(clock_names(rows) if has_clock else [])]
         raw = self._raw(rows)
-        features = Features.learn(rows, names, raw)
-        latent = _beyond_bounds(y[used], bounds, np.random.default_rng(self.seed))
-        origin = float(np.median(latent))
-        unit = float(fenced(latent).std()) or 1.0
+        folds = stretch_folds(rows, self.response, _FOLDS)
+        useless = identifiers(rows, names, folds)
+        features = Features.learn(rows, [name for name in names if name not in useless], raw)
+        y = y[used].clip(*bounds)
+        latent = _beyond_bounds(y, bounds, np.random.default_rng(self.seed))
+        origin = float(np.median(y))
+        unit = float(fenced(y).std()) or 1.0
         problem = Problem(
             encoded=features.encoded(rows, raw),
             level_counts=features.level_counts,
-            y=(latent - origin) / unit,
-            folds=stretch_folds(rows, self.response, _FOLDS),
+            y=(y - origin) / unit,
+            latent=(latent - origin) / unit,
+            folds=folds,
             observations=observations,
             seed=self.seed,
         )
@@ -115,11 +119,13 @@ def _beyond_bounds(
     latent = y.copy()
     inside = y[(y > lower) & (y < upper)]
     for bound, outward in (lower, -1), (upper, 1):
-        if (is_on := outward * (y - bound) >= 0).any():
-            # As densely as those that lie next to the bound, if they are few.
-            share = min(is_on.sum() / max(len(inside), 1), 0.5)
-            depth = np.quantile(np.abs(inside - bound), share) if len(inside) else 1.0
-            latent[is_on] = bound + outward * depth * rng.random(is_on.sum())
+        if 0 < (share := np.mean(y == bound)) < 1:
+            # As the tail of a normal that is as dense as the observations next to the bound.
+            near = min(share * len(y) / max(len(inside), 1), 0.5)
+            distance = np.quantile(np.abs(inside - bound), near) if len(inside) else 1.0
+            reached = share + near * max(len(inside), 1) / len(y)
+            scores = ndtri(share * (1 - rng.random(np.count_nonzero(y == bound)))) - ndtri(share)
+            latent[y == bound] -= outward * scores * distance / (ndtri(reached) - ndtri(share))
     return latent
 
 

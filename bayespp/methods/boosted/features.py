@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.io.records import State
-from bayespp.methods.clock import parts, with_clock
+from bayespp.methods.clock import PERIODS, parts, with_clock
 from bayespp.methods.predictors import warn_of_new_gaps, warn_of_new_levels
 from bayespp.table.order import time_column
 from bayespp.table.outliers import fenced, varies
@@ -22,12 +22,16 @@ class Encoded(NamedTuple):
 
 
 class Features(NamedTuple):
-    """A second forecast enters as its departure from the first, which steps could hardly learn."""
+    """A second forecast enters as its departure from the first, which steps could hardly learn.
+
+    Columns are centred, since LightGBM always cuts at 0.
+    """
 
     time: str
     predictors: Predictors
     slopes: np.ndarray  # (predictors,), on the raw forecast
     usual: np.ndarray  # (predictors,): what stands in for a gap
+    usual_raw: float
     has_gaps: np.ndarray  # (predictors,), in training
 
     @classmethod
@@ -35,8 +39,8 @@ class Features(NamedTuple):
         time = time_column(table) or ""
         predictors, z = Predictors.learn(with_clock(table, time, names), names)
         slopes = np.array([_slope(own, raw) for own in z.T]) * (predictors.level_counts == 0)
-        usual = np.array([np.nanmedian(own) for own in (z - raw[:, None] * slopes).T])
-        return cls(time, predictors, slopes, usual, np.isnan(z).any(axis=0))
+        usual = np.array([np.nanmean(fenced(own)) for own in (z - raw[:, None] * slopes).T])
+        return cls(time, predictors, slopes, usual, fenced(raw).mean(), np.isnan(z).any(axis=0))
 
     @property
     def level_counts(self) -> np.ndarray:
@@ -48,19 +52,22 @@ class Features(NamedTuple):
         """It warns of gaps and levels that training did not have."""
         predictors = self.predictors
         z = predictors.matrix(with_clock(table, self.time, predictors.names))
-        numbers = [raw]
+        numbers = [raw - self.usual_raw]
         codes = []
         for at, (name, levels) in enumerate(zip(predictors.names, predictors.levels, strict=True)):
             is_gap = np.isnan(z[:, at])
             if self.has_gaps[at]:
                 numbers.append(is_gap)
+            elif levels:
+                warn_of_new_levels(name, is_gap, len(levels))
             else:
-                (warn_of_new_levels if levels else warn_of_new_gaps)(name, is_gap)
+                warn_of_new_gaps(name, is_gap)
             if levels:
                 codes.append(np.where(is_gap, len(levels), z[:, at]))
             else:
-                departures = z[:, at] - self.slopes[at] * raw
-                numbers += parts(name, np.where(is_gap, self.usual[at], departures))
+                origin = 0.0 if name in PERIODS else self.usual[at]
+                departures = np.where(is_gap, self.usual[at], z[:, at] - self.slopes[at] * raw)
+                numbers += parts(name, departures - origin)
         return Encoded(np.column_stack(numbers), np.array(codes, int).reshape(len(codes), len(z)))
 
     def state(self) -> State:

@@ -24,11 +24,12 @@ _SLOPE_DOUBT = 10  # as many of them halve a level's own slope
 
 
 class Problem(NamedTuple):
-    """The response is centred and scaled, and has no point mass."""
+    """The response is centred and scaled."""
 
     encoded: Encoded
     level_counts: np.ndarray
     y: np.ndarray
+    latent: np.ndarray  # `y` without its point masses, for the quantiles
     folds: np.ndarray
     observations: int
     seed: int
@@ -159,7 +160,7 @@ def _learn_levels(
 ) -> tuple[Level, ...]:
     """`centre` is held out, so that its errors are those of new rows."""
     tame = fenced(centre)
-    errors = problem.y - centre
+    errors = problem.latent - centre
     enough = -(-_CHECKED_ROWS * len(centres) // len(errors))
     inputs = [_with_centre(problem.encoded, own.effects, centre) for own in centres[:enough]]
     common = _quantile_line(tame, errors, 0.5)[1]

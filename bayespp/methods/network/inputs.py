@@ -14,7 +14,7 @@ from bayespp.methods.network.scaling import Scaling
 from bayespp.methods.predictors import warn_of_new_gaps, warn_of_new_levels
 from bayespp.table.columns import UNSEEN, column, encode, factorise, is_factor, numbers
 from bayespp.table.order import time_column
-from bayespp.table.outliers import fenced, varies, warn_of_wild
+from bayespp.table.outliers import fenced, varies
 
 _MISSING = "(missing)"  # a level of its own, if training had it
 _WIDTH_STEP = 8  # tables of similar width share compiled code
@@ -44,7 +44,6 @@ class Inputs:
         scalings = [Scaling.learn(location, None)]
         tame = fenced(location)
         for name in varied:
-            warn_of_wild(table, name, values[name])
             line = None if name in PERIODS else tame
             scalings += [Scaling.learn(own, line) for own in parts(name, values[name])]
         return cls(
@@ -101,7 +100,7 @@ class Inputs:
                 warn_of_new_gaps(name, np.isnan(numbers(table, name)))
         are_new = self.codes(table) == self.unknown_codes
         for name, is_new in zip(self.levels, are_new.T, strict=True):
-            warn_of_new_levels(name, is_new)
+            warn_of_new_levels(name, is_new, len(self.levels[name]))
 
     def state(self) -> State:
         return {

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.table.outliers import fenced, varies
+from bayespp.table.outliers import fenced, is_skewed, varies
 
 _ROUNDING = 1e-5  # of a column's standard deviation
-_LEAST_SKEW = 1.0
 _FARTHEST = 3.0  # sds, toward which an outlying value bends
 
 
@@ -29,8 +28,7 @@ class Scaling(NamedTuple):
         is_known = ~np.isnan(values)
         known = fenced(values[is_known])
         floor = known.min()
-        is_skewed = np.mean((known - known.mean()) ** 3) > _LEAST_SKEW * known.std() ** 3
-        unit = known.std() if is_skewed and varies(known) else 0.0
+        unit = known.std() if is_skewed(known) and varies(known) else 0.0
         known = _evened(known, floor, unit)
         slope = 0.0
         residuals = known

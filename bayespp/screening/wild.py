@@ -1,0 +1,41 @@
+"""Values of predictors that can only be errors or codes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.screening.finding import WILD_VALUES, Finding
+from bayespp.screening.sampling import floats, without_codes
+from bayespp.table.columns import in_rows
+from bayespp.table.outliers import WILD_SPANS, fences
+
+_SAMPLE = 2000  # rows
+
+
+def wild_rows(values: pd.Series) -> np.ndarray:
+    """A mask. A code such as −9999 has a warning of its own."""
+    if values.dtype.kind not in "fi":
+        return np.zeros(len(values), dtype=bool)
+    numbers = without_codes(floats(values))
+    for judged_by in numbers[:: len(numbers) // _SAMPLE + 1], numbers:  # the first is quick
+        low, high = fences(judged_by, WILD_SPANS)
+        if not (is_wild := (numbers < low) | (numbers > high)).any():
+            break
+    return is_wild
+
+
+def find_wild_values(
+    table: pd.DataFrame, inputs: Sequence[str], named: np.ndarray
+) -> list[Finding]:
+    """The rows in the mask `named` have a finding already."""
+    findings = []
+    for name in inputs:
+        if (rows := wild_rows(table[name]) & ~named).any():
+            message = (
+                f"`{name}` is far from all its other values {in_rows(table.index, rows)}, for "
+                f"example {table[name][rows].iloc[0]:g}. If that is an error or a code, set it to "
+                "missing."
+            )
+            findings.append(Finding(WILD_VALUES, message, rows))
+    return findings
