@@ -143,6 +143,12 @@ def test_rain_follows_a_good_model_beyond_the_record_and_keeps_its_bound():
     assert blend(data, "2020-07-17").quantile(0.5)[0] > 2 * data.obs.max()
 
 
+def test_rounded_temperatures_that_have_just_reached_zero_may_still_freeze():
+    least = DATA.obs[DATA.valid_time <= ISSUED].round().min()
+    mild = DATA.assign(obs=DATA.obs.round() - least, forecast=(DATA.forecast - least).clip(lower=0))
+    assert blend(mild).cdf(-0.1).max() > 0
+
+
 def test_rain_looks_back_for_events_but_never_ahead():
     data = showers(200, wet_share=0.2).drop(columns="dry")
     data.loc[data.valid_time.between("2020-05-01", "2020-06-01"), "obs"] = 0.0

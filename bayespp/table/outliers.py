@@ -30,3 +30,12 @@ def varies(values: np.ndarray) -> bool:
 def is_skewed(values: np.ndarray) -> bool:
     """Far to the right, as rain is."""
     return bool(np.mean((values - values.mean()) ** 3) > values.std() ** 3)
+
+
+def piles_up_at(values: np.ndarray, end: float) -> bool:
+    """Whether the least or greatest value is far commoner than the next, as rounding is not."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < 3 or end not in (distinct[0], distinct[-1]):
+        return False
+    on_end, next_to_it, *_ = counts if end == distinct[0] else counts[::-1]
+    return bool(on_end >= 2 * next_to_it + 2)

@@ -15,7 +15,7 @@ from bayespp.methods.predictors import barred_names, identifiers
 from bayespp.table.cases import observation_codes, time_steps
 from bayespp.table.columns import column, is_factor, numbers
 from bayespp.table.folds import stretch_folds
-from bayespp.table.outliers import fenced, is_skewed
+from bayespp.table.outliers import fenced, is_skewed, piles_up_at
 from bayespp.table.roles import coordinates, elevations, run_and_valid_seconds
 
 LEAST_EVENTS = 50
@@ -158,12 +158,11 @@ def _count_observations(table: pd.DataFrame, response: str) -> int:
 
 
 def _warn_of_unstated_bound(y: np.ndarray, variable: Variable, response: str) -> None:
-    values, counts = np.unique(y, return_counts=True)
-    for field, end, inner in ("lower", 0, 1), ("upper", -1, -2):
-        is_piled = len(values) > 2 and counts[end] >= max(0.05 * len(y), 2 * counts[inner], 20)
-        if is_piled and math.isinf(getattr(variable, field)):
+    for field, end in ("lower", y.min()), ("upper", y.max()):
+        is_common = np.count_nonzero(y == end) >= max(0.05 * len(y), 20)
+        if is_common and piles_up_at(y, end) and math.isinf(getattr(variable, field)):
             warn(
-                f"Many values of `{response}` are exactly {values[end]:g}, and none is beyond. If "
+                f"Many values of `{response}` are exactly {end:g}, and none is beyond. If "
                 f"that is its bound, give it as `{field}`."
             )
 

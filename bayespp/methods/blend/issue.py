@@ -10,6 +10,7 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import Ensemble
 from bayespp.methods.blend.amounts import Amounts
 from bayespp.methods.blend.station import Served, Station
+from bayespp.table.outliers import piles_up_at
 from bayespp.table.times import from_seconds
 
 _LEAST_MASS = 0.05  # of the observations on a bound
@@ -51,10 +52,12 @@ def _bounds(station: Station, issued: float) -> tuple[float, float]:
     """Judged by all that is known, since a fortnight may be all wet."""
     runs = station.runs
     raw = runs.forecast[runs.arrival <= issued]
-    observed = runs.observed[station.window(issued, days=math.inf)]
+    past = station.window(issued, days=math.inf)
+    observed = runs.observed[past]
     may_be_negative = raw.min(initial=0) < -_PACKING * raw.max(initial=0)
     lower, upper = station.settings._bounds(observed, bool(may_be_negative))
-    is_wet_climate = len(observed) and observed.min() == 0 and not may_be_negative
+    each_once = observed[np.unique(runs.valid[past], return_index=True)[1]]
+    is_wet_climate = piles_up_at(each_once, 0.0) and observed.min() == 0 and not may_be_negative
     return (0.0 if lower == -math.inf and is_wet_climate else lower), upper
 
 
