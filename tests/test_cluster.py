@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
+import distributed
 import pytest
 from numpy.testing import assert_array_equal
 from own_methods import Shift, fitted_in
@@ -144,3 +145,18 @@ def test_a_group_that_kills_its_worker_fails_alone(tmp_path):
         fit = model.fit(DATA[:1000], client=client, checkpoint=tmp_path / "done")
     assert list(fit.groups.rows) == [250, 0, 250, 250]
     assert len(list((tmp_path / "done").iterdir())) == 3
+
+
+def test_a_cluster_that_is_slow_to_close_loses_nothing(monkeypatch):
+    close = distributed.LocalCluster.close
+    closed = []
+
+    def late(local, *arguments):
+        closed.append(close(local, *arguments))
+        monkeypatch.undo()
+        raise TimeoutError
+
+    monkeypatch.setattr(distributed.LocalCluster, "close", late)
+    with cluster(1, None) as client:
+        result = client.submit(abs, -1).result()
+    assert result == 1 and closed

@@ -3,7 +3,7 @@
 import importlib
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -150,9 +150,8 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator["Client | No
         return
     import dask
 
-    with (
-        dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}),  # never fork JAX
-        distributed.LocalCluster(
+    with dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}):  # never fork JAX
+        local = distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
@@ -163,7 +162,10 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator["Client | No
                 "BAYESPP_THREADS": str(max(thread_count() // workers, 1)),
                 "BAYESPP_PROGRESS": "0",
             },
-        ) as local,
-        distributed.Client(local) as client,
-    ):
-        yield client
+        )
+        try:
+            with distributed.Client(local) as client:
+                yield client
+        finally:
+            with suppress(TimeoutError):  # a worker that is slow to end must not cost the result
+                local.close()
