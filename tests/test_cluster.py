@@ -18,6 +18,8 @@ import bayespp as bpp
 from bayespp.cli.main import main
 from bayespp.engine.cluster import cluster
 
+pytestmark = pytest.mark.slow
+
 DATA = bpp.simulate.rain(stations=24, days=250)
 FOREST = bpp.MOSForest("rain ~ ens_mean", family="censored_normal", trees=60, by="station")
 SPEC = "".join(f"{name} = {json.dumps(value)}\n" for name, value in FOREST.to_spec().items())

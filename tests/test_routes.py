@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import bayespp as bpp
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayespp.BayesppWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayespp.BayesppWarning")]
 
 BY = ["station", "lead_hours"]
 _APART = ("adaptive", "combination", "program", "auto")  # wrappers come below; the rest have files
