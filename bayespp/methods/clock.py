@@ -1,6 +1,6 @@
 """The season and the hour, as predictors that a method derives from the times."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,9 +25,9 @@ def with_clock(table: pd.DataFrame, time: str, names: Sequence[str]) -> pd.DataF
     return table.assign(**added)
 
 
-def clock_names(table: pd.DataFrame) -> list[str]:
-    """What the times of a training table can teach."""
-    if (time := time_column(table)) is None:
+def clock_names(table: pd.DataFrame, barred: Container[str]) -> list[str]:
+    """What the times of a training table can teach, unless their column is `barred`."""
+    if (time := time_column(table)) is None or time in barred:
         return []
     seconds = to_seconds(table[time])
     return [CLOCK, *[SEASON] * bool(np.nanmax(seconds) - np.nanmin(seconds) >= _LEAST_SPAN)]

@@ -190,7 +190,7 @@ class CombinationFit(Fit):
         if self.model.skip_missing:
             weights = _without_missing(parts, weights)
         parts = within_shared_bounds(parts, self.model._stated_bounds)
-        codes = np.unique(weights, axis=0, return_inverse=True)[1].ravel()
+        codes = pd.DataFrame(weights).groupby(list(range(len(parts)))).ngroup().to_numpy()
         pieces = [
             (rows, combine([part.take(rows) for part in parts], weights[rows[0]], how))
             for alike in RowBounds.of(*parts).alike()

@@ -8,10 +8,13 @@ import pandas as pd
 
 from bayespp.engine.fields import Names
 from bayespp.engine.model import Model
-from bayespp.errors import DataError, SpecError
+from bayespp.errors import DataError, SpecError, count
 from bayespp.forecast.bounds import looks_like_rain
 from bayespp.methods.predictors import predictor_names
-from bayespp.table.columns import in_rows, numbers, plain
+from bayespp.table.cases import observation_codes
+from bayespp.table.columns import column, in_rows, numbers, plain
+
+_LEAST_OBSERVATIONS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,3 +90,20 @@ class FromForecast(Nonparametric):
 
     def _inputs(self, table: pd.DataFrame) -> list[str]:
         return [*filter(None, [self.forecast]), *super()._inputs(table)]
+
+    def _count_observations(self, usable: pd.DataFrame) -> int:
+        """The independent ones, of which there must be a few."""
+        observations = len(np.unique(observation_codes(usable, self.response)))
+        if observations < _LEAST_OBSERVATIONS:
+            raise DataError(
+                f"Too little history: {count(observations, 'observation')} of `{self.response}` "
+                f"can be used, and {type(self).__name__} needs {_LEAST_OBSERVATIONS}. Give more "
+                "rows, or try `EMOS`."
+            )
+        return observations
+
+
+def without_negatives(table: pd.DataFrame, response: str) -> pd.DataFrame:
+    """For rain, whose few negative values are errors."""
+    name = str(column(table, response).name)
+    return table.assign(**{name: np.maximum(numbers(table, name), 0)})

@@ -1,9 +1,9 @@
 """The model that chooses a model."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Annotated
 
-import numpy as np
 import pandas as pd
 
 from bayespp.engine.context import Context
@@ -19,10 +19,10 @@ from bayespp.methods.auto.candidates import EFFORTS
 from bayespp.methods.auto.choice import Choice
 from bayespp.methods.auto.search import Search
 from bayespp.methods.auto.survey import Survey
-from bayespp.methods.nonparametric import FromForecast
+from bayespp.methods.nonparametric import FromForecast, without_negatives
 from bayespp.methods.predictors import warn_of_new_levels
 from bayespp.screening.wild import wild_rows
-from bayespp.table.columns import column, encode, factorise, lookup, numbers
+from bayespp.table.columns import encode, factorise, lookup, numbers
 
 _UPDATED = "All this is from the search. The chosen model has since been refitted with more rows."
 
@@ -82,13 +82,13 @@ class Auto(FromForecast):
             if (is_wild := wild_rows(table[name])).any():
                 warn(f"Auto took the wild `{name}` as missing.", rows=int(is_wild.sum()))
                 changes[name] = table[name].mask(is_wild)
-        y = numbers(table, self.response)
+        table = table.assign(**changes)
         lower, _ = bounds
-        if self.lower is None and (y < lower).any():
-            name = str(column(table, self.response).name)
-            warn(f"`{name}` is negative, and was taken as 0, its bound.", rows=int((y < 0).sum()))
-            changes[name] = np.maximum(y, lower)
-        return table.assign(**changes)
+        if self.lower is None and (below := numbers(table, self.response) < lower).any():
+            message = f"`{self.response}` is negative, and was taken as 0, its bound."
+            warn(message, rows=int(below.sum()))
+            return without_negatives(table, self.response)
+        return table
 
     def _fitted(self, choice: Choice, table: pd.DataFrame, context: Context) -> Fit:
         model = adopted(self, choice.model)._with(gross_errors=self.gross_errors)
@@ -147,9 +147,12 @@ class AutoFit(Fit):
         decisions = tuple(dict.fromkeys([*self._choice.decisions, _UPDATED]))
         return replace(context, choice=self._choice._replace(decisions=decisions))
 
+    @cached_property
+    def _stations(self) -> list[str]:
+        return factorise(self.kept_rows["station"])[1] if "station" in self.kept_rows else []
+
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
-        if "station" in table and "station" in self.kept_rows:
-            known = factorise(self.kept_rows["station"])[1]
+        if "station" in table and (known := self._stations):
             warn_of_new_levels("station", encode(table["station"], known) < 0, len(known))
         return self.chosen.predict_within(table, context)
 

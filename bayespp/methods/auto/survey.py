@@ -10,16 +10,15 @@ import pandas as pd
 from bayespp.errors import DataError, count, some, warn
 from bayespp.methods.auto.vetting import leaks_to_drop, likely_forecast
 from bayespp.methods.clock import SEASON, clock_names
-from bayespp.methods.nonparametric import Nonparametric
+from bayespp.methods.nonparametric import FromForecast
 from bayespp.methods.predictors import barred_names, identifiers
-from bayespp.table.cases import observation_codes, time_steps
+from bayespp.table.cases import time_steps
 from bayespp.table.columns import column, is_factor, numbers
 from bayespp.table.folds import stretch_folds
 from bayespp.table.outliers import fenced, is_skewed, piles_up_at
 from bayespp.table.roles import coordinates, elevations, run_and_valid_seconds
 
 LEAST_EVENTS = 50
-_LEAST_OBSERVATIONS = 10
 _LEAST_MASS = 0.01  # of the observations on a bound, for it to be a point mass
 _LEAST_FIELD = 15  # stations
 _LEAST_FILTERED = 20  # days
@@ -75,14 +74,14 @@ class Survey(NamedTuple):
     notes: list[str]  # each of these facts, in words
 
     @classmethod
-    def of(cls, model: Nonparametric, forecast: str | None, table: pd.DataFrame) -> "Survey":
+    def of(cls, model: FromForecast, forecast: str | None, table: pd.DataFrame) -> "Survey":
         response = str(column(table, model.response_column).name)
         y = model._observations(table)
         bounds = model._bounds(y)
         table = table[~np.isnan(y)]
         forecast = forecast and str(column(table, forecast).name)
         names = [name for name in model._predictor_names(table) if name != forecast]
-        _count_observations(table, response)
+        model._count_observations(table)
         leaks, notes = leaks_to_drop(table, response, forecast, names)
         if useless := identifiers(table, names, stretch_folds(table, response, 5)):
             notes.append(f"Left out, since their values hardly recur: {some(useless)}.")
@@ -94,7 +93,7 @@ class Survey(NamedTuple):
             notes.append(note)
         if forecast:
             table = table[~np.isnan(numbers(table, forecast))]
-        observations = _count_observations(table, response)
+        observations = model._count_observations(table)
         variable = Variable.of(numbers(table, response), *bounds)
         _warn_of_unstated_bound(numbers(table, response), variable, response)
         barred = barred_names(model, table, model.exclude)
@@ -102,7 +101,7 @@ class Survey(NamedTuple):
         labels = [name for name in roles if name not in barred and table[name].nunique() > 1]
         labels += [name for name in names if name not in roles and is_factor(table[name])]
         stations = table["station"].nunique() if "station" in labels else 1
-        has_season = "valid_time" in set(table) - barred and SEASON in clock_names(table)
+        has_season = "valid_time" in table and SEASON in clock_names(table, barred)
         hindrance = _hindrance_to_filter(table, observations * (1 - variable.mass))
         notes = [
             f"{count(observations, 'observation')} in {count(len(table), 'row')}, at "
@@ -145,16 +144,6 @@ class Survey(NamedTuple):
         """The predictors that a regression can take."""
         names = (name for name in self.predictors if name not in self.labels)
         return [name for name in names if self.table[name].notna().all()]
-
-
-def _count_observations(table: pd.DataFrame, response: str) -> int:
-    observations = len(np.unique(observation_codes(table, response)))
-    if observations < _LEAST_OBSERVATIONS:
-        raise DataError(
-            f"Too little history: {count(observations, 'observation')} of `{response}` can be "
-            f"used, and a choice among models needs {_LEAST_OBSERVATIONS}. Give more rows."
-        )
-    return observations
 
 
 def _warn_of_unstated_bound(y: np.ndarray, variable: Variable, response: str) -> None:

@@ -25,7 +25,10 @@ _PROBED_ROWS = 5000
 def leaks_to_drop(
     table: pd.DataFrame, response: str, forecast: str | None, names: Sequence[str]
 ) -> tuple[list[str], list[str]]:
-    """The columns to leave out, and the reasons. The user vouches for the forecast."""
+    """The columns to leave out, and the reasons. The user vouches for the forecast.
+
+    The engine's screening will not do for this: it may have seen a fold's test rows too.
+    """
     dropped: list[str] = []
     notes = []
     leaks = leaks_among(table, response, [*filter(None, [forecast]), *names])

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
-from bayespp.errors import DataError, count, some
+from bayespp.errors import some
 from bayespp.forecast.empirical import PERCENT_HALVES, Quantiles
 from bayespp.forecast.stack import Stack
 from bayespp.io.records import State
@@ -17,13 +17,10 @@ from bayespp.methods.boosted.stages import Problem, Stages
 from bayespp.methods.clock import clock_names
 from bayespp.methods.nonparametric import FromForecast
 from bayespp.methods.predictors import barred_names, identifiers, pooled_names
-from bayespp.table.cases import observation_codes
 from bayespp.table.columns import numbers, numbers_or_missing
 from bayespp.table.folds import NO_FOLD, dealt_again, stretch_folds
-from bayespp.table.order import time_column
 from bayespp.table.outliers import fenced
 
-_LEAST_OBSERVATIONS = 10
 _FOLDS = 5
 
 
@@ -60,14 +57,9 @@ class BoostedQuantiles(FromForecast):
         bounds = self._bounds(y)
         used = ~np.isnan(y + self._raw(table))
         rows = table[used]
-        observations = len(np.unique(observation_codes(rows, self.response)))
-        if observations < _LEAST_OBSERVATIONS:
-            raise DataError(
-                f"Too little history: {count(observations, 'observation')} of `{self.response}` "
-                f"can be used, and boosted trees need {_LEAST_OBSERVATIONS}. Try `EMOS`."
-            )
-        has_clock = time_column(table) not in barred_names(self, table, self.exclude)
-        names = [*self._predictor_names(table), *(clock_names(rows) if has_clock else [])]
+        observations = self._count_observations(rows)
+        clock = clock_names(rows, barred_names(self, table, self.exclude))
+        names = [*self._predictor_names(table), *clock]
         raw = self._raw(rows)
         folds = stretch_folds(rows, self.response, _FOLDS)
         useless = identifiers(rows, names, folds)

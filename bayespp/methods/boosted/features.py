@@ -20,6 +20,9 @@ class Encoded(NamedTuple):
     numbers: np.ndarray  # (rows, columns)
     codes: np.ndarray  # (factors, rows); an unknown level has the code after the last
 
+    def take(self, rows: np.ndarray) -> "Encoded":
+        return Encoded(self.numbers[rows], self.codes[:, rows])
+
 
 class Features(NamedTuple):
     """A second forecast enters as its departure from the first, which steps could hardly learn.

@@ -67,7 +67,7 @@ class Stages(NamedTuple):
         tame = fenced(centre)
         beyond = problem.observations * np.minimum(LEVELS, 1 - LEVELS)
         levels = LEVELS[beyond >= min(_LEAST_BEYOND, np.sort(beyond)[-3] * 0.99)]
-        learned = _learn_levels(problem, growth, centres, centre, levels)
+        learned = _learn_levels(problem, growth, centres, centre, tame, levels)
         return cls(line, centres, np.array([tame.min(), tame.max()]), learned)
 
     def _centre(self, encoded: Encoded, folds: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ class Stages(NamedTuple):
         chosen = held_out_by(np.arange(len(self.levels[0].sums)), folds)
         corrections = np.zeros((len(centre), len(self.levels)))
         for fold, rows in enumerate(chosen):
-            z = _with_centre(encoded, self.centres[fold].effects, centre)[rows]
+            z = _with_centre(encoded.take(rows), self.centres[fold].effects, centre[rows])
             corrections[rows] += np.column_stack([own.sums[fold].at(z) for own in self.levels])
         lines = np.column_stack([centre + own.intercept + own.slope * tame for own in self.levels])
         return self._widened(np.sort(lines + corrections / chosen.sum(axis=0)[:, None]), encoded)
@@ -116,12 +116,12 @@ class Stages(NamedTuple):
         return cls(state["line"], tuple(centres), state["reach"], tuple(levels))
 
 
-def _growth(problem: Problem) -> Growth:
+def _growth(problem: Problem, residual_sd: float) -> Growth:
     """For the centre."""
     is_large = len(problem.y) > _LARGE
     return Growth(
         objective="huber",
-        alpha=2.0,
+        alpha=2 * residual_sd or 1.0,
         rate=0.08 if is_large else 0.04,
         leaves=31 if is_large else 8,
         depth=7 if is_large else 5,
@@ -145,7 +145,7 @@ def _learn_centres(problem: Problem, residuals: np.ndarray) -> tuple[tuple[Centr
         lessons.append(
             Lesson(np.hstack([numbers, effects]), residuals - effects.sum(axis=1), held_out)
         )
-    growth = _growth(problem)._replace(alpha=2 * tame.std() or 1.0)
+    growth = _growth(problem, tame.std())
     both = (grow_sums(lessons, growth._replace(random_cuts=own)) for own in (False, True))
     best = min(both, key=lambda own: own.loss)
     return tuple(map(Centre, all_effects, best.sums)), best.growth
@@ -156,10 +156,10 @@ def _learn_levels(
     growth: Growth,
     centres: tuple[Centre, ...],
     centre: np.ndarray,
+    tame: np.ndarray,
     levels: np.ndarray,
 ) -> tuple[Level, ...]:
-    """`centre` is held out, so that its errors are those of new rows."""
-    tame = fenced(centre)
+    """`centre` is held out, so that its errors are those of new rows. `tame` is it, fenced."""
     errors = problem.latent - centre
     enough = -(-_CHECKED_ROWS * len(centres) // len(errors))
     inputs = [_with_centre(problem.encoded, own.effects, centre) for own in centres[:enough]]

@@ -20,6 +20,7 @@ from bayespp.methods.network.network_fit import Curve, NetworkFit
 from bayespp.methods.network.plan import network_count, plan_for
 from bayespp.methods.network.settings import Settings
 from bayespp.methods.network.start import Start
+from bayespp.methods.nonparametric import without_negatives
 from bayespp.methods.predictors import barred_names
 from bayespp.table.cases import time_steps
 from bayespp.table.columns import column, encode, lookup, numbers
@@ -49,13 +50,11 @@ class Setup:
     def of(cls, model: Settings, table: pd.DataFrame, rows: int) -> "Setup":
         if is_rain := _is_unbounded_rain(model, table):
             model = model._with(lower=0.0)
-            table = _without_negatives(table, model.response_column)
+            table = without_negatives(table, model.response_column)
         design, linear, used = model._training(table)
         rows = round(rows * used.mean())
         time = time_column(table) or ""
-        clock = (
-            [] if time in barred_names(model, table, model.exclude) else clock_names(table[used])
-        )
+        clock = clock_names(table[used], barred_names(model, table, model.exclude))
         regressors = (str(column(table, name).name) for name in model._regressors(table))
         names = list(dict.fromkeys([*regressors, *model._predictor_names(table), *clock]))
         table = with_clock(table if used.all() else table[used], time, clock)
@@ -86,7 +85,7 @@ class Setup:
         piece = piece[self.start.usable(piece, model)]
         if not len(piece):
             return self.examples.take(np.empty(0, dtype=int))
-        piece = _without_negatives(piece, model.response_column) if self.is_rain else piece
+        piece = without_negatives(piece, model.response_column) if self.is_rain else piece
         folds = folds_like(piece, self.table, self.folds)
         if folds is None:
             folds = stretch_folds(piece, model.response_column, self._fold_count)
@@ -198,8 +197,3 @@ class Setup:
 def _is_unbounded_rain(model: Settings, table: pd.DataFrame) -> bool:
     is_free = model.output == "quantiles" and model.family == "normal" and model.lower is None
     return is_free and model.upper != 0 and looks_like_rain(numbers(table, model.response_column))
-
-
-def _without_negatives(table: pd.DataFrame, response: str) -> pd.DataFrame:
-    name = str(column(table, response).name)
-    return table.assign(**{name: np.maximum(numbers(table, name), 0)})

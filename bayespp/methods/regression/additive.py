@@ -46,6 +46,11 @@ class Additive(Regression):
         for target, text in (self.priors or {}).items():
             parse_prior(target, text)
 
+    @property
+    def _widens_scale(self) -> bool:
+        """Whether a wider scale stands in for the mixture over uncertain estimates."""
+        return False
+
     def _check_formula(self) -> None:
         shapes = self._family.shape_names
         if len(self._formula.predictors) > 2 + len(shapes):

@@ -47,7 +47,7 @@ class EMOS(WithPriors, Batched, Standard):
             `spatial(lon, lat)`, `shrink(*)` or `offset(x)` too.
         method: "ml" for maximum likelihood, "crps" for minimum CRPS, or "mcmc" for NUTS.
         uncertainty: how a forecast allows for that of the estimates, without NUTS: by a "mixture"
-            over them, or by a wider "scale", whose quantiles are a hundred times as quick.
+            over them, or by a wider "scale", whose quantiles are much quicker.
 
     Example:
         >>> import bayespp as bpp
@@ -71,11 +71,15 @@ class EMOS(WithPriors, Batched, Standard):
         if self.priors and self.method != "mcmc":
             raise SpecError('`priors` need `method="mcmc"`.')
         is_symmetric = isinstance(getattr(self._family, "base", self._family), Symmetric)
-        if self.uncertainty == "scale" and (self.method == "mcmc" or not is_symmetric):
+        if self._widens_scale and (self.method == "mcmc" or not is_symmetric):
             raise SpecError(
                 '`uncertainty="scale"` is for the normal, logistic and t families, without NUTS. '
                 "Drop it."
             )
+
+    @property
+    def _widens_scale(self) -> bool:
+        return self.uncertainty == "scale"
 
     def numpyro_model(self, data: Source) -> Callable[..., None]:
         """Give the model that NUTS samples, as a NumPyro function.

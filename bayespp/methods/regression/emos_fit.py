@@ -91,7 +91,7 @@ class EMOSFit(AdditiveFit):
         variances += (
             self._unknown_variances(design.unknown(table)) @ np.eye(len(eta))[owners(design)]
         )
-        if self.model.uncertainty == "scale":  # type: ignore[attr-defined]
+        if self.model._widens_scale:
             return self.model._distribution(_widened(family, eta, variances))
         plain = self.model._distribution(eta)
         mixed = np.flatnonzero(variances.any(axis=1) & ~np.isnan(eta).any(axis=0))
