@@ -137,11 +137,19 @@ def test_it_finds_the_forecast_but_not_in_noise():
     assert any("No column" in note for note in quick("x0", None).fit(noise).decisions)
 
 
-def test_a_wild_value_is_named_and_does_no_harm():
-    filler = SMALL.assign(ens_mean=SMALL.ens_mean.mask(SMALL.index == 5, 9999.0))
-    with pytest.warns(bpp.DataWarning, match="far from all its other values|as missing"):
+@pytest.mark.parametrize("code", [9999.0, -999.0])
+def test_a_wild_value_is_named_and_does_no_harm(code):
+    filler = SMALL.assign(ens_mean=SMALL.ens_mean.mask(SMALL.index == 5, code))
+    with pytest.warns(bpp.DataWarning) as caught:
         fit = quick().fit(filler)
+    assert any(str(own.message).startswith("1 row: Auto took the wild") for own in caught)
     assert fit.leaderboard.equals(quick().fit(SMALL.drop(index=5)).leaderboard)
+    assert fit._ranges["ens_mean"] == (SMALL.ens_mean.min(), SMALL.ens_mean.max())
+
+
+def test_a_rare_gap_does_not_cost_a_regression_its_predictor():
+    gaps = {"rare": SMALL.ens_sd.mask(SMALL.index < 1), "often": SMALL.ens_sd.mask(SMALL.index < 9)}
+    assert survey_of(SMALL.assign(**gaps))[1].complete_numbers == ["ens_sd", "rare"]
 
 
 def test_few_wet_days_get_a_mixture_that_cannot_run_wild():

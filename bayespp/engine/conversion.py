@@ -8,6 +8,7 @@ import pandas as pd
 from bayespp.engine.description import Description
 from bayespp.errors import BayesppError, SpecError, collecting, warn
 from bayespp.screening.sampling import without_codes
+from bayespp.screening.wild import impossible_rows
 from bayespp.table.columns import lookup
 from bayespp.table.members import member_columns
 from bayespp.table.outliers import WILD_SPANS
@@ -82,7 +83,7 @@ def ranges_of(table: pd.DataFrame, names: Sequence[str]) -> Ranges:
     found = {}
     for name in names:
         if table[name].dtype.kind in "fi":
-            values = table[name].to_numpy(float)
+            values = table[name].to_numpy(float)[~impossible_rows(table[name])]
             low = float(np.fmin.reduce(values, initial=np.inf))
             high = float(np.fmax.reduce(values, initial=-np.inf))
             if -np.inf < low < high < np.inf:

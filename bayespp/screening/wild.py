@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.screening.finding import WILD_VALUES, Finding
-from bayespp.screening.sampling import floats, without_codes
+from bayespp.screening.sampling import floats, is_missing_code, without_codes
 from bayespp.table.columns import in_rows
 from bayespp.table.outliers import WILD_SPANS, fences
 
@@ -23,6 +23,12 @@ def wild_rows(values: pd.Series) -> np.ndarray:
         if not (is_wild := (numbers < low) | (numbers > high)).any():
             break
     return is_wild
+
+
+def impossible_rows(values: pd.Series) -> np.ndarray:
+    """A mask of the wild values and the codes."""
+    is_wild = wild_rows(values)
+    return is_wild | is_missing_code(floats(values)) if values.dtype.kind in "fi" else is_wild
 
 
 def find_wild_values(

@@ -21,7 +21,7 @@ from bayespp.methods.auto.search import Search
 from bayespp.methods.auto.survey import Survey
 from bayespp.methods.nonparametric import FromForecast, without_negatives
 from bayespp.methods.predictors import warn_of_new_levels
-from bayespp.screening.wild import wild_rows
+from bayespp.screening.wild import impossible_rows
 from bayespp.table.columns import encode, factorise, lookup, numbers
 
 _UPDATED = "All this is from the search. The chosen model has since been refitted with more rows."
@@ -78,9 +78,11 @@ class Auto(FromForecast):
     def _cleaned(self, table: pd.DataFrame, bounds: tuple[float, float]) -> pd.DataFrame:
         """Without wild inputs, and rain without negative values: one would spoil a regression."""
         changes = {}
-        for name in filter(None, (lookup(table.columns, own) for own in self._inputs(table))):
-            if (is_wild := wild_rows(table[name])).any():
-                warn(f"Auto took the wild `{name}` as missing.", rows=int(is_wild.sum()))
+        names = dict.fromkeys(lookup(table.columns, own) for own in self._inputs(table))
+        for name in filter(None, names):
+            if (is_wild := impossible_rows(table[name])).any():
+                message = f"Auto took the wild `{name}` as missing, which its spec would not."
+                warn(message, rows=int(is_wild.sum()))
                 changes[name] = table[name].mask(is_wild)
         table = table.assign(**changes)
         lower, _ = bounds

@@ -20,6 +20,7 @@ from bayespp.table.roles import coordinates, elevations, run_and_valid_seconds
 
 LEAST_EVENTS = 50
 _LEAST_MASS = 0.01  # of the observations on a bound, for it to be a point mass
+_MOST_LOST = 0.02  # of the rows, to the gaps of a regression's predictors
 _LEAST_FIELD = 15  # stations
 _LEAST_FILTERED = 20  # days
 
@@ -141,9 +142,15 @@ class Survey(NamedTuple):
 
     @property
     def complete_numbers(self) -> list[str]:
-        """The predictors that a regression can take."""
-        names = (name for name in self.predictors if name not in self.labels)
-        return [name for name in names if self.table[name].notna().all()]
+        """The predictors that a regression can take, at the cost of hardly any rows."""
+        gaps = self.table[[name for name in self.predictors if name not in self.labels]].isna()
+        lost = np.zeros(len(gaps), dtype=bool)
+        taken = set()
+        for name in gaps.sum().sort_values(kind="stable").index:
+            if (both := lost | gaps[name].to_numpy()).mean() <= _MOST_LOST:
+                lost = both
+                taken.add(name)
+        return [name for name in self.predictors if name in taken]
 
 
 def _warn_of_unstated_bound(y: np.ndarray, variable: Variable, response: str) -> None:
