@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from bayespp.methods.catalogue import (
         EMOS,
         Adaptive,
+        Anomalies,
         Auto,
         Blend,
         BoostedQuantiles,
@@ -66,13 +67,13 @@ _HOMES = {
 }
 
 __all__ = [
-    "EMOS", "Adaptive", "Auto", "BayesppError", "BayesppWarning", "Blend", "BoostedQuantiles",
-    "Boosting", "Climatology", "Combination", "Context", "ConvergenceWarning", "DataError",
-    "DataWarning", "DistributionalForest", "DistributionalTree", "Fit", "Forecast", "GroupWarning",
-    "MOSForest", "MOSTree", "Model", "ModelFileError", "Network", "Program", "QuantileForest",
-    "RawEnsemble", "SlidingWindow", "SpecError", "__version__", "add_family", "check", "compare",
-    "copula_coupling", "from_spec", "load", "numbers", "plots", "read", "schaake_shuffle",
-    "simulate", "testing", "verify",
+    "EMOS", "Adaptive", "Anomalies", "Auto", "BayesppError", "BayesppWarning", "Blend",
+    "BoostedQuantiles", "Boosting", "Climatology", "Combination", "Context", "ConvergenceWarning",
+    "DataError", "DataWarning", "DistributionalForest", "DistributionalTree", "Fit", "Forecast",
+    "GroupWarning", "MOSForest", "MOSTree", "Model", "ModelFileError", "Network", "Program",
+    "QuantileForest", "RawEnsemble", "SlidingWindow", "SpecError", "__version__", "add_family",
+    "check", "compare", "copula_coupling", "from_spec", "load", "numbers", "plots", "read",
+    "schaake_shuffle", "simulate", "testing", "verify",
 ]  # fmt: skip
 
 

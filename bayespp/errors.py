@@ -17,6 +17,10 @@ class DataError(BayesppError):
     """A table or a data file cannot be used as it is."""
 
 
+class NoStationError(DataError):
+    """A model needs the station, and the table has none."""
+
+
 class SpecError(BayesppError):
     """A model, a formula or an argument is not valid."""
 

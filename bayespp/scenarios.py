@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from bayespp.engine.preparing import prepare_like
 from bayespp.errors import DataError
 from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.reordering import in_rank_order
 from bayespp.io.read import Source
 from bayespp.table.arguments import floats_of, rows_first, whole_number
 from bayespp.table.columns import numbers, split_rows
@@ -45,10 +46,8 @@ def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np
             f"Members are missing in {gaps.sum():,} rows. Drop those rows or members, "
             "or use `schaake_shuffle`."
         )
-    size = template.shape[1]
-    order = np.lexsort((np.random.default_rng(seed).random(template.shape), template), axis=1)
-    quantiles = forecast.quantile((np.arange(size) + 0.5) / size)
-    return np.take_along_axis(quantiles, np.argsort(order, axis=1), axis=1)
+    lots = np.random.default_rng(seed).random(template.shape)
+    return in_rank_order(forecast._stack, template, lots)
 
 
 def schaake_shuffle(

@@ -1,6 +1,6 @@
 """Simulated weather with a known truth, for examples, tests and benchmarks. None of it is real."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,10 @@ import pandas as pd
 from bayespp.table.roles import complete_times
 from bayespp.table.times import year_fraction
 
-__all__ = ["multi_model", "rain", "temperature"]
+if TYPE_CHECKING:
+    import xarray
+
+__all__ = ["grid", "multi_model", "rain", "temperature"]
 
 START = pd.Timestamp("2020-01-01", tz="UTC")
 
@@ -187,3 +190,51 @@ def multi_model(stations: int = 1, days: int = 22, *, seed: int = 0) -> pd.DataF
                 }
                 parts.append(pd.DataFrame(columns))
     return complete_times(pd.concat(parts, ignore_index=True))
+
+
+def grid(days: int = 30, *, members: int = 5, seed: int = 0) -> "xarray.Dataset":
+    """Daily temperature around a mountain, from an ensemble that is too warm aloft and too sure.
+
+    The truth is N(μ, 1) with μ = m − `orog` / 1000, where the members are N(m, 0.5²).
+
+    Args:
+        days: how many runs, from 1 January 2020.
+        members: how many.
+        seed: the same seed gives the same grid.
+
+    Returns:
+        A Dataset on 13 latitudes and 17 longitudes: the members of `t2m` at a `step` of 24 hours
+        after each `time`, the analysis `obs` for that moment, and the terrain `orog`.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> bpp.simulate.grid(days=3).t2m.dims
+        ('number', 'time', 'latitude', 'longitude')
+    """
+    import xarray
+
+    rng = np.random.default_rng(seed)
+    lat, lon = np.linspace(50, 44, 13), np.linspace(6, 14, 17)
+    terrain = 200 + 2000 * np.exp(-np.square(lat[:, None] - 46.5) - np.square((lon - 10) / 2.5))
+    weather, northward, eastward = _red_noise(rng, (3, days), 0.7)[..., None, None]
+    centre = 279 - terrain / 200 + 3 * weather + northward * (lat[:, None] - 47) / 2
+    centre = centre + eastward * (lon - 10) / 3
+    space = ("latitude", "longitude")
+    kelvins = {"units": "K"}
+    fields = {
+        "t2m": (
+            ("number", "time", *space),
+            rng.normal(centre, 0.5, (members, *centre.shape)),
+            kelvins,
+        ),
+        "obs": (("time", *space), rng.normal(centre - terrain / 1000), kelvins),
+        "orog": (space, terrain.round(), {"units": "m"}),
+    }
+    axes = {
+        "number": np.arange(members),
+        "time": pd.date_range(START.tz_localize(None), periods=days),
+        "step": np.timedelta64(24, "h").astype("timedelta64[ns]"),
+        "latitude": lat,
+        "longitude": lon,
+    }
+    return xarray.Dataset(fields, axes)

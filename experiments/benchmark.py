@@ -52,6 +52,8 @@ CASES = {
         for output in ("family", "quantiles")
     },
     "neural_scaling": {f"neural_folder:{rows}": 0 for rows in ARCHIVE_ROWS},
+    "grid": {"grid:1": 2, "xarray_grid:1": 2},
+    "grid_memory": {"grid:10": 0},
     "nuts_memory": {"fifty_stations": 0},
     "blend": {"blend": 5, "qf_blend": 3},
     "groups": {
@@ -133,6 +135,30 @@ def write_archive(folder, rows):
         table.to_parquet(folder / f"{part}.parquet", index=False)
 
 
+def write_grid(folder, leads):
+    """A million points and 50 members, in single precision."""
+    import netCDF4
+
+    rng = np.random.default_rng(0)
+    axes = {
+        "step": 6 * np.arange(1, leads + 1),
+        "number": np.arange(50),
+        "latitude": np.linspace(65, 35, 1000),
+        "longitude": np.linspace(-15, 30, 1000),
+    }
+    with netCDF4.Dataset(folder / f"grid_{leads}.nc", "w") as file:
+        for name, ticks in axes.items():
+            file.createDimension(name, len(ticks))
+            file.createVariable(name, ticks.dtype, name)[:] = ticks
+        file.createVariable("time", "i4").setncatts({"units": "days since 2020-01-01"})
+        file["time"][...] = 0
+        field = file.createVariable("t2m", "f4", tuple(axes), fill_value=np.nan)
+        field.units = "K"
+        for lead in range(leads):
+            weather = 277 + 3 * rng.standard_normal((1000, 1000), np.float32)
+            field[lead] = weather + 0.5 * rng.standard_normal((50, 1000, 1000), np.float32)
+
+
 def command_for(job, folder, repeats):
     if job == "bayespp_fit":
         files = (
@@ -190,6 +216,8 @@ def main():
                 write_csv(folder, case.removeprefix("read_"))
             for rows in ARCHIVE_ROWS if case == "neural_scaling" else ():
                 write_archive(folder, rows)
+            if case.startswith("grid"):
+                write_grid(folder, 1 if case == "grid" else 10)
             if case == "command":
                 print(
                     "\nbayespp_fit with an empty cache: "

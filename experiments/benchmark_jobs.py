@@ -89,6 +89,27 @@ def network():
     return work
 
 
+def grid(leads):
+    """The mean, three quantiles and a chance."""
+    fit = bpp.EMOS("obs ~ ens_mean | ens_sd", members="t2m").fit(bpp.simulate.grid(members=50))
+    output = FOLDER / "ours.nc"
+    return lambda: fit.predict(FOLDER / f"grid_{leads}.nc").write(output, thresholds=[273.15])
+
+
+def xarray_grid(leads):
+    """The mean, the spread, and three more fields that cost next to nothing."""
+    import xarray
+
+    def work():
+        with xarray.open_dataset(FOLDER / f"grid_{leads}.nc") as dataset:
+            members = dataset.t2m.load()
+        mean, spread = members.mean("number"), members.std("number")
+        fields = {"mean": mean, "spread": spread} | {f"q{z}": mean + z * spread for z in range(3)}
+        xarray.Dataset(fields).to_netcdf(FOLDER / "theirs.nc")
+
+    return work
+
+
 def wide_forest(rows):
     data = bpp.simulate.rain(days=rows * 11 // 10, noise_columns=47)
     model = bpp.MOSForest("rain ~ ens_mean", family="censored_normal", trees=100)

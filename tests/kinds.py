@@ -45,6 +45,7 @@ SPECS = {
         "scheme": "regularized",
     },
     "adaptive": {"kind": "adaptive", "base": _EMOS},
+    "anomalies": {"kind": "anomalies", "base": _EMOS},
     "boosting": {"kind": "boosting", "formula": "obs ~ ens_mean", "iterations": 30, "stop": "none"},
     "mos_tree": {"kind": "mos_tree", "formula": "obs ~ ens_mean"},
     "mos_forest": {"kind": "mos_forest", "formula": "obs ~ ens_mean", "trees": 8},
@@ -107,7 +108,7 @@ NESTED = {
     },
 }
 SINCE_VERSION_2 = {"program", "emos_terms", "network", "network_quantiles"}
-SINCE_VERSION_2 |= {"boosted_quantiles", "auto", "new_stations"}
+SINCE_VERSION_2 |= {"boosted_quantiles", "auto", "new_stations", "anomalies"}
 
 
 def split(name):

@@ -104,17 +104,25 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     )
     add("--encoding", help="for text that is not UTF-8, UTF-16 or Windows-1252")
     add("--table", metavar="NAME", help="the sheet, R object, zipped file or Open-Meteo step")
+    add = parser.add_argument_group("reading grids").add_argument
+    add("--at", metavar="FILE", help="read it at these stations, which have lat and lon")
+    add(
+        "--interpolate",
+        choices=["nearest", "bilinear"],
+        default="nearest",
+        help="default: %(default)s",
+    )
+    add("--variables", type=_names, default=[], metavar="GLOBS", help="default: all")
+    add("--accumulated", choices=["steps", "totals"], help="what a running total is read as")
 
 
 def _running(parser: argparse.ArgumentParser, checkpoints: bool = False) -> None:
     group = parser.add_argument_group("running")
     either = group.add_mutually_exclusive_group()
     either.add_argument(
-        "--workers", type=_count, metavar="N", help="share groups among N local processes"
+        "--workers", type=_count, metavar="N", help="share the work among N local processes"
     )
-    either.add_argument(
-        "--scheduler", metavar="ADDRESS", help="share groups on a running Dask cluster"
-    )
+    either.add_argument("--scheduler", metavar="ADDRESS", help="share it on a running Dask cluster")
     if checkpoints:
         group.add_argument(
             "--checkpoint",
@@ -220,7 +228,11 @@ def build_parser() -> argparse.ArgumentParser:
         own._negative_number_matcher = re.compile(r"-\.?\d")
         return own
 
-    data: dict = {"nargs": "+", "metavar": "DATA", "help": "CSV, Parquet, Excel, R data or NetCDF"}
+    data: dict = {
+        "nargs": "+",
+        "metavar": "DATA",
+        "help": "CSV, Parquet, Excel, R, NetCDF, GRIB, Zarr",
+    }
     demo = command("demo", "run the whole job on simulated data and write a report", False)
     demo.add_argument(
         "-o", "--output", default="bayespp-demo", metavar="FOLDER", help="default: %(default)s"
@@ -261,7 +273,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("model", metavar="MODEL.bpp")
     predict.add_argument("data", **data)
     predict.add_argument(
-        "-o", "--output", required=True, metavar="OUT", help="ends in .csv, .parquet or .nc"
+        "-o", "--output", required=True, metavar="OUT", help="ends in .csv, .parquet, .nc or .zarr"
     )
     predict.add_argument(
         "--quantiles",
@@ -289,6 +301,10 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="write NetCDF in the layout of the program verif, with any observations",
     )
+    add = predict.add_argument
+    add("--members", action="store_true", help="on a grid, write calibrated members too")
+    add("--map", metavar="FILE.png", help="draw the mean, spread and chances of the first time")
+    add("--below", action="store_true", help="map the chance of at most each threshold")
     _issue_times(predict, "the latest run")
     _reading(predict)
     _running(predict)

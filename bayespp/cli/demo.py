@@ -5,7 +5,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from bayespp.cli.arguments import build_parser
-from bayespp.cli.models import auto, predict
+from bayespp.cli.models import auto
+from bayespp.cli.predicting import predict
 from bayespp.cli.scoring import verify
 from bayespp.errors import SpecError
 from bayespp.io.atomic import replacing, write_text

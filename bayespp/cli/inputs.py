@@ -9,7 +9,7 @@ import pandas as pd
 from bayespp.engine.spec import Spec
 from bayespp.errors import DataError
 from bayespp.io.options import Reading
-from bayespp.io.read import Source, read_with_observations, warn_of_unused_units
+from bayespp.io.read import Source, read_with_observations, stations_in, warn_of_unused_units
 from bayespp.methods.catalogue import Model, from_spec
 from bayespp.table.roles import Naming, with_aliases
 from bayespp.table.selection import rows_where
@@ -50,6 +50,8 @@ def reading_from(arguments: Namespace, naming: Naming) -> Reading:
         decimal=arguments.decimal,
         encoding=arguments.encoding,
         table=arguments.table,
+        variables=arguments.variables,
+        accumulated=arguments.accumulated,
     )
 
 
@@ -66,7 +68,8 @@ def table_from(
     """
     reading = reading_from(arguments, naming)
     observed = [response] if response else None
-    table = read_with_observations(source, arguments.observations, observed, reading)
+    stations = stations_in(arguments.at, arguments.interpolate, reading)
+    table = read_with_observations(source, arguments.observations, observed, reading, stations)
     warn_of_unused_units([table, *beside], reading)
     for condition in arguments.where:
         table = table[rows_where(with_aliases(table, reading.roles), condition)]

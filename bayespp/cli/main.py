@@ -14,7 +14,13 @@ from bayespp.engine.functions import available
 from bayespp.errors import BayesppError, BayesppWarning, GroupWarning
 
 DONE, REFUSED, SOME_GROUPS_FAILED, INTERRUPTED = 0, 2, 3, 130
-_MODULES = {"demo": "demo", "check": "checking", "compare": "scoring", "verify": "scoring"}
+_MODULES = {
+    "demo": "demo",
+    "check": "checking",
+    "predict": "predicting",
+    "compare": "scoring",
+    "verify": "scoring",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,11 +1,9 @@
 """The commands that make and use model files."""
 
 import json
-import os
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from types import UnionType
 from typing import cast
@@ -14,7 +12,6 @@ import pandas as pd
 import tomli_w
 
 from bayespp.cli.inputs import (
-    issue_times_from,
     model_from,
     reading_from,
     table_from,
@@ -22,21 +19,17 @@ from bayespp.cli.inputs import (
 from bayespp.cli.outputs import check_output, check_outputs
 from bayespp.engine.checkpoint import SUFFIX
 from bayespp.engine.cluster import cluster
-from bayespp.engine.context import public_call
 from bayespp.engine.description import Description
 from bayespp.engine.grouped_fit import GroupedFit
-from bayespp.errors import SpecError, count
+from bayespp.errors import SpecError
 from bayespp.inference.diagnostics import write_arviz
 from bayespp.io.archive import Archive
 from bayespp.io.atomic import write_text
-from bayespp.io.output import output_format
+from bayespp.io.sources import is_folder
 from bayespp.methods.auto.auto import AutoFit
 from bayespp.methods.catalogue import Fit, load
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
-from bayespp.table.columns import column, lookup
-from bayespp.table.units import convert, declared_units
-from bayespp.verify.export import write_verif
 
 _AUTO_FIELDS = (
     "response", "forecast", "members", "lower", "upper", "predictors", "exclude", "effort",
@@ -89,7 +82,7 @@ def fit(arguments: Namespace) -> None:
     )
     model = model_from(arguments.spec, arguments)
     first, *others = arguments.data
-    if os.path.isdir(first) and not others and not arguments.observations:
+    if is_folder(first) and not (others or arguments.observations or arguments.at):
         data = Archive(first, reading_from(arguments, model._naming), arguments.where)
     else:
         data = _table_for(model, arguments)
@@ -101,46 +94,6 @@ def update(arguments: Namespace) -> None:
     check_output(output, [*arguments.data, *(arguments.observations or [])])
     old = load(arguments.model)
     _fit_and_save(arguments, output, old.update, _table_for(old.model, arguments))
-
-
-def predict(arguments: Namespace) -> None:
-    output_format(arguments.output)
-    check_output(
-        arguments.output, [arguments.model, *arguments.data, *(arguments.observations or [])]
-    )
-    fitted = load(arguments.model)
-    data = _table_for(fitted.model, arguments)
-    times = issue_times_from(arguments)
-    if arguments.keep and arguments.verif:
-        raise SpecError("verif's layout has no place for other columns. Drop `--keep`.")
-    if arguments.keep and not fitted.model._keeps_rows:
-        raise SpecError(
-            "This model's forecast has rows of its own, so `--keep` has nothing to copy."
-        )
-    with public_call(), cluster(arguments.workers, arguments.scheduler) as client:
-        table = fitted._prepared(data)
-        kept = {name: _as_given(column(table, name), data, fitted.model) for name in arguments.keep}
-        forecast = fitted._predict_prepared(table, client, {"issue_times": times} if times else {})
-    forecast = replace(forecast, keys=forecast.keys.assign(**kept))
-    levels = {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds}
-    if arguments.verif:
-        write_verif(forecast, arguments.output, data, **levels)
-    else:
-        forecast.write(arguments.output, **levels)
-    absent = int(forecast.missing.sum())
-    why = "" if arguments.verif else ", and the column `reason` says why"
-    reasons = f"; {absent:,} have no forecast{why}" if absent else ""
-    print(f"Wrote {count(len(forecast), 'row')} to {arguments.output}{reasons}.")
-
-
-def _as_given(values: pd.Series, data: pd.DataFrame, model: Description) -> pd.Series:
-    """A prepared column, back in the units that the data had."""
-    name = str(values.name)
-    ours = model.column_units or {}
-    prepared = ours.get(lookup(ours, name) or "")
-    if prepared and (given := declared_units(data).get(name)):
-        return pd.Series(convert(values.to_numpy(), prepared, given, name))
-    return values.reset_index(drop=True)
 
 
 def inspect(arguments: Namespace) -> None:

@@ -14,7 +14,7 @@ def check_output(path: str | None, inputs: Sequence[str | None]) -> None:
     if path is None or path == "-":
         return
     target = Path(path)
-    if target.is_dir():
+    if target.is_dir() and target.suffix.lower() != ".zarr":
         raise SpecError(f"{path} is a folder. Give the name of a file.")
     if target.exists() and any(
         name and os.path.exists(name) and target.samefile(name) for name in inputs

@@ -10,7 +10,7 @@ from bayespp.errors import BayesppError, SpecError, collecting, warn
 from bayespp.screening.sampling import without_codes
 from bayespp.screening.wild import impossible_rows
 from bayespp.table.columns import lookup
-from bayespp.table.members import member_columns
+from bayespp.table.members import member_columns, source_column, spread_columns
 from bayespp.table.outliers import WILD_SPANS
 from bayespp.table.units import KELVIN, convert, is_convertible, same_unit
 
@@ -18,6 +18,7 @@ Ranges = Mapping[str, tuple[float, float]]  # each column's least and greatest v
 
 _LEAST_FACTOR = 30  # weather does not grow or shrink so much, but pascals and metres do
 _LEAST_SMALL_VALUES = 20
+_SAMPLE = 1000  # rows
 
 
 def converted(
@@ -53,6 +54,8 @@ def _wanted(
     for model in models:
         for name, unit in (model.column_units or {}).items():
             want(name, unit)
+            for member in spread_columns(table, [name]):
+                want(member, unit)
     known = set(wanted)
     for model in models:
         response = lookup(table.columns, model.response_column) or ""
@@ -111,21 +114,25 @@ def warn_of_other_units(
     trained = model.column_units or {}
     response = lookup(table.columns, model.response_column)
     doubts = {name: 2.0 for name, unit in units.items() if is_convertible(unit, "K")}
-    doubts |= dict.fromkeys({lookup(table.columns, n) or n for n in trained} ^ set(units), 0.6)
+    named = {lookup(table.columns, name) or name for name in trained}
+    named |= {name for name in table if name.endswith("]") and source_column(name) in trained}
+    doubts |= dict.fromkeys(named ^ set(units), 0.6)
     suspects = []
     for name, (low, high) in ranges.items():
         if (own := lookup(table.columns, name)) and table[own].dtype.kind in "fi":
             values = table[own].to_numpy(float)
-            values = values[np.isfinite(values)]
-            if not len(values):
+            least = np.fmin.reduce(values, initial=np.inf)
+            most = np.fmax.reduce(values, initial=-np.inf)
+            if not len(sample := _sample_of(values)):
                 continue
-            widths = abs(np.median(values) - (low + high) / 2) / (high - low)
-            if _in_other_units(values, low, high) or widths > doubts.get(own, np.inf):
+            middle = (low + high) / 2
+            widths = abs(np.median(sample) - middle) / (high - low)
+            if _in_other_units(sample, low, high) or widths > doubts.get(own, np.inf):
                 suspects.append(
                     f"`{own}` lay between {low:.4g} and {high:.4g} in training, but now between "
-                    f"{values.min():.4g} and {values.max():.4g}."
+                    f"{least:.4g} and {most:.4g}."
                 )
-            elif own != response:
+            elif own != response and max(most - middle, middle - least) > high - low:
                 _warn_of_wild(own, without_codes(values), low, high)
     if suspects:
         more = f" So do {len(suspects) - 1} more columns." if len(suspects) > 1 else ""
@@ -133,6 +140,15 @@ def warn_of_other_units(
             f"{suspects[0]}{more} If it is in other units, convert it, or declare the units of "
             "both tables with `read(..., units=...)` or `--units`."
         )
+
+
+def _sample_of(values: np.ndarray) -> np.ndarray:
+    """Finite values: a few from all over, unless those show too little."""
+    for sample in values[:: len(values) // _SAMPLE + 1 | 1], values:
+        sample = sample[np.isfinite(sample)]
+        if np.count_nonzero(sample) >= _SAMPLE / 10:
+            break
+    return sample
 
 
 def _warn_of_wild(name: str, values: np.ndarray, low: float, high: float) -> None:

@@ -163,6 +163,11 @@ class Description(Recorded, ABC, Generic[FitType_co]):
         return bool(self.children) and all(child._drops_leaks for child in self.children)
 
     @property
+    def _takes_each_member(self) -> bool:
+        """Whether it may look at the members themselves, and not only at their statistics."""
+        return not is_built_in(type(self))
+
+    @property
     def _is_sampled(self) -> bool:
         """Whether its own fit may be one whose sampler did not converge."""
         return False

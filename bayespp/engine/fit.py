@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -16,21 +16,41 @@ from bayespp.engine.context import Context, public_call
 from bayespp.engine.conversion import Ranges, warn_of_other_units
 from bayespp.engine.description import Description
 from bayespp.engine.functions import available
+from bayespp.engine.grid_forecast import GridForecast, Job, predict_grid
 from bayespp.engine.issuing import Times, issue_times_for
-from bayespp.engine.preparing import prepare
+from bayespp.engine.preparing import prepare_plain
 from bayespp.engine.training import Training, screened, screened_news
-from bayespp.errors import BayesppWarning, ConvergenceWarning, SpecError, count, some, warn
+from bayespp.errors import (
+    BayesppWarning,
+    ConvergenceWarning,
+    NoStationError,
+    SpecError,
+    count,
+    some,
+    warn,
+)
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast, have_same_rows
 from bayespp.forecast.matching import NOT_ISSUED, on_rows
 from bayespp.forecast.stack import stacked
 from bayespp.io.atomic import PathLike
-from bayespp.io.read import Source
+from bayespp.io.grids.grid import Grid
+from bayespp.io.options import Reading
+from bayespp.io.read import Source, as_table, open_source, table_of
 from bayespp.io.records import Record, Recorded, State, write_records
-from bayespp.table.columns import lookup, numbers_or_missing
+from bayespp.table.columns import lookup, numbers, numbers_or_missing
 from bayespp.table.history import History, merge_history
+from bayespp.table.places import place_names, with_places_as_trained
+from bayespp.table.plain import is_foreign_table
 from bayespp.table.repeats import without_repeated_forecasts
-from bayespp.table.roles import TIMES, keys_of, known_until, row_keys, run_and_valid_seconds
+from bayespp.table.roles import (
+    TIMES,
+    coordinates,
+    keys_of,
+    known_until,
+    row_keys,
+    run_and_valid_seconds,
+)
 from bayespp.table.times import to_seconds
 from bayespp.version import __version__
 
@@ -162,19 +182,26 @@ class Fit(Recorded, ABC):
         return table[[*table.columns.drop("reason"), "reason"]]
 
     def predict(
-        self, data: Source, *, client: "Client | None" = None, **options: Times | None
+        self,
+        data: Source,
+        *,
+        client: "Client | None" = None,
+        accumulated: Literal["steps", "totals"] | None = None,
+        **options: Times | None,
     ) -> Forecast:
         """Forecast new rows.
 
         Args:
-            data: a table, as for `Model.fit`. The response is not needed, but a
+            data: a table, as for `Model.fit`, or a grid. The response is not needed, but a
                 model that learns over time uses the observations that precede each run.
-            client: a Dask client, to share out the groups of `by`.
+            client: a Dask client, to share out the groups of `by`, or the pieces of a grid.
+            accumulated: for a grid, as in `bayespp.read`.
             **options: `issue_times` for a Blend: one or several; by default the latest run's.
 
         Returns:
             One distribution for each row, in order. With members in rows, one for each case; for
-            a Blend, one for each station, issue time and later valid time.
+            a Blend, one for each station, issue time and later valid time. For a grid, one for each
+            time and point, which `to_xarray` and `write` put back on it.
 
         Example:
             >>> import bayespp as bpp
@@ -183,7 +210,15 @@ class Fit(Recorded, ABC):
             <Forecast of 10 rows, 0 missing>
         """
         with public_call():
-            return self._predict_prepared(self._prepared(data), client, options)
+            if not (isinstance(data, pd.DataFrame) or is_foreign_table(data)):
+                naming = self.model._naming
+                opened = open_source(
+                    data, Reading(naming.roles, naming.by, accumulated=accumulated)
+                )
+                if opened.grid and not opened.others and self.model._keeps_rows and not options:
+                    return self._predict_grid(opened.grid, client)
+                data = table_of(opened, None)
+            return self._predict_places(self._prepared(data), client, options)
 
     def predict_within(self, table: pd.DataFrame, context: Context) -> Forecast:
         """Forecast on behalf of a fit that holds this one. This model's own `by` applies.
@@ -315,7 +350,11 @@ class Fit(Recorded, ABC):
         return context
 
     def _prepared(self, data: Source) -> pd.DataFrame:
-        table, _, units = prepare(data, self.model)
+        naming = self.model._naming
+        return self._prepared_plain(as_table(data, naming.roles, naming.by))
+
+    def _prepared_plain(self, given: pd.DataFrame) -> pd.DataFrame:
+        table, _, units = prepare_plain(with_places_as_trained(given, self._ranges), self.model)
         warn_of_other_units(table, self._ranges, self.model, units)
         return table
 
@@ -332,6 +371,35 @@ class Fit(Recorded, ABC):
     def _as_seen(self, table: pd.DataFrame) -> pd.DataFrame:
         """A prepared table as this fit's `distribution` gets it."""
         return self.model._with_statistics(table)
+
+    def _predict_grid(
+        self,
+        grid: Grid,
+        client: "Client | None",
+        table: pd.DataFrame | None = None,
+    ) -> GridForecast:
+        job = Job(self.model, self._predict_plain, grid, client)
+        return predict_grid(job, list(self._ranges), table)
+
+    def _predict_plain(self, table: pd.DataFrame) -> Forecast:
+        return self._predict_prepared(self._prepared_plain(table), None, {})
+
+    def _predict_places(
+        self, table: pd.DataFrame, client: "Client | None", options: Mapping[str, Times | None]
+    ) -> Forecast:
+        """Rows without a station are known by their coordinates, if they have them."""
+        if "station" in table or not (names := coordinates(table)) or not self.model._keeps_rows:
+            return self._predict_prepared(table, client, options)
+        places = {name: table[name].to_numpy() for name in names}
+        try:
+            forecast = self._predict_prepared(table, client, options)
+        except NoStationError:
+            if "station" in (self.model.by or ()):
+                raise
+            warn("The table has no `station`, so each place is taken as one that is new.")
+            stations = place_names(*(numbers(table, name) for name in names)).to_numpy()
+            forecast = self._predict_prepared(table.assign(station=stations), client, options)
+        return forecast._with(keys=forecast.keys.assign(**places))
 
     def _predict_prepared(
         self, table: pd.DataFrame, client: "Client | None", options: Mapping[str, Times | None]
@@ -354,7 +422,7 @@ class Fit(Recorded, ABC):
                     "converge. `summary()` says what to change.",
                     ConvergenceWarning,
                 )
-        return replace(self._forecast(table, context), provenance=provenance)
+        return self._forecast(table, context)._with(provenance=provenance)
 
     def _unconverged(self) -> int:
         """How many fits, of this one and those within it, hold draws that cannot be trusted."""
@@ -365,7 +433,7 @@ class Fit(Recorded, ABC):
         found = self.distribution(self._as_seen(table), context)
         naming = self.model._naming
         if isinstance(found, Forecast) and not self.model._keeps_rows:
-            return replace(found, _naming=naming)
+            return found._with(_naming=naming)
         if not isinstance(found, Forecast | Distribution) or len(found) != len(table):
             raise SpecError(
                 f"`distribution` of {type(self).__name__} must return a Forecast of "

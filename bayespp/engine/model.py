@@ -1,6 +1,5 @@
 """The class that every method subclasses."""
 
-import os
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
@@ -25,6 +24,7 @@ from bayespp.io.atomic import PathLike
 from bayespp.io.options import Reading
 from bayespp.io.read import Source
 from bayespp.io.records import State
+from bayespp.io.sources import is_folder
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -87,8 +87,8 @@ class Model(Description[Fit]):
         context = Context(client=client, checkpoint=checkpoint)
         for model in self._tree():
             check_fields(model)  # a user's `__post_init__` may not have passed the call on
-        if isinstance(data, str | os.PathLike) and os.path.isdir(data):
-            data = Archive(data, Reading(self._naming.roles, self._naming.by))
+        if is_folder(data):
+            data = Archive(cast(PathLike, data), Reading(self._naming.roles, self._naming.by))
         with public_call():
             if isinstance(self, Streamed) and (streamed := fit_in_pieces(self, data, context)):
                 return streamed

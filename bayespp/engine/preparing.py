@@ -31,9 +31,14 @@ class Prepared(NamedTuple):
 
 def prepare(data: Source, *models: Description) -> Prepared:
     """Read and arrange a table for some models and all those within them. Safe to repeat."""
+    naming = Naming.merged(model._naming for model in models)
+    return prepare_plain(as_table(data, naming.roles, naming.by), *models)
+
+
+def prepare_plain(given: pd.DataFrame, *models: Description) -> Prepared:
+    """For a table whose values have passed the door."""
     every = [inner for model in models for inner in model._tree()]
     naming = Naming.merged(model._naming for model in models)
-    given = as_table(data, naming.roles, naming.by)
     table = _standard(given, naming, every)
     for role, names in naming.roles.items():
         if role not in table:

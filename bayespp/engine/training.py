@@ -40,7 +40,8 @@ def with_table(model: ModelType, prepared: Prepared) -> ModelType:
     table = prepared.table_for(model)
     response = lookup(table.columns, model.response_column) or ""
     used = {response, *map(source_column, columns_used(settled(model, table), table))}
-    column_units = {name: unit for name, unit in prepared.units.items() if name in used}
+    declared = {source_column(name): unit for name, unit in prepared.units.items()} | prepared.units
+    column_units = {name: unit for name, unit in declared.items() if name in used}
     for inner in model._tree():
         column_units |= inner.column_units or {}
     stated = [inner.units for inner in model._tree()]

@@ -83,7 +83,7 @@ class Affine(Derived):
     factor: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Affine":
-        return Affine(self.inner.take(rows), self.shift[rows], self.factor[rows])
+        return type(self)(self.inner.take(rows), self.shift[rows], self.factor[rows])
 
     def _undo(self, x: np.ndarray) -> np.ndarray:
         return (x - self.shift) / self.factor
@@ -114,6 +114,15 @@ class Affine(Derived):
 
     def mean(self) -> np.ndarray:
         return self.shift + self.factor * self.inner.mean()
+
+
+@dataclass(frozen=True)
+class Scaled(Affine):
+    """Without a shift, so that a bound at 0 stays."""
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0 if self.inner.support[0] >= 0 else -math.inf, math.inf
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -120,7 +120,7 @@ class Forecast:
             >>> bpp.Forecast.from_quantiles([0.25, 0.75], [[0, 4]]).cdf(2)
             array([0.5])
         """
-        p = np.sort(_levels(levels))
+        p = np.sort(levels_of(levels))
         values = matrix_of(quantiles, "quantiles")
         if len(np.unique(p)) != values.shape[1] or len(p) != values.shape[1] or len(p) < 2:
             raise SpecError("Give at least two distinct levels, and one column of quantiles each.")
@@ -255,7 +255,7 @@ class Forecast:
         chosen = positions_of(rows, len(self))
         labels = None if self._labels is None else self._labels[chosen]
         keys = self.keys.iloc[chosen].reset_index(drop=True)
-        return replace(self, _stack=self._stack.take(chosen), keys=keys, _labels=labels)
+        return self._with(_stack=self._stack.take(chosen), keys=keys, _labels=labels)
 
     @property
     def missing(self) -> np.ndarray:
@@ -266,6 +266,11 @@ class Forecast:
     def bounds(self) -> tuple[float, float]:
         """The least and the greatest value that any row can have; infinite where none is stated."""
         return self._stack.support
+
+    def _with(self, **changes: object) -> "Forecast":
+        """A plain Forecast with other fields."""
+        own: dict = {name: getattr(self, name) for name in Forecast.__dataclass_fields__}
+        return Forecast(**{**own, **changes})  # type: ignore[arg-type]
 
     @property
     def _units(self) -> str | None:
@@ -320,7 +325,7 @@ class Forecast:
             >>> forecast.quantile([0.25, 0.9])
             array([[1., 6.]])
         """
-        values = self._stack.quantile(_levels(levels)[None])
+        values = self._stack.quantile(levels_of(levels)[None])
         return values if np.ndim(levels) else values[:, 0]
 
     def cdf(self, x: ArrayLike) -> np.ndarray:
@@ -469,7 +474,7 @@ class Forecast:
                mean  q0.5  p_gt_5
             0   3.0   2.0    0.25
         """
-        quantiles = _levels(quantiles).tolist()
+        quantiles = levels_of(quantiles).tolist()
         thresholds = several_numbers(thresholds, "thresholds", self._units)
         columns = {"mean": self.mean()}
         columns |= zip(map(quantile_name, quantiles), self.quantile(quantiles).T, strict=True)
@@ -479,17 +484,23 @@ class Forecast:
         return pd.concat([self.keys, pd.DataFrame(columns)], axis=1)
 
     def to_xarray(
-        self, quantiles: Sequence[float] = DEFAULT_LEVELS, thresholds: Sequence[float] = ()
+        self,
+        quantiles: Sequence[float] = DEFAULT_LEVELS,
+        thresholds: Sequence[float] = (),
+        *,
+        members: bool = False,
     ) -> "xarray.Dataset":
         """The table of `to_frame` as a CF Dataset.
 
         Args:
             quantiles: the levels of the quantiles to give.
             thresholds: values whose chance of being exceeded is given.
+            members: for a grid, whether to add calibrated `members` in the raw ones' rank order.
 
         Returns:
             A Dataset of `mean` (row), `quantiles` (row, quantile) and, with thresholds,
-            `exceedance` (row, threshold). The keys are its coordinates.
+            `exceedance` (row, threshold). The keys are its coordinates. The forecast of a grid has
+            that grid's times and points in place of `row`.
 
         Example:
             >>> import bayespp as bpp
@@ -497,6 +508,7 @@ class Forecast:
             >>> forecast.to_xarray()["quantiles"].dims
             ('row', 'quantile')
         """
+        _refuse(members)
         return forecast_dataset(self.to_frame(quantiles, thresholds), self.provenance)
 
     def write(
@@ -504,15 +516,19 @@ class Forecast:
         path: PathLike,
         quantiles: Sequence[float] = DEFAULT_LEVELS,
         thresholds: Sequence[float] = (),
+        *,
+        members: bool = False,
     ) -> None:
         """Write the table of `to_frame` to a file, replacing any that is there.
 
-        CSV has no place for the provenance, so any goes to `NAME.csv.json` beside it.
+        CSV has no place for the provenance, so any goes to `NAME.csv.json` beside it. NetCDF and
+        Zarr hold the Dataset of `to_xarray`.
 
         Args:
-            path: its ending sets the format: .csv, .parquet or .pq, and .nc or .nc4 for NetCDF.
+            path: its ending sets the format: .csv, .parquet or .pq, .nc or .nc4, and .zarr.
             quantiles: the levels of the quantiles to give.
             thresholds: values whose chance of being exceeded is given.
+            members: for a grid, whether to add calibrated `members` in the raw ones' rank order.
 
         Example:
             >>> import bayespp as bpp
@@ -524,10 +540,19 @@ class Forecast:
             ...     path.read_text().splitlines()
             ['mean,q0.5', '3.0,2.0']
         """
+        _refuse(members)
         write_forecast(self.to_frame(quantiles, thresholds), self.provenance, path)
 
 
-def _levels(levels: ArrayLike) -> np.ndarray:
+def _refuse(members: bool) -> None:
+    if members:
+        raise SpecError(
+            "`members` is for the forecast of a grid, as a Dataset, NetCDF or Zarr. For a table, "
+            "use `bayespp.copula_coupling`."
+        )
+
+
+def levels_of(levels: ArrayLike) -> np.ndarray:
     p = np.atleast_1d(floats_of(levels, "levels"))
     if p.ndim != 1 or not ((p > 0) & (p < 1)).all():
         raise SpecError(f"Quantile levels must lie between 0 and 1, such as 0.9; got {p}.")
@@ -595,4 +620,4 @@ def concatenate(forecasts: Sequence[Forecast]) -> Forecast:
     ]
     keys = [forecast.keys for forecast in forecasts if len(forecast)] or [forecasts[0].keys]
     joined = pd.concat(keys, ignore_index=True)
-    return replace(forecasts[0], _stack=Stack.of(int(ends[-1]), pieces), keys=joined, _labels=None)
+    return forecasts[0]._with(_stack=Stack.of(int(ends[-1]), pieces), keys=joined, _labels=None)

@@ -1,7 +1,5 @@
 """Finding a Forecast's rows among other rows, by their keys."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -34,7 +32,7 @@ def on_rows(forecast: Forecast, keys: pd.DataFrame) -> Forecast:
             (np.flatnonzero(~found), NOT_ISSUED),
         ],
     )
-    return replace(forecast, _stack=stack, keys=keys.reset_index(drop=True), _labels=None)
+    return forecast._with(_stack=stack, keys=keys.reset_index(drop=True), _labels=None)
 
 
 def all_keys(forecasts: list[Forecast]) -> pd.DataFrame:

@@ -3,8 +3,10 @@
 import os
 import re
 import secrets
+import shutil
 import socket
 import stat
+import tempfile
 import time
 import zlib
 from collections.abc import Iterator
@@ -56,6 +58,24 @@ def replacing(path: PathLike, like: PathLike | None = None) -> Iterator[Path]:
         _sync_folder(target.parent)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_folder(path: PathLike) -> Iterator[Path]:
+    """As `replacing`. The old folder is set aside until the new one is in its place."""
+    target = Path(path).resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(".part", f".{target.name}.", target.parent) as scratch:
+        new, old = Path(scratch, "new"), Path(scratch, "old")
+        yield new
+        if target.exists():
+            shutil.copymode(target, new)
+            target.rename(old)
+        try:
+            new.rename(target)
+        finally:
+            if old.exists() and not target.exists():
+                old.rename(target)
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -30,17 +30,17 @@ _HEADING = {
     "title": "Post-processed forecasts",
     "history": "Written by bayespp",
 }
-_LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
-_LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
+LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
+LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
 KEY_ATTRIBUTES = {
     "station": {"long_name": "station identifier"},
     "init_time": {"standard_name": "forecast_reference_time"},
     "valid_time": {"standard_name": "time"},
     "lead_hours": {"standard_name": "forecast_period", "units": "hours"},
-    "lat": _LATITUDE,
-    "latitude": _LATITUDE,
-    "lon": _LONGITUDE,
-    "longitude": _LONGITUDE,
+    "lat": LATITUDE,
+    "latitude": LATITUDE,
+    "lon": LONGITUDE,
+    "longitude": LONGITUDE,
 }
 
 
@@ -51,33 +51,46 @@ def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dat
         twice = table.columns[table.columns.duplicated()]
         raise DataError(f"More than one column is called {some(twice)}. Rename the one you keep.")
     units = unit_attributes(provenance.get("units", ""))
-    subject = provenance.get("response", "the response")
+    meaning = meanings(provenance)
     keys = table.columns[: table.columns.get_loc("mean")]
     results = table.drop(columns=keys)
     coordinates = {
         legal: _key_variable(table[name], legal) for name, legal in _legal_names(keys).items()
     }
     mean = results["mean"].to_numpy(float)
-    variables = {"mean": xarray.Variable("row", mean, {"long_name": _MEAN_OF + subject} | units)}
+    variables = {"mean": xarray.Variable("row", mean, meaning["mean"])}
     if levels := numbered_columns(results, QUANTILE):
         coordinates["quantile"] = quantile_axis(levels.values())
         variables["quantiles"] = xarray.Variable(
             ("row", "quantile"),
             results[list(levels)].to_numpy(float),
-            {"long_name": f"forecast quantiles of {subject}"} | units,
+            meaning["quantiles"],
         )
     if thresholds := numbered_columns(results, THRESHOLD):
         coordinates["threshold"] = threshold_axis(thresholds.values(), units)
         variables["exceedance"] = xarray.Variable(
             ("row", "threshold"),
             results[list(thresholds)].to_numpy(float),
-            {"long_name": f"probability that {subject} is above the threshold", "units": "1"},
+            meaning["exceedance"],
         )
     if "reason" in results:
-        meaning = {"long_name": "why the forecast is missing"}
-        variables["reason"] = xarray.Variable("row", _texts(results["reason"]), meaning)
+        variables["reason"] = xarray.Variable("row", _texts(results["reason"]), meaning["reason"])
     described = {key: value for key, value in provenance.items() if key != "units"}
     return xarray.Dataset(variables, coordinates, heading(described))
+
+
+def meanings(provenance: Mapping[str, str]) -> dict[str, dict[str, str]]:
+    """The attributes of each variable that a forecast may have."""
+    units = unit_attributes(provenance.get("units", ""))
+    subject = provenance.get("response", "the response")
+    chance = f"probability that {subject} is above the threshold"
+    return {
+        "mean": {"long_name": _MEAN_OF + subject} | units,
+        "quantiles": {"long_name": f"forecast quantiles of {subject}"} | units,
+        "exceedance": {"long_name": chance, "units": "1"},
+        "members": {"long_name": f"calibrated members of {subject}"} | units,
+        "reason": {"long_name": "why the forecast is missing"},
+    }
 
 
 def is_forecast_dataset(dataset: "Dataset") -> bool:

@@ -159,6 +159,8 @@ def _is_declared_missing(
     missing = np.zeros(stored.shape, bool)
     for key in "_FillValue", "missing_value":
         codes = _setting(variable, key)
+        if np.isnan(codes).all():
+            continue
         missing |= np.isin(stored, codes) | np.isin(stored, _comparable(codes, variable, stored))
         if _is_in_unpacked_units(codes, variable):
             missing |= np.isin(values, _comparable(codes, variable, values))
@@ -169,7 +171,12 @@ def _is_unwritten(variable: "Variable", stored: np.ndarray, name: str) -> np.nda
     dtype = _stored_dtype(variable)
     is_byte = dtype.itemsize == 1
     has_own_fill = dtype.kind != "f" and _setting(variable, "_FillValue").size
-    if has_own_fill or (is_byte and (_is_unsigned(variable) or variable.dims == (name,))):
+    is_far_below = dtype.kind == "f" and not np.fmax.reduce(stored, None, initial=0) > 1e36
+    if (
+        has_own_fill
+        or is_far_below
+        or (is_byte and (_is_unsigned(variable) or variable.dims == (name,)))
+    ):
         unwritten = np.zeros(stored.shape, bool)
     elif _is_unsigned(variable) and dtype.kind == "i":
         unwritten = is_default_fill(stored.astype(float) - 2.0 ** (8 * dtype.itemsize), dtype)

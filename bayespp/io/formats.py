@@ -18,9 +18,10 @@ from bayespp.io.choice import choose_table
 from bayespp.io.delimited import from_lines, read_delimited
 from bayespp.io.levels import QUANTILE, numbered_columns
 from bayespp.io.lines import Line, cell_text
-from bayespp.io.netcdf import dataset_table, open_dataset
+from bayespp.io.netcdf import dataset_table, is_dataset_file, open_lazily
 from bayespp.io.options import Reading
 from bayespp.io.output import read_provenance
+from bayespp.io.sources import is_zarr
 from bayespp.runtime import optional
 from bayespp.table.plain import from_arrow
 from bayespp.table.roles import TIMES, role_sources
@@ -31,13 +32,18 @@ _LINES_TO_JUDGE = 50
 
 
 def read_file(path: Path, reading: Reading) -> pd.DataFrame:
-    with path.open("rb") as file:
-        start = file.read(8)
+    start = b""
+    if not is_zarr(path):
+        with path.open("rb") as file:
+            start = file.read(8)
     try:
         if start.startswith(b"PAR1"):
             return _parquet(path)
-        if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-            return dataset_table(open_dataset(path), reading.roles)
+        if is_dataset_file(path):
+            with open_lazily(path) as dataset:
+                return dataset_table(dataset.load(), reading.roles)
+        if start.startswith(b"GRIB") and start.endswith((b"\x01", b"\x02")):
+            raise DataError("GRIB cannot be read from within a zip. Unpack it.")
         if path.suffix.lower() in (".rda", ".rds", ".rdata"):
             return _r_data(path, reading.table)
         if start.startswith(b"PK\x03\x04"):
@@ -170,6 +176,7 @@ def _r_data(path: Path, name: str | None) -> pd.DataFrame:
     }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Missing constructor")  # for tibbles and the like
+        warnings.filterwarnings("ignore", "Unknown encoding")  # of old files, whose text is ASCII
         content = (
             rdata.read_rds(path, constructor_dict=classes)
             if path.suffix.lower() == ".rds"

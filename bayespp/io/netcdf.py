@@ -13,6 +13,7 @@ from bayespp.io.cf_output import ORIGINAL_NAME, TRUTH_MEANINGS, is_forecast_data
 from bayespp.io.cf_roles import POSITIONS, find_roles, is_position, named_roles
 from bayespp.io.cf_times import decoded_hours, decoded_times, has_time_units
 from bayespp.io.cf_values import decoded_numbers, decoded_texts
+from bayespp.io.sources import is_zarr
 from bayespp.runtime import optional
 from bayespp.table.roles import Roles
 
@@ -20,18 +21,32 @@ if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
 _AS_STORED = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
+_CLASSIC = (b"CDF\x01", b"CDF\x02")
 _NO_STATION = ("", "None")  # the Met Office writes the latter for a site without a number
 
 
-def open_dataset(path: Path) -> "Dataset":
-    """The numbers stay as they are stored; `dataset_table` decodes them."""
+def is_dataset_file(path: Path) -> bool:
+    return is_zarr(path) or _signature(path) in (*_CLASSIC, b"CDF\x05", b"\x89HDF")
+
+
+def _signature(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4)
+
+
+def open_lazily(path: Path) -> "Dataset":
+    """NetCDF or Zarr. The numbers stay as they are stored; `dataset_table` decodes them."""
     import xarray
 
-    with path.open("rb") as file:
-        is_classic = file.read(4) in (b"CDF\x01", b"CDF\x02")
-    if not is_classic:
+    if is_zarr(path):
+        optional("zarr", "Reading Zarr")
+        engine: dict = {"engine": "zarr", "consolidated": False}
+    elif _signature(path) in _CLASSIC:
+        engine = {"engine": "scipy"}
+    else:
         optional("netCDF4", "Reading NetCDF-4")
-    return xarray.load_dataset(path, engine="scipy" if is_classic else "netcdf4", **_AS_STORED)
+        engine = {"engine": "netcdf4"}
+    return xarray.open_dataset(path, cache=False, **engine, **_AS_STORED)
 
 
 def dataset_table(dataset: "Dataset", own_names: Roles | None) -> pd.DataFrame:

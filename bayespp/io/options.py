@@ -1,7 +1,10 @@
 """How files are to be read."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+
+import pandas as pd
 
 from bayespp.table.roles import Roles
 
@@ -19,8 +22,15 @@ class Reading:
     decimal: str | None = None
     encoding: str | None = None
     table: str | None = None
+    variables: Sequence[str] = ()
+    accumulated: str | None = None
 
     @property
     def blanks(self) -> list[str]:
         """The codes for a missing value that are text, in lower case."""
         return [code.lower() for code in self.missing if isinstance(code, str)]
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        numbers = (pd.to_numeric(code, errors="coerce") for code in self.missing)
+        return [number for number in numbers if not math.isnan(number)]

@@ -9,9 +9,11 @@ from typing import Any
 import pandas as pd
 
 from bayespp.errors import SpecError
-from bayespp.io.atomic import PathLike, replacing
+from bayespp.io.atomic import PathLike, replacing, replacing_folder
 from bayespp.io.cf_output import forecast_dataset, recorded_provenance
 from bayespp.io.levels import QUANTILE, THRESHOLD, numbered_columns, quantile_name, threshold_name
+from bayespp.io.netcdf import open_lazily
+from bayespp.io.sources import is_zarr
 from bayespp.runtime import optional
 
 __all__ = [
@@ -32,16 +34,21 @@ _FORMATS = {
     ".pq": "parquet",
     ".nc": "netcdf",
     ".nc4": "netcdf",
+    ".zarr": "zarr",
 }
 
 
 def output_format(path: PathLike) -> str:
     if (suffix := Path(path).suffix.lower()) not in _FORMATS:
         raise SpecError(
-            f"Cannot tell the format of {path}. End the name with .csv, .parquet or .nc."
+            f"Cannot tell the format of {path}. End the name with .csv, .parquet, .nc or .zarr."
         )
     if _FORMATS[suffix] == "netcdf":
         optional("netCDF4", "Writing NetCDF")
+    if _FORMATS[suffix] == "zarr":
+        optional("zarr", "Writing Zarr")
+        if Path(path).exists() and not is_zarr(Path(path)):
+            raise SpecError(f"{path} is there already, and is no Zarr store. Choose another name.")
     return _FORMATS[suffix]
 
 
@@ -54,6 +61,9 @@ def write_forecast(table: pd.DataFrame, provenance: Mapping[str, str], path: Pat
             _write_csv(table, path)
     elif kind == "csv":
         _write_csv(table, path)
+    elif kind == "zarr":
+        with replacing_folder(path) as temporary:
+            forecast_dataset(table, provenance).to_zarr(temporary, zarr_format=2)
     else:
         with replacing(path) as temporary:
             if kind == "parquet":
@@ -77,10 +87,8 @@ def read_provenance(path: PathLike) -> dict[str, str]:
             import pyarrow.parquet
 
             found = json.loads(pyarrow.parquet.read_schema(path).metadata[b"bayespp"])
-        elif kind == "netcdf":
-            import xarray
-
-            with xarray.open_dataset(path, decode_cf=False) as dataset:
+        elif kind in ("netcdf", "zarr"):
+            with open_lazily(Path(path)) as dataset:
                 found = recorded_provenance(dataset)
         else:
             found = json.loads(Path(f"{path}.json").read_text(encoding="utf-8"))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ import pandas as pd
 from bayespp.errors import DataError, SpecError, some, suggest, warn
 from bayespp.io.cells import with_codes
 from bayespp.io.formats import read_file, written_columns
+from bayespp.io.grids.opening import Opened, open_grids
+from bayespp.io.grids.stations import Stations
 from bayespp.io.netcdf import dataset_table
 from bayespp.io.options import Reading
 from bayespp.io.sources import Part, Source, parts_of
@@ -27,10 +30,19 @@ from bayespp.table.columns import (
 )
 from bayespp.table.hours import is_hour_name, warn_of_zone
 from bayespp.table.join import join_observations
+from bayespp.table.members import source_column
 from bayespp.table.plain import from_arrow, is_foreign_table, plain_table
 from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import ROLES, Roles, aliases, complete_times, name_roles, role_sources
-from bayespp.table.units import convert, declare, declared_units, is_unit, lead_in_hours, same_unit
+from bayespp.table.units import (
+    convert,
+    declare,
+    declared_units,
+    is_unit,
+    lead_in_hours,
+    same_unit,
+    warn_of_relabelling,
+)
 
 
 def read(
@@ -46,8 +58,12 @@ def read(
     table: str | None = None,
     units: Mapping[str, str] | None = None,
     trace: Mapping[str, float] | None = None,
+    at: Source | None = None,
+    interpolate: Literal["nearest", "bilinear"] = "nearest",
+    variables: str | Sequence[str] = (),
+    accumulated: Literal["steps", "totals"] | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, Parquet, Excel, R data or station NetCDF.
+    """Read CSV, Parquet, Excel, R data, NetCDF, GRIB or Zarr.
 
     Args:
         source: a path, a glob, a folder of Parquet, a table of pandas, Polars or Arrow, an
@@ -63,10 +79,16 @@ def read(
         units: for names or globs of columns, their unit, as in `{"m*": "K"}`. It replaces any
             that the source declares, and converts nothing.
         trace: text that stands for a small amount, and that amount, as in `{"T": 0.05}`.
+        at: for a grid, a table or file of `station`, `lat` and `lon`, at which it is read.
+        interpolate: how the values at those stations are found.
+        variables: names or globs of the grid's variables to read; by default all.
+        accumulated: whether amounts that add up from the start of a grid's run become "steps", or
+            stay "totals". By default they stay, with a warning.
 
     Returns:
         One table. Its role columns have their standard names, its times are in UTC, and any
-        units are in `attrs["units"]`.
+        units are in `attrs["units"]`. A grid gives a row for each time and point or station, and
+        its members are columns such as `t2m[0]`, beside `t2m_mean` and `t2m_sd`.
 
     Example:
         >>> import bayespp as bpp
@@ -93,30 +115,58 @@ def read(
         decimal=decimal,
         encoding=encoding,
         table=table,
+        variables=[variables] if isinstance(variables, str) else list(variables),
+        accumulated=accumulated,
     )
     wanted = [observed] if isinstance(observed, str) else observed
-    result = read_with_observations(source, observations, wanted, reading)
+    stations = stations_in(at, interpolate, reading)
+    result = read_with_observations(source, observations, wanted, reading, stations)
     warn_of_unused_units([result], reading)
     return result
 
 
+def stations_in(at: Source | None, interpolate: str, reading: Reading) -> Stations | None:
+    if at is None and interpolate != "nearest":
+        raise SpecError("`interpolate` needs the stations. Give them in `at`.")
+    if at is None:
+        return None
+    return Stations.of(read_all(at, replace(reading, variables=(), table=None)), interpolate)
+
+
 def read_with_observations(
-    source: Source, observations: Source | None, observed: Sequence[str] | None, reading: Reading
+    source: Source,
+    observations: Source | None,
+    observed: Sequence[str] | None,
+    reading: Reading,
+    stations: Stations | None = None,
 ) -> pd.DataFrame:
-    table = read_all(source, reading)
-    if observations is None:
-        return table
+    """Whichever of the two sources is a grid is read at the `stations`."""
+    opened = open_source(source, reading)
+    known = None if observations is None else open_observations(observations, reading)
+    if not (opened.grid or (known and known.grid)):
+        given = {"at": stations, "variables": reading.variables, "accumulated": reading.accumulated}
+        for name in filter(given.get, given):
+            raise DataError(f"`{name}` is for a grid, and this is a table of stations. Drop it.")
+    table = table_of(opened, stations)
+    return table if known is None else join_observations(table, table_of(known, stations), observed)
+
+
+def open_source(source: Source, reading: Reading) -> Opened:
+    return open_grids(parts_of(source, reading.roles), reading)
+
+
+def open_observations(source: Source, reading: Reading) -> Opened:
     own_units = {
         name.removesuffix("_obs"): unit
         for name, unit in reading.units.items()
         if name.endswith("_obs")
     }
-    known = read_all(observations, replace(reading, units={**reading.units, **own_units}))
-    return join_observations(table, known, observed)
+    units = {**reading.units, **own_units}
+    return open_source(source, replace(reading, units=units, variables=(), accumulated=None))
 
 
 def warn_of_unused_units(tables: Iterable[pd.DataFrame], reading: Reading) -> None:
-    names = [name for table in tables for name in table]
+    names = [own for table in tables for name in table for own in (name, source_column(name))]
     names += [name for own in aliases(reading.roles).values() for name in own]
     every = pd.DataFrame(columns=list(dict.fromkeys(names)))
     for pattern in reading.units:
@@ -146,7 +196,14 @@ def read_all(source: Source, reading: Reading) -> pd.DataFrame:
 
 
 def read_parts(parts: Sequence[Part], reading: Reading) -> pd.DataFrame:
+    return table_of(open_grids(parts, reading), None)
+
+
+def table_of(opened: Opened, stations: Stations | None) -> pd.DataFrame:
     """One table, in the units of the first part that declares each column's."""
+    reading = opened.reading
+    parts = [Part(opened.grid.table(stations), {}, {})] if opened.grid else []
+    parts += opened.others
     tables: list[pd.DataFrame] = []
     units: dict[str, str] = {}
     undeclared: set[str] = set()
@@ -209,7 +266,7 @@ def _read_one(part: Part, reading: Reading) -> tuple[pd.DataFrame, dict[str, str
     for pattern, unit in reading.units.items():
         for name in matching(table, [pattern], required=False):
             if isinstance(part.source, Path) and not same_unit(units.get(name, unit), unit):
-                warn(f"A file has `{name}` in {units[name]}. It is called {unit}, not converted.")
+                warn_of_relabelling(name, units[name], unit)
             units[name] = unit
     for name, role in roles.items():
         unit = units.pop(name, "") or reading.units.get(role) or _unit_in(name)
@@ -218,7 +275,9 @@ def _read_one(part: Part, reading: Reading) -> tuple[pd.DataFrame, dict[str, str
     table = name_roles(table, reading.roles)
     if part.columns:
         table = _in_written_order(table.assign(**part.columns), part.source, reading.roles)
-    table = complete_times(_cleaned(table, reading.missing), reading.time_format, reading.roles)
+    table = complete_times(
+        _cleaned(table, reading.missing_numbers), reading.time_format, reading.roles
+    )
     return table, {
         n: unit for n, unit in units.items() if n in table and table[n].dtype.kind in "if"
     }
@@ -259,11 +318,8 @@ def _in_written_order(table: pd.DataFrame, source: Source, roles: Roles | None) 
     return table[names] if len(names) == len(table.columns) else table
 
 
-def _cleaned(table: pd.DataFrame, codes: Sequence[float | str]) -> pd.DataFrame:
+def _cleaned(table: pd.DataFrame, codes: Sequence[float]) -> pd.DataFrame:
     """Trim identifiers, and turn the codes for missing values into NaN."""
-    declared = [
-        number for code in codes if not np.isnan(number := pd.to_numeric(code, errors="coerce"))
-    ]
     for name, values in table.items():
         if name in ("station", "model", "member") and values.dtype.kind == "O":
             positions, levels = factorise(values)
@@ -272,7 +328,7 @@ def _cleaned(table: pd.DataFrame, codes: Sequence[float | str]) -> pd.DataFrame:
                 table[name] = pd.Index(levels).array.take(positions, allow_fill=True)
         elif values.dtype.kind in "if" and name not in ROLES:
             array = values.to_numpy(dtype=float, na_value=np.nan)
-            if (gone := equals_any(array, declared)).any():
+            if (gone := equals_any(array, codes)).any():
                 table[name] = array = np.where(gone, np.nan, array)
             warn_of_missing_codes(array, name)
     return table

@@ -61,14 +61,22 @@ def _expand(source: Source) -> list[Part]:
 
 
 def _files_in(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [] if path.name in _MARKERS else [path]
-    return [
-        file
-        for file in sorted(path.rglob("*"))
-        if file.is_file()
-        and not any(step.startswith((".", "_")) for step in file.relative_to(path).parts)
-    ]
+    """A Zarr store counts as one. Beside GRIB there may be files that index it."""
+    if not path.is_dir() or is_zarr(path):
+        return [] if path.name in _MARKERS or path.suffix == ".idx" else [path]
+    inner = (own for own in sorted(path.iterdir()) if not own.name.startswith((".", "_")))
+    kept = (own for own in inner if own.is_file() or is_zarr(own) or not own.is_symlink())
+    return [file for own in kept for file in _files_in(own)]
+
+
+def is_zarr(path: Path) -> bool:
+    return path.is_dir() and any((path / name).is_file() for name in (".zgroup", "zarr.json"))
+
+
+def is_folder(source: object) -> bool:
+    """Whether it is a folder of data files."""
+    is_path = isinstance(source, str | os.PathLike)
+    return is_path and os.path.isdir(source) and not is_zarr(Path(source))  # type: ignore[arg-type]
 
 
 def _keys_in(steps: Sequence[str]) -> dict[str, str]:

@@ -6,6 +6,7 @@ from bayespp.engine.loading import load
 from bayespp.engine.model import Model, from_spec
 from bayespp.methods.adaptive.adaptive import Adaptive
 from bayespp.methods.adaptive.sliding_window import SlidingWindow
+from bayespp.methods.anomalies.anomalies import Anomalies
 from bayespp.methods.auto.auto import Auto
 from bayespp.methods.blend.blend import Blend
 from bayespp.methods.boosted.boosted_quantiles import BoostedQuantiles
@@ -20,8 +21,8 @@ from bayespp.methods.regression.emos import EMOS
 from bayespp.methods.regression.program import Program
 
 __all__ = [
-    "EMOS", "Adaptive", "Auto", "Blend", "BoostedQuantiles", "Boosting", "Climatology",
-    "Combination", "Context", "DistributionalForest", "DistributionalTree", "Fit", "MOSForest",
-    "MOSTree", "Model", "Network", "Program", "QuantileForest", "RawEnsemble", "SlidingWindow",
-    "from_spec", "load",
+    "EMOS", "Adaptive", "Anomalies", "Auto", "Blend", "BoostedQuantiles", "Boosting",
+    "Climatology", "Combination", "Context", "DistributionalForest", "DistributionalTree", "Fit",
+    "MOSForest", "MOSTree", "Model", "Network", "Program", "QuantileForest", "RawEnsemble",
+    "SlidingWindow", "from_spec", "load",
 ]  # fmt: skip

@@ -9,7 +9,7 @@ from bayespp.engine.model import Model
 from bayespp.errors import SpecError, warn
 from bayespp.runtime import map_with_progress
 from bayespp.table.columns import factorise, is_factor, matching
-from bayespp.table.members import member_columns
+from bayespp.table.members import member_columns, summarised_members
 from bayespp.table.predictors import choose_predictors
 from bayespp.table.roles import ROLES
 
@@ -44,7 +44,7 @@ def pooled_names(
 
 
 def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> list[str]:
-    reserved = [*used, *ROLES, *model._naming.by]
+    reserved = [*used, *ROLES, *model._naming.by, *summarised_members(table)]
     reserved += [name for names in model._naming.roles.values() for name in names]
     return reserved + (member_columns(table, model.members) if model.members else [])
 

@@ -41,6 +41,7 @@ class RawEnsemble(Model):
 
     kind = "raw_ensemble"
     _looks_ahead = False
+    _takes_each_member = True
 
     response: str = "obs"
 

@@ -3,6 +3,7 @@
 from bayespp.plots.coefficients import coefficient_paths, dependence, importance
 from bayespp.plots.effects import effects
 from bayespp.plots.fan import fan_chart, out_of_bag_coverage
+from bayespp.plots.maps import forecast_map, skill_map
 from bayespp.plots.networks import embeddings, learning_curve
 from bayespp.plots.page import fit_report, report
 from bayespp.plots.posterior import predictive_check
@@ -18,6 +19,7 @@ __all__ = [
     "embeddings",
     "fan_chart",
     "fit_report",
+    "forecast_map",
     "importance",
     "learning_curve",
     "leaves",
@@ -28,5 +30,6 @@ __all__ = [
     "reliability",
     "report",
     "skill",
+    "skill_map",
     "tree",
 ]

@@ -16,6 +16,7 @@ from bayespp.plots.fit_page import fit_sections
 from bayespp.plots.fits import only_fit
 from bayespp.plots.insights import insights, network_items
 from bayespp.plots.items import Item, picture
+from bayespp.plots.maps import last_time_map, skill_map
 from bayespp.plots.search_page import search_sections, search_verdict, trial_comparison
 from bayespp.plots.verification import by_lead, by_station, pit, qq, reliability, skill
 from bayespp.verify.comparison import Comparison
@@ -148,6 +149,9 @@ def _calibration(comparison: Comparison) -> Iterator[Item]:
 
 
 def _breakdown(comparison: Comparison) -> Iterator[Item]:
-    for name, draw in ("lead_hours", by_lead), ("station", by_station):
+    grid = last_time_map(comparison)
+    for name, draw in ("lead_hours", by_lead), ("station", skill_map if grid else by_station):
         if name in comparison.keys and comparison.keys[name].nunique() > 1:
             yield picture(f"Scores by {name.removesuffix('_hours')}.", draw(comparison))
+    if grid:
+        yield picture("The last time that was scored.", grid)

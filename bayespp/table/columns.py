@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespp.arrays import positions_by_code
-from bayespp.errors import DataError, count, some, suggest, warn
+from bayespp.errors import DataError, NoStationError, count, some, suggest, warn
 from bayespp.table.plain import plain_floats
 
 UNSEEN = -2
@@ -44,7 +44,8 @@ def column(table: pd.DataFrame, name: str) -> pd.Series:
                 "share the table. Give each the same `members` and use `ens_mean`, or fit them "
                 "apart."
             )
-        raise DataError(f"The data has no column `{name}`. {hint}")
+        kind = NoStationError if name == "station" else DataError
+        raise kind(f"The data has no column `{name}`. {hint}")
     return table[found]
 
 

@@ -7,9 +7,12 @@ import pandas as pd
 
 from bayespp.errors import DataError, collecting, count, some, warn
 from bayespp.table.columns import column, factorise, lookup, warn_of_lost_zeros
+from bayespp.table.members import source_column, summarised_members
 from bayespp.table.repeats import drop_repeats
 from bayespp.table.roles import ROLES, row_keys
 from bayespp.table.units import KELVIN, declare, declared_units
+
+_CHECK = " Check the stations and the times; read a grid `at` the stations."
 
 
 def observation_key(
@@ -77,7 +80,7 @@ def join_observations(
             f"{t['valid_time'].min()} to {t['valid_time'].max()}" for t in (forecasts, observations)
         ]
         raise DataError(
-            f"No forecast has an observation.{hint or ' Check the stations and the times.'} "
+            f"No forecast has an observation.{hint or _CHECK} "
             f"The forecasts cover {spans[0]}, and the observations {spans[1]}."
         )
     if unmatched.any():
@@ -85,8 +88,9 @@ def join_observations(
             f"{unmatched.sum():,} of {count(len(forecasts), 'forecast row')} are unmatched: they "
             f"have no observation.{hint}"
         )
-    new_names = {name: f"{name}_obs" if name in forecasts else name for name in names}
-    if wanted is not None and (clash := [n for n in wanted if lookup(forecasts.columns, n)]):
+    taken = [*forecasts, *map(source_column, summarised_members(forecasts))]
+    new_names = {name: f"{name}_obs" if name in taken else name for name in names}
+    if wanted is not None and (clash := [n for n in wanted if lookup(set(taken), n)]):
         raise DataError(
             f"The forecasts have a column `{clash[0]}` too. The observed one is joined as "
             f"`{clash[0]}_obs`: use that name for the response."

@@ -12,6 +12,7 @@ from bayespp.table.repeats import drop_repeats
 from bayespp.table.roles import ROLES
 
 STATISTICS = ("ens_mean", "ens_sd", "ens_min", "ens_max")
+SUMMARIES = ("_mean", "_sd")  # the endings of the columns that a grid's ensemble brings
 _LEAST_ROWS = 30  # to judge a correlation
 
 
@@ -68,6 +69,12 @@ def source_column(name: str) -> str:
     return re.sub(r"\[[^][]*\]$", "", name)
 
 
+def summarised_members(table: pd.DataFrame) -> list[str]:
+    """The members of a grid's ensembles, for which their mean and sd can stand."""
+    sources = {name: source_column(name) for name in table if name.endswith("]")}
+    return [name for name, own in sources.items() if own + SUMMARIES[0] in table]
+
+
 def stated_levels(names: Sequence[str]) -> np.ndarray | None:
     """The quantile levels of members that are called like `forecast[0.05]` or `q0.05`."""
     matches = [re.fullmatch(r"(?:.*\[|q)(0?\.\d+)\]?", name) for name in names]
@@ -75,12 +82,12 @@ def stated_levels(names: Sequence[str]) -> np.ndarray | None:
     return levels if len(set(levels)) == len(names) > 1 and levels.all() else None
 
 
-def _spread_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
+def spread_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
     return matching(table, [f"{members[0]}[[]*]"], required=False) if len(members) == 1 else []
 
 
 def member_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
-    if spread := _spread_columns(table, members):
+    if spread := spread_columns(table, members):
         return spread
     absent = [name for name in members if not matching(table, [name], required=False)]
     if absent and len(absent) < len(members):
@@ -91,7 +98,7 @@ def member_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
 
 def settle_members(table: pd.DataFrame, members: Sequence[str], response: str) -> Sequence[str]:
     """Globs as the names that they match in training, so that no later column can slip in."""
-    if _spread_columns(table, members):
+    if spread_columns(table, members):
         return members
     names = [
         name for name in member_columns(table, members) if name != lookup(table.columns, response)
@@ -121,7 +128,7 @@ def warn_of_odd_members(table: pd.DataFrame, members: Sequence[str]) -> None:
 
 
 def member_values(table: pd.DataFrame, members: Sequence[str]) -> np.ndarray:
-    return np.column_stack([numbers(table, name) for name in member_columns(table, members)])
+    return np.stack([numbers(table, name) for name in member_columns(table, members)]).T
 
 
 def add_statistics(table: pd.DataFrame, members: Sequence[str], power: float) -> pd.DataFrame:
@@ -134,8 +141,19 @@ def add_statistics(table: pd.DataFrame, members: Sequence[str], power: float) ->
                 "apply. Set those values to 0 or to missing."
             )
         values = values**power
-    frame = pd.DataFrame(values, index=table.index)
-    least, most = frame.min(axis=1), frame.max(axis=1)
-    spread = frame.std(axis=1) * (most > least)  # equal members must give 0, not rounding noise
-    statistics = frame.mean(axis=1), spread, least, most
-    return table.assign(**dict(zip(STATISTICS, statistics, strict=True)))
+    return table.assign(**dict(zip(STATISTICS, statistics_of(values.T), strict=True)))
+
+
+def statistics_of(values: np.ndarray) -> list[np.ndarray]:
+    """In the order of `STATISTICS`, from values of shape (members, rows)."""
+    least, most = np.fmin.reduce(values), np.fmax.reduce(values)
+    is_gap = np.isnan(values)
+    has_gaps = is_gap.any()
+    present = len(values) - (is_gap.sum(axis=0) if has_gaps else 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean = (np.where(is_gap, 0, values) if has_gaps else values).sum(axis=0) / present
+        squares = np.zeros(len(mean))
+        for own in values:
+            squares += np.fmax(np.square(own - mean), 0)
+        spread = np.sqrt(squares / np.maximum(present - 1, 0))
+    return [mean, spread * (most > least), least, most]  # equal members must give exactly 0

@@ -14,6 +14,9 @@ from bayespp.table.times import HOUR, to_seconds, to_utc, whole_seconds
 
 TIMES = ("init_time", "valid_time", "lead_hours")
 ROLES = ("station", *TIMES, "model", "member")
+LONGITUDES = ("lon", "longitude", "station_longitude")
+LATITUDES = ("lat", "latitude", "station_latitude")
+ELEVATIONS = ("elevation", "altitude", "elev", "alt", "station_elevation", "station_altitude")
 
 MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-spread bits
 _DURATION = re.compile(r"\d+ days?,? \d+:\d\d:\d\d|\d+ days?|\d+:\d\d:\d\d|P[\dDTHMS]+")
@@ -141,11 +144,7 @@ def keys_of(table: pd.DataFrame, extra: Sequence[str] = ()) -> pd.DataFrame:
 
 def coordinates(table: pd.DataFrame) -> list[str]:
     """The longitude and latitude columns, if there are both."""
-    for names in (
-        ("lon", "lat"),
-        ("longitude", "latitude"),
-        ("station_longitude", "station_latitude"),
-    ):
+    for names in zip(LONGITUDES, LATITUDES, strict=True):
         found = [own for name in names if (own := lookup(table.columns, name))]
         if len(found) == 2:
             return found
@@ -154,8 +153,7 @@ def coordinates(table: pd.DataFrame) -> list[str]:
 
 def elevations(table: pd.DataFrame) -> list[str]:
     """The columns that hold the station's height."""
-    names = ("elevation", "altitude", "elev", "alt", "station_elevation", "station_altitude")
-    return list(filter(None, (lookup(table.columns, name) for name in names)))
+    return list(filter(None, (lookup(table.columns, name) for name in ELEVATIONS)))
 
 
 def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError
+from bayespp.errors import DataError, warn
 from bayespp.table.columns import lookup
 from bayespp.table.decimals import significant
 
@@ -162,6 +162,15 @@ def is_convertible(unit: str, wanted: str) -> bool:
     return same_unit(unit, wanted) or _comparable(unit, wanted) is not None
 
 
+def warn_of_relabelling(name: str, declared: str, unit: str) -> None:
+    warn(f"A file has `{name}` in {declared}. It is called {unit}, not converted.")
+
+
+def is_difference(name: str) -> bool:
+    """Whether a column is called like a spread or an error."""
+    return bool(_DIFFERENCE.match(name))
+
+
 def convert(values: np.ndarray, unit: str, wanted: str, name: str) -> np.ndarray:
     """`name` is the column's, which also tells a spread in degrees from a temperature."""
     if same_unit(unit, wanted):
@@ -178,10 +187,10 @@ def convert(values: np.ndarray, unit: str, wanted: str, name: str) -> np.ndarray
     zero, far = source.convert(np.array([0.0, 1e9]), target)
     scaled = values * ((far - zero) / 1e9)
     is_kelvins = source == _parsed("K") and np.fmax.reduce(values, None, initial=0) > 0
-    is_difference = bool(_DIFFERENCE.match(name))
+    has_no_zero = is_difference(name)
     if is_kelvins:  # nothing in the weather is colder, so small values are differences
-        is_difference = np.fmax.reduce(values, None) < _COLDEST_KELVINS
-    zero = 0.0 if is_difference else zero
+        has_no_zero = np.fmax.reduce(values, None) < _COLDEST_KELVINS
+    zero = 0.0 if has_no_zero else zero
     sizes = np.maximum(np.abs(scaled), abs(zero)) / wanted_scale
     return significant((scaled + zero) / wanted_scale, _DIGITS, sizes) + 0.0
 

@@ -84,7 +84,7 @@ def score_tables(
         name: forecast_in(table, units[name], layout, observed) for name, table in tables.items()
     }
     forecasts = {
-        name: replace(reading.forecast, _naming=layout.naming) for name, reading in readings.items()
+        name: reading.forecast._with(_naming=layout.naming) for name, reading in readings.items()
     }
     first = next(iter(tables.values()))
     names = [name for name in (*by, *coordinates(data)) if lookup(first.columns, name) is None]

@@ -1,0 +1,109 @@
+"""The task of forecasting one piece of a grid."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.description import Description
+from bayespp.engine.tasks import Task
+from bayespp.errors import Note
+from bayespp.forecast.forecast import Forecast, concatenate
+from bayespp.forecast.reordering import in_rank_order
+from bayespp.io.grids.layout import Products
+from bayespp.io.grids.rows import Order, Rows
+from bayespp.runtime import map_threads
+from bayespp.table.roles import MIXER
+
+BLOCK_ROWS = 2**16
+
+Fields = dict[str, np.ndarray]  # by output: (levels, rows)
+
+
+class Wanted(NamedTuple):
+    products: Products
+    ensemble: str | None  # the field whose ranks the members take
+
+    def of(self, forecast: Forecast, rows: Rows | None, block: slice) -> Fields:
+        """`rows` hold the raw ensemble, and `block` says which of them the forecast is for."""
+        quantiles, thresholds, _ = self.products
+        fields = {"mean": forecast.mean()[None]}
+        if quantiles:
+            fields["quantiles"] = forecast.quantile(quantiles).T
+        if thresholds:
+            fields["exceedance"] = forecast._stack.survival(np.array([thresholds])).T
+        if self.ensemble and rows:
+            raw = rows.values[self.ensemble][:, block].T
+            fields["members"] = in_rank_order(forecast._stack, raw, _lots(forecast, raw.shape[1])).T
+        return fields
+
+
+def _lots(forecast: Forecast, members: int) -> np.ndarray:
+    """Random numbers that depend on each row's place and time, and not on its neighbours."""
+    keys = forecast.keys.filter(["lat", "lon", "valid_time", "lead_hours"])
+    rows = pd.util.hash_pandas_object(keys, index=False).to_numpy()
+    mixed = rows[:, None] + MIXER * np.arange(members, dtype=np.uint64)
+    return pd.util.hash_array(mixed.ravel()).reshape(mixed.shape)
+
+
+def blocks_of(size: int) -> list[slice]:
+    return [slice(start, start + BLOCK_ROWS) for start in range(0, size, BLOCK_ROWS)]
+
+
+def side_by_side(parts: Sequence[Fields]) -> Fields:
+    return {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
+
+
+@dataclass(frozen=True)
+class GridTask(Task[Forecast | Fields | str]):
+    """It gives the piece's Forecast; or, if some are `wanted`, only its fields."""
+
+    model: Description
+    predict: Callable[[pd.DataFrame], Forecast]  # from a plain table
+    order: Order
+    wanted: Wanted | None
+
+    def __len__(self) -> int:
+        return 1
+
+    def select(self, groups: Sequence[int]) -> Self:
+        return self
+
+    def sources(self) -> dict[str, str]:
+        return self.model._sources()
+
+    def failed(self, reason: str) -> list[Forecast | Fields | str]:
+        return [reason]
+
+    def run(self) -> list[Forecast | Fields | str]:
+        rows = self.order.read()
+        is_exact = any(inner._takes_each_member for inner in self.model._tree())
+
+        def forecast(block: slice) -> Forecast:
+            return with_places(self.predict(table := rows.table(block, is_exact)), table)
+
+        if (wanted := self.wanted) is None:
+            return [concatenate(list(map_threads(forecast, blocks_of(rows.size))))]
+        parts = map_threads(lambda own: wanted.of(forecast(own), rows, own), blocks_of(rows.size))
+        return [side_by_side(list(parts))]
+
+
+def with_places(forecast: Forecast, table: pd.DataFrame) -> Forecast:
+    places = {name: table[name].to_numpy() for name in ("lat", "lon")}
+    return forecast._with(keys=forecast.keys.assign(**places))
+
+
+def alike_as_one(notes: Iterable[Note]) -> list[Note]:
+    """Each block words its warnings with its own numbers. The first stands for all."""
+    first: dict[str, str] = {}
+    return [
+        note._replace(message=first.setdefault(_gist(note.message), note.message)) for note in notes
+    ]
+
+
+def _gist(message: str) -> str:
+    names = re.findall("`[^`]*`", message)
+    return "".join([re.sub(r"[-\d.,]+[NSEW]?", "", message)[:60], *names[:1]])

@@ -1,0 +1,1 @@
+"""Grids in GRIB, NetCDF and Zarr: as tables, at stations, and as the layout of a forecast."""

@@ -1,0 +1,1 @@
+"""Any model, on standardised anomalies."""

@@ -1,0 +1,200 @@
+"""SAMOS: one model for every place and season, on standardised anomalies."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.context import Context
+from bayespp.engine.description import Description
+from bayespp.engine.fields import Names
+from bayespp.engine.fit import Fit
+from bayespp.engine.model import Model
+from bayespp.engine.training import columns_used
+from bayespp.errors import SpecError, some
+from bayespp.forecast.bounds import looks_like_rain
+from bayespp.forecast.derived import Affine, Scaled
+from bayespp.forecast.stack import Stack, missing
+from bayespp.formula.syntax import quoted
+from bayespp.formula.terms import parse_formula
+from bayespp.io.records import State
+from bayespp.methods.anomalies import climate
+from bayespp.methods.regression.emos_fit import EMOSFit
+from bayespp.screening.measures import correlations
+from bayespp.screening.sampling import matrix
+from bayespp.table.cases import observation_codes
+from bayespp.table.columns import column, is_factor, lookup, matching, numbers
+from bayespp.table.members import STATISTICS, member_columns, member_values, statistics_of
+from bayespp.table.order import in_order, standard_order
+from bayespp.table.roles import coordinates, elevations
+from bayespp.table.units import is_difference
+
+_MEMBERS = "(members)"  # the name of their climatology
+_FOLLOWS = 0.3  # the correlation with the response from which a column is taken for its forecast
+
+
+@dataclass(frozen=True)
+class Anomalies(Model):
+    """Fits `base` to (value − climatological mean) / climatological sd (Dabernig et al. 2017).
+
+    The response and each forecast of it get a smooth climatology of their own, so that one small
+    model serves every place and season. The fit has `base`, and those `climatologies` by column.
+
+    Args:
+        base: any model but a blend. With the bound 0, values are only divided by their sd.
+        formula: the climatology's `mean terms | log-sd terms`, as in EMOS. It may use
+            `season_cos`, `season_sin` and `hour_of_day`. By default it has the season, the hour, a
+            spatial field and the elevation, as far as the table has them.
+        columns: names or globs of the forecasts to standardise. By default the base's members,
+            and its other inputs that correlate with the response.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.Anomalies(bpp.EMOS("obs ~ ens_mean")).fit(bpp.simulate.temperature())
+        >>> list(fit.climatologies)
+        ['obs', 'ens_mean']
+    """
+
+    kind = "anomalies"
+
+    base: Model
+    formula: str | None = None
+    _: KW_ONLY
+    columns: Names | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.base._keeps_rows:
+            raise SpecError("A blend learns each station on its own, so it cannot be the `base`.")
+        if self.base._stated_bounds not in ((-math.inf, math.inf), (0, math.inf)):
+            raise SpecError(
+                "Anomalies have no fixed bounds but 0. Drop the other bounds of the `base`."
+            )
+        if self.formula:
+            parse_formula(f"{quoted(self.response_column)} ~ {self._terms}")
+
+    @property
+    def _terms(self) -> str:
+        """It may be written with the response and `~` in front."""
+        return (self.formula or "").rpartition("~")[2].strip()
+
+    def _inputs(self, table: pd.DataFrame) -> list[str]:
+        if self.formula:
+            return parse_formula(f"{quoted(self.response_column)} ~ {self._terms}").regressors
+        return [*coordinates(table), *elevations(table)[:1]]
+
+    def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        response = str(column(table, self.response_column).name)
+        y = numbers(table, response)
+        seen = climate.with_seasons(in_order(table, standard_order(table)))
+        members = self._members(table)
+        seen = seen.assign(
+            **{_MEMBERS: statistics_of(member_values(seen, members).T)[0]} if members else {}
+        )
+        terms = self._terms or climate.default_terms(seen)
+        observed = seen[seen[response].notna()]
+        once = observed.take(np.unique(observation_codes(observed, response), return_index=True)[1])
+        climatologies = {
+            response: climate.learn(response, terms, once if len(once) else seen, context)
+        }
+        for name in [*[_MEMBERS] * bool(members), *self._forecasts(seen, response, members)]:
+            climatologies[name] = climate.learn(name, terms, seen, context)
+        is_centred = self.base._stated_bounds[0] < 0 and not looks_like_rain(y)
+        standard = _Standard(climatologies, members, is_centred)
+        base = _without_units(self.base).fit_within(standard.anomalies(table)[0], context)
+        return AnomaliesFit(self, base, standard, rows=base.rows, left_out=base.left_out)
+
+    def _members(self, table: pd.DataFrame) -> tuple[str, ...]:
+        found = {tuple(inner.members) for inner in self.base._tree() if inner.members}
+        if len(found) > 1:
+            raise SpecError(
+                "The models of the `base` have different `members`. Give them the same."
+            )
+        return found.pop() if found else ()
+
+    def _forecasts(self, table: pd.DataFrame, response: str, members: tuple[str, ...]) -> list[str]:
+        """Apart from the members."""
+        barred = {response, *([*member_columns(table, members), *STATISTICS] if members else [])}
+        if self.columns is not None:
+            return [name for name in matching(table, self.columns) if name not in barred]
+        barred |= {*coordinates(table), *elevations(table), "grid_elevation", _MEMBERS}
+        barred |= {"season_cos", "season_sin", "hour_of_day"}
+        names = [name for name in columns_used(self.base, table) if name not in barred]
+        names = [n for n in names if table[n].dtype.kind in "fi" and not is_factor(table[n])]
+        if not (names := [n for n in names if not is_difference(n) and table[n].nunique() > 2]):
+            return []
+        found = np.abs(correlations(matrix(table, names), numbers(table, response)))
+        least = _FOLLOWS if members else min(_FOLLOWS, found.max())
+        return [name for name, own in zip(names, found, strict=True) if own >= least]
+
+    def restore(self, state: State) -> Fit:
+        standard = _Standard(state["climatologies"], state["members"], state["is_centred"])
+        return AnomaliesFit(self, state["base"], standard)
+
+
+def _without_units(model: Description) -> Model:
+    return model._with(units=None, column_units=None)._with_children(_without_units)  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class _Standard:
+    climatologies: Mapping[str, EMOSFit]  # the response's comes first
+    members: tuple[str, ...]
+    is_centred: bool
+
+    def anomalies(self, table: pd.DataFrame) -> tuple[pd.DataFrame, climate.Usual]:
+        """The table for the base, and what turns its forecasts back."""
+        seen = climate.with_seasons(table)
+        changes = {}
+        usual = {}
+        for name, fit in self.climatologies.items():
+            mean, sd = climate.usual(fit, seen)
+            usual[name] = climate.Usual(mean if self.is_centred else 0 * mean, sd)
+            is_members = name == _MEMBERS
+            for own in member_columns(table, self.members) if is_members else [name]:
+                if found := lookup(table.columns, own):
+                    changes[found] = (numbers(table, found) - usual[name].mean) / sd
+            if name.endswith("_mean") and (spread := lookup(table.columns, f"{name[:-5]}_sd")):
+                changes.setdefault(spread, numbers(table, spread) / sd)
+        return table.assign(**changes), next(iter(usual.values()))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AnomaliesFit(Fit):
+    """`base` is the base model's own fit, to the anomalies."""
+
+    model: Anomalies
+    base: Fit
+    _standard: _Standard
+
+    @property
+    def climatologies(self) -> dict[str, Fit]:
+        """The EMOS fit of each standardised column, and of `(members)`."""
+        return dict(self._standard.climatologies)
+
+    def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
+        anomalies, usual = self._standard.anomalies(table)
+        is_known = ~np.isnan(usual.mean + usual.sd)
+        rows = np.flatnonzero(is_known)
+        known = anomalies if is_known.all() else anomalies[is_known]
+        base = self.base.predict_within(known, context)._stack
+        back = Affine if self._standard.is_centred else Scaled
+        own = np.flatnonzero(base.reasons == "")
+        turned = back(base, usual.mean[rows, None], usual.sd[rows, None]).take(own)
+        lost = missing(np.flatnonzero(~is_known), "a column of the climatology is missing")
+        return Stack.of(len(table), [(rows, base), (rows[own], turned), lost])
+
+    def state(self) -> State:
+        return {"base": self.base, **vars(self._standard)}
+
+    def details(self) -> list[str]:
+        first, *_ = self._standard.climatologies.values()
+        how = "Standardised" if self._standard.is_centred else "Divided by their sd"
+        return [
+            f"{how}: {some(self._standard.climatologies, 20)}",
+            f"Climatology: {first.design.text.rpartition('~')[2].strip()}",
+            "",
+            self.base.summary(),
+        ]

@@ -1,0 +1,48 @@
+"""GRIB files for the tests, written by ecCodes."""
+
+import eccodes
+import numpy as np
+
+LAT = np.array([52.0, 51.0, 50.0])
+LON = np.array([-1.0, 0.0, 1.0, 2.0])
+_GRID = {
+    "Ni": 4,
+    "Nj": 3,
+    "latitudeOfFirstGridPointInDegrees": 52.0,
+    "latitudeOfLastGridPointInDegrees": 50.0,
+    "longitudeOfFirstGridPointInDegrees": 359.0,
+    "longitudeOfLastGridPointInDegrees": 2.0,
+    "iDirectionIncrementInDegrees": 1.0,
+    "jDirectionIncrementInDegrees": 1.0,
+    "dataDate": 20240101,
+    "dataTime": 0,
+    "bitsPerValue": 24,
+}
+
+
+def write(path, *messages, sample="regular_ll_sfc_grib2"):
+    """Each message is its keys, with `values`."""
+    with open(path, "wb") as file:
+        for keys in messages:
+            handle = eccodes.codes_grib_new_from_samples(sample)
+            values = np.broadcast_to(np.asarray(keys["values"], float).ravel(), 12)
+            if np.isnan(values).any():
+                keys = keys | {"bitmapPresent": 1}
+            for key, value in (_GRID | keys).items():
+                if key != "values":
+                    eccodes.codes_set(handle, key, value)
+            eccodes.codes_set_values(handle, np.nan_to_num(values, nan=9999))
+            eccodes.codes_write(handle, file)
+            eccodes.codes_release(handle)
+    return path
+
+
+def member(number, values, step=24, **keys):
+    ensemble = {"productDefinitionTemplateNumber": 1, "number": number, "paramId": 167}
+    kind = {"typeOfProcessedData": 4 if number else 3, "step": step, "values": values}
+    return ensemble | kind | keys
+
+
+def rain(start, end, values):
+    keys = {"productDefinitionTemplateNumber": 8, "paramId": 228228}
+    return keys | {"stepRange": f"{start}-{end}", "values": values}
