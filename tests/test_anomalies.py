@@ -48,6 +48,15 @@ def test_rain_keeps_its_bound_and_its_point_mass():
     assert_allclose(forecast.cdf(0.0), base.fit(data).predict(data).cdf(0.0), atol=1e-5)
 
 
+def test_a_dry_place_does_not_blow_rain_up():
+    data = bpp.simulate.rain(stations=4, days=40)
+    is_dry = data.station == "S01"
+    data.loc[is_dry, ["rain", "ens_mean"]] *= 0.001
+    base = bpp.EMOS("rain ~ ens_mean | ens_mean", family="censored_normal")
+    fit = bpp.Anomalies(base, "station | station").fit(data)
+    assert fit.predict(data[is_dry].assign(ens_mean=2.0, rain=np.nan)).quantile(0.9).max() < 10
+
+
 def test_a_raw_base_is_not_converted_twice():
     data = bpp.simulate.temperature(days=80)
     data = bpp.read(data.assign(f=data.ens_mean * 1.8 + 32), units={"f": "degF", "obs": "degC"})

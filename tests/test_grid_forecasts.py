@@ -74,7 +74,7 @@ def test_grid_table_and_any_pieces_agree(model, in_small_pieces, tmp_path):
     for name in "out.nc", "out.zarr":
         large.write(tmp_path / name, **ASKED)
         with xr.open_dataset(tmp_path / name, decode_timedelta=True) as written:
-            xr.testing.assert_allclose(written, expected, rtol=1e-6)
+            xr.testing.assert_allclose(written.rename(init_time="time"), expected, rtol=1e-6)
     assert not large._is_kept and len(large) == len(forecast)
     assert_allclose(pickle.loads(pickle.dumps(large)).mean(), forecast.mean(), rtol=1e-12)
     assert large[3:5].keys.equals(forecast.keys[3:5].reset_index(drop=True))
@@ -103,6 +103,16 @@ def test_a_station_model_gets_the_grid_in_its_own_names_and_units():
         fit.predict(other.assign(t2m=other.t2m.drop_attrs()))
     with pytest.raises(bpp.DataError, match="no column `altitude`"):
         fit.predict(west.drop_vars("orog"))
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_members_are_converted_for_a_model_that_takes_only_their_statistics(long):
+    def cut(grid):
+        return grid.sel(longitude=10).rename(latitude="station") if long else grid
+
+    fit = bpp.QuantileForest("obs", members="t2m", predictors="ens_*", trees=5).fit(cut(TRAIN))
+    other = TODAY.assign(t2m=(TODAY.t2m - 273.15).assign_attrs(units="degC"))
+    assert_allclose(*(fit.predict(cut(own)).mean() for own in (other, TODAY)))
 
 
 def test_places_without_stations_are_new_stations():
@@ -165,9 +175,12 @@ def test_written_grids_are_compliant(shared, tmp_path):
     sources = {"t2m": gribs.write(tmp_path / "runs", *runs[:-1])}
     for name, file in {"nlwrs": "cfgrib_lambert_grid", "u10": "cfgrib_reduced_gg"}.items():
         sources[name] = shared / "data" / "raw" / "grib" / f"{file}.grib"
+    leads = [TODAY.assign_coords(step=TODAY.step * days) for days in (1, 2)]
+    as_cfgrib = xr.concat(leads, "step", data_vars=["t2m"]).transpose("number", "time", ...)
+    sources["named"] = as_cfgrib.rename(t2m="named").assign_coords(number=list("abcd"))
     for name, source in sources.items():
         fit = bpp.RawEnsemble(members=name).fit(pd.DataFrame({name: [0.0]}))
-        fit.predict(source).write(tmp_path / "out.nc", [0.5], members=name == "t2m")
+        fit.predict(source).write(tmp_path / "out.nc", [0.5], members=name in ("t2m", "named"))
         assert cf_complaints(tmp_path / "out.nc") == []
 
 

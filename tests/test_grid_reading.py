@@ -242,10 +242,37 @@ def test_an_unlabelled_total_is_known_by_its_values():
         bpp.read(totals)
 
 
+def test_sums_that_start_again_are_not_silent_and_an_analysis_becomes_steps_too(tmp_path):
+    amounts = np.random.default_rng(0).gamma(1, size=(3, 2, 3, 4))
+    axes = {"step": np.arange(1, 7), "lat": gribs.LAT, "lon": gribs.LON}
+    buckets = amounts.cumsum(axis=1).reshape(6, 3, 4)
+    with pytest.warns(bpp.DataWarning, match="seems to add up and start again"):
+        bpp.read(xr.Dataset({"tp": (tuple(axes), buckets, {"units": "mm"})}, axes | RUN))
+    path = gribs.write(tmp_path / "a", gribs.rain(0, 6, 1), gribs.rain(0, 12, 3))
+    table = bpp.read(path, observations=path, accumulated="steps")
+    assert list(table.tp_obs[::12]) == [1, 2]
+
+
+def test_spreads_directions_and_versions(tmp_path):
+    derived = {"productDefinitionTemplateNumber": 2, "paramId": 167}
+    spread = gribs.write(tmp_path / "a", derived | {"derivedForecast": 4, "values": 2})
+    assert list(bpp.read(spread))[-1] == "t2m_sd"
+    wind = regular([0, 1], [0, 1], [[350.0, 20], [350, 20]])
+    wind.v.attrs = {"standard_name": "wind_from_direction", "units": "degree"}
+    assert_allclose(bilinear(wind, [0.1, 0.5], [0.5, 0.5]), [353, 5])
+    versions = xr.concat([WORLD.obs.where(WORLD.time.dt.day % 2 == n) for n in (0, 1)], "expver")
+    assert_array_equal(bpp.read(versions).obs, bpp.read(WORLD).obs)
+
+
 def test_an_analysis_and_stations_are_joined():
     analysis = WORLD.obs.rename("t2m").drop_vars("step")
     analysis = analysis.assign_coords(time=analysis.time + pd.Timedelta("1D"))
-    table = bpp.read(WORLD[["t2m"]], observations=analysis.sortby("latitude"))
+    table = bpp.read(
+        WORLD[["t2m"]],
+        observations=analysis.sortby("latitude").assign_coords(
+            longitude=WORLD.longitude.values - 360
+        ),
+    )
     assert_array_equal(table.t2m_obs, bpp.read(WORLD).obs)
     seen = table[["station", "lat", "lon", "valid_time", "t2m_obs"]].query("lat == 47")
     seen = seen.assign(station="S" + seen.station, elevation=5.0)

@@ -24,7 +24,7 @@ from bayespp.io.atomic import PathLike
 from bayespp.io.read import Source
 from bayespp.io.records import Record, Recorded, State
 from bayespp.table.columns import lookup
-from bayespp.table.members import add_statistics, member_columns, source_column
+from bayespp.table.members import add_statistics, source_column
 from bayespp.table.roles import Naming, aliases
 from bayespp.table.units import convert
 
@@ -193,14 +193,13 @@ class Description(Recorded, ABC, Generic[FitType_co]):
         return max(lower for lower, _ in bounds), min(upper for _, upper in bounds)
 
     def _inputs(self, table: pd.DataFrame) -> list[str]:
-        """The columns that this model itself forecasts from: by default, those that it names."""
+        """The columns, but for members, that it forecasts from: by default, those that it names."""
         common = {field.name for field in dataclasses.fields(Description)}
         values = [value for name, value in self._field_values().items() if name not in common]
         listed = (
             item for own in values for item in (own if isinstance(own, tuple | list) else [own])
         )
-        members = member_columns(table, self.members) if self.members else []
-        return [*members, *(item for item in listed if isinstance(item, str))]
+        return [item for item in listed if isinstance(item, str)]
 
     def _in_response_units(self, values: np.ndarray, name: str) -> np.ndarray:
         """A column that is compared with the response as it is, such as a raw forecast."""

@@ -153,8 +153,7 @@ class GridForecast(Forecast):
     @property
     def _extent(self) -> str:
         grid = self._job.grid
-        shape = " × ".join(map(str, grid.mesh.shape))
-        return f"{count(len(grid.moments), 'time')} on a grid of {shape} points"
+        return f"{count(len(grid.moments), 'time')} on a grid of {grid.mesh}"
 
     def _at_moment(self, moment: int) -> Forecast:
         grid = self._job.grid
@@ -172,7 +171,7 @@ class GridForecast(Forecast):
         members: bool = False,
     ) -> "xarray.Dataset":
         wanted = self._wanted(quantiles, thresholds, members)
-        layout = Layout.of(self._job.grid, wanted.products, self.provenance)
+        layout = Layout.of(self._job.grid, wanted.products, self.provenance, is_strict=False)
         shapes = {name: tuple(own.sizes.values()) for name, own in layout.outputs.items()}
         arrays = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
         self._fill(layout, wanted, nullcontext(arrays))
@@ -191,7 +190,7 @@ class GridForecast(Forecast):
             super().write(path, quantiles, thresholds, members=members)
             return
         wanted = self._wanted(quantiles, thresholds, members)
-        layout = Layout.of(self._job.grid, wanted.products, self.provenance)
+        layout = Layout.of(self._job.grid, wanted.products, self.provenance, is_strict=True)
         self._fill(layout, wanted, writer(layout, path, self._job.grid.pieces()[0].band.stop))
 
     def _fill(self, layout: Layout, wanted: Wanted, target: AbstractContextManager[Arrays]) -> None:
@@ -238,7 +237,8 @@ class GridForecast(Forecast):
         name = next(filter(None, (lookup(found, own) for own in named)), None)
         if name is None and len(found) != 1:
             raise SpecError(
-                "`members` takes the ranks of one raw ensemble, and the model uses "
-                f"{some(found) or 'none'} of this grid. Name it in the model's `members`."
+                "`members` takes the ranks of one raw ensemble, but those of this grid that the "
+                f"model uses are: {some(found) or 'none'}. It needs two members or more, and its "
+                "name in the model's `members`."
             )
         return found[name or next(iter(found))]

@@ -13,7 +13,7 @@ from bayespp.errors import BayesppError, collecting, warn
 from bayespp.screening.finding import GROSS_ERRORS, LEAK
 from bayespp.screening.screen import gross_rows, screen
 from bayespp.table.columns import in_rows, lookup
-from bayespp.table.members import settle_members, source_column, warn_of_odd_members
+from bayespp.table.members import member_columns, settle_members, source_column, warn_of_odd_members
 from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import ROLES
 
@@ -85,6 +85,7 @@ def columns_used(model: Description, table: pd.DataFrame) -> list[str]:
     for inner in model._tree():
         with collecting(), suppress(BayesppError):  # the fit itself will say what is wrong
             names += inner._inputs(inner._with_statistics(table[:_SAMPLE_ROWS]))
+            names += member_columns(table, inner.members) if inner.members else []
     barred = {None, *ROLES, lookup(table.columns, model.response_column)}
     barred |= {name for own in model._naming.roles.values() for name in own}
     found = dict.fromkeys(lookup(table.columns, name) for name in names)

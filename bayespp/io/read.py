@@ -162,7 +162,8 @@ def open_observations(source: Source, reading: Reading) -> Opened:
         if name.endswith("_obs")
     }
     units = {**reading.units, **own_units}
-    return open_source(source, replace(reading, units=units, variables=(), accumulated=None))
+    opened = open_source(source, replace(reading, units=units, variables=()))
+    return opened._replace(grid=opened.grid and replace(opened.grid, is_observed=True))
 
 
 def warn_of_unused_units(tables: Iterable[pd.DataFrame], reading: Reading) -> None:

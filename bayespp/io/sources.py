@@ -65,8 +65,13 @@ def _files_in(path: Path) -> list[Path]:
     if not path.is_dir() or is_zarr(path):
         return [] if path.name in _MARKERS or path.suffix == ".idx" else [path]
     inner = (own for own in sorted(path.iterdir()) if not own.name.startswith((".", "_")))
-    kept = (own for own in inner if own.is_file() or is_zarr(own) or not own.is_symlink())
+    kept = (own for own in inner if own.is_file() or is_zarr(own) or _is_real_folder(own))
     return [file for own in kept for file in _files_in(own)]
+
+
+def _is_real_folder(path: Path) -> bool:
+    """A link could lead in a circle."""
+    return path.is_dir() and not path.is_symlink()
 
 
 def is_zarr(path: Path) -> bool:

@@ -44,7 +44,7 @@ class Nonparametric(Model):
         return predictor_names(self, table, self.predictors, self.exclude)
 
     def _inputs(self, table: pd.DataFrame) -> list[str]:
-        return self._predictor_names(table) + list(self.members or ())
+        return self._predictor_names(table)
 
     @property
     def _stated_bounds(self) -> tuple[float, float]:

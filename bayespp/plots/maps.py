@@ -39,7 +39,7 @@ class Canvas:
             return
         tree = KDTree(self.places.vectors, balanced_tree=False)
         probed = tree.query(tree.data[:: tree.n // _PROBED + 1], 3)[0]
-        if not np.median(probed[:, 1] / np.maximum(probed[:, 2], 1e-12)) > 0.95:
+        if np.mean(probed[:, 1] > 0.98 * probed[:, 2]) < 0.4:
             return  # on a grid, the two nearest neighbours are equally far
         cell = np.quantile(tree.query(tree.data[:: tree.n // _PROBED + 1], 5)[0][:, -1], 0.6)
         half = np.degrees(cell) / 2

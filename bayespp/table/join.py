@@ -9,7 +9,7 @@ from bayespp.errors import DataError, collecting, count, some, warn
 from bayespp.table.columns import column, factorise, lookup, warn_of_lost_zeros
 from bayespp.table.members import source_column, summarised_members
 from bayespp.table.repeats import drop_repeats
-from bayespp.table.roles import ROLES, row_keys
+from bayespp.table.roles import ROLES, coordinates, row_keys
 from bayespp.table.units import KELVIN, declare, declared_units
 
 _CHECK = " Check the stations and the times; read a grid `at` the stations."
@@ -65,6 +65,12 @@ def join_observations(
         names = [
             n for n in names if n not in forecasts or not _is_fixed(forecasts, observations, n)
         ]
+        names = [n for n in names if n not in set(coordinates(forecasts))]
+        if not names:
+            raise DataError(
+                "The observations have no column that differs from the forecasts'. Name the "
+                "observed one with `observed`."
+            )
         if len(names) > 1:
             warn(
                 f"Several observed columns were joined ({some(names)}). A forest would use them as "

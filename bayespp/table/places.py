@@ -43,11 +43,18 @@ def with_places_as_trained(
                 units |= {own: units[present[0]]} if present[0] in units else {}
             values = changes.get(own, table.get(own))
             if names is LONGITUDES and values.dtype.kind in "if":
-                turns = ((np.mean(ranges[trained]) - values) / 360).round()
-                is_angle = (values.abs() <= 360) & (np.ptp(ranges[trained]) < 360)
-                if turns[is_angle].any() and np.abs(ranges[trained]).max() <= 360:
-                    changes[own] = values.mask(is_angle, values + 360 * turns)
+                changes |= _recounted(own, values, *ranges[trained])
     if changes:
         table = table.assign(**changes)
         table.attrs = {"units": units}
     return table
+
+
+def _recounted(name: str, lon: pd.Series, low: float, high: float) -> dict[str, pd.Series]:
+    """From 0 to 360 to ±180, or back, where that brings it nearer to the training's range."""
+    middle = (low + high) / 2
+    if 180 < high <= 360:
+        turns = lon.between(-180, min(middle - 180, 0), inclusive="left").astype(int)
+    else:
+        turns = -lon.between(max(middle + 180, 180), 360, inclusive="right").astype(int)
+    return {name: lon + 360 * turns} if turns.any() else {}

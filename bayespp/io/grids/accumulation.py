@@ -124,6 +124,17 @@ def _seems_to_add_up(field: Field, run: list[Moment]) -> bool:
     sizes = np.abs(load())
     changes = np.diff(sizes, axis=1)
     noise = _PACKING * np.fmax.reduce(sizes, axis=None, initial=0)
-    if (changes < -noise).any():
+    falls = (changes < -noise).any(axis=(0, 2))  # at each step
+    if falls.any():
+        goes_on = ~falls & ((sizes[:, :-1] > noise).sum(axis=(0, 2)) >= _LEAST_RISES)
+        if is_called_sum and goes_on.mean() >= 0.4 and is_convertible(field.unit, "kg m-2"):
+            warn(
+                f"`{field.name}` seems to add up and start again, and the data does not say when, "
+                "so it is kept as it is. Read the GRIB file itself, or give the times CF bounds."
+            )
         return False
-    return is_called_sum or (changes > noise).sum() >= _LEAST_RISES
+    if not (is_called_sum or (changes > noise).sum() >= _LEAST_RISES):
+        return False
+    if len(np.unique(changes)) < _LEAST_RISES:
+        warn(f"That `{field.name}` adds up is a guess from few values. Read the GRIB file itself.")
+    return True

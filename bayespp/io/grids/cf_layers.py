@@ -159,6 +159,7 @@ def _members(dataset: "Dataset", name: str) -> tuple[str, ...]:
 def _named(dataset: "Dataset", name: str, level: Mapping[str, int]) -> tuple[str, str]:
     """The layer's name, and its level as text."""
     ticks = {dim: dataset[dim].values[at] for dim, at in level.items()}
+    ticks.pop("expver", None)  # ERA5's final and preliminary data, which fill each other's gaps
     if name in _OWN_LEVELS and is_forecast_dataset(dataset):
         return _OWN_LEVELS[name](*ticks.values()), ""
     is_listed = dataset[name].attrs.get("coordinates", "").split()

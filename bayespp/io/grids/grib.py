@@ -26,7 +26,9 @@ Message = Mapping[str, Any]
 Offset = int | tuple[int, int]  # in the file, and perhaps within a message of several fields
 
 _HEADER = 128  # bytes, within which a bulletin's heading ends
-_DERIVED = {"em": "ensemble_mean", "es": "ensemble_sd", "ep": "probability"}
+_DERIVED_TYPES = {"em": "mean", "es": "sd", "ep": "probability"}
+_DERIVATIONS = {0: "mean", 1: "mean", 2: "sd", 4: "sd"}  # GRIB 2's code table 4.7
+_LIMITS = ("lowerLimit", "upperLimit")
 _lock = threading.Lock()  # ecCodes has one setting for messages of several fields
 
 
@@ -93,13 +95,24 @@ def _kind_of(message: Message) -> _Kind:
     step_type = str(message.get("stepType"))
     data_type = str(message.get("dataType"))
     return _Kind(
-        name=name or f"parameter_{code}",
-        level=levels.get(surface, surface + height * (height != "0")),
-        variant=_DERIVED.get(data_type, "" if step_type in ("instant", "accum") else step_type),
+        name="_".join(filter(None, [name or f"parameter_{code}", _derivation(message)])),
+        level=levels.get(surface, surface + height * (height != "0" or "Layer" in surface)),
+        variant="" if step_type in ("instant", "accum") else step_type,
         unit="" if (unit := message.get("units", "")) in ("unknown", "~") else unit,
         grid=message["md5GridSection"],
         data_type=data_type,
     )
+
+
+def _derivation(message: Message) -> str:
+    """What a field says of an ensemble, so that a spread is never taken for the variable."""
+    if (percent := message.get("percentileValue:int")) is not None:
+        return f"percentile{percent}"
+    if message.get("probabilityType:int") is not None:
+        return "probability_" + "_".join(label(message.get(key)) for key in _LIMITS)
+    if (code := message.get("derivedForecast:int")) is not None:
+        return _DERIVATIONS.get(code, f"derived{code}")
+    return _DERIVED_TYPES.get(str(message.get("dataType")), "")
 
 
 def _entry_of(message: Message, offset: Offset) -> _Entry:

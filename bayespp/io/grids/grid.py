@@ -39,6 +39,7 @@ class Grid:
     reading: Reading
     summaries: Collection[str] | None = None  # the columns of members' statistics; by default all
     chosen: Sequence[Moment] | None = None  # by default all moments
+    is_observed: bool = False  # then it need not have the forecasts' sums
 
     @cached_property
     def moments(self) -> Sequence[Moment]:
@@ -55,10 +56,10 @@ class Grid:
     def mesh(self) -> Mesh:
         meshes = {own.mesh.key: own for field in self.fields for own in field.layers}
         if len(meshes) > 1:
-            found = some(f"`{own.name}` on {own.mesh.shape}" for own in meshes.values())
+            found = some(f"`{own.name}` on {own.mesh}" for own in meshes.values())
             raise DataError(
-                f"There are several grids: {found}. Choose the `variables` or the files of one, or "
-                "read them `at` stations."
+                f"There are several grids: {found}. Choose the `variables` or the files of one, "
+                "store them in one order, or read them `at` stations."
             )
         return next(iter(meshes.values())).mesh
 
@@ -104,10 +105,11 @@ class Grid:
                 steps.warn_of_gaps(name)
             else:
                 warn(
-                    f"`{name}` adds up from the start of the run, so it is not the amount of one "
-                    'step. Give `accumulated="steps"` for that, or "totals" to keep it as it is.'
+                    f"`{name}` adds up from the start of the run, or of a period, so it is not the "
+                    'amount of one step. Give `accumulated="steps"` for that, or "totals" '
+                    "to keep it as it is."
                 )
-        if asked and not found:
+        if asked and not self.is_observed and not found:
             names = some(field.name for field in self.fields)
             warn(f"`accumulated` changed nothing, since none of {names} is a running total.")
         return found if asked else {}

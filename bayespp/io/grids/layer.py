@@ -1,5 +1,6 @@
 """One variable of one file, on one level, whose values are read only when they are wanted."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,6 +23,7 @@ NO_MEMBER = ""
 _GRAVITY = 9.80665
 _HEIGHTS = ("surface_altitude", "orog", "orography", "hsurf", "hgt_surface", "surface_height")
 _OTHER_HEIGHTS = ("elevation", "altitude")  # which may be a finer terrain than the model's
+_DIRECTION = re.compile(r"dir($|ection)|^(mwd|mdts|mdww|dd|wd)\d*$")
 _MASKS = ("lsm", "land_binary_mask", "land_area_fraction")
 
 Load = Callable[[], np.ndarray]  # gives (members, moments, points), and can go to a worker
@@ -77,6 +79,7 @@ class Layer:
     is_static: bool = False
     starts: Sequence[int] | None = None  # the lead at which each moment's sum began, if known
     is_called_sum: bool = False
+    is_direction: bool = False
     factor: float = 1.0
     axes: Mapping[str, Axis] = field(default_factory=dict)
 
@@ -91,6 +94,8 @@ class Layer:
             is_length = is_convertible(self.unit, "m")
             factor = convert(np.ones(1), self.unit, "m", self.name).item() if is_length else 1.0
             return replace(terrain, factor=factor)
+        if self.unit.lower().startswith("deg") and any(map(_DIRECTION.search, names)):
+            return replace(self, is_direction=True)
         return replace(self, is_static=True) if names & {*_MASKS, *_OTHER_HEIGHTS} else self
 
 

@@ -44,11 +44,14 @@ class Layout(NamedTuple):
     mesh: Mesh
 
     @classmethod
-    def of(cls, grid: Grid, products: Products, provenance: Mapping[str, str]) -> "Layout":
+    def of(
+        cls, grid: Grid, products: Products, provenance: Mapping[str, str], is_strict: bool
+    ) -> "Layout":
+        """If it `is_strict`, CF has the last word on the names and order of the times."""
         import xarray
 
         mesh = grid.mesh
-        times = _Times.of(grid)
+        times = _Times.of(grid, is_strict)
         described = _described(mesh)
         is_apart = {mesh.mapping, *(own.attrs.get("bounds") for own in described.values())}
         coordinates = times.coordinates | {n: v for n, v in described.items() if n not in is_apart}
@@ -61,6 +64,9 @@ class Layout(NamedTuple):
         }
         axes = {name: axis for name, axis in axes.items() if axis.size}
         coordinates |= {str(axis.dims[0]): axis for axis in axes.values()}
+        if not all(name.isdecimal() for name in products.members):
+            names = np.array(products.members, dtype=object)
+            coordinates["member_name"] = xarray.Variable("member", names, {"long_name": "member"})
         mapping = {"grid_mapping": mesh.mapping} if mesh.mapping else {}
         levels = {name: dict(axes[name].sizes) if name in axes else {} for name in ("mean", *axes)}
         outputs = {
@@ -118,7 +124,7 @@ class _Times(NamedTuple):
     positions: np.ndarray
 
     @classmethod
-    def of(cls, grid: Grid) -> "_Times":
+    def of(cls, grid: Grid, is_strict: bool) -> "_Times":
         """With the names and dimensions of the input, if all its files agree on them."""
         table = table_of(grid.moments)
         if table.isna().any(axis=None):
@@ -127,6 +133,10 @@ class _Times(NamedTuple):
             own.axes for field in grid.fields for own in field.layers if own.axes
         ] or [{}]
         own = first if all(other == first for other in others) else {}
+        if is_strict:
+            own = {role: own[role] for role in _ROLES if role in own}
+            if "init_time" in own and own["init_time"].name == "time":
+                own["init_time"] = own["init_time"]._replace(name="init_time")
         axes = {role: own.get(role, Axis(role, False)) for role in _ROLES if role in table}
         along = [role for role, axis in own.items() if axis.is_dimension]
         if len(table) > 1 and (not along or table.duplicated(along).any()):

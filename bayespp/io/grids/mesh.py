@@ -12,6 +12,7 @@ import numpy as np
 from bayespp.errors import DataError
 from bayespp.runtime import optional
 from bayespp.table.decimals import as_decimals
+from bayespp.table.places import place_names
 from bayespp.table.units import convert, is_convertible
 
 if TYPE_CHECKING:
@@ -52,6 +53,10 @@ class Mesh:
 
     def __len__(self) -> int:
         return math.prod(self.shape)
+
+    def __str__(self) -> str:
+        (first,) = place_names(*self.places(np.zeros(1, dtype=int)))
+        return f"{' × '.join(map(str, self.shape))} points from {first}"
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -79,9 +79,13 @@ class Stations:
             # As departures from one corner, so that an even field stays exactly even.
             base = values[..., corners[firsts]].astype(float)
             departures = values[..., corners] - np.repeat(base, is_used.sum(1)[station[firsts]], -1)
+            if layer.is_direction:
+                departures = (departures + 180) % 360 - 180
             result = result.astype(float)
             moves = np.add.reduceat(departures * stencil.weights[station, corner], firsts, -1)
-            result[..., station[firsts]] = base + moves
+            result[..., station[firsts]] = (
+                (base + moves) % 360 if layer.is_direction else base + moves
+            )
         return result
 
 

@@ -56,5 +56,9 @@ def _chunks(layout: Layout, output: Output, band: int) -> tuple[int, ...]:
 
 
 def _attributes(layout: Layout, output: Output) -> dict[str, object]:
-    others = [str(name) for name in layout.skeleton.coords if name not in layout.skeleton.dims]
+    others = [
+        str(name)
+        for name, own in layout.skeleton.coords.items()
+        if name not in own.dims and set(own.dims) <= set(output.sizes)
+    ]
     return {**output.attributes, **({"coordinates": " ".join(others)} if others else {})}

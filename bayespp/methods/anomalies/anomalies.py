@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,9 @@ from bayespp.table.units import is_difference
 
 _MEMBERS = "(members)"  # the name of their climatology
 _FOLLOWS = 0.3  # the correlation with the response from which a column is taken for its forecast
+# Of the mean sd. At a place that was nearly always dry, any rain would be a huge anomaly.
+_LEAST_SHARE = 0.1
+_LEAST_SHARE_OF_AMOUNTS = 0.5
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,12 @@ class Anomalies(Model):
         for name in [*[_MEMBERS] * bool(members), *self._forecasts(seen, response, members)]:
             climatologies[name] = climate.learn(name, terms, seen, context)
         is_centred = self.base._stated_bounds[0] < 0 and not looks_like_rain(y)
-        standard = _Standard(climatologies, members, is_centred)
+        share = _LEAST_SHARE if is_centred else _LEAST_SHARE_OF_AMOUNTS
+        least_sds = {
+            name: share * float(np.nanmean(climate.usual(own, seen).sd))
+            for name, own in climatologies.items()
+        }
+        standard = _Standard(climatologies, least_sds, members, is_centred)
         base = _without_units(self.base).fit_within(standard.anomalies(table)[0], context)
         return AnomaliesFit(self, base, standard, rows=base.rows, left_out=base.left_out)
 
@@ -130,7 +138,7 @@ class Anomalies(Model):
         return [name for name, own in zip(names, found, strict=True) if own >= least]
 
     def restore(self, state: State) -> Fit:
-        standard = _Standard(state["climatologies"], state["members"], state["is_centred"])
+        standard = _Standard(**{own.name: state[own.name] for own in fields(_Standard)})
         return AnomaliesFit(self, state["base"], standard)
 
 
@@ -141,6 +149,7 @@ def _without_units(model: Description) -> Model:
 @dataclass(frozen=True)
 class _Standard:
     climatologies: Mapping[str, EMOSFit]  # the response's comes first
+    least_sds: Mapping[str, float]
     members: tuple[str, ...]
     is_centred: bool
 
@@ -151,6 +160,7 @@ class _Standard:
         usual = {}
         for name, fit in self.climatologies.items():
             mean, sd = climate.usual(fit, seen)
+            sd = np.maximum(sd, self.least_sds[name])
             usual[name] = climate.Usual(mean if self.is_centred else 0 * mean, sd)
             is_members = name == _MEMBERS
             for own in member_columns(table, self.members) if is_members else [name]:

@@ -23,6 +23,7 @@ from bayespp.methods.nonparametric import FromForecast, without_negatives
 from bayespp.methods.predictors import warn_of_new_levels
 from bayespp.screening.wild import impossible_rows
 from bayespp.table.columns import encode, factorise, lookup, numbers
+from bayespp.table.members import member_columns
 
 _UPDATED = "All this is from the search. The chosen model has since been refitted with more rows."
 
@@ -78,7 +79,11 @@ class Auto(FromForecast):
     def _cleaned(self, table: pd.DataFrame, bounds: tuple[float, float]) -> pd.DataFrame:
         """Without wild inputs, and rain without negative values: one would spoil a regression."""
         changes = {}
-        names = dict.fromkeys(lookup(table.columns, own) for own in self._inputs(table))
+        inputs = [
+            *self._inputs(table),
+            *(member_columns(table, self.members) if self.members else ()),
+        ]
+        names = dict.fromkeys(lookup(table.columns, own) for own in inputs)
         for name in filter(None, names):
             if (is_wild := impossible_rows(table[name])).any():
                 message = f"Auto took the wild `{name}` as missing, which its spec would not."

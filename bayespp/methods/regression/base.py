@@ -19,7 +19,6 @@ from bayespp.formula.design import Design, complete_rows
 from bayespp.formula.terms import Formula, parse_formula, wrong_form
 from bayespp.inference.batch import Rows
 from bayespp.table.columns import in_rows
-from bayespp.table.members import member_columns
 
 MISSING_REGRESSOR = "a regressor is missing"
 
@@ -105,8 +104,7 @@ class Regression(Model):
         return self._parametric(np.empty((2, 0))).support
 
     def _inputs(self, table: pd.DataFrame) -> list[str]:
-        members = member_columns(table, self.members) if self.members else []
-        return [*self._regressors(table), *members]
+        return self._regressors(table)
 
     def _observations(self, table: pd.DataFrame, required: bool = True) -> np.ndarray:
         """The transformed response, checked against the family's support."""
