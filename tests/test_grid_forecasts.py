@@ -58,10 +58,11 @@ def test_the_forecast_comes_back_on_the_grid_with_the_right_values():
         FIT.model,
         bpp.EMOS("obs ~ t2m_mean", by="station"),
         bpp.RawEnsemble(members="t2m"),
+        bpp.EMOS("obs ~ ens_max + `t2m[1]`", members="t2m", seed=1),
         bpp.Anomalies(bpp.EMOS("obs ~ t2m_mean | t2m_sd"), "elevation"),
         bpp.QuantileForest("obs", trees=5),
     ],
-    ids=lambda model: model.kind + "_by" * bool(model.by),
+    ids=lambda model: model.kind + "_by" * bool(model.by) + "_member" * model.seed,
 )
 def test_grid_table_and_any_pieces_agree(model, in_small_pieces, tmp_path):
     fit = model.fit(TRAIN)
@@ -101,6 +102,8 @@ def test_a_station_model_gets_the_grid_in_its_own_names_and_units():
     assert_allclose(fit.predict(west.sel(latitude=[47])).mean(), fit.predict(table).mean())
     with pytest.warns(bpp.DataWarning, match="If it is in other units"):
         fit.predict(other.assign(t2m=other.t2m.drop_attrs()))
+    with pytest.warns(bpp.DataWarning, match="1 row: .* far beyond its training range"):
+        fit.predict(west.assign(t2m=west.t2m.where(west.t2m < west.t2m.max(), 9999)))
     with pytest.raises(bpp.DataError, match="no column `altitude`"):
         fit.predict(west.drop_vars("orog"))
 

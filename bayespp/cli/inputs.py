@@ -2,7 +2,7 @@
 
 import tomllib
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 import pandas as pd
 
@@ -60,7 +60,7 @@ def table_from(
     arguments: Namespace,
     naming: Naming,
     response: str | None,
-    beside: Iterable[pd.DataFrame] = (),
+    beside: Collection[pd.DataFrame] = (),
 ) -> pd.DataFrame:
     """Only the response is taken from `--observations`: the rest would leak into a forest.
 
@@ -69,7 +69,9 @@ def table_from(
     reading = reading_from(arguments, naming)
     observed = [response] if response else None
     stations = stations_in(arguments.at, arguments.interpolate, reading)
-    table = read_with_observations(source, arguments.observations, observed, reading, stations)
+    table = read_with_observations(
+        source, arguments.observations, observed, reading, stations, is_alone=not beside
+    )
     warn_of_unused_units([table, *beside], reading)
     for condition in arguments.where:
         table = table[rows_where(with_aliases(table, reading.roles), condition)]

@@ -16,7 +16,7 @@ from bayespp.errors import DataError, SpecError, collecting, count, replay
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.atomic import replacing
 from bayespp.io.grids.grid import Grid
-from bayespp.io.grids.layer import table_of
+from bayespp.io.grids.layer import moment_table
 from bayespp.io.output import output_format
 from bayespp.io.read import open_source
 from bayespp.methods.catalogue import Fit, load
@@ -62,7 +62,7 @@ def _grid_for(fitted: Fit, arguments: Namespace) -> Grid | None:
     replay(notes)
     for condition in arguments.where:
         try:
-            is_kept = rows_where(with_aliases(table_of(grid.moments), reading.roles), condition)
+            is_kept = rows_where(with_aliases(moment_table(grid.moments), reading.roles), condition)
         except DataError as error:
             raise DataError(f"On a grid, `--where` chooses among the times. {error}") from error
         if not is_kept.any():

@@ -19,7 +19,7 @@ from bayespp.engine.cluster import cluster
 from bayespp.engine.spec import naming_in
 from bayespp.errors import SpecError
 from bayespp.io.output import read_provenance
-from bayespp.io.read import read_all
+from bayespp.io.read import open_source, stations_in, table_of
 from bayespp.methods.baselines import baseline_for
 from bayespp.table.columns import lookup
 from bayespp.table.roles import Naming, with_aliases
@@ -67,8 +67,10 @@ def verify(arguments: Namespace) -> None:
     provenance = read_provenance(arguments.forecasts[0])
     naming = naming_in(json.loads(provenance.get("model", "{}")))
     reading = reading_from(arguments, naming)
+    reading = replace(reading, variables=())  # those are the observations'
+    stations = stations_in(arguments.at, arguments.interpolate, reading)
     tables = {
-        name: with_aliases(read_all(path, reading), reading.roles)
+        name: with_aliases(table_of(open_source(path, reading), stations), reading.roles)
         for name, path in zip(_names(arguments.forecasts), arguments.forecasts, strict=True)
     }
     response = arguments.response or provenance.get("response", "obs")

@@ -10,7 +10,7 @@ from bayespp.errors import BayesppError, SpecError, collecting, warn
 from bayespp.screening.sampling import without_codes
 from bayespp.screening.wild import impossible_rows
 from bayespp.table.columns import lookup
-from bayespp.table.members import member_columns, source_column, spread_columns
+from bayespp.table.members import STAND_INS, member_columns, source_column, spread_columns
 from bayespp.table.outliers import WILD_SPANS
 from bayespp.table.units import KELVIN, convert, is_convertible, same_unit
 
@@ -53,9 +53,9 @@ def _wanted(
 
     for model in models:
         for name, unit in (model.column_units or {}).items():
+            for own in spread_columns(table, [name]) if name not in table else ():
+                want(own, unit)
             want(name, unit)
-            for member in spread_columns(table, [name]):
-                want(member, unit)
     known = set(wanted)
     for model in models:
         response = lookup(table.columns, model.response_column) or ""
@@ -118,28 +118,38 @@ def warn_of_other_units(
     named |= {name for name in table if name.endswith("]") and source_column(name) in trained}
     doubts |= dict.fromkeys(named ^ set(units), 0.6)
     suspects = []
-    for name, (low, high) in ranges.items():
-        if (own := lookup(table.columns, name)) and table[own].dtype.kind in "fi":
-            values = table[own].to_numpy(float)
-            least = np.fmin.reduce(values, initial=np.inf)
-            most = np.fmax.reduce(values, initial=-np.inf)
-            if not len(sample := _sample_of(values)):
-                continue
-            middle = (low + high) / 2
+    for name, (low, high) in _with_stand_ins(ranges).items():
+        if not (own := lookup(table.columns, name)) or (found := table[own]).dtype.kind not in "fi":
+            continue
+        values = found.to_numpy(float)
+        least = np.fmin.reduce(values, initial=np.inf)
+        most = np.fmax.reduce(values, initial=-np.inf)
+        middle = (low + high) / 2
+        is_far = max(most - middle, middle - least) > high - low
+        if len(sample := _sample_of(values)):
             widths = abs(np.median(sample) - middle) / (high - low)
             if _in_other_units(sample, low, high) or widths > doubts.get(own, np.inf):
                 suspects.append(
                     f"`{own}` lay between {low:.4g} and {high:.4g} in training, but now between "
                     f"{least:.4g} and {most:.4g}."
                 )
-            elif own != response and max(most - middle, middle - least) > high - low:
-                _warn_of_wild(own, without_codes(values), low, high)
+            elif own != response and is_far:
+                _warn_of_wild(own, without_codes(values[np.isfinite(values)]), low, high)
     if suspects:
         more = f" So do {len(suspects) - 1} more columns." if len(suspects) > 1 else ""
         warn(
             f"{suspects[0]}{more} If it is in other units, convert it, or declare the units of "
             "both tables with `read(..., units=...)` or `--units`."
         )
+
+
+def _with_stand_ins(ranges: Ranges) -> Ranges:
+    """A grid may give the least and the greatest member in place of all."""
+    members = [(source_column(name), own) for name, own in ranges.items() if name.endswith("]")]
+    _, _, *extremes = STAND_INS
+    return merged_ranges(
+        [ranges, *({name + end: own for end in extremes} for name, own in members)]
+    )
 
 
 def _sample_of(values: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from bayespp.engine.grid_tasks import (
     side_by_side,
     with_places,
 )
-from bayespp.engine.training import columns_used
+from bayespp.engine.training import columns_used, inputs_of
 from bayespp.errors import DataError, SpecError, collecting, count, replay, some
 from bayespp.forecast.forecast import DEFAULT_LEVELS, Forecast, concatenate, levels_of
 from bayespp.forecast.stack import Stack
@@ -29,12 +29,13 @@ from bayespp.io.atomic import PathLike
 from bayespp.io.grids.field import Field
 from bayespp.io.grids.grid import Grid, Piece
 from bayespp.io.grids.layout import Layout, Products
+from bayespp.io.grids.rows import Order
 from bayespp.io.grids.writing import Arrays, netcdf_arrays, zarr_arrays
 from bayespp.io.output import output_format
 from bayespp.runtime import map_threads, progress
 from bayespp.table.arguments import several_numbers
 from bayespp.table.columns import lookup, plain
-from bayespp.table.members import stated_levels
+from bayespp.table.members import source_column, spread_columns, stated_levels
 from bayespp.table.roles import ELEVATIONS
 
 if TYPE_CHECKING:
@@ -53,10 +54,26 @@ class Job:
     grid: Grid
     client: "Client | None"
 
+    @cached_property
+    def _each_member(self) -> bool:
+        table = self.grid.blank_table()
+        for inner in self.model._tree():
+            if inner._takes_each_member or inner.member_power != 1:
+                return True
+            if (
+                inner.members
+                and len(set(map(source_column, spread_columns(table, inner.members)))) != 1
+            ):
+                return True
+        return any(name.endswith("]") for name in inputs_of(self.model, table))
+
+    def _task(self, order: Order, wanted: Wanted | None) -> GridTask:
+        return GridTask(self.model, self.predict, self._each_member, order, wanted)
+
     def results(self, wanted: Wanted | None) -> Iterator[tuple[Piece, Forecast | Fields]]:
         """Of each piece, in any order."""
         pieces = self.grid.pieces()
-        tasks = (GridTask(self.model, self.predict, self.grid.order(own), wanted) for own in pieces)
+        tasks = (self._task(self.grid.order(own), wanted) for own in pieces)
         notes = []
         with progress(len(pieces), "Forecasting the grid") as advance:
             if self.client is None:
@@ -82,7 +99,7 @@ class Job:
         """They show whether the fit suits the grid."""
         order = self.grid.order(Piece(slice(0, 1), slice(0, 1)))
         with collecting():
-            (forecast,) = GridTask(self.model, self.predict, order, None).run()
+            (forecast,) = self._task(order, None).run()
         return cast(Forecast, forecast)
 
 

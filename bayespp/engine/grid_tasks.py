@@ -18,7 +18,7 @@ from bayespp.io.grids.rows import Order, Rows
 from bayespp.runtime import map_threads
 from bayespp.table.roles import MIXER
 
-BLOCK_ROWS = 2**16
+BLOCK_ROWS = 2**17
 
 Fields = dict[str, np.ndarray]  # by output: (levels, rows)
 
@@ -63,6 +63,7 @@ class GridTask(Task[Forecast | Fields | str]):
 
     model: Description
     predict: Callable[[pd.DataFrame], Forecast]  # from a plain table
+    each_member: bool  # whether the model needs more than their statistics
     order: Order
     wanted: Wanted | None
 
@@ -80,10 +81,9 @@ class GridTask(Task[Forecast | Fields | str]):
 
     def run(self) -> list[Forecast | Fields | str]:
         rows = self.order.read()
-        is_exact = any(inner._takes_each_member for inner in self.model._tree())
 
         def forecast(block: slice) -> Forecast:
-            return with_places(self.predict(table := rows.table(block, is_exact)), table)
+            return with_places(self.predict(table := rows.table(block, self.each_member)), table)
 
         if (wanted := self.wanted) is None:
             return [concatenate(list(map_threads(forecast, blocks_of(rows.size))))]

@@ -79,13 +79,19 @@ def adopted(parent: Description, child: ModelType) -> ModelType:
     return shared if has_members else shared._with(member_power=child.member_power)
 
 
-def columns_used(model: Description, table: pd.DataFrame) -> list[str]:
-    """Those that any model of the tree takes its forecast from, apart from the roles."""
+def inputs_of(model: Description, table: pd.DataFrame, with_members: bool = False) -> list[str]:
+    """Of all the models of the tree."""
     names: list[str] = []
     for inner in model._tree():
         with collecting(), suppress(BayesppError):  # the fit itself will say what is wrong
             names += inner._inputs(inner._with_statistics(table[:_SAMPLE_ROWS]))
-            names += member_columns(table, inner.members) if inner.members else []
+            names += member_columns(table, inner.members) if inner.members and with_members else []
+    return names
+
+
+def columns_used(model: Description, table: pd.DataFrame) -> list[str]:
+    """Those that any model of the tree takes its forecast from, apart from the roles."""
+    names = inputs_of(model, table, with_members=True)
     barred = {None, *ROLES, lookup(table.columns, model.response_column)}
     barred |= {name for own in model._naming.roles.values() for name in own}
     found = dict.fromkeys(lookup(table.columns, name) for name in names)

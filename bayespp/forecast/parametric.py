@@ -36,6 +36,8 @@ class Parametric(Distribution):
     family: Family
     eta: np.ndarray
 
+    chunk_rows = 8192
+
     def __len__(self) -> int:
         return self.eta.shape[1]
 

@@ -37,15 +37,16 @@ def _signature(path: Path) -> bytes:
 def open_lazily(path: Path) -> "Dataset":
     """NetCDF or Zarr. The numbers stay as they are stored; `dataset_table` decodes them."""
     import xarray
+    from xarray import backends  # an engine's name would load every engine that is installed
 
     if is_zarr(path):
         optional("zarr", "Reading Zarr")
-        engine: dict = {"engine": "zarr", "consolidated": False}
+        engine: dict = {"engine": backends.ZarrBackendEntrypoint, "consolidated": False}
     elif _signature(path) in _CLASSIC:
-        engine = {"engine": "scipy"}
+        engine = {"engine": backends.ScipyBackendEntrypoint}
     else:
         optional("netCDF4", "Reading NetCDF-4")
-        engine = {"engine": "netcdf4"}
+        engine = {"engine": backends.NetCDF4BackendEntrypoint}
     return xarray.open_dataset(path, cache=False, **engine, **_AS_STORED)
 
 

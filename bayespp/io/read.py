@@ -138,12 +138,13 @@ def read_with_observations(
     observations: Source | None,
     observed: Sequence[str] | None,
     reading: Reading,
-    stations: Stations | None = None,
+    stations: Stations | None,
+    is_alone: bool = True,
 ) -> pd.DataFrame:
-    """Whichever of the two sources is a grid is read at the `stations`."""
+    """Whichever is a grid is read at the `stations`. If it `is_alone`, one of the two must be."""
     opened = open_source(source, reading)
     known = None if observations is None else open_observations(observations, reading)
-    if not (opened.grid or (known and known.grid)):
+    if is_alone and not (opened.grid or (known and known.grid)):
         given = {"at": stations, "variables": reading.variables, "accumulated": reading.accumulated}
         for name in filter(given.get, given):
             raise DataError(f"`{name}` is for a grid, and this is a table of stations. Drop it.")

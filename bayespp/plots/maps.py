@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from bayespp.engine.grid_forecast import GridForecast
 from bayespp.errors import DataError, SpecError, some
 from bayespp.forecast.forecast import Forecast, levels_of
-from bayespp.io.grids.layer import table_of
+from bayespp.io.grids.layer import moment_table
 from bayespp.io.grids.mesh import Places
 from bayespp.io.read import Source, as_table
 from bayespp.plots.style import as_map, in_one_piece, literal, panels, title
@@ -151,7 +151,7 @@ def _at_one_time(forecast: Forecast, valid_time: str | pd.Timestamp | None) -> F
     if not len(forecast):
         raise DataError("The forecast has no rows to map.")
     if isinstance(forecast, GridForecast):
-        moments = table_of(forecast._job.grid.moments)
+        moments = moment_table(forecast._job.grid.moments)
         return forecast._at_moment(int(rows_of_one_time(moments, valid_time).argmax()))
     return forecast[rows_of_one_time(forecast.keys, valid_time)]
 

@@ -13,6 +13,7 @@ from bayespp.table.roles import ROLES
 
 STATISTICS = ("ens_mean", "ens_sd", "ens_min", "ens_max")
 SUMMARIES = ("_mean", "_sd")  # the endings of the columns that a grid's ensemble brings
+STAND_INS = ("[mean]", "[sd]", "[min]", "[max]")  # endings of statistics in the members' place
 _LEAST_ROWS = 30  # to judge a correlation
 
 
@@ -127,33 +128,44 @@ def warn_of_odd_members(table: pd.DataFrame, members: Sequence[str]) -> None:
         warn(f"{some(odd)}: far from the other `members`. If that is no member, narrow the glob.")
 
 
-def member_values(table: pd.DataFrame, members: Sequence[str]) -> np.ndarray:
-    return np.stack([numbers(table, name) for name in member_columns(table, members)]).T
+def member_values(table: pd.DataFrame, members: Sequence[str]) -> list[np.ndarray]:
+    return [numbers(table, name) for name in member_columns(table, members)]
 
 
 def add_statistics(table: pd.DataFrame, members: Sequence[str], power: float) -> pd.DataFrame:
     """Add the mean, sd (n − 1), minimum and maximum of the members that are present."""
+    spread = spread_columns(table, members)
+    if tuple(name.removeprefix(source_column(name)) for name in spread) == STAND_INS:
+        given = (numbers(table, name) for name in spread)
+        return table.assign(**dict(zip(STATISTICS, given, strict=True)))
     values = member_values(table, members)
     if power != 1:
-        if (negative := (values < 0).any(axis=1)).any():
+        if (negative := np.any([own < 0 for own in values], axis=0)).any():
             raise DataError(
                 f"A member is negative {in_rows(table.index, negative)}, so `member_power` cannot "
                 "apply. Set those values to 0 or to missing."
             )
-        values = values**power
-    return table.assign(**dict(zip(STATISTICS, statistics_of(values.T), strict=True)))
+        values = [own**power for own in values]
+    return table.assign(**dict(zip(STATISTICS, statistics_of(values, len(table)), strict=True)))
 
 
-def statistics_of(values: np.ndarray) -> list[np.ndarray]:
-    """In the order of `STATISTICS`, from values of shape (members, rows)."""
-    least, most = np.fmin.reduce(values), np.fmax.reduce(values)
-    is_gap = np.isnan(values)
-    has_gaps = is_gap.any()
-    present = len(values) - (is_gap.sum(axis=0) if has_gaps else 0)
+def statistics_of(members: Sequence[np.ndarray], rows: int) -> list[np.ndarray]:
+    """In the order of `STATISTICS`. One member at a time stays in the processor's cache."""
+    least, most = np.full((2, rows), np.nan, members[0].dtype if members else float)
+    total, squares, departure = np.zeros((3, rows))
+    present = np.full(rows, len(members))
+    for own in members:
+        np.fmin(least, own, out=least)
+        np.fmax(most, own, out=most)
+        if (is_gap := np.isnan(own)).any():
+            present -= is_gap
+            own = np.where(is_gap, 0, own)
+        total += own
     with np.errstate(divide="ignore", invalid="ignore"):
-        mean = (np.where(is_gap, 0, values) if has_gaps else values).sum(axis=0) / present
-        squares = np.zeros(len(mean))
-        for own in values:
-            squares += np.fmax(np.square(own - mean), 0)
+        mean = total / present
+        for own in members:
+            np.square(np.subtract(own, mean, out=departure), out=departure)
+            squares += np.fmax(departure, 0, out=departure)
         spread = np.sqrt(squares / np.maximum(present - 1, 0))
-    return [mean, spread * (most > least), least, most]  # equal members must give exactly 0
+    spread *= most > least  # equal members must give exactly 0
+    return [mean, spread, least.astype(float), most.astype(float)]

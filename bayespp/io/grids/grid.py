@@ -12,7 +12,7 @@ import pandas as pd
 from bayespp.errors import DataError, SpecError, some, suggest, warn
 from bayespp.io.grids.accumulation import Steps, steps_of
 from bayespp.io.grids.field import Field, Loader
-from bayespp.io.grids.layer import CELLS, ELEVATION, Layer, Load, Moment, Window, table_of
+from bayespp.io.grids.layer import CELLS, ELEVATION, Layer, Load, Moment, Window, moment_table
 from bayespp.io.grids.mesh import Mesh, Places
 from bayespp.io.grids.rows import Cube, Order
 from bayespp.io.grids.stations import Stations
@@ -159,7 +159,7 @@ class Grid:
             cubes.append(
                 Cube(field.name, field.columns, field.unit, endings, load(moments, points, loader))
             )
-        return Order(table_of(moments), places, points, cubes)
+        return Order(moment_table(moments), places, points, cubes)
 
     def _gives(self, field: Field, ending: str) -> bool:
         name = field.name + ending

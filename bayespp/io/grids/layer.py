@@ -141,7 +141,7 @@ def moments_in(table: pd.DataFrame) -> list[Moment]:
     return list(map(Moment, *(columns.get(role, [None] * len(table)) for role in Moment._fields)))
 
 
-def table_of(moments: Sequence[Moment]) -> pd.DataFrame:
+def moment_table(moments: Sequence[Moment]) -> pd.DataFrame:
     """The roles that any of the moments has."""
     table = pd.DataFrame(moments, columns=Moment._fields).dropna(axis=1, how="all")
     for role in table.columns.intersection(["init_time", "valid_time"]):

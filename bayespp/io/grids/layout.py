@@ -10,7 +10,7 @@ from bayespp.errors import DataError
 from bayespp.io import cf_output
 from bayespp.io.cf_output import LATITUDE, LONGITUDE
 from bayespp.io.grids.grid import Grid, Piece
-from bayespp.io.grids.layer import Axis, table_of
+from bayespp.io.grids.layer import Axis, moment_table
 from bayespp.io.grids.mesh import Mesh
 from bayespp.table.roles import complete_times
 from bayespp.table.times import HOUR
@@ -126,7 +126,7 @@ class _Times(NamedTuple):
     @classmethod
     def of(cls, grid: Grid, is_strict: bool) -> "_Times":
         """With the names and dimensions of the input, if all its files agree on them."""
-        table = table_of(grid.moments)
+        table = moment_table(grid.moments)
         if table.isna().any(axis=None):
             raise DataError("Only some of the files have a run and a lead. Predict them apart.")
         first, *others = [

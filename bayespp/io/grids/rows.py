@@ -9,7 +9,7 @@ import pandas as pd
 from bayespp.io.grids.layer import ELEVATION, Load
 from bayespp.io.grids.mesh import Places
 from bayespp.table.decimals import as_decimals
-from bayespp.table.members import SUMMARIES, statistics_of
+from bayespp.table.members import STAND_INS, SUMMARIES, statistics_of
 from bayespp.table.places import place_names
 
 
@@ -46,8 +46,8 @@ class Rows(NamedTuple):
     def size(self) -> int:
         return len(self.order.moments) * self.order.points
 
-    def table(self, rows: slice = slice(None), exact_members: bool = True) -> pd.DataFrame:
-        """Members that are only to be summarised need not become exact decimals, which is slow."""
+    def table(self, rows: slice = slice(None), each_member: bool = True) -> pd.DataFrame:
+        """Without `each_member`, their statistics stand in for them, which is far quicker."""
         order = self.order
         span = range(self.size)[rows]
         moment, point = np.divmod(np.arange(span.start, span.stop), order.points)
@@ -58,22 +58,28 @@ class Rows(NamedTuple):
         parts.append(places.drop(columns="station"))
         units: dict[str, str] = {}
         for cube in order.cubes:
-            values = self.values[cube.name][:, rows]
-            is_exact = exact_members or len(values) == 1
-            values = as_decimals(np.ascontiguousarray(values)) if is_exact else values.astype(float)
-            parts.append(pd.DataFrame(values.T, index, cube.columns, copy=False))
-            derived = {}
-            if cube.summaries:
-                statistics = dict(zip(SUMMARIES, statistics_of(values), strict=False))
-                derived = {cube.name + ending: statistics[ending] for ending in cube.summaries}
+            columns = _columns(cube, self.values[cube.name][:, rows], each_member)
             is_terrain = cube.name == ELEVATION and isinstance(order.places, Places)
             if is_terrain and "elevation" not in self.values:
-                derived["elevation"] = values[0]
-            parts.append(pd.DataFrame(derived, index))
-            units |= dict.fromkeys([*cube.columns, *derived] if cube.unit else [], cube.unit)
+                columns["elevation"] = columns[ELEVATION]
+            parts.append(pd.DataFrame(columns, index))
+            units |= dict.fromkeys(columns if cube.unit else (), cube.unit)
         table = pd.concat(parts, axis=1)
         table.attrs["units"] = units
         return table
+
+
+def _columns(cube: Cube, values: np.ndarray, each_member: bool) -> dict[str, np.ndarray]:
+    if len(values) == 1:
+        return {cube.name: as_decimals(values[0])}
+    values = as_decimals(np.ascontiguousarray(values)) if each_member else values
+    statistics = statistics_of(list(values), values.shape[1])
+    summaries = dict(zip(SUMMARIES, statistics, strict=False))
+    if each_member:
+        columns = dict(zip(cube.columns, values, strict=True))
+    else:
+        columns = {cube.name + end: own for end, own in zip(STAND_INS, statistics, strict=True)}
+    return columns | {cube.name + ending: summaries[ending] for ending in cube.summaries}
 
 
 def _as_stations(points: Places) -> pd.DataFrame:

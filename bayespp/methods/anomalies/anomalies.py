@@ -27,7 +27,7 @@ from bayespp.screening.sampling import matrix
 from bayespp.table.cases import observation_codes
 from bayespp.table.columns import column, is_factor, lookup, matching, numbers
 from bayespp.table.members import STATISTICS, member_columns, member_values, statistics_of
-from bayespp.table.order import in_order, standard_order
+from bayespp.table.order import standard_order
 from bayespp.table.roles import coordinates, elevations
 from bayespp.table.units import is_difference
 
@@ -61,6 +61,7 @@ class Anomalies(Model):
     """
 
     kind = "anomalies"
+    _takes_each_member = True
 
     base: Model
     formula: str | None = None
@@ -91,11 +92,10 @@ class Anomalies(Model):
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         response = str(column(table, self.response_column).name)
         y = numbers(table, response)
-        seen = climate.with_seasons(in_order(table, standard_order(table)))
+        seen = climate.with_seasons(table.take(standard_order(table)))
         members = self._members(table)
-        seen = seen.assign(
-            **{_MEMBERS: statistics_of(member_values(seen, members).T)[0]} if members else {}
-        )
+        if members:
+            seen[_MEMBERS], *_ = statistics_of(member_values(seen, members), len(seen))
         terms = self._terms or climate.default_terms(seen)
         observed = seen[seen[response].notna()]
         once = observed.take(np.unique(observation_codes(observed, response), return_index=True)[1])
