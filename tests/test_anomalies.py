@@ -40,6 +40,16 @@ def test_with_a_flat_climate_it_is_the_base():
     assert_allclose(*(own.predict(data).quantile([0.1, 0.9]) for own in fits), atol=1e-5)
 
 
+@pytest.mark.parametrize("step", [12, 3])
+def test_the_daily_cycle_is_climate(step):
+    times = pd.date_range("2020", periods=400, freq=f"{step}h")
+    fc, noise = np.random.default_rng(0).normal(size=(2, 400))
+    usual = -5 * np.cos(2 * np.pi * times.hour.to_numpy() / 24)
+    table = pd.DataFrame({"valid_time": times, "fc": fc, "obs": usual + fc + 0.3 * noise})
+    found = bpp.Anomalies(bpp.EMOS("obs ~ fc")).fit(table).predict(table).mean()
+    assert np.abs(found - usual - fc).mean() < 0.15
+
+
 def test_rain_keeps_its_bound_and_its_point_mass():
     data = bpp.simulate.rain(days=200)
     base = bpp.EMOS("sqrt(rain) ~ sqrt(ens_mean)", family="censored_normal")

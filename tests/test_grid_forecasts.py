@@ -81,6 +81,14 @@ def test_grid_table_and_any_pieces_agree(model, in_small_pieces, tmp_path):
     assert large[3:5].keys.equals(forecast.keys[3:5].reset_index(drop=True))
 
 
+@pytest.mark.parametrize("dropped", [["time", "step"], ["step"], ["number"]])
+def test_a_grid_needs_no_times_or_names_of_members(dropped, tmp_path):
+    one = TODAY.isel(time=0)
+    FIT.predict(one.drop_vars(dropped)).write(tmp_path / "out.nc", members=True)
+    with xr.open_dataset(tmp_path / "out.nc", decode_timedelta=False) as found:
+        assert_allclose(found.members, FIT.predict(one).to_xarray(members=True).members, rtol=1e-6)
+
+
 def test_gaps_are_missing_and_warned_of_once(in_small_pieces):
     gaps = TODAY.assign(t2m=TODAY.t2m.where((TODAY.longitude > 7) & (TODAY.number != 2)))
     in_small_pieces()

@@ -232,6 +232,16 @@ def test_a_total_without_its_earlier_lead_is_no_step(tmp_path):
         bpp.read([late, gribs.write(tmp_path / "b", gribs.rain(0, 42, 9))], accumulated="steps")
 
 
+@pytest.mark.parametrize("starts", [[0, 0, 0], [0, 6, 6]])
+def test_cf_bounds_say_when_a_sum_began(starts):
+    ends = np.array([6, 12, 18])
+    sums = (ends - starts)[:, None, None] * np.ones((3, 2, 2))
+    fields = {"p": (("step", "lat", "lon"), sums, {"cell_methods": "time: sum"})}
+    fields["spans"] = ("step", "ends"), np.column_stack([starts, ends])
+    axes = {"step": ("step", ends, {"bounds": "spans"}), "lat": [0, 1], "lon": [0, 1]}
+    assert (bpp.read(xr.Dataset(fields, axes | RUN), accumulated="steps").p == 6).all()
+
+
 def test_an_unlabelled_total_is_known_by_its_values():
     amounts = np.random.default_rng(0).gamma(1, size=(4, 3, 4)).round(1)
     axes = {"step": [6, 12, 18, 24], "lat": gribs.LAT, "lon": gribs.LON}
@@ -279,6 +289,10 @@ def test_an_analysis_and_stations_are_joined():
     joined = bpp.read(WORLD[["t2m", "orog"]], at=seen, observations=seen, observed="t2m_obs")
     assert_array_equal(joined.t2m_obs, seen.t2m_obs)
     assert (joined.elevation == 5).all() and joined.grid_elevation.max() > 1500
+
+
+def test_check_finds_the_members():
+    assert bpp.check(WORLD).members == ["t2m[0]", "t2m[1]", "t2m[2]"]
 
 
 def test_wrong_requests_are_named():

@@ -250,7 +250,9 @@ def _ensemble(
         return names
     families: dict[str, list[str]] = {}
     for name in candidates:
-        if (match := _NUMBERED.fullmatch(name)) and table[name].dtype.kind in "fi":
+        if (match := _NUMBERED.fullmatch(name.removesuffix("]"))) and table[
+            name
+        ].dtype.kind in "fi":
             families.setdefault(match[1], []).append(name)
     found = []
     for names in families.values():

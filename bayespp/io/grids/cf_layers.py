@@ -69,8 +69,9 @@ def cf_layers(
         if not is_field or variable.dtype.kind not in "iufb":
             continue
         positions = {dim: own for dim, own in times.positions.items() if dim in variable.dims}
-        is_static = not roles or (bool(times.positions) and not positions)
-        has_members = member and (member_dim in variable.dims or not member_dim) and not is_static
+        is_ensemble = member_dim in variable.dims
+        is_static = not (is_ensemble or positions) and (not roles or bool(times.positions))
+        has_members = is_ensemble or (member and not member_dim and not is_static)
         attributes = {key: str(own) for key, own in variable.attrs.items()}
         said = (attributes.get(key, "") for key in ("GRIB_stepType", "cell_methods", "long_name"))
         is_sum = any(map(_SUM.search, [*said, attributes.get("standard_name", "")]))

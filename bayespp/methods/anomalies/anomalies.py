@@ -19,6 +19,7 @@ from bayespp.forecast.derived import Affine, Scaled
 from bayespp.forecast.stack import Stack, missing
 from bayespp.formula.syntax import quoted
 from bayespp.formula.terms import parse_formula
+from bayespp.io.grids.layer import ELEVATION
 from bayespp.io.records import State
 from bayespp.methods.anomalies import climate
 from bayespp.methods.regression.emos_fit import EMOSFit
@@ -99,11 +100,9 @@ class Anomalies(Model):
         terms = self._terms or climate.default_terms(seen)
         observed = seen[seen[response].notna()]
         once = observed.take(np.unique(observation_codes(observed, response), return_index=True)[1])
-        climatologies = {
-            response: climate.learn(response, terms, once if len(once) else seen, context)
-        }
+        climatologies = {response: climate.learn(response, terms, once if len(once) else seen)}
         for name in [*[_MEMBERS] * bool(members), *self._forecasts(seen, response, members)]:
-            climatologies[name] = climate.learn(name, terms, seen, context)
+            climatologies[name] = climate.learn(name, terms, seen)
         is_centred = self.base._stated_bounds[0] < 0 and not looks_like_rain(y)
         share = _LEAST_SHARE if is_centred else _LEAST_SHARE_OF_AMOUNTS
         least_sds = {
@@ -111,7 +110,8 @@ class Anomalies(Model):
             for name, own in climatologies.items()
         }
         standard = _Standard(climatologies, least_sds, members, is_centred)
-        base = _without_units(self.base).fit_within(standard.anomalies(table)[0], context)
+        anomalies, _ = standard.anomalies(table)
+        base = _without_units(self.base).fit_within(anomalies, context)
         return AnomaliesFit(self, base, standard, rows=base.rows, left_out=base.left_out)
 
     def _members(self, table: pd.DataFrame) -> tuple[str, ...]:
@@ -127,8 +127,7 @@ class Anomalies(Model):
         barred = {response, *([*member_columns(table, members), *STATISTICS] if members else [])}
         if self.columns is not None:
             return [name for name in matching(table, self.columns) if name not in barred]
-        barred |= {*coordinates(table), *elevations(table), "grid_elevation", _MEMBERS}
-        barred |= {"season_cos", "season_sin", "hour_of_day"}
+        barred |= {*coordinates(table), *elevations(table), *climate.SEASONS, ELEVATION, _MEMBERS}
         names = [name for name in columns_used(self.base, table) if name not in barred]
         names = [n for n in names if table[n].dtype.kind in "fi" and not is_factor(table[n])]
         if not (names := [n for n in names if not is_difference(n) and table[n].nunique() > 2]):
@@ -166,7 +165,8 @@ class _Standard:
             for own in member_columns(table, self.members) if is_members else [name]:
                 if found := lookup(table.columns, own):
                     changes[found] = (numbers(table, found) - usual[name].mean) / sd
-            if name.endswith("_mean") and (spread := lookup(table.columns, f"{name[:-5]}_sd")):
+            stem = name.removesuffix("_mean")
+            if stem != name and (spread := lookup(table.columns, f"{stem}_sd")):
                 changes.setdefault(spread, numbers(table, spread) / sd)
         return table.assign(**changes), next(iter(usual.values()))
 

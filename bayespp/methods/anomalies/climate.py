@@ -1,5 +1,6 @@
 """A column's usual value and spread at each place and time of the year."""
 
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayespp.methods.regression.emos_fit import EMOSFit
 from bayespp.table.order import time_column
 from bayespp.table.roles import coordinates, elevations
 
+SEASONS = ("season_cos", "season_sin", "hour_of_day")
 _LEAST_PLACES = 10
 _KNOTS = 100
 _SEASON_KNOTS = 30
@@ -36,9 +38,7 @@ def default_terms(table: pd.DataFrame) -> str:
         shared.append(f"cyclic({time})")
     if time and (hours := with_clock(table[[time]], time, [CLOCK])[CLOCK].nunique()) > 1:
         shared.append(
-            "cyclic(hour_of_day, period=24)"
-            if hours >= _LEAST_HOURS
-            else "spline(hour_of_day, k=4)"
+            "cyclic(hour_of_day, period=24)" if hours >= _LEAST_HOURS else "factor(hour_of_day)"
         )
     names = coordinates(table)
     if names and len(table[names].drop_duplicates()) >= _LEAST_PLACES:
@@ -66,10 +66,10 @@ def with_seasons(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def learn(name: str, terms: str, table: pd.DataFrame, context: Context) -> EMOSFit:
+def learn(name: str, terms: str, table: pd.DataFrame) -> EMOSFit:
     """`table` has its seasons. The fit keeps none of its rows."""
-    model = EMOS(f"{quoted(name)} ~ {terms}")
-    return cast(EMOSFit, model.fit_within(table, Context(by=context.by or ("",))))
+    fit = EMOS(f"{quoted(name)} ~ {terms}").fit_within(table, Context())
+    return replace(cast(EMOSFit, fit), training=None)
 
 
 def usual(climate: EMOSFit, table: pd.DataFrame) -> Usual:
