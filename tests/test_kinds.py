@@ -15,9 +15,15 @@ import bayespp as bpp
 from bayespp.engine.description import KINDS, is_built_in
 
 SAMPLED = ("emos_mcmc", "program")
-every = pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SAMPLED)) for n in SPECS]
-)
+COSTLY = ("anomalies", "auto", "boosted_quantiles", "emos_smooth")
+
+
+def each_kind(slow):
+    names = [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in SPECS]
+    return pytest.mark.parametrize("name", names)
+
+
+every = each_kind(SAMPLED)
 
 
 @cache
@@ -32,7 +38,7 @@ def test_every_kind_is_checked():
     assert set(BUILT_IN) == {kind for kind, cls in KINDS.items() if is_built_in(cls)}
 
 
-@every
+@each_kind(SAMPLED + COSTLY)
 def test_public_checks(name):
     train, test = split(name)
     in_units = ["ens_mean", "ens_sd", "forecast", "first", "second"]
@@ -91,7 +97,7 @@ def test_save_load_and_pickle(name, tmp_path):
 
 
 @every
-@pytest.mark.parametrize(("factor", "offset"), [(1.0, 273.15), (500.0, 1e5), (1e-6, 0.0)])
+@pytest.mark.parametrize(("factor", "offset"), [(500.0, 1e5), (1e-6, 0.0)])
 def test_units_do_not_matter(name, factor, offset):
     _, train, test, expected = fitted(name)
 

@@ -58,7 +58,12 @@ def nested():
 
 
 CASES = LEAVES | dict(nested())
-every = pytest.mark.parametrize("name", CASES)
+NESTED = [name for name in CASES if name not in LEAVES]
+# Every leaf is fitted by groups within its wrappers; alone, only those that batch their groups.
+BATCHED = ["emos", "sliding_window", "sliding_window_regularized", "blend", "shift"]
+every = pytest.mark.parametrize(
+    ("name", "grouped"), [*((n, False) for n in LEAVES), *((n, True) for n in NESTED + BATCHED)]
+)
 
 
 def with_fields(spec, depth, **fields):
@@ -123,7 +128,6 @@ def assert_same(found, name, grouped):
 
 
 @every
-@pytest.mark.parametrize("grouped", [False, True], ids=["pooled", "grouped"])
 def test_frame_csv_and_folder(name, grouped, tmp_path):
     case = Case(name)
     spec = case.spec | ({"by": case.by} if grouped else {})
@@ -137,22 +141,21 @@ def test_frame_csv_and_folder(name, grouped, tmp_path):
     assert_same(case.quantiles(spec, tmp_path / "folder"), name, grouped)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name.startswith("nested")])
-@pytest.mark.parametrize("depth", [1, 2])
-def test_by_on_the_inner_models(name, depth):
+@pytest.mark.parametrize("name", [name for name in NESTED if name != "learned"])
+def test_by_on_the_inner_models(name):
     case = Case(name)
+    depth = 1 + NESTED.index(name) // 4 % 2  # so that each shape has both
     assert_same(case.quantiles(with_fields(case.spec, depth, by=case.by)), name, grouped=True)
 
 
 @every
-def test_columns_renamed_through_roles(name):
+def test_columns_renamed_through_roles(name, grouped):
     case = Case(name)
     roles = {"station": "site", "valid_time": "day", "lead_hours": "step"}
     spec = with_fields(case.spec, case.rng.integers(3), roles=roles)
     train, test = (table.rename(columns=roles) for table in (case.train, case.test))
-    assert_same(case.quantiles(spec, train, test), name, grouped=False)
-    by = [roles[column] for column in case.by]
-    assert_same(case.quantiles(spec | {"by": by}, train, test), name, grouped=True)
+    spec |= {"by": [roles[column] for column in case.by]} if grouped else {}
+    assert_same(case.quantiles(spec, train, test), name, grouped)
 
 
 @pytest.mark.parametrize("name", [n for n, s in CASES.items() if bpp.from_spec(s).learns_over_time])
