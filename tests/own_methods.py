@@ -1,6 +1,7 @@
 """Methods from outside the package, which Dask workers can import."""
 
 import os
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,6 +25,7 @@ class Shift(bpp.Model):
             with (folder / "fitted").open("a") as file:
                 print(station, os.getpid(), file=file)
             if (folder / f"kill {station}").exists():
+                time.sleep(1)  # Dask may never restart a worker that dies as it starts
                 os._exit(1)
             if (folder / f"fail {station}").exists():
                 raise MemoryError("simulated")
