@@ -22,3 +22,8 @@ def positions_by_code(codes: np.ndarray) -> list[np.ndarray]:
     """The positions of each distinct code, in the codes' order."""
     order = np.argsort(codes, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []
+
+
+def chunks(length: int) -> list[slice]:
+    """Stretches of a long array, so that what is computed from each stays in the cache."""
+    return [slice(start, start + 2**16) for start in range(0, length, 2**16)]

@@ -55,7 +55,7 @@ def _daily_keys(stations: int, days: int, lead_hours: int) -> pd.DataFrame:
     valid = pd.date_range(START, periods=days)
     names = [_station_name(index) for index in range(stations)]
     keys = {
-        "station": np.repeat(names, days).astype(object),
+        "station": pd.Series(names).array.repeat(days),
         "valid_time": valid[np.tile(np.arange(days), stations)],
         "lead_hours": lead_hours,
     }
@@ -128,12 +128,13 @@ def temperature(
     """
     rng = np.random.default_rng(seed)
     table = _daily_keys(stations, days, lead_hours)
-    angle = 2 * np.pi * year_fraction(table["valid_time"])
-    mean = 10 - 9 * np.cos(angle) + 4 * _red_noise(rng, (stations, days), 0.7).ravel()
-    spread = rng.gamma(4, 0.2, len(table))
-    location = np.repeat(rng.normal(0, 0.7, stations), days) + np.cos(angle) + 0.95 * mean
-    scale = np.exp(0.2 * np.sin(angle) + 0.5 * spread)
-    return table.assign(obs=rng.normal(location, scale), ens_mean=mean, ens_sd=spread)
+    angle = 2 * np.pi * year_fraction(table["valid_time"][:days])
+    mean = 10 - 9 * np.cos(angle) + 4 * _red_noise(rng, (stations, days), 0.7)
+    spread = rng.gamma(4, 0.2, (stations, days))
+    location = rng.normal(0, 0.7, (stations, 1)) + np.cos(angle) + 0.95 * mean
+    observed = rng.normal(location, np.exp(0.2 * np.sin(angle) + 0.5 * spread))
+    del location
+    return table.assign(obs=observed.ravel(), ens_mean=mean.ravel(), ens_sd=spread.ravel())
 
 
 def multi_model(stations: int = 1, days: int = 22, *, seed: int = 0) -> pd.DataFrame:

@@ -8,7 +8,8 @@ import pandas as pd
 from bayespp.engine.description import Description
 from bayespp.errors import BayesppError, SpecError, collecting, warn
 from bayespp.screening.sampling import without_codes
-from bayespp.screening.wild import impossible_rows
+from bayespp.screening.wild import are_tame, impossible_rows
+from bayespp.table.blocks import number_blocks
 from bayespp.table.columns import lookup
 from bayespp.table.members import STAND_INS, member_columns, source_column, spread_columns
 from bayespp.table.outliers import WILD_SPANS
@@ -84,13 +85,14 @@ def _members(table: pd.DataFrame, model: Description) -> list[str]:
 
 def ranges_of(table: pd.DataFrame, names: Sequence[str]) -> Ranges:
     found = {}
-    for name in names:
-        if table[name].dtype.kind in "fi":
-            values = table[name].to_numpy(float)[~impossible_rows(table[name])]
-            low = float(np.fmin.reduce(values, initial=np.inf))
-            high = float(np.fmax.reduce(values, initial=-np.inf))
+    for block in number_blocks(table, names):
+        for at in np.flatnonzero(~are_tame(block)):
+            values = block.values[at, ~impossible_rows(table[block.names[at]])]
+            block.least[at] = np.fmin.reduce(values, initial=np.inf)
+            block.most[at] = np.fmax.reduce(values, initial=-np.inf)
+        for name, low, high in zip(block.names, block.least, block.most, strict=True):
             if -np.inf < low < high < np.inf:
-                found[name] = low, high
+                found[name] = float(low), float(high)
     return found
 
 
@@ -118,23 +120,26 @@ def warn_of_other_units(
     named |= {name for name in table if name.endswith("]") and source_column(name) in trained}
     doubts |= dict.fromkeys(named ^ set(units), 0.6)
     suspects = []
-    for name, (low, high) in _with_stand_ins(ranges).items():
-        if not (own := lookup(table.columns, name)) or (found := table[own]).dtype.kind not in "fi":
-            continue
-        values = found.to_numpy(float)
-        least = np.fmin.reduce(values, initial=np.inf)
-        most = np.fmax.reduce(values, initial=-np.inf)
-        middle = (low + high) / 2
-        is_far = max(most - middle, middle - least) > high - low
-        if len(sample := _sample_of(values)):
-            widths = abs(np.median(sample) - middle) / (high - low)
-            if _in_other_units(sample, low, high) or widths > doubts.get(own, np.inf):
+    known = {lookup(table.columns, name): own for name, own in _with_stand_ins(ranges).items()}
+    for block in number_blocks(table, filter(None, known)):
+        lows, highs = np.array([known[name] for name in block.names]).T
+        middles = (lows + highs) / 2
+        is_far = np.maximum(block.most - middles, middles - block.least) > highs - lows
+        peaks = np.fmax.reduce(np.abs(block.sample(_SAMPLE)), axis=1, initial=0)
+        is_small = peaks <= np.maximum(-lows, highs) / _LEAST_FACTOR
+        for at in np.flatnonzero(is_far | is_small | [name in doubts for name in block.names]):
+            name, values = block.names[at], block.values[at]
+            low, high = known[name]
+            if not len(sample := _sample_of(values)):
+                continue
+            widths = abs(np.median(sample) - middles[at]) / (high - low)
+            if _in_other_units(sample, low, high) or widths > doubts.get(name, np.inf):
                 suspects.append(
-                    f"`{own}` lay between {low:.4g} and {high:.4g} in training, but now between "
-                    f"{least:.4g} and {most:.4g}."
+                    f"`{name}` lay between {low:.4g} and {high:.4g} in training, but now between "
+                    f"{block.least[at]:.4g} and {block.most[at]:.4g}."
                 )
-            elif own != response and is_far:
-                _warn_of_wild(own, without_codes(values[np.isfinite(values)]), low, high)
+            elif name != response and is_far[at]:
+                _warn_of_wild(name, without_codes(values[np.isfinite(values)]), low, high)
     if suspects:
         more = f" So do {len(suspects) - 1} more columns." if len(suspects) > 1 else ""
         warn(

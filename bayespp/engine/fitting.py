@@ -40,10 +40,10 @@ def fit_alone(model: Description[Fit], table: pd.DataFrame, context: Context) ->
     return _completed([fit], groups, observed)[0]
 
 
-def _fit_together(model: Description[Fit], groups: Groups) -> Sequence[Fit] | None:
+def _fit_together(model: Description[Fit], groups: Groups, by: Key) -> Sequence[Fit] | None:
     if not isinstance(model, Batched) or groups_a_task(model) == 1:
         return None
-    groups = groups.reordered(standard_order(groups.table, groups.codes))
+    groups = groups.reordered(standard_order(groups.table, groups.codes, by))
     groups = groups._replace(table=model._with_statistics(groups.table))
     observed = observed_rows(model, groups.table)
     fits = model._fit_together(groups)
@@ -110,7 +110,7 @@ class TableTask(FitTask):
         fits: Sequence[Fit] | None
         if len(self) == 1:
             fits = [fit_alone(self.model, self.groups.table, self.context)]
-        elif (fits := _fit_together(self.model, self.groups)) is None:
+        elif (fits := _fit_together(self.model, self.groups, self.by)) is None:
             return self.one_by_one()
         return [GroupedFit(self.model, self.by, self.keys, tuple(fits))]
 

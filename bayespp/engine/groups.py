@@ -28,7 +28,14 @@ class Groups(NamedTuple):
     @classmethod
     def of(cls, table: pd.DataFrame, rows: Sequence[np.ndarray]) -> "Groups":
         """From each group's row positions in a table of any order."""
-        return cls(table.take(np.concatenate(rows)), np.array([len(own) for own in rows]))
+        positions = np.concatenate(rows)
+        is_a_run = (np.diff(positions) == 1).all()  # which is far quicker to copy
+        own = (
+            table.iloc[positions[0] : positions[-1] + 1].copy()
+            if is_a_run
+            else table.take(positions)
+        )
+        return cls(own, np.array([len(group) for group in rows]))
 
     @property
     def starts(self) -> np.ndarray:

@@ -31,8 +31,9 @@ def is_skewed(values: np.ndarray) -> bool:
 def absurd_values(values: np.ndarray) -> np.ndarray:
     """A mask of fillers such as 9999, and of the few values beyond a wide gap. None is NaN."""
     low, high = np.quantile(values[:: len(values) // _SAMPLE + 1], [0.1, 0.9])
-    largest = np.abs(values).max()
-    if len(values) > _SAMPLE and np.ptp(values) < _GAP * (high - low) and largest < min(_FILLERS):
+    least, most = values.min(), values.max()
+    is_compact = most - least < _GAP * (high - low) and max(most, -least) < min(_FILLERS)
+    if len(values) > _SAMPLE and is_compact:
         return np.zeros(len(values), dtype=bool)  # no gap could be wide enough
     absurd = _fillers(values)
     rest = values[~absurd]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import pdtr
 
+from bayespp.arrays import chunks
 from bayespp.screening.absurd import is_lopsided, is_skewed
 from bayespp.screening.measures import correlations, group_medians, group_sizes, ranks
 from bayespp.screening.sampling import (
@@ -41,7 +42,12 @@ class Departures(NamedTuple):
 
 class _Reference(NamedTuple):
     name: str | None
-    values: np.ndarray  # in the response's units, up to a bias
+    values: np.ndarray
+    slope: float
+
+    def expected(self, rows: np.ndarray | slice) -> np.ndarray:
+        """In the response's units, up to a bias."""
+        return self.slope * self.values[rows]
 
 
 def departures(
@@ -55,15 +61,15 @@ def departures(
     sites = group_codes(table, ["station", *by])
     reference = _reference(table, response, sites, sample(order, known, _SAMPLE))
     if len(order) == len(y):
-        far = _far(table, response, y, reference.values, sites)
+        far = _far(table, response, y, reference.expected(slice(None)), sites)
     else:
-        rows = _worth_a_look(y - reference.values, sites, order)
+        rows = _worth_a_look(y, reference, sites, order)
         own_sites = pd.factorize(sites[rows])[0]
         far[rows] = _far(
             table.take(rows),
             response,
             y[rows],
-            reference.values[rows],
+            reference.expected(rows),
             own_sites,
             len(y) / len(rows),
         )
@@ -106,18 +112,29 @@ def _far(
     return far
 
 
-def _worth_a_look(errors: np.ndarray, sites: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+def _worth_a_look(
+    y: np.ndarray, reference: _Reference, sites: np.ndarray, sampled: np.ndarray
+) -> np.ndarray:
     """The rows of a large table's sites that have a suspect or few rows, and of some others.
 
     This first look takes means in place of medians, and leaves a margin for that.
     """
-    known = ~np.isnan(errors)
-    counts = np.bincount(sites, known)
-    means = np.bincount(sites, np.where(known, errors, 0.0)) / np.maximum(counts, 1)
-    sizes = np.abs(errors - means[sites])
+    counts, sums = np.zeros((2, sites.max() + 1))
+    for some in chunks(len(y)):
+        errors = y[some] - reference.expected(some)
+        known = ~np.isnan(errors)
+        np.add.at(counts, sites[some], known * 1.0)
+        np.add.at(sums, sites[some], np.where(known, errors, 0.0))
+    means = sums / np.maximum(counts, 1)
+
+    def sizes(rows: np.ndarray | slice) -> np.ndarray:
+        return np.abs(y[rows] - reference.expected(rows) - means.take(sites[rows]))
+
     is_chosen = counts < _LEAST_ROWS
     is_chosen[:: len(sites) // len(sampled)] = True
-    is_chosen[sites[sizes > _COMPANIONS * _LEAST_LIMIT * np.nanmedian(sizes[sampled])]] = True
+    limit = _COMPANIONS * _LEAST_LIMIT * np.nanmedian(sizes(sampled))
+    for some in chunks(len(y)):
+        is_chosen[sites[some][sizes(some) > limit]] = True
     return np.flatnonzero(is_chosen[sites])
 
 
@@ -132,19 +149,18 @@ def _reference(
 ) -> _Reference:
     """The column that follows the response best within sites, scaled to it."""
     names = number_columns(table, response)
-    x = matrix(table.take(rows), names)  # (rows, columns)
-    observed = _within_sites(matrix(table.take(rows), [response]), sites[rows]).ravel()
-    x = _within_sites(x, sites[rows])
+    both = _within_sites(matrix(table.take(rows), [*names, response]), sites[rows])
+    x, observed = both[:, :-1], both[:, -1]
     coverage = (~np.isnan(x)).mean(axis=0)
     skill = np.abs(correlations(ranks(x), ranks(observed))) * np.sqrt(coverage)
     if skill.max(initial=0) < _LEAST_SKILL:
-        return _Reference(None, np.zeros(len(table)))
+        return _Reference(None, np.zeros(len(table)), 0.0)
     best = int(skill.argmax())
     both = ~np.isnan(x[:, best] + observed)
     forecast = _tamed(x[both, best])
     variance = forecast @ forecast
     slope = forecast @ _tamed(observed[both]) / variance if variance > 0 else 0.0
-    return _Reference(names[best], slope * matrix(table, [names[best]]).ravel())
+    return _Reference(names[best], matrix(table, [names[best]]).ravel(), slope)
 
 
 def _within_sites(values: np.ndarray, sites: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Gross errors in the response: which rows, and the words for them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from bayespp.errors import some
 from bayespp.screening.absurd import absurd_values, negative_amounts
 from bayespp.screening.departures import departures
 from bayespp.screening.finding import GROSS_ERRORS, Finding
-from bayespp.screening.sampling import floats, group_codes, is_missing_code
+from bayespp.screening.sampling import floats, group_codes, is_missing_code, without
 from bayespp.table.columns import in_rows
 
 _LEAST_SUMMED = 10
@@ -21,21 +21,17 @@ def find_gross_errors(
 ) -> list[Finding]:
     """At most one finding, which gives each reason with its rows."""
     values = floats(table[response])
-    y = values.copy()
-    if (codes := is_missing_code(y)).sum() > _FEW_CODES:
-        y[codes] = np.nan
-    known = ~np.isnan(y)
-    if not known.any():
+    codes = is_missing_code(values)
+    y = without(values, codes) if np.count_nonzero(codes) > _FEW_CODES else values
+    if np.isnan(y).all():
         return []
-    absurd = np.zeros(len(y), dtype=bool)
-    absurd[known] = absurd_values(y[known])
+    absurd = _among_known(absurd_values, y)
     absurd &= ~_is_own_climate(table, absurd, values, by)
     total = _is_total(y)
     absurd &= ~total
-    known &= ~(absurd | total)
-    negative = np.zeros(len(y), dtype=bool)
-    negative[known] = negative_amounts(y[known])
-    far = departures(table, response, np.where(known & ~negative, y, np.nan), by, order)
+    y = without(y, absurd | total)
+    negative = _among_known(negative_amounts, y)
+    far = departures(table, response, without(y, negative), by, order)
     expected = f"what `{far.forecast}` suggests" if far.forecast else "its usual values"
     reasons = {
         "the sum of all its other values, as in a row of totals,": total,
@@ -57,6 +53,16 @@ def find_gross_errors(
     return [Finding(GROSS_ERRORS, message, total | absurd | negative | far.rows)]
 
 
+def _among_known(find: Callable[[np.ndarray], np.ndarray], y: np.ndarray) -> np.ndarray:
+    """The mask that `find` gives for the values that are not NaN."""
+    known = ~np.isnan(y)
+    if known.all():
+        return find(y)
+    found = np.zeros(len(y), dtype=bool)
+    found[known] = find(y[known])
+    return found
+
+
 def _listed(values: pd.Series) -> str:
     return some(f"{float(value):g}" for value in values.unique())
 
@@ -76,7 +82,8 @@ def _is_own_climate(
 def _is_total(y: np.ndarray) -> np.ndarray:
     """A mask of at most one row. Among few values, the largest can be their sum by chance."""
     is_total = np.zeros(len(y), dtype=bool)
-    at = np.nanargmax(np.abs(y))
-    if np.count_nonzero(np.nan_to_num(y)) >= _LEAST_SUMMED:
-        is_total[at] = np.isclose(2 * y[at], np.nansum(y), rtol=1e-4)
+    largest = max(np.fmax.reduce(y), np.fmin.reduce(y), key=abs)
+    is_sum = np.isclose(2 * largest, y.sum(where=~np.isnan(y)), rtol=1e-4)
+    if is_sum and np.count_nonzero(np.nan_to_num(y)) >= _LEAST_SUMMED:
+        is_total[np.argmax(y == largest)] = True
     return is_total

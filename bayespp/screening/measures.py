@@ -11,14 +11,22 @@ def ranks(values: np.ndarray) -> np.ndarray:
 
 def correlations(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Of each column with the target, over the rows that have both; 0 where one is constant."""
-    known = ~np.isnan(columns + target[:, None])  # (rows, columns)
+    known = ~np.isnan(columns) & ~np.isnan(target)[:, None]  # (rows, columns)
+    if known.all():
+        known = known[:, :1]
     x = _centred(columns, known)
     y = _centred(target[:, None], known)
-    size = np.sqrt((x * x).sum(axis=0)) * np.sqrt((y * y).sum(axis=0))
-    return np.divide((x * y).sum(axis=0), size, out=np.zeros(len(size)), where=size > 0)
+    size = np.sqrt(_products(x, x)) * np.sqrt(_products(y, y))
+    return np.divide(_products(x, y), size, out=np.zeros(len(size)), where=size > 0)
+
+
+def _products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", a, b)
 
 
 def _centred(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    if known.size and known.all():
+        return values - values.mean(axis=0)
     filled = np.where(known, values, 0.0)
     return (filled - filled.sum(axis=0) / np.maximum(known.sum(axis=0), 1)) * known
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayespp.table.columns import SUSPECT_CODES, equals_any, lookup
+from bayespp.table.columns import SUSPECT_CODES, codes_of, equals_any, lookup, may_be_code
 from bayespp.table.roles import MIXER, ROLES
 
 _LARGEST = 1e60  # so that sums of fourth powers stay finite
@@ -14,7 +14,7 @@ _HASHED_COLUMNS = 6  # enough to tell rows apart
 
 
 def floats(values: pd.Series) -> np.ndarray:
-    """A copy as floats, with NaN for text and for infinite values."""
+    """With NaN for text and for infinite values. It may be the table's own array."""
     if values.dtype.kind in "mM":
         return np.full(len(values), np.nan)
     if values.dtype.kind not in "fiub":
@@ -23,6 +23,9 @@ def floats(values: pd.Series) -> np.ndarray:
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
+    least = np.fmin.reduce(values, axis=None, initial=0)
+    if max(-least, np.fmax.reduce(values, axis=None, initial=0)) <= _LARGEST:
+        return values
     clipped = np.clip(values, -_LARGEST, _LARGEST)
     clipped[np.isinf(values)] = np.nan
     return clipped
@@ -30,15 +33,19 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 def is_missing_code(values: np.ndarray) -> np.ndarray:
     """Where a value is one of the codes, such as −9999, that have a warning of their own."""
-    is_code = values < max(SUSPECT_CODES) + 1
+    is_code = may_be_code(values)
     if is_code.any():
         is_code[is_code] = equals_any(values[is_code], SUSPECT_CODES)
     return is_code
 
 
 def without_codes(values: np.ndarray) -> np.ndarray:
-    is_code = is_missing_code(values)
-    return np.where(is_code, np.nan, values) if is_code.any() else values
+    return without(values, is_missing_code(values))
+
+
+def without(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """NaN in the mask; not a copy, if that is empty."""
+    return np.where(mask, np.nan, values) if mask.any() else values
 
 
 def matrix(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
@@ -56,15 +63,16 @@ def number_columns(table: pd.DataFrame, response: str) -> list[str]:
 
 def group_codes(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     """A code from 0 for each combination of those of the columns that the table has."""
-    codes = np.zeros(len(table), dtype=np.int64)
+    codes = None
     for name in dict.fromkeys(filter(None, (lookup(table.columns, name) for name in names))):
-        own, levels = pd.factorize(table[name])
-        codes = (
-            pd.factorize(codes * (len(levels) + 1) + own + 1)[0]
-            if codes.any() or (own < 0).any()
-            else own
-        )
-    return codes
+        values = table[name]
+        own, levels = pd.factorize(values) if values.dtype == "category" else codes_of(values)
+        if codes is not None or own.min(initial=0) < 0:
+            own = pd.factorize(
+                own if codes is None else codes * np.int64(len(levels) + 1) + own + 1
+            )[0]
+        codes = own
+    return np.zeros(len(table), dtype=np.int64) if codes is None else codes
 
 
 def _hashed(table: pd.DataFrame, names: Sequence[str], keys: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from bayespp.screening.finding import Finding
 from bayespp.screening.gross import find_gross_errors
 from bayespp.screening.leads import find_unnamed_lead
 from bayespp.screening.leaks import Leak, find_leaks
-from bayespp.screening.sampling import floats, shuffled, without_codes
+from bayespp.screening.sampling import floats, shuffled, without, without_codes
 from bayespp.screening.stations import find_moved_stations
 from bayespp.screening.wild import find_wild_values
 from bayespp.table.columns import lookup
@@ -52,7 +52,7 @@ def leaks_among(table: pd.DataFrame, response: str, inputs: Sequence[str]) -> li
 
 
 def _trusted(table: pd.DataFrame, response: str, gross: Sequence[Finding]) -> np.ndarray:
-    return np.where(_rows(gross, len(table)), np.nan, without_codes(floats(table[response])))
+    return without(without_codes(floats(table[response])), _rows(gross, len(table)))
 
 
 def _rows(findings: Sequence[Finding], size: int) -> np.ndarray:

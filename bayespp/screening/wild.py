@@ -1,16 +1,19 @@
 """Values of predictors that can only be errors or codes."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from bayespp.screening.finding import WILD_VALUES, Finding
 from bayespp.screening.sampling import floats, is_missing_code, without_codes
-from bayespp.table.columns import in_rows
+from bayespp.table.blocks import Block, number_blocks
+from bayespp.table.columns import in_rows, may_be_code
 from bayespp.table.outliers import WILD_SPANS, fences
 
 _SAMPLE = 2000  # rows
+_QUICK_SAMPLE = 200
 
 
 def wild_rows(values: pd.Series) -> np.ndarray:
@@ -31,12 +34,27 @@ def impossible_rows(values: pd.Series) -> np.ndarray:
     return is_wild | is_missing_code(floats(values)) if values.dtype.kind in "fi" else is_wild
 
 
+def are_tame(block: Block) -> np.ndarray:
+    """The columns that a quick look clears of wild values and codes."""
+    ordered = np.sort(block.sample(_QUICK_SAMPLE), axis=1)
+    rank = (ordered[:, 1:] > ordered[:, :-1]).cumsum(axis=1)
+    distinct = rank.max(axis=1, initial=0, keepdims=True)
+    # The fences rest on distinct values further out than these.
+    is_inner = (rank > distinct // 10) & (rank < distinct - distinct // 10 - 1)
+    low = np.min(ordered[:, 1:], axis=1, where=is_inner, initial=np.inf)
+    high = np.max(ordered[:, 1:], axis=1, where=is_inner, initial=-np.inf)
+    with np.errstate(invalid="ignore", over="ignore"):
+        is_compact = block.most - block.least < WILD_SPANS * (high - low)
+    return is_compact & ~(may_be_code(block.least) | may_be_code(block.most))
+
+
 def find_wild_values(
     table: pd.DataFrame, inputs: Sequence[str], named: np.ndarray
 ) -> list[Finding]:
     """The rows in the mask `named` have a finding already."""
     findings = []
-    for name in inputs:
+    blocks = number_blocks(table, inputs)
+    for name in [name for block in blocks for name in compress(block.names, ~are_tame(block))]:
         if (rows := wild_rows(table[name]) & ~named).any():
             message = (
                 f"`{name}` is far from all its other values {in_rows(table.index, rows)}, for "

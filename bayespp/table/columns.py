@@ -3,7 +3,8 @@
 import fnmatch
 import re
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from bayespp.arrays import positions_by_code
 from bayespp.errors import DataError, NoStationError, count, some, suggest, warn
 from bayespp.table.plain import plain_floats
 
+_LONG = 10_000  # rows
 UNSEEN = -2
 TWINS = {"True": "1", "False": "0", "1": "True", "0": "False"}  # files differ in which they hold
 SUSPECT_CODES = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, 1e20)
@@ -28,7 +30,9 @@ def lookup(names: Iterable[str], name: str) -> str | None:
     """The header that means `name`: itself, or the only one that differs in case or spacing."""
     if name in names:
         return name
-    alike = [other for other in names if plain(other) == plain(name)]
+    wanted = plain(name)
+    listed = names.tolist() if isinstance(names, pd.Index) else names  # far quicker to go through
+    alike = [other for other in listed if plain(other) == wanted]
     return alike[0] if len(alike) == 1 else None
 
 
@@ -92,8 +96,13 @@ def equals_any(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     return np.isin(np.clip(values, -1e38, 1e38).astype(np.float32), np.array(codes, np.float32))
 
 
+def may_be_code(values: np.ndarray) -> np.ndarray:
+    """A quick mask that holds all `SUSPECT_CODES`."""
+    return (values < -900) | (values > 9e19)
+
+
 def warn_of_missing_codes(values: np.ndarray, name: object) -> None:
-    low = values[(values < -900) | (values > 9e19)]
+    low = values[may_be_code(values)]
     if len(suspect := low[equals_any(low, SUSPECT_CODES)]):
         warn(
             f"`{name}` is {suspect[0]:g} in places, which often means missing. If it does, declare "
@@ -165,7 +174,38 @@ def codes_of(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
         codes = values.array.codes
         if np.bincount(codes + np.intp(1), minlength=len(values.dtype.categories) + 1)[1:].all():
             return codes, values.dtype.categories
-    return pd.factorize(values)
+    if (runs := runs_of([values])) is None:
+        return pd.factorize(values)
+    codes, distinct = pd.factorize(values.take(runs.starts))
+    return np.repeat(codes.astype(np.int32), runs.lengths), distinct
+
+
+class Runs(NamedTuple):
+    starts: np.ndarray
+    lengths: np.ndarray
+
+
+def runs_of(columns: Sequence[pd.Series]) -> Runs | None:
+    """The stretches in which the columns do not change, if they are long and the table is too.
+
+    Comparing neighbours is several times as fast as hashing, and needs little memory.
+    """
+    if not columns or len(columns[0]) <= _LONG:
+        return None
+    for length in _LONG, len(columns[0]):
+        changes = reduce(np.logical_or, (_changes(values.iloc[:length]) for values in columns))
+        if np.count_nonzero(changes) > length / 10:
+            return None
+    starts = np.append(0, np.flatnonzero(changes) + 1)
+    return Runs(starts, np.diff(starts, append=length))
+
+
+def _changes(values: pd.Series) -> np.ndarray:
+    """Whether each value but the last differs from the next. Missing ones do."""
+    if values.dtype == object and values.hasnans:  # pd.NA cannot be compared
+        return np.ones(len(values) - 1, dtype=bool)
+    differs = values.array[1:] != values.array[:-1]
+    return differs if isinstance(differs, np.ndarray) else differs.to_numpy(bool, na_value=True)
 
 
 def factorise(values: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -206,8 +246,16 @@ def split_rows(table: pd.DataFrame, by: Sequence[str]) -> dict[tuple[str, ...], 
     """The row numbers of each group, in the groups' natural order. A missing key is ""."""
     if not len(table):
         return {}
+    columns = [column(table, name) for name in by]
+    if runs := runs_of(columns):
+        rows = np.split(np.arange(len(table), dtype=np.int32), runs.starts[1:])
+        by_run = split_rows(pd.concat([own.take(runs.starts) for own in columns], axis=1), by)
+        return {
+            key: np.concatenate([rows[run] for run in own]) if len(own) > 1 else rows[own[0]]
+            for key, own in by_run.items()
+        }
     combined = np.zeros(len(table), dtype=np.int64)
-    coded = [factorise(column(table, name)) for name in by]
+    coded = [factorise(values) for values in columns]
     for codes, levels in coded:
         if combined.max() > 2**31:
             combined = np.unique(combined, return_inverse=True)[1]

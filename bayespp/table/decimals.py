@@ -28,6 +28,23 @@ def as_decimals(values: np.ndarray) -> np.ndarray:
     return values if mended is flat else mended.reshape(values.shape)
 
 
+@np.errstate(invalid="ignore")
+def need_no_change(columns: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    """A quick look at float64 (columns, rows), which clears most of `as_decimals`."""
+    first = columns[:, : 16 * _SAMPLE]
+    is_whole = first.shape == columns.shape
+    if first.shape[1] < _LEAST_PACKED:
+        return np.zeros(len(columns), dtype=bool)
+    errors = np.abs(significant(first, _PACKED_DIGITS, largest[:, None]) - first)
+    worst = np.fmax.reduce(errors, axis=1)
+    is_double = (np.isfinite(first) & ~_is_single(first)).any(axis=1)
+    return is_double & ((worst > _packing_error(largest)) | (is_whole & (worst == 0)))
+
+
+def _packing_error(size: np.ndarray) -> np.ndarray:
+    return np.minimum(1e-13 * size, 1e-10)
+
+
 def as_decimal(value: float) -> float:
     """A single number stays as it is, unless it is just the float32 of a short decimal."""
     short = float(f"{value:.6g}")
@@ -100,7 +117,7 @@ def _unpacked(values: np.ndarray) -> np.ndarray:
 
     def is_near(part: np.ndarray) -> np.ndarray:
         size = np.abs(part) if largest is None else largest
-        return np.abs(rounded(part) - part) <= np.minimum(1e-13 * size, 1e-10)
+        return np.abs(rounded(part) - part) <= _packing_error(size)
 
     if _all_of(lambda part: rounded(part) == part, values) or not _all_of(is_near, values):
         return values

@@ -1,5 +1,7 @@
 """One order for a table's rows, whatever the order in which they came."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -16,11 +18,13 @@ def time_column(table: pd.DataFrame) -> str | None:
     return next((name for name in times if table[name].notna().any()), None)
 
 
-def standard_order(table: pd.DataFrame, group: np.ndarray | None = None) -> np.ndarray:
+def standard_order(
+    table: pd.DataFrame, group: np.ndarray | None = None, by: Sequence[str] = ()
+) -> np.ndarray:
     """Row positions by station and time, and then by all other values.
 
-    Rows stay within their `group`, whose codes must not fall. A table without times keeps its
-    order, which is then all that says what came first.
+    Rows stay within their `group`, which the columns `by` make, and whose codes must not fall.
+    A table without times keeps its order, which is then all that says what came first.
     """
     order = np.arange(len(table))
     if len(table) < 2 or time_column(table) is None:
@@ -28,6 +32,8 @@ def standard_order(table: pd.DataFrame, group: np.ndarray | None = None) -> np.n
     tied = np.ones(len(table) - 1, dtype=bool) if group is None else np.diff(group) == 0
     others = sorted(set(table.columns) - set(_LEADING), key=plain)
     for name in [*(name for name in _LEADING if name in table), *others]:
+        if name in by:
+            continue
         values = _sortable(table[name])
         key = values[order]
         if (tied & (key[1:] < key[:-1])).any():

@@ -6,15 +6,18 @@ Numbers are float64, int64 or bool. A value that is masked, null or NetCDF's fil
 import decimal
 import json
 import numbers
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, some
-from bayespp.table.decimals import as_decimal, as_decimals
+from bayespp.table.blocks import number_blocks
+from bayespp.table.decimals import as_decimal, as_decimals, need_no_change
 
 _NETCDF_FILL = 9.969209968386869e36
+_BELOW_FILL = 1e36
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}  # as pandas infers them
 
 Foreign = Any  # a container of Polars, Arrow or xarray, which need not be installed
@@ -73,11 +76,22 @@ def plain_table(table: pd.DataFrame) -> pd.DataFrame:
     refuse_repeated_names(table.columns)
     result = table.copy(deep=False)
     result.attrs = {}  # pandas copies them at every step
-    for name, values in list(result.items()):
-        if (plain := plain_column(values)) is not values:
+    cleared = _plain_doubles(result)
+    for name in result.columns.tolist():
+        if name not in cleared and (plain := plain_column(values := result[name])) is not values:
             result[name] = plain
     result.attrs = table.attrs
     return result
+
+
+def _plain_doubles(table: pd.DataFrame) -> set[str]:
+    """The columns that a quick look at many finds plain already."""
+    cleared: set[str] = set()
+    for block in number_blocks(table, table.columns[table.dtypes == np.float64].tolist()):
+        largest = np.maximum(block.most, -block.least)
+        is_plain = (largest < _BELOW_FILL) & need_no_change(block.values, largest)
+        cleared.update(compress(block.names, is_plain))
+    return cleared
 
 
 def plain_column(values: pd.Series) -> pd.Series:
@@ -146,7 +160,7 @@ def _plain_numbers(array: np.ndarray) -> np.ndarray:
 
 def _may_hold_fill(array: np.ndarray) -> bool:
     highest = np.fmax.reduce(array, axis=None, initial=0)
-    return bool(highest > 1e36 or np.fmin.reduce(array, axis=None, initial=0) < -1e36)
+    return bool(max(highest, -np.fmin.reduce(array, axis=None, initial=0)) > _BELOW_FILL)
 
 
 def _objects_as_floats(objects: np.ndarray) -> np.ndarray:

@@ -7,7 +7,16 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import suggest, warn
-from bayespp.table.columns import as_numbers, column, encode, factorise, is_factor, lookup, matching
+from bayespp.table.columns import (
+    as_numbers,
+    column,
+    encode,
+    factorise,
+    is_factor,
+    lookup,
+    matching,
+    may_be_code,
+)
 from bayespp.table.times import holds_times
 
 
@@ -80,7 +89,7 @@ class Predictors:
             self.level_counts == 0
         )
         z[:, easy] = table[[self.names[j] for j in np.flatnonzero(easy)]].to_numpy(float)
-        for j in np.flatnonzero(~easy | ((z < -900) | (z > 1e36)).any(axis=0)):
+        for j in np.flatnonzero(~easy | may_be_code(z).any(axis=0)):
             name, levels = self.names[j], self.levels[j]
             if levels:
                 codes = encode(column(table, name), levels)

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, warn
-from bayespp.table.columns import in_rows, lookup
+from bayespp.table.columns import factorise, in_rows, lookup, runs_of
 from bayespp.table.roles import ROLES, TIMES, coordinates, row_keys
+from bayespp.table.times import UTC
 
 _DROPPED = "exact duplicates of other rows were dropped."
 
@@ -31,7 +32,9 @@ def repeats_in(table: pd.DataFrame, by: Sequence[str]) -> np.ndarray:
         key += coordinates(table)
     key = list(dict.fromkeys(key))
     timed = table["valid_time"].notna().to_numpy()
-    repeats[timed] = _exact_repeats(table if timed.all() else table[timed], key)
+    if timed.all():
+        return _exact_repeats(table, key)
+    repeats[timed] = _exact_repeats(table[timed], key)
     return repeats
 
 
@@ -43,8 +46,10 @@ def drop_repeats(table: pd.DataFrame, key: Sequence[str]) -> pd.DataFrame:
 
 def _exact_repeats(table: pd.DataFrame, key: Sequence[str]) -> np.ndarray:
     """A mask of the rows that repeat an earlier one. Rows of one key that disagree are refused."""
-    ids = row_keys(table, key)
     repeat = np.zeros(len(table), dtype=bool)
+    if _runs_through_time(table, key):
+        return repeat
+    ids = row_keys(table, key)
     if np.diff(np.sort(ids.to_numpy())).all():  # sorting is quicker than a hash table
         return repeat
     shared = ids.duplicated(keep=False)
@@ -58,3 +63,16 @@ def _exact_repeats(table: pd.DataFrame, key: Sequence[str]) -> np.ndarray:
             "or `by`."
         )
     return repeat
+
+
+def _runs_through_time(table: pd.DataFrame, key: Sequence[str]) -> bool:
+    """Whether the rows come station by station, each in rising time, and so cannot repeat."""
+    if not {"station", "valid_time"} <= set(key) or table["valid_time"].dtype != UTC:
+        return False
+    if (runs := runs_of([table["station"]])) is None:
+        return False
+    times = table["valid_time"].array.asi8
+    is_later = times[1:] > times[:-1]
+    is_later[runs.starts[1:] - 1] = True
+    _, stations = factorise(table["station"].take(runs.starts))
+    return len(stations) == len(runs.starts) and bool(is_later.all())

@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from bayespp.arrays import chunks
 from bayespp.errors import DataError
 from bayespp.table.columns import codes_of, in_rows, label
 
@@ -67,8 +68,12 @@ def _strictly_iso(texts: pd.Index) -> pd.Series | None:
 
 def whole_seconds(times: pd.Series) -> pd.Series:
     """Times that passed through floating point lie a hair off, and would miss their partners."""
-    microseconds = times.array.asi8[times.notna().to_numpy()]
-    return times.dt.round("s").astype(UTC) if (microseconds % 10**6).any() else times
+    microseconds = times.array.asi8
+    for some in chunks(len(times)):
+        own = microseconds[some]
+        if ((own // 10**6 * 10**6 != own) & (own != pd.NaT.value)).any():  # `%` is far slower
+            return times.dt.round("s").astype(UTC)
+    return times
 
 
 def _parse(texts: pd.Series, time_format: str | None, name: str) -> pd.Series:
@@ -121,8 +126,10 @@ def _year_first(texts: pd.Series, name: str) -> pd.Series:
 
 def to_seconds(times: pd.Series) -> np.ndarray:
     """Seconds since 1970, as floats with NaN where the time is missing."""
-    moments = to_utc(times).dt.tz_localize(None).to_numpy()
-    return (moments - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+    microseconds = to_utc(times).array.asi8
+    seconds = microseconds / 10**6
+    seconds[microseconds == pd.NaT.value] = np.nan
+    return seconds
 
 
 def from_seconds(seconds: np.ndarray) -> pd.DatetimeIndex:
