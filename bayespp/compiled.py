@@ -1,5 +1,6 @@
 """The one door to JAX: float64 inside, NumPy outside, and shapes that never follow the data."""
 
+import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache, cached_property, partial
@@ -14,18 +15,29 @@ ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)  # either, but the same throug
 CHUNK = 8192
 _BLOCK = 8 * CHUNK  # started at once; more would leave the processor's cache
 # Our loops are too short to share between cores; whole calls go to threads instead.
-_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has them
+}
 # XLA's older code generator compiles up to twice as fast, and a first fit is mostly compilation.
 # Its code is slower: by a fifth for forests, and by half or more for NUTS.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+_LINE = 64  # bytes
+_SHORTEST_RESIDENT = 2**18
+
+_thread = threading.local()
 
 
 @contextmanager
 def own_options() -> Iterator[None]:
     """JAX's options as our code needs them, whatever the user has set.
 
-    They hold for this thread alone, so every call must enter them.
+    They hold for this thread alone, so every call must enter them. That takes as long as a small
+    kernel, so a loop over kernels does well to enter them once.
     """
+    if getattr(_thread, "has_own_options", False):
+        yield
+        return
     with (
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
@@ -43,7 +55,11 @@ def own_options() -> Iterator[None]:
         jax.no_tracing(False),
         jax.transfer_guard("allow"),
     ):
-        yield
+        _thread.has_own_options = True
+        try:
+            yield
+        finally:
+            _thread.has_own_options = False
 
 
 @cache
@@ -115,6 +131,30 @@ def elementwise(function: Callable[..., Any], settings: Hashable, *arrays: Any) 
     return result.reshape(result.shape[:-1] + shape)
 
 
+@own_options()
+def resident(table: np.ndarray) -> jax.Array:
+    """A table that many calls index: flat, copied once, and of one of a few lengths."""
+    length = _SHORTEST_RESIDENT
+    while length < table.size:
+        length *= 4
+    flat = np.zeros(length, table.dtype)
+    flat[: table.size] = table.ravel()
+    return jax.device_put(flat)
+
+
+def aligned(array: np.ndarray) -> np.ndarray:
+    """A copy that starts on a cache line, which JAX then reads in place at every call."""
+    room = np.empty(array.nbytes + _LINE, dtype=np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, room, offset=-room.ctypes.data % _LINE)
+    copy[...] = array
+    return copy
+
+
+def gather(array: jax.Array, index: AnyArray) -> jax.Array:
+    """`array[index]` inside a kernel, without the checks, which cost more than the work."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def random_keys(rng: np.random.Generator, count: int) -> np.ndarray:
     """For JAX, made outside it so that nothing is compiled."""
     return rng.integers(2**32, size=(count, 2), dtype=np.uint32)
@@ -130,5 +170,7 @@ def padded_length(rows: int) -> int:
 
 def pad(array: np.ndarray, length: int, fill: float | None = None) -> np.ndarray:
     """Lengthen the first axis with `fill`, or with copies of the first row."""
-    extra = np.repeat(array[:1], length - len(array), axis=0)
-    return np.concatenate([array, extra if fill is None else np.full_like(extra, fill)])
+    padded = np.empty((length, *array.shape[1:]), array.dtype)
+    padded[: len(array)] = array
+    padded[len(array) :] = array[:1] if fill is None else fill
+    return padded

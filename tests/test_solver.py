@@ -7,11 +7,11 @@ import bayespp as bpp
 from bayespp.families.registry import get_family
 from bayespp.inference.batch import Batch, Rows, Tiling, standardise, standardise_rows
 from bayespp.inference.expansion import Expansion
-from bayespp.inference.kernels import TILES_A_CALL
 from bayespp.inference.loss import Loss
 from bayespp.inference.newton import Prior, newton
 from bayespp.inference.solver import UNIT_INFORMATION, solve
-from bayespp.trees.node_fits import ROUGH_STEPS, fit_by_solver, fit_in_packs
+from bayespp.trees.node_fits import ROUGH_STEPS, NodeModel
+from bayespp.trees.packs import Pack
 
 
 @pytest.mark.parametrize("columns", [2, 9])
@@ -73,20 +73,23 @@ def test_compiled_and_numpy_node_fits_agree(aliased):
     y = np.maximum(1 + z[:, 0] + rng.normal(size=len(z)), 0)
     root = standardise_rows(Rows(x, y, (2, 2)), family)
     lengths = rng.integers(200, 600, size=30)
-    tiling = Tiling.of(lengths, rng.integers(len(y), size=lengths.sum()))
-    assert tiling.counts.sum() > TILES_A_CALL  # so there are several packs
-    batch = Batch.gather(root.rows, tiling, root.unit)
-    prior = Prior(root.scaling.centre, UNIT_INFORMATION.diagonal(batch.sizes))
+    pack = Pack.of(rng.integers(len(y), size=lengths.sum()), np.cumsum(lengths) - lengths, lengths)
+    prior = Prior(root.scaling.centre, UNIT_INFORMATION.diagonal(root.rows.sizes))
     start = np.tile(prior.centre, (len(lengths), 1))
+    model = NodeModel(Loss(family), root.rows, root.unit, prior)
 
-    compiled = fit_in_packs(Loss(family), batch, start, prior)
+    compiled = model.fit_roughly(pack, start)
     # At tolerance 0 the solver never takes the last free step, so it gets one iteration more.
-    plain = fit_by_solver(Loss(family), batch, start, prior, 0.0, ROUGH_STEPS + 1)
+    plain = model.fit_by_solver(pack, start, 0.0, ROUGH_STEPS + 1)
 
     assert_allclose(compiled.theta, plain.theta, atol=1e-10)
-    assert (compiled.rank == 4 - aliased).all() and (plain.rank == 4 - aliased).all()
+    for scores, rank in (compiled.whitened, plain.whitened):
+        assert (rank[: len(pack)] == 4 - aliased).all()
+        covariances = pack.total(scores @ scores.mT) / lengths[:, None, None]
+        assert_allclose(covariances @ covariances, covariances, atol=1e-8)  # white, within the rank
     # Whitening is unique up to a rotation, which leaves the products of rows as they are.
-    assert_allclose(compiled.scores.mT @ compiled.scores, plain.scores.mT @ plain.scores, atol=1e-8)
+    ours, theirs = compiled.whitened.scores, plain.whitened.scores
+    assert_allclose(ours.mT @ ours, theirs.mT @ theirs, atol=1e-8)
 
 
 @pytest.mark.parametrize("method", ["ml", "crps"])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespp.arrays import ranges, starts_of
+from bayespp.compiled import aligned
 from bayespp.families.base import Family
 from bayespp.inference.loss import LOCATION, LOG_SCALE
 
@@ -121,7 +122,7 @@ class Batch:
 
     @classmethod
     def gather(cls, rows: Rows, tiling: Tiling, unit: float = 1.0) -> "Batch":
-        x = np.ascontiguousarray(rows.x.take(tiling.rows, axis=0).transpose(0, 2, 1))
+        x = aligned(rows.x.take(tiling.rows, axis=0).transpose(0, 2, 1))
         return cls(x, rows.y.take(tiling.rows), tiling, rows.sizes, np.full(len(tiling), unit))
 
     @property
@@ -157,7 +158,7 @@ def standardise(batch: Batch, family: Family, offsets: np.ndarray | None = None)
     means = _Means(batch.tiling)
     location, *others = slices(batch.sizes)
     offsets = np.zeros((len(batch.sizes), 1, 1)) if offsets is None else offsets
-    x = batch.x.copy()
+    x = aligned(batch.x)
     basis = np.tile(np.eye(batch.width), (len(batch.tiling), 1, 1))
     for part in location, *others:
         _orthonormalise(x, basis, part, means)
@@ -209,15 +210,15 @@ class _Means:
         self.weights = tiling.weights / tiling.total(tiling.weights.sum(1))[tiling.owner, None]
 
     def of(self, values: np.ndarray) -> np.ndarray:
-        return self.tiling.total((self.weights * values).sum(1))
+        return self.tiling.total(np.vecdot(self.weights, values))
 
     def size(self, values: np.ndarray) -> np.ndarray:
         """The root mean square."""
-        return np.sqrt(self.tiling.total(np.einsum("ts,ts,ts->t", values, values, self.weights)))
+        return np.sqrt(self.of(np.square(values)))
 
     def project(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The shares (problems, columns) of orthonormal columns in the values."""
-        return self.tiling.total(np.einsum("tjs,ts->tj", columns, values * self.weights))
+        return self.tiling.total(np.vecdot(columns, (values * self.weights)[:, None]))
 
     def remove(self, columns: np.ndarray, shares: np.ndarray, values: np.ndarray) -> np.ndarray:
         return values - np.einsum("tjs,tj->ts", columns, shares[self.tiling.owner])

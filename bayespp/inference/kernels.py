@@ -2,8 +2,10 @@
 
 import operator
 from functools import partial, reduce
+from itertools import starmap
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +19,7 @@ from bayespp.inference.loss import Loss, row_slopes
 from bayespp.inference.wide import WideProblem
 
 TILES_A_CALL = 256
+_TILES_A_LONG_CALL = 1024  # a second shape to compile, which only large batches repay
 WIDEST_FUSED = 8  # beyond this, matrix products beat one fused loop for each Hessian entry
 
 
@@ -40,22 +43,26 @@ def weighted_sums(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array
         by_row.second[predictor[i]][predictor[j]] * columns[i] * columns[j]
         for i, j in zip(*np.tril_indices(len(columns)), strict=True)
     ]
-    sums = [sum_rows(summand * tiles.weights) for summand in (by_row.value, *gradient, *hessian)]
-    return jnp.stack(sums, axis=-1)
+    return sum_rows([term * tiles.weights for term in (by_row.value, *gradient, *hessian)])
 
 
 def row_scores(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> Array:
     """Each row's weighted gradient (tiles, columns, rows), or 0 where that is not finite."""
     eta = _linear_predictors(sizes, tiles, theta)
-    _, slopes = loss.value_and_slopes(tiles.y, tiles.unit[:, None], *eta)
+    _, slopes = loss.value_and_slopes(tiles.y, tiles.unit[..., None], *eta)
     weighted = jnp.stack(slopes) * tiles.weights  # (predictors, tiles, rows)
     scores = jnp.stack([weighted[k] for k in _predictor_of_columns(sizes)], axis=1) * tiles.x
     return jnp.where(jnp.isfinite(scores), scores, 0.0)
 
 
-def sum_rows(values: AnyArray) -> Array:
-    """The sum along the last axis. XLA's CPU backend multiplies faster than it reduces."""
-    return jnp.matmul(values, jnp.ones(values.shape[-1]))
+def sum_rows(terms: list[Array]) -> Array:
+    """Each term's sum along its last axis, side by side.
+
+    One reduction of them all is one loop, which compiles and runs far faster than a loop for each.
+    """
+    zeros = [0.0] * len(terms)
+    sums = jax.lax.reduce(terms, zeros, partial(jax.tree.map, operator.add), [terms[0].ndim - 1])
+    return jnp.stack(sums, axis=-1)
 
 
 def _predictor_of_columns(sizes: tuple[int, ...]) -> np.ndarray:
@@ -119,16 +126,19 @@ def _run_on_tiles(
     owner = np.repeat(np.arange(len(problems)), tiling.counts[problems])  # (tiles,)
     unit = batch.unit[problems]
 
-    def arguments(start: int) -> tuple[Loss, tuple[int, ...], Tiles, np.ndarray]:
-        slots = np.minimum(np.arange(start, start + TILES_A_CALL), len(tiles) - 1)
-        is_full = start + TILES_A_CALL <= len(tiles)
+    def arguments(start: int, length: int) -> tuple[Loss, tuple[int, ...], Tiles, np.ndarray]:
+        slots = np.minimum(np.arange(start, start + length), len(tiles) - 1)
+        is_full = start + length <= len(tiles)
         chosen = _as_slice_if_consecutive(tiles[slots]) if is_full else tiles[slots]
         own = owner[slots]
         data = Tiles(batch.x[chosen], batch.y[chosen], tiling.weights[chosen], unit[own])
         return loss, batch.sizes, data, theta[own]
 
-    results = kernel.each(map(arguments, range(0, len(tiles), TILES_A_CALL)))
-    return np.concatenate(results)[: len(tiles)]
+    is_large = len(tiling.owner) >= 3 * _TILES_A_LONG_CALL
+    in_long_calls = is_large * (len(tiles) - len(tiles) % _TILES_A_LONG_CALL)
+    calls = [(at, _TILES_A_LONG_CALL) for at in range(0, in_long_calls, _TILES_A_LONG_CALL)]
+    calls += [(at, TILES_A_CALL) for at in range(in_long_calls, len(tiles), TILES_A_CALL)]
+    return np.concatenate(kernel.each(starmap(arguments, calls)))[: len(tiles)]
 
 
 def _as_slice_if_consecutive(rising: np.ndarray) -> np.ndarray | slice:

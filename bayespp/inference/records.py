@@ -9,6 +9,9 @@ Record = TypeVar("Record", bound=tuple)
 
 
 def take(record: Record, index: np.ndarray | slice | int) -> Record:
+    if isinstance(index, np.ndarray) and index.ndim == 1:  # `take` is far quicker than indexing
+        rows = np.flatnonzero(index) if index.dtype == bool else index
+        return type(record)(*(field.take(rows, axis=0) for field in record))
     return type(record)(*(field[index] for field in record))
 
 

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from scipy.special import chdtrc, gammaln
 
-from bayespp.inference.batch import Tiling
+from bayespp.compiled import gather, kernel, pad
+from bayespp.inference.kernels import sum_rows
+from bayespp.trees.packs import NODES, Pack, Slots
 from bayespp.trees.variables import Variables
-from bayespp.trees.whitening import eigen_root
-
-_TILES_AT_ONCE = 64  # what the cache holds
+from bayespp.trees.whitening import Whitened, eigen_root
 
 
 class Tests(NamedTuple):
@@ -46,30 +47,29 @@ class _LevelSums(NamedTuple):
 
 
 def association_tests(
-    scores: np.ndarray,
-    rank: np.ndarray,
-    tiling: Tiling,
-    variables: Variables,
-    candidates: np.ndarray,
+    whitened: Whitened[np.ndarray], pack: Pack, variables: Variables, candidates: np.ndarray
 ) -> Tests:
-    """Test whitened `scores` (tiles, columns, TILE) against `candidates` (nodes, candidates)."""
-    sizes = tiling.total(tiling.weights.sum(1))
+    """Test each node's scores against its `candidates` (nodes, candidates)."""
+    scores = whitened.scores
     known = _Known(
-        sizes=np.repeat(sizes[:, None], candidates.shape[1], axis=1),
-        rank=np.repeat(rank[:, None], candidates.shape[1], axis=1),
+        sizes=np.broadcast_to(pack.lengths[:, None], candidates.shape),
+        rank=np.repeat(whitened.rank[: len(pack), None], candidates.shape[1], axis=1),
         rewhitening=None,
     )
     if variables.missing is not None:
-        known = _without_missing(known, variables.missing, scores, tiling, candidates)
-    tests = _test_as_numbers(_sums_with(variables.centred, [scores], tiling, candidates), known)
+        moments = _moments(scores)
+        gone = _sums_with(variables.missing, variables.width, moments, pack, candidates)
+        known = _without_missing(known, pack.total(moments.sum(2)), gone, scores.shape[1])
+    sums = _sums_with(variables.centred, variables.width, scores, pack, candidates)
+    tests = _test_as_numbers(sums, known)
     for variable in np.flatnonzero(variables.level_counts).tolist():
         nodes, slots = np.nonzero(candidates == variable)
-        sums = _level_sums(scores, tiling, variables, variable, nodes)
+        by_level = _level_sums(scores, pack, variables, variable, nodes)
         if known.rewhitening is not None:
-            sums = _rewhiten_levels(sums, known.rewhitening, nodes, slots)
-        by_level = np.square(sums.scores).sum(2) / np.maximum(sums.counts, 1)
-        tests.statistic[nodes, slots] = by_level.sum(1)
-        tests.freedom[nodes, slots] *= np.maximum((sums.counts > 0).sum(1) - 1, 0)
+            by_level = _rewhiten_levels(by_level, known.rewhitening, nodes, slots)
+        terms = np.square(by_level.scores).sum(2) / np.maximum(by_level.counts, 1)
+        tests.statistic[nodes, slots] = terms.sum(1)
+        tests.freedom[nodes, slots] *= np.maximum((by_level.counts > 0).sum(1) - 1, 0)
     return Tests(tests.statistic * (known.sizes - 1) / known.sizes, tests.freedom)
 
 
@@ -84,19 +84,15 @@ def _test_as_numbers(sums: _Sums, known: _Known) -> Tests:
     return Tests(statistic, known.rank * varies)
 
 
-def _without_missing(
-    every_row: _Known,
-    missing: np.ndarray,
-    scores: np.ndarray,
-    tiling: Tiling,
-    candidates: np.ndarray,
-) -> _Known:
-    """Take the moments of the missing rows away from those of the whole node."""
+def _moments(scores: np.ndarray) -> np.ndarray:
+    """All products of two columns, and then the columns."""
     tiles, width, _ = scores.shape
     pairs = (scores[:, :, None] * scores[:, None]).reshape(tiles, width**2, -1)
-    moments = [pairs, scores]
-    whole = tiling.total(np.hstack([moment.sum(2) for moment in moments]))
-    gone = _sums_with(missing, moments, tiling, candidates)
+    return np.hstack([pairs, scores])
+
+
+def _without_missing(every_row: _Known, whole: np.ndarray, gone: _Sums, width: int) -> _Known:
+    """Take the `_moments` of the missing rows away from those of the whole node."""
     sizes = np.maximum(every_row.sizes - gone.total, 1)
     means = (whole[:, None] - gone.products) / sizes[..., None]  # (…, columns² + columns)
     mean_pairs, mean = np.split(means, [width**2], axis=-1)
@@ -104,7 +100,7 @@ def _without_missing(
     has_gaps = gone.total > 0  # (nodes, candidates)
     second = mean_pairs[has_gaps].reshape(-1, width, width)
     with_gaps = eigen_root(second - mean[has_gaps, :, None] * mean[has_gaps, None])
-    root = np.tile(np.eye(width), (*candidates.shape, 1, 1))
+    root = np.tile(np.eye(width), (*has_gaps.shape, 1, 1))
     root[has_gaps] = with_gaps.matrix
     rank = every_row.rank.copy()
     rank[has_gaps] = with_gaps.rank
@@ -112,36 +108,34 @@ def _without_missing(
 
 
 def _sums_with(
-    matrix: np.ndarray, blocks: list[np.ndarray], tiling: Tiling, candidates: np.ndarray
+    table: Array, stride: int, columns: np.ndarray, pack: Pack, candidates: np.ndarray
 ) -> _Sums:
-    """z comes from `matrix` (rows, variables). Blocks (tiles, columns, TILE) pad with 0."""
-    # With the weights as a last column, the same product gives Σ z.
-    columns = np.concatenate([*blocks, tiling.weights[:, None]], axis=1)
-    tiles, width, _ = columns.shape
-    sums = np.empty((tiles, candidates.shape[1], width))
-    squares = np.empty((tiles, candidates.shape[1]))
-    flat = matrix.ravel()
-    row_starts = tiling.rows * matrix.shape[1]  # (tiles, TILE), in `flat`
-    chosen = candidates[tiling.owner]  # (tiles, candidates)
-    for start in range(0, tiles, _TILES_AT_ONCE):
-        some = slice(start, start + _TILES_AT_ONCE)
-        cells = row_starts[some, None] + chosen[some, :, None]  # (tiles, candidates, TILE)
-        z = flat.take(cells, mode="clip").astype(float, copy=False)
-        sums[some] = z @ columns[some].transpose(0, 2, 1)
-        squares[some] = (np.square(z, out=z) @ tiling.weights[some, :, None]).squeeze(-1)
-    by_node = tiling.total(sums)
-    return _Sums(products=by_node[..., :-1], total=by_node[..., -1], squares=tiling.total(squares))
+    """z comes from a resident `table`. `columns` (tiles, columns, TILE) pad with 0."""
+    sums = _candidate_sums(table, stride, columns, pack.slots, pad(candidates, NODES))
+    own = sums[: len(pack)]
+    return _Sums(products=own[..., :-2], total=own[..., -2], squares=own[..., -1])
+
+
+@kernel()
+def _candidate_sums(
+    table: Array, stride: Array, columns: Array, slots: Slots, candidates: Array
+) -> Array:
+    cells = slots.rows[:, None] * stride + gather(candidates, slots.owner)[..., None]
+    z = gather(table, cells) * slots.weights[:, None]  # (tiles, candidates, TILE)
+    products = [z * columns[:, j, None] for j in range(columns.shape[1])]
+    return slots.by_node(sum_rows([*products, z, z * z]))
 
 
 def _level_sums(
-    scores: np.ndarray, tiling: Tiling, variables: Variables, variable: int, nodes: np.ndarray
+    scores: np.ndarray, pack: Pack, variables: Variables, variable: int, nodes: np.ndarray
 ) -> _LevelSums:
-    tiles = tiling.tiles_of(nodes)
+    numbers = np.full(NODES, -1)
+    numbers[nodes] = np.arange(len(nodes))
+    tiles = np.flatnonzero(numbers[pack.owner] >= 0)
     levels = variables.level_counts[variable]
     bins = levels + 1  # the last collects the missing values
-    codes = np.nan_to_num(variables.values[tiling.rows[tiles], variable], nan=levels).astype(int)
-    owner = np.repeat(np.arange(len(nodes)), tiling.counts[nodes])
-    cells = (owner[:, None] * bins + codes).ravel()
+    codes = np.nan_to_num(variables.at(pack.rows[tiles], variable), nan=levels).astype(int)
+    cells = (numbers[pack.owner[tiles], None] * bins + codes).ravel()
 
     def by_level(values: np.ndarray) -> np.ndarray:
         sums = np.bincount(cells, values.ravel(), len(nodes) * bins)
@@ -150,7 +144,7 @@ def _level_sums(
     columns = scores[tiles].transpose(1, 0, 2)  # (columns, tiles, TILE)
     return _LevelSums(
         scores=np.stack([by_level(column) for column in columns], axis=-1),
-        counts=by_level(tiling.weights[tiles]),
+        counts=by_level(pack.weights[tiles]),
     )
 
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from bayespp.inference.batch import Tiling
+from bayespp.trees.packs import Pack
 from bayespp.trees.variables import Variables
 
 
 def design_effects(
     scores: np.ndarray,
-    tiling: Tiling,
+    pack: Pack,
     variables: Variables,
     candidates: np.ndarray,
     units: np.ndarray,
@@ -19,16 +19,16 @@ def design_effects(
     A statistic adds up one term a row. The effect is the variance of that sum with each unit's
     terms added first, over its variance with independent rows; and never less than 1.
     """
-    by_row = tiling.by_row(scores)  # (rows, columns)
-    is_real = tiling.weights > 0
-    rows = tiling.rows[is_real]
-    node = np.repeat(tiling.owner, is_real.sum(axis=1))
+    is_real = pack.weights > 0
+    by_row = scores.mT[is_real]  # (rows, columns)
+    rows = pack.rows[is_real]
+    node = np.repeat(np.arange(len(pack)), pack.lengths)
     nodes = len(candidates)
     cluster = pd.factorize(node * len(units) + units[rows])[0]
     effects = np.ones(candidates.shape)
     for slot, chosen in enumerate(candidates.T):
         variable = chosen[node]
-        z = variables.values[rows, variable]
+        z = variables.at(rows, variable)
         known = ~np.isnan(z)
         z = np.where(known, z, 0.0)
         mean = np.bincount(node, z, nodes) / np.maximum(np.bincount(node, known, nodes), 1)

@@ -1,4 +1,8 @@
-"""Score-based trees, grown together a level at a time."""
+"""Score-based trees, grown together a pack of nodes at a time.
+
+All work on rows is compiled: the fits, the whitening, the tests' sums, and the sorting that also
+parts the rows. Between those calls, NumPy decides for whole nodes.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,16 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.arrays import starts_of
+from bayespp.arrays import ranges, starts_of
+from bayespp.compiled import own_options
 from bayespp.inference import records
-from bayespp.inference.batch import Batch, Rows, Tiling
-from bayespp.inference.loss import Loss
-from bayespp.inference.safeguard import Prior
 from bayespp.trees.association import Tests, association_tests, log_p_values
 from bayespp.trees.clustering import design_effects
-from bayespp.trees.node_fits import fit_nodes
+from bayespp.trees.node_fits import NodeModel
+from bayespp.trees.packs import Pack, fill_a_pack
 from bayespp.trees.refit import refit_gains
-from bayespp.trees.splits import Judge, find_cuts
+from bayespp.trees.splits import Cuts, Cutter, Judge
 from bayespp.trees.structure import LEAF, Trees
 from bayespp.trees.variables import Variables
 
@@ -28,32 +31,45 @@ class Grown(NamedTuple):
     log_p: np.ndarray  # (nodes,): adjusted for the number of tests
 
 
-class _Level(NamedTuple):
-    """The nodes at one depth, with their rows one node after another."""
+class _Nodes(NamedTuple):
+    """Each is a run in one list of all the trees' rows, which splitting only reorders."""
 
-    rows: np.ndarray  # (the nodes' rows,)
-    lengths: np.ndarray  # (nodes,)
-    theta: np.ndarray  # (nodes, columns)
-
-    def select(self, is_kept: np.ndarray) -> "_Level":
-        rows = self.rows[np.repeat(is_kept, self.lengths)]
-        return _Level(rows, self.lengths[is_kept], self.theta[is_kept])
+    number: np.ndarray
+    start: np.ndarray
+    length: np.ndarray
+    depth: np.ndarray
+    theta: np.ndarray  # (nodes, columns): where its fit starts
 
 
 class _Splits(NamedTuple):
-    variable: np.ndarray  # (nodes,), or LEAF
-    log_p: np.ndarray  # (nodes,)
-    threshold: np.ndarray  # (nodes,)
-    left_levels: np.ndarray  # (nodes, levels)
-    missing_left: np.ndarray  # (nodes,)
+    """The children of the k-th split are the nodes 2k and 2k + 1 after the roots."""
 
+    node: np.ndarray
+    variable: np.ndarray
+    log_p: np.ndarray
+    threshold: np.ndarray
+    left_levels: np.ndarray  # (splits, levels)
+    missing_left: np.ndarray
+    left_sizes: np.ndarray
 
-class _Links(NamedTuple):
-    """What lies below each node: two children, or a leaf's rows."""
+    @classmethod
+    def of(cls, node: np.ndarray, variable: np.ndarray, log_p: np.ndarray, cuts: Cuts) -> "_Splits":
+        tried = cls(
+            node,
+            variable,
+            log_p,
+            cuts.threshold,
+            cuts.left_levels,
+            cuts.missing_left,
+            cuts.left_sizes,
+        )
+        return records.take(tried, cuts.found)
 
-    children: np.ndarray  # (nodes, 2); 0 for a leaf
-    leaf_sizes: np.ndarray  # (nodes,); 0 for an inner node
-    members: np.ndarray  # the leaves' rows, leaf after leaf
+    @classmethod
+    def none(cls, levels: int) -> "_Splits":
+        whole, real = np.zeros(0, dtype=int), np.zeros(0)
+        left_levels = np.zeros((0, levels), dtype=bool)
+        return cls(whole, whole, real, real, left_levels, np.zeros(0, dtype=bool), whole)
 
 
 class _Candidates(NamedTuple):
@@ -66,12 +82,9 @@ class _Candidates(NamedTuple):
 
 @dataclass(frozen=True)
 class Grower:
-    """`rows` are standardised. Without `alpha` nothing is tested, and node fits may be rough."""
+    """Without `alpha` nothing is tested, and node fits may be rough."""
 
-    loss: Loss
-    rows: Rows
-    unit: float
-    prior: Prior
+    model: NodeModel
     variables: Variables
     min_split: int
     min_leaf: int
@@ -81,77 +94,81 @@ class Grower:
     refit: bool
     units: np.ndarray  # (rows,): those with the same number are not independent
 
+    @own_options()
     def grow(self, samples: list[np.ndarray], rng: np.random.Generator) -> Grown:
         """One tree for each sample of rows."""
-        level = _Level(
-            rows=np.concatenate(samples),
-            lengths=np.array([len(rows) for rows in samples]),
-            theta=np.tile(self.prior.centre, (len(samples), 1)),
+        listed = np.concatenate(samples)
+        lengths = np.array([len(rows) for rows in samples])
+        roots = _Nodes(
+            number=np.arange(len(samples)),
+            start=starts_of(lengths),
+            length=lengths,
+            depth=np.zeros_like(lengths),
+            theta=np.tile(self.model.prior.centre, (len(samples), 1)),
         )
-        splits_by_depth: list[_Splits] = []
-        links_by_depth: list[_Links] = []
-        nodes_so_far = 0
-        while len(level.lengths):
-            splits = self._split_level(level, depth=len(splits_by_depth), rng=rng)
-            is_split = splits.variable != LEAF
-            nodes_so_far += len(is_split)
-            splits_by_depth.append(splits)
-            links_by_depth.append(_links(level, is_split, first_child=nodes_so_far))
-            level = self._partition(level.select(is_split), records.take(splits, is_split))
-        splits = records.concatenate(splits_by_depth)
-        trees = self._assemble(len(samples), splits, records.concatenate(links_by_depth))
-        return Grown(trees, splits.log_p)
-
-    def _split_level(self, level: _Level, depth: int, rng: np.random.Generator) -> _Splits:
-        """Each node's split. The nodes that are tried leave their fits in `level.theta`."""
-        splits = self._no_splits(len(level.lengths))
-        is_tried = self._may_split(level, depth)
-        if not is_tried.any():
-            return splits
-        tried = level.select(is_tried)
-        tiling = Tiling.of(tried.lengths, tried.rows)
-        batch = Batch.gather(self.rows, tiling, self.unit)
-        fits = fit_nodes(self.loss, batch, tried.theta, self.prior, exact=self.alpha is not None)
-        level.theta[is_tried] = fits.theta
-        drawn = self._draw_variables(len(tried.lengths), rng)
-        tests = association_tests(fits.scores, fits.rank, tiling, self.variables, drawn)
-        if self.alpha is not None and self.units.max() + 1 < len(self.units):
-            effects = design_effects(fits.scores, tiling, self.variables, drawn, self.units)
-            tests = tests._replace(statistic=tests.statistic / effects)
-        found = self._cut_best(
-            tried._replace(theta=fits.theta), tiling.by_row(fits.scores), self._rate(drawn, tests)
-        )
-        records.put(splits, is_tried, found)
-        return splits
-
-    def _no_splits(self, nodes: int) -> _Splits:
-        return _Splits(
-            variable=np.full(nodes, LEAF),
-            log_p=np.zeros(nodes),
-            threshold=np.zeros(nodes),
-            left_levels=np.zeros((nodes, self.variables.level_counts.max(initial=0)), dtype=bool),
-            missing_left=np.zeros(nodes, dtype=bool),
+        all_nodes, all_splits = [roots], [self._no_splits()]
+        count = len(samples)
+        waiting = self._those_that_may_split(roots, listed)
+        while len(waiting.number):
+            is_taken = fill_a_pack(waiting.length)
+            nodes = records.take(waiting, is_taken)
+            splits = self._split(nodes, listed, rng)
+            children = _children(records.take(nodes, splits.node), splits.left_sizes, count)
+            count += len(children.number)
+            all_nodes.append(children)
+            all_splits.append(splits._replace(node=nodes.number[splits.node]))
+            waiting = records.concatenate(
+                [records.take(waiting, ~is_taken), self._those_that_may_split(children, listed)]
+            )
+        return self._assemble(
+            records.concatenate(all_nodes), records.concatenate(all_splits), listed
         )
 
-    def _may_split(self, level: _Level, depth: int) -> np.ndarray:
-        y = self.rows.y.take(level.rows)
-        starts = starts_of(level.lengths)
+    def _no_splits(self) -> _Splits:
+        return _Splits.none(self.variables.level_counts.max(initial=0))
+
+    def _those_that_may_split(self, nodes: _Nodes, listed: np.ndarray) -> _Nodes:
+        is_large = nodes.length >= max(self.min_split, 2 * self.min_leaf)
+        may = np.flatnonzero(is_large & (nodes.depth != self.max_depth) & (self.mtry > 0))
+        y = self.model.rows.y.take(listed.take(ranges(nodes.start[may], nodes.length[may])))
+        starts = starts_of(nodes.length[may])
         varies = np.maximum.reduceat(y, starts) > np.minimum.reduceat(y, starts)
-        large = level.lengths >= max(self.min_split, 2 * self.min_leaf)
-        return varies & large & (depth != self.max_depth) & (self.mtry > 0)
+        return records.take(nodes, may[varies])
+
+    def _split(self, nodes: _Nodes, listed: np.ndarray, rng: np.random.Generator) -> _Splits:
+        """Leaves the fits in `nodes.theta`, and each left child's rows first in `listed`."""
+        pack = Pack.of(listed, nodes.start, nodes.length)
+        fit = self.model.fit_roughly if self.alpha is None else self.model.fit_exactly
+        nodes.theta[:], whitened = fit(pack, nodes.theta)
+        drawn = self._draw_variables(len(pack), rng)
+        tests = association_tests(whitened, pack, self.variables, drawn)
+        if self.alpha is not None and self.units.max() + 1 < len(self.units):
+            effects = design_effects(whitened.scores, pack, self.variables, drawn, self.units)
+            tests = tests._replace(statistic=tests.statistic / effects)
+        judge = self._judge(nodes.theta) if self.refit else None
+        cutter = Cutter(pack, whitened.scores, self.variables, self.min_leaf, judge)
+        return self._cut_best(cutter, self._rate(drawn, tests), listed)
 
     def _draw_variables(self, nodes: int, rng: np.random.Generator) -> np.ndarray:
-        """(nodes, mtry), without repeats in a node."""
-        draws = rng.random((nodes, len(self.variables.level_counts)), dtype=np.float32)
-        return np.sort(np.argsort(draws, axis=1)[:, : self.mtry], axis=1)
+        """(nodes, mtry), rising and without repeats in a node, by Floyd's algorithm."""
+        count = self.variables.width
+        is_drawn = np.zeros(nodes * count, dtype=bool)
+        firsts = np.arange(nodes) * count
+        highest = np.arange(count - self.mtry, count)[:, None]
+        draws = firsts + (rng.random((self.mtry, nodes)) * (highest + 1)).astype(int)
+        for draw, if_taken in zip(draws, firsts + highest, strict=True):
+            np.copyto(draw, if_taken, where=is_drawn.take(draw))
+            is_drawn[draw] = True
+        return np.sort(draws.T, axis=1) - firsts[:, None]
 
     def _rate(self, drawn: np.ndarray, tests: Tests) -> _Candidates:
         usable = tests.freedom > 0
         merit = tests.statistic.copy()
         # With equal degrees of freedom, the statistics already order the p-values.
         has_fewer = usable & (tests.freedom < tests.freedom.max(axis=1, keepdims=True))
-        unequal = has_fewer.any(axis=1)
-        merit[unequal] = -log_p_values(tests.statistic[unequal], tests.freedom[unequal])
+        if has_fewer.any():
+            unequal = has_fewer.any(axis=1)
+            merit[unequal] = -log_p_values(tests.statistic[unequal], tests.freedom[unequal])
         log_p = np.zeros_like(merit)
         if self.alpha is not None:
             log_p = _adjusted_log_p(tests)
@@ -159,94 +176,74 @@ class Grower:
         # In float32, rounding seldom decides a tie.
         return _Candidates(drawn, np.where(usable, merit, -np.inf).astype(np.float32), log_p)
 
-    def _cut_best(self, level: _Level, scores: np.ndarray, candidates: _Candidates) -> _Splits:
-        """Cut each node on its best candidate that allows it. `scores` are (rows, columns)."""
-        nodes = np.arange(len(level.lengths))
-        splits = self._no_splits(len(nodes))
+    def _cut_best(self, cutter: Cutter, candidates: _Candidates, listed: np.ndarray) -> _Splits:
+        """Cut each node on its best candidate that allows it."""
+        pack = cutter.pack
+        nodes = np.arange(len(pack))
         merit = candidates.merit.copy()
+        splits = [self._no_splits()]
         for _ in range(_ATTEMPTS):
             best = merit.argmax(axis=1)
-            trying = (splits.variable == LEAF) & np.isfinite(merit[nodes, best])
+            trying = np.isfinite(merit[nodes, best])
             if not trying.any():
                 break
+            chosen = candidates.variable[nodes, best]
+            cuts, rows = cutter.cut(chosen, trying)
+            moved = np.flatnonzero(pack.weights * pack.each_tile(cuts.found)[:, None] > 0)
+            listed[pack.places.take(moved)] = rows.take(moved)
+            splits.append(_Splits.of(nodes, chosen, candidates.log_p[nodes, best], cuts))
             merit[nodes, best] = -np.inf
-            chosen = candidates.variable[nodes, best][trying]
-            own = slice(None) if trying.all() else np.repeat(trying, level.lengths)
-            cuts = find_cuts(
-                scores[own],
-                level.rows[own],
-                level.lengths[trying],
-                chosen,
-                self.variables,
-                self.min_leaf,
-                self._judge(level.theta[trying]) if self.refit else None,
-            )
-            found = _Splits(
-                variable=np.where(cuts.found, chosen, LEAF),
-                log_p=candidates.log_p[nodes, best][trying],
-                threshold=cuts.threshold,
-                left_levels=cuts.left_levels,
-                missing_left=cuts.missing_left,
-            )
-            records.put(splits, trying, found)
-        return splits
+            merit[cuts.found] = -np.inf
+        return records.concatenate(splits)
 
     def _judge(self, theta: np.ndarray) -> Judge:
         def gains(
             node: int, rows: np.ndarray, count: int, goes_left: Callable[[np.ndarray], np.ndarray]
         ) -> np.ndarray:
-            own = self.rows.take(rows)
-            return refit_gains(self.loss, own, self.unit, theta[node], self.prior, count, goes_left)
+            model = self.model
+            own = model.rows.take(rows)
+            return refit_gains(
+                model.loss, own, model.unit, theta[node], model.prior, count, goes_left
+            )
 
         return gains
 
-    def _partition(self, parents: _Level, splits: _Splits) -> _Level:
-        """The next level. Each child starts from its parent's coefficients."""
-        count = 2 * len(parents.lengths)
-        parent = np.repeat(np.arange(len(parents.lengths)), parents.lengths)  # of each row
-        child = 2 * parent + self._goes_right(parents.rows, parent, splits)
-        order = np.argsort(child.astype(np.min_scalar_type(count)), kind="stable")  # radix sort
-        return _Level(
-            rows=parents.rows[order],
-            lengths=np.bincount(child, minlength=count),
-            theta=np.repeat(parents.theta, 2, axis=0),
-        )
+    def _assemble(self, nodes: _Nodes, splits: _Splits, listed: np.ndarray) -> Grown:
+        count = len(nodes.number)
+        trees = count - 2 * len(splits.node)
 
-    def _goes_right(self, rows: np.ndarray, node: np.ndarray, splits: _Splits) -> np.ndarray:
-        level_counts = self.variables.level_counts
-        value = self.variables.values.take(rows * len(level_counts) + splits.variable[node])
-        missing = np.isnan(value)
-        right = value > splits.threshold[node]
-        by_level = np.flatnonzero((level_counts[splits.variable] > 0)[node] & ~missing)
-        right[by_level] = ~splits.left_levels[node[by_level], value[by_level].astype(int)]
-        right[missing] = ~splits.missing_left[node[missing]]
-        return right
+        def by_node(by_split: np.ndarray, for_leaves: int = 0) -> np.ndarray:
+            values = np.full((count, *by_split.shape[1:]), for_leaves, dtype=by_split.dtype)
+            values[splits.node] = by_split
+            return values
 
-    def _assemble(self, trees: int, splits: _Splits, links: _Links) -> Trees:
         is_category = self.variables.level_counts > 0
-        by_level = np.append(is_category, False)[splits.variable]  # the last entry is for leaves
-        threshold = splits.threshold.copy()
-        threshold[by_level] = np.arange(by_level.sum())
-        return Trees(
+        by_level = is_category[splits.variable]
+        variable = by_node(splits.variable.astype(np.int32), LEAF)
+        leaf_sizes = nodes.length * (variable == LEAF)
+        grown = Trees(
             roots=np.arange(trees, dtype=np.int32),
-            variable=splits.variable.astype(np.int32),
-            threshold=threshold,
-            children=links.children.astype(np.int32),
-            missing_left=splits.missing_left,
+            variable=variable,
+            threshold=by_node(np.where(by_level, np.cumsum(by_level) - 1, splits.threshold)),
+            children=by_node(np.arange(trees, count, dtype=np.int32).reshape(-1, 2)),
+            missing_left=by_node(splits.missing_left),
             left_levels=splits.left_levels[by_level],
             is_category=is_category,
-            leaf_sizes=links.leaf_sizes.astype(np.int32),
-            members=links.members.astype(np.int32),
-            training_rows=len(self.rows.y),
+            leaf_sizes=leaf_sizes.astype(np.int32),
+            members=listed[ranges(nodes.start, leaf_sizes)].astype(np.int32),
+            training_rows=len(self.model.rows.y),
         )
+        return Grown(grown, by_node(splits.log_p))
 
 
-def _links(level: _Level, is_split: np.ndarray, first_child: int) -> _Links:
-    left = first_child + 2 * (np.cumsum(is_split) - 1)
-    return _Links(
-        children=np.column_stack([left, left + 1]) * is_split[:, None],
-        leaf_sizes=level.lengths * ~is_split,
-        members=level.select(~is_split).rows,
+def _children(parents: _Nodes, left_sizes: np.ndarray, first_number: int) -> _Nodes:
+    """Left and right in turn. Each starts from its parent's coefficients."""
+    return _Nodes(
+        number=first_number + np.arange(2 * len(left_sizes)),
+        start=np.column_stack([parents.start, parents.start + left_sizes]).ravel(),
+        length=np.column_stack([left_sizes, parents.length - left_sizes]).ravel(),
+        depth=np.repeat(parents.depth + 1, 2),
+        theta=np.repeat(parents.theta, 2, axis=0),
     )
 
 

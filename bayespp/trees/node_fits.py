@@ -1,136 +1,111 @@
-"""Fitting a level's nodes, and their whitened scores.
+"""Fitting a pack's nodes, and their scores.
 
-A forest needs its node fits only roughly, and needs thousands of them. So whole nodes are packed
-into one compiled call that takes a few guarded Newton steps and goes on to the scores, with no
-return to Python between. Single trees, and nodes too large for a call, use the general solver.
+A forest needs its node fits only roughly, and needs thousands of them. So one compiled call
+gathers the rows, takes guarded Newton steps and gives the whitened scores. Single trees, and long
+formulas, use the general solver.
 """
 
-from typing import Generic, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import ArrayT, kernel, pad
-from bayespp.inference import records, safeguard
-from bayespp.inference.batch import Batch, Tiling
+from bayespp.compiled import gather, kernel, pad, resident
+from bayespp.inference import safeguard
+from bayespp.inference.batch import Batch, Rows, Tiling
 from bayespp.inference.expansion import unpack
-from bayespp.inference.kernels import (
-    TILES_A_CALL,
-    WIDEST_FUSED,
-    Tiles,
-    row_scores,
-    tile_scores,
-    weighted_sums,
-)
+from bayespp.inference.kernels import WIDEST_FUSED, Tiles, row_scores, tile_scores, weighted_sums
 from bayespp.inference.loss import Loss, has_hessian
 from bayespp.inference.safeguard import Prior, Search
 from bayespp.inference.solver import minimise
-from bayespp.trees.whitening import COMPILED, gram_schmidt_root, whiten, whiten_tiles
+from bayespp.trees.packs import NODES, Pack, Slots
+from bayespp.trees.whitening import Whitened, root_by_elimination, whiten, whitened
 
-ROUGH_STEPS = 3
-
-
-class NodeFits(NamedTuple, Generic[ArrayT]):
-    theta: ArrayT  # (nodes, columns)
-    scores: ArrayT  # (tiles, columns, TILE), whitened
-    rank: ArrayT  # (nodes,): of the scores
+ROUGH_STEPS = 2
 
 
-class _Pack(NamedTuple):
-    """Consecutive nodes that fit into one call. Each has a tile, so tiles bound the nodes too."""
-
-    nodes: slice
-    tiles: slice
+class NodeFits(NamedTuple):
+    theta: np.ndarray  # (nodes, columns)
+    whitened: Whitened[np.ndarray]
 
 
-def fit_nodes(
-    loss: Loss, batch: Batch, start: np.ndarray, prior: Prior, exact: bool
-) -> NodeFits[np.ndarray]:
-    if exact:
-        return fit_by_solver(loss, batch, start, prior, tolerance=1e-9, max_iterations=60)
-    is_small = batch.tiling.counts.max() <= TILES_A_CALL and batch.width <= WIDEST_FUSED
-    if is_small and has_hessian(loss):
-        return fit_in_packs(loss, batch, start, prior)
-    return fit_by_solver(loss, batch, start, prior, tolerance=1.0, max_iterations=ROUGH_STEPS)
+@dataclass(frozen=True)
+class NodeModel:
+    """The regression in each node. `rows` are standardised."""
 
+    loss: Loss
+    rows: Rows
+    unit: float
+    prior: Prior
 
-def fit_by_solver(
-    loss: Loss, batch: Batch, start: np.ndarray, prior: Prior, tolerance: float, max_iterations: int
-) -> NodeFits[np.ndarray]:
-    nodes = np.arange(len(start))
-    theta = minimise(loss, batch, nodes, start, prior, tolerance, max_iterations).coefficients
-    whitened = whiten_tiles(tile_scores(loss, batch, theta), batch.tiling)
-    return NodeFits(theta, whitened.scores, whitened.rank)
+    @cached_property
+    def _table(self) -> Array:
+        return resident(np.column_stack([self.rows.x, self.rows.y]))
 
+    def fit_exactly(self, pack: Pack, start: np.ndarray) -> NodeFits:
+        return self.fit_by_solver(pack, start, tolerance=1e-9, max_iterations=60)
 
-def fit_in_packs(loss: Loss, batch: Batch, start: np.ndarray, prior: Prior) -> NodeFits[np.ndarray]:
-    packs = _packs(batch.tiling)
-    calls = (
-        (
-            loss,
-            batch.sizes,
-            _padded_tiles(batch, pack),
-            _padded_owner(batch.tiling, pack),
-            pad(start[pack.nodes], TILES_A_CALL),
-            prior,
+    def fit_roughly(self, pack: Pack, start: np.ndarray) -> NodeFits:
+        if self.rows.x.shape[1] > WIDEST_FUSED or not has_hessian(self.loss):
+            return self.fit_by_solver(pack, start, tolerance=1.0, max_iterations=ROUGH_STEPS + 1)
+        theta, scores = _fit_pack(
+            self.loss,
+            self.rows.sizes,
+            self._table,
+            self.unit,
+            pack.slots,
+            pad(start, NODES),
+            self.prior,
         )
-        for pack in packs
-    )
-    return records.concatenate(list(map(_without_padding, _fit_pack.each(calls), packs)))
+        return NodeFits(theta[: len(pack)], scores)
 
-
-def _packs(tiling: Tiling) -> list[_Pack]:
-    ends = tiling.starts + tiling.counts
-    packs = []
-    first = 0
-    while first < len(tiling):
-        stop = int(np.searchsorted(ends, tiling.starts[first] + TILES_A_CALL, side="right"))
-        packs.append(_Pack(slice(first, stop), slice(tiling.starts[first], ends[stop - 1])))
-        first = stop
-    return packs
-
-
-def _padded_tiles(batch: Batch, pack: _Pack) -> Tiles:
-    return Tiles(
-        x=pad(batch.x[pack.tiles], TILES_A_CALL),
-        y=pad(batch.y[pack.tiles], TILES_A_CALL),
-        weights=pad(batch.tiling.weights[pack.tiles], TILES_A_CALL, 0.0),
-        unit=np.full(TILES_A_CALL, batch.unit[0]),  # all nodes share the root's
-    )
-
-
-def _padded_owner(tiling: Tiling, pack: _Pack) -> np.ndarray:
-    """Each tile's node within the pack. Padding gets one out of range, which sums leave out."""
-    return pad(tiling.owner[pack.tiles] - pack.nodes.start, TILES_A_CALL, TILES_A_CALL)
-
-
-def _without_padding(fits: NodeFits[np.ndarray], pack: _Pack) -> NodeFits[np.ndarray]:
-    nodes = pack.nodes.stop - pack.nodes.start
-    tiles = pack.tiles.stop - pack.tiles.start
-    return NodeFits(fits.theta[:nodes], fits.scores[:tiles], fits.rank[:nodes])
+    def fit_by_solver(
+        self, pack: Pack, start: np.ndarray, tolerance: float, max_iterations: int
+    ) -> NodeFits:
+        is_real = pack.weights > 0
+        batch = Batch.gather(self.rows, Tiling.of(pack.lengths, pack.rows[is_real]), self.unit)
+        nodes = np.arange(len(pack))
+        solution = minimise(self.loss, batch, nodes, start, self.prior, tolerance, max_iterations)
+        scores = np.zeros((*is_real.shape, batch.width))
+        scores[is_real] = batch.tiling.by_row(tile_scores(self.loss, batch, solution.coefficients))
+        return NodeFits(solution.coefficients, whiten(scores.mT, pack.slots))
 
 
 @kernel(static=2)
 def _fit_pack(
-    loss: Loss, sizes: tuple[int, ...], tiles: Tiles, owner: Array, start: Array, prior: Prior
-) -> NodeFits[Array]:
-    def by_node(by_tile: Array) -> Array:
-        return jax.ops.segment_sum(by_tile, owner, TILES_A_CALL, indices_are_sorted=True)
+    loss: Loss,
+    sizes: tuple[int, ...],
+    table: Array,
+    unit: Array,
+    slots: Slots,
+    start: Array,
+    prior: Prior,
+) -> tuple[Array, Whitened[Array]]:
+    width = sum(sizes)
+    first_cells = slots.rows * (width + 1)
+    tiles = Tiles(
+        x=gather(table, first_cells[:, None] + np.arange(width)[:, None]),
+        y=gather(table, first_cells + width),
+        weights=slots.weights,
+        unit=unit,
+    )
 
     def step(_: Array, search: Search[Array]) -> Search[Array]:
-        sums = by_node(weighted_sums(loss, sizes, tiles, search.trial[owner]))
-        return safeguard.advance(jnp, search, unpack(sums, sum(sizes)), prior, _solve).search
+        sums = slots.by_node(weighted_sums(loss, sizes, tiles, gather(search.trial, slots.owner)))
+        return safeguard.advance(jnp, search, unpack(sums, width), prior, _solve).search
 
     search = jax.lax.fori_loop(0, ROUGH_STEPS, step, safeguard.begin(jnp, start))
     theta = safeguard.finish(jnp, search)
-    scores = row_scores(loss, sizes, tiles, theta[owner])
-    whitened = whiten(COMPILED, scores, jnp.asarray(tiles.weights), owner, by_node)
-    return NodeFits(theta, whitened.scores, whitened.rank)
+    return theta, whitened(row_scores(loss, sizes, tiles, gather(theta, slots.owner)), slots)
 
 
 def _solve(matrices: Array, vectors: Array, wanted: Array) -> Array:
     """Solves the unwanted systems too, since a kernel's shapes are fixed."""
-    root = gram_schmidt_root(matrices).matrix
-    return (root * (root * vectors[:, None]).sum(2, keepdims=True)).sum(1)
+    root = root_by_elimination(matrices).matrix
+    columns = range(vectors.shape[1])  # unrolled, so that XLA makes one loop of it
+    half = sum(root[:, :, j] * vectors[:, j, None] for j in columns)
+    return jnp.asarray(sum(root[:, j] * jnp.asarray(half)[:, j, None] for j in columns))

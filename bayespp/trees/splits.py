@@ -1,14 +1,18 @@
 """Where to cut each node, once its variable is chosen."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bayespp.arrays import starts_of
-from bayespp.inference.batch import Tiling
+from bayespp.arrays import ranges, starts_of
+from bayespp.compiled import AnyArray, gather, kernel, pad
+from bayespp.trees.packs import NODES, TILE, Pack, Slots
 from bayespp.trees.variables import Variables
-from bayespp.trees.whitening import whiten_tiles
+from bayespp.trees.whitening import whiten
 
 EXHAUSTIVE_LEVELS = 10
 
@@ -22,111 +26,150 @@ class Cuts(NamedTuple):
     threshold: np.ndarray  # (nodes,)
     left_levels: np.ndarray  # (nodes, levels)
     missing_left: np.ndarray  # (nodes,): missing values and absent levels follow the majority
+    left_sizes: np.ndarray  # (nodes,)
 
 
-class _Nodes(NamedTuple):
-    """The nodes' rows, one node after another."""
-
-    scores: np.ndarray  # (rows, columns)
-    rows: np.ndarray  # (rows,)
-    owner: np.ndarray  # (rows,): each row's node
-    starts: np.ndarray  # (nodes,)
-    lengths: np.ndarray  # (nodes,)
-
-    @classmethod
-    def of(cls, scores: np.ndarray, rows: np.ndarray, lengths: np.ndarray) -> "_Nodes":
-        owner = np.repeat(np.arange(len(lengths)), lengths)
-        return cls(scores, rows, owner, starts_of(lengths), lengths)
-
-    def span(self, node: int) -> slice:
-        return slice(self.starts[node], self.starts[node] + self.lengths[node])
+class Partition(NamedTuple):
+    cuts: Cuts
+    rows: np.ndarray  # (tiles, TILE): the pack's, with those that go left first in their node
 
 
-def find_cuts(
-    scores: np.ndarray,
-    rows: np.ndarray,
-    lengths: np.ndarray,
-    chosen: np.ndarray,
-    variables: Variables,
-    min_leaf: int,
-    judge: Judge | None,
-) -> Cuts:
-    """Take the largest |cₖ|² / (k (n − k)), where cₖ sums the whitened scores that go left.
+class _Search(NamedTuple):
+    """What the kernel needs of each node. All arrays are (NODES,)."""
 
-    `scores` (rows, columns) and `rows` list the nodes one after another. With a `judge`, its
-    gain replaces the statistic.
+    variable: AnyArray
+    start: AnyArray  # its first slot
+    known: AnyArray  # its rows with a value
+
+
+@dataclass(frozen=True)
+class Cutter:
+    """Takes the largest |cₖ|² / (k (n − k)), where cₖ sums the whitened scores that go left.
+
+    With a `judge`, its gain replaces the statistic.
     """
-    nodes = _Nodes.of(scores, rows, lengths)
-    if variables.missing is not None:
-        nodes = _without_missing(nodes, variables.missing[rows, chosen[nodes.owner]])
-    nodes, ends_value = _sort_by_value(nodes, chosen, variables)
-    cuts = _cut_numbers(nodes, ends_value, chosen, variables, min_leaf, judge)
-    for node in np.flatnonzero(variables.level_counts[chosen]).tolist():
-        own = nodes.span(node)
-        codes = variables.values[nodes.rows[own], chosen[node]].astype(int)
-        _cut_levels(cuts, node, nodes.scores[own], nodes.rows[own], codes, min_leaf, judge)
-    return cuts
+
+    pack: Pack
+    scores: np.ndarray  # (tiles, columns, TILE)
+    variables: Variables
+    min_leaf: int
+    judge: Judge | None
+
+    def cut(self, chosen: np.ndarray, is_wanted: np.ndarray) -> Partition:
+        """Cut the wanted nodes, each on its `chosen` variable."""
+        pack, variables = self.pack, self.variables
+        slots, scores, known = self._with_values(chosen)
+        search = _Search(*(pad(own, NODES, 0) for own in (chosen, pack.starts, known)))
+        order, gain = _sort_and_rate(
+            variables.ranks, variables.width, scores, slots, search, self.min_leaf
+        )
+        rows = pack.rows.take(order)  # (slots,)
+        is_category = variables.level_counts[chosen] > 0
+
+        def span(node: int) -> slice:
+            return slice(pack.starts[node], pack.starts[node] + known[node])
+
+        if self.judge is not None:
+            gain = gain.copy()
+            for node in np.flatnonzero(is_wanted & ~is_category).tolist():
+                own = gain[span(node)]
+                tried = np.flatnonzero(own > -np.inf)
+                own[tried] = _judge_prefixes(self.judge, node, rows[span(node)], tried + 1)
+        cuts = self._cut_numbers(rows, gain, chosen, known)
+        if len(by_level := np.flatnonzero(is_wanted & is_category)):
+            by_slot = scores.mT.reshape(len(rows), -1)[order]
+        for node in by_level.tolist():
+            own_rows = rows[span(node)]
+            codes = variables.at(own_rows, chosen[node]).astype(int)
+            _cut_levels(cuts, node, by_slot[span(node)], own_rows, codes, self.min_leaf, self.judge)
+        cuts.found[~is_wanted] = False
+        is_mixed = cuts.found & (is_category | (known < pack.lengths))
+        if is_mixed.any():
+            self._put_left_first(rows, cuts, chosen, np.flatnonzero(is_mixed))
+        return Partition(cuts, rows.reshape(-1, TILE))
+
+    def _with_values(self, chosen: np.ndarray) -> tuple[Slots, np.ndarray, np.ndarray]:
+        """The slots, the scores and the nodes' sizes, without the rows that lack a value."""
+        pack = self.pack
+        if self.variables.missing is None:
+            return pack.slots, self.scores, pack.lengths
+        values = self.variables.at(pack.rows, pack.each_tile(chosen)[:, None])
+        weights = pack.weights * ~np.isnan(values)
+        slots = pack.slots._replace(weights=weights)
+        return slots, whiten(self.scores, slots).scores, pack.total(weights.sum(1)).astype(int)
+
+    def _cut_numbers(
+        self, rows: np.ndarray, gain: np.ndarray, chosen: np.ndarray, known: np.ndarray
+    ) -> Cuts:
+        """`gain` is that of a cut after each of the sorted `rows`."""
+        starts = self.pack.starts
+        top = np.maximum.reduceat(gain, starts)
+        found = np.isfinite(top)
+        enough = np.where(found, top - 1e-9 * np.abs(top), np.inf)  # rounding must not decide a tie
+        near_top = np.flatnonzero(gain.reshape(-1, TILE) >= self.pack.each_tile(enough)[:, None])
+        best = starts.copy()
+        best[found] = near_top[np.searchsorted(near_top, starts[found])]
+        below = self.variables.at(rows[best], chosen)
+        above = self.variables.at(rows[best + 1], chosen)
+        middle = below + (above - below) * 0.499  # on a regular grid, the very middle is a value
+        left_sizes = best + 1 - starts
+        return Cuts(
+            found=found,
+            threshold=np.where(middle < above, middle, below),
+            left_levels=np.zeros((len(chosen), self.variables.level_counts.max()), dtype=bool),
+            missing_left=2 * left_sizes >= known,
+            left_sizes=left_sizes,
+        )
+
+    def _put_left_first(
+        self, rows: np.ndarray, cuts: Cuts, chosen: np.ndarray, nodes: np.ndarray
+    ) -> None:
+        """In place, for nodes in which sorting by value has not done so."""
+        lengths = self.pack.lengths[nodes]
+        slots = ranges(self.pack.starts[nodes], lengths)
+        node = np.repeat(nodes, lengths)
+        value = self.variables.at(rows[slots], chosen[node])
+        missing = np.isnan(value)
+        left = value <= cuts.threshold[node]
+        by_level = np.flatnonzero((self.variables.level_counts[chosen] > 0)[node] & ~missing)
+        left[by_level] = cuts.left_levels[node[by_level], value[by_level].astype(int)]
+        left[missing] = cuts.missing_left[node[missing]]
+        rows[slots] = rows[slots[np.argsort((2 * node + ~left).astype(np.int16), kind="stable")]]
+        cuts.left_sizes[nodes] = np.add.reduceat(left, starts_of(lengths), dtype=int)
 
 
-def _without_missing(nodes: _Nodes, missing: np.ndarray) -> _Nodes:
-    kept = np.flatnonzero(~missing)
-    lengths = np.bincount(nodes.owner[kept], minlength=len(nodes.lengths))
-    tiling = Tiling.of(lengths, kept)
-    whitened = whiten_tiles(nodes.scores[tiling.rows].transpose(0, 2, 1), tiling)
-    return _Nodes.of(tiling.by_row(whitened.scores), nodes.rows[kept], lengths)
+@kernel()
+def _sort_and_rate(
+    ranks: Array, stride: Array, scores: Array, slots: Slots, search: _Search, min_leaf: Array
+) -> tuple[Array, Array]:
+    """The slots in each node's order of values, and the gain of a cut after each, or −∞."""
+    tiles, width, _ = scores.shape
+    node = _Search(*(gather(jnp.asarray(own), slots.owner)[:, None] for own in search))
+    slot = jnp.arange(tiles * TILE).reshape(tiles, TILE)
+    # XLA sorts plain integers quickly, so one holds the node, the rank and the slot.
+    slot_bits = (slot.size - 1).bit_length()
+    rank_bits = 63 - (NODES - 1).bit_length() - slot_bits
+    rank = gather(ranks, slots.rows * stride + node.variable).astype(int)
+    rank = jnp.where(slots.weights > 0, rank, 2**rank_bits - 1)
+    keys = ((slots.owner[:, None] << rank_bits | rank) << slot_bits | slot).ravel()
+    keys = jnp.sort(keys, stable=False)
+    order = keys & (2**slot_bits - 1)
+    ends_value = (keys >> slot_bits != jnp.roll(keys, -1) >> slot_bits).reshape(tiles, TILE)
+
+    by_slot = gather(scores.mT.reshape(-1, width), order)
+    # Each node's scores add up to 0, so the running sum begins anew by itself.
+    sums = _running_sums(by_slot.reshape(tiles, TILE, width))
+    left = slot + 1 - node.start
+    right = node.known - left
+    is_allowed = ends_value & (jnp.minimum(left, right) >= min_leaf)
+    squares = sum(jnp.square(sums[..., j]) for j in range(width))
+    return order, jnp.where(is_allowed, squares / (left * right), -jnp.inf).ravel()
 
 
-def _sort_by_value(
-    nodes: _Nodes, chosen: np.ndarray, variables: Variables
-) -> tuple[_Nodes, np.ndarray]:
-    """Each node's rows in its variable's order, and whether a row is the last with its value."""
-    training_rows = len(variables.values)
-    ranks = variables.ranks.ravel().take(chosen[nodes.owner] * training_rows + nodes.rows)
-    order = np.argsort(nodes.owner * training_rows + ranks)
-    ranks = ranks.take(order)
-    ends_value = np.append(ranks[1:] != ranks[:-1], False)
-    scores = nodes.scores.T.take(order, axis=1).T  # each column stays contiguous
-    return nodes._replace(scores=scores, rows=nodes.rows.take(order)), ends_value
-
-
-def _cut_numbers(
-    nodes: _Nodes,
-    ends_value: np.ndarray,
-    chosen: np.ndarray,
-    variables: Variables,
-    min_leaf: int,
-    judge: Judge | None,
-) -> Cuts:
-    """Try a cut after each of the sorted rows."""
-    left = np.arange(1, len(nodes.rows) + 1) - nodes.starts[nodes.owner]  # (rows,): sizes
-    right = nodes.lengths[nodes.owner] - left
-    allowed = (np.minimum(left, right) >= min_leaf) & ends_value
-    gain = np.where(allowed, _squared_running_sums(nodes) / np.maximum(left * right, 1), -np.inf)
-    if judge is not None:
-        for node in np.flatnonzero(variables.level_counts[chosen] == 0).tolist():
-            own = nodes.span(node)
-            tried = own.start + np.flatnonzero(allowed[own])
-            gain[tried] = _judge_prefixes(judge, node, nodes.rows[own], left[tried])
-    top = np.maximum.reduceat(gain, nodes.starts)
-    near_top = gain >= (top - 1e-9 * np.abs(top))[nodes.owner]  # rounding must not decide a tie
-    best = np.minimum.reduceat(np.where(near_top, np.arange(len(gain)), len(gain)), nodes.starts)
-    below = variables.values[nodes.rows.take(best, mode="clip"), chosen]
-    above = variables.values[nodes.rows.take(best + 1, mode="clip"), chosen]
-    middle = below + (above - below) * 0.499  # on a regular grid, the very middle is a value too
-    return Cuts(
-        found=np.isfinite(top),
-        threshold=np.where(middle < above, middle, below),
-        left_levels=np.zeros((len(chosen), variables.level_counts.max()), dtype=bool),
-        missing_left=left[best] >= right[best],
-    )
-
-
-def _squared_running_sums(nodes: _Nodes) -> np.ndarray:
-    """|cₖ|² at each row, with the sum begun anew in each node."""
-    sums = np.cumsum(nodes.scores.T, axis=1)  # (columns, rows)
-    before_node = sums[:, nodes.starts] - nodes.scores[nodes.starts].T
-    sums -= np.repeat(before_node, nodes.lengths, axis=1)
-    return np.einsum("ji,ji->i", sums, sums)
+def _running_sums(values: Array) -> Array:
+    """Through all slots of (tiles, TILE, columns). Products with triangles beat XLA's `cumsum`."""
+    within = jnp.einsum("rs,tsj->trj", np.tri(TILE), values)
+    return within + (jnp.cumsum(within[:, -1], axis=0) - within[:, -1])[:, None]
 
 
 def _judge_prefixes(judge: Judge, node: int, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:

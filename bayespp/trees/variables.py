@@ -3,14 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
+
+from bayespp.compiled import resident
 
 
 class Variables(NamedTuple):
+    """The JAX arrays are tables of (rows, variables) made `resident`."""
+
     values: np.ndarray  # (rows, variables)
-    centred: np.ndarray  # (rows, variables); 0 where missing
-    missing: np.ndarray | None  # (rows, variables), or None if nothing is
-    ranks: np.ndarray  # (variables, rows); equal values have equal ranks
     level_counts: np.ndarray  # (variables,); 0 for a number
+    centred: Array  # 0 where missing
+    ranks: Array  # equal values have equal ranks
+    missing: Array | None  # 1 or 0; None if nothing is
 
     @classmethod
     def of(cls, z: np.ndarray, level_counts: np.ndarray) -> "Variables":
@@ -21,5 +26,17 @@ class Variables(NamedTuple):
         ranks = np.zeros(order.shape, dtype=np.int32)
         np.put_along_axis(ranks, order[:, 1:], np.cumsum(np.diff(ordered) != 0, axis=1), axis=1)
         median = ordered[np.arange(z.shape[1]), ((~missing).sum(axis=0) - 1) // 2]
-        centred = np.where(missing, 0.0, z - median)
-        return cls(z, centred, missing if missing.any() else None, ranks, level_counts)
+        return cls(
+            values=z,
+            level_counts=level_counts,
+            centred=resident(np.where(missing, 0.0, z - median)),
+            ranks=resident(ranks.T),
+            missing=resident(missing.astype(float)) if missing.any() else None,
+        )
+
+    @property
+    def width(self) -> int:
+        return len(self.level_counts)
+
+    def at(self, rows: np.ndarray, variables: np.ndarray | int) -> np.ndarray:
+        return self.values.take(rows * self.width + variables)

@@ -1,26 +1,24 @@
-"""Giving each node's scores mean 0 and unit covariance, in NumPy or inside a kernel."""
+"""Giving each node's scores mean 0 and unit covariance."""
 
-import operator
-from collections.abc import Callable
-from functools import partial, reduce
-from types import ModuleType
+from functools import reduce
 from typing import Generic, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import ArrayT
-from bayespp.inference.batch import Tiling
+from bayespp.compiled import ArrayT, Kernel, gather
 from bayespp.inference.kernels import sum_rows
+from bayespp.trees.packs import Slots
 
-_LEAST_SHARE = 1e-8  # of the variance, below which a direction does not count
+_LEAST_SHARE = 1e-8  # of the largest variance, below which a direction does not count
 _LEAST_VARIANCE = 1e-200
 
 
 class Whitened(NamedTuple, Generic[ArrayT]):
     scores: ArrayT  # (tiles, columns, TILE); 0 on padding
-    rank: ArrayT  # (nodes,)
+    rank: ArrayT  # (NODES,)
 
 
 class InverseRoot(NamedTuple, Generic[ArrayT]):
@@ -30,35 +28,35 @@ class InverseRoot(NamedTuple, Generic[ArrayT]):
     rank: ArrayT  # (…)
 
 
-class Algebra(NamedTuple, Generic[ArrayT]):
-    """Operations on many tiny matrices, for which NumPy and XLA each have their own quick way."""
-
-    xp: ModuleType
-    row_products: Callable[[ArrayT, ArrayT], ArrayT]  # a bᵀ, tile by tile
-    matmul: Callable[[ArrayT, ArrayT], ArrayT]  # a b, tile by tile
-    inverse_root: Callable[[ArrayT], InverseRoot[ArrayT]]
-
-
-def whiten(
-    algebra: Algebra[ArrayT],
-    scores: ArrayT,
-    weights: ArrayT,
-    owner: ArrayT,
-    by_node: Callable[[ArrayT], ArrayT],
-) -> Whitened[ArrayT]:
-    """`weights` (tiles, TILE) are 1, or 0 on padding. `by_node` adds tiles up by their `owner`."""
-    xp = algebra.xp
-    sizes = xp.maximum(by_node(weights @ xp.ones(weights.shape[1])), 1)[:, None, None]
-    mean = by_node(algebra.row_products(scores, weights[:, None])) / sizes  # (nodes, columns, 1)
-    centred = (scores - mean[owner]) * weights[:, None]
-    covariance = by_node(algebra.row_products(centred, centred)) / sizes
-    root = algebra.inverse_root(covariance)
-    return Whitened(algebra.matmul(root.matrix[owner], centred), root.rank)
+def whitened(scores: Array, slots: Slots) -> Whitened[Array]:
+    """Inside a kernel; `whiten` is for outside."""
+    weighted = [scores[:, j] * slots.weights for j in range(scores.shape[1])]
+    sums = slots.by_node(sum_rows([*weighted, jnp.asarray(slots.weights)]))
+    sizes = jnp.maximum(sums[:, -1:], 1)  # (nodes, 1)
+    means = gather(sums[:, :-1] / sizes, slots.owner)
+    centred = (scores - means[..., None]) * slots.weights[:, None]
+    root = root_by_elimination(slots.by_node(centred @ centred.mT) / sizes[..., None])
+    return Whitened(gather(root.matrix, slots.owner) @ centred, root.rank)
 
 
-def whiten_tiles(scores: np.ndarray, tiling: Tiling) -> Whitened[np.ndarray]:
-    """`whiten` in NumPy."""
-    return whiten(NUMPY, scores, tiling.weights, tiling.owner, tiling.total)
+whiten = Kernel(whitened)
+
+
+def root_by_elimination(matrices: Array) -> InverseRoot[Array]:
+    """Inside a kernel, for many tiny matrices. Negative pivots flip."""
+    count, width, _ = matrices.shape
+    largest = reduce(jnp.maximum, (jnp.abs(matrices[:, j, j]) for j in range(width)))
+    least = _LEAST_SHARE * largest + _LEAST_VARIANCE
+
+    def eliminate(system: Array, j: Array) -> tuple[Array, Array]:
+        row = system[j]  # (2 columns, nodes)
+        row = row * jnp.where(jnp.abs(row[j]) > least, jax.lax.rsqrt(jnp.abs(row[j])), 0)
+        return system - (row[:width] * jnp.sign(row[j]))[:, None] * row, row[width:]
+
+    identity = jnp.broadcast_to(jnp.eye(width)[..., None], (width, width, count))
+    system = jnp.hstack([matrices.transpose(1, 2, 0), identity])  # XLA runs along the last axis
+    root = jax.lax.scan(eliminate, system, jnp.arange(width))[1].transpose(2, 0, 1)
+    return InverseRoot(root, (root != 0).any(2).sum(1))
 
 
 def eigen_root(covariance: np.ndarray) -> InverseRoot[np.ndarray]:
@@ -66,32 +64,3 @@ def eigen_root(covariance: np.ndarray) -> InverseRoot[np.ndarray]:
     kept = values > np.maximum(_LEAST_SHARE * values.max(-1, keepdims=True), _LEAST_VARIANCE)
     factors = kept / np.sqrt(np.where(kept, values, 1))
     return InverseRoot(np.swapaxes(axes, -1, -2) * factors[..., None], kept.sum(-1))
-
-
-def gram_schmidt_root(matrices: Array) -> InverseRoot[Array]:
-    """Unrolled over the columns, so that XLA runs along the nodes. Negative pivots flip."""
-    count, width, _ = matrices.shape
-    rank = jnp.zeros(count, dtype=int)
-    rows: list[Array] = []  # each (nodes, columns)
-    for j in range(width):
-        column = matrices[:, j]
-        overlaps = ((earlier * column).sum(1, keepdims=True) * earlier for earlier in rows)
-        # `0 * column` and plain zeros round differently under XLA, and seeded trees follow that.
-        row = jnp.eye(width)[j] - sum(overlaps, 0 * column)
-        pivot = jnp.abs((row * column).sum(1, keepdims=True))
-        kept = pivot > _LEAST_SHARE * jnp.abs(matrices[:, j, j, None]) + _LEAST_VARIANCE
-        rows.append(row * kept / jnp.sqrt(jnp.where(kept, pivot, 1.0)))
-        rank += kept[:, 0]
-    return InverseRoot(jnp.stack(rows, axis=1), rank)
-
-
-def _fused_row_products(a: Array, b: Array) -> Array:
-    return sum_rows(a[:, :, None] * b[:, None])
-
-
-def _fused_matmul(a: Array, b: Array) -> Array:
-    return reduce(operator.add, (a[:, :, j, None] * b[:, None, j] for j in range(b.shape[1])))
-
-
-NUMPY: Algebra[np.ndarray] = Algebra(np, partial(np.einsum, "tis,tjs->tij"), np.matmul, eigen_root)
-COMPILED: Algebra[Array] = Algebra(jnp, _fused_row_products, _fused_matmul, gram_schmidt_root)

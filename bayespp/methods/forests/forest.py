@@ -25,7 +25,7 @@ from bayespp.table.predictors import Predictors
 from bayespp.trees.sampling import Sampler
 from bayespp.trees.structure import Trees
 
-_ROWS_A_BLOCK = 2**16
+_ROWS_A_BLOCK = 2**17
 _DEPENDENCE_ROWS = 100
 
 

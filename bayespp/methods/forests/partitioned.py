@@ -32,6 +32,7 @@ from bayespp.methods.regression.base import (
 from bayespp.table.cases import sampling_units
 from bayespp.table.predictors import Predictors
 from bayespp.trees.grow import Grower
+from bayespp.trees.node_fits import NodeModel
 from bayespp.trees.structure import Trees
 from bayespp.trees.variables import Variables
 
@@ -129,11 +130,9 @@ class Partitioned(Regression):
     def _grower(self, start: Start, mtry: int, alpha: float | None) -> Grower:
         root = start.root
         precision = VAGUE.diagonal(root.sizes) + np.diag(root.scaling.aliased * 1.0)
+        prior = Prior(root.theta, precision + self.prior_strength * root.information)
         return Grower(
-            Loss(self._family),
-            root.rows,
-            root.unit,
-            Prior(root.theta, precision + self.prior_strength * root.information),
+            NodeModel(Loss(self._family), root.rows, root.unit, prior),
             Variables.of(start.z, start.predictors.level_counts),
             self.min_split,
             self.min_leaf,

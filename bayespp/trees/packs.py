@@ -1,0 +1,99 @@
+"""Whole nodes, of any trees and depths, laid out in the fixed shape of one compiled call."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from bayespp.arrays import starts_of
+from bayespp.compiled import AnyArray, pad
+
+TILE = 8  # rows; short, since most nodes are small
+NODES = 1024  # in a pack; the last owns the spare tiles
+_TILES = 2048  # in a pack, unless one node needs more
+
+
+class Slots(NamedTuple):
+    """What kernels see of a pack. Each node fills whole tiles, and pads with its last row."""
+
+    rows: AnyArray  # (tiles, TILE)
+    weights: AnyArray  # (tiles, TILE): 1, or 0 on padding
+    owner: AnyArray  # (tiles,): the node
+
+    def by_node(self, by_tile: Array) -> Array:
+        return jax.ops.segment_sum(
+            by_tile, self.owner, NODES, indices_are_sorted=True, mode="promise_in_bounds"
+        )
+
+
+@dataclass(frozen=True)
+class Pack:
+    """Nodes whose rows are runs in one list."""
+
+    rows: np.ndarray  # as in `Slots`
+    weights: np.ndarray
+    owner: np.ndarray
+    lengths: np.ndarray  # (nodes,)
+    starts: np.ndarray  # (nodes,): each one's first slot
+    places: np.ndarray  # (tiles, TILE): of the rows in the list
+
+    @classmethod
+    def of(cls, listed: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> "Pack":
+        counts = _tiles_of(lengths)
+        first_slots = starts_of(counts) * TILE
+        owner = pad(np.repeat(np.arange(len(counts)), counts), _room(counts.max()), NODES - 1)
+        slots = np.arange(len(owner) * TILE).reshape(-1, TILE)
+        places = slots + pad(starts - first_slots, NODES, 0)[owner, None]
+        last = pad(starts + lengths - 1, NODES, -1)[owner, None]
+        weights = (places <= last).astype(float)
+        places = np.minimum(places, last)
+        return cls(listed.take(places), weights, owner, lengths, first_slots, places)
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def slots(self) -> Slots:
+        return Slots(self.rows, self.weights, self.owner)
+
+    def each_tile(self, by_node: np.ndarray) -> np.ndarray:
+        """Each tile's entry. Spare tiles get 0."""
+        return pad(by_node, NODES, 0)[self.owner]
+
+    def total(self, by_tile: np.ndarray) -> np.ndarray:
+        """Add tiles up by node. Spare tiles must hold 0."""
+        return np.add.reduceat(by_tile, self.starts // TILE, axis=0)
+
+
+def fill_a_pack(lengths: np.ndarray) -> np.ndarray:
+    """A mask of nodes that fit into one pack.
+
+    The largest go first, since they have the most levels still to come.
+    """
+    counts = _tiles_of(lengths)
+    largest = counts.max()
+    shortfall = (largest - counts).astype(np.min_scalar_type(largest))
+    waiting = np.argsort(shortfall, kind="stable")  # a radix sort, for short integers
+    is_taken = np.zeros(len(lengths), dtype=bool)
+    tiles, nodes = _room(largest), NODES - 1
+    while nodes and len(waiting := waiting[counts[waiting] <= tiles]):
+        fitting = np.searchsorted(np.cumsum(counts[waiting[:nodes]]), tiles, side="right")
+        taken, waiting = waiting[:fitting], waiting[fitting:]
+        is_taken[taken] = True
+        tiles -= counts[taken].sum()
+        nodes -= len(taken)
+    return is_taken
+
+
+def _tiles_of(lengths: np.ndarray) -> np.ndarray:
+    return -(-lengths // TILE)
+
+
+def _room(largest: int) -> int:
+    """In tiles. It grows in long strides, since each size is compiled anew."""
+    room = _TILES
+    while room < largest:
+        room *= 4
+    return room
