@@ -19,6 +19,7 @@ from bayespp.errors import (
 
 if TYPE_CHECKING:
     from bayespp import plots, simulate, testing, verify
+    from bayespp.cache import keep_compiled
     from bayespp.families.registry import add_family
     from bayespp.forecast.forecast import Forecast
     from bayespp.io.read import read
@@ -61,6 +62,7 @@ _HOMES = {
     "check": "verify.overview",
     "compare": "verify.validation",
     "copula_coupling": "scenarios",
+    "keep_compiled": "cache",
     "numbers": "table.columns",
     "read": "io.read",
     "schaake_shuffle": "scenarios",
@@ -72,8 +74,8 @@ __all__ = [
     "DataError", "DataWarning", "DistributionalForest", "DistributionalTree", "Fit", "Forecast",
     "GroupWarning", "MOSForest", "MOSTree", "Model", "ModelFileError", "Network", "Program",
     "QuantileForest", "RawEnsemble", "SlidingWindow", "SpecError", "__version__", "add_family",
-    "check", "compare", "copula_coupling", "from_spec", "load", "numbers", "plots", "read",
-    "schaake_shuffle", "simulate", "testing", "verify",
+    "check", "compare", "copula_coupling", "from_spec", "keep_compiled", "load", "numbers", "plots",
+    "read", "schaake_shuffle", "simulate", "testing", "verify",
 ]  # fmt: skip
 
 

@@ -28,6 +28,7 @@ ARCHIVE_ROWS = (10**5, 10**6, 10**7)
 CASES = {
     "forest": {
         "mos_forest": 10,
+        "cached:mos_forest": 0,
         "ranger_axams": 10,
         "qf_axams": 5,
         "partykit_axams": 0,
@@ -55,13 +56,16 @@ CASES = {
     "grid": {"grid:1": 2, "xarray_grid:1": 2},
     "grid_memory": {"grid:10": 0},
     "nuts_memory": {"fifty_stations": 0},
-    "blend": {"blend": 5, "qf_blend": 3},
+    "blend": {"blend": 5, "qf_blend": 3, "blend:blend": 3},
     "groups": {
         "groups_10000": 1,
         "groups_1000": 3,
         "scipy_200_groups": 1,
         "scipy_200_groups_gradient": 1,
     },
+    "surfrad": {"surfrad:MOSForest": 0, "surfrad:QuantileForest": 0},
+    "adaptive": {"adaptive": 2},
+    "scores": {"million_scores": 2, "scipy_million_scores": 2},
     "scaling": {"forest_4000": 2, "forest_40000": 1},
     "network": {"network": 0, "ranger_network": 0},
     "command": {"bayespp_fit": 0, "import_jax_pandas": 0},
@@ -223,6 +227,9 @@ def main():
                     "\nbayespp_fit with an empty cache: "
                     f"{measure('bayespp_fit', folder, 0)['process']:.2f} s"
                 )
+            for job in CASES[case]:
+                if job.startswith("cached:"):
+                    measure(job, folder, 0)  # fills the cache
             jobs, records = dict(CASES[case]), []
             for _ in range(options.rounds):
                 for job, repeats in list(jobs.items()):

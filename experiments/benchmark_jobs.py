@@ -41,6 +41,54 @@ def mos_forest():
     return on_axams("mos_forest")
 
 
+def cached(job):
+    bpp.keep_compiled()
+    return globals()[job]()
+
+
+def surfrad(kind):
+    """By station, with 100 trees. The last quarter of the days is forecast."""
+    rows = table("surfrad")
+    is_early = rows.valid_time < rows.valid_time.quantile(0.75)
+    model = {
+        "MOSForest": bpp.MOSForest("obs ~ fc", family="censored_normal", trees=100, by="station"),
+        "QuantileForest": bpp.QuantileForest("obs", trees=100, by="station"),
+    }[kind]
+    return lambda: model.fit(rows[is_early]).predict(rows[~is_early]).quantile(LEVELS)
+
+
+def adaptive():
+    rows = bpp.simulate.temperature(200, 1000)
+    is_early = rows.valid_time < rows.valid_time.quantile(0.8)
+    model = bpp.Adaptive(bpp.EMOS("obs ~ ens_mean | ens_sd", by="station"))
+    return lambda: model.fit(rows[is_early]).predict(rows[~is_early]).quantile([0.1, 0.5, 0.9])
+
+
+def million_rows():
+    location, log_scale, y = np.random.default_rng(0).normal(size=(3, 10**6))
+    return location, np.exp(0.2 * log_scale), y
+
+
+def million_scores():
+    location, scale, y = million_rows()
+    forecast = bpp.Forecast.from_parameters("normal", location, scale)
+    return lambda: (forecast.crps(y), forecast.log_score(y), forecast.pit(y))
+
+
+def scipy_million_scores():
+    from scipy.stats import norm
+
+    location, scale, y = million_rows()
+
+    def work():
+        z = (y - location) / scale
+        pit = norm.cdf(z)
+        crps = scale * (z * (2 * pit - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+        return crps, -norm.logpdf(y, location, scale), pit
+
+    return work
+
+
 def quantile_forest():
     return on_axams("quantile_forest", trees=100)
 
@@ -281,8 +329,8 @@ def scenario():
     return data[recent], data[data.init_time == ISSUED]
 
 
-def blend():
-    (past, now), model = scenario(), spec("blend_paper")
+def blend(name="blend_paper"):
+    (past, now), model = scenario(), spec(name)
     return lambda: model.fit(past).predict(now).quantile(LEVELS)
 
 

@@ -252,22 +252,29 @@ def test_a_users_jax_options_change_nothing():
     assert_array_equal(found, scores())
 
 
-def test_a_damaged_cache_entry_is_replaced(tmp_path, with_own_cache):
+def test_scripts_and_commands_share_a_cache_that_mends_itself(tmp_path, with_own_cache):
     TRAIN.to_csv(tmp_path / "data.csv", index=False)
     (tmp_path / "spec.toml").write_text('kind = "emos"\nformula = "obs ~ ens_mean"')
 
-    def fit():
-        words = [sys.executable, "-m", "bayespp", "fit", "spec.toml", "data.csv", "-o", "m.bpp"]
-        done = subprocess.run(
-            words, cwd=tmp_path, env=with_own_cache, capture_output=True, text=True
-        )
-        return done.returncode, done.stdout, done.stderr
+    script = "import jax, bayespp as bpp; jax.jit(abs)(1.0); bpp.keep_compiled()\n"
+    script += "print(bpp.from_spec('spec.toml').fit(bpp.read('data.csv')).summary())"
 
-    expected = fit()
+    def run(*words):
+        done = subprocess.run(
+            [sys.executable, *words],
+            cwd=tmp_path,
+            env=with_own_cache,
+            capture_output=True,
+            text=True,
+        )
+        assert (done.returncode, done.stderr) == (0, "")
+        return done.stdout
+
+    summary = run("-c", script)
     entries = list((tmp_path / "bayespp" / "jax").glob("*-cache"))
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:100])
-    assert fit() == expected
+    assert summary in run("-m", "bayespp", "fit", "spec.toml", "data.csv", "-o", "m.bpp")
     assert entries and all(entry.stat().st_size > 100 for entry in entries)
 
 

@@ -7,8 +7,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from bayespp.cache import keep_compiled
 from bayespp.cli.arguments import build_parser
-from bayespp.cli.cache import forget_if_damaged, use_private_cache
 from bayespp.cli.imports import run_file
 from bayespp.engine.functions import available
 from bayespp.errors import BayesppError, BayesppWarning, GroupWarning
@@ -30,8 +30,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         nonlocal status
-        if forget_if_damaged(str(message)):
-            return
         status = SOME_GROUPS_FAILED if issubclass(category, GroupWarning) else status
         if str(message) not in arguments.warnings:
             arguments.warnings.append(str(message))
@@ -39,11 +37,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a station's name must not stop a run
-    if not arguments.no_cache:
-        use_private_cache()
     with warnings.catch_warnings():
         warnings.simplefilter("always", BayesppWarning)
         warnings.showwarning = show  # type: ignore[assignment]
+        if not arguments.no_cache:
+            keep_compiled()
         try:
             module = importlib.import_module(
                 f"bayespp.cli.{_MODULES.get(arguments.command, 'models')}"
