@@ -1,8 +1,6 @@
 """Imports run one way, `help` is enough, and what was released stays."""
 
-import argparse
 import ast
-import dataclasses
 import graphlib
 import inspect
 import re
@@ -10,15 +8,14 @@ from pathlib import Path
 
 import pytest
 from kinds import BUILT_IN
+from public import NAMES, documented, public_names
 
 import bayespp as bpp
-from bayespp.cli.arguments import build_parser
-from bayespp.engine.description import Description, is_built_in
 
 PACKAGE = Path(bpp.__file__).parent
 LAYERS = [
     {"errors", "version", "arrays"},
-    {"runtime", "compiled"},
+    {"runtime", "compiled", "cache"},
     {"families", "table"},
     {"io", "simulate"},
     {"forecast", "formula", "screening"},
@@ -102,80 +99,10 @@ def test_arviz_and_jit_each_have_one_door():
     ]
 
 
-def signature(function):
-    parameters = [
-        p for p in inspect.signature(function).parameters.values() if p.name not in ("self", "cls")
-    ]
-    return f"({', '.join(('*' if p.kind is p.KEYWORD_ONLY else '') + p.name for p in parameters)})"
-
-
-def members(cls):
-    for name in vars(cls):
-        if (
-            not name.startswith("_")
-            and name != "kind"
-            and not (dataclasses.is_dataclass(cls) and name in cls.__dataclass_fields__)
-        ):
-            yield name + (
-                signature(getattr(cls, name))
-                if inspect.isroutine(getattr(cls, name)) and hasattr(getattr(cls, name), "__name__")
-                else ""
-            )
-
-
-def descendants(cls):
-    return {cls}.union(*map(descendants, cls.__subclasses__()))
-
-
-MODULES = bpp, bpp.verify, bpp.plots, bpp.simulate, bpp.testing
-OWN_METHODS = {
-    "EMOS.numpyro_model": bpp.EMOS.numpyro_model,
-    "EMOS.prior_predictive": bpp.EMOS.prior_predictive,
-    "Program.prior_predictive": bpp.Program.prior_predictive,
-}
-
-
-def public_classes():
-    yield "Model", Description
-    for cls in bpp.Model, bpp.Forecast, bpp.verify.Comparison:
-        yield cls.__name__, cls
-    yield from (("fit", cls) for cls in descendants(bpp.Fit) if is_built_in(cls))
-
-
-def public_names():
-    yield from (name + signature(method) for name, method in OWN_METHODS.items())
-    for module in MODULES:
-        for name in module.__all__:
-            value = getattr(module, name)
-            is_called = inspect.isfunction(value) or value in BUILT_IN.values()
-            yield f"{module.__name__}.{name}{signature(value) if is_called else ''}"
-    yield from (f"{owner}.{name}" for owner, cls in public_classes() for name in members(cls))
-    commands = next(a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
-    for name, parser in commands.choices.items():
-        flags = sorted(flag for action in parser._actions for flag in action.option_strings)
-        yield f"bayespp {name} {' '.join(flags)}"
-
-
 def test_the_public_names_are_the_listed_ones():
     """A name or an argument may join the list. None may ever leave it."""
-    listed = (Path(__file__).parent / "public_names.txt").read_text().splitlines()
+    listed = NAMES.read_text().splitlines()
     assert sorted(set(public_names())) == listed
-
-
-def documented():
-    found = dict(OWN_METHODS)
-    for module in MODULES:
-        found |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
-    for _, cls in public_classes():
-        cls = bpp.Model if cls is Description else cls
-        names = [name for name in dir(cls) if not name.startswith("_")]
-        own = [name for name in names if cls is bpp.Model or name in vars(cls)]
-        found |= {f"{cls.__name__}.{name}": getattr(cls, name) for name in own}
-    return {
-        name: value
-        for name, value in found.items()
-        if not isinstance(value, str | tuple | int | float | None)
-    }
 
 
 def test_help_gives_each_argument_the_result_and_an_example():

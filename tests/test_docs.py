@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from kinds import BUILT_IN
+from write_reference import REFERENCE, reference
 
 import bayespp as bpp
 from bayespp.cli.main import main
@@ -47,9 +48,13 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 
 
 def test_every_field_is_documented():
-    text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
+    text = " ".join(page.read_text(encoding="utf-8") for page in PAGES if page != REFERENCE)
     fields = {field.name for model in BUILT_IN.values() for field in dataclasses.fields(model)}
     assert {name for name in fields | set(BUILT_IN) if f"`{name}`" not in text} == set()
+
+
+def test_the_reference_follows_the_docstrings():
+    assert REFERENCE.read_text(encoding="utf-8") == reference(), "run tests/write_reference.py"
 
 
 def test_ci_runs_the_readmes_test_command():
