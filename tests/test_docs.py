@@ -16,7 +16,7 @@ from bayespp.engine.description import KINDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("bayesian", "extending", "networks", "programs", "tutorial")
+SLOW = ("README", "bayesian", "extending", "networks", "programs", "tutorial")
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
