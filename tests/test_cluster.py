@@ -149,6 +149,13 @@ def test_a_group_that_kills_its_worker_fails_alone(tmp_path):
     assert len(list((tmp_path / "done").iterdir())) == 3
 
 
+def test_our_own_cluster_without_workers_is_an_error_and_no_endless_wait(monkeypatch):
+    start = distributed.LocalCluster
+    monkeypatch.setattr(distributed, "LocalCluster", lambda **own: start(**own | {"n_workers": 0}))
+    with cluster(1, None) as client, pytest.raises(bpp.BayesppError, match="Every worker has died"):
+        FOREST.fit(DATA[:500], client=client)
+
+
 def test_a_cluster_that_is_slow_to_close_loses_nothing(monkeypatch):
     close = distributed.LocalCluster.close
     closed = []

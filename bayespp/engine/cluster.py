@@ -2,6 +2,7 @@
 
 import importlib
 import pickle
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -16,12 +17,15 @@ from bayespp.runtime import optional, thread_count
 from bayespp.version import __version__
 
 if TYPE_CHECKING:
-    from distributed import Client, Future
+    from distributed import Client, Future, as_completed
 
 _KILLS_WORKERS = (
     "Its worker died each time that it ran, perhaps for lack of memory. Give workers more, or run "
     "this group without a cluster."
 )
+_OWN_NAME = "bayespp"  # of a cluster that `cluster` started
+_POLL_SECONDS = 0.005
+_FETCH_SECONDS = 20  # for a result on this machine
 
 
 def _distributed() -> ModuleType:
@@ -40,9 +44,9 @@ def run_on_cluster(
 
     def finished(leaving: int) -> Iterator[tuple[int, Outcome[Result]]]:
         while len(sent) > leaving:
-            future = next(running)
+            future = _next_done(client, running)
             index, task = sent.pop(future)
-            if (outcome := _outcome(future)) is None:
+            if (outcome := _outcome(client, future)) is None:
                 suspects.append((index, task))
             else:
                 yield index, outcome
@@ -59,7 +63,8 @@ def run_on_cluster(
 
 
 def _tried_alone(client: "Client", task: Task[Result]) -> Outcome[Result]:
-    if (outcome := _outcome(_submit(client, task))) is not None:
+    running = _distributed().as_completed([_submit(client, task)], loop=client.loop)
+    if (outcome := _outcome(client, _next_done(client, running))) is not None:
         return outcome
     if len(task) == 1:
         return Outcome(task.failed(_KILLS_WORKERS), [])
@@ -87,14 +92,40 @@ def _on_worker(
     return task.outcome()
 
 
-def _outcome(future: "Future") -> Outcome | None:
+def _next_done(client: "Client", running: "as_completed") -> "Future":
+    while not running.has_ready():
+        _refuse_if_deserted(client)
+        time.sleep(_POLL_SECONDS)
+    return next(running)
+
+
+def _outcome(client: "Client", future: "Future") -> Outcome | None:
     """None if Dask gave the task up, because the workers that held it died."""
-    try:
-        answer = future.result()
-    except _distributed().KilledWorker:
-        return None
-    _refuse_on(answer)
-    return answer
+    while True:
+        try:
+            answer = future.result(_FETCH_SECONDS if _is_own(client) else None)
+        except _distributed().KilledWorker:
+            return None
+        except TimeoutError:  # the result died with its worker, and is to be made again
+            if future.status == "error" and isinstance(future.exception(), TimeoutError):
+                raise
+            _refuse_if_deserted(client)
+        else:
+            _refuse_on(answer)
+            return answer
+
+
+def _is_own(client: "Client") -> bool:
+    return getattr(client.cluster, "name", None) == _OWN_NAME
+
+
+def _refuse_if_deserted(client: "Client") -> None:
+    """Dask drops a worker that does not come back. Only a user's cluster may get new ones."""
+    if _is_own(client) and not client.cluster.workers:
+        raise BayesppError(
+            "Every worker has died and could not be restarted, perhaps for lack of memory. Run "
+            "the command again with fewer `--workers`, or without."
+        )
 
 
 def _refuse_on(answer: object) -> None:
@@ -152,6 +183,7 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator["Client | No
 
     with dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}):  # never fork JAX
         local = distributed.LocalCluster(
+            name=_OWN_NAME,
             n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
