@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.cluster import run_on_cluster
 from bayespp.engine.context import public_call
 from bayespp.engine.description import Description, is_built_in
 from bayespp.engine.grid_tasks import (
@@ -17,22 +16,19 @@ from bayespp.engine.grid_tasks import (
     GridTask,
     Wanted,
     alike_as_one,
-    blocks_of,
-    side_by_side,
     with_places,
 )
+from bayespp.engine.running import outcomes_of
 from bayespp.engine.training import columns_used, inputs_of
-from bayespp.errors import DataError, SpecError, collecting, count, replay, some
+from bayespp.errors import SpecError, collecting, count, replay, some
 from bayespp.forecast.forecast import DEFAULT_LEVELS, Forecast, concatenate, levels_of
 from bayespp.forecast.stack import Stack
 from bayespp.io.atomic import PathLike
 from bayespp.io.grids.field import Field
 from bayespp.io.grids.grid import Grid, Piece
 from bayespp.io.grids.layout import Layout, Products
-from bayespp.io.grids.rows import Order
 from bayespp.io.grids.writing import Arrays, netcdf_arrays, zarr_arrays
 from bayespp.io.output import output_format
-from bayespp.runtime import map_threads, progress
 from bayespp.table.arguments import several_numbers
 from bayespp.table.columns import lookup, plain
 from bayespp.table.members import source_column, spread_columns, stated_levels
@@ -67,39 +63,29 @@ class Job:
                 return True
         return any(name.endswith("]") for name in inputs_of(self.model, table))
 
-    def _task(self, order: Order, wanted: Wanted | None) -> GridTask:
-        return GridTask(self.model, self.predict, self._each_member, order, wanted)
+    def _task(self, piece: Piece, wanted: Wanted | None) -> GridTask:
+        return GridTask(self.model, self.predict, self._each_member, self.grid.order(piece), wanted)
 
     def results(self, wanted: Wanted | None) -> Iterator[tuple[Piece, Forecast | Fields]]:
         """Of each piece, in any order."""
         pieces = self.grid.pieces()
-        tasks = (self._task(self.grid.order(own), wanted) for own in pieces)
+        makers = [partial(self._task, piece, wanted) for piece in pieces]
         notes = []
-        with progress(len(pieces), "Forecasting the grid") as advance:
-            if self.client is None:
-                outcomes = enumerate(task.outcome(isolated=False) for task in tasks)
-            else:
-                outcomes = run_on_cluster(self.client, enumerate(tasks))  # type: ignore[assignment]
-            for index, outcome in outcomes:
-                (result,) = outcome.results
-                if isinstance(result, str):
-                    raise DataError(result)
-                notes += outcome.notes
-                yield pieces[index], result
-                advance(1)
+        for at, outcome in outcomes_of(makers, "Forecasting the grid", self.client, threads=False):
+            (result,) = outcome.results
+            notes += outcome.notes
+            yield pieces[at], result
         replay(alike_as_one(notes))
 
     def whole(self) -> Forecast:
-        found = sorted(
-            self.results(None), key=lambda own: (own[0].moments.start, own[0].band.start)
-        )
-        return concatenate([cast(Forecast, forecast) for _, forecast in found])
+        found = {self.grid.rows_of(piece).start: own for piece, own in self.results(None)}
+        return concatenate([cast(Forecast, found[start]) for start in sorted(found)])
 
     def first_rows(self) -> Forecast:
         """They show whether the fit suits the grid."""
-        order = self.grid.order(Piece(slice(0, 1), slice(0, 1)))
+        task = self._task(Piece(slice(0, 1), slice(0, 1)), None)
         with collecting():
-            (forecast,) = self._task(order, None).run()
+            (forecast,) = task.run()
         return cast(Forecast, forecast)
 
 
@@ -221,15 +207,8 @@ class GridForecast(Forecast):
         raw = replace(grid.giving([wanted.ensemble or ""]), chosen=grid.moments)
         for piece in grid.pieces():
             with collecting():  # `predict` gave the warnings
-                order = raw.order(piece)
-                rows = order.read() if wanted.ensemble else None
-            size = len(order.moments) * order.points
-            forecast = self[order.first_row : order.first_row + size]
-
-            def fields(block: slice) -> Fields:
-                return wanted.of(forecast[block], rows, block)  # noqa: B023
-
-            yield piece, side_by_side(list(map_threads(fields, blocks_of(size))))
+                rows = raw.order(piece).read() if wanted.ensemble else None
+            yield piece, wanted.in_blocks(self[grid.rows_of(piece)], rows)
 
     def _wanted(
         self, quantiles: Sequence[float], thresholds: Sequence[float], members: bool

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayespp.engine.description import Description
 from bayespp.engine.tasks import Task
-from bayespp.errors import Note
+from bayespp.errors import DataError, Note
 from bayespp.forecast.forecast import Forecast, concatenate
 from bayespp.forecast.reordering import in_rank_order
 from bayespp.io.grids.layout import Products
@@ -29,16 +29,22 @@ class Wanted(NamedTuple):
 
     def of(self, forecast: Forecast, rows: Rows | None, block: slice) -> Fields:
         """`rows` hold the raw ensemble, and `block` says which of them the forecast is for."""
-        quantiles, thresholds, _ = self.products
         fields = {"mean": forecast.mean()[None]}
-        if quantiles:
+        if quantiles := self.products.quantiles:
             fields["quantiles"] = forecast.quantile(quantiles).T
-        if thresholds:
+        if thresholds := self.products.thresholds:
             fields["exceedance"] = forecast._stack.survival(np.array([thresholds])).T
         if self.ensemble and rows:
             raw = rows.values[self.ensemble][:, block].T
             fields["members"] = in_rank_order(forecast._stack, raw, _lots(forecast, raw.shape[1])).T
         return fields
+
+    def in_blocks(self, forecast: Forecast, rows: Rows | None) -> Fields:
+        """For a whole piece whose forecast is known."""
+        parts = map_threads(
+            lambda own: self.of(forecast[own], rows, own), _blocks_of(len(forecast))
+        )
+        return _side_by_side(list(parts))
 
 
 def _lots(forecast: Forecast, members: int) -> np.ndarray:
@@ -49,16 +55,16 @@ def _lots(forecast: Forecast, members: int) -> np.ndarray:
     return pd.util.hash_array(mixed.ravel()).reshape(mixed.shape)
 
 
-def blocks_of(size: int) -> list[slice]:
+def _blocks_of(size: int) -> list[slice]:
     return [slice(start, start + BLOCK_ROWS) for start in range(0, size, BLOCK_ROWS)]
 
 
-def side_by_side(parts: Sequence[Fields]) -> Fields:
+def _side_by_side(parts: Sequence[Fields]) -> Fields:
     return {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
 
 
 @dataclass(frozen=True)
-class GridTask(Task[Forecast | Fields | str]):
+class GridTask(Task[Forecast | Fields]):
     """It gives the piece's Forecast; or, if some are `wanted`, only its fields."""
 
     model: Description
@@ -76,19 +82,24 @@ class GridTask(Task[Forecast | Fields | str]):
     def sources(self) -> dict[str, str]:
         return self.model._sources()
 
-    def failed(self, reason: str) -> list[Forecast | Fields | str]:
-        return [reason]
+    def failed(self, reason: str) -> list[Forecast | Fields]:
+        raise DataError(reason)
 
-    def run(self) -> list[Forecast | Fields | str]:
+    def isolated(self) -> list[Forecast | Fields]:
+        """A grid is of no use without one of its pieces, so any error ends the forecast."""
+        return self.run()
+
+    def run(self) -> list[Forecast | Fields]:
         rows = self.order.read()
 
         def forecast(block: slice) -> Forecast:
-            return with_places(self.predict(table := rows.table(block, self.each_member)), table)
+            table = rows.table(block, self.each_member)
+            return with_places(self.predict(table), table)
 
         if (wanted := self.wanted) is None:
-            return [concatenate(list(map_threads(forecast, blocks_of(rows.size))))]
-        parts = map_threads(lambda own: wanted.of(forecast(own), rows, own), blocks_of(rows.size))
-        return [side_by_side(list(parts))]
+            return [concatenate(list(map_threads(forecast, _blocks_of(rows.size))))]
+        parts = map_threads(lambda own: wanted.of(forecast(own), rows, own), _blocks_of(rows.size))
+        return [_side_by_side(list(parts))]
 
 
 def with_places(forecast: Forecast, table: pd.DataFrame) -> Forecast:

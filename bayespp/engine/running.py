@@ -33,27 +33,41 @@ def run_tasks(
     threads: bool,
     store: Store[Result] | None = None,
 ) -> list[Result]:
-    """All results, in order. A task is made only when its turn comes, to save memory."""
-    outcomes: dict[int, Outcome[Result]] = {}
+    """All results, in order."""
+    found = dict(outcomes_of(makers, label, client, threads, store))
+    outcomes = [found[index] for index in range(len(makers))]
+    replay(note for outcome in outcomes for note in outcome.notes)
+    return [result for outcome in outcomes for result in outcome.results]
+
+
+def outcomes_of(
+    makers: Sequence[Callable[[], Task[Result]]],
+    label: str,
+    client: "Client | None",
+    threads: bool,
+    store: Store[Result] | None = None,
+) -> Iterator[tuple[int, Outcome[Result]]]:
+    """Numbered, in any order. A task is made only when its turn comes, to save memory."""
     names: dict[int, str] = {}
+    stored: dict[int, Outcome[Result]] = {}
 
     def unfinished(index: int) -> Task[Result] | None:
         task = makers[index]()
         if store is not None:
             names[index] = store.name(task)
             if known := store.read(names[index]):
-                outcomes[index] = known
+                stored[index] = known
                 return None
         return task
 
-    def finish(index: int, outcome: Outcome[Result]) -> None:
-        outcomes[index] = outcome
+    def finish(index: int, outcome: Outcome[Result]) -> Outcome[Result]:
         if store is not None:
             store.write(names[index], outcome)
+        return outcome
 
-    def run_here(index: int) -> None:
-        if (task := unfinished(index)) is not None:
-            finish(index, task.outcome())
+    def run_here(index: int) -> Outcome[Result]:
+        task = unfinished(index)
+        return stored.pop(index) if task is None else finish(index, task.outcome())
 
     def for_cluster(advance: Callable[[int], object]) -> Iterator[tuple[int, Task[Result]]]:
         for index in indices:
@@ -65,11 +79,11 @@ def run_tasks(
     indices = range(len(makers))
     with progress(len(makers), label) as advance:
         if client is None:
-            for _ in map_threads(run_here, indices) if threads else map(run_here, indices):
+            for index, outcome in enumerate((map_threads if threads else map)(run_here, indices)):
+                yield index, outcome
                 advance(1)
         else:
             for index, outcome in run_on_cluster(client, for_cluster(advance)):
-                finish(index, outcome)
+                yield index, finish(index, outcome)
                 advance(1)
-    replay(note for index in indices for note in outcomes[index].notes)
-    return [result for index in indices for result in outcomes[index].results]
+    yield from stored.items()

@@ -52,9 +52,9 @@ class Task(ABC, Generic[Result]):
         replay(notes)
         return results
 
-    def outcome(self, isolated: bool = True) -> "Outcome[Result]":
+    def outcome(self) -> "Outcome[Result]":
         with collecting() as notes, single_blas_thread():
-            return Outcome(self.isolated() if isolated else self.run(), notes)
+            return Outcome(self.isolated(), notes)
 
 
 class Outcome(NamedTuple, Generic[Result]):

@@ -132,6 +132,15 @@ class Grid:
     def _width(self) -> int:
         return sum(len(field.members) for field in self.fields)
 
+    def rows_of(self, piece: Piece) -> slice:
+        points = len(self.mesh)
+        across = points // self.mesh.shape[0]
+        last = piece.moments.start + len(self.moments[piece.moments]) - 1
+        return slice(
+            piece.moments.start * points + piece.band.start * across,
+            last * points + piece.band.stop * across,
+        )
+
     def order(self, piece: Piece) -> Order:
         mesh = self.mesh
         across = len(mesh) // mesh.shape[0]
@@ -143,9 +152,8 @@ class Grid:
                 _without, self.reading.missing_numbers, layer.store.loader(moments, window)
             )
 
-        first = piece.moments.start * len(mesh) + int(points[0])
         order = self._order(self.moments[piece.moments], mesh.places(points), loader)
-        return order._replace(first_row=first)
+        return order._replace(first_row=self.rows_of(piece).start)
 
     def _order(
         self, moments: Sequence[Moment], places: Places | pd.DataFrame, loader: Loader
