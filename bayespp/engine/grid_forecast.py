@@ -49,22 +49,10 @@ class Job:
     predict: Callable[[pd.DataFrame], Forecast]  # from a plain table
     grid: Grid
     client: "Client | None"
-
-    @cached_property
-    def _each_member(self) -> bool:
-        table = self.grid.blank_table()
-        for inner in self.model._tree():
-            if inner._takes_each_member or inner.member_power != 1:
-                return True
-            if (
-                inner.members
-                and len(set(map(source_column, spread_columns(table, inner.members)))) != 1
-            ):
-                return True
-        return any(name.endswith("]") for name in inputs_of(self.model, table))
+    each_member: bool = True  # whether the model needs more than their statistics
 
     def _task(self, piece: Piece, wanted: Wanted | None) -> GridTask:
-        return GridTask(self.model, self.predict, self._each_member, self.grid.order(piece), wanted)
+        return GridTask(self.model, self.predict, self.each_member, self.grid.order(piece), wanted)
 
     def results(self, wanted: Wanted | None) -> Iterator[tuple[Piece, Forecast | Fields]]:
         """Of each piece, in any order."""
@@ -93,7 +81,7 @@ def predict_grid(job: Job, trained: Sequence[str], table: pd.DataFrame | None) -
     """`trained` are columns that training used. `table` is the grid's, with observations joined."""
     model = job.model
     if table is None:
-        job = replace(job, grid=_needed(job.grid, model, trained))
+        job = _narrowed(job, trained)
         names = [field.name for field in job.grid.fields]
         if model.learns_over_time and lookup(names, model.response_column):
             table = job.grid.table(None)  # its rows learn from each other
@@ -104,16 +92,32 @@ def predict_grid(job: Job, trained: Sequence[str], table: pd.DataFrame | None) -
     return GridForecast(job, job.first_rows())
 
 
-def _needed(grid: Grid, model: Description, trained: Sequence[str]) -> Grid:
-    """A user's own method may take any column."""
-    if not all(is_built_in(type(inner)) for inner in model._tree()):
-        return grid
+def _narrowed(job: Job, trained: Sequence[str]) -> Job:
+    """So that no more is read than the model needs."""
+    model = job.model
     members = [name for inner in model._tree() for name in inner.members or ()]
-    names = {*columns_used(model, grid.blank_table()), *trained, *members, *model._naming.by}
+    names = {*trained, *members, *model._naming.by}
+    blank = job.grid.blank_table(names)
+    job = replace(job, each_member=_needs_each_member(model, blank))
+    if not all(is_built_in(type(inner)) for inner in model._tree()):
+        return job  # a user's own method may take any column
+    names |= set(columns_used(model, blank))
     names |= {"elevation"} if set(map(plain, names)) & set(ELEVATIONS) else set()
     if not model.learns_over_time:
-        names -= {lookup(names, model.response_column)}
-    return grid.giving(names)
+        names.discard(lookup(names, model.response_column) or "")
+    return replace(job, grid=job.grid.giving(names))
+
+
+def _needs_each_member(model: Description, table: pd.DataFrame) -> bool:
+    for inner in model._tree():
+        if inner._takes_each_member or inner.member_power != 1:
+            return True
+        if (
+            inner.members
+            and len(set(map(source_column, spread_columns(table, inner.members)))) != 1
+        ):
+            return True
+    return any(name.endswith("]") for name in inputs_of(model, table))
 
 
 class GridForecast(Forecast):

@@ -79,7 +79,10 @@ class Grid:
         return replace(self.giving(wanted), summaries=None)
 
     def giving(self, columns: Collection[str]) -> "Grid":
-        """With the fields that the columns come from; or as it is, if none does."""
+        """With only the fields and statistics that the columns come from, under those names.
+
+        It keeps its moments if all of those fields are static, and its fields too if there is none.
+        """
         wanted = {plain(source_column(name)) for name in columns}
         wanted |= {ELEVATION} if "elevation" in wanted else set()
         fields = []
@@ -174,9 +177,10 @@ class Grid:
         is_free = len(field.members) > 1 and all(own.name != name for own in self.fields)
         return is_free and (self.summaries is None or plain(name) in self.summaries)
 
-    def blank_table(self) -> pd.DataFrame:
-        """One row with all the columns, for which nothing is read."""
-        totals = replace(self, reading=replace(self.reading, accumulated="totals"))
+    def blank_table(self, columns: Collection[str]) -> pd.DataFrame:
+        """One row, for which nothing is read. It has all columns, also as these name them."""
+        fields = self.giving([*columns, *(field.name for field in self.fields)]).fields
+        totals = Grid(fields, replace(self.reading, accumulated="totals"))
         first = self.fields[0].layers[0].mesh.places(np.zeros(1, dtype=int))
 
         def loader(layer: Layer, moments: np.ndarray) -> Load:
