@@ -291,6 +291,18 @@ def test_an_analysis_and_stations_are_joined():
     assert (joined.elevation == 5).all() and joined.grid_elevation.max() > 1500
 
 
+def test_grids_are_one_if_they_differ_by_rounding_alone():
+    lon = 200.123 + np.arange(30) / 7
+    lat = 47.456 + np.arange(20) / 7
+    ones = np.ones((20, 30))
+    single = regular(lon.astype("f4"), lat.astype("f4"), ones).rename(v="w")
+    assert len(bpp.read([regular(lon, lat, ones), single])) == 600
+    fine = np.arange(3) / 10_000  # steps of 11 m
+    shifted = regular(fine + fine[1], fine, ones[:3, :3]).rename(v="w")
+    with pytest.raises(bpp.DataError, match="several grids"):
+        bpp.read([regular(fine, fine, ones[:3, :3]), shifted])
+
+
 def test_check_finds_the_members():
     assert bpp.check(WORLD).members == ["t2m[0]", "t2m[1]", "t2m[2]"]
 

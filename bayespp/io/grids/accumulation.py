@@ -119,7 +119,7 @@ def _seems_to_add_up(field: Field, run: list[Moment]) -> bool:
     start = max(first.mesh.shape[0] - rows, 0) // 2
     box = slice(start, start + rows), *(slice(None) for _ in first.mesh.shape[1:])
     points = np.broadcast_to(0, first.mesh.shape)[box].size
-    probed = [own for own in run if field.meshes[own] == first.mesh.key][:_PROBED_MOMENTS]
+    probed = [own for own in run if field.meshes[own].is_like(first.mesh)][:_PROBED_MOMENTS]
     load = field.loader(probed, points, lambda layer, at: layer.store.loader(at, Window(box)))
     sizes = np.abs(load())
     changes = np.diff(sizes, axis=1)

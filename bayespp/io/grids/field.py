@@ -10,6 +10,7 @@ import numpy as np
 
 from bayespp.errors import DataError, warn
 from bayespp.io.grids.layer import NO_MEMBER, Layer, Load, Moment
+from bayespp.io.grids.mesh import Mesh
 from bayespp.table.columns import natural_order
 from bayespp.table.units import convert
 
@@ -30,7 +31,7 @@ class _Slab(NamedTuple):
 class Field:
     name: str
     layers: Sequence[Layer]
-    meshes: Mapping[Moment, bytes]  # each moment's, whose terrain is the one that holds for it
+    meshes: Mapping[Moment, Mesh]  # each moment's, whose terrain is the one that holds for it
 
     @property
     def unit(self) -> str:
@@ -91,7 +92,8 @@ class Field:
         own = self.holders.get(moment, [])
         if not self.is_static:
             return own
-        alike = (layer for layer in self.layers if layer.mesh.key == self.meshes.get(moment))
+        mesh = self.meshes.get(moment)
+        alike = (layer for layer in self.layers if mesh and layer.mesh.is_like(mesh))
         return own[:1] or [(next(alike, self.layers[0]), 0)]
 
 
@@ -118,7 +120,7 @@ def _assembled(name: str, unit: str, shape: tuple[int, ...], slabs: Sequence[_Sl
 
 def fields_of(layers: Sequence[Layer]) -> list[Field]:
     """A name says the level, and more, only where layers would otherwise be confused."""
-    meshes = {m: layer.mesh.key for layer in layers if not layer.is_static for m in layer.moments}
+    meshes = {m: layer.mesh for layer in layers if not layer.is_static for m in layer.moments}
     named = defaultdict(list)
     for name, alike in _grouped(layers, lambda layer: layer.name).items():
         has_levels = len({layer.level for layer in alike} - {""}) > 1

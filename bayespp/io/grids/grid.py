@@ -54,14 +54,16 @@ class Grid:
 
     @cached_property
     def mesh(self) -> Mesh:
-        meshes = {own.mesh.key: own for field in self.fields for own in field.layers}
-        if len(meshes) > 1:
-            found = some(f"`{own.name}` on {own.mesh}" for own in meshes.values())
+        distinct: list[Layer] = []  # the last of each mesh
+        for layer in (own for field in self.fields for own in field.layers):
+            distinct = [*(own for own in distinct if not own.mesh.is_like(layer.mesh)), layer]
+        if len(distinct) > 1:
+            found = some(f"`{own.name}` on {own.mesh}" for own in distinct)
             raise DataError(
                 f"There are several grids: {found}. Choose the `variables` or the files of one, "
                 "store them in one order, or read them `at` stations."
             )
-        return next(iter(meshes.values())).mesh
+        return distinct[0].mesh
 
     @property
     def rows(self) -> int:

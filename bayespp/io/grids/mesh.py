@@ -1,6 +1,5 @@
 """Where a grid's points lie."""
 
-import hashlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,6 +17,8 @@ from bayespp.table.units import convert, is_convertible
 if TYPE_CHECKING:
     from pyproj import CRS, Transformer
     from xarray import Variable
+
+_SAME_PLACE = 1.6e-5  # of the Earth's radius: 100 m, since GRIB 1 holds thousandths of a degree
 
 
 class Places(NamedTuple):
@@ -62,12 +63,29 @@ class Mesh:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.sizes.values())
 
+    def is_like(self, other: "Mesh") -> bool:
+        """Whether both have the same points in the same order, but for rounding."""
+        if self is other:
+            return True
+        if self.shape != other.shape:
+            return False
+        return bool(np.linalg.norm(self._probed - other._probed, axis=-1).max() <= self._tolerance)
+
+    def _vectors(self, shift: int) -> np.ndarray:
+        """Of some points all over the mesh, or of their neighbours."""
+        points = np.linspace(0, len(self) - 1, 101).astype(int) + shift
+        return np.nan_to_num(self.places(points % len(self)).vectors)
+
     @cached_property
-    def key(self) -> bytes:
-        """The same for grids with the same points in the same order, to about 100 m."""
-        probed = np.linspace(0, len(self) - 1, 101).astype(int)
-        rounded = np.nan_to_num(self.places(probed).vectors).round(5) + 0.0
-        return hashlib.sha256(repr(self.shape).encode() + rounded.tobytes()).digest()
+    def _probed(self) -> np.ndarray:
+        return self._vectors(0)
+
+    @cached_property
+    def _tolerance(self) -> float:
+        """On a very fine mesh, a share of the step."""
+        steps = np.linalg.norm(self._vectors(1) - self._probed, axis=-1)
+        steps = steps[steps > 1e-9]  # the points of a pole are one
+        return min(_SAME_PLACE, float(np.median(steps)) / 4) if len(steps) else _SAME_PLACE
 
     @cached_property
     def numbers(self) -> dict[str, np.ndarray]:

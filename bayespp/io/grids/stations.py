@@ -21,7 +21,7 @@ class Stations:
     table: pd.DataFrame  # one row each
     units: dict[str, str]
     how: Interpolation
-    _stencils: dict[bytes, Stencil] = field(default_factory=dict)  # by mesh
+    _stencils: dict[Mesh, Stencil] = field(default_factory=dict)
 
     @classmethod
     def of(cls, table: pd.DataFrame, how: str) -> "Stations":
@@ -52,12 +52,14 @@ class Stations:
         )
 
     def _stencil(self, mesh: Mesh) -> Stencil:
-        if mesh.key not in self._stencils:
-            places = Places(*(numbers(self.table, name) for name in coordinates(self.table)))
-            stencil = self._stencils[mesh.key] = stencil_for(mesh, places, self.how)
-            if len(off := self.table["station"][np.isnan(stencil.weights[:, 0])]):
-                warn(f"{count(len(off), 'station')} off the grid, so without values: {some(off)}.")
-        return self._stencils[mesh.key]
+        for known, stencil in self._stencils.items():
+            if known.is_like(mesh):
+                return stencil
+        places = Places(*(numbers(self.table, name) for name in coordinates(self.table)))
+        stencil = self._stencils[mesh] = stencil_for(mesh, places, self.how)
+        if len(off := self.table["station"][np.isnan(stencil.weights[:, 0])]):
+            warn(f"{count(len(off), 'station')} off the grid, so without values: {some(off)}.")
+        return stencil
 
     def loader(self, codes: list[float], layer: Layer, moments: np.ndarray) -> Load:
         """`codes` stand for missing values, and must not be interpolated."""
