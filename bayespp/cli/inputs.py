@@ -8,8 +8,9 @@ import pandas as pd
 
 from bayespp.engine.spec import Spec
 from bayespp.errors import DataError
+from bayespp.io.file_units import warn_of_unused_units
 from bayespp.io.options import Reading
-from bayespp.io.read import Source, read_with_observations, stations_in, warn_of_unused_units
+from bayespp.io.read import Source, read_with_observations, stations_in
 from bayespp.methods.catalogue import Model, from_spec
 from bayespp.table.roles import Naming, with_aliases
 from bayespp.table.selection import rows_where
@@ -72,7 +73,7 @@ def table_from(
     table = read_with_observations(
         source, arguments.observations, observed, reading, stations, is_alone=not beside
     )
-    warn_of_unused_units([table, *beside], reading)
+    warn_of_unused_units([name for own in (table, *beside) for name in own], reading)
     for condition in arguments.where:
         table = table[rows_where(with_aliases(table, reading.roles), condition)]
         if not len(table):

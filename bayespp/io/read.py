@@ -1,7 +1,7 @@
 """`bayespp.read`: from the files that people have to one clean table."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
@@ -9,8 +9,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, SpecError, some, suggest, warn
+from bayespp.errors import DataError, SpecError, some, warn
 from bayespp.io.cells import with_codes
+from bayespp.io.file_units import (
+    told_units,
+    warn_if_relabelled,
+    warn_of_undeclared,
+    warn_of_unused_units,
+)
 from bayespp.io.formats import read_file, written_columns
 from bayespp.io.grids.opening import Opened, open_grids
 from bayespp.io.grids.stations import Stations
@@ -25,12 +31,10 @@ from bayespp.table.columns import (
     factorise,
     label,
     lookup,
-    matching,
     warn_of_missing_codes,
 )
 from bayespp.table.hours import is_hour_name, warn_of_zone
 from bayespp.table.join import join_observations
-from bayespp.table.members import source_column
 from bayespp.table.plain import from_arrow, is_foreign_table, plain_table
 from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import ROLES, Roles, aliases, complete_times, name_roles, role_sources
@@ -40,8 +44,6 @@ from bayespp.table.units import (
     declared_units,
     is_unit,
     lead_in_hours,
-    same_unit,
-    warn_of_relabelling,
 )
 
 
@@ -121,7 +123,7 @@ def read(
     wanted = [observed] if isinstance(observed, str) else observed
     stations = stations_in(at, interpolate, reading)
     result = read_with_observations(source, observations, wanted, reading, stations)
-    warn_of_unused_units([result], reading)
+    warn_of_unused_units(result.columns, reading)
     return result
 
 
@@ -167,15 +169,6 @@ def open_observations(source: Source, reading: Reading) -> Opened:
     return opened._replace(grid=opened.grid and replace(opened.grid, is_observed=True))
 
 
-def warn_of_unused_units(tables: Iterable[pd.DataFrame], reading: Reading) -> None:
-    names = [own for table in tables for name in table for own in (name, source_column(name))]
-    names += [name for own in aliases(reading.roles).values() for name in own]
-    every = pd.DataFrame(columns=list(dict.fromkeys(names)))
-    for pattern in reading.units:
-        if not matching(every, [pattern, f"{pattern}_obs"], required=False):
-            warn(f"`units` names `{pattern}`, which is no column. {suggest(pattern, names)}")
-
-
 def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -> pd.DataFrame:
     """What a public call was given, as a plain DataFrame. The caller's own is not changed.
 
@@ -210,7 +203,7 @@ def table_of(opened: Opened, stations: Stations | None) -> pd.DataFrame:
     units: dict[str, str] = {}
     undeclared: set[str] = set()
     for part in parts:
-        try:
+        with part.named_in_errors():
             table, own_units = _read_one(part, reading)
             if tables:
                 names = {name: lookup(tables[0].columns, name) or name for name in table}
@@ -219,17 +212,9 @@ def table_of(opened: Opened, stations: Stations | None) -> pd.DataFrame:
             for name, unit in own_units.items():
                 if units.setdefault(name, unit) != unit:
                     table[name] = convert(table[name].to_numpy(float), unit, units[name], name)
-        except DataError as error:
-            raise DataError(
-                f"{part.source}: {error}" if isinstance(part.source, Path) else str(error)
-            ) from error
         tables.append(table)
         undeclared |= set(table.columns) - set(own_units)
-    if guessed := sorted(undeclared & set(units)):
-        warn(
-            f"Only some of the files declare the unit of {some(guessed)}. The others' values are "
-            "taken to be in the same; if they are not, read those apart with `units`."
-        )
+    warn_of_undeclared(undeclared & set(units))
     if not tables:
         raise DataError("No file was given to read.")
     table = without_repeated_forecasts(_stacked(tables), reading.by)
@@ -265,11 +250,9 @@ def _read_one(part: Part, reading: Reading) -> tuple[pd.DataFrame, dict[str, str
     _warn_of_zones(table, [name for name, role in roles.items() if role.endswith("_time")])
     units = declared_units(table)
     table.attrs = {}
-    for pattern, unit in reading.units.items():
-        for name in matching(table, [pattern], required=False):
-            if isinstance(part.source, Path) and not same_unit(units.get(name, unit), unit):
-                warn_of_relabelling(name, units[name], unit)
-            units[name] = unit
+    for name, told in told_units(table.columns, reading):
+        warn_if_relabelled(part, name, units.get(name, ""), told)
+        units[name] = told
     for name, role in roles.items():
         unit = units.pop(name, "") or reading.units.get(role) or _unit_in(name)
         if role == "lead_hours" and unit and table[name].dtype.kind in "if":

@@ -2,7 +2,8 @@
 
 import glob
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Union
@@ -29,6 +30,15 @@ class Part(NamedTuple):
     source: Source
     keys: dict[str, str]  # from folders that are called `name=value`
     columns: dict[str, object]  # the same with their roles' names, and typed alike for all parts
+
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except DataError as error:
+            if isinstance(self.source, Path):
+                raise DataError(f"{self.source}: {error}") from error
+            raise
 
 
 def parts_of(source: Source, roles: Roles | None) -> list[Part]:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.errors import DataError, warn
+from bayespp.errors import DataError
+from bayespp.io.file_units import warn_of_undeclared
 from bayespp.io.grids.layer import NO_MEMBER, Layer, Load, Moment
 from bayespp.io.grids.mesh import Mesh
 from bayespp.table.columns import natural_order
@@ -132,9 +133,7 @@ def fields_of(layers: Sequence[Layer]) -> list[Field]:
                 is_single = has_members and layer.members == (NO_MEMBER,)
                 variant = layer.variant * has_variants or "single" * is_single
                 named["_".join(filter(None, [name, level, variant]))].append(layer)
-    for name, own in named.items():
-        if len({bool(layer.unit) for layer in own}) > 1:
-            warn(f"Only some of the files declare the unit of {name}. It is taken to hold for all.")
+    warn_of_undeclared([n for n, own in named.items() if len({bool(a.unit) for a in own}) > 1])
     return [Field(name, _unless_ensemble(own), meshes) for name, own in named.items()]
 
 

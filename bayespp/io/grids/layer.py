@@ -83,6 +83,11 @@ class Layer:
     factor: float = 1.0
     axes: Mapping[str, Axis] = field(default_factory=dict)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Its own, and the one that it has beside other levels."""
+        return (self.name, f"{self.name}_{self.level}") if self.level else (self.name,)
+
     def recognised(self, standard_name: str, is_at_surface: bool) -> "Layer":
         """With the terrain under one name, in metres. It and the coast hold for all times."""
         names = {self.name.lower(), standard_name}

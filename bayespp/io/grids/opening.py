@@ -1,12 +1,12 @@
 """From files and Datasets to one grid."""
 
-import fnmatch
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from bayespp.errors import DataError
+from bayespp.io.file_units import told_units, warn_if_relabelled
 from bayespp.io.grids.cf_layers import cf_layers
 from bayespp.io.grids.cf_mesh import mesh_in
 from bayespp.io.grids.field import fields_of
@@ -17,7 +17,6 @@ from bayespp.io.netcdf import is_dataset_file, open_lazily
 from bayespp.io.options import Reading
 from bayespp.io.sources import Part
 from bayespp.runtime import progress
-from bayespp.table.units import same_unit, warn_of_relabelling
 
 
 class Opened(NamedTuple):
@@ -32,15 +31,12 @@ def open_grids(parts: Sequence[Part], reading: Reading) -> Opened:
     others = []
     with progress(len(parts), "Opening files") as advance:
         for part in parts:
-            try:
+            with part.named_in_errors():
                 found = _layers_in(part, reading)
-            except DataError as error:
-                is_file = isinstance(part.source, Path)
-                raise DataError(f"{part.source}: {error}" if is_file else str(error)) from error
             if found is None:
                 others.append(part)
             else:
-                layers += (_as_told(layer, part, reading) for layer in found)
+                layers += _as_told(found, part, reading)
             advance(1)
     if len(others) == len(parts):
         return Opened(None, others, reading)
@@ -73,13 +69,18 @@ def _layers_in(part: Part, reading: Reading) -> list[Layer] | None:
         return list(cf_layers(dataset, mesh, reading.roles, Stamped.of(source)))
 
 
-def _as_told(layer: Layer, part: Part, reading: Reading) -> Layer:
-    """With the units that the user gave, and the weather model or member of its folder."""
-    for pattern, unit in reading.units.items():
-        if fnmatch.filter([layer.name, f"{layer.name}_{layer.level}"], pattern):
-            if isinstance(part.source, Path) and not same_unit(layer.unit or unit, unit):
-                warn_of_relabelling(layer.name, layer.unit, unit)
-            layer = replace(layer, unit=unit)
+def _as_told(layers: Sequence[Layer], part: Part, reading: Reading) -> Iterator[Layer]:
+    """With the units that the user gave, and the weather model or member of their folder."""
+    told = told_units((name for layer in layers for name in layer.names), reading)
+    for layer in layers:
+        for name, unit in told:
+            if name in layer.names:
+                warn_if_relabelled(part, layer.name, layer.unit, unit)
+                layer = replace(layer, unit=unit)
+        yield _with_keys(layer, part)
+
+
+def _with_keys(layer: Layer, part: Part) -> Layer:
     if "model" in part.columns:
         model = str(part.columns["model"])
         layer = replace(layer, moments=[own._replace(model=model) for own in layer.moments])
