@@ -67,7 +67,7 @@ def with_codes(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
                 numbers = typed(rest, ",", reading.decimal, ())[name]
                 if numbers.dtype.kind == "f":
                     table[name] = numbers.mask(is_code, codes.map(amounts))
-    gaps = [*SUSPECT_CODES, *(pd.to_numeric(code, errors="coerce") for code in reading.missing)]
+    gaps = [*SUSPECT_CODES, *reading.missing_numbers]
     for code, amount in reading.trace.items():
         if not np.isnan(number := pd.to_numeric(code, errors="coerce")):  # such as −1
             for name, values in table.select_dtypes([float, int]).items():

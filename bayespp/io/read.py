@@ -27,7 +27,6 @@ from bayespp.io.table_layouts import from_known_layout
 from bayespp.table.arguments import single_number
 from bayespp.table.columns import (
     as_numbers,
-    equals_any,
     factorise,
     label,
     lookup,
@@ -260,9 +259,7 @@ def _read_one(part: Part, reading: Reading) -> tuple[pd.DataFrame, dict[str, str
     table = name_roles(table, reading.roles)
     if part.columns:
         table = _in_written_order(table.assign(**part.columns), part.source, reading.roles)
-    table = complete_times(
-        _cleaned(table, reading.missing_numbers), reading.time_format, reading.roles
-    )
+    table = complete_times(_cleaned(table, reading), reading.time_format, reading.roles)
     return table, {
         n: unit for n, unit in units.items() if n in table and table[n].dtype.kind in "if"
     }
@@ -303,7 +300,7 @@ def _in_written_order(table: pd.DataFrame, source: Source, roles: Roles | None) 
     return table[names] if len(names) == len(table.columns) else table
 
 
-def _cleaned(table: pd.DataFrame, codes: Sequence[float]) -> pd.DataFrame:
+def _cleaned(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     """Trim identifiers, and turn the codes for missing values into NaN."""
     for name, values in table.items():
         if name in ("station", "model", "member") and values.dtype.kind == "O":
@@ -313,7 +310,7 @@ def _cleaned(table: pd.DataFrame, codes: Sequence[float]) -> pd.DataFrame:
                 table[name] = pd.Index(levels).array.take(positions, allow_fill=True)
         elif values.dtype.kind in "if" and name not in ROLES:
             array = values.to_numpy(dtype=float, na_value=np.nan)
-            if (gone := equals_any(array, codes)).any():
-                table[name] = array = np.where(gone, np.nan, array)
-            warn_of_missing_codes(array, name)
+            if (known := reading.without_codes(array)) is not array:
+                table[name] = known
+            warn_of_missing_codes(known, name)
     return table

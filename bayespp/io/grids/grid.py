@@ -18,7 +18,7 @@ from bayespp.io.grids.rows import Cube, Order
 from bayespp.io.grids.stations import Stations
 from bayespp.io.options import Reading
 from bayespp.runtime import progress
-from bayespp.table.columns import equals_any, plain
+from bayespp.table.columns import plain
 from bayespp.table.members import SUMMARIES, source_column
 
 _ROWS_A_PIECE = 2**20
@@ -153,9 +153,8 @@ class Grid:
         window = Window((piece.band, *(slice(None) for _ in mesh.shape[1:])))
 
         def loader(layer: Layer, moments: np.ndarray) -> Load:
-            return partial(
-                _without, self.reading.missing_numbers, layer.store.loader(moments, window)
-            )
+            load = layer.store.loader(moments, window)
+            return partial(_without_codes, self.reading, load)
 
         order = self._order(self.moments[piece.moments], mesh.places(points), loader)
         return order._replace(first_row=self.rows_of(piece).start)
@@ -215,14 +214,11 @@ class Grid:
             ]
             yield from replace(self, fields=renamed)._orders_at(stations)
             return
-        loader = partial(stations.loader, self.reading.missing_numbers)
+        loader = partial(stations.loader, self.reading)
         step = max(CELLS // (8 * self._width * points), 1)
         for start in range(0, len(self.moments), step):
             yield self._order(self.moments[start : start + step], stations.table, loader)
 
 
-def _without(codes: list[float], load: Load) -> np.ndarray:
-    values = load()
-    if codes:
-        return np.where(equals_any(values.ravel(), codes).reshape(values.shape), np.nan, values)
-    return values
+def _without_codes(reading: Reading, load: Load) -> np.ndarray:
+    return reading.without_codes(load())

@@ -11,7 +11,8 @@ from bayespp.errors import DataError, SpecError, count, some, warn
 from bayespp.io.grids.layer import CELLS, Layer, Load, Window
 from bayespp.io.grids.mesh import Mesh, Places
 from bayespp.io.grids.stencils import Interpolation, Stencil, stencil_for
-from bayespp.table.columns import equals_any, in_rows, numbers, warn_of_missing_codes
+from bayespp.io.options import Reading
+from bayespp.table.columns import in_rows, numbers, warn_of_missing_codes
 from bayespp.table.roles import ROLES, coordinates, elevations
 from bayespp.table.units import declared_units
 
@@ -61,16 +62,14 @@ class Stations:
             warn(f"{count(len(off), 'station')} off the grid, so without values: {some(off)}.")
         return stencil
 
-    def loader(self, codes: list[float], layer: Layer, moments: np.ndarray) -> Load:
-        """`codes` stand for missing values, and must not be interpolated."""
-        return partial(self._values, codes, layer, moments)
+    def loader(self, reading: Reading, layer: Layer, moments: np.ndarray) -> Load:
+        return partial(self._values, reading, layer, moments)
 
-    def _values(self, codes: list[float], layer: Layer, moments: np.ndarray) -> np.ndarray:
+    def _values(self, reading: Reading, layer: Layer, moments: np.ndarray) -> np.ndarray:
         stencil = self._stencil(layer.mesh)
         is_used = stencil.weights > 0
         points, corners = np.unique(stencil.points[is_used], return_inverse=True)
-        values = _at_points(layer, moments, points)
-        values[equals_any(values.ravel(), codes).reshape(values.shape)] = np.nan
+        values = reading.without_codes(_at_points(layer, moments, points))  # before interpolating
         warn_of_missing_codes(values.ravel(), layer.name)
         result = np.full((*values.shape[:2], len(is_used)), np.nan, values.dtype)
         station, corner = np.nonzero(is_used)
