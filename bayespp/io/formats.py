@@ -5,7 +5,7 @@ import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -36,10 +36,10 @@ def read_file(path: Path, reading: Reading) -> pd.DataFrame:
     if not is_zarr(path):
         with path.open("rb") as file:
             start = file.read(8)
-    try:
+    with refusing_damage():
         if start.startswith(b"PAR1"):
             return _parquet(path)
-        if is_dataset_file(path):
+        if is_dataset_file(path):  # from within a zip
             with open_lazily(path) as dataset:
                 return dataset_table(dataset.load(), reading.roles)
         if start.startswith(b"GRIB") and start.endswith((b"\x01", b"\x02")):
@@ -51,6 +51,12 @@ def read_file(path: Path, reading: Reading) -> pd.DataFrame:
         if start.startswith(b"\xd0\xcf\x11\xe0"):
             return _spreadsheet(path, "xlrd", reading)
         return _with_recorded_units(read_delimited(path, reading), path)
+
+
+@contextmanager
+def refusing_damage() -> Iterator[None]:
+    try:
+        yield
     except (BayesppError, Warning):  # users may turn warnings into errors
         raise
     except Exception as error:  # each library has errors of its own for a damaged file

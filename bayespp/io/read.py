@@ -17,7 +17,7 @@ from bayespp.io.file_units import (
     warn_of_undeclared,
     warn_of_unused_units,
 )
-from bayespp.io.formats import read_file, written_columns
+from bayespp.io.formats import read_file, refusing_damage, written_columns
 from bayespp.io.grids.opening import Opened, open_grids
 from bayespp.io.grids.stations import Stations
 from bayespp.io.netcdf import dataset_table
@@ -241,7 +241,7 @@ def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 def _read_one(part: Part, reading: Reading) -> tuple[pd.DataFrame, dict[str, str]]:
     """The table, and its units."""
-    table = _table_in(part.source, reading)
+    table = _table_in(part, reading)
     if any(not isinstance(name, str) or name != name.strip() for name in table):
         table = table.rename(columns=lambda name: str(name).strip())
     table = with_codes(from_known_layout(plain_table(table), reading.roles), reading)
@@ -280,7 +280,11 @@ def _unit_in(header: str) -> str:
     return match[1] if match and is_unit(match[1]) else ""
 
 
-def _table_in(source: Source, reading: Reading) -> pd.DataFrame:
+def _table_in(part: Part, reading: Reading) -> pd.DataFrame:
+    if part.dataset is not None:
+        with refusing_damage():
+            return dataset_table(part.dataset, reading.roles)
+    source = part.source
     if isinstance(source, Path):
         return read_file(source, reading)
     if isinstance(source, pd.DataFrame) or is_foreign_table(source):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from bayespp.errors import DataError
 from bayespp.io.file_units import told_units, warn_if_relabelled
+from bayespp.io.formats import refusing_damage
 from bayespp.io.grids.cf_layers import cf_layers
 from bayespp.io.grids.cf_mesh import mesh_in
 from bayespp.io.grids.field import fields_of
@@ -33,8 +34,8 @@ def open_grids(parts: Sequence[Part], reading: Reading) -> Opened:
         for part in parts:
             with part.named_in_errors():
                 found = _layers_in(part, reading)
-            if found is None:
-                others.append(part)
+            if isinstance(found, Part):
+                others.append(found)
             else:
                 layers += _as_told(found, part, reading)
             advance(1)
@@ -47,25 +48,25 @@ def open_grids(parts: Sequence[Part], reading: Reading) -> Opened:
     return Opened(grid, others, reading)
 
 
-def _layers_in(part: Part, reading: Reading) -> list[Layer] | None:
+def _layers_in(part: Part, reading: Reading) -> list[Layer] | Part:
+    """What is no grid comes back, to be read as a table."""
     source = part.source
     if hasattr(source, "to_dataset") and getattr(source, "name", None):  # a DataArray
         source = source.to_dataset()
     if hasattr(source, "data_vars"):
         mesh = mesh_in(source, reading.roles)
-        return None if mesh is None else list(cf_layers(source, mesh, reading.roles, None))
+        return part if mesh is None else list(cf_layers(source, mesh, reading.roles, None))
     if not isinstance(source, Path) or not (source.is_file() or source.is_dir()):
-        return None
+        return part
     if not is_dataset_file(source):
-        return list(grib_layers(source)) if is_grib(source) else None
-    try:
+        return list(grib_layers(source)) if is_grib(source) else part
+    with refusing_damage():
         dataset = open_lazily(source)
-    except (OSError, ValueError, IndexError, TypeError):  # reading it as a table says what is wrong
-        return None
     with dataset:
         mesh = mesh_in(dataset, reading.roles)
         if mesh is None:
-            return None
+            with refusing_damage():
+                return part._replace(dataset=dataset.load())
         return list(cf_layers(dataset, mesh, reading.roles, Stamped.of(source)))
 
 
