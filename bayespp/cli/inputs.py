@@ -2,17 +2,18 @@
 
 import tomllib
 from argparse import Namespace
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 import pandas as pd
 
 from bayespp.engine.spec import Spec
 from bayespp.errors import DataError
 from bayespp.io.file_units import warn_of_unused_units
+from bayespp.io.grids.opening import Opened
 from bayespp.io.options import Reading
-from bayespp.io.read import Source, read_with_observations, stations_in
+from bayespp.io.read import Source, open_source, read_with_observations, stations_in
 from bayespp.methods.catalogue import Model, from_spec
-from bayespp.table.roles import Naming, with_aliases
+from bayespp.table.roles import Naming, Roles, with_aliases
 from bayespp.table.selection import rows_where
 from bayespp.table.times import to_utc
 
@@ -57,25 +58,23 @@ def reading_from(arguments: Namespace, naming: Naming) -> Reading:
 
 
 def table_from(
-    source: Source,
-    arguments: Namespace,
-    naming: Naming,
-    response: str | None,
-    beside: Collection[pd.DataFrame] = (),
+    source: Source, arguments: Namespace, naming: Naming, response: str | None
 ) -> pd.DataFrame:
-    """Only the response is taken from `--observations`: the rest would leak into a forest.
+    return table_in(open_source(source, reading_from(arguments, naming)), arguments, response)
 
-    `beside` are the command's other tables, whose columns `--units` may name too.
-    """
-    reading = reading_from(arguments, naming)
+
+def table_in(opened: Opened, arguments: Namespace, response: str | None) -> pd.DataFrame:
+    """Only the response is taken from `--observations`: the rest would leak into a forest."""
     observed = [response] if response else None
-    stations = stations_in(arguments.at, arguments.interpolate, reading)
-    table = read_with_observations(
-        source, arguments.observations, observed, reading, stations, is_alone=not beside
-    )
-    warn_of_unused_units([name for own in (table, *beside) for name in own], reading)
+    stations = stations_in(arguments.at, arguments.interpolate, opened.reading)
+    table = read_with_observations(opened, arguments.observations, observed, stations)
+    warn_of_unused_units(table.columns, opened.reading)
+    return chosen_rows(table, arguments, opened.reading.roles)
+
+
+def chosen_rows(table: pd.DataFrame, arguments: Namespace, roles: Roles | None) -> pd.DataFrame:
     for condition in arguments.where:
-        table = table[rows_where(with_aliases(table, reading.roles), condition)]
+        table = table[rows_where(with_aliases(table, roles), condition)]
         if not len(table):
             raise DataError(f"No row is left after `--where {condition}`.")
     return table

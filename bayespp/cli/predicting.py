@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayespp.cli.inputs import issue_times_from, reading_from, table_from
+from bayespp.cli.inputs import issue_times_from, reading_from, table_in
 from bayespp.cli.outputs import check_outputs
 from bayespp.engine.cluster import cluster
 from bayespp.engine.context import public_call
 from bayespp.engine.description import Description
-from bayespp.errors import DataError, SpecError, collecting, count, replay
+from bayespp.errors import DataError, SpecError, count
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.atomic import replacing
 from bayespp.io.grids.grid import Grid
 from bayespp.io.grids.layer import moment_table
+from bayespp.io.grids.opening import Opened
 from bayespp.io.output import output_format
 from bayespp.io.read import open_source
 from bayespp.methods.catalogue import Fit, load
@@ -33,6 +34,23 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
 def predict(arguments: Namespace) -> None:
+    _check_flags(arguments)
+    fitted = load(arguments.model)
+    if arguments.keep and not fitted.model._keeps_rows:
+        raise SpecError(
+            "This model's forecast has rows of its own, so `--keep` has nothing to copy."
+        )
+    with public_call(), cluster(arguments.workers, arguments.scheduler) as client:
+        opened = open_source(arguments.data, reading_from(arguments, fitted.model._naming))
+        if opened.grid and not opened.others and not _needs_a_table(fitted.model, arguments):
+            _predict_grid(
+                fitted, _at_chosen_times(opened.grid, arguments), opened, arguments, client
+            )
+        else:
+            _predict_table(fitted, opened, arguments, client)
+
+
+def _check_flags(arguments: Namespace) -> None:
     output_format(arguments.output)
     inputs = [arguments.model, arguments.at, *arguments.data, *(arguments.observations or [])]
     check_outputs([arguments.output, arguments.map], inputs)
@@ -40,29 +58,22 @@ def predict(arguments: Namespace) -> None:
         raise SpecError(f"End the name of `--map` with one of {', '.join(_PICTURES)}.")
     if arguments.below and not (arguments.map and arguments.thresholds):
         raise SpecError("`--below` turns the map of `--thresholds` round. Give those and `--map`.")
-    fitted = load(arguments.model)
-    with public_call(), cluster(arguments.workers, arguments.scheduler) as client:
-        if grid := _grid_for(fitted, arguments):
-            _predict_grid(fitted, grid, arguments, client)
-        else:
-            _predict_table(fitted, arguments, client)
-
-
-def _grid_for(fitted: Fit, arguments: Namespace) -> Grid | None:
-    """None if the data is to be taken as a table."""
-    is_table = arguments.at or arguments.interpolate != "nearest" or arguments.issue_times
-    if is_table or arguments.verif or arguments.keep or not fitted.model._keeps_rows:
-        return None
-    with collecting() as notes:
-        grid, others, reading = open_source(
-            arguments.data, reading_from(arguments, fitted.model._naming)
+    if arguments.verif and (arguments.keep or arguments.members):
+        raise SpecError(
+            "verif's layout has no place for other columns. Drop `--keep` and `--members`."
         )
-    if grid is None or others:
-        return None
-    replay(notes)
+
+
+def _needs_a_table(model: Description, arguments: Namespace) -> bool:
+    flags = arguments.at, arguments.issue_times, arguments.verif, arguments.keep
+    return any(flags) or arguments.interpolate != "nearest" or not model._keeps_rows
+
+
+def _at_chosen_times(grid: Grid, arguments: Namespace) -> Grid:
+    roles = grid.reading.roles
     for condition in arguments.where:
         try:
-            is_kept = rows_where(with_aliases(moment_table(grid.moments), reading.roles), condition)
+            is_kept = rows_where(with_aliases(moment_table(grid.moments), roles), condition)
         except DataError as error:
             raise DataError(f"On a grid, `--where` chooses among the times. {error}") from error
         if not is_kept.any():
@@ -73,11 +84,13 @@ def _grid_for(fitted: Fit, arguments: Namespace) -> Grid | None:
     return grid
 
 
-def _predict_grid(fitted: Fit, grid: Grid, arguments: Namespace, client: "Client | None") -> None:
+def _predict_grid(
+    fitted: Fit, grid: Grid, opened: Opened, arguments: Namespace, client: "Client | None"
+) -> None:
     model = fitted.model
     table = None
     if arguments.observations and model.learns_over_time:
-        table = table_from(arguments.data, arguments, model._naming, model.response_column)
+        table = table_in(opened, arguments, model.response_column)
     forecast = fitted._predict_grid(grid, client, table)
     forecast.write(
         arguments.output, arguments.quantiles, arguments.thresholds, members=arguments.members
@@ -86,17 +99,11 @@ def _predict_grid(fitted: Fit, grid: Grid, arguments: Namespace, client: "Client
     _map(forecast, None, arguments)
 
 
-def _predict_table(fitted: Fit, arguments: Namespace, client: "Client | None") -> None:
-    data = table_from(arguments.data, arguments, fitted.model._naming, fitted.model.response_column)
+def _predict_table(
+    fitted: Fit, opened: Opened, arguments: Namespace, client: "Client | None"
+) -> None:
+    data = table_in(opened, arguments, fitted.model.response_column)
     times = issue_times_from(arguments)
-    if arguments.verif and (arguments.keep or arguments.members):
-        raise SpecError(
-            "verif's layout has no place for other columns. Drop `--keep` and `--members`."
-        )
-    if arguments.keep and not fitted.model._keeps_rows:
-        raise SpecError(
-            "This model's forecast has rows of its own, so `--keep` has nothing to copy."
-        )
     table = fitted._prepared(data)
     kept = {name: _as_given(column(table, name), data, fitted.model) for name in arguments.keep}
     forecast = fitted._predict_places(table, client, {"issue_times": times} if times else {})

@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayespp.cli.inputs import (
+    chosen_rows,
     issue_times_from,
     model_from,
     reading_from,
@@ -18,10 +19,12 @@ from bayespp.cli.outputs import check_output, write_json
 from bayespp.engine.cluster import cluster
 from bayespp.engine.spec import naming_in
 from bayespp.errors import SpecError
+from bayespp.io.file_units import warn_of_unused_units
 from bayespp.io.output import read_provenance
-from bayespp.io.read import open_source, stations_in, table_of
+from bayespp.io.read import open_observations, open_source, stations_in, table_of
 from bayespp.methods.baselines import baseline_for
 from bayespp.table.columns import lookup
+from bayespp.table.join import join_observations
 from bayespp.table.roles import Naming, with_aliases
 from bayespp.verify.comparison import Comparison
 from bayespp.verify.files import score_tables
@@ -56,7 +59,7 @@ def compare(arguments: Namespace) -> None:
         result = compare_models(
             models, table, issue_times=issue_times_from(arguments), client=client, **options
         )
-    present(result, arguments, "Forecast comparison")
+    _present(result, arguments, "Forecast comparison")
 
 
 def verify(arguments: Namespace) -> None:
@@ -67,21 +70,25 @@ def verify(arguments: Namespace) -> None:
     provenance = read_provenance(arguments.forecasts[0])
     naming = naming_in(json.loads(provenance.get("model", "{}")))
     reading = reading_from(arguments, naming)
-    reading = replace(reading, variables=())  # those are the observations'
+    of_forecasts = replace(reading, variables=())  # those are the observations'
     stations = stations_in(arguments.at, arguments.interpolate, reading)
     tables = {
-        name: with_aliases(table_of(open_source(path, reading), stations), reading.roles)
+        name: with_aliases(table_of(open_source(path, of_forecasts), stations), reading.roles)
         for name, path in zip(_names(arguments.forecasts), arguments.forecasts, strict=True)
     }
     response = arguments.response or provenance.get("response", "obs")
-    data = table_from(arguments.data, arguments, naming, response, tables.values())
-    data = with_aliases(data, reading.roles)
+    data = table_of(open_source(arguments.data, reading), stations)
+    if arguments.observations:
+        known = table_of(open_observations(arguments.observations, reading), stations)
+        data = join_observations(data, known, [response])
+    warn_of_unused_units([name for own in (data, *tables.values()) for name in own], reading)
+    data = with_aliases(chosen_rows(data, arguments, reading.roles), reading.roles)
     response = arguments.response or _as_in_truths(response, data)
     layout = Layout(arguments.members, arguments.family, arguments.lower, arguments.upper, naming)
     result = score_tables(
         tables, data, response, layout, arguments.reference, arguments.thresholds, arguments.by
     )
-    present(result, arguments, "Forecast verification")
+    _present(result, arguments, "Forecast verification")
 
 
 def _as_in_truths(response: str, data: pd.DataFrame) -> str:
@@ -91,7 +98,7 @@ def _as_in_truths(response: str, data: pd.DataFrame) -> str:
     return response if is_named else response.removesuffix("_obs")
 
 
-def present(result: Comparison, arguments: Namespace, title: str) -> None:
+def _present(result: Comparison, arguments: Namespace, title: str) -> None:
     result = replace(result, notes=tuple(arguments.warnings))
     to_screen = arguments.json == "-"
     if not to_screen:

@@ -121,7 +121,7 @@ def read(
     )
     wanted = [observed] if isinstance(observed, str) else observed
     stations = stations_in(at, interpolate, reading)
-    result = read_with_observations(source, observations, wanted, reading, stations)
+    result = read_with_observations(open_source(source, reading), observations, wanted, stations)
     warn_of_unused_units(result.columns, reading)
     return result
 
@@ -135,17 +135,15 @@ def stations_in(at: Source | None, interpolate: str, reading: Reading) -> Statio
 
 
 def read_with_observations(
-    source: Source,
+    opened: Opened,
     observations: Source | None,
     observed: Sequence[str] | None,
-    reading: Reading,
     stations: Stations | None,
-    is_alone: bool = True,
 ) -> pd.DataFrame:
-    """Whichever is a grid is read at the `stations`. If it `is_alone`, one of the two must be."""
-    opened = open_source(source, reading)
+    """Whichever is a grid is read at the `stations`."""
+    reading = opened.reading
     known = None if observations is None else open_observations(observations, reading)
-    if is_alone and not (opened.grid or (known and known.grid)):
+    if not (opened.grid or (known and known.grid)):
         given = {"at": stations, "variables": reading.variables, "accumulated": reading.accumulated}
         for name in filter(given.get, given):
             raise DataError(f"`{name}` is for a grid, and this is a table of stations. Drop it.")
