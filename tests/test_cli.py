@@ -206,3 +206,16 @@ def test_own_column_names_work_everywhere(run):
     assert "S02" in run("verify out.csv own.csv --by site").out
     Path("out.csv.json").unlink()
     assert "--role valid_time" in run("verify out.csv own.csv --response rain", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("line", "complaint"),
+    [
+        ("fit emos.toml grid.nc --at rain.csv -o rain.csv", "is an input too"),
+        ("check grid.nc --at rain.csv --json rain.csv", "is an input too"),
+        ("verify out.csv rain.csv --report same --json same", "the same name"),
+        ("compare emos.toml --data rain.csv --issue-times 2020-02-02..2020-02-01", "ends before"),
+    ],
+)
+def test_flags_that_would_lose_a_file_or_be_ignored_are_refused(run, line, complaint):
+    assert complaint in run(line, status=2).err

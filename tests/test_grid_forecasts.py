@@ -216,6 +216,17 @@ def test_the_met_offices_grids_by_the_command_line_alone(shared, tmp_path, monke
     assert "The last time that was scored" in Path("e.html").read_text()
 
 
+def test_units_name_a_grids_variables_as_they_do_columns(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    FIT.save("m.bpp")
+    TODAY.assign(t2m=(TODAY.t2m - 273.15).drop_attrs()).to_netcdf("run.nc")
+    line = "predict m.bpp run.nc -o out.nc --no-cache --units T2M=degC --units t2=K"
+    assert main(line.split()) == 0
+    assert "`units` names `t2`, which is no column" in capsys.readouterr().err
+    with xr.open_dataset("out.nc") as found:
+        assert_allclose(found["mean"].values.ravel(), FIT.predict(TODAY).mean(), rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_a_cluster_gives_the_same(in_small_pieces, tmp_path):
     TODAY.to_netcdf(tmp_path / "run.nc")

@@ -3,14 +3,14 @@
 from argparse import Namespace
 
 from bayespp.cli.inputs import roles_from, table_from
-from bayespp.cli.outputs import check_output, write_json
+from bayespp.cli.outputs import check_outputs, data_files, write_json
 from bayespp.errors import collecting
 from bayespp.table.roles import Naming
 from bayespp.verify.overview import overview_of
 
 
 def check(arguments: Namespace) -> None:
-    check_output(arguments.json, [*arguments.data, *(arguments.observations or [])])
+    check_outputs([arguments.json], data_files(arguments))
     naming = Naming(roles_from(arguments, Naming()), tuple(arguments.by))
     with collecting() as notes:
         table = table_from(arguments.data, arguments, naming, arguments.response)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from bayespp.engine.spec import Spec
-from bayespp.errors import DataError
+from bayespp.errors import DataError, SpecError
 from bayespp.io.file_units import warn_of_unused_units
 from bayespp.io.grids.opening import Opened
 from bayespp.io.options import Reading
@@ -86,5 +86,7 @@ def issue_times_from(arguments: Namespace) -> list[pd.Timestamp] | None:
     times = []
     for text in arguments.issue_times:
         ends = to_utc(pd.Series(text.split(".."), name="--issue-times"))
+        if ends.iloc[0] > ends.iloc[-1]:
+            raise SpecError(f"`--issue-times {text}` ends before it begins. Write FIRST..LAST.")
         times += list(pd.date_range(ends.iloc[0], ends.iloc[-1], freq="D"))
     return times

@@ -11,12 +11,8 @@ from typing import cast
 import pandas as pd
 import tomli_w
 
-from bayespp.cli.inputs import (
-    model_from,
-    reading_from,
-    table_from,
-)
-from bayespp.cli.outputs import check_output, check_outputs
+from bayespp.cli.inputs import model_from, reading_from, table_from
+from bayespp.cli.outputs import check_outputs, data_files
 from bayespp.engine.checkpoint import SUFFIX
 from bayespp.engine.cluster import cluster
 from bayespp.engine.description import Description
@@ -60,7 +56,7 @@ def _fit_and_save(
 
 def auto(arguments: Namespace, title: str = "") -> None:
     outputs = [arguments.output, arguments.report, arguments.spec]
-    check_outputs(outputs, [*arguments.data, *(arguments.observations or [])])
+    check_outputs(outputs, data_files(arguments))
     fields = {name: getattr(arguments, name) for name in _AUTO_FIELDS}
     model = model_from({"kind": "auto", **fields}, arguments)
     if model.by and (arguments.report or arguments.spec):
@@ -77,9 +73,7 @@ def auto(arguments: Namespace, title: str = "") -> None:
 
 
 def fit(arguments: Namespace) -> None:
-    check_output(
-        arguments.output, [arguments.spec, *arguments.data, *(arguments.observations or [])]
-    )
+    check_outputs([arguments.output], [arguments.spec, *data_files(arguments)])
     model = model_from(arguments.spec, arguments)
     first, *others = arguments.data
     if is_folder(first) and not (others or arguments.observations or arguments.at):
@@ -91,14 +85,13 @@ def fit(arguments: Namespace) -> None:
 
 def update(arguments: Namespace) -> None:
     output = arguments.output or arguments.model
-    check_output(output, [*arguments.data, *(arguments.observations or [])])
+    check_outputs([output], data_files(arguments))
     old = load(arguments.model)
     _fit_and_save(arguments, output, old.update, _table_for(old.model, arguments))
 
 
 def inspect(arguments: Namespace) -> None:
-    check_output(arguments.posterior, [arguments.model, arguments.report])
-    check_output(arguments.report, [arguments.model])
+    check_outputs([arguments.posterior, arguments.report], [arguments.model])
     fitted = load(arguments.model)
     if arguments.group:
         fitted = _grouped_within(fitted).group(*arguments.group)

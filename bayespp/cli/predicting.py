@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from bayespp.cli.inputs import issue_times_from, reading_from, table_in
-from bayespp.cli.outputs import check_outputs
+from bayespp.cli.outputs import check_outputs, data_files
 from bayespp.engine.cluster import cluster
 from bayespp.engine.context import public_call
 from bayespp.engine.description import Description
 from bayespp.errors import DataError, SpecError, count
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.atomic import replacing
+from bayespp.io.file_units import warn_of_unused_units
 from bayespp.io.grids.grid import Grid
 from bayespp.io.grids.layer import moment_table
 from bayespp.io.grids.opening import Opened
@@ -52,8 +53,7 @@ def predict(arguments: Namespace) -> None:
 
 def _check_flags(arguments: Namespace) -> None:
     output_format(arguments.output)
-    inputs = [arguments.model, arguments.at, *arguments.data, *(arguments.observations or [])]
-    check_outputs([arguments.output, arguments.map], inputs)
+    check_outputs([arguments.output, arguments.map], [arguments.model, *data_files(arguments)])
     if arguments.map and Path(arguments.map).suffix.lower() not in _PICTURES:
         raise SpecError(f"End the name of `--map` with one of {', '.join(_PICTURES)}.")
     if arguments.below and not (arguments.map and arguments.thresholds):
@@ -91,6 +91,9 @@ def _predict_grid(
     table = None
     if arguments.observations and model.learns_over_time:
         table = table_in(opened, arguments, model.response_column)
+    elif not arguments.observations:  # whose columns `--units` may name
+        names = [name for field in grid.fields for own in field.layers for name in own.names]
+        warn_of_unused_units(names, grid.reading)
     forecast = fitted._predict_grid(grid, client, table)
     forecast.write(
         arguments.output, arguments.quantiles, arguments.thresholds, members=arguments.members

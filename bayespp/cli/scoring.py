@@ -15,7 +15,7 @@ from bayespp.cli.inputs import (
     reading_from,
     table_from,
 )
-from bayespp.cli.outputs import check_output, write_json
+from bayespp.cli.outputs import check_outputs, data_files, write_json
 from bayespp.engine.cluster import cluster
 from bayespp.engine.spec import naming_in
 from bayespp.errors import SpecError
@@ -40,8 +40,7 @@ def _names(paths: Sequence[str]) -> list[str]:
 
 
 def compare(arguments: Namespace) -> None:
-    for output in arguments.report, arguments.json:
-        check_output(output, [*arguments.specs, *arguments.data, *(arguments.observations or [])])
+    check_outputs([arguments.report, arguments.json], [*arguments.specs, *data_files(arguments)])
     models = {
         name: model_from(path, arguments)
         for name, path in zip(_names(arguments.specs), arguments.specs, strict=True)
@@ -63,10 +62,9 @@ def compare(arguments: Namespace) -> None:
 
 
 def verify(arguments: Namespace) -> None:
-    for output in arguments.report, arguments.json:
-        check_output(
-            output, [*arguments.forecasts, arguments.data, *(arguments.observations or [])]
-        )
+    check_outputs(
+        [arguments.report, arguments.json], [*arguments.forecasts, *data_files(arguments)]
+    )
     provenance = read_provenance(arguments.forecasts[0])
     naming = naming_in(json.loads(provenance.get("model", "{}")))
     reading = reading_from(arguments, naming)
