@@ -9,6 +9,7 @@ import pytest
 
 import bayespp as bpp
 from bayespp.io import delimited, regular
+from bayespp.io.regular import read_regular
 
 ROWS = 400
 SAMPLE = 2000  # characters that stand in for each end of a large file
@@ -55,10 +56,10 @@ def both_ways(tmp_path, monkeypatch):
         taken = []
 
         def spy(*arguments):
-            taken.append(regular.read_regular(*arguments))
+            taken.append(read_regular(*arguments))
             return taken[-1]
 
-        monkeypatch.setattr(delimited, "read_regular", spy)
+        monkeypatch.setattr(regular, "read_regular", spy)
         monkeypatch.setattr(delimited, "_SAMPLE", SAMPLE)
         monkeypatch.setattr(regular, "_BLOCK_BYTES", 4096)
         found, found_warnings = outcome(path, **options)

@@ -16,7 +16,6 @@ from bayespp.io import open_meteo
 from bayespp.io.cells import typed_cells
 from bayespp.io.lines import Line, is_header, table_of
 from bayespp.io.options import Reading
-from bayespp.io.regular import Ends, read_regular
 from bayespp.io.text import text_of
 
 _SEPARATORS = "\t;,|"
@@ -56,6 +55,8 @@ def from_lines(lines: list[Line], separator: str, reading: Reading) -> pd.DataFr
 def _quickly(
     head: str, tail: str, content: Callable[[], Path | bytes], reading: Reading
 ) -> pd.DataFrame | None:
+    from bayespp.io.regular import Ends, read_regular  # Arrow's parser is slow to load
+
     if "\0" in head + tail:
         return None
     head, separator = _with_separator(head)

@@ -1,12 +1,14 @@
 """The grid points around a station, and their weights."""
 
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from bayespp.errors import DataError
 from bayespp.io.grids.mesh import Mesh, Places
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 Interpolation = Literal["nearest", "bilinear"]
 
@@ -144,7 +146,9 @@ def _in_rows(every: Places, stations: Places) -> Stencil:
     return Stencil(points.reshape(-1, 4), weights.reshape(-1, 4), farthest)
 
 
-def _tree_of(every: Places) -> KDTree:
+def _tree_of(every: Places) -> "KDTree":
+    from scipy.spatial import KDTree
+
     return KDTree(np.nan_to_num(every.vectors), balanced_tree=False)
 
 
