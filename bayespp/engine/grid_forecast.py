@@ -26,7 +26,7 @@ from bayespp.forecast.stack import Stack
 from bayespp.io.atomic import PathLike
 from bayespp.io.grids.field import Field
 from bayespp.io.grids.grid import Grid, Piece
-from bayespp.io.grids.layout import Layout, Products
+from bayespp.io.grids.layout import Layout, Products, cf_axes, input_axes
 from bayespp.io.grids.writing import Arrays, netcdf_arrays, zarr_arrays
 from bayespp.io.output import output_format
 from bayespp.table.arguments import several_numbers
@@ -178,7 +178,8 @@ class GridForecast(Forecast):
         members: bool = False,
     ) -> "xarray.Dataset":
         wanted = self._wanted(quantiles, thresholds, members)
-        layout = Layout.of(self._job.grid, wanted.products, self.provenance, is_strict=False)
+        grid = self._job.grid
+        layout = Layout.of(grid, input_axes(grid), wanted.products, self.provenance)
         shapes = {name: tuple(own.sizes.values()) for name, own in layout.outputs.items()}
         arrays = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
         self._fill(layout, wanted, nullcontext(arrays))
@@ -197,8 +198,9 @@ class GridForecast(Forecast):
             super().write(path, quantiles, thresholds, members=members)
             return
         wanted = self._wanted(quantiles, thresholds, members)
-        layout = Layout.of(self._job.grid, wanted.products, self.provenance, is_strict=True)
-        self._fill(layout, wanted, writer(layout, path, self._job.grid.pieces()[0].band.stop))
+        grid = self._job.grid
+        layout = Layout.of(grid, cf_axes(grid), wanted.products, self.provenance)
+        self._fill(layout, wanted, writer(layout, path, grid.pieces()[0].band.stop))
 
     def _fill(self, layout: Layout, wanted: Wanted, target: AbstractContextManager[Arrays]) -> None:
         with public_call(), target as arrays:

@@ -20,6 +20,7 @@ ORIGINAL_NAME = "original_name"
 ORIGINAL_UNITS = "original_units"
 TRUTH_MEANINGS = "false true"
 UNIX_SECONDS = "seconds since 1970-01-01 00:00:00"
+TIME_ENCODING = {"units": UNIX_SECONDS, "calendar": "proleptic_gregorian", "dtype": "float64"}
 
 _MEAN_OF = "forecast mean of "
 _RESERVED = ("row", "quantile", "threshold", "mean", "quantiles", "exceedance", "reason")
@@ -166,7 +167,7 @@ def _key_variable(values: pd.Series, legal: str) -> "Variable":
         attributes[ORIGINAL_NAME] = name
     if values.dtype.kind == "M":
         data = pd.to_datetime(values, utc=True).dt.tz_convert(None).to_numpy("datetime64[ns]")
-        encoding = {"units": UNIX_SECONDS, "calendar": "proleptic_gregorian", "dtype": "float64"}
+        encoding = dict(TIME_ENCODING)
     elif values.dtype.kind == "m":
         data = values.to_numpy("timedelta64[ns]")
         encoding = {"units": "seconds", "dtype": "float64"}

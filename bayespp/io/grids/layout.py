@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
 _ROLES = ("model", "lead_hours", "init_time", "valid_time")  # CF wants a time next to the space
-_TIME = {"units": cf_output.UNIX_SECONDS, "calendar": "proleptic_gregorian", "dtype": "float64"}
 
 
 class Products(NamedTuple):
@@ -45,13 +44,17 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(
-        cls, grid: Grid, products: Products, provenance: Mapping[str, str], is_strict: bool
+        cls,
+        grid: Grid,
+        roles: Mapping[str, Axis],
+        products: Products,
+        provenance: Mapping[str, str],
     ) -> "Layout":
-        """If it `is_strict`, CF has the last word on the names and order of the times."""
+        """`roles` say how the times are held. They come from `input_axes` or `cf_axes`."""
         import xarray
 
         mesh = grid.mesh
-        times = _Times.of(grid, is_strict)
+        times = _Times.of(grid, roles)
         described = _described(mesh)
         is_apart = {mesh.mapping, *(own.attrs.get("bounds") for own in described.values())}
         coordinates = times.coordinates | {n: v for n, v in described.items() if n not in is_apart}
@@ -97,6 +100,21 @@ class Layout(NamedTuple):
         return self.skeleton.assign(variables)
 
 
+def input_axes(grid: Grid) -> Mapping[str, Axis]:
+    """The names and dimensions of the input's times, if all its files agree on them."""
+    found = [own.axes for field in grid.fields for own in field.layers if own.axes]
+    return found[0] if found and all(own == found[0] for own in found) else {}
+
+
+def cf_axes(grid: Grid) -> Mapping[str, Axis]:
+    """As `input_axes`, but CF has the last word on their names and order."""
+    given = input_axes(grid)
+    axes = {role: given[role] for role in _ROLES if role in given}
+    if "init_time" in axes and axes["init_time"].name == "time":
+        axes["init_time"] = axes["init_time"]._replace(name="init_time")
+    return axes
+
+
 def _described(mesh: Mesh) -> dict[str, "Variable"]:
     """CF wants the latitude and longitude of a projected grid too."""
     import xarray
@@ -124,21 +142,12 @@ class _Times(NamedTuple):
     positions: np.ndarray
 
     @classmethod
-    def of(cls, grid: Grid, is_strict: bool) -> "_Times":
-        """With the names and dimensions of the input, if all its files agree on them."""
+    def of(cls, grid: Grid, given: Mapping[str, Axis]) -> "_Times":
         table = moment_table(grid.moments)
         if table.isna().any(axis=None):
             raise DataError("Only some of the files have a run and a lead. Predict them apart.")
-        first, *others = [
-            own.axes for field in grid.fields for own in field.layers if own.axes
-        ] or [{}]
-        own = first if all(other == first for other in others) else {}
-        if is_strict:
-            own = {role: own[role] for role in _ROLES if role in own}
-            if "init_time" in own and own["init_time"].name == "time":
-                own["init_time"] = own["init_time"]._replace(name="init_time")
-        axes = {role: own.get(role, Axis(role, False)) for role in _ROLES if role in table}
-        along = [role for role, axis in own.items() if axis.is_dimension]
+        axes = {role: given.get(role, Axis(role, False)) for role in _ROLES if role in table}
+        along = [role for role, axis in given.items() if axis.is_dimension]
         if len(table) > 1 and (not along or table.duplicated(along).any()):
             known = [role for role in axes if role != "valid_time" or "init_time" not in table]
             along = [role for role in known if role in along or table[role].nunique() > 1]
@@ -167,7 +176,7 @@ def _coordinate(cells: pd.Series, sizes: Mapping[str, int], axis: Axis) -> "Vari
     values = cells.to_numpy()
     if cells.dtype.kind == "M":
         values = cells.dt.tz_convert(None).to_numpy("datetime64[ns]")
-        encoding |= _TIME
+        encoding |= cf_output.TIME_ENCODING
     elif axis.is_duration:
         values = np.rint(values * HOUR).astype("timedelta64[s]").astype("timedelta64[ns]")
         encoding |= {"units": attributes.pop("units"), "dtype": "float64"}
