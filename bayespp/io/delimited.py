@@ -14,7 +14,7 @@ import pandas as pd
 from bayespp.errors import DataError
 from bayespp.io import open_meteo
 from bayespp.io.cells import typed_cells
-from bayespp.io.lines import Line, is_header, table_of
+from bayespp.io.lines import Line, cell_table, is_header
 from bayespp.io.options import Reading
 from bayespp.io.text import text_of
 
@@ -49,7 +49,7 @@ def read_delimited(path: Path, reading: Reading) -> pd.DataFrame:
 def from_lines(lines: list[Line], separator: str, reading: Reading) -> pd.DataFrame:
     if open_meteo.is_export(lines):
         return open_meteo.from_lines(lines, separator, reading)
-    return typed_cells(table_of(lines), separator, reading)
+    return typed_cells(cell_table(lines), separator, reading)
 
 
 def _quickly(

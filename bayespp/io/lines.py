@@ -139,7 +139,7 @@ def body_of(lines: Sequence[Line], header: Header) -> list[Line]:
     return [line for line in lines if line.number > end and line.cells not in repeats]
 
 
-def table_of(lines: Sequence[Line]) -> pd.DataFrame:
+def cell_table(lines: Sequence[Line]) -> pd.DataFrame:
     """The cells as text, indexed by line number. Any units are in `attrs`."""
     header = header_of(lines)
     names = header.names

@@ -10,7 +10,7 @@ import pandas as pd
 from bayespp.errors import DataError
 from bayespp.io.cells import typed
 from bayespp.io.choice import choose_table
-from bayespp.io.lines import Line, table_of
+from bayespp.io.lines import Line, cell_table
 from bayespp.io.options import Reading
 from bayespp.table.roles import with_default_roles
 from bayespp.table.times import to_utc
@@ -38,7 +38,7 @@ def from_lines(lines: Sequence[Line], separator: str, reading: Reading) -> pd.Da
 
     starts = [0, *(at for at, line in enumerate(lines) if is_heading(line.cells)), len(lines)]
     places, *blocks = (
-        typed(table_of(lines[start:end]), separator, reading.decimal or ".", reading.blanks)
+        typed(cell_table(lines[start:end]), separator, reading.decimal or ".", reading.blanks)
         for start, end in pairwise(starts)
     )
     tables = {_step_of(block): block for block in blocks if "time" in block}

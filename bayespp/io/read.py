@@ -163,7 +163,7 @@ def open_observations(source: Source, reading: Reading) -> Opened:
     }
     units = {**reading.units, **own_units}
     opened = open_source(source, replace(reading, units=units, variables=()))
-    return opened._replace(grid=opened.grid and replace(opened.grid, is_observed=True))
+    return opened._replace(grid=opened.grid and replace(opened.grid, may_lack_sums=True))
 
 
 def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -> pd.DataFrame:

@@ -21,9 +21,9 @@ from bayespp.io.lines import (
     Header,
     Line,
     body_of,
+    cell_table,
     header_of,
     notes_in,
-    table_of,
     warn_of_skipped,
 )
 from bayespp.io.options import Reading
@@ -85,7 +85,7 @@ def _plan(ends: Ends, separator: str, reading: Reading) -> _Plan:
     try:
         with collecting():
             header = header_of(ends.head)
-            cells = table_of(ends.head)
+            cells = cell_table(ends.head)
         names = text_columns(header.names, reading.roles)
         cells = cells.set_axis([name for name in names if name], axis=1)
         sample = typed(cells, separator, reading.decimal, reading.blanks)
@@ -97,7 +97,9 @@ def _plan(ends: Ends, separator: str, reading: Reading) -> _Plan:
     if any(len(line.cells) != width for line in ends.tail) or not all(names[1:]):
         raise _Irregular
     shown = reading.decimal or shown_mark(cells, reading.blanks)
-    numbers, decimals, texts = set(), set(), set()
+    numbers = set()
+    decimals = set()
+    texts = set()
     for name, values in sample.items():
         written = " ".join(cells[name]).lower()
         if values.dtype.kind == "O" and values.notna().any():
@@ -107,7 +109,8 @@ def _plan(ends: Ends, separator: str, reading: Reading) -> _Plan:
             if re.search(rf"\d[{shown or '.'}]\d", written):
                 decimals.add(name)
     if shown is None and separator == ";":
-        numbers, decimals = set(), set()
+        numbers.clear()
+        decimals.clear()
     return _Plan(header, names, separator, ends.has_quotes, decimals, numbers, texts, shown)
 
 

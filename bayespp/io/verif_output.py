@@ -28,8 +28,8 @@ PLACE_COLUMNS = {
     "altitude": ("altitude", "station_altitude", "alt", "elevation", "elev"),
 }
 _PLACE_ATTRIBUTES = {
-    "lat": cf_output.KEY_ATTRIBUTES["lat"],
-    "lon": cf_output.KEY_ATTRIBUTES["lon"],
+    "lat": cf_output.LATITUDE,
+    "lon": cf_output.LONGITUDE,
     "altitude": {"standard_name": "surface_altitude", "units": "m"},
 }
 _LOCATION_NUMBERS = 2**31  # verif holds them as int32

@@ -39,7 +39,7 @@ class Grid:
     reading: Reading
     summaries: Collection[str] | None = None  # the columns of members' statistics; by default all
     chosen: Sequence[Moment] | None = None  # by default all moments
-    is_observed: bool = False  # then it need not have the forecasts' sums
+    may_lack_sums: bool = False  # as observations may, when `accumulated` is for the forecasts
 
     @cached_property
     def moments(self) -> Sequence[Moment]:
@@ -114,7 +114,7 @@ class Grid:
                     'amount of one step. Give `accumulated="steps"` for that, or "totals" '
                     "to keep it as it is."
                 )
-        if asked and not self.is_observed and not found:
+        if asked and not self.may_lack_sums and not found:
             names = some(field.name for field in self.fields)
             warn(f"`accumulated` changed nothing, since none of {names} is a running total.")
         return found if asked else {}
