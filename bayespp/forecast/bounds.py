@@ -62,7 +62,7 @@ def within_shared_bounds(stacks: Sequence[Stack], stated: tuple[float, float]) -
 
 def _within(stack: Stack, bounds: RowBounds) -> Stack:
     own = RowBounds.of(stack)
-    wider = ((own.lower < bounds.lower) | (own.upper > bounds.upper)) & (stack.reasons == "")
+    wider = ((own.lower < bounds.lower) | (own.upper > bounds.upper)) & stack.present
     pieces: list[Piece] = [(np.arange(len(stack)), stack)]
     for alike in bounds.alike():
         if len(rows := alike[wider[alike]]):

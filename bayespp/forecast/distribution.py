@@ -48,6 +48,10 @@ class Distribution(ABC):
     def survival(self, x: np.ndarray) -> np.ndarray:
         return 1 - self.cdf(x)
 
+    def pit(self, y: np.ndarray, share: np.ndarray) -> np.ndarray:
+        """The CDF, less this share of any jump at y."""
+        return np.clip(self.cdf(y) - share * self.mass(y), 0, 1)
+
     def quantile(self, p: np.ndarray) -> np.ndarray:
         """Invert the CDF by the Illinois method on normal scores, where it is nearly straight."""
         p = np.broadcast_to(p, (len(self), p.shape[1]))

@@ -260,7 +260,7 @@ class Forecast:
     @property
     def missing(self) -> np.ndarray:
         """Whether each row has no forecast, of shape (rows,); `to_frame` gives the reasons."""
-        return self._stack.reasons != ""
+        return ~self._stack.present
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -300,15 +300,13 @@ class Forecast:
         return np.broadcast_to(values, len(self))
 
     def _at(self, method: str, x: ArrayLike, *more: np.ndarray) -> np.ndarray:
+        """A method of the stack at one point a row. Each of `more` is a number or a column."""
         values = self._per_row(x)
-        is_score = method not in ("cdf", "survival", "mass")
+        is_score = method not in ("cdf", "survival", "mass", "pit")
         if is_score and np.isinf(values).any():
             raise DataError("An observation is infinite. Correct it or set it to missing.")
-        known = np.flatnonzero(~np.isnan(values))
-        points = np.clip(values[known, None], -1e100, 1e100)
-        result = np.full(len(self), np.nan)
-        result[known] = getattr(self._stack.take(known), method)(points, *more)[:, 0]
-        return result
+        points = np.clip(values[:, None], -1e100, 1e100)
+        return getattr(self._stack.without(np.isnan(values)), method)(points, *more)[:, 0]
 
     def quantile(self, levels: ArrayLike) -> np.ndarray:
         """The least x at which P(Y ≤ x) reaches each level.
@@ -450,9 +448,7 @@ class Forecast:
             >>> forecast.pit(2.5)
             array([0.5])
         """
-        share = np.random.default_rng(seed).random(len(self))
-        y = self._per_row(y)
-        return np.clip(self.cdf(y) - share * self._at("mass", y), 0, 1)
+        return self._at("pit", y, np.random.default_rng(seed).random((len(self), 1)))
 
     def to_frame(
         self, quantiles: Sequence[float] = DEFAULT_LEVELS, thresholds: Sequence[float] = ()

@@ -76,7 +76,7 @@ def _draws_last(given: ArrayLike, name: str) -> np.ndarray:
 def predictors_of(family: Family, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From (parameters, rows, draws): a mask of the complete rows, and their predictors."""
     present = ~np.isnan(values).any(axis=(0, 2))
-    location, scale, *shapes = values[:, present]
+    location, scale, *shapes = values if present.all() else values.compress(present, axis=1)
     if (scale <= 0).any():
         raise DataError("The scale must be above 0.")
     return present, np.stack([location, np.log(scale), *family.shape_predictors(*shapes)])

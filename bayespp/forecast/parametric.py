@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
-from bayespp.compiled import elementwise
+from bayespp.compiled import CHUNK, elementwise
 from bayespp.families.base import Family
 from bayespp.forecast.distribution import KNOT_LEVELS, Distribution
 
@@ -36,13 +36,13 @@ class Parametric(Distribution):
     family: Family
     eta: np.ndarray
 
-    chunk_rows = 8192
+    chunk_rows = CHUNK
 
     def __len__(self) -> int:
         return self.eta.shape[1]
 
     def take(self, rows: np.ndarray) -> "Parametric":
-        return replace(self, eta=self.eta[:, rows])
+        return replace(self, eta=self.eta.take(rows, axis=1))
 
     @property
     def support(self) -> tuple[float, float]:
@@ -100,7 +100,7 @@ class GivenDraws(ParameterDraws):
         return self.eta.shape[1]
 
     def take(self, rows: np.ndarray) -> "GivenDraws":
-        return GivenDraws(self.eta[:, rows])
+        return GivenDraws(self.eta.take(rows, axis=1))
 
     def values(self) -> np.ndarray:
         return self.eta

@@ -20,7 +20,7 @@ class Stack(Distribution):
     """Row i is row `position[i]` of `parts[part[i]]`.
 
     A part that is text is the reason why its rows have no forecast; they evaluate to NaN.
-    All evaluation passes through here in chunks, which bounds the memory.
+    The first part always is. All evaluation passes through here in chunks, which bounds the memory.
     """
 
     parts: tuple[Distribution | str, ...]
@@ -56,6 +56,10 @@ class Stack(Distribution):
     def take(self, rows: np.ndarray) -> "Stack":
         return replace(self, part=self.part[rows], position=self.position[rows])
 
+    def without(self, mask: np.ndarray) -> "Stack":
+        """With no forecast in these rows, so that they cost nothing and evaluate to NaN."""
+        return replace(self, part=np.where(mask, 0, self.part)) if mask.any() else self
+
     @property
     def reasons(self) -> np.ndarray:
         """Why each row is missing; empty text where it is not."""
@@ -63,28 +67,38 @@ class Stack(Distribution):
         return np.array(texts, dtype=object)[self.part]
 
     @property
+    def present(self) -> np.ndarray:
+        """Whether each row has a forecast."""
+        return np.array([not isinstance(part, str) for part in self.parts])[self.part]
+
+    @property
     def support(self) -> tuple[float, float]:
         used = (self.parts[index] for index in np.unique(self.part))
         return joint_support(tuple(part for part in used if not isinstance(part, str)))
 
+    def _rows_by_part(self) -> list[np.ndarray]:
+        if len(self) and (self.part == self.part[0]).all():  # the usual case needs no sorting
+            return [np.arange(len(self))]
+        return positions_by_code(self.part)
+
     def _evaluate(self, method: str, *arrays: np.ndarray) -> np.ndarray:
         chunks = []
-        for rows in positions_by_code(self.part):
+        for rows in self._rows_by_part():
             if not isinstance(part := self.parts[self.part[rows[0]]], str):
                 size = part.chunk_rows
                 chunks += [(part, rows[at : at + size]) for at in range(0, len(rows), size)]
 
         def evaluate(chunk: tuple[Distribution, np.ndarray]) -> np.ndarray:
             part, rows = chunk
-            own = (array[rows] if len(array) == len(self) else array for array in arrays)
+            own = (array.take(rows, 0) if len(array) == len(self) else array for array in arrays)
             return getattr(part.take(self.position[rows]), method)(*own)
 
         values = list(map_threads(evaluate, chunks))
         width = max([block.shape[1] for block in (*values, *arrays)], default=1)
         result = np.full((len(self), width), np.nan)
         for (_, rows), block in zip(chunks, values, strict=True):
-            result[rows, : block.shape[1]] = block
-            result[rows, block.shape[1] :] = block[:, -1:]  # parts differ in their number of knots
+            lacking = width - block.shape[1]  # parts differ in their number of knots
+            result[rows] = np.pad(block, ((0, 0), (0, lacking)), "edge") if lacking else block
         return result
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
@@ -98,6 +112,9 @@ class Stack(Distribution):
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         return self._evaluate("log_density", x)
+
+    def pit(self, y: np.ndarray, share: np.ndarray) -> np.ndarray:
+        return self._evaluate("pit", y, share)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
         return self._evaluate("quantile", p)
