@@ -119,3 +119,29 @@ def test_missing_and_wrong_arguments():
         forecast.quantile([10, 90])
     with pytest.raises(bpp.DataError, match="different rows"):
         Forecast.combine([forecast, forecast[:1]])
+
+
+def in_units(values, units):
+    series = pd.Series(values)
+    series.attrs["units"] = units
+    return series
+
+
+def test_combining_is_as_strict_whichever_forecast_comes_first():
+    bare = Forecast.from_members([[0.0], [10.0]])
+    keyed = Forecast.from_members([[0.0], [10.0]], pd.DataFrame({"station": ["a", "b"]}))
+    with pytest.raises(bpp.DataError, match="different rows"):
+        Forecast.combine([bare, keyed, keyed[[1, 0]]])
+    with pytest.raises(bpp.SpecError, match="finite weight"):
+        Forecast.combine([bare, keyed], weights=[np.inf, 1])
+    celsius = Forecast.from_parameters("normal", in_units([0.0, 10.0], "degC"), 1)
+    combined = Forecast.combine([bare, celsius], weights=[1, 0])
+    assert_allclose(combined.crps(in_units([273.15, 283.15], "K")), 0, atol=1e-9)
+
+
+@pytest.mark.parametrize(("units", "scale"), [(("mm", "m"), 0.002), (("degC", "K"), 2.0)])
+def test_a_scale_is_converted_to_the_units_of_the_location(units, scale):
+    location_units, scale_units = units
+    location = in_units([10.0], location_units)
+    forecast = Forecast.from_parameters("normal", location, in_units([scale], scale_units))
+    assert_allclose(forecast.quantile(stats.norm.cdf(1)), 12)

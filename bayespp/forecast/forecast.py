@@ -1,6 +1,7 @@
 """The Forecast that users see."""
 
 import math
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
@@ -231,16 +232,15 @@ class Forecast:
         if how not in ("quantile", "mixture"):
             raise SpecError(f"`how` must be 'quantile' or 'mixture', not {how!r}.")
         shares = np.ones(len(forecasts)) if weights is None else floats_of(weights, "weights")
-        if shares.shape != (len(forecasts),) or not (shares >= 0).all() or not shares.sum() > 0:
-            raise SpecError("Give one weight for each forecast: none negative, and not all 0.")
+        if shares.shape != (len(forecasts),) or (shares < 0).any() or not 0 < shares.sum() < np.inf:
+            raise SpecError("Give a finite weight for each forecast: none negative, and not all 0.")
         require_same_rows(forecasts)
         stack = combine([forecast._stack for forecast in forecasts], shares, how)
         naming = Naming.merged(forecast._naming for forecast in forecasts)
-        first = forecasts[0]
-        kept = {
-            name: text for name, text in first.provenance.items() if name in ("response", "units")
-        }
-        return cls(stack, fullest_keys(forecasts), kept, naming, first._labels)
+        stated = ChainMap(*(dict(forecast.provenance) for forecast in forecasts))
+        kept = {name: stated[name] for name in ("response", "units") if name in stated}
+        labels = next((own._labels for own in forecasts if own._labels is not None), None)
+        return cls(stack, fullest_keys(forecasts), kept, naming, labels)
 
     def __len__(self) -> int:
         return len(self._stack)
@@ -595,12 +595,15 @@ def have_same_rows(first: pd.DataFrame, second: pd.DataFrame) -> bool:
 
 
 def require_same_rows(forecasts: Sequence[Forecast]) -> None:
-    first, *others = forecasts
-    for other in others:
-        if not have_same_rows(first.keys, other.keys):
-            raise DataError("The forecasts are for different rows. Select the same from each.")
-        if not len(first.keys.columns.intersection(other.keys.columns)):
-            check_order(other._labels, first._labels, "a forecast")
+    # Two may each agree with a third that lacks the keys or the labels in which they differ.
+    firsts: dict[tuple[frozenset[str], bool], Forecast] = {}
+    for forecast in forecasts:
+        for first in firsts.values():
+            if not have_same_rows(first.keys, forecast.keys):
+                raise DataError("The forecasts are for different rows. Select the same from each.")
+            if not len(first.keys.columns.intersection(forecast.keys.columns)):
+                check_order(forecast._labels, first._labels, "a forecast")
+        firsts.setdefault((frozenset(forecast.keys), forecast._labels is None), forecast)
     units = [forecast._units for forecast in forecasts if forecast._units]
     if not all(same_unit(own, units[0]) for own in units):
         raise DataError(

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from bayespp.errors import DataError, SpecError
 from bayespp.families.base import Family
 from bayespp.families.registry import get_family
-from bayespp.table.arguments import check_order, floats_of, labels_of, single_number
+from bayespp.table.arguments import check_order, floats_of, labels_of, single_number, units_of
+from bayespp.table.units import is_convertible
 
 _DRAW_DIMENSIONS = ("chain", "draw", "sample")  # ArviZ's
 
@@ -34,9 +35,18 @@ def named_parameters(
     return {"location": location, "scale": scale} | {own: shapes[own] for own in family.shape_names}
 
 
+def _floats(given: Mapping[str, ArrayLike], name: str) -> np.ndarray:
+    """A scale that declares other units than the location's is converted to them."""
+    if name == "scale" and (own := units_of(given[name])):
+        wanted = units_of(given["location"])
+        if wanted and is_convertible(own, wanted):
+            return floats_of(given[name], name, wanted)
+    return floats_of(given[name], name)
+
+
 def by_row(given: Mapping[str, ArrayLike]) -> np.ndarray:
     """Of shape (parameters, rows)."""
-    columns = {name: np.atleast_1d(floats_of(values, name)) for name, values in given.items()}
+    columns = {name: np.atleast_1d(_floats(given, name)) for name in given}
     lengths = {len(values) for values in columns.values()} - {1}
     for name, values in columns.items():
         if values.size != len(values) or len(lengths) > 1 or np.isinf(values).any():
@@ -50,7 +60,7 @@ def by_row(given: Mapping[str, ArrayLike]) -> np.ndarray:
 
 def by_row_and_draw(given: Mapping[str, ArrayLike]) -> np.ndarray:
     """Of shape (parameters, rows, draws)."""
-    matrices = {name: _draws_last(values, name) for name, values in given.items()}
+    matrices = {name: _draws_last(given, name) for name in given}
     sizes = {values.shape for values in matrices.values()}
     for name, values in matrices.items():
         if values.ndim != 2 or any(len(set(own) - {1}) > 1 for own in zip(*sizes, strict=False)):
@@ -65,11 +75,12 @@ def by_row_and_draw(given: Mapping[str, ArrayLike]) -> np.ndarray:
     return np.stack(np.broadcast_arrays(*matrices.values()))
 
 
-def _draws_last(given: ArrayLike, name: str) -> np.ndarray:
-    if named := [own for own in _DRAW_DIMENSIONS if own in getattr(given, "dims", ())]:
-        values = floats_of(given.transpose(..., *named).to_numpy(), name)  # type: ignore[union-attr, call-overload]
-        return values.reshape(*values.shape[: -len(named)] or [1], -1)
-    values = floats_of(given, name)
+def _draws_last(given: Mapping[str, ArrayLike], name: str) -> np.ndarray:
+    values = _floats(given, name)
+    dimensions = list(getattr(given[name], "dims", ()))
+    if axes := [dimensions.index(own) for own in _DRAW_DIMENSIONS if own in dimensions]:
+        values = np.moveaxis(values, axes, range(-len(axes), 0))
+        return values.reshape(*values.shape[: -len(axes)] or [1], -1)
     return values.reshape(1, 1) if values.ndim == 0 else values
 
 
