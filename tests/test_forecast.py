@@ -145,3 +145,15 @@ def test_a_scale_is_converted_to_the_units_of_the_location(units, scale):
     location = in_units([10.0], location_units)
     forecast = Forecast.from_parameters("normal", location, in_units([scale], scale_units))
     assert_allclose(forecast.quantile(stats.norm.cdf(1)), 12)
+
+
+@pytest.mark.parametrize(
+    ("family", "bounds"),
+    [("censored_student_t", {}), ("truncated_student_t", {"lower": -np.inf, "upper": 0})],
+)
+def test_the_mean_takes_in_all_of_a_heavy_tail(family, bounds):
+    df = 1.1
+    z = -0.5  # the bound's
+    above = stats.t.pdf(z, df) * (df + z * z) / (df - 1) - z * stats.t.sf(z, df)  # ∫ S
+    expected = (-z - above) / stats.t.cdf(z, df) if bounds else above
+    assert_allclose(Forecast.from_parameters(family, 1, 2, df=df, **bounds).mean(), 2 * expected)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jax import Array
 from bayespp.compiled import elementwise
 from bayespp.families.base import Family, log_tails
 from bayespp.families.numerics import log1mexp
-from bayespp.families.symmetric import Symmetric, standardised
+from bayespp.families.symmetric import StudentT, Symmetric, standardised
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,12 @@ class Bounded(Family):
 
     def shape_predictors(self, *values: np.ndarray) -> list[np.ndarray]:
         return self.base.shape_predictors(*values)
+
+    def mean(self, *eta: np.ndarray) -> np.ndarray | None:
+        """Quadrature would cut off a heavy tail that no bound does."""
+        if isinstance(self.base, StudentT) and not all(map(math.isfinite, self.support)):
+            return elementwise(_mean_with_one_bound, self, *eta)
+        return None
 
     def _outside(self, x: Array, below: float, inside: Array, above: float) -> Array:
         return jnp.where(x < self.lower, below, jnp.where(x >= self.upper, above, inside))
@@ -106,10 +113,8 @@ class Censored(Bounded):
         return np.clip(self.base.quantile(p, *eta), self.lower, self.upper)
 
     def mean(self, *eta: np.ndarray) -> np.ndarray | None:
-        if self.upper < math.inf:  # no heavy tail is left, so quadrature does well
-            return None
-        excess = self.base.mean_excess(self.lower, *eta)
-        return None if excess is None else self.lower + excess
+        excess = self.base.mean_excess(self.lower, *eta) if self.upper == math.inf else None
+        return super().mean(*eta) if excess is None else self.lower + excess
 
 
 @dataclass(frozen=True)
@@ -187,3 +192,11 @@ class Truncated(Bounded):
         below, above = (np.logaddexp(np.log1p(-p) + low[i], np.log(p) + high[i]) for i in (0, 1))
         x = self.base.tail_quantile(np.minimum(below, above), above < below, *eta)
         return np.clip(x, self.lower, self.upper)
+
+
+def _mean_with_one_bound(family: Bounded, *eta: Array) -> Array:
+    side, bound = (1, family.lower) if math.isfinite(family.lower) else (-1, family.upper)
+    z = side * standardised(bound, *eta[:2])
+    log_inside, excess, _ = cast(Symmetric, family.base).tail_areas(z, *eta[2:])
+    share = jnp.exp(log_inside) if isinstance(family, Censored) else 1.0
+    return bound + side * share * jnp.exp(eta[1]) * excess
