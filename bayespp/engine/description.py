@@ -17,7 +17,7 @@ import pandas as pd
 
 from bayespp.engine.context import Context
 from bayespp.engine.docstrings import with_inherited_arguments
-from bayespp.engine.fields import Names, Natural, Positive, check_fields
+from bayespp.engine.fields import Names, Natural, Positive, check_fields, unlisted
 from bayespp.engine.functions import Function, Named, by_name, name_of
 from bayespp.errors import SpecError
 from bayespp.io.atomic import PathLike
@@ -196,10 +196,7 @@ class Description(Recorded, ABC, Generic[FitType_co]):
         """The columns, but for members, that it forecasts from: by default, those that it names."""
         common = {field.name for field in dataclasses.fields(Description)}
         values = [value for name, value in self._field_values().items() if name not in common]
-        listed = (
-            item for own in values for item in (own if isinstance(own, tuple | list) else [own])
-        )
-        return [item for item in listed if isinstance(item, str)]
+        return [item for item in unlisted(values) if isinstance(item, str)]
 
     def _in_response_units(self, values: np.ndarray, name: str) -> np.ndarray:
         """A column that is compared with the response as it is, such as a raw forecast."""

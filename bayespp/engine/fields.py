@@ -1,4 +1,4 @@
-"""Checks of a model's fields against their annotations."""
+"""A model's fields, and their checks against their annotations."""
 
 import dataclasses
 import inspect
@@ -73,6 +73,11 @@ def mentions(annotation: object, cls: type) -> bool:
     if arguments := typing.get_args(annotation):
         return any(mentions(argument, cls) for argument in arguments)
     return isinstance(annotation, type) and issubclass(annotation, cls)
+
+
+def unlisted(values: Iterable[object]) -> list[object]:
+    """The values of some fields, with each list's items in its place."""
+    return [item for own in values for item in (own if isinstance(own, tuple | list) else [own])]
 
 
 def check_fields(model: "DataclassInstance") -> None:

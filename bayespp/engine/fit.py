@@ -1,7 +1,6 @@
 """A fitted model: what a method provides, and what users call."""
 
 import dataclasses
-import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -15,11 +14,13 @@ from bayespp.engine.abilities import HasBands, HasCoefficients
 from bayespp.engine.context import Context, public_call
 from bayespp.engine.conversion import Ranges, warn_of_other_units
 from bayespp.engine.description import Description
+from bayespp.engine.fields import unlisted
 from bayespp.engine.functions import available
 from bayespp.engine.grid_forecast import GridForecast, Job, predict_grid
 from bayespp.engine.issuing import Times, issue_times_for
 from bayespp.engine.preparing import prepare_plain
-from bayespp.engine.training import Training, screened, screened_news
+from bayespp.engine.results import provenance_of, with_keys
+from bayespp.engine.training import Training, has_far_observations, screened, screened_news
 from bayespp.errors import (
     BayesppWarning,
     ConvergenceWarning,
@@ -30,15 +31,15 @@ from bayespp.errors import (
     warn,
 )
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.forecast import Forecast, have_same_rows
+from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.matching import NOT_ISSUED, on_rows
-from bayespp.forecast.stack import stacked
+from bayespp.forecast.stack import warn_of_missing
 from bayespp.io.atomic import PathLike
 from bayespp.io.grids.grid import Grid
 from bayespp.io.options import Reading
 from bayespp.io.read import Source, as_table, open_source, table_of
 from bayespp.io.records import Record, Recorded, State, write_records
-from bayespp.table.columns import lookup, numbers, numbers_or_missing
+from bayespp.table.columns import numbers
 from bayespp.table.history import History, merge_history
 from bayespp.table.places import place_names, with_places_as_trained
 from bayespp.table.plain import is_foreign_table
@@ -48,11 +49,9 @@ from bayespp.table.roles import (
     coordinates,
     keys_of,
     known_until,
-    row_keys,
     run_and_valid_seconds,
 )
 from bayespp.table.times import to_seconds
-from bayespp.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -178,8 +177,7 @@ class Fit(Recorded, ABC):
         tables = [table for inner in self._inner() if len(table := inner.failures)]
         if not tables:
             return pd.DataFrame(columns=[*self.model._naming.by, "reason"])
-        table = pd.concat(tables).drop_duplicates().fillna("").reset_index(drop=True)
-        return table[[*table.columns.drop("reason"), "reason"]]
+        return tidy_failures(pd.concat(tables).drop_duplicates())
 
     def predict(
         self,
@@ -241,8 +239,7 @@ class Fit(Recorded, ABC):
         if not len(runs):
             return Forecast.from_members(np.empty((0, 1)), keys)
         forecast = on_rows(self._forecast(table, replace(context, issue_times=runs)), keys)
-        unmatched = int((forecast._stack.reasons == NOT_ISSUED).sum())
-        warn(f"the forecast is missing, because {NOT_ISSUED}.", rows=unmatched)
+        warn_of_missing(NOT_ISSUED, rows=int((forecast._stack.reasons == NOT_ISSUED).sum()))
         return forecast
 
     def coefficients(self, data: Source, quantile: float | None = None) -> pd.DataFrame:
@@ -297,7 +294,7 @@ class Fit(Recorded, ABC):
             by = model._naming.by
             new = without_repeated_forecasts(self._prepared(data), by)
             table = merge_history(old, new, model.response_column, by)
-            training = screened(model, table, new=_is_new(table, old, model.response_column))
+            training = screened(model, table, old)
             return trained(training, self._updating(Context(client=client, checkpoint=checkpoint)))
 
     def summary(self) -> str:
@@ -358,25 +355,12 @@ class Fit(Recorded, ABC):
         warn_of_other_units(table, self._ranges, self.model, units)
         return table
 
-    def _without_gross_news(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A model that learns over time also learns from the table that it is to predict."""
-        response = lookup(table.columns, self.model.response_column) or ""
-        if not (self.model.learns_over_time and response in self._ranges):
-            return table
-        low, high = self._ranges[response]
-        if not (np.abs(numbers_or_missing(table, response) - (low + high) / 2) > high - low).any():
-            return table
-        return screened_news(self.model, self.kept_rows, table)
-
     def _as_seen(self, table: pd.DataFrame) -> pd.DataFrame:
         """A prepared table as this fit's `distribution` gets it."""
         return self.model._with_statistics(table)
 
     def _predict_grid(
-        self,
-        grid: Grid,
-        client: "Client | None",
-        table: pd.DataFrame | None = None,
+        self, grid: Grid, client: "Client | None", table: pd.DataFrame | None = None
     ) -> GridForecast:
         job = Job(self.model, self._predict_plain, grid, client)
         return predict_grid(job, list(self._ranges), table)
@@ -390,7 +374,6 @@ class Fit(Recorded, ABC):
         """Rows without a station are known by their coordinates, if they have them."""
         if "station" in table or not (names := coordinates(table)) or not self.model._keeps_rows:
             return self._predict_prepared(table, client, options)
-        places = {name: table[name].to_numpy() for name in names}
         try:
             forecast = self._predict_prepared(table, client, options)
         except NoStationError:
@@ -399,21 +382,15 @@ class Fit(Recorded, ABC):
             warn("The table has no `station`, so each place is taken as one that is new.")
             stations = place_names(*(numbers(table, name) for name in names)).to_numpy()
             forecast = self._predict_prepared(table.assign(station=stations), client, options)
-        return forecast._with(keys=forecast.keys.assign(**places))
+        return forecast._with_key_columns(table[names])
 
     def _predict_prepared(
         self, table: pd.DataFrame, client: "Client | None", options: Mapping[str, Times | None]
     ) -> Forecast:
-        table = self._without_gross_news(table)
+        if self.model.learns_over_time and has_far_observations(self.model, table, self._ranges):
+            table = screened_news(self.model, self.kept_rows, table)
         context = Context(client=client, issue_times=issue_times_for(self.model, table, options))
-        provenance = {
-            "response": self.model.response_column,
-            "source": f"bayespp {__version__}",
-            "model": json.dumps(self.model.to_spec(), default=repr),
-            "training_rows": str(self.rows),
-        }
-        if units := next(filter(None, (inner.units for inner in self.model._tree())), None):
-            provenance["units"] = units
+        provenance = provenance_of(self.model, self.rows)
         if any(inner._is_sampled for inner in self.model._tree()):
             provenance["converged"] = "no" if (unconverged := self._unconverged()) else "yes"
             if unconverged:
@@ -431,24 +408,7 @@ class Fit(Recorded, ABC):
     def _forecast(self, table: pd.DataFrame, context: Context) -> Forecast:
         context = self._warn_of_hindsight(table, context)
         found = self.distribution(self._as_seen(table), context)
-        naming = self.model._naming
-        if isinstance(found, Forecast) and not self.model._keeps_rows:
-            return found._with(_naming=naming)
-        if not isinstance(found, Forecast | Distribution) or len(found) != len(table):
-            raise SpecError(
-                f"`distribution` of {type(self).__name__} must return a Forecast of "
-                f"{count(len(table), 'row')}, not {repr(found)[:100]}. Give NaN for a row that has "
-                "no forecast."
-            )
-        keys = keys_of(table, naming.by)
-        if not isinstance(found, Forecast):
-            return Forecast(stacked(found), keys, _naming=naming, _labels=table.index)
-        if not have_same_rows(found.keys, keys):
-            raise SpecError(
-                f"`distribution` of {type(self).__name__} returned its rows in another order than "
-                "the table's. Keep the order, or put it back."
-            )
-        return Forecast(found._stack, keys, _naming=naming, _labels=table.index)
+        return with_keys(found, table, self.model, type(self).__name__)
 
     def _warn_of_hindsight(self, table: pd.DataFrame, context: Context) -> Context:
         """A model that learns over time promises no look-ahead, but may have parts fitted once."""
@@ -491,10 +451,7 @@ class Fit(Recorded, ABC):
         """The fits that this one's fields hold."""
         values = [getattr(self, own.name) for own in dataclasses.fields(self)]
         values = [list(own.values()) if isinstance(own, Mapping) else own for own in values]
-        items = (
-            item for own in values for item in (own if isinstance(own, tuple | list) else [own])
-        )
-        return [item for item in items if isinstance(item, Fit)]
+        return [item for item in unlisted(values) if isinstance(item, Fit)]
 
     def _record(self) -> Record:
         fields = {
@@ -514,15 +471,9 @@ def trained(training: Training, context: Context) -> Fit:
     return training.model.fit_within(training.table, context)._with_ranges(training.ranges)
 
 
-def _is_new(merged: pd.DataFrame, old: pd.DataFrame, response: str) -> np.ndarray:
-    """Whether each row of a merged history has an observation that the old one did not."""
-
-    def observations(table: pd.DataFrame) -> pd.Index:
-        key = [name for name in ("station", "valid_time") if name in merged and name in old]
-        observed = pd.util.hash_array(numbers_or_missing(table, response))
-        return pd.Index(row_keys(table, key).to_numpy(np.uint64) ^ observed)
-
-    return ~observations(merged).isin(observations(old))
+def tidy_failures(joined: pd.DataFrame) -> pd.DataFrame:
+    """For the failures of fits whose `by` columns differ."""
+    return joined[[*joined.columns.drop("reason"), "reason"]].fillna("").reset_index(drop=True)
 
 
 def coefficients_of(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:

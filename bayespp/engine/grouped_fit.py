@@ -11,14 +11,14 @@ import pandas as pd
 
 from bayespp.engine.context import Context
 from bayespp.engine.description import Description
-from bayespp.engine.fit import Fit, RowTable
+from bayespp.engine.fit import Fit, RowTable, tidy_failures
 from bayespp.engine.groups import Groups, Key, Sharing, groups_a_task, task_batches
 from bayespp.engine.predicting import Predicted, PredictTask
 from bayespp.engine.running import run_tasks
 from bayespp.errors import BayesppWarning, DataError, GroupWarning, SpecError, count, some, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast, concatenate
-from bayespp.forecast.stack import Piece, Stack
+from bayespp.forecast.stack import Piece, Stack, warn_of_missing
 from bayespp.io.records import Record
 from bayespp.table.columns import TWINS, column, label, split_rows, warn_of_lost_zeros
 from bayespp.table.history import History, joined_history
@@ -71,8 +71,7 @@ class GroupedFit(Fit):
         for key, fit in zip(self.keys, self.fits, strict=True):
             if self.model.children and isinstance(fit, Fit) and len(inner := fit.failures):
                 tables.append(inner.assign(**dict(zip(self.by, key, strict=True))))
-        table = pd.concat(tables).fillna("").reset_index(drop=True)
-        return table[[*table.columns.drop("reason"), "reason"]]
+        return tidy_failures(pd.concat(tables))
 
     def group(self, *key: object) -> Fit:
         """Give one group's own fit.
@@ -175,10 +174,8 @@ class GroupedFit(Fit):
                 unknown.append(self._describe(key))
                 reason = fit or "it was not in the training data"
                 matches.lost.append((rows, f"its group has no fit: {reason}"))
-        warn(
-            f"the forecast is missing, because there is no fit for {some(unknown)}.",
-            rows=sum(len(rows) for rows, _ in matches.lost),
-        )
+        lost = sum(len(rows) for rows, _ in matches.lost)
+        warn_of_missing(f"there is no fit for {some(unknown)}", rows=lost)
         return matches
 
     def details(self) -> list[str]:

@@ -12,10 +12,10 @@ from bayespp.engine.preparing import Prepared
 from bayespp.errors import BayesppError, collecting, warn
 from bayespp.screening.finding import GROSS_ERRORS, LEAK
 from bayespp.screening.screen import gross_rows, screen
-from bayespp.table.columns import in_rows, lookup
+from bayespp.table.columns import in_rows, lookup, numbers_or_missing
 from bayespp.table.members import member_columns, settle_members, source_column, warn_of_odd_members
 from bayespp.table.repeats import without_repeated_forecasts
-from bayespp.table.roles import ROLES
+from bayespp.table.roles import ROLES, row_keys
 
 ModelType = TypeVar("ModelType", bound=Description)
 
@@ -31,8 +31,7 @@ class Training(NamedTuple, Generic[ModelType]):
 def for_training(model: ModelType, prepared: Prepared) -> Training[ModelType]:
     """Settle the model on the table, warn of what looks wrong, and leave out what must be."""
     table = without_repeated_forecasts(prepared.table_for(model), model._naming.by)
-    model = with_table(model, prepared)
-    return screened(model, table)
+    return screened(with_table(model, prepared), table)
 
 
 def with_table(model: ModelType, prepared: Prepared) -> ModelType:
@@ -105,15 +104,16 @@ def _policy(model: Description) -> str:
 
 
 def screened(
-    model: ModelType, table: pd.DataFrame, new: np.ndarray | None = None
+    model: ModelType, table: pd.DataFrame, old: pd.DataFrame | None = None
 ) -> Training[ModelType]:
     """Warn of what looks wrong, and leave out gross errors if the model asks for that.
 
-    With the mask `new`, warn only of what concerns those rows.
+    With the `old` table of an update, warn only of what concerns the new observations.
     """
     response = lookup(table.columns, model.response_column)
     names = columns_used(model, table)
     policy = _policy(model)
+    new = None if old is None else _is_new(table, old, model.response_column)
     for topic, message, rows in screen(table, response, names, model._naming.by):
         if (topic == GROSS_ERRORS and policy == "keep") or (topic == LEAK and model._drops_leaks):
             continue
@@ -125,6 +125,17 @@ def screened(
     return _training(model, table, names)
 
 
+def _is_new(merged: pd.DataFrame, old: pd.DataFrame, response: str) -> np.ndarray:
+    """Whether each row of a merged history has an observation that the old one did not."""
+
+    def observations(table: pd.DataFrame) -> pd.Index:
+        key = [name for name in ("station", "valid_time") if name in merged and name in old]
+        observed = pd.util.hash_array(numbers_or_missing(table, response))
+        return pd.Index(row_keys(table, key).to_numpy(np.uint64) ^ observed)
+
+    return ~observations(merged).isin(observations(old))
+
+
 def for_fold(model: ModelType, table: pd.DataFrame) -> Training[ModelType]:
     """Part of a table that was screened whole, so that nothing more need be said of it."""
     response = lookup(table.columns, model.response_column)
@@ -133,8 +144,20 @@ def for_fold(model: ModelType, table: pd.DataFrame) -> Training[ModelType]:
     return _training(model, table, columns_used(model, table))
 
 
+def has_far_observations(model: Description, table: pd.DataFrame, ranges: Ranges) -> bool:
+    """Whether any lies so far from those of training that `screened_news` is worth its time."""
+    response = lookup(table.columns, model.response_column) or ""
+    if response not in ranges:
+        return False
+    low, high = ranges[response]
+    return bool((np.abs(numbers_or_missing(table, response) - (low + high) / 2) > high - low).any())
+
+
 def screened_news(model: Description, history: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
-    """The table's observations, judged beside the history's, and treated as in training."""
+    """A model that learns over time also learns from the table that it is to predict.
+
+    So its observations are judged beside the history's, and treated as in training.
+    """
     if (policy := _policy(model)) == "keep":
         return table
     response = str(lookup(table.columns, model.response_column))

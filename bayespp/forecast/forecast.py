@@ -272,6 +272,11 @@ class Forecast:
         own: dict = {name: getattr(self, name) for name in Forecast.__dataclass_fields__}
         return Forecast(**{**own, **changes})  # type: ignore[arg-type]
 
+    def _with_key_columns(self, columns: pd.DataFrame) -> "Forecast":
+        """They are paired with the rows by position."""
+        added = {name: columns[name].to_numpy() for name in columns}
+        return self._with(keys=self.keys.assign(**added))
+
     @property
     def _units(self) -> str | None:
         return self.provenance.get("units")

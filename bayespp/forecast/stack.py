@@ -140,8 +140,12 @@ class Stack(Distribution):
 
 def missing(rows: np.ndarray, reason: str) -> Piece:
     """A piece without forecasts, announced by a warning."""
-    warn(f"{_MISSING} {reason}.", rows=len(rows))
+    warn_of_missing(reason, len(rows))
     return rows, reason
+
+
+def warn_of_missing(reason: str, rows: int) -> None:
+    warn(f"{_MISSING} {reason}.", rows=rows)
 
 
 def tells_of_missing(note: Note) -> bool:
