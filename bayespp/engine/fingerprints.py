@@ -18,9 +18,8 @@ def code_fingerprint(cls: type) -> str:
     and there the constants that they name.
     """
     classes = [base for base in cls.__mro__ if not is_built_in(base)]
-    modules = {base.__module__ for base in classes} - {"builtins", "abc", "typing"} | {
-        cls.__module__
-    }
+    modules = {base.__module__ for base in classes} - {"builtins", "abc", "typing"}
+    modules.add(cls.__module__)
     return _fingerprint(list(classes), modules, [getattr(base, "_source", "") for base in classes])
 
 

@@ -10,10 +10,7 @@ from bayespp.engine.description import Description
 from bayespp.errors import SpecError, some, suggest, warn
 from bayespp.io.read import Source, as_table
 from bayespp.table.columns import lookup
-from bayespp.table.members import (
-    long_member_column,
-    spread_members,
-)
+from bayespp.table.members import long_member_column, spread_members
 from bayespp.table.roles import Naming, aliases, complete_times, name_roles, with_aliases
 from bayespp.table.units import convert, declared_units
 

@@ -91,8 +91,8 @@ class Family(ABC):
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         """The point with probability exp(log_p) below it, or above it where `upper`."""
-        low, high = np.full((2, *np.broadcast(log_p, *eta).shape), 30.0)
-        low = -low
+        high = np.full(np.broadcast(log_p, *eta).shape, 30.0)
+        low = -high
         for _ in range(56):
             middle = (low + high) / 2
             x = eta[0] + np.exp(eta[1]) * np.sinh(middle)

@@ -80,15 +80,9 @@ class HurdleGamma(Family):
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         shape = np.exp(-2 * eta[1])
         p = np.exp(log_p)
-        wet = scipy.special.expit(-eta[2])
-        z = np.where(
-            upper,
-            scipy.special.gammainccinv(shape, np.minimum(p / wet, 1)),
-            scipy.special.gammaincinv(
-                shape, np.clip((p - scipy.special.expit(eta[2])) / wet, 0, 1)
-            ),
-        )
-        return np.exp(eta[0]) / shape * z
+        wet_part = np.where(upper, p, p - scipy.special.expit(eta[2]))
+        if_wet = np.clip(wet_part / scipy.special.expit(-eta[2]), 0, 1)
+        return np.exp(eta[0]) / shape * numerics.gamma_quantile(shape, if_wet, upper)
 
     def mean(self, *eta: np.ndarray) -> np.ndarray:
         return scipy.special.expit(-eta[2]) * np.exp(eta[0])

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +24,7 @@ _SERIES_TERMS = 45  # enough for 15 digits up to there
 def _mills_polynomial() -> np.ndarray:
     """With t = 4 / (4 + z), Mills' ratio over t is smooth in 2t − 1 for all z ≥ 0."""
 
-    def ratio(u: Any) -> Any:
+    def ratio(u: np.ndarray) -> np.ndarray:
         t = (u + 1) / 2
         return scipy.special.erfcx((4 / t - 4) * math.sqrt(0.5)) * math.sqrt(math.pi / 2) / t
 
@@ -48,16 +47,17 @@ def normal_tail(z: Array) -> tuple[Array, Array]:
         terms = [a + b * power for a, b in pairs] + terms[len(terms) // 2 * 2 :]
         power = power * power
     # XLA recomputes products in every loop that reads them, but keeps a quotient.
-    mills, log_density = terms[0] / (1 + 0.25 * jnp.abs(z)), -0.5 * z * z - LOG_ROOT_2PI
-    density, upper = jnp.exp(log_density), z > 0
+    mills = terms[0] / (1 + 0.25 * jnp.abs(z))
+    log_density = -0.5 * z * z - LOG_ROOT_2PI
+    density = jnp.exp(log_density)
+    upper = z > 0
     ratio = jnp.where(upper, mills, 1 - density * mills)
-    return jnp.log(ratio) + jnp.where(upper, log_density, 0.0), jnp.where(
-        upper, 1.0, density
-    ) / ratio
+    log_survival = jnp.log(ratio) + jnp.where(upper, log_density, 0.0)
+    return log_survival, jnp.where(upper, 1.0, density) / ratio
 
 
 @normal_tail.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
     (z,), (change,) = primals, tangents
     log_survival, hazard = normal_tail(z)
     return (log_survival, hazard), (-hazard * change, hazard * (hazard - z) * change)
@@ -188,6 +188,15 @@ gamma_log_cdf = _with_shape_derivatives(
 gamma_log_survival = _with_shape_derivatives(
     partial(_gamma_log_tail, upper=True), gamma_log_density, -1.0
 )
+
+
+def gamma_quantile(shape: np.ndarray, p: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The standard gamma's point with probability p below it, or above it where `upper`."""
+    shape, p, upper = np.broadcast_arrays(shape, p, upper)
+    z = np.empty(shape.shape)
+    z[upper] = scipy.special.gammainccinv(shape[upper], p[upper])
+    z[~upper] = scipy.special.gammaincinv(shape[~upper], p[~upper])
+    return z
 
 
 def gamma_half_gini(shape: Array) -> Array:

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
 
+from bayespp.compiled import ArrayT
 from bayespp.families import numerics
 from bayespp.families.base import Family
 from bayespp.families.symmetric import Normal
@@ -87,9 +87,12 @@ class ShiftedGamma(Family):
     def has_closed_crps(self) -> bool:
         return True
 
-    def _gamma(self, eta: tuple[Any, ...], xp: Any = jnp) -> tuple[Any, Any, Any]:
+    def _gamma(
+        self, eta: tuple[ArrayT, ...], xp: ModuleType = jnp
+    ) -> tuple[ArrayT, ArrayT, ArrayT]:
         """The gamma's shape, scale and least value."""
-        sd, least = xp.exp(eta[1]), self.origin - xp.exp(eta[2])
+        sd = xp.exp(eta[1])
+        least = self.origin - xp.exp(eta[2])
         root_shape = xp.logaddexp((eta[0] - least) / sd, 0.0) + 1e-6
         return root_shape**2, sd / root_shape, least
 
@@ -121,11 +124,7 @@ class ShiftedGamma(Family):
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         shape, scale, least = self._gamma(eta, np)
-        p = np.exp(log_p)
-        z = np.where(
-            upper, scipy.special.gammainccinv(shape, p), scipy.special.gammaincinv(shape, p)
-        )
-        return least + scale * z
+        return least + scale * numerics.gamma_quantile(shape, np.exp(log_p), upper)
 
     def shape_start(self, unit: np.ndarray) -> list[np.ndarray | float]:
         return [np.log(unit)]

@@ -8,7 +8,7 @@ is scale · (B(z) + B(−z)), and the censored and truncated forms follow from t
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 import scipy.special
 from jax import Array
 
+from bayespp.compiled import ArrayT
 from bayespp.errors import DataError
 from bayespp.families import numerics
 from bayespp.families.base import Family
@@ -124,9 +125,9 @@ class Logistic(Symmetric):
         return -jax.nn.softplus(z), 1 + s * squared, squared
 
 
-def _degrees_of_freedom(shape: Any, exp: Any = jnp.exp) -> Any:
+def _degrees_of_freedom(shape: ArrayT, xp: ModuleType = jnp) -> ArrayT:
     """Between 1.01 and 1001: the mean exists, and normal data cannot send it to infinity."""
-    return 1.01 + 1 / (exp(-shape) + 1e-3)
+    return 1.01 + 1 / (xp.exp(-shape) + 1e-3)
 
 
 @dataclass(frozen=True)
@@ -172,7 +173,7 @@ class StudentT(Symmetric):
         return [math.log(9.0)]
 
     def shape_values(self, *shapes: np.ndarray) -> list[np.ndarray]:
-        return [_degrees_of_freedom(shapes[0], np.exp)]
+        return [_degrees_of_freedom(shapes[0], np)]
 
     def shape_predictors(self, *values: np.ndarray) -> list[np.ndarray]:
         if ((values[0] <= 1.01) | (values[0] > 1001)).any():

@@ -1,7 +1,7 @@
 """The bounds of a response, and distributions held within them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -77,9 +77,6 @@ class Clipped(Derived):
 
     lower: float
     upper: float
-
-    def take(self, rows: np.ndarray) -> "Clipped":
-        return replace(self, inner=self.inner.take(rows))
 
     @property
     def support(self) -> tuple[float, float]:

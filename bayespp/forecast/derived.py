@@ -17,6 +17,9 @@ class Derived(Distribution):
     def __len__(self) -> int:
         return len(self.inner)
 
+    def take(self, rows: np.ndarray) -> "Derived":
+        return replace(self, inner=self.inner.take(rows))
+
     @property
     def chunk_rows(self) -> int:  # type: ignore[override]
         return self.inner.chunk_rows
@@ -27,9 +30,6 @@ class BackTransformed(Derived):
     """The response in its own units. Under a power, what lies below 0 is a point mass at 0."""
 
     transform: Transform
-
-    def take(self, rows: np.ndarray) -> "BackTransformed":
-        return replace(self, inner=self.inner.take(rows))
 
     @property
     def support(self) -> tuple[float, float]:
@@ -76,14 +76,17 @@ class BackTransformed(Derived):
 
 
 @dataclass(frozen=True)
-class Affine(Derived):
-    """`shift + factor · Y`."""
-
-    shift: np.ndarray
+class _Moved(Derived):
+    shift: np.ndarray  # (rows, 1)
     factor: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Affine":
+    def take(self, rows: np.ndarray) -> "_Moved":
         return type(self)(self.inner.take(rows), self.shift[rows], self.factor[rows])
+
+
+@dataclass(frozen=True)
+class Affine(_Moved):
+    """`shift + factor · Y`."""
 
     def _undo(self, x: np.ndarray) -> np.ndarray:
         return (x - self.shift) / self.factor
@@ -126,14 +129,8 @@ class Scaled(Affine):
 
 
 @dataclass(frozen=True)
-class Tilted(Derived):
+class Tilted(_Moved):
     """The normal score Φ⁻¹(F(Y)) gets a new mean and sd. Bounds and point masses stay in place."""
-
-    shift: np.ndarray
-    factor: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Tilted":
-        return Tilted(self.inner.take(rows), self.shift[rows], self.factor[rows])
 
     @property
     def support(self) -> tuple[float, float]:
@@ -151,7 +148,8 @@ class Tilted(Derived):
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         # On a bound without mass the score is infinite, and with it the change; so it is capped.
-        z, mass = np.clip(ndtri(self.inner.cdf(x)), -5, 5), self.mass(x)
+        z = np.clip(ndtri(self.inner.cdf(x)), -5, 5)
+        mass = self.mass(x)
         change = (z**2 - ((z - self.shift) / self.factor) ** 2) / 2 - np.log(self.factor)
         return np.where(
             mass > 0, np.log(np.maximum(mass, 1e-300)), self.inner.log_density(x) + change
@@ -196,7 +194,8 @@ class Mixture(Distribution):
         return self._average([part.mass(x) for part in self.components])
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        logs, mass = [part.log_density(x) for part in self.components], self.mass(x)
+        logs = [part.log_density(x) for part in self.components]
+        mass = self.mass(x)
         with np.errstate(divide="ignore"):
             density = logsumexp(logs, axis=0, b=self.weights[:, None, None])
             return np.where(mass > 0, np.log(mass), density)
