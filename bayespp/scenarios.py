@@ -1,6 +1,7 @@
 """Scenarios that hang together across rows: a Forecast's quantiles in a template's rank order."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespp.engine.preparing import prepare_like
@@ -15,6 +16,7 @@ from bayespp.table.roles import known_until
 from bayespp.table.times import DAY, HOUR, to_seconds
 
 _LONGEST_GAP = 6 * HOUR
+_MOST_DAYS = 3660
 
 
 def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np.ndarray:
@@ -81,14 +83,30 @@ def schaake_shuffle(
     keys = forecast.keys
     if "valid_time" not in keys or "valid_time" not in past:
         raise DataError("The Schaake shuffle needs `valid_time` in the forecast and the history.")
+    if not len(keys) or keys["valid_time"].isna().any():
+        raise DataError("The Schaake shuffle needs at least one row, and a `valid_time` in each.")
+    template = _earlier_observations(forecast, past, response)
+    complete = np.flatnonzero(~np.isnan(template[~forecast.missing]).any(axis=0))
+    if len(complete) < (n or 2):
+        raise DataError(
+            f"The history has {len(complete)} complete stretches as long as the forecast, and "
+            f"{n or 2} are needed. Give more history, or ask for fewer scenarios or hours."
+        )
+    return copula_coupling(forecast, template[:, complete[: n or 50]], seed)
+
+
+def _earlier_observations(forecast: Forecast, past: pd.DataFrame, response: str) -> np.ndarray:
+    """Of shape (rows, days before the valid time); NaN where none was known by the run."""
+    keys = forecast.keys
     observed = numbers(past, response)
-    past = past[~np.isnan(observed)]
-    observed = observed[~np.isnan(observed)]
+    is_known = ~np.isnan(observed) & past["valid_time"].notna().to_numpy()
+    past = past[is_known]
+    observed = observed[is_known]
     valid = to_seconds(keys["valid_time"])
     past_valid = to_seconds(past["valid_time"])
     runs = to_seconds(keys["init_time"]) if "init_time" in keys else valid.min()
     issued = known_until(runs, valid)
-    days = int(min((valid.min() - past_valid.min(initial=valid.min())) // DAY, 3660))
+    days = int(min((valid.min() - past_valid.min(initial=valid.min())) // DAY, _MOST_DAYS))
     template = np.full((len(keys), days), np.nan)
     by = observation_key(keys, past, forecast._naming.by, response)
     by.remove("valid_time")
@@ -102,10 +120,4 @@ def schaake_shuffle(
             usable = (before <= wanted) & (wanted <= after) & (after - before <= _LONGEST_GAP)
             values = np.interp(wanted, times, observed[records[station]][first])
             template[rows] = np.where(usable & (after <= issued[rows, None]), values, np.nan)
-    complete = np.flatnonzero(~np.isnan(template[~forecast.missing]).any(axis=0))
-    if len(complete) < (n or 2):
-        raise DataError(
-            f"The history has {len(complete)} complete stretches as long as the forecast, and "
-            f"{n or 2} are needed. Give more history, or ask for fewer scenarios or hours."
-        )
-    return copula_coupling(forecast, template[:, complete[: n or 50]], seed)
+    return template

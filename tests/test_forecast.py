@@ -157,3 +157,13 @@ def test_the_mean_takes_in_all_of_a_heavy_tail(family, bounds):
     above = stats.t.pdf(z, df) * (df + z * z) / (df - 1) - z * stats.t.sf(z, df)  # ∫ S
     expected = (-z - above) / stats.t.cdf(z, df) if bounds else above
     assert_allclose(Forecast.from_parameters(family, 1, 2, df=df, **bounds).mean(), 2 * expected)
+
+
+def test_the_schaake_shuffle_passes_over_observations_without_a_time():
+    history = pd.DataFrame({"valid_time": pd.date_range("2020", periods=5), "obs": [1, 3, 2, 5, 4]})
+    keys = pd.DataFrame({"valid_time": [pd.Timestamp("2020-01-06")]})
+    forecast = Forecast.from_members([[10, 20, 30]], keys)
+    history.loc[0, "valid_time"] = pd.NaT
+    assert_array_equal(bpp.schaake_shuffle(forecast, history, "obs", n=3), [[20, 30, 10]])
+    with pytest.raises(bpp.DataError, match="at least one row"):
+        bpp.schaake_shuffle(forecast[:0], history, "obs")
