@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist
 
 from bayespp.errors import DataError
 from bayespp.formula.arithmetic import evaluate
@@ -41,6 +40,8 @@ def correlation(
     first: np.ndarray, second: np.ndarray, reach: Reach, smoothness: float
 ) -> np.ndarray:
     """Between two lists of sites, each a longitude, a latitude and perhaps an elevation."""
+    from scipy.spatial.distance import cdist
+
     d = math.sqrt(2 * smoothness) * cdist(points_of(first, reach), points_of(second, reach))
     if smoothness == 0.5:
         return np.exp(-d)

@@ -8,7 +8,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri
 
 
 class Places(NamedTuple):
@@ -153,6 +152,8 @@ def _inverse_blocks(blocks: np.ndarray, flip: bool) -> np.ndarray:
 
 
 def _inverse(matrix: np.ndarray, flip: bool) -> np.ndarray:
+    from scipy.linalg.lapack import dpotrf, dpotri
+
     if not matrix.size:
         return matrix
     root, failure = dpotrf(matrix, lower=True)

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.optimize import least_squares
 from scipy.special import bdtrc, ndtri
 
 from bayespp.compiled import AnyArray
@@ -63,7 +62,9 @@ class FamilyHead(Head):
     def score(self) -> str:
         return self.loss.score
 
-    def _predictors(self, outputs: AnyArray, start: AnyArray, unit: AnyArray | float) -> list:
+    def _predictors(
+        self, outputs: AnyArray, start: AnyArray, unit: AnyArray | float
+    ) -> list[AnyArray]:
         return [
             start[:, at] + outputs[:, at].astype(float) * (unit if at == LOCATION else 1)
             for at in range(self.outputs)
@@ -153,6 +154,7 @@ def _basis(levels: np.ndarray) -> np.ndarray:
 @cache
 def _normal_steps() -> np.ndarray:
     """The steps that come closest to the standard normal, while staying near each other."""
+    from scipy.optimize import least_squares
 
     def misses(logs: np.ndarray) -> np.ndarray:
         quantiles = np.exp(logs) @ _basis(_TRAINED_LEVELS)

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.linalg import solve_triangular
-from scipy.optimize import minimize
 
 from bayespp.formula.spatial import Field, Reach, correlation
 from bayespp.formula.terms import Smooth
@@ -37,6 +35,8 @@ class Evidence(NamedTuple):
 
     def cost(self, covariance: np.ndarray) -> float:
         """The negative log marginal likelihood, if the knots' values have this covariance."""
+        from scipy.linalg import solve_triangular
+
         total = self.loadings.T @ covariance @ self.loadings + np.eye(len(self.values))
         root = np.linalg.cholesky(total)
         white = solve_triangular(root, self.values, lower=True)
@@ -51,6 +51,8 @@ class Learned(NamedTuple):
 
 def better_reach(term: Smooth, field: Field, evidence: list[Evidence]) -> Learned:
     """A term has several pieces of evidence if a factor gives it a field for each level."""
+    from scipy.optimize import minimize
+
     free = 1 + math.isfinite(field.height)
     usual = np.log(field.first_guess[:free])
 

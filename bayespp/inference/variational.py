@@ -9,7 +9,6 @@ import numpy as np
 import optax
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from scipy.optimize import minimize
 
 from bayespp.compiled import AnyArray, kernel
 from bayespp.inference.diagnostics import smoothed_weights
@@ -33,6 +32,8 @@ def rescaled(target: Target, posterior: Posterior) -> Posterior:
     With a few fixed draws the bound is deterministic, so L-BFGS can climb it from far away. Unlike
     the mode, it does not slide down a hierarchy's funnel.
     """
+    from scipy.optimize import minimize
+
     size = len(posterior.origin)
     noise = np.random.default_rng(0).standard_normal((_FIXED_PAIRS, size))
     noise = np.vstack([noise, -noise]) / np.sqrt(np.square(noise).mean(axis=0))
