@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from dataclasses import dataclass, fields
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -28,9 +28,8 @@ class Basis(ABC):
     """All columns but the first `unpenalised` have independent normal coefficients a priori.
 
     A numeric `by` variable is centred and scaled, so its units and its zero do not matter.
+    The fields are what a model file holds.
     """
-
-    _saved: ClassVar[tuple[str, ...]]
 
     unpenalised: int = 0
     by_mean: float = 0.0
@@ -62,14 +61,11 @@ class Basis(ABC):
         return self.by_sd
 
     def state(self) -> State:
-        return {name: getattr(self, name) for name in (*Basis._saved, *self._saved)}
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     @classmethod
     def restore(cls, state: State) -> Self:
-        return cls(**{name: state[name] for name in (*Basis._saved, *cls._saved)})
-
-
-Basis._saved = ("unpenalised", "by_mean", "by_sd")
+        return cls(**state)
 
 
 class Positions(NamedTuple):

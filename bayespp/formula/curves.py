@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -37,8 +36,6 @@ def _position(term: Smooth, table: pd.DataFrame) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True)
 class Curve(Basis):
-    _saved: ClassVar[tuple[str, ...]] = ("transform", "span", "level_beyond")
-
     transform: np.ndarray  # (B-splines, columns)
     span: tuple[float, float] = (0.0, 1.0)
     level_beyond: bool = False  # constant outside the training range, instead of straight
@@ -91,8 +88,6 @@ class Curve(Basis):
 class Margin(Curve):
     """A surface's side. Its knots follow the data's ranks, so that few corners are left empty."""
 
-    _saved = (*Curve._saved, "values", "ranks")
-
     values: np.ndarray
     ranks: np.ndarray  # of those values, from 0 to 1
 
@@ -118,8 +113,6 @@ class Margin(Curve):
 @dataclass(frozen=True, kw_only=True)
 class Surface(Basis):
     """The products of two curves' columns: what the two do together, beyond their own curves."""
-
-    _saved = ()
 
     margins: tuple[Margin, ...]
 
@@ -158,5 +151,4 @@ class Surface(Basis):
 
     @classmethod
     def restore(cls, state: State) -> "Surface":
-        margins = tuple(map(Margin.restore, state["margins"]))
-        return cls(margins=margins, by_mean=state["by_mean"], by_sd=state["by_sd"])
+        return cls(**{**state, "margins": tuple(map(Margin.restore, state["margins"]))})

@@ -13,8 +13,6 @@ from bayespp.table.columns import UNSEEN, column, encode, factorise
 
 @dataclass(frozen=True, kw_only=True)
 class Levels(Basis):
-    _saved = ("levels",)
-
     levels: tuple[str, ...]
 
     @classmethod

@@ -47,8 +47,6 @@ def shrunk_names(
 class Shrunk(Basis):
     """Each column is centred and scaled, so that one prior suits them all."""
 
-    _saved = ("names", "means", "sds")
-
     names: tuple[str, ...]
     means: np.ndarray
     sds: np.ndarray

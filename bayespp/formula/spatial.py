@@ -73,8 +73,6 @@ def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
 class Field(Basis):
     """The columns are eigenvectors of the knots' correlation, carried elsewhere by kriging."""
 
-    _saved = ("sites", "knots", "transform", "distance", "height", "absorbed")
-
     sites: np.ndarray  # (sites, 2 or 3), of training
     knots: np.ndarray  # (knots, 2 or 3)
     transform: np.ndarray  # (knots, columns)

@@ -157,7 +157,7 @@ class Boosting(Regression):
             model=self,
             design=Design.restore(state["design"]),
             predictors=Predictors.restore(state["predictors"]),
-            bases=tuple(map(Basis.restore, state["bases"])),
+            bases=tuple(Basis(**own) for own in state["bases"]),
             **{name: state[name] for name in _STATE},
         )
 
@@ -231,7 +231,7 @@ class BoostingFit(Fit, HasCoefficients):
         parts = {
             "design": self.design.state(),
             "predictors": self.predictors.state(),
-            "bases": tuple(basis.state() for basis in self.bases),
+            "bases": tuple(basis._asdict() for basis in self.bases),
         }
         return parts | {name: getattr(self, name) for name in _STATE}
 

@@ -1,18 +1,15 @@
 """The columns through which boosting uses one predictor."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from bayespp.formula.splines import b_splines, spline_transform
-from bayespp.io.records import State
 
 _BASIS_SIZE = 10
-_STATE = ("shape", "low", "width", "transform")
 
 
-@dataclass(frozen=True, eq=False)
-class Basis:
+class Basis(NamedTuple):
     """One predictor's centred columns. A missing value or an unseen level has no effect."""
 
     shape: str  # "spline", "linear" or "levels"
@@ -41,10 +38,3 @@ class Basis:
         return np.nan_to_num(
             b_splines(np.clip(position, 0, 1), _BASIS_SIZE, cyclic=False) @ self.transform
         )
-
-    def state(self) -> State:
-        return {name: getattr(self, name) for name in _STATE}
-
-    @classmethod
-    def restore(cls, state: State) -> "Basis":
-        return cls(**{name: state[name] for name in _STATE})
