@@ -15,7 +15,7 @@ from bayespp.formula.matrix import Part
 from bayespp.formula.terms import Smooth
 from bayespp.table.columns import in_rows
 
-EARTH_RADIUS = 6371.0  # km
+_EARTH_RADIUS = 6371.0  # km
 _LEAST_SITES = 3
 _MOST_KEPT_SITES = 20_000  # for `effects` and the map
 _LEAST_EIGENVALUE = 1e-9  # of the largest
@@ -33,7 +33,7 @@ def points_of(sites: np.ndarray, reach: Reach) -> np.ndarray:
     """In units of the reach. Chords through the Earth know no date line and no pole."""
     lon, lat = np.radians(sites[:, :2].T)
     unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    return np.hstack([unit * (EARTH_RADIUS / reach.distance), sites[:, 2:] / reach.height])
+    return np.hstack([unit * (_EARTH_RADIUS / reach.distance), sites[:, 2:] / reach.height])
 
 
 def correlation(
@@ -69,6 +69,19 @@ def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
     return np.array(chosen)
 
 
+def _first_guess(sites: np.ndarray) -> Reach:
+    """The middle of the default prior: about a quarter of the region, and of its relief."""
+    points = points_of(sites, Reach(1.0, math.inf))
+    spread = math.sqrt(points.var(axis=0).sum())
+    relief = float(sites[:, 2:].std()) if sites.shape[1] > 2 else 0.0
+    return Reach(0.7 * spread, 3 * relief or math.inf)
+
+
+def _missed_by(columns: np.ndarray) -> np.ndarray:
+    """The share of the field's variance that each site's columns leave out."""
+    return 1 - np.square(columns).sum(axis=1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Field(Basis):
     """The columns are eigenvectors of the knots' correlation, carried elsewhere by kriging."""
@@ -89,28 +102,28 @@ class Field(Basis):
                 "fit the stations together, without `by`."
             )
         sites = sites[:: math.ceil(len(sites) / _MOST_KEPT_SITES)]
-        blank = cls(sites=sites, knots=sites, transform=sites, distance=1, height=1, absorbed=0)
-        return blank.with_reach(term, blank.first_guess)
+        reach = _first_guess(sites)
+        return cls._of(term, sites, sites[_spread_out(points_of(sites, reach), term.size)], reach)
+
+    @classmethod
+    def _of(cls, term: Smooth, sites: np.ndarray, knots: np.ndarray, reach: Reach) -> "Field":
+        values, vectors = np.linalg.eigh(correlation(knots, knots, reach, term.smoothness))
+        kept = np.flatnonzero(values > _LEAST_EIGENVALUE * values.max())[::-1]
+        transform = vectors[:, kept] / np.sqrt(values[kept])
+        field = cls(sites=sites, knots=knots, transform=transform, absorbed=0.0, **reach._asdict())
+        return replace(field, absorbed=float(field._missed(term, sites).max()))
 
     @property
     def first_guess(self) -> Reach:
-        """The middle of the default prior: about a quarter of the region, and of its relief."""
-        points = points_of(self.sites, Reach(1.0, math.inf))
-        spread = math.sqrt(points.var(axis=0).sum())
-        relief = float(self.sites[:, 2:].std()) if self.sites.shape[1] > 2 else 0.0
-        return Reach(0.7 * spread, 3 * relief or math.inf)
+        return _first_guess(self.sites)
 
     @property
     def reach(self) -> Reach:
         return Reach(self.distance, self.height)
 
     def with_reach(self, term: Smooth, reach: Reach) -> "Field":
-        knots = self.sites[_spread_out(points_of(self.sites, self.first_guess), term.size)]
-        values, vectors = np.linalg.eigh(correlation(knots, knots, reach, term.smoothness))
-        kept = np.flatnonzero(values > _LEAST_EIGENVALUE * values.max())[::-1]
-        transform = vectors[:, kept] / np.sqrt(values[kept])
-        moved = replace(self, knots=knots, transform=transform, **reach._asdict())
-        return replace(moved, absorbed=float(moved._missed(term, self.sites).max()))
+        moved = self._of(term, self.sites, self.knots, reach)
+        return replace(moved, by_mean=self.by_mean, by_sd=self.by_sd)
 
     @property
     def width(self) -> int:
@@ -124,7 +137,7 @@ class Field(Basis):
 
     def _missed(self, term: Smooth, sites: np.ndarray) -> np.ndarray:
         pieces = np.array_split(sites, len(sites) // _SITES_AT_ONCE + 1)
-        return 1 - np.concatenate([np.square(self.at(term, own)).sum(axis=1) for own in pieces])
+        return np.concatenate([_missed_by(self.at(term, own)) for own in pieces])
 
     def unknown(self, term: Smooth, table: pd.DataFrame) -> np.ndarray:
         """The scale, or a random effect, has already taken up what was missed in training."""
@@ -137,8 +150,8 @@ class Field(Basis):
 
     def traced_at(self, term: Smooth, sites: np.ndarray) -> Traced:
         index = pd.MultiIndex.from_arrays(sites.T, names=list(map(str, term.variables)))
-        unknown = np.sqrt(np.maximum(self._missed(term, sites), 0))
-        return Traced(index, Part.of(self.at(term, sites)), unknown)
+        columns = self.at(term, sites)
+        return Traced(index, Part.of(columns), np.sqrt(np.maximum(_missed_by(columns), 0)))
 
     def variances_at(self, term: Smooth, distance: float) -> np.ndarray:
         """Of the coefficients, if the field reached this far instead, and as much higher."""
