@@ -68,6 +68,12 @@ class Basis(ABC):
         return cls(**state)
 
 
+def mean_and_sd(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Along the first axis."""
+    mean = np.average(values, axis=0, weights=weights)
+    return mean, np.sqrt(np.average(np.square(values - mean), axis=0, weights=weights))
+
+
 class Positions(NamedTuple):
     distinct: np.ndarray  # (positions, variables), sorted
     key: np.ndarray  # (rows,)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayespp.errors import DataError, some
 from bayespp.formula.arithmetic import evaluate
-from bayespp.formula.basis import Basis
+from bayespp.formula.basis import Basis, mean_and_sd
 from bayespp.formula.curves import Curve, Surface
 from bayespp.formula.levels import Levels
 from bayespp.formula.matrix import Matrix, Part, alone, side_by_side
@@ -64,6 +64,11 @@ class Layout(NamedTuple):
     linear: list[int]  # their columns
     blocks: list[Block]
     sizes: tuple[int, ...]  # columns of each of the formula's predictors
+
+    @property
+    def column_of(self) -> dict[str, int]:
+        """Each linear coefficient's, by its name."""
+        return dict(zip(self.names, self.linear, strict=True))
 
 
 def regressors_in(formula: Formula, table: pd.DataFrame, reserved: Collection[str]) -> list[str]:
@@ -124,8 +129,7 @@ class Design:
                 basis = _learn_basis(term, predictor, formula, table, weights, reserved)
                 if term.by is not None and str(term.by) not in levels:
                     by = evaluate(term.by, table)
-                    mean = float(np.average(by, weights=weights))
-                    sd = float(np.average(np.square(by - mean), weights=weights)) ** 0.5
+                    mean, sd = map(float, mean_and_sd(by, weights))
                     basis = replace(basis, by_mean=mean, by_sd=sd if np.ptp(by) else 1.0)
                 bases.append(basis)
         return cls(text, levels, tuple(bases), shapes[: len(formula.predictors) - 2])
@@ -160,9 +164,11 @@ class Design:
     @cached_property
     def layout(self) -> Layout:
         names, linear, blocks, sizes = [], [], [], []
-        bases, at = iter(self.bases), 0
+        bases = iter(self.bases)
+        at = 0
         for index, predictor in enumerate(self.formula.predictors):
-            start, prefix = at, self.prefixes[index]
+            start = at
+            prefix = self.prefixes[index]
             for name in (n for term in predictor.linear for n in self._names(term, predictor)):
                 names.append(prefix + name)
                 linear.append(at)
@@ -254,8 +260,8 @@ class Design:
             parts.append((side_by_side(free), *penalised))
             offsets[index] = sum(evaluate(variable, table) for variable in predictor.offsets)
             start += self.layout.sizes[index]
-        for place in start + np.arange(shapes - len(self.shapes)):
-            parts.append((Part(np.array([place]), np.ones((len(table), 1))),))
+        for place in range(start, start + shapes - len(self.shapes)):
+            parts.append((_constant(place, len(table)),))
         return Matrix(tuple(parts), offsets)
 
     def unknown(self, table: pd.DataFrame) -> np.ndarray:
@@ -272,8 +278,8 @@ class Design:
 
         A smooth counts toward the coefficient of its numeric `by` variable, else the intercept.
         """
-        names, linear, blocks, _ = self.layout
-        parts = [Part(np.array([linear[names.index(name)]]), np.ones((len(table), 1)))]
+        blocks = self.layout.blocks
+        parts = [_constant(self.layout.column_of[name], len(table))]
         unknown = np.zeros((len(table), len(blocks)))
         for index, block in enumerate(blocks):
             prefix = self.prefixes[block.predictor]
@@ -289,6 +295,10 @@ class Design:
             parts.append(_times(_part(block, table), share))
             unknown[:, index] = basis.unknown(block.term, table) * (1 if share is None else share)
         return Linear(alone(parts, len(table)), unknown)
+
+
+def _constant(place: int, rows: int) -> Part:
+    return Part(np.array([place]), np.ones((rows, 1)))
 
 
 def _part(block: Block, table: pd.DataFrame) -> Part:

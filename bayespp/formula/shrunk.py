@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, some, warn
-from bayespp.formula.basis import Basis, Traced
+from bayespp.formula.basis import Basis, Traced, mean_and_sd
 from bayespp.formula.matrix import Part
 from bayespp.formula.terms import Formula, Predictor, Smooth
 from bayespp.table.columns import column, is_factor, lookup, numbers
@@ -55,13 +55,11 @@ class Shrunk(Basis):
     def learn(
         cls, term: Smooth, table: pd.DataFrame, names: list[str], weights: np.ndarray | None
     ) -> "Shrunk":
-        names = [name for name in names if np.ptp(numbers(table, name)) > 0]
-        if not names:
+        columns = {name: own for name in names if np.ptp(own := numbers(table, name)) > 0}
+        if not columns:
             raise DataError(f"`{term.label}` finds no numeric column that varies. Drop the term.")
-        x = np.column_stack([numbers(table, name) for name in names])
-        means = np.average(x, axis=0, weights=weights)
-        sds = np.sqrt(np.average(np.square(x - means), axis=0, weights=weights))
-        return cls(names=tuple(names), means=means, sds=sds)
+        means, sds = mean_and_sd(np.column_stack(list(columns.values())), weights)
+        return cls(names=tuple(columns), means=means, sds=sds)
 
     @property
     def width(self) -> int:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayespp.inference.linear import flipped
+
 
 class Places(NamedTuple):
     """Where the coefficients stand among all."""
@@ -167,6 +169,4 @@ def _inverse(matrix: np.ndarray, flip: bool) -> np.ndarray:
 
 def _flipped_inverse(matrices: np.ndarray) -> np.ndarray:
     values, axes = np.linalg.eigh(matrices)
-    sizes = np.abs(values)
-    sizes = np.maximum(sizes, 1e-14 * sizes.max(axis=-1, keepdims=True) + 1e-30)
-    return (axes / sizes[..., None, :]) @ np.swapaxes(axes, -1, -2)
+    return (axes / flipped(values)[..., None, :]) @ np.swapaxes(axes, -1, -2)

@@ -54,10 +54,14 @@ def _cholesky(matrices: np.ndarray, vectors: np.ndarray) -> _Attempt:
 
 def _solve_flipped(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     values, axes = np.linalg.eigh(matrices)
-    sizes = np.abs(values)
-    sizes = np.maximum(sizes, 1e-14 * sizes.max(1, keepdims=True) + 1e-30)
-    along_axes = np.einsum("bij,bi->bj", axes, vectors) / sizes
+    along_axes = np.einsum("bij,bi->bj", axes, vectors) / flipped(values)
     return np.einsum("bij,bj->bi", axes, along_axes)
+
+
+def flipped(eigenvalues: np.ndarray) -> np.ndarray:
+    """Their sizes, kept far enough from 0 to divide by. Each matrix's lie along the last axis."""
+    sizes = np.abs(eigenvalues)
+    return np.maximum(sizes, 1e-14 * sizes.max(axis=-1, keepdims=True) + 1e-30)
 
 
 def positive_part(hessian: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayespp.families.base import Family
 from bayespp.inference.arrow import Arrow, Spread
 from bayespp.inference.loss import LOCATION, LOG_SCALE, SCALE_FLOOR, Loss
 from bayespp.inference.products import Products, places_in
@@ -34,10 +35,10 @@ class PenalisedFit(NamedTuple):
     rescued: bool = False  # the data alone had no finite optimum
 
 
-def likelihood_of(loss: Loss, problem: Standard) -> Objective:
+def likelihood_of(family: Family, problem: Standard) -> Objective:
     matrix = problem.cases.matrix
     products = Products(matrix, places_in(matrix, len(problem.block)))
-    return Objective(Loss(loss.family), problem.cases, products, problem.unit)
+    return Objective(Loss(family), problem.cases, products, problem.unit)
 
 
 def free_penalty(problem: Standard, objective: Objective, precision: np.ndarray) -> Penalty:
@@ -57,10 +58,8 @@ def fit_penalised(
     family = likelihood.loss.family
     y = problem.cases.y
     coefficients = ((problem.predictor <= LOG_SCALE) & ~problem.is_penalised).sum()
-    if (
-        np.isin(y, family.point_masses, invert=True).sum()
-        >= least_off_the_masses(family) * coefficients
-    ):
+    off_the_masses = np.isin(y, family.point_masses, invert=True).sum()
+    if off_the_masses >= least_off_the_masses(family) * coefficients:
         penalty = free_penalty(problem, likelihood, vague)
         fit = choose_smoothness(likelihood, problem, penalty, problem.centre, sd)
         regular = problem.predictor[fit.spread.places.border] <= LOG_SCALE  # shapes may be flat
@@ -68,9 +67,8 @@ def fit_penalised(
             return fit
     firmer = vague + rescue_information(family).by_predictor(problem.predictor)
     penalty = free_penalty(problem, likelihood, firmer)
-    return choose_smoothness(likelihood, problem, penalty, problem.centre, sd)._replace(
-        rescued=True
-    )
+    fit = choose_smoothness(likelihood, problem, penalty, problem.centre, sd)
+    return fit._replace(rescued=True)
 
 
 def choose_smoothness(

@@ -38,6 +38,10 @@ class Usable(NamedTuple):
     weights: np.ndarray | None
     used: np.ndarray  # a mask over the whole table
 
+    @property
+    def left_out(self) -> int:
+        return len(self.used) - len(self.y)
+
 
 @dataclass(frozen=True)
 class Regression(Model):
@@ -153,8 +157,10 @@ class Regression(Model):
 
     def _training(self, table: pd.DataFrame) -> Training:
         usable = self._usable(table)
-        rows = self._rows(usable.design, usable.table)._replace(y=usable.y)
-        return Training(usable.design, rows, usable.used)
+        return Training(usable.design, self._observed_rows(usable), usable.used)
+
+    def _observed_rows(self, usable: Usable) -> Rows:
+        return self._rows(usable.design, usable.table)._replace(y=usable.y)
 
     def _nothing_to_fit(self, table: pd.DataFrame) -> DataError:
         if "ens_sd" in self._formula.regressors and self.members and table["ens_sd"].isna().all():
@@ -197,9 +203,9 @@ def check_enough(rows: int, design: Design, family: Family) -> None:
 
 
 def aliased_names(design: Design, aliased: np.ndarray) -> tuple[str, ...]:
-    names, linear, blocks, _ = design.layout
-    lines = [block.name for block in blocks if aliased[block.columns].any()]
-    return (*(name for name, column in zip(names, linear, strict=True) if aliased[column]), *lines)
+    linear = [name for name, at in design.layout.column_of.items() if aliased[at]]
+    lines = [block.name for block in design.layout.blocks if aliased[block.columns].any()]
+    return (*linear, *lines)
 
 
 def collinearity(names: tuple[str, ...]) -> list[BayesppWarning]:

@@ -26,8 +26,7 @@ from bayespp.inference.structure import Arrays, BlockPrior, Chosen, Spectrum, St
 from bayespp.inference.target import COEFFICIENTS, Posterior, Sites, Target, prepared, prior_draws
 from bayespp.inference.whitening import Whitening
 from bayespp.methods.regression.additive import Additive
-from bayespp.methods.regression.additive_fit import Optimum
-from bayespp.methods.regression.base import Usable, aliased_names
+from bayespp.methods.regression.base import Usable
 from bayespp.methods.regression.bayesian_fit import MOST_R_HAT
 from bayespp.methods.regression.mode import Mode, find_mode
 from bayespp.methods.regression.sampled import Sampled
@@ -191,20 +190,15 @@ class Problem(NamedTuple):
     def fields(self, sampled: Sampled, converged: bool) -> dict[str, Any]:
         """Those that do not depend on how the draws were made."""
         mode = self.mode
-        optimum = Optimum(
-            log_likelihood=mode.log_likelihood,
-            converged=bool(converged),
-            iterations=self.model.draws,
-            rescued=mode.fit.rescued,
-            aliased=aliased_names(mode.design, mode.problem.units.aliased),
-        )
         return {
             "model": self.model,
             "rows": len(self.usable.y),
-            "left_out": int((~self.usable.used).sum()),
+            "left_out": self.usable.left_out,
             "design": mode.design,
             "theta": sampled.theta.mean(axis=(0, 1)),
-            "optimum": optimum,
+            "optimum": mode.optimum._replace(
+                converged=bool(converged), iterations=self.model.draws
+            ),
             "smooth_sd": sampled.sd.mean(axis=(0, 1)),
             "smooth_freedom": mode.freedom,
             "draws": sampled.theta,
@@ -218,7 +212,7 @@ def _structure(model: Additive, mode: Mode, extension: Extension | None) -> Stru
     layout = mode.design.layout
     family = model._family
     width = len(mode.problem.block)
-    columns = dict(zip(layout.names, layout.linear, strict=True))
+    columns = layout.column_of
     constant = family.predictor_names[len(mode.design.shapes) :]
     columns |= zip(constant, range(sum(layout.sizes), width), strict=True)
     sizes = [f"sd({block.name})" for block in layout.blocks]

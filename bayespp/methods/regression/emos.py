@@ -158,7 +158,7 @@ class EMOS(WithPriors, Batched, Standard):
         design = usable.design
         lengths = groups.totals(usable.used)
         check_enough(min(lengths), design, self._family)
-        rows = self._rows(design, usable.table)._replace(y=usable.y)
+        rows = self._observed_rows(usable)
         tiling = Tiling.of(np.array(lengths), np.arange(len(rows.y)))
         batch, scaling = standardise(Batch.gather(rows, tiling), self._family)
         estimate = solve(self._loss, batch, scaling)
@@ -202,22 +202,14 @@ class EMOS(WithPriors, Batched, Standard):
                 fit=refit_under(self._loss, mode.likelihood, mode.problem, mode.fit)
             )
         units = mode.problem.units
-        solution = mode.fit.solution
-        optimum = Optimum(
-            log_likelihood=mode.log_likelihood,
-            converged=solution.converged,
-            iterations=solution.iterations,
-            rescued=mode.fit.rescued,
-            aliased=aliased_names(mode.design, units.aliased),
-        )
         return EMOSFit(
             model=self,
             rows=len(usable.y),
-            left_out=int((~usable.used).sum()),
+            left_out=usable.left_out,
             design=mode.design,
-            theta=units.coefficients(solution.theta),
+            theta=units.coefficients(mode.fit.solution.theta),
             spread=units.spread(mode.fit.spread),
-            optimum=optimum,
+            optimum=mode.optimum,
             smooth_sd=mode.fit.sd * mode.sd_units,
             smooth_freedom=mode.freedom,
             allows_for_error=bool(mode.design.bases) and not mode.fit.rescued,

@@ -42,13 +42,10 @@ class EMOSFit(AdditiveFit):
     @property
     def parameters(self) -> pd.DataFrame:
         """`estimate` and `std_error` of the linear coefficients and of the family's shapes."""
-        layout = self.design.layout
         errors = np.zeros(len(self.theta))
         errors[self.spread.places.border] = np.sqrt(np.maximum(np.diag(self.covariance), 0))
-        rows = {
-            name: (self.theta[at], errors[at])
-            for name, at in zip(layout.names, layout.linear, strict=True)
-        }
+        columns = self.design.layout.column_of
+        rows = {name: (self.theta[at], errors[at]) for name, at in columns.items()}
         nearby = self.theta + 1e-5 * np.outer([-1, 0, 1], errors)
         for name, values in constant_shapes(self.design, self.model._family, nearby).items():
             below, value, above = values

@@ -8,12 +8,12 @@ import numpy as np
 from bayespp.families.base import Family
 from bayespp.formula.design import Design
 from bayespp.formula.spatial import Field
-from bayespp.inference.loss import Loss
 from bayespp.inference.penalised import PenalisedFit, fit_penalised, likelihood_of
 from bayespp.inference.reach import Evidence, better_reach
 from bayespp.inference.sparse_newton import Objective
 from bayespp.inference.standard import Cases, Standard
-from bayespp.methods.regression.base import Usable
+from bayespp.methods.regression.additive_fit import Optimum
+from bayespp.methods.regression.base import Usable, aliased_names
 from bayespp.runtime import progress
 
 _MOST_ROUNDS = 8
@@ -38,8 +38,15 @@ class Mode(NamedTuple):
         return self.fit.freedom + [own.basis.unpenalised for own in self.design.layout.blocks]
 
     @property
-    def log_likelihood(self) -> float:
-        return -float(self.likelihood.by_row(self.fit.solution.theta).value.sum())
+    def optimum(self) -> Optimum:
+        solution = self.fit.solution
+        return Optimum(
+            log_likelihood=-float(self.likelihood.by_row(solution.theta).value.sum()),
+            converged=solution.converged,
+            iterations=solution.iterations,
+            rescued=self.fit.rescued,
+            aliased=aliased_names(self.design, self.problem.units.aliased),
+        )
 
 
 def find_mode(usable: Usable, family: Family) -> Mode:
@@ -60,7 +67,7 @@ def find_mode(usable: Usable, family: Family) -> Mode:
 def _fitted(usable: Usable, design: Design, family: Family, sd: np.ndarray | None) -> Mode:
     cases = Cases(design.parts(usable.table, len(family.shape_names)), usable.y, usable.weights)
     problem = Standard.of(cases, [block.penalised for block in design.layout.blocks], family)
-    likelihood = likelihood_of(Loss(family), problem)
+    likelihood = likelihood_of(family, problem)
     return Mode(design, problem, likelihood, fit_penalised(likelihood, problem, sd))
 
 

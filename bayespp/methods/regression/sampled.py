@@ -96,9 +96,7 @@ class Sampled:
     def variables(self) -> dict[str, np.ndarray]:
         """Each parameter's draws by name, of shape (chains, draws, …)."""
         layout = self.design.layout
-        variables = {
-            name: self.theta[..., at] for name, at in zip(layout.names, layout.linear, strict=True)
-        }
+        variables = {name: self.theta[..., at] for name, at in layout.column_of.items()}
         variables |= constant_shapes(self.design, self.family, self.theta)
         variables |= self.sites
         for at, block in enumerate(layout.blocks):
