@@ -35,6 +35,11 @@ class Path(NamedTuple):
     gains: np.ndarray  # (iterations,)
     held_out: np.ndarray  # the mean loss after 0, 1, … iterations, also past the stop
 
+    @classmethod
+    def without_steps(cls, theta: np.ndarray, learners: Sequence[Learner]) -> "Path":
+        effects = np.zeros((len(_SIDES), sum(len(learner.penalty) for learner in learners)))
+        return cls(theta, effects, np.empty((0, 2), dtype=int), np.empty(0), np.empty(0))
+
 
 class _Step(NamedTuple):
     """One iteration of the fit to all rows. One that was turned down changes nothing."""

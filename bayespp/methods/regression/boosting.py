@@ -103,14 +103,14 @@ class Boosting(Regression):
         return Weighting(np.array(weights, dtype=float), np.array(held_out))
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        design, raw, used = self._training(table)
-        predictors, z = Predictors.learn(table[used], self._predictor_names(table))
+        usable = self._usable(table)
+        predictors, z = Predictors.learn(usable.table, self._predictor_names(table))
         bases = tuple(
             Basis.learn(own, levels, self.learner)
             for own, levels in zip(z.T, predictors.level_counts, strict=True)
         )
-        rows, scaling, unit = standardise_rows(raw, self._family)
-        weighting = self._weighting(table[used])
+        rows, scaling, unit = standardise_rows(self._observed_rows(usable), self._family)
+        weighting = self._weighting(usable.table)
         weights = weighting.weights
         loss = Loss(self._family)
         tiling = Tiling.of((weights > 0).sum(axis=1), np.nonzero(weights)[1], weights[weights > 0])
@@ -130,19 +130,13 @@ class Boosting(Regression):
                 patience=self.patience,
             )
         else:  # nothing to add, or too little to learn from
-            path = Path(
-                theta=theta[0],
-                effects=np.zeros((len(PREFIXES), sum(len(own.penalty) for own in learners))),
-                chosen=np.empty((0, 2), dtype=int),
-                gains=np.empty(0),
-                held_out=np.empty(0),
-            )
+            path = Path.without_steps(theta[0], learners)
         return BoostingFit(
             model=self,
             rows=len(z),
-            left_out=len(table) - len(z),
-            design=design,
-            aliased=aliased_names(design, scaling.aliased),
+            left_out=usable.left_out,
+            design=usable.design,
+            aliased=aliased_names(usable.design, scaling.aliased),
             predictors=predictors,
             bases=bases,
             theta=scaling.coefficients(path.theta),
@@ -237,12 +231,10 @@ class BoostingFit(Fit, HasCoefficients):
 
     def details(self) -> list[str]:
         selected = self.selected
-        table = (
-            [selected.head(20).to_string(index=False, float_format="{:.4g}".format)]
-            if len(selected)
-            else []
-        )
-        return [f"{self.iterations} iterations selected {len(selected)} effects", *table]
+        lines = [f"{self.iterations} iterations selected {len(selected)} effects"]
+        if len(selected):
+            lines.append(selected.head(20).to_string(index=False, float_format="{:.4g}".format))
+        return lines
 
     def concerns(self) -> list[BayesppWarning]:
         concerns = collinearity(self.aliased)
