@@ -29,7 +29,11 @@ def is_latent(site: Site) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-class _ByName(dict):
+def _at_rows(columns: Columns, rows: np.ndarray) -> Columns:
+    return {name: values[rows] for name, values in columns.items()}
+
+
+class _ByName(dict[str, object]):
     def __init__(self, values: Mapping[str, object], complaint: str) -> None:
         super().__init__(values)
         self._complaint = complaint
@@ -133,9 +137,7 @@ class Extension:
     def check_on(self, columns: Columns, eta: np.ndarray) -> None:
         """Refuse what would go wrong without a word. `eta` are the formula's two predictors."""
         rows = pad(np.arange(eta.shape[1]), padded_length(eta.shape[1]))
-        sites, values, are_same = _tried(
-            self, {n: own[rows] for n, own in columns.items()}, eta[:, rows]
-        )
+        sites, values, are_same = _tried(self, _at_rows(columns, rows), eta[:, rows])
         self.check_indices(sites, columns, eta)
         if broken := int((~np.isfinite(values[:, : eta.shape[1]])).any(axis=0).sum()):
             raise DataError(
@@ -152,14 +154,22 @@ class Extension:
         """JAX would take the last entry without a word. `sites` are one draw."""
         for start in range(0, eta.shape[1], _CHECKED_ROWS):
             rows = pad(np.arange(start, min(start + _CHECKED_ROWS, eta.shape[1])), _CHECKED_ROWS)
-            if _index_error(
-                self, sites, {n: own[rows] for n, own in columns.items()}, eta[:, rows]
-            ).get():
+            if _index_error(self, sites, _at_rows(columns, rows), eta[:, rows]).get():
                 raise DataError(
                     "The function indexes past the end of an array in some rows. Correct them; or "
                     "make the index a column of text, and give its effects the length "
                     "`x.levels[name]`."
                 )
+
+    def applied(self, sites: Columns, columns: Columns, eta: np.ndarray, chunk: int) -> np.ndarray:
+        """From the two predictors (2, rows, draws), and sites (draws, …), to those that count."""
+        result = np.empty_like(eta)
+        for start in range(0, eta.shape[1], chunk):
+            rows = np.arange(start, min(start + chunk, eta.shape[1]))
+            padded = pad(rows, chunk)
+            found = _applied(self, sites, _at_rows(columns, padded), eta[:, padded])
+            result[:, rows] = found[:, : len(rows)]
+        return result
 
     def with_another_level(self, names: list[str]) -> "Extension":
         return replace(self, levels=tuple((name, n + (name in names)) for name, n in self.levels))
@@ -205,9 +215,7 @@ def _is_independent(distribution: distributions.Distribution) -> bool:
 
 
 @kernel(static=1)
-def applied(extension: Extension, sites: Columns, columns: Columns, eta: Array) -> Array:
-    """From the two predictors (2, rows, draws), and sites of (draws, …), to those that count."""
-
+def _applied(extension: Extension, sites: Columns, columns: Columns, eta: Array) -> Array:
     def one(sites: Columns, eta: Array) -> Array:
         return jnp.stack(extension._given(sites)(columns, *eta))
 
@@ -220,9 +228,7 @@ def _tried(extension: Extension, columns: Columns, eta: Array) -> tuple[Columns,
     predictors, trace = extension._trace(columns, *eta)
     sites = {name: trace[name]["value"] for name in extension.latent}
     rows = np.arange(eta.shape[1] - 1, eta.shape[1] // 3 - 1, -2)
-    alone = extension._given(sites)(
-        {name: own[rows] for name, own in columns.items()}, *eta[:, rows]
-    )
+    alone = extension._given(sites)(_at_rows(columns, rows), *eta[:, rows])
     whole = jnp.stack(predictors)
     return sites, whole, jnp.isclose(whole[:, rows], jnp.stack(alone), 1e-9, 1e-9)
 

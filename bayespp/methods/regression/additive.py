@@ -1,6 +1,6 @@
 """What EMOS and Program share: any terms, case weights, and priors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated
 
@@ -91,18 +91,11 @@ class Additive(Regression):
         return design
 
     def _rows_to_keep(
-        self, usable: Usable, context: Context, more: tuple[str, ...] = ()
+        self, usable: Usable, context: Context, more: Sequence[str] = ()
     ) -> pd.DataFrame:
         """The columns and rows that were used, in the user's order."""
-        names = [
-            self.response_column,
-            *usable.design.regressors,
-            *more,
-            *filter(None, [self.weights]),
-        ]
+        weights = [self.weights] if self.weights else []
+        names = [self.response_column, *usable.design.regressors, *more, *weights]
         own = {name: column(usable.table, name).reset_index(drop=True) for name in names}
-        return (
-            pd.DataFrame(own)
-            .take(np.argsort(context.given_order[usable.used]))
-            .reset_index(drop=True)
-        )
+        order = np.argsort(context.given_order[usable.used])
+        return pd.DataFrame(own).take(order).reset_index(drop=True)

@@ -137,7 +137,7 @@ class Program(WithPriors):
             fields = problem.by_nuts(target, posterior, dense_mass)
         fit = ProgramFit(
             **fields,
-            training=self._rows_to_keep(usable, context, tuple(self.columns)),
+            training=self._rows_to_keep(usable, context, self.columns),
             extension=extension,
             coding=coding,
         )

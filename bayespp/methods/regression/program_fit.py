@@ -47,12 +47,9 @@ class ProgramFit(BayesianFit):
     @property
     def log_likelihood(self) -> float:
         """At each row's mean predictors, of the response as the formula transforms it."""
-        eta = (
-            self._sampled.thinned(_AVERAGED_DRAWS).predictors(self.training).values().mean(axis=-1)
-        )
-        by_row = Parametric(self.model._family, eta).log_density(
-            self.model._observations(self.training)
-        )
+        draws = self._sampled.thinned(_AVERAGED_DRAWS).predictors(self.training)
+        at_mean = Parametric(self.model._family, draws.values().mean(axis=-1))
+        by_row = at_mean.log_density(self.model._observations(self.training))
         weights = self.model._weights(self.training)
         return float(by_row.sum() if weights is None else by_row @ weights)
 
@@ -71,7 +68,7 @@ class ProgramFit(BayesianFit):
         pieces += self._pieces(rows[~is_new], draws.take(np.flatnonzero(~is_new)))
         if is_new.any():
             open_columns = self._open_columns(draws)
-            for name in new.keys() - open_columns:
+            for name in (name for name in new if name not in open_columns):
                 reason = f"its `{name}` is new, and the function has no effects to draw for it"
                 pieces.append(missing(rows[new[name] & is_new], reason))
                 is_new &= ~new[name]

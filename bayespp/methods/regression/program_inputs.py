@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayespp.compiled import pad
 from bayespp.forecast.parametric import ParameterDraws, Predictive
 from bayespp.methods.regression.sampled import Sampled, pooled
 from bayespp.table.columns import UNSEEN, column, encode, factorise, is_factor, numbers
@@ -17,7 +16,6 @@ if TYPE_CHECKING:
     from bayespp.inference.extension import Extension
 
 _ROWS_AT_ONCE = 1024
-_ROWS_A_CALL = Predictive.chunk_rows
 
 
 @dataclass(frozen=True)
@@ -67,16 +65,8 @@ class FunctionDraws(ParameterDraws):
         return replace(self, formula=self.formula.take(rows), columns=columns)
 
     def values(self) -> np.ndarray:
-        from bayespp.inference.extension import applied
-
         eta = self.formula.values()
-        for start in range(0, len(self), _ROWS_A_CALL):
-            rows = np.arange(start, min(start + _ROWS_A_CALL, len(self)))
-            padded = pad(rows, _ROWS_A_CALL)
-            columns = {name: values[padded] for name, values in self.columns.items()}
-            eta[:2, rows] = applied(self.extension, self.sites, columns, eta[:2, padded])[
-                :, : len(rows)
-            ]
+        eta[:2] = self.extension.applied(self.sites, self.columns, eta[:2], Predictive.chunk_rows)
         return eta
 
     def are_finite(self) -> np.ndarray:
