@@ -1,1 +1,1 @@
-"""Estimation: Newton, L-BFGS, smoothness selection, NUTS, boosting and filters."""
+"""Estimation: Newton, L-BFGS, smoothness, posteriors, boosting, networks and filters."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayespp.compiled import pad, padded_length
 from bayespp.families.base import Family
-from bayespp.formula.matrix import Matrix, Part, side_by_side
+from bayespp.formula.matrix import Matrix, Part
 from bayespp.inference.extension import Extension
 from bayespp.inference.priors import UserPrior
 
@@ -72,11 +72,6 @@ class Arrays(NamedTuple):
     width: np.ndarray  # (columns,): its sd, for the unpenalised ones
     sd_unit: np.ndarray  # (blocks,): from a block's standard sd to its own
     spectra: Mapping[str, Spectrum]  # by block
-
-    @property
-    def x(self) -> list[np.ndarray]:
-        """Each predictor's columns, in standard coefficients."""
-        return [side_by_side(list(parts)).dense() for parts in self.matrix.parts]
 
     def padded(self) -> "Arrays":
         """Records of like length get one shape. Added rows copy the first, to be valid."""

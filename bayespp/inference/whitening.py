@@ -157,8 +157,7 @@ def within_walls(structure: Structure, walls: Walls, theta: Array) -> Coloured:
             if math.isfinite(bound):
                 inside = side * (loose[index] - bound) / softness
                 move += side * softness * jax.nn.softplus(-inside)
-                log_jacobian += jax.nn.log_sigmoid(
-                    inside
-                )  # the product is the slope, up to a factor
+                # The product of the two sigmoids is the slope, up to a factor.
+                log_jacobian += jax.nn.log_sigmoid(inside)
         theta += move * walls.shifts[index]
     return Coloured(theta, log_jacobian)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayespp.inference.batch import Rows, slices
-from bayespp.inference.expansion import Evaluate, Expansion
+from bayespp.inference.expansion import Expansion
 from bayespp.inference.loss import Loss, row_derivatives
 
 if TYPE_CHECKING:
@@ -35,9 +35,6 @@ class WideProblem:
             return Expansion(
                 value, self._gradient(by_row.first)[None], self._hessian(by_row.second)[None]
             )
-
-    def evaluator(self, loss: Loss, unit: np.ndarray | float) -> Evaluate:
-        return lambda theta, _: self.expand(loss, unit, theta[0])
 
     def _gradient(self, first: np.ndarray) -> np.ndarray:
         weighted = first * self.weights  # (predictors, rows)

@@ -1,1 +1,1 @@
-"""Methods that fit one formula: EMOS, its Bayesian form, and boosting."""
+"""Methods that fit one formula: EMOS, its Bayesian form, Program and boosting."""

@@ -231,10 +231,9 @@ class AdditiveFit(Fit, HasBands):
         }
 
     def details(self) -> list[str]:
-        digits = {"{:.5g}": self.parameters, "{:.3g}": self.smooths}
-        tables = (
-            own.to_string(float_format=form.format, na_rep="")
-            for form, own in digits.items()
-            if len(own)
-        )
-        return [*tables, self._verdict()]
+        lines = [
+            table.to_string(float_format=form.format, na_rep="")
+            for table, form in [(self.parameters, "{:.5g}"), (self.smooths, "{:.3g}")]
+            if len(table)
+        ]
+        return [*lines, self._verdict()]
