@@ -91,14 +91,14 @@ class Inputs:
             result[:, at] = np.select([codes >= 0, codes == UNSEEN], [1 + codes, 0], gap)
         return result + self.unknown_codes
 
-    def warn_of_surprises(self, table: pd.DataFrame) -> None:
-        """Of gaps and levels that training did not have."""
+    def warn_of_surprises(self, table: pd.DataFrame, rows: np.ndarray, codes: np.ndarray) -> None:
+        """Of gaps and levels that training did not have, in the `rows` that have these `codes`."""
         owners = [name for name in self.names for _ in parts(name, np.empty(0))]
         had_gaps = {name: own.has_gaps for name, own in zip(owners, self.scalings[1:], strict=True)}
         for name in self.names:
             if not had_gaps[name]:
-                warn_of_new_gaps(name, np.isnan(numbers(table, name)))
-        are_new = self.codes(table) == self.unknown_codes
+                warn_of_new_gaps(name, np.isnan(numbers(table, name))[rows])
+        are_new = codes == self.unknown_codes
         for name, is_new in zip(self.levels, are_new.T, strict=True):
             warn_of_new_levels(name, is_new, len(self.levels[name]))
 

@@ -11,7 +11,6 @@ from bayespp.engine.fit import Fit
 from bayespp.errors import BayesppWarning, SpecError, count, some, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.stack import Stack
-from bayespp.formula.design import complete_rows
 from bayespp.inference.loss import LOCATION
 from bayespp.inference.network import Shape, outputs
 from bayespp.io.read import Source
@@ -24,7 +23,7 @@ from bayespp.methods.predictors import ranked_rises
 from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity
 from bayespp.table.arguments import whole_number
 from bayespp.table.cases import shares_observation
-from bayespp.table.columns import column, lookup, numbers
+from bayespp.table.columns import column, lookup, numbers, numbers_or_missing
 from bayespp.table.folds import NO_FOLD, dealt_again, held_out_by
 
 _ROWS_AT_ONCE = 2**16
@@ -44,6 +43,15 @@ class Curve(NamedTuple):
         return self.kept * self.steps_a_round
 
 
+class _Cases(NamedTuple):
+    """A table to forecast, and what is known of the rows that have a linear forecast."""
+
+    table: pd.DataFrame  # with its clock
+    is_present: np.ndarray  # (rows,): whether all regressors are
+    start: np.ndarray  # (present rows, predictors)
+    codes: np.ndarray  # (present rows, factors)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class NetworkFit(Fit):
     model: Settings
@@ -59,38 +67,49 @@ class NetworkFit(Fit):
     places: np.ndarray | None  # (stations, 2): longitude and latitude
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
-        table = self._with_clock(table)
-        self.inputs.warn_of_surprises(table[complete_rows(self.start.design.regressors, table)])
+        cases = self._cases(self._with_clock(table))
+        self.inputs.warn_of_surprises(cases.table, cases.is_present, cases.codes)
         if not context.hindcast:
-            return self._forecast_by(table, None)
-        used = self.start.usable(table, self.model)
-        folds = dealt_again(table, used, self.model.response_column, self.folds)
-        return self._forecast_by(table, folds)
+            return self._forecast_by(cases)
+        response = self.model.response_column
+        used = cases.is_present & ~np.isnan(numbers_or_missing(table, response))
+        return self._forecast_by(cases, dealt_again(cases.table, used, response, self.folds))
 
     def _with_clock(self, table: pd.DataFrame) -> pd.DataFrame:
         return with_clock(table, self.inputs.time, self.inputs.names)
 
-    def _forecast_by(self, table: pd.DataFrame, folds: np.ndarray | None) -> Stack:
-        """With `folds`, each row is forecast by the networks that held it out, if any did."""
+    def _cases(self, table: pd.DataFrame) -> _Cases:
         start = self.start.predictors(table, self.model)
-        present = ~np.isnan(start).any(axis=1)
-        rows = np.flatnonzero(present)
-        folds = np.full(len(table), NO_FOLD) if folds is None else folds
-        blocks = np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1)
-        parameters = [self._parameters(table.take(own), start[own], folds[own]) for own in blocks]
-        found = self.model._in_own_units(self.model._head.distribution(np.vstack(parameters)))
-        return Stack.where(present, found, MISSING_REGRESSOR)
+        is_present = ~np.isnan(start).any(axis=1)
+        return _Cases(table, is_present, start[is_present], self.inputs.codes(table)[is_present])
 
-    def _parameters(self, table: pd.DataFrame, start: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    def _forecast_by(self, cases: _Cases, folds: np.ndarray | None = None) -> Stack:
+        """With `folds`, each row is forecast by the networks that held it out, if any did."""
+        rows = np.flatnonzero(cases.is_present)
+        folds = np.full(len(rows), NO_FOLD) if folds is None else folds[rows]
+        parameters = [
+            self._parameters(
+                cases.table.take(rows[at]), cases.start[at], cases.codes[at], folds[at]
+            )
+            for at in np.array_split(np.arange(len(rows)), len(rows) // _ROWS_AT_ONCE + 1)
+        ]
+        found = self.model._in_own_units(self.model._head.distribution(np.vstack(parameters)))
+        return Stack.where(cases.is_present, found, MISSING_REGRESSOR)
+
+    def _parameters(
+        self, table: pd.DataFrame, start: np.ndarray, codes: np.ndarray, folds: np.ndarray
+    ) -> np.ndarray:
+        """The mean over each row's networks."""
+        head = self.model._head
         values = self.inputs.numbers(table, start[:, LOCATION])
-        codes = self.inputs.codes(table)
-        counts = held_out_by(np.arange(len(self.weights)) % self.folds, folds)
+        is_asked = held_out_by(np.arange(len(self.weights)) % self.folds, folds)  # (networks, rows)
         total = np.zeros(())
-        for weights, own in zip(self.weights, counts, strict=True):
-            corrections = outputs(self.shape, weights, values, codes).clip(*self.reach)
-            parameters = self.model._head.parameters(corrections, start, self.start.unit)
+        for weights, own in zip(self.weights, is_asked, strict=True):
+            corrections = np.zeros((len(table), self.shape.outputs), dtype=np.float32)
+            corrections[own] = outputs(self.shape, weights, values[own], codes[own])
+            parameters = head.parameters(corrections.clip(*self.reach), start, self.start.unit)
             total = total + own[:, None] * parameters
-        return total / counts.sum(axis=0)[:, None]
+        return total / is_asked.sum(axis=0)[:, None]
 
     def importance(
         self, data: Source | None = None, *, repeats: int = 1, seed: int = 0
@@ -119,12 +138,14 @@ class NetworkFit(Fit):
             table = self.sample if data is None else self._to_score(data)
             folds = self.sample_folds if data is None else None
             y = numbers(table, self.model.response_column)[:, None]
-            before = self._forecast_by(table, folds).crps(y).mean()
+            before = self._forecast_by(self._cases(table), folds).crps(y).mean()
 
             def rise(name: str, rng: np.random.Generator) -> float:
                 own = column(table, name)
                 shuffled = table.assign(**{str(own.name): own.array[rng.permutation(len(own))]})
-                return float(self._forecast_by(shuffled, folds).crps(y).mean() - before)
+                return float(
+                    self._forecast_by(self._cases(shuffled), folds).crps(y).mean() - before
+                )
 
             return ranked_rises(rise, self._shuffled_names, repeats, seed)
 
@@ -175,7 +196,9 @@ class NetworkFit(Fit):
             values = np.unique(np.quantile(values[~np.isnan(values)], shares, method="nearest"))
         rows = self.sample.sample(min(len(self.sample), _DEPENDENCE_ROWS), random_state=0)
         with public_call():
-            forecasts = (self._forecast_by(rows.assign(**{name: own}), None) for own in values)
+            forecasts = (
+                self._forecast_by(self._cases(rows.assign(**{name: own}))) for own in values
+            )
             means = [own.quantile(_DEPENDENCE_LEVELS).mean(axis=0) for own in forecasts]
         names = [f"q{level}" for level in _DEPENDENCE_LEVELS.ravel()]
         return pd.DataFrame(means, pd.Index(values, name=name), names)

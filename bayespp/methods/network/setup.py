@@ -51,14 +51,14 @@ class Setup:
         if is_rain := _is_unbounded_rain(model, table):
             model = model._with(lower=0.0)
             table = without_negatives(table, model.response_column)
-        design, linear, used = model._training(table)
-        rows = round(rows * used.mean())
-        time = time_column(table) or ""
-        clock = clock_names(table[used], barred_names(model, table, model.exclude))
+        usable = model._usable(table)
+        rows = round(rows * usable.used.mean())
+        clock = clock_names(usable.table, barred_names(model, table, model.exclude))
         regressors = (str(column(table, name).name) for name in model._regressors(table))
         names = list(dict.fromkeys([*regressors, *model._predictor_names(table), *clock]))
-        table = with_clock(table if used.all() else table[used], time, clock)
-        start = Start.fitted(design, linear, model._family)
+        table = with_clock(usable.table, time_column(table) or "", clock)
+        linear = model._observed_rows(usable)
+        start = Start.fitted(usable.design, linear, model._family)
         location = linear.predictors(start.theta)[LOCATION]
         folds = max(model.networks or network_count(rows), _LEAST_FOLDS)
         return cls(
