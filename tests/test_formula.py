@@ -56,6 +56,7 @@ def test_terms(right, names, last):
         ("y ~ a | b | c", "must have the form"),
         ("y ~ a^2", r"write `I\(a \^ 2\)`"),
         ("y ~ a + y", "both sides"),
+        ("y ~ a - offset(b)", "put the sign inside"),
         ("exp(y) ~ a", "The response"),
         ("y ~ spline(a):b", "stand alone"),
         ("y ~ spline(a, kk=3)", "no option `kk`"),
@@ -68,6 +69,10 @@ def test_terms(right, names, last):
 def test_refusals(text, message):
     with pytest.raises(bpp.SpecError, match=message):
         bpp.EMOS(text)
+
+
+def test_a_quoted_name_is_taken_as_it_is():
+    assert Design.learn("y ~ `a**2`", TABLE.assign(**{"a**2": 1.0})).regressors == ["a**2"]
 
 
 def test_b_splines_match_scipy():

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from bayespp.errors import SpecError
 
@@ -69,23 +70,33 @@ def parse_expression(text: str) -> Expression:
     return expression
 
 
+class _Token(NamedTuple):
+    kind: str  # "number", "name", "quoted", "end", or the symbol itself
+    text: str
+    position: int
+
+
 class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
-        self.tokens: list[tuple[str, str, int]] = []
+        self.tokens: list[_Token] = []
         self.at = 0
         position = 0
         while position < len(text):
             match = _TOKEN.match(text, position)
             if match is None or match.lastgroup is None:
                 raise self.error("a name, number or operator", position)
-            value = match[match.lastgroup].replace("**", "^")
-            kind = value if match.lastgroup == "symbol" else match.lastgroup
-            self.tokens.append((kind, value, position))
+            kind = match.lastgroup
+            value = match[kind]
+            if kind == "symbol":
+                kind = value = value.replace("**", "^")
+            self.tokens.append(_Token(kind, value, position))
             position = match.end()
-        self.tokens += [("end", "", position)] * 2
+        self.tokens += [_Token("end", "", position)] * 2
 
-    def error(self, wanted: str, position: int) -> SpecError:
+    def error(self, wanted: str, position: int | None = None) -> SpecError:
+        """By default at the next token."""
+        position = self.tokens[self.at].position if position is None else position
         rest = self.text[position : position + 30].strip()
         return SpecError(
             f"Cannot read the formula `{self.text[:200]}`: expected {wanted} at "
@@ -93,17 +104,15 @@ class _Parser:
         )
 
     def peek(self, ahead: int = 0) -> str:
-        return self.tokens[self.at + ahead][0]
+        return self.tokens[self.at + ahead].kind
 
     def take(self) -> str:
         self.at += 1
-        return self.tokens[self.at - 1][1]
+        return self.tokens[self.at - 1].text
 
     def expect(self, kind: str) -> None:
         if self.peek() != kind:
-            raise self.error(
-                "an operator" if kind == "end" else f"`{kind}`", self.tokens[self.at][2]
-            )
+            raise self.error("an operator" if kind == "end" else f"`{kind}`")
         self.take()
 
     def expression(self, floor: int, depth: int) -> Expression:
@@ -122,7 +131,7 @@ class _Parser:
     def operand(self, depth: int) -> Expression:
         kind = self.peek()
         if kind not in ("number", "name", "quoted", "-", "("):
-            raise self.error("a term", self.tokens[self.at][2])
+            raise self.error("a term")
         value = self.take()
         if kind == "number":
             return Number(float(value))
@@ -156,7 +165,7 @@ class _Parser:
         while self.peek() in ("name", "quoted", "number", "*"):
             text += self.take()
         if not text.strip("-"):
-            raise self.error("a column or a glob", self.tokens[self.at][2])
+            raise self.error("a column or a glob")
         return Name(text)
 
 

@@ -211,13 +211,25 @@ def _expand(expression: Expression) -> list[Term]:
             return _distinct([term for operand in operands for term in _expand(operand)])
         case Operation("-", (kept, *others)) if others:
             removed = {frozenset(term) for other in others for term in _expand(other)}
-            terms = [term for term in _expand(kept) if frozenset(term) not in removed]
+            terms = _expand(kept)
+            for absent in removed.difference(map(frozenset, terms)):
+                _refuse_negative_offset(absent)
+            terms = [term for term in terms if frozenset(term) not in removed]
             return [*terms, _NO_INTERCEPT] if frozenset() in removed else terms
         case Operation(":", operands):
             return reduce(_products, map(_expand, operands))
         case Operation("*", operands):
             return reduce(lambda a, b: _distinct(a + b + _products(a, b)), map(_expand, operands))
     raise SpecError(f"`{expression}` is not a term. For arithmetic, write `I({expression})`.")
+
+
+def _refuse_negative_offset(removed: frozenset[Expression]) -> None:
+    for variable in removed:
+        if isinstance(variable, Call) and variable.function == "offset":
+            raise SpecError(
+                f"A minus removes a term, so `- {variable}` would do nothing. To subtract, put the "
+                "sign inside, as in `+ offset(-x)`."
+            )
 
 
 def _smooth(call: Call) -> Smooth:
