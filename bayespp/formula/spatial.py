@@ -103,15 +103,9 @@ class Field(Basis):
             )
         sites = sites[:: math.ceil(len(sites) / _MOST_KEPT_SITES)]
         reach = _first_guess(sites)
-        return cls._of(term, sites, sites[_spread_out(points_of(sites, reach), term.size)], reach)
-
-    @classmethod
-    def _of(cls, term: Smooth, sites: np.ndarray, knots: np.ndarray, reach: Reach) -> "Field":
-        values, vectors = np.linalg.eigh(correlation(knots, knots, reach, term.smoothness))
-        kept = np.flatnonzero(values > _LEAST_EIGENVALUE * values.max())[::-1]
-        transform = vectors[:, kept] / np.sqrt(values[kept])
-        field = cls(sites=sites, knots=knots, transform=transform, absorbed=0.0, **reach._asdict())
-        return replace(field, absorbed=float(field._missed(term, sites).max()))
+        knots = sites[_spread_out(points_of(sites, reach), term.size)]
+        blank = cls(sites=sites, knots=knots, transform=np.empty(0), absorbed=0, **reach._asdict())
+        return blank.with_reach(term, reach)
 
     @property
     def first_guess(self) -> Reach:
@@ -122,8 +116,12 @@ class Field(Basis):
         return Reach(self.distance, self.height)
 
     def with_reach(self, term: Smooth, reach: Reach) -> "Field":
-        moved = self._of(term, self.sites, self.knots, reach)
-        return replace(moved, by_mean=self.by_mean, by_sd=self.by_sd)
+        values, vectors = np.linalg.eigh(
+            correlation(self.knots, self.knots, reach, term.smoothness)
+        )
+        kept = np.flatnonzero(values > _LEAST_EIGENVALUE * values.max())[::-1]
+        moved = replace(self, transform=vectors[:, kept] / np.sqrt(values[kept]), **reach._asdict())
+        return replace(moved, absorbed=float(moved._missed(term, self.sites).max()))
 
     @property
     def width(self) -> int:
