@@ -184,6 +184,16 @@ def test_a_tensor_finds_what_two_variables_do_together():
     assert np.std(surface.estimate - np.sin(angle) * np.tanh(surface.noise1) - np.cos(angle)) < 0.07
 
 
+def test_a_tensor_is_shown_with_curves_of_other_periods():
+    data = DATA.assign(hour=np.arange(len(DATA)) % 24.0)
+    data["y"] = 2 * np.cos(np.pi * data.hour / 6) + data.x + 0.3 * data.z
+    tensor = "tensor(cyclic(hour, period=24), x, k=4)"
+    fit = bpp.EMOS(f"y ~ cyclic(hour, period=24) + cyclic(hour, period=12) + {tensor}").fit(data)
+    surface = fit.effects(points=9)[tensor].reset_index()
+    fitted = fit.design.parts(surface, 0).predictor(0, fit.theta)
+    assert_allclose(surface.estimate + fit.parameters.estimate["intercept"], fitted, atol=1e-9)
+
+
 def test_an_offset_is_a_term_whose_coefficient_is_one():
     moved = bpp.EMOS("y ~ z + offset(x) | offset(z / 5)").fit(DATA)
     weights = np.exp(-DATA.z / 5).to_numpy()

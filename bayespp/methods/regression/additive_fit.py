@@ -18,6 +18,7 @@ from bayespp.formula.curves import Curve, Surface
 from bayespp.formula.design import Block, Design, Linear
 from bayespp.formula.matrix import Part, alone
 from bayespp.formula.spatial import Field
+from bayespp.formula.terms import Smooth
 from bayespp.io.records import State
 from bayespp.methods.regression.additive import Additive
 from bayespp.methods.regression.checks import Trial, posterior_of
@@ -174,7 +175,7 @@ class AdditiveFit(Fit, HasBands):
             return []
         grid = block.basis.grid(block.term, points).to_numpy()
         return [
-            own.placed(Part.of(own.basis.at(own.term, positions)))
+            own.placed(Part.of(own.basis.at(own.term, positions * _cycles(margin, own.term))))
             for margin, positions in zip(block.term.margins, grid.T, strict=True)
             for own in self.design.layout.blocks
             if isinstance(own.basis, Curve) and own.term.is_like(margin)
@@ -237,3 +238,8 @@ class AdditiveFit(Fit, HasBands):
             if len(table)
         ]
         return [*lines, self._verdict()]
+
+
+def _cycles(margin: Smooth, curve: Smooth) -> float:
+    """How many of the curve's periods pass in one of the margin's."""
+    return margin.period / curve.period if margin.period and curve.period else 1.0
