@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -59,3 +60,17 @@ def test_fan_chart_and_coverage():
     assert_allclose(top.lines[0].get_ydata(), forecast.quantile(0.5))
     assert np.isin(forecast.cdf(0.0), bottom.collections[0].get_paths()[0].vertices[:, 1]).all()
     assert len(drawn(plots.out_of_bag_coverage(fit.out_of_bag_coverage()))[0].lines) == 8
+
+
+def test_the_reliability_diagram_counts_an_observation_once():
+    days = pd.DataFrame({"valid_time": pd.date_range("2020", periods=4), "lead_hours": 24})
+    members = np.array([[0, 0], [0, 2], [0, 2], [2, 2]])
+    once = bpp.verify.score(bpp.Forecast.from_members(members, days), [0, 0, 3, 3])
+    keys = pd.concat([days.assign(lead_hours=lead) for lead in (24, 48, 72)], ignore_index=True)
+    leads = bpp.Forecast.from_members(np.tile(members, (3, 1)), keys)
+    (first,) = plots.reliability(once, 1).axes
+    second, never = drawn(plots.reliability(bpp.verify.score(leads, [0, 0, 3, 3] * 3), 1, 9))
+    assert_allclose(second.lines[1].get_xydata(), [[0, 0], [0.5, 0.5], [1, 1]])
+    assert_allclose(*(ax.collections[0].get_paths()[0].vertices for ax in (first, second)))
+    assert second.get_title("left") == "forecast\nAbove 1: 2 events"
+    assert_allclose(never.lines[1].get_xydata(), [[0, 0]])

@@ -5,10 +5,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, signal, stats
+from sklearn.isotonic import IsotonicRegression
 
 import bayespp as bpp
 from bayespp import Forecast, verify
 from bayespp.table.folds import assign_folds
+from bayespp.verify import isotonic
+from bayespp.verify.significance import POSITION, observations_among
 
 RNG = np.random.default_rng(0)
 RAIN = Forecast.from_parameters("censored_normal", RNG.normal(size=20_000), 1.0)
@@ -35,6 +38,56 @@ def test_a_calibrated_rain_forecast_looks_calibrated():
     table = verify.reliability(RAIN, FALLEN, 0.0)
     assert_allclose(table.observed, table.forecast, atol=0.03)
     assert verify.pit_histogram(RAIN, 2 * FALLEN)[-1] > 0.2
+
+
+@pytest.mark.parametrize("digits", [1, 9])
+def test_the_reliability_curve_is_the_isotonic_regression(digits):
+    rng = np.random.default_rng(0)
+    chances = rng.random(300).round(digits)
+    happened = rng.random(300) < chances**2
+    jittered = chances + rng.choice([0, 1e-16], 300)
+    points = isotonic.reliability_curve(jittered, happened, np.arange(300)).points
+    assert_allclose(points.index, np.unique(chances))
+    assert_allclose(
+        points.frequency, IsotonicRegression().fit(chances, happened).predict(points.index)
+    )
+
+
+@pytest.mark.parametrize("leads", [1, 5])
+def test_the_band_holds_a_calibrated_curve_nine_times_in_ten(leads):
+    rng = np.random.default_rng(0)
+    chances = rng.uniform(0.1, 0.9, 400)
+    observation = np.tile(np.arange(400), leads)
+    band = isotonic.reliability_curve(chances[observation], observation < 0, observation).band
+
+    def share_inside(truth):
+        peer = IsotonicRegression(out_of_bounds="clip")
+        outcomes = rng.random((60, 400)) < truth
+        curves = np.array([peer.fit(chances, own).predict(band.index) for own in outcomes])
+        return np.mean((band.low.to_numpy() <= curves) & (curves <= band.high.to_numpy()))
+
+    assert share_inside(chances) == pytest.approx(0.9, abs=0.03)
+    assert share_inside(chances**2) < 0.3
+
+
+def test_pooling_many_chances_hardly_moves_the_band(monkeypatch):
+    chances = np.random.default_rng(0).uniform(0.3, 0.7, 20_000)
+    rows = chances, chances > 0.5, np.arange(20_000)
+    monkeypatch.setattr(isotonic, "_MOST_DRAWS", 99)
+    exact = isotonic.reliability_curve(*rows).band
+    monkeypatch.setattr(isotonic, "_POOLS", 1000)
+    moved = (isotonic.reliability_curve(*rows).band - exact).abs().to_numpy()
+    assert moved.mean() < 0.001
+    assert moved.max() < 0.02
+
+
+def test_leads_and_repeats_share_their_observation():
+    runs = pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-02", "2020-01-02"])
+    timed = pd.DataFrame({"init_time": runs, "lead_hours": [48, 24, 24, 48]})
+    repeated = pd.DataFrame({POSITION: [0, 0, 0, 1]})
+    for keys in timed, repeated:
+        codes = observations_among(keys.assign(station=list("aaba")), np.zeros(4))
+        assert pd.factorize(codes)[0].tolist() == [0, 0, 1, 2]
 
 
 def test_energy_score_of_one_row_is_the_crps():

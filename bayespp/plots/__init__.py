@@ -7,8 +7,9 @@ from bayespp.plots.maps import forecast_map, skill_map
 from bayespp.plots.networks import embeddings, learning_curve
 from bayespp.plots.page import fit_report, report
 from bayespp.plots.posterior import predictive_check
+from bayespp.plots.reliability_diagram import reliability
 from bayespp.plots.trees import leaves, tree
-from bayespp.plots.verification import by_lead, by_station, pit, qq, reliability, skill
+from bayespp.plots.verification import by_lead, by_station, pit, qq, skill
 
 __all__ = [
     "by_lead",

@@ -17,8 +17,9 @@ from bayespp.plots.fits import only_fit
 from bayespp.plots.insights import insights, network_items
 from bayespp.plots.items import Item, picture
 from bayespp.plots.maps import last_time_map, skill_map
+from bayespp.plots.reliability_diagram import reliability
 from bayespp.plots.search_page import search_sections, search_verdict, trial_comparison
-from bayespp.plots.verification import by_lead, by_station, pit, qq, reliability, skill
+from bayespp.plots.verification import by_lead, by_station, pit, qq, skill
 from bayespp.verify.comparison import Comparison
 from bayespp.version import __version__
 
@@ -143,7 +144,9 @@ def _calibration(comparison: Comparison) -> Iterator[Item]:
         qq(comparison),
     )
     yield picture(
-        "Reliability: do events happen as often as forecast? Larger dots hold more rows.",
+        "Reliability: do events happen as often as forecast? At each probability, a calibrated "
+        "forecast's curve lies in the band 9 times in 10; less often if nearby days or stations "
+        "share their errors.",
         reliability(comparison),
     )
 

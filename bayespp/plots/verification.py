@@ -124,54 +124,6 @@ def qq(comparison: Comparison) -> Figure:
     return figure
 
 
-def reliability(comparison: Comparison, *thresholds: float) -> Figure:
-    """Observed against forecast frequency of exceeding each threshold. Dots grow with the rows.
-
-    Args:
-        comparison: from `bayespp.compare` or `bayespp.verify.score`.
-        *thresholds: by default the comparison's, or else the median observation to three digits.
-
-    Returns:
-        A Figure with one panel a threshold, and in it one line a method.
-
-    Example:
-        >>> import bayespp as bpp
-        >>> raw = bpp.Forecast.from_members([[0, 2], [1, 3]])
-        >>> result = bpp.verify.score({"raw": raw}, [1.5, 0.5])
-        >>> len(bpp.plots.reliability(result, 1, 2).axes)
-        2
-    """
-    thresholds = (
-        thresholds or comparison.thresholds or (float(f"{np.median(comparison.observed):.3g}"),)
-    )
-    figure, axes = panels(len(thresholds), columns=3, size=(3.8, 3.6))
-    for ax, threshold in zip(axes, thresholds, strict=True):
-        ax.axline((0, 0), slope=1, **GUIDE)
-        for index, (name, table) in enumerate(comparison.reliability(threshold).items()):
-            ax.plot(
-                table.forecast,
-                table.observed,
-                color=colour(index),
-                linewidth=1.2,
-                label=literal(name),
-            )
-            ax.scatter(
-                table.forecast,
-                table.observed,
-                s=4 + 150 * table.rows / table.rows.sum(),
-                color=colour(index),
-            )
-        ax.set(
-            xlim=(-0.03, 1.03),
-            ylim=(-0.03, 1.03),
-            xlabel="Forecast probability",
-            ylabel="Observed frequency",
-        )
-        title(ax, f"Above {threshold:g}")
-    legend(figure, axes[0])
-    return figure
-
-
 def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
     """CRPS, skill, the median's absolute error and coverage, by lead.
 

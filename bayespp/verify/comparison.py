@@ -79,6 +79,10 @@ class Comparison:
     def _steps(self) -> list[Steps]:
         return Steps.of(self.keys, self.block)
 
+    @property
+    def _units(self) -> str | None:
+        return next(filter(None, (own._units for own in self.forecasts.values())), None)
+
     def p_value(self, first: str, second: str) -> float:
         """The Diebold-Mariano test of equal mean CRPS, on the totals of days or blocks.
 

@@ -11,7 +11,7 @@ from scipy.special import stdtr, stdtrit
 
 from bayespp.errors import DataError
 from bayespp.table.arguments import check_order, floats_of, labels_of, whole_number
-from bayespp.table.cases import day_codes, seconds_of
+from bayespp.table.cases import day_codes, observation_codes, seconds_of
 from bayespp.table.folds import block_codes
 from bayespp.table.roles import complete_times
 from bayespp.table.times import from_seconds
@@ -47,6 +47,15 @@ class Steps(NamedTuple):
     def take(self, rows: np.ndarray) -> "Steps":
         _, step = np.unique(self.step[rows], return_inverse=True)
         return Steps(step, self.memory)
+
+
+def observations_among(keys: pd.DataFrame, observed: np.ndarray) -> np.ndarray:
+    """Each scored row's observation, numbered from 0. Its leads and its repeats share it."""
+    table = complete_times(keys).assign(_observed=observed)
+    if POSITION not in table:
+        return observation_codes(table, "_observed")
+    key = [name for name in ("station", POSITION, "_observed") if name in table]
+    return table.groupby(key, dropna=False, observed=True).ngroup().to_numpy()
 
 
 def with_labelled_time(keys: pd.DataFrame, labels: Sequence[pd.Index | None]) -> pd.DataFrame:

@@ -107,11 +107,10 @@ def compare(
         groups=pd.concat([own.groups for own in rounds]),
         block=block if contest.scores_test_rows else None,
     )
-    units = next(filter(None, (own._units for own in result.forecasts.values())), None)
+    units = f" Scores and thresholds are in {result._units}." if result._units else ""
     return replace(
         result,
-        design=contest.splits.description
-        + (f" Scores and thresholds are in {units}." if units else ""),
+        design=contest.splits.description + units,
         fits=contest.fits,
         test_data=contest.table[contest.splits.each[-1].test],
         notes=tuple(dict.fromkeys(note.message for note in notes)),
