@@ -247,19 +247,27 @@ def split_rows(table: pd.DataFrame, by: Sequence[str]) -> dict[tuple[str, ...], 
     if not len(table):
         return {}
     columns = [column(table, name) for name in by]
-    if runs := runs_of(columns):
-        rows = np.split(np.arange(len(table), dtype=np.int32), runs.starts[1:])
-        by_run = split_rows(pd.concat([own.take(runs.starts) for own in columns], axis=1), by)
-        return {
-            key: np.concatenate([rows[run] for run in own]) if len(own) > 1 else rows[own[0]]
-            for key, own in by_run.items()
-        }
-    combined = np.zeros(len(table), dtype=np.int64)
-    coded = [factorise(values) for values in columns]
-    for codes, levels in coded:
+    if (runs := runs_of(columns)) is None:
+        return _split_by_labels(columns, len(table))
+    rows = np.split(np.arange(len(table), dtype=np.int32), runs.starts[1:])
+    by_run = _split_by_labels([own.take(runs.starts) for own in columns], len(rows))
+    return {
+        key: np.concatenate([rows[run] for run in own]) if len(own) > 1 else rows[own[0]]
+        for key, own in by_run.items()
+    }
+
+
+def _split_by_labels(
+    columns: Sequence[pd.Series], length: int
+) -> dict[tuple[str, ...], np.ndarray]:
+    combined = np.zeros(length, dtype=np.int64)
+    named = []
+    for codes, levels in map(factorise, columns):
+        if "" in levels:  # missing values have that key too
+            codes[codes < 0] = levels.index("")
         if combined.max() > 2**31:
             combined = np.unique(combined, return_inverse=True)[1]
         combined = combined * (len(levels) + 1) + codes + 1
+        named.append((codes, [*levels, ""]))
     groups = positions_by_code(combined)
-    named = [(codes, [*levels, ""]) for codes, levels in coded]
     return {tuple(levels[codes[rows[0]]] for codes, levels in named): rows for rows in groups}
