@@ -8,12 +8,12 @@ import pandas as pd
 
 from bayespp.screening.finding import WILD_VALUES, Finding
 from bayespp.screening.sampling import floats, is_missing_code, without_codes
-from bayespp.table.blocks import Block, number_blocks
+from bayespp.table.blocks import Block, number_blocks, spaced
 from bayespp.table.columns import in_rows, may_be_code
-from bayespp.table.outliers import WILD_SPANS, fences
+from bayespp.table.outliers import WILD_SPANS, fences, fences_of_each
 
 _SAMPLE = 2000  # rows
-_QUICK_SAMPLE = 200
+_QUICK_SAMPLE = 128
 
 
 def wild_rows(values: pd.Series) -> np.ndarray:
@@ -21,7 +21,7 @@ def wild_rows(values: pd.Series) -> np.ndarray:
     if values.dtype.kind not in "fi":
         return np.zeros(len(values), dtype=bool)
     numbers = without_codes(floats(values))
-    for judged_by in numbers[:: len(numbers) // _SAMPLE + 1], numbers:  # the first is quick
+    for judged_by in spaced(numbers, _SAMPLE), numbers:  # the first is quick
         low, high = fences(judged_by, WILD_SPANS)
         if not (is_wild := (numbers < low) | (numbers > high)).any():
             break
@@ -36,16 +36,14 @@ def impossible_rows(values: pd.Series) -> np.ndarray:
 
 def are_tame(block: Block) -> np.ndarray:
     """The columns that a quick look clears of wild values and codes."""
-    ordered = np.sort(block.sample(_QUICK_SAMPLE), axis=1)
-    rank = (ordered[:, 1:] > ordered[:, :-1]).cumsum(axis=1)
-    distinct = rank.max(axis=1, initial=0, keepdims=True)
-    # The fences rest on distinct values further out than these.
-    is_inner = (rank > distinct // 10) & (rank < distinct - distinct // 10 - 1)
-    low = np.min(ordered[:, 1:], axis=1, where=is_inner, initial=np.inf)
-    high = np.max(ordered[:, 1:], axis=1, where=is_inner, initial=-np.inf)
-    with np.errstate(invalid="ignore", over="ignore"):
-        is_compact = block.most - block.least < WILD_SPANS * (high - low)
-    return is_compact & ~(may_be_code(block.least) | may_be_code(block.most))
+    sample = block.sample(_SAMPLE)  # the one by which `wild_rows` clears a column
+    is_inside = np.zeros(len(sample), dtype=bool)
+    for seen in spaced(sample, _QUICK_SAMPLE), sample:
+        if len(open_ := np.flatnonzero(~is_inside)):
+            with np.errstate(invalid="ignore", over="ignore"):
+                low, high = fences_of_each(seen[open_], WILD_SPANS, sample.shape[1] - seen.shape[1])
+            is_inside[open_] = (low <= block.least[open_]) & (block.most[open_] <= high)
+    return is_inside & ~(may_be_code(block.least) | may_be_code(block.most))
 
 
 def find_wild_values(

@@ -16,8 +16,12 @@ class Block(NamedTuple):
     most: np.ndarray  # (columns,); −∞ likewise
 
     def sample(self, rows: int) -> np.ndarray:
-        """About so many rows at most, from all over. An odd stride keeps clear of most cycles."""
-        return self.values[:, :: self.values.shape[1] // rows + 1 | 1]
+        return spaced(self.values, rows)
+
+
+def spaced(values: np.ndarray, most: int) -> np.ndarray:
+    """So many at most, from all along the last axis. An odd stride keeps clear of most cycles."""
+    return values[..., :: values.shape[-1] // most + 1 | 1]
 
 
 def number_blocks(table: pd.DataFrame, names: Iterable[str]) -> Iterator[Block]:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from bayespp.arrays import starts_of
+
 WILD_SPANS = 30.0  # not even a downpour lies so far out
 _FENCE = 3.0
 _LEAST_DISTINCT = 10
@@ -9,12 +11,30 @@ _LEAST_DISTINCT = 10
 
 def fences(values: np.ndarray, spans: float = _FENCE) -> tuple[float, float]:
     """So many spans beyond nearly all distinct values."""
-    distinct = np.unique(values[~np.isnan(values)])
-    if len(distinct) < _LEAST_DISTINCT:
-        return -np.inf, np.inf
-    outer = max(len(distinct) // 100, 1)
-    low = distinct[outer]
-    high = distinct[-1 - outer]
+    (low,), (high,) = fences_of_each(values.reshape(1, -1), spans)
+    return low, high
+
+
+def fences_of_each(
+    columns: np.ndarray, spans: float, unseen: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `fences` of (columns, rows). A column with few distinct values has none.
+
+    With `unseen` further rows, the narrowest that they could be; NaN if these rows cannot tell.
+    """
+    ordered = np.sort(columns, axis=1)
+    is_new = ~np.isnan(ordered)
+    is_new[:, 1:] &= ordered[:, 1:] != ordered[:, :-1]
+    distinct = ordered[is_new]  # one column after another
+    counts = np.count_nonzero(is_new, axis=1)
+    first = starts_of(counts)
+    outer = np.maximum((counts + unseen) // 100, 1)
+    has_fences = counts + unseen >= _LEAST_DISTINCT
+    is_known = has_fences & (counts > 2 * outer)
+    high = np.where(has_fences, np.nan, np.inf)
+    low = -high
+    low[is_known] = distinct[(first + outer)[is_known]]
+    high[is_known] = distinct[(first + counts - 1 - outer)[is_known]]
     return low - spans * (high - low), high + spans * (high - low)
 
 
