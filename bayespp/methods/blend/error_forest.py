@@ -1,6 +1,6 @@
 """Stage 1 of the blend: each raw forecast's error distribution, from a quantile forest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayespp.arrays import starts_of
 from bayespp.methods.blend.panel import LEVELS
-from bayespp.methods.blend.runs import Runs
+from bayespp.methods.blend.runs import Distinct, Runs
 from bayespp.methods.blend.settings import Settings
 from bayespp.table.predictors import Predictors
 from bayespp.table.times import HOUR
@@ -18,7 +18,6 @@ from bayespp.trees.variance import grow_variance_trees, weighted_quantiles
 
 _STRETCHES = 5
 _MARGIN = 12 * HOUR
-_NO_LEAF = -1  # keeps a tree out of a row's weights
 
 
 class Features(NamedTuple):
@@ -30,11 +29,15 @@ class Features(NamedTuple):
     ranks: np.ndarray  # (models,): how many ranked members each has
 
     @classmethod
-    def learn(cls, runs: Runs, extras: pd.DataFrame, training: np.ndarray) -> "Features":
+    def learn(
+        cls, runs: Runs, extras: pd.DataFrame, training: np.ndarray
+    ) -> tuple["Features", np.ndarray]:
+        """Also gives the training rows' matrix."""
         ranks = np.ones(len(runs.names), dtype=int)
         np.maximum.at(ranks, runs.model[training], runs.members[training])
-        predictors, _ = Predictors.learn(extras.take(training), list(extras))
-        return cls(runs, extras, predictors, ranks)
+        predictors, z = Predictors.learn(extras.take(training), list(extras))
+        features = cls(runs, extras, predictors, ranks)
+        return features, features._with_source_and_lead(training, z)
 
     @property
     def level_counts(self) -> np.ndarray:
@@ -43,9 +46,11 @@ class Features(NamedTuple):
 
     def matrix(self, rows: np.ndarray) -> np.ndarray:
         """(rows, features)."""
+        return self._with_source_and_lead(rows, self.predictors.matrix(self.extras.take(rows)))
+
+    def _with_source_and_lead(self, rows: np.ndarray, extras: np.ndarray) -> np.ndarray:
         model = self.runs.model[rows]
         source = starts_of(self.ranks)[model] + np.floor(self.runs.rank[rows] * self.ranks[model])
-        extras = self.predictors.matrix(self.extras.take(rows))
         return np.column_stack([source, self.runs.lead_hours(rows), extras])
 
 
@@ -112,11 +117,11 @@ class ErrorForest:
         training = training[np.argsort(runs.errors(training), kind="stable")]
         valid = runs.valid[training]
         stretches = Stretches.cut(valid, at_most=min(_STRETCHES, settings.trees) if hold_out else 1)
-        features = Features.learn(runs, extras, training)
+        features, z = Features.learn(runs, extras, training)
         feature_count = len(features.level_counts)
         size = min(settings.sample_size, len(training))
         trees = grow_variance_trees(
-            features.matrix(training),
+            z,
             features.level_counts,
             runs.errors(training),
             trees=settings.trees // stretches.number * stretches.number,
@@ -153,21 +158,29 @@ class ErrorForest:
         if held_out:
             stretch = self.stretches.containing(self.runs.valid[rows])
         # Rows that look alike are forecast once. NaN would differ from itself.
-        looks = np.column_stack([np.nan_to_num(z, nan=np.inf), stretch])
-        _, distinct, look_of = np.unique(looks, axis=0, return_index=True, return_inverse=True)
-        leaves = self.trees.leaves(z[distinct])  # (distinct rows, trees)
-        if held_out:
-            unseen = np.arange(len(self.trees)) * self.stretches.number // len(self.trees)
-            leaves = np.where(unseen == stretch[distinct, None], leaves, _NO_LEAF)
+        looks = Distinct.of(*np.nan_to_num(z, nan=np.inf).T, stretch)
+        z = z[looks.first]
+        leaves = (
+            self._held_out_leaves(z, stretch[looks.first]) if held_out else self.trees.leaves(z)
+        )
         errors = weighted_quantiles(self.trees, self.errors, leaves, levels, interpolate=True)
-        return self.runs.forecast[rows, None] + errors[look_of]
+        return self.runs.forecast[rows, None] + errors[looks.of_row]
+
+    def _held_out_leaves(self, z: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+        """(rows, trees of a stretch): each row goes down its own stretch's trees alone."""
+        roots = self.trees.roots.reshape(self.stretches.number, -1)
+        leaves = np.empty((len(z), roots.shape[1]), dtype=np.int32)
+        for held in np.unique(stretch):
+            own = stretch == held
+            leaves[own] = replace(self.trees, roots=roots[held]).leaves(z[own])
+        return leaves
 
     def out_of_bag_hits(self, models: list[int], intervals: tuple[float, ...]) -> Hits:
         """For those training rows of `models` whose observation some tree never saw."""
         leaves = self.trees.leaves(self.features.matrix(self.training))  # (rows, trees)
         _, observations = np.unique(self.runs.valid[self.training], return_inverse=True)
         leaves = self.trees.out_of_bag(leaves, observations)
-        kept = (leaves != _NO_LEAF).any(axis=1) & np.isin(self.runs.model[self.training], models)
+        kept = (leaves >= 0).any(axis=1) & np.isin(self.runs.model[self.training], models)
         levels = np.concatenate([1 - np.array(intervals), 1 + np.array(intervals)]) / 2
         low, high = np.hsplit(weighted_quantiles(self.trees, self.errors, leaves[kept], levels), 2)
         error = self.errors[kept, None]

@@ -34,15 +34,16 @@ def issue(station: Station, issued: float) -> Issue:
         return Issue(valid, "no run was available")
     if station.settings.raw:
         return Issue(valid, Ensemble(station.runs.by_valid_time(rows)))
-    if amounts := _amounts(station, issued):
+    bounds = _bounds(station, issued)
+    if amounts := _amounts(station, issued, bounds):
         return Issue(valid, amounts.mixed(issued))
-    return Issue(valid, station.blended(rows, issued, _bounds(station, issued)))
+    return Issue(valid, station.blended(rows, issued, bounds))
 
 
 def last_forests(station: Station) -> tuple[Station, list[Served]]:
     """Stage 1 as of the last run, and the station whose rows it knows."""
     issued = station.runs.arrival.max()
-    if amounts := _amounts(station, issued):
+    if amounts := _amounts(station, issued, _bounds(station, issued)):
         return amounts.cases, amounts.forests(amounts.window, hold_out=False)
     window = station.window(issued)
     return station, station.forests(window, window, hold_out=False)
@@ -61,10 +62,9 @@ def _bounds(station: Station, issued: float) -> tuple[float, float]:
     return (0.0 if lower == -math.inf and is_wet_climate else lower), upper
 
 
-def _amounts(station: Station, issued: float) -> Amounts | None:
+def _amounts(station: Station, issued: float, bounds: tuple[float, float]) -> Amounts | None:
     """If the response has a point mass."""
     observed = station.runs.observed[station.window(issued, days=math.inf)]
-    bounds = _bounds(station, issued)
     if not len(observed) or np.isin(observed, bounds).mean() < _LEAST_MASS:
         return None
     return Amounts.of(station, issued, bounds)

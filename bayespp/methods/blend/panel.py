@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.methods.blend.runs import Runs
+from bayespp.methods.blend.runs import Distinct, Runs
 from bayespp.table.times import DAY, HOUR
 
 LEVELS = np.concatenate([[0.005, 0.01], np.arange(1, 40) / 40, [0.99, 0.995]])
@@ -12,10 +12,10 @@ LEVEL_WIDTHS = np.gradient(LEVELS)  # for integrals over the levels
 
 
 class Panel(NamedTuple):
-    """What each model says of each target; NaN where it says nothing."""
+    """What each model says of each target."""
 
-    quantiles: np.ndarray  # (targets, models, levels), the mean over the members
-    model_leads: np.ndarray  # (targets, models): hours since each model's own run
+    quantiles: np.ndarray  # (targets, models, levels), the mean over the members, or 0
+    model_leads: np.ndarray  # (targets, models): hours since each model's own run, or NaN
     votes: np.ndarray  # (targets, models): members, or 0
     lead: np.ndarray  # (targets,): hours since the issue time
     day: np.ndarray  # (targets,): of the valid time
@@ -32,9 +32,7 @@ class Panel(NamedTuple):
     ) -> "Panel":
         """The last three arguments have one entry for each of `rows`."""
         valid = runs.valid[rows]
-        _, first, target = np.unique(
-            np.column_stack([issued, valid]), axis=0, return_index=True, return_inverse=True
-        )
+        first, target = Distinct.of(issued, valid)
         targets = len(first)
         models = len(runs.names)
         cells = targets * models
@@ -42,7 +40,7 @@ class Panel(NamedTuple):
 
         votes = np.bincount(cell, minlength=cells).astype(float)
         sums = np.column_stack([np.bincount(cell, at_level, cells) for at_level in quantiles.T])
-        means = sums / np.where(votes > 0, votes, np.nan)[:, None]  # (cells, levels)
+        means = sums / np.maximum(votes, 1)[:, None]  # (cells, levels)
         votes[cell[is_probabilistic]] = 1  # their rows make up one forecast
         model_leads = np.full(cells, np.nan)
         model_leads[cell] = runs.lead_hours(rows)
@@ -57,7 +55,7 @@ class Panel(NamedTuple):
 
     def average(self, weights: np.ndarray) -> np.ndarray:
         """Quantiles of shape (targets, levels), from weights of shape (targets, models)."""
-        return np.einsum("tm,tml->tl", weights, np.nan_to_num(self.quantiles))
+        return np.einsum("tm,tml->tl", weights, self.quantiles)
 
 
 class Replay(NamedTuple):

@@ -46,7 +46,7 @@ def skill_weights(past: Replay, now: Panel) -> Weights:
 
 def _relative_scores(past: Panel, scores: np.ndarray, panel: Panel) -> np.ndarray:
     """For each target of `panel`: each model's past scores near its lead, over the best model's."""
-    poor = _POOR * np.nanmean(scores)
+    poor = _POOR * scores[past.votes > 0].mean()
     expected = np.full_like(panel.votes, np.inf)  # (targets, models); infinite if absent
     for model in range(expected.shape[1]):
         known = past.votes[:, model] > 0

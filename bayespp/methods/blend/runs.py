@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import positions_by_code
+from bayespp.arrays import positions_by_code, starts_of
 from bayespp.errors import DataError
 from bayespp.table.columns import factorise, in_rows
 from bayespp.table.repeats import drop_repeats
@@ -33,18 +33,40 @@ def model_codes(table: pd.DataFrame) -> ModelCodes:
 
 def arrival_seconds(table: pd.DataFrame, delay_hours: float | Mapping[str, float]) -> np.ndarray:
     """When each row's run became available."""
-    models = model_codes(table)
+    run, _ = run_and_valid_seconds(table)
+    return run + _delay_seconds(model_codes(table), delay_hours)
+
+
+def _delay_seconds(models: ModelCodes, delay_hours: float | Mapping[str, float]) -> np.ndarray:
     delays = [
         delay_hours.get(name, 0) if isinstance(delay_hours, Mapping) else delay_hours
         for name in models.names
     ]
-    run, _ = run_and_valid_seconds(table)
-    return run + HOUR * np.array(delays, dtype=float)[models.codes]
+    return HOUR * np.array(delays, dtype=float)[models.codes]
 
 
 def without_repeats(table: pd.DataFrame) -> pd.DataFrame:
     key = [name for name in ("model", "init_time", "valid_time", "member") if name in table]
     return drop_repeats(table, key)
+
+
+class Distinct(NamedTuple):
+    """The distinct combinations of some keys, in rising order."""
+
+    first: np.ndarray  # (combinations,): the first row of each
+    of_row: np.ndarray  # (rows,): the combination of each
+
+    @classmethod
+    def of(cls, *keys: np.ndarray) -> "Distinct":
+        """Several times as fast as `np.unique` along an axis. No key may be NaN."""
+        order = np.lexsort(keys[::-1])
+        is_first = np.arange(len(order)) == 0
+        for key in keys:
+            ordered = key[order]
+            is_first[1:] |= ordered[1:] != ordered[:-1]
+        of_row = np.empty(len(order), dtype=int)
+        of_row[order] = np.cumsum(is_first) - 1
+        return cls(order[is_first], of_row)
 
 
 class Runs(NamedTuple):
@@ -71,19 +93,17 @@ class Runs(NamedTuple):
     ) -> "Runs":
         models = model_codes(table)
         run, valid = run_and_valid_seconds(table)
-        order = np.lexsort((forecast, valid, run, models.codes))
-        sorted_keys = np.stack([models.codes, run, valid])[:, order]  # (keys, rows)
-        starts_case = np.diff(sorted_keys, prepend=-np.inf).any(axis=0)
-        case = np.empty(len(table), dtype=int)
-        case[order] = np.cumsum(starts_case) - 1
+        case = Distinct.of(models.codes, run, valid).of_row
+        sizes = np.bincount(case)
+        order = np.lexsort((forecast, case))
         place = np.empty_like(case)  # within the case, from the lowest forecast up
-        place[order] = np.arange(len(table)) - np.flatnonzero(starts_case)[case[order]]
-        members = np.bincount(case)[case]
+        place[order] = np.arange(len(table)) - starts_of(sizes)[case[order]]
+        members = sizes[case]
         return cls(
             names=models.names,
             model=models.codes,
             run=run,
-            arrival=arrival_seconds(table, delay_hours),
+            arrival=run + _delay_seconds(models, delay_hours),
             valid=valid,
             forecast=forecast,
             observed=observed,
