@@ -23,12 +23,10 @@ _SERIES_TERMS = 45  # enough for 15 digits up to there
 
 def _mills_polynomial() -> np.ndarray:
     """With t = 4 / (4 + z), Mills' ratio over t is smooth in 2t − 1 for all z ≥ 0."""
-
-    def ratio(u: np.ndarray) -> np.ndarray:
-        t = (u + 1) / 2
-        return scipy.special.erfcx((4 / t - 4) * math.sqrt(0.5)) * math.sqrt(math.pi / 2) / t
-
-    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, 23))
+    nodes = np.polynomial.chebyshev.chebpts1(24)
+    t = (nodes + 1) / 2
+    ratio = scipy.special.erfcx((4 / t - 4) * math.sqrt(0.5)) * math.sqrt(math.pi / 2) / t
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebfit(nodes, ratio, 23))
 
 
 _MILLS = _mills_polynomial()  # good to 14 digits
@@ -57,7 +55,9 @@ def normal_tail(z: Array) -> tuple[Array, Array]:
 
 
 @normal_tail.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (z,), (change,) = primals, tangents
     log_survival, hazard = normal_tail(z)
     return (log_survival, hazard), (-hazard * change, hazard * (hazard - z) * change)

@@ -72,7 +72,7 @@ class FamilyHead(Head):
 
     def row_losses(self, outputs: Array, start: AnyArray, y: AnyArray, unit: AnyArray) -> Array:
         # In float64, which the families' tails need.
-        return self.loss.value(y, unit, *self._predictors(outputs, start, unit))
+        return self.loss.value(y, unit, *map(jnp.asarray, self._predictors(outputs, start, unit)))
 
     def parameters(self, outputs: np.ndarray, start: np.ndarray, unit: float) -> np.ndarray:
         return np.column_stack(self._predictors(outputs, start, unit))
