@@ -7,6 +7,7 @@ Kalman filters with different rates run side by side, weighted by how well each 
 The axis `parts` runs over the level and the passing part.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from types import ModuleType
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from jax.scipy.stats import norm
 
 from bayespp.compiled import AnyArray, kernel, pad
 from bayespp.inference import records
+from bayespp.runtime import map_threads
 
 # One entry a filter.
 _DRIFT_FACTORS = np.array([1.0, 0.1, 0.3, 1.0, 25.0])  # on the level's daily variance
@@ -34,7 +36,9 @@ _LEAST_VARIANCE = 0.01
 _LARGEST_STEP = 2.0  # in sds, against gross errors
 _LARGEST_SURPRISE = 3.0  # likewise
 _FARTHEST_BOUND = 5.0  # in sds, so that an interval keeps some probability
-_STEPS_A_CALL = 512
+_STEPS_A_CALL = 128
+_SERIES_A_CALL = 32  # a step is so little work that its overhead must be shared
+_FEW_SERIES = 4
 
 
 class Rates(NamedTuple):
@@ -50,6 +54,20 @@ class Errors(NamedTuple):
     spread: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+
+class Series(NamedTuple):
+    """Its errors, and the targets whose errors are wanted."""
+
+    errors: Errors
+    issued: np.ndarray  # (targets,): the last day whose error each may use
+    valid: np.ndarray
+    spread: np.ndarray
+
+    @property
+    def latest(self) -> np.ndarray:
+        """The number of each target's last known error, or −1."""
+        return np.searchsorted(self.errors.day, self.issued, side="right") - 1
 
 
 class PredictedErrors(NamedTuple):
@@ -92,37 +110,56 @@ class _Innovation(NamedTuple):
     log_likelihood: Array
 
 
-def predict_errors(
-    rates: Rates, errors: Errors, issued: np.ndarray, valid: np.ndarray, spread: np.ndarray
-) -> PredictedErrors:
-    """The error at each `valid` day, given those up to `issued`."""
-    latest = np.searchsorted(errors.day, issued, side="right") - 1
+def predict_errors(rates: Rates, all_series: Sequence[Series]) -> list[PredictedErrors]:
+    """Series of like length are filtered side by side."""
+    counts = np.array([series.latest.max() + 1 for series in all_series], dtype=int)
+    order = np.argsort(counts, kind="stable")
+    lanes = 1 if len(all_series) <= _FEW_SERIES else _SERIES_A_CALL
+
+    def of_some(first: int) -> list[PredictedErrors]:
+        some = order[first : first + lanes]
+        errors = [all_series[at].errors for at in pad(some, lanes)]
+        paths = _filter(rates, errors, counts[some].max())
+        return [
+            _ahead(rates, all_series[at], records.take(paths, lane)) for lane, at in enumerate(some)
+        ]
+
+    found = [own for some in map_threads(of_some, range(0, len(order), lanes)) for own in some]
+    return [found[at] for at in np.argsort(order)]
+
+
+def _ahead(rates: Rates, series: Series, path: _State) -> PredictedErrors:
+    latest = series.latest
     has_history = latest >= 0
     mean = np.zeros(len(latest))
     sd = np.ones(len(latest))
-    if has_history.any():
-        latest = latest[has_history]
-        states = records.take(_filter_series(rates, errors, latest.max() + 1), latest)
-        days_ahead = np.maximum(valid[has_history] - errors.day[latest], 0)
-        ahead = _predict(np, rates, states, days_ahead, spread[has_history])
-        variance = (states.weights * ahead.error_variance).sum(axis=1)
-        mean[has_history] = (states.weights * ahead.error_mean).sum(axis=1)
-        sd[has_history] = np.sqrt(variance * states.variance_factor)
+    latest = latest[has_history]
+    states = records.take(path, latest)
+    days_ahead = np.maximum(series.valid[has_history] - series.errors.day[latest], 0)
+    ahead = _predict(np, rates, states, days_ahead, series.spread[has_history])
+    variance = (states.weights * ahead.error_variance).sum(axis=1)
+    mean[has_history] = (states.weights * ahead.error_mean).sum(axis=1)
+    sd[has_history] = np.sqrt(variance * states.variance_factor)
     return PredictedErrors(mean, sd)
 
 
-def _filter_series(rates: Rates, errors: Errors, count: int) -> _State:
-    """The states after at least the first `count` errors, along a new first axis."""
-    days_passed = np.diff(errors.day, prepend=errors.day[0])
-    series = _Observation(days_passed, errors.spread, errors.low, errors.high)
-    state = _first_state(errors.spread[0])
+def _filter(rates: Rates, errors: Sequence[Errors], count: int) -> _State:
+    """The states after at least the first `count` errors, along the new axes (series, errors)."""
+    length = max(-(-count // _STEPS_A_CALL), 1) * _STEPS_A_CALL
+    observations = records.stack([_observations(own, length) for own in errors])
+    state = records.stack([_first_state(own.spread[0]) for own in errors])
     paths = []
-    for start in range(0, count, _STEPS_A_CALL):
-        chunk = records.take(series, slice(start, start + _STEPS_A_CALL))
-        path = _filter_chunk(rates, state, jax.tree.map(partial(pad, length=_STEPS_A_CALL), chunk))
-        paths.append(path)
-        state = records.take(path, -1)
-    return records.concatenate(paths)
+    for start in range(0, length, _STEPS_A_CALL):
+        chunk = _Observation(*(own[:, start : start + _STEPS_A_CALL] for own in observations))
+        paths.append(_filter_chunk(rates, state, chunk))
+        state = _State(*(own[:, -1] for own in paths[-1]))
+    return records.concatenate(paths, axis=1)
+
+
+def _observations(errors: Errors, length: int) -> _Observation:
+    days_passed = np.diff(errors.day, prepend=errors.day[0])
+    fields = days_passed, errors.spread, errors.low, errors.high
+    return _Observation(*(pad(own[:length], length) for own in fields))
 
 
 def _first_state(spread: float) -> _State:
@@ -142,8 +179,8 @@ def _filter_chunk(rates: Rates, state: _State, observations: _Observation) -> _S
         state = _update(rates, state, observation)
         return state, state
 
-    _, path = jax.lax.scan(step, state, observations)
-    return path
+    _, paths = jax.vmap(partial(jax.lax.scan, step))(state, observations)
+    return paths
 
 
 def _predict(

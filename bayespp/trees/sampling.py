@@ -16,9 +16,7 @@ class Sampler:
     units: np.ndarray  # (rows,): each one's unit, numbered from 0 as they first appear
     size: int  # in units
     replace: bool
-    pools: Sequence[
-        np.ndarray
-    ] = ()  # if given, equal runs of trees draw from each of these in turn
+    pools: Sequence[np.ndarray] = ()  # equal runs of trees draw from each of these in turn
 
     @classmethod
     def of_share(cls, units: np.ndarray, share: float, replace: bool) -> "Sampler":

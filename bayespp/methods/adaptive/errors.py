@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from bayespp.arrays import positions_by_code
 from bayespp.forecast.bounds import RowBounds, looks_like_rain
 from bayespp.forecast.stack import Stack
-from bayespp.inference.error_filter import Errors, PredictedErrors, Rates, predict_errors
+from bayespp.inference.error_filter import Errors, PredictedErrors, Rates, Series, predict_errors
 from bayespp.table.columns import column, split_rows
 from bayespp.table.roles import known_until, row_keys, run_and_valid_seconds
 from bayespp.table.times import DAY
@@ -116,10 +116,11 @@ def corrections(rates: Rates, old: pd.DataFrame, new: pd.DataFrame) -> Predicted
     result = PredictedErrors(mean=np.zeros(len(new)), sd=np.ones(len(new)))
     series, run, day, spread = (new[name].to_numpy() for name in ("series", "run", "day", "spread"))
     usable = np.flatnonzero(spread > 0)
-    for rows in (usable[own] for own in positions_by_code(series[usable])):
-        if (errors := known.get(series[rows[0]])) is not None:
-            expected = predict_errors(rates, errors, run[rows], day[rows], spread[rows])
-            result.mean[rows], result.sd[rows] = expected
+    targets = [usable[own] for own in positions_by_code(series[usable])]
+    targets = [rows for rows in targets if series[rows[0]] in known]
+    asked = [Series(known[series[rows[0]]], run[rows], day[rows], spread[rows]) for rows in targets]
+    for rows, expected in zip(targets, predict_errors(rates, asked), strict=True):
+        result.mean[rows], result.sd[rows] = expected
     return result
 
 

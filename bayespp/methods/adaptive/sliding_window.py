@@ -132,9 +132,8 @@ class SlidingWindow(Regression, Batched):
         group = pd.factorize(row_keys(merged, by))[0]
         is_known = ~np.isnan(rows.y + rows.x.sum(axis=1))
         arrived = targets[is_known[targets]]
-        is_known[arrived] = ~repeats_in(
-            merged.take(arrived), by
-        )  # a repeat is predicted all the same
+        # A repeat is not learned from, but is predicted all the same.
+        is_known[arrived] = ~repeats_in(merged.take(arrived), by)
         known = np.flatnonzero(is_known)
         run = known_until(run, valid)
         timeline = Timeline.of(known, group, valid)
