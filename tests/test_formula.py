@@ -15,6 +15,7 @@ TABLE = pd.DataFrame(
         "odd name": [1.0, 0, 2],
         "f": ["u", "v", "w"],
         "n": [2, 10, 2],
+        "intercept": [0.0, 1, 5],
     }
 )
 
@@ -37,6 +38,7 @@ TABLE = pd.DataFrame(
         ("a:f", ["intercept", "a:f[u]", "a:f[v]", "a:f[w]"], [0, 0, 4]),
         ("a * f", ["intercept", "a", "f[v]", "f[w]", "a:f[v]", "a:f[w]"], [0, 0, 4]),
         ("factor(n)", ["intercept", "factor(n)[10]"], [0, 1, 0]),
+        ("intercept", ["intercept", "`intercept`"], [0, 1, 5]),
     ],
 )
 def test_terms(right, names, last):

@@ -192,6 +192,8 @@ class Design:
         return int(after_factor or rest in map(frozenset, predictor.linear))
 
     def _names(self, term: Term, predictor: Predictor) -> list[str]:
+        if term == (Name(INTERCEPT),) and () in predictor.linear and INTERCEPT not in self.levels:
+            return [f"`{INTERCEPT}`"]  # a column of that name must not hide the true one
         names: list[tuple[str, ...]] = [()]
         for variable in term:
             parts = [str(variable)]
