@@ -154,6 +154,12 @@ def test_a_field_learns_its_range_and_whether_height_matters():
     assert flat.height > 10_000 > 3_000 > layered.height
 
 
+def test_a_field_learned_at_one_elevation_holds_at_any():
+    sites = network(7, days=1).assign(elevation=123.4)
+    design = Design.learn("y ~ spatial(lon, lat, elevation)", sites)
+    assert not design.unknown(sites.assign(elevation=124.0)).any()
+
+
 def test_a_field_knows_no_date_line_and_no_pole():
     model = bpp.EMOS("y ~ x + spatial(lon, lat)")
     expected = model.fit(DATA).predict(DATA).mean()

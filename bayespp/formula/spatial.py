@@ -73,8 +73,9 @@ def _first_guess(sites: np.ndarray) -> Reach:
     """The middle of the default prior: about a quarter of the region, and of its relief."""
     points = points_of(sites, Reach(1.0, math.inf))
     spread = math.sqrt(points.var(axis=0).sum())
-    relief = float(sites[:, 2:].std()) if sites.shape[1] > 2 else 0.0
-    return Reach(0.7 * spread, 3 * relief or math.inf)
+    elevations = sites[:, 2:].ravel()
+    has_relief = len(elevations) and np.ptp(elevations)  # the sd of equal values may not be 0
+    return Reach(0.7 * spread, 3 * float(elevations.std()) if has_relief else math.inf)
 
 
 def _missed_by(columns: np.ndarray) -> np.ndarray:
