@@ -122,6 +122,8 @@ def test_users_priors():
         bpp.EMOS("obs ~ ens_mean", method="mcmc", priors={"ens_men": "normal(0, 1)"}).fit(DATA)
     with pytest.raises(bpp.SpecError, match=r"normal\(loc, scale\)"):
         bpp.EMOS("obs ~ ens_mean", method="mcmc", priors={"ens_mean": "normal(0, -1)"})
+    with pytest.raises(bpp.SpecError, match="for one number"):
+        bpp.EMOS("obs ~ 1", method="mcmc", priors={"*": distributions.Normal(np.zeros(2), 1)})
 
 
 def test_a_poor_run_says_what_to_do():

@@ -103,6 +103,14 @@ def test_what_could_not_forecast_is_refused(function, message):
         bpp.Program(function, "obs ~ 1", columns=["ens_mean", "station"]).fit(DATA)
 
 
+def test_an_error_without_words_is_named():
+    def unfinished(x, location, log_scale):
+        raise NotImplementedError
+
+    with pytest.raises(bpp.SpecError, match="NotImplementedError"):
+        bpp.Program(unfinished, "obs ~ 1").fit(DATA)
+
+
 def test_the_function_never_sees_the_response():
     with pytest.raises(bpp.SpecError, match="is the response"):
         bpp.Program(nothing, "obs ~ 1", columns="obs")

@@ -127,10 +127,11 @@ class Extension:
         except BayesppError:
             raise
         except Exception as error:  # the user's code can fail in any way
+            first_line, _, _ = str(error).partition("\n")
             raise SpecError(
-                f"The function fails on {rows} rows: {type(error).__name__}: "
-                f"{str(error).splitlines()[0]} It must take `(x, location, log_scale)`, get its "
-                "data from `x`, and compute with `jax.numpy`. Only text columns arrive as codes."
+                f"The function fails on {rows} rows: {type(error).__name__}: {first_line} It must "
+                "take `(x, location, log_scale)`, get its data from `x`, and compute with "
+                "`jax.numpy`. Only text columns arrive as codes."
             ) from error
         return found
 

@@ -86,6 +86,11 @@ def prior_text(prior: "str | Distribution") -> str:
     if isinstance(prior, str):
         return prior
     own = type(prior).__name__
+    if shape := getattr(prior, "batch_shape", ()):
+        raise SpecError(
+            f"A prior is for one number, but this `{own}` has the shape {shape}. Give each "
+            "parameter its own, or one for all that a glob matches."
+        )
     inner = getattr(prior, "base_dist", None)
     if own == "FoldedDistribution" and type(inner).__name__ == "StudentT" and inner.loc == 0:  # type: ignore[union-attr]
         return _text("half_t", inner)
