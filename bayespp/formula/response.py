@@ -22,7 +22,8 @@ class Response:
         """The transformed column. A table to predict may lack it."""
         if not required and lookup(table.columns, self.column) is None:
             return np.full(len(table), np.nan)
-        y, least = numbers(table, self.column), self.transform.least
+        y = numbers(table, self.column)
+        least = self.transform.least
         is_log = self.transform.power == 0
         if (outside := (y <= least) if is_log else (y < least)).any():
             remedy = f" or write `log({self.column} + 1)`" if is_log else ""

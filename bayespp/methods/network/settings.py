@@ -68,9 +68,8 @@ class Settings(Regression):
         if self.output == "family":
             return super()._family
         if self.family == "normal":
-            lower, upper = self._transformed(self.lower), self._transformed(self.upper)
-            lower = -math.inf if lower is None else lower
-            upper = math.inf if upper is None else upper
+            lower = -math.inf if self.lower is None else self._transformed(self.lower)
+            upper = math.inf if self.upper is None else self._transformed(self.upper)
         else:
             lower, upper = super()._family.support
         if (lower, upper) == (-math.inf, math.inf):

@@ -1,7 +1,7 @@
 """What the fits of EMOS and Program share, however they were estimated."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -195,13 +195,16 @@ class AdditiveFit(Fit, HasBands):
         return pd.DataFrame(band, traced.index) / block.basis.by_sd
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
-        maps = {name: self.design.coefficient_map(name, table) for name in self.design.layout.names}
-        columns = {name: own.matrix.predictor(0, self.theta) for name, own in maps.items()}
-        return pd.DataFrame(columns, pd.RangeIndex(len(table)))
+        return self._by_coefficient(table, lambda linear: linear.matrix.predictor(0, self.theta))
 
     def _coefficient_quantiles(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
-        maps = {name: self.design.coefficient_map(name, table) for name in self.design.layout.names}
-        columns = {name: self._quantiles(own, [level])[0] for name, own in maps.items()}
+        return self._by_coefficient(table, lambda linear: self._quantiles(linear, [level])[0])
+
+    def _by_coefficient(
+        self, table: pd.DataFrame, values_of: Callable[[Linear], np.ndarray]
+    ) -> pd.DataFrame:
+        names = self.design.layout.names
+        columns = {name: values_of(self.design.coefficient_map(name, table)) for name in names}
         return pd.DataFrame(columns, pd.RangeIndex(len(table)))
 
     @property

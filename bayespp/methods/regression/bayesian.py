@@ -179,12 +179,13 @@ class Problem(NamedTuple):
         quantities = np.concatenate(
             [sampled.theta[..., ~self.mode.problem.units.aliased], sampled.sd, *flat], axis=-1
         )
-        r_hat, effective = convergence(quantities[..., np.ptp(quantities, axis=(0, 1)) > 0])
-        worst = float(r_hat.max()) if len(r_hat) else math.inf
+        found = convergence(quantities[..., np.ptp(quantities, axis=(0, 1)) > 0])
+        has_moved = len(found.r_hat) > 0
+        worst = float(found.r_hat.max()) if has_moved else math.inf
         return self.fields(sampled, worst <= MOST_R_HAT and not statistics["diverging"].any()) | {
             "sample_stats": statistics,
             "worst_r_hat": worst,
-            "least_effective": float(effective.min()) if len(r_hat) else 0.0,
+            "least_effective": float(found.effective_size.min()) if has_moved else 0.0,
         }
 
     def fields(self, sampled: Sampled, converged: bool) -> dict[str, Any]:
