@@ -65,7 +65,8 @@ class Basis(ABC):
 
     @classmethod
     def restore(cls, state: State) -> Self:
-        return cls(**state)
+        """Older files give each basis the fields of the other kinds too."""
+        return cls(**{own.name: state[own.name] for own in fields(cls)})
 
 
 def mean_and_sd(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
