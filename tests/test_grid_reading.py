@@ -303,6 +303,16 @@ def test_grids_are_one_if_they_differ_by_rounding_alone():
         bpp.read([regular(fine, fine, ones[:3, :3]), shifted])
 
 
+def test_a_square_grid_is_not_taken_for_its_transpose():
+    ticks = np.arange(101) / 10
+    grid = regular(ticks, 40 + ticks, np.arange(101.0**2).reshape(101, 101))
+    both = [grid, grid.transpose().rename(v="w")]
+    table = bpp.read(both, at=stations(0.3, 40.1))
+    assert table.v[0] == table.w[0] == 104
+    with pytest.raises(bpp.DataError, match="several grids"):
+        bpp.read(both)
+
+
 def test_check_finds_the_members():
     assert bpp.check(WORLD).members == ["t2m[0]", "t2m[1]", "t2m[2]"]
 

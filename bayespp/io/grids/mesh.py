@@ -71,19 +71,21 @@ class Mesh:
             return False
         return bool(np.linalg.norm(self._probed - other._probed, axis=-1).max() <= self._tolerance)
 
-    def _vectors(self, shift: int) -> np.ndarray:
-        """Of some points all over the mesh, or of their neighbours."""
-        points = np.linspace(0, len(self) - 1, 101).astype(int) + shift
-        return np.nan_to_num(self.places(points % len(self)).vectors)
-
     @cached_property
     def _probed(self) -> np.ndarray:
-        return self._vectors(0)
+        """The vectors of some points all over the mesh, and those of the points after them.
+
+        The first alone may all lie on the diagonal, which a transposed mesh shares.
+        """
+        points = np.linspace(0, len(self) - 1, 101).astype(int)
+        pairs = np.stack([points, (points + 1) % len(self)])
+        return np.nan_to_num(self.places(pairs).vectors)
 
     @cached_property
     def _tolerance(self) -> float:
         """On a very fine mesh, a share of the step."""
-        steps = np.linalg.norm(self._vectors(1) - self._probed, axis=-1)
+        points, following = self._probed
+        steps = np.linalg.norm(following - points, axis=-1)
         steps = steps[steps > 1e-9]  # the points of a pole are one
         return min(_SAME_PLACE, float(np.median(steps)) / 4) if len(steps) else _SAME_PLACE
 
