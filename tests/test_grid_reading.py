@@ -252,6 +252,15 @@ def test_an_unlabelled_total_is_known_by_its_values():
         bpp.read(totals)
 
 
+def test_a_total_is_judged_on_its_own_grid():
+    amounts = np.random.default_rng(0).gamma(1, size=(4, 3, 4)).round(1)
+    axes = {"step": [6, 12, 18, 24], "lat": [0, 1, 2], "lon": [0, 1, 2, 3]}
+    totals = xr.Dataset({"rain": (tuple(axes), amounts.cumsum(0), {"units": "mm"})}, axes | RUN)
+    staggered = xr.Dataset({"u": (tuple(axes), amounts)}, axes | RUN | {"lat": [0.5, 1.5, 2.5]})
+    table = bpp.read([totals, staggered], at=stations(1, 1), accumulated="steps")
+    assert_allclose(table.rain, amounts[:, 1, 1])
+
+
 def test_sums_that_start_again_are_not_silent_and_an_analysis_becomes_steps_too(tmp_path):
     amounts = np.random.default_rng(0).gamma(1, size=(3, 2, 3, 4))
     axes = {"step": np.arange(1, 7), "lat": gribs.LAT, "lon": gribs.LON}

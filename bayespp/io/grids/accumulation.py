@@ -115,13 +115,7 @@ def _seems_to_add_up(field: Field, run: list[Moment]) -> bool:
     is_amount = any(is_convertible(field.unit, unit) for unit in ("kg m-2", "J m-2"))
     if len(run) == 1 or not (is_called_sum or is_amount):
         return is_called_sum and bool(run[0].lead)
-    rows = max(_PROBED_POINTS * first.mesh.shape[0] // len(first.mesh), 1)
-    start = max(first.mesh.shape[0] - rows, 0) // 2
-    box = slice(start, start + rows), *(slice(None) for _ in first.mesh.shape[1:])
-    points = np.broadcast_to(0, first.mesh.shape)[box].size
-    probed = [own for own in run if field.meshes[own].is_like(first.mesh)][:_PROBED_MOMENTS]
-    load = field.loader(probed, points, lambda layer, at: layer.store.loader(at, Window(box)))
-    sizes = np.abs(load())
+    sizes = np.abs(_probed(field, run))
     changes = np.diff(sizes, axis=1)
     noise = _PACKING * np.fmax.reduce(sizes, axis=None, initial=0)
     falls = (changes < -noise).any(axis=(0, 2))  # at each step
@@ -138,3 +132,15 @@ def _seems_to_add_up(field: Field, run: list[Moment]) -> bool:
     if len(np.unique(changes)) < _LEAST_RISES:
         warn(f"That `{field.name}` adds up is a guess from few values. Read the GRIB file itself.")
     return True
+
+
+def _probed(field: Field, run: list[Moment]) -> np.ndarray:
+    """The values of a band across the mesh on which the run begins."""
+    meshes = {moment: layer.mesh for moment in run for layer, _ in field.holders[moment]}
+    mesh = meshes[run[0]]
+    rows = max(_PROBED_POINTS * mesh.shape[0] // len(mesh), 1)
+    start = max(mesh.shape[0] - rows, 0) // 2
+    box = slice(start, start + rows), *(slice(None) for _ in mesh.shape[1:])
+    points = np.broadcast_to(0, mesh.shape)[box].size
+    moments = [own for own in run if meshes[own].is_like(mesh)][:_PROBED_MOMENTS]
+    return field.loader(moments, points, lambda layer, at: layer.store.loader(at, Window(box)))()
