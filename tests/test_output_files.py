@@ -160,6 +160,13 @@ def test_a_csv_without_provenance_takes_our_old_side_file_away(tmp_path):
     assert foreign.exists()
 
 
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+def test_a_kept_humidity_is_no_quantile(ending, tmp_path):
+    table = pd.DataFrame({"q850": 0.004, "q1.2.3": 1.0, "q2.5e-05": 0.0, **RESULTS})
+    write_forecast(table, PROVENANCE | {"units": "mm"}, path := tmp_path / f"a.{ending}")
+    assert set(bpp.read(path).attrs["units"]) == {"mean", "q2.5e-05", "q0.1"}
+
+
 def test_parts_of_dead_writers_go_and_those_of_live_ones_stay(tmp_path):
     path = tmp_path / ("a" * 250)
     script = (

@@ -4,9 +4,8 @@ import re
 
 import pandas as pd
 
-_NUMBER = r"(-?[\d.]+(?:e[-+]?\d+)?)"
-QUANTILE = re.compile("q" + _NUMBER)
-THRESHOLD = re.compile("p_gt_" + _NUMBER)
+QUANTILE = re.compile(r"q(0?\.\d+|\d(?:\.\d+)?e-\d+)")  # below 1, since `q850` is a humidity
+THRESHOLD = re.compile(r"p_gt_(-?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)")
 
 
 def quantile_name(level: float) -> str:
