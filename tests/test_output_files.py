@@ -167,6 +167,12 @@ def test_a_kept_humidity_is_no_quantile(ending, tmp_path):
     assert set(bpp.read(path).attrs["units"]) == {"mean", "q2.5e-05", "q0.1"}
 
 
+def test_a_combined_forecast_keeps_its_units_in_a_csv(tmp_path):
+    forecast = bpp.Forecast.from_members(xr.DataArray([[280.0, 282]], attrs={"units": "K"}))
+    bpp.Forecast.combine([forecast, forecast]).write(path := tmp_path / "a.csv")
+    assert bpp.read(path).attrs["units"]["q0.5"] == "K"
+
+
 def test_parts_of_dead_writers_go_and_those_of_live_ones_stay(tmp_path):
     path = tmp_path / ("a" * 250)
     script = (

@@ -15,6 +15,7 @@ from bayespp.io.levels import QUANTILE, numbered_columns, quantile_name, thresho
 from bayespp.io.netcdf import open_lazily
 from bayespp.io.sources import is_zarr
 from bayespp.runtime import optional
+from bayespp.version import __version__
 
 __all__ = [
     "forecast_dataset",
@@ -52,6 +53,8 @@ def output_format(path: PathLike) -> str:
 def write_forecast(table: pd.DataFrame, provenance: Mapping[str, str], path: PathLike) -> None:
     """CSV has no place for units and provenance, so they go to `NAME.csv.json` beside it."""
     kind = output_format(path)
+    if provenance:  # `read_provenance` knows our files by their source
+        provenance = {"source": f"bayespp {__version__}", **provenance}
     if kind == "csv" and provenance:
         with replacing(f"{path}.json", like=path) as side:
             side.write_text(json.dumps(dict(provenance), indent=2) + "\n", encoding="utf-8")
