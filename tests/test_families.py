@@ -254,6 +254,14 @@ def test_a_users_family_keeps_its_point_mass_and_its_support():
         assert_allclose(getattr(ours, score)(y), getattr(known, score)(y), rtol=1e-5, atol=1e-99)
 
 
+def test_a_users_shifted_gamma_is_not_swapped_for_ours(monkeypatch):
+    monkeypatch.setattr("bayespp.families.registry.user_families", {})
+    bpp.add_family("shifted_gamma", jax.scipy.stats.norm.logpdf, jax.scipy.stats.norm.cdf)
+    own = get_family("shifted_gamma")
+    assert get_family("censored_shifted_gamma").base is own
+    assert get_family("truncated_shifted_gamma").base is own
+
+
 def test_a_users_family(tmp_path):
     bpp.add_family(
         "gumbel",

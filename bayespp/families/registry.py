@@ -87,7 +87,7 @@ def get_family(name: str, lower: float | None = None, upper: float | None = None
     high = math.inf if upper is None else float(upper)
     if not low < high or (math.isinf(low) and math.isinf(high)):
         raise SpecError(f"`lower` ({low}) must be below `upper` ({high}), and one of them finite.")
-    if base == "shifted_gamma":
+    if base not in bases:  # the shifted gamma, unless a user's family has its name
         if math.isinf(low):
             raise SpecError("The family `censored_shifted_gamma` needs a finite `lower`.")
         return Censored(ShiftedGamma(low), low, high)
