@@ -55,6 +55,13 @@ def test_a_broken_import_names_its_line(tmp_path, capsys):
     assert "line 2: NameError" in capsys.readouterr().err
 
 
+def test_a_single_group_shows_its_fields():
+    one = TRAIN[TRAIN.station == "S01"]
+    assert Shift(by="station").fit(one).bias == Shift().fit(one).bias
+    with pytest.raises(AttributeError, match="Each group has its own `bias`"):
+        Shift(by="station").fit(TRAIN).bias  # noqa: B018
+
+
 def test_the_engine_counts_rows_and_knows_the_last_observation():
     gaps = TRAIN.assign(obs=TRAIN.obs.where(TRAIN.valid_time < "2020-03-30"))
     for by in None, "station":

@@ -96,7 +96,7 @@ class GroupedFit(Fit):
         return fit._with_ranges(self._ranges)
 
     def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_") and any(hasattr(type(fit), name) for fit in self._each()):
+        if not name.startswith("_") and any(_has(fit, name) for fit in self._each()):
             if len(self.fits) == 1:
                 return getattr(self.fits[0], name)
             raise AttributeError(f"Each group has its own `{name}`: use `fit.group(...).{name}`.")
@@ -239,6 +239,11 @@ class GroupedFit(Fit):
             "ranges": self._ranges,
         }
         return Record("groups", fields)
+
+
+def _has(fit: Fit, name: str) -> bool:
+    """Unlike `hasattr`, it computes no property."""
+    return name in vars(fit) or hasattr(type(fit), name)
 
 
 def _piece(found: list[Match], part: Predicted) -> Piece:
