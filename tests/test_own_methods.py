@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -53,6 +54,19 @@ def test_a_broken_import_names_its_line(tmp_path, capsys):
     (tmp_path / "broken.py").write_text("x = 1\ny = z\n")
     assert main(["inspect", "m.bpp", "--import", str(tmp_path / "broken.py")]) == 2
     assert "line 2: NameError" in capsys.readouterr().err
+
+
+def test_inspect_shows_a_field_that_json_lacks(tmp_path, capsys):
+    from bayespp.cli.main import main
+
+    @dataclass(frozen=True)
+    class Dated(Shift):
+        kind = "dated"
+        since: date = date(2020, 1, 2)
+
+    Dated().fit(TRAIN).save(path := tmp_path / "m.bpp")
+    assert main(["inspect", str(path), "--no-cache"]) == 0
+    assert 'since = "2020-01-02"' in capsys.readouterr().out
 
 
 def test_a_single_group_shows_its_fields():

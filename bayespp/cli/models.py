@@ -97,7 +97,7 @@ def inspect(arguments: Namespace) -> None:
         fitted = _grouped_within(fitted).group(*arguments.group)
     print(fitted.summary(), "\nSpec:", sep="\n")
     for name, value in fitted.model.to_spec().items():
-        print(f"  {name} = {json.dumps(value, ensure_ascii=False)}")
+        print(f"  {name} = {json.dumps(value, ensure_ascii=False, default=str)}")
     if len(failures := fitted.failures):
         print("\nGroups without a fit:")
         for row in failures.to_dict("records"):
