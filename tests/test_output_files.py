@@ -15,7 +15,8 @@ from pandas.testing import assert_frame_equal
 
 import bayespp as bpp
 from bayespp.io.atomic import replacing, write_text
-from bayespp.io.output import forecast_dataset, read_provenance, write_forecast
+from bayespp.io.cf_output import forecast_dataset
+from bayespp.io.output import read_provenance, write_forecast
 from bayespp.io.verif_output import write_verif
 
 pytestmark = pytest.mark.filterwarnings("error::bayespp.BayesppWarning")

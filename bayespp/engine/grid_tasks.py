@@ -103,8 +103,7 @@ class GridTask(Task[Forecast | Fields]):
 
 
 def with_places(forecast: Forecast, table: pd.DataFrame) -> Forecast:
-    places = {name: table[name].to_numpy() for name in ("lat", "lon")}
-    return forecast._with(keys=forecast.keys.assign(**places))
+    return forecast._with_key_columns(table[["lat", "lon"]])
 
 
 def alike_as_one(notes: Iterable[Note]) -> list[Note]:

@@ -63,8 +63,10 @@ class Distribution(ABC):
         def miss(cdf: np.ndarray) -> np.ndarray:
             return ndtri(np.clip(cdf, 1e-300, 1 - 1e-16)) - ndtri(p)
 
-        a, b = pick(knots, left), pick(knots, right)
-        miss_a, miss_b = miss(pick(at_knots, left)), miss(pick(at_knots - self.mass(knots), right))
+        a = pick(knots, left)
+        b = pick(knots, right)
+        miss_a = miss(pick(at_knots, left))
+        miss_b = miss(pick(at_knots - self.mass(knots), right))
         done = (miss_b <= 0) | (miss_a >= 0)  # on a point mass, or beyond the knots
         for _ in range(60):
             if done.all():
@@ -72,7 +74,8 @@ class Distribution(ABC):
             x = np.where(done, b, b - miss_b * (b - a) / np.where(done, 1, miss_b - miss_a))
             miss_x = miss(self.cdf(x))
             crossed = miss_x * miss_b < 0
-            a, miss_a = np.where(crossed, b, a), np.where(crossed, miss_b, miss_a / 2)
+            a = np.where(crossed, b, a)
+            miss_a = np.where(crossed, miss_b, miss_a / 2)
             done |= (np.abs(miss_x) < 1e-8) | (x == b)
             b, miss_b = x, miss_x
         return b
@@ -102,8 +105,8 @@ class Distribution(ABC):
         raise SpecError("The fair CRPS is for ensembles only. Drop `fair=True`.")
 
     def mean(self) -> np.ndarray:
-        knots, median = self.knots(), self.quantile(np.array([[0.5]]))
-        points = np.hstack([knots, median])
+        median = self.quantile(np.array([[0.5]]))
+        points = np.hstack([self.knots(), median])
         return median + self._integrate(lambda x: self.survival(x) - (x < median), points)
 
 

@@ -24,7 +24,9 @@ from bayespp.forecast.parameters import (
 from bayespp.forecast.parametric import GivenDraws, Parametric, Predictive
 from bayespp.forecast.stack import Stack
 from bayespp.io.atomic import PathLike
-from bayespp.io.output import forecast_dataset, quantile_name, threshold_name, write_forecast
+from bayespp.io.cf_output import forecast_dataset
+from bayespp.io.levels import quantile_name, threshold_name
+from bayespp.io.output import write_forecast
 from bayespp.table.arguments import (
     check_order,
     floats_of,
@@ -126,10 +128,12 @@ class Forecast:
         if len(np.unique(p)) != values.shape[1] or len(p) != values.shape[1] or len(p) < 2:
             raise SpecError("Give at least two distinct levels, and one column of quantiles each.")
         present = np.isfinite(values).all(axis=1)
-        bounds = single_number(lower, "lower"), single_number(upper, "upper")
+        lower = single_number(lower, "lower")
+        upper = single_number(upper, "upper")
         if not lower < upper:
             raise SpecError(f"`lower` ({lower}) must be below `upper` ({upper}).")
-        return _build(present, Quantiles.repaired(p, values[present], bounds), keys, quantiles)
+        distribution = Quantiles.repaired(p, values[present], (lower, upper))
+        return _build(present, distribution, keys, quantiles)
 
     @classmethod
     def from_parameters(

@@ -21,7 +21,6 @@ from bayespp.io.lines import Line, cell_text
 from bayespp.io.netcdf import dataset_table, is_dataset_file, open_lazily
 from bayespp.io.options import Reading
 from bayespp.io.output import read_provenance
-from bayespp.io.sources import is_zarr
 from bayespp.runtime import optional
 from bayespp.table.plain import from_arrow
 from bayespp.table.roles import TIMES, role_sources
@@ -32,10 +31,8 @@ _LINES_TO_JUDGE = 50
 
 
 def read_file(path: Path, reading: Reading) -> pd.DataFrame:
-    start = b""
-    if not is_zarr(path):
-        with path.open("rb") as file:
-            start = file.read(8)
+    with path.open("rb") as file:
+        start = file.read(8)
     with refusing_damage():
         if start.startswith(b"PAR1"):
             return _parquet(path)

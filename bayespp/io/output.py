@@ -11,20 +11,11 @@ import pandas as pd
 from bayespp.errors import SpecError
 from bayespp.io.atomic import PathLike, replacing, replacing_folder
 from bayespp.io.cf_output import forecast_dataset, recorded_provenance
-from bayespp.io.levels import QUANTILE, numbered_columns, quantile_name, threshold_name
+from bayespp.io.levels import QUANTILE, numbered_columns
 from bayespp.io.netcdf import open_lazily
 from bayespp.io.sources import is_zarr
 from bayespp.runtime import optional
 from bayespp.version import __version__
-
-__all__ = [
-    "forecast_dataset",
-    "output_format",
-    "quantile_name",
-    "read_provenance",
-    "threshold_name",
-    "write_forecast",
-]
 
 _FORMATS = {
     ".csv": "csv",

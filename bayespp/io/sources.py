@@ -30,9 +30,7 @@ class Part(NamedTuple):
     source: Source
     keys: dict[str, str]  # from folders that are called `name=value`
     columns: dict[str, object]  # the same with their roles' names, and typed alike for all parts
-    dataset: "xarray.Dataset | None" = (
-        None  # the file's, if it was opened to see that it is no grid
-    )
+    dataset: "xarray.Dataset | None" = None  # the file's, once it is seen to be no grid
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
