@@ -170,6 +170,26 @@ def test_too_little_history_and_conflicts():
         blend(pd.concat([DATA, DATA[:1].assign(forecast=0.0)]))
 
 
+def test_a_window_may_be_mostly_a_gap():
+    hours = pd.to_timedelta([*range(8), *range(200, 207), 210], unit="h")
+    data = pd.DataFrame({"valid_time": ISSUED + hours, "lead_hours": 1, "forecast": 1.0})
+    data = pd.concat([data.assign(model=name, obs=3.0) for name in "ab"], ignore_index=True)
+    with pytest.warns(bpp.DataWarning, match="plain averaging"):
+        assert_allclose(blend(data, None).mean(), [3])
+
+
+def test_the_case_of_the_forecasts_name_changes_no_rain():
+    data = DATA[DATA.init_time < "2020-01-04"]
+    data = data.assign(obs=data.obs.clip(2) - 2, forecast=data.forecast.clip(2) - 2)
+    assert_array_equal(blend(data, None, forecast="Forecast").mean(), blend(data, None).mean())
+
+
+def test_no_forecasts_have_no_coverage():
+    fit = bpp.Blend().fit(DATA[:50].assign(forecast=np.nan))
+    with pytest.raises(bpp.DataError, match="too little history"):
+        fit.out_of_bag_coverage()
+
+
 def test_update_equals_starting_afresh():
     model, early = bpp.Blend(trees=20), DATA.init_time < "2020-01-12"
     updated = model.fit(

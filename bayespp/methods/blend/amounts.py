@@ -14,6 +14,7 @@ from bayespp.forecast.empirical import FINE_LEVELS, Ensemble, Quantiles
 from bayespp.methods.blend.probabilistic import given_quantiles
 from bayespp.methods.blend.runs import Runs
 from bayespp.methods.blend.station import TOO_LITTLE_HISTORY, Served, Station
+from bayespp.table.columns import lookup
 from bayespp.table.outliers import varies
 from bayespp.table.times import DAY
 
@@ -150,11 +151,14 @@ def _as_cases(station: Station) -> Station:
     """Row n is case n. The members' mean is a predictor, whatever the others are."""
     runs = station.runs
     _, first = np.unique(runs.case, return_index=True)
-    extras = station.extras.assign(**{station.settings.forecast: runs.forecast})
+    forecast = (
+        lookup(station.extras.columns, station.settings.forecast) or station.settings.forecast
+    )
+    extras = station.extras.assign(**{forecast: runs.forecast})
     means = extras.select_dtypes("floating").groupby(runs.case).mean()
     extras = extras.take(first).assign(**{name: own.to_numpy() for name, own in means.items()})
     cases = runs.take(first)._replace(
-        forecast=means[station.settings.forecast].to_numpy(),
+        forecast=means[forecast].to_numpy(),
         rank=np.full(len(first), 0.5),
         members=np.ones(len(first), dtype=int),
     )

@@ -73,14 +73,18 @@ class Stretches(NamedTuple):
         return np.searchsorted(self.edges, valid, side="right")
 
     def rows_outside(self, valid: np.ndarray) -> list[np.ndarray]:
-        """For each stretch, the rows outside it and its margins, whose weather it shares."""
+        """For each stretch, the rows outside it and its margins, whose weather it shares.
+
+        A stretch that spans a long gap does without margins, if they would leave no row.
+        """
         margin = min(_MARGIN, np.ptp(valid) / 10)
         stretch = self.containing(valid)
-        insides = (valid[stretch == held] for held in range(self.number))
-        return [
-            np.flatnonzero((valid < inside.min() - margin) | (valid > inside.max() + margin))
-            for inside in insides
-        ]
+        pools = []
+        for held in range(self.number):
+            inside = valid[stretch == held]
+            is_far = (valid < inside.min() - margin) | (valid > inside.max() + margin)
+            pools.append(np.flatnonzero(is_far if is_far.any() else stretch != held))
+        return pools
 
 
 class Hits(NamedTuple):

@@ -42,7 +42,7 @@ def issue(station: Station, issued: float) -> Issue:
 
 def last_forests(station: Station) -> tuple[Station, list[Served]]:
     """Stage 1 as of the last run, and the station whose rows it knows."""
-    issued = station.runs.arrival.max()
+    issued = station.runs.arrival.max(initial=-math.inf)
     if amounts := _amounts(station, issued, _bounds(station, issued)):
         return amounts.cases, amounts.forests(amounts.window, hold_out=False)
     window = station.window(issued)
