@@ -39,6 +39,11 @@ def on_stations():
     return quick().fit(train), train, data[data.valid_time > "2020-03-10"]
 
 
+def test_a_glob_makes_no_predictors_of_the_times():
+    _, survey = survey_of(SMALL, predictors=["*"])
+    assert survey.predictors == ["ens_sd"]
+
+
 def test_it_beats_plain_emos_and_explains_itself():
     fit, train, test = on_stations()
     plain = bpp.EMOS("obs ~ ens_mean").fit(train).predict(test)

@@ -82,7 +82,8 @@ class Survey(NamedTuple):
         table = table[~np.isnan(y)]
         forecast = forecast and str(column(table, forecast).name)
         names = [name for name in model._predictor_names(table) if name != forecast]
-        model._count_observations(table)
+        names = [name for name in names if table[name].dtype.kind != "M"]  # a glob may match times
+        model._count_observations(table)  # too few are refused before the columns are judged
         leaks, notes = leaks_to_drop(table, response, forecast, names)
         if useless := identifiers(table, names, stretch_folds(table, response, 5)):
             notes.append(f"Left out, since their values hardly recur: {some(useless)}.")
