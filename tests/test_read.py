@@ -210,3 +210,11 @@ def test_truth_values_and_the_word_none(read):
 def test_a_partial_date_stands_for_its_whole_period(condition, rows):
     table = pd.DataFrame({"valid_time": pd.date_range("2020-01-01 12:00", periods=400)})
     assert rows_where(table, f"valid_time {condition}").sum() == rows
+
+
+@pytest.mark.parametrize("joint", [" and ", " OR ", "&"])
+def test_a_second_condition_is_not_taken_for_a_label(joint):
+    table = pd.DataFrame({"station": ["Sand and Sea", "B&B"], "year": [2009, 2010]})
+    assert list(rows_where(table, "station == Sand and Sea")) == [True, False]
+    with pytest.raises(bpp.SpecError, match="one condition at a time"):
+        rows_where(table, f"station != B&B{joint}year < 2010")

@@ -19,39 +19,36 @@ _OPERATORS = {
     ">": operator.gt,
     "=": operator.eq,
 }
+_CONDITION = re.compile(rf"\s*(.+?)\s*({'|'.join(_OPERATORS)})\s*(.+?)\s*")
+_FURTHER_CONDITION = re.compile(r"(\s(and|or)\s|[&|]).*[<>=]", re.IGNORECASE)
+_PERIODS = {"Y": r"\d{4}", "M": r"\d{4}-\d\d", "D": r"\d{4}-\d\d-\d\d"}  # by NumPy's unit
 
 
 def rows_where(table: pd.DataFrame, condition: str) -> np.ndarray:
     """A mask. A row in which the column is missing is never chosen."""
-    match = re.fullmatch(rf"\s*(.+?)\s*({'|'.join(_OPERATORS)})\s*(.+?)\s*", condition)
-    if not match:
+    if not (match := _CONDITION.fullmatch(condition)):
         raise SpecError(
             f"Cannot read `{condition}`. Write COLUMN OPERATOR VALUE, as in 'year >= 2009'."
         )
-    values, compare, text = (
-        column(table, match[1].strip("`")),
-        _OPERATORS[match[2]],
-        match[3].strip("'\""),
-    )
+    name, symbol, text = match.groups()
+    if _FURTHER_CONDITION.search(text):
+        raise SpecError(f"Cannot read `{condition}`. Give one condition at a time.")
+    values = column(table, name.strip("`"))
+    compare = _OPERATORS[symbol]
+    text = text.strip("'\"")
     if holds_times(values):
         # A year, month or day stands for all of it.
-        unit = (
-            {4: "Y", 7: "M", 10: "D"}[len(text)]
-            if re.fullmatch(r"\d{4}(-\d\d){0,2}", text)
-            else "s"
-        )
+        unit = next((own for own, form in _PERIODS.items() if re.fullmatch(form, text)), "s")
         moment = pd.Series([text if unit == "s" else f"{text}-01-01"[:10]], name=condition)
-        ours, theirs = (
-            to_utc(v).dt.tz_localize(None).to_numpy().astype(f"datetime64[{unit}]")
-            for v in (values, moment)
-        )
-        chosen = compare(ours, theirs[0])
+        chosen = compare(_floored(values, unit), _floored(moment, unit))
     elif compare in (operator.eq, operator.ne) and not pd.api.types.is_numeric_dtype(values):
         chosen = compare(encode(values, [text]), 0)
     elif np.isnan(number := pd.to_numeric(text, errors="coerce")):
-        raise SpecError(
-            f"In `{condition}`, `{text}` must be a number. Give one condition at a time."
-        )
+        raise SpecError(f"In `{condition}`, `{text}` must be a number.")
     else:
         chosen = compare(as_numbers(values), number)
     return chosen & values.notna().to_numpy()
+
+
+def _floored(times: pd.Series, unit: str) -> np.ndarray:
+    return to_utc(times).dt.tz_localize(None).to_numpy().astype(f"datetime64[{unit}]")
