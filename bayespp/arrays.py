@@ -1,4 +1,6 @@
-"""Ragged arrays: items of different lengths, stored one after another."""
+"""Ragged arrays, whose items lie one after another; and ways to group or cut rows."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +24,25 @@ def positions_by_code(codes: np.ndarray) -> list[np.ndarray]:
     """The positions of each distinct code, in the codes' order."""
     order = np.argsort(codes, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []
+
+
+class Distinct(NamedTuple):
+    """The distinct combinations of some keys, in rising order."""
+
+    first: np.ndarray  # (combinations,): the first row of each
+    of_row: np.ndarray  # (rows,): the combination of each
+
+    @classmethod
+    def of(cls, *keys: np.ndarray) -> "Distinct":
+        """Several times as fast as `np.unique` along an axis. No key may be NaN."""
+        order = np.lexsort(keys[::-1])
+        is_first = np.arange(len(order)) == 0
+        for key in keys:
+            ordered = key[order]
+            is_first[1:] |= ordered[1:] != ordered[:-1]
+        of_row = np.empty(len(order), dtype=int)
+        of_row[order] = np.cumsum(is_first) - 1
+        return cls(order[is_first], of_row)
 
 
 def chunks(length: int) -> list[slice]:

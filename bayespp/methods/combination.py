@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import positions_by_code
+from bayespp.arrays import Distinct, positions_by_code
 from bayespp.engine.context import Context
 from bayespp.engine.fields import Folds, NonNegative
 from bayespp.engine.fit import Fit
@@ -190,7 +190,7 @@ class CombinationFit(Fit):
         if self.model.skip_missing:
             weights = _without_missing(parts, weights)
         parts = within_shared_bounds(parts, self.model._stated_bounds)
-        codes = pd.DataFrame(weights).groupby(list(range(len(parts)))).ngroup().to_numpy()
+        codes = Distinct.of(*weights.T).of_row
         pieces = [
             (rows, combine([part.take(rows) for part in parts], weights[rows[0]], how))
             for alike in RowBounds.of(*parts).alike()

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import starts_of
+from bayespp.arrays import Distinct, starts_of
 from bayespp.methods.blend.panel import LEVELS
-from bayespp.methods.blend.runs import Distinct, Runs
+from bayespp.methods.blend.runs import Runs
 from bayespp.methods.blend.settings import Settings
 from bayespp.table.predictors import Predictors
 from bayespp.table.times import HOUR

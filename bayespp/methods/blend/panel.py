@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.methods.blend.runs import Distinct, Runs
+from bayespp.arrays import Distinct
+from bayespp.methods.blend.runs import Runs
 from bayespp.table.times import DAY, HOUR
 
 LEVELS = np.concatenate([[0.005, 0.01], np.arange(1, 40) / 40, [0.99, 0.995]])

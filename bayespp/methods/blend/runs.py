@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import positions_by_code, starts_of
+from bayespp.arrays import Distinct, positions_by_code, starts_of
 from bayespp.errors import DataError
 from bayespp.table.columns import factorise, in_rows
 from bayespp.table.repeats import drop_repeats
@@ -48,25 +48,6 @@ def _delay_seconds(models: ModelCodes, delay_hours: float | Mapping[str, float])
 def without_repeats(table: pd.DataFrame) -> pd.DataFrame:
     key = [name for name in ("model", "init_time", "valid_time", "member") if name in table]
     return drop_repeats(table, key)
-
-
-class Distinct(NamedTuple):
-    """The distinct combinations of some keys, in rising order."""
-
-    first: np.ndarray  # (combinations,): the first row of each
-    of_row: np.ndarray  # (rows,): the combination of each
-
-    @classmethod
-    def of(cls, *keys: np.ndarray) -> "Distinct":
-        """Several times as fast as `np.unique` along an axis. No key may be NaN."""
-        order = np.lexsort(keys[::-1])
-        is_first = np.arange(len(order)) == 0
-        for key in keys:
-            ordered = key[order]
-            is_first[1:] |= ordered[1:] != ordered[:-1]
-        of_row = np.empty(len(order), dtype=int)
-        of_row[order] = np.cumsum(is_first) - 1
-        return cls(order[is_first], of_row)
 
 
 class Runs(NamedTuple):
