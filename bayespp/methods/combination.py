@@ -89,7 +89,7 @@ class Combination(Model):
         stations: list[str] = []
         if self.new_station_weights:
             observed = ~np.isnan(numbers(table, self.response_column))
-            stations = factorise(column(table, "station")[observed])[1]
+            stations = factorise(column(table, "station")[observed]).levels
         fit = CombinationFit(self, fits, weights, stations=tuple(stations))
         return replace(fit, rows=fits[0].rows, left_out=fits[0].left_out)
 

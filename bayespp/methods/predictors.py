@@ -83,7 +83,7 @@ def identifiers(table: pd.DataFrame, names: Sequence[str], folds: np.ndarray) ->
     """The categories whose levels mostly do not recur in another fold, and so teach nothing."""
 
     def is_one(name: str) -> bool:
-        spread = pd.Series(folds).groupby(factorise(table[name])[0]).transform("nunique")
+        spread = pd.Series(folds).groupby(factorise(table[name]).codes).transform("nunique")
         return bool((spread == 1).mean() > 0.5)
 
     return [name for name in names if name in table and is_factor(table[name]) and is_one(name)]

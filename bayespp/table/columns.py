@@ -208,13 +208,17 @@ def _changes(values: pd.Series) -> np.ndarray:
     return differs if isinstance(differs, np.ndarray) else differs.to_numpy(bool, na_value=True)
 
 
-def factorise(values: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Codes (−1 where missing) and the levels that occur, as text in natural order."""
+class Factorised(NamedTuple):
+    codes: np.ndarray  # (rows,): positions in `levels`, or −1 where missing
+    levels: list[str]  # those that occur, as text in natural order
+
+
+def factorise(values: pd.Series) -> Factorised:
     codes, distinct = codes_of(values)
     texts = [label(value) for value in distinct.tolist()]
     levels = sorted(set(texts), key=natural_order)
     position = {level: code for code, level in enumerate(levels)}
-    return np.array([*(position[text] for text in texts), -1])[codes], levels
+    return Factorised(np.array([*(position[text] for text in texts), -1])[codes], levels)
 
 
 def natural_order(text: str) -> tuple[int, str]:

@@ -50,7 +50,7 @@ def block_codes(table: pd.DataFrame, block: str) -> np.ndarray:
         return np.unique(to_seconds(values), return_inverse=True)[1]
     if pd.api.types.is_numeric_dtype(values):
         return np.unique(values.to_numpy(), return_inverse=True)[1]
-    return factorise(values)[0]
+    return factorise(values).codes
 
 
 def make_folds(

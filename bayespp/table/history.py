@@ -46,7 +46,7 @@ def joined_history(parts: Iterable[History]) -> pd.DataFrame:
 
 def check_stations(new: pd.DataFrame, old: pd.DataFrame) -> None:
     if "station" in new and "station" in old:
-        warn_of_lost_zeros(factorise(new["station"])[1], factorise(old["station"])[1])
+        warn_of_lost_zeros(factorise(new["station"]).levels, factorise(old["station"]).levels)
 
 
 def merge_history(

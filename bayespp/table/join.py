@@ -127,7 +127,7 @@ def _is_fixed(forecasts: pd.DataFrame, observations: pd.DataFrame, name: str) ->
 def _zeros_hint(unmatched: pd.DataFrame, observations: pd.DataFrame) -> str:
     with collecting() as notes:
         if "station" in unmatched and "station" in observations:
-            warn_of_lost_zeros(*(factorise(t["station"])[1] for t in (unmatched, observations)))
+            warn_of_lost_zeros(*(factorise(t["station"]).levels for t in (unmatched, observations)))
     return "".join(f" {note.message}" for note in notes)
 
 

@@ -53,11 +53,11 @@ def in_order(table: pd.DataFrame, order: np.ndarray) -> pd.DataFrame:
 
 def _sortable(values: pd.Series) -> np.ndarray:
     if values.name in _LABELS:
-        return factorise(values)[0]
+        return factorise(values).codes
     if pd.api.types.is_datetime64_any_dtype(values):
         numbers = to_seconds(values)
     elif pd.api.types.is_numeric_dtype(values):
         numbers = values.to_numpy(dtype=float, na_value=np.nan)
     else:
-        return factorise(values.astype(str).where(values.notna()))[0]
+        return factorise(values.astype(str).where(values.notna())).codes
     return np.where(np.isnan(numbers), np.inf, numbers)

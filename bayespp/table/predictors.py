@@ -61,7 +61,7 @@ class Predictors:
         """Also gives the matrix. Columns that do not vary are dropped."""
         plain = _plain_numbers(table)
         levels = [
-            tuple(factorise(values)[1])
+            tuple(factorise(values).levels)
             if name not in plain and is_factor(values := column(table, name))
             else ()
             for name in names

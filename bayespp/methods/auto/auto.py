@@ -156,7 +156,7 @@ class AutoFit(Fit):
 
     @cached_property
     def _stations(self) -> list[str]:
-        return factorise(self.kept_rows["station"])[1] if "station" in self.kept_rows else []
+        return factorise(self.kept_rows["station"]).levels if "station" in self.kept_rows else []
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
         if "station" in table and (known := self._stations):

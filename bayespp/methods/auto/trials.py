@@ -52,7 +52,9 @@ class Design(NamedTuple):
             folds = [Fold(dealt != fold, dealt == fold) for fold in held]
             how = "stretches of the record, each forecast from the rest"
         observations = observation_codes(table, survey.response)
-        stations = factorise(table["station"])[0] if survey.stations > 1 else np.zeros(len(table))
+        stations = (
+            factorise(table["station"]).codes if survey.stations > 1 else np.zeros(len(table))
+        )
         is_new = np.zeros(len(table), dtype=bool)
         for at, (train, test) in enumerate(folds):
             if stations.max() + 1 >= _LEAST_TO_HIDE:
@@ -80,7 +82,7 @@ def _thinned(survey: Survey, most: int) -> pd.DataFrame:
     if every == 1:
         return table
     if survey.stations >= 4 * _LEAST_TO_HIDE * every:
-        return table[factorise(table["station"])[0] % every == 0]
+        return table[factorise(table["station"]).codes % every == 0]
     return table[stretch_folds(table, survey.response, every) == 0]
 
 

@@ -90,7 +90,7 @@ class Blend(Issued, Nonparametric):
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         table = self._checked(table)
-        present = model_codes(table).names
+        present = model_codes(table).levels
         delayed = self.delay_hours if isinstance(self.delay_hours, Mapping) else ()
         for name in (*(self.probabilistic or ()), *delayed):
             if name not in present:

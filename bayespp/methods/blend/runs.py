@@ -8,27 +8,22 @@ import pandas as pd
 
 from bayespp.arrays import Distinct, positions_by_code, starts_of
 from bayespp.errors import DataError
-from bayespp.table.columns import factorise, in_rows
+from bayespp.table.columns import Factorised, factorise, in_rows
 from bayespp.table.repeats import drop_repeats
 from bayespp.table.roles import run_and_valid_seconds
 from bayespp.table.times import HOUR
 
 
-class ModelCodes(NamedTuple):
-    codes: np.ndarray  # (rows,): positions in `names`
-    names: list[str]
-
-
-def model_codes(table: pd.DataFrame) -> ModelCodes:
+def model_codes(table: pd.DataFrame) -> Factorised:
     if "model" not in table:
         raise DataError(
             "A Blend needs a long table with a `model` column. Melt one column a model into "
             "rows, or name the column in `roles`."
         )
-    codes, names = factorise(table["model"])
-    if (codes < 0).any():
-        raise DataError(f"`model` is missing {in_rows(table.index, codes < 0)}. Fill it in.")
-    return ModelCodes(codes, names)
+    models = factorise(table["model"])
+    if (missing := models.codes < 0).any():
+        raise DataError(f"`model` is missing {in_rows(table.index, missing)}. Fill it in.")
+    return models
 
 
 def arrival_seconds(table: pd.DataFrame, delay_hours: float | Mapping[str, float]) -> np.ndarray:
@@ -37,10 +32,10 @@ def arrival_seconds(table: pd.DataFrame, delay_hours: float | Mapping[str, float
     return run + _delay_seconds(model_codes(table), delay_hours)
 
 
-def _delay_seconds(models: ModelCodes, delay_hours: float | Mapping[str, float]) -> np.ndarray:
+def _delay_seconds(models: Factorised, delay_hours: float | Mapping[str, float]) -> np.ndarray:
     delays = [
         delay_hours.get(name, 0) if isinstance(delay_hours, Mapping) else delay_hours
-        for name in models.names
+        for name in models.levels
     ]
     return HOUR * np.array(delays, dtype=float)[models.codes]
 
@@ -81,7 +76,7 @@ class Runs(NamedTuple):
         place[order] = np.arange(len(table)) - starts_of(sizes)[case[order]]
         members = sizes[case]
         return cls(
-            names=models.names,
+            names=models.levels,
             model=models.codes,
             run=run,
             arrival=run + _delay_seconds(models, delay_hours),
