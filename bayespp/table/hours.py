@@ -43,7 +43,7 @@ def add_hours(
 ) -> pd.DataFrame:
     """`own_name` is what the column of `role` was called. The column of hours stays."""
     date = _DATE.fullmatch(plain(own_name))
-    prefix = (date[1] or "") if date else f"{role.removesuffix('time')}"
+    prefix = (date[1] or "") if date else role.removesuffix("time")
     is_only_time = not {"init_time", "valid_time"} <= set(table.columns)
     names = [prefix + name for name in _HOUR_NAMES if prefix]
     names += [] if prefix else [role.removesuffix("time") + "hour"]

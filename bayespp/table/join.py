@@ -142,7 +142,7 @@ def _check_kelvins(forecasts: pd.DataFrame, observed: pd.Series) -> None:
     if len(spreads) and abs(abs(offset := differences[spreads.idxmin()].median()) - KELVIN) < 15:
         warn(
             f"`{observed.name}` and `{spreads.idxmin()}` differ by {abs(offset):.1f}, an offset "
-            "near "
-            "273: one is in kelvins and the other in °C. A regression absorbs that, and forecasts "
-            "in the observations' unit; raw forecasts cannot be scored until one is converted."
+            "near 273: one is in kelvins and the other in °C. A regression absorbs that, and "
+            "forecasts in the observations' unit; raw forecasts cannot be scored until one is "
+            "converted."
         )

@@ -47,7 +47,7 @@ def standard_order(
 
 
 def in_order(table: pd.DataFrame, order: np.ndarray) -> pd.DataFrame:
-    """`table.take(order)`, without the copy if that changes nothing."""
+    """`table.take(order)` for an order of all rows, without the copy if that changes nothing."""
     return table if (np.diff(order) > 0).all() else table.take(order)
 
 

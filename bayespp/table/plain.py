@@ -154,8 +154,12 @@ def _plain_numbers(array: np.ndarray) -> np.ndarray:
     if array.dtype.itemsize > 8:
         array = array.astype(float)
     if array.dtype != np.float16 and _may_hold_fill(array):
-        array = np.where(np.abs(np.abs(array) / _NETCDF_FILL - 1) < 1e-3, np.nan, array)
+        array = np.where(_is_fill(array), np.nan, array)
     return as_decimals(array)
+
+
+def _is_fill(values: np.ndarray | float) -> np.ndarray:
+    return np.abs(np.abs(values) / _NETCDF_FILL - 1) < 1e-3
 
 
 def _may_hold_fill(array: np.ndarray) -> bool:
@@ -179,8 +183,7 @@ def _objects_as_floats(objects: np.ndarray) -> np.ndarray:
 def plain_floats(values: Foreign) -> np.ndarray:
     """Numbers from any container, in its own shape."""
     if isinstance(values, float):
-        is_fill = abs(abs(values) / _NETCDF_FILL - 1) < 1e-3
-        return np.array(np.nan if is_fill else as_decimal(values))
+        return np.array(np.nan if _is_fill(values) else as_decimal(values))
     try:
         array = _as_array(values)
         if array.dtype.kind in "mMcV":
@@ -204,10 +207,8 @@ def _as_array(values: Foreign) -> np.ndarray:
         return np.column_stack(columns) if columns else np.empty((len(values), 0))
     if hasattr(values, "columns") and is_foreign_table(values):
         return _as_array(from_arrow(values))
-    if hasattr(values, "to_pandas") and not hasattr(
-        values, "dims"
-    ):  # one column of Polars or Arrow
-        return _as_array(values.to_pandas())
+    if hasattr(values, "to_pandas") and not hasattr(values, "dims"):
+        return _as_array(values.to_pandas())  # one column of Polars or Arrow
     if isinstance(values, list | tuple):
         if any(hasattr(item, "__len__") and not isinstance(item, str) for item in values):
             return np.array([plain_floats(item) for item in values])

@@ -10,14 +10,10 @@ from bayespp.table.columns import factorise, in_rows, lookup, runs_of
 from bayespp.table.roles import ROLES, TIMES, coordinates, row_keys
 from bayespp.table.times import UTC
 
-_DROPPED = "exact duplicates of other rows were dropped."
-
 
 def without_repeated_forecasts(table: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
     """A station has one row for each run, lead, model, member and group."""
-    repeats = repeats_in(table, by)
-    warn(_DROPPED, rows=int(repeats.sum()))
-    return table[~repeats] if repeats.any() else table
+    return _without(table, repeats_in(table, by))
 
 
 def repeats_in(table: pd.DataFrame, by: Sequence[str]) -> np.ndarray:
@@ -39,8 +35,11 @@ def repeats_in(table: pd.DataFrame, by: Sequence[str]) -> np.ndarray:
 
 
 def drop_repeats(table: pd.DataFrame, key: Sequence[str]) -> pd.DataFrame:
-    repeats = _exact_repeats(table, key)
-    warn(_DROPPED, rows=int(repeats.sum()))
+    return _without(table, _exact_repeats(table, key))
+
+
+def _without(table: pd.DataFrame, repeats: np.ndarray) -> pd.DataFrame:
+    warn("exact duplicates of other rows were dropped.", rows=int(repeats.sum()))
     return table[~repeats] if repeats.any() else table
 
 

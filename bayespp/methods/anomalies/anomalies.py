@@ -78,17 +78,18 @@ class Anomalies(Model):
                 "Anomalies have no fixed bounds but 0. Drop the other bounds of the `base`."
             )
         if self.formula:
-            parse_formula(f"{quoted(self.response_column)} ~ {self._terms}")
+            self._regressors()  # refuses a formula that cannot be read
 
     @property
     def _terms(self) -> str:
         """It may be written with the response and `~` in front."""
         return (self.formula or "").rpartition("~")[2].strip()
 
+    def _regressors(self) -> list[str]:
+        return parse_formula(f"{quoted(self.response_column)} ~ {self._terms}").regressors
+
     def _inputs(self, table: pd.DataFrame) -> list[str]:
-        if self.formula:
-            return parse_formula(f"{quoted(self.response_column)} ~ {self._terms}").regressors
-        return [*coordinates(table), *elevations(table)[:1]]
+        return self._regressors() if self.formula else [*coordinates(table), *elevations(table)[:1]]
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         response = str(column(table, self.response_column).name)
@@ -103,7 +104,8 @@ class Anomalies(Model):
         climatologies = {response: climate.learn(response, terms, once if len(once) else seen)}
         for name in [*[_MEMBERS] * bool(members), *self._forecasts(seen, response, members)]:
             climatologies[name] = climate.learn(name, terms, seen)
-        is_centred = self.base._stated_bounds[0] < 0 and not looks_like_rain(y)
+        lower, _ = self.base._stated_bounds
+        is_centred = lower < 0 and not looks_like_rain(y)
         share = _LEAST_SHARE if is_centred else _LEAST_SHARE_OF_AMOUNTS
         least_sds = {
             name: share * float(np.nanmean(climate.usual(own, seen).sd))

@@ -9,7 +9,7 @@ import pandas as pd
 from bayespp.engine.context import Context
 from bayespp.formula.syntax import quoted
 from bayespp.inference.loss import LOCATION, LOG_SCALE
-from bayespp.methods.clock import CLOCK, SEASON, clock_names, with_clock
+from bayespp.methods.clock import CLOCK, PERIODS, SEASON, clock_names, with_clock
 from bayespp.methods.regression.emos import EMOS
 from bayespp.methods.regression.emos_fit import EMOSFit
 from bayespp.table.order import time_column
@@ -58,9 +58,9 @@ def with_seasons(table: pd.DataFrame) -> pd.DataFrame:
     time = next((name for name in ("valid_time", "init_time") if name in table), None)
     if time is None:
         return table
-    time = time_column(table) or time
+    time = time_column(table) or time  # times that are all missing still give the columns
     clock = with_clock(table[[time]], time, [SEASON, CLOCK])
-    angle = 2 * np.pi * clock[SEASON] / 365.25
+    angle = 2 * np.pi * clock[SEASON] / PERIODS[SEASON]
     return table.assign(
         season_cos=np.cos(angle), season_sin=np.sin(angle), hour_of_day=clock[CLOCK]
     )

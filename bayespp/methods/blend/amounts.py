@@ -58,6 +58,10 @@ class Amounts(NamedTuple):
     def _events(self) -> int:
         return int((~np.isin(self.observed, self.bounds)).sum())
 
+    @property
+    def _climatology(self) -> np.ndarray:
+        return np.quantile(self.observed, _POINTS, method="inverted_cdf")
+
     def forests(self, wanted: np.ndarray, hold_out: bool) -> list[Served]:
         least_leaf = min(_LEAF_EVENTS / max(self._events, 1), _LARGEST_LEAF)
         return self.cases.forests(self.window, wanted, hold_out, least_leaf)
@@ -67,7 +71,7 @@ class Amounts(NamedTuple):
         runs = self.runs
         settings = self.cases.settings
         rows = self.cases.current(issued)
-        learns = settings.weights == "skill" or settings.correct_spread
+        learns = self.cases.needs_held_out
         forests = self.forests(rows, hold_out=learns)
         if not self.cases.can_forecast(rows, self.window, forests):
             return TOO_LITTLE_HISTORY
@@ -76,7 +80,7 @@ class Amounts(NamedTuple):
         votes = np.square(trust) + 1e-3 if settings.weights == "skill" else np.ones(len(trust))
         trust = trust if settings.correct_spread else np.ones(len(trust))
         points = self._points(forests, rows, current)
-        climatology = np.quantile(self.observed, _POINTS, method="inverted_cdf")
+        climatology = self._climatology
         raw = Ensemble(self.given.runs.by_valid_time(current)).quantile(_POINTS[None])
         values = []
         for time, own_raw in zip(np.unique(runs.valid[rows]), raw, strict=True):
@@ -106,7 +110,7 @@ class Amounts(NamedTuple):
         """Each model's share beside climatology that gave the least CRPS on held-out days."""
         runs = self.runs
         trust = np.ones(len(runs.names))
-        edges = np.unique(np.quantile(self.observed, _POINTS, method="inverted_cdf"))
+        edges = np.unique(self._climatology)
         usual = (self.observed[:, None] <= edges[:-1]).mean(axis=0)
         belief = self._events / (self._events + _DOUBT)
         for served in forests:
@@ -128,9 +132,9 @@ def _scale(runs: Runs, window: np.ndarray, bounds: tuple[float, float]) -> np.nd
     wet = window[runs.observed[window] > 0]
     if bounds != (0, math.inf) or not len(wet):
         return scale
+    raw = np.maximum(runs.forecast, 0)
     for model in np.unique(runs.model[wet]):
         own = wet[runs.model[wet] == model]
-        raw = np.maximum(runs.forecast, 0)
         if varies(raw[own]):
             size = np.log(raw / raw[own].mean() + _DRIZZLE)
             amount = np.log(runs.observed[own] / runs.observed[own].mean() + _DRIZZLE)
@@ -162,7 +166,12 @@ def _as_cases(station: Station) -> Station:
         rank=np.full(len(first), 0.5),
         members=np.ones(len(first), dtype=int),
     )
-    return Station(station.settings, cases, extras, station.is_probabilistic[first], first * np.nan)
+    return station._replace(
+        runs=cases,
+        extras=extras,
+        is_probabilistic=station.is_probabilistic[first],
+        stated_levels=np.full(len(first), np.nan),
+    )
 
 
 def _pooled(points: np.ndarray, weights: list[float]) -> np.ndarray:

@@ -65,6 +65,11 @@ class Station(NamedTuple):
             stated_levels = pd.to_numeric(table["member"], errors="coerce").to_numpy(float)
         return cls(model, runs, table[names], is_probabilistic, stated_levels)
 
+    @property
+    def needs_held_out(self) -> bool:
+        """Whether held-out days are to teach the weights or the spread."""
+        return self.settings.weights == "skill" or self.settings.correct_spread
+
     def window(self, issued: float, days: float | None = None) -> np.ndarray:
         """The rows that had arrived and were verified in the `days` up to the issue time."""
         runs = self.runs
@@ -116,12 +121,11 @@ class Station(NamedTuple):
     ) -> Distribution | str:
         """The paper's stages, for a response without a point mass."""
         window = self.window(issued)
-        learns = self.settings.weights == "skill" or self.settings.correct_spread
-        forests = self.forests(window, rows, hold_out=learns)
+        forests = self.forests(window, rows, hold_out=self.needs_held_out)
         if not self.can_forecast(rows, window, forests):
             return TOO_LITTLE_HISTORY
         now = self._panel(forests, rows, np.full(len(rows), issued), held_out=False)
-        past = self._replay(forests, rows, issued) if learns else None
+        past = self._replay(forests, rows, issued) if self.needs_held_out else None
         return Quantiles.repaired(LEVELS, self._average(past, now, bounds), bounds)
 
     def can_forecast(self, rows: np.ndarray, window: np.ndarray, forests: list[Served]) -> bool:
