@@ -20,16 +20,19 @@ _ZEROS_A_NEGATIVE = 5  # with more negative values than this allows, they belong
 def is_lopsided(values: np.ndarray) -> bool:
     """Whether values pile up at one end, as rain and visibility do."""
     low, middle, high = np.quantile(values, [0.1, 0.5, 0.9], method="nearest")
-    return bool(middle in (low, high) or (0 <= low <= high / 2 and is_skewed(values)))
+    return bool(middle in (low, high) or (0 <= low <= high / 2 and has_uneven_sides(values)))
 
 
-def is_skewed(values: np.ndarray) -> bool:
+def has_uneven_sides(values: np.ndarray) -> bool:
     sides = np.diff(np.quantile(values, [0.1, 0.5, 0.9], method="nearest"))
     return bool(sides.max() >= _LOPSIDED * sides.min())
 
 
 def absurd_values(values: np.ndarray) -> np.ndarray:
-    """A mask of fillers such as 9999, and of the few values beyond a wide gap. None is NaN."""
+    """A mask of fillers such as 9999, and of the few values beyond a wide gap.
+
+    No value may be missing.
+    """
     low, high = np.quantile(values[:: len(values) // _SAMPLE + 1], [0.1, 0.9])
     least, most = values.min(), values.max()
     is_compact = most - least < _GAP * (high - low) and max(most, -least) < min(_FILLERS)
@@ -63,7 +66,7 @@ def _last_before_gap(values: np.ndarray, gap: float) -> float:
 
 
 def negative_amounts(values: np.ndarray) -> np.ndarray:
-    """A mask of the few negative values among many exact zeros. None is NaN."""
+    """A mask of the few negative values among many exact zeros. No value may be missing."""
     negative = values < 0
     zeros = np.count_nonzero(values == 0)
     if not negative.any() or zeros < max(

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import pdtr
 
 from bayespp.arrays import chunks
-from bayespp.screening.absurd import is_lopsided, is_skewed
+from bayespp.screening.absurd import has_uneven_sides, is_lopsided
 from bayespp.screening.measures import correlations, group_medians, group_sizes, ranks
 from bayespp.screening.sampling import (
     group_codes,
@@ -90,7 +90,7 @@ def _far(
     if known.sum() < _LEAST_ROWS:
         return nothing
     anomaly = _unbiased(y, sites)
-    if is_lopsided(y[known]) and is_skewed(anomaly[known]):
+    if is_lopsided(y[known]) and has_uneven_sides(anomaly[known]):
         return nothing  # a downpour may be any distance from its forecast
     error = np.abs(_unbiased(y - expected, sites))
     # However good the forecast, a miss within the weather's own range may be weather.
@@ -149,8 +149,9 @@ def _reference(
 ) -> _Reference:
     """The column that follows the response best within sites, scaled to it."""
     names = number_columns(table, response)
-    both = _within_sites(matrix(table.take(rows), [*names, response]), sites[rows])
-    x, observed = both[:, :-1], both[:, -1]
+    anomalies = _within_sites(matrix(table.take(rows), [*names, response]), sites[rows])
+    x = anomalies[:, :-1]
+    observed = anomalies[:, -1]
     coverage = (~np.isnan(x)).mean(axis=0)
     skill = np.abs(correlations(ranks(x), ranks(observed))) * np.sqrt(coverage)
     if skill.max(initial=0) < _LEAST_SKILL:

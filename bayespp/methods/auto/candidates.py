@@ -140,7 +140,9 @@ def _regressions(model: Nonparametric, survey: Survey, form: Form) -> list[Candi
         others = [own for own in effects if own != "random(station)"]
         formula = form.formula(survey, season + others, season + others + spread)
         local = EMOS(formula, by="station", **fields)
-        found.append(Candidate("EMOS a station", local, False, needs_only_forecast=False))
+        found.append(
+            Candidate("EMOS a station", local, serves_new_stations=False, needs_only_forecast=False)
+        )
     return found
 
 

@@ -98,7 +98,8 @@ class Search:
             ),
         )
         for name, outcome in outcomes.items():
-            search = search.without(name, outcome) if isinstance(outcome, str) else search
+            if isinstance(outcome, str):
+                search = search.without(name, outcome)
         return search
 
     def without(self, name: str, reason: str) -> "Search":
@@ -149,7 +150,9 @@ class Search:
                 f"Recent errors are {'used' if is_used else 'not used'}: their filter took the "
                 f"CRPS from {before:.4g} to {after:.4g}."
             )
-            model, combined = (Adaptive(model), filtered) if is_used else (model, combined)
+            if is_used:
+                model = Adaptive(model)
+                combined = filtered
         shown = {name: self.quantiles[name] for name in (PLAIN,) if name in self.quantiles}
         return Choice(
             model=model,

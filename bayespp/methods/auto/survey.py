@@ -77,9 +77,9 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, model: FromForecast, forecast: str | None, table: pd.DataFrame) -> "Survey":
         response = str(column(table, model.response_column).name)
-        y = model._observations(table)
-        bounds = model._bounds(y)
-        table = table[~np.isnan(y)]
+        observed = model._observations(table)
+        bounds = model._bounds(observed)
+        table = table[~np.isnan(observed)]
         forecast = forecast and str(column(table, forecast).name)
         names = [name for name in model._predictor_names(table) if name != forecast]
         names = [name for name in names if table[name].dtype.kind != "M"]  # a glob may match times
@@ -96,8 +96,9 @@ class Survey(NamedTuple):
         if forecast:
             table = table[~np.isnan(numbers(table, forecast))]
         observations = model._count_observations(table)
-        variable = Variable.of(numbers(table, response), *bounds)
-        _warn_of_unstated_bound(numbers(table, response), variable, response)
+        y = numbers(table, response)
+        variable = Variable.of(y, *bounds)
+        _warn_of_unstated_bound(y, variable, response)
         barred = barred_names(model, table, model.exclude)
         roles = [own for own in ("station", "model", "lead_hours") if own in table]
         labels = [name for name in roles if name not in barred and table[name].nunique() > 1]

@@ -20,6 +20,11 @@ class Encoded(NamedTuple):
     numbers: np.ndarray  # (rows, columns)
     codes: np.ndarray  # (factors, rows); an unknown level has the code after the last
 
+    @property
+    def raw(self) -> np.ndarray:
+        """The raw forecast, centred."""
+        return self.numbers[:, 0]
+
     def take(self, rows: np.ndarray) -> "Encoded":
         return Encoded(self.numbers[rows], self.codes[:, rows])
 

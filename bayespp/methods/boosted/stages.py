@@ -59,14 +59,16 @@ class Stages(NamedTuple):
 
     @classmethod
     def learn(cls, problem: Problem) -> "Stages":
-        raw = problem.encoded.numbers[:, 0]
+        raw = problem.encoded.raw
         line = _quantile_line(fenced(raw), problem.y, 0.5)
-        centres, growth = _learn_centres(problem, problem.y - line[0] - line[1] * raw)
+        intercept, slope = line
+        centres, growth = _learn_centres(problem, problem.y - intercept - slope * raw)
         stages = cls(line, centres, np.empty(0), ())
         centre = stages._centre(problem.encoded, problem.folds)
         tame = fenced(centre)
         beyond = problem.observations * np.minimum(LEVELS, 1 - LEVELS)
-        levels = LEVELS[beyond >= min(_LEAST_BEYOND, np.sort(beyond)[-3] * 0.99)]
+        for_middle_three = np.sort(beyond)[-3] * 0.99  # those levels are always learned
+        levels = LEVELS[beyond >= min(_LEAST_BEYOND, for_middle_three)]
         learned = _learn_levels(problem, growth, centres, centre, tame, levels)
         return cls(line, centres, np.array([tame.min(), tame.max()]), learned)
 
@@ -77,7 +79,8 @@ class Stages(NamedTuple):
             effects = _effects(centre.effects, encoded.codes[:, rows])
             z = np.hstack([encoded.numbers[rows], effects])
             total[rows] += effects.sum(axis=1) + centre.trees.at(z)
-        return self.line[0] + self.line[1] * encoded.numbers[:, 0] + total / chosen.sum(axis=0)
+        intercept, slope = self.line
+        return intercept + slope * encoded.raw + total / chosen.sum(axis=0)
 
     def quantiles(self, encoded: Encoded, folds: np.ndarray) -> np.ndarray:
         """(rows, levels), sorted. A row with a fold is forecast by what held that fold out."""
@@ -163,12 +166,12 @@ def _learn_levels(
     errors = problem.latent - centre
     enough = -(-_CHECKED_ROWS * len(centres) // len(errors))
     inputs = [_with_centre(problem.encoded, own.effects, centre) for own in centres[:enough]]
-    common = _quantile_line(tame, errors, 0.5)[1]
+    _, common = _quantile_line(tame, errors, 0.5)
 
     def learned(level: float) -> Level:
         tail = min(level, 1 - level)
         beyond = problem.observations * tail
-        own = _quantile_line(tame, errors, level)[1]
+        _, own = _quantile_line(tame, errors, level)
         trust = beyond / (beyond + _SLOPE_DOUBT)
         slope = trust * own + (1 - trust) * common
         intercept = np.quantile(errors - slope * tame, level, method="weibull")
