@@ -181,7 +181,8 @@ def test_a_window_may_be_mostly_a_gap():
 def test_the_case_of_the_forecasts_name_changes_no_rain():
     data = DATA[DATA.init_time < "2020-01-04"]
     data = data.assign(obs=data.obs.clip(2) - 2, forecast=data.forecast.clip(2) - 2)
-    assert_array_equal(blend(data, None, forecast="Forecast").mean(), blend(data, None).mean())
+    fits = (bpp.Blend("obs", name, trees=5, mtry=1).fit(data) for name in ("forecast", "Forecast"))
+    assert_array_equal(*(fit.predict(data).mean() for fit in fits))
 
 
 def test_no_forecasts_have_no_coverage():
