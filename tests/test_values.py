@@ -210,7 +210,7 @@ def test_no_public_call_is_left_out(plain_arrays, plain_tables):
         for name in names
         if inspect.isroutine(getattr(owner, name)) and not name.startswith("_")
     }
-    take_no_values = {"add_family", "from_spec", "load", "mean", "sample"}
+    take_no_values = {"add_family", "from_spec", "keep_compiled", "load", "mean", "sample"}
     behind_the_door = {"numbers", "write", "write_verif"}  # they only pass on what others give
     assert public - tried == take_no_values | behind_the_door
 
@@ -391,8 +391,8 @@ def test_the_observation_is_never_a_member(tmp_path, capsys):
         np.random.default_rng(0).normal(size=(99, 3)), columns=["t_1", "t_2", "t_y"]
     )
     models = (bpp.EMOS("t_y ~ ens_mean", members=own) for own in ("t_*", ["t_1", "t_2"]))
-    by_glob, by_name = (model.numpyro_model(data).args[1].x[0] for model in models)
-    assert_array_equal(by_glob, by_name)
+    by_glob, by_name = (model.numpyro_model(data).args[1].basis for model in models)
+    assert_array_equal(by_glob, by_name)  # it holds the mean and the sd of `ens_mean`
 
     path = str(tmp_path / "a.csv")
     days = {"valid_time": ["2020-01-01", "2020-01-02"]}
