@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.arrays import positions_by_code, ranges
+from bayespp.arrays import Distinct, positions_by_code, ranges
 from bayespp.table.times import DAY
 
 NO_WINDOW = -1
@@ -81,9 +81,10 @@ class Timeline(NamedTuple):
             end = np.minimum(self._upto(middle + days * DAY), starts[-1])
             starts.append(np.minimum(self._upto(np.maximum(middle - days * DAY, oldest) - 1), end))
             ends.append(end)
-        bounds, window = np.unique(np.column_stack([*starts, *ends]), axis=0, return_inverse=True)
-        first, last = np.hsplit(bounds, 2)
-        return Choice(Windows(self.order, first, last - first), window, chains=[])
+        windows = Distinct.of(*starts, *ends)
+        first = np.column_stack(starts)[windows.first]
+        last = np.column_stack(ends)[windows.first]
+        return Choice(Windows(self.order, first, last - first), windows.of_row, chains=[])
 
     def daily(self, group: np.ndarray, run: np.ndarray, days: int, least: int) -> Choice:
         """A window at each day's first observation, if it has at least `least` rows.

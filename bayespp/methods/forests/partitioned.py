@@ -115,17 +115,19 @@ class Partitioned(Regression):
         return [*super()._inputs(table), *self._predictor_names(table)]
 
     def _start(self, table: pd.DataFrame) -> Start:
-        design, raw, used = self._training(table)
-        table = table if used.all() else table[used]
+        usable = self._usable(table)
+        table = usable.table
         predictors, z = Predictors.learn(table, self._predictor_names(table))
-        rows, scaling, unit = standardise_rows(raw, self._family)
+        rows, scaling, unit = standardise_rows(self._observed_rows(usable), self._family)
         whole = Batch.gather(rows, Tiling.of(np.array([len(z)]), np.arange(len(z))), unit)
         estimate = solve(Loss(self._family), whole, scaling)
         solution = estimate.solution
         information = (positive_part(solution.hessian[0]) + estimate.precision[0]) / len(z)
         theta = solution.coefficients[0]
-        root = Root(design, rows.x, rows.y, rows.sizes, unit, scaling.basis, theta, information)
-        return Start(root, predictors, z, used, sampling_units(table, self.response_column))
+        root = Root(
+            usable.design, rows.x, rows.y, rows.sizes, unit, scaling.basis, theta, information
+        )
+        return Start(root, predictors, z, usable.used, sampling_units(table, self.response_column))
 
     def _grower(self, start: Start, mtry: int, alpha: float | None) -> Grower:
         root = start.root

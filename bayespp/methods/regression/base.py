@@ -23,12 +23,6 @@ from bayespp.table.columns import in_rows
 MISSING_REGRESSOR = "a regressor is missing"
 
 
-class Training(NamedTuple):
-    design: Design
-    rows: Rows
-    used: np.ndarray  # a mask over the table
-
-
 class Usable(NamedTuple):
     """The rows that a fit can learn from, and the design that they fix."""
 
@@ -154,10 +148,6 @@ class Regression(Model):
         design = self._design(table, weights)
         check_enough(len(y), design, self._family)
         return Usable(design, table, y, weights, used)
-
-    def _training(self, table: pd.DataFrame) -> Training:
-        usable = self._usable(table)
-        return Training(usable.design, self._observed_rows(usable), usable.used)
 
     def _observed_rows(self, usable: Usable) -> Rows:
         return self._rows(usable.design, usable.table)._replace(y=usable.y)
