@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import bayespp as bpp
 from bayespp import plots
+from bayespp.plots.maps import last_time_map
 
 RAIN, TEMPERATURE = bpp.simulate.rain(), bpp.simulate.temperature(days=1200)
 
@@ -60,6 +61,31 @@ def test_fan_chart_and_coverage():
     assert_allclose(top.lines[0].get_ydata(), forecast.quantile(0.5))
     assert np.isin(forecast.cdf(0.0), bottom.collections[0].get_paths()[0].vertices[:, 1]).all()
     assert len(drawn(plots.out_of_bag_coverage(fit.out_of_bag_coverage()))[0].lines) == 8
+
+
+def at_stations(**columns):
+    keys = pd.DataFrame({"station": ["A", "B"]})
+    forecasts = {
+        "wide": bpp.Forecast.from_members([[0, 4]] * 2, keys),
+        "sharp": bpp.Forecast.from_members([[1, 3]] * 2, keys),
+    }
+    return bpp.verify.score(forecasts, [2, 3], groups=pd.DataFrame(columns))
+
+
+def test_a_map_of_stations_is_whole_across_the_date_line():
+    result = at_stations(lon=[179.0, -179.0], lat=[-17.0, -18.0])
+    (dots,) = plots.by_station(result).axes[1].collections
+    assert_allclose(dots.get_offsets(), [[179, -17], [181, -18]])
+    assert_allclose(dots.get_array(), result.table("station").skill[:, "sharp"])
+
+
+@pytest.mark.parametrize("lon", [[np.nan, np.nan], ["10 E", "11 E"]])
+def test_stations_without_usable_coordinates_get_no_map(lon):
+    result = at_stations(lon=lon, lat=[47.0, 48.0])
+    assert len(plots.by_station(result).axes) == 1
+    assert last_time_map(result) is None
+    with pytest.raises(bpp.DataError, match="to map"):
+        plots.skill_map(result)
 
 
 def test_the_reliability_diagram_counts_an_observation_once():

@@ -2,15 +2,15 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError, suggest
 from bayespp.methods.network.network_fit import NetworkFit
+from bayespp.plots.canvas import Canvas
 from bayespp.plots.fits import only_fit
-from bayespp.plots.style import GUIDE, as_map, colour, in_one_piece, legend, literal, panels, title
+from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title
 from bayespp.table.columns import lookup
 
 _MOST_LABELS = 40
@@ -78,20 +78,14 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
     ax.set_xlabel("Component 1", fontsize=9)
     ax.set_ylabel("Component 2", fontsize=9)
     title(ax, found)
-    for own_ax, component in zip(maps, scores, strict=False):
-        assert places is not None
-        _map(own_ax, places, scores[component], size)
-        title(own_ax, f"Component {component}")
+    if places is not None:
+        canvas = Canvas(*places.T)
+        for map_ax, (component, values) in zip(maps, scores.items(), strict=True):
+            norm = CenteredNorm(halfrange=values.abs().quantile(0.98) or 1.0)
+            canvas.draw(
+                map_ax, values.to_numpy(), f"Component {component}", cmap="RdBu_r", norm=norm
+            )
     return figure
-
-
-def _map(ax: Axes, places: np.ndarray, values: pd.Series, size: float) -> None:
-    is_placed = ~np.isnan(places).any(axis=1)
-    lon, lat = places[is_placed].T
-    norm = CenteredNorm(halfrange=values.abs().quantile(0.98) or 1.0)
-    style = {"cmap": "RdBu_r", "norm": norm, "edgecolors": "0.3", "linewidths": 0.25}
-    ax.figure.colorbar(ax.scatter(in_one_piece(lon), lat, 1.5 * size, values[is_placed], **style))
-    as_map(ax, lat, "longitude", "latitude")
 
 
 def quantile_dependence(table: pd.DataFrame) -> Figure:

@@ -8,8 +8,8 @@ from matplotlib.ticker import PercentFormatter
 from scipy.special import ndtr, ndtri
 
 from bayespp.errors import DataError
+from bayespp.plots.canvas import Canvas, places_in
 from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title
-from bayespp.table.roles import coordinates
 from bayespp.verify.comparison import Comparison
 
 
@@ -201,13 +201,20 @@ def by_station(comparison: Comparison) -> Figure:
     table = comparison.table("station", intervals=False)
     values = table["skill" if is_skill else "crps"].unstack("method")  # (stations, methods)
     values = values[rivals or [comparison.reference]].replace([np.inf, -np.inf], np.nan)
-    if coordinates(comparison.keys):
-        figure, (dots_ax, map_ax) = panels(2, size=(5.0, 4.0))
-        _station_dots(dots_ax, comparison, values, is_skill)
-        _station_map(map_ax, comparison, values[values.median().idxmax()], is_skill)
+    sites = comparison.keys.groupby("station", observed=True).first().reindex(values.index)
+    height = 0.5 * len(values.columns) + 1
+    if (places := places_in(sites)) is None:
+        figure, (dots_ax,) = panels(1, size=(7.0, height))
     else:
-        figure, (dots_ax,) = panels(1, size=(7.0, 0.5 * len(values.columns) + 1))
-        _station_dots(dots_ax, comparison, values, is_skill)
+        figure, (dots_ax, map_ax) = panels(2, size=(5.0, max(height, 3.6)))
+        canvas = Canvas(*places)
+        best = values.median().fillna(-np.inf).idxmax()
+        if is_skill:
+            heading = f"Skill of {best} over {comparison.reference}"
+            canvas.draw_skill(map_ax, values[[best]], best, heading)
+        else:
+            canvas.draw(map_ax, values[best].to_numpy(), f"CRPS of {best}", cmap="magma_r")
+    _station_dots(dots_ax, comparison, values, is_skill)
     return figure
 
 
@@ -232,20 +239,3 @@ def _station_dots(ax: Axes, comparison: Comparison, values: pd.DataFrame, is_ski
     else:
         ax.set_xlabel("CRPS")
         title(ax, "One dot a station")
-
-
-def _station_map(ax: Axes, comparison: Comparison, values: pd.Series, is_skill: bool) -> None:
-    """`values` is named after its method, and has one value a station."""
-    places = comparison.keys.groupby("station", observed=True)[coordinates(comparison.keys)].first()
-    lon, lat = places.reindex(values.index).to_numpy(float).T
-    reach = max(values.abs().quantile(0.95), 1e-9)
-    scale = {"cmap": "RdBu", "vmin": -reach, "vmax": reach} if is_skill else {"cmap": "viridis"}
-    size = 45 if len(values) < 100 else 16
-    dots = ax.scatter(lon, lat, s=size, c=values, edgecolors="0.35", linewidths=0.3, **scale)
-    ax.set(xlabel="Longitude", ylabel="Latitude")
-    ax.set_aspect(1 / np.cos(np.radians(np.clip(np.nanmean(lat), -80, 80))), adjustable="datalim")
-    if is_skill:
-        ax.figure.colorbar(dots, label=_skill_label(comparison), format=PercentFormatter(1))
-    else:
-        ax.figure.colorbar(dots, label="CRPS")
-    title(ax, values.name)
