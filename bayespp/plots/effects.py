@@ -13,7 +13,7 @@ from bayespp.formula.design import Block
 from bayespp.formula.spatial import Field, Reach, points_of
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.plots.fits import only_fit
-from bayespp.plots.style import GUIDE, as_map, colour, in_one_piece, literal, panels
+from bayespp.plots.style import GUIDE, as_map, colour, in_one_piece, literal, panels, title
 
 _MOST_LABELS = 30
 _MOST_COLUMNS = 15  # of a `shrink` term
@@ -47,8 +47,8 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
         raise SpecError(f"This needs the fit of {wanted}.")
     flat = [block for block in own.design.layout.blocks if tables[block.name].index.nlevels > 1]
     others = [block for block in own.design.layout.blocks if tables[block.name].index.nlevels == 1]
-    layout = {"columns": 2, "size": (5.0, 3.6)} if flat else {"columns": 3, "size": (3.9, 2.6)}
-    figure, axes = panels(2 * len(flat) + len(others), **layout)  # type: ignore[arg-type]
+    columns, size = (2, (5.0, 3.6)) if flat else (3, (3.9, 2.6))
+    figure, axes = panels(2 * len(flat) + len(others), columns, size)
     free = iter(axes)
     for block in flat:
         pair = next(free), next(free)
@@ -56,17 +56,15 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
             _map(pair, own, block, block.basis, tables[block.name], level)
         else:
             _surface(pair, tables[block.name])
-        for ax, text in zip(
-            pair, (block.name, f"Half the width of its {level:.0%} band"), strict=True
-        ):
-            ax.set_title(literal(text), fontsize=9, loc="left")
+        title(pair[0], block.name)
+        title(pair[1], f"Half the width of its {level:.0%} band")
     for block, ax in zip(others, free, strict=True):
         table = tables[block.name]
         ax.axhline(0, **GUIDE)
         if block.term.kind == "shrink":
             table = table.loc[table["estimate"].abs().nlargest(_MOST_COLUMNS).index]
         (_curve if pd.api.types.is_numeric_dtype(table.index) else _levels)(ax, table)
-        ax.set_title(literal(block.name), fontsize=9, loc="left")
+        title(ax, block.name)
         ax.set_xlabel(literal(table.index.name), fontsize=9)
     return figure
 

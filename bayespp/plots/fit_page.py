@@ -12,7 +12,7 @@ from bayespp.plots.coefficients import month_axis
 from bayespp.plots.effects import effects
 from bayespp.plots.items import Item, picture
 from bayespp.plots.posterior import check_figure, pit_figure, scalars_of, traces
-from bayespp.plots.style import colour, literal, panels
+from bayespp.plots.style import colour, panels, title
 from bayespp.table.times import year_fraction
 
 _SIMULATED_TABLES = 200
@@ -100,6 +100,6 @@ def _paths(fit: AdditiveFit, rows: pd.DataFrame, year: pd.Series) -> Figure:
     for ax, name in zip(axes, names, strict=True):
         ax.fill_between(season, lower[name], upper[name], color=colour(0), alpha=0.2, linewidth=0)
         ax.plot(season, paths[name], color=colour(0))
-        ax.set_title(literal(name), fontsize=9, loc="left")
+        title(ax, name)
     month_axis(axes[0], 0, 1)
     return figure

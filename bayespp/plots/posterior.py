@@ -10,7 +10,7 @@ from scipy import stats
 
 from bayespp.errors import SpecError
 from bayespp.methods.regression.additive_fit import AdditiveFit
-from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title
+from bayespp.plots.style import GUIDE, colour, legend, panels, title
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -93,7 +93,7 @@ def traces(scalars: dict[str, np.ndarray]) -> Figure:
     for ax, (name, chains) in zip(axes, shown, strict=True):
         for index, chain in enumerate(chains):
             ax.plot(chain, color=colour(index), linewidth=0.4, alpha=0.7)
-        ax.set_title(literal(name), fontsize=9, loc="left")
+        title(ax, name)
     return figure
 
 

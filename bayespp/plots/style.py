@@ -1,6 +1,7 @@
 """The look that all figures share."""
 
 import math
+import textwrap
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
 GUIDE = {"color": "0.45", "linewidth": 0.9, "linestyle": "--"}
+_LETTERS_AN_INCH = 13  # at 10 points
 
 
 def colour(index: int) -> str:
@@ -39,8 +41,16 @@ def panels(
     return figure, axes[:count]
 
 
+def wrapped(text: object, inches: float) -> str:
+    """As `literal`, in lines that fit a width."""
+    letters = int(_LETTERS_AN_INCH * inches)
+    return literal("\n".join(textwrap.fill(line, letters) for line in str(text).splitlines()))
+
+
 def title(ax: Axes, text: object) -> None:
-    ax.set_title(literal(text), fontsize=10, loc="left")
+    """For one of the `panels`."""
+    width = ax.figure.bbox.width / ax.figure.dpi / ax.get_gridspec().ncols  # type: ignore[union-attr]
+    ax.set_title(wrapped(text, width - 0.4), fontsize=10, loc="left")
 
 
 def legend(figure: Figure, *axes: Axes) -> None:

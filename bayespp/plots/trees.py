@@ -11,7 +11,7 @@ from bayespp.formula.design import factors_in
 from bayespp.io.read import Source
 from bayespp.methods.forests.tree import TreeFit
 from bayespp.plots.fits import only_fit
-from bayespp.plots.style import colour, literal, panels, title
+from bayespp.plots.style import colour, literal, panels, title, wrapped
 from bayespp.table.columns import numbers
 
 _WANTED = "one MOSTree or DistributionalTree"
@@ -93,7 +93,8 @@ def tree(fit: Fit) -> Figure:
         )
     ax.set(xlim=(-0.55, is_leaf.sum() - 0.45), ylim=(-depth - 0.3 - 0.15 * len(names), 0.35))
     ax.set_axis_off()
-    figure.supxlabel(literal("    ".join(map("{}: {}".format, symbols, names))), fontsize=9)
+    key = "    ".join(map("{}:\N{NO-BREAK SPACE}{}".format, symbols, names))
+    figure.supxlabel(wrapped(key, figure.get_figwidth()), fontsize=9)
     return figure
 
 

@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from bayespp.errors import DataError
 from bayespp.plots.canvas import Canvas, places_in
-from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title
+from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title, wrapped
 from bayespp.verify.comparison import Comparison
 
 
@@ -19,6 +19,12 @@ def _skill_label(comparison: Comparison) -> str:
 
 def _method_colour(comparison: Comparison, name: str) -> str:
     return colour(list(comparison.forecasts).index(name))
+
+
+def _name_rows(ax: Axes, methods: pd.Index) -> None:
+    """The first on top."""
+    ax.set_yticks(range(len(methods)), [wrapped(name, 2.0) for name in methods])
+    ax.set_ylim(len(methods) - 0.4, -0.6)
 
 
 def _require(comparison: Comparison, name: str) -> None:
@@ -43,15 +49,15 @@ def skill(comparison: Comparison) -> Figure:
         >>> bpp.plots.skill(result).axes[0].get_xlabel()
         'CRPS skill over wide'
     """
-    table = comparison.table()[::-1]
+    table = comparison.table()
     figure, (ax,) = panels(1, size=(7.0, 0.36 * len(table) + 0.6))
     shades = [_method_colour(comparison, name) for name in table.index]
     at = np.arange(len(table))
     ax.axvline(0, **GUIDE)
     ax.hlines(at, table.skill_low, table.skill_high, color=shades, linewidth=2)
     ax.scatter(table.skill, at, color=shades, zorder=3)
-    ax.set_yticks(at, map(literal, table.index))
-    ax.set(xlabel=_skill_label(comparison), ylim=(-0.6, len(table) - 0.4))
+    _name_rows(ax, table.index)
+    ax.set_xlabel(_skill_label(comparison))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     return figure
 
@@ -229,13 +235,13 @@ def _station_dots(ax: Axes, comparison: Comparison, values: pd.DataFrame, is_ski
             alpha=0.7 if len(values) < 100 else 0.3,
             linewidths=0,
         )
-        ax.vlines(values[name].median(), at - 0.35, at + 0.35, color="black")
-    ax.set_yticks(range(len(values.columns)), map(literal, values))
+        ax.vlines(values[name].median(), at - 0.35, at + 0.35, color="black", zorder=0)
+    _name_rows(ax, values.columns)
     if is_skill:
         ax.set_xlabel(_skill_label(comparison))
-        title(ax, "One dot a station, cut off at −100 %; bars mark medians")
+        title(ax, "One dot a station, cut off at −100 %\nBars mark medians")
         ax.axvline(0, **GUIDE)
         ax.xaxis.set_major_formatter(PercentFormatter(1))
     else:
         ax.set_xlabel("CRPS")
-        title(ax, "One dot a station")
+        title(ax, "One dot a station\nThe bar marks the median")
