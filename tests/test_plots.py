@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import bayespp as bpp
 from bayespp import plots
+from bayespp.plots import reliability_diagram
 from bayespp.plots.maps import last_time_map
 
 RAIN, TEMPERATURE = bpp.simulate.rain(), bpp.simulate.temperature(days=1200)
@@ -98,5 +99,11 @@ def test_the_reliability_diagram_counts_an_observation_once():
     second, never = drawn(plots.reliability(bpp.verify.score(leads, [0, 0, 3, 3] * 3), 1, 9))
     assert_allclose(second.lines[1].get_xydata(), [[0, 0], [0.5, 0.5], [1, 1]])
     assert_allclose(*(ax.collections[0].get_paths()[0].vertices for ax in (first, second)))
-    assert second.get_title("left") == "forecast\nAbove 1: 2 events"
+    assert second.get_title("left") == "forecast\nAbove 1: 2 of 4"
     assert_allclose(never.lines[1].get_xydata(), [[0, 0]])
+
+
+def test_each_threshold_starts_a_row_of_reliability_diagrams():
+    _, (first, second) = reliability_diagram._panels(thresholds=2, methods=5)
+    assert [ax.get_subplotspec().rowspan.start for ax in first] == [0, 0, 0, 1, 1]
+    assert [ax.get_subplotspec().rowspan.start for ax in second] == [2, 2, 2, 3, 3]
