@@ -48,6 +48,9 @@ def test_paths_and_effects():
         lines["2022"].get_ydata(),
         fits["window"].coefficients(test).ens_mean[test.valid_time.dt.year == 2022],
     )
+    winter = test[test.valid_time.dt.month.isin([12, 1])]
+    line = plots.coefficient_paths(fits["smooth"], winter).axes[0].lines[0]
+    assert np.nanmax(np.diff(line.get_xdata())) < 0.01  # it does not cross the summer
     assert_allclose(
         drawn(plots.effects(fits["smooth"]))[0].lines[1].get_ydata(),
         fits["smooth"].effects()["cyclic(valid_time)"].estimate,

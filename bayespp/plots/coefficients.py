@@ -20,6 +20,7 @@ from bayespp.table.times import year_fraction
 
 _YEAR_STYLES = ["--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
 _MONTHS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30]) / 365
+_LONGEST_GAP = 0.1  # of a year, so monthly rows are joined
 
 
 def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float = 0.95) -> Figure:
@@ -63,16 +64,11 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
         low, high = (named[name].coefficients(data, (1 + sign * level) / 2) for sign in (-1, 1))
         shade = "0.1" if index == 0 else colour(5 - index)
         for term in paths[name]:
+            x, *band = _broken(season[around], low[term].iloc[around], high[term].iloc[around])
+            line = _broken(season[around], paths[name][term].iloc[around])
             for ax in axes[terms.index(term)]:
-                band = (bound[term].to_numpy()[around] for bound in (low, high))
-                ax.fill_between(season[around], *band, color=shade, alpha=0.17, linewidth=0)
-                ax.plot(
-                    season[around],
-                    paths[name][term].to_numpy()[around],
-                    color=shade,
-                    label=literal(f"{name}, {level:.0%} band"),
-                    zorder=3,
-                )
+                ax.fill_between(x, *band, color=shade, alpha=0.17, linewidth=0)
+                ax.plot(*line, color=shade, label=literal(f"{name}, {level:.0%} band"), zorder=3)
     for column, name in enumerate(schemes):
         title(axes[0, column], name)
         for index, year in enumerate(np.unique(years) if name else []):
@@ -83,14 +79,19 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
                 "linewidth": 1.1,
             }
             for term in paths[name]:
-                axes[terms.index(term), column].plot(
-                    season[rows], paths[name][term].to_numpy()[rows], label=str(year), **style
-                )
+                line = _broken(season[rows], paths[name][term].iloc[rows])
+                axes[terms.index(term), column].plot(*line, label=str(year), **style)
     for ax, term in zip(axes[:, 0], terms, strict=True):
         ax.set_ylabel(literal(term).replace(":", ":\n", 1), fontsize=9)
     month_axis(axes[0, 0], season.min() - 0.01, season.max() + 0.01)
     legend(figure, *flat)
     return figure
+
+
+def _broken(season: np.ndarray, *values: pd.Series) -> list[np.ndarray]:
+    """With NaN in the long gaps, so that no line runs through months without rows."""
+    gaps = np.flatnonzero(np.diff(season) > _LONGEST_GAP) + 1
+    return [np.insert(np.asarray(own, float), gaps, np.nan) for own in (season, *values)]
 
 
 def month_axis(ax: Axes, start: float, end: float) -> None:

@@ -10,7 +10,7 @@ from bayespp.engine.preparing import prepare_like
 from bayespp.errors import DataError
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
-from bayespp.plots.style import GUIDE, colour, legend, literal, panels
+from bayespp.plots.style import COLOURS, GUIDE, colour, legend, literal, panels
 from bayespp.table.columns import label, lookup, numbers
 
 
@@ -48,20 +48,12 @@ def fan_chart(
     forecast = forecast[np.argsort(keys["valid_time"].to_numpy(), kind="stable")]
     times, threshold = forecast.keys["valid_time"], above if below is None else below
     figure = Figure(figsize=(10, 4.2 if threshold is None else 5.4), layout="constrained")
-    axes = figure.subplots(
-        1 + (threshold is not None),
-        sharex=True,
-        squeeze=False,
-        height_ratios=[3, 1][: 1 + (threshold is not None)],
-    )[:, 0]
-    bands = forecast.quantile([0.025, 0.1, 0.5, 0.9, 0.975]).T
-    axes[0].fill_between(
-        times, bands[0], bands[4], color="0.87", linewidth=0, label="95 % interval"
-    )
-    axes[0].fill_between(
-        times, bands[1], bands[3], color="0.72", linewidth=0, label="80 % interval"
-    )
-    axes[0].plot(times, bands[2], color="white", linewidth=1.5)
+    heights = [3] if threshold is None else [3, 1]
+    axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    lowest, low, median, high, highest = forecast.quantile([0.025, 0.1, 0.5, 0.9, 0.975]).T
+    axes[0].fill_between(times, lowest, highest, color="0.87", linewidth=0, label="95 % interval")
+    axes[0].fill_between(times, low, high, color="0.72", linewidth=0, label="80 % interval")
+    axes[0].plot(times, median, "--", color="0.25", linewidth=1.2, label="median", zorder=3)
     response = forecast.provenance.get("response", "obs")
     if data is not None:
         _draw_inputs(axes[0], forecast.keys, _own_rows(forecast, data, raw), response, raw)
@@ -99,6 +91,7 @@ def _draw_inputs(
         known = table[table["init_time"] <= keys["init_time"].min()]
         for index, (name, rows) in enumerate(known.groupby("model", observed=True)):
             rows = rows[rows["init_time"] == rows["init_time"].max()]
+            shade = colour(index + (index >= COLOURS.index("#000000")))  # black is for observations
             members = (
                 [own for _, own in rows.groupby("member", dropna=False)]
                 if "member" in rows
@@ -109,7 +102,7 @@ def _draw_inputs(
                 ax.plot(
                     own["valid_time"],
                     numbers(own, raw),
-                    color=colour(index + (index >= 6)),
+                    color=shade,
                     linewidth=width,
                     label=literal(name),
                 )
@@ -134,7 +127,7 @@ def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
     """
     figure, (ax,) = panels(1, size=(7.0, 3.2))
     for index, (level, values) in enumerate(table.items()):
-        ax.axhline(level, **GUIDE)
+        ax.axhline(level, **GUIDE | {"color": colour(index)})
         ax.plot(values, color=colour(index), linewidth=1.1, label=f"{level:.0%} interval")
     ax.set(xlabel="Lead (hours)", ylabel="Out-of-bag coverage", ylim=(0, 1.02))
     legend(figure, ax)

@@ -75,6 +75,7 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
     for level, point in scores.iterrows() if len(scores) <= _MOST_LABELS else ():
         ax.annotate(literal(level), tuple(point), (3, 3), textcoords="offset points", fontsize=8)
     ax.margins(0.12)
+    ax.set_aspect("equal", adjustable="datalim")  # or distances would mislead
     ax.set_xlabel("Component 1", fontsize=9)
     ax.set_ylabel("Component 2", fontsize=9)
     title(ax, found)

@@ -136,11 +136,12 @@ def _ranking(comparison: Comparison) -> Iterator[Item]:
 def _calibration(comparison: Comparison) -> Iterator[Item]:
     yield picture(
         "PIT histograms. Flat is calibrated; a U means too narrow, a hump too wide, a slope "
-        "biased.",
+        "biased. An ensemble of few members has uneven bars even if it is calibrated.",
         pit(comparison),
     )
     yield picture(
-        "Quantile residuals show the tails. They should follow the diagonal.",
+        "Quantile residuals show the tails. They should follow the diagonal. An ensemble's leave "
+        "it steeply where observations lie beyond all its members.",
         qq(comparison),
     )
     yield picture(
@@ -152,9 +153,10 @@ def _calibration(comparison: Comparison) -> Iterator[Item]:
 
 
 def _breakdown(comparison: Comparison) -> Iterator[Item]:
-    grid = last_time_map(comparison)
-    for name, draw in ("lead_hours", by_lead), ("station", skill_map if grid else by_station):
-        if name in comparison.keys and comparison.keys[name].nunique() > 1:
-            yield picture(f"Scores by {name.removesuffix('_hours')}.", draw(comparison))
-    if grid:
+    if "lead_hours" in comparison._varying:
+        yield picture("Scores by lead.", by_lead(comparison))
+    if grid := last_time_map(comparison):
+        yield picture("Scores by point.", skill_map(comparison))
         yield picture("The last time that was scored.", grid)
+    elif "station" in comparison._varying:
+        yield picture("Scores by station.", by_station(comparison))

@@ -9,8 +9,10 @@ from scipy.special import ndtr, ndtri
 
 from bayespp.errors import DataError
 from bayespp.plots.canvas import Canvas, places_in
-from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title, wrapped
+from bayespp.plots.style import COLOURS, GUIDE, colour, legend, literal, panels, title, wrapped
 from bayespp.verify.comparison import Comparison
+
+_MARKERS = ".x^s"
 
 
 def _skill_label(comparison: Comparison) -> str:
@@ -161,7 +163,9 @@ def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
     for index, (name, table) in enumerate(means.items()):
         style = {
             "color": colour(index),
-            "marker": "." if len(table) < 15 else None,
+            # The colours come round again, so later methods have other markers.
+            "marker": _MARKERS[index // len(COLOURS) % len(_MARKERS)],
+            "markersize": 5 if len(table) < 15 or index >= len(COLOURS) else 0,
             "linewidth": 1.3,
         }
         crps_ax.plot(table.crps, label=literal(name), **style)
@@ -173,7 +177,7 @@ def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
     title(crps_ax, "CRPS")
     title(skill_ax, f"Skill over {comparison.reference}")
     title(error_ax, "Mean absolute error of the median")
-    title(coverage_ax, "Coverage of the 50, 80 and 95 % intervals")
+    title(coverage_ax, "Coverage: 50 % dotted, 80 % dashed, 95 % solid")
     for ax in skill_ax, coverage_ax:
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     for ax in error_ax, coverage_ax:

@@ -83,6 +83,12 @@ class Comparison:
     def _units(self) -> str | None:
         return next(filter(None, (own._units for own in self.forecasts.values())), None)
 
+    @property
+    def _varying(self) -> list[str]:
+        """The keys by which reports break the scores down."""
+        names = (name for name in ("lead_hours", "station") if name in self.keys)
+        return [name for name in names if self.keys[name].nunique() > 1]
+
     def p_value(self, first: str, second: str) -> float:
         """The Diebold-Mariano test of equal mean CRPS, on the totals of days or blocks.
 
@@ -258,11 +264,6 @@ class Comparison:
             0.5
         """
         by = [by] if isinstance(by, str) else by
-        varying = [
-            name
-            for name in ("lead_hours", "station")
-            if name in self.keys and self.keys[name].nunique() > 1
-        ]
         return {
             "design": self.design,
             "reference": self.reference,
@@ -275,7 +276,8 @@ class Comparison:
                 name: shares.tolist() for name, shares in self.pit_histograms().items()
             },
             "by": {
-                name: _records(self.table(name, intervals=name in by)) for name in [*varying, *by]
+                name: _records(self.table(name, intervals=name in by))
+                for name in dict.fromkeys([*self._varying, *by])
             },
             "warnings": list(self.notes),
         }
