@@ -1,7 +1,7 @@
 """Several forecasts, scored on the same rows."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -321,13 +321,11 @@ def score(
     """
     named = {"forecast": forecasts} if isinstance(forecasts, Forecast) else dict(forecasts)
     reference = reference or next(iter(named), "")
-    if reference not in named:
-        raise SpecError(
-            f"The reference `{reference}` is not among the methods. {suggest(reference, named)}"
-        )
+    check_reference(reference, named)
     require_same_rows(list(named.values()))
     first = next(iter(named.values()))
-    observed = next((own for own in named.values() if own._units), first)._per_row(y)
+    with_units = next((own for own in named.values() if own._units), first)
+    observed = with_units._per_row(y)
     first._check_order(groups, "groups")
     keys = fullest_keys(list(named.values()))
     keys = keys if groups is None else _with_groups(keys, plain_keys(groups))
@@ -353,11 +351,18 @@ def score(
         observed=observed[kept],
         keys=keys[kept].reset_index(drop=True),
         reference=reference,
-        thresholds=tuple(several_numbers(thresholds, "thresholds", first._units)),
+        thresholds=tuple(several_numbers(thresholds, "thresholds", with_units._units)),
         block=block,
         rows_left_out=int((~kept).sum()),
         reasons_left_out=reasons,
     )
+
+
+def check_reference(reference: str, methods: Collection[str]) -> None:
+    if reference not in methods:
+        raise SpecError(
+            f"The reference `{reference}` is not among the methods. {suggest(reference, methods)}"
+        )
 
 
 def _warn_of_other_units(

@@ -25,7 +25,7 @@ from bayespp.table.columns import column, numbers
 from bayespp.table.order import time_column
 from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import Naming, complete_times, coordinates, keys_of
-from bayespp.verify.comparison import Comparison, score
+from bayespp.verify.comparison import Comparison, check_reference, score
 from bayespp.verify.observed import observations
 from bayespp.verify.significance import POSITION
 from bayespp.verify.splits import Plan, issue_times_in
@@ -88,6 +88,8 @@ def compare(
         ['emos', 'climate']
     """
     _check_models(models)
+    if reference:
+        check_reference(reference, models)
     by = [by] if isinstance(by, str) else by
     plan = Plan(next(iter(models.values())).response_column, holdout, block, folds, repeats, seed)
     with public_call(), collecting() as notes:
