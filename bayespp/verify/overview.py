@@ -172,9 +172,11 @@ def overview_of(
         table = complete_times(name_roles(given, roles), roles=roles)
         table.attrs = {}
         response = str(column(table, response).name) if response else _observed_column(table)
-        findings = list(_refusals(table, by))
-        if not any(finding.topic == "repeats" for finding in findings):
+        findings = list(_refusals(table))
+        try:
             table = without_repeated_forecasts(table, by)
+        except DataError as error:
+            findings.append(Finding("repeats", str(error)))
         own_names = [name for names in roles.values() for name in names]
         others = [name for name in table if name not in (*ROLES, *own_names, response)]
         ensemble = _ensemble(table, others, members)
@@ -205,8 +207,8 @@ def _observed_column(table: pd.DataFrame) -> str | None:
     return lookup(table.columns, "obs") or (names[0] if len(names) == 1 else None)
 
 
-def _refusals(table: pd.DataFrame, by: Sequence[str]) -> Iterator[Finding]:
-    """What would stop a fit."""
+def _refusals(table: pd.DataFrame) -> Iterator[Finding]:
+    """The values and times that would stop a fit."""
     if table.empty:
         yield Finding("values", "The table has no rows.")
     for name in table.columns.difference(ROLES, sort=False):
@@ -220,11 +222,6 @@ def _refusals(table: pd.DataFrame, by: Sequence[str]) -> Iterator[Finding]:
             run_and_valid_seconds(table)
     except DataError as error:
         yield Finding("times", str(error))
-    try:
-        with collecting():
-            without_repeated_forecasts(table, by)
-    except DataError as error:
-        yield Finding("repeats", str(error))
 
 
 def _disagreements(table: pd.DataFrame, response: str | None, by: Sequence[str]) -> list[Finding]:
@@ -250,9 +247,8 @@ def _ensemble(
         return names
     families: dict[str, list[str]] = {}
     for name in candidates:
-        if (match := _NUMBERED.fullmatch(name.removesuffix("]"))) and table[
-            name
-        ].dtype.kind in "fi":
+        match = _NUMBERED.fullmatch(name.removesuffix("]"))
+        if match and table[name].dtype.kind in "fi":
             families.setdefault(match[1], []).append(name)
     found = []
     for names in families.values():
