@@ -110,3 +110,11 @@ def test_each_threshold_starts_a_row_of_reliability_diagrams():
     _, (first, second) = reliability_diagram._panels(thresholds=2, methods=5)
     assert [ax.get_subplotspec().rowspan.start for ax in first] == [0, 0, 0, 1, 1]
     assert [ax.get_subplotspec().rowspan.start for ax in second] == [2, 2, 2, 3, 3]
+
+
+@pytest.mark.parametrize(
+    ("observed", "threshold"),
+    [([0.1, 1.234, 5], 1.23), ([1003, 1004, 1005], 1004), ([2, 7, 8, 8, 8], 7), ([3, 3], 3)],
+)
+def test_the_default_threshold_splits_the_observations(observed, threshold):
+    assert reliability_diagram._middle(np.array(observed, float)) == threshold

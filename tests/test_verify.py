@@ -153,3 +153,12 @@ def test_compare_is_out_of_sample():
     ] == pytest.approx(by_hand)
     with pytest.raises(bpp.SpecError, match="both training and test rows"):
         bpp.compare(models, data, holdout="month > 12")
+
+
+def test_thresholds_are_converted_though_the_first_forecast_has_no_units():
+    bare = bpp.Forecast.from_members([[272.0, 275.0]])
+    in_kelvins = bare._with(provenance={"units": "K"})
+    frost = pd.Series([0.0])
+    frost.attrs["units"] = "degC"
+    result = verify.score({"bare": bare, "kelvins": in_kelvins}, [274.0], thresholds=frost)
+    assert_allclose(result.thresholds, [273.15])

@@ -50,7 +50,7 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
     limits = (
         several_numbers(thresholds, "thresholds", comparison._units)
         or comparison.thresholds
-        or [float(f"{np.median(comparison.observed):.3g}")]
+        or [_middle(comparison.observed)]
     )
     figure, axes = _panels(len(limits), len(forecasts))
     observation = observations_among(comparison.keys, comparison.observed)
@@ -67,6 +67,15 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
                 ax.set_ylabel("Observed frequency")
     legend(figure, axes[0][0])
     return figure
+
+
+def _middle(observed: np.ndarray) -> float:
+    """The median to three digits, unless that leaves all observations on one side."""
+    median = float(np.median(observed))
+    if observed.min() <= (rounded := float(f"{median:.3g}")) < observed.max():
+        return rounded
+    lower = observed[observed < observed.max()]
+    return min(median, float(lower.max())) if len(lower) else median
 
 
 def _panels(thresholds: int, methods: int) -> tuple[Figure, list[list[Axes]]]:
