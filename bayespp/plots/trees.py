@@ -4,6 +4,7 @@ import textwrap
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayespp.engine.fit import Fit
@@ -15,6 +16,9 @@ from bayespp.plots.style import colour, literal, panels, title, wrapped
 from bayespp.table.columns import numbers
 
 _WANTED = "one MOSTree or DistributionalTree"
+_LEAF = {"boxstyle": "square,pad=0.4", "facecolor": "#e8f1f8", "edgecolor": "0.3"}
+_SPLIT = {"boxstyle": "round,pad=0.45,rounding_size=1.1", "facecolor": "white", "edgecolor": "0.3"}
+_RULE = {"facecolor": "white", "edgecolor": "none", "pad": 1}
 
 
 def tree(fit: Fit) -> Figure:
@@ -30,15 +34,17 @@ def tree(fit: Fit) -> Figure:
         >>> import bayespp as bpp
         >>> figure = bpp.plots.tree(bpp.MOSTree("rain ~ ens_mean").fit(bpp.simulate.rain()))
     """
-    nodes = only_fit(fit, TreeFit, _WANTED).nodes
+    fit = only_fit(fit, TreeFit, _WANTED)
+    nodes = fit.nodes
     is_leaf = nodes.p_value.isna()
-    names = list(nodes.columns[nodes.columns.get_loc("p_value") + 1 :])
+    layout = fit.root.design.layout
+    names = layout.names
     x = pd.Series(np.cumsum(is_leaf) - 1.0)
     for number in nodes.index[~is_leaf][::-1]:
         x[number] = x[nodes.parent == number].mean()
     depth = nodes.depth.max()
     y = -nodes.depth.where(~is_leaf, depth).astype(float)
-    location = sum(not name.startswith("log_scale:") for name in names)
+    location = layout.sizes[0]
     symbols = [f"β{j}" if j < location else f"γ{j - location}" for j in range(len(names))]
     figure = Figure(
         figsize=(max(1.45 * is_leaf.sum(), 6), 1.15 * depth + 1.4 + 0.17 * len(names)),
@@ -47,55 +53,33 @@ def tree(fit: Fit) -> Figure:
     ax = figure.subplots()
     for number, node in nodes.iterrows():
         if node.parent:
-            bend = x[number], -node.depth
-            ax.plot(
-                [x[node.parent], x[number], x[number]],
-                [y[node.parent], bend[1], y[number]],
-                color="0.5",
-                linewidth=1,
-            )
-            middle = (x[node.parent] + bend[0]) / 2, (y[node.parent] + bend[1]) / 2
-            rule = f"{node.rule.split()[0].replace('<=', '≤')} {nodes.threshold[node.parent]:.4g}"
-            label = literal(textwrap.fill(node.rule, 16)) if node.rule.startswith("in") else rule
-            ax.text(
-                *middle,
-                label,
-                ha="center",
-                va="center",
-                fontsize=8,
-                bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
-            )
+            xs = [x[node.parent], x[number], x[number]]
+            ys = [y[node.parent], -node.depth, y[number]]
+            _branch(ax, xs, ys, node.rule, nodes.threshold[node.parent])
         if is_leaf[number]:
-            values = (
-                f"{symbol} = {node.iloc[at - len(names)]:.3g}" for at, symbol in enumerate(symbols)
-            )
-            text, shape, fill = (
-                "\n".join([f"[{number}]  n = {node.n}", *values]),
-                "square,pad=0.4",
-                "#e8f1f8",
-            )
+            values = map("{} = {:.3g}".format, symbols, node.iloc[-len(names) :])
+            text = "\n".join([f"[{number}]  n = {node.n}", *values])
+            ax.text(x[number], y[number], text, ha="center", va="top", size=8.5, bbox=_LEAF)
         else:
             p = "p < 0.001" if node.p_value < 0.001 else f"p = {node.p_value:.3f}"
-            text, shape, fill = (
-                f"[{number}] {literal(node.variable)}\n{p}",
-                "round,pad=0.45,rounding_size=1.1",
-                "white",
-            )
-        box = {"boxstyle": shape, "facecolor": fill, "edgecolor": "0.3"}
-        ax.text(
-            x[number],
-            y[number],
-            text,
-            ha="center",
-            va="top" if is_leaf[number] else "center",
-            fontsize=8.5,
-            bbox=box,
-        )
+            text = f"[{number}] {literal(node.variable)}\n{p}"
+            ax.text(x[number], y[number], text, ha="center", va="center", size=8.5, bbox=_SPLIT)
     ax.set(xlim=(-0.55, is_leaf.sum() - 0.45), ylim=(-depth - 0.3 - 0.15 * len(names), 0.35))
     ax.set_axis_off()
     key = "    ".join(map("{}:\N{NO-BREAK SPACE}{}".format, symbols, names))
     figure.supxlabel(wrapped(key, figure.get_figwidth()), fontsize=9)
     return figure
+
+
+def _branch(ax: Axes, xs: list[float], ys: list[float], rule: str, threshold: float) -> None:
+    """From the parent, through a bend, to the child. The rule is written before the bend."""
+    ax.plot(xs, ys, color="0.5", linewidth=1)
+    if rule.startswith("in"):
+        label = literal(textwrap.fill(rule, 16))
+    else:
+        label = f"{rule.split()[0].replace('<=', '≤')} {threshold:.4g}"
+    middle = (xs[0] + xs[1]) / 2, (ys[0] + ys[1]) / 2
+    ax.text(*middle, label, ha="center", va="center", size=8, bbox=_RULE)
 
 
 def leaves(fit: Fit, data: Source) -> Figure:
@@ -125,30 +109,25 @@ def leaves(fit: Fit, data: Source) -> Figure:
     y = numbers(table, formula.response.column)
     shown = np.unique(reached)
     figure, axes = panels(len(shown), sharex=True, sharey=True)
+    typical = table.dropna(subset=formula.regressors).iloc[[0] * 100].reset_index(drop=True)
+    for name in set(formula.regressors) - factors:
+        values = numbers(table, name)
+        typical[name] = (
+            np.linspace(np.nanmin(values), np.nanmax(values), 100)
+            if name == regressor
+            else np.nanmedian(values)
+        )
+    typical_rows = fit.model._rows(fit.root.design, typical)
     for ax, number in zip(axes, shown, strict=True):
         rows = np.flatnonzero(reached == number)
         theta = fit._theta(fit.predictors.matrix(table.iloc[rows[:1]]))[0]
-        typical = table.dropna(subset=formula.regressors).iloc[[0] * 100].reset_index(drop=True)
-        for name in set(formula.regressors) - factors:
-            values = numbers(table, name)
-            typical[name] = (
-                np.linspace(np.nanmin(values), np.nanmax(values), 100)
-                if name == regressor
-                else np.nanmedian(values)
-            )
-        fitted = fit.model._parametric(fit.model._rows(fit.root.design, typical).predictors(theta))
+        fitted = fit.model._parametric(typical_rows.predictors(theta))
         if regressor:
-            bands = fitted.quantile(np.array([[0.05, 0.25, 0.5, 0.75, 0.95]])).T
-            for low, high in (0, 4), (1, 3):
-                ax.fill_between(
-                    typical[regressor],
-                    bands[low],
-                    bands[high],
-                    color=colour(0),
-                    alpha=0.17,
-                    linewidth=0,
-                )
-            ax.plot(typical[regressor], bands[2], color=colour(0))
+            levels = np.array([[0.05, 0.25, 0.5, 0.75, 0.95]])
+            lowest, low, median, high, highest = fitted.quantile(levels).T
+            for band in (lowest, highest), (low, high):
+                ax.fill_between(typical[regressor], *band, color=colour(0), alpha=0.17, linewidth=0)
+            ax.plot(typical[regressor], median, color=colour(0))
             ax.scatter(
                 numbers(table, regressor)[rows], y[rows], s=7, color="0.15", alpha=0.6, linewidths=0
             )
