@@ -66,7 +66,7 @@ def forecast_map(
     for heading, values in amounts.items():
         canvas.draw(next(free), values, heading + unit, **colours)
     # From 0, or a width that is all but constant would seem to vary greatly.
-    canvas.draw(next(free), high - low, f"Width of the 80 % interval{unit}", cmap="magma_r", vmin=0)
+    canvas.draw(next(free), high - low, f"Width of the 80 % interval{unit}", cmap="YlOrBr", vmin=0)
     for limit, ax in zip(limits, free, strict=True):
         chance = shown.cdf(limit) if below else shown.exceedance(limit)
         heading = f"Chance of {'at most' if below else 'more than'} {limit:g} {shown._units or ''}"

@@ -69,6 +69,8 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
         raise SpecError(f"`{name}` has no embedding. {suggest(name, tables)}")
     scores = tables[found].reindex(columns=[1, 2], fill_value=0.0)
     places = own.places if found == "station" else None
+    if places is not None and np.isnan(places).any(axis=1).all():
+        places = None
     figure, (ax, *maps) = panels(1 if places is None else 3, size=(4.2, 3.6))
     size = np.clip(6000 / len(scores), 3, 30)
     ax.scatter(scores[1], scores[2], size, color=colour(0), linewidths=0)
