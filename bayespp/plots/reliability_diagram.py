@@ -36,8 +36,7 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
         *thresholds: by default the comparison's, or else the median observation to three digits.
 
     Returns:
-        A Figure with one panel for each threshold and method. Its title says how many of the
-        observations exceeded the threshold.
+        A Figure with one panel for each threshold and method.
 
     Example:
         >>> import bayespp as bpp
