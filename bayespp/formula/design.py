@@ -122,7 +122,7 @@ class Design:
     ) -> "Design":
         """Fix levels and knots. Smooth terms need a table of complete rows."""
         formula = parse_formula(text)
-        levels = {k: tuple(factorise(v)[1]) for k, v in factors_in(formula, table).items()}
+        levels = {k: tuple(factorise(v).levels) for k, v in factors_in(formula, table).items()}
         bases = []
         for predictor in formula.predictors:
             for term in predictor.smooths:

@@ -17,7 +17,7 @@ class Levels(Basis):
 
     @classmethod
     def learn(cls, term: Smooth, table: pd.DataFrame) -> "Levels":
-        return cls(levels=tuple(factorise(column(table, str(term.variable)))[1]))
+        return cls(levels=tuple(factorise(column(table, str(term.variable))).levels))
 
     @property
     def width(self) -> int:

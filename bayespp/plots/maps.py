@@ -113,7 +113,7 @@ def _rows_of_one_time(keys: pd.DataFrame, valid_time: str | pd.Timestamp | None)
     elif valid_time is not None:
         raise SpecError("The forecast has no times. Drop `valid_time`.")
     for role in keys.columns.intersection(["lead_hours", "model"]):
-        codes = keys[role].to_numpy() if role == "lead_hours" else factorise(keys[role])[0]
+        codes = keys[role].to_numpy() if role == "lead_hours" else factorise(keys[role]).codes
         chosen = chosen & ~(codes > np.nanmin(codes[chosen]))
     return chosen
 

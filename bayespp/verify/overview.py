@@ -259,7 +259,7 @@ def _ensemble(
 
 
 def _levels(table: pd.DataFrame, role: str) -> list[str]:
-    return factorise(table[role])[1] if role in table else []
+    return factorise(table[role]).levels if role in table else []
 
 
 def _period(table: pd.DataFrame) -> tuple[str, str] | None:
@@ -272,7 +272,7 @@ def _period(table: pd.DataFrame) -> tuple[str, str] | None:
 def _absent_times(table: pd.DataFrame) -> int:
     if "valid_time" not in table:
         return 0
-    station = factorise(table["station"])[0] if "station" in table else 0
+    station = factorise(table["station"]).codes if "station" in table else 0
     times = pd.DataFrame({"station": station, "time": to_seconds(table["valid_time"])})
     steps = times.dropna().drop_duplicates().sort_values("time").groupby("station")["time"].diff()
     if steps.isna().all():

@@ -30,7 +30,9 @@ class Coding:
     def learn(cls, names: Sequence[str], table: pd.DataFrame) -> "Coding":
         times = tuple(name for name in names if holds_times(column(table, name)))
         others = {name: column(table, name) for name in names if name not in times}
-        levels = {name: tuple(factorise(own)[1]) for name, own in others.items() if is_factor(own)}
+        levels = {
+            name: tuple(factorise(own).levels) for name, own in others.items() if is_factor(own)
+        }
         return cls(tuple(names), times, levels)
 
     @property
