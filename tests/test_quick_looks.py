@@ -43,7 +43,7 @@ def in_runs(labels, rng, rows=1200):
 def test_codes_of_runs_are_those_of_hashing(kind, short_is_long):
     rng = np.random.default_rng(0)
     values = in_runs(LABELS[kind], rng)
-    assert (columns.runs_of([values]) is None) == (kind == "objects with gaps")
+    assert (columns.runs_of([values]) is None) == (values.dtype == object and values.hasnans)
     mixed_late = values.take(np.append(np.arange(300), 300 + rng.permutation(900)))
     for own in values, mixed_late, values.take(rng.permutation(len(values))):
         codes, distinct = columns.codes_of(own)
