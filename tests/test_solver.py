@@ -10,7 +10,7 @@ from bayespp.inference.expansion import Expansion
 from bayespp.inference.loss import Loss
 from bayespp.inference.newton import Prior, newton
 from bayespp.inference.solver import UNIT_INFORMATION, solve
-from bayespp.trees.node_fits import ROUGH_STEPS, NodeModel
+from bayespp.trees.node_fits import NodeModel
 from bayespp.trees.packs import Pack
 
 
@@ -80,7 +80,7 @@ def test_compiled_and_numpy_node_fits_agree(aliased):
 
     compiled = model.fit_roughly(pack, start)
     # At tolerance 0 the solver never takes the last free step, so it gets one iteration more.
-    plain = model.fit_by_solver(pack, start, 0.0, ROUGH_STEPS + 1)
+    plain = model.fit_by_solver(pack, start, 0.0, 2)
 
     assert_allclose(compiled.theta, plain.theta, atol=1e-10)
     for scores, rank in (compiled.whitened, plain.whitened):

@@ -101,6 +101,23 @@ def test_forest_is_a_weighted_fit_on_neighbours(options):
     )
 
 
+@pytest.mark.parametrize("max_depth", [None, 6])  # cut on a sample, or whole in a larger pack
+def test_large_nodes_send_each_row_where_predictions_do(max_depth):
+    data = two_regimes(30_000).sort_values("z")  # so its first rows are no fair sample
+    data["y"] += 2 * (data.sky == "b")
+    data["z"], data["sky"] = data.z.mask(data.noise > 1), data.sky.mask(data.noise < -1)
+    options = {"trees": 2, "mtry": 3, "min_leaf": 30, "max_depth": max_depth}
+    fit = bpp.MOSForest("y ~ x", **options).fit(data)
+    trees = fit.trees
+    owner = np.repeat(np.arange(len(trees.leaf_sizes)), trees.leaf_sizes)
+    reached = trees.leaves(fit.sample.z)[trees.members]
+    assert (reached == owner[:, None]).any(axis=1).all()
+    assert len(owner) == 2 * round(0.632 * len(data)) and trees.leaf_sizes[owner].min() >= 30
+    found = fit.coefficients(data[data.z.abs() > 0.6].dropna())
+    assert found.x[data.z > 0].mean() == pytest.approx(2, abs=0.1)
+    assert found.x[data.z < 0].mean() == pytest.approx(0.5, abs=0.1)
+
+
 @pytest.mark.parametrize("aggregate", ["weights", "coefficients"])
 def test_forest_finds_the_truth_despite_missing_values(aggregate):
     data = two_regimes(1500)

@@ -33,6 +33,7 @@ _MILLS = _mills_polynomial()  # good to 14 digits
 
 
 @jax.custom_jvp
+@jax.jit
 def normal_tail(z: Array) -> tuple[Array, Array]:
     """The normal's log survival and hazard, by one formula out to any distance.
 

@@ -34,6 +34,11 @@ class Tiles(NamedTuple):
 
 def weighted_sums(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> Array:
     """Each tile's packed expansion, at its own coefficients `theta` (tiles, columns)."""
+    return sum_rows(weighted_terms(loss, sizes, tiles, theta))
+
+
+def weighted_terms(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> list[Array]:
+    """What each row adds to each entry of the packed expansion."""
     predictor = _predictor_of_columns(sizes)
     columns = [tiles.x[..., j, :] for j in range(sum(sizes))]
     eta = _linear_predictors(sizes, tiles, theta)
@@ -43,7 +48,7 @@ def weighted_sums(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array
         by_row.second[predictor[i]][predictor[j]] * columns[i] * columns[j]
         for i, j in zip(*np.tril_indices(len(columns)), strict=True)
     ]
-    return sum_rows([term * tiles.weights for term in (by_row.value, *gradient, *hessian)])
+    return [term * tiles.weights for term in (by_row.value, *gradient, *hessian)]
 
 
 def row_scores(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> Array:

@@ -12,8 +12,7 @@ from bayespp.inference import records
 from bayespp.inference.batch import Batch, slices
 from bayespp.inference.kernels import batch_evaluator
 from bayespp.inference.loss import Loss
-from bayespp.inference.newton import Solution
-from bayespp.inference.safeguard import Prior
+from bayespp.inference.newton import Prior, Solution
 
 if TYPE_CHECKING:
     from optax import OptState

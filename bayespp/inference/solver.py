@@ -10,8 +10,7 @@ from bayespp.inference.batch import Batch, Scaling, slices
 from bayespp.inference.kernels import batch_evaluator
 from bayespp.inference.lbfgs import lbfgs
 from bayespp.inference.loss import LOG_SCALE, Loss, has_hessian
-from bayespp.inference.newton import Solution, newton
-from bayespp.inference.safeguard import Prior
+from bayespp.inference.newton import Prior, Solution, newton
 
 BATCH_ROWS = 2**17  # callers cut their work to about this, so that it stays in the cache
 _LEAST_INFORMATION = 0.01  # in rows

@@ -7,8 +7,8 @@ import numpy as np
 from bayespp.inference.arrow import Arrow, Spread
 from bayespp.inference.linear import positive_part
 from bayespp.inference.loss import Loss, RowDerivatives, row_derivatives
+from bayespp.inference.newton import LONGEST_FREE_STEP, LONGEST_STEP, SHORTENING, is_no_worse
 from bayespp.inference.products import Products
-from bayespp.inference.safeguard import LONGEST_FREE_STEP, LONGEST_STEP, SHORTENING, is_no_worse
 from bayespp.inference.standard import Cases
 
 _SHORTEST_STEP = 1e-13
@@ -84,7 +84,7 @@ def minimise(
         while True:
             rows = objective.by_row(theta + step)
             value = _penalised(rows, penalty, theta + step, border)
-            if is_no_worse(np, value, lowest):
+            if is_no_worse(value, lowest):
                 break
             step *= SHORTENING
             if not np.abs(step).max() > _SHORTEST_STEP:

@@ -18,11 +18,12 @@ from bayespp.trees.clustering import design_effects
 from bayespp.trees.node_fits import NodeModel
 from bayespp.trees.packs import Pack, fill_a_pack
 from bayespp.trees.refit import refit_gains
-from bayespp.trees.splits import Cuts, Cutter, Judge
+from bayespp.trees.splits import Cuts, Cutter, Judge, Runs, put_left_first
 from bayespp.trees.structure import LEAF, Trees
 from bayespp.trees.variables import Variables
 
 _ATTEMPTS = 3  # how many variables a node tries, if the best ones allow no split
+_ENOUGH_ROWS = 1024  # to choose a split in a deep tree
 _TINY_LOG_P = -100  # below this, Šidák's adjustment equals Bonferroni's
 
 
@@ -94,10 +95,21 @@ class Grower:
     refit: bool
     units: np.ndarray  # (rows,): those with the same number are not independent
 
+    @property
+    def _most_rows(self) -> int:
+        """That choose a node's split. A deep tree makes up for a rough cut further down."""
+        if self.alpha is not None or self.refit or self.max_depth is not None:
+            return np.iinfo(int).max
+        return max(_ENOUGH_ROWS, 16 * self.min_leaf, 8 * self.min_split)
+
     @own_options()
     def grow(self, samples: list[np.ndarray], rng: np.random.Generator) -> Grown:
         """One tree for each sample of rows."""
-        listed = np.concatenate(samples)
+        # Cutting keeps the order in a large node, so that its first rows are a random sample.
+        most = self._most_rows
+        listed = np.concatenate(
+            [rng.permutation(own) if len(own) > most else own for own in samples]
+        )
         lengths = np.array([len(rows) for rows in samples])
         roots = _Nodes(
             number=np.arange(len(samples)),
@@ -110,7 +122,7 @@ class Grower:
         count = len(samples)
         waiting = self._those_that_may_split(roots, listed)
         while len(waiting.number):
-            is_taken = fill_a_pack(waiting.length)
+            is_taken = fill_a_pack(np.minimum(waiting.length, most))
             nodes = records.take(waiting, is_taken)
             splits = self._split(nodes, listed, rng)
             children = _children(records.take(nodes, splits.node), splits.left_sizes, count)
@@ -137,7 +149,7 @@ class Grower:
 
     def _split(self, nodes: _Nodes, listed: np.ndarray, rng: np.random.Generator) -> _Splits:
         """Leaves the fits in `nodes.theta`, and each left child's rows first in `listed`."""
-        pack = Pack.of(listed, nodes.start, nodes.length)
+        pack = Pack.of(listed, nodes.start, np.minimum(nodes.length, self._most_rows))
         fit = self.model.fit_roughly if self.alpha is None else self.model.fit_exactly
         nodes.theta[:], whitened = fit(pack, nodes.theta)
         drawn = self._draw_variables(len(pack), rng)
@@ -147,7 +159,9 @@ class Grower:
             tests = tests._replace(statistic=tests.statistic / effects)
         judge = self._judge(nodes.theta) if self.refit else None
         cutter = Cutter(pack, whitened.scores, self.variables, self.min_leaf, judge)
-        return self._cut_best(cutter, self._rate(drawn, tests), listed)
+        return self._cut_best(
+            cutter, self._rate(drawn, tests), Runs(listed, nodes.start, nodes.length)
+        )
 
     def _draw_variables(self, nodes: int, rng: np.random.Generator) -> np.ndarray:
         """(nodes, mtry), rising and without repeats in a node, by Floyd's algorithm."""
@@ -176,10 +190,11 @@ class Grower:
         # In float32, rounding seldom decides a tie.
         return _Candidates(drawn, np.where(usable, merit, -np.inf).astype(np.float32), log_p)
 
-    def _cut_best(self, cutter: Cutter, candidates: _Candidates, listed: np.ndarray) -> _Splits:
+    def _cut_best(self, cutter: Cutter, candidates: _Candidates, runs: Runs) -> _Splits:
         """Cut each node on its best candidate that allows it."""
         pack = cutter.pack
         nodes = np.arange(len(pack))
+        is_whole = pack.lengths == runs.lengths
         merit = candidates.merit.copy()
         splits = [self._no_splits()]
         for _ in range(_ATTEMPTS):
@@ -189,8 +204,11 @@ class Grower:
                 break
             chosen = candidates.variable[nodes, best]
             cuts, rows = cutter.cut(chosen, trying)
-            moved = np.flatnonzero(pack.weights * pack.each_tile(cuts.found)[:, None] > 0)
-            listed[pack.places.take(moved)] = rows.take(moved)
+            moved = np.flatnonzero(
+                pack.weights * pack.each_tile(cuts.found & is_whole)[:, None] > 0
+            )
+            runs.rows[pack.places.take(moved)] = rows.take(moved)
+            put_left_first(runs, cuts, self.variables, chosen, cuts.found & ~is_whole)
             splits.append(_Splits.of(nodes, chosen, candidates.log_p[nodes, best], cuts))
             merit[nodes, best] = -np.inf
             merit[cuts.found] = -np.inf

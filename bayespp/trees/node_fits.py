@@ -1,31 +1,36 @@
 """Fitting a pack's nodes, and their scores.
 
 A forest needs its node fits only roughly, and needs thousands of them. So one compiled call
-gathers the rows, takes guarded Newton steps and gives the whitened scores. Single trees, and long
-formulas, use the general solver.
+gathers the rows, takes one Newton step from the parent's fit and gives the whitened scores. Single
+trees, and long formulas, use the general solver.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import gather, kernel, pad, resident
-from bayespp.inference import safeguard
+from bayespp.compiled import AnyArray, gather, kernel, pad, resident
 from bayespp.inference.batch import Batch, Rows, Tiling
-from bayespp.inference.expansion import unpack
-from bayespp.inference.kernels import WIDEST_FUSED, Tiles, row_scores, tile_scores, weighted_sums
+from bayespp.inference.expansion import Expansion, unpack
+from bayespp.inference.kernels import (
+    WIDEST_FUSED,
+    Tiles,
+    row_scores,
+    sum_rows,
+    tile_scores,
+    weighted_terms,
+)
 from bayespp.inference.loss import Loss, has_hessian
-from bayespp.inference.safeguard import Prior, Search
+from bayespp.inference.newton import Prior
 from bayespp.inference.solver import minimise
 from bayespp.trees.packs import NODES, Pack, Slots
 from bayespp.trees.whitening import Whitened, root_by_elimination, whiten, whitened
 
-ROUGH_STEPS = 2
+_LONGEST_STEP = 1.0  # in standard coefficients; short, since nothing checks where it lands
 
 
 class NodeFits(NamedTuple):
@@ -51,7 +56,7 @@ class NodeModel:
 
     def fit_roughly(self, pack: Pack, start: np.ndarray) -> NodeFits:
         if self.rows.x.shape[1] > WIDEST_FUSED or not has_hessian(self.loss):
-            return self.fit_by_solver(pack, start, tolerance=1.0, max_iterations=ROUGH_STEPS + 1)
+            return self.fit_by_solver(pack, start, tolerance=1.0, max_iterations=3)
         theta, scores = _fit_pack(
             self.loss,
             self.rows.sizes,
@@ -94,18 +99,20 @@ def _fit_pack(
         unit=unit,
     )
 
-    def step(_: Array, search: Search[Array]) -> Search[Array]:
-        sums = slots.by_node(weighted_sums(loss, sizes, tiles, gather(search.trial, slots.owner)))
-        return safeguard.advance(jnp, search, unpack(sums, width), prior, _solve).search
-
-    search = jax.lax.fori_loop(0, ROUGH_STEPS, step, safeguard.begin(jnp, start))
-    theta = safeguard.finish(jnp, search)
+    _, *terms = weighted_terms(loss, sizes, tiles, gather(start, slots.owner))
+    at_start = unpack(slots.by_node(sum_rows([jnp.asarray(slots.weights), *terms])), width)
+    theta = start + _newton_step(at_start, start - prior.centre, prior.precision)
     return theta, whitened(row_scores(loss, sizes, tiles, gather(theta, slots.owner)), slots)
 
 
-def _solve(matrices: Array, vectors: Array, wanted: Array) -> Array:
-    """Solves the unwanted systems too, since a kernel's shapes are fixed."""
-    root = root_by_elimination(matrices).matrix
-    columns = range(vectors.shape[1])  # unrolled, so that XLA makes one loop of it
-    half = sum(root[:, :, j] * vectors[:, j, None] for j in columns)
-    return jnp.asarray(sum(root[:, j] * jnp.asarray(half)[:, j, None] for j in columns))
+def _newton_step(at_start: Expansion[Array], offset: Array, precision: AnyArray) -> Array:
+    """From `offset` off the prior's centre. Where the loss has no slope, it goes half way back."""
+    columns = range(offset.shape[1])  # unrolled, so that XLA makes one loop of each product
+    slope = at_start.gradient + sum(offset[:, j, None] * precision[j] for j in columns)
+    root = root_by_elimination(at_start.hessian + precision).matrix
+    half = jnp.asarray(sum(root[:, :, j] * slope[:, j, None] for j in columns))
+    step = -jnp.asarray(sum(root[:, j] * half[:, j, None] for j in columns))
+    length = jnp.sqrt(sum(jnp.square(step[:, j, None]) for j in columns))
+    return jnp.where(
+        jnp.isfinite(length), step * jnp.minimum(_LONGEST_STEP / length, 1), -offset / 2
+    )

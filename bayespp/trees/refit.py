@@ -11,8 +11,7 @@ from bayespp.inference.batch import Rows
 from bayespp.inference.expansion import Expansion, packed_length, unpack
 from bayespp.inference.kernels import Tiles, weighted_sums
 from bayespp.inference.loss import Loss
-from bayespp.inference.newton import newton
-from bayespp.inference.safeguard import Prior
+from bayespp.inference.newton import Prior, newton
 
 _SIDES_A_CALL = 64
 _ROWS_A_CALL = 128

@@ -84,8 +84,7 @@ class Cutter:
             _cut_levels(cuts, node, by_slot[span(node)], own_rows, codes, self.min_leaf, self.judge)
         cuts.found[~is_wanted] = False
         is_mixed = cuts.found & (is_category | (known < pack.lengths))
-        if is_mixed.any():
-            self._put_left_first(rows, cuts, chosen, np.flatnonzero(is_mixed))
+        put_left_first(Runs(rows, pack.starts, pack.lengths), cuts, variables, chosen, is_mixed)
         return Partition(cuts, rows.reshape(-1, TILE))
 
     def _with_values(self, chosen: np.ndarray) -> tuple[Slots, np.ndarray, np.ndarray]:
@@ -121,21 +120,33 @@ class Cutter:
             left_sizes=left_sizes,
         )
 
-    def _put_left_first(
-        self, rows: np.ndarray, cuts: Cuts, chosen: np.ndarray, nodes: np.ndarray
-    ) -> None:
-        """In place, for nodes in which sorting by value has not done so."""
-        lengths = self.pack.lengths[nodes]
-        slots = ranges(self.pack.starts[nodes], lengths)
-        node = np.repeat(nodes, lengths)
-        value = self.variables.at(rows[slots], chosen[node])
-        missing = np.isnan(value)
-        left = value <= cuts.threshold[node]
-        by_level = np.flatnonzero((self.variables.level_counts[chosen] > 0)[node] & ~missing)
-        left[by_level] = cuts.left_levels[node[by_level], value[by_level].astype(int)]
-        left[missing] = cuts.missing_left[node[missing]]
-        rows[slots] = rows[slots[np.argsort((2 * node + ~left).astype(np.int16), kind="stable")]]
-        cuts.left_sizes[nodes] = np.add.reduceat(left, starts_of(lengths), dtype=int)
+
+class Runs(NamedTuple):
+    """Where each node's rows lie in a list."""
+
+    rows: np.ndarray
+    starts: np.ndarray  # (nodes,)
+    lengths: np.ndarray
+
+
+def put_left_first(
+    runs: Runs, cuts: Cuts, variables: Variables, chosen: np.ndarray, is_wanted: np.ndarray
+) -> None:
+    """Part the wanted nodes' rows in place, each side in its old order, and count the left."""
+    if not len(nodes := np.flatnonzero(is_wanted)):
+        return
+    lengths = runs.lengths[nodes]
+    places = ranges(runs.starts[nodes], lengths)
+    rows = runs.rows.take(places)
+    node = np.repeat(nodes, lengths)
+    value = variables.at(rows, chosen.take(node))
+    missing = np.isnan(value)
+    left = value <= cuts.threshold.take(node)
+    by_level = np.flatnonzero((variables.level_counts[chosen] > 0).take(node) & ~missing)
+    left[by_level] = cuts.left_levels[node[by_level], value[by_level].astype(int)]
+    left[missing] = cuts.missing_left[node[missing]]
+    runs.rows[places] = rows.take(np.argsort((2 * node + ~left).astype(np.int16), kind="stable"))
+    cuts.left_sizes[nodes] = np.add.reduceat(left, starts_of(lengths), dtype=int)
 
 
 @kernel()

@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 
 from bayespp.compiled import ArrayT, Kernel, gather
+from bayespp.inference.expansion import unpack
 from bayespp.inference.kernels import sum_rows
 from bayespp.trees.packs import Slots
 
 _LEAST_SHARE = 1e-8  # of the largest variance, below which a direction does not count
 _LEAST_VARIANCE = 1e-200
+_ROUNDING = 1e-12  # of the squared mean, which a variance from plain sums has lost
 
 
 class Whitened(NamedTuple, Generic[ArrayT]):
@@ -30,23 +32,29 @@ class InverseRoot(NamedTuple, Generic[ArrayT]):
 
 def whitened(scores: Array, slots: Slots) -> Whitened[Array]:
     """Inside a kernel; `whiten` is for outside."""
-    weighted = [scores[:, j] * slots.weights for j in range(scores.shape[1])]
-    sums = slots.by_node(sum_rows([*weighted, jnp.asarray(slots.weights)]))
-    sizes = jnp.maximum(sums[:, -1:], 1)  # (nodes, 1)
-    means = gather(sums[:, :-1] / sizes, slots.owner)
-    centred = (scores - means[..., None]) * slots.weights[:, None]
-    root = root_by_elimination(slots.by_node(centred @ centred.mT) / sizes[..., None])
-    return Whitened(gather(root.matrix, slots.owner) @ centred, root.rank)
+    width = scores.shape[1]
+    columns = [scores[:, j] * slots.weights for j in range(width)]
+    pairs = [columns[i] * columns[j] for i, j in zip(*np.tril_indices(width), strict=True)]
+    # The count, the sums and the products are packed as an expansion is.
+    sums = slots.by_node(sum_rows([jnp.asarray(slots.weights), *columns, *pairs]))
+    _, means, products = unpack(sums / jnp.maximum(sums[:, :1], 1), width)
+    covariance = products - means[:, None] * means[..., None]
+    root = root_by_elimination(covariance, _ROUNDING * sum(means[:, j] ** 2 for j in range(width)))
+    matrix = gather(root.matrix, slots.owner)
+    mean = gather(means, slots.owner)
+    centred = [columns[j] - mean[:, j, None] * slots.weights for j in range(width)]
+    white = sum(matrix[:, :, j, None] * centred[j][:, None] for j in range(width))
+    return Whitened(jnp.asarray(white), root.rank)
 
 
 whiten = Kernel(whitened)
 
 
-def root_by_elimination(matrices: Array) -> InverseRoot[Array]:
-    """Inside a kernel, for many tiny matrices. Negative pivots flip."""
+def root_by_elimination(matrices: Array, noise: Array | float = 0.0) -> InverseRoot[Array]:
+    """Inside a kernel, for many tiny matrices. Negative pivots flip; those below `noise` are 0."""
     count, width, _ = matrices.shape
     largest = reduce(jnp.maximum, (jnp.abs(matrices[:, j, j]) for j in range(width)))
-    least = _LEAST_SHARE * largest + _LEAST_VARIANCE
+    least = _LEAST_SHARE * largest + noise + _LEAST_VARIANCE
 
     def eliminate(system: Array, j: Array) -> tuple[Array, Array]:
         row = system[j]  # (2 columns, nodes)

@@ -19,7 +19,7 @@ from bayespp.formula.syntax import quoted
 from bayespp.inference.batch import Batch, Rows, Scaling, Tiling, standardise_rows
 from bayespp.inference.linear import positive_part
 from bayespp.inference.loss import Loss
-from bayespp.inference.safeguard import Prior
+from bayespp.inference.newton import Prior
 from bayespp.inference.solver import BATCH_ROWS, VAGUE, solve
 from bayespp.io.records import State
 from bayespp.methods.predictors import predictor_names
