@@ -1,5 +1,6 @@
 """The one door to JAX: float64 inside, NumPy outside, and shapes that never follow the data."""
 
+import gc
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
@@ -73,6 +74,18 @@ def _compiler_options() -> dict[str, object]:
     return options
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes so many objects that Python would search all that it has ever imported."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Kernel:
     """A compiled function, which runs under `own_options`."""
 
@@ -83,7 +96,8 @@ class Kernel:
     @cached_property
     def _compiled(self) -> Callable[..., Any]:
         options = _compiler_options()
-        return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
+        traced = _collector_paused()(self._function)
+        return jax.jit(traced, static_argnums=self._static, compiler_options=options)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.each([arguments])[0]

@@ -51,7 +51,7 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> It
 
 @cache
 def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (the controller sees only libraries that are loaded)
+    import scipy.special  # noqa: F401  (loads SciPy's BLAS, so that the controller sees it)
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

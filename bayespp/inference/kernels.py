@@ -2,7 +2,6 @@
 
 import operator
 from functools import partial, reduce
-from itertools import starmap
 from typing import NamedTuple
 
 import jax
@@ -15,11 +14,10 @@ from bayespp.compiled import AnyArray, Kernel
 from bayespp.inference import records
 from bayespp.inference.batch import Batch, slices
 from bayespp.inference.expansion import Evaluate, Expansion, unpack
-from bayespp.inference.loss import Loss, row_slopes
+from bayespp.inference.loss import Derivatives, Loss, row_slopes
 from bayespp.inference.wide import WideProblem
 
-TILES_A_CALL = 256
-_TILES_A_LONG_CALL = 1024  # a second shape to compile, which only large batches repay
+TILES_A_CALL = 512  # as many rows as a forest's pack has, so that the two share a traced loss
 WIDEST_FUSED = 8  # beyond this, matrix products beat one fused loop for each Hessian entry
 
 
@@ -34,15 +32,21 @@ class Tiles(NamedTuple):
 
 def weighted_sums(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> Array:
     """Each tile's packed expansion, at its own coefficients `theta` (tiles, columns)."""
-    return sum_rows(weighted_terms(loss, sizes, tiles, theta))
+    return sum_rows(weighted_terms(tile_derivatives(loss, sizes, tiles, theta), sizes, tiles))
 
 
-def weighted_terms(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> list[Array]:
+def tile_derivatives(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> Derivatives:
+    """Taken on flat rows: JAX then traces them once for all kernels with so many rows."""
+    eta = linear_predictors(sizes, tiles, theta)
+    y, unit, *eta = jnp.broadcast_arrays(tiles.y, tiles.unit[..., None], *eta)
+    flat = _derivatives(loss, y.ravel(), unit.ravel(), *(own.ravel() for own in eta))
+    return jax.tree.map(lambda own: own.reshape(y.shape), flat)
+
+
+def weighted_terms(by_row: Derivatives, sizes: tuple[int, ...], tiles: Tiles) -> list[Array]:
     """What each row adds to each entry of the packed expansion."""
     predictor = _predictor_of_columns(sizes)
     columns = [tiles.x[..., j, :] for j in range(sum(sizes))]
-    eta = _linear_predictors(sizes, tiles, theta)
-    by_row = loss.derivatives(tiles.y, tiles.unit[..., None], *eta)
     gradient = [by_row.first[k] * column for k, column in zip(predictor, columns, strict=True)]
     hessian = [
         by_row.second[predictor[i]][predictor[j]] * columns[i] * columns[j]
@@ -51,37 +55,43 @@ def weighted_terms(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Arra
     return [term * tiles.weights for term in (by_row.value, *gradient, *hessian)]
 
 
-def row_scores(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> Array:
-    """Each row's weighted gradient (tiles, columns, rows), or 0 where that is not finite."""
-    eta = _linear_predictors(sizes, tiles, theta)
+def _row_scores(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> Array:
+    eta = linear_predictors(sizes, tiles, theta)
     _, slopes = loss.value_and_slopes(tiles.y, tiles.unit[..., None], *eta)
-    weighted = jnp.stack(slopes) * tiles.weights  # (predictors, tiles, rows)
+    return weighted_scores(slopes, sizes, tiles)
+
+
+def weighted_scores(slopes: list[Array], sizes: tuple[int, ...], tiles: Tiles) -> Array:
+    """Each row's weighted gradient (tiles, columns, rows), or 0 where that is not finite."""
+    weighted = [slope * tiles.weights for slope in slopes]
     scores = jnp.stack([weighted[k] for k in _predictor_of_columns(sizes)], axis=1) * tiles.x
     return jnp.where(jnp.isfinite(scores), scores, 0.0)
 
 
 def sum_rows(terms: list[Array]) -> Array:
-    """Each term's sum along its last axis, side by side.
+    """Each term's sum along its last axis, side by side."""
+    return jnp.stack(sum_each(terms), axis=-1)
 
-    One reduction of them all is one loop, which compiles and runs far faster than a loop for each.
-    """
+
+def sum_each(terms: list[Array]) -> list[Array]:
+    """One reduction of them all is one loop, which compiles and runs far faster than one each."""
     zeros = [0.0] * len(terms)
-    sums = jax.lax.reduce(terms, zeros, partial(jax.tree.map, operator.add), [terms[0].ndim - 1])
-    return jnp.stack(sums, axis=-1)
+    return jax.lax.reduce(terms, zeros, partial(jax.tree.map, operator.add), [terms[0].ndim - 1])
 
 
 def _predictor_of_columns(sizes: tuple[int, ...]) -> np.ndarray:
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
-def _linear_predictors(sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> list[Array]:
+def linear_predictors(sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> list[Array]:
     """Each (tiles, rows), summed term by term so that XLA fuses them with the loss."""
     terms = [theta[..., j, None] * tiles.x[..., j, :] for j in range(sum(sizes))]
     return [reduce(operator.add, terms[part]) for part in slices(sizes)]
 
 
+_derivatives = jax.jit(Loss.derivatives, static_argnums=0)
 _tile_sums = Kernel(weighted_sums, static=2)
-_tile_scores = Kernel(row_scores, static=2)
+_tile_scores = Kernel(_row_scores, static=2)
 
 
 def batch_evaluator(loss: Loss, batch: Batch) -> Evaluate:
@@ -131,19 +141,16 @@ def _run_on_tiles(
     owner = np.repeat(np.arange(len(problems)), tiling.counts[problems])  # (tiles,)
     unit = batch.unit[problems]
 
-    def arguments(start: int, length: int) -> tuple[Loss, tuple[int, ...], Tiles, np.ndarray]:
-        slots = np.minimum(np.arange(start, start + length), len(tiles) - 1)
-        is_full = start + length <= len(tiles)
+    def arguments(start: int) -> tuple[Loss, tuple[int, ...], Tiles, np.ndarray]:
+        slots = np.minimum(np.arange(start, start + TILES_A_CALL), len(tiles) - 1)
+        is_full = start + TILES_A_CALL <= len(tiles)
         chosen = _as_slice_if_consecutive(tiles[slots]) if is_full else tiles[slots]
         own = owner[slots]
         data = Tiles(batch.x[chosen], batch.y[chosen], tiling.weights[chosen], unit[own])
         return loss, batch.sizes, data, theta[own]
 
-    is_large = len(tiling.owner) >= 3 * _TILES_A_LONG_CALL
-    in_long_calls = is_large * (len(tiles) - len(tiles) % _TILES_A_LONG_CALL)
-    calls = [(at, _TILES_A_LONG_CALL) for at in range(0, in_long_calls, _TILES_A_LONG_CALL)]
-    calls += [(at, TILES_A_CALL) for at in range(in_long_calls, len(tiles), TILES_A_CALL)]
-    return np.concatenate(kernel.each(starmap(arguments, calls)))[: len(tiles)]
+    calls = map(arguments, range(0, len(tiles), TILES_A_CALL))
+    return np.concatenate(kernel.each(calls))[: len(tiles)]
 
 
 def _as_slice_if_consecutive(rising: np.ndarray) -> np.ndarray | slice:

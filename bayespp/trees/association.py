@@ -7,7 +7,7 @@ from jax import Array
 from scipy.special import chdtrc, gammaln
 
 from bayespp.compiled import gather, kernel, pad
-from bayespp.inference.kernels import sum_rows
+from bayespp.inference.kernels import sum_each
 from bayespp.trees.packs import NODES, Pack, Slots
 from bayespp.trees.variables import Variables
 from bayespp.trees.whitening import Whitened, eigen_root
@@ -112,18 +112,18 @@ def _sums_with(
 ) -> _Sums:
     """z comes from a resident `table`. `columns` (tiles, columns, TILE) pad with 0."""
     sums = _candidate_sums(table, stride, columns, pack.slots, pad(candidates, NODES))
-    own = sums[: len(pack)]
-    return _Sums(products=own[..., :-2], total=own[..., -2], squares=own[..., -1])
+    *products, total, squares = map(pack.total, sums)
+    return _Sums(np.stack(products, axis=-1), total, squares)
 
 
 @kernel()
 def _candidate_sums(
     table: Array, stride: Array, columns: Array, slots: Slots, candidates: Array
-) -> Array:
+) -> list[Array]:
     cells = slots.rows[:, None] * stride + gather(candidates, slots.owner)[..., None]
     z = gather(table, cells) * slots.weights[:, None]  # (tiles, candidates, TILE)
     products = [z * columns[:, j, None] for j in range(columns.shape[1])]
-    return slots.by_node(sum_rows([*products, z, z * z]))
+    return sum_each([*products, z, z * z])
 
 
 def _level_sums(

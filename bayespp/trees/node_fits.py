@@ -19,9 +19,11 @@ from bayespp.inference.expansion import Expansion, unpack
 from bayespp.inference.kernels import (
     WIDEST_FUSED,
     Tiles,
-    row_scores,
+    linear_predictors,
     sum_rows,
+    tile_derivatives,
     tile_scores,
+    weighted_scores,
     weighted_terms,
 )
 from bayespp.inference.loss import Loss, has_hessian
@@ -99,10 +101,18 @@ def _fit_pack(
         unit=unit,
     )
 
-    _, *terms = weighted_terms(loss, sizes, tiles, gather(start, slots.owner))
+    by_row = tile_derivatives(loss, sizes, tiles, gather(start, slots.owner))
+    _, *terms = weighted_terms(by_row, sizes, tiles)
     at_start = unpack(slots.by_node(sum_rows([jnp.asarray(slots.weights), *terms])), width)
-    theta = start + _newton_step(at_start, start - prior.centre, prior.precision)
-    return theta, whitened(row_scores(loss, sizes, tiles, gather(theta, slots.owner)), slots)
+    step = _newton_step(at_start, start - prior.centre, prior.precision)
+
+    # The slopes after the step, to first order, so that the loss is compiled and run only once.
+    moves = linear_predictors(sizes, tiles, gather(step, slots.owner))
+    slopes = [
+        sum(map(jnp.multiply, curvatures, moves), start=slope)
+        for slope, curvatures in zip(by_row.first, by_row.second, strict=True)
+    ]
+    return start + step, whitened(weighted_scores(slopes, sizes, tiles), slots)
 
 
 def _newton_step(at_start: Expansion[Array], offset: Array, precision: AnyArray) -> Array:

@@ -1,11 +1,13 @@
 """Whole nodes, of any trees and depths, laid out in the fixed shape of one compiled call."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from scipy.sparse import csr_array
 
 from bayespp.arrays import starts_of
 from bayespp.compiled import AnyArray, pad
@@ -63,8 +65,15 @@ class Pack:
         return pad(by_node, NODES, 0)[self.owner]
 
     def total(self, by_tile: np.ndarray) -> np.ndarray:
-        """Add tiles up by node. Spare tiles must hold 0."""
-        return np.add.reduceat(by_tile, self.starts // TILE, axis=0)
+        """Add tiles up by node, along the first of one or two axes."""
+        return self._adder @ by_tile
+
+    @cached_property
+    def _adder(self) -> csr_array:
+        """For rows this short, a sparse product is far quicker than `reduceat` or XLA's scatter."""
+        bounds = np.append(0, np.cumsum(_tiles_of(self.lengths)))
+        entries = (np.ones(bounds[-1]), np.arange(bounds[-1]), bounds)
+        return csr_array(entries, (len(self), len(self.owner)))
 
 
 def fill_a_pack(lengths: np.ndarray) -> np.ndarray:

@@ -4,13 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from bayespp.arrays import ranges, starts_of
-from bayespp.compiled import AnyArray, gather, kernel, pad
-from bayespp.trees.packs import NODES, TILE, Pack, Slots
+from bayespp.trees.packs import TILE, Pack
 from bayespp.trees.variables import Variables
 from bayespp.trees.whitening import whiten
 
@@ -34,14 +31,6 @@ class Partition(NamedTuple):
     rows: np.ndarray  # (tiles, TILE): the pack's, with those that go left first in their node
 
 
-class _Search(NamedTuple):
-    """What the kernel needs of each node. All arrays are (NODES,)."""
-
-    variable: AnyArray
-    start: AnyArray  # its first slot
-    known: AnyArray  # its rows with a value
-
-
 @dataclass(frozen=True)
 class Cutter:
     """Takes the largest |cₖ|² / (k (n − k)), where cₖ sums the whitened scores that go left.
@@ -58,11 +47,10 @@ class Cutter:
     def cut(self, chosen: np.ndarray, is_wanted: np.ndarray) -> Partition:
         """Cut the wanted nodes, each on its `chosen` variable."""
         pack, variables = self.pack, self.variables
-        slots, scores, known = self._with_values(chosen)
-        search = _Search(*(pad(own, NODES, 0) for own in (chosen, pack.starts, known)))
-        order, gain = _sort_and_rate(
-            variables.ranks, variables.width, scores, slots, search, self.min_leaf
-        )
+        is_known, scores, known = self._with_values(chosen)
+        order, ends_value = _sorted(pack, is_known, variables, chosen)
+        sorted_scores = scores.transpose(1, 0, 2).reshape(scores.shape[1], -1).take(order, axis=1)
+        gain = _gains(pack, sorted_scores, known, ends_value, self.min_leaf)
         rows = pack.rows.take(order)  # (slots,)
         is_category = variables.level_counts[chosen] > 0
 
@@ -70,32 +58,30 @@ class Cutter:
             return slice(pack.starts[node], pack.starts[node] + known[node])
 
         if self.judge is not None:
-            gain = gain.copy()
             for node in np.flatnonzero(is_wanted & ~is_category).tolist():
                 own = gain[span(node)]
                 tried = np.flatnonzero(own > -np.inf)
                 own[tried] = _judge_prefixes(self.judge, node, rows[span(node)], tried + 1)
         cuts = self._cut_numbers(rows, gain, chosen, known)
-        if len(by_level := np.flatnonzero(is_wanted & is_category)):
-            by_slot = scores.mT.reshape(len(rows), -1)[order]
-        for node in by_level.tolist():
+        for node in np.flatnonzero(is_wanted & is_category).tolist():
             own_rows = rows[span(node)]
             codes = variables.at(own_rows, chosen[node]).astype(int)
-            _cut_levels(cuts, node, by_slot[span(node)], own_rows, codes, self.min_leaf, self.judge)
+            own_scores = sorted_scores[:, span(node)].T
+            _cut_levels(cuts, node, own_scores, own_rows, codes, self.min_leaf, self.judge)
         cuts.found[~is_wanted] = False
         is_mixed = cuts.found & (is_category | (known < pack.lengths))
         put_left_first(Runs(rows, pack.starts, pack.lengths), cuts, variables, chosen, is_mixed)
         return Partition(cuts, rows.reshape(-1, TILE))
 
-    def _with_values(self, chosen: np.ndarray) -> tuple[Slots, np.ndarray, np.ndarray]:
-        """The slots, the scores and the nodes' sizes, without the rows that lack a value."""
+    def _with_values(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The slots in use, the scores and the nodes' sizes, without the rows that lack a value."""
         pack = self.pack
         if self.variables.missing is None:
-            return pack.slots, self.scores, pack.lengths
+            return pack.weights > 0, self.scores, pack.lengths
         values = self.variables.at(pack.rows, pack.each_tile(chosen)[:, None])
         weights = pack.weights * ~np.isnan(values)
         slots = pack.slots._replace(weights=weights)
-        return slots, whiten(self.scores, slots).scores, pack.total(weights.sum(1)).astype(int)
+        return weights > 0, whiten(self.scores, slots).scores, pack.total(weights.sum(1)).astype(int)
 
     def _cut_numbers(
         self, rows: np.ndarray, gain: np.ndarray, chosen: np.ndarray, known: np.ndarray
@@ -149,38 +135,34 @@ def put_left_first(
     cuts.left_sizes[nodes] = np.add.reduceat(left, starts_of(lengths), dtype=int)
 
 
-@kernel()
-def _sort_and_rate(
-    ranks: Array, stride: Array, scores: Array, slots: Slots, search: _Search, min_leaf: Array
-) -> tuple[Array, Array]:
-    """The slots in each node's order of values, and the gain of a cut after each, or −∞."""
-    tiles, width, _ = scores.shape
-    node = _Search(*(gather(jnp.asarray(own), slots.owner)[:, None] for own in search))
-    slot = jnp.arange(tiles * TILE).reshape(tiles, TILE)
-    # XLA sorts plain integers quickly, so one holds the node, the rank and the slot.
-    slot_bits = (slot.size - 1).bit_length()
-    rank_bits = 63 - (NODES - 1).bit_length() - slot_bits
-    rank = gather(ranks, slots.rows * stride + node.variable).astype(int)
-    rank = jnp.where(slots.weights > 0, rank, 2**rank_bits - 1)
-    keys = ((slots.owner[:, None] << rank_bits | rank) << slot_bits | slot).ravel()
-    keys = jnp.sort(keys, stable=False)
+def _sorted(
+    pack: Pack, is_known: np.ndarray, variables: Variables, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slots in each node's order of values, and whether each is the last of its value."""
+    # NumPy sorts plain integers thrice as fast as XLA, so one holds the node, the rank and the slot.
+    slot_bits = (pack.rows.size - 1).bit_length()
+    unknown = len(variables.values)  # above every rank
+    rank = variables.ranks.take(pack.rows + pack.each_tile(chosen * unknown)[:, None])
+    keys = (pack.owner[:, None] * (unknown + 1) + np.where(is_known, rank, unknown)).ravel()
+    keys <<= slot_bits
+    keys |= np.arange(len(keys))
+    keys.sort()
     order = keys & (2**slot_bits - 1)
-    ends_value = (keys >> slot_bits != jnp.roll(keys, -1) >> slot_bits).reshape(tiles, TILE)
-
-    by_slot = gather(scores.mT.reshape(-1, width), order)
-    # Each node's scores add up to 0, so the running sum begins anew by itself.
-    sums = _running_sums(by_slot.reshape(tiles, TILE, width))
-    left = slot + 1 - node.start
-    right = node.known - left
-    is_allowed = ends_value & (jnp.minimum(left, right) >= min_leaf)
-    squares = sum(jnp.square(sums[..., j]) for j in range(width))
-    return order, jnp.where(is_allowed, squares / (left * right), -jnp.inf).ravel()
+    keys >>= slot_bits
+    return order, np.append(keys[:-1] != keys[1:], True)
 
 
-def _running_sums(values: Array) -> Array:
-    """Through all slots of (tiles, TILE, columns). Products with triangles beat XLA's `cumsum`."""
-    within = jnp.einsum("rs,tsj->trj", np.tri(TILE), values)
-    return within + (jnp.cumsum(within[:, -1], axis=0) - within[:, -1])[:, None]
+def _gains(
+    pack: Pack, scores: np.ndarray, known: np.ndarray, ends_value: np.ndarray, min_leaf: int
+) -> np.ndarray:
+    """Of a cut after each slot, or −∞. `scores` are sorted, and of shape (columns, slots)."""
+    sums = np.cumsum(scores, axis=1)  # each node's add up to 0, so the sum begins anew by itself
+    left = np.arange(1.0, pack.rows.size + 1).reshape(-1, TILE) - pack.each_tile(pack.starts)[:, None]
+    right = pack.each_tile(known)[:, None] - left
+    is_allowed = ends_value & (np.minimum(left, right) >= min_leaf).ravel()
+    squares = np.einsum("js,js->s", sums, sums)
+    gain = np.full(len(squares), -np.inf)
+    return np.divide(squares, (left * right).ravel(), out=gain, where=is_allowed)
 
 
 def _judge_prefixes(judge: Judge, node: int, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ class Variables(NamedTuple):
     values: np.ndarray  # (rows, variables)
     level_counts: np.ndarray  # (variables,); 0 for a number
     centred: Array  # 0 where missing
-    ranks: Array  # equal values have equal ranks
+    ranks: np.ndarray  # (variables, rows); equal values have equal ranks
     missing: Array | None  # 1 or 0; None if nothing is
 
     @classmethod
@@ -30,7 +30,7 @@ class Variables(NamedTuple):
             values=z,
             level_counts=level_counts,
             centred=resident(np.where(missing, 0.0, z - median)),
-            ranks=resident(ranks.T),
+            ranks=ranks,
             missing=resident(missing.astype(float)) if missing.any() else None,
         )
 
