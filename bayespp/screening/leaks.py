@@ -59,7 +59,7 @@ def find_leaks(
     part = table.take(rows)
     y = y[rows]
     numeric = number_columns(part, response)
-    texts = [name for name, dtype in part.dtypes[inputs].items() if dtype.kind == "O"]
+    texts = [name for name, dtype in part.dtypes.items() if dtype.kind == "O" and name in inputs]
     names = [*numeric, *texts]
     x = np.column_stack([matrix(part, numeric), *(_classes(part[name], y) for name in texts)])
     cells = _cells(part, by)

@@ -78,7 +78,7 @@ def group_codes(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
 def _hashed(table: pd.DataFrame, names: Sequence[str], keys: np.ndarray) -> np.ndarray:
     for name in names:
         if name in table:
-            keys = keys * MIXER + pd.util.hash_pandas_object(table[name], index=False).to_numpy()
+            keys = keys * MIXER + pd.util.hash_array(table[name].values)
     return keys
 
 

@@ -129,7 +129,7 @@ def _candidate_sums(
 def _level_sums(
     scores: np.ndarray, pack: Pack, variables: Variables, variable: int, nodes: np.ndarray
 ) -> _LevelSums:
-    numbers = np.full(NODES, -1)
+    numbers = np.full(len(pack), -1)
     numbers[nodes] = np.arange(len(nodes))
     tiles = np.flatnonzero(numbers[pack.owner] >= 0)
     levels = variables.level_counts[variable]

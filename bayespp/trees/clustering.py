@@ -20,7 +20,7 @@ def design_effects(
     terms added first, over its variance with independent rows; and never less than 1.
     """
     is_real = pack.weights > 0
-    by_row = scores.mT[is_real]  # (rows, columns)
+    by_row = scores[: len(is_real)].mT[is_real]  # (rows, columns)
     rows = pack.rows[is_real]
     node = np.repeat(np.arange(len(pack)), pack.lengths)
     nodes = len(candidates)

@@ -18,6 +18,7 @@ from bayespp.trees.clustering import design_effects
 from bayespp.trees.node_fits import NodeModel
 from bayespp.trees.packs import Pack, fill_a_pack
 from bayespp.trees.refit import refit_gains
+from bayespp.trees.sampling import VariableDraws
 from bayespp.trees.splits import Cuts, Cutter, Judge, Runs, put_left_first
 from bayespp.trees.structure import LEAF, Trees
 from bayespp.trees.variables import Variables
@@ -120,11 +121,12 @@ class Grower:
         )
         all_nodes, all_splits = [roots], [self._no_splits()]
         count = len(samples)
+        draws = VariableDraws(self.variables.width, self.mtry, rng)
         waiting = self._those_that_may_split(roots, listed)
         while len(waiting.number):
             is_taken = fill_a_pack(np.minimum(waiting.length, most))
             nodes = records.take(waiting, is_taken)
-            splits = self._split(nodes, listed, rng)
+            splits = self._split(nodes, listed, draws.take(len(nodes.number)))
             children = _children(records.take(nodes, splits.node), splits.left_sizes, count)
             count += len(children.number)
             all_nodes.append(children)
@@ -147,12 +149,11 @@ class Grower:
         varies = np.maximum.reduceat(y, starts) > np.minimum.reduceat(y, starts)
         return records.take(nodes, may[varies])
 
-    def _split(self, nodes: _Nodes, listed: np.ndarray, rng: np.random.Generator) -> _Splits:
+    def _split(self, nodes: _Nodes, listed: np.ndarray, drawn: np.ndarray) -> _Splits:
         """Leaves the fits in `nodes.theta`, and each left child's rows first in `listed`."""
         pack = Pack.of(listed, nodes.start, np.minimum(nodes.length, self._most_rows))
         fit = self.model.fit_roughly if self.alpha is None else self.model.fit_exactly
         nodes.theta[:], whitened = fit(pack, nodes.theta)
-        drawn = self._draw_variables(len(pack), rng)
         tests = association_tests(whitened, pack, self.variables, drawn)
         if self.alpha is not None and self.units.max() + 1 < len(self.units):
             effects = design_effects(whitened.scores, pack, self.variables, drawn, self.units)
@@ -162,18 +163,6 @@ class Grower:
         return self._cut_best(
             cutter, self._rate(drawn, tests), Runs(listed, nodes.start, nodes.length)
         )
-
-    def _draw_variables(self, nodes: int, rng: np.random.Generator) -> np.ndarray:
-        """(nodes, mtry), rising and without repeats in a node, by Floyd's algorithm."""
-        count = self.variables.width
-        is_drawn = np.zeros(nodes * count, dtype=bool)
-        firsts = np.arange(nodes) * count
-        highest = np.arange(count - self.mtry, count)[:, None]
-        draws = firsts + (rng.random((self.mtry, nodes)) * (highest + 1)).astype(int)
-        for draw, if_taken in zip(draws, firsts + highest, strict=True):
-            np.copyto(draw, if_taken, where=is_drawn.take(draw))
-            is_drawn[draw] = True
-        return np.sort(draws.T, axis=1) - firsts[:, None]
 
     def _rate(self, drawn: np.ndarray, tests: Tests) -> _Candidates:
         usable = tests.freedom > 0
@@ -204,10 +193,8 @@ class Grower:
                 break
             chosen = candidates.variable[nodes, best]
             cuts, rows = cutter.cut(chosen, trying)
-            moved = np.flatnonzero(
-                pack.weights * pack.each_tile(cuts.found & is_whole)[:, None] > 0
-            )
-            runs.rows[pack.places.take(moved)] = rows.take(moved)
+            moved = (pack.weights > 0) & pack.each_slot(cuts.found & is_whole)
+            runs.rows[pack.places[moved]] = rows[moved]
             put_left_first(runs, cuts, self.variables, chosen, cuts.found & ~is_whole)
             splits.append(_Splits.of(nodes, chosen, candidates.log_p[nodes, best], cuts))
             merit[nodes, best] = -np.inf

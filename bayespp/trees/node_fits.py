@@ -73,12 +73,12 @@ class NodeModel:
     def fit_by_solver(
         self, pack: Pack, start: np.ndarray, tolerance: float, max_iterations: int
     ) -> NodeFits:
-        is_real = pack.weights > 0
-        batch = Batch.gather(self.rows, Tiling.of(pack.lengths, pack.rows[is_real]), self.unit)
+        rows = pack.rows[pack.weights > 0]
+        batch = Batch.gather(self.rows, Tiling.of(pack.lengths, rows), self.unit)
         nodes = np.arange(len(pack))
         solution = minimise(self.loss, batch, nodes, start, self.prior, tolerance, max_iterations)
-        scores = np.zeros((*is_real.shape, batch.width))
-        scores[is_real] = batch.tiling.by_row(tile_scores(self.loss, batch, solution.coefficients))
+        scores = np.zeros((*pack.slots.rows.shape, batch.width))
+        scores[pack.slots.weights > 0] = batch.tiling.by_row(tile_scores(self.loss, batch, solution.coefficients))
         return NodeFits(solution.coefficients, whiten(scores.mT, pack.slots))
 
 

@@ -34,7 +34,7 @@ class Slots(NamedTuple):
 class Pack:
     """Nodes whose rows are runs in one list."""
 
-    rows: np.ndarray  # as in `Slots`
+    rows: np.ndarray  # as in `Slots`, but without the spare tiles
     weights: np.ndarray
     owner: np.ndarray
     lengths: np.ndarray  # (nodes,)
@@ -45,10 +45,10 @@ class Pack:
     def of(cls, listed: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> "Pack":
         counts = _tiles_of(lengths)
         first_slots = starts_of(counts) * TILE
-        owner = pad(np.repeat(np.arange(len(counts)), counts), _room(counts.max()), NODES - 1)
-        slots = np.arange(len(owner) * TILE).reshape(-1, TILE)
-        places = slots + pad(starts - first_slots, NODES, 0)[owner, None]
-        last = pad(starts + lengths - 1, NODES, -1)[owner, None]
+        owner = np.repeat(np.arange(len(counts)), counts)
+        slots = np.arange(len(owner) * TILE)
+        places = (slots + np.repeat(starts - first_slots, counts * TILE)).reshape(-1, TILE)
+        last = np.repeat(starts + lengths - 1, counts * TILE).reshape(-1, TILE)
         weights = (places <= last).astype(float)
         places = np.minimum(places, last)
         return cls(listed.take(places), weights, owner, lengths, first_slots, places)
@@ -56,24 +56,31 @@ class Pack:
     def __len__(self) -> int:
         return len(self.lengths)
 
-    @property
+    @cached_property
     def slots(self) -> Slots:
-        return Slots(self.rows, self.weights, self.owner)
+        room = _room(len(self.owner))
+        return Slots(
+            pad(self.rows, room, 0), pad(self.weights, room, 0), pad(self.owner, room, NODES - 1)
+        )
 
-    def each_tile(self, by_node: np.ndarray) -> np.ndarray:
-        """Each tile's entry. Spare tiles get 0."""
-        return pad(by_node, NODES, 0)[self.owner]
+    def each_slot(self, by_node: np.ndarray) -> np.ndarray:
+        """Each node's entry in all its slots: (tiles, TILE)."""
+        return np.repeat(by_node, self._slot_counts).reshape(-1, TILE)
 
     def total(self, by_tile: np.ndarray) -> np.ndarray:
-        """Add tiles up by node, along the first of one or two axes."""
-        return self._adder @ by_tile
+        """Add tiles up by node, along the first of one or two axes. Spare tiles are passed over."""
+        return self._adder @ by_tile[: len(self.owner)]
+
+    @cached_property
+    def _slot_counts(self) -> np.ndarray:
+        return _tiles_of(self.lengths) * TILE
 
     @cached_property
     def _adder(self) -> csr_array:
         """For rows this short, a sparse product is far quicker than `reduceat` or XLA's scatter."""
-        bounds = np.append(0, np.cumsum(_tiles_of(self.lengths)))
-        entries = (np.ones(bounds[-1]), np.arange(bounds[-1]), bounds)
-        return csr_array(entries, (len(self), len(self.owner)))
+        tiles = len(self.owner)
+        entries = (np.ones(tiles), np.arange(tiles), np.append(self.starts // TILE, tiles))
+        return csr_array(entries, (len(self), tiles))
 
 
 def fill_a_pack(lengths: np.ndarray) -> np.ndarray:
@@ -100,9 +107,9 @@ def _tiles_of(lengths: np.ndarray) -> np.ndarray:
     return -(-lengths // TILE)
 
 
-def _room(largest: int) -> int:
+def _room(tiles: int) -> int:
     """In tiles. It grows in long strides, since each size is compiled anew."""
     room = _TILES
-    while room < largest:
+    while room < tiles:
         room *= 4
     return room

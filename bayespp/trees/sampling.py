@@ -1,4 +1,4 @@
-"""The rows that each tree grows on."""
+"""The rows that each tree grows on, and the variables that each node tries."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from bayespp.arrays import ranges, starts_of
+
+_NODES_A_DRAW = 1024
 
 
 @dataclass(frozen=True)
@@ -43,3 +45,30 @@ class Sampler:
         if len(self._lengths) == len(self.units):
             return np.sort(drawn)
         return np.sort(self._rows[ranges(starts_of(self._lengths)[drawn], self._lengths[drawn])])
+
+
+class VariableDraws:
+    """Drawn ahead, since a draw for many nodes takes little longer than one for a few."""
+
+    def __init__(self, variables: int, tries: int, rng: np.random.Generator) -> None:
+        self._variables = variables
+        self._rng = rng
+        self._stock = np.empty((0, tries), dtype=int)
+
+    def take(self, nodes: int) -> np.ndarray:
+        """(nodes, tries), rising and without repeats in a node."""
+        while len(self._stock) < nodes:
+            self._stock = np.vstack([self._stock, self._by_floyd()])
+        taken, self._stock = self._stock[:nodes], self._stock[nodes:]
+        return taken
+
+    def _by_floyd(self) -> np.ndarray:
+        count, tries = self._variables, self._stock.shape[1]
+        is_drawn = np.zeros(_NODES_A_DRAW * count, dtype=bool)
+        firsts = np.arange(_NODES_A_DRAW) * count
+        highest = np.arange(count - tries, count)[:, None]
+        draws = firsts + (self._rng.random((tries, _NODES_A_DRAW)) * (highest + 1)).astype(int)
+        for draw, if_taken in zip(draws, firsts + highest, strict=True):
+            np.copyto(draw, if_taken, where=is_drawn.take(draw))
+            is_drawn[draw] = True
+        return np.sort(draws.T, axis=1) - firsts[:, None]

@@ -1,7 +1,7 @@
 """Where to cut each node, once its variable is chosen."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,9 +47,11 @@ class Cutter:
     def cut(self, chosen: np.ndarray, is_wanted: np.ndarray) -> Partition:
         """Cut the wanted nodes, each on its `chosen` variable."""
         pack, variables = self.pack, self.variables
-        is_known, scores, known = self._with_values(chosen)
+        is_known, scores = self._with_values(chosen)
+        known = pack.lengths if variables.missing is None else pack.total(is_known.sum(1)).astype(int)
         order, ends_value = _sorted(pack, is_known, variables, chosen)
-        sorted_scores = scores.transpose(1, 0, 2).reshape(scores.shape[1], -1).take(order, axis=1)
+        by_column = scores[: len(pack.rows)].transpose(1, 0, 2).reshape(-1, len(order))
+        sorted_scores = by_column.take(order, axis=1)  # (columns, slots)
         gain = _gains(pack, sorted_scores, known, ends_value, self.min_leaf)
         rows = pack.rows.take(order)  # (slots,)
         is_category = variables.level_counts[chosen] > 0
@@ -73,15 +75,14 @@ class Cutter:
         put_left_first(Runs(rows, pack.starts, pack.lengths), cuts, variables, chosen, is_mixed)
         return Partition(cuts, rows.reshape(-1, TILE))
 
-    def _with_values(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The slots in use, the scores and the nodes' sizes, without the rows that lack a value."""
+    def _with_values(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A mask of the slots that have a value, and the scores whitened on those alone."""
         pack = self.pack
+        is_known = pack.weights > 0
         if self.variables.missing is None:
-            return pack.weights > 0, self.scores, pack.lengths
-        values = self.variables.at(pack.rows, pack.each_tile(chosen)[:, None])
-        weights = pack.weights * ~np.isnan(values)
-        slots = pack.slots._replace(weights=weights)
-        return weights > 0, whiten(self.scores, slots).scores, pack.total(weights.sum(1)).astype(int)
+            return is_known, self.scores
+        is_known &= ~np.isnan(self.variables.at(pack.rows, pack.each_slot(chosen)))
+        return is_known, whiten(self.scores, replace(pack, weights=is_known * 1.0).slots).scores
 
     def _cut_numbers(
         self, rows: np.ndarray, gain: np.ndarray, chosen: np.ndarray, known: np.ndarray
@@ -91,7 +92,7 @@ class Cutter:
         top = np.maximum.reduceat(gain, starts)
         found = np.isfinite(top)
         enough = np.where(found, top - 1e-9 * np.abs(top), np.inf)  # rounding must not decide a tie
-        near_top = np.flatnonzero(gain.reshape(-1, TILE) >= self.pack.each_tile(enough)[:, None])
+        near_top = np.flatnonzero(gain >= self.pack.each_slot(enough).ravel())
         best = starts.copy()
         best[found] = near_top[np.searchsorted(near_top, starts[found])]
         below = self.variables.at(rows[best], chosen)
@@ -139,11 +140,12 @@ def _sorted(
     pack: Pack, is_known: np.ndarray, variables: Variables, chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The slots in each node's order of values, and whether each is the last of its value."""
-    # NumPy sorts plain integers thrice as fast as XLA, so one holds the node, the rank and the slot.
+    # NumPy sorts plain integers far faster than XLA, so one holds the node, the rank and the slot.
     slot_bits = (pack.rows.size - 1).bit_length()
     unknown = len(variables.values)  # above every rank
-    rank = variables.ranks.take(pack.rows + pack.each_tile(chosen * unknown)[:, None])
-    keys = (pack.owner[:, None] * (unknown + 1) + np.where(is_known, rank, unknown)).ravel()
+    rank = variables.ranks.take(pack.rows + pack.each_slot(chosen * unknown))
+    keys = pack.each_slot(np.arange(len(pack)) * (unknown + 1)).ravel()
+    keys += np.where(is_known, rank, unknown).ravel()
     keys <<= slot_bits
     keys |= np.arange(len(keys))
     keys.sort()
@@ -157,12 +159,12 @@ def _gains(
 ) -> np.ndarray:
     """Of a cut after each slot, or −∞. `scores` are sorted, and of shape (columns, slots)."""
     sums = np.cumsum(scores, axis=1)  # each node's add up to 0, so the sum begins anew by itself
-    left = np.arange(1.0, pack.rows.size + 1).reshape(-1, TILE) - pack.each_tile(pack.starts)[:, None]
-    right = pack.each_tile(known)[:, None] - left
-    is_allowed = ends_value & (np.minimum(left, right) >= min_leaf).ravel()
+    left = np.arange(1.0, len(ends_value) + 1) - pack.each_slot(pack.starts * 1.0).ravel()
+    right = pack.each_slot(known * 1.0).ravel() - left
+    is_allowed = ends_value & (np.minimum(left, right) >= min_leaf)
     squares = np.einsum("js,js->s", sums, sums)
     gain = np.full(len(squares), -np.inf)
-    return np.divide(squares, (left * right).ravel(), out=gain, where=is_allowed)
+    return np.divide(squares, left * right, out=gain, where=is_allowed)
 
 
 def _judge_prefixes(judge: Judge, node: int, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
