@@ -100,12 +100,23 @@ class Kernel:
         return jax.jit(traced, static_argnums=self._static, compiler_options=options)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.each([arguments])[0]
+        return finished(self.start(*arguments))
+
+    def start(self, *arguments: Any) -> Any:
+        """Return at once, while another core computes. Pass the result on, or to `finished`."""
+        with own_options():
+            return self._compiled(*arguments)
 
     def each(self, calls: Iterable[tuple[Any, ...]]) -> list[Any]:
         """Start all the calls before waiting for any."""
         with own_options():
-            return jax.tree.map(np.asarray, [self._compiled(*arguments) for arguments in calls])
+            return finished([self.start(*arguments) for arguments in calls])
+
+
+def finished(started: Any) -> Any:
+    """Wait for a kernel's results, and give them as NumPy's arrays."""
+    with own_options():
+        return jax.tree.map(np.asarray, started)
 
 
 def kernel(static: int = 0) -> Callable[[Callable[..., Any]], Kernel]:

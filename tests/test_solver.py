@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import bayespp as bpp
+from bayespp.compiled import finished
 from bayespp.families.registry import get_family
 from bayespp.inference.batch import Batch, Rows, Tiling, standardise, standardise_rows
 from bayespp.inference.expansion import Expansion
@@ -78,18 +79,30 @@ def test_compiled_and_numpy_node_fits_agree(aliased):
     start = np.tile(prior.centre, (len(lengths), 1))
     model = NodeModel(Loss(family), root.rows, root.unit, prior)
 
-    compiled = model.fit_roughly(pack, start)
+    compiled = finished(model.fit_roughly(pack, start))
     # At tolerance 0 the solver never takes the last free step, so it gets one iteration more.
     plain = model.fit_by_solver(pack, start, 0.0, 2)
 
-    assert_allclose(compiled.theta, plain.theta, atol=1e-10)
+    assert_allclose(compiled.theta[: len(pack)], plain.theta, atol=1e-10)
     for scores, rank in (compiled.whitened, plain.whitened):
         assert (rank[: len(pack)] == 4 - aliased).all()
-        covariances = pack.total(scores @ scores.mT) / lengths[:, None, None]
+        covariances = pack.total((scores @ scores.mT).reshape(-1, 16)).reshape(-1, 4, 4)
+        covariances /= lengths[:, None, None]
         assert_allclose(covariances @ covariances, covariances, atol=1e-8)  # white, within the rank
-    # Whitening is unique up to a rotation, which leaves the products of rows as they are.
-    ours, theirs = compiled.whitened.scores, plain.whitened.scores
-    assert_allclose(ours.mT @ ours, theirs.mT @ theirs, atol=1e-8)
+
+    def by_solver(theta):
+        """The whitened scores at `theta`, for no step is taken."""
+        return model.fit_by_solver(pack, theta, 0.0, 1).whitened.scores
+
+    # The compiled scores are right to first order, so a start a tenth as far is 100 times as good.
+    best = model.fit_exactly(pack, start).theta
+    errors = []
+    for distance in 1e-2, 1e-3:
+        theta, (ours, _) = finished(model.fit_roughly(pack, best + distance))
+        theirs = by_solver(theta[: len(pack)])
+        # Whitening is unique up to a rotation, which leaves the products of rows as they are.
+        errors.append(np.abs(ours.mT @ ours - theirs.mT @ theirs).max())
+    assert errors[1] < errors[0] / 50
 
 
 @pytest.mark.parametrize("method", ["ml", "crps"])

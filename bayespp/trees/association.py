@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtrc, gammaln
 
-from bayespp.compiled import gather, kernel, pad
+from bayespp.compiled import AnyArray, finished, gather, kernel, pad
 from bayespp.inference.kernels import sum_each
 from bayespp.trees.packs import NODES, Pack, Slots
 from bayespp.trees.variables import Variables
@@ -46,8 +46,19 @@ class _LevelSums(NamedTuple):
     counts: np.ndarray  # (nodes, levels)
 
 
+def start_sums(
+    scores: AnyArray, pack: Pack, variables: Variables, candidates: np.ndarray
+) -> list[Array]:
+    """The long part of `association_tests`, which need not be waited for."""
+    return _start_sums(variables.centred, variables.width, scores, pack, candidates)
+
+
 def association_tests(
-    whitened: Whitened[np.ndarray], pack: Pack, variables: Variables, candidates: np.ndarray
+    whitened: Whitened[np.ndarray],
+    started: list[Array],
+    pack: Pack,
+    variables: Variables,
+    candidates: np.ndarray,
 ) -> Tests:
     """Test each node's scores against its `candidates` (nodes, candidates)."""
     scores = whitened.scores
@@ -58,10 +69,10 @@ def association_tests(
     )
     if variables.missing is not None:
         moments = _moments(scores)
-        gone = _sums_with(variables.missing, variables.width, moments, pack, candidates)
+        by_tile = _start_sums(variables.missing, variables.width, moments, pack, candidates)
+        gone = _by_node(by_tile, pack)
         known = _without_missing(known, pack.total(moments.sum(2)), gone, scores.shape[1])
-    sums = _sums_with(variables.centred, variables.width, scores, pack, candidates)
-    tests = _test_as_numbers(sums, known)
+    tests = _test_as_numbers(_by_node(started, pack), known)
     for variable in np.flatnonzero(variables.level_counts).tolist():
         nodes, slots = np.nonzero(candidates == variable)
         by_level = _level_sums(scores, pack, variables, variable, nodes)
@@ -107,12 +118,15 @@ def _without_missing(every_row: _Known, whole: np.ndarray, gone: _Sums, width: i
     return _Known(sizes, rank, _Rewhitening(mean, root))
 
 
-def _sums_with(
-    table: Array, stride: int, columns: np.ndarray, pack: Pack, candidates: np.ndarray
-) -> _Sums:
+def _start_sums(
+    table: Array, stride: int, columns: AnyArray, pack: Pack, candidates: np.ndarray
+) -> list[Array]:
     """z comes from a resident `table`. `columns` (tiles, columns, TILE) pad with 0."""
-    sums = _candidate_sums(table, stride, columns, pack.slots, pad(candidates, NODES))
-    *products, total, squares = map(pack.total, sums)
+    return _candidate_sums.start(table, stride, columns, pack.slots, pad(candidates, NODES))
+
+
+def _by_node(by_tile: list[Array], pack: Pack) -> _Sums:
+    *products, total, squares = map(pack.total, finished(by_tile))
     return _Sums(np.stack(products, axis=-1), total, squares)
 
 

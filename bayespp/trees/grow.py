@@ -1,22 +1,23 @@
 """Score-based trees, grown together a pack of nodes at a time.
 
-All work on rows is compiled: the fits, the whitening, the tests' sums, and the sorting that also
-parts the rows. Between those calls, NumPy decides for whole nodes.
+Compiled code fits a pack's nodes and sums for their tests. Meanwhile, NumPy cuts the pack before.
 """
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from bayespp.arrays import ranges, starts_of
-from bayespp.compiled import own_options
+from bayespp.compiled import finished, own_options
 from bayespp.inference import records
-from bayespp.trees.association import Tests, association_tests, log_p_values
+from bayespp.trees.association import Tests, association_tests, log_p_values, start_sums
 from bayespp.trees.clustering import design_effects
-from bayespp.trees.node_fits import NodeModel
-from bayespp.trees.packs import Pack, fill_a_pack
+from bayespp.trees.node_fits import NodeFits, NodeModel
+from bayespp.trees.packs import Pack, are_a_packful, fill_a_pack
 from bayespp.trees.refit import refit_gains
 from bayespp.trees.sampling import VariableDraws
 from bayespp.trees.splits import Cuts, Cutter, Judge, Runs, put_left_first
@@ -41,6 +42,16 @@ class _Nodes(NamedTuple):
     length: np.ndarray
     depth: np.ndarray
     theta: np.ndarray  # (nodes, columns): where its fit starts
+
+
+class _Started(NamedTuple):
+    """A pack whose kernels may still be running."""
+
+    nodes: _Nodes
+    pack: Pack
+    drawn: np.ndarray  # (nodes, mtry): the variables to try
+    fits: NodeFits
+    sums: list[Array]
 
 
 class _Splits(NamedTuple):
@@ -123,17 +134,21 @@ class Grower:
         count = len(samples)
         draws = VariableDraws(self.variables.width, self.mtry, rng)
         waiting = self._those_that_may_split(roots, listed)
-        while len(waiting.number):
-            is_taken = fill_a_pack(np.minimum(waiting.length, most))
-            nodes = records.take(waiting, is_taken)
-            splits = self._split(nodes, listed, draws.take(len(nodes.number)))
+        running: deque[_Started] = deque()
+        while len(waiting.number) or running:
+            sampled = np.minimum(waiting.length, most)
+            if not running or (len(running) == 1 and are_a_packful(sampled)):
+                is_taken = fill_a_pack(sampled)
+                running.append(self._start(records.take(waiting, is_taken), listed, draws))
+                waiting = records.take(waiting, ~is_taken)
+                continue
+            nodes = running[0].nodes
+            splits = self._split(running.popleft(), listed)
             children = _children(records.take(nodes, splits.node), splits.left_sizes, count)
             count += len(children.number)
             all_nodes.append(children)
             all_splits.append(splits._replace(node=nodes.number[splits.node]))
-            waiting = records.concatenate(
-                [records.take(waiting, ~is_taken), self._those_that_may_split(children, listed)]
-            )
+            waiting = records.concatenate([waiting, self._those_that_may_split(children, listed)])
         return self._assemble(
             records.concatenate(all_nodes), records.concatenate(all_splits), listed
         )
@@ -149,12 +164,20 @@ class Grower:
         varies = np.maximum.reduceat(y, starts) > np.minimum.reduceat(y, starts)
         return records.take(nodes, may[varies])
 
-    def _split(self, nodes: _Nodes, listed: np.ndarray, drawn: np.ndarray) -> _Splits:
-        """Leaves the fits in `nodes.theta`, and each left child's rows first in `listed`."""
+    def _start(self, nodes: _Nodes, listed: np.ndarray, draws: VariableDraws) -> _Started:
         pack = Pack.of(listed, nodes.start, np.minimum(nodes.length, self._most_rows))
         fit = self.model.fit_roughly if self.alpha is None else self.model.fit_exactly
-        nodes.theta[:], whitened = fit(pack, nodes.theta)
-        tests = association_tests(whitened, pack, self.variables, drawn)
+        fits = fit(pack, nodes.theta)
+        drawn = draws.take(len(pack))
+        sums = start_sums(fits.whitened.scores, pack, self.variables, drawn)
+        return _Started(nodes, pack, drawn, fits, sums)
+
+    def _split(self, started: _Started, listed: np.ndarray) -> _Splits:
+        """Leaves the fits in the nodes' `theta`, and each left child's rows first in `listed`."""
+        nodes, pack, drawn = started.nodes, started.pack, started.drawn
+        theta, whitened = finished(started.fits)
+        nodes.theta[:] = theta[: len(pack)]
+        tests = association_tests(whitened, started.sums, pack, self.variables, drawn)
         if self.alpha is not None and self.units.max() + 1 < len(self.units):
             effects = design_effects(whitened.scores, pack, self.variables, drawn, self.units)
             tests = tests._replace(statistic=tests.statistic / effects)

@@ -36,8 +36,10 @@ _LONGEST_STEP = 1.0  # in standard coefficients; short, since nothing checks whe
 
 
 class NodeFits(NamedTuple):
-    theta: np.ndarray  # (nodes, columns)
-    whitened: Whitened[np.ndarray]
+    """They may still be on their way: see `finished`."""
+
+    theta: AnyArray  # (nodes or more, columns)
+    whitened: Whitened
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class NodeModel:
     def fit_roughly(self, pack: Pack, start: np.ndarray) -> NodeFits:
         if self.rows.x.shape[1] > WIDEST_FUSED or not has_hessian(self.loss):
             return self.fit_by_solver(pack, start, tolerance=1.0, max_iterations=3)
-        theta, scores = _fit_pack(
+        return _fit_pack.start(
             self.loss,
             self.rows.sizes,
             self._table,
@@ -68,7 +70,6 @@ class NodeModel:
             pad(start, NODES),
             self.prior,
         )
-        return NodeFits(theta[: len(pack)], scores)
 
     def fit_by_solver(
         self, pack: Pack, start: np.ndarray, tolerance: float, max_iterations: int
@@ -78,7 +79,9 @@ class NodeModel:
         nodes = np.arange(len(pack))
         solution = minimise(self.loss, batch, nodes, start, self.prior, tolerance, max_iterations)
         scores = np.zeros((*pack.slots.rows.shape, batch.width))
-        scores[pack.slots.weights > 0] = batch.tiling.by_row(tile_scores(self.loss, batch, solution.coefficients))
+        scores[pack.slots.weights > 0] = batch.tiling.by_row(
+            tile_scores(self.loss, batch, solution.coefficients)
+        )
         return NodeFits(solution.coefficients, whiten(scores.mT, pack.slots))
 
 
@@ -91,7 +94,7 @@ def _fit_pack(
     slots: Slots,
     start: Array,
     prior: Prior,
-) -> tuple[Array, Whitened[Array]]:
+) -> NodeFits:
     width = sum(sizes)
     first_cells = slots.rows * (width + 1)
     tiles = Tiles(
@@ -112,7 +115,7 @@ def _fit_pack(
         sum(map(jnp.multiply, curvatures, moves), start=slope)
         for slope, curvatures in zip(by_row.first, by_row.second, strict=True)
     ]
-    return start + step, whitened(weighted_scores(slopes, sizes, tiles), slots)
+    return NodeFits(start + step, whitened(weighted_scores(slopes, sizes, tiles), slots))
 
 
 def _newton_step(at_start: Expansion[Array], offset: Array, precision: AnyArray) -> Array:

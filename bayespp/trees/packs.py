@@ -83,6 +83,11 @@ class Pack:
         return csr_array(entries, (len(self), tiles))
 
 
+def are_a_packful(lengths: np.ndarray) -> bool:
+    """Whether nodes would fill half a pack at least, which costs as much as a full one."""
+    return bool(2 * _tiles_of(lengths).sum() >= _TILES)
+
+
 def fill_a_pack(lengths: np.ndarray) -> np.ndarray:
     """A mask of nodes that fit into one pack.
 

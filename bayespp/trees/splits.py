@@ -48,7 +48,9 @@ class Cutter:
         """Cut the wanted nodes, each on its `chosen` variable."""
         pack, variables = self.pack, self.variables
         is_known, scores = self._with_values(chosen)
-        known = pack.lengths if variables.missing is None else pack.total(is_known.sum(1)).astype(int)
+        known = (
+            pack.lengths if variables.missing is None else pack.total(is_known.sum(1)).astype(int)
+        )
         order, ends_value = _sorted(pack, is_known, variables, chosen)
         by_column = scores[: len(pack.rows)].transpose(1, 0, 2).reshape(-1, len(order))
         sorted_scores = by_column.take(order, axis=1)  # (columns, slots)

@@ -160,8 +160,8 @@ class Trees:
         return csr_array(reached, (len(leaves), len(self.variable))) @ self._membership
 
     def chunks(self, leaves: np.ndarray) -> list[np.ndarray]:
-        """Runs of rows whose weights together fill about one batch; two at least, for two cores."""
+        """Runs of rows whose weights together fill about one batch."""
         neighbours = np.minimum(
             (self.leaf_sizes[leaves] * (leaves >= 0)).sum(1), self.training_rows
         )
-        return split_by_total(neighbours, min(BATCH_ROWS, max(neighbours.sum() // 2 + 1, 2**14)))
+        return split_by_total(neighbours, BATCH_ROWS)

@@ -59,9 +59,7 @@ class Forest(Partitioned):
         mtry = tries_a_node(self.mtry, self._default_mtry(z.shape[1]), z.shape[1])
         grower = self._grower(start, mtry, self.alpha)
         sampler = Sampler.of_share(start.units, self.sample_fraction, self.bootstrap)
-        size = sampler.typical_rows
-        # The blocks depend on the data alone, so the forest is the same on any number of cores.
-        blocks = min(2 * math.ceil(self.trees * size / (2 * _ROWS_A_BLOCK)), self.trees)
+        blocks = _block_count(self.trees, sampler.typical_rows)
 
         def grow(block: np.ndarray) -> Trees:
             rng = np.random.default_rng([self.seed, block[0]])
@@ -88,6 +86,12 @@ class Forest(Partitioned):
             trees=Trees.restore(state["trees"]),
             sample=Sample.restore(state),
         )
+
+
+def _block_count(trees: int, rows_a_tree: int) -> int:
+    """It follows from the data alone, so that the forest is the same on any number of cores."""
+    blocks = trees * rows_a_tree / _ROWS_A_BLOCK
+    return 1 if blocks <= 0.5 else min(2 * math.ceil(blocks / 2), trees)
 
 
 @dataclass(frozen=True)
