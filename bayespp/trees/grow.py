@@ -25,7 +25,7 @@ from bayespp.trees.structure import LEAF, Trees
 from bayespp.trees.variables import Variables
 
 _ATTEMPTS = 3  # how many variables a node tries, if the best ones allow no split
-_ENOUGH_ROWS = 1024  # to choose a split in a deep tree
+_ENOUGH_ROWS = 512  # to choose a split in a deep tree
 _TINY_LOG_P = -100  # below this, Šidák's adjustment equals Bonferroni's
 
 
@@ -159,8 +159,9 @@ class Grower:
     def _those_that_may_split(self, nodes: _Nodes, listed: np.ndarray) -> _Nodes:
         is_large = nodes.length >= max(self.min_split, 2 * self.min_leaf)
         may = np.flatnonzero(is_large & (nodes.depth != self.max_depth) & (self.mtry > 0))
-        y = self.model.rows.y.take(listed.take(ranges(nodes.start[may], nodes.length[may])))
-        starts = starts_of(nodes.length[may])
+        lengths = np.minimum(nodes.length[may], self._most_rows)
+        y = self.model.rows.y.take(listed.take(ranges(nodes.start[may], lengths)))
+        starts = starts_of(lengths)
         varies = np.maximum.reduceat(y, starts) > np.minimum.reduceat(y, starts)
         return records.take(nodes, may[varies])
 

@@ -144,8 +144,8 @@ def _sorted(
     """The slots in each node's order of values, and whether each is the last of its value."""
     # NumPy sorts plain integers far faster than XLA, so one holds the node, the rank and the slot.
     slot_bits = (pack.rows.size - 1).bit_length()
-    unknown = len(variables.values)  # above every rank
-    rank = variables.ranks.take(pack.rows + pack.each_slot(chosen * unknown))
+    unknown = variables.rows  # above every rank
+    rank = variables.ranks.take(pack.rows + pack.each_slot(chosen * variables.rows))
     keys = pack.each_slot(np.arange(len(pack)) * (unknown + 1)).ravel()
     keys += np.where(is_known, rank, unknown).ravel()
     keys <<= slot_bits

@@ -11,7 +11,7 @@ from bayespp.compiled import resident
 class Variables(NamedTuple):
     """The JAX arrays are tables of (rows, variables) made `resident`."""
 
-    values: np.ndarray  # (rows, variables)
+    values: np.ndarray  # (variables, rows), so that one variable stays in the cache
     level_counts: np.ndarray  # (variables,); 0 for a number
     centred: Array  # 0 where missing
     ranks: np.ndarray  # (variables, rows); equal values have equal ranks
@@ -19,15 +19,15 @@ class Variables(NamedTuple):
 
     @classmethod
     def of(cls, z: np.ndarray, level_counts: np.ndarray) -> "Variables":
-        z = np.ascontiguousarray(z)
+        values = np.ascontiguousarray(z.T)
         missing = np.isnan(z)
-        order = np.argsort(z.T, axis=1)
-        ordered = np.take_along_axis(z.T, order, axis=1)
+        order = np.argsort(values, axis=1)
+        ordered = np.take_along_axis(values, order, axis=1)
         ranks = np.zeros(order.shape, dtype=np.int32)
         np.put_along_axis(ranks, order[:, 1:], np.cumsum(np.diff(ordered) != 0, axis=1), axis=1)
         median = ordered[np.arange(z.shape[1]), ((~missing).sum(axis=0) - 1) // 2]
         return cls(
-            values=z,
+            values=values,
             level_counts=level_counts,
             centred=resident(np.where(missing, 0.0, z - median)),
             ranks=ranks,
@@ -38,5 +38,9 @@ class Variables(NamedTuple):
     def width(self) -> int:
         return len(self.level_counts)
 
+    @property
+    def rows(self) -> int:
+        return self.values.shape[1]
+
     def at(self, rows: np.ndarray, variables: np.ndarray | int) -> np.ndarray:
-        return self.values.take(rows * self.width + variables)
+        return self.values.take(variables * self.rows + rows)
