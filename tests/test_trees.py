@@ -118,6 +118,26 @@ def test_large_nodes_send_each_row_where_predictions_do(max_depth):
     assert found.x[data.z < 0].mean() == pytest.approx(0.5, abs=0.1)
 
 
+def test_large_nodes_find_rare_flags_levels_and_events():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(10_000, 3)), columns=["x", "a", "b"])
+    noise, new = rng.normal(size=len(data)), data[:50].assign(x=0.0)
+
+    flag = data.index % 250 == 0
+    flagged = data.assign(flag=flag, y=data.x + 5 * flag + noise)
+    fit = bpp.MOSForest("y ~ x", trees=8, mtry=3).fit(flagged)
+    assert fit.predict(new.assign(flag=True)).mean().mean() == pytest.approx(5, abs=0.6)
+
+    sky = rng.choice(["clear", "fog", "rain"], len(data), p=[0.5, 0.01, 0.49])
+    levels = data.assign(sky=sky, y=5 * (sky == "fog") + noise)
+    fit = bpp.DistributionalForest("y", trees=8, mtry=4).fit(levels)
+    assert fit.predict(new.assign(sky="fog")).mean().mean() == pytest.approx(5, abs=0.6)
+
+    desert = data.assign(y=np.where(data.a > 2.7, 2 + np.abs(noise), 0))
+    fit = bpp.MOSForest("y ~ 1", family="censored_normal", trees=8, mtry=3).fit(desert)
+    assert fit.predict(new.assign(a=3.0)).exceedance(0).min() > 0.95
+
+
 @pytest.mark.parametrize("aggregate", ["weights", "coefficients"])
 def test_forest_finds_the_truth_despite_missing_values(aggregate):
     data = two_regimes(1500)

@@ -5,7 +5,8 @@ Compiled code fits a pack's nodes and sums for their tests. Meanwhile, NumPy cut
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ from bayespp.trees.variables import Variables
 
 _ATTEMPTS = 3  # how many variables a node tries, if the best ones allow no split
 _ENOUGH_ROWS = 512  # to choose a split in a deep tree
+_ENOUGH_EVENTS = 32  # rows off the lowest response, such as wet days; more are taken to get them
+_ENOUGH_FLAGS = 8  # likewise, rows off the usual value of a variable that seldom changes
 _TINY_LOG_P = -100  # below this, Šidák's adjustment equals Bonferroni's
 
 
@@ -40,6 +43,7 @@ class _Nodes(NamedTuple):
     number: np.ndarray
     start: np.ndarray
     length: np.ndarray
+    used: np.ndarray  # so many of its first rows choose its split
     depth: np.ndarray
     theta: np.ndarray  # (nodes, columns): where its fit starts
 
@@ -107,12 +111,16 @@ class Grower:
     refit: bool
     units: np.ndarray  # (rows,): those with the same number are not independent
 
-    @property
+    @cached_property
     def _most_rows(self) -> int:
         """That choose a node's split. A deep tree makes up for a rough cut further down."""
         if self.alpha is not None or self.refit or self.max_depth is not None:
             return np.iinfo(int).max
-        return max(_ENOUGH_ROWS, 16 * self.min_leaf, 8 * self.min_split)
+        unusual, rows = self.variables.unusual, self.variables.rows
+        rarest = int(unusual[unusual >= self.min_leaf].min(initial=rows))
+        return max(
+            _ENOUGH_ROWS, 16 * self.min_leaf, 8 * self.min_split, _ENOUGH_FLAGS * rows // rarest
+        )
 
     @own_options()
     def grow(self, samples: list[np.ndarray], rng: np.random.Generator) -> Grown:
@@ -127,6 +135,7 @@ class Grower:
             number=np.arange(len(samples)),
             start=starts_of(lengths),
             length=lengths,
+            used=lengths,
             depth=np.zeros_like(lengths),
             theta=np.tile(self.model.prior.centre, (len(samples), 1)),
         )
@@ -136,9 +145,8 @@ class Grower:
         waiting = self._those_that_may_split(roots, listed)
         running: deque[_Started] = deque()
         while len(waiting.number) or running:
-            sampled = np.minimum(waiting.length, most)
-            if not running or (len(running) == 1 and are_a_packful(sampled)):
-                is_taken = fill_a_pack(sampled)
+            if not running or (len(running) == 1 and are_a_packful(waiting.used)):
+                is_taken = fill_a_pack(waiting.used)
                 running.append(self._start(records.take(waiting, is_taken), listed, draws))
                 waiting = records.take(waiting, ~is_taken)
                 continue
@@ -159,14 +167,22 @@ class Grower:
     def _those_that_may_split(self, nodes: _Nodes, listed: np.ndarray) -> _Nodes:
         is_large = nodes.length >= max(self.min_split, 2 * self.min_leaf)
         may = np.flatnonzero(is_large & (nodes.depth != self.max_depth) & (self.mtry > 0))
-        lengths = np.minimum(nodes.length[may], self._most_rows)
-        y = self.model.rows.y.take(listed.take(ranges(nodes.start[may], lengths)))
-        starts = starts_of(lengths)
-        varies = np.maximum.reduceat(y, starts) > np.minimum.reduceat(y, starts)
-        return records.take(nodes, may[varies])
+        nodes = records.take(nodes, may)
+        used = np.minimum(nodes.length, self._most_rows)
+        y = self.model.rows.y.take(listed.take(ranges(nodes.start, used)))
+        starts = starts_of(used)
+        lowest = np.minimum.reduceat(y, starts)
+        events = np.add.reduceat(y > np.repeat(lowest, used), starts, dtype=int)
+        for at in np.flatnonzero((events < _ENOUGH_EVENTS) & (used < nodes.length)).tolist():
+            rows = listed[nodes.start[at] :][: nodes.length[at]]
+            places = np.flatnonzero(self.model.rows.y.take(rows) != lowest[at])
+            events[at] = len(places)
+            reach = places[_ENOUGH_EVENTS] if len(places) > _ENOUGH_EVENTS else len(rows)
+            used[at] = max(used[at], reach)
+        return records.take(nodes._replace(used=used), events > 0)
 
     def _start(self, nodes: _Nodes, listed: np.ndarray, draws: VariableDraws) -> _Started:
-        pack = Pack.of(listed, nodes.start, np.minimum(nodes.length, self._most_rows))
+        pack = Pack.of(listed, nodes.start, nodes.used)
         fit = self.model.fit_roughly if self.alpha is None else self.model.fit_exactly
         fits = fit(pack, nodes.theta)
         drawn = draws.take(len(pack))
@@ -220,9 +236,13 @@ class Grower:
             moved = (pack.weights > 0) & pack.each_slot(cuts.found & is_whole)
             runs.rows[pack.places[moved]] = rows[moved]
             put_left_first(runs, cuts, self.variables, chosen, cuts.found & ~is_whole)
-            splits.append(_Splits.of(nodes, chosen, candidates.log_p[nodes, best], cuts))
+            found = [cuts]
+            if (is_rare := trying & ~cuts.found & ~is_whole).any():
+                found.append(_cut_off_a_few(cutter, runs, chosen, is_rare))
             merit[nodes, best] = -np.inf
-            merit[cuts.found] = -np.inf
+            for cuts in found:
+                splits.append(_Splits.of(nodes, chosen, candidates.log_p[nodes, best], cuts))
+                merit[cuts.found] = -np.inf
         return records.concatenate(splits)
 
     def _judge(self, theta: np.ndarray) -> Judge:
@@ -265,12 +285,22 @@ class Grower:
         return Grown(grown, by_node(splits.log_p))
 
 
+def _cut_off_a_few(cutter: Cutter, runs: Runs, chosen: np.ndarray, is_wanted: np.ndarray) -> Cuts:
+    """A rare value may fill a leaf in the whole node, though it cannot in the node's sample."""
+    cuts = replace(cutter, min_leaf=1).cut(chosen, is_wanted).cuts
+    put_left_first(runs, cuts, cutter.variables, chosen, cuts.found)
+    smaller_side = np.minimum(cuts.left_sizes, runs.lengths - cuts.left_sizes)
+    return cuts._replace(found=cuts.found & (smaller_side >= cutter.min_leaf))
+
+
 def _children(parents: _Nodes, left_sizes: np.ndarray, first_number: int) -> _Nodes:
     """Left and right in turn. Each starts from its parent's coefficients."""
+    lengths = np.column_stack([left_sizes, parents.length - left_sizes]).ravel()
     return _Nodes(
         number=first_number + np.arange(2 * len(left_sizes)),
         start=np.column_stack([parents.start, parents.start + left_sizes]).ravel(),
-        length=np.column_stack([left_sizes, parents.length - left_sizes]).ravel(),
+        length=lengths,
+        used=lengths,
         depth=np.repeat(parents.depth + 1, 2),
         theta=np.repeat(parents.theta, 2, axis=0),
     )

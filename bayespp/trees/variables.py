@@ -16,6 +16,7 @@ class Variables(NamedTuple):
     centred: Array  # 0 where missing
     ranks: np.ndarray  # (variables, rows); equal values have equal ranks
     missing: Array | None  # 1 or 0; None if nothing is
+    unusual: np.ndarray  # (variables,): how many values are not the median
 
     @classmethod
     def of(cls, z: np.ndarray, level_counts: np.ndarray) -> "Variables":
@@ -26,12 +27,14 @@ class Variables(NamedTuple):
         ranks = np.zeros(order.shape, dtype=np.int32)
         np.put_along_axis(ranks, order[:, 1:], np.cumsum(np.diff(ordered) != 0, axis=1), axis=1)
         median = ordered[np.arange(z.shape[1]), ((~missing).sum(axis=0) - 1) // 2]
+        centred = np.where(missing, 0.0, z - median)
         return cls(
             values=values,
             level_counts=level_counts,
-            centred=resident(np.where(missing, 0.0, z - median)),
+            centred=resident(centred),
             ranks=ranks,
             missing=resident(missing.astype(float)) if missing.any() else None,
+            unusual=np.count_nonzero(centred, axis=0),
         )
 
     @property
