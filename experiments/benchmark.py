@@ -2,6 +2,7 @@
 
 Each job runs in a fresh process, and the jobs of a case take turns for `--rounds` rounds, so
 that a busy moment of the machine hits all of them. Figures are medians.
+With `--release`, a checkout of release 1.0.0 is one more peer.
 """
 
 import csv
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +72,12 @@ CASES = {
     "network": {"network": 0, "ranger_network": 0},
     "command": {"bayespp_fit": 0, "import_jax_pandas": 0},
 }
+# Release 1.0.0 runs the jobs of its own benchmark by its own script, and a few more by this one.
+RELEASE_JOBS = {
+    "mos_forest", "quantile_forest", "boosting", "windows", "smooth", "nuts", "fifty_stations",
+    "blend", "groups_10000", "groups_1000", "forest_4000", "forest_40000", "network", "bayespp_fit",
+}  # fmt: skip
+RELEASE_CAN_RUN = RELEASE_JOBS | {"blend:blend", "adaptive", "million_scores", "surfrad:MOSForest"}
 CSV_STYLES = {
     "plain": {},
     "wide": {},
@@ -163,7 +171,7 @@ def write_grid(folder, leads):
             field[lead] = weather + 0.5 * rng.standard_normal((50, 1000, 1000), np.float32)
 
 
-def command_for(job, folder, repeats):
+def command_for(job, folder, repeats, release):
     if job == "bayespp_fit":
         files = (
             ROOT / "models" / "axams_mos_forest.toml",
@@ -174,25 +182,26 @@ def command_for(job, folder, repeats):
         return [sys.executable, "-m", "bayespp", "fit", *files]
     if job == "import_jax_pandas":
         return [sys.executable, "-c", "import jax, pandas"]
-    start = (
-        ["Rscript", HERE / "peers.R"]
-        if job.startswith(R_PACKAGES)
-        else [sys.executable, HERE / "benchmark_jobs.py"]
-    )
-    return [*start, job, folder, str(repeats)]
+    if job.startswith(R_PACKAGES):
+        return ["Rscript", HERE / "peers.R", job, folder, str(repeats)]
+    scripts = release / "experiments" if release and job in RELEASE_JOBS else HERE
+    return [sys.executable, scripts / "benchmark_jobs.py", job, folder, str(repeats)]
 
 
-def measure(job, folder, repeats):
-    command = command_for(job, folder, repeats)
+def measure(job, folder, repeats, release=None):
+    command = command_for(job, folder, repeats, release)
     if not shutil.which(command[0]):
         return {"skipped": "R is not installed"}
     environment = os.environ | {
         "BAYESPP_PROGRESS": "0",
         "BAYESPP_CACHE": "1",
         "XDG_CACHE_HOME": str(folder),
+        "PYTHONPATH": str(release or ROOT),
     }
     start = time.perf_counter()
-    process = subprocess.run(command, stdout=subprocess.PIPE, text=True, env=environment)
+    process = subprocess.run(
+        command, stdout=subprocess.PIPE, text=True, env=environment, cwd=folder
+    )
     whole, last = time.perf_counter() - start, ["", *process.stdout.splitlines()][-1]
     result = json.loads(last) if last.startswith("{") else {"seconds": [whole]}
     if process.returncode or "skipped" in result:
@@ -206,11 +215,34 @@ def measure(job, folder, repeats):
     )
 
 
+def run_case(case, folder, rounds, release):
+    jobs = {}
+    for job, repeats in CASES[case].items():
+        jobs[job] = partial(measure, job, folder, repeats)
+        if release and job in RELEASE_CAN_RUN:
+            jobs[f"{job} in 1.0.0"] = partial(measure, job, folder, repeats, release)
+    for name, run in jobs.items():
+        if name.startswith(("cached:", "bayespp_fit")):
+            print(f"\n{name} with an empty cache: {run().get('process', np.nan):.2f} s")
+    records = []
+    for _ in range(rounds):
+        for name, run in list(jobs.items()):
+            if "skipped" in (result := run()):
+                print(f"\nSkipping {name}: {result['skipped']}.")
+                del jobs[name]
+            else:
+                records.append({"job": name} | result)
+    table = pd.DataFrame(records).groupby("job", sort=False).median()
+    table.insert(2, "ratio", table["later calls"] / table["later calls"].iloc[0])
+    return table
+
+
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("cases", nargs="*", help=f"default: all of {', '.join(CASES)}")
     arguments.add_argument("--rounds", type=int, default=3)
     arguments.add_argument("--stations", type=int, default=95, help="of the case `network`")
+    arguments.add_argument("--release", type=lambda text: Path(text).resolve(), metavar="FOLDER")
     options = arguments.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -222,25 +254,7 @@ def main():
                 write_archive(folder, rows)
             if case.startswith("grid"):
                 write_grid(folder, 1 if case == "grid" else 10)
-            if case == "command":
-                print(
-                    "\nbayespp_fit with an empty cache: "
-                    f"{measure('bayespp_fit', folder, 0)['process']:.2f} s"
-                )
-            for job in CASES[case]:
-                if job.startswith("cached:"):
-                    measure(job, folder, 0)  # fills the cache
-            jobs, records = dict(CASES[case]), []
-            for _ in range(options.rounds):
-                for job, repeats in list(jobs.items()):
-                    if "skipped" in (result := measure(job, folder, repeats)):
-                        print(f"\nSkipping {job}: {result['skipped']}.")
-                        del jobs[job]
-                    else:
-                        records.append({"job": job} | result)
-            table = pd.DataFrame(records).groupby("job", sort=False).median()
-            table.insert(2, "ratio", table["later calls"] / table["later calls"].iloc[0])
-            show(f"{case} (seconds)", table, 3)
+            show(f"{case} (seconds)", run_case(case, folder, options.rounds, options.release), 3)
 
 
 if __name__ == "__main__":
