@@ -103,3 +103,16 @@ def test_gaps_and_wrong_input(capfd):
         bpp.BoostedQuantiles("rain").fit(TRAIN[:5])
     with pytest.raises(bpp.SpecError, match="is the response"):
         bpp.BoostedQuantiles("rain", "rain")
+
+
+def test_lightgbm_is_always_told_to_use_one_thread(monkeypatch):
+    """The count is global, and another thread's booster crashes if it changes."""
+    asked, construct = set(), lightgbm.Dataset.construct
+
+    def recording(dataset):
+        asked.add((dataset.params or {}).get("num_threads"))
+        return construct(dataset)
+
+    monkeypatch.setattr(lightgbm.Dataset, "construct", recording)
+    bpp.BoostedQuantiles("rain", "ens_mean").fit(TRAIN[:200])
+    assert asked == {1}

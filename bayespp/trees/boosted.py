@@ -137,7 +137,8 @@ def grow_sums(lessons: Sequence[Lesson], growth: Growth) -> Grown:
 
     def grown_further(booster: lightgbm.Booster) -> list[float]:
         # LightGBM's level of logging is each thread's own, and set only by reading parameters.
-        lightgbm.Dataset(np.zeros((1, 1)), params={"verbose": -1}).construct()
+        # Reading them also sets its count of threads for all, and a change of that can crash it.
+        lightgbm.Dataset(np.zeros((1, 1)), params=_FIXED).construct()
         losses = []
         for _ in range(growth.patience):
             booster.update()
