@@ -19,7 +19,7 @@ def keep_compiled() -> Path | None:
     """Keep compiled code between runs, as the command line does. Call it before the first fit.
 
     This turns on JAX's own cache, for the whole process and its local workers. The folder is
-    `~/.cache/bayespp`, or lies under `XDG_CACHE_HOME`. A cache that you gave JAX yourself stays.
+    `~/.cache/bayespp/jax`, or lies under `XDG_CACHE_HOME`. A cache that you gave JAX stays.
 
     Returns:
         The folder; or None if `BAYESPP_CACHE` is 0, or if no private folder can be had.

@@ -230,3 +230,31 @@ def test_a_forest_without_predictors_is_the_plain_regression():
     forest = bpp.MOSForest(formula, trees=3, sample_fraction=1.0)
     found, expected = (m.fit(data).predict(data).mean() for m in (forest, bpp.EMOS(formula)))
     assert_allclose(found, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        bpp.MOSForest("y ~ x", trees=5),
+        bpp.QuantileForest("y", trees=5),
+        bpp.MOSTree("y ~ x"),
+        bpp.Boosting("y ~ x", iterations=5, stop="none"),
+    ],
+    ids=lambda model: model.kind,
+)
+def test_new_levels_and_gaps_give_a_warning(model):
+    data = two_regimes(200)
+    fit = model.fit(data.assign(noise=data.noise.mask(data.noise > 1)))
+    fit.predict(data.assign(noise=np.nan))  # as in training, so no warning
+    with pytest.warns(bpp.DataWarning, match="200 rows: `sky` .* never saw"):
+        fit.predict(data.assign(sky=data.sky.str.upper()))
+    if "forest" in model.kind:
+        with pytest.warns(bpp.DataWarning, match="200 rows: `z` is missing, as it never was"):
+            fit.predict(data.assign(z=np.nan))
+
+
+def test_a_beginners_mistakes_name_their_remedy():
+    with pytest.raises(AttributeError, match=r"model.fit\(data\).predict"):
+        bpp.MOSForest("y ~ x").predict(two_regimes(50))
+    with pytest.raises(bpp.BayesppError, match="a column's name, not a formula"):
+        bpp.QuantileForest("y ~ x").fit(two_regimes(50))

@@ -61,6 +61,13 @@ class Model(Description[Fit]):
         <Forecast of 100 rows, 0 missing>
     """
 
+    if not TYPE_CHECKING:  # or every misspelt attribute would pass
+
+        def __getattr__(self, name: str) -> object:
+            if name == "predict":
+                raise AttributeError("Only a fit can predict: `model.fit(data).predict(new)`.")
+            return object.__getattribute__(self, name)
+
     def fit(
         self,
         data: Source | Archive,

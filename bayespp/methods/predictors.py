@@ -8,9 +8,9 @@ import pandas as pd
 from bayespp.engine.model import Model
 from bayespp.errors import SpecError, warn
 from bayespp.runtime import map_with_progress
-from bayespp.table.columns import factorise, is_factor, matching
+from bayespp.table.columns import column, factorise, is_factor, matching
 from bayespp.table.members import member_columns, summarised_members
-from bayespp.table.predictors import choose_predictors
+from bayespp.table.predictors import Predictors, choose_predictors
 from bayespp.table.roles import ROLES
 
 _STATIONS_THAT_TELL = 5
@@ -77,6 +77,22 @@ def warn_of_new_levels(name: str, is_new: np.ndarray, known: int) -> None:
             "A station is new, and training had too few to show how stations differ. Its forecast "
             "may be biased and too sure; train on its rows too."
         )
+
+
+def to_forecast_from(
+    predictors: Predictors, table: pd.DataFrame, trained_on: np.ndarray | None = None
+) -> np.ndarray:
+    """The matrix. It warns of new levels, and of gaps where the matrix `trained_on` has none."""
+    z = predictors.matrix(table)
+    for at in np.flatnonzero(np.isnan(z).any(axis=0)).tolist():
+        name, levels, is_gap = predictors.names[at], predictors.levels[at], np.isnan(z[:, at])
+        was_whole = trained_on is not None and not np.isnan(trained_on[:, at]).any()
+        if levels:
+            is_given = factorise(column(table, name)).codes >= 0
+            warn_of_new_levels(name, is_gap & (is_given | was_whole), len(levels))
+        elif was_whole:
+            warn_of_new_gaps(name, is_gap)
+    return z
 
 
 def identifiers(table: pd.DataFrame, names: Sequence[str], folds: np.ndarray) -> list[str]:

@@ -49,6 +49,8 @@ def column(table: pd.DataFrame, name: str) -> pd.Series:
                 "apart."
             )
         kind = NoStationError if name == "station" else DataError
+        if "~" in str(name):
+            hint = "This field takes a column's name, not a formula."
         raise kind(f"The data has no column `{name}`. {hint}")
     return table[found]
 

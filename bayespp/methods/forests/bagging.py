@@ -15,7 +15,7 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Piece, Stack, missing
 from bayespp.io.read import Source
 from bayespp.io.records import State
-from bayespp.methods.predictors import ranked_rises
+from bayespp.methods.predictors import ranked_rises, to_forecast_from
 from bayespp.table.cases import sampling_units, shares_observation
 from bayespp.table.predictors import Predictors
 from bayespp.table.roles import keys_of
@@ -102,6 +102,9 @@ class Bagged(Fit):
                 "This forest is from an older file, and drew its rows one by one although they "
                 "share days. Its out-of-bag scores flatter it; refit it for honest ones."
             )
+
+    def _z(self, table: pd.DataFrame) -> np.ndarray:
+        return to_forecast_from(self.predictors, table, self.sample.z)
 
     def _is_hindcast(self, table: pd.DataFrame, context: Context) -> bool:
         """Whether the table is the training table, to be forecast out of bag."""

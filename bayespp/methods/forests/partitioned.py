@@ -22,7 +22,7 @@ from bayespp.inference.loss import Loss
 from bayespp.inference.newton import Prior
 from bayespp.inference.solver import BATCH_ROWS, VAGUE, solve
 from bayespp.io.records import State
-from bayespp.methods.predictors import predictor_names
+from bayespp.methods.predictors import predictor_names, to_forecast_from
 from bayespp.methods.regression.base import (
     Regression,
     aliased_names,
@@ -90,7 +90,9 @@ class Partitioned(Regression):
 
     Args:
         predictors: names or globs of the split variables. By default all columns but the
-            formula's, the role, `by` and member columns, and those that hold dates.
+            formula's, the role, `by` and member columns, and those that hold dates or never
+            vary. So name `station` here, to tell stations apart. Rows with a missing value follow
+            the larger side of a split.
         exclude: names or globs that are never split variables.
         min_split: the fewest rows that a node needs to be split.
         min_leaf: the fewest rows on each side of a split.
@@ -184,15 +186,18 @@ class PartitionedFit(Fit, HasCoefficients):
         sums = [(column[leaves] * reached).sum(axis=1) for column in self._leaf_theta.T]
         return np.column_stack(sums) / reached.sum(axis=1, keepdims=True)
 
+    def _z(self, table: pd.DataFrame) -> np.ndarray:
+        return to_forecast_from(self.predictors, table)
+
     def _theta(self, z: np.ndarray) -> np.ndarray:
         return self._standard_theta(self.trees.leaves(z)) @ self.root.basis.T
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         rows = self.model._rows(self.root.design, table)
-        return self.model._distribution(rows.predictors(self._theta(self.predictors.matrix(table))))
+        return self.model._distribution(rows.predictors(self._theta(self._z(table))))
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
-        return coefficient_table(self.root.design, self._theta(self.predictors.matrix(table)))
+        return coefficient_table(self.root.design, self._theta(self._z(table)))
 
     def state(self) -> State:
         return {

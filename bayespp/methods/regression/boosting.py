@@ -20,7 +20,7 @@ from bayespp.inference.learners import Learner, ridge_for
 from bayespp.inference.loss import Loss
 from bayespp.inference.solver import solve
 from bayespp.io.records import State
-from bayespp.methods.predictors import predictor_names
+from bayespp.methods.predictors import predictor_names, to_forecast_from
 from bayespp.methods.regression.base import (
     Regression,
     aliased_names,
@@ -205,7 +205,7 @@ class BoostingFit(Fit, HasCoefficients):
 
     def _added(self, table: pd.DataFrame) -> np.ndarray:
         """The boosted part of the location and of the log scale."""
-        z = self.predictors.matrix(table)
+        z = to_forecast_from(self.predictors, table)
         columns = [basis.columns(own) for basis, own in zip(self.bases, z.T, strict=True)]
         return self.effects @ np.hstack([z[:, :0], *columns]).T
 
