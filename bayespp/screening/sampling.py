@@ -78,7 +78,8 @@ def group_codes(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
 def _hashed(table: pd.DataFrame, names: Sequence[str], keys: np.ndarray) -> np.ndarray:
     for name in names:
         if name in table:
-            keys = keys * MIXER + pd.util.hash_array(table[name].values)
+            hashed = pd.util.hash_pandas_object(table[name], index=False)
+            keys = keys * MIXER + hashed.to_numpy()
     return keys
 
 
