@@ -1,5 +1,6 @@
 """Results of the R packages, on the real data."""
 
+import dataclasses
 import json
 from pathlib import Path
 
@@ -83,7 +84,6 @@ def test_forest_skill(axams):
     least = {
         "mos_forest": 0.068,
         "distributional_forest": 0.048,
-        "default_forest": 0.08,
         "quantile_forest": 0.053,
         "gamlss": 0.033,
         "boosted_gamlss": 0.033,
@@ -93,6 +93,15 @@ def test_forest_skill(axams):
     ).table()
     assert table.crps["emos"] == pytest.approx(0.7046, abs=1e-4)
     assert {name: table.skill[name] for name in least if table.skill[name] < least[name]} == {}
+
+
+@pytest.mark.slow
+def test_default_forest_skill(axams):
+    """One seed's skill is about 0.0015 off the mean."""
+    forest = spec("axams_default_forest")
+    models = {f"seed {seed}": dataclasses.replace(forest, seed=seed) for seed in range(5)}
+    table = bpp.compare({"emos": spec("axams_emos")} | models, axams, block="year", folds=7).table()
+    assert table.skill.drop("emos").mean() >= 0.08
 
 
 def test_importance(axams):
