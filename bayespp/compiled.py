@@ -14,6 +14,7 @@ AnyArray = jax.Array | np.ndarray  # JAX's inside a kernel, NumPy's outside
 ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)  # either, but the same throughout
 
 CHUNK = 8192
+_SHORT_CHUNK = 2048  # a station's few years would mostly be padding in the other
 _BLOCK = 8 * CHUNK  # started at once; more would leave the processor's cache
 # Our loops are too short to share between cores; whole calls go to threads instead.
 _OPTIONS = {
@@ -131,28 +132,29 @@ def _row_kernel(function: Callable[..., Any], settings: Hashable) -> Kernel:
 
 
 def elementwise(function: Callable[..., Any], settings: Hashable, *arrays: Any) -> np.ndarray:
-    """Run `function(settings, *arrays)` on broadcast arrays, in chunks of one fixed length.
+    """Run `function(settings, *arrays)` on broadcast arrays, in chunks of a fixed length.
 
     The function may put axes of its own before the elements' axis.
     """
     arrays = np.broadcast_arrays(*arrays)
     shape, size = arrays[0].shape, arrays[0].size
     flat = [array.reshape(-1) for array in arrays]  # a view, if it is whole or a single number
+    chunk = CHUNK if size > _SHORT_CHUNK else _SHORT_CHUNK
     result = np.empty(0)
     for start in range(0, max(size, 1), _BLOCK):
         block = slice(start, start + _BLOCK)
         length = min(size - start, _BLOCK)
-        columns = np.ones((len(flat), max(1, -(-length // CHUNK)) * CHUNK))
+        columns = np.ones((len(flat), max(1, -(-length // chunk)) * chunk))
         for column, values in zip(columns, flat, strict=True):
             column[:length] = values[block]
-        starts = range(0, columns.shape[1], CHUNK)
+        starts = range(0, columns.shape[1], chunk)
         pieces = _row_kernel(function, settings).each(
-            (columns[:, at : at + CHUNK],) for at in starts
+            (columns[:, at : at + chunk],) for at in starts
         )
         if not start:
             result = np.empty((*pieces[0].shape[:-1], size), pieces[0].dtype)
         for at, piece in zip(starts, pieces, strict=True):
-            result[..., start + at : start + at + CHUNK] = piece[..., : length - at]
+            result[..., start + at : start + at + chunk] = piece[..., : length - at]
     return result.reshape(result.shape[:-1] + shape)
 
 

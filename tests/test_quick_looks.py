@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from bayespp.errors import DataError
-from bayespp.screening import departures
-from bayespp.screening.sampling import group_codes
+from bayespp.screening import departures, sheet
+from bayespp.screening.values import group_codes
 from bayespp.screening.wild import are_tame, impossible_rows
 from bayespp.table import blocks, columns, decimals, plain, repeats
 from bayespp.table.outliers import fences_of_each
@@ -268,8 +268,8 @@ def test_a_first_look_at_sites_misses_no_departure(layout, monkeypatch):
     if layout == "categorical":
         table["station"] = pd.Categorical(station, np.arange(400)[::-1])
 
-    order = rng.permutation(len(y))
-    for sampled in order, order[: len(y) // 10]:
-        found = departures.departures(table, "obs", table["obs"].to_numpy(), (), sampled)
+    for large in len(y), len(y) // 10:
+        monkeypatch.setattr(sheet, "_LARGE_TABLE", large)
+        found = departures.departures(sheet.Sheet(table, "obs"), table["obs"].to_numpy())
         assert sorted(table.index[found.rows]) == slips.tolist()
         assert found.forecast == "forecast"

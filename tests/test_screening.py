@@ -218,7 +218,7 @@ def test_real_tables(shared, name, topics):
 
 @pytest.mark.parametrize("value", [None, 9999.0, 80.0])
 def test_a_large_table_gets_the_same_verdict_from_its_quick_look(value, monkeypatch):
-    monkeypatch.setattr("bayespp.screening.sampling._LARGE_TABLE", 2000)
+    monkeypatch.setattr("bayespp.screening.sheet._LARGE_TABLE", 2000)
     table = temperature(400, stations=30)
     assert flagged(with_value(table, 3, value) if value else table) == ([3] if value else [])
 

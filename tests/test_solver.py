@@ -6,7 +6,7 @@ from scipy import optimize, stats
 import bayespp as bpp
 from bayespp.compiled import finished
 from bayespp.families.registry import get_family
-from bayespp.inference.batch import Batch, Rows, Tiling, standardise, standardise_rows
+from bayespp.inference.batch import Rows, Tiling, standardise, standardise_rows
 from bayespp.inference.expansion import Expansion
 from bayespp.inference.loss import Loss
 from bayespp.inference.newton import Prior, newton
@@ -26,7 +26,7 @@ def test_weighted_batches_match_scipy(columns):
     rows = [rng.choice(400, length, replace=False) for length in lengths]
     weights = [rng.uniform(0.2, 2, length) for length in lengths]
     tiling = Tiling.of(lengths, np.concatenate(rows), np.concatenate(weights))
-    batch, scaling = standardise(Batch.gather(Rows(x, y, (columns, 2)), tiling), family)
+    batch, scaling = standardise(Rows(x, y, (columns, 2)), tiling, family)
     estimate = solve(Loss(family), batch, scaling)
     assert estimate.solution.converged.all() and not estimate.rescued.any()
     for found, own, w in zip(

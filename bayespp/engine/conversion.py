@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayespp.engine.description import Description
 from bayespp.errors import BayesppError, SpecError, collecting, warn
-from bayespp.screening.sampling import without_codes
+from bayespp.screening.values import without_codes
 from bayespp.screening.wild import are_tame, impossible_rows
 from bayespp.table.blocks import number_blocks
 from bayespp.table.columns import lookup

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -218,14 +218,13 @@ class Design:
         return np.where(codes[:, None] == -1, np.nan, codes[:, None] == np.arange(len(levels)))
 
     def _term(self, term: Term, predictor: Predictor, table: pd.DataFrame) -> np.ndarray:
-        product = np.ones((len(table), 1))
+        parts = []
         for variable in term:
             part = self._variable(variable, table)
             if str(variable) in self.levels:
                 part = part[:, self._skipped(variable, term, predictor) :]
-            width = product.shape[1] * part.shape[1]
-            product = (product[:, :, None] * part[:, None, :]).reshape(len(table), width)
-        return product
+            parts.append(part)
+        return reduce(_interaction, parts) if parts else np.ones((len(table), 1))
 
     def multiplier(self, block: Block, table: pd.DataFrame) -> np.ndarray | None:
         """What multiplies a smooth term in each row."""
@@ -297,6 +296,11 @@ class Design:
             parts.append(_times(_part(block, table), share))
             unknown[:, index] = basis.unknown(block.term, table) * (1 if share is None else share)
         return Linear(alone(parts, len(table)), unknown)
+
+
+def _interaction(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Each column of one times each of the other."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
 
 
 def _constant(place: int, rows: int) -> Part:

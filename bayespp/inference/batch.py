@@ -148,17 +148,19 @@ class StandardRows(NamedTuple):
     unit: float  # the typical residual
 
 
-def standardise(batch: Batch, family: Family, offsets: np.ndarray | None = None) -> StandardBatch:
+def standardise(
+    rows: Rows, tiling: Tiling, family: Family, offsets: np.ndarray | None = None
+) -> StandardBatch:
     """Make each predictor's columns orthonormal, and the location's the size of a residual.
 
     Steps, tolerances and priors then mean the same in pascals as in millimetres.
     `offsets` (predictors, tiles, TILE) are added to the predictors, so the start makes up for them.
     """
-    owner = batch.tiling.owner
-    means = _Means(batch.tiling)
+    batch = Batch.gather(rows, tiling)
+    x, owner = batch.x, tiling.owner
+    means = _Means(tiling)
     location, *others = slices(batch.sizes)
     offsets = np.zeros((len(batch.sizes), 1, 1)) if offsets is None else offsets
-    x = aligned(batch.x)
     basis = np.tile(np.eye(batch.width), (len(batch.tiling), 1, 1))
     for part in location, *others:
         _orthonormalise(x, basis, part, means)
@@ -184,7 +186,7 @@ def standardise(batch: Batch, family: Family, offsets: np.ndarray | None = None)
         for part, start, offset in zip(others, starts, offsets[LOG_SCALE:], strict=True)
     ]
     centre = np.column_stack([fitted / unit[:, None], *shares])
-    return StandardBatch(replace(batch, x=x, unit=unit), Scaling(basis, centre))
+    return StandardBatch(replace(batch, unit=unit), Scaling(basis, centre))
 
 
 def standardise_rows(
@@ -194,7 +196,7 @@ def standardise_rows(
     every_row = np.arange(len(rows.y))
     tiling = Tiling.of(np.array([len(every_row)]), every_row, 1.0 if weights is None else weights)
     offsets = offsets[:, tiling.rows] if offsets is not None and offsets.any() else None
-    batch, scaling = standardise(Batch.gather(rows, tiling), family, offsets)
+    batch, scaling = standardise(rows, tiling, family, offsets)
     return StandardRows(
         rows=batch.problem(0).rows.take(every_row),
         scaling=Scaling(scaling.basis[0], scaling.centre[0]),

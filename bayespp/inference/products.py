@@ -47,8 +47,9 @@ class _Pair:
         self.first_key = first.key  # (combinations,)
         self.second_key = second.key
         if first.key is not None and second.key is not None and self.second.effect is None:
-            self.combination, codes = pd.factorize(first.key * second.keys + second.key)
+            self.combination, codes = pd.factorize(first.key * second.keys + second.key, sort=True)
             self.first_key, self.second_key = np.divmod(codes, second.keys)
+            self._bounds = np.searchsorted(self.first_key, np.arange(first.keys + 1))
 
     def _multiplied(self, by_row: np.ndarray) -> np.ndarray:
         for multiplier in self.first.part.multiplier, self.second.part.multiplier:
@@ -81,7 +82,7 @@ class _Pair:
             ).T
         else:
             totals = np.bincount(self.combination, weights)
-            sums = csr_array((totals, (self.first_key, self.second_key)), (first.keys, second.keys))
+            sums = csr_array((totals, self.second_key, self._bounds), (first.keys, second.keys))
         by_key = sums.toarray() if second.basis is None else sums @ second.basis
         return by_key if first.basis is None else first.basis.T @ by_key
 

@@ -1,6 +1,5 @@
 """Observations that lie far from the best forecast, given the table's usual errors."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +9,11 @@ from scipy.special import pdtr
 from bayespp.arrays import chunks
 from bayespp.screening.absurd import has_uneven_sides, is_lopsided
 from bayespp.screening.measures import correlations, group_medians, group_sizes, ranks
-from bayespp.screening.sampling import (
-    group_codes,
-    matrix,
-    number_columns,
-    observation_keys,
-    sample,
-)
+from bayespp.screening.sheet import Rows, Sheet
+from bayespp.screening.values import floats, group_codes, matrix, without_codes
 
 _SAMPLE = 400  # rows that choose the forecast
+_TYPICAL = 20_000  # rows that give a large table's usual error
 _LEAST_ROWS = 10  # fewer say nothing of the usual error
 _LEAST_GROUP = 5  # rows that give a station a bias, or a lead an error, of its own
 _LEAST_SKILL = 0.5  # the rank correlation that makes a column a forecast
@@ -45,62 +40,46 @@ class _Reference(NamedTuple):
     values: np.ndarray
     slope: float
 
-    def expected(self, rows: np.ndarray | slice) -> np.ndarray:
+    def expected(self, rows: Rows) -> np.ndarray:
         """In the response's units, up to a bias."""
         return self.slope * self.values[rows]
 
 
-def departures(
-    table: pd.DataFrame, response: str, y: np.ndarray, by: Sequence[str], order: np.ndarray
-) -> Departures:
-    """`y` is the response, with NaN for what is known to be wrong. `order` is from `shuffled`."""
+def departures(sheet: Sheet, y: np.ndarray) -> Departures:
+    """`y` is the response, with NaN for what is known to be wrong."""
     known = ~np.isnan(y)
     far = np.zeros(len(y), dtype=bool)
-    if known.sum() < _LEAST_ROWS:
+    if np.count_nonzero(known) < _LEAST_ROWS:
         return Departures(far, None)
-    sites = group_codes(table, ["station", *by])
-    reference = _reference(table, response, sites, sample(order, known, _SAMPLE))
-    if len(order) == len(y):
-        far = _far(table, response, y, reference.expected(slice(None)), sites)
-    else:
-        rows = _worth_a_look(y, reference, sites, order)
-        own_sites = pd.factorize(sites[rows])[0]
-        far[rows] = _far(
-            table.take(rows),
-            response,
-            y[rows],
-            reference.expected(rows),
-            own_sites,
-            len(y) / len(rows),
-        )
+    reference = _reference(sheet, sheet.sample(known, _SAMPLE))
+    is_small = len(sheet.order) == len(y)
+    rows = np.arange(len(y)) if is_small else _worth_a_look(y, reference, sheet.sites, sheet.order)
+    far[rows] = _far(sheet, rows, y[rows], reference.expected(rows))
     return Departures(far, reference.name)
 
 
-def _far(
-    table: pd.DataFrame,
-    response: str,
-    y: np.ndarray,
-    expected: np.ndarray,
-    sites: np.ndarray,
-    whole: float = 1.0,
-) -> np.ndarray:
-    """`whole` says how many times larger the table is from which these rows were chosen."""
+def _far(sheet: Sheet, rows: np.ndarray, y: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """A mask of the `rows`, which `y` and `expected` belong to."""
     nothing = np.zeros(len(y), dtype=bool)
     known = ~np.isnan(y)
-    if known.sum() < _LEAST_ROWS:
+    if np.count_nonzero(known) < _LEAST_ROWS:
+        return nothing
+    sites = pd.factorize(sheet.sites[rows])[0]
+    error = np.abs(_unbiased(y - expected, sites))
+    misses = error[error > 0]
+    if len(misses) < _LEAST_ROWS - 1 or misses.max() <= _LEAST_LIMIT * np.median(misses):
         return nothing
     anomaly = _unbiased(y, sites)
     if is_lopsided(y[known]) and has_uneven_sides(anomaly[known]):
         return nothing  # a downpour may be any distance from its forecast
-    error = np.abs(_unbiased(y - expected, sites))
     # However good the forecast, a miss within the weather's own range may be weather.
     low, high = np.nanquantile(anomaly, [0.1, 0.9], method="nearest")
     wide = error > high - low
-    if high == low or not wide.any() or np.count_nonzero(error > 0) < _LEAST_ROWS - 1:
+    if high == low or not wide.any():
         return nothing
-    scaled = error / _usual_errors(table, error, y - expected, sites)
-    independent = len(pd.unique(observation_keys(table, response)[error > 0]))
-    limit = _limit(scaled[scaled > 0], round(whole * independent))
+    scaled = error / _usual_errors(sheet.table.take(rows), error, y - expected, sites)
+    independent = len(pd.unique(sheet.observation_keys(rows)[error > 0]))
+    limit = _limit(scaled[scaled > 0], round(len(sheet.table) / len(rows) * independent))
     # A wild forecast is no fault of the observation.
     wide &= error < 2 * np.abs(anomaly) + 2 * (high - low)
     far = wide & (scaled > limit)
@@ -115,7 +94,7 @@ def _far(
 def _worth_a_look(
     y: np.ndarray, reference: _Reference, sites: np.ndarray, sampled: np.ndarray
 ) -> np.ndarray:
-    """The rows of a large table's sites that have a suspect or few rows, and of some others.
+    """The rows of a large table's sites that have a suspect or few rows, and then of some others.
 
     This first look takes means in place of medians, and leaves a margin for that.
     """
@@ -127,29 +106,31 @@ def _worth_a_look(
         np.add.at(sums, sites[some], np.where(known, errors, 0.0))
     means = sums / np.maximum(counts, 1)
 
-    def sizes(rows: np.ndarray | slice) -> np.ndarray:
+    def sizes(rows: Rows) -> np.ndarray:
         return np.abs(y[rows] - reference.expected(rows) - means.take(sites[rows]))
 
     is_chosen = counts < _LEAST_ROWS
-    is_chosen[:: len(sites) // len(sampled)] = True
-    limit = _COMPANIONS * _LEAST_LIMIT * np.nanmedian(sizes(sampled))
+    limit = _COMPANIONS * _LEAST_LIMIT * np.nanmedian(sizes(sampled[:_TYPICAL]))
     for some in chunks(len(y)):
         is_chosen[sites[some][sizes(some) > limit]] = True
+    if not is_chosen.any():
+        return np.zeros(0, dtype=int)
+    is_chosen[:: len(sites) // len(sampled)] = True
     return np.flatnonzero(is_chosen[sites])
 
 
 def _unbiased(values: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """Less the site's median, or the table's where the site has few rows."""
-    own = group_sizes(values, sites) >= _LEAST_GROUP
-    return values - np.where(own, group_medians(values, sites), np.nanmedian(values))
+    medians = group_medians(values, sites)
+    is_few = group_sizes(values, sites) < _LEAST_GROUP
+    return values - (np.where(is_few, np.nanmedian(values), medians) if is_few.any() else medians)
 
 
-def _reference(
-    table: pd.DataFrame, response: str, sites: np.ndarray, rows: np.ndarray
-) -> _Reference:
+def _reference(sheet: Sheet, rows: np.ndarray) -> _Reference:
     """The column that follows the response best within sites, scaled to it."""
-    names = number_columns(table, response)
-    anomalies = _within_sites(matrix(table.take(rows), [*names, response]), sites[rows])
+    table, names = sheet.table, sheet.names
+    values = [sheet.numbers(rows), without_codes(floats(table[sheet.response].take(rows)))]
+    anomalies = _within_sites(np.column_stack(values), sheet.sites[rows])
     x = anomalies[:, :-1]
     observed = anomalies[:, -1]
     coverage = (~np.isnan(x)).mean(axis=0)

@@ -7,14 +7,8 @@ import pandas as pd
 
 from bayespp.screening.finding import Finding
 from bayespp.screening.measures import correlations, group_anomalies, ranks
-from bayespp.screening.sampling import (
-    floats,
-    group_codes,
-    matrix,
-    number_columns,
-    observation_keys,
-    sample,
-)
+from bayespp.screening.sheet import Sheet
+from bayespp.screening.values import floats
 from bayespp.table.columns import factorise, in_rows
 
 _SAMPLE = 20_000  # rows, to be shared between models and leads
@@ -31,34 +25,32 @@ class _Skill(NamedTuple):
     weight: np.ndarray  # likewise; 0 where the rows are too few
 
 
-def find_broken_feeds(
-    table: pd.DataFrame, response: str, y: np.ndarray, order: np.ndarray
-) -> list[Finding]:
-    """`y` is the response, with NaN for what is known to be wrong. `order` is from `shuffled`."""
-    names = number_columns(table, response)
+def find_broken_feeds(sheet: Sheet, y: np.ndarray) -> list[Finding]:
+    """`y` is the response, with NaN for what is known to be wrong."""
+    table, response, names = sheet.table, sheet.response, sheet.names
     if "model" not in table or not names:
         return []
     models, labels = factorise(table["model"])
-    rows = sample(order, ~np.isnan(y) & (models >= 0), _SAMPLE)
+    rows = sheet.sample(~np.isnan(y) & (models >= 0), _SAMPLE)
     if len(labels) < 2 or len(rows) < _LEAST_OBSERVATIONS:
         return []
-    x = matrix(table.take(rows), names)
+    x = sheet.numbers(rows)
     best = _forecast_column(x, y[rows], models[rows])
     known = ~np.isnan(x[:, best])
     rows = rows[known]
-    part = table.take(rows)
-    skill = _skill(part, x[known, best], y[rows], models[rows], len(labels))
-    keys = observation_keys(part, response)
+    skill = _skill(sheet, rows, x[known, best], y[rows], models[rows], len(labels))
     findings = []
     for model, name in enumerate(labels):
         others = np.delete(skill.correlation, model, axis=0).max(axis=0)
         weight = skill.weight[model] * (others >= _SKILFUL)
-        observations = len(np.unique(keys[models[rows] == model]))
-        if min(weight.sum(), observations) < _LEAST_OBSERVATIONS:
+        if weight.sum() < _LEAST_OBSERVATIONS:
             continue
         own = np.average(skill.correlation[model], weights=weight)
         expected = np.average(others, weights=weight)
-        if own < _BROKEN * expected:
+        if own >= _BROKEN * expected:
+            continue
+        observations = np.unique(sheet.observation_keys(rows[models[rows] == model]))
+        if len(observations) >= _LEAST_OBSERVATIONS:
             message = (
                 f"`{names[best]}` of the model {name} does not follow `{response}` "
                 f"{in_rows(table.index, models == model)}: its correlation is {own:.2f}, where "
@@ -80,14 +72,20 @@ def _forecast_column(x: np.ndarray, y: np.ndarray, models: np.ndarray) -> int:
 
 
 def _skill(
-    table: pd.DataFrame, forecast: np.ndarray, y: np.ndarray, models: np.ndarray, model_count: int
+    sheet: Sheet,
+    rows: np.ndarray,
+    forecast: np.ndarray,
+    y: np.ndarray,
+    models: np.ndarray,
+    model_count: int,
 ) -> _Skill:
     """Rank correlations within stations, since even a broken feed may know a station's climate."""
-    lead = floats(table["lead_hours"]) if "lead_hours" in table else np.zeros(len(table))
-    days, day = np.unique(np.nan_to_num(lead) // _LIKE_LEADS, return_inverse=True)
+    table = sheet.table
+    lead = floats(table["lead_hours"])[rows] if "lead_hours" in table else np.zeros(len(rows))
+    day, days = pd.factorize(np.floor(np.nan_to_num(lead) / _LIKE_LEADS), sort=True)
     shape = (model_count, max(len(days), 1))
     cell = models * len(days) + day
-    groups = pd.factorize(group_codes(table, ["station"]) * np.prod(shape) + cell)[0]
+    groups = pd.factorize(sheet.stations[rows] * np.prod(shape) + cell)[0]
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.bincount(cell, values, np.prod(shape)).reshape(shape)

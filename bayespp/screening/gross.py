@@ -1,6 +1,6 @@
 """Gross errors in the response: which rows, and the words for them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -9,29 +9,29 @@ from bayespp.errors import some
 from bayespp.screening.absurd import absurd_values, negative_amounts
 from bayespp.screening.departures import departures
 from bayespp.screening.finding import GROSS_ERRORS, Finding
-from bayespp.screening.sampling import floats, group_codes, is_missing_code, without
+from bayespp.screening.sheet import Sheet
+from bayespp.screening.values import floats, is_missing_code, without
 from bayespp.table.columns import in_rows
 
 _LEAST_SUMMED = 10
 _FEW_CODES = 3  # more values of −9999 are the file's way to say missing, which has its own warning
 
 
-def find_gross_errors(
-    table: pd.DataFrame, response: str, by: Sequence[str], order: np.ndarray
-) -> list[Finding]:
+def find_gross_errors(sheet: Sheet) -> list[Finding]:
     """At most one finding, which gives each reason with its rows."""
+    table, response = sheet.table, sheet.response
     values = floats(table[response])
     codes = is_missing_code(values)
     y = without(values, codes) if np.count_nonzero(codes) > _FEW_CODES else values
     if np.isnan(y).all():
         return []
     absurd = _among_known(absurd_values, y)
-    absurd &= ~_is_own_climate(table, absurd, values, by)
+    absurd &= ~_is_own_climate(sheet, absurd, values)
     total = _is_total(y)
     absurd &= ~total
     y = without(y, absurd | total)
     negative = _among_known(negative_amounts, y)
-    far = departures(table, response, without(y, negative), by, order)
+    far = departures(sheet, without(y, negative))
     expected = f"what `{far.forecast}` suggests" if far.forecast else "its usual values"
     reasons = {
         "the sum of all its other values, as in a row of totals,": total,
@@ -67,13 +67,11 @@ def _listed(values: pd.Series) -> str:
     return some(f"{float(value):g}" for value in values.unique())
 
 
-def _is_own_climate(
-    table: pd.DataFrame, absurd: np.ndarray, values: np.ndarray, by: Sequence[str]
-) -> np.ndarray:
+def _is_own_climate(sheet: Sheet, absurd: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The rows of sites whose values vary, and mostly lie apart: a summit, or another variable."""
     if not absurd.any():
         return absurd
-    sites = group_codes(table, ["station", *by])
+    sites = sheet.sites
     apart = np.bincount(sites, absurd) > np.bincount(sites, ~np.isnan(values)) / 2
     varies = pd.Series(np.where(absurd, values, np.nan)).groupby(sites).nunique().to_numpy() > 1
     return (apart & varies)[sites]

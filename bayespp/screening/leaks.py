@@ -11,14 +11,8 @@ from bayespp.screening.finding import LEAK, Finding
 from bayespp.screening.measures import group_anomalies, ranks
 from bayespp.screening.relations import are_copies, are_monotone, combination
 from bayespp.screening.residuals import made_from_errors
-from bayespp.screening.sampling import (
-    floats,
-    group_codes,
-    matrix,
-    number_columns,
-    observation_keys,
-    sample,
-)
+from bayespp.screening.sheet import Sheet
+from bayespp.table.blocks import kinds_of
 from bayespp.table.roles import ROLES
 
 _SAMPLE = 1000  # rows
@@ -43,26 +37,19 @@ class Leak(NamedTuple):
         return Finding(LEAK, f"{self.evidence}. {remedy}")
 
 
-def find_leaks(
-    table: pd.DataFrame,
-    response: str,
-    y: np.ndarray,
-    inputs: Sequence[str],
-    by: Sequence[str],
-    order: np.ndarray,
-) -> list[Leak]:
-    """`y` is the response, with NaN for what is known to be wrong. `order` is from `shuffled`."""
-    rows = _telling_rows(table, response, y, order)
+def find_leaks(sheet: Sheet, y: np.ndarray, inputs: Sequence[str]) -> list[Leak]:
+    """`y` is the response, with NaN for what is known to be wrong."""
+    table, response = sheet.table, sheet.response
+    rows = _telling_rows(sheet, y)
     inputs = [name for name in inputs if name != response and name not in ROLES]
     if not inputs or len(np.unique(y[rows])) < 2:
         return []
-    part = table.take(rows)
     y = y[rows]
-    numeric = number_columns(part, response)
-    texts = [name for name, dtype in part.dtypes.items() if dtype.kind == "O" and name in inputs]
+    numeric = sheet.names
+    texts = [name for name, kind in kinds_of(table).items() if kind == "O" and name in inputs]
     names = [*numeric, *texts]
-    x = np.column_stack([matrix(part, numeric), *(_classes(part[name], y) for name in texts)])
-    cells = _cells(part, by)
+    classes = [_classes(table[name].take(rows), y) for name in texts]
+    x = np.column_stack([sheet.numbers(rows), *classes])
 
     reasons = {
         column: f"follows the error of `{names[forecast]}`, so it was computed from `{response}`"
@@ -70,7 +57,7 @@ def find_leaks(
     }
     for column in np.flatnonzero(are_monotone(x, y)).tolist():
         reasons[column] = f"rises or falls with `{response}` without exception"
-    reasons = {j: reason for j, reason in reasons.items() if not _is_fixed(x[:, j], cells)}
+    reasons = {j: own for j, own in reasons.items() if not _is_fixed(x[:, j], _cells(sheet, rows))}
     for column in np.flatnonzero(are_copies(x[:, : len(numeric)], y)).tolist():
         reasons[column] = f"is a copy of `{response}`, perhaps converted or rounded"
     leaks = [
@@ -85,15 +72,13 @@ def find_leaks(
     return leaks
 
 
-def _telling_rows(
-    table: pd.DataFrame, response: str, y: np.ndarray, order: np.ndarray
-) -> np.ndarray:
+def _telling_rows(sheet: Sheet, y: np.ndarray) -> np.ndarray:
     """A sample with each observation once, and without lead 0, where it may be known."""
     wanted = ~np.isnan(y)
-    if "lead_hours" in table:
-        wanted &= floats(table["lead_hours"]) != 0
-    rows = sample(order, wanted, _SAMPLE)
-    return rows[np.unique(observation_keys(table.take(rows), response), return_index=True)[1]]
+    if "lead_hours" in sheet.table:
+        wanted &= sheet.table["lead_hours"].to_numpy() != 0
+    rows = sheet.sample(wanted, _SAMPLE)
+    return rows[np.sort(np.unique(sheet.observation_keys(rows), return_index=True)[1])]
 
 
 def _classes(values: pd.Series, y: np.ndarray) -> np.ndarray:
@@ -104,12 +89,12 @@ def _classes(values: pd.Series, y: np.ndarray) -> np.ndarray:
     return np.where(codes < 0, np.nan, pd.Series(y).groupby(codes).transform("mean"))
 
 
-def _cells(table: pd.DataFrame, by: Sequence[str]) -> np.ndarray:
-    """A code for each site and hour of the day."""
-    sites = group_codes(table, ["station", *by])
-    if "valid_time" not in table:
-        return sites
-    return sites * 24 + table["valid_time"].dt.hour.fillna(0).to_numpy(int)
+def _cells(sheet: Sheet, rows: np.ndarray) -> np.ndarray:
+    """A code from 0 for each site and hour of the day."""
+    cells = sheet.sites[rows].astype(int) * 24
+    if "valid_time" in sheet.table:
+        cells += sheet.table["valid_time"].take(rows).dt.hour.fillna(0).to_numpy(int)
+    return pd.factorize(cells)[0]
 
 
 def _is_fixed(x: np.ndarray, cells: np.ndarray) -> bool:

@@ -3,9 +3,11 @@
 Each test takes `x` as (rows, columns), with NaN where a value is missing, and `y` complete.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from bayespp.screening.measures import correlations, off_mode
+from bayespp.screening.measures import correlations, correlator, off_mode
 
 _EXACT = 1e-4  # in standard deviations; above the rounding of single precision
 _LEAST_EXACT = 5  # distinct values that lie on a line
@@ -18,6 +20,15 @@ _LEAST_SPLIT = 30  # rows in all, for a threshold
 _CUT = 0.3  # in sd: the most that a threshold leaves between its sides
 _SPARE_ROWS = 10  # beyond the coefficients of a linear combination
 _MOSTLY_KNOWN = 0.8  # the share of rows that a column needs to enter a combination
+_GLANCE = 64  # rows in which most columns are seen to go both ways
+
+
+class _Order(NamedTuple):
+    """What each column does as the observation rises."""
+
+    falls: np.ndarray  # somewhere
+    rises: np.ndarray
+    is_function: np.ndarray  # it has one value for each observation
 
 
 def are_copies(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -28,26 +39,38 @@ def are_copies(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         forms += [np.round(y, decimals) for decimals in range(3)]
     found = np.zeros(x.shape[1], dtype=bool)
     near = np.flatnonzero(np.abs(correlations(x, y)) > 0.5)
+    with_near = correlator(x[:, near])
     for form in forms:
-        for j in near[1 - correlations(x[:, near], form) ** 2 < _EXACT**2]:
+        for j in near[1 - with_near(form) ** 2 < _EXACT**2]:
             found[j] |= len(np.unique(form[~np.isnan(x[:, j] + form)])) >= _LEAST_EXACT
     return found
 
 
 def are_monotone(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Which columns never go against the observation's order, in too many rows for luck."""
+    found = np.zeros(x.shape[1], dtype=bool)
+    at_a_glance = _order_of(x[:_GLANCE], y[:_GLANCE])
+    open_ = np.flatnonzero(~(at_a_glance.falls & at_a_glance.rises))
+    if not len(open_):
+        return found
+    whole = _order_of(x[:, open_], y)
+    for at in np.flatnonzero(whole.falls != whole.rises):
+        values = x[:, open_[at]]
+        known = ~np.isnan(values)
+        found[open_[at]] = _is_beyond_luck(values[known], y[known], whole.is_function[at])
+    return found
+
+
+def _order_of(x: np.ndarray, y: np.ndarray) -> _Order:
     order = np.argsort(y)
     starts = np.unique(y[order], return_index=True)[1]
     lows = np.fmin.reduceat(x[order], starts)  # (distinct observations, columns)
     highs = np.fmax.reduceat(x[order], starts)
-    falls = (lows[1:] < np.fmax.accumulate(highs)[:-1]).any(axis=0)
-    rises = (highs[1:] > np.fmin.accumulate(lows)[:-1]).any(axis=0)
-    is_function = np.count_nonzero(highs > lows, axis=0) == 0
-    found = falls != rises
-    for j in np.flatnonzero(found):
-        known = ~np.isnan(x[:, j])
-        found[j] = _is_beyond_luck(x[known, j], y[known], is_function[j])
-    return found
+    return _Order(
+        falls=np.logical_or.reduce(lows[1:] < np.fmax.accumulate(highs)[:-1]),
+        rises=np.logical_or.reduce(highs[1:] > np.fmin.accumulate(lows)[:-1]),
+        is_function=~np.logical_or.reduce(highs > lows),
+    )
 
 
 def _is_beyond_luck(x: np.ndarray, y: np.ndarray, is_function: bool) -> bool:

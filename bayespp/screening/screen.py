@@ -10,8 +10,9 @@ from bayespp.screening.finding import Finding
 from bayespp.screening.gross import find_gross_errors
 from bayespp.screening.leads import find_unnamed_lead
 from bayespp.screening.leaks import Leak, find_leaks
-from bayespp.screening.sampling import floats, shuffled, without, without_codes
+from bayespp.screening.sheet import Sheet
 from bayespp.screening.stations import find_moved_stations
+from bayespp.screening.values import floats, without, without_codes
 from bayespp.screening.wild import find_wild_values
 from bayespp.table.columns import lookup
 from bayespp.table.roles import ROLES
@@ -29,30 +30,30 @@ def screen(
     if name is None:
         return of_keys
     used = list(dict.fromkeys(filter(None, (lookup(table.columns, own) for own in inputs))))
-    order = shuffled(table, name)
-    gross = find_gross_errors(table, name, by, order)
-    y = _trusted(table, name, gross)
-    leaks = [leak.finding for leak in find_leaks(table, name, y, used, by, order)]
+    sheet = Sheet(table, name, by)
+    gross = find_gross_errors(sheet)
+    y = _trusted(sheet, gross)
+    leaks = [leak.finding for leak in find_leaks(sheet, y, used)]
     wild = find_wild_values(
         table, [own for own in used if own not in (name, *ROLES)], _rows(gross, len(table))
     )
-    return [*gross, *wild, *leaks, *of_keys, *find_broken_feeds(table, name, y, order)]
+    return [*gross, *wild, *leaks, *of_keys, *find_broken_feeds(sheet, y)]
 
 
 def gross_rows(table: pd.DataFrame, response: str, by: Sequence[str]) -> np.ndarray:
     """A mask of the gross errors that `screen` would find."""
-    return _rows(find_gross_errors(table, response, by, shuffled(table, response)), len(table))
+    return _rows(find_gross_errors(Sheet(table, response, by)), len(table))
 
 
 def leaks_among(table: pd.DataFrame, response: str, inputs: Sequence[str]) -> list[Leak]:
     """The leaks that `screen` would find."""
-    order = shuffled(table, response)
-    y = _trusted(table, response, find_gross_errors(table, response, (), order))
-    return find_leaks(table, response, y, inputs, (), order)
+    sheet = Sheet(table, response)
+    return find_leaks(sheet, _trusted(sheet, find_gross_errors(sheet)), inputs)
 
 
-def _trusted(table: pd.DataFrame, response: str, gross: Sequence[Finding]) -> np.ndarray:
-    return without(without_codes(floats(table[response])), _rows(gross, len(table)))
+def _trusted(sheet: Sheet, gross: Sequence[Finding]) -> np.ndarray:
+    y = without_codes(floats(sheet.table[sheet.response]))
+    return without(y, _rows(gross, len(y)))
 
 
 def _rows(findings: Sequence[Finding], size: int) -> np.ndarray:

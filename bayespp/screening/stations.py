@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayespp.errors import count, some
 from bayespp.screening.finding import Finding
-from bayespp.screening.sampling import floats, group_codes, without_codes
+from bayespp.screening.values import floats, group_codes, without_codes
 from bayespp.table.columns import in_rows, label, natural_order
 from bayespp.table.roles import coordinates, elevations
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.screening.finding import WILD_VALUES, Finding
-from bayespp.screening.sampling import floats, is_missing_code, without_codes
+from bayespp.screening.values import floats, is_missing_code, without_codes
 from bayespp.table.blocks import Block, number_blocks, spaced
 from bayespp.table.columns import in_rows, may_be_code
 from bayespp.table.outliers import WILD_SPANS, fences, fences_of_each

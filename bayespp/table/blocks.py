@@ -1,12 +1,13 @@
 """Many columns of numbers at once, since pandas is slow to hand them out one by one."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 _CELLS = 2**18  # in a block; a longer column is one alone, and is not copied
+_FEW_COLUMNS = 16  # so many are quicker to take one by one
 
 
 class Block(NamedTuple):
@@ -24,13 +25,27 @@ def spaced(values: np.ndarray, most: int) -> np.ndarray:
     return values[..., :: values.shape[-1] // most + 1 | 1]
 
 
+def kinds_of(table: pd.DataFrame) -> dict[str, str]:
+    """NumPy's letter for each column's type."""
+    kinds = (dtype.kind for dtype in table.dtypes.tolist())
+    return dict(zip(table.columns.tolist(), kinds, strict=True))
+
+
+def stacked(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+    """Columns of numbers as floats (columns, rows). They may be the table's own."""
+    if not 0 < len(names) <= _FEW_COLUMNS:
+        return table[list(names)].to_numpy(float, na_value=np.nan).T
+    columns = [table[name].to_numpy(float, na_value=np.nan) for name in names]
+    return np.array(columns) if len(columns) > 1 else columns[0][None]
+
+
 def number_blocks(table: pd.DataFrame, names: Iterable[str]) -> Iterator[Block]:
     """Of the named columns that hold floats or integers."""
-    kinds = dict(zip(table.columns.tolist(), (own.kind for own in table.dtypes), strict=True))
+    kinds = kinds_of(table)
     numeric = [name for name in dict.fromkeys(names) if kinds[name] in "fi"]
     width = max(_CELLS // max(len(table), 1), 1)
     for first in range(0, len(numeric), width):
         some = numeric[first : first + width]
-        values = table[some].to_numpy(float).T
+        values = stacked(table, some)
         least = np.fmin.reduce(values, axis=1, initial=np.inf)
         yield Block(some, values, least, np.fmax.reduce(values, axis=1, initial=-np.inf))

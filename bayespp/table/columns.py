@@ -105,7 +105,7 @@ def may_be_code(values: np.ndarray) -> np.ndarray:
 
 def warn_of_missing_codes(values: np.ndarray, name: object) -> None:
     low = values[may_be_code(values)]
-    if len(suspect := low[equals_any(low, SUSPECT_CODES)]):
+    if len(low) and len(suspect := low[equals_any(low, SUSPECT_CODES)]):
         warn(
             f"`{name}` is {suspect[0]:g} in places, which often means missing. If it does, declare "
             f"it: `read(..., missing=[{suspect[0]:g}])`, or `--missing={suspect[0]:g}`."

@@ -71,7 +71,7 @@ def refuse_repeated_names(names: pd.Index) -> None:
 
 def plain_table(table: pd.DataFrame) -> pd.DataFrame:
     """The table with text names and plain columns. The caller's own is not changed."""
-    if not all(type(name) is str for name in table.columns):
+    if not all(type(name) is str for name in table.columns.tolist()):
         table = table.rename(columns=str)
     refuse_repeated_names(table.columns)
     result = table.copy(deep=False)
@@ -87,7 +87,8 @@ def plain_table(table: pd.DataFrame) -> pd.DataFrame:
 def _plain_doubles(table: pd.DataFrame) -> set[str]:
     """The columns that a quick look at many finds plain already."""
     cleared: set[str] = set()
-    for block in number_blocks(table, table.columns[table.dtypes == np.float64].tolist()):
+    is_double = [dtype == np.float64 for dtype in table.dtypes.tolist()]
+    for block in number_blocks(table, compress(table.columns.tolist(), is_double)):
         largest = np.maximum(block.most, -block.least)
         is_plain = (largest < _BELOW_FILL) & need_no_change(block.values, largest)
         cleared.update(compress(block.names, is_plain))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import suggest, warn
+from bayespp.table.blocks import stacked
 from bayespp.table.columns import (
     as_numbers,
     column,
@@ -35,7 +36,7 @@ def choose_predictors(
     if patterns is not None:
         return [name for name in matching(table, patterns) if name not in barred]
     barred |= {lookup(table.columns, name) for name in reserved}
-    kept = [name for name in table if name not in barred]
+    kept = [name for name in table.columns.tolist() if name not in barred]
     plain = _plain_numbers(table)
     return [name for name in kept if name in plain or not holds_times(table[name])]
 
@@ -44,7 +45,7 @@ def _plain_numbers(table: pd.DataFrame) -> set[str]:
     """The columns that need no inspection one by one, which is slow in pandas."""
     return {
         name
-        for name, dtype in table.dtypes.items()
+        for name, dtype in zip(table.columns.tolist(), table.dtypes.tolist(), strict=True)
         if isinstance(dtype, np.dtype) and dtype.kind in "fiub" and name != "station"
     }
 
@@ -88,7 +89,7 @@ class Predictors:
         easy = np.array([name in plain for name in self.names], dtype=bool) & (
             self.level_counts == 0
         )
-        z[:, easy] = table[[self.names[j] for j in np.flatnonzero(easy)]].to_numpy(float)
+        z[:, easy] = stacked(table, [self.names[j] for j in np.flatnonzero(easy)]).T
         for j in np.flatnonzero(~easy | may_be_code(z).any(axis=0)):
             name, levels = self.names[j], self.levels[j]
             if levels:

@@ -191,7 +191,8 @@ def row_keys(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
             own = to_utc(table[name]).array.asi8.view(np.uint64)
         else:
             codes, levels = factorise(table[name])
-            own = pd.util.hash_array(np.array([*levels, ""], dtype=object))[codes]
+            texts = np.array([*levels, ""], dtype=object)
+            own = pd.util.hash_array(texts, categorize=False)[codes]
         keys += own
         keys *= MIXER
         keys ^= keys >> np.uint64(32)

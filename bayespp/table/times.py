@@ -12,7 +12,7 @@ from bayespp.table.columns import codes_of, in_rows, label
 
 HOUR = 3600
 DAY = 24 * HOUR
-UTC = "datetime64[us, UTC]"
+UTC = pd.DatetimeTZDtype("us", "UTC")
 
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}),?(?!\d)(.*)")
@@ -138,7 +138,12 @@ def from_seconds(seconds: np.ndarray) -> pd.DatetimeIndex:
 
 def year_fraction(times: pd.Series) -> np.ndarray:
     """The part of its calendar year that each time has passed, so leap years shift nothing."""
-    moments = to_utc(times).dt.tz_localize(None).to_numpy()
-    year = moments.astype("datetime64[Y]")
-    start, end = (bound.astype("datetime64[us]") for bound in (year, year + np.timedelta64(1, "Y")))
-    return (moments - start) / (end - start)
+    moments = to_utc(times).to_numpy("datetime64[us]")
+    known = moments[~np.isnat(moments)]
+    if not len(known):
+        return np.full(len(moments), np.nan)
+    # NumPy is slow to turn times to years, so each is looked up among a few new years.
+    first, last = np.array([known.min(), known.max()], "datetime64[Y]")
+    new_years = np.arange(first, last + np.timedelta64(2, "Y")).astype("datetime64[us]")
+    year = np.searchsorted(new_years[1:-1], moments, side="right")
+    return (moments - new_years[year]) / np.diff(new_years)[year]

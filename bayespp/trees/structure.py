@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,6 +14,7 @@ from bayespp.io.records import State
 from bayespp.runtime import map_threads
 
 LEAF = -1
+_WORTH_DROPPING = 0.7  # the share of rows still on their way, below which the others are dropped
 _STATE = (
     "roots", "variable", "threshold", "children", "missing_left", "left_levels", "is_category",
     "leaf_sizes", "members", "training_rows",
@@ -90,31 +92,37 @@ class Trees:
 
     def leaves(self, z: np.ndarray) -> np.ndarray:
         """The leaf of each row in each tree, of shape (rows, trees)."""
-        flat, children = np.ascontiguousarray(z).ravel(), self.children.ravel().astype(np.intp)
-        has_missing, has_categories = np.isnan(flat).any(), len(self.left_levels) > 0
+        flat = np.ascontiguousarray(z).ravel()
+        is_missing = np.isnan(flat) if np.isnan(flat).any() else None
+        codes = None
+        if len(self.left_levels):
+            codes = np.where(self.is_category, np.nan_to_num(z), 0).astype(np.intp).ravel()
+        routes = _Routes.of(self)
 
         def descend(trees: np.ndarray) -> np.ndarray:
             node = np.repeat(self.roots[trees].astype(np.intp), len(z))
-            found, slot = np.empty(len(node), dtype=np.int32), np.arange(len(node))
-            offset = np.tile(np.arange(len(z)) * z.shape[1], len(trees))
+            found = np.empty(len(node), dtype=np.int32)
+            slot = np.arange(len(node))
+            row_start = np.tile(np.arange(len(z)) * z.shape[1], len(trees))
             while len(node):
                 variable = self.variable.take(node)
-                if (arrived := variable == LEAF).any():
-                    found[slot[arrived]] = node[arrived]
-                    going = np.flatnonzero(~arrived)
-                    node, slot, offset, variable = (
-                        a.take(going) for a in (node, slot, offset, variable)
+                is_going = variable != LEAF
+                if np.count_nonzero(is_going) < _WORTH_DROPPING * len(node):
+                    found[slot] = node
+                    going = np.flatnonzero(is_going)
+                    node, slot, row_start, variable = (
+                        own.take(going) for own in (node, slot, row_start, variable)
                     )
-                value, threshold = flat.take(offset + variable), self.threshold.take(node)
-                right = value > threshold
-                if has_categories:
-                    at = np.flatnonzero(self.is_category.take(variable) & ~np.isnan(value))
-                    cells = threshold.take(at) * self.left_levels.shape[1] + value.take(at)
-                    right[at] = ~self.left_levels.take(cells.astype(np.intp))
-                if has_missing:
-                    at = np.flatnonzero(np.isnan(value))
+                cell = row_start + variable
+                right = flat.take(cell) > routes.threshold.take(node)
+                if codes is not None:
+                    right |= routes.right_levels.take(
+                        routes.first_level.take(node) + codes.take(cell)
+                    )
+                if is_missing is not None:
+                    at = np.flatnonzero(is_missing.take(cell))
                     right[at] = ~self.missing_left[node[at]]
-                node = children.take(2 * node + right)
+                node = routes.children.take(2 * node + right)
             return found.reshape(len(trees), len(z))
 
         some_trees = split_by_total(np.full(len(self), len(z)), 2**15)  # what the cache holds
@@ -165,3 +173,29 @@ class Trees:
             (self.leaf_sizes[leaves] * (leaves >= 0)).sum(1), self.training_rows
         )
         return split_by_total(neighbours, BATCH_ROWS)
+
+
+class _Routes(NamedTuple):
+    """One test serves every node: is the value above the threshold, or is its level on the right?
+
+    A leaf leads to itself.
+    """
+
+    children: np.ndarray  # (nodes * 2,)
+    threshold: np.ndarray  # (nodes,); ∞ for a category
+    first_level: np.ndarray  # (nodes,): its place in `right_levels`
+    right_levels: np.ndarray  # flat; the first node's worth is False, and serves all numbers
+
+    @classmethod
+    def of(cls, trees: Trees) -> "_Routes":
+        children = trees.children.astype(np.intp)
+        leaves = np.flatnonzero(trees.variable == LEAF)
+        children[leaves] = leaves[:, None]
+        by_level = np.append(trees.is_category, False)[trees.variable]
+        levels = trees.left_levels.shape[1]
+        return cls(
+            children=children.ravel(),
+            threshold=np.where(by_level, np.inf, trees.threshold),
+            first_level=np.where(by_level, (trees.threshold + 1) * levels, 0).astype(np.intp),
+            right_levels=np.append(np.zeros(levels, dtype=bool), ~trees.left_levels),
+        )

@@ -26,7 +26,7 @@ def solve_windows(family: Family, rows: Rows, windows: Windows, least: int) -> S
     theta = np.full((len(windows.sizes), rows.x.shape[1]), np.nan)
 
     def fit(some: np.ndarray) -> np.ndarray:
-        batch, scaling = standardise(_gather(rows, windows, enough[some]), family)
+        batch, scaling = standardise(rows, _tiling(windows, enough[some]), family)
         solution = solve(Loss(family), batch, scaling, tolerance=1e-6).solution
         theta[enough[some]] = scaling.coefficients(solution.coefficients)
         warn(
@@ -50,8 +50,8 @@ def step_windows(
     for chain in chains:
         latest = None
         for some in split_by_total(windows.sizes[chain], BATCH_ROWS):
-            raw = _gather(rows, windows, chain[some])
-            batch, scaling = standardise(raw, family)
+            raw = Batch.gather(rows, _tiling(windows, chain[some]))
+            batch, scaling = standardise(rows, raw.tiling, family)
             start = first_coefficients(loss, batch, scaling) if latest is None else latest
             path = step_through(loss, raw, batch.unit, scaling, start)
             latest = path[-1]
@@ -59,5 +59,5 @@ def step_windows(
     return np.vstack(paths)
 
 
-def _gather(rows: Rows, windows: Windows, chosen: np.ndarray) -> Batch:
-    return Batch.gather(rows, Tiling.of(windows.sizes[chosen], windows.rows(chosen)))
+def _tiling(windows: Windows, chosen: np.ndarray) -> Tiling:
+    return Tiling.of(windows.sizes[chosen], windows.rows(chosen))

@@ -24,7 +24,7 @@ from bayespp.io.records import State
 from bayespp.methods.anomalies import climate
 from bayespp.methods.regression.emos_fit import EMOSFit
 from bayespp.screening.measures import correlations
-from bayespp.screening.sampling import matrix
+from bayespp.screening.values import matrix
 from bayespp.table.cases import observation_codes
 from bayespp.table.columns import column, is_factor, lookup, matching, numbers
 from bayespp.table.members import STATISTICS, member_columns, member_values, statistics_of

@@ -9,8 +9,8 @@ import pandas as pd
 from bayespp.errors import some, warn
 from bayespp.screening.leaks import Leak
 from bayespp.screening.measures import correlations, ranks
-from bayespp.screening.sampling import matrix
 from bayespp.screening.screen import leaks_among
+from bayespp.screening.values import matrix
 from bayespp.table.cases import observation_codes
 from bayespp.table.columns import is_factor, numbers
 from bayespp.table.outliers import fenced, varies

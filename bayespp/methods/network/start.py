@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayespp.families.base import Family
 from bayespp.formula.design import Design
-from bayespp.inference.batch import Batch, Rows, Tiling, standardise
+from bayespp.inference.batch import Rows, Tiling, standardise
 from bayespp.inference.loss import LOG_SCALE, Loss
 from bayespp.inference.solver import solve
 from bayespp.io.records import State
@@ -33,7 +33,7 @@ class Start(NamedTuple):
         chosen = np.random.default_rng(0).permutation(len(rows.y))
         chosen = chosen if design.levels else chosen[:_MOST_ROWS]  # a level may be rare
         tiling = Tiling.of(np.array([len(chosen)]), np.sort(chosen))
-        batch, scaling = standardise(Batch.gather(rows, tiling), family)
+        batch, scaling = standardise(rows, tiling, family)
         (theta,) = scaling.coefficients(solve(Loss(family), batch, scaling).solution.coefficients)
         log_scale = rows.predictors(theta)[LOG_SCALE]
         return cls(

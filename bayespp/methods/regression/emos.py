@@ -160,7 +160,7 @@ class EMOS(WithPriors, Batched, Standard):
         check_enough(min(lengths), design, self._family)
         rows = self._observed_rows(usable)
         tiling = Tiling.of(np.array(lengths), np.arange(len(rows.y)))
-        batch, scaling = standardise(Batch.gather(rows, tiling), self._family)
+        batch, scaling = standardise(rows, tiling, self._family)
         estimate = solve(self._loss, batch, scaling)
         solution = estimate.solution
         theta = solution.coefficients  # (problems, columns), standardised

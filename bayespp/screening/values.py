@@ -1,16 +1,14 @@
-"""A table's numbers without complaint, and samples that do not depend on the order of its rows."""
+"""A table's numbers and groups, taken without complaint."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from bayespp.table.blocks import stacked
 from bayespp.table.columns import SUSPECT_CODES, codes_of, equals_any, lookup, may_be_code
-from bayespp.table.roles import MIXER, ROLES
 
 _LARGEST = 1e60  # so that sums of fourth powers stay finite
-_LARGE_TABLE = 200_000  # rows
-_HASHED_COLUMNS = 6  # enough to tell rows apart
 
 
 def floats(values: pd.Series) -> np.ndarray:
@@ -50,15 +48,7 @@ def without(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 def matrix(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     """Columns of numbers as (rows, columns), with NaN for all that is no measurement."""
-    return without_codes(_finite(table[list(names)].to_numpy(float, na_value=np.nan)))
-
-
-def number_columns(table: pd.DataFrame, response: str) -> list[str]:
-    """Those that could be a forecast, in an order that does not follow the table's."""
-    barred = {response, *ROLES}
-    return sorted(
-        n for n, dtype in table.dtypes.items() if dtype.kind in "fiub" and n not in barred
-    )
+    return without_codes(_finite(stacked(table, names).T))
 
 
 def group_codes(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
@@ -73,39 +63,3 @@ def group_codes(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
             )[0]
         codes = own
     return np.zeros(len(table), dtype=np.int64) if codes is None else codes
-
-
-def _hashed(table: pd.DataFrame, names: Sequence[str], keys: np.ndarray) -> np.ndarray:
-    for name in names:
-        if name in table:
-            hashed = pd.util.hash_pandas_object(table[name], index=False)
-            keys = keys * MIXER + hashed.to_numpy()
-    return keys
-
-
-def observation_keys(table: pd.DataFrame, response: str) -> np.ndarray:
-    """A hash that is the same in the rows that repeat an observation for other leads or models."""
-    names = ["valid_time"] if "valid_time" in table else _telling_columns(table, response)
-    return _hashed(table, [response, "station", *names], np.zeros(len(table), dtype=np.uint64))
-
-
-def _telling_columns(table: pd.DataFrame, response: str) -> list[str]:
-    names = number_columns(table, response)
-    return names[:: len(names) // _HASHED_COLUMNS + 1]
-
-
-def shuffled(table: pd.DataFrame, response: str) -> np.ndarray:
-    """Row positions in an order that looks random, and follows from the values alone.
-
-    A large table gives only some, which are drawn by position.
-    """
-    if len(table) > _LARGE_TABLE:
-        return np.random.default_rng(0).choice(len(table), _LARGE_TABLE, replace=False)
-    names = [response, "valid_time", "lead_hours", *_telling_columns(table, response)]
-    return np.argsort(_hashed(table, names, np.zeros(len(table), dtype=np.uint64)))
-
-
-def sample(order: np.ndarray, wanted: np.ndarray, size: int) -> np.ndarray:
-    """At most `size` of the rows in the mask `wanted`, evenly spaced along `order`."""
-    rows = order[wanted[order]]
-    return rows if len(rows) <= size else rows[np.arange(size) * len(rows) // size]
