@@ -8,10 +8,16 @@ import pandas as pd
 
 def ranks(values: np.ndarray) -> np.ndarray:
     """Along the first axis. Ties share their mean rank, and NaN stays."""
-    if values.ndim > 1:
-        return pd.DataFrame(values, copy=False).rank().to_numpy()
-    _, distinct, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return np.where(np.isnan(values), np.nan, (np.cumsum(counts) - (counts - 1) / 2)[distinct])
+    ranked = np.empty(values.shape, order="F")
+    for own, column in zip(np.atleast_2d(ranked.T), np.atleast_2d(values.T.copy()), strict=True):
+        order = column.argsort()
+        ordered = column.take(order)
+        is_bound = np.ones(len(column) + 1, dtype=bool)
+        is_bound[1:-1] = ordered[1:] != ordered[:-1]
+        (bounds,) = is_bound.nonzero()
+        own[order] = ((bounds[1:] + bounds[:-1] + 1) / 2).repeat(bounds[1:] - bounds[:-1])
+    ranked[np.isnan(values)] = np.nan
+    return ranked
 
 
 def correlations(columns: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -34,8 +34,9 @@ def kinds_of(table: pd.DataFrame) -> dict[str, str]:
 def stacked(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     """Columns of numbers as floats (columns, rows). They may be the table's own."""
     if not 0 < len(names) <= _FEW_COLUMNS:
-        return table[list(names)].to_numpy(float, na_value=np.nan).T
-    columns = [table[name].to_numpy(float, na_value=np.nan) for name in names]
+        place = {name: at for at, name in enumerate(table.columns.tolist())}
+        return table.take([place[name] for name in names], axis=1).to_numpy(float).T
+    columns = [table[name].to_numpy(float) for name in names]
     return np.array(columns) if len(columns) > 1 else columns[0][None]
 
 

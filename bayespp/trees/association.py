@@ -47,10 +47,15 @@ class _LevelSums(NamedTuple):
 
 
 def start_sums(
-    scores: AnyArray, pack: Pack, variables: Variables, candidates: np.ndarray
+    table: Array, variables: Variables, columns: AnyArray, pack: Pack, candidates: np.ndarray
 ) -> list[Array]:
-    """The long part of `association_tests`, which need not be waited for."""
-    return _start_sums(variables.centred, variables.width, scores, pack, candidates)
+    """The long part of `association_tests`, which need not be waited for.
+
+    `table` is one of the variables' own. `columns` (tiles, columns, TILE) pad with 0.
+    """
+    return _candidate_sums.start(
+        table, variables.width, columns, pack.slots, pad(candidates, NODES)
+    )
 
 
 def association_tests(
@@ -69,7 +74,7 @@ def association_tests(
     )
     if variables.missing is not None:
         moments = _moments(scores)
-        by_tile = _start_sums(variables.missing, variables.width, moments, pack, candidates)
+        by_tile = start_sums(variables.missing, variables, moments, pack, candidates)
         gone = _by_node(by_tile, pack)
         known = _without_missing(known, pack.total(moments.sum(2)), gone, scores.shape[1])
     tests = _test_as_numbers(_by_node(started, pack), known)
@@ -116,13 +121,6 @@ def _without_missing(every_row: _Known, whole: np.ndarray, gone: _Sums, width: i
     rank = every_row.rank.copy()
     rank[has_gaps] = with_gaps.rank
     return _Known(sizes, rank, _Rewhitening(mean, root))
-
-
-def _start_sums(
-    table: Array, stride: int, columns: AnyArray, pack: Pack, candidates: np.ndarray
-) -> list[Array]:
-    """z comes from a resident `table`. `columns` (tiles, columns, TILE) pad with 0."""
-    return _candidate_sums.start(table, stride, columns, pack.slots, pad(candidates, NODES))
 
 
 def _by_node(by_tile: list[Array], pack: Pack) -> _Sums:

@@ -186,7 +186,8 @@ class Grower:
         fit = self.model.fit_roughly if self.alpha is None else self.model.fit_exactly
         fits = fit(pack, nodes.theta)
         drawn = draws.take(len(pack))
-        sums = start_sums(fits.whitened.scores, pack, self.variables, drawn)
+        variables = self.variables
+        sums = start_sums(variables.centred, variables, fits.whitened.scores, pack, drawn)
         return _Started(nodes, pack, drawn, fits, sums)
 
     def _split(self, started: _Started, listed: np.ndarray) -> _Splits:
