@@ -14,7 +14,8 @@ AnyArray = jax.Array | np.ndarray  # JAX's inside a kernel, NumPy's outside
 ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)  # either, but the same throughout
 
 CHUNK = 8192
-_SHORT_CHUNK = 2048  # a station's few years would mostly be padding in the other
+_SHORT_CHUNK = 2048  # for short inputs, which would mostly be padding in the other
+_SHORT_INPUT = 5 * _SHORT_CHUNK
 _BLOCK = 8 * CHUNK  # started at once; more would leave the processor's cache
 # Our loops are too short to share between cores; whole calls go to threads instead.
 _OPTIONS = {
@@ -139,7 +140,7 @@ def elementwise(function: Callable[..., Any], settings: Hashable, *arrays: Any) 
     arrays = np.broadcast_arrays(*arrays)
     shape, size = arrays[0].shape, arrays[0].size
     flat = [array.reshape(-1) for array in arrays]  # a view, if it is whole or a single number
-    chunk = CHUNK if size > _SHORT_CHUNK else _SHORT_CHUNK
+    chunk = CHUNK if size > _SHORT_INPUT else _SHORT_CHUNK
     result = np.empty(0)
     for start in range(0, max(size, 1), _BLOCK):
         block = slice(start, start + _BLOCK)

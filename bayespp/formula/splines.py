@@ -1,5 +1,7 @@
 """Penalised cubic B-splines, rewritten so that the penalty is a plain sum of squares."""
 
+from functools import cache
+
 import numpy as np
 
 
@@ -14,7 +16,7 @@ def b_splines(position: np.ndarray, size: int, cyclic: bool) -> np.ndarray:
     values = np.array(
         [(1 - t) ** 3, 3 * t**3 - 6 * t**2 + 4, -3 * t**3 + 3 * t**2 + 3 * t + 1, t**3]
     )
-    if not cyclic:
+    if not cyclic and (position != inside).any():
         slopes = np.array([-3 * (1 - t) ** 2, 9 * t**2 - 12 * t, -9 * t**2 + 6 * t + 3, 3 * t**2])
         values += slopes * (position - inside) * pieces
     basis = np.zeros((len(position), size))
@@ -23,6 +25,7 @@ def b_splines(position: np.ndarray, size: int, cyclic: bool) -> np.ndarray:
     return basis
 
 
+@cache
 def _wiggles(size: int, cyclic: bool, order: int = 2) -> np.ndarray:
     """Coefficient vectors whose differences of that order are orthonormal, smoothest first."""
     eye = np.eye(size)
@@ -50,7 +53,7 @@ def spline_transform(position: np.ndarray, size: int) -> np.ndarray:
     line = np.arange(size) - (basis @ np.arange(size)).mean()
     straight = np.column_stack([np.ones(size), line])
     wiggles = _wiggles(size, cyclic=False)
-    wiggles -= straight @ np.linalg.lstsq(basis @ straight, basis @ wiggles)[0]
+    wiggles = wiggles - straight @ np.linalg.lstsq(basis @ straight, basis @ wiggles)[0]
     return np.hstack([_unit_size(basis, line[:, None]), _unit_size(basis, wiggles)])
 
 

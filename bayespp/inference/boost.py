@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayespp.compiled import own_options
 from bayespp.inference.batch import Rows, slices
 from bayespp.inference.learners import Contest, Learner
 from bayespp.inference.loss import LOCATION, LOG_SCALE, Loss, row_slopes
@@ -51,6 +52,7 @@ class _Step(NamedTuple):
     gain: float = 0.0
 
 
+@own_options()
 def boost(
     loss: Loss,
     rows: Rows,

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayespp.compiled import own_options
 from bayespp.inference import records
 from bayespp.inference.expansion import Evaluate, Expansion
 from bayespp.inference.linear import solve_positive
@@ -55,6 +56,7 @@ class _Outcome(NamedTuple):
     decrement: np.ndarray  # (problems,): twice the gain that Newton expects, where accepted
 
 
+@own_options()
 def newton(
     evaluate: Evaluate,
     problems: np.ndarray,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayespp.compiled import own_options
 from bayespp.families.base import Family
 from bayespp.inference.arrow import Arrow, Spread
 from bayespp.inference.loss import LOCATION, LOG_SCALE, SCALE_FLOOR, Loss
@@ -71,6 +72,7 @@ def fit_penalised(
     return fit._replace(rescued=True)
 
 
+@own_options()
 def choose_smoothness(
     likelihood: Objective, problem: Standard, free: Penalty, theta: np.ndarray, sd: np.ndarray
 ) -> PenalisedFit:
