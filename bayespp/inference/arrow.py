@@ -164,7 +164,7 @@ def _inverse(matrix: np.ndarray, flip: bool) -> np.ndarray:
     if failure:
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     lower, _ = dpotri(root, lower=True)
-    return lower + np.tril(lower, -1).T
+    return lower + (lower - np.diag(lower.diagonal())).T
 
 
 def _flipped_inverse(matrices: np.ndarray) -> np.ndarray:

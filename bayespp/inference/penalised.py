@@ -153,7 +153,7 @@ def _scoring_gain(problem: Standard, entries: Arrow, shares: np.ndarray) -> np.n
     Theirs crawls where many levels differ little. It stays for the border, whose columns are
     too correlated for their shares alone to give the information.
     """
-    in_border = np.isin(np.arange(problem.blocks), problem.block[entries.places.border])
+    in_border = (problem.block[entries.places.border, None] == np.arange(problem.blocks)).any(0)
     gain = problem.sum_by_block(shares) / np.maximum(problem.sum_by_block(shares**2), 1e-300)
     return np.where(in_border, 1.0, np.maximum(gain, 1))
 

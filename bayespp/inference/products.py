@@ -41,7 +41,7 @@ class _Pair:
         self.is_square = one is other
         first = self.first.part
         second = self.second.part
-        self.first_at = places.in_border(first.places)
+        self.first_at = places.in_border(first.places)[:, None]
         self.second_at = places.in_border(second.places)
         self.combination: np.ndarray | None = None  # (rows,); None if each row is its own
         self.first_key = first.key  # (combinations,)
@@ -68,8 +68,8 @@ class _Pair:
             arrow.cross[:, first, self.second_at] = self._product(weights)
         else:
             product = self._product(weights)
-            arrow.border[np.ix_(self.first_at, self.second_at)] = product
-            arrow.border[np.ix_(self.second_at, self.first_at)] = product.T
+            arrow.border[self.first_at, self.second_at] = product
+            arrow.border[self.second_at, self.first_at] = product
 
     def _product(self, weights: np.ndarray) -> np.ndarray:
         first = self.first.part
@@ -95,7 +95,7 @@ class _Pair:
         if first is not None:
             left = entries.cross[:, first, self.second_at]
         else:
-            left = entries.border[np.ix_(self.first_at, self.second_at)]
+            left = entries.border[self.first_at, self.second_at]
         left = left if self.first.part.basis is None else self.first.part.basis @ left
         if (right := self.second.part.basis) is None:
             values = left[self.first_key, self.second_key]

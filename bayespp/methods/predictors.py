@@ -56,23 +56,24 @@ def barred_names(model: Model, table: pd.DataFrame, exclude: Sequence[str] | Non
     return barred | {role for role, own in roles if barred & set(matching(table, own, False))}
 
 
-def warn_of_new_gaps(name: str, is_missing: np.ndarray) -> None:
-    warn(
-        f"`{name}` is missing, as it never was in training. The forecast assumes a usual value, "
-        "and may be too sure. Let some training rows lack it too.",
-        rows=int(is_missing.sum()),
-    )
+def warn_of_unlearned(name: str, levels: Sequence[str], rows: np.ndarray) -> None:
+    """For the `rows` in which a predictor has a gap or a level that training did not have.
 
-
-def warn_of_new_levels(name: str, is_new: np.ndarray, known: int) -> None:
-    """A new station is no surprise, if the `known` ones show how stations differ."""
-    if name != "station":
+    A new station is no surprise, if the known ones show how stations differ.
+    """
+    if not levels:
+        warn(
+            f"`{name}` is missing, as it never was in training. The forecast assumes a usual "
+            "value, and may be too sure. Let some training rows lack it too.",
+            rows=int(rows.sum()),
+        )
+    elif name != "station":
         warn(
             f"`{name}` is missing or has a level that training never saw, so the forecast does "
             "without it.",
-            rows=int(is_new.sum()),
+            rows=int(rows.sum()),
         )
-    elif known < _STATIONS_THAT_TELL and is_new.any():
+    elif len(levels) < _STATIONS_THAT_TELL and rows.any():
         warn(
             "A station is new, and training had too few to show how stations differ. Its forecast "
             "may be biased and too sure; train on its rows too."
@@ -85,13 +86,10 @@ def to_forecast_from(
     """The matrix. It warns of new levels, and of gaps where the matrix `trained_on` has none."""
     z = predictors.matrix(table)
     for at in np.flatnonzero(np.isnan(z).any(axis=0)).tolist():
-        name, levels, is_gap = predictors.names[at], predictors.levels[at], np.isnan(z[:, at])
+        name, levels = predictors.names[at], predictors.levels[at]
         was_whole = trained_on is not None and not np.isnan(trained_on[:, at]).any()
-        if levels:
-            is_given = factorise(column(table, name)).codes >= 0
-            warn_of_new_levels(name, is_gap & (is_given | was_whole), len(levels))
-        elif was_whole:
-            warn_of_new_gaps(name, is_gap)
+        is_given = factorise(column(table, name)).codes >= 0 if levels else False
+        warn_of_unlearned(name, levels, np.isnan(z[:, at]) & (is_given | was_whole))
     return z
 
 

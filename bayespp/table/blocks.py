@@ -31,11 +31,16 @@ def kinds_of(table: pd.DataFrame) -> dict[str, str]:
     return dict(zip(table.columns.tolist(), kinds, strict=True))
 
 
+def selected(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """`table[names]`, without the index of names that pandas builds for that."""
+    place = {name: at for at, name in enumerate(table.columns.tolist())}
+    return table.take([place[name] for name in names], axis=1)
+
+
 def stacked(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     """Columns of numbers as floats (columns, rows). They may be the table's own."""
     if not 0 < len(names) <= _FEW_COLUMNS:
-        place = {name: at for at, name in enumerate(table.columns.tolist())}
-        return table.take([place[name] for name in names], axis=1).to_numpy(float).T
+        return selected(table, names).to_numpy(float).T
     columns = [table[name].to_numpy(float) for name in names]
     return np.array(columns) if len(columns) > 1 else columns[0][None]
 

@@ -39,20 +39,23 @@ def lookup(names: Iterable[str], name: str) -> str | None:
 def column(table: pd.DataFrame, name: str) -> pd.Series:
     found = lookup(table.columns, name)
     if found is None:
-        hint = suggest(name, table.columns)
-        if name in ("ens_mean", "ens_sd", "ens_min", "ens_max"):
-            hint += " To derive it from ensemble members, set `members`."
-        if any(str(own).startswith(f"{name}[") for own in table.columns):
-            hint = (
-                "A model's `members` has spread it into a column a member, for all the models that "
-                "share the table. Give each the same `members` and use `ens_mean`, or fit them "
-                "apart."
-            )
         kind = NoStationError if name == "station" else DataError
-        if "~" in str(name):
-            hint = "This field takes a column's name, not a formula."
-        raise kind(f"The data has no column `{name}`. {hint}")
+        raise kind(f"The data has no column `{name}`. {_hint(table, name)}")
     return table[found]
+
+
+def _hint(table: pd.DataFrame, absent: str) -> str:
+    if "~" in str(absent):
+        return "This field takes a column's name, not a formula."
+    if any(str(own).startswith(f"{absent}[") for own in table.columns):
+        return (
+            "A model's `members` has spread it into a column a member, for all the models that "
+            "share the table. Give each the same `members` and use `ens_mean`, or fit them apart."
+        )
+    hint = suggest(absent, table.columns)
+    if absent in ("ens_mean", "ens_sd", "ens_min", "ens_max"):
+        hint += " To derive it from ensemble members, set `members`."
+    return hint
 
 
 def matching(table: pd.DataFrame, patterns: Iterable[str], required: bool = True) -> list[str]:

@@ -57,7 +57,8 @@ def merge_history(
     A repeated row keeps what it does not bring: its observation, and members that came as rows.
     A table of observations alone fills them in by station and valid time.
     """
-    new = new.rename(columns=lambda name: lookup(old.columns, name) or name)
+    if not new.columns.equals(old.columns):
+        new = new.rename(columns=lambda name: lookup(old.columns, name) or name)
     name = lookup(old.columns, response) or lookup(new.columns, response) or response
     if not len(old):
         return new.assign(**({} if name in new else {name: np.nan})).reset_index(drop=True)

@@ -44,11 +44,11 @@ def add_hours(
     """`own_name` is what the column of `role` was called. The column of hours stays."""
     date = _DATE.fullmatch(plain(own_name))
     prefix = (date[1] or "") if date else role.removesuffix("time")
-    is_only_time = not {"init_time", "valid_time"} <= set(table.columns)
+    is_only_time = "init_time" not in table or "valid_time" not in table
     names = [prefix + name for name in _HOUR_NAMES if prefix]
     names += [] if prefix else [role.removesuffix("time") + "hour"]
     names += _HOUR_NAMES if is_only_time else ()
-    columns = {_without_zone(own): own for own in reversed(table.columns)}
+    columns = {_without_zone(own): own for own in reversed(table.columns.tolist())}
     found = map(columns.get, names)
     name = next((own for own in found if own not in (None, "init_time", "valid_time")), None)
     if name is None or table[name].dtype.kind == "M":

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, SpecError, suggest
+from bayespp.table.blocks import selected
 from bayespp.table.columns import as_numbers, factorise, in_rows, lookup
 from bayespp.table.hours import add_hours
 from bayespp.table.times import HOUR, to_seconds, to_utc, whole_seconds
@@ -139,7 +140,8 @@ def _hours(lead: pd.Series) -> np.ndarray:
 
 def keys_of(table: pd.DataFrame, extra: Sequence[str] = ()) -> pd.DataFrame:
     names = [*ROLES, *(lookup(table.columns, name) for name in extra)]
-    return table[[name for name in dict.fromkeys(names) if name in table]].reset_index(drop=True)
+    present = [name for name in dict.fromkeys(names) if name and name in table]
+    return selected(table, present).reset_index(drop=True)
 
 
 def coordinates(table: pd.DataFrame) -> list[str]:

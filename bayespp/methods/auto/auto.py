@@ -20,7 +20,7 @@ from bayespp.methods.auto.choice import Choice
 from bayespp.methods.auto.search import Search
 from bayespp.methods.auto.survey import Survey
 from bayespp.methods.nonparametric import FromForecast, without_negatives
-from bayespp.methods.predictors import warn_of_new_levels
+from bayespp.methods.predictors import warn_of_unlearned
 from bayespp.screening.wild import impossible_rows
 from bayespp.table.columns import encode, factorise, lookup, numbers
 from bayespp.table.members import member_columns
@@ -160,7 +160,7 @@ class AutoFit(Fit):
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
         if "station" in table and (known := self._stations):
-            warn_of_new_levels("station", encode(table["station"], known) < 0, len(known))
+            warn_of_unlearned("station", known, encode(table["station"], known) < 0)
         return self.chosen.predict_within(table, context)
 
     def _warn_of_hindsight(self, table: pd.DataFrame, context: Context) -> Context:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayespp.io.records import State
 from bayespp.methods.clock import PERIODS, parts, with_clock
-from bayespp.methods.predictors import warn_of_new_gaps, warn_of_new_levels
+from bayespp.methods.predictors import warn_of_unlearned
 from bayespp.table.order import time_column
 from bayespp.table.outliers import fenced, varies
 from bayespp.table.predictors import Predictors
@@ -66,10 +66,8 @@ class Features(NamedTuple):
             is_gap = np.isnan(z[:, at])
             if self.has_gaps[at]:
                 numbers.append(is_gap)
-            elif levels:
-                warn_of_new_levels(name, is_gap, len(levels))
             else:
-                warn_of_new_gaps(name, is_gap)
+                warn_of_unlearned(name, levels, is_gap)
             if levels:
                 codes.append(np.where(is_gap, len(levels), z[:, at]))
             else:

@@ -103,7 +103,8 @@ class Bagged(Fit):
                 "share days. Its out-of-bag scores flatter it; refit it for honest ones."
             )
 
-    def _z(self, table: pd.DataFrame) -> np.ndarray:
+    def _split_values(self, table: pd.DataFrame) -> np.ndarray:
+        """Unlike a single tree, a forest keeps its sample, and so knows which gaps are new."""
         return to_forecast_from(self.predictors, table, self.sample.z)
 
     def _is_hindcast(self, table: pd.DataFrame, context: Context) -> bool:

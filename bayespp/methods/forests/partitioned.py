@@ -186,7 +186,7 @@ class PartitionedFit(Fit, HasCoefficients):
         sums = [(column[leaves] * reached).sum(axis=1) for column in self._leaf_theta.T]
         return np.column_stack(sums) / reached.sum(axis=1, keepdims=True)
 
-    def _z(self, table: pd.DataFrame) -> np.ndarray:
+    def _split_values(self, table: pd.DataFrame) -> np.ndarray:
         return to_forecast_from(self.predictors, table)
 
     def _theta(self, z: np.ndarray) -> np.ndarray:
@@ -194,10 +194,10 @@ class PartitionedFit(Fit, HasCoefficients):
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         rows = self.model._rows(self.root.design, table)
-        return self.model._distribution(rows.predictors(self._theta(self._z(table))))
+        return self.model._distribution(rows.predictors(self._theta(self._split_values(table))))
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
-        return coefficient_table(self.root.design, self._theta(self._z(table)))
+        return coefficient_table(self.root.design, self._theta(self._split_values(table)))
 
     def state(self) -> State:
         return {

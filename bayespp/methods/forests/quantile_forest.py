@@ -112,7 +112,7 @@ class QuantileForestFit(Bagged):
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         if self._is_hindcast(table, context):
             return self._out_of_bag()
-        leaves = self.trees.leaves(self._z(table))
+        leaves = self.trees.leaves(self._split_values(table))
         return self._from_leaves(leaves, np.empty((len(table), 0)))
 
     def _from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:

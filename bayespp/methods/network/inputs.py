@@ -11,7 +11,7 @@ from bayespp.arrays import starts_of
 from bayespp.io.records import State
 from bayespp.methods.clock import PERIODS, parts
 from bayespp.methods.network.scaling import Scaling
-from bayespp.methods.predictors import warn_of_new_gaps, warn_of_new_levels
+from bayespp.methods.predictors import warn_of_unlearned
 from bayespp.table.columns import UNSEEN, column, encode, factorise, is_factor, numbers
 from bayespp.table.order import time_column
 from bayespp.table.outliers import fenced, varies
@@ -97,10 +97,10 @@ class Inputs:
         had_gaps = {name: own.has_gaps for name, own in zip(owners, self.scalings[1:], strict=True)}
         for name in self.names:
             if not had_gaps[name]:
-                warn_of_new_gaps(name, np.isnan(numbers(table, name))[rows])
+                warn_of_unlearned(name, (), np.isnan(numbers(table, name))[rows])
         are_new = codes == self.unknown_codes
         for name, is_new in zip(self.levels, are_new.T, strict=True):
-            warn_of_new_levels(name, is_new, len(self.levels[name]))
+            warn_of_unlearned(name, self.levels[name], is_new)
 
     def state(self) -> State:
         return {
