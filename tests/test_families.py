@@ -333,3 +333,10 @@ def test_gamma_tails_agree_with_scipy_for_any_shape():
         expected = theirs(x, shape)
         assert np.isfinite(found).all()
         assert_allclose(found[expected > -600], expected[expected > -600], rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize("rows", [0, 1, 2049, 10_240, 10_241, 70_000])
+def test_a_rows_result_does_not_depend_on_how_many_there_are(rows):
+    y = np.random.default_rng(0).normal(size=rows)
+    forecast = bpp.Forecast.from_parameters("normal", np.zeros(rows), np.full(rows, 2.0))
+    np.testing.assert_allclose(forecast.log_score(y), -stats.norm.logpdf(y, scale=2), rtol=1e-12)

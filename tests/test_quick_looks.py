@@ -3,14 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 
 from bayespp.errors import DataError
-from bayespp.screening import departures, sheet
+from bayespp.screening import departures, measures, relations, sheet
 from bayespp.screening.values import group_codes
 from bayespp.screening.wild import are_tame, impossible_rows
 from bayespp.table import blocks, columns, decimals, plain, repeats
 from bayespp.table.outliers import fences_of_each
-from bayespp.table.times import UTC
+from bayespp.table.times import UTC, year_fraction
 
 LABELS = {
     "text": pd.Series(["a", "a ", "b", "10", "9", "", " ", None]),
@@ -273,3 +274,68 @@ def test_a_first_look_at_sites_misses_no_departure(layout, monkeypatch):
         found = departures.departures(sheet.Sheet(table, "obs"), table["obs"].to_numpy())
         assert sorted(table.index[found.rows]) == slips.tolist()
         assert found.forecast == "forecast"
+
+
+def awkward_columns(rng, rows):
+    """Smooth, tied, with gaps, constant, and empty."""
+    x = rng.normal(size=(rows, 5))
+    x[:, 1] = x[:, 1].round()
+    x[::3, 2] = np.nan
+    x[:, 3] = 7.0
+    x[:, 4] = np.nan
+    return x
+
+
+@pytest.mark.parametrize("rows", [1, 2, 300])
+def test_ranks_are_scipys(rows):
+    x = awkward_columns(np.random.default_rng(0), rows)
+    expected = scipy.stats.rankdata(x, axis=0, nan_policy="omit")
+    np.testing.assert_array_equal(measures.ranks(x), expected)
+    for own, ranked in zip(x.T, expected.T, strict=True):
+        np.testing.assert_array_equal(measures.ranks(own), ranked)
+
+
+@pytest.mark.parametrize("width", [2, 3])
+@pytest.mark.parametrize("gaps", [0, 20])
+def test_correlations_are_those_of_pandas(width, gaps):
+    rng = np.random.default_rng(0)
+    x = awkward_columns(rng, 100)[:, :width]
+    target = x[:, 0] + rng.normal(size=100)
+    target[:gaps] = np.nan
+    expected = pd.DataFrame(x).corrwith(pd.Series(target))
+    np.testing.assert_allclose(measures.correlations(x, target), expected)
+
+
+def test_a_glance_at_the_order_of_columns_changes_no_verdict(monkeypatch):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=400)
+    x = np.column_stack([awkward_columns(rng, 400), np.exp(y), -y, y > 0, y, y])
+    x[:100, -2] = np.nan
+    x[-1, -1] += 1  # after the glance
+    found = [np.flatnonzero(relations.are_monotone(x, y)).tolist()]
+    monkeypatch.setattr(relations, "_GLANCE", 1)
+    found.append(np.flatnonzero(relations.are_monotone(x, y)).tolist())
+    assert found == [[5, 6, 7, 8]] * 2
+
+
+@pytest.mark.parametrize("cells", [0, 10**6])
+@pytest.mark.parametrize("width", [1, 3, 40])
+def test_a_sheet_gives_the_same_numbers_by_every_route(cells, width, monkeypatch):
+    monkeypatch.setattr(sheet, "_FEW_CELLS", cells)
+    values = np.random.default_rng(0).normal(size=(50, width))
+    table = pd.DataFrame(values).rename(columns="x{:02}".format).iloc[:, ::-1]
+    table = table.assign(obs=0.0, station="a", a_count=np.arange(50), note="text")
+    table.loc[7, "x00"] = -9999.0
+    values[7, 0] = np.nan
+    rows = np.array([7, 3, 49])
+    expected = np.column_stack([rows, values[rows]])
+    np.testing.assert_array_equal(sheet.Sheet(table, "obs").numbers(rows), expected)
+
+
+def test_the_fraction_of_the_year_is_the_calendars():
+    texts = ["1968-12-31 23:00", "2000-01-01", "2020-07-02", "2021-07-02 12:00", None]
+    times = pd.Series(pd.to_datetime(texts, format="ISO8601", utc=True))
+    expected = np.array([1 - 1 / (366 * 24), 0, 0.5, 0.5, np.nan])
+    np.testing.assert_allclose(year_fraction(times), expected)
+    for at in range(len(times)):
+        np.testing.assert_allclose(year_fraction(times[at : at + 1]), expected[at : at + 1])

@@ -258,3 +258,30 @@ def test_a_beginners_mistakes_name_their_remedy():
         bpp.MOSForest("y ~ x").predict(two_regimes(50))
     with pytest.raises(bpp.BayesppError, match="a column's name, not a formula"):
         bpp.QuantileForest("y ~ x").fit(two_regimes(50))
+
+
+@pytest.mark.parametrize(
+    "model", [bpp.QuantileForest("y", trees=5), bpp.MOSForest("y ~ 1", trees=5)]
+)
+def test_rows_reach_the_leaves_that_a_walk_by_hand_does(model):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    kind = rng.integers(5, size=400)
+    data = pd.DataFrame({"x": x, "kind": np.array([*"abcde"])[kind]})
+    data = data.mask(rng.random(data.shape) < 0.1)
+    fit = model.fit(data.assign(y=x + kind % 2 + rng.normal(size=400)))
+    trees = fit.trees
+
+    def walk(node, row):
+        while (variable := trees.variable[node]) >= 0:
+            if np.isnan(value := row[variable]):
+                goes_left = trees.missing_left[node]
+            elif trees.is_category[variable]:
+                goes_left = trees.left_levels[int(trees.threshold[node]), int(value)]
+            else:
+                goes_left = value <= trees.threshold[node]
+            node = trees.children[node, 0 if goes_left else 1]
+        return node
+
+    expected = [[walk(root, row) for root in trees.roots] for row in fit.sample.z]
+    assert len(trees.left_levels) and trees.leaves(fit.sample.z).tolist() == expected
