@@ -149,3 +149,22 @@ def test_a_wild_predictor_is_named_in_training_and_in_prediction():
     with pytest.warns(bpp.DataWarning, match="1 row: `ens_mean` is far beyond its training range"):
         model.fit(data).predict(filler)
     assert [own["topic"] for own in bpp.check(filler).to_dict()["findings"]] == ["wild values"]
+
+
+@pytest.mark.parametrize("by", [None, "station"])
+@pytest.mark.parametrize("response", ["obs", "sqrt(obs)"])
+def test_a_scale_that_has_run_away_is_named(by, response):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 1, 400)
+    y = 50 + np.exp(2 * x) * rng.normal(size=400)
+    data = pd.DataFrame({"station": ["a", "b"] * 200, "x": x, "obs": y})
+    fit = bpp.EMOS(f"{response} ~ 1 | x", by=by).fit(data)
+    fit.predict(data[:4].assign(x=[0, 1, 2, 2]))
+    with pytest.warns(bpp.DataWarning, match="2 rows: the 90 % interval is over 30 times as wide"):
+        fit.predict(data[:4].assign(x=[0, 1, 8, 9]))
+
+
+def test_an_option_for_grids_is_not_passed_over_in_silence():
+    fit = bpp.EMOS("obs ~ ens_mean").fit(TEMPERATURE)
+    with pytest.warns(bpp.DataWarning, match="`accumulated` changed nothing"):
+        fit.predict(TEMPERATURE, accumulated="steps")

@@ -64,6 +64,8 @@ def test_fan_chart_and_coverage():
     top, bottom = drawn(plots.fan_chart(forecast, data, below=0.0))
     assert_allclose(top.lines[0].get_ydata(), forecast.quantile(0.5))
     assert np.isin(forecast.cdf(0.0), bottom.collections[0].get_paths()[0].vertices[:, 1]).all()
+    with pytest.warns(bpp.DataWarning, match="`above` was left out"):
+        plots.fan_chart(forecast, below=0.0, above=5.0)
     assert len(drawn(plots.out_of_bag_coverage(fit.out_of_bag_coverage()))[0].lines) == 8
 
 

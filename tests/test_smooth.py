@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -137,3 +138,11 @@ def test_variances_that_the_data_hardly_show_settle_in_a_few_updates(monkeypatch
     assert len(updates) < 15
     monkeypatch.setattr(penalised, "_MOST_SCORING", 0)
     assert_allclose(quick.smooths.effective_df, model.fit(data).smooths.effective_df, atol=0.5)
+
+
+def test_a_regressor_may_have_the_name_of_a_shape():
+    data = bpp.simulate.temperature(days=300)
+    plain = bpp.EMOS("obs ~ ens_mean", family="student_t").fit(data).parameters
+    named = bpp.EMOS("obs ~ df", family="student_t").fit(data.assign(df=data.ens_mean)).parameters
+    expected = plain.rename({"df": "shape(df)", "ens_mean": "df"})
+    pd.testing.assert_frame_equal(named, expected)

@@ -19,7 +19,7 @@ from bayespp.engine.functions import available
 from bayespp.engine.grid_forecast import GridForecast, Job, predict_grid
 from bayespp.engine.issuing import Times, issue_times_for
 from bayespp.engine.preparing import prepare_plain
-from bayespp.engine.results import provenance_of, with_keys
+from bayespp.engine.results import provenance_of, warn_of_absurd_spread, with_keys
 from bayespp.engine.training import Training, has_far_observations, screened, screened_news
 from bayespp.errors import (
     BayesppWarning,
@@ -216,6 +216,9 @@ class Fit(Recorded, ABC):
                 if opened.grid and not opened.others and self.model._keeps_rows and not options:
                     return self._predict_grid(opened.grid, client)
                 data = table_of(opened, None)
+                accumulated = None if opened.grid else accumulated
+            if accumulated:
+                warn("`accumulated` changed nothing, since it is for a grid and this is a table.")
             return self._predict_places(self._prepared(data), client, options)
 
     def predict_within(self, table: pd.DataFrame, context: Context) -> Forecast:
@@ -399,7 +402,9 @@ class Fit(Recorded, ABC):
                     "converge. `summary()` says what to change.",
                     ConvergenceWarning,
                 )
-        return self._forecast(table, context)._with(provenance=provenance)
+        forecast = self._forecast(table, context)
+        warn_of_absurd_spread(forecast, self.model.response_column, self._ranges)
+        return forecast._with(provenance=provenance)
 
     def _unconverged(self) -> int:
         """How many fits, of this one and those within it, hold draws that cannot be trusted."""

@@ -1,14 +1,18 @@
-"""What the engine adds to the result of a method: its keys, and where it came from."""
+"""What the engine adds to the result of a method: its keys, a check, and where it came from."""
 
 import json
 
+import numpy as np
 import pandas as pd
 
+from bayespp.engine.conversion import Ranges
 from bayespp.engine.description import Description
-from bayespp.errors import SpecError, count
+from bayespp.errors import SpecError, count, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast, have_same_rows
 from bayespp.forecast.stack import stacked
+from bayespp.table.columns import lookup
+from bayespp.table.outliers import WILD_SPANS
 from bayespp.table.roles import keys_of
 from bayespp.version import __version__
 
@@ -31,6 +35,23 @@ def with_keys(found: object, table: pd.DataFrame, model: Description, fit_name: 
         )
     stack = found._stack if isinstance(found, Forecast) else stacked(found)
     return Forecast(stack, keys, _naming=naming, _labels=table.index)
+
+
+def warn_of_absurd_spread(forecast: Forecast, response: str, ranges: Ranges) -> None:
+    """The scale is exponential in its predictors, so a little beyond their range can be enough."""
+    if (name := lookup(ranges, response)) is None:
+        return
+    low, high = ranges[name]
+    if forecast._stack.largest_log_scale <= np.log(high - low):
+        return
+    with np.errstate(over="ignore", invalid="ignore"):
+        widths = np.diff(forecast._stack.quantile(np.array([[0.05, 0.95]])))
+    warn(
+        f"the 90 % interval is over {WILD_SPANS:g} times as wide as the range of `{name}` in "
+        "training. A predictor of the scale may lie beyond its own range there: train on more "
+        "rows, or use its logarithm.",
+        rows=int((widths > WILD_SPANS * (high - low)).sum()),
+    )
 
 
 def provenance_of(model: Description, training_rows: int) -> dict[str, str]:

@@ -24,6 +24,10 @@ class Derived(Distribution):
     def chunk_rows(self) -> int:  # type: ignore[override]
         return self.inner.chunk_rows
 
+    @property
+    def largest_log_scale(self) -> float:
+        return self.inner.largest_log_scale
+
 
 @dataclass(frozen=True)
 class BackTransformed(Derived):

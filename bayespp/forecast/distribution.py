@@ -41,6 +41,11 @@ class Distribution(ABC):
     def support(self) -> tuple[float, float]:
         return -math.inf, math.inf
 
+    @property
+    def largest_log_scale(self) -> float:
+        """Of any row, where that is a parameter at hand; and otherwise −∞."""
+        return -math.inf
+
     def knots(self) -> np.ndarray:
         """Points that span the distribution, between which the CDF is smooth."""
         return self.quantile(KNOT_LEVELS)

@@ -48,6 +48,11 @@ class Parametric(Distribution):
     def support(self) -> tuple[float, float]:
         return self.family.support
 
+    @property
+    def largest_log_scale(self) -> float:
+        _, log_scale, *_ = self.eta
+        return float(log_scale.max(initial=-np.inf))
+
     def cdf(self, x: np.ndarray) -> np.ndarray:
         return np.exp(elementwise(_log_cdf, self.family, x, *self.eta))
 

@@ -76,6 +76,11 @@ class Stack(Distribution):
         used = (self.parts[index] for index in np.unique(self.part))
         return joint_support(tuple(part for part in used if not isinstance(part, str)))
 
+    @property
+    def largest_log_scale(self) -> float:
+        parts = (part for part in self.parts if not isinstance(part, str))
+        return max((part.largest_log_scale for part in parts), default=-np.inf)
+
     def _rows_by_part(self) -> list[np.ndarray]:
         if len(self) and (self.part == self.part[0]).all():  # the usual case needs no sorting
             return [np.arange(len(self))]

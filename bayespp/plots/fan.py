@@ -7,7 +7,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from bayespp.engine.preparing import prepare_like
-from bayespp.errors import DataError
+from bayespp.errors import DataError, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
 from bayespp.plots.style import COLOURS, GUIDE, colour, legend, literal, panels
@@ -40,6 +40,8 @@ def fan_chart(
         >>> forecast = bpp.Blend(raw=True).fit(data).predict(data)
         >>> figure = bpp.plots.fan_chart(forecast, data, below=0)
     """
+    if below is not None and above is not None:
+        warn("A fan chart shows one chance, so `above` was left out. Give it without `below`.")
     keys = forecast.keys
     if "valid_time" not in keys or not len(keys) or keys["valid_time"].duplicated().any():
         raise DataError(

@@ -17,6 +17,7 @@ from bayespp.table.times import year_fraction
 
 _SIMULATED_TABLES = 200
 _MOST_PATHS = 12
+_MOST_TRACES = 24
 
 
 def fit_sections(fit: AdditiveFit) -> dict[str, list[Item]]:
@@ -50,8 +51,10 @@ def _parameters(fit: AdditiveFit) -> Iterator[Item]:
     table.loc[varies, "R-hat"] = [f"{own:.3f}" for own in r_hat]
     table.loc[varies, "effective draws"] = [f"{own:,.0f}" for own in effective]
     yield Item("R-hat should be at most 1.01, and the effective draws at least 400.", table=table)
+    shown = dict(list(scalars.items())[-_MOST_TRACES:])
+    which = f" of the last {len(shown)} parameters" if len(shown) < len(scalars) else ""
     yield picture(
-        "Traces. The chains should cover the same ground, and not drift.", traces(scalars)
+        f"Traces{which}. The chains should cover the same ground, and not drift.", traces(shown)
     )
 
 

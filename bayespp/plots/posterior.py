@@ -15,7 +15,6 @@ from bayespp.plots.style import GUIDE, colour, legend, panels, title
 if TYPE_CHECKING:
     from xarray import DataTree
 
-_MOST_TRACES = 24
 _SHOWN_TABLES = 40
 _LEVELS = np.linspace(0.0025, 0.9975, 200)
 _PIT_BINS = 10
@@ -88,9 +87,8 @@ def scalars_of(fit: AdditiveFit) -> dict[str, np.ndarray]:
 
 
 def traces(scalars: dict[str, np.ndarray]) -> Figure:
-    shown = list(scalars.items())[-_MOST_TRACES:]
-    figure, axes = panels(len(shown), 3, (3.8, 1.5), sharex=True)
-    for ax, (name, chains) in zip(axes, shown, strict=True):
+    figure, axes = panels(len(scalars), 3, (3.8, 1.5), sharex=True)
+    for ax, (name, chains) in zip(axes, scalars.items(), strict=True):
         for index, chain in enumerate(chains):
             ax.plot(chain, color=colour(index), linewidth=0.4, alpha=0.7)
         title(ax, name)

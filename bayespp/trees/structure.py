@@ -93,7 +93,8 @@ class Trees:
     def leaves(self, z: np.ndarray) -> np.ndarray:
         """The leaf of each row in each tree, of shape (rows, trees)."""
         flat = np.ascontiguousarray(z).ravel()
-        is_missing = np.isnan(flat) if np.isnan(flat).any() else None
+        is_missing = np.isnan(flat)
+        has_missing = is_missing.any()
         codes = None
         if len(self.left_levels):
             codes = np.where(self.is_category, np.nan_to_num(z), 0).astype(np.intp).ravel()
@@ -116,10 +117,9 @@ class Trees:
                 cell = row_start + variable
                 right = flat.take(cell) > routes.threshold.take(node)
                 if codes is not None:
-                    right |= routes.right_levels.take(
-                        routes.first_level.take(node) + codes.take(cell)
-                    )
-                if is_missing is not None:
+                    level = routes.first_level.take(node) + codes.take(cell)
+                    right |= routes.right_levels.take(level)
+                if has_missing:
                     at = np.flatnonzero(is_missing.take(cell))
                     right[at] = ~self.missing_left[node[at]]
                 node = routes.children.take(2 * node + right)
@@ -184,7 +184,7 @@ class _Routes(NamedTuple):
     children: np.ndarray  # (nodes * 2,)
     threshold: np.ndarray  # (nodes,); ∞ for a category
     first_level: np.ndarray  # (nodes,): its place in `right_levels`
-    right_levels: np.ndarray  # flat; the first node's worth is False, and serves all numbers
+    right_levels: np.ndarray  # flat; it begins with levels that go left, for the other nodes
 
     @classmethod
     def of(cls, trees: Trees) -> "_Routes":

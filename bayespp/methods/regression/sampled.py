@@ -121,4 +121,6 @@ def constant_shapes(design: Design, family: Family, theta: np.ndarray) -> dict[s
     with_terms = len(design.shapes)
     constants = np.moveaxis(theta[..., sum(design.layout.sizes) :], -1, 0)
     values = family.shape_values(*np.zeros(with_terms), *constants)
-    return dict(list(zip(family.shape_names, values, strict=True))[with_terms:])
+    taken = design.layout.names  # a regressor may be called `df` too
+    names = [f"shape({name})" if name in taken else name for name in family.shape_names]
+    return dict(list(zip(names, values, strict=True))[with_terms:])
