@@ -128,7 +128,10 @@ def test_a_gross_error_given_to_predict_or_to_a_score():
     clean = TEMPERATURE[:200]
     data = clean.assign(obs=clean.obs.mask(clean.index == 190, 9999.0))
     without = clean.assign(obs=clean.obs.mask(clean.index == 190))
-    with pytest.warns(bpp.DataWarning, match=r"learned from, but .*index 190"):
+    with (
+        pytest.warns(bpp.DataWarning, match="9 rows: the 90 % interval is over 30 times as wide"),
+        pytest.warns(bpp.DataWarning, match=r"learned from, but .*index 190"),
+    ):
         bpp.SlidingWindow("obs ~ ens_mean").fit(data[:150]).predict(data[150:])
     fit = bpp.SlidingWindow("obs ~ ens_mean", gross_errors="omit").fit(data[:150])
     with pytest.warns(bpp.DataWarning, match="left out"):
@@ -168,3 +171,10 @@ def test_an_option_for_grids_is_not_passed_over_in_silence():
     fit = bpp.EMOS("obs ~ ens_mean").fit(TEMPERATURE)
     with pytest.warns(bpp.DataWarning, match="`accumulated` changed nothing"):
         fit.predict(TEMPERATURE, accumulated="steps")
+
+
+def test_rows_without_a_station_are_named_and_are_no_station():
+    data = TEMPERATURE.assign(station=TEMPERATURE.station.mask(TEMPERATURE.index % 97 == 5))
+    overview = bpp.check(data, "obs")
+    assert overview.findings.rows.tolist() == [list(range(5, 1200, 97))]
+    assert overview.absent_times == data.station.isna().sum()

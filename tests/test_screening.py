@@ -127,6 +127,36 @@ def test_a_wild_forecast_or_another_variable_is_no_gross_error():
     assert findings(pd.concat([table.assign(variable="t"), pressure]), by=["variable"]) == []
 
 
+@pytest.mark.parametrize("large", [2000, 200_000])
+@pytest.mark.parametrize("value", [40, 60, 70, 99.9, 280, 700, 9999])
+def test_a_bad_forecast_of_any_size_is_shown_once(value, large, monkeypatch):
+    monkeypatch.setattr("bayespp.screening.sheet._LARGE_TABLE", large)
+    table = with_value(temperature(200, stations=20), 9, value + 10, "ens_mean")
+    (finding,) = findings(table)
+    assert np.flatnonzero(finding.rows).tolist() == [9]
+    assert f"{value + 10:g}" in finding.message and "`ens_mean`" in finding.message
+
+
+def test_a_wild_forecast_that_the_model_does_not_use_is_passed_over():
+    assert screen(with_value(temperature(), 9, 280, "ens_mean"), "obs", ["ens_sd"]) == []
+
+
+@pytest.mark.parametrize(("height", "topics"), [(2500, []), (9999, ["wild values"])])
+def test_a_lone_summit_is_not_wild(height, topics):
+    table = temperature(20, stations=60)
+    number = pd.factorize(table.station)[0]
+    table["elevation"] = np.where(number == 1, height, 10 + number % 40)
+    assert [own.topic for own in findings(table)] == topics
+
+
+@pytest.mark.parametrize("stations", [2, 300])
+def test_a_station_anomaly_of_the_observation_is_a_leak(stations):
+    table = temperature(100, stations)
+    anomaly = table.obs - table.groupby("station").obs.transform("mean")
+    (finding,) = findings(table.assign(anomaly=anomaly.where(table.index % 4 > 0)))
+    assert finding.message.startswith("`anomaly` is a copy of `obs`, but for a constant")
+
+
 LEAKS = {
     "fahrenheit": lambda t: (1.8 * t.obs + 32).astype("float32"),
     "rounded": lambda t: t.obs.round(),

@@ -48,8 +48,8 @@ def warn_of_absurd_spread(forecast: Forecast, response: str, ranges: Ranges) -> 
         widths = np.diff(forecast._stack.quantile(np.array([[0.05, 0.95]])))
     warn(
         f"the 90 % interval is over {WILD_SPANS:g} times as wide as the range of `{name}` in "
-        "training. A predictor of the scale may lie beyond its own range there: train on more "
-        "rows, or use its logarithm.",
+        "training. Look for gross errors. If a predictor of the scale lies beyond its own range "
+        "there, train on more rows or use its logarithm.",
         rows=int((widths > WILD_SPANS * (high - low)).sum()),
     )
 

@@ -73,10 +73,11 @@ def warn_of_unlearned(name: str, levels: Sequence[str], rows: np.ndarray) -> Non
             "without it.",
             rows=int(rows.sum()),
         )
-    elif len(levels) < _STATIONS_THAT_TELL and rows.any():
+    elif len(levels) < _STATIONS_THAT_TELL:
         warn(
-            "A station is new, and training had too few to show how stations differ. Its forecast "
-            "may be biased and too sure; train on its rows too."
+            "`station` is missing or new, and training had too few to show how stations differ. "
+            "The forecast may be biased and too sure; train on the station's rows too.",
+            rows=int(rows.sum()),
         )
 
 

@@ -31,8 +31,13 @@ _MOST_SHARE = 0.05  # more rows than this are a regime, not slips
 
 
 class Departures(NamedTuple):
-    rows: np.ndarray  # a mask
+    rows: np.ndarray  # a mask of those whose observation is at fault
+    wild: np.ndarray  # and of those whose forecast is
     forecast: str | None  # None where the station's median had to serve
+
+    @classmethod
+    def none(cls, rows: int) -> "Departures":
+        return cls(np.zeros(rows, dtype=bool), np.zeros(rows, dtype=bool), None)
 
 
 class _Reference(NamedTuple):
@@ -48,19 +53,19 @@ class _Reference(NamedTuple):
 def departures(sheet: Sheet, y: np.ndarray) -> Departures:
     """`y` is the response, with NaN for what is known to be wrong."""
     known = ~np.isnan(y)
-    far = np.zeros(len(y), dtype=bool)
+    far = Departures.none(len(y))
     if np.count_nonzero(known) < _LEAST_ROWS:
-        return Departures(far, None)
+        return far
     reference = _reference(sheet, sheet.sample(known, _SAMPLE))
     is_small = len(sheet.order) == len(y)
     rows = np.arange(len(y)) if is_small else _worth_a_look(y, reference, sheet.sites, sheet.order)
-    far[rows] = _far(sheet, rows, y[rows], reference.expected(rows))
-    return Departures(far, reference.name)
+    far.rows[rows], far.wild[rows], _ = _far(sheet, rows, y[rows], reference.expected(rows))
+    return far._replace(forecast=reference.name)
 
 
-def _far(sheet: Sheet, rows: np.ndarray, y: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """A mask of the `rows`, which `y` and `expected` belong to."""
-    nothing = np.zeros(len(y), dtype=bool)
+def _far(sheet: Sheet, rows: np.ndarray, y: np.ndarray, expected: np.ndarray) -> Departures:
+    """Among the `rows`, which `y` and `expected` belong to."""
+    nothing = Departures.none(len(y))
     known = ~np.isnan(y)
     if np.count_nonzero(known) < _LEAST_ROWS:
         return nothing
@@ -80,15 +85,19 @@ def _far(sheet: Sheet, rows: np.ndarray, y: np.ndarray, expected: np.ndarray) ->
     scaled = error / _usual_errors(sheet.table.take(rows), error, y - expected, sites)
     independent = len(pd.unique(sheet.observation_keys(rows)[error > 0]))
     limit = _limit(scaled[scaled > 0], round(len(sheet.table) / len(rows) * independent))
+    most = max(1, _MOST_SHARE * known.sum())
     # A wild forecast is no fault of the observation.
-    wide &= error < 2 * np.abs(anomaly) + 2 * (high - low)
+    is_wild = error >= 2 * np.abs(anomaly) + 2 * (high - low)
+    wild = is_wild & (scaled > limit)
+    found = nothing._replace(wild=wild) if wild.sum() <= most else nothing
+    wide &= ~is_wild
     far = wide & (scaled > limit)
-    if not far.any() or far.sum() > max(1, _MOST_SHARE * known.sum()):
-        return nothing
+    if not far.any() or far.sum() > most:
+        return found
     lowest, highest = np.quantile(y[known], [_EXTREME, 1 - _EXTREME])
     is_extreme = np.fmax(lowest - y, y - highest) > _BEYOND * (high - low)
     far |= wide & is_extreme & (error > _COMPANIONS * limit * np.nanmedian(error))
-    return far
+    return found._replace(rows=far)
 
 
 def _worth_a_look(

@@ -1,13 +1,14 @@
 """Gross errors in the response: which rows, and the words for them."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayespp.errors import some
 from bayespp.screening.absurd import absurd_values, negative_amounts
-from bayespp.screening.departures import departures
+from bayespp.screening.departures import Departures, departures
 from bayespp.screening.finding import GROSS_ERRORS, Finding
 from bayespp.screening.sheet import Sheet
 from bayespp.screening.values import floats, is_missing_code, without
@@ -17,14 +18,19 @@ _LEAST_SUMMED = 10
 _FEW_CODES = 3  # more values of −9999 are the file's way to say missing, which has its own warning
 
 
-def find_gross_errors(sheet: Sheet) -> list[Finding]:
-    """At most one finding, which gives each reason with its rows."""
+class Gross(NamedTuple):
+    findings: list[Finding]  # at most one, which gives each reason with its rows
+    rows: np.ndarray  # a mask
+    far: Departures
+
+
+def find_gross_errors(sheet: Sheet) -> Gross:
     table, response = sheet.table, sheet.response
     values = floats(table[response])
     codes = is_missing_code(values)
     y = without(values, codes) if np.count_nonzero(codes) > _FEW_CODES else values
     if np.isnan(y).all():
-        return []
+        return Gross([], np.zeros(len(y), dtype=bool), Departures.none(len(y)))
     absurd = _among_known(absurd_values, y)
     absurd &= ~_is_own_climate(sheet, absurd, values)
     total = _is_total(y)
@@ -45,12 +51,15 @@ def find_gross_errors(sheet: Sheet) -> list[Finding]:
         if rows.any()
     ]
     if not parts:
-        return []
+        return Gross([], far.rows, far)
+    if far.forecast and far.rows.any():  # either of the two may be at fault
+        parts[-1] += f", beside {_listed(table[far.forecast][far.rows])}"
     message = (
         f"`{response}` is {'; and '.join(parts)}. Correct such values, or set "
         '`gross_errors="omit"` to leave those rows out, or "keep" if they are right.'
     )
-    return [Finding(GROSS_ERRORS, message, total | absurd | negative | far.rows)]
+    every = total | absurd | negative | far.rows
+    return Gross([Finding(GROSS_ERRORS, message, every)], every, far)
 
 
 def _among_known(find: Callable[[np.ndarray], np.ndarray], y: np.ndarray) -> np.ndarray:

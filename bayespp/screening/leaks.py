@@ -9,7 +9,7 @@ import pandas as pd
 from bayespp.errors import some
 from bayespp.screening.finding import LEAK, Finding
 from bayespp.screening.measures import group_anomalies, ranks
-from bayespp.screening.relations import are_copies, are_monotone, combination
+from bayespp.screening.relations import are_anomalies, are_copies, are_monotone, combination
 from bayespp.screening.residuals import made_from_errors
 from bayespp.screening.sheet import Sheet
 from bayespp.table.blocks import kinds_of
@@ -58,6 +58,9 @@ def find_leaks(sheet: Sheet, y: np.ndarray, inputs: Sequence[str]) -> list[Leak]
     for column in np.flatnonzero(are_monotone(x, y)).tolist():
         reasons[column] = f"rises or falls with `{response}` without exception"
     reasons = {j: own for j, own in reasons.items() if not _is_fixed(x[:, j], _cells(sheet, rows))}
+    if (sites := sheet.sites[rows]).min() < sites.max():
+        for column in np.flatnonzero(are_anomalies(x[:, : len(numeric)], y, sites)).tolist():
+            reasons[column] = f"is a copy of `{response}`, but for a constant at each station"
     for column in np.flatnonzero(are_copies(x[:, : len(numeric)], y)).tolist():
         reasons[column] = f"is a copy of `{response}`, perhaps converted or rounded"
     leaks = [

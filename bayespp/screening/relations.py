@@ -11,6 +11,7 @@ from bayespp.screening.measures import correlations, correlator, off_mode
 
 _EXACT = 1e-4  # in standard deviations; above the rounding of single precision
 _LEAST_EXACT = 5  # distinct values that lie on a line
+_LEAST_STEPS = 20  # distinct changes, from one row of a site to the next, that do
 _LEAST_ROUNDED = 20  # rows that equal the rounded observation
 _LEAST_ORDERED = 100  # rows in perfect order; noise of 1 % of the sd swaps about 15 pairs of them
 _LEAST_BINNED = 500  # the same, where only the observation is rounded
@@ -43,6 +44,18 @@ def are_copies(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     for form in forms:
         for j in near[1 - with_near(form) ** 2 < _EXACT**2]:
             found[j] |= len(np.unique(form[~np.isnan(x[:, j] + form)])) >= _LEAST_EXACT
+    return found
+
+
+def are_anomalies(x: np.ndarray, y: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """Which columns are linear in the observation but for a constant of each site."""
+    order = np.argsort(sites, kind="stable")
+    is_pair = np.diff(sites[order]) == 0
+    later, earlier = order[1:][is_pair], order[:-1][is_pair]
+    x_steps, y_steps = x[later] - x[earlier], y[later] - y[earlier]
+    found = 1 - correlations(x_steps, y_steps) ** 2 < _EXACT**2
+    for j in np.flatnonzero(found):
+        found[j] = len(np.unique(y_steps[~np.isnan(x_steps[:, j])])) >= _LEAST_STEPS
     return found
 
 

@@ -7,13 +7,13 @@ import pandas as pd
 
 from bayespp.screening.feeds import find_broken_feeds
 from bayespp.screening.finding import Finding
-from bayespp.screening.gross import find_gross_errors
+from bayespp.screening.gross import Gross, find_gross_errors
 from bayespp.screening.leads import find_unnamed_lead
 from bayespp.screening.leaks import Leak, find_leaks
 from bayespp.screening.sheet import Sheet
 from bayespp.screening.stations import find_moved_stations
 from bayespp.screening.values import floats, without, without_codes
-from bayespp.screening.wild import find_wild_values
+from bayespp.screening.wild import find_wild_forecasts, find_wild_values
 from bayespp.table.columns import lookup
 from bayespp.table.roles import ROLES
 
@@ -34,15 +34,16 @@ def screen(
     gross = find_gross_errors(sheet)
     y = _trusted(sheet, gross)
     leaks = [leak.finding for leak in find_leaks(sheet, y, used)]
-    wild = find_wild_values(
-        table, [own for own in used if own not in (name, *ROLES)], _rows(gross, len(table))
-    )
-    return [*gross, *wild, *leaks, *of_keys, *find_broken_feeds(sheet, y)]
+    predictors = [own for own in used if own not in (name, *ROLES)]
+    wild = find_wild_values(table, predictors, gross.rows)
+    if gross.far.forecast in predictors:
+        wild += find_wild_forecasts(table, gross.far)
+    return [*gross.findings, *wild, *leaks, *of_keys, *find_broken_feeds(sheet, y)]
 
 
 def gross_rows(table: pd.DataFrame, response: str, by: Sequence[str]) -> np.ndarray:
     """A mask of the gross errors that `screen` would find."""
-    return _rows(find_gross_errors(Sheet(table, response, by)), len(table))
+    return find_gross_errors(Sheet(table, response, by)).rows
 
 
 def leaks_among(table: pd.DataFrame, response: str, inputs: Sequence[str]) -> list[Leak]:
@@ -51,14 +52,5 @@ def leaks_among(table: pd.DataFrame, response: str, inputs: Sequence[str]) -> li
     return find_leaks(sheet, _trusted(sheet, find_gross_errors(sheet)), inputs)
 
 
-def _trusted(sheet: Sheet, gross: Sequence[Finding]) -> np.ndarray:
-    y = without_codes(floats(sheet.table[sheet.response]))
-    return without(y, _rows(gross, len(y)))
-
-
-def _rows(findings: Sequence[Finding], size: int) -> np.ndarray:
-    mask = np.zeros(size, dtype=bool)
-    for finding in findings:
-        if finding.rows is not None:
-            mask |= finding.rows
-    return mask
+def _trusted(sheet: Sheet, gross: Gross) -> np.ndarray:
+    return without(without_codes(floats(sheet.table[sheet.response])), gross.rows)

@@ -6,14 +6,18 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from bayespp.screening.departures import Departures
 from bayespp.screening.finding import WILD_VALUES, Finding
 from bayespp.screening.values import floats, is_missing_code, without_codes
 from bayespp.table.blocks import Block, number_blocks, spaced
-from bayespp.table.columns import in_rows, may_be_code
+from bayespp.table.columns import in_rows, may_be_code, plain
 from bayespp.table.outliers import WILD_SPANS, fences, fences_of_each
+from bayespp.table.roles import ELEVATIONS
 
 _SAMPLE = 2000  # rows
 _QUICK_SAMPLE = 128
+_LOWEST_LAND = -450.0  # metres
+_HIGHEST_LAND = 8850.0
 
 
 def wild_rows(values: pd.Series) -> np.ndarray:
@@ -25,6 +29,8 @@ def wild_rows(values: pd.Series) -> np.ndarray:
         low, high = fences(judged_by, WILD_SPANS)
         if not (is_wild := (numbers < low) | (numbers > high)).any():
             break
+    if plain(values.name) in ELEVATIONS:  # a summit may be alone among lowland stations
+        is_wild &= (numbers < _LOWEST_LAND) | (numbers > _HIGHEST_LAND)
     return is_wild
 
 
@@ -61,3 +67,17 @@ def find_wild_values(
             )
             findings.append(Finding(WILD_VALUES, message, rows))
     return findings
+
+
+def find_wild_forecasts(table: pd.DataFrame, far: Departures) -> list[Finding]:
+    """Those that only their observation shows up, such as 280 K among degrees Celsius."""
+    if far.forecast is None or not far.wild.any():
+        return []
+    if not (rows := far.wild & ~impossible_rows(table[far.forecast])).any():
+        return []
+    message = (
+        f"`{far.forecast}` is implausibly far from its observation {in_rows(table.index, rows)}, "
+        f"for example {table[far.forecast][rows].iloc[0]:g}. One such value can spoil a fit: "
+        "correct it, or set it to missing."
+    )
+    return [Finding(WILD_VALUES, message, rows)]

@@ -208,9 +208,12 @@ def _observed_column(table: pd.DataFrame) -> str | None:
 
 
 def _refusals(table: pd.DataFrame) -> Iterator[Finding]:
-    """The values and times that would stop a fit."""
+    """The values and times that would stop a fit, at least by station or over time."""
     if table.empty:
         yield Finding("values", "The table has no rows.")
+    if "station" in table and (blank := table["station"].isna().to_numpy()).any():
+        where = in_rows(table.index, blank)
+        yield Finding("values", f"`station` is missing {where}. Fill it in, or drop them.", blank)
     for name in table.columns.difference(ROLES, sort=False):
         try:
             if table[name].dtype.kind not in "mM" and not is_factor(table[name]):
@@ -274,6 +277,7 @@ def _absent_times(table: pd.DataFrame) -> int:
         return 0
     station = factorise(table["station"]).codes if "station" in table else 0
     times = pd.DataFrame({"station": station, "time": to_seconds(table["valid_time"])})
+    times = times[times["station"] >= 0]
     steps = times.dropna().drop_duplicates().sort_values("time").groupby("station")["time"].diff()
     if steps.isna().all():
         return 0
