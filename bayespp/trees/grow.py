@@ -168,18 +168,27 @@ class Grower:
         is_large = nodes.length >= max(self.min_split, 2 * self.min_leaf)
         may = np.flatnonzero(is_large & (nodes.depth != self.max_depth) & (self.mtry > 0))
         nodes = records.take(nodes, may)
-        used = np.minimum(nodes.length, self._most_rows)
-        y = self.model.rows.y.take(listed.take(ranges(nodes.start, used)))
+        first = self.model.rows.y.take(listed.take(nodes.start))
+        last = self.model.rows.y.take(listed.take(nodes.start + nodes.length - 1))
+        used = nodes.length.copy()
+        if (is_open := (first == last) | (used > self._most_rows)).any():
+            used[is_open] = self._rows_to_use(nodes.start[is_open], used[is_open], listed)
+        return records.take(nodes._replace(used=used), used > 0)
+
+    def _rows_to_use(self, start: np.ndarray, length: np.ndarray, listed: np.ndarray) -> np.ndarray:
+        """Of each node, so many as hold enough events; 0 if its response never varies."""
+        used = np.minimum(length, self._most_rows)
+        y = self.model.rows.y.take(listed.take(ranges(start, used)))
         starts = starts_of(used)
         lowest = np.minimum.reduceat(y, starts)
         events = np.add.reduceat(y > np.repeat(lowest, used), starts, dtype=int)
-        for at in np.flatnonzero((events < _ENOUGH_EVENTS) & (used < nodes.length)).tolist():
-            rows = listed[nodes.start[at] :][: nodes.length[at]]
+        for at in np.flatnonzero((events < _ENOUGH_EVENTS) & (used < length)).tolist():
+            rows = listed[start[at] :][: length[at]]
             places = np.flatnonzero(self.model.rows.y.take(rows) != lowest[at])
             events[at] = len(places)
             reach = places[_ENOUGH_EVENTS] if len(places) > _ENOUGH_EVENTS else len(rows)
             used[at] = max(used[at], reach)
-        return records.take(nodes._replace(used=used), events > 0)
+        return used * (events > 0)
 
     def _start(self, nodes: _Nodes, listed: np.ndarray, draws: VariableDraws) -> _Started:
         pack = Pack.of(listed, nodes.start, nodes.used)
