@@ -23,7 +23,7 @@ _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # where the processor has them
 }
 # XLA's older code generator compiles up to twice as fast, and a first fit is mostly compilation.
-# Its code is slower: by a fifth for forests, and by half or more for NUTS.
+# Its code is slower for some likelihoods, and faster for others.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 _LINE = 64  # bytes
 _SHORTEST_RESIDENT = 2**18
