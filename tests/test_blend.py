@@ -77,9 +77,12 @@ def test_broken_and_new_models_do_no_harm():
     new = pd.concat([DATA, copy[copy.init_time == ISSUED].assign(model="new", forecast=50.0)])
     with pytest.warns(bpp.DataWarning, match="broken does not follow"):
         assert crps(blend(broken, TIMES)) < 1.05 * crps(blend(DATA, TIMES))
-    with pytest.warns(bpp.DataWarning, match="no verified|new does not|implausibly far") as said:
+    with (
+        pytest.warns(bpp.DataWarning, match="`forecast` is implausibly far from its observation"),
+        pytest.warns(bpp.DataWarning, match="`forecast` of the model new does not follow `obs`"),
+        pytest.warns(bpp.DataWarning, match="The model `new` has no verified forecast"),
+    ):
         assert crps(blend(new)) < 1.05 * crps(blend(DATA))
-    assert len(said) == 3
     with pytest.warns(bpp.DataWarning, match="broken does not follow"):
         assert crps(blend(broken, TIMES, **PLAIN)) > 1.3 * crps(blend(DATA, TIMES, **PLAIN))
 

@@ -169,7 +169,7 @@ def test_a_scale_that_has_run_away_is_named(by, response):
 
 def test_an_option_for_grids_is_not_passed_over_in_silence():
     fit = bpp.EMOS("obs ~ ens_mean").fit(TEMPERATURE)
-    with pytest.warns(bpp.DataWarning, match="`accumulated` changed nothing"):
+    with pytest.raises(bpp.DataError, match="`accumulated` is for a grid"):
         fit.predict(TEMPERATURE, accumulated="steps")
 
 

@@ -128,13 +128,13 @@ def test_a_wild_forecast_or_another_variable_is_no_gross_error():
 
 
 @pytest.mark.parametrize("large", [2000, 200_000])
-@pytest.mark.parametrize("value", [40, 60, 70, 99.9, 280, 700, 9999])
+@pytest.mark.parametrize("value", [50, 70, 80, 109.9, 290, 710, 9999])
 def test_a_bad_forecast_of_any_size_is_shown_once(value, large, monkeypatch):
     monkeypatch.setattr("bayespp.screening.sheet._LARGE_TABLE", large)
-    table = with_value(temperature(200, stations=20), 9, value + 10, "ens_mean")
+    table = with_value(temperature(200, stations=20), 9, value, "ens_mean")
     (finding,) = findings(table)
     assert np.flatnonzero(finding.rows).tolist() == [9]
-    assert f"{value + 10:g}" in finding.message and "`ens_mean`" in finding.message
+    assert f"{value:g}" in finding.message and "`ens_mean`" in finding.message
 
 
 def test_a_wild_forecast_that_the_model_does_not_use_is_passed_over():

@@ -37,7 +37,7 @@ from bayespp.forecast.stack import warn_of_missing
 from bayespp.io.atomic import PathLike
 from bayespp.io.grids.grid import Grid
 from bayespp.io.options import Reading
-from bayespp.io.read import Source, as_table, open_source, table_of
+from bayespp.io.read import Source, as_table, open_source, refuse_grid_options, table_of
 from bayespp.io.records import Record, Recorded, State, write_records
 from bayespp.table.columns import numbers
 from bayespp.table.history import History, merge_history
@@ -217,8 +217,7 @@ class Fit(Recorded, ABC):
                     return self._predict_grid(opened.grid, client)
                 data = table_of(opened, None)
                 accumulated = None if opened.grid else accumulated
-            if accumulated:
-                warn("`accumulated` changed nothing, since it is for a grid and this is a table.")
+            refuse_grid_options(accumulated=accumulated)
             return self._predict_places(self._prepared(data), client, options)
 
     def predict_within(self, table: pd.DataFrame, context: Context) -> Forecast:

@@ -144,11 +144,17 @@ def read_with_observations(
     reading = opened.reading
     known = None if observations is None else open_observations(observations, reading)
     if not (opened.grid or (known and known.grid)):
-        given = {"at": stations, "variables": reading.variables, "accumulated": reading.accumulated}
-        for name in filter(given.get, given):
-            raise DataError(f"`{name}` is for a grid, and this is a table of stations. Drop it.")
+        refuse_grid_options(
+            at=stations, variables=reading.variables, accumulated=reading.accumulated
+        )
     table = table_of(opened, stations)
     return table if known is None else join_observations(table, table_of(known, stations), observed)
+
+
+def refuse_grid_options(**options: object) -> None:
+    """For a source that is a table."""
+    for name in filter(options.get, options):
+        raise DataError(f"`{name}` is for a grid, and this is a table of stations. Drop it.")
 
 
 def open_source(source: Source, reading: Reading) -> Opened:

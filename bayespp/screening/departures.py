@@ -9,7 +9,7 @@ from scipy.special import pdtr
 from bayespp.arrays import chunks
 from bayespp.screening.absurd import has_uneven_sides, is_lopsided
 from bayespp.screening.measures import correlations, group_medians, group_sizes, ranks
-from bayespp.screening.sheet import Rows, Sheet
+from bayespp.screening.sheet import Positions, Sheet
 from bayespp.screening.values import floats, group_codes, matrix, without_codes
 
 _SAMPLE = 400  # rows that choose the forecast
@@ -27,6 +27,7 @@ _FEW_ROWS = 100.0  # widens the limit where the usual error is itself uncertain
 _COMPANIONS = 0.5  # of the limit: enough for an extreme value, once another has passed it
 _EXTREME = 0.001  # the share of observations at each end that mark the extremes
 _BEYOND = 0.6  # of the usual range; true records lie closer to those marks
+_LEAD_ROLES = ["lead_hours", "model"]  # each of their values has a usual error of its own
 _MOST_SHARE = 0.05  # more rows than this are a regime, not slips
 
 
@@ -40,12 +41,19 @@ class Departures(NamedTuple):
         return cls(np.zeros(rows, dtype=bool), np.zeros(rows, dtype=bool), None)
 
 
+class _Faults(NamedTuple):
+    """Masks of the rows that were looked at."""
+
+    of_observation: np.ndarray
+    of_forecast: np.ndarray
+
+
 class _Reference(NamedTuple):
     name: str | None
     values: np.ndarray
     slope: float
 
-    def expected(self, rows: Rows) -> np.ndarray:
+    def expected(self, rows: Positions) -> np.ndarray:
         """In the response's units, up to a bias."""
         return self.slope * self.values[rows]
 
@@ -59,13 +67,15 @@ def departures(sheet: Sheet, y: np.ndarray) -> Departures:
     reference = _reference(sheet, sheet.sample(known, _SAMPLE))
     is_small = len(sheet.order) == len(y)
     rows = np.arange(len(y)) if is_small else _worth_a_look(y, reference, sheet.sites, sheet.order)
-    far.rows[rows], far.wild[rows], _ = _far(sheet, rows, y[rows], reference.expected(rows))
+    faults = _faults(sheet, rows, y[rows], reference.expected(rows))
+    far.rows[rows] = faults.of_observation
+    far.wild[rows] = faults.of_forecast
     return far._replace(forecast=reference.name)
 
 
-def _far(sheet: Sheet, rows: np.ndarray, y: np.ndarray, expected: np.ndarray) -> Departures:
+def _faults(sheet: Sheet, rows: np.ndarray, y: np.ndarray, expected: np.ndarray) -> _Faults:
     """Among the `rows`, which `y` and `expected` belong to."""
-    nothing = Departures.none(len(y))
+    nothing = _Faults(np.zeros(len(y), dtype=bool), np.zeros(len(y), dtype=bool))
     known = ~np.isnan(y)
     if np.count_nonzero(known) < _LEAST_ROWS:
         return nothing
@@ -82,14 +92,15 @@ def _far(sheet: Sheet, rows: np.ndarray, y: np.ndarray, expected: np.ndarray) ->
     wide = error > high - low
     if high == low or not wide.any():
         return nothing
-    scaled = error / _usual_errors(sheet.table.take(rows), error, y - expected, sites)
+    leads = group_codes(sheet.table.filter(_LEAD_ROLES).take(rows), _LEAD_ROLES)
+    scaled = error / _usual_errors(error, y - expected, sites, leads)
     independent = len(pd.unique(sheet.observation_keys(rows)[error > 0]))
     limit = _limit(scaled[scaled > 0], round(len(sheet.table) / len(rows) * independent))
     most = max(1, _MOST_SHARE * known.sum())
     # A wild forecast is no fault of the observation.
     is_wild = error >= 2 * np.abs(anomaly) + 2 * (high - low)
     wild = is_wild & (scaled > limit)
-    found = nothing._replace(wild=wild) if wild.sum() <= most else nothing
+    found = nothing._replace(of_forecast=wild) if wild.sum() <= most else nothing
     wide &= ~is_wild
     far = wide & (scaled > limit)
     if not far.any() or far.sum() > most:
@@ -97,7 +108,7 @@ def _far(sheet: Sheet, rows: np.ndarray, y: np.ndarray, expected: np.ndarray) ->
     lowest, highest = np.quantile(y[known], [_EXTREME, 1 - _EXTREME])
     is_extreme = np.fmax(lowest - y, y - highest) > _BEYOND * (high - low)
     far |= wide & is_extreme & (error > _COMPANIONS * limit * np.nanmedian(error))
-    return found._replace(rows=far)
+    return found._replace(of_observation=far)
 
 
 def _worth_a_look(
@@ -115,7 +126,7 @@ def _worth_a_look(
         np.add.at(sums, sites[some], np.where(known, errors, 0.0))
     means = sums / np.maximum(counts, 1)
 
-    def sizes(rows: Rows) -> np.ndarray:
+    def sizes(rows: Positions) -> np.ndarray:
         return np.abs(y[rows] - reference.expected(rows) - means.take(sites[rows]))
 
     is_chosen = counts < _LEAST_ROWS
@@ -167,12 +178,12 @@ def _tamed(values: np.ndarray) -> np.ndarray:
 
 
 def _usual_errors(
-    table: pd.DataFrame, error: np.ndarray, biased: np.ndarray, sites: np.ndarray
+    error: np.ndarray, biased: np.ndarray, sites: np.ndarray, leads: np.ndarray
 ) -> np.ndarray:
     """For each row, the median error of the table, its site or its lead, whichever is largest."""
     error = np.where(error > 0, error, np.nan)  # a median's own row, or a tie of rounded values
     usual = np.full(len(error), np.nanmedian(error))
-    for groups in sites, group_codes(table, ["lead_hours", "model"]):
+    for groups in sites, leads:
         enough = group_sizes(error, groups) >= _LEAST_GROUP - 1
         usual = np.fmax(usual, np.where(enough, group_medians(error, groups), np.nan))
     bias_unknown = group_sizes(biased, sites) < _LEAST_GROUP

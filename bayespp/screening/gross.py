@@ -19,9 +19,13 @@ _FEW_CODES = 3  # more values of −9999 are the file's way to say missing, whic
 
 
 class Gross(NamedTuple):
-    findings: list[Finding]  # at most one, which gives each reason with its rows
     rows: np.ndarray  # a mask
     far: Departures
+    message: str = ""  # gives each reason with its rows
+
+    @property
+    def findings(self) -> list[Finding]:
+        return [Finding(GROSS_ERRORS, self.message, self.rows)] if self.message else []
 
 
 def find_gross_errors(sheet: Sheet) -> Gross:
@@ -30,7 +34,7 @@ def find_gross_errors(sheet: Sheet) -> Gross:
     codes = is_missing_code(values)
     y = without(values, codes) if np.count_nonzero(codes) > _FEW_CODES else values
     if np.isnan(y).all():
-        return Gross([], np.zeros(len(y), dtype=bool), Departures.none(len(y)))
+        return Gross(np.zeros(len(y), dtype=bool), Departures.none(len(y)))
     absurd = _among_known(absurd_values, y)
     absurd &= ~_is_own_climate(sheet, absurd, values)
     total = _is_total(y)
@@ -51,15 +55,14 @@ def find_gross_errors(sheet: Sheet) -> Gross:
         if rows.any()
     ]
     if not parts:
-        return Gross([], far.rows, far)
+        return Gross(far.rows, far)
     if far.forecast and far.rows.any():  # either of the two may be at fault
         parts[-1] += f", beside {_listed(table[far.forecast][far.rows])}"
     message = (
         f"`{response}` is {'; and '.join(parts)}. Correct such values, or set "
         '`gross_errors="omit"` to leave those rows out, or "keep" if they are right.'
     )
-    every = total | absurd | negative | far.rows
-    return Gross([Finding(GROSS_ERRORS, message, every)], every, far)
+    return Gross(total | absurd | negative | far.rows, far, message)
 
 
 def _among_known(find: Callable[[np.ndarray], np.ndarray], y: np.ndarray) -> np.ndarray:

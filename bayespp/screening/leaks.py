@@ -12,7 +12,7 @@ from bayespp.screening.measures import group_anomalies, ranks
 from bayespp.screening.relations import are_anomalies, are_copies, are_monotone, combination
 from bayespp.screening.residuals import made_from_errors
 from bayespp.screening.sheet import Sheet
-from bayespp.table.blocks import kinds_of
+from bayespp.table.blocks import columns_of_kind
 from bayespp.table.roles import ROLES
 
 _SAMPLE = 1000  # rows
@@ -46,7 +46,7 @@ def find_leaks(sheet: Sheet, y: np.ndarray, inputs: Sequence[str]) -> list[Leak]
         return []
     y = y[rows]
     numeric = sheet.names
-    texts = [name for name, kind in kinds_of(table).items() if kind == "O" and name in inputs]
+    texts = [name for name in columns_of_kind(table, "O") if name in inputs]
     names = [*numeric, *texts]
     classes = [_classes(table[name].take(rows), y) for name in texts]
     x = np.column_stack([sheet.numbers(rows), *classes])
@@ -57,7 +57,9 @@ def find_leaks(sheet: Sheet, y: np.ndarray, inputs: Sequence[str]) -> list[Leak]
     }
     for column in np.flatnonzero(are_monotone(x, y)).tolist():
         reasons[column] = f"rises or falls with `{response}` without exception"
-    reasons = {j: own for j, own in reasons.items() if not _is_fixed(x[:, j], _cells(sheet, rows))}
+    if reasons:
+        cells = _cells(sheet, rows)
+        reasons = {j: own for j, own in reasons.items() if not _is_fixed(x[:, j], cells)}
     if (sites := sheet.sites[rows]).min() < sites.max():
         for column in np.flatnonzero(are_anomalies(x[:, : len(numeric)], y, sites)).tolist():
             reasons[column] = f"is a copy of `{response}`, but for a constant at each station"

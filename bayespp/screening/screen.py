@@ -36,8 +36,8 @@ def screen(
     leaks = [leak.finding for leak in find_leaks(sheet, y, used)]
     predictors = [own for own in used if own not in (name, *ROLES)]
     wild = find_wild_values(table, predictors, gross.rows)
-    if gross.far.forecast in predictors:
-        wild += find_wild_forecasts(table, gross.far)
+    if (forecast := gross.far.forecast) and forecast in predictors:
+        wild += find_wild_forecasts(table, forecast, gross.far.wild)
     return [*gross.findings, *wild, *leaks, *of_keys, *find_broken_feeds(sheet, y)]
 
 

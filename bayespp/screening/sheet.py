@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayespp.screening.values import group_codes, matrix
-from bayespp.table.blocks import kinds_of
+from bayespp.table.blocks import columns_of_kind
 from bayespp.table.roles import MIXER, ROLES
 
 _LARGE_TABLE = 200_000  # rows
 _FEW_CELLS = 2**18  # so many numbers are taken from pandas at once
 _HASHED_COLUMNS = 6  # enough to tell rows apart
 
-Rows = np.ndarray | slice
+Positions = np.ndarray | slice
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,7 @@ class Sheet:
     @cached_property
     def names(self) -> list[str]:
         """The columns that could be a forecast, in an order that does not follow the table's."""
-        barred = {self.response, *ROLES}
-        kinds = kinds_of(self.table).items()
-        return sorted(name for name, kind in kinds if kind in "fiub" and name not in barred)
+        return sorted(set(columns_of_kind(self.table, "fiub")) - {self.response, *ROLES})
 
     def numbers(self, rows: np.ndarray) -> np.ndarray:
         """The `matrix` of those columns."""
@@ -70,7 +68,7 @@ class Sheet:
         rows = self.order if wanted.all() else self.order[wanted[self.order]]
         return rows if len(rows) <= size else rows[np.arange(size) * len(rows) // size]
 
-    def observation_keys(self, rows: Rows) -> np.ndarray:
+    def observation_keys(self, rows: np.ndarray) -> np.ndarray:
         """A hash that is the same in rows that repeat an observation for other leads or models."""
         names = ["valid_time"] if "valid_time" in self.table else self._telling_names
         return self._hashed([self.response, *names], rows) + self.stations[rows].astype(np.uint64)
@@ -79,7 +77,7 @@ class Sheet:
     def _telling_names(self) -> list[str]:
         return self.names[:: len(self.names) // _HASHED_COLUMNS + 1]
 
-    def _hashed(self, names: Sequence[str], rows: Rows) -> np.ndarray:
+    def _hashed(self, names: Sequence[str], rows: Positions) -> np.ndarray:
         keys = np.zeros(1, dtype=np.uint64)
         for values in (self.table[name] for name in names if name in self.table):
             plain = values.array.asi8 if values.dtype.kind in "mM" else values.to_numpy()

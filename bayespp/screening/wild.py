@@ -6,7 +6,6 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from bayespp.screening.departures import Departures
 from bayespp.screening.finding import WILD_VALUES, Finding
 from bayespp.screening.values import floats, is_missing_code, without_codes
 from bayespp.table.blocks import Block, number_blocks, spaced
@@ -69,15 +68,13 @@ def find_wild_values(
     return findings
 
 
-def find_wild_forecasts(table: pd.DataFrame, far: Departures) -> list[Finding]:
+def find_wild_forecasts(table: pd.DataFrame, name: str, is_far: np.ndarray) -> list[Finding]:
     """Those that only their observation shows up, such as 280 K among degrees Celsius."""
-    if far.forecast is None or not far.wild.any():
-        return []
-    if not (rows := far.wild & ~impossible_rows(table[far.forecast])).any():
+    if not is_far.any() or not (rows := is_far & ~impossible_rows(table[name])).any():
         return []
     message = (
-        f"`{far.forecast}` is implausibly far from its observation {in_rows(table.index, rows)}, "
-        f"for example {table[far.forecast][rows].iloc[0]:g}. One such value can spoil a fit: "
-        "correct it, or set it to missing."
+        f"`{name}` is implausibly far from its observation {in_rows(table.index, rows)}, for "
+        f"example {table[name][rows].iloc[0]:g}. One such value can spoil a fit: correct it, or "
+        "set it to missing."
     )
     return [Finding(WILD_VALUES, message, rows)]

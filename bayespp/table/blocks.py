@@ -25,10 +25,10 @@ def spaced(values: np.ndarray, most: int) -> np.ndarray:
     return values[..., :: values.shape[-1] // most + 1 | 1]
 
 
-def kinds_of(table: pd.DataFrame) -> dict[str, str]:
-    """NumPy's letter for each column's type."""
-    kinds = (dtype.kind for dtype in table.dtypes.tolist())
-    return dict(zip(table.columns.tolist(), kinds, strict=True))
+def columns_of_kind(table: pd.DataFrame, kinds: str) -> list[str]:
+    """Those whose type has one of NumPy's letters `kinds`."""
+    columns = zip(table.columns.tolist(), table.dtypes.tolist(), strict=True)
+    return [name for name, dtype in columns if dtype.kind in kinds]
 
 
 def selected(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
@@ -47,8 +47,8 @@ def stacked(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
 
 def number_blocks(table: pd.DataFrame, names: Iterable[str]) -> Iterator[Block]:
     """Of the named columns that hold floats or integers."""
-    kinds = kinds_of(table)
-    numeric = [name for name in dict.fromkeys(names) if kinds[name] in "fi"]
+    of_numbers = set(columns_of_kind(table, "fi"))
+    numeric = [name for name in dict.fromkeys(names) if name in of_numbers]
     width = max(_CELLS // max(len(table), 1), 1)
     for first in range(0, len(numeric), width):
         some = numeric[first : first + width]

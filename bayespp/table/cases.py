@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, warn
+from bayespp.table.blocks import columns_of_kind
 from bayespp.table.columns import lookup
 from bayespp.table.order import time_column
 from bayespp.table.roles import ROLES, coordinates, row_keys
@@ -61,7 +62,7 @@ def _with_index_times(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _time_like(table: pd.DataFrame) -> list[str]:
-    return [n for n, dtype in table.dtypes.items() if dtype.kind in "MOi" and _is_time(table[n])]
+    return [name for name in columns_of_kind(table, "MOi") if _is_time(table[name])]
 
 
 def _is_time(values: pd.Series) -> bool:
@@ -91,7 +92,7 @@ def _place_columns(table: pd.DataFrame, time: str, observed: str | None) -> list
     """The station. Without that role, whatever tells apart the observations of one time."""
     if "station" in table or observed is None:
         return ["station"] if "station" in table and table["station"].nunique() > 1 else []
-    labels = [n for n, dtype in table.dtypes.items() if dtype.kind in "Oi" and n not in ROLES]
+    labels = [name for name in columns_of_kind(table, "Oi") if name not in ROLES]
     labels = [name for name in labels if not _is_time(table[name])]
     labels.sort(key=lambda name: table[name].nunique())
     known = table[table[observed].notna() & table[time].notna()]

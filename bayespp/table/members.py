@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, some, warn
+from bayespp.table.blocks import columns_of_kind
 from bayespp.table.columns import factorise, in_rows, lookup, matching, numbers
 from bayespp.table.repeats import drop_repeats
 from bayespp.table.roles import ROLES
@@ -47,7 +48,7 @@ def spread_members(
         key, sort=False, dropna=False, observed=True
     )
     result = cases.first()
-    numeric = [name for name, dtype in result.dtypes.items() if dtype.kind in "fib"]
+    numeric = columns_of_kind(result, "fib")
     varies = cases[numeric].max() > cases[numeric].min()
     for name in varies.columns[varies.any()]:
         if name in (lookup(table.columns, response) for response in responses):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, warn
+from bayespp.table.blocks import columns_of_kind
 from bayespp.table.columns import factorise, in_rows, lookup, runs_of
 from bayespp.table.roles import ROLES, TIMES, coordinates, row_keys
 from bayespp.table.times import UTC
@@ -24,7 +25,7 @@ def repeats_in(table: pd.DataFrame, by: Sequence[str]) -> np.ndarray:
     key = [role for role in ROLES if role in table]
     key += filter(None, (lookup(table.columns, name) for name in by))
     if "station" not in table:  # the station may go by another name, or by its place
-        key += [name for name, dtype in table.dtypes.items() if dtype.kind in "Oi"]
+        key += columns_of_kind(table, "Oi")
         key += coordinates(table)
     key = list(dict.fromkeys(key))
     timed = table["valid_time"].notna().to_numpy()
