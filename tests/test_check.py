@@ -96,6 +96,38 @@ def test_update_warns_only_of_new_gross_errors():
         fit.update(data[390:])
 
 
+def test_update_names_a_wild_forecast_that_replaces_a_verified_one():
+    data = TEMPERATURE[:400]
+    fit = bpp.SlidingWindow("obs ~ ens_mean").fit(data)
+    wild = data[390:].assign(ens_mean=data.ens_mean.mask(data.index == 395, 280))
+    where = f"the first new row is for station S01, valid_time {data.valid_time[395]:%Y-%m-%d}"
+    with pytest.warns(bpp.DataWarning, match=f"`ens_mean` is implausibly far.*{where}"):
+        fit = fit.update(wild)
+    fit.update(wild)  # it is no longer news
+
+
+@pytest.mark.parametrize("by", [None, "station"])
+def test_update_keeps_the_columns_that_a_table_lacks(by):
+    data = TEMPERATURE.assign(kind=pd.Categorical(np.where(TEMPERATURE.ens_sd > 1, "a", "b")))
+    is_old = data.valid_time < data.valid_time.max()
+    model = bpp.Adaptive(bpp.EMOS("obs ~ ens_mean + kind"), by=by)
+    unverified = data.assign(obs=data.obs.mask(data.index % 7 == 0))
+    fit = model.fit(unverified[is_old])
+    bare = data.drop(columns=["ens_mean", "kind"])
+    expected = model.fit(data[is_old]).predict(data[~is_old]).quantile([0.1, 0.9])
+    found = fit.update(bare[is_old]).predict(data[~is_old]).quantile([0.1, 0.9])
+    np.testing.assert_allclose(found, expected)
+    with pytest.warns(bpp.DataWarning, match="3 rows: the table has no `ens_mean`.*`kind`"):
+        fit.update(bare)
+
+
+def test_rows_without_a_station_are_not_taken_for_repeats_of_one():
+    data = TEMPERATURE.assign(station=TEMPERATURE.station.mask(TEMPERATURE.index % 400 == 5))
+    assert "observations" not in found(data, "obs")
+    with pytest.raises(bpp.DataError, match="Fill in `station` where it is missing"):
+        bpp.EMOS("obs ~ ens_mean").fit(data)
+
+
 def findings_by_command(path, capsys):
     assert main(["check", str(path), "--json"]) == 0
     return {own["topic"]: own for own in json.loads(capsys.readouterr().out)["findings"]}
@@ -129,7 +161,7 @@ def test_a_gross_error_given_to_predict_or_to_a_score():
     data = clean.assign(obs=clean.obs.mask(clean.index == 190, 9999.0))
     without = clean.assign(obs=clean.obs.mask(clean.index == 190))
     with (
-        pytest.warns(bpp.DataWarning, match="9 rows: the 90 % interval is over 30 times as wide"),
+        pytest.warns(bpp.DataWarning, match="9 rows: the 90 % interval is over 10 times as wide"),
         pytest.warns(bpp.DataWarning, match=r"learned from, but .*index 190"),
     ):
         bpp.SlidingWindow("obs ~ ens_mean").fit(data[:150]).predict(data[150:])
@@ -163,7 +195,7 @@ def test_a_scale_that_has_run_away_is_named(by, response):
     data = pd.DataFrame({"station": ["a", "b"] * 200, "x": x, "obs": y})
     fit = bpp.EMOS(f"{response} ~ 1 | x", by=by).fit(data)
     fit.predict(data[:4].assign(x=[0, 1, 2, 2]))
-    with pytest.warns(bpp.DataWarning, match="2 rows: the 90 % interval is over 30 times as wide"):
+    with pytest.warns(bpp.DataWarning, match="2 rows: the 90 % interval is over 10 times as wide"):
         fit.predict(data[:4].assign(x=[0, 1, 8, 9]))
 
 

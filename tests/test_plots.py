@@ -69,6 +69,22 @@ def test_fan_chart_and_coverage():
     assert len(drawn(plots.out_of_bag_coverage(fit.out_of_bag_coverage()))[0].lines) == 8
 
 
+def test_a_fan_chart_draws_the_raw_forecast_or_says_why_not():
+    data = TEMPERATURE[-30:]
+    forecast = bpp.EMOS("obs ~ ens_mean").fit(TEMPERATURE[:-30]).predict(data)
+    (axes,) = drawn(plots.fan_chart(forecast, TEMPERATURE, raw="ens_mean"))
+    assert_allclose(axes.lines[1].get_ydata(), data.ens_mean)
+    for table, reason in [
+        (data, "no column `typo`"),
+        (None, "Give the table"),
+        (data.assign(station="other"), "no row for the forecast's station"),
+    ]:
+        with pytest.warns(bpp.DataWarning, match=reason):
+            plots.fan_chart(forecast, table, raw="typo")
+    with pytest.raises(bpp.SpecError, match="finite"):
+        plots.fan_chart(forecast, below=np.nan)
+
+
 def at_stations(**columns):
     keys = pd.DataFrame({"station": ["A", "B"]})
     forecasts = {

@@ -153,6 +153,7 @@ def test_a_lone_summit_is_not_wild(height, topics):
 def test_a_station_anomaly_of_the_observation_is_a_leak(stations):
     table = temperature(100, stations)
     anomaly = table.obs - table.groupby("station").obs.transform("mean")
+    table = table.assign(station=table.station.mask(table.index % 11 == 1))
     (finding,) = findings(table.assign(anomaly=anomaly.where(table.index % 4 > 0)))
     assert finding.message.startswith("`anomaly` is a copy of `obs`, but for a constant")
 

@@ -20,7 +20,13 @@ from bayespp.engine.grid_forecast import GridForecast, Job, predict_grid
 from bayespp.engine.issuing import Times, issue_times_for
 from bayespp.engine.preparing import prepare_plain
 from bayespp.engine.results import provenance_of, warn_of_absurd_spread, with_keys
-from bayespp.engine.training import Training, has_far_observations, screened, screened_news
+from bayespp.engine.training import (
+    Training,
+    has_far_observations,
+    screened,
+    screened_news,
+    warn_of_absent_columns,
+)
 from bayespp.errors import (
     BayesppWarning,
     ConvergenceWarning,
@@ -296,6 +302,7 @@ class Fit(Recorded, ABC):
             by = model._naming.by
             new = without_repeated_forecasts(self._prepared(data), by)
             table = merge_history(old, new, model.response_column, by)
+            warn_of_absent_columns(model, old, new, added=len(table) - len(old))
             training = screened(model, table, old)
             return trained(training, self._updating(Context(client=client, checkpoint=checkpoint)))
 

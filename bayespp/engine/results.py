@@ -12,9 +12,10 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast, have_same_rows
 from bayespp.forecast.stack import stacked
 from bayespp.table.columns import lookup
-from bayespp.table.outliers import WILD_SPANS
 from bayespp.table.roles import keys_of
 from bayespp.version import __version__
+
+_ABSURD_WIDTH = 10.0  # of a 90 % interval, in ranges of the training observations
 
 
 def with_keys(found: object, table: pd.DataFrame, model: Description, fit_name: str) -> Forecast:
@@ -47,10 +48,10 @@ def warn_of_absurd_spread(forecast: Forecast, response: str, ranges: Ranges) -> 
     with np.errstate(over="ignore", invalid="ignore"):
         widths = np.diff(forecast._stack.quantile(np.array([[0.05, 0.95]])))
     warn(
-        f"the 90 % interval is over {WILD_SPANS:g} times as wide as the range of `{name}` in "
+        f"the 90 % interval is over {_ABSURD_WIDTH:g} times as wide as the range of `{name}` in "
         "training. Look for gross errors. If a predictor of the scale lies beyond its own range "
         "there, train on more rows or use its logarithm.",
-        rows=int((widths > WILD_SPANS * (high - low)).sum()),
+        rows=int((widths > _ABSURD_WIDTH * (high - low)).sum()),
     )
 
 

@@ -9,16 +9,17 @@ import pandas as pd
 from bayespp.engine.conversion import Ranges, ranges_of
 from bayespp.engine.description import Description
 from bayespp.engine.preparing import Prepared
-from bayespp.errors import BayesppError, collecting, warn
-from bayespp.screening.finding import GROSS_ERRORS, LEAK
+from bayespp.errors import BayesppError, collecting, some, warn
+from bayespp.screening.finding import GROSS_ERRORS, LEAK, WILD_VALUES
 from bayespp.screening.screen import gross_rows, screen
-from bayespp.table.columns import in_rows, lookup, numbers_or_missing
+from bayespp.table.columns import in_rows, is_factor, lookup, numbers_or_missing
 from bayespp.table.members import member_columns, settle_members, source_column, warn_of_odd_members
 from bayespp.table.repeats import without_repeated_forecasts
-from bayespp.table.roles import ROLES, row_keys
+from bayespp.table.roles import MIXER, ROLES, first_of, row_keys
 
 ModelType = TypeVar("ModelType", bound=Description)
 
+_PLACE_AND_TIME = ("station", "valid_time")
 _SAMPLE_ROWS = 5  # enough to tell what each column holds
 
 
@@ -108,32 +109,59 @@ def screened(
 ) -> Training[ModelType]:
     """Warn of what looks wrong, and leave out gross errors if the model asks for that.
 
-    With the `old` table of an update, warn only of what concerns the new observations.
+    With the `old` table of an update, warn only of what concerns the new values.
     """
     response = lookup(table.columns, model.response_column)
     names = columns_used(model, table)
     policy = _policy(model)
-    new = None if old is None else _is_new(table, old, model.response_column)
+    merged = table
     for topic, message, rows in screen(table, response, names, model._naming.by):
         if (topic == GROSS_ERRORS and policy == "keep") or (topic == LEAK and model._drops_leaks):
             continue
         if topic == GROSS_ERRORS and policy == "omit" and response and rows is not None:
             message = f"`{response}` was left out as a gross error {in_rows(table.index, rows)}."
             table = _without(table, response, rows)
-        if new is None or (rows is not None and rows[new].any()):
+        if old is None:
             warn(message)
+        elif rows is not None:
+            judged = [model.response_column, *(names if topic == WILD_VALUES else ())]
+            _warn_of_new(message, merged, rows & _is_new(merged, old, judged))
     return _training(model, table, names)
 
 
-def _is_new(merged: pd.DataFrame, old: pd.DataFrame, response: str) -> np.ndarray:
-    """Whether each row of a merged history has an observation that the old one did not."""
+def _is_new(merged: pd.DataFrame, old: pd.DataFrame, names: list[str]) -> np.ndarray:
+    """Whether each row of a merged history has values that the old one did not have then."""
 
-    def observations(table: pd.DataFrame) -> pd.Index:
-        key = [name for name in ("station", "valid_time") if name in merged and name in old]
-        observed = pd.util.hash_array(numbers_or_missing(table, response))
-        return pd.Index(row_keys(table, key).to_numpy(np.uint64) ^ observed)
+    def hashed(table: pd.DataFrame) -> pd.Index:
+        keys = row_keys(table, [name for name in _PLACE_AND_TIME if name in merged and name in old])
+        found = keys.to_numpy(np.uint64)
+        for name in names:
+            if name not in merged or not is_factor(merged[name]):
+                found = found * MIXER + pd.util.hash_array(numbers_or_missing(table, name))
+        return pd.Index(found)
 
-    return ~observations(merged).isin(observations(old))
+    return ~hashed(merged).isin(hashed(old))
+
+
+def _warn_of_new(message: str, merged: pd.DataFrame, rows: np.ndarray) -> None:
+    if rows.any():
+        first = first_of(merged, rows, [name for name in _PLACE_AND_TIME if name in merged])
+        which = f", and the first new row is for {first}" if first else ""
+        warn(f"{message} The index is that of the old and new rows together{which}.")
+
+
+def warn_of_absent_columns(
+    model: Description, old: pd.DataFrame, new: pd.DataFrame, added: int
+) -> None:
+    """For the rows that an update `added`; those that it repeats keep their old values."""
+    used = dict.fromkeys(map(source_column, columns_used(model, old)))
+    given = list(map(source_column, new.columns))
+    if absent := [f"`{name}`" for name in used if not lookup(given, name)]:
+        warn(
+            f"the table has no {some(absent)}, which the model uses. Give those rows again with "
+            "all their columns.",
+            rows=added,
+        )
 
 
 def for_fold(model: ModelType, table: pd.DataFrame) -> Training[ModelType]:

@@ -13,9 +13,10 @@ def b_splines(position: np.ndarray, size: int, cyclic: bool) -> np.ndarray:
     inside = position % 1 if cyclic else np.clip(position, 0, 1)
     piece = np.minimum((inside * pieces).astype(int), pieces - 1)
     t = inside * pieces - piece
-    values = np.array(
-        [(1 - t) ** 3, 3 * t**3 - 6 * t**2 + 4, -3 * t**3 + 3 * t**2 + 3 * t + 1, t**3]
-    )
+    square = t * t
+    cube = square * t  # NumPy's general power is many times slower
+    first = (1 - t) * (1 - t) ** 2
+    values = np.array([first, 3 * cube - 6 * square + 4, -3 * cube + 3 * square + 3 * t + 1, cube])
     if not cyclic and (position != inside).any():
         slopes = np.array([-3 * (1 - t) ** 2, 9 * t**2 - 12 * t, -9 * t**2 + 6 * t + 3, 3 * t**2])
         values += slopes * (position - inside) * pieces

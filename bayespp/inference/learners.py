@@ -8,6 +8,8 @@ import numpy as np
 from bayespp.arrays import starts_of
 from bayespp.inference.batch import slices
 
+_RIDGES = np.logspace(-8, 4, 200)  # relative to the largest eigenvalue
+
 
 class Learner(NamedTuple):
     columns: np.ndarray  # (rows, width)
@@ -32,10 +34,11 @@ class _Peers(NamedTuple):
 
 def ridge_for(columns: np.ndarray, penalised: np.ndarray, freedom: float) -> np.ndarray:
     """The ridge that leaves `freedom` degrees of freedom, so that all learners compete fairly."""
-    sizes = np.linalg.svd(columns[:, penalised], compute_uv=False) ** 2
+    shrunk = columns[:, penalised]
+    sizes = np.linalg.eigvalsh(shrunk.T @ shrunk).clip(0)
     if not sizes.sum():
         return penalised * 1.0
-    ridges = sizes.max() * np.logspace(-8, 4, 200)
+    ridges = sizes.max() * _RIDGES
     reached = (sizes / (sizes + ridges[:, None])).sum(axis=1) + (~penalised).sum()
     return penalised * np.exp(np.interp(-freedom, -reached, np.log(ridges)))
 
@@ -50,8 +53,8 @@ class Contest:
         self.basis = np.ascontiguousarray(columns.T)  # (all the learners' columns, rows)
         self._inverses = []  # for each learner, (fits, width, width)
         forms = []
-        for learner in learners:
-            gram = np.stack([(learner.columns.T * own) @ learner.columns for own in weights])
+        for learner, span in zip(learners, self.spans, strict=True):
+            gram = (self.basis[span] * weights[:, None]) @ learner.columns
             ridge = learner.penalty * weights.mean() + 1e-8 * len(learner.columns)
             inverse = np.linalg.inv(gram + np.diag(ridge))
             self._inverses.append(inverse)
@@ -61,7 +64,7 @@ class Contest:
     def winners(self, targets: np.ndarray) -> Winners:
         """The learners that explain most of the weighted `targets` (sides, fits, rows)."""
         sides, fits, rows = targets.shape
-        products = (targets.reshape(-1, rows) @ self.basis.T).reshape(sides, fits, -1)
+        products = (self.basis @ targets.reshape(-1, rows).T).T.reshape(sides, fits, -1)
         best = self._explained(products).argmax(axis=2)
         coefficients: dict[tuple[int, ...], np.ndarray] = {}
         fitted = np.empty_like(targets)

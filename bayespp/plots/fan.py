@@ -7,18 +7,20 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from bayespp.engine.preparing import prepare_like
-from bayespp.errors import DataError, warn
+from bayespp.errors import DataError, SpecError, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
 from bayespp.plots.style import COLOURS, GUIDE, colour, legend, literal, panels
 from bayespp.table.columns import label, lookup, numbers
+
+_RAW = "forecast"
 
 
 def fan_chart(
     forecast: Forecast,
     data: Source | None = None,
     *,
-    raw: str = "forecast",
+    raw: str = _RAW,
     below: float | None = None,
     above: float | None = None,
 ) -> Figure:
@@ -42,13 +44,16 @@ def fan_chart(
     """
     if below is not None and above is not None:
         warn("A fan chart shows one chance, so `above` was left out. Give it without `below`.")
+    threshold = above if below is None else below
+    if threshold is not None and not np.isfinite(threshold):
+        raise SpecError(f"`below` or `above` must be a finite number, not {threshold}.")
     keys = forecast.keys
     if "valid_time" not in keys or not len(keys) or keys["valid_time"].duplicated().any():
         raise DataError(
             "A fan chart needs one row for each `valid_time`. Select rows with `forecast[mask]`."
         )
     forecast = forecast[np.argsort(keys["valid_time"].to_numpy(), kind="stable")]
-    times, threshold = forecast.keys["valid_time"], above if below is None else below
+    times = forecast.keys["valid_time"]
     figure = Figure(figsize=(10, 4.2 if threshold is None else 5.4), layout="constrained")
     heights = [3] if threshold is None else [3, 1]
     axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
@@ -59,6 +64,8 @@ def fan_chart(
     response = forecast.provenance.get("response", "obs")
     if data is not None:
         _draw_inputs(axes[0], forecast.keys, _own_rows(forecast, data, raw), response, raw)
+    elif raw != _RAW:
+        warn(f"`{raw}` is not drawn. Give the table that holds it as `data`.")
     units = forecast.provenance.get("units")
     axes[0].set_ylabel(literal(f"{response} ({units})" if units else response))
     if threshold is not None:
@@ -89,28 +96,34 @@ def _draw_inputs(
 ) -> None:
     shown = table["valid_time"].between(keys["valid_time"].min(), keys["valid_time"].max())
     table = table[shown].sort_values("valid_time")
-    if "model" in table and "init_time" in keys and lookup(table.columns, raw):
-        known = table[table["init_time"] <= keys["init_time"].min()]
-        for index, (name, rows) in enumerate(known.groupby("model", observed=True)):
-            rows = rows[rows["init_time"] == rows["init_time"].max()]
-            shade = colour(index + (index >= COLOURS.index("#000000")))  # black is for observations
-            members = (
-                [own for _, own in rows.groupby("member", dropna=False)]
-                if "member" in rows
-                else [rows]
-            )
-            for own in members:
-                width = 1.0 if len(members) == 1 else 0.5
-                ax.plot(
-                    own["valid_time"],
-                    numbers(own, raw),
-                    color=shade,
-                    linewidth=width,
-                    label=literal(name),
-                )
+    if table.empty:
+        warn("`data` has no row for the forecast's station and times, so none is drawn.")
+    elif not lookup(table.columns, raw):
+        if raw != _RAW:
+            warn(f"`data` has no column `{raw}`, so no raw forecast is drawn. Correct `raw`.")
+    elif "model" in table and "init_time" in keys:
+        _draw_latest_runs(ax, table[table["init_time"] <= keys["init_time"].min()], raw)
+    else:
+        times = [name for name in ("init_time", "valid_time") if name in table and name in keys]
+        own = table.merge(keys[times])
+        means = pd.Series(numbers(own, raw), own["valid_time"]).groupby(level=0).mean()
+        ax.plot(means, color=colour(0), linewidth=1.0, label=literal(raw))
     if lookup(table.columns, response):
         observed = pd.Series(numbers(table, response), table["valid_time"]).groupby(level=0).first()
         ax.plot(observed, ".-", color="black", linewidth=1.1, markersize=2, label="observed")
+
+
+def _draw_latest_runs(ax: Axes, known: pd.DataFrame, raw: str) -> None:
+    for index, (name, rows) in enumerate(known.groupby("model", observed=True)):
+        rows = rows[rows["init_time"] == rows["init_time"].max()]
+        shade = colour(index + (index >= COLOURS.index("#000000")))  # black is for observations
+        members = (
+            [own for _, own in rows.groupby("member", dropna=False)] if "member" in rows else [rows]
+        )
+        width = 1.0 if len(members) == 1 else 0.5
+        for own in members:
+            values = numbers(own, raw)
+            ax.plot(own["valid_time"], values, color=shade, linewidth=width, label=literal(name))
 
 
 def out_of_bag_coverage(table: pd.DataFrame) -> Figure:

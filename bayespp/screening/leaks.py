@@ -61,7 +61,9 @@ def find_leaks(sheet: Sheet, y: np.ndarray, inputs: Sequence[str]) -> list[Leak]
         cells = _cells(sheet, rows)
         reasons = {j: own for j, own in reasons.items() if not _is_fixed(x[:, j], cells)}
     if (sites := sheet.sites[rows]).min() < sites.max():
-        for column in np.flatnonzero(are_anomalies(x[:, : len(numeric)], y, sites)).tolist():
+        placed = table.filter(["station"]).take(rows).notna().all(axis=1).to_numpy()
+        anomalies = are_anomalies(x[placed, : len(numeric)], y[placed], sites[placed])
+        for column in np.flatnonzero(anomalies).tolist():
             reasons[column] = f"is a copy of `{response}`, but for a constant at each station"
     for column in np.flatnonzero(are_copies(x[:, : len(numeric)], y)).tolist():
         reasons[column] = f"is a copy of `{response}`, perhaps converted or rounded"

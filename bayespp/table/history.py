@@ -54,8 +54,8 @@ def merge_history(
 ) -> pd.DataFrame:
     """The old rows that `new` does not repeat, then all of `new`.
 
-    A repeated row keeps what it does not bring: its observation, and members that came as rows.
-    A table of observations alone fills them in by station and valid time.
+    A repeated row keeps what it does not bring: its observation, members that came as rows, and
+    whole columns. A table of observations alone fills them in by station and valid time.
     """
     if not new.columns.equals(old.columns):
         new = new.rename(columns=lambda name: lookup(old.columns, name) or name)
@@ -107,4 +107,5 @@ def _filled_in(new: pd.DataFrame, earlier: pd.DataFrame, response: str) -> pd.Da
         "mean of those alone. Send each case's members together.",
         rows=int((is_partial & differs.any(axis=1)).sum()),
     )
-    return new.assign(**filled)
+    absent = {name: earlier[name].array for name in earlier if name not in new}
+    return new.assign(**absent | filled)

@@ -8,7 +8,7 @@ import pandas as pd
 from bayespp.errors import DataError, warn
 from bayespp.table.blocks import columns_of_kind
 from bayespp.table.columns import factorise, in_rows, lookup, runs_of
-from bayespp.table.roles import ROLES, TIMES, coordinates, row_keys
+from bayespp.table.roles import ROLES, TIMES, coordinates, first_of, row_keys
 from bayespp.table.times import UTC
 
 
@@ -56,11 +56,12 @@ def _exact_repeats(table: pd.DataFrame, key: Sequence[str]) -> np.ndarray:
     repeat[shared] = table[shared].drop(columns=list(key)).assign(_id=ids[shared]).duplicated()
     if (conflict := ids[~repeat].duplicated(keep=False)).any():
         table = table[~repeat]
-        example = ", ".join(f"{name} {table[name][conflict].iloc[0]}" for name in key)
+        remedy = "Keep one row of each, or name the column that tells them apart in `roles` or `by`"
+        if "station" in key and table["station"][conflict].hasnans:
+            remedy = "Fill in `station` where it is missing, or drop those rows"
         raise DataError(
             f"Duplicate keys have conflicting values {in_rows(table.index, conflict)}, first for "
-            f"{example}. Keep one row of each, or name the column that tells them apart in `roles` "
-            "or `by`."
+            f"{first_of(table, conflict, key)}. {remedy}."
         )
     return repeat
 

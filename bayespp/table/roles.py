@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayespp.errors import DataError, SpecError, suggest
 from bayespp.table.blocks import selected
@@ -199,3 +200,8 @@ def row_keys(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
         keys *= MIXER
         keys ^= keys >> np.uint64(32)
     return pd.Index(keys, copy=False)
+
+
+def first_of(table: pd.DataFrame, rows: ArrayLike, key: Sequence[str]) -> str:
+    """Words for the first row in a mask, by its values of the `key`."""
+    return ", ".join(f"{name} {table[name][rows].iloc[0]}" for name in key)

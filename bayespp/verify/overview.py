@@ -233,7 +233,7 @@ def _disagreements(table: pd.DataFrame, response: str | None, by: Sequence[str])
     groups = [str(column(table, name).name) for name in by]
     key = ["station", "valid_time", *(name for name in groups if name not in ROLES)]
     distinct = table[response].groupby(row_keys(table, key).to_numpy()).transform("nunique")
-    rows = ((distinct > 1) & table["valid_time"].notna()).to_numpy()
+    rows = ((distinct > 1) & table[["station", "valid_time"]].notna().all(axis=1)).to_numpy()
     message = (
         f"One station and valid time have different values of `{response}` "
         f"{in_rows(table.index, rows)}. Is the run's time taken for the valid time?"
