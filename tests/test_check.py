@@ -100,7 +100,7 @@ def test_update_names_a_wild_forecast_that_replaces_a_verified_one():
     data = TEMPERATURE[:400]
     fit = bpp.SlidingWindow("obs ~ ens_mean").fit(data)
     wild = data[390:].assign(ens_mean=data.ens_mean.mask(data.index == 395, 280))
-    where = f"the first new row is for station S01, valid_time {data.valid_time[395]:%Y-%m-%d}"
+    where = f"this fault has station S01, .*valid_time {data.valid_time[395]:%Y-%m-%d}"
     with pytest.warns(bpp.DataWarning, match=f"`ens_mean` is implausibly far.*{where}"):
         fit = fit.update(wild)
     fit.update(wild)  # it is no longer news
@@ -119,6 +119,22 @@ def test_update_keeps_the_columns_that_a_table_lacks(by):
     np.testing.assert_allclose(found, expected)
     with pytest.warns(bpp.DataWarning, match="3 rows: the table has no `ens_mean`.*`kind`"):
         fit.update(bare)
+
+
+def test_update_asks_for_members_and_not_for_their_statistics():
+    data = TEMPERATURE[:400]
+    members = {f"m{at}": data.ens_mean + (at - 1) * data.ens_sd for at in range(3)}
+    data = data.drop(columns=["ens_mean", "ens_sd"]).assign(**members)
+    fit = bpp.SlidingWindow("obs ~ ens_mean | ens_sd", members="m*").fit(data[:390])
+    assert fit.update(data[390:]).rows == 400
+    corrected = data.assign(m2=data.m2 + (data.index >= 380))
+    pd.testing.assert_frame_equal(
+        fit.update(corrected[380:390]).coefficients(data[390:]),
+        fit.model.fit(corrected[:390]).coefficients(data[390:]),
+    )
+    with pytest.warns(bpp.DataWarning, match="m1") as said:
+        fit.update(data[390:].drop(columns="m1"))
+    assert not any("ens_mean" in str(own.message) for own in said)
 
 
 def test_rows_without_a_station_are_not_taken_for_repeats_of_one():

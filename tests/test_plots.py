@@ -81,8 +81,12 @@ def test_a_fan_chart_draws_the_raw_forecast_or_says_why_not():
     ]:
         with pytest.warns(bpp.DataWarning, match=reason):
             plots.fan_chart(forecast, table, raw="typo")
-    with pytest.raises(bpp.SpecError, match="finite"):
-        plots.fan_chart(forecast, below=np.nan)
+    for bad in np.nan, "x", [0, 1]:
+        with pytest.raises(bpp.SpecError, match="finite number"):
+            plots.fan_chart(forecast, below=bad)
+    mixed = data.assign(station=["a", "b"] * 15)
+    with pytest.warns(bpp.DataWarning, match="mixes several stations"):
+        plots.fan_chart(bpp.EMOS("obs ~ ens_mean").fit(mixed).predict(mixed))
 
 
 def at_stations(**columns):

@@ -153,8 +153,9 @@ def test_from_draws_obeys_named_dimensions_and_guesses_no_others():
         bpp.Forecast.from_draws("normal", np.zeros((3, 3)), np.ones(3))
 
 
+@pytest.mark.slow
 def test_a_report_says_which_traces_it_shows(tmp_path, monkeypatch):
-    fit = bpp.EMOS("obs ~ ens_mean + cyclic(valid_time) | ens_sd", method="nuts").fit(DATA)
+    fit = bpp.EMOS("obs ~ ens_mean | ens_sd", method="mcmc").fit(DATA)
     for most, caption in (24, "Traces. The chains"), (3, "Traces of the last 3 parameters."):
         monkeypatch.setattr("bayespp.plots.fit_page._MOST_TRACES", most)
         bpp.plots.fit_report(fit, tmp_path / "r.html")

@@ -13,7 +13,13 @@ from bayespp.errors import BayesppError, collecting, some, warn
 from bayespp.screening.finding import GROSS_ERRORS, LEAK, WILD_VALUES
 from bayespp.screening.screen import gross_rows, screen
 from bayespp.table.columns import in_rows, is_factor, lookup, numbers_or_missing
-from bayespp.table.members import member_columns, settle_members, source_column, warn_of_odd_members
+from bayespp.table.members import (
+    STATISTICS,
+    member_columns,
+    settle_members,
+    source_column,
+    warn_of_odd_members,
+)
 from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import MIXER, ROLES, first_of, row_keys
 
@@ -145,9 +151,9 @@ def _is_new(merged: pd.DataFrame, old: pd.DataFrame, names: list[str]) -> np.nda
 
 def _warn_of_new(message: str, merged: pd.DataFrame, rows: np.ndarray) -> None:
     if rows.any():
-        first = first_of(merged, rows, [name for name in _PLACE_AND_TIME if name in merged])
-        which = f", and the first new row is for {first}" if first else ""
-        warn(f"{message} The index is that of the old and new rows together{which}.")
+        keys = first_of(merged, rows, [name for name in ROLES if name in merged])
+        which = f" The first new one with this fault has {keys}." if keys else ""
+        warn(f"{message} The index counts the model's old rows too.{which}")
 
 
 def warn_of_absent_columns(
@@ -156,6 +162,7 @@ def warn_of_absent_columns(
     """For the rows that an update `added`; those that it repeats keep their old values."""
     used = dict.fromkeys(map(source_column, columns_used(model, old)))
     given = list(map(source_column, new.columns))
+    given += STATISTICS if any(inner.members for inner in model._tree()) else ()
     if absent := [f"`{name}`" for name in used if not lookup(given, name)]:
         warn(
             f"the table has no {some(absent)}, which the model uses. Give those rows again with "

@@ -1,5 +1,7 @@
 """A forecast through time, as in Kirkwood et al. (2021)."""
 
+from numbers import Real
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -45,13 +47,15 @@ def fan_chart(
     if below is not None and above is not None:
         warn("A fan chart shows one chance, so `above` was left out. Give it without `below`.")
     threshold = above if below is None else below
-    if threshold is not None and not np.isfinite(threshold):
-        raise SpecError(f"`below` or `above` must be a finite number, not {threshold}.")
+    if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
+        raise SpecError(f"`below` or `above` must be a finite number, not {threshold!r}.")
     keys = forecast.keys
     if "valid_time" not in keys or not len(keys) or keys["valid_time"].duplicated().any():
         raise DataError(
             "A fan chart needs one row for each `valid_time`. Select rows with `forecast[mask]`."
         )
+    if "station" in keys and keys["station"].nunique() > 1:
+        warn("The fan chart mixes several stations. Select one with `forecast[mask]`.")
     forecast = forecast[np.argsort(keys["valid_time"].to_numpy(), kind="stable")]
     times = forecast.keys["valid_time"]
     figure = Figure(figsize=(10, 4.2 if threshold is None else 5.4), layout="constrained")
