@@ -137,6 +137,17 @@ def test_update_asks_for_members_and_not_for_their_statistics():
     assert not any("ens_mean" in str(own.message) for own in said)
 
 
+def test_update_compares_new_observations_with_their_members():
+    data = TEMPERATURE[:400].drop(columns=["ens_mean", "ens_sd"])
+    noise = np.random.default_rng(0).normal(size=(5, 400))
+    data = data.assign(**{f"m{at}": data.obs + own for at, own in enumerate(noise)})
+    data.loc[399, "obs"] += 30
+    model = bpp.SlidingWindow("obs ~ ens_mean", members="m*", gross_errors="omit")
+    fit = model.fit(data[:399])
+    with pytest.warns(bpp.DataWarning, match="left out as a gross error in 1 row"):
+        assert fit.update(data[399:]).rows == 399
+
+
 def test_rows_without_a_station_are_not_taken_for_repeats_of_one():
     data = TEMPERATURE.assign(station=TEMPERATURE.station.mask(TEMPERATURE.index % 400 == 5))
     assert "observations" not in found(data, "obs")

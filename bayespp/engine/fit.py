@@ -47,6 +47,7 @@ from bayespp.io.read import Source, as_table, open_source, refuse_grid_options, 
 from bayespp.io.records import Record, Recorded, State, write_records
 from bayespp.table.columns import numbers
 from bayespp.table.history import History, merge_history
+from bayespp.table.members import STATISTICS
 from bayespp.table.places import place_names, with_places_as_trained
 from bayespp.table.plain import is_foreign_table
 from bayespp.table.repeats import without_repeated_forecasts
@@ -297,7 +298,7 @@ class Fit(Recorded, ABC):
             100
         """
         model = self.model
-        old = self.kept_rows
+        old = self._rows_as_given
         with public_call():
             by = model._naming.by
             new = without_repeated_forecasts(self._prepared(data), by)
@@ -345,6 +346,12 @@ class Fit(Recorded, ABC):
     def __repr__(self) -> str:
         name = type(self.model).__name__
         return f"<{name} fit of {self.model.response_column} on {self.rows:,} rows>"
+
+    @property
+    def _rows_as_given(self) -> pd.DataFrame:
+        """The kept rows without their members' statistics, which new rows do not have yet."""
+        derived = list(STATISTICS) if self.model.members else []
+        return self.kept_rows.drop(columns=derived, errors="ignore")
 
     @property
     def _model_of_update(self) -> Description["Fit"]:
@@ -397,7 +404,7 @@ class Fit(Recorded, ABC):
         self, table: pd.DataFrame, client: "Client | None", options: Mapping[str, Times | None]
     ) -> Forecast:
         if self.model.learns_over_time and has_far_observations(self.model, table, self._ranges):
-            table = screened_news(self.model, self.kept_rows, table)
+            table = screened_news(self.model, self._rows_as_given, table)
         context = Context(client=client, issue_times=issue_times_for(self.model, table, options))
         provenance = provenance_of(self.model, self.rows)
         if any(inner._is_sampled for inner in self.model._tree()):

@@ -13,13 +13,7 @@ from bayespp.errors import BayesppError, collecting, some, warn
 from bayespp.screening.finding import GROSS_ERRORS, LEAK, WILD_VALUES
 from bayespp.screening.screen import gross_rows, screen
 from bayespp.table.columns import in_rows, is_factor, lookup, numbers_or_missing
-from bayespp.table.members import (
-    STATISTICS,
-    member_columns,
-    settle_members,
-    source_column,
-    warn_of_odd_members,
-)
+from bayespp.table.members import member_columns, settle_members, source_column, warn_of_odd_members
 from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import MIXER, ROLES, first_of, row_keys
 
@@ -162,7 +156,6 @@ def warn_of_absent_columns(
     """For the rows that an update `added`; those that it repeats keep their old values."""
     used = dict.fromkeys(map(source_column, columns_used(model, old)))
     given = list(map(source_column, new.columns))
-    given += STATISTICS if any(inner.members for inner in model._tree()) else ()
     if absent := [f"`{name}`" for name in used if not lookup(given, name)]:
         warn(
             f"the table has no {some(absent)}, which the model uses. Give those rows again with "
