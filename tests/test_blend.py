@@ -80,9 +80,10 @@ def test_broken_and_new_models_do_no_harm():
     with (
         pytest.warns(bpp.DataWarning, match="`forecast` is implausibly far from its observation"),
         pytest.warns(bpp.DataWarning, match="`forecast` of the model new does not follow `obs`"),
-        pytest.warns(bpp.DataWarning, match="The model `new` has no verified forecast"),
+        pytest.warns(bpp.DataWarning, match="The model `new` has no verified forecast") as said,
     ):
         assert crps(blend(new)) < 1.05 * crps(blend(DATA))
+    assert len(said) == 3
     with pytest.warns(bpp.DataWarning, match="broken does not follow"):
         assert crps(blend(broken, TIMES, **PLAIN)) > 1.3 * crps(blend(DATA, TIMES, **PLAIN))
 
