@@ -45,7 +45,7 @@ class GroupWarning(BayesppWarning):
     """Some groups of a `by` model failed. The others are complete."""
 
 
-class Note(NamedTuple):
+class WarningRecord(NamedTuple):
     """A warning on its way to the user."""
 
     message: str
@@ -53,19 +53,24 @@ class Note(NamedTuple):
     rows: int | None
 
 
-_collector: ContextVar[list[Note] | None] = ContextVar("collector", default=None)
+_collector: ContextVar[list[WarningRecord] | None] = ContextVar("collector", default=None)
 
 
 def warn(
-    message: str, category: type[BayesppWarning] = DataWarning, rows: int | None = None
+    message: str,
+    category: type[BayesppWarning] = DataWarning,
+    rows: int | None = None,
+    *,
+    code: str = "",
+    columns: Iterable[str] = (),
 ) -> None:
     """Warn, or hand the warning to `collecting`. `rows` is put before the message."""
     if rows == 0:
         return
     if (notes := _collector.get()) is not None:
-        notes.append(Note(message, category, rows))
+        notes.append(WarningRecord(message, category, rows))
     else:
-        text = message if rows is None else f"{count(rows, 'row')}: {message}"
+        text = message if rows is None else f"{format_count(rows, 'row')}: {message}"
         warnings.warn(text, category, stacklevel=_users_stack_level())
 
 
@@ -79,9 +84,9 @@ def _users_stack_level() -> int:
 
 
 @contextmanager
-def collecting() -> Iterator[list[Note]]:
+def collect_warnings() -> Iterator[list[WarningRecord]]:
     """Hold warnings back. Unlike `warnings.catch_warnings`, this is safe in threads."""
-    notes: list[Note] = []
+    notes: list[WarningRecord] = []
     token = _collector.set(notes)
     try:
         yield notes
@@ -89,7 +94,7 @@ def collecting() -> Iterator[list[Note]]:
         _collector.reset(token)
 
 
-def replay(notes: Iterable[Note]) -> None:
+def replay_warnings(notes: Iterable[WarningRecord]) -> None:
     """Give each distinct warning once, with its rows added up."""
     totals: dict[tuple[str, type[BayesppWarning]], int] = {}
     for message, category, rows in notes:
@@ -98,20 +103,20 @@ def replay(notes: Iterable[Note]) -> None:
         warn(message, category, total or None)
 
 
-def count(number: int, noun: str) -> str:
+def format_count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def some(items: Iterable[object], most: int = 5) -> str:
+def format_list(items: Iterable[object], most: int = 5) -> str:
     """List the first few items."""
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
 
 
-def suggest(name: object, known: Iterable[object]) -> str:
+def suggest_name(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     names = [str(item) for item in known]
     if nearest := difflib.get_close_matches(str(name), names, n=1):
         return f"Did you mean `{nearest[0]}`?"
-    return f"Choose from: {some(names, 20)}."
+    return f"Choose from: {format_list(names, 20)}."

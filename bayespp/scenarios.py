@@ -10,7 +10,7 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.reordering import in_rank_order
 from bayespp.io.read import Source
 from bayespp.table.arguments import floats_of, rows_first, whole_number
-from bayespp.table.columns import numbers, split_rows
+from bayespp.table.columns import group_rows, numbers
 from bayespp.table.join import observation_key
 from bayespp.table.roles import known_until
 from bayespp.table.times import DAY, HOUR, to_seconds
@@ -110,8 +110,8 @@ def _earlier_observations(forecast: Forecast, past: pd.DataFrame, response: str)
     template = np.full((len(keys), days), np.nan)
     by = observation_key(keys, past, forecast._naming.by, response)
     by.remove("valid_time")
-    records = split_rows(past, by)
-    for station, rows in split_rows(keys, by).items():
+    records = group_rows(past, by)
+    for station, rows in group_rows(keys, by).items():
         if station in records:
             times, first = np.unique(past_valid[records[station]], return_index=True)
             wanted = valid[rows, None] - DAY * np.arange(1, days + 1)

@@ -13,11 +13,18 @@ import pandas as pd
 
 from bayespp.engine.fit import Fit
 from bayespp.engine.preparing import prepare
-from bayespp.errors import BayesppError, DataError, SpecError, collecting, some, suggest
+from bayespp.errors import (
+    BayesppError,
+    DataError,
+    SpecError,
+    collect_warnings,
+    format_list,
+    suggest_name,
+)
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
 from bayespp.methods.catalogue import Adaptive, Combination, Model, from_spec, load
-from bayespp.table.columns import column, split_rows
+from bayespp.table.columns import get_column, group_rows
 from bayespp.table.order import standard_order, time_column
 from bayespp.table.roles import TIMES
 
@@ -58,10 +65,10 @@ def check_model(
         ['spec', 'repeatable', 'distribution']
     """
     for name in {*(only or ()), *skip} - set(CHECKS):
-        raise SpecError(f"There is no check `{name}`. {suggest(name, CHECKS)}")
+        raise SpecError(f"There is no check `{name}`. {suggest_name(name, CHECKS)}")
     passed = []
     failures: dict[str, Exception] = {}
-    with collecting():  # several checks give data that deserve a warning
+    with collect_warnings():  # several checks give data that deserve a warning
         trial = _Trial(
             model, prepare(train, model).as_given, prepare(test, model).as_given, same_units
         )
@@ -78,7 +85,7 @@ def check_model(
                 failures[name] = error
     if failures:
         lines = [f"- {name}: {_describe(error)}" for name, error in failures.items()]
-        heading = f"{type(model).__name__} fails the checks {some(failures, len(CHECKS))}."
+        heading = f"{type(model).__name__} fails the checks {format_list(failures, len(CHECKS))}."
         raise AssertionError("\n".join([heading, *lines])) from next(iter(failures.values()))
     return passed
 
@@ -131,7 +138,7 @@ class _Trial:
 
     @property
     def response(self) -> str:
-        return str(column(self.train, self.model.response_column).name)
+        return str(get_column(self.train, self.model.response_column).name)
 
     @property
     def keeps_rows(self) -> bool:
@@ -144,7 +151,7 @@ class _Trial:
 
     def stations(self, table: pd.DataFrame) -> dict[tuple[str, ...], np.ndarray]:
         _needs("station" in table and table["station"].nunique() > 1)
-        return split_rows(table, ["station"])
+        return group_rows(table, ["station"])
 
     def agree(
         self, found: np.ndarray, expected: np.ndarray, when: str, tolerance: float = 1e-6
@@ -266,7 +273,7 @@ def _groups(trial: _Trial) -> None:
     by_station = replace(model, by=tuple(dict.fromkeys(["station", *(model.by or ())])))
     training = trial.stations(trial.train)
     forecast = by_station.fit(trial.train).predict(trial.test)
-    own_rows = split_rows(forecast.keys, ["station"])
+    own_rows = group_rows(forecast.keys, ["station"])
     for station, rows in trial.stations(trial.test).items():
         alone = model.fit(trial.train.take(training[station])).predict(trial.test.take(rows))
         found = _quantiles(forecast[own_rows[station]])

@@ -251,7 +251,7 @@ def stations(count):
 
 
 def least_effective_draws(quantities):
-    from bayespp.inference.diagnostics import convergence
+    from bayespp.inference.bayesian.diagnostics import convergence
 
     r_hat, effective = convergence(np.dstack(quantities))
     return {"effective draws": float(effective.min()), "R-hat": float(r_hat.max())}

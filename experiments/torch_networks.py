@@ -8,7 +8,7 @@ import math
 import numpy as np
 import torch
 
-from bayespp.inference import heads
+from bayespp.inference.neural import heads
 
 AVERAGING = 0.02
 UNKNOWN_SHARE = 0.1

@@ -6,7 +6,7 @@ from pathlib import Path
 from kinds import LEVELS, NESTED, SPECS, split
 
 import bayespp as bpp
-from bayespp.io.records import FORMAT_VERSION
+from bayespp.io.storage.records import FORMAT_VERSION
 
 
 def main():

@@ -9,7 +9,7 @@ from bayespp.cli.models import auto
 from bayespp.cli.predicting import predict
 from bayespp.cli.scoring import verify
 from bayespp.errors import SpecError
-from bayespp.io.atomic import replacing, write_text
+from bayespp.io.storage.atomic import replacing, write_text
 from bayespp.simulate import rain
 
 _MARK = "SIMULATED.txt"

@@ -18,10 +18,10 @@ from bayespp.engine.cluster import cluster
 from bayespp.engine.description import Description
 from bayespp.engine.grouped_fit import GroupedFit
 from bayespp.errors import SpecError
-from bayespp.inference.diagnostics import write_arviz
-from bayespp.io.archive import Archive
-from bayespp.io.atomic import write_text
+from bayespp.inference.bayesian.diagnostics import write_arviz
 from bayespp.io.sources import is_folder
+from bayespp.io.storage.atomic import write_text
+from bayespp.io.tables.archive import Archive
 from bayespp.methods.auto.auto import AutoFit
 from bayespp.methods.catalogue import Fit, load
 from bayespp.methods.network.network_fit import NetworkFit

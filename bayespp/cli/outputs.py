@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from bayespp.errors import SpecError
-from bayespp.io.atomic import write_text
+from bayespp.io.storage.atomic import write_text
 
 
 def data_files(arguments: Namespace) -> list[str | None]:

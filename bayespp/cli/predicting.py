@@ -12,17 +12,17 @@ from bayespp.cli.outputs import check_outputs, data_files
 from bayespp.engine.cluster import cluster
 from bayespp.engine.context import public_call
 from bayespp.engine.description import Description
-from bayespp.errors import DataError, SpecError, count
+from bayespp.errors import DataError, SpecError, format_count
 from bayespp.forecast.forecast import Forecast
-from bayespp.io.atomic import replacing
 from bayespp.io.file_units import warn_of_unused_units
 from bayespp.io.grids.grid import Grid
 from bayespp.io.grids.layer import moment_table
 from bayespp.io.grids.opening import Opened
-from bayespp.io.output import output_format
 from bayespp.io.read import open_source
+from bayespp.io.storage.atomic import replacing
+from bayespp.io.writers.forecast_files import output_format
 from bayespp.methods.catalogue import Fit, load
-from bayespp.table.columns import column, lookup
+from bayespp.table.columns import find_column, get_column
 from bayespp.table.roles import with_aliases
 from bayespp.table.selection import rows_where
 from bayespp.table.units import convert, declared_units
@@ -108,7 +108,7 @@ def _predict_table(
     data = table_in(opened, arguments, fitted.model.response_column)
     times = issue_times_from(arguments)
     table = fitted._prepared(data)
-    kept = {name: _as_given(column(table, name), data, fitted.model) for name in arguments.keep}
+    kept = {name: _as_given(get_column(table, name), data, fitted.model) for name in arguments.keep}
     forecast = fitted._predict_places(table, client, {"issue_times": times} if times else {})
     forecast = forecast._with(keys=forecast.keys.assign(**kept))
     levels = {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds}
@@ -119,7 +119,7 @@ def _predict_table(
     absent = int(forecast.missing.sum())
     why = "" if arguments.verif else ", and the column `reason` says why"
     reasons = f"; {absent:,} have no forecast{why}" if absent else ""
-    print(f"Wrote {count(len(forecast), 'row')} to {arguments.output}{reasons}.")
+    print(f"Wrote {format_count(len(forecast), 'row')} to {arguments.output}{reasons}.")
     _map(forecast, data, arguments)
 
 
@@ -127,7 +127,7 @@ def _as_given(values: pd.Series, data: pd.DataFrame, model: Description) -> pd.S
     """A prepared column, back in the units that the data had."""
     name = str(values.name)
     ours = model.column_units or {}
-    prepared = ours.get(lookup(ours, name) or "")
+    prepared = ours.get(find_column(ours, name) or "")
     if prepared and (given := declared_units(data).get(name)):
         return pd.Series(convert(values.to_numpy(), prepared, given, name))
     return values.reset_index(drop=True)

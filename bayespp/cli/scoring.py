@@ -20,10 +20,10 @@ from bayespp.engine.cluster import cluster
 from bayespp.engine.spec import naming_in
 from bayespp.errors import SpecError
 from bayespp.io.file_units import warn_of_unused_units
-from bayespp.io.output import read_provenance
 from bayespp.io.read import open_observations, open_source, stations_in, table_of
+from bayespp.io.writers.forecast_files import read_provenance
 from bayespp.methods.baselines import baseline_for
-from bayespp.table.columns import lookup
+from bayespp.table.columns import find_column
 from bayespp.table.join import join_observations
 from bayespp.table.roles import Naming, with_aliases
 from bayespp.verify.comparison import Comparison
@@ -92,7 +92,7 @@ def verify(arguments: Namespace) -> None:
 def _as_in_truths(response: str, data: pd.DataFrame) -> str:
     """A join adds `_obs` to a name that the forecasts use too. A file of truths lacks that."""
     holds_forecasts = "lead_hours" in data and data["lead_hours"].any()
-    is_named = holds_forecasts or lookup(data.columns, response)
+    is_named = holds_forecasts or find_column(data.columns, response)
     return response if is_named else response.removesuffix("_obs")
 
 

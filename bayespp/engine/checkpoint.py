@@ -18,11 +18,11 @@ from bayespp.errors import (
     DataWarning,
     GroupWarning,
     ModelFileError,
-    Note,
+    WarningRecord,
 )
 from bayespp.families.registry import user_families
-from bayespp.io.atomic import PathLike
-from bayespp.io.records import digest, read_records, write_records
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.storage.records import digest, read_records, write_records
 from bayespp.version import __version__
 
 SUFFIX = ".task"
@@ -52,7 +52,7 @@ class Checkpoint(Store[GroupedFit]):
         except (FileNotFoundError, ModelFileError):
             return None
         notes = [
-            Note(text, _CATEGORIES.get(category, BayesppWarning), rows)
+            WarningRecord(text, _CATEGORIES.get(category, BayesppWarning), rows)
             for text, category, rows in stored["notes"]
         ]
         return Outcome(stored["results"], notes)

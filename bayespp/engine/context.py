@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from bayespp.errors import collecting, replay
-from bayespp.io.atomic import PathLike
+from bayespp.errors import collect_warnings, replay_warnings
+from bayespp.io.storage.atomic import PathLike
 from bayespp.runtime import single_blas_thread
 
 if TYPE_CHECKING:
@@ -56,6 +56,6 @@ class Context:
 @contextmanager
 def public_call() -> Iterator[None]:
     """Around each public call: a warning comes once, however many groups or folds raise it."""
-    with collecting() as notes, single_blas_thread():
+    with collect_warnings() as notes, single_blas_thread():
         yield
-    replay(notes)
+    replay_warnings(notes)

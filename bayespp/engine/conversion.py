@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.description import Description
-from bayespp.errors import BayesppError, SpecError, collecting, warn
+from bayespp.errors import BayesppError, SpecError, collect_warnings, warn
 from bayespp.screening.values import without_codes
 from bayespp.screening.wild import are_tame, impossible_rows
 from bayespp.table.blocks import number_blocks
-from bayespp.table.columns import lookup
+from bayespp.table.columns import find_column
 from bayespp.table.members import STAND_INS, member_columns, source_column, spread_columns
 from bayespp.table.outliers import WILD_SPANS
 from bayespp.table.units import KELVIN, convert, is_convertible, same_unit
@@ -44,7 +44,7 @@ def _wanted(
     wanted: dict[str, str] = {}
 
     def want(name: str, unit: str) -> None:
-        if (own := lookup(table.columns, name)) and not same_unit(
+        if (own := find_column(table.columns, name)) and not same_unit(
             wanted.setdefault(own, unit), unit
         ):
             raise SpecError(
@@ -59,7 +59,7 @@ def _wanted(
             want(name, unit)
     known = set(wanted)
     for model in models:
-        response = lookup(table.columns, model.response_column) or ""
+        response = find_column(table.columns, model.response_column) or ""
         if model.units and response in declared and response not in known:
             if is_convertible(declared[response], model.units):
                 want(response, model.units)
@@ -76,11 +76,11 @@ def _wanted(
 
 def _members(table: pd.DataFrame, model: Description) -> list[str]:
     try:
-        with collecting():  # whatever is wrong with them is said when they are used
+        with collect_warnings():  # whatever is wrong with them is said when they are used
             names = member_columns(table, model.members) if model.members else []
     except BayesppError:
         return []
-    return [name for name in names if name != lookup(table.columns, model.response_column)]
+    return [name for name in names if name != find_column(table.columns, model.response_column)]
 
 
 def ranges_of(table: pd.DataFrame, names: Sequence[str]) -> Ranges:
@@ -114,13 +114,13 @@ def warn_of_other_units(
     may have been converted as a temperature.
     """
     trained = model.column_units or {}
-    response = lookup(table.columns, model.response_column)
+    response = find_column(table.columns, model.response_column)
     doubts = {name: 2.0 for name, unit in units.items() if is_convertible(unit, "K")}
-    named = {lookup(table.columns, name) or name for name in trained}
+    named = {find_column(table.columns, name) or name for name in trained}
     named |= {name for name in table if name.endswith("]") and source_column(name) in trained}
     doubts |= dict.fromkeys(named ^ set(units), 0.6)
     suspects = []
-    known = {lookup(table.columns, name): own for name, own in _with_stand_ins(ranges).items()}
+    known = {find_column(table.columns, name): own for name, own in _with_stand_ins(ranges).items()}
     for block in number_blocks(table, filter(None, known)):
         lows, highs = np.array([known[name] for name in block.names]).T
         middles = (lows + highs) / 2

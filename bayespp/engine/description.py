@@ -20,10 +20,10 @@ from bayespp.engine.docstrings import with_inherited_arguments
 from bayespp.engine.fields import Names, Natural, Positive, check_fields, unlisted
 from bayespp.engine.functions import Function, Named, by_name, name_of
 from bayespp.errors import SpecError
-from bayespp.io.atomic import PathLike
 from bayespp.io.read import Source
-from bayespp.io.records import Record, Recorded, State
-from bayespp.table.columns import lookup
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.storage.records import Record, Recorded, State
+from bayespp.table.columns import find_column
 from bayespp.table.members import add_statistics, source_column
 from bayespp.table.roles import Naming, aliases
 from bayespp.table.units import convert
@@ -201,8 +201,8 @@ class Description(Recorded, ABC, Generic[FitType_co]):
     def _in_response_units(self, values: np.ndarray, name: str) -> np.ndarray:
         """A column that is compared with the response as it is, such as a raw forecast."""
         units = self.column_units or {}
-        unit = units.get(lookup(units, source_column(name)) or "")
-        wanted = units.get(lookup(units, self.response_column) or "", self.units)
+        unit = units.get(find_column(units, source_column(name)) or "")
+        wanted = units.get(find_column(units, self.response_column) or "", self.units)
         return convert(values, unit, wanted, name) if unit and wanted else values
 
     def _grouping(self, table: pd.DataFrame) -> tuple[str, ...]:

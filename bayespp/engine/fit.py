@@ -32,19 +32,19 @@ from bayespp.errors import (
     ConvergenceWarning,
     NoStationError,
     SpecError,
-    count,
-    some,
+    format_count,
+    format_list,
     warn,
 )
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.matching import NOT_ISSUED, on_rows
 from bayespp.forecast.stack import warn_of_missing
-from bayespp.io.atomic import PathLike
 from bayespp.io.grids.grid import Grid
 from bayespp.io.options import Reading
 from bayespp.io.read import Source, as_table, open_source, refuse_grid_options, table_of
-from bayespp.io.records import Record, Recorded, State, write_records
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.storage.records import Record, Recorded, State, write_records
 from bayespp.table.columns import numbers
 from bayespp.table.history import History, merge_history
 from bayespp.table.members import STATISTICS
@@ -321,10 +321,10 @@ class Fit(Recorded, ABC):
         """
         lines = [
             f"{type(self.model).__name__}: {self.model._subject}",
-            f"{count(self.rows, 'row')} used, {self.left_out:,} left out for missing values",
+            f"{format_count(self.rows, 'row')} used, {self.left_out:,} left out for missing values",
         ]
         if self.model.members:
-            lines.append(f"Members: {some(self.model.members, 60)}")
+            lines.append(f"Members: {format_list(self.model.members, 60)}")
         lines += self.details()
         lines += [f"Warning: {concern}" for concern in self.concerns()]
         return Text("\n".join(lines))
@@ -411,7 +411,7 @@ class Fit(Recorded, ABC):
             provenance["converged"] = "no" if (unconverged := self._unconverged()) else "yes"
             if unconverged:
                 warn(
-                    f"The forecast rests on {count(unconverged, 'fit')} whose sampler did not "
+                    f"The forecast rests on {format_count(unconverged, 'fit')} whose sampler did not "
                     "converge. `summary()` says what to change.",
                     ConvergenceWarning,
                 )

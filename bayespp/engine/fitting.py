@@ -16,10 +16,10 @@ from bayespp.engine.groups import Batched, Groups, Key, groups_a_task
 from bayespp.engine.preparing import prepare
 from bayespp.engine.tasks import Task
 from bayespp.engine.training import for_training
-from bayespp.errors import DataError, SpecError, some
-from bayespp.io.archive import Selection
-from bayespp.io.records import digest
-from bayespp.table.columns import numbers_or_missing, split_rows
+from bayespp.errors import DataError, SpecError, format_list
+from bayespp.io.storage.records import digest
+from bayespp.io.tables.archive import Selection
+from bayespp.table.columns import group_rows, numbers_or_missing
 from bayespp.table.history import History
 from bayespp.table.order import in_order, standard_order
 from bayespp.table.times import to_seconds
@@ -105,7 +105,7 @@ class TableTask(FitTask):
     def run(self) -> list[GroupedFit]:
         if not all(map(all, self.keys)):
             raise DataError(
-                f"A value of {some(self.by)} is missing. Fill it in or drop those rows."
+                f"A value of {format_list(self.by)} is missing. Fill it in or drop those rows."
             )
         fits: Sequence[Fit] | None
         if len(self) == 1:
@@ -143,7 +143,7 @@ class ArchiveTask(FitTask):
             return []
         model, table, ranges = for_training(self.model, prepared)
         by = model._grouping(table)
-        rows = split_rows(table, by)
+        rows = group_rows(table, by)
         groups = Groups.of(table, list(rows.values()))
         parts = TableTask(model, self.context, by, tuple(rows), groups).isolated()
         return [part._with_ranges(ranges) for part in parts]

@@ -20,17 +20,17 @@ from bayespp.engine.grid_tasks import (
 )
 from bayespp.engine.running import outcomes_of
 from bayespp.engine.training import columns_used, inputs_of
-from bayespp.errors import SpecError, collecting, count, replay, some
+from bayespp.errors import SpecError, collect_warnings, format_count, format_list, replay_warnings
 from bayespp.forecast.forecast import DEFAULT_LEVELS, Forecast, concatenate, levels_of
 from bayespp.forecast.stack import Stack
-from bayespp.io.atomic import PathLike
 from bayespp.io.grids.field import Field
 from bayespp.io.grids.grid import Grid, Piece
 from bayespp.io.grids.layout import Layout, Products, cf_axes, input_axes
 from bayespp.io.grids.writing import Arrays, netcdf_arrays, zarr_arrays
-from bayespp.io.output import output_format
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.writers.forecast_files import output_format
 from bayespp.table.arguments import several_numbers
-from bayespp.table.columns import lookup, plain
+from bayespp.table.columns import find_column, normalize_name
 from bayespp.table.members import source_column, spread_columns, stated_levels
 from bayespp.table.roles import ELEVATIONS
 
@@ -63,7 +63,7 @@ class Job:
             (result,) = outcome.results
             notes += outcome.notes
             yield pieces[at], result
-        replay(alike_as_one(notes))
+        replay_warnings(alike_as_one(notes))
 
     def whole(self) -> Forecast:
         found = {self.grid.rows_of(piece).start: own for piece, own in self.results(None)}
@@ -72,7 +72,7 @@ class Job:
     def first_rows(self) -> Forecast:
         """They show whether the fit suits the grid."""
         task = self._task(Piece(slice(0, 1), slice(0, 1)), None)
-        with collecting():
+        with collect_warnings():
             (forecast,) = task.run()
         return cast(Forecast, forecast)
 
@@ -83,7 +83,7 @@ def predict_grid(job: Job, trained: Sequence[str], table: pd.DataFrame | None) -
     if table is None:
         job = _narrowed(job, trained)
         names = [field.name for field in job.grid.fields]
-        if model.learns_over_time and lookup(names, model.response_column):
+        if model.learns_over_time and find_column(names, model.response_column):
             table = job.grid.table(None)  # its rows learn from each other
     if table is not None:
         return GridForecast(job, with_places(job.predict(table), table))
@@ -102,9 +102,9 @@ def _narrowed(job: Job, trained: Sequence[str]) -> Job:
     if not all(is_built_in(type(inner)) for inner in model._tree()):
         return job  # a user's own method may take any column
     names |= set(columns_used(model, blank))
-    names |= {"elevation"} if set(map(plain, names)) & set(ELEVATIONS) else set()
+    names |= {"elevation"} if set(map(normalize_name, names)) & set(ELEVATIONS) else set()
     if not model.learns_over_time:
-        names.discard(lookup(names, model.response_column) or "")
+        names.discard(find_column(names, model.response_column) or "")
     return replace(job, grid=job.grid.giving(names))
 
 
@@ -160,13 +160,13 @@ class GridForecast(Forecast):
     @property
     def _extent(self) -> str:
         grid = self._job.grid
-        return f"{count(len(grid.moments), 'time')} on a grid of {grid.mesh}"
+        return f"{format_count(len(grid.moments), 'time')} on a grid of {grid.mesh}"
 
     def _at_moment(self, moment: int) -> Forecast:
         grid = self._job.grid
         if self._is_kept:
             return self[moment * len(grid.mesh) : (moment + 1) * len(grid.mesh)]
-        with public_call(), collecting():  # writing it gives the warnings
+        with public_call(), collect_warnings():  # writing it gives the warnings
             one = replace(grid, chosen=grid.moments[moment : moment + 1])
             return replace(self._job, grid=one).whole()
 
@@ -212,7 +212,7 @@ class GridForecast(Forecast):
         grid = self._job.grid
         raw = replace(grid.giving([wanted.ensemble or ""]), chosen=grid.moments)
         for piece in grid.pieces():
-            with collecting():  # `predict` gave the warnings
+            with collect_warnings():  # `predict` gave the warnings
                 rows = raw.order(piece).read() if wanted.ensemble else None
             yield piece, wanted.in_blocks(self[grid.rows_of(piece)], rows)
 
@@ -236,11 +236,11 @@ class GridForecast(Forecast):
             if len(field.members) > 1 and stated_levels(field.columns) is None
         }
         named = [own for inner in self._job.model._tree() for own in inner.members or ()]
-        name = next(filter(None, (lookup(found, own) for own in named)), None)
+        name = next(filter(None, (find_column(found, own) for own in named)), None)
         if name is None and len(found) != 1:
             raise SpecError(
                 "`members` takes the ranks of one raw ensemble, but those of this grid that the "
-                f"model uses are: {some(found) or 'none'}. It needs two members or more, and its "
+                f"model uses are: {format_list(found) or 'none'}. It needs two members or more, and its "
                 "name in the model's `members`."
             )
         return found[name or next(iter(found))]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayespp.engine.description import Description
 from bayespp.engine.tasks import Task
-from bayespp.errors import DataError, Note
+from bayespp.errors import DataError, WarningRecord
 from bayespp.forecast.forecast import Forecast, concatenate
 from bayespp.forecast.reordering import in_rank_order
 from bayespp.io.grids.layout import Products
@@ -106,7 +106,7 @@ def with_places(forecast: Forecast, table: pd.DataFrame) -> Forecast:
     return forecast._with_key_columns(table[["lat", "lon"]])
 
 
-def alike_as_one(notes: Iterable[Note]) -> list[Note]:
+def alike_as_one(notes: Iterable[WarningRecord]) -> list[WarningRecord]:
     """Each block words its warnings with its own numbers. The first stands for all."""
     first: dict[str, str] = {}
     return [

@@ -15,12 +15,20 @@ from bayespp.engine.fit import Fit, RowTable, tidy_failures
 from bayespp.engine.groups import Groups, Key, Sharing, groups_a_task, task_batches
 from bayespp.engine.predicting import Predicted, PredictTask
 from bayespp.engine.running import run_tasks
-from bayespp.errors import BayesppWarning, DataError, GroupWarning, SpecError, count, some, warn
+from bayespp.errors import (
+    BayesppWarning,
+    DataError,
+    GroupWarning,
+    SpecError,
+    format_count,
+    format_list,
+    warn,
+)
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast, concatenate
 from bayespp.forecast.stack import Piece, Stack, warn_of_missing
-from bayespp.io.records import Record
-from bayespp.table.columns import TWINS, column, label, split_rows, warn_of_lost_zeros
+from bayespp.io.storage.records import Record
+from bayespp.table.columns import TWINS, format_label, get_column, group_rows, warn_of_lost_zeros
 from bayespp.table.history import History, joined_history
 
 _SHOWN = 3  # groups in a summary or a warning
@@ -88,9 +96,11 @@ class GroupedFit(Fit):
             >>> model.fit(bpp.simulate.temperature(stations=2, days=50)).group("S02", 24)
             <EMOS fit of obs on 50 rows>
         """
-        fit = self._by_key.get(tuple(map(label, key)))
+        fit = self._by_key.get(tuple(map(format_label, key)))
         if fit is None:
-            raise SpecError(f"There is no group {key}. Give {some(self.by)}, as in {self.keys[0]}.")
+            raise SpecError(
+                f"There is no group {key}. Give {format_list(self.by)}, as in {self.keys[0]}."
+            )
         if isinstance(fit, str):
             raise DataError(f"The group {key} has no fit. {fit}")
         return fit._with_ranges(self._ranges)
@@ -122,8 +132,8 @@ class GroupedFit(Fit):
         if failures and len(failures) == len(found):
             raise DataError(f"No group could be predicted. {failures[0]}")
         if failures:
-            groups = count(len(failures), "group")
-            warn(f"{groups} could not be predicted. {some(failures, _SHOWN)}", GroupWarning)
+            groups = format_count(len(failures), "group")
+            warn(f"{groups} could not be predicted. {format_list(failures, _SHOWN)}", GroupWarning)
         if not self.model._keeps_rows:
             return self._issued(found, predicted, table)
         return Stack.of(len(table), lost + [_piece(found, part) for part in predicted])
@@ -150,7 +160,7 @@ class GroupedFit(Fit):
         forecasts = []
         for (number,), result in predicted:
             if isinstance(result, Forecast):
-                columns = (column(table, name) for name in self.by)
+                columns = (get_column(table, name) for name in self.by)
                 own = {values.name: values.iloc[found[number].rows[0]] for values in columns}
                 keys = result.keys.assign(**own)
                 forecasts.append(replace(result, keys=keys[list(dict.fromkeys([*own, *keys]))]))
@@ -159,7 +169,7 @@ class GroupedFit(Fit):
         return concatenate(forecasts)
 
     def _match(self, table: pd.DataFrame) -> Matches:
-        groups = split_rows(table, self.by)
+        groups = group_rows(table, self.by)
         for position in range(len(self.by)):
             warn_of_lost_zeros((key[position] for key in groups), (k[position] for k in self.keys))
         blank = self.model._blank_fit(table) if groups.keys() - self._by_key.keys() else None
@@ -175,15 +185,19 @@ class GroupedFit(Fit):
                 reason = fit or "it was not in the training data"
                 matches.lost.append((rows, f"its group has no fit: {reason}"))
         lost = sum(len(rows) for rows, _ in matches.lost)
-        warn_of_missing(f"there is no fit for {some(unknown)}", rows=lost)
+        warn_of_missing(f"there is no fit for {format_list(unknown)}", rows=lost)
         return matches
 
     def details(self) -> list[str]:
-        groups = count(len(self.keys), "group")
-        lines = [f"{groups} by {some(self.by)}; {len(self._each()):,} fitted"]
+        groups = format_count(len(self.keys), "group")
+        lines = [f"{groups} by {format_list(self.by)}; {len(self._each()):,} fitted"]
         for key, fit in zip(self.keys[:_SHOWN], self.fits, strict=False):
             if isinstance(fit, Fit):
-                lines += ["", f"{self._describe(key)}: {count(fit.rows, 'row')}", *fit.details()]
+                lines += [
+                    "",
+                    f"{self._describe(key)}: {format_count(fit.rows, 'row')}",
+                    *fit.details(),
+                ]
         if len(self.keys) > _SHOWN:
             lines += ["", "For the other groups see `fit.groups` and `fit.group(...)`."]
         return lines
@@ -200,10 +214,12 @@ class GroupedFit(Fit):
 
     def _merged(self, groups_by_text: dict[str, list[str]]) -> str:
         total = len({group for groups in groups_by_text.values() for group in groups})
-        cases = [f"[{some(groups, _SHOWN)}] {text}" for text, groups in groups_by_text.items()]
+        cases = [
+            f"[{format_list(groups, _SHOWN)}] {text}" for text, groups in groups_by_text.items()
+        ]
         if len(cases) > _SHOWN:
             cases[_SHOWN:] = ["More are in `fit.failures` and each group's summary."]
-        return f"{total:,} of {count(len(self.keys), 'group')}: {' '.join(cases)}"
+        return f"{total:,} of {format_count(len(self.keys), 'group')}: {' '.join(cases)}"
 
     @cached_property
     def _by_key(self) -> dict[Key, Fit | str]:

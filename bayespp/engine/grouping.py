@@ -15,9 +15,9 @@ from bayespp.engine.fitting import ArchiveTask, FitTask, TableTask
 from bayespp.engine.grouped_fit import GroupedFit
 from bayespp.engine.groups import Groups, Key, Sharing, groups_a_task, task_batches
 from bayespp.engine.running import run_tasks
-from bayespp.errors import DataError, some
-from bayespp.io.archive import Selection
-from bayespp.table.columns import natural_order, split_rows
+from bayespp.errors import DataError, format_list
+from bayespp.io.tables.archive import Selection
+from bayespp.table.columns import group_rows, natural_order
 from bayespp.table.units import same_unit
 
 NO_ROWS = "The training table has no rows. Check how it was selected."
@@ -25,7 +25,7 @@ NO_ROWS = "The training table has no rows. Check how it was selected."
 
 def fit_groups(model: Description[Fit], table: pd.DataFrame, context: Context) -> GroupedFit:
     by = model._grouping(table)
-    split = split_rows(table, by)
+    split = group_rows(table, by)
     keys = list(split)
     rows = list(split.values())
     sharing = Sharing.of(model, table, by, len(keys), context)
@@ -69,7 +69,7 @@ def _joined(parts: Sequence[GroupedFit]) -> GroupedFit:
             key = tuple(values.get(name, "") for name in by)
             if key in fits:
                 raise DataError(
-                    f"The group {some(key)} lies in several folders, under other spellings. "
+                    f"The group {format_list(key)} lies in several folders, under other spellings. "
                     "Merge them, or read the archive whole with `bayespp.read`."
                 )
             fits[key] = fit

@@ -12,8 +12,8 @@ from bayespp.engine.context import Context
 from bayespp.engine.description import Description
 from bayespp.engine.fit import Fit
 from bayespp.forecast.distribution import Distribution
-from bayespp.inference.solver import BATCH_ROWS
-from bayespp.table.columns import lookup, split_rows
+from bayespp.inference.likelihood.solver import BATCH_ROWS
+from bayespp.table.columns import find_column, group_rows
 from bayespp.table.order import in_order
 
 Key = tuple[str, ...]  # a group's value of each `by` column, as text
@@ -96,8 +96,8 @@ class Sharing(NamedTuple):
     ) -> "Sharing":
         """The level with more groups gets them, because it has the finer tasks."""
         inner = [name for child in model.children for name in child._naming.by]
-        inner = [name for name in inner if name not in by and lookup(table.columns, name)]
+        inner = [name for name in inner if name not in by and find_column(table.columns, name)]
         has_means = context.client is not None or context.checkpoint is not None
-        if has_means and inner and len(split_rows(table, [*by, *inner])) > groups**2:
+        if has_means and inner and len(group_rows(table, [*by, *inner])) > groups**2:
             return cls(Context(), context._for_groups(by, shared_inside=True))
         return cls(context, context._for_groups(by, shared_inside=False))

@@ -7,8 +7,8 @@ from bayespp.engine.grouped_fit import GroupedFit
 from bayespp.engine.migrations import migrate
 from bayespp.engine.spec import model_of
 from bayespp.errors import ModelFileError
-from bayespp.io.atomic import PathLike
-from bayespp.io.records import Record, State, read_records
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.storage.records import Record, State, read_records
 from bayespp.table.history import History
 from bayespp.version import __version__
 

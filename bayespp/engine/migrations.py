@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from bayespp.io.records import FORMAT_VERSION, Record, State
+from bayespp.io.storage.records import FORMAT_VERSION, Record, State
 
 # Version 1 stored each class's fields under the class's name.
 _V1_MODELS = {

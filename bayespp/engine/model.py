@@ -19,12 +19,12 @@ from bayespp.engine.spec import Spec, read_spec
 from bayespp.engine.streaming import Streamed, fit_in_pieces
 from bayespp.engine.training import for_training, settled
 from bayespp.errors import DataError, SpecError
-from bayespp.io.archive import Archive
-from bayespp.io.atomic import PathLike
 from bayespp.io.options import Reading
 from bayespp.io.read import Source
-from bayespp.io.records import State
 from bayespp.io.sources import is_folder
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.storage.records import State
+from bayespp.io.tables.archive import Archive
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -7,9 +7,9 @@ import pandas as pd
 
 from bayespp.engine.conversion import converted
 from bayespp.engine.description import Description
-from bayespp.errors import SpecError, some, suggest, warn
+from bayespp.errors import SpecError, format_list, suggest_name, warn
 from bayespp.io.read import Source, as_table
-from bayespp.table.columns import lookup
+from bayespp.table.columns import find_column
 from bayespp.table.members import long_member_column, spread_members
 from bayespp.table.roles import Naming, aliases, complete_times, name_roles, with_aliases
 from bayespp.table.units import convert, declared_units
@@ -40,8 +40,8 @@ def prepare_plain(given: pd.DataFrame, *models: Description) -> Prepared:
     for role, names in naming.roles.items():
         if role not in table:
             warn(
-                f"No column is called {some(names)}, so there is no `{role}`. "
-                f"{suggest(names[0], table.columns)}"
+                f"No column is called {format_list(names)}, so there is no `{role}`. "
+                f"{suggest_name(names[0], table.columns)}"
             )
     table, units = converted(table, declared_units(given), every)
     in_rows = [name for model in every if (name := long_member_column(table, model.members))]
@@ -58,7 +58,7 @@ def prepare_like(
     given = as_table(data, naming.roles, naming.by)
     table = _standard(given, naming, ())
     for name, unit in declared_units(given).items():
-        if units and name in table and (wanted := units.get(lookup(units, name) or "")):
+        if units and name in table and (wanted := units.get(find_column(units, name) or "")):
             table[name] = convert(table[name].to_numpy(float), unit, wanted, name)
     return table
 
@@ -77,10 +77,10 @@ def _check_agreement(table: pd.DataFrame, models: Sequence[Description]) -> None
         for role, names in aliases(model.roles).items():
             if set(names) & set(first.setdefault(role, names)):
                 continue
-            for name in filter(None, (lookup(table.columns, name) for name in names)):
+            for name in filter(None, (find_column(table.columns, name) for name in names)):
                 if not table[name].astype(str).equals(table[role].astype(str)):
                     raise SpecError(
-                        f"One model has {some(first[role])} as its `{role}`, and another has "
+                        f"One model has {format_list(first[role])} as its `{role}`, and another has "
                         f"{name}. Give them the same `roles`."
                     )
 

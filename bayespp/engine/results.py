@@ -7,11 +7,11 @@ import pandas as pd
 
 from bayespp.engine.conversion import Ranges
 from bayespp.engine.description import Description
-from bayespp.errors import SpecError, count, warn
+from bayespp.errors import SpecError, format_count, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast, have_same_rows
 from bayespp.forecast.stack import stacked
-from bayespp.table.columns import lookup
+from bayespp.table.columns import find_column
 from bayespp.table.roles import keys_of
 from bayespp.version import __version__
 
@@ -25,7 +25,7 @@ def with_keys(found: object, table: pd.DataFrame, model: Description, fit_name: 
         return found._with(_naming=naming)
     if not isinstance(found, Forecast | Distribution) or len(found) != len(table):
         raise SpecError(
-            f"`distribution` of {fit_name} must return a Forecast of {count(len(table), 'row')}, "
+            f"`distribution` of {fit_name} must return a Forecast of {format_count(len(table), 'row')}, "
             f"not {repr(found)[:100]}. Give NaN for a row that has no forecast."
         )
     keys = keys_of(table, naming.by)
@@ -40,7 +40,7 @@ def with_keys(found: object, table: pd.DataFrame, model: Description, fit_name: 
 
 def warn_of_absurd_spread(forecast: Forecast, response: str, ranges: Ranges) -> None:
     """The scale is exponential in its predictors, so a little beyond their range can be enough."""
-    if (name := lookup(ranges, response)) is None:
+    if (name := find_column(ranges, response)) is None:
         return
     low, high = ranges[name]
     if forecast._stack.largest_log_scale <= np.log(high - low):

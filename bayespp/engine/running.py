@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Generic
 
 from bayespp.engine.cluster import run_on_cluster
 from bayespp.engine.tasks import Outcome, Result, Task
-from bayespp.errors import replay
+from bayespp.errors import replay_warnings
 from bayespp.runtime import map_threads, progress
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ def run_tasks(
     """All results, in order."""
     found = dict(outcomes_of(makers, label, client, threads, store))
     outcomes = [found[index] for index in range(len(makers))]
-    replay(note for outcome in outcomes for note in outcome.notes)
+    replay_warnings(note for outcome in outcomes for note in outcome.notes)
     return [result for outcome in outcomes for result in outcome.results]
 
 

@@ -9,8 +9,8 @@ from typing import cast
 
 from bayespp.engine.description import KINDS, Description
 from bayespp.engine.fields import annotations_of, mentions
-from bayespp.errors import SpecError, suggest
-from bayespp.io.atomic import PathLike
+from bayespp.errors import SpecError, suggest_name
+from bayespp.io.storage.atomic import PathLike
 from bayespp.io.text import decode
 from bayespp.table.roles import Naming, Roles, aliases
 
@@ -41,7 +41,7 @@ def model_of(kind: str, values: Spec) -> Description:
     """The model of a known kind, from fields in which any models are already built."""
     fields = {field.name: field for field in dataclasses.fields(KINDS[kind]) if field.init}
     for name in values.keys() - fields.keys():
-        raise SpecError(f"`{kind}` has no field `{name}`. {suggest(name, fields)}")
+        raise SpecError(f"`{kind}` has no field `{name}`. {suggest_name(name, fields)}")
     for name, field in fields.items():
         if field.default is field.default_factory is dataclasses.MISSING and name not in values:
             raise SpecError(f"`{kind}` needs the field `{name}`.")
@@ -54,10 +54,10 @@ def _build(spec: Spec, depth: int) -> Description:
     values = dict(spec)
     kind = values.pop("kind", None)
     if kind is None:
-        raise SpecError(f"A spec needs a `kind`. {suggest(kind, KINDS)}")
+        raise SpecError(f"A spec needs a `kind`. {suggest_name(kind, KINDS)}")
     if not isinstance(kind, str) or kind not in KINDS:
         raise SpecError(
-            f"There is no kind `{kind}`. {suggest(kind, KINDS)} For a method of your own, import "
+            f"There is no kind `{kind}`. {suggest_name(kind, KINDS)} For a method of your own, import "
             "its module first, or give `--import FILE.py`."
         )
     for name, annotation in annotations_of(KINDS[kind]).items():

@@ -16,9 +16,9 @@ from bayespp.engine.fitting import observed_rows, observed_seconds
 from bayespp.engine.grouping import NO_ROWS
 from bayespp.engine.preparing import prepare
 from bayespp.engine.training import for_fold, for_training, with_table
-from bayespp.errors import DataError, collecting
-from bayespp.io.pieces import Pieces, pieces_of
+from bayespp.errors import DataError, collect_warnings
 from bayespp.io.read import warn_of_uneven
+from bayespp.io.tables.pieces import Pieces, pieces_of
 from bayespp.runtime import progress
 from bayespp.table.order import in_order, standard_order
 from bayespp.table.repeats import without_repeated_forecasts
@@ -70,7 +70,7 @@ def _draw(model: Description[Fit], pieces: Pieces) -> _Drawn | None:
     parts: list[pd.DataFrame] = []
     rows = 0
     # The second pass gives the warnings of reading.
-    with progress(pieces.rows, "Sampling rows") as advance, collecting():
+    with progress(pieces.rows, "Sampling rows") as advance, collect_warnings():
         for piece in filter(len, pieces.read()):
             prepared = prepare(piece, model)
             if "member" in prepared.as_given and model.members:

@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from bayespp.errors import BayesppError, Note, collecting, replay
+from bayespp.errors import BayesppError, WarningRecord, collect_warnings, replay_warnings
 from bayespp.runtime import single_blas_thread
 
 Result = TypeVar("Result")
@@ -43,17 +43,17 @@ class Task(ABC, Generic[Result]):
     def isolated(self) -> list[Result]:
         """Run the groups together, and halve them around any that fail."""
         try:
-            with collecting() as notes:
+            with collect_warnings() as notes:
                 results = self.run()
         except Exception as error:  # whatever stops one station must not stop the others
             if len(self) == 1:
                 return self.failed(reason_for(error))
             return [result for half in self.halves() for result in half.isolated()]
-        replay(notes)
+        replay_warnings(notes)
         return results
 
     def outcome(self) -> "Outcome[Result]":
-        with collecting() as notes, single_blas_thread():
+        with collect_warnings() as notes, single_blas_thread():
             return Outcome(self.isolated(), notes)
 
 
@@ -61,7 +61,7 @@ class Outcome(NamedTuple, Generic[Result]):
     """A task's results, and the warnings that it gave wherever it ran."""
 
     results: list[Result]
-    notes: list[Note]
+    notes: list[WarningRecord]
 
 
 def reason_for(error: Exception) -> str:

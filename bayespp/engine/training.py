@@ -9,10 +9,10 @@ import pandas as pd
 from bayespp.engine.conversion import Ranges, ranges_of
 from bayespp.engine.description import Description
 from bayespp.engine.preparing import Prepared
-from bayespp.errors import BayesppError, collecting, some, warn
+from bayespp.errors import BayesppError, collect_warnings, format_list, warn
 from bayespp.screening.finding import GROSS_ERRORS, LEAK, WILD_VALUES
 from bayespp.screening.screen import gross_rows, screen
-from bayespp.table.columns import in_rows, is_factor, lookup, numbers_or_missing
+from bayespp.table.columns import describe_rows, find_column, is_factor, numbers_or_missing
 from bayespp.table.members import member_columns, settle_members, source_column, warn_of_odd_members
 from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import MIXER, ROLES, first_of, row_keys
@@ -38,7 +38,7 @@ def for_training(model: ModelType, prepared: Prepared) -> Training[ModelType]:
 def with_table(model: ModelType, prepared: Prepared) -> ModelType:
     """The model `settled`, and with the units that the table declares."""
     table = prepared.table_for(model)
-    response = lookup(table.columns, model.response_column) or ""
+    response = find_column(table.columns, model.response_column) or ""
     used = {response, *map(source_column, columns_used(settled(model, table), table))}
     declared = {source_column(name): unit for name, unit in prepared.units.items()} | prepared.units
     column_units = {name: unit for name, unit in declared.items() if name in used}
@@ -83,7 +83,7 @@ def inputs_of(model: Description, table: pd.DataFrame, with_members: bool = Fals
     """Of all the models of the tree."""
     names: list[str] = []
     for inner in model._tree():
-        with collecting(), suppress(BayesppError):  # the fit itself will say what is wrong
+        with collect_warnings(), suppress(BayesppError):  # the fit itself will say what is wrong
             names += inner._inputs(inner._with_statistics(table[:_SAMPLE_ROWS]))
             names += member_columns(table, inner.members) if inner.members and with_members else []
     return names
@@ -92,9 +92,9 @@ def inputs_of(model: Description, table: pd.DataFrame, with_members: bool = Fals
 def columns_used(model: Description, table: pd.DataFrame) -> list[str]:
     """Those that any model of the tree takes its forecast from, apart from the roles."""
     names = inputs_of(model, table, with_members=True)
-    barred = {None, *ROLES, lookup(table.columns, model.response_column)}
+    barred = {None, *ROLES, find_column(table.columns, model.response_column)}
     barred |= {name for own in model._naming.roles.values() for name in own}
-    found = dict.fromkeys(lookup(table.columns, name) for name in names)
+    found = dict.fromkeys(find_column(table.columns, name) for name in names)
     return [name for name in found if name and name not in barred]
 
 
@@ -111,7 +111,7 @@ def screened(
 
     With the `old` table of an update, warn only of what concerns the new values.
     """
-    response = lookup(table.columns, model.response_column)
+    response = find_column(table.columns, model.response_column)
     names = columns_used(model, table)
     policy = _policy(model)
     merged = table
@@ -119,7 +119,9 @@ def screened(
         if (topic == GROSS_ERRORS and policy == "keep") or (topic == LEAK and model._drops_leaks):
             continue
         if topic == GROSS_ERRORS and policy == "omit" and response and rows is not None:
-            message = f"`{response}` was left out as a gross error {in_rows(table.index, rows)}."
+            message = (
+                f"`{response}` was left out as a gross error {describe_rows(table.index, rows)}."
+            )
             table = _without(table, response, rows)
         if old is None:
             warn(message)
@@ -156,9 +158,9 @@ def warn_of_absent_columns(
     """For the rows that an update `added`; those that it repeats keep their old values."""
     used = dict.fromkeys(map(source_column, columns_used(model, old)))
     given = list(map(source_column, new.columns))
-    if absent := [f"`{name}`" for name in used if not lookup(given, name)]:
+    if absent := [f"`{name}`" for name in used if not find_column(given, name)]:
         warn(
-            f"the table has no {some(absent)}, which the model uses. Give those rows again with "
+            f"the table has no {format_list(absent)}, which the model uses. Give those rows again with "
             "all their columns.",
             rows=added,
         )
@@ -166,7 +168,7 @@ def warn_of_absent_columns(
 
 def for_fold(model: ModelType, table: pd.DataFrame) -> Training[ModelType]:
     """Part of a table that was screened whole, so that nothing more need be said of it."""
-    response = lookup(table.columns, model.response_column)
+    response = find_column(table.columns, model.response_column)
     if response and _policy(model) == "omit":
         table = _without(table, response, gross_rows(table, response, model._naming.by))
     return _training(model, table, columns_used(model, table))
@@ -174,7 +176,7 @@ def for_fold(model: ModelType, table: pd.DataFrame) -> Training[ModelType]:
 
 def has_far_observations(model: Description, table: pd.DataFrame, ranges: Ranges) -> bool:
     """Whether any lies so far from those of training that `screened_news` is worth its time."""
-    response = lookup(table.columns, model.response_column) or ""
+    response = find_column(table.columns, model.response_column) or ""
     if response not in ranges:
         return False
     low, high = ranges[response]
@@ -188,12 +190,12 @@ def screened_news(model: Description, history: pd.DataFrame, table: pd.DataFrame
     """
     if (policy := _policy(model)) == "keep":
         return table
-    response = str(lookup(table.columns, model.response_column))
+    response = str(find_column(table.columns, model.response_column))
     both = pd.concat([table, history], ignore_index=True)
     gross = gross_rows(both, response, model._naming.by)[: len(table)]
     if not gross.any():
         return table
-    where = in_rows(table.index, gross)
+    where = describe_rows(table.index, gross)
     if policy == "omit":
         warn(f"`{response}` was left out as a gross error {where}.")
         return _without(table, response, gross)
@@ -209,5 +211,5 @@ def _without(table: pd.DataFrame, response: str, rows: np.ndarray) -> pd.DataFra
 
 
 def _training(model: ModelType, table: pd.DataFrame, inputs: list[str]) -> Training[ModelType]:
-    response = lookup(table.columns, model.response_column)
+    response = find_column(table.columns, model.response_column)
     return Training(model, table, ranges_of(table, [*inputs, *filter(None, [response])]))

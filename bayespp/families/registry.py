@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 from jax import Array
 
-from bayespp.errors import SpecError, suggest
+from bayespp.errors import SpecError, suggest_name
 from bayespp.families.base import Family
 from bayespp.families.bounded import Censored, Truncated
 from bayespp.families.custom import Custom
@@ -73,7 +73,7 @@ def get_family(name: str, lower: float | None = None, upper: float | None = None
     bases = _BASES | _LATER_BASES | user_families
     if name not in _names(bases):
         raise SpecError(
-            f"There is no family `{name}`. {suggest(name, _names(bases))} "
+            f"There is no family `{name}`. {suggest_name(name, _names(bases))} "
             "A family of your own needs `bayespp.add_family` first."
         )
     wrapper, _, base = name.partition("_")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespp.errors import DataError, SpecError, count, some
+from bayespp.errors import DataError, SpecError, format_count, format_list
 from bayespp.forecast.combine import combine
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import Ensemble, Quantiles
@@ -23,10 +23,10 @@ from bayespp.forecast.parameters import (
 )
 from bayespp.forecast.parametric import GivenDraws, Parametric, Predictive
 from bayespp.forecast.stack import Stack
-from bayespp.io.atomic import PathLike
-from bayespp.io.cf_output import forecast_dataset
-from bayespp.io.levels import quantile_name, threshold_name
-from bayespp.io.output import write_forecast
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.writers.cf_dataset import forecast_dataset
+from bayespp.io.writers.forecast_files import write_forecast
+from bayespp.io.writers.levels import quantile_name, threshold_name
 from bayespp.table.arguments import (
     check_order,
     floats_of,
@@ -250,7 +250,9 @@ class Forecast:
         return len(self._stack)
 
     def __repr__(self) -> str:
-        return f"<Forecast of {count(len(self), 'row')}, {int(self.missing.sum()):,} missing>"
+        return (
+            f"<Forecast of {format_count(len(self), 'row')}, {int(self.missing.sum()):,} missing>"
+        )
 
     def __getitem__(self, rows: int | slice | list[int] | np.ndarray | pd.Series) -> "Forecast":
         """The rows that a mask, a slice or positions select."""
@@ -616,7 +618,7 @@ def require_same_rows(forecasts: Sequence[Forecast]) -> None:
     units = [forecast._units for forecast in forecasts if forecast._units]
     if not all(same_unit(own, units[0]) for own in units):
         raise DataError(
-            f"The forecasts are in different units ({some(dict.fromkeys(units))}). Give their "
+            f"The forecasts are in different units ({format_list(dict.fromkeys(units))}). Give their "
             "models the same `units`."
         )
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, some
+from bayespp.errors import DataError, format_list
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Stack
 from bayespp.table.roles import row_keys
@@ -20,7 +20,7 @@ def on_rows(forecast: Forecast, keys: pd.DataFrame) -> Forecast:
     own = row_keys(forecast.keys, names)
     if not own.is_unique:
         raise DataError(
-            f"Several forecasts have the same {some(names) or 'keys'}, so they cannot be matched "
+            f"Several forecasts have the same {format_list(names) or 'keys'}, so they cannot be matched "
             "with other rows. Add the column that tells them apart to `roles` or `by`."
         )
     position = own.get_indexer(row_keys(keys, names))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayespp.arrays import positions_by_code
-from bayespp.errors import Note, warn
+from bayespp.errors import WarningRecord, warn
 from bayespp.forecast.derived import joint_support
 from bayespp.forecast.distribution import Distribution
 from bayespp.runtime import map_threads
@@ -153,7 +153,7 @@ def warn_of_missing(reason: str, rows: int) -> None:
     warn(f"{_MISSING} {reason}.", rows=rows)
 
 
-def tells_of_missing(note: Note) -> bool:
+def tells_of_missing(note: WarningRecord) -> bool:
     return note.message.startswith(_MISSING)
 
 

@@ -6,9 +6,9 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, SpecError, suggest
+from bayespp.errors import DataError, SpecError, suggest_name
 from bayespp.formula.syntax import Call, Expression, Name, Number, Operation
-from bayespp.table.columns import in_rows, numbers
+from bayespp.table.columns import describe_rows, numbers
 
 FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "I": np.positive,
@@ -47,7 +47,7 @@ def check_functions(expression: Expression) -> None:
             )
             raise SpecError(
                 f"`{expression.function}` cannot be used as in `{expression}`. "
-                + (hint or suggest(expression.function, known))
+                + (hint or suggest_name(expression.function, known))
             )
         wanted = 2 if expression.function == "power" else 1
         if len(expression.arguments) != wanted or expression.options:
@@ -77,7 +77,7 @@ def evaluate(expression: Expression, table: pd.DataFrame) -> np.ndarray:
             result = -inputs[0] if len(inputs) == 1 else reduce(operator, inputs)
     missing = reduce(np.logical_or, map(np.isnan, inputs))
     if (broken := ~np.isfinite(result) & ~missing).any():
-        rows = in_rows(table.index, broken)
+        rows = describe_rows(table.index, broken)
         argument = _parts(expression)[0]
         is_log = isinstance(expression, Call) and expression.function == "log"
         if is_log and (inputs[0][broken] == 0).all():

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayespp.formula.matrix import Part
 from bayespp.formula.terms import Smooth
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 
 _LEAST_REPEATS = 4  # rows for each distinct position, before a key pays
 

@@ -13,8 +13,8 @@ from bayespp.formula.matrix import Part
 from bayespp.formula.splines import b_splines, cyclic_transform, margin_transform, spline_transform
 from bayespp.formula.syntax import Name
 from bayespp.formula.terms import Smooth
-from bayespp.io.records import State
-from bayespp.table.columns import column
+from bayespp.io.storage.records import State
+from bayespp.table.columns import get_column
 from bayespp.table.times import holds_times, year_fraction
 
 _RANKS = 11
@@ -25,7 +25,9 @@ def _position(term: Smooth, table: pd.DataFrame) -> np.ndarray:
     """The variable; for a cyclic term, in periods."""
     if term.kind == "spline":
         return evaluate(term.variable, table)
-    if isinstance(term.variable, Name) and holds_times(values := column(table, term.variable.name)):
+    if isinstance(term.variable, Name) and holds_times(
+        values := get_column(table, term.variable.name)
+    ):
         if term.period is not None:
             raise DataError(f"`{term.label}`: a time has the year as its period. Drop `period`.")
         return year_fraction(values)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, some
+from bayespp.errors import DataError, format_list
 from bayespp.formula.arithmetic import evaluate
 from bayespp.formula.basis import Basis, mean_and_sd
 from bayespp.formula.curves import Curve, Surface
@@ -18,8 +18,15 @@ from bayespp.formula.shrunk import Shrunk, shrunk_names
 from bayespp.formula.spatial import Field
 from bayespp.formula.syntax import Expression, Name
 from bayespp.formula.terms import Formula, Predictor, Smooth, Term, factor_column, parse_formula
-from bayespp.io.records import State
-from bayespp.table.columns import UNSEEN, column, encode, factorise, in_rows, is_factor
+from bayespp.io.storage.records import State
+from bayespp.table.columns import (
+    UNSEEN,
+    describe_rows,
+    encode_levels,
+    factorize,
+    get_column,
+    is_factor,
+)
 
 PREFIXES = ("", "log_scale:")
 INTERCEPT = "intercept"
@@ -87,7 +94,7 @@ def complete_rows(names: Iterable[str], table: pd.DataFrame) -> np.ndarray:
     """The rows in which none of the columns is missing."""
     complete = np.ones(len(table), dtype=bool)
     for name in names:
-        complete &= column(table, name).notna().to_numpy()
+        complete &= get_column(table, name).notna().to_numpy()
     return complete
 
 
@@ -96,8 +103,8 @@ def factors_in(formula: Formula, table: pd.DataFrame) -> dict[str, pd.Series]:
     found = {}
     for variable in formula.variables:
         if name := factor_column(variable):
-            found[str(variable)] = column(table, name)
-        elif isinstance(variable, Name) and is_factor(values := column(table, variable.name)):
+            found[str(variable)] = get_column(table, name)
+        elif isinstance(variable, Name) and is_factor(values := get_column(table, variable.name)):
             found[str(variable)] = values
     return found
 
@@ -122,7 +129,7 @@ class Design:
     ) -> "Design":
         """Fix levels and knots. Smooth terms need a table of complete rows."""
         formula = parse_formula(text)
-        levels = {k: tuple(factorise(v).levels) for k, v in factors_in(formula, table).items()}
+        levels = {k: tuple(factorize(v).levels) for k, v in factors_in(formula, table).items()}
         bases = []
         for predictor in formula.predictors:
             for term in predictor.smooths:
@@ -207,12 +214,12 @@ class Design:
         levels = self.levels.get(str(variable))
         if levels is None:
             return evaluate(variable, table)[:, None]
-        values = column(table, factor_column(variable) or str(variable))
-        codes = encode(values, levels)
+        values = get_column(table, factor_column(variable) or str(variable))
+        codes = encode_levels(values, levels)
         if (new := codes == UNSEEN).any():
             raise DataError(
-                f"`{values.name}` has levels unseen in training ({some(values[new].unique())}) "
-                f"{in_rows(table.index, new)}. A fixed effect has no value for them: drop those "
+                f"`{values.name}` has levels unseen in training ({format_list(values[new].unique())}) "
+                f"{describe_rows(table.index, new)}. A fixed effect has no value for them: drop those "
                 f"rows, or use `random({values.name})`."
             )
         return np.where(codes[:, None] == -1, np.nan, codes[:, None] == np.arange(len(levels)))

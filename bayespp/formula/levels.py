@@ -8,7 +8,7 @@ import pandas as pd
 from bayespp.formula.basis import Basis, Traced
 from bayespp.formula.matrix import Part
 from bayespp.formula.terms import Smooth
-from bayespp.table.columns import UNSEEN, column, encode, factorise
+from bayespp.table.columns import UNSEEN, encode_levels, factorize, get_column
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,7 +17,7 @@ class Levels(Basis):
 
     @classmethod
     def learn(cls, term: Smooth, table: pd.DataFrame) -> "Levels":
-        return cls(levels=tuple(factorise(column(table, str(term.variable))).levels))
+        return cls(levels=tuple(factorize(get_column(table, str(term.variable))).levels))
 
     @property
     def width(self) -> int:
@@ -42,4 +42,4 @@ class Levels(Basis):
         return Traced(pd.Index(self.levels, name=str(term.variable)), Part(each, None, each))
 
     def _codes(self, term: Smooth, table: pd.DataFrame) -> np.ndarray:
-        return encode(column(table, str(term.variable)), self.levels)
+        return encode_levels(get_column(table, str(term.variable)), self.levels)

@@ -10,7 +10,7 @@ from bayespp.errors import DataError, SpecError
 from bayespp.families.transform import Transform
 from bayespp.formula.arithmetic import check_functions, column_names, evaluate
 from bayespp.formula.syntax import Call, Expression, Name, Operation
-from bayespp.table.columns import in_rows, lookup, numbers
+from bayespp.table.columns import describe_rows, find_column, numbers
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Response:
 
     def values(self, table: pd.DataFrame, required: bool = True) -> np.ndarray:
         """The transformed column. A table to predict may lack it."""
-        if not required and lookup(table.columns, self.column) is None:
+        if not required and find_column(table.columns, self.column) is None:
             return np.full(len(table), np.nan)
         y = numbers(table, self.column)
         least = self.transform.least
@@ -29,7 +29,7 @@ class Response:
             remedy = f" or write `log({self.column} + 1)`" if is_log else ""
             raise DataError(
                 f"`{self.column}` is negative or too small for its transform "
-                f"{in_rows(table.index, outside)}, for example {y[outside][0]:g}. "
+                f"{describe_rows(table.index, outside)}, for example {y[outside][0]:g}. "
                 f"Correct those values, set them to missing{remedy}."
             )
         return self.transform.forward(y)

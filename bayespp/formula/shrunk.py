@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, some, warn
+from bayespp.errors import DataError, format_list, warn
 from bayespp.formula.basis import Basis, Traced, mean_and_sd
 from bayespp.formula.matrix import Part
 from bayespp.formula.terms import Formula, Predictor, Smooth
-from bayespp.table.columns import column, is_factor, lookup, numbers
+from bayespp.table.columns import find_column, get_column, is_factor, numbers
 from bayespp.table.predictors import choose_predictors
 
 
@@ -32,12 +32,12 @@ def shrunk_names(
         table, None if "*" in wanted else wanted, unwanted, response, reserved
     )
     beside = [*predictor.offsets, *(own[0] for own in predictor.linear if len(own) == 1)]
-    barred = {lookup(table.columns, str(variable)) for variable in beside}
+    barred = {find_column(table.columns, str(variable)) for variable in beside}
     names = [name for name in names if name not in barred and table[name].notna().any()]
-    factors = [name for name in names if is_factor(column(table, name))]
+    factors = [name for name in names if is_factor(get_column(table, name))]
     if unused := [name for name in factors if name not in formula.regressors]:
         warn(
-            f"`{term.label}` takes numbers, so it leaves out {some(unused)}. Use `random` for "
+            f"`{term.label}` takes numbers, so it leaves out {format_list(unused)}. Use `random` for "
             f"categories, or exclude them as in `shrink(*, -{unused[0]})`."
         )
     return sorted(set(names) - set(factors))

@@ -13,7 +13,7 @@ from bayespp.formula.arithmetic import evaluate
 from bayespp.formula.basis import Basis, Positions, Traced
 from bayespp.formula.matrix import Part
 from bayespp.formula.terms import Smooth
-from bayespp.table.columns import in_rows
+from bayespp.table.columns import describe_rows
 
 _EARTH_RADIUS = 6371.0  # km
 _LEAST_SITES = 3
@@ -53,7 +53,7 @@ def _sites_in(term: Smooth, table: pd.DataFrame) -> Positions:
     for name, values, limit in zip(term.variables, variables, (360, 90), strict=False):
         if (beyond := np.abs(values) > limit).any():
             raise DataError(
-                f"`{name}` is beyond ±{limit} {in_rows(table.index, beyond)}. `spatial` takes the "
+                f"`{name}` is beyond ±{limit} {describe_rows(table.index, beyond)}. `spatial` takes the "
                 "longitude and then the latitude, in degrees."
             )
     return Positions.of(variables)

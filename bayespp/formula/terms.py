@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
-from bayespp.errors import SpecError, suggest
+from bayespp.errors import SpecError, suggest_name
 from bayespp.formula.arithmetic import check_functions, column_names
 from bayespp.formula.response import Response, read_response
 from bayespp.formula.syntax import Call, Expression, Name, Number, Operation, parse_expression
@@ -236,7 +236,7 @@ def _smooth(call: Call) -> Smooth:
     options = dict(call.options)
     usage = _USAGES[call.function]
     for key in options.keys() - set(usage.options):
-        raise SpecError(f"`{call}` has no option `{key}`. {suggest(key, usage.options)}")
+        raise SpecError(f"`{call}` has no option `{key}`. {suggest_name(key, usage.options)}")
     if len(call.arguments) not in usage.variables:
         raise SpecError(
             f"`{call}` has the wrong number of variables. Write it as `{usage.example}`."

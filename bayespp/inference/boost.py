@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespp.compiled import own_options
-from bayespp.inference.batch import Rows, slices
 from bayespp.inference.learners import Contest, Learner
-from bayespp.inference.loss import LOCATION, LOG_SCALE, Loss, row_slopes
+from bayespp.inference.likelihood.batch import Rows, slices
+from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, Loss, row_slopes
 from bayespp.runtime import progress
 
 _SIDES = (LOCATION, LOG_SCALE)

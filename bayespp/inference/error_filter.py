@@ -19,7 +19,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from bayespp.compiled import AnyArray, kernel, pad
-from bayespp.inference import records
+from bayespp.inference.likelihood import records
 from bayespp.runtime import map_threads
 
 # One entry a filter.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespp.arrays import starts_of
-from bayespp.inference.batch import slices
+from bayespp.inference.likelihood.batch import slices
 
 _RIDGES = np.logspace(-8, 4, 200)  # relative to the largest eigenvalue
 

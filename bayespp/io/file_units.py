@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayespp.errors import some, suggest, warn
+from bayespp.errors import format_list, suggest_name, warn
 from bayespp.io.options import Reading
 from bayespp.io.sources import Part
-from bayespp.table.columns import matching
+from bayespp.table.columns import match_columns
 from bayespp.table.members import source_column
 from bayespp.table.roles import aliases
 from bayespp.table.units import same_unit, warn_of_relabelling
@@ -21,7 +21,7 @@ def told_units(names: Iterable[str], reading: Reading) -> list[tuple[str, str]]:
 
 
 def _selected(names: Iterable[str], *patterns: str) -> list[str]:
-    return matching(pd.DataFrame(columns=list(dict.fromkeys(names))), patterns, required=False)
+    return match_columns(pd.DataFrame(columns=list(dict.fromkeys(names))), patterns, required=False)
 
 
 def warn_if_relabelled(part: Part, name: str, declared: str, unit: str) -> None:
@@ -34,12 +34,12 @@ def warn_of_unused_units(columns: Iterable[str], reading: Reading) -> None:
     names += [name for own in aliases(reading.roles).values() for name in own]
     for pattern in reading.units:
         if not _selected(names, pattern, f"{pattern}_obs"):
-            warn(f"`units` names `{pattern}`, which is no column. {suggest(pattern, names)}")
+            warn(f"`units` names `{pattern}`, which is no column. {suggest_name(pattern, names)}")
 
 
 def warn_of_undeclared(names: Collection[str]) -> None:
     if names:
         warn(
-            f"Only some of the files declare the unit of {some(sorted(names))}. The others' values "
+            f"Only some of the files declare the unit of {format_list(sorted(names))}. The others' values "
             "are taken to be in the same; if they are not, read those apart with `units`."
         )

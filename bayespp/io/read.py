@@ -9,27 +9,27 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, SpecError, some, warn
-from bayespp.io.cells import with_codes
+from bayespp.errors import DataError, SpecError, format_list, warn
+from bayespp.io.cf.stations import dataset_table
+from bayespp.io.csv.cells import with_codes
 from bayespp.io.file_units import (
     told_units,
     warn_if_relabelled,
     warn_of_undeclared,
     warn_of_unused_units,
 )
-from bayespp.io.formats import read_file, refusing_damage, written_columns
 from bayespp.io.grids.opening import Opened, open_grids
 from bayespp.io.grids.stations import Stations
-from bayespp.io.netcdf import dataset_table
 from bayespp.io.options import Reading
 from bayespp.io.sources import Part, Source, parts_of
-from bayespp.io.table_layouts import from_known_layout
+from bayespp.io.tables.formats import read_file, refusing_damage, written_columns
+from bayespp.io.tables.layouts import from_known_layout
 from bayespp.table.arguments import single_number
 from bayespp.table.columns import (
     as_numbers,
-    factorise,
-    label,
-    lookup,
+    factorize,
+    find_column,
+    format_label,
     warn_of_missing_codes,
 )
 from bayespp.table.hours import is_hour_name, warn_of_zone
@@ -109,7 +109,8 @@ def read(
         roles=roles,
         missing=[missing] if np.isscalar(missing) else list(missing),  # type: ignore[arg-type, list-item]
         trace={
-            label(code): single_number(amount, "trace") for code, amount in (trace or {}).items()
+            format_label(code): single_number(amount, "trace")
+            for code, amount in (trace or {}).items()
         },
         units=units or {},
         time_format=time_format,
@@ -209,7 +210,7 @@ def table_of(opened: Opened, stations: Stations | None) -> pd.DataFrame:
         with part.named_in_errors():
             table, own_units = _read_one(part, reading)
             if tables:
-                names = {name: lookup(tables[0].columns, name) or name for name in table}
+                names = {name: find_column(tables[0].columns, name) or name for name in table}
                 table = table.rename(columns=names)
                 own_units = {names[name]: unit for name, unit in own_units.items()}
             for name, unit in own_units.items():
@@ -228,7 +229,9 @@ def table_of(opened: Opened, stations: Stations | None) -> pd.DataFrame:
 
 def warn_of_uneven(names: Collection[str]) -> None:
     if names:
-        warn(f"Not every file has {some(sorted(names))}; the values are missing for the others.")
+        warn(
+            f"Not every file has {format_list(sorted(names))}; the values are missing for the others."
+        )
 
 
 def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
@@ -239,7 +242,9 @@ def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
     table = pd.concat([first, *others], ignore_index=True)
     for name, values in table.items():
         if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
-            table[name] = values.map(label, na_action="ignore")  # 09 in one file, 10 in another
+            table[name] = values.map(
+                format_label, na_action="ignore"
+            )  # 09 in one file, 10 in another
     return table
 
 
@@ -312,7 +317,7 @@ def _cleaned(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     """Trim identifiers, and turn the codes for missing values into NaN."""
     for name, values in table.items():
         if name in ("station", "model", "member") and values.dtype.kind == "O":
-            positions, levels = factorise(values)
+            positions, levels = factorize(values)
             is_coded = isinstance(values.dtype, pd.CategoricalDtype)
             if is_coded or not set(levels) >= set(values.dropna().unique()):
                 table[name] = pd.Index(levels).array.take(positions, allow_fill=True)

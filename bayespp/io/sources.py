@@ -12,8 +12,8 @@ from urllib.parse import unquote
 import pandas as pd
 
 from bayespp.errors import DataError
-from bayespp.io.atomic import PathLike
-from bayespp.io.cells import typed
+from bayespp.io.csv.cells import typed
+from bayespp.io.storage.atomic import PathLike
 from bayespp.table.roles import Roles, name_roles
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from collections.abc import Container, Sequence
 import numpy as np
 import pandas as pd
 
-from bayespp.table.columns import column
+from bayespp.table.columns import get_column
 from bayespp.table.order import time_column
 from bayespp.table.times import DAY, HOUR, to_seconds, year_fraction
 
@@ -19,9 +19,9 @@ def with_clock(table: pd.DataFrame, time: str, names: Sequence[str]) -> pd.DataF
     """Add those of the season and the hour that are among the `names`."""
     added = {}
     if SEASON in names:
-        added[SEASON] = year_fraction(column(table, time)) * PERIODS[SEASON]
+        added[SEASON] = year_fraction(get_column(table, time)) * PERIODS[SEASON]
     if CLOCK in names:
-        added[CLOCK] = to_seconds(column(table, time)) % DAY / HOUR
+        added[CLOCK] = to_seconds(get_column(table, time)) % DAY / HOUR
     return table.assign(**added)
 
 

@@ -13,15 +13,23 @@ from bayespp.engine.fields import Folds, NonNegative
 from bayespp.engine.fit import Fit
 from bayespp.engine.grouped_fit import blank_within
 from bayespp.engine.model import Model
-from bayespp.errors import DataError, Note, SpecError, collecting, replay, some, warn
+from bayespp.errors import (
+    DataError,
+    SpecError,
+    WarningRecord,
+    collect_warnings,
+    format_list,
+    replay_warnings,
+    warn,
+)
 from bayespp.forecast.bounds import RowBounds, within_shared_bounds
 from bayespp.forecast.combine import best_weights, combine
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.matching import all_keys, on_rows
 from bayespp.forecast.stack import Stack, missing, tells_of_missing
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.runtime import progress
-from bayespp.table.columns import column, encode, factorise, numbers, plain
+from bayespp.table.columns import encode_levels, factorize, get_column, normalize_name, numbers
 from bayespp.table.folds import make_folds
 from bayespp.table.order import standard_order
 
@@ -66,8 +74,8 @@ class Combination(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if len({plain(model.response_column) for model in self.models}) != 1:
-            found = some(model.response_column for model in self.models) or "no models"
+        if len({normalize_name(model.response_column) for model in self.models}) != 1:
+            found = format_list(model.response_column for model in self.models) or "no models"
             raise SpecError(
                 f"`models` must be one or more models of the same response; got {found}."
             )
@@ -89,7 +97,7 @@ class Combination(Model):
         stations: list[str] = []
         if self.new_station_weights:
             observed = ~np.isnan(numbers(table, self.response_column))
-            stations = factorise(column(table, "station")[observed]).levels
+            stations = factorize(get_column(table, "station")[observed]).levels
         fit = CombinationFit(self, fits, weights, stations=tuple(stations))
         return replace(fit, rows=fits[0].rows, left_out=fits[0].left_out)
 
@@ -124,7 +132,10 @@ class Combination(Model):
         y = numbers(table, self.response_column)
         parts = []
         # The fits to all rows have already given any warning that matters.
-        with collecting(), progress(len(self.models) * self.folds, "Learning weights") as advance:
+        with (
+            collect_warnings(),
+            progress(len(self.models) * self.folds, "Learning weights") as advance,
+        ):
             for model in self.models:
                 pieces = []
                 for train, test in folds:
@@ -156,14 +167,16 @@ class CombinationFit(Fit):
         weights = self._row_weights(table)
         asked = np.flatnonzero(weights.any(axis=0) if len(table) else self.weights)
         forecasts = []
-        notes: dict[Note, None] = {}  # the models often miss the same rows: say so once
+        notes: dict[WarningRecord, None] = {}  # the models often miss the same rows: say so once
         for index in asked:
             rows = weights[:, index] > 0
-            with collecting() as own:
+            with collect_warnings() as own:
                 part = table if rows.all() else table[rows]
                 forecasts.append(self.fits[index].predict_within(part, context))
             notes |= dict.fromkeys(own)
-        replay(note for note in notes if not (self.model.skip_missing and tells_of_missing(note)))
+        replay_warnings(
+            note for note in notes if not (self.model.skip_missing and tells_of_missing(note))
+        )
         if context.issue_times is None:
             parts = [
                 Stack.of(len(table), [(np.flatnonzero(weights[:, index]), own._stack)])
@@ -178,7 +191,7 @@ class CombinationFit(Fit):
         """(rows, models)."""
         weights = np.tile(self.weights, (len(table), 1))
         if self.stations:
-            weights[encode(column(table, "station"), self.stations) < 0] = (
+            weights[encode_levels(get_column(table, "station"), self.stations) < 0] = (
                 self.model.new_station_weights
             )
         return weights

@@ -8,11 +8,11 @@ import pandas as pd
 
 from bayespp.engine.fields import Names
 from bayespp.engine.model import Model
-from bayespp.errors import DataError, SpecError, count
+from bayespp.errors import DataError, SpecError, format_count
 from bayespp.forecast.bounds import looks_like_rain
 from bayespp.methods.predictors import predictor_names
 from bayespp.table.cases import observation_codes
-from bayespp.table.columns import column, in_rows, numbers, plain
+from bayespp.table.columns import describe_rows, get_column, normalize_name, numbers
 
 _LEAST_OBSERVATIONS = 10
 
@@ -63,7 +63,7 @@ class Nonparametric(Model):
         if (outside := (y < low) | (y > high)).any():
             raise DataError(
                 f"`{self.response_column}` is outside its bounds ({low:g} to {high:g}) "
-                f"{in_rows(table.index, outside)}, for example {y[outside][0]:g}. "
+                f"{describe_rows(table.index, outside)}, for example {y[outside][0]:g}. "
                 "Correct those values or set them to missing."
             )
         return y
@@ -85,7 +85,7 @@ class FromForecast(Nonparametric):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.forecast and plain(self.forecast) == plain(self.response):
+        if self.forecast and normalize_name(self.forecast) == normalize_name(self.response):
             raise SpecError(f"`{self.response}` is the response. Give another `forecast`.")
 
     def _inputs(self, table: pd.DataFrame) -> list[str]:
@@ -96,7 +96,7 @@ class FromForecast(Nonparametric):
         observations = len(np.unique(observation_codes(usable, self.response)))
         if observations < _LEAST_OBSERVATIONS:
             raise DataError(
-                f"Too little history: {count(observations, 'observation')} of `{self.response}` "
+                f"Too little history: {format_count(observations, 'observation')} of `{self.response}` "
                 f"can be used, and {type(self).__name__} needs {_LEAST_OBSERVATIONS}. Give more "
                 "rows, or try `EMOS`."
             )
@@ -105,5 +105,5 @@ class FromForecast(Nonparametric):
 
 def without_negatives(table: pd.DataFrame, response: str) -> pd.DataFrame:
     """For rain, whose few negative values are errors."""
-    name = str(column(table, response).name)
+    name = str(get_column(table, response).name)
     return table.assign(**{name: np.maximum(numbers(table, name), 0)})

@@ -8,7 +8,7 @@ import pandas as pd
 from bayespp.engine.model import Model
 from bayespp.errors import SpecError, warn
 from bayespp.runtime import map_with_progress
-from bayespp.table.columns import column, factorise, is_factor, matching
+from bayespp.table.columns import factorize, get_column, is_factor, match_columns
 from bayespp.table.members import member_columns, summarised_members
 from bayespp.table.predictors import Predictors, choose_predictors
 from bayespp.table.roles import ROLES
@@ -51,9 +51,9 @@ def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> li
 
 def barred_names(model: Model, table: pd.DataFrame, exclude: Sequence[str] | None) -> set[str]:
     """The columns that `exclude` matches, a role also by the table's own name for it."""
-    barred = set(matching(table, exclude or (), required=False))
+    barred = set(match_columns(table, exclude or (), required=False))
     roles = model._naming.roles.items()
-    return barred | {role for role, own in roles if barred & set(matching(table, own, False))}
+    return barred | {role for role, own in roles if barred & set(match_columns(table, own, False))}
 
 
 def warn_of_unlearned(name: str, levels: Sequence[str], rows: np.ndarray) -> None:
@@ -89,7 +89,7 @@ def to_forecast_from(
     for at in np.flatnonzero(np.isnan(z).any(axis=0)).tolist():
         name, levels = predictors.names[at], predictors.levels[at]
         was_whole = trained_on is not None and not np.isnan(trained_on[:, at]).any()
-        is_given = factorise(column(table, name)).codes >= 0 if levels else False
+        is_given = factorize(get_column(table, name)).codes >= 0 if levels else False
         warn_of_unlearned(name, levels, np.isnan(z[:, at]) & (is_given | was_whole))
     return z
 
@@ -98,7 +98,7 @@ def identifiers(table: pd.DataFrame, names: Sequence[str], folds: np.ndarray) ->
     """The categories whose levels mostly do not recur in another fold, and so teach nothing."""
 
     def is_one(name: str) -> bool:
-        spread = pd.Series(folds).groupby(factorise(table[name]).codes).transform("nunique")
+        spread = pd.Series(folds).groupby(factorize(table[name]).codes).transform("nunique")
         return bool((spread == 1).mean() > 0.5)
 
     return [name for name in names if name in table and is_factor(table[name]) and is_one(name)]

@@ -14,7 +14,7 @@ from bayespp.errors import DataError, SpecError, warn
 from bayespp.forecast.bounds import looks_like_rain
 from bayespp.forecast.empirical import Ensemble, Quantiles
 from bayespp.forecast.stack import Piece, Stack, missing
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.table.columns import numbers, numbers_or_missing
 from bayespp.table.members import member_columns, stated_levels
 from bayespp.table.times import year_fraction

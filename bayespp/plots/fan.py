@@ -13,7 +13,7 @@ from bayespp.errors import DataError, SpecError, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
 from bayespp.plots.style import COLOURS, GUIDE, colour, legend, literal, panels
-from bayespp.table.columns import label, lookup, numbers
+from bayespp.table.columns import find_column, format_label, numbers
 
 _RAW = "forecast"
 
@@ -91,7 +91,9 @@ def _own_rows(forecast: Forecast, data: Source, raw: str) -> pd.DataFrame:
     table = prepare_like(data, forecast._naming, units)
     for name in "station", *forecast._naming.by:
         if name in table and name in forecast.keys and forecast.keys[name].nunique() == 1:
-            table = table[table[name].map(label) == label(forecast.keys[name].iloc[0])]
+            table = table[
+                table[name].map(format_label) == format_label(forecast.keys[name].iloc[0])
+            ]
     return table
 
 
@@ -102,7 +104,7 @@ def _draw_inputs(
     table = table[shown].sort_values("valid_time")
     if table.empty:
         warn("`data` has no row for the forecast's station and times, so none is drawn.")
-    elif not lookup(table.columns, raw):
+    elif not find_column(table.columns, raw):
         if raw != _RAW:
             warn(f"`data` has no column `{raw}`, so no raw forecast is drawn. Correct `raw`.")
     elif "model" in table and "init_time" in keys:
@@ -112,7 +114,7 @@ def _draw_inputs(
         own = table.merge(keys[times])
         means = pd.Series(numbers(own, raw), own["valid_time"]).groupby(level=0).mean()
         ax.plot(means, color=colour(0), linewidth=1.0, label=literal(raw))
-    if lookup(table.columns, response):
+    if find_column(table.columns, response):
         observed = pd.Series(numbers(table, response), table["valid_time"]).groupby(level=0).first()
         ax.plot(observed, ".-", color="black", linewidth=1.1, markersize=2, label="observed")
 

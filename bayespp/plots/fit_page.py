@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayespp.inference.diagnostics import convergence
+from bayespp.inference.bayesian.diagnostics import convergence
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.plots.coefficients import month_axis
 from bayespp.plots.effects import effects

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from bayespp.engine.grid_forecast import GridForecast
-from bayespp.errors import DataError, SpecError, some
+from bayespp.errors import DataError, SpecError, format_list
 from bayespp.forecast.forecast import Forecast, levels_of
 from bayespp.io.grids.layer import moment_table
 from bayespp.io.grids.mesh import Places
@@ -17,7 +17,7 @@ from bayespp.io.read import Source, as_table
 from bayespp.plots.canvas import Canvas, places_in
 from bayespp.plots.style import literal
 from bayespp.table.arguments import several_numbers
-from bayespp.table.columns import encode, factorise, numbers
+from bayespp.table.columns import encode_levels, factorize, numbers
 from bayespp.table.roles import coordinates
 from bayespp.table.times import to_utc
 from bayespp.verify.comparison import Comparison
@@ -109,11 +109,13 @@ def _rows_of_one_time(keys: pd.DataFrame, valid_time: str | pd.Timestamp | None)
         times = keys["valid_time"]
         wanted = times.min() if valid_time is None else to_utc(pd.Series([str(valid_time)]))[0]
         if not (chosen := (times == wanted).to_numpy()).any():
-            raise SpecError(f"No forecast is for {wanted}. Choose from: {some(times.unique())}.")
+            raise SpecError(
+                f"No forecast is for {wanted}. Choose from: {format_list(times.unique())}."
+            )
     elif valid_time is not None:
         raise SpecError("The forecast has no times. Drop `valid_time`.")
     for role in keys.columns.intersection(["lead_hours", "model"]):
-        codes = keys[role].to_numpy() if role == "lead_hours" else factorise(keys[role]).codes
+        codes = keys[role].to_numpy() if role == "lead_hours" else factorize(keys[role]).codes
         chosen = chosen & ~(codes > np.nanmin(codes[chosen]))
     return chosen
 
@@ -123,9 +125,9 @@ def _places_of(forecast: Forecast, places: Source | None) -> Places:
     if not coordinates(table) and places is not None and "station" in table:
         known = as_table(places, forecast._naming.roles)
         if "station" in known and coordinates(known):
-            codes, stations = factorise(known["station"])
+            codes, stations = factorize(known["station"])
             sites = known[coordinates(known)].groupby(codes).first()
-            table = sites[sites.index >= 0].reindex(encode(table["station"], stations))
+            table = sites[sites.index >= 0].reindex(encode_levels(table["station"], stations))
     if not coordinates(table):
         raise DataError("A map needs coordinates. Give `places` with `station`, `lat` and `lon`.")
     return Places(*(numbers(table, name) for name in coordinates(table)))

@@ -6,12 +6,12 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from bayespp.engine.fit import Fit
-from bayespp.errors import SpecError, suggest
+from bayespp.errors import SpecError, suggest_name
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.plots.canvas import Canvas
 from bayespp.plots.fits import only_fit
 from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title
-from bayespp.table.columns import lookup
+from bayespp.table.columns import find_column
 
 _MOST_LABELS = 40
 _WANTED = "one Network"
@@ -65,8 +65,8 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
     if not tables:
         raise SpecError("This network has no embeddings: it had one station, and no categories.")
     name = name or max(tables, key=lambda name: len(tables[name]))
-    if (found := lookup(tables, name)) is None:
-        raise SpecError(f"`{name}` has no embedding. {suggest(name, tables)}")
+    if (found := find_column(tables, name)) is None:
+        raise SpecError(f"`{name}` has no embedding. {suggest_name(name, tables)}")
     scores = tables[found].reindex(columns=[1, 2], fill_value=0.0)
     places = own.places if found == "station" else None
     if places is not None and np.isnan(places).any(axis=1).all():

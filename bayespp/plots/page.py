@@ -7,8 +7,8 @@ import jinja2
 
 from bayespp.engine.context import public_call
 from bayespp.engine.fit import Fit
-from bayespp.errors import collecting
-from bayespp.io.atomic import PathLike, write_text
+from bayespp.errors import collect_warnings
+from bayespp.io.storage.atomic import PathLike, write_text
 from bayespp.methods.auto.auto import AutoFit
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
@@ -38,7 +38,7 @@ def report(comparison: Comparison, path: PathLike, title: str = "Forecast compar
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     bpp.plots.report(result, f"{folder}/report.html")
     """
-    with collecting():  # the comparison has already given these warnings
+    with collect_warnings():  # the comparison has already given these warnings
         sections = {
             "Which method wins": list(_ranking(comparison)),
             "Calibration": list(_calibration(comparison)),
@@ -81,7 +81,7 @@ def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[st
     wanted = "one EMOS, Program, Network or Auto"
     own = only_fit(fit, Fit, wanted)
     unchecked = ""
-    with collecting() as notes, public_call():
+    with collect_warnings() as notes, public_call():
         if isinstance(own, AutoFit):
             trials = trial_comparison(own)
             sections = search_sections(own) | {

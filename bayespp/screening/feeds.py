@@ -9,7 +9,7 @@ from bayespp.screening.finding import Finding
 from bayespp.screening.measures import correlations, group_anomalies, ranks
 from bayespp.screening.sheet import Sheet
 from bayespp.screening.values import floats
-from bayespp.table.columns import factorise, in_rows
+from bayespp.table.columns import describe_rows, factorize
 
 _SAMPLE = 20_000  # rows, to be shared between models and leads
 _CHOOSING = 500  # rows of each model that choose the column of forecasts
@@ -30,7 +30,7 @@ def find_broken_feeds(sheet: Sheet, y: np.ndarray) -> list[Finding]:
     table, response, names = sheet.table, sheet.response, sheet.names
     if "model" not in table or not names:
         return []
-    models, labels = factorise(table["model"])
+    models, labels = factorize(table["model"])
     rows = sheet.sample(~np.isnan(y) & (models >= 0), _SAMPLE)
     if len(labels) < 2 or len(rows) < _LEAST_OBSERVATIONS:
         return []
@@ -53,7 +53,7 @@ def find_broken_feeds(sheet: Sheet, y: np.ndarray) -> list[Finding]:
         if len(observations) >= _LEAST_OBSERVATIONS:
             message = (
                 f"`{names[best]}` of the model {name} does not follow `{response}` "
-                f"{in_rows(table.index, models == model)}: its correlation is {own:.2f}, where "
+                f"{describe_rows(table.index, models == model)}: its correlation is {own:.2f}, where "
                 f"others reach {expected:.2f} at like leads. Check that feed's stations, times and "
                 "variable, or drop its rows."
             )

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import some
+from bayespp.errors import format_list
 from bayespp.screening.absurd import absurd_values, negative_amounts
 from bayespp.screening.departures import Departures, departures
 from bayespp.screening.finding import GROSS_ERRORS, Finding
 from bayespp.screening.sheet import Sheet
 from bayespp.screening.values import floats, is_missing_code, without
-from bayespp.table.columns import in_rows
+from bayespp.table.columns import describe_rows
 
 _LEAST_SUMMED = 10
 _FEW_CODES = 3  # more values of −9999 are the file's way to say missing, which has its own warning
@@ -50,7 +50,7 @@ def find_gross_errors(sheet: Sheet) -> Gross:
         f"implausibly far from {expected}": far.rows,
     }
     parts = [
-        f"{reason} {in_rows(table.index, rows)}: {_listed(table[response][rows])}"
+        f"{reason} {describe_rows(table.index, rows)}: {_listed(table[response][rows])}"
         for reason, rows in reasons.items()
         if rows.any()
     ]
@@ -76,7 +76,7 @@ def _among_known(find: Callable[[np.ndarray], np.ndarray], y: np.ndarray) -> np.
 
 
 def _listed(values: pd.Series) -> str:
-    return some(f"{float(value):g}" for value in values.unique())
+    return format_list(f"{float(value):g}" for value in values.unique())
 
 
 def _is_own_climate(sheet: Sheet, absurd: np.ndarray, values: np.ndarray) -> np.ndarray:

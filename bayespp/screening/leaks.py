@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import some
+from bayespp.errors import format_list
 from bayespp.screening.finding import LEAK, Finding
 from bayespp.screening.measures import group_anomalies, ranks
 from bayespp.screening.relations import are_anomalies, are_copies, are_monotone, combination
@@ -74,7 +74,7 @@ def find_leaks(sheet: Sheet, y: np.ndarray, inputs: Sequence[str]) -> list[Leak]
     ]
     rest = [j for j, name in enumerate(numeric) if name in inputs and j not in reasons]
     if summed := [names[rest[j]] for j in np.flatnonzero(combination(x[:, rest], y))]:
-        listed = some((f"`{name}`" for name in summed), 10)
+        listed = format_list((f"`{name}`" for name in summed), 10)
         leaks.append(Leak(summed, f"`{response}` is an exact linear combination of {listed}"))
     return leaks
 

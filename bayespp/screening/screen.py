@@ -14,7 +14,7 @@ from bayespp.screening.sheet import Sheet
 from bayespp.screening.stations import find_moved_stations
 from bayespp.screening.values import floats, without, without_codes
 from bayespp.screening.wild import find_wild_forecasts, find_wild_values
-from bayespp.table.columns import lookup
+from bayespp.table.columns import find_column
 from bayespp.table.roles import ROLES
 
 
@@ -26,10 +26,10 @@ def screen(
     `inputs` are the columns that a model uses; only they can be leaks.
     """
     of_keys = [*find_moved_stations(table), *find_unnamed_lead(table)]
-    name = lookup(table.columns, response or "")
+    name = find_column(table.columns, response or "")
     if name is None:
         return of_keys
-    used = list(dict.fromkeys(filter(None, (lookup(table.columns, own) for own in inputs))))
+    used = list(dict.fromkeys(filter(None, (find_column(table.columns, own) for own in inputs))))
     sheet = Sheet(table, name, by)
     gross = find_gross_errors(sheet)
     y = _trusted(sheet, gross)

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import count, some
+from bayespp.errors import format_count, format_list
 from bayespp.screening.finding import Finding
 from bayespp.screening.values import floats, group_codes, without_codes
-from bayespp.table.columns import in_rows, label, natural_order
+from bayespp.table.columns import describe_rows, format_label, natural_order
 from bayespp.table.roles import coordinates, elevations
 
 _RESURVEY_METRES = 50.0  # a third of a kelvin, at the usual lapse rate
@@ -31,10 +31,10 @@ def find_moved_stations(table: pd.DataFrame) -> list[Finding]:
     if not changed:
         return []
     rows = np.any(list(changed.values()), axis=0)
-    stations = sorted(map(label, table["station"][rows].unique()), key=natural_order)
+    stations = sorted(map(format_label, table["station"][rows].unique()), key=natural_order)
     message = (
-        f"{count(len(stations), 'station')} ({some(stations)}) moved: {some(changed)} changed "
-        f"{in_rows(table.index, rows)}. What is learnt at one site may not hold at the next. Give "
+        f"{format_count(len(stations), 'station')} ({format_list(stations)}) moved: {format_list(changed)} changed "
+        f"{describe_rows(table.index, rows)}. What is learnt at one site may not hold at the next. Give "
         "each site its own `station`, or correct the values."
     )
     return [Finding("moved station", message, rows)]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.table.blocks import stacked
-from bayespp.table.columns import SUSPECT_CODES, codes_of, equals_any, lookup, may_be_code
+from bayespp.table.columns import SUSPECT_CODES, codes_of, equals_any, find_column, may_be_code
 
 _LARGEST = 1e60  # so that sums of fourth powers stay finite
 
@@ -54,7 +54,7 @@ def matrix(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
 def group_codes(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     """A code from 0 for each combination of those of the columns that the table has."""
     codes = None
-    for name in dict.fromkeys(filter(None, (lookup(table.columns, name) for name in names))):
+    for name in dict.fromkeys(filter(None, (find_column(table.columns, name) for name in names))):
         values = table[name]
         own, levels = pd.factorize(values) if values.dtype == "category" else codes_of(values)
         if codes is not None or own.min(initial=0) < 0:

@@ -9,7 +9,7 @@ import pandas as pd
 from bayespp.screening.finding import WILD_VALUES, Finding
 from bayespp.screening.values import floats, is_missing_code, without_codes
 from bayespp.table.blocks import Block, number_blocks, spaced
-from bayespp.table.columns import in_rows, may_be_code, plain
+from bayespp.table.columns import describe_rows, may_be_code, normalize_name
 from bayespp.table.outliers import WILD_SPANS, fences, fences_of_each
 from bayespp.table.roles import ELEVATIONS
 
@@ -28,7 +28,7 @@ def wild_rows(values: pd.Series) -> np.ndarray:
         low, high = fences(judged_by, WILD_SPANS)
         if not (is_wild := (numbers < low) | (numbers > high)).any():
             break
-    if plain(values.name) in ELEVATIONS:  # a summit may be alone among lowland stations
+    if normalize_name(values.name) in ELEVATIONS:  # a summit may be alone among lowland stations
         is_wild &= (numbers < _LOWEST_LAND) | (numbers > _HIGHEST_LAND)
     return is_wild
 
@@ -60,7 +60,7 @@ def find_wild_values(
     for name in [name for block in blocks for name in compress(block.names, ~are_tame(block))]:
         if (rows := wild_rows(table[name]) & ~named).any():
             message = (
-                f"`{name}` is far from all its other values {in_rows(table.index, rows)}, for "
+                f"`{name}` is far from all its other values {describe_rows(table.index, rows)}, for "
                 f"example {table[name][rows].iloc[0]:g}. If that is an error or a code, set it to "
                 "missing."
             )
@@ -73,7 +73,7 @@ def find_wild_forecasts(table: pd.DataFrame, name: str, is_far: np.ndarray) -> l
     if not is_far.any() or not (rows := is_far & ~impossible_rows(table[name])).any():
         return []
     message = (
-        f"`{name}` is implausibly far from its observation {in_rows(table.index, rows)}, for "
+        f"`{name}` is implausibly far from its observation {describe_rows(table.index, rows)}, for "
         f"example {table[name][rows].iloc[0]:g}. One such value can spoil a fit: correct it, or "
         "set it to missing."
     )

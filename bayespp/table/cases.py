@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayespp.errors import DataError, warn
 from bayespp.table.blocks import columns_of_kind
-from bayespp.table.columns import lookup
+from bayespp.table.columns import find_column
 from bayespp.table.order import time_column
 from bayespp.table.roles import ROLES, coordinates, row_keys
 from bayespp.table.times import DAY, holds_times, to_seconds
@@ -25,7 +25,7 @@ _LEAST_DAYS = 20  # with fewer, whole days are too coarse to cut or to draw from
 
 def observation_codes(table: pd.DataFrame, response: str | None = None) -> np.ndarray:
     """Each row's observation, numbered from 0. Without any times, a row is its own."""
-    observed = lookup(table.columns, response or "")
+    observed = find_column(table.columns, response or "")
     table = _with_index_times(table)
     codes = np.arange(len(table))
     if time := "valid_time" if "valid_time" in table else _shared_time(table, observed):

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespp.arrays import positions_by_code
-from bayespp.errors import DataError, NoStationError, count, some, suggest, warn
+from bayespp.errors import DataError, NoStationError, format_count, format_list, suggest_name, warn
 from bayespp.table.plain import plain_floats
 
 _LONG = 10_000  # rows
@@ -21,23 +21,23 @@ SUSPECT_CODES = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, 1e20)
 
 
 @lru_cache(maxsize=4096)
-def plain(name: object) -> str:
+def normalize_name(name: object) -> str:
     """A header without the case and spacing that spreadsheets change."""
     return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()
 
 
-def lookup(names: Iterable[str], name: str) -> str | None:
+def find_column(names: Iterable[str], name: str) -> str | None:
     """The header that means `name`: itself, or the only one that differs in case or spacing."""
     if name in names:
         return name
-    wanted = plain(name)
+    wanted = normalize_name(name)
     listed = names.tolist() if isinstance(names, pd.Index) else names  # far quicker to go through
-    alike = [other for other in listed if plain(other) == wanted]
+    alike = [other for other in listed if normalize_name(other) == wanted]
     return alike[0] if len(alike) == 1 else None
 
 
-def column(table: pd.DataFrame, name: str) -> pd.Series:
-    found = lookup(table.columns, name)
+def get_column(table: pd.DataFrame, name: str) -> pd.Series:
+    found = find_column(table.columns, name)
     if found is None:
         kind = NoStationError if name == "station" else DataError
         raise kind(f"The data has no column `{name}`. {_hint(table, name)}")
@@ -52,28 +52,34 @@ def _hint(table: pd.DataFrame, absent: str) -> str:
             "A model's `members` has spread it into a column a member, for all the models that "
             "share the table. Give each the same `members` and use `ens_mean`, or fit them apart."
         )
-    hint = suggest(absent, table.columns)
+    hint = suggest_name(absent, table.columns)
     if absent in ("ens_mean", "ens_sd", "ens_min", "ens_max"):
         hint += " To derive it from ensemble members, set `members`."
     return hint
 
 
-def matching(table: pd.DataFrame, patterns: Iterable[str], required: bool = True) -> list[str]:
+def match_columns(table: pd.DataFrame, patterns: Iterable[str], required: bool = True) -> list[str]:
     """The columns that names or globs select, in the patterns' order."""
     chosen: dict[str, None] = {}
     for pattern in patterns:
-        exact = lookup(table.columns, pattern)
+        exact = find_column(table.columns, pattern)
         found = [exact] if exact else fnmatch.filter(table.columns, pattern)
-        found = found or [c for c in table.columns if fnmatch.fnmatchcase(plain(c), plain(pattern))]
+        found = found or [
+            c
+            for c in table.columns
+            if fnmatch.fnmatchcase(normalize_name(c), normalize_name(pattern))
+        ]
         if required and not found:
-            raise DataError(f"No column matches `{pattern}`. {suggest(pattern, table.columns)}")
+            raise DataError(
+                f"No column matches `{pattern}`. {suggest_name(pattern, table.columns)}"
+            )
         chosen.update(dict.fromkeys(found))
     return list(chosen)
 
 
-def in_rows(index: pd.Index, mask: ArrayLike) -> str:
+def describe_rows(index: pd.Index, mask: ArrayLike) -> str:
     """Words for the rows that a mask selects, by the labels that the user sees."""
-    return f"in {count(int(np.count_nonzero(mask)), 'row')} (index {some(index[np.asarray(mask)])})"
+    return f"in {format_count(int(np.count_nonzero(mask)), 'row')} (index {format_list(index[np.asarray(mask)])})"
 
 
 def is_factor(values: pd.Series) -> bool:
@@ -126,7 +132,7 @@ def as_numbers(values: pd.Series) -> np.ndarray:
         if (text := (converted.isna() & values.notna()).to_numpy()).any():
             raise DataError(
                 f"`{values.name}` should hold numbers but has text such as "
-                f"{values[text].iloc[0]!r} {in_rows(values.index, text)}. Correct it, declare it "
+                f"{values[text].iloc[0]!r} {describe_rows(values.index, text)}. Correct it, declare it "
                 "with `missing` or `trace`, or, if the values are labels, make the column "
                 "categorical."
             )
@@ -134,7 +140,7 @@ def as_numbers(values: pd.Series) -> np.ndarray:
     result = values.to_numpy() if values.dtype == float else plain_floats(values)
     if (infinite := np.isinf(result)).any():
         raise DataError(
-            f"`{values.name}` is infinite {in_rows(values.index, infinite)}. "
+            f"`{values.name}` is infinite {describe_rows(values.index, infinite)}. "
             "Correct those values or set them to missing."
         )
     warn_of_missing_codes(result, values.name)
@@ -158,15 +164,15 @@ def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
         >>> bpp.numbers(pd.DataFrame({"Ens Mean": [1, None]}), "ens_mean")
         array([ 1., nan])
     """
-    return as_numbers(column(table, name))
+    return as_numbers(get_column(table, name))
 
 
 def numbers_or_missing(table: pd.DataFrame, name: str) -> np.ndarray:
     """For the response, which a table may lack."""
-    return numbers(table, name) if lookup(table.columns, name) else np.full(len(table), np.nan)
+    return numbers(table, name) if find_column(table.columns, name) else np.full(len(table), np.nan)
 
 
-def label(value: object) -> str:
+def format_label(value: object) -> str:
     """An identifier as text, so that 24, 24.0 and "24 " name the same thing."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
@@ -218,9 +224,9 @@ class Factorised(NamedTuple):
     levels: list[str]  # those that occur, as text in natural order
 
 
-def factorise(values: pd.Series) -> Factorised:
+def factorize(values: pd.Series) -> Factorised:
     codes, distinct = codes_of(values)
-    texts = [label(value) for value in distinct.tolist()]
+    texts = [format_label(value) for value in distinct.tolist()]
     levels = sorted(set(texts), key=natural_order)
     position = {level: code for code, level in enumerate(levels)}
     return Factorised(np.array([*(position[text] for text in texts), -1])[codes], levels)
@@ -237,25 +243,25 @@ def warn_of_lost_zeros(new: Iterable[str], known: Iterable[str]) -> None:
         bare = {name.lstrip("0"): name for name in known}
         if pairs := [f"{n} and {bare[n.lstrip('0')]}" for n in strangers if n.lstrip("0") in bare]:
             warn(
-                f"Identifiers differ only in leading zeros ({some(pairs, 3)}), so they do not "
+                f"Identifiers differ only in leading zeros ({format_list(pairs, 3)}), so they do not "
                 "match. Restore the zeros."
             )
 
 
-def encode(values: pd.Series, levels: Sequence[str]) -> np.ndarray:
+def encode_levels(values: pd.Series, levels: Sequence[str]) -> np.ndarray:
     """Positions among known levels: −1 where missing and `UNSEEN` for a new level."""
-    codes, present = factorise(values)
+    codes, present = factorize(values)
     warn_of_lost_zeros(present, levels)
     position = {level: code for code, level in enumerate(levels)}
     position = {TWINS[level]: code for level, code in position.items() if level in TWINS} | position
     return np.array([*(position.get(level, UNSEEN) for level in present), -1])[codes]
 
 
-def split_rows(table: pd.DataFrame, by: Sequence[str]) -> dict[tuple[str, ...], np.ndarray]:
+def group_rows(table: pd.DataFrame, by: Sequence[str]) -> dict[tuple[str, ...], np.ndarray]:
     """The row numbers of each group, in the groups' natural order. A missing key is ""."""
     if not len(table):
         return {}
-    columns = [column(table, name) for name in by]
+    columns = [get_column(table, name) for name in by]
     if (runs := runs_of(columns)) is None:
         return _split_by_labels(columns, len(table))
     rows = np.split(np.arange(len(table), dtype=np.int32), runs.starts[1:])
@@ -271,7 +277,7 @@ def _split_by_labels(
 ) -> dict[tuple[str, ...], np.ndarray]:
     combined = np.zeros(length, dtype=np.int64)
     named = []
-    for codes, levels in map(factorise, columns):
+    for codes, levels in map(factorize, columns):
         if "" in levels:  # missing values have that key too
             codes[codes < 0] = levels.index("")
         if combined.max() > 2**31:

@@ -13,7 +13,7 @@ from bayespp.table.cases import (
     seconds_of,
     time_steps,
 )
-from bayespp.table.columns import column, factorise, in_rows
+from bayespp.table.columns import describe_rows, factorize, get_column
 from bayespp.table.order import standard_order
 from bayespp.table.times import DAY, holds_times, to_seconds
 
@@ -43,14 +43,16 @@ class Folds(NamedTuple):
 
 def block_codes(table: pd.DataFrame, block: str) -> np.ndarray:
     """Each row's block, numbered in the order of the column's values."""
-    values = column(table, block)
+    values = get_column(table, block)
     if (missing := values.isna().to_numpy()).any():
-        raise DataError(f"`{block}` is missing {in_rows(table.index, missing)}. Fill or drop them.")
+        raise DataError(
+            f"`{block}` is missing {describe_rows(table.index, missing)}. Fill or drop them."
+        )
     if holds_times(values):
         return np.unique(to_seconds(values), return_inverse=True)[1]
     if pd.api.types.is_numeric_dtype(values):
         return np.unique(values.to_numpy(), return_inverse=True)[1]
-    return factorise(values).codes
+    return factorize(values).codes
 
 
 def make_folds(

@@ -8,7 +8,13 @@ import pandas as pd
 
 from bayespp.arrays import ranges
 from bayespp.errors import warn
-from bayespp.table.columns import factorise, lookup, numbers, numbers_or_missing, warn_of_lost_zeros
+from bayespp.table.columns import (
+    factorize,
+    find_column,
+    numbers,
+    numbers_or_missing,
+    warn_of_lost_zeros,
+)
 from bayespp.table.join import matched, observation_key
 from bayespp.table.members import source_column
 from bayespp.table.roles import ROLES, row_keys
@@ -46,7 +52,7 @@ def joined_history(parts: Iterable[History]) -> pd.DataFrame:
 
 def check_stations(new: pd.DataFrame, old: pd.DataFrame) -> None:
     if "station" in new and "station" in old:
-        warn_of_lost_zeros(factorise(new["station"]).levels, factorise(old["station"]).levels)
+        warn_of_lost_zeros(factorize(new["station"]).levels, factorize(old["station"]).levels)
 
 
 def merge_history(
@@ -58,8 +64,8 @@ def merge_history(
     whole columns. A table of observations alone fills them in by station and valid time.
     """
     if not new.columns.equals(old.columns):
-        new = new.rename(columns=lambda name: lookup(old.columns, name) or name)
-    name = lookup(old.columns, response) or lookup(new.columns, response) or response
+        new = new.rename(columns=lambda name: find_column(old.columns, name) or name)
+    name = find_column(old.columns, response) or find_column(new.columns, response) or response
     if not len(old):
         return new.assign(**({} if name in new else {name: np.nan})).reset_index(drop=True)
     check_stations(new, old)
@@ -71,7 +77,7 @@ def merge_history(
         strays = int((~row_keys(new, key).isin(row_keys(old, key))).sum())
         warn("observations match no forecast that the model holds, and were not used.", rows=strays)
         return old.assign(**{name: arrived.fillna(old[name])})
-    wanted = (lookup(old.columns, column) for column in (*ROLES, *by))
+    wanted = (find_column(old.columns, column) for column in (*ROLES, *by))
     key = [column for column in dict.fromkeys(wanted) if column and column in new]
     if not {"init_time", "valid_time"} & set(key):  # nothing tells a repeat from a new row
         return pd.concat([old, new], ignore_index=True)

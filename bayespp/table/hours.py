@@ -6,7 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, warn
-from bayespp.table.columns import as_numbers, in_rows, label, lookup, plain
+from bayespp.table.columns import (
+    as_numbers,
+    describe_rows,
+    find_column,
+    format_label,
+    normalize_name,
+)
 from bayespp.table.times import HOUR, to_utc
 
 _DATE = re.compile(r"(.*_)?(date|datum|day)")
@@ -23,7 +29,7 @@ _CLOCK = re.compile(r"(\d{1,2})(?::?(\d\d)(?::(\d\d))?)?\s*(?:Z|UTC|h|([AaPp])[M
 
 
 def _without_zone(name: str) -> str:
-    return plain(_ZONE_SUFFIX.sub("", name))
+    return normalize_name(_ZONE_SUFFIX.sub("", name))
 
 
 def is_hour_name(name: str) -> bool:
@@ -42,7 +48,7 @@ def add_hours(
     table: pd.DataFrame, role: str, own_name: str, time_format: str | None
 ) -> pd.DataFrame:
     """`own_name` is what the column of `role` was called. The column of hours stays."""
-    date = _DATE.fullmatch(plain(own_name))
+    date = _DATE.fullmatch(normalize_name(own_name))
     prefix = (date[1] or "") if date else role.removesuffix("time")
     is_only_time = "init_time" not in table or "valid_time" not in table
     names = [prefix + name for name in _HOUR_NAMES if prefix]
@@ -65,7 +71,11 @@ def add_hours(
                 f"`{prefix or 'init_'}hour`, or give it the role `lead_hours`."
             )
         return table
-    if not date and not plain(name).startswith(prefix) and not _tells_rows_apart(table, role, name):
+    if (
+        not date
+        and not normalize_name(name).startswith(prefix)
+        and not _tells_rows_apart(table, role, name)
+    ):
         return table
     seconds = _seconds(table[name])
     if (unread := np.isnan(seconds) & dates.notna().to_numpy()).any():
@@ -74,7 +84,7 @@ def add_hours(
             return table
         raise DataError(
             f"`{name}` gives the hour of `{own_name}`, but is no time of day "
-            f"{in_rows(table.index, unread)}. Correct it; or rename it, if it is something else."
+            f"{describe_rows(table.index, unread)}. Correct it; or rename it, if it is something else."
         )
     warn_of_zone(name)
     if minutes := _minute_column(table, name):
@@ -86,9 +96,9 @@ def _minute_column(table: pd.DataFrame, hour: str) -> str | None:
     """`min` and `mm` may be a minimum or a month, so they must follow the hour."""
     following = table.columns[table.columns.get_loc(hour) + 1 :][:1]
     for name in following:
-        if plain(name) in _MINUTE_NAMES and table[name].isin(range(60)).all():
+        if normalize_name(name) in _MINUTE_NAMES and table[name].isin(range(60)).all():
             return name
-    return lookup(table.columns, "minute")
+    return find_column(table.columns, "minute")
 
 
 def _tells_rows_apart(table: pd.DataFrame, role: str, name: str) -> bool:
@@ -111,6 +121,6 @@ def _seconds(hours: pd.Series) -> np.ndarray:
         total = hour * HOUR + minute * 60 + second
         return total if minute < 60 and total <= 24 * HOUR else np.nan
 
-    texts = [label(value) for value in distinct]
+    texts = [format_label(value) for value in distinct]
     has_minutes = any(text.isdigit() and len(text) > 2 for text in texts)
     return np.array([*map(seconds, texts), np.nan])[codes]

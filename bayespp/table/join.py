@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, collecting, count, some, warn
-from bayespp.table.columns import column, factorise, lookup, warn_of_lost_zeros
+from bayespp.errors import DataError, collect_warnings, format_count, format_list, warn
+from bayespp.table.columns import factorize, find_column, get_column, warn_of_lost_zeros
 from bayespp.table.members import source_column, summarised_members
 from bayespp.table.repeats import drop_repeats
 from bayespp.table.roles import ROLES, coordinates, row_keys
@@ -28,17 +28,17 @@ def observation_key(
     for table, name in (forecasts, "forecasts"), (observations, "observations"):
         if "valid_time" not in table:
             raise DataError(
-                f"The {name} have no `valid_time` to join on (their columns: {some(table, 8)}). "
+                f"The {name} have no `valid_time` to join on (their columns: {format_list(table, 8)}). "
                 "Name the time column in `roles`, or with `--role valid_time=COLUMN`."
             )
     with_station = [table for table in (forecasts, observations) if "station" in table]
     if len(with_station) == 1 and with_station[0]["station"].nunique() > 1:
         raise DataError("Only one of the tables has a `station`. Name the other's in `roles`.")
     key = ["station", "valid_time"] if len(with_station) == 2 else ["valid_time"]
-    named = (lookup(forecasts.columns, name) for name in by)
+    named = (find_column(forecasts.columns, name) for name in by)
     groups = [name for name in named if name and name in observations and name not in ROLES]
     if groups and "station" in key:
-        values = observations[key].assign(y=column(observations, str(response)))
+        values = observations[key].assign(y=get_column(observations, str(response)))
         values = values.dropna().drop_duplicates()
         return [*key, *groups] if values.duplicated(key).any() else key
     return [*key, *groups]
@@ -73,11 +73,11 @@ def join_observations(
             )
         if len(names) > 1:
             warn(
-                f"Several observed columns were joined ({some(names)}). A forest would use them as "
+                f"Several observed columns were joined ({format_list(names)}). A forest would use them as "
                 "predictors, though they are unknown when forecasting: name one with `observed`."
             )
     else:
-        names = [str(column(observations, _source_name(n, observations)).name) for n in wanted]
+        names = [str(get_column(observations, _source_name(n, observations)).name) for n in wanted]
     found = matched(forecasts, observations, names, observation_key(forecasts, observations))
     unmatched = found.isna().all(axis=1).to_numpy()
     hint = _zeros_hint(forecasts[unmatched], observations)
@@ -91,12 +91,12 @@ def join_observations(
         )
     if unmatched.any():
         warn(
-            f"{unmatched.sum():,} of {count(len(forecasts), 'forecast row')} are unmatched: they "
+            f"{unmatched.sum():,} of {format_count(len(forecasts), 'forecast row')} are unmatched: they "
             f"have no observation.{hint}"
         )
     taken = [*forecasts, *map(source_column, summarised_members(forecasts))]
     new_names = {name: f"{name}_obs" if name in taken else name for name in names}
-    if wanted is not None and (clash := [n for n in wanted if lookup(set(taken), n)]):
+    if wanted is not None and (clash := [n for n in wanted if find_column(set(taken), n)]):
         raise DataError(
             f"The forecasts have a column `{clash[0]}` too. The observed one is joined as "
             f"`{clash[0]}_obs`: use that name for the response."
@@ -111,7 +111,7 @@ def join_observations(
 
 
 def _source_name(name: str, observations: pd.DataFrame) -> str:
-    return name if lookup(observations.columns, name) else name.removesuffix("_obs")
+    return name if find_column(observations.columns, name) else name.removesuffix("_obs")
 
 
 def _is_fixed(forecasts: pd.DataFrame, observations: pd.DataFrame, name: str) -> bool:
@@ -125,9 +125,9 @@ def _is_fixed(forecasts: pd.DataFrame, observations: pd.DataFrame, name: str) ->
 
 
 def _zeros_hint(unmatched: pd.DataFrame, observations: pd.DataFrame) -> str:
-    with collecting() as notes:
+    with collect_warnings() as notes:
         if "station" in unmatched and "station" in observations:
-            warn_of_lost_zeros(*(factorise(t["station"]).levels for t in (unmatched, observations)))
+            warn_of_lost_zeros(*(factorize(t["station"]).levels for t in (unmatched, observations)))
     return "".join(f" {note.message}" for note in notes)
 
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, some, warn
+from bayespp.errors import DataError, format_list, warn
 from bayespp.table.blocks import columns_of_kind
-from bayespp.table.columns import factorise, in_rows, lookup, matching, numbers
+from bayespp.table.columns import describe_rows, factorize, find_column, match_columns, numbers
 from bayespp.table.repeats import drop_repeats
 from bayespp.table.roles import ROLES
 
@@ -22,7 +22,7 @@ def long_member_column(table: pd.DataFrame, members: Sequence[str] | None) -> st
     """The column of values, if the table has one row for each member."""
     if not members or len(members) > 1 or "member" not in table:
         return None
-    return lookup(table.columns, members[0])
+    return find_column(table.columns, members[0])
 
 
 def spread_members(
@@ -37,13 +37,15 @@ def spread_members(
     if not names:
         return table
     key = [role for role in ROLES if role in table and role != "member"]
-    key += [own for group in by if (own := lookup(table.columns, group)) and own not in key]
+    key += [own for group in by if (own := find_column(table.columns, group)) and own not in key]
     if not key:
         raise DataError("A `member` column needs a time or station column to tell cases apart.")
     table = drop_repeats(table, [*key, "member"])
-    member, levels = factorise(table["member"])
+    member, levels = factorize(table["member"])
     if (member < 0).any():
-        raise DataError(f"`member` is missing {in_rows(table.index, member < 0)}. Fill it in.")
+        raise DataError(
+            f"`member` is missing {describe_rows(table.index, member < 0)}. Fill it in."
+        )
     cases = table.drop(columns=[*names, "member"]).groupby(
         key, sort=False, dropna=False, observed=True
     )
@@ -51,10 +53,10 @@ def spread_members(
     numeric = columns_of_kind(result, "fib")
     varies = cases[numeric].max() > cases[numeric].min()
     for name in varies.columns[varies.any()]:
-        if name in (lookup(table.columns, response) for response in responses):
+        if name in (find_column(table.columns, response) for response in responses):
             rows = varies[name].to_numpy()[cases.ngroup().to_numpy()]
             raise DataError(
-                f"The members of one case disagree on `{name}` {in_rows(table.index, rows)}. A "
+                f"The members of one case disagree on `{name}` {describe_rows(table.index, rows)}. A "
                 "case has one observation: correct them, or name what tells them apart in `roles`."
             )
         result[name] = result[name].astype(float).mask(varies[name], cases[name].mean())
@@ -85,17 +87,17 @@ def stated_levels(names: Sequence[str]) -> np.ndarray | None:
 
 
 def spread_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
-    return matching(table, [f"{members[0]}[[]*]"], required=False) if len(members) == 1 else []
+    return match_columns(table, [f"{members[0]}[[]*]"], required=False) if len(members) == 1 else []
 
 
 def member_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
     if spread := spread_columns(table, members):
         return spread
-    absent = [name for name in members if not matching(table, [name], required=False)]
+    absent = [name for name in members if not match_columns(table, [name], required=False)]
     if absent and len(absent) < len(members):
-        warn(f"The members {some(absent)} are not in the data; the others are used.")
+        warn(f"The members {format_list(absent)} are not in the data; the others are used.")
         members = [name for name in members if name not in absent]
-    return [name for name in matching(table, members) if name not in (*ROLES, *STATISTICS)]
+    return [name for name in match_columns(table, members) if name not in (*ROLES, *STATISTICS)]
 
 
 def settle_members(table: pd.DataFrame, members: Sequence[str], response: str) -> Sequence[str]:
@@ -103,12 +105,14 @@ def settle_members(table: pd.DataFrame, members: Sequence[str], response: str) -
     if spread_columns(table, members):
         return members
     names = [
-        name for name in member_columns(table, members) if name != lookup(table.columns, response)
+        name
+        for name in member_columns(table, members)
+        if name != find_column(table.columns, response)
     ]
     if not names:
         raise DataError(
-            f"`members` ({some(members)}) selects no column but the response, a role or one of "
-            f"{some(STATISTICS, 4)}. Name the members' own columns."
+            f"`members` ({format_list(members)}) selects no column but the response, a role or one of "
+            f"{format_list(STATISTICS, 4)}. Name the members' own columns."
         )
     return tuple(names)
 
@@ -126,7 +130,9 @@ def warn_of_odd_members(table: pd.DataFrame, members: Sequence[str]) -> None:
         follows = varied.corrwith(values.median(axis=1))
     is_unrelated = (follows < 0.4) & (follows.median() > 0.9) & (len(values) >= _LEAST_ROWS)
     if odd := [name for name in members if is_far[name] or is_unrelated.get(name)]:
-        warn(f"{some(odd)}: far from the other `members`. If that is no member, narrow the glob.")
+        warn(
+            f"{format_list(odd)}: far from the other `members`. If that is no member, narrow the glob."
+        )
 
 
 def member_values(table: pd.DataFrame, members: Sequence[str]) -> list[np.ndarray]:
@@ -143,7 +149,7 @@ def add_statistics(table: pd.DataFrame, members: Sequence[str], power: float) ->
     if power != 1:
         if (negative := np.any([own < 0 for own in values], axis=0)).any():
             raise DataError(
-                f"A member is negative {in_rows(table.index, negative)}, so `member_power` cannot "
+                f"A member is negative {describe_rows(table.index, negative)}, so `member_power` cannot "
                 "apply. Set those values to 0 or to missing."
             )
         values = [own**power for own in values]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayespp.table.columns import factorise, plain
+from bayespp.table.columns import factorize, normalize_name
 from bayespp.table.times import to_seconds
 
 _LABELS = ("station", "model", "member")
@@ -30,7 +30,7 @@ def standard_order(
     if len(table) < 2 or time_column(table) is None:
         return order
     tied = np.ones(len(table) - 1, dtype=bool) if group is None else np.diff(group) == 0
-    others = sorted(set(table.columns) - set(_LEADING), key=plain)
+    others = sorted(set(table.columns) - set(_LEADING), key=normalize_name)
     for name in [*(name for name in _LEADING if name in table), *others]:
         if name in by:
             continue
@@ -53,11 +53,11 @@ def in_order(table: pd.DataFrame, order: np.ndarray) -> pd.DataFrame:
 
 def _sortable(values: pd.Series) -> np.ndarray:
     if values.name in _LABELS:
-        return factorise(values).codes
+        return factorize(values).codes
     if pd.api.types.is_datetime64_any_dtype(values):
         numbers = to_seconds(values)
     elif pd.api.types.is_numeric_dtype(values):
         numbers = values.to_numpy(dtype=float, na_value=np.nan)
     else:
-        return factorise(values.astype(str).where(values.notna())).codes
+        return factorize(values.astype(str).where(values.notna())).codes
     return np.where(np.isnan(numbers), np.inf, numbers)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bayespp.table.columns import lookup
+from bayespp.table.columns import find_column
 from bayespp.table.roles import ELEVATIONS, LATITUDES, LONGITUDES
 
 _DECIMALS = 4  # of a degree, which is 11 m
@@ -35,9 +35,11 @@ def with_places_as_trained(
     changes = {}
     units = dict(table.attrs.get("units") or {})
     for names in LONGITUDES, LATITUDES, ELEVATIONS:
-        present = [own for name in names if (own := lookup(table.columns, name))]
-        for trained in filter(None, (lookup(ranges, name) for name in names)) if present else ():
-            if not (own := lookup(table.columns, trained)):
+        present = [own for name in names if (own := find_column(table.columns, name))]
+        for trained in (
+            filter(None, (find_column(ranges, name) for name in names)) if present else ()
+        ):
+            if not (own := find_column(table.columns, trained)):
                 own = trained
                 changes[own] = table[present[0]]
                 units |= {own: units[present[0]]} if present[0] in units else {}

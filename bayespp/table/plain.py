@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, some
+from bayespp.errors import DataError, format_list
 from bayespp.table.blocks import number_blocks
 from bayespp.table.decimals import as_decimal, as_decimals, need_no_change
 
@@ -66,7 +66,7 @@ def _from_view(column: Foreign) -> Foreign:
 def refuse_repeated_names(names: pd.Index) -> None:
     if names.has_duplicates:
         twice = names[names.duplicated()]
-        raise DataError(f"More than one column is called {some(twice)}. Rename or drop one.")
+        raise DataError(f"More than one column is called {format_list(twice)}. Rename or drop one.")
 
 
 def plain_table(table: pd.DataFrame) -> pd.DataFrame:

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import suggest, warn
+from bayespp.errors import suggest_name, warn
 from bayespp.table.blocks import stacked
 from bayespp.table.columns import (
     as_numbers,
-    column,
-    encode,
-    factorise,
+    encode_levels,
+    factorize,
+    find_column,
+    get_column,
     is_factor,
-    lookup,
-    matching,
+    match_columns,
     may_be_code,
 )
 from bayespp.table.times import holds_times
@@ -30,12 +30,14 @@ def choose_predictors(
 ) -> list[str]:
     """What `patterns` select; by default all that is not reserved and holds no times."""
     for name in exclude:
-        if not set(name) & set("*?[") and lookup(table.columns, name) is None:
-            warn(f"`exclude` names `{name}`, which is no column. {suggest(name, table.columns)}")
-    barred = {lookup(table.columns, response), *matching(table, exclude, required=False)}
+        if not set(name) & set("*?[") and find_column(table.columns, name) is None:
+            warn(
+                f"`exclude` names `{name}`, which is no column. {suggest_name(name, table.columns)}"
+            )
+    barred = {find_column(table.columns, response), *match_columns(table, exclude, required=False)}
     if patterns is not None:
-        return [name for name in matching(table, patterns) if name not in barred]
-    barred |= {lookup(table.columns, name) for name in reserved}
+        return [name for name in match_columns(table, patterns) if name not in barred]
+    barred |= {find_column(table.columns, name) for name in reserved}
     kept = [name for name in table.columns.tolist() if name not in barred]
     plain = _plain_numbers(table)
     return [name for name in kept if name in plain or not holds_times(table[name])]
@@ -62,8 +64,8 @@ class Predictors:
         """Also gives the matrix. Columns that do not vary are dropped."""
         plain = _plain_numbers(table)
         levels = [
-            tuple(factorise(values).levels)
-            if name not in plain and is_factor(values := column(table, name))
+            tuple(factorize(values).levels)
+            if name not in plain and is_factor(values := get_column(table, name))
             else ()
             for name in names
         ]
@@ -93,8 +95,8 @@ class Predictors:
         for j in np.flatnonzero(~easy | may_be_code(z).any(axis=0)):
             name, levels = self.names[j], self.levels[j]
             if levels:
-                codes = encode(column(table, name), levels)
+                codes = encode_levels(get_column(table, name), levels)
                 z[:, j] = np.where(codes < 0, np.nan, codes)
             else:
-                z[:, j] = as_numbers(column(table, name))
+                z[:, j] = as_numbers(get_column(table, name))
         return z

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayespp.errors import DataError, warn
 from bayespp.table.blocks import columns_of_kind
-from bayespp.table.columns import factorise, in_rows, lookup, runs_of
+from bayespp.table.columns import describe_rows, factorize, find_column, runs_of
 from bayespp.table.roles import ROLES, TIMES, coordinates, first_of, row_keys
 from bayespp.table.times import UTC
 
@@ -23,7 +23,7 @@ def repeats_in(table: pd.DataFrame, by: Sequence[str]) -> np.ndarray:
     if not all(role in table for role in TIMES):
         return repeats
     key = [role for role in ROLES if role in table]
-    key += filter(None, (lookup(table.columns, name) for name in by))
+    key += filter(None, (find_column(table.columns, name) for name in by))
     if "station" not in table:  # the station may go by another name, or by its place
         key += columns_of_kind(table, "Oi")
         key += coordinates(table)
@@ -60,7 +60,7 @@ def _exact_repeats(table: pd.DataFrame, key: Sequence[str]) -> np.ndarray:
         if "station" in key and table["station"][conflict].hasnans:
             remedy = "Fill in `station` where it is missing, or drop those rows"
         raise DataError(
-            f"Duplicate keys have conflicting values {in_rows(table.index, conflict)}, first for "
+            f"Duplicate keys have conflicting values {describe_rows(table.index, conflict)}, first for "
             f"{first_of(table, conflict, key)}. {remedy}."
         )
     return repeat
@@ -75,5 +75,5 @@ def _runs_through_time(table: pd.DataFrame, key: Sequence[str]) -> bool:
     times = table["valid_time"].array.asi8
     is_later = times[1:] > times[:-1]
     is_later[runs.starts[1:] - 1] = True
-    _, stations = factorise(table["station"].take(runs.starts))
+    _, stations = factorize(table["station"].take(runs.starts))
     return len(stations) == len(runs.starts) and bool(is_later.all())

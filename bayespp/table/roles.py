@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespp.errors import DataError, SpecError, suggest
+from bayespp.errors import DataError, SpecError, suggest_name
 from bayespp.table.blocks import selected
-from bayespp.table.columns import as_numbers, factorise, in_rows, lookup
+from bayespp.table.columns import as_numbers, describe_rows, factorize, find_column
 from bayespp.table.hours import add_hours
 from bayespp.table.times import HOUR, to_seconds, to_utc, whole_seconds
 
@@ -30,7 +30,7 @@ def aliases(roles: Roles | None) -> dict[str, tuple[str, ...]]:
     """For each role, the other names that its column may have."""
     for role in roles or {}:
         if role not in ROLES:
-            raise SpecError(f"`{role}` is not a role. {suggest(role, ROLES)}")
+            raise SpecError(f"`{role}` is not a role. {suggest_name(role, ROLES)}")
     return {
         role: (names,) if isinstance(names, str) else tuple(names)
         for role, names in (roles or {}).items()
@@ -60,7 +60,7 @@ def role_sources(columns: Collection[str], roles: Roles | None) -> dict[str, str
     names = aliases(roles)
     found = {}
     for role in ROLES:
-        candidates = (lookup(columns, name) for name in (*names.get(role, ()), role))
+        candidates = (find_column(columns, name) for name in (*names.get(role, ()), role))
         if source := next(filter(None, candidates), None):
             found[source] = role
     return found
@@ -97,7 +97,7 @@ def with_aliases(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
         name: table[role].astype("category") if role == "station" else table[role]
         for role, names in aliases(roles).items()
         for name in names
-        if role in table and lookup(table.columns, name) is None
+        if role in table and find_column(table.columns, name) is None
     }
     return table.assign(**copies) if copies else table
 
@@ -140,7 +140,7 @@ def _hours(lead: pd.Series) -> np.ndarray:
 
 
 def keys_of(table: pd.DataFrame, extra: Sequence[str] = ()) -> pd.DataFrame:
-    names = [*ROLES, *(lookup(table.columns, name) for name in extra)]
+    names = [*ROLES, *(find_column(table.columns, name) for name in extra)]
     present = [name for name in dict.fromkeys(names) if name and name in table]
     return selected(table, present).reset_index(drop=True)
 
@@ -148,7 +148,7 @@ def keys_of(table: pd.DataFrame, extra: Sequence[str] = ()) -> pd.DataFrame:
 def coordinates(table: pd.DataFrame) -> list[str]:
     """The longitude and latitude columns, if there are both."""
     for names in zip(LONGITUDES, LATITUDES, strict=True):
-        found = [own for name in names if (own := lookup(table.columns, name))]
+        found = [own for name in names if (own := find_column(table.columns, name))]
         if len(found) == 2:
             return found
     return []
@@ -156,7 +156,7 @@ def coordinates(table: pd.DataFrame) -> list[str]:
 
 def elevations(table: pd.DataFrame) -> list[str]:
     """The columns that hold the station's height."""
-    return list(filter(None, (lookup(table.columns, name) for name in ELEVATIONS)))
+    return list(filter(None, (find_column(table.columns, name) for name in ELEVATIONS)))
 
 
 def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -168,15 +168,17 @@ def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         )
     run, valid = to_seconds(table["init_time"]), to_seconds(table["valid_time"])
     if (unknown := np.isnan(run + valid)).any():
-        raise DataError(f"A time is missing {in_rows(table.index, unknown)}. Fill or drop them.")
+        raise DataError(
+            f"A time is missing {describe_rows(table.index, unknown)}. Fill or drop them."
+        )
     if (wrong := np.abs(valid - run - as_numbers(table["lead_hours"]) * HOUR) > 60).any():
         raise DataError(
-            f"`valid_time` is not `init_time` + `lead_hours` {in_rows(table.index, wrong)}. "
+            f"`valid_time` is not `init_time` + `lead_hours` {describe_rows(table.index, wrong)}. "
             "Drop the column that is wrong; the other two give it."
         )
     if (backwards := valid < run).any():
         raise DataError(
-            f"The lead is negative {in_rows(table.index, backwards)}. Are the two times swapped?"
+            f"The lead is negative {describe_rows(table.index, backwards)}. Are the two times swapped?"
         )
     return run, valid
 
@@ -193,7 +195,7 @@ def row_keys(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
         if name in ("init_time", "valid_time"):
             own = to_utc(table[name]).array.asi8.view(np.uint64)
         else:
-            codes, levels = factorise(table[name])
+            codes, levels = factorize(table[name])
             texts = np.array([*levels, ""], dtype=object)
             own = pd.util.hash_array(texts, categorize=False)[codes]
         keys += own

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import SpecError
-from bayespp.table.columns import as_numbers, column, encode
+from bayespp.table.columns import as_numbers, encode_levels, get_column
 from bayespp.table.times import holds_times, to_utc
 
 _OPERATORS = {
@@ -33,7 +33,7 @@ def rows_where(table: pd.DataFrame, condition: str) -> np.ndarray:
     name, symbol, text = match.groups()
     if _FURTHER_CONDITION.search(text):
         raise SpecError(f"Cannot read `{condition}`. Give one condition at a time.")
-    values = column(table, name.strip("`"))
+    values = get_column(table, name.strip("`"))
     compare = _OPERATORS[symbol]
     text = text.strip("'\"")
     if holds_times(values):
@@ -42,7 +42,7 @@ def rows_where(table: pd.DataFrame, condition: str) -> np.ndarray:
         moment = pd.Series([text if unit == "s" else f"{text}-01-01"[:10]], name=condition)
         chosen = compare(_floored(values, unit), _floored(moment, unit))
     elif compare in (operator.eq, operator.ne) and not pd.api.types.is_numeric_dtype(values):
-        chosen = compare(encode(values, [text]), 0)
+        chosen = compare(encode_levels(values, [text]), 0)
     elif np.isnan(number := pd.to_numeric(text, errors="coerce")):
         raise SpecError(f"In `{condition}`, `{text}` must be a number.")
     else:

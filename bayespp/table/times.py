@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayespp.arrays import chunks
 from bayespp.errors import DataError
-from bayespp.table.columns import codes_of, in_rows, label
+from bayespp.table.columns import codes_of, describe_rows, format_label
 
 HOUR = 3600
 DAY = 24 * HOUR
@@ -41,14 +41,14 @@ def to_utc(values: pd.Series, time_format: str | None = None) -> pd.Series:
     codes, distinct = codes_of(values)
     parsed = None if time_format else _strictly_iso(distinct)
     if parsed is None:
-        texts = pd.Series([label(value) for value in distinct], dtype=object)
+        texts = pd.Series([format_label(value) for value in distinct], dtype=object)
         parsed = _parse(texts, time_format, str(values.name)).astype(UTC)
     result = pd.Series(parsed.array.take(codes, allow_fill=True), values.index, name=values.name)
     if parsed.hasnans:
         failed = (result.isna() & values.notna()).to_numpy()
         raise DataError(
             f"`{values.name}` has text that is not a time, such as "
-            f"{label(values[failed].iloc[0])!r}, {in_rows(values.index, failed)}. Correct it, or "
+            f"{format_label(values[failed].iloc[0])!r}, {describe_rows(values.index, failed)}. Correct it, or "
             "give `time_format`: a pattern such as '%d/%m/%y %H:%M', or 'unix' or 'excel'."
         )
     return result

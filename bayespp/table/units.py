@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, warn
-from bayespp.table.columns import lookup
+from bayespp.table.columns import find_column
 from bayespp.table.decimals import significant
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ def declared_units(table: pd.DataFrame) -> dict[str, str]:
         return {}
     bare = table.copy(deep=False)
     bare.attrs = {}
-    renamed = {lookup(bare.columns, name) or name: unit for name, unit in units.items()}
+    renamed = {find_column(bare.columns, name) or name: unit for name, unit in units.items()}
     return {
         name: str(unit)
         for name, unit in renamed.items()

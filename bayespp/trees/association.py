@@ -7,7 +7,7 @@ from jax import Array
 from scipy.special import chdtrc, gammaln
 
 from bayespp.compiled import AnyArray, finished, gather, kernel, pad
-from bayespp.inference.kernels import sum_each
+from bayespp.inference.likelihood.kernels import sum_each
 from bayespp.trees.packs import NODES, Pack, Slots
 from bayespp.trees.variables import Variables
 from bayespp.trees.whitening import Whitened, eigen_root

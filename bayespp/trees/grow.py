@@ -14,7 +14,7 @@ from jax import Array
 
 from bayespp.arrays import ranges, starts_of
 from bayespp.compiled import finished, own_options
-from bayespp.inference import records
+from bayespp.inference.likelihood import records
 from bayespp.trees.association import Tests, association_tests, log_p_values, start_sums
 from bayespp.trees.clustering import design_effects
 from bayespp.trees.node_fits import NodeFits, NodeModel

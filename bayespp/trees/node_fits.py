@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from bayespp.compiled import AnyArray, gather, kernel, pad, resident
-from bayespp.inference.batch import Batch, Rows, Tiling
-from bayespp.inference.expansion import Expansion, unpack
-from bayespp.inference.kernels import (
+from bayespp.inference.likelihood.batch import Batch, Rows, Tiling
+from bayespp.inference.likelihood.expansion import Expansion, unpack
+from bayespp.inference.likelihood.kernels import (
     WIDEST_FUSED,
     Tiles,
     linear_predictors,
@@ -26,9 +26,9 @@ from bayespp.inference.kernels import (
     weighted_scores,
     weighted_terms,
 )
-from bayespp.inference.loss import Loss, has_hessian
-from bayespp.inference.newton import Prior
-from bayespp.inference.solver import minimise
+from bayespp.inference.likelihood.loss import Loss, has_hessian
+from bayespp.inference.likelihood.newton import Prior
+from bayespp.inference.likelihood.solver import minimise
 from bayespp.trees.packs import NODES, Pack, Slots
 from bayespp.trees.whitening import Whitened, root_by_elimination, whiten, whitened
 

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 
 from bayespp.compiled import AnyArray, kernel, pad
-from bayespp.inference.batch import Rows
-from bayespp.inference.expansion import Expansion, packed_length, unpack
-from bayespp.inference.kernels import Tiles, weighted_sums
-from bayespp.inference.loss import Loss
-from bayespp.inference.newton import Prior, newton
+from bayespp.inference.likelihood.batch import Rows
+from bayespp.inference.likelihood.expansion import Expansion, packed_length, unpack
+from bayespp.inference.likelihood.kernels import Tiles, weighted_sums
+from bayespp.inference.likelihood.loss import Loss
+from bayespp.inference.likelihood.newton import Prior, newton
 
 _SIDES_A_CALL = 64
 _ROWS_A_CALL = 128

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bayespp.arrays import split_by_total, starts_of
-from bayespp.inference.solver import BATCH_ROWS
-from bayespp.io.records import State
+from bayespp.inference.likelihood.solver import BATCH_ROWS
+from bayespp.io.storage.records import State
 from bayespp.runtime import map_threads
 
 LEAF = -1

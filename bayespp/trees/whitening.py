@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from bayespp.compiled import ArrayT, Kernel, gather
-from bayespp.inference.expansion import unpack
-from bayespp.inference.kernels import sum_rows
+from bayespp.inference.likelihood.expansion import unpack
+from bayespp.inference.likelihood.kernels import sum_rows
 from bayespp.trees.packs import Slots
 
 _LEAST_SHARE = 1e-8  # of the largest variance, below which a direction does not count

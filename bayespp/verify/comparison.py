@@ -11,11 +11,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespp.engine.fit import Fit
-from bayespp.errors import DataError, SpecError, suggest, warn
+from bayespp.errors import DataError, SpecError, suggest_name, warn
 from bayespp.forecast.forecast import Forecast, fullest_keys, plain_keys, require_same_rows
 from bayespp.screening.absurd import absurd_values
 from bayespp.table.arguments import labels_of, several_numbers
-from bayespp.table.columns import column, split_rows
+from bayespp.table.columns import get_column, group_rows
 from bayespp.table.units import differ_by_a_factor, differ_by_fahrenheit, differ_by_kelvins
 from bayespp.verify.calibration import pit_histogram, quantile_residuals, reliability
 from bayespp.verify.significance import Steps, p_value_of, with_labelled_time
@@ -108,7 +108,7 @@ class Comparison:
             True
         """
         for name in {first, second} - set(self.forecasts):
-            raise SpecError(f"There is no method `{name}`. {suggest(name, self.forecasts)}")
+            raise SpecError(f"There is no method `{name}`. {suggest_name(name, self.forecasts)}")
         difference = self.scores[first].crps - self.scores[second].crps
         return p_value_of(difference.to_numpy(), self._steps)
 
@@ -137,10 +137,10 @@ class Comparison:
             all_rows = np.arange(len(self.keys))
             return self._table_of([all_rows], intervals).sort_values("crps", kind="stable")
         names = [by] if isinstance(by, str) else list(by)
-        groups = list(split_rows(self.keys, names).values())
+        groups = list(group_rows(self.keys, names).values())
         table = self._table_of(groups, intervals)
         first_rows = np.repeat([rows[0] for rows in groups], len(self.forecasts))
-        labels = [column(self.keys, name).iloc[first_rows] for name in names]
+        labels = [get_column(self.keys, name).iloc[first_rows] for name in names]
         return table.set_axis(pd.MultiIndex.from_arrays([*labels, table.index]))
 
     def _table_of(self, groups: list[np.ndarray], intervals: bool) -> pd.DataFrame:
@@ -361,7 +361,7 @@ def score(
 def check_reference(reference: str, methods: Collection[str]) -> None:
     if reference not in methods:
         raise SpecError(
-            f"The reference `{reference}` is not among the methods. {suggest(reference, methods)}"
+            f"The reference `{reference}` is not among the methods. {suggest_name(reference, methods)}"
         )
 
 

@@ -7,11 +7,11 @@ import pandas as pd
 from bayespp.engine.preparing import prepare_like
 from bayespp.errors import SpecError
 from bayespp.forecast.forecast import DEFAULT_LEVELS, Forecast
-from bayespp.io import verif_output
-from bayespp.io.atomic import PathLike
-from bayespp.io.output import output_format
 from bayespp.io.read import Source
-from bayespp.table.columns import lookup
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.writers import verif
+from bayespp.io.writers.forecast_files import output_format
+from bayespp.table.columns import find_column
 from bayespp.table.join import matched, observation_key
 from bayespp.verify.observed import observations
 
@@ -46,17 +46,17 @@ def write_verif(
     table = forecast.to_frame(quantiles, thresholds)
     if data is not None:
         known = prepare_like(data, forecast._naming)
-        own = lookup(known.columns, forecast.provenance.get("response", "obs"))
+        own = find_column(known.columns, forecast.provenance.get("response", "obs"))
         if response := response or own:
             table["obs"] = observations(forecast, data, response)
         table = table.join(_places(forecast.keys, known).drop(columns=list(table), errors="ignore"))
-    verif_output.write_verif(table, forecast.provenance, path)
+    verif.write_verif(table, forecast.provenance, path)
 
 
 def _places(keys: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
     """The coordinates of each row's station."""
-    spellings = (name for names in verif_output.PLACE_COLUMNS.values() for name in names)
-    names = [own for name in spellings if (own := lookup(data.columns, name))]
+    spellings = (name for names in verif.PLACE_COLUMNS.values() for name in names)
+    names = [own for name in spellings if (own := find_column(data.columns, name))]
     if not names:
         return keys[[]]
     key = observation_key(keys, data)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError
-from bayespp.table.columns import column, lookup, numbers
+from bayespp.table.columns import find_column, get_column, numbers
 from bayespp.table.join import matched, observation_key
 from bayespp.table.roles import TIMES, Naming, coordinates, row_keys
 from bayespp.table.units import declared_units
@@ -74,7 +74,7 @@ def score_tables(
     by: Sequence[str],
 ) -> Comparison:
     """Several tables are scored on the rows that they share."""
-    unit = declared_units(data).get(lookup(data.columns, response) or "")
+    unit = declared_units(data).get(find_column(data.columns, response) or "")
     units = {name: declared_units(table) for name, table in tables.items()}
     unit = unit or common_unit(units.values(), layout, response)
     observed = Observed(response, numbers(data, response), unit)
@@ -87,8 +87,8 @@ def score_tables(
         name: reading.forecast._with(_naming=layout.naming) for name, reading in readings.items()
     }
     first = next(iter(tables.values()))
-    names = [name for name in (*by, *coordinates(data)) if lookup(first.columns, name) is None]
-    extra = pd.DataFrame({name: column(data, name) for name in names}, index=data.index)
+    names = [name for name in (*by, *coordinates(data)) if find_column(first.columns, name) is None]
+    extra = pd.DataFrame({name: get_column(data, name) for name in names}, index=data.index)
     design = [f"{name}: {reading.words}." for name, reading in readings.items()]
     if "valid_time" in first:
         y = observations(next(iter(forecasts.values())), data, response)

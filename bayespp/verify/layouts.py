@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, collecting, some
+from bayespp.errors import DataError, collect_warnings, format_list
 from bayespp.families.registry import get_family
 from bayespp.forecast.bounds import looks_like_rain
 from bayespp.forecast.forecast import Forecast
-from bayespp.io.levels import QUANTILE, numbered_columns
-from bayespp.table.columns import lookup, matching, numbers
+from bayespp.io.writers.levels import QUANTILE, numbered_columns
+from bayespp.table.columns import find_column, match_columns, numbers
 from bayespp.table.members import (
     STATISTICS,
     long_member_column,
@@ -63,7 +63,7 @@ def common_unit(declared: Iterable[Mapping[str, str]], layout: Layout, response:
         patterns = layout.members or (["location"] if layout.family else [])
         if names := [
             *numbered_columns(columns, QUANTILE),
-            *matching(columns, patterns, required=False),
+            *match_columns(columns, patterns, required=False),
         ]:
             return units[names[0]]
     return None
@@ -76,34 +76,36 @@ def forecast_in(
 
     def values_of(name: str) -> np.ndarray:
         sources = [name, "location"] if name == "scale" else [name]
-        declared = (units.get(source_column(lookup(table.columns, own) or own)) for own in sources)
+        declared = (
+            units.get(source_column(find_column(table.columns, own) or own)) for own in sources
+        )
         own = next(filter(None, declared), None)
         values = numbers(table, name)
         return convert(values, own, observed.units, name) if own and observed.units else values
 
     keys = keys_of(table, layout.naming.by)
     levels = numbered_columns(table, QUANTILE)
-    is_ours = bool(levels and lookup(table.columns, "mean"))
+    is_ours = bool(levels and find_column(table.columns, "mean"))
     others = table.drop(columns=["mean", *levels, *ROLES], errors="ignore") if is_ours else table
-    if layout.members and (not is_ours or matching(others, layout.members, required=False)):
+    if layout.members and (not is_ours or match_columns(others, layout.members, required=False)):
         names = _member_names(others, layout.members, observed)
         if (stated := stated_levels(names)) is None:
             values = np.column_stack([values_of(name) for name in names])
-            with collecting():  # missing forecasts are counted in the result
+            with collect_warnings():  # missing forecasts are counted in the result
                 return Reading(Forecast.from_members(values, keys), f"an ensemble of {len(names)}")
         levels = dict(zip(names, stated, strict=True))
-    elif layout.family and not (is_ours and lookup(table.columns, "location") is None):
+    elif layout.family and not (is_ours and find_column(table.columns, "location") is None):
         options: dict[str, Any] = {"lower": layout.lower, "upper": layout.upper}
         options |= {name: numbers(table, name) for name in get_family(layout.family).shape_names}
         location = values_of("location")
         scale = values_of("scale")
-        with collecting():
+        with collect_warnings():
             forecast = Forecast.from_parameters(layout.family, location, scale, keys, **options)
         return Reading(forecast, layout.family)
     if len(levels) < 2:
         raise DataError(
             "The forecasts need at least two quantile columns named like q0.1 (found: "
-            f"{some(table, 8)}). For other layouts give `--members` or `--family`."
+            f"{format_list(table, 8)}). For other layouts give `--members` or `--family`."
         )
     names = sorted(levels, key=levels.__getitem__)
     values = np.column_stack([values_of(name) for name in names])
@@ -114,7 +116,7 @@ def _member_names(table: pd.DataFrame, members: Sequence[str], observed: Observe
     """Without the observation; but files of forecasts and of truths may share a variable's name."""
     if len(members) == 1 and members[0] in STATISTICS:
         return list(members)  # a point forecast
-    own = lookup(table.columns, observed.name)
+    own = find_column(table.columns, observed.name)
     is_forecast = False
     if own and own in members:
         is_forecast = not pd.Series(numbers(table, own)).dropna().isin(observed.values).all()
@@ -133,6 +135,6 @@ def _from_quantiles(
         lower = 0.0 if starts_at_zero or is_rain else -math.inf
     upper = math.inf if layout.upper is None else layout.upper
     bound = f", at least {lower:g}" if lower > -math.inf else ""
-    with collecting():
+    with collect_warnings():
         forecast = Forecast.from_quantiles(levels, values, keys, lower=lower, upper=upper)
     return Reading(forecast, f"interpolated between {len(levels)} quantiles{bound}")

@@ -9,11 +9,18 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, Note, collecting, count, some
+from bayespp.errors import DataError, WarningRecord, collect_warnings, format_count, format_list
 from bayespp.io.read import Source, as_table
 from bayespp.screening.finding import Finding
 from bayespp.screening.screen import screen
-from bayespp.table.columns import as_numbers, column, factorise, in_rows, is_factor, lookup
+from bayespp.table.columns import (
+    as_numbers,
+    describe_rows,
+    factorize,
+    find_column,
+    get_column,
+    is_factor,
+)
 from bayespp.table.members import member_columns, warn_of_odd_members
 from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import (
@@ -91,22 +98,23 @@ class Overview:
 
     def __repr__(self) -> str:
         def listed(items: Sequence[object]) -> str:
-            return f"{len(items):,}: {some(items, 8)}" if items else ""
+            return f"{len(items):,}: {format_list(items, 8)}" if items else ""
 
-        gaps = [f"{name} in {count(rows, 'row')}" for name, rows in self.missing.items()]
+        gaps = [f"{name} in {format_count(rows, 'row')}" for name, rows in self.missing.items()]
         gaps += [f"{self.absent_times:,} times have no row"] if self.absent_times else []
         roles = [role if own == role else f"{role} ({own})" for role, own in self.roles.items()]
         facts = {
             "Rows": f"{self.rows:,}",
             "Roles": ", ".join(roles) or "none; name their columns in `roles`, or `--role`",
             "Response": self.response or "not known, so not checked; name it in `response`",
-            "Units": some((f"{n} in {u}" for n, u in self.units.items()), 8) or "none declared",
+            "Units": format_list((f"{n} in {u}" for n, u in self.units.items()), 8)
+            or "none declared",
             "Stations": listed(self.stations),
             "Period": " to ".join(self.period or ()),
             "Leads, h": listed([f"{lead:g}" for lead in self.leads]),
             "Models": listed(self.models),
             "Members": listed(self.members),
-            "Gaps": some(gaps, 8) or "none",
+            "Gaps": format_list(gaps, 8) or "none",
         }
         lines = [_wrapped(f"{name:<10}", text) for name, text in facts.items() if text]
         verdict = "What looks wrong:" if len(self.findings) else "Nothing looks wrong."
@@ -146,7 +154,7 @@ def check(
         [['gross errors', [7]]]
     """
     naming = Naming(aliases(roles), (by,) if isinstance(by, str) else tuple(by))
-    with collecting() as notes:
+    with collect_warnings() as notes:
         table = as_table(data, roles, naming.by)
     return overview_of(
         table, response, naming, [members] if isinstance(members, str) else members, notes
@@ -158,10 +166,10 @@ def overview_of(
     response: str | None,
     naming: Naming,
     members: Sequence[str] | None,
-    reading_notes: Sequence[Note],
+    reading_notes: Sequence[WarningRecord],
 ) -> Overview:
     roles, by = naming
-    with collecting() as notes:
+    with collect_warnings() as notes:
         units = declared_units(given)
         sources = {role: names[0] for role, names in roles.items()}
         sources |= {
@@ -171,7 +179,7 @@ def overview_of(
         }
         table = complete_times(name_roles(given, roles), roles=roles)
         table.attrs = {}
-        response = str(column(table, response).name) if response else _observed_column(table)
+        response = str(get_column(table, response).name) if response else _observed_column(table)
         findings = list(_refusals(table))
         try:
             table = without_repeated_forecasts(table, by)
@@ -204,7 +212,7 @@ def overview_of(
 
 def _observed_column(table: pd.DataFrame) -> str | None:
     names = [n for n in table if _OBSERVED.fullmatch(n) and table[n].dtype.kind in "fi"]
-    return lookup(table.columns, "obs") or (names[0] if len(names) == 1 else None)
+    return find_column(table.columns, "obs") or (names[0] if len(names) == 1 else None)
 
 
 def _refusals(table: pd.DataFrame) -> Iterator[Finding]:
@@ -212,7 +220,7 @@ def _refusals(table: pd.DataFrame) -> Iterator[Finding]:
     if table.empty:
         yield Finding("values", "The table has no rows.")
     if "station" in table and (blank := table["station"].isna().to_numpy()).any():
-        where = in_rows(table.index, blank)
+        where = describe_rows(table.index, blank)
         yield Finding("values", f"`station` is missing {where}. Fill it in, or drop them.", blank)
     for name in table.columns.difference(ROLES, sort=False):
         try:
@@ -230,13 +238,13 @@ def _refusals(table: pd.DataFrame) -> Iterator[Finding]:
 def _disagreements(table: pd.DataFrame, response: str | None, by: Sequence[str]) -> list[Finding]:
     if response is None or not {"station", "valid_time"} <= set(table.columns):
         return []
-    groups = [str(column(table, name).name) for name in by]
+    groups = [str(get_column(table, name).name) for name in by]
     key = ["station", "valid_time", *(name for name in groups if name not in ROLES)]
     distinct = table[response].groupby(row_keys(table, key).to_numpy()).transform("nunique")
     rows = ((distinct > 1) & table[["station", "valid_time"]].notna().all(axis=1)).to_numpy()
     message = (
         f"One station and valid time have different values of `{response}` "
-        f"{in_rows(table.index, rows)}. Is the run's time taken for the valid time?"
+        f"{describe_rows(table.index, rows)}. Is the run's time taken for the valid time?"
     )
     return [Finding("observations", message, rows)] if rows.any() else []
 
@@ -262,7 +270,7 @@ def _ensemble(
 
 
 def _levels(table: pd.DataFrame, role: str) -> list[str]:
-    return factorise(table[role]).levels if role in table else []
+    return factorize(table[role]).levels if role in table else []
 
 
 def _period(table: pd.DataFrame) -> tuple[str, str] | None:
@@ -275,7 +283,7 @@ def _period(table: pd.DataFrame) -> tuple[str, str] | None:
 def _absent_times(table: pd.DataFrame) -> int:
     if "valid_time" not in table:
         return 0
-    station = factorise(table["station"]).codes if "station" in table else 0
+    station = factorize(table["station"]).codes if "station" in table else 0
     times = pd.DataFrame({"station": station, "time": to_seconds(table["valid_time"])})
     times = times[times["station"] >= 0]
     steps = times.dropna().drop_duplicates().sort_values("time").groupby("station")["time"].diff()
@@ -284,9 +292,9 @@ def _absent_times(table: pd.DataFrame) -> int:
     return int(np.maximum(np.rint(steps.dropna() / steps.mode().min()) - 1, 0).sum())
 
 
-def _from_notes(notes: Sequence[Note]) -> Iterator[Finding]:
+def _from_notes(notes: Sequence[WarningRecord]) -> Iterator[Finding]:
     for message, _, rows in dict.fromkeys(notes):
-        yield Finding("reading", f"{count(rows, 'row')}: {message}" if rows else message)
+        yield Finding("reading", f"{format_count(rows, 'row')}: {message}" if rows else message)
 
 
 def _frame(findings: Sequence[Finding], index: pd.Index) -> pd.DataFrame:

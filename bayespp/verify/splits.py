@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.issuing import Times, issue_seconds
-from bayespp.errors import SpecError, count, warn
+from bayespp.errors import SpecError, format_count, warn
 from bayespp.table.arguments import probability, whole_number
 from bayespp.table.cases import UNPLACED, observation_codes, time_steps
-from bayespp.table.columns import column
+from bayespp.table.columns import get_column
 from bayespp.table.folds import Fold, make_folds
 from bayespp.table.roles import run_and_valid_seconds
 from bayespp.table.selection import rows_where
@@ -88,9 +88,7 @@ class Plan:
                 f"The hold-out ({words}) tests every observation that the other rows have, so none "
                 "is left to train on. Hold out times or stations instead."
             )
-        text = (
-            f"Hold-out: {words}, after training on the other {count(int(fold.train.sum()), 'row')}."
-        )
+        text = f"Hold-out: {words}, after training on the other {format_count(int(fold.train.sum()), 'row')}."
         return Splits(
             text + _PURGED * bool((others & ~fold.train).any()), [Split(1, fold.train, fold.test)]
         )
@@ -100,7 +98,7 @@ class Plan:
             raise SpecError("Give either `holdout`, or `block` and `folds`.")
         folds = self.folds
         if folds is None:
-            folds = min(_DEFAULT_FOLDS, max(column(table, str(self.block)).nunique(), 2))
+            folds = min(_DEFAULT_FOLDS, max(get_column(table, str(self.block)).nunique(), 2))
         whole_number(folds, "folds", least=2)
         rng = np.random.default_rng(self.seed)
         each = []

@@ -15,13 +15,13 @@ from bayespp.engine.issuing import Times
 from bayespp.engine.model import Model
 from bayespp.engine.preparing import prepare
 from bayespp.engine.training import for_fold, screened, with_table
-from bayespp.errors import BayesppError, SpecError, collecting, replay, some
+from bayespp.errors import BayesppError, SpecError, collect_warnings, format_list, replay_warnings
 from bayespp.forecast.forecast import Forecast, concatenate
 from bayespp.forecast.matching import NOT_ISSUED, all_keys, on_rows
 from bayespp.io.read import Source
 from bayespp.runtime import progress
 from bayespp.table.cases import day_codes
-from bayespp.table.columns import column, numbers
+from bayespp.table.columns import get_column, numbers
 from bayespp.table.order import time_column
 from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import Naming, complete_times, coordinates, keys_of
@@ -92,14 +92,14 @@ def compare(
         check_reference(reference, models)
     by = [by] if isinstance(by, str) else by
     plan = Plan(next(iter(models.values())).response_column, holdout, block, folds, repeats, seed)
-    with public_call(), collecting() as notes:
+    with public_call(), collect_warnings() as notes:
         contest = _Contest(models, data, plan, by)
         with progress(len(contest.splits.each) * len(models), "Comparing") as advance:
             rounds = [
                 contest.round(index, issue_times, client, advance)
                 for index in range(len(contest.splits.each))
             ]
-    replay(notes)
+    replay_warnings(notes)
     standard = (name for name, model in models.items() if isinstance(model, Standard))
     result = score(
         {name: concatenate([own.forecasts[name] for own in rounds]) for name in models},
@@ -130,7 +130,7 @@ def _check_models(models: Mapping[str, Model]) -> None:
         )
     if len(responses := {model.response_column for model in models.values()}) > 1:
         raise SpecError(
-            f"The models forecast different columns ({some(sorted(responses))}). Compare like "
+            f"The models forecast different columns ({format_list(sorted(responses))}). Compare like "
             "with like."
         )
 
@@ -171,7 +171,7 @@ class _Contest:
         self.fits: dict[str, Fit] = {}  # of the latest round
 
     def _kept_columns(self, asked: Sequence[str]) -> list[str]:
-        names = [str(column(self.table, name).name) for name in asked]
+        names = [str(get_column(self.table, name).name) for name in asked]
         names += [name for own in self.naming.roles.values() for name in own if name in self.table]
         return list(dict.fromkeys([*names, *coordinates(self.table)]))
 

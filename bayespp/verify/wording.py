@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import count
+from bayespp.errors import format_count
 
 
 def describe_lead(runner_up: str, p_value: float) -> str:
@@ -19,7 +19,7 @@ def describe_lead(runner_up: str, p_value: float) -> str:
 
 
 def describe_rows(scored: int, left_out: int, reasons: Mapping[str, int]) -> str:
-    text = f"{count(scored, 'row')} scored, {left_out:,} left out"
+    text = f"{format_count(scored, 'row')} scored, {left_out:,} left out"
     why = "; ".join(f"{rows:,} with {reason}" for reason, rows in reasons.items())
     return f"{text} ({why})." if why else f"{text}."
 

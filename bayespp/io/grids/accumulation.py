@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.errors import DataError, some, warn
+from bayespp.errors import DataError, format_list, warn
 from bayespp.io.grids.field import Field, Loader
 from bayespp.io.grids.layer import Load, Moment, Window
 from bayespp.table.times import HOUR
@@ -48,7 +48,7 @@ class Steps(NamedTuple):
                 "lead before it too."
             )
         if len(self.hours) > 1:
-            lengths = some(f"{hours:g}" for hours in sorted(self.hours))
+            lengths = format_list(f"{hours:g}" for hours in sorted(self.hours))
             warn(
                 f"The steps of `{name}` differ in length ({lengths} hours), and so its amounts do."
             )

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bayespp.errors import DataError
-from bayespp.io import layouts
-from bayespp.io.cf_output import is_forecast_dataset, unit_of
-from bayespp.io.cf_roles import find_roles
-from bayespp.io.cf_times import decoded_hours, decoded_times, has_time_units
-from bayespp.io.cf_values import decoded_numbers, decoded_texts
+from bayespp.io.cf import layouts
+from bayespp.io.cf.roles import find_roles
+from bayespp.io.cf.stations import dataset_table, open_lazily
+from bayespp.io.cf.times import decoded_hours, decoded_times, has_time_units
+from bayespp.io.cf.values import decoded_numbers, decoded_texts
 from bayespp.io.grids.layer import (
     NO_MEMBER,
     Axis,
@@ -27,9 +27,9 @@ from bayespp.io.grids.layer import (
     moments_in,
 )
 from bayespp.io.grids.mesh import Mesh
-from bayespp.io.levels import quantile_name, threshold_name
-from bayespp.io.netcdf import dataset_table, open_lazily
-from bayespp.table.columns import label
+from bayespp.io.writers.cf_dataset import is_forecast_dataset, unit_of
+from bayespp.io.writers.levels import quantile_name, threshold_name
+from bayespp.table.columns import format_label
 from bayespp.table.decimals import as_decimal
 from bayespp.table.roles import Roles
 from bayespp.table.times import HOUR
@@ -153,7 +153,7 @@ def _starts(
 def _members(dataset: "Dataset", name: str) -> tuple[str, ...]:
     variable = dataset[name].variable
     values = layouts.percentile_levels(variable) if name == "percentile" else variable.values
-    labels = tuple(map(label, decoded_texts(np.ravel(values))))
+    labels = tuple(map(format_label, decoded_texts(np.ravel(values))))
     return labels if len(set(labels)) == len(labels) else tuple(map(str, range(len(labels))))
 
 
@@ -172,7 +172,7 @@ def _named(dataset: "Dataset", name: str, level: Mapping[str, int]) -> tuple[str
         ):
             ticks[own] = dataset[own].values[()]
     texts = (
-        label(as_decimal(float(tick)) if isinstance(tick, np.floating) else tick)
+        format_label(as_decimal(float(tick)) if isinstance(tick, np.floating) else tick)
         + "m" * (dim == "height")
         for dim, tick in ticks.items()
     )

@@ -3,11 +3,11 @@
 import re
 from typing import TYPE_CHECKING
 
-from bayespp.errors import collecting
-from bayespp.io.cf_output import LATITUDE, LONGITUDE
-from bayespp.io.cf_roles import find_roles
-from bayespp.io.cf_values import decoded_numbers
+from bayespp.errors import collect_warnings
+from bayespp.io.cf.roles import find_roles
+from bayespp.io.cf.values import decoded_numbers
 from bayespp.io.grids.mesh import Mesh
+from bayespp.io.writers.cf_dataset import LATITUDE, LONGITUDE
 from bayespp.table.roles import Roles
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ def _axis(dataset: "Dataset", meanings: tuple[str, ...], usual: tuple[str, ...])
 
 def _has_a_role(dataset: "Dataset", dims: set[str], own_names: Roles | None) -> bool:
     """Whether stations or times run along the dimensions, as those of a ship's track do."""
-    with collecting():
+    with collect_warnings():
         roles = find_roles(dataset, own_names)
     return any(dims & set(dataset[name].dims) for name in roles.values())
 

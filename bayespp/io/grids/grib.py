@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayespp.errors import BayesppError, DataError, some, warn
+from bayespp.errors import BayesppError, DataError, format_list, warn
 from bayespp.io.grids.grib_mesh import mesh_of
 from bayespp.io.grids.layer import NO_MEMBER, Layer, Load, Moment, Stamped, Store, Window
 from bayespp.io.grids.mesh import Mesh
 from bayespp.runtime import optional
-from bayespp.table.columns import label
+from bayespp.table.columns import format_label
 from bayespp.table.times import HOUR
 
 Message = Mapping[str, Any]
@@ -77,7 +77,7 @@ def grib_layers(path: Path) -> Iterator[Layer]:
     except Exception as error:  # ecCodes has a class for each fault
         raise DataError(f"The file is damaged or cut short ({error}). Fetch it again.") from error
     if unplaced := sorted({kind.name for kind in kinds if meshes[kind.grid] is None}):
-        warn(f"{some(unplaced)}: not given at points, as spectral fields are not. Left out.")
+        warn(f"{format_list(unplaced)}: not given at points, as spectral fields are not. Left out.")
     for kind, entries in kinds.items():
         if (mesh := meshes[kind.grid]) is not None:
             for own in _without_repeats(_longest_sums(entries)):
@@ -90,7 +90,7 @@ def _kind_of(message: Message) -> _Kind:
     numbers = (message.get(key) for key in ("discipline", "parameterCategory", "parameterNumber"))
     code = message.get("indicatorOfParameter") or "_".join(map(str, numbers))
     surface = str(message.get("typeOfLevel"))
-    height = label(message.get("level:float", 0.0))
+    height = format_label(message.get("level:float", 0.0))
     levels = {"isobaricInhPa": height, "heightAboveGround": f"{height}m"}
     step_type = str(message.get("stepType"))
     data_type = str(message.get("dataType"))
@@ -109,7 +109,7 @@ def _derivation(message: Message) -> str:
     if (percent := message.get("percentileValue:int")) is not None:
         return f"percentile{percent}"
     if message.get("probabilityType:int") is not None:
-        return "probability_" + "_".join(label(message.get(key)) for key in _LIMITS)
+        return "probability_" + "_".join(format_label(message.get(key)) for key in _LIMITS)
     if (code := message.get("derivedForecast:int")) is not None:
         return _DERIVATIONS.get(code, f"derived{code}")
     return _DERIVED_TYPES.get(str(message.get("dataType")), "")
@@ -122,7 +122,7 @@ def _entry_of(message: Message, offset: Offset) -> _Entry:
     is_sum = message.get("stepType") == "accum"
     return _Entry(
         offset=offset,
-        member=label(message.get("number", NO_MEMBER)),
+        member=format_label(message.get("number", NO_MEMBER)),
         moment=Moment(None, run, valid - run, valid),
         start=round(times.from_grib_step(message, "startStep:int") * HOUR) if is_sum else None,
     )

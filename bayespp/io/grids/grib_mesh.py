@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayespp.io.cf_output import LATITUDE, LONGITUDE
 from bayespp.io.grids.mesh import Mesh, projection_to
+from bayespp.io.writers.cf_dataset import LATITUDE, LONGITUDE
 from bayespp.runtime import optional
 
 if TYPE_CHECKING:

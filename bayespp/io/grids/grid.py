@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, SpecError, some, suggest, warn
+from bayespp.errors import DataError, SpecError, format_list, suggest_name, warn
 from bayespp.io.grids.accumulation import Steps, steps_of
 from bayespp.io.grids.field import Field, Loader
 from bayespp.io.grids.layer import CELLS, ELEVATION, Layer, Load, Moment, Window, moment_table
@@ -18,7 +18,7 @@ from bayespp.io.grids.rows import Cube, Order
 from bayespp.io.grids.stations import Stations
 from bayespp.io.options import Reading
 from bayespp.runtime import progress
-from bayespp.table.columns import plain
+from bayespp.table.columns import normalize_name
 from bayespp.table.members import SUMMARIES, source_column
 
 _ROWS_A_PIECE = 2**20
@@ -58,7 +58,7 @@ class Grid:
         for layer in (own for field in self.fields for own in field.layers):
             distinct = [*(own for own in distinct if not own.mesh.is_like(layer.mesh)), layer]
         if len(distinct) > 1:
-            found = some(f"`{own.name}` on {own.mesh}" for own in distinct)
+            found = format_list(f"`{own.name}` on {own.mesh}" for own in distinct)
             raise DataError(
                 f"There are several grids: {found}. Choose the `variables` or the files of one, "
                 "store them in one order, or read them `at` stations."
@@ -76,7 +76,9 @@ class Grid:
         wanted = [ELEVATION]
         for pattern in patterns:
             if not (found := fnmatch.filter(names, pattern) or {pattern} & set(known)):
-                raise DataError(f"The grid has no variable `{pattern}`. {suggest(pattern, names)}")
+                raise DataError(
+                    f"The grid has no variable `{pattern}`. {suggest_name(pattern, names)}"
+                )
             wanted += found
         return replace(self.giving(wanted), summaries=None)
 
@@ -85,12 +87,12 @@ class Grid:
 
         It keeps its moments if all of those fields are static, and its fields too if there is none.
         """
-        wanted = {plain(source_column(name)) for name in columns}
+        wanted = {normalize_name(source_column(name)) for name in columns}
         wanted |= {ELEVATION} if "elevation" in wanted else set()
         fields = []
         for field in self.fields:
             for name in dict.fromkeys([field.name, field.full_name]):
-                if wanted & {plain(name + ending) for ending in ("", *SUMMARIES)}:
+                if wanted & {normalize_name(name + ending) for ending in ("", *SUMMARIES)}:
                     fields.append(replace(field, name=name))
         if all(field.is_static for field in fields):
             return replace(self, fields=fields or self.fields, chosen=self.moments)
@@ -115,7 +117,7 @@ class Grid:
                     "to keep it as it is."
                 )
         if asked and not self.may_lack_sums and not found:
-            names = some(field.name for field in self.fields)
+            names = format_list(field.name for field in self.fields)
             warn(f"`accumulated` changed nothing, since none of {names} is a running total.")
         return found if asked else {}
 
@@ -176,7 +178,7 @@ class Grid:
     def _gives(self, field: Field, ending: str) -> bool:
         name = field.name + ending
         is_free = len(field.members) > 1 and all(own.name != name for own in self.fields)
-        return is_free and (self.summaries is None or plain(name) in self.summaries)
+        return is_free and (self.summaries is None or normalize_name(name) in self.summaries)
 
     def blank_table(self, columns: Collection[str]) -> pd.DataFrame:
         """One row, for which nothing is read. It has all columns, also as these name them."""

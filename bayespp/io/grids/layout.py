@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError
-from bayespp.io import cf_output
-from bayespp.io.cf_output import LATITUDE, LONGITUDE
 from bayespp.io.grids.grid import Grid, Piece
 from bayespp.io.grids.layer import Axis, moment_table
 from bayespp.io.grids.mesh import Mesh
+from bayespp.io.writers import cf_dataset
+from bayespp.io.writers.cf_dataset import LATITUDE, LONGITUDE
 from bayespp.table.roles import complete_times
 from bayespp.table.times import HOUR
 
@@ -58,11 +58,11 @@ class Layout(NamedTuple):
         described = _described(mesh)
         is_apart = {mesh.mapping, *(own.attrs.get("bounds") for own in described.values())}
         coordinates = times.coordinates | {n: v for n, v in described.items() if n not in is_apart}
-        units = cf_output.unit_attributes(provenance.get("units", ""))
-        meanings = cf_output.meanings(provenance)
+        units = cf_dataset.unit_attributes(provenance.get("units", ""))
+        meanings = cf_dataset.meanings(provenance)
         axes = {
-            "quantiles": cf_output.quantile_axis(products.quantiles),
-            "exceedance": cf_output.threshold_axis(products.thresholds, units),
+            "quantiles": cf_dataset.quantile_axis(products.quantiles),
+            "exceedance": cf_dataset.threshold_axis(products.thresholds, units),
             "members": _member_axis(products.members),
         }
         axes = {name: axis for name, axis in axes.items() if axis.size}
@@ -77,7 +77,7 @@ class Layout(NamedTuple):
             for name, own in levels.items()
         }
         apart = {name: own for name, own in described.items() if name in is_apart}
-        heading = cf_output.heading({k: text for k, text in provenance.items() if k != "units"})
+        heading = cf_dataset.heading({k: text for k, text in provenance.items() if k != "units"})
         return cls(xarray.Dataset(apart, coordinates, heading), outputs, times.positions, mesh)
 
     def fill(
@@ -133,7 +133,7 @@ def _described(mesh: Mesh) -> dict[str, "Variable"]:
 def _member_axis(names: Sequence[str]) -> "Variable":
     is_numbered = all(name.isdecimal() for name in names)
     numbers = np.array(names if is_numbered else range(len(names))).astype(np.int32)
-    return cf_output.axis("member", numbers, {"standard_name": "realization", "units": "1"})
+    return cf_dataset.axis("member", numbers, {"standard_name": "realization", "units": "1"})
 
 
 class _Times(NamedTuple):
@@ -171,12 +171,12 @@ def _coordinate(cells: pd.Series, sizes: Mapping[str, int], axis: Axis) -> "Vari
     import xarray
 
     attributes = {"long_name": "weather model"} if cells.name == "model" else {}
-    attributes |= cf_output.KEY_ATTRIBUTES.get(str(cells.name), {})
+    attributes |= cf_dataset.KEY_ATTRIBUTES.get(str(cells.name), {})
     encoding: dict[str, object] = {"_FillValue": None}
     values = cells.to_numpy()
     if cells.dtype.kind == "M":
         values = cells.dt.tz_convert(None).to_numpy("datetime64[ns]")
-        encoding |= cf_output.TIME_ENCODING
+        encoding |= cf_dataset.TIME_ENCODING
     elif axis.is_duration:
         values = np.rint(values * HOUR).astype("timedelta64[s]").astype("timedelta64[ns]")
         encoding |= {"units": attributes.pop("units"), "dtype": "float64"}

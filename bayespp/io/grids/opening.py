@@ -6,17 +6,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bayespp.errors import DataError
+from bayespp.io.cf.stations import is_dataset_file, open_lazily
 from bayespp.io.file_units import told_units, warn_if_relabelled
-from bayespp.io.formats import refusing_damage
 from bayespp.io.grids.cf_layers import cf_layers
 from bayespp.io.grids.cf_mesh import mesh_in
 from bayespp.io.grids.field import fields_of
 from bayespp.io.grids.grib import grib_layers, is_grib
 from bayespp.io.grids.grid import Grid
 from bayespp.io.grids.layer import Layer, Stamped
-from bayespp.io.netcdf import is_dataset_file, open_lazily
 from bayespp.io.options import Reading
 from bayespp.io.sources import Part
+from bayespp.io.tables.formats import refusing_damage
 from bayespp.runtime import progress
 
 

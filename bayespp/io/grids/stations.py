@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayespp.arrays import positions_by_code
-from bayespp.errors import DataError, SpecError, count, some, warn
+from bayespp.errors import DataError, SpecError, format_count, format_list, warn
 from bayespp.io.grids.layer import CELLS, Layer, Load, Window
 from bayespp.io.grids.mesh import Mesh, Places
 from bayespp.io.grids.stencils import Interpolation, Stencil, stencil_for
 from bayespp.io.options import Reading
-from bayespp.table.columns import in_rows, numbers, warn_of_missing_codes
+from bayespp.table.columns import describe_rows, numbers, warn_of_missing_codes
 from bayespp.table.roles import ROLES, coordinates, elevations
 from bayespp.table.units import declared_units
 
@@ -31,7 +31,7 @@ class Stations:
             raise SpecError(f"`interpolate` must be 'nearest' or 'bilinear', not {how!r}.")
         if "station" not in table or not coordinates(table) or not len(table):
             raise DataError(
-                f"`at` needs rows of `station`, `lat` and `lon`, and has {some(table, 8)}. If the "
+                f"`at` needs rows of `station`, `lat` and `lon`, and has {format_list(table, 8)}. If the "
                 "station has another name, give it in `roles`."
             )
         units = declared_units(table)
@@ -44,10 +44,12 @@ class Stations:
             if (wrong := ~(np.abs(numbers(table, name)) <= limit) | table["station"].isna()).any():
                 raise DataError(
                     f"`at` has no station, or no `{name}` within ±{limit} degrees, "
-                    f"{in_rows(table.index, wrong)}. Correct or drop those rows."
+                    f"{describe_rows(table.index, wrong)}. Correct or drop those rows."
                 )
         if len(moved := table["station"][table["station"].duplicated()].unique()):
-            raise DataError(f"`at` gives {some(moved)} more than one place. Keep one for each.")
+            raise DataError(
+                f"`at` gives {format_list(moved)} more than one place. Keep one for each."
+            )
         return cls(
             table.reset_index(drop=True), units, "bilinear" if how == "bilinear" else "nearest"
         )
@@ -59,7 +61,9 @@ class Stations:
         places = Places(*(numbers(self.table, name) for name in coordinates(self.table)))
         stencil = self._stencils[mesh] = stencil_for(mesh, places, self.how)
         if len(off := self.table["station"][np.isnan(stencil.weights[:, 0])]):
-            warn(f"{count(len(off), 'station')} off the grid, so without values: {some(off)}.")
+            warn(
+                f"{format_count(len(off), 'station')} off the grid, so without values: {format_list(off)}."
+            )
         return stencil
 
     def loader(self, reading: Reading, layer: Layer, moments: np.ndarray) -> Load:

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from bayespp.io.atomic import PathLike, replacing, replacing_folder
 from bayespp.io.grids.layout import Layout, Output
+from bayespp.io.storage.atomic import PathLike, replacing, replacing_folder
 from bayespp.runtime import optional
 
 Arrays = Mapping[str, np.ndarray]  # or a file's variables, which are filled as arrays are

@@ -13,13 +13,13 @@ from bayespp.engine.fields import NonNegative, Positive
 from bayespp.engine.fit import Fit, coefficients_of
 from bayespp.engine.grouped_fit import blank_within
 from bayespp.engine.model import Model
-from bayespp.errors import GroupWarning, collecting, replay
+from bayespp.errors import GroupWarning, collect_warnings, replay_warnings
 from bayespp.forecast.bounds import RowBounds
 from bayespp.forecast.derived import Affine, Tilted
 from bayespp.forecast.stack import Stack
 from bayespp.formula.design import INTERCEPT, PREFIXES
 from bayespp.inference.error_filter import Rates
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.adaptive.errors import (
     Measured,
     as_series,
@@ -68,10 +68,10 @@ class Adaptive(Model):
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         run_and_valid_seconds(table)
         base = self.base.fit_within(table, context)
-        with collecting() as notes:
+        with collect_warnings() as notes:
             hindcast = base.predict_within(table, replace(context, hindcast=True))._stack
         # Training rows without a forecast are no news, but a group that fails here is.
-        replay(note for note in notes if note.category is GroupWarning)
+        replay_warnings(note for note in notes if note.category is GroupWarning)
         by = self.base._naming.by
         y = numbers_or_missing(table, self.response_column)
         errors, _ = measure(hindcast, y, bounded_groups(table, by, hindcast, y))

@@ -11,7 +11,7 @@ from bayespp.arrays import positions_by_code
 from bayespp.forecast.bounds import RowBounds, looks_like_rain
 from bayespp.forecast.stack import Stack
 from bayespp.inference.error_filter import Errors, PredictedErrors, Rates, Series, predict_errors
-from bayespp.table.columns import column, split_rows
+from bayespp.table.columns import get_column, group_rows
 from bayespp.table.roles import known_until, row_keys, run_and_valid_seconds
 from bayespp.table.times import DAY
 
@@ -50,7 +50,7 @@ class Centred(NamedTuple):
 
 
 def group_ids(table: pd.DataFrame, by: Sequence[str]) -> pd.Index:
-    return row_keys(table, [str(column(table, name).name) for name in by])
+    return row_keys(table, [str(get_column(table, name).name) for name in by])
 
 
 def bounded_groups(
@@ -62,7 +62,7 @@ def bounded_groups(
     """
     stated = RowBounds.of(hindcast).finite
     bounded = np.zeros(len(table), dtype=bool)
-    for rows in split_rows(table, by).values():
+    for rows in group_rows(table, by).values():
         bounded[rows] = stated[rows].any() or (
             looks_like_rain(y[rows]) and not (hindcast.take(rows).quantile(_FAR_TAIL) < 0).any()
         )
@@ -97,7 +97,7 @@ def as_series(
     """The errors, with each row's `series`, `y`, valid `day`, and the `run` that it knows of."""
     run, valid = run_and_valid_seconds(table)
     names = [name for name in ("station", "model", "member", "lead_hours") if name in table]
-    names = list(dict.fromkeys([*names, *(str(column(table, name).name) for name in by)]))
+    names = list(dict.fromkeys([*names, *(str(get_column(table, name).name) for name in by)]))
     series = row_keys(table[names].assign(_hour=run % DAY), [*names, "_hour"])
     return pd.DataFrame(
         {

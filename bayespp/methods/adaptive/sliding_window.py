@@ -14,9 +14,9 @@ from bayespp.engine.fit import Fit, warn_of
 from bayespp.engine.groups import Batched, Groups
 from bayespp.forecast.stack import Stack, missing
 from bayespp.formula.design import Design, complete_rows, factors_in
-from bayespp.inference.batch import Rows
+from bayespp.inference.likelihood.batch import Rows
 from bayespp.io.read import Source
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.adaptive.window_fits import solve_windows, step_windows
 from bayespp.methods.adaptive.windows import NO_WINDOW, Choice, Timeline
 from bayespp.methods.regression.base import (
@@ -26,7 +26,7 @@ from bayespp.methods.regression.base import (
     collinearity,
     parameter_count,
 )
-from bayespp.table.columns import column, encode
+from bayespp.table.columns import encode_levels, get_column
 from bayespp.table.history import joined_history, merge_history
 from bayespp.table.repeats import repeats_in
 from bayespp.table.roles import known_until, row_keys, run_and_valid_seconds
@@ -119,7 +119,7 @@ class SlidingWindow(Regression, Batched):
         theta = np.full((len(table), rows.x.shape[1]), np.nan)
         theta[has_window] = self._fit_windows(design, rows, choice, least)[own]
         for name, values in factors_in(self._formula, merged).items():
-            theta[~choice.holds_own(encode(values, design.levels[name]), targets)] = np.nan
+            theta[~choice.holds_own(encode_levels(values, design.levels[name]), targets)] = np.nan
         sizes = np.zeros(len(table), dtype=int)
         sizes[has_window] = choice.windows.sizes[own]
         return Track(design, rows.take(targets), theta, sizes)
@@ -128,7 +128,7 @@ class SlidingWindow(Regression, Batched):
         self, merged: pd.DataFrame, rows: Rows, targets: np.ndarray, least: int
     ) -> Choice:
         run, valid = run_and_valid_seconds(merged)
-        by = [str(column(merged, name).name) for name in self.by or ()]
+        by = [str(get_column(merged, name).name) for name in self.by or ()]
         group = pd.factorize(row_keys(merged, by))[0]
         is_known = ~np.isnan(rows.y + rows.x.sum(axis=1))
         arrived = targets[is_known[targets]]

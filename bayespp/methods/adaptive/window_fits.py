@@ -7,10 +7,10 @@ import numpy as np
 from bayespp.arrays import split_by_total
 from bayespp.errors import ConvergenceWarning, warn
 from bayespp.families.base import Family
-from bayespp.inference.batch import Batch, Rows, Tiling, standardise
-from bayespp.inference.loss import Loss
-from bayespp.inference.one_step import first_coefficients, step_through
-from bayespp.inference.solver import BATCH_ROWS, solve
+from bayespp.inference.likelihood.batch import Batch, Rows, Tiling, standardise
+from bayespp.inference.likelihood.loss import Loss
+from bayespp.inference.likelihood.one_step import first_coefficients, step_through
+from bayespp.inference.likelihood.solver import BATCH_ROWS, solve
 from bayespp.methods.adaptive.windows import Windows
 from bayespp.runtime import map_with_progress
 

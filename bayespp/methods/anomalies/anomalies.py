@@ -13,20 +13,20 @@ from bayespp.engine.fields import Names
 from bayespp.engine.fit import Fit
 from bayespp.engine.model import Model
 from bayespp.engine.training import columns_used
-from bayespp.errors import SpecError, some
+from bayespp.errors import SpecError, format_list
 from bayespp.forecast.bounds import looks_like_rain
 from bayespp.forecast.derived import Affine, Scaled
 from bayespp.forecast.stack import Stack, missing
 from bayespp.formula.syntax import quoted
 from bayespp.formula.terms import parse_formula
 from bayespp.io.grids.layer import ELEVATION
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.anomalies import climate
 from bayespp.methods.regression.emos_fit import EMOSFit
 from bayespp.screening.measures import correlations
 from bayespp.screening.values import matrix
 from bayespp.table.cases import observation_codes
-from bayespp.table.columns import column, is_factor, lookup, matching, numbers
+from bayespp.table.columns import find_column, get_column, is_factor, match_columns, numbers
 from bayespp.table.members import STATISTICS, member_columns, member_values, statistics_of
 from bayespp.table.order import standard_order
 from bayespp.table.roles import coordinates, elevations
@@ -92,7 +92,7 @@ class Anomalies(Model):
         return self._regressors() if self.formula else [*coordinates(table), *elevations(table)[:1]]
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        response = str(column(table, self.response_column).name)
+        response = str(get_column(table, self.response_column).name)
         y = numbers(table, response)
         seen = climate.with_seasons(table.take(standard_order(table)))
         members = self._members(table)
@@ -128,7 +128,7 @@ class Anomalies(Model):
         """Apart from the members."""
         barred = {response, *([*member_columns(table, members), *STATISTICS] if members else [])}
         if self.columns is not None:
-            return [name for name in matching(table, self.columns) if name not in barred]
+            return [name for name in match_columns(table, self.columns) if name not in barred]
         barred |= {*coordinates(table), *elevations(table), *climate.SEASONS, ELEVATION, _MEMBERS}
         names = [name for name in columns_used(self.base, table) if name not in barred]
         names = [n for n in names if table[n].dtype.kind in "fi" and not is_factor(table[n])]
@@ -165,10 +165,10 @@ class _Standard:
             usual[name] = climate.Usual(mean if self.is_centred else 0 * mean, sd)
             is_members = name == _MEMBERS
             for own in member_columns(table, self.members) if is_members else [name]:
-                if found := lookup(table.columns, own):
+                if found := find_column(table.columns, own):
                     changes[found] = (numbers(table, found) - usual[name].mean) / sd
             stem = name.removesuffix("_mean")
-            if stem != name and (spread := lookup(table.columns, f"{stem}_sd")):
+            if stem != name and (spread := find_column(table.columns, f"{stem}_sd")):
                 changes.setdefault(spread, numbers(table, spread) / sd)
         return table.assign(**changes), next(iter(usual.values()))
 
@@ -205,7 +205,7 @@ class AnomaliesFit(Fit):
         first, *_ = self._standard.climatologies.values()
         how = "Standardised" if self._standard.is_centred else "Divided by their sd"
         return [
-            f"{how}: {some(self._standard.climatologies, 20)}",
+            f"{how}: {format_list(self._standard.climatologies, 20)}",
             f"Climatology: {first.design.text.rpartition('~')[2].strip()}",
             "",
             self.base.summary(),

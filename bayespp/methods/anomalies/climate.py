@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayespp.engine.context import Context
 from bayespp.formula.syntax import quoted
-from bayespp.inference.loss import LOCATION, LOG_SCALE
+from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
 from bayespp.methods.clock import CLOCK, PERIODS, SEASON, clock_names, with_clock
 from bayespp.methods.regression.emos import EMOS
 from bayespp.methods.regression.emos_fit import EMOSFit

@@ -12,9 +12,9 @@ from bayespp.engine.fields import Range
 from bayespp.engine.fit import Fit
 from bayespp.engine.tasks import reason_for
 from bayespp.engine.training import adopted
-from bayespp.errors import collecting, replay, warn
+from bayespp.errors import collect_warnings, replay_warnings, warn
 from bayespp.forecast.forecast import Forecast
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.auto.candidates import EFFORTS
 from bayespp.methods.auto.choice import Choice
 from bayespp.methods.auto.search import Search
@@ -22,7 +22,7 @@ from bayespp.methods.auto.survey import Survey
 from bayespp.methods.nonparametric import FromForecast, without_negatives
 from bayespp.methods.predictors import warn_of_unlearned
 from bayespp.screening.wild import impossible_rows
-from bayespp.table.columns import encode, factorise, lookup, numbers
+from bayespp.table.columns import encode_levels, factorize, find_column, numbers
 from bayespp.table.members import member_columns
 
 _UPDATED = "All this is from the search. The chosen model has since been refitted with more rows."
@@ -66,14 +66,14 @@ class Auto(FromForecast):
         while True:
             choice = search.choice()
             try:
-                with collecting() as notes:
+                with collect_warnings() as notes:
                     fit = self._fitted(choice, table, context)
             except Exception:  # a candidate may fail on the whole table though it passed its trial
                 if (culprit := self._culprit(search, choice, table, context)) is None:
                     raise
                 search = search.without(*culprit)
             else:
-                replay(notes)
+                replay_warnings(notes)
                 return fit
 
     def _cleaned(self, table: pd.DataFrame, bounds: tuple[float, float]) -> pd.DataFrame:
@@ -83,7 +83,7 @@ class Auto(FromForecast):
             *self._inputs(table),
             *(member_columns(table, self.members) if self.members else ()),
         ]
-        names = dict.fromkeys(lookup(table.columns, own) for own in inputs)
+        names = dict.fromkeys(find_column(table.columns, own) for own in inputs)
         for name in filter(None, names):
             if (is_wild := impossible_rows(table[name])).any():
                 message = f"Auto took the wild `{name}` as missing, which its spec would not."
@@ -109,7 +109,7 @@ class Auto(FromForecast):
         for name in search.quantiles:
             if (model := search.candidates[name].model) in choice.model._tree():
                 try:
-                    with collecting():
+                    with collect_warnings():
                         adopted(self, model).fit_within(table, context)
                 except Exception as error:
                     return name, reason_for(error)
@@ -156,11 +156,11 @@ class AutoFit(Fit):
 
     @cached_property
     def _stations(self) -> list[str]:
-        return factorise(self.kept_rows["station"]).levels if "station" in self.kept_rows else []
+        return factorize(self.kept_rows["station"]).levels if "station" in self.kept_rows else []
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
         if "station" in table and (known := self._stations):
-            warn_of_unlearned("station", known, encode(table["station"], known) < 0)
+            warn_of_unlearned("station", known, encode_levels(table["station"], known) < 0)
         return self.chosen.predict_within(table, context)
 
     def _warn_of_hindsight(self, table: pd.DataFrame, context: Context) -> Context:

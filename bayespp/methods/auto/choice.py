@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayespp.engine.model import Model
 from bayespp.forecast.combine import MIDPOINTS
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.table.roles import keys_of
 
 CHOSEN = "chosen"

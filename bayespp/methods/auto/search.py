@@ -10,7 +10,7 @@ import pandas as pd
 from bayespp.engine.context import Context
 from bayespp.engine.model import Model
 from bayespp.engine.training import adopted
-from bayespp.errors import DataError, collecting, some, warn
+from bayespp.errors import DataError, collect_warnings, format_list, warn
 from bayespp.forecast.bounds import RowBounds
 from bayespp.forecast.combine import MIDPOINTS, combine
 from bayespp.forecast.empirical import Quantiles
@@ -93,7 +93,7 @@ class Search:
             notes=(
                 *survey.notes,
                 design.note,
-                f"The family is {forms[best]}. Plain EMOS had the CRPS: {some(compared)}.",
+                f"The family is {forms[best]}. Plain EMOS had the CRPS: {format_list(compared)}.",
                 *passed_over,
             ),
         )
@@ -202,7 +202,7 @@ class Search:
     def _filtered(self, model: Adaptive, quantiles: np.ndarray) -> np.ndarray:
         """The filter starts cold on the tested rows, so this understates its gain."""
         base = self._distribution(quantiles)
-        with collecting():
+        with collect_warnings():
             adjustment = model._adjustment(base, self.rows, RowBounds.of(base).finite)
             return adjustment.applied().quantile(MIDPOINTS)
 

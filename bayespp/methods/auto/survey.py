@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, count, some, warn
+from bayespp.errors import DataError, format_count, format_list, warn
 from bayespp.methods.auto.vetting import leaks_to_drop, likely_forecast
 from bayespp.methods.clock import SEASON, clock_names
 from bayespp.methods.nonparametric import FromForecast
 from bayespp.methods.predictors import barred_names, identifiers
 from bayespp.table.cases import time_steps
-from bayespp.table.columns import column, is_factor, numbers
+from bayespp.table.columns import get_column, is_factor, numbers
 from bayespp.table.folds import stretch_folds
 from bayespp.table.outliers import fenced, is_skewed, piles_up_at
 from bayespp.table.roles import coordinates, elevations, run_and_valid_seconds
@@ -76,17 +76,17 @@ class Survey(NamedTuple):
 
     @classmethod
     def of(cls, model: FromForecast, forecast: str | None, table: pd.DataFrame) -> "Survey":
-        response = str(column(table, model.response_column).name)
+        response = str(get_column(table, model.response_column).name)
         observed = model._observations(table)
         bounds = model._bounds(observed)
         table = table[~np.isnan(observed)]
-        forecast = forecast and str(column(table, forecast).name)
+        forecast = forecast and str(get_column(table, forecast).name)
         names = [name for name in model._predictor_names(table) if name != forecast]
         names = [name for name in names if table[name].dtype.kind != "M"]  # a glob may match times
         model._count_observations(table)  # too few are refused before the columns are judged
         leaks, notes = leaks_to_drop(table, response, forecast, names)
         if useless := identifiers(table, names, stretch_folds(table, response, 5)):
-            notes.append(f"Left out, since their values hardly recur: {some(useless)}.")
+            notes.append(f"Left out, since their values hardly recur: {format_list(useless)}.")
         dropped = [*leaks, *useless]
         names = [name for name in names if name not in dropped and table[name].nunique() > 1]
         if forecast is None:
@@ -107,8 +107,8 @@ class Survey(NamedTuple):
         has_season = "valid_time" in table and SEASON in clock_names(table, barred)
         hindrance = _hindrance_to_filter(table, observations * (1 - variable.mass))
         notes = [
-            f"{count(observations, 'observation')} in {count(len(table), 'row')}, at "
-            f"{count(stations, 'station')}, with {count(len(names), 'further predictor')}.",
+            f"{format_count(observations, 'observation')} in {format_count(len(table), 'row')}, at "
+            f"{format_count(stations, 'station')}, with {format_count(len(names), 'further predictor')}.",
             variable.described(response, is_stated=bounds == model._stated_bounds),
             *notes,
             "The record spans the year, so the season is a predictor."

@@ -13,12 +13,12 @@ from bayespp.engine.context import Context
 from bayespp.engine.model import Model
 from bayespp.engine.running import run_tasks
 from bayespp.engine.tasks import Task
-from bayespp.errors import DataError, collecting, count
+from bayespp.errors import DataError, collect_warnings, format_count
 from bayespp.forecast.combine import MIDPOINTS
 from bayespp.methods.auto.candidates import Effort
 from bayespp.methods.auto.survey import Survey
 from bayespp.table.cases import UNPLACED, observation_codes, seconds_of, time_steps
-from bayespp.table.columns import factorise
+from bayespp.table.columns import factorize
 from bayespp.table.folds import Fold, stretch_folds
 
 _LATE_SHARES = (0.25, 0.4, 0.5)  # of the record, with one, two and three splits
@@ -53,7 +53,7 @@ class Design(NamedTuple):
             how = "stretches of the record, each forecast from the rest"
         observations = observation_codes(table, survey.response)
         stations = (
-            factorise(table["station"]).codes if survey.stations > 1 else np.zeros(len(table))
+            factorize(table["station"]).codes if survey.stations > 1 else np.zeros(len(table))
         )
         is_new = np.zeros(len(table), dtype=bool)
         for at, (train, test) in enumerate(folds):
@@ -62,7 +62,7 @@ class Design(NamedTuple):
             folds[at] = Fold.purged(test, train, observations)
             is_new |= test & ~np.isin(stations, stations[folds[at].train])
         tested = sum(int(fold.test.sum()) for fold in folds)
-        note = f"Candidates were tried on {count(tested, 'row')} from {how}."
+        note = f"Candidates were tried on {format_count(tested, 'row')} from {how}."
         if is_new.any():
             note += f" Of those, {is_new.sum():,} were at stations hidden from their training."
         if len(table) < len(survey.table):
@@ -82,7 +82,7 @@ def _thinned(survey: Survey, most: int) -> pd.DataFrame:
     if every == 1:
         return table
     if survey.stations >= 4 * _LEAST_TO_HIDE * every:
-        return table[factorise(table["station"]).codes % every == 0]
+        return table[factorize(table["station"]).codes % every == 0]
     return table[stretch_folds(table, survey.response, every) == 0]
 
 
@@ -115,7 +115,7 @@ class _Trial(Task[np.ndarray | str]):
 
     def run(self) -> list[np.ndarray | str]:
         context = Context(by=self.by)
-        with collecting():  # the final fit gives the warnings that matter
+        with collect_warnings():  # the final fit gives the warnings that matter
             fit = self.model.fit_within(self.table[self.fold.train], context)
             forecast = fit.predict_within(self.table[self.fold.test], context)._stack
         quantiles = forecast.quantile(MIDPOINTS)

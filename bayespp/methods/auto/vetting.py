@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import some, warn
+from bayespp.errors import format_list, warn
 from bayespp.screening.leaks import Leak
 from bayespp.screening.measures import correlations, ranks
 from bayespp.screening.screen import leaks_among
@@ -37,7 +37,7 @@ def leaks_to_drop(
         if not (columns := [name for name in leak.columns if name != forecast]):
             warn(f"{leak.evidence}. Is it really a forecast? If not, give another `forecast`.")
             continue
-        listed = some((f"`{name}`" for name in columns), 10)
+        listed = format_list((f"`{name}`" for name in columns), 10)
         notes.append(
             f"{leak.evidence}. That gives the observation away, so Auto left out {listed}."
         )

@@ -14,7 +14,7 @@ from bayespp.forecast.empirical import FINE_LEVELS, Ensemble, Quantiles
 from bayespp.methods.blend.probabilistic import given_quantiles
 from bayespp.methods.blend.runs import Runs
 from bayespp.methods.blend.station import TOO_LITTLE_HISTORY, Served, Station
-from bayespp.table.columns import lookup
+from bayespp.table.columns import find_column
 from bayespp.table.outliers import varies
 from bayespp.table.times import DAY
 
@@ -156,7 +156,7 @@ def _as_cases(station: Station) -> Station:
     runs = station.runs
     _, first = np.unique(runs.case, return_index=True)
     forecast = (
-        lookup(station.extras.columns, station.settings.forecast) or station.settings.forecast
+        find_column(station.extras.columns, station.settings.forecast) or station.settings.forecast
     )
     extras = station.extras.assign(**{forecast: runs.forecast})
     means = extras.select_dtypes("floating").groupby(runs.case).mean()

@@ -13,17 +13,17 @@ from bayespp.engine.abilities import Issued
 from bayespp.engine.context import Context, public_call
 from bayespp.engine.fields import Count, Names, NonNegative
 from bayespp.engine.fit import Fit
-from bayespp.errors import DataError, SpecError, collecting, suggest, warn
+from bayespp.errors import DataError, SpecError, collect_warnings, suggest_name, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Piece, Stack, missing
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.blend.issue import issue, last_forests
 from bayespp.methods.blend.runs import arrival_seconds, model_codes, without_repeats
 from bayespp.methods.blend.station import HOUR_OF_DAY, Station
 from bayespp.methods.nonparametric import Nonparametric
 from bayespp.runtime import map_with_progress
 from bayespp.table.arguments import probability
-from bayespp.table.columns import column, numbers, numbers_or_missing
+from bayespp.table.columns import get_column, numbers, numbers_or_missing
 from bayespp.table.history import merge_history
 from bayespp.table.order import in_order, standard_order
 from bayespp.table.roles import run_and_valid_seconds
@@ -94,7 +94,7 @@ class Blend(Issued, Nonparametric):
         delayed = self.delay_hours if isinstance(self.delay_hours, Mapping) else ()
         for name in (*(self.probabilistic or ()), *delayed):
             if name not in present:
-                hint = suggest(name, present)
+                hint = suggest_name(name, present)
                 warn(f"The spec names the model `{name}`, which has no rows. {hint}")
         raw = self._in_response_units(numbers(table, self.forecast), self.forecast)
         used = int((~np.isnan(self._observations(table) + raw)).sum())
@@ -119,7 +119,7 @@ class Blend(Issued, Nonparametric):
     def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
         _, valid = run_and_valid_seconds(table)
         model_codes(table)
-        column(table, self.forecast)
+        get_column(table, self.forecast)
         observed = pd.Series(numbers_or_missing(table, self.response)).groupby(valid)
         gaps = observed.max() - observed.min()
         if gaps.max() > 1e-6 * observed.max().abs().max():
@@ -180,20 +180,22 @@ class BlendFit(Fit):
         for start, (valid, result) in zip(starts_of(lengths), issues, strict=True):
             rows = start + np.arange(len(valid))
             pieces.append(missing(rows, result) if isinstance(result, str) else (rows, result))
-        keys = {name: column(table, name).iloc[-1] for name in model._grouping(table) if len(table)}
+        keys = {
+            name: get_column(table, name).iloc[-1] for name in model._grouping(table) if len(table)
+        }
         keys["init_time"] = from_seconds(np.repeat(times, lengths))
         keys["valid_time"] = from_seconds(np.concatenate([own.valid for own in issues]))
         return Forecast(Stack.of(lengths.sum(), pieces), pd.DataFrame(keys))
 
     def _station(self, table: pd.DataFrame) -> Station:
-        name = str(column(table, self.model.forecast).name)
+        name = str(get_column(table, self.model.forecast).name)
         raw = self.model._in_response_units(numbers(table, name), name)
         return Station.of(self.model, table.assign(**{name: raw}))
 
     def _past(self) -> pd.DataFrame:
         if self._history is None:
             return pd.DataFrame()
-        with collecting():  # `fit` has warned of the repeats
+        with collect_warnings():  # `fit` has warned of the repeats
             return without_repeats(self.kept_rows)
 
     def state(self) -> State:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.errors import some, warn
+from bayespp.errors import format_list, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import Ensemble
 from bayespp.methods.blend.amounts import Amounts
@@ -28,7 +28,7 @@ def issue(station: Station, issued: float) -> Issue:
     valid = np.unique(station.runs.valid[rows])
     if not len(rows):
         warn(
-            f"No run was available for {some(from_seconds(np.array([issued])))}; there are no "
+            f"No run was available for {format_list(from_seconds(np.array([issued])))}; there are no "
             "rows for it."
         )
         return Issue(valid, "no run was available")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayespp.arrays import Distinct, positions_by_code, starts_of
 from bayespp.errors import DataError
-from bayespp.table.columns import Factorised, factorise, in_rows
+from bayespp.table.columns import Factorised, describe_rows, factorize
 from bayespp.table.repeats import drop_repeats
 from bayespp.table.roles import run_and_valid_seconds
 from bayespp.table.times import HOUR
@@ -20,9 +20,9 @@ def model_codes(table: pd.DataFrame) -> Factorised:
             "A Blend needs a long table with a `model` column. Melt one column a model into "
             "rows, or name the column in `roles`."
         )
-    models = factorise(table["model"])
+    models = factorize(table["model"])
     if (missing := models.codes < 0).any():
-        raise DataError(f"`model` is missing {in_rows(table.index, missing)}. Fill it in.")
+        raise DataError(f"`model` is missing {describe_rows(table.index, missing)}. Fill it in.")
     return models
 
 

@@ -8,10 +8,10 @@ from scipy.special import ndtri
 
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
-from bayespp.errors import some
+from bayespp.errors import format_list
 from bayespp.forecast.empirical import PERCENT_HALVES, Quantiles
 from bayespp.forecast.stack import Stack
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.boosted.features import Features
 from bayespp.methods.boosted.stages import Problem, Stages
 from bayespp.methods.clock import clock_names
@@ -160,7 +160,7 @@ class BoostedQuantilesFit(Fit):
         stages = self.stages
         sizes = [f"{len(own.sums[0].value)} for {own.level:g}" for own in stages.levels]
         return [
-            f"Predictors: {some(self.features.predictors.names, 20) or 'none'}",
+            f"Predictors: {format_list(self.features.predictors.names, 20) or 'none'}",
             f"Trees: {len(stages.centres[0].trees.value)} for the centre, then {', '.join(sizes)}",
             "Bounds: {:g} to {:g}".format(*self.bounds),
         ]

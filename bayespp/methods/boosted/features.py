@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.clock import PERIODS, parts, with_clock
 from bayespp.methods.predictors import warn_of_unlearned
 from bayespp.table.order import time_column

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.boosted.features import Encoded
 from bayespp.runtime import map_with_progress
 from bayespp.table.folds import held_out_by

@@ -14,7 +14,7 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Piece, Stack, missing
 from bayespp.io.read import Source
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.predictors import ranked_rises, to_forecast_from
 from bayespp.table.cases import sampling_units, shares_observation
 from bayespp.table.predictors import Predictors

@@ -10,11 +10,11 @@ import pandas as pd
 from bayespp.engine.context import Context, public_call
 from bayespp.engine.fields import Count, Fraction, NonNegative
 from bayespp.engine.fit import Fit
-from bayespp.errors import SpecError, suggest
+from bayespp.errors import SpecError, suggest_name
 from bayespp.forecast.distribution import Distribution
-from bayespp.inference.batch import Rows, Tiling
-from bayespp.inference.loss import Loss
-from bayespp.io.records import State
+from bayespp.inference.likelihood.batch import Rows, Tiling
+from bayespp.inference.likelihood.loss import Loss
+from bayespp.io.storage.records import State
 from bayespp.methods.forests.bagging import Bagged, Sample, Scored
 from bayespp.methods.forests.partitioned import InterceptOnly, Partitioned, PartitionedFit, Root
 from bayespp.methods.predictors import tries_a_node
@@ -169,7 +169,7 @@ class ForestFit(Bagged, PartitionedFit):
         """
         if predictor not in self.predictors.names:
             raise SpecError(
-                f"`{predictor}` is not a predictor. {suggest(predictor, self.predictors.names)}"
+                f"`{predictor}` is not a predictor. {suggest_name(predictor, self.predictors.names)}"
             )
         variable = self.predictors.names.index(predictor)
         levels = self.predictors.levels[variable]

@@ -16,12 +16,12 @@ from bayespp.errors import BayesppWarning
 from bayespp.forecast.distribution import Distribution
 from bayespp.formula.design import Design
 from bayespp.formula.syntax import quoted
-from bayespp.inference.batch import Batch, Rows, Scaling, Tiling, standardise_rows
-from bayespp.inference.linear import positive_part
-from bayespp.inference.loss import Loss
-from bayespp.inference.newton import Prior
-from bayespp.inference.solver import BATCH_ROWS, VAGUE, solve
-from bayespp.io.records import State
+from bayespp.inference.likelihood.batch import Batch, Rows, Scaling, Tiling, standardise_rows
+from bayespp.inference.likelihood.linear import positive_part
+from bayespp.inference.likelihood.loss import Loss
+from bayespp.inference.likelihood.newton import Prior
+from bayespp.inference.likelihood.solver import BATCH_ROWS, VAGUE, solve
+from bayespp.io.storage.records import State
 from bayespp.methods.predictors import predictor_names, to_forecast_from
 from bayespp.methods.regression.base import (
     Regression,

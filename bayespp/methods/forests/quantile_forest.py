@@ -9,10 +9,10 @@ import pandas as pd
 from bayespp.engine.context import Context
 from bayespp.engine.fields import Count, Fraction
 from bayespp.engine.fit import Fit
-from bayespp.errors import DataError, count
+from bayespp.errors import DataError, format_count
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.empirical import PERCENT_HALVES, Quantiles
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.forests.bagging import Bagged, Sample, Scored
 from bayespp.methods.nonparametric import Nonparametric
 from bayespp.methods.predictors import tries_a_node
@@ -62,7 +62,7 @@ class QuantileForest(Nonparametric):
         used = np.argsort(observed, kind="stable")[: np.count_nonzero(~np.isnan(observed))]
         if len(used) < 2:
             raise DataError(
-                f"Too little history: `{self.response}` is known in {count(len(used), 'row')}."
+                f"Too little history: `{self.response}` is known in {format_count(len(used), 'row')}."
             )
         rows = table.take(used)
         predictors, z = Predictors.learn(rows, self._predictor_names(table))

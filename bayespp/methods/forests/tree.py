@@ -10,9 +10,9 @@ import pandas as pd
 from bayespp.engine.context import Context, public_call
 from bayespp.engine.fields import Fraction
 from bayespp.engine.fit import Fit
-from bayespp.errors import some
+from bayespp.errors import format_list
 from bayespp.io.read import Source
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.forests.partitioned import InterceptOnly, Partitioned, PartitionedFit, Root
 from bayespp.methods.regression.base import coefficient_table
 from bayespp.table.predictors import Predictors
@@ -180,7 +180,7 @@ class TreeFit(PartitionedFit):
         if levels := self.predictors.levels[self.trees.variable[node]]:
             left = self.trees.left_levels[int(threshold)]
             chosen = [name for name, goes in zip(levels, left, strict=False) if goes != side]
-            return f"in {{{some(chosen, 8)}}}"
+            return f"in {{{format_list(chosen, 8)}}}"
         return f"{'>' if side else '<='} {threshold:.6g}"
 
     def details(self) -> list[str]:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayespp.arrays import starts_of
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.clock import PERIODS, parts
 from bayespp.methods.network.scaling import Scaling
 from bayespp.methods.predictors import warn_of_unlearned
-from bayespp.table.columns import UNSEEN, column, encode, factorise, is_factor, numbers
+from bayespp.table.columns import UNSEEN, encode_levels, factorize, get_column, is_factor, numbers
 from bayespp.table.order import time_column
 from bayespp.table.outliers import fenced, varies
 
@@ -86,7 +86,7 @@ class Inputs:
     def codes(self, table: pd.DataFrame) -> np.ndarray:
         result = np.empty((len(table), len(self.levels)), dtype=np.int32)
         for at, (name, levels) in enumerate(self.levels.items()):
-            codes = encode(column(table, name), levels)
+            codes = encode_levels(get_column(table, name), levels)
             gap = len(levels) if levels[-1] == _MISSING else 0
             result[:, at] = np.select([codes >= 0, codes == UNSEEN], [1 + codes, 0], gap)
         return result + self.unknown_codes
@@ -117,5 +117,5 @@ class Inputs:
 
 
 def _levels(values: pd.Series) -> tuple[str, ...]:
-    codes, levels = factorise(values)
+    codes, levels = factorize(values)
     return (*levels, _MISSING) if (codes < 0).any() else tuple(levels)

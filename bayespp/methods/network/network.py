@@ -8,7 +8,7 @@ import pandas as pd
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
 from bayespp.engine.streaming import Stream, Streamed
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.network.settings import Settings
 from bayespp.methods.network.setup import Setup

@@ -8,13 +8,13 @@ import pandas as pd
 
 from bayespp.engine.context import Context, public_call
 from bayespp.engine.fit import Fit
-from bayespp.errors import BayesppWarning, SpecError, count, some, warn
+from bayespp.errors import BayesppWarning, SpecError, format_count, format_list, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.stack import Stack
-from bayespp.inference.loss import LOCATION
-from bayespp.inference.network import Shape, outputs
+from bayespp.inference.likelihood.loss import LOCATION
+from bayespp.inference.neural.network import Shape, outputs
 from bayespp.io.read import Source
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.clock import with_clock
 from bayespp.methods.network.inputs import Inputs
 from bayespp.methods.network.settings import Settings
@@ -23,7 +23,7 @@ from bayespp.methods.predictors import ranked_rises
 from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity
 from bayespp.table.arguments import whole_number
 from bayespp.table.cases import shares_observation
-from bayespp.table.columns import column, lookup, numbers, numbers_or_missing
+from bayespp.table.columns import find_column, get_column, numbers, numbers_or_missing
 from bayespp.table.folds import NO_FOLD, dealt_again, held_out_by
 
 _ROWS_AT_ONCE = 2**16
@@ -141,7 +141,7 @@ class NetworkFit(Fit):
             before = self._forecast_by(self._cases(table), folds).crps(y).mean()
 
             def rise(name: str, rng: np.random.Generator) -> float:
-                own = column(table, name)
+                own = get_column(table, name)
                 shuffled = table.assign(**{str(own.name): own.array[rng.permutation(len(own))]})
                 return float(
                     self._forecast_by(self._cases(shuffled), folds).crps(y).mean() - before
@@ -151,7 +151,9 @@ class NetworkFit(Fit):
 
     @property
     def _shuffled_names(self) -> list[str]:
-        regressors = {lookup(self.sample.columns, name) for name in self.start.design.regressors}
+        regressors = {
+            find_column(self.sample.columns, name) for name in self.start.design.regressors
+        }
         return [name for name in self.inputs.columns if name not in regressors]
 
     def _to_score(self, data: Source) -> pd.DataFrame:
@@ -185,9 +187,9 @@ class NetworkFit(Fit):
             >>> bool(medians.iloc[0] < medians.iloc[1])
             True
         """
-        if (name := lookup(self.inputs.columns, predictor)) is None:
+        if (name := find_column(self.inputs.columns, predictor)) is None:
             raise SpecError(
-                f"`{predictor}` is not a predictor. They are {some(self.inputs.columns, 100)}."
+                f"`{predictor}` is not a predictor. They are {format_list(self.inputs.columns, 100)}."
             )
         values = np.array(self.inputs.levels.get(name, ()), dtype=object)
         if not len(values):
@@ -275,10 +277,10 @@ class NetworkFit(Fit):
     def details(self) -> list[str]:
         embedded = [f"{name} ({len(own):,} levels)" for name, own in self.inputs.levels.items()]
         lines = [
-            f"{count(len(self.weights), 'network')} with hidden layers of "
+            f"{format_count(len(self.weights), 'network')} with hidden layers of "
             f"{', '.join(map(str, self.shape.hidden)) or 'no'} units",
-            f"Numbers: {some(self.inputs.names, 20) or 'none'}",
-            f"Embedded: {some(embedded, 20) or 'none'}",
+            f"Numbers: {format_list(self.inputs.names, 20) or 'none'}",
+            f"Embedded: {format_list(embedded, 20) or 'none'}",
             self._verdict(),
         ]
         lower, upper = self.model._stated_bounds

@@ -2,7 +2,7 @@
 
 import math
 
-from bayespp.inference.examples import STEPS_A_CALL, Plan
+from bayespp.inference.neural.examples import STEPS_A_CALL, Plan
 
 _LEAST_STEPS = 1000
 _ROUNDS = 30

@@ -7,9 +7,9 @@ from typing import cast
 
 from bayespp.engine.checkpoint import SUFFIX
 from bayespp.errors import ModelFileError
-from bayespp.inference.descent import Descent, Trainer, Training
-from bayespp.io.atomic import PathLike
-from bayespp.io.records import State, digest, read_records, write_records
+from bayespp.inference.neural.training import Descent, Trainer, Training
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.storage.records import State, digest, read_records, write_records
 from bayespp.runtime import progress
 from bayespp.version import __version__
 

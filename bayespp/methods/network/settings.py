@@ -11,11 +11,11 @@ from bayespp.engine.fields import Names, Range
 from bayespp.errors import SpecError
 from bayespp.families.base import Family
 from bayespp.families.registry import get_family
-from bayespp.inference.heads import BernsteinHead, FamilyHead, Head
-from bayespp.inference.loss import Loss
+from bayespp.inference.likelihood.loss import Loss
+from bayespp.inference.neural.heads import BernsteinHead, FamilyHead, Head
 from bayespp.methods.predictors import pooled_names
 from bayespp.methods.regression.base import Regression
-from bayespp.table.columns import lookup, matching
+from bayespp.table.columns import find_column, match_columns
 
 Width = Annotated[int, Range(1, 4096)]
 
@@ -88,12 +88,14 @@ class Settings(Regression):
         return FamilyHead(Loss(family, self.method or ("crps" if family.has_closed_crps else "ml")))
 
     def _embedded(self, table: pd.DataFrame) -> list[str]:
-        response = lookup(table.columns, self.response_column)
+        response = find_column(table.columns, self.response_column)
         for field in "embed", "predictors":
             if response in (getattr(self, field) or ()):
                 raise SpecError(f"`{response}` is the response. Take it out of `{field}`.")
         usual = [name for name in ("station", "model") if name in table and self.embed != ()]
-        return [name for name in (*usual, *matching(table, self.embed or ())) if name != response]
+        return [
+            name for name in (*usual, *match_columns(table, self.embed or ())) if name != response
+        ]
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         """With the embedded columns, and without the formula's."""

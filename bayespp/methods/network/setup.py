@@ -11,9 +11,9 @@ from bayespp.compiled import padded_length
 from bayespp.engine.context import Context
 from bayespp.errors import DataError
 from bayespp.forecast.bounds import looks_like_rain
-from bayespp.inference.examples import Examples, Plan
-from bayespp.inference.loss import LOCATION
-from bayespp.inference.network import Shape, outputs
+from bayespp.inference.likelihood.loss import LOCATION
+from bayespp.inference.neural.examples import Examples, Plan
+from bayespp.inference.neural.network import Shape, outputs
 from bayespp.methods.clock import clock_names, with_clock
 from bayespp.methods.network.inputs import Inputs
 from bayespp.methods.network.network_fit import Curve, NetworkFit
@@ -23,7 +23,7 @@ from bayespp.methods.network.start import Start
 from bayespp.methods.nonparametric import without_negatives
 from bayespp.methods.predictors import barred_names
 from bayespp.table.cases import time_steps
-from bayespp.table.columns import column, encode, lookup, numbers
+from bayespp.table.columns import encode_levels, find_column, get_column, numbers
 from bayespp.table.folds import folds_like, stretch_folds
 from bayespp.table.order import time_column
 from bayespp.table.roles import coordinates, keys_of
@@ -54,7 +54,7 @@ class Setup:
         usable = model._usable(table)
         rows = round(rows * usable.used.mean())
         clock = clock_names(usable.table, barred_names(model, table, model.exclude))
-        regressors = (str(column(table, name).name) for name in model._regressors(table))
+        regressors = (str(get_column(table, name).name) for name in model._regressors(table))
         names = list(dict.fromkeys([*regressors, *model._predictor_names(table), *clock]))
         table = with_clock(usable.table, time_column(table) or "", clock)
         linear = model._observed_rows(usable)
@@ -119,7 +119,7 @@ class Setup:
         self, shards: Sequence[Callable[[], Examples]], fingerprint: str, context: Context
     ) -> NetworkFit:
         """`fingerprint` tells apart any shards that hold more than this setup's rows."""
-        from bayespp.inference.descent import Trainer  # optax is slow to load
+        from bayespp.inference.neural.training import Trainer  # optax is slow to load
         from bayespp.methods.network.resuming import train
 
         model = self.model
@@ -176,7 +176,7 @@ class Setup:
     def _used_columns(self) -> pd.DataFrame:
         table = self.table
         named = [self.model.response_column, *self.model._regressors(table)]
-        used = {*(lookup(table.columns, name) for name in named), *self.inputs.columns}
+        used = {*(find_column(table.columns, name) for name in named), *self.inputs.columns}
         used |= set(keys_of(table[:0]))
         return table[[name for name in table if name in used]]
 
@@ -190,7 +190,7 @@ class Setup:
             or any(self.table[own].dtype.kind not in "fi" for own in names)
         ):
             return None
-        medians = self.table[names].groupby(encode(self.table["station"], stations)).median()
+        medians = self.table[names].groupby(encode_levels(self.table["station"], stations)).median()
         return medians.reindex(range(len(stations))).to_numpy(float)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayespp.arrays import positions_by_code
 from bayespp.errors import DataError
-from bayespp.inference.examples import Examples
+from bayespp.inference.neural.examples import Examples
 
 SHARD_CELLS = 2**23
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from bayespp.families.base import Family
 from bayespp.formula.design import Design
-from bayespp.inference.batch import Rows, Tiling, standardise
-from bayespp.inference.loss import LOG_SCALE, Loss
-from bayespp.inference.solver import solve
-from bayespp.io.records import State
+from bayespp.inference.likelihood.batch import Rows, Tiling, standardise
+from bayespp.inference.likelihood.loss import LOG_SCALE, Loss
+from bayespp.inference.likelihood.solver import solve
+from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import Regression, aliased_names
 from bayespp.table.columns import numbers_or_missing
 from bayespp.table.outliers import fenced

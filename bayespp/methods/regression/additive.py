@@ -11,10 +11,10 @@ from bayespp.engine.context import Context
 from bayespp.engine.fields import Count, Range
 from bayespp.errors import DataError, SpecError
 from bayespp.formula.design import Design, regressors_in
-from bayespp.inference.priors import parse_prior, prior_text
+from bayespp.inference.bayesian.priors import parse_prior, prior_text
 from bayespp.methods.predictors import reserved_names
 from bayespp.methods.regression.base import Regression, Usable, parameter_count
-from bayespp.table.columns import column, in_rows, numbers
+from bayespp.table.columns import describe_rows, get_column, numbers
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Additive(Regression):
         weights = numbers(table, self.weights)
         if (negative := weights < 0).any():
             raise DataError(
-                f"The weight `{self.weights}` is negative {in_rows(table.index, negative)}. "
+                f"The weight `{self.weights}` is negative {describe_rows(table.index, negative)}. "
                 "Correct it, or set it to 0 to leave a row out."
             )
         return weights
@@ -96,6 +96,6 @@ class Additive(Regression):
         """The columns and rows that were used, in the user's order."""
         weights = [self.weights] if self.weights else []
         names = [self.response_column, *usable.design.regressors, *more, *weights]
-        own = {name: column(usable.table, name).reset_index(drop=True) for name in names}
+        own = {name: get_column(usable.table, name).reset_index(drop=True) for name in names}
         order = np.argsort(context.given_order[usable.used])
         return pd.DataFrame(own).take(order).reset_index(drop=True)

@@ -19,7 +19,7 @@ from bayespp.formula.design import Block, Design, Linear
 from bayespp.formula.matrix import Part, alone
 from bayespp.formula.spatial import Field
 from bayespp.formula.terms import Smooth
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive import Additive
 from bayespp.methods.regression.checks import Trial, posterior_of
 from bayespp.methods.regression.sampled import Sampled, by_sds

@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.model import Model
-from bayespp.errors import BayesppWarning, DataError, DataWarning, SpecError, count, some
+from bayespp.errors import (
+    BayesppWarning,
+    DataError,
+    DataWarning,
+    SpecError,
+    format_count,
+    format_list,
+)
 from bayespp.families.base import Family
 from bayespp.families.registry import get_family
 from bayespp.forecast.derived import BackTransformed
@@ -17,8 +24,8 @@ from bayespp.forecast.parametric import Parametric
 from bayespp.forecast.stack import Stack
 from bayespp.formula.design import Design, complete_rows
 from bayespp.formula.terms import Formula, parse_formula, wrong_form
-from bayespp.inference.batch import Rows
-from bayespp.table.columns import in_rows
+from bayespp.inference.likelihood.batch import Rows
+from bayespp.table.columns import describe_rows
 
 MISSING_REGRESSOR = "a regressor is missing"
 
@@ -115,7 +122,7 @@ class Regression(Model):
             kind = "negative" if low == 0 and (y[outside] < 0).all() else f"{y[outside][0]:g}"
             raise DataError(
                 f"`{self.response_column}` is outside {self._support_name} ({low:g} to "
-                f"{high:g}) {in_rows(table.index, outside)}, where it is {kind}. Correct those "
+                f"{high:g}) {describe_rows(table.index, outside)}, where it is {kind}. Correct those "
                 "values, set them to missing, or choose another family or other bounds. For a few "
                 'stray ones, `gross_errors="omit"` leaves them out.'
             )
@@ -158,7 +165,7 @@ class Regression(Model):
                 "`ens_sd` needs at least two members, and no row has them. "
                 "Add members, or take the spread out of the formula."
             )
-        names = some([self.response_column, *self._regressors(table)], 10)
+        names = format_list([self.response_column, *self._regressors(table)], 10)
         return DataError(f"No row has all of {names}. Supply the missing values or drop a term.")
 
     def _rows(self, design: Design, table: pd.DataFrame) -> Rows:
@@ -187,7 +194,7 @@ def parameter_count(design: Design, family: Family) -> int:
 def check_enough(rows: int, design: Design, family: Family) -> None:
     if rows <= (needed := parameter_count(design, family)):
         raise DataError(
-            f"Too little history: {count(rows, 'complete row')} for {needed} coefficients. "
+            f"Too little history: {format_count(rows, 'complete row')} for {needed} coefficients. "
             "Give more rows, use fewer terms, or pool stations with `random(station)`."
         )
 
@@ -200,7 +207,7 @@ def aliased_names(design: Design, aliased: np.ndarray) -> tuple[str, ...]:
 
 def collinearity(names: tuple[str, ...]) -> list[BayesppWarning]:
     message = (
-        f"{some(f'`{name}`' for name in names)}: constant, or collinear with earlier terms. The "
+        f"{format_list(f'`{name}`' for name in names)}: constant, or collinear with earlier terms. The "
         "coefficient is set to 0, which leaves the predictions unchanged; drop the term."
     )
     return [DataWarning(message)] if names else []

@@ -10,21 +10,28 @@ import numpy as np
 from bayespp.compiled import random_keys
 from bayespp.formula.design import Block
 from bayespp.formula.spatial import Field
-from bayespp.inference.bayesian_model import regression
-from bayespp.inference.diagnostics import convergence
-from bayespp.inference.extension import Extension
-from bayespp.inference.loss import LOCATION, LOG_SCALE
-from bayespp.inference.nuts import Settings, sample
-from bayespp.inference.penalised import choose_smoothness, free_penalty
-from bayespp.inference.priors import UserPrior, priors_by_name
-from bayespp.inference.reach import spectrum_of
-from bayespp.inference.solver import ByKind
-from bayespp.inference.sparse_newton import sound_hessian
-from bayespp.inference.stand_ins import Normal, stand_in
-from bayespp.inference.standard import Standard
-from bayespp.inference.structure import Arrays, BlockPrior, Chosen, Spectrum, Structure
-from bayespp.inference.target import COEFFICIENTS, Posterior, Sites, Target, prepared, prior_draws
-from bayespp.inference.whitening import Whitening
+from bayespp.inference.bayesian.diagnostics import convergence
+from bayespp.inference.bayesian.numpyro_model import regression
+from bayespp.inference.bayesian.nuts import Settings, sample
+from bayespp.inference.bayesian.priors import UserPrior, priors_by_name
+from bayespp.inference.bayesian.stand_ins import Normal, stand_in
+from bayespp.inference.bayesian.structure import Arrays, BlockPrior, Chosen, Spectrum, Structure
+from bayespp.inference.bayesian.target import (
+    COEFFICIENTS,
+    Posterior,
+    Sites,
+    Target,
+    prepared,
+    prior_draws,
+)
+from bayespp.inference.bayesian.user_function import Extension
+from bayespp.inference.bayesian.whitening import Whitening
+from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
+from bayespp.inference.likelihood.solver import ByKind
+from bayespp.inference.penalized.problem import Standard
+from bayespp.inference.penalized.smoothness import choose_smoothness, free_penalty
+from bayespp.inference.penalized.sparse_newton import sound_hessian
+from bayespp.inference.penalized.spatial_range import spectrum_of
 from bayespp.methods.regression.additive import Additive
 from bayespp.methods.regression.base import Usable
 from bayespp.methods.regression.bayesian_fit import MOST_R_HAT

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.context import Context
-from bayespp.errors import BayesppWarning, ConvergenceWarning, count
+from bayespp.errors import BayesppWarning, ConvergenceWarning, format_count
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import Predictive
 from bayespp.forecast.stack import Stack
 from bayespp.formula.design import Block, Linear, complete_rows
 from bayespp.formula.spatial import Field
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity
 from bayespp.methods.regression.sampled import LinearDraws, Sampled, by_sds, pooled
@@ -102,9 +102,9 @@ class BayesianFit(AdditiveFit):
     def _verdict(self) -> str:
         chains, draws, _ = self.draws.shape
         return (
-            f"NUTS: {count(chains, 'chain')} of {draws:,} draws; R-hat at most "
+            f"NUTS: {format_count(chains, 'chain')} of {draws:,} draws; R-hat at most "
             f"{self.worst_r_hat:.3f}; effective sample size at least {self.least_effective:.0f}; "
-            f"{count(int(self.diagnostics['divergences']), 'divergence')}"
+            f"{format_count(int(self.diagnostics['divergences']), 'divergence')}"
         )
 
     def _unconverged(self) -> int:
@@ -127,7 +127,7 @@ class BayesianFit(AdditiveFit):
             )
         if divergences := int(self.diagnostics["divergences"]):
             messages.append(
-                f"{count(divergences, 'divergence')} may bias the posterior: raise `target_accept` "
+                f"{format_count(divergences, 'divergence')} may bias the posterior: raise `target_accept` "
                 "toward 0.99, or give narrower `priors`."
             )
         return messages

@@ -14,12 +14,12 @@ from bayespp.engine.fit import Fit
 from bayespp.errors import BayesppWarning, ConvergenceWarning
 from bayespp.forecast.distribution import Distribution
 from bayespp.formula.design import INTERCEPT, PREFIXES, Design
-from bayespp.inference.batch import Batch, Tiling, standardise_rows
 from bayespp.inference.boost import Path, Weighting, boost
 from bayespp.inference.learners import Learner, ridge_for
-from bayespp.inference.loss import Loss
-from bayespp.inference.solver import solve
-from bayespp.io.records import State
+from bayespp.inference.likelihood.batch import Batch, Tiling, standardise_rows
+from bayespp.inference.likelihood.loss import Loss
+from bayespp.inference.likelihood.solver import solve
+from bayespp.io.storage.records import State
 from bayespp.methods.predictors import predictor_names, to_forecast_from
 from bayespp.methods.regression.base import (
     Regression,

@@ -10,7 +10,7 @@ import pandas as pd
 from bayespp.errors import ConvergenceWarning, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import Parametric
-from bayespp.inference.diagnostics import MOST_PARETO_K, smoothed_weights, to_arviz
+from bayespp.inference.bayesian.diagnostics import MOST_PARETO_K, smoothed_weights, to_arviz
 from bayespp.methods.regression.additive import Additive
 from bayespp.methods.regression.sampled import Sampled
 from bayespp.runtime import map_with_progress

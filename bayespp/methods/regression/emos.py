@@ -16,15 +16,15 @@ from bayespp.families.symmetric import Symmetric
 from bayespp.forecast.distribution import Distribution
 from bayespp.formula.design import factors_in
 from bayespp.formula.terms import wrong_form
-from bayespp.inference.arrow import Spread
-from bayespp.inference.batch import Batch, Tiling, standardise
-from bayespp.inference.kernels import batch_evaluator, tile_scores
-from bayespp.inference.linear import covariance
-from bayespp.inference.loss import Loss
-from bayespp.inference.penalised import refit_under
-from bayespp.inference.solver import solve
+from bayespp.inference.likelihood.batch import Batch, Tiling, standardise
+from bayespp.inference.likelihood.kernels import batch_evaluator, tile_scores
+from bayespp.inference.likelihood.linear import covariance
+from bayespp.inference.likelihood.loss import Loss
+from bayespp.inference.likelihood.solver import solve
+from bayespp.inference.penalized.arrow import Spread
+from bayespp.inference.penalized.smoothness import refit_under
 from bayespp.io.read import Source
-from bayespp.io.records import State
+from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive_fit import MOST_KEPT_ROWS, Optimum
 from bayespp.methods.regression.base import Usable, aliased_names, check_enough
 from bayespp.methods.regression.bayesian_fit import BayesianFit

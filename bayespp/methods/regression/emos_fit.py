@@ -16,10 +16,10 @@ from bayespp.forecast.parametric import Predictive
 from bayespp.forecast.stack import Stack
 from bayespp.formula.design import Linear
 from bayespp.formula.matrix import Matrix
-from bayespp.inference.arrow import Places, Spread
-from bayespp.inference.loss import LOCATION, LOG_SCALE
-from bayespp.inference.products import Products
-from bayespp.io.records import State
+from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
+from bayespp.inference.penalized.arrow import Places, Spread
+from bayespp.inference.penalized.products import Products
+from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.methods.regression.base import collinearity
 from bayespp.methods.regression.sampled import LinearDraws, Sampled, by_sds, constant_shapes, owners

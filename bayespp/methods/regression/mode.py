@@ -8,10 +8,10 @@ import numpy as np
 from bayespp.families.base import Family
 from bayespp.formula.design import Design
 from bayespp.formula.spatial import Field
-from bayespp.inference.penalised import PenalisedFit, fit_penalised, likelihood_of
-from bayespp.inference.reach import Evidence, better_reach
-from bayespp.inference.sparse_newton import Objective
-from bayespp.inference.standard import Cases, Standard
+from bayespp.inference.penalized.problem import Cases, Standard
+from bayespp.inference.penalized.smoothness import PenalisedFit, fit_penalised, likelihood_of
+from bayespp.inference.penalized.sparse_newton import Objective
+from bayespp.inference.penalized.spatial_range import Evidence, better_reach
 from bayespp.methods.regression.additive_fit import Optimum
 from bayespp.methods.regression.base import Usable, aliased_names
 from bayespp.runtime import progress

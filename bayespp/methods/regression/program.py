@@ -10,17 +10,17 @@ from bayespp.engine.context import Context
 from bayespp.engine.fields import Count, Names, Range
 from bayespp.engine.fit import Fit
 from bayespp.engine.functions import Function, name_of, resolved
-from bayespp.errors import SpecError, some
-from bayespp.io.records import State
+from bayespp.errors import SpecError, format_list
+from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import Usable
 from bayespp.methods.regression.program_fit import ProgramFit
 from bayespp.methods.regression.program_inputs import Coding, ProgramSampled
 from bayespp.methods.regression.with_priors import WithPriors
-from bayespp.table.columns import lookup
+from bayespp.table.columns import find_column
 
 if TYPE_CHECKING:
-    from bayespp.inference.extension import Extension
-    from bayespp.inference.target import Posterior, Target
+    from bayespp.inference.bayesian.target import Posterior, Target
+    from bayespp.inference.bayesian.user_function import Extension
     from bayespp.methods.regression.bayesian import Problem
 
 _WARMUP_FOR_EACH_PARAMETER = 12  # with less, a dense mass matrix is mostly noise
@@ -65,7 +65,7 @@ class Program(WithPriors):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "function", resolved(self.function))
-        if lookup(self.columns, self.response_column):
+        if find_column(self.columns, self.response_column):
             raise SpecError(
                 f"`{self.response_column}` is the response, so the function must not see it. Take "
                 "it out of `columns`; bayespp adds the likelihood."
@@ -89,7 +89,7 @@ class Program(WithPriors):
         return list(dict.fromkeys([*super()._regressors(table), *self.columns]))
 
     def _extension(self, coding: Coding, table: pd.DataFrame) -> "Extension":
-        from bayespp.inference.extension import Extension  # NumPyro is slow to load
+        from bayespp.inference.bayesian.user_function import Extension  # NumPyro is slow to load
 
         return Extension.of(resolved(self.function), coding.counts, coding.arrays(table[:1]))
 
@@ -105,7 +105,7 @@ class Program(WithPriors):
         }
         if taken := ours.intersection(extension.kept):
             raise SpecError(
-                f"The formula or the family already has {some(taken)}. Rename the function's."
+                f"The formula or the family already has {format_list(taken)}. Rename the function's."
             )
         if not extension.latent and not problem.structure.width:
             raise SpecError(
@@ -122,7 +122,7 @@ class Program(WithPriors):
         return ProgramSampled(**vars(sampled), extension=extension, coding=coding)
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        from bayespp.inference.variational import rescaled
+        from bayespp.inference.bayesian.variational import rescaled
 
         usable = self._usable(table)
         coding = Coding.learn(self.columns, usable.table)
@@ -146,7 +146,7 @@ class Program(WithPriors):
     def _approximated(
         self, problem: "Problem", target: "Target", posterior: "Posterior"
     ) -> dict[str, Any]:
-        from bayespp.inference.variational import approximate
+        from bayespp.inference.bayesian.variational import approximate
 
         found = approximate(target, posterior, self.steps, self.chains * self.draws, self.seed)
         sites = {

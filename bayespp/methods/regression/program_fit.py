@@ -14,14 +14,14 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import Parametric, Predictive
 from bayespp.forecast.stack import Piece, Stack, missing
 from bayespp.formula.design import complete_rows
-from bayespp.inference.diagnostics import MOST_PARETO_K
-from bayespp.io.records import State
+from bayespp.inference.bayesian.diagnostics import MOST_PARETO_K
+from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import MISSING_REGRESSOR
 from bayespp.methods.regression.bayesian_fit import FORECAST_DRAWS, BayesianFit
 from bayespp.methods.regression.program_inputs import Coding, FunctionDraws, ProgramSampled
 
 if TYPE_CHECKING:
-    from bayespp.inference.extension import Extension
+    from bayespp.inference.bayesian.user_function import Extension
 
 _PROBED_ROWS = 256
 _PROBED_DRAWS = 3
@@ -98,7 +98,7 @@ class ProgramFit(BayesianFit):
 
     def _grown(self, draws: FunctionDraws, names: list[str]) -> FunctionDraws:
         """With effects for a new level, from the population."""
-        from bayespp.inference.extension import grown_sites
+        from bayespp.inference.bayesian.user_function import grown_sites
 
         larger = self.extension.with_another_level(names)
         count = len(next(iter(draws.sites.values())))

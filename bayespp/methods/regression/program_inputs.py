@@ -9,11 +9,11 @@ import pandas as pd
 
 from bayespp.forecast.parametric import ParameterDraws, Predictive
 from bayespp.methods.regression.sampled import Sampled, pooled
-from bayespp.table.columns import UNSEEN, column, encode, factorise, is_factor, numbers
+from bayespp.table.columns import UNSEEN, encode_levels, factorize, get_column, is_factor, numbers
 from bayespp.table.times import DAY, holds_times, to_seconds
 
 if TYPE_CHECKING:
-    from bayespp.inference.extension import Extension
+    from bayespp.inference.bayesian.user_function import Extension
 
 _ROWS_AT_ONCE = 1024
 
@@ -28,10 +28,10 @@ class Coding:
 
     @classmethod
     def learn(cls, names: Sequence[str], table: pd.DataFrame) -> "Coding":
-        times = tuple(name for name in names if holds_times(column(table, name)))
-        others = {name: column(table, name) for name in names if name not in times}
+        times = tuple(name for name in names if holds_times(get_column(table, name)))
+        others = {name: get_column(table, name) for name in names if name not in times}
         levels = {
-            name: tuple(factorise(own).levels) for name, own in others.items() if is_factor(own)
+            name: tuple(factorize(own).levels) for name, own in others.items() if is_factor(own)
         }
         return cls(tuple(names), times, levels)
 
@@ -45,10 +45,10 @@ class Coding:
 
     def _array(self, name: str, table: pd.DataFrame) -> np.ndarray:
         if name in self.times:
-            return to_seconds(column(table, name)) / DAY
+            return to_seconds(get_column(table, name)) / DAY
         if name not in self.levels:
             return numbers(table, name)
-        codes = encode(column(table, name), self.levels[name]).astype(np.int64)
+        codes = encode_levels(get_column(table, name), self.levels[name]).astype(np.int64)
         return np.where(codes == UNSEEN, len(self.levels[name]), codes)
 
 

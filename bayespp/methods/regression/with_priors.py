@@ -13,7 +13,7 @@ from bayespp.methods.regression.base import Usable
 from bayespp.methods.regression.checks import prior_of
 from bayespp.methods.regression.sampled import Sampled
 from bayespp.table.arguments import whole_number
-from bayespp.table.columns import split_rows
+from bayespp.table.columns import group_rows
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -43,7 +43,7 @@ class WithPriors(Additive):
         """
         with public_call():
             model, usable = self._usable_in(data)
-            if len(split_rows(usable.table, model.by or ())) > 1:
+            if len(group_rows(usable.table, model.by or ())) > 1:
                 raise SpecError("Each group has priors on its own scale. Give the rows of one.")
             return prior_of(
                 model, model._prior(usable, whole_number(draws, "draws", 2)), usable.table

@@ -1,0 +1,1 @@
+"""Posterior inference by NUTS and by variational approximation."""

@@ -1,0 +1,1 @@
+"""Maximum-likelihood fits of many small regressions at once."""

@@ -1,0 +1,1 @@
+"""Penalized regression, for models with smooth terms and random effects."""

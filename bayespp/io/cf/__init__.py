@@ -1,0 +1,1 @@
+"""Reading NetCDF files that follow the Climate and Forecast (CF) conventions."""

@@ -1,0 +1,1 @@
+"""Reading tables from each supported file format, whole or in parts."""

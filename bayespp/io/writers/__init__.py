@@ -1,0 +1,1 @@
+"""Writing forecasts as CSV, Parquet and NetCDF files."""
