@@ -1,4 +1,10 @@
-"""The errors and warnings that users can catch, and the way warnings leave grouped work."""
+"""The exceptions and warnings of bayespp, and helpers that format their messages.
+
+Code in the package warns by calling `warn`, never `warnings.warn`. A fit with many groups or folds
+would otherwise repeat the same warning many times, and a warning raised on a Dask worker would be
+lost. Inside `collect_warnings`, each warning is stored as a `WarningRecord`. `replay_warnings`
+later merges the records and issues them.
+"""
 
 import difflib
 import sys
@@ -10,7 +16,7 @@ from typing import NamedTuple
 
 
 class BayesppError(ValueError):
-    """Something that the user can mend. The message names the cause and the remedy."""
+    """The base class of errors that the user can fix. The message names the cause and remedy."""
 
 
 class DataError(BayesppError):
@@ -18,7 +24,7 @@ class DataError(BayesppError):
 
 
 class NoStationError(DataError):
-    """A model needs the station, and the table has none."""
+    """A model needs a `station` column, and the table has none."""
 
 
 class SpecError(BayesppError):
@@ -26,11 +32,22 @@ class SpecError(BayesppError):
 
 
 class ModelFileError(BayesppError):
-    """A model file is damaged, foreign or too new."""
+    """A model file is damaged, was not written by bayespp, or needs a newer release."""
 
 
 class BayesppWarning(UserWarning):
-    """The base of every warning that bayespp gives."""
+    """The base class of every warning that bayespp issues.
+
+    Attributes:
+        code: a short name for the cause, such as "gross_error". Codes stay the same between
+            releases, while the text of a message may change.
+        columns: the columns of the table that the warning is about, if any.
+    """
+
+    def __init__(self, *args: object, code: str = "", columns: Iterable[str] = ()) -> None:
+        super().__init__(*args)
+        self.code = code
+        self.columns = tuple(columns)
 
 
 class DataWarning(BayesppWarning):
@@ -42,18 +59,20 @@ class ConvergenceWarning(BayesppWarning):
 
 
 class GroupWarning(BayesppWarning):
-    """Some groups of a `by` model failed. The others are complete."""
+    """Some groups of a model with `by` failed. The other groups are complete."""
 
 
 class WarningRecord(NamedTuple):
-    """A warning on its way to the user."""
+    """A warning that has been collected, and not yet issued."""
 
     message: str
     category: type[BayesppWarning]
-    rows: int | None
+    rows: int | None  # The number of rows affected, if the warning counts them.
+    code: str = ""
+    columns: tuple[str, ...] = ()
 
 
-_collector: ContextVar[list[WarningRecord] | None] = ContextVar("collector", default=None)
+_collected: ContextVar[list[WarningRecord] | None] = ContextVar("collected", default=None)
 
 
 def warn(
@@ -64,17 +83,27 @@ def warn(
     code: str = "",
     columns: Iterable[str] = (),
 ) -> None:
-    """Warn, or hand the warning to `collecting`. `rows` is put before the message."""
+    """Issue a warning, or store it if the call is inside `collect_warnings`.
+
+    Args:
+        message: full sentences that name the cause and the remedy.
+        category: the class of the warning.
+        rows: the number of rows affected. It is shown before the message, as in "3 rows: ...",
+            and is summed when equal warnings are merged. No warning is issued for 0 rows.
+        code: the stable name of the cause, which must be listed in `bayespp.warning_codes`.
+        columns: the columns that the warning is about.
+    """
     if rows == 0:
         return
-    if (notes := _collector.get()) is not None:
-        notes.append(WarningRecord(message, category, rows))
+    if (records := _collected.get()) is not None:
+        records.append(WarningRecord(message, category, rows, code, tuple(columns)))
     else:
         text = message if rows is None else f"{format_count(rows, 'row')}: {message}"
-        warnings.warn(text, category, stacklevel=_users_stack_level())
+        warnings.warn(category(text, code=code, columns=columns), stacklevel=_caller_stack_level())
 
 
-def _users_stack_level() -> int:
+def _caller_stack_level() -> int:
+    """Return the `stacklevel` at which a warning points to the user's line of code."""
     frame, level = sys._getframe(1), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(
         ("bayespp.", "contextlib")
@@ -85,38 +114,45 @@ def _users_stack_level() -> int:
 
 @contextmanager
 def collect_warnings() -> Iterator[list[WarningRecord]]:
-    """Hold warnings back. Unlike `warnings.catch_warnings`, this is safe in threads."""
-    notes: list[WarningRecord] = []
-    token = _collector.set(notes)
+    """Store the warnings of `warn` in the yielded list, instead of issuing them.
+
+    Unlike `warnings.catch_warnings`, this is safe to use in several threads at once.
+    """
+    records: list[WarningRecord] = []
+    token = _collected.set(records)
     try:
-        yield notes
+        yield records
     finally:
-        _collector.reset(token)
+        _collected.reset(token)
 
 
-def replay_warnings(notes: Iterable[WarningRecord]) -> None:
-    """Give each distinct warning once, with its rows added up."""
-    totals: dict[tuple[str, type[BayesppWarning]], int] = {}
-    for message, category, rows in notes:
-        totals[message, category] = totals.get((message, category), 0) + (rows or 0)
-    for (message, category), total in totals.items():
-        warn(message, category, total or None)
+def replay_warnings(records: Iterable[WarningRecord]) -> None:
+    """Issue each distinct collected warning once, with its row counts summed."""
+    totals: dict[WarningRecord, int] = {}
+    for record in records:
+        key = record._replace(rows=None)
+        totals[key] = totals.get(key, 0) + (record.rows or 0)
+    for record, rows in totals.items():
+        warn(
+            record.message, record.category, rows or None, code=record.code, columns=record.columns
+        )
 
 
 def format_count(number: int, noun: str) -> str:
+    """Return a number with its noun, as in "1 row" or "1,200 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def format_list(items: Iterable[object], most: int = 5) -> str:
-    """List the first few items."""
+def format_list(items: Iterable[object], limit: int = 5) -> str:
+    """Join the first `limit` items with commas, and count the rest, as in "a, b and 3 more"."""
     texts = [str(item) for item in items]
-    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest
+    rest = f" and {len(texts) - limit:,} more" if len(texts) > limit else ""
+    return ", ".join(texts[:limit]) + rest
 
 
 def suggest_name(name: object, known: Iterable[object]) -> str:
-    """A sentence that offers the nearest known name, or else lists them."""
+    """Return a sentence that suggests the known name closest to `name`, or lists them all."""
     names = [str(item) for item in known]
-    if nearest := difflib.get_close_matches(str(name), names, n=1):
-        return f"Did you mean `{nearest[0]}`?"
+    if closest := difflib.get_close_matches(str(name), names, n=1):
+        return f"Did you mean `{closest[0]}`?"
     return f"Choose from: {format_list(names, 20)}."

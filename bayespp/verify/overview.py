@@ -293,7 +293,7 @@ def _absent_times(table: pd.DataFrame) -> int:
 
 
 def _from_notes(notes: Sequence[WarningRecord]) -> Iterator[Finding]:
-    for message, _, rows in dict.fromkeys(notes):
+    for message, _, rows, *_ in dict.fromkeys(notes):
         yield Finding("reading", f"{format_count(rows, 'row')}: {message}" if rows else message)
 
 

@@ -1,0 +1,193 @@
+"""Record the forecasts of every model type on real tables, or compare them with a recording.
+
+This is a safety net for changes that should not alter any forecast:
+
+    python experiments/snapshot.py record before.npz     # on the old code
+    python experiments/snapshot.py compare before.npz    # on the new code
+
+Names after the file, such as `axams` or `knmi/blend`, select the cases that start with them.
+"""
+
+import argparse
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from common import ROOT
+
+import bayespp as bpp
+
+LEVELS = [0.05, 0.5, 0.95]
+TOLERANCE = 1e-9  # Relative; it allows for a different order of summation and nothing more.
+
+
+class Case(NamedTuple):
+    """A model with the tables on which it is fitted and evaluated."""
+
+    name: str
+    model: bpp.Model
+    train: pd.DataFrame
+    test: pd.DataFrame
+
+
+def read_table(name: str) -> pd.DataFrame:
+    """Read one of the shared Parquet tables."""
+    return pd.read_parquet(ROOT.parent / "shared" / "data" / f"{name}.parquet")
+
+
+def spread_widens_scale(x, location, log_scale):
+    """Add the ensemble spread to the log scale, as an example of a user's NumPyro function."""
+    import numpyro
+    import numpyro.distributions as dist
+
+    return location, log_scale + numpyro.sample("gain", dist.Normal(0, 1)) * x["ens_sd"]
+
+
+def make_cases(
+    table_name: str, models: dict[str, bpp.Model], table: pd.DataFrame, is_test: pd.Series
+) -> Iterator[Case]:
+    """Pair each model with the same split of a table."""
+    for name, model in models.items():
+        yield Case(f"{table_name}/{name}", model, table[~is_test], table[is_test])
+
+
+def rain_cases() -> Iterator[Case]:
+    """Yield models of censored rain amounts with 80 predictors, at one station."""
+    table = read_table("axams_precipitation").drop(columns=["dswrf_mean_min", "dswrf_sprd_min"])
+    formula = "robs ~ tppow_mean"
+    rain = {"family": "censored_normal"}
+    selecting = {"exclude": ["year", "day"]}
+    models = {
+        "emos": bpp.EMOS(f"{formula} | tppow_sprd", **rain),
+        "emos_crps": bpp.EMOS(formula, family="censored_logistic", method="crps"),
+        "emos_spline": bpp.EMOS("robs ~ spline(tppow_mean)", **rain),
+        "mos_tree": bpp.MOSTree(formula, **rain, **selecting),
+        "mos_forest": bpp.MOSForest(formula, trees=20, **rain, **selecting),
+        "distributional_tree": bpp.DistributionalTree("robs", **rain, **selecting),
+        "distributional_forest": bpp.DistributionalForest("robs", trees=20, **rain, **selecting),
+        "quantile_forest": bpp.QuantileForest("robs", trees=20, lower=0, **selecting),
+        "boosting": bpp.Boosting(formula, iterations=100, **rain, **selecting),
+        "boosted_quantiles": bpp.BoostedQuantiles("robs", "tppow_mean", lower=0, **selecting),
+        "auto": bpp.Auto("robs", "tppow_mean", effort=1, **selecting),
+    }
+    yield from make_cases("axams", models, table, table.year >= 2009)
+
+
+def daily_temperature_cases() -> Iterator[Case]:
+    """Yield seasonal, Bayesian and time-adaptive models, at one station with two leads."""
+    table = read_table("hannover_temperature").query("lead_hours <= 48")
+    table = table[table.valid_time.between("2018-01-01", "2020-03-01")]
+    formula = "obs ~ ens_mean | ens_sd"
+    emos = bpp.EMOS(formula, by="lead_hours")
+    sampler = {"chains": 2, "draws": 200, "warmup": 200}
+    models = {
+        "emos": emos,
+        "emos_seasonal": bpp.EMOS("obs ~ ens_mean + cyclic(valid_time) | ens_sd"),
+        "emos_mcmc": bpp.EMOS(formula, method="mcmc", **sampler),
+        "program": bpp.Program(spread_widens_scale, "obs ~ ens_mean", columns="ens_sd", **sampler),
+        "window": bpp.SlidingWindow(formula, by="lead_hours"),
+        "window_regularized": bpp.SlidingWindow(formula, scheme="regularized", by="lead_hours"),
+        "adaptive": bpp.Adaptive(emos),
+        "anomalies": bpp.Anomalies(emos),
+        "climatology": bpp.Climatology("obs"),
+        "combination": bpp.Combination([emos, bpp.Climatology("obs")], weights="learned"),
+    }
+    yield from make_cases("hannover", models, table, table.valid_time >= "2020-01-01")
+
+
+def ensemble_cases() -> Iterator[Case]:
+    """Yield models that read ensemble members, at four stations with hourly leads."""
+    table = read_table("knmi_temperature").drop(columns=["deppr_mu", "deppr_sigma"])
+    table = table[table.lead_hours % 12 == 0]
+    formula = "obs ~ ens_mean | ens_sd"
+    members = {"members": "m[01]*"}
+    models = {
+        "raw_ensemble": bpp.RawEnsemble("obs", **members),
+        "emos_grouped": bpp.EMOS(formula, by=["station", "lead_hours"], **members),
+        "emos_random": bpp.EMOS("obs ~ ens_mean + random(station) | ens_sd", **members),
+        "adaptive": bpp.Adaptive(bpp.EMOS(formula), by="station", **members),
+        "network": bpp.Network("obs ~ ens_mean", networks=2, **members),
+        "auto": bpp.Auto("obs", "ens_mean", effort=1, **members),
+    }
+    yield from make_cases("knmi", models, table, table.init_time >= "2021-04-01")
+
+
+def network_of_stations_cases() -> Iterator[Case]:
+    """Yield spatial models, on a table with gross errors, missing codes and a text predictor."""
+    table = read_table("northwest_temperature").drop_duplicates(["station", "valid_time"])
+    table = table[table.valid_time < "2004-01-20"]
+    models = {
+        "emos_spatial": bpp.EMOS("obs ~ GFS + spatial(longitude, latitude)"),
+        "emos_omit": bpp.EMOS("obs ~ GFS + UKMO", gross_errors="omit"),
+        "mos_forest": bpp.MOSForest("obs ~ GFS", trees=5),
+    }
+    yield from make_cases("northwest", models, table, table.valid_time >= "2004-01-18")
+
+
+def blend_cases() -> Iterator[Case]:
+    """Yield a blend of three weather models, one of which has a broken feed."""
+    table = read_table("us_airports_temperature").query("lead_hours <= 48")
+    is_last_run = table.init_time == table.init_time.max()
+    yield from make_cases("airports", {"blend": bpp.Blend(trees=20)}, table, is_last_run)
+
+
+def forecast_quantiles(case: Case) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the quantiles of a case: as fitted, after saving and loading, and after an update."""
+    fit = case.model.fit(case.train)
+    yield case.name, fit.predict(case.test).quantile(LEVELS)
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(Path(folder) / "model.bpp")
+        loaded = bpp.load(Path(folder) / "model.bpp", functions=[spread_widens_scale])
+    yield f"{case.name}/loaded", loaded.predict(case.test).quantile(LEVELS)
+    if fit.model.learns_over_time:
+        updated = loaded.update(case.test)
+        yield f"{case.name}/updated", updated.predict(case.test).quantile(LEVELS)
+
+
+def main() -> int:
+    """Run the command, and return 1 if any forecast differs from the recording."""
+    parser = argparse.ArgumentParser(description="Record or compare the forecasts of all models.")
+    parser.add_argument("action", choices=["record", "compare"])
+    parser.add_argument("file", type=Path)
+    parser.add_argument("names", nargs="*", default=[""])
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", bpp.BayesppWarning)
+    tables = (
+        rain_cases,
+        daily_temperature_cases,
+        ensemble_cases,
+        network_of_stations_cases,
+        blend_cases,
+    )
+    cases = [
+        case for make in tables for case in make() if case.name.startswith(tuple(arguments.names))
+    ]
+    results = (result for case in cases for result in forecast_quantiles(case))
+    if arguments.action == "record":
+        np.savez(arguments.file, **dict(results))
+        return 0
+    recorded = np.load(arguments.file)
+    changed = 0
+    for name, quantiles in results:
+        expected = recorded[name]
+        if np.array_equal(quantiles, expected, equal_nan=True):
+            verdict = "identical"
+        elif quantiles.shape != expected.shape:
+            verdict = f"CHANGED in shape, from {expected.shape} to {quantiles.shape}"
+        elif np.allclose(quantiles, expected, rtol=TOLERANCE, atol=TOLERANCE, equal_nan=True):
+            verdict = "equal up to rounding"
+        else:
+            verdict = f"CHANGED by up to {np.nanmax(np.abs(quantiles - expected)):.3g}"
+        changed += verdict.startswith("CHANGED")
+        print(f"{name}: {verdict}", flush=True)
+    print(f"{changed} forecasts changed.")
+    return int(changed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
