@@ -1,50 +1,95 @@
-"""Ragged arrays, whose items lie one after another; and ways to group or cut rows."""
+"""NumPy helpers for ragged arrays, and for grouping rows.
+
+A ragged array is a sequence of segments of different lengths, such as the rows in each leaf of a
+tree. It is stored as one flat array that holds the segments end to end, and an array of their
+lengths.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+_SLICE_LENGTH = 2**16  # A few float64 arrays of this length fit in the processor's cache.
 
-def starts_of(lengths: np.ndarray) -> np.ndarray:
+
+def starts_from_lengths(lengths: np.ndarray) -> np.ndarray:
+    """Return the index at which each segment of a ragged array starts.
+
+    For example, the lengths [2, 3, 1] give [0, 2, 5].
+    """
     return np.cumsum(lengths) - lengths
 
 
-def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Several `arange`s, joined."""
-    return np.repeat(starts - starts_of(lengths), lengths) + np.arange(lengths.sum())
+def concatenate_ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Concatenate `np.arange(start, start + length)` for each start and length, without a loop.
+
+    For example, the starts [10, 4] and the lengths [2, 3] give [10, 11, 4, 5, 6].
+    """
+    return np.repeat(starts - starts_from_lengths(lengths), lengths) + np.arange(lengths.sum())
 
 
 def split_by_total(lengths: np.ndarray, total: int) -> list[np.ndarray]:
-    """Consecutive runs of items whose lengths add up to about `total`."""
-    cuts = np.flatnonzero(np.diff(starts_of(lengths) // total)) + 1
-    return np.split(np.arange(len(lengths)), cuts) if len(lengths) else []
+    """Split the segments of a ragged array into batches of about `total` elements.
+
+    Batch k holds the segments that start between k × `total` and (k + 1) × `total`. A segment is
+    never divided, so a batch can hold more than `total` elements. Empty batches are left out.
+
+    Returns:
+        The indices of the segments in each batch, which are consecutive.
+    """
+    if len(lengths) == 0:
+        return []
+    batch_numbers = starts_from_lengths(lengths) // total
+    boundaries = np.flatnonzero(np.diff(batch_numbers)) + 1
+    return np.split(np.arange(len(lengths)), boundaries)
 
 
 def positions_by_code(codes: np.ndarray) -> list[np.ndarray]:
-    """The positions of each distinct code, in the codes' order."""
+    """Return the positions at which each distinct integer occurs, in increasing order of integer.
+
+    For example, the codes [7, 3, 7] give the arrays [1] and [0, 2].
+    """
+    if len(codes) == 0:
+        return []
     order = np.argsort(codes, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []
+    boundaries = np.flatnonzero(np.diff(codes[order])) + 1
+    return np.split(order, boundaries)
 
 
-class Distinct(NamedTuple):
-    """The distinct combinations of some keys, in rising order."""
+class UniqueRows(NamedTuple):
+    """The distinct rows of a table, numbered in lexicographic order.
 
-    first: np.ndarray  # (combinations,): the first row of each
-    of_row: np.ndarray  # (rows,): the combination of each
+    The fields match the indices that `np.unique` returns with `axis=0`, `return_index=True` and
+    `return_inverse=True`.
+
+    Attributes:
+        first: the index of the first occurrence of each distinct row, of shape (distinct rows,).
+        inverse: the number of the distinct row that each row equals, of shape (rows,).
+    """
+
+    first: np.ndarray
+    inverse: np.ndarray
 
     @classmethod
-    def of(cls, *keys: np.ndarray) -> "Distinct":
-        """Several times as fast as `np.unique` along an axis. No key may be NaN."""
-        order = np.lexsort(keys[::-1])
+    def from_columns(cls, *columns: np.ndarray) -> "UniqueRows":
+        """Find the distinct rows of the table with these columns, which must not contain NaN.
+
+        This is several times as fast as `np.unique` along an axis.
+        """
+        order = np.lexsort(columns[::-1])
         is_first = np.arange(len(order)) == 0
-        for key in keys:
-            ordered = key[order]
-            is_first[1:] |= ordered[1:] != ordered[:-1]
-        of_row = np.empty(len(order), dtype=int)
-        of_row[order] = np.cumsum(is_first) - 1
-        return cls(order[is_first], of_row)
+        for column in columns:
+            sorted_column = column[order]
+            is_first[1:] |= sorted_column[1:] != sorted_column[:-1]
+        inverse = np.empty(len(order), dtype=int)
+        inverse[order] = np.cumsum(is_first) - 1
+        return cls(order[is_first], inverse)
 
 
-def chunks(length: int) -> list[slice]:
-    """Stretches of a long array, so that what is computed from each stays in the cache."""
-    return [slice(start, start + 2**16) for start in range(0, length, 2**16)]
+def cache_sized_slices(length: int) -> list[slice]:
+    """Return consecutive slices that cover an array of the given length.
+
+    A calculation on a long array is faster when it is done one slice at a time, because its
+    temporary arrays then stay in the processor's cache.
+    """
+    return [slice(start, start + _SLICE_LENGTH) for start in range(0, length, _SLICE_LENGTH)]

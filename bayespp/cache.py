@@ -1,4 +1,8 @@
-"""JAX's compilation cache. Whoever can write to it can run code, so it must be private."""
+"""Management of JAX's persistent compilation cache, which keeps compiled code between runs.
+
+The cache holds machine code, so anyone who can write to it can run code as the user. bayespp
+therefore creates it only inside a folder that no other user can access.
+"""
 
 import os
 import re
@@ -11,18 +15,22 @@ from pathlib import Path
 
 from bayespp.errors import BayesppWarning, warn
 
-_FOLDER_SETTING = "JAX_COMPILATION_CACHE_DIR"
-_DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
+_CACHE_DIR_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
+_GROUP_AND_OTHER_PERMISSIONS = 0o077
+# JAX issues this warning for a damaged cache entry. The group captures the function's name.
+_DAMAGED_ENTRY_WARNING = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
 
 
 def keep_compiled() -> Path | None:
-    """Keep compiled code between runs, as the command line does. Call it before the first fit.
+    """Keep compiled code on disk, so that later runs start faster. Call it before the first fit.
 
-    This turns on JAX's own cache, for the whole process and its local workers. The folder is
-    `~/.cache/bayespp/jax`, or lies under `XDG_CACHE_HOME`. A cache that you gave JAX stays.
+    This turns on JAX's compilation cache for the whole process and its local workers, as the
+    command line does. The folder is `bayespp/jax` under `XDG_CACHE_HOME`, `LOCALAPPDATA` or
+    `~/.cache`. If you have already given JAX a cache folder, that folder is used instead.
 
     Returns:
-        The folder; or None if `BAYESPP_CACHE` is 0, or if no private folder can be had.
+        The cache folder. The result is None, and nothing is changed, if the environment variable
+        `BAYESPP_CACHE` is 0 or if no folder that is private to the user can be created.
 
     Example:
         >>> import bayespp as bpp
@@ -31,55 +39,76 @@ def keep_compiled() -> Path | None:
     if os.environ.get("BAYESPP_CACHE") == "0":
         return None
     jax = sys.modules.get("jax")
-    if chosen := jax.config.jax_compilation_cache_dir if jax else os.environ.get(_FOLDER_SETTING):
-        return Path(chosen)
-    if (home := _private_folder()) is None:
+    existing = jax.config.jax_compilation_cache_dir if jax else os.environ.get(_CACHE_DIR_VARIABLE)
+    if existing:
+        return Path(existing)
+    parent = _make_private_folder()
+    if parent is None:
         return None
-    folder = home / "jax"
-    os.environ[_FOLDER_SETTING] = str(folder)
+    folder = parent / "jax"
+    os.environ[_CACHE_DIR_VARIABLE] = str(folder)
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    if jax:  # it has read the environment already
+    if jax:
+        # JAX reads the environment only when it is imported, so it must now be told directly.
         from jax.experimental.compilation_cache import compilation_cache
 
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         compilation_cache.reset_cache()
-    warnings.showwarning = partial(_show_unless_damaged, folder, warnings.showwarning)
+    warnings.showwarning = partial(_show_warning_or_delete_entry, folder, warnings.showwarning)
     return folder
 
 
-def _private_folder() -> Path | None:
+def _make_private_folder() -> Path | None:
+    """Create bayespp's folder in the user's cache directory if necessary, and return it.
+
+    Return None if the folder cannot be created. If another user owns it or can access it, warn
+    and return None.
+    """
     try:
-        home = (
+        cache_home = (
             os.environ.get("XDG_CACHE_HOME")
             or os.environ.get("LOCALAPPDATA")
             or Path.home() / ".cache"
         )
-        folder = Path(home).absolute() / "bayespp"
+        folder = Path(cache_home).absolute() / "bayespp"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
     except (OSError, RuntimeError):
-        return None  # a read-only home only costs time
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o077):
+        # A missing or read-only home directory only makes runs slower, so there is no warning.
+        return None
+    has_unix_permissions = hasattr(os, "getuid")
+    if has_unix_permissions and (
+        status.st_uid != os.getuid() or status.st_mode & _GROUP_AND_OTHER_PERMISSIONS
+    ):
         warn(
-            f"{folder} is not private, so compiled code is not kept. Run: chmod 700 {folder}",
+            f"The cache folder {folder} is not private to you, so compiled code will not be kept "
+            f"between runs. Make sure that you own the folder, and run: chmod 700 {folder}",
             BayesppWarning,
+            code="cache_not_private",
         )
         return None
     return folder
 
 
-def _show_unless_damaged(
+def _show_warning_or_delete_entry(
     folder: Path,
-    show: Callable[..., None],
+    show_warning: Callable[..., None],
     message: Warning | str,
-    *details: object,
-    **named: object,
+    *args: object,
+    **kwargs: object,
 ) -> None:
-    """JAX warns of a damaged entry and compiles again, but would never replace it."""
-    if not (damaged := _DAMAGED.match(str(message))):
-        show(message, *details, **named)
+    """Stand in for `warnings.showwarning`, and delete cache entries that JAX reports as damaged.
+
+    When JAX cannot read an entry, it warns and compiles the function again, but it never replaces
+    the entry. That warning is hidden, and the function's entries are deleted from `folder` so
+    that they can be written afresh. Every other warning is passed on to `show_warning`.
+    """
+    damaged = _DAMAGED_ENTRY_WARNING.match(str(message))
+    if not damaged:
+        show_warning(message, *args, **kwargs)
         return
-    for entry in folder.glob(f"{damaged[1]}-*"):
+    function_name = damaged[1]
+    for entry in folder.glob(f"{function_name}-*"):
         with suppress(OSError):
             entry.unlink()

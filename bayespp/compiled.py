@@ -1,4 +1,12 @@
-"""The one door to JAX: float64 inside, NumPy outside, and shapes that never follow the data."""
+"""The interface through which bayespp runs JAX code.
+
+A *kernel* is a function that is compiled with `jax.jit` and wrapped in `Kernel`. It runs with
+float64 enabled, whatever JAX options the user has set, and it returns NumPy arrays.
+
+JAX's compiler, XLA, compiles a function again for every new shape of its arguments, and that often
+takes longer than a whole fit. Callers therefore pad or split their arrays to a few fixed lengths,
+with the helpers in this module.
+"""
 
 import gc
 import threading
@@ -10,35 +18,43 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-AnyArray = jax.Array | np.ndarray  # JAX's inside a kernel, NumPy's outside
-ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)  # either, but the same throughout
+AnyArray = jax.Array | np.ndarray  # An array is JAX's inside a kernel, and NumPy's outside one.
+ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)  # The same array type throughout a signature.
 
-CHUNK = 8192
-_SHORT_CHUNK = 2048  # for short inputs, which would mostly be padding in the other
-_SHORT_INPUT = 5 * _SHORT_CHUNK
-_BLOCK = 8 * CHUNK  # started at once; more would leave the processor's cache
-# Our loops are too short to share between cores; whole calls go to threads instead.
-_OPTIONS = {
+# `elementwise` passes this many elements to each call of a kernel.
+CHUNK_LENGTH = 8192
+# An input of up to `_MAX_SHORT_INPUT` elements gets shorter chunks, so that less is padding.
+_SHORT_CHUNK_LENGTH = 2048
+_MAX_SHORT_INPUT = 5 * _SHORT_CHUNK_LENGTH
+# The chunks of one block are started together. More would not fit in the processor's cache.
+_BLOCK_LENGTH = 8 * CHUNK_LENGTH
+
+_XLA_OPTIONS = {
+    # The loops in a kernel are too short to share between cores. Whole calls run on threads.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_prefer_vector_width": 512,  # where the processor has them
+    # Use 512-bit vector instructions if the processor has them.
+    "xla_cpu_prefer_vector_width": 512,
 }
 # XLA's older code generator compiles up to twice as fast, and a first fit is mostly compilation.
-# Its code is slower for some likelihoods, and faster for others.
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
-_LINE = 64  # bytes
-_SHORTEST_RESIDENT = 2**18
+# The code that it generates is slower for some likelihoods, and faster for others.
+_OLDER_CODE_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 
-_thread = threading.local()
+_CACHE_LINE_BYTES = 64
+_MIN_LOOKUP_TABLE_LENGTH = 2**18
+_MIN_PADDED_LENGTH = 32
+
+_thread_state = threading.local()
 
 
 @contextmanager
-def own_options() -> Iterator[None]:
-    """JAX's options as our code needs them, whatever the user has set.
+def fixed_jax_config() -> Iterator[None]:
+    """Set the JAX options that bayespp relies on, and restore the user's options afterwards.
 
-    They hold for this thread alone, so every call must enter them. That takes as long as a small
-    kernel, so a loop over kernels does well to enter them once.
+    JAX keeps these options per thread, so every call of a kernel enters this context. Entering it
+    takes as long as running a small kernel, but entering it again while it is active costs almost
+    nothing. A loop over many kernels should therefore enter it once, around the loop.
     """
-    if getattr(_thread, "has_own_options", False):
+    if getattr(_thread_state, "config_is_fixed", False):
         yield
         return
     with (
@@ -51,34 +67,38 @@ def own_options() -> Iterator[None]:
         jax.enable_custom_prng(False),
         jax.legacy_prng_key("allow"),
         jax.debug_key_reuse(False),
-        jax.debug_nans(False),  # a step too far gives NaN, and is then shortened
+        jax.debug_nans(False),  # The optimizers expect NaN from a long step, and then shorten it.
         jax.debug_infs(False),
         jax.check_tracer_leaks(False),
         jax.disable_jit(False),
         jax.no_tracing(False),
         jax.transfer_guard("allow"),
     ):
-        _thread.has_own_options = True
+        _thread_state.config_is_fixed = True
         try:
             yield
         finally:
-            _thread.has_own_options = False
+            _thread_state.config_is_fixed = False
 
 
 @cache
 def _compiler_options() -> dict[str, object]:
-    """A later XLA may have dropped its older generator."""
-    options: dict[str, object] = {**_OPTIONS, **_QUICK_TO_COMPILE}
+    """Return the options for XLA, which select its older code generator if it still has one."""
+    options: dict[str, object] = {**_XLA_OPTIONS, **_OLDER_CODE_GENERATOR}
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
     except jax.errors.JaxRuntimeError:
-        return dict(_OPTIONS)
+        return dict(_XLA_OPTIONS)
     return options
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Tracing makes so many objects that Python would search all that it has ever imported."""
+def _pause_garbage_collector() -> Iterator[None]:
+    """Disable Python's cyclic garbage collector temporarily.
+
+    Tracing a function creates so many objects that it would trigger full collections, each of
+    which scans every object of every imported module.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -89,80 +109,114 @@ def _collector_paused() -> Iterator[None]:
 
 
 class Kernel:
-    """A compiled function, which runs under `own_options`."""
+    """A function that is compiled with `jax.jit` on first use, and runs in `fixed_jax_config`.
+
+    Args:
+        function: a function that JAX can trace. It is called with positional arguments only.
+        static: the number of leading arguments that are hashable settings rather than arrays.
+            The function is compiled again for each new value of them.
+    """
 
     def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
         self._function = function
-        self._static = tuple(range(static))
+        self._static_argnums = tuple(range(static))
 
     @cached_property
-    def _compiled(self) -> Callable[..., Any]:
+    def _jitted(self) -> Callable[..., Any]:
+        """Return the result of `jax.jit`, which pauses the garbage collector while it traces."""
         options = _compiler_options()
-        traced = _collector_paused()(self._function)
-        return jax.jit(traced, static_argnums=self._static, compiler_options=options)
+        function = _pause_garbage_collector()(self._function)
+        return jax.jit(function, static_argnums=self._static_argnums, compiler_options=options)
 
     def __call__(self, *arguments: Any) -> Any:
-        return finished(self.start(*arguments))
+        """Run the function, and return its result with every array converted to NumPy."""
+        return wait_for_kernel(self.start(*arguments))
 
     def start(self, *arguments: Any) -> Any:
-        """Return at once, while another core computes. Pass the result on, or to `finished`."""
-        with own_options():
-            return self._compiled(*arguments)
+        """Start the function asynchronously, and return JAX arrays that may not be ready yet.
+
+        The result can be passed to another kernel, or to `wait_for_kernel`.
+        """
+        with fixed_jax_config():
+            return self._jitted(*arguments)
 
     def each(self, calls: Iterable[tuple[Any, ...]]) -> list[Any]:
-        """Start all the calls before waiting for any."""
-        with own_options():
-            return finished([self.start(*arguments) for arguments in calls])
+        """Call the function once for each tuple of arguments, and return the results as NumPy.
+
+        All the calls are started before any result is awaited.
+        """
+        with fixed_jax_config():
+            return wait_for_kernel([self.start(*arguments) for arguments in calls])
 
 
-def finished(started: Any) -> Any:
-    """Wait for a kernel's results, and give them as NumPy's arrays."""
-    with own_options():
-        return jax.tree.map(np.asarray, started)
+def wait_for_kernel(pending: Any) -> Any:
+    """Wait for a result of `Kernel.start`, and return it with every array converted to NumPy."""
+    with fixed_jax_config():
+        return jax.tree.map(np.asarray, pending)
 
 
 def kernel(static: int = 0) -> Callable[[Callable[..., Any]], Kernel]:
-    """Compile a function whose first `static` arguments are hashable settings."""
+    """Return a decorator that makes a `Kernel` whose first `static` arguments are settings."""
     return partial(Kernel, static=static)
 
 
 @cache
-def _row_kernel(function: Callable[..., Any], settings: Hashable) -> Kernel:
-    bound = partial(function, settings)
-    return Kernel(lambda columns: bound(*columns))
+def _elementwise_kernel(function: Callable[..., Any], settings: Hashable) -> Kernel:
+    """Return a kernel that takes the function's arrays stacked, with shape (arrays, elements)."""
+    with_settings = partial(function, settings)
+    return Kernel(lambda stacked: with_settings(*stacked))
 
 
 def elementwise(function: Callable[..., Any], settings: Hashable, *arrays: Any) -> np.ndarray:
-    """Run `function(settings, *arrays)` on broadcast arrays, in chunks of a fixed length.
+    """Evaluate `function(settings, *arrays)` for arrays of any shape, without compiling for it.
 
-    The function may put axes of its own before the elements' axis.
+    The arrays are broadcast together, flattened, converted to float64 and cut into chunks of a
+    fixed length. The last chunk is padded with ones.
+
+    Args:
+        function: a JAX function that treats each element independently. It receives arrays of
+            shape (elements,), and returns one array of shape (..., elements).
+        settings: a hashable value that is passed as the first argument. The function is compiled
+            for each distinct value.
+        arrays: arrays or numbers that broadcast together.
+
+    Returns:
+        An array with any leading axes that the function adds, followed by the broadcast shape.
     """
     arrays = np.broadcast_arrays(*arrays)
     shape, size = arrays[0].shape, arrays[0].size
-    flat = [array.reshape(-1) for array in arrays]  # a view, if it is whole or a single number
-    chunk = CHUNK if size > _SHORT_INPUT else _SHORT_CHUNK
+    # This copies nothing for a contiguous array, or for a single number that was broadcast.
+    flat_arrays = [array.reshape(-1) for array in arrays]
+    chunk_length = CHUNK_LENGTH if size > _MAX_SHORT_INPUT else _SHORT_CHUNK_LENGTH
     result = np.empty(0)
-    for start in range(0, max(size, 1), _BLOCK):
-        block = slice(start, start + _BLOCK)
-        length = min(size - start, _BLOCK)
-        columns = np.ones((len(flat), max(1, -(-length // chunk)) * chunk))
-        for column, values in zip(columns, flat, strict=True):
-            column[:length] = values[block]
-        starts = range(0, columns.shape[1], chunk)
-        pieces = _row_kernel(function, settings).each(
-            (columns[:, at : at + chunk],) for at in starts
-        )
-        if not start:
-            result = np.empty((*pieces[0].shape[:-1], size), pieces[0].dtype)
-        for at, piece in zip(starts, pieces, strict=True):
-            result[..., start + at : start + at + chunk] = piece[..., : length - at]
+    # An empty input still runs one chunk, to find the leading axes and the dtype of the result.
+    for block_start in range(0, max(size, 1), _BLOCK_LENGTH):
+        block_length = min(size - block_start, _BLOCK_LENGTH)
+        chunk_count = max(1, -(-block_length // chunk_length))
+        stacked = np.ones((len(flat_arrays), chunk_count * chunk_length))
+        for padded, values in zip(stacked, flat_arrays, strict=True):
+            padded[:block_length] = values[block_start : block_start + _BLOCK_LENGTH]
+
+        offsets = range(0, stacked.shape[1], chunk_length)
+        calls = ((stacked[:, offset : offset + chunk_length],) for offset in offsets)
+        outputs = _elementwise_kernel(function, settings).each(calls)
+
+        if block_start == 0:
+            result = np.empty((*outputs[0].shape[:-1], size), outputs[0].dtype)
+        for offset, output in zip(offsets, outputs, strict=True):
+            start = block_start + offset
+            result[..., start : start + chunk_length] = output[..., : block_length - offset]
     return result.reshape(result.shape[:-1] + shape)
 
 
-@own_options()
-def resident(table: np.ndarray) -> jax.Array:
-    """A table that many calls index: flat, copied once, and of one of a few lengths."""
-    length = _SHORTEST_RESIDENT
+@fixed_jax_config()
+def device_lookup_table(table: np.ndarray) -> jax.Array:
+    """Flatten an array and copy it to JAX's device once, so that many kernel calls can index it.
+
+    The copy is padded with zeros to a length of 2¹⁸ times a power of four, so that arrays of
+    different sizes share compiled code.
+    """
+    length = _MIN_LOOKUP_TABLE_LENGTH
     while length < table.size:
         length *= 4
     flat = np.zeros(length, table.dtype)
@@ -170,34 +224,47 @@ def resident(table: np.ndarray) -> jax.Array:
     return jax.device_put(flat)
 
 
-def aligned(array: np.ndarray) -> np.ndarray:
-    """A copy that starts on a cache line, which JAX then reads in place at every call."""
-    room = np.empty(array.nbytes + _LINE, dtype=np.uint8)
-    copy = np.ndarray(array.shape, array.dtype, room, offset=-room.ctypes.data % _LINE)
+def cache_aligned_copy(array: np.ndarray) -> np.ndarray:
+    """Return a copy of the array whose memory starts on a boundary of a processor cache line.
+
+    JAX reads such an array in place, whereas it copies an unaligned one at every call.
+    """
+    buffer = np.empty(array.nbytes + _CACHE_LINE_BYTES, dtype=np.uint8)
+    offset = -buffer.ctypes.data % _CACHE_LINE_BYTES
+    copy = np.ndarray(array.shape, array.dtype, buffer, offset=offset)
     copy[...] = array
     return copy
 
 
 def gather(array: jax.Array, index: AnyArray) -> jax.Array:
-    """`array[index]` inside a kernel, without the checks, which cost more than the work."""
+    """Return `array[index]` inside a kernel, for indices that are in bounds and not negative.
+
+    JAX's handling of other indices is skipped, because it costs more than the indexing itself.
+    """
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def random_keys(rng: np.random.Generator, count: int) -> np.ndarray:
-    """For JAX, made outside it so that nothing is compiled."""
+    """Return JAX random keys, of shape (count, 2). NumPy draws them, so nothing is compiled."""
     return rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
 
 def padded_length(rows: int) -> int:
-    """The next of 32, 48, 64, 96, …: records of similar length then share compiled code."""
-    length = 32
-    while length < rows:
-        length *= 2
-    return length * 3 // 4 if length > 32 and length * 3 // 4 >= rows else length
+    """Return the first of 32, 48, 64, 96, 128, 192, ... that is at least `rows`.
+
+    Arrays of similar length that are padded to this length share compiled code.
+    """
+    power_of_two = _MIN_PADDED_LENGTH
+    while power_of_two < rows:
+        power_of_two *= 2
+    three_quarters = power_of_two * 3 // 4
+    if power_of_two > _MIN_PADDED_LENGTH and three_quarters >= rows:
+        return three_quarters
+    return power_of_two
 
 
 def pad(array: np.ndarray, length: int, fill: float | None = None) -> np.ndarray:
-    """Lengthen the first axis with `fill`, or with copies of the first row."""
+    """Extend the first axis to `length` with `fill`, or by default with copies of the first row."""
     padded = np.empty((length, *array.shape[1:]), array.dtype)
     padded[: len(array)] = array
     padded[len(array) :] = array[:1] if fill is None else fill

@@ -73,6 +73,7 @@ class WarningRecord(NamedTuple):
 
 
 _collected: ContextVar[list[WarningRecord] | None] = ContextVar("collected", default=None)
+_disabled: ContextVar[frozenset[str]] = ContextVar("disabled", default=frozenset())
 
 
 def warn(
@@ -93,13 +94,19 @@ def warn(
         code: the stable name of the cause, which must be listed in `bayespp.warning_codes`.
         columns: the columns that the warning is about.
     """
-    if rows == 0:
+    if rows == 0 or code in _disabled.get():
         return
     if (records := _collected.get()) is not None:
         records.append(WarningRecord(message, category, rows, code, tuple(columns)))
     else:
-        text = message if rows is None else f"{format_count(rows, 'row')}: {message}"
+        text = format_warning(WarningRecord(message, category, rows, code))
         warnings.warn(category(text, code=code, columns=columns), stacklevel=_caller_stack_level())
+
+
+def format_warning(record: WarningRecord) -> str:
+    """Return a warning's full text, as in "3 rows: The message. [its_code]"."""
+    count = "" if record.rows is None else f"{format_count(record.rows, 'row')}: "
+    return count + record.message + (f" [{record.code}]" if record.code else "")
 
 
 def _caller_stack_level() -> int:
@@ -124,6 +131,21 @@ def collect_warnings() -> Iterator[list[WarningRecord]]:
         yield records
     finally:
         _collected.reset(token)
+
+
+@contextmanager
+def disable_warnings(codes: Iterable[str]) -> Iterator[None]:
+    """Drop the warnings with these codes inside the `with` block, as a model's `checks` asks."""
+    token = _disabled.set(_disabled.get().union(codes))
+    try:
+        yield
+    finally:
+        _disabled.reset(token)
+
+
+def disabled_codes() -> frozenset[str]:
+    """Return the warning codes that are turned off, so that their checks can be skipped."""
+    return _disabled.get()
 
 
 def replay_warnings(records: Iterable[WarningRecord]) -> None:

@@ -1,4 +1,8 @@
-"""Threads, progress bars and optional packages."""
+"""Helpers for running work on threads, showing progress and importing optional packages.
+
+Two environment variables apply. `BAYESPP_THREADS` sets the number of threads, and
+`BAYESPP_PROGRESS=0` turns off the progress bars.
+"""
 
 import importlib
 import os
@@ -11,38 +15,49 @@ from functools import cache
 from types import ModuleType
 from typing import Any, TypeVar
 
-from bayespp.errors import BayesppError
+from bayespp.errors import BayesppError, collect_warnings, disable_warnings, replay_warnings
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_in_pool: ContextVar[bool] = ContextVar("in_pool", default=False)
-_bar_shown: ContextVar[bool] = ContextVar("bar_shown", default=False)
+_MAX_DEFAULT_THREADS = 8
+_BAR_DELAY_SECONDS = 2.0  # Work that finishes sooner than this shows no progress bar.
+_TERMINAL_REFRESH_SECONDS = 0.2
+_LOG_REFRESH_SECONDS = 5.0  # A log file keeps every refresh, so it gets fewer of them.
+
+_in_worker_thread: ContextVar[bool] = ContextVar("in_worker_thread", default=False)
+_bar_is_open: ContextVar[bool] = ContextVar("bar_is_open", default=False)
 
 
 def thread_count() -> int:
+    """Return `BAYESPP_THREADS` if it is set, and otherwise the number of usable cores, up to 8."""
     setting = os.environ.get("BAYESPP_THREADS", "")
     if setting.isdigit():
         return max(1, int(setting))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 8)
+    return min(cores or 1, _MAX_DEFAULT_THREADS)
 
 
 def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map` on all cores, in order. Nested calls run in their caller's thread."""
+    """Apply a function to each item on a pool of threads, and yield the results in order.
+
+    Each call sees a copy of the caller's context variables. If `function` itself calls
+    `map_threads`, that inner call runs serially, so the number of threads does not multiply.
+    """
     items = list(items)
-    if len(items) < 2 or _in_pool.get() or thread_count() == 1:
+    if len(items) < 2 or _in_worker_thread.get() or thread_count() == 1:
         yield from map(function, items)
         return
 
-    def run(item: Item) -> Result:
-        _in_pool.set(True)
+    def run_in_worker(item: Item) -> Result:
+        _in_worker_thread.set(True)
         return function(item)
 
     pool = ThreadPoolExecutor(thread_count())
     try:
-        futures = [pool.submit(copy_context().run, run, item) for item in items]
-        futures.reverse()  # popped one by one, so that a finished result can be freed
+        futures = [pool.submit(copy_context().run, run_in_worker, item) for item in items]
+        # Each future is removed as it is used, so that the memory of its result can be freed.
+        futures.reverse()
         while futures:
             yield futures.pop().result()
     finally:
@@ -50,8 +65,10 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> It
 
 
 @cache
-def _blas() -> Any:
-    import scipy.special  # noqa: F401  (loads SciPy's BLAS, so that the controller sees it)
+def _blas_controller() -> Any:
+    """Return the threadpoolctl object that controls the BLAS libraries of NumPy and SciPy."""
+    # The controller finds only libraries that are already loaded, so SciPy's is loaded first.
+    import scipy.special  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -59,49 +76,83 @@ def _blas() -> Any:
 
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
-    """Between small products, idle BLAS threads spin and take the cores that XLA needs."""
-    if _in_pool.get():  # the limit is process-wide, so only the outermost caller may move it
+    """Limit the BLAS linear algebra libraries to one thread inside the `with` block.
+
+    Between small matrix products, idle BLAS threads busy-wait and occupy the cores that JAX needs.
+    The limit applies to the whole process, so a worker thread of `map_threads` leaves it alone.
+    """
+    if _in_worker_thread.get():
         yield
         return
-    with _blas().limit(limits=1, user_api="blas"):
+    with _blas_controller().limit(limits=1, user_api="blas"):
         yield
 
 
 @contextmanager
-def progress(total: int, label: str) -> Iterator[Callable[[int], object]]:
-    """Yield a function that advances a bar. Only the outermost bar of slow work appears."""
-    if total < 2 or _bar_shown.get() or os.environ.get("BAYESPP_PROGRESS") == "0":
+def public_call(disabled_codes: Iterable[str] = ()) -> Iterator[None]:
+    """Wrap the body of a function that users call, such as `fit` or `predict`.
+
+    Each distinct warning is issued once at the end, however many groups or folds raised it, and
+    those with one of the `disabled_codes` are dropped. BLAS is limited to one thread meanwhile.
+    """
+    with collect_warnings() as records, disable_warnings(disabled_codes), single_blas_thread():
+        yield
+    replay_warnings(records)
+
+
+@contextmanager
+def progress_bar(total: int, label: str) -> Iterator[Callable[[int], object]]:
+    """Show a progress bar, and yield a function that advances it by a number of steps.
+
+    The bar appears only if the work takes more than two seconds. When bars are nested, only the
+    outermost one is shown.
+
+    Args:
+        total: the number of steps in the work.
+        label: the text in front of the bar.
+    """
+    if total < 2 or _bar_is_open.get() or os.environ.get("BAYESPP_PROGRESS") == "0":
         yield lambda steps: None
         return
     from tqdm import tqdm
 
-    interval = 0.2 if sys.stderr and sys.stderr.isatty() else 5.0
-    token = _bar_shown.set(True)
+    is_terminal = sys.stderr and sys.stderr.isatty()
+    interval = _TERMINAL_REFRESH_SECONDS if is_terminal else _LOG_REFRESH_SECONDS
+    token = _bar_is_open.set(True)
     try:
-        with tqdm(total=total, desc=label, delay=2.0, mininterval=interval, leave=False) as bar:
+        with tqdm(
+            total=total, desc=label, delay=_BAR_DELAY_SECONDS, mininterval=interval, leave=False
+        ) as bar:
             yield bar.update
     finally:
-        _bar_shown.reset(token)
+        _bar_is_open.reset(token)
 
 
 def map_with_progress(
     function: Callable[[Item], Result], items: Iterable[Item], label: str
 ) -> list[Result]:
-    """`map_threads` behind a progress bar."""
+    """Run `map_threads` with a progress bar, and return the results as a list."""
     items = list(items)
     results = []
-    with progress(len(items), label) as advance:
+    with progress_bar(len(items), label) as advance:
         for result in map_threads(function, items):
             results.append(result)
             advance(1)
     return results
 
 
-def optional(module: str, purpose: str, package: str | None = None) -> ModuleType:
-    """Import a package that is not installed by default."""
+def import_optional(module: str, purpose: str, package: str | None = None) -> ModuleType:
+    """Import an optional dependency, or raise a `BayesppError` that says how to install it.
+
+    Args:
+        module: the name to import.
+        purpose: what needs the module, as the subject of a sentence, such as "Reading GRIB".
+        package: the argument for `pip install`, if it differs from `module`.
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise BayesppError(
-            f"{purpose} needs the package {module}. Run: pip install {package or module}"
+            f"{purpose} needs the package {module}, which could not be imported. "
+            f"To install it, run: pip install {package or module}"
         ) from error

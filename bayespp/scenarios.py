@@ -1,36 +1,49 @@
-"""Scenarios that hang together across rows: a Forecast's quantiles in a template's rank order."""
+"""Scenarios with realistic dependence between the rows of a forecast.
+
+A `Forecast` gives a separate distribution for each row, such as a station at a certain time. A
+scenario gives one value for every row, so that totals over time or space can be studied. Both
+methods here arrange each row's quantiles in the rank order of a template, which is an array of the
+shape (rows, scenarios). The template comes from the raw ensemble or from past observations.
+
+A forecast's `keys` are the table that identifies its rows. In it, `valid_time` is the time that a
+row forecasts, and `init_time` is the start of the weather model's run.
+"""
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespp.engine.preparing import prepare_like
-from bayespp.errors import DataError
+from bayespp.engine.preparation import prepare_to_match
+from bayespp.errors import DataError, format_count
+from bayespp.forecast.ensemble import quantiles_in_rank_order
 from bayespp.forecast.forecast import Forecast
-from bayespp.forecast.reordering import in_rank_order
 from bayespp.io.read import Source
 from bayespp.table.arguments import floats_of, rows_first, whole_number
-from bayespp.table.columns import group_rows, numbers
+from bayespp.table.columns import numbers
 from bayespp.table.join import observation_key
-from bayespp.table.roles import known_until
+from bayespp.table.labels import group_rows
+from bayespp.table.roles import observation_cutoff
 from bayespp.table.times import DAY, HOUR, to_seconds
 
-_LONGEST_GAP = 6 * HOUR
-_MOST_DAYS = 3660
+_MAX_GAP = 6 * HOUR  # Observations are interpolated only across gaps of at most this many seconds.
+_MAX_LAG_DAYS = 3660  # The Schaake shuffle looks back about ten years at most.
+_DEFAULT_MIN_SCENARIOS = 2
+_DEFAULT_MAX_SCENARIOS = 50
 
 
 def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np.ndarray:
-    """Ensemble copula coupling: scenarios in the rank order of the raw members.
+    """Create scenarios that have the rank order of the raw ensemble (ensemble copula coupling).
 
-    Each row takes its quantiles at (i − ½)/m in the order of its m members. Ties fall at random.
+    In each row, the member with the rank i among m is replaced by the forecast's quantile at the
+    level (i − ½) / m (Schefzik, Thorarinsdottir and Gneiting 2013). Ties are broken at random.
 
     Args:
-        forecast: any Forecast.
-        members: the raw ensemble, of shape (rows, members).
-        seed: for the ties.
+        forecast: the calibrated Forecast.
+        members: the raw ensemble, of the shape (rows, members).
+        seed: the seed of the random numbers that break ties.
 
     Returns:
-        One scenario for each member, of shape (rows, members).
+        One scenario for each member, as an array of the shape (rows, members).
 
     Example:
         >>> import bayespp as bpp
@@ -42,33 +55,41 @@ def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np
     template = floats_of(rows_first(members), "members")
     forecast._check_order(members, "members")
     if template.ndim != 2 or len(template) != len(forecast):
-        raise DataError(f"`members` needs {len(forecast):,} rows and one column a member.")
-    if (gaps := np.isnan(template).any(axis=1) & ~forecast.missing).any():
         raise DataError(
-            f"Members are missing in {gaps.sum():,} rows. Drop those rows or members, "
-            "or use `schaake_shuffle`."
+            f"`members` has the shape {template.shape}. It needs "
+            f"{format_count(len(forecast), 'row')}, like the forecast, and one column per member."
         )
-    lots = np.random.default_rng(seed).random(template.shape)
-    return in_rank_order(forecast._stack, template, lots)
+    is_incomplete = np.isnan(template).any(axis=1) & ~forecast.missing
+    if is_incomplete.any():
+        raise DataError(
+            f"`members` has missing values in {format_count(int(is_incomplete.sum()), 'row')}. "
+            "Drop those rows or members, or use `schaake_shuffle`, which needs no members."
+        )
+    tie_breakers = np.random.default_rng(seed).random(template.shape)
+    return quantiles_in_rank_order(forecast._stack, template, tie_breakers)
 
 
 def schaake_shuffle(
     forecast: Forecast, history: Source, response: str, n: int | None = None, seed: int = 0
 ) -> np.ndarray:
-    """The Schaake shuffle: scenarios ordered like past observations.
+    """Create scenarios that have the rank order of past observations (the Schaake shuffle).
 
-    Each scenario follows the observations a whole number of days earlier, at every station.
-    Only those made by the row's `init_time` are used; gaps of up to six hours are interpolated.
+    Each scenario takes its ranks from one past period, which is the period of the forecast moved
+    back by a whole number of days, the same at all stations (Clark et al. 2004). A period is
+    complete if it has an observation for every row that has a forecast. Only observations made by
+    a row's `init_time` are used, and gaps of up to six hours are interpolated.
 
     Args:
-        forecast: a Forecast whose keys have `valid_time`.
-        history: a table with the observations. It is read with the `roles` of the forecast's model.
-        response: the observed column.
-        n: how many of the latest complete stretches to take; by default all, up to 50.
-        seed: for the ties.
+        forecast: a Forecast whose keys include `valid_time`.
+        history: a table with the past observations. Its station and time columns are identified
+            with the `roles` option of the model that made the forecast.
+        response: the name of the column with the observations.
+        n: the number of scenarios. The most recent complete periods are used. By default, all
+            complete periods are used, up to 50.
+        seed: the seed of the random numbers that break ties.
 
     Returns:
-        The scenarios, of shape (rows, n).
+        The scenarios, as an array of the shape (rows, n).
 
     Example:
         >>> import bayespp as bpp
@@ -79,45 +100,91 @@ def schaake_shuffle(
         (3, 10)
     """
     n = None if n is None else whole_number(n, "n")
-    past = prepare_like(history, forecast._naming)
+    # This reads the history and gives its station and time columns their standard names.
+    history_table = prepare_to_match(history, forecast._key_columns)
     keys = forecast.keys
-    if "valid_time" not in keys or "valid_time" not in past:
-        raise DataError("The Schaake shuffle needs `valid_time` in the forecast and the history.")
-    if not len(keys) or keys["valid_time"].isna().any():
-        raise DataError("The Schaake shuffle needs at least one row, and a `valid_time` in each.")
-    template = _earlier_observations(forecast, past, response)
-    complete = np.flatnonzero(~np.isnan(template[~forecast.missing]).any(axis=0))
-    if len(complete) < (n or 2):
+    for table, description in (keys, "the forecast's keys"), (history_table, "`history`"):
+        if "valid_time" not in table:
+            raise DataError(
+                f"The Schaake shuffle needs a `valid_time` column in {description}, but there is "
+                "none. Add the column, or name it in the model's `roles`."
+            )
+    n_without_time = int(keys["valid_time"].isna().sum())
+    if not len(keys) or n_without_time:
         raise DataError(
-            f"The history has {len(complete)} complete stretches as long as the forecast, and "
-            f"{n or 2} are needed. Give more history, or ask for fewer scenarios or hours."
+            "The Schaake shuffle needs a forecast with at least one row, and a `valid_time` in "
+            f"every row. This forecast has {format_count(len(keys), 'row')}, and `valid_time` is "
+            f"missing in {n_without_time:,}."
         )
-    return copula_coupling(forecast, template[:, complete[: n or 50]], seed)
+    template = _lagged_observations(forecast, history_table, response)
+    complete_lags = np.flatnonzero(~np.isnan(template[~forecast.missing]).any(axis=0))
+    n_required = n or _DEFAULT_MIN_SCENARIOS
+    if len(complete_lags) < n_required:
+        raise DataError(
+            f"`history` has {len(complete_lags)} complete periods of `{response}` that are as long "
+            f"as the forecast, but the Schaake shuffle needs {n_required}. Give a longer history, "
+            "ask for fewer scenarios with `n`, or select a shorter part of the forecast."
+        )
+    selected_lags = complete_lags[: n or _DEFAULT_MAX_SCENARIOS]
+    return copula_coupling(forecast, template[:, selected_lags], seed)
 
 
-def _earlier_observations(forecast: Forecast, past: pd.DataFrame, response: str) -> np.ndarray:
-    """Of shape (rows, days before the valid time); NaN where none was known by the run."""
+def _lagged_observations(forecast: Forecast, history: pd.DataFrame, response: str) -> np.ndarray:
+    """Return the observations at each row's station 1, 2, 3, ... days before its valid time.
+
+    The result has the shape (rows, lags). It is NaN where there is no observation, or where the
+    observation had not yet been made at the row's `init_time`. If the forecast has no `init_time`,
+    its earliest valid time is used instead. All times here are in seconds.
+    """
     keys = forecast.keys
-    observed = numbers(past, response)
-    is_known = ~np.isnan(observed) & past["valid_time"].notna().to_numpy()
-    past = past[is_known]
-    observed = observed[is_known]
-    valid = to_seconds(keys["valid_time"])
-    past_valid = to_seconds(past["valid_time"])
-    runs = to_seconds(keys["init_time"]) if "init_time" in keys else valid.min()
-    issued = known_until(runs, valid)
-    days = int(min((valid.min() - past_valid.min(initial=valid.min())) // DAY, _MOST_DAYS))
-    template = np.full((len(keys), days), np.nan)
-    by = observation_key(keys, past, forecast._naming.by, response)
-    by.remove("valid_time")
-    records = group_rows(past, by)
-    for station, rows in group_rows(keys, by).items():
-        if station in records:
-            times, first = np.unique(past_valid[records[station]], return_index=True)
-            wanted = valid[rows, None] - DAY * np.arange(1, days + 1)
-            after = times[np.minimum(np.searchsorted(times, wanted), len(times) - 1)]
-            before = times[np.maximum(np.searchsorted(times, wanted, "right") - 1, 0)]
-            usable = (before <= wanted) & (wanted <= after) & (after - before <= _LONGEST_GAP)
-            values = np.interp(wanted, times, observed[records[station]][first])
-            template[rows] = np.where(usable & (after <= issued[rows, None]), values, np.nan)
+    observed = numbers(history, response)
+    is_usable = ~np.isnan(observed) & history["valid_time"].notna().to_numpy()
+    history = history[is_usable]
+    observed = observed[is_usable]
+    observed_times = to_seconds(history["valid_time"])
+
+    valid_times = to_seconds(keys["valid_time"])
+    first_valid_time = valid_times.min()
+    init_times = to_seconds(keys["init_time"]) if "init_time" in keys else first_valid_time
+    cutoffs = observation_cutoff(
+        init_times, valid_times
+    )  # Each row's latest usable observation time.
+    history_days = (first_valid_time - observed_times.min(initial=first_valid_time)) // DAY
+    n_lags = int(min(history_days, _MAX_LAG_DAYS))
+    lags = DAY * np.arange(1, n_lags + 1)
+
+    # These columns identify a series of observations. Usually that is just `station`.
+    series_columns = observation_key(keys, history, forecast._key_columns.by, response)
+    series_columns.remove("valid_time")
+    history_rows_by_series = group_rows(history, series_columns)
+    template = np.full((len(keys), n_lags), np.nan)
+    for series, rows in group_rows(keys, series_columns).items():
+        if series in history_rows_by_series:
+            history_rows = history_rows_by_series[series]
+            times, first_occurrence = np.unique(observed_times[history_rows], return_index=True)
+            values = observed[history_rows][first_occurrence]
+            targets = valid_times[rows, None] - lags
+            template[rows] = _interpolate_short_gaps(targets, times, values, cutoffs[rows, None])
     return template
+
+
+def _interpolate_short_gaps(
+    targets: np.ndarray, times: np.ndarray, values: np.ndarray, cutoffs: np.ndarray
+) -> np.ndarray:
+    """Interpolate a series of observations linearly, where that needs no long gap or future value.
+
+    Args:
+        targets: the times at which to interpolate, of the shape (rows, lags).
+        times: the strictly increasing times of the observations.
+        values: the observations.
+        cutoffs: the latest time from which each row may use an observation, as (rows, 1).
+
+    Returns:
+        An array of the shape (rows, lags). It is NaN where the target lies outside the series or
+        in a gap longer than `_MAX_GAP`, or needs an observation from after the cutoff.
+    """
+    next_time = times[np.minimum(np.searchsorted(times, targets), len(times) - 1)]
+    previous_time = times[np.maximum(np.searchsorted(times, targets, "right") - 1, 0)]
+    is_inside = (previous_time <= targets) & (targets <= next_time)
+    is_usable = is_inside & (next_time - previous_time <= _MAX_GAP) & (next_time <= cutoffs)
+    return np.where(is_usable, np.interp(targets, times, values), np.nan)

@@ -1,4 +1,13 @@
-"""Simulated weather with a known truth, for examples, tests and benchmarks. None of it is real."""
+"""Simulated forecasts and observations, for examples, tests and benchmarks.
+
+None of the data is real. Each function documents the process that generates its observations, so
+a fitted model can be compared with the truth.
+
+The tables use these terms. A *run* of a weather model starts at its `init_time`, and forecasts for
+a `valid_time` that is `lead_hours` later. An *ensemble* repeats a run several times to show its
+uncertainty. Each repetition is a *member*, and `ens_mean` and `ens_sd` are the mean and the
+standard deviation of the members.
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,72 +22,95 @@ if TYPE_CHECKING:
 
 __all__ = ["grid", "multi_model", "rain", "temperature"]
 
-START = pd.Timestamp("2020-01-01", tz="UTC")
+_START_TIME = pd.Timestamp("2020-01-01", tz="UTC")
 
 
-class _WeatherModel(NamedTuple):
-    every: int  # hours between runs
-    horizon: int  # hours
-    step: int  # hours between leads
+class _SimulatedWeatherModel(NamedTuple):
+    """The schedule and the errors of one weather model in `multi_model`.
+
+    Attributes:
+        run_interval: the number of hours between runs.
+        max_lead: the longest lead time, in hours.
+        lead_step: the number of hours between lead times.
+        bias: the mean error over a day, in degrees.
+        error_sd: the standard deviation of the random error at a lead time of 0, in degrees.
+        daily_growth: the increase in that standard deviation per day of lead time.
+        members: the number of ensemble members.
+    """
+
+    run_interval: int
+    max_lead: int
+    lead_step: int
     bias: float
-    error: float  # at 0 h
-    growth: float  # error gained a day
+    error_sd: float
+    daily_growth: float
     members: int = 1
 
 
-_MODELS = {
-    "nowcast": _WeatherModel(every=1, horizon=6, step=1, bias=0.0, error=0.5, growth=2.0),
-    "local": _WeatherModel(every=6, horizon=36, step=1, bias=0.4, error=0.8, growth=0.35),
-    "local_ensemble": _WeatherModel(
-        every=12, horizon=36, step=1, bias=-0.5, error=0.8, growth=0.35, members=12
+_WEATHER_MODELS = {
+    "nowcast": _SimulatedWeatherModel(1, 6, 1, bias=0.0, error_sd=0.5, daily_growth=2.0),
+    "local": _SimulatedWeatherModel(6, 36, 1, bias=0.4, error_sd=0.8, daily_growth=0.35),
+    "local_ensemble": _SimulatedWeatherModel(
+        12, 36, 1, bias=-0.5, error_sd=0.8, daily_growth=0.35, members=12
     ),
-    "regional_a": _WeatherModel(every=12, horizon=72, step=1, bias=0.8, error=1.0, growth=0.3),
-    "regional_b": _WeatherModel(every=12, horizon=96, step=3, bias=-0.3, error=1.1, growth=0.3),
-    "global_a": _WeatherModel(every=12, horizon=120, step=1, bias=-1.0, error=1.2, growth=0.3),
-    "global_b": _WeatherModel(every=6, horizon=168, step=1, bias=1.2, error=1.3, growth=0.3),
+    "regional_a": _SimulatedWeatherModel(12, 72, 1, bias=0.8, error_sd=1.0, daily_growth=0.3),
+    "regional_b": _SimulatedWeatherModel(12, 96, 3, bias=-0.3, error_sd=1.1, daily_growth=0.3),
+    "global_a": _SimulatedWeatherModel(12, 120, 1, bias=-1.0, error_sd=1.2, daily_growth=0.3),
+    "global_b": _SimulatedWeatherModel(6, 168, 1, bias=1.2, error_sd=1.3, daily_growth=0.3),
 }
 
 
-def _red_noise(rng: np.random.Generator, shape: tuple[int, ...], memory: float) -> np.ndarray:
-    """Unit-variance AR(1) noise along the last axis."""
+def _ar1_noise(rng: np.random.Generator, shape: tuple[int, ...], correlation: float) -> np.ndarray:
+    """Draw a stationary AR(1) process with unit variance along the last axis.
+
+    The process is x[t] = ρ x[t − 1] + √(1 − ρ²) ε[t], where ρ is `correlation` and ε is standard
+    normal.
+    """
     noise = rng.standard_normal(shape)
+    innovation_sd = np.sqrt(1 - correlation**2)
     for step in range(1, shape[-1]):
-        noise[..., step] = memory * noise[..., step - 1] + np.sqrt(1 - memory**2) * noise[..., step]
+        noise[..., step] = correlation * noise[..., step - 1] + innovation_sd * noise[..., step]
     return noise
 
 
 def _station_name(index: int) -> str:
+    """Return "S01" for index 0, "S02" for index 1, and so on."""
     return f"S{index + 1:02}"
 
 
-def _daily_keys(stations: int, days: int, lead_hours: int) -> pd.DataFrame:
-    valid = pd.date_range(START, periods=days)
+def _station_day_table(stations: int, days: int, lead_hours: int) -> pd.DataFrame:
+    """Return the station and time columns of a table with one row per station and day."""
+    valid_times = pd.date_range(_START_TIME, periods=days)
     names = [_station_name(index) for index in range(stations)]
-    keys = {
+    columns = {
         "station": pd.Series(names).array.repeat(days),
-        "valid_time": valid[np.tile(np.arange(days), stations)],
+        "valid_time": valid_times[np.tile(np.arange(days), stations)],
         "lead_hours": lead_hours,
     }
-    return complete_times(pd.DataFrame(keys))
+    # `complete_times` derives `init_time` from the valid time and the lead time.
+    return complete_times(pd.DataFrame(columns))
 
 
 def rain(
     stations: int = 1, days: int = 800, *, noise_columns: int = 3, seed: int = 0
 ) -> pd.DataFrame:
-    """Daily rain. The weather model is too dry in southerly wind, and unsure at high `cape`.
+    """Simulate daily rain, with a forecast whose errors depend on the weather.
 
-    The truth is max(0, N(μ, σ²)) with μ = −1 + ens_mean · (1.3 if wind_south > 0 else 0.6) and
-    log σ = 0.4 · tanh(cape).
+    The forecast is too dry in southerly wind, and less accurate when `cape` (convective available
+    potential energy, here standardized) is high. The observed rain is max(0, N(μ, σ²)), with
+    μ = −1 + ens_mean · (1.3 if wind_south > 0 else 0.6) and log σ = 0.4 · tanh(cape).
 
     Args:
-        stations: how many, named S01, S02, ….
-        days: how many valid days, from 1 January 2020.
-        noise_columns: how many useless predictors to add, named `noise1`, `noise2`, ….
-        seed: the same seed gives the same table.
+        stations: the number of stations, which are named S01, S02 and so on.
+        days: the number of valid days, starting on 1 January 2020.
+        noise_columns: the number of uninformative predictors to add, which are named `noise1`,
+            `noise2` and so on.
+        seed: the random seed. The same seed gives the same table.
 
     Returns:
-        A DataFrame of stations × days rows: `station`, `init_time`, `valid_time`, `lead_hours`
-        (24), the observed `rain`, `ens_mean`, `ens_sd`, `wind_south`, `cape` and the noise.
+        A DataFrame with one row per station and day. Its columns are `station`, `init_time`,
+        `valid_time`, `lead_hours` (always 24), the observed `rain`, `ens_mean`, `ens_sd`,
+        `wind_south`, `cape` and the noise columns.
 
     Example:
         >>> import bayespp as bpp
@@ -86,40 +118,42 @@ def rain(
         (60, 12)
     """
     rng = np.random.default_rng(seed)
-    table = _daily_keys(stations, days, lead_hours=24)
-    size = len(table)
-    mean = rng.gamma(1.5, 1.5, size)
-    wind = rng.standard_normal(size)
-    cape = rng.standard_normal(size)
-    location = -1 + mean * np.where(wind > 0, 1.3, 0.6)
+    table = _station_day_table(stations, days, lead_hours=24)
+    rows = len(table)
+    ens_mean = rng.gamma(1.5, 1.5, rows)
+    wind_south = rng.standard_normal(rows)
+    cape = rng.standard_normal(rows)
+    location = -1 + ens_mean * np.where(wind_south > 0, 1.3, 0.6)
+    scale = np.exp(0.4 * np.tanh(cape))
     columns = {
-        "rain": np.maximum(location + np.exp(0.4 * np.tanh(cape)) * rng.standard_normal(size), 0),
-        "ens_mean": mean,
-        "ens_sd": 0.3 * np.sqrt(mean) * np.exp(0.2 * cape + 0.2 * rng.standard_normal(size)),
-        "wind_south": wind,
+        "rain": np.maximum(location + scale * rng.standard_normal(rows), 0),
+        "ens_mean": ens_mean,
+        "ens_sd": 0.3 * np.sqrt(ens_mean) * np.exp(0.2 * cape + 0.2 * rng.standard_normal(rows)),
+        "wind_south": wind_south,
         "cape": cape,
     }
-    columns |= {f"noise{j + 1}": rng.standard_normal(size) for j in range(noise_columns)}
+    columns |= {f"noise{index + 1}": rng.standard_normal(rows) for index in range(noise_columns)}
     return pd.concat([table, pd.DataFrame(columns)], axis=1)
 
 
 def temperature(
     stations: int = 1, days: int = 1096, *, lead_hours: int = 24, seed: int = 0
 ) -> pd.DataFrame:
-    """Daily temperature, whose bias and spread follow the season and differ between stations.
+    """Simulate daily temperature, with a forecast whose errors depend on the season and station.
 
-    The truth is N(μ, σ²) with μ = b + cos φ + 0.95 · ens_mean and log σ = 0.2 sin φ + 0.5 · ens_sd,
-    where φ is the angle of the year and b ~ N(0, 0.7²) is the station's own.
+    The observation is N(μ, σ²), with μ = b + cos φ + 0.95 · ens_mean and
+    log σ = 0.2 sin φ + 0.5 · ens_sd. Here φ is 2π times the fraction of the year that has passed,
+    and the bias b ~ N(0, 0.7²) is drawn once for each station.
 
     Args:
-        stations: how many, named S01, S02, ….
-        days: how many valid days, from 1 January 2020.
-        lead_hours: the lead of every row. It moves `init_time`, and leaves the errors as they are.
-        seed: the same seed gives the same table.
+        stations: the number of stations, which are named S01, S02 and so on.
+        days: the number of valid days, starting on 1 January 2020.
+        lead_hours: the lead time of every row. It changes `init_time`, but not the errors.
+        seed: the random seed. The same seed gives the same table.
 
     Returns:
-        A DataFrame of stations × days rows: `station`, `init_time`, `valid_time`, `lead_hours`,
-        `obs`, `ens_mean` and `ens_sd`.
+        A DataFrame with one row per station and day. Its columns are `station`, `init_time`,
+        `valid_time`, `lead_hours`, the observation `obs`, `ens_mean` and `ens_sd`.
 
     Example:
         >>> import bayespp as bpp
@@ -127,29 +161,32 @@ def temperature(
         (60, 7)
     """
     rng = np.random.default_rng(seed)
-    table = _daily_keys(stations, days, lead_hours)
+    table = _station_day_table(stations, days, lead_hours)
     angle = 2 * np.pi * year_fraction(table["valid_time"][:days])
-    mean = 10 - 9 * np.cos(angle) + 4 * _red_noise(rng, (stations, days), 0.7)
-    spread = rng.gamma(4, 0.2, (stations, days))
-    location = rng.normal(0, 0.7, (stations, 1)) + np.cos(angle) + 0.95 * mean
-    observed = rng.normal(location, np.exp(0.2 * np.sin(angle) + 0.5 * spread))
-    del location
-    return table.assign(obs=observed.ravel(), ens_mean=mean.ravel(), ens_sd=spread.ravel())
+    ens_mean = 10 - 9 * np.cos(angle) + 4 * _ar1_noise(rng, (stations, days), 0.7)
+    ens_sd = rng.gamma(4, 0.2, (stations, days))
+    location = rng.normal(0, 0.7, (stations, 1)) + np.cos(angle) + 0.95 * ens_mean
+    observed = rng.normal(location, np.exp(0.2 * np.sin(angle) + 0.5 * ens_sd))
+    del location  # This lowers the peak memory for a very large table.
+    return table.assign(obs=observed.ravel(), ens_mean=ens_mean.ravel(), ens_sd=ens_sd.ravel())
 
 
 def multi_model(stations: int = 1, days: int = 22, *, seed: int = 0) -> pd.DataFrame:
-    """Hourly road temperature from seven models, one with 12 members, as a long table.
+    """Simulate hourly road temperature, with forecasts from seven weather models.
 
-    Errors grow with the lead, last for hours, and are partly shared between the models.
+    One of the models is an ensemble with 12 members. The errors grow with the lead time, persist
+    for hours, and are correlated between the models. Each model's bias varies with the time of day.
 
     Args:
-        stations: how many, named S01, S02, ….
-        days: on how many days runs start, from 1 January 2020. They reach up to 168 hours ahead.
-        seed: the same seed gives the same table.
+        stations: the number of stations, which are named S01, S02 and so on.
+        days: the number of days on which runs start, from 1 January 2020. The longest runs
+            forecast 168 hours ahead.
+        seed: the random seed. The same seed gives the same table.
 
     Returns:
-        A DataFrame with one row for each station, model, member, run and lead: `station`, `model`,
-        `member`, `init_time`, `valid_time`, `lead_hours`, `forecast` and `obs`.
+        A DataFrame with one row per station, model, member, run and lead time. Its columns are
+        `station`, `model`, `member`, `init_time`, `valid_time`, `lead_hours`, `forecast` and the
+        observation `obs`.
 
     Example:
         >>> import bayespp as bpp
@@ -158,54 +195,57 @@ def multi_model(stations: int = 1, days: int = 22, *, seed: int = 0) -> pd.DataF
         (4544, 7)
     """
     rng = np.random.default_rng(seed)
-    longest_horizon = max(model.horizon for model in _MODELS.values())
-    hours = np.arange(24 * days + longest_horizon + 1)
-    daily = -np.cos(2 * np.pi * (hours - 2) / 24)
-    parts = []
+    max_lead = max(model.max_lead for model in _WEATHER_MODELS.values())
+    hours = np.arange(24 * days + max_lead + 1)
+    diurnal_cycle = -np.cos(2 * np.pi * (hours - 2) / 24)
+    tables = []
     for station in range(stations):
-        truth = 2 + 3 * daily + 3 * _red_noise(rng, hours.shape, 0.98)
-        shared = _red_noise(rng, hours.shape, 0.9)
-        for name, model in _MODELS.items():
-            runs = np.arange(0, 24 * days, model.every)
-            leads = np.arange(model.step, model.horizon + 1, model.step)
-            valid = runs[:, None] + leads  # (runs, leads), in hours since the start
-            size = model.error + model.growth * leads / 24
-            own = _red_noise(rng, valid.shape, 0.9**model.step)
-            centre = (
-                truth[valid]
-                + model.bias * (1 + 0.5 * daily[valid])
-                + size * (0.6 * shared[valid] + 0.8 * own)
+        observed = 2 + 3 * diurnal_cycle + 3 * _ar1_noise(rng, hours.shape, 0.98)
+        shared_error = _ar1_noise(rng, hours.shape, 0.9)
+        for name, model in _WEATHER_MODELS.items():
+            init_hours = np.arange(0, 24 * days, model.run_interval)
+            leads = np.arange(model.lead_step, model.max_lead + 1, model.lead_step)
+            valid_hours = init_hours[:, None] + leads  # The shape is (runs, leads).
+            error_sd = model.error_sd + model.daily_growth * leads / 24
+            run_error = _ar1_noise(rng, valid_hours.shape, 0.9**model.lead_step)
+            mean_forecast = (
+                observed[valid_hours]
+                + model.bias * (1 + 0.5 * diurnal_cycle[valid_hours])
+                + error_sd * (0.6 * shared_error[valid_hours] + 0.8 * run_error)
             )
             for member in range(model.members):
-                forecast = centre
+                forecast = mean_forecast
                 if model.members > 1:
-                    forecast = centre + 0.5 * size * _red_noise(rng, valid.shape, 0.9)
+                    member_error = _ar1_noise(rng, valid_hours.shape, 0.9)
+                    forecast = mean_forecast + 0.5 * error_sd * member_error
                 columns = {
                     "station": _station_name(station),
                     "model": name,
                     "member": member,
-                    "valid_time": START + pd.to_timedelta(valid.ravel(), unit="h"),
-                    "lead_hours": np.tile(leads, len(runs)),
+                    "valid_time": _START_TIME + pd.to_timedelta(valid_hours.ravel(), unit="h"),
+                    "lead_hours": np.tile(leads, len(init_hours)),
                     "forecast": forecast.ravel(),
-                    "obs": truth[valid].ravel(),
+                    "obs": observed[valid_hours].ravel(),
                 }
-                parts.append(pd.DataFrame(columns))
-    return complete_times(pd.concat(parts, ignore_index=True))
+                tables.append(pd.DataFrame(columns))
+    return complete_times(pd.concat(tables, ignore_index=True))
 
 
 def grid(days: int = 30, *, members: int = 5, seed: int = 0) -> "xarray.Dataset":
-    """Daily temperature around a mountain, from an ensemble that is too warm aloft and too sure.
+    """Simulate daily temperature on a grid around a mountain, with an ensemble forecast.
 
-    The truth is N(μ, 1) with μ = m − `orog` / 1000, where the members are N(m, 0.5²).
+    The ensemble is too warm on high ground, and its spread is too small. The members are
+    N(m, 0.5²) around a field m, and the observation is N(m − `orog` / 1000, 1).
 
     Args:
-        days: how many runs, from 1 January 2020.
-        members: how many.
-        seed: the same seed gives the same grid.
+        days: the number of daily runs, starting on 1 January 2020.
+        members: the number of ensemble members.
+        seed: the random seed. The same seed gives the same grid.
 
     Returns:
-        A Dataset on 13 latitudes and 17 longitudes: the members of `t2m` at a `step` of 24 hours
-        after each `time`, the analysis `obs` for that moment, and the terrain `orog`.
+        A Dataset on 13 latitudes and 17 longitudes. `t2m` holds the members' forecasts of the 2 m
+        temperature in kelvins, for a `step` of 24 hours after each `time`. `obs` holds the
+        temperature that was observed then, and `orog` the height of the terrain in metres.
 
     Example:
         >>> import bayespp as bpp
@@ -217,25 +257,23 @@ def grid(days: int = 30, *, members: int = 5, seed: int = 0) -> "xarray.Dataset"
     rng = np.random.default_rng(seed)
     lat, lon = np.linspace(50, 44, 13), np.linspace(6, 14, 17)
     terrain = 200 + 2000 * np.exp(-np.square(lat[:, None] - 46.5) - np.square((lon - 10) / 2.5))
-    weather, northward, eastward = _red_noise(rng, (3, days), 0.7)[..., None, None]
-    centre = 279 - terrain / 200 + 3 * weather + northward * (lat[:, None] - 47) / 2
-    centre = centre + eastward * (lon - 10) / 3
-    space = ("latitude", "longitude")
-    kelvins = {"units": "K"}
-    fields = {
-        "t2m": (
-            ("number", "time", *space),
-            rng.normal(centre, 0.5, (members, *centre.shape)),
-            kelvins,
-        ),
-        "obs": (("time", *space), rng.normal(centre - terrain / 1000), kelvins),
-        "orog": (space, terrain.round(), {"units": "m"}),
+    # Each day has a temperature anomaly, and a temperature gradient in each direction.
+    anomaly, north_gradient, east_gradient = _ar1_noise(rng, (3, days), 0.7)[..., None, None]
+    mean_forecast = 279 - terrain / 200 + 3 * anomaly + north_gradient * (lat[:, None] - 47) / 2
+    mean_forecast = mean_forecast + east_gradient * (lon - 10) / 3
+    forecasts = rng.normal(mean_forecast, 0.5, (members, *mean_forecast.shape))
+    observed = rng.normal(mean_forecast - terrain / 1000)
+    spatial_dims = ("latitude", "longitude")
+    variables = {
+        "t2m": (("number", "time", *spatial_dims), forecasts, {"units": "K"}),
+        "obs": (("time", *spatial_dims), observed, {"units": "K"}),
+        "orog": (spatial_dims, terrain.round(), {"units": "m"}),
     }
-    axes = {
+    coordinates = {
         "number": np.arange(members),
-        "time": pd.date_range(START.tz_localize(None), periods=days),
+        "time": pd.date_range(_START_TIME.tz_localize(None), periods=days),
         "step": np.timedelta64(24, "h").astype("timedelta64[ns]"),
         "latitude": lat,
         "longitude": lon,
     }
-    return xarray.Dataset(fields, axes)
+    return xarray.Dataset(variables, coordinates)

@@ -11,8 +11,9 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.base import user_functions
 from bayespp.engine.fit import Fit
-from bayespp.engine.preparing import prepare
+from bayespp.engine.training import prepare_for_models
 from bayespp.errors import (
     BayesppError,
     DataError,
@@ -24,9 +25,10 @@ from bayespp.errors import (
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
 from bayespp.methods.catalogue import Adaptive, Combination, Model, from_spec, load
-from bayespp.table.columns import get_column, group_rows
-from bayespp.table.order import standard_order, time_column
-from bayespp.table.roles import TIMES
+from bayespp.table.columns import get_column
+from bayespp.table.labels import group_rows
+from bayespp.table.roles import TIME_ROLES
+from bayespp.table.rows import standard_order, time_column
 
 __all__ = ["CHECKS", "check_model"]
 
@@ -70,7 +72,10 @@ def check_model(
     failures: dict[str, Exception] = {}
     with collect_warnings():  # several checks give data that deserve a warning
         trial = _Trial(
-            model, prepare(train, model).as_given, prepare(test, model).as_given, same_units
+            model,
+            prepare_for_models(train, model).unpivoted,
+            prepare_for_models(test, model).unpivoted,
+            same_units,
         )
         trial.expected  # noqa: B018  (if the plain fit fails, its own error says more than a list)
         for name, check in _CHECKS.items():
@@ -143,11 +148,13 @@ class _Trial:
     @property
     def keeps_rows(self) -> bool:
         """Members that come as rows become one row a case."""
-        return self.model._keeps_rows and len(self.forecast) == len(self.test)
+        return not self.model._requirements.issues_forecasts and len(self.forecast) == len(
+            self.test
+        )
 
     @property
     def has_times(self) -> bool:
-        return all(name in self.train and name in self.test for name in TIMES)
+        return all(name in self.train and name in self.test for name in TIME_ROLES)
 
     def stations(self, table: pd.DataFrame) -> dict[tuple[str, ...], np.ndarray]:
         _needs("station" in table and table["station"].nunique() > 1)
@@ -169,7 +176,7 @@ class _Trial:
 
 
 def _spec(trial: _Trial) -> None:
-    again = from_spec(json.loads(json.dumps(trial.model.to_spec())), trial.model._functions)
+    again = from_spec(json.loads(json.dumps(trial.model.to_spec())), user_functions(trial.model))
     _require(
         again.to_spec() == trial.model.to_spec(),
         "The model differs after `to_spec` and `from_spec`.",
@@ -195,7 +202,7 @@ def _distribution(trial: _Trial) -> None:
 def _save_and_load(trial: _Trial) -> None:
     with tempfile.TemporaryDirectory() as folder:
         trial.fit.save(path := Path(folder) / "model.bpp")
-        loaded = load(path, trial.model._functions)
+        loaded = load(path, user_functions(trial.model))
     trial.same_from(loaded, "after saving and loading. Does `state` hold everything?", 0)
     _require(loaded.summary() == trial.fit.summary(), "The summary differs after loading.")
 
@@ -284,7 +291,7 @@ def _update(trial: _Trial) -> None:
     _needs(trial.model.learns_over_time and trial.has_times)
     early = trial.train["init_time"] <= trial.train["init_time"].quantile(0.8)
     fit = trial.model.fit(trial.train[early])
-    model = cast(Model, fit._model_of_update)
+    model = cast(Model, fit._refit_model)
     fresh = trial if model is fit.model else replace(trial, model=model)
     fresh.same_from(fit.update(trial.train[~early]), "between `update` and a fresh fit")
 

@@ -224,7 +224,7 @@ def nuts():
         return lambda: {"effective draws": least_effective(fit)}
 
     def least_effective(fit):
-        eta = fit.design.parts(rows, 0).predictors(np.concatenate(fit.draws).T)
+        eta = fit.design.full_matrix(rows, 0).predictors(np.concatenate(fit.draws).T)
         location, log_scale = eta.transpose(0, 2, 1).reshape(2, *fit.draws.shape[:2], -1)
         scale = np.exp(log_scale)
         return float(min(effective_sample_size(location).min(), effective_sample_size(scale).min()))
@@ -251,9 +251,9 @@ def stations(count):
 
 
 def least_effective_draws(quantities):
-    from bayespp.inference.bayesian.diagnostics import convergence
+    from bayespp.inference.bayesian.diagnostics import diagnose_chains
 
-    r_hat, effective = convergence(np.dstack(quantities))
+    r_hat, effective = diagnose_chains(np.dstack(quantities))
     return {"effective draws": float(effective.min()), "R-hat": float(r_hat.max())}
 
 
@@ -408,7 +408,7 @@ def torch_neural(output, how):
 
     model, rows = on_surfrad(output)
     fit = model.fit(rows)  # for its shape, and the round at which it stopped
-    setup = Setup.of(model, fit._prepared(rows), len(rows))
+    setup = Setup.of(model, fit._prepare(rows), len(rows))
 
     def work():
         rounds = len(fit.curve.training)

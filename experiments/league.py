@@ -13,7 +13,7 @@ from common import league, output, parser, show
 from matplotlib.ticker import PercentFormatter
 
 import bayespp as bpp
-from bayespp.plots.style import GUIDE, colour, legend, panels
+from bayespp.plots.common import REFERENCE_LINE, add_legend, colour, create_panels
 
 LEVELS = np.array([0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 # The best of the models of release 1.0.0 on each task, chosen with hindsight.
@@ -145,16 +145,16 @@ def standings():
     gains.loc["geometric mean"] = 1 - np.exp(np.log(1 - gains).mean())
     show("Gain over the best of 1.0.0, in %", 100 * gains, 1)
     shown = [name for name in METHODS if name in gains and name not in ("EMOS", "scikit-learn")]
-    figure, (ax,) = panels(1, size=(7.0, 4.0))
+    figure, (ax,) = create_panels(1, size=(7.0, 4.0))
     for at, name in enumerate(shown):
         size = 60 if name == "Auto" else 25
         ax.scatter(gains[name], gains.index, size, colour(at), label=name, zorder=9 - at)
-    ax.axvline(0, **GUIDE)
+    ax.axvline(0, **REFERENCE_LINE)
     ax.invert_yaxis()
     ax.grid(axis="y", color="0.92")
     ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
     ax.set_xlabel("CRPS saved over the best model of 1.0.0, chosen with hindsight")
-    legend(figure, ax)
+    add_legend(figure, ax)
     figure.savefig(output("league.png"), dpi=130)
 
 

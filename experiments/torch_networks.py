@@ -13,9 +13,9 @@ from bayespp.inference.neural import heads
 AVERAGING = 0.02
 UNKNOWN_SHARE = 0.1
 MOST_HELD_OUT = 8192
-LEVELS = torch.tensor(heads._TRAINED_LEVELS, dtype=torch.float32)
-WEIGHTS = torch.tensor(heads._WEIGHTS, dtype=torch.float32)
-RISES = torch.tensor(heads._rises(heads._TRAINED_LEVELS), dtype=torch.float32)
+LEVELS = torch.tensor(heads._QUADRATURE_LEVELS, dtype=torch.float32)
+WEIGHTS = torch.tensor(heads._QUADRATURE_WEIGHTS, dtype=torch.float32)
+RISES = torch.tensor(heads._scaled_basis(heads._QUADRATURE_LEVELS), dtype=torch.float32)
 
 
 class Networks(torch.nn.Module):
@@ -75,7 +75,7 @@ def _train_group(setup, shape, plan, rounds, folds):
     unit = setup.start.unit
     numbers = torch.from_numpy(examples.numbers)
     codes = torch.from_numpy(examples.codes).long()
-    start = torch.from_numpy((examples.start - [0, math.log(unit)]) / [unit, 1]).float()
+    start = torch.from_numpy((examples.baseline - [0, math.log(unit)]) / [unit, 1]).float()
     y = torch.from_numpy(examples.y / unit).float()
     crps = bernstein_crps if setup.model.output == "quantiles" else censored_normal_crps
     rng = np.random.default_rng(0)
@@ -90,16 +90,18 @@ def _train_group(setup, shape, plan, rounds, folds):
     weights = list(networks.parameters())
     averages = list(average.parameters())
     optimiser = torch.optim.AdamW(
-        weights, plan.rate, betas=(0.9, 0.99), weight_decay=plan.decay, fused=True
+        weights, plan.learning_rate, betas=(0.9, 0.99), weight_decay=plan.weight_decay, fused=True
     )
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(
-        optimiser, plan.rounds * plan.steps_a_round
+        optimiser, plan.rounds * plan.steps_per_round
     )
     held_out = drawn([examples.fold == fold for fold in folds], MOST_HELD_OUT)
     curve = []
     for _ in range(rounds):
-        order = drawn([examples.fold != fold for fold in folds], plan.steps_a_round * plan.batch)
-        for rows in order.split(plan.batch, dim=1):
+        order = drawn(
+            [examples.fold != fold for fold in folds], plan.steps_per_round * plan.batch_size
+        )
+        for rows in order.split(plan.batch_size, dim=1):
             known = codes[rows] * (torch.rand(*rows.shape, 1) >= UNKNOWN_SHARE)
             optimiser.zero_grad()
             crps(networks(numbers[rows], known), start[rows], y[rows]).mean(1).sum().backward()

@@ -1,11 +1,15 @@
-"""GRIB files for the tests, written by ecCodes."""
+"""Helpers that write small GRIB files for the tests, using ecCodes.
+
+Every field is on the same regular grid of 3 × 4 points. A message is described by a dictionary of
+ecCodes keys, whose entry `values` holds either one number or the 12 values of the field.
+"""
 
 import eccodes
 import numpy as np
 
 LAT = np.array([52.0, 51.0, 50.0])
 LON = np.array([-1.0, 0.0, 1.0, 2.0])
-_GRID = {
+_DEFAULT_KEYS = {
     "Ni": 4,
     "Nj": 3,
     "latitudeOfFirstGridPointInDegrees": 52.0,
@@ -21,28 +25,31 @@ _GRID = {
 
 
 def write(path, *messages, sample="regular_ll_sfc_grib2"):
-    """Each message is its keys, with `values`."""
+    """Write the messages to `path`, and return it. NaN is stored as a missing value."""
     with open(path, "wb") as file:
         for keys in messages:
             handle = eccodes.codes_grib_new_from_samples(sample)
             values = np.broadcast_to(np.asarray(keys["values"], float).ravel(), 12)
             if np.isnan(values).any():
                 keys = keys | {"bitmapPresent": 1}
-            for key, value in (_GRID | keys).items():
+            for key, value in (_DEFAULT_KEYS | keys).items():
                 if key != "values":
                     eccodes.codes_set(handle, key, value)
+            # ecCodes takes 9999 as the missing value by default.
             eccodes.codes_set_values(handle, np.nan_to_num(values, nan=9999))
             eccodes.codes_write(handle, file)
             eccodes.codes_release(handle)
     return path
 
 
-def member(number, values, step=24, **keys):
+def ensemble_member(number, values, step=24, **keys):
+    """Return a message of 2 m temperature for one member. Member 0 is the control forecast."""
     ensemble = {"productDefinitionTemplateNumber": 1, "number": number, "paramId": 167}
-    kind = {"typeOfProcessedData": 4 if number else 3, "step": step, "values": values}
-    return ensemble | kind | keys
+    forecast = {"typeOfProcessedData": 4 if number else 3, "step": step, "values": values}
+    return ensemble | forecast | keys
 
 
-def rain(start, end, values):
+def precipitation(start, end, values):
+    """Return a message of the total precipitation between two lead times, in hours."""
     keys = {"productDefinitionTemplateNumber": 8, "paramId": 228228}
     return keys | {"stepRange": f"{start}-{end}", "values": values}

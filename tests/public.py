@@ -9,7 +9,7 @@ from kinds import BUILT_IN
 
 import bayespp as bpp
 from bayespp.cli.arguments import build_parser
-from bayespp.engine.description import Description, is_built_in
+from bayespp.engine.base import ModelBase, is_built_in
 
 NAMES = Path(__file__).parent / "public_names.txt"
 
@@ -48,7 +48,7 @@ OWN_METHODS = {
 
 
 def public_classes():
-    yield "Model", Description
+    yield "Model", ModelBase
     for cls in bpp.Model, bpp.Forecast, bpp.verify.Comparison:
         yield cls.__name__, cls
     yield from (("fit", cls) for cls in descendants(bpp.Fit) if is_built_in(cls))
@@ -73,7 +73,7 @@ def documented():
     for module in MODULES:
         found |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
     for _, cls in public_classes():
-        cls = bpp.Model if cls is Description else cls
+        cls = bpp.Model if cls is ModelBase else cls
         names = [name for name in dir(cls) if not name.startswith("_")]
         own = [name for name in names if cls is bpp.Model or name in vars(cls)]
         found |= {f"{cls.__name__}.{name}": getattr(cls, name) for name in own}

@@ -15,10 +15,11 @@ import bayespp as bpp
 PACKAGE = Path(bpp.__file__).parent
 LAYERS = [
     {"errors", "version", "arrays"},
+    {"warning_codes"},
     {"runtime", "compiled", "cache"},
     {"families", "table"},
     {"io", "simulate"},
-    {"forecast", "formula", "screening"},
+    {"forecast", "formula", "checks"},
     {"inference"},
     {"trees", "engine"},
     {"methods", "scenarios"},
@@ -81,7 +82,7 @@ def test_generic_code_names_no_kind():
     """Only a migration may, since it speaks of old files."""
     named = []
     for folder in "engine", "verify", "plots", "cli":
-        for path in (PACKAGE / folder).glob("*.py"):
+        for path in (PACKAGE / folder).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.Compare) and path.name != "migrations.py":
                     values = {getattr(part, "value", None) for part in ast.walk(node)}

@@ -12,7 +12,7 @@ from write_reference import REFERENCE, reference
 
 import bayespp as bpp
 from bayespp.cli.main import main
-from bayespp.engine.description import KINDS
+from bayespp.engine.base import MODEL_CLASSES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,7 +38,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         elif language == "toml":
             path = Path(code.splitlines()[0].removeprefix("# "))
             path.write_text(code, encoding="utf-8")
-            assert bpp.from_spec(path).kind in KINDS
+            assert bpp.from_spec(path).kind in MODEL_CLASSES
         elif language == "sh":
             for line in code.replace("\\\n", " ").splitlines():
                 if line.startswith("bayespp "):

@@ -44,6 +44,10 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _checks(text: str) -> bool | list[str]:
+    return {"true": True, "false": False}.get(text.strip().lower(), _names(text))
+
+
 def _holdout(text: str) -> str | float:
     return float(text) if re.fullmatch(r"0?\.\d+", text) else text
 
@@ -104,6 +108,13 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     )
     add("--encoding", help="for text that is not UTF-8, UTF-16 or Windows-1252")
     add("--table", metavar="NAME", help="the sheet, R object, zipped file or Open-Meteo step")
+    add(
+        "--checks",
+        type=_checks,
+        default=True,
+        metavar="false|CODES",
+        help="turn off all checks of the data, or the warnings with these codes, as in leak,gross_error",
+    )
     add = parser.add_argument_group("reading grids").add_argument
     add("--at", metavar="FILE", help="read it at these stations, which have lat and lon")
     add(

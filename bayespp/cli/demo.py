@@ -9,7 +9,7 @@ from bayespp.cli.models import auto
 from bayespp.cli.predicting import predict
 from bayespp.cli.scoring import verify
 from bayespp.errors import SpecError
-from bayespp.io.storage.atomic import replacing, write_text
+from bayespp.io.storage.atomic import atomic_write, write_text
 from bayespp.simulate import rain
 
 _MARK = "SIMULATED.txt"
@@ -29,7 +29,7 @@ def demo(arguments: Namespace) -> None:
         folder / _MARK,
         "The data in this folder is simulated by `bayespp demo`. None of it is real.\n",
     )
-    with replacing(data) as temporary:
+    with atomic_write(data) as temporary:
         rain(stations=3, days=731).to_csv(temporary, index=False, float_format="%.4g")
     print(f"Simulated data: two years of rain at three stations, in {data}. None of it is real.")
 

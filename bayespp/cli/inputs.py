@@ -8,12 +8,11 @@ import pandas as pd
 
 from bayespp.engine.spec import Spec
 from bayespp.errors import DataError, SpecError
-from bayespp.io.file_units import warn_of_unused_units
-from bayespp.io.grids.opening import Opened
-from bayespp.io.options import Reading
-from bayespp.io.read import Source, open_source, read_with_observations, stations_in
+from bayespp.io.grids.opening import OpenedInputs
+from bayespp.io.options import ReadOptions, warn_of_unused_units
+from bayespp.io.read import Source, open_source, read_stations, read_with_observations
 from bayespp.methods.catalogue import Model, from_spec
-from bayespp.table.roles import Naming, Roles, with_aliases
+from bayespp.table.roles import KeyColumns, Roles, add_alias_columns
 from bayespp.table.selection import rows_where
 from bayespp.table.times import to_utc
 
@@ -23,7 +22,7 @@ def model_from(spec: Spec | str, arguments: Namespace) -> Model:
     model = from_spec(spec)
     changes = {name: _toml_value(text) for name, text in arguments.set}
     if arguments.role:
-        changes["roles"] = roles_from(arguments, model._naming)
+        changes["roles"] = roles_from(arguments, model._key_columns)
     return from_spec(model.to_spec() | changes) if changes else model
 
 
@@ -35,14 +34,14 @@ def _toml_value(text: str) -> object:
         return [part.strip() for part in text.strip("[]").split(",")] if is_list else text
 
 
-def roles_from(arguments: Namespace, naming: Naming) -> Mapping[str, tuple[str, ...]]:
+def roles_from(arguments: Namespace, naming: KeyColumns) -> Mapping[str, tuple[str, ...]]:
     """The names that `--role` gives, and then the models' own."""
-    flags = [Naming({role: (name,)}) for role, name in arguments.role]
-    return Naming.merged([*flags, naming]).roles
+    flags = [KeyColumns({role: (name,)}) for role, name in arguments.role]
+    return KeyColumns.merge([*flags, naming]).roles
 
 
-def reading_from(arguments: Namespace, naming: Naming) -> Reading:
-    return Reading(
+def reading_from(arguments: Namespace, naming: KeyColumns) -> ReadOptions:
+    return ReadOptions(
         roles=roles_from(arguments, naming),
         by=naming.by,
         missing=arguments.missing,
@@ -58,23 +57,23 @@ def reading_from(arguments: Namespace, naming: Naming) -> Reading:
 
 
 def table_from(
-    source: Source, arguments: Namespace, naming: Naming, response: str | None
+    source: Source, arguments: Namespace, naming: KeyColumns, response: str | None
 ) -> pd.DataFrame:
     return table_in(open_source(source, reading_from(arguments, naming)), arguments, response)
 
 
-def table_in(opened: Opened, arguments: Namespace, response: str | None) -> pd.DataFrame:
+def table_in(opened: OpenedInputs, arguments: Namespace, response: str | None) -> pd.DataFrame:
     """Only the response is taken from `--observations`: the rest would leak into a forest."""
     observed = [response] if response else None
-    stations = stations_in(arguments.at, arguments.interpolate, opened.reading)
+    stations = read_stations(arguments.at, arguments.interpolate, opened.read_options)
     table = read_with_observations(opened, arguments.observations, observed, stations)
-    warn_of_unused_units(table.columns, opened.reading)
-    return chosen_rows(table, arguments, opened.reading.roles)
+    warn_of_unused_units(table.columns, opened.read_options)
+    return chosen_rows(table, arguments, opened.read_options.roles)
 
 
 def chosen_rows(table: pd.DataFrame, arguments: Namespace, roles: Roles | None) -> pd.DataFrame:
     for condition in arguments.where:
-        table = table[rows_where(with_aliases(table, roles), condition)]
+        table = table[rows_where(add_alias_columns(table, roles), condition)]
         if not len(table):
             raise DataError(f"No row is left after `--where {condition}`.")
     return table

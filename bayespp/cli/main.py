@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from bayespp.cache import keep_compiled
 from bayespp.cli.arguments import build_parser
 from bayespp.cli.imports import run_file
-from bayespp.engine.functions import available
-from bayespp.errors import BayesppError, BayesppWarning, GroupWarning
+from bayespp.engine.functions import provide_functions
+from bayespp.errors import BayesppError, BayesppWarning, GroupWarning, disable_warnings
+from bayespp.warning_codes import codes_turned_off
 
 DONE, REFUSED, SOME_GROUPS_FAILED, INTERRUPTED = 0, 2, 3, 130
 _MODULES = {
@@ -47,7 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 f"bayespp.cli.{_MODULES.get(arguments.command, 'models')}"
             )
             functions = {n: own for path in arguments.imports for n, own in run_file(path).items()}
-            with available(functions):
+            turned_off = codes_turned_off(getattr(arguments, "checks", True))
+            with provide_functions(functions), disable_warnings(turned_off):
                 getattr(module, arguments.command)(arguments)
             sys.stdout.flush()
         except BrokenPipeError:  # the reader, such as `head`, has had enough

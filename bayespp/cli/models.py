@@ -13,15 +13,15 @@ import tomli_w
 
 from bayespp.cli.inputs import model_from, reading_from, table_from
 from bayespp.cli.outputs import check_outputs, data_files
-from bayespp.engine.checkpoint import SUFFIX
-from bayespp.engine.cluster import cluster
-from bayespp.engine.description import Description
-from bayespp.engine.grouped_fit import GroupedFit
+from bayespp.engine.base import ModelBase
+from bayespp.engine.execution.cluster import connect_to_cluster
+from bayespp.engine.groups.grouped_fit import GroupedFit
+from bayespp.engine.storage.checkpoint import SUFFIX
 from bayespp.errors import SpecError
 from bayespp.inference.bayesian.diagnostics import write_arviz
+from bayespp.io.archive import Archive
 from bayespp.io.sources import is_folder
 from bayespp.io.storage.atomic import write_text
-from bayespp.io.tables.archive import Archive
 from bayespp.methods.auto.auto import AutoFit
 from bayespp.methods.catalogue import Fit, load
 from bayespp.methods.network.network_fit import NetworkFit
@@ -32,15 +32,15 @@ _AUTO_FIELDS = (
 )  # fmt: skip
 
 
-def _table_for(model: Description, arguments: Namespace) -> pd.DataFrame:
-    return table_from(arguments.data, arguments, model._naming, model.response_column)
+def _table_for(model: ModelBase, arguments: Namespace) -> pd.DataFrame:
+    return table_from(arguments.data, arguments, model._key_columns, model.response_column)
 
 
 def _fit_and_save(
     arguments: Namespace, output: str, make: Callable[..., Fit], data: pd.DataFrame | Archive
 ) -> Fit:
     checkpoint = Path(arguments.checkpoint or f"{output}.checkpoint")
-    with cluster(arguments.workers, arguments.scheduler) as client:
+    with connect_to_cluster(arguments.workers, arguments.scheduler) as client:
         result = make(data, client=client, checkpoint=checkpoint)
     result.save(output)
     if not arguments.checkpoint and checkpoint.is_dir():
@@ -77,7 +77,7 @@ def fit(arguments: Namespace) -> None:
     model = model_from(arguments.spec, arguments)
     first, *others = arguments.data
     if is_folder(first) and not (others or arguments.observations or arguments.at):
-        data = Archive(first, reading_from(arguments, model._naming), arguments.where)
+        data = Archive(first, reading_from(arguments, model._key_columns), arguments.where)
     else:
         data = _table_for(model, arguments)
     _fit_and_save(arguments, arguments.output, model.fit, data)
@@ -115,7 +115,7 @@ def inspect(arguments: Namespace) -> None:
 
 
 def _report(fitted: Fit, arguments: Namespace, title: str) -> None:
-    from bayespp.plots.page import write_fit_report  # matplotlib is slow to load
+    from bayespp.plots.fit_page import write_fit_report  # matplotlib is slow to load
 
     write_fit_report(fitted, arguments.report, title, arguments.warnings)
     print(f"Wrote {arguments.report}.")
@@ -127,7 +127,7 @@ def _only_within(fitted: Fit, classes: type | UnionType, what: str, owners: str)
     def within(own: Fit) -> list[Fit]:
         if isinstance(own, classes):
             return [own]
-        return [found for inner in own._inner() for found in within(inner)]
+        return [found for inner in own._child_fits() for found in within(inner)]
 
     found = within(fitted)
     if not found:
@@ -149,5 +149,5 @@ def _grouped_within(fitted: Fit) -> GroupedFit:
             raise SpecError("Several parts of this model have groups. Look at them in Python.")
         if grouped:
             return grouped[0]
-        level = [inner for own in level for inner in own._inner()]
+        level = [inner for own in level for inner in own._child_fits()]
     raise SpecError("This model has no `by`, so it has no groups.")

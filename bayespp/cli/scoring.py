@@ -16,16 +16,16 @@ from bayespp.cli.inputs import (
     table_from,
 )
 from bayespp.cli.outputs import check_outputs, data_files, write_json
-from bayespp.engine.cluster import cluster
-from bayespp.engine.spec import naming_in
+from bayespp.engine.execution.cluster import connect_to_cluster
+from bayespp.engine.spec import key_columns_in_spec
 from bayespp.errors import SpecError
-from bayespp.io.file_units import warn_of_unused_units
-from bayespp.io.read import open_observations, open_source, stations_in, table_of
+from bayespp.io.options import warn_of_unused_units
+from bayespp.io.read import open_observations, open_source, read_opened_source, read_stations
 from bayespp.io.writers.forecast_files import read_provenance
 from bayespp.methods.baselines import baseline_for
 from bayespp.table.columns import find_column
 from bayespp.table.join import join_observations
-from bayespp.table.roles import Naming, with_aliases
+from bayespp.table.roles import KeyColumns, add_alias_columns
 from bayespp.verify.comparison import Comparison
 from bayespp.verify.files import score_tables
 from bayespp.verify.layouts import Layout
@@ -48,13 +48,13 @@ def compare(arguments: Namespace) -> None:
     first = next(iter(models.values()))
     if len(models) == 1:
         models = baseline_for(first) | models
-    naming = Naming.merged(model._naming for model in models.values())
+    naming = KeyColumns.merge(model._key_columns for model in models.values())
     table = table_from(arguments.data, arguments, naming, first.response_column)
     names = ("holdout", "block", "folds", "repeats", "reference", "thresholds", "by", "seed")
     options = {name: getattr(arguments, name) for name in names}
     if len(arguments.specs) == 1:
         options["reference"] = arguments.reference or next(iter(models))
-    with cluster(arguments.workers, arguments.scheduler) as client:
+    with connect_to_cluster(arguments.workers, arguments.scheduler) as client:
         result = compare_models(
             models, table, issue_times=issue_times_from(arguments), client=client, **options
         )
@@ -66,21 +66,23 @@ def verify(arguments: Namespace) -> None:
         [arguments.report, arguments.json], [*arguments.forecasts, *data_files(arguments)]
     )
     provenance = read_provenance(arguments.forecasts[0])
-    naming = naming_in(json.loads(provenance.get("model", "{}")))
+    naming = key_columns_in_spec(json.loads(provenance.get("model", "{}")))
     reading = reading_from(arguments, naming)
     of_forecasts = replace(reading, variables=())  # those are the observations'
-    stations = stations_in(arguments.at, arguments.interpolate, reading)
+    stations = read_stations(arguments.at, arguments.interpolate, reading)
     tables = {
-        name: with_aliases(table_of(open_source(path, of_forecasts), stations), reading.roles)
+        name: add_alias_columns(
+            read_opened_source(open_source(path, of_forecasts), stations), reading.roles
+        )
         for name, path in zip(_names(arguments.forecasts), arguments.forecasts, strict=True)
     }
     response = arguments.response or provenance.get("response", "obs")
-    data = table_of(open_source(arguments.data, reading), stations)
+    data = read_opened_source(open_source(arguments.data, reading), stations)
     if arguments.observations:
-        known = table_of(open_observations(arguments.observations, reading), stations)
+        known = read_opened_source(open_observations(arguments.observations, reading), stations)
         data = join_observations(data, known, [response])
     warn_of_unused_units([name for own in (data, *tables.values()) for name in own], reading)
-    data = with_aliases(chosen_rows(data, arguments, reading.roles), reading.roles)
+    data = add_alias_columns(chosen_rows(data, arguments, reading.roles), reading.roles)
     response = arguments.response or _as_in_truths(response, data)
     layout = Layout(arguments.members, arguments.family, arguments.lower, arguments.upper, naming)
     result = score_tables(
@@ -106,7 +108,7 @@ def _present(result: Comparison, arguments: Namespace, title: str) -> None:
     if arguments.json:
         write_json(result.to_dict(arguments.by), arguments.json)
     if arguments.report:
-        from bayespp.plots.page import report
+        from bayespp.plots.comparison_page import report
 
         report(result, arguments.report, title)
         if not to_screen:

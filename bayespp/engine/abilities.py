@@ -1,44 +1,58 @@
-"""What only some models and fits can do. Generic code asks for these, never for a `kind`."""
+"""Small base classes for the methods that only some models and fits have.
+
+Generic code tests for these with `isinstance`, so that it never has to name a model type.
+"""
 
 from abc import ABC, abstractmethod
+from typing import Generic
 
 import pandas as pd
 
+from bayespp.engine.base import FitType_co
 
-class Issued(ABC):
-    """A model whose forecasts are made at issue times, from all the rows that are known by then.
 
-    Its fit's `distribution` gives a Forecast with keys of its own, for `context.issue_times`.
+class IssuesForecasts(ABC):
+    """A model that combines all the runs that are known at an issue time, as `Blend` does.
+
+    Its fit's `distribution` returns a Forecast with rows of its own, for `context.issue_times`.
     """
 
-    @property
-    def _keeps_rows(self) -> bool:
-        return False
+    @abstractmethod
+    def _latest_issue_time(self, table: pd.DataFrame) -> float:
+        """Return the time at which the table's last run arrived, in seconds since 1970."""
+
+
+class SupportsColdStart(ABC, Generic[FitType_co]):
+    """A model that can forecast a group, such as a new station, that was not in its training data.
+
+    It does so by learning from the earlier rows of the table that it is asked to predict.
+    """
 
     @abstractmethod
-    def _latest_issue(self, table: pd.DataFrame) -> float:
-        """When the table's last run arrived, in seconds since 1970."""
+    def _cold_start_fit(self, table: pd.DataFrame) -> FitType_co | None:
+        """Return a fit without any history, or None if a model inside this one needs training."""
 
 
-class Standard:
-    """A model against which `compare` measures skill, unless it is given another."""
+class DefaultReference:
+    """A model against which `compare` measures skill, unless the user names another."""
 
 
 class HasCoefficients(ABC):
-    """A fit with regression coefficients."""
+    """A fit that has regression coefficients."""
 
     @abstractmethod
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
-        """One row for each of the table's, and one column for each coefficient."""
+        """Return the coefficients that apply to each row of the table, one per column."""
 
     @property
-    def _has_paths(self) -> bool:
-        """Whether the coefficients change with time, so that their paths are worth a plot."""
+    def _has_coefficient_paths(self) -> bool:
+        """Whether the coefficients change with time, so that a report should plot them."""
         return False
 
 
-class HasBands(HasCoefficients):
-    """A fit that knows how uncertain its coefficients are."""
+class HasCoefficientBands(HasCoefficients):
+    """A fit that also knows the uncertainty of its coefficients."""
 
     @abstractmethod
-    def _coefficient_quantiles(self, table: pd.DataFrame, level: float) -> pd.DataFrame: ...
+    def _coefficient_quantiles(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
+        """Return the `level` quantile of each coefficient, laid out like `_coefficients`."""

@@ -1,15 +1,11 @@
-"""What a public call hands down to every model within it."""
+"""The settings of one call to `fit` or `predict`, which are passed down to every nested model."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from bayespp.errors import collect_warnings, replay_warnings
 from bayespp.io.storage.atomic import PathLike
-from bayespp.runtime import single_blas_thread
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -17,17 +13,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Context:
-    """The circumstances of a `fit_table` or `distribution` call. bayespp makes it.
+    """The circumstances of a `fit_table` or `distribution` call, which bayespp creates.
 
     A method that holds other models passes it on to their `fit_within` and `predict_within`.
     Most other methods can ignore it.
 
     Attributes:
-        client: the Dask client that shares out the groups, or None. It is None within a task.
-        checkpoint: the folder that keeps finished groups, or None.
+        client: the Dask client that distributes the groups, or None. It is None inside a task.
+        checkpoint: the folder that stores finished groups, or None.
         by: the columns by which the table has already been split, so each has one value in it.
-        hindcast: whether the table to predict is the training table. `Adaptive` learns from
-            these errors, so a method that remembers its rows should leave each row's own out.
+        hindcast: whether the table to predict is the training table. `Adaptive` learns from the
+            errors of that prediction, so a method that memorizes its training rows should leave
+            out the row that it is predicting.
 
     Example:
         >>> import bayespp as bpp
@@ -40,22 +37,20 @@ class Context:
     checkpoint: PathLike | None = None
     by: tuple[str, ...] = ()
     hindcast: bool = False
-    knows_of_hindsight: bool = field(default=False, repr=False)  # an outer fit has warned of it
-    # Seconds since 1970. With them, a model that issues forecasts gives rows of its own.
+    # Whether an outer fit has already looked for forecasts issued before the end of training.
+    look_ahead_checked: bool = field(default=False, repr=False)
+    # The times, in seconds since 1970, at which a model such as Blend issues its forecasts.
     issue_times: np.ndarray | None = field(default=None, repr=False)
-    choice: object = field(default=None, repr=False)  # of a search, which an update keeps
-    # Where each row of a sorted training table stood in the one that was given.
+    # The result of Auto's earlier model search, which an update reuses instead of searching again.
+    choice: object = field(default=None, repr=False)
+    # For each row of the sorted training table, its position in the table that the user gave.
     given_order: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int), repr=False)
 
-    def _for_groups(self, by: tuple[str, ...], shared_inside: bool) -> Self:
-        """One level of groups takes the client and the checkpoint: this one or one further in."""
+    def _for_groups(self, by: tuple[str, ...], keep_resources: bool) -> Self:
+        """Return the context for one group of a table that has been split by the columns `by`.
+
+        Only one level of nested groups uses the client and the checkpoint. They are passed on only
+        if `keep_resources` is true.
+        """
         inner = replace(self, by=tuple(dict.fromkeys(self.by + by)))
-        return inner if shared_inside else replace(inner, client=None, checkpoint=None)
-
-
-@contextmanager
-def public_call() -> Iterator[None]:
-    """Around each public call: a warning comes once, however many groups or folds raise it."""
-    with collect_warnings() as notes, single_blas_thread():
-        yield
-    replay_warnings(notes)
+        return inner if keep_resources else replace(inner, client=None, checkpoint=None)

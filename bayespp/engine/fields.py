@@ -1,4 +1,9 @@
-"""A model's fields, and their checks against their annotations."""
+"""Validate a model's dataclass fields against their type annotations.
+
+A spec file or a script may give a list for a tuple, an integer for a float, or one name for a list
+of names. `validate_fields` converts such values to the declared type and rejects all others, so a
+model class declares its constraints in its annotations alone.
+"""
 
 import dataclasses
 import inspect
@@ -16,7 +21,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 
 from bayespp.errors import SpecError
-from bayespp.table.decimals import as_decimal
+from bayespp.table.normalize import restore_decimal
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -24,9 +29,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Range:
+    """The finite values that a numeric field allows, used as `Annotated[int, Range(1, 10)]`."""
+
     low: float
     high: float = math.inf
-    open_low: bool = False
+    open_low: bool = False  # Whether `low` itself is excluded.
 
     def __contains__(self, number: object) -> bool:
         if not isinstance(number, int | float) or number == math.inf:
@@ -39,50 +46,55 @@ class Range:
 
 
 Count = Annotated[int, Range(1, 1_000_000)]
-Natural = Annotated[int, Range(0)]
+NonNegativeInt = Annotated[int, Range(0)]
 Positive = Annotated[float, Range(0, open_low=True)]
 NonNegative = Annotated[float, Range(0)]
 Fraction = Annotated[float, Range(0, 1, open_low=True)]
-Folds = Annotated[int, Range(2, 1000)]
-Names = Sequence[str]  # a single name is accepted too
-
+FoldCount = Annotated[int, Range(2, 1000)]
+Names = Sequence[str]  # A single name is accepted too.
 
 _UNIONS = (typing.Union, types.UnionType)
 _SEQUENCES = (Sequence, tuple, list)
 _MAPPINGS = (Mapping, dict)
-_WORDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
+_TYPE_DESCRIPTIONS = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
 
 
 @cache
-def annotations_of(cls: type) -> dict[str, object]:
-    """Each field's type. Text that cannot be resolved gives `object`, which checks nothing."""
-    found: dict[str, object] = {}
+def field_annotations(cls: type) -> dict[str, object]:
+    """Return the type of each annotated attribute of a class and its bases.
+
+    A string annotation that cannot be resolved becomes `object`, which accepts any value.
+    """
+    annotations: dict[str, object] = {}
     for base in reversed(cls.__mro__):
-        names = getattr(sys.modules.get(base.__module__), "__dict__", {})
+        namespace = getattr(sys.modules.get(base.__module__), "__dict__", {})
         for name, annotation in inspect.get_annotations(base).items():
+            # Each is resolved alone, so that one failure does not lose the others.
             holder = types.SimpleNamespace(__annotations__={name: annotation})
             try:
-                found |= typing.get_type_hints(holder, names, include_extras=True)
+                annotations |= typing.get_type_hints(holder, namespace, include_extras=True)
             except (NameError, TypeError):
-                found[name] = object
-    return found
+                annotations[name] = object
+    return annotations
 
 
-def mentions(annotation: object, cls: type) -> bool:
-    """Whether a subclass of `cls` occurs anywhere in an annotation."""
+def annotation_contains(annotation: object, cls: type) -> bool:
+    """Return whether a subclass of `cls` occurs anywhere in an annotation."""
     if arguments := typing.get_args(annotation):
-        return any(mentions(argument, cls) for argument in arguments)
+        return any(annotation_contains(argument, cls) for argument in arguments)
     return isinstance(annotation, type) and issubclass(annotation, cls)
 
 
-def unlisted(values: Iterable[object]) -> list[object]:
-    """The values of some fields, with each list's items in its place."""
-    return [item for own in values for item in (own if isinstance(own, tuple | list) else [own])]
+def flatten_lists(values: Iterable[object]) -> list[object]:
+    """Return the values with each list or tuple replaced by its items, one level deep."""
+    return [
+        item for value in values for item in (value if isinstance(value, tuple | list) else [value])
+    ]
 
 
-def check_fields(model: "DataclassInstance") -> None:
-    """Refuse wrong values, and store the others as the plain types that they are declared as."""
-    annotations = annotations_of(type(model))
+def validate_fields(model: "DataclassInstance") -> None:
+    """Convert each field of a frozen dataclass to its declared type, or raise a SpecError."""
+    annotations = field_annotations(type(model))
     for field in dataclasses.fields(model):
         if not field.init:
             continue
@@ -97,7 +109,7 @@ def check_fields(model: "DataclassInstance") -> None:
 
 
 def _convert(value: object, annotation: object) -> object:
-    """Raises TypeError for a value that does not suit the annotation."""
+    """Return a value as the annotated type. Raise TypeError if it does not fit the annotation."""
     origin = typing.get_origin(annotation) or annotation
     arguments = typing.get_args(annotation)
     if origin in _UNIONS:
@@ -105,9 +117,9 @@ def _convert(value: object, annotation: object) -> object:
             with suppress(TypeError):
                 return _convert(value, option)
     elif origin is Annotated:
-        plain = _convert(value, arguments[0])
-        if all(plain in limits for limits in arguments if isinstance(limits, Range)):
-            return plain
+        converted = _convert(value, arguments[0])
+        if all(converted in limits for limits in arguments if isinstance(limits, Range)):
+            return converted
     elif origin is Literal:
         if isinstance(value, str | int | None) and value in arguments:
             return value
@@ -122,14 +134,16 @@ def _convert(value: object, annotation: object) -> object:
         if isinstance(value, numbers.Integral) and not isinstance(value, bool):
             return int(value)
     elif origin is float:
-        if isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value:
-            return as_decimal(float(str(value) if isinstance(value, np.floating) else value))
+        if isinstance(value, numbers.Real) and not (isinstance(value, bool) or math.isnan(value)):
+            # Going through text turns the float32 nearest to 0.1 into the float 0.1.
+            return restore_decimal(float(str(value) if isinstance(value, np.floating) else value))
     elif origin is Any or not isinstance(origin, type) or isinstance(value, origin):
         return value
     raise TypeError
 
 
 def _convert_items(value: object, is_tuple: bool, item_types: tuple[object, ...]) -> list[object]:
+    """Convert the items of a sequence. Only a tuple of fixed length has one type per item."""
     if isinstance(value, str) and item_types[0] is str:
         value = [value]
     if not isinstance(value, Iterable) or isinstance(value, str | Mapping):
@@ -143,6 +157,7 @@ def _convert_items(value: object, is_tuple: bool, item_types: tuple[object, ...]
 
 
 def _describe(annotation: object) -> str:
+    """Describe an annotation for an error message, using TOML's word "table" for a mapping."""
     origin = typing.get_origin(annotation) or annotation
     arguments = typing.get_args(annotation)
     if origin in _UNIONS:
@@ -156,5 +171,5 @@ def _describe(annotation: object) -> str:
     if origin in _MAPPINGS:
         return f"a table (each {_describe(arguments[1])})" if arguments else "a table"
     if isinstance(origin, type):
-        return _WORDS.get(origin, f"a {origin.__name__}")
+        return _TYPE_DESCRIPTIONS.get(origin, f"a {origin.__name__}")
     return "any value"

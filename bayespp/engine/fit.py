@@ -1,4 +1,10 @@
-"""A fitted model: what a method provides, and what users call."""
+"""The base class of fitted models, and the fitting of a single group.
+
+A forecasting method writes `distribution` (and `state`, to be saved). `Fit` builds the calls that
+users make on top of those: `predict`, `update`, `coefficients`, `summary` and `save`. A prepared
+table is one that `engine.preparation.prepare` has brought into the form that the fit's schema
+describes. A group is the part of a table that has one value in each of the model's `by` columns.
+"""
 
 import dataclasses
 import math
@@ -10,64 +16,78 @@ from typing import TYPE_CHECKING, Literal, Self
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.abilities import HasBands, HasCoefficients
-from bayespp.engine.context import Context, public_call
-from bayespp.engine.conversion import Ranges, warn_of_other_units
-from bayespp.engine.description import Description
-from bayespp.engine.fields import unlisted
-from bayespp.engine.functions import available
-from bayespp.engine.grid_forecast import GridForecast, Job, predict_grid
-from bayespp.engine.issuing import Times, issue_times_for
-from bayespp.engine.preparing import prepare_plain
-from bayespp.engine.results import provenance_of, warn_of_absurd_spread, with_keys
-from bayespp.engine.training import (
-    Training,
-    has_far_observations,
-    screened,
-    screened_news,
-    warn_of_absent_columns,
+from bayespp.arrays import starts_from_lengths
+from bayespp.checks.training_range import check_against_training
+from bayespp.engine.abilities import HasCoefficientBands, HasCoefficients
+from bayespp.engine.base import ModelBase, disabled_checks, user_functions, walk_models
+from bayespp.engine.context import Context
+from bayespp.engine.fields import flatten_lists
+from bayespp.engine.grids.forecast import GridForecast, GridPredictor, predict_grid
+from bayespp.engine.prediction import (
+    Times,
+    attach_keys,
+    check_interval_widths,
+    describe_provenance,
+    resolve_issue_times,
+)
+from bayespp.engine.preparation import (
+    add_member_statistics,
+    declared_schema,
+    prepare,
+    schema_spellings,
+    warn_about_absent_roles,
+)
+from bayespp.engine.training import TrainingSet
+from bayespp.engine.updating import (
+    check_new_observations,
+    may_hold_gross_errors,
+    updated_training_set,
 )
 from bayespp.errors import (
     BayesppWarning,
     ConvergenceWarning,
     NoStationError,
     SpecError,
+    disable_warnings,
     format_count,
     format_list,
     warn,
 )
+from bayespp.forecast.alignment import NOT_ISSUED, reindex_forecast
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast
-from bayespp.forecast.matching import NOT_ISSUED, on_rows
-from bayespp.forecast.stack import warn_of_missing
+from bayespp.forecast.stack import warn_missing_forecast
 from bayespp.io.grids.grid import Grid
-from bayespp.io.options import Reading
-from bayespp.io.read import Source, as_table, open_source, refuse_grid_options, table_of
+from bayespp.io.options import ReadOptions
+from bayespp.io.read import Source, open_source, read_opened_source, reject_grid_options
 from bayespp.io.storage.atomic import PathLike
 from bayespp.io.storage.records import Record, Recorded, State, write_records
-from bayespp.table.columns import numbers
-from bayespp.table.history import History, merge_history
+from bayespp.runtime import public_call
+from bayespp.table.columns import numbers, numbers_or_missing
+from bayespp.table.history import History
 from bayespp.table.members import STATISTICS
-from bayespp.table.places import place_names, with_places_as_trained
-from bayespp.table.plain import is_foreign_table
-from bayespp.table.repeats import without_repeated_forecasts
+from bayespp.table.normalize import is_arrow_table
+from bayespp.table.places import place_names
 from bayespp.table.roles import (
-    TIMES,
-    coordinates,
-    keys_of,
-    known_until,
+    TIME_ROLES,
+    coordinate_columns,
+    observation_cutoff,
     run_and_valid_seconds,
+    select_keys,
 )
+from bayespp.table.rows import reorder_rows, standard_order
+from bayespp.table.schema import Schema, schema_state
 from bayespp.table.times import to_seconds
 
 if TYPE_CHECKING:
     from distributed import Client
 
-RowTable = Callable[["Fit", pd.DataFrame], pd.DataFrame]  # one row for each of the table's
+# A function of one group's fit and rows, which returns a table with one row for each of them.
+RowFunction = Callable[["Fit", pd.DataFrame], pd.DataFrame]
 
 
-class Text(str):
-    """Text that a prompt or a notebook shows as it is."""
+class DisplayText(str):
+    """A string that the Python prompt and notebooks show without quotes and escapes."""
 
     def __repr__(self) -> str:
         return str(self)
@@ -75,16 +95,16 @@ class Text(str):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Recorded, ABC):
-    """A fitted model, as `Model.fit` and `bayespp.load` give it.
+    """A fitted model, as returned by `Model.fit` and `bayespp.load`.
 
-    For a method of your own, subclass it as a frozen dataclass and write `distribution`; and
-    `state`, if it is to be saved. `details` and `concerns` are optional.
+    For a method of your own, subclass it as a frozen dataclass and write `distribution`. Also
+    write `state` if it is to be saved. `details` and `concerns` are optional.
 
     Args:
         model: the model that was fitted.
-        rows: how many rows were used. If this and `left_out` are not given, bayespp counts the
-            rows with and without an observation.
-        left_out: how many had a missing value.
+        rows: the number of rows that were used. If this and `left_out` are not given, bayespp
+            counts the rows with and without an observation.
+        left_out: the number of rows that had a missing value.
 
     Example:
         >>> import bayespp as bpp
@@ -93,25 +113,25 @@ class Fit(Recorded, ABC):
         (100, '2020-04-09 00:00:00+00:00')
     """
 
-    model: Description["Fit"]
+    model: ModelBase["Fit"]
     rows: int = field(default=0, kw_only=True)
     left_out: int = field(default=0, kw_only=True)
-    # The engine sets these, so that a method need not.
-    _last_observed: float = field(default=math.nan, init=False, repr=False)  # seconds since 1970
+    # The engine sets these after a method has returned the fit.
+    _last_observed: float = field(default=math.nan, init=False, repr=False)  # Seconds since 1970.
     _history: History | None = field(default=None, init=False, repr=False)
-    _ranges: Ranges = field(default_factory=dict, init=False, repr=False)
+    _schema: Schema | None = field(default=None, init=False, repr=False)  # Outermost fits only.
 
     @abstractmethod
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Distribution:
-        """Forecast one group's rows. A method writes this; users call `predict`.
+        """Forecast one group's rows. A method implements this, and users call `predict`.
 
         Args:
             table: the rows, prepared as for `Model.fit_table` but in the order given. It may be
                 empty, and may lack the response.
-            context: to pass on to the `predict_within` of any fits within this one.
+            context: the context, to pass on to `predict_within` of any fits inside this one.
 
         Returns:
-            A Forecast with one row for each, in their order, as from `Forecast.from_members`.
+            A Forecast with one row per row of the table, in the same order.
 
         Example:
             >>> import bayespp as bpp
@@ -121,7 +141,7 @@ class Fit(Recorded, ABC):
         """
 
     def state(self) -> State:
-        """Say what a model file must hold. A method writes this, and `Model.restore` to match.
+        """Return what a model file must hold, in the form that `Model.restore` reads back.
 
         Returns:
             Values by name: numbers, text, times, arrays, Series, DataFrames, other fits, and
@@ -137,7 +157,7 @@ class Fit(Recorded, ABC):
         )
 
     def details(self) -> Sequence[str]:
-        """Say what was learned. A method may write this.
+        """Describe what was learned. A method may override this.
 
         Returns:
             The lines that `summary` shows below its heading.
@@ -149,10 +169,10 @@ class Fit(Recorded, ABC):
         return []
 
     def concerns(self) -> Sequence[BayesppWarning]:
-        """Say what looks wrong. A method may write this.
+        """Report what looks wrong with the fit. A method may override this.
 
         Returns:
-            Warnings, which `fit` gives and `summary` repeats. Those of many groups are merged.
+            Warnings, which `fit` issues and `summary` repeats. Those of many groups are merged.
 
         Example:
             >>> import bayespp as bpp
@@ -162,8 +182,16 @@ class Fit(Recorded, ABC):
         return []
 
     @property
+    def schema(self) -> Schema:
+        """The roles, response, predictors, units, levels and ranges of the training table.
+
+        A fit inside another one, such as `fit.base`, has only what its model's fields declare.
+        """
+        return self._schema or declared_schema(self.model)
+
+    @property
     def trained_until(self) -> pd.Timestamp | None:
-        """The valid time of the last observation in training; None if that is not known."""
+        """The valid time of the last observation in training, or None if that is not known."""
         if math.isnan(self._last_observed):
             return None
         return pd.Timestamp(self._last_observed, unit="s", tz="UTC")
@@ -180,10 +208,10 @@ class Fit(Recorded, ABC):
 
     @property
     def failures(self) -> pd.DataFrame:
-        """The groups that have no fit, in this model or any within it, each with its `reason`."""
-        tables = [table for inner in self._inner() if len(table := inner.failures)]
+        """The groups that have no fit, in this model or any inside it, each with its `reason`."""
+        tables = [table for child in self._child_fits() if len(table := child.failures)]
         if not tables:
-            return pd.DataFrame(columns=[*self.model._naming.by, "reason"])
+            return pd.DataFrame(columns=[*self.model._key_columns.by, "reason"])
         return tidy_failures(pd.concat(tables).drop_duplicates())
 
     def predict(
@@ -199,14 +227,14 @@ class Fit(Recorded, ABC):
         Args:
             data: a table, as for `Model.fit`, or a grid. The response is not needed, but a
                 model that learns over time uses the observations that precede each run.
-            client: a Dask client, to share out the groups of `by`, or the pieces of a grid.
-            accumulated: for a grid, as in `bayespp.read`.
-            **options: `issue_times` for a Blend: one or several; by default the latest run's.
+            client: a Dask client, to distribute the groups of `by`, or the chunks of a grid.
+            accumulated: how a grid's running totals are read, as in `bayespp.read`.
+            **options: for a Blend, `issue_times`: one time or several, by default the latest run's.
 
         Returns:
-            One distribution for each row, in order. With members in rows, one for each case; for
-            a Blend, one for each station, issue time and later valid time. For a grid, one for each
-            time and point, which `to_xarray` and `write` put back on it.
+            One distribution per row, in order. If the table has one row per ensemble member, there
+            is one per ensemble. A Blend gives one per station, issue time and later valid time. A
+            grid gives one per time and point, which `to_xarray` and `write` put back on the grid.
 
         Example:
             >>> import bayespp as bpp
@@ -214,25 +242,26 @@ class Fit(Recorded, ABC):
             >>> bpp.EMOS("obs ~ ens_mean").fit(data[:90]).predict(data[90:])
             <Forecast of 10 rows, 0 missing>
         """
-        with public_call():
-            if not (isinstance(data, pd.DataFrame) or is_foreign_table(data)):
-                naming = self.model._naming
-                opened = open_source(
-                    data, Reading(naming.roles, naming.by, accumulated=accumulated)
+        with public_call(disabled_checks(self.model)):
+            if not (isinstance(data, pd.DataFrame) or is_arrow_table(data)):
+                roles, by = self.model._key_columns
+                opened = open_source(data, ReadOptions(roles, by, accumulated=accumulated))
+                needs_table = (
+                    opened.table_parts or options or self.model._requirements.issues_forecasts
                 )
-                if opened.grid and not opened.others and self.model._keeps_rows and not options:
+                if opened.grid and not needs_table:
                     return self._predict_grid(opened.grid, client)
-                data = table_of(opened, None)
+                data = read_opened_source(opened, None)
                 accumulated = None if opened.grid else accumulated
-            refuse_grid_options(accumulated=accumulated)
-            return self._predict_places(self._prepared(data), client, options)
+            reject_grid_options(accumulated=accumulated)
+            return self._predict_table(self._prepare(data), client, options)
 
     def predict_within(self, table: pd.DataFrame, context: Context) -> Forecast:
         """Forecast on behalf of a fit that holds this one. This model's own `by` applies.
 
         Args:
-            table: the table that the outer fit's `distribution` got, or some of its rows.
-            context: the one that it got.
+            table: the table that the outer fit's `distribution` received, or some of its rows.
+            context: the context that it received.
 
         Returns:
             One distribution for each row, in order.
@@ -241,25 +270,27 @@ class Fit(Recorded, ABC):
             >>> def distribution(self, table, context):
             ...     return self.base.predict_within(table, context)
         """
-        if self.model._keeps_rows or context.issue_times is not None:
+        if not self.model._requirements.issues_forecasts or context.issue_times is not None:
             return self._forecast(table, context)
+        # The outer model needs one forecast per row, so issue at each run and match the rows.
         runs = np.unique(run_and_valid_seconds(table)[0])
-        keys = keys_of(table, self.model._naming.by)
+        keys = select_keys(table, self.model._key_columns.by)
         if not len(runs):
             return Forecast.from_members(np.empty((0, 1)), keys)
-        forecast = on_rows(self._forecast(table, replace(context, issue_times=runs)), keys)
-        warn_of_missing(NOT_ISSUED, rows=int((forecast._stack.reasons == NOT_ISSUED).sum()))
+        forecast = reindex_forecast(self._forecast(table, replace(context, issue_times=runs)), keys)
+        warn_missing_forecast(NOT_ISSUED, rows=int((forecast._stack.reasons == NOT_ISSUED).sum()))
         return forecast
 
     def coefficients(self, data: Source, quantile: float | None = None) -> pd.DataFrame:
-        """Give each row's regression coefficients.
+        """Return the regression coefficients that apply to each row.
 
         Args:
             data: the rows, as for `predict`.
-            quantile: for EMOS, this point of their uncertainty: 0.025 and 0.975 make a band.
+            quantile: for EMOS, the quantile of each coefficient to return in place of its
+                estimate. The quantiles 0.025 and 0.975 give a 95 % band.
 
         Returns:
-            One column a coefficient: the location's, then the log scale's, in formula order.
+            One column per coefficient: the location's, then the log scale's, in formula order.
 
         Example:
             >>> import bayespp as bpp
@@ -268,15 +299,15 @@ class Fit(Recorded, ABC):
             ['intercept', 'ens_mean', 'log_scale:intercept']
         """
 
-        def quantiles(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
-            if not isinstance(fit, HasBands) or quantile is None or not 0 < quantile < 1:
-                raise SpecError("`quantile` is for EMOS fits, and lies between 0 and 1.")
+        def coefficient_quantiles(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+            if not isinstance(fit, HasCoefficientBands) or quantile is None or not 0 < quantile < 1:
+                raise SpecError("`quantile` is for EMOS fits, and must lie between 0 and 1.")
             return fit._coefficient_quantiles(table, quantile)
 
-        with public_call():
-            table = self._prepared(data)
-            found = self._by_row(coefficients_of if quantile is None else quantiles, table)
-            return found.set_axis(table.index)
+        with public_call(disabled_checks(self.model)):
+            table = self._prepare(data)
+            function = coefficients_of if quantile is None else coefficient_quantiles
+            return self._apply_by_group(function, table).set_axis(table.index)
 
     def update(
         self, data: Source, *, client: "Client | None" = None, checkpoint: PathLike | None = None
@@ -284,12 +315,13 @@ class Fit(Recorded, ABC):
         """Add rows to a model that learns over time.
 
         Args:
-            data: new rows, which replace old ones with the same keys; or observations alone.
+            data: new rows, which replace old ones with the same keys, or observations alone. An
+                observation applies to every run and lead with its station and valid time.
             client: a Dask client, as for `Model.fit`.
             checkpoint: a folder, as for `Model.fit`.
 
         Returns:
-            A new fit: the same as from the old and new rows together. Auto keeps its choice.
+            A new fit, equal to a fit to the old and new rows together. Auto keeps its chosen model.
 
         Example:
             >>> import bayespp as bpp
@@ -297,15 +329,11 @@ class Fit(Recorded, ABC):
             >>> bpp.SlidingWindow("obs ~ ens_mean").fit(data[:90]).update(data[90:]).rows
             100
         """
-        model = self.model
-        old = self._rows_as_given
-        with public_call():
-            by = model._naming.by
-            new = without_repeated_forecasts(self._prepared(data), by)
-            table = merge_history(old, new, model.response_column, by)
-            warn_of_absent_columns(model, old, new, added=len(table) - len(old))
-            training = screened(model, table, old)
-            return trained(training, self._updating(Context(client=client, checkpoint=checkpoint)))
+        old = self._history_table()
+        with public_call(disabled_checks(self.model)):
+            training = updated_training_set(self.model, self.schema, old, self._prepare(data))
+            context = self._update_context(Context(client=client, checkpoint=checkpoint))
+            return fit_training_set(training, context)
 
     def summary(self) -> str:
         """Describe the fit.
@@ -320,14 +348,14 @@ class Fit(Recorded, ABC):
             100 rows used, 0 left out for missing values
         """
         lines = [
-            f"{type(self.model).__name__}: {self.model._subject}",
+            f"{type(self.model).__name__}: {self.model._title}",
             f"{format_count(self.rows, 'row')} used, {self.left_out:,} left out for missing values",
         ]
         if self.model.members:
             lines.append(f"Members: {format_list(self.model.members, 60)}")
         lines += self.details()
         lines += [f"Warning: {concern}" for concern in self.concerns()]
-        return Text("\n".join(lines))
+        return DisplayText("\n".join(lines))
 
     def save(self, path: PathLike) -> None:
         """Write a model file, which `bayespp.load` opens.
@@ -340,166 +368,244 @@ class Fit(Recorded, ABC):
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     bpp.Climatology("obs").fit(bpp.simulate.temperature()).save(f"{folder}/m.bpp")
         """
-        with available(self.model._functions):  # refuses two functions of one name
-            write_records(path, self)
+        user_functions(self.model)  # This raises an error if two functions have the same name.
+        write_records(path, self)
 
     def __repr__(self) -> str:
         name = type(self.model).__name__
         return f"<{name} fit of {self.model.response_column} on {self.rows:,} rows>"
 
-    @property
-    def _rows_as_given(self) -> pd.DataFrame:
-        """The kept rows without their members' statistics, which new rows do not have yet."""
-        derived = list(STATISTICS) if self.model.members else []
-        return self.kept_rows.drop(columns=derived, errors="ignore")
+    # The stages of prediction, from the outside in.
 
-    @property
-    def _model_of_update(self) -> Description["Fit"]:
-        """The one whose fit to all rows an update equals."""
-        return self.model
-
-    def _updating(self, context: Context) -> Context:
-        """With what an update keeps of this fit."""
-        return context
-
-    def _prepared(self, data: Source) -> pd.DataFrame:
-        naming = self.model._naming
-        return self._prepared_plain(as_table(data, naming.roles, naming.by))
-
-    def _prepared_plain(self, given: pd.DataFrame) -> pd.DataFrame:
-        table, _, units = prepare_plain(with_places_as_trained(given, self._ranges), self.model)
-        warn_of_other_units(table, self._ranges, self.model, units)
-        return table
-
-    def _as_seen(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A prepared table as this fit's `distribution` gets it."""
-        return self.model._with_statistics(table)
+    def _prepare(self, data: Source, is_normalized: bool = False) -> pd.DataFrame:
+        """Prepare a table for this fit, and warn about values that are unlike those of training."""
+        schema = self.schema
+        with disable_warnings(disabled_checks(self.model)):
+            prepared = prepare(data, schema, is_normalized)
+            warn_about_absent_roles(prepared.table, schema)
+            check_against_training(prepared.table, prepared.units, schema)
+        return prepared.table
 
     def _predict_grid(
         self, grid: Grid, client: "Client | None", table: pd.DataFrame | None = None
     ) -> GridForecast:
-        job = Job(self.model, self._predict_plain, grid, client)
-        return predict_grid(job, list(self._ranges), table)
+        """Forecast a grid. `table` holds its rows, if observations have been joined to them."""
+        job = GridPredictor(self.model, self._predict_grid_rows, grid, client)
+        return predict_grid(job, list(self.schema.ranges), table)
 
-    def _predict_plain(self, table: pd.DataFrame) -> Forecast:
-        return self._predict_prepared(self._prepared_plain(table), None, {})
+    def _predict_grid_rows(self, table: pd.DataFrame) -> Forecast:
+        """Forecast the rows of part of a grid. This may run later, or on a Dask worker."""
+        with disable_warnings(disabled_checks(self.model)):
+            return self._predict_prepared(self._prepare(table, is_normalized=True), None, {})
 
-    def _predict_places(
+    def _predict_table(
         self, table: pd.DataFrame, client: "Client | None", options: Mapping[str, Times | None]
     ) -> Forecast:
-        """Rows without a station are known by their coordinates, if they have them."""
-        if "station" in table or not (names := coordinates(table)) or not self.model._keeps_rows:
+        """Forecast a prepared table. Rows without a station are identified by their coordinates."""
+        coordinates = [] if "station" in table else coordinate_columns(table)
+        if not coordinates or self.model._requirements.issues_forecasts:
             return self._predict_prepared(table, client, options)
         try:
             forecast = self._predict_prepared(table, client, options)
         except NoStationError:
             if "station" in (self.model.by or ()):
                 raise
-            warn("The table has no `station`, so each place is taken as one that is new.")
-            stations = place_names(*(numbers(table, name) for name in names)).to_numpy()
+            warn(
+                "The table has no `station`, so each place is forecast as a new station.",
+                code="places_without_station",
+            )
+            stations = place_names(*(numbers(table, name) for name in coordinates)).to_numpy()
             forecast = self._predict_prepared(table.assign(station=stations), client, options)
-        return forecast._with_key_columns(table[names])
+        return forecast._with_key_columns(table[coordinates])
 
     def _predict_prepared(
         self, table: pd.DataFrame, client: "Client | None", options: Mapping[str, Times | None]
     ) -> Forecast:
-        if self.model.learns_over_time and has_far_observations(self.model, table, self._ranges):
-            table = screened_news(self.model, self._rows_as_given, table)
-        context = Context(client=client, issue_times=issue_times_for(self.model, table, options))
-        provenance = provenance_of(self.model, self.rows)
-        if any(inner._is_sampled for inner in self.model._tree()):
-            provenance["converged"] = "no" if (unconverged := self._unconverged()) else "yes"
+        """Forecast a prepared table, with the checks and provenance that an outermost fit adds."""
+        model, schema = self.model, self.schema
+        if model._requirements.keeps_history and may_hold_gross_errors(model, table, schema):
+            table = check_new_observations(model, self._history_table(), table)
+        context = Context(client=client, issue_times=resolve_issue_times(model, table, options))
+        provenance = describe_provenance(model, self.rows)
+        if any(part._requirements.uses_mcmc for part in walk_models(model)):
+            unconverged = self._count_unconverged()
+            provenance["converged"] = "no" if unconverged else "yes"
             if unconverged:
                 warn(
-                    f"The forecast rests on {format_count(unconverged, 'fit')} whose sampler did not "
-                    "converge. `summary()` says what to change.",
+                    f"The forecast rests on {format_count(unconverged, 'fit')} whose sampler did "
+                    "not converge. `summary()` says what to change.",
                     ConvergenceWarning,
+                    code="sampler_not_converged",
                 )
         forecast = self._forecast(table, context)
-        warn_of_absurd_spread(forecast, self.model.response_column, self._ranges)
+        check_interval_widths(forecast, schema)
         return forecast._with(provenance=provenance)
 
-    def _unconverged(self) -> int:
-        """How many fits, of this one and those within it, hold draws that cannot be trusted."""
-        return sum(inner._unconverged() for inner in self._inner())
-
     def _forecast(self, table: pd.DataFrame, context: Context) -> Forecast:
-        context = self._warn_of_hindsight(table, context)
-        found = self.distribution(self._as_seen(table), context)
-        return with_keys(found, table, self.model, type(self).__name__)
+        """Call the method's `distribution`, and attach the rows' keys to its result."""
+        context = self._check_look_ahead(table, context)
+        result = self.distribution(self._add_statistics(table), context)
+        return attach_keys(result, table, self.model, type(self).__name__)
 
-    def _warn_of_hindsight(self, table: pd.DataFrame, context: Context) -> Context:
-        """A model that learns over time promises no look-ahead, but may have parts fitted once."""
-        model = self.model
-        if context.hindcast or context.knows_of_hindsight or not model.learns_over_time:
+    def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
+        """Warn about forecasts that were issued before the end of training, once per call.
+
+        A model that learns over time promises to use only earlier observations, but a part of it
+        that was fitted once has seen the whole training period.
+        """
+        requirements = self.model._requirements
+        if context.hindcast or context.look_ahead_checked or not requirements.keeps_history:
             return context
-        if model._looks_ahead and all(name in table for name in TIMES):
-            known = known_until(to_seconds(table["init_time"]), to_seconds(table["valid_time"]))
+        if requirements.has_fixed_parameters and all(role in table for role in TIME_ROLES):
+            run, valid = to_seconds(table["init_time"]), to_seconds(table["valid_time"])
             warn(
-                "issued before the last observation that trained a part of the model, which is "
-                "fitted only once. For a strict hindcast, end the training before the first run.",
-                rows=int((known < self._last_observed).sum()),
+                "These forecasts were issued before the last observation that trained a part of "
+                "the model, which is fitted only once. For a strict hindcast, end the training "
+                "before the first run.",
+                rows=int((observation_cutoff(run, valid) < self._last_observed).sum()),
+                code="look_ahead",
             )
-        return replace(context, knows_of_hindsight=True)
+        return replace(context, look_ahead_checked=True)
 
-    def _by_row(self, compute: RowTable, table: pd.DataFrame) -> pd.DataFrame:
-        """`compute`, for each row from its own group's fit."""
-        return compute(self, self._as_seen(table))
+    # Methods that the fits of groups, of samplers and of Auto override.
 
-    def _each(self) -> Sequence["Fit"]:
-        """The groups' own fits; or this one, if there are no groups."""
+    def _add_statistics(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Add the ensemble statistics, such as `ens_mean`, that `distribution` expects."""
+        return add_member_statistics(self.model, table)
+
+    def _apply_by_group(self, function: RowFunction, table: pd.DataFrame) -> pd.DataFrame:
+        """Apply a function to each group's fit and rows, and return its rows in table order."""
+        return function(self, self._add_statistics(table))
+
+    def _group_fits(self) -> Sequence["Fit"]:
+        """Return the fit of each group, or just this fit if there are no groups."""
         return [self]
 
-    def _complete(
+    def _count_unconverged(self) -> int:
+        """Count the fits, including those inside this one, whose sampler did not converge."""
+        return sum(child._count_unconverged() for child in self._child_fits())
+
+    @property
+    def _refit_model(self) -> ModelBase["Fit"]:
+        """The model that `update` fits to the old and new rows."""
+        return self.model
+
+    def _update_context(self, context: Context) -> Context:
+        """Add to the context of an update whatever the refit reuses from this fit."""
+        return context
+
+    # Bookkeeping.
+
+    def _history_table(self) -> pd.DataFrame:
+        """Return the kept rows in the form of a prepared table, without ensemble statistics."""
+        derived = list(STATISTICS) if self.model.members else []
+        table = self.kept_rows.drop(columns=derived, errors="ignore")
+        return table.rename(columns=schema_spellings(table, self.schema))
+
+    def _child_fits(self) -> list["Fit"]:
+        """Return the fits that this one's fields hold, singly or in lists and dictionaries."""
+        values = [getattr(self, item.name) for item in dataclasses.fields(self)]
+        values = [list(value.values()) if isinstance(value, Mapping) else value for value in values]
+        return [item for item in flatten_lists(values) if isinstance(item, Fit)]
+
+    def _set_training_facts(
         self, rows: int, left_out: int, last_observed: float, history: History | None
     ) -> Self:
-        """Record what the engine knows of the training, while the fit is still new."""
-        known = {"_last_observed": last_observed, "_history": history}
+        """Store facts about training in this new fit. Row counts that it already has are kept."""
+        facts = {"_last_observed": last_observed, "_history": history}
         if not self.rows + self.left_out:
-            known |= {"rows": rows, "left_out": left_out}
-        for name, value in known.items():
+            facts |= {"rows": rows, "left_out": left_out}
+        for name, value in facts.items():
             object.__setattr__(self, name, value)
         return self
 
-    def _with_ranges(self, ranges: Ranges) -> Self:
-        object.__setattr__(self, "_ranges", ranges)
+    def _set_schema(self, schema: Schema | None) -> Self:
+        """Store the schema in this fit, and return the fit."""
+        object.__setattr__(self, "_schema", schema)
         return self
 
-    def _inner(self) -> list["Fit"]:
-        """The fits that this one's fields hold."""
-        values = [getattr(self, own.name) for own in dataclasses.fields(self)]
-        values = [list(own.values()) if isinstance(own, Mapping) else own for own in values]
-        return [item for item in unlisted(values) if isinstance(item, Fit)]
-
     def _record(self) -> Record:
+        """Return what a model file stores about this fit."""
         fields = {
             "model": self.model,
             "rows": self.rows,
             "left_out": self.left_out,
             "last_observed": self._last_observed,
             "history": None if self._history is None else self._history._asdict(),
+            "schema": self._schema and schema_state(self._schema),
             "state": self.state(),
         }
-        fields |= {"ranges": self._ranges} if self._ranges else {}
         return Record("fit", fields)
 
 
-def trained(training: Training, context: Context) -> Fit:
-    """The fit of a public call."""
-    return training.model.fit_within(training.table, context)._with_ranges(training.ranges)
+def fit_training_set(training: TrainingSet, context: Context) -> Fit:
+    """Fit a model to its prepared and checked table, and store the schema in the fit."""
+    return training.model.fit_within(training.table, context)._set_schema(training.schema)
 
 
-def tidy_failures(joined: pd.DataFrame) -> pd.DataFrame:
-    """For the failures of fits whose `by` columns differ."""
-    return joined[[*joined.columns.drop("reason"), "reason"]].fillna("").reset_index(drop=True)
+def fit_single_group(model: ModelBase[Fit], table: pd.DataFrame, context: Context) -> Fit:
+    """Sort one group's rows and call the method's `fit_table`.
+
+    A model that holds other models gets its rows unsorted, and each of those sorts them itself.
+    """
+    order = np.arange(len(table)) if model.children else standard_order(table)
+    table = add_member_statistics(model, reorder_rows(table, order))
+    is_observed = has_observation(model, table)
+    fit = model.fit_table(table.copy(deep=False), replace(context, given_order=order))
+    if not isinstance(fit, Fit) or type(fit.model) is not type(model):
+        raise SpecError(
+            f"`fit_table` of {type(model).__name__} must return a subclass of `bayespp.Fit` whose "
+            f"`model` is that model, not {repr(fit)[:100]}."
+        )
+    record_training([fit], table, np.array([len(table)]), is_observed)
+    return fit
+
+
+def has_observation(model: ModelBase, table: pd.DataFrame) -> np.ndarray:
+    """Return a mask of the rows with an observation. It is all false without a response column."""
+    return ~np.isnan(numbers_or_missing(table, model.response_column))
+
+
+def observation_times(table: pd.DataFrame, is_observed: np.ndarray) -> np.ndarray:
+    """Return the valid times of the observed rows in seconds since 1970, and NaN for the others."""
+    valid = to_seconds(table["valid_time"]) if "valid_time" in table else np.nan
+    return np.where(is_observed, valid, np.nan)
+
+
+def record_training(
+    fits: Sequence[Fit], table: pd.DataFrame, lengths: np.ndarray, is_observed: np.ndarray
+) -> None:
+    """Store each new fit's row counts, last observation time and, if it keeps one, history.
+
+    The rows of the fits follow one another in `table`, and `lengths` gives their numbers.
+    """
+    model = fits[0].model
+    starts = starts_from_lengths(lengths)
+    last_times = np.fmax.reduceat(observation_times(table, is_observed), starts).tolist()
+    observed_counts = np.add.reduceat(is_observed.astype(int), starts).tolist()
+    shared = None
+    if model._requirements.keeps_history:
+        shared = History.from_table(table, model.response_column, model._key_columns.by)
+    groups = zip(fits, starts.tolist(), lengths.tolist(), observed_counts, last_times, strict=True)
+    for fit, start, length, observed, last_time in groups:
+        history = None if shared is None else shared._replace(start=start, stop=start + length)
+        fit._set_training_facts(observed, length - observed, last_time, history)
+
+
+def tidy_failures(failures: pd.DataFrame) -> pd.DataFrame:
+    """Put `reason` last in a table of failed groups, and blank the keys that a group lacks."""
+    columns = [*failures.columns.drop("reason"), "reason"]
+    return failures[columns].fillna("").reset_index(drop=True)
 
 
 def coefficients_of(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """Return one group's coefficients for each row, or raise an error if the fit has none."""
     if not isinstance(fit, HasCoefficients):
         raise SpecError(f"{type(fit.model).__name__} has no regression coefficients.")
     return fit._coefficients(table)
 
 
-def warn_of(concerns: Sequence[BayesppWarning]) -> None:
+def issue_concerns(concerns: Sequence[BayesppWarning]) -> None:
+    """Issue the warnings that a fit's `concerns` returned."""
     for concern in concerns:
-        warn(str(concern), type(concern))
+        warn(str(concern), type(concern), code=concern.code, columns=concern.columns)

@@ -1,4 +1,9 @@
-"""Users' functions in a model's fields. Specs and files hold their names, never their code."""
+"""Refer to a user's Python functions by name.
+
+A model such as `Program` holds a function that the user wrote. Specs and model files store only its
+name, so that opening a file never runs code. The user supplies the function again when loading, and
+this module matches it to the stored name.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,61 +15,67 @@ from bayespp.errors import SpecError
 Function = Callable[..., object]
 Functions = Iterable[Function] | Mapping[str, Function]
 
-_available: ContextVar[Mapping[str, Function]] = ContextVar(
-    "available", default=MappingProxyType({})
-)
+_provided: ContextVar[Mapping[str, Function]] = ContextVar("provided", default=MappingProxyType({}))
 
 
-class Named(str):
-    """A function's name in a spec. Within this process, it still leads back to the function."""
+class FunctionName(str):
+    """A function's name in a spec, which also refers to the function itself.
+
+    It lets `from_spec(model.to_spec())` work within one process without listing the functions.
+    """
 
     function: Function
 
     @classmethod
-    def of(cls, function: Function) -> "Named":
-        named = cls(name_of(function))
-        named.function = function
-        return named
+    def of(cls, function: Function) -> "FunctionName":
+        name = cls(name_of_function(function))
+        name.function = function
+        return name
 
 
-def name_of(function: object) -> str:
-    inner = getattr(function, "func", function)  # of a `functools.partial`
+def name_of_function(function: object) -> str:
+    """Return the name of a function, of the one in a `functools.partial`, or of a callable's class."""
+    inner = getattr(function, "func", function)
     return getattr(inner, "__name__", type(inner).__name__)
 
 
-def by_name(functions: Functions) -> dict[str, Function]:
+def functions_by_name(functions: Functions) -> dict[str, Function]:
+    """Return one function, several functions or a mapping as a dictionary with unique names."""
     if isinstance(functions, Mapping):
         return dict(functions)
-    found: dict[str, Function] = {}
+    by_name: dict[str, Function] = {}
     for function in [functions] if callable(functions) else functions:
         if not callable(function):
             raise SpecError(f"`functions` takes the functions themselves, not {function!r}.")
-        if found.setdefault(name_of(function), function) is not function:
+        name = name_of_function(function)
+        if by_name.setdefault(name, function) is not function:
             raise SpecError(
-                f"Two different functions are called `{name_of(function)}`, and a model file holds "
-                "only their names. Rename one, or set its `__name__`."
+                f"Two different functions are called `{name}`, and a model file holds only their "
+                "names. Rename one, or set its `__name__`."
             )
-    return found
+    return by_name
 
 
 @contextmanager
-def available(functions: Functions) -> Iterator[None]:
-    """While it lasts, a model may give these functions by name."""
-    token = _available.set({**_available.get(), **by_name(functions)})
+def provide_functions(functions: Functions) -> Iterator[None]:
+    """Let `resolve_function` find these functions by name inside the `with` block."""
+    token = _provided.set({**_provided.get(), **functions_by_name(functions)})
     try:
         yield
     finally:
-        _available.reset(token)
+        _provided.reset(token)
 
 
-def resolved(function: Function | str) -> Function:
-    if isinstance(function, Named):
+def resolve_function(function: Function | str) -> Function:
+    """Return the function that a model's field refers to, whether by name or directly."""
+    if isinstance(function, FunctionName):
         return function.function
     if not isinstance(function, str):
         return function
-    if function not in _available.get():
+    if function not in _provided.get():
         raise SpecError(
-            f"It needs your function `{function}`, since a file holds no code. Give "
-            f"`functions=[{function}]` to `load` or `from_spec`, or a command `--import FILE.py`."
+            f"The model needs your function `{function}`, because specs and model files hold no "
+            f"code. Give `functions=[{function}]` to `load` or `from_spec`, or give the command "
+            "`--import FILE.py`."
         )
-    return _available.get()[function]
+    return _provided.get()[function]

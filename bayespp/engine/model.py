@@ -1,4 +1,9 @@
-"""The class that every method subclasses."""
+"""The class that every forecasting method subclasses, and the entry point of fitting.
+
+`Model.fit` prepares and checks the user's table, splits it into the groups of `by`, and calls the
+method's `fit_table` for each group. A prepared table has standard names for its role columns, such
+as `station` and `valid_time`, and normalized values; see `engine.preparation`.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -6,38 +11,37 @@ from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
-from bayespp.engine.context import Context, public_call
-from bayespp.engine.description import Description
-from bayespp.engine.fields import check_fields
-from bayespp.engine.fit import Fit, trained, warn_of
-from bayespp.engine.fitting import fit_alone
-from bayespp.engine.functions import Functions, available
-from bayespp.engine.grouping import NO_ROWS, fit_groups, fit_partitions
-from bayespp.engine.groups import groups_a_task
-from bayespp.engine.preparing import prepare
+from bayespp.engine.base import ModelBase, disabled_checks, group_columns, walk_models
+from bayespp.engine.context import Context
+from bayespp.engine.fields import validate_fields
+from bayespp.engine.fit import Fit, fit_single_group, fit_training_set, issue_concerns
+from bayespp.engine.functions import Functions, provide_functions
+from bayespp.engine.groups.fitting import NO_ROWS, fit_groups, fit_partitions
 from bayespp.engine.spec import Spec, read_spec
-from bayespp.engine.streaming import Streamed, fit_in_pieces
-from bayespp.engine.training import for_training, settled
+from bayespp.engine.streaming import SupportsStreaming, fit_in_chunks
+from bayespp.engine.training import make_training_set, resolve_model
 from bayespp.errors import DataError, SpecError
-from bayespp.io.options import Reading
+from bayespp.io.archive import Archive
+from bayespp.io.options import ReadOptions
 from bayespp.io.read import Source
 from bayespp.io.sources import is_folder
 from bayespp.io.storage.atomic import PathLike
 from bayespp.io.storage.records import State
-from bayespp.io.tables.archive import Archive
+from bayespp.runtime import public_call
+from bayespp.table.roles import require_roles
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
 @dataclass(frozen=True, kw_only=True)
-class Model(Description[Fit]):
-    """A frozen description of a method. `fit` gives a Fit, whose `predict` gives a Forecast.
+class Model(ModelBase[Fit]):
+    """A frozen description of a method. `fit` returns a Fit, which predicts a Forecast.
 
     For a method of your own, subclass it as a frozen dataclass. Give it a `kind`, which names it
     in specs and model files; a field `response`; `fit_table`; and `restore`, if it is to be
     saved. It then has groups, Dask, checkpoints and specs, and works in `Combination`,
-    `Adaptive` and `compare`. `bayespp.testing.check_model` tries it out.
+    `Adaptive` and `compare`. `bayespp.testing.check_model` tests it.
 
     Example:
         >>> import bayespp as bpp
@@ -61,7 +65,7 @@ class Model(Description[Fit]):
         <Forecast of 100 rows, 0 missing>
     """
 
-    if not TYPE_CHECKING:  # or every misspelt attribute would pass
+    if not TYPE_CHECKING:  # Type checkers would otherwise accept every misspelt attribute.
 
         def __getattr__(self, name: str) -> object:
             if name == "predict":
@@ -75,12 +79,12 @@ class Model(Description[Fit]):
         client: "Client | None" = None,
         checkpoint: PathLike | None = None,
     ) -> Fit:
-        """Learn from a table.
+        """Fit the model to a table of past forecasts and observations.
 
         Args:
             data: a table of pandas, Polars or Arrow, an xarray Dataset or a path. A Parquet
                 folder that is partitioned by a `by` column is read a few groups at a time.
-            client: a Dask client, to share out the groups of this model or of those within it.
+            client: a Dask client, to distribute the groups of this model or of those inside it.
             checkpoint: a folder that keeps finished groups, so that an interrupted run resumes.
 
         Returns:
@@ -92,35 +96,38 @@ class Model(Description[Fit]):
             <EMOS fit of obs on 100 rows>
         """
         context = Context(client=client, checkpoint=checkpoint)
-        for model in self._tree():
-            check_fields(model)  # a user's `__post_init__` may not have passed the call on
-        if is_folder(data):
-            data = Archive(cast(PathLike, data), Reading(self._naming.roles, self._naming.by))
-        with public_call():
-            if isinstance(self, Streamed) and (streamed := fit_in_pieces(self, data, context)):
-                return streamed
+        for part in walk_models(self):
+            validate_fields(part)  # A user's `__post_init__` may not have called its base's.
+        if not isinstance(data, pd.DataFrame) and is_folder(data):
+            roles, by = self._key_columns
+            data = Archive(cast(PathLike, data), ReadOptions(roles, by))
+        with public_call(disabled_checks(self)):
+            # Data that is too large for memory is read in chunks, or a few groups at a time.
+            if isinstance(self, SupportsStreaming) and (fit := fit_in_chunks(self, data, context)):
+                return fit
             if isinstance(data, Archive):
-                if self.by and (selections := data.partitions(self.by, groups_a_task(self))):
-                    fit = fit_partitions(self, selections, context)
-                    warn_of(fit.concerns())
+                groups_per_task = self._requirements.groups_per_task
+                if self.by and (partitions := data.batch_partitions(self.by, groups_per_task)):
+                    fit = fit_partitions(self, partitions, context)
+                    issue_concerns(fit.concerns())
                     return fit
                 data = data.read()
-            return trained(for_training(self, prepare(data, self)), context)
+            return fit_training_set(make_training_set(self, data), context)
 
     @abstractmethod
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        """Fit one group. A method writes this; users call `fit`.
+        """Fit one group. A method implements this, and users call `fit`.
 
         Args:
             table: at least one row. Role columns have their standard names, times are complete
                 and in UTC, and with `members` it has `ens_mean` and the like. Rows with missing
                 values are still in it. It is sorted by station and time, unless it has no times
                 or the model has `children`. Do not change its values.
-            context: to pass on to the `fit_within` of any models within this one.
+            context: the context, to pass on to `fit_within` of any models inside this one.
 
         Returns:
             An instance of your subclass of Fit, with this model as its first argument. If the
-            rows will not do, raise `bayespp.DataError`: under `by`, only this group then fails.
+            rows cannot be fitted, raise `bayespp.DataError`. With `by`, only this group then fails.
 
         Example:
             >>> import bayespp as bpp, numpy as np
@@ -130,13 +137,13 @@ class Model(Description[Fit]):
         """
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a saved fit. A method writes this, and `Fit.state` to match.
+        """Rebuild a saved fit. A method implements this together with `Fit.state`.
 
         Args:
-            state: what `Fit.state` gave when the file was written.
+            state: what `Fit.state` returned when the file was written.
 
         Returns:
-            The fit, as `fit_table` gave it.
+            The fit, as `fit_table` returned it.
 
         Example:
             >>> def restore(self, state):
@@ -148,8 +155,8 @@ class Model(Description[Fit]):
         """Fit on behalf of a model that holds this one. This model's own `by` applies.
 
         Args:
-            table: the table that the outer model's `fit_table` got, or some of its rows.
-            context: the one that it got, which brings the client and the checkpoint.
+            table: the table that the outer model's `fit_table` received, or some of its rows.
+            context: the context that it received, which carries the client and the checkpoint.
 
         Returns:
             The fit, for `Fit.predict_within`.
@@ -160,9 +167,11 @@ class Model(Description[Fit]):
         """
         if not len(table):
             raise DataError(NO_ROWS)
-        model = settled(self, table)
-        fit = (fit_groups if model._grouping(table) else fit_alone)(model, table, context)
-        warn_of(fit.concerns())
+        require_roles(table, self._requirements.roles, type(self).__name__)
+        model = resolve_model(self, table)
+        fit_model = fit_groups if group_columns(model, table) else fit_single_group
+        fit = fit_model(model, table, context)
+        issue_concerns(fit.concerns())
         return fit
 
 
@@ -172,15 +181,15 @@ def from_spec(spec: Spec | PathLike, functions: Functions = ()) -> Model:
     Args:
         spec: a dictionary, or the path of a TOML file. A model within a model is a spec too.
             For a method of your own, import the module that defines it first.
-        functions: those that any Programs in it name, as a list or by name.
+        functions: the functions that any Program in the spec names, as a list or a dictionary.
 
     Returns:
-        The model. `model.to_spec()` goes back.
+        The model. `model.to_spec()` is the inverse.
 
     Example:
         >>> import bayespp as bpp
         >>> bpp.from_spec({"kind": "emos", "formula": "obs ~ fc"}) == bpp.EMOS("obs ~ fc")
         True
     """
-    with available(functions):
+    with provide_functions(functions):
         return cast(Model, read_spec(spec))

@@ -1,4 +1,4 @@
-"""Models from dictionaries and TOML files."""
+"""Build a model from its spec: a dictionary, or a TOML file, of its `kind` and its fields."""
 
 import dataclasses
 import tomllib
@@ -7,28 +7,33 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import cast
 
-from bayespp.engine.description import KINDS, Description
-from bayespp.engine.fields import annotations_of, mentions
+from bayespp.engine.base import MODEL_CLASSES, ModelBase
+from bayespp.engine.fields import annotation_contains, field_annotations
 from bayespp.errors import SpecError, suggest_name
+from bayespp.io.csv.reader import decode_text
 from bayespp.io.storage.atomic import PathLike
-from bayespp.io.text import decode
-from bayespp.table.roles import Naming, Roles, aliases
+from bayespp.table.roles import KeyColumns, Roles, role_aliases
 
+# These limits turn a data file that was given by mistake, or a runaway spec, into a clear error.
 MAX_BYTES = 2**20
 MAX_NESTING = 8
 
 Spec = Mapping[str, object]
 
 
-def read_spec(spec: Spec | PathLike) -> Description:
+def read_spec(spec: Spec | PathLike) -> ModelBase:
+    """Build the model that a dictionary, or the TOML file at a path, describes."""
     if isinstance(spec, Mapping):
-        return _build(spec, 1)
+        return _build_from_spec(spec, depth=1)
     with Path(spec).open("rb") as file:
         content = file.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:
-        raise SpecError(f"{spec} is over the limit of {MAX_BYTES:,} bytes for a spec. Is it data?")
+        raise SpecError(
+            f"{spec} is over the limit of {MAX_BYTES:,} bytes for a spec. Check that it is not a "
+            "data file."
+        )
     try:
-        return _build(tomllib.loads(decode(content)), 1)
+        return _build_from_spec(tomllib.loads(decode_text(content)), depth=1)
     except tomllib.TOMLDecodeError as error:
         raise SpecError(f"{spec} is not a valid TOML spec: {error}") from error
     except RecursionError:
@@ -37,56 +42,64 @@ def read_spec(spec: Spec | PathLike) -> Description:
         raise SpecError(f"{spec}: {error}") from error
 
 
-def model_of(kind: str, values: Spec) -> Description:
-    """The model of a known kind, from fields in which any models are already built."""
-    fields = {field.name: field for field in dataclasses.fields(KINDS[kind]) if field.init}
+def build_model(kind: str, values: Spec) -> ModelBase:
+    """Create the model of a registered `kind` from field values whose own models are built."""
+    model_class = MODEL_CLASSES[kind]
+    fields = {field.name: field for field in dataclasses.fields(model_class) if field.init}
     for name in values.keys() - fields.keys():
-        raise SpecError(f"`{kind}` has no field `{name}`. {suggest_name(name, fields)}")
+        raise SpecError(f"The model `{kind}` has no field `{name}`. {suggest_name(name, fields)}")
     for name, field in fields.items():
-        if field.default is field.default_factory is dataclasses.MISSING and name not in values:
-            raise SpecError(f"`{kind}` needs the field `{name}`.")
-    return KINDS[kind](**values)  # type: ignore[arg-type]
+        is_required = field.default is field.default_factory is dataclasses.MISSING
+        if is_required and name not in values:
+            raise SpecError(f"The model `{kind}` needs the field `{name}`. Add it to the spec.")
+    return model_class(**values)  # type: ignore[arg-type]
 
 
-def _build(spec: Spec, depth: int) -> Description:
+def _build_from_spec(spec: Spec, depth: int) -> ModelBase:
+    """Build a model and, recursively, the models in its fields. The outermost has depth 1."""
     if depth > MAX_NESTING:
         raise SpecError(f"Models are nested deeper than the limit of {MAX_NESTING}.")
     values = dict(spec)
     kind = values.pop("kind", None)
     if kind is None:
-        raise SpecError(f"A spec needs a `kind`. {suggest_name(kind, KINDS)}")
-    if not isinstance(kind, str) or kind not in KINDS:
+        raise SpecError(f"A spec needs a `kind`. {suggest_name(kind, MODEL_CLASSES)}")
+    if not isinstance(kind, str) or kind not in MODEL_CLASSES:
         raise SpecError(
-            f"There is no kind `{kind}`. {suggest_name(kind, KINDS)} For a method of your own, import "
-            "its module first, or give `--import FILE.py`."
+            f"There is no kind `{kind}`. {suggest_name(kind, MODEL_CLASSES)} For a method of your "
+            "own, import its module first, or give `--import FILE.py`."
         )
-    for name, annotation in annotations_of(KINDS[kind]).items():
-        if name in values and mentions(annotation, Description):
-            values[name] = _build_within(values[name], _is_mapping(annotation), depth + 1)
-    return model_of(kind, values)
+    for name, annotation in field_annotations(MODEL_CLASSES[kind]).items():
+        if name in values and annotation_contains(annotation, ModelBase):
+            values[name] = _build_children(values[name], _is_mapping(annotation), depth + 1)
+    return build_model(kind, values)
 
 
-def _build_within(value: object, by_name: bool, depth: int) -> object:
-    """The value of a field that holds models: one, a list, or a table of them `by_name`."""
+def _build_children(value: object, is_mapping: bool, depth: int) -> object:
+    """Build the models in one field: a single spec, a list, or if `is_mapping` specs by name."""
     if isinstance(value, list | tuple):
-        return [_build_within(item, False, depth) for item in value]
-    if isinstance(value, Mapping) and by_name:
-        return {name: _build_within(item, False, depth) for name, item in value.items()}
-    return _build(value, depth) if isinstance(value, Mapping) else value
+        return [_build_children(item, False, depth) for item in value]
+    if isinstance(value, Mapping) and is_mapping:
+        return {name: _build_children(item, False, depth) for name, item in value.items()}
+    return _build_from_spec(value, depth) if isinstance(value, Mapping) else value
 
 
 def _is_mapping(annotation: object) -> bool:
+    """Return whether an annotation is a mapping, or a union that includes one."""
     options = (annotation, *typing.get_args(annotation))
     return any(typing.get_origin(option) in (Mapping, dict) for option in options)
 
 
-def naming_in(spec: object) -> Naming:
-    """The roles and groups of a spec and those within it, even if its kinds are not known here."""
+def key_columns_in_spec(spec: object) -> KeyColumns:
+    """Collect `roles` and `by` from a spec and the specs inside it, without building any model.
+
+    This works for the spec stored in a forecast file, even if its model class is not imported.
+    """
     if isinstance(spec, list):
-        return Naming.merged(map(naming_in, spec))
+        return KeyColumns.merge(map(key_columns_in_spec, spec))
     if not isinstance(spec, Mapping):
-        return Naming()
-    own = Naming()
+        return KeyColumns()
+    declared = KeyColumns()
     if "kind" in spec:
-        own = Naming(aliases(cast(Roles, spec.get("roles"))), tuple(spec.get("by") or ()))
-    return Naming.merged([own, *map(naming_in, spec.values())])
+        roles = role_aliases(cast(Roles, spec.get("roles")))
+        declared = KeyColumns(roles, tuple(spec.get("by") or ()))
+    return KeyColumns.merge([declared, *map(key_columns_in_spec, spec.values())])

@@ -1,117 +1,139 @@
-"""Fitting a table that is too large to prepare whole."""
+"""Fit a model to a table that is too large to be prepared in memory at once.
+
+The table is read twice, in chunks. The first pass draws a random sample, from which the schema is
+inferred and on which the data checks run. The second hands the model one prepared chunk at a time.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.base import ModelBase
 from bayespp.engine.context import Context
-from bayespp.engine.conversion import Ranges, merged_ranges
-from bayespp.engine.description import Description
-from bayespp.engine.fit import Fit, warn_of
-from bayespp.engine.fitting import observed_rows, observed_seconds
-from bayespp.engine.grouping import NO_ROWS
-from bayespp.engine.preparing import prepare
-from bayespp.engine.training import for_fold, for_training, with_table
+from bayespp.engine.fit import Fit, has_observation, issue_concerns, observation_times
+from bayespp.engine.groups.fitting import NO_ROWS
+from bayespp.engine.preparation import add_member_statistics, prepare
+from bayespp.engine.training import (
+    TrainingSet,
+    infer_training_set,
+    make_training_set,
+    prepare_for_models,
+    training_subset,
+)
 from bayespp.errors import DataError, collect_warnings
-from bayespp.io.read import warn_of_uneven
-from bayespp.io.tables.pieces import Pieces, pieces_of
-from bayespp.runtime import progress
-from bayespp.table.order import in_order, standard_order
-from bayespp.table.repeats import without_repeated_forecasts
+from bayespp.io.archive import ChunkedTable, split_into_chunks
+from bayespp.io.sources import warn_of_absent_columns
+from bayespp.runtime import progress_bar
+from bayespp.table.history import concat_rows
+from bayespp.table.rows import drop_duplicate_forecasts, reorder_rows, standard_order
+from bayespp.table.schema import Schema, merge_schemas
 
-SAMPLE_CELLS = 2**22
-
-
-class Stream(NamedTuple):
-    """Each table is prepared as for `fit_table`, but the pieces are not sorted."""
-
-    sample: pd.DataFrame  # random rows from all over, and one for each level of any label
-    pieces: Iterator[pd.DataFrame]
-    rows: int  # about as many as the pieces hold
+SAMPLE_CELLS = 2**22  # The approximate size of the sample, in rows times columns.
 
 
-class Streamed(ABC):
-    """A model that can learn from a sample and one pass over the pieces."""
+class TrainingStream(NamedTuple):
+    """A large training table. Each part is prepared as for `fit_table`, but chunks are unsorted."""
+
+    sample: pd.DataFrame  # Random rows, and at least one row for each level of each category.
+    chunks: Iterator[pd.DataFrame]
+    rows: int  # Approximately the total number of rows in the chunks.
+
+
+class SupportsStreaming(ABC):
+    """A model that can be fitted from a sample and one pass over the chunks of a table."""
 
     @abstractmethod
-    def _fit_stream(self, stream: Stream, context: Context) -> Fit: ...
+    def _fit_stream(self, stream: TrainingStream, context: Context) -> Fit:
+        """Fit the model, reading every chunk once."""
 
     @abstractmethod
     def _label_columns(self, table: pd.DataFrame) -> list[str]:
-        """Those whose every level the sample must hold."""
+        """Return the categorical columns whose every level must appear in the sample."""
 
 
-def fit_in_pieces(model: Description[Fit], data: object, context: Context) -> Fit | None:
-    """None if the data is to be taken whole."""
-    if model.by or (pieces := pieces_of(data)) is None or (drawn := _draw(model, pieces)) is None:
+def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit | None:
+    """Fit a model that `SupportsStreaming`, or return None if the data should be read whole."""
+    source = None if model.by else split_into_chunks(data)
+    sample = None if source is None else _draw_sample(model, source)
+    if source is None or sample is None:
         return None
-    model, sample, _ = for_training(drawn.model, prepare(drawn.sample, drawn.model))
-    sample = model._with_statistics(in_order(sample, standard_order(sample)))
-    reader = _Reader(model, pieces, list(drawn.sample.columns))
-    fit = cast(Streamed, model)._fit_stream(Stream(sample, reader.tables(), drawn.rows), context)
-    warn_of(fit.concerns())
-    return fit._complete(0, 0, reader.last_observed, None)._with_ranges(reader.ranges)
+    training = make_training_set(sample.model, sample.table)
+    model = training.model
+    sorted_sample = reorder_rows(training.table, standard_order(training.table))
+    reader = _ChunkReader(training, source, list(sample.table.columns))
+    stream = TrainingStream(add_member_statistics(model, sorted_sample), reader.read(), sample.rows)
+    fit = cast(SupportsStreaming, model)._fit_stream(stream, context)
+    issue_concerns(fit.concerns())
+    return fit._set_training_facts(0, 0, reader.last_observed, None)._set_schema(reader.schema)
 
 
-class _Drawn(NamedTuple):
-    model: Description[Fit]  # with the units of the first piece
-    sample: pd.DataFrame
-    rows: int
+class _RowSample(NamedTuple):
+    """The result of the first pass."""
+
+    model: ModelBase[Fit]  # With the members and units of the first chunk.
+    table: pd.DataFrame
+    rows: int  # The number of rows in all chunks.
 
 
-def _draw(model: Description[Fit], pieces: Pieces) -> _Drawn | None:
-    share = SAMPLE_CELLS / (pieces.rows * pieces.columns)
+def _draw_sample(model: ModelBase[Fit], source: ChunkedTable) -> _RowSample | None:
+    """Draw random rows from all chunks. Return None if the table has one row per member.
+
+    The members of one forecast could then lie in different chunks.
+    """
+    fraction = SAMPLE_CELLS / (source.rows * source.columns)
     rng = np.random.default_rng(model.seed)
-    seen: dict[str, set[object]] = {}
+    seen_levels: dict[str, set[object]] = {}
     parts: list[pd.DataFrame] = []
     rows = 0
-    # The second pass gives the warnings of reading.
-    with progress(pieces.rows, "Sampling rows") as advance, collect_warnings():
-        for piece in filter(len, pieces.read()):
-            prepared = prepare(piece, model)
-            if "member" in prepared.as_given and model.members:
-                return None  # the rows of one case may lie in several pieces
-            model = model if parts else with_table(model, prepared)
+    # Warnings are discarded here, because the second pass raises the same ones.
+    with progress_bar(source.rows, "Sampling rows") as advance, collect_warnings():
+        for chunk in filter(len, source.read()):
+            prepared = prepare_for_models(chunk, model)
+            if "member" in prepared.unpivoted and model.members:
+                return None
+            if not parts:
+                model = infer_training_set(model, prepared).model
             table = prepared.table
-            chosen = rng.random(len(table)) < share
-            observed = observed_rows(model, table)
-            for name in cast(Streamed, model)._label_columns(table):
-                known = seen.setdefault(name, set())
-                firsts = table[name].reset_index(drop=True)[observed].dropna().drop_duplicates()
-                chosen[firsts.index[~firsts.isin(known)]] = True
-                known.update(firsts.tolist())
-            parts.append(table[chosen])
+            is_drawn = rng.random(len(table)) < fraction
+            is_observed = has_observation(model, table)
+            for name in cast(SupportsStreaming, model)._label_columns(table):
+                seen = seen_levels.setdefault(name, set())
+                labels = table[name].reset_index(drop=True)[is_observed].dropna().drop_duplicates()
+                is_drawn[labels.index[~labels.isin(seen)]] = True
+                seen.update(labels.tolist())
+            parts.append(table[is_drawn])
             rows += len(table)
-            advance(len(piece))
+            advance(len(chunk))
     if not parts:
         raise DataError(NO_ROWS)
-    return _Drawn(model, pd.concat(parts, ignore_index=True), rows)
+    return _RowSample(model, concat_rows(parts), rows)
 
 
 @dataclass
-class _Reader:
-    """It notes what the engine records of any training table."""
+class _ChunkReader:
+    """The second pass, which also gathers the training ranges and the last observation time."""
 
-    model: Description[Fit]
-    pieces: Pieces
-    columns: list[str]
-    last_observed: float = np.nan
-    ranges: Ranges = field(default_factory=dict)
+    sample: TrainingSet[ModelBase[Fit]]
+    source: ChunkedTable
+    columns: list[str]  # Those of the sample. A chunk that lacks one gets it as missing values.
+    last_observed: float = np.nan  # Seconds since 1970.
+    schema: Schema | None = None
 
-    def tables(self) -> Iterator[pd.DataFrame]:
-        model = self.model
-        with progress(self.pieces.rows, "Reading rows") as advance:
-            for piece in filter(len, self.pieces.read()):
-                table = without_repeated_forecasts(prepare(piece, model).table, ())
-                lacking = [name for name in self.columns if name not in table]
-                warn_of_uneven(lacking)
-                _, table, ranges = for_fold(model, table.assign(**dict.fromkeys(lacking, np.nan)))
-                self.ranges = merged_ranges([self.ranges, ranges])
-                times = observed_seconds(table, observed_rows(model, table))
+    def read(self) -> Iterator[pd.DataFrame]:
+        """Yield each chunk, prepared by the sample's schema."""
+        with progress_bar(self.source.rows, "Reading rows") as advance:
+            for chunk in filter(len, self.source.read()):
+                table = drop_duplicate_forecasts(prepare(chunk, self.sample.schema).table)
+                absent = [name for name in self.columns if name not in table]
+                warn_of_absent_columns(absent)
+                table = table.assign(**dict.fromkeys(absent, np.nan))
+                model, table, schema = training_subset(self.sample, table)
+                self.schema = merge_schemas(self.schema or schema, schema)
+                times = observation_times(table, has_observation(model, table))
                 self.last_observed = float(np.fmax.reduce(times, initial=self.last_observed))
-                yield model._with_statistics(table)
-                advance(len(piece))
+                yield add_member_statistics(model, table)
+                advance(len(chunk))

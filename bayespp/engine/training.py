@@ -1,215 +1,320 @@
-"""What happens to a prepared table, and to a model, before the model learns from it."""
+"""The steps between a user's table and the fitting of a model.
 
+1. `prepare_for_models` prepares the table, using what the models declare.
+2. `infer_training_set` infers the rest of the schema: the members, predictors, types and units.
+3. `check_training_set` runs the data checks, and records the training levels and ranges.
+
+`make_training_set` does all three. A child is a model that is held in a field of another.
+"""
+
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Generic, NamedTuple, TypeVar
+from dataclasses import replace
+from typing import Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.conversion import Ranges, ranges_of
-from bayespp.engine.description import Description
-from bayespp.engine.preparing import Prepared
-from bayespp.errors import BayesppError, collect_warnings, format_list, warn
-from bayespp.screening.finding import GROSS_ERRORS, LEAK, WILD_VALUES
-from bayespp.screening.screen import gross_rows, screen
-from bayespp.table.columns import describe_rows, find_column, is_factor, numbers_or_missing
+from bayespp.checks.findings import Finding
+from bayespp.checks.runner import find_gross_error_rows, run_checks
+from bayespp.engine.base import ModelBase, ModelType, map_children, replace_fields, walk_models
+from bayespp.engine.preparation import (
+    PreparedTable,
+    add_member_statistics,
+    cast_columns,
+    declared_schema,
+    prepare,
+    warn_about_absent_roles,
+)
+from bayespp.errors import (
+    BayesppError,
+    SpecError,
+    collect_warnings,
+    disabled_codes,
+    format_list,
+    suggest_name,
+    warn,
+)
+from bayespp.io.read import Source
+from bayespp.table.columns import (
+    ColumnType,
+    columns_with_dtype,
+    describe_rows,
+    find_column,
+    guess_column_type,
+    normalize_name,
+)
+from bayespp.table.history import History
+from bayespp.table.labels import factorize
 from bayespp.table.members import member_columns, settle_members, source_column, warn_of_odd_members
-from bayespp.table.repeats import without_repeated_forecasts
-from bayespp.table.roles import MIXER, ROLES, first_of, row_keys
+from bayespp.table.outliers import training_ranges
+from bayespp.table.roles import ROLES, role_aliases
+from bayespp.table.rows import drop_duplicate_forecasts
+from bayespp.table.schema import Schema
+from bayespp.table.times import holds_times, to_utc
+from bayespp.table.units import same_unit
+from bayespp.warning_codes import CHECK_CODES
 
-ModelType = TypeVar("ModelType", bound=Description)
-
-_PLACE_AND_TIME = ("station", "valid_time")
-_SAMPLE_ROWS = 5  # enough to tell what each column holds
+_SAMPLE_ROWS = 5  # Enough for a model to tell which columns it would use.
 
 
-class Training(NamedTuple, Generic[ModelType]):
-    model: ModelType  # as its fit will keep it
+class TrainingSet(NamedTuple, Generic[ModelType]):
+    """A prepared table with its schema, and the model as its fit will store it."""
+
+    model: ModelType
     table: pd.DataFrame
-    ranges: Ranges
+    schema: Schema
 
 
-def for_training(model: ModelType, prepared: Prepared) -> Training[ModelType]:
-    """Settle the model on the table, warn of what looks wrong, and leave out what must be."""
-    table = without_repeated_forecasts(prepared.table_for(model), model._naming.by)
-    return screened(with_table(model, prepared), table)
+def make_training_set(model: ModelType, data: Source) -> TrainingSet[ModelType]:
+    """Prepare and check a user's table, and infer its schema."""
+    return check_training_set(infer_training_set(model, prepare_for_models(data, model)))
 
 
-def with_table(model: ModelType, prepared: Prepared) -> ModelType:
-    """The model `settled`, and with the units that the table declares."""
+def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
+    """Prepare a table for models that are about to be fitted to it, and drop duplicate rows."""
+    schema = declared_schema(*models)
+    prepared = prepare(data, replace(schema, column_types={}))  # Each model casts for itself.
+    warn_about_absent_roles(prepared.table, schema)
+    for name in schema.column_types:
+        if find_column(prepared.unpivoted.columns, name) is None:
+            hint = suggest_name(name, prepared.unpivoted.columns)
+            raise SpecError(f"`column_types` names `{name}`, which is not a column. {hint}")
+    parts = [part for model in models for part in walk_models(model)]
+    if len(parts) > 1:
+        _require_same_roles(parts, prepared.unpivoted)
+        _require_same_units(parts, prepared.units)
+    table = drop_duplicate_forecasts(prepared.table, schema.by)
+    if prepared.table is prepared.unpivoted:
+        return prepared._replace(table=table, unpivoted=table)
+    _require_same_member_layout(models)
+    return prepared._replace(table=table)
+
+
+def _require_same_roles(models: Sequence[ModelBase], table: pd.DataFrame) -> None:
+    """Raise an error if models that share a table give one role to columns that differ."""
+    first_aliases: dict[str, tuple[str, ...]] = {}
+    for model in models:
+        for role, aliases in role_aliases(model.roles).items():
+            if set(aliases) & set(first_aliases.setdefault(role, aliases)):
+                continue
+            for name in filter(None, (find_column(table.columns, alias) for alias in aliases)):
+                values = to_utc(table[name]) if role.endswith("_time") else table[name]
+                if not values.astype(str).equals(table[role].astype(str)):
+                    raise SpecError(
+                        f"One model has {format_list(first_aliases[role])} as its `{role}`, and "
+                        f"another has {name}. Give them the same `roles`."
+                    )
+
+
+def _require_same_units(models: Sequence[ModelBase], table_units: Mapping[str, str]) -> None:
+    """Raise an error if models that share a table want a column converted to different units."""
+    first_units: dict[str, str] = {}
+    for model in models if table_units else ():
+        for name, unit in (model.column_units or {}).items():
+            first = first_units.setdefault(normalize_name(name), unit)
+            if not same_unit(first, unit):
+                raise SpecError(
+                    f"One model takes `{name}` in {first}, and another in {unit}. Give them the "
+                    "same units."
+                )
+
+
+def _require_same_member_layout(models: Sequence[ModelBase]) -> None:
+    """Raise an error if a model that takes members as rows is inside one that takes columns."""
+    for model in models:
+        takes_rows = [part._requirements.issues_forecasts for part in walk_models(model)]
+        if any(takes_rows) and not takes_rows[0]:
+            raise SpecError(
+                "One of these models needs a row for each member, and another turns those rows "
+                "into columns with `members`. Drop `members`, or fit the two separately."
+            )
+
+
+def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet[ModelType]:
+    """Complete the model and its schema from the table."""
     table = prepared.table_for(model)
-    response = find_column(table.columns, model.response_column) or ""
-    used = {response, *map(source_column, columns_used(settled(model, table), table))}
-    declared = {source_column(name): unit for name, unit in prepared.units.items()} | prepared.units
-    column_units = {name: unit for name, unit in declared.items() if name in used}
-    for inner in model._tree():
-        column_units |= inner.column_units or {}
-    stated = [inner.units for inner in model._tree()]
-    units = next(filter(None, [*stated, column_units.get(response)]), None)
-    model = settled(model._with(units=units, column_units=column_units or None), table)
-    for members in dict.fromkeys(inner.members for inner in model._tree() if inner.members):
-        warn_of_odd_members(table, members)
-    for inner in model._tree():
-        if inner.member_power != 1 and not any(own.members for own in inner._tree()):
-            warn(f"`member_power` of {type(inner).__name__} has no effect without `members`.")
-    return model
+    model = resolve_model(model, table)
+    predictors = predictor_columns(model, table)
+    model = resolve_model(_record_units(model, prepared.units, predictors), table)
+    _warn_about_members(model, table)
+    schema = infer_schema(model, table, predictors)
+    return TrainingSet(model, cast_columns(table, schema), schema)
 
 
-def settled(model: ModelType, table: pd.DataFrame) -> ModelType:
-    """Fix the members as the columns that they are now, and hand shared fields to the children.
+def infer_schema(
+    model: ModelBase,
+    table: pd.DataFrame,
+    predictors: Sequence[str],
+    known_types: Mapping[str, ColumnType] | None = None,
+) -> Schema:
+    """Add the table's roles, the predictors and their types to what a model declares.
 
-    A child's fit then reads a table as the whole does, even when it is used alone.
+    A type is guessed only if it is neither declared nor in `known_types`, from an earlier fit.
+    """
+    declared = declared_schema(model)
+    not_numeric = set(columns_with_dtype(table, "OmM"))
+    types: dict[str, ColumnType] = {}
+    for name in predictors:
+        if name not in not_numeric:
+            types[name] = "number"
+        elif not holds_times(table[name]):
+            types[name] = guess_column_type(table[name])
+    for name, column_type in {**(known_types or {}), **declared.column_types}.items():
+        types[find_column(table.columns, name) or name] = column_type
+    present = {role: (role,) for role in ROLES if role in table}
+    roles = {**present, **declared.roles}
+    return replace(declared, roles=roles, predictors=tuple(predictors), column_types=types)
+
+
+def resolve_model(model: ModelType, table: pd.DataFrame) -> ModelType:
+    """Replace globs in `members` by the columns that they match, and pass shared fields down.
+
+    A column that is added to a later table then cannot become a member by accident, and a child's
+    fit reads a table as the whole model does, even when it is used alone.
     """
     if model.members:
-        model = model._with(members=settle_members(table, model.members, model.response_column))
-    return model._with_children(lambda child: settled(adopted(model, child), table))
+        members = settle_members(table, model.members, model.response_column)
+        model = replace_fields(model, members=members)
+    return map_children(model, lambda child: resolve_model(inherit_fields(model, child), table))
 
 
-def adopted(parent: Description, child: ModelType) -> ModelType:
-    """With the fields that the models of a tree share."""
-    shared = child._with(
-        roles=parent._naming.roles or None,
+def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
+    """Return a child model with its parent's way of reading tables, where it has none of its own."""
+    inherited = replace_fields(
+        child,
+        roles=parent._key_columns.roles or None,
         column_units=parent.column_units or child.column_units,
+        column_types=child.column_types or parent.column_types,
         units=child.units or parent.units,
         members=child.members or parent.members,
-        member_power=parent.member_power if child.member_power == 1 else child.member_power,
         seed=child.seed or parent.seed,
+        checks=parent.checks if child.checks is True else child.checks,
     )
-    has_members = any(inner.members for inner in shared._tree())
-    return shared if has_members else shared._with(member_power=child.member_power)
+    if child.member_power == 1 and any(part.members for part in walk_models(inherited)):
+        return replace_fields(inherited, member_power=parent.member_power)
+    return inherited
 
 
-def inputs_of(model: Description, table: pd.DataFrame, with_members: bool = False) -> list[str]:
-    """Of all the models of the tree."""
+def _record_units(
+    model: ModelType, table_units: Mapping[str, str], predictors: Sequence[str]
+) -> ModelType:
+    """Store the units of the response and the predictors in the model's fields."""
+    declared = declared_schema(model)
+    column_units = {}
+    if table_units:  # Members such as `t2m[0]` are recorded once, under the name `t2m`.
+        used = {model.response_column, *map(source_column, predictors)}
+        units = {source_column(name): unit for name, unit in table_units.items()} | {**table_units}
+        column_units = {name: unit for name, unit in units.items() if name in used}
+    column_units |= declared.units
+    unit = declared.response_unit or column_units.get(model.response_column)
+    return replace_fields(model, units=unit, column_units=column_units or None)
+
+
+def _warn_about_members(model: ModelBase, table: pd.DataFrame) -> None:
+    """Warn about members that do not resemble the others, and about an unused `member_power`."""
+    if "suspect_member" not in disabled_codes():
+        for members in dict.fromkeys(part.members for part in walk_models(model) if part.members):
+            warn_of_odd_members(table, members)
+    for part in walk_models(model):
+        if part.member_power != 1 and not any(inner.members for inner in walk_models(part)):
+            warn(
+                f"`member_power` of {type(part).__name__} has no effect without `members`.",
+                code="unused_option",
+            )
+
+
+def input_columns(model: ModelBase, table: pd.DataFrame, with_members: bool = False) -> list[str]:
+    """Return the names from which a model and its children forecast, as they spell them."""
     names: list[str] = []
-    for inner in model._tree():
-        with collect_warnings(), suppress(BayesppError):  # the fit itself will say what is wrong
-            names += inner._inputs(inner._with_statistics(table[:_SAMPLE_ROWS]))
-            names += member_columns(table, inner.members) if inner.members and with_members else []
+    for part in walk_models(model):
+        with collect_warnings(), suppress(BayesppError):  # Fitting will report any problem.
+            names += part._input_columns(add_member_statistics(part, table[:_SAMPLE_ROWS]))
+            if part.members and with_members:
+                names += member_columns(table, part.members)
     return names
 
 
-def columns_used(model: Description, table: pd.DataFrame) -> list[str]:
-    """Those that any model of the tree takes its forecast from, apart from the roles."""
-    names = inputs_of(model, table, with_members=True)
-    barred = {None, *ROLES, find_column(table.columns, model.response_column)}
-    barred |= {name for own in model._naming.roles.values() for name in own}
-    found = dict.fromkeys(find_column(table.columns, name) for name in names)
-    return [name for name in found if name and name not in barred]
+def predictor_columns(model: ModelBase, table: pd.DataFrame) -> list[str]:
+    """Return the table's columns that a model and its children forecast from, except the roles."""
+    names = input_columns(model, table, with_members=True)
+    excluded = {*ROLES, *model._key_columns.aliases, model.response_column}
+    columns = dict.fromkeys(find_column(table.columns, name) for name in names)
+    return [name for name in columns if name and name not in excluded]
 
 
-def _policy(model: Description) -> str:
-    """For gross errors. The models of a tree share a table, so what one asks holds for all."""
-    asked = {inner.gross_errors for inner in model._tree()}
-    return next(policy for policy in ("omit", "keep", "warn") if policy in asked)
+def gross_error_policy(model: ModelBase) -> str:
+    """Return the `gross_errors` setting that applies to a model and its children together."""
+    settings = {part.gross_errors for part in walk_models(model)}
+    return next(policy for policy in ("omit", "keep", "warn") if policy in settings)
 
 
-def screened(
-    model: ModelType, table: pd.DataFrame, old: pd.DataFrame | None = None
-) -> Training[ModelType]:
-    """Warn of what looks wrong, and leave out gross errors if the model asks for that.
+def check_training_set(training: TrainingSet[ModelType]) -> TrainingSet[ModelType]:
+    """Warn about what looks wrong in the table, and make it ready for fitting."""
+    checked, findings = run_training_checks(training)
+    for finding in findings:
+        warn(finding.message, code=finding.code, columns=finding.columns)
+    return checked
 
-    With the `old` table of an update, warn only of what concerns the new values.
+
+def run_training_checks(
+    training: TrainingSet[ModelType], skip: frozenset[str] = frozenset()
+) -> tuple[TrainingSet[ModelType], list[Finding]]:
+    """Run the data checks other than those in `skip`, and make the table ready for fitting.
+
+    Returns:
+        The training set, without its gross errors if the model omits them, and with the training
+        levels and ranges in its schema; and the findings, for the caller to warn about.
     """
-    response = find_column(table.columns, model.response_column)
-    names = columns_used(model, table)
-    policy = _policy(model)
-    merged = table
-    for topic, message, rows in screen(table, response, names, model._naming.by):
-        if (topic == GROSS_ERRORS and policy == "keep") or (topic == LEAK and model._drops_leaks):
-            continue
-        if topic == GROSS_ERRORS and policy == "omit" and response and rows is not None:
-            message = (
-                f"`{response}` was left out as a gross error {describe_rows(table.index, rows)}."
-            )
-            table = _without(table, response, rows)
-        if old is None:
-            warn(message)
-        elif rows is not None:
-            judged = [model.response_column, *(names if topic == WILD_VALUES else ())]
-            _warn_of_new(message, merged, rows & _is_new(merged, old, judged))
-    return _training(model, table, names)
-
-
-def _is_new(merged: pd.DataFrame, old: pd.DataFrame, names: list[str]) -> np.ndarray:
-    """Whether each row of a merged history has values that the old one did not have then."""
-
-    def hashed(table: pd.DataFrame) -> pd.Index:
-        keys = row_keys(table, [name for name in _PLACE_AND_TIME if name in merged and name in old])
-        found = keys.to_numpy(np.uint64)
-        for name in names:
-            if name not in merged or not is_factor(merged[name]):
-                found = found * MIXER + pd.util.hash_array(numbers_or_missing(table, name))
-        return pd.Index(found)
-
-    return ~hashed(merged).isin(hashed(old))
-
-
-def _warn_of_new(message: str, merged: pd.DataFrame, rows: np.ndarray) -> None:
-    if rows.any():
-        keys = first_of(merged, rows, [name for name in ROLES if name in merged])
-        which = f" The first new one with this fault has {keys}." if keys else ""
-        warn(f"{message} The index counts the model's old rows too.{which}")
-
-
-def warn_of_absent_columns(
-    model: Description, old: pd.DataFrame, new: pd.DataFrame, added: int
-) -> None:
-    """For the rows that an update `added`; those that it repeats keep their old values."""
-    used = dict.fromkeys(map(source_column, columns_used(model, old)))
-    given = list(map(source_column, new.columns))
-    if absent := [f"`{name}`" for name in used if not find_column(given, name)]:
-        warn(
-            f"the table has no {format_list(absent)}, which the model uses. Give those rows again with "
-            "all their columns.",
-            rows=added,
+    model, table, schema = training
+    response = schema.response if schema.response in table else None
+    if response and model._requirements.keeps_history and table[response].hasnans:
+        # A history gives an observation to all rows of its station and valid time.
+        shared = History.from_table(table, response, schema.by).table[response]
+        table = table.assign(**{response: shared.array})
+    policy = gross_error_policy(model)
+    skip |= disabled_codes()
+    skip |= set() if policy == "warn" else {"gross_error"}
+    skip |= {"leak"} if model._requirements.excludes_leaks else set()
+    findings = []
+    if not skip.issuperset(CHECK_CODES):
+        findings = run_checks(table, response, schema.predictors, schema.by, skip)
+    if response and policy == "omit":
+        table, omitted = omit_observations(
+            model, table, find_gross_error_rows(table, response, schema.by)
         )
+        findings = omitted + findings
+    return TrainingSet(model, table, _record_training_values(schema, table)), findings
 
 
-def for_fold(model: ModelType, table: pd.DataFrame) -> Training[ModelType]:
-    """Part of a table that was screened whole, so that nothing more need be said of it."""
-    response = find_column(table.columns, model.response_column)
-    if response and _policy(model) == "omit":
-        table = _without(table, response, gross_rows(table, response, model._naming.by))
-    return _training(model, table, columns_used(model, table))
+def training_subset(training: TrainingSet[ModelType], rows: pd.DataFrame) -> TrainingSet[ModelType]:
+    """Make some rows of a training set ready for fitting, without repeating its checks."""
+    subset, _ = run_training_checks(training._replace(table=rows), skip=frozenset(CHECK_CODES))
+    return subset
 
 
-def has_far_observations(model: Description, table: pd.DataFrame, ranges: Ranges) -> bool:
-    """Whether any lies so far from those of training that `screened_news` is worth its time."""
-    response = find_column(table.columns, model.response_column) or ""
-    if response not in ranges:
-        return False
-    low, high = ranges[response]
-    return bool((np.abs(numbers_or_missing(table, response) - (low + high) / 2) > high - low).any())
+def omit_observations(
+    model: ModelBase, table: pd.DataFrame, is_gross_error: np.ndarray
+) -> tuple[pd.DataFrame, list[Finding]]:
+    """Set the response to missing in the masked rows, and return a finding that reports it."""
+    if not is_gross_error.any():
+        return table, []
+    response = model.response_column
+    if model._requirements.keeps_history:  # Another lead's row would supply the value again.
+        history = History.from_table(table, response, model._key_columns.by)
+        is_gross_error = history.with_same_observation(is_gross_error)
+    where = describe_rows(table.index, is_gross_error)
+    message = f"`{response}` was left out as a gross error {where}."
+    finding = Finding("gross_error_omitted", message, (response,), is_gross_error)
+    return table.assign(**{response: table[response].mask(is_gross_error)}), [finding]
 
 
-def screened_news(model: Description, history: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
-    """A model that learns over time also learns from the table that it is to predict.
-
-    So its observations are judged beside the history's, and treated as in training.
-    """
-    if (policy := _policy(model)) == "keep":
-        return table
-    response = str(find_column(table.columns, model.response_column))
-    both = pd.concat([table, history], ignore_index=True)
-    gross = gross_rows(both, response, model._naming.by)[: len(table)]
-    if not gross.any():
-        return table
-    where = describe_rows(table.index, gross)
-    if policy == "omit":
-        warn(f"`{response}` was left out as a gross error {where}.")
-        return _without(table, response, gross)
-    warn(
-        f"`{response}` is learned from, but looks like a gross error {where}. Correct it, or fit "
-        'with `gross_errors="omit"`.'
-    )
-    return table
-
-
-def _without(table: pd.DataFrame, response: str, rows: np.ndarray) -> pd.DataFrame:
-    return table.assign(**{response: table[response].mask(rows)})
-
-
-def _training(model: ModelType, table: pd.DataFrame, inputs: list[str]) -> Training[ModelType]:
-    response = find_column(table.columns, model.response_column)
-    return Training(model, table, ranges_of(table, [*inputs, *filter(None, [response])]))
+def _record_training_values(schema: Schema, table: pd.DataFrame) -> Schema:
+    """Add the levels of the categorical predictors, and the ranges of the numeric columns."""
+    levels = {
+        name: tuple(factorize(table[name]).levels)
+        for name in schema.predictors
+        if schema.column_types.get(name) == "category"
+    }
+    ranges = training_ranges(table, [*schema.predictors, schema.response])
+    return replace(schema, levels=levels, ranges=ranges)

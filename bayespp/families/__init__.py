@@ -1,1 +1,4 @@
-"""Response distributions in JAX."""
+"""Parametric families of distributions for the response, written in JAX.
+
+`base` defines the interface of a family, and `registry` finds a family by its name.
+"""

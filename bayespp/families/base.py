@@ -1,7 +1,17 @@
-"""What every family provides.
+"""The interface of a family of distributions, with numerical defaults for its optional methods.
 
-A family's parameters are its linear predictors `eta`: location, log scale, then any shapes on
-the whole real line. JAX methods work element by element. Quantiles are NumPy.
+A family is a parametric distribution for the response, such as the normal. It holds no parameter
+values. They are passed to each method as `*eta`, the linear predictors of a regression, which can
+take any real value:
+
+- `eta[0]` is the location.
+- `eta[1]` is the logarithm of the scale.
+- `eta[2:]` are the shape predictors. Each is a further parameter (a "shape") under its link
+  function, which is the logarithm unless the family overrides it.
+
+Every method works element by element on arrays that broadcast against each other. Methods that
+take `jax.Array` are compiled and differentiated during fitting. Methods that take `np.ndarray`
+run outside JAX, and reach compiled code through `bayespp.compiled.elementwise`.
 """
 
 import math
@@ -15,122 +25,171 @@ from jax import Array
 from bayespp.compiled import elementwise
 from bayespp.errors import DataError
 
-USUAL_SHAPE_WIDTH = 1.5
+DEFAULT_SHAPE_PRIOR_SD = 1.5
+
+# The numerical defaults work in the variable t, where x = location + scale · sinh(t). A short
+# interval of t then reaches far into a heavy tail.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+_BISECTION_LIMIT = 30.0  # Quantiles are searched for with |t| up to this, which is 5e12 scales.
+_BISECTION_STEPS = 56  # This many steps narrow the interval of t to less than 1e-15.
 
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """A distribution of the response. Hashable, so that compiled code is kept for each."""
+    """A parametric distribution of the response Y.
+
+    A subclass must define `log_density`, `log_cdf` and `log_survival`. Families are hashable,
+    because compiled code is cached for each of them.
+    """
 
     @property
     def support(self) -> tuple[float, float]:
+        """The lower and upper bounds of Y, which hold for all values of the parameters."""
         return -math.inf, math.inf
 
     @property
     def point_masses(self) -> tuple[float, ...]:
+        """The values that Y takes with positive probability, such as 0 for precipitation."""
         return ()
 
     @property
     def shape_names(self) -> tuple[str, ...]:
+        """The names of the parameters other than the location and the scale, such as "df"."""
         return ()
 
     @property
     def predictor_names(self) -> tuple[str, ...]:
-        """The shapes' linear predictors, as priors and coefficients are named."""
+        """The names of the shape predictors, such as "log_df", for priors and coefficients."""
         return tuple(f"log_{name}" for name in self.shape_names)
 
     @property
-    def shape_width(self) -> float:
-        """The sd of the default prior of the shapes' predictors."""
-        return USUAL_SHAPE_WIDTH
+    def shape_prior_sd(self) -> float:
+        """The standard deviation of the default prior on each shape predictor."""
+        return DEFAULT_SHAPE_PRIOR_SD
 
     @property
-    def has_closed_crps(self) -> bool:
+    def has_closed_form_crps(self) -> bool:
+        """Whether `crps` uses a formula instead of quadrature."""
         return False
 
     @property
     def is_custom(self) -> bool:
+        """Whether the family runs functions that a user passed to `bayespp.add_family`."""
         return False
 
     @abstractmethod
     def log_density(self, y: Array, *eta: Array) -> Array:
-        """The log density, or the log probability at a point mass, for y in the support."""
+        """Return the log density at y, or log P(Y = y) at a point mass.
+
+        The caller must make sure that y lies within `support`.
+        """
 
     @abstractmethod
     def log_cdf(self, x: Array, *eta: Array) -> Array:
-        """log P(Y ≤ x)."""
+        """Return log P(Y ≤ x)."""
 
     @abstractmethod
     def log_survival(self, x: Array, *eta: Array) -> Array:
-        """log P(Y > x)."""
+        """Return log P(Y > x)."""
 
     def crps(self, y: Array, *eta: Array) -> Array:
-        """∫ (F(x) − 1{x ≥ y})² dx, by quadrature on x = location + scale · sinh(t)."""
+        """Compute the continuous ranked probability score, ∫ (F(x) − 1{x ≥ y})² dx.
+
+        This default integrates F² below y and (1 − F)² above y by Gauss-Legendre quadrature in t,
+        where x = location + scale · sinh(t) and F is the CDF.
+        """
         location, scale = eta[0], jnp.exp(eta[1])
-        inside = jnp.clip(y, *self.support)
-        split = jnp.arcsinh((inside - location) / scale)
-        reach = jnp.maximum(jnp.abs(split), 6.0) + 1.0
-        ends = [
-            jnp.clip(jnp.arcsinh((bound - location) / scale), -reach, reach)
+        clipped = jnp.clip(y, *self.support)
+        t_observed = jnp.arcsinh((clipped - location) / scale)
+        # An unbounded tail is cut off beyond the observation, and at least sinh(7) ≈ 550 scales
+        # away from the location.
+        t_max = jnp.maximum(jnp.abs(t_observed), 6.0) + 1.0
+        t_ends = [
+            jnp.clip(jnp.arcsinh((bound - location) / scale), -t_max, t_max)
             if math.isfinite(bound)
-            else math.copysign(1, bound) * reach
+            else math.copysign(1, bound) * t_max
             for bound in self.support
         ]
-        total = jnp.abs(y - inside)
-        nodes, weights = (v.reshape((-1,) + (1,) * split.ndim) for v in (_NODES, _WEIGHTS))
-        for end, log_tail in zip(ends, (self.log_cdf, self.log_survival), strict=True):
-            t = split + (end - split) * (nodes + 1) / 2
-            squared = jnp.exp(2 * log_tail(location + scale * jnp.sinh(t), *eta))
-            total += scale * jnp.abs(end - split) / 2 * (weights * squared * jnp.cosh(t)).sum(0)
+        # The integrand is 1 between the support and an observation outside it.
+        total = jnp.abs(y - clipped)
+        node_shape = (-1,) + (1,) * t_observed.ndim  # The nodes run along a new first axis.
+        nodes, weights = _NODES.reshape(node_shape), _WEIGHTS.reshape(node_shape)
+        for t_end, log_tail in zip(t_ends, (self.log_cdf, self.log_survival), strict=True):
+            t = t_observed + (t_end - t_observed) * (nodes + 1) / 2
+            squared_tail = jnp.exp(2 * log_tail(location + scale * jnp.sinh(t), *eta))
+            half_length = scale * jnp.abs(t_end - t_observed) / 2
+            total += half_length * (weights * squared_tail * jnp.cosh(t)).sum(0)
         return total
 
-    def area_above(self, x: Array, *eta: Array) -> Array:
-        """∫ (1 − F)² from x upwards. With `crps`, it gives the censored CRPS in closed form."""
+    def squared_survival_integral(self, x: Array, *eta: Array) -> Array:
+        """Return the integral of P(Y > s)² over s from x to infinity.
+
+        The closed-form CRPS of a censored family needs this. A family that has a closed-form
+        CRPS and can be censored must therefore override it.
+        """
         raise NotImplementedError
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
-        """The point with probability exp(log_p) below it, or above it where `upper`."""
-        high = np.full(np.broadcast(log_p, *eta).shape, 30.0)
+        """Return the quantile that cuts off a tail with the probability exp(`log_p`).
+
+        The tail is the upper one where `upper` is true, and the lower one elsewhere. This keeps
+        the precision of levels very close to 1. The default uses bisection in t, where
+        x = location + scale · sinh(t).
+        """
+        high = np.full(np.broadcast(log_p, *eta).shape, _BISECTION_LIMIT)
         low = -high
-        for _ in range(56):
+        for _ in range(_BISECTION_STEPS):
             middle = (low + high) / 2
             x = eta[0] + np.exp(eta[1]) * np.sinh(middle)
-            below, above = elementwise(log_tails, self, x, *eta)
-            short = np.where(upper, above > log_p, below < log_p)
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+            log_cdf, log_survival = elementwise(log_cdf_and_survival, self, x, *eta)
+            is_too_low = np.where(upper, log_survival > log_p, log_cdf < log_p)
+            low = np.where(is_too_low, middle, low)
+            high = np.where(is_too_low, high, middle)
         return eta[0] + np.exp(eta[1]) * np.sinh(high)
 
     def quantile(self, p: np.ndarray, *eta: np.ndarray) -> np.ndarray:
+        """Return the smallest x for which P(Y ≤ x) is at least p."""
         return self.tail_quantile(np.log(np.minimum(p, 1 - p)), p > 0.5, *eta)
 
     def mean(self, *eta: np.ndarray) -> np.ndarray | None:
-        """The mean, where it has a closed form."""
+        """Return the mean, or None if the family has no formula for it."""
         return None
 
-    def mean_excess(self, x: float, *eta: np.ndarray) -> np.ndarray | None:
-        """E max(Y − x, 0), where it has a closed form."""
+    def expected_excess(self, x: float, *eta: np.ndarray) -> np.ndarray | None:
+        """Return E max(Y − x, 0), or None if the family has no formula for it."""
         return None
 
-    def on_location_scale(self, y: np.ndarray) -> np.ndarray:
-        """The response in the units of the location; NaN where it says nothing of that."""
+    def to_location_units(self, y: np.ndarray) -> np.ndarray:
+        """Convert observations to the units of the location, so that it can be regressed on them.
+
+        For example, the lognormal returns log y. The result is NaN for an observation that carries
+        no information about the location.
+        """
         return y
 
-    def shape_start(self, unit: np.ndarray) -> list[np.ndarray | float]:
-        """Starting values of the shape predictors, given the size of a typical residual."""
+    def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
+        """Return a starting value for each shape predictor, given a typical residual's size."""
         return []
 
-    def shape_values(self, *shapes: np.ndarray) -> list[np.ndarray]:
-        """The shapes as users know them."""
-        return [np.exp(shape) for shape in shapes]
+    def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:
+        """Convert shape predictors to shape parameters, by applying the inverse link functions."""
+        return [np.exp(predictor) for predictor in predictors]
 
     def shape_predictors(self, *values: np.ndarray) -> list[np.ndarray]:
-        """The inverse of `shape_values`."""
+        """Convert shape parameters to shape predictors, which is the inverse of `shape_values`.
+
+        Raises:
+            DataError: if a parameter is outside its valid range.
+        """
         for name, value in zip(self.shape_names, values, strict=True):
             if (value <= 0).any():
-                raise DataError(f"`{name}` must be above 0.")
+                raise DataError(
+                    f"The parameter `{name}` must be above 0, but its smallest value is "
+                    f"{value.min():g}."
+                )
         return [np.log(value) for value in values]
 
 
-def log_tails(family: Family, x: Array, *eta: Array) -> Array:
+def log_cdf_and_survival(family: Family, x: Array, *eta: Array) -> Array:
+    """Return log P(Y ≤ x) and log P(Y > x), stacked along a new first axis."""
     return jnp.stack([family.log_cdf(x, *eta), family.log_survival(x, *eta)])

@@ -1,4 +1,14 @@
-"""Censoring and truncation of any base family."""
+"""Censored and truncated versions of any family of distributions.
+
+Both confine a base variable X to an interval from l to u. Censoring moves the probability outside
+the interval onto its ends, which suits precipitation. Truncation discards that probability and
+rescales the rest, which suits wind speed.
+
+The methods follow `bayespp.families.base.Family`. They work element by element, and `eta` holds
+the parameters of the base family: its location, its log scale, and then any shape parameters
+under their link functions. In the formulas, f, F and S = 1 − F are the density, CDF and survival
+function of X, and CRPS is the continuous ranked probability score.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,13 +19,21 @@ import numpy as np
 from jax import Array
 
 from bayespp.compiled import elementwise
-from bayespp.families.base import Family, log_tails
+from bayespp.families.base import Family, log_cdf_and_survival
 from bayespp.families.numerics import log1mexp
-from bayespp.families.symmetric import StudentT, Symmetric, standardised
+from bayespp.families.symmetric import StudentT, SymmetricFamily, standardize
 
 
 @dataclass(frozen=True)
-class Bounded(Family):
+class BoundedFamily(Family):
+    """A family that confines a base family to an interval, and has the same parameters.
+
+    Attributes:
+        base: the family before censoring or truncation.
+        lower: the lower bound l, which may be −∞.
+        upper: the upper bound u, which may be ∞. At least one of the bounds is finite.
+    """
+
     base: Family
     lower: float
     upper: float
@@ -33,38 +51,39 @@ class Bounded(Family):
         return self.base.predictor_names
 
     @property
-    def shape_width(self) -> float:
-        return self.base.shape_width
+    def shape_prior_sd(self) -> float:
+        return self.base.shape_prior_sd
 
     @property
     def is_custom(self) -> bool:
         return self.base.is_custom
 
-    def shape_start(self, unit: np.ndarray) -> list[np.ndarray | float]:
-        return self.base.shape_start(unit)
+    def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
+        return self.base.initial_shape_predictors(residual_scale)
 
-    def shape_values(self, *shapes: np.ndarray) -> list[np.ndarray]:
-        return self.base.shape_values(*shapes)
+    def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:
+        return self.base.shape_values(*predictors)
 
     def shape_predictors(self, *values: np.ndarray) -> list[np.ndarray]:
         return self.base.shape_predictors(*values)
 
     def mean(self, *eta: np.ndarray) -> np.ndarray | None:
-        """Quadrature would cut off a heavy tail that no bound does."""
+        """Return the mean of a Student t with one bound, and None for any other family.
+
+        None makes the caller use quadrature, which would miss part of the t's heavy tail.
+        """
         if isinstance(self.base, StudentT) and not all(map(math.isfinite, self.support)):
             return elementwise(_mean_with_one_bound, self, *eta)
         return None
 
-    def _outside(self, x: Array, below: float, inside: Array, above: float) -> Array:
+    def _select_by_bounds(self, x: Array, below: float, inside: Array, above: float) -> Array:
+        """Return `below` where x < l, `above` where x ≥ u, and `inside` elsewhere."""
         return jnp.where(x < self.lower, below, jnp.where(x >= self.upper, above, inside))
 
 
 @dataclass(frozen=True)
-class Censored(Bounded):
-    """Y = min(max(X, l), u): the base's tails become point masses on the bounds.
-
-    With c the observation moved into the bounds and B(x) = ∫ₓ (1 − F)², the CRPS is
-    |y − c| + CRPS_base(c) − CRPS_base(l) + B(l) − B(u).
+class Censored(BoundedFamily):
+    """The distribution of Y = min(max(X, l), u), which has a point mass on each finite bound.
 
     >>> from bayespp.families.symmetric import Normal
     >>> float(Censored(Normal(), 0.0, math.inf).quantile(np.array(0.3), 0.0, 0.0))
@@ -76,10 +95,11 @@ class Censored(Bounded):
         return tuple(bound for bound in self.support if math.isfinite(bound))
 
     @property
-    def has_closed_crps(self) -> bool:
-        return self.base.has_closed_crps
+    def has_closed_form_crps(self) -> bool:
+        return self.base.has_closed_form_crps
 
     def log_density(self, y: Array, *eta: Array) -> Array:
+        """Return log F(l) on the lower bound, log S(u) on the upper one, and log f(y) between."""
         value = self.base.log_density(y, *eta)
         for bound, log_tail in (
             (self.lower, self.base.log_cdf),
@@ -90,39 +110,45 @@ class Censored(Bounded):
         return value
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
-        return self._outside(x, -math.inf, self.base.log_cdf(x, *eta), 0.0)
+        return self._select_by_bounds(x, -math.inf, self.base.log_cdf(x, *eta), 0.0)
 
     def log_survival(self, x: Array, *eta: Array) -> Array:
-        return self._outside(x, 0.0, self.base.log_survival(x, *eta), -math.inf)
+        return self._select_by_bounds(x, 0.0, self.base.log_survival(x, *eta), -math.inf)
 
     def crps(self, y: Array, *eta: Array) -> Array:
-        if not self.has_closed_crps:
+        """Compute the CRPS, in closed form if the base family has one.
+
+        Let c be y clipped to the bounds, and B(x) the integral of S² from x to ∞. Then
+
+            CRPS(y) = |y − c| + CRPS_base(c) − CRPS_base(l) + B(l) − B(u),
+
+        where the terms of an infinite bound are left out.
+        """
+        if not self.has_closed_form_crps:
             return super().crps(y, *eta)
-        inside = jnp.clip(y, self.lower, self.upper)
+        clipped = jnp.clip(y, self.lower, self.upper)
         if math.isfinite(self.lower):
             lower = jnp.full_like(y, self.lower)
-            at_y, at_lower = self.base.crps(jnp.stack([inside, lower]), *eta)
-            value = (at_y - at_lower) + self.base.area_above(lower, *eta)
+            crps_at_y, crps_at_lower = self.base.crps(jnp.stack([clipped, lower]), *eta)
+            value = (crps_at_y - crps_at_lower) + self.base.squared_survival_integral(lower, *eta)
         else:
-            value = self.base.crps(inside, *eta)
+            value = self.base.crps(clipped, *eta)
         if math.isfinite(self.upper):
-            value -= self.base.area_above(jnp.full_like(y, self.upper), *eta)
-        return value + jnp.abs(y - inside)
+            value -= self.base.squared_survival_integral(jnp.full_like(y, self.upper), *eta)
+        return value + jnp.abs(y - clipped)
 
     def quantile(self, p: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         return np.clip(self.base.quantile(p, *eta), self.lower, self.upper)
 
     def mean(self, *eta: np.ndarray) -> np.ndarray | None:
-        excess = self.base.mean_excess(self.lower, *eta) if self.upper == math.inf else None
+        """Return l + E max(X − l, 0) if there is no upper bound and the base has that formula."""
+        excess = self.base.expected_excess(self.lower, *eta) if self.upper == math.inf else None
         return super().mean(*eta) if excess is None else self.lower + excess
 
 
 @dataclass(frozen=True)
-class Truncated(Bounded):
-    """The base given that it lies between l and u: f(y) / (F(u) − F(l)).
-
-    With s = S/S(l), a = A/S(l) and b = B/S(l)² (see `symmetric`), (1 − s(u))² · CRPS is
-    c − l − 2(a(l) − a(c)) + b(l) − b(u) − 2 s(u)(a(c) − a(u)) + s(u)² (u − c).
+class Truncated(BoundedFamily):
+    """The distribution of X given that it lies in the interval, with density f(y) / (F(u) − F(l)).
 
     >>> from bayespp.families.symmetric import Normal
     >>> wind = Truncated(Normal(), 0.0, math.inf)
@@ -131,72 +157,113 @@ class Truncated(Bounded):
     """
 
     @property
-    def has_closed_crps(self) -> bool:
-        return isinstance(self.base, Symmetric)
+    def has_closed_form_crps(self) -> bool:
+        return isinstance(self.base, SymmetricFamily)
 
-    def _log_between(
+    def _log_prob_between(
         self, low: Array | float, high: Array | float, eta: tuple[Array, ...]
     ) -> Array:
-        """log P(low < X ≤ high), from whichever tail keeps its digits."""
+        """Return log P(low < X ≤ high).
+
+        The probability equals both S(low) − S(high) and F(high) − F(low). The form with the
+        smaller terms is used, because it loses fewer digits to cancellation.
+        """
+        # Adding 0 * eta[0] broadcasts a bound to the shape of the parameters.
         if isinstance(high, float) and high == math.inf:
             return self.base.log_survival(low + 0 * eta[0], *eta)
         if isinstance(low, float) and low == -math.inf:
             return self.base.log_cdf(high + 0 * eta[0], *eta)
         ends = jnp.stack(jnp.broadcast_arrays(low, high, eta[0])[:2])
-        below, above = self.base.log_cdf(ends, *eta), self.base.log_survival(ends, *eta)
-        use_upper = above[0] < below[1]
-        larger = jnp.where(use_upper, above[0], below[1])
-        smaller = jnp.where(use_upper, above[1], below[0])
-        is_empty = ~(smaller < larger)  # its logarithm has no derivative
-        gap = jnp.where(is_empty, -1.0, smaller - larger)
-        return jnp.where(is_empty, -jnp.inf, larger + log1mexp(gap))
+        log_cdf = self.base.log_cdf(ends, *eta)
+        log_survival = self.base.log_survival(ends, *eta)
+        use_survival = log_survival[0] < log_cdf[1]
+        larger = jnp.where(use_survival, log_survival[0], log_cdf[1])
+        smaller = jnp.where(use_survival, log_survival[1], log_cdf[0])
+        # An empty interval gets a harmless input, because log(0) would make the gradient NaN.
+        is_empty = ~(smaller < larger)
+        log_ratio = jnp.where(is_empty, -1.0, smaller - larger)
+        return jnp.where(is_empty, -jnp.inf, larger + log1mexp(log_ratio))
+
+    def _log_normalizer(self, eta: tuple[Array, ...]) -> Array:
+        """Return log(F(u) − F(l)), the log probability that X lies within the bounds."""
+        return self._log_prob_between(self.lower, self.upper, eta)
 
     def log_density(self, y: Array, *eta: Array) -> Array:
-        return self.base.log_density(y, *eta) - self._log_between(self.lower, self.upper, eta)
+        return self.base.log_density(y, *eta) - self._log_normalizer(eta)
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
-        inside = self._log_between(self.lower, x, eta) - self._log_between(*self.support, eta)
-        return self._outside(x, -math.inf, jnp.minimum(inside, 0.0), 0.0)
+        inside = self._log_prob_between(self.lower, x, eta) - self._log_normalizer(eta)
+        return self._select_by_bounds(x, -math.inf, jnp.minimum(inside, 0.0), 0.0)
 
     def log_survival(self, x: Array, *eta: Array) -> Array:
-        inside = self._log_between(x, self.upper, eta) - self._log_between(*self.support, eta)
-        return self._outside(x, 0.0, jnp.minimum(inside, 0.0), -math.inf)
+        inside = self._log_prob_between(x, self.upper, eta) - self._log_normalizer(eta)
+        return self._select_by_bounds(x, 0.0, jnp.minimum(inside, 0.0), -math.inf)
 
     def crps(self, y: Array, *eta: Array) -> Array:
-        if not isinstance(self.base, Symmetric):
+        """Compute the CRPS, in closed form if the base family is symmetric.
+
+        Standardize X to location 0 and scale 1, and let c be the observation clipped to the
+        bounds. Let A(x) and B(x) be the integrals of S and S² from x to ∞, and define
+        s = S / S(l), a = A / S(l) and b = B / S(l)². Then
+
+            (1 − s(u))² CRPS(c) = c − l − 2 (a(l) − a(c)) + b(l)
+                                  + s(u)² (u − c) − b(u) − 2 s(u) (a(c) − a(u)).
+
+        The second line vanishes if u is infinite. The result is multiplied by the scale, and the
+        distance between the observation and c is added.
+        """
+        if not isinstance(self.base, SymmetricFamily):
             return super().crps(y, *eta)
-        inside = jnp.clip(y, self.lower, self.upper)
-        z = standardised(inside, *eta[:2])
-        ends = [standardised(end, *eta[:2]) + 0 * z for end in self.support if math.isfinite(end)]
-        # Mirror the problem so that the mass lies in the upper tail, where S is accurate.
+        clipped = jnp.clip(y, self.lower, self.upper)
+        z = standardize(clipped, *eta[:2])
+        ends = [standardize(end, *eta[:2]) + 0 * z for end in self.support if math.isfinite(end)]
+        # The first axis of `points` holds l, c and, if it is finite, u. Reflection about 0 does not
+        # change the score, and is used to put the interval in the upper tail, where S is accurate.
         if len(ends) == 1:
             points = jnp.stack([ends[0], z]) * (1 if math.isfinite(self.lower) else -1)
         else:
             points = jnp.stack([ends[0], z, ends[1]])
             points = jnp.where(ends[0] + ends[1] < 0, -points[::-1], points)
-        log_survival, excess, squared = self.base.tail_areas(points, *eta[2:])
+        log_survival, a_ratio, b_ratio = self.base.tail_integrals(points, *eta[2:])
         s = jnp.exp(log_survival - log_survival[0])
-        a, b = s * excess, s * s * squared
+        a = s * a_ratio
+        b = s * s * b_ratio
         value = points[1] - points[0] - 2 * (a[0] - a[1]) + b[0]
         if len(ends) == 2:
             value += s[2] ** 2 * (points[2] - points[1]) - b[2] - 2 * s[2] * (a[1] - a[2])
             value /= (1 - s[2]) ** 2
-        return jnp.exp(eta[1]) * value + jnp.abs(y - inside)
+        return jnp.exp(eta[1]) * value + jnp.abs(y - clipped)
 
     def quantile(self, p: np.ndarray, *eta: np.ndarray) -> np.ndarray:
-        unbounded = {-math.inf: (-np.inf, 0.0), math.inf: (0.0, -np.inf)}
-        low, high = (
-            unbounded.get(end) or elementwise(log_tails, self.base, end, *eta)
-            for end in self.support
-        )
-        below, above = (np.logaddexp(np.log1p(-p) + low[i], np.log(p) + high[i]) for i in (0, 1))
-        x = self.base.tail_quantile(np.minimum(below, above), above < below, *eta)
+        """Return the x that solves F(x) = (1 − p) F(l) + p F(u).
+
+        The same equation holds for S. The one with the smaller right side is solved, in
+        logarithms, so that an interval far in a tail keeps its precision.
+        """
+        log_cdf_lower, log_survival_lower = self._log_tails_at_bound(self.lower, eta)
+        log_cdf_upper, log_survival_upper = self._log_tails_at_bound(self.upper, eta)
+        log_p, log_complement = np.log(p), np.log1p(-p)
+        log_cdf = np.logaddexp(log_complement + log_cdf_lower, log_p + log_cdf_upper)
+        log_survival = np.logaddexp(log_complement + log_survival_lower, log_p + log_survival_upper)
+        x = self.base.tail_quantile(np.minimum(log_cdf, log_survival), log_survival < log_cdf, *eta)
         return np.clip(x, self.lower, self.upper)
 
+    def _log_tails_at_bound(self, bound: float, eta: tuple[np.ndarray, ...]) -> np.ndarray:
+        """Return log F and log S along the first axis, at a bound that may be infinite."""
+        if math.isinf(bound):
+            return np.array([-np.inf, 0.0] if bound < 0 else [0.0, -np.inf])
+        return elementwise(log_cdf_and_survival, self.base, bound, *eta)
 
-def _mean_with_one_bound(family: Bounded, *eta: Array) -> Array:
-    side, bound = (1, family.lower) if math.isfinite(family.lower) else (-1, family.upper)
-    z = side * standardised(bound, *eta[:2])
-    log_inside, excess, _ = cast(Symmetric, family.base).tail_areas(z, *eta[2:])
-    share = jnp.exp(log_inside) if isinstance(family, Censored) else 1.0
-    return bound + side * share * jnp.exp(eta[1]) * excess
+
+def _mean_with_one_bound(family: BoundedFamily, *eta: Array) -> Array:
+    """Compute the mean of a symmetric family that is censored or truncated on one side.
+
+    With a lower bound l, the truncated mean is l + E[X − l | X > l]. For the censored mean, the
+    second term is multiplied by P(X > l). An upper bound is handled by reflection.
+    """
+    sign, bound = (1, family.lower) if math.isfinite(family.lower) else (-1, family.upper)
+    z = sign * standardize(bound, *eta[:2])
+    base = cast(SymmetricFamily, family.base)
+    log_prob_inside, conditional_excess, _ = base.tail_integrals(z, *eta[2:])
+    prob_inside = jnp.exp(log_prob_inside) if isinstance(family, Censored) else 1.0
+    return bound + sign * prob_inside * jnp.exp(eta[1]) * conditional_excess

@@ -1,4 +1,9 @@
-"""A family that a user defines by its log density and CDF."""
+"""The family of distributions that `bayespp.add_family` builds from a user's density and CDF.
+
+The methods follow `bayespp.families.base.Family`. They work element by element, and `eta` holds
+the location, the logarithm of the scale, and the logarithms of any further parameters, which are
+called shapes. The user's functions receive the scale and the shapes without the logarithm.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,13 +15,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import own_options
+from bayespp.compiled import fixed_jax_config
 from bayespp.families.base import Family
+
+# Probabilities are raised to this before their logarithm is taken. Its square is still above 0 in
+# float64, so that derivatives stay finite.
+_MIN_PROBABILITY = 1e-150
+_RELATIVE_TOLERANCE = 1e-12  # A point this close to a point mass counts as directly beside it.
 
 
 @dataclass(frozen=True)
-class Custom(Family):
-    """The user's functions take `(y, location, scale, *shapes)`, with positive shapes."""
+class CustomFamily(Family):
+    """A family that is defined by two JAX functions of `(y, location, scale, *shapes)`.
+
+    Attributes:
+        user_log_density: returns the log density, or the log probability at a point mass.
+        user_cdf: returns P(Y ≤ y).
+        shapes: the name and the starting value of each shape. Shapes are positive.
+        bounds: the lower and upper bounds of the support.
+    """
 
     user_log_density: Callable[..., Array]
     user_cdf: Callable[..., Array]
@@ -25,21 +42,31 @@ class Custom(Family):
 
     @cached_property
     def point_masses(self) -> tuple[float, ...]:  # type: ignore[override]
-        """The bounds, or 0, if the CDF jumps there by just what the log density says."""
-        points = [x for x in dict.fromkeys([*self.bounds, 0.0]) if math.isfinite(x)]
-        inside = [x for x in points if self.bounds[0] <= x <= self.bounds[1]]
-        return tuple(x for x in inside if self._has_mass_at(x))
+        """The values with positive probability. Only the finite bounds and 0 are examined."""
+        lower, upper = self.bounds
+        candidates = dict.fromkeys([lower, upper, 0.0])
+        return tuple(
+            x for x in candidates if math.isfinite(x) and lower <= x <= upper and self._has_mass(x)
+        )
 
-    def _has_mass_at(self, x: float) -> bool:
-        starts = [start for _, start in self.shapes]
-        with own_options(), jax.ensure_compile_time_eval():
+    def _has_mass(self, x: float) -> bool:
+        """Return whether the CDF jumps at x by the probability that the log density gives there.
+
+        The test uses a scale of 1 and the starting values of the shapes. It tries three
+        locations, because the jump may be negligible, or the location invalid, at some of them.
+        """
+        initial_shapes = [initial for _, initial in self.shapes]
+        # `fixed_jax_config` switches JAX to float64. The other context gives concrete results even if
+        # this is first called while JAX traces a function.
+        with fixed_jax_config(), jax.ensure_compile_time_eval():
             for location in x + 0.5, x - 0.5, 0.5:
-                point, *parameters = (jnp.full(1, v) for v in (x, location, 1.0, *starts))
-                before = point - 1e-12 * max(abs(x), 1)
-                below = 0.0 if x == self.bounds[0] else self.user_cdf(before, *parameters)
-                upto = 1.0 if x == self.bounds[1] else self.user_cdf(point, *parameters)
-                stated = jnp.exp(self.user_log_density(point, *parameters))
-                if ((stated > 1e-6) & jnp.isclose(upto - below, stated, rtol=1e-4)).all():
+                point = jnp.full(1, x)
+                parameters = [jnp.full(1, value) for value in (location, 1.0, *initial_shapes)]
+                just_below = point - _RELATIVE_TOLERANCE * max(abs(x), 1)
+                cdf_below = 0.0 if x == self.bounds[0] else self.user_cdf(just_below, *parameters)
+                cdf_at_x = 1.0 if x == self.bounds[1] else self.user_cdf(point, *parameters)
+                mass = jnp.exp(self.user_log_density(point, *parameters))
+                if ((mass > 1e-6) & jnp.isclose(cdf_at_x - cdf_below, mass, rtol=1e-4)).all():
                     return True
         return False
 
@@ -55,36 +82,53 @@ class Custom(Family):
     def is_custom(self) -> bool:
         return True
 
-    def shape_start(self, unit: np.ndarray) -> list[np.ndarray | float]:
-        return [math.log(start) for _, start in self.shapes]
+    def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
+        """Return the logarithms of the starting values that the user gave for the shapes."""
+        return [math.log(initial) for _, initial in self.shapes]
 
     def log_density(self, y: Array, *eta: Array) -> Array:
         return self.user_log_density(y, eta[0], *map(jnp.exp, eta[1:]))
 
     def _cdf(self, x: Array, eta: tuple[Array, ...]) -> Array:
-        """The user's function need not be right, or even finite, on a bound or beyond."""
-        low, high = self.bounds
-        is_below = x < low if low in self.point_masses else x <= low
-        inner = float(np.clip(1.0, low + min(1, (high - low) / 2), high - min(1, (high - low) / 2)))
-        point = jnp.where(is_below | (x >= high), inner, x)
-        inside = self.user_cdf(point, eta[0], *map(jnp.exp, eta[1:]))
-        return jnp.where(is_below, 0.0, jnp.where(x >= high, 1.0, inside))
+        """Return the user's CDF within the support, 0 below it and 1 above it.
+
+        The user's function need not be finite outside the support, or on a bound without a point
+        mass. It is given an interior point there, so that no NaN enters the gradient.
+        """
+        lower, upper = self.bounds
+        is_below = x < lower if lower in self.point_masses else x <= lower
+        margin = min(1, (upper - lower) / 2)
+        interior_point = float(np.clip(1.0, lower + margin, upper - margin))
+        safe_x = jnp.where(is_below | (x >= upper), interior_point, x)
+        cdf = self.user_cdf(safe_x, eta[0], *map(jnp.exp, eta[1:]))
+        return jnp.where(is_below, 0.0, jnp.where(x >= upper, 1.0, cdf))
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
-        return jnp.log(jnp.maximum(self._cdf(x, eta), 1e-150))
+        return jnp.log(jnp.maximum(self._cdf(x, eta), _MIN_PROBABILITY))
 
     def log_survival(self, x: Array, *eta: Array) -> Array:
-        return jnp.log(jnp.maximum(1 - self._cdf(x, eta), 1e-150))
+        return jnp.log(jnp.maximum(1 - self._cdf(x, eta), _MIN_PROBABILITY))
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
+        """Return the point with probability exp(`log_p`) below it, or above it where `upper`.
+
+        The base class uses bisection, which only comes close to a point mass. Such results are
+        moved onto the point mass.
+        """
         x = np.clip(super().tail_quantile(log_p, upper, *eta), *self.bounds)
-        for point in self.point_masses:  # bisection only comes close
-            x = np.where(np.abs(x - point) < 1e-12 * (np.abs(eta[0]) + np.exp(eta[1])), point, x)
+        for point in self.point_masses:
+            tolerance = _RELATIVE_TOLERANCE * (np.abs(eta[0]) + np.exp(eta[1]))
+            x = np.where(np.abs(x - point) < tolerance, point, x)
         return x
 
     def fingerprint(self) -> str:
-        """Text that changes when the user's functions do."""
+        """Return a string that changes when the definition of the family changes.
+
+        It includes the JAX traces of the user's functions. Checkpoints use it so that they do not
+        reuse fits that were made with another definition.
+        """
         arguments = [1.0] * (3 + len(self.shapes))
-        with own_options():
-            traces = [jax.make_jaxpr(f)(*arguments) for f in (self.user_log_density, self.user_cdf)]
-        return repr((self.shapes, self.bounds, [(str(t), t.consts) for t in traces]))
+        functions = self.user_log_density, self.user_cdf
+        with fixed_jax_config():
+            traces = [jax.make_jaxpr(function)(*arguments) for function in functions]
+        return repr((self.shapes, self.bounds, [(str(trace), trace.consts) for trace in traces]))

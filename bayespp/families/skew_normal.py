@@ -1,4 +1,13 @@
-"""The skew normal family, by its mean and standard deviation."""
+"""The skew normal family of distributions, parameterized by its mean and standard deviation.
+
+The standard skew normal Z has the density f(z) = 2 φ(z) Φ(α z), where φ and Φ are the density and
+CDF of the standard normal. Azzalini's parameter α is called `skew` here, which is not the same as
+the skewness (the third standardized moment). The response is a shifted and scaled Z.
+
+The methods follow `bayespp.families.base.Family`, and work element by element. Their parameters
+are `eta = (mean, log standard deviation, shape predictor)`. The shape predictor can take any real
+value, and `_skew_from_predictor` maps it to α.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,73 +22,107 @@ from jax import Array
 from bayespp.compiled import ArrayT, elementwise
 from bayespp.errors import DataError
 from bayespp.families.base import Family
-from bayespp.families.numerics import LOG_ROOT_2PI, log1mexp, normal_log_survival, normal_tail
+from bayespp.families.numerics import (
+    LOG_SQRT_2PI,
+    log1mexp,
+    normal_log_survival,
+    normal_log_survival_and_hazard,
+)
 
-MOST_SKEW = 300.0
-_ROUNDING = 1e-3  # the skewness below which its cube root is made straight
-_ROOT_AT_ONE = math.sinh(math.asinh(1 / _ROUNDING) / 3)
+_MAX_SKEW = 300.0  # This is the largest |α| that a user may give.
+
+# sinh(asinh(x / ε) / 3) is a smooth substitute for a cube root. It is proportional to ∛x for
+# |x| ≫ ε, but it is linear for |x| ≪ ε, where the cube root has an infinite slope.
+_CUBE_ROOT_EPSILON = 1e-3
+_CUBE_ROOT_AT_ONE = math.sinh(math.asinh(1 / _CUBE_ROOT_EPSILON) / 3)
+
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_MOST_STEPS = 60
-_DEPTH = 32.0  # a tail is integrated until its density has fallen by exp(−32)
+_LOG_DECAY = 32.0  # A tail is integrated until its density has decayed by the factor exp(−32).
+
+_MAX_NEWTON_STEPS = 60
+_NEWTON_TOLERANCE = 1e-9  # Quantiles have converged when no step exceeds this many sds.
 
 
-def _offset(skew: ArrayT | float) -> ArrayT | float:
-    """The mean's distance from the mode of the underlying normal, in standard deviations."""
+def _mean_over_sd(skew: ArrayT | float) -> ArrayT | float:
+    """Return E[Z] / sd(Z) for the standard skew normal, which is α / √(π/2 + (π/2 − 1) α²)."""
     return skew / (math.pi / 2 + (math.pi / 2 - 1) * skew * skew) ** 0.5
 
 
-_MOST_OFFSET = _offset(1.01 * MOST_SKEW)
+# The margin of 1 % gives `_MAX_SKEW` itself a finite shape predictor.
+_MAX_MEAN_OVER_SD = _mean_over_sd(1.01 * _MAX_SKEW)
 
 
-def _skew(predictor: ArrayT, xp: ModuleType = jnp) -> ArrayT:
-    """The predictor is about atanh of the skewness, in which the likelihood is regular at 0."""
-    root = xp.sinh(xp.arcsinh(xp.tanh(predictor) / _ROUNDING) / 3) / _ROOT_AT_ONE
-    offset = _MOST_OFFSET * root
-    return offset * xp.sqrt(math.pi / 2 / (1 - (math.pi / 2 - 1) * offset * offset))
+def _skew_from_predictor(predictor: ArrayT, xp: ModuleType = jnp) -> ArrayT:
+    """Map the shape predictor to α, using the array library `xp` (NumPy or JAX).
+
+    The predictor is approximately atanh of the skewness. As a function of α, the likelihood is
+    flat at 0, but as a function of the skewness it is regular there. The skewness is proportional
+    to the cube of E[Z] / sd(Z), so this takes a cube root and then inverts `_mean_over_sd`.
+    """
+    cube_root = xp.sinh(xp.arcsinh(xp.tanh(predictor) / _CUBE_ROOT_EPSILON) / 3) / _CUBE_ROOT_AT_ONE
+    ratio = _MAX_MEAN_OVER_SD * cube_root
+    return ratio * xp.sqrt(math.pi / 2 / (1 - (math.pi / 2 - 1) * ratio * ratio))
 
 
-def _log_density(z: Array, skew: Array) -> Array:
-    return math.log(2) - 0.5 * z * z - LOG_ROOT_2PI + normal_log_survival(-skew * z)
+def _standard_log_density(z: Array, skew: Array) -> Array:
+    """Return log f(z) = log 2 + log φ(z) + log Φ(α z)."""
+    return math.log(2) - 0.5 * z * z - LOG_SQRT_2PI + normal_log_survival(-skew * z)
 
 
-def _log_thin_tail(distance: Array, skew: Array) -> Array:
-    """log P(Z < −distance), for a distance and a skew that are not negative, by quadrature."""
-    rate = distance + skew * normal_tail(skew * distance)[1]
-    curvature = 1 + 2 / math.pi * skew * skew
-    reach = 2 * _DEPTH / (rate + jnp.sqrt(rate * rate + 2 * _DEPTH * curvature))
-    first = _log_density(-distance, skew)
+def _log_light_tail(distance: Array, skew: Array) -> Array:
+    """Compute log P(Z < −distance) by Gauss-Legendre quadrature, for distance ≥ 0 and α ≥ 0.
 
-    def add(node: Array, total: Array) -> Array:
-        point = distance + reach * (jnp.asarray(_NODES)[node] + 1) / 2
-        fall = jnp.minimum(_log_density(-point, skew) - first, 0.0)
-        return total + jnp.asarray(_WEIGHTS)[node] * jnp.exp(fall)
+    This is the lighter of the two tails. The length of the interval of integration comes from a
+    parabola that lies above log f, with the same slope at the start of the tail.
+    """
+    slope = distance + skew * normal_log_survival_and_hazard(skew * distance)[1]
+    min_curvature = 1 + 2 / math.pi * skew * skew
+    length = 2 * _LOG_DECAY / (slope + jnp.sqrt(slope * slope + 2 * _LOG_DECAY * min_curvature))
+    log_density_at_start = _standard_log_density(-distance, skew)
 
-    total = jax.lax.fori_loop(0, len(_NODES), add, jnp.zeros_like(first))
-    return first + jnp.log(total * reach / 2)
+    def add_node(index: Array, total: Array) -> Array:
+        """Add one node's term, with the density divided by its value at the start of the tail."""
+        point = distance + length * (jnp.asarray(_NODES)[index] + 1) / 2
+        log_ratio = jnp.minimum(_standard_log_density(-point, skew) - log_density_at_start, 0.0)
+        return total + jnp.asarray(_WEIGHTS)[index] * jnp.exp(log_ratio)
+
+    total = jax.lax.fori_loop(0, len(_NODES), add_node, jnp.zeros_like(log_density_at_start))
+    return log_density_at_start + jnp.log(total * length / 2)
 
 
 @jax.custom_jvp
-def _log_cdf(z: Array, skew: Array) -> Array:
-    thin = _log_thin_tail(jnp.abs(z), jnp.abs(skew))
-    both = math.log(2) + normal_log_survival(jnp.abs(z))  # the tails beyond ±z add up to this
-    beyond = jnp.where(z * skew <= 0, thin, both + log1mexp(jnp.minimum(thin - both, -1e-300)))
-    at_zero = jnp.where(skew >= 0, thin, log1mexp(thin))
-    return jnp.where(z < 0, beyond, jnp.where(z == 0, at_zero, log1mexp(beyond)))
+def _standard_log_cdf(z: Array, skew: Array) -> Array:
+    """Compute log P(Z ≤ z).
+
+    The two tails beyond ±z add up to 2 Φ(−|z|) for every α. Only the lighter tail is therefore
+    integrated, and the heavier one follows by subtraction.
+    """
+    log_light = _log_light_tail(jnp.abs(z), jnp.abs(skew))
+    log_both = math.log(2) + normal_log_survival(jnp.abs(z))
+    is_on_light_side = z * skew <= 0
+    log_heavy = log_both + log1mexp(jnp.minimum(log_light - log_both, -1e-300))
+    log_beyond_z = jnp.where(is_on_light_side, log_light, log_heavy)  # This tail excludes 0.
+    value_at_zero = jnp.where(skew >= 0, log_light, log1mexp(log_light))
+    return jnp.where(z < 0, log_beyond_z, jnp.where(z == 0, value_at_zero, log1mexp(log_beyond_z)))
 
 
-@_log_cdf.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+@_standard_log_cdf.defjvp
+def _standard_log_cdf_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Differentiate log F by ∂F/∂z = f(z) and ∂F/∂α = −exp(−z² (1 + α²) / 2) / (π (1 + α²))."""
     z, skew = primals
-    along_z, along_skew = tangents
-    value = _log_cdf(z, skew)
-    widening = 1 + skew * skew
-    by_skew = -jnp.exp(-0.5 * z * z * widening - value) / (math.pi * widening)
-    return value, jnp.exp(_log_density(z, skew) - value) * along_z + by_skew * along_skew
+    z_tangent, skew_tangent = tangents
+    value = _standard_log_cdf(z, skew)
+    one_plus_square = 1 + skew * skew
+    skew_derivative = -jnp.exp(-0.5 * z * z * one_plus_square - value) / (math.pi * one_plus_square)
+    z_derivative = jnp.exp(_standard_log_density(z, skew) - value)
+    return value, z_derivative * z_tangent + skew_derivative * skew_tangent
 
 
 @dataclass(frozen=True)
 class SkewNormal(Family):
-    """f(z) = 2 φ(z) Φ(α z), moved and scaled so that the location is its mean and the scale its sd.
+    """The skew normal distribution, whose location is its mean and whose scale is its sd.
 
     >>> float(SkewNormal().quantile(np.array(0.975), 0.0, 0.0, 0.0).round(2))
     1.96
@@ -93,54 +136,68 @@ class SkewNormal(Family):
     def predictor_names(self) -> tuple[str, ...]:
         return ("atanh_skewness",)
 
-    def _standard(self, x: Array, eta: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-        """z, α, and the logarithm of dx/dz."""
-        skew = _skew(eta[2])
-        offset = _offset(skew)
-        log_width = eta[1] + 0.5 * jnp.log1p(offset * offset)
-        z = (x - eta[0] + offset * jnp.exp(eta[1])) * jnp.exp(-log_width)
-        return z, jnp.broadcast_to(skew, z.shape), log_width
+    def _standardize(self, x: Array, eta: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+        """Return the value z of the standard skew normal that matches x, α, and log(dx/dz)."""
+        skew = _skew_from_predictor(eta[2])
+        ratio = _mean_over_sd(skew)
+        log_jacobian = eta[1] + 0.5 * jnp.log1p(ratio * ratio)
+        z = (x - eta[0] + ratio * jnp.exp(eta[1])) * jnp.exp(-log_jacobian)
+        return z, jnp.broadcast_to(skew, z.shape), log_jacobian
 
     def log_density(self, y: Array, *eta: Array) -> Array:
-        z, skew, log_width = self._standard(y, eta)
-        return _log_density(z, skew) - log_width
+        z, skew, log_jacobian = self._standardize(y, eta)
+        return _standard_log_density(z, skew) - log_jacobian
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
-        z, skew, _ = self._standard(x, eta)
-        return _log_cdf(z, skew)
+        z, skew, _ = self._standardize(x, eta)
+        return _standard_log_cdf(z, skew)
 
     def log_survival(self, x: Array, *eta: Array) -> Array:
-        z, skew, _ = self._standard(x, eta)
-        return _log_cdf(-z, -skew)
+        """Return log P(Y > x), using the fact that −Z is skew normal with the parameter −α."""
+        z, skew, _ = self._standardize(x, eta)
+        return _standard_log_cdf(-z, -skew)
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
-        """Newton's method converges from anywhere, since a tail's logarithm is concave."""
-        side = np.where(upper, -1.0, 1.0)
-        z = scipy.special.ndtri_exp(log_p)
-        for _ in range(_MOST_STEPS):
-            step = elementwise(_newton_step, self, z, log_p, side * eta[2])
-            z = z + step
-            if not (np.abs(step) > 1e-9).any():
+        """Return the point with probability exp(`log_p`) below it, or above it where `upper`.
+
+        An upper tail is reflected into a lower one. Newton's method then starts at the normal's
+        quantile. It converges from any start, because the log CDF is concave.
+        """
+        sign = np.where(upper, -1.0, 1.0)
+        x = scipy.special.ndtri_exp(log_p)
+        for _ in range(_MAX_NEWTON_STEPS):
+            step = elementwise(_newton_step, self, x, log_p, sign * eta[2])
+            x = x + step
+            if not (np.abs(step) > _NEWTON_TOLERANCE).any():
                 break
-        return eta[0] + np.exp(eta[1]) * side * z
+        return eta[0] + np.exp(eta[1]) * sign * x
 
     def mean(self, *eta: np.ndarray) -> np.ndarray:
         return eta[0]
 
-    def shape_start(self, unit: np.ndarray) -> list[np.ndarray | float]:
-        return [0.1]  # at exactly 0 the likelihood is flat
+    def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
+        """Start a fit with a slight skewness, because the likelihood is flat at exactly 0."""
+        return [0.1]
 
-    def shape_values(self, *shapes: np.ndarray) -> list[np.ndarray]:
-        return [_skew(shapes[0], np)]
+    def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:
+        """Convert the shape predictor to α."""
+        return [_skew_from_predictor(predictors[0], np)]
 
     def shape_predictors(self, *values: np.ndarray) -> list[np.ndarray]:
-        if (np.abs(values[0]) > MOST_SKEW).any():
-            raise DataError(f"`skew` must lie between −{MOST_SKEW:g} and {MOST_SKEW:g}.")
-        root = _offset(values[0]) / _MOST_OFFSET * _ROOT_AT_ONE
-        return [np.arctanh(_ROUNDING * np.sinh(3 * np.arcsinh(root)))]
+        """Check α and convert it to the shape predictor, by inverting `_skew_from_predictor`."""
+        skew = values[0]
+        is_invalid = np.abs(skew) > _MAX_SKEW
+        if is_invalid.any():
+            raise DataError(
+                f"The parameter `skew` must lie between −{_MAX_SKEW:g} and {_MAX_SKEW:g}, but it "
+                f"has the value {skew[is_invalid][0]:g}."
+            )
+        cube_root = _mean_over_sd(skew) / _MAX_MEAN_OVER_SD * _CUBE_ROOT_AT_ONE
+        return [np.arctanh(_CUBE_ROOT_EPSILON * np.sinh(3 * np.arcsinh(cube_root)))]
 
 
-def _newton_step(family: SkewNormal, z: Array, log_p: Array, shape: Array) -> Array:
-    eta = (0 * z, 0 * z, shape)
-    log_cdf = family.log_cdf(z, *eta)
-    return (log_p - log_cdf) * jnp.exp(log_cdf - family.log_density(z, *eta))
+def _newton_step(family: SkewNormal, x: Array, log_p: Array, shape_predictor: Array) -> Array:
+    """Return the Newton step towards log F(x) = `log_p`, for a mean of 0 and an sd of 1."""
+    eta = (0 * x, 0 * x, shape_predictor)
+    log_cdf = family.log_cdf(x, *eta)
+    return (log_p - log_cdf) * jnp.exp(log_cdf - family.log_density(x, *eta))

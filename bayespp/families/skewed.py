@@ -1,27 +1,44 @@
-"""The lognormal and shifted gamma families."""
+"""Right-skewed families for amounts such as rain: the lognormal, shifted gamma and hurdle gamma.
+
+The methods follow `bayespp.families.base.Family`, and work element by element. Their parameters
+`eta` can take any real value: the location μ, the logarithm of the scale σ and, in the two gamma
+families, a "shape predictor", which is the family's third parameter under its link function. This
+is distinct from the shape k of the gamma distribution, which is derived from μ and σ.
+
+CRPS is the continuous ranked probability score, ∫ (F(x) − 1{x ≥ y})² dx. The standard gamma is the
+gamma distribution with a scale of 1. Each `tail_quantile` returns the point that has the
+probability exp(`log_p`) below it, or above it where `upper` is true.
+"""
 
 import math
 from dataclasses import dataclass
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array
 
 from bayespp.compiled import ArrayT
+from bayespp.errors import DataError
 from bayespp.families import numerics
 from bayespp.families.base import Family
 from bayespp.families.symmetric import Normal
 
 _NORMAL = Normal()
-_TINY = 1e-150  # stands in for 0 under a logarithm; its square is still a float
+_TINY = 1e-150  # This replaces 0 under a logarithm. Its square is still above 0 in float64.
+_MAX_LOGIT = 700  # This replaces an infinite logit. Its exponential is still finite in float64.
+
+
+def _safe_log(x: Array) -> Array:
+    """Return log x, with a finite result where x is 0 or negative."""
+    return jnp.log(jnp.maximum(x, _TINY))
 
 
 @dataclass(frozen=True)
 class LogNormal(Family):
-    """log Y is normal with location μ and scale σ.
-
-    With z = (log y − μ)/σ, CRPS = y (2Φ(z) − 1) − 2 exp(μ + σ²/2) (Φ(z − σ) − Φ(−σ/√2)).
+    """The distribution of Y when log Y is normal with the mean μ and the standard deviation σ.
 
     >>> float(LogNormal().quantile(np.array(0.5), 0.0, 0.0))
     1.0
@@ -32,46 +49,55 @@ class LogNormal(Family):
         return 0.0, math.inf
 
     @property
-    def has_closed_crps(self) -> bool:
+    def has_closed_form_crps(self) -> bool:
         return True
 
     def log_density(self, y: Array, *eta: Array) -> Array:
-        log_y = jnp.log(jnp.maximum(y, _TINY))
+        log_y = _safe_log(y)
         return jnp.where(y > 0, _NORMAL.log_density(log_y, *eta) - log_y, -jnp.inf)
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
-        return jnp.where(x > 0, _NORMAL.log_cdf(jnp.log(jnp.maximum(x, _TINY)), *eta), -jnp.inf)
+        return jnp.where(x > 0, _NORMAL.log_cdf(_safe_log(x), *eta), -jnp.inf)
 
     def log_survival(self, x: Array, *eta: Array) -> Array:
-        return jnp.where(x > 0, _NORMAL.log_survival(jnp.log(jnp.maximum(x, _TINY)), *eta), 0.0)
+        return jnp.where(x > 0, _NORMAL.log_survival(_safe_log(x), *eta), 0.0)
 
     def crps(self, y: Array, *eta: Array) -> Array:
+        """Compute y (2 Φ(z) − 1) − 2 exp(μ + σ²/2) (Φ(z − σ) − Φ(−σ/√2)).
+
+        Here z = (log y − μ) / σ, and Φ is the standard normal CDF.
+        """
         scale = jnp.exp(eta[1])
-        z = (jnp.log(jnp.maximum(y, _TINY)) - eta[0]) / scale
+        z = (_safe_log(y) - eta[0]) / scale
         log_mean = eta[0] + scale**2 / 2
-        below = jnp.exp(numerics.normal_log_survival(-z))
-        partial = jnp.exp(log_mean + numerics.normal_log_survival(scale - z))
-        pair = jnp.exp(log_mean + numerics.normal_log_survival(scale / math.sqrt(2)))
-        return y * (2 * below - 1) - 2 * (partial - pair)
+        cdf = jnp.exp(numerics.normal_log_survival(-z))
+        partial_mean = jnp.exp(log_mean + numerics.normal_log_survival(scale - z))
+        spread_term = jnp.exp(log_mean + numerics.normal_log_survival(scale / math.sqrt(2)))
+        return y * (2 * cdf - 1) - 2 * (partial_mean - spread_term)
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         return np.exp(_NORMAL.tail_quantile(log_p, upper, *eta))
 
     def mean(self, *eta: np.ndarray) -> np.ndarray:
+        """Return exp(μ + σ²/2)."""
         return np.exp(eta[0] + np.exp(2 * eta[1]) / 2)
 
-    def on_location_scale(self, y: np.ndarray) -> np.ndarray:
+    def to_location_units(self, y: np.ndarray) -> np.ndarray:
+        """Return log y, because μ is the mean of log Y."""
         return np.log(y)
 
 
 @dataclass(frozen=True)
 class ShiftedGamma(Family):
-    """Y = origin − shift + G, where G is gamma with standard deviation σ, the scale.
+    """The distribution of Y = origin − shift + G, where G is gamma and the shift is positive.
 
-    G has the mean σ · softplus((location − origin + shift)/σ). The location is thus the mean of
-    Y wherever that is well above the least value, and every location gives a valid gamma.
-    For the standard gamma of shape k, with Fₖ = 1 − Sₖ and c = k Beta(½, k + ½)/π,
-    CRPS(x) = x (2Fₖ − 1) − k (2Fₖ₊₁ − 1) − c and ∫ₓ Sₖ² = k Sₖ (2Sₖ₊₁ − Sₖ) − x Sₖ² − c S₂ₖ(2x).
+    G has the standard deviation σ and the mean σ · softplus((μ − origin + shift) / σ). Every μ
+    therefore gives a valid gamma, and μ is the mean of Y whenever it is well above the minimum of
+    Y. The shape predictor is log(shift). This family is only used censored at `origin`, so that
+    the probability below `origin` becomes the probability of no rain.
+
+    Attributes:
+        origin: the point from which the shift is measured.
 
     >>> float(ShiftedGamma().quantile(np.array(0.5), 10.0, 0.0, 0.0).round(2))
     9.97
@@ -84,47 +110,171 @@ class ShiftedGamma(Family):
         return ("shift",)
 
     @property
-    def has_closed_crps(self) -> bool:
+    def has_closed_form_crps(self) -> bool:
         return True
 
-    def _gamma(
+    def _gamma_parameters(
         self, eta: tuple[ArrayT, ...], xp: ModuleType = jnp
     ) -> tuple[ArrayT, ArrayT, ArrayT]:
-        """The gamma's shape, scale and least value."""
+        """Return the shape and scale of G and the minimum of Y, using `xp` (NumPy or JAX)."""
         sd = xp.exp(eta[1])
-        least = self.origin - xp.exp(eta[2])
-        root_shape = xp.logaddexp((eta[0] - least) / sd, 0.0) + 1e-6
-        return root_shape**2, sd / root_shape, least
+        minimum = self.origin - xp.exp(eta[2])
+        # A gamma's mean divided by its sd is √k. The small constant keeps it above 0.
+        sqrt_shape = xp.logaddexp((eta[0] - minimum) / sd, 0.0) + 1e-6
+        return sqrt_shape**2, sd / sqrt_shape, minimum
 
-    def _standard(self, x: Array, eta: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-        shape, scale, least = self._gamma(eta)
-        shape, z = jnp.broadcast_arrays(shape, jnp.maximum((x - least) / scale, _TINY))
+    def _standardize(self, x: Array, eta: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+        """Return the shape of G, the standard gamma's value that matches x, and the scale of G."""
+        shape, scale, minimum = self._gamma_parameters(eta)
+        shape, z = jnp.broadcast_arrays(shape, jnp.maximum((x - minimum) / scale, _TINY))
         return shape, z, scale
 
     def log_density(self, y: Array, *eta: Array) -> Array:
-        shape, z, scale = self._standard(y, eta)
+        shape, z, scale = self._standardize(y, eta)
         return numerics.gamma_log_density(shape, z) - jnp.log(scale)
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
-        return numerics.gamma_log_cdf(*self._standard(x, eta)[:2])
+        shape, z, _ = self._standardize(x, eta)
+        return numerics.gamma_log_cdf(shape, z)
 
     def log_survival(self, x: Array, *eta: Array) -> Array:
-        return numerics.gamma_log_survival(*self._standard(x, eta)[:2])
+        shape, z, _ = self._standardize(x, eta)
+        return numerics.gamma_log_survival(shape, z)
 
     def crps(self, y: Array, *eta: Array) -> Array:
-        shape, z, scale = self._standard(y, eta)
+        shape, z, scale = self._standardize(y, eta)
         return scale * numerics.gamma_crps(shape, z)
 
-    def area_above(self, x: Array, *eta: Array) -> Array:
-        shape, z, scale = self._standard(x, eta)
-        shapes, points = jnp.stack([shape, shape + 1, 2 * shape]), jnp.stack([z, z, 2 * z])
-        above, next_above, paired = jnp.exp(numerics.gamma_log_survival(shapes, points))
-        area = shape * above * (2 * next_above - above) - z * above**2
-        return scale * (area - numerics.gamma_half_gini(shape) * paired)
+    def squared_survival_integral(self, x: Array, *eta: Array) -> Array:
+        """Return the integral of P(Y > s)² over s from x to ∞, which the censored CRPS needs.
+
+        For the standard gamma with the shape k and the survival function Sₖ, the integral from z is
+
+            k Sₖ(z) (2 Sₖ₊₁(z) − Sₖ(z)) − z Sₖ(z)² − ½ E|Z − Z′| S₂ₖ(2z),
+
+        where Z and Z′ are independent draws from it.
+        """
+        shape, z, scale = self._standardize(x, eta)
+        shapes = jnp.stack([shape, shape + 1, 2 * shape])
+        points = jnp.stack([z, z, 2 * z])
+        s_k, s_k_plus_1, s_2k = jnp.exp(numerics.gamma_log_survival(shapes, points))
+        first_terms = shape * s_k * (2 * s_k_plus_1 - s_k) - z * s_k**2
+        return scale * (first_terms - numerics.gamma_half_mean_difference(shape) * s_2k)
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
-        shape, scale, least = self._gamma(eta, np)
-        return least + scale * numerics.gamma_quantile(shape, np.exp(log_p), upper)
+        shape, scale, minimum = self._gamma_parameters(eta, np)
+        return minimum + scale * numerics.gamma_quantile(shape, np.exp(log_p), upper)
 
-    def shape_start(self, unit: np.ndarray) -> list[np.ndarray | float]:
-        return [np.log(unit)]
+    def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
+        """Start a fit with a shift that is as large as a typical residual."""
+        return [np.log(residual_scale)]
+
+
+@dataclass(frozen=True)
+class HurdleGamma(Family):
+    """A distribution that is 0 (dry) with the probability `dry`, and is otherwise gamma (wet).
+
+    The gamma has the mean m = exp(μ) and the standard deviation σ m, so its shape is 1 / σ² and
+    its scale is m σ². The shape predictor is logit(`dry`).
+
+    >>> float(HurdleGamma().quantile(np.array(0.75), 0.0, 0.0, 0.0).round(4))
+    0.6931
+    """
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    @property
+    def point_masses(self) -> tuple[float, ...]:
+        return (0.0,)
+
+    @property
+    def shape_names(self) -> tuple[str, ...]:
+        return ("dry",)
+
+    @property
+    def predictor_names(self) -> tuple[str, ...]:
+        return ("logit_dry",)
+
+    @property
+    def has_closed_form_crps(self) -> bool:
+        return True
+
+    def _standardize(self, x: Array, eta: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+        """Return the gamma's shape, x divided by the gamma's scale, and the log of that scale.
+
+        Where x is not positive, the second result is a placeholder of 1 that keeps gradients
+        finite. The callers discard what they compute from it.
+        """
+        log_scale = eta[0] + 2 * eta[1]
+        z = jnp.where(x > 0, x * jnp.exp(-log_scale), 1.0)
+        return jnp.broadcast_to(jnp.exp(-2 * eta[1]), z.shape), z, log_scale
+
+    def log_density(self, y: Array, *eta: Array) -> Array:
+        """Return log(`dry`) at 0, and log(1 − `dry`) plus the gamma's log density above 0."""
+        shape, z, log_scale = self._standardize(y, eta)
+        log_wet = jax.nn.log_sigmoid(-eta[2]) + numerics.gamma_log_density(shape, z) - log_scale
+        return jnp.where(y > 0, log_wet, jax.nn.log_sigmoid(eta[2]))
+
+    def log_cdf(self, x: Array, *eta: Array) -> Array:
+        """Return log(`dry` + (1 − `dry`) F(x)) for x ≥ 0, where F is the gamma's CDF."""
+        shape, z, _ = self._standardize(x, eta)
+        log_dry = jax.nn.log_sigmoid(eta[2])
+        log_wet = jax.nn.log_sigmoid(-eta[2]) + numerics.gamma_log_cdf(shape, z)
+        is_wet = x > 0
+        log_total = jnp.minimum(jnp.logaddexp(log_dry, log_wet), 0)
+        return jnp.where(is_wet, log_total, jnp.where(x < 0, -jnp.inf, log_dry))
+
+    def log_survival(self, x: Array, *eta: Array) -> Array:
+        """Return log((1 − `dry`) (1 − F(x))) for x ≥ 0, where F is the gamma's CDF."""
+        shape, z, _ = self._standardize(x, eta)
+        log_survival_if_wet = jnp.where(x > 0, numerics.gamma_log_survival(shape, z), 0.0)
+        return jnp.where(x < 0, 0.0, jax.nn.log_sigmoid(-eta[2]) + log_survival_if_wet)
+
+    def crps(self, y: Array, *eta: Array) -> Array:
+        """Compute p y + (1 − p) (CRPS_gamma(y) + p (g − m)) for y ≥ 0, and CRPS(0) − y for y < 0.
+
+        Here p is `dry`, and g is half the mean absolute difference of two draws from the gamma.
+        """
+        shape, z, log_scale = self._standardize(y, eta)
+        half_difference = numerics.gamma_half_mean_difference(shape)
+        gamma_crps = jnp.where(y > 0, numerics.gamma_crps(shape, z), shape - half_difference)
+        dry = jax.nn.sigmoid(eta[2])
+        wet_term = jnp.exp(log_scale) * (gamma_crps + dry * (half_difference - shape))
+        return jnp.where(y > 0, dry * y, -y) + jax.nn.sigmoid(-eta[2]) * wet_term
+
+    def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
+        """Return the gamma's quantile for the tail probability conditional on being wet."""
+        shape = np.exp(-2 * eta[1])
+        p = np.exp(log_p)
+        p_and_wet = np.where(upper, p, p - scipy.special.expit(eta[2]))
+        p_given_wet = np.clip(p_and_wet / scipy.special.expit(-eta[2]), 0, 1)
+        return np.exp(eta[0]) / shape * numerics.gamma_quantile(shape, p_given_wet, upper)
+
+    def mean(self, *eta: np.ndarray) -> np.ndarray:
+        """Return (1 − `dry`) m."""
+        return scipy.special.expit(-eta[2]) * np.exp(eta[0])
+
+    def to_location_units(self, y: np.ndarray) -> np.ndarray:
+        """Return log y, or NaN for a dry observation, which carries no information about μ."""
+        return np.log(np.where(y > 0, y, np.nan))
+
+    def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
+        """Start a fit with `dry` at one half."""
+        return [0.0]
+
+    def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:
+        """Convert the shape predictor to the probability `dry`."""
+        return [scipy.special.expit(predictors[0])]
+
+    def shape_predictors(self, *values: np.ndarray) -> list[np.ndarray]:
+        """Check the probability `dry` and convert it to the shape predictor."""
+        dry = values[0]
+        is_invalid = (dry < 0) | (dry > 1)
+        if is_invalid.any():
+            raise DataError(
+                "The parameter `dry` is a probability and must lie between 0 and 1, but it has "
+                f"the value {dry[is_invalid][0]:g}."
+            )
+        return [np.clip(scipy.special.logit(dry), -_MAX_LOGIT, _MAX_LOGIT)]

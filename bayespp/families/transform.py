@@ -1,4 +1,8 @@
-"""A power or logarithm of the response."""
+"""The power or logarithm that the left side of a formula, such as `sqrt(rain)`, applies.
+
+A model is fitted to the transformed response, and its forecasts are transformed back. All methods
+work element by element.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,39 +11,53 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Transform:
-    """The model sees `(y + offset) ** power`, where power 0 means the logarithm."""
+class PowerTransform:
+    """The transform z = (y + offset) ** power, or z = log(y + offset) if the power is 0.
+
+    Attributes:
+        power: the exponent, which is not negative. A power of 1 means that there is no transform,
+            and the offset is then ignored.
+        offset: a constant that is added first, as in `log(rain + 1)`.
+    """
 
     power: float = 1.0
     offset: float = 0.0
 
     @property
-    def changes(self) -> bool:
+    def changes_values(self) -> bool:
+        """Whether the transform differs from the identity."""
         return self.power != 1
 
     @property
-    def least(self) -> float:
-        return 0.0 - self.offset if self.changes else -math.inf
+    def lower_limit(self) -> float:
+        """The lower end of the transform's domain, which is −offset, or −∞ for the identity."""
+        # Subtracting from 0.0 gives 0.0 for an offset of 0, where negation would give −0.0.
+        return 0.0 - self.offset if self.changes_values else -math.inf
 
     def forward(self, y: np.ndarray) -> np.ndarray:
-        if not self.changes:
+        """Transform values of the response, after raising any below `lower_limit` to it."""
+        if not self.changes_values:
             return y
         shifted = np.maximum(y + self.offset, 0.0)
         with np.errstate(divide="ignore"):
             return np.log(shifted) if self.power == 0 else shifted**self.power
 
-    def backward(self, z: np.ndarray) -> np.ndarray:
-        if not self.changes:
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        """Undo `forward`. Under a power, a negative z is treated as 0."""
+        if not self.changes_values:
             return z
         with np.errstate(over="ignore"):
             shifted = np.exp(z) if self.power == 0 else np.maximum(z, 0.0) ** (1 / self.power)
-        # Rounding must not move a point mass off 0.
-        return np.where(
-            np.abs(shifted - self.offset) < 1e-15 * self.offset, 0.0, shifted - self.offset
-        )
+        y = shifted - self.offset
+        # A rounding error must not move a point mass away from 0.
+        return np.where(np.abs(y) < 1e-15 * self.offset, 0.0, y)
 
-    def log_slope(self, y: np.ndarray) -> np.ndarray:
-        """The log derivative of `forward`."""
+    def log_derivative(self, y: np.ndarray) -> np.ndarray:
+        """Return log(dz/dy), which turns a log density of z into a log density of y.
+
+        The derivative is power · (y + offset) ** (power − 1), without the first factor if the
+        power is 0.
+        """
         with np.errstate(divide="ignore"):
-            log_y = np.log(np.maximum(y + self.offset, 0.0))
-        return math.log(self.power or 1) + (self.power - 1) * log_y
+            log_shifted = np.log(np.maximum(y + self.offset, 0.0))
+        return math.log(self.power or 1) + (self.power - 1) * log_shifted

@@ -1,4 +1,9 @@
-"""The bounds of a response, and distributions held within them."""
+"""Find the bounds of a response, such as 0 for precipitation, and clip forecasts to them.
+
+Forecasts are passed as a `Stack`. This holds one distribution for each row (forecast case), and its
+rows can come from different `Distribution` objects, called its parts. The bounds can therefore
+differ between rows. A row may also have no forecast.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,73 +12,101 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespp.arrays import positions_by_code
-from bayespp.forecast.derived import Derived
-from bayespp.forecast.stack import Piece, Stack
+from bayespp.forecast.derived import DerivedDistribution
+from bayespp.forecast.stack import Stack, StackPiece
 
-_LEAST_DRY_SHARE = 0.05
-_MOST_NEGATIVE = 0.05  # for each dry row
+# Observations look like rain if at least this fraction of them is exactly 0.
+_MIN_ZERO_FRACTION = 0.05
+# This many negative observations for each zero are tolerated, as errors in the data.
+_MAX_NEGATIVES_PER_ZERO = 0.05
 
 
 def looks_like_rain(observed: np.ndarray) -> bool:
-    """Whether many of the observations are exactly 0, and none is below but for a few errors."""
-    known = observed[~np.isnan(observed)]
-    dry = np.count_nonzero(known == 0)
-    return bool(
-        dry and dry >= _LEAST_DRY_SHARE * len(known) and (known < 0).sum() <= _MOST_NEGATIVE * dry
-    )
+    """Return whether many observations are exactly 0 and hardly any are negative, ignoring NaN."""
+    values = observed[~np.isnan(observed)]
+    n_zeros = np.count_nonzero(values == 0)
+    if n_zeros == 0 or n_zeros < _MIN_ZERO_FRACTION * len(values):
+        return False
+    return bool((values < 0).sum() <= _MAX_NEGATIVES_PER_ZERO * n_zeros)
 
 
 class RowBounds(NamedTuple):
-    lower: np.ndarray  # (rows,)
+    """The bounds of the response in each row.
+
+    Attributes:
+        lower: the lower bounds, of the shape (rows,), with −∞ where there is none.
+        upper: the upper bounds, of the shape (rows,), with ∞ where there is none.
+    """
+
+    lower: np.ndarray
     upper: np.ndarray
 
     @classmethod
-    def of(cls, *stacks: Stack) -> "RowBounds":
-        """The narrowest that any of the stacks has for each row."""
-        supports = np.stack([_supports(stack) for stack in stacks])  # (stacks, rows, ends)
-        lowers, uppers = np.moveaxis(supports, -1, 0)
-        return cls(lowers.max(axis=0), uppers.min(axis=0))
+    def from_stacks(cls, *stacks: Stack) -> "RowBounds":
+        """Return the intersection, in each row, of the supports of forecasts for the same rows."""
+        supports = np.stack([_support_per_row(stack) for stack in stacks])  # (stacks, rows, 2)
+        return cls(supports[..., 0].max(axis=0), supports[..., 1].min(axis=0))
 
     @property
-    def finite(self) -> np.ndarray:
+    def is_bounded(self) -> np.ndarray:
+        """Whether each row has at least one finite bound."""
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
-    def alike(self) -> list[np.ndarray]:
-        """The rows of each distinct pair of bounds."""
-        lower, upper = (np.unique(ends, return_inverse=True)[1] for ends in self)
-        return positions_by_code(lower * (upper.max(initial=0) + 1) + upper)
+    def rows_by_bounds(self) -> list[np.ndarray]:
+        """Return an array of row positions for each distinct pair of bounds."""
+        lower_codes = np.unique(self.lower, return_inverse=True)[1]
+        upper_codes = np.unique(self.upper, return_inverse=True)[1]
+        pair_codes = lower_codes * (upper_codes.max(initial=0) + 1) + upper_codes
+        return positions_by_code(pair_codes)
 
 
-def _supports(stack: Stack) -> np.ndarray:
-    supports = np.tile([-np.inf, np.inf], (len(stack.parts), 1))
-    for index in np.unique(stack.part):
-        if not isinstance(part := stack.parts[index], str):
-            supports[index] = part.support
-    return supports[stack.part]
+def _support_per_row(stack: Stack) -> np.ndarray:
+    """Return the bounds in the shape (rows, 2). A row without a forecast has (−∞, ∞)."""
+    part_supports = np.tile([-np.inf, np.inf], (len(stack.parts), 1))
+    for index in np.unique(stack.part_index):
+        part = stack.parts[index]
+        if not isinstance(part, str):  # A string is the reason why its rows have no forecast.
+            part_supports[index] = part.support
+    return part_supports[stack.part_index]
 
 
-def within_shared_bounds(stacks: Sequence[Stack], stated: tuple[float, float]) -> list[Stack]:
-    """Forecasts of one response, each held within the `stated` bounds and any that one knows."""
-    lower, upper = stated
-    known = RowBounds.of(*stacks)
-    bounds = RowBounds(np.maximum(known.lower, lower), np.minimum(known.upper, upper))
-    return [_within(stack, bounds) for stack in stacks]
+def clip_to_shared_bounds(stacks: Sequence[Stack], bounds: tuple[float, float]) -> list[Stack]:
+    """Clip several forecasts of the same response and rows to common bounds.
+
+    Each row's common bounds are the intersection of `bounds` and the supports of all the
+    forecasts. For example, if one forecast cannot be negative, then none of the results can.
+    """
+    lower, upper = bounds
+    supports = RowBounds.from_stacks(*stacks)
+    shared = RowBounds(np.maximum(supports.lower, lower), np.minimum(supports.upper, upper))
+    return [_clip_stack(stack, shared) for stack in stacks]
 
 
-def _within(stack: Stack, bounds: RowBounds) -> Stack:
-    own = RowBounds.of(stack)
-    wider = ((own.lower < bounds.lower) | (own.upper > bounds.upper)) & stack.present
-    pieces: list[Piece] = [(np.arange(len(stack)), stack)]
-    for alike in bounds.alike():
-        if len(rows := alike[wider[alike]]):
-            clipped = Clipped(stack.take(rows), bounds.lower[rows[0]], bounds.upper[rows[0]])
-            pieces.append((rows, clipped))
-    return Stack.of(len(stack), pieces)
+def _clip_stack(stack: Stack, bounds: RowBounds) -> Stack:
+    """Clip the rows whose support extends beyond `bounds`, and leave the other rows unchanged."""
+    support = RowBounds.from_stacks(stack)
+    is_too_wide = ((support.lower < bounds.lower) | (support.upper > bounds.upper)) & stack.present
+    # Each piece is a pair of row positions and their distribution. Later pieces take precedence.
+    pieces: list[StackPiece] = [(np.arange(len(stack)), stack)]
+    for group in bounds.rows_by_bounds():
+        rows = group[is_too_wide[group]]
+        if len(rows):
+            lower, upper = bounds.lower[rows[0]], bounds.upper[rows[0]]
+            pieces.append((rows, ClippedDistribution(stack.take(rows), lower, upper)))
+    return Stack.from_pieces(len(stack), pieces)
 
 
 @dataclass(frozen=True)
-class Clipped(Derived):
-    """What lies beyond a bound is a point mass on it."""
+class ClippedDistribution(DerivedDistribution):
+    """The distribution of Y = min(max(X, lower), upper), where X has the distribution `inner`.
+
+    The probability beyond a bound becomes a point mass on that bound. The methods take and return
+    arrays of the shape (rows, points).
+
+    Attributes:
+        lower: the lower bound of all rows.
+        upper: the upper bound of all rows.
+    """
 
     lower: float
     upper: float
@@ -86,19 +119,22 @@ class Clipped(Derived):
         return np.select([x < self.lower, x >= self.upper], [0.0, 1.0], self.inner.cdf(x))
 
     def mass(self, x: np.ndarray) -> np.ndarray:
-        upto = self.inner.cdf(x)
-        own = self.inner.mass(x)
-        cases = [(x < self.lower) | (x > self.upper), x == self.lower, x == self.upper]
-        return np.select(cases, [0.0, upto, 1 - upto + own], own)
+        """Return P(Y = x), which is P(X ≤ x) on the lower bound and P(X ≥ x) on the upper one."""
+        inner_cdf = self.inner.cdf(x)
+        inner_mass = self.inner.mass(x)
+        conditions = [(x < self.lower) | (x > self.upper), x == self.lower, x == self.upper]
+        return np.select(conditions, [0.0, inner_cdf, 1 - inner_cdf + inner_mass], inner_mass)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
+        """Return the inner log density strictly between the bounds, and log P(Y = x) elsewhere."""
         with np.errstate(divide="ignore"):
-            on_or_beyond = np.log(self.mass(x))
-        inside = (x > self.lower) & (x < self.upper)
-        return np.where(inside, self.inner.log_density(x), on_or_beyond)
+            log_mass = np.log(self.mass(x))
+        is_inside = (x > self.lower) & (x < self.upper)
+        return np.where(is_inside, self.inner.log_density(x), log_mass)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
         return np.clip(self.inner.quantile(p), self.lower, self.upper)
 
     def knots(self) -> np.ndarray:
+        """Return the points between which the CDF is smooth, for numerical integration."""
         return np.clip(self.inner.knots(), self.lower, self.upper)

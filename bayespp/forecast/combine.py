@@ -1,86 +1,201 @@
-"""Several distributions for the same rows, made into one."""
+"""Combine several forecasts for the same rows into one, and choose weights for the combination.
+
+There are two ways to combine, which the argument `how` selects:
+
+- "quantile" takes a weighted average of the quantiles at each level (Vincentization).
+- "mixture" takes a weighted average of the CDFs (a linear pool).
+
+Each forecast is a `Stack`, which holds one distribution for each row (forecast case). A row may
+instead have no forecast, and the stack then stores the reason as text. CRPS is the continuous
+ranked probability score.
+"""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import logsumexp
 
-from bayespp.forecast.derived import Mixture, joint_support
-from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.empirical import FINE_LEVELS, Quantiles
-from bayespp.forecast.pinball import pinball_slope
-from bayespp.forecast.stack import Piece, Stack
+from bayespp.forecast.distribution import Distribution, joint_support
+from bayespp.forecast.quantiles import (
+    FINE_LEVELS,
+    MIDPOINT_LEVELS,
+    QuantileDistribution,
+    pinball_slope,
+)
+from bayespp.forecast.stack import Stack, StackPiece
 
-MIDPOINTS = (np.arange(100)[None] + 0.5) / 100
+_MIN_WEIGHT = 1e-6  # The optimizer's weights are set to 0 unless they are larger than this.
 
-_Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]  # weights to mean CRPS and its gradient
+# A function that maps the weights to the mean CRPS and its gradient.
+_Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
-def combine(parts: Sequence[Stack], weights: np.ndarray, how: str) -> Stack:
-    """Average the quantiles, or mix. A row is missing if a part with weight misses it."""
-    used = [part for part, weight in zip(parts, weights, strict=True) if weight > 0]
+def combine_stacks(stacks: Sequence[Stack], weights: np.ndarray, how: str) -> Stack:
+    """Return the weighted combination of forecasts for the same rows.
+
+    The weights must not be negative, and are scaled to sum to 1. A row of the result has no
+    forecast if it has none in any stack with a positive weight.
+    """
+    stacks = [stack for stack, weight in zip(stacks, weights, strict=True) if weight > 0]
     weights = weights[weights > 0] / weights.sum()
-    reasons = np.max([part.reasons for part in used], axis=0)
+    # A row with a forecast has the reason "", which sorts before every other text.
+    reasons = np.max([stack.reasons for stack in stacks], axis=0)
     rows = np.flatnonzero(reasons == "")
-    present = tuple(part.take(rows) for part in used)
-    joined: Distribution
-    if how == "mixture":
-        joined = Mixture(present, weights)
-    else:
-        values = np.zeros((len(rows), len(FINE_LEVELS)))
-        for weight, part in zip(weights, present, strict=True):
-            values += weight * part.quantile(FINE_LEVELS[None])
-        joined = Quantiles.repaired(FINE_LEVELS, values, joint_support(present))
-    pieces: list[Piece] = [(np.flatnonzero(reasons == text), text) for text in set(reasons) - {""}]
-    return Stack.of(len(reasons), [(rows, joined), *pieces])
+    components = tuple(stack.take(rows) for stack in stacks)
+    combined = (
+        MixtureDistribution(components, weights)
+        if how == "mixture"
+        else _average_quantiles(components, weights)
+    )
+    pieces: list[StackPiece] = [(rows, combined)]
+    pieces += [(np.flatnonzero(reasons == reason), reason) for reason in set(reasons) - {""}]
+    return Stack.from_pieces(len(reasons), pieces)
 
 
-def best_weights(parts: Sequence[Stack], y: np.ndarray, how: str) -> np.ndarray:
-    """The weights, positive and with sum 1, that minimise the mean CRPS. Both cases are convex."""
-    from scipy.optimize import minimize
+def _average_quantiles(components: Sequence[Distribution], weights: np.ndarray) -> Distribution:
+    """Return the distribution that interpolates the weighted mean quantiles at `FINE_LEVELS`."""
+    values = np.zeros((len(components[0]), len(FINE_LEVELS)))
+    for weight, component in zip(weights, components, strict=True):
+        values += weight * component.quantile(FINE_LEVELS[None])
+    return QuantileDistribution.from_unsorted(FINE_LEVELS, values, joint_support(components))
 
-    quantiles = np.stack([part.quantile(MIDPOINTS) for part in parts])  # (parts, rows, levels)
-    errors = quantiles - y[:, None]
-    errors /= np.abs(errors).mean() or 1.0
+
+@dataclass(frozen=True)
+class MixtureDistribution(Distribution):
+    """A mixture, whose CDF in each row is Σ wᵢ Fᵢ. Points and results are (rows, points).
+
+    Attributes:
+        components: the distributions with the CDFs Fᵢ, which all have the same rows.
+        weights: the weights wᵢ, of the shape (components,). They sum to 1 and hold for all rows.
+    """
+
+    components: tuple[Distribution, ...]
+    weights: np.ndarray
+
+    chunk_rows = 256  # The number of rows that are evaluated at a time, which limits memory use.
+
+    def __len__(self) -> int:
+        return len(self.components[0])
+
+    def take(self, rows: np.ndarray) -> "MixtureDistribution":
+        return replace(self, components=tuple(part.take(rows) for part in self.components))
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return joint_support(self.components)
+
+    def _weighted_average(self, values: list[np.ndarray]) -> np.ndarray:
+        """Return Σ wᵢ · values[i]."""
+        return np.tensordot(self.weights, values, axes=1)
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        return np.minimum(self._weighted_average([part.cdf(x) for part in self.components]), 1.0)
+
+    def survival(self, x: np.ndarray) -> np.ndarray:
+        survival = self._weighted_average([part.survival(x) for part in self.components])
+        return np.minimum(survival, 1.0)
+
+    def mass(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y = x)."""
+        return self._weighted_average([part.mass(x) for part in self.components])
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        """Return log Σ wᵢ fᵢ(x), or log P(Y = x) where any component has a point mass."""
+        log_densities = [part.log_density(x) for part in self.components]
+        mass = self.mass(x)
+        with np.errstate(divide="ignore"):
+            log_density = logsumexp(log_densities, axis=0, b=self.weights[:, None, None])
+            return np.where(mass > 0, np.log(mass), log_density)
+
+    def knots(self) -> np.ndarray:
+        """Return points between which the CDF is smooth, by pooling those of the components."""
+        return np.hstack([part.knots() for part in self.components])
+
+    def mean(self) -> np.ndarray:
+        return self._weighted_average([part.mean() for part in self.components])
+
+
+def minimum_crps_weights(stacks: Sequence[Stack], y: np.ndarray, how: str) -> np.ndarray:
+    """Return the weights that minimize the mean CRPS of the combination.
+
+    Each forecast is represented by its quantiles at 100 evenly spaced levels. For both ways to
+    combine, the mean CRPS is a convex function of the weights.
+
+    Args:
+        stacks: the forecasts, with no missing rows.
+        y: the observations, of the shape (rows,), with no NaN.
+        how: "quantile" or "mixture".
+
+    Returns:
+        One weight for each forecast. The weights are not negative, and they sum to 1.
+    """
+    from scipy.optimize import minimize  # This is slow to import, and rarely needed.
+
+    quantiles = np.stack([stack.quantile(MIDPOINT_LEVELS) for stack in stacks])
+    errors = quantiles - y[:, None]  # (forecasts, rows, levels)
+    errors /= np.abs(errors).mean() or 1.0  # The tolerance is then independent of the units.
     result = minimize(
-        _mixture_loss(errors) if how == "mixture" else _average_loss(errors),
-        np.full(len(parts), 1 / len(parts)),
+        _mixture_objective(errors) if how == "mixture" else _quantile_average_objective(errors),
+        np.full(len(stacks), 1 / len(stacks)),
         jac=True,
         method="SLSQP",
-        bounds=[(0, 1)] * len(parts),
+        bounds=[(0, 1)] * len(stacks),
         constraints={"type": "eq", "fun": lambda weights: weights.sum() - 1},
         tol=1e-9,
     )
-    weights = np.where(result.x > 1e-6, result.x, 0.0)
+    weights = np.where(result.x > _MIN_WEIGHT, result.x, 0.0)
     return weights / weights.sum()
 
 
-def _average_loss(errors: np.ndarray) -> _Loss:
-    """CRPS = twice the mean pinball loss of the averaged quantiles."""
+def _quantile_average_objective(errors: np.ndarray) -> _Objective:
+    """Return the objective of a quantile average, whose CRPS is twice its mean pinball loss.
 
-    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        slopes = pinball_slope(np.tensordot(weights, errors, 1), MIDPOINTS)  # (rows, levels)
+    `errors` holds the quantiles minus the observations, in the shape (forecasts, rows, levels).
+    """
+
+    def objective(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the mean CRPS and its gradient."""
+        slopes = pinball_slope(np.tensordot(weights, errors, 1), MIDPOINT_LEVELS)  # (rows, levels)
         gradient = 2 * (errors * slopes).mean(axis=(1, 2))
+        # The pinball loss is the error times the slope, so the value follows from the gradient.
         return weights @ gradient, gradient
 
-    return loss
+    return objective
 
 
-def _mixture_loss(errors: np.ndarray) -> _Loss:
-    """CRPS = Σ wᵢ E|Xᵢ − y| − ½ ΣΣ wᵢ wⱼ E|Xᵢ − Xⱼ|."""
-    to_y = np.abs(errors).mean(axis=(1, 2))  # (parts,)
-    apart = np.array([[_mean_distance(a, b) for a in errors] for b in errors])  # (parts, parts)
+def _mixture_objective(errors: np.ndarray) -> _Objective:
+    """Return the objective of a mixture, whose CRPS is Σ wᵢ E|Xᵢ − y| − ½ ΣΣ wᵢ wⱼ E|Xᵢ − Xⱼ|.
 
-    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        return weights @ to_y - weights @ apart @ weights / 2, to_y - apart @ weights
+    `errors` holds the quantiles minus the observations, in the shape (forecasts, rows, levels).
+    The quantiles of forecast i serve as an equally weighted sample of Xᵢ.
+    """
+    mean_errors = np.abs(errors).mean(axis=(1, 2))  # (forecasts,)
+    distances = np.array([[_mean_distance(a, b) for a in errors] for b in errors])
 
-    return loss
+    def objective(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the mean CRPS and its gradient."""
+        crps = weights @ mean_errors - weights @ distances @ weights / 2
+        return crps, mean_errors - distances @ weights
+
+    return objective
 
 
 def _mean_distance(a: np.ndarray, b: np.ndarray) -> float:
-    """E|A − B| within rows, from the sums of distances in the pooled and separate samples."""
+    """Return E|A − B|, averaged over the rows, from two samples of the shape (rows, size).
 
-    def pairs(sample: np.ndarray) -> float:
-        size = sample.shape[1]
-        return float((np.sort(sample, axis=1) @ (2 * np.arange(size) - size + 1)).mean())
+    The pairs with one value from each sample are the pairs of the pooled sample without those
+    within either sample. This avoids forming all size² differences.
+    """
+    pooled = np.hstack([a, b])
+    between = _sum_of_distances(pooled) - _sum_of_distances(a) - _sum_of_distances(b)
+    return between / a.shape[1] ** 2
 
-    return (pairs(np.hstack([a, b])) - pairs(a) - pairs(b)) / a.shape[1] ** 2
+
+def _sum_of_distances(sample: np.ndarray) -> float:
+    """Return the sum of |xᵢ − xⱼ| over the pairs i < j in a row, averaged over the rows.
+
+    For n sorted values that are numbered from 0, this sum equals Σ (2i − n + 1) xᵢ.
+    """
+    size = sample.shape[1]
+    return float((np.sort(sample, axis=1) @ (2 * np.arange(size) - size + 1)).mean())

@@ -1,131 +1,173 @@
-"""Distributions made from others."""
+"""Distributions that are increasing transformations of another distribution.
+
+Models use these to undo a transform of the response, and to correct the centre and spread of a
+forecast. Each class is a `Distribution`, which holds one distribution for each row (forecast
+case). Points, levels and results have the shape (rows, points). Of the methods, `mass` gives
+P(Y = x), `draw` converts uniform random numbers to samples, and `knots` gives points between which
+the CDF is smooth, for numerical integration.
+
+In the formulas, X is the inner variable with the CDF F, and Y is the transformed variable.
+"""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
-from bayespp.families.transform import Transform
+from bayespp.families.transform import PowerTransform
 from bayespp.forecast.distribution import KNOT_LEVELS, Distribution
+
+_HUGE = 1e100  # This replaces infinity, and can still be squared without overflow.
 
 
 @dataclass(frozen=True)
-class Derived(Distribution):
+class DerivedDistribution(Distribution):
+    """A distribution that is computed from another one with the same rows.
+
+    Attributes:
+        inner: the distribution of X.
+    """
+
     inner: Distribution
 
     def __len__(self) -> int:
         return len(self.inner)
 
-    def take(self, rows: np.ndarray) -> "Derived":
+    def take(self, rows: np.ndarray) -> "DerivedDistribution":
         return replace(self, inner=self.inner.take(rows))
 
     @property
     def chunk_rows(self) -> int:  # type: ignore[override]
+        """The number of rows to evaluate at a time, which the inner distribution determines."""
         return self.inner.chunk_rows
 
     @property
     def largest_log_scale(self) -> float:
+        """The largest log scale parameter of the inner distribution, before the transformation."""
         return self.inner.largest_log_scale
 
 
 @dataclass(frozen=True)
-class BackTransformed(Derived):
-    """The response in its own units. Under a power, what lies below 0 is a point mass at 0."""
+class BackTransformed(DerivedDistribution):
+    """The distribution of a response Y, given that of its power or logarithm X.
 
-    transform: Transform
+    Under a power such as the square root, the probability of X ≤ 0 becomes a point mass at the
+    lower limit of Y.
+
+    Attributes:
+        transform: the transform that maps Y to X.
+    """
+
+    transform: PowerTransform
 
     @property
     def support(self) -> tuple[float, float]:
-        low, high = (
-            float(f"{end:.13g}") for end in self.transform.backward(np.array(self.inner.support))
-        )
-        return low, high
+        """The inner bounds in the units of Y, rounded to 13 digits to remove rounding errors."""
+        lower, upper = self.transform.inverse(np.array(self.inner.support))
+        return float(f"{lower:.13g}"), float(f"{upper:.13g}")
 
-    def _backward(self, z: np.ndarray) -> np.ndarray:
-        """Rounding must not move a point mass off its bound."""
-        on_bounds = [z == end for end in self.inner.support]
-        return np.select(on_bounds, self.support, self.transform.backward(z))
+    def _from_inner(self, z: np.ndarray) -> np.ndarray:
+        """Convert values of X to Y, so that a point mass on a bound stays exactly on the bound."""
+        is_on_bound = [z == bound for bound in self.inner.support]
+        return np.select(is_on_bound, self.support, self.transform.inverse(z))
 
-    def _forward(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(self.transform.forward(x), -1e100, 1e100)
+    def _to_inner(self, x: np.ndarray) -> np.ndarray:
+        """Convert values of Y to finite values of X."""
+        return np.clip(self.transform.forward(x), -_HUGE, _HUGE)
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
-        return np.where(x < self.transform.least, 0.0, self.inner.cdf(self._forward(x)))
+        return np.where(x < self.transform.lower_limit, 0.0, self.inner.cdf(self._to_inner(x)))
 
     def survival(self, x: np.ndarray) -> np.ndarray:
-        return np.where(x < self.transform.least, 1.0, self.inner.survival(self._forward(x)))
+        return np.where(x < self.transform.lower_limit, 1.0, self.inner.survival(self._to_inner(x)))
 
     def mass(self, x: np.ndarray) -> np.ndarray:
-        return np.where(x <= self.transform.least, self.cdf(x), self.inner.mass(self._forward(x)))
+        """Return P(Y = x), which at the lower limit is all the probability up to that point."""
+        is_at_limit = x <= self.transform.lower_limit
+        return np.where(is_at_limit, self.cdf(x), self.inner.mass(self._to_inner(x)))
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
+        """Return the inner log density plus the log Jacobian, or log P(Y = x) at a point mass."""
         mass = self.mass(x)
+        has_no_density = (mass > 0) | (x <= self.transform.lower_limit)
         with np.errstate(divide="ignore", invalid="ignore"):
-            density = self.inner.log_density(self._forward(x)) + self.transform.log_slope(x)
-            return np.where((mass > 0) | (x <= self.transform.least), np.log(mass), density)
+            value = self.inner.log_density(self._to_inner(x)) + self.transform.log_derivative(x)
+            return np.where(has_no_density, np.log(mass), value)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
-        return self._backward(self.inner.quantile(p))
+        return self._from_inner(self.inner.quantile(p))
 
-    def draw(self, u: np.ndarray) -> np.ndarray:
-        return self._backward(self.inner.draw(u))
+    def draw(self, uniform: np.ndarray) -> np.ndarray:
+        return self._from_inner(self.inner.draw(uniform))
 
     def knots(self) -> np.ndarray:
-        """More knots lead down to the least value, where the CDF rises infinitely steeply."""
-        least = self.transform.least
-        knots = np.minimum(self.transform.backward(self.inner.knots()), 1e100)
-        second = np.sort(np.where(knots > least, knots, knots.max(axis=1, keepdims=True)))[:, 1:2]
-        return np.hstack([knots, least + (second - least) * 5.0 ** -np.arange(1, 6)])
+        """Return the inner knots in the units of Y, and five more near the lower limit.
+
+        The CDF can be infinitely steep at the limit. The added knots approach it geometrically,
+        starting from the second smallest knot above it.
+        """
+        limit = self.transform.lower_limit
+        knots = np.minimum(self.transform.inverse(self.inner.knots()), _HUGE)
+        above_limit = np.where(knots > limit, knots, knots.max(axis=1, keepdims=True))
+        second_smallest = np.sort(above_limit)[:, 1:2]
+        return np.hstack([knots, limit + (second_smallest - limit) * 5.0 ** -np.arange(1, 6)])
 
 
 @dataclass(frozen=True)
-class _Moved(Derived):
-    shift: np.ndarray  # (rows, 1)
+class _ShiftAndFactorDistribution(DerivedDistribution):
+    """A derived distribution with a shift and a positive factor, each of the shape (rows, 1)."""
+
+    shift: np.ndarray
     factor: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "_Moved":
+    def take(self, rows: np.ndarray) -> "_ShiftAndFactorDistribution":
         return type(self)(self.inner.take(rows), self.shift[rows], self.factor[rows])
 
 
 @dataclass(frozen=True)
-class Affine(_Moved):
-    """`shift + factor · Y`."""
+class AffineTransformed(_ShiftAndFactorDistribution):
+    """The distribution of Y = shift + factor · X. It reports no bounds, as they differ by row."""
 
-    def _undo(self, x: np.ndarray) -> np.ndarray:
+    def _to_inner(self, x: np.ndarray) -> np.ndarray:
+        """Convert values of Y to X."""
         return (x - self.shift) / self.factor
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
-        return self.inner.cdf(self._undo(x))
+        return self.inner.cdf(self._to_inner(x))
 
     def survival(self, x: np.ndarray) -> np.ndarray:
-        return self.inner.survival(self._undo(x))
+        return self.inner.survival(self._to_inner(x))
 
     def mass(self, x: np.ndarray) -> np.ndarray:
-        return self.inner.mass(self._undo(x))
+        return self.inner.mass(self._to_inner(x))
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        return self.inner.log_density(self._undo(x)) - np.log(self.factor) * (self.mass(x) == 0)
+        """Return the inner log density minus log(factor), which does not apply to a point mass."""
+        return self.inner.log_density(self._to_inner(x)) - np.log(self.factor) * (self.mass(x) == 0)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
         return self.shift + self.factor * self.inner.quantile(p)
 
-    def draw(self, u: np.ndarray) -> np.ndarray:
-        return self.shift + self.factor * self.inner.draw(u)
+    def draw(self, uniform: np.ndarray) -> np.ndarray:
+        return self.shift + self.factor * self.inner.draw(uniform)
 
     def knots(self) -> np.ndarray:
         return self.shift + self.factor * self.inner.knots()
 
     def crps(self, y: np.ndarray) -> np.ndarray:
-        return self.factor * self.inner.crps(self._undo(y))
+        return self.factor * self.inner.crps(self._to_inner(y))
 
     def mean(self) -> np.ndarray:
         return self.shift + self.factor * self.inner.mean()
 
 
 @dataclass(frozen=True)
-class Scaled(Affine):
-    """Without a shift, so that a bound at 0 stays."""
+class ScaledDistribution(AffineTransformed):
+    """The distribution of Y = factor · X, for which the caller must pass a shift of 0.
+
+    Unlike its base class, it reports a lower bound of 0 if X cannot be negative.
+    """
 
     @property
     def support(self) -> tuple[float, float]:
@@ -133,84 +175,50 @@ class Scaled(Affine):
 
 
 @dataclass(frozen=True)
-class Tilted(_Moved):
-    """The normal score Φ⁻¹(F(Y)) gets a new mean and sd. Bounds and point masses stay in place."""
+class ProbitAdjusted(_ShiftAndFactorDistribution):
+    """A distribution that is shifted and scaled on the probit scale of the inner CDF.
+
+    With the standard normal CDF Φ, the CDF of Y is Φ((Φ⁻¹(F(y)) − shift) / factor). In other
+    words, the normal score Φ⁻¹(F(Y)) has the mean `shift` and the standard deviation `factor`.
+    Bounds and point masses keep their positions, so this suits variables such as precipitation.
+    """
 
     @property
     def support(self) -> tuple[float, float]:
         return self.inner.support
 
-    def _tilt(self, p: np.ndarray) -> np.ndarray:
-        return ndtr((ndtri(np.clip(p, 0, 1)) - self.shift) / self.factor)
+    def _adjust_probability(self, inner_cdf: np.ndarray) -> np.ndarray:
+        """Convert values of the inner CDF to values of the adjusted CDF."""
+        return ndtr((ndtri(np.clip(inner_cdf, 0, 1)) - self.shift) / self.factor)
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
-        return self._tilt(self.inner.cdf(x))
+        return self._adjust_probability(self.inner.cdf(x))
 
     def mass(self, x: np.ndarray) -> np.ndarray:
-        upto = self.inner.cdf(x)
-        return self._tilt(upto) - self._tilt(upto - self.inner.mass(x))
+        """Return the jump of the adjusted CDF at x."""
+        inner_cdf = self.inner.cdf(x)
+        just_below = inner_cdf - self.inner.mass(x)
+        return self._adjust_probability(inner_cdf) - self._adjust_probability(just_below)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        # On a bound without mass the score is infinite, and with it the change; so it is capped.
+        """Return the log density, or log P(Y = x) at a point mass.
+
+        With z = Φ⁻¹(F(x)) and the standard normal density φ, the inner density is multiplied by
+        φ((z − shift) / factor) / (factor · φ(z)).
+        """
+        # On a bound without a point mass, z is infinite. Clipping keeps the result finite.
         z = np.clip(ndtri(self.inner.cdf(x)), -5, 5)
         mass = self.mass(x)
-        change = (z**2 - ((z - self.shift) / self.factor) ** 2) / 2 - np.log(self.factor)
-        return np.where(
-            mass > 0, np.log(np.maximum(mass, 1e-300)), self.inner.log_density(x) + change
-        )
+        log_ratio = (z**2 - ((z - self.shift) / self.factor) ** 2) / 2 - np.log(self.factor)
+        log_mass = np.log(np.maximum(mass, 1e-300))
+        return np.where(mass > 0, log_mass, self.inner.log_density(x) + log_ratio)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
-        return self.inner.quantile(ndtr(np.clip(self.shift + self.factor * ndtri(p), -8, 8)))
+        """Return the inner quantile at the level Φ(shift + factor · Φ⁻¹(p))."""
+        # Φ rounds to 1 a little above 8, and the quantile at that level may be infinite.
+        z = np.clip(self.shift + self.factor * ndtri(p), -8, 8)
+        return self.inner.quantile(ndtr(z))
 
     def knots(self) -> np.ndarray:
+        """Return the inner knots, and quantiles that cover the adjusted distribution."""
         return np.hstack([self.inner.knots(), self.quantile(KNOT_LEVELS)])
-
-
-@dataclass(frozen=True)
-class Mixture(Distribution):
-    """F = Σ wᵢ Fᵢ."""
-
-    components: tuple[Distribution, ...]
-    weights: np.ndarray
-
-    chunk_rows = 256
-
-    def __len__(self) -> int:
-        return len(self.components[0])
-
-    def take(self, rows: np.ndarray) -> "Mixture":
-        return replace(self, components=tuple(part.take(rows) for part in self.components))
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return joint_support(self.components)
-
-    def _average(self, values: list[np.ndarray]) -> np.ndarray:
-        return np.tensordot(self.weights, values, axes=1)
-
-    def cdf(self, x: np.ndarray) -> np.ndarray:
-        return np.minimum(self._average([part.cdf(x) for part in self.components]), 1.0)
-
-    def survival(self, x: np.ndarray) -> np.ndarray:
-        return np.minimum(self._average([part.survival(x) for part in self.components]), 1.0)
-
-    def mass(self, x: np.ndarray) -> np.ndarray:
-        return self._average([part.mass(x) for part in self.components])
-
-    def log_density(self, x: np.ndarray) -> np.ndarray:
-        logs = [part.log_density(x) for part in self.components]
-        mass = self.mass(x)
-        with np.errstate(divide="ignore"):
-            density = logsumexp(logs, axis=0, b=self.weights[:, None, None])
-            return np.where(mass > 0, np.log(mass), density)
-
-    def knots(self) -> np.ndarray:
-        return np.hstack([part.knots() for part in self.components])
-
-    def mean(self) -> np.ndarray:
-        return self._average([part.mean() for part in self.components])
-
-
-def joint_support(parts: tuple[Distribution, ...]) -> tuple[float, float]:
-    lows, highs = zip(*[part.support for part in parts] or [(-math.inf, math.inf)], strict=True)
-    return min(lows), max(highs)

@@ -1,129 +1,203 @@
-"""What every kind of distribution provides, with numerical defaults.
+"""The interface of a batch of predictive distributions, with numerical defaults.
 
-Points and levels are matrices with one row a case. Nothing here checks input or knows of
-missing rows: `Forecast` and `Stack` do that.
+A `Distribution` holds one univariate distribution for each row, where a row is one forecast case,
+such as a station at a certain time. Its methods take points or probability levels of the shape
+(rows, points), or (1, points) to use the same ones for all rows, and return (rows, points).
+
+Nothing here validates its input or handles rows without a forecast. The classes `Forecast` and
+`Stack` in this package do that.
 """
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bayespp.errors import SpecError
 
+# The default knots (see `Distribution.knots`) are the quantiles at these levels, which cover ±7
+# standard deviations of a normal distribution. The shape is (1, 21).
 KNOT_LEVELS = ndtr(np.linspace(-7, 7, 21))[None]
+
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_MAX_ROOT_STEPS = 60
+_PROBIT_TOLERANCE = 1e-8  # A quantile is accepted when Φ⁻¹(F(x)) is this close to Φ⁻¹(level).
 
 
 class Distribution(ABC):
-    chunk_rows = 2048  # how many rows to work on at once
+    """A batch of distributions of the response Y, one for each row. F denotes a row's CDF.
+
+    Besides the abstract methods, a subclass must override `knots` or `quantile`, because the
+    default of each uses the other.
+
+    Attributes:
+        chunk_rows: how many rows to evaluate at a time. A subclass that needs much memory for
+            each row lowers it.
+    """
+
+    chunk_rows = 2048
 
     @abstractmethod
-    def __len__(self) -> int: ...
+    def __len__(self) -> int:
+        """Return the number of rows."""
 
     @abstractmethod
-    def take(self, rows: np.ndarray) -> "Distribution": ...
+    def take(self, rows: np.ndarray) -> "Distribution":
+        """Return the distributions of the rows at the given integer positions."""
 
     @abstractmethod
-    def cdf(self, x: np.ndarray) -> np.ndarray: ...
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x)."""
 
     @abstractmethod
     def mass(self, x: np.ndarray) -> np.ndarray:
-        """P(Y = x)."""
+        """Return P(Y = x), which is 0 except at a point mass."""
 
     @abstractmethod
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        """The log density; at a point mass, the log probability."""
+        """Return the log density, or log P(Y = x) at a point mass."""
 
     @property
     def support(self) -> tuple[float, float]:
+        """The lower and upper bounds that hold for all rows. They are infinite if not known."""
         return -math.inf, math.inf
 
     @property
     def largest_log_scale(self) -> float:
-        """Of any row, where that is a parameter at hand; and otherwise −∞."""
+        """The largest log scale parameter of any row, or −∞ if no such parameter is stored.
+
+        It is a cheap way to detect implausibly wide forecasts before computing any quantiles.
+        """
         return -math.inf
 
     def knots(self) -> np.ndarray:
-        """Points that span the distribution, between which the CDF is smooth."""
+        """Return points that cover each row's distribution, and between which its CDF is smooth.
+
+        Numerical integration and root finding work on the intervals between these knots. The shape
+        is (rows, knots), and the knots need not be sorted.
+        """
         return self.quantile(KNOT_LEVELS)
 
     def survival(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y > x)."""
         return 1 - self.cdf(x)
 
-    def pit(self, y: np.ndarray, share: np.ndarray) -> np.ndarray:
-        """The CDF, less this share of any jump at y."""
-        return np.clip(self.cdf(y) - share * self.mass(y), 0, 1)
+    def pit(self, y: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """Return the randomized probability integral transform, F(y) − `uniform` · P(Y = y)."""
+        return np.clip(self.cdf(y) - uniform * self.mass(y), 0, 1)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
-        """Invert the CDF by the Illinois method on normal scores, where it is nearly straight."""
+        """Return the smallest x for which F(x) is at least p.
+
+        This default brackets each quantile between two knots. It then solves Φ⁻¹(F(x)) = Φ⁻¹(p)
+        by the Illinois variant of regula falsi, where Φ is the standard normal CDF. The left side
+        is nearly linear in x, so few steps are needed.
+        """
         p = np.broadcast_to(p, (len(self), p.shape[1]))
         knots = np.sort(self.knots(), axis=1)
-        at_knots = np.maximum.accumulate(self.cdf(knots), axis=1)
-        right = np.minimum(count_below(at_knots, p - 1e-14), knots.shape[1] - 1)
+        cdf_at_knots = np.maximum.accumulate(self.cdf(knots), axis=1)
+        right = np.minimum(count_below(cdf_at_knots, p - 1e-14), knots.shape[1] - 1)
         left = np.maximum(right - 1, 0)
 
-        def miss(cdf: np.ndarray) -> np.ndarray:
+        def probit_error(cdf: np.ndarray) -> np.ndarray:
+            """Return Φ⁻¹(cdf) − Φ⁻¹(p), with the first term kept finite."""
             return ndtri(np.clip(cdf, 1e-300, 1 - 1e-16)) - ndtri(p)
 
-        a = pick(knots, left)
-        b = pick(knots, right)
-        miss_a = miss(pick(at_knots, left))
-        miss_b = miss(pick(at_knots - self.mass(knots), right))
-        done = (miss_b <= 0) | (miss_a >= 0)  # on a point mass, or beyond the knots
-        for _ in range(60):
+        # The root lies between a and b, and b is always the latest estimate.
+        a = take_per_row(knots, left)
+        b = take_per_row(knots, right)
+        error_a = probit_error(take_per_row(cdf_at_knots, left))
+        error_b = probit_error(take_per_row(cdf_at_knots - self.mass(knots), right))
+        # Without a change of sign, the level lies within a jump at b or beyond the outer knots.
+        done = (error_b <= 0) | (error_a >= 0)
+        for _ in range(_MAX_ROOT_STEPS):
             if done.all():
                 break
-            x = np.where(done, b, b - miss_b * (b - a) / np.where(done, 1, miss_b - miss_a))
-            miss_x = miss(self.cdf(x))
-            crossed = miss_x * miss_b < 0
-            a = np.where(crossed, b, a)
-            miss_a = np.where(crossed, miss_b, miss_a / 2)
-            done |= (np.abs(miss_x) < 1e-8) | (x == b)
-            b, miss_b = x, miss_x
+            x = np.where(done, b, b - error_b * (b - a) / np.where(done, 1, error_b - error_a))
+            error_x = probit_error(self.cdf(x))
+            sign_changed = error_x * error_b < 0
+            a = np.where(sign_changed, b, a)
+            error_a = np.where(sign_changed, error_b, error_a / 2)
+            done |= (np.abs(error_x) < _PROBIT_TOLERANCE) | (x == b)
+            b, error_b = x, error_x
         return b
 
-    def draw(self, u: np.ndarray) -> np.ndarray:
-        """Turn uniform numbers into samples."""
-        return self.quantile(u)
+    def draw(self, uniform: np.ndarray) -> np.ndarray:
+        """Convert uniform random numbers between 0 and 1 to samples of Y."""
+        return self.quantile(uniform)
 
     def _integrate(
         self, integrand: Callable[[np.ndarray], np.ndarray], points: np.ndarray
     ) -> np.ndarray:
-        points = np.sort(points, axis=1)
-        half = np.diff(points, axis=1) / 2
-        x = points[:, :-1, None] + half[..., None] * (_NODES + 1)
-        values = integrand(x.reshape(len(self), -1)).reshape(x.shape)
-        return (values @ _WEIGHTS * half).sum(axis=1, keepdims=True)
+        """Integrate from each row's smallest point to its largest, with a result of (rows, 1).
 
-    def weighted_crps(self, y: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """∫ (F(x) − 1{x ≥ y})² dx from `low` to `high`."""
-        points = np.clip(np.hstack([self.knots(), y]), low, high)
+        Gauss-Legendre quadrature is applied to each interval between neighbouring points.
+        """
+        points = np.sort(points, axis=1)
+        half_widths = np.diff(points, axis=1) / 2
+        x = points[:, :-1, None] + half_widths[..., None] * (_NODES + 1)  # (rows, intervals, nodes)
+        values = integrand(x.reshape(len(self), -1)).reshape(x.shape)
+        return (values @ _WEIGHTS * half_widths).sum(axis=1, keepdims=True)
+
+    def weighted_crps(self, y: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Compute the threshold-weighted CRPS, ∫ (F(x) − 1{x ≥ y})² dx from `lower` to `upper`.
+
+        The observations y and the result have the shape (rows, 1).
+        """
+        points = np.clip(np.hstack([self.knots(), y]), lower, upper)
         return self._integrate(lambda x: (self.cdf(x) - (x >= y)) ** 2, points)
 
     def crps(self, y: np.ndarray) -> np.ndarray:
+        """Compute the continuous ranked probability score (CRPS) for y of the shape (rows, 1)."""
         return self.weighted_crps(y, np.array(-np.inf), np.array(np.inf))
 
     def fair_crps(self, y: np.ndarray) -> np.ndarray:
-        raise SpecError("The fair CRPS is for ensembles only. Drop `fair=True`.")
+        """Compute the CRPS corrected for a finite ensemble size. Only ensembles override this."""
+        raise SpecError(
+            "The fair CRPS is defined for ensembles only, and this forecast is not an ensemble. "
+            "Remove `fair=True`."
+        )
 
     def mean(self) -> np.ndarray:
+        """Return E[Y] = m + ∫ (P(Y > x) − 1{x < m}) dx with the median m, as (rows, 1)."""
         median = self.quantile(np.array([[0.5]]))
         points = np.hstack([self.knots(), median])
         return median + self._integrate(lambda x: self.survival(x) - (x < median), points)
 
 
-def pick(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    return np.take_along_axis(values, positions, axis=1)
+def joint_support(distributions: Sequence[Distribution]) -> tuple[float, float]:
+    """Return the smallest interval that contains every support, or (−∞, ∞) if there are none."""
+    if not distributions:
+        return -math.inf, math.inf
+    lowers, uppers = zip(*(distribution.support for distribution in distributions), strict=True)
+    return min(lowers), max(uppers)
 
 
-def count_below(ordered: np.ndarray, x: np.ndarray, inclusive: bool = False) -> np.ndarray:
-    """`searchsorted` in each row. NaN counts as larger than everything."""
-    size = ordered.shape[1]
-    found = np.zeros((len(ordered), x.shape[1]), dtype=np.intp)
+def take_per_row(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the matrix whose element (i, j) is `values[i, columns[i, j]]`."""
+    return np.take_along_axis(values, columns, axis=1)
+
+
+def count_below(sorted_values: np.ndarray, x: np.ndarray, inclusive: bool = False) -> np.ndarray:
+    """Count the values below each x in its row, like a `np.searchsorted` in every row at once.
+
+    Args:
+        sorted_values: an array of the shape (rows, values) whose rows are in ascending order. Any
+            NaN must come last, and counts as larger than every x.
+        x: the points, of the shape (rows, points) or (1, points).
+        inclusive: whether to count values that equal x too.
+
+    Returns:
+        The counts, of the shape (rows, points).
+    """
+    size = sorted_values.shape[1]
+    counts = np.zeros((len(sorted_values), x.shape[1]), dtype=np.intp)
+    # This binary search decides one bit of each count at a time, starting with the highest.
     for step in 2 ** np.arange(size.bit_length())[::-1]:
-        value = pick(ordered, np.minimum(found + step, size) - 1)
-        found += step * ((found + step <= size) & (value <= x if inclusive else value < x))
-    return found
+        candidate = counts + step
+        value = take_per_row(sorted_values, np.minimum(candidate, size) - 1)
+        is_below = value <= x if inclusive else value < x
+        counts += step * ((candidate <= size) & is_below)
+    return counts

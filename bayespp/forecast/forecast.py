@@ -1,4 +1,13 @@
-"""The Forecast that users see."""
+"""The public `Forecast` class, which holds one probability distribution for each row.
+
+A row is one forecast case, such as a station at a certain time. This module validates the user's
+arguments and formats the results. The computations are done by a `Stack`, which assigns each row to
+a distribution, or records the reason why the row is missing, that is, has no forecast.
+
+A forecast's keys are the columns that identify its rows. They are the model's `by` columns, which
+define its groups, and the roles, which are columns with a fixed meaning such as `station`,
+`init_time` and `valid_time`.
+"""
 
 import math
 from collections import ChainMap
@@ -10,28 +19,37 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespp.errors import DataError, SpecError, format_count, format_list
-from bayespp.forecast.combine import combine
+from bayespp.errors import DataError, SpecError, format_count
+from bayespp.forecast.combine import combine_stacks
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.empirical import Ensemble, Quantiles
-from bayespp.forecast.parameters import (
-    by_row,
-    by_row_and_draw,
-    family_with,
-    named_parameters,
-    predictors_of,
+from bayespp.forecast.ensemble import EnsembleDistribution
+from bayespp.forecast.keys import (
+    check_row_order,
+    most_complete_keys,
+    require_same_rows,
+    resolve_keys_and_labels,
 )
-from bayespp.forecast.parametric import GivenDraws, Parametric, Predictive
+from bayespp.forecast.parameters import (
+    broadcast_to_rows,
+    broadcast_to_rows_and_draws,
+    collect_parameters,
+    resolve_family,
+    to_linear_predictors,
+)
+from bayespp.forecast.parametric import (
+    ParametricDistribution,
+    PredictiveMixture,
+    StoredParameterDraws,
+)
+from bayespp.forecast.quantiles import QuantileDistribution, validate_levels
 from bayespp.forecast.stack import Stack
 from bayespp.io.storage.atomic import PathLike
 from bayespp.io.writers.cf_dataset import forecast_dataset
+from bayespp.io.writers.column_names import quantile_column_name, threshold_column_name
 from bayespp.io.writers.forecast_files import write_forecast
-from bayespp.io.writers.levels import quantile_name, threshold_name
 from bayespp.table.arguments import (
-    check_order,
     floats_of,
     is_mask,
-    labels_of,
     matrix_of,
     positions_of,
     several_numbers,
@@ -39,27 +57,32 @@ from bayespp.table.arguments import (
     units_of,
     whole_number,
 )
-from bayespp.table.plain import from_arrow, is_foreign_table, plain_table
-from bayespp.table.roles import ROLES, Naming, row_keys
-from bayespp.table.units import same_unit
+from bayespp.table.roles import KeyColumns
 
 if TYPE_CHECKING:
     import xarray
 
 DEFAULT_LEVELS = (0.1, 0.5, 0.9)
 
+# These methods of `Stack` return probabilities, so they accept infinite points. Scores do not.
+_PROBABILITY_METHODS = ("cdf", "survival", "mass", "pit")
+_HUGE = 1e100  # This replaces an infinite point, and can still be squared without overflow.
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    """One probability distribution a row.
+    """A probability forecast, with one distribution for each row.
 
-    It comes from `fit.predict`, `from_members`, `from_quantiles`, `from_parameters` or
-    `from_draws`. A row without a forecast gives NaN everywhere. `len(forecast)` counts the rows,
-    and `forecast[rows]` selects some by a mask, a slice or positions.
+    A forecast is returned by `fit.predict`, or created with `from_members`, `from_quantiles`,
+    `from_parameters` or `from_draws`. A row can be missing, and every result for it is then NaN.
+    `len(forecast)` is the number of rows, and `forecast[rows]` selects rows by a boolean mask, a
+    slice or integer positions.
 
     Attributes:
-        keys: a DataFrame of the role and `by` columns, one row a row.
-        provenance: texts on where the forecast came from, which `write` records.
+        keys: a DataFrame that identifies each row, by columns such as `station` and `valid_time`
+            and by the model's `by` columns.
+        provenance: a mapping of strings that describe where the forecast came from. `write`
+            stores it with the forecast.
 
     Example:
         >>> import bayespp as bpp
@@ -73,19 +96,21 @@ class Forecast:
     _stack: Stack
     keys: pd.DataFrame
     provenance: Mapping[str, str] = field(default_factory=dict)
-    _naming: Naming = field(default_factory=Naming)  # for finding its rows in the user's tables
-    _labels: pd.Index | None = None  # of the rows that it was made from
+    # The model's column names for the roles and groups, used to find these rows in other tables.
+    _key_columns: KeyColumns = field(default_factory=KeyColumns)
+    # The index of the data that the forecast was made from, used to detect misordered arguments.
+    _labels: pd.Index | None = None
 
     @classmethod
     def from_members(cls, members: ArrayLike, keys: pd.DataFrame | None = None) -> "Forecast":
-        """An ensemble, with equal mass on each member.
+        """Create a forecast from an ensemble, giving each member the same probability.
 
         Args:
-            members: of shape (rows, members). NaN is skipped.
-            keys: columns such as `station` and `valid_time`, one row a row.
+            members: the members, of the shape (rows, members). NaN values are skipped.
+            keys: a table that identifies each row, by columns such as `station` and `valid_time`.
 
         Returns:
-            A Forecast. A row without any member is missing.
+            A Forecast. A row is missing if all its members are NaN.
 
         Example:
             >>> import bayespp as bpp
@@ -94,7 +119,8 @@ class Forecast:
         """
         values = matrix_of(members, "members")
         present = np.isfinite(values).any(axis=1)
-        return _build(present, Ensemble(np.sort(values[present], axis=1)), keys, members)
+        distribution = EnsembleDistribution(np.sort(values[present], axis=1))
+        return _create_forecast(present, distribution, keys, members)
 
     @classmethod
     def from_quantiles(
@@ -106,34 +132,41 @@ class Forecast:
         lower: float = -math.inf,
         upper: float = math.inf,
     ) -> "Forecast":
-        """A CDF that is straight between given quantiles, with exponential tails.
+        """Create a forecast from quantiles, with a linear CDF between them and exponential tails.
 
         Args:
-            levels: at least two distinct probabilities, above 0 and below 1.
-            quantiles: of shape (rows, levels). Ones that cross are sorted.
-            keys: columns such as `station` and `valid_time`, one row a row.
-            lower: the least possible value. Probability below it becomes a point mass on it.
-            upper: the greatest possible value, likewise.
+            levels: at least two distinct probabilities, strictly between 0 and 1.
+            quantiles: the quantiles, of the shape (rows, levels). Crossing quantiles are sorted.
+            keys: a table that identifies each row, by columns such as `station` and `valid_time`.
+            lower: the smallest possible value. Any probability below it becomes a point mass on it.
+            upper: the largest possible value. Any probability above it becomes a point mass on it.
 
         Returns:
-            A Forecast. A row with any NaN is missing.
+            A Forecast. A row is missing if any of its quantiles is NaN.
 
         Example:
             >>> import bayespp as bpp
             >>> bpp.Forecast.from_quantiles([0.25, 0.75], [[0, 4]]).cdf(2)
             array([0.5])
         """
-        p = np.sort(levels_of(levels))
+        levels = np.sort(validate_levels(levels))
         values = matrix_of(quantiles, "quantiles")
-        if len(np.unique(p)) != values.shape[1] or len(p) != values.shape[1] or len(p) < 2:
-            raise SpecError("Give at least two distinct levels, and one column of quantiles each.")
-        present = np.isfinite(values).all(axis=1)
+        if len(levels) < 2 or len(np.unique(levels)) != len(levels):
+            raise SpecError(
+                f"`levels` must hold at least two levels and no duplicates, but got {levels}."
+            )
+        if values.shape[1] != len(levels):
+            raise SpecError(
+                f"`quantiles` has {format_count(values.shape[1], 'column')}, but there are "
+                f"{len(levels):,} `levels`. Give one column of quantiles for each level."
+            )
         lower = single_number(lower, "lower")
         upper = single_number(upper, "upper")
         if not lower < upper:
             raise SpecError(f"`lower` ({lower}) must be below `upper` ({upper}).")
-        distribution = Quantiles.repaired(p, values[present], (lower, upper))
-        return _build(present, distribution, keys, quantiles)
+        present = np.isfinite(values).all(axis=1)
+        distribution = QuantileDistribution.from_unsorted(levels, values[present], (lower, upper))
+        return _create_forecast(present, distribution, keys, quantiles)
 
     @classmethod
     def from_parameters(
@@ -147,29 +180,36 @@ class Forecast:
         upper: float | None = None,
         **shapes: ArrayLike,
     ) -> "Forecast":
-        """A family with given parameters, each a number or one value a row.
+        """Create a forecast from a family of distributions and the values of its parameters.
+
+        Each parameter is either one number for all rows, or has one value for each row.
 
         Args:
-            family: a name such as "normal", "censored_logistic" or one from `add_family`.
-            location: the location before any censoring or truncation; for "lognormal", of log Y.
-            scale: the scale, likewise. It must be above 0.
-            keys: columns such as `station` and `valid_time`, one row a row.
-            lower: where a censored or truncated family starts; 0 by default.
-            upper: where it ends; by default it does not.
-            **shapes: the family's further parameters by name, such as `df=5` or `shift=0.3`.
+            family: a name such as "normal" or "censored_logistic", or a name from `add_family`.
+            location: the location before any censoring or truncation. For "lognormal", it is the
+                mean of log Y.
+            scale: the scale before any censoring or truncation, which must be above 0. For
+                "lognormal", it is the standard deviation of log Y.
+            keys: a table that identifies each row, by columns such as `station` and `valid_time`.
+            lower: the lower bound of a censored or truncated family. The default is 0.
+            upper: the upper bound of a censored or truncated family. By default there is none.
+            **shapes: the family's other parameters by name, such as `df=5` or `shift=0.3`.
 
         Returns:
-            A Forecast. A row with any NaN is missing.
+            A Forecast. A row is missing if any of its parameters is NaN.
 
         Example:
             >>> import bayespp as bpp
             >>> bpp.Forecast.from_parameters("normal", [10, 12], 2).quantile(0.975).round(2)
             array([13.92, 15.92])
         """
-        chosen = family_with(family, lower, upper)
-        given = named_parameters(chosen, family, location, scale, shapes)
-        present, eta = predictors_of(chosen, by_row(given)[..., None])
-        return _build(present, Parametric(chosen, eta), keys, location)
+        resolved = resolve_family(family, lower, upper)
+        parameters = collect_parameters(resolved, family, location, scale, shapes)
+        present, predictors = to_linear_predictors(
+            resolved, broadcast_to_rows(parameters)[..., None]
+        )
+        distribution = ParametricDistribution(resolved, predictors)
+        return _create_forecast(present, distribution, keys, location)
 
     @classmethod
     def from_draws(
@@ -183,30 +223,37 @@ class Forecast:
         upper: float | None = None,
         **shapes: ArrayLike,
     ) -> "Forecast":
-        """The equal mixture of a family over draws of its parameters, as from a posterior.
+        """Create a forecast from draws of a family's parameters, such as posterior draws.
+
+        Each row's distribution is a mixture with one equally weighted component for each draw.
+        Each parameter is a number or has the shape (rows, draws), where an axis of length 1 is
+        broadcast. In an xarray object, the dimensions `chain`, `draw` and `sample` are recognized
+        as draws, in any position.
 
         Args:
-            family: as for `from_parameters`.
-            location: of shape (rows, draws). Any parameter may be a number, or have one row or
-                one draw that holds for all. Named `chain` and `draw` dimensions are obeyed.
-            scale: likewise. It must be above 0.
-            keys: columns such as `station` and `valid_time`, one row a row.
-            lower: where a censored or truncated family starts; 0 by default.
-            upper: where it ends; by default it does not.
-            **shapes: the family's further parameters by name, likewise.
+            family: a name such as "normal" or "censored_logistic", or a name from `add_family`.
+            location: the draws of the location, before any censoring or truncation.
+            scale: the draws of the scale, which must be above 0.
+            keys: a table that identifies each row, by columns such as `station` and `valid_time`.
+            lower: the lower bound of a censored or truncated family. The default is 0.
+            upper: the upper bound of a censored or truncated family. By default there is none.
+            **shapes: the draws of the family's other parameters by name, such as `df`.
 
         Returns:
-            A Forecast. A row with any NaN is missing.
+            A Forecast. A row is missing if any of its draws is NaN.
 
         Example:
             >>> import bayespp as bpp
             >>> bpp.Forecast.from_draws("normal", [[0, 10], [4, 4]], 1.0).cdf(5).round(2)
             array([0.5 , 0.84])
         """
-        chosen = family_with(family, lower, upper)
-        given = named_parameters(chosen, family, location, scale, shapes)
-        present, eta = predictors_of(chosen, by_row_and_draw(given))
-        return _build(present, Predictive(chosen, GivenDraws(eta)), keys, location)
+        resolved = resolve_family(family, lower, upper)
+        parameters = collect_parameters(resolved, family, location, scale, shapes)
+        present, predictors = to_linear_predictors(
+            resolved, broadcast_to_rows_and_draws(parameters)
+        )
+        distribution = PredictiveMixture(resolved, StoredParameterDraws(predictors))
+        return _create_forecast(present, distribution, keys, location)
 
     @classmethod
     def combine(
@@ -215,16 +262,18 @@ class Forecast:
         how: Literal["quantile", "mixture"] = "quantile",
         weights: ArrayLike | None = None,
     ) -> "Forecast":
-        """Make one forecast of several for the same rows.
+        """Combine several forecasts for the same rows into one.
 
         Args:
-            forecasts: the Forecasts.
-            how: "quantile" averages their quantiles at 211 levels; "mixture" averages their CDFs.
-            weights: one a forecast, none negative, scaled to sum to 1; equal by default.
+            forecasts: the Forecasts to combine.
+            how: "quantile" averages their quantiles at 211 levels, and "mixture" averages their
+                CDFs.
+            weights: one weight for each forecast. The weights must not be negative, and are scaled
+                to sum to 1. By default they are equal.
 
         Returns:
-            A Forecast with their fullest keys. A row is missing if a forecast with weight
-            misses it.
+            A Forecast with the most complete keys among the inputs. A row is missing if it is
+            missing in any forecast with a positive weight.
 
         Example:
             >>> import bayespp as bpp
@@ -234,99 +283,117 @@ class Forecast:
             array([0.75])
         """
         if how not in ("quantile", "mixture"):
-            raise SpecError(f"`how` must be 'quantile' or 'mixture', not {how!r}.")
-        shares = np.ones(len(forecasts)) if weights is None else floats_of(weights, "weights")
-        if shares.shape != (len(forecasts),) or (shares < 0).any() or not 0 < shares.sum() < np.inf:
-            raise SpecError("Give a finite weight for each forecast: none negative, and not all 0.")
+            raise SpecError(f"`how` must be 'quantile' or 'mixture', but got {how!r}.")
+        weights = np.ones(len(forecasts)) if weights is None else floats_of(weights, "weights")
+        has_right_shape = weights.shape == (len(forecasts),)
+        if not has_right_shape or (weights < 0).any() or not 0 < weights.sum() < np.inf:
+            raise SpecError(
+                f"`weights` is {weights} for {format_count(len(forecasts), 'forecast')}. Give one "
+                "finite weight for each forecast, with none negative and at least one above 0."
+            )
         require_same_rows(forecasts)
-        stack = combine([forecast._stack for forecast in forecasts], shares, how)
-        naming = Naming.merged(forecast._naming for forecast in forecasts)
-        stated = ChainMap(*(dict(forecast.provenance) for forecast in forecasts))
-        kept = {name: stated[name] for name in ("response", "units") if name in stated}
-        labels = next((own._labels for own in forecasts if own._labels is not None), None)
-        return cls(stack, fullest_keys(forecasts), kept, naming, labels)
+        stack = combine_stacks([forecast._stack for forecast in forecasts], weights, how)
+        naming = KeyColumns.merge(forecast._key_columns for forecast in forecasts)
+        # The rest of the provenance describes a single model, so it does not apply to the result.
+        merged = ChainMap(*(dict(forecast.provenance) for forecast in forecasts))
+        provenance = {name: merged[name] for name in ("response", "units") if name in merged}
+        all_labels = (forecast._labels for forecast in forecasts)
+        first_labels = next((labels for labels in all_labels if labels is not None), None)
+        return cls(stack, most_complete_keys(forecasts), provenance, naming, first_labels)
 
     def __len__(self) -> int:
         return len(self._stack)
 
     def __repr__(self) -> str:
-        return (
-            f"<Forecast of {format_count(len(self), 'row')}, {int(self.missing.sum()):,} missing>"
-        )
+        n_missing = int(self.missing.sum())
+        return f"<Forecast of {format_count(len(self), 'row')}, {n_missing:,} missing>"
 
     def __getitem__(self, rows: int | slice | list[int] | np.ndarray | pd.Series) -> "Forecast":
-        """The rows that a mask, a slice or positions select."""
+        """Return the rows that are selected by a boolean mask, a slice or integer positions."""
+        # A mask that is named after a key column was probably computed from `keys`. It then has
+        # their index, and should not be compared with the index of the original data.
         if isinstance(rows, pd.Series) and is_mask(rows) and rows.name not in self.keys:
-            self._check_order(rows, "the mask")  # one made from `keys` has their labels
-        chosen = positions_of(rows, len(self))
-        labels = None if self._labels is None else self._labels[chosen]
-        keys = self.keys.iloc[chosen].reset_index(drop=True)
-        return self._with(_stack=self._stack.take(chosen), keys=keys, _labels=labels)
+            self._check_order(rows, "the mask")
+        positions = positions_of(rows, len(self))
+        labels = None if self._labels is None else self._labels[positions]
+        keys = self.keys.iloc[positions].reset_index(drop=True)
+        return self._with(_stack=self._stack.take(positions), keys=keys, _labels=labels)
 
     @property
     def missing(self) -> np.ndarray:
-        """Whether each row has no forecast, of shape (rows,); `to_frame` gives the reasons."""
+        """A boolean mask of the rows that have no forecast. `to_frame` gives the reasons."""
         return ~self._stack.present
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The least and the greatest value that any row can have; infinite where none is stated."""
+        """The smallest and the largest possible value of any row, or infinity without a bound."""
         return self._stack.support
 
     def _with(self, **changes: object) -> "Forecast":
-        """A plain Forecast with other fields."""
-        own: dict = {name: getattr(self, name) for name in Forecast.__dataclass_fields__}
-        return Forecast(**{**own, **changes})  # type: ignore[arg-type]
+        """Return a copy with some fields replaced, as a `Forecast` and never a subclass."""
+        fields = {name: getattr(self, name) for name in Forecast.__dataclass_fields__}
+        return Forecast(**(fields | changes))  # type: ignore[arg-type]
 
     def _with_key_columns(self, columns: pd.DataFrame) -> "Forecast":
-        """They are paired with the rows by position."""
+        """Return a copy with the given columns added to the keys, paired by position."""
         added = {name: columns[name].to_numpy() for name in columns}
         return self._with(keys=self.keys.assign(**added))
 
     @property
     def _units(self) -> str | None:
+        """The units of the response, if they are known."""
         return self.provenance.get("units")
 
     def _check_order(self, values: object, name: str) -> None:
-        labels = labels_of(values)
-        expected = self._labels
-        if isinstance(labels, pd.DatetimeIndex) and not isinstance(expected, pd.DatetimeIndex):
-            times = [
-                pd.DatetimeIndex(self.keys[t])
-                for t in ("valid_time", "init_time")
-                if t in self.keys
-            ]
-            moments = pd.to_datetime(labels, utc=True)
-            expected = next((own for own in times if moments.isin(own).all()), None)
-        check_order(labels, expected, name)
+        """Warn if the argument `name` has an index that is in another order than these rows."""
+        check_row_order(self, values, name)
 
-    def _per_row(self, x: ArrayLike, name: str = "y") -> np.ndarray:
-        values = floats_of(x, name, self._units)
-        self._check_order(x, name)
-        if values.shape not in ((), (len(self),)):
+    def _values_per_row(self, values: ArrayLike, name: str = "y") -> np.ndarray:
+        """Return the argument `name` as floats of the shape (rows,), broadcasting a single number.
+
+        Values that declare their units are converted to the units of the forecast.
+        """
+        array = floats_of(values, name, self._units)
+        self._check_order(values, name)
+        if array.shape not in ((), (len(self),)):
             raise DataError(
-                f"Give a number, or one value for each of the {len(self):,} rows; "
-                f"these values have the shape {values.shape}."
+                f"`{name}` has the shape {array.shape}. Give a single number, or one value for "
+                f"each of the {len(self):,} rows of the forecast."
             )
-        return np.broadcast_to(values, len(self))
+        return np.broadcast_to(array, len(self))
 
-    def _at(self, method: str, x: ArrayLike, *more: np.ndarray) -> np.ndarray:
-        """A method of the stack at one point a row. Each of `more` is a number or a column."""
-        values = self._per_row(x)
-        is_score = method not in ("cdf", "survival", "mass", "pit")
-        if is_score and np.isinf(values).any():
-            raise DataError("An observation is infinite. Correct it or set it to missing.")
-        points = np.clip(values[:, None], -1e100, 1e100)
-        return getattr(self._stack.without(np.isnan(values)), method)(points, *more)[:, 0]
-
-    def quantile(self, levels: ArrayLike) -> np.ndarray:
-        """The least x at which P(Y ≤ x) reaches each level.
+    def _evaluate_at(
+        self, method: str, points: ArrayLike, *arguments: np.ndarray, name: str = "y"
+    ) -> np.ndarray:
+        """Evaluate a method of the stack at one point for each row.
 
         Args:
-            levels: one or more probabilities, above 0 and below 1, the same for all rows.
+            method: the name of the method of `Stack`, such as "cdf".
+            points: the user's number, or one value for each row.
+            *arguments: further arguments of the method, each a number or of the shape (rows, 1).
+            name: the name of the user's argument, for messages.
 
         Returns:
-            Quantiles of shape (rows, levels), or (rows,) for one level given as a number.
+            An array of the shape (rows,), with NaN where the point or the forecast is missing.
+        """
+        values = self._values_per_row(points, name)
+        if method not in _PROBABILITY_METHODS and np.isinf(values).any():
+            raise DataError(
+                f"`{name}` is infinite in {format_count(int(np.isinf(values).sum()), 'row')}, but "
+                "a score needs finite observations. Correct those values, or set them to NaN."
+            )
+        column = np.clip(values[:, None], -_HUGE, _HUGE)
+        stack = self._stack.mask_rows(np.isnan(values))
+        return getattr(stack, method)(column, *arguments)[:, 0]
+
+    def quantile(self, levels: ArrayLike) -> np.ndarray:
+        """Compute quantiles. The quantile at the level p is the smallest x with P(Y ≤ x) ≥ p.
+
+        Args:
+            levels: one or more probabilities, strictly between 0 and 1. They apply to all rows.
+
+        Returns:
+            The quantiles, of the shape (rows, levels), or (rows,) if `levels` is a single number.
 
         Example:
             >>> import bayespp as bpp
@@ -334,17 +401,17 @@ class Forecast:
             >>> forecast.quantile([0.25, 0.9])
             array([[1., 6.]])
         """
-        values = self._stack.quantile(levels_of(levels)[None])
+        values = self._stack.quantile(validate_levels(levels)[None])
         return values if np.ndim(levels) else values[:, 0]
 
     def cdf(self, x: ArrayLike) -> np.ndarray:
-        """The probability P(Y ≤ x).
+        """Compute the cumulative distribution function, P(Y ≤ x).
 
         Args:
-            x: a number, or one value a row by position.
+            x: a number, or one value for each row. Values are paired with rows by position.
 
         Returns:
-            Probabilities of shape (rows,).
+            The probabilities, of the shape (rows,).
 
         Example:
             >>> import bayespp as bpp
@@ -352,16 +419,16 @@ class Forecast:
             >>> forecast.cdf(3)
             array([0.75])
         """
-        return self._at("cdf", x)
+        return self._evaluate_at("cdf", x, name="x")
 
     def exceedance(self, x: ArrayLike) -> np.ndarray:
-        """The probability P(Y > x).
+        """Compute the probability of exceeding a threshold, P(Y > x).
 
         Args:
-            x: a number, or one value a row by position.
+            x: a number, or one value for each row. Values are paired with rows by position.
 
         Returns:
-            Probabilities of shape (rows,).
+            The probabilities, of the shape (rows,).
 
         Example:
             >>> import bayespp as bpp
@@ -369,13 +436,13 @@ class Forecast:
             >>> forecast.exceedance(3)
             array([0.25])
         """
-        return self._at("survival", x)
+        return self._evaluate_at("survival", x, name="x")
 
     def mean(self) -> np.ndarray:
-        """The expected value.
+        """Compute the expected value of each row's distribution.
 
         Returns:
-            Means of shape (rows,).
+            The means, of the shape (rows,).
 
         Example:
             >>> import bayespp as bpp
@@ -386,14 +453,14 @@ class Forecast:
         return self._stack.mean()[:, 0]
 
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
-        """Random draws, independent of each other and between rows.
+        """Draw random samples, which are independent both within a row and between rows.
 
         Args:
-            n: the number of draws a row.
-            seed: the same seed gives the same draws.
+            n: the number of samples for each row.
+            seed: the seed of the random numbers. The same seed gives the same samples.
 
         Returns:
-            Draws of shape (rows, n).
+            The samples, of the shape (rows, n).
 
         Example:
             >>> import bayespp as bpp
@@ -401,19 +468,23 @@ class Forecast:
             >>> forecast.sample(100).shape
             (1, 100)
         """
-        return self._stack.draw(
-            np.random.default_rng(seed).uniform(1e-16, 1, (len(self), whole_number(n, "n", 0)))
-        )
+        shape = (len(self), whole_number(n, "n", 0))
+        # The level 0 is excluded, because its quantile may be −∞.
+        uniform = np.random.default_rng(seed).uniform(1e-16, 1, shape)
+        return self._stack.draw(uniform)
 
     def crps(self, y: ArrayLike, *, fair: bool = False) -> np.ndarray:
-        """The continuous ranked probability score, ∫ (F(x) − 1{x ≥ y})² dx. Lower is better.
+        """Compute the continuous ranked probability score (CRPS). Lower is better.
+
+        The score is ∫ (F(x) − 1{x ≥ y})² dx, where F is the forecast's CDF.
 
         Args:
-            y: the observations: a number, or one a row by position.
-            fair: whether to remove the cost of an ensemble's finite size. For ensembles only.
+            y: the observations, as a number or one value for each row, paired by position.
+            fair: whether to correct the score for the finite size of an ensemble. This is only
+                possible for ensembles.
 
         Returns:
-            One score a row, of shape (rows,), in the units of y.
+            The scores, of the shape (rows,), in the units of y.
 
         Example:
             >>> import bayespp as bpp
@@ -421,37 +492,39 @@ class Forecast:
             >>> forecast.crps(1.0), forecast.crps(1.0, fair=True)
             (array([0.5]), array([0.]))
         """
-        return self._at("fair_crps" if fair else "crps", y)
+        return self._evaluate_at("fair_crps" if fair else "crps", y)
 
     def log_score(self, y: ArrayLike) -> np.ndarray:
-        """−log f(y), or −log P(Y = y) on a point mass. Lower is better.
+        """Compute the logarithmic score, which is the negative log density at y. Lower is better.
 
-        An ensemble has no density, so its score is infinite except on a member.
+        At a point mass, the score is −log P(Y = y). An ensemble has no density, so its score is
+        infinite unless y equals one of the members.
 
         Args:
-            y: the observations: a number, or one a row by position.
+            y: the observations, as a number or one value for each row, paired by position.
 
         Returns:
-            One score a row, of shape (rows,).
+            The scores, of the shape (rows,).
 
         Example:
             >>> import bayespp as bpp
             >>> bpp.Forecast.from_quantiles([0.25, 0.75], [[0, 4]]).log_score(2).round(3)
             array([2.079])
         """
-        return -self._at("log_density", y)
+        return -self._evaluate_at("log_density", y)
 
     def pit(self, y: ArrayLike, seed: int = 0) -> np.ndarray:
-        """The probability integral transform F(y), which is uniform if calibrated.
+        """Compute the probability integral transform (PIT), which is the CDF at the observation.
 
-        Where y is on a point mass, it is drawn uniformly over the jump.
+        The PIT of a calibrated forecast is uniformly distributed. Where y is on a point mass, the
+        value is drawn uniformly from the range that the CDF jumps over.
 
         Args:
-            y: the observations: a number, or one a row by position.
-            seed: for those draws.
+            y: the observations, as a number or one value for each row, paired by position.
+            seed: the seed of the random numbers that are used at point masses.
 
         Returns:
-            Values from 0 to 1, of shape (rows,).
+            Values between 0 and 1, of the shape (rows,).
 
         Example:
             >>> import bayespp as bpp
@@ -459,20 +532,21 @@ class Forecast:
             >>> forecast.pit(2.5)
             array([0.5])
         """
-        return self._at("pit", y, np.random.default_rng(seed).random((len(self), 1)))
+        return self._evaluate_at("pit", y, np.random.default_rng(seed).random((len(self), 1)))
 
     def to_frame(
         self, quantiles: Sequence[float] = DEFAULT_LEVELS, thresholds: Sequence[float] = ()
     ) -> pd.DataFrame:
-        """The forecast as a table.
+        """Summarize the forecast in a table.
 
         Args:
-            quantiles: the levels of the quantiles to give.
-            thresholds: values whose chance of being exceeded is given.
+            quantiles: the levels of the quantiles to include.
+            thresholds: the values for which to include the probability of exceedance.
 
         Returns:
-            A DataFrame, one row a row: the keys, `mean`, quantiles (`q0.1`) and chances to exceed
-            (`p_gt_5`). If any forecast is missing, a last column `reason` says why.
+            A DataFrame with one row for each row of the forecast. Its columns are the keys, `mean`,
+            the quantiles (such as `q0.1`) and the probabilities of exceedance (such as `p_gt_5`).
+            If any row is missing, a last column `reason` says why.
 
         Example:
             >>> import bayespp as bpp
@@ -481,11 +555,13 @@ class Forecast:
                mean  q0.5  p_gt_5
             0   3.0   2.0    0.25
         """
-        quantiles = levels_of(quantiles).tolist()
+        levels = validate_levels(quantiles).tolist()
         thresholds = several_numbers(thresholds, "thresholds", self._units)
         columns = {"mean": self.mean()}
-        columns |= zip(map(quantile_name, quantiles), self.quantile(quantiles).T, strict=True)
-        columns |= {threshold_name(x): self.exceedance(x) for x in thresholds}
+        for level, values in zip(levels, self.quantile(levels).T, strict=True):
+            columns[quantile_column_name(level)] = values
+        for threshold in thresholds:
+            columns[threshold_column_name(threshold)] = self.exceedance(threshold)
         if self.missing.any():
             columns["reason"] = self._stack.reasons
         return pd.concat([self.keys, pd.DataFrame(columns)], axis=1)
@@ -497,17 +573,18 @@ class Forecast:
         *,
         members: bool = False,
     ) -> "xarray.Dataset":
-        """The table of `to_frame` as a CF Dataset.
+        """Summarize the forecast in a Dataset that follows the Climate and Forecast conventions.
 
         Args:
-            quantiles: the levels of the quantiles to give.
-            thresholds: values whose chance of being exceeded is given.
-            members: for a grid, whether to add calibrated `members` in the raw ones' rank order.
+            quantiles: the levels of the quantiles to include.
+            thresholds: the values for which to include the probability of exceedance.
+            members: whether to add calibrated ensemble `members`, in the rank order of the raw
+                members. This is only possible for a forecast that was made from gridded data.
 
         Returns:
-            A Dataset of `mean` (row), `quantiles` (row, quantile) and, with thresholds,
-            `exceedance` (row, threshold). The keys are its coordinates. The forecast of a grid has
-            that grid's times and points in place of `row`.
+            A Dataset with the variables `mean` (row), `quantiles` (row, quantile) and, if there
+            are thresholds, `exceedance` (row, threshold). The keys are its coordinates. A gridded
+            forecast has the time and space dimensions of its grid in place of `row`.
 
         Example:
             >>> import bayespp as bpp
@@ -515,7 +592,7 @@ class Forecast:
             >>> forecast.to_xarray()["quantiles"].dims
             ('row', 'quantile')
         """
-        _refuse(members)
+        _reject_members_option(members)
         return forecast_dataset(self.to_frame(quantiles, thresholds), self.provenance)
 
     def write(
@@ -526,16 +603,19 @@ class Forecast:
         *,
         members: bool = False,
     ) -> None:
-        """Write the table of `to_frame` to a file, replacing any that is there.
+        """Write a summary of the forecast to a file, replacing the file if it exists.
 
-        CSV has no place for the provenance, so any goes to `NAME.csv.json` beside it. NetCDF and
-        Zarr hold the Dataset of `to_xarray`.
+        CSV and Parquet files hold the table from `to_frame`, and NetCDF and Zarr hold the Dataset
+        from `to_xarray`. CSV cannot store the provenance, so any provenance is written to a second
+        file, `NAME.csv.json`.
 
         Args:
-            path: its ending sets the format: .csv, .parquet or .pq, .nc or .nc4, and .zarr.
-            quantiles: the levels of the quantiles to give.
-            thresholds: values whose chance of being exceeded is given.
-            members: for a grid, whether to add calibrated `members` in the raw ones' rank order.
+            path: the file to write. Its extension selects the format, and must be .csv, .parquet,
+                .pq, .nc, .nc4 or .zarr.
+            quantiles: the levels of the quantiles to include.
+            thresholds: the values for which to include the probability of exceedance.
+            members: whether to add calibrated ensemble `members`, in the rank order of the raw
+                members. This is only possible for a forecast that was made from gridded data.
 
         Example:
             >>> import bayespp as bpp
@@ -547,87 +627,33 @@ class Forecast:
             ...     path.read_text().splitlines()
             ['mean,q0.5', '3.0,2.0']
         """
-        _refuse(members)
+        _reject_members_option(members)
         write_forecast(self.to_frame(quantiles, thresholds), self.provenance, path)
 
 
-def _refuse(members: bool) -> None:
+def _reject_members_option(members: bool) -> None:
+    """Raise an error if `members` is set, since only the subclass for gridded data supports it."""
     if members:
         raise SpecError(
-            "`members` is for the forecast of a grid, as a Dataset, NetCDF or Zarr. For a table, "
-            "use `bayespp.copula_coupling`."
+            "The option `members` is for the forecast of a grid, and only when it is converted to "
+            "a Dataset or written as NetCDF or Zarr. To get calibrated members for a table, use "
+            "`bayespp.copula_coupling`."
         )
 
 
-def levels_of(levels: ArrayLike) -> np.ndarray:
-    p = np.atleast_1d(floats_of(levels, "levels"))
-    if p.ndim != 1 or not ((p > 0) & (p < 1)).all():
-        raise SpecError(f"Quantile levels must lie between 0 and 1, such as 0.9; got {p}.")
-    return p
-
-
-def _build(
+def _create_forecast(
     present: np.ndarray, distribution: Distribution, keys: pd.DataFrame | None, source: ArrayLike
 ) -> Forecast:
-    """The Forecast takes the labels and the units of the values that it is made from."""
-    labels = labels_of(source)
-    labels = labels if labels is not None and len(labels) == len(present) else None
-    if keys is None:
-        keys = pd.DataFrame(index=range(len(present)))
-    else:
-        check_order(labels_of(keys), labels, "keys")
-        labels = labels_of(keys) if labels is None else labels
-        keys = plain_keys(keys)
-    if len(keys) != len(present):
-        raise DataError(f"There are {len(keys):,} rows of keys for {len(present):,} forecasts.")
-    stack = Stack.where(present, distribution, "its values are missing")
+    """Create a forecast for one of the `from_...` methods, and warn about any missing rows.
+
+    Args:
+        present: a boolean mask of the rows that have a forecast.
+        distribution: the distributions of those rows.
+        keys: the user's keys, if any.
+        source: the user's members, quantiles or locations. If they have an index or declare their
+            units, the forecast inherits these.
+    """
+    keys, labels = resolve_keys_and_labels(keys, source, len(present))
+    stack = Stack.from_mask(present, distribution, "its values are missing")
     units = units_of(source)
     return Forecast(stack, keys, {"units": units} if units else {}, _labels=labels)
-
-
-def plain_keys(keys: pd.DataFrame) -> pd.DataFrame:
-    """Columns that a user gives beside a Forecast, numbered from 0."""
-    table = plain_table(from_arrow(keys) if is_foreign_table(keys) else keys).reset_index(drop=True)
-    table.attrs = {}
-    return table
-
-
-def fullest_keys(forecasts: Sequence[Forecast]) -> pd.DataFrame:
-    """For the same rows. Only some of the forecasts may know their times."""
-    return max((own.keys for own in forecasts), key=lambda keys: keys.columns.isin(ROLES).sum())
-
-
-def have_same_rows(first: pd.DataFrame, second: pd.DataFrame) -> bool:
-    """Whether two tables of keys agree in the columns that both have."""
-    shared = list(first.columns.intersection(second.columns))
-    if len(first) != len(second) or not shared:
-        return len(first) == len(second)
-    return row_keys(first, shared).equals(row_keys(second, shared))
-
-
-def require_same_rows(forecasts: Sequence[Forecast]) -> None:
-    # Two may each agree with a third that lacks the keys or the labels in which they differ.
-    firsts: dict[tuple[frozenset[str], bool], Forecast] = {}
-    for forecast in forecasts:
-        for first in firsts.values():
-            if not have_same_rows(first.keys, forecast.keys):
-                raise DataError("The forecasts are for different rows. Select the same from each.")
-            if not len(first.keys.columns.intersection(forecast.keys.columns)):
-                check_order(forecast._labels, first._labels, "a forecast")
-        firsts.setdefault((frozenset(forecast.keys), forecast._labels is None), forecast)
-    units = [forecast._units for forecast in forecasts if forecast._units]
-    if not all(same_unit(own, units[0]) for own in units):
-        raise DataError(
-            f"The forecasts are in different units ({format_list(dict.fromkeys(units))}). Give their "
-            "models the same `units`."
-        )
-
-
-def concatenate(forecasts: Sequence[Forecast]) -> Forecast:
-    ends = np.cumsum([len(forecast) for forecast in forecasts])
-    pieces = [
-        (np.arange(end - len(f), end), f._stack) for f, end in zip(forecasts, ends, strict=True)
-    ]
-    keys = [forecast.keys for forecast in forecasts if len(forecast)] or [forecasts[0].keys]
-    joined = pd.concat(keys, ignore_index=True)
-    return forecasts[0]._with(_stack=Stack.of(int(ends[-1]), pieces), keys=joined, _labels=None)

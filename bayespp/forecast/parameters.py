@@ -1,4 +1,13 @@
-"""A family's parameters as users give them, checked and turned into linear predictors."""
+"""Validate the parameters that a user passes to `Forecast.from_parameters` or `from_draws`.
+
+A family of distributions has a location, a scale and possibly further parameters, which are called
+shapes. Users give these on their natural scales, for each row (forecast case) and perhaps for each
+posterior draw. The families work with linear predictors instead, which are the location, the log
+scale, and the shapes under their link functions. This module converts the first form to the second.
+
+A parameter may be a pandas or xarray object. It can then declare its units, and `check_order` warns
+if its index is in another order than the index of the location.
+"""
 
 from collections.abc import Mapping
 
@@ -11,10 +20,11 @@ from bayespp.families.registry import get_family
 from bayespp.table.arguments import check_order, floats_of, labels_of, single_number, units_of
 from bayespp.table.units import is_convertible
 
-_DRAW_DIMENSIONS = ("chain", "draw", "sample")  # ArviZ's
+_DRAW_DIMENSIONS = ("chain", "draw", "sample")  # ArviZ uses these names for posterior draws.
 
 
-def family_with(name: str, lower: float | None, upper: float | None) -> Family:
+def resolve_family(name: str, lower: float | None, upper: float | None) -> Family:
+    """Return the named family, after checking that each bound is None or a single number."""
     return get_family(
         name,
         None if lower is None else single_number(lower, "lower"),
@@ -22,72 +32,109 @@ def family_with(name: str, lower: float | None, upper: float | None) -> Family:
     )
 
 
-def named_parameters(
+def collect_parameters(
     family: Family,
-    name: str,
+    family_name: str,
     location: ArrayLike,
     scale: ArrayLike,
     shapes: Mapping[str, ArrayLike],
 ) -> dict[str, ArrayLike]:
-    """In the family's order."""
+    """Return all parameters by name in the family's order, after checking the shapes' names."""
     if set(shapes) != set(family.shape_names):
-        raise SpecError(f"The family `{name}` takes the shapes {list(family.shape_names)}.")
-    return {"location": location, "scale": scale} | {own: shapes[own] for own in family.shape_names}
+        raise SpecError(
+            f"The family `{family_name}` takes the shape parameters {list(family.shape_names)}, "
+            f"but got {list(shapes)}. Pass exactly the former as keyword arguments."
+        )
+    ordered_shapes = {name: shapes[name] for name in family.shape_names}
+    return {"location": location, "scale": scale} | ordered_shapes
 
 
-def _floats(given: Mapping[str, ArrayLike], name: str) -> np.ndarray:
-    """A scale that declares other units than the location's is converted to them."""
-    if name == "scale" and (own := units_of(given[name])):
-        wanted = units_of(given["location"])
-        if wanted and is_convertible(own, wanted):
-            return floats_of(given[name], name, wanted)
-    return floats_of(given[name], name)
+def _parameter_array(parameters: Mapping[str, ArrayLike], name: str) -> np.ndarray:
+    """Return one parameter as floats. The scale is converted to the units of the location.
+
+    The conversion needs both parameters to declare units that can be converted to each other.
+    """
+    values = parameters[name]
+    if name == "scale" and (scale_units := units_of(values)):
+        location_units = units_of(parameters["location"])
+        if location_units and is_convertible(scale_units, location_units):
+            return floats_of(values, name, location_units)
+    return floats_of(values, name)
 
 
-def by_row(given: Mapping[str, ArrayLike]) -> np.ndarray:
-    """Of shape (parameters, rows)."""
-    columns = {name: np.atleast_1d(_floats(given, name)) for name in given}
-    lengths = {len(values) for values in columns.values()} - {1}
-    for name, values in columns.items():
-        if values.size != len(values) or len(lengths) > 1 or np.isinf(values).any():
+def broadcast_to_rows(parameters: Mapping[str, ArrayLike]) -> np.ndarray:
+    """Broadcast numbers and vectors to one array of the shape (parameters, rows)."""
+    arrays = {name: np.atleast_1d(_parameter_array(parameters, name)) for name in parameters}
+    lengths = {len(values) for values in arrays.values()} - {1}
+    for name, values in arrays.items():
+        problem = ""
+        if values.size != len(values):
+            problem = f"`{name}` has the shape {values.shape}"
+        elif len(lengths) > 1:
+            described = ", ".join(f"`{key}` {len(array):,}" for key, array in arrays.items())
+            problem = f"The parameters have different lengths ({described})"
+        elif np.isinf(values).any():
+            problem = f"`{name}` has an infinite value"
+        if problem:
             raise DataError(
-                f"`{name}` has the shape {values.shape}. Each parameter must be a finite number, "
-                "or one for each row. For several draws a row, use `Forecast.from_draws`."
+                f"{problem}. Each parameter must be one finite number, or one for each row. For "
+                "several draws per row, use `Forecast.from_draws`."
             )
-        check_order(labels_of(given[name]), labels_of(given["location"]), name)
-    return np.stack(np.broadcast_arrays(*(values.ravel() for values in columns.values())))
+        check_order(labels_of(parameters[name]), labels_of(parameters["location"]), name)
+    return np.stack(np.broadcast_arrays(*(values.ravel() for values in arrays.values())))
 
 
-def by_row_and_draw(given: Mapping[str, ArrayLike]) -> np.ndarray:
-    """Of shape (parameters, rows, draws)."""
-    matrices = {name: _draws_last(given, name) for name in given}
-    sizes = {values.shape for values in matrices.values()}
-    for name, values in matrices.items():
-        if values.ndim != 2 or any(len(set(own) - {1}) > 1 for own in zip(*sizes, strict=False)):
+def broadcast_to_rows_and_draws(parameters: Mapping[str, ArrayLike]) -> np.ndarray:
+    """Broadcast numbers and matrices to one array of the shape (parameters, rows, draws)."""
+    arrays = {name: _with_draws_last(parameters, name) for name in parameters}
+    shapes = [values.shape for values in arrays.values()]
+    # Along each axis, all lengths other than 1 must be equal.
+    has_mismatch = any(len(set(lengths) - {1}) > 1 for lengths in zip(*shapes, strict=False))
+    for name, values in arrays.items():
+        if values.ndim != 2 or has_mismatch:
+            described = ", ".join(f"`{key}` {array.shape}" for key, array in arrays.items())
             raise DataError(
-                f"The parameters have the shapes {[own.shape for own in matrices.values()]}. Each "
-                "must be (rows, draws). For one value a draw, give `values[None, :]`; for one a "
-                "row, `values[:, None]`."
+                f"The parameters have the shapes {described}, but each shape must be "
+                "(rows, draws). Pass `values[None, :]` for one value per draw, or "
+                "`values[:, None]` for one value per row."
             )
-        if np.isinf(values).any() or not values.shape[1]:
-            raise DataError(f"`{name}` must have at least one draw, and none that is infinite.")
-        check_order(labels_of(given[name]), labels_of(given["location"]), name)
-    return np.stack(np.broadcast_arrays(*matrices.values()))
+        if not values.shape[1]:
+            raise DataError(f"`{name}` has the shape {values.shape}. Give at least one draw.")
+        if np.isinf(values).any():
+            raise DataError(f"`{name}` has an infinite draw. Correct it, or set it to NaN.")
+        check_order(labels_of(parameters[name]), labels_of(parameters["location"]), name)
+    return np.stack(np.broadcast_arrays(*arrays.values()))
 
 
-def _draws_last(given: Mapping[str, ArrayLike], name: str) -> np.ndarray:
-    values = _floats(given, name)
-    dimensions = list(getattr(given[name], "dims", ()))
-    if axes := [dimensions.index(own) for own in _DRAW_DIMENSIONS if own in dimensions]:
-        values = np.moveaxis(values, axes, range(-len(axes), 0))
-        return values.reshape(*values.shape[: -len(axes)] or [1], -1)
-    return values.reshape(1, 1) if values.ndim == 0 else values
+def _with_draws_last(parameters: Mapping[str, ArrayLike], name: str) -> np.ndarray:
+    """Return one parameter as floats, with any named dimensions of draws merged into the last axis.
+
+    A single number gets the shape (1, 1), and an array that has only dimensions of draws gets the
+    shape (1, draws). An array without such names keeps its shape.
+    """
+    values = _parameter_array(parameters, name)
+    dimensions = list(getattr(parameters[name], "dims", ()))
+    draw_axes = [dimensions.index(dim) for dim in _DRAW_DIMENSIONS if dim in dimensions]
+    if not draw_axes:
+        return values.reshape(1, 1) if values.ndim == 0 else values
+    values = np.moveaxis(values, draw_axes, range(-len(draw_axes), 0))
+    row_shape = values.shape[: -len(draw_axes)] or (1,)
+    return values.reshape(*row_shape, -1)
 
 
-def predictors_of(family: Family, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From (parameters, rows, draws): a mask of the complete rows, and their predictors."""
-    present = ~np.isnan(values).any(axis=(0, 2))
-    location, scale, *shapes = values if present.all() else values.compress(present, axis=1)
+def to_linear_predictors(family: Family, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Convert parameters of the shape (parameters, rows, draws) to linear predictors.
+
+    Returns:
+        A mask of the rows that have no NaN, and the linear predictors of those rows in the shape
+        (parameters, complete rows, draws).
+    """
+    is_complete = ~np.isnan(values).any(axis=(0, 2))
+    if not is_complete.all():
+        values = values.compress(is_complete, axis=1)
+    location, scale, *shapes = values
     if (scale <= 0).any():
-        raise DataError("The scale must be above 0.")
-    return present, np.stack([location, np.log(scale), *family.shape_predictors(*shapes)])
+        raise DataError(
+            f"The parameter `scale` must be above 0, but its smallest value is {scale.min():g}."
+        )
+    return is_complete, np.stack([location, np.log(scale), *family.shape_predictors(*shapes)])

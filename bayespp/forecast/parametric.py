@@ -1,5 +1,14 @@
-"""Distributions from a family: with known parameters, or averaged over draws of them."""
+"""Forecasts from a parametric family, with known parameters or averaged over draws of them.
 
+A `Family`, such as the normal, supplies the formulas. Its parameters are called `eta`, and are on
+the scale of the linear predictors: the location, the log scale, and then any further parameters
+under their link functions.
+
+The classes here are `Distribution`s, which hold one distribution for each row (forecast case).
+Their methods take points or levels of the shape (rows, points), and return that shape.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,11 +17,15 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
-from bayespp.compiled import CHUNK, elementwise
+from bayespp.compiled import CHUNK_LENGTH, elementwise
 from bayespp.families.base import Family
 from bayespp.forecast.distribution import KNOT_LEVELS, Distribution
 
+_MAX_DRAWS_FOR_KNOTS = 64  # The integration points of a mixture are placed using this many draws.
 
+
+# `elementwise` compiles a JAX function of a family and some arrays, and caches the result by the
+# function's identity. These wrappers are therefore defined once, at the module level.
 def _log_cdf(family: Family, x: Array, *eta: Array) -> Array:
     return family.log_cdf(x, *eta)
 
@@ -30,18 +43,26 @@ def _crps(family: Family, y: Array, *eta: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Parametric(Distribution):
-    """`eta` has the shape (parameters, rows, 1), or any that broadcasts against the points."""
+class ParametricDistribution(Distribution):
+    """A distribution from one family, with separate parameters for each row.
+
+    Attributes:
+        family: the family of distributions.
+        eta: the linear predictors, usually of the shape (parameters, rows, 1). The axes after the
+            first may have any shape that starts with the rows and broadcasts against the points.
+    """
 
     family: Family
     eta: np.ndarray
 
-    chunk_rows = CHUNK
+    chunk_rows = (
+        CHUNK_LENGTH  # Rows are evaluated in chunks that fill one call of a compiled function.
+    )
 
     def __len__(self) -> int:
         return self.eta.shape[1]
 
-    def take(self, rows: np.ndarray) -> "Parametric":
+    def take(self, rows: np.ndarray) -> "ParametricDistribution":
         return replace(self, eta=self.eta.take(rows, axis=1))
 
     @property
@@ -50,8 +71,7 @@ class Parametric(Distribution):
 
     @property
     def largest_log_scale(self) -> float:
-        _, log_scale, *_ = self.eta
-        return float(log_scale.max(initial=-np.inf))
+        return float(self.eta[1].max(initial=-np.inf))
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
         return np.exp(elementwise(_log_cdf, self.family, x, *self.eta))
@@ -60,70 +80,90 @@ class Parametric(Distribution):
         return np.exp(elementwise(_log_survival, self.family, x, *self.eta))
 
     def mass(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y = x), which is 0 unless x is one of the family's point masses."""
         total = np.zeros(np.broadcast(x, self.eta[0]).shape)
         for point in self.family.point_masses:
             total += (x == point) * np.exp(self.log_density(np.array(point)))
         return total
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        inside = np.clip(x, *self.support)
-        values = elementwise(_log_density, self.family, inside, *self.eta)
-        return np.where(x == inside, values, -np.inf)
+        """Return the log density, log P(Y = x) at a point mass, or −∞ outside the support."""
+        clipped = np.clip(x, *self.support)
+        values = elementwise(_log_density, self.family, clipped, *self.eta)
+        return np.where(x == clipped, values, -np.inf)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
         return self.family.quantile(p, *self.eta)
 
     def crps(self, y: np.ndarray) -> np.ndarray:
-        if not self.family.has_closed_crps:
+        """Compute the continuous ranked probability score, by a formula or else by quadrature."""
+        if not self.family.has_closed_form_crps:
             return super().crps(y)
+        # Rounding errors could otherwise make a score near 0 negative.
         return np.maximum(elementwise(_crps, self.family, y, *self.eta), 0.0)
 
     def mean(self) -> np.ndarray:
-        known = self.family.mean(*self.eta)
-        return super().mean() if known is None else known
+        """Compute the mean, by the family's formula or else by quadrature."""
+        closed_form = self.family.mean(*self.eta)
+        return super().mean() if closed_form is None else closed_form
 
 
 class ParameterDraws(ABC):
-    """Draws of each row's linear predictors. Made for a few rows at a time, they take no room."""
+    """A source of draws of each row's linear predictors, such as draws from a posterior.
+
+    A subclass can compute the draws when `values` is called. This happens for a few rows at a
+    time, so the draws of all rows never have to be in memory together.
+    """
 
     @abstractmethod
-    def __len__(self) -> int: ...
+    def __len__(self) -> int:
+        """Return the number of rows."""
 
     @abstractmethod
-    def take(self, rows: np.ndarray) -> "ParameterDraws": ...
+    def take(self, rows: np.ndarray) -> "ParameterDraws":
+        """Return the source of draws for the rows at the given integer positions."""
 
     @abstractmethod
     def values(self) -> np.ndarray:
-        """Of shape (parameters, rows, draws)."""
+        """Return the linear predictors, in the shape (parameters, rows, draws)."""
 
 
 @dataclass(frozen=True)
-class GivenDraws(ParameterDraws):
+class StoredParameterDraws(ParameterDraws):
+    """Draws that are held in memory, as an array `eta` of the shape (parameters, rows, draws)."""
+
     eta: np.ndarray
 
     def __len__(self) -> int:
         return self.eta.shape[1]
 
-    def take(self, rows: np.ndarray) -> "GivenDraws":
-        return GivenDraws(self.eta.take(rows, axis=1))
+    def take(self, rows: np.ndarray) -> "StoredParameterDraws":
+        return StoredParameterDraws(self.eta.take(rows, axis=1))
 
     def values(self) -> np.ndarray:
         return self.eta
 
 
 @dataclass(frozen=True)
-class Predictive(Distribution):
-    """An equal mixture over draws of the parameters."""
+class PredictiveMixture(Distribution):
+    """An equally weighted mixture with one component for each draw of a family's parameters.
+
+    With draws from a posterior, this is the posterior predictive distribution.
+
+    Attributes:
+        family: the family of the components.
+        draws: the source of the components' linear predictors.
+    """
 
     family: Family
     draws: ParameterDraws
 
-    chunk_rows = 32
+    chunk_rows = 32  # Few rows are evaluated at a time, because each of them has many components.
 
     def __len__(self) -> int:
         return len(self.draws)
 
-    def take(self, rows: np.ndarray) -> "Predictive":
+    def take(self, rows: np.ndarray) -> "PredictiveMixture":
         return replace(self, draws=self.draws.take(rows))
 
     @property
@@ -131,9 +171,12 @@ class Predictive(Distribution):
         return self.family.support
 
     @cached_property
-    def _components(self) -> Parametric:
-        """With the shape (rows, 1, draws)."""
-        return Parametric(self.family, self.draws.values()[:, :, None])
+    def _components(self) -> ParametricDistribution:
+        """All components, whose `eta` has the shape (parameters, rows, 1, draws).
+
+        Points of the shape (rows, points, 1) therefore give results of (rows, points, draws).
+        """
+        return ParametricDistribution(self.family, self.draws.values()[:, :, None])
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
         return self._components.cdf(x[..., None]).mean(axis=-1)
@@ -145,24 +188,36 @@ class Predictive(Distribution):
         return self._components.mass(x[..., None]).mean(axis=-1)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        values = self._components.log_density(x[..., None])
-        return logsumexp(values, axis=-1) - np.log(values.shape[-1])
+        log_densities = self._components.log_density(x[..., None])
+        return logsumexp(log_densities, axis=-1) - np.log(log_densities.shape[-1])
 
     def knots(self) -> np.ndarray:
-        """Each level's point among some of the components, at the matching rank."""
+        """Return points that cover the mixture, for numerical integration and root finding.
+
+        For each of several levels p, the p-quantile is computed for an evenly spaced subset of
+        the components. The knot is the empirical p-quantile of those values, so the outermost
+        knots come from the most extreme components.
+        """
         levels = KNOT_LEVELS[:, ::2, None]
         eta = self._components.eta
-        some = Parametric(self.family, eta[..., :: -(-eta.shape[-1] // 64)])
-        points = np.sort(some.quantile(levels), axis=-1)
-        ranks = np.round(levels * (points.shape[-1] - 1)).astype(int)
-        return np.take_along_axis(points, ranks, axis=-1)[..., 0]
+        stride = math.ceil(eta.shape[-1] / _MAX_DRAWS_FOR_KNOTS)
+        subset = ParametricDistribution(self.family, eta[..., ::stride])
+        quantiles = np.sort(subset.quantile(levels), axis=-1)  # (rows, levels, draws)
+        ranks = np.round(levels * (quantiles.shape[-1] - 1)).astype(int)
+        return np.take_along_axis(quantiles, ranks, axis=-1)[..., 0]
 
-    def draw(self, u: np.ndarray) -> np.ndarray:
+    def draw(self, uniform: np.ndarray) -> np.ndarray:
+        """Convert uniform random numbers to samples, without inverting the mixture's CDF.
+
+        Each number is multiplied by the number of components. The integer part then selects a
+        component, and the fractional part is the level of the quantile that is taken from it.
+        """
         eta = self._components.eta[:, :, 0]
-        which, rest = np.divmod(u * eta.shape[-1], 1)
-        chosen = np.take_along_axis(eta, which.astype(int)[None], axis=-1)
-        return self.family.quantile(np.clip(rest, 1e-12, 1 - 1e-12), *chosen)
+        component, level = np.divmod(uniform * eta.shape[-1], 1)
+        selected_eta = np.take_along_axis(eta, component.astype(int)[None], axis=-1)
+        return self.family.quantile(np.clip(level, 1e-12, 1 - 1e-12), *selected_eta)
 
     def mean(self) -> np.ndarray:
-        known = self.family.mean(*self._components.eta)
-        return super().mean() if known is None else known.mean(axis=-1)
+        """Average the components' means if the family has a formula, or else use quadrature."""
+        closed_form = self.family.mean(*self._components.eta)
+        return super().mean() if closed_form is None else closed_form.mean(axis=-1)

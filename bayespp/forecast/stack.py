@@ -1,4 +1,13 @@
-"""Rows that come from different distributions, or from none."""
+"""A batch of distributions whose rows come from several sources, or have no forecast at all.
+
+A `Distribution` holds one distribution of a single type for each row (forecast case). A real
+forecast is less uniform. For example, each station may have a separate fit, and a row with a
+missing predictor has no forecast. A `Stack` presents such rows as one `Distribution`, and every
+`Forecast` stores its distributions in one.
+
+A row without a forecast has a reason, which is a clause that completes the sentence "The forecast
+is missing, because ...". Every result for such a row is NaN.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -7,103 +16,147 @@ import numpy as np
 
 from bayespp.arrays import positions_by_code
 from bayespp.errors import WarningRecord, warn
-from bayespp.forecast.derived import joint_support
-from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.distribution import Distribution, joint_support
 from bayespp.runtime import map_threads
 
-Piece = tuple[np.ndarray, Distribution | str]
-_MISSING = "the forecast is missing, because"
+# A stack is built from pieces. Each is a pair of integer row positions and either a distribution
+# with one row for each position, or the reason why those rows have no forecast.
+StackPiece = tuple[np.ndarray, Distribution | str]
 
 
 @dataclass(frozen=True)
 class Stack(Distribution):
-    """Row i is row `position[i]` of `parts[part[i]]`.
+    """A distribution whose row i is the row `row_in_part[i]` of `parts[part_index[i]]`.
 
-    A part that is text is the reason why its rows have no forecast; they evaluate to NaN.
-    The first part always is. All evaluation passes through here in chunks, which bounds the memory.
+    The methods of `Distribution` are passed on to the parts. They take points or levels of the
+    shape (rows, points), or (1, points) for all rows alike, and return the shape (rows, points).
+
+    Attributes:
+        parts: the sources of the rows. Each is a distribution, or the reason why its rows have no
+            forecast. The first part is always a reason.
+        part_index: the part that each row belongs to, of the shape (rows,).
+        row_in_part: the position of each row within its part, of the shape (rows,).
     """
 
     parts: tuple[Distribution | str, ...]
-    part: np.ndarray
-    position: np.ndarray
+    part_index: np.ndarray
+    row_in_part: np.ndarray
 
     @classmethod
-    def of(cls, length: int, pieces: Iterable[Piece]) -> "Stack":
-        """Put each piece at its rows. Later pieces win."""
+    def from_pieces(cls, n_rows: int, pieces: Iterable[StackPiece]) -> "Stack":
+        """Create a stack by placing each piece at its rows.
+
+        A later piece overwrites an earlier one, and a row that is in no piece has no forecast. A
+        piece that is itself a stack contributes its parts directly.
+        """
         parts: list[Distribution | str] = ["no forecast"]
-        part, position = np.zeros((2, length), dtype=np.intp)
-        for rows, piece in pieces:
-            if isinstance(piece, Stack):
-                part[rows], position[rows] = len(parts) + piece.part, piece.position
-                parts += piece.parts
+        part_index, row_in_part = np.zeros((2, n_rows), dtype=np.intp)
+        for rows, source in pieces:
+            if isinstance(source, Stack):
+                part_index[rows] = len(parts) + source.part_index
+                row_in_part[rows] = source.row_in_part
+                parts += source.parts
             else:
-                part[rows], position[rows] = len(parts), np.arange(len(rows))
-                parts.append(piece)
-        return cls(tuple(parts), part, position)
+                part_index[rows] = len(parts)
+                row_in_part[rows] = np.arange(len(rows))
+                parts.append(source)
+        return cls(tuple(parts), part_index, row_in_part)
 
     @classmethod
-    def where(cls, present: np.ndarray, distribution: Distribution, reason: str) -> "Stack":
-        """Spread a distribution over the rows that are present, and warn about the rest."""
+    def from_mask(cls, present: np.ndarray, distribution: Distribution, reason: str) -> "Stack":
+        """Create a stack with a forecast where `present` is true, and warn about the other rows.
+
+        Args:
+            present: a boolean mask of the shape (rows,).
+            distribution: the forecasts, with one row for each true value of the mask.
+            reason: why the other rows have no forecast.
+        """
         pieces = [
             (np.flatnonzero(present), distribution),
-            missing(np.flatnonzero(~present), reason),
+            missing_piece(np.flatnonzero(~present), reason),
         ]
-        return cls.of(len(present), pieces)
+        return cls.from_pieces(len(present), pieces)
 
     def __len__(self) -> int:
-        return len(self.part)
+        return len(self.part_index)
 
     def take(self, rows: np.ndarray) -> "Stack":
-        return replace(self, part=self.part[rows], position=self.position[rows])
+        """Return the rows at the given positions. The parts are shared, and not copied."""
+        return replace(self, part_index=self.part_index[rows], row_in_part=self.row_in_part[rows])
 
-    def without(self, mask: np.ndarray) -> "Stack":
-        """With no forecast in these rows, so that they cost nothing and evaluate to NaN."""
-        return replace(self, part=np.where(mask, 0, self.part)) if mask.any() else self
+    def mask_rows(self, mask: np.ndarray) -> "Stack":
+        """Return a stack that has no forecast where `mask` is true, so those rows are skipped."""
+        if not mask.any():
+            return self
+        return replace(self, part_index=np.where(mask, 0, self.part_index))
 
     @property
     def reasons(self) -> np.ndarray:
-        """Why each row is missing; empty text where it is not."""
+        """The reason why each row has no forecast, or "" for a row that has one."""
         texts = [part if isinstance(part, str) else "" for part in self.parts]
-        return np.array(texts, dtype=object)[self.part]
+        return np.array(texts, dtype=object)[self.part_index]
 
     @property
     def present(self) -> np.ndarray:
         """Whether each row has a forecast."""
-        return np.array([not isinstance(part, str) for part in self.parts])[self.part]
+        return np.array([not isinstance(part, str) for part in self.parts])[self.part_index]
 
     @property
     def support(self) -> tuple[float, float]:
-        used = (self.parts[index] for index in np.unique(self.part))
-        return joint_support(tuple(part for part in used if not isinstance(part, str)))
+        """The smallest interval that contains the support of every row with a forecast."""
+        used_parts = (self.parts[index] for index in np.unique(self.part_index))
+        return joint_support([part for part in used_parts if not isinstance(part, str)])
 
     @property
     def largest_log_scale(self) -> float:
-        parts = (part for part in self.parts if not isinstance(part, str))
-        return max((part.largest_log_scale for part in parts), default=-np.inf)
+        """The largest log scale parameter that any part stores, or −∞ if none stores one."""
+        distributions = (part for part in self.parts if not isinstance(part, str))
+        return max((part.largest_log_scale for part in distributions), default=-np.inf)
 
     def _rows_by_part(self) -> list[np.ndarray]:
-        if len(self) and (self.part == self.part[0]).all():  # the usual case needs no sorting
-            return [np.arange(len(self))]
-        return positions_by_code(self.part)
+        """Return an array of row positions for each part that has any rows."""
+        if len(self) and (self.part_index == self.part_index[0]).all():
+            return [np.arange(len(self))]  # This common case needs no sorting.
+        return positions_by_code(self.part_index)
 
-    def _evaluate(self, method: str, *arrays: np.ndarray) -> np.ndarray:
+    def _split_into_chunks(self) -> list[tuple[Distribution, np.ndarray]]:
+        """Return pairs of a part and up to `chunk_rows` of its row positions in this stack.
+
+        Rows without a forecast are left out.
+        """
         chunks = []
         for rows in self._rows_by_part():
-            if not isinstance(part := self.parts[self.part[rows[0]]], str):
+            part = self.parts[self.part_index[rows[0]]]
+            if not isinstance(part, str):
                 size = part.chunk_rows
-                chunks += [(part, rows[at : at + size]) for at in range(0, len(rows), size)]
+                chunks += [(part, rows[i : i + size]) for i in range(0, len(rows), size)]
+        return chunks
 
-        def evaluate(chunk: tuple[Distribution, np.ndarray]) -> np.ndarray:
+    def _evaluate(self, method: str, *arguments: np.ndarray) -> np.ndarray:
+        """Call the named method of each part on its rows, and assemble the results.
+
+        The work is done in chunks of rows, which limits memory use and can run on several threads.
+        Each argument is a matrix that has either one row for each row of the stack, or a single
+        row that is passed to every chunk.
+        """
+
+        def evaluate_chunk(chunk: tuple[Distribution, np.ndarray]) -> np.ndarray:
+            """Return the method's results for the rows of one chunk."""
             part, rows = chunk
-            own = (array.take(rows, 0) if len(array) == len(self) else array for array in arrays)
-            return getattr(part.take(self.position[rows]), method)(*own)
+            chunk_arguments = [
+                argument.take(rows, axis=0) if len(argument) == len(self) else argument
+                for argument in arguments
+            ]
+            return getattr(part.take(self.row_in_part[rows]), method)(*chunk_arguments)
 
-        values = list(map_threads(evaluate, chunks))
-        width = max([block.shape[1] for block in (*values, *arrays)], default=1)
-        result = np.full((len(self), width), np.nan)
-        for (_, rows), block in zip(chunks, values, strict=True):
-            lacking = width - block.shape[1]  # parts differ in their number of knots
-            result[rows] = np.pad(block, ((0, 0), (0, lacking)), "edge") if lacking else block
+        chunks = self._split_into_chunks()
+        blocks = list(map_threads(evaluate_chunk, chunks))
+        n_columns = max([matrix.shape[1] for matrix in (*blocks, *arguments)], default=1)
+        result = np.full((len(self), n_columns), np.nan)
+        for (_, rows), block in zip(chunks, blocks, strict=True):
+            # The parts can differ in their number of knots. Repeating the last one does no harm.
+            padding = n_columns - block.shape[1]
+            result[rows] = np.pad(block, ((0, 0), (0, padding)), "edge") if padding else block
         return result
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
@@ -113,49 +166,63 @@ class Stack(Distribution):
         return self._evaluate("survival", x)
 
     def mass(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y = x)."""
         return self._evaluate("mass", x)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         return self._evaluate("log_density", x)
 
-    def pit(self, y: np.ndarray, share: np.ndarray) -> np.ndarray:
-        return self._evaluate("pit", y, share)
+    def pit(self, y: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """Return the probability integral transform, randomized by `uniform` at a point mass."""
+        return self._evaluate("pit", y, uniform)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
         return self._evaluate("quantile", p)
 
-    def draw(self, u: np.ndarray) -> np.ndarray:
-        return self._evaluate("draw", u)
+    def draw(self, uniform: np.ndarray) -> np.ndarray:
+        """Convert uniform random numbers to samples."""
+        return self._evaluate("draw", uniform)
 
     def knots(self) -> np.ndarray:
+        """Return points between which each row's CDF is smooth, for numerical integration."""
         return self._evaluate("knots")
 
     def mean(self) -> np.ndarray:
         return self._evaluate("mean")
 
     def crps(self, y: np.ndarray) -> np.ndarray:
+        """Compute the continuous ranked probability score (CRPS)."""
         return self._evaluate("crps", y)
 
     def fair_crps(self, y: np.ndarray) -> np.ndarray:
+        """Compute the CRPS of ensembles, corrected for their finite size."""
         return self._evaluate("fair_crps", y)
 
-    def weighted_crps(self, y: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        return self._evaluate("weighted_crps", y, np.atleast_2d(low), np.atleast_2d(high))
+    def weighted_crps(self, y: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Compute the CRPS with its integral restricted to the range from `lower` to `upper`."""
+        return self._evaluate("weighted_crps", y, np.atleast_2d(lower), np.atleast_2d(upper))
 
 
-def missing(rows: np.ndarray, reason: str) -> Piece:
-    """A piece without forecasts, announced by a warning."""
-    warn_of_missing(reason, len(rows))
+def as_stack(distribution: Distribution) -> Stack:
+    """Return a stack that has the same rows as the distribution."""
+    return Stack.from_pieces(len(distribution), [(np.arange(len(distribution)), distribution)])
+
+
+def missing_piece(rows: np.ndarray, reason: str) -> StackPiece:
+    """Warn that the rows at these positions have no forecast, and return a piece for them."""
+    warn_missing_forecast(reason, len(rows))
     return rows, reason
 
 
-def warn_of_missing(reason: str, rows: int) -> None:
-    warn(f"{_MISSING} {reason}.", rows=rows)
+def warn_missing_forecast(reason: str, rows: int, code: str = "missing_forecast") -> None:
+    """Warn that a number of rows have no forecast. No warning is issued if `rows` is 0."""
+    warn(
+        f"The forecast is missing, because {reason}. The results for such rows are NaN.",
+        rows=rows,
+        code=code,
+    )
 
 
-def tells_of_missing(note: WarningRecord) -> bool:
-    return note.message.startswith(_MISSING)
-
-
-def stacked(distribution: Distribution) -> Stack:
-    return Stack.of(len(distribution), [(np.arange(len(distribution)), distribution)])
+def is_missing_forecast_warning(record: WarningRecord) -> bool:
+    """Return whether a collected warning came from `warn_missing_forecast`."""
+    return record.code in ("missing_forecast", "group_without_fit")

@@ -1,96 +1,303 @@
-"""What training fixes about a penalised term, whatever its kind."""
+"""The base class for the bases of penalized terms, and the bases of `random` and `shrink` terms.
+
+A *smooth term* is any penalized term of a formula, even a random effect. Its *basis* holds what is
+learned from the training table, such as knots or factor levels, and computes the term's columns of
+the design matrix for any table. Every basis is parameterized so that its penalized coefficients
+have independent normal priors with one common standard deviation, which the fit estimates. The
+penalty is therefore always a ridge penalty.
+
+Columns are returned as a `MatrixPart`, which can store each distinct row once, with an integer
+*key* that maps the rows of the table to the stored rows. The bases of the other smooth terms are
+in `bayespp.formula.splines` and `bayespp.formula.spatial`.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, fields
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from bayespp.formula.matrix import Part
-from bayespp.formula.terms import Smooth
+from bayespp.errors import DataError, format_list, warn
+from bayespp.formula.matrix import MatrixPart
+from bayespp.formula.smooth_terms import SmoothTerm
+from bayespp.formula.terms import Formula, PredictorTerms
 from bayespp.io.storage.records import State
+from bayespp.table.columns import find_column, get_column, is_categorical, numbers
+from bayespp.table.labels import UNSEEN_LEVEL, encode_levels, factorize
+from bayespp.table.predictors import choose_predictors
 
-_LEAST_REPEATS = 4  # rows for each distinct position, before a key pays
+# Looking rows up by key saves time only if each distinct row occurs about this often on average.
+_MIN_REPEATS_FOR_KEY = 4
 
 
-class Traced(NamedTuple):
-    """Values of a term's variables, and its columns at them."""
+class EffectPoints(NamedTuple):
+    """The points at which the effect of a smooth term is tabulated or plotted.
+
+    Attributes:
+        index: the label of each point, such as the value of a variable or the level of a factor.
+        part: the term's columns, with one row for each point.
+        unseen_loadings: for each point, the standard deviation of the part of the effect that the
+            columns cannot represent, as a fraction of the term's prior standard deviation.
+    """
 
     index: pd.Index
-    part: Part
-    unknown: np.ndarray | float = 0.0  # the sd of what they leave out, as a share of the term's
+    part: MatrixPart
+    unseen_loadings: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Basis(ABC):
-    """All columns but the first `unpenalised` have independent normal coefficients a priori.
+class SmoothBasis(ABC):
+    """The basis of a smooth term.
 
-    A numeric `by` variable is centred and scaled, so its units and its zero do not matter.
-    The fields are what a model file holds.
+    A model file stores each dataclass field under its name, or under the key that the field's
+    metadata gives as "saved_as".
+
+    Attributes:
+        unpenalized: the number of leading columns whose coefficients are not penalized.
+        by_mean: the training mean of the numeric variable z in a term such as `spline(x, by=z)`.
+        by_sd: the training standard deviation of z. The columns are multiplied by
+            `(z - by_mean) / by_sd`, so that the fit does not depend on the units of z.
     """
 
-    unpenalised: int = 0
+    unpenalized: int = field(default=0, metadata={"saved_as": "unpenalised"})
     by_mean: float = 0.0
     by_sd: float = 1.0
 
     @property
     @abstractmethod
-    def width(self) -> int: ...
+    def width(self) -> int:
+        """Return the number of columns."""
 
     @abstractmethod
-    def part(self, term: Smooth, table: pd.DataFrame) -> Part:
-        """The term's columns, before any `by` variable multiplies them."""
+    def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
+        """Return the term's columns for a table, before any `by` variable multiplies them."""
 
     @abstractmethod
-    def traced(self, term: Smooth, points: int) -> Traced: ...
+    def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
+        """Return the points at which to show the effect. `points` sets the resolution of curves."""
 
-    def unknown(self, term: Smooth, table: pd.DataFrame) -> np.ndarray | float:
-        """The sd of what the columns leave out of each row's effect, as a share of the term's."""
+    def unseen_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray | float:
+        """Return, for each row, the size of the effect that training could not estimate.
+
+        An example is the random effect of a new station. Such an effect has the mean 0, and its
+        standard deviation is the returned number times the term's prior standard deviation.
+        """
         return 0.0
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """Of the coefficients, if they mean something one by one."""
+        """Return the names of the coefficients, or nothing if they have no individual meaning."""
         return ()
 
     @property
-    def units(self) -> np.ndarray | float:
-        """What divides the coefficients, to give them for one unit of the user's variable."""
+    def coefficient_scale(self) -> np.ndarray | float:
+        """Return the divisor that converts the coefficients to effects per unit of a variable."""
         return self.by_sd
 
+    @classmethod
+    def _saved_keys(cls) -> dict[str, str]:
+        """Map the name of each field to its key in a model file."""
+        return {item.name: item.metadata.get("saved_as", item.name) for item in fields(cls)}
+
     def state(self) -> State:
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        """Return the dictionary that a model file stores."""
+        return {key: getattr(self, name) for name, key in self._saved_keys().items()}
 
     @classmethod
     def restore(cls, state: State) -> Self:
-        """Older files give each basis the fields of the other kinds too."""
-        return cls(**{own.name: state[own.name] for own in fields(cls)})
+        """Rebuild a basis from its `state`, ignoring the extra keys that older files contain."""
+        return cls(**{name: state[key] for name, key in cls._saved_keys().items()})
 
 
-def mean_and_sd(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Along the first axis."""
+def weighted_mean_and_sd(
+    values: np.ndarray, weights: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weighted mean and population standard deviation along the first axis."""
     mean = np.average(values, axis=0, weights=weights)
     return mean, np.sqrt(np.average(np.square(values - mean), axis=0, weights=weights))
 
 
-class Positions(NamedTuple):
-    distinct: np.ndarray  # (positions, variables), sorted
-    key: np.ndarray  # (rows,)
+class UniquePoints(NamedTuple):
+    """The distinct combinations of the values of one or more variables.
+
+    Attributes:
+        values: the combinations in lexicographic order, of shape (points, variables).
+        key: for each row of the data, the index of its combination in `values`.
+    """
+
+    values: np.ndarray
+    key: np.ndarray
 
     @classmethod
-    def of(cls, variables: list[np.ndarray]) -> "Positions":
+    def from_variables(cls, variables: list[np.ndarray]) -> "UniquePoints":
+        """Find the distinct combinations in arrays of shape (rows,). NaN counts as a value."""
         key = np.zeros(len(variables[0]), dtype=np.int64)
         for values in variables:
-            codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
-            key = pd.factorize(key * len(levels) + codes, sort=True)[0]
-        row = np.zeros(key.max(initial=-1) + 1, dtype=int)
-        row[key] = np.arange(len(key))
-        return cls(np.column_stack([values[row] for values in variables]), key)
+            codes, uniques = pd.factorize(values, sort=True, use_na_sentinel=False)
+            key = pd.factorize(key * len(uniques) + codes, sort=True)[0]
+        example_row = np.zeros(key.max(initial=-1) + 1, dtype=int)
+        example_row[key] = np.arange(len(key))
+        return cls(np.column_stack([values[example_row] for values in variables]), key)
 
-    def part(self, columns_at: Callable[[np.ndarray], np.ndarray]) -> Part:
-        """Columns are computed once for each position, however many rows have it."""
-        basis = columns_at(self.distinct)
-        is_repeated = _LEAST_REPEATS * len(basis) <= len(self.key)
-        return Part.of(basis, self.key) if is_repeated else Part.of(basis[self.key])
+    def matrix_part(self, evaluate_basis: Callable[[np.ndarray], np.ndarray]) -> MatrixPart:
+        """Return the columns for all rows, while evaluating the basis once per distinct point.
+
+        `evaluate_basis` maps an array of shape (points, variables) to (points, columns).
+        """
+        basis = evaluate_basis(self.values)
+        if _MIN_REPEATS_FOR_KEY * len(basis) <= len(self.key):
+            return MatrixPart.from_basis(basis, self.key)
+        return MatrixPart.from_basis(basis[self.key])
+
+
+def _identity_part(width: int) -> MatrixPart:
+    """Return the identity matrix as a part, whose row j selects coefficient j."""
+    indices = np.arange(width)
+    return MatrixPart(indices, None, indices)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomEffectBasis(SmoothBasis):
+    """The basis of a `random` term, which has one indicator column for each level of a factor.
+
+    The columns are never stored, because each row can look up its effect by the level's index.
+
+    Attributes:
+        levels: the levels that occur in the training table, as text.
+    """
+
+    levels: tuple[str, ...]
+
+    @classmethod
+    def from_table(cls, term: SmoothTerm, table: pd.DataFrame) -> "RandomEffectBasis":
+        """Collect the levels of the term's factor from the training table."""
+        return cls(levels=tuple(factorize(get_column(table, str(term.variable))).levels))
+
+    @property
+    def width(self) -> int:
+        return len(self.levels)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.levels
+
+    def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
+        """Return the indicator columns. A row is 0 for a new level and NaN for a missing one."""
+        codes = self._level_codes(term, table)
+        part = MatrixPart(np.arange(self.width), None, np.maximum(codes, 0))
+        if (codes >= 0).all():
+            return part
+        return part.scale_rows(np.select([codes >= 0, codes == UNSEEN_LEVEL], [1.0, 0.0], np.nan))
+
+    def unseen_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
+        """Return True (1) for the rows with a new level, whose whole effect is unknown."""
+        return self._level_codes(term, table) == UNSEEN_LEVEL
+
+    def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
+        """Return one point for each level."""
+        index = pd.Index(self.levels, name=str(term.variable))
+        return EffectPoints(index, _identity_part(self.width))
+
+    def _level_codes(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
+        """Return each row's index in `levels`, or -1 if it is missing, or `UNSEEN_LEVEL` (-2) if new."""
+        return encode_levels(get_column(table, str(term.variable)), self.levels)
+
+
+def select_shrinkage_columns(
+    term: SmoothTerm,
+    predictor: PredictorTerms,
+    formula: Formula,
+    table: pd.DataFrame,
+    reserved: Collection[str],
+) -> list[str]:
+    """Return the sorted names of the numeric columns that a `shrink` term selects from a table.
+
+    The response and empty columns are never selected. Neither is a column that the same linear
+    predictor already has as a linear term or an offset. Categorical columns are left out with a
+    warning, unless the formula uses them elsewhere.
+
+    Args:
+        term: the `shrink` term.
+        predictor: the terms of the linear predictor that contains it.
+        formula: the whole formula.
+        table: the training table.
+        reserved: columns with another purpose, such as case weights, which the pattern `*` skips.
+    """
+    included = [pattern for pattern in term.patterns if not pattern.startswith("-")]
+    excluded = [pattern[1:] for pattern in term.patterns if pattern.startswith("-")]
+    response = formula.response.column
+    names = choose_predictors(
+        table, None if "*" in included else included, excluded, response, reserved
+    )
+    main_effects = [variables[0] for variables in predictor.linear if len(variables) == 1]
+    already_used = {
+        find_column(table.columns, str(variable))
+        for variable in [*predictor.offsets, *main_effects]
+    }
+    names = [name for name in names if name not in already_used and table[name].notna().any()]
+    categorical = [name for name in names if is_categorical(get_column(table, name))]
+    unused = [name for name in categorical if name not in formula.regressors]
+    if unused:
+        warn(
+            f"The term `{term.label}` takes only numeric columns, so it leaves out "
+            f"{format_list(unused)}. To use a categorical column, add a term such as "
+            f"`random({unused[0]})`. To avoid this warning without using the column, exclude it as "
+            f"in `shrink(*, -{unused[0]})`.",
+            code="shrink_skips_categorical",
+            columns=unused,
+        )
+    return sorted(set(names) - set(categorical))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShrinkageBasis(SmoothBasis):
+    """The basis of a `shrink` term, whose columns are standardized so that one prior suits all.
+
+    Attributes:
+        names: the names of the table's columns that the term uses.
+        means: their means in the training table.
+        sds: their standard deviations in the training table.
+    """
+
+    names: tuple[str, ...]
+    means: np.ndarray
+    sds: np.ndarray
+
+    @classmethod
+    def from_table(
+        cls, term: SmoothTerm, table: pd.DataFrame, names: list[str], weights: np.ndarray | None
+    ) -> "ShrinkageBasis":
+        """Learn how to standardize the named columns, and drop the ones that are constant."""
+        columns = {name: numbers(table, name) for name in names}
+        varying = {name: values for name, values in columns.items() if np.ptp(values) > 0}
+        if not varying:
+            raise DataError(
+                f"The term `{term.label}` matches no numeric column that varies in the training "
+                "data. Change its patterns or remove it from the formula."
+            )
+        means, sds = weighted_mean_and_sd(np.column_stack(list(varying.values())), weights)
+        return cls(names=tuple(varying), means=means, sds=sds)
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.names
+
+    @property
+    def coefficient_scale(self) -> np.ndarray:
+        return self.sds
+
+    def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
+        """Return the standardized columns."""
+        x = np.column_stack([numbers(table, name) for name in self.names])
+        return MatrixPart.from_basis((x - self.means) / self.sds)
+
+    def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
+        """Return one point for each column, which gives the effect of one standard deviation."""
+        index = pd.Index(self.names, name="effect of one sd")
+        return EffectPoints(index, _identity_part(self.width))

@@ -1,4 +1,15 @@
-"""From a formula and a table to a design matrix, with knots and levels fixed by training."""
+"""Build design matrices from a formula and a table.
+
+A `FormulaDesign` remembers what was learned from the training table, such as the levels of factors
+and the knots of splines, so that a table to predict gets the same columns.
+
+A formula has one *linear predictor* for the location, one for the log scale, and possibly more for
+shape parameters. All their coefficients are held in one vector, in that order. Within a linear
+predictor, the columns of the linear terms come first, and then those of the *smooth terms*, which
+are the penalized terms such as `spline(x)` and `random(station)`. The *basis* of a smooth term
+computes its columns, and a *block* is a run of such columns that share one prior standard
+deviation. In `spline(x, by=z)`, the variable z that multiplies the term is its `by` variable.
+"""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
@@ -9,344 +20,470 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, format_list
-from bayespp.formula.arithmetic import evaluate
-from bayespp.formula.basis import Basis, mean_and_sd
-from bayespp.formula.curves import Curve, Surface
-from bayespp.formula.levels import Levels
-from bayespp.formula.matrix import Matrix, Part, alone, side_by_side
-from bayespp.formula.shrunk import Shrunk, shrunk_names
-from bayespp.formula.spatial import Field
-from bayespp.formula.syntax import Expression, Name
-from bayespp.formula.terms import Formula, Predictor, Smooth, Term, factor_column, parse_formula
-from bayespp.io.storage.records import State
-from bayespp.table.columns import (
-    UNSEEN,
-    describe_rows,
-    encode_levels,
-    factorize,
-    get_column,
-    is_factor,
+from bayespp.formula.basis import (
+    RandomEffectBasis,
+    ShrinkageBasis,
+    SmoothBasis,
+    select_shrinkage_columns,
+    weighted_mean_and_sd,
 )
+from bayespp.formula.expressions import Expression, Name, evaluate
+from bayespp.formula.matrix import DesignMatrix, MatrixPart, hstack_parts, single_predictor_matrix
+from bayespp.formula.smooth_terms import SmoothTerm
+from bayespp.formula.spatial import MaternBasis
+from bayespp.formula.splines import SplineBasis, TensorBasis
+from bayespp.formula.terms import (
+    INTERCEPT_TERM,
+    Formula,
+    LinearTerm,
+    PredictorTerms,
+    factor_column,
+    parse_formula,
+)
+from bayespp.io.storage.records import State
+from bayespp.table.columns import describe_rows, get_column, is_categorical
+from bayespp.table.labels import UNSEEN_LEVEL, encode_levels, factorize
 
-PREFIXES = ("", "log_scale:")
+PREFIXES = ("", "log_scale:")  # These begin the coefficient names of the location and log scale.
 INTERCEPT = "intercept"
-_BASES: dict[str, type[Basis]] = {
-    "spline": Curve,
-    "cyclic": Curve,
-    "tensor": Surface,
-    "random": Levels,
-    "spatial": Field,
-    "shrink": Shrunk,
+_BASIS_CLASSES: dict[str, type[SmoothBasis]] = {
+    "spline": SplineBasis,
+    "cyclic": SplineBasis,
+    "tensor": TensorBasis,
+    "random": RandomEffectBasis,
+    "spatial": MaternBasis,
+    "shrink": ShrinkageBasis,
 }
 
 
-class Block(NamedTuple):
-    """A smooth term's place in the matrix. A factor as `by` gives one block a level."""
+class SmoothBlock(NamedTuple):
+    """The columns of one smooth term, or of its copy for one level of a `by` factor.
+
+    Attributes:
+        name: the name under which results are shown, such as "log_scale:spline(x)".
+        term: the smooth term.
+        basis: the basis of the term.
+        predictor: the index of the linear predictor that contains the term.
+        columns: the block's columns in the whole design matrix.
+        by_level: the index of the level if the `by` variable is a factor, and otherwise None.
+    """
 
     name: str
-    term: Smooth
-    basis: Basis
+    term: SmoothTerm
+    basis: SmoothBasis
     predictor: int
     columns: slice
     by_level: int | None
 
     @property
-    def penalised(self) -> slice:
-        return slice(self.columns.start + self.basis.unpenalised, self.columns.stop)
+    def penalized_columns(self) -> slice:
+        """Return the penalized columns, which are all but the straight line of a spline."""
+        return slice(self.columns.start + self.basis.unpenalized, self.columns.stop)
 
-    def placed(self, part: Part) -> Part:
-        """From the basis's own columns to the design's."""
-        return part._replace(places=part.places + self.columns.start)
+    def to_design_columns(self, part: MatrixPart) -> MatrixPart:
+        """Renumber the basis's columns, which start at 0, as columns of the whole design matrix."""
+        return part._replace(columns=part.columns + self.columns.start)
 
-
-class Linear(NamedTuple):
-    """Linear functions of the coefficients, one a row."""
-
-    matrix: Matrix  # of one predictor
-    unknown: np.ndarray  # (rows, blocks): what multiplies effects that training did not estimate
+    def matrix_part(self, table: pd.DataFrame) -> MatrixPart:
+        """Return the block's columns for a table, before any `by` variable multiplies them."""
+        return self.to_design_columns(self.basis.matrix_part(self.term, table))
 
 
-class Layout(NamedTuple):
-    names: list[str]  # of the linear coefficients
-    linear: list[int]  # their columns
-    blocks: list[Block]
-    sizes: tuple[int, ...]  # columns of each of the formula's predictors
+class LinearFunctions(NamedTuple):
+    """One linear function of the coefficients for each row of a table.
+
+    Attributes:
+        matrix: a design matrix with a single linear predictor, which computes the functions.
+        unseen_loadings: the multipliers of effects that training could not estimate, of shape
+            (rows, blocks). See `FormulaDesign.unseen_loadings`.
+    """
+
+    matrix: DesignMatrix
+    unseen_loadings: np.ndarray
+
+
+class DesignLayout(NamedTuple):
+    """The assignment of the columns of a design matrix to the terms of the formula.
+
+    Attributes:
+        names: the names of the coefficients of the linear terms, such as "log_scale:ens_sd".
+        linear_columns: the column of each of those coefficients.
+        blocks: the blocks of all smooth terms, in the order of their columns.
+        sizes: the number of columns of each linear predictor in the formula.
+    """
+
+    names: list[str]
+    linear_columns: list[int]
+    blocks: list[SmoothBlock]
+    sizes: tuple[int, ...]
 
     @property
-    def column_of(self) -> dict[str, int]:
-        """Each linear coefficient's, by its name."""
-        return dict(zip(self.names, self.linear, strict=True))
+    def column_by_name(self) -> dict[str, int]:
+        """Return a mapping from the name of each linear coefficient to its column."""
+        return dict(zip(self.names, self.linear_columns, strict=True))
 
 
-def regressors_in(formula: Formula, table: pd.DataFrame, reserved: Collection[str]) -> list[str]:
-    """The formula's, with those that `shrink` finds."""
-    shrunk = (
-        name
-        for predictor in formula.predictors
-        for term in predictor.smooths
-        if term.patterns
-        for name in shrunk_names(term, predictor, formula, table, reserved)
-    )
-    return list(dict.fromkeys([*formula.regressors, *shrunk]))
+def regressor_names(formula: Formula, table: pd.DataFrame, reserved: Collection[str]) -> list[str]:
+    """Return the columns that the right side of a formula reads, including those of `shrink`.
+
+    `reserved` lists the columns that `shrink(*)` must skip, such as the case weights.
+    """
+    names = list(formula.regressors)
+    for predictor in formula.predictors:
+        for term in predictor.smooths:
+            if term.patterns:
+                names += select_shrinkage_columns(term, predictor, formula, table, reserved)
+    return list(dict.fromkeys(names))
 
 
 def complete_rows(names: Iterable[str], table: pd.DataFrame) -> np.ndarray:
-    """The rows in which none of the columns is missing."""
+    """Return a mask of the rows in which none of the named columns is missing."""
     complete = np.ones(len(table), dtype=bool)
     for name in names:
         complete &= get_column(table, name).notna().to_numpy()
     return complete
 
 
-def factors_in(formula: Formula, table: pd.DataFrame) -> dict[str, pd.Series]:
-    """The variables that are categories, with their columns."""
-    found = {}
+def factor_variables(formula: Formula, table: pd.DataFrame) -> dict[str, pd.Series]:
+    """Return the column of each categorical variable of the linear terms, keyed by its text."""
+    factors = {}
     for variable in formula.variables:
         if name := factor_column(variable):
-            found[str(variable)] = get_column(table, name)
-        elif isinstance(variable, Name) and is_factor(values := get_column(table, variable.name)):
-            found[str(variable)] = values
-    return found
+            factors[str(variable)] = get_column(table, name)
+        elif isinstance(variable, Name):
+            column = get_column(table, variable.name)
+            if is_categorical(column):
+                factors[str(variable)] = column
+    return factors
 
 
 @dataclass(frozen=True)
-class Design:
-    """Columns run: location (linear, then smooth), log scale (likewise), then each shape."""
+class FormulaDesign:
+    """A formula together with the factor levels and bases that were learned in training.
+
+    Attributes:
+        text: the formula.
+        levels: the levels of each categorical variable of the linear terms, keyed by its text.
+        bases: the basis of each smooth term, in the order of `formula.smooths`.
+        shapes: the names of the linear predictors for shape parameters that the formula contains.
+    """
 
     text: str
     levels: dict[str, tuple[str, ...]]
-    bases: tuple[Basis, ...]
-    shapes: tuple[str, ...] = ()  # the names of the shapes' predictors that have terms
+    bases: tuple[SmoothBasis, ...]
+    shapes: tuple[str, ...] = ()
 
     @classmethod
-    def learn(
+    def from_table(
         cls,
         text: str,
         table: pd.DataFrame,
         shapes: tuple[str, ...] = (),
         weights: np.ndarray | None = None,
         reserved: Collection[str] = (),
-    ) -> "Design":
-        """Fix levels and knots. Smooth terms need a table of complete rows."""
+    ) -> "FormulaDesign":
+        """Learn the factor levels and the bases of a formula from a training table.
+
+        Args:
+            text: the formula.
+            table: the training rows. If there are smooth terms, no regressor may be missing.
+            shapes: the names of the linear predictors of all the family's shape parameters.
+            weights: the case weights, which are used when a variable is standardized.
+            reserved: the columns that `shrink(*)` must skip.
+        """
         formula = parse_formula(text)
-        levels = {k: tuple(factorize(v).levels) for k, v in factors_in(formula, table).items()}
+        factors = factor_variables(formula, table)
+        levels = {name: tuple(factorize(column).levels) for name, column in factors.items()}
         bases = []
         for predictor in formula.predictors:
             for term in predictor.smooths:
                 basis = _learn_basis(term, predictor, formula, table, weights, reserved)
                 if term.by is not None and str(term.by) not in levels:
                     by = evaluate(term.by, table)
-                    mean, sd = map(float, mean_and_sd(by, weights))
+                    mean, sd = map(float, weighted_mean_and_sd(by, weights))
                     basis = replace(basis, by_mean=mean, by_sd=sd if np.ptp(by) else 1.0)
                 bases.append(basis)
         return cls(text, levels, tuple(bases), shapes[: len(formula.predictors) - 2])
 
     def state(self) -> State:
+        """Return the dictionary that a model file stores."""
         bases = tuple(basis.state() for basis in self.bases)
         shapes = {"shapes": self.shapes} if self.shapes else {}
         return {"text": self.text, "levels": self.levels, "bases": bases, **shapes}
 
     @classmethod
-    def restore(cls, state: State) -> "Design":
+    def restore(cls, state: State) -> "FormulaDesign":
+        """Rebuild a design from the result of `state`."""
         if not (state["levels"] or state["bases"] or "shapes" in state):
-            return _plain_design(state["text"])
+            return _shared_design(state["text"])
         terms = parse_formula(state["text"]).smooths
-        bases = (_BASES[t.kind].restore(own) for t, own in zip(terms, state["bases"], strict=True))
-        return cls(state["text"], state["levels"], tuple(bases), state.get("shapes", ()))
+        bases = tuple(
+            _BASIS_CLASSES[term.kind].restore(basis_state)
+            for term, basis_state in zip(terms, state["bases"], strict=True)
+        )
+        return cls(state["text"], state["levels"], bases, state.get("shapes", ()))
+
+    @property
+    def formula(self) -> Formula:
+        """Return the parsed formula."""
+        return parse_formula(self.text)
 
     @property
     def prefixes(self) -> list[str]:
-        """Of the names in each predictor."""
+        """Return the prefix of the coefficient names of each linear predictor."""
         return [*PREFIXES, *(f"{name}:" for name in self.shapes)]
 
     @property
     def regressors(self) -> list[str]:
-        shrunk = (name for basis in self.bases if isinstance(basis, Shrunk) for name in basis.names)
-        return list(dict.fromkeys([*self.formula.regressors, *shrunk]))
-
-    @property
-    def formula(self) -> Formula:
-        return parse_formula(self.text)
+        """Return the names of the columns that a table needs for prediction."""
+        names = list(self.formula.regressors)
+        for basis in self.bases:
+            if isinstance(basis, ShrinkageBasis):
+                names += basis.names
+        return list(dict.fromkeys(names))
 
     @cached_property
-    def layout(self) -> Layout:
-        names, linear, blocks, sizes = [], [], [], []
-        bases = iter(self.bases)
-        at = 0
+    def layout(self) -> DesignLayout:
+        """Return the names and column indices of the linear coefficients and of the blocks."""
+        names, linear_columns, blocks, sizes = [], [], [], []
+        remaining_bases = iter(self.bases)
+        column = 0
         for index, predictor in enumerate(self.formula.predictors):
-            start = at
+            first_column = column
             prefix = self.prefixes[index]
-            for name in (n for term in predictor.linear for n in self._names(term, predictor)):
-                names.append(prefix + name)
-                linear.append(at)
-                at += 1
-            for term, basis in zip(predictor.smooths, bases, strict=False):
-                by_levels = self.levels.get(str(term.by))
-                for level, text in enumerate(by_levels) if by_levels else [(None, "")]:
-                    name = prefix + term.label + (f"[{text}]" if by_levels else "")
-                    blocks.append(
-                        Block(name, term, basis, index, slice(at, at + basis.width), level)
-                    )
-                    at += basis.width
-            sizes.append(at - start)
-        return Layout(names, linear, blocks, tuple(sizes))
+            for linear_term in predictor.linear:
+                for name in self._coefficient_names(linear_term, predictor):
+                    names.append(prefix + name)
+                    linear_columns.append(column)
+                    column += 1
+            for term in predictor.smooths:
+                basis = next(remaining_bases)
+                for name, by_level in self._block_names(term).items():
+                    columns = slice(column, column + basis.width)
+                    blocks.append(SmoothBlock(prefix + name, term, basis, index, columns, by_level))
+                    column += basis.width
+            sizes.append(column - first_column)
+        return DesignLayout(names, linear_columns, blocks, tuple(sizes))
 
-    def _skipped(self, variable: Expression, term: Term, predictor: Predictor) -> int:
-        """1 if the factor's first level is the reference, because other terms span it."""
-        rest = frozenset(term) - {variable}
-        earlier = predictor.linear[: predictor.linear.index(term)]
-        after_factor = not rest and any(len(t) == 1 and str(t[0]) in self.levels for t in earlier)
-        return int(after_factor or rest in map(frozenset, predictor.linear))
+    def _block_names(self, term: SmoothTerm) -> dict[str, int | None]:
+        """Map the name of each block of a term to its level of the `by` factor, or to None."""
+        by_levels = self.levels.get(str(term.by))
+        if not by_levels:
+            return {term.label: None}
+        return {f"{term.label}[{level}]": index for index, level in enumerate(by_levels)}
 
-    def _names(self, term: Term, predictor: Predictor) -> list[str]:
-        if term == (Name(INTERCEPT),) and () in predictor.linear and INTERCEPT not in self.levels:
-            return [f"`{INTERCEPT}`"]  # a column of that name must not hide the true one
-        names: list[tuple[str, ...]] = [()]
+    def _first_coded_level(
+        self, factor: Expression, term: LinearTerm, predictor: PredictorTerms
+    ) -> int:
+        """Return 1 if a factor's first level is the reference and gets no column, and otherwise 0.
+
+        As in R's treatment coding, the first level is dropped when its column would be redundant.
+        That is so if the term without this factor is also in the linear predictor, or if the term
+        is a main effect that follows the main effect of another factor.
+        """
+        other_variables = frozenset(term) - {factor}
+        earlier_terms = predictor.linear[: predictor.linear.index(term)]
+        follows_factor = not other_variables and any(
+            len(earlier) == 1 and str(earlier[0]) in self.levels for earlier in earlier_terms
+        )
+        return int(follows_factor or other_variables in map(frozenset, predictor.linear))
+
+    def _coefficient_names(self, term: LinearTerm, predictor: PredictorTerms) -> list[str]:
+        """Return the name of each column of a linear term, such as "x:region[north]"."""
+        is_column_named_intercept = term == (Name(INTERCEPT),) and INTERCEPT not in self.levels
+        if is_column_named_intercept and INTERCEPT_TERM in predictor.linear:
+            return [f"`{INTERCEPT}`"]  # The back quotes distinguish it from the real intercept.
+        combinations: list[tuple[str, ...]] = [()]
         for variable in term:
-            parts = [str(variable)]
+            labels = [str(variable)]
             if levels := self.levels.get(str(variable)):
-                kept = levels[self._skipped(variable, term, predictor) :]
-                parts = [f"{variable}[{level}]" for level in kept]
-            names = [(*name, part) for name in names for part in parts]
-        return [":".join(name) or INTERCEPT for name in names]
+                coded = levels[self._first_coded_level(variable, term, predictor) :]
+                labels = [f"{variable}[{level}]" for level in coded]
+            combinations = [(*earlier, label) for earlier in combinations for label in labels]
+        return [":".join(combination) or INTERCEPT for combination in combinations]
 
-    def _variable(self, variable: Expression, table: pd.DataFrame) -> np.ndarray:
+    def _variable_columns(self, variable: Expression, table: pd.DataFrame) -> np.ndarray:
+        """Return one column for a numeric variable, or an indicator for each level of a factor."""
         levels = self.levels.get(str(variable))
         if levels is None:
             return evaluate(variable, table)[:, None]
         values = get_column(table, factor_column(variable) or str(variable))
         codes = encode_levels(values, levels)
-        if (new := codes == UNSEEN).any():
+        is_new = codes == UNSEEN_LEVEL
+        if is_new.any():
             raise DataError(
-                f"`{values.name}` has levels unseen in training ({format_list(values[new].unique())}) "
-                f"{describe_rows(table.index, new)}. A fixed effect has no value for them: drop those "
-                f"rows, or use `random({values.name})`."
+                f"The column `{values.name}` has levels that were unseen in training "
+                f"({format_list(values[is_new].unique())}) {describe_rows(table.index, is_new)}. "
+                "The model has no coefficient for them. Drop those rows, or fit the model with "
+                f"`random({values.name})`, which can predict new levels."
             )
-        return np.where(codes[:, None] == -1, np.nan, codes[:, None] == np.arange(len(levels)))
+        is_missing = codes[:, None] == -1
+        return np.where(is_missing, np.nan, codes[:, None] == np.arange(len(levels)))
 
-    def _term(self, term: Term, predictor: Predictor, table: pd.DataFrame) -> np.ndarray:
-        parts = []
+    def _term_columns(
+        self, term: LinearTerm, predictor: PredictorTerms, table: pd.DataFrame
+    ) -> np.ndarray:
+        """Return the columns of a linear term, of shape (rows, columns)."""
+        if term == INTERCEPT_TERM:
+            return np.ones((len(table), 1))
+        matrices = []
         for variable in term:
-            part = self._variable(variable, table)
+            columns = self._variable_columns(variable, table)
             if str(variable) in self.levels:
-                part = part[:, self._skipped(variable, term, predictor) :]
-            parts.append(part)
-        return reduce(_interaction, parts) if parts else np.ones((len(table), 1))
+                columns = columns[:, self._first_coded_level(variable, term, predictor) :]
+            matrices.append(columns)
+        return reduce(_row_wise_kronecker, matrices)
 
-    def multiplier(self, block: Block, table: pd.DataFrame) -> np.ndarray | None:
-        """What multiplies a smooth term in each row."""
+    def _by_multiplier(self, block: SmoothBlock, table: pd.DataFrame) -> np.ndarray | None:
+        """Return what multiplies a block in each row, or None if its term has no `by` variable.
+
+        For a factor this is the indicator of the block's level. For a numeric variable it is the
+        standardized value.
+        """
         if block.term.by is None:
             return None
-        by = self._variable(block.term.by, table)
+        by = self._variable_columns(block.term.by, table)
         if block.by_level is not None:
             return by[:, block.by_level]
         return (by[:, 0] - block.basis.by_mean) / block.basis.by_sd
 
     def matrix(self, table: pd.DataFrame) -> np.ndarray:
-        """The linear terms' columns, with NaN in the rows that miss a regressor."""
-        predictors = self.formula.predictors
-        return np.hstack([x for own in predictors for x in self._linear(own, table)])
+        """Return the dense columns of the linear terms of all linear predictors, side by side.
 
-    def _linear(self, predictor: Predictor, table: pd.DataFrame) -> list[np.ndarray]:
-        return [self._term(term, predictor, table) for term in predictor.linear]
+        The shape is (rows, linear coefficients). A missing regressor gives NaN. Smooth terms and
+        offsets are left out, so a formula that has any needs `full_matrix`.
+        """
+        return np.hstack(
+            [
+                self._term_columns(term, predictor, table)
+                for predictor in self.formula.predictors
+                for term in predictor.linear
+            ]
+        )
 
-    def parts(self, table: pd.DataFrame, shapes: int) -> Matrix:
-        """All columns, for a family with so many shapes. Each first part is unpenalised."""
+    def full_matrix(self, table: pd.DataFrame, shapes: int) -> DesignMatrix:
+        """Return the design matrix of all terms, with the offsets.
+
+        The result stores groups of columns as *parts*. The first part of each linear predictor
+        holds all its unpenalized columns, and each later part holds one block's penalized columns.
+
+        Args:
+            table: the rows for which to build the matrix.
+            shapes: the number of shape parameters of the family. Each one that the formula does
+                not mention gets a linear predictor with only an intercept.
+        """
+        rows = len(table)
         parts = []
-        offsets = np.zeros((2 + shapes, len(table)))
-        start = 0
+        offsets = np.zeros((2 + shapes, rows))
+        first_column = 0
         for index, predictor in enumerate(self.formula.predictors):
-            x = np.hstack([np.empty((len(table), 0)), *self._linear(predictor, table)])
-            free = [Part(start + np.arange(x.shape[1]), x)]
-            penalised = []
-            for block in (own for own in self.layout.blocks if own.predictor == index):
-                part = _times(_part(block, table), self.multiplier(block, table))
-                if lines := block.basis.unpenalised:
-                    free.append(part.select(slice(lines)))
-                    part = part.select(slice(lines, None))
-                penalised.append(part)
-            parts.append((side_by_side(free), *penalised))
+            linear = [self._term_columns(term, predictor, table) for term in predictor.linear]
+            x = np.hstack([np.empty((rows, 0)), *linear])
+            unpenalized = [MatrixPart(first_column + np.arange(x.shape[1]), x)]
+            penalized = []
+            for block in self.layout.blocks:
+                if block.predictor != index:
+                    continue
+                part = block.matrix_part(table).scale_rows(self._by_multiplier(block, table))
+                if block.basis.unpenalized:
+                    unpenalized.append(part.select_columns(slice(block.basis.unpenalized)))
+                    part = part.select_columns(slice(block.basis.unpenalized, None))
+                penalized.append(part)
+            parts.append((hstack_parts(unpenalized), *penalized))
             offsets[index] = sum(evaluate(variable, table) for variable in predictor.offsets)
-            start += self.layout.sizes[index]
-        for place in range(start, start + shapes - len(self.shapes)):
-            parts.append((_constant(place, len(table)),))
-        return Matrix(tuple(parts), offsets)
+            first_column += self.layout.sizes[index]
+        for column in range(first_column, first_column + shapes - len(self.shapes)):
+            parts.append((_column_of_ones(column, rows),))
+        return DesignMatrix(tuple(parts), offsets)
 
-    def unknown(self, table: pd.DataFrame) -> np.ndarray:
-        """For each block, what multiplies an effect that training did not estimate."""
-        result = np.zeros((len(table), len(self.layout.blocks)))
+    def unseen_loadings(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the multipliers of effects that training could not estimate, (rows, blocks).
+
+        Such effects are the random effect of a new level, and the part of a spatial field that is
+        not determined at a new site. Each adds to its linear predictor the multiplier times a
+        normal variable that has the mean 0 and the block's prior standard deviation.
+        """
+        loadings = np.zeros((len(table), len(self.layout.blocks)))
         for index, block in enumerate(self.layout.blocks):
-            result[:, index] = block.basis.unknown(block.term, table)
-            if (multiplier := self.multiplier(block, table)) is not None:
-                result[:, index] *= multiplier
-        return result
+            loadings[:, index] = block.basis.unseen_loadings(block.term, table)
+            multiplier = self._by_multiplier(block, table)
+            if multiplier is not None:
+                loadings[:, index] *= multiplier
+        return loadings
 
-    def coefficient_map(self, name: str, table: pd.DataFrame) -> Linear:
-        """One coefficient's value in each row.
+    def varying_coefficient(self, name: str, table: pd.DataFrame) -> LinearFunctions:
+        """Return the linear functions that give the value of the named coefficient in each row.
 
-        A smooth counts toward the coefficient of its numeric `by` variable, else the intercept.
+        A smooth term f with a numeric `by` variable z contributes f (z - mean) / sd to its linear
+        predictor. It therefore adds f / sd to the coefficient of z, and -f mean / sd to the
+        intercept. Every other smooth term counts entirely toward the intercept.
         """
         blocks = self.layout.blocks
-        parts = [_constant(self.layout.column_of[name], len(table))]
-        unknown = np.zeros((len(table), len(blocks)))
+        parts = [_column_of_ones(self.layout.column_by_name[name], len(table))]
+        loadings = np.zeros((len(table), len(blocks)))
         for index, block in enumerate(blocks):
             prefix = self.prefixes[block.predictor]
             basis = block.basis
-            is_slope = block.term.by is not None and block.by_level is None
-            share: np.ndarray | float | None
-            if name == prefix + INTERCEPT:
-                share = -basis.by_mean / basis.by_sd if is_slope else self.multiplier(block, table)
-            elif is_slope and name == prefix + str(block.term.by):
-                share = 1 / basis.by_sd
+            has_numeric_by = block.term.by is not None and block.by_level is None
+            multiplier: np.ndarray | float | None
+            if name == prefix + INTERCEPT and has_numeric_by:
+                multiplier = -basis.by_mean / basis.by_sd
+            elif name == prefix + INTERCEPT:
+                multiplier = self._by_multiplier(block, table)
+            elif name == prefix + str(block.term.by) and has_numeric_by:
+                multiplier = 1 / basis.by_sd
             else:
                 continue
-            parts.append(_times(_part(block, table), share))
-            unknown[:, index] = basis.unknown(block.term, table) * (1 if share is None else share)
-        return Linear(alone(parts, len(table)), unknown)
+            parts.append(block.matrix_part(table).scale_rows(multiplier))
+            loadings[:, index] = basis.unseen_loadings(block.term, table)
+            if multiplier is not None:
+                loadings[:, index] *= multiplier
+        return LinearFunctions(single_predictor_matrix(parts, len(table)), loadings)
 
 
-def _interaction(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Each column of one times each of the other."""
+def _row_wise_kronecker(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Multiply each column of `left` by each column of `right`, whose index varies fastest."""
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
 
 
-def _constant(place: int, rows: int) -> Part:
-    return Part(np.array([place]), np.ones((rows, 1)))
-
-
-def _part(block: Block, table: pd.DataFrame) -> Part:
-    return block.placed(block.basis.part(block.term, table))
-
-
-def _times(part: Part, factor: np.ndarray | float | None) -> Part:
-    return part if factor is None else part.times(factor)
+def _column_of_ones(column: int, rows: int) -> MatrixPart:
+    """Return a part that adds the coefficient with the index `column` to every row."""
+    return MatrixPart(np.array([column]), np.ones((rows, 1)))
 
 
 def _learn_basis(
-    term: Smooth,
-    predictor: Predictor,
+    term: SmoothTerm,
+    predictor: PredictorTerms,
     formula: Formula,
     table: pd.DataFrame,
     weights: np.ndarray | None,
     reserved: Collection[str],
-) -> Basis:
+) -> SmoothBasis:
+    """Learn the basis of one smooth term of `predictor` from the training table."""
     match term.kind:
         case "random":
-            return Levels.learn(term, table)
+            return RandomEffectBasis.from_table(term, table)
         case "tensor":
-            return Surface.learn(term, table)
+            return TensorBasis.from_table(term, table)
         case "spatial":
-            return Field.learn(term, table)
+            return MaternBasis.from_table(term, table)
         case "shrink":
-            names = shrunk_names(term, predictor, formula, table, reserved)
-            return Shrunk.learn(term, table, names, weights)
-    line = frozenset(v for v in (term.variable, term.by) if v is not None)
-    has_line = line in map(frozenset, predictor.linear)
-    # A straight continuation of the log scale would grow exponentially.
-    return Curve.learn(term, table, has_line, level_beyond=predictor is not formula.predictors[0])
+            names = select_shrinkage_columns(term, predictor, formula, table, reserved)
+            return ShrinkageBasis.from_table(term, table, names, weights)
+    # The straight line in `spline(x)` is the term `x`, and the one in `spline(x, by=z)` is `x:z`.
+    line = frozenset(variable for variable in (term.variable, term.by) if variable is not None)
+    has_linear_term = line in map(frozenset, predictor.linear)
+    # Only the location is extrapolated linearly. In the log scale, that would make the scale grow
+    # exponentially.
+    is_location = predictor is formula.predictors[0]
+    return SplineBasis.from_table(term, table, has_linear_term, constant_outside=not is_location)
 
 
 @lru_cache(maxsize=256)
-def _plain_design(text: str) -> Design:
-    """Thousands of groups can share one, and with it the work of its layout."""
-    return Design(text, {}, ())
+def _shared_design(text: str) -> FormulaDesign:
+    """Return the design of a formula that has no factors, smooth terms or shape terms.
+
+    Such a design does not depend on the data. When a model with thousands of separate fits is
+    loaded, they all share this one object, so its layout is computed only once.
+    """
+    return FormulaDesign(text, {}, ())

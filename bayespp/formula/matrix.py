@@ -1,4 +1,13 @@
-"""A design matrix in parts, so that a term of many levels is never a column for each."""
+"""A compact design matrix for regressions with random effects and other penalized terms.
+
+A dense design matrix would need one indicator column for each station, and would repeat the same
+spline values in all rows that share a date. Here the matrix is split by columns into *parts*,
+usually one for each term. A part stores only its distinct rows, together with a *key*: an integer
+for each row of the data that says which stored row applies to it.
+
+A distributional regression has several linear predictors: the location, the log scale and any
+shape parameters. Their coefficients are concatenated in a single vector, `theta`.
+"""
 
 from functools import reduce
 from operator import add
@@ -9,107 +18,153 @@ import numpy as np
 from bayespp.compiled import ArrayT
 
 
-class Part(NamedTuple):
-    """Some columns. Row i is `basis[key[i]] * multiplier[i]`."""
+class MatrixPart(NamedTuple):
+    """A group of columns X of a design matrix, whose row i is `basis[key[i]] * multiplier[i]`.
 
-    places: np.ndarray  # (columns,): where its coefficients stand among all
-    basis: np.ndarray | None  # (keys, columns); None has a column for each key
-    key: np.ndarray | None = None  # (rows,); None gives each row its own
-    multiplier: np.ndarray | None = None  # (rows,); None without a key
+    Attributes:
+        columns: the indices of the part's columns in the whole design matrix, which are also the
+            indices of its coefficients in `theta`.
+        basis: the stored rows, of shape (keys, part columns). None means the identity matrix, so
+            that X consists of the indicator columns of a factor.
+        key: the index into `basis` for each row of the data, of shape (rows,). None means that
+            `basis` has one row for each row of the data, and so is X itself.
+        multiplier: a number that multiplies each row, of shape (rows,). None means 1. It is always
+            None if `key` is None.
+    """
+
+    columns: np.ndarray
+    basis: np.ndarray | None
+    key: np.ndarray | None = None
+    multiplier: np.ndarray | None = None
 
     @classmethod
-    def of(cls, basis: np.ndarray, key: np.ndarray | None = None) -> "Part":
+    def from_basis(cls, basis: np.ndarray, key: np.ndarray | None = None) -> "MatrixPart":
+        """Return a part with the given stored rows, whose columns are numbered from 0."""
         return cls(np.arange(basis.shape[1]), basis, key)
 
     @property
-    def keys(self) -> int:
-        return len(self.places if self.basis is None else self.basis)
+    def key_count(self) -> int:
+        """Return the number of values that `key` can take, which is the number of stored rows."""
+        return len(self.columns if self.basis is None else self.basis)
 
-    def apply(self, theta: ArrayT) -> ArrayT:
-        """From coefficients (all columns, …) to its share of a predictor, (rows, …)."""
-        values = theta[self.places] if self.basis is None else self.basis @ theta[self.places]
-        values = values if self.key is None else values[self.key]
+    def matvec(self, theta: ArrayT) -> ArrayT:
+        """Compute `X @ theta[columns]`, which is this part's contribution to a linear predictor.
+
+        `theta` is a NumPy or JAX array of shape (all columns, ...), and the result has the shape
+        (rows, ...).
+        """
+        values = theta[self.columns] if self.basis is None else self.basis @ theta[self.columns]
+        if self.key is not None:
+            values = values[self.key]
         return values if self.multiplier is None else (values.T * self.multiplier).T
 
-    def collect(self, by_row: np.ndarray) -> np.ndarray:
-        """The transpose of `apply`: from (rows,) to (columns,)."""
-        by_row = by_row if self.multiplier is None else by_row * self.multiplier
-        by_key = by_row if self.key is None else np.bincount(self.key, by_row, self.keys)
-        return by_key if self.basis is None else by_key @ self.basis
+    def rmatvec(self, values: np.ndarray) -> np.ndarray:
+        """Compute `X.T @ values`, which maps the shape (rows,) to (part columns,)."""
+        if self.multiplier is not None:
+            values = values * self.multiplier
+        if self.key is not None:
+            values = np.bincount(self.key, values, self.key_count)
+        return values if self.basis is None else values @ self.basis
 
-    def times(self, factor: np.ndarray | float) -> "Part":
-        """With each row multiplied."""
+    def scale_rows(self, factor: np.ndarray | float | None) -> "MatrixPart":
+        """Return the part with its rows multiplied by a scalar or by an array of shape (rows,).
+
+        A factor of None leaves the part as it is.
+        """
+        if factor is None:
+            return self
         if self.basis is not None and (self.key is None or np.ndim(factor) == 0):
             return self._replace(basis=self.basis * np.reshape(factor, (-1, 1)))
-        own = np.ones_like(self.key, float) if self.multiplier is None else self.multiplier
-        return self._replace(multiplier=own * factor)
+        multiplier = np.ones_like(self.key, float) if self.multiplier is None else self.multiplier
+        return self._replace(multiplier=multiplier * factor)
 
-    def take(self, rows: np.ndarray) -> "Part":
-        """It keeps only the keys that those rows have."""
-        kept, key = (
-            (rows, None) if self.key is None else np.unique(self.key[rows], return_inverse=True)
-        )
+    def take(self, rows: np.ndarray) -> "MatrixPart":
+        """Return the given rows, and drop the stored rows or indicator columns that none uses."""
+        if self.key is None:
+            used, key = rows, None
+        else:
+            used, key = np.unique(self.key[rows], return_inverse=True)
         multiplier = None if self.multiplier is None else self.multiplier[rows]
         if self.basis is None:
-            return Part(self.places[kept], None, key, multiplier)
-        return Part(self.places, self.basis[kept], key, multiplier)
+            return MatrixPart(self.columns[used], None, key, multiplier)
+        return MatrixPart(self.columns, self.basis[used], key, multiplier)
 
-    def select(self, columns: slice) -> "Part":
+    def select_columns(self, selection: slice) -> "MatrixPart":
+        """Return a slice of the part's columns. The part must have an explicit `basis`."""
         assert self.basis is not None
-        return self._replace(places=self.places[columns], basis=self.basis[:, columns])
+        return self._replace(columns=self.columns[selection], basis=self.basis[:, selection])
 
-    def dense(self) -> np.ndarray:
-        """Of shape (rows, columns)."""
+    def to_dense(self) -> np.ndarray:
+        """Return X as an ordinary array of shape (rows, part columns)."""
         if self.basis is not None and self.key is None:
             return self.basis
-        width = len(self.places)
-        return self._replace(places=np.arange(width)).apply(np.eye(width))
+        width = len(self.columns)
+        return self._replace(columns=np.arange(width)).matvec(np.eye(width))
 
 
-def side_by_side(parts: list[Part]) -> Part:
-    """One dense part."""
+def hstack_parts(parts: list[MatrixPart]) -> MatrixPart:
+    """Join the columns of several parts into a single dense part, which has no key."""
     if len(parts) == 1 and parts[0].key is None:
         return parts[0]
-    places = np.concatenate([part.places for part in parts])
-    return Part(places, np.hstack([part.dense() for part in parts]))
+    columns = np.concatenate([part.columns for part in parts])
+    return MatrixPart(columns, np.hstack([part.to_dense() for part in parts]))
 
 
-class Matrix(NamedTuple):
-    """The parts of each linear predictor. A row that misses a regressor gives NaN."""
+class DesignMatrix(NamedTuple):
+    """The design matrices and offsets of all linear predictors of a regression.
 
-    parts: tuple[tuple[Part, ...], ...]
-    offsets: np.ndarray  # (predictors, rows)
+    Linear predictor j is `offsets[j]` plus the contributions of `parts[j]`. It is NaN in the rows
+    in which one of its regressors is missing.
+
+    Attributes:
+        parts: for each linear predictor, the parts that make up its columns.
+        offsets: the known summand of each linear predictor, of shape (predictors, rows).
+    """
+
+    parts: tuple[tuple[MatrixPart, ...], ...]
+    offsets: np.ndarray
 
     @property
     def rows(self) -> int:
+        """Return the number of rows."""
         return self.offsets.shape[1]
 
     def predictor(self, index: int, theta: ArrayT) -> ArrayT:
-        """From coefficients (columns, …) to an array of (rows, …)."""
+        """Compute one linear predictor, of shape (rows, ...), from `theta` (columns, ...)."""
         offset = self.offsets[index].reshape(-1, *(1,) * (theta.ndim - 1))
-        return reduce(add, (part.apply(theta) for part in self.parts[index])) + offset
+        return reduce(add, (part.matvec(theta) for part in self.parts[index])) + offset
 
-    def each_predictor(self, theta: ArrayT) -> list[ArrayT]:
+    def predictor_list(self, theta: ArrayT) -> list[ArrayT]:
+        """Compute all linear predictors as a list of arrays. This also works inside JAX."""
         return [self.predictor(index, theta) for index in range(len(self.parts))]
 
     def predictors(self, theta: np.ndarray) -> np.ndarray:
-        """Of shape (predictors, rows, …)."""
-        return np.stack(self.each_predictor(theta))
+        """Compute all linear predictors as one NumPy array of shape (predictors, rows, ...)."""
+        return np.stack(self.predictor_list(theta))
 
-    def take(self, rows: np.ndarray) -> "Matrix":
-        parts = tuple(tuple(part.take(rows) for part in own) for own in self.parts)
-        return Matrix(parts, self.offsets[:, rows])
-
-    def with_columns(self, x: np.ndarray, owner: np.ndarray, start: int) -> "Matrix":
-        """More columns, each in the predictor `owner`, whose coefficients follow from `start`."""
-        places = start + np.arange(len(owner))
+    def take(self, rows: np.ndarray) -> "DesignMatrix":
+        """Return the matrix of the rows with the given indices."""
         parts = tuple(
-            (*own, Part(places[owner == index], x[:, owner == index]))
-            for index, own in enumerate(self.parts)
+            tuple(part.take(rows) for part in predictor_parts) for predictor_parts in self.parts
         )
-        return self._replace(parts=parts)
+        return DesignMatrix(parts, self.offsets[:, rows])
+
+    def with_columns(self, x: np.ndarray, predictor: np.ndarray, start: int) -> "DesignMatrix":
+        """Return the matrix with additional dense columns.
+
+        Args:
+            x: the new columns, of shape (rows, new columns).
+            predictor: for each new column, the index of the linear predictor that it belongs to.
+            start: the index in `theta` of the first new coefficient. The others follow it.
+        """
+        columns = start + np.arange(len(predictor))
+        parts = []
+        for index, predictor_parts in enumerate(self.parts):
+            belongs = predictor == index
+            parts.append((*predictor_parts, MatrixPart(columns[belongs], x[:, belongs])))
+        return self._replace(parts=tuple(parts))
 
 
-def alone(parts: list[Part], rows: int) -> Matrix:
-    """The matrix of a single predictor."""
-    return Matrix((tuple(parts),), np.zeros((1, rows)))
+def single_predictor_matrix(parts: list[MatrixPart], rows: int) -> DesignMatrix:
+    """Return a design matrix that has a single linear predictor, with no offset."""
+    return DesignMatrix((tuple(parts),), np.zeros((1, rows)))

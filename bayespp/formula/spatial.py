@@ -1,7 +1,20 @@
-"""The columns of a `spatial` term: a Matérn field, interpolated from its values at knots."""
+"""The basis of a `spatial` term, which is a Gaussian random field with a Matérn covariance.
+
+A *site* is a longitude and a latitude in degrees, optionally followed by an elevation. The field is
+represented by its values at a subset of the training sites, the *knots*, and is interpolated to
+other sites by kriging. This is the predictive process of Banerjee et al. (2008). It is exact at the
+training sites if all of them are knots.
+
+Let K = U Λ Uᵀ be the correlation matrix of the knots, and let k(s) be the correlations between a
+site s and the knots. The row of the design matrix for s is k(s)ᵀ T, where T = U Λ^(-1/2).
+Independent standard normal coefficients then give the knots exactly the correlation K.
+
+The range of the field is fixed within a basis. `bayespp.inference.penalized.spatial_range`
+estimates it.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,151 +22,241 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError
-from bayespp.formula.arithmetic import evaluate
-from bayespp.formula.basis import Basis, Positions, Traced
-from bayespp.formula.matrix import Part
-from bayespp.formula.terms import Smooth
+from bayespp.formula.basis import EffectPoints, SmoothBasis, UniquePoints
+from bayespp.formula.expressions import evaluate
+from bayespp.formula.matrix import MatrixPart
+from bayespp.formula.smooth_terms import SmoothTerm
 from bayespp.table.columns import describe_rows
 
-_EARTH_RADIUS = 6371.0  # km
-_LEAST_SITES = 3
-_MOST_KEPT_SITES = 20_000  # for `effects` and the map
-_LEAST_EIGENVALUE = 1e-9  # of the largest
-_SITES_AT_ONCE = 4096
+_EARTH_RADIUS_KM = 6371.0
+_MIN_SITES = 3
+_MAX_STORED_SITES = 20_000  # More training sites are thinned, which keeps the model file small.
+_MIN_RELATIVE_EIGENVALUE = 1e-9  # Smaller eigenvalues of K would only amplify rounding errors.
+_SITES_PER_CHUNK = 4096  # This bounds the memory for the correlations between sites and knots.
 
 
-class Reach(NamedTuple):
-    """How far the field's correlation extends."""
+class MaternRange(NamedTuple):
+    """The length scales over which the correlation of a Matérn field decays.
 
-    distance: float  # km
-    height: float  # in the elevation's units; infinite without one
+    Attributes:
+        distance: the horizontal range, in kilometres.
+        height: the difference in elevation that counts as much as that distance, in the units of
+            the elevation. It is infinite if elevation plays no part.
+    """
+
+    distance: float
+    height: float
 
 
-def points_of(sites: np.ndarray, reach: Reach) -> np.ndarray:
-    """In units of the reach. Chords through the Earth know no date line and no pole."""
+def scaled_coordinates(sites: np.ndarray, matern_range: MaternRange) -> np.ndarray:
+    """Convert sites to Cartesian coordinates in which one unit of distance is the range.
+
+    Longitude and latitude become a point in three dimensions, and any elevation becomes a fourth
+    coordinate, so the shape (sites, 2 or 3) becomes (sites, 3 or 4). Distances are thus chords
+    through the Earth, and the date line and the poles need no special treatment.
+    """
     lon, lat = np.radians(sites[:, :2].T)
-    unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    return np.hstack([unit * (_EARTH_RADIUS / reach.distance), sites[:, 2:] / reach.height])
+    on_sphere = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    horizontal = on_sphere * (_EARTH_RADIUS_KM / matern_range.distance)
+    return np.hstack([horizontal, sites[:, 2:] / matern_range.height])
 
 
-def correlation(
-    first: np.ndarray, second: np.ndarray, reach: Reach, smoothness: float
+def matern_correlation(
+    sites: np.ndarray, other_sites: np.ndarray, matern_range: MaternRange, smoothness: float
 ) -> np.ndarray:
-    """Between two lists of sites, each a longitude, a latitude and perhaps an elevation."""
+    """Return the correlations between two arrays of sites, of shape (sites, other sites).
+
+    Let d be √(2ν) times the distance in units of the range, where ν is the smoothness. Then the
+    correlation is exp(-d) for ν = 0.5, (1 + d) exp(-d) for ν = 1.5, and (1 + d + d²/3) exp(-d) for
+    ν = 2.5.
+    """
     from scipy.spatial.distance import cdist
 
-    d = math.sqrt(2 * smoothness) * cdist(points_of(first, reach), points_of(second, reach))
+    distance = cdist(
+        scaled_coordinates(sites, matern_range), scaled_coordinates(other_sites, matern_range)
+    )
+    d = math.sqrt(2 * smoothness) * distance
     if smoothness == 0.5:
         return np.exp(-d)
-    return (1 + d if smoothness == 1.5 else 1 + d + d * d / 3) * np.exp(-d)
+    polynomial = 1 + d if smoothness == 1.5 else 1 + d + d * d / 3
+    return polynomial * np.exp(-d)
 
 
-def _sites_in(term: Smooth, table: pd.DataFrame) -> Positions:
-    variables = [evaluate(variable, table) for variable in term.variables]
-    for name, values, limit in zip(term.variables, variables, (360, 90), strict=False):
-        if (beyond := np.abs(values) > limit).any():
+def _unique_sites(term: SmoothTerm, table: pd.DataFrame) -> UniquePoints:
+    """Return the distinct sites in a table, with each row's index among them (its `key`)."""
+    coordinates = [evaluate(variable, table) for variable in term.variables]
+    # The longitude and the latitude have limits, but the elevation has none.
+    for variable, values, limit in zip(term.variables, coordinates, (360, 90), strict=False):
+        is_outside = np.abs(values) > limit
+        if is_outside.any():
             raise DataError(
-                f"`{name}` is beyond ±{limit} {describe_rows(table.index, beyond)}. `spatial` takes the "
-                "longitude and then the latitude, in degrees."
+                f"The coordinate `{variable}` is outside the range from -{limit} to {limit} "
+                f"{describe_rows(table.index, is_outside)}. Give `spatial` the longitude and then "
+                "the latitude, both in degrees."
             )
-    return Positions.of(variables)
+    return UniquePoints.from_variables(coordinates)
 
 
-def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
-    """The positions of some points, each the farthest from those before it."""
+def _farthest_point_sample(points: np.ndarray, count: int) -> np.ndarray:
+    """Return the indices of up to `count` well-spread rows of `points` (points, coordinates).
+
+    The first is the point nearest the centroid. Each later one is the point that is farthest from
+    all points chosen so far.
+    """
     chosen = [int(np.argmin(np.square(points - points.mean(axis=0)).sum(axis=1)))]
-    nearest = np.full(len(points), np.inf)
+    squared_distance = np.full(len(points), np.inf)  # From each point to the nearest chosen one.
     while len(chosen) < min(count, len(points)):
-        nearest = np.minimum(nearest, np.square(points - points[chosen[-1]]).sum(axis=1))
-        chosen.append(int(np.argmax(np.round(nearest / (nearest.max() or 1), 9))))  # ties in order
+        to_latest = np.square(points - points[chosen[-1]]).sum(axis=1)
+        squared_distance = np.minimum(squared_distance, to_latest)
+        # Rounding makes the first of several tied points win, as on a regular grid, regardless of
+        # floating-point error.
+        relative = np.round(squared_distance / (squared_distance.max() or 1), 9)
+        chosen.append(int(np.argmax(relative)))
     return np.array(chosen)
 
 
-def _first_guess(sites: np.ndarray) -> Reach:
-    """The middle of the default prior: about a quarter of the region, and of its relief."""
-    points = points_of(sites, Reach(1.0, math.inf))
-    spread = math.sqrt(points.var(axis=0).sum())
+def _prior_range(sites: np.ndarray) -> MaternRange:
+    """Return the median of the default prior for the range, which is also its starting value.
+
+    The distance is 0.7 times the root mean square distance of the sites from their centroid, which
+    is about a quarter of the width of the region. The height is three standard deviations of the
+    elevations.
+    """
+    points_km = scaled_coordinates(sites, MaternRange(1.0, math.inf))
+    rms_distance = math.sqrt(points_km.var(axis=0).sum())
     elevations = sites[:, 2:].ravel()
-    has_relief = len(elevations) and np.ptp(elevations)  # the sd of equal values may not be 0
-    return Reach(0.7 * spread, 3 * float(elevations.std()) if has_relief else math.inf)
+    # The standard deviation of equal values may not be exactly 0, so compare their extremes.
+    elevation_varies = len(elevations) > 0 and np.ptp(elevations) != 0
+    height = 3 * float(elevations.std()) if elevation_varies else math.inf
+    return MaternRange(0.7 * rms_distance, height)
 
 
-def _missed_by(columns: np.ndarray) -> np.ndarray:
-    """The share of the field's variance that each site's columns leave out."""
-    return 1 - np.square(columns).sum(axis=1)
+def _kriging_variance(basis: np.ndarray) -> np.ndarray:
+    """Return the fraction of the field's variance at each site that the knots do not determine.
+
+    This is 1 - k(s)ᵀ K⁻¹ k(s). `basis` holds the rows of the design matrix, (sites, columns).
+    """
+    return 1 - np.square(basis).sum(axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Field(Basis):
-    """The columns are eigenvectors of the knots' correlation, carried elsewhere by kriging."""
+class MaternBasis(SmoothBasis):
+    """The basis of a `spatial` term for one value of the range.
 
-    sites: np.ndarray  # (sites, 2 or 3), of training
-    knots: np.ndarray  # (knots, 2 or 3)
-    transform: np.ndarray  # (knots, columns)
+    Attributes:
+        sites: the distinct training sites, of shape (sites, 2 or 3), at which the effect is shown.
+        knots: the sites that serve as knots, of shape (knots, 2 or 3).
+        transform: the matrix T, of shape (knots, columns), with the largest eigenvalue first.
+        distance: the horizontal range, in kilometres.
+        height: the vertical range, in the units of the elevation.
+        max_training_variance: the largest kriging variance at any of `sites`, as a fraction of the
+            variance of the field.
+    """
+
+    sites: np.ndarray
+    knots: np.ndarray
+    transform: np.ndarray
     distance: float
     height: float
-    absorbed: float  # the most of the field's variance that the columns miss at a training site
+    max_training_variance: float = field(metadata={"saved_as": "absorbed"})
 
     @classmethod
-    def learn(cls, term: Smooth, table: pd.DataFrame) -> "Field":
-        sites = _sites_in(term, table).distinct
-        if len(sites) < _LEAST_SITES or not np.ptp(sites[:, :2], axis=0).any():
+    def from_table(cls, term: SmoothTerm, table: pd.DataFrame) -> "MaternBasis":
+        """Choose the knots among the training sites, and build the basis for the prior range."""
+        sites = _unique_sites(term, table).values
+        if len(sites) < _MIN_SITES or not np.ptp(sites[:, :2], axis=0).any():
             raise DataError(
-                f"`{term.label}` needs at least {_LEAST_SITES} different places. Drop the term, or "
-                "fit the stations together, without `by`."
+                f"The term `{term.label}` needs training data from at least {_MIN_SITES} different "
+                "places. Remove the term, or, if the model has `by`, remove that so that the "
+                "stations are fitted together."
             )
-        sites = sites[:: math.ceil(len(sites) / _MOST_KEPT_SITES)]
-        reach = _first_guess(sites)
-        knots = sites[_spread_out(points_of(sites, reach), term.size)]
-        blank = cls(sites=sites, knots=knots, transform=np.empty(0), absorbed=0, **reach._asdict())
-        return blank.with_reach(term, reach)
-
-    @property
-    def first_guess(self) -> Reach:
-        return _first_guess(self.sites)
-
-    @property
-    def reach(self) -> Reach:
-        return Reach(self.distance, self.height)
-
-    def with_reach(self, term: Smooth, reach: Reach) -> "Field":
-        values, vectors = np.linalg.eigh(
-            correlation(self.knots, self.knots, reach, term.smoothness)
+        sites = sites[:: math.ceil(len(sites) / _MAX_STORED_SITES)]
+        prior_range = _prior_range(sites)
+        knots = sites[_farthest_point_sample(scaled_coordinates(sites, prior_range), term.size)]
+        # `with_range` computes the transform and the kriging variance.
+        incomplete = cls(
+            sites=sites,
+            knots=knots,
+            transform=np.empty(0),
+            distance=prior_range.distance,
+            height=prior_range.height,
+            max_training_variance=0,
         )
-        kept = np.flatnonzero(values > _LEAST_EIGENVALUE * values.max())[::-1]
-        moved = replace(self, transform=vectors[:, kept] / np.sqrt(values[kept]), **reach._asdict())
-        return replace(moved, absorbed=float(moved._missed(term, self.sites).max()))
+        return incomplete.with_range(term, prior_range)
+
+    @property
+    def prior_range(self) -> MaternRange:
+        """Return the median of the default prior for the range."""
+        return _prior_range(self.sites)
+
+    @property
+    def matern_range(self) -> MaternRange:
+        """Return the range for which the basis was built."""
+        return MaternRange(self.distance, self.height)
+
+    def with_range(self, term: SmoothTerm, matern_range: MaternRange) -> "MaternBasis":
+        """Return the basis that has the same knots and another range."""
+        correlation = matern_correlation(self.knots, self.knots, matern_range, term.smoothness)
+        eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+        kept = np.flatnonzero(eigenvalues > _MIN_RELATIVE_EIGENVALUE * eigenvalues.max())[::-1]
+        basis = replace(
+            self,
+            transform=eigenvectors[:, kept] / np.sqrt(eigenvalues[kept]),
+            distance=matern_range.distance,
+            height=matern_range.height,
+        )
+        training_variance = basis._kriging_variance_at(term, self.sites)
+        return replace(basis, max_training_variance=float(training_variance.max()))
 
     @property
     def width(self) -> int:
         return self.transform.shape[1]
 
-    def at(self, term: Smooth, sites: np.ndarray) -> np.ndarray:
-        return correlation(sites, self.knots, self.reach, term.smoothness) @ self.transform
+    def evaluate(self, term: SmoothTerm, sites: np.ndarray) -> np.ndarray:
+        """Return the basis functions at the given sites, of shape (sites, columns)."""
+        correlation = matern_correlation(sites, self.knots, self.matern_range, term.smoothness)
+        return correlation @ self.transform
 
-    def part(self, term: Smooth, table: pd.DataFrame) -> Part:
-        return _sites_in(term, table).part(partial(self.at, term))
+    def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
+        """Return the term's columns for the rows of a table."""
+        return _unique_sites(term, table).matrix_part(partial(self.evaluate, term))
 
-    def _missed(self, term: Smooth, sites: np.ndarray) -> np.ndarray:
-        pieces = np.array_split(sites, len(sites) // _SITES_AT_ONCE + 1)
-        return np.concatenate([_missed_by(self.at(term, own)) for own in pieces])
+    def _kriging_variance_at(self, term: SmoothTerm, sites: np.ndarray) -> np.ndarray:
+        """Return the kriging variance at each site, as a fraction of the field's variance."""
+        chunks = np.array_split(sites, len(sites) // _SITES_PER_CHUNK + 1)
+        return np.concatenate([_kriging_variance(self.evaluate(term, chunk)) for chunk in chunks])
 
-    def unknown(self, term: Smooth, table: pd.DataFrame) -> np.ndarray:
-        """The scale, or a random effect, has already taken up what was missed in training."""
-        sites = _sites_in(term, table)
-        beyond = self._missed(term, sites.distinct) - self.absorbed - 1e-9
-        return np.sqrt(np.maximum(beyond, 0))[sites.key]
+    def unseen_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
+        """Return the standard deviation that a forecast must add for being far from the knots.
 
-    def traced(self, term: Smooth, points: int) -> Traced:
-        return self.traced_at(term, self.sites)
+        There is one value for each row, as a fraction of the field's standard deviation. Only the
+        kriging variance in excess of `max_training_variance` counts, because the fitted scale or a
+        random effect has already absorbed that much.
+        """
+        sites = _unique_sites(term, table)
+        variance = self._kriging_variance_at(term, sites.values)
+        # The small margin keeps the result exactly 0 at training sites despite rounding errors.
+        excess = variance - self.max_training_variance - 1e-9
+        return np.sqrt(np.maximum(excess, 0))[sites.key]
 
-    def traced_at(self, term: Smooth, sites: np.ndarray) -> Traced:
+    def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
+        """Return the columns at the training sites, for tabulating the fitted field."""
+        return self.effect_points_at(term, self.sites)
+
+    def effect_points_at(self, term: SmoothTerm, sites: np.ndarray) -> EffectPoints:
+        """Return the columns and the relative kriging standard deviation at the given sites."""
         index = pd.MultiIndex.from_arrays(sites.T, names=list(map(str, term.variables)))
-        columns = self.at(term, sites)
-        return Traced(index, Part.of(columns), np.sqrt(np.maximum(_missed_by(columns), 0)))
+        basis = self.evaluate(term, sites)
+        kriging_sd = np.sqrt(np.maximum(_kriging_variance(basis), 0))
+        return EffectPoints(index, MatrixPart.from_basis(basis), kriging_sd)
 
-    def variances_at(self, term: Smooth, distance: float) -> np.ndarray:
-        """Of the coefficients, if the field reached this far instead, and as much higher."""
-        reach = Reach(distance, self.height * distance / self.distance)
-        among_knots = correlation(self.knots, self.knots, reach, term.smoothness)
-        return np.maximum((self.transform * (among_knots @ self.transform)).sum(axis=0), 1e-12)
+    def coefficient_variances(self, term: SmoothTerm, distance: float) -> np.ndarray:
+        """Return the prior variance of each coefficient if the horizontal range were `distance`.
+
+        The vertical range changes in proportion, and the basis stays as it is. The result is the
+        diagonal of Tᵀ K' T, where K' is the correlation of the knots for the other range. It is 1
+        for the basis's current range, and is kept positive so that it has a logarithm.
+        """
+        matern_range = MaternRange(distance, self.height * distance / self.distance)
+        correlation = matern_correlation(self.knots, self.knots, matern_range, term.smoothness)
+        return np.maximum((self.transform * (correlation @ self.transform)).sum(axis=0), 1e-12)

@@ -1,279 +1,355 @@
-"""A formula as a response and lists of terms, expanded by R's rules."""
+"""Interpret a formula as a response and the terms of each linear predictor.
 
-from dataclasses import dataclass, replace
+A formula has the form `response ~ location terms | log-scale terms | shape terms`. Each part on the
+right lists the terms of one linear predictor, which determines one parameter of the forecast
+distribution. The operators `+`, `-`, `:` and `*` follow the rules of R's model formulas.
+
+A *variable* is a column, `factor(column)` or an arithmetic expression. A *linear term* is a product
+of variables. A *smooth term* is any penalized term, such as `spline(x)` or `random(station)`. An
+*offset* is a variable whose coefficient is fixed at 1.
+
+Parsing needs no data. `bayespp.formula.design` later turns the terms into a design matrix.
+"""
+
+import math
+from dataclasses import dataclass
 from functools import lru_cache, reduce
-from typing import NamedTuple
 
-from bayespp.errors import SpecError, suggest_name
-from bayespp.formula.arithmetic import check_functions, column_names
-from bayespp.formula.response import Response, read_response
-from bayespp.formula.syntax import Call, Expression, Name, Number, Operation, parse_expression
+import numpy as np
+import pandas as pd
 
-MAX_TERMS = 2000
-MAX_BASIS = 200
-MAX_KNOTS = 2000
-_SMOOTHNESSES = (0.5, 1.5, 2.5)
+from bayespp.errors import DataError, SpecError
+from bayespp.families.transform import PowerTransform
+from bayespp.formula.expressions import (
+    Call,
+    Expression,
+    Name,
+    Number,
+    Operation,
+    check_arithmetic,
+    column_names,
+    evaluate,
+    parse_expression,
+)
+from bayespp.formula.smooth_terms import SMOOTH_FUNCTIONS, SmoothTerm, parse_smooth_term
+from bayespp.table.columns import describe_rows, find_column, numbers
 
+# The number of terms in `a * b * c * ...` doubles with each variable, so it needs a limit.
+_MAX_TERMS = 2000
 
-class _Usage(NamedTuple):
-    options: tuple[str, ...]
-    variables: range
-    example: str
-    size: int = 10
-    most: int = MAX_BASIS
-
-
-_USAGES = {
-    "spline": _Usage(("by", "k"), range(1, 2), "spline(x, by=z)"),
-    "cyclic": _Usage(("by", "k", "period"), range(1, 2), "cyclic(valid_time, by=z)"),
-    "random": _Usage(("by",), range(1, 2), "random(station, by=z)"),
-    "tensor": _Usage(("by", "k"), range(2, 3), "tensor(a, b, by=z)", size=7, most=30),
-    "spatial": _Usage(
-        ("by", "k", "smoothness"), range(2, 4), "spatial(lon, lat, elevation)", 300, MAX_KNOTS
-    ),
-    "shrink": _Usage((), range(1, MAX_TERMS), "shrink(t_*)"),
-}
-
-Term = tuple[Expression, ...]  # a product of variables; the empty one is the intercept
+# A linear term is the tuple of the variables that are multiplied together.
+LinearTerm = tuple[Expression, ...]
+INTERCEPT_TERM: LinearTerm = ()
+# While a formula is expanded, this placeholder records that `0` or `- 1` removed the intercept.
+_NO_INTERCEPT: LinearTerm = (Number(0),)
 
 
 @dataclass(frozen=True)
-class Smooth:
-    """A penalised term."""
+class Response:
+    """The left side of a formula.
 
-    label: str
-    kind: str
-    variables: tuple[Expression, ...] = ()
-    by: Expression | None = None
-    size: int = 0
-    period: float | None = None
-    smoothness: float = 0.5  # of a spatial field
-    margins: tuple["Smooth", ...] = ()  # of a tensor
-    patterns: tuple[str, ...] = ()  # of `shrink`
+    Attributes:
+        column: the name of the column of observations.
+        transform: the power or logarithm that is applied to the column, which may be the identity.
+    """
 
-    @property
-    def variable(self) -> Expression:
-        return self.variables[0]
+    column: str
+    transform: PowerTransform
 
-    def is_like(self, other: "Smooth") -> bool:
-        """Whether both are the same function of the same variables, whatever their size."""
-        return (self.kind, self.variables, self.by) == (other.kind, other.variables, other.by)
+    def values(self, table: pd.DataFrame, required: bool = True) -> np.ndarray:
+        """Return the transformed response for each row, with NaN where it is missing.
+
+        Args:
+            table: the table to read.
+            required: whether the table must have the column. If this is false, as it is for
+                prediction, a table without the column gives NaN in every row.
+
+        Raises:
+            DataError: if a value lies outside the domain of the transform.
+        """
+        if not required and find_column(table.columns, self.column) is None:
+            return np.full(len(table), np.nan)
+        y = numbers(table, self.column)
+        if self.transform.power == 1:
+            return y
+        lower_bound = self.transform.lower_limit
+        is_log = self.transform.power == 0
+        is_outside = (y <= lower_bound) if is_log else (y < lower_bound)
+        if is_outside.any():
+            log_advice = f" If the column has zeros, write `log({self.column} + 1)`."
+            raise DataError(
+                f"The response `{self.column}` is negative or too small for the "
+                f"{'logarithm' if is_log else 'power'} in the formula "
+                f"{describe_rows(table.index, is_outside)}. The first such value is "
+                f"{y[is_outside][0]:g}. Correct those values or set them to missing."
+                f"{log_advice if is_log else ''}"
+            )
+        return self.transform.forward(y)
 
 
 @dataclass(frozen=True)
-class Predictor:
-    """The terms of the location, of the log scale, or of a shape."""
+class PredictorTerms:
+    """The terms of one linear predictor: the location, the log scale or a shape parameter."""
 
-    linear: tuple[Term, ...] = ()
-    smooths: tuple[Smooth, ...] = ()
+    linear: tuple[LinearTerm, ...] = ()
+    smooths: tuple[SmoothTerm, ...] = ()
     offsets: tuple[Expression, ...] = ()
+
+
+_INTERCEPT_ONLY = PredictorTerms(linear=(INTERCEPT_TERM,))
 
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula.
+
+    Attributes:
+        response: the left side.
+        predictors: the terms of the location, of the log scale, and then of any shape parameters.
+            Trailing shape parameters that have only an intercept are not listed.
+    """
+
     response: Response
-    predictors: tuple[Predictor, ...]  # the location, the log scale, and shapes that have terms
+    predictors: tuple[PredictorTerms, ...]
 
     @property
-    def is_bare(self) -> bool:
-        """Whether it is a response alone."""
-        return not any(own.linear or own.offsets for own in self.predictors)
+    def is_response_only(self) -> bool:
+        """Return whether the formula is only a response, such as "sqrt(rain)", without a `~`."""
+        return not any(predictor.linear or predictor.offsets for predictor in self.predictors)
 
     @property
-    def beyond_linear(self) -> list[str]:
-        """Words for what it has besides linear terms in the location and the scale."""
-        offsets = [f"`offset({x})`" for own in self.predictors for x in own.offsets]
-        shapes = ["a third part"] * (len(self.predictors) > 2)
-        return [*(f"`{smooth.label}`" for smooth in self.smooths), *offsets, *shapes]
+    def features_beyond_linear(self) -> list[str]:
+        """Describe the smooth terms, offsets and shape terms, in phrases for an error message.
+
+        The list is empty if the formula has only linear terms in the location and the log scale,
+        which is all that most methods support.
+        """
+        features = [f"`{smooth.label}`" for smooth in self.smooths]
+        for predictor in self.predictors:
+            features += [f"`offset({offset})`" for offset in predictor.offsets]
+        if len(self.predictors) > 2:
+            features.append("a third part with terms for a shape parameter")
+        return features
 
     @property
-    def smooths(self) -> list[Smooth]:
+    def smooths(self) -> list[SmoothTerm]:
+        """Return the smooth terms of all linear predictors, in order."""
         return [smooth for predictor in self.predictors for smooth in predictor.smooths]
 
     @property
     def variables(self) -> list[Expression]:
-        """The distinct variables of the linear terms."""
+        """Return the distinct variables of the linear terms, in order of first appearance."""
         terms = [term for predictor in self.predictors for term in predictor.linear]
         return list(dict.fromkeys(variable for term in terms for variable in term))
 
     @property
     def regressors(self) -> list[str]:
-        """The columns on the right side, but for those that `shrink` finds in a table."""
-        expressions = [*self.variables, *(x for smooth in self.smooths for x in smooth.variables)]
-        expressions += [x for predictor in self.predictors for x in predictor.offsets]
-        return list(dict.fromkeys(name for e in expressions for name in column_names(e)))
+        """Return the distinct column names on the right side of the formula.
+
+        The columns that a `shrink` term selects by pattern depend on the table, and are left out.
+        """
+        variables = self.variables
+        variables += [variable for smooth in self.smooths for variable in smooth.variables]
+        variables += [offset for predictor in self.predictors for offset in predictor.offsets]
+        names = (name for variable in variables for name in column_names(variable))
+        return list(dict.fromkeys(names))
 
 
 @lru_cache(maxsize=256)
 def parse_formula(text: str) -> Formula:
-    """Read `response ~ location terms | log-scale terms | shape terms`, or a response alone.
+    """Parse `response ~ location terms | log-scale terms | shape terms`, or a response alone.
 
     >>> parse_formula("y ~ a * b | log(sd + 0.001)").regressors
     ['a', 'b', 'sd']
     """
     match parse_expression(text):
         case Operation("~", (left, Operation("|", parts))):
-            predictors = list(map(_predictor, parts))
+            predictors = [_parse_predictor(part) for part in parts]
         case Operation("~", (left, location)):
-            predictors = [_predictor(location), _CONSTANT]
+            predictors = [_parse_predictor(location), _INTERCEPT_ONLY]
         case Operation("~" | "|" | "+"):
-            raise wrong_form(text)
+            raise formula_structure_error(text)
         case left:
-            predictors = [Predictor(), Predictor()]
-    while len(predictors) > 2 and predictors[-1] == _CONSTANT:
+            predictors = [PredictorTerms(), PredictorTerms()]
+    while len(predictors) > 2 and predictors[-1] == _INTERCEPT_ONLY:
         predictors.pop()
-    if not all(() in shape.linear for shape in predictors[2:]):
-        raise SpecError("The terms of a shape need an intercept. Remove the `0` or `- 1`.")
-    formula = Formula(read_response(left), tuple(predictors))
+    if not all(INTERCEPT_TERM in shape.linear for shape in predictors[2:]):
+        raise SpecError(
+            "The terms of a shape parameter need an intercept. Remove the `0` or `- 1` from the "
+            "parts of the formula that follow the log-scale terms."
+        )
+    formula = Formula(_parse_response(left), tuple(predictors))
     if formula.response.column in formula.regressors:
-        raise SpecError(f"`{formula.response.column}` is on both sides of the formula. Remove one.")
+        raise SpecError(
+            f"The column `{formula.response.column}` is on both sides of the formula. The response "
+            "cannot predict itself, so remove it from the right side."
+        )
     return formula
 
 
-def wrong_form(text: str) -> SpecError:
+def formula_structure_error(text: str) -> SpecError:
+    """Return the error for a formula that is not a response, one `~` and a list of terms."""
     return SpecError(
         f"The formula `{text[:200]}` must have the form "
-        "`response ~ location terms | log-scale terms`; the part from `|` is optional."
+        "`response ~ location terms | log-scale terms`. The `|` and the terms after it are "
+        "optional."
     )
 
 
 def factor_column(variable: Expression) -> str | None:
-    """The column in `factor(column)`."""
+    """Return the name of the column if the variable is `factor(column)`, and otherwise None."""
     match variable:
         case Call("factor", (Name(name),), ()):
             return name
     return None
 
 
-_NO_INTERCEPT: Term = (Number(0),)
-_CONSTANT = Predictor(linear=((),))
-
-
-def _predictor(expression: Expression) -> Predictor:
-    terms = _expand(expression)
-    terms = (
-        [t for t in terms if t not in ((), _NO_INTERCEPT)]
-        if _NO_INTERCEPT in terms
-        else [(), *terms]
+def _parse_response(expression: Expression) -> Response:
+    """Interpret the left side of a formula as a column with an optional power or logarithm."""
+    # The arguments of `PowerTransform` are a power and an offset. The power 0 means the logarithm.
+    match expression:
+        case Name(name):
+            return Response(name, PowerTransform())
+        case Call("sqrt", (Name(name),), ()):
+            return Response(name, PowerTransform(0.5))
+        case Call("power", (Name(name), power), ()) | Operation("^", (Name(name), power)):
+            if _constant_value(power) > 0:
+                return Response(name, PowerTransform(_constant_value(power)))
+        case Call("log", (Name(name),), ()):
+            return Response(name, PowerTransform(0.0))
+        case Call("log1p", (Name(name),), ()):
+            return Response(name, PowerTransform(0.0, 1.0))
+        case Call("log", (Operation("+", (Name(name), offset)),), ()):
+            if _constant_value(offset) > 0:
+                return Response(name, PowerTransform(0.0, _constant_value(offset)))
+    raise SpecError(
+        f"The response `{expression}` is not supported. The left side of a formula must be a "
+        "column `y`, `sqrt(y)`, `power(y, p)` with p > 0, `log(y)`, or `log(y + c)` with c > 0."
     )
-    linear: list[Term] = []
+
+
+def _constant_value(expression: Expression) -> float:
+    """Return the value of an expression such as `1 / 3`, or NaN if it refers to a column."""
+    if column_names(expression):
+        return math.nan
+    check_arithmetic(expression)
+    return float(evaluate(expression, pd.DataFrame(index=[0]))[0])
+
+
+def _parse_predictor(expression: Expression) -> PredictorTerms:
+    """Expand one part of the right side, and sort it into linear terms, smooths and offsets."""
+    terms = _expand_terms(expression)
+    if _NO_INTERCEPT in terms:
+        terms = [term for term in terms if term not in (INTERCEPT_TERM, _NO_INTERCEPT)]
+    else:
+        terms = [INTERCEPT_TERM, *terms]
+
+    linear: list[LinearTerm] = []
     smooths = []
     offsets = []
     for term in terms:
         match term:
-            case (Call(function) as call,) if function in _USAGES:
-                smooths.append(smooth := _smooth(call))
-                if smooth.by is not None:  # the smooth is a departure from a mean coefficient
+            case (Call(function) as call,) if function in SMOOTH_FUNCTIONS:
+                smooth = parse_smooth_term(call)
+                smooths.append(smooth)
+                # `spline(x, by=z)` models how the coefficient of z departs from its mean, so that
+                # mean needs a linear term.
+                if smooth.by is not None:
                     linear.append((smooth.by,))
             case (Call("offset", (variable,), ()),):
-                check_functions(variable)
+                check_arithmetic(variable)
                 offsets.append(variable)
             case _:
                 linear.append(term)
-    for variable in [v for term in linear for v in term]:
-        if factor_column(variable) is None:
-            check_functions(variable)
-    for margin in [margin for smooth in smooths for margin in smooth.margins]:
-        if not any(map(margin.is_like, smooths)):
-            smooths.append(margin)
-    if () not in linear and (smooths or not (linear or offsets)):
-        raise SpecError(f"`{expression}` needs an intercept. Remove the `0` or `- 1`.")
-    return Predictor(tuple(_distinct(linear)), tuple(smooths), tuple(offsets))
+    for term in linear:
+        for variable in term:
+            if factor_column(variable) is None:
+                check_arithmetic(variable)
+
+    # `tensor(a, b)` holds only the interaction of a and b. Add the main effect of each variable,
+    # unless the formula already has it.
+    main_effects = [margin for smooth in smooths for margin in smooth.margins]
+    for main_effect in main_effects:
+        if not any(main_effect.is_same_effect(smooth) for smooth in smooths):
+            smooths.append(main_effect)
+
+    if INTERCEPT_TERM not in linear and (smooths or not (linear or offsets)):
+        reason = "a penalized term" if smooths else "no other term"
+        raise SpecError(
+            f"The part `{expression}` of the formula has {reason}, so it needs an intercept. "
+            "Remove the `0` or `- 1`."
+        )
+    return PredictorTerms(tuple(_unique_terms(linear)), tuple(smooths), tuple(offsets))
 
 
-def _distinct(terms: list[Term]) -> list[Term]:
-    if len(terms) > MAX_TERMS:
-        raise SpecError(f"The formula expands to more than the limit of {MAX_TERMS:,} terms.")
-    first: dict[frozenset[Expression], Term] = {}
-    for term in terms:
-        first.setdefault(frozenset(term), term)
-    return list(first.values())
+def _expand_terms(expression: Expression) -> list[LinearTerm]:
+    """Apply the operators of a model formula, so that `a * b` becomes `a`, `b` and `a:b`.
 
-
-def _products(left: list[Term], right: list[Term]) -> list[Term]:
-    products: list[Term] = []
-    for first in left:
-        products += [tuple(dict.fromkeys(first + second)) for second in right]
-        if len(products) > MAX_TERMS:
-            break
-    return _distinct(products)
-
-
-def _expand(expression: Expression) -> list[Term]:
+    At this stage, a smooth term or an offset is treated like any other variable.
+    """
     match expression:
         case Number(1):
-            return [()]
+            return [INTERCEPT_TERM]
         case Number(0 | -1):
             return [_NO_INTERCEPT]
         case Name() | Call():
             return [(expression,)]
         case Operation("+", operands):
-            return _distinct([term for operand in operands for term in _expand(operand)])
-        case Operation("-", (kept, *others)) if others:
-            removed = {frozenset(term) for other in others for term in _expand(other)}
-            terms = _expand(kept)
-            for absent in removed.difference(map(frozenset, terms)):
-                _refuse_negative_offset(absent)
-            terms = [term for term in terms if frozenset(term) not in removed]
-            return [*terms, _NO_INTERCEPT] if frozenset() in removed else terms
+            return _unique_terms([term for operand in operands for term in _expand_terms(operand)])
+        case Operation("-", (first, *subtracted)) if subtracted:
+            removed = [term for operand in subtracted for term in _expand_terms(operand)]
+            return _remove_terms(_expand_terms(first), removed)
         case Operation(":", operands):
-            return reduce(_products, map(_expand, operands))
+            return reduce(_interaction_terms, map(_expand_terms, operands))
         case Operation("*", operands):
-            return reduce(lambda a, b: _distinct(a + b + _products(a, b)), map(_expand, operands))
-    raise SpecError(f"`{expression}` is not a term. For arithmetic, write `I({expression})`.")
+            return reduce(_crossed_terms, map(_expand_terms, operands))
+    raise SpecError(
+        f"`{expression}` is not a term of a formula. To use it as arithmetic, "
+        f"write `I({expression})`."
+    )
 
 
-def _refuse_negative_offset(removed: frozenset[Expression]) -> None:
-    for variable in removed:
-        if isinstance(variable, Call) and variable.function == "offset":
-            raise SpecError(
-                f"A minus removes a term, so `- {variable}` would do nothing. To subtract, put the "
-                "sign inside, as in `+ offset(-x)`."
-            )
-
-
-def _smooth(call: Call) -> Smooth:
-    options = dict(call.options)
-    usage = _USAGES[call.function]
-    for key in options.keys() - set(usage.options):
-        raise SpecError(f"`{call}` has no option `{key}`. {suggest_name(key, usage.options)}")
-    if len(call.arguments) not in usage.variables:
+def _unique_terms(terms: list[LinearTerm]) -> list[LinearTerm]:
+    """Drop repeated terms, where `a:b` equals `b:a`, and enforce the limit on their number."""
+    if len(terms) > _MAX_TERMS:
         raise SpecError(
-            f"`{call}` has the wrong number of variables. Write it as `{usage.example}`."
+            f"The formula expands to more than the limit of {_MAX_TERMS:,} terms. Use fewer terms "
+            "or interactions."
         )
-    if call.function == "shrink":
-        return Smooth(str(call), "shrink", patterns=tuple(map(str, call.arguments)))
-    if call.function == "random" and not isinstance(call.arguments[0], Name):
-        raise SpecError(f"`{call}` takes a column, as in `random(station)`.")
-    if call.function == "spatial" and str(call.arguments[0]).lower() in ("lat", "latitude"):
-        raise SpecError(f"`{call}` has the latitude first. Write it as `{usage.example}`.")
-    size = options.get("k", Number(usage.size))
-    if not isinstance(size, Number) or size.value not in range(4, usage.most + 1):
-        raise SpecError(f"In `{call}`, `k` must be a whole number from 4 to {usage.most}.")
-    smooth = Smooth(str(call), call.function, call.arguments, options.get("by"), int(size.value))
-    if call.function == "tensor":
-        margins = tuple(_margin(argument, smooth) for argument in call.arguments)
-        return replace(smooth, variables=tuple(own.variable for own in margins), margins=margins)
-    for variable in call.arguments:
-        check_functions(variable)
-    period = options.get("period")
-    if period is not None and not (isinstance(period, Number) and period.value > 0):
-        raise SpecError(f"In `{call}`, `period` must be a positive number.")
-    smoothness = options.get("smoothness", Number(smooth.smoothness))
-    if not isinstance(smoothness, Number) or smoothness.value not in _SMOOTHNESSES:
-        raise SpecError(f"In `{call}`, `smoothness` must be 0.5, 1.5 or 2.5.")
-    length = period.value if isinstance(period, Number) else None
-    return replace(smooth, period=length, smoothness=smoothness.value)
+    first_occurrence: dict[frozenset[Expression], LinearTerm] = {}
+    for term in terms:
+        first_occurrence.setdefault(frozenset(term), term)
+    return list(first_occurrence.values())
 
 
-def _margin(argument: Expression, tensor: Smooth) -> Smooth:
-    """A tensor's variable, as the curve that it is along its side."""
-    if not (isinstance(argument, Call) and argument.function in ("spline", "cyclic")):
-        is_time = argument in (Name("valid_time"), Name("init_time"))
-        argument = Call("cyclic" if is_time else "spline", (argument,))
-    options = dict(argument.options)
-    if "by" in options:
-        raise SpecError(f"In `{tensor.label}`, give `by` to the tensor itself.")
-    by = () if tensor.by is None else (("by", tensor.by),)
-    margin = _smooth(replace(argument, options=argument.options + by))
-    return margin if "k" in options else replace(margin, size=tensor.size)
+def _interaction_terms(left: list[LinearTerm], right: list[LinearTerm]) -> list[LinearTerm]:
+    """Return the terms of `left:right`, which are the products of one term from each side."""
+    products: list[LinearTerm] = []
+    for left_term in left:
+        products += [tuple(dict.fromkeys(left_term + right_term)) for right_term in right]
+        if len(products) > _MAX_TERMS:
+            break  # `_unique_terms` raises the error.
+    return _unique_terms(products)
+
+
+def _crossed_terms(left: list[LinearTerm], right: list[LinearTerm]) -> list[LinearTerm]:
+    """Return the terms of `left * right`, which means `left + right + left:right`."""
+    return _unique_terms(left + right + _interaction_terms(left, right))
+
+
+def _remove_terms(terms: list[LinearTerm], removed: list[LinearTerm]) -> list[LinearTerm]:
+    """Return the terms of `terms - removed`.
+
+    Removing a term that is absent does nothing, as in R. For an offset this is an error, because
+    the user almost certainly meant to subtract its value.
+    """
+    removed_sets = {frozenset(term) for term in removed}
+    for absent in removed_sets.difference(map(frozenset, terms)):
+        for variable in absent:
+            if isinstance(variable, Call) and variable.function == "offset":
+                raise SpecError(
+                    f"In a formula, a minus removes a term, so `- {variable}` would do nothing. "
+                    "To subtract an offset, put the sign inside, as in `+ offset(-x)`."
+                )
+    kept = [term for term in terms if frozenset(term) not in removed_sets]
+    return [*kept, _NO_INTERCEPT] if INTERCEPT_TERM in removed else kept

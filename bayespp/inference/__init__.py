@@ -1,1 +1,11 @@
-"""Estimation: Newton, L-BFGS, smoothness, posteriors, boosting, networks and filters."""
+"""The numerical algorithms that estimate the parameters of models.
+
+This code works on arrays. The model classes in `bayespp.methods` turn tables into those arrays.
+
+- `likelihood` minimizes the negative log-likelihood or the CRPS of linear regressions.
+- `penalized` fits regressions with splines, random effects and other penalized terms.
+- `bayesian` samples or approximates the posterior distribution of a regression.
+- `neural` trains small neural networks.
+- `boosting` does gradient boosting of a distribution's location and scale.
+- `error_filter` predicts the next errors of a forecast with Kalman filters.
+"""

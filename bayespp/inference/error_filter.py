@@ -1,10 +1,21 @@
-"""A state-space filter of a forecast's errors.
+"""Kalman filters that predict the next errors of a forecast from its recent errors.
 
-In units of the base forecast's spread s, the error is level / s + passing + noise. The level
-is a slow random walk in the response's units, and the passing part an AR(1) process. A few
-Kalman filters with different rates run side by side, weighted by how well each has predicted.
+The `Adaptive` model uses this module to correct the forecasts of another model, its *base*. The
+*spread* s is the standard deviation of a base forecast, and errors are measured in units of it.
+The state-space model for the error on day t is
 
-The axis `parts` runs over the level and the passing part.
+    error(t) = level(t) / s(t) + transient(t) + noise(t).
+
+The *level* is a slow random walk in the units of the response, which represents a lasting bias. The
+*transient* is an AR(1) process, and the noise is white. The variances of the transient and the
+noise add up to 1. The state vector is (level, transient), and `states` in a shape is its length.
+
+Five filters with different variances run in parallel. Their predictions are averaged, with weights
+that reflect how well each filter has predicted so far. Running means of the squared innovations
+scale the predicted variance, so that it also corrects a spread that is too small or too large.
+
+An error may be interval-censored, which means that it is only known to lie between two values.
+That happens when the observation falls on a point mass of the forecast, such as zero rain.
 """
 
 from collections.abc import Sequence
@@ -19,36 +30,66 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from bayespp.compiled import AnyArray, kernel, pad
-from bayespp.inference.likelihood import records
+from bayespp.inference import array_tuples
 from bayespp.runtime import map_threads
 
-# One entry a filter.
-_DRIFT_FACTORS = np.array([1.0, 0.1, 0.3, 1.0, 25.0])  # on the level's daily variance
-_PASSING_SHARES = np.array([0.45, 0.02, 0.25, 0.75, 0.45])  # of the error's variance
+# These three arrays define the five filters. They give a multiplier of the variance of the level's
+# daily step, the stationary variance of the transient, and the prior probability of the filter.
+_LEVEL_VARIANCE_FACTORS = np.array([1.0, 0.1, 0.3, 1.0, 25.0])
+_TRANSIENT_VARIANCES = np.array([0.45, 0.02, 0.25, 0.75, 0.45])
 _PRIOR_WEIGHTS = np.array([0.6, 0.1, 0.15, 0.1, 0.05])
 
-_FIRST_LEVEL_VARIANCE = 0.05  # in squared spreads
-_SWITCH_DAYS = 500.0  # how often the best filter is expected to change
-_LONGEST_GAP = 1000.0  # days, after which the level grows no less certain
-_RECENT_HALF_LIFE = 5.0  # of the spread's quick part
-_RECENT_POWER = 0.2  # that part's weight in a geometric mean
-_LEAST_VARIANCE = 0.01
-_LARGEST_STEP = 2.0  # in sds, against gross errors
-_LARGEST_SURPRISE = 3.0  # likewise
-_FARTHEST_BOUND = 5.0  # in sds, so that an interval keeps some probability
-_STEPS_A_CALL = 128
-_SERIES_A_CALL = 32  # a step is so little work that its overhead must be shared
-_FEW_SERIES = 4
+_INITIAL_LEVEL_VARIANCE = 0.05  # The unit is the square of the first forecast's spread.
+# The best filter is expected to change once in this many observations, so the weights of the
+# filters relax toward their prior weights at that rate.
+_OBSERVATIONS_PER_SWITCH = 500.0
+_MAX_GAP_DAYS = 1000.0  # A longer gap between observations adds no more variance to the level.
+
+# The factor on the predicted variance is a weighted geometric mean of a long-term and a short-term
+# running mean. These are the half-life, in observations, and the weight of the short-term mean.
+_SHORT_TERM_HALF_LIFE = 5.0
+_SHORT_TERM_WEIGHT = 0.2
+_MIN_VARIANCE_RATIO = 0.01  # This floor on both means keeps the predicted variance above zero.
+
+# Standardized innovations are clipped to these limits, so that one gross error has little effect.
+_MAX_INNOVATION_FOR_STATE = 2.0
+_MAX_INNOVATION_FOR_VARIANCE = 3.0
+# A censoring interval is extended to come within this many standard deviations of the prediction,
+# so that its probability does not round to zero.
+_MAX_INTERVAL_DISTANCE = 5.0
+_MIN_INTERVAL_WIDTH = 1e-6  # An error with a narrower interval counts as observed exactly.
+
+# The compiled filter has a fixed shape. One step of one series is so little work that many series
+# share each call, unless there are so few that most of the call would be padding.
+_STEPS_PER_CALL = 128
+_SERIES_PER_CALL = 32
+_MAX_UNBATCHED_SERIES = 4
 
 
-class Rates(NamedTuple):
+class FilterParameters(NamedTuple):
+    """The parameters of the state-space model that the user can set.
+
+    Attributes:
+        level_sd: the standard deviation of the level's daily step, in spreads.
+        memory_days: the e-folding time of the transient, in days.
+        spread_half_life: the half-life of the long-term mean of the squared innovations, in
+            observations.
+    """
+
     level_sd: float
     memory_days: float
     spread_half_life: float
 
 
-class Errors(NamedTuple):
-    """A series of errors in time order, each between `low` and `high` spreads."""
+class ErrorHistory(NamedTuple):
+    """The observed errors of one series, in time order. Each array has the shape (errors,).
+
+    Attributes:
+        day: the time of each observation, in days.
+        spread: the spread of each forecast.
+        low: the lower bound of each error, in spreads.
+        high: the upper bound of each error. It equals `low` unless the error is censored.
+    """
 
     day: np.ndarray
     spread: np.ndarray
@@ -56,204 +97,323 @@ class Errors(NamedTuple):
     high: np.ndarray
 
 
-class Series(NamedTuple):
-    """Its errors, and the targets whose errors are wanted."""
+class ForecastSeries(NamedTuple):
+    """The error history of one series, and the forecasts whose errors are to be predicted.
 
-    errors: Errors
-    issued: np.ndarray  # (targets,): the last day whose error each may use
-    valid: np.ndarray
+    A series is a sequence of comparable forecasts, such as those for one station and lead time.
+
+    Attributes:
+        history: the observed errors.
+        issue_day: the time up to which each forecast may use observed errors, in days. This and
+            the following arrays have the shape (forecasts,).
+        valid_day: the time that each forecast is for, in days.
+        spread: the spread of each forecast.
+    """
+
+    history: ErrorHistory
+    issue_day: np.ndarray
+    valid_day: np.ndarray
     spread: np.ndarray
 
     @property
-    def latest(self) -> np.ndarray:
-        """The number of each target's last known error, or −1."""
-        return np.searchsorted(self.errors.day, self.issued, side="right") - 1
+    def last_known_index(self) -> np.ndarray:
+        """Return the index of the last error that each forecast may use, or −1 if there is none."""
+        return np.searchsorted(self.history.day, self.issue_day, side="right") - 1
 
 
 class PredictedErrors(NamedTuple):
-    mean: np.ndarray  # (targets,), in spreads
+    """The mean and the standard deviation of each forecast's error, in spreads."""
+
+    mean: np.ndarray
     sd: np.ndarray
 
 
-class _Observation(NamedTuple):
-    days_passed: AnyArray
+class _FilterObservation(NamedTuple):
+    """An entry of `ErrorHistory`, with the days since the previous entry in place of its time."""
+
+    elapsed_days: AnyArray
     spread: AnyArray
     low: AnyArray
     high: AnyArray
 
 
-class _State(NamedTuple):
-    mean: AnyArray  # (filters, parts)
-    covariance: AnyArray  # (filters, parts, parts)
-    weights: AnyArray  # (filters,)
-    slow_variance: AnyArray  # (): of the innovations, relative to what the filters expect
-    recent_variance: AnyArray  # ()
+class _FilterState(NamedTuple):
+    """The state of the five filters after an observation. Every array may have more leading axes.
+
+    Attributes:
+        mean: the mean of the state vector, of shape (filters, states).
+        covariance: its covariance, of shape (filters, states, states).
+        weights: the probability of each filter, of shape (filters,).
+        long_term_ratio: a slow running mean of the squared innovation divided by its variance
+            under the state-space model. It is a scalar.
+        short_term_ratio: a fast running mean of the same ratio.
+    """
+
+    mean: AnyArray
+    covariance: AnyArray
+    weights: AnyArray
+    long_term_ratio: AnyArray
+    short_term_ratio: AnyArray
 
     @property
     def variance_factor(self) -> AnyArray:
-        return self.slow_variance ** (1 - _RECENT_POWER) * self.recent_variance**_RECENT_POWER
+        """Return the factor by which the model's variance of the next error is multiplied."""
+        long_term = self.long_term_ratio ** (1 - _SHORT_TERM_WEIGHT)
+        return long_term * self.short_term_ratio**_SHORT_TERM_WEIGHT
 
 
-class _Prediction(NamedTuple):
-    mean: AnyArray  # (filters, parts)
-    covariance: AnyArray  # (filters, parts, parts)
-    cross_covariance: AnyArray  # (filters, parts): with the error
-    error_mean: AnyArray  # (filters,)
-    error_variance: AnyArray  # (filters,)
+class _FilterPrediction(NamedTuple):
+    """The result of the Kalman prediction step.
+
+    Attributes:
+        mean: the predicted mean of the state vector, of shape (filters, states).
+        covariance: its covariance, of shape (filters, states, states).
+        cross_covariance: its covariance with the error, of shape (filters, states).
+        error_mean: the predicted error, of shape (filters,).
+        error_variance: the variance of the error, of shape (filters,).
+    """
+
+    mean: AnyArray
+    covariance: AnyArray
+    cross_covariance: AnyArray
+    error_mean: AnyArray
+    error_variance: AnyArray
 
 
-class _Innovation(NamedTuple):
-    """What an observation says of the standardised error under each filter: (filters,)."""
+class _StandardizedInnovation(NamedTuple):
+    """The moments of z = (error − predicted error) / predicted sd, given an observation.
+
+    Each array has the shape (filters,).
+
+    Attributes:
+        mean: the expected value of z, which is z itself unless the error is censored.
+        mean_square: the expected value of z².
+        log_likelihood: the log-likelihood of the observation, up to a constant.
+    """
 
     mean: Array
     mean_square: Array
     log_likelihood: Array
 
 
-def predict_errors(rates: Rates, all_series: Sequence[Series]) -> list[PredictedErrors]:
-    """Series of like length are filtered side by side."""
-    counts = np.array([series.latest.max() + 1 for series in all_series], dtype=int)
-    order = np.argsort(counts, kind="stable")
-    lanes = 1 if len(all_series) <= _FEW_SERIES else _SERIES_A_CALL
+def predict_errors(
+    parameters: FilterParameters, all_series: Sequence[ForecastSeries]
+) -> list[PredictedErrors]:
+    """Filter each series, and predict the errors of its forecasts.
 
-    def of_some(first: int) -> list[PredictedErrors]:
-        some = order[first : first + lanes]
-        errors = [all_series[at].errors for at in pad(some, lanes)]
-        paths = _filter(rates, errors, counts[some].max())
+    Series of similar length are filtered together in batches, which run on threads. The results
+    are in the order of `all_series`.
+    """
+    lengths = np.array([series.last_known_index.max() + 1 for series in all_series], dtype=int)
+    order = np.argsort(lengths, kind="stable")
+    batch_size = 1 if len(all_series) <= _MAX_UNBATCHED_SERIES else _SERIES_PER_CALL
+
+    def predict_batch(start: int) -> list[PredictedErrors]:
+        indices = order[start : start + batch_size]
+        histories = [all_series[index].history for index in pad(indices, batch_size)]
+        states = _run_filter(parameters, histories, lengths[indices].max())
         return [
-            _ahead(rates, all_series[at], records.take(paths, lane)) for lane, at in enumerate(some)
+            _predict_series(parameters, all_series[index], array_tuples.take(states, position))
+            for position, index in enumerate(indices)
         ]
 
-    found = [own for some in map_threads(of_some, range(0, len(order), lanes)) for own in some]
-    return [found[at] for at in np.argsort(order)]
+    batches = map_threads(predict_batch, range(0, len(order), batch_size))
+    sorted_results = [result for batch in batches for result in batch]
+    return [sorted_results[position] for position in np.argsort(order)]
 
 
-def _ahead(rates: Rates, series: Series, path: _State) -> PredictedErrors:
-    latest = series.latest
-    has_history = latest >= 0
-    mean = np.zeros(len(latest))
-    sd = np.ones(len(latest))
-    latest = latest[has_history]
-    states = records.take(path, latest)
-    days_ahead = np.maximum(series.valid[has_history] - series.errors.day[latest], 0)
-    ahead = _predict(np, rates, states, days_ahead, series.spread[has_history])
-    variance = (states.weights * ahead.error_variance).sum(axis=1)
-    mean[has_history] = (states.weights * ahead.error_mean).sum(axis=1)
-    sd[has_history] = np.sqrt(variance * states.variance_factor)
+def _predict_series(
+    parameters: FilterParameters, series: ForecastSeries, states: _FilterState
+) -> PredictedErrors:
+    """Predict each forecast's error from the last state that was known when it was issued.
+
+    A forecast that has no earlier error gets a mean of 0 and a standard deviation of 1, which
+    leaves it unchanged.
+
+    Args:
+        parameters: the parameters of the model.
+        series: the error history and the forecasts.
+        states: the state after each error of the history, along the first axis.
+    """
+    last_known = series.last_known_index
+    has_history = last_known >= 0
+    mean = np.zeros(len(last_known))
+    sd = np.ones(len(last_known))
+    last_known = last_known[has_history]
+    state = array_tuples.take(states, last_known)
+    days_ahead = np.maximum(series.valid_day[has_history] - series.history.day[last_known], 0)
+    prediction = _predict_step(np, parameters, state, days_ahead, series.spread[has_history])
+    variance = (state.weights * prediction.error_variance).sum(axis=1)
+    mean[has_history] = (state.weights * prediction.error_mean).sum(axis=1)
+    sd[has_history] = np.sqrt(variance * state.variance_factor)
     return PredictedErrors(mean, sd)
 
 
-def _filter(rates: Rates, errors: Sequence[Errors], count: int) -> _State:
-    """The states after at least the first `count` errors, along the new axes (series, errors)."""
-    length = max(-(-count // _STEPS_A_CALL), 1) * _STEPS_A_CALL
-    observations = records.stack([_observations(own, length) for own in errors])
-    state = records.stack([_first_state(own.spread[0]) for own in errors])
-    paths = []
-    for start in range(0, length, _STEPS_A_CALL):
-        chunk = _Observation(*(own[:, start : start + _STEPS_A_CALL] for own in observations))
-        paths.append(_filter_chunk(rates, state, chunk))
-        state = _State(*(own[:, -1] for own in paths[-1]))
-    return records.concatenate(paths, axis=1)
+def _run_filter(
+    parameters: FilterParameters, histories: Sequence[ErrorHistory], min_steps: int
+) -> _FilterState:
+    """Filter a batch of series for at least `min_steps` observations.
+
+    Returns:
+        The state after each observation, with the leading axes (series, steps). The states past
+        the end of a history come from padding, and have no meaning.
+    """
+    steps = max(-(-min_steps // _STEPS_PER_CALL), 1) * _STEPS_PER_CALL
+    observations = array_tuples.stack(
+        [_padded_observations(history, steps) for history in histories]
+    )
+    state = array_tuples.stack([_initial_state(history.spread[0]) for history in histories])
+    chunks = []
+    for start in range(0, steps, _STEPS_PER_CALL):
+        window = slice(start, start + _STEPS_PER_CALL)
+        inputs = _FilterObservation(*(array[:, window] for array in observations))
+        states = _filter_chunk(parameters, state, inputs)
+        chunks.append(states)
+        state = _FilterState(*(array[:, -1] for array in states))
+    return array_tuples.concatenate(chunks, axis=1)
 
 
-def _observations(errors: Errors, length: int) -> _Observation:
-    days_passed = np.diff(errors.day, prepend=errors.day[0])
-    fields = days_passed, errors.spread, errors.low, errors.high
-    return _Observation(*(pad(own[:length], length) for own in fields))
+def _padded_observations(history: ErrorHistory, length: int) -> _FilterObservation:
+    """Return the observations of a history, truncated or padded to the given length."""
+    elapsed_days = np.diff(history.day, prepend=history.day[0])
+    arrays = elapsed_days, history.spread, history.low, history.high
+    return _FilterObservation(*(pad(array[:length], length) for array in arrays))
 
 
-def _first_state(spread: float) -> _State:
-    level_variance = _FIRST_LEVEL_VARIANCE * spread**2
-    return _State(
+def _initial_state(spread: float) -> _FilterState:
+    """Return the state before any observation, given the spread of the first forecast."""
+    level_variance = _INITIAL_LEVEL_VARIANCE * spread**2
+    covariances = [np.diag([level_variance, variance]) for variance in _TRANSIENT_VARIANCES]
+    return _FilterState(
         mean=np.zeros((len(_PRIOR_WEIGHTS), 2)),
-        covariance=np.stack([np.diag([level_variance, share]) for share in _PASSING_SHARES]),
+        covariance=np.stack(covariances),
         weights=_PRIOR_WEIGHTS,
-        slow_variance=np.ones(()),
-        recent_variance=np.ones(()),
+        long_term_ratio=np.ones(()),
+        short_term_ratio=np.ones(()),
     )
 
 
 @kernel()
-def _filter_chunk(rates: Rates, state: _State, observations: _Observation) -> _State:
-    def step(state: _State, observation: _Observation) -> tuple[_State, _State]:
-        state = _update(rates, state, observation)
+def _filter_chunk(
+    parameters: FilterParameters, state: _FilterState, observations: _FilterObservation
+) -> _FilterState:
+    """Filter observations of shape (series, steps), and return the state after each one."""
+
+    def step(
+        state: _FilterState, observation: _FilterObservation
+    ) -> tuple[_FilterState, _FilterState]:
+        state = _filter_step(parameters, state, observation)
         return state, state
 
-    _, paths = jax.vmap(partial(jax.lax.scan, step))(state, observations)
-    return paths
+    _, states = jax.vmap(partial(jax.lax.scan, step))(state, observations)
+    return states
 
 
-def _predict(
-    xp: ModuleType, rates: Rates, state: _State, days: AnyArray, spread: AnyArray
-) -> _Prediction:
-    """The state and the error `days` later. Leading axes broadcast."""
-    fading = xp.exp(-days / rates.memory_days)[..., None]
-    decay = xp.stack([xp.ones_like(fading), fading], axis=-1)  # (1, parts)
-    drift = (xp.minimum(days, _LONGEST_GAP) * (rates.level_sd * spread) ** 2)[..., None]
-    noise = xp.stack([_DRIFT_FACTORS * drift, _PASSING_SHARES * (1 - fading**2)], axis=-1)
-    mean = state.mean * decay
-    covariance = state.covariance * decay[..., None] * decay[..., None, :]
-    covariance = covariance + noise[..., None] * np.eye(2)
-    loading = xp.stack([1 / spread, xp.ones_like(spread)], axis=-1)[..., None, :]  # (1, parts)
-    cross_covariance = (covariance * loading[..., None, :]).sum(-1)
-    return _Prediction(
+def _predict_step(
+    xp: ModuleType,
+    parameters: FilterParameters,
+    state: _FilterState,
+    days: AnyArray,
+    spread: AnyArray,
+) -> _FilterPrediction:
+    """Predict the state and the error a number of days later.
+
+    The transition matrix is F = diag(1, φ), with φ = exp(−days / memory_days). The process noise Q
+    is diagonal, and the observation vector is h = (1 / spread, 1). A state with mean m and
+    covariance P becomes m' = Fm and P' = FPFᵀ + Q. The error has the mean hᵀm' and the variance
+    hᵀP'h + R, where R is the variance of the white noise.
+
+    Args:
+        xp: the array module, which is `numpy` or `jax.numpy`.
+        parameters: the parameters of the model.
+        state: the current state. Any leading axes must broadcast with `days` and `spread`.
+        days: the time to the prediction, in days.
+        spread: the spread of the forecast at that time.
+    """
+    phi = xp.exp(-days / parameters.memory_days)[..., None]
+    transition = xp.stack([xp.ones_like(phi), phi], axis=-1)
+    level_noise = (xp.minimum(days, _MAX_GAP_DAYS) * (parameters.level_sd * spread) ** 2)[..., None]
+    process_noise = xp.stack(
+        [_LEVEL_VARIANCE_FACTORS * level_noise, _TRANSIENT_VARIANCES * (1 - phi**2)], axis=-1
+    )
+    mean = state.mean * transition
+    covariance = state.covariance * transition[..., None] * transition[..., None, :]
+    covariance = covariance + process_noise[..., None] * np.eye(2)
+    h = xp.stack([1 / spread, xp.ones_like(spread)], axis=-1)[..., None, :]
+    cross_covariance = (covariance * h[..., None, :]).sum(-1)
+    return _FilterPrediction(
         mean,
         covariance,
         cross_covariance,
-        error_mean=(mean * loading).sum(-1),
-        error_variance=(cross_covariance * loading).sum(-1) + 1 - _PASSING_SHARES,
+        error_mean=(mean * h).sum(-1),
+        error_variance=(cross_covariance * h).sum(-1) + 1 - _TRANSIENT_VARIANCES,
     )
 
 
-def _update(rates: Rates, state: _State, observation: _Observation) -> _State:
-    """The state after one more error."""
-    ahead = _predict(jnp, rates, state, observation.days_passed, observation.spread)
-    factor = state.variance_factor
-    sd = jnp.sqrt(ahead.error_variance * factor)
-    innovation = _innovation(observation, ahead.error_mean, sd)
+def _filter_step(
+    parameters: FilterParameters, state: _FilterState, observation: _FilterObservation
+) -> _FilterState:
+    """Predict to the time of one observation, and update the state with it.
 
-    gain = ahead.cross_covariance / ahead.error_variance[:, None]  # (filters, parts)
-    correction = sd * jnp.clip(innovation.mean, -_LARGEST_STEP, _LARGEST_STEP)
-    still_unknown = innovation.mean_square - innovation.mean**2
-    learned = ahead.error_variance * jnp.clip(1 - still_unknown, 0, 1)
+    With the Kalman gain K and the error variance S, the mean moves by K times the clipped
+    innovation, and the covariance falls by KSKᵀ(1 − Var z). Here z is the standardized innovation,
+    whose variance given the observation is 0 unless the error is censored. The weights of the
+    filters are updated by Bayes' rule.
+    """
+    prediction = _predict_step(jnp, parameters, state, observation.elapsed_days, observation.spread)
+    variance_factor = state.variance_factor
+    sd = jnp.sqrt(prediction.error_variance * variance_factor)
+    z = _standardize_innovation(observation, prediction.error_mean, sd)
 
-    weights = jax.nn.softmax(jnp.log(state.weights) + innovation.log_likelihood)
-    surprise = weights @ jnp.minimum(innovation.mean_square, _LARGEST_SURPRISE**2) * factor
-    return _State(
-        mean=ahead.mean + gain * correction[:, None],
-        covariance=ahead.covariance - gain[:, :, None] * gain[:, None, :] * learned[:, None, None],
-        weights=weights + (_PRIOR_WEIGHTS - weights) / _SWITCH_DAYS,
-        slow_variance=_follow(state.slow_variance, surprise, rates.spread_half_life),
-        recent_variance=_follow(state.recent_variance, surprise, _RECENT_HALF_LIFE),
+    gain = prediction.cross_covariance / prediction.error_variance[:, None]
+    innovation = sd * jnp.clip(z.mean, -_MAX_INNOVATION_FOR_STATE, _MAX_INNOVATION_FOR_STATE)
+    z_variance = z.mean_square - z.mean**2
+    explained_variance = prediction.error_variance * jnp.clip(1 - z_variance, 0, 1)
+
+    weights = jax.nn.softmax(jnp.log(state.weights) + z.log_likelihood)
+    clipped_square = jnp.minimum(z.mean_square, _MAX_INNOVATION_FOR_VARIANCE**2)
+    ratio = weights @ clipped_square * variance_factor
+    return _FilterState(
+        mean=prediction.mean + gain * innovation[:, None],
+        covariance=prediction.covariance
+        - gain[:, :, None] * gain[:, None, :] * explained_variance[:, None, None],
+        weights=weights + (_PRIOR_WEIGHTS - weights) / _OBSERVATIONS_PER_SWITCH,
+        long_term_ratio=_update_ratio(state.long_term_ratio, ratio, parameters.spread_half_life),
+        short_term_ratio=_update_ratio(state.short_term_ratio, ratio, _SHORT_TERM_HALF_LIFE),
     )
 
 
-def _innovation(observation: _Observation, expected: AnyArray, sd: Array) -> _Innovation:
-    """On a point mass the error is only known to lie between two values: take its moments."""
-    low = (observation.low - expected) / sd
-    high = (observation.high - expected) / sd
-    exact = _Innovation(
+def _standardize_innovation(
+    observation: _FilterObservation, predicted_error: AnyArray, sd: Array
+) -> _StandardizedInnovation:
+    """Compare an exact or censored error with each filter's prediction and standard deviation."""
+    low = (observation.low - predicted_error) / sd
+    high = (observation.high - predicted_error) / sd
+    exact = _StandardizedInnovation(
         mean=low,
         mean_square=low * low,
-        log_likelihood=-jnp.log(sd) - 3 * jnp.log1p(low * low / 4),  # heavy tails, for outliers
+        # This is a Student t density with 5 degrees of freedom. Its heavy tails stop one outlier
+        # from deciding the weights of the filters.
+        log_likelihood=-jnp.log(sd) - 3 * jnp.log1p(low * low / 4),
     )
-    between = _normal_between(
-        jnp.minimum(low, _FARTHEST_BOUND), jnp.maximum(high, -_FARTHEST_BOUND)
+    censored = _truncated_normal_moments(
+        jnp.minimum(low, _MAX_INTERVAL_DISTANCE), jnp.maximum(high, -_MAX_INTERVAL_DISTANCE)
     )
-    is_exact = observation.high - observation.low < 1e-6
-    return jax.tree.map(partial(jnp.where, is_exact), exact, between)
+    is_exact = observation.high - observation.low < _MIN_INTERVAL_WIDTH
+    return jax.tree.map(partial(jnp.where, is_exact), exact, censored)
 
 
-def _normal_between(low: Array, high: Array) -> _Innovation:
-    chance = jnp.maximum(norm.cdf(high) - norm.cdf(low), 1e-12)
-    return _Innovation(
-        mean=(norm.pdf(low) - norm.pdf(high)) / chance,
-        mean_square=1 + (low * norm.pdf(low) - high * norm.pdf(high)) / chance,
-        log_likelihood=jnp.log(chance),
+def _truncated_normal_moments(low: Array, high: Array) -> _StandardizedInnovation:
+    """Return two moments of a standard normal within an interval, and the log of its mass."""
+    probability = jnp.maximum(norm.cdf(high) - norm.cdf(low), 1e-12)
+    return _StandardizedInnovation(
+        mean=(norm.pdf(low) - norm.pdf(high)) / probability,
+        mean_square=1 + (low * norm.pdf(low) - high * norm.pdf(high)) / probability,
+        log_likelihood=jnp.log(probability),
     )
 
 
-def _follow(variance: AnyArray, surprise: Array, half_life: float) -> Array:
-    """One step of an exponentially weighted mean."""
+def _update_ratio(running_mean: AnyArray, ratio: Array, half_life: float) -> Array:
+    """Add one variance ratio to an exponentially weighted mean, and apply the floor."""
     rate = 1 - 0.5 ** (1 / half_life)
-    return jnp.maximum(variance + (surprise - variance) * rate, _LEAST_VARIANCE)
+    return jnp.maximum(running_mean + (ratio - running_mean) * rate, _MIN_VARIANCE_RATIO)

@@ -1,1 +1,4 @@
-"""Readers and writers. Nothing here imports JAX."""
+"""Readers of data files, writers of forecasts, and the format of saved models.
+
+Nothing in this package imports JAX.
+"""

@@ -1,20 +1,54 @@
-"""How files are to be read."""
+"""The options that control how data files are read.
+
+`bayespp.read` and the command line collect their arguments in a `ReadOptions`, which is passed to
+the reader of every file format. The functions here interpret the options `units` and `table`, so
+that they mean the same for all formats.
+
+A role is a column with a standard meaning and name: `station`, `init_time`, `valid_time`,
+`lead_hours`, `model` or `member`. A grid is weather-model output at many spatial points, as
+opposed to a table of values at stations.
+"""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from bayespp.table.columns import equals_any
-from bayespp.table.roles import Roles
+from bayespp.errors import DataError, format_list, suggest_name, warn
+from bayespp.table.columns import equals_any, match_columns
+from bayespp.table.members import source_column
+from bayespp.table.roles import Roles, role_aliases
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The arguments of `read`; and `by`, whose columns may tell apart rows with the same times."""
+class ReadOptions:
+    """The options for reading a data source. All but `by` are arguments of `bayespp.read`.
+
+    Attributes:
+        roles: a mapping from each role to the name or names that its column has in the files.
+        by: the columns by which a model groups its rows. Two rows with the same station and times
+            are not duplicates if they differ in one of these columns.
+        missing: the numbers and strings that stand for a missing value.
+        trace: a mapping from each code for a trace (an amount of precipitation that is too small
+            to measure) to the amount that replaces it.
+        units: a mapping from column names or glob patterns to units. It overrides the units that
+            the files declare, and does not convert any values.
+        time_format: a `strptime` pattern, "unix" or "excel". None detects the format.
+        decimal: the decimal mark, "." or ",". None detects it.
+        encoding: the encoding of text files. None detects it.
+        table: the name of the table to read from a file that contains several.
+        variables: the names or glob patterns of the variables to read from a grid. If it is empty,
+            all variables are read.
+        accumulated: how to return a grid's variables that accumulate from the start of the
+            forecast, such as precipitation: as amounts per time step ("steps") or unchanged
+            ("totals"). None leaves them unchanged, with a warning.
+    """
 
     roles: Roles | None = None
     by: Sequence[str] = ()
@@ -29,16 +63,73 @@ class Reading:
     accumulated: str | None = None
 
     @property
-    def blanks(self) -> list[str]:
-        """The codes for a missing value that are text, in lower case."""
+    def missing_strings(self) -> list[str]:
+        """Return the missing-value codes that are strings, in lower case."""
         return [code.lower() for code in self.missing if isinstance(code, str)]
 
     @cached_property
     def missing_numbers(self) -> list[float]:
-        numbers = (pd.to_numeric(code, errors="coerce") for code in self.missing)
-        return [number for number in numbers if not math.isnan(number)]
+        """Return the missing-value codes that are numbers or can be parsed as numbers."""
+        parsed = (pd.to_numeric(code, errors="coerce") for code in self.missing)
+        return [number for number in parsed if not math.isnan(number)]
 
-    def without_codes(self, values: np.ndarray) -> np.ndarray:
-        """With NaN for the numbers in `missing`; the same array if it has none."""
+    def mask_missing_codes(self, values: np.ndarray) -> np.ndarray:
+        """Replace the numeric missing-value codes in an array of any shape with NaN.
+
+        The input is not modified. If it contains no code, it is returned without a copy.
+        """
         is_code = equals_any(values.ravel(), self.missing_numbers).reshape(values.shape)
         return np.where(is_code, np.nan, values) if is_code.any() else values
+
+
+def match_user_units(names: Iterable[str], options: ReadOptions) -> list[tuple[str, str]]:
+    """Return a (name, unit) pair for each name that a pattern in `options.units` matches.
+
+    A name appears more than once if several patterns match it. The last pair takes precedence.
+    """
+    candidates = list(names)
+    return [
+        (name, unit)
+        for pattern, unit in options.units.items()
+        for name in _match_names(candidates, pattern)
+    ]
+
+
+def warn_of_unused_units(columns: Iterable[str], options: ReadOptions) -> None:
+    """Warn about each pattern in `options.units` that matches none of the columns that were read.
+
+    Reading renames some columns, so a pattern may also match an earlier name: `t2m` for the
+    ensemble member `t2m[0]`, a role's name in the file, or `t2m` for the observations `t2m_obs`.
+    """
+    names = []
+    for column in columns:
+        names += [column, source_column(column)]
+    for role_names in role_aliases(options.roles).values():
+        names += role_names
+    for pattern in options.units:
+        if not _match_names(names, pattern, f"{pattern}_obs"):
+            warn(
+                f"`units` names `{pattern}`, which is not a column of the data, so that entry was "
+                f"ignored. {suggest_name(pattern, names)}",
+                code="unused_unit",
+            )
+
+
+def _match_names(names: Iterable[str], *patterns: str) -> list[str]:
+    """Return the names that match any of the column names or glob patterns."""
+    empty_table = pd.DataFrame(columns=list(dict.fromkeys(names)))
+    return match_columns(empty_table, patterns, required=False)
+
+
+def choose_table(tables: Mapping[str, T], name: str | None) -> T:
+    """Return the table called `name` from those in a file, or the only one if `name` is None."""
+    if name is not None and name not in tables:
+        raise DataError(f"The file has no table called `{name}`. {suggest_name(name, tables)}")
+    if name is None and not tables:
+        raise DataError("The file contains no table. Check that it is the intended data file.")
+    if name is None and len(tables) > 1:
+        raise DataError(
+            f"The file contains several tables ({format_list(tables)}). Choose one with the "
+            "option `table`."
+        )
+    return tables[name or next(iter(tables))]

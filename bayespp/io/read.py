@@ -1,7 +1,19 @@
-"""`bayespp.read`: from the files that people have to one clean table."""
+"""The function `bayespp.read`, which turns data files of any supported format into one table.
+
+A source is whatever the user passes as data: a path, a glob pattern, a folder, a table or Dataset
+in memory, or a list of these. Each single file, table or Dataset in it is called a part. A source
+is read in two steps, which fitting and the command line also call directly:
+
+1. `open_source` lists the parts and finds out which of them are grids, that is, weather-model
+   output at many spatial points. The values of grids are not loaded yet.
+2. `read_opened_source` reads each part, standardizes its columns and concatenates the results.
+
+A role is a column with a standard meaning and name: `station`, `init_time`, `valid_time`,
+`lead_hours`, `model` or `member`. The argument `roles` maps each role to its name in the data.
+"""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
@@ -9,41 +21,38 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, SpecError, format_list, warn
-from bayespp.io.cf.stations import dataset_table
-from bayespp.io.csv.cells import with_codes
-from bayespp.io.file_units import (
-    told_units,
-    warn_if_relabelled,
-    warn_of_undeclared,
-    warn_of_unused_units,
+from bayespp.errors import DataError, SpecError
+from bayespp.io.cf.stations import dataset_to_table
+from bayespp.io.csv.column_types import replace_trace_and_missing_codes
+from bayespp.io.grids.opening import OpenedInputs, open_grids
+from bayespp.io.grids.stations import StationInterpolator
+from bayespp.io.options import ReadOptions, match_user_units, warn_of_unused_units
+from bayespp.io.sources import (
+    Source,
+    SourcePart,
+    list_parts,
+    warn_if_unit_overridden,
+    warn_of_absent_columns,
+    warn_of_undeclared_units,
 )
-from bayespp.io.grids.opening import Opened, open_grids
-from bayespp.io.grids.stations import Stations
-from bayespp.io.options import Reading
-from bayespp.io.sources import Part, Source, parts_of
-from bayespp.io.tables.formats import read_file, refusing_damage, written_columns
-from bayespp.io.tables.layouts import from_known_layout
+from bayespp.io.tables.formats import original_column_order, read_file, report_damaged_file
+from bayespp.io.tables.layouts import convert_known_layout
 from bayespp.table.arguments import single_number
-from bayespp.table.columns import (
-    as_numbers,
-    factorize,
-    find_column,
-    format_label,
-    warn_of_missing_codes,
-)
-from bayespp.table.hours import is_hour_name, warn_of_zone
+from bayespp.table.columns import as_numbers, find_column, warn_about_missing_codes
 from bayespp.table.join import join_observations
-from bayespp.table.plain import from_arrow, is_foreign_table, plain_table
-from bayespp.table.repeats import without_repeated_forecasts
-from bayespp.table.roles import ROLES, Roles, aliases, complete_times, name_roles, role_sources
-from bayespp.table.units import (
-    convert,
-    declare,
-    declared_units,
-    is_unit,
-    lead_in_hours,
+from bayespp.table.labels import factorize, format_label
+from bayespp.table.normalize import from_arrow, is_arrow_table, normalize_table
+from bayespp.table.roles import (
+    ROLES,
+    Roles,
+    complete_times,
+    find_role_columns,
+    rename_role_columns,
+    role_aliases,
 )
+from bayespp.table.rows import drop_duplicate_forecasts
+from bayespp.table.time_of_day import is_hour_name, warn_about_time_zone
+from bayespp.table.units import convert, declare, declared_units, is_unit, lead_in_hours
 
 
 def read(
@@ -64,32 +73,39 @@ def read(
     variables: str | Sequence[str] = (),
     accumulated: Literal["steps", "totals"] | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, Parquet, Excel, R data, NetCDF, GRIB or Zarr.
+    """Read CSV, Parquet, Excel, R data, NetCDF, GRIB or Zarr files into one table.
 
     Args:
-        source: a path, a glob, a folder of Parquet, a table of pandas, Polars or Arrow, an
-            xarray Dataset, or a list of them.
-        observations: a second source, joined on station and valid time.
-        observed: the columns to take from `observations`; by default all.
-        roles: for each role, the files' own name or names, as in `{"valid_time": "date"}`.
-        missing: codes that stand for a missing value, such as −9999 or "M".
-        time_format: a pattern such as "%d/%m/%Y", or "unix" or "excel", if a file leaves it open.
-        decimal: the decimal mark, "." or ",", if a file leaves it open.
-        encoding: for text that is not UTF-8, UTF-16 or Windows-1252.
-        table: the Excel sheet, R object, file in a zip or Open-Meteo step, if there are several.
-        units: for names or globs of columns, their unit, as in `{"m*": "K"}`. It replaces any
-            that the source declares, and converts nothing.
-        trace: text that stands for a small amount, and that amount, as in `{"T": 0.05}`.
-        at: for a grid, a table or file of `station`, `lat` and `lon`, at which it is read.
-        interpolate: how the values at those stations are found.
-        variables: names or globs of the grid's variables to read; by default all.
-        accumulated: whether amounts that add up from the start of a grid's run become "steps", or
-            stay "totals". By default they stay, with a warning.
+        source: a path, a glob pattern, a folder, a pandas, Polars or Arrow table, an xarray
+            Dataset, or a list of these.
+        observations: a second source, which is joined to the first on station and valid time.
+        observed: the columns to take from `observations`. By default all are taken.
+        roles: a mapping from standard column names (roles) to the name or names that the files
+            use, as in `{"valid_time": "date"}`.
+        missing: the codes that stand for a missing value, such as −9999 or "M".
+        time_format: a pattern such as "%d/%m/%Y", or "unix" or "excel". It is needed only if the
+            format of the times is ambiguous.
+        decimal: the decimal mark, "." or ",". It is needed only if the numbers are ambiguous.
+        encoding: the encoding of text files that are not in UTF-8, UTF-16 or Windows-1252.
+        table: the name of the table to read if a file contains several: an Excel sheet, an R
+            object, a file in a zip archive, or a time resolution of Open-Meteo such as "hourly".
+        units: a mapping from column names or glob patterns to units, as in `{"m*": "K"}`. It
+            overrides the units that the source declares, and does not convert any values.
+        trace: a mapping from each code for a trace (an amount of precipitation that is too small
+            to measure) to the amount that replaces it, as in `{"T": 0.05}`.
+        at: the stations at which a grid is read, as a table or file with the columns `station`,
+            `lat` and `lon`. By default every point of the grid is read.
+        interpolate: how a grid's values are interpolated to the stations in `at`.
+        variables: the names or glob patterns of the variables to read from a grid. By default all
+            are read.
+        accumulated: how to return a grid's variables that accumulate from the start of the
+            forecast, such as precipitation: as amounts per time step ("steps") or unchanged
+            ("totals"). By default they are unchanged, and a warning is issued.
 
     Returns:
-        One table. Its role columns have their standard names, its times are in UTC, and any
-        units are in `attrs["units"]`. A grid gives a row for each time and point or station, and
-        its members are columns such as `t2m[0]`, beside `t2m_mean` and `t2m_sd`.
+        A table whose role columns have their standard names and whose times are in UTC. Any units
+        are in `attrs["units"]`. A grid gives one row for each time and each point or station. Its
+        ensemble members become columns such as `t2m[0]`, next to `t2m_mean` and `t2m_sd`.
 
     Example:
         >>> import bayespp as bpp
@@ -101,11 +117,10 @@ def read(
     """
     if decimal not in (None, ".", ","):
         raise SpecError(f"`decimal` must be '.' or ',', not {decimal!r}.")
-    for name, value in {"units": units, "trace": trace}.items():
+    for name, value, example in ("units", units, '{"obs": "mm"}'), ("trace", trace, '{"T": 0.05}'):
         if not isinstance(value, Mapping | None):
-            example = '{"obs": "mm"}' if name == "units" else '{"T": 0.05}'
-            raise SpecError(f"`{name}` must be a dictionary, such as {example}; got {value!r}.")
-    reading = Reading(
+            raise SpecError(f"`{name}` must be a dictionary such as {example}, not {value!r}.")
+    options = ReadOptions(
         roles=roles,
         missing=[missing] if np.isscalar(missing) else list(missing),  # type: ignore[arg-type, list-item]
         trace={
@@ -120,210 +135,271 @@ def read(
         variables=[variables] if isinstance(variables, str) else list(variables),
         accumulated=accumulated,
     )
-    wanted = [observed] if isinstance(observed, str) else observed
-    stations = stations_in(at, interpolate, reading)
-    result = read_with_observations(open_source(source, reading), observations, wanted, stations)
-    warn_of_unused_units(result.columns, reading)
+    observed_columns = [observed] if isinstance(observed, str) else observed
+    stations = read_stations(at, interpolate, options)
+    opened = open_source(source, options)
+    result = read_with_observations(opened, observations, observed_columns, stations)
+    warn_of_unused_units(result.columns, options)
     return result
 
 
-def stations_in(at: Source | None, interpolate: str, reading: Reading) -> Stations | None:
-    if at is None and interpolate != "nearest":
-        raise SpecError("`interpolate` needs the stations. Give them in `at`.")
-    if at is None:
+def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -> pd.DataFrame:
+    """Convert the data argument of a public function to a DataFrame with normalized dtypes.
+
+    The input is not modified. Anything but a table in memory is read as by `read`. In a table in
+    memory, index levels that are named after a role or a column of `by` become columns.
+
+    Args:
+        data: any source.
+        roles: a mapping from each role to its name or names in the data.
+        by: the columns by which a model groups its rows. Rows of a file that have the same station
+            and times are not duplicates if they differ in one of these columns.
+    """
+    if is_arrow_table(data):
+        data = from_arrow(data)
+    if not isinstance(data, pd.DataFrame):
+        return _read_source(data, ReadOptions(roles, by))
+    aliases = [name for names in role_aliases(roles).values() for name in names]
+    return normalize_table(data, index_columns={*ROLES, *aliases, *by})
+
+
+def open_source(source: Source, options: ReadOptions) -> OpenedInputs:
+    """List the parts of a source, and open those that are grids without loading their values."""
+    return open_grids(list_parts(source, options.roles), options)
+
+
+def open_observations(source: Source, options: ReadOptions) -> OpenedInputs:
+    """Open a source of observations that will be joined to forecasts.
+
+    The join renames an observed column `x` to `x_obs` if the forecasts also have a column `x`. A
+    unit that the user gave for `x_obs` therefore applies to `x` in this source. The option
+    `variables` selects only among the forecasts, so it is ignored.
+    """
+    observation_units = {
+        name.removesuffix("_obs"): unit
+        for name, unit in options.units.items()
+        if name.endswith("_obs")
+    }
+    units = {**options.units, **observation_units}
+    opened = open_source(source, replace(options, units=units, variables=()))
+    # The option `accumulated` may be meant for the forecasts alone, so it is not an error if a
+    # grid of observations has no accumulated variable.
+    return opened._replace(grid=opened.grid and replace(opened.grid, expects_accumulations=False))
+
+
+def read_stations(
+    source: Source | None, interpolate: str, options: ReadOptions
+) -> StationInterpolator | None:
+    """Read the stations that were given in the argument `at`, or return None if there are none."""
+    if source is None:
+        if interpolate != "nearest":
+            raise SpecError(
+                f"`interpolate` is {interpolate!r}, but there are no stations to interpolate to. "
+                "Give the stations in `at`."
+            )
         return None
-    return Stations.of(read_all(at, replace(reading, variables=(), table=None)), interpolate)
+    table = _read_source(source, replace(options, variables=(), table=None))
+    return StationInterpolator.from_table(table, interpolate)
 
 
 def read_with_observations(
-    opened: Opened,
+    opened: OpenedInputs,
     observations: Source | None,
     observed: Sequence[str] | None,
-    stations: Stations | None,
+    stations: StationInterpolator | None,
 ) -> pd.DataFrame:
-    """Whichever is a grid is read at the `stations`."""
-    reading = opened.reading
-    known = None if observations is None else open_observations(observations, reading)
-    if not (opened.grid or (known and known.grid)):
-        refuse_grid_options(
-            at=stations, variables=reading.variables, accumulated=reading.accumulated
-        )
-    table = table_of(opened, stations)
-    return table if known is None else join_observations(table, table_of(known, stations), observed)
+    """Read an opened source of forecasts, and join the observations to it if there are any.
 
-
-def refuse_grid_options(**options: object) -> None:
-    """For a source that is a table."""
-    for name in filter(options.get, options):
-        raise DataError(f"`{name}` is for a grid, and this is a table of stations. Drop it.")
-
-
-def open_source(source: Source, reading: Reading) -> Opened:
-    return open_grids(parts_of(source, reading.roles), reading)
-
-
-def open_observations(source: Source, reading: Reading) -> Opened:
-    own_units = {
-        name.removesuffix("_obs"): unit
-        for name, unit in reading.units.items()
-        if name.endswith("_obs")
-    }
-    units = {**reading.units, **own_units}
-    opened = open_source(source, replace(reading, units=units, variables=()))
-    return opened._replace(grid=opened.grid and replace(opened.grid, may_lack_sums=True))
-
-
-def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -> pd.DataFrame:
-    """What a public call was given, as a plain DataFrame. The caller's own is not changed.
-
-    In a file, the columns `by` may tell apart rows with the same station and times.
+    `observed` names the columns to take from the observations, and None takes all. If either
+    source is a grid, it is interpolated to `stations`.
     """
-    if is_foreign_table(data):
-        data = from_arrow(data)
-    if not isinstance(data, pd.DataFrame):
-        return read_all(data, Reading(roles, by))
-    names = {*ROLES, *(name for own in aliases(roles).values() for name in own), *by}
-    if indexed := [name for name in data.index.names if name in names and name not in data]:
-        data = data.assign(**{name: data.index.get_level_values(name) for name in indexed})
-    if any(data.index.names):
-        data = data.rename_axis([None] * data.index.nlevels)
-    return plain_table(data)
+    options = opened.read_options
+    opened_observations = None if observations is None else open_observations(observations, options)
+    if not (opened.grid or (opened_observations and opened_observations.grid)):
+        reject_grid_options(
+            at=stations, variables=options.variables, accumulated=options.accumulated
+        )
+    table = read_opened_source(opened, stations)
+    if opened_observations is None:
+        return table
+    return join_observations(table, read_opened_source(opened_observations, stations), observed)
 
 
-def read_all(source: Source, reading: Reading) -> pd.DataFrame:
-    return read_parts(parts_of(source, reading.roles), reading)
+def reject_grid_options(**grid_options: object) -> None:
+    """Raise an error if any of the options is set. This is called when the data is not a grid."""
+    for name, value in grid_options.items():
+        if value:
+            raise DataError(
+                f"The option `{name}` is for a grid, but the data is a table of stations. "
+                "Remove the option."
+            )
 
 
-def read_parts(parts: Sequence[Part], reading: Reading) -> pd.DataFrame:
-    return table_of(open_grids(parts, reading), None)
+def _read_source(source: Source, options: ReadOptions) -> pd.DataFrame:
+    """Open a source and read it into one table."""
+    return read_parts(list_parts(source, options.roles), options)
 
 
-def table_of(opened: Opened, stations: Stations | None) -> pd.DataFrame:
-    """One table, in the units of the first part that declares each column's."""
-    reading = opened.reading
-    parts = [Part(opened.grid.table(stations), {}, {})] if opened.grid else []
-    parts += opened.others
+def read_parts(parts: Sequence[SourcePart], options: ReadOptions) -> pd.DataFrame:
+    """Open the given parts of a source and read them into one table."""
+    return read_opened_source(open_grids(parts, options), None)
+
+
+def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | None) -> pd.DataFrame:
+    """Read all parts of an opened source, concatenate them, and drop duplicate forecasts.
+
+    A grid is interpolated to `stations`, or read at all its points if that is None. Column names
+    that differ only in case or spacing take the spelling of the first part. Each column is
+    converted to the unit of the first part that declares one.
+    """
+    options = opened.read_options
+    parts = [SourcePart(opened.grid.read_table(stations), {}, {})] if opened.grid else []
+    parts += opened.table_parts
     tables: list[pd.DataFrame] = []
     units: dict[str, str] = {}
-    undeclared: set[str] = set()
+    columns_without_unit: set[str] = set()
     for part in parts:
-        with part.named_in_errors():
-            table, own_units = _read_one(part, reading)
+        with part.add_path_to_errors():
+            table, part_units = _read_part(part, options)
             if tables:
-                names = {name: find_column(tables[0].columns, name) or name for name in table}
-                table = table.rename(columns=names)
-                own_units = {names[name]: unit for name, unit in own_units.items()}
-            for name, unit in own_units.items():
+                new_names = {name: find_column(tables[0].columns, name) or name for name in table}
+                table = table.rename(columns=new_names)
+                part_units = {new_names[name]: unit for name, unit in part_units.items()}
+            for name, unit in part_units.items():
                 if units.setdefault(name, unit) != unit:
                     table[name] = convert(table[name].to_numpy(float), unit, units[name], name)
         tables.append(table)
-        undeclared |= set(table.columns) - set(own_units)
-    warn_of_undeclared(undeclared & set(units))
+        columns_without_unit |= set(table.columns) - set(part_units)
+    warn_of_undeclared_units(columns_without_unit & set(units))
     if not tables:
-        raise DataError("No file was given to read.")
-    table = without_repeated_forecasts(_stacked(tables), reading.by)
+        raise DataError("The list of data sources is empty. Give at least one file or table.")
+    table = drop_duplicate_forecasts(_concatenate(tables), options.by)
     table.index = pd.RangeIndex(len(table))
     declare(table, units)
     return table
 
 
-def warn_of_uneven(names: Collection[str]) -> None:
-    if names:
-        warn(
-            f"Not every file has {format_list(sorted(names))}; the values are missing for the others."
-        )
-
-
-def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    warn_of_uneven(set().union(*tables) - set(tables[0]).intersection(*tables))
-    first, *others = [table for table in tables if len(table)] or tables[:1]
-    if not others:
-        return first.set_axis(pd.RangeIndex(len(first)))
-    table = pd.concat([first, *others], ignore_index=True)
+def _concatenate(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Concatenate the rows of several tables, and warn if their columns differ."""
+    all_columns = set().union(*tables)
+    shared_columns = set(tables[0]).intersection(*tables)
+    warn_of_absent_columns(all_columns - shared_columns)
+    nonempty = [table for table in tables if len(table)] or tables[:1]
+    if len(nonempty) == 1:
+        return nonempty[0].set_axis(pd.RangeIndex(len(nonempty[0])))
+    table = pd.concat(nonempty, ignore_index=True)
     for name, values in table.items():
+        # A label such as "09" is read as text, while 10 in another file is read as a number. A
+        # column that mixes the two types becomes text.
         if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
-            table[name] = values.map(
-                format_label, na_action="ignore"
-            )  # 09 in one file, 10 in another
+            table[name] = values.map(format_label, na_action="ignore")
     return table
 
 
-def _read_one(part: Part, reading: Reading) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The table, and its units."""
-    table = _table_in(part, reading)
+def _read_part(part: SourcePart, options: ReadOptions) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Read one part, and return its standardized table and the units of its numeric columns.
+
+    The table has standard names for its roles, parsed times, a lead time in hours, NaN for missing
+    values, and a column for each partition key (each folder in its path named `name=value`).
+    """
+    table = _load_part(part, options)
     if any(not isinstance(name, str) or name != name.strip() for name in table):
         table = table.rename(columns=lambda name: str(name).strip())
-    table = with_codes(from_known_layout(plain_table(table), reading.roles), reading)
-    roles = role_sources(table.columns, reading.roles)
-    _warn_of_zones(table, [name for name, role in roles.items() if role.endswith("_time")])
+    table = convert_known_layout(normalize_table(table), options.roles)
+    table = replace_trace_and_missing_codes(table, options)
+    column_roles = find_role_columns(table.columns, options.roles)
+    time_columns = [name for name, role in column_roles.items() if role.endswith("_time")]
+    _warn_of_time_zones(table, time_columns)
+
     units = declared_units(table)
     table.attrs = {}
-    for name, told in told_units(table.columns, reading):
-        warn_if_relabelled(part, name, units.get(name, ""), told)
-        units[name] = told
-    for name, role in roles.items():
-        unit = units.pop(name, "") or reading.units.get(role) or _unit_in(name)
+    for name, user_unit in match_user_units(table.columns, options):
+        warn_if_unit_overridden(part, name, units.get(name, ""), user_unit)
+        units[name] = user_unit
+    for name, role in column_roles.items():
+        unit = units.pop(name, "") or options.units.get(role) or _unit_in_column_name(name)
         if role == "lead_hours" and unit and table[name].dtype.kind in "if":
             table[name] = lead_in_hours(as_numbers(table[name]), unit)
-    table = name_roles(table, reading.roles)
+
+    table = rename_role_columns(table, options.roles)
     if part.columns:
-        table = _in_written_order(table.assign(**part.columns), part.source, reading.roles)
-    table = complete_times(_cleaned(table, reading), reading.time_format, reading.roles)
-    return table, {
-        n: unit for n, unit in units.items() if n in table and table[n].dtype.kind in "if"
+        table = _restore_column_order(table.assign(**part.columns), part.source, options.roles)
+    table = complete_times(_clean_values(table, options), options.time_format, options.roles)
+    numeric_units = {
+        name: unit
+        for name, unit in units.items()
+        if name in table and table[name].dtype.kind in "if"
     }
+    return table, numeric_units
 
 
-def _warn_of_zones(table: pd.DataFrame, times: Sequence[str]) -> None:
-    units = table.attrs.get("units", {})
-    for name in times:
-        if table[name].dtype.kind != "M":
-            warn_of_zone(name, units.get(name, ""))
-    for name in filter(is_hour_name, units) if times else ():
-        warn_of_zone(name, units[name])
-
-
-def _unit_in(header: str) -> str:
-    """As in `lead (min)`."""
-    match = re.fullmatch(r".*[(\[](.+)[)\]]", header)
-    return match[1] if match and is_unit(match[1]) else ""
-
-
-def _table_in(part: Part, reading: Reading) -> pd.DataFrame:
+def _load_part(part: SourcePart, options: ReadOptions) -> pd.DataFrame:
+    """Return the content of a part as a DataFrame, using the reader for its type."""
     if part.dataset is not None:
-        with refusing_damage():
-            return dataset_table(part.dataset, reading.roles)
+        with report_damaged_file():
+            return dataset_to_table(part.dataset, options.roles)
     source = part.source
     if isinstance(source, Path):
-        return read_file(source, reading)
-    if isinstance(source, pd.DataFrame) or is_foreign_table(source):
-        return as_table(source, reading.roles)
-    if hasattr(source, "data_vars"):
-        return dataset_table(source, reading.roles)
+        return read_file(source, options)
+    if isinstance(source, pd.DataFrame) or is_arrow_table(source):
+        return as_table(source, options.roles)
+    if hasattr(source, "data_vars"):  # This recognizes a Dataset without importing xarray.
+        return dataset_to_table(source, options.roles)
     raise DataError(
-        "Expected a table of pandas, Polars or Arrow, an xarray Dataset or a path, not "
-        f"{type(source).__module__}.{type(source).__name__}."
+        "The data must be a pandas, Polars or Arrow table, an xarray Dataset or a path, but it has "
+        f"the type {type(source).__module__}.{type(source).__name__}."
     )
 
 
-def _in_written_order(table: pd.DataFrame, source: Source, roles: Roles | None) -> pd.DataFrame:
-    """Put a folder's keys back where they stood, since forests number their predictors."""
-    written = written_columns(source) if isinstance(source, Path) else []
-    names = [name for name in name_roles(pd.DataFrame(columns=written), roles) if name in table]
-    return table[names] if len(names) == len(table.columns) else table
+def _warn_of_time_zones(table: pd.DataFrame, time_columns: Sequence[str]) -> None:
+    """Warn if a header puts times in a zone other than UTC, since they are still read as UTC.
+
+    This checks the names and units of the time columns that are not yet parsed, and of any
+    separate column of hours that has a unit.
+    """
+    if not time_columns:
+        return
+    units = table.attrs.get("units", {})
+    for name in time_columns:
+        if table[name].dtype.kind != "M":
+            warn_about_time_zone(name, units.get(name, ""))
+    for name in filter(is_hour_name, units):
+        warn_about_time_zone(name, units[name])
 
 
-def _cleaned(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    """Trim identifiers, and turn the codes for missing values into NaN."""
+def _unit_in_column_name(name: str) -> str:
+    """Return the unit in brackets at the end of a name such as "lead (min)", or "" if none."""
+    match = re.fullmatch(r".*[(\[](.+)[)\]]", name)
+    return match[1] if match and is_unit(match[1]) else ""
+
+
+def _restore_column_order(table: pd.DataFrame, source: Source, roles: Roles | None) -> pd.DataFrame:
+    """Move partition keys back to the positions that they had before pandas partitioned the table.
+
+    The order matters because a random forest samples its predictors by position. The table is
+    returned unchanged if its file does not record the position of every column.
+    """
+    original_names = original_column_order(source) if isinstance(source, Path) else []
+    standard_names = rename_role_columns(pd.DataFrame(columns=original_names), roles).columns
+    order = [name for name in standard_names if name in table]
+    return table[order] if len(order) == len(table.columns) else table
+
+
+def _clean_values(table: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """Strip spaces from identifiers and replace numeric missing-value codes with NaN, in place.
+
+    A warning is issued for common codes, such as −9999, that the user has not declared.
+    """
     for name, values in table.items():
         if name in ("station", "model", "member") and values.dtype.kind == "O":
-            positions, levels = factorize(values)
-            is_coded = isinstance(values.dtype, pd.CategoricalDtype)
-            if is_coded or not set(levels) >= set(values.dropna().unique()):
-                table[name] = pd.Index(levels).array.take(positions, allow_fill=True)
+            codes, labels = factorize(values)  # The labels are stripped strings.
+            is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
+            if is_categorical or not set(labels) >= set(values.dropna().unique()):
+                table[name] = pd.Index(labels).array.take(codes, allow_fill=True)
         elif values.dtype.kind in "if" and name not in ROLES:
-            array = values.to_numpy(dtype=float, na_value=np.nan)
-            if (known := reading.without_codes(array)) is not array:
-                table[name] = known
-            warn_of_missing_codes(known, name)
+            original = values.to_numpy(dtype=float, na_value=np.nan)
+            masked = options.mask_missing_codes(original)
+            if masked is not original:
+                table[name] = masked
+            warn_about_missing_codes(masked, name)
     return table

@@ -1,8 +1,17 @@
-"""From paths, globs, folders and lists to single files, each with the keys in its path."""
+"""Expand a data source into single files and tables, and warn where they are inconsistent.
+
+A source is whatever the user passes as data: a path, a glob pattern, a folder, a table or Dataset
+in memory, or a list of these. Each single file, table or Dataset in it is called a part.
+
+Folders named `name=value` (Hive-style partitioning) give partition keys to the files below them.
+For example, every row of `archive/station=S01/data.parquet` gets "S01" in its column `station`.
+
+A role is a column with a standard meaning and name, such as `station` or `valid_time`.
+"""
 
 import glob
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
@@ -11,29 +20,42 @@ from urllib.parse import unquote
 
 import pandas as pd
 
-from bayespp.errors import DataError
-from bayespp.io.csv.cells import typed
+from bayespp.errors import DataError, format_list, warn
+from bayespp.io.csv.column_types import infer_column_types
 from bayespp.io.storage.atomic import PathLike
-from bayespp.table.roles import Roles, name_roles
+from bayespp.table.roles import Roles, rename_role_columns
+from bayespp.table.units import same_unit, warn_of_relabelling
 
 if TYPE_CHECKING:
     import xarray
 
 Source = Union[pd.DataFrame, "xarray.Dataset", PathLike, Sequence["Source"]]
 
-_MARKERS = ("_SUCCESS", "_metadata", "_common_metadata")  # which writers of Parquet leave
+# Programs that write Parquet leave these files, which contain no rows, next to the data.
+_PARQUET_METADATA_FILES = ("_SUCCESS", "_metadata", "_common_metadata")
+# Hive-style partitioning uses this text in the name of a folder whose key is missing.
+_HIVE_MISSING_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
-class Part(NamedTuple):
-    """One file or table."""
+class SourcePart(NamedTuple):
+    """A single file, table or Dataset of a data source.
+
+    Attributes:
+        source: the path of the file, or the table or Dataset itself.
+        keys: the partition keys, as the text in the folders' names.
+        columns: the partition keys as constant columns to add to the part's rows. Roles have their
+            standard names, and each key is parsed to one type for all parts of the source.
+        dataset: the content of a NetCDF or Zarr file, if it has already been loaded.
+    """
 
     source: Source
-    keys: dict[str, str]  # from folders that are called `name=value`
-    columns: dict[str, object]  # the same with their roles' names, and typed alike for all parts
-    dataset: "xarray.Dataset | None" = None  # the file's, once it is seen to be no grid
+    keys: dict[str, str]
+    columns: dict[str, object]
+    dataset: "xarray.Dataset | None" = None
 
     @contextmanager
-    def named_in_errors(self) -> Iterator[None]:
+    def add_path_to_errors(self) -> Iterator[None]:
+        """Prefix any `DataError` raised in the block with the part's path, if it is a file."""
         try:
             yield
         except DataError as error:
@@ -42,62 +64,118 @@ class Part(NamedTuple):
             raise
 
 
-def parts_of(source: Source, roles: Roles | None) -> list[Part]:
-    found = _expand(source)
-    keys = pd.DataFrame([part.keys for part in found], dtype=object).fillna("")
+def list_parts(source: Source, roles: Roles | None) -> list[SourcePart]:
+    """Return the parts of a source with their partition keys, without opening any file.
+
+    `roles` maps each role to the name or names that it has in the data.
+    """
+    parts = _expand_source(source)
+    keys = pd.DataFrame([part.keys for part in parts], dtype=object).fillna("")
     if keys.empty:
-        return found
-    columns = typed(name_roles(keys, roles), ",", ".", ()).to_dict("records")
-    return [part._replace(columns=own) for part, own in zip(found, columns, strict=True)]
-
-
-def _expand(source: Source) -> list[Part]:
-    if isinstance(source, list | tuple):
-        return [part for item in source for part in _expand(item)]
-    if not isinstance(source, str | os.PathLike):
-        return [Part(source, {}, {})]
-    path = Path(source).expanduser()
-    matches = [] if path.exists() else sorted(glob.glob(str(path), recursive=True))
-    fixed = len(list(takewhile(lambda step: not glob.has_magic(step), path.parts)))
-    if path.is_dir():  # one partition of a folder keeps its keys
-        fixed = len(path.parts) - len(list(takewhile(lambda step: "=" in step, path.parts[::-1])))
-    elif not matches:
-        return [Part(path, {}, {})]
-    files = dict.fromkeys(
-        file for match in matches or [str(path)] for file in _files_in(Path(match))
+        return parts
+    # The keys of all parts are parsed together, so that `month=09` and `month=10` get one type.
+    parsed_keys = infer_column_types(
+        rename_role_columns(keys, roles), separator=",", decimal=".", missing_strings=()
     )
+    return [
+        part._replace(columns=columns)
+        for part, columns in zip(parts, parsed_keys.to_dict("records"), strict=True)
+    ]
+
+
+def _expand_source(source: Source) -> list[SourcePart]:
+    """Expand lists, glob patterns and folders into parts whose `columns` are still empty."""
+    if isinstance(source, list | tuple):
+        return [part for item in source for part in _expand_source(item)]
+    if not isinstance(source, str | os.PathLike):
+        return [SourcePart(source, {}, {})]
+
+    # Partition keys are taken only from the path components from `first_key` onwards.
+    path = Path(source).expanduser()
+    if path.is_dir():
+        # A folder such as `archive/station=S01` keeps the keys at the end of its path.
+        matches = [str(path)]
+        key_folders = list(takewhile(lambda name: "=" in name, reversed(path.parts)))
+        first_key = len(path.parts) - len(key_folders)
+    else:
+        matches = [] if path.exists() else sorted(glob.glob(str(path), recursive=True))
+        if not matches:
+            # This is a single file. If it does not exist, its reader raises the error.
+            return [SourcePart(path, {}, {})]
+        first_key = len(list(takewhile(lambda name: not glob.has_magic(name), path.parts)))
+
+    # A pattern with `**` matches both a folder and its files, so duplicates must be removed.
+    files = dict.fromkeys(file for match in matches for file in _list_data_files(Path(match)))
     if not files:
-        raise DataError(f"{path} holds no data files.")
-    return [Part(file, _keys_in(file.parts[fixed:-1]), {}) for file in files]
+        raise DataError(f"No data files were found in {path}. Check the path.")
+    return [SourcePart(file, _parse_partition_keys(file.parts[first_key:-1]), {}) for file in files]
 
 
-def _files_in(path: Path) -> list[Path]:
-    """A Zarr store counts as one. Beside GRIB there may be files that index it."""
+def _list_data_files(path: Path) -> list[Path]:
+    """Return the data files at or below a path, in sorted order. A Zarr store counts as one file.
+
+    Parquet metadata and GRIB index files (`.idx`) are skipped. Inside a folder, so are names that
+    begin with a dot or an underscore.
+    """
     if not path.is_dir() or is_zarr(path):
-        return [] if path.name in _MARKERS or path.suffix == ".idx" else [path]
-    inner = (own for own in sorted(path.iterdir()) if not own.name.startswith((".", "_")))
-    kept = (own for own in inner if own.is_file() or is_zarr(own) or _is_real_folder(own))
-    return [file for own in kept for file in _files_in(own)]
+        return [] if path.name in _PARQUET_METADATA_FILES or path.suffix == ".idx" else [path]
+    files = []
+    for entry in sorted(path.iterdir()):
+        if entry.name.startswith((".", "_")):
+            continue
+        # Symbolic links to folders are not followed, because they could form a cycle.
+        if entry.is_file() or is_zarr(entry) or (entry.is_dir() and not entry.is_symlink()):
+            files += _list_data_files(entry)
+    return files
 
 
-def _is_real_folder(path: Path) -> bool:
-    """A link could lead in a circle."""
-    return path.is_dir() and not path.is_symlink()
+def _parse_partition_keys(folder_names: Sequence[str]) -> dict[str, str]:
+    """Return the URL-decoded name and value of each folder that is named `name=value`."""
+    pairs = (folder.split("=", 1) for folder in folder_names if "=" in folder)
+    return {unquote(name): unquote(value).replace(_HIVE_MISSING_KEY, "") for name, value in pairs}
 
 
 def is_zarr(path: Path) -> bool:
+    """Return whether a path is a Zarr store, in version 2 or 3 of the format."""
     return path.is_dir() and any((path / name).is_file() for name in (".zgroup", "zarr.json"))
 
 
 def is_folder(source: object) -> bool:
-    """Whether it is a folder of data files."""
-    is_path = isinstance(source, str | os.PathLike)
-    return is_path and os.path.isdir(source) and not is_zarr(Path(source))  # type: ignore[arg-type]
+    """Return whether a source is the path of a folder that is not a Zarr store."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    return os.path.isdir(source) and not is_zarr(Path(source))
 
 
-def _keys_in(steps: Sequence[str]) -> dict[str, str]:
-    pairs = (step.split("=", 1) for step in steps if "=" in step)
-    return {
-        unquote(name): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "")
-        for name, value in pairs
-    }
+def warn_if_unit_overridden(
+    part: SourcePart, name: str, declared_unit: str, user_unit: str
+) -> None:
+    """Warn if the user gave a column another unit than its file declares.
+
+    Tables and Datasets in memory never cause this warning.
+    """
+    if declared_unit and isinstance(part.source, Path) and not same_unit(declared_unit, user_unit):
+        warn_of_relabelling(name, declared_unit, user_unit)
+
+
+def warn_of_undeclared_units(names: Collection[str]) -> None:
+    """Warn that only some files declare a unit for the named columns, if there are any."""
+    if names:
+        warn(
+            f"Only some of the files declare the unit of {format_list(sorted(names))}. The other "
+            "files are assumed to use the same unit. If they do not, read them separately and "
+            "give their unit in `units`.",
+            code="unit_declared_in_some_files",
+            columns=sorted(names),
+        )
+
+
+def warn_of_absent_columns(names: Collection[str]) -> None:
+    """Warn that some files lack the named columns, if there are any."""
+    if names:
+        warn(
+            f"Some of the files lack these columns: {format_list(sorted(names))}. Their values are "
+            "missing in the rows from those files.",
+            code="column_absent_from_some_files",
+            columns=sorted(names),
+        )

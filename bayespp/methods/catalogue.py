@@ -2,8 +2,8 @@
 
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
-from bayespp.engine.loading import load
 from bayespp.engine.model import Model, from_spec
+from bayespp.engine.storage.loading import load
 from bayespp.methods.adaptive.adaptive import Adaptive
 from bayespp.methods.adaptive.sliding_window import SlidingWindow
 from bayespp.methods.anomalies.anomalies import Anomalies

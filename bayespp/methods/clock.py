@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.table.columns import get_column
-from bayespp.table.order import time_column
+from bayespp.table.rows import time_column
 from bayespp.table.times import DAY, HOUR, to_seconds, year_fraction
 
 SEASON = "day_of_year(time)"

@@ -7,12 +7,15 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import Distinct, positions_by_code
+from bayespp.arrays import UniqueRows, positions_by_code
+from bayespp.engine.abilities import SupportsColdStart
 from bayespp.engine.context import Context
-from bayespp.engine.fields import Folds, NonNegative
+from bayespp.engine.fields import FoldCount, NonNegative
 from bayespp.engine.fit import Fit
-from bayespp.engine.grouped_fit import blank_within
+from bayespp.engine.groups.grouped_fit import cold_start_fit
 from bayespp.engine.model import Model
+from bayespp.engine.requirements import Requirements
+from bayespp.engine.resampling import Trial, run_trials
 from bayespp.errors import (
     DataError,
     SpecError,
@@ -22,20 +25,20 @@ from bayespp.errors import (
     replay_warnings,
     warn,
 )
-from bayespp.forecast.bounds import RowBounds, within_shared_bounds
-from bayespp.forecast.combine import best_weights, combine
+from bayespp.forecast.alignment import reindex_forecast, union_of_keys
+from bayespp.forecast.bounds import RowBounds, clip_to_shared_bounds
+from bayespp.forecast.combine import combine_stacks, minimum_crps_weights
 from bayespp.forecast.forecast import Forecast
-from bayespp.forecast.matching import all_keys, on_rows
-from bayespp.forecast.stack import Stack, missing, tells_of_missing
+from bayespp.forecast.stack import Stack, is_missing_forecast_warning, missing_piece
 from bayespp.io.storage.records import State
-from bayespp.runtime import progress
-from bayespp.table.columns import encode_levels, factorize, get_column, normalize_name, numbers
+from bayespp.table.columns import get_column, normalize_name, numbers
 from bayespp.table.folds import make_folds
-from bayespp.table.order import standard_order
+from bayespp.table.labels import encode_levels, factorize
+from bayespp.table.rows import standard_order
 
 
 @dataclass(frozen=True)
-class Combination(Model):
+class Combination(Model, SupportsColdStart[Fit]):
     """Averages the models' quantiles, Q = Σ wᵢ Qᵢ, or mixes them, F = Σ wᵢ Fᵢ.
 
     A bound that any of the models has holds for all. The fit has `weights`, and the models' own
@@ -67,7 +70,7 @@ class Combination(Model):
     _: KW_ONLY
     how: Literal["quantile", "mixture"] = "quantile"
     weights: Literal["equal", "learned"] | Sequence[NonNegative] | None = "equal"
-    folds: Folds = 5
+    folds: FoldCount = 5
     block: str | None = None
     new_station_weights: Sequence[NonNegative] | None = None
     skip_missing: bool = False
@@ -87,7 +90,7 @@ class Combination(Model):
                 raise SpecError(
                     f"Give {len(self.models)} `{name}`, one for each model, and not all 0."
                 )
-        if self.new_station_weights and not self._keeps_rows:
+        if self.new_station_weights and self._requirements.issues_forecasts:
             raise SpecError("Blends learn each station on its own. Drop `new_station_weights`.")
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
@@ -107,16 +110,17 @@ class Combination(Model):
             self, state["fits"], state["weights"], state["keeps_bounds"], stations
         )
 
-    @property
-    def _keeps_rows(self) -> bool:
-        return any(model._keeps_rows for model in self.models)
+    def _declare_requirements(self) -> Requirements:
+        parts = [model._requirements for model in self.models]
+        return replace(
+            super()._declare_requirements(),
+            issues_forecasts=all(part.issues_forecasts for part in parts),
+            has_fixed_parameters=self.weights == "learned"
+            or any(part.has_fixed_parameters for part in parts),
+        )
 
-    @property
-    def _looks_ahead(self) -> bool:
-        return self.weights == "learned" or any(model._looks_ahead for model in self.models)
-
-    def _blank_fit(self, table: pd.DataFrame) -> Fit | None:
-        fits = tuple(filter(None, (blank_within(model, table) for model in self.models)))
+    def _cold_start_fit(self, table: pd.DataFrame) -> Fit | None:
+        fits = tuple(filter(None, (cold_start_fit(model, table) for model in self.models)))
         if self.weights == "learned" or len(fits) < len(self.models):
             return None
         return CombinationFit(self, fits, self._given_weights())
@@ -130,27 +134,27 @@ class Combination(Model):
         table = table.take(standard_order(table))
         folds = make_folds(table, self.response_column, self.folds, self.block).each
         y = numbers(table, self.response_column)
-        parts = []
-        # The fits to all rows have already given any warning that matters.
-        with (
-            collect_warnings(),
-            progress(len(self.models) * self.folds, "Learning weights") as advance,
-        ):
-            for model in self.models:
-                pieces = []
-                for train, test in folds:
-                    fit = model.fit_within(table[train], context)
-                    forecast = fit.predict_within(table[test], context)
-                    pieces.append((np.flatnonzero(test), forecast._stack))
-                    advance(1)
-                parts.append(Stack.of(len(table), pieces))
+        trials = [Trial(model, table, fold) for model in self.models for fold in folds]
+        with collect_warnings():  # The fits to all rows have already issued any that matter.
+            pieces = run_trials(
+                trials,
+                lambda trial, _, forecast: (np.flatnonzero(trial.fold.test), forecast._stack),
+                context,
+                "Learning weights",
+            )
+        parts = [
+            Stack.from_pieces(len(table), pieces[start : start + len(folds)])
+            for start in range(0, len(pieces), len(folds))
+        ]
         rows = np.flatnonzero(np.all([part.reasons == "" for part in parts], axis=0) & ~np.isnan(y))
         if not len(rows):
             raise DataError(
                 "No held-out row has a forecast from every model. Give `weights` yourself."
             )
-        shared = within_shared_bounds([part.take(rows) for part in parts], self._stated_bounds)
-        return best_weights(shared, y[rows], self.how)
+        shared = clip_to_shared_bounds(
+            [part.take(rows) for part in parts], self._requirements.bounds
+        )
+        return minimum_crps_weights(shared, y[rows], self.how)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -175,16 +179,18 @@ class CombinationFit(Fit):
                 forecasts.append(self.fits[index].predict_within(part, context))
             notes |= dict.fromkeys(own)
         replay_warnings(
-            note for note in notes if not (self.model.skip_missing and tells_of_missing(note))
+            note
+            for note in notes
+            if not (self.model.skip_missing and is_missing_forecast_warning(note))
         )
         if context.issue_times is None:
             parts = [
-                Stack.of(len(table), [(np.flatnonzero(weights[:, index]), own._stack)])
+                Stack.from_pieces(len(table), [(np.flatnonzero(weights[:, index]), own._stack)])
                 for index, own in zip(asked, forecasts, strict=True)
             ]
             return self._combined(parts, weights[:, asked])
-        keys = all_keys(forecasts)
-        parts = [on_rows(own, keys)._stack for own in forecasts]
+        keys = union_of_keys(forecasts)
+        parts = [reindex_forecast(own, keys)._stack for own in forecasts]
         return Forecast(self._combined(parts, np.tile(self.weights[asked], (len(keys), 1))), keys)
 
     def _row_weights(self, table: pd.DataFrame) -> np.ndarray:
@@ -199,17 +205,17 @@ class CombinationFit(Fit):
     def _combined(self, parts: list[Stack], weights: np.ndarray) -> Stack:
         how = self.model.how
         if not self.keeps_bounds:
-            return combine(parts, self.weights[self.weights > 0], how)
+            return combine_stacks(parts, self.weights[self.weights > 0], how)
         if self.model.skip_missing:
             weights = _without_missing(parts, weights)
-        parts = within_shared_bounds(parts, self.model._stated_bounds)
-        codes = Distinct.of(*weights.T).of_row
+        parts = clip_to_shared_bounds(parts, self.model._requirements.bounds)
+        codes = UniqueRows.from_columns(*weights.T).inverse
         pieces = [
-            (rows, combine([part.take(rows) for part in parts], weights[rows[0]], how))
-            for alike in RowBounds.of(*parts).alike()
+            (rows, combine_stacks([part.take(rows) for part in parts], weights[rows[0]], how))
+            for alike in RowBounds.from_stacks(*parts).rows_by_bounds()
             for rows in (alike[own] for own in positions_by_code(codes[alike]))
         ]
-        return Stack.of(len(parts[0]), pieces)
+        return Stack.from_pieces(len(parts[0]), pieces)
 
     def state(self) -> State:
         state = {"fits": self.fits, "weights": self.weights, "keeps_bounds": self.keeps_bounds}
@@ -231,7 +237,7 @@ def _without_missing(parts: list[Stack], weights: np.ndarray) -> np.ndarray:
     is_lost = (lacks | (weights == 0)).all(axis=1)
     for reason in np.unique(reasons[lacks]):
         rows = (lacks & (reasons == reason)).any(axis=1)
-        missing(np.flatnonzero(rows & is_lost), reason)
+        missing_piece(np.flatnonzero(rows & is_lost), reason)
         warn(
             f"only some of the models forecast, because for the others {reason}.",
             rows=int((rows & ~is_lost).sum()),

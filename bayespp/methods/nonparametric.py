@@ -1,13 +1,14 @@
 """What the methods without a family share."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bayespp.engine.fields import Names
 from bayespp.engine.model import Model
+from bayespp.engine.requirements import Requirements
 from bayespp.errors import DataError, SpecError, format_count
 from bayespp.forecast.bounds import looks_like_rain
 from bayespp.methods.predictors import predictor_names
@@ -43,23 +44,23 @@ class Nonparametric(Model):
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         return predictor_names(self, table, self.predictors, self.exclude)
 
-    def _inputs(self, table: pd.DataFrame) -> list[str]:
+    def _input_columns(self, table: pd.DataFrame) -> list[str]:
         return self._predictor_names(table)
 
-    @property
-    def _stated_bounds(self) -> tuple[float, float]:
+    def _declare_requirements(self) -> Requirements:
         lower = -math.inf if self.lower is None else self.lower
-        return lower, math.inf if self.upper is None else self.upper
+        upper = math.inf if self.upper is None else self.upper
+        return replace(super()._declare_requirements(), bounds=(lower, upper))
 
     def _bounds(self, observed: np.ndarray, may_be_negative: bool = False) -> tuple[float, float]:
-        lower, upper = self._stated_bounds
+        lower, upper = self._requirements.bounds
         if self.lower is None and not may_be_negative and looks_like_rain(observed):
             lower = 0.0
         return lower, upper
 
     def _observations(self, table: pd.DataFrame) -> np.ndarray:
         y = numbers(table, self.response_column)
-        low, high = self._stated_bounds
+        low, high = self._requirements.bounds
         if (outside := (y < low) | (y > high)).any():
             raise DataError(
                 f"`{self.response_column}` is outside its bounds ({low:g} to {high:g}) "
@@ -88,8 +89,8 @@ class FromForecast(Nonparametric):
         if self.forecast and normalize_name(self.forecast) == normalize_name(self.response):
             raise SpecError(f"`{self.response}` is the response. Give another `forecast`.")
 
-    def _inputs(self, table: pd.DataFrame) -> list[str]:
-        return [*filter(None, [self.forecast]), *super()._inputs(table)]
+    def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        return [*filter(None, [self.forecast]), *super()._input_columns(table)]
 
     def _count_observations(self, usable: pd.DataFrame) -> int:
         """The independent ones, of which there must be a few."""

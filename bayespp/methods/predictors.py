@@ -8,7 +8,8 @@ import pandas as pd
 from bayespp.engine.model import Model
 from bayespp.errors import SpecError, warn
 from bayespp.runtime import map_with_progress
-from bayespp.table.columns import factorize, get_column, is_factor, match_columns
+from bayespp.table.columns import get_column, is_categorical, match_columns
+from bayespp.table.labels import factorize
 from bayespp.table.members import member_columns, summarised_members
 from bayespp.table.predictors import Predictors, choose_predictors
 from bayespp.table.roles import ROLES
@@ -44,15 +45,15 @@ def pooled_names(
 
 
 def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> list[str]:
-    reserved = [*used, *ROLES, *model._naming.by, *summarised_members(table)]
-    reserved += [name for names in model._naming.roles.values() for name in names]
+    reserved = [*used, *ROLES, *model._key_columns.by, *summarised_members(table)]
+    reserved += [name for names in model._key_columns.roles.values() for name in names]
     return reserved + (member_columns(table, model.members) if model.members else [])
 
 
 def barred_names(model: Model, table: pd.DataFrame, exclude: Sequence[str] | None) -> set[str]:
     """The columns that `exclude` matches, a role also by the table's own name for it."""
     barred = set(match_columns(table, exclude or (), required=False))
-    roles = model._naming.roles.items()
+    roles = model._key_columns.roles.items()
     return barred | {role for role, own in roles if barred & set(match_columns(table, own, False))}
 
 
@@ -101,7 +102,9 @@ def identifiers(table: pd.DataFrame, names: Sequence[str], folds: np.ndarray) ->
         spread = pd.Series(folds).groupby(factorize(table[name]).codes).transform("nunique")
         return bool((spread == 1).mean() > 0.5)
 
-    return [name for name in names if name in table and is_factor(table[name]) and is_one(name)]
+    return [
+        name for name in names if name in table and is_categorical(table[name]) and is_one(name)
+    ]
 
 
 def tries_a_node(mtry: int | None, default: int, predictors: int) -> int:

@@ -1,7 +1,7 @@
 """The forecasts against which skill is measured."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,13 @@ from bayespp.engine.context import Context
 from bayespp.engine.fields import Count
 from bayespp.engine.fit import Fit
 from bayespp.engine.model import Model
+from bayespp.engine.preparation import to_response_units
+from bayespp.engine.requirements import Requirements
 from bayespp.errors import DataError, SpecError, warn
 from bayespp.forecast.bounds import looks_like_rain
-from bayespp.forecast.empirical import Ensemble, Quantiles
-from bayespp.forecast.stack import Piece, Stack, missing
+from bayespp.forecast.ensemble import EnsembleDistribution
+from bayespp.forecast.quantiles import QuantileDistribution
+from bayespp.forecast.stack import Stack, StackPiece, missing_piece
 from bayespp.io.storage.records import State
 from bayespp.table.columns import numbers, numbers_or_missing
 from bayespp.table.members import member_columns, stated_levels
@@ -40,8 +43,6 @@ class RawEnsemble(Model):
     """
 
     kind = "raw_ensemble"
-    _looks_ahead = False
-    _takes_each_member = True
 
     response: str = "obs"
 
@@ -63,10 +64,15 @@ class RawEnsemble(Model):
     def restore(self, state: State) -> Fit:
         return RawEnsembleFit(self, state.get("lower", -math.inf), state.get("knows_levels", False))
 
+    def _declare_requirements(self) -> Requirements:
+        return replace(
+            super()._declare_requirements(), needs_each_member=True, has_fixed_parameters=False
+        )
+
     def _values(self, table: pd.DataFrame) -> np.ndarray:
         """(rows, members), in the response's units but not yet raised to `member_power`."""
         names = member_columns(table, self.members or ())
-        return np.column_stack([self._in_response_units(numbers(table, n), n) for n in names])
+        return np.column_stack([to_response_units(self, numbers(table, n), n) for n in names])
 
     def _check_against(self, y: np.ndarray, raw: np.ndarray) -> None:
         """Nothing corrects a raw forecast, so it must be on the observations' own scale."""
@@ -95,11 +101,15 @@ class RawEnsembleFit(Fit):
         levels = stated_levels(member_columns(table, self.model.members or ()))
         if levels is not None and self.knows_levels:
             present = ~np.isnan(values).any(axis=1)
-            quantiles = Quantiles.repaired(np.sort(levels), values[present], (self.lower, math.inf))
-            return Stack.where(present, quantiles, "a quantile is missing")
+            quantiles = QuantileDistribution.from_unsorted(
+                np.sort(levels), values[present], (self.lower, math.inf)
+            )
+            return Stack.from_mask(present, quantiles, "a quantile is missing")
         members = np.sort(values, axis=1)
         present = ~np.isnan(members[:, 0])
-        return Stack.where(present, Ensemble(members[present]), "every member is missing")
+        return Stack.from_mask(
+            present, EnsembleDistribution(members[present]), "every member is missing"
+        )
 
     def state(self) -> State:
         return {"lower": self.lower, "knows_levels": self.knows_levels}
@@ -168,7 +178,7 @@ class ClimatologyFit(Fit):
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
         season = np.nan_to_num(self.model._season(table), nan=-1)
-        pieces: list[Piece] = []
+        pieces: list[StackPiece] = []
         for day in np.unique(season):
             rows = np.flatnonzero(season == day)
             apart = np.abs((self.season - day + 182) % 365 - 182)
@@ -179,8 +189,13 @@ class ClimatologyFit(Fit):
                 ]
             if len(values) and day >= 0:
                 pieces.append(
-                    (rows, Ensemble(np.broadcast_to(values, (len(rows), len(values))), self.lower))
+                    (
+                        rows,
+                        EnsembleDistribution(
+                            np.broadcast_to(values, (len(rows), len(values))), self.lower
+                        ),
+                    )
                 )
             else:
-                pieces.append(missing(rows, "no observation is from that time of year"))
-        return Stack.of(len(table), pieces)
+                pieces.append(missing_piece(rows, "no observation is from that time of year"))
+        return Stack.from_pieces(len(table), pieces)

@@ -1,4 +1,8 @@
-"""Values at places, drawn as a map."""
+"""Draw values at given longitudes and latitudes as a map.
+
+The maps use ordinary matplotlib Axes, without a projection or coastlines. A `LonLat` object is a
+pair of arrays of longitudes and latitudes in degrees.
+"""
 
 from typing import Any
 
@@ -10,79 +14,166 @@ from matplotlib.ticker import PercentFormatter
 from scipy.spatial import KDTree
 
 from bayespp.errors import DataError
-from bayespp.io.grids.mesh import Places
-from bayespp.plots.style import as_map, in_one_piece, panels, title
-from bayespp.table.roles import coordinates
+from bayespp.io.grids.geometry import LonLat
+from bayespp.plots.common import create_panels, escape_text, set_panel_title
+from bayespp.table.roles import coordinate_columns
 
-_PIXELS = 500
-_LEAST_GRID = 16  # points
-_PROBED = 2000
+_IMAGE_SIZE = 500  # A grid is resampled to an image with this many pixels along each side.
+_MIN_GRID_POINTS = 16  # Fewer points than this are always drawn as dots.
+_MAX_SAMPLE_POINTS = 2000  # At most this many points are examined to recognize a grid.
+_OUTSIDE_GRID = -1
 
 
-def places_in(table: pd.DataFrame) -> Places | None:
-    """Each row's place, which may be NaN. None if no row has one."""
-    if not (names := coordinates(table)):
+def row_locations(table: pd.DataFrame) -> LonLat | None:
+    """Return the longitude and latitude of each row, or None if no row has both.
+
+    A coordinate that is missing or is not a number becomes NaN.
+    """
+    names = coordinate_columns(table)
+    if not names:
         return None
     lon, lat = (pd.to_numeric(table[name], errors="coerce").to_numpy(float) for name in names)
-    return Places(lon, lat) if np.isfinite(lon + lat).any() else None
+    return LonLat(lon, lat) if np.isfinite(lon + lat).any() else None
 
 
-class Canvas:
-    """A grid of any kind is drawn as pixels that take their nearest point; stations as dots."""
+def unwrap_longitudes(lon: np.ndarray) -> np.ndarray:
+    """Shift longitudes by multiples of 360 degrees so that they span the smallest range.
+
+    The edge of the map then lies in the widest gap between the points, and a region that crosses
+    the date line is not split. For example, 179 and −179 become 179 and 181.
+    """
+    ordered = np.sort(lon % 360)
+    gaps = np.diff(ordered, prepend=ordered[-1] - 360)
+    west = ordered[np.argmax(gaps)]
+    return (lon % 360 - west) % 360 + (west - 360 if west >= 180 else west)
+
+
+def format_map_axes(ax: Axes, lat: np.ndarray, x_label: object, y_label: object) -> None:
+    """Label the axes of a map, and scale them so that distances are equal in both directions."""
+    ax.locator_params(nbins=5)
+    ax.set_aspect(1 / _longitude_scale(lat))
+    ax.set_xlabel(escape_text(x_label), fontsize=9)
+    ax.set_ylabel(escape_text(y_label), fontsize=9)
+
+
+def _longitude_scale(lat: np.ndarray) -> float:
+    """Return the length of a degree of longitude at the mean latitude, in degrees of latitude."""
+    # The lower limit stops a map near a pole from becoming extremely narrow.
+    return max(np.cos(np.radians(lat.mean())), 0.2)
+
+
+class MapCanvas:
+    """A set of points on which several fields of values can be drawn as maps.
+
+    If the points form a grid, in any projection, a field is drawn as an image in which each pixel
+    takes the value of the nearest point. Otherwise, as for stations, each point is drawn as a dot.
+
+    Args:
+        lon: the longitude of each point, in degrees.
+        lat: the latitude of each point. Points with a missing coordinate are not drawn.
+    """
 
     def __init__(self, lon: np.ndarray, lat: np.ndarray) -> None:
-        self.known = np.isfinite(lon + lat)
-        if not self.known.any():
-            raise DataError("No row has both a longitude and a latitude, so there is no map.")
-        self.places = Places(in_one_piece(lon[self.known]), lat[self.known])
-        self.nearest: np.ndarray | None = None  # (rows, columns); −1 off the grid
-        if self.known.sum() < _LEAST_GRID:
+        """Decide whether the points form a grid, and if so, assign the pixels to points."""
+        self._has_location = np.isfinite(lon + lat)
+        if not self._has_location.any():
+            raise DataError(
+                "A map cannot be drawn, because no row has both a longitude and a latitude. Fill "
+                "in the coordinates."
+            )
+        self._lon = unwrap_longitudes(lon[self._has_location])
+        self._lat = lat[self._has_location]
+        # For a grid, this holds the index of each pixel's nearest point, with the axes (lat, lon).
+        self._pixel_points: np.ndarray | None = None
+        if len(self._lon) < _MIN_GRID_POINTS:
             return
-        tree = KDTree(self.places.vectors, balanced_tree=False)
-        probes = tree.data[:: tree.n // _PROBED + 1]
-        first, second, fourth = tree.query(probes, k=[2, 3, 5])[0].T  # the nearest is the probe
-        if np.mean(first > 0.98 * second) < 0.4:
-            return  # on a grid, the two nearest neighbours are equally far
-        cell = np.quantile(fourth, 0.6)
-        half = np.degrees(cell) / 2
-        lon, lat = self.places
-        self.xs = np.linspace(lon.min() - half, lon.max() + half, _PIXELS)
-        self.ys = np.linspace(max(lat.min() - half, -90), min(lat.max() + half, 90), _PIXELS)
-        pixels = Places(*np.meshgrid(self.xs, self.ys))
-        distance, nearest = tree.query(pixels.vectors, distance_upper_bound=cell)
-        self.nearest = np.where(distance < 0.8 * cell, nearest, -1)
+        # The points are unit vectors in three dimensions, so short distances are about radians.
+        tree = KDTree(LonLat(self._lon, self._lat).unit_vectors, balanced_tree=False)
+        spacing = _grid_spacing(tree)
+        if spacing is None:
+            return
+        margin = np.degrees(spacing) / 2
+        west, east = self._lon.min() - margin, self._lon.max() + margin
+        south, north = max(self._lat.min() - margin, -90), min(self._lat.max() + margin, 90)
+        self._extent = west, east, south, north
+        pixel_lon, pixel_lat = np.meshgrid(
+            np.linspace(west, east, _IMAGE_SIZE), np.linspace(south, north, _IMAGE_SIZE)
+        )
+        pixels = LonLat(pixel_lon, pixel_lat).unit_vectors
+        distance, nearest = tree.query(pixels, distance_upper_bound=spacing)
+        # The corners of a square cell are 0.71 times the spacing from its centre.
+        self._pixel_points = np.where(distance < 0.8 * spacing, nearest, _OUTSIDE_GRID)
 
     @property
     def is_grid(self) -> bool:
-        return self.nearest is not None
+        """Return whether the points form a grid, and are therefore drawn as an image."""
+        return self._pixel_points is not None
 
-    def figure(self, count: int) -> tuple[Figure, list[Axes]]:
-        lon, lat = self.places
-        width = np.ptp(lon) * max(np.cos(np.radians(lat.mean())), 0.2)
-        tallness = np.clip((np.ptp(lat) + 1e-9) / (width + 1e-9), 0.4, 1.4)
-        columns = 2 if count == 4 or tallness < 0.6 else 3
+    def create_figure(self, count: int) -> tuple[Figure, list[Axes]]:
+        """Create a figure with `count` panels whose shape suits the region."""
+        width = np.ptp(self._lon) * _longitude_scale(self._lat)
+        height_ratio = np.clip((np.ptp(self._lat) + 1e-9) / (width + 1e-9), 0.4, 1.4)
+        columns = 2 if count == 4 or height_ratio < 0.6 else 3
         inches = 3.9 if columns == 2 else 2.7
-        return panels(count, columns, size=(inches + 1.2, inches * tallness + 0.7))
+        # The extra space is for the colour bar, the title and the axis labels.
+        return create_panels(count, columns, size=(inches + 1.2, inches * height_ratio + 0.7))
 
-    def draw(
-        self, ax: Axes, values: np.ndarray, heading: str, bar: dict | None = None, **colours: Any
+    def draw_values(
+        self,
+        ax: Axes,
+        values: np.ndarray,
+        title: str,
+        colorbar_options: dict | None = None,
+        **colour_options: Any,
     ) -> None:
-        """`bar` has options for the colour bar."""
-        values = values[self.known]
-        if self.nearest is None:
-            size = np.clip(6000 / len(values), 4, 45)
-            drawn = ax.scatter(*self.places, size, values, edgecolors="0.35", lw=0.3, **colours)
-        else:
-            image = np.append(values, np.nan)[self.nearest]
-            extent = self.xs[0], self.xs[-1], self.ys[0], self.ys[-1]
-            drawn = ax.imshow(image, origin="lower", extent=extent, **colours)
-        ax.set_facecolor("0.92")
-        as_map(ax, self.places.lat, "Longitude", "Latitude")
-        ax.figure.colorbar(drawn, shrink=0.85, **(bar or {})).ax.tick_params(labelsize=9)
-        title(ax, heading)
+        """Draw one value per point as a map with a colour bar.
 
-    def draw_skill(self, ax: Axes, skills: pd.DataFrame, name: str, heading: str) -> None:
-        """One column, on a scale that suits them all but for their outliers."""
-        reach = np.fmax(skills.abs().quantile(0.95).max(), 1e-9).clip(max=1)
-        bar = {"format": PercentFormatter(1), "extend": "both"}
-        self.draw(ax, skills[name].to_numpy(), heading, bar, cmap="RdBu", vmin=-reach, vmax=reach)
+        Args:
+            ax: the panel to draw in.
+            values: one value for each point that was passed to the constructor.
+            title: the title of the panel.
+            colorbar_options: keyword arguments for `Figure.colorbar`.
+            **colour_options: matplotlib's `cmap`, `norm`, `vmin` and `vmax`.
+        """
+        values = values[self._has_location]
+        if self._pixel_points is None:
+            size = np.clip(6000 / len(values), 4, 45)
+            mappable = ax.scatter(
+                self._lon, self._lat, size, values, edgecolors="0.35", lw=0.3, **colour_options
+            )
+        else:
+            # Pixels outside the grid have the index −1, which selects the appended NaN.
+            image = np.append(values, np.nan)[self._pixel_points]
+            mappable = ax.imshow(image, origin="lower", extent=self._extent, **colour_options)
+        ax.set_facecolor("0.92")
+        format_map_axes(ax, self._lat, "Longitude", "Latitude")
+        colorbar = ax.figure.colorbar(mappable, shrink=0.85, **(colorbar_options or {}))
+        colorbar.ax.tick_params(labelsize=9)
+        set_panel_title(ax, title)
+
+    def draw_skill(self, ax: Axes, skills: pd.DataFrame, name: str, title: str) -> None:
+        """Draw the column `name` of a table of skill scores, which has one row per point.
+
+        The colour scale is centred on zero and is the same for every column of the table. Its
+        limit is the largest of the columns' 0.95 quantiles of absolute skill, but at most 100%.
+        """
+        limit = np.fmax(skills.abs().quantile(0.95).max(), 1e-9).clip(max=1)
+        colorbar_options = {"format": PercentFormatter(1), "extend": "both"}
+        values = skills[name].to_numpy()
+        self.draw_values(ax, values, title, colorbar_options, cmap="RdBu", vmin=-limit, vmax=limit)
+
+
+def _grid_spacing(tree: KDTree) -> float | None:
+    """Estimate the distance between adjacent points of a grid. Return None for scattered points.
+
+    A grid point usually has two nearest neighbours that are equally far away, which is rare among
+    stations. The points count as a grid if, for at least 40% of a sample, those two distances
+    agree to within 2%.
+    """
+    sample = tree.data[:: tree.n // _MAX_SAMPLE_POINTS + 1]
+    # The closest match of each point is the point itself, so k=2 is its first neighbour.
+    first, second, fourth = tree.query(sample, k=[2, 3, 5])[0].T
+    if np.mean(first > 0.98 * second) < 0.4:
+        return None
+    # The fourth neighbour gives the longer side of a cell that is not square.
+    return np.quantile(fourth, 0.6)

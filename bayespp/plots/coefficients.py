@@ -1,4 +1,10 @@
-"""What a fit has learned: coefficient paths, importance and dependence."""
+"""Figures of coefficient paths, which show how regression coefficients change over the year.
+
+A fit is a trained model. Some fits have coefficients that are smooth functions of the season,
+with uncertainty bands. An example is ensemble model output statistics (EMOS) with `cyclic` terms.
+Others, such as a sliding window, re-estimate their coefficients as observations arrive, and so
+follow a different path in each year. They are called adaptive here.
+"""
 
 from collections.abc import Mapping
 
@@ -7,35 +13,36 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayespp.engine.abilities import HasBands
+from bayespp.engine.abilities import HasCoefficientBands
 from bayespp.engine.fit import Fit
 from bayespp.errors import DataError
 from bayespp.io.read import Source
-from bayespp.methods.forests.forest import ForestFit
-from bayespp.methods.network.network_fit import NetworkFit
-from bayespp.plots.fits import only_fit
-from bayespp.plots.networks import quantile_dependence
-from bayespp.plots.style import colour, legend, literal, panels, title
+from bayespp.methods.regression.additive_fit import AdditiveFit
+from bayespp.plots.common import add_legend, colour, create_panels, escape_text, set_panel_title
 from bayespp.table.times import year_fraction
 
-_YEAR_STYLES = ["--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
-_MONTHS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30]) / 365
-_LONGEST_GAP = 0.1  # of a year, so monthly rows are joined
+_YEAR_LINESTYLES = ["--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
+# These are the first days of the months, as fractions of the year.
+_MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30]) / 365
+# A line is broken at a longer gap than this fraction of a year. Monthly rows are still joined.
+_MAX_GAP = 0.1
+_MAX_SEASONAL_PANELS = 12
 
 
 def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float = 0.95) -> Figure:
-    """Coefficients over the year, as in Figure 3 of Lang et al. (2020), for one station and lead.
+    """Plot the coefficients over the year, for one station and lead time.
 
-    Each scheme has a column, with one line a year. EMOS fits are drawn across all columns,
-    with bands.
+    The layout follows Figure 3 of Lang et al. (2020). Each fit that re-estimates its coefficients
+    over time, such as a sliding window, gets a column with one line per year. EMOS fits are drawn
+    in every column, with their uncertainty bands.
 
     Args:
-        fits: a fit with coefficients, or several by name.
-        data: the rows to draw, one for each `valid_time`.
-        level: the probability of the bands.
+        fits: a fit that has coefficients, or a mapping from names to such fits.
+        data: the rows at which to evaluate the coefficients, one for each `valid_time`.
+        level: the probability that the bands cover.
 
     Returns:
-        A Figure with one row of panels a coefficient.
+        A Figure with one row of panels per coefficient.
 
     Example:
         >>> import bayespp as bpp
@@ -43,113 +50,108 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
         >>> fit = bpp.SlidingWindow("obs ~ ens_mean").fit(data[:100])
         >>> figure = bpp.plots.coefficient_paths(fit, data[100:])
     """
-    named = {type(fits.model).__name__: fits} if isinstance(fits, Fit) else dict(fits)
-    table = next(iter(named.values()))._prepared(data)
+    named_fits = {type(fits.model).__name__: fits} if isinstance(fits, Fit) else dict(fits)
+    # The first fit reads the data, which gives its time column the standard name `valid_time`.
+    table = next(iter(named_fits.values()))._prepare(data)
     if "valid_time" not in table or table["valid_time"].duplicated().any():
         raise DataError(
-            "Coefficient paths need one row for each `valid_time`. Select one station and lead."
+            "To plot coefficient paths, `data` must have a `valid_time` column with one row for "
+            "each time. Select one station and one lead time."
         )
-    order = np.argsort(table["valid_time"].to_numpy(), kind="stable")
-    season = year_fraction(table["valid_time"])
-    years = table["valid_time"].dt.year.to_numpy()
-    paths = {name: fit.coefficients(data) for name, fit in named.items()}
-    smooth = [name for name, fit in named.items() if isinstance(fit._each()[0], HasBands)]
-    schemes = [name for name in named if name not in smooth] or [""]
+    paths = {name: fit.coefficients(data) for name, fit in named_fits.items()}
+    # The groups of a fit with `by` all have the same class, so the first one is representative.
+    with_bands = [
+        name
+        for name, fit in named_fits.items()
+        if isinstance(fit._group_fits()[0], HasCoefficientBands)
+    ]
+    adaptive = [name for name in named_fits if name not in with_bands]
     terms = list(dict.fromkeys(term for path in paths.values() for term in path))
-    size = (3.6 if len(schemes) > 1 else 6.5, 1.7)
-    figure, flat = panels(len(terms) * len(schemes), len(schemes), size, sharex=True, sharey="row")
-    axes = np.array(flat, dtype=object).reshape(len(terms), len(schemes))
-    around = np.argsort(season)
-    for index, name in enumerate(smooth):
-        low, high = (named[name].coefficients(data, (1 + sign * level) / 2) for sign in (-1, 1))
-        shade = "0.1" if index == 0 else colour(5 - index)
+
+    columns = max(len(adaptive), 1)
+    size = (3.6 if columns > 1 else 6.5, 1.7)
+    figure, axes = create_panels(len(terms) * columns, columns, size, sharex=True, sharey="row")
+    axes_grid = np.array(axes, dtype=object).reshape(len(terms), columns)
+
+    season = year_fraction(table["valid_time"])
+    by_season = np.argsort(season)
+    for index, name in enumerate(with_bands):
+        lower = named_fits[name].coefficients(data, (1 - level) / 2)
+        upper = named_fits[name].coefficients(data, (1 + level) / 2)
+        # The years take their colours from the start of the palette, so these count backwards.
+        line_colour = "0.1" if index == 0 else colour(5 - index)
+        label = escape_text(f"{name}, {level:.0%} band")
         for term in paths[name]:
-            x, *band = _broken(season[around], low[term].iloc[around], high[term].iloc[around])
-            line = _broken(season[around], paths[name][term].iloc[around])
-            for ax in axes[terms.index(term)]:
-                ax.fill_between(x, *band, color=shade, alpha=0.17, linewidth=0)
-                ax.plot(*line, color=shade, label=literal(f"{name}, {level:.0%} band"), zorder=3)
-    for column, name in enumerate(schemes):
-        title(axes[0, column], name)
-        for index, year in enumerate(np.unique(years) if name else []):
-            rows = order[years[order] == year]
-            style = {
-                "color": colour(index),
-                "linestyle": _YEAR_STYLES[index % len(_YEAR_STYLES)],
-                "linewidth": 1.1,
-            }
-            for term in paths[name]:
-                line = _broken(season[rows], paths[name][term].iloc[rows])
-                axes[terms.index(term), column].plot(*line, label=str(year), **style)
-    for ax, term in zip(axes[:, 0], terms, strict=True):
-        ax.set_ylabel(literal(term).replace(":", ":\n", 1), fontsize=9)
-    month_axis(axes[0, 0], season.min() - 0.01, season.max() + 0.01)
-    legend(figure, *flat)
+            curves = (curve[term].iloc[by_season] for curve in (paths[name], lower, upper))
+            x, estimate, *band = _break_at_gaps(season[by_season], *curves)
+            for ax in axes_grid[terms.index(term)]:
+                ax.fill_between(x, *band, color=line_colour, alpha=0.17, linewidth=0)
+                ax.plot(x, estimate, color=line_colour, label=label, zorder=3)
+    for column, name in enumerate(adaptive):
+        set_panel_title(axes_grid[0, column], name)
+        axes_by_term = dict(zip(terms, axes_grid[:, column], strict=True))
+        _draw_yearly_paths(axes_by_term, paths[name], table["valid_time"])
+
+    for ax, term in zip(axes_grid[:, 0], terms, strict=True):
+        ax.set_ylabel(escape_text(term).replace(":", ":\n", 1), fontsize=9)
+    _set_month_axis(axes_grid[0, 0], season.min() - 0.01, season.max() + 0.01)
+    add_legend(figure, *axes)
     return figure
 
 
-def _broken(season: np.ndarray, *values: pd.Series) -> list[np.ndarray]:
-    """With NaN in the long gaps, so that no line runs through months without rows."""
-    gaps = np.flatnonzero(np.diff(season) > _LONGEST_GAP) + 1
-    return [np.insert(np.asarray(own, float), gaps, np.nan) for own in (season, *values)]
+def _draw_yearly_paths(axes: Mapping[str, Axes], paths: pd.DataFrame, times: pd.Series) -> None:
+    """Draw one line per year for each column of `paths`, in the panel that has the same name.
+
+    `paths` has one row for each of the `times`, and one column per coefficient.
+    """
+    by_time = np.argsort(times.to_numpy(), kind="stable")
+    season = year_fraction(times)
+    years = times.dt.year.to_numpy()
+    for index, year in enumerate(np.unique(years)):
+        rows = by_time[years[by_time] == year]
+        style = {
+            "color": colour(index),
+            "linestyle": _YEAR_LINESTYLES[index % len(_YEAR_LINESTYLES)],
+            "linewidth": 1.1,
+        }
+        for term in paths:
+            line = _break_at_gaps(season[rows], paths[term].iloc[rows])
+            axes[term].plot(*line, label=str(year), **style)
 
 
-def month_axis(ax: Axes, start: float, end: float) -> None:
-    """For positions that are the part of the year that has passed."""
-    ax.set_xticks(_MONTHS, list("JFMAMJJASOND"))
+def _break_at_gaps(season: np.ndarray, *curves: pd.Series) -> list[np.ndarray]:
+    """Insert NaN at each long gap, so that no line is drawn through months that have no rows.
+
+    `season` holds increasing fractions of the year. The result starts with it, followed by the
+    curves.
+    """
+    gaps = np.flatnonzero(np.diff(season) > _MAX_GAP) + 1
+    return [np.insert(np.asarray(values, float), gaps, np.nan) for values in (season, *curves)]
+
+
+def _set_month_axis(ax: Axes, start: float, end: float) -> None:
+    """Set the limits of an x-axis in fractions of the year, and label it with the months."""
+    ax.set_xticks(_MONTH_STARTS, list("JFMAMJJASOND"))
     ax.set_xlim(max(start, 0), min(end, 1))
 
 
-def importance(values: pd.Series, top: int = 10) -> Figure:
-    """A forest's or a network's most important predictors, as bars.
+def seasonal_coefficients(fit: AdditiveFit, rows: pd.DataFrame, days: pd.Series) -> Figure:
+    """Plot the coefficients of an additive model that vary over the year, with 95% bands.
 
     Args:
-        values: the result of the fit's `importance`.
-        top: how many to show.
-
-    Returns:
-        A Figure.
-
-    Example:
-        >>> import bayespp as bpp
-        >>> fit = bpp.QuantileForest("rain", trees=20).fit(bpp.simulate.rain(days=200))
-        >>> figure = bpp.plots.importance(fit.importance())
+        fit: a regression with seasonal terms.
+        rows: the model's input for each day, with the same columns as its training rows.
+        days: the date of each row, covering one year.
     """
-    shown = values.nlargest(top)[::-1]
-    figure, (ax,) = panels(1, size=(6.0, 0.27 * len(shown) + 0.5))
-    ax.barh(range(len(shown)), shown, color=colour(0), tick_label=list(map(literal, shown.index)))
-    ax.set_xlabel("Rise in mean CRPS when shuffled")
-    return figure
-
-
-def dependence(fit: Fit, predictor: str) -> Figure:
-    """How a forest's coefficients, or a network's forecast, change with one predictor.
-
-    Args:
-        fit: the fit of one MOSForest, DistributionalForest or Network.
-        predictor: the name of a predictor.
-
-    Returns:
-        A Figure. A forest's has one panel a coefficient.
-
-    Example:
-        >>> import bayespp as bpp
-        >>> fit = bpp.MOSForest("rain ~ ens_mean", trees=10).fit(bpp.simulate.rain(days=200))
-        >>> figure = bpp.plots.dependence(fit, "wind_south")
-    """
-    wanted = "one MOSForest, DistributionalForest or Network"
-    if isinstance(own := only_fit(fit, Fit, wanted), NetworkFit):
-        return quantile_dependence(own.dependence(predictor))
-    table = only_fit(own, ForestFit, wanted).dependence(predictor)
-    figure, axes = panels(table.shape[1], sharex=True)
-    is_number = pd.api.types.is_numeric_dtype(table.index)
-    for ax, (name, values) in zip(axes, table.items(), strict=True):
-        ax.plot(
-            table.index if is_number else list(map(literal, table.index)),
-            values,
-            ".-" if is_number else "o",
-            color=colour(0),
-        )
-        title(ax, name)
-    figure.supxlabel(literal(predictor), fontsize=10)
+    paths = fit._coefficients(rows)
+    lower, upper = (fit._coefficient_quantiles(rows, level) for level in (0.025, 0.975))
+    varying = [name for name in paths if np.ptp(paths[name]) > 0]
+    names = varying[:_MAX_SEASONAL_PANELS] or list(paths)[:1]
+    figure, axes = create_panels(len(names), 3, (3.8, 2.2), sharex=True)
+    season = year_fraction(days)
+    for ax, name in zip(axes, names, strict=True):
+        ax.fill_between(season, lower[name], upper[name], color=colour(0), alpha=0.2, linewidth=0)
+        ax.plot(season, paths[name], color=colour(0))
+        set_panel_title(ax, name)
+    _set_month_axis(axes[0], 0, 1)
     return figure

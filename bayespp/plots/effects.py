@@ -1,4 +1,11 @@
-"""A regression's penalised terms: curves, surfaces, levels, and maps of spatial fields."""
+"""A figure of the penalised terms of an additive regression, such as splines and random effects.
+
+A fit is a trained model. Each penalised term of its formula has a block of columns in the design
+matrix, or one block per level if the term varies by a category. The fit reports each block's
+effect as a table with the columns `estimate`, `lower` and `upper`, indexed by the values of the
+term's variables. A spatial term is a Gaussian random field over longitude, latitude and optionally
+elevation. Its sites are the locations of the training stations.
+"""
 
 import numpy as np
 import pandas as pd
@@ -9,133 +16,177 @@ from scipy.spatial import KDTree
 
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError
-from bayespp.formula.design import Block
-from bayespp.formula.spatial import Field, Reach, points_of
+from bayespp.formula.design import SmoothBlock
+from bayespp.formula.spatial import MaternBasis, MaternRange, scaled_coordinates
 from bayespp.methods.regression.additive_fit import AdditiveFit
-from bayespp.plots.fits import only_fit
-from bayespp.plots.style import GUIDE, as_map, colour, in_one_piece, literal, panels, title
+from bayespp.plots.canvas import format_map_axes, unwrap_longitudes
+from bayespp.plots.common import (
+    REFERENCE_LINE,
+    colour,
+    create_panels,
+    escape_text,
+    require_single_fit,
+    set_panel_title,
+)
 
-_MOST_LABELS = 30
-_MOST_COLUMNS = 15  # of a `shrink` term
-_MAP_POINTS = 90
-_MAP_MARGIN = 0.04
-_NEIGHBOURS = 4  # that lend the map its elevation
+_MAX_LABELLED_LEVELS = 30  # The labels of more levels than this would overlap.
+# A `shrink` term is a ridge regression on many columns. Only the largest coefficients are shown.
+_MAX_SHRINK_COEFFICIENTS = 15
+_MAP_SIZE = 90  # A spatial field is evaluated at this many points along each side of the map.
+_MAP_MARGIN = 0.04  # The map extends beyond the sites by this fraction of their range.
+_ELEVATION_NEIGHBOURS = 4  # The elevation of a map point is interpolated from this many sites.
 
 
 def effects(fit: Fit, level: float = 0.95) -> Figure:
-    """Each penalised term of an EMOS or Program fit, with its band.
+    """Plot each penalised term of an additive regression, with its uncertainty band.
 
-    A tensor or a spatial term has two panels: its estimate, and half the width of its band. A map
-    takes the elevation between the stations from the nearest ones.
+    A tensor product or a spatial term gets two panels: one for its estimate, and one for half the
+    width of its band. If a spatial term depends on elevation, the elevation between the stations
+    is interpolated from the nearest ones.
 
     Args:
-        fit: one fit with terms such as `spline`, `cyclic`, `random` or `spatial`.
-        level: the probability of the bands.
+        fit: a single fit of an EMOS or Program model whose formula has terms such as `spline`,
+            `cyclic`, `random` or `spatial`.
+        level: the probability that the bands cover.
 
     Returns:
-        A Figure.
+        A Figure with one or two panels per term.
 
     Example:
         >>> import bayespp as bpp
         >>> fit = bpp.EMOS("obs ~ ens_mean + cyclic(valid_time)").fit(bpp.simulate.temperature())
         >>> figure = bpp.plots.effects(fit)
     """
-    wanted = "one EMOS with terms such as `spline`, `cyclic`, `random` or `spatial`"
-    own = only_fit(fit, AdditiveFit, wanted)
-    tables = own.effects(level)
+    example_terms = "`spline`, `cyclic`, `random` or `spatial`"
+    fit = require_single_fit(fit, AdditiveFit, f"an EMOS model with terms such as {example_terms}")
+    tables = fit.effects(level)
     if not tables:
-        raise SpecError(f"This needs the fit of {wanted}.")
-    flat = [block for block in own.design.layout.blocks if tables[block.name].index.nlevels > 1]
-    others = [block for block in own.design.layout.blocks if tables[block.name].index.nlevels == 1]
-    columns, size = (2, (5.0, 3.6)) if flat else (3, (3.9, 2.6))
-    figure, axes = panels(2 * len(flat) + len(others), columns, size)
-    free = iter(axes)
-    for block in flat:
-        pair = next(free), next(free)
-        if isinstance(block.basis, Field):
-            _map(pair, own, block, block.basis, tables[block.name], level)
+        raise SpecError(
+            "The fit has no penalised terms, so there are no effects to plot. Add a term such as "
+            f"{example_terms} to the formula."
+        )
+    blocks = fit.design.layout.blocks
+    multivariate = [block for block in blocks if tables[block.name].index.nlevels > 1]
+    univariate = [block for block in blocks if tables[block.name].index.nlevels == 1]
+    columns, size = (2, (5.0, 3.6)) if multivariate else (3, (3.9, 2.6))
+    figure, axes = create_panels(2 * len(multivariate) + len(univariate), columns, size)
+    remaining_axes = iter(axes)
+    for block in multivariate:
+        pair = next(remaining_axes), next(remaining_axes)
+        if isinstance(block.basis, MaternBasis):
+            _draw_spatial_field(pair, fit, block, block.basis, tables[block.name], level)
         else:
-            _surface(pair, tables[block.name])
-        title(pair[0], block.name)
-        title(pair[1], f"Half the width of its {level:.0%} band")
-    for block, ax in zip(others, free, strict=True):
+            _draw_surface(pair, tables[block.name])
+        set_panel_title(pair[0], block.name)
+        set_panel_title(pair[1], f"Half the width of the {level:.0%} band")
+    for block, ax in zip(univariate, remaining_axes, strict=True):
         table = tables[block.name]
-        ax.axhline(0, **GUIDE)
+        ax.axhline(0, **REFERENCE_LINE)
         if block.term.kind == "shrink":
-            table = table.loc[table["estimate"].abs().nlargest(_MOST_COLUMNS).index]
-        (_curve if pd.api.types.is_numeric_dtype(table.index) else _levels)(ax, table)
-        title(ax, block.name)
-        ax.set_xlabel(literal(table.index.name), fontsize=9)
+            table = table.loc[table["estimate"].abs().nlargest(_MAX_SHRINK_COEFFICIENTS).index]
+        if pd.api.types.is_numeric_dtype(table.index):
+            _draw_curve(ax, table)
+        else:
+            _draw_levels(ax, table)
+        set_panel_title(ax, block.name)
+        ax.set_xlabel(escape_text(table.index.name), fontsize=9)
     return figure
 
 
-def _curve(ax: Axes, table: pd.DataFrame) -> None:
+def _draw_curve(ax: Axes, effect: pd.DataFrame) -> None:
+    """Draw the effect of a numeric variable as a line with a band."""
     ax.fill_between(
-        table.index, table["lower"], table["upper"], color=colour(0), alpha=0.2, linewidth=0
+        effect.index, effect["lower"], effect["upper"], color=colour(0), alpha=0.2, linewidth=0
     )
-    ax.plot(table.index, table["estimate"], color=colour(0))
+    ax.plot(effect.index, effect["estimate"], color=colour(0))
 
 
-def _levels(ax: Axes, table: pd.DataFrame) -> None:
-    table = table.sort_values("estimate")
-    at = np.arange(len(table))
-    is_few = len(table) <= _MOST_LABELS
-    ax.vlines(at, table["lower"], table["upper"], color=colour(0), alpha=0.5 if is_few else 0.12)
-    ax.plot(at, table["estimate"], ".", color=colour(0), markersize=6 if is_few else 2)
-    if is_few:
-        ax.set_xticks(at, map(literal, table.index), rotation=90, fontsize=7)
+def _draw_levels(ax: Axes, effect: pd.DataFrame) -> None:
+    """Draw the effect of each level of a category as a dot with an interval, smallest first."""
+    effect = effect.sort_values("estimate")
+    x = np.arange(len(effect))
+    show_labels = len(effect) <= _MAX_LABELLED_LEVELS
+    alpha = 0.5 if show_labels else 0.12
+    ax.vlines(x, effect["lower"], effect["upper"], color=colour(0), alpha=alpha)
+    ax.plot(x, effect["estimate"], ".", color=colour(0), markersize=6 if show_labels else 2)
+    if show_labels:
+        ax.set_xticks(x, map(escape_text, effect.index), rotation=90, fontsize=7)
 
 
-def _layers(band: pd.DataFrame) -> list[pd.Series]:
-    return [band["estimate"], (band["upper"] - band["lower"]) / 2]
+def _estimate_and_half_width(effect: pd.DataFrame) -> list[pd.Series]:
+    return [effect["estimate"], (effect["upper"] - effect["lower"]) / 2]
 
 
-def _surface(axes: tuple[Axes, Axes], band: pd.DataFrame) -> None:
-    colours = [{"cmap": "RdBu_r", "norm": CenteredNorm()}, {"cmap": "viridis"}]
-    for ax, values, own in zip(axes, _layers(band), colours, strict=True):
+def _draw_surface(axes: tuple[Axes, Axes], effect: pd.DataFrame) -> None:
+    """Draw the estimate and the half-width of a tensor product term as two heat maps."""
+    colour_options = [{"cmap": "RdBu_r", "norm": CenteredNorm()}, {"cmap": "viridis"}]
+    panels = zip(axes, _estimate_and_half_width(effect), colour_options, strict=True)
+    for ax, values, options in panels:
         grid = values.groupby(level=[0, 1]).mean().unstack(0)
-        mesh = ax.pcolormesh(grid.columns, grid.index, grid, **own)  # type: ignore[arg-type]
+        mesh = ax.pcolormesh(grid.columns, grid.index, grid, **options)  # type: ignore[arg-type]
         ax.figure.colorbar(mesh)
-        ax.set_xlabel(literal(grid.columns.name), fontsize=9)
-        ax.set_ylabel(literal(grid.index.name), fontsize=9)
+        ax.set_xlabel(escape_text(grid.columns.name), fontsize=9)
+        ax.set_ylabel(escape_text(grid.index.name), fontsize=9)
 
 
-def _map(
+def _draw_spatial_field(
     axes: tuple[Axes, Axes],
     fit: AdditiveFit,
-    block: Block,
-    field: Field,
-    at_sites: pd.DataFrame,
+    block: SmoothBlock,
+    field: MaternBasis,
+    site_effect: pd.DataFrame,
     level: float,
 ) -> None:
-    lon = in_one_piece(field.sites[:, 0])
-    lat = field.sites[:, 1]
-    xs = _around(lon)
-    ys = np.clip(_around(lat), -90, 90)
-    grid = _with_elevation(np.column_stack([own.ravel() for own in np.meshgrid(xs, ys)]), field)
-    on_grid = fit._band(block, field.traced_at(block.term, grid), level)
-    norms = CenteredNorm(halfrange=at_sites["estimate"].abs().quantile(0.99)), Normalize(vmin=0)
-    layers = zip(
-        axes, _layers(on_grid), _layers(at_sites), ("RdBu_r", "viridis"), norms, strict=True
+    """Draw the estimate and the half-width of a spatial term as two maps.
+
+    The field is evaluated on a regular grid around the sites. The sites are drawn on top as dots,
+    which are coloured by their rows of `site_effect`.
+    """
+    site_lon = unwrap_longitudes(field.sites[:, 0])
+    site_lat = field.sites[:, 1]
+    grid_lon = _padded_range(site_lon)
+    grid_lat = np.clip(_padded_range(site_lat), -90, 90)
+    points = np.column_stack([values.ravel() for values in np.meshgrid(grid_lon, grid_lat)])
+    points = _add_elevation(points, field)
+    # This evaluates the term's basis at the points, and gives its effect and band there.
+    grid_effect = fit._band(block, field.effect_points_at(block.term, points), level)
+    estimate_norm = CenteredNorm(halfrange=site_effect["estimate"].abs().quantile(0.99))
+    panels = zip(
+        axes,
+        _estimate_and_half_width(grid_effect),
+        _estimate_and_half_width(site_effect),
+        ({"cmap": "RdBu_r", "norm": estimate_norm}, {"cmap": "viridis", "norm": Normalize(vmin=0)}),
+        strict=True,
     )
-    for ax, between, known, cmap, norm in layers:
-        mesh = ax.pcolormesh(xs, ys, between.to_numpy().reshape(len(ys), -1), cmap=cmap, norm=norm)
-        size = np.clip(4000 / len(lon), 1, 25)
-        ax.scatter(lon, lat, size, known, cmap=cmap, norm=norm, edgecolors="0.15", linewidths=0.25)
+    size = np.clip(4000 / len(site_lon), 1, 25)
+    for ax, grid_values, site_values, options in panels:
+        image = grid_values.to_numpy().reshape(len(grid_lat), -1)
+        mesh = ax.pcolormesh(grid_lon, grid_lat, image, **options)
+        ax.scatter(
+            site_lon, site_lat, size, site_values, edgecolors="0.15", linewidths=0.25, **options
+        )
         ax.figure.colorbar(mesh)
-        as_map(ax, ys, *block.term.variables[:2])
+        format_map_axes(ax, grid_lat, *block.term.variables[:2])
 
 
-def _around(values: np.ndarray) -> np.ndarray:
-    margin = _MAP_MARGIN * np.ptp(values) or 0.5
-    return np.linspace(values.min() - margin, values.max() + margin, _MAP_POINTS)
+def _padded_range(degrees: np.ndarray) -> np.ndarray:
+    """Return evenly spaced values that cover the range of `degrees`, with a margin at each end."""
+    margin = _MAP_MARGIN * np.ptp(degrees) or 0.5
+    return np.linspace(degrees.min() - margin, degrees.max() + margin, _MAP_SIZE)
 
 
-def _with_elevation(grid: np.ndarray, field: Field) -> np.ndarray:
-    if field.sites.shape[1] == grid.shape[1]:
-        return grid
-    flat = Reach(1.0, np.inf)
-    tree = KDTree(points_of(field.sites[:, :2], flat))
-    distance, nearest = tree.query(points_of(grid, flat), min(_NEIGHBOURS, len(field.sites)))
+def _add_elevation(points: np.ndarray, field: MaternBasis) -> np.ndarray:
+    """Append an elevation column to an array of (longitude, latitude) rows, if the field needs it.
+
+    The elevation is the mean of the nearest sites' elevations, weighted by the inverse of the
+    squared distance.
+    """
+    if field.sites.shape[1] == points.shape[1]:
+        return points
+    # A horizontal scale of 1 km and an infinite vertical scale give Cartesian coordinates in km.
+    scales = MaternRange(1.0, np.inf)
+    tree = KDTree(scaled_coordinates(field.sites[:, :2], scales))
+    neighbour_count = min(_ELEVATION_NEIGHBOURS, len(field.sites))
+    distance, nearest = tree.query(scaled_coordinates(points, scales), neighbour_count)
     elevation = np.average(field.sites[nearest, 2], axis=1, weights=1 / (distance**2 + 1e-6))
-    return np.column_stack([grid, elevation])
+    return np.column_stack([points, elevation])

@@ -1,4 +1,10 @@
-"""A forecast through time, as in Kirkwood et al. (2021)."""
+"""The fan chart and the coverage plot of Kirkwood et al. (2021).
+
+A fan chart shows the prediction intervals of a forecast against time. A `Forecast` holds one
+distribution per row, and its `keys` are a table that identifies the rows by `station`, `init_time`
+(the start of the weather model's run), `valid_time` and so on. The response is the observed
+variable, and a raw forecast is a weather model's output before post-processing.
+"""
 
 from numbers import Real
 
@@ -8,35 +14,45 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from bayespp.engine.preparing import prepare_like
+from bayespp.engine.preparation import prepare_to_match
 from bayespp.errors import DataError, SpecError, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
-from bayespp.plots.style import COLOURS, GUIDE, colour, legend, literal, panels
-from bayespp.table.columns import find_column, format_label, numbers
+from bayespp.plots.common import (
+    COLOURS,
+    REFERENCE_LINE,
+    add_legend,
+    colour,
+    create_panels,
+    escape_text,
+)
+from bayespp.table.columns import find_column, numbers
+from bayespp.table.labels import format_label
 
-_RAW = "forecast"
+_DEFAULT_RAW_COLUMN = "forecast"
 
 
 def fan_chart(
     forecast: Forecast,
     data: Source | None = None,
     *,
-    raw: str = _RAW,
+    raw: str = _DEFAULT_RAW_COLUMN,
     below: float | None = None,
     above: float | None = None,
 ) -> Figure:
-    """The 80 and 95 % intervals of one station and issue time.
+    """Plot the median and the 80% and 95% intervals of one station's forecast against time.
 
     Args:
-        forecast: one with a single row for each `valid_time`.
-        data: a table from which to add the observations and each model's latest run.
-        raw: its column of raw forecasts.
-        below: add the chance of at most this value.
-        above: or the chance of more than this one.
+        forecast: a Forecast with exactly one row for each `valid_time`.
+        data: a table from which to add the observations and the raw forecasts. If it has several
+            weather models, the latest run of each is drawn.
+        raw: the column of `data` that holds the raw forecasts.
+        below: a threshold. A second panel shows the probability of a value at or below it.
+        above: a threshold. A second panel shows the probability of a value above it. Give only
+            one of `below` and `above`.
 
     Returns:
-        A Figure.
+        A Figure with one panel, or with two if a threshold is given.
 
     Example:
         >>> import bayespp as bpp
@@ -44,112 +60,171 @@ def fan_chart(
         >>> forecast = bpp.Blend(raw=True).fit(data).predict(data)
         >>> figure = bpp.plots.fan_chart(forecast, data, below=0)
     """
-    if below is not None and above is not None:
-        warn("A fan chart shows one chance, so `above` was left out. Give it without `below`.")
-    threshold = above if below is None else below
-    if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
-        raise SpecError(f"`below` or `above` must be a finite number, not {threshold!r}.")
-    keys = forecast.keys
-    if "valid_time" not in keys or not len(keys) or keys["valid_time"].duplicated().any():
-        raise DataError(
-            "A fan chart needs one row for each `valid_time`. Select rows with `forecast[mask]`."
-        )
-    if "station" in keys and keys["station"].nunique() > 1:
-        warn("The fan chart mixes several stations. Select one with `forecast[mask]`.")
-    forecast = forecast[np.argsort(keys["valid_time"].to_numpy(), kind="stable")]
+    threshold = _choose_threshold(below, above)
+    forecast = _sort_by_valid_time(forecast)
     times = forecast.keys["valid_time"]
     figure = Figure(figsize=(10, 4.2 if threshold is None else 5.4), layout="constrained")
     heights = [3] if threshold is None else [3, 1]
     axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    lowest, low, median, high, highest = forecast.quantile([0.025, 0.1, 0.5, 0.9, 0.975]).T
-    axes[0].fill_between(times, lowest, highest, color="0.87", linewidth=0, label="95 % interval")
-    axes[0].fill_between(times, low, high, color="0.72", linewidth=0, label="80 % interval")
-    axes[0].plot(times, median, "--", color="0.25", linewidth=1.2, label="median", zorder=3)
+
+    fan_ax = axes[0]
+    lower_95, lower_80, median, upper_80, upper_95 = forecast.quantile(
+        [0.025, 0.1, 0.5, 0.9, 0.975]
+    ).T
+    fan_ax.fill_between(times, lower_95, upper_95, color="0.87", linewidth=0, label="95% interval")
+    fan_ax.fill_between(times, lower_80, upper_80, color="0.72", linewidth=0, label="80% interval")
+    fan_ax.plot(times, median, "--", color="0.25", linewidth=1.2, label="Median", zorder=3)
     response = forecast.provenance.get("response", "obs")
     if data is not None:
-        _draw_inputs(axes[0], forecast.keys, _own_rows(forecast, data, raw), response, raw)
-    elif raw != _RAW:
-        warn(f"`{raw}` is not drawn. Give the table that holds it as `data`.")
+        table = _matching_rows(forecast, data, response, raw)
+        _draw_raw_and_observed(fan_ax, forecast.keys, table, response, raw)
+    elif raw != _DEFAULT_RAW_COLUMN:
+        warn(
+            f"The fan chart does not show the raw forecasts in `{raw}`, because `data` was not "
+            "given. Pass the table that has this column as `data`.",
+            code="fan_chart_without_data",
+            columns=[raw],
+        )
     units = forecast.provenance.get("units")
-    axes[0].set_ylabel(literal(f"{response} ({units})" if units else response))
+    fan_ax.set_ylabel(escape_text(f"{response} ({units})" if units else response))
+
     if threshold is not None:
-        chance = forecast.exceedance(threshold) if below is None else forecast.cdf(threshold)
-        axes[0].axhline(threshold, **GUIDE)
-        axes[1].fill_between(times, chance, color=colour(1), alpha=0.6, linewidth=0)
-        axes[1].set(ylim=(0, 1), ylabel=f"P({'>' if below is None else '≤'} {threshold:g})")
+        probability = forecast.exceedance(threshold) if below is None else forecast.cdf(threshold)
+        relation = ">" if below is None else "≤"
+        fan_ax.axhline(threshold, **REFERENCE_LINE)
+        axes[1].fill_between(times, probability, color=colour(1), alpha=0.6, linewidth=0)
+        axes[1].set(ylim=(0, 1), ylabel=f"Probability\nof {relation} {threshold:g}")
     axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
     axes[-1].set(xlabel="Valid time (UTC)", xlim=(times.iloc[0], times.iloc[-1]))
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
-    legend(figure, axes[0])
+    add_legend(figure, fan_ax)
     return figure
 
 
-def _own_rows(forecast: Forecast, data: Source, raw: str) -> pd.DataFrame:
-    """Those of the forecast's station and group."""
-    units = dict.fromkeys([forecast.provenance.get("response", "obs"), raw], forecast._units)
-    table = prepare_like(data, forecast._naming, units)
-    for name in "station", *forecast._naming.by:
+def _choose_threshold(below: float | None, above: float | None) -> float | None:
+    """Return `below` if it is given and otherwise `above`, after checking that it is a number."""
+    if below is not None and above is not None:
+        warn(
+            "A fan chart shows the probability for only one threshold, so `above` was left out. "
+            "To plot it, call `fan_chart` without `below`.",
+            code="fan_chart_two_thresholds",
+        )
+    argument, threshold = ("above", above) if below is None else ("below", below)
+    if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
+        raise SpecError(
+            f"The argument `{argument}` of `fan_chart` must be a finite number, not {threshold!r}."
+        )
+    return threshold
+
+
+def _sort_by_valid_time(forecast: Forecast) -> Forecast:
+    """Return the forecast in time order, after checking that it is a single time series."""
+    keys = forecast.keys
+    if "valid_time" not in keys or not len(keys) or keys["valid_time"].duplicated().any():
+        raise DataError(
+            "A fan chart needs a forecast with exactly one row for each `valid_time`. Select the "
+            "rows of one station and one run with `forecast[mask]`."
+        )
+    if "station" in keys and keys["station"].nunique() > 1:
+        warn(
+            "The fan chart mixes several stations in one time series. Select one station with "
+            "`forecast[mask]`.",
+            code="fan_chart_several_stations",
+            columns=["station"],
+        )
+    return forecast[np.argsort(keys["valid_time"].to_numpy(), kind="stable")]
+
+
+def _matching_rows(forecast: Forecast, data: Source, response: str, raw: str) -> pd.DataFrame:
+    """Return the rows of `data` that belong to the forecast's station and `by` group.
+
+    The data is read with the column names of the model that made the forecast. The response and
+    the raw forecasts are converted to the forecast's unit.
+    """
+    units = dict.fromkeys([response, raw], forecast._units)
+    table = prepare_to_match(data, forecast._key_columns, units)
+    for name in "station", *forecast._key_columns.by:
         if name in table and name in forecast.keys and forecast.keys[name].nunique() == 1:
-            table = table[
-                table[name].map(format_label) == format_label(forecast.keys[name].iloc[0])
-            ]
+            label = format_label(forecast.keys[name].iloc[0])
+            table = table[table[name].map(format_label) == label]
     return table
 
 
-def _draw_inputs(
+def _draw_raw_and_observed(
     ax: Axes, keys: pd.DataFrame, table: pd.DataFrame, response: str, raw: str
 ) -> None:
-    shown = table["valid_time"].between(keys["valid_time"].min(), keys["valid_time"].max())
-    table = table[shown].sort_values("valid_time")
+    """Draw the raw forecasts and the observations of `table` over the period that `keys` cover."""
+    in_period = table["valid_time"].between(keys["valid_time"].min(), keys["valid_time"].max())
+    table = table[in_period].sort_values("valid_time")
     if table.empty:
-        warn("`data` has no row for the forecast's station and times, so none is drawn.")
+        warn(
+            "The fan chart shows no observations or raw forecasts, because `data` has no row for "
+            "the forecast's station and times. Pass a table that covers them.",
+            code="fan_chart_no_matching_rows",
+        )
     elif not find_column(table.columns, raw):
-        if raw != _RAW:
-            warn(f"`data` has no column `{raw}`, so no raw forecast is drawn. Correct `raw`.")
+        if raw != _DEFAULT_RAW_COLUMN:
+            warn(
+                f"The fan chart shows no raw forecasts, because `data` has no column `{raw}`. "
+                "Correct the argument `raw`.",
+                code="fan_chart_no_raw_column",
+                columns=[raw],
+            )
     elif "model" in table and "init_time" in keys:
+        # Runs that started after the forecast was issued were not available to it.
         _draw_latest_runs(ax, table[table["init_time"] <= keys["init_time"].min()], raw)
     else:
-        times = [name for name in ("init_time", "valid_time") if name in table and name in keys]
-        own = table.merge(keys[times])
-        means = pd.Series(numbers(own, raw), own["valid_time"]).groupby(level=0).mean()
-        ax.plot(means, color=colour(0), linewidth=1.0, label=literal(raw))
+        time_keys = [name for name in ("init_time", "valid_time") if name in table and name in keys]
+        rows = table.merge(keys[time_keys])
+        # An ensemble has several rows for each time, and is drawn as its mean.
+        means = pd.Series(numbers(rows, raw), rows["valid_time"]).groupby(level=0).mean()
+        ax.plot(means, color=colour(0), linewidth=1.0, label=escape_text(raw))
     if find_column(table.columns, response):
         observed = pd.Series(numbers(table, response), table["valid_time"]).groupby(level=0).first()
-        ax.plot(observed, ".-", color="black", linewidth=1.1, markersize=2, label="observed")
+        ax.plot(observed, ".-", color="black", linewidth=1.1, markersize=2, label="Observed")
 
 
-def _draw_latest_runs(ax: Axes, known: pd.DataFrame, raw: str) -> None:
-    for index, (name, rows) in enumerate(known.groupby("model", observed=True)):
-        rows = rows[rows["init_time"] == rows["init_time"].max()]
-        shade = colour(index + (index >= COLOURS.index("#000000")))  # black is for observations
-        members = (
-            [own for _, own in rows.groupby("member", dropna=False)] if "member" in rows else [rows]
-        )
-        width = 1.0 if len(members) == 1 else 0.5
-        for own in members:
-            values = numbers(own, raw)
-            ax.plot(own["valid_time"], values, color=shade, linewidth=width, label=literal(name))
+def _draw_latest_runs(ax: Axes, table: pd.DataFrame, raw: str) -> None:
+    """Draw the latest run of each weather model, with one line per ensemble member."""
+    black_index = COLOURS.index("#000000")
+    for index, (name, rows) in enumerate(table.groupby("model", observed=True)):
+        run = rows[rows["init_time"] == rows["init_time"].max()]
+        members = [run]
+        if "member" in run:
+            members = [member for _, member in run.groupby("member", dropna=False)]
+        style = {
+            # Black is skipped, because it is the colour of the observations.
+            "color": colour(index if index < black_index else index + 1),
+            "linewidth": 1.0 if len(members) == 1 else 0.5,
+            "label": escape_text(name),
+        }
+        for member in members:
+            ax.plot(member["valid_time"], numbers(member, raw), **style)
 
 
 def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
-    """How well a blend's first stage covers, by lead.
+    """Plot the out-of-bag coverage of a Blend's intervals against the lead time.
+
+    A Blend learns the errors of each weather model with a quantile regression forest before it
+    combines the models. This figure shows how often the forest's intervals contained the errors.
+    Each solid line should be close to the dashed line that marks its nominal coverage.
 
     Args:
-        table: the result of a Blend fit's `out_of_bag_coverage`.
+        table: the result of a Blend fit's `out_of_bag_coverage` method.
 
     Returns:
-        A Figure.
+        A Figure with one line per interval.
 
     Example:
         >>> import bayespp as bpp
         >>> fit = bpp.Blend(trees=20).fit(bpp.simulate.multi_model(days=3))
         >>> figure = bpp.plots.out_of_bag_coverage(fit.group("S01").out_of_bag_coverage())
     """
-    figure, (ax,) = panels(1, size=(7.0, 3.2))
+    figure, (ax,) = create_panels(1, size=(7.0, 3.2))
     for index, (level, values) in enumerate(table.items()):
-        ax.axhline(level, **GUIDE | {"color": colour(index)})
+        ax.axhline(level, **REFERENCE_LINE | {"color": colour(index)})
         ax.plot(values, color=colour(index), linewidth=1.1, label=f"{level:.0%} interval")
-    ax.set(xlabel="Lead (hours)", ylabel="Out-of-bag coverage", ylim=(0, 1.02))
-    legend(figure, ax)
+    ax.set(xlabel="Lead time (hours)", ylabel="Out-of-bag coverage", ylim=(0, 1.02))
+    add_legend(figure, ax)
     return figure

@@ -1,108 +1,265 @@
-"""The parts of the report on one fit: what it learned, and whether its draws can be trusted."""
+"""The HTML report about a single fit, which is a trained model.
 
-from collections.abc import Iterator
+The content depends on the model:
+
+- An additive regression (`EMOS` or `Program`) gets a summary of its posterior, predictive checks
+  and the effects of its penalised terms.
+- A `Network` gets its learning curve, and figures of its predictors and embeddings.
+- `Auto` selects models automatically. It tests candidate models on held-out parts of the training
+  data, in what are called trials, and chooses a weighted combination. Its report has the
+  leaderboard of the candidates, the reasons for its decisions, and calibration checks.
+
+EMOS stands for ensemble model output statistics, which is a distributional regression on the raw
+forecast. CRPS is the continuous ranked probability score, for which lower is better.
+"""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
-from bayespp.inference.bayesian.diagnostics import convergence
+from bayespp.engine.fit import Fit
+from bayespp.errors import collect_warnings
+from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.quantiles import QuantileDistribution
+from bayespp.forecast.stack import as_stack
+from bayespp.inference.bayesian.diagnostics import diagnose_chains
+from bayespp.io.storage.atomic import PathLike
+from bayespp.methods.auto.auto import AutoFit, readable
+from bayespp.methods.auto.candidates import CLIMATOLOGY, PLAIN
+from bayespp.methods.auto.choice import CHOSEN
+from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
-from bayespp.plots.coefficients import month_axis
+from bayespp.plots.coefficients import seasonal_coefficients
+from bayespp.plots.common import REFERENCE_LINE, colour, create_panels, require_single_fit
+from bayespp.plots.comparison_page import breakdown_items, calibration_items
 from bayespp.plots.effects import effects
-from bayespp.plots.items import Item, picture
-from bayespp.plots.posterior import check_figure, pit_figure, scalars_of, traces
-from bayespp.plots.style import colour, panels, title
-from bayespp.table.times import year_fraction
+from bayespp.plots.networks import network_items
+from bayespp.plots.page import ReportItem, figure_item, list_item, write_page
+from bayespp.plots.posterior import loo_pit_figure, predictive_check_figure, trace_figure
+from bayespp.runtime import public_call
+from bayespp.verify.comparison import Comparison, score
 
-_SIMULATED_TABLES = 200
-_MOST_PATHS = 12
-_MOST_TRACES = 24
-
-
-def fit_sections(fit: AdditiveFit) -> dict[str, list[Item]]:
-    return {
-        "Parameters": list(_parameters(fit)),
-        "Predictive checks": list(_checks(fit)),
-        "Effects": list(_effects(fit)),
-    }
+_MAX_SIMULATED_DATASETS = 200  # The predictive check uses at most this many posterior draws.
+_MAX_TRACES = 24
+# The bar of a candidate with lower skill is cut off here, so that the others stay visible.
+_MIN_PLOTTED_SKILL = -0.25
 
 
-def _parameters(fit: AdditiveFit) -> Iterator[Item]:
-    scalars = scalars_of(fit)
+def fit_report(fit: Fit, path: PathLike, title: str = "Fit report") -> None:
+    """Write an HTML report that shows what a model learned and whether it can be trusted.
+
+    For EMOS and Program, the report has the parameters, convergence diagnostics, trace plots,
+    predictive checks, effects and seasonal coefficients. For a Network, it has the learning curve,
+    permutation importance, partial dependence and embeddings. For Auto, it has the leaderboard,
+    the decisions and calibration checks.
+
+    Args:
+        fit: a single fit of an EMOS, Program, Network or Auto model.
+        path: the HTML file to write. The figures are embedded in it.
+        title: the heading of the report.
+
+    Example:
+        >>> import bayespp as bpp, tempfile
+        >>> fit = bpp.EMOS("obs ~ ens_mean").fit(bpp.simulate.temperature(days=100))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     bpp.plots.fit_report(fit, f"{folder}/fit.html")
+    """
+    write_fit_report(fit, path, title)
+
+
+def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[str] = ()) -> None:
+    """Write the report of `fit_report`, and list in it the `warnings` that training gave."""
+    models = "an EMOS, Program, Network or Auto model"
+    fit = require_single_fit(fit, Fit, models)
+    remark = ""
+    # Warnings that arise while the report is built are shown on the page instead of being issued.
+    with collect_warnings() as report_warnings, public_call():
+        if isinstance(fit, AutoFit):
+            sections = _auto_sections(fit)
+            conclusion = _auto_conclusion(fit)
+        elif isinstance(fit, NetworkFit):
+            sections = {"What the network learned": list(network_items(fit))}
+            conclusion = f"{fit._verdict()}."
+        else:
+            fit = require_single_fit(fit, AdditiveFit, models)
+            sections = {
+                "Parameters": list(_parameter_items(fit)),
+                "Predictive checks": list(_predictive_check_items(fit)),
+                "Effects": list(_effect_items(fit)),
+            }
+            conclusion = fit._verdict()
+            if fit.training is None:
+                remark = " There are no predictive checks, because the fit did not keep its rows."
+    # The first two lines of the summary name the model and describe the training rows.
+    model_line, rows_line, *_ = fit.summary().splitlines()
+    write_page(
+        path,
+        title=title,
+        description=f"{model_line}. {rows_line}.{remark}",
+        conclusion=conclusion,
+        warnings=[
+            *warnings,
+            *map(str, fit.concerns()),  # These are problems such as collinearity or divergences.
+            *(record.message for record in report_warnings),
+        ],
+        sections=sections,
+        fits={type(fit.model).__name__: fit.chosen if isinstance(fit, AutoFit) else fit},
+    )
+
+
+def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
+    """Yield a posterior summary of the scalar parameters, with diagnostics if MCMC was used."""
+    # The draws of a scalar parameter have the shape (chains, draws).
+    scalars = {name: draws for name, draws in fit._sampled.variables().items() if draws.ndim == 2}
     if not scalars:
         return
-    draws = np.stack(list(scalars.values()), axis=-1)  # (chains, draws, parameters)
+    draws = np.stack(list(scalars.values()), axis=-1)  # The shape is (chains, draws, parameters).
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
     columns = {
         "mean": draws.mean(axis=(0, 1)),
         "sd": draws.std(axis=(0, 1)),
-        "2.5 %": lower,
-        "97.5 %": upper,
+        "2.5%": lower,
+        "97.5%": upper,
     }
     table = pd.DataFrame(columns).map("{:.4g}".format)
     table.insert(0, "parameter", list(scalars))
+    # Only a fit by MCMC has sampler statistics.
     if not fit._statistics:
-        yield Item("From a normal approximation, so there are no chains to diagnose.", table=table)
+        caption = (
+            "These estimates come from a normal approximation to the posterior, so there are no "
+            "chains to diagnose."
+        )
+        yield ReportItem(caption, table=table)
         return
+
+    # The diagnostics are undefined for a parameter that is constant.
     varies = np.ptp(draws, axis=(0, 1)) > 0
-    r_hat, effective = convergence(draws[..., varies])
-    table["R-hat"] = table["effective draws"] = ""
-    table.loc[varies, "R-hat"] = [f"{own:.3f}" for own in r_hat]
-    table.loc[varies, "effective draws"] = [f"{own:,.0f}" for own in effective]
-    yield Item("R-hat should be at most 1.01, and the effective draws at least 400.", table=table)
-    shown = dict(list(scalars.items())[-_MOST_TRACES:])
-    which = f" of the last {len(shown)} parameters" if len(shown) < len(scalars) else ""
-    yield picture(
-        f"Traces{which}. The chains should cover the same ground, and not drift.", traces(shown)
-    )
+    r_hat, effective_size = diagnose_chains(draws[..., varies])
+    table["R-hat"] = table["effective sample size"] = ""
+    table.loc[varies, "R-hat"] = [f"{value:.3f}" for value in r_hat]
+    table.loc[varies, "effective sample size"] = [f"{value:,.0f}" for value in effective_size]
+    caption = "R-hat should be at most 1.01, and the effective sample size should be at least 400."
+    yield ReportItem(caption, table=table)
+
+    plotted = dict(list(scalars.items())[-_MAX_TRACES:])
+    subset = f" of the last {len(plotted)} parameters" if len(plotted) < len(scalars) else ""
+    caption = f"Traces{subset}. The chains should overlap each other and should not drift."
+    yield figure_item(caption, trace_figure(plotted))
 
 
-def _checks(fit: AdditiveFit) -> Iterator[Item]:
+def _predictive_check_items(fit: AdditiveFit) -> Iterator[ReportItem]:
+    """Yield a posterior predictive check and a leave-one-out check of calibration.
+
+    Both need the training rows, so nothing is yielded if the fit did not keep them.
+    """
     if fit.training is None:
         return
-    trial = fit._trial
-    ((name, tables),) = (
-        trial._replace(sampled=trial.sampled.thinned(_SIMULATED_TABLES))
-        .affordable()
-        .simulated()
-        .items()
+    # This object evaluates the model on the training rows for each posterior draw.
+    predictive = fit._trial
+    thinned = predictive._replace(sampled=predictive.sampled.thinned(_MAX_SIMULATED_DATASETS))
+    # The draws are thinned further if the table is large. The result has a single entry, which
+    # maps the name of the response to an array of shape (1 chain, draws, rows).
+    ((response, simulated),) = thinned.affordable().simulated().items()
+    yield figure_item(
+        "A posterior predictive check. The observations should look like one of the data sets "
+        "that were simulated from the fit.",
+        predictive_check_figure(response, predictive.observed, simulated[0], "posterior"),
     )
-    yield picture(
-        "The observations should look like one of the tables that the fit simulates.",
-        check_figure(name, trial.observed, tables[0], "posterior"),
-    )
-    yield picture(
-        "Each row's PIT with that row left out, randomised on a point mass. Flat is calibrated. "
-        "The grey band would hold 95 % of the bars if the rows were independent.",
-        pit_figure(fit.loo_pit()),
+    yield figure_item(
+        "A histogram of the leave-one-out probability integral transform (PIT), which is "
+        "randomised at point masses. A calibrated model gives a flat histogram. If the rows were "
+        "also independent, 95% of the bars would end inside the grey band.",
+        loo_pit_figure(fit.loo_pit()),
     )
 
 
-def _effects(fit: AdditiveFit) -> Iterator[Item]:
+def _effect_items(fit: AdditiveFit) -> Iterator[ReportItem]:
+    """Yield the effects of the penalised terms, and the seasonal cycle of the coefficients."""
+    # Each penalised term has one or more blocks of columns in the design matrix.
     blocks = fit.design.layout.blocks
     if blocks:
-        yield picture("Each penalised term, with its 95 % band.", effects(fit))
-    seasonal = [own.term for own in blocks if own.term.kind == "cyclic" and own.term.period is None]
-    if seasonal and fit.training is not None:
-        year = pd.Series(pd.date_range("2001", periods=365, tz="UTC"))
-        rows = fit.training.iloc[[0] * len(year)].reset_index(drop=True)
-        rows = rows.assign(**{str(term.variable): year for term in seasonal})
-        held = "" if len(seasonal) == len(blocks) else " All else is as in the first training row."
-        yield picture(
-            f"Coefficient paths over the year, with 95 % bands.{held}", _paths(fit, rows, year)
+        yield figure_item("The effect of each penalised term, with its 95% band.", effects(fit))
+    # A cyclic term without an explicit period is a function of the time of year.
+    seasonal_terms = [
+        block.term for block in blocks if block.term.kind == "cyclic" and block.term.period is None
+    ]
+    if not seasonal_terms or fit.training is None:
+        return
+    # The first training row is repeated for every day of an arbitrary year.
+    days = pd.Series(pd.date_range("2001", periods=365, tz="UTC"))
+    rows = fit.training.iloc[[0] * len(days)].reset_index(drop=True)
+    rows = rows.assign(**{str(term.variable): days for term in seasonal_terms})
+    caption = "How the coefficients change over the year, with 95% bands."
+    if len(seasonal_terms) < len(blocks):
+        caption += " The other variables are held at their values in the first training row."
+    yield figure_item(caption, seasonal_coefficients(fit, rows, days))
+
+
+def _auto_conclusion(fit: AutoFit) -> str:
+    """Compare the CRPS of Auto's chosen model with those of basic EMOS and climatology."""
+    crps = fit.leaderboard["crps"].dropna()
+    baselines = [f"{crps[name]:.4g} for {name}" for name in (PLAIN, CLIMATOLOGY) if name in crps]
+    compared = f", compared with {' and '.join(baselines)}" if baselines else ""
+    return (
+        f"On held-out training rows, the chosen model had a mean CRPS of {crps[CHOSEN]:.4g}"
+        f"{compared}. The same rows were used to choose its weights, so expect a slightly smaller "
+        "improvement on new data."
+    )
+
+
+def _auto_sections(fit: AutoFit) -> dict[str, list[ReportItem]]:
+    """Return the sections of the report about an Auto fit."""
+    leaderboard = fit.leaderboard
+    caption = (
+        "A lower continuous ranked probability score (CRPS) is better. Skill is the percentage by "
+        "which a model reduces the CRPS of climatology."
+    )
+    leaderboard_items = [ReportItem(caption, table=readable(leaderboard).reset_index())]
+    if leaderboard["crps"].get(PLAIN, 0) > 0:
+        caption = (
+            "The percentage by which each model reduces the CRPS of basic ensemble model output "
+            "statistics (EMOS), at stations that were seen in training."
         )
+        leaderboard_items.append(figure_item(caption, _candidate_skill_figure(leaderboard)))
+    trials = _trial_comparison(fit)
+    return {
+        "Leaderboard": leaderboard_items,
+        "Decisions": [list_item("What Auto found and decided, with its reasons.", fit.decisions)],
+        "Calibration on a sample of the held-out rows": list(calibration_items(trials)),
+        "Scores by lead time and location on the same sample": list(breakdown_items(trials)),
+    }
 
 
-def _paths(fit: AdditiveFit, rows: pd.DataFrame, year: pd.Series) -> Figure:
-    paths = fit._coefficients(rows)
-    lower, upper = (fit._coefficient_quantiles(rows, level) for level in (0.025, 0.975))
-    names = [name for name in paths if np.ptp(paths[name]) > 0][:_MOST_PATHS] or list(paths)[:1]
-    figure, axes = panels(len(names), 3, (3.8, 2.2), sharex=True)
-    season = year_fraction(year)
-    for ax, name in zip(axes, names, strict=True):
-        ax.fill_between(season, lower[name], upper[name], color=colour(0), alpha=0.2, linewidth=0)
-        ax.plot(season, paths[name], color=colour(0))
-        title(ax, name)
-    month_axis(axes[0], 0, 1)
+def _candidate_skill_figure(leaderboard: pd.DataFrame) -> Figure:
+    """Plot each candidate's CRPS skill relative to basic EMOS, highlighting the chosen model."""
+    skills = (1 - leaderboard["crps"] / leaderboard["crps"][PLAIN]).dropna()[::-1]
+    skills = skills.drop([PLAIN, CLIMATOLOGY], errors="ignore")
+    figure, (ax,) = create_panels(1, size=(6.5, 0.5 + 0.3 * len(skills)))
+    colours = [colour(0 if name == CHOSEN else -1) for name in skills.index]  # The last is grey.
+    bars = ax.barh(list(skills.index), skills.clip(lower=_MIN_PLOTTED_SKILL), color=colours)
+    ax.bar_label(bars, [f"{skill:.1%}" for skill in skills], padding=3, fontsize=9)
+    ax.axvline(0, **REFERENCE_LINE)
+    # The labels need a margin on both sides, even if all the bars point the same way.
+    ax.use_sticky_edges = False
+    ax.margins(x=0.12)
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
     return figure
+
+
+def _trial_comparison(fit: AutoFit) -> Comparison:
+    """Score the chosen model against basic EMOS, on the sample of trial rows that the fit kept.
+
+    The sample stores each model's forecasts as quantiles of shape (rows, levels). They are sorted
+    and clipped to the bounds of the response to make valid distributions.
+    """
+    sample = fit._choice.sample
+    forecasts = {}
+    for name, quantiles in sample.quantiles.items():
+        distribution = QuantileDistribution.from_unsorted(
+            sample.levels, quantiles, fit._choice.bounds
+        )
+        forecasts[name] = Forecast(as_stack(distribution), sample.keys)
+    return score(forecasts, sample.observed, reference=list(forecasts)[-1])

@@ -1,4 +1,11 @@
-"""Maps of forecasts and of skill, on a grid or at stations."""
+"""Maps of forecasts and of their skill, on a grid or at stations.
+
+A `Forecast` holds one distribution per row, and its `keys` are a table that identifies the rows by
+station or coordinates, `valid_time`, `lead_hours` and so on. A `Comparison` holds the forecasts of
+several methods for the same rows, with their scores. One method is the reference. The skill of
+another is 1 − CRPS / (CRPS of the reference), where CRPS is the continuous ranked probability
+score.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,17 +15,19 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from bayespp.engine.grid_forecast import GridForecast
+from bayespp.engine.grids.forecast import GridForecast
 from bayespp.errors import DataError, SpecError, format_list
-from bayespp.forecast.forecast import Forecast, levels_of
-from bayespp.io.grids.layer import moment_table
-from bayespp.io.grids.mesh import Places
+from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.quantiles import validate_levels
+from bayespp.io.grids.geometry import LonLat
+from bayespp.io.grids.time_keys import time_key_table
 from bayespp.io.read import Source, as_table
-from bayespp.plots.canvas import Canvas, places_in
-from bayespp.plots.style import literal
+from bayespp.plots.canvas import MapCanvas, row_locations
+from bayespp.plots.common import escape_text
 from bayespp.table.arguments import several_numbers
-from bayespp.table.columns import encode_levels, factorize, numbers
-from bayespp.table.roles import coordinates
+from bayespp.table.columns import numbers
+from bayespp.table.labels import encode_levels, factorize
+from bayespp.table.roles import coordinate_columns
 from bayespp.table.times import to_utc
 from bayespp.verify.comparison import Comparison
 
@@ -32,18 +41,24 @@ def forecast_map(
     valid_time: str | pd.Timestamp | None = None,
     places: Source | None = None,
 ) -> Figure:
-    """Maps of the mean, of the width of the 80 % interval, and of any quantiles and chances.
+    """Map the mean and the width of the 80% interval of a forecast, for one valid time.
+
+    Maps of quantiles and of threshold probabilities can be added.
 
     Args:
-        forecast: of a grid, of a table with coordinates and no stations, or of stations.
-        quantiles: the levels to map.
-        thresholds: values whose chance of being exceeded is mapped.
-        below: whether to map the chance of at most each threshold instead, as for frost.
-        valid_time: by default the first. Of several runs for it, the latest is shown.
-        places: for a forecast of stations, a table or file of `station`, `lat` and `lon`.
+        forecast: a forecast for a grid, for stations, or for a table that has coordinates and no
+            stations.
+        quantiles: the levels of the quantiles to map.
+        thresholds: the values for which to map the probability of exceedance.
+        below: whether to map the probability of a value at or below each threshold instead, as
+            you would for frost.
+        valid_time: the time to show, which by default is the first. If several runs forecast that
+            time, the latest run is shown.
+        places: a table or file with the columns `station`, `lat` and `lon`. It is needed for a
+            forecast at stations.
 
     Returns:
-        A Figure. What has no forecast is grey.
+        A Figure with one map per quantity. Areas that have no forecast are grey.
 
     Example:
         >>> import bayespp as bpp
@@ -51,134 +66,168 @@ def forecast_map(
         >>> forecast = bpp.EMOS("obs ~ t2m_mean").fit(grid).predict(grid)
         >>> figure = bpp.plots.forecast_map(forecast, thresholds=[273.15], below=True)
     """
-    shown = _at_one_time(forecast, valid_time)
-    canvas = Canvas(*_places_of(shown, places))
-    levels = levels_of(quantiles).tolist()
-    limits = several_numbers(thresholds, "thresholds", shown._units)
-    low, high, *asked = shown.quantile([0.1, 0.9, *levels]).T
-    amounts = {"Mean": shown.mean()} | {
-        f"{p:.4g} quantile": q for p, q in zip(levels, asked, strict=True)
-    }
-    figure, axes = canvas.figure(len(amounts) + 1 + len(limits))
-    free = iter(axes)
-    unit = f" ({shown._units})" if shown._units else ""
-    colours = _one_scale([*amounts.values()])
-    for heading, values in amounts.items():
-        canvas.draw(next(free), values, heading + unit, **colours)
-    # From 0, or a width that is all but constant would seem to vary greatly.
-    canvas.draw(next(free), high - low, f"Width of the 80 % interval{unit}", cmap="YlOrBr", vmin=0)
-    for limit, ax in zip(limits, free, strict=True):
-        chance = shown.cdf(limit) if below else shown.exceedance(limit)
-        heading = f"Chance of {'at most' if below else 'more than'} {limit:g} {shown._units or ''}"
-        canvas.draw(
-            ax, chance, heading, {"format": PercentFormatter(1)}, cmap="Blues", vmin=0, vmax=1
-        )
-    figure.suptitle(literal(_subject(shown)), fontsize=11)
+    forecast = _select_valid_time(forecast, valid_time)
+    canvas = MapCanvas(*_forecast_locations(forecast, places))
+    levels = validate_levels(quantiles).tolist()
+    threshold_values = several_numbers(thresholds, "thresholds", forecast._units)
+    lower, upper, *quantile_fields = forecast.quantile([0.1, 0.9, *levels]).T
+    fields = {"Mean": forecast.mean()}
+    for level, values in zip(levels, quantile_fields, strict=True):
+        fields[f"{level:.4g} quantile"] = values
+
+    figure, axes = canvas.create_figure(len(fields) + 1 + len(threshold_values))
+    remaining_axes = iter(axes)
+    unit_suffix = f" ({forecast._units})" if forecast._units else ""
+    colour_options = _shared_colour_scale(list(fields.values()))
+    for title, values in fields.items():
+        canvas.draw_values(next(remaining_axes), values, title + unit_suffix, **colour_options)
+    # The scale starts at zero, because a nearly constant width would otherwise seem to vary a lot.
+    title = f"Width of the 80% interval{unit_suffix}"
+    canvas.draw_values(next(remaining_axes), upper - lower, title, cmap="YlOrBr", vmin=0)
+    relation = "at most" if below else "more than"
+    for threshold, ax in zip(threshold_values, remaining_axes, strict=True):
+        probability = forecast.cdf(threshold) if below else forecast.exceedance(threshold)
+        title = f"Probability of {relation} {threshold:g} {forecast._units or ''}"
+        colorbar_options = {"format": PercentFormatter(1)}
+        canvas.draw_values(ax, probability, title, colorbar_options, cmap="Blues", vmin=0, vmax=1)
+    figure.suptitle(escape_text(_figure_title(forecast)), fontsize=11)
     return figure
 
 
-def _one_scale(fields: Sequence[np.ndarray]) -> dict[str, Any]:
+def _shared_colour_scale(fields: Sequence[np.ndarray]) -> dict[str, Any]:
+    """Return colour options that cover several fields, ignoring 0.1% of the values at each end."""
     values = np.concatenate(fields)
-    low, high = np.nanquantile(values, [0.001, 0.999]) if np.isfinite(values).any() else (0, 1)
-    return {"cmap": "viridis", "vmin": low, "vmax": high}
+    vmin, vmax = np.nanquantile(values, [0.001, 0.999]) if np.isfinite(values).any() else (0, 1)
+    return {"cmap": "viridis", "vmin": vmin, "vmax": vmax}
 
 
-def _subject(forecast: Forecast) -> str:
+def _figure_title(forecast: Forecast) -> str:
+    """Describe a forecast by its variable, and by the valid time and lead time of its first row."""
     parts = [forecast.provenance.get("response", "Forecast")]
-    first = forecast.keys.iloc[0]
-    if pd.notna(first.get("valid_time")):
-        parts.append(f"{first['valid_time']:%Y-%m-%d %H:%M} UTC")
-    if pd.notna(first.get("lead_hours")):
-        parts.append(f"{first['lead_hours']:g} hours ahead")
+    first_row = forecast.keys.iloc[0]
+    if pd.notna(first_row.get("valid_time")):
+        parts.append(f"{first_row['valid_time']:%Y-%m-%d %H:%M} UTC")
+    if pd.notna(first_row.get("lead_hours")):
+        parts.append(f"{first_row['lead_hours']:g} hours ahead")
     return ", ".join(parts)
 
 
-def _at_one_time(forecast: Forecast, valid_time: str | pd.Timestamp | None) -> Forecast:
+def _select_valid_time(forecast: Forecast, valid_time: str | pd.Timestamp | None) -> Forecast:
+    """Return the rows of a forecast that belong on the map for one valid time."""
     if not len(forecast):
-        raise DataError("The forecast has no rows to map.")
+        raise DataError("A map cannot be drawn, because the forecast has no rows.")
     if isinstance(forecast, GridForecast):
-        moments = moment_table(forecast._job.grid.moments)
-        return forecast._at_moment(int(_rows_of_one_time(moments, valid_time).argmax()))
-    return forecast[_rows_of_one_time(forecast.keys, valid_time)]
+        # A gridded forecast is computed on demand, so one time step is chosen from the grid's list
+        # of time steps, and only that one is computed.
+        time_steps = time_key_table(forecast._predictor.grid.time_keys)
+        return forecast._at_time_index(int(_valid_time_mask(time_steps, valid_time).argmax()))
+    return forecast[_valid_time_mask(forecast.keys, valid_time)]
 
 
-def _rows_of_one_time(keys: pd.DataFrame, valid_time: str | pd.Timestamp | None) -> np.ndarray:
-    """A mask: the latest run for that time, or for the first, of the first weather model."""
-    chosen = np.ones(len(keys), dtype=bool)
+def _valid_time_mask(keys: pd.DataFrame, valid_time: str | pd.Timestamp | None) -> np.ndarray:
+    """Return a mask of the rows for one valid time, which by default is the earliest.
+
+    If there are several forecasts for that time, the mask selects the shortest lead time, which is
+    the latest run, and the first weather model.
+    """
+    selected = np.ones(len(keys), dtype=bool)
     if "valid_time" in keys:
         times = keys["valid_time"]
-        wanted = times.min() if valid_time is None else to_utc(pd.Series([str(valid_time)]))[0]
-        if not (chosen := (times == wanted).to_numpy()).any():
+        target = times.min() if valid_time is None else to_utc(pd.Series([str(valid_time)]))[0]
+        selected = (times == target).to_numpy()
+        if not selected.any():
             raise SpecError(
-                f"No forecast is for {wanted}. Choose from: {format_list(times.unique())}."
+                f"The forecast has no rows for the `valid_time` {target}. Choose from: "
+                f"{format_list(times.unique())}."
             )
     elif valid_time is not None:
-        raise SpecError("The forecast has no times. Drop `valid_time`.")
-    for role in keys.columns.intersection(["lead_hours", "model"]):
-        codes = keys[role].to_numpy() if role == "lead_hours" else factorize(keys[role]).codes
-        chosen = chosen & ~(codes > np.nanmin(codes[chosen]))
-    return chosen
+        raise SpecError(
+            "The argument `valid_time` was given, but the forecast has no valid times. Omit the "
+            "argument."
+        )
+    for column in keys.columns.intersection(["lead_hours", "model"]):
+        rank = keys[column].to_numpy() if column == "lead_hours" else factorize(keys[column]).codes
+        # The negated comparison keeps the rows whose lead time is NaN.
+        selected = selected & ~(rank > np.nanmin(rank[selected]))
+    return selected
 
 
-def _places_of(forecast: Forecast, places: Source | None) -> Places:
+def _forecast_locations(forecast: Forecast, places: Source | None) -> LonLat:
+    """Return the longitude and latitude of each row, from its keys or from a table of stations."""
     table = forecast.keys
-    if not coordinates(table) and places is not None and "station" in table:
-        known = as_table(places, forecast._naming.roles)
-        if "station" in known and coordinates(known):
-            codes, stations = factorize(known["station"])
-            sites = known[coordinates(known)].groupby(codes).first()
+    if not coordinate_columns(table) and places is not None and "station" in table:
+        # The table of stations is read with the column names of the model that made the forecast.
+        station_table = as_table(places, forecast._key_columns.roles)
+        if "station" in station_table and coordinate_columns(station_table):
+            codes, stations = factorize(station_table["station"])
+            sites = station_table[coordinate_columns(station_table)].groupby(codes).first()
+            # Missing and unknown stations have negative codes, and get NaN as their coordinates.
             table = sites[sites.index >= 0].reindex(encode_levels(table["station"], stations))
-    if not coordinates(table):
-        raise DataError("A map needs coordinates. Give `places` with `station`, `lat` and `lon`.")
-    return Places(*(numbers(table, name) for name in coordinates(table)))
+    if not coordinate_columns(table):
+        raise DataError(
+            "A map needs coordinates, but the forecast has none. Pass a table with the columns "
+            "`station`, `lat` and `lon` as `places`."
+        )
+    return LonLat(*(numbers(table, name) for name in coordinate_columns(table)))
 
 
 def skill_map(comparison: Comparison) -> Figure:
-    """The reference's mean CRPS at each point or station, and each other method's skill over it.
+    """Map the mean CRPS of the reference method, and the skill of each other method.
 
     Args:
-        comparison: from `bayespp.compare` or `bayespp.verify.score`, whose keys have `lon` and
-            `lat`.
+        comparison: the result of `bayespp.compare` or `bayespp.verify.score`. Its keys must
+            include `lon` and `lat`.
 
     Returns:
-        A Figure with one map a method.
+        A Figure with one map per method, which has a value for each grid point or station.
 
     Example:
         >>> import bayespp as bpp
         >>> models = {"raw": bpp.RawEnsemble(members="t2m"), "emos": bpp.EMOS("obs ~ t2m_mean")}
         >>> figure = bpp.plots.skill_map(bpp.compare(models, bpp.simulate.grid(days=8)))
     """
-    if (places := places_in(comparison.keys)) is None:
-        raise DataError("The forecasts have no `lon` and `lat` to map.")
-    scores = pd.DataFrame({name: own.crps for name, own in comparison.scores.items()})
-    means = scores.groupby(list(places)).mean()
-    canvas = Canvas(*(means.index.get_level_values(at).to_numpy() for at in (0, 1)))
-    figure, (first, *others) = canvas.figure(len(means.columns))
-    reference = means.pop(comparison.reference)
-    canvas.draw(first, reference.to_numpy(), f"CRPS of {comparison.reference}", cmap="magma_r")
-    skills = 1 - means.div(reference.mask(reference == 0), axis=0)
-    for ax, name in zip(others, skills, strict=True):
-        canvas.draw_skill(ax, skills, name, f"Skill of {name} over {comparison.reference}")
+    locations = row_locations(comparison.keys)
+    if locations is None:
+        raise DataError(
+            "The compared forecasts have no numeric `lon` and `lat` to map. Add these columns to "
+            "the data."
+        )
+    crps = pd.DataFrame({name: scores.crps for name, scores in comparison.scores.items()})
+    mean_crps = crps.groupby(list(locations)).mean()  # The index is (longitude, latitude).
+    lon, lat = (mean_crps.index.get_level_values(level).to_numpy() for level in (0, 1))
+    canvas = MapCanvas(lon, lat)
+    figure, (reference_ax, *skill_axes) = canvas.create_figure(len(mean_crps.columns))
+    reference_crps = mean_crps.pop(comparison.reference)
+    title = f"CRPS of {comparison.reference}"
+    canvas.draw_values(reference_ax, reference_crps.to_numpy(), title, cmap="magma_r")
+    skills = 1 - mean_crps.div(reference_crps.mask(reference_crps == 0), axis=0)
+    for ax, name in zip(skill_axes, skills, strict=True):
+        canvas.draw_skill(ax, skills, name, f"Skill of {name} relative to {comparison.reference}")
     return figure
 
 
 def last_time_map(comparison: Comparison) -> Figure | None:
-    """The observations, beside each method's mean. None unless the rows lie on a grid."""
+    """Map the observations and each method's mean forecast at the last valid time.
+
+    Return None if the rows do not lie on a grid.
+    """
     keys = comparison.keys
-    if not coordinates(keys):
+    if not coordinate_columns(keys):
         return None
-    rows = _rows_of_one_time(keys, keys["valid_time"].max() if "valid_time" in keys else None)
-    if (places := places_in(keys[rows])) is None:
+    rows = _valid_time_mask(keys, keys["valid_time"].max() if "valid_time" in keys else None)
+    locations = row_locations(keys[rows])
+    if locations is None:
         return None
-    canvas = Canvas(*places)
+    canvas = MapCanvas(*locations)
     if not canvas.is_grid:
         return None
-    shown = {name: own[rows] for name, own in comparison.forecasts.items()}
+    forecasts = {name: forecast[rows] for name, forecast in comparison.forecasts.items()}
     fields = {"Observed": comparison.observed[rows]}
-    fields |= {f"Mean of {name}": own.mean() for name, own in shown.items()}
-    figure, axes = canvas.figure(len(fields))
-    colours = _one_scale([*fields.values()])
-    for ax, (heading, values) in zip(axes, fields.items(), strict=True):
-        canvas.draw(ax, values, heading, **colours)
-    figure.suptitle(literal(_subject(next(iter(shown.values())))), fontsize=11)
+    fields |= {f"Mean of {name}": forecast.mean() for name, forecast in forecasts.items()}
+    figure, axes = canvas.create_figure(len(fields))
+    colour_options = _shared_colour_scale(list(fields.values()))
+    for ax, (title, values) in zip(axes, fields.items(), strict=True):
+        canvas.draw_values(ax, values, title, **colour_options)
+    first_forecast = next(iter(forecasts.values()))
+    figure.suptitle(escape_text(_figure_title(first_forecast)), fontsize=11)
     return figure

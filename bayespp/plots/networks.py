@@ -1,4 +1,12 @@
-"""What a network learned: its learning curve, its embeddings, and its dependence on a predictor."""
+"""Figures of a fitted neural network model, and the items that reports show for it.
+
+A `Network` model is an ensemble of networks. Each starts from a linear regression and holds out
+some of the training days for early stopping. The loss is either the negative log-likelihood or the
+continuous ranked probability score (CRPS). Each level of a categorical input, such as a station,
+is represented by a learned vector, which is called its embedding.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -8,104 +16,129 @@ from matplotlib.figure import Figure
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError, suggest_name
 from bayespp.methods.network.network_fit import NetworkFit
-from bayespp.plots.canvas import Canvas
-from bayespp.plots.fits import only_fit
-from bayespp.plots.style import GUIDE, colour, legend, literal, panels, title
+from bayespp.plots.canvas import MapCanvas
+from bayespp.plots.common import (
+    REFERENCE_LINE,
+    add_legend,
+    colour,
+    create_panels,
+    escape_text,
+    require_single_fit,
+    set_panel_title,
+)
+from bayespp.plots.page import ReportItem, figure_item
+from bayespp.plots.predictors import dependence, importance
 from bayespp.table.columns import find_column
 
-_MOST_LABELS = 40
-_WANTED = "one Network"
+_MAX_LABELLED_LEVELS = 40  # The labels of more levels than this would overlap.
+# These two limits keep a report short.
+_MAX_DEPENDENCE_FIGURES = 2
+_MAX_EMBEDDING_FIGURES = 4
 
 
 def learning_curve(fit: Fit) -> Figure:
-    """A network's loss as it trained, and the step that was kept.
+    """Plot a network's training and held-out loss, and mark the step whose weights were kept.
 
     Args:
-        fit: the fit of one Network.
+        fit: a single fit of a Network.
 
     Returns:
-        A Figure.
+        A Figure with one panel.
 
     Example:
         >>> import bayespp as bpp
         >>> fit = bpp.Network("obs ~ ens_mean").fit(bpp.simulate.temperature(days=200))
         >>> figure = bpp.plots.learning_curve(fit)
     """
-    own = only_fit(fit, NetworkFit, _WANTED)
-    curve = own.learning_curve
-    figure, (ax,) = panels(1, size=(6.0, 2.8))
-    ax.plot(curve["training"], color=colour(0), label="Training batches")
-    ax.plot(curve["held_out"], color=colour(1), label="Held-out days")
-    ax.axvline(own.curve.kept_step, **GUIDE, label="Kept")
-    ax.set_xlabel("Step; at 0 is the linear fit")
-    ax.set_ylabel("CRPS" if own.model._head.score == "crps" else "Negative log-likelihood")
-    legend(figure, ax)
+    fit = require_single_fit(fit, NetworkFit, "a Network")
+    losses = fit.learning_curve
+    figure, (ax,) = create_panels(1, size=(6.0, 2.8))
+    ax.plot(losses["training"], color=colour(0), label="Training batches")
+    ax.plot(losses["held_out"], color=colour(1), label="Held-out days")
+    ax.axvline(fit.curve.kept_step, **REFERENCE_LINE, label="Selected step")
+    ax.set_xlabel("Training step (step 0 is the linear regression)")
+    # The output layer of the network determines the loss function.
+    ax.set_ylabel("CRPS" if fit.model._head.score == "crps" else "Negative log-likelihood")
+    add_legend(figure, ax)
     return figure
 
 
 def embeddings(fit: Fit, name: str | None = None) -> Figure:
-    """The levels of an embedded column, by their first two principal components.
+    """Plot the first two principal components of a network's embeddings of a categorical column.
 
-    If the stations have coordinates, each component is drawn on a map too.
+    If the column is `station` and the stations have coordinates, each component is also drawn on
+    a map.
 
     Args:
-        fit: the fit of one Network.
-        name: the column; by default the one with the most levels.
+        fit: a single fit of a Network.
+        name: the name of the column. The default is the column with the most levels.
 
     Returns:
-        A Figure.
+        A Figure with a scatter plot that has one point per level, and possibly two maps.
 
     Example:
         >>> import bayespp as bpp
         >>> fit = bpp.Network("obs ~ ens_mean").fit(bpp.simulate.temperature(stations=4, days=50))
         >>> figure = bpp.plots.embeddings(fit)
     """
-    own = only_fit(fit, NetworkFit, _WANTED)
-    tables = own.embeddings
+    fit = require_single_fit(fit, NetworkFit, "a Network")
+    tables = fit.embeddings
     if not tables:
-        raise SpecError("This network has no embeddings: it had one station, and no categories.")
-    name = name or max(tables, key=lambda name: len(tables[name]))
-    if (found := find_column(tables, name)) is None:
-        raise SpecError(f"`{name}` has no embedding. {suggest_name(name, tables)}")
-    scores = tables[found].reindex(columns=[1, 2], fill_value=0.0)
-    places = own.places if found == "station" else None
-    if places is not None and np.isnan(places).any(axis=1).all():
-        places = None
-    figure, (ax, *maps) = panels(1 if places is None else 3, size=(4.2, 3.6))
-    size = np.clip(6000 / len(scores), 3, 30)
-    ax.scatter(scores[1], scores[2], size, color=colour(0), linewidths=0)
-    for level, point in scores.iterrows() if len(scores) <= _MOST_LABELS else ():
-        ax.annotate(literal(level), tuple(point), (3, 3), textcoords="offset points", fontsize=8)
+        raise SpecError(
+            "The network has no embeddings to plot, because it was trained on one station and "
+            "without categorical predictors."
+        )
+    name = name or max(tables, key=lambda column: len(tables[column]))
+    column = find_column(tables, name)
+    if column is None:
+        raise SpecError(
+            f"The network has no embedding for the column `{name}`. {suggest_name(name, tables)}"
+        )
+    # The components are numbered from 1. An embedding of size one has no second component.
+    components = tables[column].reindex(columns=[1, 2], fill_value=0.0)
+    lon_lat = fit.places if column == "station" else None  # The shape is (stations, 2).
+    if lon_lat is not None and np.isnan(lon_lat).any(axis=1).all():
+        lon_lat = None
+
+    figure, (ax, *map_axes) = create_panels(1 if lon_lat is None else 3, size=(4.2, 3.6))
+    size = np.clip(6000 / len(components), 3, 30)
+    ax.scatter(components[1], components[2], size, color=colour(0), linewidths=0)
+    if len(components) <= _MAX_LABELLED_LEVELS:
+        for level, point in components.iterrows():
+            label = escape_text(level)
+            ax.annotate(label, tuple(point), (3, 3), textcoords="offset points", fontsize=8)
     ax.margins(0.12)
-    ax.set_aspect("equal", adjustable="datalim")  # or distances would mislead
-    ax.set_xlabel("Component 1", fontsize=9)
-    ax.set_ylabel("Component 2", fontsize=9)
-    title(ax, found)
-    if places is not None:
-        canvas = Canvas(*places.T)
-        for map_ax, (component, values) in zip(maps, scores.items(), strict=True):
+    # Both axes have the same scale, so that the distances between levels can be compared.
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_xlabel("Principal component 1", fontsize=9)
+    ax.set_ylabel("Principal component 2", fontsize=9)
+    set_panel_title(ax, column)
+    if lon_lat is not None:
+        canvas = MapCanvas(*lon_lat.T)
+        for map_ax, (number, values) in zip(map_axes, components.items(), strict=True):
             norm = CenteredNorm(halfrange=values.abs().quantile(0.98) or 1.0)
-            canvas.draw(
-                map_ax, values.to_numpy(), f"Component {component}", cmap="RdBu_r", norm=norm
-            )
+            title = f"Principal component {number}"
+            canvas.draw_values(map_ax, values.to_numpy(), title, cmap="RdBu_r", norm=norm)
     return figure
 
 
-def quantile_dependence(table: pd.DataFrame) -> Figure:
-    """From a fit's `dependence`."""
-    figure, (ax,) = panels(1, size=(6.0, 2.8))
-    if pd.api.types.is_numeric_dtype(table.index):
-        x = table.index.to_numpy()
-        ax.fill_between(x, table["q0.1"], table["q0.9"], color=colour(0), alpha=0.2, linewidth=0)
-        ax.plot(x, table["q0.5"], ".-", color=colour(0))
-    else:
-        is_few = len(table) <= _MOST_LABELS
-        table = table if is_few else table.sort_values("q0.5")
-        x = np.arange(len(table))
-        ax.vlines(x, table["q0.1"], table["q0.9"], color=colour(0), alpha=0.5 if is_few else 0.1)
-        ax.plot(x, table["q0.5"], ".", color=colour(0), markersize=7 if is_few else 2)
-        if is_few:
-            ax.set_xticks(x, map(literal, table.index), rotation=90, fontsize=8)
-    ax.set_xlabel(literal(table.index.name))
-    ax.set_ylabel("Median and 80 % interval")
-    return figure
+def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Iterator[ReportItem]:
+    """Yield the captioned figures that describe a network in a report.
+
+    Permutation importance is measured on `test_rows`, or by default on held-out training rows.
+    """
+    yield figure_item(
+        "The learning curve, averaged over the networks of the ensemble.", learning_curve(fit)
+    )
+    # Importance exists only for the inputs that are not also in the linear regression.
+    if fit._shuffled_names:
+        values = fit.importance(test_rows)
+        row_type = "held-out" if test_rows is None else "test"
+        caption = f"The predictors that matter most on the {row_type} rows."
+        yield figure_item(caption, importance(values))
+        for name in values.index.drop("station", errors="ignore")[:_MAX_DEPENDENCE_FIGURES]:
+            yield figure_item(f"How the forecast changes with {name}.", dependence(fit, name))
+    # These are the names of the categorical inputs.
+    for name in list(fit.inputs.levels)[:_MAX_EMBEDDING_FIGURES]:
+        caption = f"The embedding of {name}. The network treats nearby levels similarly."
+        yield figure_item(caption, embeddings(fit, name))

@@ -1,116 +1,80 @@
-"""Reports: each is one HTML page that needs nothing beside it."""
+"""Assemble figures, tables and lists into a report, which is one self-contained HTML page.
 
+`comparison_page` and `fit_page` choose the content of the two types of report. The layout is in
+the Jinja template `report.html`.
+"""
+
+import base64
+import io
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
 
-from bayespp.engine.context import public_call
 from bayespp.engine.fit import Fit
-from bayespp.errors import collect_warnings
 from bayespp.io.storage.atomic import PathLike, write_text
-from bayespp.methods.auto.auto import AutoFit
-from bayespp.methods.network.network_fit import NetworkFit
-from bayespp.methods.regression.additive_fit import AdditiveFit
-from bayespp.plots.fit_page import fit_sections
-from bayespp.plots.fits import only_fit
-from bayespp.plots.insights import insights, network_items
-from bayespp.plots.items import Item, picture
-from bayespp.plots.maps import last_time_map, skill_map
-from bayespp.plots.reliability_diagram import reliability
-from bayespp.plots.search_page import search_sections, search_verdict, trial_comparison
-from bayespp.plots.verification import by_lead, by_station, pit, qq, skill
-from bayespp.verify.comparison import Comparison
 from bayespp.version import __version__
 
+# A figure is rendered at a higher resolution than it is displayed at, so that it looks sharp.
+_RENDER_DPI = 130
+_DISPLAY_DPI = 88
 
-def report(comparison: Comparison, path: PathLike, title: str = "Forecast comparison") -> None:
-    """Write a page that shows the winner, calibration, leads, stations and the models.
+
+class ReportItem(NamedTuple):
+    """A figure, a table or a bulleted list in a report. Only one of the three is set.
+
+    Attributes:
+        caption: the text that is shown above the item.
+        png_base64: the figure, as a PNG image in Base64.
+        display_width: the width of the figure on the page, in CSS pixels.
+        table: the table, whose index is not shown.
+        bullets: the entries of the list.
+    """
+
+    caption: str
+    png_base64: str = ""
+    display_width: int = 0
+    table: pd.DataFrame | None = None
+    bullets: Sequence[str] = ()
+
+
+def figure_item(caption: str, figure: Figure) -> ReportItem:
+    """Render a figure as an image that can be embedded in the page."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_RENDER_DPI, metadata={"Software": None})
+    png_base64 = base64.b64encode(buffer.getvalue()).decode()
+    return ReportItem(caption, png_base64, round(figure.get_figwidth() * _DISPLAY_DPI))
+
+
+def list_item(caption: str, entries: Sequence[str]) -> ReportItem:
+    """Return a bulleted list, without the backticks that mark names in terminal output."""
+    return ReportItem(caption, bullets=[entry.replace("`", "") for entry in entries])
+
+
+def write_page(
+    path: PathLike,
+    *,
+    title: str,
+    description: str,
+    conclusion: str,
+    warnings: Sequence[str],
+    sections: Mapping[str, Sequence[ReportItem]],
+    fits: Mapping[str, Fit],
+) -> None:
+    """Write a report. All text is escaped, because it can contain names from the user's data.
 
     Args:
-        comparison: from `bayespp.compare` or `bayespp.verify.score`.
-        path: the HTML file, which needs nothing beside it.
-        title: its heading.
-
-    Example:
-        >>> import bayespp as bpp, tempfile
-        >>> result = bpp.compare({"emos": bpp.EMOS("obs ~ ens_mean")}, bpp.simulate.temperature())
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     bpp.plots.report(result, f"{folder}/report.html")
+        path: the HTML file to write.
+        title: the main heading.
+        description: a sentence or two about the data and the method, shown below the heading.
+        conclusion: the main result, which is highlighted.
+        warnings: the warnings to list below the conclusion.
+        sections: the items under each heading. A section without items is omitted.
+        fits: the trained models by name. Their settings are listed as JSON at the end.
     """
-    with collect_warnings():  # the comparison has already given these warnings
-        sections = {
-            "Which method wins": list(_ranking(comparison)),
-            "Calibration": list(_calibration(comparison)),
-            "By lead and station": list(_breakdown(comparison)),
-            "What the models learned": list(insights(comparison)),
-        }
-    _write(
-        path,
-        title=title,
-        design=f"{comparison.design} {comparison.rows_text}",
-        verdict=comparison.verdict,
-        notes=comparison.notes,
-        sections=sections,
-        fits=comparison.fits,
-    )
-
-
-def fit_report(fit: Fit, path: PathLike, title: str = "Fit report") -> None:
-    """Write a page of a fit's diagnostics, traces, predictive checks, effects and paths.
-
-    A network's page has its learning curve, importance, dependence and embeddings. Auto's has
-    its leaderboard, its decisions and its calibration.
-
-    Args:
-        fit: one fit of EMOS, Program, Network or Auto.
-        path: the HTML file, which needs nothing beside it.
-        title: its heading.
-
-    Example:
-        >>> import bayespp as bpp, tempfile
-        >>> fit = bpp.EMOS("obs ~ ens_mean").fit(bpp.simulate.temperature(days=100))
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     bpp.plots.fit_report(fit, f"{folder}/fit.html")
-    """
-    write_fit_report(fit, path, title)
-
-
-def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[str] = ()) -> None:
-    """`warnings` are those that the training gave."""
-    wanted = "one EMOS, Program, Network or Auto"
-    own = only_fit(fit, Fit, wanted)
-    unchecked = ""
-    with collect_warnings() as notes, public_call():
-        if isinstance(own, AutoFit):
-            trials = trial_comparison(own)
-            sections = search_sections(own) | {
-                "Calibration, on a sample of the trials' rows": list(_calibration(trials)),
-                "By lead and station, on that sample": list(_breakdown(trials)),
-            }
-            verdict = search_verdict(own)
-        elif isinstance(own, NetworkFit):
-            sections = {"What it learned": list(network_items(own))}
-            verdict = f"{own._verdict()}."
-        else:
-            own = only_fit(own, AdditiveFit, wanted)
-            sections = fit_sections(own)
-            verdict = own._verdict()
-            if own.training is None:
-                unchecked = " The fit did not keep them, so it has no predictive checks."
-    name, rows, *_ = own.summary().splitlines()
-    _write(
-        path,
-        title=title,
-        design=f"{name}. {rows}.{unchecked}",
-        verdict=verdict,
-        notes=[*warnings, *map(str, own.concerns()), *(note.message for note in notes)],
-        sections=sections,
-        fits={type(own.model).__name__: own.chosen if isinstance(own, AutoFit) else own},
-    )
-
-
-def _write(path: PathLike, fits: Mapping[str, Fit], **content: object) -> None:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayespp.plots", "."), autoescape=True
     )
@@ -118,45 +82,13 @@ def _write(path: PathLike, fits: Mapping[str, Fit], **content: object) -> None:
         name: json.dumps(fit.model.to_spec(), ensure_ascii=False, default=repr)
         for name, fit in fits.items()
     }
-    template = environment.get_template("report.html")
-    write_text(path, template.render(version=__version__, specs=specs, **content))
-
-
-def _ranking(comparison: Comparison) -> Iterator[Item]:
-    yield Item(
-        f"Lower CRPS is better. Skill is the share of the CRPS of {comparison.reference} that a "
-        "method saves. Its interval comes from a block bootstrap, and p from a Diebold-Mariano "
-        "test.",
-        table=comparison.readable().rename_axis("method").reset_index(),
+    html = environment.get_template("report.html").render(
+        title=title,
+        description=description,
+        conclusion=conclusion,
+        warnings=warnings,
+        sections=sections,
+        specs=specs,
+        version=__version__,
     )
-    if len(comparison.forecasts) > 1:
-        yield picture("Skill, with 95 % intervals.", skill(comparison))
-
-
-def _calibration(comparison: Comparison) -> Iterator[Item]:
-    yield picture(
-        "PIT histograms. Flat is calibrated; a U means too narrow, a hump too wide, a slope "
-        "biased. An ensemble of few members has uneven bars even if it is calibrated.",
-        pit(comparison),
-    )
-    yield picture(
-        "Quantile residuals show the tails. They should follow the diagonal. An ensemble's leave "
-        "it steeply where observations lie beyond all its members.",
-        qq(comparison),
-    )
-    yield picture(
-        "Reliability: do events happen as often as forecast? At each probability, a calibrated "
-        "forecast's curve lies in the band 9 times in 10; less often if nearby days or stations "
-        "share their errors.",
-        reliability(comparison),
-    )
-
-
-def _breakdown(comparison: Comparison) -> Iterator[Item]:
-    if "lead_hours" in comparison._varying:
-        yield picture("Scores by lead.", by_lead(comparison))
-    if grid := last_time_map(comparison):
-        yield picture("Scores by point.", skill_map(comparison))
-        yield picture("The last time that was scored.", grid)
-    elif "station" in comparison._varying:
-        yield picture("Scores by station.", by_station(comparison))
+    write_text(path, html)

@@ -1,6 +1,12 @@
-"""Figures of a posterior or a prior: traces, predictive checks and the leave-one-out PIT."""
+"""Figures for checking a Bayesian model: predictive checks, trace plots and a PIT histogram.
 
-from collections.abc import Callable
+A predictive check compares the observations with data sets that are simulated from the prior or
+the posterior. Each draw of the parameters gives one simulated value for every row. The probability
+integral transform (PIT) is the forecast's distribution function evaluated at the observation, and
+is uniform if the forecast is calibrated.
+"""
+
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,98 +15,117 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from bayespp.errors import SpecError
-from bayespp.methods.regression.additive_fit import AdditiveFit
-from bayespp.plots.style import GUIDE, colour, legend, panels, title
+from bayespp.plots.common import REFERENCE_LINE, add_legend, colour, create_panels, set_panel_title
 
 if TYPE_CHECKING:
     from xarray import DataTree
 
-_SHOWN_TABLES = 40
-_LEVELS = np.linspace(0.0025, 0.9975, 200)
+_PLOTTED_DATASETS = 40  # The distribution functions of about this many simulations are drawn.
+_CDF_LEVELS = np.linspace(0.0025, 0.9975, 200)
+# The smallest observation counts as a point mass if more than this fraction of the rows have it.
+_POINT_MASS_FRACTION = 0.05
 _PIT_BINS = 10
 
 
 def predictive_check(draws: "DataTree") -> Figure:
-    """Simulated tables beside the observed one: their distributions, means and spreads.
+    """Compare the observations with data sets that were simulated from the prior or posterior.
 
     Args:
         draws: `fit.posterior`, or the result of `model.prior_predictive`.
 
     Returns:
-        A Figure. If many observations lie on one value, as dry days do, a panel shows their share.
+        A Figure with panels for the distribution function, the mean, the standard deviation and
+        the maximum. If many observations equal the smallest value, as on dry days, another panel
+        shows the fraction of such values.
 
     Example:
         >>> import bayespp as bpp
         >>> fit = bpp.EMOS("obs ~ ens_mean").fit(bpp.simulate.temperature(days=100))
         >>> figure = bpp.plots.predictive_check(fit.posterior)
     """
-    kind = next(
-        (own for own in ("posterior", "prior") if hasattr(draws, f"{own}_predictive")), None
-    )
-    if kind is None:
+    if hasattr(draws, "posterior_predictive"):
+        source = "posterior"
+    elif hasattr(draws, "prior_predictive"):
+        source = "prior"
+    else:
         raise SpecError(
-            "This needs `model.prior_predictive(data)`, or the `posterior` of a fit that kept its "
-            "training rows."
+            "The argument `draws` has no `posterior_predictive` or `prior_predictive` group. Pass "
+            "`model.prior_predictive(data)`, or the `posterior` of a fit that kept its training "
+            "rows."
         )
-    ((name, values),) = draws[f"{kind}_predictive"].data_vars.items()
-    observed = draws["observed_data"][name].to_numpy()
-    simulated = values.to_numpy().reshape(-1, len(observed))  # (tables, rows)
-    return check_figure(str(name), observed, simulated, kind)
+    ((response, values),) = draws[f"{source}_predictive"].data_vars.items()
+    observed = draws["observed_data"][response].to_numpy()
+    simulated = values.to_numpy().reshape(-1, len(observed))
+    return predictive_check_figure(str(response), observed, simulated, source)
 
 
-def check_figure(name: str, observed: np.ndarray, simulated: np.ndarray, kind: str) -> Figure:
-    summaries: dict[str, Callable[..., np.ndarray]] = {
+def predictive_check_figure(
+    response: str, observed: np.ndarray, simulated: np.ndarray, source: str
+) -> Figure:
+    """Draw the figure of `predictive_check` from arrays.
+
+    Args:
+        response: the name of the observed variable.
+        observed: the observations, of shape (rows,).
+        simulated: the simulated data sets, of shape (data sets, rows).
+        source: "prior" or "posterior", for the legend.
+    """
+    statistics: dict[str, Callable[..., np.ndarray]] = {
         "Mean": np.mean,
         "Standard deviation": np.std,
-        "Greatest value": np.max,
+        "Maximum": np.max,
     }
-    if (observed == (least := observed.min())).mean() > 0.05:
-        summaries[f"Share at {least:g}"] = lambda y, axis: np.mean(y <= least, axis=axis)
-    figure, (first, *others) = panels(1 + len(summaries), 5, (2.8, 2.5))
-    shown = simulated[:: max(len(simulated) // _SHOWN_TABLES, 1)]
-    lines = first.plot(
-        np.quantile(shown, _LEVELS, axis=1), _LEVELS, color=colour(0), alpha=0.25, linewidth=0.8
-    )
-    lines[0].set_label(f"Tables simulated from the {kind}")
-    first.plot(np.quantile(observed, _LEVELS), _LEVELS, color="black", label="Observed")
-    title(first, f"Distribution of {name}")
-    for ax, (label, summary) in zip(others, summaries.items(), strict=True):
-        _histogram(ax, summary(simulated, axis=1), float(summary(observed, axis=0)))
-        title(ax, label)
-    legend(figure, first)
+    minimum = observed.min()
+    if (observed == minimum).mean() > _POINT_MASS_FRACTION:
+        label = f"Fraction of values ≤ {minimum:g}"
+        statistics[label] = lambda values, axis: np.mean(values <= minimum, axis=axis)
+    figure, (cdf_ax, *statistic_axes) = create_panels(1 + len(statistics), 5, (2.8, 2.5))
+
+    plotted = simulated[:: max(len(simulated) // _PLOTTED_DATASETS, 1)]
+    quantiles = np.quantile(plotted, _CDF_LEVELS, axis=1)  # The shape is (levels, data sets).
+    lines = cdf_ax.plot(quantiles, _CDF_LEVELS, color=colour(0), alpha=0.25, linewidth=0.8)
+    lines[0].set_label(f"Simulated from the {source}")
+    cdf_ax.plot(np.quantile(observed, _CDF_LEVELS), _CDF_LEVELS, color="black", label="Observed")
+    set_panel_title(cdf_ax, f"Distribution function of {response}")
+    for ax, (label, statistic) in zip(statistic_axes, statistics.items(), strict=True):
+        _draw_statistic(ax, statistic(simulated, axis=1), float(statistic(observed, axis=0)))
+        set_panel_title(ax, label)
+    add_legend(figure, cdf_ax)
     return figure
 
 
-def _histogram(ax: Axes, simulated: np.ndarray, observed: float) -> None:
-    low, high = np.quantile(simulated[np.isfinite(simulated)], [0.01, 0.99])
-    ax.hist(
-        simulated, 25, range=(min(low, observed), max(high, observed)), color=colour(0), alpha=0.5
-    )
+def _draw_statistic(ax: Axes, simulated: np.ndarray, observed: float) -> None:
+    """Draw a histogram of a statistic's simulated values, with a line at its observed value."""
+    # The most extreme values are cut off, because a wide prior can simulate enormous ones.
+    lower, upper = np.quantile(simulated[np.isfinite(simulated)], [0.01, 0.99])
+    limits = min(lower, observed), max(upper, observed)
+    ax.hist(simulated, 25, range=limits, color=colour(0), alpha=0.5)
     ax.axvline(observed, color="black")
     ax.set_yticks([])
     ax.locator_params(axis="x", nbins=4)
 
 
-def scalars_of(fit: AdditiveFit) -> dict[str, np.ndarray]:
-    """The draws of the parameters that are single numbers, each of shape (chains, draws)."""
-    return {name: own for name, own in fit._sampled.variables().items() if own.ndim == 2}
-
-
-def traces(scalars: dict[str, np.ndarray]) -> Figure:
-    figure, axes = panels(len(scalars), 3, (3.8, 1.5), sharex=True)
-    for ax, (name, chains) in zip(axes, scalars.items(), strict=True):
+def trace_figure(draws: Mapping[str, np.ndarray]) -> Figure:
+    """Draw a trace plot for each named parameter, from its draws of shape (chains, draws)."""
+    figure, axes = create_panels(len(draws), 3, (3.8, 1.5), sharex=True)
+    for ax, (name, chains) in zip(axes, draws.items(), strict=True):
         for index, chain in enumerate(chains):
             ax.plot(chain, color=colour(index), linewidth=0.4, alpha=0.7)
-        title(ax, name)
+        set_panel_title(ax, name)
     return figure
 
 
-def pit_figure(pit: np.ndarray) -> Figure:
-    """The band holds 95 % of the bars, if the rows are independent and the model is calibrated."""
-    figure, (ax,) = panels(1, size=(4.6, 2.6))
+def loo_pit_figure(pit: np.ndarray) -> Figure:
+    """Draw a histogram of leave-one-out PIT values, with a 95% band for the height of a bar.
+
+    If the model is calibrated and the n rows are independent, the count in each bin has the
+    distribution Binomial(n, 1 / bins). The band is its central interval, scaled to a density.
+    """
+    figure, (ax,) = create_panels(1, size=(4.6, 2.6))
     ax.hist(pit, _PIT_BINS, range=(0, 1), density=True, color=colour(0), edgecolor="white")
-    band = np.array(stats.binom.interval(0.95, len(pit), 1 / _PIT_BINS)) * _PIT_BINS / len(pit)
-    ax.axhspan(band[0], band[1], color="0.3", alpha=0.2, linewidth=0)
-    ax.axhline(1, **GUIDE)
-    ax.set(xlim=(0, 1), xlabel="LOO-PIT")
+    counts = np.array(stats.binom.interval(0.95, len(pit), 1 / _PIT_BINS))
+    lower, upper = counts * _PIT_BINS / len(pit)
+    ax.axhspan(lower, upper, color="0.3", alpha=0.2, linewidth=0)
+    ax.axhline(1, **REFERENCE_LINE)
+    ax.set(xlim=(0, 1), xlabel="Leave-one-out PIT", ylabel="Density")
     return figure

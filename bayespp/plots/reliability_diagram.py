@@ -1,4 +1,9 @@
-"""The reliability diagram: an isotonic curve, its consistency band, and the chances given."""
+"""Reliability diagrams, which compare forecast probabilities with observed frequencies.
+
+A `Comparison` holds the forecasts of several methods for the same rows, with their observations.
+Several rows can share one observation, because a time may be forecast at several lead times. The
+curves and their consistency bands are computed in `bayespp.verify`.
+"""
 
 import math
 
@@ -7,33 +12,41 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayespp.plots.style import GUIDE, colour, legend, panels, title
+from bayespp.plots.common import REFERENCE_LINE, add_legend, colour, create_panels, set_panel_title
 from bayespp.table.arguments import several_numbers
 from bayespp.verify.comparison import Comparison
 from bayespp.verify.isotonic import BAND_LEVEL, ReliabilityCurve, reliability_curve
 from bayespp.verify.significance import observations_among
 
-_MOST_COLUMNS = 4
-_LEAST_GAP = 0.0099  # between chances that are drawn one by one, as those of 100 members are
-_MOST_DOTS = 30
-_BINS = 20
-_BARS_BOTTOM = -0.24
-_BARS_HEIGHT = 0.19
+_MAX_COLUMNS = 4
+# Probabilities that are at least this far apart count as discrete, and each gets its own dot and
+# bar. The value is just below 0.01, so that it includes an ensemble of 100 members.
+_MIN_DISCRETE_GAP = 0.0099
+_MAX_MARKERS = 30  # Continuous probabilities are marked with dots if there are at most this many.
+_HISTOGRAM_BINS = 20
+# The histogram of the probabilities lies in a strip below zero, given in the units of the y-axis.
+_HISTOGRAM_BOTTOM = -0.24
+_HISTOGRAM_HEIGHT = 0.19
 _TICKS = np.linspace(0, 1, 6)
 
 
 def reliability(comparison: Comparison, *thresholds: float) -> Figure:
-    """How often each threshold was exceeded, against its forecast probability.
+    """Plot how often each threshold was exceeded against the forecast probability.
 
-    The curve is the isotonic regression of the outcomes on the probabilities, so it needs no bins
-    (CORP; Dimitriadis, Gneiting and Jordan 2021). At each probability, the band holds 90 % of the
-    curves of outcomes that are drawn from the forecast itself, with one draw for each observation.
-    It is too narrow if nearby days or stations share their errors. The bars below show how often
-    each probability was given. For a table in bins, see `bayespp.verify.reliability`.
+    The curve is the isotonic regression of the outcomes on the probabilities, so it needs no bins.
+    This is the CORP method of Dimitriadis, Gneiting and Jordan (2021).
+
+    The band shows where the curve of a calibrated forecast would lie. At each probability, it
+    contains 90% of the curves that result when the outcomes are simulated from the forecast itself,
+    with one random draw per observation. It is too narrow if nearby days or stations have
+    correlated errors. The bars below the diagram show how often each probability was forecast.
+
+    For a table with bins, see `bayespp.verify.reliability`.
 
     Args:
-        comparison: from `bayespp.compare` or `bayespp.verify.score`.
-        *thresholds: by default the comparison's, or else the median observation to three digits.
+        comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
+        *thresholds: the thresholds to plot. The default is the thresholds of the comparison, or,
+            if it has none, the median observation rounded to three significant digits.
 
     Returns:
         A Figure with one panel for each threshold and method.
@@ -46,77 +59,102 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
         2
     """
     forecasts = comparison.forecasts
-    limits = (
+    threshold_values = (
         several_numbers(thresholds, "thresholds", comparison._units)
         or comparison.thresholds
-        or [_middle(comparison.observed)]
+        or [_default_threshold(comparison.observed)]
     )
-    figure, axes = _panels(len(limits), len(forecasts))
-    observation = observations_among(comparison.keys, comparison.observed)
-    cases = len(np.unique(observation))
-    for limit, row in zip(limits, axes, strict=True):
-        happened = comparison.observed > limit
-        events = len(np.unique(observation[happened]))
-        for index, (ax, (name, forecast)) in enumerate(zip(row, forecasts.items(), strict=True)):
-            curve = reliability_curve(forecast.exceedance(limit), happened, observation)
-            _draw(ax, curve, colour(index))
-            title(ax, f"{name}\nAbove {limit:g}: {events:,} of {cases:,}")
+    figure, axes_by_threshold = _create_axes(len(threshold_values), len(forecasts))
+    # Rows that share an observation get the same number, so that it is counted only once.
+    observation_ids = observations_among(comparison.keys, comparison.observed)
+    observation_count = len(np.unique(observation_ids))
+    for threshold, axes in zip(threshold_values, axes_by_threshold, strict=True):
+        exceeded = comparison.observed > threshold
+        event_count = len(np.unique(observation_ids[exceeded]))
+        counts = f"Above {threshold:g} in {event_count:,} of {observation_count:,} cases"
+        for index, (ax, (name, forecast)) in enumerate(zip(axes, forecasts.items(), strict=True)):
+            curve = reliability_curve(forecast.exceedance(threshold), exceeded, observation_ids)
+            _draw_diagram(ax, curve, colour(index))
+            set_panel_title(ax, f"{name}\n{counts}")
             ax.set_xlabel("Forecast probability")
             if ax.get_subplotspec().is_first_col():
                 ax.set_ylabel("Observed frequency")
-    legend(figure, axes[0][0])
+    add_legend(figure, axes_by_threshold[0][0])
     return figure
 
 
-def _middle(observed: np.ndarray) -> float:
-    """The median to three digits, unless that leaves all observations on one side."""
+def _default_threshold(observed: np.ndarray) -> float:
+    """Return a threshold near the median that some, but not all, of the observations exceed.
+
+    The first choice is the median rounded to three significant digits. If all the observations
+    lie on one side of it, the exact median is used, or the second largest distinct value if that
+    is smaller. If the observations are constant, their value is returned.
+    """
     median = float(np.median(observed))
-    if observed.min() <= (rounded := float(f"{median:.3g}")) < observed.max():
+    rounded = float(f"{median:.3g}")
+    if observed.min() <= rounded < observed.max():
         return rounded
-    lower = observed[observed < observed.max()]
-    return min(median, float(lower.max())) if len(lower) else median
+    below_maximum = observed[observed < observed.max()]
+    return min(median, float(below_maximum.max())) if len(below_maximum) else median
 
 
-def _panels(thresholds: int, methods: int) -> tuple[Figure, list[list[Axes]]]:
-    """The axes of each threshold. With several methods, each threshold starts a new row."""
-    rows = math.ceil(methods / _MOST_COLUMNS)
-    columns = math.ceil(methods / rows)
-    slots = rows * columns
-    figure, axes = panels(
-        thresholds * slots, columns if methods > 1 else _MOST_COLUMNS, (2.9, 3.4), sharey=True
+def _create_axes(threshold_count: int, method_count: int) -> tuple[Figure, list[list[Axes]]]:
+    """Create the figure, and a list of Axes for each threshold with one Axes per method.
+
+    If there are several methods, each threshold starts a new row of the figure. With one method,
+    the thresholds are placed side by side.
+    """
+    rows_per_threshold = math.ceil(method_count / _MAX_COLUMNS)
+    columns = math.ceil(method_count / rows_per_threshold)
+    panels_per_threshold = rows_per_threshold * columns
+    figure, axes = create_panels(
+        threshold_count * panels_per_threshold,
+        columns if method_count > 1 else _MAX_COLUMNS,
+        (2.9, 3.4),
+        sharey=True,
     )
-    blocks = [axes[start : start + slots] for start in range(0, len(axes), slots)]
-    for block in blocks:
-        for spare in block[methods:]:
-            spare.remove()
-    return figure, [block[:methods] for block in blocks]
+    axes_by_threshold = []
+    for start in range(0, len(axes), panels_per_threshold):
+        axes_by_threshold.append(axes[start : start + method_count])
+        for unused in axes[start + method_count : start + panels_per_threshold]:
+            unused.remove()
+    return figure, axes_by_threshold
 
 
-def _draw(ax: Axes, curve: ReliabilityCurve, shade: str) -> None:
+def _draw_diagram(ax: Axes, curve: ReliabilityCurve, line_colour: str) -> None:
+    """Draw one reliability curve, with its band and the histogram of its probabilities."""
+    # Both tables are indexed by forecast probability. `points` has the number of `rows` and the
+    # fitted `frequency` at each distinct probability, and `band` has the limits `low` and `high`.
     points, band = curve
-    gap = np.diff(points.index).min(initial=1)
-    is_discrete = gap >= _LEAST_GAP
-    style = {"color": shade, "alpha": 0.22, "label": f"{BAND_LEVEL:.0%} band, if calibrated"}
+    smallest_gap = np.diff(points.index).min(initial=1)
+    is_discrete = smallest_gap >= _MIN_DISCRETE_GAP
+    style = {"color": line_colour, "alpha": 0.22, "label": f"{BAND_LEVEL:.0%} consistency band"}
     if len(band) > 1:
         ax.fill_between(band.index, band["low"], band["high"], linewidth=0, **style)
     else:
         ax.vlines(band.index, band["low"], band["high"], linewidth=8, **style)
-    ax.plot([0, 1], [0, 1], **GUIDE)
-    # A line alone would hide that it rests on few chances, or be too short to see.
-    is_dotted = is_discrete or len(points) <= _MOST_DOTS or np.ptp(points.index) < _LEAST_GAP
-    ax.plot(points["frequency"], color=shade, linewidth=1.5, marker="." if is_dotted else "")
+    ax.plot([0, 1], [0, 1], **REFERENCE_LINE)
+    # A line without markers would hide that it has only a few points, or be too short to see.
+    is_short = np.ptp(points.index) < _MIN_DISCRETE_GAP
+    marker = "." if is_discrete or len(points) <= _MAX_MARKERS or is_short else ""
+    ax.plot(points["frequency"], color=line_colour, linewidth=1.5, marker=marker)
+
+    bin_width = 1 / _HISTOGRAM_BINS
     if is_discrete:
-        _bars(ax, points["rows"], width=min(gap, 1 / _BINS))
+        _draw_histogram(ax, points["rows"], min(smallest_gap, bin_width))
     else:
-        rows, edges = np.histogram(points.index, _BINS, range=(0, 1), weights=points["rows"])
-        _bars(ax, pd.Series(rows, edges[:-1] + 0.5 / _BINS), width=1 / _BINS)
-    ax.set(xlim=(-0.04, 1.04), ylim=(_BARS_BOTTOM - 0.02, 1.03), xticks=_TICKS, yticks=_TICKS)
+        counts, edges = np.histogram(
+            points.index, _HISTOGRAM_BINS, range=(0, 1), weights=points["rows"]
+        )
+        _draw_histogram(ax, pd.Series(counts, edges[:-1] + bin_width / 2), bin_width)
+    ax.set(xlim=(-0.04, 1.04), ylim=(_HISTOGRAM_BOTTOM - 0.02, 1.03), xticks=_TICKS, yticks=_TICKS)
     ax.spines["left"].set_bounds(0, 1)
 
 
-def _bars(ax: Axes, rows: pd.Series, width: float) -> None:
-    """In a strip below the diagram. A bar with any rows is tall enough to see."""
-    rows = rows[rows > 0]
-    heights = _BARS_HEIGHT * np.maximum(rows / rows.max(), 0.06)
-    label = "Rows at each probability"
-    ax.bar(rows.index, heights, 0.85 * width, _BARS_BOTTOM, color="0.55", label=label)
+def _draw_histogram(ax: Axes, counts: pd.Series, bin_width: float) -> None:
+    """Draw counts, which are indexed by probability, as bars in the strip below the diagram."""
+    counts = counts[counts > 0]
+    # The minimum height keeps a rare probability visible.
+    heights = _HISTOGRAM_HEIGHT * np.maximum(counts / counts.max(), 0.06)
+    label = "Number of forecasts"
+    ax.bar(counts.index, heights, 0.85 * bin_width, _HISTOGRAM_BOTTOM, color="0.55", label=label)

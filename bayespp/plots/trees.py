@@ -1,6 +1,17 @@
-"""A tree and its leaves, as in Figures 1 and 2 of Muschinski et al. (2023)."""
+"""Figures of a fitted tree and its leaves, as in Figures 1 and 2 of Muschinski et al. (2023).
+
+Each leaf of these trees holds a parametric model of the response. In a `MOSTree` (MOS stands for
+model output statistics), it is a distributional regression on the regressors of a formula. In a
+`DistributionalTree`, it is a distribution without regressors.
+
+A fit is a trained model. Its `nodes` table has one row per node, numbered from 1 in depth-first
+order. The columns are the `parent` (0 for the root), the `depth`, the `rule` that leads to the node
+and its number of rows `n`. They are followed by the `variable`, `threshold` and `p_value` of its
+split, and by the coefficients if it is a leaf.
+"""
 
 import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,140 +19,182 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayespp.engine.fit import Fit
-from bayespp.formula.design import factors_in
+from bayespp.formula.design import factor_variables
 from bayespp.io.read import Source
 from bayespp.methods.forests.tree import TreeFit
-from bayespp.plots.fits import only_fit
-from bayespp.plots.style import colour, literal, panels, title, wrapped
+from bayespp.plots.common import (
+    colour,
+    create_panels,
+    escape_text,
+    require_single_fit,
+    set_panel_title,
+    wrap_text,
+)
 from bayespp.table.columns import numbers
 
-_WANTED = "one MOSTree or DistributionalTree"
-_LEAF = {"boxstyle": "square,pad=0.4", "facecolor": "#e8f1f8", "edgecolor": "0.3"}
-_SPLIT = {"boxstyle": "round,pad=0.45,rounding_size=1.1", "facecolor": "white", "edgecolor": "0.3"}
-_RULE = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+_TREE_MODELS = "a MOSTree or a DistributionalTree"
+_LEAF_BOX = {"boxstyle": "square,pad=0.4", "facecolor": "#e8f1f8", "edgecolor": "0.3"}
+_SPLIT_BOX = {
+    "boxstyle": "round,pad=0.45,rounding_size=1.1",
+    "facecolor": "white",
+    "edgecolor": "0.3",
+}
+_RULE_BOX = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+_CURVE_POINTS = 100  # Each fitted curve is evaluated at this many points.
 
 
 def tree(fit: Fit) -> Figure:
-    """Splits with their p-values, and leaves with their sizes and coefficients.
+    """Draw a tree, with the p-value of each split and the size and coefficients of each leaf.
 
     Args:
-        fit: the fit of one MOSTree or DistributionalTree.
+        fit: a single fit of a MOSTree or a DistributionalTree.
 
     Returns:
-        A Figure.
+        A Figure. The coefficients of the location are labelled β, and all others are labelled γ.
 
     Example:
         >>> import bayespp as bpp
         >>> figure = bpp.plots.tree(bpp.MOSTree("rain ~ ens_mean").fit(bpp.simulate.rain()))
     """
-    fit = only_fit(fit, TreeFit, _WANTED)
+    fit = require_single_fit(fit, TreeFit, _TREE_MODELS)
     nodes = fit.nodes
     is_leaf = nodes.p_value.isna()
-    layout = fit.root.design.layout
-    names = layout.names
+    leaf_count = is_leaf.sum()
+    max_depth = nodes.depth.max()
+    # The leaves are evenly spaced along the bottom, and each split is centred above its children.
     x = pd.Series(np.cumsum(is_leaf) - 1.0)
     for number in nodes.index[~is_leaf][::-1]:
         x[number] = x[nodes.parent == number].mean()
-    depth = nodes.depth.max()
-    y = -nodes.depth.where(~is_leaf, depth).astype(float)
-    location = layout.sizes[0]
-    symbols = [f"β{j}" if j < location else f"γ{j - location}" for j in range(len(names))]
+    y = -nodes.depth.where(~is_leaf, max_depth).astype(float)
+
+    # The layout lists the coefficients of each parameter in turn, starting with the location.
+    layout = fit.root.design.layout
+    names = layout.names
+    location_count = layout.sizes[0]
+    symbols = [
+        f"β{j}" if j < location_count else f"γ{j - location_count}" for j in range(len(names))
+    ]
+
     figure = Figure(
-        figsize=(max(1.45 * is_leaf.sum(), 6), 1.15 * depth + 1.4 + 0.17 * len(names)),
+        figsize=(max(1.45 * leaf_count, 6), 1.15 * max_depth + 1.4 + 0.17 * len(names)),
         layout="constrained",
     )
     ax = figure.subplots()
     for number, node in nodes.iterrows():
         if node.parent:
-            xs = [x[node.parent], x[number], x[number]]
-            ys = [y[node.parent], -node.depth, y[number]]
-            _branch(ax, xs, ys, node.rule, nodes.threshold[node.parent])
+            branch_x = [x[node.parent], x[number], x[number]]
+            branch_y = [y[node.parent], -node.depth, y[number]]
+            _draw_branch(ax, branch_x, branch_y, node.rule, nodes.threshold[node.parent])
         if is_leaf[number]:
-            values = map("{} = {:.3g}".format, symbols, node.iloc[-len(names) :])
-            text = "\n".join([f"[{number}]  n = {node.n}", *values])
-            ax.text(x[number], y[number], text, ha="center", va="top", size=8.5, bbox=_LEAF)
+            coefficients = zip(symbols, node.iloc[-len(names) :], strict=True)
+            lines = [f"{symbol} = {value:.3g}" for symbol, value in coefficients]
+            text = "\n".join([f"[{number}]  n = {node.n}", *lines])
+            ax.text(x[number], y[number], text, ha="center", va="top", size=8.5, bbox=_LEAF_BOX)
         else:
-            p = "p < 0.001" if node.p_value < 0.001 else f"p = {node.p_value:.3f}"
-            text = f"[{number}] {literal(node.variable)}\n{p}"
-            ax.text(x[number], y[number], text, ha="center", va="center", size=8.5, bbox=_SPLIT)
-    ax.set(xlim=(-0.55, is_leaf.sum() - 0.45), ylim=(-depth - 0.3 - 0.15 * len(names), 0.35))
+            p_value = "p < 0.001" if node.p_value < 0.001 else f"p = {node.p_value:.3f}"
+            text = f"[{number}] {escape_text(node.variable)}\n{p_value}"
+            ax.text(x[number], y[number], text, ha="center", va="center", size=8.5, bbox=_SPLIT_BOX)
+    ax.set(xlim=(-0.55, leaf_count - 0.45), ylim=(-max_depth - 0.3 - 0.15 * len(names), 0.35))
     ax.set_axis_off()
-    key = "    ".join(map("{}:\N{NO-BREAK SPACE}{}".format, symbols, names))
-    figure.supxlabel(wrapped(key, figure.get_figwidth()), fontsize=9)
+    legend = "    ".join(
+        f"{symbol}:\N{NO-BREAK SPACE}{name}" for symbol, name in zip(symbols, names, strict=True)
+    )
+    figure.supxlabel(wrap_text(legend, figure.get_figwidth()), fontsize=9)
     return figure
 
 
-def _branch(ax: Axes, xs: list[float], ys: list[float], rule: str, threshold: float) -> None:
-    """From the parent, through a bend, to the child. The rule is written before the bend."""
-    ax.plot(xs, ys, color="0.5", linewidth=1)
+def _draw_branch(ax: Axes, x: list[float], y: list[float], rule: str, threshold: float) -> None:
+    """Draw the line from a parent to its child, and write the rule on its first segment.
+
+    `x` and `y` hold three points: the parent, a bend at the child's depth, and the child. The rule
+    starts with "in" for a categorical split, and with a comparison operator for a numeric one.
+    """
+    ax.plot(x, y, color="0.5", linewidth=1)
     if rule.startswith("in"):
-        label = literal(textwrap.fill(rule, 16))
+        label = escape_text(textwrap.fill(rule, 16))
     else:
-        label = f"{rule.split()[0].replace('<=', '≤')} {threshold:.4g}"
-    middle = (xs[0] + xs[1]) / 2, (ys[0] + ys[1]) / 2
-    ax.text(*middle, label, ha="center", va="center", size=8, bbox=_RULE)
+        operator = rule.split()[0].replace("<=", "≤")
+        label = f"{operator} {threshold:.4g}"
+    midpoint = (x[0] + x[1]) / 2, (y[0] + y[1]) / 2
+    ax.text(*midpoint, label, ha="center", va="center", size=8, bbox=_RULE_BOX)
 
 
 def leaves(fit: Fit, data: Source) -> Figure:
-    """Each leaf's rows, with its median and 50 and 90 % intervals along the first regressor.
+    """Plot the observations that fall in each leaf of a tree, with the leaf's fitted model.
 
-    Without a regressor, each leaf's observed and fitted CDF.
+    Each panel shows the fitted median and the 50% and 90% intervals against the first numeric
+    regressor. If there is no such regressor, it shows the fitted and the empirical distribution
+    function instead.
 
     Args:
-        fit: the fit of one MOSTree or DistributionalTree.
-        data: the rows to draw, with their observations.
+        fit: a single fit of a MOSTree or a DistributionalTree.
+        data: the rows to draw, including their observations.
 
     Returns:
-        A Figure with one panel a leaf.
+        A Figure with one panel for each leaf that contains rows of `data`.
 
     Example:
         >>> import bayespp as bpp
         >>> data = bpp.simulate.rain()
         >>> figure = bpp.plots.leaves(bpp.MOSTree("rain ~ ens_mean", max_depth=1).fit(data), data)
     """
-    fit = only_fit(fit, TreeFit, _WANTED)
+    fit = require_single_fit(fit, TreeFit, _TREE_MODELS)
     nodes = fit.nodes
-    table = fit._as_seen(fit._prepared(data))
+    # The data is read as it would be for a prediction, with derived columns such as `ens_mean`.
+    table = fit._add_statistics(fit._prepare(data))
     formula = fit.model._formula
-    reached = fit.leaf(data)
-    factors = {values.name for values in factors_in(formula, table).values()}
-    regressor = next((name for name in formula.regressors if name not in factors), None)
-    y = numbers(table, formula.response.column)
-    shown = np.unique(reached)
-    figure, axes = panels(len(shown), sharex=True, sharey=True)
-    typical = table.dropna(subset=formula.regressors).iloc[[0] * 100].reset_index(drop=True)
-    for name in set(formula.regressors) - factors:
-        values = numbers(table, name)
-        typical[name] = (
-            np.linspace(np.nanmin(values), np.nanmax(values), 100)
-            if name == regressor
-            else np.nanmedian(values)
-        )
-    typical_rows = fit.model._rows(fit.root.design, typical)
-    for ax, number in zip(axes, shown, strict=True):
-        rows = np.flatnonzero(reached == number)
-        theta = fit._theta(fit.predictors.matrix(table.iloc[rows[:1]]))[0]
-        fitted = fit.model._parametric(typical_rows.predictors(theta))
+    leaf_of_row = fit.leaf(data)
+    categorical = {column.name for column in factor_variables(formula, table).values()}
+    numeric = [name for name in formula.regressors if name not in categorical]
+    regressor = numeric[0] if numeric else None
+    response = formula.response.column
+    y = numbers(table, response)
+    grid = _regressor_grid(table, formula.regressors, numeric)
+    design_rows = fit.model._rows(fit.root.design, grid)
+
+    leaf_numbers = np.unique(leaf_of_row)
+    figure, axes = create_panels(len(leaf_numbers), sharex=True, sharey=True)
+    for ax, number in zip(axes, leaf_numbers, strict=True):
+        rows = np.flatnonzero(leaf_of_row == number)
+        # All rows of a leaf have the same coefficients, so they are looked up for the first row.
+        coefficients = fit._theta(fit.predictors.matrix(table.iloc[rows[:1]]))[0]
+        # The linear predictors give one fitted distribution for each row of the grid.
+        fitted = fit.model._parametric(design_rows.predictors(coefficients))
         if regressor:
-            levels = np.array([[0.05, 0.25, 0.5, 0.75, 0.95]])
-            lowest, low, median, high, highest = fitted.quantile(levels).T
-            for band in (lowest, highest), (low, high):
-                ax.fill_between(typical[regressor], *band, color=colour(0), alpha=0.17, linewidth=0)
-            ax.plot(typical[regressor], median, color=colour(0))
-            ax.scatter(
-                numbers(table, regressor)[rows], y[rows], s=7, color="0.15", alpha=0.6, linewidths=0
-            )
-            ax.set_ylim(
-                np.nanmin(y) - 0.05 * np.nanstd(y) - 1e-9, np.nanmax(y) + 0.3 * np.nanstd(y) + 1e-9
-            )
+            quantiles = fitted.quantile(np.array([[0.05, 0.25, 0.5, 0.75, 0.95]]))
+            lower_90, lower_50, median, upper_50, upper_90 = quantiles.T
+            for band in (lower_90, upper_90), (lower_50, upper_50):
+                ax.fill_between(grid[regressor], *band, color=colour(0), alpha=0.17, linewidth=0)
+            ax.plot(grid[regressor], median, color=colour(0))
+            x = numbers(table, regressor)
+            ax.scatter(x[rows], y[rows], s=7, color="0.15", alpha=0.6, linewidths=0)
+            # The limits follow the observations, because the outer band can extend far beyond them.
+            spread = np.nanstd(y)
+            ax.set_ylim(np.nanmin(y) - 0.05 * spread - 1e-9, np.nanmax(y) + 0.3 * spread + 1e-9)
         else:
-            grid = np.linspace(np.nanmin(y), np.nanmax(y), 100)
-            ax.plot(grid, fitted.cdf(grid[:, None]), color=colour(0))
+            y_grid = np.linspace(np.nanmin(y), np.nanmax(y), _CURVE_POINTS)
+            ax.plot(y_grid, fitted.cdf(y_grid[:, None]), color=colour(0))
             ax.ecdf(y[rows][~np.isnan(y[rows])], color="0.15", linewidth=1)
-        title(ax, f"Node {number}, n = {nodes.n[number]}")
-    figure.supxlabel(literal(regressor or formula.response.column), fontsize=10)
-    figure.supylabel(
-        literal(formula.response.column) if regressor else "CDF: fitted (blue), observed",
-        fontsize=10,
-    )
+        set_panel_title(ax, f"Node {number}, n = {nodes.n[number]}")
+    y_label = response if regressor else "Fitted (blue) and empirical (black) CDF"
+    figure.supxlabel(escape_text(regressor or response), fontsize=10)
+    figure.supylabel(escape_text(y_label), fontsize=10)
     return figure
+
+
+def _regressor_grid(
+    table: pd.DataFrame, regressors: Sequence[str], numeric: Sequence[str]
+) -> pd.DataFrame:
+    """Return the rows at which the fitted models are evaluated.
+
+    The first of the `numeric` regressors runs evenly through its range, and the others are held
+    at their medians. Every other column has its value in the first row that has all regressors.
+    """
+    grid = table.dropna(subset=regressors).iloc[[0] * _CURVE_POINTS].reset_index(drop=True)
+    for name in numeric:
+        values = numbers(table, name)
+        if name == numeric[0]:
+            grid[name] = np.linspace(np.nanmin(values), np.nanmax(values), _CURVE_POINTS)
+        else:
+            grid[name] = np.nanmedian(values)
+    return grid

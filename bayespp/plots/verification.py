@@ -1,4 +1,10 @@
-"""Skill and calibration, from a Comparison."""
+"""Figures of the skill and the calibration of forecast methods.
+
+Each function takes a `Comparison`, which holds the forecasts of several methods for the same rows,
+with their observations and scores. Its `keys` are a table that identifies the rows by `station`,
+`lead_hours` and so on. One method is the reference. The skill of another is
+1 − CRPS / (CRPS of the reference), where CRPS is the continuous ranked probability score.
+"""
 
 import numpy as np
 import pandas as pd
@@ -8,40 +14,34 @@ from matplotlib.ticker import PercentFormatter
 from scipy.special import ndtr, ndtri
 
 from bayespp.errors import DataError
-from bayespp.plots.canvas import Canvas, places_in
-from bayespp.plots.style import COLOURS, GUIDE, colour, legend, literal, panels, title, wrapped
+from bayespp.plots.canvas import MapCanvas, row_locations
+from bayespp.plots.common import (
+    COLOURS,
+    REFERENCE_LINE,
+    add_legend,
+    colour,
+    create_panels,
+    escape_text,
+    set_panel_title,
+    wrap_text,
+)
 from bayespp.verify.comparison import Comparison
 
+# When there are more methods than colours, each repetition of the palette gets the next marker.
 _MARKERS = ".x^s"
-
-
-def _skill_label(comparison: Comparison) -> str:
-    return literal(f"CRPS skill over {comparison.reference}")
-
-
-def _method_colour(comparison: Comparison, name: str) -> str:
-    return colour(list(comparison.forecasts).index(name))
-
-
-def _name_rows(ax: Axes, methods: pd.Index) -> None:
-    """The first on top."""
-    ax.set_yticks(range(len(methods)), [wrapped(name, 2.0) for name in methods])
-    ax.set_ylim(len(methods) - 0.4, -0.6)
-
-
-def _require(comparison: Comparison, name: str) -> None:
-    if name not in comparison.keys:
-        raise DataError(f"The forecasts have no `{name}` to plot against.")
+# If there are more lead times than this, they are put in about this many bins by default.
+_MAX_LEAD_TIMES = 30
+_QQ_RANDOMISATIONS = 5
 
 
 def skill(comparison: Comparison) -> Figure:
-    """Each method's CRPS skill over the reference, with its 95 % interval.
+    """Plot each method's CRPS skill relative to the reference, with its 95% confidence interval.
 
     Args:
-        comparison: from `bayespp.compare` or `bayespp.verify.score`.
+        comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
 
     Returns:
-        A Figure with one line a method, the best on top.
+        A Figure with one row per method, and the best method at the top.
 
     Example:
         >>> import bayespp as bpp
@@ -49,32 +49,33 @@ def skill(comparison: Comparison) -> Figure:
         >>> sharp = bpp.Forecast.from_members([[1, 3]])
         >>> result = bpp.verify.score({"wide": wide, "sharp": sharp}, [2.0])
         >>> bpp.plots.skill(result).axes[0].get_xlabel()
-        'CRPS skill over wide'
+        'CRPS skill relative to wide'
     """
     table = comparison.table()
-    figure, (ax,) = panels(1, size=(7.0, 0.36 * len(table) + 0.6))
-    shades = [_method_colour(comparison, name) for name in table.index]
-    at = np.arange(len(table))
-    ax.axvline(0, **GUIDE)
-    ax.hlines(at, table.skill_low, table.skill_high, color=shades, linewidth=2)
-    ax.scatter(table.skill, at, color=shades, zorder=3)
-    _name_rows(ax, table.index)
-    ax.set_xlabel(_skill_label(comparison))
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    figure, (ax,) = create_panels(1, size=(7.0, 0.36 * len(table) + 0.6))
+    colours = [_method_colour(comparison, name) for name in table.index]
+    y = np.arange(len(table))
+    ax.axvline(0, **REFERENCE_LINE)
+    ax.hlines(y, table.skill_low, table.skill_high, color=colours, linewidth=2)
+    ax.scatter(table.skill, y, color=colours, zorder=3)
+    _label_methods(ax, table.index)
+    _format_skill_axis(ax, comparison)
     return figure
 
 
 def pit(comparison: Comparison, bins: int = 10) -> Figure:
-    """Randomised PIT histograms. Flat is calibrated.
+    """Plot a histogram of each method's probability integral transform (PIT).
 
-    For an ensemble of few members, see `bayespp.verify.rank_histogram`.
+    The PIT is the forecast's distribution function evaluated at the observation. It is randomised
+    at point masses, so a calibrated forecast gives a flat histogram. For an ensemble with few
+    members, see `bayespp.verify.rank_histogram`.
 
     Args:
-        comparison: from `bayespp.compare` or `bayespp.verify.score`.
-        bins: the number of equal bins from 0 to 1.
+        comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
+        bins: the number of equal bins between 0 and 1.
 
     Returns:
-        A Figure with one panel a method.
+        A Figure with one panel per method.
 
     Example:
         >>> import bayespp as bpp
@@ -84,30 +85,33 @@ def pit(comparison: Comparison, bins: int = 10) -> Figure:
         1
     """
     histograms = comparison.pit_histograms(bins)
-    figure, axes = panels(len(histograms), size=(2.7, 2.1), sharex=True, sharey=True)
-    for index, (ax, (name, shares)) in enumerate(zip(axes, histograms.items(), strict=True)):
+    figure, axes = create_panels(len(histograms), size=(2.7, 2.1), sharex=True, sharey=True)
+    for index, (ax, (name, fractions)) in enumerate(zip(axes, histograms.items(), strict=True)):
         ax.bar(
             (np.arange(bins) + 0.5) / bins,
-            height=shares * bins,
+            height=fractions * bins,
             width=0.94 / bins,
             color=colour(index),
             alpha=0.8,
         )
-        ax.axhline(1, **GUIDE)
-        title(ax, name)
+        ax.axhline(1, **REFERENCE_LINE)
+        set_panel_title(ax, name)
     figure.supxlabel("PIT", fontsize=10)
     figure.supylabel("Density", fontsize=10)
     return figure
 
 
 def qq(comparison: Comparison) -> Figure:
-    """Quantile residuals against the standard normal. The diagonal is calibrated.
+    """Draw a Q-Q plot of each method's quantile residuals against the standard normal.
+
+    A quantile residual is Φ⁻¹ of the randomised probability integral transform (Dunn and Smyth
+    1996). A calibrated forecast follows the diagonal.
 
     Args:
-        comparison: from `bayespp.compare` or `bayespp.verify.score`.
+        comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
 
     Returns:
-        A Figure with one panel a method, and in it a line for each of five randomisations.
+        A Figure with one panel per method. Each panel has a line for each of five randomisations.
 
     Example:
         >>> import bayespp as bpp
@@ -116,32 +120,35 @@ def qq(comparison: Comparison) -> Figure:
         >>> len(bpp.plots.qq(result).axes)
         1
     """
-    draws = [comparison.quantile_residuals(seed) for seed in range(5)]
-    figure, axes = panels(len(comparison.forecasts), size=(2.7, 2.4), sharex=True, sharey=True)
-    reach = -ndtri(0.5 / max(len(comparison.observed), 2))
-    expected = np.linspace(-reach, reach, 120)
+    randomisations = [comparison.quantile_residuals(seed) for seed in range(_QQ_RANDOMISATIONS)]
+    method_count = len(comparison.forecasts)
+    figure, axes = create_panels(method_count, size=(2.7, 2.4), sharex=True, sharey=True)
+    # Hazen's plotting position for the most extreme of n residuals is 0.5 / n.
+    limit = -ndtri(0.5 / max(len(comparison.observed), 2))
+    theoretical = np.linspace(-limit, limit, 120)
     for index, (ax, name) in enumerate(zip(axes, comparison.forecasts, strict=True)):
-        for draw in draws:
-            found = np.quantile(draw[name], ndtr(expected), method="hazen")
-            ax.plot(expected, found, color=colour(index), alpha=0.5, linewidth=1.2)
-        ax.axline((0, 0), slope=1, **GUIDE)
-        ax.set_ylim(-reach - 1.5, reach + 1.5)
-        title(ax, name)
+        for residuals in randomisations:
+            empirical = np.quantile(residuals[name], ndtr(theoretical), method="hazen")
+            ax.plot(theoretical, empirical, color=colour(index), alpha=0.5, linewidth=1.2)
+        ax.axline((0, 0), slope=1, **REFERENCE_LINE)
+        ax.set_ylim(-limit - 1.5, limit + 1.5)
+        set_panel_title(ax, name)
     figure.supxlabel("Standard normal quantile", fontsize=10)
     figure.supylabel("Quantile residual", fontsize=10)
     return figure
 
 
 def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
-    """CRPS, skill, the median's absolute error and coverage, by lead.
+    """Plot the CRPS, the skill, the error of the median and the coverage against the lead time.
 
     Args:
-        comparison: from `bayespp.compare` or `bayespp.verify.score`, with `lead_hours` in its keys.
-        hours: the width of bins of leads. By default each lead stands alone, but over 30 leads
-            go into bins of a multiple of 6 hours.
+        comparison: the result of `bayespp.compare` or `bayespp.verify.score`. Its keys must
+            include `lead_hours`.
+        hours: the width of the bins in which lead times are pooled. By default they are not
+            pooled, unless there are more than 30. The width is then a multiple of 6 hours.
 
     Returns:
-        A Figure with those four panels.
+        A Figure with four panels, each of which has lines for every method.
 
     Example:
         >>> import bayespp as bpp
@@ -152,49 +159,55 @@ def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
         >>> len(bpp.plots.by_lead(result).axes)
         4
     """
-    _require(comparison, "lead_hours")
+    _require_key(comparison, "lead_hours")
     lead = comparison.keys["lead_hours"].to_numpy(float)
-    if hours is None and len(np.unique(lead)) > 30:
-        hours = 6 * np.ceil(np.nanmax(lead) / 180)
-    lead = np.ceil(lead / hours) * hours if hours else lead
-    means = {name: rows.groupby(lead).mean() for name, rows in comparison.scores.items()}
-    figure, axes = panels(4, columns=2, size=(4.8, 2.5), sharex=True)
+    if hours is None and len(np.unique(lead)) > _MAX_LEAD_TIMES:
+        hours = 6 * np.ceil(np.nanmax(lead) / (6 * _MAX_LEAD_TIMES))
+    if hours:
+        lead = np.ceil(lead / hours) * hours  # Each bin is plotted at its upper edge.
+    means = {name: scores.groupby(lead).mean() for name, scores in comparison.scores.items()}
+    figure, axes = create_panels(4, columns=2, size=(4.8, 2.5), sharex=True)
     crps_ax, skill_ax, error_ax, coverage_ax = axes
     for index, (name, table) in enumerate(means.items()):
+        # Markers would clutter a long line, so they are used there only if its colour repeats.
+        show_markers = len(table) < 15 or index >= len(COLOURS)
         style = {
             "color": colour(index),
-            # The colours come round again, so later methods have other markers.
             "marker": _MARKERS[index // len(COLOURS) % len(_MARKERS)],
-            "markersize": 5 if len(table) < 15 or index >= len(COLOURS) else 0,
+            "markersize": 5 if show_markers else 0,
             "linewidth": 1.3,
         }
-        crps_ax.plot(table.crps, label=literal(name), **style)
+        crps_ax.plot(table.crps, label=escape_text(name), **style)
         skill_ax.plot(1 - table.crps / means[comparison.reference].crps, **style)
         error_ax.plot(table.mae, **style)
-        for level, line in (50, ":"), (80, "--"), (95, "-"):
-            coverage_ax.plot(table[f"coverage_{level}"], linestyle=line, **style)
-            coverage_ax.axhline(level / 100, color="0.8", linewidth=0.8, zorder=0)
-    title(crps_ax, "CRPS")
-    title(skill_ax, f"Skill over {comparison.reference}")
-    title(error_ax, "Mean absolute error of the median")
-    title(coverage_ax, "Coverage: 50 % dotted, 80 % dashed, 95 % solid")
+        for percent, linestyle in (50, ":"), (80, "--"), (95, "-"):
+            coverage_ax.plot(table[f"coverage_{percent}"], linestyle=linestyle, **style)
+            coverage_ax.axhline(percent / 100, color="0.8", linewidth=0.8, zorder=0)
+    set_panel_title(crps_ax, "CRPS")
+    set_panel_title(skill_ax, f"CRPS skill relative to {comparison.reference}")
+    set_panel_title(error_ax, "Mean absolute error of the median")
+    set_panel_title(
+        coverage_ax, "Coverage of the 50% (dotted), 80% (dashed) and 95% (solid) intervals"
+    )
     for ax in skill_ax, coverage_ax:
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     for ax in error_ax, coverage_ax:
-        ax.set_xlabel("Lead (hours)")
-    legend(figure, crps_ax)
+        ax.set_xlabel("Lead time (hours)")
+    add_legend(figure, crps_ax)
     return figure
 
 
 def by_station(comparison: Comparison) -> Figure:
-    """Each station's skill; or its CRPS, if there is only one method.
+    """Plot each method's skill at each station, or the CRPS if there is only one method.
 
     Args:
-        comparison: from `bayespp.compare` or `bayespp.verify.score`, with `station` in its keys.
+        comparison: the result of `bayespp.compare` or `bayespp.verify.score`. Its keys must
+            include `station`.
 
     Returns:
-        A Figure with one dot for each station and method but the reference. If the keys have `lon`
-        and `lat`, or `longitude` and `latitude`, a map shows the method with the best median.
+        A Figure with one dot for each station and each method other than the reference. If the
+        keys include `lon` and `lat`, or `longitude` and `latitude`, it also has a map for the
+        method with the highest median skill.
 
     Example:
         >>> import bayespp as bpp
@@ -205,47 +218,78 @@ def by_station(comparison: Comparison) -> Figure:
         >>> bpp.plots.by_station(result).axes[0].get_xlabel()
         'CRPS'
     """
-    _require(comparison, "station")
-    rivals = [name for name in comparison.forecasts if name != comparison.reference]
-    is_skill = bool(rivals)
+    _require_key(comparison, "station")
+    other_methods = [name for name in comparison.forecasts if name != comparison.reference]
+    is_skill = bool(other_methods)
     table = comparison.table("station", intervals=False)
-    values = table["skill" if is_skill else "crps"].unstack("method")  # (stations, methods)
-    values = values[rivals or [comparison.reference]].replace([np.inf, -np.inf], np.nan)
-    sites = comparison.keys.groupby("station", observed=True).first().reindex(values.index)
+    # `values` has one row per station and one column per method.
+    values = table["skill" if is_skill else "crps"].unstack("method")
+    values = values[other_methods or [comparison.reference]].replace([np.inf, -np.inf], np.nan)
+    stations = comparison.keys.groupby("station", observed=True).first().reindex(values.index)
+    locations = row_locations(stations)
     height = 0.5 * len(values.columns) + 1
-    if (places := places_in(sites)) is None:
-        figure, (dots_ax,) = panels(1, size=(7.0, height))
+    if locations is None:
+        figure, (dots_ax,) = create_panels(1, size=(7.0, height))
     else:
-        figure, (dots_ax, map_ax) = panels(2, size=(5.0, max(height, 3.6)))
-        canvas = Canvas(*places)
+        figure, (dots_ax, map_ax) = create_panels(2, size=(5.0, max(height, 3.6)))
+        canvas = MapCanvas(*locations)
         best = values.median().fillna(-np.inf).idxmax()
         if is_skill:
-            heading = f"Skill of {best} over {comparison.reference}"
-            canvas.draw_skill(map_ax, values[[best]], best, heading)
+            title = f"Skill of {best} relative to {comparison.reference}"
+            canvas.draw_skill(map_ax, values[[best]], best, title)
         else:
-            canvas.draw(map_ax, values[best].to_numpy(), f"CRPS of {best}", cmap="magma_r")
-    _station_dots(dots_ax, comparison, values, is_skill)
+            canvas.draw_values(map_ax, values[best].to_numpy(), f"CRPS of {best}", cmap="magma_r")
+    _draw_station_dots(dots_ax, comparison, values, is_skill)
     return figure
 
 
-def _station_dots(ax: Axes, comparison: Comparison, values: pd.DataFrame, is_skill: bool) -> None:
+def _draw_station_dots(
+    ax: Axes, comparison: Comparison, values: pd.DataFrame, is_skill: bool
+) -> None:
+    """Draw a strip plot of skill or CRPS. `values` has the shape (stations, methods)."""
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(values))
-    for at, name in enumerate(values):
+    for y, name in enumerate(values):
         ax.scatter(
             values[name].clip(lower=-1),
-            at + jitter,
+            y + jitter,
             s=16,
             color=_method_colour(comparison, name),
             alpha=0.7 if len(values) < 100 else 0.3,
             linewidths=0,
         )
-        ax.vlines(values[name].median(), at - 0.35, at + 0.35, color="black", zorder=0)
-    _name_rows(ax, values.columns)
+        ax.vlines(values[name].median(), y - 0.35, y + 0.35, color="black", zorder=0)
+    _label_methods(ax, values.columns)
+    title = "Each dot is a station, and the black line is the median."
     if is_skill:
-        ax.set_xlabel(_skill_label(comparison))
-        title(ax, "One dot a station, cut off at −100 %\nBars mark medians")
-        ax.axvline(0, **GUIDE)
-        ax.xaxis.set_major_formatter(PercentFormatter(1))
+        title += "\nSkill below −100% is drawn at −100%."
+        ax.axvline(0, **REFERENCE_LINE)
+        _format_skill_axis(ax, comparison)
     else:
         ax.set_xlabel("CRPS")
-        title(ax, "One dot a station\nThe bar marks the median")
+    set_panel_title(ax, title)
+
+
+def _require_key(comparison: Comparison, name: str) -> None:
+    """Raise an error unless the keys of the comparison have the column `name`."""
+    if name not in comparison.keys:
+        raise DataError(
+            f"The scores cannot be plotted by `{name}`, because the compared forecasts have no "
+            "such key. Add that column to the data."
+        )
+
+
+def _method_colour(comparison: Comparison, name: str) -> str:
+    """Return the colour that a method has in every figure of the comparison."""
+    return colour(list(comparison.forecasts).index(name))
+
+
+def _label_methods(ax: Axes, methods: pd.Index) -> None:
+    """Label the positions 0, 1, 2 and so on of the y-axis with the methods, from the top down."""
+    ax.set_yticks(range(len(methods)), [wrap_text(name, 2.0) for name in methods])
+    ax.set_ylim(len(methods) - 0.4, -0.6)
+
+
+def _format_skill_axis(ax: Axes, comparison: Comparison) -> None:
+    """Label the x-axis as skill, and show its ticks as percentages."""
+    ax.set_xlabel(escape_text(f"CRPS skill relative to {comparison.reference}"))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))

@@ -1,1 +1,4 @@
-"""Roles, times, values, members and folds of a table in memory. Nothing here imports JAX."""
+"""Tables in memory: their values, column roles, times, ensemble members, schema and folds.
+
+Nothing in this package imports JAX or knows about models.
+"""

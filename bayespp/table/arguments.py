@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespp.errors import DataError, SpecError, warn
-from bayespp.table.columns import warn_of_missing_codes
-from bayespp.table.plain import plain_floats
+from bayespp.table.columns import warn_about_missing_codes
+from bayespp.table.normalize import to_float_array
 from bayespp.table.units import convert, still_holds
 
 _COLUMN_DIMENSIONS = {
@@ -23,9 +23,9 @@ _ROW_DIMENSIONS = {
 
 def floats_of(values: ArrayLike, name: str, units: str | None = None) -> np.ndarray:
     """Values in any container. If they declare other units than `units`, they are converted."""
-    array = plain_floats(values)
+    array = to_float_array(values)
     if array.ndim:
-        warn_of_missing_codes(array.ravel(), name)
+        warn_about_missing_codes(array.ravel(), name)
     own = _declared(values)
     if units and own and still_holds(own, array.ravel()):
         return convert(array, own, units, name)
@@ -41,7 +41,7 @@ def _declared(values: object) -> str | None:
 
 def units_of(values: ArrayLike) -> str | None:
     own = _declared(values)
-    return str(own) if own and still_holds(own, plain_floats(values).ravel()) else None
+    return str(own) if own and still_holds(own, to_float_array(values).ravel()) else None
 
 
 def rows_first(values: ArrayLike) -> ArrayLike:
@@ -126,7 +126,7 @@ def positions_of(rows: ArrayLike | slice, length: int) -> np.ndarray:
 
 def probability(value: ArrayLike, name: str) -> float:
     """A single number strictly between 0 and 1."""
-    number = plain_floats(value)
+    number = to_float_array(value)
     if number.ndim or not 0 < number < 1:
         raise SpecError(f"`{name}` must lie between 0 and 1, such as 0.9; got {value!r}.")
     return float(number)

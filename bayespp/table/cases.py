@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, warn
-from bayespp.table.blocks import columns_of_kind
-from bayespp.table.columns import find_column
-from bayespp.table.order import time_column
-from bayespp.table.roles import ROLES, coordinates, row_keys
+from bayespp.table.columns import columns_with_dtype, find_column
+from bayespp.table.roles import ROLES, coordinate_columns
+from bayespp.table.rows import hash_rows, time_column
 from bayespp.table.times import DAY, holds_times, to_seconds
 
 UNPLACED = -1  # a row without a time, in a table with times
@@ -31,7 +30,7 @@ def observation_codes(table: pd.DataFrame, response: str | None = None) -> np.nd
     if time := "valid_time" if "valid_time" in table else _shared_time(table, observed):
         timed = table[time].notna().to_numpy()
         key = [time, *_place_columns(table, time, observed)]
-        codes[timed] = len(table) + pd.factorize(row_keys(table, key)[timed])[0]
+        codes[timed] = len(table) + pd.factorize(hash_rows(table, key)[timed])[0]
         if observed and "station" in key and table["station"].hasnans:
             codes = _with_blank_stations(codes, table, time, observed)
     return pd.factorize(codes)[0]
@@ -42,7 +41,7 @@ def shares_observation(table: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
     key = [name for name in ("station", "valid_time") if name in table]
     if "valid_time" not in key or not set(key) <= set(others.columns):
         return np.zeros(len(table), dtype=bool)
-    return row_keys(table, key).isin(row_keys(others, key))
+    return hash_rows(table, key).isin(hash_rows(others, key))
 
 
 def _shared_time(table: pd.DataFrame, observed: str | None) -> str | None:
@@ -50,7 +49,7 @@ def _shared_time(table: pd.DataFrame, observed: str | None) -> str | None:
     for name in _time_like(table) if observed else ():
         timed = table[table[name].notna()]
         place = _place_columns(timed, name, observed)
-        if observed not in place and _are_alike(timed[observed], row_keys(timed, [name, *place])):
+        if observed not in place and _are_alike(timed[observed], hash_rows(timed, [name, *place])):
             return name
     return None
 
@@ -62,7 +61,7 @@ def _with_index_times(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _time_like(table: pd.DataFrame) -> list[str]:
-    return [name for name in columns_of_kind(table, "MOi") if _is_time(table[name])]
+    return [name for name in columns_with_dtype(table, "MOi") if _is_time(table[name])]
 
 
 def _is_time(values: pd.Series) -> bool:
@@ -76,7 +75,7 @@ def _with_blank_stations(
 ) -> np.ndarray:
     """A row without a station joins the observation of its time that is nearest in value."""
     values = pd.to_numeric(table[observed], errors="coerce").to_numpy(float)
-    rows = pd.DataFrame({"time": row_keys(table, [time]), "value": values, "code": codes})
+    rows = pd.DataFrame({"time": hash_rows(table, [time]), "value": values, "code": codes})
     rows = rows[~np.isnan(values) & table[time].notna().to_numpy()].sort_values("value")
     is_blank = table["station"].isna().to_numpy()[rows.index]
     blank = rows[is_blank]
@@ -92,12 +91,12 @@ def _place_columns(table: pd.DataFrame, time: str, observed: str | None) -> list
     """The station. Without that role, whatever tells apart the observations of one time."""
     if "station" in table or observed is None:
         return ["station"] if "station" in table and table["station"].nunique() > 1 else []
-    labels = [name for name in columns_of_kind(table, "Oi") if name not in ROLES]
+    labels = [name for name in columns_with_dtype(table, "Oi") if name not in ROLES]
     labels = [name for name in labels if not _is_time(table[name])]
     labels.sort(key=lambda name: table[name].nunique())
     known = table[table[observed].notna() & table[time].notna()]
-    for names in [], *([name] for name in labels), coordinates(table):
-        if _are_alike(known[observed], row_keys(known, [time, *names])):
+    for names in [], *([name] for name in labels), coordinate_columns(table):
+        if _are_alike(known[observed], hash_rows(known, [time, *names])):
             return names
     return [observed]
 
@@ -124,7 +123,7 @@ def seconds_of(table: pd.DataFrame) -> np.ndarray | None:
 def _passes(table: pd.DataFrame, name: str) -> bool:
     """Unlike the day on which a station opened, or a file was made."""
     station = ["station"] if "station" in table else []
-    return row_keys(table, [name, *station]).nunique() > 2 * row_keys(table, station).nunique()
+    return hash_rows(table, [name, *station]).nunique() > 2 * hash_rows(table, station).nunique()
 
 
 def day_codes(table: pd.DataFrame) -> np.ndarray:

@@ -1,163 +1,231 @@
-"""Checked access to a table's columns."""
+"""Find a table's columns by name, and read them as checked numbers.
+
+Column names are matched without regard to letter case or spacing, because spreadsheets change
+both. A missing-value code is a number such as -9999 that a file uses in place of a missing value.
+"""
 
 import fnmatch
 import re
-from collections.abc import Iterable, Sequence
-from functools import lru_cache, reduce
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespp.arrays import positions_by_code
 from bayespp.errors import DataError, NoStationError, format_count, format_list, suggest_name, warn
-from bayespp.table.plain import plain_floats
+from bayespp.table.normalize import to_float_array
 
-_LONG = 10_000  # rows
-UNSEEN = -2
-TWINS = {"True": "1", "False": "0", "1": "True", "0": "False"}  # files differ in which they hold
-SUSPECT_CODES = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, 1e20)
+ColumnType = Literal["number", "category"]
+
+MISSING_CODES = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, 1e20)
+
+_BLOCK_CELLS = 2**18  # A block of this many floats (2 MB) stays in the processor's cache.
+_MAX_SINGLE_LOOKUPS = 16  # Up to this many columns, pandas is faster at fetching them one by one.
+_MIN_INTEGER_SHARE = 0.8  # Text with more integers than this among its values is mistyped numbers.
+_DECIMAL_TEXT = r"[\s(<>]*[-+]?\d*[.,]\d+\D{0,5}"  # Such as "1.5", "<0.1" or "3,2 mm".
+_INTEGER_TEXT = r"\s*-?(0|[1-9]\d*)\s*"  # A leading zero marks an identifier, not a number.
+# What `pandas.api.types.infer_dtype` calls an object column that holds numbers, or nothing at all.
+_NUMERIC_OBJECTS = {
+    "floating", "integer", "boolean", "mixed", "mixed-integer", "mixed-integer-float", "empty",
+}  # fmt: skip
 
 
 @lru_cache(maxsize=4096)
 def normalize_name(name: object) -> str:
-    """A header without the case and spacing that spreadsheets change."""
+    """Return a column name in lower case, with each run of spaces or underscores as one `_`."""
     return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()
 
 
 def find_column(names: Iterable[str], name: str) -> str | None:
-    """The header that means `name`: itself, or the only one that differs in case or spacing."""
+    """Return the entry of `names` that `name` refers to, or None if there is none.
+
+    An exact match wins. Otherwise there must be exactly one entry that differs from `name` only
+    in letter case or spacing.
+    """
     if name in names:
         return name
     wanted = normalize_name(name)
-    listed = names.tolist() if isinstance(names, pd.Index) else names  # far quicker to go through
-    alike = [other for other in listed if normalize_name(other) == wanted]
-    return alike[0] if len(alike) == 1 else None
+    candidates = names.tolist() if isinstance(names, pd.Index) else names  # Lists iterate faster.
+    matches = [candidate for candidate in candidates if normalize_name(candidate) == wanted]
+    return matches[0] if len(matches) == 1 else None
 
 
 def get_column(table: pd.DataFrame, name: str) -> pd.Series:
-    found = find_column(table.columns, name)
-    if found is None:
-        kind = NoStationError if name == "station" else DataError
-        raise kind(f"The data has no column `{name}`. {_hint(table, name)}")
-    return table[found]
+    """Return the column that `name` refers to, or raise an error that suggests a remedy."""
+    actual_name = find_column(table.columns, name)
+    if actual_name is None:
+        error_class = NoStationError if name == "station" else DataError
+        raise error_class(f"The data has no column `{name}`. {_absent_column_hint(table, name)}")
+    return table[actual_name]
 
 
-def _hint(table: pd.DataFrame, absent: str) -> str:
-    if "~" in str(absent):
+def _absent_column_hint(table: pd.DataFrame, name: str) -> str:
+    """Return a sentence that explains the likeliest reason why a column was not found."""
+    if "~" in str(name):
         return "This field takes a column's name, not a formula."
-    if any(str(own).startswith(f"{absent}[") for own in table.columns):
+    if any(str(column).startswith(f"{name}[") for column in table.columns):
         return (
-            "A model's `members` has spread it into a column a member, for all the models that "
-            "share the table. Give each the same `members` and use `ens_mean`, or fit them apart."
+            "One model's `members` has turned it into one column per ensemble member, for all the "
+            "models that share the table. Give each the same `members` and use `ens_mean`, or fit "
+            "them separately."
         )
-    hint = suggest_name(absent, table.columns)
-    if absent in ("ens_mean", "ens_sd", "ens_min", "ens_max"):
+    hint = suggest_name(name, table.columns)
+    if name in ("ens_mean", "ens_sd", "ens_min", "ens_max"):
         hint += " To derive it from ensemble members, set `members`."
     return hint
 
 
 def match_columns(table: pd.DataFrame, patterns: Iterable[str], required: bool = True) -> list[str]:
-    """The columns that names or globs select, in the patterns' order."""
-    chosen: dict[str, None] = {}
+    """Return the columns that names or glob patterns select, in the order of the patterns.
+
+    If `required` is true, a pattern that selects no column is an error.
+    """
+    selected: dict[str, None] = {}
     for pattern in patterns:
         exact = find_column(table.columns, pattern)
-        found = [exact] if exact else fnmatch.filter(table.columns, pattern)
-        found = found or [
-            c
-            for c in table.columns
-            if fnmatch.fnmatchcase(normalize_name(c), normalize_name(pattern))
-        ]
-        if required and not found:
-            raise DataError(
-                f"No column matches `{pattern}`. {suggest_name(pattern, table.columns)}"
-            )
-        chosen.update(dict.fromkeys(found))
-    return list(chosen)
+        matches = [exact] if exact else fnmatch.filter(table.columns.tolist(), pattern)
+        if not matches:
+            matches = [
+                name
+                for name in table.columns.tolist()
+                if fnmatch.fnmatchcase(normalize_name(name), normalize_name(pattern))
+            ]
+        if required and not matches:
+            hint = suggest_name(pattern, table.columns)
+            raise DataError(f"No column matches `{pattern}`. {hint}")
+        selected.update(dict.fromkeys(matches))
+    return list(selected)
 
 
 def describe_rows(index: pd.Index, mask: ArrayLike) -> str:
-    """Words for the rows that a mask selects, by the labels that the user sees."""
-    return f"in {format_count(int(np.count_nonzero(mask)), 'row')} (index {format_list(index[np.asarray(mask)])})"
+    """Describe the rows of a boolean mask for a message, as in "in 2 rows (index 7, 9)"."""
+    count = format_count(int(np.count_nonzero(mask)), "row")
+    return f"in {count} (index {format_list(index[np.asarray(mask)])})"
 
 
-def is_factor(values: pd.Series) -> bool:
-    """Whether a column holds categories. Numbers that a typo has turned to text are an error."""
+def guess_column_type(values: pd.Series) -> ColumnType:
+    """Guess whether a column holds numbers or categories.
+
+    Only text needs a guess. It is taken for numbers if most of its distinct values read as numbers
+    and some have decimals, or if nearly all are integers and the rest look like typing errors.
+    Text that consists of integers alone is taken for category labels. The guess is made once per
+    fit, and is recorded in the fit's schema.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype) or values.name == "station":
-        return True
-    if pd.api.types.is_numeric_dtype(values) or values.dtype.kind in "mM":
-        return False
+        return "category"
+    if values.dtype.kind != "O":
+        return "number"
     distinct = pd.Series(values.dropna().unique(), dtype=object)
     if all(isinstance(value, int | float | np.number) for value in distinct):
-        return False
-    measured = distinct.astype(str).str.fullmatch(r"[\s(<>]*[-+]?\d*[.,]\d+\D{0,5}").sum()
-    counted = distinct.astype(str).str.fullmatch(r"\s*-?(0|[1-9]\d*)\s*").sum()
-    typo = 0.8 * len(distinct) < counted < len(distinct)
-    if (measured > 0 and measured + counted > len(distinct) / 2) or typo:
-        as_numbers(values)
-        return False
-    return True
+        return "number"
+    texts = distinct.astype(str)
+    decimals = texts.str.fullmatch(_DECIMAL_TEXT).sum()
+    integers = texts.str.fullmatch(_INTEGER_TEXT).sum()
+    is_measured = decimals > 0 and decimals + integers > len(distinct) / 2
+    is_mistyped = _MIN_INTEGER_SHARE * len(distinct) < integers < len(distinct)
+    return "number" if is_measured or is_mistyped else "category"
+
+
+def cast_column(values: pd.Series, column_type: ColumnType) -> pd.Series:
+    """Store a column in a way that tells `is_categorical` its type.
+
+    Text that should be a number but is not one is kept among the converted numbers. `as_numbers`
+    reports it later, so that in a model with groups only the group with that row fails.
+    """
+    if column_type == "category":
+        return values if is_categorical(values) else values.astype("category")
+    if values.dtype.kind != "O":
+        return values
+    objects = values.astype(object)
+    converted = pd.to_numeric(objects, errors="coerce").astype(float)
+    is_text = converted.isna() & values.notna()
+    return objects.where(is_text, converted.astype(object)) if is_text.any() else converted
+
+
+def is_categorical(values: pd.Series) -> bool:
+    """Return whether a column of a prepared table holds categories, judging by its storage.
+
+    Text and pandas Categoricals are categories, and so is `station`. An object column that holds
+    any number is numeric; see `cast_column`.
+    """
+    if values.name == "station":
+        return True
+    if values.dtype == object:
+        return pd.api.types.infer_dtype(values) not in _NUMERIC_OBJECTS
+    return values.dtype.kind == "O"
 
 
 def equals_any(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
-    """In single precision, since files may hold either width."""
+    """Return a mask of the values that equal one of `codes`.
+
+    The comparison is in single precision, because a file may have stored the code as a float32.
+    """
     if not codes:
         return np.zeros(len(values), dtype=bool)
     return np.isin(np.clip(values, -1e38, 1e38).astype(np.float32), np.array(codes, np.float32))
 
 
-def may_be_code(values: np.ndarray) -> np.ndarray:
-    """A quick mask that holds all `SUSPECT_CODES`."""
+def could_be_missing_code(values: np.ndarray) -> np.ndarray:
+    """Return a mask that is cheap to compute and includes every one of `MISSING_CODES`."""
     return (values < -900) | (values > 9e19)
 
 
-def warn_of_missing_codes(values: np.ndarray, name: object) -> None:
-    low = values[may_be_code(values)]
-    if len(low) and len(suspect := low[equals_any(low, SUSPECT_CODES)]):
+def warn_about_missing_codes(values: np.ndarray, name: object) -> None:
+    """Warn if the column called `name` contains a common missing-value code."""
+    candidates = values[could_be_missing_code(values)]
+    if not len(candidates):
+        return
+    codes = candidates[equals_any(candidates, MISSING_CODES)]
+    if len(codes):
         warn(
-            f"`{name}` is {suspect[0]:g} in places, which often means missing. If it does, declare "
-            f"it: `read(..., missing=[{suspect[0]:g}])`, or `--missing={suspect[0]:g}`."
+            f"`{name}` is {codes[0]:g} in some rows, which often means missing. If it does, "
+            f"declare it: `read(..., missing=[{codes[0]:g}])`, or `--missing={codes[0]:g}`.",
+            code="undeclared_missing_code",
+            columns=[str(name)],
         )
 
 
 def as_numbers(values: pd.Series) -> np.ndarray:
-    """A column as floats, with NaN where it is missing."""
-    if pd.api.types.is_datetime64_any_dtype(values) or pd.api.types.is_timedelta64_dtype(values):
+    """Return a column as floats with NaN for missing values. Reject text, times and infinities."""
+    if values.dtype.kind in "mM":
         raise DataError(
             f"`{values.name}` holds times, not numbers. For the season use `cyclic({values.name})`."
         )
     if not pd.api.types.is_numeric_dtype(values):
         converted = pd.to_numeric(values.astype(object), errors="coerce")
-        if (text := (converted.isna() & values.notna()).to_numpy()).any():
+        is_text = (converted.isna() & values.notna()).to_numpy()
+        if is_text.any():
             raise DataError(
                 f"`{values.name}` should hold numbers but has text such as "
-                f"{values[text].iloc[0]!r} {describe_rows(values.index, text)}. Correct it, declare it "
-                "with `missing` or `trace`, or, if the values are labels, make the column "
-                "categorical."
+                f"{values[is_text].iloc[0]!r} {describe_rows(values.index, is_text)}. Correct it, "
+                "declare it with `missing` or `trace`, or, if the values are labels, make the "
+                "column categorical."
             )
         values = converted
-    result = values.to_numpy() if values.dtype == float else plain_floats(values)
-    if (infinite := np.isinf(result)).any():
+    floats = values.to_numpy() if values.dtype == float else to_float_array(values)
+    is_infinite = np.isinf(floats)
+    if is_infinite.any():
         raise DataError(
-            f"`{values.name}` is infinite {describe_rows(values.index, infinite)}. "
+            f"`{values.name}` is infinite {describe_rows(values.index, is_infinite)}. "
             "Correct those values or set them to missing."
         )
-    warn_of_missing_codes(result, values.name)
-    return result
+    warn_about_missing_codes(floats, values.name)
+    return floats
 
 
 def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
-    """Take a column as checked numbers, as bayespp's own methods do.
+    """Return a column as checked numbers, in the way that the built-in methods read it.
 
-    Text, times and infinite values are an error that names the rows.
+    Text, times and infinite values raise an error that names the rows.
 
     Args:
         table: the table.
         name: the column. Case and spacing do not matter, where that is unambiguous.
 
     Returns:
-        One float a row, with NaN where the value is missing.
+        One float per row, with NaN where the value is missing.
 
     Example:
         >>> import bayespp as bpp, pandas as pd
@@ -168,121 +236,55 @@ def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
 
 
 def numbers_or_missing(table: pd.DataFrame, name: str) -> np.ndarray:
-    """For the response, which a table may lack."""
+    """Return a column as checked numbers, or all NaN if the table does not have the column."""
     return numbers(table, name) if find_column(table.columns, name) else np.full(len(table), np.nan)
 
 
-def format_label(value: object) -> str:
-    """An identifier as text, so that 24, 24.0 and "24 " name the same thing."""
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    return str(value).strip()
+def columns_with_dtype(table: pd.DataFrame, dtype_kinds: str) -> list[str]:
+    """Return the columns whose `dtype.kind` is one of the given letters, such as "fi"."""
+    columns = zip(table.columns.tolist(), table.dtypes.tolist(), strict=True)
+    return [name for name, dtype in columns if dtype.kind in dtype_kinds]
 
 
-def codes_of(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Codes (−1 where missing) and the values that occur, in any order."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        codes = values.array.codes
-        if np.bincount(codes + np.intp(1), minlength=len(values.dtype.categories) + 1)[1:].all():
-            return codes, values.dtype.categories
-    if (runs := runs_of([values])) is None:
-        return pd.factorize(values)
-    codes, distinct = pd.factorize(values.take(runs.starts))
-    return np.repeat(codes.astype(np.int32), runs.lengths), distinct
+def select_columns(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Return `table[names]`. Selecting by position saves pandas from building an index of names."""
+    positions = {name: position for position, name in enumerate(table.columns.tolist())}
+    return table.take([positions[name] for name in names], axis=1)
 
 
-class Runs(NamedTuple):
-    starts: np.ndarray
-    lengths: np.ndarray
+def stack_columns(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+    """Return numeric columns as floats of shape (columns, rows), possibly as a view."""
+    if not 0 < len(names) <= _MAX_SINGLE_LOOKUPS:
+        return select_columns(table, names).to_numpy(float).T
+    columns = [table[name].to_numpy(float) for name in names]
+    return np.array(columns) if len(columns) > 1 else columns[0][None]
 
 
-def runs_of(columns: Sequence[pd.Series]) -> Runs | None:
-    """The stretches in which the columns do not change, if they are long and the table is too.
+def evenly_spaced(values: np.ndarray, max_count: int) -> np.ndarray:
+    """Return at most `max_count` evenly spaced entries along the last axis.
 
-    Comparing neighbours is several times as fast as hashing, and needs little memory.
+    The stride is odd, so that it does not stay in step with a cycle such as the hour of the day.
     """
-    if not columns or len(columns[0]) <= _LONG:
-        return None
-    for length in _LONG, len(columns[0]):
-        changes = reduce(np.logical_or, (_changes(values.iloc[:length]) for values in columns))
-        if np.count_nonzero(changes) > length / 10:
-            return None
-    starts = np.append(0, np.flatnonzero(changes) + 1)
-    return Runs(starts, np.diff(starts, append=length))
+    return values[..., :: values.shape[-1] // max_count + 1 | 1]
 
 
-def _changes(values: pd.Series) -> np.ndarray:
-    """Whether each value but the last differs from the next. Missing ones do."""
-    if values.dtype == object and values.hasnans:  # pd.NA cannot be compared
-        return np.ones(len(values) - 1, dtype=bool)
-    differs = values.array[1:] != values.array[:-1]
-    return differs if isinstance(differs, np.ndarray) else differs.to_numpy(bool, na_value=True)
+class ColumnBlock(NamedTuple):
+    """Several numeric columns as one array, which is far faster than handling them singly."""
+
+    names: list[str]
+    values: np.ndarray  # Floats of shape (columns, rows).
+    minimum: np.ndarray  # Shape (columns,); inf for a column without any value.
+    maximum: np.ndarray  # Shape (columns,); -inf for a column without any value.
 
 
-class Factorised(NamedTuple):
-    codes: np.ndarray  # (rows,): positions in `levels`, or −1 where missing
-    levels: list[str]  # those that occur, as text in natural order
-
-
-def factorize(values: pd.Series) -> Factorised:
-    codes, distinct = codes_of(values)
-    texts = [format_label(value) for value in distinct.tolist()]
-    levels = sorted(set(texts), key=natural_order)
-    position = {level: code for code, level in enumerate(levels)}
-    return Factorised(np.array([*(position[text] for text in texts), -1])[codes], levels)
-
-
-def natural_order(text: str) -> tuple[int, str]:
-    return (int(text) if text.isdecimal() and len(text) < 19 else 10**19), text
-
-
-def warn_of_lost_zeros(new: Iterable[str], known: Iterable[str]) -> None:
-    """For identifiers that fail to match only because a program took them for numbers."""
-    known = set(known)
-    if strangers := sorted(set(new) - known):
-        bare = {name.lstrip("0"): name for name in known}
-        if pairs := [f"{n} and {bare[n.lstrip('0')]}" for n in strangers if n.lstrip("0") in bare]:
-            warn(
-                f"Identifiers differ only in leading zeros ({format_list(pairs, 3)}), so they do not "
-                "match. Restore the zeros."
-            )
-
-
-def encode_levels(values: pd.Series, levels: Sequence[str]) -> np.ndarray:
-    """Positions among known levels: −1 where missing and `UNSEEN` for a new level."""
-    codes, present = factorize(values)
-    warn_of_lost_zeros(present, levels)
-    position = {level: code for code, level in enumerate(levels)}
-    position = {TWINS[level]: code for level, code in position.items() if level in TWINS} | position
-    return np.array([*(position.get(level, UNSEEN) for level in present), -1])[codes]
-
-
-def group_rows(table: pd.DataFrame, by: Sequence[str]) -> dict[tuple[str, ...], np.ndarray]:
-    """The row numbers of each group, in the groups' natural order. A missing key is ""."""
-    if not len(table):
-        return {}
-    columns = [get_column(table, name) for name in by]
-    if (runs := runs_of(columns)) is None:
-        return _split_by_labels(columns, len(table))
-    rows = np.split(np.arange(len(table), dtype=np.int32), runs.starts[1:])
-    by_run = _split_by_labels([own.take(runs.starts) for own in columns], len(rows))
-    return {
-        key: np.concatenate([rows[run] for run in own]) if len(own) > 1 else rows[own[0]]
-        for key, own in by_run.items()
-    }
-
-
-def _split_by_labels(
-    columns: Sequence[pd.Series], length: int
-) -> dict[tuple[str, ...], np.ndarray]:
-    combined = np.zeros(length, dtype=np.int64)
-    named = []
-    for codes, levels in map(factorize, columns):
-        if "" in levels:  # missing values have that key too
-            codes[codes < 0] = levels.index("")
-        if combined.max() > 2**31:
-            combined = np.unique(combined, return_inverse=True)[1]
-        combined = combined * (len(levels) + 1) + codes + 1
-        named.append((codes, [*levels, ""]))
-    groups = positions_by_code(combined)
-    return {tuple(levels[codes[rows[0]]] for codes, levels in named): rows for rows in groups}
+def numeric_blocks(table: pd.DataFrame, names: Iterable[str]) -> Iterator[ColumnBlock]:
+    """Yield the named float and integer columns, in blocks of a bounded size."""
+    numeric = set(columns_with_dtype(table, "fi"))
+    wanted = [name for name in dict.fromkeys(names) if name in numeric]
+    width = max(_BLOCK_CELLS // max(len(table), 1), 1)
+    for start in range(0, len(wanted), width):
+        block_names = wanted[start : start + width]
+        values = stack_columns(table, block_names)
+        minimum = np.fmin.reduce(values, axis=1, initial=np.inf)
+        maximum = np.fmax.reduce(values, axis=1, initial=-np.inf)
+        yield ColumnBlock(block_names, values, minimum, maximum)

@@ -13,8 +13,9 @@ from bayespp.table.cases import (
     seconds_of,
     time_steps,
 )
-from bayespp.table.columns import describe_rows, factorize, get_column
-from bayespp.table.order import standard_order
+from bayespp.table.columns import describe_rows, get_column
+from bayespp.table.labels import factorize
+from bayespp.table.rows import standard_order
 from bayespp.table.times import DAY, holds_times, to_seconds
 
 NO_FOLD = -1  # of a row that no training saw

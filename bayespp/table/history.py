@@ -1,4 +1,9 @@
-"""The past rows of a model that learns over time."""
+"""The past forecasts and observations of a model that learns over time.
+
+Several forecast rows, from different runs and leads, are verified by the same observation. A
+`History` therefore stores each observation once, under its station and valid time, and joins it to
+the forecast rows when a table is needed. A late or corrected observation then reaches every lead.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -6,112 +11,230 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import ranges
+from bayespp.arrays import concatenate_ranges
 from bayespp.errors import warn
-from bayespp.table.columns import (
-    factorize,
-    find_column,
-    numbers,
-    numbers_or_missing,
-    warn_of_lost_zeros,
-)
+from bayespp.table.columns import find_column, numbers, numbers_or_missing
 from bayespp.table.join import matched, observation_key
+from bayespp.table.labels import factorize, warn_about_lost_zeros
 from bayespp.table.members import source_column
-from bayespp.table.roles import ROLES, row_keys
+from bayespp.table.roles import ROLES, coordinate_columns
+from bayespp.table.rows import hash_rows
+
+_POSITION = "_observation_row"  # The column that links a forecast row to its observation.
+_NO_OBSERVATION = -1
 
 
 class History(NamedTuple):
-    """Some rows of a table. Groups that were fitted together share one, which is stored once."""
+    """Forecast rows and their observations, stored separately.
 
-    shared: pd.DataFrame
+    The field names are keys in model files, so they must not change.
+
+    Attributes:
+        forecasts: one row per station, run and lead (and weather model or member, if there are
+            several). Its response column is missing wherever `observations` has the value. It
+            keeps a value only if that cannot be shared: the row has no station or valid time, or
+            the rows of one station and valid time disagree. Unless `observations` is empty, a
+            final column holds each row's position in it, or -1.
+        observations: the columns that identify an observation, followed by the response.
+        start: the first forecast row that belongs to this history.
+        stop: the row after the last. Groups that were fitted together share the two tables,
+            which a model file then holds only once, and differ only in `start` and `stop`.
+    """
+
+    forecasts: pd.DataFrame
+    observations: pd.DataFrame
     start: int
     stop: int
 
     @classmethod
-    def of(cls, table: pd.DataFrame) -> "History":
-        return cls(table.reset_index(drop=True), 0, len(table))
+    def from_table(cls, table: pd.DataFrame, response: str, by: Sequence[str]) -> "History":
+        """Separate a prepared table into forecast rows and observations.
+
+        `by` are the columns that split the model into groups.
+        """
+        table = table.reset_index(drop=True)
+        name = find_column(table.columns, response)
+        key = _observation_columns(table, by)
+        if name is None or not key or table[name].dtype.kind not in "fiub":
+            return cls(table, pd.DataFrame(), 0, len(table))
+        values = table[name].to_numpy(float)
+        codes = pd.factorize(hash_rows(table, key))[0]
+        is_keyed = np.logical_and.reduce([table[column].notna().to_numpy() for column in key])
+        observed = np.flatnonzero(is_keyed & ~np.isnan(values))
+        # Take one observed row for each key, and discard the keys on which the rows disagree.
+        source_rows = np.full(codes.max(initial=-1) + 1, _NO_OBSERVATION)
+        source_rows[codes[observed]] = observed
+        disagrees = values[observed] != values[source_rows[codes[observed]]]
+        source_rows[codes[observed[disagrees]]] = _NO_OBSERVATION
+        is_stored = source_rows != _NO_OBSERVATION
+        if not is_stored.any():
+            return cls(table, pd.DataFrame(), 0, len(table))
+        positions = np.where(is_stored, np.cumsum(is_stored) - 1, _NO_OBSERVATION)
+        observation_rows = positions[codes].astype(np.int32)
+        observations = table[[*key, name]].take(source_rows[is_stored]).reset_index(drop=True)
+        unshared = np.where(observation_rows == _NO_OBSERVATION, values, np.nan)
+        forecasts = table.assign(**{name: unshared, _POSITION: observation_rows})
+        return cls(forecasts, observations, 0, len(table))
+
+    def with_same_observation(self, mask: np.ndarray) -> np.ndarray:
+        """Extend a mask of forecast rows to all the rows that share their observations."""
+        if not len(self.observations):
+            return mask
+        positions = self.forecasts[_POSITION].to_numpy()[self.start : self.stop]
+        return mask | np.isin(positions, positions[mask & (positions != _NO_OBSERVATION)])
 
     @property
     def table(self) -> pd.DataFrame:
-        return self.shared[self.start : self.stop]
+        """The forecast rows, each with its observation in the response column."""
+        return self.joined_rows(np.arange(self.start, self.stop))
+
+    def joined_rows(self, rows: np.ndarray) -> pd.DataFrame:
+        """Return the forecast rows at the given positions, each with its observation."""
+        forecasts = self.forecasts.take(rows)
+        if not len(self.observations):
+            return forecasts
+        name = self.observations.columns[-1]
+        positions = forecasts.pop(_POSITION).to_numpy()
+        stored = self.observations[name].to_numpy(float)[positions]
+        forecasts[name] = np.where(positions == _NO_OBSERVATION, forecasts[name], stored)
+        return forecasts
 
 
-def joined_history(parts: Iterable[History]) -> pd.DataFrame:
-    """The rows of many groups, taken from each shared table in one step."""
+def _observation_columns(table: pd.DataFrame, by: Sequence[str]) -> list[str]:
+    """Return the columns that identify an observation, or none if the table cannot tell.
+
+    A column of `by` that is not a role may separate different quantities at one station, so it is
+    part of the key.
+    """
+    if "valid_time" not in table:
+        return []
+    present = (find_column(table.columns, name) for name in by)
+    groups = [name for name in present if name and name not in ROLES]
+    if "station" in table:
+        return ["station", "valid_time", *groups]
+    places = [name for name in coordinate_columns(table) if name not in groups]
+    # If forecast keys repeat, then some column without a role tells stations apart.
+    roles = [role for role in ROLES if role in table]
+    if hash_rows(table, [*roles, *places, *groups]).has_duplicates:
+        return []
+    return ["valid_time", *places, *groups]
+
+
+def join_histories(histories: Iterable[History]) -> pd.DataFrame:
+    """Return the tables of many groups as one, reading each shared table in a single step."""
     sharing: dict[int, list[History]] = {}
-    for part in parts:
-        sharing.setdefault(id(part.shared), []).append(part)
+    for history in histories:
+        sharing.setdefault(id(history.forecasts), []).append(history)
     tables = []
-    for own in sharing.values():
-        starts = np.array([part.start for part in own])
-        lengths = np.array([part.stop for part in own]) - starts
+    for parts in sharing.values():
+        starts = np.array([part.start for part in parts])
+        lengths = np.array([part.stop for part in parts]) - starts
         if lengths.any():
-            tables.append(own[0].shared.take(ranges(starts, lengths)))
-    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+            tables.append(parts[0].joined_rows(concatenate_ranges(starts, lengths)))
+    return concat_rows(tables) if tables else pd.DataFrame()
 
 
-def check_stations(new: pd.DataFrame, old: pd.DataFrame) -> None:
+def concat_rows(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Stack tables, keeping a column categorical even if the tables' categories differ."""
+    result = pd.concat(tables, ignore_index=True)
+    for name, dtype in tables[0].dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype) and result[name].dtype.kind != "O":
+            result[name] = result[name].astype("category")
+    return result
+
+
+def check_station_names(new: pd.DataFrame, old: pd.DataFrame) -> None:
+    """Warn if a station in the new rows is an old one that has lost its leading zeros."""
     if "station" in new and "station" in old:
-        warn_of_lost_zeros(factorize(new["station"]).levels, factorize(old["station"]).levels)
+        warn_about_lost_zeros(factorize(new["station"]).levels, factorize(old["station"]).levels)
 
 
-def merge_history(
+def update_history(
     old: pd.DataFrame, new: pd.DataFrame, response: str, by: Sequence[str]
 ) -> pd.DataFrame:
-    """The old rows that `new` does not repeat, then all of `new`.
+    """Return a history's table after adding new forecast rows, new observations, or both.
 
-    A repeated row keeps what it does not bring: its observation, members that came as rows, and
-    whole columns. A table of observations alone fills them in by station and valid time.
+    New forecast rows replace old ones as in `replace_rows`. Each new observation replaces the old
+    one for its station and valid time, in the rows of every run and lead.
     """
-    if not new.columns.equals(old.columns):
-        new = new.rename(columns=lambda name: find_column(old.columns, name) or name)
+    new = _with_old_names(new, old)
     name = find_column(old.columns, response) or find_column(new.columns, response) or response
-    if not len(old):
-        return new.assign(**({} if name in new else {name: np.nan})).reset_index(drop=True)
-    check_stations(new, old)
-    brings_forecasts = set(new.columns) & set(old.columns) - {name, *ROLES, *by}
-    if "init_time" not in new and ("init_time" in old or not brings_forecasts):
-        new = new.assign(**{name: numbers(new, name)})
-        key = observation_key(old, new, by, name)
-        arrived = matched(old, new, [name], key)[name]
-        strays = int((~row_keys(new, key).isin(row_keys(old, key))).sum())
-        warn("observations match no forecast that the model holds, and were not used.", rows=strays)
-        return old.assign(**{name: arrived.fillna(old[name])})
-    wanted = (find_column(old.columns, column) for column in (*ROLES, *by))
-    key = [column for column in dict.fromkeys(wanted) if column and column in new]
-    if not {"init_time", "valid_time"} & set(key):  # nothing tells a repeat from a new row
-        return pd.concat([old, new], ignore_index=True)
-    old_keys, new_keys = row_keys(old, key), row_keys(new, key)
-    repeated = old_keys.isin(new_keys)
+    shared_values = set(new.columns) & set(old.columns) - {name, *ROLES, *by}
+    if len(old) and "init_time" not in new and ("init_time" in old or not shared_values):
+        check_station_names(new, old)
+        observations = new.assign(**{name: numbers(new, name)})
+        key = observation_key(old, observations, by, name)
+        warn(
+            "These observations match no forecast that the model holds, and were not used.",
+            rows=int((~hash_rows(new, key).isin(hash_rows(old, key))).sum()),
+            code="unmatched_observations",
+            columns=[name],
+        )
+        table = old
+    else:
+        table = replace_rows(old, new, name, by)
+        observations = History.from_table(new, name, by).observations
+        key = list(observations.columns[:-1])
+        if not len(observations) or key != _observation_columns(table, by):
+            return table
+    arrived = matched(table, observations, [name], key)[name]
+    return table.assign(**{name: arrived.fillna(table[name])})
+
+
+def replace_rows(
+    old: pd.DataFrame, new: pd.DataFrame, response: str, by: Sequence[str]
+) -> pd.DataFrame:
+    """Return the old rows whose keys `new` does not repeat, followed by all rows of `new`.
+
+    A repeated row keeps the old values of whatever the new one lacks: its observation, ensemble
+    members that came as separate rows, and whole columns.
+    """
+    new = _with_old_names(new, old)
+    name = find_column(old.columns, response) or find_column(new.columns, response) or response
     if name not in new:
         new = new.assign(**{name: np.nan})
-    if repeated.any():
-        earlier = old.set_axis(old_keys)[repeated]
-        new = _filled_in(
-            new, earlier[~earlier.index.duplicated(keep=False)].reindex(new_keys), name
-        )
-    parts = [part for part in (old[~repeated], new) if len(part)]
-    return pd.concat(parts, ignore_index=True)
+    if not len(old):
+        return new.reset_index(drop=True)
+    check_station_names(new, old)
+    old_key = (find_column(old.columns, column) for column in (*ROLES, *by))
+    key = [column for column in dict.fromkeys(old_key) if column and column in new]
+    if not {"init_time", "valid_time"} & set(key):  # Without times, every row counts as new.
+        return concat_rows([old, new])
+    old_hashes, new_hashes = hash_rows(old, key), hash_rows(new, key)
+    is_repeated = old_hashes.isin(new_hashes)
+    if is_repeated.any():
+        previous = old.set_axis(old_hashes)[is_repeated]
+        previous = previous[~previous.index.duplicated(keep=False)].reindex(new_hashes)
+        new = _fill_from_previous(new, previous, name)
+    return concat_rows([part for part in (old[~is_repeated], new) if len(part)])
 
 
-def _filled_in(new: pd.DataFrame, earlier: pd.DataFrame, response: str) -> pd.DataFrame:
-    """`earlier` has each new row's old values, or NaN."""
-    members = [name for name in earlier if source_column(name) != name]
+def _with_old_names(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
+    """Rename the new table's columns to the old one's, where only case or spacing differs."""
+    if new.columns.equals(old.columns):
+        return new
+    return new.rename(columns=lambda name: find_column(old.columns, name) or name)
+
+
+def _fill_from_previous(new: pd.DataFrame, previous: pd.DataFrame, response: str) -> pd.DataFrame:
+    """Fill the gaps of `new` from `previous`, which has each new row's old values or NaN."""
+    members = [name for name in previous if source_column(name) != name]
     filled = {}
     for name in response, *members:
         values = numbers_or_missing(new, name)
-        filled[name] = np.where(np.isnan(values), numbers(earlier, name), values)
-    is_partial = np.zeros(len(new), dtype=bool)
+        filled[name] = np.where(np.isnan(values), numbers(previous, name), values)
+    lacks_members = np.zeros(len(new), dtype=bool)
     for name in members:
-        is_partial |= np.isnan(numbers_or_missing(new, name)) & ~np.isnan(filled[name])
-    others = [
-        name for name in new.select_dtypes("floating") if name in earlier and name not in filled
-    ]
-    differs = np.abs(new[others].to_numpy(float) - earlier[others].to_numpy(float)) > 0
+        lacks_members |= np.isnan(numbers_or_missing(new, name)) & ~np.isnan(filled[name])
+    # When members come as rows, every other numeric column holds a mean over those rows.
+    means = [name for name in new.select_dtypes("floating") if name in previous]
+    means = [name for name in means if name not in filled]
+    has_changed = np.abs(new[means].to_numpy(float) - previous[means].to_numpy(float)) > 0
     warn(
-        "only some members came again, so the columns that are averaged over members now hold the "
-        "mean of those alone. Send each case's members together.",
-        rows=int((is_partial & differs.any(axis=1)).sum()),
+        "Only some ensemble members were given again, so the columns that are averaged over "
+        "members now hold the mean of those alone. Send all members of a forecast together.",
+        rows=int((lacks_members & has_changed.any(axis=1)).sum()),
+        code="partial_members",
     )
-    absent = {name: earlier[name].array for name in earlier if name not in new}
+    absent = {name: previous[name].array for name in previous if name not in new}
     return new.assign(**absent | filled)

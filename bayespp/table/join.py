@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, collect_warnings, format_count, format_list, warn
-from bayespp.table.columns import factorize, find_column, get_column, warn_of_lost_zeros
+from bayespp.table.columns import find_column, get_column
+from bayespp.table.labels import factorize, warn_about_lost_zeros
 from bayespp.table.members import source_column, summarised_members
-from bayespp.table.repeats import drop_repeats
-from bayespp.table.roles import ROLES, coordinates, row_keys
+from bayespp.table.roles import ROLES, coordinate_columns
+from bayespp.table.rows import drop_duplicates, hash_rows
 from bayespp.table.units import KELVIN, declare, declared_units
 
 _CHECK = " Check the stations and the times; read a grid `at` the stations."
@@ -51,8 +52,8 @@ def matched(
     known = observations[[*key, *names]].dropna(how="all", subset=list(names))
     if "lead_hours" in observations:  # laid out like forecasts, it repeats each observation
         known = known.drop_duplicates()
-    known = drop_repeats(known, key)
-    position = row_keys(known, key).get_indexer(row_keys(forecasts, key))
+    known = drop_duplicates(known, key)
+    position = hash_rows(known, key).get_indexer(hash_rows(forecasts, key))
     return known[list(names)].reset_index(drop=True).reindex(position).set_axis(forecasts.index)
 
 
@@ -65,7 +66,7 @@ def join_observations(
         names = [
             n for n in names if n not in forecasts or not _is_fixed(forecasts, observations, n)
         ]
-        names = [n for n in names if n not in set(coordinates(forecasts))]
+        names = [n for n in names if n not in set(coordinate_columns(forecasts))]
         if not names:
             raise DataError(
                 "The observations have no column that differs from the forecasts'. Name the "
@@ -121,13 +122,15 @@ def _is_fixed(forecasts: pd.DataFrame, observations: pd.DataFrame, name: str) ->
     )
     key = ["station"] if all("station" in table for table in tables) else []
     both = pd.concat([table[[*key, name]] for table in tables])
-    return both[name].groupby(row_keys(both, key)).nunique().max() <= 1
+    return both[name].groupby(hash_rows(both, key)).nunique().max() <= 1
 
 
 def _zeros_hint(unmatched: pd.DataFrame, observations: pd.DataFrame) -> str:
     with collect_warnings() as notes:
         if "station" in unmatched and "station" in observations:
-            warn_of_lost_zeros(*(factorize(t["station"]).levels for t in (unmatched, observations)))
+            warn_about_lost_zeros(
+                *(factorize(t["station"]).levels for t in (unmatched, observations))
+            )
     return "".join(f" {note.message}" for note in notes)
 
 

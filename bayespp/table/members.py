@@ -7,10 +7,16 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, format_list, warn
-from bayespp.table.blocks import columns_of_kind
-from bayespp.table.columns import describe_rows, factorize, find_column, match_columns, numbers
-from bayespp.table.repeats import drop_repeats
+from bayespp.table.columns import (
+    columns_with_dtype,
+    describe_rows,
+    find_column,
+    match_columns,
+    numbers,
+)
+from bayespp.table.labels import factorize
 from bayespp.table.roles import ROLES
+from bayespp.table.rows import drop_duplicates
 
 STATISTICS = ("ens_mean", "ens_sd", "ens_min", "ens_max")
 SUMMARIES = ("_mean", "_sd")  # the endings of the columns that a grid's ensemble brings
@@ -40,7 +46,7 @@ def spread_members(
     key += [own for group in by if (own := find_column(table.columns, group)) and own not in key]
     if not key:
         raise DataError("A `member` column needs a time or station column to tell cases apart.")
-    table = drop_repeats(table, [*key, "member"])
+    table = drop_duplicates(table, [*key, "member"])
     member, levels = factorize(table["member"])
     if (member < 0).any():
         raise DataError(
@@ -50,7 +56,7 @@ def spread_members(
         key, sort=False, dropna=False, observed=True
     )
     result = cases.first()
-    numeric = columns_of_kind(result, "fib")
+    numeric = columns_with_dtype(result, "fib")
     varies = cases[numeric].max() > cases[numeric].min()
     for name in varies.columns[varies.any()]:
         if name in (find_column(table.columns, response) for response in responses):

@@ -1,61 +1,175 @@
-"""Columns of numbers whose scale no single wild value may set."""
+"""Find and limit extreme values in numeric columns, and describe the shape of their distribution.
+
+The fences of a column are limits outside which a value counts as an outlier, like Tukey's fences.
+They lie a multiple of the column's span beyond the 1 % and 99 % quantiles of its distinct values,
+where the span is the distance between these quantiles. Counting each value once means that the many
+zeros of rain do not make every wet day an outlier.
+
+A missing-value code is a number such as -9999 that files commonly use for a missing value. A value
+is implausible if it is such a code or an extreme outlier.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
-from bayespp.arrays import starts_of
+from bayespp.table.columns import (
+    MISSING_CODES,
+    could_be_missing_code,
+    equals_any,
+    normalize_name,
+    numeric_blocks,
+)
+from bayespp.table.roles import ELEVATIONS
 
-WILD_SPANS = 30.0  # not even a downpour lies so far out
-_FENCE = 3.0
-_LEAST_DISTINCT = 10
+IMPLAUSIBLE_SPANS = 30.0  # Not even a downpour lies this many spans beyond the other values.
+_CLIPPING_SPANS = 3.0  # `clip_outliers` limits values to this many spans beyond the others.
+_MIN_DISTINCT_VALUES = 10  # A column with fewer distinct values has no fences.
+_SAMPLE_ROWS = 2000  # Extreme outliers are first sought with the fences of this many rows.
+_LAND_ELEVATIONS = (-450.0, 8850.0)  # These are the Dead Sea's shore and Mount Everest, in metres.
+_MAX_MAGNITUDE = 1e60  # Fourth powers of this can be summed without overflow.
 
 
-def fences(values: np.ndarray, spans: float = _FENCE) -> tuple[float, float]:
-    """So many spans beyond nearly all distinct values."""
-    (low,), (high,) = fences_of_each(values.reshape(1, -1), spans)
-    return low, high
+def training_ranges(table: pd.DataFrame, names: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """Return the minimum and maximum of each named column, ignoring implausible values.
+
+    A column is left out if it is not numeric, is constant or empty, or has an infinite value.
+    """
+    ranges = {}
+    for block_names, values, *_ in numeric_blocks(table, names):
+        is_implausible = _find_implausible_values(values, block_names)
+        minima, maxima = _extremes(set_missing(values, is_implausible))
+        for name, low, high in zip(block_names, minima.tolist(), maxima.tolist(), strict=True):
+            if -np.inf < low < high < np.inf:
+                ranges[name] = (low, high)
+    return ranges
 
 
-def fences_of_each(
-    columns: np.ndarray, spans: float, unseen: int = 0
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `fences` of (columns, rows). A column with few distinct values has none.
+def find_implausible_rows(column: pd.Series) -> np.ndarray:
+    """Return a mask of a column's implausible values. Only floats and integers can be such."""
+    if column.dtype.kind not in "fi":
+        return np.zeros(len(column), dtype=bool)
+    values = column.to_numpy(float, na_value=np.nan)
+    return _find_implausible_values(values[None], [str(column.name)])[0]
 
-    With `unseen` further rows, the narrowest that they could be; NaN if these rows cannot tell.
+
+def _find_implausible_values(values: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """Return a mask of the implausible values in an array with axes (columns, rows)."""
+    is_implausible = is_missing_code(values)
+    for name, rows in find_outliers(to_measurements(values), names).items():
+        is_implausible[names.index(name)] |= rows
+    return is_implausible
+
+
+def find_outliers(measurements: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Find the extreme outliers of several columns.
+
+    Sorting a long column is slow, so only the columns that reach beyond the fences of a sample of
+    their rows are examined in full.
+
+    Args:
+        measurements: the result of `to_measurements`, with axes (columns, rows).
+        names: the name of each column.
+
+    Returns:
+        A mask of the rows with an extreme outlier, for each column that has any.
+    """
+    stride = (measurements.shape[1] // _SAMPLE_ROWS + 1) | 1  # An odd stride avoids most cycles.
+    lows, highs = _fences(measurements[:, ::stride], IMPLAUSIBLE_SPANS)
+    minima, maxima = _extremes(measurements)
+    outliers = {}
+    for column in np.flatnonzero((minima < lows) | (maxima > highs)).tolist():
+        values = measurements[column]
+        low, high = _fences(values[None], IMPLAUSIBLE_SPANS)
+        is_outlier = (values < low) | (values > high)
+        if normalize_name(names[column]) in ELEVATIONS:  # One station may be on a summit.
+            is_outlier &= (values < _LAND_ELEVATIONS[0]) | (values > _LAND_ELEVATIONS[1])
+        if is_outlier.any():
+            outliers[names[column]] = is_outlier
+    return outliers
+
+
+def clip_outliers(values: np.ndarray) -> np.ndarray:
+    """Clip extreme values so that they do not distort an estimate of scale."""
+    (low,), (high,) = _fences(values.reshape(1, -1), _CLIPPING_SPANS)
+    return values.clip(low, high)
+
+
+def _fences(columns: np.ndarray, spans: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lower and upper fence of each column of an array with axes (columns, rows).
+
+    NaN is ignored. The fences of a column with few distinct values are infinite.
     """
     ordered = np.sort(columns, axis=1)
     is_new = ~np.isnan(ordered)
     is_new[:, 1:] &= ordered[:, 1:] != ordered[:, :-1]
-    distinct = ordered[is_new]  # one column after another
-    counts = np.count_nonzero(is_new, axis=1)
-    first = starts_of(counts)
-    outer = np.maximum((counts + unseen) // 100, 1)
-    has_fences = counts + unseen >= _LEAST_DISTINCT
-    is_known = has_fences & (counts > 2 * outer)
-    high = np.where(has_fences, np.nan, np.inf)
-    low = -high
-    low[is_known] = distinct[(first + outer)[is_known]]
-    high[is_known] = distinct[(first + counts - 1 - outer)[is_known]]
-    return low - spans * (high - low), high + spans * (high - low)
+    distinct = ordered[is_new]  # This joins the distinct values of all columns end to end.
+    counts = is_new.sum(axis=1)
+    stops = counts.cumsum()
+    trimmed = np.maximum(counts // 100, 1)  # The extreme values never set the fences.
+    has_fences = counts >= _MIN_DISTINCT_VALUES
+    low, high = np.full(len(columns), -np.inf), np.full(len(columns), np.inf)
+    low[has_fences] = distinct[(stops - counts + trimmed)[has_fences]]
+    high[has_fences] = distinct[(stops - 1 - trimmed)[has_fences]]
+    margin = spans * (high - low)
+    return low - margin, high + margin
 
 
-def fenced(values: np.ndarray) -> np.ndarray:
-    """Drawn in to the fences, lest a wild value set a scale."""
-    return values.clip(*fences(values))
+def _extremes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the minima and maxima along the last axis, or inf and -inf if all values are NaN."""
+    minima = np.fmin.reduce(values, axis=-1, initial=np.inf)
+    return minima, np.fmax.reduce(values, axis=-1, initial=-np.inf)
+
+
+def to_measurements(values: np.ndarray) -> np.ndarray:
+    """Return numbers as floats, with NaN for infinite values and missing-value codes.
+
+    Huge values are clipped so that arithmetic on them cannot overflow. The result is the array
+    itself if nothing needs to change.
+    """
+    values = values.astype(float, copy=False)
+    if not could_be_missing_code(values).any():  # This also covers infinite and huge values.
+        return values
+    is_invalid = np.isinf(values) | is_missing_code(values)
+    return set_missing(values.clip(-_MAX_MAGNITUDE, _MAX_MAGNITUDE), is_invalid)
+
+
+def is_missing_code(values: np.ndarray) -> np.ndarray:
+    """Return a mask of the values that are missing-value codes."""
+    is_code = could_be_missing_code(values)
+    if is_code.any():
+        is_code[is_code] = equals_any(values[is_code], MISSING_CODES)
+    return is_code
+
+
+def without_codes(values: np.ndarray) -> np.ndarray:
+    """Return the values with NaN in place of missing-value codes."""
+    return set_missing(values, is_missing_code(values))
+
+
+def set_missing(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return a copy of the values with NaN in the mask, or the array itself if that is empty."""
+    return np.where(mask, np.nan, values) if mask.any() else values
 
 
 def varies(values: np.ndarray) -> bool:
+    """Return whether a vector has at least two different values apart from NaN."""
     return bool(np.fmax.reduce(values) > np.fmin.reduce(values))
 
 
-def is_skewed(values: np.ndarray) -> bool:
-    """Far to the right, as rain is."""
+def is_right_skewed(values: np.ndarray) -> bool:
+    """Return whether the skewness of a vector exceeds 1, as that of rain does."""
     return bool(np.mean((values - values.mean()) ** 3) > values.std() ** 3)
 
 
-def piles_up_at(values: np.ndarray, end: float) -> bool:
-    """Whether the least or greatest value is far commoner than the next, as rounding is not."""
+def has_point_mass_at(values: np.ndarray, bound: float) -> bool:
+    """Return whether `bound` is the minimum or maximum of a vector, and is unusually common.
+
+    It must occur over twice as often as the nearest other value, which rounding would not explain.
+    """
     distinct, counts = np.unique(values, return_counts=True)
-    if len(distinct) < 3 or end not in (distinct[0], distinct[-1]):
+    if len(distinct) < 3 or bound not in (distinct[0], distinct[-1]):
         return False
-    on_end, next_to_it, *_ = counts if end == distinct[0] else counts[::-1]
-    return bool(on_end >= 2 * next_to_it + 2)
+    count_at_bound, count_of_neighbor = counts[:2] if bound == distinct[0] else counts[::-1][:2]
+    return bool(count_at_bound >= 2 * count_of_neighbor + 2)

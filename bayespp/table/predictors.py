@@ -7,17 +7,16 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import suggest_name, warn
-from bayespp.table.blocks import stacked
 from bayespp.table.columns import (
     as_numbers,
-    encode_levels,
-    factorize,
+    could_be_missing_code,
     find_column,
     get_column,
-    is_factor,
+    is_categorical,
     match_columns,
-    may_be_code,
+    stack_columns,
 )
+from bayespp.table.labels import encode_levels, factorize
 from bayespp.table.times import holds_times
 
 
@@ -65,7 +64,7 @@ class Predictors:
         plain = _plain_numbers(table)
         levels = [
             tuple(factorize(values).levels)
-            if name not in plain and is_factor(values := get_column(table, name))
+            if name not in plain and is_categorical(values := get_column(table, name))
             else ()
             for name in names
         ]
@@ -91,8 +90,8 @@ class Predictors:
         easy = np.array([name in plain for name in self.names], dtype=bool) & (
             self.level_counts == 0
         )
-        z[:, easy] = stacked(table, [self.names[j] for j in np.flatnonzero(easy)]).T
-        for j in np.flatnonzero(~easy | may_be_code(z).any(axis=0)):
+        z[:, easy] = stack_columns(table, [self.names[j] for j in np.flatnonzero(easy)]).T
+        for j in np.flatnonzero(~easy | could_be_missing_code(z).any(axis=0)):
             name, levels = self.names[j], self.levels[j]
             if levels:
                 codes = encode_levels(get_column(table, name), levels)

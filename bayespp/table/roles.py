@@ -1,4 +1,16 @@
-"""The role columns: which station, run, time, model and member a row belongs to."""
+"""Give standard names to the role columns of a table, and complete its times.
+
+A role column says which forecast a row belongs to:
+
+- `station`: the place.
+- `init_time`: the start of the weather model's run.
+- `valid_time`: the time that is forecast.
+- `lead_hours`: the time between the two.
+- `model`: the weather model, in a table that has several.
+- `member`: the ensemble member, in a table with one row per member.
+
+The user's table may have other names for them, which are called aliases here.
+"""
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -6,28 +18,34 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from bayespp.errors import DataError, SpecError, suggest_name
-from bayespp.table.blocks import selected
-from bayespp.table.columns import as_numbers, describe_rows, factorize, find_column
-from bayespp.table.hours import add_hours
-from bayespp.table.times import HOUR, to_seconds, to_utc, whole_seconds
+from bayespp.table.columns import (
+    as_numbers,
+    describe_rows,
+    find_column,
+    normalize_name,
+    select_columns,
+)
+from bayespp.table.time_of_day import HOUR_NAMES, add_time_of_day
+from bayespp.table.times import HOUR, round_to_seconds, to_seconds, to_utc
 
-TIMES = ("init_time", "valid_time", "lead_hours")
-ROLES = ("station", *TIMES, "model", "member")
+TIME_ROLES = ("init_time", "valid_time", "lead_hours")
+ROLES = ("station", *TIME_ROLES, "model", "member")
+# The column names that are recognised as a station's position.
 LONGITUDES = ("lon", "longitude", "station_longitude")
 LATITUDES = ("lat", "latitude", "station_latitude")
 ELEVATIONS = ("elevation", "altitude", "elev", "alt", "station_elevation", "station_altitude")
 
-MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well-spread bits
-_DURATION = re.compile(r"\d+ days?,? \d+:\d\d:\d\d|\d+ days?|\d+:\d\d:\d\d|P[\dDTHMS]+")
+_DURATION_TEXT = re.compile(r"\d+ days?,? \d+:\d\d:\d\d|\d+ days?|\d+:\d\d:\d\d|P[\dDTHMS]+")
+_HOUR_WORD = re.compile(rf"(?<![a-z])(?:{'|'.join(HOUR_NAMES)})(?![a-z])")
+_TIME_TOLERANCE = 60  # Seconds by which the valid time may differ from run plus lead.
 
-Roles = Mapping[str, str | Sequence[str]]
+Roles = Mapping[str, str | Sequence[str]]  # For each role, one alias or several.
 
 
-def aliases(roles: Roles | None) -> dict[str, tuple[str, ...]]:
-    """For each role, the other names that its column may have."""
+def role_aliases(roles: Roles | None) -> dict[str, tuple[str, ...]]:
+    """Validate a user's `roles` argument, and return each role's aliases as a tuple."""
     for role in roles or {}:
         if role not in ROLES:
             raise SpecError(f"`{role}` is not a role. {suggest_name(role, ROLES)}")
@@ -37,67 +55,78 @@ def aliases(roles: Roles | None) -> dict[str, tuple[str, ...]]:
     }
 
 
-class Naming(NamedTuple):
-    """How a model and the models within it read a table."""
+class KeyColumns(NamedTuple):
+    """The columns by which a model identifies rows: its roles' aliases, and its groups."""
 
-    roles: Mapping[str, tuple[str, ...]] = {}  # each role's other names
-    by: tuple[str, ...] = ()  # the columns that make groups
+    roles: Mapping[str, tuple[str, ...]] = {}
+    by: tuple[str, ...] = ()  # Each combination of values in these columns gets its own fit.
 
     @classmethod
-    def merged(cls, namings: Iterable["Naming"]) -> "Naming":
-        """All the names, the earlier ones first."""
+    def merge(cls, parts: Iterable["KeyColumns"]) -> "KeyColumns":
+        """Combine the key columns of several models, keeping the earlier names first."""
         roles: dict[str, tuple[str, ...]] = {}
         by: tuple[str, ...] = ()
-        for naming in namings:
-            by += naming.by
-            for role, names in naming.roles.items():
+        for part in parts:
+            by += part.by
+            for role, names in part.roles.items():
                 roles[role] = tuple(dict.fromkeys(roles.get(role, ()) + names))
         return cls(roles, tuple(dict.fromkeys(by)))
 
+    @property
+    def aliases(self) -> list[str]:
+        """The aliases of all roles."""
+        return [name for names in self.roles.values() for name in names]
 
-def role_sources(columns: Collection[str], roles: Roles | None) -> dict[str, str]:
-    """The role of each column that plays one."""
-    names = aliases(roles)
-    found = {}
+
+def find_role_columns(columns: Collection[str], roles: Roles | None) -> dict[str, str]:
+    """Map each column that plays a role to that role. An alias wins over the standard name."""
+    aliases = role_aliases(roles)
+    role_of_column = {}
     for role in ROLES:
-        candidates = (find_column(columns, name) for name in (*names.get(role, ()), role))
-        if source := next(filter(None, candidates), None):
-            found[source] = role
-    return found
+        matches = (find_column(columns, name) for name in (*aliases.get(role, ()), role))
+        if column := next(filter(None, matches), None):
+            role_of_column[column] = role
+    return role_of_column
 
 
-def name_roles(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
-    """Rename the columns that play a role."""
-    renamed = role_sources(table.columns, roles)
-    if all(source == role for source, role in renamed.items()):
+def rename_role_columns(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
+    """Return a shallow copy of the table in which the role columns have their standard names.
+
+    A column that has a role's standard name is dropped if an alias takes its place.
+    """
+    role_of_column = find_role_columns(table.columns, roles)
+    if all(column == role for column, role in role_of_column.items()):
         return table.copy(deep=False)
-    replaced = [role for source, role in renamed.items() if source != role and role not in renamed]
-    return table.drop(columns=replaced, errors="ignore").rename(columns=renamed)
+    displaced = [role for role in role_of_column.values() if role not in role_of_column]
+    return table.drop(columns=displaced, errors="ignore").rename(columns=role_of_column)
 
 
-def with_default_roles(
+def apply_default_roles(
     table: pd.DataFrame, defaults: Mapping[str, str], roles: Roles | None
 ) -> pd.DataFrame:
-    """Rename a layout's columns to their roles, unless the column or the role is taken."""
-    taken = role_sources(table.columns, roles)
-    free = {
-        source: role
-        for role, source in defaults.items()
-        if source in table and source not in taken and role not in taken.values()
+    """Rename the columns that a known file layout uses for roles, unless the user's `roles` do.
+
+    `defaults` maps each role to its column in that layout.
+    """
+    taken = find_role_columns(table.columns, roles)
+    role_of_column = {
+        column: role
+        for role, column in defaults.items()
+        if column in table and column not in taken and role not in taken.values()
     }
-    renamed = table.rename(columns=free)
-    if "date" in free:
-        renamed = add_hours(renamed, free["date"], "date", None)
+    renamed = table.rename(columns=role_of_column)
+    if "date" in role_of_column:
+        renamed = add_time_of_day(renamed, role_of_column["date"], "date", None)
     return renamed
 
 
-def with_aliases(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
-    """Give role columns their own names too, for formulas, conditions and groups that use them."""
+def add_alias_columns(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
+    """Copy each role column to its aliases, so that formulas and groups can use either name."""
     copies = {
-        name: table[role].astype("category") if role == "station" else table[role]
-        for role, names in aliases(roles).items()
-        for name in names
-        if role in table and find_column(table.columns, name) is None
+        alias: table[role].astype("category") if role == "station" else table[role]
+        for role, aliases in role_aliases(roles).items()
+        for alias in aliases
+        if role in table and find_column(table.columns, alias) is None
     }
     return table.assign(**copies) if copies else table
 
@@ -105,105 +134,109 @@ def with_aliases(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
 def complete_times(
     table: pd.DataFrame, time_format: str | None = None, roles: Roles | None = None
 ) -> pd.DataFrame:
-    """Parse the time columns, to whole seconds, and derive the third from any two."""
+    """Parse the time roles, and derive the third of run, valid time and lead from any two."""
     table = table.copy(deep=False)
+    other_names = (normalize_name(name) for name in table.columns.tolist() if name not in ROLES)
+    may_have_hours = any(map(_HOUR_WORD.search, other_names))
     for role in "init_time", "valid_time":
         if role in table:
-            table[role] = whole_seconds(to_utc(table[role], time_format))
-            for own_name in (*aliases(roles).get(role, ()), role):
-                table = add_hours(table, role, own_name, time_format)
+            table[role] = round_to_seconds(to_utc(table[role], time_format))
+            for name in (*role_aliases(roles).get(role, ()), role) if may_have_hours else ():
+                table = add_time_of_day(table, role, name, time_format)
     if "lead_hours" in table and table["lead_hours"].dtype != np.int64:
-        table["lead_hours"] = _hours(table["lead_hours"])
-    absent = [role for role in TIMES if role not in table]
+        table["lead_hours"] = _to_hours(table["lead_hours"])
+    absent = [role for role in TIME_ROLES if role not in table]
     if absent == ["lead_hours"]:
-        table["lead_hours"] = _hours(table["valid_time"] - table["init_time"])
+        table["lead_hours"] = _to_hours(table["valid_time"] - table["init_time"])
     elif absent == ["init_time"]:
-        table["init_time"] = to_utc(table["valid_time"] - _lead(table))
+        table["init_time"] = to_utc(table["valid_time"] - _lead_durations(table))
     elif absent == ["valid_time"]:
-        table["valid_time"] = to_utc(table["init_time"] + _lead(table))
+        table["valid_time"] = to_utc(table["init_time"] + _lead_durations(table))
     elif not absent and table["valid_time"].hasnans:
-        table["valid_time"] = table["valid_time"].fillna(to_utc(table["init_time"] + _lead(table)))
+        derived = to_utc(table["init_time"] + _lead_durations(table))
+        table["valid_time"] = table["valid_time"].fillna(derived)
     return table
 
 
-def _lead(table: pd.DataFrame) -> pd.TimedeltaIndex:
+def _lead_durations(table: pd.DataFrame) -> pd.TimedeltaIndex:
     return pd.to_timedelta(np.round(as_numbers(table["lead_hours"]) * HOUR), unit="s")
 
 
-def _hours(lead: pd.Series) -> np.ndarray:
-    """From numbers, durations, or durations as pandas writes them; whole numbers if all are."""
-    if lead.dtype.kind == "O" and all(_DURATION.fullmatch(str(v)) for v in lead.dropna().unique()):
+def _to_hours(lead: pd.Series) -> np.ndarray:
+    """Convert numbers, durations or their text to hours: integers if all are whole, else floats."""
+    is_text = lead.dtype.kind == "O"
+    if is_text and all(_DURATION_TEXT.fullmatch(str(value)) for value in lead.dropna().unique()):
         lead = pd.to_timedelta(lead.astype(object))
     hours = as_numbers(lead / pd.Timedelta(hours=1) if lead.dtype.kind == "m" else lead)
     hours = np.rint(hours * HOUR) / HOUR
     return hours.astype(np.int64) if np.all(hours == np.round(hours)) else hours
 
 
-def keys_of(table: pd.DataFrame, extra: Sequence[str] = ()) -> pd.DataFrame:
+def select_keys(table: pd.DataFrame, extra: Sequence[str] = ()) -> pd.DataFrame:
+    """Return the table's role columns and any of the `extra` columns, with a fresh index."""
     names = [*ROLES, *(find_column(table.columns, name) for name in extra)]
     present = [name for name in dict.fromkeys(names) if name and name in table]
-    return selected(table, present).reset_index(drop=True)
+    return select_columns(table, present).reset_index(drop=True)
 
 
-def coordinates(table: pd.DataFrame) -> list[str]:
-    """The longitude and latitude columns, if there are both."""
-    for names in zip(LONGITUDES, LATITUDES, strict=True):
-        found = [own for name in names if (own := find_column(table.columns, name))]
-        if len(found) == 2:
-            return found
+def coordinate_columns(table: pd.DataFrame) -> list[str]:
+    """Return the names of the longitude and latitude columns, or no names unless it has both."""
+    for pair in zip(LONGITUDES, LATITUDES, strict=True):
+        present = [column for name in pair if (column := find_column(table.columns, name))]
+        if len(present) == 2:
+            return present
     return []
 
 
-def elevations(table: pd.DataFrame) -> list[str]:
-    """The columns that hold the station's height."""
+def elevation_columns(table: pd.DataFrame) -> list[str]:
+    """Return the names of the columns that hold the station's height."""
     return list(filter(None, (find_column(table.columns, name) for name in ELEVATIONS)))
 
 
+def require_roles(table: pd.DataFrame, roles: Sequence[str], model_name: str) -> None:
+    """Raise an error if a prepared table lacks any of the roles that a model needs."""
+    for role in roles:
+        if role not in table:
+            needed = f"the column `{role}`"
+            if role in TIME_ROLES and set(TIME_ROLES) <= set(roles):
+                needed = "two of `init_time`, `valid_time` and `lead_hours`"
+            raise DataError(
+                f"{model_name} needs {needed}, which the table lacks. If the table uses other "
+                "names, map them with `roles`."
+            )
+
+
 def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """The two times, checked, for the methods whose honesty rests on them."""
-    if any(role not in table for role in TIMES):
-        raise DataError(
-            "This model learns over time, so it needs two of `init_time`, `valid_time` and "
-            "`lead_hours`. If the columns have other names, map them with `roles`."
-        )
+    """Return each row's run time and valid time in seconds since 1970, after checking them.
+
+    Models that learn over time rely on these to avoid using observations from the future.
+    """
+    require_roles(table, TIME_ROLES, "A model that learns over time")
     run, valid = to_seconds(table["init_time"]), to_seconds(table["valid_time"])
-    if (unknown := np.isnan(run + valid)).any():
+    is_missing = np.isnan(run + valid)
+    if is_missing.any():
         raise DataError(
-            f"A time is missing {describe_rows(table.index, unknown)}. Fill or drop them."
+            f"A time is missing {describe_rows(table.index, is_missing)}. Fill in `init_time` and "
+            "`valid_time`, or drop those rows."
         )
-    if (wrong := np.abs(valid - run - as_numbers(table["lead_hours"]) * HOUR) > 60).any():
+    disagrees = np.abs(valid - run - as_numbers(table["lead_hours"]) * HOUR) > _TIME_TOLERANCE
+    if disagrees.any():
+        where = describe_rows(table.index, disagrees)
         raise DataError(
-            f"`valid_time` is not `init_time` + `lead_hours` {describe_rows(table.index, wrong)}. "
-            "Drop the column that is wrong; the other two give it."
+            f"`valid_time` is not `init_time` + `lead_hours` {where}. Drop the column that is "
+            "wrong; it is then derived from the other two."
         )
-    if (backwards := valid < run).any():
+    if (valid < run).any():
         raise DataError(
-            f"The lead is negative {describe_rows(table.index, backwards)}. Are the two times swapped?"
+            f"The lead is negative {describe_rows(table.index, valid < run)}. Check whether "
+            "`init_time` and `valid_time` are swapped."
         )
     return run, valid
 
 
-def known_until(run: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """The last second whose observations a forecast may use: its run's, but never its own."""
+def observation_cutoff(run: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Return the last second whose observations each forecast may use.
+
+    That is the run time, except at lead 0, where the forecast must not use its own observation.
+    """
     return np.minimum(run, valid - 1)
-
-
-def row_keys(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
-    """A 64-bit hash a row, equal between tables whatever types their files gave the columns."""
-    keys = np.zeros(len(table), dtype=np.uint64)
-    for name in names:
-        if name in ("init_time", "valid_time"):
-            own = to_utc(table[name]).array.asi8.view(np.uint64)
-        else:
-            codes, levels = factorize(table[name])
-            texts = np.array([*levels, ""], dtype=object)
-            own = pd.util.hash_array(texts, categorize=False)[codes]
-        keys += own
-        keys *= MIXER
-        keys ^= keys >> np.uint64(32)
-    return pd.Index(keys, copy=False)
-
-
-def first_of(table: pd.DataFrame, rows: ArrayLike, key: Sequence[str]) -> str:
-    """Words for the first row in a mask, by its values of the `key`."""
-    return ", ".join(f"{name} {table[name][rows].iloc[0]}" for name in key)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import SpecError
-from bayespp.table.columns import as_numbers, encode_levels, get_column
+from bayespp.table.columns import as_numbers, get_column
+from bayespp.table.labels import encode_levels
 from bayespp.table.times import holds_times, to_utc
 
 _OPERATORS = {

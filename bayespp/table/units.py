@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayespp.errors import DataError, warn
 from bayespp.table.columns import find_column
-from bayespp.table.decimals import significant
+from bayespp.table.normalize import round_significant
 
 if TYPE_CHECKING:
     from cf_units import Unit
@@ -192,7 +192,7 @@ def convert(values: np.ndarray, unit: str, wanted: str, name: str) -> np.ndarray
         has_no_zero = np.fmax.reduce(values, None) < _COLDEST_KELVINS
     zero = 0.0 if has_no_zero else zero
     sizes = np.maximum(np.abs(scaled), abs(zero)) / wanted_scale
-    return significant((scaled + zero) / wanted_scale, _DIGITS, sizes) + 0.0
+    return round_significant((scaled + zero) / wanted_scale, _DIGITS, sizes) + 0.0
 
 
 def differ_by_kelvins(observed: np.ndarray, forecast: np.ndarray) -> bool:

@@ -1,1 +1,11 @@
-"""Growing trees, and the neighbour weights that they give."""
+"""Algorithms that grow decision trees, and that predict from the grown trees.
+
+There are three types of trees:
+
+- `grow` implements model-based recursive partitioning, in which every node holds a regression.
+  Most other modules of this folder are steps of it.
+- `quantile_regression` grows the least-squares regression trees of a quantile regression forest.
+- `boosted` grows and evaluates gradient-boosted trees.
+
+`structure` stores the first two types, and `sampling` draws the rows that they are grown on.
+"""

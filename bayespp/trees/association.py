@@ -1,176 +1,322 @@
-"""Tests of whether a node's scores depend on a variable (Hothorn, Hornik and Zeileis 2006)."""
+"""Tests of whether the score contributions in a tree node depend on a split variable.
+
+These are the permutation tests of conditional inference trees (Hothorn, Hornik and Zeileis 2006),
+with the quadratic statistic and its asymptotic χ² distribution. A row's score contribution s is the
+gradient of its loss with respect to the coefficients of the node's regression. The scores arrive
+whitened, with mean 0 and identity covariance in each node. For n rows whose scores have rank r, the
+statistic is then
+
+    (n − 1) / n · |Σ z s|² / Σ (z − mean(z))²    for a numeric variable z, and
+    (n − 1) / n · Σₗ |Sₗ|² / nₗ                  for a categorical variable,
+
+where level l has nₗ rows whose scores sum to Sₗ. The degrees of freedom are r for a numeric
+variable, and r · (levels − 1) for a categorical one. Rows in which a variable is missing are left
+out of its test, and the scores are whitened again on the remaining rows.
+
+Many nodes are tested at once. A *pack* is a group of nodes that one call of compiled code handles.
+Their rows are arranged in *tiles*, which are blocks with a fixed number of rows of one node, padded
+with rows of weight 0. Scores have shape (tiles, coefficients, rows per tile), and are 0 on padding.
+The *candidates* of a node are the split variables that are tested in it. They are given as indices
+of variables, in an array of shape (nodes, candidates).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jax import Array
 from scipy.special import chdtrc, gammaln
 
-from bayespp.compiled import AnyArray, finished, gather, kernel, pad
-from bayespp.inference.likelihood.kernels import sum_each
-from bayespp.trees.packs import NODES, Pack, Slots
-from bayespp.trees.variables import Variables
-from bayespp.trees.whitening import Whitened, eigen_root
+from bayespp.compiled import AnyArray, gather, kernel, pad, wait_for_kernel
+from bayespp.inference.likelihood.kernels import sum_terms
+from bayespp.trees.packs import NODES_PER_PACK, NodePack, PaddedPack
+from bayespp.trees.variables import SplitVariables
+from bayespp.trees.whitening import WhitenedScores, inverse_root_by_eigendecomposition
+
+# A variable is constant in a node, up to rounding, if Σ (z − mean(z))² is below this times Σ z².
+_CONSTANT_TOLERANCE = 1e-12
+_UNDERFLOW_LIMIT = 1e-300  # Numbers below this are close to the smallest that float64 can hold.
+# Below this log p-value, the Šidák adjustment equals the Bonferroni adjustment up to rounding.
+_BONFERRONI_LOG_P = -100
 
 
-class Tests(NamedTuple):
-    statistic: np.ndarray  # (nodes, candidates): χ²
-    freedom: np.ndarray  # (nodes, candidates); 0 where the candidate does not vary in the node
+class AssociationTests(NamedTuple):
+    """The results of the tests. Both arrays have shape (nodes, candidates).
+
+    Attributes:
+        statistic: the χ² statistic.
+        degrees_of_freedom: its degrees of freedom. They are 0 if no test is possible, because the
+            candidate or the scores are constant in the node.
+    """
+
+    statistic: np.ndarray
+    degrees_of_freedom: np.ndarray
 
 
-class _Sums(NamedTuple):
-    """Sums over each node's rows, for each of its candidates z."""
+class _CandidateSums(NamedTuple):
+    """Sums over the rows of each node, for each candidate z and some vector s per row.
 
-    products: np.ndarray  # (nodes, candidates, columns): Σ z · column
-    total: np.ndarray  # (nodes, candidates): Σ z
-    squares: np.ndarray  # (nodes, candidates): Σ z²
+    Attributes:
+        products: Σ z s, of shape (nodes, candidates, length of s).
+        total: Σ z, of shape (nodes, candidates).
+        squares: Σ z², of shape (nodes, candidates).
+    """
+
+    products: np.ndarray
+    total: np.ndarray
+    squares: np.ndarray
 
 
 class _Rewhitening(NamedTuple):
-    """Whitens a node's scores again, on just the rows where a candidate is known."""
+    """The map `root @ (s − mean)` that whitens scores s on the rows where a candidate is observed.
 
-    mean: np.ndarray  # (nodes, candidates, columns)
-    root: np.ndarray  # (nodes, candidates, columns, columns)
-
-
-class _Known(NamedTuple):
-    """The rows that each test can use."""
-
-    sizes: np.ndarray  # (nodes, candidates)
-    rank: np.ndarray  # (nodes, candidates): of their scores
-    rewhitening: _Rewhitening | None  # None if no value is missing
-
-
-class _LevelSums(NamedTuple):
-    scores: np.ndarray  # (nodes, levels, columns)
-    counts: np.ndarray  # (nodes, levels)
-
-
-def start_sums(
-    table: Array, variables: Variables, columns: AnyArray, pack: Pack, candidates: np.ndarray
-) -> list[Array]:
-    """The long part of `association_tests`, which need not be waited for.
-
-    `table` is one of the variables' own. `columns` (tiles, columns, TILE) pad with 0.
+    Attributes:
+        mean: the mean score, of shape (nodes, candidates, coefficients).
+        root: the whitening matrix, of shape (nodes, candidates, coefficients, coefficients).
     """
-    return _candidate_sums.start(
-        table, variables.width, columns, pack.slots, pad(candidates, NODES)
-    )
+
+    mean: np.ndarray
+    root: np.ndarray
 
 
-def association_tests(
-    whitened: Whitened[np.ndarray],
-    started: list[Array],
-    pack: Pack,
-    variables: Variables,
+class _ObservedRows(NamedTuple):
+    """A summary of the rows of each node in which each candidate is not missing.
+
+    Attributes:
+        counts: the number of such rows, but at least 1, of shape (nodes, candidates).
+        rank: the rank of the covariance of their scores, of shape (nodes, candidates).
+        rewhitening: the map that whitens their scores, or None if no variable has missing values.
+    """
+
+    counts: np.ndarray
+    rank: np.ndarray
+    rewhitening: _Rewhitening | None
+
+
+def start_candidate_sums(
+    flat_variables: Array,
+    n_variables: int,
+    vectors: AnyArray,
+    pack: NodePack,
     candidates: np.ndarray,
-) -> Tests:
-    """Test each node's scores against its `candidates` (nodes, candidates)."""
-    scores = whitened.scores
-    known = _Known(
-        sizes=np.broadcast_to(pack.lengths[:, None], candidates.shape),
-        rank=np.repeat(whitened.rank[: len(pack), None], candidates.shape[1], axis=1),
-        rewhitening=None,
-    )
-    if variables.missing is not None:
-        moments = _moments(scores)
-        by_tile = start_sums(variables.missing, variables, moments, pack, candidates)
-        gone = _by_node(by_tile, pack)
-        known = _without_missing(known, pack.total(moments.sum(2)), gone, scores.shape[1])
-    tests = _test_as_numbers(_by_node(started, pack), known)
-    for variable in np.flatnonzero(variables.level_counts).tolist():
-        nodes, slots = np.nonzero(candidates == variable)
-        by_level = _level_sums(scores, pack, variables, variable, nodes)
-        if known.rewhitening is not None:
-            by_level = _rewhiten_levels(by_level, known.rewhitening, nodes, slots)
-        terms = np.square(by_level.scores).sum(2) / np.maximum(by_level.counts, 1)
-        tests.statistic[nodes, slots] = terms.sum(1)
-        tests.freedom[nodes, slots] *= np.maximum((by_level.counts > 0).sum(1) - 1, 0)
-    return Tests(tests.statistic * (known.sizes - 1) / known.sizes, tests.freedom)
+) -> list[Array]:
+    """Start computing Σ z s, Σ z and Σ z² in each tile, and return without waiting for the result.
 
+    These sums are the expensive part of the tests, and JAX computes them in the background.
 
-def _test_as_numbers(sums: _Sums, known: _Known) -> Tests:
-    products = sums.products
-    if known.rewhitening is not None:
-        centred = products - known.rewhitening.mean * sums.total[..., None]
-        products = np.einsum("ncij,ncj->nci", known.rewhitening.root, centred)
-    spread = sums.squares - sums.total**2 / known.sizes
-    varies = spread > 1e-12 * sums.squares
-    statistic = np.einsum("ncj,ncj->nc", products, products) / np.where(varies, spread, np.inf)
-    return Tests(statistic, known.rank * varies)
+    Args:
+        flat_variables: the values z, as a (training rows, variables) matrix flattened row by row.
+        n_variables: the number of columns of that matrix.
+        vectors: the vector s of each row, such as its scores, of shape
+            (tiles, length of s, rows per tile).
+        pack: the nodes.
+        candidates: the variables to use in each node.
 
-
-def _moments(scores: np.ndarray) -> np.ndarray:
-    """All products of two columns, and then the columns."""
-    tiles, width, _ = scores.shape
-    pairs = (scores[:, :, None] * scores[:, None]).reshape(tiles, width**2, -1)
-    return np.hstack([pairs, scores])
-
-
-def _without_missing(every_row: _Known, whole: np.ndarray, gone: _Sums, width: int) -> _Known:
-    """Take the `_moments` of the missing rows away from those of the whole node."""
-    sizes = np.maximum(every_row.sizes - gone.total, 1)
-    means = (whole[:, None] - gone.products) / sizes[..., None]  # (…, columns² + columns)
-    mean_pairs, mean = np.split(means, [width**2], axis=-1)
-
-    has_gaps = gone.total > 0  # (nodes, candidates)
-    second = mean_pairs[has_gaps].reshape(-1, width, width)
-    with_gaps = eigen_root(second - mean[has_gaps, :, None] * mean[has_gaps, None])
-    root = np.tile(np.eye(width), (*has_gaps.shape, 1, 1))
-    root[has_gaps] = with_gaps.matrix
-    rank = every_row.rank.copy()
-    rank[has_gaps] = with_gaps.rank
-    return _Known(sizes, rank, _Rewhitening(mean, root))
-
-
-def _by_node(by_tile: list[Array], pack: Pack) -> _Sums:
-    *products, total, squares = map(pack.total, finished(by_tile))
-    return _Sums(np.stack(products, axis=-1), total, squares)
+    Returns:
+        Arrays of shape (tiles, candidates): one with Σ z s for each entry of s, then Σ z and Σ z².
+    """
+    padded_candidates = pad(candidates, NODES_PER_PACK)
+    return _sum_by_tile.start(flat_variables, n_variables, vectors, pack.padded, padded_candidates)
 
 
 @kernel()
-def _candidate_sums(
-    table: Array, stride: Array, columns: Array, slots: Slots, candidates: Array
+def _sum_by_tile(
+    flat_variables: Array, n_variables: Array, vectors: Array, pack: PaddedPack, candidates: Array
 ) -> list[Array]:
-    cells = slots.rows[:, None] * stride + gather(candidates, slots.owner)[..., None]
-    z = gather(table, cells) * slots.weights[:, None]  # (tiles, candidates, TILE)
-    products = [z * columns[:, j, None] for j in range(columns.shape[1])]
-    return sum_each([*products, z, z * z])
+    """Compute the sums that `start_candidate_sums` describes, in compiled code."""
+    indices = pack.rows[:, None] * n_variables + gather(candidates, pack.node_of_tile)[..., None]
+    z = gather(flat_variables, indices) * pack.weights[:, None]  # (tiles, candidates, rows)
+    products = [z * vectors[:, j, None] for j in range(vectors.shape[1])]
+    return sum_terms([*products, z, z * z])
 
 
-def _level_sums(
-    scores: np.ndarray, pack: Pack, variables: Variables, variable: int, nodes: np.ndarray
-) -> _LevelSums:
-    numbers = np.full(len(pack), -1)
-    numbers[nodes] = np.arange(len(nodes))
-    tiles = np.flatnonzero(numbers[pack.owner] >= 0)
-    levels = variables.level_counts[variable]
-    bins = levels + 1  # the last collects the missing values
-    codes = np.nan_to_num(variables.at(pack.rows[tiles], variable), nan=levels).astype(int)
-    cells = (numbers[pack.owner[tiles], None] * bins + codes).ravel()
+def _finish_candidate_sums(pending_sums: list[Array], pack: NodePack) -> _CandidateSums:
+    """Wait for the result of `start_candidate_sums`, and sum it over the tiles of each node."""
+    *products, total, squares = map(pack.sum_by_node, wait_for_kernel(pending_sums))
+    return _CandidateSums(np.stack(products, axis=-1), total, squares)
 
-    def by_level(values: np.ndarray) -> np.ndarray:
-        sums = np.bincount(cells, values.ravel(), len(nodes) * bins)
-        return sums.reshape(len(nodes), bins)[:, :levels]
 
-    columns = scores[tiles].transpose(1, 0, 2)  # (columns, tiles, TILE)
-    return _LevelSums(
-        scores=np.stack([by_level(column) for column in columns], axis=-1),
-        counts=by_level(pack.weights[tiles]),
+def association_tests(
+    whitened: WhitenedScores[np.ndarray],
+    pending_sums: list[Array],
+    pack: NodePack,
+    variables: SplitVariables,
+    candidates: np.ndarray,
+) -> AssociationTests:
+    """Test the scores of each node for association with each of its candidates.
+
+    `pending_sums` is the result of `start_candidate_sums` for `variables.centred` and the scores.
+    """
+    observed = _summarize_observed_rows(whitened, pack, variables, candidates)
+    # All candidates are first treated as numeric. Categorical ones are then tested again.
+    statistic, degrees_of_freedom = _numeric_tests(
+        _finish_candidate_sums(pending_sums, pack), observed
     )
+    for variable in np.flatnonzero(variables.level_counts).tolist():
+        nodes, positions = np.nonzero(candidates == variable)
+        sums, counts = _sum_by_level(whitened.scores, pack, variables, variable, nodes)
+        if observed.rewhitening is not None:
+            mean, root = observed.rewhitening
+            centred = sums - counts[..., None] * mean[nodes, positions, None]
+            sums = np.einsum("nij,nlj->nli", root[nodes, positions], centred)
+        statistic[nodes, positions] = (np.square(sums).sum(2) / np.maximum(counts, 1)).sum(1)
+        degrees_of_freedom[nodes, positions] *= np.maximum((counts > 0).sum(1) - 1, 0)
+    return AssociationTests(statistic * (observed.counts - 1) / observed.counts, degrees_of_freedom)
 
 
-def _rewhiten_levels(
-    sums: _LevelSums, rewhitening: _Rewhitening, nodes: np.ndarray, slots: np.ndarray
-) -> _LevelSums:
-    centred = sums.scores - sums.counts[..., None] * rewhitening.mean[nodes, slots, None]
-    return sums._replace(scores=np.einsum("nij,nlj->nli", rewhitening.root[nodes, slots], centred))
+def _numeric_tests(sums: _CandidateSums, observed: _ObservedRows) -> AssociationTests:
+    """Compute the statistic for numeric candidates, without its factor (n − 1) / n."""
+    products = sums.products
+    if observed.rewhitening is not None:
+        centred = products - observed.rewhitening.mean * sums.total[..., None]
+        products = np.einsum("ncij,ncj->nci", observed.rewhitening.root, centred)
+    squared_deviations = sums.squares - sums.total**2 / observed.counts
+    varies = squared_deviations > _CONSTANT_TOLERANCE * sums.squares
+    squared_norm = np.einsum("ncj,ncj->nc", products, products)
+    statistic = squared_norm / np.where(varies, squared_deviations, np.inf)
+    return AssociationTests(statistic, observed.rank * varies)
 
 
-def log_p_values(statistic: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-    """log P(χ² > statistic), by its asymptote where the plain value underflows."""
-    a = np.maximum(freedom, 1) / 2
-    x = np.maximum(statistic, 1e-300) / 2
+def _summarize_observed_rows(
+    whitened: WhitenedScores[np.ndarray],
+    pack: NodePack,
+    variables: SplitVariables,
+    candidates: np.ndarray,
+) -> _ObservedRows:
+    """Count the rows in which each candidate is observed, and find how to whiten their scores.
+
+    The first and second moments of those scores are obtained by subtracting the sums over the rows
+    with missing values from the sums over the whole node.
+    """
+    node_sizes = np.broadcast_to(pack.lengths[:, None], candidates.shape)
+    rank = np.repeat(whitened.rank[: len(pack), None], candidates.shape[1], axis=1)
+    if variables.missing is None:
+        return _ObservedRows(node_sizes, rank, rewhitening=None)
+
+    scores = whitened.scores
+    n_tiles, n_coefficients, _ = scores.shape
+    pairs = (scores[:, :, None] * scores[:, None]).reshape(n_tiles, n_coefficients**2, -1)
+    moments = np.hstack([pairs, scores])  # (tiles, coefficients² + coefficients, rows per tile)
+    # With the indicator of a missing value as z, these are sums over the rows with missing values.
+    pending_sums = start_candidate_sums(
+        variables.missing, variables.n_variables, moments, pack, candidates
+    )
+    missing_sums = _finish_candidate_sums(pending_sums, pack)
+    node_sums = pack.sum_by_node(moments.sum(2))
+    counts = np.maximum(node_sizes - missing_sums.total, 1)
+    mean_moments = (node_sums[:, None] - missing_sums.products) / counts[..., None]
+    mean_pairs, mean = np.split(mean_moments, [n_coefficients**2], axis=-1)
+
+    # Where a candidate has no missing values in a node, the scores are white already.
+    has_missing = missing_sums.total > 0  # (nodes, candidates)
+    second_moments = mean_pairs[has_missing].reshape(-1, n_coefficients, n_coefficients)
+    covariance = second_moments - mean[has_missing, :, None] * mean[has_missing, None]
+    root = np.tile(np.eye(n_coefficients), (*has_missing.shape, 1, 1))
+    root[has_missing], rank[has_missing] = inverse_root_by_eigendecomposition(covariance)
+    return _ObservedRows(counts, rank, _Rewhitening(mean, root))
+
+
+def _sum_by_level(
+    scores: np.ndarray, pack: NodePack, variables: SplitVariables, variable: int, nodes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sum the scores and count the rows by level of a categorical variable, in the given nodes.
+
+    Returns:
+        The sums, of shape (nodes, levels, coefficients), and the counts, of shape (nodes, levels).
+    """
+    position_of_node = np.full(len(pack), -1)
+    position_of_node[nodes] = np.arange(len(nodes))
+    tiles = np.flatnonzero(position_of_node[pack.node_of_tile] >= 0)
+    n_levels = variables.level_counts[variable]
+    bins_per_node = n_levels + 1  # The extra bin collects the missing values, and is discarded.
+    codes = np.nan_to_num(variables.lookup(pack.rows[tiles], variable), nan=n_levels).astype(int)
+    bins = (position_of_node[pack.node_of_tile[tiles], None] * bins_per_node + codes).ravel()
+
+    def sum_in_bins(values: np.ndarray) -> np.ndarray:
+        sums = np.bincount(bins, values.ravel(), len(nodes) * bins_per_node)
+        return sums.reshape(len(nodes), bins_per_node)[:, :n_levels]
+
+    by_coefficient = scores[tiles].transpose(1, 0, 2)  # (coefficients, tiles, rows per tile)
+    score_sums = np.stack([sum_in_bins(values) for values in by_coefficient], axis=-1)
+    return score_sums, sum_in_bins(pack.weights[tiles])
+
+
+def design_effects(
+    scores: np.ndarray,
+    pack: NodePack,
+    variables: SplitVariables,
+    candidates: np.ndarray,
+    cluster_of_row: np.ndarray,
+) -> np.ndarray:
+    """Return the factor by which clustering inflates each χ² statistic (Rao and Scott 1981).
+
+    The tests assume independent rows, but the rows of a cluster, such as all stations on one day,
+    are correlated. Each statistic is the squared norm of a sum with one term per row. Its design
+    effect is the sum of the squared cluster totals of these terms, divided by the sum of the
+    squared terms. An effect below 1 is raised to 1.
+
+    Args:
+        scores: the whitened score contributions.
+        pack: the nodes.
+        variables: the split variables.
+        candidates: the variables that were tested in each node.
+        cluster_of_row: the cluster of every training row, numbered from 0.
+
+    Returns:
+        The design effects, of shape (nodes, candidates).
+    """
+    is_row = pack.weights > 0
+    row_scores = scores[: len(is_row)].mT[is_row]  # (rows, coefficients), without the padding
+    rows = pack.rows[is_row]
+    node = np.repeat(np.arange(len(pack)), pack.lengths)
+    n_nodes = len(candidates)
+    # A cluster whose rows lie in several nodes counts as a separate cluster in each.
+    cluster = pd.factorize(node * len(cluster_of_row) + cluster_of_row[rows])[0]
+    effects = np.ones(candidates.shape)
+    for position, variable_of_node in enumerate(candidates.T):
+        variable = variable_of_node[node]
+        z = variables.lookup(rows, variable)
+        is_observed = ~np.isnan(z)
+        z = np.where(is_observed, z, 0.0)
+        n_observed = np.maximum(np.bincount(node, is_observed, n_nodes), 1)
+        mean = np.bincount(node, z, n_nodes) / n_observed
+        is_categorical = variables.level_counts[variable] > 0
+        terms = row_scores * (np.where(is_categorical, 1.0, z - mean[node]) * is_observed)[:, None]
+
+        # A categorical variable has a separate sum for each level, so its terms are totalled by
+        # cluster and level. A numeric variable is treated as having a single level.
+        level = np.where(is_categorical, z, 0).astype(np.int64)
+        group = pd.factorize(level * len(rows) + cluster)[0]
+        node_of_group = np.zeros(group.max() + 1, dtype=int)
+        node_of_group[group] = node
+        squared_totals = sum(np.square(np.bincount(group, column)) for column in terms.T)
+        clustered_variance = np.bincount(node_of_group, squared_totals, n_nodes)
+        independent_variance = np.bincount(node, np.square(terms).sum(axis=1), n_nodes)
+        denominator = np.where(independent_variance > 0, independent_variance, np.inf)
+        effects[:, position] = np.maximum(clustered_variance / denominator, 1)
+    return effects
+
+
+def log_p_values(statistic: np.ndarray, degrees_of_freedom: np.ndarray) -> np.ndarray:
+    """Return log P(χ² > statistic), or 0 where there are no degrees of freedom.
+
+    The probability is the regularized upper incomplete gamma function Q(a, x), where a and x are
+    half the degrees of freedom and half the statistic. Where it underflows, its approximation for
+    large x is used: Q(a, x) ≈ xᵃ exp(−x) / (Γ(a) (x − a + 1)).
+    """
+    a = np.maximum(degrees_of_freedom, 1) / 2
+    x = np.maximum(statistic, _UNDERFLOW_LIMIT) / 2
     p = chdtrc(2 * a, 2 * x)
-    far = a * np.log(x) - x - gammaln(a) - np.log(np.maximum(x - a + 1, 1))
-    return np.where(freedom > 0, np.where(p > 1e-300, np.log(np.maximum(p, 1e-300)), far), 0.0)
+    asymptotic = a * np.log(x) - x - gammaln(a) - np.log(np.maximum(x - a + 1, 1))
+    log_p = np.where(p > _UNDERFLOW_LIMIT, np.log(np.maximum(p, _UNDERFLOW_LIMIT)), asymptotic)
+    return np.where(degrees_of_freedom > 0, log_p, 0.0)
+
+
+def adjusted_log_p_values(tests: AssociationTests) -> np.ndarray:
+    """Return log(1 − (1 − p)ᵐ), the Šidák adjustment for the m tests that a node could make."""
+    # Keeping p just below 1 avoids the logarithm of 0 below.
+    log_p = np.minimum(log_p_values(tests.statistic, tests.degrees_of_freedom), -1e-12)
+    n_tests = np.maximum((tests.degrees_of_freedom > 0).sum(axis=1, keepdims=True), 1)
+    p = np.exp(np.maximum(log_p, _BONFERRONI_LOG_P))
+    sidak = np.log(-np.expm1(n_tests * np.log1p(-p)))
+    return np.where(log_p > _BONFERRONI_LOG_P, sidak, log_p + np.log(n_tests))

@@ -1,4 +1,10 @@
-"""Sums of shallow trees: grown by LightGBM, and kept and applied as plain arrays."""
+"""Gradient-boosted regression trees, which LightGBM grows and plain arrays store.
+
+A booster is a sum of shallow trees, each fitted to what the earlier ones left unexplained.
+`grow_tree_sums` trains several boosters side by side, typically one per cross-validation fold, and
+stops them together by their held-out loss. Each is then converted to a `TreeSum`, so that saving a
+model and forecasting from it do not depend on LightGBM.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,11 +16,14 @@ from jax import Array
 from bayespp.compiled import kernel, pad, padded_length
 from bayespp.runtime import map_threads
 
-_ROWS_A_CALL = 1024
-_TREES_A_CALL = 32
-_FIXED = {
+# JAX compiles a function anew for every array shape, so each call is padded to these sizes.
+_ROWS_PER_CALL = 1024
+_TREES_PER_CALL = 32
+# The LightGBM parameters that are the same for all boosters.
+_FIXED_PARAMETERS = {
     "verbose": -1,
-    "num_threads": 1,  # whole boosters share the cores, so the result does not depend on them
+    # Whole boosters run in parallel instead, so the result does not depend on the number of cores.
+    "num_threads": 1,
     "force_col_wise": True,
     "max_bin": 127,
     "feature_fraction": 0.5,
@@ -23,97 +32,155 @@ _FIXED = {
 }
 
 
-class Growth(NamedTuple):
-    objective: str  # "huber" or "quantile"
-    alpha: float  # Huber's threshold, or the quantile's level
+class TreeGrowthSettings(NamedTuple):
+    """The settings with which LightGBM grows a booster.
+
+    Attributes:
+        objective: the loss, either "huber" or "quantile".
+        alpha: the threshold of the Huber loss, or the probability level of the quantile loss.
+        rate: the learning rate, by which every tree is multiplied.
+        leaves: the maximum number of leaves of a tree.
+        depth: the maximum depth of a tree.
+        min_leaf: the minimum number of rows in a leaf.
+        max_trees: the number of trees at which growing stops in any case. Trees are added
+            `patience` at a time, so this should be a multiple of `patience`.
+        patience: growing stops once this many trees have been added since the best held-out loss.
+        seed: the seed of LightGBM's random choices.
+        random_cuts: whether thresholds are drawn at random, as in extremely randomized trees. That
+            is better for smooth effects, and worse for step changes.
+    """
+
+    objective: str
+    alpha: float
     rate: float
     leaves: int
     depth: int
     min_leaf: int
-    most_trees: int
-    patience: int  # trees without a gain, after which growing ends
+    max_trees: int
+    patience: int
     seed: int
-    random_cuts: bool = False  # better for smooth effects, and worse for steps
+    random_cuts: bool = False
 
 
-class Lesson(NamedTuple):
-    """One booster's data. It has no gaps."""
+class BoosterTrainingSet(NamedTuple):
+    """The data of one booster, which must have no missing values.
 
-    z: np.ndarray  # (rows, predictors)
+    Attributes:
+        z: the predictors, of shape (rows, predictors).
+        residuals: the values that the booster learns to predict, of shape (rows,).
+        held_out: a mask of the rows that are used for early stopping instead of for training.
+    """
+
+    z: np.ndarray
     residuals: np.ndarray
-    held_out: np.ndarray  # a mask
+    held_out: np.ndarray
 
 
 class TreeSum(NamedTuple):
-    """Complete trees, level by level: node n has the children 2n + 1 and 2n + 2.
+    """A sum of regression trees, each stored as a perfect binary tree of the same depth.
 
-    A value above the threshold goes to the second. Below an early leaf, all hold its value.
+    The nodes of a tree are numbered breadth first, so node n has the children 2n + 1 and 2n + 2. A
+    row goes to the second child if its value is above the threshold. If the original tree has a
+    leaf above the full depth, all leaves below that node hold the same value.
+
+    The field names are the keys under which model files store the arrays.
+
+    Attributes:
+        variable: the predictor on which each inner node splits, of shape (trees, leaves − 1).
+        threshold: the threshold of each inner node, of shape (trees, leaves − 1).
+        value: the prediction of each leaf, of shape (trees, leaves).
     """
 
-    variable: np.ndarray  # (trees, leaves − 1)
-    threshold: np.ndarray  # (trees, leaves − 1)
-    value: np.ndarray  # (trees, leaves)
+    variable: np.ndarray
+    threshold: np.ndarray
+    value: np.ndarray
 
     @classmethod
-    def of(cls, roots: Sequence[Mapping[str, Any]], depth: int) -> "TreeSum":
-        """From the nested nodes that LightGBM dumps."""
-        inner = 2**depth - 1
-        variable = np.zeros((len(roots), inner), dtype=np.int32)
-        threshold = np.zeros((len(roots), inner))
-        value = np.zeros((len(roots), inner + 1))
+    def from_lightgbm(cls, roots: Sequence[Mapping[str, Any]], depth: int) -> "TreeSum":
+        """Convert trees from the nested dictionaries of LightGBM's `dump_model`.
+
+        `roots` holds the "tree_structure" of each tree, and no tree may be deeper than `depth`.
+        """
+        n_inner = 2**depth - 1
+        variable = np.zeros((len(roots), n_inner), dtype=np.int32)
+        threshold = np.zeros((len(roots), n_inner))
+        value = np.zeros((len(roots), n_inner + 1))
         for tree, root in enumerate(roots):
-            waiting = [(root, 0, depth)]
-            while waiting:
-                node, at, below = waiting.pop()
+            stack = [(root, 0, depth)]
+            while stack:
+                node, index, depth_below = stack.pop()
                 if "leaf_value" in node:
-                    first = (at + 1) * 2**below - 1 - inner
-                    value[tree, first : first + 2**below] = node["leaf_value"]
-                    continue
-                variable[tree, at] = node["split_feature"]
-                threshold[tree, at] = node["threshold"]
-                waiting.append((node["left_child"], 2 * at + 1, below - 1))
-                waiting.append((node["right_child"], 2 * at + 2, below - 1))
+                    n_leaves = 2**depth_below
+                    leftmost_descendant = (index + 1) * n_leaves - 1
+                    first_leaf = leftmost_descendant - n_inner
+                    value[tree, first_leaf : first_leaf + n_leaves] = node["leaf_value"]
+                else:
+                    variable[tree, index] = node["split_feature"]
+                    threshold[tree, index] = node["threshold"]
+                    stack.append((node["left_child"], 2 * index + 1, depth_below - 1))
+                    stack.append((node["right_child"], 2 * index + 2, depth_below - 1))
         return cls(variable, threshold, value)
 
-    def at(self, z: np.ndarray) -> np.ndarray:
-        """The sum for each row."""
-        if not len(self.value) or not len(z):
-            return np.zeros(len(z))
+    def predict(self, z: np.ndarray) -> np.ndarray:
+        """Return the sum of all trees' predictions for each row of `z`, of shape (rows,)."""
+        n_rows, n_trees = len(z), len(self.value)
+        if not n_trees or not n_rows:
+            return np.zeros(n_rows)
+        # The predictors are padded too, so that models with similar numbers share compiled code.
         z = np.pad(z, [(0, 0), (0, padded_length(z.shape[1]) - z.shape[1])])
-        blocks = [
-            TreeSum(*(pad(own[at : at + _TREES_A_CALL], _TREES_A_CALL, 0) for own in self))
-            for at in range(0, len(self.value), _TREES_A_CALL)
-        ]
+        tree_blocks = [self._padded_block(first) for first in range(0, n_trees, _TREES_PER_CALL)]
 
-        def of_chunk(start: int) -> np.ndarray:
-            rows = pad(z[start : start + _ROWS_A_CALL], _ROWS_A_CALL)
-            return np.sum(_summed.each((block, rows) for block in blocks), axis=0)
+        def predict_chunk(first_row: int) -> np.ndarray:
+            rows = pad(z[first_row : first_row + _ROWS_PER_CALL], _ROWS_PER_CALL)
+            return np.sum(_predict_block.each((block, rows) for block in tree_blocks), axis=0)
 
-        return np.concatenate(list(map_threads(of_chunk, range(0, len(z), _ROWS_A_CALL))))[: len(z)]
+        chunks = map_threads(predict_chunk, range(0, n_rows, _ROWS_PER_CALL))
+        return np.concatenate(list(chunks))[:n_rows]
+
+    def _padded_block(self, first_tree: int) -> "TreeSum":
+        """Return `_TREES_PER_CALL` consecutive trees, padded with trees that predict 0."""
+        trees = slice(first_tree, first_tree + _TREES_PER_CALL)
+        return TreeSum(*(pad(field[trees], _TREES_PER_CALL, 0) for field in self))
 
 
 @kernel()
-def _summed(trees: TreeSum, z: Array) -> Array:
-    count, inner = trees.variable.shape
-    tree = jnp.arange(count)
-    node = jnp.zeros((len(z), count), dtype=jnp.int32)
-    for _ in range(inner.bit_length()):
+def _predict_block(trees: TreeSum, z: Array) -> Array:
+    """Move all rows down all trees in compiled code, and sum the leaf values of each row."""
+    n_trees, n_inner = trees.variable.shape
+    depth = n_inner.bit_length()
+    tree = jnp.arange(n_trees)
+    node = jnp.zeros((len(z), n_trees), dtype=jnp.int32)
+    for _ in range(depth):
         values = jnp.take_along_axis(z, trees.variable[tree, node], axis=1, mode="clip")
         node = 2 * node + 1 + (values > trees.threshold[tree, node])
-    return trees.value[tree, node - inner].sum(axis=1)
+    return trees.value[tree, node - n_inner].sum(axis=1)
 
 
-class Grown(NamedTuple):
+class GrownTreeSums(NamedTuple):
+    """The result of `grow_tree_sums`.
+
+    Attributes:
+        sums: the booster of each training set.
+        loss: the loss, summed over the held-out rows of all training sets.
+        growth: the settings with which the boosters were grown.
+    """
+
     sums: tuple[TreeSum, ...]
-    loss: float  # on the held-out rows
-    growth: Growth
+    loss: float
+    growth: TreeGrowthSettings
 
 
-def grow_sums(lessons: Sequence[Lesson], growth: Growth) -> Grown:
-    """One for each lesson. All stop at the count of trees with the least held-out loss in total."""
+def grow_tree_sums(
+    training_sets: Sequence[BoosterTrainingSet], growth: TreeGrowthSettings
+) -> GrownTreeSums:
+    """Grow one booster on each training set, with early stopping.
+
+    All boosters keep the same number of trees, namely the one with the lowest total held-out loss.
+    That number can be 0.
+    """
     import lightgbm
 
-    parameters = _FIXED | {
+    common_parameters = _FIXED_PARAMETERS | {
         "objective": growth.objective,
         "alpha": growth.alpha,
         "learning_rate": growth.rate,
@@ -124,33 +191,46 @@ def grow_sums(lessons: Sequence[Lesson], growth: Growth) -> Grown:
         "boost_from_average": False,
     }
 
-    def started(at: int) -> lightgbm.Booster:
-        z, residuals, held_out = lessons[at]
-        own = parameters | {"seed": (growth.seed * len(lessons) + at) % 2**31}
-        training = lightgbm.Dataset(z[~held_out], residuals[~held_out], params=own)
-        checking = training.create_valid(z[held_out], residuals[held_out], params=own)
-        return lightgbm.Booster(own, training).add_valid(checking, "held out")
+    def create_booster(index: int) -> lightgbm.Booster:
+        """Return a booster without trees for one of the training sets."""
+        z, residuals, held_out = training_sets[index]
+        seed = (growth.seed * len(training_sets) + index) % 2**31
+        parameters = common_parameters | {"seed": seed}
+        training = lightgbm.Dataset(z[~held_out], residuals[~held_out], params=parameters)
+        validation = training.create_valid(z[held_out], residuals[held_out], params=parameters)
+        return lightgbm.Booster(parameters, training).add_valid(validation, "held out")
 
-    def loss(booster: lightgbm.Booster) -> float:
-        ((_, _, value, *_),) = booster.eval_valid()
-        return value
+    def mean_held_out_loss(booster: lightgbm.Booster) -> float:
+        """Return the booster's current mean loss on its held-out rows."""
+        ((_, _, loss, *_),) = booster.eval_valid()
+        return loss
 
-    def grown_further(booster: lightgbm.Booster) -> list[float]:
-        # LightGBM's level of logging is each thread's own, and set only by reading parameters.
-        # Reading them also sets its count of threads for all, and a change of that can crash it.
-        lightgbm.Dataset(np.zeros((1, 1)), params=_FIXED).construct()
+    def add_trees(booster: lightgbm.Booster) -> list[float]:
+        """Add `patience` trees to the booster, and return its held-out loss after each."""
+        # LightGBM's log level is set per thread, and only when it parses parameters, so building
+        # this dummy dataset silences the current thread. Parsing also sets LightGBM's global number
+        # of threads. Changing that can crash it, so the parameters must be those of the boosters.
+        lightgbm.Dataset(np.zeros((1, 1)), params=_FIXED_PARAMETERS).construct()
         losses = []
         for _ in range(growth.patience):
             booster.update()
-            losses.append(loss(booster))
+            losses.append(mean_held_out_loss(booster))
         return losses
 
-    boosters = list(map_threads(started, range(len(lessons))))
-    sizes = np.array([lesson.held_out.sum() for lesson in lessons])
-    losses = [sizes @ list(map(loss, boosters))]
-    while len(losses) <= min(int(np.argmin(losses)) + growth.patience, growth.most_trees):
-        losses += list(sizes @ np.array(list(map_threads(grown_further, boosters))))
-    kept = int(np.argmin(losses))
-    dumps = (own.dump_model(kept)["tree_info"][:kept] for own in boosters)  # 0 would mean all
-    sums = (TreeSum.of([tree["tree_structure"] for tree in dump], growth.depth) for dump in dumps)
-    return Grown(tuple(sums), losses[kept], growth)
+    boosters = list(map_threads(create_booster, range(len(training_sets))))
+    n_held_out = np.array([training_set.held_out.sum() for training_set in training_sets])
+    # `total_losses[k]` is the total held-out loss with k trees.
+    total_losses = [n_held_out @ list(map(mean_held_out_loss, boosters))]
+    best_count = 0
+    while len(total_losses) <= min(best_count + growth.patience, growth.max_trees):
+        mean_losses = np.array(list(map_threads(add_trees, boosters)))  # (boosters, new trees)
+        total_losses += list(n_held_out @ mean_losses)
+        best_count = int(np.argmin(total_losses))
+
+    sums = []
+    for booster in boosters:
+        # The slice is needed because `dump_model(0)` returns all trees instead of none.
+        dumped_trees = booster.dump_model(best_count)["tree_info"][:best_count]
+        roots = [tree["tree_structure"] for tree in dumped_trees]
+        sums.append(TreeSum.from_lightgbm(roots, growth.depth))
+    return GrownTreeSums(tuple(sums), total_losses[best_count], growth)

@@ -1,10 +1,24 @@
-"""Score-based trees, grown together a pack of nodes at a time.
+"""Model-based recursive partitioning, which grows trees with a regression in every node.
 
-Compiled code fits a pack's nodes and sums for their tests. Meanwhile, NumPy cuts the pack before.
+Each node is split in three steps, as in Schlosser et al. (2019) and Muschinski et al. (2023):
+
+1. The regression is fitted to the node's rows. This gives its coefficients `theta` and the score
+   contributions, which are the gradients of the rows' losses with respect to `theta`.
+2. The scores are tested for association with each *candidate*, that is, with each of the split
+   variables that were drawn at random for this node. The strongest association wins.
+3. The best split point of that variable is found, and the rows are divided between two children.
+
+Several trees grow together, from one queue of nodes. The row indices of all their nodes are kept in
+one array, the *row list*. Each node is a contiguous segment of it, and splitting a node only
+reorders its segment. A large node may choose its split from a *subsample*, which consists of the
+first rows of its segment. The split then divides all of its rows.
+
+Nodes leave the queue in *packs*, which are groups of nodes that are padded to a fixed shape, so
+that JAX need not compile its code again for each. While JAX fits one pack in the background, NumPy
+splits the previous one, which keeps two processor cores busy.
 """
 
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,314 +26,412 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from bayespp.arrays import ranges, starts_of
-from bayespp.compiled import finished, own_options
-from bayespp.inference.likelihood import records
-from bayespp.trees.association import Tests, association_tests, log_p_values, start_sums
-from bayespp.trees.clustering import design_effects
+from bayespp.arrays import concatenate_ranges, starts_from_lengths
+from bayespp.compiled import fixed_jax_config, wait_for_kernel
+from bayespp.inference import array_tuples
+from bayespp.trees.association import (
+    AssociationTests,
+    adjusted_log_p_values,
+    association_tests,
+    design_effects,
+    log_p_values,
+    start_candidate_sums,
+)
+from bayespp.trees.likelihood_rule import LikelihoodRule
 from bayespp.trees.node_fits import NodeFits, NodeModel
-from bayespp.trees.packs import Pack, are_a_packful, fill_a_pack
-from bayespp.trees.refit import refit_gains
-from bayespp.trees.sampling import VariableDraws
-from bayespp.trees.splits import Cuts, Cutter, Judge, Runs, put_left_first
+from bayespp.trees.packs import NodePack, fills_half_a_pack, select_nodes_for_pack
+from bayespp.trees.sampling import CandidateSampler, max_subsample_size, subsample_sizes
+from bayespp.trees.splits import NodeSplits, RowSegments, SplitFinder, partition_rows
 from bayespp.trees.structure import LEAF, Trees
-from bayespp.trees.variables import Variables
+from bayespp.trees.variables import SplitVariables
 
-_ATTEMPTS = 3  # how many variables a node tries, if the best ones allow no split
-_ENOUGH_ROWS = 512  # to choose a split in a deep tree
-_ENOUGH_EVENTS = 32  # rows off the lowest response, such as wet days; more are taken to get them
-_ENOUGH_FLAGS = 8  # likewise, rows off the usual value of a variable that seldom changes
-_TINY_LOG_P = -100  # below this, Šidák's adjustment equals Bonferroni's
+# If a node's best candidate permits no split, the next best is tried, up to this many in total.
+_MAX_SPLIT_ATTEMPTS = 3
 
 
-class Grown(NamedTuple):
+class GrownTrees(NamedTuple):
+    """The result of growing some trees.
+
+    Attributes:
+        trees: the trees.
+        log_p: the log p-value of each node's split variable, adjusted for the number of tests. It
+            is 0 for leaves, and for all nodes if the trees were grown without `alpha`.
+    """
+
     trees: Trees
-    log_p: np.ndarray  # (nodes,): adjusted for the number of tests
+    log_p: np.ndarray
 
 
-class _Nodes(NamedTuple):
-    """Each is a run in one list of all the trees' rows, which splitting only reorders."""
+class _GrowingNodes(NamedTuple):
+    """Nodes of the trees that are being grown. All arrays have the nodes on their first axis.
 
-    number: np.ndarray
+    Attributes:
+        node_id: the node's index in the finished trees.
+        start: the position in the row list at which its rows begin.
+        length: its number of rows.
+        subsample_size: the number of its first rows that are used to choose its split.
+        depth: the number of splits between the root and the node.
+        theta: the coefficients from which its fit starts, of shape (nodes, columns).
+    """
+
+    node_id: np.ndarray
     start: np.ndarray
     length: np.ndarray
-    used: np.ndarray  # so many of its first rows choose its split
+    subsample_size: np.ndarray
     depth: np.ndarray
-    theta: np.ndarray  # (nodes, columns): where its fit starts
+    theta: np.ndarray
 
 
-class _Started(NamedTuple):
-    """A pack whose kernels may still be running."""
+class _PendingPack(NamedTuple):
+    """A pack whose fits and test statistics JAX may still be computing.
 
-    nodes: _Nodes
-    pack: Pack
-    drawn: np.ndarray  # (nodes, mtry): the variables to try
+    Attributes:
+        nodes: the nodes in the pack.
+        pack: the rows of their subsamples.
+        candidates: the indices of each node's candidates, of shape (nodes, mtry).
+        fits: the fitted coefficients and score contributions.
+        sums: the sums from which the test statistics are computed.
+    """
+
+    nodes: _GrowingNodes
+    pack: NodePack
+    candidates: np.ndarray
     fits: NodeFits
     sums: list[Array]
 
 
-class _Splits(NamedTuple):
-    """The children of the k-th split are the nodes 2k and 2k + 1 after the roots."""
+class _RankedCandidates(NamedTuple):
+    """The candidates of the nodes in a pack. All arrays have shape (nodes, mtry).
+
+    Attributes:
+        variable: the index of the split variable.
+        priority: a number that is larger for a smaller p-value within a node. It is −∞ for a
+            candidate that must not be used.
+        log_p: the adjusted log p-value, or 0 if the trees are grown without `alpha`.
+    """
+
+    variable: np.ndarray
+    priority: np.ndarray
+    log_p: np.ndarray
+
+
+class _AcceptedSplits(NamedTuple):
+    """Splits that have been made. All arrays have the splits on their first axis.
+
+    Attributes:
+        node: the node that was split. This is its index in its pack at first, and its `node_id`
+            once the pack is finished.
+        variable: the index of the split variable.
+        log_p: the adjusted log p-value of that variable.
+        threshold: for a numeric variable, the value up to which rows go left.
+        left_levels: for a categorical variable, a mask of the levels that go left.
+        missing_left: whether missing values go left.
+        left_sizes: the number of rows that go left.
+    """
 
     node: np.ndarray
     variable: np.ndarray
     log_p: np.ndarray
     threshold: np.ndarray
-    left_levels: np.ndarray  # (splits, levels)
+    left_levels: np.ndarray
     missing_left: np.ndarray
     left_sizes: np.ndarray
 
     @classmethod
-    def of(cls, node: np.ndarray, variable: np.ndarray, log_p: np.ndarray, cuts: Cuts) -> "_Splits":
-        tried = cls(
-            node,
-            variable,
-            log_p,
-            cuts.threshold,
-            cuts.left_levels,
-            cuts.missing_left,
-            cuts.left_sizes,
+    def from_valid(
+        cls, splits: NodeSplits, variable: np.ndarray, log_p: np.ndarray
+    ) -> "_AcceptedSplits":
+        """Select the valid splits from arrays that have one entry for each node of a pack."""
+        for_all_nodes = cls(
+            node=np.arange(len(variable)),
+            variable=variable,
+            log_p=log_p,
+            threshold=splits.threshold,
+            left_levels=splits.left_levels,
+            missing_left=splits.missing_left,
+            left_sizes=splits.left_sizes,
         )
-        return records.take(tried, cuts.found)
+        return array_tuples.take(for_all_nodes, splits.is_valid)
 
     @classmethod
-    def none(cls, levels: int) -> "_Splits":
-        whole, real = np.zeros(0, dtype=int), np.zeros(0)
-        left_levels = np.zeros((0, levels), dtype=bool)
-        return cls(whole, whole, real, real, left_levels, np.zeros(0, dtype=bool), whole)
-
-
-class _Candidates(NamedTuple):
-    """The variables drawn for each node. Each array is (nodes, mtry)."""
-
-    variable: np.ndarray
-    merit: np.ndarray  # −∞ if it may not be used
-    log_p: np.ndarray  # adjusted
+    def empty(cls, variables: SplitVariables) -> "_AcceptedSplits":
+        """Return no splits, in arrays of the right types and shapes to be joined with others."""
+        return cls(
+            node=np.zeros(0, dtype=int),
+            variable=np.zeros(0, dtype=int),
+            log_p=np.zeros(0),
+            threshold=np.zeros(0),
+            left_levels=np.zeros((0, variables.level_counts.max(initial=0)), dtype=bool),
+            missing_left=np.zeros(0, dtype=bool),
+            left_sizes=np.zeros(0, dtype=int),
+        )
 
 
 @dataclass(frozen=True)
-class Grower:
-    """Without `alpha` nothing is tested, and node fits may be rough."""
+class TreeGrower:
+    """The training data and the settings from which model-based trees are grown.
+
+    Attributes:
+        model: the regression that is fitted in every node, with all training rows.
+        variables: the split variables of those rows.
+        min_split: the minimum number of rows that a node needs in order to be split.
+        min_leaf: the minimum number of rows on each side of a split.
+        max_depth: the maximum number of splits between the root and a leaf, or None for no limit.
+        mtry: the number of candidates that are drawn for each node.
+        alpha: the significance level that a candidate's adjusted p-value must reach. If it is None,
+            the tests only rank the candidates, and approximate node fits are used.
+        refit: whether to rate split points by refitting the regression on both sides (the
+            likelihood rule), instead of by the score contributions.
+        units: the sampling unit of each training row, numbered from 0. A unit is a cluster of
+            correlated rows, such as those of one day. With `alpha`, the tests allow for this.
+    """
 
     model: NodeModel
-    variables: Variables
+    variables: SplitVariables
     min_split: int
     min_leaf: int
     max_depth: int | None
     mtry: int
     alpha: float | None
     refit: bool
-    units: np.ndarray  # (rows,): those with the same number are not independent
+    units: np.ndarray
 
     @cached_property
-    def _most_rows(self) -> int:
-        """That choose a node's split. A deep tree makes up for a rough cut further down."""
+    def _max_subsample_size(self) -> int:
+        """Return the usual limit on the number of rows from which a node chooses its split.
+
+        A tree that is grown to full depth corrects an imprecise split further down. A tree that
+        stops early cannot, and the likelihood rule is meant to be exact, so these use all rows.
+        """
         if self.alpha is not None or self.refit or self.max_depth is not None:
             return np.iinfo(int).max
-        unusual, rows = self.variables.unusual, self.variables.rows
-        rarest = int(unusual[unusual >= self.min_leaf].min(initial=rows))
-        return max(
-            _ENOUGH_ROWS, 16 * self.min_leaf, 8 * self.min_split, _ENOUGH_FLAGS * rows // rarest
-        )
+        return max_subsample_size(self.variables, self.min_leaf, self.min_split)
 
-    @own_options()
-    def grow(self, samples: list[np.ndarray], rng: np.random.Generator) -> Grown:
-        """One tree for each sample of rows."""
-        # Cutting keeps the order in a large node, so that its first rows are a random sample.
-        most = self._most_rows
-        listed = np.concatenate(
-            [rng.permutation(own) if len(own) > most else own for own in samples]
+    @fixed_jax_config()
+    def grow(self, samples: list[np.ndarray], rng: np.random.Generator) -> GrownTrees:
+        """Grow one tree on each of the `samples`, which are arrays of training row indices."""
+        # Large samples are shuffled once. Splitting a subsampled node keeps the order of its rows,
+        # so the first rows of its children are random samples too.
+        max_size = self._max_subsample_size
+        row_list = np.concatenate(
+            [rng.permutation(rows) if len(rows) > max_size else rows for rows in samples]
         )
         lengths = np.array([len(rows) for rows in samples])
-        roots = _Nodes(
-            number=np.arange(len(samples)),
-            start=starts_of(lengths),
+        roots = _GrowingNodes(
+            node_id=np.arange(len(samples)),
+            start=starts_from_lengths(lengths),
             length=lengths,
-            used=lengths,
+            subsample_size=lengths,
             depth=np.zeros_like(lengths),
             theta=np.tile(self.model.prior.centre, (len(samples), 1)),
         )
-        all_nodes, all_splits = [roots], [self._no_splits()]
-        count = len(samples)
-        draws = VariableDraws(self.variables.width, self.mtry, rng)
-        waiting = self._those_that_may_split(roots, listed)
-        running: deque[_Started] = deque()
-        while len(waiting.number) or running:
-            if not running or (len(running) == 1 and are_a_packful(waiting.used)):
-                is_taken = fill_a_pack(waiting.used)
-                running.append(self._start(records.take(waiting, is_taken), listed, draws))
-                waiting = records.take(waiting, ~is_taken)
-                continue
-            nodes = running[0].nodes
-            splits = self._split(running.popleft(), listed)
-            children = _children(records.take(nodes, splits.node), splits.left_sizes, count)
-            count += len(children.number)
-            all_nodes.append(children)
-            all_splits.append(splits._replace(node=nodes.number[splits.node]))
-            waiting = records.concatenate([waiting, self._those_that_may_split(children, listed)])
-        return self._assemble(
-            records.concatenate(all_nodes), records.concatenate(all_splits), listed
+        all_nodes = [roots]
+        all_splits = [_AcceptedSplits.empty(self.variables)]
+        n_nodes = len(samples)
+        sampler = CandidateSampler(self.variables.n_variables, self.mtry, rng)
+        queue = self._splittable_nodes(roots, row_list)
+        pending: deque[_PendingPack] = deque()
+        while len(queue.node_id) or pending:
+            # A second pack is started only if it is full enough to be worth a compiled call.
+            if not pending or (len(pending) == 1 and fills_half_a_pack(queue.subsample_size)):
+                is_selected = select_nodes_for_pack(queue.subsample_size)
+                selected = array_tuples.take(queue, is_selected)
+                pending.append(self._start_pack(selected, row_list, sampler))
+                queue = array_tuples.take(queue, ~is_selected)
+            else:
+                parents, splits = self._finish_pack(pending.popleft(), row_list)
+                children = _make_children(parents, splits.left_sizes, first_id=n_nodes)
+                n_nodes += len(children.node_id)
+                all_nodes.append(children)
+                all_splits.append(splits._replace(node=parents.node_id))
+                queue = array_tuples.concatenate(
+                    [queue, self._splittable_nodes(children, row_list)]
+                )
+        return self._build_trees(
+            array_tuples.concatenate(all_nodes), array_tuples.concatenate(all_splits), row_list
         )
 
-    def _no_splits(self) -> _Splits:
-        return _Splits.none(self.variables.level_counts.max(initial=0))
+    def _splittable_nodes(self, nodes: _GrowingNodes, row_list: np.ndarray) -> _GrowingNodes:
+        """Return the nodes that may be split, with the sizes of their subsamples filled in.
 
-    def _those_that_may_split(self, nodes: _Nodes, listed: np.ndarray) -> _Nodes:
+        The others are too small or too deep, or have a constant response. They become leaves.
+        """
         is_large = nodes.length >= max(self.min_split, 2 * self.min_leaf)
-        may = np.flatnonzero(is_large & (nodes.depth != self.max_depth) & (self.mtry > 0))
-        nodes = records.take(nodes, may)
-        first = self.model.rows.y.take(listed.take(nodes.start))
-        last = self.model.rows.y.take(listed.take(nodes.start + nodes.length - 1))
-        used = nodes.length.copy()
-        if (is_open := (first == last) | (used > self._most_rows)).any():
-            used[is_open] = self._rows_to_use(nodes.start[is_open], used[is_open], listed)
-        return records.take(nodes._replace(used=used), used > 0)
-
-    def _rows_to_use(self, start: np.ndarray, length: np.ndarray, listed: np.ndarray) -> np.ndarray:
-        """Of each node, so many as hold enough events; 0 if its response never varies."""
-        used = np.minimum(length, self._most_rows)
-        y = self.model.rows.y.take(listed.take(ranges(start, used)))
-        starts = starts_of(used)
-        lowest = np.minimum.reduceat(y, starts)
-        events = np.add.reduceat(y > np.repeat(lowest, used), starts, dtype=int)
-        for at in np.flatnonzero((events < _ENOUGH_EVENTS) & (used < length)).tolist():
-            rows = listed[start[at] :][: length[at]]
-            places = np.flatnonzero(self.model.rows.y.take(rows) != lowest[at])
-            events[at] = len(places)
-            reach = places[_ENOUGH_EVENTS] if len(places) > _ENOUGH_EVENTS else len(rows)
-            used[at] = max(used[at], reach)
-        return used * (events > 0)
-
-    def _start(self, nodes: _Nodes, listed: np.ndarray, draws: VariableDraws) -> _Started:
-        pack = Pack.of(listed, nodes.start, nodes.used)
-        fit = self.model.fit_roughly if self.alpha is None else self.model.fit_exactly
-        fits = fit(pack, nodes.theta)
-        drawn = draws.take(len(pack))
-        variables = self.variables
-        sums = start_sums(variables.centred, variables, fits.whitened.scores, pack, drawn)
-        return _Started(nodes, pack, drawn, fits, sums)
-
-    def _split(self, started: _Started, listed: np.ndarray) -> _Splits:
-        """Leaves the fits in the nodes' `theta`, and each left child's rows first in `listed`."""
-        nodes, pack, drawn = started.nodes, started.pack, started.drawn
-        theta, whitened = finished(started.fits)
-        nodes.theta[:] = theta[: len(pack)]
-        tests = association_tests(whitened, started.sums, pack, self.variables, drawn)
-        if self.alpha is not None and self.units.max() + 1 < len(self.units):
-            effects = design_effects(whitened.scores, pack, self.variables, drawn, self.units)
-            tests = tests._replace(statistic=tests.statistic / effects)
-        judge = self._judge(nodes.theta) if self.refit else None
-        cutter = Cutter(pack, whitened.scores, self.variables, self.min_leaf, judge)
-        return self._cut_best(
-            cutter, self._rate(drawn, tests), Runs(listed, nodes.start, nodes.length)
+        is_eligible = is_large & (nodes.depth != self.max_depth) & (self.mtry > 0)
+        nodes = array_tuples.take(nodes, is_eligible)
+        sizes = subsample_sizes(
+            self.model.rows.y, row_list, nodes.start, nodes.length, self._max_subsample_size
         )
+        return array_tuples.take(nodes._replace(subsample_size=sizes), sizes > 0)
 
-    def _rate(self, drawn: np.ndarray, tests: Tests) -> _Candidates:
-        usable = tests.freedom > 0
-        merit = tests.statistic.copy()
-        # With equal degrees of freedom, the statistics already order the p-values.
-        has_fewer = usable & (tests.freedom < tests.freedom.max(axis=1, keepdims=True))
+    def _start_pack(
+        self, nodes: _GrowingNodes, row_list: np.ndarray, sampler: CandidateSampler
+    ) -> _PendingPack:
+        """Draw the nodes' candidates, and start their fits and the sums for their tests."""
+        pack = NodePack.from_segments(row_list, nodes.start, nodes.subsample_size)
+        fit = self.model.fit_approximately if self.alpha is None else self.model.fit_exactly
+        fits = fit(pack, nodes.theta)
+        candidates = sampler.draw(len(pack))
+        variables = self.variables
+        sums = start_candidate_sums(
+            variables.centred, variables.n_variables, fits.whitened.scores, pack, candidates
+        )
+        return _PendingPack(nodes, pack, candidates, fits, sums)
+
+    def _finish_pack(
+        self, pending: _PendingPack, row_list: np.ndarray
+    ) -> tuple[_GrowingNodes, _AcceptedSplits]:
+        """Wait for a pack's fits, test its candidates and split its nodes.
+
+        `row_list` is reordered in place, so that the rows of each left child come first.
+
+        Returns:
+            The nodes that were split, with their fitted coefficients as `theta`, and their splits
+            in the same order.
+        """
+        pack, candidates = pending.pack, pending.candidates
+        theta, whitened = wait_for_kernel(pending.fits)
+        nodes = pending.nodes._replace(theta=theta[: len(pack)])
+        tests = association_tests(whitened, pending.sums, pack, self.variables, candidates)
+        if self.alpha is not None and self._has_clustered_rows:
+            effects = design_effects(whitened.scores, pack, self.variables, candidates, self.units)
+            tests = tests._replace(statistic=tests.statistic / effects)
+        rule = LikelihoodRule(self.model, nodes.theta) if self.refit else None
+        finder = SplitFinder(pack, whitened.scores, self.variables, self.min_leaf, rule)
+        segments = RowSegments(row_list, nodes.start, nodes.length)
+        splits = _split_nodes(finder, self._rank_candidates(candidates, tests), segments)
+        return array_tuples.take(nodes, splits.node), splits
+
+    @cached_property
+    def _has_clustered_rows(self) -> bool:
+        """Return whether any sampling unit has more than one row."""
+        return self.units.max() + 1 < len(self.units)
+
+    def _rank_candidates(
+        self, candidates: np.ndarray, tests: AssociationTests
+    ) -> _RankedCandidates:
+        """Order each node's candidates by p-value, and exclude constant or insignificant ones."""
+        statistic, degrees_of_freedom = tests
+        is_usable = degrees_of_freedom > 0
+        # With equal degrees of freedom, the statistics give the same order as the p-values. These
+        # are slow to compute, so they are used only in nodes whose degrees of freedom differ.
+        priority = statistic.copy()
+        has_fewer = is_usable & (degrees_of_freedom < degrees_of_freedom.max(axis=1, keepdims=True))
         if has_fewer.any():
-            unequal = has_fewer.any(axis=1)
-            merit[unequal] = -log_p_values(tests.statistic[unequal], tests.freedom[unequal])
-        log_p = np.zeros_like(merit)
+            is_mixed = has_fewer.any(axis=1)
+            priority[is_mixed] = -log_p_values(statistic[is_mixed], degrees_of_freedom[is_mixed])
+        log_p = np.zeros_like(priority)
         if self.alpha is not None:
-            log_p = _adjusted_log_p(tests)
-            usable &= log_p <= np.log(self.alpha)
-        # In float32, rounding seldom decides a tie.
-        return _Candidates(drawn, np.where(usable, merit, -np.inf).astype(np.float32), log_p)
+            log_p = adjusted_log_p_values(tests)
+            is_usable &= log_p <= np.log(self.alpha)
+        # In float32, values that differ only by rounding are almost always equal. The first wins.
+        priority = np.where(is_usable, priority, -np.inf).astype(np.float32)
+        return _RankedCandidates(candidates, priority, log_p)
 
-    def _cut_best(self, cutter: Cutter, candidates: _Candidates, runs: Runs) -> _Splits:
-        """Cut each node on its best candidate that allows it."""
-        pack = cutter.pack
-        nodes = np.arange(len(pack))
-        is_whole = pack.lengths == runs.lengths
-        merit = candidates.merit.copy()
-        splits = [self._no_splits()]
-        for _ in range(_ATTEMPTS):
-            best = merit.argmax(axis=1)
-            trying = np.isfinite(merit[nodes, best])
-            if not trying.any():
-                break
-            chosen = candidates.variable[nodes, best]
-            cuts, rows = cutter.cut(chosen, trying)
-            moved = (pack.weights > 0) & pack.each_slot(cuts.found & is_whole)
-            runs.rows[pack.places[moved]] = rows[moved]
-            put_left_first(runs, cuts, self.variables, chosen, cuts.found & ~is_whole)
-            found = [cuts]
-            if (is_rare := trying & ~cuts.found & ~is_whole).any():
-                found.append(_cut_off_a_few(cutter, runs, chosen, is_rare))
-            merit[nodes, best] = -np.inf
-            for cuts in found:
-                splits.append(_Splits.of(nodes, chosen, candidates.log_p[nodes, best], cuts))
-                merit[cuts.found] = -np.inf
-        return records.concatenate(splits)
+    def _build_trees(
+        self, nodes: _GrowingNodes, splits: _AcceptedSplits, row_list: np.ndarray
+    ) -> GrownTrees:
+        """Convert all nodes and splits to the arrays of `Trees`.
 
-    def _judge(self, theta: np.ndarray) -> Judge:
-        def gains(
-            node: int, rows: np.ndarray, count: int, goes_left: Callable[[np.ndarray], np.ndarray]
-        ) -> np.ndarray:
-            model = self.model
-            own = model.rows.take(rows)
-            return refit_gains(
-                model.loss, own, model.unit, theta[node], model.prior, count, goes_left
-            )
+        The roots come first in `nodes`. The two children of each split follow, in order of splits.
+        """
+        n_nodes = len(nodes.node_id)
+        n_trees = n_nodes - 2 * len(splits.node)
 
-        return gains
-
-    def _assemble(self, nodes: _Nodes, splits: _Splits, listed: np.ndarray) -> Grown:
-        count = len(nodes.number)
-        trees = count - 2 * len(splits.node)
-
-        def by_node(by_split: np.ndarray, for_leaves: int = 0) -> np.ndarray:
-            values = np.full((count, *by_split.shape[1:]), for_leaves, dtype=by_split.dtype)
+        def scatter_to_nodes(by_split: np.ndarray, leaf_value: int = 0) -> np.ndarray:
+            """Expand an array with one entry per split to one with an entry per node."""
+            values = np.full((n_nodes, *by_split.shape[1:]), leaf_value, dtype=by_split.dtype)
             values[splits.node] = by_split
             return values
 
-        is_category = self.variables.level_counts > 0
-        by_level = is_category[splits.variable]
-        variable = by_node(splits.variable.astype(np.int32), LEAF)
+        is_categorical = self.variables.level_counts > 0
+        is_categorical_split = is_categorical[splits.variable]
+        # For a categorical split, `Trees` stores its row of `left_levels` in place of a threshold.
+        level_rows = np.cumsum(is_categorical_split) - 1
+        variable = scatter_to_nodes(splits.variable.astype(np.int32), LEAF)
         leaf_sizes = nodes.length * (variable == LEAF)
-        grown = Trees(
-            roots=np.arange(trees, dtype=np.int32),
+        trees = Trees(
+            roots=np.arange(n_trees, dtype=np.int32),
             variable=variable,
-            threshold=by_node(np.where(by_level, np.cumsum(by_level) - 1, splits.threshold)),
-            children=by_node(np.arange(trees, count, dtype=np.int32).reshape(-1, 2)),
-            missing_left=by_node(splits.missing_left),
-            left_levels=splits.left_levels[by_level],
-            is_category=is_category,
+            threshold=scatter_to_nodes(
+                np.where(is_categorical_split, level_rows, splits.threshold)
+            ),
+            children=scatter_to_nodes(np.arange(n_trees, n_nodes, dtype=np.int32).reshape(-1, 2)),
+            missing_left=scatter_to_nodes(splits.missing_left),
+            left_levels=splits.left_levels[is_categorical_split],
+            is_category=is_categorical,
             leaf_sizes=leaf_sizes.astype(np.int32),
-            members=listed[ranges(nodes.start, leaf_sizes)].astype(np.int32),
+            members=row_list[concatenate_ranges(nodes.start, leaf_sizes)].astype(np.int32),
             training_rows=len(self.model.rows.y),
         )
-        return Grown(grown, by_node(splits.log_p))
+        return GrownTrees(trees, scatter_to_nodes(splits.log_p))
 
 
-def _cut_off_a_few(cutter: Cutter, runs: Runs, chosen: np.ndarray, is_wanted: np.ndarray) -> Cuts:
-    """A rare value may fill a leaf in the whole node, though it cannot in the node's sample."""
-    cuts = replace(cutter, min_leaf=1).cut(chosen, is_wanted).cuts
-    put_left_first(runs, cuts, cutter.variables, chosen, cuts.found)
-    smaller_side = np.minimum(cuts.left_sizes, runs.lengths - cuts.left_sizes)
-    return cuts._replace(found=cuts.found & (smaller_side >= cutter.min_leaf))
+def _split_nodes(
+    finder: SplitFinder, candidates: _RankedCandidates, segments: RowSegments
+) -> _AcceptedSplits:
+    """Split each node of the finder's pack on its best candidate that permits a split.
+
+    `segments` gives all rows of these nodes in the row list, while the pack holds only their
+    subsamples. The row list is reordered in place, so that the rows that go left come first.
+    """
+    pack, variables = finder.pack, finder.variables
+    nodes = np.arange(len(pack))
+    is_subsampled = pack.lengths != segments.lengths
+    priority = candidates.priority.copy()
+    accepted = [_AcceptedSplits.empty(variables)]
+    for _ in range(_MAX_SPLIT_ATTEMPTS):
+        best = priority.argmax(axis=1)
+        has_candidate = np.isfinite(priority[nodes, best])
+        if not has_candidate.any():
+            break
+        node_variables = candidates.variable[nodes, best]
+        splits, reordered_rows = finder.find_splits(node_variables, has_candidate)
+
+        # Where the pack holds all rows of a node, their new order is copied to the row list. For a
+        # subsampled node, the split must still be applied to all of its rows.
+        is_copied = (pack.weights > 0) & pack.repeat_over_slots(splits.is_valid & ~is_subsampled)
+        segments.rows[pack.list_positions[is_copied]] = reordered_rows[is_copied]
+        partition_rows(segments, splits, variables, node_variables, splits.is_valid & is_subsampled)
+
+        results = [splits]
+        needs_retry = has_candidate & ~splits.is_valid & is_subsampled
+        if needs_retry.any():
+            results.append(_split_off_rare_values(finder, segments, node_variables, needs_retry))
+        # No candidate is tried twice, and a node that has been split tries no further ones.
+        priority[nodes, best] = -np.inf
+        log_p = candidates.log_p[nodes, best]
+        for result in results:
+            accepted.append(_AcceptedSplits.from_valid(result, node_variables, log_p))
+            priority[result.is_valid] = -np.inf
+    return array_tuples.concatenate(accepted)
 
 
-def _children(parents: _Nodes, left_sizes: np.ndarray, first_number: int) -> _Nodes:
-    """Left and right in turn. Each starts from its parent's coefficients."""
+def _split_off_rare_values(
+    finder: SplitFinder, segments: RowSegments, node_variables: np.ndarray, is_requested: np.ndarray
+) -> NodeSplits:
+    """Search the subsamples of the requested nodes again, and apply `min_leaf` to the whole nodes.
+
+    A rare value can have too few rows for a leaf in a node's subsample, but enough in the whole
+    node. The row list is reordered by the splits that are found, even by those that prove invalid.
+    """
+    splits, _ = replace(finder, min_leaf=1).find_splits(node_variables, is_requested)
+    partition_rows(segments, splits, finder.variables, node_variables, splits.is_valid)
+    smaller_sizes = np.minimum(splits.left_sizes, segments.lengths - splits.left_sizes)
+    return splits._replace(is_valid=splits.is_valid & (smaller_sizes >= finder.min_leaf))
+
+
+def _make_children(parents: _GrowingNodes, left_sizes: np.ndarray, first_id: int) -> _GrowingNodes:
+    """Return the left and the right child of each parent in turn, numbered from `first_id`.
+
+    The fit of each child starts from its parent's coefficients.
+    """
     lengths = np.column_stack([left_sizes, parents.length - left_sizes]).ravel()
-    return _Nodes(
-        number=first_number + np.arange(2 * len(left_sizes)),
+    return _GrowingNodes(
+        node_id=first_id + np.arange(2 * len(left_sizes)),
         start=np.column_stack([parents.start, parents.start + left_sizes]).ravel(),
         length=lengths,
-        used=lengths,
+        subsample_size=lengths,
         depth=np.repeat(parents.depth + 1, 2),
         theta=np.repeat(parents.theta, 2, axis=0),
     )
-
-
-def _adjusted_log_p(tests: Tests) -> np.ndarray:
-    """Šidák's log(1 − (1 − p)ᵐ), for the m tests that each node could make."""
-    log_p = np.minimum(log_p_values(tests.statistic, tests.freedom), -1e-12)
-    made = np.maximum((tests.freedom > 0).sum(axis=1, keepdims=True), 1)
-    p = np.exp(np.maximum(log_p, _TINY_LOG_P))
-    exact = np.log(-np.expm1(made * np.log1p(-p)))
-    return np.where(log_p > _TINY_LOG_P, exact, log_p + np.log(made))

@@ -1,8 +1,19 @@
-"""Fitting a pack's nodes, and their scores.
+"""The regression in each node of a model-based tree, and its score contributions.
 
-A forest needs its node fits only roughly, and needs thousands of them. So one compiled call
-gathers the rows, takes one Newton step from the parent's fit and gives the whitened scores. Single
-trees, and long formulas, use the general solver.
+Model-based recursive partitioning fits a regression to a node's rows, and chooses a split from the
+score contributions, which are the gradients of the rows' losses with respect to the coefficients
+`theta`. This module returns them whitened, that is, with mean 0 and identity covariance in each
+node. A forest needs thousands of node fits, but only to rank splits, so it can use one Newton step
+from the parent's coefficients. Significance tests need fits that have converged.
+
+This module uses the following terms:
+
+- A *pack* is a group of nodes that one call of compiled code handles. Their rows are arranged in
+  *tiles*, which are blocks with a fixed number of rows of one node, padded with rows of weight 0.
+- The regression has several linear predictors (location, log scale and any shape parameters), and
+  `sizes` gives the number of columns of each.
+- The *unit* is the size of a typical residual. The columns are *standardized*: they are orthonormal
+  over all training rows, with the location measured in units.
 """
 
 from dataclasses import dataclass
@@ -13,119 +24,172 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import AnyArray, gather, kernel, pad, resident
-from bayespp.inference.likelihood.batch import Batch, Rows, Tiling
-from bayespp.inference.likelihood.expansion import Expansion, unpack
+from bayespp.compiled import AnyArray, device_lookup_table, gather, kernel, pad
+from bayespp.inference.likelihood.batch import RegressionBatch, RegressionData, Tiling
 from bayespp.inference.likelihood.kernels import (
-    WIDEST_FUSED,
-    Tiles,
+    MAX_FUSED_COLUMNS,
+    TaylorExpansion,
+    TileData,
+    batch_score_contributions,
+    expansion_terms,
     linear_predictors,
-    sum_rows,
+    score_contributions,
+    sum_and_stack,
     tile_derivatives,
-    tile_scores,
-    weighted_scores,
-    weighted_terms,
+    unpack_expansion,
 )
 from bayespp.inference.likelihood.loss import Loss, has_hessian
-from bayespp.inference.likelihood.newton import Prior
-from bayespp.inference.likelihood.solver import minimise
-from bayespp.trees.packs import NODES, Pack, Slots
-from bayespp.trees.whitening import Whitened, root_by_elimination, whiten, whitened
+from bayespp.inference.likelihood.newton import BatchPrior
+from bayespp.inference.likelihood.solver import minimize_batch
+from bayespp.trees.packs import NODES_PER_PACK, NodePack, PaddedPack
+from bayespp.trees.whitening import (
+    WhitenedScores,
+    inverse_root_by_elimination,
+    whiten_scores,
+    whiten_scores_compiled,
+)
 
-_LONGEST_STEP = 1.0  # in standard coefficients; short, since nothing checks where it lands
+# The maximum Euclidean length of the single Newton step, in standardized coefficients. It is short
+# because nothing checks that the step lowers the loss.
+_MAX_STEP = 1.0
 
 
 class NodeFits(NamedTuple):
-    """They may still be on their way: see `finished`."""
+    """The fitted regressions of the nodes in a pack.
 
-    theta: AnyArray  # (nodes or more, columns)
-    whitened: Whitened
+    The fields can be JAX arrays that are still being computed in the background.
+
+    Attributes:
+        theta: the coefficients, of shape (nodes, columns). Rows of padding may follow the nodes.
+        whitened: the whitened score contributions at those coefficients.
+    """
+
+    theta: AnyArray
+    whitened: WhitenedScores
 
 
 @dataclass(frozen=True)
 class NodeModel:
-    """The regression in each node. `rows` are standardised."""
+    """The regression that is fitted in every node.
+
+    The fitting methods take a pack and starting coefficients of shape (nodes, columns).
+
+    Attributes:
+        loss: the loss of one row.
+        rows: the standardized design matrix and the response of all training rows.
+        unit: the size of a typical residual.
+        prior: the normal prior on the coefficients, which is the same in every node.
+    """
 
     loss: Loss
-    rows: Rows
+    rows: RegressionData
     unit: float
-    prior: Prior
+    prior: BatchPrior
 
     @cached_property
-    def _table(self) -> Array:
-        return resident(np.column_stack([self.rows.x, self.rows.y]))
+    def _flat_data(self) -> Array:
+        """Return the matrix [x | y], flattened row by row and copied once into a JAX array."""
+        return device_lookup_table(np.column_stack([self.rows.x, self.rows.y]))
 
-    def fit_exactly(self, pack: Pack, start: np.ndarray) -> NodeFits:
+    def fit_exactly(self, pack: NodePack, start: np.ndarray) -> NodeFits:
+        """Fit every node of the pack to convergence."""
         return self.fit_by_solver(pack, start, tolerance=1e-9, max_iterations=60)
 
-    def fit_roughly(self, pack: Pack, start: np.ndarray) -> NodeFits:
-        if self.rows.x.shape[1] > WIDEST_FUSED or not has_hessian(self.loss):
+    def fit_approximately(self, pack: NodePack, start: np.ndarray) -> NodeFits:
+        """Start one Newton step in every node of the pack, and return without waiting for it.
+
+        The compiled step needs few columns and exact second derivatives. Other models get a few
+        iterations of the general solver instead.
+        """
+        if self.rows.x.shape[1] > MAX_FUSED_COLUMNS or not has_hessian(self.loss):
             return self.fit_by_solver(pack, start, tolerance=1.0, max_iterations=3)
-        return _fit_pack.start(
+        return _fit_by_one_step.start(
             self.loss,
             self.rows.sizes,
-            self._table,
+            self._flat_data,
             self.unit,
-            pack.slots,
-            pad(start, NODES),
+            pack.padded,
+            pad(start, NODES_PER_PACK),
             self.prior,
         )
 
     def fit_by_solver(
-        self, pack: Pack, start: np.ndarray, tolerance: float, max_iterations: int
+        self, pack: NodePack, start: np.ndarray, tolerance: float, max_iterations: int
     ) -> NodeFits:
-        rows = pack.rows[pack.weights > 0]
-        batch = Batch.gather(self.rows, Tiling.of(pack.lengths, rows), self.unit)
+        """Fit every node of the pack with the general solver and the given stopping rule."""
+        # The solver uses tiles of another size, so the rows are rearranged for it and back again.
+        tiling = Tiling.from_lengths(pack.lengths, pack.rows[pack.weights > 0])
+        batch = RegressionBatch.gather(self.rows, tiling, self.unit)
         nodes = np.arange(len(pack))
-        solution = minimise(self.loss, batch, nodes, start, self.prior, tolerance, max_iterations)
-        scores = np.zeros((*pack.slots.rows.shape, batch.width))
-        scores[pack.slots.weights > 0] = batch.tiling.by_row(
-            tile_scores(self.loss, batch, solution.coefficients)
-        )
-        return NodeFits(solution.coefficients, whiten(scores.mT, pack.slots))
+        theta = minimize_batch(
+            self.loss, batch, nodes, start, self.prior, tolerance, max_iterations
+        ).coefficients
+        row_scores = tiling.untile(batch_score_contributions(self.loss, batch, theta))
+        padded = pack.padded
+        scores = np.zeros((*padded.rows.shape, batch.n_columns))  # (tiles, rows per tile, columns)
+        scores[padded.weights > 0] = row_scores
+        return NodeFits(theta, whiten_scores_compiled(scores.mT, padded))
 
 
 @kernel(static=2)
-def _fit_pack(
+def _fit_by_one_step(
     loss: Loss,
     sizes: tuple[int, ...],
-    table: Array,
+    flat_data: Array,
     unit: Array,
-    slots: Slots,
+    pack: PaddedPack,
     start: Array,
-    prior: Prior,
+    prior: BatchPrior,
 ) -> NodeFits:
-    width = sum(sizes)
-    first_cells = slots.rows * (width + 1)
-    tiles = Tiles(
-        x=gather(table, first_cells[:, None] + np.arange(width)[:, None]),
-        y=gather(table, first_cells + width),
-        weights=slots.weights,
+    """Take one Newton step from `start` in each node, and whiten the scores after that step.
+
+    `flat_data` is the matrix [x | y] of all training rows, flattened row by row. `start` has shape
+    (NODES_PER_PACK, columns).
+    """
+    n_columns = sum(sizes)
+    row_offsets = pack.rows * (n_columns + 1)
+    tiles = TileData(
+        x=gather(flat_data, row_offsets[:, None] + np.arange(n_columns)[:, None]),
+        y=gather(flat_data, row_offsets + n_columns),
+        weights=pack.weights,
         unit=unit,
     )
 
-    by_row = tile_derivatives(loss, sizes, tiles, gather(start, slots.owner))
-    _, *terms = weighted_terms(by_row, sizes, tiles)
-    at_start = unpack(slots.by_node(sum_rows([jnp.asarray(slots.weights), *terms])), width)
-    step = _newton_step(at_start, start - prior.centre, prior.precision)
+    derivatives = tile_derivatives(loss, sizes, tiles, gather(start, pack.node_of_tile))
+    # The step does not need the value of the loss, so the weights take its place in the sums.
+    _, *derivative_terms = expansion_terms(derivatives, sizes, tiles)
+    sums = pack.sum_by_node(sum_and_stack([jnp.asarray(pack.weights), *derivative_terms]))
+    step = _newton_step(unpack_expansion(sums, n_columns), start - prior.centre, prior.precision)
 
-    # The slopes after the step, to first order, so that the loss is compiled and run only once.
-    moves = linear_predictors(sizes, tiles, gather(step, slots.owner))
-    slopes = [
-        sum(map(jnp.multiply, curvatures, moves), start=slope)
-        for slope, curvatures in zip(by_row.first, by_row.second, strict=True)
+    # The first derivatives after the step are extrapolated linearly from those before it, so that
+    # the loss is compiled and evaluated only once.
+    predictor_changes = linear_predictors(sizes, tiles, gather(step, pack.node_of_tile))
+    first_after_step = [
+        sum(map(jnp.multiply, second, predictor_changes), start=first)
+        for first, second in zip(derivatives.first, derivatives.second, strict=True)
     ]
-    return NodeFits(start + step, whitened(weighted_scores(slopes, sizes, tiles), slots))
+    theta = start + step
+    return NodeFits(theta, whiten_scores(score_contributions(first_after_step, sizes, tiles), pack))
 
 
-def _newton_step(at_start: Expansion[Array], offset: Array, precision: AnyArray) -> Array:
-    """From `offset` off the prior's centre. Where the loss has no slope, it goes half way back."""
-    columns = range(offset.shape[1])  # unrolled, so that XLA makes one loop of each product
-    slope = at_start.gradient + sum(offset[:, j, None] * precision[j] for j in columns)
-    root = root_by_elimination(at_start.hessian + precision).matrix
-    half = jnp.asarray(sum(root[:, :, j] * slope[:, j, None] for j in columns))
-    step = -jnp.asarray(sum(root[:, j] * half[:, j, None] for j in columns))
+def _newton_step(expansion: TaylorExpansion[Array], deviation: Array, precision: AnyArray) -> Array:
+    """Return each node's Newton step −H⁻¹g, limited in length, of shape (nodes, columns).
+
+    The gradient g and the Hessian H are those of the loss plus the negative log prior. If the step
+    is not finite, the node moves halfway back to the prior's mean instead.
+
+    Args:
+        expansion: the gradient and Hessian of each node's loss at its current coefficients.
+        deviation: the current coefficients minus the prior's mean, of shape (nodes, columns).
+        precision: the prior's precision, of shape (columns, columns).
+    """
+    # The matrix products are written as sums, which JAX compiles into one loop over the nodes.
+    columns = range(deviation.shape[1])
+    gradient = expansion.gradient + sum(deviation[:, j, None] * precision[j] for j in columns)
+    root = inverse_root_by_elimination(expansion.hessian + precision).matrix  # H⁻¹ = rootᵀ root
+    root_times_gradient = jnp.asarray(sum(root[:, :, j] * gradient[:, j, None] for j in columns))
+    step = -jnp.asarray(sum(root[:, j] * root_times_gradient[:, j, None] for j in columns))
     length = jnp.sqrt(sum(jnp.square(step[:, j, None]) for j in columns))
     return jnp.where(
-        jnp.isfinite(length), step * jnp.minimum(_LONGEST_STEP / length, 1), -offset / 2
+        jnp.isfinite(length), step * jnp.minimum(_MAX_STEP / length, 1), -deviation / 2
     )

@@ -1,4 +1,16 @@
-"""Whole nodes, of any trees and depths, laid out in the fixed shape of one compiled call."""
+"""The layout in which many tree nodes are passed to compiled code at once.
+
+JAX compiles a function anew for every array shape, while the nodes of a tree all have different
+numbers of rows. Nodes are therefore processed in groups that are padded to a fixed shape:
+
+- A *tile* is a block of `TILE_SIZE` consecutive *slots*, and each slot holds the index of one
+  training row. A node occupies whole tiles. Its unused slots repeat its last row with weight 0.
+- A *pack* is a group of whole nodes, from any trees and depths, that one compiled call handles.
+  Before that call, the pack is filled up to its capacity with spare tiles of weight 0.
+
+While trees grow, the row indices of all their nodes are kept in one array, the *row list*, in which
+each node is a contiguous segment.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,112 +21,162 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from bayespp.arrays import starts_of
+from bayespp.arrays import starts_from_lengths
 from bayespp.compiled import AnyArray, pad
 
-TILE = 8  # rows; short, since most nodes are small
-NODES = 1024  # in a pack; the last owns the spare tiles
-_TILES = 2048  # in a pack, unless one node needs more
+TILE_SIZE = 8  # Tiles are short because most nodes have few rows.
+# The length of the axis of nodes in compiled code. The last node is reserved for the spare tiles.
+NODES_PER_PACK = 1024
+_TILES_PER_PACK = 2048  # The capacity of a pack, unless a single node needs more.
 
 
-class Slots(NamedTuple):
-    """What kernels see of a pack. Each node fills whole tiles, and pads with its last row."""
+class PaddedPack(NamedTuple):
+    """The arrays of a pack that compiled code receives, including the spare tiles.
 
-    rows: AnyArray  # (tiles, TILE)
-    weights: AnyArray  # (tiles, TILE): 1, or 0 on padding
-    owner: AnyArray  # (tiles,): the node
+    Attributes:
+        rows: the training row in each slot, of shape (tiles, TILE_SIZE).
+        weights: 1 for the rows of a node and 0 for padding, of shape (tiles, TILE_SIZE).
+        node_of_tile: the index within the pack of each tile's node, of shape (tiles,).
+    """
 
-    def by_node(self, by_tile: Array) -> Array:
+    rows: AnyArray
+    weights: AnyArray
+    node_of_tile: AnyArray
+
+    def sum_by_node(self, by_tile: Array) -> Array:
+        """Sum a JAX array of shape (tiles, ...) by node, giving shape (NODES_PER_PACK, ...)."""
         return jax.ops.segment_sum(
-            by_tile, self.owner, NODES, indices_are_sorted=True, mode="promise_in_bounds"
+            by_tile,
+            self.node_of_tile,
+            NODES_PER_PACK,
+            indices_are_sorted=True,
+            mode="promise_in_bounds",
         )
 
 
 @dataclass(frozen=True)
-class Pack:
-    """Nodes whose rows are runs in one list."""
+class NodePack:
+    """A group of nodes whose rows are arranged in tiles, without the spare tiles.
 
-    rows: np.ndarray  # as in `Slots`, but without the spare tiles
+    Attributes:
+        rows: the training row in each slot, of shape (tiles, TILE_SIZE).
+        weights: 1 for the rows of a node and 0 for padding, of shape (tiles, TILE_SIZE).
+        node_of_tile: the index within the pack of each tile's node, of shape (tiles,).
+        lengths: the number of rows of each node, of shape (nodes,).
+        first_slots: the index of each node's first slot in `rows.ravel()`, of shape (nodes,).
+        list_positions: the position in the row list that each slot was read from, of shape
+            (tiles, TILE_SIZE).
+    """
+
+    rows: np.ndarray
     weights: np.ndarray
-    owner: np.ndarray
-    lengths: np.ndarray  # (nodes,)
-    starts: np.ndarray  # (nodes,): each one's first slot
-    places: np.ndarray  # (tiles, TILE): of the rows in the list
+    node_of_tile: np.ndarray
+    lengths: np.ndarray
+    first_slots: np.ndarray
+    list_positions: np.ndarray
 
     @classmethod
-    def of(cls, listed: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> "Pack":
-        counts = _tiles_of(lengths)
-        first_slots = starts_of(counts) * TILE
-        owner = np.repeat(np.arange(len(counts)), counts)
-        slots = np.arange(len(owner) * TILE)
-        places = (slots + np.repeat(starts - first_slots, counts * TILE)).reshape(-1, TILE)
-        last = np.repeat(starts + lengths - 1, counts * TILE).reshape(-1, TILE)
-        weights = (places <= last).astype(float)
-        places = np.minimum(places, last)
-        return cls(listed.take(places), weights, owner, lengths, first_slots, places)
+    def from_segments(
+        cls, row_list: np.ndarray, starts: np.ndarray, lengths: np.ndarray
+    ) -> "NodePack":
+        """Build a pack from the segments of `row_list` that have the given starts and lengths."""
+        tile_counts = _count_tiles(lengths)
+        slot_counts = tile_counts * TILE_SIZE
+        first_slots = starts_from_lengths(tile_counts) * TILE_SIZE
+        node_of_tile = np.repeat(np.arange(len(tile_counts)), tile_counts)
+        slots = np.arange(len(node_of_tile) * TILE_SIZE)
+        positions = (slots + np.repeat(starts - first_slots, slot_counts)).reshape(-1, TILE_SIZE)
+        last_positions = np.repeat(starts + lengths - 1, slot_counts).reshape(-1, TILE_SIZE)
+        weights = (positions <= last_positions).astype(float)
+        positions = np.minimum(positions, last_positions)
+        return cls(row_list.take(positions), weights, node_of_tile, lengths, first_slots, positions)
 
     def __len__(self) -> int:
+        """Return the number of nodes."""
         return len(self.lengths)
 
     @cached_property
-    def slots(self) -> Slots:
-        room = _room(len(self.owner))
-        return Slots(
-            pad(self.rows, room, 0), pad(self.weights, room, 0), pad(self.owner, room, NODES - 1)
+    def padded(self) -> PaddedPack:
+        """Return the pack filled up to its capacity with spare tiles."""
+        capacity = _pack_capacity(len(self.node_of_tile))
+        return PaddedPack(
+            rows=pad(self.rows, capacity, 0),
+            weights=pad(self.weights, capacity, 0),
+            node_of_tile=pad(self.node_of_tile, capacity, NODES_PER_PACK - 1),
         )
 
-    def each_slot(self, by_node: np.ndarray) -> np.ndarray:
-        """Each node's entry in all its slots: (tiles, TILE)."""
-        return np.repeat(by_node, self._slot_counts).reshape(-1, TILE)
+    def repeat_over_slots(self, by_node: np.ndarray) -> np.ndarray:
+        """Repeat one value per node over that node's slots, giving shape (tiles, TILE_SIZE)."""
+        return np.repeat(by_node, self._slot_counts).reshape(-1, TILE_SIZE)
 
-    def total(self, by_tile: np.ndarray) -> np.ndarray:
-        """Add tiles up by node, along the first of one or two axes. Spare tiles are passed over."""
-        return self._adder @ by_tile[: len(self.owner)]
+    def sum_by_node(self, by_tile: np.ndarray) -> np.ndarray:
+        """Sum an array of shape (tiles,) or (tiles, k) by node, ignoring any spare tiles."""
+        return self._summation_matrix @ by_tile[: len(self.node_of_tile)]
 
     @cached_property
     def _slot_counts(self) -> np.ndarray:
-        return _tiles_of(self.lengths) * TILE
+        """Return the number of slots of each node, including its padding."""
+        return _count_tiles(self.lengths) * TILE_SIZE
 
     @cached_property
-    def _adder(self) -> csr_array:
-        """For rows this short, a sparse product is far quicker than `reduceat` or XLA's scatter."""
-        tiles = len(self.owner)
-        entries = (np.ones(tiles), np.arange(tiles), np.append(self.starts // TILE, tiles))
-        return csr_array(entries, (len(self), tiles))
+    def _summation_matrix(self) -> csr_array:
+        """Return the sparse (nodes, tiles) matrix with a 1 where a tile belongs to a node.
+
+        Because most nodes have few tiles, multiplying by it is much faster than `np.add.reduceat`
+        or a segment sum in JAX.
+        """
+        n_tiles = len(self.node_of_tile)
+        index_pointers = np.append(self.first_slots // TILE_SIZE, n_tiles)
+        entries = (np.ones(n_tiles), np.arange(n_tiles), index_pointers)
+        return csr_array(entries, (len(self), n_tiles))
 
 
-def are_a_packful(lengths: np.ndarray) -> bool:
-    """Whether nodes would fill half a pack at least, which costs as much as a full one."""
-    return bool(2 * _tiles_of(lengths).sum() >= _TILES)
+def fills_half_a_pack(lengths: np.ndarray) -> bool:
+    """Return whether nodes with these numbers of rows would fill at least half of a pack.
 
-
-def fill_a_pack(lengths: np.ndarray) -> np.ndarray:
-    """A mask of nodes that fit into one pack.
-
-    The largest go first, since they have the most levels still to come.
+    Compiled code takes equally long for every pack, so a nearly empty one wastes time.
     """
-    counts = _tiles_of(lengths)
-    largest = counts.max()
-    shortfall = (largest - counts).astype(np.min_scalar_type(largest))
-    waiting = np.argsort(shortfall, kind="stable")  # a radix sort, for short integers
-    is_taken = np.zeros(len(lengths), dtype=bool)
-    tiles, nodes = _room(largest), NODES - 1
-    while nodes and len(waiting := waiting[counts[waiting] <= tiles]):
-        fitting = np.searchsorted(np.cumsum(counts[waiting[:nodes]]), tiles, side="right")
-        taken, waiting = waiting[:fitting], waiting[fitting:]
-        is_taken[taken] = True
-        tiles -= counts[taken].sum()
-        nodes -= len(taken)
-    return is_taken
+    return bool(2 * _count_tiles(lengths).sum() >= _TILES_PER_PACK)
 
 
-def _tiles_of(lengths: np.ndarray) -> np.ndarray:
-    return -(-lengths // TILE)
+def select_nodes_for_pack(lengths: np.ndarray) -> np.ndarray:
+    """Choose nodes that fit into one pack, given their numbers of rows, and return them as a mask.
+
+    The choice is greedy. Large nodes go first, because they have the most generations of
+    descendants still to be grown. Smaller nodes then fill the remaining space.
+    """
+    tile_counts = _count_tiles(lengths)
+    max_tiles = tile_counts.max()
+    # For integers of up to 16 bits, NumPy's stable sort is a fast radix sort.
+    sort_keys = (max_tiles - tile_counts).astype(np.min_scalar_type(max_tiles))
+    remaining = np.argsort(sort_keys, kind="stable")
+    is_selected = np.zeros(len(lengths), dtype=bool)
+    free_tiles = _pack_capacity(max_tiles)
+    free_nodes = NODES_PER_PACK - 1
+    while free_nodes:
+        remaining = remaining[tile_counts[remaining] <= free_tiles]
+        if not len(remaining):
+            break
+        cumulative_tiles = np.cumsum(tile_counts[remaining[:free_nodes]])
+        n_fitting = np.searchsorted(cumulative_tiles, free_tiles, side="right")
+        selected, remaining = remaining[:n_fitting], remaining[n_fitting:]
+        is_selected[selected] = True
+        free_tiles -= tile_counts[selected].sum()
+        free_nodes -= len(selected)
+    return is_selected
 
 
-def _room(tiles: int) -> int:
-    """In tiles. It grows in long strides, since each size is compiled anew."""
-    room = _TILES
-    while room < tiles:
-        room *= 4
-    return room
+def _count_tiles(lengths: np.ndarray) -> np.ndarray:
+    """Return the number of tiles needed for each number of rows, rounding up."""
+    return -(-lengths // TILE_SIZE)
+
+
+def _pack_capacity(n_tiles: int) -> int:
+    """Return the number of tiles to which a pack of `n_tiles` tiles is padded.
+
+    The capacity grows by factors of 4, because every new capacity has to be compiled.
+    """
+    capacity = _TILES_PER_PACK
+    while capacity < n_tiles:
+        capacity *= 4
+    return capacity

@@ -1,4 +1,11 @@
-"""The rows that each tree grows on, and the variables that each node tries."""
+"""The three types of random sampling that growing a forest involves.
+
+- `TreeRowSampler` draws the training rows that each tree is grown on. The rows that a tree does not
+  get are its out-of-bag rows.
+- `CandidateSampler` draws the split variables that each node may choose from.
+- A large node chooses its split from a random subsample of its rows, to save time.
+  `max_subsample_size` and `subsample_sizes` decide how large that subsample is.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,69 +13,177 @@ from functools import cached_property
 
 import numpy as np
 
-from bayespp.arrays import ranges, starts_of
+from bayespp.arrays import concatenate_ranges, starts_from_lengths
+from bayespp.trees.variables import SplitVariables
 
-_NODES_A_DRAW = 1024
+# Candidates are drawn for this many nodes at a time, which takes little longer than for a few.
+_NODES_PER_DRAW = 1024
+# The number of rows that is normally enough to choose a split in a deep tree.
+_BASE_SUBSAMPLE_SIZE = 512
+# A subsample is extended until it has this many events. An event is a row whose response differs
+# from the lowest value, such as a wet day in a rain record.
+_MIN_EVENTS = 32
+# A subsample should be expected to have this many rows in which a rarely changing split variable,
+# such as a flag, differs from its median.
+_MIN_RARE_VALUES = 8
 
 
 @dataclass(frozen=True)
-class Sampler:
-    """Draws whole units, so that a row out of bag has no partner in the bag."""
+class TreeRowSampler:
+    """A sampler of the training rows of each tree, which draws whole sampling units.
 
-    units: np.ndarray  # (rows,): each one's unit, numbered from 0 as they first appear
-    size: int  # in units
+    A sampling unit is a cluster of correlated rows, such as all rows of one day. Drawing it whole
+    ensures that an out-of-bag row has no correlated row in the tree's sample.
+
+    Attributes:
+        units: the unit of each training row, numbered from 0 in order of first appearance.
+        size: the number of units to draw for each tree.
+        replace: whether the units are drawn with replacement.
+        pools: optional arrays of unit numbers. The trees are divided into one consecutive group per
+            pool, of equal sizes, and each group draws only from its pool.
+    """
+
+    units: np.ndarray
+    size: int
     replace: bool
-    pools: Sequence[np.ndarray] = ()  # equal runs of trees draw from each of these in turn
+    pools: Sequence[np.ndarray] = ()
 
     @classmethod
-    def of_share(cls, units: np.ndarray, share: float, replace: bool) -> "Sampler":
-        return cls(units, max(round((int(units.max()) + 1) * share), 1), replace)
+    def from_fraction(cls, units: np.ndarray, share: float, replace: bool) -> "TreeRowSampler":
+        """Create a sampler that draws the fraction `share` of all units, but at least one."""
+        n_units = int(units.max()) + 1
+        return cls(units, max(round(n_units * share), 1), replace)
 
     @cached_property
-    def _lengths(self) -> np.ndarray:
+    def _unit_sizes(self) -> np.ndarray:
+        """Return the number of rows in each unit."""
         return np.bincount(self.units)
 
     @cached_property
-    def _rows(self) -> np.ndarray:
+    def _rows_by_unit(self) -> np.ndarray:
+        """Return the indices of all rows, sorted by their unit."""
         return np.argsort(self.units, kind="stable")
 
     @property
     def typical_rows(self) -> int:
-        return round(self.size * len(self.units) / len(self._lengths))
+        """Return the number of rows in a sample of units of average size."""
+        return round(self.size * len(self.units) / len(self._unit_sizes))
 
     def draw(self, rng: np.random.Generator, tree: int = 0, trees: int = 1) -> np.ndarray:
-        """The rows of one of the `trees`, in rising order."""
+        """Draw the row indices of one tree, and return them in increasing order.
+
+        `tree` is the index of the tree, and `trees` is the number of trees in the forest. They
+        matter only if there are `pools`.
+        """
+        unit_sizes = self._unit_sizes
         pool = self.pools[tree * len(self.pools) // trees] if self.pools else None
-        count = len(self._lengths) if pool is None else len(pool)
-        drawn = rng.choice(count, self.size, replace=self.replace, shuffle=False)
-        drawn = drawn if pool is None else pool[drawn]
-        if len(self._lengths) == len(self.units):
+        n_available = len(unit_sizes) if pool is None else len(pool)
+        drawn = rng.choice(n_available, self.size, replace=self.replace, shuffle=False)
+        if pool is not None:
+            drawn = pool[drawn]
+        if len(unit_sizes) == len(self.units):
+            # Every unit is a single row, so the numbers of the units are those of the rows.
             return np.sort(drawn)
-        return np.sort(self._rows[ranges(starts_of(self._lengths)[drawn], self._lengths[drawn])])
+        positions = concatenate_ranges(starts_from_lengths(unit_sizes)[drawn], unit_sizes[drawn])
+        return np.sort(self._rows_by_unit[positions])
 
 
-class VariableDraws:
-    """Drawn ahead, since a draw for many nodes takes little longer than one for a few."""
+class CandidateSampler:
+    """A sampler of the split variables that each node may choose from, called its candidates.
 
-    def __init__(self, variables: int, tries: int, rng: np.random.Generator) -> None:
-        self._variables = variables
+    Args:
+        n_variables: the number of split variables.
+        n_candidates: the number of candidates per node, which random forests call `mtry`.
+        rng: the random number generator.
+    """
+
+    def __init__(self, n_variables: int, n_candidates: int, rng: np.random.Generator) -> None:
+        self._n_variables = n_variables
+        self._n_candidates = n_candidates
         self._rng = rng
-        self._stock = np.empty((0, tries), dtype=int)
+        self._unused = np.empty((0, n_candidates), dtype=int)
 
-    def take(self, nodes: int) -> np.ndarray:
-        """(nodes, tries), rising and without repeats in a node."""
-        while len(self._stock) < nodes:
-            self._stock = np.vstack([self._stock, self._by_floyd()])
-        taken, self._stock = self._stock[:nodes], self._stock[nodes:]
-        return taken
+    def draw(self, n_nodes: int) -> np.ndarray:
+        """Return distinct variable indices for each node, sorted, of shape (nodes, candidates)."""
+        while len(self._unused) < n_nodes:
+            self._unused = np.vstack([self._unused, self._draw_block()])
+        drawn, self._unused = self._unused[:n_nodes], self._unused[n_nodes:]
+        return drawn
 
-    def _by_floyd(self) -> np.ndarray:
-        count, tries = self._variables, self._stock.shape[1]
-        is_drawn = np.zeros(_NODES_A_DRAW * count, dtype=bool)
-        firsts = np.arange(_NODES_A_DRAW) * count
-        highest = np.arange(count - tries, count)[:, None]
-        draws = firsts + (self._rng.random((tries, _NODES_A_DRAW)) * (highest + 1)).astype(int)
-        for draw, if_taken in zip(draws, firsts + highest, strict=True):
-            np.copyto(draw, if_taken, where=is_drawn.take(draw))
-            is_drawn[draw] = True
-        return np.sort(draws.T, axis=1) - firsts[:, None]
+    def _draw_block(self) -> np.ndarray:
+        """Draw the candidates of `_NODES_PER_DRAW` nodes by Floyd's sampling algorithm.
+
+        To draw k of the numbers below n without replacement, the algorithm lets j run from n − k to
+        n − 1. It draws a number between 0 and j, and takes j instead if it has that number already.
+        """
+        n, k = self._n_variables, self._n_candidates
+        # All nodes advance together. Each has n consecutive entries in this flat mask.
+        is_taken = np.zeros(_NODES_PER_DRAW * n, dtype=bool)
+        node_offsets = np.arange(_NODES_PER_DRAW) * n
+        upper_bounds = np.arange(n - k, n)[:, None]
+        uniform = self._rng.random((k, _NODES_PER_DRAW))
+        draws = node_offsets + (uniform * (upper_bounds + 1)).astype(int)  # (k, nodes)
+        for draw, substitute in zip(draws, node_offsets + upper_bounds, strict=True):
+            np.copyto(draw, substitute, where=is_taken.take(draw))
+            is_taken[draw] = True
+        return np.sort(draws.T, axis=1) - node_offsets[:, None]
+
+
+def max_subsample_size(variables: SplitVariables, min_leaf: int, min_split: int) -> int:
+    """Return the number of rows from which a large node normally chooses its split.
+
+    The size is well above `min_leaf` and `min_split`, the minimum numbers of rows in a leaf and in
+    a node that is split. It is also large enough to notice the most rarely changing split variable,
+    among those that differ from their median often enough to fill a leaf.
+    """
+    counts = variables.off_median_counts
+    rarest_count = int(counts[counts >= min_leaf].min(initial=variables.n_rows))
+    size_for_rare_values = _MIN_RARE_VALUES * variables.n_rows // rarest_count
+    return max(_BASE_SUBSAMPLE_SIZE, 16 * min_leaf, 8 * min_split, size_for_rare_values)
+
+
+def subsample_sizes(
+    y: np.ndarray, row_list: np.ndarray, starts: np.ndarray, lengths: np.ndarray, max_size: int
+) -> np.ndarray:
+    """Return how many of its first rows each node uses to choose its split.
+
+    A node uses up to `max_size` rows, or more if that is needed to include `_MIN_EVENTS` events.
+    The size is 0 if the response is constant in the node, which then cannot be split.
+
+    Args:
+        y: the response of all training rows.
+        row_list: row indices, in which each node is a contiguous segment. The rows of a node with
+            more than `max_size` rows are in random order, so its first rows are a random sample.
+        starts: the position in `row_list` at which each node begins.
+        lengths: the number of rows of each node.
+        max_size: the usual limit on the size of a subsample.
+    """
+    # A small node whose first and last responses differ simply uses all its rows.
+    first_y = y.take(row_list.take(starts))
+    last_y = y.take(row_list.take(starts + lengths - 1))
+    is_undecided = (first_y == last_y) | (lengths > max_size)
+    sizes = lengths.copy()
+    if is_undecided.any():
+        sizes[is_undecided] = _sizes_with_enough_events(
+            y, row_list, starts[is_undecided], lengths[is_undecided], max_size
+        )
+    return sizes
+
+
+def _sizes_with_enough_events(
+    y: np.ndarray, row_list: np.ndarray, starts: np.ndarray, lengths: np.ndarray, max_size: int
+) -> np.ndarray:
+    """Compute the result of `subsample_sizes` by counting the events in each node's first rows."""
+    sizes = np.minimum(lengths, max_size)
+    sample_y = y.take(row_list.take(concatenate_ranges(starts, sizes)))
+    sample_starts = starts_from_lengths(sizes)
+    lowest = np.minimum.reduceat(sample_y, sample_starts)
+    n_events = np.add.reduceat(sample_y > np.repeat(lowest, sizes), sample_starts, dtype=int)
+    for node in np.flatnonzero((n_events < _MIN_EVENTS) & (sizes < lengths)).tolist():
+        rows = row_list[starts[node] : starts[node] + lengths[node]]
+        event_positions = np.flatnonzero(y.take(rows) != lowest[node])
+        n_events[node] = len(event_positions)
+        has_spare_events = len(event_positions) > _MIN_EVENTS
+        needed = event_positions[_MIN_EVENTS] if has_spare_events else len(rows)
+        sizes[node] = max(sizes[node], needed)
+    return sizes * (n_events > 0)

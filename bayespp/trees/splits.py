@@ -1,153 +1,266 @@
-"""Where to cut each node, once its variable is chosen."""
+"""The search for the best split of each tree node, once its split variable is chosen.
 
-from collections.abc import Callable
+A row's score contribution is the gradient of its loss with respect to the coefficients of the
+node's regression. The scores arrive whitened, with mean 0 and identity covariance in each node. The
+default rule, called the score rule, chooses the split that maximizes
+
+    gain = |c|² / (k (n − k)),
+
+where k of the node's n rows go left, and c is the sum of their scores. The likelihood rule instead
+uses the log-likelihood after refitting the regression on both sides as the gain. Rows in which the
+variable is missing take no part in the search, and then follow the larger side.
+
+Many nodes are searched at once, in a few NumPy calls on long arrays. A *pack* is such a group of
+nodes. Its rows are arranged in *tiles*, which are blocks of `TILE_SIZE` *slots* of one node. A slot
+holds either a training row or padding with weight 0.
+"""
+
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.arrays import ranges, starts_of
-from bayespp.trees.packs import TILE, Pack
-from bayespp.trees.variables import Variables
-from bayespp.trees.whitening import whiten
+from bayespp.arrays import concatenate_ranges, starts_from_lengths
+from bayespp.trees.likelihood_rule import LikelihoodRule
+from bayespp.trees.packs import TILE_SIZE, NodePack
+from bayespp.trees.structure import THRESHOLD_POSITION
+from bayespp.trees.variables import SplitVariables
+from bayespp.trees.whitening import whiten_scores_compiled
 
-EXHAUSTIVE_LEVELS = 10
-
-# The gain of each candidate in a node, given the node, its rows, and a function that says
-# which of the rows some of the candidates send left.
-Judge = Callable[[int, np.ndarray, int, Callable[[np.ndarray], np.ndarray]], np.ndarray]
-
-
-class Cuts(NamedTuple):
-    found: np.ndarray  # (nodes,)
-    threshold: np.ndarray  # (nodes,)
-    left_levels: np.ndarray  # (nodes, levels)
-    missing_left: np.ndarray  # (nodes,): missing values and absent levels follow the majority
-    left_sizes: np.ndarray  # (nodes,)
+# All partitions are tried for a categorical variable with up to this many levels in the node.
+_MAX_EXHAUSTIVE_LEVELS = 10
+# Gains within this relative distance of the best are tied, and the lowest threshold wins. Otherwise
+# rounding would decide between them.
+_TIE_TOLERANCE = 1e-9
 
 
-class Partition(NamedTuple):
-    cuts: Cuts
-    rows: np.ndarray  # (tiles, TILE): the pack's, with those that go left first in their node
+class NodeSplits(NamedTuple):
+    """The best split of each node in a pack. All arrays have the nodes on their first axis.
 
-
-@dataclass(frozen=True)
-class Cutter:
-    """Takes the largest |cₖ|² / (k (n − k)), where cₖ sums the whitened scores that go left.
-
-    With a `judge`, its gain replaces the statistic.
+    Attributes:
+        is_valid: whether the node has a permitted split. If not, its other entries mean nothing.
+        threshold: for a numeric variable, the value up to which rows go left.
+        left_levels: for a categorical variable, a mask of the levels that go left, of shape
+            (nodes, levels). Levels that do not occur in the node follow the larger side.
+        missing_left: whether missing values go left, which they do if that side is not the smaller.
+        left_sizes: the number of rows that go left.
     """
 
-    pack: Pack
-    scores: np.ndarray  # (tiles, columns, TILE)
-    variables: Variables
-    min_leaf: int
-    judge: Judge | None
-
-    def cut(self, chosen: np.ndarray, is_wanted: np.ndarray) -> Partition:
-        """Cut the wanted nodes, each on its `chosen` variable."""
-        pack, variables = self.pack, self.variables
-        is_known, scores = self._with_values(chosen)
-        known = (
-            pack.lengths if variables.missing is None else pack.total(is_known.sum(1)).astype(int)
-        )
-        order, ends_value = _sorted(pack, is_known, variables, chosen)
-        by_column = scores[: len(pack.rows)].transpose(1, 0, 2).reshape(-1, len(order))
-        sorted_scores = by_column.take(order, axis=1)  # (columns, slots)
-        gain = _gains(pack, sorted_scores, known, ends_value, self.min_leaf)
-        rows = pack.rows.take(order)  # (slots,)
-        is_category = variables.level_counts[chosen] > 0
-
-        def span(node: int) -> slice:
-            return slice(pack.starts[node], pack.starts[node] + known[node])
-
-        if self.judge is not None:
-            for node in np.flatnonzero(is_wanted & ~is_category).tolist():
-                own = gain[span(node)]
-                tried = np.flatnonzero(own > -np.inf)
-                own[tried] = _judge_prefixes(self.judge, node, rows[span(node)], tried + 1)
-        cuts = self._cut_numbers(rows, gain, chosen, known)
-        for node in np.flatnonzero(is_wanted & is_category).tolist():
-            own_rows = rows[span(node)]
-            codes = variables.at(own_rows, chosen[node]).astype(int)
-            own_scores = sorted_scores[:, span(node)].T
-            _cut_levels(cuts, node, own_scores, own_rows, codes, self.min_leaf, self.judge)
-        cuts.found[~is_wanted] = False
-        is_mixed = cuts.found & (is_category | (known < pack.lengths))
-        put_left_first(Runs(rows, pack.starts, pack.lengths), cuts, variables, chosen, is_mixed)
-        return Partition(cuts, rows.reshape(-1, TILE))
-
-    def _with_values(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A mask of the slots that have a value, and the scores whitened on those alone."""
-        pack = self.pack
-        is_known = pack.weights > 0
-        if self.variables.missing is None:
-            return is_known, self.scores
-        is_known &= ~np.isnan(self.variables.at(pack.rows, pack.each_slot(chosen)))
-        return is_known, whiten(self.scores, replace(pack, weights=is_known * 1.0).slots).scores
-
-    def _cut_numbers(
-        self, rows: np.ndarray, gain: np.ndarray, chosen: np.ndarray, known: np.ndarray
-    ) -> Cuts:
-        """`gain` is that of a cut after each of the sorted `rows`."""
-        starts = self.pack.starts
-        top = np.maximum.reduceat(gain, starts)
-        found = np.isfinite(top)
-        enough = np.where(found, top - 1e-9 * np.abs(top), np.inf)  # rounding must not decide a tie
-        near_top = np.flatnonzero(gain >= self.pack.each_slot(enough).ravel())
-        best = starts.copy()
-        best[found] = near_top[np.searchsorted(near_top, starts[found])]
-        below = self.variables.at(rows[best], chosen)
-        above = self.variables.at(rows[best + 1], chosen)
-        middle = below + (above - below) * 0.499  # on a regular grid, the very middle is a value
-        left_sizes = best + 1 - starts
-        return Cuts(
-            found=found,
-            threshold=np.where(middle < above, middle, below),
-            left_levels=np.zeros((len(chosen), self.variables.level_counts.max()), dtype=bool),
-            missing_left=2 * left_sizes >= known,
-            left_sizes=left_sizes,
-        )
+    is_valid: np.ndarray
+    threshold: np.ndarray
+    left_levels: np.ndarray
+    missing_left: np.ndarray
+    left_sizes: np.ndarray
 
 
-class Runs(NamedTuple):
-    """Where each node's rows lie in a list."""
+class RowSegments(NamedTuple):
+    """An array of training row indices, in which each node is a contiguous segment.
+
+    Attributes:
+        rows: the row indices.
+        starts: the position in `rows` at which each node begins.
+        lengths: the number of rows of each node.
+    """
 
     rows: np.ndarray
-    starts: np.ndarray  # (nodes,)
+    starts: np.ndarray
     lengths: np.ndarray
 
 
-def put_left_first(
-    runs: Runs, cuts: Cuts, variables: Variables, chosen: np.ndarray, is_wanted: np.ndarray
+@dataclass(frozen=True)
+class SplitFinder:
+    """A search for the best splits of the nodes in one pack.
+
+    Attributes:
+        pack: the nodes.
+        scores: their whitened score contributions, of shape (tiles, coefficients, TILE_SIZE).
+            Tiles of padding may follow those of the pack.
+        variables: the split variables.
+        min_leaf: the minimum number of rows with an observed value on each side of a split.
+        likelihood_rule: the likelihood rule for these nodes, or None to use the score rule.
+    """
+
+    pack: NodePack
+    scores: np.ndarray
+    variables: SplitVariables
+    min_leaf: int
+    likelihood_rule: LikelihoodRule | None
+
+    def find_splits(
+        self, node_variables: np.ndarray, is_requested: np.ndarray
+    ) -> tuple[NodeSplits, np.ndarray]:
+        """Find the best split of each requested node on its split variable.
+
+        Args:
+            node_variables: the index of each node's split variable, of shape (nodes,).
+            is_requested: a mask of the nodes to split. The others get no valid split.
+
+        Returns:
+            The splits, and the pack's rows in a new order, of shape (tiles, TILE_SIZE). In every
+            node with a valid split, the rows that go left come first.
+        """
+        pack, variables = self.pack, self.variables
+        is_observed = pack.weights > 0
+        n_observed = pack.lengths
+        scores = self.scores
+        if variables.missing is not None:
+            values = variables.lookup(pack.rows, pack.repeat_over_slots(node_variables))
+            is_observed &= ~np.isnan(values)
+            n_observed = pack.sum_by_node(is_observed.sum(1)).astype(int)
+            # The gain assumes that the scores are white on exactly the rows that take part.
+            observed_pack = replace(pack, weights=is_observed.astype(float))
+            scores = whiten_scores_compiled(scores, observed_pack.padded).scores
+
+        order, is_last_of_value = _sort_slots(pack, is_observed, variables, node_variables)
+        flat_scores = scores[: len(pack.rows)].transpose(1, 0, 2).reshape(-1, len(order))
+        sorted_scores = flat_scores.take(order, axis=1)  # (coefficients, slots)
+        sorted_rows = pack.rows.take(order)  # (slots,)
+        gain = _score_gains(pack, sorted_scores, n_observed, is_last_of_value, self.min_leaf)
+        is_categorical = variables.level_counts[node_variables] > 0
+
+        def observed_slots(node: int) -> slice:
+            return slice(pack.first_slots[node], pack.first_slots[node] + n_observed[node])
+
+        if self.likelihood_rule is not None:
+            for node in np.flatnonzero(is_requested & ~is_categorical).tolist():
+                slots = observed_slots(node)
+                _replace_by_likelihoods(gain[slots], self.likelihood_rule, node, sorted_rows[slots])
+        # All nodes are first treated as numeric. The splits of categorical ones are then replaced.
+        splits = self._best_thresholds(sorted_rows, gain, node_variables, n_observed)
+        for node in np.flatnonzero(is_requested & is_categorical).tolist():
+            slots = observed_slots(node)
+            self._write_categorical_split(
+                splits, node, node_variables[node], sorted_rows[slots], sorted_scores[:, slots].T
+            )
+        splits.is_valid[~is_requested] = False
+
+        # Sorting has already put the left side first, unless there are levels or missing values.
+        needs_partition = splits.is_valid & (is_categorical | (n_observed < pack.lengths))
+        segments = RowSegments(sorted_rows, pack.first_slots, pack.lengths)
+        partition_rows(segments, splits, variables, node_variables, needs_partition)
+        return splits, sorted_rows.reshape(-1, TILE_SIZE)
+
+    def _best_thresholds(
+        self,
+        sorted_rows: np.ndarray,
+        gain: np.ndarray,
+        node_variables: np.ndarray,
+        n_observed: np.ndarray,
+    ) -> NodeSplits:
+        """Choose the threshold with the largest gain in each node.
+
+        Args:
+            sorted_rows: the row in each slot, sorted within each node by its split variable.
+            gain: the gain of splitting after each of those slots, or −∞ if that is not permitted.
+            node_variables: the index of each node's split variable.
+            n_observed: the number of rows of each node in which that variable is not missing.
+        """
+        first_slots = self.pack.first_slots
+        max_gain = np.maximum.reduceat(gain, first_slots)
+        is_valid = np.isfinite(max_gain)
+        tied_gain = np.where(is_valid, max_gain - _TIE_TOLERANCE * np.abs(max_gain), np.inf)
+        tied_slots = np.flatnonzero(gain >= self.pack.repeat_over_slots(tied_gain).ravel())
+        best_slots = first_slots.copy()
+        best_slots[is_valid] = tied_slots[np.searchsorted(tied_slots, first_slots[is_valid])]
+
+        below = self.variables.lookup(sorted_rows[best_slots], node_variables)
+        above = self.variables.lookup(sorted_rows[best_slots + 1], node_variables)
+        # The threshold lies just below the midpoint of the two values that it separates.
+        between = below + (above - below) * THRESHOLD_POSITION
+        left_sizes = best_slots + 1 - first_slots
+        max_levels = self.variables.level_counts.max()
+        return NodeSplits(
+            is_valid=is_valid,
+            threshold=np.where(between < above, between, below),
+            left_levels=np.zeros((len(node_variables), max_levels), dtype=bool),
+            missing_left=2 * left_sizes >= n_observed,
+            left_sizes=left_sizes,
+        )
+
+    def _write_categorical_split(
+        self, splits: NodeSplits, node: int, variable: int, rows: np.ndarray, scores: np.ndarray
+    ) -> None:
+        """Find the best partition of a categorical variable's levels, and store it in `splits`.
+
+        `rows` are the node's rows with an observed value, sorted by level. `scores` are their
+        scores, of shape (rows, coefficients). `partition_rows` sets `splits.left_sizes` afterwards.
+        """
+        codes = self.variables.lookup(rows, variable).astype(int)
+        levels, level_of_row, counts = np.unique(codes, return_inverse=True, return_counts=True)
+        score_sums = np.add.reduceat(scores, starts_from_lengths(counts))  # (levels, coefficients)
+        subsets = _candidate_level_subsets(score_sums, counts)
+        left_sizes = subsets @ counts
+        is_permitted = np.minimum(left_sizes, len(rows) - left_sizes) >= self.min_leaf
+        subsets = subsets[is_permitted]
+        left_sizes = left_sizes[is_permitted]
+        splits.is_valid[node] = len(subsets) > 0
+        if not len(subsets):
+            return
+        if self.likelihood_rule is None:
+            gain = np.square(subsets @ score_sums).sum(1) / (left_sizes * (len(rows) - left_sizes))
+        else:
+            gain = self.likelihood_rule.log_likelihoods(
+                node, rows, len(subsets), lambda candidates: subsets[candidates][:, level_of_row]
+            )
+        # In float32, gains that differ only by rounding are almost always equal, so the first wins.
+        best = gain.astype(np.float32).argmax()
+        left_is_larger = 2 * left_sizes[best] >= len(rows)
+        splits.missing_left[node] = left_is_larger
+        splits.left_levels[node] = left_is_larger
+        splits.left_levels[node, levels] = subsets[best]
+
+
+def partition_rows(
+    segments: RowSegments,
+    splits: NodeSplits,
+    variables: SplitVariables,
+    node_variables: np.ndarray,
+    is_requested: np.ndarray,
 ) -> None:
-    """Part the wanted nodes' rows in place, each side in its old order, and count the left."""
-    if not len(nodes := np.flatnonzero(is_wanted)):
+    """Reorder the rows of the requested nodes in place, so that those that go left come first.
+
+    The rows of each side keep their order. `splits.left_sizes` is updated for these nodes.
+    `node_variables` is the index of each node's split variable, and `is_requested` is a mask.
+    """
+    nodes = np.flatnonzero(is_requested)
+    if not len(nodes):
         return
-    lengths = runs.lengths[nodes]
-    places = ranges(runs.starts[nodes], lengths)
-    rows = runs.rows.take(places)
-    node = np.repeat(nodes, lengths)
-    value = variables.at(rows, chosen.take(node))
-    missing = np.isnan(value)
-    left = value <= cuts.threshold.take(node)
-    by_level = np.flatnonzero((variables.level_counts[chosen] > 0).take(node) & ~missing)
-    left[by_level] = cuts.left_levels[node[by_level], value[by_level].astype(int)]
-    left[missing] = cuts.missing_left[node[missing]]
-    runs.rows[places] = rows.take(np.argsort((2 * node + ~left).astype(np.int16), kind="stable"))
-    cuts.left_sizes[nodes] = np.add.reduceat(left, starts_of(lengths), dtype=int)
+    lengths = segments.lengths[nodes]
+    positions = concatenate_ranges(segments.starts[nodes], lengths)
+    rows = segments.rows.take(positions)
+    node_of_row = np.repeat(nodes, lengths)
+    values = variables.lookup(rows, node_variables.take(node_of_row))
+    is_missing = np.isnan(values)
+
+    goes_left = values <= splits.threshold.take(node_of_row)
+    is_categorical = (variables.level_counts[node_variables] > 0).take(node_of_row)
+    has_level = np.flatnonzero(is_categorical & ~is_missing)
+    goes_left[has_level] = splits.left_levels[node_of_row[has_level], values[has_level].astype(int)]
+    goes_left[is_missing] = splits.missing_left[node_of_row[is_missing]]
+
+    # A pack has few enough nodes for 16-bit keys, which NumPy sorts with a fast radix sort.
+    sort_keys = (2 * node_of_row + ~goes_left).astype(np.int16)
+    segments.rows[positions] = rows.take(np.argsort(sort_keys, kind="stable"))
+    splits.left_sizes[nodes] = np.add.reduceat(goes_left, starts_from_lengths(lengths), dtype=int)
 
 
-def _sorted(
-    pack: Pack, is_known: np.ndarray, variables: Variables, chosen: np.ndarray
+def _sort_slots(
+    pack: NodePack, is_observed: np.ndarray, variables: SplitVariables, node_variables: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The slots in each node's order of values, and whether each is the last of its value."""
-    # NumPy sorts plain integers far faster than XLA, so one holds the node, the rank and the slot.
+    """Sort the slots of each node by its split variable, with missing values and padding last.
+
+    Returns:
+        The permutation of the flattened slots, and a mask of the sorted slots that are followed by
+        a different value or node.
+    """
+    # Sorting plain integers in NumPy is much faster than an indirect sort, or than sorting in JAX.
+    # So each key encodes the node, then the rank of the value, and in its lowest bits the slot.
     slot_bits = (pack.rows.size - 1).bit_length()
-    unknown = variables.rows  # above every rank
-    rank = variables.ranks.take(pack.rows + pack.each_slot(chosen * variables.rows))
-    keys = pack.each_slot(np.arange(len(pack)) * (unknown + 1)).ravel()
-    keys += np.where(is_known, rank, unknown).ravel()
+    missing_rank = variables.n_rows  # This is above the rank of every value.
+    variable_offsets = pack.repeat_over_slots(node_variables * variables.n_rows)
+    ranks = variables.ranks.take(pack.rows + variable_offsets)
+    keys = pack.repeat_over_slots(np.arange(len(pack)) * (missing_rank + 1)).ravel()
+    keys += np.where(is_observed, ranks, missing_rank).ravel()
     keys <<= slot_bits
     keys |= np.arange(len(keys))
     keys.sort()
@@ -156,63 +269,63 @@ def _sorted(
     return order, np.append(keys[:-1] != keys[1:], True)
 
 
-def _gains(
-    pack: Pack, scores: np.ndarray, known: np.ndarray, ends_value: np.ndarray, min_leaf: int
-) -> np.ndarray:
-    """Of a cut after each slot, or −∞. `scores` are sorted, and of shape (columns, slots)."""
-    sums = np.cumsum(scores, axis=1)  # each node's add up to 0, so the sum begins anew by itself
-    left = np.arange(1.0, len(ends_value) + 1) - pack.each_slot(pack.starts * 1.0).ravel()
-    right = pack.each_slot(known * 1.0).ravel() - left
-    is_allowed = ends_value & (np.minimum(left, right) >= min_leaf)
-    squares = np.einsum("js,js->s", sums, sums)
-    gain = np.full(len(squares), -np.inf)
-    return np.divide(squares, left * right, out=gain, where=is_allowed)
-
-
-def _judge_prefixes(judge: Judge, node: int, rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    return judge(node, rows, len(sizes), lambda some: np.arange(len(rows)) < sizes[some, None])
-
-
-def _cut_levels(
-    cuts: Cuts,
-    node: int,
-    scores: np.ndarray,
-    rows: np.ndarray,
-    codes: np.ndarray,
+def _score_gains(
+    pack: NodePack,
+    sorted_scores: np.ndarray,
+    n_observed: np.ndarray,
+    is_last_of_value: np.ndarray,
     min_leaf: int,
-    judge: Judge | None,
-) -> None:
-    """Write the best partition of one node's levels into `cuts`."""
-    present, level, counts = np.unique(codes, return_inverse=True, return_counts=True)
-    sums = np.add.reduceat(scores, starts_of(counts))
-    subsets = _level_subsets(sums, counts)
-    left = subsets @ counts
-    allowed = np.minimum(left, len(codes) - left) >= min_leaf
-    subsets = subsets[allowed]
-    left = left[allowed]
-    cuts.found[node] = len(subsets) > 0
-    if not len(subsets):
-        return
-    if judge is None:
-        gain = np.square(subsets @ sums).sum(1) / (left * (len(codes) - left))
-    else:
-        gain = judge(node, rows, len(subsets), lambda some: subsets[some][:, level])
-    best = gain.astype(np.float32).argmax()
-    cuts.left_levels[node] = cuts.missing_left[node] = 2 * left[best] >= len(codes)
-    cuts.left_levels[node, present] = subsets[best]
+) -> np.ndarray:
+    """Return the score rule's gain for a split after each sorted slot, of shape (slots,).
 
-
-def _level_subsets(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The levels that each candidate sends left: (candidates, levels).
-
-    Every partition of a few levels is tried. Many are ordered along their main score direction.
+    `sorted_scores` has shape (coefficients, slots). The gain is −∞ where a split would separate
+    equal values, or leave fewer than `min_leaf` rows on a side.
     """
-    levels = len(counts)
-    if levels <= EXHAUSTIVE_LEVELS:
-        bit_patterns = np.arange(1, 2 ** (levels - 1))
-        return (bit_patterns[:, None] >> np.arange(levels)) & 1 > 0
-    direction = np.linalg.svd(sums / np.sqrt(counts)[:, None], full_matrices=False).Vh[0]
-    along = sums @ direction / counts
-    along *= np.sign(along[np.abs(along).argmax()])  # rounding decides the SVD's own sign
-    place = np.argsort(np.argsort(along))
-    return place < np.arange(1, levels)[:, None]
+    # The scores of each node sum to 0, so one cumulative sum restarts by itself at every node.
+    left_sums = np.cumsum(sorted_scores, axis=1)
+    first_slots = pack.repeat_over_slots(pack.first_slots.astype(float)).ravel()
+    left_sizes = np.arange(1.0, len(is_last_of_value) + 1) - first_slots
+    right_sizes = pack.repeat_over_slots(n_observed.astype(float)).ravel() - left_sizes
+    is_permitted = is_last_of_value & (np.minimum(left_sizes, right_sizes) >= min_leaf)
+    squared_norms = np.einsum("js,js->s", left_sums, left_sums)
+    gain = np.full(len(squared_norms), -np.inf)
+    return np.divide(squared_norms, left_sizes * right_sizes, out=gain, where=is_permitted)
+
+
+def _replace_by_likelihoods(
+    gain: np.ndarray, rule: LikelihoodRule, node: int, sorted_rows: np.ndarray
+) -> None:
+    """Overwrite the gains of one node's permitted thresholds with those of the likelihood rule.
+
+    `gain[i]` belongs to the split that sends `sorted_rows[: i + 1]` left.
+    """
+    permitted = np.flatnonzero(gain > -np.inf)
+    left_sizes = permitted + 1
+
+    def goes_left(candidates: np.ndarray) -> np.ndarray:
+        return np.arange(len(sorted_rows)) < left_sizes[candidates, None]
+
+    gain[permitted] = rule.log_likelihoods(node, sorted_rows, len(permitted), goes_left)
+
+
+def _candidate_level_subsets(score_sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return the sets of levels that may be sent left, as a mask of shape (candidates, levels).
+
+    With few levels, every partition into two sets is a candidate. Otherwise the levels are ordered
+    along the first principal component of their mean scores, and split as if they were numeric.
+
+    Args:
+        score_sums: the sum of the scores of each level, of shape (levels, coefficients).
+        counts: the number of rows of each level.
+    """
+    n_levels = len(counts)
+    if n_levels <= _MAX_EXHAUSTIVE_LEVELS:
+        # Bit j says whether level j goes left. The last level never does, to avoid duplicates.
+        bit_patterns = np.arange(1, 2 ** (n_levels - 1))
+        return ((bit_patterns[:, None] >> np.arange(n_levels)) & 1) > 0
+    direction = np.linalg.svd(score_sums / np.sqrt(counts)[:, None], full_matrices=False).Vh[0]
+    projections = score_sums @ direction / counts
+    # The sign of a singular vector depends on rounding, so it is fixed here.
+    projections *= np.sign(projections[np.abs(projections).argmax()])
+    level_ranks = np.argsort(np.argsort(projections))
+    return level_ranks < np.arange(1, n_levels)[:, None]

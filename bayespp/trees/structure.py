@@ -1,4 +1,13 @@
-"""A forest as flat arrays: routing rows to leaves, and weighting the training rows."""
+"""The storage of grown decision trees as flat arrays, and the predictions that they give.
+
+The trees of a forest are numbered together, so that a node of any tree is one index into the arrays
+of `Trees`. This module finds the leaf that a new row reaches in each tree, and from that the weight
+of every training row. These are the adaptive nearest-neighbour weights of Meinshausen (2006): the
+mean over the trees of 1 / (leaf size) if the training row lies in the same leaf, and of 0 if not.
+
+The split variables of some rows are passed as a matrix `z` of shape (rows, variables). The levels
+of a categorical variable are coded in it as 0, 1, 2 and so on, and missing values are NaN.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,194 +17,262 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from bayespp.arrays import split_by_total, starts_of
+from bayespp.arrays import split_by_total, starts_from_lengths
 from bayespp.inference.likelihood.solver import BATCH_ROWS
 from bayespp.io.storage.records import State
 from bayespp.runtime import map_threads
 
-LEAF = -1
-_WORTH_DROPPING = 0.7  # the share of rows still on their way, below which the others are dropped
-_STATE = (
-    "roots", "variable", "threshold", "children", "missing_left", "left_levels", "is_category",
-    "leaf_sizes", "members", "training_rows",
-)  # fmt: skip
+LEAF = -1  # The entry of `Trees.variable` that marks a leaf.
+# The position of a threshold between two neighbouring values. It is just below the midpoint, since
+# for values on a regular grid the midpoint can itself occur, and rounding would decide its side.
+THRESHOLD_POSITION = 0.499
+# About this many pairs of a row and a tree are routed together, which fits the processor's cache.
+_PAIRS_PER_TASK = 2**15
+# Removing the pairs that have reached a leaf takes time too, so it is done only when the fraction
+# of unfinished pairs falls below this.
+_COMPACTION_THRESHOLD = 0.7
+# The keys under which model files store the fields of `Trees`.
+_SAVED_FIELDS = (
+    "roots",
+    "variable",
+    "threshold",
+    "children",
+    "missing_left",
+    "left_levels",
+    "is_category",
+    "leaf_sizes",
+    "members",
+    "training_rows",
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Trees:
-    """One entry a node. A child always comes after its parent.
+    """One or more binary decision trees. A child always has a higher index than its parent.
 
-    A number goes left if it is at most the threshold. For a category, the threshold is a row
-    of `left_levels`. A missing value goes left if `missing_left`; so does a level that the
-    node never saw.
+    Attributes:
+        roots: the root node of each tree, of shape (trees,).
+        variable: the split variable of each node, or `LEAF`, of shape (nodes,).
+        threshold: for a numeric split, the value up to which rows go left. For a categorical
+            split, the index of its row in `left_levels`. The shape is (nodes,).
+        children: the left and the right child of each inner node, of shape (nodes, 2).
+        missing_left: whether a missing value goes left at each node, of shape (nodes,).
+        left_levels: a mask of the levels that go left, of shape (categorical splits, levels). A
+            level that the node did not see in training goes the same way as a missing value.
+        is_category: whether each split variable is categorical, of shape (variables,).
+        leaf_sizes: the number of sampled training rows in each leaf, and 0 for inner nodes, of
+            shape (nodes,).
+        members: the indices of those training rows, one leaf after another. A row that was sampled
+            several times is listed several times.
+        training_rows: the total number of training rows.
     """
 
     roots: np.ndarray
     variable: np.ndarray
     threshold: np.ndarray
-    children: np.ndarray  # (nodes, 2)
+    children: np.ndarray
     missing_left: np.ndarray
-    left_levels: np.ndarray  # (category splits, levels)
-    is_category: np.ndarray  # one entry a variable
-    leaf_sizes: np.ndarray  # 0 for inner nodes
-    members: np.ndarray  # the sampled training rows, leaf after leaf
+    left_levels: np.ndarray
+    is_category: np.ndarray
+    leaf_sizes: np.ndarray
+    members: np.ndarray
     training_rows: int
 
     def __post_init__(self) -> None:
-        inner = np.flatnonzero(self.variable != LEAF)
-        # A damaged file must not loop for ever, or index outside the sparse matrices.
+        """Reject arrays from a damaged file that could cause an endless loop or a wrong index."""
+        inner_nodes = np.flatnonzero(self.variable != LEAF)
         if (
-            (self.children[inner] <= inner[:, None]).any()
+            (self.children[inner_nodes] <= inner_nodes[:, None]).any()
             or self.leaf_sizes.shape != self.variable.shape
             or self.leaf_sizes.min() < 0
             or self.leaf_sizes.sum() != len(self.members)
             or not 0 <= self.members.min() <= self.members.max() < self.training_rows
         ):
-            raise ValueError("its trees are inconsistent")
+            raise ValueError("The arrays that describe the trees are inconsistent with each other.")
 
     def state(self) -> State:
-        return {name: getattr(self, name) for name in _STATE}
+        """Return the dictionary that a model file stores for these trees."""
+        return {name: getattr(self, name) for name in _SAVED_FIELDS}
 
     @classmethod
     def restore(cls, state: State) -> "Trees":
-        return cls(**{name: state[name] for name in _STATE})
+        """Rebuild the trees from the result of `state`."""
+        return cls(**{name: state[name] for name in _SAVED_FIELDS})
 
     @classmethod
     def join(cls, parts: Sequence["Trees"]) -> "Trees":
-        nodes = starts_of(np.array([len(part.variable) for part in parts]))
-        splits = starts_of(np.array([len(part.left_levels) for part in parts]))
-        is_category = np.append(parts[0].is_category, False)  # the last entry is for leaves
+        """Combine groups of trees that were grown on the same training data into one forest."""
 
-        def joined(name: str, shifts: Sequence | np.ndarray | None = None) -> np.ndarray:
+        def concatenate_field(
+            name: str, offsets: Sequence | np.ndarray | None = None
+        ) -> np.ndarray:
+            """Join one field of all parts, after adding each part's offset, and keep its dtype."""
             arrays = [getattr(part, name) for part in parts]
-            whole = np.concatenate(arrays if shifts is None else list(map(np.add, arrays, shifts)))
-            return whole.astype(arrays[0].dtype, copy=False)
+            shifted = arrays if offsets is None else list(map(np.add, arrays, offsets))
+            return np.concatenate(shifted).astype(arrays[0].dtype, copy=False)
 
-        level_rows = [
-            at * is_category[part.variable] for part, at in zip(parts, splits, strict=True)
+        # Indices of nodes, and indices into `left_levels`, move up by the sizes of earlier parts.
+        node_offsets = starts_from_lengths(np.array([len(part.variable) for part in parts]))
+        level_row_offsets = starts_from_lengths(np.array([len(part.left_levels) for part in parts]))
+        threshold_offsets = [
+            offset * part._is_categorical_split()
+            for part, offset in zip(parts, level_row_offsets, strict=True)
         ]
         return cls(
-            joined("roots", nodes),
-            joined("variable"),
-            joined("threshold", level_rows),
-            joined("children", nodes),
-            joined("missing_left"),
-            joined("left_levels"),
-            parts[0].is_category,
-            joined("leaf_sizes"),
-            joined("members"),
-            parts[0].training_rows,
+            roots=concatenate_field("roots", node_offsets),
+            variable=concatenate_field("variable"),
+            threshold=concatenate_field("threshold", threshold_offsets),
+            children=concatenate_field("children", node_offsets),
+            missing_left=concatenate_field("missing_left"),
+            left_levels=concatenate_field("left_levels"),
+            is_category=parts[0].is_category,
+            leaf_sizes=concatenate_field("leaf_sizes"),
+            members=concatenate_field("members"),
+            training_rows=parts[0].training_rows,
         )
 
     def __len__(self) -> int:
+        """Return the number of trees."""
         return len(self.roots)
 
+    def _is_categorical_split(self) -> np.ndarray:
+        """Return a mask of the nodes that split on a categorical variable."""
+        # `LEAF` is −1, so leaves select the appended entry.
+        return np.append(self.is_category, False)[self.variable]
+
     def leaves(self, z: np.ndarray) -> np.ndarray:
-        """The leaf of each row in each tree, of shape (rows, trees)."""
-        flat = np.ascontiguousarray(z).ravel()
-        is_missing = np.isnan(flat)
+        """Return the leaf that each row of `z` reaches in each tree, of shape (rows, trees)."""
+        n_rows, n_variables = z.shape
+        values = np.ascontiguousarray(z).ravel()
+        is_missing = np.isnan(values)
         has_missing = is_missing.any()
         codes = None
         if len(self.left_levels):
             codes = np.where(self.is_category, np.nan_to_num(z), 0).astype(np.intp).ravel()
-        routes = _Routes.of(self)
+        routing = _RoutingTable.from_trees(self)
 
         def descend(trees: np.ndarray) -> np.ndarray:
-            node = np.repeat(self.roots[trees].astype(np.intp), len(z))
-            found = np.empty(len(node), dtype=np.int32)
-            slot = np.arange(len(node))
-            row_start = np.tile(np.arange(len(z)) * z.shape[1], len(trees))
+            """Move all rows down the given trees together, and return leaves as (trees, rows)."""
+            # These arrays have one entry for each pair of a tree and a row that is still followed.
+            node = np.repeat(self.roots[trees].astype(np.intp), n_rows)
+            pair = np.arange(len(node))
+            row_offset = np.tile(np.arange(n_rows) * n_variables, len(trees))
+            leaf_of_pair = np.empty(len(node), dtype=np.int32)
             while len(node):
                 variable = self.variable.take(node)
-                is_going = variable != LEAF
-                if np.count_nonzero(is_going) < _WORTH_DROPPING * len(node):
-                    found[slot] = node
-                    going = np.flatnonzero(is_going)
-                    node, slot, row_start, variable = (
-                        own.take(going) for own in (node, slot, row_start, variable)
+                is_inner = variable != LEAF
+                if np.count_nonzero(is_inner) < _COMPACTION_THRESHOLD * len(node):
+                    leaf_of_pair[pair] = node
+                    unfinished = np.flatnonzero(is_inner)
+                    node, pair, row_offset, variable = (
+                        array.take(unfinished) for array in (node, pair, row_offset, variable)
                     )
-                cell = row_start + variable
-                right = flat.take(cell) > routes.threshold.take(node)
+                # A pair that is at a leaf reads an arbitrary value, and stays there in any case.
+                value_index = row_offset + variable
+                goes_right = values.take(value_index) > routing.threshold.take(node)
                 if codes is not None:
-                    level = routes.first_level.take(node) + codes.take(cell)
-                    right |= routes.right_levels.take(level)
+                    level_index = routing.level_offset.take(node) + codes.take(value_index)
+                    goes_right |= routing.right_levels.take(level_index)
                 if has_missing:
-                    at = np.flatnonzero(is_missing.take(cell))
-                    right[at] = ~self.missing_left[node[at]]
-                node = routes.children.take(2 * node + right)
-            return found.reshape(len(trees), len(z))
+                    missing_pairs = np.flatnonzero(is_missing.take(value_index))
+                    goes_right[missing_pairs] = ~self.missing_left[node[missing_pairs]]
+                node = routing.children.take(2 * node + goes_right)
+            return leaf_of_pair.reshape(len(trees), n_rows)
 
-        some_trees = split_by_total(np.full(len(self), len(z)), 2**15)  # what the cache holds
-        return np.vstack(list(map_threads(descend, some_trees))).T
+        tree_groups = split_by_total(np.full(len(self), n_rows), _PAIRS_PER_TASK)
+        return np.vstack(list(map_threads(descend, tree_groups))).T
 
     def out_of_bag(self, leaves: np.ndarray, cases: np.ndarray | None = None) -> np.ndarray:
-        """The training rows' leaves, with −1 in the trees whose sample held the row.
+        """Replace a training row's leaf by −1 in every tree whose sample contained that row.
 
-        If rows were drawn one by one, `cases` numbers those that count as the same.
+        Args:
+            leaves: the leaves of all training rows, of shape (training rows, trees).
+            cases: an optional group number for each training row, such as that of its observation.
+                A row then counts as sampled if any row of its group was sampled.
         """
-        in_bag = self._in_bag
+        is_in_bag = self._is_in_bag
         if cases is not None:
-            by_case = np.zeros((cases.max() + 1, len(self)), dtype=bool)
-            np.logical_or.at(by_case, cases, in_bag)
-            in_bag = by_case[cases]
-        return np.where(in_bag, -1, leaves)
+            is_case_in_bag = np.zeros((cases.max() + 1, len(self)), dtype=bool)
+            np.logical_or.at(is_case_in_bag, cases, is_in_bag)
+            is_in_bag = is_case_in_bag[cases]
+        return np.where(is_in_bag, -1, leaves)
 
     @cached_property
-    def _in_bag(self) -> np.ndarray:
-        tree, nodes = np.zeros(len(self.variable), dtype=np.int32), self.roots
-        tree[nodes] = np.arange(len(self))
-        while len(nodes := nodes[self.variable[nodes] != LEAF]):
-            tree[self.children[nodes]] = tree[nodes, None]
-            nodes = self.children[nodes].ravel()
-        in_bag = np.zeros((self.training_rows, len(self)), dtype=bool)
-        in_bag[self.members, np.repeat(tree, self.leaf_sizes)] = True
-        return in_bag
+    def _is_in_bag(self) -> np.ndarray:
+        """Return a mask of the rows in each tree's sample, of shape (training rows, trees)."""
+        # The number of each tree is passed down from its root, one depth at a time.
+        tree_of_node = np.zeros(len(self.variable), dtype=np.int32)
+        tree_of_node[self.roots] = np.arange(len(self))
+        nodes = self.roots
+        while len(nodes):
+            parents = nodes[self.variable[nodes] != LEAF]
+            tree_of_node[self.children[parents]] = tree_of_node[parents, None]
+            nodes = self.children[parents].ravel()
+        is_in_bag = np.zeros((self.training_rows, len(self)), dtype=bool)
+        is_in_bag[self.members, np.repeat(tree_of_node, self.leaf_sizes)] = True
+        return is_in_bag
 
     @cached_property
-    def _membership(self) -> csr_array:
-        shares = np.repeat(1 / np.maximum(self.leaf_sizes, 1), self.leaf_sizes)
-        bounds = np.append(0, np.cumsum(self.leaf_sizes, dtype=np.int32)).astype(np.int32)
-        return csr_array((shares, self.members, bounds), (len(self.variable), self.training_rows))
+    def _leaf_weights(self) -> csr_array:
+        """Return the sparse (nodes, training rows) matrix of 1 / (leaf size) for each member."""
+        weights = np.repeat(1 / np.maximum(self.leaf_sizes, 1), self.leaf_sizes)
+        index_pointers = np.append(0, np.cumsum(self.leaf_sizes, dtype=np.int32)).astype(np.int32)
+        shape = (len(self.variable), self.training_rows)
+        return csr_array((weights, self.members, index_pointers), shape)
 
     def weights(self, leaves: np.ndarray) -> csr_array:
-        """The mean over trees of 1 / leaf size where a training row shares the leaf.
+        """Return the neighbour weights, as a sparse (rows, training rows) matrix.
 
-        Leaves of −1 are skipped; each row needs at least one other.
+        `leaves` has shape (rows, trees). Trees whose entry is −1 are left out of the mean, and
+        every row needs at least one other tree. The weights of each row sum to 1.
         """
-        counts = (leaves >= 0).sum(axis=1)
-        bounds = np.append(0, np.cumsum(counts)).astype(np.int32)
-        reached = (np.repeat(1 / counts, counts), leaves[leaves >= 0], bounds)
-        return csr_array(reached, (len(leaves), len(self.variable))) @ self._membership
+        n_trees = (leaves >= 0).sum(axis=1)
+        index_pointers = np.append(0, np.cumsum(n_trees)).astype(np.int32)
+        entries = (np.repeat(1 / n_trees, n_trees), leaves[leaves >= 0], index_pointers)
+        mean_over_trees = csr_array(entries, (len(leaves), len(self.variable)))
+        return mean_over_trees @ self._leaf_weights
 
     def chunks(self, leaves: np.ndarray) -> list[np.ndarray]:
-        """Runs of rows whose weights together fill about one batch."""
-        neighbours = np.minimum(
-            (self.leaf_sizes[leaves] * (leaves >= 0)).sum(1), self.training_rows
-        )
-        return split_by_total(neighbours, BATCH_ROWS)
+        """Divide the rows into consecutive chunks, to limit the memory that `weights` needs.
+
+        Each chunk is an array of indices into `leaves`, and has up to about `BATCH_ROWS` nonzero
+        weights in total.
+        """
+        total_leaf_sizes = (self.leaf_sizes[leaves] * (leaves >= 0)).sum(1)
+        max_neighbours = np.minimum(total_leaf_sizes, self.training_rows)
+        return split_by_total(max_neighbours, BATCH_ROWS)
 
 
-class _Routes(NamedTuple):
-    """One test serves every node: is the value above the threshold, or is its level on the right?
+class _RoutingTable(NamedTuple):
+    """The splits of `Trees`, rearranged so that the same test applies at every node.
 
-    A leaf leads to itself.
+    A row goes right if its value is above the threshold, or if its level is marked as going right.
+
+    Attributes:
+        children: the flattened (nodes, 2) array of children. Both children of a leaf are the leaf.
+        threshold: the threshold of each node, which is infinite for a categorical split.
+        level_offset: the position in `right_levels` at which each node's levels begin.
+        right_levels: the flattened masks of the levels that go right. The first mask is all False,
+            and is shared by the nodes without a categorical split.
     """
 
-    children: np.ndarray  # (nodes * 2,)
-    threshold: np.ndarray  # (nodes,); ∞ for a category
-    first_level: np.ndarray  # (nodes,): its place in `right_levels`
-    right_levels: np.ndarray  # flat; it begins with levels that go left, for the other nodes
+    children: np.ndarray
+    threshold: np.ndarray
+    level_offset: np.ndarray
+    right_levels: np.ndarray
 
     @classmethod
-    def of(cls, trees: Trees) -> "_Routes":
+    def from_trees(cls, trees: Trees) -> "_RoutingTable":
+        """Build the routing table of the trees."""
         children = trees.children.astype(np.intp)
         leaves = np.flatnonzero(trees.variable == LEAF)
         children[leaves] = leaves[:, None]
-        by_level = np.append(trees.is_category, False)[trees.variable]
-        levels = trees.left_levels.shape[1]
+        is_categorical = trees._is_categorical_split()
+        n_levels = trees.left_levels.shape[1]
+        level_offset = np.where(is_categorical, (trees.threshold + 1) * n_levels, 0)
         return cls(
             children=children.ravel(),
-            threshold=np.where(by_level, np.inf, trees.threshold),
-            first_level=np.where(by_level, (trees.threshold + 1) * levels, 0).astype(np.intp),
-            right_levels=np.append(np.zeros(levels, dtype=bool), ~trees.left_levels),
+            threshold=np.where(is_categorical, np.inf, trees.threshold),
+            level_offset=level_offset.astype(np.intp),
+            right_levels=np.append(np.zeros(n_levels, dtype=bool), ~trees.left_levels),
         )

@@ -1,49 +1,79 @@
-"""The split variables, in the forms that growing needs."""
+"""The split variables of a tree, in the forms that growing the tree needs.
+
+A split variable is a column on which the nodes of a tree can be split. It is either numeric or
+categorical. The levels of a categorical variable are coded as 0, 1, 2 and so on, and missing values
+are NaN. The medians and ranks below are computed once, and are shared by all trees of a forest.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import resident
+from bayespp.compiled import device_lookup_table
 
 
-class Variables(NamedTuple):
-    """The JAX arrays are tables of (rows, variables) made `resident`."""
+class SplitVariables(NamedTuple):
+    """The values of the split variables in all training rows.
 
-    values: np.ndarray  # (variables, rows), so that one variable stays in the cache
-    level_counts: np.ndarray  # (variables,); 0 for a number
-    centred: Array  # 0 where missing
-    ranks: np.ndarray  # (variables, rows); equal values have equal ranks
-    missing: Array | None  # 1 or 0; None if nothing is
-    unusual: np.ndarray  # (variables,): how many values are not the median
+    The two JAX arrays are read by compiled code. Each is a (rows, variables) matrix that has been
+    flattened row by row and padded with zeros to one of a few lengths, which avoids recompilation.
+
+    Attributes:
+        values: the values, of shape (variables, rows). This order keeps the values of one variable
+            together in the processor's cache.
+        level_counts: the number of levels of each variable, or 0 for a numeric variable.
+        centred: a JAX array of the values minus each variable's median, with 0 for missing values.
+        ranks: the rank of each value among the distinct values of its variable, of shape
+            (variables, rows). Missing values rank above all others.
+        missing: a JAX array with 1 for missing values and 0 for the others, or None if no value
+            is missing.
+        off_median_counts: the number of observed values of each variable that differ from its
+            median. It is small for a variable that seldom changes, such as a rare flag.
+    """
+
+    values: np.ndarray
+    level_counts: np.ndarray
+    centred: Array
+    ranks: np.ndarray
+    missing: Array | None
+    off_median_counts: np.ndarray
 
     @classmethod
-    def of(cls, z: np.ndarray, level_counts: np.ndarray) -> "Variables":
+    def from_matrix(cls, z: np.ndarray, level_counts: np.ndarray) -> "SplitVariables":
+        """Prepare the split variables from a matrix `z` of shape (rows, variables)."""
         values = np.ascontiguousarray(z.T)
-        missing = np.isnan(z)
-        order = np.argsort(values, axis=1)
-        ordered = np.take_along_axis(values, order, axis=1)
+        is_missing = np.isnan(z)
+        order = np.argsort(values, axis=1)  # NaN sorts last.
+        sorted_values = np.take_along_axis(values, order, axis=1)
+        # The smallest value has rank 0, and the rank increases wherever the sorted values change.
         ranks = np.zeros(order.shape, dtype=np.int32)
-        np.put_along_axis(ranks, order[:, 1:], np.cumsum(np.diff(ordered) != 0, axis=1), axis=1)
-        median = ordered[np.arange(z.shape[1]), ((~missing).sum(axis=0) - 1) // 2]
-        centred = np.where(missing, 0.0, z - median)
+        later_ranks = np.cumsum(np.diff(sorted_values) != 0, axis=1)
+        np.put_along_axis(ranks, order[:, 1:], later_ranks, axis=1)
+        # The lower median is always one of the values, so many centred values can be exactly 0.
+        n_observed = (~is_missing).sum(axis=0)
+        median = sorted_values[np.arange(z.shape[1]), (n_observed - 1) // 2]
+        centred = np.where(is_missing, 0.0, z - median)
         return cls(
             values=values,
             level_counts=level_counts,
-            centred=resident(centred),
+            centred=device_lookup_table(centred),
             ranks=ranks,
-            missing=resident(missing.astype(float)) if missing.any() else None,
-            unusual=np.count_nonzero(centred, axis=0),
+            missing=device_lookup_table(is_missing.astype(float)) if is_missing.any() else None,
+            off_median_counts=np.count_nonzero(centred, axis=0),
         )
 
     @property
-    def width(self) -> int:
+    def n_variables(self) -> int:
+        """Return the number of split variables."""
         return len(self.level_counts)
 
     @property
-    def rows(self) -> int:
+    def n_rows(self) -> int:
+        """Return the number of training rows."""
         return self.values.shape[1]
 
-    def at(self, rows: np.ndarray, variables: np.ndarray | int) -> np.ndarray:
-        return self.values.take(variables * self.rows + rows)
+    def lookup(self, rows: np.ndarray, variables: np.ndarray | int) -> np.ndarray:
+        """Return `values[variables, rows]`, for indices that broadcast together."""
+        # Taking from the flattened array is faster than indexing two axes.
+        return self.values.take(variables * self.n_rows + rows)

@@ -1,4 +1,15 @@
-"""Giving each node's scores mean 0 and unit covariance."""
+"""Whitening of the score contributions within each node of a tree.
+
+A row's score contribution is the gradient of its loss with respect to the coefficients of the
+node's regression. Whitening transforms these vectors to mean 0 and identity covariance within the
+node. A quadratic form tᵀV⁺t in a sum t of scores with covariance V then becomes a plain sum of
+squares, which simplifies both the tests of the split variables and the search for a split point.
+
+Many nodes are whitened at once. Their rows are arranged in *tiles*, which are blocks with a fixed
+number of rows of one node, padded with rows of weight 0. A *pack* is the group of nodes that one
+call of compiled code handles. In that code, sums over the few coefficients are written as Python
+loops, because the JAX compiler (XLA) merges them into one fast loop over the rows.
+"""
 
 from functools import reduce
 from typing import Generic, NamedTuple
@@ -9,66 +20,110 @@ import numpy as np
 from jax import Array
 
 from bayespp.compiled import ArrayT, Kernel, gather
-from bayespp.inference.likelihood.expansion import unpack
-from bayespp.inference.likelihood.kernels import sum_rows
-from bayespp.trees.packs import Slots
+from bayespp.inference.likelihood.kernels import sum_and_stack, unpack_expansion
+from bayespp.trees.packs import PaddedPack
 
-_LEAST_SHARE = 1e-8  # of the largest variance, below which a direction does not count
-_LEAST_VARIANCE = 1e-200
-_ROUNDING = 1e-12  # of the squared mean, which a variance from plain sums has lost
-
-
-class Whitened(NamedTuple, Generic[ArrayT]):
-    scores: ArrayT  # (tiles, columns, TILE); 0 on padding
-    rank: ArrayT  # (NODES,)
+# A direction does not count towards the rank if its variance is below this fraction of the largest.
+_RELATIVE_RANK_TOLERANCE = 1e-8
+# This absolute limit applies as well, for matrices that are entirely 0 up to underflow.
+_ABSOLUTE_RANK_TOLERANCE = 1e-200
+# A variance computed as E[s²] − E[s]² has a rounding error of up to this fraction of E[s]².
+_CANCELLATION_ERROR = 1e-12
 
 
-class InverseRoot(NamedTuple, Generic[ArrayT]):
-    """W with WᵀW a generalised inverse of V, and the rank of V."""
+class WhitenedScores(NamedTuple, Generic[ArrayT]):
+    """The whitened score contributions of a pack.
 
-    matrix: ArrayT  # (…, columns, columns)
-    rank: ArrayT  # (…)
+    Attributes:
+        scores: the scores, of shape (tiles, coefficients, rows per tile). They are 0 on padding.
+        rank: the rank of each node's score covariance. This array is padded to a fixed length.
+    """
 
-
-def whitened(scores: Array, slots: Slots) -> Whitened[Array]:
-    """Inside a kernel; `whiten` is for outside."""
-    width = scores.shape[1]
-    columns = [scores[:, j] * slots.weights for j in range(width)]
-    pairs = [columns[i] * columns[j] for i, j in zip(*np.tril_indices(width), strict=True)]
-    # The count, the sums and the products are packed as an expansion is.
-    sums = slots.by_node(sum_rows([jnp.asarray(slots.weights), *columns, *pairs]))
-    _, means, products = unpack(sums / jnp.maximum(sums[:, :1], 1), width)
-    covariance = products - means[:, None] * means[..., None]
-    root = root_by_elimination(covariance, _ROUNDING * sum(means[:, j] ** 2 for j in range(width)))
-    matrix = gather(root.matrix, slots.owner)
-    mean = gather(means, slots.owner)
-    centred = [columns[j] - mean[:, j, None] * slots.weights for j in range(width)]
-    white = sum(matrix[:, :, j, None] * centred[j][:, None] for j in range(width))
-    return Whitened(jnp.asarray(white), root.rank)
+    scores: ArrayT
+    rank: ArrayT
 
 
-whiten = Kernel(whitened)
+class InverseSquareRoot(NamedTuple, Generic[ArrayT]):
+    """A whitening matrix for each of several symmetric matrices V.
+
+    Attributes:
+        matrix: W, of shape (..., n, n), for which WᵀW is a generalized inverse of V.
+        rank: the rank of V, of shape (...).
+    """
+
+    matrix: ArrayT
+    rank: ArrayT
 
 
-def root_by_elimination(matrices: Array, noise: Array | float = 0.0) -> InverseRoot[Array]:
-    """Inside a kernel, for many tiny matrices. Negative pivots flip; those below `noise` are 0."""
-    count, width, _ = matrices.shape
-    largest = reduce(jnp.maximum, (jnp.abs(matrices[:, j, j]) for j in range(width)))
-    least = _LEAST_SHARE * largest + noise + _LEAST_VARIANCE
+def whiten_scores(scores: Array, pack: PaddedPack) -> WhitenedScores[Array]:
+    """Return W (s − m) for each score s, where m and W are its node's mean and whitening matrix.
+
+    `scores` has shape (tiles, coefficients, rows per tile). Rows of weight 0 in `pack` are ignored.
+    This function is for use inside compiled code. Elsewhere, call `whiten_scores_compiled`.
+    """
+    n_coefficients = scores.shape[1]
+    indices = range(n_coefficients)
+    columns = [scores[:, j] * pack.weights for j in indices]
+    pairs = [columns[i] * columns[j] for i, j in zip(*np.tril_indices(n_coefficients), strict=True)]
+    # The count, the sums and the lower triangle of the sums of products have the same layout as the
+    # value, gradient and Hessian of a Taylor expansion, so the same function unpacks them.
+    sums = pack.sum_by_node(sum_and_stack([jnp.asarray(pack.weights), *columns, *pairs]))
+    _, means, second_moments = unpack_expansion(sums / jnp.maximum(sums[:, :1], 1), n_coefficients)
+    covariance = second_moments - means[:, None] * means[..., None]
+    rounding_error = _CANCELLATION_ERROR * sum(means[:, j] ** 2 for j in indices)
+    root = inverse_root_by_elimination(covariance, rounding_error)
+
+    tile_matrices = gather(root.matrix, pack.node_of_tile)
+    tile_means = gather(means, pack.node_of_tile)
+    centred = [columns[j] - tile_means[:, j, None] * pack.weights for j in indices]
+    whitened = sum(tile_matrices[:, :, j, None] * centred[j][:, None] for j in indices)
+    return WhitenedScores(jnp.asarray(whitened), root.rank)
+
+
+whiten_scores_compiled = Kernel(whiten_scores)
+
+
+def inverse_root_by_elimination(
+    matrices: Array, rounding_error: Array | float = 0.0
+) -> InverseSquareRoot[Array]:
+    """Compute the inverse Cholesky factors of many tiny symmetric matrices, in compiled code.
+
+    Gaussian elimination on [V | I], with each pivot row divided by the square root of its pivot,
+    leaves the inverse factor in the right half. A negligible pivot gives a row of zeros and lowers
+    the rank. A negative pivot is scaled by its absolute value, so that WᵀW is positive semidefinite
+    even if V is not.
+
+    Args:
+        matrices: the matrices V, of shape (matrices, n, n).
+        rounding_error: the error in the entries of each matrix. It is added to the threshold below
+            which a pivot is negligible.
+    """
+    n_matrices, n, _ = matrices.shape
+    max_diagonal = reduce(jnp.maximum, (jnp.abs(matrices[:, j, j]) for j in range(n)))
+    min_pivot = _RELATIVE_RANK_TOLERANCE * max_diagonal + rounding_error + _ABSOLUTE_RANK_TOLERANCE
 
     def eliminate(system: Array, j: Array) -> tuple[Array, Array]:
-        row = system[j]  # (2 columns, nodes)
-        row = row * jnp.where(jnp.abs(row[j]) > least, jax.lax.rsqrt(jnp.abs(row[j])), 0)
-        return system - (row[:width] * jnp.sign(row[j]))[:, None] * row, row[width:]
+        """Eliminate with pivot j, and return the reduced system and row j of W."""
+        row = system[j]  # (2n, matrices)
+        row = row * jnp.where(jnp.abs(row[j]) > min_pivot, jax.lax.rsqrt(jnp.abs(row[j])), 0)
+        return system - (row[:n] * jnp.sign(row[j]))[:, None] * row, row[n:]
 
-    identity = jnp.broadcast_to(jnp.eye(width)[..., None], (width, width, count))
-    system = jnp.hstack([matrices.transpose(1, 2, 0), identity])  # XLA runs along the last axis
-    root = jax.lax.scan(eliminate, system, jnp.arange(width))[1].transpose(2, 0, 1)
-    return InverseRoot(root, (root != 0).any(2).sum(1))
+    identity = jnp.broadcast_to(jnp.eye(n)[..., None], (n, n, n_matrices))
+    # The long axis of matrices goes last, because XLA vectorizes along the last axis.
+    system = jnp.hstack([matrices.transpose(1, 2, 0), identity])
+    _, root_rows = jax.lax.scan(eliminate, system, jnp.arange(n))
+    root = root_rows.transpose(2, 0, 1)
+    return InverseSquareRoot(root, rank=(root != 0).any(2).sum(1))
 
 
-def eigen_root(covariance: np.ndarray) -> InverseRoot[np.ndarray]:
-    values, axes = np.linalg.eigh(covariance)
-    kept = values > np.maximum(_LEAST_SHARE * values.max(-1, keepdims=True), _LEAST_VARIANCE)
-    factors = kept / np.sqrt(np.where(kept, values, 1))
-    return InverseRoot(np.swapaxes(axes, -1, -2) * factors[..., None], kept.sum(-1))
+def inverse_root_by_eigendecomposition(covariance: np.ndarray) -> InverseSquareRoot[np.ndarray]:
+    """Return W = Λ^(−1/2) Uᵀ for covariance matrices U Λ Uᵀ of shape (..., n, n), using NumPy.
+
+    The rows of W that belong to negligible eigenvalues are 0.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    relative_limit = _RELATIVE_RANK_TOLERANCE * eigenvalues.max(-1, keepdims=True)
+    is_kept = eigenvalues > np.maximum(relative_limit, _ABSOLUTE_RANK_TOLERANCE)
+    factors = is_kept / np.sqrt(np.where(is_kept, eigenvalues, 1))
+    matrix = np.swapaxes(eigenvectors, -1, -2) * factors[..., None]
+    return InverseSquareRoot(matrix, rank=is_kept.sum(-1))

@@ -103,8 +103,8 @@ def reliability(
         >>> bpp.verify.reliability(forecast, [0.0, 3.0], threshold=1.0).to_dict("index")
         {5: {'forecast': 0.5, 'observed': 0.5, 'rows': 2}}
     """
-    y = forecast._per_row(y)
-    threshold = forecast._per_row(threshold, "threshold")
+    y = forecast._values_per_row(y)
+    threshold = forecast._values_per_row(threshold, "threshold")
     rows = pd.DataFrame({"p": forecast.exceedance(threshold), "event": y > threshold})
     rows = rows[~np.isnan(y)].dropna()
     groups = rows.groupby(pd.Series(_bin_of(rows.p.to_numpy(), bins), rows.index, name="bin"))

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayespp.checks.gross_errors import find_isolated_values
 from bayespp.engine.fit import Fit
 from bayespp.errors import DataError, SpecError, suggest_name, warn
-from bayespp.forecast.forecast import Forecast, fullest_keys, plain_keys, require_same_rows
-from bayespp.screening.absurd import absurd_values
+from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.keys import most_complete_keys, normalize_keys, require_same_rows
 from bayespp.table.arguments import labels_of, several_numbers
-from bayespp.table.columns import get_column, group_rows
+from bayespp.table.columns import get_column
+from bayespp.table.labels import group_rows
 from bayespp.table.units import differ_by_a_factor, differ_by_fahrenheit, differ_by_kelvins
 from bayespp.verify.calibration import pit_histogram, quantile_residuals, reliability
 from bayespp.verify.significance import Steps, p_value_of, with_labelled_time
@@ -325,10 +327,10 @@ def score(
     require_same_rows(list(named.values()))
     first = next(iter(named.values()))
     with_units = next((own for own in named.values() if own._units), first)
-    observed = with_units._per_row(y)
+    observed = with_units._values_per_row(y)
     first._check_order(groups, "groups")
-    keys = fullest_keys(list(named.values()))
-    keys = keys if groups is None else _with_groups(keys, plain_keys(groups))
+    keys = most_complete_keys(list(named.values()))
+    keys = keys if groups is None else _with_groups(keys, normalize_keys(groups))
     keys = with_labelled_time(keys, [labels_of(y), *(own._labels for own in named.values())])
 
     unobserved = np.isnan(observed)
@@ -340,7 +342,7 @@ def score(
     if not kept.any():
         raise DataError(f"No row has an observation and a forecast from every method: {reasons}.")
     _warn_of_other_units(named, observed, kept)
-    if (absurd := absurd_values(observed[kept])).any():
+    if (absurd := find_isolated_values(observed[kept])).any():
         warn(
             f"the observation is far from all others, as {observed[kept][absurd][0]:g} is, and "
             "will dominate the scores. If it is a gross error, set it to missing.",

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from bayespp.engine.preparing import prepare_like
+from bayespp.engine.preparation import prepare_to_match
 from bayespp.errors import SpecError
 from bayespp.forecast.forecast import DEFAULT_LEVELS, Forecast
 from bayespp.io.read import Source
@@ -45,7 +45,7 @@ def write_verif(
         raise SpecError(f"verif's layout is NetCDF. End the name {path} with .nc.")
     table = forecast.to_frame(quantiles, thresholds)
     if data is not None:
-        known = prepare_like(data, forecast._naming)
+        known = prepare_to_match(data, forecast._key_columns)
         own = find_column(known.columns, forecast.provenance.get("response", "obs"))
         if response := response or own:
             table["obs"] = observations(forecast, data, response)
@@ -55,7 +55,7 @@ def write_verif(
 
 def _places(keys: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
     """The coordinates of each row's station."""
-    spellings = (name for names in verif.PLACE_COLUMNS.values() for name in names)
+    spellings = (name for names in verif.LOCATION_COLUMNS.values() for name in names)
     names = [own for name in spellings if (own := find_column(data.columns, name))]
     if not names:
         return keys[[]]

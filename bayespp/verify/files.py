@@ -10,7 +10,8 @@ import pandas as pd
 from bayespp.errors import DataError
 from bayespp.table.columns import find_column, get_column, numbers
 from bayespp.table.join import matched, observation_key
-from bayespp.table.roles import TIMES, Naming, coordinates, row_keys
+from bayespp.table.roles import TIME_ROLES, KeyColumns, coordinate_columns
+from bayespp.table.rows import hash_rows
 from bayespp.table.units import declared_units
 from bayespp.verify.comparison import Comparison, score
 from bayespp.verify.layouts import Layout, Observed, common_unit, forecast_in, one_row_a_case
@@ -25,7 +26,7 @@ def _data_rows(table: pd.DataFrame, data: pd.DataFrame, response: str) -> np.nda
         if name in data and name != response
         if data[name].dtype.kind != "f" or table[name].dtype.kind == "i"
     ]
-    ours, theirs = row_keys(table, shared), row_keys(data, shared)
+    ours, theirs = hash_rows(table, shared), hash_rows(data, shared)
     if len(ours) == len(theirs) and ours.equals(theirs):
         return np.arange(len(data))
     if shared and theirs.is_unique:
@@ -38,15 +39,15 @@ def _data_rows(table: pd.DataFrame, data: pd.DataFrame, response: str) -> np.nda
 
 
 def _on_shared_rows(
-    tables: Mapping[str, pd.DataFrame], naming: Naming
+    tables: Mapping[str, pd.DataFrame], naming: KeyColumns
 ) -> tuple[Mapping[str, pd.DataFrame], int]:
     """The tables cut to the rows that all have, and the number of the others.
 
     One layout may repeat a run and valid time, as the rows of several weather models do.
     """
-    names = dict.fromkeys(["station", *TIMES, *naming.by])
+    names = dict.fromkeys(["station", *TIME_ROLES, *naming.by])
     key = [name for name in names if all(name in table for table in tables.values())]
-    ids = [row_keys(table, key) for table in tables.values()]
+    ids = [hash_rows(table, key) for table in tables.values()]
     if all(own.equals(ids[0]) for own in ids):
         return tables, 0
     repeating = [own for own in ids if not own.is_unique]
@@ -84,10 +85,15 @@ def score_tables(
         name: forecast_in(table, units[name], layout, observed) for name, table in tables.items()
     }
     forecasts = {
-        name: reading.forecast._with(_naming=layout.naming) for name, reading in readings.items()
+        name: reading.forecast._with(_key_columns=layout.naming)
+        for name, reading in readings.items()
     }
     first = next(iter(tables.values()))
-    names = [name for name in (*by, *coordinates(data)) if find_column(first.columns, name) is None]
+    names = [
+        name
+        for name in (*by, *coordinate_columns(data))
+        if find_column(first.columns, name) is None
+    ]
     extra = pd.DataFrame({name: get_column(data, name) for name in names}, index=data.index)
     design = [f"{name}: {reading.words}." for name, reading in readings.items()]
     if "valid_time" in first:

@@ -11,7 +11,7 @@ from bayespp.errors import DataError, collect_warnings, format_list
 from bayespp.families.registry import get_family
 from bayespp.forecast.bounds import looks_like_rain
 from bayespp.forecast.forecast import Forecast
-from bayespp.io.writers.levels import QUANTILE, numbered_columns
+from bayespp.io.writers.column_names import QUANTILE_COLUMN, parse_column_names
 from bayespp.table.columns import find_column, match_columns, numbers
 from bayespp.table.members import (
     STATISTICS,
@@ -23,8 +23,8 @@ from bayespp.table.members import (
     stated_levels,
     warn_of_odd_members,
 )
-from bayespp.table.repeats import without_repeated_forecasts
-from bayespp.table.roles import ROLES, Naming, keys_of
+from bayespp.table.roles import ROLES, KeyColumns, select_keys
+from bayespp.table.rows import drop_duplicate_forecasts
 from bayespp.table.units import convert
 
 
@@ -35,7 +35,7 @@ class Layout(NamedTuple):
     family: str | None
     lower: float | None
     upper: float | None
-    naming: Naming  # of the model that made them, if it is known
+    naming: KeyColumns  # of the model that made them, if it is known
 
 
 class Observed(NamedTuple):
@@ -53,7 +53,7 @@ def one_row_a_case(table: pd.DataFrame, layout: Layout, response: str) -> pd.Dat
     by = layout.naming.by
     if name := long_member_column(table, layout.members):
         return spread_members(table, [name], by, [response])
-    return without_repeated_forecasts(table, by)
+    return drop_duplicate_forecasts(table, by)
 
 
 def common_unit(declared: Iterable[Mapping[str, str]], layout: Layout, response: str) -> str | None:
@@ -62,7 +62,7 @@ def common_unit(declared: Iterable[Mapping[str, str]], layout: Layout, response:
         columns = pd.DataFrame(columns=[name for name in units if name != response])
         patterns = layout.members or (["location"] if layout.family else [])
         if names := [
-            *numbered_columns(columns, QUANTILE),
+            *parse_column_names(columns, QUANTILE_COLUMN),
             *match_columns(columns, patterns, required=False),
         ]:
             return units[names[0]]
@@ -83,8 +83,8 @@ def forecast_in(
         values = numbers(table, name)
         return convert(values, own, observed.units, name) if own and observed.units else values
 
-    keys = keys_of(table, layout.naming.by)
-    levels = numbered_columns(table, QUANTILE)
+    keys = select_keys(table, layout.naming.by)
+    levels = parse_column_names(table, QUANTILE_COLUMN)
     is_ours = bool(levels and find_column(table.columns, "mean"))
     others = table.drop(columns=["mean", *levels, *ROLES], errors="ignore") if is_ours else table
     if layout.members and (not is_ours or match_columns(others, layout.members, required=False)):

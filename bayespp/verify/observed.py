@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayespp.engine.preparing import prepare_like
+from bayespp.engine.preparation import prepare_to_match
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
 from bayespp.table.columns import numbers
@@ -30,7 +30,7 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
         >>> bpp.verify.observations(forecast, data, "obs").tolist() == data.obs[-2:].tolist()
         True
     """
-    table = prepare_like(data, forecast._naming, {response: forecast._units})
-    key = observation_key(forecast.keys, table, forecast._naming.by, response)
+    table = prepare_to_match(data, forecast._key_columns, {response: forecast._units})
+    key = observation_key(forecast.keys, table, forecast._key_columns.by, response)
     observed = table[key].assign(_y=numbers(table, response)).drop_duplicates()
     return matched(forecast.keys, observed, ["_y"], key)["_y"].to_numpy()

@@ -1,67 +1,91 @@
-"""`check`: what bayespp understands of a table, and what looks wrong in it."""
+"""The function `check`, which summarizes a table and lists what looks wrong in it.
+
+It runs the same data checks as a fit does (see `bayespp.checks`). It also lists the warnings from
+reading the table, and the faults that would make a fit raise an error.
+
+A role is the standard meaning of a key column: `station`, `init_time`, `valid_time`, `lead_hours`,
+`model` or `member`. The response is the column of observations, and a member is one forecast of an
+ensemble.
+"""
 
 import json
 import re
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
 
+from bayespp.checks.findings import Finding
+from bayespp.checks.runner import run_checks
 from bayespp.errors import DataError, WarningRecord, collect_warnings, format_count, format_list
 from bayespp.io.read import Source, as_table
-from bayespp.screening.finding import Finding
-from bayespp.screening.screen import screen
 from bayespp.table.columns import (
     as_numbers,
     describe_rows,
-    factorize,
     find_column,
     get_column,
-    is_factor,
+    guess_column_type,
 )
+from bayespp.table.labels import factorize
 from bayespp.table.members import member_columns, warn_of_odd_members
-from bayespp.table.repeats import without_repeated_forecasts
 from bayespp.table.roles import (
     ROLES,
-    TIMES,
-    Naming,
+    TIME_ROLES,
+    KeyColumns,
     Roles,
-    aliases,
     complete_times,
-    name_roles,
-    role_sources,
-    row_keys,
+    find_role_columns,
+    rename_role_columns,
+    role_aliases,
     run_and_valid_seconds,
 )
+from bayespp.table.rows import drop_duplicate_forecasts, hash_rows
 from bayespp.table.times import to_seconds
 from bayespp.table.units import declared_units
 
-_OBSERVED = re.compile(r"(?i)obs|observed|observations?|ob_value|obs_.*|.*_obs")
-_NUMBERED = re.compile(r"(.*?\D)\d{1,3}")
-_LEAST_MEMBERS = 3
-_WIDTH = 100
+_OBSERVATION_NAME = re.compile(r"(?i)obs|observed|observations?|ob_value|obs_.*|.*_obs")
+_NUMBERED_NAME = re.compile(r"(.*?\D)\d{1,3}")  # The group is the prefix, such as "m" in "m01".
+_MIN_MEMBERS = 3  # Fewer numbered columns are not taken for an ensemble.
+_MIN_MEMBER_CORRELATION = 0.3  # The median correlation between members must exceed this.
+_LINE_WIDTH = 100
+
+# The `topic` of a finding, by its code. Any other code is its own topic, with spaces between words.
+_TOPICS = {
+    "gross_error": "gross errors",
+    "implausible_predictor": "wild values",
+    "unnamed_lead": "times",
+    "invalid_times": "times",
+    "empty_table": "values",
+    "missing_station": "values",
+    "invalid_numbers": "values",
+    "conflicting_rows": "repeats",
+    "conflicting_observations": "observations",
+}
 
 
 @dataclass(frozen=True, repr=False)
 class Overview:
-    """What `check` found. Print it, or use its fields.
+    """The summary of a table that `check` returns. Print it, or use its fields.
 
     Args:
-        rows: how many there are.
-        roles: for each that there is, the column that plays it; or that it is derived.
-        response: the observed column; None if it is not known.
-        units: by column, where they are declared.
-        stations: their names.
-        period: the first and last valid time, as text; None without times.
-        leads: in hours.
+        rows: the number of rows, without exact duplicates.
+        roles: for each role that the table has, the name of its column, or "derived" if it was
+            computed from other columns.
+        response: the column of observations, or None if it is not known.
+        units: the unit of each column that declares one.
+        stations: the names of the stations.
+        period: the first and last valid time as text, or None if the table has no valid times.
+        leads: the lead times in hours.
         models: the values of `model`.
-        members: the values of `member`, or the columns that look like an ensemble.
-        missing: for each column with gaps, how many values it lacks.
-        absent_times: how many steps of the usual length are left out within the stations' records.
-        findings: one row for each thing that looks wrong: its `topic`, its `message`, and the
-            labels of the `rows` that it concerns.
+        members: the values of `member`, or else the columns that look like an ensemble.
+        missing: the number of missing values in each column that has any.
+        absent_times: the number of time steps without a row, between the first and last row of
+            each station. The length of a step is the most common interval between rows.
+        findings: a table with one row for each thing that looks wrong. It has a broad `topic`, the
+            `message`, the index labels of the affected `rows`, a `code` that stays the same
+            between releases, and the names of the affected `columns`.
 
     Example:
         >>> import bayespp as bpp
@@ -83,10 +107,10 @@ class Overview:
     findings: pd.DataFrame
 
     def to_dict(self) -> dict[str, object]:
-        """Give the fields as plain values.
+        """Return the fields as built-in Python values.
 
         Returns:
-            A dictionary that JSON can hold.
+            A dictionary that can be written as JSON. Its `findings` are a list of dictionaries.
 
         Example:
             >>> import bayespp as bpp
@@ -97,33 +121,39 @@ class Overview:
         return asdict(self) | {"findings": json.loads(findings)}
 
     def __repr__(self) -> str:
-        def listed(items: Sequence[object]) -> str:
-            return f"{len(items):,}: {format_list(items, 8)}" if items else ""
-
+        """Return a report with one labelled paragraph per field, followed by the findings."""
         gaps = [f"{name} in {format_count(rows, 'row')}" for name, rows in self.missing.items()]
-        gaps += [f"{self.absent_times:,} times have no row"] if self.absent_times else []
-        roles = [role if own == role else f"{role} ({own})" for role, own in self.roles.items()]
-        facts = {
+        if self.absent_times:
+            gaps.append(f"{self.absent_times:,} times have no row")
+        roles = [role if name == role else f"{role} ({name})" for role, name in self.roles.items()]
+        units = [f"{name} in {unit}" for name, unit in self.units.items()]
+        texts = {
             "Rows": f"{self.rows:,}",
-            "Roles": ", ".join(roles) or "none; name their columns in `roles`, or `--role`",
+            "Roles": ", ".join(roles) or "none; name their columns with `roles` or `--role`",
             "Response": self.response or "not known, so not checked; name it in `response`",
-            "Units": format_list((f"{n} in {u}" for n, u in self.units.items()), 8)
-            or "none declared",
-            "Stations": listed(self.stations),
+            "Units": format_list(units, 8) or "none declared",
+            "Stations": _count_and_list(self.stations),
             "Period": " to ".join(self.period or ()),
-            "Leads, h": listed([f"{lead:g}" for lead in self.leads]),
-            "Models": listed(self.models),
-            "Members": listed(self.members),
+            "Leads, h": _count_and_list([f"{lead:g}" for lead in self.leads]),
+            "Models": _count_and_list(self.models),
+            "Members": _count_and_list(self.members),
             "Gaps": format_list(gaps, 8) or "none",
         }
-        lines = [_wrapped(f"{name:<10}", text) for name, text in facts.items() if text]
-        verdict = "What looks wrong:" if len(self.findings) else "Nothing looks wrong."
-        findings = [_wrapped("- ", message) for message in self.findings["message"]]
-        return "\n".join([*lines, "", verdict, *findings])
+        lines = [_wrap(f"{label:<10}", text) for label, text in texts.items() if text]
+        heading = "What looks wrong:" if len(self.findings) else "Nothing looks wrong."
+        findings = [_wrap("- ", message) for message in self.findings["message"]]
+        return "\n".join([*lines, "", heading, *findings])
 
 
-def _wrapped(start: str, text: str) -> str:
-    return textwrap.fill(text, _WIDTH, initial_indent=start, subsequent_indent=" " * len(start))
+def _count_and_list(items: Sequence[str]) -> str:
+    """Return the number of items and the first few of them, or "" if there are none."""
+    return f"{len(items):,}: {format_list(items, 8)}" if items else ""
+
+
+def _wrap(prefix: str, text: str) -> str:
+    """Wrap a text after a prefix, and indent its further lines by the width of the prefix."""
+    indent = " " * len(prefix)
+    return textwrap.fill(text, _LINE_WIDTH, initial_indent=prefix, subsequent_indent=indent)
 
 
 def check(
@@ -134,172 +164,210 @@ def check(
     by: str | Sequence[str] = (),
     members: str | Sequence[str] | None = None,
 ) -> Overview:
-    """Say what bayespp understands of a table, and what looks wrong in it.
+    """Summarize how bayespp understands a table, and list what looks wrong in it.
 
     Args:
         data: a table, as for `Model.fit`.
-        response: the observed column. By default the only one with a name such as `obs`.
-        roles: for each role, the table's own name or names.
-        by: the columns that tell apart rows with the same station and times.
-        members: names or globs of member columns. By default, numbered columns that agree.
+        response: the column of observations. By default it is the only column with a name such as
+            `obs`.
+        roles: for each role, such as `station`, the name or names that its column has in the table.
+        by: the columns that distinguish rows with the same station and times.
+        members: the names or glob patterns of the columns of ensemble members. By default, numbered
+            columns that are correlated with each other are taken as members.
 
     Returns:
-        An Overview. What `fit` would warn of is among its `findings`, and is not warned of here.
+        An Overview. The warnings that `fit` would issue are listed in its `findings` instead.
 
     Example:
         >>> import bayespp as bpp
         >>> data = bpp.simulate.temperature(days=100)
         >>> data.loc[7, "obs"] = 99.9
-        >>> bpp.check(data).findings[["topic", "rows"]].to_numpy().tolist()
-        [['gross errors', [7]]]
+        >>> bpp.check(data).findings[["code", "columns", "rows"]].to_numpy().tolist()
+        [['gross_error', ['obs'], [7]]]
     """
-    naming = Naming(aliases(roles), (by,) if isinstance(by, str) else tuple(by))
-    with collect_warnings() as notes:
+    naming = KeyColumns(role_aliases(roles), (by,) if isinstance(by, str) else tuple(by))
+    with collect_warnings() as reading_warnings:
         table = as_table(data, roles, naming.by)
-    return overview_of(
-        table, response, naming, [members] if isinstance(members, str) else members, notes
-    )
+    patterns = [members] if isinstance(members, str) else members
+    return build_overview(table, response, naming, patterns, reading_warnings)
 
 
-def overview_of(
-    given: pd.DataFrame,
+def build_overview(
+    raw_table: pd.DataFrame,
     response: str | None,
-    naming: Naming,
+    naming: KeyColumns,
     members: Sequence[str] | None,
-    reading_notes: Sequence[WarningRecord],
+    reading_warnings: Sequence[WarningRecord],
 ) -> Overview:
-    roles, by = naming
-    with collect_warnings() as notes:
-        units = declared_units(given)
+    """Return the overview of a table that has been read already, by `check` or the command line.
+
+    Args:
+        raw_table: the table, whose role columns still have the names that the user gave them.
+        response: the column of observations, or None to guess it from the column names.
+        naming: the user's names for the role columns, and the columns that form groups.
+        members: the names or glob patterns of the member columns, or None to guess them.
+        reading_warnings: the warnings that were collected while the table was read.
+    """
+    roles, by = naming.roles, naming.by
+    with collect_warnings() as later_warnings:
+        units = declared_units(raw_table)
+        # Reading may have renamed a role column already. Its original name is then in `roles`.
         sources = {role: names[0] for role, names in roles.items()}
-        sources |= {
-            role: name
-            for name, role in role_sources(given.columns, roles).items()
-            if name != role or role not in roles
-        }
-        table = complete_times(name_roles(given, roles), roles=roles)
-        table.attrs = {}
-        response = str(get_column(table, response).name) if response else _observed_column(table)
-        findings = list(_refusals(table))
+        for name, role in find_role_columns(raw_table.columns, roles).items():
+            if name != role or role not in roles:
+                sources[role] = name
+        table = complete_times(rename_role_columns(raw_table, roles), roles=roles)
+        table.attrs = {}  # pandas would copy them in every operation.
+        response = str(get_column(table, response).name) if response else _guess_response(table)
+        findings = list(_find_invalid_values(table))
         try:
-            table = without_repeated_forecasts(table, by)
+            table = drop_duplicate_forecasts(table, by)
         except DataError as error:
-            findings.append(Finding("repeats", str(error)))
-        own_names = [name for names in roles.values() for name in names]
-        others = [name for name in table if name not in (*ROLES, *own_names, response)]
-        ensemble = _ensemble(table, others, members)
-        findings += screen(table, response, others, by)
-        findings += _disagreements(table, response, by)
-    findings = [*_from_notes([*reading_notes, *notes]), *findings]
-    missing = table.isna().sum()
+            findings.append(Finding("conflicting_rows", str(error)))
+        role_names = {*ROLES, *(name for names in roles.values() for name in names)}
+        predictors = [name for name in table if name not in role_names and name != response]
+        member_names = _find_member_columns(table, predictors, members)
+        findings += run_checks(table, response, predictors, by)
+        findings += _find_conflicting_observations(table, response, by)
+    leads = table["lead_hours"].dropna().unique().tolist() if "lead_hours" in table else []
     return Overview(
         rows=len(table),
         roles={role: sources.get(role, "derived") for role in ROLES if role in table},
         response=response,
         units=units,
-        stations=_levels(table, "station"),
-        period=_period(table),
-        leads=sorted(table["lead_hours"].dropna().unique().tolist())
-        if "lead_hours" in table
-        else [],
-        models=_levels(table, "model"),
-        members=_levels(table, "member") or ensemble,
-        missing={name: int(rows) for name, rows in missing.items() if rows},
-        absent_times=_absent_times(table),
-        findings=_frame(findings, table.index),
+        stations=_distinct_labels(table, "station"),
+        period=_format_period(table),
+        leads=sorted(leads),
+        models=_distinct_labels(table, "model"),
+        members=_distinct_labels(table, "member") or member_names,
+        missing={name: int(count) for name, count in table.isna().sum().items() if count},
+        absent_times=_count_absent_times(table),
+        findings=_tabulate_findings([*reading_warnings, *later_warnings], findings, table.index),
     )
 
 
-def _observed_column(table: pd.DataFrame) -> str | None:
-    names = [n for n in table if _OBSERVED.fullmatch(n) and table[n].dtype.kind in "fi"]
+def _guess_response(table: pd.DataFrame) -> str | None:
+    """Return the column `obs`, or else the only numeric column that is named like observations."""
+    names = [
+        name
+        for name in table
+        if _OBSERVATION_NAME.fullmatch(name) and table[name].dtype.kind in "fi"
+    ]
     return find_column(table.columns, "obs") or (names[0] if len(names) == 1 else None)
 
 
-def _refusals(table: pd.DataFrame) -> Iterator[Finding]:
-    """The values and times that would stop a fit, at least by station or over time."""
+def _find_invalid_values(table: pd.DataFrame) -> Iterator[Finding]:
+    """Yield the faults that would stop a fit, at least one per station or one that uses times."""
     if table.empty:
-        yield Finding("values", "The table has no rows.")
-    if "station" in table and (blank := table["station"].isna().to_numpy()).any():
-        where = describe_rows(table.index, blank)
-        yield Finding("values", f"`station` is missing {where}. Fill it in, or drop them.", blank)
+        yield Finding("empty_table", "The table has no rows.")
+    if "station" in table and table["station"].hasnans:
+        rows = table["station"].isna().to_numpy()
+        message = (
+            f"`station` is missing {describe_rows(table.index, rows)}. Fill it in, or drop those "
+            "rows."
+        )
+        yield Finding("missing_station", message, ("station",), rows)
     for name in table.columns.difference(ROLES, sort=False):
         try:
-            if table[name].dtype.kind not in "mM" and not is_factor(table[name]):
+            if table[name].dtype.kind not in "mM" and guess_column_type(table[name]) == "number":
                 as_numbers(table[name])
         except DataError as error:
-            yield Finding("values", str(error))
+            yield Finding("invalid_numbers", str(error), (name,))
     try:
-        if all(role in table for role in TIMES):
+        if all(role in table for role in TIME_ROLES):
             run_and_valid_seconds(table)
     except DataError as error:
-        yield Finding("times", str(error))
+        yield Finding("invalid_times", str(error), TIME_ROLES)
 
 
-def _disagreements(table: pd.DataFrame, response: str | None, by: Sequence[str]) -> list[Finding]:
+def _find_conflicting_observations(
+    table: pd.DataFrame, response: str | None, by: Sequence[str]
+) -> list[Finding]:
+    """Report the rows that share a station, valid time and group, but not their observation."""
     if response is None or not {"station", "valid_time"} <= set(table.columns):
         return []
-    groups = [str(get_column(table, name).name) for name in by]
-    key = ["station", "valid_time", *(name for name in groups if name not in ROLES)]
-    distinct = table[response].groupby(row_keys(table, key).to_numpy()).transform("nunique")
-    rows = ((distinct > 1) & table[["station", "valid_time"]].notna().all(axis=1)).to_numpy()
+    group_names = [str(get_column(table, name).name) for name in by]
+    key = ["station", "valid_time", *(name for name in group_names if name not in ROLES)]
+    value_counts = table[response].groupby(hash_rows(table, key).to_numpy()).transform("nunique")
+    has_key = table[["station", "valid_time"]].notna().all(axis=1)
+    rows = ((value_counts > 1) & has_key).to_numpy()
+    if not rows.any():
+        return []
     message = (
-        f"One station and valid time have different values of `{response}` "
-        f"{describe_rows(table.index, rows)}. Is the run's time taken for the valid time?"
+        f"`{response}` has different values for the same station and valid time "
+        f"{describe_rows(table.index, rows)}. Check whether the column that is used as "
+        "`valid_time` holds the start of the run instead."
     )
-    return [Finding("observations", message, rows)] if rows.any() else []
+    return [Finding("conflicting_observations", message, (response,), rows)]
 
 
-def _ensemble(
-    table: pd.DataFrame, candidates: Sequence[str], members: Sequence[str] | None
+def _find_member_columns(
+    table: pd.DataFrame, candidates: Sequence[str], patterns: Sequence[str] | None
 ) -> list[str]:
-    if members:
-        names = [name for name in member_columns(table, members) if name in candidates]
+    """Return the candidate columns that match the patterns, or that look like ensemble members.
+
+    Without patterns, members are numeric columns that differ only by a number at the end of their
+    names, as "m01" or "t2m[1]" do, and that are correlated with each other.
+    """
+    if patterns:
+        names = [name for name in member_columns(table, patterns) if name in candidates]
         warn_of_odd_members(table, names)
         return names
-    families: dict[str, list[str]] = {}
+    names_by_prefix: dict[str, list[str]] = {}
     for name in candidates:
-        match = _NUMBERED.fullmatch(name.removesuffix("]"))
+        match = _NUMBERED_NAME.fullmatch(name.removesuffix("]"))
         if match and table[name].dtype.kind in "fi":
-            families.setdefault(match[1], []).append(name)
-    found = []
-    for names in families.values():
-        sample = table[names][:: len(table) // 1000 + 1].dropna(how="all")
-        if len(names) >= _LEAST_MEMBERS and sample.corr().median(axis=None) > 0.3:
-            found += names
-    return found
+            names_by_prefix.setdefault(match[1], []).append(name)
+    members = []
+    for names in names_by_prefix.values():
+        if len(names) >= _MIN_MEMBERS:
+            sample = table[names][:: len(table) // 1000 + 1].dropna(how="all")
+            if sample.corr().median(axis=None) > _MIN_MEMBER_CORRELATION:
+                members += names
+    return members
 
 
-def _levels(table: pd.DataFrame, role: str) -> list[str]:
+def _distinct_labels(table: pd.DataFrame, role: str) -> list[str]:
+    """Return the distinct values of a role column as text, or none if the table lacks it."""
     return factorize(table[role]).levels if role in table else []
 
 
-def _period(table: pd.DataFrame) -> tuple[str, str] | None:
+def _format_period(table: pd.DataFrame) -> tuple[str, str] | None:
+    """Return the first and last valid time as text, or None if there are no valid times."""
     if "valid_time" not in table or table["valid_time"].isna().all():
         return None
     times = table["valid_time"]
     return f"{times.min():%Y-%m-%d %H:%M}", f"{times.max():%Y-%m-%d %H:%M}"
 
 
-def _absent_times(table: pd.DataFrame) -> int:
+def _count_absent_times(table: pd.DataFrame) -> int:
+    """Count the time steps that are skipped within each station's record, and return the total.
+
+    The length of a step is the most common interval between consecutive valid times of a station.
+    """
     if "valid_time" not in table:
         return 0
-    station = factorize(table["station"]).codes if "station" in table else 0
-    times = pd.DataFrame({"station": station, "time": to_seconds(table["valid_time"])})
-    times = times[times["station"] >= 0]
-    steps = times.dropna().drop_duplicates().sort_values("time").groupby("station")["time"].diff()
-    if steps.isna().all():
+    stations = factorize(table["station"]).codes if "station" in table else 0
+    times = pd.DataFrame({"station": stations, "time": to_seconds(table["valid_time"])})
+    times = times[times["station"] >= 0].dropna().drop_duplicates()  # A missing station is -1.
+    intervals = times.sort_values("time").groupby("station")["time"].diff().dropna()
+    if intervals.empty:
         return 0
-    return int(np.maximum(np.rint(steps.dropna() / steps.mode().min()) - 1, 0).sum())
+    steps = np.rint(intervals / intervals.mode().min())
+    return int(np.maximum(steps - 1, 0).sum())
 
 
-def _from_notes(notes: Sequence[WarningRecord]) -> Iterator[Finding]:
-    for message, _, rows, *_ in dict.fromkeys(notes):
-        yield Finding("reading", f"{format_count(rows, 'row')}: {message}" if rows else message)
-
-
-def _frame(findings: Sequence[Finding], index: pd.Index) -> pd.DataFrame:
-    records: list[Mapping[str, object]] = [
-        {"topic": topic, "message": message, "rows": [] if rows is None else index[rows].tolist()}
-        for topic, message, rows in findings
-    ]
-    return pd.DataFrame(records, columns=["topic", "message", "rows"])
+def _tabulate_findings(
+    warnings: Sequence[WarningRecord], findings: Sequence[Finding], index: pd.Index
+) -> pd.DataFrame:
+    """Return the table `Overview.findings`, with the distinct warnings first, as "reading"."""
+    records: list[tuple[str, str, list[object], str, list[str]]] = []
+    for warning in dict.fromkeys(warnings):
+        count = f"{format_count(warning.rows, 'row')}: " if warning.rows else ""
+        message = count + warning.message
+        records.append(("reading", message, [], warning.code, list(warning.columns)))
+    for finding in findings:
+        topic = _TOPICS.get(finding.code, finding.code.replace("_", " "))
+        labels = [] if finding.rows is None else index[finding.rows].tolist()
+        records.append((topic, finding.message, labels, finding.code, list(finding.columns)))
+    return pd.DataFrame(records, columns=["topic", "message", "rows", "code", "columns"])

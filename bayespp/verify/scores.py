@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from bayespp.errors import SpecError
 from bayespp.forecast.forecast import Forecast
-from bayespp.forecast.pinball import pinball_loss
+from bayespp.forecast.quantiles import pinball_loss
 from bayespp.table.arguments import paired, probability, single_number, whole_number
 
 
@@ -33,8 +33,8 @@ def brier_score(forecast: Forecast, y: ArrayLike, threshold: ArrayLike) -> np.nd
         >>> bpp.verify.brier_score(forecast, 0.0, threshold=1.0)
         array([0.0625])
     """
-    y = forecast._per_row(y)
-    threshold = forecast._per_row(threshold, "threshold")
+    y = forecast._values_per_row(y)
+    threshold = forecast._values_per_row(threshold, "threshold")
     return np.square(forecast.exceedance(threshold) - np.where(np.isnan(y), np.nan, y > threshold))
 
 
@@ -58,7 +58,7 @@ def quantile_score(forecast: Forecast, y: ArrayLike, level: float) -> np.ndarray
         array([0.5])
     """
     level = probability(level, "level")
-    return pinball_loss(forecast.quantile(level) - forecast._per_row(y), level)
+    return pinball_loss(forecast.quantile(level) - forecast._values_per_row(y), level)
 
 
 def interval_score(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray:
@@ -81,7 +81,7 @@ def interval_score(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.n
         >>> bpp.verify.interval_score(forecast, 4.0, level=0.5)
         array([6.])
     """
-    y = forecast._per_row(y)
+    y = forecast._values_per_row(y)
     tail = _tail(level)
     return (quantile_score(forecast, y, tail) + quantile_score(forecast, y, 1 - tail)) / tail
 
@@ -112,7 +112,7 @@ def threshold_weighted_crps(
     upper = single_number(upper, "upper", forecast._units)
     if not lower < upper:
         raise SpecError(f"`lower` ({lower}) must be below `upper` ({upper}).")
-    return forecast._at("weighted_crps", y, np.array(lower), np.array(upper))
+    return forecast._evaluate_at("weighted_crps", y, np.array(lower), np.array(upper))
 
 
 def median_error(forecast: Forecast, y: ArrayLike) -> np.ndarray:
@@ -131,7 +131,7 @@ def median_error(forecast: Forecast, y: ArrayLike) -> np.ndarray:
         >>> bpp.verify.median_error(forecast, 3.0)
         array([-1.])
     """
-    return forecast.quantile(0.5) - forecast._per_row(y)
+    return forecast.quantile(0.5) - forecast._values_per_row(y)
 
 
 def coverage(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray:
@@ -154,9 +154,9 @@ def coverage(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray
         >>> bpp.verify.coverage(forecast, [2.5, 5.0], level=0.9)
         array([1., 0.])
     """
-    y = forecast._per_row(y)
+    y = forecast._values_per_row(y)
     cdf = forecast.cdf(y)
-    mass = forecast._at("mass", y)
+    mass = forecast._evaluate_at("mass", y)
     low = _tail(level)
     high = round(1 - low, 14)
     overlap = np.clip(cdf, low, high) - np.clip(cdf - mass, low, high)

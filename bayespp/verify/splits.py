@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.issuing import Times, issue_seconds
+from bayespp.engine.prediction import Times, parse_issue_times
 from bayespp.errors import SpecError, format_count, warn
 from bayespp.table.arguments import probability, whole_number
 from bayespp.table.cases import UNPLACED, observation_codes, time_steps
@@ -122,7 +122,7 @@ def issue_times_in(test: pd.DataFrame, given: Times | None) -> pd.DatetimeIndex:
         runs = np.unique(runs[runs >= valid.min()])
         times = runs[np.unique(runs // DAY, return_index=True)[1]]
     else:
-        times = issue_seconds(given)
+        times = parse_issue_times(given)
         times = times[(valid.min() <= times) & (times < valid.max())]
     if not len(times):
         start, end = from_seconds(np.array([valid.min(), valid.max()]))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.forecast.forecast import Forecast
-from bayespp.forecast.pinball import pinball_loss
+from bayespp.forecast.quantiles import pinball_loss
 from bayespp.verify.scores import brier_score, coverage, threshold_weighted_crps
 from bayespp.verify.significance import Steps, p_value_of, resampled_totals
 

@@ -1,30 +1,46 @@
 """Fair comparisons: hold-out and blocked cross-validation."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.abilities import Standard
-from bayespp.engine.context import Context, public_call
-from bayespp.engine.fit import Fit, trained
-from bayespp.engine.issuing import Times
+from bayespp.engine.abilities import DefaultReference
+from bayespp.engine.base import disabled_checks, replace_fields
+from bayespp.engine.context import Context
+from bayespp.engine.fit import Fit
 from bayespp.engine.model import Model
-from bayespp.engine.preparing import prepare
-from bayespp.engine.training import for_fold, screened, with_table
-from bayespp.errors import BayesppError, SpecError, collect_warnings, format_list, replay_warnings
-from bayespp.forecast.forecast import Forecast, concatenate
-from bayespp.forecast.matching import NOT_ISSUED, all_keys, on_rows
+from bayespp.engine.prediction import Times
+from bayespp.engine.resampling import Trial, naming_errors, run_trials
+from bayespp.engine.training import (
+    TrainingSet,
+    check_training_set,
+    infer_training_set,
+    prepare_for_models,
+)
+from bayespp.errors import (
+    SpecError,
+    collect_warnings,
+    disable_warnings,
+    format_list,
+    replay_warnings,
+)
+from bayespp.forecast.alignment import (
+    NOT_ISSUED,
+    concatenate_forecasts,
+    reindex_forecast,
+    union_of_keys,
+)
+from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
-from bayespp.runtime import progress
+from bayespp.runtime import public_call
 from bayespp.table.cases import day_codes
 from bayespp.table.columns import get_column, numbers
-from bayespp.table.order import time_column
-from bayespp.table.repeats import without_repeated_forecasts
-from bayespp.table.roles import Naming, complete_times, coordinates, keys_of
+from bayespp.table.folds import Fold
+from bayespp.table.roles import KeyColumns, complete_times, coordinate_columns, select_keys
+from bayespp.table.rows import time_column
 from bayespp.verify.comparison import Comparison, check_reference, score
 from bayespp.verify.observed import observations
 from bayespp.verify.significance import POSITION
@@ -92,17 +108,15 @@ def compare(
         check_reference(reference, models)
     by = [by] if isinstance(by, str) else by
     plan = Plan(next(iter(models.values())).response_column, holdout, block, folds, repeats, seed)
-    with public_call(), collect_warnings() as notes:
+    # A check of the table that all models share is off only if every model turns it off.
+    disabled = frozenset.intersection(*map(disabled_checks, models.values()))
+    with public_call(disabled), collect_warnings() as notes:
         contest = _Contest(models, data, plan, by)
-        with progress(len(contest.splits.each) * len(models), "Comparing") as advance:
-            rounds = [
-                contest.round(index, issue_times, client, advance)
-                for index in range(len(contest.splits.each))
-            ]
+        rounds = contest.run(issue_times, Context(client=client))
     replay_warnings(notes)
-    standard = (name for name, model in models.items() if isinstance(model, Standard))
+    standard = (name for name, model in models.items() if isinstance(model, DefaultReference))
     result = score(
-        {name: concatenate([own.forecasts[name] for own in rounds]) for name in models},
+        {name: concatenate_forecasts([own.forecasts[name] for own in rounds]) for name in models},
         np.concatenate([own.observed for own in rounds]),
         reference=reference or next(standard, None),
         thresholds=thresholds,
@@ -135,37 +149,26 @@ def _check_models(models: Mapping[str, Model]) -> None:
         )
 
 
-@contextmanager
-def _blaming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except BayesppError as error:
-        raise type(error)(f"{name}: {error}") from error
-
-
 class _Contest:
     """Some models, their table, and its splits."""
 
     def __init__(
         self, models: Mapping[str, Model], data: Source, plan: Plan, by: Sequence[str]
     ) -> None:
-        self.naming = Naming.merged(model._naming for model in models.values())
+        self.naming = KeyColumns.merge(model._key_columns for model in models.values())
         self.response = plan.response
-        prepared = prepare(data, *models.values())
-        self.table = without_repeated_forecasts(prepared.table, self.naming.by)
-        is_spread = prepared.table is not prepared.as_given
-        self.prepared = prepared._replace(
-            table=self.table, as_given=prepared.as_given if is_spread else self.table
-        )
-        self.models = {}
+        prepared = prepare_for_models(data, *models.values())
+        self.table = prepared.table
+        self.training: dict[str, TrainingSet[Model]] = {}
         for name, model in models.items():
-            with _blaming(name):
-                reading_alike = model._with(roles=self.naming.roles or None)
-                self.models[name] = with_table(reading_alike, self.prepared)
-                screened(self.models[name], self.prepared.table_for(model))
-        keep_rows = [model._keeps_rows for model in models.values()]
-        self.scores_test_rows = any(keep_rows)
-        self.plan = plan if all(keep_rows) else plan.by_runs(self.table)
+            with naming_errors(name), disable_warnings(disabled_checks(model)):
+                with_shared_roles = replace_fields(model, roles=self.naming.roles or None)
+                self.training[name] = infer_training_set(with_shared_roles, prepared)
+                check_training_set(self.training[name])  # Once, instead of in every fold.
+        self.issuers = {name for name in models if models[name]._requirements.issues_forecasts}
+        self.is_pivoted = prepared.table is not prepared.unpivoted
+        self.scores_test_rows = len(self.issuers) < len(models)
+        self.plan = plan.by_runs(self.table) if self.issuers else plan
         self.splits = self.plan.splits(self.table)
         self.kept = self._kept_columns([*by, *filter(None, [plan.block])])
         self.fits: dict[str, Fit] = {}  # of the latest round
@@ -173,29 +176,43 @@ class _Contest:
     def _kept_columns(self, asked: Sequence[str]) -> list[str]:
         names = [str(get_column(self.table, name).name) for name in asked]
         names += [name for own in self.naming.roles.values() for name in own if name in self.table]
-        return list(dict.fromkeys([*names, *coordinates(self.table)]))
+        return list(dict.fromkeys([*names, *coordinate_columns(self.table)]))
 
-    def round(
-        self,
-        index: int,
-        issue_times: Times | None,
-        client: "Client | None",
-        advance: Callable[[int], object],
-    ) -> Round:
-        forecasts = {}
-        for name, model in self.models.items():
-            table = self.prepared.table_for(model)
-            splits = self.splits if table is self.table else self.plan.splits(table)
-            own = splits.each[index]
-            test = table[own.test]
-            options = {}
-            if not model._keeps_rows:
-                options["issue_times"] = issue_times_in(test, issue_times)
-            with _blaming(name):
-                training = for_fold(model, table[own.train])
-                self.fits[name] = trained(training, Context(client=client))
-                forecasts[name] = self.fits[name]._predict_prepared(test, client, options)
-            advance(1)
+    def run(self, issue_times: Times | None, context: Context) -> list[Round]:
+        """Fit and predict every model on every split."""
+        by_model = [self._trials(name, issue_times) for name in self.training]
+        trials = [trial for split_trials in zip(*by_model, strict=True) for trial in split_trials]
+
+        def keep_forecast(trial: Trial, fit: Fit, forecast: Forecast) -> Forecast:
+            self.fits[trial.name] = fit
+            return forecast
+
+        forecasts = iter(run_trials(trials, keep_forecast, context, "Comparing"))
+        return [
+            self._round(index, {name: next(forecasts) for name in self.training})
+            for index in range(len(self.splits.each))
+        ]
+
+    def _trials(self, name: str, issue_times: Times | None) -> list[Trial]:
+        """Return one model's trial for each split."""
+        model, table, schema = self.training[name]
+        is_issuer = name in self.issuers
+        # A model that takes members as rows has a longer table than the others.
+        splits = self.plan.splits(table) if is_issuer and self.is_pivoted else self.splits
+        return [
+            Trial(
+                model,
+                table,
+                Fold(split.train, split.test),
+                schema,
+                issue_times_in(table[split.test], issue_times) if is_issuer else None,
+                name,
+            )
+            for split in splits.each
+        ]
+
+    def _round(self, index: int, forecasts: dict[str, Forecast]) -> Round:
+        """Put the models' forecasts for one split on the same rows, beside their observations."""
         split = self.splits.each[index]
         on_shared_rows = self._on_test_rows if self.scores_test_rows else self._on_issued_rows
         found = on_shared_rows(forecasts, self.table[split.test])
@@ -205,13 +222,13 @@ class _Contest:
         return found._replace(groups=groups)
 
     def _on_test_rows(self, forecasts: dict[str, Forecast], test: pd.DataFrame) -> Round:
-        keys = keys_of(test, self.naming.by)
+        keys = select_keys(test, self.naming.by)
         forecasts = {
-            name: forecast if self.models[name]._keeps_rows else on_rows(forecast, keys)
+            name: reindex_forecast(forecast, keys) if name in self.issuers else forecast
             for name, forecast in forecasts.items()
         }
         for name, forecast in forecasts.items():
-            if not self.models[name]._keeps_rows and (forecast._stack.reasons == NOT_ISSUED).all():
+            if name in self.issuers and (forecast._stack.reasons == NOT_ISSUED).all():
                 raise SpecError(
                     f"{name} was issued at no test row's `init_time`, so it shares no row with the "
                     "other models. Give `issue_times` at which runs start."
@@ -219,8 +236,8 @@ class _Contest:
         return Round(forecasts, numbers(test, self.response), test[self.kept])
 
     def _on_issued_rows(self, forecasts: dict[str, Forecast], test: pd.DataFrame) -> Round:
-        keys = all_keys(list(forecasts.values()))
-        forecasts = {name: on_rows(forecast, keys) for name, forecast in forecasts.items()}
+        keys = union_of_keys(list(forecasts.values()))
+        forecasts = {name: reindex_forecast(forecast, keys) for name, forecast in forecasts.items()}
         observed = observations(next(iter(forecasts.values())), test, self.response)
         return Round(forecasts, observed, self._with_station_columns(complete_times(keys)))
 

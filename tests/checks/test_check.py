@@ -8,6 +8,9 @@ import pytest
 
 import bayespp as bpp
 from bayespp.cli.main import main
+from bayespp.errors import WarningRecord
+from bayespp.table.roles import KeyColumns
+from bayespp.verify.overview import build_overview
 
 TEMPERATURE = bpp.simulate.temperature(stations=3, days=400)
 RAIN = bpp.simulate.rain(stations=3, days=400)
@@ -86,6 +89,27 @@ def test_what_would_stop_a_fit_is_a_finding():
     assert set(found(TEMPERATURE.assign(ens_sd=typo))) == {"values"}
 
 
+def test_findings_have_codes_and_columns():
+    def codes(data):
+        findings = json.loads(json.dumps(bpp.check(data).to_dict()))["findings"]
+        return {finding["code"]: finding["columns"] for finding in findings}
+
+    clash = pd.concat([TEMPERATURE, TEMPERATURE[:1].assign(obs=1.0)], ignore_index=True)
+    assert codes(clash) == {"conflicting_rows": [], "conflicting_observations": ["obs"]}
+    assert list(codes(TEMPERATURE.assign(lead_hours=48))) == ["invalid_times"]
+    assert codes(TEMPERATURE.assign(ens_sd=np.inf)) == {"invalid_numbers": ["ens_sd"]}
+    assert codes(TEMPERATURE.assign(copy=TEMPERATURE.obs)) == {"leak": ["copy"]}
+    assert list(bpp.check(TEMPERATURE).findings) == ["topic", "message", "rows", "code", "columns"]
+
+
+def test_a_warning_from_reading_keeps_its_code_and_columns():
+    warning = WarningRecord("It is odd.", bpp.DataWarning, 2, "odd_value", ("ens_sd",))
+    overview = build_overview(TEMPERATURE, "obs", KeyColumns(), None, [warning, warning])
+    assert overview.findings.to_numpy().tolist() == [
+        ["reading", "2 rows: It is odd.", [], "odd_value", ["ens_sd"]]
+    ]
+
+
 def test_update_warns_only_of_new_gross_errors():
     data = TEMPERATURE[:400].copy()
     data.loc[[10, 395], "obs"] = 99.9
@@ -96,14 +120,14 @@ def test_update_warns_only_of_new_gross_errors():
         fit.update(data[390:])
 
 
-def test_update_names_a_wild_forecast_that_replaces_a_verified_one():
+def test_update_names_an_implausible_forecast_that_replaces_a_verified_one():
     data = TEMPERATURE[:400]
     fit = bpp.SlidingWindow("obs ~ ens_mean").fit(data)
-    wild = data[390:].assign(ens_mean=data.ens_mean.mask(data.index == 395, 280))
+    faulty = data[390:].assign(ens_mean=data.ens_mean.mask(data.index == 395, 280))
     where = f"this fault has station S01, .*valid_time {data.valid_time[395]:%Y-%m-%d}"
     with pytest.warns(bpp.DataWarning, match=f"`ens_mean` is implausibly far.*{where}"):
-        fit = fit.update(wild)
-    fit.update(wild)  # it is no longer news
+        fit = fit.update(faulty)
+    fit.update(faulty)  # The value is no longer new.
 
 
 @pytest.mark.parametrize("by", [None, "station"])
@@ -123,7 +147,7 @@ def test_update_keeps_the_columns_that_a_table_lacks(by):
 
 def test_update_asks_for_members_and_not_for_their_statistics():
     data = TEMPERATURE[:400]
-    members = {f"m{at}": data.ens_mean + (at - 1) * data.ens_sd for at in range(3)}
+    members = {f"m{n}": data.ens_mean + (n - 1) * data.ens_sd for n in range(3)}
     data = data.drop(columns=["ens_mean", "ens_sd"]).assign(**members)
     fit = bpp.SlidingWindow("obs ~ ens_mean | ens_sd", members="m*").fit(data[:390])
     assert fit.update(data[390:]).rows == 400
@@ -134,13 +158,13 @@ def test_update_asks_for_members_and_not_for_their_statistics():
     )
     with pytest.warns(bpp.DataWarning, match="m1") as said:
         fit.update(data[390:].drop(columns="m1"))
-    assert not any("ens_mean" in str(own.message) for own in said)
+    assert not any("ens_mean" in str(warning.message) for warning in said)
 
 
 def test_update_compares_new_observations_with_their_members():
     data = TEMPERATURE[:400].drop(columns=["ens_mean", "ens_sd"])
     noise = np.random.default_rng(0).normal(size=(5, 400))
-    data = data.assign(**{f"m{at}": data.obs + own for at, own in enumerate(noise)})
+    data = data.assign(**{f"m{number}": data.obs + row for number, row in enumerate(noise)})
     data.loc[399, "obs"] += 30
     model = bpp.SlidingWindow("obs ~ ens_mean", members="m*", gross_errors="omit")
     fit = model.fit(data[:399])
@@ -157,7 +181,7 @@ def test_rows_without_a_station_are_not_taken_for_repeats_of_one():
 
 def findings_by_command(path, capsys):
     assert main(["check", str(path), "--json"]) == 0
-    return {own["topic"]: own for own in json.loads(capsys.readouterr().out)["findings"]}
+    return {item["topic"]: item for item in json.loads(capsys.readouterr().out)["findings"]}
 
 
 def test_the_northwests_gross_errors(shared, capsys):
@@ -202,7 +226,7 @@ def test_a_gross_error_given_to_predict_or_to_a_score():
     assert json.loads(json.dumps(labelled))["findings"][0]["rows"][0].startswith("2020-07-09")
 
 
-def test_a_wild_predictor_is_named_in_training_and_in_prediction():
+def test_an_implausible_predictor_is_named_in_training_and_in_prediction():
     data = bpp.simulate.temperature(days=100)
     filler = data.assign(ens_mean=data.ens_mean.mask(data.index == 7, 9999.0))
     model = bpp.EMOS("obs ~ ens_mean")
@@ -210,7 +234,7 @@ def test_a_wild_predictor_is_named_in_training_and_in_prediction():
         model.fit(filler)
     with pytest.warns(bpp.DataWarning, match="1 row: `ens_mean` is far beyond its training range"):
         model.fit(data).predict(filler)
-    assert [own["topic"] for own in bpp.check(filler).to_dict()["findings"]] == ["wild values"]
+    assert [item["topic"] for item in bpp.check(filler).to_dict()["findings"]] == ["wild values"]
 
 
 @pytest.mark.parametrize("by", [None, "station"])

@@ -6,20 +6,27 @@ import pytest
 from scipy.special import ndtr
 
 import bayespp as bpp
-from bayespp.engine.preparing import prepare_like
-from bayespp.screening.screen import screen
-from bayespp.table.roles import Naming
+from bayespp.checks import checked_table, departures, runner
+from bayespp.checks.findings import Finding
+from bayespp.checks.runner import find_gross_error_rows, find_leaks, run_checks
+from bayespp.engine.preparation import prepare_to_match
+from bayespp.table.roles import KeyColumns
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
 def findings(table, response="obs", by=()):
-    return screen(table, response, list(table), by)
+    return run_checks(table, response, list(table), by)
 
 
 def flagged(table, response="obs"):
-    masks = [own.rows for own in findings(table, response) if own.topic == "gross errors"]
+    masks = [finding.rows for finding in findings(table, response) if finding.code == "gross_error"]
     return np.flatnonzero(masks).tolist()
+
+
+def set_large_table_rows(monkeypatch, rows):
+    for module in checked_table, departures:
+        monkeypatch.setattr(module, "LARGE_TABLE_ROWS", rows)
 
 
 def with_value(table, row, value, name="obs"):
@@ -100,7 +107,7 @@ def test_clean_tables_raise_nothing(days):
 def test_one_gross_error_is_named(make, days, value):
     table = with_value(make(days), 3, value)
     (finding,) = findings(table)
-    assert finding.topic == "gross errors" and f"{value:g}" in finding.message
+    assert finding.code == "gross_error" and f"{value:g}" in finding.message
     assert "`obs`" in finding.message and "(index 3)" in finding.message
     assert flagged(table) == np.flatnonzero(finding.rows).tolist() == [3]
 
@@ -120,7 +127,7 @@ def test_errors_are_judged_by_station_and_lead():
     assert flagged(pd.concat([table, table, far])) == []
 
 
-def test_a_wild_forecast_or_another_variable_is_no_gross_error():
+def test_an_implausible_forecast_or_another_variable_is_no_gross_error():
     table = temperature(800)
     assert flagged(with_value(table, 3, 9999, "ens_mean")) == []
     pressure = table.head(40).assign(obs=table.obs + 1e5, variable="pressure")
@@ -130,23 +137,23 @@ def test_a_wild_forecast_or_another_variable_is_no_gross_error():
 @pytest.mark.parametrize("large", [2000, 200_000])
 @pytest.mark.parametrize("value", [50, 70, 80, 109.9, 290, 710, 9999])
 def test_a_bad_forecast_of_any_size_is_shown_once(value, large, monkeypatch):
-    monkeypatch.setattr("bayespp.screening.sheet._LARGE_TABLE", large)
+    set_large_table_rows(monkeypatch, large)
     table = with_value(temperature(200, stations=20), 9, value, "ens_mean")
     (finding,) = findings(table)
     assert np.flatnonzero(finding.rows).tolist() == [9]
     assert f"{value:g}" in finding.message and "`ens_mean`" in finding.message
 
 
-def test_a_wild_forecast_that_the_model_does_not_use_is_passed_over():
-    assert screen(with_value(temperature(), 9, 280, "ens_mean"), "obs", ["ens_sd"]) == []
+def test_an_implausible_forecast_that_the_model_does_not_use_is_ignored():
+    assert run_checks(with_value(temperature(), 9, 280, "ens_mean"), "obs", ["ens_sd"]) == []
 
 
-@pytest.mark.parametrize(("height", "topics"), [(2500, []), (9999, ["wild values"])])
-def test_a_lone_summit_is_not_wild(height, topics):
+@pytest.mark.parametrize(("height", "codes"), [(2500, []), (9999, ["implausible_predictor"])])
+def test_a_lone_summit_is_plausible(height, codes):
     table = temperature(20, stations=60)
     number = pd.factorize(table.station)[0]
     table["elevation"] = np.where(number == 1, height, 10 + number % 40)
-    assert [own.topic for own in findings(table)] == topics
+    assert [finding.code for finding in findings(table)] == codes
 
 
 @pytest.mark.parametrize("stations", [2, 300])
@@ -156,6 +163,19 @@ def test_a_station_anomaly_of_the_observation_is_a_leak(stations):
     table = table.assign(station=table.station.mask(table.index % 11 == 1))
     (finding,) = findings(table.assign(anomaly=anomaly.where(table.index % 4 > 0)))
     assert finding.message.startswith("`anomaly` is a copy of `obs`, but for a constant")
+
+
+def test_a_station_anomaly_of_whole_degrees_is_a_leak():
+    table = temperature(400, stations=2)
+    table["obs"] = table.obs.round()
+    (finding,) = findings(table.assign(anomaly=table.obs - 3.5 * (table.station == "S02")))
+    assert finding.message.startswith("`anomaly` is a copy of `obs`, but for a constant")
+
+
+def test_two_wet_days_are_no_evidence_of_a_leak():
+    """Any column is linear in the logarithm of two values."""
+    table = with_value(with_value(rain(60).assign(obs=0.0), 10, 1.0), 20, 2.5)
+    assert findings(table.assign(trend=np.arange(60.0))) == []
 
 
 LEAKS = {
@@ -178,8 +198,8 @@ LEAKS = {
 def test_a_leak_is_named_if_it_is_used(make, leak):
     table = make().assign(extra=LEAKS[leak])
     (finding,) = findings(table)
-    assert finding.topic == "leak" and "`extra`" in finding.message
-    assert screen(table, "obs", ["ens_mean", "ens_sd"]) == []
+    assert finding.code == "leak" and "`extra`" in finding.message
+    assert run_checks(table, "obs", ["ens_mean", "ens_sd"]) == []
 
 
 def test_what_is_known_beforehand_is_no_leak():
@@ -206,7 +226,7 @@ def test_a_broken_feed():
     broken = table.model == "global_a"
     table.loc[broken, "forecast"] = np.random.default_rng(0).permutation(table.forecast[broken])
     (finding,) = findings(table)
-    assert finding.topic == "broken feed" and np.array_equal(finding.rows, broken)
+    assert finding.code == "broken_feed" and np.array_equal(finding.rows, broken)
 
 
 def test_the_order_of_rows_does_not_matter():
@@ -226,30 +246,30 @@ def test_odd_values_raise_no_error(value, rows):
 
 
 @pytest.mark.parametrize(
-    ("name", "topics"),
+    ("name", "codes"),
     [
-        ("northwest_temperature", ["gross errors", "moved station"]),
-        ("us_airports_temperature", ["broken feed"]),
+        ("northwest_temperature", ["gross_error", "moved_station"]),
+        ("us_airports_temperature", ["broken_feed"]),
         ("east_africa_precipitation", []),
         ("nordic_wind", []),
         ("surfrad_irradiance", []),
         ("magdeburg_temperature", []),
     ],
 )
-def test_real_tables(shared, name, topics):
-    table = prepare_like(pd.read_parquet(shared / "data" / f"{name}.parquet"), Naming())
+def test_real_tables(shared, name, codes):
+    table = prepare_to_match(pd.read_parquet(shared / "data" / f"{name}.parquet"), KeyColumns())
     found = findings(table)
-    assert [finding.topic for finding in found] == topics
-    if "gross errors" in topics:
+    assert [finding.code for finding in found] == codes
+    if "gross_error" in codes:
         assert set(table.station[found[0].rows]) >= {"CALIM", "MTYON", "OZIGE"}
         assert found[0].rows.sum() <= 5
-    if "broken feed" in topics:
+    if "broken_feed" in codes:
         assert np.array_equal(found[0].rows, table.model == "GFS")
 
 
 @pytest.mark.parametrize("value", [None, 9999.0, 80.0])
-def test_a_large_table_gets_the_same_verdict_from_its_quick_look(value, monkeypatch):
-    monkeypatch.setattr("bayespp.screening.sheet._LARGE_TABLE", 2000)
+def test_a_gross_error_is_found_in_a_large_table(value, monkeypatch):
+    set_large_table_rows(monkeypatch, 2000)
     table = temperature(400, stations=30)
     assert flagged(with_value(table, 3, value) if value else table) == ([3] if value else [])
 
@@ -261,3 +281,80 @@ def test_a_row_of_totals_without_a_label_is_a_gross_error():
         bpp.EMOS("rain ~ ens_mean").fit(data)
     with pytest.warns(bpp.DataWarning, match="left out as a gross error"):
         assert bpp.EMOS("rain ~ ens_mean", gross_errors="omit").fit(data).rows == 200
+
+
+@pytest.mark.parametrize("layout", ["sorted", "unsorted", "categorical", "short records"])
+def test_selecting_the_sites_of_a_large_table_misses_no_gross_error(layout, monkeypatch):
+    monkeypatch.setattr(departures, "chunks", lambda rows: np.array_split(np.arange(rows), 3))
+    rng = np.random.default_rng(0)
+    lengths = rng.integers(1, 24 if layout == "short records" else 200, 300)
+    station = np.repeat(np.arange(len(lengths)), lengths)
+    forecast = rng.normal(0, 5, len(station))
+    y = forecast + rng.normal(0, 2, len(lengths))[station] + rng.normal(size=len(station))
+    errors = np.sort(rng.choice(len(y), 6, replace=False))
+    for values in y, forecast:
+        values[np.setdiff1d(rng.choice(len(y), len(y) // 20), errors)] = np.nan
+    y[errors] += [60, -60, 100, -100, 1000, 45]
+    table = pd.DataFrame({"station": station, "forecast": forecast, "obs": y})
+    if layout == "unsorted":
+        table = table.take(rng.permutation(len(y)))
+    if layout == "categorical":
+        table["station"] = pd.Categorical(station, np.arange(400)[::-1])
+
+    for large in len(y), len(y) // 10:
+        set_large_table_rows(monkeypatch, large)
+        data = checked_table.CheckedTable(table, "obs")
+        result = departures.find_departures(data, data.observations)
+        assert sorted(table.index[result.bad_observations]) == errors.tolist()
+        assert result.forecast == "forecast"
+
+
+def faulty_table():
+    """Return a table with a gross error, an implausible predictor, a leak and a moved station."""
+    table = with_value(with_value(temperature(), 3, 9999.0), 5, 9999.0, "ens_sd")
+    return table.assign(copy=2 * table.obs, elevation=np.where(table.index < 100, 10.0, 500.0))
+
+
+def test_findings_have_codes_and_columns():
+    table = faulty_table()
+    assert [(finding.code, finding.columns) for finding in findings(table)] == [
+        ("gross_error", ("obs",)),
+        ("implausible_predictor", ("ens_sd",)),
+        ("leak", ("copy",)),
+        ("moved_station", ("elevation",)),
+    ]
+    assert np.flatnonzero(find_gross_error_rows(table, "obs")).tolist() == [3]
+    assert [leak.columns for leak in find_leaks(table, "obs", list(table))] == [["copy"]]
+    assert [finding.code for finding in findings(table, None)] == ["moved_station"]
+
+
+@pytest.mark.parametrize("code", runner.CHECKS)
+def test_skipping_a_check_leaves_the_other_findings_alone(code):
+    table = faulty_table()
+    expected = [finding.message for finding in findings(table) if finding.code != code]
+    remaining = run_checks(table, "obs", list(table), skip={code})
+    assert [finding.message for finding in remaining] == expected
+
+
+def test_gross_errors_are_sought_once_and_only_if_a_check_needs_them(monkeypatch):
+    calls = []
+    rank_forecasts = departures._rank_forecasts
+    monkeypatch.setattr(
+        departures, "_rank_forecasts", lambda *args: calls.append(args) or rank_forecasts(*args)
+    )
+    table = faulty_table()
+    run_checks(table, "obs", list(table), skip={"gross_error", "implausible_predictor", "leak"})
+    assert len(calls) == 0
+    run_checks(table, "obs", list(table))
+    assert len(calls) == 1
+
+
+def test_a_new_check_needs_one_function_and_one_entry(monkeypatch):
+    def check_heat(data):
+        return [Finding("heat_wave", "It is hot.", (data.response,), data.observations > 45)]
+
+    monkeypatch.setitem(runner.CHECKS, "heat_wave", check_heat)
+    (finding,) = bpp.check(temperature()).to_dict()["findings"]
+    assert (finding["topic"], finding["code"]) == ("heat wave", "heat_wave")
+    with pytest.warns(bpp.DataWarning, match="It is hot"):
+        bpp.EMOS("obs ~ ens_mean").fit(temperature())

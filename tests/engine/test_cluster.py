@@ -16,7 +16,7 @@ from own_methods import Shift, fitted_in
 
 import bayespp as bpp
 from bayespp.cli.main import main
-from bayespp.engine.cluster import cluster
+from bayespp.engine.execution.cluster import connect_to_cluster
 
 pytestmark = pytest.mark.slow
 
@@ -27,7 +27,7 @@ SPEC = "".join(f"{name} = {json.dumps(value)}\n" for name, value in FOREST.to_sp
 
 @pytest.fixture(scope="module")
 def client():
-    with cluster(2, None) as running:
+    with connect_to_cluster(2, None) as running:
         yield running
 
 
@@ -139,7 +139,7 @@ def test_a_group_that_kills_its_worker_fails_alone(tmp_path):
     model = Shift("rain", str(tmp_path), by="station")
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),  # saves the restarts
-        cluster(1, None) as client,
+        connect_to_cluster(1, None) as client,
         pytest.warns(
             bpp.GroupWarning, match="1 of 4 groups: .station=S02. no fit. Its worker died"
         ),
@@ -152,7 +152,10 @@ def test_a_group_that_kills_its_worker_fails_alone(tmp_path):
 def test_our_own_cluster_without_workers_is_an_error_and_no_endless_wait(monkeypatch):
     start = distributed.LocalCluster
     monkeypatch.setattr(distributed, "LocalCluster", lambda **own: start(**own | {"n_workers": 0}))
-    with cluster(1, None) as client, pytest.raises(bpp.BayesppError, match="Every worker has died"):
+    with (
+        connect_to_cluster(1, None) as client,
+        pytest.raises(bpp.BayesppError, match="Every worker has died"),
+    ):
         FOREST.fit(DATA[:500], client=client)
 
 
@@ -166,6 +169,6 @@ def test_a_cluster_that_is_slow_to_close_loses_nothing(monkeypatch):
         raise TimeoutError
 
     monkeypatch.setattr(distributed.LocalCluster, "close", late)
-    with cluster(1, None) as client:
+    with connect_to_cluster(1, None) as client:
         result = client.submit(abs, -1).result()
     assert result == 1 and closed

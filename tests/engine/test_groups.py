@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
-from bayespp.engine.fitting import TableTask
+from bayespp.engine.groups.tasks import TableFitTask
 
 DATA = pd.concat(
     [bpp.simulate.temperature(6, 60, lead_hours=lead, seed=lead) for lead in (24, 48)],
@@ -65,8 +65,8 @@ def test_small_fits_share_one_solver_call(monkeypatch):
 @pytest.fixture
 def tasks(monkeypatch):
     """The group keys of each task that really runs."""
-    seen, run = [], TableTask.run
-    monkeypatch.setattr(TableTask, "run", lambda task: seen.append(list(task.keys)) or run(task))
+    seen, run = [], TableFitTask.run
+    monkeypatch.setattr(TableFitTask, "run", lambda task: seen.append(list(task.keys)) or run(task))
     return seen
 
 

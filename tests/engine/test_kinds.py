@@ -12,7 +12,7 @@ from kinds import BUILT_IN, FUNCTIONS, LEVELS, SPECS, split
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
-from bayespp.engine.description import KINDS, is_built_in
+from bayespp.engine.base import MODEL_CLASSES, is_built_in
 
 SAMPLED = ("emos_mcmc", "program")
 COSTLY = ("anomalies", "auto", "boosted_quantiles", "emos_smooth")
@@ -35,7 +35,7 @@ def fitted(name):
 
 def test_every_kind_is_checked():
     assert {spec["kind"] for spec in SPECS.values()} == set(BUILT_IN)
-    assert set(BUILT_IN) == {kind for kind, cls in KINDS.items() if is_built_in(cls)}
+    assert set(BUILT_IN) == {kind for kind, cls in MODEL_CLASSES.items() if is_built_in(cls)}
 
 
 @each_kind(SAMPLED + COSTLY)

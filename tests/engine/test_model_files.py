@@ -9,7 +9,7 @@ from kinds import FUNCTIONS, LEVELS, NESTED, SINCE_VERSION_2, SPECS, split
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
-from bayespp.engine import migrations
+from bayespp.engine.storage import migrations
 from bayespp.io.storage import records
 
 SAVED = Path(__file__).parents[1] / "saved_models"

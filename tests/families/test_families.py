@@ -1,4 +1,9 @@
-"""Every family against SciPy and quadrature."""
+"""Test every family of distributions against SciPy and against numerical integration.
+
+A family's parameters are a location, a scale and possibly further ones, which are called shapes.
+`eta` holds them on the scale of the linear predictors: the location, the log scale, and then the
+shapes under their link functions. CRPS is the continuous ranked probability score.
+"""
 
 import math
 
@@ -17,18 +22,22 @@ from bayespp.inference.likelihood.loss import Loss, has_hessian
 
 
 def skew_normal(mean, sd, skew=3.0):
+    """Return SciPy's skew normal distribution with the given mean and standard deviation."""
     width = sd / stats.skewnorm.std(skew)
     return stats.skewnorm(skew, mean - width * stats.skewnorm.mean(skew), width)
 
 
+# Each family that can be censored or truncated maps to a function of (location, scale) that
+# returns SciPy's equivalent, with the shapes in `SHAPES`.
 BASES = {
     "normal": stats.norm,
     "logistic": stats.logistic,
-    "student_t": lambda *a: stats.t(4.5, *a),
-    "gev": lambda *a: stats.genextreme(-0.1, *a),
+    "student_t": lambda location, scale: stats.t(4.5, location, scale),
+    "gev": lambda location, scale: stats.genextreme(-0.1, location, scale),
     "skew_normal": skew_normal,
 }
-OTHERS = ("lognormal", "censored_shifted_gamma", "hurdle_gamma")
+OTHER_FAMILIES = ("lognormal", "censored_shifted_gamma", "hurdle_gamma")
+# A family is tested with the shapes of the first key that occurs in its name.
 SHAPES = {
     "student_t": {"df": 4.5},
     "shifted": {"shift": 0.7},
@@ -36,31 +45,36 @@ SHAPES = {
     "skew": {"skew": 3.0},
     "hurdle": {"dry": 0.4},
 }
-CASES = [(name, None, None) for name in (*BASES, *OTHERS)]
-CASES += [(f"{how}_{name}", None, None) for how in ("censored", "truncated") for name in BASES]
+# Each case is a family's name with its lower and upper bounds. None selects the default bound.
+CASES = [(name, None, None) for name in (*BASES, *OTHER_FAMILIES)]
 CASES += [
-    (f"{how}_normal", *ends)
-    for how in ("censored", "truncated")
+    (f"{prefix}_{name}", None, None) for prefix in ("censored", "truncated") for name in BASES
+]
+CASES += [
+    (f"{prefix}_normal", *ends)
+    for prefix in ("censored", "truncated")
     for ends in ((-0.5, 2.0), (-math.inf, 2.0))
 ]
 CASES += [("censored_shifted_gamma", 0.0, 2.0), ("truncated_logistic", -0.5, 2.0)]
-AS_THEIR_TWINS = [
+# The derivatives of these cases are slow to compile, and other cases cover the same code.
+REDUNDANT_DERIVATIVE_CASES = [
     ("censored_shifted_gamma", 0.0, 2.0),
     ("censored_skew_normal", None, None),
     ("truncated_skew_normal", None, None),
-]  # slow to compile, and their derivatives add nothing to those of other cases
+]
 
 
 def shapes_of(name):
+    """Return the shape parameters with which the named family is tested."""
     return next((shapes for word, shapes in SHAPES.items() if word in name), {})
 
 
-def scipy_version(name, lower, upper, location, scale):
-    """The CDF, the log density and the bounds."""
-    how, _, base = name.partition("_")
+def scipy_equivalent(name, lower, upper, location, scale):
+    """Return the CDF, the log density and the two bounds of a family, computed with SciPy."""
+    prefix, _, base = name.partition("_")
     if name == "lognormal":
-        known = stats.lognorm(scale, scale=math.exp(location))
-        return known.cdf, known.logpdf, 0, math.inf
+        reference = stats.lognorm(scale, scale=math.exp(location))
+        return reference.cdf, reference.logpdf, 0, math.inf
     if name == "hurdle_gamma":
         wet = stats.gamma(scale**-2, scale=math.exp(location) * scale**2)
         return (
@@ -70,26 +84,28 @@ def scipy_version(name, lower, upper, location, scale):
             math.inf,
         )
     if name in BASES:
-        known = BASES[name](location, scale)
-        return known.cdf, known.logpdf, -math.inf, math.inf
+        reference = BASES[name](location, scale)
+        return reference.cdf, reference.logpdf, -math.inf, math.inf
     low, high = lower or 0.0, upper or math.inf
     if base == "shifted_gamma":
         root = np.logaddexp(0, (location + 0.7) / scale) + 1e-6
-        known = stats.gamma(root**2, -0.7, scale / root)
+        reference = stats.gamma(root**2, -0.7, scale / root)
     else:
-        known = BASES[base](location, scale)
-    if how == "truncated":
-        mass = known.cdf(high) - known.cdf(low)
+        reference = BASES[base](location, scale)
+    if prefix == "truncated":
+        mass = reference.cdf(high) - reference.cdf(low)
         return (
-            lambda x: np.clip((known.cdf(x) - known.cdf(low)) / mass, 0, 1),
-            lambda x: known.logpdf(x) - np.log(mass),
+            lambda x: np.clip((reference.cdf(x) - reference.cdf(low)) / mass, 0, 1),
+            lambda x: reference.logpdf(x) - np.log(mass),
             low,
             high,
         )
     return (
-        lambda x: np.where(x < low, 0, np.where(x >= high, 1, known.cdf(x))),
+        lambda x: np.where(x < low, 0, np.where(x >= high, 1, reference.cdf(x))),
         lambda x: np.select(
-            [x == low, x == high], [known.logcdf(low), known.logsf(high)], known.logpdf(x)
+            [x == low, x == high],
+            [reference.logcdf(low), reference.logsf(high)],
+            reference.logpdf(x),
         ),
         low,
         high,
@@ -97,6 +113,7 @@ def scipy_version(name, lower, upper, location, scale):
 
 
 def crps_by_quadrature(cdf, y, low, high):
+    """Compute ∫ (F(x) − 1{x ≥ y})² dx for a distribution with the support from low to high."""
     inside = min(max(y, low), high)
     below = integrate.quad(lambda x: cdf(x) ** 2, low, inside)[0]
     return below + integrate.quad(lambda x: (1 - cdf(x)) ** 2, inside, high)[0] + abs(y - inside)
@@ -104,9 +121,10 @@ def crps_by_quadrature(cdf, y, low, high):
 
 @pytest.mark.parametrize(("name", "lower", "upper"), CASES)
 def test_against_scipy(name, lower, upper):
+    """Check the CDF, the exceedance probability, both scores, the quantiles and the mean."""
     y = np.array([-1.0, 0.0, 0.3, 1.7, 2.0, 6.0])
     for location, scale in (0.8, 0.9), (-1.0, 1.3), (2.5, 0.6):
-        cdf, log_density, low, high = scipy_version(name, lower, upper, location, scale)
+        cdf, log_density, low, high = scipy_equivalent(name, lower, upper, location, scale)
         forecast = bpp.Forecast.from_parameters(
             name, [location] * 6, scale, lower=lower, upper=upper, **shapes_of(name)
         )
@@ -132,10 +150,17 @@ def test_against_scipy(name, lower, upper):
         assert forecast.mean()[0] == pytest.approx(mean, rel=1e-5, abs=1e-8)
 
 
-@pytest.mark.parametrize(("name", "lower", "upper"), [c for c in CASES if c not in AS_THEIR_TWINS])
+@pytest.mark.parametrize(
+    ("name", "lower", "upper"), [c for c in CASES if c not in REDUNDANT_DERIVATIVE_CASES]
+)
 def test_derivatives_are_right_and_finite_in_the_tails(name, lower, upper):
+    """Compare the gradients of the likelihood ("ml") and CRPS losses with central differences.
+
+    The first six rows have moderate locations. The last six lie far in the tails, and only have to
+    give finite results. `Loss.stacked_gradient` returns the loss followed by its gradient in `eta`.
+    """
     family = get_family(name, lower, upper)
-    y = np.array([0.0, 0.1, 1.5] * 4) + (name == "lognormal")
+    y = np.array([0.0, 0.1, 1.5] * 4) + (name == "lognormal")  # The lognormal needs y > 0.
     eta = np.array(
         [
             np.repeat([0.6, -1.0, -40.0, 2.0 if "gev" in name else 45.0], 3),
@@ -144,71 +169,80 @@ def test_derivatives_are_right_and_finite_in_the_tails(name, lower, upper):
         ]
     )
     for score in "ml", "crps":
-        slopes = elementwise(Loss.slopes, Loss(family, score), y, 1.0, *eta)
+        slopes = elementwise(Loss.stacked_gradient, Loss(family, score), y, 1.0, *eta)
         assert np.isfinite(slopes).all()
         for k, step in enumerate(1e-5 * np.eye(len(eta))[..., None]):
             up, down = (
-                elementwise(Loss.slopes, Loss(family, score), y, 1.0, *(eta + s))[0]
+                elementwise(Loss.stacked_gradient, Loss(family, score), y, 1.0, *(eta + s))[0]
                 for s in (step, -step)
             )
             assert_allclose(slopes[1 + k, :6], ((up - down) / 2e-5)[:6], rtol=1e-5, atol=1e-7)
-    assert np.isfinite(elementwise(Loss.packed_expansion, Loss(family), y, 1.0, *eta)).all()
+    # The second derivatives of the likelihood must be finite too.
+    assert np.isfinite(elementwise(Loss.stacked_derivatives, Loss(family), y, 1.0, *eta)).all()
 
 
-def test_far_tails():
+def test_bounds_far_in_the_tails_keep_their_precision():
+    """Check censored and truncated families whose location is far from the bound at 0."""
+
     def crps(family, location, y):
         return bpp.Forecast.from_parameters(family, location, 1.0).crps(y)[0]
 
     assert crps("truncated_normal", -6.0, 0.1) == pytest.approx(0.0310597, abs=1e-7)
     for location in -40.0, -300.0:
-        known = stats.truncnorm(-location, np.inf, location)
+        reference = stats.truncnorm(-location, np.inf, location)
         assert crps("truncated_normal", location, 0.01) == pytest.approx(
-            crps_by_quadrature(known.cdf, 0.01, 0, 0.5), rel=1e-5
+            crps_by_quadrature(reference.cdf, 0.01, 0, 0.5), rel=1e-5
         )
         forecast = bpp.Forecast.from_parameters("truncated_normal", location, 1.0)
-        assert forecast.quantile(0.5)[0] == pytest.approx(known.ppf(0.5), rel=1e-6)
-    assert crps("truncated_logistic", -900.0, 0.0) == pytest.approx(0.5)  # an exponential
+        assert forecast.quantile(0.5)[0] == pytest.approx(reference.ppf(0.5), rel=1e-6)
+    # The far tail of the logistic is a standard exponential, whose CRPS at 0 is one half.
+    assert crps("truncated_logistic", -900.0, 0.0) == pytest.approx(0.5)
     assert crps("censored_normal", -50.0, 2.0) == pytest.approx(2.0)
     assert crps("censored_normal", 1e4, 0.0) == pytest.approx(1e4 - 1 / math.sqrt(math.pi))
-    dry = bpp.Forecast.from_parameters("censored_normal", [50.0, -30.0], 1.0)
-    assert dry.log_score(0.0)[0] == pytest.approx(-stats.norm.logcdf(-50))
-    assert dry.exceedance(0.0)[1] == pytest.approx(stats.norm.sf(30), rel=1e-10, abs=0)
+    censored = bpp.Forecast.from_parameters("censored_normal", [50.0, -30.0], 1.0)
+    assert censored.log_score(0.0)[0] == pytest.approx(-stats.norm.logcdf(-50))
+    assert censored.exceedance(0.0)[1] == pytest.approx(stats.norm.sf(30), rel=1e-10, abs=0)
 
 
 @pytest.mark.parametrize("shape", [-0.9, -0.2, 0.0, 1e-9, 0.3, 0.9])
 def test_the_far_tails_of_the_gev(shape):
-    known = stats.genextreme(-shape, 1.0, 2.0)
+    """Check the generalized extreme value family. SciPy's shape has the opposite sign."""
+    reference = stats.genextreme(-shape, 1.0, 2.0)
     levels = np.array([1e-15, 1e-6, 0.5, 1 - 1e-9])
-    points = np.array([*known.ppf(levels), -1e3, 1e3])
+    points = np.array([*reference.ppf(levels), -1e3, 1e3])
     forecast = bpp.Forecast.from_parameters("gev", [1.0] * 6, 2.0, shape=shape)
     assert_allclose(forecast.quantile(levels)[0], points[:4], rtol=1e-6)
-    assert_allclose(forecast.cdf(points), known.cdf(points), rtol=1e-6)
-    assert_allclose(forecast.exceedance(points), known.sf(points), rtol=1e-6)
-    assert_allclose(-forecast.log_score(points)[:4], known.logpdf(points)[:4], rtol=1e-6)
+    assert_allclose(forecast.cdf(points), reference.cdf(points), rtol=1e-6)
+    assert_allclose(forecast.exceedance(points), reference.sf(points), rtol=1e-6)
+    assert_allclose(-forecast.log_score(points)[:4], reference.logpdf(points)[:4], rtol=1e-6)
     assert forecast.crps(3.0)[0] == pytest.approx(
-        crps_by_quadrature(known.cdf, 3.0, max(known.support()[0], -100), known.support()[1]),
+        crps_by_quadrature(
+            reference.cdf, 3.0, max(reference.support()[0], -100), reference.support()[1]
+        ),
         rel=1e-4,
     )
     censored = bpp.Forecast.from_parameters("censored_gev", 1.0, 2.0, shape=shape)
-    dry = integrate.quad(known.cdf, max(known.support()[0], -100), 0)[0]
-    assert censored.mean()[0] == pytest.approx(known.mean() + dry, rel=1e-5)
+    censoring_increase = integrate.quad(reference.cdf, max(reference.support()[0], -100), 0)[0]
+    assert censored.mean()[0] == pytest.approx(reference.mean() + censoring_increase, rel=1e-5)
 
 
 @pytest.mark.parametrize("skew", [-30.0, -0.5, 0.0, 0.01, 4.0])
 def test_the_far_tails_of_the_skew_normal(skew):
-    known = skew_normal(1.0, 2.0, skew)
+    reference = skew_normal(1.0, 2.0, skew)
     forecast = bpp.Forecast.from_parameters("skew_normal", 1.0, 2.0, skew=skew)
     levels = [1e-100, 1e-12, 0.3, 1 - 1e-12]
     for level, x in zip(levels, forecast.quantile(levels)[0], strict=True):
         ends = (x - 15, x) if level < 0.5 else (x, x + 15)
-        tail = integrate.quad(known.pdf, *ends, epsabs=0, points=[x - 0.1, x + 0.1])[0]
-        ours = forecast.cdf(x) if level < 0.5 else forecast.exceedance(x)
-        assert_allclose([tail, ours[0]], min(level, 1 - level), rtol=1e-6)
+        tail = integrate.quad(reference.pdf, *ends, epsabs=0, points=[x - 0.1, x + 0.1])[0]
+        probability = forecast.cdf(x) if level < 0.5 else forecast.exceedance(x)
+        assert_allclose([tail, probability[0]], min(level, 1 - level), rtol=1e-6)
 
 
 @pytest.mark.parametrize("df", [1.02, 2.5, 30.0, 1000.0])
 def test_the_far_tails_of_students_t(df):
-    x = np.array([-1e6, -35.0, -3.0, -1e-9, 0.0, 0.2, 8.0])[df > 100 :]
+    x = np.array([-1e6, -35.0, -3.0, -1e-9, 0.0, 0.2, 8.0])
+    if df > 100:
+        x = x[1:]  # The CDF at the first point underflows.
     forecast = bpp.Forecast.from_parameters("student_t", np.zeros(len(x)), 1.0, df=df)
     assert_allclose(forecast.cdf(x), stats.t(df).cdf(x), rtol=1e-9)
 
@@ -238,31 +272,36 @@ def test_a_fit_recovers_the_shape(family, shapes):
 
 
 def test_a_users_family_keeps_its_point_mass_and_its_support():
+    """Check a user's exponential with a point mass at 0, which equals a hurdle gamma."""
+
     def log_density(y, location, scale, odds):
-        size = jnp.exp(location)
-        return jnp.where(y > 0, -y / size - location, jnp.log(odds)) - jnp.log1p(odds) + 0 * scale
+        mean = jnp.exp(location)
+        return jnp.where(y > 0, -y / mean - location, jnp.log(odds)) - jnp.log1p(odds) + 0 * scale
 
     def cdf(y, location, scale, odds):
         return 1 - jnp.exp(-y / jnp.exp(location)) / (1 + odds)
 
     bpp.add_family("dry_or_wet", log_density, cdf, shapes={"odds": 1.0}, support=(0, math.inf))
-    ours = bpp.Forecast.from_parameters("dry_or_wet", [0.3] * 3, 1.0, odds=1.5)
-    known = bpp.Forecast.from_parameters("hurdle_gamma", [0.3] * 3, 1.0, dry=0.6)
+    custom = bpp.Forecast.from_parameters("dry_or_wet", [0.3] * 3, 1.0, odds=1.5)
+    reference = bpp.Forecast.from_parameters("hurdle_gamma", [0.3] * 3, 1.0, dry=0.6)
     y = np.array([-1.0, 0.0, 2.0])
-    assert_allclose(ours.quantile([0.1, 0.59, 0.9]), known.quantile([0.1, 0.59, 0.9]))
+    assert_allclose(custom.quantile([0.1, 0.59, 0.9]), reference.quantile([0.1, 0.59, 0.9]))
     for score in "cdf", "pit", "crps":
-        assert_allclose(getattr(ours, score)(y), getattr(known, score)(y), rtol=1e-5, atol=1e-99)
+        assert_allclose(
+            getattr(custom, score)(y), getattr(reference, score)(y), rtol=1e-5, atol=1e-99
+        )
 
 
-def test_a_users_shifted_gamma_is_not_swapped_for_ours(monkeypatch):
+def test_a_users_shifted_gamma_takes_precedence_over_the_built_in_one(monkeypatch):
     monkeypatch.setattr("bayespp.families.registry.user_families", {})
     bpp.add_family("shifted_gamma", jax.scipy.stats.norm.logpdf, jax.scipy.stats.norm.cdf)
-    own = get_family("shifted_gamma")
-    assert get_family("censored_shifted_gamma").base is own
-    assert get_family("truncated_shifted_gamma").base is own
+    custom = get_family("shifted_gamma")
+    assert get_family("censored_shifted_gamma").base is custom
+    assert get_family("truncated_shifted_gamma").base is custom
 
 
-def test_a_users_family(tmp_path):
+def test_a_users_family_can_be_fitted_saved_and_censored(tmp_path):
+    """Register the Gumbel distribution, and compare its fit with SciPy's."""
     bpp.add_family(
         "gumbel",
         lambda y, location, scale: -(z := (y - location) / scale) - jnp.exp(-z) - jnp.log(scale),
@@ -271,14 +310,14 @@ def test_a_users_family(tmp_path):
     data = bpp.simulate.temperature(days=500)
     data["obs"] = stats.gumbel_r(1.0, 2.0).rvs(500, random_state=0)
     fit = bpp.EMOS("obs ~ 1", family="gumbel").fit(data)
-    known = stats.gumbel_r(*stats.gumbel_r.fit(data.obs))
+    reference = stats.gumbel_r(*stats.gumbel_r.fit(data.obs))
     fit.save(tmp_path / "m.bpp")
     forecast = bpp.load(tmp_path / "m.bpp").predict(data[:1])
     assert_allclose(
-        forecast.quantile([0.01, 0.5, 0.99])[0], known.ppf([0.01, 0.5, 0.99]), atol=1e-5
+        forecast.quantile([0.01, 0.5, 0.99])[0], reference.ppf([0.01, 0.5, 0.99]), atol=1e-5
     )
     assert forecast.crps(3.0)[0] == pytest.approx(
-        crps_by_quadrature(known.cdf, 3.0, -50, 200), rel=1e-5
+        crps_by_quadrature(reference.cdf, 3.0, -50, 200), rel=1e-5
     )
     data["obs"] = data.obs.clip(lower=0)
     by_crps = bpp.EMOS("obs ~ 1", family="censored_gumbel", method="crps").fit(data)
@@ -286,16 +325,20 @@ def test_a_users_family(tmp_path):
 
 
 def test_a_family_without_a_hessian_is_fitted_by_lbfgs():
+    """JAX cannot differentiate `gammainc` twice, so Newton's method cannot fit this family."""
+
     def gamma(location, scale):
-        return (mean := jnp.exp(location)) ** 2 / scale**2, scale**2 / mean
+        """Return the shape and scale of a gamma with the mean exp(location) and the sd `scale`."""
+        mean = jnp.exp(location)
+        return mean**2 / scale**2, scale**2 / mean
 
     def log_density(y, location, scale):
-        shape, size = gamma(location, scale)
-        return jax.scipy.stats.gamma.logpdf(y, shape, scale=size)
+        shape, gamma_scale = gamma(location, scale)
+        return jax.scipy.stats.gamma.logpdf(y, shape, scale=gamma_scale)
 
     def cdf(y, location, scale):
-        shape, size = gamma(location, scale)
-        return jax.scipy.special.gammainc(shape, y / size)
+        shape, gamma_scale = gamma(location, scale)
+        return jax.scipy.special.gammainc(shape, y / gamma_scale)
 
     bpp.add_family("gamma", log_density, cdf, support=(0, math.inf))
     assert not has_hessian(Loss(get_family("censored_gamma", 0.5)))
@@ -303,12 +346,12 @@ def test_a_family_without_a_hessian_is_fitted_by_lbfgs():
     data["obs"] = np.maximum(stats.gamma(3, scale=0.4).rvs(400, random_state=0), 0.5)
     fit = bpp.EMOS("obs ~ 1", family="censored_gamma", lower=0.5).fit(data)
     censored = stats.CensoredData(data.obs[data.obs > 0.5], left=data.obs[data.obs == 0.5])
-    known = stats.gamma(*stats.gamma.fit(censored, floc=0))
+    reference = stats.gamma(*stats.gamma.fit(censored, floc=0))
     assert fit.converged and (fit.parameters.std_error < 0.1).all()
-    assert_allclose(np.exp(fit.parameters.estimate), [known.mean(), known.std()], rtol=1e-3)
+    assert_allclose(np.exp(fit.parameters.estimate), [reference.mean(), reference.std()], rtol=1e-3)
 
 
-def test_wrong_family_settings():
+def test_invalid_family_names_and_bounds_are_rejected():
     with pytest.raises(bpp.SpecError, match="Did you mean `censored_normal`"):
         bpp.EMOS("y ~ x", family="censored_norml")
     with pytest.raises(bpp.SpecError, match="no `lower`"):
@@ -318,6 +361,7 @@ def test_wrong_family_settings():
 
 
 def test_gamma_tails_agree_with_scipy_for_any_shape():
+    """Half of the points lie near the mode, and the others span many orders of magnitude."""
     rng = np.random.default_rng(0)
     shape = 10 ** rng.uniform(-3, 5, 8000)
     x = np.where(
@@ -325,18 +369,19 @@ def test_gamma_tails_agree_with_scipy_for_any_shape():
         np.abs(shape + np.sqrt(shape + 1) * rng.normal(0, 5, 8000)),
         10 ** rng.uniform(-8, 3, 8000),
     )
-    for ours, theirs in (
+    for function, scipy_function in (
         (numerics.gamma_log_cdf, stats.gamma.logcdf),
         (numerics.gamma_log_survival, stats.gamma.logsf),
     ):
-        found = Kernel(ours)(shape, x)
-        expected = theirs(x, shape)
-        assert np.isfinite(found).all()
-        assert_allclose(found[expected > -600], expected[expected > -600], rtol=1e-8, atol=1e-10)
+        actual = Kernel(function)(shape, x)
+        expected = scipy_function(x, shape)
+        assert np.isfinite(actual).all()
+        assert_allclose(actual[expected > -600], expected[expected > -600], rtol=1e-8, atol=1e-10)
 
 
 @pytest.mark.parametrize("rows", [0, 1, 2049, 10_240, 10_241, 70_000])
-def test_a_rows_result_does_not_depend_on_how_many_there_are(rows):
+def test_results_do_not_depend_on_the_number_of_rows(rows):
+    """The numbers of rows lie around the chunk sizes in which compiled functions are called."""
     y = np.random.default_rng(0).normal(size=rows)
     forecast = bpp.Forecast.from_parameters("normal", np.zeros(rows), np.full(rows, 2.0))
     np.testing.assert_allclose(forecast.log_score(y), -stats.norm.logpdf(y, scale=2), rtol=1e-12)

@@ -1,3 +1,5 @@
+"""Tests of the parsing of formulas, and of the columns that their linear terms produce."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
 import bayespp as bpp
-from bayespp.formula.design import Design
+from bayespp.formula.design import FormulaDesign
 from bayespp.formula.splines import b_splines
 
 TABLE = pd.DataFrame(
@@ -21,7 +23,7 @@ TABLE = pd.DataFrame(
 
 
 @pytest.mark.parametrize(
-    ("right", "names", "last"),
+    ("right_side", "names", "last_column"),
     [
         ("a * b", ["intercept", "a", "b", "a:b"], [3, 10, 28]),
         ("a + b:a + a:b - 1", ["a", "b:a"], [3, 10, 28]),
@@ -41,10 +43,10 @@ TABLE = pd.DataFrame(
         ("intercept", ["intercept", "`intercept`"], [0, 1, 5]),
     ],
 )
-def test_terms(right, names, last):
-    design = Design.learn(f"y ~ {right}", TABLE)
+def test_terms_expand_to_named_columns(right_side, names, last_column):
+    design = FormulaDesign.from_table(f"y ~ {right_side}", TABLE)
     assert design.layout.names == [*names, "log_scale:intercept"]
-    assert_allclose(design.matrix(TABLE)[:, -2], last)
+    assert_allclose(design.matrix(TABLE)[:, -2], last_column)
 
 
 @pytest.mark.parametrize(
@@ -62,19 +64,22 @@ def test_terms(right, names, last):
         ("exp(y) ~ a", "The response"),
         ("y ~ spline(a):b", "stand alone"),
         ("y ~ spline(a, kk=3)", "no option `kk`"),
+        ("y ~ shrink(a, k=3)", "no option `k`. Remove it"),
         ("y ~ " + "(" * 500 + "a" + ")" * 500, "limit of 50"),
         ("y ~ " + "*".join(f"x{j}" for j in range(40)), "limit of 2,000 terms"),
         ("y ~ " + "a+" * 20_000 + "a", "limit is 20,000"),
     ],
     ids=lambda value: value[:20],
 )
-def test_refusals(text, message):
+def test_invalid_formulas_raise_an_error(text, message):
     with pytest.raises(bpp.SpecError, match=message):
         bpp.EMOS(text)
 
 
-def test_a_quoted_name_is_taken_as_it_is():
-    assert Design.learn("y ~ `a**2`", TABLE.assign(**{"a**2": 1.0})).regressors == ["a**2"]
+def test_a_name_in_back_quotes_is_not_parsed_as_arithmetic():
+    assert FormulaDesign.from_table("y ~ `a**2`", TABLE.assign(**{"a**2": 1.0})).regressors == [
+        "a**2"
+    ]
 
 
 def test_b_splines_match_scipy():
@@ -88,7 +93,7 @@ def test_b_splines_match_scipy():
     assert_allclose(np.diff(b_splines(np.array([1.0, 2, 3]), 8, False), 2, axis=0), 0, atol=1e-12)
 
 
-def test_members_as_columns_or_rows():
+def test_ensemble_members_may_be_columns_or_rows():
     rng = np.random.default_rng(0)
     data = bpp.simulate.rain(days=80).drop(columns=["ens_mean", "ens_sd"])
     members = pd.DataFrame(rng.gamma(2, size=(80, 4)), columns=["m1", "m2", "m3", "m4"]).mask(
@@ -111,7 +116,7 @@ def test_members_as_columns_or_rows():
         assert len(fit.predict(table)) == 80
 
 
-def test_any_two_times_give_the_third_under_any_names():
+def test_any_two_time_columns_determine_the_third():
     data = bpp.simulate.temperature(days=60)
     expected = bpp.Climatology().fit(data).predict(data).keys
     for dropped in "init_time", "valid_time", "lead_hours":

@@ -1,4 +1,4 @@
-"""Sparse effects, fields, tensors, offsets, weights and shrinkage, against dense linear algebra."""
+"""Tests of penalized terms, offsets and case weights, mostly against dense linear algebra."""
 
 import numpy as np
 import pandas as pd
@@ -8,38 +8,44 @@ from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
 import bayespp as bpp
-from bayespp.formula.design import Design
-from bayespp.inference.penalized.products import Products, places_in
+from bayespp.formula.design import FormulaDesign
+from bayespp.inference.penalized.cross_products import CrossProducts, partition_columns
 
 
-def network(stations=60, days=8, seed=0, west=5.0, reach=150.0):
-    """Stations in 6° × 4°, with an exponential field of sd 2 and noise of sd 0.5."""
+def simulate_stations(stations=60, days=8, seed=0, west=5.0, range_km=150.0):
+    """Simulate stations in a region of 6° × 4°.
+
+    The response is `x`, plus a field with an exponential covariance and a standard deviation of 2,
+    plus noise with a standard deviation of 0.5.
+    """
     rng = np.random.default_rng(seed)
     sites = pd.DataFrame(
         {"lon": west + 6 * rng.random(stations), "lat": 46 + 4 * rng.random(stations)}
     )
     sites["field"] = (
         2
-        * np.linalg.cholesky(np.exp(-kilometres(sites, sites) / reach))
+        * np.linalg.cholesky(np.exp(-kilometres(sites, sites) / range_km))
         @ rng.normal(size=stations)
     )
-    sites["station"] = [f"S{at:03}" for at in range(stations)]
-    table = sites.merge(pd.DataFrame({"day": [f"d{at}" for at in range(days)]}), how="cross")
+    sites["station"] = [f"S{number:03}" for number in range(stations)]
+    table = sites.merge(
+        pd.DataFrame({"day": [f"d{number}" for number in range(days)]}), how="cross"
+    )
     table[["x", "z"]] = rng.normal(size=(len(table), 2))
     return table.assign(y=table.field + table.x + rng.normal(0, 0.5, len(table)))
 
 
 def kilometres(first, second):
-    """Along great circles."""
+    """Return the great-circle distances between two tables of sites."""
 
-    def unit(sites):
+    def unit_vectors(sites):
         lon, lat = np.radians(sites[["lon", "lat"]].to_numpy().T)
         return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
-    return 2 * 6371 * np.arcsin(cdist(unit(first), unit(second)) / 2)
+    return 2 * 6371 * np.arcsin(cdist(unit_vectors(first), unit_vectors(second)) / 2)
 
 
-DATA = network()
+DATA = simulate_stations()
 
 
 def test_products_of_parts_equal_those_of_the_dense_matrix():
@@ -47,8 +53,8 @@ def test_products_of_parts_equal_those_of_the_dense_matrix():
         "y ~ x + spline(z) + random(station) + random(station, by=x) + random(day, by=z) "
         "+ spatial(lon, lat, k=9, by=z) + cyclic(lat, period=3) | z + random(station) + random(day)"
     )
-    design = Design.learn(formula, DATA)
-    matrix = design.parts(DATA, shapes=1)
+    design = FormulaDesign.from_table(formula, DATA)
+    matrix = design.full_matrix(DATA, shapes=1)
     width = sum(design.layout.sizes) + 1
     x = matrix.predictors(np.eye(width))  # (predictors, rows, columns)
     rng = np.random.default_rng(0)
@@ -56,29 +62,31 @@ def test_products_of_parts_equal_those_of_the_dense_matrix():
     curvatures = np.einsum("ikr,jkr->ijr", roots, roots)
     dense = np.einsum("ira,ijr,jrb->ab", x, curvatures, x, optimize=True) + np.eye(width)
 
-    products = Products(matrix, places_in(matrix, width))
-    arrow = products.hessian(curvatures).plus_diagonal(np.ones(width))
-    spread = arrow.inverse()
+    products = CrossProducts(matrix, partition_columns(matrix, width))
+    hessian = products.hessian(curvatures).plus_diagonal(np.ones(width))
+    covariance = hessian.inverse()
     vector = rng.normal(size=width)
     inverse = np.linalg.inv(dense)
-    assert arrow.blocks.shape == (60, 3, 3)
+    assert hessian.blocks.shape == (60, 3, 3)
     assert_allclose(products.gradient(roots[0]), np.einsum("ir,ira->a", roots[0], x), atol=1e-9)
-    assert_allclose(arrow.times(vector), dense @ vector, atol=1e-8)
-    assert_allclose(spread.times(vector), inverse @ vector, atol=1e-8)
-    for at, own in enumerate(x):
+    assert_allclose(hessian.matvec(vector), dense @ vector, atol=1e-8)
+    assert_allclose(covariance.matvec(vector), inverse @ vector, atol=1e-8)
+    for predictor, columns in enumerate(x):
         assert_allclose(
-            products.variance(at, spread.entries()), (own @ inverse * own).sum(1), atol=1e-9
+            products.variance(predictor, covariance.arrowhead_entries()),
+            (columns @ inverse * columns).sum(1),
+            atol=1e-9,
         )
-    assert_allclose(np.cov(spread.draws(40_000, rng)), inverse, atol=0.03)
+    assert_allclose(np.cov(covariance.draws(40_000, rng)), inverse, atol=0.03)
 
 
-def restricted_optimum(y, x, covariances):
-    """The sds that maximise the restricted likelihood; the last is the residual's."""
+def reml_estimates(y, x, covariances):
+    """Estimate standard deviations by restricted maximum likelihood, with the residual one last."""
 
-    def cost(log_sd):
+    def cost(log_sds):
         total = sum(
-            np.exp(2 * own) * c
-            for own, c in zip(log_sd, [*covariances, np.eye(len(y))], strict=True)
+            np.exp(2 * log_sd) * covariance
+            for log_sd, covariance in zip(log_sds, [*covariances, np.eye(len(y))], strict=True)
         )
         solved = np.linalg.solve(total, np.column_stack([x, y]))
         information = x.T @ solved[:, :-1]
@@ -91,14 +99,14 @@ def restricted_optimum(y, x, covariances):
 
 def test_crossed_effects_and_slopes_match_the_restricted_likelihood():
     rng = np.random.default_rng(1)
-    data = network(30).sample(frac=0.8, random_state=0)
+    data = simulate_stations(30).sample(frac=0.8, random_state=0)
     station, day = (pd.factorize(data[name])[0] for name in ("station", "day"))
     data["x"] = 8 * (data.x - data.x.mean())
     data["y"] += rng.normal(0, 0.1, 30)[station] * data.x + rng.normal(0, 1, 8)[day] - data.x / 8
     fit = bpp.EMOS("y ~ random(station) + random(station, by=x) + random(day)").fit(data)
     same = station[:, None] == station
     x = data.x.to_numpy()
-    expected = restricted_optimum(
+    expected = reml_estimates(
         data.y.to_numpy(),
         np.column_stack([0 * x + 1, x]),
         [same, same * np.outer(x, x), day[:, None] == day],
@@ -107,7 +115,7 @@ def test_crossed_effects_and_slopes_match_the_restricted_likelihood():
     assert_allclose([*fit.smooths.sd, residual], expected, rtol=3e-3)
 
 
-def test_effects_on_the_scale_are_recovered():
+def test_effects_on_the_scale_are_recoverage():
     rng = np.random.default_rng(0)
     station = np.repeat(np.arange(300), 40)
     log_scale = rng.normal(0, 0.3, 300)
@@ -145,7 +153,7 @@ def test_a_field_forecasts_as_kriging_does(tmp_path):
 
 
 def test_a_field_learns_its_range_and_whether_height_matters():
-    data = network(250, days=4, reach=60.0)
+    data = simulate_stations(250, days=4, range_km=60.0)
     data["elevation"] = data.station.map(lambda name: int(name[1:]) * 37 % 250 * 8.0)
     model = bpp.EMOS("y ~ x + spatial(lon, lat, elevation)")
     flat = model.fit(data).smooths.iloc[0]
@@ -155,12 +163,12 @@ def test_a_field_learns_its_range_and_whether_height_matters():
 
 
 def test_a_field_learned_at_one_elevation_holds_at_any():
-    sites = network(7, days=1).assign(elevation=123.4)
-    design = Design.learn("y ~ spatial(lon, lat, elevation)", sites)
-    assert not design.unknown(sites.assign(elevation=124.0)).any()
+    sites = simulate_stations(7, days=1).assign(elevation=123.4)
+    design = FormulaDesign.from_table("y ~ spatial(lon, lat, elevation)", sites)
+    assert not design.unseen_loadings(sites.assign(elevation=124.0)).any()
 
 
-def test_a_field_knows_no_date_line_and_no_pole():
+def test_a_field_is_continuous_across_the_date_line_and_at_the_pole():
     model = bpp.EMOS("y ~ x + spatial(lon, lat)")
     expected = model.fit(DATA).predict(DATA).mean()
     across = DATA.assign(lon=(DATA.lon + 172 + 180) % 360 - 180)
@@ -172,13 +180,13 @@ def test_a_field_knows_no_date_line_and_no_pole():
         bpp.EMOS("y ~ spatial(lon, lat)").fit(across.assign(lat=across.lon))
 
 
-def test_a_field_of_slopes():
+def test_a_field_with_by_recovers_spatially_varying_slopes():
     data = DATA.assign(y=DATA.y + DATA.field * (DATA.z - 1))
     fit = bpp.EMOS("y ~ x + spatial(lon, lat, by=z)").fit(data)
     assert np.std(fit.coefficients(data).z - data.field) < 0.25
 
 
-def test_a_tensor_finds_what_two_variables_do_together():
+def test_a_tensor_recovers_an_interaction():
     data = bpp.simulate.rain(days=2000)
     season = 2 * np.pi * data.valid_time.dt.day_of_year / 365.25
     truth = np.sin(season) * np.tanh(data.noise1) + np.cos(season)
@@ -196,26 +204,26 @@ def test_a_tensor_is_shown_with_curves_of_other_periods():
     tensor = "tensor(cyclic(hour, period=24), x, k=4)"
     fit = bpp.EMOS(f"y ~ cyclic(hour, period=24) + cyclic(hour, period=12) + {tensor}").fit(data)
     surface = fit.effects(points=9)[tensor].reset_index()
-    fitted = fit.design.parts(surface, 0).predictor(0, fit.theta)
+    fitted = fit.design.full_matrix(surface, 0).predictor(0, fit.theta)
     assert_allclose(surface.estimate + fit.parameters.estimate["intercept"], fitted, atol=1e-9)
 
 
 def test_an_offset_is_a_term_whose_coefficient_is_one():
-    moved = bpp.EMOS("y ~ z + offset(x) | offset(z / 5)").fit(DATA)
+    fit = bpp.EMOS("y ~ z + offset(x) | offset(z / 5)").fit(DATA)
     weights = np.exp(-DATA.z / 5).to_numpy()
     design = np.column_stack([weights, weights * DATA.z])
     expected, squares, *_ = np.linalg.lstsq(design, weights * (DATA.y - DATA.x))
     log_scale = 0.5 * np.log(squares / len(DATA))
-    assert_allclose(moved.parameters.estimate, [*expected, *log_scale], atol=1e-6)
+    assert_allclose(fit.parameters.estimate, [*expected, *log_scale], atol=1e-6)
     assert_allclose(
-        moved.predict(DATA).mean(), expected[0] + expected[1] * DATA.z + DATA.x, atol=1e-6
+        fit.predict(DATA).mean(), expected[0] + expected[1] * DATA.z + DATA.x, atol=1e-6
     )
     assert_allclose(bpp.EMOS("y ~ 0 + offset(x)").fit(DATA).predict(DATA).mean(), DATA.x)
 
 
 @pytest.mark.parametrize("method", ["ml", "crps"])
 @pytest.mark.parametrize("formula", ["y ~ x | z", "y ~ random(station, by=x) + shrink(z, field)"])
-def test_a_weight_of_two_is_the_row_twice(formula, method):
+def test_integer_weights_equal_repeated_rows(formula, method):
     counts = np.random.default_rng(0).integers(0, 4, len(DATA))
     repeated = bpp.EMOS(formula, method=method).fit(DATA.loc[DATA.index.repeat(counts)])
     weighted = bpp.EMOS(formula, method=method, weights="w").fit(DATA.assign(w=counts))
@@ -226,31 +234,32 @@ def test_a_weight_of_two_is_the_row_twice(formula, method):
     )
 
 
-def test_wrong_weights():
+def test_invalid_weights_raise_an_error():
     with pytest.raises(bpp.DataError, match="is negative"):
         bpp.EMOS("y ~ x", weights="z").fit(DATA)
     with pytest.raises(bpp.DataError, match="Divide it by its mean"):
         bpp.EMOS("y ~ x", weights="w").fit(DATA.assign(w=1 / len(DATA)))
 
 
-def wide(rows, columns, seed):
+def simulate_many_columns(rows, columns, seed):
+    """Simulate a response that depends on only the first five of many columns."""
     rng = np.random.default_rng(seed)
     table = pd.DataFrame(rng.normal(size=(rows, columns)) * 10).add_prefix("t_")
     return table.assign(y=table.iloc[:, :5].sum(axis=1) / 10 + rng.normal(size=rows))
 
 
 def test_shrink_is_a_ridge_and_takes_more_columns_than_rows():
-    train, test = wide(80, 120, 0), wide(1000, 120, 1)
+    train, test = simulate_many_columns(80, 120, 0), simulate_many_columns(1000, 120, 1)
     fit = bpp.EMOS("y ~ shrink(t_*)").fit(train)
     x = train.drop(columns="y")
     x = ((x - x.mean()) / x.std(ddof=0)).to_numpy()
-    sd, noise = restricted_optimum(train.y.to_numpy(), np.ones((80, 1)), [x @ x.T])
+    sd, noise = reml_estimates(train.y.to_numpy(), np.ones((80, 1)), [x @ x.T])
     ridge = np.linalg.solve(x.T @ x + (noise / sd) ** 2 * np.eye(120), x.T @ train.y)
     assert_allclose(fit.effects()["shrink(t_*)"].estimate[train.columns[:-1]], ridge, atol=0.01)
     assert 0.85 < (np.abs(fit.predict(test).pit(test.y) - 0.5) < 0.45).mean() < 0.95
 
 
-def test_what_shrink_chooses():
+def test_shrink_selects_the_matching_numeric_columns():
     data = bpp.simulate.rain(stations=2, days=100).assign(w=2.0, sky="clear", flat=1.0)
 
     def chosen(formula):
@@ -297,7 +306,7 @@ def test_a_third_part_gives_the_chance_of_a_dry_day_its_own_terms():
         (lambda: bpp.SlidingWindow("y ~ x | 1 | x", family="student_t"), "a third part"),
     ],
 )
-def test_refusals(make, message):
+def test_invalid_or_unsupported_terms_raise_an_error(make, message):
     with pytest.raises(bpp.SpecError, match=message):
         make()
 
@@ -309,28 +318,32 @@ def test_shrink_at_axams(axams):
     assert result.table().crps["ridge"] < 0.662
 
 
-def covered(fit, table):
+def coverage(fit, table):
+    """Return the fraction of observations inside the central 90 % prediction interval."""
     return (np.abs(fit.predict(table).pit(table.y) - 0.5) < 0.45).mean()
 
 
 def test_minimum_crps_is_not_overconfident_with_many_columns():
     assert (
         0.82
-        < covered(bpp.EMOS("y ~ shrink(*)", method="crps").fit(wide(80, 120, 0)), wide(500, 120, 1))
+        < coverage(
+            bpp.EMOS("y ~ shrink(*)", method="crps").fit(simulate_many_columns(80, 120, 0)),
+            simulate_many_columns(500, 120, 1),
+        )
         < 0.96
     )
 
 
-def test_a_short_records_forecast_allows_for_its_effect():
+def test_forecasts_include_the_uncertainty_of_effects_from_short_records():
     rng = np.random.default_rng(0)
     effects = np.tile(rng.normal(0, 2, 600), 2)
     train, test = (
         pd.DataFrame({"station": np.arange(1200) % 600, "y": rng.normal(effects)}) for _ in range(2)
     )
-    assert 0.88 < covered(bpp.EMOS("y ~ random(station)").fit(train), test) < 0.92
+    assert 0.88 < coverage(bpp.EMOS("y ~ random(station)").fit(train), test) < 0.92
 
 
-def test_a_tensor_is_tame_in_corners_without_data():
+def test_a_tensor_stays_bounded_in_corners_without_data():
     rng = np.random.default_rng(0)
     a, b = rng.lognormal(0, 1, (2, 3000))
     data = pd.DataFrame(
@@ -341,7 +354,7 @@ def test_a_tensor_is_tame_in_corners_without_data():
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | 1 | x"])
-def test_nearly_dry_records_under_the_new_families(formula):
+def test_nearly_dry_records_with_gev_and_hurdle_families(formula):
     dry = bpp.EMOS(formula, family="censored_gev").fit(DATA[:100].assign(y=0.0)).predict(DATA[:1])
     assert 1e-4 < dry.exceedance(0)[0] < 0.05
     for seed in range(20):

@@ -1,23 +1,32 @@
+"""Tests of the batched maximum-likelihood solver, and of the node fits that trees build on it."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import bayespp as bpp
-from bayespp.compiled import finished
+from bayespp.compiled import wait_for_kernel
 from bayespp.families.registry import get_family
-from bayespp.inference.likelihood.batch import Rows, Tiling, standardise, standardise_rows
-from bayespp.inference.likelihood.expansion import Expansion
+from bayespp.inference.likelihood.batch import (
+    RegressionData,
+    Tiling,
+    standardize,
+    standardize_regression,
+)
+from bayespp.inference.likelihood.kernels import TaylorExpansion
 from bayespp.inference.likelihood.loss import Loss
-from bayespp.inference.likelihood.newton import Prior, newton
+from bayespp.inference.likelihood.newton import BatchPrior, minimize_newton
 from bayespp.inference.likelihood.solver import UNIT_INFORMATION, solve
 from bayespp.trees.node_fits import NodeModel
-from bayespp.trees.packs import Pack
+from bayespp.trees.packs import NodePack
 
 
-@pytest.mark.parametrize("columns", [2, 9])
+@pytest.mark.parametrize("columns", [2, 9])  # Wide problems use matrix products instead.
 def test_weighted_batches_match_scipy(columns):
-    rng, family = np.random.default_rng(columns), get_family("censored_normal")
+    """Three weighted problems that are solved together match separate fits by SciPy."""
+    rng = np.random.default_rng(columns)
+    family = get_family("censored_normal")
     x = np.column_stack(
         [np.ones(400), rng.normal(size=(400, columns - 1)), np.ones(400), rng.random(400)]
     )
@@ -25,83 +34,91 @@ def test_weighted_batches_match_scipy(columns):
     lengths = np.array([64, 97, 400])
     rows = [rng.choice(400, length, replace=False) for length in lengths]
     weights = [rng.uniform(0.2, 2, length) for length in lengths]
-    tiling = Tiling.of(lengths, np.concatenate(rows), np.concatenate(weights))
-    batch, scaling = standardise(Rows(x, y, (columns, 2)), tiling, family)
+    tiling = Tiling.from_lengths(lengths, np.concatenate(rows), np.concatenate(weights))
+    batch, scaling = standardize(RegressionData(x, y, (columns, 2)), tiling, family)
     estimate = solve(Loss(family), batch, scaling)
     assert estimate.solution.converged.all() and not estimate.rescued.any()
-    for found, own, w in zip(
-        scaling.coefficients(estimate.solution.coefficients), rows, weights, strict=True
-    ):
 
-        def loss(theta, own=own, w=w):
-            normal = stats.norm(
-                x[own, :columns] @ theta[:columns], np.exp(x[own, columns:] @ theta[columns:])
-            )
-            return -w @ np.where(y[own] > 0, normal.logpdf(y[own]), normal.logcdf(0))
+    def negative_log_likelihood(theta, x, y, weights):
+        location = x[:, :columns] @ theta[:columns]
+        scale = np.exp(x[:, columns:] @ theta[columns:])
+        normal = stats.norm(location, scale)
+        return -weights @ np.where(y > 0, normal.logpdf(y), normal.logcdf(0))
 
-        assert_allclose(found, optimize.minimize(loss, np.zeros(columns + 2)).x, atol=1e-4)
+    coefficients = scaling.coefficients(estimate.solution.coefficients)
+    for actual, problem_rows, problem_weights in zip(coefficients, rows, weights, strict=True):
+        arguments = (x[problem_rows], y[problem_rows], problem_weights)
+        expected = optimize.minimize(negative_log_likelihood, np.zeros(columns + 2), arguments).x
+        assert_allclose(actual, expected, atol=1e-4)
 
 
 def test_newton_crosses_negative_curvature_and_reports_failure():
+    """One problem converges from a concave region, and the other, which is NaN, does not."""
+
     def evaluate(theta, problems):
+        """Return log(1 + x²), which is concave for |x| > 1, for problem 0, and NaN otherwise."""
         x = theta[:, 0]
         value = np.where(problems == 0, np.log1p(x**2), np.nan)
-        return Expansion(
+        return TaylorExpansion(
             value,
             (2 * x / (1 + x**2))[:, None],
             (2 * (1 - x**2) / (1 + x**2) ** 2)[:, None, None],
         )
 
-    solution = newton(
+    solution = minimize_newton(
         evaluate,
-        np.arange(2),
-        np.full((2, 1), 7.0),
-        Prior(np.zeros(1), np.zeros((1, 1))),
-        1e-12,
-        50,
+        problems=np.arange(2),
+        start=np.full((2, 1), 7.0),
+        prior=BatchPrior(np.zeros(1), np.zeros((1, 1))),
+        tolerance=1e-12,
+        max_iterations=50,
     )
     assert list(solution.converged) == [True, False]
     assert abs(solution.coefficients[0, 0]) < 1e-8
 
 
 @pytest.mark.parametrize("aliased", [False, True])
-def test_compiled_and_numpy_node_fits_agree(aliased):
+def test_one_step_node_fits_agree_with_the_solver(aliased):
+    """The compiled Newton step gives the solver's coefficients, and nearly its whitened scores."""
     rng = np.random.default_rng(0)
     family = get_family("censored_normal")
     z = rng.normal(size=(1000, 2))
     ones = np.ones(len(z))
     x = np.column_stack([ones, ones if aliased else z[:, 0], ones, z[:, 1]])
     y = np.maximum(1 + z[:, 0] + rng.normal(size=len(z)), 0)
-    root = standardise_rows(Rows(x, y, (2, 2)), family)
+    root = standardize_regression(RegressionData(x, y, (2, 2)), family)
     lengths = rng.integers(200, 600, size=30)
-    pack = Pack.of(rng.integers(len(y), size=lengths.sum()), np.cumsum(lengths) - lengths, lengths)
-    prior = Prior(root.scaling.centre, UNIT_INFORMATION.diagonal(root.rows.sizes))
+    row_list = rng.integers(len(y), size=lengths.sum())
+    pack = NodePack.from_segments(row_list, np.cumsum(lengths) - lengths, lengths)
+    prior = BatchPrior(root.scaling.centre, UNIT_INFORMATION.diagonal(root.rows.sizes))
     start = np.tile(prior.centre, (len(lengths), 1))
     model = NodeModel(Loss(family), root.rows, root.unit, prior)
 
-    compiled = finished(model.fit_roughly(pack, start))
-    # At tolerance 0 the solver never takes the last free step, so it gets one iteration more.
-    plain = model.fit_by_solver(pack, start, 0.0, 2)
+    compiled = wait_for_kernel(model.fit_approximately(pack, start))
+    # The solver's first iteration evaluates the start, and its second takes one Newton step. With a
+    # tolerance of 0 it never converges, so it takes no final step after that.
+    by_solver = model.fit_by_solver(pack, start, tolerance=0.0, max_iterations=2)
 
-    assert_allclose(compiled.theta[: len(pack)], plain.theta, atol=1e-10)
-    for scores, rank in (compiled.whitened, plain.whitened):
+    assert_allclose(compiled.theta[: len(pack)], by_solver.theta, atol=1e-10)
+    for scores, rank in (compiled.whitened, by_solver.whitened):
         assert (rank[: len(pack)] == 4 - aliased).all()
-        covariances = pack.total((scores @ scores.mT).reshape(-1, 16)).reshape(-1, 4, 4)
+        covariances = pack.sum_by_node((scores @ scores.mT).reshape(-1, 16)).reshape(-1, 4, 4)
         covariances /= lengths[:, None, None]
-        assert_allclose(covariances @ covariances, covariances, atol=1e-8)  # white, within the rank
+        # A whitened covariance is the identity on its range, and therefore a projection.
+        assert_allclose(covariances @ covariances, covariances, atol=1e-8)
 
-    def by_solver(theta):
-        """The whitened scores at `theta`, for no step is taken."""
-        return model.fit_by_solver(pack, theta, 0.0, 1).whitened.scores
+    def exact_scores(theta):
+        """Return the whitened scores at `theta`. With one iteration, the solver takes no step."""
+        return model.fit_by_solver(pack, theta, tolerance=0.0, max_iterations=1).whitened.scores
 
-    # The compiled scores are right to first order, so a start a tenth as far is 100 times as good.
+    # The compiled scores are exact to first order, so their error is quadratic in the distance.
     best = model.fit_exactly(pack, start).theta
     errors = []
     for distance in 1e-2, 1e-3:
-        theta, (ours, _) = finished(model.fit_roughly(pack, best + distance))
-        theirs = by_solver(theta[: len(pack)])
-        # Whitening is unique up to a rotation, which leaves the products of rows as they are.
-        errors.append(np.abs(ours.mT @ ours - theirs.mT @ theirs).max())
+        theta, (approximate, _) = wait_for_kernel(model.fit_approximately(pack, best + distance))
+        exact = exact_scores(theta[: len(pack)])
+        # Whitening is unique up to a rotation, which leaves the inner products of rows unchanged.
+        errors.append(np.abs(approximate.mT @ approximate - exact.mT @ exact).max())
     assert errors[1] < errors[0] / 50
 
 
@@ -118,7 +135,7 @@ def test_standard_errors_match_the_spread_of_estimates(method):
     assert_allclose(tables[..., 1].mean(axis=0), tables[..., 0].std(axis=0), rtol=0.12)
 
 
-def test_shifted_gamma_recovers_its_truth():
+def test_shifted_gamma_recovers_the_true_parameters():
     data = bpp.simulate.rain(days=4000)
     data["rain"] = bpp.Forecast.from_parameters(
         "censored_shifted_gamma", -0.5 + data.ens_mean, 1.5, shift=2.0
@@ -138,7 +155,7 @@ def test_shifted_gamma_recovers_its_truth():
     ],
     ids=lambda model: model.kind,
 )
-def test_a_second_station_compiles_nothing(model, compilations):
+def test_a_record_of_another_length_needs_no_compilation(model, compilations):
     for days in 200, 530:
         compilations.clear()
         data = bpp.simulate.rain(days=days, seed=days)
@@ -146,6 +163,6 @@ def test_a_second_station_compiles_nothing(model, compilations):
     assert compilations == []
 
 
-def test_the_compilation_counter_counts(compilations):
+def test_the_compilation_counter_detects_a_compilation(compilations):
     bpp.Forecast.from_parameters("censored_normal", 0.0, 1.0, lower=0.123).crps(1.0)
     assert compilations

@@ -1,4 +1,4 @@
-"""Files as people save them."""
+"""Tests of `bayespp.read` on the encodings, separators and file formats that people use."""
 
 import gzip
 
@@ -15,21 +15,22 @@ CLEAN = """station,init_time,lead_hours,obs,pressure
 Zürich,2021-06-13 12:00,6,-0.25,998.5
 NA,2021-06-14 00:00,48,,1001.0
 """
-GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+DECIMAL_COMMAS = CLEAN.replace(",", ";").replace(".", ",")
+# Each of these files must give the same table as `CLEAN`.
 VARIANTS = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf16": CLEAN.encode("utf-16"),
-    "utf16 without a mark": CLEAN.encode("utf-16-be"),
+    "utf16 without a byte order mark": CLEAN.encode("utf-16-be"),
     "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "old mac": CLEAN.replace("\n", "\r"),
     "gzip": gzip.compress(CLEAN.encode()),
-    "decimal commas": GERMAN,
-    "thousands": GERMAN.replace("1013", "1.013"),
+    "decimal commas": DECIMAL_COMMAS,
+    "thousands": DECIMAL_COMMAS.replace("1013", "1.013"),
     "quoted thousands": CLEAN.replace("1013.25", '"1,013.25"'),
     "tabs": CLEAN.replace(",", "\t"),
-    "separator hint": "sep=;\n" + GERMAN,
+    "separator hint": "sep=;\n" + DECIMAL_COMMAS,
     "title": "Forecasts, June\nExported by hand\n\n" + CLEAN,
-    "padded title": "Forecasts;;;;\n;;;;\n" + GERMAN,
+    "padded title": "Forecasts;;;;\n;;;;\n" + DECIMAL_COMMAS,
     "comments": "# a, b, c, d, e\n# more\n" + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n\n,,,,\n"),
     "spaces": CLEAN.replace(",", " , "),
@@ -40,12 +41,14 @@ VARIANTS = {
     "minus sign": CLEAN.replace("-0.25", "−0.25"),
     "missing words": CLEAN.replace(",,", ",N/A,"),
     "netcdf fill": CLEAN.replace(",,", ",9.96921e36,"),
-    "guarded zeros": CLEAN.replace("03003", '="03003"'),
+    "zeros escaped for a spreadsheet": CLEAN.replace("03003", '="03003"'),
 }
 
 
 @pytest.fixture
 def read(tmp_path):
+    """Return a function that writes text or bytes to a CSV file and reads that file."""
+
     def read_text(content, **options):
         path = tmp_path / "data.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -54,7 +57,7 @@ def read(tmp_path):
     return read_text
 
 
-def test_the_clean_file(read):
+def test_a_clean_file_keeps_identifiers_and_derives_the_valid_time(read):
     table = read(CLEAN)
     assert list(table.station) == ["03003", "Zürich", "NA"]
     assert_array_equal(table.obs, [1.5, -0.25, np.nan])
@@ -83,7 +86,7 @@ def test_variants_equal_the_clean_file(name, read):
         (["11/06/21", "13/06/21"], {"time_format": "%d/%m/%y"}),
     ],
 )
-def test_times(texts, options, read):
+def test_time_formats_are_parsed_to_utc(texts, options, read):
     table = read("valid_time,obs\n" + "".join(f"{text},1\n" for text in texts), **options)
     assert list(table.valid_time) == list(pd.to_datetime(["2021-06-11", "2021-06-13"], utc=True))
 
@@ -108,12 +111,12 @@ def test_times(texts, options, read):
     ],
     ids=lambda value: str(value)[:15],
 )
-def test_refusals_name_the_cause(content, message, read):
+def test_errors_name_the_cause(content, message, read):
     with pytest.raises(bpp.DataError, match=message):
         read(content)
 
 
-def test_exact_repeats_notes_and_suspect_codes(read):
+def test_warnings_about_duplicates_notes_encodings_and_missing_value_codes(read):
     with pytest.warns(bpp.DataWarning, match="1 row: exact duplicates"):
         assert len(read(CLEAN + CLEAN.splitlines()[1])) == 3
     with pytest.warns(bpp.DataWarning, match="note.* line 5"):
@@ -122,7 +125,7 @@ def test_exact_repeats_notes_and_suspect_codes(read):
         CLEAN + "Total,,78,1.25,3012.75\n",
         CLEAN.replace("pressure\n", "pressure\n-,UTC,h,°C,hPa\n"),
     ):
-        with pytest.warns(bpp.DataWarning, match="total or row of units"):
+        with pytest.warns(bpp.DataWarning, match="total or a row of units"):
             pd.testing.assert_frame_equal(read(extra), read(CLEAN))
     cyrillic = CLEAN.replace("Zürich", "Москва").encode("cp1251")
     with pytest.warns(bpp.DataWarning, match="give its `encoding`"):
@@ -146,11 +149,11 @@ def test_other_formats_and_several_files(read, tmp_path):
     import rdata
 
     clean = read(CLEAN)
-    plain = clean.drop(columns="valid_time").assign(init_time=clean.init_time.dt.tz_localize(None))
-    plain.to_excel(tmp_path / "a.xlsx", index=False, startrow=2)
+    naive = clean.drop(columns="valid_time").assign(init_time=clean.init_time.dt.tz_localize(None))
+    naive.to_excel(tmp_path / "a.xlsx", index=False, startrow=2)
     clean[:1].to_parquet(tmp_path / "part1.parquet")
     clean[1:].to_parquet(tmp_path / "part2.parquet")
-    texts = plain.assign(init_time=plain.init_time.astype(str)).astype(
+    texts = naive.assign(init_time=naive.init_time.astype(str)).astype(
         {"station": "string[python]", "init_time": "string[python]"}
     )
     rdata.write_rds(tmp_path / "a.rds", texts)
@@ -159,7 +162,7 @@ def test_other_formats_and_several_files(read, tmp_path):
         pd.testing.assert_frame_equal(bpp.read(tmp_path / name), clean, check_dtype=False)
     with pd.ExcelWriter(tmp_path / "two.xlsx") as book:
         for sheet in "june", "july":
-            plain.to_excel(book, sheet_name=sheet, index=False)
+            naive.to_excel(book, sheet_name=sheet, index=False)
     with pytest.raises(bpp.DataError, match=r"several tables \(june, july\)"):
         bpp.read(tmp_path / "two.xlsx")
     assert len(bpp.read(tmp_path / "two.xlsx", table="july")) == 3
@@ -174,7 +177,7 @@ def test_a_missing_library_gives_its_install_command(tmp_path, monkeypatch):
         bpp.read(tmp_path / "a.rds")
 
 
-def test_observations_from_another_table():
+def test_observations_are_joined_from_another_table():
     data = bpp.simulate.temperature(stations=2, days=30)
     forecasts, observed = data.drop(columns="obs"), data[["station", "valid_time", "obs"]][::-1]
     assert_array_equal(bpp.read(forecasts, observations=observed).obs, data.obs)
@@ -191,10 +194,10 @@ def test_observations_from_another_table():
         bpp.read(forecasts, observations=pd.concat([observed, observed[:1].assign(obs=0.0)]))
 
 
-def test_truth_values_and_the_word_none(read):
-    table = read("flag,gappy,rain,obs\nTrue,TRUE,None,None\nFalse,,Light,2\n")
+def test_booleans_are_parsed_and_none_is_kept_as_a_category(read):
+    table = read("flag,incomplete,rain,obs\nTrue,TRUE,None,None\nFalse,,Light,2\n")
     assert list(table.flag) == [True, False] and list(table.rain) == ["None", "Light"]
-    assert_array_equal(table[["gappy", "obs"]], [[1, np.nan], [np.nan, 2]])
+    assert_array_equal(table[["incomplete", "obs"]], [[1, np.nan], [np.nan, 2]])
 
 
 @pytest.mark.parametrize(
@@ -212,9 +215,9 @@ def test_a_partial_date_stands_for_its_whole_period(condition, rows):
     assert rows_where(table, f"valid_time {condition}").sum() == rows
 
 
-@pytest.mark.parametrize("joint", [" and ", " OR ", "&"])
-def test_a_second_condition_is_not_taken_for_a_label(joint):
+@pytest.mark.parametrize("conjunction", [" and ", " OR ", "&"])
+def test_a_second_condition_is_not_taken_for_a_label(conjunction):
     table = pd.DataFrame({"station": ["Sand and Sea", "B&B"], "year": [2009, 2010]})
     assert list(rows_where(table, "station == Sand and Sea")) == [True, False]
     with pytest.raises(bpp.SpecError, match="one condition at a time"):
-        rows_where(table, f"station != B&B{joint}year < 2010")
+        rows_where(table, f"station != B&B{conjunction}year < 2010")

@@ -1,4 +1,4 @@
-"""Other people's tables, read as they are."""
+"""Tests of reading unusual headers, several files, and the tables that other programs write."""
 
 import json
 import zipfile
@@ -14,17 +14,18 @@ import bayespp as bpp
 from bayespp.cli.main import main
 
 DATA = bpp.simulate.temperature(stations=2, days=15).round({"obs": 1, "ens_mean": 2, "ens_sd": 2})
-PLAIN = DATA.drop(columns="init_time").assign(valid_time=DATA.valid_time.dt.tz_localize(None))
-CLEAN = bpp.read(PLAIN)
-HEADER, BODY = PLAIN.to_csv(index=False).split("\n", 1)
+RAW_TABLE = DATA.drop(columns="init_time").assign(valid_time=DATA.valid_time.dt.tz_localize(None))
+CLEAN = bpp.read(RAW_TABLE)
+HEADER, BODY = RAW_TABLE.to_csv(index=False).split("\n", 1)
 
 
 @pytest.fixture(autouse=True)
-def in_scratch(tmp_path, monkeypatch):
+def use_temporary_working_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
 def read(text, **options):
+    """Write text to `a.csv` in the working directory, and read that file."""
     with open("a.csv", "w", encoding="utf-8") as file:
         file.write(text)
     return bpp.read("a.csv", **options)
@@ -35,7 +36,7 @@ def test_a_workbook_with_notes_and_a_list_of_stations():
         pd.DataFrame({"About": ["Made in June", "By the service"]}).to_excel(
             book, sheet_name="Notes"
         )
-        PLAIN.to_excel(book, sheet_name="Data", index=False)
+        RAW_TABLE.to_excel(book, sheet_name="Data", index=False)
         pd.DataFrame({"station": ["S01"], "lat": 50.5}).to_excel(book, sheet_name="Sites")
     assert_frame_equal(bpp.read("a.xlsx"), CLEAN, check_dtype=False)
     assert list(bpp.read("a.xlsx", table="Sites")) == ["station", "lat"]
@@ -54,29 +55,29 @@ def test_a_zipped_table():
     assert len(bpp.read("a.zip", table="more.csv")) == 1
 
 
-UNITS = ",,h,°C,[°C],K"
-LONG = "Site,Day,Lead,Observed temperature,Mean,Spread"
+UNIT_LINE = ",,h,°C,[°C],K"
+DESCRIPTION_LINE = "Site,Day,Lead,Observed temperature,Mean,Spread"
 
 
 @pytest.mark.parametrize(
-    "top",
+    "header_lines",
     [
-        [HEADER, UNITS, LONG],
-        [HEADER, LONG, UNITS],
-        [LONG, HEADER, UNITS],
-        ["-,UTC,h,°C,°C,K", HEADER, LONG],
+        [HEADER, UNIT_LINE, DESCRIPTION_LINE],
+        [HEADER, DESCRIPTION_LINE, UNIT_LINE],
+        [DESCRIPTION_LINE, HEADER, UNIT_LINE],
+        ["-,UTC,h,°C,°C,K", HEADER, DESCRIPTION_LINE],
     ],
     ids=str,
 )
-def test_three_header_rows(top):
+def test_three_header_rows(header_lines):
     with pytest.warns(bpp.DataWarning, match="2 rows: .* row of units"):
-        table = read("\n".join([*top, BODY]))
+        table = read("\n".join([*header_lines, BODY]))
     assert_frame_equal(table, CLEAN, check_dtype=False)
     assert table.attrs["units"] == {"obs": "°C", "ens_mean": "°C", "ens_sd": "K"}
 
 
-def test_names_on_several_levels():
-    wide = PLAIN.set_index(["station", "valid_time", "lead_hours"])[["ens_mean", "ens_sd"]]
+def test_multilevel_column_names_are_joined():
+    wide = RAW_TABLE.set_index(["station", "valid_time", "lead_hours"])[["ens_mean", "ens_sd"]]
     wide.columns = pd.MultiIndex.from_tuples([("ens", "mean"), ("ens", "sd")])
     assert_frame_equal(read(wide.to_csv()), CLEAN.drop(columns="obs"), check_dtype=False)
 
@@ -109,7 +110,7 @@ def test_date_and_hour_in_two_columns(date, hours):
     assert list(keys.valid_time) == list(expected)
 
 
-def test_an_hour_that_is_something_else_moves_no_time():
+def test_an_unrelated_hour_column_is_not_added_to_the_time():
     hour_of_maximum = read("valid_time,hour,obs\n2021-06-11,14,1\n2021-06-12,15,2\n")
     assert not hour_of_maximum.valid_time.dt.hour.any()
 
@@ -123,19 +124,19 @@ def test_a_trace_can_be_declared():
     assert_array_equal(bpp.read(frame, trace={"T": 0}).rain, [0.5, 0])
 
 
-def test_a_gap_among_truth_values_changes_no_other_row():
+def test_a_missing_boolean_does_not_change_other_rows():
     snow = np.arange(200) % 2 == 0
     data = pd.DataFrame({"snow": snow, "y": 10 * snow + np.random.default_rng(0).normal(size=200)})
-    whole, gappy = (read(f"x,snow\n1,True\n2,False\n3,{last}\n") for last in ("False", ""))
+    complete, incomplete = (read(f"x,snow\n1,True\n2,False\n3,{last}\n") for last in ("False", ""))
     for model in bpp.EMOS("y ~ random(snow)"), bpp.EMOS("y ~ 1", by="snow"):
         fit = model.fit(data)
-        assert_allclose(fit.predict(gappy[:2]).mean(), fit.predict(whole[:2]).mean())
+        assert_allclose(fit.predict(incomplete[:2]).mean(), fit.predict(complete[:2]).mean())
 
 
-def test_globs_recurse_and_keep_the_keys_of_folders(tmp_path):
-    for at, name in enumerate(["g/a.csv", "g/2020/b.csv", "g/2020/01/c.csv"]):
+def test_globs_recurse_and_keep_partition_keys(tmp_path):
+    for position, name in enumerate(["g/a.csv", "g/2020/b.csv", "g/2020/01/c.csv"]):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        DATA[10 * at : 10 * at + 10].to_csv(name, index=False)
+        DATA[10 * position : 10 * position + 10].to_csv(name, index=False)
     assert len(bpp.read("g/**/*.csv")) == len(bpp.read("g/**")) == 30
     DATA.to_parquet("archive", partition_cols=["station"])
     for source in (
@@ -147,7 +148,7 @@ def test_globs_recurse_and_keep_the_keys_of_folders(tmp_path):
     assert set(bpp.read("archive").station) == {"S01", "S02"}
 
 
-def test_a_key_has_one_type_in_all_files():
+def test_a_partition_key_has_one_type_in_all_files():
     data = DATA.assign(month=np.where(DATA.station == "S01", "09", "10"))
     data.to_parquet("archive", partition_cols=["month"])
     for month, part in data.groupby("month"):
@@ -155,29 +156,31 @@ def test_a_key_has_one_type_in_all_files():
     assert set(bpp.read("archive").month) == set(bpp.read("*.csv").month) == {"09", "10"}
 
 
-def test_files_in_other_units_are_converted_to_the_first_ones():
+def test_files_in_other_units_are_converted_to_the_unit_of_the_first():
     first = bpp.read(CLEAN[:10], units={"obs": "degC"})
     second = bpp.read(CLEAN[10:].assign(obs=CLEAN.obs + 273.15), units={"obs": "K"})
     assert_allclose(bpp.read([first, second]).obs, CLEAN.obs, atol=1e-12)
-    with pytest.warns(bpp.DataWarning, match="no column. Did you mean `obs`"):
+    with pytest.warns(bpp.DataWarning, match="not a column of the data.* Did you mean `obs`"):
         bpp.read(CLEAN, units={"obz": "K"})
 
 
-PLACES = "latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation\n"
+LOCATION_HEADER = "latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation\n"
 
 
 @pytest.mark.parametrize("variables", [1, 5, 7])
 def test_open_meteo_gets_its_offset_and_units(variables):
     names = ",".join(f"t{n} (°C)" for n in range(variables))
     rows = "".join(f"2025-06-01T{hour:02}:00{',1.5' * variables}\n" for hour in range(24))
-    table = read(f"{PLACES}52.5,13.4,38.0,7200,Europe/Berlin,GMT+2\n\ntime,{names}\n{rows}")
+    table = read(
+        f"{LOCATION_HEADER}52.5,13.4,38.0,7200,Europe/Berlin,GMT+2\n\ntime,{names}\n{rows}"
+    )
     assert list(table.valid_time) == list(pd.date_range("2025-05-31 22:00Z", periods=24, freq="h"))
     assert table.attrs["units"]["t0"] == "°C" and set(table.latitude) == {52.5}
 
 
-def test_open_meteo_with_several_places_and_steps():
+def test_open_meteo_with_several_locations_and_time_resolutions():
     text = (
-        f"location_id,{PLACES}0,52.5,13.4,38,7200,A,A\n1,40.7,-74.0,10,-14400,B,B\n\n"
+        f"location_id,{LOCATION_HEADER}0,52.5,13.4,38,7200,A,A\n1,40.7,-74.0,10,-14400,B,B\n\n"
         "location_id,time,rain (mm)\n0,2025-06-01T00:00,0.1\n0,2025-06-01T01:00,NaN\n"
         "1,2025-06-01T00:00,0.3\n\nlocation_id,time,rain_sum (mm)\n0,2025-06-01,4\n1,2025-06-01,5\n"
     )
@@ -187,17 +190,20 @@ def test_open_meteo_with_several_places_and_steps():
     assert list(hourly.valid_time.dt.hour) == [22, 23, 4]
     assert set(read(text, table="daily").valid_time) == {pd.Timestamp("2025-06-01", tz="UTC")}
 
-    def place(latitude, longitude, elevation, offset, rain):
+    def location(latitude, longitude, elevation, offset, rain):
         times = ["2025-06-01T00:00", "2025-06-01T01:00"][: len(rain)]
         values = [latitude, longitude, elevation, offset]
-        own = dict(zip(PLACES.split(","), values, strict=False))
-        return own | {"hourly_units": {"rain": "mm"}, "hourly": {"time": times, "rain": rain}}
+        entry = dict(zip(LOCATION_HEADER.split(","), values, strict=False))
+        return entry | {"hourly_units": {"rain": "mm"}, "hourly": {"time": times, "rain": rain}}
 
-    places = [place(52.5, 13.4, 38, 7200, [0.1, None]), place(40.7, -74, 10, -14400, [0.3])]
-    assert_frame_equal(read(json.dumps(places)), hourly)
+    locations = [
+        location(52.5, 13.4, 38, 7200, [0.1, None]),
+        location(40.7, -74, 10, -14400, [0.3]),
+    ]
+    assert_frame_equal(read(json.dumps(locations)), hourly)
 
 
-def test_verifs_text_loses_what_is_made_from_the_observation():
+def test_score_columns_are_dropped_from_the_verif_text_format():
     table = read(
         "# variable: T\ndate hour leadtime location lat lon obs fcst pit\n"
         "20210101 12 6 7 60.1 10.2 -999 1.5 0.3\n20210102 0 6 7 60.1 10.2 2.5 1.5 0.9\n"
@@ -206,15 +212,16 @@ def test_verifs_text_loses_what_is_made_from_the_observation():
     assert table.valid_time[0] == pd.Timestamp("2021-01-01 18:00", tz="UTC")
 
 
-def crps_by_command(capsys, *words):
+def crps_by_command(capsys, *arguments):
+    """Run `bayespp verify`, and return the continuous ranked probability score that it prints."""
     capsys.readouterr()
-    assert main(["verify", *map(str, words), "--json"]) == 0
+    assert main(["verify", *map(str, arguments), "--json"]) == 0
     (method,) = json.loads(capsys.readouterr().out)["methods"]
     return method["crps"]
 
 
 @pytest.mark.filterwarnings("ignore::bayespp.DataWarning")
-def test_the_met_offices_tables_of_percentiles(shared, capsys):
+def test_met_office_percentile_tables_are_scored_as_quantiles(shared, capsys):
     forecasts, truths = (shared / "data/raw/improver" / f"{n}_table" for n in ("forecast", "truth"))
     keys = ["wmo_id", "forecast_reference_time", "time"]
     wide = pd.read_parquet(forecasts).pivot_table("forecast", keys, "percentile", aggfunc="last")
@@ -232,7 +239,9 @@ def test_the_met_offices_tables_of_percentiles(shared, capsys):
     assert table.attrs["units"] == {"forecast": "K"} and table.station[0] == "03002"
 
 
-def test_the_met_offices_spot_files_go_to_verified_forecasts_by_commands(shared, capsys, tmp_path):
+def test_met_office_station_files_can_be_fitted_and_verified_on_the_command_line(
+    shared, capsys, tmp_path
+):
     spot = shared / "data/raw/improver/spot"
     history, truth = spot / "history", spot / "truth"
     (tmp_path / "emos.toml").write_text(
@@ -250,24 +259,25 @@ def test_the_met_offices_spot_files_go_to_verified_forecasts_by_commands(shared,
     def values(folder):
         return np.array([xr.load_dataset(f).air_temperature for f in sorted(folder.iterdir())])
 
-    members, y = values(history), values(truth)  # (days, members, sites) and (days, sites)
+    # The shapes are (days, members, stations) and (days, stations).
+    members, y = values(history), values(truth)
     spread = np.abs(members[:, None] - members[:, :, None]).mean() / 2
     assert_allclose(raw, np.abs(members - y[:, None]).mean() - spread, rtol=1e-4)
     assert calibrated < raw
 
 
-def test_predict_writes_verifs_layout_with_observations_and_places(tmp_path):
+def test_predict_writes_the_verif_format_with_observations_and_coordinates(tmp_path):
     DATA.assign(lat=np.where(DATA.station == "S01", 50.5, 51.5), lon=9.0).to_csv(
         "a.csv", index=False
     )
     fit = bpp.EMOS("obs ~ ens_mean").fit(DATA)
     fit.save("m.bpp")
     assert main(["predict", "m.bpp", "a.csv", "-o", "out.nc", "--verif", "--thresholds", "5"]) == 0
-    found = bpp.read("out.nc").sort_values(["station", "valid_time"])
-    assert_allclose(found.obs, DATA.obs)
-    assert_allclose(found.fcst, fit.predict(DATA).mean())
-    assert_allclose(found.p_gt_5, fit.predict(DATA).exceedance(5), atol=1e-12)
-    assert set(found.lat) == {50.5, 51.5}
+    written = bpp.read("out.nc").sort_values(["station", "valid_time"])
+    assert_allclose(written.obs, DATA.obs)
+    assert_allclose(written.fcst, fit.predict(DATA).mean())
+    assert_allclose(written.p_gt_5, fit.predict(DATA).exceedance(5), atol=1e-12)
+    assert set(written.lat) == {50.5, 51.5}
 
 
 def test_the_observed_column_can_have_a_unit_of_its_own():
@@ -295,7 +305,7 @@ def test_minutes_a_numeric_trace_and_padded_rows():
     assert table.rain.tolist() == [0.05, 2] and table.attrs["units"] == {"rain": "mm"}
 
 
-def test_an_hour_that_could_be_the_run_or_the_lead_is_pointed_out():
+def test_an_hour_that_could_be_the_run_or_the_lead_gives_a_warning():
     table = pd.DataFrame({"date": ["2020-01-01"] * 4, "hour": [0, 6, 12, 18], "obs": 1.0})
     with pytest.warns(bpp.DataWarning, match="run's hour or the lead"):
         assert not bpp.read(table, roles={"init_time": "date"}).init_time.dt.hour.any()
@@ -304,14 +314,14 @@ def test_an_hour_that_could_be_the_run_or_the_lead_is_pointed_out():
 
 
 @pytest.mark.parametrize("name", ["hour (CET)", "time (LST)", "hour_local", "hour UTC+1"])
-def test_an_hour_in_another_zone_is_added_and_pointed_out(name):
+def test_an_hour_in_another_zone_is_added_with_a_warning(name):
     with pytest.warns(bpp.DataWarning, match="is read as UTC"):
         table = read(f"date,{name},obs\n2021-06-11,13,1\n", roles={"valid_time": "date"})
     assert table.valid_time.dt.hour.tolist() == [13]
 
 
 @pytest.mark.parametrize("name", ["time [Europe/Vienna]", "time (+01:00)", "time_est"])
-def test_a_zone_in_a_header_is_pointed_out(name):
+def test_a_zone_in_a_header_gives_a_warning(name):
     with pytest.warns(bpp.DataWarning, match="is read as UTC"):
         read(f"{name},obs\n2021-06-11 13:00,1\n", roles={"valid_time": name})
 
@@ -323,6 +333,6 @@ def test_minutes_follow_the_hour_under_a_short_name():
     assert (minutes.valid_time[0].minute, minimum.valid_time[0].minute) == (30, 0)
 
 
-def test_a_numeric_trace_code_beside_a_code_for_gaps():
+def test_a_numeric_trace_code_together_with_a_missing_value_code():
     table = read("rain,x\n-1,1\n-99,2\n3,3\n", trace={-1: 0.05}, missing=[-99])
     assert_array_equal(table.rain, [0.05, np.nan, 3])

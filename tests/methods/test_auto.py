@@ -9,8 +9,8 @@ from scipy.special import ndtri
 
 import bayespp as bpp
 from bayespp.cli.main import main
-from bayespp.engine.cluster import cluster
-from bayespp.forecast.combine import MIDPOINTS
+from bayespp.engine.execution.cluster import connect_to_cluster
+from bayespp.forecast.quantiles import MIDPOINT_LEVELS
 from bayespp.methods.auto.candidates import EFFORTS, candidates_for, forms_for
 from bayespp.methods.auto.survey import Survey
 from bayespp.methods.auto.trials import Design
@@ -102,7 +102,7 @@ def test_weights_are_trusted_as_far_as_the_record_is_long():
     """The second model is far worse alone, but its errors cancel some of the first's."""
     y, first, second = np.random.default_rng(0).normal(size=(3, 4000))
     errors = [first, 1.5 * second, 30 + first]
-    quantiles = np.stack([(y + own)[:, None] + 0.8 * ndtri(MIDPOINTS) for own in errors])
+    quantiles = np.stack([(y + own)[:, None] + 0.8 * ndtri(MIDPOINT_LEVELS) for own in errors])
     long, short = (shrunk_weights(quantiles, y, np.arange(4000) // rows) for rows in (1, 400))
     assert long == pytest.approx([0.73, 0.27, 0], abs=0.04)  # the best are 0.69 and 0.31
     assert short.tolist() == [1, 0, 0]
@@ -149,7 +149,7 @@ def test_a_wild_value_is_named_and_does_no_harm(code):
         fit = quick().fit(filler)
     assert any(str(own.message).startswith("1 row: Auto took the wild") for own in caught)
     assert fit.leaderboard.equals(quick().fit(SMALL.drop(index=5)).leaderboard)
-    assert fit._ranges["ens_mean"] == (SMALL.ens_mean.min(), SMALL.ens_mean.max())
+    assert fit.schema.ranges["ens_mean"] == (SMALL.ens_mean.min(), SMALL.ens_mean.max())
 
 
 def test_a_rare_gap_does_not_cost_a_regression_its_predictor():
@@ -206,7 +206,7 @@ def test_the_command_goes_from_a_file_to_a_model_a_spec_and_a_report(tmp_path, m
 
 @pytest.mark.slow
 def test_a_cluster_runs_the_trials_and_chooses_the_same():
-    with cluster(1, None) as client:
+    with connect_to_cluster(1, None) as client:
         shared = quick().fit(SMALL, client=client)
         assert client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] >= 20
     pd.testing.assert_frame_equal(shared.leaderboard, quick().fit(SMALL).leaderboard)

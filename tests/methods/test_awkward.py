@@ -68,7 +68,7 @@ def test_missing_regressor_affects_its_row_alone(kind, by):
         data[late].drop(columns="rain"),
     )
     gone = np.isin(np.arange(len(test)), [0, 3, len(test) - 1])
-    with pytest.warns(bpp.DataWarning, match="3 rows: the forecast is missing") as caught:
+    with pytest.warns(bpp.DataWarning, match="3 rows: The forecast is missing") as caught:
         forecast = fit.predict(test.assign(ens_mean=test.ens_mean.mask(gone)))
     assert len(caught) == 1
     assert_allclose(forecast.mean(), np.where(gone, np.nan, fit.predict(test).mean()))

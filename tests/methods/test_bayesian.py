@@ -210,7 +210,9 @@ def test_a_family_with_a_support_needs_no_round_number_of_rows():
 @pytest.mark.parametrize("operations", [0, 1e9], ids=["fixed border", "exact border"])
 def test_either_whitening_gives_the_exact_posterior_of_a_hierarchy(operations, monkeypatch):
     """With the scale and the slopes' sd known, all but one sd can be integrated out."""
-    monkeypatch.setattr("bayespp.inference.bayesian.whitening._MOST_OPERATIONS", operations)
+    monkeypatch.setattr(
+        "bayespp.inference.bayesian.reparameterization._MAX_FACTORIZATION_COST", operations
+    )
     data = bpp.simulate.temperature(stations=12, days=8)
     data["x"] = data.ens_mean - data.ens_mean.mean()
     priors = {

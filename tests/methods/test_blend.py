@@ -232,5 +232,5 @@ def test_scenarios_keep_the_margins_and_beat_independent_draws():
         )
     future = DATA.assign(obs=DATA.obs.where(DATA.valid_time <= ISSUED, 0.0))
     assert_array_equal(bpp.schaake_shuffle(forecast, future, "obs", n=12), shuffled)
-    with pytest.raises(bpp.DataError, match="complete stretches"):
+    with pytest.raises(bpp.DataError, match="complete periods"):
         bpp.schaake_shuffle(forecast, DATA, "obs", n=40)

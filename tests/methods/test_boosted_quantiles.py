@@ -18,9 +18,11 @@ def test_the_arrays_predict_as_lightgbm_does():
     y = z[:, 0] * z[:, 1] + rng.normal(size=1500)
     fields = {"verbose": -1, "max_depth": 5, "num_leaves": 8, "num_threads": 1}
     booster = lightgbm.train(fields, lightgbm.Dataset(z, y), 40)
-    trees = TreeSum.of([own["tree_structure"] for own in booster.dump_model()["tree_info"]], 5)
+    trees = TreeSum.from_lightgbm(
+        [own["tree_structure"] for own in booster.dump_model()["tree_info"]], 5
+    )
     z[:40, 0] = trees.threshold[:, 0]
-    assert_allclose(trees.at(z), booster.predict(z), atol=1e-12)
+    assert_allclose(trees.predict(z), booster.predict(z), atol=1e-12)
 
 
 def test_rain_comes_near_the_truth_with_a_true_point_mass():

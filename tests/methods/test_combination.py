@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bayespp as bpp
-from bayespp.forecast.combine import best_weights
+from bayespp.forecast.combine import minimum_crps_weights
 
 
 @pytest.mark.parametrize("how", ["quantile", "mixture"])
@@ -18,7 +18,9 @@ def test_learned_weights_match_a_grid_search(how):
     best = grid[
         np.argmin([bpp.Forecast.combine(parts, how, [w, 1 - w]).crps(y).mean() for w in grid])
     ]
-    assert best_weights([part._stack for part in parts], y, how)[0] == pytest.approx(best, abs=0.02)
+    assert minimum_crps_weights([part._stack for part in parts], y, how)[0] == pytest.approx(
+        best, abs=0.02
+    )
 
 
 def test_weights_are_learned_out_of_sample():
@@ -54,7 +56,7 @@ def test_skipped_models_leave_a_row_to_the_others_and_say_so():
         forecast = bpp.Combination(models, skip_missing=True).fit(data).predict(gaps)
     assert sorted(str(own.message)[:24] for own in caught) == [
         "1 row: only some of the ",
-        "1 row: the forecast is m",
+        "1 row: The forecast is m",
     ]
     assert forecast.missing.tolist() == [False, False, True]
     assert forecast.quantile(0.3)[1] == pytest.approx(

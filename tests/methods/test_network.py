@@ -15,8 +15,8 @@ from bayespp.cli.main import main
 from bayespp.compiled import Kernel
 from bayespp.engine import streaming
 from bayespp.inference.neural.heads import BernsteinHead
-from bayespp.inference.neural.training import Trainer
-from bayespp.io.tables import pieces
+from bayespp.inference.neural.training import NetworkTrainer
+from bayespp.io import archive
 from bayespp.methods.network import resuming, shards
 from bayespp.methods.network.plan import plan_for
 from bayespp.table.folds import dealt_again, folds_like, stretch_folds
@@ -237,7 +237,7 @@ def test_folds_are_whole_days_in_short_stretches():
 def test_a_hindcast_is_held_out():
     train = TRAIN.sample(frac=1, random_state=0).assign(obs=lambda own: own.obs.mask(own.index < 9))
     fit = dataclasses.replace(MODEL, networks=5).fit(train)
-    table = fit._prepared(train)
+    table = fit._prepare(train)
     hindcast = fit.predict_within(table, bpp.Context(hindcast=True))
     dealt = table.assign(
         fold=dealt_again(
@@ -252,7 +252,7 @@ def test_a_hindcast_is_held_out():
 
 def test_a_killed_run_resumes_to_the_same_weights(fit, tmp_path, monkeypatch):
     rounds = []
-    one_round = Trainer._round
+    one_round = NetworkTrainer._train_round
 
     def counted(self, training, shard, network):
         rounds.append(training.rounds)
@@ -261,7 +261,7 @@ def test_a_killed_run_resumes_to_the_same_weights(fit, tmp_path, monkeypatch):
         return one_round(self, training, shard, network)
 
     monkeypatch.setenv("BAYESPP_THREADS", "1")
-    monkeypatch.setattr(Trainer, "_round", counted)
+    monkeypatch.setattr(NetworkTrainer, "_train_round", counted)
     monkeypatch.setattr(resuming, "_SECONDS_BETWEEN_SAVES", 0)
     with pytest.raises(KeyboardInterrupt):
         MODEL.fit(TRAIN, checkpoint=tmp_path)
@@ -273,8 +273,8 @@ def test_a_killed_run_resumes_to_the_same_weights(fit, tmp_path, monkeypatch):
 
 @pytest.fixture
 def in_pieces(monkeypatch, tmp_path):
-    monkeypatch.setattr(pieces, "MOST_CELLS", 20_000)
-    monkeypatch.setattr(pieces, "PIECE_CELLS", 2000)
+    monkeypatch.setattr(archive, "MAX_UNCHUNKED_CELLS", 20_000)
+    monkeypatch.setattr(archive, "CHUNK_CELLS", 2000)
     monkeypatch.setattr(streaming, "SAMPLE_CELLS", 9000)
     monkeypatch.setattr(shards, "SHARD_CELLS", 10_000)
     (scratch := tmp_path / "scratch").mkdir()
@@ -313,7 +313,7 @@ def test_pieces_in_other_units_are_converted(fit, in_pieces, tmp_path):
 def test_ten_times_the_rows_are_less_than_ten_times_the_steps():
     def work(rows):
         plan = plan_for(rows, inputs_a_day=0, shards=rows // 250_000 + 1, networks=5, folds=5)
-        return plan.rounds * plan.steps_a_round * plan.batch
+        return plan.rounds * plan.steps_per_round * plan.batch_size
 
     assert all(work(10 * rows) < 6.5 * work(rows) for rows in (500, 5000, 10**5, 10**6))
     assert work(10**7) > 3 * 10**7

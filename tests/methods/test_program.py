@@ -17,7 +17,7 @@ from scipy import optimize, stats
 import bayespp as bpp
 from bayespp.cli.imports import run_file
 from bayespp.cli.main import main
-from bayespp.engine.cluster import cluster
+from bayespp.engine.execution.cluster import connect_to_cluster
 
 FOLDER = Path(__file__).parents[2] / "models" / "programs"
 PROGRAMS = run_file(str(FOLDER / "programs.py"))
@@ -84,7 +84,7 @@ def sampled(name="a", prior=None):
     [
         (lambda x, m, s: m + sampled(), "must end with `return location, log_scale`"),
         (lambda x, m, s: (m + x["ens_men"], s), "Did you mean `ens_mean`"),
-        (lambda x, m, s: (m[:, None], s), "one value a row"),
+        (lambda x, m, s: (m[:, None], s), "one value per row"),
         (lambda x, m, s: (m + np.log(x["ens_mean"]), s), "compute with `jax.numpy`"),
         (lambda x, m, s: (m + sampled(prior=dist.Normal(0 * m, 1)), s), "a value for each row"),
         (lambda x, m, s: (m + sampled(prior=dist.Bernoulli(0.5)), s), "discrete"),
@@ -204,7 +204,7 @@ def test_groups_on_dask_within_wrappers_and_compared(tmp_path):
     each = replace(JUMP, by="station", draws=200, chains=2)
     model = bpp.Adaptive(bpp.Combination([each, bpp.EMOS("obs ~ ens_mean")]))
     train, test = data[data.valid_time < "2020-02-20"], data[data.valid_time > "2020-02-20"]
-    with cluster(2, None) as client:
+    with connect_to_cluster(2, None) as client:
         model.fit(train, client=client, checkpoint=tmp_path / "parts").save(tmp_path / "m.bpp")
     expected = model.fit(train).predict(test).quantile(LEVELS)
     for fit in (

@@ -1,3 +1,5 @@
+"""Tests of EMOS models with splines and random effects, and of their estimated smoothness."""
+
 from pathlib import Path
 
 import numpy as np
@@ -37,13 +39,18 @@ def test_coefficients_rebuild_the_forecast():
         "obs ~ spline(ens_sd, by=ens_mean) + random(station, by=ens_mean) + cyclic(valid_time, "
         "by=station) | spline(ens_sd)"
     ).fit(data)
-    own, forecast = fit.coefficients(data), fit.predict(data)
-    levels = sum(own[f"station[{name}]"] * (data.station == name) for name in ("S02", "S03", "S04"))
-    assert_allclose(
-        own.intercept + own.ens_mean * data.ens_mean + levels, forecast.mean(), atol=1e-9
+    coefficients = fit.coefficients(data)
+    forecast = fit.predict(data)
+    levels = sum(
+        coefficients[f"station[{name}]"] * (data.station == name) for name in ("S02", "S03", "S04")
     )
     assert_allclose(
-        np.exp(own["log_scale:intercept"]),
+        coefficients.intercept + coefficients.ens_mean * data.ens_mean + levels,
+        forecast.mean(),
+        atol=1e-9,
+    )
+    assert_allclose(
+        np.exp(coefficients["log_scale:intercept"]),
         forecast.quantile(0.8413447461) - forecast.mean(),
         rtol=1e-7,
     )
@@ -61,8 +68,8 @@ def test_smoothness_follows_the_data(method):
     fit = bpp.EMOS(
         "y ~ spline(cape, k=15) + spline(wind_south) + cyclic(ens_mean, period=3)", method=method
     ).fit(data)
-    bent, straight, periodic = fit.effects().values()
-    middle = bent[np.abs(bent.index) < 2]
+    curved, straight, periodic = fit.effects().values()
+    middle = curved[np.abs(curved.index) < 2]
     assert np.std(middle.estimate - np.sin(2 * middle.index)) < 0.04
     assert_allclose(periodic.estimate, np.cos(2 * np.pi * periodic.index / 3), atol=0.07)
     assert fit.smooth_freedom[0] > 8 and fit.smooth_freedom[1] < 2.5
@@ -91,7 +98,7 @@ def test_random_effects_match_the_balanced_formula(stations):
     )
 
 
-def test_smooth_terms_belong_in_emos():
+def test_unusable_smooth_terms_raise_an_error():
     with pytest.raises(bpp.SpecError, match="linear terms only"):
         bpp.MOSForest("y ~ spline(x)")
     with pytest.raises(bpp.DataError, match="Give a period"):
@@ -108,7 +115,7 @@ def test_smooth_model_of_a_dry_station():
     assert (forecast.exceedance(0.0) < 0.05).all()
 
 
-def test_pooling_beats_both_extremes():
+def test_partial_pooling_beats_complete_and_no_pooling():
     data = bpp.simulate.temperature(stations=30, days=220)
     short = (data.groupby("station").cumcount() % 11 == 0).to_numpy()
     models = [
@@ -127,22 +134,29 @@ def test_a_poor_first_step_does_not_flatten_every_smooth(axams):
     assert fit.smooths.effective_df.max() > 2
 
 
-def test_variances_that_the_data_hardly_show_settle_in_a_few_updates(monkeypatch):
-    """Fellner and Schall's steps alone take many more, to the same place."""
+def test_weakly_identified_variances_converge_in_a_few_updates(monkeypatch):
+    """Fisher scoring must reach the same optimum as the slower Fellner-Schall updates alone."""
     updates = []
-    next_sd = smoothness._next_sd
-    monkeypatch.setattr(smoothness, "_next_sd", lambda *own: updates.append(1) or next_sd(*own))
+    update_sd = smoothness._update_sd
+
+    def counting_update_sd(*arguments):
+        updates.append(1)
+        return update_sd(*arguments)
+
+    monkeypatch.setattr(smoothness, "_update_sd", counting_update_sd)
     data = bpp.simulate.temperature(stations=150, days=60)
     model = bpp.EMOS("obs ~ random(station) + random(station, by=ens_mean) | random(station)")
-    quick = model.fit(data)
+    with_scoring = model.fit(data)
     assert len(updates) < 15
-    monkeypatch.setattr(smoothness, "_MOST_SCORING", 0)
-    assert_allclose(quick.smooths.effective_df, model.fit(data).smooths.effective_df, atol=0.5)
+    monkeypatch.setattr(smoothness, "_MAX_FISHER_SCORING_UPDATES", 0)
+    assert_allclose(
+        with_scoring.smooths.effective_df, model.fit(data).smooths.effective_df, atol=0.5
+    )
 
 
 def test_a_regressor_may_have_the_name_of_a_shape():
     data = bpp.simulate.temperature(days=300)
-    plain = bpp.EMOS("obs ~ ens_mean", family="student_t").fit(data).parameters
+    original = bpp.EMOS("obs ~ ens_mean", family="student_t").fit(data).parameters
     named = bpp.EMOS("obs ~ df", family="student_t").fit(data.assign(df=data.ens_mean)).parameters
-    expected = plain.rename({"df": "shape(df)", "ens_mean": "df"})
+    expected = original.rename({"df": "shape(df)", "ens_mean": "df"})
     pd.testing.assert_frame_equal(named, expected)

@@ -157,7 +157,7 @@ def test_from_draws_obeys_named_dimensions_and_guesses_no_others():
 def test_a_report_says_which_traces_it_shows(tmp_path, monkeypatch):
     fit = bpp.EMOS("obs ~ ens_mean | ens_sd", method="mcmc").fit(DATA)
     for most, caption in (24, "Traces. The chains"), (3, "Traces of the last 3 parameters."):
-        monkeypatch.setattr("bayespp.plots.fit_page._MOST_TRACES", most)
+        monkeypatch.setattr("bayespp.plots.fit_page._MAX_TRACES", most)
         bpp.plots.fit_report(fit, tmp_path / "r.html")
         assert caption in (tmp_path / "r.html").read_text(encoding="utf-8")
 

@@ -1,4 +1,4 @@
-"""Figures must draw, and show the numbers that they claim to."""
+"""Tests that the figures can be rendered, and that they show the right numbers."""
 
 import io
 
@@ -12,10 +12,12 @@ from bayespp import plots
 from bayespp.plots import reliability_diagram
 from bayespp.plots.maps import last_time_map
 
-RAIN, TEMPERATURE = bpp.simulate.rain(), bpp.simulate.temperature(days=1200)
+RAIN = bpp.simulate.rain()
+TEMPERATURE = bpp.simulate.temperature(days=1200)
 
 
-def drawn(figure):
+def render(figure):
+    """Render a figure, so that any drawing error is raised, and return its Axes."""
     figure.savefig(io.BytesIO(), format="png", dpi=40)
     return figure.axes
 
@@ -28,21 +30,22 @@ def drawn(figure):
         bpp.MOSTree("rain ~ ens_mean", max_depth=0),
     ],
 )
-def test_trees(model):
+def test_tree_figures_show_every_leaf(model):
     fit = model.fit(RAIN)
     sizes = fit.nodes.n[fit.nodes.p_value.isna()]
-    labels = " ".join(text.get_text() for text in drawn(plots.tree(fit))[0].texts)
+    labels = " ".join(text.get_text() for text in render(plots.tree(fit))[0].texts)
     assert all(f"[{node}]  n = {n}" in labels for node, n in sizes.items())
-    assert len(drawn(plots.leaves(fit, RAIN))) == len(sizes)
+    assert len(render(plots.leaves(fit, RAIN))) == len(sizes)
 
 
-def test_paths_and_effects():
+def test_coefficient_paths_and_effects_show_the_fitted_values():
     train, test = TEMPERATURE[:700], TEMPERATURE[700:]
     fits = {
         "smooth": bpp.EMOS("obs ~ ens_mean + cyclic(valid_time) + spline(ens_sd)").fit(train),
         "window": bpp.SlidingWindow("obs ~ ens_mean").fit(train),
     }
-    lines = {line.get_label(): line for line in drawn(plots.coefficient_paths(fits, test))[1].lines}
+    slope_ax = render(plots.coefficient_paths(fits, test))[1]
+    lines = {line.get_label(): line for line in slope_ax.lines}
     assert set(lines) == {"smooth, 95% band", "2021", "2022", "2023"}
     assert_allclose(
         lines["2022"].get_ydata(),
@@ -50,46 +53,47 @@ def test_paths_and_effects():
     )
     winter = test[test.valid_time.dt.month.isin([12, 1])]
     line = plots.coefficient_paths(fits["smooth"], winter).axes[0].lines[0]
-    assert np.nanmax(np.diff(line.get_xdata())) < 0.01  # it does not cross the summer
+    assert np.nanmax(np.diff(line.get_xdata())) < 0.01  # The line does not cross the summer.
     assert_allclose(
-        drawn(plots.effects(fits["smooth"]))[0].lines[1].get_ydata(),
+        render(plots.effects(fits["smooth"]))[0].lines[1].get_ydata(),
         fits["smooth"].effects()["cyclic(valid_time)"].estimate,
     )
 
 
-def test_fan_chart_and_coverage():
+def test_the_fan_chart_and_the_coverage_plot_of_a_blend():
     data = bpp.simulate.multi_model(days=6).query("lead_hours <= 24")
     fit = bpp.Blend(trees=20).fit(data)
     forecast = fit.predict(data)
-    top, bottom = drawn(plots.fan_chart(forecast, data, below=0.0))
+    top, bottom = render(plots.fan_chart(forecast, data, below=0.0))
     assert_allclose(top.lines[0].get_ydata(), forecast.quantile(0.5))
     assert np.isin(forecast.cdf(0.0), bottom.collections[0].get_paths()[0].vertices[:, 1]).all()
     with pytest.warns(bpp.DataWarning, match="`above` was left out"):
         plots.fan_chart(forecast, below=0.0, above=5.0)
-    assert len(drawn(plots.out_of_bag_coverage(fit.out_of_bag_coverage()))[0].lines) == 8
+    assert len(render(plots.out_of_bag_coverage(fit.out_of_bag_coverage()))[0].lines) == 8
 
 
-def test_a_fan_chart_draws_the_raw_forecast_or_says_why_not():
+def test_a_fan_chart_draws_the_raw_forecast_or_warns_that_it_cannot():
     data = TEMPERATURE[-30:]
     forecast = bpp.EMOS("obs ~ ens_mean").fit(TEMPERATURE[:-30]).predict(data)
-    (axes,) = drawn(plots.fan_chart(forecast, TEMPERATURE, raw="ens_mean"))
+    (axes,) = render(plots.fan_chart(forecast, TEMPERATURE, raw="ens_mean"))
     assert_allclose(axes.lines[1].get_ydata(), data.ens_mean)
     for table, reason in [
         (data, "no column `typo`"),
-        (None, "Give the table"),
+        (None, "Pass the table that has this column"),
         (data.assign(station="other"), "no row for the forecast's station"),
     ]:
         with pytest.warns(bpp.DataWarning, match=reason):
             plots.fan_chart(forecast, table, raw="typo")
-    for bad in np.nan, "x", [0, 1]:
+    for invalid_threshold in np.nan, "x", [0, 1]:
         with pytest.raises(bpp.SpecError, match="finite number"):
-            plots.fan_chart(forecast, below=bad)
+            plots.fan_chart(forecast, below=invalid_threshold)
     mixed = data.assign(station=["a", "b"] * 15)
     with pytest.warns(bpp.DataWarning, match="mixes several stations"):
         plots.fan_chart(bpp.EMOS("obs ~ ens_mean").fit(mixed).predict(mixed))
 
 
-def at_stations(**columns):
+def compare_at_stations(**columns):
+    """Score two forecasts at two stations, with `columns` added to the keys."""
     keys = pd.DataFrame({"station": ["A", "B"]})
     forecasts = {
         "wide": bpp.Forecast.from_members([[0, 4]] * 2, keys),
@@ -98,8 +102,8 @@ def at_stations(**columns):
     return bpp.verify.score(forecasts, [2, 3], groups=pd.DataFrame(columns))
 
 
-def test_a_map_of_stations_is_whole_across_the_date_line():
-    result = at_stations(lon=[179.0, -179.0], lat=[-17.0, -18.0])
+def test_a_map_of_stations_is_not_split_at_the_date_line():
+    result = compare_at_stations(lon=[179.0, -179.0], lat=[-17.0, -18.0])
     (dots,) = plots.by_station(result).axes[1].collections
     assert_allclose(dots.get_offsets(), [[179, -17], [181, -18]])
     assert_allclose(dots.get_array(), result.table("station").skill[:, "sharp"])
@@ -107,7 +111,7 @@ def test_a_map_of_stations_is_whole_across_the_date_line():
 
 @pytest.mark.parametrize("lon", [[np.nan, np.nan], ["10 E", "11 E"]])
 def test_stations_without_usable_coordinates_get_no_map(lon):
-    result = at_stations(lon=lon, lat=[47.0, 48.0])
+    result = compare_at_stations(lon=lon, lat=[47.0, 48.0])
     assert len(plots.by_station(result).axes) == 1
     assert last_time_map(result) is None
     with pytest.raises(bpp.DataError, match="to map"):
@@ -117,19 +121,21 @@ def test_stations_without_usable_coordinates_get_no_map(lon):
 def test_the_reliability_diagram_counts_an_observation_once():
     days = pd.DataFrame({"valid_time": pd.date_range("2020", periods=4), "lead_hours": 24})
     members = np.array([[0, 0], [0, 2], [0, 2], [2, 2]])
-    once = bpp.verify.score(bpp.Forecast.from_members(members, days), [0, 0, 3, 3])
+    one_lead = bpp.verify.score(bpp.Forecast.from_members(members, days), [0, 0, 3, 3])
+    # The same four observations are forecast at three lead times.
     keys = pd.concat([days.assign(lead_hours=lead) for lead in (24, 48, 72)], ignore_index=True)
-    leads = bpp.Forecast.from_members(np.tile(members, (3, 1)), keys)
-    (first,) = plots.reliability(once, 1).axes
-    second, never = drawn(plots.reliability(bpp.verify.score(leads, [0, 0, 3, 3] * 3), 1, 9))
+    three_leads = bpp.Forecast.from_members(np.tile(members, (3, 1)), keys)
+    (first,) = plots.reliability(one_lead, 1).axes
+    repeated = bpp.verify.score(three_leads, [0, 0, 3, 3] * 3)
+    second, never_exceeded = render(plots.reliability(repeated, 1, 9))
     assert_allclose(second.lines[1].get_xydata(), [[0, 0], [0.5, 0.5], [1, 1]])
     assert_allclose(*(ax.collections[0].get_paths()[0].vertices for ax in (first, second)))
-    assert second.get_title("left") == "forecast\nAbove 1: 2 of 4"
-    assert_allclose(never.lines[1].get_xydata(), [[0, 0]])
+    assert second.get_title("left") == "forecast\nAbove 1 in 2 of 4 cases"
+    assert_allclose(never_exceeded.lines[1].get_xydata(), [[0, 0]])
 
 
 def test_each_threshold_starts_a_row_of_reliability_diagrams():
-    _, (first, second) = reliability_diagram._panels(thresholds=2, methods=5)
+    _, (first, second) = reliability_diagram._create_axes(threshold_count=2, method_count=5)
     assert [ax.get_subplotspec().rowspan.start for ax in first] == [0, 0, 0, 1, 1]
     assert [ax.get_subplotspec().rowspan.start for ax in second] == [2, 2, 2, 3, 3]
 
@@ -139,4 +145,4 @@ def test_each_threshold_starts_a_row_of_reliability_diagrams():
     [([0.1, 1.234, 5], 1.23), ([1003, 1004, 1005], 1004), ([2, 7, 8, 8, 8], 7), ([3, 3], 3)],
 )
 def test_the_default_threshold_splits_the_observations(observed, threshold):
-    assert reliability_diagram._middle(np.array(observed, float)) == threshold
+    assert reliability_diagram._default_threshold(np.array(observed, float)) == threshold

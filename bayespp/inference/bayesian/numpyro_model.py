@@ -1,4 +1,20 @@
-"""The NumPyro model of a distributional regression. Import it only when sampling."""
+"""The priors and the likelihood of a Bayesian distributional regression, written in NumPyro.
+
+`regression_model` is the complete model in its centred parameterization, which users obtain from
+`EMOS.numpyro_model`. The samplers of bayespp use a reparameterized model, which `posterior.py`
+builds from the other functions here. Importing this module loads NumPyro, which is slow.
+
+The regression has one *linear predictor* for each parameter of the response distribution: the
+location, the log scale and any shape parameters. The list of them is called `eta`. A *block* is the
+set of penalized columns of one term, such as a spline or a random effect. Their coefficients share
+a prior standard deviation (sd), which is sampled.
+
+The vector `theta` holds *standardized coefficients*. They belong to a design matrix that has been
+rescaled and partly orthonormalized, so the default priors do not depend on the units of the data.
+The *original coefficients* are those of the columns in the user's formula.
+
+The names of the sample sites are visible to users and are saved with the draws.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,17 +24,39 @@ from jax import Array
 from numpyro import distributions
 
 from bayespp.families.base import Family
-from bayespp.inference.bayesian.structure import Arrays, BlockPrior, Spectrum, Structure
+from bayespp.inference.bayesian.structure import (
+    BlockPrior,
+    FieldSpectrum,
+    RegressionArrays,
+    RegressionStructure,
+)
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, scale_barrier
-from bayespp.inference.penalized.spatial_range import LOG_RANGE_SPAN, LOG_REACH_SD
+from bayespp.inference.penalized.spatial_range import LOG_RANGE_PRIOR_SD, LOG_RANGE_SPAN
 
-HIDDEN = "bayespp:"  # starts the names of sites that users do not see
-_SD_FREEDOM = 3.0  # of a half Student t, whose scale is one standard sd
-_LOG_SCALE_SD = 0.4
+INTERNAL_SITE_PREFIX = "bayespp:"  # Sites with this prefix are not shown among a fit's parameters.
+
+# By default, the standardized sd of a block in the location has a half-t prior with scale 1 and
+# this many degrees of freedom.
+_LOCATION_SD_PRIOR_DF = 3.0
+# In any other linear predictor, it has a half-normal prior with this scale. A heavy tail would be
+# too wide there, because the log scale is exponentiated.
+_OTHER_SD_PRIOR_SCALE = 0.4
+# The horseshoe prior expects a fifth of the coefficients to be relevant, which gives these odds.
+_HORSESHOE_PRIOR_ODDS = 0.25
+
+# `FamilyDistribution.sample` searches for t between −30 and 30, with this many bisection steps.
+_BISECTION_LIMIT = 30.0
+_BISECTION_STEPS = 50
 
 
-class Observed(distributions.Distribution):
-    """A bayespp family as a NumPyro distribution."""
+class FamilyDistribution(distributions.Distribution):
+    """A NumPyro distribution that wraps one of bayespp's parametric families.
+
+    Args:
+        family: the family, such as the censored normal.
+        eta: the linear predictors. The location has the shape (rows,), and the others broadcast
+            with it.
+    """
 
     support = distributions.constraints.real
     pytree_data_fields = ("eta",)
@@ -30,121 +68,176 @@ class Observed(distributions.Distribution):
         super().__init__(batch_shape=eta[LOCATION].shape)
 
     def log_prob(self, value: Array) -> Array:
+        """Return the log density, or the log probability for a value on a point mass."""
         return self.family.log_density(value, *self.eta)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """By bisection, since JAX has no quantile function for most of these families."""
+        """Draw values by inverting the CDF at uniform random numbers.
+
+        JAX has no quantile function for most of the families, so the CDF is inverted by bisection.
+        The search is over t in y = location + scale × sinh(t), which reaches far into the tails.
+        """
         log_p = jnp.log(jax.random.uniform(key, sample_shape + self.batch_shape, minval=1e-7))
 
-        def point(t: Array) -> Array:
+        def to_response(t: Array) -> Array:
             return self.eta[LOCATION] + jnp.exp(self.eta[LOG_SCALE]) * jnp.sinh(t)
 
-        def halve(step: Array, low: Array) -> Array:
-            middle = low + 30.0 * 0.5**step
-            return jnp.where(self.family.log_cdf(point(middle), *self.eta) < log_p, middle, low)
+        def bisect(step: Array, low: Array) -> Array:
+            middle = low + _BISECTION_LIMIT * 0.5**step
+            is_below = self.family.log_cdf(to_response(middle), *self.eta) < log_p
+            return jnp.where(is_below, middle, low)
 
-        low = jax.lax.fori_loop(0, 50, halve, jnp.full_like(log_p, -30.0))
-        return jnp.clip(point(low), *self.family.support)
-
-
-def sample_widths(structure: Structure, arrays: Arrays) -> Array:
-    """The prior sd of each standard coefficient. The sites are in the user's units."""
-    widths = jnp.asarray(arrays.width)
-    for index, block in enumerate(structure.blocks):
-        unit = arrays.sd_unit[index]
-        prior = block.sd.distribution() if block.sd else _default_sd(block, arrays, unit)
-        sd = numpyro.sample(f"sd({block.name})", prior) / unit
-        if block.kind == "field":
-            sd *= _by_range(block, arrays.spectra[block.name])
-        elif block.kind == "horseshoe":
-            sd = _horseshoe(block, sd)
-        widths = widths.at[block.columns.start : block.columns.stop].set(sd)
-    return widths
+        t = jax.lax.fori_loop(0, _BISECTION_STEPS, bisect, jnp.full_like(log_p, -_BISECTION_LIMIT))
+        return jnp.clip(to_response(t), *self.family.support)
 
 
-def _default_sd(block: BlockPrior, arrays: Arrays, unit: Array) -> distributions.Distribution:
-    if block.kind == "horseshoe":  # Piironen and Vehtari (2017), if a fifth of the columns matter
-        return distributions.HalfCauchy(unit * 0.25 / jnp.sqrt(arrays.weights.sum()))
-    if block.in_location:
-        return distributions.FoldedDistribution(distributions.StudentT(_SD_FREEDOM, 0.0, unit))
-    return distributions.HalfNormal(_LOG_SCALE_SD * unit)  # a heavy tail would be exponentiated
-
-
-def _by_range(block: BlockPrior, spectrum: Spectrum) -> Array:
-    default = distributions.LogNormal(spectrum.usual, LOG_REACH_SD)
-    prior = block.range.distribution() if block.range else default
-    distance = numpyro.sample(f"range({block.name})", prior)
-    at = jnp.clip((jnp.log(distance) - spectrum.middle) / LOG_RANGE_SPAN, -0.9999, 0.9999)
-    return jnp.exp(
-        jnp.cos(np.arange(len(spectrum.chebyshev)) * jnp.arccos(at)) @ spectrum.chebyshev
-    )
-
-
-def _horseshoe(block: BlockPrior, overall: Array) -> Array:
-    """Each column has a heavy-tailed sd of its own, which a slab holds down."""
-    each = distributions.HalfCauchy(1.0).expand([len(block.columns)]).to_event(1)
-    sd = overall * numpyro.sample(f"{HIDDEN}local({block.name})", each)
-    squared_slab = numpyro.sample(
-        f"{HIDDEN}slab({block.name})", distributions.InverseGamma(2.0, 2.0)
-    )
-    squared_slab *= 1.0 if block.in_location else (_LOG_SCALE_SD / 2) ** 2
-    return sd * jax.lax.rsqrt(1 + sd * sd / squared_slab)
-
-
-def sample_coefficients(structure: Structure, arrays: Arrays) -> Array:
-    """Standard ones. A user's prior is on the formula's coefficient, so its own is solved for."""
-    others = structure.others
-    widths = sample_widths(structure, arrays)
-    normal = distributions.Normal(arrays.centre[others], widths[others])
-    theta = (
-        jnp.zeros(structure.width)
-        .at[others]
-        .set(numpyro.sample("standardised", normal.to_event(1)))
-    )
-    if not structure.chosen:
-        return theta
-    given = jnp.stack(
-        [numpyro.sample(own.name, own.prior.distribution()) for own in structure.chosen]
-    )
-    at = np.searchsorted(structure.free, structure.chosen_columns)
-    rest = given - coefficients(structure, arrays, theta)[structure.chosen_columns]
-    solved = jnp.linalg.solve(arrays.basis[np.ix_(at, at)], rest)
-    return theta.at[structure.chosen_columns].set(solved)
-
-
-def coefficients(structure: Structure, arrays: Arrays, theta: Array) -> Array:
-    """The formula's, from standard ones."""
-    free = np.array(structure.free, dtype=int)
-    return (theta * arrays.factor).at[free].set(arrays.basis @ theta[free])
-
-
-def predictors(structure: Structure, arrays: Arrays, theta: Array) -> list[Array]:
-    """Each row's, after any function of the user's has had them."""
-    eta = arrays.matrix.each_predictor(theta)
-    constant = structure.constant_shapes
-    eta[len(eta) - constant :] = theta[structure.width - constant :, None]  # once, not for each row
-    if structure.extension is not None:
-        eta[LOCATION], eta[LOG_SCALE] = structure.extension(
-            arrays.columns, eta[LOCATION], eta[LOG_SCALE]
-        )
-    return eta
-
-
-def regression(
-    structure: Structure,
-    arrays: Arrays,
+def regression_model(
+    structure: RegressionStructure,
+    arrays: RegressionArrays,
     location: Array | float = 0.0,
     log_scale: Array | float = 0.0,
     observe: bool = True,
 ) -> None:
-    """`location` and `log_scale` are added to the two predictors, for a model that extends this."""
+    """Define the regression as a NumPyro model.
+
+    The site "coefficients" records the original coefficients, and "observed" is the response. The
+    factor "scale_floor" is negligible unless the scale approaches zero, which it prevents.
+
+    Args:
+        structure: the family, the blocks and the user's priors.
+        arrays: the data and the default priors.
+        location: an offset for the location, through which a larger model can extend this one.
+        log_scale: an offset for the log scale.
+        observe: whether to condition on the observations. With False, the response is simulated.
+    """
     theta = sample_coefficients(structure, arrays)
-    numpyro.deterministic("coefficients", coefficients(structure, arrays, theta))
-    eta = predictors(structure, arrays, theta)
+    numpyro.deterministic("coefficients", original_coefficients(structure, arrays, theta))
+    eta = linear_predictors(structure, arrays, theta)
     eta[LOCATION] += location
     eta[LOG_SCALE] += log_scale
     with numpyro.plate("row", len(arrays.y)), numpyro.handlers.scale(scale=arrays.weights):
-        numpyro.factor("scale_floor", -scale_barrier(arrays.unit, eta[LOG_SCALE]))
-        numpyro.sample(
-            "observed", Observed(structure.family, eta), obs=arrays.y if observe else None
+        numpyro.factor("scale_floor", -scale_barrier(arrays.residual_scale, eta[LOG_SCALE]))
+        response = FamilyDistribution(structure.family, eta)
+        numpyro.sample("observed", response, obs=arrays.y if observe else None)
+
+
+def sample_coefficients(structure: RegressionStructure, arrays: RegressionArrays) -> Array:
+    """Sample the standardized coefficients from their prior, with shape (columns,).
+
+    A prior that the user has given applies to an original coefficient. Those coefficients are
+    sampled at sites of their own, and the standardized values that produce them are found by
+    solving a linear system.
+    """
+    default_columns = structure.default_prior_columns
+    prior_sds = sample_prior_sds(structure, arrays)
+    normal = distributions.Normal(arrays.prior_mean[default_columns], prior_sds[default_columns])
+    theta = jnp.zeros(structure.column_count)
+    theta = theta.at[default_columns].set(numpyro.sample("standardised", normal.to_event(1)))
+    if not structure.coefficient_priors:
+        return theta
+
+    user_columns = structure.user_prior_columns
+    original = jnp.stack(
+        [
+            numpyro.sample(coefficient.name, coefficient.prior.to_numpyro())
+            for coefficient in structure.coefficient_priors
+        ]
+    )
+    # The entries `theta[user_columns]` are still zero, and they must supply this remainder.
+    remainder = original - original_coefficients(structure, arrays, theta)[user_columns]
+    positions = np.searchsorted(structure.unpenalized_columns, user_columns)
+    standardized = jnp.linalg.solve(arrays.basis[np.ix_(positions, positions)], remainder)
+    return theta.at[user_columns].set(standardized)
+
+
+def sample_prior_sds(structure: RegressionStructure, arrays: RegressionArrays) -> Array:
+    """Sample the blocks' hyperparameters, and return each standardized coefficient's prior sd.
+
+    The sites "sd(<block>)" are in the original units. The result has the shape (columns,), and
+    unpenalized columns keep their fixed default sd.
+    """
+    prior_sds = jnp.asarray(arrays.prior_sd)
+    for index, block in enumerate(structure.blocks):
+        sd_unit = arrays.sd_unit[index]
+        prior = block.sd.to_numpyro() if block.sd else _default_sd_prior(block, arrays, sd_unit)
+        sd = numpyro.sample(f"sd({block.name})", prior) / sd_unit
+        if block.kind == "field":
+            sd *= _sample_range_factors(block, arrays.spectra[block.name])
+        elif block.kind == "horseshoe":
+            sd = _sample_horseshoe_sds(block, sd)
+        prior_sds = prior_sds.at[block.columns.start : block.columns.stop].set(sd)
+    return prior_sds
+
+
+def _default_sd_prior(
+    block: BlockPrior, arrays: RegressionArrays, sd_unit: Array
+) -> distributions.Distribution:
+    """Return the default prior of a block's sd in its original units.
+
+    `sd_unit` is the value, in those units, of a standardized sd of 1. For a horseshoe prior, the sd
+    is the global scale, whose prior follows Piironen and Vehtari (2017).
+    """
+    if block.kind == "horseshoe":
+        scale = sd_unit * _HORSESHOE_PRIOR_ODDS / jnp.sqrt(arrays.weights.sum())
+        return distributions.HalfCauchy(scale)
+    if block.in_location:
+        student_t = distributions.StudentT(_LOCATION_SD_PRIOR_DF, 0.0, sd_unit)
+        return distributions.FoldedDistribution(student_t)
+    return distributions.HalfNormal(_OTHER_SD_PRIOR_SCALE * sd_unit)
+
+
+def _sample_range_factors(block: BlockPrior, spectrum: FieldSpectrum) -> Array:
+    """Sample a spatial term's correlation range, and return the factor on each coefficient's sd.
+
+    The logarithm of each factor is a Chebyshev series Σₖ cₖ cos(k arccos x). Its variable x is the
+    log range, rescaled and clipped so that the interval on which the series is valid is (−1, 1).
+    """
+    default_prior = distributions.LogNormal(spectrum.log_prior_median, LOG_RANGE_PRIOR_SD)
+    prior = block.range.to_numpyro() if block.range else default_prior
+    correlation_range = numpyro.sample(f"range({block.name})", prior)
+    x = (jnp.log(correlation_range) - spectrum.log_reference_range) / LOG_RANGE_SPAN
+    x = jnp.clip(x, -0.9999, 0.9999)  # The gradient of arccos is infinite at −1 and 1.
+    polynomials = jnp.cos(np.arange(len(spectrum.chebyshev)) * jnp.arccos(x))
+    return jnp.exp(polynomials @ spectrum.chebyshev)
+
+
+def _sample_horseshoe_sds(block: BlockPrior, global_scale: Array) -> Array:
+    """Sample each coefficient's sd under the regularized horseshoe (Piironen and Vehtari 2017).
+
+    The sd is τλ / √(1 + τ²λ² / c²), where τ is the global scale and λ ~ HalfCauchy(1) is the local
+    scale of the coefficient. The slab variance c² ~ InverseGamma(2, 2) limits the largest sds, and
+    it is scaled down for a block that is not in the location.
+    """
+    local_prior = distributions.HalfCauchy(1.0).expand([len(block.columns)]).to_event(1)
+    sd = global_scale * numpyro.sample(f"{INTERNAL_SITE_PREFIX}local({block.name})", local_prior)
+    slab_variance = numpyro.sample(
+        f"{INTERNAL_SITE_PREFIX}slab({block.name})", distributions.InverseGamma(2.0, 2.0)
+    )
+    slab_variance *= 1.0 if block.in_location else (_OTHER_SD_PRIOR_SCALE / 2) ** 2
+    return sd * jax.lax.rsqrt(1 + sd * sd / slab_variance)
+
+
+def original_coefficients(
+    structure: RegressionStructure, arrays: RegressionArrays, theta: Array
+) -> Array:
+    """Convert standardized coefficients to original ones. Both have the shape (columns,)."""
+    unpenalized = np.array(structure.unpenalized_columns, dtype=int)
+    return (theta * arrays.factor).at[unpenalized].set(arrays.basis @ theta[unpenalized])
+
+
+def linear_predictors(
+    structure: RegressionStructure, arrays: RegressionArrays, theta: Array
+) -> list[Array]:
+    """Compute the linear predictors, and apply the user's NumPyro function if there is one.
+
+    Each has the shape (rows,), except that a constant shape parameter has the shape (1,). Terms of
+    the density that depend only on that parameter are then computed once, and not for each row.
+    """
+    eta = arrays.matrix.predictor_list(theta)
+    constant_count = structure.constant_shapes
+    eta[len(eta) - constant_count :] = theta[structure.column_count - constant_count :, None]
+    if structure.user_function is not None:
+        eta[LOCATION], eta[LOG_SCALE] = structure.user_function(
+            arrays.columns, eta[LOCATION], eta[LOG_SCALE]
         )
+    return eta

@@ -1,4 +1,13 @@
-"""NumPyro's NUTS, in compiled stretches of steps and with a thread for each chain."""
+"""Posterior sampling with NumPyro's No-U-Turn Sampler (NUTS).
+
+This module drives NumPyro's transition kernel directly, instead of using `numpyro.infer.MCMC`. The
+data is an argument of the compiled code, so fits to similar tables share one compilation. Each
+chain runs on a thread, and advances by up to 100 iterations per call of the compiled code.
+
+The posterior is given by a `PosteriorStructure` and a `PosteriorData`. It is a function of a flat
+vector, the *position*, which is scaled so that the posterior lies near the origin and has a spread
+of roughly 1.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -11,89 +20,140 @@ from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
 from bayespp.compiled import kernel, random_keys
-from bayespp.inference.bayesian.target import Posterior, Sites, Target, draw_at, potential
-from bayespp.runtime import map_threads, progress
+from bayespp.inference.bayesian.posterior import (
+    PosteriorData,
+    PosteriorStructure,
+    SiteValues,
+    potential_energy_at,
+    site_values_at,
+)
+from bayespp.runtime import map_threads, progress_bar
 
-_STEPS_A_CALL = 100
-_FIRST_STEP_SIZE = 0.3
-_USUAL_DEPTH = 10
-# Around a standard normal, a longer path can come full circle and so miss its U-turn.
-_WHITENED_DEPTH = 4
+_ITERATIONS_PER_CALL = 100
+_INITIAL_RADIUS = 1.5  # Each coordinate of a chain starts uniformly within this distance of zero.
+_INITIAL_STEP_SIZE = 0.3
+_MAX_TREE_DEPTH = 10  # This is the default of NumPyro and of Stan.
+# Under a standard normal posterior, a longer trajectory can come full circle and miss its U-turn.
+_STANDARD_NORMAL_MAX_TREE_DEPTH = 4
 
 
-class Settings(NamedTuple):
-    target: Target
+class NutsSettings(NamedTuple):
+    """The hashable settings of the sampler. JAX compiles code for each value of them.
+
+    Attributes:
+        structure: the part of the posterior that determines its compiled code.
+        warmup: the number of warm-up iterations per chain.
+        target_accept: the acceptance probability for which warm-up tunes the step size.
+        dense_mass: whether warm-up estimates a dense mass matrix, rather than a diagonal one.
+        is_standard_normal: whether the posterior of the position is known to be nearly standard
+            normal. The mass matrix is then not adapted, and the trajectories are kept short.
+    """
+
+    structure: PosteriorStructure
     warmup: int
     target_accept: float
     dense_mass: bool
-    is_whitened: bool  # whether the posterior is nearly standard normal
+    is_standard_normal: bool
 
 
-class Draws(NamedTuple):
-    sites: Sites
-    statistics: Sites  # under ArviZ's names
+class NutsDraws(NamedTuple):
+    """The output of the sampler.
+
+    Attributes:
+        sites: the draws of the sample sites that a fit stores.
+        statistics: the sampler's statistics for each draw, such as whether it was a divergence.
+            The keys are the names that ArviZ uses.
+    """
+
+    sites: SiteValues
+    statistics: SiteValues
 
 
-class _Chain(NamedTuple):
+class _ChainSegment(NamedTuple):
+    """The state of a chain, and its draws from one call, of shape (_ITERATIONS_PER_CALL, ...)."""
+
     state: HMCState
-    draws: Draws  # (_STEPS_A_CALL, …), of the latest call
+    draws: NutsDraws
 
 
-def sample(settings: Settings, posterior: Posterior, chains: int, draws: int, seed: int) -> Draws:
-    """Each array has the shape (chains, draws, …). The chains start spread around the origin."""
+def run_nuts(
+    settings: NutsSettings, data: PosteriorData, chains: int, draws: int, seed: int
+) -> NutsDraws:
+    """Run the chains, and return the draws after warm-up, each of shape (chains, draws, ...)."""
     rng = np.random.default_rng(seed)
-    starts = rng.uniform(-1.5, 1.5, (chains, len(posterior.origin)))
+    positions = rng.uniform(-_INITIAL_RADIUS, _INITIAL_RADIUS, (chains, len(data.origin)))
     keys = random_keys(rng, chains)
-    states = [_begin(settings, posterior, *own) for own in zip(starts, keys, strict=True)]
-    total = settings.warmup + draws
-    parts = []
-    with progress(total * chains, "Sampling") as advance:
-        _run(settings, posterior, 0, states[0])  # compile once, before the threads would each do so
-        for done in range(0, total, _STEPS_A_CALL):
-            steps = min(_STEPS_A_CALL, total - done)
-            moved = list(map_threads(partial(_run, settings, posterior, steps), states))
-            states = [chain.state for chain in moved]
-            kept = slice(max(settings.warmup - done, 0), steps)
-            parts.append(jax.tree.map(partial(_stacked, kept), *(chain.draws for chain in moved)))
-            advance(steps * chains)
-    return jax.tree.map(lambda *own: np.concatenate(own, axis=1), *parts)
+    states = [
+        _initialize_chain(settings, data, position, key)
+        for position, key in zip(positions, keys, strict=True)
+    ]
+    total_iterations = settings.warmup + draws
+    draws_by_call = []
+    with progress_bar(total_iterations * chains, "Sampling") as advance:
+        # A call with no iterations compiles the code once, before every thread would compile it.
+        _advance_chain(settings, data, 0, states[0])
+        for completed in range(0, total_iterations, _ITERATIONS_PER_CALL):
+            iterations = min(_ITERATIONS_PER_CALL, total_iterations - completed)
+            advance_chain = partial(_advance_chain, settings, data, iterations)
+            segments = list(map_threads(advance_chain, states))
+            states = [segment.state for segment in segments]
+            after_warmup = slice(max(settings.warmup - completed, 0), iterations)
+            chain_draws = [segment.draws for segment in segments]
+            draws_by_call.append(jax.tree.map(partial(_stack_chains, after_warmup), *chain_draws))
+            advance(iterations * chains)
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=1), *draws_by_call)
 
 
-def _stacked(steps: slice, *chains: np.ndarray) -> np.ndarray:
-    return np.stack([own[steps] for own in chains])
-
-
-@kernel(static=1)
-def _begin(settings: Settings, posterior: Posterior, point: Array, key: Array) -> HMCState:
-    """Where the density is 0, as beyond a GEV's end, it moves in toward the origin."""
-
-    def is_impossible(point: Array) -> Array:
-        return ~jnp.isfinite(potential(settings.target, posterior, point)) & jnp.any(point != 0)
-
-    point = jax.lax.while_loop(is_impossible, lambda point: point / 2, point)
-    return _sampler(settings, posterior).init(key, settings.warmup, point)
+def _stack_chains(iterations: slice, *chains: np.ndarray) -> np.ndarray:
+    """Select the same iterations from each chain, giving shape (chains, iterations, ...)."""
+    return np.stack([chain[iterations] for chain in chains])
 
 
 @kernel(static=1)
-def _run(settings: Settings, posterior: Posterior, steps: Array, state: HMCState) -> _Chain:
-    """Take up to `_STEPS_A_CALL` steps. The draws beyond `steps` are 0."""
-    sampler = _sampler(settings, posterior)
-    sampler.init(state.rng_key, settings.warmup, state.z)  # builds the adaptation schedule
-    draw = jax.jit(partial(_draw, settings.target, posterior))
+def _initialize_chain(
+    settings: NutsSettings, data: PosteriorData, position: Array, key: Array
+) -> HMCState:
+    """Return the initial state of a chain.
 
-    def step(index: Array, chain: _Chain) -> _Chain:
-        state = sampler.sample(chain.state, (), {})
-        draws = jax.tree.map(lambda old, new: old.at[index].set(new), chain.draws, draw(state))
-        return _Chain(state, draws)
+    The posterior density can be zero at the proposed position, as when an observation lies beyond
+    the endpoint of an extreme value distribution. The position is then halved until the density is
+    positive or the origin is reached.
+    """
 
-    def room_for(one: jax.ShapeDtypeStruct) -> Array:
-        return jnp.zeros((_STEPS_A_CALL, *one.shape), one.dtype)
+    def should_shrink(position: Array) -> Array:
+        energy = potential_energy_at(settings.structure, data, position)
+        return ~jnp.isfinite(energy) & jnp.any(position != 0)
 
-    empty = jax.tree.map(room_for, jax.eval_shape(draw, state))
-    return jax.lax.fori_loop(0, steps, step, _Chain(state, empty))
+    position = jax.lax.while_loop(should_shrink, lambda position: position / 2, position)
+    return _make_sampler(settings, data).init(key, settings.warmup, position)
 
 
-def _draw(target: Target, posterior: Posterior, state: HMCState) -> Draws:
+@kernel(static=1)
+def _advance_chain(
+    settings: NutsSettings, data: PosteriorData, iterations: Array, state: HMCState
+) -> _ChainSegment:
+    """Run up to `_ITERATIONS_PER_CALL` iterations. The unused rows of the draws are left at 0."""
+    sampler = _make_sampler(settings, data)
+    # This call is needed for its side effect, which is to build the schedule of the warm-up.
+    sampler.init(state.rng_key, settings.warmup, state.z)
+    record_draw = jax.jit(partial(_record_draw, settings.structure, data))
+
+    def iterate(index: Array, segment: _ChainSegment) -> _ChainSegment:
+        state = sampler.sample(segment.state, (), {})
+        draws = jax.tree.map(
+            lambda buffer, value: buffer.at[index].set(value), segment.draws, record_draw(state)
+        )
+        return _ChainSegment(state, draws)
+
+    def allocate_buffer(value: jax.ShapeDtypeStruct) -> Array:
+        return jnp.zeros((_ITERATIONS_PER_CALL, *value.shape), value.dtype)
+
+    buffers = jax.tree.map(allocate_buffer, jax.eval_shape(record_draw, state))
+    return jax.lax.fori_loop(0, iterations, iterate, _ChainSegment(state, buffers))
+
+
+def _record_draw(structure: PosteriorStructure, data: PosteriorData, state: HMCState) -> NutsDraws:
+    """Return the values of the sites and the sampler's statistics for one iteration."""
     statistics = {
         "acceptance_rate": state.accept_prob,
         "diverging": state.diverging,
@@ -101,15 +161,17 @@ def _draw(target: Target, posterior: Posterior, state: HMCState) -> Draws:
         "n_steps": state.num_steps,
         "step_size": state.adapt_state.step_size,
     }
-    return Draws(draw_at(target, posterior, state.z), statistics)
+    return NutsDraws(site_values_at(structure, data, state.z), statistics)
 
 
-def _sampler(settings: Settings, posterior: Posterior) -> NUTS:
+def _make_sampler(settings: NutsSettings, data: PosteriorData) -> NUTS:
+    """Create NumPyro's NUTS transition kernel for the posterior."""
+    is_standard_normal = settings.is_standard_normal
     return NUTS(
-        potential_fn=jax.jit(partial(potential, settings.target, posterior)),
-        step_size=_FIRST_STEP_SIZE,
+        potential_fn=jax.jit(partial(potential_energy_at, settings.structure, data)),
+        step_size=_INITIAL_STEP_SIZE,
         target_accept_prob=settings.target_accept,
         dense_mass=settings.dense_mass,
-        adapt_mass_matrix=not settings.is_whitened,
-        max_tree_depth=_WHITENED_DEPTH if settings.is_whitened else _USUAL_DEPTH,
+        adapt_mass_matrix=not is_standard_normal,
+        max_tree_depth=_STANDARD_NORMAL_MAX_TREE_DEPTH if is_standard_normal else _MAX_TREE_DEPTH,
     )

@@ -1,4 +1,19 @@
-"""A Bayesian regression in two halves: what compiled code depends on, and one station's numbers."""
+"""The records that describe a Bayesian distributional regression.
+
+The regression has one *linear predictor* for each parameter of the response distribution: the
+location, the log scale and any shape parameters. The coefficients of all linear predictors form one
+vector, with one entry per column of the design matrix. A *block* is the set of penalized columns of
+one term, such as a spline or a random effect. Their coefficients share a prior standard deviation
+(sd), which is itself a parameter. The other columns are *unpenalized*.
+
+Computation uses *standardized coefficients*, which do not depend on the units of the data. The
+unpenalized columns are orthonormalized, and the columns of the location are multiplied by the size
+of a typical residual. The *original coefficients* are those of the columns in the user's formula.
+
+The description has two parts. `RegressionStructure` is hashable, and JAX compiles code for each
+value of it. `RegressionArrays` holds the numbers. Fits of one formula to different stations
+therefore share their compiled code.
+"""
 
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
@@ -7,92 +22,166 @@ import numpy as np
 
 from bayespp.compiled import pad, padded_length
 from bayespp.families.base import Family
-from bayespp.formula.matrix import Matrix, Part
+from bayespp.formula.matrix import DesignMatrix, MatrixPart
 from bayespp.inference.bayesian.priors import UserPrior
-from bayespp.inference.bayesian.user_function import Extension
+from bayespp.inference.bayesian.user_function import UserFunction
 
-_MOST_PADDED_ROWS = 8192  # beyond, padding costs more than compiling again
+_MAX_ROWS_TO_PAD = 8192  # With more rows, the padding would cost more time than compiling again.
 
 
 class BlockPrior(NamedTuple):
+    """The prior of the coefficients of one block, which are normal with mean zero.
+
+    Attributes:
+        name: the name of the term, such as "random(station)".
+        kind: "normal" if all the coefficients have the same sd, "field" for a spatial Gaussian
+            process, whose sds depend on its correlation range, or "horseshoe" for the regularized
+            horseshoe prior.
+        columns: the indices of the block's columns.
+        in_location: whether the block belongs to the linear predictor of the location.
+        sd: the user's prior for the block's sd, or None for the default prior.
+        range: the user's prior for the correlation range of a spatial term, or None.
+    """
+
     name: str
     kind: Literal["normal", "field", "horseshoe"]
-    columns: range  # the penalised ones
+    columns: range
     in_location: bool
     sd: UserPrior | None
     range: UserPrior | None
 
 
-class Chosen(NamedTuple):
-    """A coefficient that has a user's prior."""
+class CoefficientPrior(NamedTuple):
+    """A prior that the user has given to one unpenalized coefficient.
+
+    Attributes:
+        name: the name of the coefficient.
+        column: the index of its column.
+        prior: the prior, which applies to the original coefficient.
+    """
 
     name: str
     column: int
     prior: UserPrior
 
 
-class Structure(NamedTuple):
-    """Stations with the same formula share it, and so their compiled code."""
+class RegressionStructure(NamedTuple):
+    """The part of a regression that determines its compiled code.
+
+    Attributes:
+        family: the parametric family of the response distribution.
+        column_count: the number of columns, and so of coefficients.
+        constant_shapes: the number of shape parameters that are the same for all rows. They are
+            the last linear predictors, and each has one of the last columns.
+        unpenalized_columns: the indices of the unpenalized columns, in increasing order.
+        blocks: the prior of each block.
+        coefficient_priors: the priors that the user has given to coefficients.
+        user_function: a NumPyro function of the user's that modifies the location and the log
+            scale, or None.
+    """
 
     family: Family
-    width: int
-    constant_shapes: int  # the last predictors, which have one column each
-    free: tuple[int, ...]  # the unpenalised columns
+    column_count: int
+    constant_shapes: int
+    unpenalized_columns: tuple[int, ...]
     blocks: tuple[BlockPrior, ...]
-    chosen: tuple[Chosen, ...]
-    extension: Extension | None
+    coefficient_priors: tuple[CoefficientPrior, ...]
+    user_function: UserFunction | None
 
     @property
-    def chosen_columns(self) -> np.ndarray:
-        return np.array([own.column for own in self.chosen], dtype=int)
+    def user_prior_columns(self) -> np.ndarray:
+        """Return the indices of the columns in `coefficient_priors`."""
+        return np.array([coefficient.column for coefficient in self.coefficient_priors], dtype=int)
 
     @property
-    def others(self) -> np.ndarray:
-        """The columns with a normal prior on their standard coefficient."""
-        return np.delete(np.arange(self.width), self.chosen_columns)
+    def default_prior_columns(self) -> np.ndarray:
+        """Return the indices of the other columns, whose standardized coefficients are normal."""
+        return np.delete(np.arange(self.column_count), self.user_prior_columns)
 
 
-class Spectrum(NamedTuple):
-    """How the sds of a field's coefficients follow its range."""
+class FieldSpectrum(NamedTuple):
+    """The dependence of a spatial term's prior sds on its correlation range.
 
-    usual: float  # the logarithm of the default prior's median
-    middle: float  # the logarithm of the range at which they are all 1
-    chebyshev: np.ndarray  # (degrees, columns), of their logarithms
+    The term's columns are eigenvectors of its covariance at a reference range. At another range,
+    the eigenvectors are kept, and the sd of each coefficient is multiplied by a factor.
+
+    Attributes:
+        log_prior_median: the logarithm of the median of the default prior of the range.
+        log_reference_range: the logarithm of the reference range, at which every factor is 1.
+        chebyshev: the coefficients of a Chebyshev series in the log range that gives the logarithm
+            of each factor, of shape (degree + 1, the term's columns).
+    """
+
+    log_prior_median: float
+    log_reference_range: float
+    chebyshev: np.ndarray
 
 
-class Arrays(NamedTuple):
-    matrix: Matrix  # in standard coefficients
-    y: np.ndarray  # (rows,)
-    weights: np.ndarray  # (rows,): 0 for padding
-    columns: Mapping[str, np.ndarray]  # each (rows,), for the extension
-    unit: np.ndarray  # (): the typical residual
-    basis: np.ndarray  # (free, free): from standard coefficients to the formula's
-    factor: np.ndarray  # (columns,): the same for the penalised ones
-    centre: np.ndarray  # (columns,): the mean of the default prior
-    width: np.ndarray  # (columns,): its sd, for the unpenalised ones
-    sd_unit: np.ndarray  # (blocks,): from a block's standard sd to its own
-    spectra: Mapping[str, Spectrum]  # by block
+class RegressionArrays(NamedTuple):
+    """The data of a regression, and the numbers that define its default priors.
 
-    def padded(self) -> "Arrays":
-        """Records of like length get one shape. Added rows copy the first, to be valid."""
-        rows = len(self.y)
-        if rows > _MOST_PADDED_ROWS:
+    Attributes:
+        matrix: the design matrix for the standardized coefficients.
+        y: the observations, of shape (rows,).
+        weights: the case weights, of shape (rows,). Rows of padding have a weight of zero.
+        columns: the columns of the table that the user's function reads, each of shape (rows,).
+        residual_scale: the size of a typical residual, as a scalar array.
+        basis: the matrix that converts the unpenalized coefficients from standardized to original,
+            of shape (unpenalized columns, unpenalized columns).
+        factor: the multiplier that converts each penalized coefficient from standardized to
+            original, of shape (columns,).
+        prior_mean: the default prior mean of each standardized coefficient, of shape (columns,).
+        prior_sd: the default prior sd of each standardized coefficient, of shape (columns,). The
+            entries of penalized columns are not used, because their sds are sampled.
+        sd_unit: the multiplier that converts each block's sd from standardized to original units,
+            of shape (blocks,).
+        spectra: the `FieldSpectrum` of each spatial term, keyed by the name of its block.
+    """
+
+    matrix: DesignMatrix
+    y: np.ndarray
+    weights: np.ndarray
+    columns: Mapping[str, np.ndarray]
+    residual_scale: np.ndarray
+    basis: np.ndarray
+    factor: np.ndarray
+    prior_mean: np.ndarray
+    prior_sd: np.ndarray
+    sd_unit: np.ndarray
+    spectra: Mapping[str, FieldSpectrum]
+
+    def padded(self) -> "RegressionArrays":
+        """Add rows of zero weight, so that tables of similar length share compiled code.
+
+        The added rows are copies of the first row, so their likelihood is well defined. A table of
+        more than `_MAX_ROWS_TO_PAD` rows is returned unchanged.
+        """
+        if len(self.y) > _MAX_ROWS_TO_PAD:
             return self
-        length = padded_length(rows)
-        parts = tuple(tuple(_padded(part, length) for part in own) for own in self.matrix.parts)
+        length = padded_length(len(self.y))
+        parts = tuple(
+            tuple(_pad_part(part, length) for part in predictor_parts)
+            for predictor_parts in self.matrix.parts
+        )
         return self._replace(
-            matrix=Matrix(parts, pad(self.matrix.offsets.T, length).T),
+            matrix=DesignMatrix(parts, pad(self.matrix.offsets.T, length).T),
             y=pad(self.y, length),
             weights=pad(self.weights, length, 0.0),
             columns={name: pad(values, length) for name, values in self.columns.items()},
         )
 
 
-def _padded(part: Part, length: int) -> Part:
-    keys = length if part.key is None else padded_length(part.keys)
-    return Part(
-        part.places,
-        basis=None if part.basis is None else pad(part.basis, keys),
+def _pad_part(part: MatrixPart, length: int) -> MatrixPart:
+    """Pad one group of columns of the design matrix to `length` rows.
+
+    The group is stored either as a dense matrix, or as a matrix of its distinct rows with an index
+    into that matrix for each row of the data. The number of distinct rows depends on the data too,
+    so it is also padded.
+    """
+    stored_rows = length if part.key is None else padded_length(part.key_count)
+    return MatrixPart(
+        part.columns,
+        basis=None if part.basis is None else pad(part.basis, stored_rows),
         key=None if part.key is None else pad(part.key, length),
         multiplier=None if part.multiplier is None else pad(part.multiplier, length),
     )

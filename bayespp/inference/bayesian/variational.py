@@ -1,4 +1,15 @@
-"""A normal approximation of a posterior, by maximising the evidence lower bound."""
+"""Variational inference with a normal approximation, for the `Program` model.
+
+The posterior is given by a `PosteriorStructure` and a `PosteriorData`. It is a function of a flat
+vector, the *position*, and the unconstrained parameters are `origin + scale * position`. As in
+NumPyro, the approximating distribution is called the *guide*. It is fitted by maximizing the
+evidence lower bound (ELBO), in two stages:
+
+1. `standardize_posterior` fits a mean-field guide with L-BFGS, and adopts its mean and standard
+   deviations (sds) as the new origin and scale. This stage also runs before MCMC sampling.
+2. `fit_variational` starts from the standard normal in those coordinates, and fits a guide with
+   correlations by stochastic gradient ascent.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -11,175 +22,267 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from bayespp.compiled import AnyArray, kernel
-from bayespp.inference.bayesian.diagnostics import smoothed_weights
-from bayespp.inference.bayesian.target import Posterior, Sites, Target, draw_at, potential
-from bayespp.runtime import progress
+from bayespp.inference.bayesian.diagnostics import pareto_smoothed_weights
+from bayespp.inference.bayesian.posterior import (
+    PosteriorData,
+    PosteriorStructure,
+    SiteValues,
+    potential_energy_at,
+    site_values_at,
+)
+from bayespp.runtime import progress_bar
 
-_FIXED_PAIRS = 6
-_FIRST_LOG_SD = -3.0
-_ROUNDS = 12
-_STEPS_A_ROUND = 60
-_SETTLED_GAIN = 0.3
-_MOST_CORRELATED = 250  # parameters; more are independent in the sampler's coordinates
-_PARTICLES = 4
+_ELBO_TOLERANCE = 0.3  # In both stages, a smaller increase in the ELBO counts as convergence.
+
+# These are the settings of the first stage.
+_ANTITHETIC_PAIRS = 6  # The ELBO is estimated from this many fixed pairs of draws (ε, −ε).
+_INITIAL_LOG_SD = -3.0
+_MAX_LBFGS_RUNS = 12
+_ITERATIONS_PER_LBFGS_RUN = 60
+
+# These are the settings of the second stage.
+_MAX_FULL_RANK_PARAMETERS = 250  # With more parameters, the guide has no correlations.
+_PARTICLES = 4  # Each step estimates the ELBO from this many new draws.
 _LEARNING_RATE = 0.03
-_STEPS_A_CALL = 100
+_STEPS_PER_CALL = 100  # One call of the compiled loop takes this many steps.
 
 
-def rescaled(target: Target, posterior: Posterior) -> Posterior:
-    """Move the origin and the scale to those of the best normal with independent coordinates.
+def standardize_posterior(structure: PosteriorStructure, data: PosteriorData) -> PosteriorData:
+    """Return `data` with its origin and scale set to the mean and sds of a mean-field guide.
 
-    With a few fixed draws the bound is deterministic, so L-BFGS can climb it from far away. Unlike
-    the mode, it does not slide down a hierarchy's funnel.
+    The ELBO is estimated from a few fixed draws, which makes it deterministic, so L-BFGS can
+    maximize it from a distant start. The mode would be a worse origin, because in a hierarchical
+    model it lies in the neck of the funnel. L-BFGS is restarted in the rescaled coordinates until
+    a run no longer improves the ELBO.
     """
     from scipy.optimize import minimize
 
-    size = len(posterior.origin)
-    noise = np.random.default_rng(0).standard_normal((_FIXED_PAIRS, size))
+    size = len(data.origin)
+    noise = np.random.default_rng(0).standard_normal((_ANTITHETIC_PAIRS, size))
+    # Every coordinate of the draws gets a mean of exactly 0 and a variance of exactly 1.
     noise = np.vstack([noise, -noise]) / np.sqrt(np.square(noise).mean(axis=0))
+    initial_loss = 0.0
 
-    def cost(guide: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = _fixed_cost(target, posterior, noise, guide)
-        is_finite = np.isfinite(value + slope.sum())
-        return (float(value), slope) if is_finite else (abs(first) * 10 + 1e6, 0 * guide)
+    def loss_and_gradient(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        """Evaluate the negative ELBO with the current values of `data` and `initial_loss`."""
+        loss, gradient = _mean_field_loss_and_gradient(structure, data, noise, parameters)
+        if np.isfinite(loss + gradient.sum()):
+            return float(loss), gradient
+        # A loss far above the one at the start makes the line search take a shorter step.
+        return abs(initial_loss) * 10 + 1e6, 0 * parameters
 
-    guide = np.repeat([0.0, _FIRST_LOG_SD], size)
-    first = 0.0
-    for _ in range(_ROUNDS):
-        first, _ = cost(guide)
-        found = minimize(
-            cost, guide, jac=True, method="L-BFGS-B", options={"maxiter": _STEPS_A_ROUND}
+    parameters = np.repeat([0.0, _INITIAL_LOG_SD], size)
+    for _ in range(_MAX_LBFGS_RUNS):
+        initial_loss, _ = loss_and_gradient(parameters)
+        result = minimize(
+            loss_and_gradient,
+            parameters,
+            jac=True,
+            method="L-BFGS-B",
+            options={"maxiter": _ITERATIONS_PER_LBFGS_RUN},
         )
-        mean, log_sd = np.split(found.x, 2)
-        posterior = posterior._replace(
-            origin=posterior.origin + posterior.scale * mean, scale=posterior.scale * np.exp(log_sd)
+        mean, log_sd = np.split(result.x, 2)
+        data = data._replace(
+            origin=data.origin + data.scale * mean, scale=data.scale * np.exp(log_sd)
         )
-        guide = np.zeros(2 * size)
-        if first - found.fun < _SETTLED_GAIN:
+        parameters = np.zeros(2 * size)  # In the new coordinates, the guide is standard normal.
+        if initial_loss - result.fun < _ELBO_TOLERANCE:
             break
-    return posterior
+    return data
 
 
 @kernel(static=1)
-def _fixed_cost(
-    target: Target, posterior: Posterior, noise: Array, guide: Array
+def _mean_field_loss_and_gradient(
+    structure: PosteriorStructure, data: PosteriorData, noise: Array, parameters: Array
 ) -> tuple[Array, Array]:
-    def cost(guide: Array) -> Array:
-        mean, log_sd = jnp.split(guide, 2)
-        energies = jax.lax.map(
-            partial(potential, target, posterior), mean + jnp.exp(log_sd) * noise
-        )
+    """Return the negative ELBO of a mean-field guide, up to a constant, and its gradient.
+
+    The loss is the mean potential energy at the positions mean + sd × noise, minus Σ log sd.
+
+    Args:
+        structure: the hashable part of the posterior.
+        data: the numerical part of the posterior.
+        noise: standard normal draws, of shape (draws, position size).
+        parameters: the means followed by the log sds, of shape (2 × position size,).
+    """
+
+    def loss(parameters: Array) -> Array:
+        mean, log_sd = jnp.split(parameters, 2)
+        positions = mean + jnp.exp(log_sd) * noise
+        energies = jax.lax.map(partial(potential_energy_at, structure, data), positions)
         return energies.mean() - log_sd.sum()
 
-    return jax.value_and_grad(cost)(guide)
+    return jax.value_and_grad(loss)(parameters)
 
 
-class _Guide(NamedTuple):
-    """mean + exp(log_sd) · (I + lower) · noise, where `lower` is below the diagonal."""
+class _NormalGuide(NamedTuple):
+    """The distribution of mean + exp(log_scale) × Lε, where ε is standard normal.
+
+    L is a lower triangular matrix with a unit diagonal.
+
+    Attributes:
+        mean: the mean, of shape (position size,).
+        log_scale: the logarithm of the scale of each coordinate, of shape (position size,).
+        lower: a square matrix whose part below the diagonal, divided by the fourth root of its
+            size, is that part of L. It is None for a mean-field guide, where L is the identity.
+    """
 
     mean: AnyArray
-    log_sd: AnyArray
+    log_scale: AnyArray
     lower: AnyArray | None
 
-    @property
-    def _root(self) -> Array:
-        size = len(self.mean)
-        return jnp.eye(size) + jnp.tril(self.lower, -1) / size**0.25  # type: ignore[arg-type]
+    def transform_noise(self, noise: Array) -> Array:
+        """Turn standard normal noise into draws. Both have the shape (draws, position size)."""
+        if self.lower is not None:
+            noise = noise @ _unit_triangular(self.lower).T
+        return jnp.exp(self.log_scale) * noise + self.mean
 
-    def points(self, noise: Array) -> Array:
-        mixed = noise if self.lower is None else noise @ self._root.T
-        return jnp.exp(self.log_sd) * mixed + self.mean
-
-    def log_density(self, points: Array) -> Array:
-        mixed = (points - self.mean) * jnp.exp(-self.log_sd)
-        noise = mixed if self.lower is None else solve_triangular(self._root, mixed.T, lower=True).T
-        return -0.5 * jnp.square(noise).sum(axis=1) - self.log_sd.sum()
+    def log_density(self, positions: Array) -> Array:
+        """Return the log density of each position up to a constant, with shape (draws,)."""
+        noise = (positions - self.mean) * jnp.exp(-self.log_scale)
+        if self.lower is not None:
+            noise = solve_triangular(_unit_triangular(self.lower), noise.T, lower=True).T
+        return -0.5 * jnp.square(noise).sum(axis=1) - self.log_scale.sum()
 
 
-class _Settings(NamedTuple):
-    target: Target
+def _unit_triangular(lower: AnyArray) -> Array:
+    """Return the matrix L of a `_NormalGuide` from its field `lower`."""
+    size = len(lower)
+    return jnp.eye(size) + jnp.tril(lower, -1) / size**0.25
+
+
+class _VariationalSettings(NamedTuple):
+    """The hashable arguments of the optimization: the posterior and the total number of steps."""
+
+    structure: PosteriorStructure
     steps: int
 
     @property
-    def optimiser(self) -> optax.GradientTransformation:
+    def optimizer(self) -> optax.GradientTransformation:
+        """Return Adam with a cosine decay, set to skip every step whose gradient is not finite."""
         schedule = optax.cosine_decay_schedule(_LEARNING_RATE, self.steps, alpha=0.01)
         return optax.apply_if_finite(
-            optax.adam(schedule), max_consecutive_errors=self.steps + _STEPS_A_CALL
+            optax.adam(schedule), max_consecutive_errors=self.steps + _STEPS_PER_CALL
         )
 
 
-class _Progress(NamedTuple):
-    guide: _Guide
-    state: optax.OptState
+class _VariationalState(NamedTuple):
+    """The current guide, and the state of its optimizer."""
+
+    guide: _NormalGuide
+    optimizer_state: optax.OptState
 
 
-class Approximation(NamedTuple):
-    sites: Sites  # each (draws, …)
-    pareto_k: float  # of the posterior's density over the approximation's
-    efficiency: float  # the effective share of the draws, under those weights
-    has_settled: bool
+class VariationalResult(NamedTuple):
+    """Draws from a fitted guide, with diagnostics of the approximation.
+
+    Attributes:
+        sites: the draws of the sample sites that a fit stores, each of shape (draws, ...).
+        pareto_k: the Pareto k of the importance ratios, which are the posterior density divided by
+            the guide's density. A value above 0.7 indicates a poor approximation.
+        efficiency: the effective sample size of those importance weights, divided by the number
+            of draws. The weights are only a diagnostic, and `sites` is not reweighted.
+        has_converged: whether the ELBO had stopped increasing.
+    """
+
+    sites: SiteValues
+    pareto_k: float
+    efficiency: float
+    has_converged: bool
 
 
-def approximate(
-    target: Target, posterior: Posterior, steps: int, draws: int, seed: int
-) -> Approximation:
-    """By Adam, for a posterior that has been `rescaled`."""
-    size = len(posterior.origin)
+def fit_variational(
+    structure: PosteriorStructure, data: PosteriorData, steps: int, draws: int, seed: int
+) -> VariationalResult:
+    """Fit a normal guide with Adam, and draw from it.
+
+    Args:
+        structure: the hashable part of the posterior.
+        data: the numerical part of the posterior, as `standardize_posterior` returns it.
+        steps: the number of optimizer steps, which is rounded up to a multiple of 100.
+        draws: the number of draws to return.
+        seed: the random seed.
+    """
+    size = len(data.origin)
     rng = np.random.default_rng(seed)
-    settings = _Settings(target, steps)
-    lower = np.zeros((size, size)) if size <= _MOST_CORRELATED else None
-    current = _begin(settings, _Guide(np.zeros(size), np.zeros(size), lower))
-    bounds = []
-    with progress(steps, "Fitting the approximation") as advance:
-        for _ in range(0, steps, _STEPS_A_CALL):
-            noise = rng.standard_normal((_STEPS_A_CALL, _PARTICLES, size))
-            current, costs = _climb(settings, posterior, current, noise)
-            bounds.append(-costs)
-            advance(_STEPS_A_CALL)
-    sites, log_ratios = _draw(target, posterior, current.guide, rng.standard_normal((draws, size)))
-    weights, pareto_k = smoothed_weights(log_ratios)
+    settings = _VariationalSettings(structure, steps)
+    lower = np.zeros((size, size)) if size <= _MAX_FULL_RANK_PARAMETERS else None
+    state = _initialize_optimizer(settings, _NormalGuide(np.zeros(size), np.zeros(size), lower))
+    elbos = []
+    with progress_bar(steps, "Fitting the approximation") as advance:
+        for _ in range(0, steps, _STEPS_PER_CALL):
+            noise = rng.standard_normal((_STEPS_PER_CALL, _PARTICLES, size))
+            state, losses = _optimize_guide(settings, data, state, noise)
+            elbos.append(-losses)
+            advance(_STEPS_PER_CALL)
+    noise = rng.standard_normal((draws, size))
+    sites, log_ratios = _sample_guide(structure, data, state.guide, noise)
+    weights, pareto_k = pareto_smoothed_weights(log_ratios)
     efficiency = float(1 / (draws * weights @ weights))
-    return Approximation(sites, float(pareto_k), efficiency, _has_settled(np.concatenate(bounds)))
+    has_converged = _has_converged(np.concatenate(elbos))
+    return VariationalResult(sites, float(pareto_k), efficiency, has_converged)
 
 
-def _has_settled(bounds: np.ndarray) -> bool:
-    """Whether the last quarter of the steps has a bound no higher than the quarter before."""
-    *_, earlier, later = np.array_split(bounds, 4)
-    if np.isfinite(later).mean() < 0.5:
+def _has_converged(elbos: np.ndarray) -> bool:
+    """Return whether the ELBO estimates, one per step, have stopped increasing.
+
+    The mean of the last quarter of the steps is compared with that of the quarter before. The
+    increase must be less than the largest of three standard errors, `_ELBO_TOLERANCE`, and a tenth
+    of the sd of the last quarter. At least half of the last quarter's estimates must be finite.
+    """
+    *_, previous, last = np.array_split(elbos, 4)
+    if np.isfinite(last).mean() < 0.5:
         return False
-    earlier, later = (own[np.isfinite(own)] for own in (earlier, later))
-    error = np.sqrt(earlier.var() / len(earlier) + later.var() / len(later))
-    return bool(later.mean() - earlier.mean() < max(3 * error, _SETTLED_GAIN, 0.1 * later.std()))
+    previous = previous[np.isfinite(previous)]
+    last = last[np.isfinite(last)]
+    standard_error = np.sqrt(previous.var() / len(previous) + last.var() / len(last))
+    tolerance = max(3 * standard_error, _ELBO_TOLERANCE, 0.1 * last.std())
+    return bool(last.mean() - previous.mean() < tolerance)
 
 
-def _log_ratios(target: Target, posterior: Posterior, guide: _Guide, points: Array) -> Array:
-    return -jax.lax.map(partial(potential, target, posterior), points) - guide.log_density(points)
-
-
-@kernel(static=1)
-def _begin(settings: _Settings, guide: _Guide) -> _Progress:
-    return _Progress(guide, settings.optimiser.init(guide))
-
-
-@kernel(static=1)
-def _climb(
-    settings: _Settings, posterior: Posterior, current: _Progress, noise: Array
-) -> tuple[_Progress, Array]:
-    def cost(guide: _Guide, noise: Array) -> Array:
-        # Holding the density's own parameters makes the gradient exact for a normal posterior.
-        held = jax.lax.stop_gradient(guide)
-        return -_log_ratios(settings.target, posterior, held, guide.points(noise)).mean()
-
-    def step(current: _Progress, noise: Array) -> tuple[_Progress, Array]:
-        value, slope = jax.value_and_grad(cost)(current.guide, noise)
-        change, state = settings.optimiser.update(slope, current.state)
-        return _Progress(optax.apply_updates(current.guide, change), state), value
-
-    return jax.lax.scan(step, current, noise)
+def _log_importance_ratios(
+    structure: PosteriorStructure, data: PosteriorData, guide: _NormalGuide, positions: Array
+) -> Array:
+    """Return log(posterior density / guide density) at each position, up to a constant."""
+    energies = jax.lax.map(partial(potential_energy_at, structure, data), positions)
+    return -energies - guide.log_density(positions)
 
 
 @kernel(static=1)
-def _draw(target: Target, posterior: Posterior, guide: _Guide, noise: Array) -> tuple[Sites, Array]:
-    points = guide.points(noise)
-    sites = jax.lax.map(partial(draw_at, target, posterior), points)
-    return sites, _log_ratios(target, posterior, guide, points)
+def _initialize_optimizer(settings: _VariationalSettings, guide: _NormalGuide) -> _VariationalState:
+    """Return the state before the first step."""
+    return _VariationalState(guide, settings.optimizer.init(guide))
+
+
+@kernel(static=1)
+def _optimize_guide(
+    settings: _VariationalSettings, data: PosteriorData, state: _VariationalState, noise: Array
+) -> tuple[_VariationalState, Array]:
+    """Take several Adam steps, and return the new state and the negative ELBO at each step.
+
+    `noise` holds standard normal draws, of shape (steps, particles, position size).
+    """
+
+    def negative_elbo(guide: _NormalGuide, noise: Array) -> Array:
+        # The gradient flows through the draws only (Roeder et al. 2017). It then has no variance
+        # when the guide equals the posterior.
+        fixed_guide = jax.lax.stop_gradient(guide)
+        positions = guide.transform_noise(noise)
+        return -_log_importance_ratios(settings.structure, data, fixed_guide, positions).mean()
+
+    def step(state: _VariationalState, noise: Array) -> tuple[_VariationalState, Array]:
+        loss, gradient = jax.value_and_grad(negative_elbo)(state.guide, noise)
+        updates, optimizer_state = settings.optimizer.update(gradient, state.optimizer_state)
+        return _VariationalState(optax.apply_updates(state.guide, updates), optimizer_state), loss
+
+    return jax.lax.scan(step, state, noise)
+
+
+@kernel(static=1)
+def _sample_guide(
+    structure: PosteriorStructure, data: PosteriorData, guide: _NormalGuide, noise: Array
+) -> tuple[SiteValues, Array]:
+    """Turn noise of shape (draws, position size) into site values and log importance ratios."""
+    positions = guide.transform_noise(noise)
+    sites = jax.lax.map(partial(site_values_at, structure, data), positions)
+    return sites, _log_importance_ratios(structure, data, guide, positions)

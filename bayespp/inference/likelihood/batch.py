@@ -1,4 +1,20 @@
-"""Many weighted regressions, laid out in tiles so that no compiled shape follows the data."""
+"""The data of many weighted regressions, laid out and standardized for the solver.
+
+Each regression is distributional: the location, the log scale and any shape parameters of the
+response distribution (the family) each have a linear predictor. One design matrix holds the columns
+of all linear predictors side by side, in that order, and `sizes` gives the number of columns of
+each.
+
+This module uses the following terms:
+
+- A *problem* is one regression to be fitted, such as that of one station or one training window.
+  A *batch* is a set of problems that share a formula and are solved together.
+- A *tile* is a block of `TILE_SIZE` rows of one problem. JAX compiles a function anew for every
+  array shape, so the rows of each problem are padded to whole tiles, and compiled code always
+  receives the same number of tiles.
+- The *unit* of a problem is the size of a typical residual, in the units of the location.
+- *Standardized coefficients* are the coefficients of the columns that `standardize` produces.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,46 +22,62 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.arrays import ranges, starts_of
-from bayespp.compiled import aligned
+from bayespp.arrays import concatenate_ranges, starts_from_lengths
+from bayespp.compiled import cache_aligned_copy
 from bayespp.families.base import Family
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
 
-TILE = 32
+TILE_SIZE = 32
+# A column is collinear with the earlier ones if orthogonalizing shrinks it below this fraction.
+_COLLINEARITY_TOLERANCE = 1e-7
+# Residuals below this fraction of the response's size are rounding errors of a perfect fit.
+_PERFECT_FIT_TOLERANCE = 1e-10
+# The unit of a perfect fit, as a fraction of the response's size.
+_PERFECT_FIT_UNIT = 1e-3
 
 
-class Rows(NamedTuple):
-    """A design matrix, its response, and the number of columns of each linear predictor."""
+class RegressionData(NamedTuple):
+    """The design matrix and the response of a distributional regression.
 
-    x: np.ndarray  # (rows, columns)
-    y: np.ndarray  # (rows,)
+    Attributes:
+        x: the design matrix, of shape (rows, columns).
+        y: the response, of shape (rows,).
+        sizes: the number of columns of each linear predictor.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
     sizes: tuple[int, ...]
 
     @classmethod
-    def of(cls, x: np.ndarray, y: np.ndarray, sizes: tuple[int, ...], family: Family) -> "Rows":
-        """Give each of the family's shapes an intercept."""
-        shapes = len(family.shape_names)
-        if shapes:
-            x = np.hstack([x, np.ones((len(x), shapes))])
-        return cls(x, y, sizes + (1,) * shapes)
+    def with_shape_intercepts(
+        cls, x: np.ndarray, y: np.ndarray, sizes: tuple[int, ...], family: Family
+    ) -> "RegressionData":
+        """Append a column of ones to `x` for each shape parameter of the family."""
+        n_shapes = len(family.shape_names)
+        if n_shapes:
+            x = np.hstack([x, np.ones((len(x), n_shapes))])
+        return cls(x, y, sizes + (1,) * n_shapes)
 
-    def take(self, rows: np.ndarray) -> "Rows":
-        return Rows(self.x[rows], self.y[rows], self.sizes)
+    def take(self, rows: np.ndarray) -> "RegressionData":
+        """Return the data of the selected rows."""
+        return RegressionData(self.x[rows], self.y[rows], self.sizes)
 
     def predictors(self, coefficients: np.ndarray) -> np.ndarray:
-        """Shape (predictors, rows), from one vector of coefficients or from one a row."""
+        """Compute the linear predictors, of shape (predictors, rows).
+
+        `coefficients` has shape (columns,), or (rows, columns) if they differ between rows.
+        """
         return np.stack(
-            [(self.x[:, part] * coefficients[..., part]).sum(1) for part in slices(self.sizes)]
+            [
+                (self.x[:, columns] * coefficients[..., columns]).sum(1)
+                for columns in predictor_slices(self.sizes)
+            ]
         )
 
 
-class WeightedRows(NamedTuple):
-    rows: Rows
-    weights: np.ndarray  # (rows,)
-
-
-def slices(sizes: tuple[int, ...]) -> list[slice]:
-    """The columns of each linear predictor."""
+def predictor_slices(sizes: tuple[int, ...]) -> list[slice]:
+    """Return the slice of design matrix columns that belongs to each linear predictor."""
     return [
         slice(int(end) - size, int(end)) for size, end in zip(sizes, np.cumsum(sizes), strict=True)
     ]
@@ -53,189 +85,288 @@ def slices(sizes: tuple[int, ...]) -> list[slice]:
 
 @dataclass(frozen=True)
 class Tiling:
-    """Each problem's rows, padded to whole tiles with its first row at weight 0."""
+    """The rows and weights of each problem, padded to whole tiles.
 
-    rows: np.ndarray  # (tiles, TILE)
-    weights: np.ndarray  # (tiles, TILE)
-    counts: np.ndarray  # (problems,): how many tiles each has
+    The tiles of a problem are consecutive. Its padding repeats its first row with weight 0, so that
+    the padding adds nothing to a weighted sum and holds no invalid value.
+
+    Attributes:
+        rows: indices into the design matrix, of shape (tiles, TILE_SIZE).
+        weights: the weights of those rows, of shape (tiles, TILE_SIZE).
+        tile_counts: the number of tiles of each problem, of shape (problems,).
+    """
+
+    rows: np.ndarray
+    weights: np.ndarray
+    tile_counts: np.ndarray
 
     @classmethod
-    def of(
+    def from_lengths(
         cls, lengths: np.ndarray, rows: np.ndarray, weights: np.ndarray | float = 1.0
     ) -> "Tiling":
-        """`rows` and `weights` list the problems one after another. None may be empty."""
-        counts = -(-lengths // TILE)
-        slots = ranges(starts_of(counts) * TILE, lengths)
-        padded_rows = np.repeat(rows[starts_of(lengths)], counts * TILE)
+        """Divide a list of rows into problems, and pad each problem to whole tiles.
+
+        Args:
+            lengths: the number of rows of each problem, which must be at least 1.
+            rows: the row indices of all problems, one problem after another.
+            weights: one weight for each entry of `rows`, or a single weight for all.
+        """
+        tile_counts = -(-lengths // TILE_SIZE)
+        positions = concatenate_ranges(starts_from_lengths(tile_counts) * TILE_SIZE, lengths)
+        padded_rows = np.repeat(rows[starts_from_lengths(lengths)], tile_counts * TILE_SIZE)
         padded_weights = np.zeros(len(padded_rows))
-        padded_rows[slots] = rows
-        padded_weights[slots] = weights
-        return cls(padded_rows.reshape(-1, TILE), padded_weights.reshape(-1, TILE), counts)
+        padded_rows[positions] = rows
+        padded_weights[positions] = weights
+        return cls(
+            padded_rows.reshape(-1, TILE_SIZE), padded_weights.reshape(-1, TILE_SIZE), tile_counts
+        )
 
     def __len__(self) -> int:
-        return len(self.counts)
+        """Return the number of problems."""
+        return len(self.tile_counts)
 
     @cached_property
-    def starts(self) -> np.ndarray:
-        return starts_of(self.counts)
+    def first_tiles(self) -> np.ndarray:
+        """Return the index of each problem's first tile."""
+        return starts_from_lengths(self.tile_counts)
 
     @cached_property
-    def owner(self) -> np.ndarray:
-        """Each tile's problem."""
-        return np.repeat(np.arange(len(self)), self.counts)
+    def problem_of_tile(self) -> np.ndarray:
+        """Return the index of the problem that each tile belongs to."""
+        return np.repeat(np.arange(len(self)), self.tile_counts)
 
     def tiles_of(self, problems: np.ndarray) -> np.ndarray:
-        return ranges(self.starts[problems], self.counts[problems])
+        """Return the indices of all tiles of the given problems."""
+        return concatenate_ranges(self.first_tiles[problems], self.tile_counts[problems])
 
-    def by_row(self, by_tile: np.ndarray) -> np.ndarray:
-        """From (tiles, columns, TILE) to (rows, columns), without the padding."""
+    def untile(self, by_tile: np.ndarray) -> np.ndarray:
+        """Reshape (tiles, columns, TILE_SIZE) to (rows, columns), dropping rows of weight 0."""
         columns = by_tile.transpose(1, 0, 2).reshape(by_tile.shape[1], -1)
         return columns.compress(self.weights.ravel() > 0, axis=1).T
 
-    def total(self, by_tile: np.ndarray) -> np.ndarray:
-        """Add tiles up by problem."""
-        return np.add.reduceat(by_tile, self.starts, axis=0)
+    def sum_by_problem(self, by_tile: np.ndarray) -> np.ndarray:
+        """Sum an array of shape (tiles, ...) over the tiles of each problem."""
+        return np.add.reduceat(by_tile, self.first_tiles, axis=0)
 
 
-class Scaling(NamedTuple):
-    """For each problem, `coefficients = basis @ standard coefficients`."""
+class CoefficientScaling(NamedTuple):
+    """The linear map from standardized coefficients to those of the original columns.
 
-    basis: np.ndarray  # (problems, columns, columns)
-    centre: np.ndarray  # (problems, columns): least squares, in standard coefficients
+    The axis of problems is absent if the scaling describes a single problem.
+
+    Attributes:
+        basis: the matrices for which `coefficients = basis @ standardized`, of shape
+            (problems, columns, columns).
+        centre: standardized coefficients at which a fit starts and its prior is centred, of shape
+            (problems, columns). `standardize` sets them by least squares.
+    """
+
+    basis: np.ndarray
+    centre: np.ndarray
 
     @property
     def aliased(self) -> np.ndarray:
-        """The columns that earlier ones already span. Their coefficients are 0."""
+        """Return a mask of the columns that are collinear with earlier ones.
+
+        The coefficient of such a column is fixed at 0.
+        """
         return np.einsum("...jj->...j", self.basis) == 0
 
-    def coefficients(self, standard: np.ndarray) -> np.ndarray:
-        return np.einsum("...ij,...j->...i", self.basis, standard)
+    def coefficients(self, standardized: np.ndarray) -> np.ndarray:
+        """Convert standardized coefficients to those of the original columns."""
+        return np.einsum("...ij,...j->...i", self.basis, standardized)
 
 
 @dataclass(frozen=True)
-class Batch:
-    x: np.ndarray  # (tiles, columns, TILE)
-    y: np.ndarray  # (tiles, TILE)
+class RegressionBatch:
+    """The data of several problems, copied into tiles.
+
+    Attributes:
+        x: the design matrix, of shape (tiles, columns, TILE_SIZE).
+        y: the response, of shape (tiles, TILE_SIZE).
+        tiling: the weights of the rows, and the problem that each tile belongs to.
+        sizes: the number of columns of each linear predictor.
+        unit: the size of a typical residual in each problem, of shape (problems,).
+    """
+
+    x: np.ndarray
+    y: np.ndarray
     tiling: Tiling
     sizes: tuple[int, ...]
-    unit: np.ndarray  # (problems,): the typical residual
+    unit: np.ndarray
 
     @classmethod
-    def gather(cls, rows: Rows, tiling: Tiling, unit: float = 1.0) -> "Batch":
-        x = aligned(rows.x.take(tiling.rows, axis=0).transpose(0, 2, 1))
+    def gather(cls, rows: RegressionData, tiling: Tiling, unit: float = 1.0) -> "RegressionBatch":
+        """Copy the rows that `tiling` lists into a batch whose problems all have the same unit."""
+        x = cache_aligned_copy(rows.x.take(tiling.rows, axis=0).transpose(0, 2, 1))
         return cls(x, rows.y.take(tiling.rows), tiling, rows.sizes, np.full(len(tiling), unit))
 
     @property
-    def width(self) -> int:
+    def n_columns(self) -> int:
+        """Return the number of columns of the design matrix."""
         return self.x.shape[1]
 
-    def problem(self, index: int) -> WeightedRows:
-        """One problem's rows and weights, with the padding."""
+    def problem(self, index: int) -> tuple[RegressionData, np.ndarray]:
+        """Return the data and the row weights of one problem, including its padding."""
         tiles = self.tiling.tiles_of(np.array([index]))
-        x = self.x[tiles].transpose(0, 2, 1).reshape(len(tiles) * TILE, self.width)
-        rows = Rows(x, self.y[tiles].ravel(), self.sizes)
-        return WeightedRows(rows, self.tiling.weights[tiles].ravel())
+        x = self.x[tiles].transpose(0, 2, 1).reshape(len(tiles) * TILE_SIZE, self.n_columns)
+        data = RegressionData(x, self.y[tiles].ravel(), self.sizes)
+        return data, self.tiling.weights[tiles].ravel()
 
 
-class StandardBatch(NamedTuple):
-    batch: Batch
-    scaling: Scaling
+class StandardizedBatch(NamedTuple):
+    """A batch with standardized columns, and the map back to the original coefficients."""
+
+    batch: RegressionBatch
+    scaling: CoefficientScaling
 
 
-class StandardRows(NamedTuple):
-    rows: Rows
-    scaling: Scaling  # without the axis of problems
-    unit: float  # the typical residual
+class StandardizedRegression(NamedTuple):
+    """A single problem with standardized columns.
 
-
-def standardise(
-    rows: Rows, tiling: Tiling, family: Family, offsets: np.ndarray | None = None
-) -> StandardBatch:
-    """Make each predictor's columns orthonormal, and the location's the size of a residual.
-
-    Steps, tolerances and priors then mean the same in pascals as in millimetres.
-    `offsets` (predictors, tiles, TILE) are added to the predictors, so the start makes up for them.
+    Attributes:
+        rows: the standardized design matrix and the unchanged response.
+        scaling: the map back to the original coefficients, without an axis of problems.
+        unit: the size of a typical residual.
     """
-    batch = Batch.gather(rows, tiling)
-    x, owner = batch.x, tiling.owner
-    means = _Means(tiling)
-    location, *others = slices(batch.sizes)
+
+    rows: RegressionData
+    scaling: CoefficientScaling
+    unit: float
+
+
+def standardize(
+    rows: RegressionData, tiling: Tiling, family: Family, offsets: np.ndarray | None = None
+) -> StandardizedBatch:
+    """Build a batch whose coefficients do not depend on the units of the data.
+
+    Within each problem and linear predictor, the columns are made orthonormal under the weighted
+    mean over rows. The location's columns are then multiplied by the problem's unit. Step lengths,
+    tolerances and priors therefore mean the same in pascals as in millimetres.
+
+    The starting coefficients are the least-squares fit for the location, a constant scale of one
+    unit, and the family's starting values for its shape parameters.
+
+    Args:
+        rows: the data that the problems take their rows from.
+        tiling: the rows and weights of each problem.
+        family: the response distribution.
+        offsets: known terms that the caller adds to the linear predictors, of shape
+            (predictors, tiles, TILE_SIZE). The starting coefficients compensate for them.
+    """
+    batch = RegressionBatch.gather(rows, tiling)
+    x = batch.x  # This is a copy, which is standardized in place.
+    problem_of_tile = tiling.problem_of_tile
+    means = _ProblemMeans(tiling)
+    location, *scale_and_shapes = predictor_slices(batch.sizes)
     offsets = np.zeros((len(batch.sizes), 1, 1)) if offsets is None else offsets
-    basis = np.tile(np.eye(batch.width), (len(batch.tiling), 1, 1))
-    for part in location, *others:
-        _orthonormalise(x, basis, part, means)
+    basis = np.tile(np.eye(batch.n_columns), (len(tiling), 1, 1))
+    for columns in location, *scale_and_shapes:
+        _orthonormalize(x, basis, columns, means)
 
-    y = family.on_location_scale(batch.y) - offsets[LOCATION]
-    if (silent := np.isnan(y)).any():  # such rows get the mean of the others
-        usual = means.of(np.where(silent, 0, y)) / np.maximum(means.of(~silent), 1e-300)
-        y = np.where(silent, usual[owner, None], y)
-    fitted = means.project(x[:, location], y)
-    unit = means.size(means.remove(x[:, location], fitted, y))
-    if family.point_masses:  # in a dry record, the few wet days say how large residuals are
-        wet = means.of(~np.isin(batch.y, family.point_masses))
-        unit /= np.sqrt(np.where(wet > 0, wet, 1.0))
-    magnitude = means.size(y)
-    for_perfect_fit = np.where(magnitude > 0, 1e-3 * magnitude, 1.0)
-    unit = np.where(unit > 1e-10 * magnitude, unit, for_perfect_fit)
+    y = family.to_location_units(batch.y) - offsets[LOCATION]
+    # Some observations have no value on the location's scale, such as a zero under a log link.
+    # They are replaced by the mean of the others.
+    is_undefined = np.isnan(y)
+    if is_undefined.any():
+        defined_fraction = np.maximum(means.mean(~is_undefined), 1e-300)
+        defined_mean = means.mean(np.where(is_undefined, 0, y)) / defined_fraction
+        y = np.where(is_undefined, defined_mean[problem_of_tile, None], y)
+    least_squares = means.project(x[:, location], y)
 
-    x[:, location] *= unit[owner, None, None]
+    unit = means.root_mean_square(means.residuals(x[:, location], least_squares, y))
+    if family.point_masses:
+        # In a mostly dry record, only the few wet days show how large the residuals are.
+        uncensored_fraction = means.mean(~np.isin(batch.y, family.point_masses))
+        unit /= np.sqrt(np.where(uncensored_fraction > 0, uncensored_fraction, 1.0))
+    magnitude = means.root_mean_square(y)
+    perfect_fit_unit = np.where(magnitude > 0, _PERFECT_FIT_UNIT * magnitude, 1.0)
+    unit = np.where(unit > _PERFECT_FIT_TOLERANCE * magnitude, unit, perfect_fit_unit)
+    x[:, location] *= unit[problem_of_tile, None, None]
     basis[:, :, location] *= unit[:, None, None]
-    starts = np.broadcast_arrays(np.log(unit), *family.shape_start(unit))
-    shares = [
-        means.project(x[:, part], start[owner, None] - offset)
-        for part, start, offset in zip(others, starts, offsets[LOG_SCALE:], strict=True)
+
+    start_values = np.broadcast_arrays(np.log(unit), *family.initial_shape_predictors(unit))
+    start_coefficients = [
+        means.project(x[:, columns], value[problem_of_tile, None] - offset)
+        for columns, value, offset in zip(
+            scale_and_shapes, start_values, offsets[LOG_SCALE:], strict=True
+        )
     ]
-    centre = np.column_stack([fitted / unit[:, None], *shares])
-    return StandardBatch(replace(batch, unit=unit), Scaling(basis, centre))
+    centre = np.column_stack([least_squares / unit[:, None], *start_coefficients])
+    return StandardizedBatch(replace(batch, unit=unit), CoefficientScaling(basis, centre))
 
 
-def standardise_rows(
-    rows: Rows, family: Family, weights: np.ndarray | None = None, offsets: np.ndarray | None = None
-) -> StandardRows:
-    """`standardise` for a single problem. `offsets` are of shape (predictors, rows)."""
-    every_row = np.arange(len(rows.y))
-    tiling = Tiling.of(np.array([len(every_row)]), every_row, 1.0 if weights is None else weights)
+def standardize_regression(
+    rows: RegressionData,
+    family: Family,
+    weights: np.ndarray | None = None,
+    offsets: np.ndarray | None = None,
+) -> StandardizedRegression:
+    """Apply `standardize` to a single problem that uses all rows, and return it without padding.
+
+    `weights` has shape (rows,), and `offsets` has shape (predictors, rows).
+    """
+    all_rows = np.arange(len(rows.y))
+    tiling = Tiling.from_lengths(
+        np.array([len(all_rows)]), all_rows, 1.0 if weights is None else weights
+    )
     offsets = offsets[:, tiling.rows] if offsets is not None and offsets.any() else None
-    batch, scaling = standardise(rows, tiling, family, offsets)
-    return StandardRows(
-        rows=batch.problem(0).rows.take(every_row),
-        scaling=Scaling(scaling.basis[0], scaling.centre[0]),
+    batch, scaling = standardize(rows, tiling, family, offsets)
+    padded, _ = batch.problem(0)
+    return StandardizedRegression(
+        rows=padded.take(all_rows),
+        scaling=CoefficientScaling(scaling.basis[0], scaling.centre[0]),
         unit=float(batch.unit[0]),
     )
 
 
-class _Means:
-    """Weighted means by problem, of values (tiles, TILE) and columns (tiles, columns, TILE)."""
+class _ProblemMeans:
+    """Weighted means and projections over the rows of each problem.
+
+    In all methods, `values` has shape (tiles, TILE_SIZE), `columns` has shape
+    (tiles, columns, TILE_SIZE), and `coefficients` has shape (problems, columns).
+    """
 
     def __init__(self, tiling: Tiling) -> None:
+        """Normalize the weights so that they sum to 1 in each problem."""
         self.tiling = tiling
-        self.weights = tiling.weights / tiling.total(tiling.weights.sum(1))[tiling.owner, None]
+        total_weight = tiling.sum_by_problem(tiling.weights.sum(1))
+        self.weights = tiling.weights / total_weight[tiling.problem_of_tile, None]
 
-    def of(self, values: np.ndarray) -> np.ndarray:
-        return self.tiling.total(np.vecdot(self.weights, values))
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Return the weighted mean of the values in each problem."""
+        return self.tiling.sum_by_problem(np.vecdot(self.weights, values))
 
-    def size(self, values: np.ndarray) -> np.ndarray:
-        """The root mean square."""
-        return np.sqrt(self.of(np.square(values)))
+    def root_mean_square(self, values: np.ndarray) -> np.ndarray:
+        """Return the weighted root mean square of the values in each problem."""
+        return np.sqrt(self.mean(np.square(values)))
 
     def project(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The shares (problems, columns) of orthonormal columns in the values."""
-        return self.tiling.total(np.vecdot(columns, (values * self.weights)[:, None]))
+        """Return the least-squares coefficients of the values on orthonormal columns."""
+        return self.tiling.sum_by_problem(np.vecdot(columns, (values * self.weights)[:, None]))
 
-    def remove(self, columns: np.ndarray, shares: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return values - np.einsum("tjs,tj->ts", columns, shares[self.tiling.owner])
+    def residuals(
+        self, columns: np.ndarray, coefficients: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """Return the values minus the linear combination of the columns."""
+        return values - np.einsum("tjs,tj->ts", columns, coefficients[self.tiling.problem_of_tile])
 
 
-def _orthonormalise(x: np.ndarray, basis: np.ndarray, part: slice, means: _Means) -> None:
-    """Gram-Schmidt in place, with `basis` kept in step. An aliased column becomes 0."""
-    for j in range(part.start, part.stop):
-        before = after = means.size(x[:, j])
-        if j > part.start:
-            earlier = slice(part.start, j)
-            shares = means.project(x[:, earlier], x[:, j])
-            x[:, j] = means.remove(x[:, earlier], shares, x[:, j])
-            basis[:, :, j] -= np.einsum("bij,bj->bi", basis[:, :, earlier], shares)
-            after = means.size(x[:, j])
-        factor = np.divide(1, after, out=np.zeros_like(after), where=after > 1e-7 * before)
-        x[:, j] *= factor[means.tiling.owner, None]
+def _orthonormalize(x: np.ndarray, basis: np.ndarray, columns: slice, means: _ProblemMeans) -> None:
+    """Orthonormalize a slice of the columns of `x` in place, by the Gram-Schmidt process.
+
+    `x` has shape (tiles, columns, TILE_SIZE). The same column operations are applied to `basis`,
+    of shape (problems, columns, columns). A collinear column becomes 0 in both.
+    """
+    for j in range(columns.start, columns.stop):
+        original_norm = norm = means.root_mean_square(x[:, j])
+        if j > columns.start:
+            earlier = slice(columns.start, j)
+            coefficients = means.project(x[:, earlier], x[:, j])
+            x[:, j] = means.residuals(x[:, earlier], coefficients, x[:, j])
+            basis[:, :, j] -= np.einsum("bij,bj->bi", basis[:, :, earlier], coefficients)
+            norm = means.root_mean_square(x[:, j])
+        is_independent = norm > _COLLINEARITY_TOLERANCE * original_norm
+        factor = np.divide(1, norm, out=np.zeros_like(norm), where=is_independent)
+        x[:, j] *= factor[means.tiling.problem_of_tile, None]
         basis[:, :, j] *= factor[:, None]

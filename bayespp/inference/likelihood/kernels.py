@@ -1,159 +1,336 @@
-"""The loss, gradient and Hessian of a batch of weighted regressions, tile by tile."""
+"""The loss, gradient and Hessian of weighted regressions with respect to their coefficients.
+
+A distributional regression has several linear predictors (location, log scale and any shape
+parameters). The design matrix holds their columns side by side, `sizes` gives the number of columns
+of each, and `theta` is the vector of all coefficients. If column i belongs to predictor k(i), and a
+row has weight w and loss ℓ, then the chain rule gives these sums over the rows:
+
+    gradient[i] = Σ w · ∂ℓ/∂η[k(i)] · x[i]
+    hessian[i, j] = Σ w · ∂²ℓ/∂η[k(i)]∂η[k(j)] · x[i] · x[j]
+
+This module uses the following terms:
+
+- A *problem* is one regression, and a *batch* is a set of problems that are solved together.
+- A *tile* is a block with a fixed number of rows of one problem, padded with rows of weight 0.
+- A *kernel* is a function that JAX compiles. Its compiler, XLA, does so anew for every array shape,
+  so each call receives the same number of tiles.
+- The *unit* of a problem is the size of a typical residual.
+- The *packed* form of a Taylor expansion is one array whose last axis holds the value, the
+  gradient, and the lower triangle of the Hessian row by row. One array is faster to sum than three.
+
+With few columns, a kernel computes all sums in a single loop over the rows. With many columns,
+`WideProblem` uses matrix products instead.
+"""
 
 import operator
-from functools import partial, reduce
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache, partial, reduce
+from typing import TYPE_CHECKING, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.arrays import starts_of
-from bayespp.compiled import AnyArray, Kernel
-from bayespp.inference.likelihood import records
-from bayespp.inference.likelihood.batch import Batch, slices
-from bayespp.inference.likelihood.expansion import Evaluate, Expansion, unpack
-from bayespp.inference.likelihood.loss import Derivatives, Loss, row_slopes
-from bayespp.inference.likelihood.wide import WideProblem
+from bayespp.arrays import starts_from_lengths
+from bayespp.compiled import AnyArray, ArrayT, Kernel
+from bayespp.inference import array_tuples
+from bayespp.inference.likelihood.batch import RegressionBatch, RegressionData, predictor_slices
+from bayespp.inference.likelihood.loss import Loss, LossDerivatives, row_derivatives, row_gradients
 
-TILES_A_CALL = 512  # as many rows as a forest's pack has, so that the two share a traced loss
-WIDEST_FUSED = 8  # beyond this, matrix products beat one fused loop for each Hessian entry
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
-
-class Tiles(NamedTuple):
-    """The data of one compiled call. The axis of tiles may be absent."""
-
-    x: AnyArray  # (tiles, columns, rows)
-    y: AnyArray  # (tiles, rows)
-    weights: AnyArray  # (tiles, rows)
-    unit: AnyArray  # (tiles,)
-
-
-def weighted_sums(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> Array:
-    """Each tile's packed expansion, at its own coefficients `theta` (tiles, columns)."""
-    return sum_rows(weighted_terms(tile_derivatives(loss, sizes, tiles, theta), sizes, tiles))
+# With more columns than this, matrix products are faster than one loop over all Hessian entries.
+MAX_FUSED_COLUMNS = 8
+# This gives a call as many rows as a call in `bayespp.trees` has, so that JAX traces the
+# derivatives of the loss only once for both.
+_TILES_PER_CALL = 512
+# The columns of a linear predictor are stored as a sparse matrix if there are at least this many,
+# and if at most this fraction of their entries is not 0.
+_MIN_SPARSE_COLUMNS = 64
+_MAX_SPARSE_DENSITY = 0.05
 
 
-def tile_derivatives(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> Derivatives:
-    """Taken on flat rows: JAX then traces them once for all kernels with so many rows."""
+class TaylorExpansion(NamedTuple, Generic[ArrayT]):
+    """The total loss of each problem, with its derivatives with respect to the coefficients.
+
+    Attributes:
+        value: the loss, of shape (problems,).
+        gradient: its gradient, of shape (problems, columns).
+        hessian: its Hessian, of shape (problems, columns, columns).
+    """
+
+    value: ArrayT
+    gradient: ArrayT
+    hessian: ArrayT
+
+
+# A function that takes coefficients of shape (problems, columns) and the indices of the problems
+# that they belong to, and returns the expansion of those problems' losses at those coefficients.
+ExpansionFunction = Callable[[np.ndarray, np.ndarray], TaylorExpansion[np.ndarray]]
+
+
+def packed_length(n_columns: int) -> int:
+    """Return the length of the last axis of a packed expansion."""
+    return 1 + n_columns + n_columns * (n_columns + 1) // 2
+
+
+def unpack_expansion(packed: ArrayT, n_columns: int) -> TaylorExpansion[ArrayT]:
+    """Split an array of shape (problems, packed length) into value, gradient and full Hessian."""
+    return TaylorExpansion(
+        value=packed[:, 0],
+        gradient=packed[:, 1 : 1 + n_columns],
+        hessian=packed[:, _packed_hessian_indices(n_columns)],
+    )
+
+
+@cache
+def _packed_hessian_indices(n_columns: int) -> np.ndarray:
+    """Return the index of each Hessian entry in the packed form, of shape (columns, columns)."""
+    lower = np.zeros((n_columns, n_columns), dtype=int)
+    lower[np.tril_indices(n_columns)] = np.arange(1 + n_columns, packed_length(n_columns))
+    return np.maximum(lower, lower.T)
+
+
+class TileData(NamedTuple):
+    """The data that one call of a kernel receives. For a single tile, the first axis is absent.
+
+    Attributes:
+        x: the design matrix, of shape (tiles, columns, rows).
+        y: the response, of shape (tiles, rows).
+        weights: the row weights, of shape (tiles, rows).
+        unit: the unit of each tile's problem, of shape (tiles,), or one unit for all tiles.
+    """
+
+    x: AnyArray
+    y: AnyArray
+    weights: AnyArray
+    unit: AnyArray
+
+
+# The functions from here to `sum_terms` run inside kernels. In all of them, `theta` holds separate
+# coefficients for each tile, and has shape (tiles, columns).
+
+
+def linear_predictors(sizes: tuple[int, ...], tiles: TileData, theta: Array) -> list[Array]:
+    """Return the linear predictors, each of shape (tiles, rows)."""
+    # Unlike a matrix product, an explicit sum lets XLA merge this into the loop for the loss.
+    terms = [theta[..., j, None] * tiles.x[..., j, :] for j in range(sum(sizes))]
+    return [reduce(operator.add, terms[columns]) for columns in predictor_slices(sizes)]
+
+
+def tile_derivatives(
+    loss: Loss, sizes: tuple[int, ...], tiles: TileData, theta: Array
+) -> LossDerivatives:
+    """Return each row's loss and its derivatives with respect to the linear predictors."""
     eta = linear_predictors(sizes, tiles, theta)
     y, unit, *eta = jnp.broadcast_arrays(tiles.y, tiles.unit[..., None], *eta)
-    flat = _derivatives(loss, y.ravel(), unit.ravel(), *(own.ravel() for own in eta))
-    return jax.tree.map(lambda own: own.reshape(y.shape), flat)
+    # With flat inputs, all kernels that have the same total number of rows share one trace.
+    flat_eta = (predictor.ravel() for predictor in eta)
+    flat = _jitted_derivatives(loss, y.ravel(), unit.ravel(), *flat_eta)
+    return jax.tree.map(lambda array: array.reshape(y.shape), flat)
 
 
-def weighted_terms(by_row: Derivatives, sizes: tuple[int, ...], tiles: Tiles) -> list[Array]:
-    """What each row adds to each entry of the packed expansion."""
-    predictor = _predictor_of_columns(sizes)
+def expansion_terms(
+    derivatives: LossDerivatives, sizes: tuple[int, ...], tiles: TileData
+) -> list[Array]:
+    """Return what each row adds to the packed expansion, as one (tiles, rows) array per entry."""
+    predictor = _predictor_of_column(sizes)
     columns = [tiles.x[..., j, :] for j in range(sum(sizes))]
-    gradient = [by_row.first[k] * column for k, column in zip(predictor, columns, strict=True)]
+    gradient = [derivatives.first[k] * column for k, column in zip(predictor, columns, strict=True)]
     hessian = [
-        by_row.second[predictor[i]][predictor[j]] * columns[i] * columns[j]
+        derivatives.second[predictor[i]][predictor[j]] * columns[i] * columns[j]
         for i, j in zip(*np.tril_indices(len(columns)), strict=True)
     ]
-    return [term * tiles.weights for term in (by_row.value, *gradient, *hessian)]
+    return [term * tiles.weights for term in (derivatives.value, *gradient, *hessian)]
 
 
-def _row_scores(loss: Loss, sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> Array:
-    eta = linear_predictors(sizes, tiles, theta)
-    _, slopes = loss.value_and_slopes(tiles.y, tiles.unit[..., None], *eta)
-    return weighted_scores(slopes, sizes, tiles)
+def packed_expansions(loss: Loss, sizes: tuple[int, ...], tiles: TileData, theta: Array) -> Array:
+    """Return the packed expansion of each tile's loss, of shape (tiles, packed length)."""
+    derivatives = tile_derivatives(loss, sizes, tiles, theta)
+    return sum_and_stack(expansion_terms(derivatives, sizes, tiles))
 
 
-def weighted_scores(slopes: list[Array], sizes: tuple[int, ...], tiles: Tiles) -> Array:
-    """Each row's weighted gradient (tiles, columns, rows), or 0 where that is not finite."""
-    weighted = [slope * tiles.weights for slope in slopes]
-    scores = jnp.stack([weighted[k] for k in _predictor_of_columns(sizes)], axis=1) * tiles.x
+def score_contributions(
+    first_derivatives: list[Array], sizes: tuple[int, ...], tiles: TileData
+) -> Array:
+    """Return each row's term of the gradient, of shape (tiles, columns, rows).
+
+    `first_derivatives` are those of the loss with respect to each linear predictor. Terms that are
+    not finite are set to 0.
+    """
+    weighted = [derivative * tiles.weights for derivative in first_derivatives]
+    scores = jnp.stack([weighted[k] for k in _predictor_of_column(sizes)], axis=1) * tiles.x
     return jnp.where(jnp.isfinite(scores), scores, 0.0)
 
 
-def sum_rows(terms: list[Array]) -> Array:
-    """Each term's sum along its last axis, side by side."""
-    return jnp.stack(sum_each(terms), axis=-1)
+def _score_contributions_at(
+    loss: Loss, sizes: tuple[int, ...], tiles: TileData, theta: Array
+) -> Array:
+    """Return the `score_contributions` at the coefficients `theta`."""
+    eta = linear_predictors(sizes, tiles, theta)
+    _, first_derivatives = loss.value_and_gradient(tiles.y, tiles.unit[..., None], *eta)
+    return score_contributions(first_derivatives, sizes, tiles)
 
 
-def sum_each(terms: list[Array]) -> list[Array]:
-    """One reduction of them all is one loop, which compiles and runs far faster than one each."""
+def sum_and_stack(terms: list[Array]) -> Array:
+    """Sum each array along its last axis, and stack the sums along a new last axis."""
+    return jnp.stack(sum_terms(terms), axis=-1)
+
+
+def sum_terms(terms: list[Array]) -> list[Array]:
+    """Sum each of several arrays of equal shape along its last axis.
+
+    XLA turns this joint reduction into one loop, which compiles and runs much faster than a
+    separate loop for each array.
+    """
     zeros = [0.0] * len(terms)
     return jax.lax.reduce(terms, zeros, partial(jax.tree.map, operator.add), [terms[0].ndim - 1])
 
 
-def _predictor_of_columns(sizes: tuple[int, ...]) -> np.ndarray:
+def _predictor_of_column(sizes: tuple[int, ...]) -> np.ndarray:
+    """Return the index of the linear predictor that each column belongs to."""
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
-def linear_predictors(sizes: tuple[int, ...], tiles: Tiles, theta: Array) -> list[Array]:
-    """Each (tiles, rows), summed term by term so that XLA fuses them with the loss."""
-    terms = [theta[..., j, None] * tiles.x[..., j, :] for j in range(sum(sizes))]
-    return [reduce(operator.add, terms[part]) for part in slices(sizes)]
+_jitted_derivatives = jax.jit(Loss.derivatives, static_argnums=0)
+_expansion_kernel = Kernel(packed_expansions, static=2)
+_score_kernel = Kernel(_score_contributions_at, static=2)
 
 
-_derivatives = jax.jit(Loss.derivatives, static_argnums=0)
-_tile_sums = Kernel(weighted_sums, static=2)
-_tile_scores = Kernel(_row_scores, static=2)
+def batch_evaluator(loss: Loss, batch: RegressionBatch) -> ExpansionFunction:
+    """Return a function that computes the loss, gradient and Hessian of problems in the batch."""
+    is_narrow = batch.n_columns <= MAX_FUSED_COLUMNS
+    return partial(_expand_by_kernel if is_narrow else _expand_by_matrix_products, loss, batch)
 
 
-def batch_evaluator(loss: Loss, batch: Batch) -> Evaluate:
-    expand = _expand_fused if batch.width <= WIDEST_FUSED else _expand_one_by_one
-    return partial(expand, loss, batch)
+def _expand_by_kernel(
+    loss: Loss, batch: RegressionBatch, theta: np.ndarray, problems: np.ndarray
+) -> TaylorExpansion[np.ndarray]:
+    """Compute the expansion of every tile in compiled code, and sum the tiles of each problem."""
+    by_tile = _run_on_tiles(_expansion_kernel, loss, batch, theta, problems)
+    by_problem = np.add.reduceat(by_tile, starts_from_lengths(batch.tiling.tile_counts[problems]))
+    return unpack_expansion(by_problem, batch.n_columns)
 
 
-def _expand_fused(
-    loss: Loss, batch: Batch, theta: np.ndarray, problems: np.ndarray
-) -> Expansion[np.ndarray]:
-    by_tile = _run_on_tiles(_tile_sums, loss, batch, theta, problems)
-    by_problem = np.add.reduceat(by_tile, starts_of(batch.tiling.counts[problems]))
-    return unpack(by_problem, batch.width)
-
-
-def _expand_one_by_one(
-    loss: Loss, batch: Batch, theta: np.ndarray, problems: np.ndarray
-) -> Expansion[np.ndarray]:
+def _expand_by_matrix_products(
+    loss: Loss, batch: RegressionBatch, theta: np.ndarray, problems: np.ndarray
+) -> TaylorExpansion[np.ndarray]:
+    """Compute the expansions of problems with many columns, one problem after another."""
     expansions = []
-    for index, own_theta in zip(problems, theta, strict=True):
-        own = batch.problem(index)
-        problem = WideProblem(own.rows, own.weights)
-        expansions.append(problem.expand(loss, batch.unit[index], own_theta))
-    return records.concatenate(expansions)
+    for index, coefficients in zip(problems, theta, strict=True):
+        data, weights = batch.problem(index)
+        expansions.append(WideProblem(data, weights).expand(loss, batch.unit[index], coefficients))
+    return array_tuples.concatenate(expansions)
 
 
-def tile_scores(loss: Loss, batch: Batch, theta: np.ndarray) -> np.ndarray:
-    """Each row's weighted gradient of the loss, of shape (tiles, columns, TILE)."""
-    if batch.width <= WIDEST_FUSED:
-        return _run_on_tiles(_tile_scores, loss, batch, theta, np.arange(len(theta)))
-    owner = batch.tiling.owner
+def batch_score_contributions(loss: Loss, batch: RegressionBatch, theta: np.ndarray) -> np.ndarray:
+    """Return each row's term of the gradient of its problem, of shape (tiles, columns, rows).
+
+    `theta` has shape (problems, columns), and covers all problems of the batch.
+    """
+    if batch.n_columns <= MAX_FUSED_COLUMNS:
+        return _run_on_tiles(_score_kernel, loss, batch, theta, np.arange(len(theta)))
+    problem_of_tile = batch.tiling.problem_of_tile
     eta = [
-        np.einsum("tjs,tj->ts", batch.x[:, part], theta[owner, part])
-        for part in slices(batch.sizes)
+        np.einsum("tjs,tj->ts", batch.x[:, columns], theta[problem_of_tile, columns])
+        for columns in predictor_slices(batch.sizes)
     ]
-    slopes = row_slopes(loss, batch.y, batch.unit[owner, None], eta).first
-    weighted = np.nan_to_num(slopes * batch.tiling.weights, posinf=0.0, neginf=0.0)
+    first_derivatives = row_gradients(loss, batch.y, batch.unit[problem_of_tile, None], eta).first
+    weighted = np.nan_to_num(first_derivatives * batch.tiling.weights, posinf=0.0, neginf=0.0)
     return batch.x * np.repeat(weighted, batch.sizes, axis=0).transpose(1, 0, 2)
 
 
 def _run_on_tiles(
-    kernel: Kernel, loss: Loss, batch: Batch, theta: np.ndarray, problems: np.ndarray
+    tile_kernel: Kernel, loss: Loss, batch: RegressionBatch, theta: np.ndarray, problems: np.ndarray
 ) -> np.ndarray:
-    """The kernel's result for each tile of some problems. The last tile fills up the last call."""
+    """Run a kernel on all tiles of the given problems, and return its result for each tile.
+
+    `problems` is in increasing order, and `theta` has one row for each of its entries.
+    """
     tiling = batch.tiling
     tiles = tiling.tiles_of(problems)
-    owner = np.repeat(np.arange(len(problems)), tiling.counts[problems])  # (tiles,)
+    theta_row_of_tile = np.repeat(np.arange(len(problems)), tiling.tile_counts[problems])
     unit = batch.unit[problems]
 
-    def arguments(start: int) -> tuple[Loss, tuple[int, ...], Tiles, np.ndarray]:
-        slots = np.minimum(np.arange(start, start + TILES_A_CALL), len(tiles) - 1)
-        is_full = start + TILES_A_CALL <= len(tiles)
-        chosen = _as_slice_if_consecutive(tiles[slots]) if is_full else tiles[slots]
-        own = owner[slots]
-        data = Tiles(batch.x[chosen], batch.y[chosen], tiling.weights[chosen], unit[own])
-        return loss, batch.sizes, data, theta[own]
+    def call_arguments(start: int) -> tuple[Loss, tuple[int, ...], TileData, np.ndarray]:
+        """Return the arguments of one call. The last call is padded by repeating the last tile."""
+        positions = np.minimum(np.arange(start, start + _TILES_PER_CALL), len(tiles) - 1)
+        is_full = start + _TILES_PER_CALL <= len(tiles)
+        index = _as_slice_if_consecutive(tiles[positions]) if is_full else tiles[positions]
+        theta_rows = theta_row_of_tile[positions]
+        data = TileData(batch.x[index], batch.y[index], tiling.weights[index], unit[theta_rows])
+        return loss, batch.sizes, data, theta[theta_rows]
 
-    calls = map(arguments, range(0, len(tiles), TILES_A_CALL))
-    return np.concatenate(kernel.each(calls))[: len(tiles)]
+    calls = map(call_arguments, range(0, len(tiles), _TILES_PER_CALL))
+    return np.concatenate(tile_kernel.each(calls))[: len(tiles)]
 
 
-def _as_slice_if_consecutive(rising: np.ndarray) -> np.ndarray | slice:
-    """A slice spares the copy."""
-    is_consecutive = rising[-1] - rising[0] == len(rising) - 1
-    return slice(rising[0], rising[-1] + 1) if is_consecutive else rising
+def _as_slice_if_consecutive(indices: np.ndarray) -> np.ndarray | slice:
+    """Replace strictly increasing indices by a slice if they have no gaps, to avoid a copy."""
+    is_consecutive = indices[-1] - indices[0] == len(indices) - 1
+    return slice(indices[0], indices[-1] + 1) if is_consecutive else indices
+
+
+class WideProblem:
+    """One problem whose gradient and Hessian are computed by matrix products.
+
+    Attributes:
+        y: the response, of shape (rows,).
+        weights: the row weights, of shape (rows,), or one weight for all rows.
+        column_slices: the columns of each linear predictor.
+        matrices: the dense or sparse design matrix of each linear predictor.
+    """
+
+    def __init__(self, data: RegressionData, weights: np.ndarray | float = 1.0) -> None:
+        self.y = data.y
+        self.weights = weights
+        self.column_slices = predictor_slices(data.sizes)
+        self.matrices = [
+            _sparse_if_mostly_zero(data.x[:, columns]) for columns in self.column_slices
+        ]
+
+    def expand(
+        self, loss: Loss, unit: np.ndarray | float, theta: np.ndarray
+    ) -> TaylorExpansion[np.ndarray]:
+        """Return the expansion at `theta`, of shape (columns,), as a batch of one problem."""
+        eta = [
+            x @ theta[columns] for x, columns in zip(self.matrices, self.column_slices, strict=True)
+        ]
+        # A step that is too long gives values that are not finite, and the optimizer rejects it.
+        with np.errstate(all="ignore"):
+            derivatives = row_derivatives(loss, self.y, unit, eta)
+            return TaylorExpansion(
+                value=(derivatives.value * self.weights).sum(keepdims=True),
+                gradient=self._gradient(derivatives.first)[None],
+                hessian=self._hessian(derivatives.second)[None],
+            )
+
+    def _gradient(self, first: np.ndarray) -> np.ndarray:
+        """Compute the gradient from first derivatives of shape (predictors, rows)."""
+        weighted = first * self.weights
+        return np.concatenate(
+            [derivative @ x for derivative, x in zip(weighted, self.matrices, strict=True)]
+        )
+
+    def _hessian(self, second: np.ndarray) -> np.ndarray:
+        """Compute the Hessian from second derivatives of shape (predictors, predictors, rows)."""
+        slices = self.column_slices
+        n_columns = slices[-1].stop
+        hessian = np.empty((n_columns, n_columns))
+        for i, j in zip(*np.tril_indices(len(slices)), strict=True):
+            product = (self.matrices[i].T * (second[i, j] * self.weights)) @ self.matrices[j]
+            block = product if isinstance(product, np.ndarray) else product.toarray()
+            hessian[slices[i], slices[j]] = block
+            hessian[slices[j], slices[i]] = block.T
+        return hessian
+
+
+def _sparse_if_mostly_zero(x: np.ndarray) -> "np.ndarray | csr_array":
+    """Return `x` as a sparse matrix if it is wide and mostly 0, or else as a dense array."""
+    if x.shape[1] < _MIN_SPARSE_COLUMNS or np.count_nonzero(x) > _MAX_SPARSE_DENSITY * x.size:
+        return np.ascontiguousarray(x)
+    from scipy.sparse import csr_array
+
+    return csr_array(x)

@@ -1,4 +1,12 @@
-"""L-BFGS, for a user's family that JAX cannot differentiate twice."""
+"""The L-BFGS optimizer, for user-defined distributions that JAX cannot differentiate twice.
+
+The solver normally uses Newton's method on a batch, which is a set of regressions (called problems)
+that share a formula. This module is the slower alternative that needs only gradients. It solves the
+problems one after another with the L-BFGS implementation of Optax.
+
+A regression has several linear predictors (location, log scale and any shape parameters). `sizes`
+gives the number of columns of each, and `theta` is the vector of all coefficients.
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,99 +16,137 @@ import numpy as np
 from jax import Array
 
 from bayespp.compiled import AnyArray, kernel, pad, padded_length
-from bayespp.inference.likelihood import records
-from bayespp.inference.likelihood.batch import Batch, slices
+from bayespp.inference import array_tuples
+from bayespp.inference.likelihood.batch import RegressionBatch, predictor_slices
 from bayespp.inference.likelihood.kernels import batch_evaluator
 from bayespp.inference.likelihood.loss import Loss
-from bayespp.inference.likelihood.newton import Prior, Solution
+from bayespp.inference.likelihood.newton import BatchPrior, BatchSolution
 
 if TYPE_CHECKING:
     from optax import OptState
 
-MAX_ITERATIONS = 300
-_TOLERANCE = 1e-7  # on the gradient of the mean loss
-_GOOD_ENOUGH = 100 * _TOLERANCE  # still counts as converged
+_MAX_ITERATIONS = 300
+# The search stops when no entry of the gradient of the mean loss exceeds this in absolute value.
+_GRADIENT_TOLERANCE = 1e-7
+# A search that runs out of iterations still counts as converged if it meets this looser tolerance.
+_CONVERGENCE_TOLERANCE = 100 * _GRADIENT_TOLERANCE
 
 
-class _Problem(NamedTuple):
-    x: AnyArray  # (rows, columns)
-    y: AnyArray  # (rows,)
-    weights: AnyArray  # (rows,)
-    unit: AnyArray  # ()
+class _PaddedProblem(NamedTuple):
+    """The data of one problem, padded with rows of weight 0.
+
+    Attributes:
+        x: the design matrix, of shape (rows, columns).
+        y: the response, of shape (rows,).
+        weights: the row weights, of shape (rows,).
+        unit: the size of a typical residual, as a scalar.
+    """
+
+    x: AnyArray
+    y: AnyArray
+    weights: AnyArray
+    unit: AnyArray
 
 
-class _Point(NamedTuple):
-    theta: Array  # (columns,)
-    steepest_slope: Array
+class _LbfgsIterate(NamedTuple):
+    """The point that the search has reached.
+
+    Attributes:
+        theta: the coefficients, of shape (columns,).
+        gradient_norm: the largest absolute entry of the gradient at `theta`.
+        iterations: the number of iterations so far.
+    """
+
+    theta: Array
+    gradient_norm: Array
     iterations: Array
 
 
-class _Search(NamedTuple):
-    point: _Point
-    memory: "OptState"
+def minimize_lbfgs(
+    loss: Loss, batch: RegressionBatch, problems: np.ndarray, start: np.ndarray, prior: BatchPrior
+) -> BatchSolution:
+    """Minimize the loss plus the negative log density of a normal prior, for each problem.
 
+    Args:
+        loss: the loss of one row.
+        batch: the data of all problems.
+        problems: the indices of the problems to solve.
+        start: their starting coefficients, of shape (len(problems), columns). A coefficient that
+            does not end up finite is reset to its starting value.
+        prior: the prior on their coefficients.
 
-def lbfgs(
-    loss: Loss, batch: Batch, problems: np.ndarray, start: np.ndarray, prior: Prior
-) -> Solution:
-    """Minimise loss + prior, one problem after another."""
-    prior = prior.for_each(len(problems))
-    ends = records.stack(
+    Returns:
+        The solutions, with Hessians that are approximated by finite differences.
+    """
+    prior = prior.broadcast(len(problems))
+    final = array_tuples.stack(
         [
-            _minimise(loss, batch.sizes, _padded(batch, index), start[at], records.take(prior, at))
-            for at, index in enumerate(problems)
+            _minimize_problem(
+                loss, batch.sizes, _pad_problem(batch, index), start[i], prior.take(i)
+            )
+            for i, index in enumerate(problems)
         ]
     )
-    theta = np.where(np.isfinite(ends.theta), ends.theta, start)
-    at_end = batch_evaluator(loss, batch)(theta, problems)
-    return Solution(
+    theta = np.where(np.isfinite(final.theta), final.theta, start)
+    at_optimum = batch_evaluator(loss, batch)(theta, problems)
+    return BatchSolution(
         coefficients=theta,
-        loss=at_end.value,
-        hessian=np.nan_to_num(at_end.hessian),
-        converged=ends.steepest_slope < _GOOD_ENOUGH,
-        iterations=ends.iterations,
+        loss=at_optimum.value,
+        hessian=np.nan_to_num(at_optimum.hessian),
+        converged=final.gradient_norm < _CONVERGENCE_TOLERANCE,
+        iterations=final.iterations,
     )
 
 
-def _padded(batch: Batch, index: int) -> _Problem:
-    own = batch.problem(index)
-    length = padded_length(len(own.weights))
-    return _Problem(
-        x=pad(own.rows.x, length),
-        y=pad(own.rows.y, length),
-        weights=pad(own.weights, length, 0.0),
+def _pad_problem(batch: RegressionBatch, index: int) -> _PaddedProblem:
+    """Extract one problem, padded to one of a few lengths so that JAX seldom compiles anew."""
+    data, weights = batch.problem(index)
+    length = padded_length(len(weights))
+    return _PaddedProblem(
+        x=pad(data.x, length),
+        y=pad(data.y, length),
+        weights=pad(weights, length, 0.0),
         unit=batch.unit[index],
     )
 
 
 @kernel(static=2)
-def _minimise(
-    loss: Loss, sizes: tuple[int, ...], problem: _Problem, start: Array, prior: Prior
-) -> _Point:
+def _minimize_problem(
+    loss: Loss, sizes: tuple[int, ...], problem: _PaddedProblem, start: Array, prior: BatchPrior
+) -> _LbfgsIterate:
+    """Run L-BFGS on one problem in a compiled loop, and return the last iterate."""
     import optax
 
     def objective(theta: Array) -> Array:
-        eta = [jnp.matmul(problem.x[:, part], theta[part]) for part in slices(sizes)]
-        offset = theta - prior.centre
-        penalty = offset @ prior.precision @ offset / 2
+        """Return the penalized loss per unit of weight, or infinity where it is undefined."""
+        eta = [
+            jnp.matmul(problem.x[:, columns], theta[columns]) for columns in predictor_slices(sizes)
+        ]
+        deviation = theta - prior.centre
+        penalty = deviation @ prior.precision @ deviation / 2
         total = problem.weights @ loss.value(problem.y, problem.unit, *eta) + penalty
         return jnp.where(jnp.isnan(total), jnp.inf, total / problem.weights.sum())
 
-    optimiser = optax.lbfgs()
+    optimizer = optax.lbfgs()
     value_and_gradient = optax.value_and_grad_from_state(objective)
 
-    def goes_on(search: _Search) -> Array:
-        point = search.point
-        return (point.steepest_slope > _TOLERANCE) & (point.iterations < MAX_ITERATIONS)
+    def should_continue(carry: tuple[_LbfgsIterate, "OptState"]) -> Array:
+        """Return whether the gradient is still too large and iterations remain."""
+        iterate, _ = carry
+        is_steep = iterate.gradient_norm > _GRADIENT_TOLERANCE
+        return is_steep & (iterate.iterations < _MAX_ITERATIONS)
 
-    def step(search: _Search) -> _Search:
-        theta = search.point.theta
-        value, gradient = value_and_gradient(theta, state=search.memory)
-        move, memory = optimiser.update(
-            gradient, search.memory, theta, value=value, grad=gradient, value_fn=objective
+    def step(carry: tuple[_LbfgsIterate, "OptState"]) -> tuple[_LbfgsIterate, "OptState"]:
+        """Take one L-BFGS step, including its line search."""
+        iterate, state = carry
+        value, gradient = value_and_gradient(iterate.theta, state=state)
+        update, state = optimizer.update(
+            gradient, state, iterate.theta, value=value, grad=gradient, value_fn=objective
         )
-        steepest_slope = jnp.abs(optax.tree.get(memory, "grad")).max()
-        return _Search(_Point(theta + move, steepest_slope, search.point.iterations + 1), memory)
+        # The line search leaves the gradient at the new point in the optimizer's state.
+        gradient_norm = jnp.abs(optax.tree.get(state, "grad")).max()
+        return _LbfgsIterate(iterate.theta + update, gradient_norm, iterate.iterations + 1), state
 
-    first = _Point(start, steepest_slope=jnp.array(jnp.inf), iterations=jnp.array(0))
-    return jax.lax.while_loop(goes_on, step, _Search(first, optimiser.init(start))).point
+    initial = _LbfgsIterate(start, gradient_norm=jnp.array(jnp.inf), iterations=jnp.array(0))
+    final, _ = jax.lax.while_loop(should_continue, step, (initial, optimizer.init(start)))
+    return final

@@ -1,4 +1,13 @@
-"""The loss of one row, and its derivatives in the linear predictors."""
+"""The loss of one observation, and its derivatives with respect to the linear predictors.
+
+The regressions of bayespp minimize a weighted sum of this loss. The response distribution (the
+family) has one linear predictor for each parameter: the location, the log scale, and then any shape
+parameters. `eta` is the sequence of these predictors, and `unit` is the size of a typical residual,
+in the units of the location.
+
+The methods of `Loss` work element by element on JAX arrays, for use in compiled code.
+`row_gradients` and `row_derivatives` evaluate them on NumPy arrays of any length.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,141 +19,197 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import AnyArray, elementwise, own_options
+from bayespp.compiled import AnyArray, elementwise, fixed_jax_config
 from bayespp.errors import SpecError
 from bayespp.families.base import Family
 
-LOCATION = 0  # the order of the linear predictors; any shapes follow
+# The positions of the first two linear predictors. Those of any shape parameters follow.
+LOCATION = 0
 LOG_SCALE = 1
-SCALE_FLOOR = 1e-6  # in units of a typical residual
+# The scale, as a fraction of a typical residual, at which `scale_barrier` takes effect.
+SCALE_FLOOR = 1e-6
+# The step of central differences. It is near the cube root of the precision of float64.
 _DIFFERENCE_STEP = 1e-5
 
 
-class Derivatives(NamedTuple):
-    """Inside a kernel. The lists run over the predictors, and each array over the rows."""
+class LossDerivatives(NamedTuple):
+    """The loss and its derivatives as JAX arrays, each with one element per observation.
+
+    Attributes:
+        value: the loss.
+        first: `first[k]` is the derivative with respect to linear predictor k.
+        second: `second[j][k]` is the second derivative with respect to predictors j and k.
+    """
 
     value: Array
     first: list[Array]
     second: list[list[Array]]
 
 
-class RowSlopes(NamedTuple):
-    value: np.ndarray  # (…, rows)
-    first: np.ndarray  # (predictors, …, rows)
+class RowGradients(NamedTuple):
+    """The loss and its first derivatives as NumPy arrays.
+
+    Attributes:
+        value: the loss, of shape (..., rows).
+        first: its derivatives, of shape (predictors, ..., rows).
+    """
+
+    value: np.ndarray
+    first: np.ndarray
 
 
 class RowDerivatives(NamedTuple):
-    value: np.ndarray  # (rows,)
-    first: np.ndarray  # (predictors, rows)
-    second: np.ndarray  # (predictors, predictors, rows)
+    """The loss and its first and second derivatives as NumPy arrays.
+
+    Attributes:
+        value: the loss, of shape (rows,).
+        first: its first derivatives, of shape (predictors, rows).
+        second: its second derivatives, of shape (predictors, predictors, rows).
+    """
+
+    value: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
 
 
 @dataclass(frozen=True)
 class Loss:
-    """The negative log-likelihood, or the CRPS in units of a typical residual.
+    """The loss of an observation under a family of distributions.
 
-    A barrier keeps the scale of a perfect fit above `SCALE_FLOOR`. Elsewhere it is about 1e-12.
+    Attributes:
+        family: the response distribution.
+        score: "ml" for the negative log-likelihood, or "crps" for the continuous ranked
+            probability score divided by `unit`. `scale_barrier` is added to either.
     """
 
     family: Family
     score: str = "ml"
 
     def value(self, y: AnyArray, unit: AnyArray, *eta: Array) -> Array:
+        """Return the loss of each observation."""
         y = jnp.asarray(y)
         barrier = scale_barrier(unit, eta[LOG_SCALE])
         if self.score == "crps":
             return self.family.crps(y, *eta) / unit + barrier
         return barrier - self.family.log_density(y, *eta)
 
-    def value_and_slopes(
+    def value_and_gradient(
         self, y: AnyArray, unit: AnyArray, *eta: Array
     ) -> tuple[Array, list[Array]]:
-        value, pull_back = jax.vjp(lambda *eta: self.value(y, unit, *eta), *eta)
-        return value, list(pull_back(jnp.ones_like(value)))
+        """Return the loss, and its derivative with respect to each linear predictor."""
+        value, pullback = jax.vjp(lambda *eta: self.value(y, unit, *eta), *eta)
+        return value, list(pullback(jnp.ones_like(value)))
 
-    def derivatives(self, y: AnyArray, unit: AnyArray, *eta: Array) -> Derivatives:
+    def derivatives(self, y: AnyArray, unit: AnyArray, *eta: Array) -> LossDerivatives:
+        """Return the loss with its first and second derivatives.
+
+        The second derivatives are finite differences if JAX cannot differentiate the family twice.
+        """
         if has_hessian(self):
             return _exact_derivatives(self, y, unit, eta)
-        return _derivatives_by_differences(self, y, unit, eta)
+        return _finite_difference_derivatives(self, y, unit, eta)
 
-    def slopes(self, y: AnyArray, unit: AnyArray, *eta: Array) -> Array:
-        """`value_and_slopes` in the one array that `elementwise` needs. See `row_slopes`."""
-        value, first = self.value_and_slopes(y, unit, *eta)
+    def stacked_gradient(self, y: AnyArray, unit: AnyArray, *eta: Array) -> Array:
+        """Return the results of `value_and_gradient`, stacked along a new first axis."""
+        value, first = self.value_and_gradient(y, unit, *eta)
         return jnp.stack([value, *first])
 
-    def packed_expansion(self, y: AnyArray, unit: AnyArray, *eta: Array) -> Array:
-        """`derivatives` in the one array that `elementwise` needs. See `row_derivatives`."""
-        found = self.derivatives(y, unit, *eta)
-        second = [entry for row in found.second for entry in row]
-        return jnp.stack([found.value, *found.first, *second])
+    def stacked_derivatives(self, y: AnyArray, unit: AnyArray, *eta: Array) -> Array:
+        """Return the results of `derivatives`, stacked along a new first axis.
+
+        The order is the value, the first derivatives, and the second derivatives row by row.
+        """
+        derivatives = self.derivatives(y, unit, *eta)
+        second = [entry for row in derivatives.second for entry in row]
+        return jnp.stack([derivatives.value, *derivatives.first, *second])
 
 
 def scale_barrier(unit: AnyArray, log_scale: Array) -> Array:
+    """Return the penalty (SCALE_FLOOR · unit / scale)² / 2.
+
+    It keeps the scale of a perfect fit from falling to 0. In an ordinary fit the scale is close to
+    `unit`, and the penalty is about 1e-12.
+    """
     return 0.5 * jnp.square(SCALE_FLOOR * unit * jnp.exp(-log_scale))
 
 
-def row_slopes(
+def row_gradients(
     loss: Loss, y: np.ndarray, unit: np.ndarray | float, eta: Iterable[np.ndarray]
-) -> RowSlopes:
-    """Each row's loss and slopes, from NumPy arrays that broadcast."""
-    packed = elementwise(Loss.slopes, loss, y, unit, *eta)
-    return RowSlopes(value=packed[0], first=packed[1:])
+) -> RowGradients:
+    """Compute each row's loss and first derivatives from NumPy arrays that broadcast together."""
+    stacked = elementwise(Loss.stacked_gradient, loss, y, unit, *eta)
+    return RowGradients(value=stacked[0], first=stacked[1:])
 
 
 def row_derivatives(
     loss: Loss, y: np.ndarray, unit: np.ndarray | float, eta: Sequence[np.ndarray] | np.ndarray
 ) -> RowDerivatives:
-    """Each row's loss, slopes and curvatures, from NumPy arrays."""
-    count = len(eta)
-    packed = elementwise(Loss.packed_expansion, loss, y, unit, *eta)
+    """Compute each row's loss and its first and second derivatives from NumPy arrays.
+
+    `y` has shape (rows,), and `eta` has shape (predictors, rows).
+    """
+    n_predictors = len(eta)
+    stacked = elementwise(Loss.stacked_derivatives, loss, y, unit, *eta)
     return RowDerivatives(
-        value=packed[0],
-        first=packed[1 : 1 + count],
-        second=packed[1 + count :].reshape(count, count, len(y)),
+        value=stacked[0],
+        first=stacked[1 : 1 + n_predictors],
+        second=stacked[1 + n_predictors :].reshape(n_predictors, n_predictors, len(y)),
     )
 
 
 def _exact_derivatives(
     loss: Loss, y: AnyArray, unit: AnyArray, eta: Sequence[Array]
-) -> Derivatives:
-    (value, first), push = jax.linearize(lambda *eta: loss.value_and_slopes(y, unit, *eta), *eta)
+) -> LossDerivatives:
+    """Differentiate the gradient in forward mode, once for each linear predictor."""
+    (value, first), pushforward = jax.linearize(
+        lambda *eta: loss.value_and_gradient(y, unit, *eta), *eta
+    )
     second = []
-    for moved in range(len(eta)):
-        direction = [jnp.full_like(eta[LOCATION], k == moved) for k in range(len(eta))]
-        _, change_of_slopes = push(*direction)
-        second.append(change_of_slopes)
-    return Derivatives(value, first, second)
+    for j in range(len(eta)):
+        direction = [jnp.full_like(eta[LOCATION], k == j) for k in range(len(eta))]
+        _, gradient_change = pushforward(*direction)
+        second.append(gradient_change)
+    return LossDerivatives(value, first, second)
 
 
-def _derivatives_by_differences(
+def _finite_difference_derivatives(
     loss: Loss, y: AnyArray, unit: AnyArray, eta: Sequence[Array]
-) -> Derivatives:
-    """Central differences of the exact slopes. The location's step follows the scale."""
-    centre = jnp.stack(eta)  # (predictors, …)
+) -> LossDerivatives:
+    """Approximate the second derivatives by central differences of the exact gradient.
+
+    The step in the location is proportional to the scale, so it does not depend on the units.
+    """
+    centre = jnp.stack(eta)  # (predictors, ...)
     steps = jnp.full_like(centre, _DIFFERENCE_STEP).at[LOCATION].multiply(jnp.exp(eta[LOG_SCALE]))
-    moves = jnp.einsum("jk,k...->jk...", jnp.eye(len(eta)), steps)  # (moved, predictors, …)
-    # One call for all points, so that the family is traced once.
-    points = jnp.concatenate([centre[None], centre + moves, centre - moves])
-    values, slopes = jax.vmap(lambda eta: loss.value_and_slopes(y, unit, *eta))(points)
-    at_centre, above, below = jnp.split(jnp.stack(slopes, axis=1), [1, 1 + len(eta)])
+    # `shifts[j]` has the shape of `centre`, and is 0 except for predictor j.
+    shifts = jnp.einsum("jk,k...->jk...", jnp.eye(len(eta)), steps)
+    # All points go through one call, so that JAX traces the family only once.
+    points = jnp.concatenate([centre[None], centre + shifts, centre - shifts])
+    values, gradients = jax.vmap(lambda eta: loss.value_and_gradient(y, unit, *eta))(points)
+    at_centre, above, below = jnp.split(jnp.stack(gradients, axis=1), [1, 1 + len(eta)])
     second = (above - below) / (2 * steps[:, None])
-    return Derivatives(values[0], list(at_centre[0]), [list(row) for row in second])
+    return LossDerivatives(values[0], list(at_centre[0]), [list(row) for row in second])
 
 
 @cache
-@own_options()
+@fixed_jax_config()
 def has_hessian(loss: Loss) -> bool:
-    """Whether JAX can differentiate the loss twice. Only a user's family may not allow it."""
+    """Return whether JAX can differentiate the loss twice, as it can for all built-in families.
+
+    Raises:
+        SpecError: if JAX cannot differentiate a user-defined family even once.
+    """
     if not loss.family.is_custom:
         return True
     point = jnp.ones(1)
     eta = [point] * (2 + len(loss.family.shape_names))
     try:
-        jax.eval_shape(loss.slopes, point, point, *eta)
+        jax.eval_shape(loss.stacked_gradient, point, point, *eta)
     except (NotImplementedError, TypeError, ValueError) as error:
         raise SpecError(
-            f"JAX cannot differentiate this family ({error}). Write its log density and CDF "
-            "with `jax.numpy` functions of (y, location, scale, *shapes) that have derivatives."
+            f"JAX cannot differentiate the custom distribution given as `family` ({error}). "
+            "Write its log density and CDF as functions of (y, location, scale, *shapes), using "
+            "only `jax.numpy` operations that have derivatives."
         ) from error
     try:
         jax.eval_shape(lambda y, eta: _exact_derivatives(loss, y, y, eta), point, eta)

@@ -1,127 +1,196 @@
-"""The one weighted fit behind EMOS, windows, nodes and forest neighbourhoods."""
+"""The entry point for fitting a batch of weighted distributional regressions.
+
+Ensemble model output statistics (EMOS), sliding windows, the nodes of trees and the predictions of
+forests all use this solver. They differ only in which rows each regression has, and their weights.
+
+This module uses the following terms:
+
+- A *problem* is one regression, and a *batch* is a set of problems that are solved together.
+- A regression has one linear predictor each for the location, the log scale and any shape
+  parameters of the response distribution (the family). `sizes` gives their numbers of columns.
+- *Standardized coefficients* belong to orthonormal columns, with the location measured in typical
+  residuals. One row then has a Fisher information of about 1 for each coefficient, so a precision
+  can be read as a number of rows.
+- A problem is *rescued* if its data alone give no usable optimum, as with a rain record that is
+  always dry. It is then fitted again under a prior that is about as informative as one row.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.families.base import USUAL_SHAPE_WIDTH, Family
-from bayespp.inference.likelihood import records
-from bayespp.inference.likelihood.batch import Batch, Scaling, slices
+from bayespp.families.base import DEFAULT_SHAPE_PRIOR_SD, Family
+from bayespp.inference.likelihood.batch import CoefficientScaling, RegressionBatch, predictor_slices
 from bayespp.inference.likelihood.kernels import batch_evaluator
-from bayespp.inference.likelihood.lbfgs import lbfgs
+from bayespp.inference.likelihood.lbfgs import minimize_lbfgs
 from bayespp.inference.likelihood.loss import LOG_SCALE, Loss, has_hessian
-from bayespp.inference.likelihood.newton import Prior, Solution, newton
+from bayespp.inference.likelihood.newton import BatchPrior, BatchSolution, minimize_newton
 
-BATCH_ROWS = 2**17  # callers cut their work to about this, so that it stays in the cache
-_LEAST_INFORMATION = 0.01  # in rows
-_FARTHEST_LOG_SCALE = 6.0
-_ITERATIONS = 60
-_RESCUE_ITERATIONS = 200
-
-
-class Estimate(NamedTuple):
-    solution: Solution
-    precision: np.ndarray  # (problems, columns, columns), of the prior that was used
-    rescued: np.ndarray  # (problems,): the data alone had no finite optimum
+# Callers split their work into batches of about this many rows, which fit in the processor's cache.
+BATCH_ROWS = 2**17
+# A fit is rescued if some direction of its coefficients has less information than this many rows.
+_MIN_INFORMATION = 0.01
+# A fit is also rescued if its log-scale coefficients are farther than this from the prior's centre.
+# That corresponds to a scale that is about 400 times smaller or larger.
+_MAX_LOG_SCALE_DISTANCE = 6.0
+_MAX_ITERATIONS = 60
+_MAX_RESCUE_ITERATIONS = 200
 
 
-class ByKind(NamedTuple):
-    """A number for the standard coefficients of each kind of predictor."""
+class BatchEstimate(NamedTuple):
+    """The result of `solve`.
+
+    Attributes:
+        solution: the standardized coefficients of each problem, with its loss and Hessian.
+        precision: the precision of the prior that was finally used, of shape
+            (problems, columns, columns).
+        rescued: a mask of the problems that were fitted again under the stronger prior.
+    """
+
+    solution: BatchSolution
+    precision: np.ndarray
+    rescued: np.ndarray
+
+
+class PredictorConstants(NamedTuple):
+    """One number, such as a prior precision, for the coefficients of each type of linear predictor.
+
+    Attributes:
+        location: the number for the location's coefficients.
+        log_scale: the number for the log scale's coefficients.
+        shape: the number for the coefficients of all shape parameters.
+    """
 
     location: float
     log_scale: float
     shape: float
 
     def by_predictor(self, predictor: np.ndarray) -> np.ndarray:
+        """Return the number for each index of a linear predictor.
+
+        Index 0 is the location, 1 is the log scale, and higher indices are shape parameters.
+        """
         return np.array(self)[np.minimum(predictor, len(self) - 1)]
 
     def diagonal(self, sizes: tuple[int, ...]) -> np.ndarray:
+        """Return a diagonal matrix with the number for each column of the design matrix."""
         return np.diag(self.by_predictor(np.repeat(np.arange(len(sizes)), sizes)))
 
 
-# About what one row says.
-UNIT_INFORMATION = ByKind(location=1.0, log_scale=2.0, shape=1.0)
-# Too weak to move a regular fit. Shapes get more, since data often leave them free.
-VAGUE = ByKind(location=1e-8, log_scale=1e-8, shape=1e-3)
+# The approximate Fisher information of one row. The first two are exact for a normal distribution.
+UNIT_INFORMATION = PredictorConstants(location=1.0, log_scale=2.0, shape=1.0)
+# The precision of the default prior, which is too weak to change an ordinary fit. It is larger for
+# shape parameters, because the data often leave them undetermined.
+VAGUE_PRECISION = PredictorConstants(location=1e-8, log_scale=1e-8, shape=1e-3)
 
 
-def rescue_information(family: Family) -> ByKind:
-    """A shape with a narrow prior is one that can end the distribution, so it is held firmer."""
-    return UNIT_INFORMATION._replace(shape=(USUAL_SHAPE_WIDTH / family.shape_width) ** 2)
+def rescue_precision(family: Family) -> PredictorConstants:
+    """Return the prior precision that is added when a problem is rescued.
+
+    It is the information of one row, except for families that declare a smaller prior standard
+    deviation (`shape_width`) for their shape. Such a shape can move the end of the distribution's
+    support, so its precision is raised in inverse proportion to that variance.
+    """
+    return UNIT_INFORMATION._replace(shape=(DEFAULT_SHAPE_PRIOR_SD / family.shape_prior_sd) ** 2)
 
 
-def least_off_the_masses(family: Family) -> int:
-    """Rows for each coefficient. More are needed if those on a mass say nothing of the location."""
-    return 3 if np.isnan(family.on_location_scale(np.array(family.point_masses))).any() else 1
+def min_uncensored_per_coefficient(family: Family) -> int:
+    """Return how many observations off the family's point masses a fit needs per coefficient.
+
+    More are needed if an observation on a point mass says nothing about the location, as in a
+    hurdle model.
+    """
+    masses_on_location_scale = family.to_location_units(np.array(family.point_masses))
+    return 3 if np.isnan(masses_on_location_scale).any() else 1
 
 
-def least_curvature(curvature: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
-    """Each problem's flattest direction in location and scale. Shapes may well be flat."""
-    regular = slices(sizes)[LOG_SCALE].stop
-    return np.linalg.eigvalsh(curvature[:, :regular, :regular]).min(axis=1)
-
-
-def minimise(
+def minimize_batch(
     loss: Loss,
-    batch: Batch,
+    batch: RegressionBatch,
     problems: np.ndarray,
     start: np.ndarray,
-    prior: Prior,
+    prior: BatchPrior,
     tolerance: float,
     max_iterations: int,
-) -> Solution:
+) -> BatchSolution:
+    """Minimize the loss plus the negative log prior for the problems with the given indices.
+
+    This uses Newton's method if JAX can differentiate the loss twice. Otherwise it uses L-BFGS,
+    which has fixed stopping rules and ignores `tolerance` and `max_iterations`.
+    """
     if not has_hessian(loss):
-        return lbfgs(loss, batch, problems, start, prior)
-    return newton(batch_evaluator(loss, batch), problems, start, prior, tolerance, max_iterations)
+        return minimize_lbfgs(loss, batch, problems, start, prior)
+    evaluate = batch_evaluator(loss, batch)
+    return minimize_newton(evaluate, problems, start, prior, tolerance, max_iterations)
 
 
 def solve(
     loss: Loss,
-    batch: Batch,
-    scaling: Scaling,
+    batch: RegressionBatch,
+    scaling: CoefficientScaling,
     start: np.ndarray | None = None,
     precision: np.ndarray | float = 0.0,
     tolerance: float = 1e-8,
-) -> Estimate:
-    """Fit every problem of a standardised batch. Any prior is centred on `scaling.centre`.
+) -> BatchEstimate:
+    """Fit every problem of a standardized batch, and rescue those without a usable optimum.
 
-    A problem with no finite optimum is fitted again under a prior with the information of one row.
+    Args:
+        loss: the loss of one row.
+        batch: the problems, with standardized columns.
+        scaling: the standardization of the batch. All priors are centred on `scaling.centre`.
+        start: the starting coefficients, of shape (problems, columns). The default is the centre.
+        precision: a precision matrix that is added to `VAGUE_PRECISION`.
+        tolerance: the squared Newton decrement below which a problem has converged.
     """
-    count = len(batch.tiling)
-    on_aliased = scaling.aliased[..., None] * np.eye(batch.width)
-    prior = Prior(scaling.centre, VAGUE.diagonal(batch.sizes) + precision + on_aliased)
-    prior = prior.for_each(count)
+    n_problems = len(batch.tiling)
+    # Collinear (aliased) columns are all 0, so only a prior keeps the Hessian invertible in them.
+    aliased_precision = scaling.aliased[..., None] * np.eye(batch.n_columns)
+    total_precision = VAGUE_PRECISION.diagonal(batch.sizes) + precision + aliased_precision
+    prior = BatchPrior(scaling.centre, total_precision).broadcast(n_problems)
     start = prior.centre if start is None else start
-    solution = minimise(loss, batch, np.arange(count), start, prior, tolerance, _ITERATIONS)
-    rescued = _has_run_off(solution, prior, batch.sizes) | _is_too_censored(loss, batch, scaling)
-    used = np.array(prior.precision)
+    solution = minimize_batch(
+        loss, batch, np.arange(n_problems), start, prior, tolerance, _MAX_ITERATIONS
+    )
+
+    rescued = _has_diverged(solution, prior, batch.sizes) | _is_too_censored(loss, batch, scaling)
+    final_precision = np.array(prior.precision)
     if rescued.any():
-        used[rescued] += rescue_information(loss.family).diagonal(batch.sizes)
-        firmer = Prior(prior.centre[rescued], used[rescued])
+        final_precision[rescued] += rescue_precision(loss.family).diagonal(batch.sizes)
+        stronger = BatchPrior(prior.centre[rescued], final_precision[rescued])
         problems = np.flatnonzero(rescued)
-        again = minimise(
-            loss, batch, problems, firmer.centre, firmer, tolerance, _RESCUE_ITERATIONS
+        refitted = minimize_batch(
+            loss, batch, problems, stronger.centre, stronger, tolerance, _MAX_RESCUE_ITERATIONS
         )
-        records.put(solution, rescued, again)
-    return Estimate(solution, used, rescued)
+        for field, values in zip(solution, refitted, strict=True):
+            field[rescued] = values
+    return BatchEstimate(solution, final_precision, rescued)
 
 
-def _has_run_off(solution: Solution, prior: Prior, sizes: tuple[int, ...]) -> np.ndarray:
-    """The signs of an optimum at infinity, which a dry or constant record has."""
-    is_flat = least_curvature(solution.hessian + prior.precision, sizes) < _LEAST_INFORMATION
-    scale_drift = (solution.coefficients - prior.centre)[:, slices(sizes)[LOG_SCALE]]
-    has_collapsed = np.linalg.norm(scale_drift, axis=1) > _FARTHEST_LOG_SCALE
-    return ~solution.converged | is_flat | has_collapsed
+def _has_diverged(solution: BatchSolution, prior: BatchPrior, sizes: tuple[int, ...]) -> np.ndarray:
+    """Return a mask of the problems whose optimum appears to lie at infinity.
+
+    The signs are a failure to converge, a nearly flat direction of the objective, or a scale far
+    from its starting value. A dry or constant record typically shows them.
+    """
+    log_scale_columns = predictor_slices(sizes)[LOG_SCALE]
+    # The objective may well be flat in a shape parameter, so only location and scale are examined.
+    end = log_scale_columns.stop
+    information = (solution.hessian + prior.precision)[:, :end, :end]
+    is_flat = np.linalg.eigvalsh(information).min(axis=1) < _MIN_INFORMATION
+    log_scale_change = (solution.coefficients - prior.centre)[:, log_scale_columns]
+    has_extreme_scale = np.linalg.norm(log_scale_change, axis=1) > _MAX_LOG_SCALE_DISTANCE
+    return ~solution.converged | is_flat | has_extreme_scale
 
 
-def _is_too_censored(loss: Loss, batch: Batch, scaling: Scaling) -> np.ndarray:
-    """Whether a problem has too few uncensored rows for its coefficients of location and scale."""
+def _is_too_censored(loss: Loss, batch: RegressionBatch, scaling: CoefficientScaling) -> np.ndarray:
+    """Return a mask of the problems with too few uncensored rows to fit location and scale.
+
+    A row is uncensored if its response is not on a point mass. Rows are counted by their weights.
+    """
     masses = loss.family.point_masses
     if not masses:
         return np.zeros(len(batch.tiling), dtype=bool)
-    uncensored = batch.tiling.weights * ~np.isin(batch.y, masses)  # (tiles, TILE)
-    coefficients = slices(batch.sizes)[LOG_SCALE].stop - scaling.aliased.sum(axis=-1)
-    return (
-        batch.tiling.total(uncensored.sum(axis=1))
-        < least_off_the_masses(loss.family) * coefficients
-    )
+    uncensored_weights = batch.tiling.weights * ~np.isin(batch.y, masses)
+    n_uncensored = batch.tiling.sum_by_problem(uncensored_weights.sum(axis=1))
+    n_coefficients = predictor_slices(batch.sizes)[LOG_SCALE].stop - scaling.aliased.sum(axis=-1)
+    return n_uncensored < min_uncensored_per_coefficient(loss.family) * n_coefficients

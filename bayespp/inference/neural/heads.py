@@ -1,4 +1,20 @@
-"""What a network's outputs mean: corrections to a linear fit, and the loss that they have."""
+"""Output heads, which turn a network's outputs into a forecast distribution and a training loss.
+
+The networks of the `Network` model do not predict from scratch. Their outputs are corrections to
+the *baseline*, a linear regression that was fitted beforehand, and outputs of zero leave it as it
+is. `FamilyHead` corrects the parameters of a parametric distribution. `BernsteinHead` builds a
+flexible quantile function around the baseline's location and scale.
+
+The methods of a head share these arguments:
+
+- `outputs` holds the outputs of the network, with shape (rows, outputs).
+- `baseline` holds the baseline's linear predictors, with shape (rows, linear predictors). They are
+  its location, its log scale and any shape parameters, in that order.
+- `residual_scale` is the size of a typical residual of the baseline. Corrections to the location
+  are in this unit, so that training does not depend on the units of the response.
+
+CRPS stands for the continuous ranked probability score.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,80 +29,125 @@ from scipy.special import bdtrc, ndtri
 
 from bayespp.compiled import AnyArray
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.empirical import FINE_LEVELS, Quantiles
-from bayespp.forecast.parametric import Parametric
+from bayespp.forecast.parametric import ParametricDistribution
+from bayespp.forecast.quantiles import FINE_LEVELS, QuantileDistribution
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, Loss
 
-_DEGREE = 12
-_LEVELS = FINE_LEVELS[(FINE_LEVELS > 0.0009) & (FINE_LEVELS < 0.9991)]
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
-_TRAINED_LEVELS = (_NODES + 1) / 2  # the pinball loss at these adds up to the CRPS
-_MOST_LOG_STEP = 12.0
-_BRIER_WEIGHT = 0.3  # more would cost a percent of the CRPS
+_BERNSTEIN_DEGREE = 12
+# A Bernstein forecast is stored as its quantiles at these probability levels, from 0.001 to 0.999.
+_FORECAST_LEVELS = FINE_LEVELS[(FINE_LEVELS > 0.0009) & (FINE_LEVELS < 0.9991)]
+# The CRPS is twice the integral of the pinball loss over the levels from 0 to 1. Training computes
+# it by Gauss-Legendre quadrature, whose weights sum to 2.
+_QUADRATURE_NODES, _QUADRATURE_WEIGHTS = np.polynomial.legendre.leggauss(32)
+_QUADRATURE_LEVELS = (_QUADRATURE_NODES + 1) / 2
+_MAX_LOG_INCREMENT = 12.0  # Log increments are clipped to this size, so that `exp` cannot overflow.
+_BRIER_WEIGHT = 0.3  # A larger weight would make the CRPS about one percent worse.
 
 
-class Head(ABC):
-    """`start` is the linear fit's predictors, (rows, predictors); `unit` its typical residual."""
+class NetworkHead(ABC):
+    """The interface of an output head. The module's docstring describes the arguments."""
 
     @property
     @abstractmethod
-    def outputs(self) -> int: ...
+    def outputs(self) -> int:
+        """Return the number of outputs that the network must have."""
 
     @property
     def score(self) -> str:
+        """Return the name of the loss: "crps", or "ml" for the negative log-likelihood."""
         return "crps"
 
     @abstractmethod
-    def row_losses(self, outputs: Array, start: AnyArray, y: AnyArray, unit: AnyArray) -> Array:
-        """Of shape (rows,). A change of the response's units at most adds a constant."""
+    def row_losses(
+        self, outputs: Array, baseline: AnyArray, y: AnyArray, residual_scale: AnyArray
+    ) -> Array:
+        """Compute the loss of each observation `y` in JAX, with shape (rows,).
+
+        Changing the units of the response changes the loss by at most an additive constant.
+        """
 
     @abstractmethod
-    def parameters(self, outputs: np.ndarray, start: np.ndarray, unit: float) -> np.ndarray:
-        """Of shape (rows, parameters): what an ensemble averages."""
+    def parameters(
+        self, outputs: np.ndarray, baseline: np.ndarray, residual_scale: float
+    ) -> np.ndarray:
+        """Return the parameters of the forecast, with shape (rows, parameters).
+
+        An ensemble of networks is combined by averaging these parameters.
+        """
 
     @abstractmethod
-    def distribution(self, parameters: np.ndarray) -> Distribution: ...
+    def distribution(self, parameters: np.ndarray) -> Distribution:
+        """Return the forecast distribution for an array that `parameters` returned."""
 
 
 @dataclass(frozen=True)
-class FamilyHead(Head):
-    """Each output is added to one of the family's predictors (Rasp and Lerch 2018)."""
+class FamilyHead(NetworkHead):
+    """A head that adds one output to each linear predictor of the baseline (Rasp and Lerch 2018).
+
+    Attributes:
+        loss: the parametric family of the response, and the score that is minimized.
+    """
 
     loss: Loss
 
     @property
     def outputs(self) -> int:
+        """Return one output each for the location, the log scale and every shape parameter."""
         return 2 + len(self.loss.family.shape_names)
 
     @property
     def score(self) -> str:
         return self.loss.score
 
-    def _predictors(
-        self, outputs: AnyArray, start: AnyArray, unit: AnyArray | float
+    def _corrected_predictors(
+        self, outputs: AnyArray, baseline: AnyArray, residual_scale: AnyArray | float
     ) -> list[AnyArray]:
+        """Add the outputs to the baseline, and return one array per linear predictor.
+
+        The result is in float64, because the tails of the distributions need that precision.
+        """
         return [
-            start[:, at] + outputs[:, at].astype(float) * (unit if at == LOCATION else 1)
-            for at in range(self.outputs)
+            baseline[:, index]
+            + outputs[:, index].astype(float) * (residual_scale if index == LOCATION else 1)
+            for index in range(self.outputs)
         ]
 
-    def row_losses(self, outputs: Array, start: AnyArray, y: AnyArray, unit: AnyArray) -> Array:
-        # In float64, which the families' tails need.
-        return self.loss.value(y, unit, *map(jnp.asarray, self._predictors(outputs, start, unit)))
+    def row_losses(
+        self, outputs: Array, baseline: AnyArray, y: AnyArray, residual_scale: AnyArray
+    ) -> Array:
+        """Compute each row's negative log-likelihood, or its CRPS divided by `residual_scale`."""
+        predictors = self._corrected_predictors(outputs, baseline, residual_scale)
+        return self.loss.value(y, residual_scale, *map(jnp.asarray, predictors))
 
-    def parameters(self, outputs: np.ndarray, start: np.ndarray, unit: float) -> np.ndarray:
-        return np.column_stack(self._predictors(outputs, start, unit))
+    def parameters(
+        self, outputs: np.ndarray, baseline: np.ndarray, residual_scale: float
+    ) -> np.ndarray:
+        """Return the corrected linear predictors, with shape (rows, linear predictors)."""
+        return np.column_stack(self._corrected_predictors(outputs, baseline, residual_scale))
 
     def distribution(self, parameters: np.ndarray) -> Distribution:
-        return Parametric(self.loss.family, parameters.T[..., None])
+        """Return the family's distribution with the given linear predictors."""
+        # `ParametricDistribution` expects the axes (linear predictors, rows, 1).
+        return ParametricDistribution(self.loss.family, parameters.T[..., None])
 
 
 @dataclass(frozen=True)
-class BernsteinHead(Head):
-    """The quantile function is a Bernstein polynomial with rising coefficients (Bremnes 2020).
+class BernsteinHead(NetworkHead):
+    """A head whose quantile function is a Bernstein polynomial (Bremnes 2020).
 
-    The outputs move the median, stretch all steps between coefficients, and then each step.
-    What lies beyond a bound is a point mass on it.
+    The quantile at the probability level τ is
+
+        Q(τ) = median + Σₖ incrementₖ · basisₖ(τ),
+
+    where the basis is `_scaled_basis`. The increments are positive, so the coefficients of the
+    polynomial increase and quantiles never cross. Output 0 shifts the median from the baseline's
+    location. Output 1 is added to the logarithm of every increment, and each further output to the
+    logarithm of one. Outputs of zero give a nearly normal distribution with the baseline's scale.
+
+    Attributes:
+        lower: the lower bound of the response, or −inf. Probability below it becomes a point mass
+            on the bound.
+        upper: the upper bound of the response, or inf. It is treated in the same way.
     """
 
     lower: float
@@ -94,74 +155,111 @@ class BernsteinHead(Head):
 
     @property
     def outputs(self) -> int:
-        return 2 + _DEGREE
+        """Return one output for the median, one for the scale and one for each increment."""
+        return 2 + _BERNSTEIN_DEGREE
 
-    def row_losses(self, outputs: Array, start: AnyArray, y: AnyArray, unit: AnyArray) -> Array:
-        def standard(values: AnyArray | float) -> Array:
-            return jnp.asarray((values - start[:, LOCATION]) / unit, jnp.float32)[:, None]
+    def row_losses(
+        self, outputs: Array, baseline: AnyArray, y: AnyArray, residual_scale: AnyArray
+    ) -> Array:
+        """Compute each row's CRPS divided by `residual_scale`, in float32.
 
-        log_scale = (start[:, LOG_SCALE] - jnp.log(unit)).astype(jnp.float32)[:, None]
-        steps = jnp.exp(_log_steps(outputs) + log_scale)
-        quantiles = outputs[:, LOCATION, None] + steps @ _rises(_TRAINED_LEVELS).astype(np.float32)
+        The CRPS is insensitive to the size of a point mass on a bound. The gradient therefore also
+        includes that of the Brier score of each point mass, but the returned value does not.
+        """
+
+        def standardize(values: AnyArray | float) -> Array:
+            residuals = (values - baseline[:, LOCATION]) / residual_scale
+            return jnp.asarray(residuals, jnp.float32)[:, None]
+
+        log_scale = (baseline[:, LOG_SCALE] - jnp.log(residual_scale)).astype(jnp.float32)[:, None]
+        increments = jnp.exp(_log_increments(outputs) + log_scale)
+        basis = _scaled_basis(_QUADRATURE_LEVELS).astype(np.float32)
+        quantiles = outputs[:, LOCATION, None] + increments @ basis
+
         brier = jnp.zeros(len(y), jnp.float32)
-        bounded = quantiles
+        clipped = quantiles
         if math.isfinite(self.lower):
-            bounded = jnp.maximum(bounded, standard(self.lower))
-            brier += jnp.square(_level_of(standard(self.lower), quantiles) - (y == self.lower))
+            clipped = jnp.maximum(clipped, standardize(self.lower))
+            probability_at_lower = _interpolate_cdf(standardize(self.lower), quantiles)
+            brier += jnp.square(probability_at_lower - (y == self.lower))
         if math.isfinite(self.upper):
-            bounded = jnp.minimum(bounded, standard(self.upper))
-            brier += jnp.square(_level_of(standard(self.upper), quantiles) - (y < self.upper))
-        errors = standard(y) - bounded
-        pinball = errors * (_TRAINED_LEVELS.astype(np.float32) - (errors < 0))
-        # The CRPS hardly feels the mass on a bound, so its Brier score adds to the slopes.
-        steering = _BRIER_WEIGHT * (brier - jax.lax.stop_gradient(brier))
-        return pinball @ _WEIGHTS.astype(np.float32) + steering
+            clipped = jnp.minimum(clipped, standardize(self.upper))
+            probability_below_upper = _interpolate_cdf(standardize(self.upper), quantiles)
+            brier += jnp.square(probability_below_upper - (y < self.upper))
 
-    def parameters(self, outputs: np.ndarray, start: np.ndarray, unit: float) -> np.ndarray:
+        errors = standardize(y) - clipped
+        pinball = errors * (_QUADRATURE_LEVELS.astype(np.float32) - (errors < 0))
+        gradient_only_brier = _BRIER_WEIGHT * (brier - jax.lax.stop_gradient(brier))
+        return pinball @ _QUADRATURE_WEIGHTS.astype(np.float32) + gradient_only_brier
+
+    def parameters(
+        self, outputs: np.ndarray, baseline: np.ndarray, residual_scale: float
+    ) -> np.ndarray:
+        """Return the median and the increments, with shape (rows, 1 + degree)."""
         outputs = outputs.astype(float)
-        median = start[:, LOCATION] + unit * outputs[:, LOCATION]
-        return np.column_stack([median, np.exp(_log_steps(outputs) + start[:, [LOG_SCALE]])])
+        median = baseline[:, LOCATION] + residual_scale * outputs[:, LOCATION]
+        increments = np.exp(_log_increments(outputs) + baseline[:, [LOG_SCALE]])
+        return np.column_stack([median, increments])
 
     def distribution(self, parameters: np.ndarray) -> Distribution:
-        median, steps = np.hsplit(parameters, [1])
-        values = np.maximum.accumulate(median + steps @ _rises(_LEVELS), axis=1)  # for rounding
-        return Quantiles(_LEVELS, values.clip(self.lower, self.upper), self.lower, self.upper)
+        """Return the distribution as its quantiles at `_FORECAST_LEVELS`, clipped to the bounds."""
+        median, increments = np.hsplit(parameters, [1])
+        quantiles = median + increments @ _scaled_basis(_FORECAST_LEVELS)
+        # Rounding errors could make neighbouring quantiles decrease.
+        quantiles = np.maximum.accumulate(quantiles, axis=1).clip(self.lower, self.upper)
+        return QuantileDistribution(_FORECAST_LEVELS, quantiles, self.lower, self.upper)
 
 
-def _level_of(point: Array, quantiles: Array) -> Array:
-    """From (rows, 1) and (rows, trained levels) to (rows,), by straight lines between them."""
-    widths = jnp.maximum(jnp.diff(quantiles), 1e-6)
-    passed = ((point - quantiles[:, :-1]) / widths).clip(0, 1)
-    return passed @ np.diff(_TRAINED_LEVELS).astype(np.float32) + float(_TRAINED_LEVELS[0])
+def _interpolate_cdf(x: Array, quantiles: Array) -> Array:
+    """Evaluate each row's CDF by linear interpolation between its quantiles, with shape (rows,).
 
-
-def _log_steps(outputs: AnyArray) -> AnyArray:
-    """Of shape (rows, degree), relative to a normal distribution's."""
-    shared = outputs[:, LOG_SCALE, None]
-    return (shared + outputs[:, LOG_SCALE + 1 :]).clip(-_MOST_LOG_STEP, _MOST_LOG_STEP)
-
-
-def _basis(levels: np.ndarray) -> np.ndarray:
-    """How far each step lifts each quantile above the median: (degree, levels).
-
-    The polynomial's variable is half the level and half its normal score, which gives it tails.
+    Args:
+        x: the point at which to evaluate, of shape (rows, 1).
+        quantiles: the quantiles at `_QUADRATURE_LEVELS`, of shape (rows, levels).
     """
-    position = levels / 2 + (1 + ndtri(levels) / ndtri(_LEVELS[-1])) / 4
-    steps = np.arange(_DEGREE)[:, None]
-    return bdtrc(steps, _DEGREE, position.clip(0, 1)) - bdtrc(steps, _DEGREE, 0.5)
+    gaps = jnp.maximum(jnp.diff(quantiles), 1e-6)
+    fraction_below = ((x - quantiles[:, :-1]) / gaps).clip(0, 1)
+    level_gaps = np.diff(_QUADRATURE_LEVELS).astype(np.float32)
+    return fraction_below @ level_gaps + float(_QUADRATURE_LEVELS[0])
+
+
+def _log_increments(outputs: AnyArray) -> AnyArray:
+    """Return the log increments relative to the baseline's scale, with shape (rows, degree)."""
+    common = outputs[:, LOG_SCALE, None]
+    return (common + outputs[:, LOG_SCALE + 1 :]).clip(-_MAX_LOG_INCREMENT, _MAX_LOG_INCREMENT)
+
+
+def _cumulative_basis(levels: np.ndarray) -> np.ndarray:
+    """Evaluate the cumulative Bernstein basis, centred on the median, with shape (degree, levels).
+
+    Function k is the sum of the Bernstein basis polynomials above k, which is the probability that
+    a Binomial(degree, u) variable exceeds k. It is the effect on the polynomial of raising the
+    difference between the coefficients k and k + 1 by one.
+
+    The variable u is the mean of the probability level τ and of Φ⁻¹(τ) rescaled to [0, 1]. With τ
+    alone, the distribution would have almost no tails.
+    """
+    u = levels / 2 + (1 + ndtri(levels) / ndtri(_FORECAST_LEVELS[-1])) / 4
+    k = np.arange(_BERNSTEIN_DEGREE)[:, None]
+    return bdtrc(k, _BERNSTEIN_DEGREE, u.clip(0, 1)) - bdtrc(k, _BERNSTEIN_DEGREE, 0.5)
 
 
 @cache
-def _normal_steps() -> np.ndarray:
-    """The steps that come closest to the standard normal, while staying near each other."""
+def _standard_normal_increments() -> np.ndarray:
+    """Return the weights of `_cumulative_basis` that approximate the standard normal quantiles.
+
+    They are found by least squares, with a small penalty on the differences between neighbouring
+    log weights. The result has the shape (degree,).
+    """
     from scipy.optimize import least_squares
 
-    def misses(logs: np.ndarray) -> np.ndarray:
-        quantiles = np.exp(logs) @ _basis(_TRAINED_LEVELS)
-        return np.append(quantiles - ndtri(_TRAINED_LEVELS), 0.1 * np.diff(logs))
+    def residuals(log_weights: np.ndarray) -> np.ndarray:
+        quantiles = np.exp(log_weights) @ _cumulative_basis(_QUADRATURE_LEVELS)
+        return np.append(quantiles - ndtri(_QUADRATURE_LEVELS), 0.1 * np.diff(log_weights))
 
-    return np.exp(least_squares(misses, np.zeros(_DEGREE)).x).round(4)
+    return np.exp(least_squares(residuals, np.zeros(_BERNSTEIN_DEGREE)).x).round(4)
 
 
-def _rises(levels: np.ndarray) -> np.ndarray:
-    return _normal_steps()[:, None] * _basis(levels)
+def _scaled_basis(levels: np.ndarray) -> np.ndarray:
+    """Return `_cumulative_basis`, scaled so that its sum is nearly the standard normal quantile."""
+    return _standard_normal_increments()[:, None] * _cumulative_basis(levels)

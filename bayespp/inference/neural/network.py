@@ -1,4 +1,13 @@
-"""A small network in float32, whose weights are one flat vector."""
+"""The architecture, the input arrays and the training hyperparameters of the `Network` model.
+
+The network is a multilayer perceptron in float32. Its inputs are numeric features and a learned
+embedding of each *factor*, which is a categorical variable such as the station. A skip connection
+also leads directly from the inputs to the outputs. The outputs are corrections to the *baseline*, a
+linear regression that was fitted beforehand. All the weights are stored in one flat vector.
+
+The training loop is in `training.py`. It imports Optax, which is slow to load and is not needed
+for prediction, so the records that describe the training are defined here.
+"""
 
 import itertools
 import math
@@ -10,83 +19,194 @@ from jax import Array
 
 from bayespp.compiled import AnyArray, ArrayT, kernel, pad
 
-_CHUNK = 1024
+STEPS_PER_CALL = 25  # One call of the compiled training loop takes this many optimizer steps.
+_PREDICTION_CHUNK_ROWS = 1024  # A fixed number of rows per call avoids compiling again.
 
 
-class Shape(NamedTuple):
-    """All that compiled code depends on."""
+class NetworkExamples(NamedTuple):
+    """The encoded rows of a table, on which a network is trained or evaluated.
+
+    Attributes:
+        numbers: the numeric features, as float32 of shape (rows, features).
+        codes: the level of each factor, as int32 of shape (rows, factors). Each code is the index
+            of a row in the embedding table, which all factors share.
+        baseline: the baseline's linear predictors, which are its location, its log scale and any
+            shape parameters. The shape is (rows, linear predictors).
+        y: the observations, of shape (rows,).
+        fold: the cross-validation fold of each row, of shape (rows,).
+    """
+
+    numbers: np.ndarray
+    codes: np.ndarray
+    baseline: np.ndarray
+    y: np.ndarray
+    fold: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "NetworkExamples":
+        """Select rows by index. The axes of `rows` replace the first axis of every array."""
+        return NetworkExamples._make(array.take(rows, axis=0) for array in self)
+
+
+class TrainingPlan(NamedTuple):
+    """The hyperparameters for training an ensemble of networks.
+
+    Training is divided into *rounds*. After each round, the held-out loss is measured.
+
+    Attributes:
+        networks: the number of networks in the ensemble.
+        folds: the number of cross-validation folds. Network k holds out the fold `k % folds`.
+        hidden: the number of units in each hidden layer.
+        batch_size: the number of rows in a minibatch.
+        rounds: the maximum number of rounds.
+        calls_per_round: the length of a round, as a multiple of `STEPS_PER_CALL` steps.
+        learning_rate: the peak of the learning rate schedule.
+        weight_decay: the weight decay of the AdamW optimizer.
+        dropout: the probability that a numeric feature is set to zero during training.
+    """
+
+    networks: int
+    folds: int
+    hidden: tuple[int, ...]
+    batch_size: int
+    rounds: int
+    calls_per_round: int
+    learning_rate: float
+    weight_decay: float
+    dropout: float
+
+    @property
+    def steps_per_round(self) -> int:
+        """Return the number of optimizer steps in a round."""
+        return self.calls_per_round * STEPS_PER_CALL
+
+    def learning_rates(self, first_step: int) -> np.ndarray:
+        """Return the learning rates of the `STEPS_PER_CALL` steps that start at `first_step`.
+
+        The schedule is a linear warm-up over the first `STEPS_PER_CALL` steps of training,
+        multiplied by a cosine decay that reaches zero at the end of the last round.
+        """
+        steps = first_step + np.arange(STEPS_PER_CALL)
+        warmup = np.minimum((steps + 1) / STEPS_PER_CALL, 1)
+        cosine = np.cos(np.pi * steps / (self.rounds * self.steps_per_round))
+        return (self.learning_rate * warmup * (1 + cosine) / 2).astype(np.float32)
+
+
+class NetworkShape(NamedTuple):
+    """The sizes of a network's layers. Networks of the same shape share compiled code.
+
+    The names of the fields are keys in saved model files.
+
+    Attributes:
+        numbers: the number of numeric features.
+        factors: the number of factors.
+        levels: the number of rows in the embedding table, which holds the levels of all factors.
+        embedding: the length of the embedding vector of one level.
+        hidden: the number of units in each hidden layer.
+        outputs: the number of outputs.
+    """
 
     numbers: int
     factors: int
-    levels: int  # of all factors together
-    embedding: int  # the numbers that stand for a level
+    levels: int
+    embedding: int
     hidden: tuple[int, ...]
     outputs: int
 
     @property
-    def inputs(self) -> int:
-        return self.numbers + self.factors * self.embedding
+    def weight_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Return the name and shape of each array of weights, in the order of the flat vector.
+
+        "last" connects the last hidden layer to the outputs, "direct" is the skip connection, and
+        "bias" is the bias of the outputs.
+        """
+        input_size = self.numbers + self.factors * self.embedding
+        layer_sizes = (input_size, *self.hidden)
+        shapes: dict[str, tuple[int, ...]] = {"embeddings": (self.levels, self.embedding)}
+        for layer, (fan_in, fan_out) in enumerate(itertools.pairwise(layer_sizes)):
+            shapes[f"hidden{layer}"] = (fan_in, fan_out)
+            shapes[f"bias{layer}"] = (fan_out,)
+        shapes["last"] = (layer_sizes[-1], self.outputs)
+        shapes["direct"] = (input_size, self.outputs)
+        shapes["bias"] = (self.outputs,)
+        return shapes
 
     @property
-    def arrays(self) -> dict[str, tuple[int, ...]]:
-        """The parts of the flat vector, in order."""
-        widths = (self.inputs, *self.hidden)
-        arrays: dict[str, tuple[int, ...]] = {"embeddings": (self.levels, self.embedding)}
-        for layer, (before, after) in enumerate(itertools.pairwise(widths)):
-            arrays |= {f"hidden{layer}": (before, after), f"bias{layer}": (after,)}
-        return arrays | {
-            "last": (widths[-1], self.outputs),
-            "direct": (self.inputs, self.outputs),
-            "bias": (self.outputs,),
-        }
+    def weight_count(self) -> int:
+        """Return the length of the flat vector of weights."""
+        return sum(map(math.prod, self.weight_shapes.values()))
 
-    @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.arrays.values()))
-
-    def unpack(self, flat: ArrayT) -> dict[str, ArrayT]:
-        named = {}
+    def unpack(self, flat_weights: ArrayT) -> dict[str, ArrayT]:
+        """Split a flat vector into named arrays. For a NumPy vector, they are views of it."""
+        weights = {}
         start = 0
-        for name, shape in self.arrays.items():
-            named[name] = flat[start : start + math.prod(shape)].reshape(shape)
-            start += math.prod(shape)
-        return named
+        for name, shape in self.weight_shapes.items():
+            stop = start + math.prod(shape)
+            weights[name] = flat_weights[start:stop].reshape(shape)
+            start = stop
+        return weights
 
-    def pack(self, named: dict[str, Array]) -> Array:
-        return jnp.concatenate([named[name].ravel() for name in self.arrays])
+    def pack(self, weights: dict[str, Array]) -> Array:
+        """Join named arrays into a flat vector. This is the inverse of `unpack`."""
+        return jnp.concatenate([weights[name].ravel() for name in self.weight_shapes])
 
-    def first_weights(self, rng: np.random.Generator) -> np.ndarray:
-        """Only the hidden layers are random, so every output starts at 0."""
-        parts = [
+    def initial_weights(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw the flat vector of weights from which training starts.
+
+        The matrices of the hidden layers are drawn from N(0, 1 / fan-in). All other weights are
+        zero, so every output starts at zero and the first forecast is the baseline's.
+        """
+        arrays = [
             rng.normal(0, shape[0] ** -0.5, shape) if name.startswith("hidden") else np.zeros(shape)
-            for name, shape in self.arrays.items()
+            for name, shape in self.weight_shapes.items()
         ]
-        return np.concatenate([part.ravel() for part in parts]).astype(np.float32)
+        return np.concatenate([array.ravel() for array in arrays]).astype(np.float32)
 
 
-def _activation(x: Array) -> Array:
-    """Squareplus (Barron 2021), through the origin: like softplus, without an exponential."""
+def _squareplus(x: Array) -> Array:
+    """Apply the squareplus activation (Barron 2021), shifted so that it maps 0 to 0.
+
+    It resembles softplus, but needs no exponential.
+    """
     return (x + jnp.sqrt(x * x + 0.25)) / 2 - 0.25
 
 
-def forward(shape: Shape, weights: dict[str, Array], numbers: AnyArray, codes: AnyArray) -> Array:
-    """From (rows, numbers) and (rows, factors) to (rows, outputs)."""
+def forward(
+    shape: NetworkShape, weights: dict[str, Array], numbers: AnyArray, codes: AnyArray
+) -> Array:
+    """Compute the forward pass in JAX, and return the outputs with shape (rows, outputs).
+
+    Args:
+        shape: the sizes of the layers.
+        weights: the arrays that `NetworkShape.unpack` returns.
+        numbers: the numeric features, of shape (rows, features).
+        codes: the indices into the embedding table, of shape (rows, factors).
+    """
     embedded = weights["embeddings"][codes].reshape(len(codes), -1)
     inputs = jnp.concatenate([numbers, embedded], axis=1)
-    values = inputs
+    activations = inputs
     for layer in range(len(shape.hidden)):
-        values = _activation(values @ weights[f"hidden{layer}"] + weights[f"bias{layer}"])
-    return values @ weights["last"] + inputs @ weights["direct"] + weights["bias"]
+        activations = _squareplus(activations @ weights[f"hidden{layer}"] + weights[f"bias{layer}"])
+    return activations @ weights["last"] + inputs @ weights["direct"] + weights["bias"]
 
 
 @kernel(static=1)
-def _outputs(shape: Shape, flat: Array, numbers: Array, codes: Array) -> Array:
-    return forward(shape, shape.unpack(flat), numbers, codes)
+def _forward_chunk(shape: NetworkShape, flat_weights: Array, numbers: Array, codes: Array) -> Array:
+    """Run `forward` as compiled code, with the weights given as a flat vector."""
+    return forward(shape, shape.unpack(flat_weights), numbers, codes)
 
 
-def outputs(shape: Shape, flat: np.ndarray, numbers: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """One network's, of shape (rows, outputs)."""
-    chunks = [slice(at, at + _CHUNK) for at in range(0, len(numbers), _CHUNK)]
-    calls = ((shape, flat, pad(numbers[own], _CHUNK), pad(codes[own], _CHUNK)) for own in chunks)
-    nothing = np.empty((0, shape.outputs), dtype=np.float32)
-    return np.concatenate([nothing, *_outputs.each(calls)])[: len(numbers)]
+def evaluate_network(
+    shape: NetworkShape, flat_weights: np.ndarray, numbers: np.ndarray, codes: np.ndarray
+) -> np.ndarray:
+    """Return the outputs of one network for any number of rows, with shape (rows, outputs).
+
+    The arguments are those of `forward`, except that the weights are a flat vector.
+    """
+    length = _PREDICTION_CHUNK_ROWS
+    chunks = [slice(start, start + length) for start in range(0, len(numbers), length)]
+    calls = (
+        (shape, flat_weights, pad(numbers[rows], length), pad(codes[rows], length))
+        for rows in chunks
+    )
+    empty = np.empty((0, shape.outputs), dtype=np.float32)  # This is the result for zero rows.
+    return np.concatenate([empty, *_forward_chunk.each(calls)])[: len(numbers)]

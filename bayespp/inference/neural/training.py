@@ -1,4 +1,17 @@
-"""An ensemble of networks trained by AdamW, round by round, and stopped on held-out rows."""
+"""Training of an ensemble of neural networks with AdamW and early stopping.
+
+The networks belong to the `Network` model. They learn corrections to the *baseline*, a linear
+regression that was fitted beforehand, and they start with outputs of zero. A *head* turns the
+outputs into a loss. Each *factor*, or categorical input, has an embedding of its levels.
+
+Each network holds out one cross-validation fold. Training proceeds in *rounds* of a fixed number of
+steps, with one thread per network. After each round, the held-out loss is averaged over the
+networks, and the ensemble keeps the weights of the best round. A table that does not fit in memory
+is divided into random *shards*, and each round trains on one shard.
+
+The random numbers of a round depend only on the seed, the network and the number of the round.
+A run that resumes from a saved `EnsembleState` therefore gives the same result as an unbroken one.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,215 +26,352 @@ from jax import Array
 
 from bayespp.compiled import kernel
 from bayespp.inference.likelihood.loss import LOG_SCALE
-from bayespp.inference.neural.examples import STEPS_A_CALL, Examples, Plan
-from bayespp.inference.neural.heads import Head
-from bayespp.inference.neural.network import Shape, forward
+from bayespp.inference.neural.heads import NetworkHead
+from bayespp.inference.neural.network import (
+    STEPS_PER_CALL,
+    NetworkExamples,
+    NetworkShape,
+    TrainingPlan,
+    forward,
+)
 from bayespp.runtime import map_threads
 
-_STEEPEST = 20.0  # a row's slope in any output; outliers under a likelihood exceed it
-_IMPOSSIBLE = 50.0  # stands for the loss of an observation outside its forecast's support
-_HELD_OUT_CHUNK = 512
-_MOST_HELD_OUT = 8192  # rows for each network
-_PATIENCE = 0.3  # the share of the rounds that may pass without a gain
-_AVERAGING = 0.02  # the newest weights' share in the average
-_UNKNOWN_SHARE = 0.1  # of the levels in a batch, which teach the networks of unseen ones
-_EMBEDDING_PACE = 3.0  # a level is in few of the batches
-_EMBEDDING_DECAY = 0.1
-_WIDENINGS = (-0.1, 0.1, 0.3)
-_LEAST_GAIN = 2.0  # over the linear fit, in the total loss; chance gives as much
+# The gradient of a row's loss with respect to each output is clipped to this size. Outliers exceed
+# it when the loss is a negative log-likelihood.
+_MAX_OUTPUT_GRADIENT = 20.0
+# This replaces a loss that is not finite, as for an observation outside the forecast's support.
+_NON_FINITE_LOSS = 50.0
+_AVERAGING_RATE = 0.02  # The newest weights have this share in the moving average of the weights.
+
+# In training, this fraction of the factor levels is replaced by the code for an unknown level, so
+# that the networks learn what to forecast for a level that they have not seen.
+_LEVEL_DROPOUT = 0.1
+# A level occurs in few minibatches, so the embeddings learn faster and decay less than the rest.
+_EMBEDDING_RATE_MULTIPLIER = 3.0
+_MAX_EMBEDDING_WEIGHT_DECAY = 0.1
+
+_MAX_HELD_OUT_ROWS = 8192  # Each network is evaluated on at most this many rows.
+_HELD_OUT_CHUNK_ROWS = 512  # A fixed number of rows per call avoids compiling again.
+_PATIENCE_FRACTION = 0.3  # Training stops after this fraction of the rounds without improvement.
+# The networks must beat the baseline by this much in the held-out loss summed over rows, because a
+# smaller improvement arises by chance.
+_MIN_TOTAL_IMPROVEMENT = 2.0
+_TRIAL_LOG_SCALE_SHIFTS = (-0.1, 0.1, 0.3)  # `widen_scale` fits a parabola through these points.
 
 
-class Descent(NamedTuple):
-    """One network while it trains. Each array is as long as its weights."""
+class NetworkState(NamedTuple):
+    """The state of one network during training. Each array has the shape (weights,).
+
+    Attributes:
+        weights: the current weights, as a flat vector.
+        first_moment: Adam's moving average of the gradient.
+        second_moment: Adam's moving average of the squared gradient.
+        averaged_weights: a moving average of the weights, which is used to evaluate and forecast.
+    """
 
     weights: np.ndarray
-    mean_slope: np.ndarray
-    mean_square: np.ndarray
-    average: np.ndarray  # of the recent weights; it is this that forecasts
+    first_moment: np.ndarray
+    second_moment: np.ndarray
+    averaged_weights: np.ndarray
 
 
-class Training(NamedTuple):
-    """All that is needed to go on after a round."""
+class EnsembleState(NamedTuple):
+    """Everything that is needed to continue training after a round.
 
-    descents: list[Descent]
-    best: np.ndarray  # (networks, weights)
-    kept: int  # after so many rounds
-    training_loss: np.ndarray  # (rounds,), during each
-    held_out_loss: np.ndarray  # (rounds + 1,), from the linear fit's onward
+    Attributes:
+        network_states: the state of each network.
+        best_weights: the averaged weights after the best round, of shape (networks, weights).
+        best_round: the number of rounds after which `best_weights` was stored. It is 0 as long as
+            the networks have not clearly beaten the baseline.
+        training_loss: the mean training loss during each round, of shape (rounds,).
+        held_out_loss: the mean held-out loss of the baseline and then after each round, of shape
+            (rounds + 1,).
+    """
+
+    network_states: list[NetworkState]
+    best_weights: np.ndarray
+    best_round: int
+    training_loss: np.ndarray
+    held_out_loss: np.ndarray
 
     @property
     def rounds(self) -> int:
+        """Return the number of rounds that have been completed."""
         return len(self.training_loss)
 
 
-class _Round(NamedTuple):
-    descent: Descent
+class _RoundResult(NamedTuple):
+    """The state of one network after a round, and its mean losses."""
+
+    state: NetworkState
     training_loss: float
     held_out_loss: float
 
 
-class _Settings(NamedTuple):
+class _StepSettings(NamedTuple):
+    """The hyperparameters for one call of `_train_steps`.
+
+    Attributes:
+        first_step: the number of steps that the network has already taken.
+        learning_rates: the learning rate of each step, of shape (steps,).
+        weight_decay: the weight decay of each weight, of shape (weights,).
+        rate_multiplier: a factor on the Adam update of each weight, of shape (weights,).
+        residual_scale: the size of a typical residual of the baseline, as a scalar array.
+    """
+
     first_step: int
-    rates: np.ndarray  # (steps,)
-    decay: np.ndarray  # (weights,)
-    pace: np.ndarray  # (weights,)
-    unit: np.ndarray  # ()
+    learning_rates: np.ndarray
+    weight_decay: np.ndarray
+    rate_multiplier: np.ndarray
+    residual_scale: np.ndarray
 
 
 @kernel(static=2)
-def _steps(
-    shape: Shape, head: Head, descent: Descent, batches: Examples, settings: _Settings
-) -> tuple[Descent, Array]:
+def _train_steps(
+    shape: NetworkShape,
+    head: NetworkHead,
+    state: NetworkState,
+    batches: NetworkExamples,
+    settings: _StepSettings,
+) -> tuple[NetworkState, Array]:
+    """Take `STEPS_PER_CALL` AdamW steps, and return the new state and the mean training loss.
+
+    The arrays of `batches` have the leading axes (steps, rows).
+    """
     adam = optax.scale_by_adam(b2=0.99)
 
-    def step(old: Descent, given: tuple[Array, np.ndarray, Examples]) -> tuple[Descent, Array]:
-        count, rate, batch = given
-        outputs, pull_back = jax.vjp(
+    def step(
+        state: NetworkState, inputs: tuple[Array, np.ndarray, NetworkExamples]
+    ) -> tuple[NetworkState, Array]:
+        """Update the weights with one minibatch."""
+        step_number, learning_rate, batch = inputs
+        # Backpropagation is split at the outputs, so that each row's gradient can be clipped.
+        outputs, network_vjp = jax.vjp(
             lambda weights: forward(shape, weights, batch.numbers, batch.codes),
-            shape.unpack(old.weights),
+            shape.unpack(state.weights),
         )
-        losses, slopes_of = jax.vjp(
-            lambda outputs: head.row_losses(outputs, batch.start, batch.y, settings.unit), outputs
+        losses, head_vjp = jax.vjp(
+            lambda outputs: head.row_losses(
+                outputs, batch.baseline, batch.y, settings.residual_scale
+            ),
+            outputs,
         )
-        (slopes,) = slopes_of(jnp.ones_like(losses))
-        slopes = jnp.where(jnp.isfinite(slopes), slopes.clip(-_STEEPEST, _STEEPEST), 0)
-        (gradient,) = pull_back(slopes / len(losses))
-        moments = optax.ScaleByAdamState(count, old.mean_slope, old.mean_square)
+        (output_gradient,) = head_vjp(jnp.ones_like(losses))
+        output_gradient = jnp.where(
+            jnp.isfinite(output_gradient),
+            output_gradient.clip(-_MAX_OUTPUT_GRADIENT, _MAX_OUTPUT_GRADIENT),
+            0,
+        )
+        (gradient,) = network_vjp(output_gradient / len(losses))
+
+        moments = optax.ScaleByAdamState(step_number, state.first_moment, state.second_moment)
         direction, moments = adam.update(shape.pack(gradient), moments)
-        weights = old.weights - rate * (settings.pace * direction + settings.decay * old.weights)
-        average = optax.incremental_update(weights, old.average, _AVERAGING)
-        return Descent(weights, moments.mu, moments.nu, average), _finite(losses).mean()
+        update = settings.rate_multiplier * direction + settings.weight_decay * state.weights
+        weights = state.weights - learning_rate * update
+        averaged = optax.incremental_update(weights, state.averaged_weights, _AVERAGING_RATE)
+        new_state = NetworkState(weights, moments.mu, moments.nu, averaged)
+        return new_state, _replace_non_finite(losses).mean()
 
-    counts = (settings.first_step + jnp.arange(STEPS_A_CALL)).astype(jnp.int32)
-    descent, losses = jax.lax.scan(step, descent, (counts, settings.rates, batches))
-    return descent, losses.mean()
+    step_numbers = (settings.first_step + jnp.arange(STEPS_PER_CALL)).astype(jnp.int32)
+    state, losses = jax.lax.scan(step, state, (step_numbers, settings.learning_rates, batches))
+    return state, losses.mean()
 
 
-def _finite(losses: Array) -> Array:
-    return jnp.where(jnp.isfinite(losses), losses, _IMPOSSIBLE)
+def _replace_non_finite(losses: Array) -> Array:
+    """Replace infinite and NaN losses by a large constant."""
+    return jnp.where(jnp.isfinite(losses), losses, _NON_FINITE_LOSS)
 
 
 @kernel(static=2)
-def _losses(shape: Shape, head: Head, flat: Array, rows: Examples, unit: Array) -> Array:
-    outputs = forward(shape, shape.unpack(flat), rows.numbers, rows.codes)
-    return _finite(head.row_losses(outputs, rows.start, rows.y, unit))
+def _evaluate_losses(
+    shape: NetworkShape,
+    head: NetworkHead,
+    flat_weights: Array,
+    examples: NetworkExamples,
+    residual_scale: Array,
+) -> Array:
+    """Compute the loss of one network for each row, with shape (rows,)."""
+    outputs = forward(shape, shape.unpack(flat_weights), examples.numbers, examples.codes)
+    losses = head.row_losses(outputs, examples.baseline, examples.y, residual_scale)
+    return _replace_non_finite(losses)
 
 
 @dataclass(frozen=True)
-class Trainer:
-    """A round depends only on the last, so a run can resume."""
+class NetworkTrainer:
+    """The data and settings for training an ensemble. Its progress is kept in an `EnsembleState`.
 
-    shape: Shape
-    head: Head
-    plan: Plan
-    unit: float
-    unknown_codes: np.ndarray  # (factors,)
-    shards: Sequence[Callable[[], Examples]]  # each round learns from the next
-    sample: Examples  # to measure held-out losses on
+    Attributes:
+        shape: the sizes of the layers of each network.
+        head: the head that computes the loss.
+        plan: the hyperparameters of the training.
+        residual_scale: the size of a typical residual of the baseline.
+        unknown_codes: the code that stands for an unknown level, for each factor.
+        shards: functions that each load one shard. The rounds cycle through them.
+        sample: the rows on which the held-out loss is measured. Each network uses those of the
+            fold that it holds out.
+        seed: the seed of all random numbers.
+    """
+
+    shape: NetworkShape
+    head: NetworkHead
+    plan: TrainingPlan
+    residual_scale: float
+    unknown_codes: np.ndarray
+    shards: Sequence[Callable[[], NetworkExamples]]
+    sample: NetworkExamples
     seed: int
 
-    def begin(self) -> Training:
-        descents = []
+    def initial_state(self) -> EnsembleState:
+        """Initialize the networks, and measure their held-out loss, which is the baseline's."""
+        network_states = []
         for network in range(self.plan.networks):
-            weights = self.shape.first_weights(np.random.default_rng([self.seed, network]))
-            nothing = np.zeros_like(weights)
-            descents.append(Descent(weights, nothing, nothing, weights))
-        best = np.stack([descent.average for descent in descents])
-        loss = np.array([self._mean_held_out_loss(best)])
-        return Training(descents, best, 0, np.empty(0), loss)
+            weights = self.shape.initial_weights(np.random.default_rng([self.seed, network]))
+            zeros = np.zeros_like(weights)
+            network_states.append(NetworkState(weights, zeros, zeros, weights))
+        best_weights = np.stack([state.averaged_weights for state in network_states])
+        return EnsembleState(
+            network_states=network_states,
+            best_weights=best_weights,
+            best_round=0,
+            training_loss=np.empty(0),
+            held_out_loss=np.array([self._mean_held_out_loss(best_weights)]),
+        )
 
-    def is_over(self, training: Training) -> bool:
-        without_gain = training.rounds - int(training.held_out_loss.argmin())
-        return training.rounds >= self.plan.rounds or without_gain >= _PATIENCE * self.plan.rounds
+    def is_finished(self, state: EnsembleState) -> bool:
+        """Return whether all rounds are done, or the held-out loss has stopped improving."""
+        rounds_since_minimum = state.rounds - int(state.held_out_loss.argmin())
+        has_stalled = rounds_since_minimum >= _PATIENCE_FRACTION * self.plan.rounds
+        return state.rounds >= self.plan.rounds or has_stalled
 
-    def rounds(self, training: Training) -> Iterator[Training]:
-        while not self.is_over(training):
-            shard = self.shards[training.rounds % len(self.shards)]()
-            each = list(
-                map_threads(partial(self._round, training, shard), range(self.plan.networks))
+    def run_rounds(self, state: EnsembleState) -> Iterator[EnsembleState]:
+        """Continue training until it is finished, and yield the state after each round."""
+        while not self.is_finished(state):
+            shard = self.shards[state.rounds % len(self.shards)]()
+            train_network = partial(self._train_round, state, shard)
+            results = list(map_threads(train_network, range(self.plan.networks)))
+            network_states = [result.state for result in results]
+            training_loss = np.mean([result.training_loss for result in results])
+            held_out_loss = np.mean([result.held_out_loss for result in results])
+
+            best_weights, best_round = state.best_weights, state.best_round
+            required_loss = state.held_out_loss[0] - _MIN_TOTAL_IMPROVEMENT / len(self.sample.y)
+            if held_out_loss < min(state.held_out_loss.min(), required_loss):
+                best_weights = np.stack([network.averaged_weights for network in network_states])
+                best_round = state.rounds + 1
+            state = EnsembleState(
+                network_states=network_states,
+                best_weights=best_weights,
+                best_round=best_round,
+                training_loss=np.append(state.training_loss, training_loss),
+                held_out_loss=np.append(state.held_out_loss, held_out_loss),
             )
-            descents = [own.descent for own in each]
-            training_loss = np.mean([own.training_loss for own in each])
-            loss = np.mean([own.held_out_loss for own in each])
-            clearly_better = training.held_out_loss[0] - _LEAST_GAIN / len(self.sample.y)
-            is_best = loss < min(training.held_out_loss.min(), clearly_better)
-            training = Training(
-                descents=descents,
-                best=np.stack([own.average for own in descents]) if is_best else training.best,
-                kept=training.rounds + 1 if is_best else training.kept,
-                training_loss=np.append(training.training_loss, training_loss),
-                held_out_loss=np.append(training.held_out_loss, loss),
-            )
-            yield training
+            yield state
 
-    def widened(self, best: np.ndarray) -> np.ndarray:
-        """With every log scale raised by what suits the held-out rows, whose errors are larger."""
+    def widen_scale(self, weights: np.ndarray) -> np.ndarray:
+        """Return a copy of the weights in which the bias of the log-scale output is increased.
 
-        def moved(shift: float) -> np.ndarray:
-            weights = best.copy()
-            for own in weights:
-                self.shape.unpack(own)["bias"][LOG_SCALE] += shift
-            return weights
+        Errors on held-out rows are larger than those on training rows, so trained networks tend to
+        forecast too small a scale. All networks get the same shift, between 0 and 0.3. It
+        minimizes a parabola through the held-out losses at three trial shifts.
 
-        losses = [self._mean_held_out_loss(moved(shift)) for shift in _WIDENINGS]
-        parabola = np.polynomial.Polynomial.fit(_WIDENINGS, losses, 2)
-        shifts = np.linspace(0, max(_WIDENINGS), 31)
-        return moved(shifts[parabola(shifts).argmin()])
+        Args:
+            weights: the flat weights of every network, of shape (networks, weights).
+        """
 
-    def _round(self, training: Training, shard: Examples, network: int) -> _Round:
+        def shift_log_scale(shift: float) -> np.ndarray:
+            shifted = weights.copy()
+            for flat_weights in shifted:
+                self.shape.unpack(flat_weights)["bias"][LOG_SCALE] += shift
+            return shifted
+
+        losses = [
+            self._mean_held_out_loss(shift_log_scale(shift)) for shift in _TRIAL_LOG_SCALE_SHIFTS
+        ]
+        parabola = np.polynomial.Polynomial.fit(_TRIAL_LOG_SCALE_SHIFTS, losses, 2)
+        shifts = np.linspace(0, max(_TRIAL_LOG_SCALE_SHIFTS), 31)
+        return shift_log_scale(shifts[parabola(shifts).argmin()])
+
+    def _train_round(
+        self, ensemble: EnsembleState, shard: NetworkExamples, network: int
+    ) -> _RoundResult:
+        """Train the network with the given index for one round, on its training rows of a shard."""
         plan = self.plan
-        rng = np.random.default_rng([self.seed, network, 1 + training.rounds])
-        own = np.flatnonzero(shard.fold != network % plan.folds)
-        wanted = plan.steps_a_round * plan.batch
-        order = rng.permuted(np.tile(own, (-(-wanted // len(own)), 1)), axis=1).ravel()[:wanted]
-        descent = training.descents[network]
-        losses = []
-        for call, rows in enumerate(order.reshape(-1, STEPS_A_CALL, plan.batch)):
-            first = training.rounds * plan.steps_a_round + call * STEPS_A_CALL
-            settings = _Settings(
-                first, plan.rates(first), self._decay, self._pace, np.array(self.unit)
-            )
-            batches = self._blurred(shard.take(rows), rng)
-            descent, loss = _steps(self.shape, self.head, descent, batches, settings)
-            losses.append(loss)
-        held_out_loss = self._held_out_loss(network, descent.average)
-        return _Round(descent, float(np.mean(losses)), held_out_loss)
+        rng = np.random.default_rng([self.seed, network, 1 + ensemble.rounds])
+        training_rows = np.flatnonzero(shard.fold != network % plan.folds)
+        rows_needed = plan.steps_per_round * plan.batch_size
+        epochs = -(-rows_needed // len(training_rows))
+        shuffled = rng.permuted(np.tile(training_rows, (epochs, 1)), axis=1).ravel()[:rows_needed]
 
-    def _for_each_weight(self, usual: float, embeddings: float) -> np.ndarray:
-        values = np.full(self.shape.size, usual, dtype=np.float32)
-        self.shape.unpack(values)["embeddings"][:] = embeddings
+        state = ensemble.network_states[network]
+        losses = []
+        for call, rows in enumerate(shuffled.reshape(-1, STEPS_PER_CALL, plan.batch_size)):
+            first_step = ensemble.rounds * plan.steps_per_round + call * STEPS_PER_CALL
+            settings = _StepSettings(
+                first_step=first_step,
+                learning_rates=plan.learning_rates(first_step),
+                weight_decay=self._weight_decay,
+                rate_multiplier=self._rate_multiplier,
+                residual_scale=np.array(self.residual_scale),
+            )
+            batches = self._apply_dropout(shard.take(rows), rng)
+            state, loss = _train_steps(self.shape, self.head, state, batches, settings)
+            losses.append(loss)
+        held_out_loss = self._held_out_loss(network, state.averaged_weights)
+        return _RoundResult(state, float(np.mean(losses)), held_out_loss)
+
+    def _per_weight(self, default: float, for_embeddings: float) -> np.ndarray:
+        """Return a vector of shape (weights,) that has a separate value for the embeddings."""
+        values = np.full(self.shape.weight_count, default, dtype=np.float32)
+        self.shape.unpack(values)["embeddings"][:] = for_embeddings
         return values
 
     @cached_property
-    def _decay(self) -> np.ndarray:
-        return self._for_each_weight(self.plan.decay, min(self.plan.decay, _EMBEDDING_DECAY))
+    def _weight_decay(self) -> np.ndarray:
+        """Return the weight decay of each weight."""
+        decay = self.plan.weight_decay
+        return self._per_weight(decay, min(decay, _MAX_EMBEDDING_WEIGHT_DECAY))
 
     @cached_property
-    def _pace(self) -> np.ndarray:
-        return self._for_each_weight(1.0, _EMBEDDING_PACE)
+    def _rate_multiplier(self) -> np.ndarray:
+        """Return the factor on the Adam update of each weight."""
+        return self._per_weight(1.0, _EMBEDDING_RATE_MULTIPLIER)
 
-    def _blurred(self, batches: Examples, rng: np.random.Generator) -> Examples:
-        """Drop inputs and levels at random. In NumPy, whose generator is quicker than JAX's."""
+    def _apply_dropout(self, batches: NetworkExamples, rng: np.random.Generator) -> NetworkExamples:
+        """Set numeric features to zero and factor levels to unknown, at random.
+
+        The numeric features are changed in place, and those that remain are rescaled to keep their
+        mean. NumPy draws the masks, because its generator is faster than JAX's. The mask of the
+        numeric features uses one random byte each, so its rate is a multiple of 1/256.
+        """
         numbers = batches.numbers
-        if dropped := round(256 * self.plan.dropout):
-            kept = rng.integers(256, size=numbers.shape, dtype=np.uint8) >= dropped
-            numbers *= kept
-            numbers *= 256 / (256 - dropped)
-        is_hidden = rng.random(batches.codes.shape, np.float32) < _UNKNOWN_SHARE
-        return batches._replace(codes=np.where(is_hidden, self.unknown_codes, batches.codes))
+        threshold = round(256 * self.plan.dropout)
+        if threshold:
+            numbers *= rng.integers(256, size=numbers.shape, dtype=np.uint8) >= threshold
+            numbers *= 256 / (256 - threshold)
+        is_unknown = rng.random(batches.codes.shape, np.float32) < _LEVEL_DROPOUT
+        return batches._replace(codes=np.where(is_unknown, self.unknown_codes, batches.codes))
 
     @cached_property
-    def _held_out(self) -> list[Examples]:
+    def _held_out_examples(self) -> list[NetworkExamples]:
+        """Return the rows of `sample` in each fold, subsampled to `_MAX_HELD_OUT_ROWS`."""
         rng = np.random.default_rng(self.seed)
-        rows = (np.flatnonzero(self.sample.fold == fold) for fold in range(self.plan.folds))
-        return [self.sample.take(rng.permutation(own)[:_MOST_HELD_OUT]) for own in rows]
+        fold_rows = (np.flatnonzero(self.sample.fold == fold) for fold in range(self.plan.folds))
+        return [self.sample.take(rng.permutation(rows)[:_MAX_HELD_OUT_ROWS]) for rows in fold_rows]
 
     def _mean_held_out_loss(self, weights: np.ndarray) -> float:
-        return float(np.mean([self._held_out_loss(*own) for own in enumerate(weights)]))
+        """Average the held-out loss over the networks, for weights of shape (networks, weights)."""
+        losses = [self._held_out_loss(network, flat) for network, flat in enumerate(weights)]
+        return float(np.mean(losses))
 
-    def _held_out_loss(self, network: int, weights: np.ndarray) -> float:
-        rows = self._held_out[network % self.plan.folds]
-        count = len(rows.y)
-        chunks = np.resize(np.arange(count), (-(-count // _HELD_OUT_CHUNK), _HELD_OUT_CHUNK))
-        calls = ((self.shape, self.head, weights, rows.take(own), self.unit) for own in chunks)
-        return float(np.concatenate(_losses.each(calls))[:count].mean())
+    def _held_out_loss(self, network: int, flat_weights: np.ndarray) -> float:
+        """Return the mean loss of one network on the fold that it holds out."""
+        examples = self._held_out_examples[network % self.plan.folds]
+        row_count = len(examples.y)
+        chunk_count = -(-row_count // _HELD_OUT_CHUNK_ROWS)
+        # The last chunk is filled with repeated rows, whose losses are dropped below.
+        chunks = np.resize(np.arange(row_count), (chunk_count, _HELD_OUT_CHUNK_ROWS))
+        calls = (
+            (self.shape, self.head, flat_weights, examples.take(rows), self.residual_scale)
+            for rows in chunks
+        )
+        return float(np.concatenate(_evaluate_losses.each(calls))[:row_count].mean())

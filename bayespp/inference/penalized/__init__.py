@@ -1,1 +1,7 @@
-"""Penalized regression, for models with smooth terms and random effects."""
+"""Penalized regression, for models with splines, random effects and spatial fields.
+
+`problem` standardizes the coefficients, and `smoothness` fits them together with the strength of
+each penalty. It uses Newton's method from `sparse_newton`, whose Hessian is computed in
+`cross_products` and inverted in `arrowhead`. `spatial_range` estimates the range of a spatial
+field.
+"""

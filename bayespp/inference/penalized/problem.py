@@ -1,137 +1,228 @@
-"""One penalised problem, in coefficients that mean the same in any units."""
+"""Standardize a penalized regression, so that fitting does not depend on the units of the data.
+
+The model has several linear predictors: the location, the log scale and any shape parameters. The
+solver works with *standardized coefficients*, in which tolerances, step lengths and default priors
+mean the same for any data:
+
+- Within each linear predictor, the unpenalized columns are orthonormalized by Gram-Schmidt. A
+  column that the earlier ones already span is *aliased*, as in R, and its coefficient is set to 0.
+- All columns of the location are multiplied by the size of a typical residual.
+
+The penalized columns are grouped in *blocks*, usually one for each term. The coefficients of block
+j have independent normal priors with the mean 0 and the standard deviation `sd[j]`. These columns
+are only rescaled, never mixed, so the prior keeps that form.
+
+The design matrix stores its columns in groups that are called *parts*. A part is either dense or
+has a *key*, which is an index that maps each row of the data to one of a few stored rows.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from bayespp.families.base import Family
-from bayespp.formula.matrix import Matrix, Part, side_by_side
-from bayespp.inference.likelihood.batch import Rows, StandardRows, slices, standardise_rows
+from bayespp.formula.matrix import DesignMatrix, MatrixPart, hstack_parts
+from bayespp.inference.likelihood.batch import (
+    RegressionData,
+    StandardizedRegression,
+    predictor_slices,
+    standardize_regression,
+)
 from bayespp.inference.likelihood.loss import LOCATION
-from bayespp.inference.penalized.arrow import Spread
+from bayespp.inference.penalized.arrowhead import ArrowheadInverse
 
-FREE = -1  # in place of a block, for a column without a penalty
-
-
-class Cases(NamedTuple):
-    """What a fit learns from."""
-
-    matrix: Matrix  # each predictor's first part is its unpenalised one
-    y: np.ndarray  # (rows,)
-    weights: np.ndarray | None  # (rows,): how many times each row counts
+_NO_BLOCK = -1  # The block index of an unpenalized column.
 
 
-class Units(NamedTuple):
-    """From standard coefficients to the formula's."""
+class PenalizedData(NamedTuple):
+    """The training data of one regression.
 
-    free: np.ndarray  # (free,): the unpenalised columns
-    basis: np.ndarray  # (free, free), for those
-    factor: np.ndarray  # (columns,), for the others
+    Attributes:
+        matrix: the design matrix. Before standardization, the first part of each linear predictor
+            must hold exactly its unpenalized columns.
+        y: the response, of shape (rows,).
+        weights: the case weights, of shape (rows,), or None if every row counts once.
+    """
+
+    matrix: DesignMatrix
+    y: np.ndarray
+    weights: np.ndarray | None
+
+
+class PenalizedScaling(NamedTuple):
+    """The linear map from standardized coefficients to the original ones of the formula.
+
+    Attributes:
+        unpenalized: the sorted indices of the unpenalized columns.
+        basis: the upper triangular matrix that converts the coefficients of those columns, of shape
+            (unpenalized, unpenalized). The column of an aliased coefficient is 0.
+        factor: the number that multiplies each penalized coefficient, of shape (columns,). The
+            entries for the unpenalized columns are not used.
+    """
+
+    unpenalized: np.ndarray
+    basis: np.ndarray
+    factor: np.ndarray
 
     @property
     def aliased(self) -> np.ndarray:
-        """A mask of the columns that earlier ones already span. Their coefficients are 0."""
+        """Return a mask of the aliased columns, of shape (columns,)."""
         aliased = np.zeros(len(self.factor), dtype=bool)
-        aliased[self.free] = np.diag(self.basis) == 0
+        aliased[self.unpenalized] = np.diag(self.basis) == 0
         return aliased
 
-    def coefficients(self, standard: np.ndarray) -> np.ndarray:
-        """Along the last axis."""
-        own = standard * self.factor
-        own[..., self.free] = standard[..., self.free] @ self.basis.T
-        return own
+    def coefficients(self, standardized: np.ndarray) -> np.ndarray:
+        """Convert standardized coefficients of shape (..., columns) to the original ones."""
+        original = standardized * self.factor
+        original[..., self.unpenalized] = standardized[..., self.unpenalized] @ self.basis.T
+        return original
 
     def directions(self, columns: np.ndarray) -> np.ndarray:
-        """Of shape (columns, free): what gives these coefficients from the standard ones."""
-        return self.basis[np.searchsorted(self.free, columns)]
+        """Return the rows of `basis` that give the original coefficients of the given columns.
 
-    def spread(self, standard: Spread) -> Spread:
-        places = standard.places
-        basis = np.diag(self.factor[places.border])
-        free = np.ix_(places.in_border(self.free), places.in_border(self.free))
-        basis[free] = self.basis
-        factor = self.factor[places.levels][..., None]  # (levels, effects, 1)
-        inverse = np.linalg.inv(basis + np.diag(self.aliased[places.border]))
-        return Spread(
-            places,
-            border=basis @ standard.border @ basis.T,
-            slopes=factor * (standard.slopes @ inverse),
-            conditional=factor * standard.conditional * factor.transpose(0, 2, 1),
+        The columns must be unpenalized. The result has the shape (len(columns), unpenalized).
+        """
+        return self.basis[np.searchsorted(self.unpenalized, columns)]
+
+    def original_covariance(self, standardized: ArrowheadInverse) -> ArrowheadInverse:
+        """Convert the covariance of the standardized coefficients to that of the original ones.
+
+        The covariance is stored in factored form. `border` is the covariance of all coefficients
+        except the random effects of the largest factor. Those have a normal distribution given the
+        border coefficients, with the regression matrix `slopes` and the covariance `conditional`.
+        If B converts the border coefficients and F the random effects, the three arrays become
+        B border Bᵀ, F slopes B⁻¹ and F conditional F.
+        """
+        columns = standardized.columns
+        border_map = np.diag(self.factor[columns.border])
+        positions = columns.border_positions(self.unpenalized)
+        border_map[np.ix_(positions, positions)] = self.basis
+        level_factor = self.factor[columns.levels][..., None]  # (levels, effects, 1)
+        # Aliased columns make B singular, so they get a 1 on the diagonal before it is inverted.
+        inverse_map = np.linalg.inv(border_map + np.diag(self.aliased[columns.border]))
+        return ArrowheadInverse(
+            columns,
+            border=border_map @ standardized.border @ border_map.T,
+            slopes=level_factor * (standardized.slopes @ inverse_map),
+            conditional=level_factor * standardized.conditional * level_factor.transpose(0, 2, 1),
         )
 
 
-class Standard(NamedTuple):
-    """Block j has the prior N(0, sd[j]²). The unpenalised columns are orthonormal."""
+class StandardizedProblem(NamedTuple):
+    """A penalized regression in standardized coefficients.
 
-    cases: Cases
-    units: Units
-    centre: np.ndarray  # (columns,): least squares
-    unit: float  # the typical residual
-    block: np.ndarray  # (columns,): each column's penalised block, or FREE
-    predictor: np.ndarray  # (columns,): each column's
-    null_directions: np.ndarray  # (free, free): an aliased column less what spans it
+    Attributes:
+        data: the training data, with the standardized design matrix.
+        scaling: the map back to the original coefficients.
+        centre: the starting coefficients, of shape (columns,). They are the least-squares fit of
+            the unpenalized columns with a constant scale, and 0 for the penalized columns.
+        residual_scale: the size of a typical residual of that least-squares fit.
+        block: the block of each column, or -1 if it is unpenalized, of shape (columns,).
+        predictor: the linear predictor of each column, of shape (columns,).
+        null_directions: a matrix of shape (unpenalized, unpenalized). Its column for an aliased
+            coefficient is the change in the original coefficients that raises this one by 1 and
+            leaves all fitted values unchanged. Its other columns are those of the identity.
+    """
+
+    data: PenalizedData
+    scaling: PenalizedScaling
+    centre: np.ndarray
+    residual_scale: float
+    block: np.ndarray
+    predictor: np.ndarray
+    null_directions: np.ndarray
 
     @classmethod
-    def of(cls, cases: Cases, penalised: list[slice], family: Family) -> "Standard":
-        """Penalised columns are only scaled, which keeps their prior."""
-        matrix = cases.matrix
-        free_parts = [parts[0] for parts in matrix.parts]
-        free = side_by_side(free_parts)
-        sizes = tuple(len(part.places) for part in free_parts)
-        rows = Rows(free.dense(), cases.y, sizes)
-        standard = standardise_rows(rows, family, cases.weights, matrix.offsets)
+    def from_data(
+        cls, data: PenalizedData, penalized: list[slice], family: Family
+    ) -> "StandardizedProblem":
+        """Standardize a regression.
 
-        widths = [sum(len(part.places) for part in parts) for parts in matrix.parts]
+        Args:
+            data: the training data, with the original design matrix.
+            penalized: the columns of each block.
+            family: the distribution of the response.
+        """
+        matrix = data.matrix
+        unpenalized_parts = [parts[0] for parts in matrix.parts]
+        unpenalized = hstack_parts(unpenalized_parts)
+        sizes = tuple(len(part.columns) for part in unpenalized_parts)
+        original = RegressionData(unpenalized.to_dense(), data.y, sizes)
+        standard = standardize_regression(original, family, data.weights, matrix.offsets)
+        residual_scale = standard.unit
+
+        widths = [sum(len(part.columns) for part in parts) for parts in matrix.parts]
         predictor = np.repeat(np.arange(len(widths)), widths)
-        block = np.full(len(predictor), FREE)
-        for index, columns in enumerate(penalised):
+        block = np.full(len(predictor), _NO_BLOCK)
+        for index, columns in enumerate(penalized):
             block[columns] = index
         centre = np.zeros(len(block))
-        centre[free.places] = standard.scaling.centre
-        parts = []
-        for index, (own, columns) in enumerate(zip(matrix.parts, slices(sizes), strict=True)):
-            first = Part(own[0].places, np.ascontiguousarray(standard.rows.x[:, columns]))
-            others = [part.times(standard.unit) if index == LOCATION else part for part in own[1:]]
-            parts.append(_dense_ones_joined([first, *others]))
-        factor = np.where(predictor == LOCATION, standard.unit, 1.0)
+        centre[unpenalized.columns] = standard.scaling.centre
+
+        standardized_parts = []
+        for index, (parts, columns) in enumerate(
+            zip(matrix.parts, predictor_slices(sizes), strict=True)
+        ):
+            orthonormal = np.ascontiguousarray(standard.rows.x[:, columns])
+            new_parts = [MatrixPart(parts[0].columns, orthonormal)]
+            for part in parts[1:]:
+                new_parts.append(part.scale_rows(residual_scale) if index == LOCATION else part)
+            standardized_parts.append(_merge_dense_parts(new_parts))
+
+        factor = np.where(predictor == LOCATION, residual_scale, 1.0)
         return cls(
-            cases=cases._replace(matrix=matrix._replace(parts=tuple(parts))),
-            units=Units(free.places, standard.scaling.basis, factor),
+            data=data._replace(matrix=matrix._replace(parts=tuple(standardized_parts))),
+            scaling=PenalizedScaling(unpenalized.columns, standard.scaling.basis, factor),
             centre=centre,
-            unit=standard.unit,
+            residual_scale=residual_scale,
             block=block,
             predictor=predictor,
-            null_directions=_null_directions(rows, standard),
+            null_directions=_null_directions(original, standard),
         )
 
     @property
-    def blocks(self) -> int:
-        return int(self.block.max(initial=FREE)) + 1
+    def block_count(self) -> int:
+        """Return the number of blocks."""
+        return int(self.block.max(initial=_NO_BLOCK)) + 1
 
     @property
-    def is_penalised(self) -> np.ndarray:
-        return self.block != FREE
+    def is_penalized(self) -> np.ndarray:
+        """Return a mask of the penalized columns, of shape (columns,)."""
+        return self.block != _NO_BLOCK
 
     def sum_by_block(self, values: np.ndarray) -> np.ndarray:
-        """From (columns,) to (blocks,)."""
-        return np.bincount(self.block - FREE, values, self.blocks + 1)[1:]
+        """Sum values of shape (columns,) within each block, which gives the shape (blocks,)."""
+        # The unpenalized columns fall in the first bin, which is dropped.
+        return np.bincount(self.block + 1, values, self.block_count + 1)[1:]
 
     def precision(self, sd: np.ndarray) -> np.ndarray:
-        """From the blocks' sds to each column's penalty."""
+        """Return each column's prior precision: 1 / sd² of its block, or 0 if it is unpenalized."""
+        # The block index -1 selects the appended 0.
         return np.append(sd**-2.0, 0.0)[self.block]
 
 
-def _null_directions(rows: Rows, standard: StandardRows) -> np.ndarray:
+def _null_directions(original: RegressionData, standard: StandardizedRegression) -> np.ndarray:
+    """Compute `StandardizedProblem.null_directions`.
+
+    Each aliased column is regressed on the earlier columns of its linear predictor. Subtracting the
+    coefficients of that regression cancels the effect of the aliased column.
+
+    Args:
+        original: the original unpenalized columns `x`, and the number of them in each predictor.
+        standard: their orthonormalized version, with the map back to the original coefficients.
+    """
     basis = standard.scaling.basis
     directions = np.eye(len(basis))
-    for part in slices(rows.sizes):
-        for column in part.start + np.flatnonzero(standard.scaling.aliased[part]):
-            shares, *_ = np.linalg.lstsq(standard.rows.x[:, part.start : column], rows.x[:, column])
-            directions[:, column] -= basis[:, part.start : column] @ shares
+    for predictor_columns in predictor_slices(original.sizes):
+        start = predictor_columns.start
+        for column in start + np.flatnonzero(standard.scaling.aliased[predictor_columns]):
+            earlier = slice(start, column)
+            coefficients, *_ = np.linalg.lstsq(standard.rows.x[:, earlier], original.x[:, column])
+            directions[:, column] -= basis[:, earlier] @ coefficients
     return directions
 
 
-def _dense_ones_joined(parts: list[Part]) -> tuple[Part, ...]:
-    """One product of matrices is quicker than many."""
-    dense = side_by_side([part for part in parts if part.key is None])
+def _merge_dense_parts(parts: list[MatrixPart]) -> tuple[MatrixPart, ...]:
+    """Merge all dense parts into one, because one large matrix product is faster than many."""
+    dense = hstack_parts([part for part in parts if part.key is None])
     return dense, *(part for part in parts if part.key is not None)

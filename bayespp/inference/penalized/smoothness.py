@@ -1,195 +1,331 @@
-"""Penalised fits whose smoothness is chosen by approximate marginal likelihood."""
+"""Fit a penalized regression, and estimate the strength of each penalty from the data.
+
+The model has linear predictors for the location, the log scale and any shape parameters. Its
+penalized coefficients are grouped in *blocks*, usually one for each spline or random effect. Those
+of block j have independent normal priors with the mean 0 and the standard deviation `sd[j]`, so the
+block's smoothing parameter is 1 / sd[j]². The standard deviations approximately maximize the
+Laplace approximation of the marginal likelihood, by the Fellner-Schall method (Wood and Fasiolo
+2017).
+
+All coefficients are standardized, so the thresholds here do not depend on the units of the data.
+Hessians and covariances have a block arrowhead form: the random effects of the factor with the most
+*levels* are stored level by level, and all other coefficients form the dense *border*.
+"""
 
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.compiled import own_options
+from bayespp.compiled import fixed_jax_config
 from bayespp.families.base import Family
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, SCALE_FLOOR, Loss
-from bayespp.inference.likelihood.solver import VAGUE, least_off_the_masses, rescue_information
-from bayespp.inference.penalized.arrow import Arrow, Spread
-from bayespp.inference.penalized.problem import Cases, Standard
-from bayespp.inference.penalized.products import Products, places_in
+from bayespp.inference.likelihood.solver import (
+    VAGUE_PRECISION,
+    min_uncensored_per_coefficient,
+    rescue_precision,
+)
+from bayespp.inference.penalized.arrowhead import ArrowheadInverse, ArrowheadMatrix
+from bayespp.inference.penalized.cross_products import CrossProducts, partition_columns
+from bayespp.inference.penalized.problem import PenalizedData, StandardizedProblem
 from bayespp.inference.penalized.sparse_newton import (
-    Objective,
-    Penalty,
-    Solution,
-    minimise,
-    sound_hessian,
+    PenalizedSolution,
+    QuadraticPenalty,
+    UnpenalizedObjective,
+    minimize_penalized,
+    positive_semidefinite_hessian,
 )
 
-_FIRST_SD = 0.1
-_LEAST_SD = 1e-4
-_MOST_SD = 1e3
-_MOST_UPDATES = 200
-_MOST_SCORING = 25  # updates; should the longer steps swing about, the safe ones then settle
-_MOST_CHANGE = 30.0  # of a variance, in one of the longer steps
-_SETTLED_FREEDOM = 2e-3  # the change in each block's degrees of freedom that ends the updates
-_SETTLED_SHARE = 2e-4  # and more, for a block that has many
-_MOST_VARIANCE = 1e3  # of a standard coefficient that the data determine
+_INITIAL_SD = 0.1
+_MIN_SD = 1e-4  # At this value, a term has in effect been removed.
+_MAX_SD = 1e3  # At this value, a term is in effect unpenalized.
+_MAX_UPDATES = 200
+# Only the first updates take the longer steps of Fisher scoring. If those oscillate, the safer
+# Fellner-Schall steps that follow can still converge.
+_MAX_FISHER_SCORING_UPDATES = 25
+_MAX_VARIANCE_RATIO = 30.0  # A lengthened step changes a variance by at most this factor.
+# The updates stop when each block's effective degrees of freedom change by less than the absolute
+# tolerance plus the relative tolerance times their value.
+_EFFECTIVE_DF_ABSOLUTE_TOLERANCE = 2e-3
+_EFFECTIVE_DF_RELATIVE_TOLERANCE = 2e-4
+# The data do not determine a coefficient whose posterior variance is larger than this.
+_MAX_POSTERIOR_VARIANCE = 1e3
 
 
-class PenalisedFit(NamedTuple):
-    """In standard coefficients."""
+class PenalizedFit(NamedTuple):
+    """The result of a penalized fit, in standardized coefficients.
 
-    solution: Solution
-    penalty: Penalty
-    spread: Spread  # by Laplace's approximation, given the sds
-    sd: np.ndarray  # (blocks,)
-    freedom: np.ndarray  # (blocks,): effective degrees of freedom
-    rescued: bool = False  # the data alone had no finite optimum
-
-
-def likelihood_of(family: Family, problem: Standard) -> Objective:
-    matrix = problem.cases.matrix
-    products = Products(matrix, places_in(matrix, len(problem.block)))
-    return Objective(Loss(family), problem.cases, products, problem.unit)
-
-
-def free_penalty(problem: Standard, objective: Objective, precision: np.ndarray) -> Penalty:
-    """On the unpenalised columns alone. An aliased one is held at 0."""
-    own = np.where(problem.is_penalised, 0.0, precision) + problem.units.aliased
-    return Penalty(
-        problem.centre, own, np.empty((0, len(objective.products.places.border))), np.empty(0)
-    )
-
-
-def fit_penalised(
-    likelihood: Objective, problem: Standard, sd: np.ndarray | None = None
-) -> PenalisedFit:
-    """Without a finite optimum, it is fitted again under a prior that is worth one row."""
-    sd = np.full(problem.blocks, _FIRST_SD) if sd is None else sd
-    vague = VAGUE.by_predictor(problem.predictor)
-    family = likelihood.loss.family
-    y = problem.cases.y
-    coefficients = ((problem.predictor <= LOG_SCALE) & ~problem.is_penalised).sum()
-    off_the_masses = np.isin(y, family.point_masses, invert=True).sum()
-    if off_the_masses >= least_off_the_masses(family) * coefficients:
-        penalty = free_penalty(problem, likelihood, vague)
-        fit = choose_smoothness(likelihood, problem, penalty, problem.centre, sd)
-        regular = problem.predictor[fit.spread.places.border] <= LOG_SCALE  # shapes may be flat
-        if fit.solution.converged and (np.diag(fit.spread.border)[regular] < _MOST_VARIANCE).all():
-            return fit
-    firmer = vague + rescue_information(family).by_predictor(problem.predictor)
-    penalty = free_penalty(problem, likelihood, firmer)
-    fit = choose_smoothness(likelihood, problem, penalty, problem.centre, sd)
-    return fit._replace(rescued=True)
-
-
-@own_options()
-def choose_smoothness(
-    likelihood: Objective, problem: Standard, free: Penalty, theta: np.ndarray, sd: np.ndarray
-) -> PenalisedFit:
-    """Alternate a few Newton steps with an update of the blocks' sds, until both settle."""
-    objective = likelihood
-    freedom = np.full_like(sd, np.inf)
-    penalty = free
-    for update in range(_MOST_UPDATES if problem.blocks else 0):
-        penalty = free._replace(precision=free.precision + problem.precision(sd))
-        rough = minimise(objective, theta, penalty, tolerance=1e-2, iterations=3)
-        theta = rough.theta
-        entries = _laplace(rough, penalty, objective.products).entries()
-        previous = freedom
-        shares = _shares_removed(problem, entries, sd)
-        freedom = problem.sum_by_block(shares)
-        change = np.abs(freedom - previous)
-        if rough.converged and (change < _SETTLED_FREEDOM + _SETTLED_SHARE * freedom).all():
-            break
-        gain = _scoring_gain(problem, entries, shares) if update < _MOST_SCORING else 1.0
-        sd = _next_sd(problem, theta, freedom, sd, gain)
-        objective = objective._replace(unit=_widened_units(likelihood, rough, entries))
-    solution = minimise(objective, theta, penalty, tolerance=1e-8, iterations=100)
-    return PenalisedFit(
-        solution, penalty, _laplace(solution, penalty, objective.products), sd, freedom
-    )
-
-
-def refit_under(
-    loss: Loss, likelihood: Objective, problem: Standard, fit: PenalisedFit
-) -> PenalisedFit:
-    """Scale the penalty by the ratio of the two losses' curvatures, so that it smooths as much.
-
-    Penalised terms keep the likelihood's covariance, since a sandwich has no place for a prior.
+    Attributes:
+        solution: the coefficients at the optimum, with the derivatives of the loss.
+        penalty: the penalty under which they were found.
+        covariance: the Laplace approximation of their posterior covariance, given `sd`.
+        sd: the estimated prior standard deviation of each block, of shape (blocks,).
+        effective_df: the effective degrees of freedom of each block, of shape (blocks,).
+        used_fallback_prior: whether the data alone had no finite optimum, so that an additional
+            weak prior was needed.
     """
-    objective = likelihood._replace(loss=loss, cases=_allowing_for_freedom(problem, fit))
+
+    solution: PenalizedSolution
+    penalty: QuadraticPenalty
+    covariance: ArrowheadInverse
+    sd: np.ndarray
+    effective_df: np.ndarray
+    used_fallback_prior: bool = False
+
+
+def likelihood_objective(family: Family, problem: StandardizedProblem) -> UnpenalizedObjective:
+    """Return the objective that is the negative log-likelihood of the problem's data."""
+    matrix = problem.data.matrix
+    products = CrossProducts(matrix, partition_columns(matrix, len(problem.block)))
+    return UnpenalizedObjective(Loss(family), problem.data, products, problem.residual_scale)
+
+
+def fixed_effects_prior(
+    problem: StandardizedProblem, objective: UnpenalizedObjective, precision: np.ndarray
+) -> QuadraticPenalty:
+    """Return a normal prior for the fixed effects, which are the coefficients outside all blocks.
+
+    The prior is centred on the least-squares starting values, `problem.centre`. `precision` has the
+    shape (columns,), and its entries for the blocks are ignored. A column that is collinear with
+    earlier ones (aliased) gets an additional precision of 1, which holds its coefficient at 0.
+    """
+    precision = np.where(problem.is_penalized, 0.0, precision) + problem.scaling.aliased
+    border_width = len(objective.products.columns.border)
+    return QuadraticPenalty(problem.centre, precision, np.empty((0, border_width)), np.empty(0))
+
+
+def fit_penalized(
+    likelihood: UnpenalizedObjective, problem: StandardizedProblem, sd: np.ndarray | None = None
+) -> PenalizedFit:
+    """Estimate the coefficients and the standard deviations of the blocks.
+
+    The fixed effects first get a prior that is too vague to change a regular fit. Some data, such
+    as a rainfall record with hardly any wet days, then have no finite optimum. Such a problem is
+    fitted under a fallback prior that carries about as much information as one row.
+
+    Args:
+        likelihood: the result of `likelihood_objective`.
+        problem: the standardized regression.
+        sd: the starting standard deviations, of shape (blocks,), or None for the default.
+    """
+    if sd is None:
+        sd = np.full(problem.block_count, _INITIAL_SD)
+    family = likelihood.loss.family
+    vague_precision = VAGUE_PRECISION.by_predictor(problem.predictor)
+
+    # Shape parameters are left out of both checks, because regular data often say little of them.
+    is_location_or_scale = problem.predictor <= LOG_SCALE
+    fixed_effect_count = (is_location_or_scale & ~problem.is_penalized).sum()
+    # Observations on a point mass of the family, such as 0 mm of rain, cannot determine a fit.
+    continuous_rows = np.isin(problem.data.y, family.point_masses, invert=True).sum()
+    min_rows_per_coefficient = min_uncensored_per_coefficient(family)
+    if continuous_rows >= min_rows_per_coefficient * fixed_effect_count:
+        prior = fixed_effects_prior(problem, likelihood, vague_precision)
+        fit = choose_smoothness(likelihood, problem, prior, problem.centre, sd)
+        is_checked = is_location_or_scale[fit.covariance.columns.border]
+        variances = np.diag(fit.covariance.border)[is_checked]
+        if fit.solution.converged and (variances < _MAX_POSTERIOR_VARIANCE).all():
+            return fit
+
+    one_row_precision = rescue_precision(family).by_predictor(problem.predictor)
+    prior = fixed_effects_prior(problem, likelihood, vague_precision + one_row_precision)
+    fit = choose_smoothness(likelihood, problem, prior, problem.centre, sd)
+    return fit._replace(used_fallback_prior=True)
+
+
+# The decorator sets JAX's options once for the whole loop, instead of at each evaluation.
+@fixed_jax_config()
+def choose_smoothness(
+    likelihood: UnpenalizedObjective,
+    problem: StandardizedProblem,
+    prior: QuadraticPenalty,
+    theta: np.ndarray,
+    sd: np.ndarray,
+) -> PenalizedFit:
+    """Alternate a few Newton steps for the coefficients with an update of the blocks' priors.
+
+    Once both have converged, the coefficients are optimized to full precision.
+
+    Args:
+        likelihood: the result of `likelihood_objective`.
+        problem: the standardized regression.
+        prior: the prior of the fixed effects, to which the penalties of the blocks are added.
+        theta: the starting coefficients, of shape (columns,).
+        sd: the starting standard deviations, of shape (blocks,).
+    """
+    objective = likelihood
+    products = likelihood.products
+    effective_df = np.full_like(sd, np.inf)
+    penalty = prior
+    for update in range(_MAX_UPDATES if problem.block_count else 0):
+        penalty = prior._replace(precision=prior.precision + problem.precision(sd))
+        rough = minimize_penalized(objective, theta, penalty, tolerance=1e-2, max_iterations=3)
+        theta = rough.theta
+        covariance = _laplace_covariance(rough, penalty, products).arrowhead_entries()
+
+        previous_df = effective_df
+        column_df = _effective_df_by_column(problem, covariance, sd)
+        effective_df = problem.sum_by_block(column_df)
+        tolerance = (
+            _EFFECTIVE_DF_ABSOLUTE_TOLERANCE + _EFFECTIVE_DF_RELATIVE_TOLERANCE * effective_df
+        )
+        if rough.converged and (np.abs(effective_df - previous_df) < tolerance).all():
+            break
+
+        step_ratio: np.ndarray | float = 1.0
+        if update < _MAX_FISHER_SCORING_UPDATES:
+            step_ratio = _fisher_scoring_ratio(problem, covariance.columns.border, column_df)
+        sd = _update_sd(problem, theta, effective_df, sd, step_ratio)
+        adjusted_scale = _reml_residual_scale(likelihood, rough, covariance)
+        objective = objective._replace(residual_scale=adjusted_scale)
+    solution = minimize_penalized(objective, theta, penalty, tolerance=1e-8, max_iterations=100)
+    return PenalizedFit(
+        solution, penalty, _laplace_covariance(solution, penalty, products), sd, effective_df
+    )
+
+
+def refit_with_loss(
+    loss: Loss, likelihood: UnpenalizedObjective, problem: StandardizedProblem, fit: PenalizedFit
+) -> PenalizedFit:
+    """Refit the coefficients under another loss, with the smoothness that the likelihood chose.
+
+    The other loss is in practice the continuous ranked probability score. The penalty is multiplied
+    by the ratio of the traces of the two losses' Hessians, so that it smooths about as strongly.
+
+    A model without blocks gets the sandwich covariance H⁻¹ J H⁻¹, where H is the Hessian and J sums
+    the outer products of the rows' gradients. A model with blocks keeps the covariance of `fit`,
+    because the sandwich estimator does not account for a prior.
+    """
+    objective = likelihood._replace(loss=loss, data=_with_scale_correction(problem, fit))
     products = objective.products
     theta = fit.solution.theta
-    ratio = abs(products.hessian(objective.by_row(theta).second).trace / fit.solution.hessian.trace)
-    penalty = fit.penalty.scaled(ratio)
-    solution = minimise(objective, theta, penalty, tolerance=1e-8, iterations=200)
-    if problem.blocks:
+    hessian = products.hessian(objective.derivatives_at(theta).second)
+    penalty = fit.penalty.scaled(abs(hessian.trace / fit.solution.hessian.trace))
+    solution = minimize_penalized(objective, theta, penalty, tolerance=1e-8, max_iterations=200)
+    if problem.block_count:
         return fit._replace(solution=solution)
-    slopes = solution.rows.first
-    weights = objective.cases.weights
-    filling = products.hessian(slopes[:, None] * (slopes if weights is None else slopes / weights))
-    bread = _laplace(solution, penalty, products).border
-    return fit._replace(solution=solution, spread=Spread.dense(bread @ filling.border @ bread))
+
+    # A case weight counts repeats of a row, so it must enter each outer product only once.
+    weighted = solution.derivatives.first
+    weights = objective.data.weights
+    unweighted = weighted if weights is None else weighted / weights
+    outer_products = products.hessian(weighted[:, None] * unweighted).border
+    inverse_hessian = _laplace_covariance(solution, penalty, products).border
+    sandwich = inverse_hessian @ outer_products @ inverse_hessian
+    return fit._replace(solution=solution, covariance=ArrowheadInverse.dense(sandwich))
 
 
-def _allowing_for_freedom(problem: Standard, fit: PenalisedFit) -> Cases:
-    """As in REML: the residuals of a flexible location are smaller than the scale."""
-    cases = problem.cases
-    in_location = problem.sum_by_block(problem.predictor == LOCATION) > 0
-    rows = len(cases.y) if cases.weights is None else cases.weights.sum()
-    offsets = cases.matrix.offsets.copy()
-    offsets[LOG_SCALE] += 0.5 * np.log(max(1 - fit.freedom[in_location].sum() / rows, 1 / rows))
-    return cases._replace(matrix=cases.matrix._replace(offsets=offsets))
+def _with_scale_correction(problem: StandardizedProblem, fit: PenalizedFit) -> PenalizedData:
+    """Return the data with a degrees-of-freedom correction as an offset of the log scale.
+
+    If the blocks of the location have d effective degrees of freedom in n rows, the training
+    residuals are too small by the factor √(1 - d/n). The offset is the logarithm of that factor.
+    It applies only in training, so the scale of a forecast is larger by the inverse of the factor,
+    as with the divisor n - d in least squares.
+    """
+    data = problem.data
+    is_location_block = problem.sum_by_block(problem.predictor == LOCATION) > 0
+    location_df = fit.effective_df[is_location_block].sum()
+    rows = len(data.y) if data.weights is None else data.weights.sum()
+    offsets = data.matrix.offsets.copy()
+    offsets[LOG_SCALE] += 0.5 * np.log(max(1 - location_df / rows, 1 / rows))
+    return data._replace(matrix=data.matrix._replace(offsets=offsets))
 
 
-def _laplace(solution: Solution, penalty: Penalty, products: Products) -> Spread:
-    """The observed information of a weak direction can be negative; it then counts as none."""
+def _laplace_covariance(
+    solution: PenalizedSolution, penalty: QuadraticPenalty, products: CrossProducts
+) -> ArrowheadInverse:
+    """Return the inverse of the penalized Hessian, which approximates the posterior covariance.
+
+    In a direction about which the data say little, the Hessian of the loss can be negative. If that
+    makes the inverse unusable, the Hessian is replaced by a positive semidefinite approximation.
+    """
     hessian = solution.hessian
     with suppress(np.linalg.LinAlgError):
-        if not hessian.places.levels.size:
+        if not hessian.columns.levels.size:
+            # A dense Hessian must be positive definite with only half the penalty. This rules out
+            # a posterior variance of more than twice the prior variance.
             np.linalg.cholesky(penalty.scaled(0.5).added_to(hessian).border)
         return penalty.added_to(hessian).inverse()
-    return penalty.added_to(sound_hessian(hessian, solution.rows, products)).inverse(flip=True)
+    semidefinite = positive_semidefinite_hessian(hessian, solution.derivatives, products)
+    return penalty.added_to(semidefinite).inverse(flip=True)
 
 
-def _shares_removed(problem: Standard, entries: Arrow, sd: np.ndarray) -> np.ndarray:
-    """Of each column's prior variance, by the data. A block's add up to its degrees of freedom."""
-    return np.maximum(1 - entries.diagonal * problem.precision(sd), -1)
-
-
-def _scoring_gain(problem: Standard, entries: Arrow, shares: np.ndarray) -> np.ndarray:
-    """How much longer Fisher scoring's step is than Fellner and Schall's, for each block.
-
-    Theirs crawls where many levels differ little. It stays for the border, whose columns are
-    too correlated for their shares alone to give the information.
-    """
-    in_border = (problem.block[entries.places.border, None] == np.arange(problem.blocks)).any(0)
-    gain = problem.sum_by_block(shares) / np.maximum(problem.sum_by_block(shares**2), 1e-300)
-    return np.where(in_border, 1.0, np.maximum(gain, 1))
-
-
-def _next_sd(
-    problem: Standard,
-    theta: np.ndarray,
-    freedom: np.ndarray,
-    sd: np.ndarray,
-    gain: np.ndarray | float,
+def _effective_df_by_column(
+    problem: StandardizedProblem, covariance: ArrowheadMatrix, sd: np.ndarray
 ) -> np.ndarray:
-    """By Fellner and Schall, a block's variance is its sum of squares over its freedom."""
-    old = sd**2
-    plain = problem.sum_by_block(theta**2) / np.maximum(freedom, 1e-12)
-    lowest = np.minimum(plain, old / _MOST_CHANGE)
-    highest = np.maximum(plain, old * _MOST_CHANGE)
-    variance = np.clip(plain + (gain - 1) * (plain - old), lowest, highest)
-    return np.clip(np.sqrt(variance), _LEAST_SD, _MOST_SD)
+    """Return the effective degrees of freedom of each coefficient, of shape (columns,).
 
-
-def _widened_units(likelihood: Objective, solution: Solution, entries: Arrow) -> np.ndarray:
-    """A `unit` for each row that adds its fitted location's variance to its squared residual.
-
-    Left alone, a flexible location passes through some rows, their scale collapses, and the sds
-    run away. REML adds this variance against that; the loss's scale barrier has just its form.
+    They are 1 - posterior variance / prior variance, but at least -1. Their sum over a block is the
+    effective degrees of freedom of that block.
     """
-    cases = likelihood.cases
-    curvature = solution.rows.second[LOCATION, LOCATION]
-    curvature = curvature if cases.weights is None else curvature / cases.weights
-    squared_scale = np.exp(2 * cases.matrix.predictor(LOG_SCALE, solution.theta))
-    share = np.clip(np.nan_to_num(curvature * squared_scale), 0, 1)  # < 1 if censored
-    variance = likelihood.products.variance(LOCATION, entries)
-    return np.sqrt(np.square(likelihood.unit) + share * variance / SCALE_FLOOR**2)
+    return np.maximum(1 - covariance.diagonal * problem.precision(sd), -1)
+
+
+def _fisher_scoring_ratio(
+    problem: StandardizedProblem, border: np.ndarray, column_df: np.ndarray
+) -> np.ndarray:
+    """Return how many times longer than the Fellner-Schall step each block's step should be.
+
+    The Fellner-Schall update converges slowly for a random effect with many levels that differ
+    little. If the coefficients are nearly independent, the step of Fisher scoring is longer by the
+    ratio Σ dᵢ / Σ dᵢ², where dᵢ are the block's entries of `column_df`. A block in the border
+    keeps the ratio 1, because its coefficients are too strongly correlated for that formula.
+
+    Args:
+        problem: the standardized regression.
+        border: the indices of the columns in the border.
+        column_df: the effective degrees of freedom of each coefficient, of shape (columns,).
+    """
+    is_in_border = (problem.block[border, None] == np.arange(problem.block_count)).any(axis=0)
+    ratio = problem.sum_by_block(column_df) / np.maximum(problem.sum_by_block(column_df**2), 1e-300)
+    return np.where(is_in_border, 1.0, np.maximum(ratio, 1))
+
+
+def _update_sd(
+    problem: StandardizedProblem,
+    theta: np.ndarray,
+    effective_df: np.ndarray,
+    sd: np.ndarray,
+    step_ratio: np.ndarray | float,
+) -> np.ndarray:
+    """Return the next standard deviation of each block, of shape (blocks,).
+
+    The Fellner-Schall update sets a block's variance to the sum of its squared coefficients divided
+    by its effective degrees of freedom. The step from the current variance to that value is then
+    multiplied by `step_ratio`, as far as `_MAX_VARIANCE_RATIO` allows.
+    """
+    current = sd**2
+    fellner_schall = problem.sum_by_block(theta**2) / np.maximum(effective_df, 1e-12)
+    lengthened = fellner_schall + (step_ratio - 1) * (fellner_schall - current)
+    lower = np.minimum(fellner_schall, current / _MAX_VARIANCE_RATIO)
+    upper = np.maximum(fellner_schall, current * _MAX_VARIANCE_RATIO)
+    variance = np.clip(lengthened, lower, upper)
+    return np.clip(np.sqrt(variance), _MIN_SD, _MAX_SD)
+
+
+def _reml_residual_scale(
+    likelihood: UnpenalizedObjective, solution: PenalizedSolution, covariance: ArrowheadMatrix
+) -> np.ndarray:
+    """Return a `residual_scale` for each row that makes the loss allow for an uncertain location.
+
+    A flexible location can pass through some observations exactly. Their fitted scale σ then
+    collapses, and the standard deviations of the blocks diverge. Restricted maximum likelihood
+    (REML) prevents this by adding the posterior variance v of the fitted location to the squared
+    residual, which adds v / (2σ²) to the row's loss.
+
+    The loss already contains a term of that form, (floor * residual_scale)² / (2σ²), whose tiny
+    constant `floor` keeps σ positive. Adding v / floor² to the squared residual scale therefore
+    gives the REML adjustment without a separate loss.
+    """
+    data = likelihood.data
+    curvature = solution.derivatives.second[LOCATION, LOCATION]
+    if data.weights is not None:
+        curvature = curvature / data.weights
+    squared_scale = np.exp(2 * data.matrix.predictor(LOG_SCALE, solution.theta))
+    # A normal observation has the curvature 1 / σ². A row with less, such as a censored one, pulls
+    # less on the location, so it gets only a corresponding fraction of the adjustment.
+    relative_information = np.clip(np.nan_to_num(curvature * squared_scale), 0, 1)
+    location_variance = likelihood.products.variance(LOCATION, covariance)
+    adjustment = relative_information * location_variance / SCALE_FLOOR**2
+    return np.sqrt(np.square(likelihood.residual_scale) + adjustment)

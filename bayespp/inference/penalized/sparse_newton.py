@@ -1,133 +1,233 @@
-"""Newton's method for one problem whose Hessian is an arrow."""
+"""Newton's method for one penalized regression with a fixed penalty.
+
+The objective is the sum of a loss over the rows, plus a quadratic penalty on the coefficient vector
+`theta`. The loss of a row depends on several linear predictors: the location, the log scale and any
+shape parameters. The coefficients are standardized, so that a step of length 1 has about the same
+meaning for any data.
+
+The Hessian is a block arrowhead matrix. It has a small diagonal block for each *level* of the
+largest factor with random effects, and a dense *border* for all other coefficients. If the model
+has no random effects, there are no levels and the border is the whole matrix.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.inference.likelihood.linear import positive_part
 from bayespp.inference.likelihood.loss import Loss, RowDerivatives, row_derivatives
 from bayespp.inference.likelihood.newton import (
-    LONGEST_FREE_STEP,
-    LONGEST_STEP,
-    SHORTENING,
+    BACKTRACKING_FACTOR,
+    MAX_FINAL_STEP,
+    MAX_STEP,
     is_no_worse,
+    nearest_positive_semidefinite,
 )
-from bayespp.inference.penalized.arrow import Arrow, Spread
-from bayespp.inference.penalized.problem import Cases
-from bayespp.inference.penalized.products import Products
+from bayespp.inference.penalized.arrowhead import ArrowheadInverse, ArrowheadMatrix
+from bayespp.inference.penalized.cross_products import CrossProducts
+from bayespp.inference.penalized.problem import PenalizedData
 
-_SHORTEST_STEP = 1e-13
+_MIN_STEP = 1e-13  # The line search gives up at this length, which is close to rounding error.
 
 
-class Penalty(NamedTuple):
-    """A normal prior: ½ Σ precision (θ − centre)², and the like for some sums of coefficients."""
+class QuadraticPenalty(NamedTuple):
+    """The negative log density of a normal prior on the coefficients θ, up to a constant.
 
-    centre: np.ndarray  # (columns,)
-    precision: np.ndarray  # (columns,)
-    directions: np.ndarray  # (sums, border): each times the root of its precision
-    targets: np.ndarray  # (sums,): likewise
+    Its value is ½ Σ precision (θ - centre)² + ½ |directions @ θ[border] - targets|². The second
+    sum expresses priors on linear combinations of the border coefficients.
 
-    def added_to(self, hessian: Arrow) -> Arrow:
+    Attributes:
+        centre: the prior mean of each coefficient, of shape (columns,).
+        precision: the prior precision of each coefficient, of shape (columns,).
+        directions: the weights of each linear combination, divided by its prior standard deviation,
+            of shape (combinations, border).
+        targets: the prior mean of each linear combination, divided by its prior standard deviation,
+            of shape (combinations,).
+    """
+
+    centre: np.ndarray
+    precision: np.ndarray
+    directions: np.ndarray
+    targets: np.ndarray
+
+    def added_to(self, hessian: ArrowheadMatrix) -> ArrowheadMatrix:
+        """Return the sum of `hessian` and the Hessian of the penalty."""
         total = hessian.plus_diagonal(self.precision)
         return total._replace(border=total.border + self.directions.T @ self.directions)
 
-    def misses(self, border: np.ndarray) -> np.ndarray:
-        return self.directions @ border - self.targets
+    def residuals(self, border_coefficients: np.ndarray) -> np.ndarray:
+        """Return how many standard deviations each linear combination lies above its prior mean."""
+        return self.directions @ border_coefficients - self.targets
 
-    def scaled(self, factor: float) -> "Penalty":
+    def scaled(self, factor: float) -> "QuadraticPenalty":
+        """Return the penalty whose value is `factor` times that of this one."""
         root = np.sqrt(factor)
-        return Penalty(
+        return QuadraticPenalty(
             self.centre, self.precision * factor, self.directions * root, self.targets * root
         )
 
 
-class Solution(NamedTuple):
-    theta: np.ndarray  # (columns,)
-    hessian: Arrow  # without the penalty
-    rows: RowDerivatives  # weighted
+class PenalizedSolution(NamedTuple):
+    """The result of `minimize_penalized`.
+
+    Attributes:
+        theta: the coefficients, of shape (columns,).
+        hessian: the Hessian of the loss, without the penalty.
+        derivatives: the weighted loss of each row and its derivatives. If the method converged,
+            these and the Hessian are from the point before the last, very small step.
+        converged: whether the tolerance was reached.
+        iterations: the number of Newton iterations that were begun.
+    """
+
+    theta: np.ndarray
+    hessian: ArrowheadMatrix
+    derivatives: RowDerivatives
     converged: bool
     iterations: int
 
 
-class Objective(NamedTuple):
+class UnpenalizedObjective(NamedTuple):
+    """The part of the objective that depends on the data.
+
+    Attributes:
+        loss: the loss of one row, which is the negative log-likelihood or the continuous ranked
+            probability score.
+        data: the design matrix, the response and the case weights.
+        products: the object that turns the rows' derivatives into a gradient and a Hessian.
+        residual_scale: the size of a typical residual, as one number or as one for each row. The
+            loss uses it to keep the fitted scale from collapsing to 0, and to make the continuous
+            ranked probability score dimensionless.
+    """
+
     loss: Loss
-    cases: Cases
-    products: Products
-    unit: np.ndarray | float
+    data: PenalizedData
+    products: CrossProducts
+    residual_scale: np.ndarray | float
 
-    def by_row(self, theta: np.ndarray) -> RowDerivatives:
-        with np.errstate(all="ignore"):  # a step too far is not finite, and is then shortened
-            eta = self.cases.matrix.each_predictor(theta)
-            rows = row_derivatives(self.loss, self.cases.y, self.unit, eta)
-            weights = self.cases.weights
-            return rows if weights is None else RowDerivatives(*(own * weights for own in rows))
+    def derivatives_at(self, theta: np.ndarray) -> RowDerivatives:
+        """Return each row's weighted loss, with its derivatives in the linear predictors.
+
+        The fields `value`, `first` and `second` of the result have the shapes (rows,),
+        (predictors, rows) and (predictors, predictors, rows).
+        """
+        # A step that is too long may overflow. The line search notices that and shortens it.
+        with np.errstate(all="ignore"):
+            predictors = self.data.matrix.predictor_list(theta)
+            derivatives = row_derivatives(self.loss, self.data.y, self.residual_scale, predictors)
+            weights = self.data.weights
+            if weights is None:
+                return derivatives
+            return RowDerivatives(*(array * weights for array in derivatives))
 
 
-def minimise(
-    objective: Objective, start: np.ndarray, penalty: Penalty, tolerance: float, iterations: int
-) -> Solution:
-    """The safeguards are those of the batched solver. The last step is taken without a look."""
+def minimize_penalized(
+    objective: UnpenalizedObjective,
+    start: np.ndarray,
+    penalty: QuadraticPenalty,
+    tolerance: float,
+    max_iterations: int,
+) -> PenalizedSolution:
+    """Minimize the loss plus the penalty by Newton's method with a backtracking line search.
+
+    The limits on the step length are shared with the solver for unpenalized regressions. A failure
+    to converge is reported in the result, and does not raise an error.
+
+    Args:
+        objective: the loss and the data.
+        start: the starting coefficients, of shape (columns,).
+        penalty: the penalty.
+        tolerance: the method has converged when the squared Newton decrement gᵀ H⁻¹ g is below this
+            value, where g and H are the gradient and the Hessian of the penalized objective.
+        max_iterations: the maximum number of times that the Hessian is computed.
+    """
     products = objective.products
-    border = products.places.border
-    best = Solution(start, Arrow.zeros(products.places), objective.by_row(start), False, 0)
-    lowest = _penalised(best.rows, penalty, start, border)
-    if not np.isfinite(lowest):
-        return best
-    for iteration in range(1, iterations + 1):
-        theta = best.theta
-        slope = products.gradient(best.rows.first) + penalty.precision * (theta - penalty.centre)
-        slope[border] += penalty.misses(theta[border]) @ penalty.directions
-        hessian = products.hessian(best.rows.second)
-        step = -_curvature_inverse(hessian, best.rows, penalty, products).times(slope)
-        best = Solution(theta, hessian, best.rows, bool(-slope @ step < tolerance), iteration)
+    border = products.columns.border
+    theta = start
+    derivatives = objective.derivatives_at(theta)
+    value = _penalized_value(derivatives, penalty, theta, border)
+    solution = PenalizedSolution(
+        theta, ArrowheadMatrix.zeros(products.columns), derivatives, converged=False, iterations=0
+    )
+    if not np.isfinite(value):
+        return solution
+
+    for iteration in range(1, max_iterations + 1):
+        gradient = products.gradient(derivatives.first)
+        gradient += penalty.precision * (theta - penalty.centre)
+        gradient[border] += penalty.residuals(theta[border]) @ penalty.directions
+        hessian = products.hessian(derivatives.second)
+        step = -_positive_definite_inverse(hessian, derivatives, penalty, products).matvec(gradient)
+        converged = bool(-gradient @ step < tolerance)
+        solution = PenalizedSolution(theta, hessian, derivatives, converged, iteration)
         length = np.abs(step).max(initial=0)
-        if best.converged:
-            return best._replace(theta=theta + step * (length < LONGEST_FREE_STEP))
-        if iteration == iterations:
+        if converged:
+            # The last step is taken without evaluating the objective, provided that it is short.
+            is_short = length < MAX_FINAL_STEP
+            return solution._replace(theta=theta + step * is_short)
+        if iteration == max_iterations:
             break
-        step *= LONGEST_STEP / max(length, LONGEST_STEP)
+
+        # Limit the length of the step, and then shrink it until the objective does not increase.
+        step *= MAX_STEP / max(length, MAX_STEP)
         while True:
-            rows = objective.by_row(theta + step)
-            value = _penalised(rows, penalty, theta + step, border)
-            if is_no_worse(value, lowest):
+            derivatives = objective.derivatives_at(theta + step)
+            trial_value = _penalized_value(derivatives, penalty, theta + step, border)
+            if is_no_worse(trial_value, value):
                 break
-            step *= SHORTENING
-            if not np.abs(step).max() > _SHORTEST_STEP:
-                return best
-        best = best._replace(theta=theta + step, rows=rows)
-        lowest = value
-    return best
+            step *= BACKTRACKING_FACTOR
+            if not np.abs(step).max() > _MIN_STEP:  # Written this way, the test also catches NaN.
+                return solution
+        theta = theta + step
+        value = trial_value
+    return solution
 
 
-def _penalised(
-    rows: RowDerivatives, penalty: Penalty, theta: np.ndarray, border: np.ndarray
+def _penalized_value(
+    derivatives: RowDerivatives, penalty: QuadraticPenalty, theta: np.ndarray, border: np.ndarray
 ) -> np.ndarray:
-    """The objective; infinite where its derivatives are not finite."""
+    """Return the total loss plus the penalty, or infinity if any derivative is not finite.
+
+    `derivatives` must have been computed at `theta`. `border` holds the indices of the border
+    coefficients.
+    """
     with np.errstate(all="ignore"):
-        if not np.isfinite(rows.first.sum() + rows.second.sum()):
+        if not np.isfinite(derivatives.first.sum() + derivatives.second.sum()):
             return np.array(np.inf)
-        misses = penalty.misses(theta[border])
-        return rows.value.sum() + 0.5 * (
-            penalty.precision @ np.square(theta - penalty.centre) + misses @ misses
+        residuals = penalty.residuals(theta[border])
+        return derivatives.value.sum() + 0.5 * (
+            penalty.precision @ np.square(theta - penalty.centre) + residuals @ residuals
         )
 
 
-def _curvature_inverse(
-    hessian: Arrow, rows: RowDerivatives, penalty: Penalty, products: Products
-) -> Spread:
-    """Among many levels, flipping would leave some block nearly singular, and its step huge."""
-    try:
-        return penalty.added_to(hessian).inverse(flip=not hessian.places.levels.size)
-    except np.linalg.LinAlgError:
-        return penalty.added_to(sound_hessian(hessian, rows, products)).inverse(flip=True)
+def _positive_definite_inverse(
+    hessian: ArrowheadMatrix,
+    derivatives: RowDerivatives,
+    penalty: QuadraticPenalty,
+    products: CrossProducts,
+) -> ArrowheadInverse:
+    """Invert the penalized Hessian, modified if necessary so that the Newton step goes downhill.
 
-
-def sound_hessian(hessian: Arrow, rows: RowDerivatives, products: Products) -> Arrow:
-    """The Hessian, changed so that it has no negative curvature.
-
-    With levels, each row keeps only its positive curvature in each predictor by itself.
+    If a dense Hessian is not positive definite, its eigenvalues are replaced by their absolute
+    values (`flip=True`). With many levels, that would leave some block nearly singular and make its
+    step huge. In that case the Hessian is first made positive semidefinite.
     """
-    if not hessian.places.levels.size:
-        return hessian._replace(border=positive_part(hessian.border))
-    second = np.nan_to_num(rows.second, posinf=0, neginf=0)
+    is_dense = not hessian.columns.levels.size
+    try:
+        return penalty.added_to(hessian).inverse(flip=is_dense)
+    except np.linalg.LinAlgError:
+        semidefinite = positive_semidefinite_hessian(hessian, derivatives, products)
+        return penalty.added_to(semidefinite).inverse(flip=True)
+
+
+def positive_semidefinite_hessian(
+    hessian: ArrowheadMatrix, derivatives: RowDerivatives, products: CrossProducts
+) -> ArrowheadMatrix:
+    """Return an approximation to the Hessian of the loss that has no negative eigenvalues.
+
+    The negative eigenvalues of a dense Hessian are set to 0. A Hessian with levels would lose its
+    arrowhead form that way. It is instead recomputed from the rows' second derivatives, with all
+    negative, non-finite and mixed derivatives set to 0.
+    """
+    if not hessian.columns.levels.size:
+        return hessian._replace(border=nearest_positive_semidefinite(hessian.border))
+    second = np.nan_to_num(derivatives.second, posinf=0, neginf=0)
     return products.hessian(np.maximum(second, 0) * np.eye(len(second))[..., None])

@@ -1,4 +1,15 @@
-"""How far a spatial field reaches, by approximate marginal likelihood."""
+"""Estimate the range of a Matérn field by approximate marginal likelihood.
+
+The *range* of a spatial field is the distance over which its correlation decays. It has a
+horizontal component, `distance`, and a vertical one, `height`, which is infinite if elevation is
+not used. The field is represented by its values at a set of locations called *knots*, and a
+`MaternBasis` expresses those values through coefficients with independent normal priors.
+
+Each new range changes the basis, and refitting the whole regression for every trial value would be
+slow. The Laplace approximation from one fit is therefore summarized as Gaussian pseudo-observations
+of the field, whose marginal likelihood is cheap to evaluate for any range. The caller alternates
+between fitting the regression and calling `optimize_range`.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,86 +17,155 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from bayespp.formula.spatial import Field, Reach, correlation
-from bayespp.formula.terms import Smooth
+from bayespp.formula.smooth_terms import SmoothTerm
+from bayespp.formula.spatial import MaternBasis, MaternRange, matern_correlation
 
-LOG_REACH_SD = 1.0  # of the default prior, around the field's first guess
-LOG_RANGE_SPAN = 4.0  # NUTS follows the range this far to each side of the optimum
-_SPECTRUM_DEGREE = 12
-_FIRST_STEP = 0.4  # in the logarithms
+# The default prior of each log range is normal, around `MaternBasis.prior_range`, with this
+# standard deviation.
+LOG_RANGE_PRIOR_SD = 1.0
+# `log_sd_chebyshev_series` covers the log ranges within this distance of the basis's log range.
+LOG_RANGE_SPAN = 4.0
+_CHEBYSHEV_DEGREE = 12
+
+# The optimizer works with the logarithms of the ranges and of the field's standard deviation.
+_INITIAL_TRUST_RADIUS = 0.4
+_FINAL_TRUST_RADIUS = 0.01  # This gives a precision of about 1 %.
+_MAX_LOG_CHANGE = 3.0  # One call changes each parameter by at most a factor of about 20.
+
+# The data say nothing about a direction in which they reduce the variance by less than this share.
+_MIN_VARIANCE_REDUCTION = 1e-6
 
 
-class Evidence(NamedTuple):
-    """What the data say of a field, with all else integrated out.
+class FieldPseudoObservations(NamedTuple):
+    """A Gaussian summary of what the data say about a field, with other terms integrated out.
 
-    They say as much as `values = loadings.T @ the field at its knots + white noise` would.
+    Let f be the values of the field at the knots, divided by its currently fitted standard
+    deviation. The likelihood of f is approximately that of having observed
+    `values = loadings.T @ f + noise`, where the noise is independent and standard normal.
+
+    Attributes:
+        loadings: an array of shape (knots, pseudo-observations).
+        values: an array of shape (pseudo-observations,).
     """
 
-    loadings: np.ndarray  # (knots, values), for a field of sd 1
+    loadings: np.ndarray
     values: np.ndarray
 
     @classmethod
-    def of(cls, field: Field, theta: np.ndarray, covariance: np.ndarray, sd: float) -> "Evidence":
-        """From the posterior of the field's coefficients, under their prior `sd`."""
-        kept, axes = np.linalg.eigh(covariance / sd**2)  # the shares of the prior's variance
-        is_seen = (kept > 0) & (kept < 1 - 1e-6)
-        root = np.sqrt(1 / kept[is_seen] - 1)
-        values = theta / sd @ axes[:, is_seen] / kept[is_seen] / root
-        return cls(field.transform @ (axes[:, is_seen] * root), values)
+    def from_posterior(
+        cls, basis: MaternBasis, theta: np.ndarray, covariance: np.ndarray, sd: float
+    ) -> "FieldPseudoObservations":
+        """Recover the likelihood of a field by dividing its normal posterior by its prior.
 
-    def cost(self, covariance: np.ndarray) -> float:
-        """The negative log marginal likelihood, if the knots' values have this covariance."""
+        In units of `sd`, the prior covariance of the coefficients is the identity. Suppose that the
+        posterior has the mean m and the variance r along an eigenvector of its covariance. Then the
+        data contributed the precision p = 1/r - 1 in that direction. One observation with the
+        loading √p and the value m / (r √p) would have given the same posterior.
+
+        Args:
+            basis: the basis of the field. Its `transform.T` maps values at the knots to
+                coefficients.
+            theta: the posterior mean of the field's coefficients, of shape (columns,).
+            covariance: their posterior covariance, of shape (columns, columns).
+            sd: the prior standard deviation under which the posterior was computed.
+        """
+        variances, eigenvectors = np.linalg.eigh(covariance / sd**2)
+        is_informed = (variances > 0) & (variances < 1 - _MIN_VARIANCE_REDUCTION)
+        variances = variances[is_informed]
+        eigenvectors = eigenvectors[:, is_informed]
+        root_precision = np.sqrt(1 / variances - 1)
+        values = (theta / sd) @ eigenvectors / variances / root_precision
+        return cls(basis.transform @ (eigenvectors * root_precision), values)
+
+    def negative_log_likelihood(self, knot_covariance: np.ndarray) -> float:
+        """Return the negative log marginal likelihood, up to a constant.
+
+        If f has the covariance K, of shape (knots, knots), then `values` is normal with the mean 0
+        and the covariance S = loadingsᵀ K loadings + I. The result is ½ log|S| + ½ vᵀ S⁻¹ v, where
+        v is `values`.
+        """
         from scipy.linalg import solve_triangular
 
-        total = self.loadings.T @ covariance @ self.loadings + np.eye(len(self.values))
-        root = np.linalg.cholesky(total)
-        white = solve_triangular(root, self.values, lower=True)
-        return float(np.log(np.diag(root)).sum() + 0.5 * white @ white)
+        covariance = self.loadings.T @ knot_covariance @ self.loadings + np.eye(len(self.values))
+        cholesky = np.linalg.cholesky(covariance)
+        whitened = solve_triangular(cholesky, self.values, lower=True)
+        return float(np.log(np.diag(cholesky)).sum() + 0.5 * whitened @ whitened)
 
 
-class Learned(NamedTuple):
-    reach: Reach
-    growth: float  # of the field's sd
-    gain: float  # in the log marginal likelihood
+class RangeUpdate(NamedTuple):
+    """The result of `optimize_range`.
+
+    Attributes:
+        matern_range: the new range.
+        sd_ratio: the new standard deviation of the field divided by the current one.
+        gain: the increase in the log marginal likelihood plus the log prior of the range.
+    """
+
+    matern_range: MaternRange
+    sd_ratio: float
+    gain: float
 
 
-def better_reach(term: Smooth, field: Field, evidence: list[Evidence]) -> Learned:
-    """A term has several pieces of evidence if a factor gives it a field for each level."""
+def optimize_range(
+    term: SmoothTerm, basis: MaternBasis, observations: list[FieldPseudoObservations]
+) -> RangeUpdate:
+    """Find the range and standard deviation that maximize the marginal likelihood times the prior.
+
+    Args:
+        term: the `spatial` term of the formula, which gives the Matérn smoothness.
+        basis: the current basis, which gives the knots and the starting range.
+        observations: the pseudo-observations of each field of the term. There is one field, unless
+            the term has a factor as its option `by`. Then each level has a separate field, and
+            they share one range.
+    """
     from scipy.optimize import minimize
 
-    free = 1 + math.isfinite(field.height)
-    usual = np.log(field.first_guess[:free])
+    range_count = 2 if math.isfinite(basis.height) else 1
+    prior_log_ranges = np.log(basis.prior_range[:range_count])
 
-    def reach_at(logs: np.ndarray) -> Reach:
-        distance, *height = np.exp(logs).tolist()
-        return Reach(distance, *height or [math.inf])
+    def to_range(log_ranges: np.ndarray) -> MaternRange:
+        """Convert the log distance, and the log height if there is one, to a range."""
+        ranges = np.exp(log_ranges).tolist()
+        return MaternRange(ranges[0], ranges[1] if range_count == 2 else math.inf)
 
-    def cost(point: np.ndarray) -> float:
-        log_growth = point[-1]
-        logs = point[:-1]
-        among_knots = correlation(field.knots, field.knots, reach_at(logs), term.smoothness)
-        covariance = math.exp(2 * log_growth) * among_knots
-        prior = 0.5 * np.square((logs - usual) / LOG_REACH_SD).sum()
-        return sum(own.cost(covariance) for own in evidence) + prior
+    def negative_log_posterior(parameters: np.ndarray) -> float:
+        """Evaluate the objective for the log ranges followed by the log of `sd_ratio`."""
+        log_ranges, log_sd_ratio = parameters[:-1], parameters[-1]
+        correlation = matern_correlation(
+            basis.knots, basis.knots, to_range(log_ranges), term.smoothness
+        )
+        covariance = math.exp(2 * log_sd_ratio) * correlation
+        penalty = 0.5 * np.square((log_ranges - prior_log_ranges) / LOG_RANGE_PRIOR_SD).sum()
+        return sum(field.negative_log_likelihood(covariance) for field in observations) + penalty
 
-    start = np.append(np.log(field.reach[:free]), 0.0)
-    found = minimize(
-        cost,
+    start = np.append(np.log(basis.matern_range[:range_count]), 0.0)
+    result = minimize(
+        negative_log_posterior,
         start,
         method="COBYQA",
-        bounds=[(at - 3, at + 3) for at in start],
-        options={"initial_tr_radius": _FIRST_STEP, "final_tr_radius": 0.01},
+        bounds=[(value - _MAX_LOG_CHANGE, value + _MAX_LOG_CHANGE) for value in start],
+        options={
+            "initial_tr_radius": _INITIAL_TRUST_RADIUS,
+            "final_tr_radius": _FINAL_TRUST_RADIUS,
+        },
     )
-    return Learned(reach_at(found.x[:-1]), math.exp(found.x[-1]), cost(start) - found.fun)
+    gain = negative_log_posterior(start) - result.fun
+    return RangeUpdate(to_range(result.x[:-1]), math.exp(result.x[-1]), gain)
 
 
-def spectrum_of(term: Smooth, field: Field) -> np.ndarray:
-    """Chebyshev series in the log range, of the log sds of the field's coefficients.
+def log_sd_chebyshev_series(term: SmoothTerm, basis: MaternBasis) -> np.ndarray:
+    """Approximate the log prior standard deviation of each coefficient as a function of the range.
 
-    A stationary field's eigenvectors hardly change with its range, so NUTS moves only the values.
+    This lets a Markov chain Monte Carlo sampler vary the range without rebuilding the basis. The
+    eigenvectors of a stationary correlation matrix change little with the range, so it is enough to
+    change the variances of the coefficients.
+
+    Returns:
+        The coefficients of one Chebyshev series for each column of the basis, of shape
+        (degree + 1, columns). Their argument is `log(range / basis.distance) / LOG_RANGE_SPAN`,
+        which must lie between -1 and 1.
     """
-    nodes = chebyshev.chebpts1(_SPECTRUM_DEGREE + 1)
-    variances = [
-        field.variances_at(term, d) for d in field.distance * np.exp(LOG_RANGE_SPAN * nodes)
-    ]
-    return chebyshev.chebfit(nodes, 0.5 * np.log(variances), _SPECTRUM_DEGREE)
+    nodes = chebyshev.chebpts1(_CHEBYSHEV_DEGREE + 1)
+    distances = basis.distance * np.exp(LOG_RANGE_SPAN * nodes)
+    variances = [basis.coefficient_variances(term, distance) for distance in distances]
+    return chebyshev.chebfit(nodes, 0.5 * np.log(variances), _CHEBYSHEV_DEGREE)

@@ -1,4 +1,16 @@
-"""What particular layouts mean beyond CF: verif's, EUPPBench's, the Met Office's and our own."""
+"""Rules for the NetCDF layouts of particular programs and data sets, beyond the CF conventions.
+
+`bayespp.io.cf.stations` calls these functions while it converts an xarray Dataset to a table.
+They cover four layouts:
+
+- verif, a program for forecast verification, stores its data on the dimensions `time`, `leadtime`
+  and `location`.
+- bayespp's forecast files, like verif's, store quantiles and threshold probabilities along a
+  `quantile` and a `threshold` dimension.
+- Met Office files may have a `percentile` dimension in place of ensemble members.
+- The EUPPBench benchmark data set has reforecasts, which are runs of a recent weather model for
+  the same date in each of the 20 previous years.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -8,137 +20,204 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, warn
-from bayespp.io.writers.levels import quantile_name, threshold_name
-from bayespp.table.decimals import as_decimals
+from bayespp.io.writers.column_names import quantile_column_name, threshold_column_name
+from bayespp.table.normalize import restore_decimals
 
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
-_SCORE = re.compile(r"(?i)(^|_)(pit|crps|crpss|mae|rmse|ign|ignorance|brier|bs)($|_)")
-_VERIF_MEASURED = ("obs", "fcst", "x", "ensemble", "ensemble_mean")
+_VERIF_SCORE_NAME = re.compile(r"(?i)(^|_)(pit|crps|crpss|mae|rmse|ign|ignorance|brier|bs)($|_)")
+# These variables are in the unit of the forecast quantity. `x` holds the quantiles.
+_VERIF_PHYSICAL_VARIABLES = ("obs", "fcst", "x", "ensemble", "ensemble_mean")
 _VERIF_DIMENSIONS = ("time", "leadtime", "location")
+# In a verif file, a value is missing if it equals the first number or exceeds the second.
 VERIF_MISSING = -999
-_VERIF_LARGEST = 1e30
+_VERIF_MAX_VALUE = 1e30
 _REFORECAST_YEARS = 20
 
 
-class _Levels(NamedTuple):
-    variable: str
+class _LevelVariable(NamedTuple):
+    """A variable that has one value for each quantile level or for each threshold.
+
+    Attributes:
+        name: the name of the variable.
+        dimension: the dimension whose coordinate holds the levels or the thresholds.
+        column_name: a function that names the table column for one level or threshold.
+    """
+
+    name: str
     dimension: str
     column_name: Callable[[float], str]
 
 
-_LEVELS = (
-    _Levels("x", "quantile", quantile_name),
-    _Levels("quantiles", "quantile", quantile_name),
-    _Levels("cdf", "threshold", threshold_name),
-    _Levels("exceedance", "threshold", threshold_name),
+_LEVEL_VARIABLES = (
+    _LevelVariable("x", "quantile", quantile_column_name),  # Written by verif.
+    _LevelVariable("quantiles", "quantile", quantile_column_name),  # Written by bayespp.
+    _LevelVariable("cdf", "threshold", threshold_column_name),  # Written by verif.
+    _LevelVariable("exceedance", "threshold", threshold_column_name),  # Written by bayespp.
 )
 
 
-def is_score(name: object) -> bool:
-    """Whether a field of verif's is computed from the observation."""
-    return bool(_SCORE.search(str(name)))
+def is_verif_score(name: object) -> bool:
+    """Return whether a variable of a verif file is a score, such as `pit` or `ensemble_crps`."""
+    return bool(_VERIF_SCORE_NAME.search(str(name)))
 
 
-def is_verif(dataset: "Dataset") -> bool:
+def is_verif_dataset(dataset: "Dataset") -> bool:
+    """Return whether a Dataset has verif's layout, or is a selection from one that has."""
     if "leadtime" not in dataset.variables:
         return False
     names = {*dataset.variables, *dataset.sizes}
-    return "leadtime" in dataset.sizes or bool(names & {"location", *_VERIF_MEASURED})
+    return "leadtime" in dataset.sizes or bool(names & {"location", *_VERIF_PHYSICAL_VARIABLES})
 
 
-def from_verif(dataset: "Dataset") -> "Dataset":
-    """Apply verif's units and missing values, and drop what is computed from the observation."""
-    dataset = dataset.drop_vars([name for name in dataset.data_vars if is_score(name)])
-    fields = {}
-    for name in (*_VERIF_MEASURED, "cdf"):
-        if name in dataset and (field := dataset.variables[name]).dtype.kind in "iuf":
-            gone = (field.values == VERIF_MISSING) | (field.values > _VERIF_LARGEST)
-            fields[name] = field.to_base_variable().copy(data=np.where(gone, np.nan, field.values))
-            if name != "cdf" and "units" in dataset.attrs:
-                fields[name].attrs.setdefault("units", dataset.attrs["units"])
-    if "ensemble" in fields and fields["ensemble"].ndim:
-        *others, last = fields["ensemble"].dims
-        if last not in _VERIF_DIMENSIONS:  # the members' dimension may have any name
-            fields["ensemble"].dims = (*others, "member")
+def normalize_verif(dataset: "Dataset") -> "Dataset":
+    """Return a verif Dataset in a form that the general CF reader understands.
+
+    Missing values become NaN, the global `units` attribute is copied to the variables that it
+    applies to, and the dimension of the ensemble members is renamed to `member`. Scores are
+    dropped, because they are computed from the observation and so must not be used as predictors.
+    """
+    dataset = dataset.drop_vars([name for name in dataset.data_vars if is_verif_score(name)])
+    masked = {}
+    for name in (*_VERIF_PHYSICAL_VARIABLES, "cdf"):
+        if name not in dataset or dataset.variables[name].dtype.kind not in "iuf":
+            continue
+        variable = dataset.variables[name]
+        is_missing = (variable.values == VERIF_MISSING) | (variable.values > _VERIF_MAX_VALUE)
+        values = np.where(is_missing, np.nan, variable.values)
+        masked[name] = variable.to_base_variable().copy(data=values)
+        if name != "cdf" and "units" in dataset.attrs:
+            masked[name].attrs.setdefault("units", dataset.attrs["units"])
+    if "ensemble" in masked and masked["ensemble"].ndim:
+        # The members lie along the last dimension, which may have any name.
+        *leading_dims, last_dim = masked["ensemble"].dims
+        if last_dim not in _VERIF_DIMENSIONS:
+            masked["ensemble"].dims = (*leading_dims, "member")
             dataset = dataset.drop_vars("ensemble")
-            if last in dataset.sizes and last != "member":
-                dataset = dataset.rename({last: "member"})
-    return dataset.assign(fields)
+            if last_dim in dataset.sizes and last_dim != "member":
+                dataset = dataset.rename({last_dim: "member"})
+    return dataset.assign(masked)
 
 
-def spread_levels(dataset: "Dataset") -> "Dataset":
-    """Quantiles and threshold probabilities, ours or verif's, become one column each."""
-    used = set()
-    columns = {}
-    for name, dimension, column_name in _LEVELS:
+def split_level_variables(dataset: "Dataset") -> "Dataset":
+    """Split quantiles and threshold probabilities into one variable per level or threshold.
+
+    The new variables are named like the columns of a forecast table: `q0.1` is the 0.1 quantile,
+    and `p_gt_5` is the probability of a value greater than 5.
+    """
+    replaced = set()
+    new_variables = {}
+    for name, dimension, column_name in _LEVEL_VARIABLES:
         if name not in dataset or dimension not in dataset.variables:
             continue
         levels = dataset.variables[dimension]
-        field = dataset.variables[name]
-        if levels.ndim and dimension not in field.dims:
+        variable = dataset.variables[name]
+        # The coordinate is a scalar if the user has selected a single level.
+        if levels.ndim and dimension not in variable.dims:
             continue
         if name == "cdf":
-            field = field.copy(data=np.round(1 - as_decimals(field.values), 15))
-        for at, level in enumerate(np.ravel(levels.values)):
-            part = field.isel({dimension: at}, missing_dims="ignore")
-            columns[column_name(float(str(level)))] = part
-        used |= {name, dimension}
-    return dataset.drop_vars(used).assign(columns)
+            # Rounding removes the error of the subtraction, so that 1 − 0.7 gives exactly 0.3.
+            variable = variable.copy(data=np.round(1 - restore_decimals(variable.values), 15))
+        for index, level in enumerate(np.ravel(levels.values)):
+            # Converting through a string turns a float32 0.1 into 0.1, not 0.10000000149.
+            column = column_name(float(str(level)))
+            new_variables[column] = variable.isel({dimension: index}, missing_dims="ignore")
+        replaced |= {name, dimension}
+    return dataset.drop_vars(replaced).assign(new_variables)
 
 
 def percentile_levels(percentiles: "Variable") -> np.ndarray:
-    values = as_decimals(percentiles.values.astype(float))
+    """Convert a `percentile` coordinate to quantile levels between 0 and 1.
+
+    The values are taken to be percentages, unless their `units` are "1" and none exceeds 1.
+    """
+    values = restore_decimals(percentiles.values.astype(float))
     is_fraction = str(percentiles.attrs.get("units")) == "1" and (values <= 1).all()
     levels = values if is_fraction else np.round(values / 100, 12)
     if not ((levels >= 0) & (levels <= 1)).all():
-        raise DataError("`percentile` must lie between 0 and 100. Correct it, or rename it.")
+        raise DataError(
+            "The variable `percentile` has values that are not between 0 and 100. Correct them, "
+            "or rename the variable if it does not hold percentiles."
+        )
     return levels
 
 
 def reforecast_years(dataset: "Dataset") -> "Variable | None":
-    """EUPPBench's `year`, which counts from 1, twenty years before `time`, to 20."""
+    """Return the `year` coordinate of EUPPBench reforecasts, or None for any other Dataset.
+
+    This coordinate is not a calendar year. It counts from 1, which means 20 years before `time`,
+    to 20, which means one year before `time`.
+    """
     if "year" not in dataset.coords or "time" not in dataset.variables:
         return None
     years = dataset.variables["year"]
-    is_count = years.dtype.kind in "iuf" and np.isin(years, range(1, _REFORECAST_YEARS + 1)).all()
-    is_apart = not years.dims or years.dims != dataset.variables["time"].dims or "step" in dataset
-    return years if is_count and is_apart else None
+    is_counter = years.dtype.kind in "iuf" and np.isin(years, range(1, _REFORECAST_YEARS + 1)).all()
+    # A `year` along the same dimension as `time` usually just labels the times. The exception is
+    # a Dataset that also has `step`, which is EUPPBench's name for the lead time.
+    labels_times = (
+        years.dims and years.dims == dataset.variables["time"].dims and "step" not in dataset
+    )
+    return years if is_counter and not labels_times else None
 
 
-def date_reforecasts(table: pd.DataFrame, measured: Sequence[str]) -> pd.DataFrame:
-    """Move each row to the run that it reforecasts. `measured` are the columns of data."""
-    made = table["init_time"]
-    if made.dtype.kind != "M":
-        raise DataError("The reforecasts' `time` does not hold times. Give it CF `units`.")
-    runs = made.copy()
+def assign_reforecast_times(table: pd.DataFrame, data_columns: Sequence[str]) -> pd.DataFrame:
+    """Give each row of EUPPBench reforecasts the date in the past that it was initialized from.
+
+    The new `init_time` is the old one minus (21 − `year`) years, and `year` is dropped.
+
+    Args:
+        table: the reforecasts. Its `init_time` column holds the file's `time`, which is the date
+            of the operational run for which the reforecasts were produced.
+        data_columns: the columns that hold forecasts or observations.
+    """
+    production_times = table["init_time"]
+    if production_times.dtype.kind != "M":
+        raise DataError(
+            "The variable `time` of the reforecasts could not be read as times. Give it a CF "
+            "`units` attribute, such as 'hours since 2017-01-01'."
+        )
+    init_times = production_times.copy()
     for year in table["year"].unique():
         rows = table["year"] == year
-        runs[rows] = made[rows] - pd.DateOffset(years=_REFORECAST_YEARS + 1 - int(year))
-    table = table.drop(columns="year").assign(init_time=runs)
-    if "lead_hours" in table:  # the valid time follows from the run and the lead
+        offset = pd.DateOffset(years=_REFORECAST_YEARS + 1 - int(year))
+        init_times[rows] = production_times[rows] - offset
+    table = table.drop(columns="year").assign(init_time=init_times)
+    if "lead_hours" in table:
+        # The valid time is recomputed later from the new initialization time and the lead time.
         table = table.drop(columns="valid_time", errors="ignore")
     elif "valid_time" in table:
-        valid = table["valid_time"]
-        table["valid_time"] = valid.where(valid < made, runs + (valid - made))
-    if made.groupby(runs).nunique().max() > 1:
-        return _newest_reforecasts(table, made, measured)
+        # A valid time before the production time already refers to the past year.
+        valid_times = table["valid_time"]
+        shifted = init_times + (valid_times - production_times)
+        table["valid_time"] = valid_times.where(valid_times < production_times, shifted)
+    if production_times.groupby(init_times).nunique().max() > 1:
+        return _keep_newest_reforecasts(table, production_times, data_columns)
     return table
 
 
-def _newest_reforecasts(
-    table: pd.DataFrame, made: pd.Series, measured: Sequence[str]
+def _keep_newest_reforecasts(
+    table: pd.DataFrame, production_times: pd.Series, data_columns: Sequence[str]
 ) -> pd.DataFrame:
-    """Reforecasts of one run may come from two versions of the model, so they are never mixed."""
-    cases = [table[key] for key in ("station", "init_time") if key in table]
-    has_data = table[list(measured)].notna().any(axis=1)
-    newest = made.where(has_data).groupby(cases, dropna=False).transform("max")
-    kept = made == newest.fillna(made.groupby(cases, dropna=False).transform("max"))
-    lost = ~kept & has_data & ~table.duplicated(keep=False)
-    warn(
-        "a later `time` has a reforecast of the same run, which was kept instead. To choose "
-        "otherwise, select along `time` with xarray.",
-        rows=int(lost.sum()),
+    """Keep only the most recently produced reforecast of each station and initialization time.
+
+    Reforecasts that were produced in different years may come from different versions of the
+    weather model, so they are never mixed. A reforecast that has data is preferred to a newer one
+    that is entirely missing.
+    """
+    groups = [table[key] for key in ("station", "init_time") if key in table]
+    has_data = table[list(data_columns)].notna().any(axis=1)
+    newest = production_times.groupby(groups, dropna=False).transform("max")
+    newest_with_data = (
+        production_times.where(has_data).groupby(groups, dropna=False).transform("max")
     )
-    return table[kept]
+    keep = production_times == newest_with_data.fillna(newest)
+    # Nothing is lost by dropping a row that is empty or that has an exact duplicate.
+    is_lost = ~keep & has_data & ~table.duplicated(keep=False)
+    warn(
+        "A later `time` has a reforecast of the same run, so the earlier reforecast was dropped. "
+        "To keep the earlier one, select along `time` with xarray and pass the Dataset.",
+        rows=int(is_lost.sum()),
+        code="superseded_reforecast",
+    )
+    return table[keep]

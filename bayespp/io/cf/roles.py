@@ -1,144 +1,241 @@
-"""Which variable of a Dataset is the station, the run, the lead, the time and the member."""
+"""Decide which variables of an xarray Dataset identify the station, the times and the member.
+
+A role is one of the key columns that bayespp knows by name: `station`, `model` (the weather
+model), `init_time` (when the model run started), `lead_hours`, `valid_time` and `member` (of an
+ensemble). The user can assign roles with the `roles` argument, which maps a role to one or more
+variable names and is called `user_roles` here. The remaining roles are inferred from the
+attributes of the CF conventions and from common variable names.
+
+verif and EUPPBench, which are mentioned below, are a verification program and a benchmark data
+set whose files have their own conventions.
+"""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayespp.errors import warn
-from bayespp.io.cf.layouts import is_verif, reforecast_years
-from bayespp.table.roles import Roles, aliases
+from bayespp.io.cf.layouts import is_verif_dataset, reforecast_years
+from bayespp.table.roles import Roles, role_aliases
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_ORDER = ("station", "model", "init_time", "lead_hours", "valid_time", "member")
-_STANDARD_NAMES = {
+# The key columns of the resulting table have this order.
+_ROLE_ORDER = ("station", "model", "init_time", "lead_hours", "valid_time", "member")
+_ROLE_OF_STANDARD_NAME = {
     "forecast_reference_time": "init_time",
     "forecast_period": "lead_hours",
     "realization": "member",
     "time": "valid_time",
 }
-_USUAL_NAMES = {
+# Each list of variable names below is in order of preference.
+_COMMON_NAMES = {
     "init_time": ("init_time", "forecast_reference_time", "reference_time", "reftime"),
     "lead_hours": ("lead_hours", "leadtime", "lead_time", "step", "forecast_period", "lead"),
     "member": ("member", "number", "realization", "ensemble_member"),
     "model": ("model",),
     "valid_time": ("valid_time", "time"),
 }
-# Not every site of the Met Office has a WMO number, so its own comes first.
-_IDENTIFIERS = (
-    *("met_office_site_id", "platform_id", "wmo_id", "wmo_station_id", "wigos_id"),
-    *("site_id", "location_id", "stid", "icao", "icao_id"),
+_GENERIC_STATION_VARIABLES = (
+    "station",
+    "station_id",
+    "location",
+    "site",
+    "stations",
+    "locations",
+    "sites",
 )
-_NAMES = ("station_name", "platform_name", "site_name", "location_name")
-_PLACES = ("station", "station_id", "location", "site", "stations", "locations", "sites")
-POSITIONS = ("spot_index", "station_index", "site_index")
+_STATION_ID_VARIABLES = (
+    "met_office_site_id",  # This precedes `wmo_id`, which some Met Office sites do not have.
+    "platform_id",
+    "wmo_id",
+    "wmo_station_id",
+    "wigos_id",
+    "site_id",
+    "location_id",
+    "stid",
+    "icao",
+    "icao_id",
+)
+_STATION_NAME_VARIABLES = ("station_name", "platform_name", "site_name", "location_name")
+# These variables hold a station's position within one file, which does not identify the station.
+STATION_INDEX_VARIABLES = ("spot_index", "station_index", "site_index")
 
 
-def named_roles(dataset: "Dataset", own_names: Roles | None) -> dict[str, str]:
-    """The variables that the user has named, or that have a role's own name."""
-    found = {role: role for role in _ORDER if role in dataset.variables}
-    return found | _chosen(dataset, own_names)
+def explicit_roles(dataset: "Dataset", user_roles: Roles | None) -> dict[str, str]:
+    """Map each role to the variable that the user chose or that is named after the role.
+
+    Unlike `find_roles`, this infers nothing from attributes or from common names.
+    """
+    named_after_role = {role: role for role in _ROLE_ORDER if role in dataset.variables}
+    return named_after_role | _match_user_roles(dataset, user_roles)
 
 
-def find_roles(dataset: "Dataset", own_names: Roles | None) -> dict[str, str]:
-    """For each role a variable, or else a dimension that stands for positions."""
-    chosen = _chosen(dataset, own_names)
-    found = {r: r for r in _USUAL_NAMES if r in dataset.variables and r not in chosen.values()}
-    found |= chosen
-    if "station" not in found and (station := _station(dataset)):
-        found["station"] = station
-    for name, variable in dataset.variables.items():
-        role = _STANDARD_NAMES.get(str(variable.attrs.get("standard_name")))
-        if role and name not in found.values():
-            found.setdefault(role, name)
-    for role, usual in _USUAL_NAMES.items():
-        for name in usual:
-            if name in dataset.variables and name not in found.values():
-                found.setdefault(role, name)
-    for role in "member", "model":  # a position is never a time or a lead
-        for name in _USUAL_NAMES[role]:
-            if name in dataset.sizes and name not in found.values():
-                found.setdefault(role, name)
-    has_members = "member" in found and dataset[found["member"]].size > 1
-    if "percentile" in dataset.variables and not has_members and "member" not in chosen:
-        found["member"] = "percentile"
-    is_open = "time" in dataset.variables and "time" not in chosen.values()
-    if is_open and "lead_hours" in found and "init_time" not in found:
-        if found.get("valid_time") != "time":
-            found["init_time"] = "time"
-        elif _is_time_the_run(dataset, found["lead_hours"]):
-            found["init_time"] = found.pop("valid_time")
-    return {role: found[role] for role in _ORDER if role in found}
+def find_roles(dataset: "Dataset", user_roles: Roles | None) -> dict[str, str]:
+    """Map each role that the Dataset has to the name of its variable.
 
+    The user's choice takes precedence, followed by a variable that is named after the role, the
+    CF `standard_name`, and other common names. The station has its own rules, which are in
+    `_find_station`.
 
-def _chosen(dataset: "Dataset", own_names: Roles | None) -> dict[str, str]:
-    return {
-        role: name
-        for role, names in aliases(own_names).items()
-        for name in reversed(names)
-        if name in dataset.variables or name in dataset.sizes
+    A name in the result can also be a dimension without a coordinate. The positions along that
+    dimension then serve as the labels.
+    """
+    chosen = _match_user_roles(dataset, user_roles)
+    roles = {
+        role: role
+        for role in _COMMON_NAMES
+        if role in dataset.variables and role not in chosen.values()
     }
+    roles |= chosen
+    if "station" not in roles and (station := _find_station(dataset)):
+        roles["station"] = station
+
+    def assign_if_free(role: str, name: str) -> None:
+        """Give the role to the variable, unless the role or the variable is already taken."""
+        if name not in roles.values():
+            roles.setdefault(role, name)
+
+    for name, variable in dataset.variables.items():
+        if role := _ROLE_OF_STANDARD_NAME.get(str(variable.attrs.get("standard_name"))):
+            assign_if_free(role, name)
+    for role, names in _COMMON_NAMES.items():
+        for name in names:
+            if name in dataset.variables:
+                assign_if_free(role, name)
+    # Positions along a dimension can label members and models, but are never times or lead times.
+    for role in "member", "model":
+        for name in _COMMON_NAMES[role]:
+            if name in dataset.sizes:
+                assign_if_free(role, name)
+
+    # Forecasts that are given as percentiles are read as an ensemble with one member for each.
+    has_members = "member" in roles and dataset[roles["member"]].size > 1
+    if "percentile" in dataset.variables and not has_members and "member" not in chosen:
+        roles["member"] = "percentile"
+
+    # A variable called `time` was taken as the valid time above, unless another variable had that
+    # role. In a Dataset that has lead times, it is usually the initialization time instead.
+    is_time_inferred = "time" in dataset.variables and "time" not in chosen.values()
+    if is_time_inferred and "lead_hours" in roles and "init_time" not in roles:
+        if roles.get("valid_time") != "time":
+            roles["init_time"] = "time"
+        elif _is_init_time(dataset, roles["lead_hours"]):
+            roles["init_time"] = roles.pop("valid_time")
+    return {role: roles[role] for role in _ROLE_ORDER if role in roles}
 
 
-def _is_time_the_run(dataset: "Dataset", lead: str) -> bool:
-    """Beside a lead, a bare `time` is the run's, and it stays so when one lead is selected."""
+def _match_user_roles(dataset: "Dataset", user_roles: Roles | None) -> dict[str, str]:
+    """Map each role to the first of the user's names for it that is a variable or a dimension."""
+    matches: dict[str, str] = {}
+    for role, names in role_aliases(user_roles).items():
+        for name in names:
+            if name in dataset.variables or name in dataset.sizes:
+                matches.setdefault(role, name)
+    return matches
+
+
+def _is_init_time(dataset: "Dataset", lead_name: str) -> bool:
+    """Return whether the variable `time` is the initialization time, rather than the valid time.
+
+    Selecting a single lead time from a Dataset must not change the meaning of `time`, so the same
+    rules apply if the variable `lead_name` is a scalar. That case is ambiguous and gives a
+    warning, except in the layouts of verif and EUPPBench (whose lead time is called `step`).
+    """
     time = dataset["time"]
-    lead_dims = set(dataset[lead].dims)
+    lead_dims = set(dataset[lead_name].dims)
     if lead_dims and lead_dims <= set(time.dims):
-        return False
-    if is_verif(dataset) or reforecast_years(dataset) is not None:
+        return False  # Only a valid time changes with the lead time.
+    if is_verif_dataset(dataset) or reforecast_years(dataset) is not None:
         return True
     if time.attrs.get("standard_name") == "time":
         return False
-    if not lead_dims and lead != "step":
+    if not lead_dims and lead_name != "step":
         warn(
-            f"`time` is taken as the run's time, as it would be beside several of `{lead}`. Say "
-            "which it is in `roles`: {'init_time': 'time'} or {'valid_time': 'time'}."
+            "The variable `time` was read as the initialization time of the run, but it could "
+            f"also be the valid time, because `{lead_name}` has only one value. State which it is "
+            "with `roles`: {'init_time': 'time'} or {'valid_time': 'time'}.",
+            code="ambiguous_time_variable",
+            columns=["time"],
         )
     return True
 
 
-def _station(dataset: "Dataset") -> str | None:
-    def marked(attribute: str, value: str) -> list[str]:
-        return [n for n, v in dataset.variables.items() if str(v.attrs.get(attribute)) == value]
+def _find_station(dataset: "Dataset") -> str | None:
+    """Return the name of the variable that identifies the stations, or None if there is none.
 
-    def present(names: tuple[str, ...]) -> list[str]:
-        return [own for name in names for own in dataset.variables if str(own).lower() == name]
+    The order of preference is the CF attribute `cf_role`, a generic name such as `station`, an
+    identifier such as `wmo_id`, and a name such as `station_name`. The last resort is each
+    station's position in the file.
+    """
 
-    if declared := marked("cf_role", "timeseries_id"):
+    def with_attribute(key: str, value: str) -> list[str]:
+        variables = dataset.variables.items()
+        return [name for name, variable in variables if str(variable.attrs.get(key)) == value]
+
+    def with_name(candidates: tuple[str, ...]) -> list[str]:
+        return [
+            name
+            for candidate in candidates
+            for name in dataset.variables
+            if str(name).lower() == candidate
+        ]
+
+    if declared := with_attribute("cf_role", "timeseries_id"):
         return declared[0]
-    identifiers = marked("standard_name", "platform_id") + present(_IDENTIFIERS)
-    names = marked("standard_name", "platform_name") + present(_NAMES)
-    places = [name for name in present(_PLACES) if not is_position(dataset, name)]
-    if places and identifiers and places[0] not in (*identifiers, "station_id"):
-        if dataset[places[0]].dtype.kind in "iu":  # it may be a selection from positions
-            warn(
-                f"`{places[0]}` is taken as the station, though `{identifiers[0]}` names stations "
-                "too. Say which one does in `roles`."
-            )
-        return places[0]
-    if labels := places + identifiers + names:
-        return labels[0]
-    positions = [n for n in (*_PLACES, *POSITIONS) if n in dataset.variables or n in dataset.sizes]
+    generic = [
+        name
+        for name in with_name(_GENERIC_STATION_VARIABLES)
+        if not is_index_variable(dataset, name)
+    ]
+    identifiers = with_attribute("standard_name", "platform_id") + with_name(_STATION_ID_VARIABLES)
+    names = with_attribute("standard_name", "platform_name") + with_name(_STATION_NAME_VARIABLES)
+    has_two_candidates = generic and identifiers and generic[0] not in (*identifiers, "station_id")
+    # Integers may be positions that no longer start at 0 because some stations were selected.
+    if has_two_candidates and dataset[generic[0]].dtype.kind in "iu":
+        warn(
+            f"The variable `{generic[0]}` was used to identify the stations, but "
+            f"`{identifiers[0]}` could also identify them. Choose one of them with `roles`, as in "
+            f"{{'station': '{identifiers[0]}'}}.",
+            code="ambiguous_station_variable",
+            columns=[generic[0], identifiers[0]],
+        )
+    if candidates := generic + identifiers + names:
+        return candidates[0]
+
+    index_name = _find_station_index(dataset)
+    if index_name is not None:
+        warn(
+            f"The stations are identified only by their position in `{index_name}`, which may "
+            "differ between files. Use `roles` to name a variable that identifies them. If the "
+            f"positions are the same in all files, pass {{'station': '{index_name}'}}.",
+            code="stations_identified_by_position",
+            columns=["station"],
+        )
+    return index_name
+
+
+def _find_station_index(dataset: "Dataset") -> str | None:
+    """Return the name of a dimension or variable that gives each station's position in the file."""
+    for name in (*_GENERIC_STATION_VARIABLES, *STATION_INDEX_VARIABLES):
+        if name in dataset.variables or name in dataset.sizes:
+            return name
+    # The count variable or index variable of a CF ragged array reveals the station dimension.
     for name, variable in dataset.variables.items():
         if "sample_dimension" in variable.attrs:
-            positions.append(variable.dims[0])
-        elif "instance_dimension" in variable.attrs:
-            stations = variable.attrs["instance_dimension"]
-            positions.append(stations if stations in dataset.sizes else name)
-    if not positions:
-        return None
-    warn(
-        f"The stations are known only by their position in `{positions[0]}`, which may differ "
-        "between files. Name the variable that identifies them in `roles`; if the positions do, "
-        f"give {{'station': '{positions[0]}'}}."
-    )
-    return positions[0]
+            return variable.dims[0]
+        if "instance_dimension" in variable.attrs:
+            station_dim = variable.attrs["instance_dimension"]
+            return station_dim if station_dim in dataset.sizes else name
+    return None
 
 
-def is_position(dataset: "Dataset", name: str) -> bool:
+def is_index_variable(dataset: "Dataset", name: str) -> bool:
+    """Return whether a variable only numbers the stations, judging by its name or its values."""
     values = dataset[name].values
     if values.dtype.kind not in "iuf":
         return False
-    return name in POSITIONS or np.array_equal(np.ravel(values), np.arange(values.size))
+    if name in STATION_INDEX_VARIABLES:
+        return True
+    return np.array_equal(np.ravel(values), np.arange(values.size))

@@ -1,4 +1,15 @@
-"""Station NetCDF as a table."""
+"""Open NetCDF files and Zarr stores, and convert a Dataset of station data to a table.
+
+The table is a DataFrame with one row for each station, time, lead time and ensemble member. Its
+key columns have fixed names, which are called roles: `station`, `model`, `init_time`,
+`lead_hours`, `valid_time` and `member`. The argument `user_roles` is the user's mapping from roles
+to variable names. The row dimensions are the dimensions of the Dataset that are flattened to form
+the rows.
+
+All the time series representations of the CF conventions are supported: orthogonal, incomplete
+and ragged arrays. `bayespp.io.cf.layouts` has the extra rules for files from the verification
+program verif, and for the reforecasts (model runs for past years) of the EUPPBench data set.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,231 +20,341 @@ import pandas as pd
 
 from bayespp.errors import DataError, format_list, warn
 from bayespp.io.cf import layouts
-from bayespp.io.cf.roles import POSITIONS, find_roles, is_position, named_roles
-from bayespp.io.cf.times import decoded_hours, decoded_times, has_time_units
-from bayespp.io.cf.values import decoded_numbers, decoded_texts
+from bayespp.io.cf.roles import (
+    STATION_INDEX_VARIABLES,
+    explicit_roles,
+    find_roles,
+    is_index_variable,
+)
+from bayespp.io.cf.times import decode_lead_hours, decode_times, has_time_units
+from bayespp.io.cf.values import decode_numbers, decode_strings
 from bayespp.io.sources import is_zarr
 from bayespp.io.writers.cf_dataset import (
+    BOOLEAN_FLAG_MEANINGS,
     ORIGINAL_NAME,
-    TRUTH_MEANINGS,
     is_forecast_dataset,
-    unit_of,
+    variable_unit,
 )
-from bayespp.runtime import optional
+from bayespp.runtime import import_optional
 from bayespp.table.roles import Roles
 
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
-_AS_STORED = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
-_CLASSIC = (b"CDF\x01", b"CDF\x02")
-_NO_STATION = ("", "None")  # the Met Office writes the latter for a site without a number
+# These options stop xarray from decoding numbers and times, which bayespp decodes more exactly.
+_NO_DECODING = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
+# The first four bytes of a file give its format. SciPy can read the classic and 64-bit offset
+# formats. The 64-bit data format and NetCDF-4, which is HDF5, need the netCDF4 package.
+_SCIPY_SIGNATURES = (b"CDF\x01", b"CDF\x02")
+_NETCDF4_SIGNATURES = (b"CDF\x05", b"\x89HDF")
+# The Met Office writes "None" for a site that has no number.
+_MISSING_STATION_LABELS = ("", "None")
 
 
 def is_dataset_file(path: Path) -> bool:
-    return is_zarr(path) or _signature(path) in (*_CLASSIC, b"CDF\x05", b"\x89HDF")
+    """Return whether a path is a Zarr store or a NetCDF file."""
+    return is_zarr(path) or _read_signature(path) in (*_SCIPY_SIGNATURES, *_NETCDF4_SIGNATURES)
 
 
-def _signature(path: Path) -> bytes:
+def _read_signature(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(4)
 
 
 def open_lazily(path: Path) -> "Dataset":
-    """NetCDF or Zarr. The numbers stay as they are stored; `dataset_table` decodes them."""
+    """Open a NetCDF file or a Zarr store without loading or decoding its numbers."""
     import xarray
-    from xarray import backends  # an engine's name would load every engine that is installed
+    from xarray import backends
 
+    # The engine is given as a class, because a name makes xarray import every installed engine.
     if is_zarr(path):
-        optional("zarr", "Reading Zarr")
-        engine: dict = {"engine": backends.ZarrBackendEntrypoint, "consolidated": False}
-    elif _signature(path) in _CLASSIC:
-        engine = {"engine": backends.ScipyBackendEntrypoint}
+        import_optional("zarr", "Reading Zarr")
+        options: dict = {"engine": backends.ZarrBackendEntrypoint, "consolidated": False}
+    elif _read_signature(path) in _SCIPY_SIGNATURES:
+        options = {"engine": backends.ScipyBackendEntrypoint}
     else:
-        optional("netCDF4", "Reading NetCDF-4")
-        engine = {"engine": backends.NetCDF4BackendEntrypoint}
-    return xarray.open_dataset(path, cache=False, **engine, **_AS_STORED)
+        import_optional("netCDF4", "Reading NetCDF-4")
+        options = {"engine": backends.NetCDF4BackendEntrypoint}
+    return xarray.open_dataset(path, cache=False, **options, **_NO_DECODING)
 
 
-def dataset_table(dataset: "Dataset", own_names: Roles | None) -> pd.DataFrame:
-    """One row for each station, time, lead and member. Units go to `table.attrs["units"]`."""
-    dataset = _decoded(dataset)
+def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFrame:
+    """Convert a Dataset to a table with one row for each station, time, lead time and member.
+
+    The result is the same whether or not xarray has decoded the Dataset. The units of the columns
+    are stored as a dictionary in `table.attrs["units"]`.
+    """
+    dataset = _decode_dataset(dataset)
     if is_forecast_dataset(dataset):
-        return _forecast_table(dataset, own_names)
-    if layouts.is_verif(dataset):
-        dataset = layouts.from_verif(dataset)
-    dataset = layouts.spread_levels(dataset)
-    roles = find_roles(dataset, own_names)
-    positions = {n: np.arange(dataset.sizes[n]) for n in roles.values() if n not in dataset}
-    dataset = _unpack_ragged(dataset.assign_coords(positions), roles)
+        return _restore_forecast_table(dataset, user_roles)
+    if layouts.is_verif_dataset(dataset):
+        dataset = layouts.normalize_verif(dataset)
+    dataset = layouts.split_level_variables(dataset)
+
+    roles = find_roles(dataset, user_roles)
+    # A role that is a dimension without a coordinate is labelled 0, 1, 2 and so on.
+    index_coordinates = {
+        name: np.arange(dataset.sizes[name]) for name in roles.values() if name not in dataset
+    }
+    dataset = _expand_ragged_array(dataset.assign_coords(index_coordinates), roles)
+
+    # `keys` maps each key column to its variable. Its order determines the order of the rows.
     keys = dict(roles)
     is_reforecast = (
         roles.get("init_time") == "time" and layouts.reforecast_years(dataset) is not None
     )
     if is_reforecast:
-        run = {role: roles[role] for role in ("station", "model", "init_time") if role in roles}
-        keys = run | {"year": "year"} | roles
-    axes = list(dict.fromkeys(dim for name in keys.values() for dim in dataset[name].dims))
+        leading = {role: roles[role] for role in ("station", "model", "init_time") if role in roles}
+        keys = leading | {"year": "year"} | roles
+    row_dims = list(dict.fromkeys(dim for name in keys.values() for dim in dataset[name].dims))
     dataset = dataset.squeeze(
-        [d for d, size in dataset.sizes.items() if size == 1 and d not in axes]
+        [dim for dim, size in dataset.sizes.items() if size == 1 and dim not in row_dims]
     )
-    axes = axes or list(dataset.sizes)[:1]
-    others = [n for n in _on_axes(dataset, axes) if n not in (*keys, *keys.values(), *POSITIONS)]
-    table = _flattened(dataset, keys | {name: name for name in others}, axes)
-    station_dims = set(dataset[roles["station"]].dims) if "station" in roles else set()
-    fields = [name for name in others if name in dataset.data_vars and dataset[name].ndim]
-    measured = [name for name in fields if set(dataset[name].dims) != station_dims] or fields
-    table = _without_padding(table, measured)
+    row_dims = row_dims or list(dataset.sizes)[:1]
+
+    excluded = (*keys, *keys.values(), *STATION_INDEX_VARIABLES)
+    value_names = [name for name in _column_variables(dataset, row_dims) if name not in excluded]
+    table = _flatten(dataset, keys | {name: name for name in value_names}, row_dims)
+    data_columns = _data_columns(dataset, value_names, roles.get("station"))
+    table = _drop_padding(table, data_columns)
     if is_reforecast:
-        table = layouts.date_reforecasts(table, measured)
+        table = layouts.assign_reforecast_times(table, data_columns)
     table = table.reset_index(drop=True)
-    table.attrs["units"] = _units(dataset, others)
+
+    table.attrs["units"] = _units_by_name(dataset, value_names)
     if "units" in dataset.attrs:
-        overall = dict.fromkeys(("obs", "fcst"), dataset.attrs["units"])
-        table.attrs["units"] = overall | table.attrs["units"]
+        # verif gives the unit of its observations and forecasts in a global attribute.
+        default_units = dict.fromkeys(("obs", "fcst"), dataset.attrs["units"])
+        table.attrs["units"] = default_units | table.attrs["units"]
     return table
 
 
-def _decoded(dataset: "Dataset") -> "Dataset":
-    """With plain texts and numbers, and without the variables that only describe others."""
+def _decode_dataset(dataset: "Dataset") -> "Dataset":
+    """Return a Dataset whose numbers are masked and unpacked, and whose bytes are strings.
+
+    Cell bounds and grid mappings are dropped, because they only describe other variables. Times
+    are decoded later, when the roles are known.
+    """
     import xarray
 
-    stacked = [d for d in dataset.sizes if isinstance(dataset.indexes.get(d), pd.MultiIndex)]
-    dataset = dataset.reset_index(stacked)
-    if any(v.dtype == "S1" or "coordinates" in v.attrs for v in dataset.variables.values()):
-        dataset = xarray.decode_cf(dataset, **_AS_STORED)
-    bounds = {(v.encoding | v.attrs).get("bounds") for v in dataset.variables.values()}
+    stacked_dims = [
+        dim for dim in dataset.sizes if isinstance(dataset.indexes.get(dim), pd.MultiIndex)
+    ]
+    dataset = dataset.reset_index(stacked_dims)
+    # In an undecoded Dataset, xarray still has to join character arrays and find the coordinates.
+    if any(
+        variable.dtype == "S1" or "coordinates" in variable.attrs
+        for variable in dataset.variables.values()
+    ):
+        dataset = xarray.decode_cf(dataset, **_NO_DECODING)
+    bounds_names = {
+        (variable.encoding | variable.attrs).get("bounds")
+        for variable in dataset.variables.values()
+    }
     variables = {}
     for name, variable in dataset.variables.items():
-        if name in bounds or "grid_mapping_name" in variable.attrs:
+        if name in bounds_names or "grid_mapping_name" in variable.attrs:
             continue
         values = variable.values
         if values.dtype.kind in "iuf":
-            values = decoded_numbers(variable, str(name))
+            values = decode_numbers(variable, str(name))
         elif values.dtype.kind in "SO":
-            values = decoded_texts(values)
+            values = decode_strings(values)
         variables[name] = xarray.Variable(variable.dims, values, variable.attrs, variable.encoding)
-    coordinates = {name: variables.pop(name) for name in dataset.coords if name in variables}
-    return xarray.Dataset(variables, coordinates, dataset.attrs)
+    coords = {name: variables.pop(name) for name in dataset.coords if name in variables}
+    return xarray.Dataset(variables, coords, dataset.attrs)
 
 
-def _forecast_table(dataset: "Dataset", own_names: Roles | None) -> pd.DataFrame:
-    """Our own output holds a table already, so no name is guessed at and no row is padding."""
-    dataset = layouts.spread_levels(dataset)
-    role_of = {name: role for role, name in named_roles(dataset, own_names).items()}
-    axes = list(dataset["mean"].dims)
-    names = sorted(_on_axes(dataset, axes), key=lambda n: (n not in dataset.coords, n == "reason"))
+def _restore_forecast_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFrame:
+    """Convert a forecast Dataset that bayespp wrote back to the table that it came from.
+
+    No roles are inferred and no rows are dropped. The original column names, the boolean columns
+    and the missing strings are restored.
+    """
+    dataset = layouts.split_level_variables(dataset)
+    role_of = {name: role for role, name in explicit_roles(dataset, user_roles).items()}
+    row_dims = list(dataset["mean"].dims)
+    # The keys come first. `reason`, which says why a forecast is missing, comes last.
+    names = sorted(
+        _column_variables(dataset, row_dims),
+        key=lambda name: (name not in dataset.coords, name == "reason"),
+    )
     columns = {
         role_of.get(name, dataset[name].attrs.get(ORIGINAL_NAME, name)): name for name in names
     }
-    table = _flattened(dataset, columns, axes)
+    table = _flatten(dataset, columns, row_dims)
     for column, name in columns.items():
-        if dataset[name].attrs.get("flag_meanings") == TRUTH_MEANINGS:
+        if dataset[name].attrs.get("flag_meanings") == BOOLEAN_FLAG_MEANINGS:
             table[column] = table[column].astype(float).map({0.0: False, 1.0: True})
         elif name != "reason" and table[column].dtype.kind == "O":
             table[column] = table[column].mask(table[column] == "")
-    table.attrs["units"] = _units(dataset, [name for name in names if name in dataset.data_vars])
+    data_names = [name for name in names if name in dataset.data_vars]
+    table.attrs["units"] = _units_by_name(dataset, data_names)
     return table
 
 
-def _on_axes(dataset: "Dataset", axes: Sequence[str]) -> list[str]:
-    """The variables that have one value a row."""
+def _column_variables(dataset: "Dataset", row_dims: Sequence[str]) -> list[str]:
+    """Return the variables that have one value per row, other than the dimension coordinates.
+
+    A data variable that has only other dimensions is left out with a warning. One that has both
+    row dimensions and other dimensions, such as a pressure level, is an error.
+    """
     for name, variable in dataset.data_vars.items():
-        extra = [dim for dim in variable.dims if dim not in axes]
-        problem = f"`{name}` has the dimension {format_list(extra)}, which is no station, time, lead or member"
-        remedy = "Name it in `roles`, or select along it with xarray and pass the Dataset."
-        if 0 < len(extra) < variable.ndim:
+        extra_dims = [dim for dim in variable.dims if dim not in row_dims]
+        if not extra_dims:
+            continue
+        problem = (
+            f"The variable `{name}` has the dimension {format_list(extra_dims)}, which is not a "
+            "station, time, lead time or ensemble member"
+        )
+        remedy = (
+            "Name that dimension in `roles`, or select along it with xarray and pass the Dataset."
+        )
+        if len(extra_dims) < variable.ndim:
             raise DataError(f"{problem}. {remedy}")
-        if extra:
-            warn(f"{problem}, so it was left out. {remedy}")
-    return [n for n, v in dataset.variables.items() if set(v.dims) <= set(axes) and n not in axes]
+        warn(
+            f"{problem}, so the variable was left out. {remedy}",
+            code="variable_with_unknown_dimension",
+            columns=[str(name)],
+        )
+    return [
+        name
+        for name, variable in dataset.variables.items()
+        if set(variable.dims) <= set(row_dims) and name not in row_dims
+    ]
 
 
-def _flattened(dataset: "Dataset", columns: Mapping[str, str], axes: Sequence[str]) -> pd.DataFrame:
+def _data_columns(dataset: "Dataset", names: Sequence[str], station: str | None) -> list[str]:
+    """Return the variables among `names` that hold forecasts or observations.
+
+    Coordinates and scalars are excluded. So are properties of a station, such as its elevation,
+    unless there is nothing else. `station` is the variable that identifies the stations.
+    """
+    station_dims = set() if station is None else set(dataset[station].dims)
+    arrays = [name for name in names if name in dataset.data_vars and dataset[name].ndim]
+    return [name for name in arrays if set(dataset[name].dims) != station_dims] or arrays
+
+
+def _flatten(
+    dataset: "Dataset", columns: Mapping[str, str], row_dims: Sequence[str]
+) -> pd.DataFrame:
+    """Build a table by broadcasting variables over the row dimensions.
+
+    `columns` maps the name of each column to the name of its variable.
+    """
     import xarray
 
-    sizes = {axis: dataset.sizes[axis] for axis in axes}
-    flat = {}
+    sizes = {dim: dataset.sizes[dim] for dim in row_dims}
+    flattened = {}
     for column, name in columns.items():
         variable = dataset.variables[name]
-        values = xarray.Variable(variable.dims, _column_values(variable, name, column))
-        flat[str(column)] = values.set_dims(sizes).transpose(*axes).values.ravel()
-    return pd.DataFrame(flat)
+        decoded = xarray.Variable(variable.dims, _column_values(variable, name, column))
+        flattened[str(column)] = decoded.set_dims(sizes).transpose(*row_dims).values.ravel()
+    return pd.DataFrame(flattened)
 
 
 def _column_values(variable: "Variable", name: str, column: str) -> np.ndarray:
+    """Return the values of the variable `name`, with times and durations decoded for `column`."""
     if column in ("init_time", "valid_time"):
-        return decoded_times(variable, name)
+        return decode_times(variable, name)
     if column == "lead_hours":
-        return decoded_hours(variable, name)
+        return decode_lead_hours(variable, name)
     if column == "member" and name == "percentile":
         return layouts.percentile_levels(variable)
     if has_time_units(variable):
         try:
-            return decoded_times(variable, name)
-        except DataError:  # a time that plays no role can stay a count
+            return decode_times(variable, name)
+        except DataError:
+            # This variable has no role, so it should not stop the file from being read.
             return variable.values
-    if str(variable.attrs.get("dtype")).startswith("timedelta"):  # as xarray marks durations
+    # xarray marks the durations that it writes with a `dtype` attribute.
+    if str(variable.attrs.get("dtype")).startswith("timedelta"):
         durations = pd.to_timedelta(variable.values.ravel(), variable.attrs["units"])
         return durations.to_numpy().reshape(variable.shape)
     return variable.values
 
 
-def _units(dataset: "Dataset", names: Sequence[str]) -> dict[str, str]:
-    return {str(name): unit for name in names if (unit := unit_of(dataset.variables[name]))}
+def _units_by_name(dataset: "Dataset", names: Sequence[str]) -> dict[str, str]:
+    """Return the unit of each of the named variables that declares one."""
+    return {str(name): unit for name in names if (unit := variable_unit(dataset.variables[name]))}
 
 
-def _without_padding(table: pd.DataFrame, measured: Sequence[str]) -> pd.DataFrame:
-    """Drop the filling of uneven records, and the space reserved for more stations."""
-    has_data = table[list(measured)].select_dtypes("number").notna().any(axis=1)
-    padding = table.filter(["init_time", "valid_time"]).isna().any(axis=1)
-    warn("have values but no time, and were left out.", rows=int((padding & has_data).sum()))
+def _drop_padding(table: pd.DataFrame, data_columns: Sequence[str]) -> pd.DataFrame:
+    """Drop the rows that have no time or no station, with a warning if they hold data.
+
+    Such rows normally pad time series of unequal length, or reserve space for more stations.
+    """
+    has_data = table[list(data_columns)].select_dtypes("number").notna().any(axis=1)
+    times = table.filter(["init_time", "valid_time"])
+    is_padding = times.isna().any(axis=1)
+    warn(
+        "Rows of the NetCDF data that have values but no time were left out. Fill in their times "
+        "if you need them.",
+        rows=int((is_padding & has_data).sum()),
+        code="netcdf_rows_without_time",
+        columns=list(times),
+    )
     if "station" in table:
         station = table["station"]
-        blanks = [name for name in station.unique() if str(name).strip() in _NO_STATION]
-        unnamed = station.isna() | station.isin(blanks)
+        blank_labels = [
+            label for label in station.unique() if str(label).strip() in _MISSING_STATION_LABELS
+        ]
+        has_no_station = station.isna() | station.isin(blank_labels)
         warn(
-            "have values but no station identifier, and were left out. Name a variable that "
-            "identifies every station in `roles`.",
-            rows=int((unnamed & has_data & ~padding).sum()),
+            "Rows of the NetCDF data that have values but no station identifier were left out. "
+            "Use `roles` to name a variable that identifies every station.",
+            rows=int((has_no_station & has_data & ~is_padding).sum()),
+            code="netcdf_rows_without_station",
+            columns=["station"],
         )
-        padding |= unnamed
-    if not padding.any():
+        is_padding |= has_no_station
+    if not is_padding.any():
         return table
-    table = table[~padding]
-    has_gaps = "station" in table and table["station"].dtype.kind == "f"
-    if has_gaps and (table["station"] % 1 == 0).all():
+    table = table[~is_padding]
+    # Integer identifiers were converted to floats if any of them was missing.
+    has_float_stations = "station" in table and table["station"].dtype.kind == "f"
+    if has_float_stations and (table["station"] % 1 == 0).all():
         return table.astype({"station": np.int64})
     return table
 
 
-def _unpack_ragged(dataset: "Dataset", roles: Mapping[str, str]) -> "Dataset":
-    """Give each sample of a CF ragged array its station's variables. Unused space is dropped."""
+def _expand_ragged_array(dataset: "Dataset", roles: Mapping[str, str]) -> "Dataset":
+    """Repeat the station variables of a CF ragged array along its sample dimension.
+
+    A ragged array stores the time series of all stations along one sample dimension. In the
+    contiguous representation, a count variable gives the number of samples of each station. In
+    the indexed representation, an index variable gives the station of each sample. Samples that
+    belong to no station are dropped. A Dataset that is not ragged is returned unchanged.
+    """
     import xarray
 
     for name, variable in dataset.variables.items():
-        if "sample_dimension" in variable.attrs:
-            stations = variable.dims[0]
-            samples = variable.attrs["sample_dimension"]
+        if "sample_dimension" in variable.attrs:  # This is a count variable.
+            station_dim = variable.dims[0]
+            sample_dim = variable.attrs["sample_dimension"]
             counts = np.nan_to_num(variable.values).astype(int)
-            is_sound = (counts >= 0).all() and counts.sum() <= dataset.sizes.get(samples, 0)
-            owner = np.repeat(np.arange(variable.size), counts if is_sound else 0)
-            used = np.arange(len(owner))
-        elif variable.attrs.get("instance_dimension") in dataset.sizes:
-            stations = variable.attrs["instance_dimension"]
-            samples = variable.dims[0]
-            used = np.flatnonzero(~np.isnan(variable.values))
-            owner = variable.values[used].astype(int)
-            is_sound = ((owner >= 0) & (owner < dataset.sizes[stations])).all()
+            is_valid = (counts >= 0).all() and counts.sum() <= dataset.sizes.get(sample_dim, 0)
+            station_of_sample = np.repeat(np.arange(variable.size), counts if is_valid else 0)
+            used_samples = np.arange(len(station_of_sample))
+        elif variable.attrs.get("instance_dimension") in dataset.sizes:  # This is an index.
+            station_dim = variable.attrs["instance_dimension"]
+            sample_dim = variable.dims[0]
+            used_samples = np.flatnonzero(~np.isnan(variable.values))
+            station_of_sample = variable.values[used_samples].astype(int)
+            station_count = dataset.sizes[station_dim]
+            is_valid = ((station_of_sample >= 0) & (station_of_sample < station_count)).all()
         else:
             continue
-        if not is_sound:
+        if not is_valid:
             raise DataError(
-                f"`{name}` points outside `{stations}` or `{samples}`. If it marks unused space, "
+                f"The variable `{name}` of the ragged array points outside the dimension "
+                f"`{station_dim}` or `{sample_dim}`. If one of its values marks unused space, "
                 "declare that value as its `_FillValue`."
             )
-        is_spare = stations not in roles.values() and is_position(dataset, stations)
-        dataset = dataset.drop_vars([name, stations] if is_spare else name, errors="ignore")
-        owners = {stations: xarray.Variable(samples, owner)}
-        return dataset.isel({samples: used}).isel(owners, missing_dims="ignore")
+        redundant = [name]
+        if station_dim not in roles.values() and is_index_variable(dataset, station_dim):
+            redundant.append(station_dim)
+        dataset = dataset.drop_vars(redundant, errors="ignore").isel({sample_dim: used_samples})
+        indexer = xarray.Variable(sample_dim, station_of_sample)
+        return dataset.isel({station_dim: indexer}, missing_dims="ignore")
     return dataset

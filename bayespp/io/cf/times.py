@@ -1,4 +1,10 @@
-"""CF times and leads, to whole seconds."""
+"""Decode the times and lead times of a NetCDF variable, rounded to whole seconds.
+
+The CF conventions store a time as a number, with units such as "hours since 2021-01-01". A number
+in floating point is rarely exact, but forecasts are matched to observations by equal times. The
+functions here therefore round each time, and raise an error if the stored type is too coarse to
+determine it. In all of them, `name` is the name of the variable and is used only in messages.
+"""
 
 import re
 from typing import TYPE_CHECKING
@@ -14,126 +20,175 @@ from bayespp.table.units import lead_in_hours
 if TYPE_CHECKING:
     from xarray import Variable
 
-_SINCE = re.compile(r"\s*(\w+)\s+since\s+(.+?)\s*", re.IGNORECASE)
-_UNCLEAR_ZONE = re.compile(r":\d\d(\.\d*)?\s+((?!UTC$|GMT$)[A-Z]{3,4}|0?[1-9]\d?:?\d*)$")
-_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
-_MINUTE = 60
-_MANY = 1e9  # of a unit, so that even nanoseconds come to a whole second
+# The two groups are the unit and the reference time.
+_TIME_UNITS = re.compile(r"\s*(\w+)\s+since\s+(.+?)\s*", re.IGNORECASE)
+# This matches a reference time that ends in the abbreviation of a time zone other than UTC or GMT,
+# or in a non-zero offset without a sign.
+_AMBIGUOUS_TIME_ZONE = re.compile(r":\d\d(\.\d*)?\s+((?!UTC$|GMT$)[A-Z]{3,4}|0?[1-9]\d?:?\d*)$")
+_GREGORIAN_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_MINUTE = 60  # This is in seconds, as HOUR and DAY are.
+# Times that differ by no more than this many seconds count as equal.
+_TOLERANCE_SECONDS = 1e-3
 
 
 def has_time_units(variable: "Variable") -> bool:
-    return bool(_SINCE.fullmatch(str(variable.attrs.get("units", ""))))
+    """Return whether the `units` attribute has the form "<unit> since <reference time>"."""
+    return bool(_TIME_UNITS.fullmatch(str(variable.attrs.get("units", ""))))
 
 
-def decoded_times(variable: "Variable", name: str) -> np.ndarray:
-    """Text, and numbers without a unit, are left for the table's own parser."""
+def decode_times(variable: "Variable", name: str) -> np.ndarray:
+    """Return the values of a time variable as datetime64, whether or not xarray has decoded them.
+
+    Strings, and numbers without CF time units, are not converted. They are parsed later, like the
+    times in any other table.
+    """
     values = variable.values
-    settings = variable.encoding | variable.attrs
-    since = _SINCE.fullmatch(str(settings.get("units", "")))
+    # When xarray decodes a variable, it moves the attributes that it used to the encoding.
+    attributes = variable.encoding | variable.attrs
+    units_match = _TIME_UNITS.fullmatch(str(attributes.get("units", "")))
     if values.dtype.kind == "O" and values.size and hasattr(values.flat[0], "calendar"):
-        return _from_cftime(values, name)
-    if values.dtype == np.float32 and not since:
-        return _whole_seconds(values.astype(float), _spacing(values), name)
-    if not since or values.dtype.kind not in "iufM":
+        return _cftime_to_datetime64(values, name)
+    if values.dtype == np.float32 and not units_match:
+        # The numbers may be Unix times, which float32 holds only to about two minutes.
+        return _round_seconds(values.astype(float), _float_resolution(values), name)
+    if not units_match or values.dtype.kind not in "iufM":
         return values
-    calendar = str(settings.get("calendar", "standard")).lower()
-    if values.dtype.kind != "M":
-        _check_calendar(calendar, name)
-        step = _seconds_in(since[1], name)
-        seconds = _whole_seconds(values.astype(float) * step, _spacing(values) * step, name)
-        return _after(since[2], seconds, calendar, name)
-    stored = np.dtype(settings.get("dtype", float))
-    if stored.itemsize > 4 or calendar not in _REAL_CALENDARS or np.isnat(values).all():
-        return values
-    # xarray has decoded a narrow type, taking its rounding and its default fill at face value.
-    step = _seconds_in(since[1], name)
-    start = _after(since[2], np.zeros(()), calendar, name)
-    seconds = (values.astype(start.dtype) - start) / np.timedelta64(1, "s")
-    if stored.kind != "f":
-        is_fill = is_default_fill(seconds / step, stored)
-        return np.where(is_fill, np.datetime64("NaT", "s"), values)
-    singles = (seconds / step).astype(np.float32)
-    if (np.abs(singles.astype(float) * step - seconds) > 1e-3).any():  # changed since decoding
-        return values
-    return _after(since[2], _whole_seconds(seconds, _spacing(singles) * step, name), calendar, name)
+    unit, reference = units_match.groups()
+    calendar = str(attributes.get("calendar", "standard")).lower()
+    if values.dtype.kind == "M":
+        stored_dtype = np.dtype(attributes.get("dtype", float))
+        return _correct_decoded_times(values, stored_dtype, unit, reference, calendar, name)
+    _check_calendar(calendar, name)
+    unit_seconds = _seconds_per_unit(unit, name)
+    resolution = _float_resolution(values) * unit_seconds
+    seconds = _round_seconds(values.astype(float) * unit_seconds, resolution, name)
+    return _add_seconds(reference, seconds, calendar, name)
 
 
-def decoded_hours(variable: "Variable", name: str) -> np.ndarray:
+def _correct_decoded_times(
+    times: np.ndarray, stored_dtype: np.dtype, unit: str, reference: str, calendar: str, name: str
+) -> np.ndarray:
+    """Correct times that xarray has decoded from a type of at most 32 bits.
+
+    xarray keeps the rounding errors of float32, and decodes NetCDF's default fill value for
+    integers as if it were a time. This function recovers the stored numbers, so that it can round
+    the former and replace the latter by NaT. Other times are returned unchanged.
+    """
+    if stored_dtype.itemsize > 4 or calendar not in _GREGORIAN_CALENDARS or np.isnat(times).all():
+        return times
+    unit_seconds = _seconds_per_unit(unit, name)
+    origin = _add_seconds(reference, np.zeros(()), calendar, name)
+    seconds = (times.astype(origin.dtype) - origin) / np.timedelta64(1, "s")
+    if stored_dtype.kind != "f":
+        is_fill = is_default_fill(seconds / unit_seconds, stored_dtype)
+        return np.where(is_fill, np.datetime64("NaT", "s"), times)
+    stored = (seconds / unit_seconds).astype(np.float32)
+    if (np.abs(stored.astype(float) * unit_seconds - seconds) > _TOLERANCE_SECONDS).any():
+        # These times cannot have come from float32, so the user has changed them since decoding.
+        return times
+    rounded = _round_seconds(seconds, _float_resolution(stored) * unit_seconds, name)
+    return _add_seconds(reference, rounded, calendar, name)
+
+
+def decode_lead_hours(variable: "Variable", name: str) -> np.ndarray:
+    """Convert numeric lead times to hours, rounded to whole seconds.
+
+    Numbers without `units` are taken to be hours. Values that are not numbers, such as
+    timedelta64, are returned unchanged.
+    """
     values = variable.values
     if values.dtype.kind not in "iuf":
         return values
     unit = str(variable.attrs.get("units", "")).strip() or "hours"
     seconds = lead_in_hours(values.astype(float), unit) * HOUR
-    return _whole_seconds(seconds, _spacing(values) * _seconds_in(unit, name), name) / HOUR
+    resolution = _float_resolution(values) * _seconds_per_unit(unit, name)
+    return _round_seconds(seconds, resolution, name) / HOUR
 
 
-def _seconds_in(unit: str, name: str) -> float:
+def _seconds_per_unit(unit: str, name: str) -> float:
+    """Return the length of a unit of time, such as "days", in seconds."""
+    # The conversion rounds to whole seconds. A billion units survive that, even as nanoseconds.
+    unit_count = 1e9
     try:
-        return float(np.rint(lead_in_hours(np.array(_MANY), unit) * HOUR)) / _MANY
+        return float(np.rint(lead_in_hours(np.array(unit_count), unit) * HOUR)) / unit_count
     except DataError as error:
         raise DataError(
-            f"`{name}` counts in {unit!r}, which has no fixed length. Give it in days, hours, "
-            "minutes or seconds."
+            f"The variable `{name}` has the time unit {unit!r}, which is unknown or has no fixed "
+            "length. Convert it to days, hours, minutes or seconds."
         ) from error
 
 
-def _spacing(values: np.ndarray) -> float:
-    """The gap between neighbouring numbers of this type, at the largest value."""
+def _float_resolution(values: np.ndarray) -> float:
+    """Return the gap between adjacent floats at the largest absolute value, or 0 for integers."""
     if values.dtype.kind != "f":
         return 0.0
     return float(np.spacing(np.fmax.reduce(np.abs(values), axis=None, initial=0)))
 
 
-def _whole_seconds(seconds: np.ndarray, spacing: float, name: str) -> np.ndarray:
-    """Where the type cannot tell seconds apart, all the times must be round ones."""
-    if not spacing > 1:
+def _round_seconds(seconds: np.ndarray, resolution: float, name: str) -> np.ndarray:
+    """Round to whole seconds, given the resolution of the stored type in seconds.
+
+    If the resolution is coarser than one second, the times are accepted in only two cases. Either
+    all are whole minutes to within the rounding error, or all are exact multiples of 15 minutes,
+    an hour or a day. That interval must also be at least twice the resolution, because the
+    multiples could otherwise be a result of the rounding.
+    """
+    if not resolution > 1:  # The resolution is NaN if a value is infinite.
         return np.rint(seconds)
-    for grid in _MINUTE, 15 * _MINUTE, HOUR, DAY:
-        rounded = np.rint(seconds / grid) * grid
-        tolerance = spacing / 2 + 0.5 if grid == _MINUTE else 1e-3
-        if grid >= 2 * spacing and not (np.abs(rounded - seconds) > tolerance).any():
+    for interval in _MINUTE, 15 * _MINUTE, HOUR, DAY:
+        rounded = np.rint(seconds / interval) * interval
+        tolerance = resolution / 2 + 0.5 if interval == _MINUTE else _TOLERANCE_SECONDS
+        if interval >= 2 * resolution and not (np.abs(rounded - seconds) > tolerance).any():
             return rounded
     raise DataError(
-        f"`{name}` is stored in a type that is exact only to {spacing:.3g} seconds or so, which "
-        "cannot tell its times. Store it as float64 or integers, or from a nearer reference date."
+        f"The variable `{name}` is stored in a type with a resolution of about {resolution:.3g} "
+        "seconds, which is too coarse to determine its times. Store it as float64 or as integers, "
+        "or use a more recent reference date in its `units`."
     )
 
 
-def _after(reference: str, seconds: np.ndarray, calendar: str, name: str) -> np.ndarray:
+def _add_seconds(reference: str, seconds: np.ndarray, calendar: str, name: str) -> np.ndarray:
+    """Return the times that lie `seconds` after a CF reference time. NaN becomes NaT."""
     import xarray
 
     times = np.full(np.shape(seconds), np.datetime64("NaT", "us"))
-    known = ~np.isnan(seconds)
-    if not known.any():
+    is_present = ~np.isnan(seconds)
+    if not is_present.any():
         return times
-    if _UNCLEAR_ZONE.search(reference):
+    if _AMBIGUOUS_TIME_ZONE.search(reference):
         raise DataError(
-            f"`{name}` counts from {reference!r}, whose time zone is unclear. Write it in `units` "
-            "as an offset with a sign, such as +01:00."
+            f"The variable `{name}` has the reference time {reference!r}, whose time zone is "
+            "ambiguous. In its `units`, write the zone as an offset with a sign, such as +01:00."
         )
     attributes = {"units": f"seconds since {reference}", "calendar": calendar}
-    counts = xarray.Dataset({"time": ("n", seconds[known].astype(np.int64), attributes)})
+    encoded = xarray.Dataset({"time": ("n", seconds[is_present].astype(np.int64), attributes)})
     try:
-        found = xarray.decode_cf(counts)["time"].values
+        decoded = xarray.decode_cf(encoded)["time"].values
     except (ValueError, OverflowError) as error:
         raise DataError(
-            f"`{name}` cannot be read as times since {reference!r}. Correct its `units`, or "
-            "declare its `_FillValue`."
+            f"The variable `{name}` cannot be read as times since {reference!r}. Correct its "
+            "`units`, or declare the value that marks missing times as its `_FillValue`."
         ) from error
-    times[known] = _from_cftime(found, name) if found.dtype.kind == "O" else found
+    # xarray falls back on cftime objects for dates that it cannot decode to datetime64.
+    is_cftime = decoded.dtype.kind == "O"
+    times[is_present] = _cftime_to_datetime64(decoded, name) if is_cftime else decoded
     return times
 
 
-def _from_cftime(dates: np.ndarray, name: str) -> np.ndarray:
+def _cftime_to_datetime64(dates: np.ndarray, name: str) -> np.ndarray:
+    """Convert an array of cftime dates in a Gregorian calendar to datetime64."""
     _check_calendar(dates.flat[0].calendar, name)
     codes, distinct = pd.factorize(dates.ravel())
-    texts = [date.change_calendar("proleptic_gregorian").isoformat() for date in distinct]
-    return np.array([*texts, "NaT"], "datetime64[us]")[codes].reshape(dates.shape)
+    iso_dates = [date.change_calendar("proleptic_gregorian").isoformat() for date in distinct]
+    # A missing date has the code −1, which selects the NaT at the end.
+    return np.array([*iso_dates, "NaT"], "datetime64[us]")[codes].reshape(dates.shape)
 
 
 def _check_calendar(calendar: str, name: str) -> None:
-    if calendar not in _REAL_CALENDARS:
+    """Raise an error for a calendar that is not Gregorian, such as `360_day`."""
+    if calendar not in _GREGORIAN_CALENDARS:
         raise DataError(
-            f"`{name}` has the calendar {calendar!r}, whose dates are not those of observations. "
-            "Convert it with xarray's `convert_calendar('standard')`, and pass the Dataset."
+            f"The variable `{name}` has the calendar {calendar!r}, whose dates cannot be matched "
+            "to the dates of observations. Convert it with xarray's "
+            "`convert_calendar('standard')`, and pass the Dataset."
         )

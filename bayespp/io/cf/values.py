@@ -1,7 +1,12 @@
-"""The values that a NetCDF variable stands for, whether or not xarray has decoded it.
+"""Unpack the values of a NetCDF variable and mask the missing ones, following the CF conventions.
 
-xarray knows no default fills or valid ranges, and unpacks with rounding errors. So values that it
-has unpacked are taken back to the stored integers, and all go one way from there.
+The stored values are the numbers in the file. If a variable is packed, its actual values are
+`stored * scale_factor + add_offset`. A value is missing if it equals `_FillValue`,
+`missing_value` or NetCDF's default fill value, or if it lies outside the variable's valid range.
+
+xarray ignores default fill values and valid ranges, and its unpacking leaves rounding errors. If
+xarray has already unpacked a variable, the stored values are therefore recovered first. A file
+and a Dataset that was opened from it then give the same result.
 """
 
 from decimal import Decimal
@@ -11,12 +16,13 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import format_count, warn
-from bayespp.table.decimals import as_decimals
+from bayespp.table.normalize import restore_decimals
 
 if TYPE_CHECKING:
     from xarray import Variable
 
-_DEFAULT_FILLS = {
+# The NetCDF library puts these values, by NumPy type code, in elements that were never written.
+_DEFAULT_FILL_VALUES = {
     "i1": -127,
     "u1": 255,
     "i2": -32767,
@@ -28,189 +34,283 @@ _DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
-_SINGLE_ROUNDING = 2.5e-7  # relative, of a few steps in float32
-_EXACT_INTEGERS = 2**53
-_EXACT_PLACES = 22
+# This is the relative error of a few operations in float32, about twice its machine epsilon.
+_FLOAT32_TOLERANCE = 2.5e-7
+# float64 holds integers exactly up to 2**53, and powers of ten exactly up to 10**22.
+_MAX_EXACT_INTEGER = 2**53
+_MAX_EXACT_POWER_OF_TEN = 22
 
 
-class _Packing(NamedTuple):
-    scale: float
-    offset: float
+class _PackingAttributes(NamedTuple):
+    """The `scale_factor` and the `add_offset` of a packed variable."""
+
+    scale_factor: float
+    add_offset: float
 
 
-def decoded_texts(values: np.ndarray) -> np.ndarray:
-    def text(value: object) -> object:
+def decode_strings(values: np.ndarray) -> np.ndarray:
+    """Return an object array in which bytes are decoded as UTF-8 and other values are unchanged."""
+
+    def decode(value: object) -> object:
         return value.decode(errors="replace") if isinstance(value, bytes) else value
 
-    return np.vectorize(text, "O")(values)
+    return np.vectorize(decode, "O")(values)
 
 
-def decoded_numbers(variable: "Variable", name: str) -> np.ndarray:
-    """Unpacked, with NaN for what is missing. Other values keep their dtype if they can."""
-    stored = _stored(variable)
+def decode_numbers(variable: "Variable", name: str) -> np.ndarray:
+    """Return the unpacked values of a numeric variable, with NaN where they are missing.
+
+    Integers stay integers if they are not packed and none is missing. Values that the user has
+    changed since xarray unpacked them are returned as they are. `name` is the variable's name.
+    """
+    stored = _stored_values(variable)
     if stored is None:
         return variable.values
-    packing = _packing(variable)
-    values = stored if packing is None else _unpacked(stored, packing)
-    missing = _is_declared_missing(variable, stored, values)
-    missing = missing | _is_unwritten(variable, stored, name)
-    missing = missing | _is_invalid(variable, stored, values, ~missing, name)
+    packing = _packing_attributes(variable)
+    values = stored if packing is None else _unpack(stored, packing)
+    missing = _declared_missing_mask(variable, stored, values)
+    missing = missing | _default_fill_mask(variable, stored, name)
+    missing = missing | _out_of_range_mask(variable, stored, values, ~missing, name)
     return np.where(missing, np.nan, values) if missing.any() else values
 
 
 def is_default_fill(stored: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    fill = _DEFAULT_FILLS.get(dtype.str[1:], np.nan)
+    """Return a mask of the values that equal NetCDF's default fill value for `dtype`.
+
+    `dtype` is the type in the file. `stored` may have been converted to floats since it was read.
+    """
+    fill_value = _DEFAULT_FILL_VALUES.get(dtype.str[1:], np.nan)
     if stored.dtype.kind in "iu" and dtype.itemsize < 8:
-        return stored == fill
-    # A wide fill does not pass through floating point unchanged. This also finds xarray's NaT.
-    tolerance = _SINGLE_ROUNDING * abs(fill) if dtype.itemsize > 2 else 0.0
-    return np.abs(stored.astype(float) - fill) <= tolerance
+        return stored == fill_value
+    # The fill value of a type of more than 16 bits may have been rounded in floating point. The
+    # tolerance also matches the smallest int64, which xarray writes for a missing time.
+    tolerance = _FLOAT32_TOLERANCE * abs(fill_value) if dtype.itemsize > 2 else 0.0
+    return np.abs(stored.astype(float) - fill_value) <= tolerance
 
 
-def _setting(variable: "Variable", key: str) -> np.ndarray:
-    """The numbers of an attribute, which xarray moves to the encoding once it has applied it."""
-    found = variable.attrs.get(key, variable.encoding.get(key))
-    values = np.ravel([] if found is None else found)
+def _numeric_attribute(variable: "Variable", key: str) -> np.ndarray:
+    """Return an attribute as a 1-D array of numbers, which is empty if the attribute is absent.
+
+    The encoding is searched too, because xarray moves an attribute there once it has applied it.
+    """
+    attribute = variable.attrs.get(key, variable.encoding.get(key))
+    values = np.ravel([] if attribute is None else attribute)
     if values.dtype.kind not in "iuf":
-        values = pd.to_numeric(decoded_texts(values), errors="coerce")
+        values = pd.to_numeric(decode_strings(values), errors="coerce")
     return values
 
 
 def _stored_dtype(variable: "Variable") -> np.dtype:
+    """Return the type that the variable has in the file, or its current type if that is unknown."""
     dtype = np.dtype(variable.encoding.get("dtype", variable.dtype))
     return dtype if dtype.kind in "iuf" else variable.dtype
 
 
-def _packing(variable: "Variable") -> _Packing | None:
-    scale = _setting(variable, "scale_factor")
-    offset = _setting(variable, "add_offset")
+def _packing_attributes(variable: "Variable") -> _PackingAttributes | None:
+    """Return the scale factor and offset as the decimals that were meant, or None if not packed.
+
+    For example, a `scale_factor` of float32(0.1) gives 0.1 rather than 0.10000000149.
+    """
+    scale = _numeric_attribute(variable, "scale_factor")
+    offset = _numeric_attribute(variable, "add_offset")
     if not scale.size and not offset.size:
         return None
-    return _Packing(scale=_decimal(_first(scale, 1)), offset=_decimal(_first(offset, 0)))
+    return _PackingAttributes(
+        scale_factor=_intended_decimal(_first_or_default(scale, 1)),
+        add_offset=_intended_decimal(_first_or_default(offset, 0)),
+    )
 
 
-def _decimal(number: float) -> float:
-    return as_decimals(np.array([number], float)).item()
+def _intended_decimal(number: float) -> float:
+    """Remove the rounding error from a number that may have been stored as float32."""
+    return restore_decimals(np.array([number], float)).item()
 
 
-def _first(values: np.ndarray, default: float) -> float:
+def _first_or_default(values: np.ndarray, default: float) -> float:
     return float(values[0]) if values.size else default
 
 
 def _is_unsigned(variable: "Variable") -> bool:
+    """Return whether `_Unsigned` marks the integers as unsigned, as classic NetCDF files need."""
     return str((variable.encoding | variable.attrs).get("_Unsigned")).lower() == "true"
 
 
-def _as_unsigned(values: np.ndarray, variable: "Variable") -> np.ndarray:
+def _apply_unsigned(values: np.ndarray, variable: "Variable") -> np.ndarray:
+    """Reinterpret signed integers as unsigned if the variable has the `_Unsigned` attribute."""
     if values.dtype.kind == "i" and _is_unsigned(variable):
         return values.astype(f"u{_stored_dtype(variable).itemsize}")
     return values
 
 
-def _stored(variable: "Variable") -> np.ndarray | None:
-    """The numbers as the file holds them; None if they have been changed since unpacking."""
+def _stored_values(variable: "Variable") -> np.ndarray | None:
+    """Return the numbers as the file holds them, reversing any unpacking that xarray has done.
+
+    Return None if the file holds integers but reversing the unpacking does not give integers.
+    That means that the values were changed after they were read.
+    """
     values = variable.values
     if not {"scale_factor", "add_offset"} & set(variable.encoding):
-        return _as_unsigned(values, variable)
-    scale = _first(_setting(variable, "scale_factor"), 1)
-    offset = _first(_setting(variable, "add_offset"), 0)
-    wide = values.astype(float)
-    stored = (wide - offset) / scale
+        return _apply_unsigned(values, variable)
+    scale = _first_or_default(_numeric_attribute(variable, "scale_factor"), 1)
+    offset = _first_or_default(_numeric_attribute(variable, "add_offset"), 0)
+    unpacked = values.astype(float)
+    stored = (unpacked - offset) / scale
     if _stored_dtype(variable).kind == "f":
-        return stored.astype(min(_stored_dtype(variable), values.dtype))
-    rounding = _SINGLE_ROUNDING * (np.abs(wide) + abs(offset)) / abs(scale)
-    return None if (np.abs(stored - np.rint(stored)) > rounding).any() else np.rint(stored)
+        narrower_dtype = min(_stored_dtype(variable), values.dtype)
+        return stored.astype(narrower_dtype)
+    tolerance = _FLOAT32_TOLERANCE * (np.abs(unpacked) + abs(offset)) / abs(scale)
+    integers = np.rint(stored)
+    return None if (np.abs(stored - integers) > tolerance).any() else integers
 
 
-def _unpacked(stored: np.ndarray, packing: _Packing) -> np.ndarray:
-    """One division of exact integers gives the float nearest to the decimal."""
-    scale = Decimal(repr(packing.scale))
-    offset = Decimal(repr(packing.offset))
-    places = max(0, *(-int(number.as_tuple().exponent) for number in (scale, offset)))
-    wide = as_decimals(stored) if stored.dtype == np.float32 else stored.astype(float)
-    step = float(scale.scaleb(places))
-    start = float(offset.scaleb(places))
-    if places <= _EXACT_PLACES and max(abs(step), abs(start)) < _EXACT_INTEGERS:
-        values = (wide * step + start) / float(10**places)
+def _unpack(stored: np.ndarray, packing: _PackingAttributes) -> np.ndarray:
+    """Compute `stored * scale_factor + add_offset` so that 3 × 0.1 gives exactly 0.3.
+
+    If the two attributes have at most d decimal places, the result is computed as
+
+        (stored × (scale_factor × 10^d) + add_offset × 10^d) / 10^d.
+
+    For stored integers, the numerator and the denominator are both integers, so the one division
+    gives the float that is nearest to the exact decimal. The direct formula is used if the scaled
+    attributes are too large for float64 to hold exactly.
+    """
+    scale = Decimal(repr(packing.scale_factor))
+    offset = Decimal(repr(packing.add_offset))
+    decimal_places = max(0, *(-int(number.as_tuple().exponent) for number in (scale, offset)))
+    stored = restore_decimals(stored) if stored.dtype == np.float32 else stored.astype(float)
+    integer_scale = float(scale.scaleb(decimal_places))
+    integer_offset = float(offset.scaleb(decimal_places))
+    if (
+        decimal_places <= _MAX_EXACT_POWER_OF_TEN
+        and max(abs(integer_scale), abs(integer_offset)) < _MAX_EXACT_INTEGER
+    ):
+        values = (stored * integer_scale + integer_offset) / float(10**decimal_places)
     else:
-        values = wide * packing.scale + packing.offset
-    # An offset that was computed from the data's range misses 0 by its own rounding.
-    noise = min(_SINGLE_ROUNDING * abs(packing.offset), abs(packing.scale) / 2)
-    return np.where(np.abs(values) < noise, 0.0, values)
+        values = stored * packing.scale_factor + packing.add_offset
+    # An offset that was computed from the range of the data has a rounding error, which would turn
+    # an exact 0, such as no rain, into a tiny positive or negative number.
+    zero_tolerance = min(
+        _FLOAT32_TOLERANCE * abs(packing.add_offset), abs(packing.scale_factor) / 2
+    )
+    return np.where(np.abs(values) < zero_tolerance, 0.0, values)
 
 
-def _comparable(numbers: np.ndarray, variable: "Variable", values: np.ndarray) -> np.ndarray:
-    """An attribute in the precision of the values, so that −999.9 equals −999.9."""
-    if numbers.dtype.kind != "f":
-        return _as_unsigned(numbers, variable)
+def _match_precision(attribute: np.ndarray, variable: "Variable", values: np.ndarray) -> np.ndarray:
+    """Convert the numbers of an attribute so that they can be compared with `values`.
+
+    Without this, −999.9 in float64 would not equal −999.9 in float32.
+    """
+    if attribute.dtype.kind != "f":
+        return _apply_unsigned(attribute, variable)
     with np.errstate(over="ignore"):
-        return numbers.astype(np.float32) if values.dtype == np.float32 else as_decimals(numbers)
+        if values.dtype == np.float32:
+            return attribute.astype(np.float32)
+        return restore_decimals(attribute)
 
 
-def _is_in_unpacked_units(numbers: np.ndarray, variable: "Variable") -> bool:
-    """CF wants the packed type. Files that give floats for packed integers mean real units."""
-    is_packed = _packing(variable) is not None and _stored_dtype(variable).kind in "iu"
-    return is_packed and numbers.dtype.kind == "f"
+def _is_in_unpacked_units(attribute: np.ndarray, variable: "Variable") -> bool:
+    """Return whether a missing value or a valid limit refers to the unpacked values.
+
+    CF requires these attributes to have the stored type. A file that gives them as floats for
+    packed integers is taken to mean the unpacked values.
+    """
+    is_packed = _packing_attributes(variable) is not None and _stored_dtype(variable).kind in "iu"
+    return is_packed and attribute.dtype.kind == "f"
 
 
-def _is_declared_missing(
-    variable: "Variable", stored: np.ndarray, values: np.ndarray
+def _declared_missing_mask(
+    variable: "Variable", stored: np.ndarray, unpacked: np.ndarray
 ) -> np.ndarray:
+    """Return a mask of the values that equal the `_FillValue` or a `missing_value`."""
     missing = np.zeros(stored.shape, bool)
     for key in "_FillValue", "missing_value":
-        codes = _setting(variable, key)
-        if np.isnan(codes).all():
+        markers = _numeric_attribute(variable, key)
+        if np.isnan(markers).all():  # This is also true if the attribute is absent.
             continue
-        missing |= np.isin(stored, codes) | np.isin(stored, _comparable(codes, variable, stored))
-        if _is_in_unpacked_units(codes, variable):
-            missing |= np.isin(values, _comparable(codes, variable, values))
+        missing |= np.isin(stored, markers)
+        missing |= np.isin(stored, _match_precision(markers, variable, stored))
+        if _is_in_unpacked_units(markers, variable):
+            missing |= np.isin(unpacked, _match_precision(markers, variable, unpacked))
     return missing
 
 
-def _is_unwritten(variable: "Variable", stored: np.ndarray, name: str) -> np.ndarray:
+def _default_fill_mask(variable: "Variable", stored: np.ndarray, name: str) -> np.ndarray:
+    """Return a mask of the elements that hold NetCDF's default fill value for their type.
+
+    The default fill value of a byte, −127 or 255, may well be data. It is masked with a warning,
+    except in a dimension coordinate or a variable with `_Unsigned`, where it is kept.
+    """
     dtype = _stored_dtype(variable)
     is_byte = dtype.itemsize == 1
-    has_own_fill = dtype.kind != "f" and _setting(variable, "_FillValue").size
-    is_far_below = dtype.kind == "f" and not np.fmax.reduce(stored, None, initial=0) > 1e36
-    if (
-        has_own_fill
-        or is_far_below
-        or (is_byte and (_is_unsigned(variable) or variable.dims == (name,)))
-    ):
-        unwritten = np.zeros(stored.shape, bool)
-    elif _is_unsigned(variable) and dtype.kind == "i":
-        unwritten = is_default_fill(stored.astype(float) - 2.0 ** (8 * dtype.itemsize), dtype)
+    if dtype.kind == "f":
+        # The fill value is about 1e37, so the maximum shows cheaply whether it can occur.
+        may_have_fill = np.fmax.reduce(stored, None, initial=0) > 1e36
     else:
-        unwritten = is_default_fill(stored, dtype)
-    if is_byte and unwritten.any():
+        # An integer variable that declares its own fill value may use the default one for data.
+        may_have_fill = not _numeric_attribute(variable, "_FillValue").size
+    if not may_have_fill or (is_byte and (_is_unsigned(variable) or variable.dims == (name,))):
+        return np.zeros(stored.shape, bool)
+    if _is_unsigned(variable) and dtype.kind == "i":
+        # The file was filled with the negative default of the signed type.
+        stored = stored.astype(float) - 2.0 ** (8 * dtype.itemsize)
+    is_fill = is_default_fill(stored, dtype)
+    if is_byte and is_fill.any():
         warn(
-            f"`{name}` has NetCDF's default fill for bytes in {format_count(unwritten.sum(), 'value')}, "
-            "read as missing. If that is data, give the variable another `_FillValue`."
+            f"The variable `{name}` has {format_count(is_fill.sum(), 'value')} equal to NetCDF's "
+            "default fill value for bytes. Such values were read as missing. If they are data, "
+            "give the variable a different `_FillValue`.",
+            code="byte_default_fill_value",
+            columns=[name],
         )
-    return unwritten
+    return is_fill
 
 
-def _is_invalid(
-    variable: "Variable", stored: np.ndarray, values: np.ndarray, present: np.ndarray, name: str
+def _out_of_range_mask(
+    variable: "Variable",
+    stored: np.ndarray,
+    unpacked: np.ndarray,
+    is_present: np.ndarray,
+    name: str,
 ) -> np.ndarray:
-    both = _setting(variable, "valid_range")
-    lowest = both[:1] if both.size == 2 else _setting(variable, "valid_min")
-    highest = both[1:] if both.size == 2 else _setting(variable, "valid_max")
-    invalid = np.zeros(stored.shape, bool)
-    may_be_packed = False
-    for limit, is_beyond in (lowest, np.less), (highest, np.greater):
+    """Return a mask of the values outside `valid_range`, or `valid_min` and `valid_max`.
+
+    Only the values that `is_present` selects are checked. There is a warning if any is outside.
+    """
+    valid_range = _numeric_attribute(variable, "valid_range")
+    if valid_range.size == 2:
+        minimum, maximum = valid_range[:1], valid_range[1:]
+    else:
+        minimum = _numeric_attribute(variable, "valid_min")
+        maximum = _numeric_attribute(variable, "valid_max")
+    is_outside = np.zeros(stored.shape, bool)
+    has_packed_limit = False
+    for limit, is_beyond in (minimum, np.less), (maximum, np.greater):
         if limit.size:
-            compared = values if _is_in_unpacked_units(limit, variable) else stored
-            invalid |= present & is_beyond(compared, _comparable(limit, variable, compared)[0])
-            may_be_packed |= limit.dtype.kind in "iu" and limit.dtype.itemsize < 8
-    if not invalid.any():
-        return invalid
-    beyond = f"`{name}` is outside its valid range in {format_count(invalid.sum(), 'value')}"
-    if may_be_packed and variable.dtype.kind == "f" and "dtype" not in variable.encoding:
+            values = unpacked if _is_in_unpacked_units(limit, variable) else stored
+            bound = _match_precision(limit, variable, values)[0]
+            is_outside |= is_present & is_beyond(values, bound)
+            # Integers of up to 32 bits are the types that are used for packing.
+            has_packed_limit |= limit.dtype.kind in "iu" and limit.dtype.itemsize < 8
+    if not is_outside.any():
+        return is_outside
+    problem = (
+        f"The variable `{name}` has {format_count(is_outside.sum(), 'value')} outside its valid "
+        "range (`valid_range`, `valid_min` or `valid_max`)"
+    )
+    # Arithmetic in xarray discards the encoding, so the stored values can no longer be recovered.
+    if has_packed_limit and variable.dtype.kind == "f" and "dtype" not in variable.encoding:
         warn(
-            f"{beyond}, but that range may be in packed units, and the Dataset has lost its "
-            "packing. The values were kept. Read the file itself, or remove the attribute."
+            f"{problem}. The values were kept, because the range may be in packed units and the "
+            "Dataset no longer records how it was packed. Read the file directly, or remove the "
+            "attribute.",
+            code="valid_range_not_applied",
+            columns=[name],
         )
         return np.zeros(stored.shape, bool)
-    warn(f"{beyond}, read as missing. If the range is wrong, remove the attribute.")
-    return invalid
+    warn(
+        f"{problem}. Such values were read as missing. If the range is wrong, remove the "
+        "attribute.",
+        code="outside_valid_range",
+        columns=[name],
+    )
+    return is_outside

@@ -1,1 +1,1 @@
-"""Reading CSV and other delimited text files."""
+"""Readers of CSV and other delimited text files."""

@@ -1,11 +1,24 @@
-"""The body of a large CSV file, parsed by Arrow. The result is that of the careful way.
+"""Parse a large, regular CSV file with Apache Arrow, at nearly the speed of `pandas.read_csv`.
 
-Plain numbers and plain text are taken as they are. Any other column is typed cell by cell, and a
-file with irregular lines is left to the careful way altogether.
+This is a faster alternative to the general parser in `bayespp.io.csv.reader`, which splits every
+line in Python. That module tries this one first for each file of more than 100,000 bytes or
+characters. The two are meant to give the same table, and `tests/io/test_large_csv.py` compares
+them. A file is regular if every line below its header is a row of data or is empty.
+
+1. The general parser reads a sample from the top of the file. This gives the header, the decimal
+   mark and the expected type of each column.
+2. Arrow parses the whole file. A column that has only simple numbers or simple text is converted
+   with vectorized operations.
+3. Any other column, such as one with thousands separators, is passed to `infer_column_types`, as
+   in the general parser.
+
+If the file turns out to be irregular at any step, the result is None, and the caller uses the
+general parser for the whole file.
+
+A role is a column with a standard meaning and name, such as `station` or `valid_time`.
 """
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,109 +29,228 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from bayespp.errors import DataError, collect_warnings
-from bayespp.io.csv.cells import BLANKS, shown_mark, text_columns, typed
-from bayespp.io.csv.lines import (
-    Header,
-    Line,
-    body_of,
-    cell_table,
-    header_of,
-    notes_in,
-    warn_of_skipped,
+from bayespp.io.csv.column_types import (
+    DEFAULT_MISSING_STRINGS,
+    detect_decimal_mark,
+    infer_column_types,
+    names_for_parsing,
 )
-from bayespp.io.options import Reading
+from bayespp.io.csv.headers import (
+    CsvHeader,
+    CsvLine,
+    build_text_table,
+    find_header,
+    find_notes,
+    lines_below_header,
+    warn_of_skipped_lines,
+)
+from bayespp.io.options import ReadOptions
 from bayespp.runtime import thread_count
 from bayespp.table.roles import ROLES
 
+# Each of Arrow's threads parses this much of the file at a time.
 _BLOCK_BYTES = 2**21
-_NEEDS_CARE = r"""^[\s\p{Z}'=]|[\s\p{Z}]$"""
-_LONGEST_INTEGER = 10**17
+# The general parser strips whitespace from cells, and removes a leading ' or = that protects text
+# from being interpreted by a spreadsheet. This matches the cells that it might change.
+_NEEDS_CLEANING = r"""^[\s\p{Z}'=]|[\s\p{Z}]$"""
+# Arrow treats two things differently from the general parser: a quotation mark that follows
+# spaces, and a cell of only whitespace, which could be part of an empty line.
+_PARSED_DIFFERENTLY = r'^\s+"|^\s+$'
+# Integers of this size are near the limit of int64, so `infer_column_types` chooses their type.
+_LARGE_INTEGER = 10**17
 
 
-class Ends(NamedTuple):
-    """The first and the last lines of a file."""
+class CsvSample(NamedTuple):
+    """The first and last lines of a file, and whether a quotation mark occurs near either end."""
 
-    head: list[Line]
-    tail: list[Line]
+    head: list[CsvLine]
+    tail: list[CsvLine]
     has_quotes: bool
 
 
-class _Plan(NamedTuple):
-    header: Header
-    names: list[str]  # with their roles' names; empty for a column that is not kept
+class _CsvParsePlan(NamedTuple):
+    """The settings for parsing a file with Arrow, which are inferred from a sample.
+
+    Attributes:
+        header: the file's header.
+        names: the column names to use while parsing. Roles have their standard names, and a first
+            column of row numbers, which is dropped, has "".
+        separator: the cell separator.
+        has_quotes: whether quoted cells, which may contain line breaks, are expected.
+        numeric_columns: the columns that are numeric in the sample.
+        float_columns: the numeric columns that have decimals in the sample. Arrow parses them
+            directly as float64, and reads all other columns as text.
+        text_columns: the columns that are text in the sample.
+        decimal_mark: the mark that the user gave or the sample shows, or None if it is unknown.
+    """
+
+    header: CsvHeader
+    names: list[str]
     separator: str
     has_quotes: bool
-    decimals: set[str]  # the columns that begin with decimals, which Arrow reads by itself
-    numbers: set[str]  # those that begin as any numbers
-    texts: set[str]  # and those that begin as text
-    shown_mark: str | None  # the decimal mark
-
-    @property
-    def mark(self) -> str:
-        return self.shown_mark or "."
+    numeric_columns: set[str]
+    float_columns: set[str]
+    text_columns: set[str]
+    decimal_mark: str | None
 
 
-class _Irregular(Exception):
-    """Some line is not a row of data."""
+class _DictionaryColumn(NamedTuple):
+    """A column of text, stored as its distinct strings and an index into them for each row."""
+
+    distinct: pa.Array
+    codes: np.ndarray
+
+    @classmethod
+    def from_chunks(cls, column: pa.ChunkedArray) -> "_DictionaryColumn":
+        """Combine the chunks of a dictionary-encoded Arrow column."""
+        combined = column.combine_chunks()
+        return cls(combined.dictionary, combined.indices.to_numpy())
+
+    def is_empty(self) -> np.ndarray:
+        """Return a Boolean mask of the rows whose cell is the empty string."""
+        return pc.equal(self.distinct, "").to_numpy(zero_copy_only=False)[self.codes]
+
+    def take(self, rows: np.ndarray) -> "_DictionaryColumn":
+        """Select rows by position, and drop the strings that no longer occur."""
+        used_codes, new_codes = np.unique(self.codes[rows], return_inverse=True)
+        return _DictionaryColumn(self.distinct.take(used_codes), new_codes)
+
+    def to_strings(self) -> np.ndarray:
+        """Return an object array with the string of each row."""
+        return self.distinct.to_numpy(zero_copy_only=False)[self.codes]
 
 
-def read_regular(
-    content: Callable[[], Path | bytes], ends: Ends, separator: str, reading: Reading
+class _IrregularCsvError(Exception):
+    """The file has a line or a cell that only the general parser reads correctly."""
+
+
+def read_regular_csv(
+    source: Path | str, sample: CsvSample, separator: str, options: ReadOptions
 ) -> pd.DataFrame | None:
-    """None if the file needs the careful way. `content` gives the file, or its text in UTF-8."""
+    """Return a file's table, indexed by line number, or None if it needs the general parser.
+
+    `source` is the path of a UTF-8 file, or the decoded text of a file.
+    """
     try:
-        plan = _plan(ends, separator, reading)
-        table = _table(content(), plan, reading)
-    except (_Irregular, pa.ArrowInvalid):
+        plan = _plan_parsing(sample, separator, options)
+        table = _read_table(source if isinstance(source, Path) else source.encode(), plan, options)
+    except (_IrregularCsvError, pa.ArrowInvalid):
         return None
     finally:
+        # Arrow would otherwise keep the memory that it has freed for later use.
         pa.default_memory_pool().release_unused()
-    own_names = dict(zip(plan.names, plan.header.names, strict=True))
-    table.columns = [own_names[name] for name in table]
+    header_names = dict(zip(plan.names, plan.header.names, strict=True))
+    table.columns = [header_names[name] for name in table]
     table.attrs["units"] = plan.header.units
-    warn_of_skipped(plan.header.skipped)
+    warn_of_skipped_lines(plan.header.skipped)
     return table
 
 
-def _plan(ends: Ends, separator: str, reading: Reading) -> _Plan:
-    """From the top of the file, read in the careful way."""
+def _plan_parsing(sample: CsvSample, separator: str, options: ReadOptions) -> _CsvParsePlan:
+    """Read the top of the file with the general parser, and infer the settings for Arrow.
+
+    Raises:
+        _IrregularCsvError: if the sample cannot be parsed, or has lines that are not data.
+    """
     try:
-        with collect_warnings():
-            header = header_of(ends.head)
-            cells = cell_table(ends.head)
-        names = text_columns(header.names, reading.roles)
+        with collect_warnings():  # Warnings are issued later, by whichever parser reads the file.
+            header = find_header(sample.head)
+            cells = build_text_table(sample.head)
+        names = names_for_parsing(header.names, options.roles)
         cells = cells.set_axis([name for name in names if name], axis=1)
-        sample = typed(cells, separator, reading.decimal, reading.blanks)
+        parsed_head = infer_column_types(cells, separator, options.decimal, options.missing_strings)
     except (DataError, ValueError) as error:
-        raise _Irregular from error
-    width = len(names)
-    if len(cells) != len(body_of(ends.head, header)) or notes_in(ends.tail, len(cells.columns)):
-        raise _Irregular
-    if any(len(line.cells) != width for line in ends.tail) or not all(names[1:]):
-        raise _Irregular
-    shown = reading.decimal or shown_mark(cells, reading.blanks)
-    numbers = set()
-    decimals = set()
-    texts = set()
-    for name, values in sample.items():
-        written = " ".join(cells[name]).lower()
+        raise _IrregularCsvError from error
+    head_has_notes = len(cells) != len(lines_below_header(sample.head, header))
+    tail_has_notes = bool(find_notes(sample.tail, len(cells.columns)))
+    tail_has_other_width = any(len(line.cells) != len(names) for line in sample.tail)
+    has_unnamed_column = not all(names[1:])
+    if head_has_notes or tail_has_notes or tail_has_other_width or has_unnamed_column:
+        raise _IrregularCsvError
+
+    decimal_mark = options.decimal or detect_decimal_mark(cells, options.missing_strings)
+    # With semicolons and no known decimal mark, a later "1.234" would be ambiguous. All numbers
+    # are then left to `infer_column_types`.
+    can_parse_numbers = decimal_mark is not None or separator != ";"
+    numeric_columns, float_columns, text_columns = set(), set(), set()
+    for name, values in parsed_head.items():
+        sample_text = " ".join(cells[name]).lower()
+        # Booleans with missing values have a float dtype, but are not written as numbers.
+        is_boolean = "true" in sample_text or "false" in sample_text
         if values.dtype.kind == "O" and values.notna().any():
-            texts.add(name)
-        elif values.dtype.kind in "if" and "true" not in written and "false" not in written:
-            numbers.add(name)
-            if re.search(rf"\d[{shown or '.'}]\d", written):
-                decimals.add(name)
-    if shown is None and separator == ";":
-        numbers.clear()
-        decimals.clear()
-    return _Plan(header, names, separator, ends.has_quotes, decimals, numbers, texts, shown)
+            text_columns.add(name)
+        elif values.dtype.kind in "if" and not is_boolean and can_parse_numbers:
+            numeric_columns.add(name)
+            if re.search(rf"\d[{decimal_mark or '.'}]\d", sample_text):
+                float_columns.add(name)
+    return _CsvParsePlan(
+        header=header,
+        names=names,
+        separator=separator,
+        has_quotes=sample.has_quotes,
+        numeric_columns=numeric_columns,
+        float_columns=float_columns,
+        text_columns=text_columns,
+        decimal_mark=decimal_mark,
+    )
 
 
-def _parsed(source: Path | bytes, plan: _Plan, reading: Reading) -> pa.Table:
-    """All but the `decimals` are dictionaries of text."""
-    types = dict.fromkeys(plan.names, pa.dictionary(pa.int32(), pa.string()))
-    types |= dict.fromkeys(plan.decimals, pa.float64())
-    blanks = BLANKS | set(reading.blanks)
+def _read_table(source: Path | bytes, plan: _CsvParsePlan, options: ReadOptions) -> pd.DataFrame:
+    """Parse a file and convert its columns, which are given the names in `plan.names`.
+
+    If the file contradicts the types in the plan, it is parsed again with fewer assumptions.
+    """
+    try:
+        arrow_table = _parse_with_arrow(source, plan, options)
+    except pa.ArrowInvalid:
+        if not plan.float_columns:
+            raise
+        # A float column may have a cell that is not a number, so all columns are read as text.
+        return _read_table(source, plan._replace(float_columns=set()), options)
+
+    columns = {}
+    for name in plan.names:
+        # Each column is released as soon as it is converted, to limit the peak use of memory.
+        column = arrow_table[name]
+        arrow_table = arrow_table.drop_columns(name)
+        is_float = name in plan.float_columns
+        columns[name] = column.to_numpy() if is_float else _DictionaryColumn.from_chunks(column)
+
+    _check_first_column(columns[plan.names[0]], plan.header)
+    is_nonempty = _find_nonempty_rows(list(columns.values()))
+    line_numbers = pd.RangeIndex(len(is_nonempty)) + plan.header.lines[-1].number + 1
+    if not is_nonempty.all():
+        rows = np.flatnonzero(is_nonempty)
+        line_numbers = line_numbers[rows]
+        columns = {name: column.take(rows) for name, column in columns.items()}
+
+    missing_strings = pa.array(sorted(DEFAULT_MISSING_STRINGS | set(options.missing_strings)))
+    converted = {
+        name: _convert_simple_column(name, column, plan, missing_strings)
+        for name, column in columns.items()
+        if name
+    }
+    remaining = [name for name, values in converted.items() if values is None]
+    if plan.decimal_mark is None and plan.numeric_columns & set(remaining):
+        # A remaining column could show that the decimal mark is a comma. That would change the
+        # other numeric columns too, so `infer_column_types` must see all of them.
+        new_plan = plan._replace(float_columns=set(), numeric_columns=set())
+        return _read_table(source, new_plan, options)
+    cells = pd.DataFrame({name: columns[name].to_strings() for name in remaining}, dtype=object)
+    inferred = infer_column_types(
+        cells, plan.separator, options.decimal, options.missing_strings, plan.decimal_mark
+    )
+    converted |= {name: values.array for name, values in inferred.items()}
+    return pd.DataFrame(converted, line_numbers, copy=False)
+
+
+def _parse_with_arrow(source: Path | bytes, plan: _CsvParsePlan, options: ReadOptions) -> pa.Table:
+    """Parse the lines below the header into float64 columns and dictionary-encoded text."""
+    column_types = dict.fromkeys(plan.names, pa.dictionary(pa.int32(), pa.string()))
+    column_types |= dict.fromkeys(plan.float_columns, pa.float64())
+    # Arrow matches null values exactly, so the usual capitalizations have to be listed.
+    missing = DEFAULT_MISSING_STRINGS | set(options.missing_strings)
+    null_values = [*missing, *map(str.upper, missing), *map(str.title, missing)]
     with pa.OSFile(str(source)) if isinstance(source, Path) else pa.BufferReader(source) as stream:
         return pyarrow.csv.read_csv(
             stream,
@@ -131,121 +263,91 @@ def _parsed(source: Path | bytes, plan: _Plan, reading: Reading) -> pa.Table:
             pyarrow.csv.ParseOptions(
                 delimiter=plan.separator,
                 newlines_in_values=plan.has_quotes,
-                ignore_empty_lines=False,
+                ignore_empty_lines=False,  # They are dropped later, to keep the line numbers.
             ),
             pyarrow.csv.ConvertOptions(
-                column_types=types,
-                null_values=[*blanks, *map(str.upper, blanks), *map(str.title, blanks)],
-                decimal_point=plan.mark,
+                column_types=column_types,
+                null_values=null_values,
+                decimal_point=plan.decimal_mark or ".",
             ),
         )
 
 
-class _Coded(NamedTuple):
-    """A column of text."""
-
-    distinct: pa.Array
-    codes: np.ndarray
-
-    @classmethod
-    def of(cls, column: pa.ChunkedArray) -> "_Coded":
-        whole = column.combine_chunks()
-        return cls(whole.dictionary, whole.indices.to_numpy())
-
-    def equals(self, text: str) -> np.ndarray:
-        return pc.equal(self.distinct, text).to_numpy(zero_copy_only=False)[self.codes]
-
-    def take(self, rows: np.ndarray) -> "_Coded":
-        used, codes = np.unique(self.codes[rows], return_inverse=True)
-        return _Coded(self.distinct.take(used), codes)
+def _check_first_column(column: np.ndarray | _DictionaryColumn, header: CsvHeader) -> None:
+    """Raise `_IrregularCsvError` if some line begins like the header or like a "#" comment."""
+    if isinstance(column, _DictionaryColumn):
+        # An empty first name must not match, because empty lines begin with an empty cell too.
+        is_header = pc.equal(column.distinct, header.lines[0].cells[0] or "#")
+        is_comment = pc.starts_with(column.distinct, "#")
+        if pc.any(pc.or_(is_header, is_comment)).as_py():
+            raise _IrregularCsvError
 
 
-def _table(source: Path | bytes, plan: _Plan, reading: Reading) -> pd.DataFrame:
-    try:
-        parsed = _parsed(source, plan, reading)
-    except pa.ArrowInvalid:
-        if not plan.decimals:
-            raise
-        return _table(source, plan._replace(decimals=set()), reading)
-    columns = {}
-    for name in plan.names:  # one at a time, so that few are held twice
-        column = parsed[name]
-        parsed = parsed.drop_columns(name)
-        columns[name] = column.to_numpy() if name in plan.decimals else _Coded.of(column)
-    is_filled = _filled_rows(list(columns.values()), plan.header)
-    index = pd.RangeIndex(len(is_filled)) + plan.header.lines[-1].number + 1
-    if not is_filled.all():
-        rows = np.flatnonzero(is_filled)
-        index = index[rows]
-        columns = {name: column.take(rows) for name, column in columns.items()}
-    blanks = pa.array(sorted(BLANKS | set(reading.blanks)))
-    found = {name: _plainly(name, own, plan, blanks) for name, own in columns.items() if name}
-    odd = [name for name, values in found.items() if values is None]
-    if plan.shown_mark is None and plan.numbers & set(odd):  # it may show another decimal mark
-        return _table(source, plan._replace(decimals=set(), numbers=set()), reading)
-    cells = pd.DataFrame(
-        {n: columns[n].distinct.to_numpy(zero_copy_only=False)[columns[n].codes] for n in odd},
-        dtype=object,
-    )
-    careful = typed(cells, plan.separator, reading.decimal, reading.blanks, plan.shown_mark)
-    found |= {name: values.array for name, values in careful.items()}
-    return pd.DataFrame(found, index, copy=False)
-
-
-def _filled_rows(columns: list[np.ndarray | _Coded], header: Header) -> np.ndarray:
-    """A mask of the rows that are not empty."""
-    first = columns[0]
-    if isinstance(first, _Coded):
-        is_header = pc.equal(first.distinct, header.lines[0].cells[0] or "#")
-        if pc.any(pc.or_(is_header, pc.starts_with(first.distinct, "#"))).as_py():
-            raise _Irregular
-    is_empty = np.ones(1, dtype=bool)
+def _find_nonempty_rows(columns: list[np.ndarray | _DictionaryColumn]) -> np.ndarray:
+    """Return a Boolean mask of the rows that have some text or a float that is not NaN."""
+    is_empty = np.ones(1, dtype=bool)  # It is broadcast to the length of the first column.
     for column in columns:
-        is_empty = is_empty & (
-            column.equals("") if isinstance(column, _Coded) else np.isnan(column)
+        is_cell_empty = (
+            column.is_empty() if isinstance(column, _DictionaryColumn) else np.isnan(column)
         )
+        is_empty = is_empty & is_cell_empty
         if not is_empty.any():
             break
-    if is_empty.any() and not any(isinstance(column, _Coded) for column in columns):
-        raise _Irregular  # a row of NA cannot be told from an empty one
+    if is_empty.any() and not any(isinstance(column, _DictionaryColumn) for column in columns):
+        # With only float columns, a row of "NA", which must be kept, looks like an empty line.
+        raise _IrregularCsvError
     return ~is_empty
 
 
-def _plainly(
-    name: str, column: np.ndarray | _Coded, plan: _Plan, blanks: pa.Array
+def _convert_simple_column(
+    name: str,
+    column: np.ndarray | _DictionaryColumn,
+    plan: _CsvParsePlan,
+    missing_strings: pa.Array,
 ) -> np.ndarray | pd.api.extensions.ExtensionArray | None:
-    """None if the column is not as it began, or has cells that need care."""
-    if not isinstance(column, _Coded):
+    """Convert a column with vectorized operations, or return None if it needs `infer_column_types`.
+
+    This succeeds for a numeric column whose cells are all simple numbers or missing, and for a text
+    column with no missing cell and no cell that needs cleaning.
+    """
+    if not isinstance(column, _DictionaryColumn):
         return column if column.flags.writeable else column.copy()
     distinct, codes = column
-    needs_care = distinct.filter(pc.match_substring_regex(distinct, _NEEDS_CARE))
-    if pc.any(pc.match_substring_regex(needs_care, r'^\s+"|^\s+$')).as_py():
-        raise _Irregular
-    is_blank = pc.is_in(pc.utf8_lower(pc.ascii_trim_whitespace(distinct)), blanks)
-    if name in plan.numbers:
-        values = _numbers(pc.if_else(is_blank, None, pc.ascii_trim_whitespace(distinct)), plan.mark)
-        return None if values is None else values.to_numpy(zero_copy_only=False)[codes]
-    if name not in plan.texts or len(needs_care) or pc.any(is_blank).as_py():
+    unclean = distinct.filter(pc.match_substring_regex(distinct, _NEEDS_CLEANING))
+    if pc.any(pc.match_substring_regex(unclean, _PARSED_DIFFERENTLY)).as_py():
+        raise _IrregularCsvError
+    stripped = pc.ascii_trim_whitespace(distinct)
+    is_missing = pc.is_in(pc.utf8_lower(stripped), missing_strings)
+    if name in plan.numeric_columns:
+        parsed = _cast_to_numbers(pc.if_else(is_missing, None, stripped), plan.decimal_mark or ".")
+        return None if parsed is None else parsed.to_numpy(zero_copy_only=False)[codes]
+    if name not in plan.text_columns or len(unclean) or pc.any(is_missing).as_py():
         return None
     texts = pd.Index(distinct.to_pandas())
-    if name in ROLES:  # they are looked at again
+    if name in ROLES:
+        # Later steps parse or clean each distinct value of a role, and can reuse these codes.
         return pd.Categorical.from_codes(codes, texts, validate=False)
     return texts.array.take(codes)
 
 
-def _numbers(cells: pa.Array, mark: str) -> pa.Array | None:
-    """None unless every cell is a plain number or null."""
-    if mark == ",":
+def _cast_to_numbers(cells: pa.Array, decimal_mark: str) -> pa.Array | None:
+    """Cast strings to int64 if all are integers, and otherwise to float64.
+
+    The result is None if Arrow cannot parse some string, or if `infer_column_types` might treat
+    the strings differently.
+    """
+    if decimal_mark == ",":
         if pc.any(pc.match_substring(cells, ".")).as_py():
             return None
         cells = pc.replace_substring(cells, ",", ".")
     try:
-        values = cells.cast(pa.float64())
+        floats = cells.cast(pa.float64())
     except pa.ArrowInvalid:
         return None
     if pc.any(pc.match_substring_regex(cells, r"^0\d+$")).as_py():
-        return None  # leading zeros mark an identifier
+        return None  # Leading zeros suggest identifiers, which must stay text.
     if cells.null_count or not pc.all(pc.ascii_is_decimal(pc.ascii_ltrim(cells, "+-"))).as_py():
-        return values
-    is_long = pc.max(pc.abs(values)).as_py() >= _LONGEST_INTEGER
-    return None if is_long else pc.ascii_ltrim(cells, "+").cast(pa.int64())
+        return floats
+    if pc.max(pc.abs(floats)).as_py() >= _LARGE_INTEGER:
+        return None
+    return pc.ascii_ltrim(cells, "+").cast(pa.int64())

@@ -1,4 +1,12 @@
-"""Open-Meteo's exports: a block of locations, and then one for each time step."""
+"""Read data that was exported from the online weather service Open-Meteo.
+
+An export in CSV or Excel consists of several tables, one below the other. The first lists the
+locations, with their coordinates and offsets from UTC. Each later table holds the values at one
+time resolution, which Open-Meteo calls "minutely_15", "hourly" or "daily", or the "current"
+conditions. An export in JSON has one object per location, with an entry for each resolution.
+
+The option `table` chooses the resolution if there are several.
+"""
 
 import json
 import re
@@ -8,91 +16,127 @@ from itertools import pairwise
 import pandas as pd
 
 from bayespp.errors import DataError
-from bayespp.io.csv.cells import typed
-from bayespp.io.csv.lines import Line, cell_table
-from bayespp.io.options import Reading
-from bayespp.io.tables.choice import choose_table
-from bayespp.table.roles import with_default_roles
+from bayespp.io.csv.column_types import infer_column_types
+from bayespp.io.csv.headers import CsvLine, build_text_table
+from bayespp.io.options import ReadOptions, choose_table
+from bayespp.table.roles import apply_default_roles
 from bayespp.table.times import to_utc
 from bayespp.table.units import is_unit
 
-_OFFSET = "utc_offset_seconds"
-_LOCATION = "location_id"
-_PLACE = ("latitude", "longitude", "elevation")
-_STEPS = ("minutely_15", "hourly", "daily")
-_WITH_UNIT = re.compile(r"(.*?) \((.*)\)")
+# Every export has this name near its start, so it also serves to recognize one.
+UTC_OFFSET_COLUMN = "utc_offset_seconds"
+_LOCATION_COLUMN = "location_id"
+_COORDINATE_COLUMNS = ("latitude", "longitude", "elevation")
+_RESOLUTIONS = ("minutely_15", "hourly", "daily")
+_NAME_WITH_UNIT = re.compile(r"(?P<name>.*?) \((?P<unit>.*)\)")  # An example is "rain (mm)".
 
 
-def is_export(lines: Sequence[Line]) -> bool:
-    is_top = bool(lines) and {_OFFSET, "latitude"} <= set(lines[0].cells)
-    return is_top and "time" not in lines[0].cells and any("time" in own.cells[:2] for own in lines)
-
-
-def is_json(text: str) -> bool:
-    return text[:100].lstrip()[:1] in ("{", "[") and f'"{_OFFSET}"' in text[:500]
-
-
-def from_lines(lines: Sequence[Line], separator: str, reading: Reading) -> pd.DataFrame:
-    def is_heading(cells: Sequence[str]) -> bool:
-        return any(cell.endswith("time") for cell in cells[:2])
-
-    starts = [0, *(at for at, line in enumerate(lines) if is_heading(line.cells)), len(lines)]
-    places, *blocks = (
-        typed(cell_table(lines[start:end]), separator, reading.decimal or ".", reading.blanks)
-        for start, end in pairwise(starts)
+def is_csv_export(lines: Sequence[CsvLine]) -> bool:
+    """Return whether lines begin with a table of locations, and go on to a table of times."""
+    if not lines:
+        return False
+    first_names = set(lines[0].cells)
+    starts_with_locations = {UTC_OFFSET_COLUMN, "latitude"} <= first_names
+    return (
+        starts_with_locations
+        and "time" not in first_names
+        and any("time" in line.cells[:2] for line in lines)
     )
-    tables = {_step_of(block): block for block in blocks if "time" in block}
+
+
+def is_json_export(text: str) -> bool:
+    """Return whether text begins like an export in JSON."""
+    return text[:100].lstrip()[:1] in ("{", "[") and f'"{UTC_OFFSET_COLUMN}"' in text[:500]
+
+
+def read_csv_export(lines: Sequence[CsvLine], separator: str, options: ReadOptions) -> pd.DataFrame:
+    """Read one time resolution from the lines of an export in CSV or Excel."""
+    # Each table after the first begins with a header that has a time in its first two columns.
+    header_positions = [
+        position
+        for position, line in enumerate(lines)
+        if any(cell.endswith("time") for cell in line.cells[:2])
+    ]
+    decimal = options.decimal or "."
+    locations, *sections = (
+        infer_column_types(
+            build_text_table(lines[start:end]), separator, decimal, options.missing_strings
+        )
+        for start, end in pairwise([0, *header_positions, len(lines)])
+    )
+    tables = {_infer_resolution(section): section for section in sections if "time" in section}
     if len(tables) > 1:
         tables.pop("current", None)
-    table = choose_table(tables, reading.table)
-    matches = {name: match for name in table if (match := _WITH_UNIT.fullmatch(name))}
-    units = {match[1]: match[2] for match in matches.values()}
-    return _placed(
-        table.rename(columns={n: m[1] for n, m in matches.items()}), places, units, reading
-    )
+    table = choose_table(tables, options.table)
+
+    new_names = {}
+    units = {}
+    for column in table:
+        if match := _NAME_WITH_UNIT.fullmatch(column):
+            new_names[column] = match["name"]
+            units[match["name"]] = match["unit"]
+    return _standardize_export(table.rename(columns=new_names), locations, units, options)
 
 
-def _step_of(block: pd.DataFrame) -> str:
-    times = to_utc(block["time"]).drop_duplicates().sort_values()
+def _infer_resolution(table: pd.DataFrame) -> str:
+    """Name a table's time resolution from its shortest time step, since CSV does not state it."""
+    times = to_utc(table["time"]).drop_duplicates().sort_values()
     if len(times) < 2:
-        return "daily" if _are_dates(block["time"]) else "current"
-    hours = times.diff().min() / pd.Timedelta(hours=1)
-    return _STEPS[(hours >= 1) + (hours >= 23)]
+        return "daily" if _has_only_dates(table["time"]) else "current"
+    step_hours = times.diff().min() / pd.Timedelta(hours=1)
+    if step_hours >= 23:  # A day has 23 hours when daylight saving time begins.
+        return "daily"
+    return "hourly" if step_hours >= 1 else "minutely_15"
 
 
-def from_json(text: str, reading: Reading) -> pd.DataFrame:
+def read_json_export(text: str, options: ReadOptions) -> pd.DataFrame:
+    """Read one time resolution from an export in JSON, which has one location or a list of them."""
     content = json.loads(text)
-    locations = content if isinstance(content, list) else [content]
-    step = choose_table({name: name for name in _STEPS if name in locations[0]}, reading.table)
-    ids = [own.get(_LOCATION, number) for number, own in enumerate(locations)]
-    places = pd.DataFrame(locations).assign(**{_LOCATION: ids})
-    parts = (
-        pd.DataFrame({_LOCATION: id_} | own[step]) for id_, own in zip(ids, locations, strict=True)
-    )
-    table = pd.concat(parts, ignore_index=True)
-    if isinstance(content, dict):
-        table = table.drop(columns=_LOCATION)
-    return _placed(table, places, locations[0].get(f"{step}_units", {}), reading)
+    entries = content if isinstance(content, list) else [content]
+    available = {name: name for name in _RESOLUTIONS if name in entries[0]}
+    resolution = choose_table(available, options.table)
+    location_ids = [entry.get(_LOCATION_COLUMN, position) for position, entry in enumerate(entries)]
+    locations = pd.DataFrame(entries).assign(**{_LOCATION_COLUMN: location_ids})
+    tables = [
+        pd.DataFrame({_LOCATION_COLUMN: location_id} | entry[resolution])
+        for location_id, entry in zip(location_ids, entries, strict=True)
+    ]
+    table = pd.concat(tables, ignore_index=True)
+    if isinstance(content, dict):  # A single location has no identifier in a CSV export either.
+        table = table.drop(columns=_LOCATION_COLUMN)
+    units = entries[0].get(f"{resolution}_units", {})
+    return _standardize_export(table, locations, units, options)
 
 
-def _are_dates(times: pd.Series) -> bool:
+def _has_only_dates(times: pd.Series) -> bool:
+    """Return whether a column of times is text without any time of day."""
     return times.dtype.kind == "O" and not times.astype(str).str.contains(":").any()
 
 
-def _placed(
-    table: pd.DataFrame, places: pd.DataFrame, units: Mapping[str, str], reading: Reading
+def _standardize_export(
+    table: pd.DataFrame, locations: pd.DataFrame, units: Mapping[str, str], options: ReadOptions
 ) -> pd.DataFrame:
-    """With coordinates, and times in UTC. Dates stay local, and Unix times are in UTC already."""
-    if _LOCATION in table:
-        places = places.set_index(_LOCATION).reindex(table[_LOCATION])
+    """Add each row's coordinates, convert its local time to UTC, and record the units.
+
+    Dates without a time of day are not shifted, and Unix times are already in UTC. The columns
+    `time` and `location_id` become `valid_time` and `station`, unless the user has chosen others.
+    """
+    if _LOCATION_COLUMN in table:
+        row_locations = locations.set_index(_LOCATION_COLUMN).reindex(table[_LOCATION_COLUMN])
     else:
-        places = places.take([0] * len(table))
-    if places[_OFFSET].isna().any():
-        raise DataError(f"Some `{_LOCATION}` is not in the block of locations. Export it again.")
-    times = to_utc(table["time"], reading.time_format)
-    if table["time"].dtype.kind == "O" and not _are_dates(table["time"]):
-        times -= pd.to_timedelta(places[_OFFSET].to_numpy(float), unit="s")
-    table = table.assign(time=times, **{name: places[name].to_numpy(float) for name in _PLACE})
-    table = with_default_roles(table, {"valid_time": "time", "station": _LOCATION}, reading.roles)
+        row_locations = locations.take([0] * len(table))
+    offsets = row_locations[UTC_OFFSET_COLUMN]
+    if offsets.isna().any():
+        raise DataError(
+            f"Some rows of the Open-Meteo export have a `{_LOCATION_COLUMN}` that is not in the "
+            "table of locations at the top of the file. Export the data again."
+        )
+    times = to_utc(table["time"], options.time_format)
+    if table["time"].dtype.kind == "O" and not _has_only_dates(table["time"]):
+        times -= pd.to_timedelta(offsets.to_numpy(float), unit="s")
+    location_columns = {name: row_locations[name].to_numpy(float) for name in _COORDINATE_COLUMNS}
+    table = table.assign(time=times, **location_columns)
+    default_roles = {"valid_time": "time", "station": _LOCATION_COLUMN}
+    table = apply_default_roles(table, default_roles, options.roles)
     table.attrs["units"] = {name: unit for name, unit in units.items() if is_unit(unit)}
     return table

@@ -1,110 +1,243 @@
-"""CSV as people save it: any common encoding and separator, with titles and notes around it."""
+"""Read CSV and other delimited text, detecting the compression, encoding and separator.
 
+There are two parsers, which are meant to give the same table.
+
+- The general parser splits every line with Python's `csv` module. It accepts irregular files, such
+  as those with notes, totals or repeated headers among the rows. It is used for every file of up
+  to `_SAMPLE_SIZE` characters, and for any file that the Arrow parser declines.
+- The Arrow parser in `arrow_reader` is far faster. It is tried first for larger files, and declines
+  a file unless every line below the header is a row of data or is empty.
+
+Exports from the online weather service Open-Meteo, in CSV or JSON, have a layout of their own.
+They are recognized here and passed to `open_meteo`.
+"""
+
+import bz2
+import codecs
 import csv
+import gzip
 import io
+import lzma
 import re
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
 import pandas as pd
 
-from bayespp.errors import DataError
+from bayespp.errors import DataError, warn
 from bayespp.io.csv import open_meteo
-from bayespp.io.csv.cells import typed_cells
-from bayespp.io.csv.lines import Line, cell_table, is_header
-from bayespp.io.options import Reading
-from bayespp.io.text import text_of
+from bayespp.io.csv.column_types import parse_text_table
+from bayespp.io.csv.headers import CsvLine, build_text_table, could_be_header
+from bayespp.io.options import ReadOptions
 
+# These separators are tried first. If none fits, the cells are taken to be separated by spaces.
 _SEPARATORS = "\t;,|"
-_SAMPLE = 100_000  # bytes or characters from each end, which show how a file is laid out
-_LINES = 60  # of them
+# A separator fits if at least this share of the lines has the same number of cells.
+_MIN_CONSISTENT_SHARE = 0.5
+# The separators are compared on this many lines from the top of the file.
+_SEPARATOR_SAMPLE_LINES = 300
+# The Arrow parser inspects this many bytes or characters at each end of a file, and of those it
+# uses at most `_SAMPLE_LINES` lines.
+_SAMPLE_SIZE = 100_000
+_SAMPLE_LINES = 60
+
+_DECOMPRESSORS_BY_SIGNATURE = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
+# UTF-32 comes first, because its little-endian byte order mark begins with that of UTF-16.
+_ENCODINGS_BY_BYTE_ORDER_MARK = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Text that was wrongly decoded as Windows-1252 tends to have runs of non-ASCII characters. If it
+# was really UTF-8, its accented letters become pairs that begin with "Ã".
+_GARBLED_TEXT = re.compile(r"[^\x00-\x7f]{3,20}|Ã[^\x00-\x7f]")
 
 
-def read_delimited(path: Path, reading: Reading) -> pd.DataFrame:
-    """Indexed by line number. A large file is parsed by Arrow, if its body is regular."""
-    if path.stat().st_size > _SAMPLE and reading.encoding is None:
+def read_delimited(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """Read a delimited text file, which may be compressed.
+
+    The table is indexed by line number, except for an Open-Meteo export in JSON. Any units that
+    the header gives are in `attrs["units"]`.
+    """
+    # Arrow can read an uncompressed UTF-8 file from disk, without a decoded copy in memory.
+    if path.stat().st_size > _SAMPLE_SIZE and options.encoding is None:
         with path.open("rb") as file:
-            head = file.read(_SAMPLE).rpartition(b"\n")[0]
-            file.seek(-_SAMPLE, io.SEEK_END)
-            tail = file.read().partition(b"\n")[-1]
+            head_bytes = file.read(_SAMPLE_SIZE).rpartition(b"\n")[0]
+            file.seek(-_SAMPLE_SIZE, io.SEEK_END)
+            tail_bytes = file.read().partition(b"\n")[-1]
         with suppress(UnicodeDecodeError):
-            table = _quickly(head.decode("utf-8-sig"), tail.decode(), lambda: path, reading)
+            table = _try_arrow(path, head_bytes.decode("utf-8-sig"), tail_bytes.decode(), options)
             if table is not None:
                 return table
-    text = text_of(path.read_bytes(), reading.encoding)
-    if open_meteo.is_json(text):
-        return open_meteo.from_json(text, reading)
-    if len(text) > _SAMPLE:
-        head_text = text[:_SAMPLE].rpartition("\n")[0]
-        tail_text = text[-_SAMPLE:].partition("\n")[-1]
-        if (table := _quickly(head_text, tail_text, text.encode, reading)) is not None:
+
+    text = decode_text(_decompress(path.read_bytes()), options.encoding)
+    if open_meteo.is_json_export(text):
+        return open_meteo.read_json_export(text, options)
+
+    # A large file that was compressed or had another encoding can be given to Arrow now.
+    if len(text) > _SAMPLE_SIZE:
+        head = text[:_SAMPLE_SIZE].rpartition("\n")[0]
+        tail = text[-_SAMPLE_SIZE:].partition("\n")[-1]
+        table = _try_arrow(text, head, tail, options)
+        if table is not None:
             return table
-    text, separator = _with_separator(text)
-    return from_lines(_lines(text, separator), separator, reading)
+
+    text, separator = _detect_separator(text)
+    return table_from_lines(_split_lines(text, separator), separator, options)
 
 
-def from_lines(lines: list[Line], separator: str, reading: Reading) -> pd.DataFrame:
-    if open_meteo.is_export(lines):
-        return open_meteo.from_lines(lines, separator, reading)
-    return typed_cells(cell_table(lines), separator, reading)
+def table_from_lines(lines: list[CsvLine], separator: str, options: ReadOptions) -> pd.DataFrame:
+    """Find the header in lines that are already split into cells, and parse the columns.
+
+    The `separator` is needed only as a hint of the decimal mark.
+    """
+    if open_meteo.is_csv_export(lines):
+        return open_meteo.read_csv_export(lines, separator, options)
+    return parse_text_table(build_text_table(lines), separator, options)
 
 
-def _quickly(
-    head: str, tail: str, content: Callable[[], Path | bytes], reading: Reading
+def _try_arrow(
+    source: Path | str, head: str, tail: str, options: ReadOptions
 ) -> pd.DataFrame | None:
-    from bayespp.io.csv.arrow_reader import Ends, read_regular  # Arrow's parser is slow to load
+    """Parse a large file with Arrow, or return None if it needs the general parser.
 
-    if "\0" in head + tail:
+    `source` is the path of a UTF-8 file, or the decoded text of a file. `head` and `tail` are
+    whole lines from its start and its end.
+    """
+    # Arrow's CSV module is slow to import, so it is imported only for large files.
+    from bayespp.io.csv.arrow_reader import CsvSample, read_regular_csv
+
+    if "\0" in head + tail:  # The file is binary, or is UTF-16 that has not been decoded.
         return None
-    head, separator = _with_separator(head)
-    last = "\n".join(tail.rstrip().split("\n")[-_LINES:])
-    ends = Ends(
-        _lines(head, separator, _LINES), _lines(last, separator, _LINES), '"' in head + tail
+    head, separator = _detect_separator(head)
+    last_lines = "\n".join(tail.rstrip().split("\n")[-_SAMPLE_LINES:])
+    sample = CsvSample(
+        head=_split_lines(head, separator, _SAMPLE_LINES),
+        tail=_split_lines(last_lines, separator, _SAMPLE_LINES),
+        has_quotes='"' in head + tail,
     )
-    if not ends.head or not ends.tail or "utc_offset_seconds" in head:
+    if not sample.head or not sample.tail or open_meteo.UTC_OFFSET_COLUMN in head:
         return None
-    return read_regular(content, ends, separator, reading)
+    return read_regular_csv(source, sample, separator, options)
 
 
-def _with_separator(text: str) -> tuple[str, str]:
-    """The text without Excel's hint of its separator; and the separator."""
-    if hint := re.match(r'"?sep=(.)"?[;,\t]*(?=\r|\n)', text):
-        return text[hint.end() :], hint[1]
-    scores = {own: _regularity(_lines(text[: 2 * _SAMPLE], own, 300)) for own in _SEPARATORS}
+def _decompress(content: bytes) -> bytes:
+    """Decompress gzip, bzip2 or xz data. Any other content is returned unchanged."""
+    for signature, decompress in _DECOMPRESSORS_BY_SIGNATURE.items():
+        if content.startswith(signature):
+            content = decompress(content)
+    return content
+
+
+def decode_text(content: bytes, encoding: str | None = None) -> str:
+    """Decode the content of a text file, detecting the encoding if none is given.
+
+    Unless the content looks like UTF-16 or UTF-32, UTF-8 is tried first and then Windows-1252. Any
+    byte order mark is removed, and so are trailing NUL and DOS end-of-file characters.
+    """
+    if encoding is None:
+        encoding = _detect_utf16_or_utf32(content)
+    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
+        try:
+            text = content.decode(candidate)
+        except (UnicodeDecodeError, LookupError):
+            continue
+        if "\0" in text.rstrip("\0"):  # Real text has no NUL characters, except as padding.
+            continue
+        if not encoding and candidate == "cp1252" and (garbled := _GARBLED_TEXT.search(text)):
+            warn(
+                "The file is not valid UTF-8, so it was read as Windows-1252. It then contains the "
+                f"text {garbled[0]!r}. If that is garbled, give its `encoding`.",
+                code="possibly_wrong_encoding",
+            )
+        return text.lstrip("\ufeff").rstrip("\0\x1a")
+    raise DataError(
+        f"The file is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. If it is text in "
+        "another encoding, name that in the option `encoding`."
+    )
+
+
+def _detect_utf16_or_utf32(content: bytes) -> str | None:
+    """Return the encoding if the content looks like UTF-16 or UTF-32, and otherwise None."""
+    for byte_order_mark, encoding in _ENCODINGS_BY_BYTE_ORDER_MARK.items():
+        if content.startswith(byte_order_mark):
+            return encoding
+    # In UTF-16, one of the two bytes of each ASCII character is zero. Its position shows the order.
+    start = content[:200]
+    if start.count(0) > len(start) / 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return None
+
+
+def _detect_separator(text: str) -> tuple[str, str]:
+    """Return the text and its separator.
+
+    Excel accepts a first line such as `sep=;` that declares the separator. If there is one, it is
+    left empty in the returned text, so that the other lines keep their numbers.
+    """
+    if declaration := re.match(r'"?sep=(.)"?[;,\t]*(?=\r|\n)', text):
+        return text[declaration.end() :], declaration[1]
+    head = text[: 2 * _SAMPLE_SIZE]
+    scores = {
+        candidate: _score_separator(_split_lines(head, candidate, _SEPARATOR_SAMPLE_LINES))
+        for candidate in _SEPARATORS
+    }
     separator = max(scores, key=scores.__getitem__)
-    share, _ = scores[separator]
-    return text, separator if share >= 0.5 or "utc_offset_seconds" in text[:200] else " "
+    consistent_share, _ = scores[separator]
+    # An Open-Meteo export consists of tables of different widths, so its share may be low.
+    is_open_meteo = open_meteo.UTC_OFFSET_COLUMN in text[:200]
+    return text, separator if consistent_share >= _MIN_CONSISTENT_SHARE or is_open_meteo else " "
 
 
-def _lines(text: str, separator: str, most: int | None = None) -> list[Line]:
+def _score_separator(lines: list[CsvLine]) -> tuple[float, int]:
+    """Rate a candidate separator by the lines that it produces.
+
+    Returns:
+        The share of lines that have the most common width (number of cells) above 1, and that
+        width. The share is 0 if no such line could be the header. It is rounded to one decimal, so
+        that the width decides between separators that are about equally consistent.
+    """
+    width_counts = Counter(len(cells) for _, cells in lines if not cells[0].startswith("#"))
+    candidates = [(count, width) for width, count in width_counts.items() if width > 1]
+    if not candidates:
+        return 0.0, 1
+    count, width = max(candidates)
+    # If the rows end with a separator, the header may have one cell fewer than they do.
+    has_trailing_separator = all(not cells[-1].strip() for _, cells in lines if len(cells) == width)
+    header_widths = {width, max(width - has_trailing_separator, 2)}
+    if not any(len(cells) in header_widths and could_be_header(cells) for _, cells in lines):
+        return 0.0, width
+    # Up to three lines with a single cell are taken to be titles, and are not counted.
+    counted_lines = max(width_counts.total() - min(width_counts[1], 3), 1)
+    return round(min(count / counted_lines, 1.0), 1), width
+
+
+def _split_lines(text: str, separator: str, max_lines: int | None = None) -> list[CsvLine]:
+    """Split text into lines of cells, and leave out the lines whose cells are all empty.
+
+    Giving `max_lines` reads only a sample from the top. A sample that cannot be parsed gives an
+    empty list instead of an error, since the separator may be only a guess.
+    """
     stream = io.StringIO(text, newline=None)
-    source = (line.strip() for line in stream) if separator == " " else stream
-    reader = csv.reader(source, delimiter=separator, skipinitialspace=separator != "\t")
+    raw_lines = (line.strip() for line in stream) if separator == " " else stream
+    reader = csv.reader(raw_lines, delimiter=separator, skipinitialspace=separator != "\t")
     try:
         return [
-            Line(reader.line_num, cells)
-            for cells in islice(reader, most)
+            CsvLine(reader.line_num, cells)
+            for cells in islice(reader, max_lines)
             if any(map(str.strip, cells))
         ]
     except csv.Error as error:
-        if most:
+        if max_lines:
             return []
         raise DataError(
-            f"Line {reader.line_num} cannot be read ({error}). Is a quote left open?"
+            f"Line {reader.line_num} of the file cannot be parsed ({error}). Check for a quotation "
+            "mark that is never closed."
         ) from error
-
-
-def _regularity(lines: list[Line]) -> tuple[float, int]:
-    """How nearly the lines share one width above 1, and that width."""
-    widths = Counter(len(cells) for _, cells in lines if not cells[0].startswith("#"))
-    width, times = max(
-        widths.items(), key=lambda item: (item[0] > 1, item[1], item[0]), default=(1, 0)
-    )
-    is_padded = all(not cells[-1].strip() for _, cells in lines if len(cells) == width)
-    header_widths = {width, max(width - is_padded, 2)}
-    is_header_too = any(len(cells) in header_widths and is_header(cells) for _, cells in lines)
-    share = times / max(widths.total() - min(widths[1], 3), 1)
-    return (round(min(share, 1.0), 1) if width > 1 and is_header_too else 0.0), width

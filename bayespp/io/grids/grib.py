@@ -1,203 +1,329 @@
-"""The layers of a GRIB file.
+"""Index the messages of a GRIB file, and read their values on demand.
 
-cfgrib reads the messages. Its Datasets would part the control from the members, keep one of two
-messages without a word, and lose the projection and the time at which a sum began.
+Each message holds a field: the values of one parameter at all grid points, for one level, time
+and ensemble member. This module groups the messages into source variables, each of which is one
+parameter on one level in one file, with all its times and members. The times of a message are
+recorded as a `TimeKey`, which holds its initialization time, lead time and valid time.
+
+The messages are read through the low-level interface of cfgrib, which wraps ecCodes. The xarray
+Datasets that cfgrib builds are not used, because they separate the control forecast from the
+perturbed members, silently keep only one of two duplicate messages, and lose both the projection
+and the start of an accumulation.
 """
 
 import threading
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayespp.errors import BayesppError, DataError, format_list, warn
-from bayespp.io.grids.grib_mesh import mesh_of
-from bayespp.io.grids.layer import NO_MEMBER, Layer, Load, Moment, Stamped, Store, Window
-from bayespp.io.grids.mesh import Mesh
-from bayespp.runtime import optional
-from bayespp.table.columns import format_label
+from bayespp.io.grids.geometry import GridGeometry
+from bayespp.io.grids.grib_geometry import GribMessage, message_geometry
+from bayespp.io.grids.source_variable import (
+    NO_MEMBER,
+    ArrayLoader,
+    FieldReader,
+    PointSelection,
+    SourceVariable,
+    TrackedFile,
+    recognize_special_variable,
+)
+from bayespp.io.grids.time_keys import TimeKey
+from bayespp.runtime import import_optional
+from bayespp.table.labels import format_label
 from bayespp.table.times import HOUR
 
-Message = Mapping[str, Any]
-Offset = int | tuple[int, int]  # in the file, and perhaps within a message of several fields
+# The byte offset of a message in its file. If the message holds several fields, cfgrib gives a
+# pair of the byte offset and the index of the field.
+MessageOffset = int | tuple[int, int]
 
-_HEADER = 128  # bytes, within which a bulletin's heading ends
-_DERIVED_TYPES = {"em": "mean", "es": "sd", "ep": "probability"}
-_DERIVATIONS = {0: "mean", 1: "mean", 2: "sd", 4: "sd"}  # GRIB 2's code table 4.7
-_LIMITS = ("lowerLimit", "upperLimit")
-_lock = threading.Lock()  # ecCodes has one setting for messages of several fields
+_MAX_HEADER_BYTES = 128  # A WMO bulletin header of up to this length may precede the first message.
+_UNKNOWN_VALUES = ("unknown", "~")  # ecCodes gives these for a name or unit that its tables lack.
+_STATISTIC_BY_DATA_TYPE = {"em": "mean", "es": "sd", "ep": "probability"}
+_STATISTIC_BY_DERIVED_FORECAST = {0: "mean", 1: "mean", 2: "sd", 4: "sd"}  # GRIB 2 code table 4.7.
+
+# The support of ecCodes for messages with several fields is a process-wide setting, which cfgrib
+# switches while it reads. Only one thread may therefore read at a time.
+_eccodes_lock = threading.Lock()
 
 
 def is_grib(path: Path) -> bool:
+    """Return whether a file starts with a message of GRIB edition 1 or 2."""
     with path.open("rb") as file:
-        start = file.read(_HEADER + 8)
-    at = start.find(b"GRIB", 0, _HEADER)
-    return at >= 0 and start[at + 7 : at + 8] in (b"\x01", b"\x02")
+        head = file.read(_MAX_HEADER_BYTES + 8)
+    start = head.find(b"GRIB", 0, _MAX_HEADER_BYTES)
+    edition = head[start + 7 : start + 8]
+    return start >= 0 and edition in (b"\x01", b"\x02")
 
 
-def _cfgrib() -> ModuleType:
-    return optional("cfgrib", "Reading GRIB", "'bayespp[grids]'")
+def _import_cfgrib() -> ModuleType:
+    return import_optional("cfgrib", "Reading GRIB", "'bayespp[grids]'")
 
 
-class _Kind(NamedTuple):
-    """What the messages of one layer share."""
+class _GribVariableKey(NamedTuple):
+    """The properties that all the messages of one source variable have in common.
+
+    Attributes:
+        name: the name of the parameter, with a suffix if it is a statistic of an ensemble.
+        level: the vertical level as text, such as "850", "2m" or "surface".
+        step_type: the statistic over the time step, such as "max". It is "" for instantaneous
+            values and for accumulations.
+        unit: the unit, or "" if it is unknown.
+        grid_hash: the MD5 hash of the section of the message that defines the grid.
+        data_type: the ecCodes key `dataType`, such as "fc" (forecast), "an" (analysis), "cf"
+            (control forecast) or "pf" (perturbed forecast).
+    """
 
     name: str
     level: str
-    variant: str
+    step_type: str
     unit: str
-    grid: str
+    grid_hash: str
     data_type: str
 
 
-class _Entry(NamedTuple):
-    offset: Offset
+class _GribIndexEntry(NamedTuple):
+    """The position of one message in its file, and its place within its source variable.
+
+    Attributes:
+        offset: where the message is in the file.
+        member: the number of the ensemble member as text, or "" if the message has none.
+        time_key: the initialization time, lead time and valid time.
+        accumulation_start: the lead time in seconds at which the accumulation began, or None if
+            the field is not an accumulation.
+    """
+
+    offset: MessageOffset
     member: str
-    moment: Moment
-    start: int | None  # of a sum
+    time_key: TimeKey
+    accumulation_start: int | None
 
 
-def grib_layers(path: Path) -> Iterator[Layer]:
-    file = Stamped.of(path)
-    meshes: dict[str, Mesh | None] = {}
-    kinds: dict[_Kind, list[_Entry]] = {}
+def grib_source_variables(path: Path) -> Iterator[SourceVariable]:
+    """Scan the messages of a GRIB file, and yield its source variables.
+
+    No field is decoded. Variables whose grid points have no known locations are skipped with a
+    warning.
+    """
+    file = TrackedFile.from_path(path)
+    geometries: dict[str, GridGeometry | None] = {}
+    index: dict[_GribVariableKey, list[_GribIndexEntry]] = {}
     try:
-        with _lock:
-            for offset, message in _cfgrib().FileStream(str(path), errors="raise").items():
-                kind = _kind_of(message)
-                if kind.grid not in meshes:
-                    meshes[kind.grid] = mesh_of(message, kind.grid)
-                kinds.setdefault(kind, []).append(_entry_of(message, offset))
+        with _eccodes_lock:
+            for offset, message in _import_cfgrib().FileStream(str(path), errors="raise").items():
+                key = _variable_key(message)
+                if key.grid_hash not in geometries:
+                    geometries[key.grid_hash] = message_geometry(message, key.grid_hash)
+                index.setdefault(key, []).append(_index_entry(message, offset))
     except BayesppError:
         raise
-    except Exception as error:  # ecCodes has a class for each fault
-        raise DataError(f"The file is damaged or cut short ({error}). Fetch it again.") from error
-    if unplaced := sorted({kind.name for kind in kinds if meshes[kind.grid] is None}):
-        warn(f"{format_list(unplaced)}: not given at points, as spectral fields are not. Left out.")
-    for kind, entries in kinds.items():
-        if (mesh := meshes[kind.grid]) is not None:
-            for own in _without_repeats(_longest_sums(entries)):
-                yield _layer(file, kind, mesh, own)
+    except Exception as error:  # ecCodes raises a different class for each type of damage.
+        raise DataError(
+            f"The GRIB file is damaged or truncated ({error}). Download or copy it again."
+        ) from error
+
+    if skipped := sorted({key.name for key in index if geometries[key.grid_hash] is None}):
+        warn(
+            f"The GRIB variables {format_list(skipped)} were left out, because they are spectral "
+            "fields or lie on an unstructured grid, so the file gives no coordinates for their "
+            "values. To use them, convert them to a grid that has coordinates.",
+            code="grib_without_coordinates",
+            columns=skipped,
+        )
+    for key, entries in index.items():
+        if (geometry := geometries[key.grid_hash]) is not None:
+            for distinct_entries in _separate_duplicates(_keep_longest_accumulations(entries)):
+                yield _build_source_variable(file, key, geometry, distinct_entries)
 
 
-def _kind_of(message: Message) -> _Kind:
-    names = (message.get(key) for key in ("cfVarName", "shortName"))
-    name = next((own for own in names if own not in (None, "unknown", "~")), None)
-    numbers = (message.get(key) for key in ("discipline", "parameterCategory", "parameterNumber"))
-    code = message.get("indicatorOfParameter") or "_".join(map(str, numbers))
-    surface = str(message.get("typeOfLevel"))
-    height = format_label(message.get("level:float", 0.0))
-    levels = {"isobaricInhPa": height, "heightAboveGround": f"{height}m"}
+def _variable_key(message: GribMessage) -> _GribVariableKey:
+    """Return the key that determines to which source variable a message belongs."""
     step_type = str(message.get("stepType"))
-    data_type = str(message.get("dataType"))
-    return _Kind(
-        name="_".join(filter(None, [name or f"parameter_{code}", _derivation(message)])),
-        level=levels.get(surface, surface + height * (height != "0" or "Layer" in surface)),
-        variant="" if step_type in ("instant", "accum") else step_type,
-        unit="" if (unit := message.get("units", "")) in ("unknown", "~") else unit,
-        grid=message["md5GridSection"],
-        data_type=data_type,
+    unit = message.get("units", "")
+    return _GribVariableKey(
+        name="_".join(filter(None, [_parameter_name(message), _ensemble_statistic(message)])),
+        level=_level_label(message),
+        step_type="" if step_type in ("instant", "accum") else step_type,
+        unit="" if unit in _UNKNOWN_VALUES else unit,
+        grid_hash=message["md5GridSection"],
+        data_type=str(message.get("dataType")),
     )
 
 
-def _derivation(message: Message) -> str:
-    """What a field says of an ensemble, so that a spread is never taken for the variable."""
-    if (percent := message.get("percentileValue:int")) is not None:
-        return f"percentile{percent}"
+def _parameter_name(message: GribMessage) -> str:
+    """Return the name of a message's parameter, or a name built from its code if it has none."""
+    candidates = (message.get(key) for key in ("cfVarName", "shortName"))
+    if name := next((name for name in candidates if name not in (None, *_UNKNOWN_VALUES)), None):
+        return name
+    grib2_keys = ("discipline", "parameterCategory", "parameterNumber")
+    grib1_code = message.get("indicatorOfParameter")
+    code = grib1_code or "_".join(str(message.get(key)) for key in grib2_keys)
+    return f"parameter_{code}"
+
+
+def _level_label(message: GribMessage) -> str:
+    """Return the vertical level as text, such as "850" (hPa), "2m", "surface" or "hybrid137"."""
+    level_type = str(message.get("typeOfLevel"))
+    value = format_label(message.get("level:float", 0.0))
+    if level_type == "isobaricInhPa":
+        return value
+    if level_type == "heightAboveGround":
+        return f"{value}m"
+    # A value of 0 is a placeholder, except for a layer, such as the top layer of the soil.
+    return level_type + value if value != "0" or "Layer" in level_type else level_type
+
+
+def _ensemble_statistic(message: GribMessage) -> str:
+    """Return a suffix such as "sd" if the field is a statistic of an ensemble, and otherwise "".
+
+    GRIB gives such a statistic the parameter code of the variable itself. Without the suffix, the
+    spread of the temperature would be mistaken for the temperature.
+    """
+    if (percentile := message.get("percentileValue:int")) is not None:
+        return f"percentile{percentile}"
     if message.get("probabilityType:int") is not None:
-        return "probability_" + "_".join(format_label(message.get(key)) for key in _LIMITS)
+        lower, upper = (format_label(message.get(key)) for key in ("lowerLimit", "upperLimit"))
+        return f"probability_{lower}_{upper}"
     if (code := message.get("derivedForecast:int")) is not None:
-        return _DERIVATIONS.get(code, f"derived{code}")
-    return _DERIVED_TYPES.get(str(message.get("dataType")), "")
+        return _STATISTIC_BY_DERIVED_FORECAST.get(code, f"derived{code}")
+    return _STATISTIC_BY_DATA_TYPE.get(str(message.get("dataType")), "")
 
 
-def _entry_of(message: Message, offset: Offset) -> _Entry:
-    times = _cfgrib().cfmessage
-    run = times.from_grib_date_time(message)
-    valid = times.from_grib_date_time(message, "validityDate", "validityTime")
-    is_sum = message.get("stepType") == "accum"
-    return _Entry(
+def _index_entry(message: GribMessage, offset: MessageOffset) -> _GribIndexEntry:
+    """Read the member and the times of a message."""
+    cfmessage = _import_cfgrib().cfmessage
+    init_time = cfmessage.from_grib_date_time(message)
+    valid_time = cfmessage.from_grib_date_time(message, "validityDate", "validityTime")
+    accumulation_start = None
+    if message.get("stepType") == "accum":
+        accumulation_start = round(cfmessage.from_grib_step(message, "startStep:int") * HOUR)
+    return _GribIndexEntry(
         offset=offset,
         member=format_label(message.get("number", NO_MEMBER)),
-        moment=Moment(None, run, valid - run, valid),
-        start=round(times.from_grib_step(message, "startStep:int") * HOUR) if is_sum else None,
+        time_key=TimeKey(None, init_time, valid_time - init_time, valid_time),
+        accumulation_start=accumulation_start,
     )
 
 
-def _longest_sums(entries: list[_Entry]) -> list[_Entry]:
-    """The GFS gives its rain twice: since the run began, and since the last sixth hour."""
-    starts: dict[Moment, int] = {}
+def _keep_longest_accumulations(entries: list[_GribIndexEntry]) -> list[_GribIndexEntry]:
+    """Keep, for each time key, only the messages whose accumulation began earliest.
+
+    NOAA's Global Forecast System (GFS), for example, gives precipitation twice: accumulated since
+    the start of the run, and since the last multiple of six hours.
+    """
+    earliest: dict[TimeKey, int] = {}
     for entry in entries:
-        starts[entry.moment] = min(entry.start or 0, starts.get(entry.moment, entry.start or 0))
-    return [entry for entry in entries if (entry.start or 0) == starts[entry.moment]]
+        start = entry.accumulation_start or 0
+        earliest[entry.time_key] = min(start, earliest.get(entry.time_key, start))
+    return [
+        entry for entry in entries if (entry.accumulation_start or 0) == earliest[entry.time_key]
+    ]
 
 
-def _without_repeats(entries: list[_Entry]) -> list[list[_Entry]]:
-    """A repeated message goes to a further layer, so that the two are compared when read."""
-    layers: list[list[_Entry]] = []
-    seen: dict[tuple[str, Moment], int] = {}
+def _separate_duplicates(entries: list[_GribIndexEntry]) -> list[list[_GribIndexEntry]]:
+    """Split the entries into lists in which no pair of a member and a time key is repeated.
+
+    The n-th occurrence of a pair goes into the n-th list. Each list becomes a source variable, and
+    source variables that overlap are checked for agreement when their values are read.
+    """
+    lists: list[list[_GribIndexEntry]] = []
+    counts: Counter[tuple[str, TimeKey]] = Counter()
     for entry in entries:
-        at = seen[entry.member, entry.moment] = seen.get((entry.member, entry.moment), -1) + 1
-        layers += [[]] if at == len(layers) else []
-        layers[at].append(entry)
-    return layers
+        occurrence = counts[entry.member, entry.time_key]
+        counts[entry.member, entry.time_key] += 1
+        if occurrence == len(lists):
+            lists.append([])
+        lists[occurrence].append(entry)
+    return lists
 
 
-def _layer(file: Stamped, kind: _Kind, mesh: Mesh, entries: list[_Entry]) -> Layer:
+def _build_source_variable(
+    file: TrackedFile,
+    key: _GribVariableKey,
+    geometry: GridGeometry,
+    entries: list[_GribIndexEntry],
+) -> SourceVariable:
+    """Build a source variable from index entries that contain no duplicates."""
     members = tuple(dict.fromkeys(entry.member for entry in entries))
-    starts = {entry.moment: entry.start for entry in entries}
-    offsets = {(entry.member, entry.moment): entry.offset for entry in entries}
-    is_sum = any(start is not None for start in starts.values())
-    is_single = members == ("0",) and kind.data_type in ("fc", "an")  # not an ensemble's control
-    by_moment = [[offsets.get((member, moment)) for member in members] for moment in starts]
-    layer = Layer(
-        name=kind.name,
-        unit=kind.unit,
-        mesh=mesh,
-        store=_Messages(file, mesh.shape, by_moment),
-        moments=list(starts),
-        members=(NO_MEMBER,) if is_single else members,
-        level=kind.level,
-        variant=kind.variant,
-        starts=[start or 0 for start in starts.values()] if is_sum else None,
+    starts = {entry.time_key: entry.accumulation_start for entry in entries}
+    time_keys = list(starts)
+    offsets = {(entry.member, entry.time_key): entry.offset for entry in entries}
+    offset_table = [[offsets.get((member, time)) for member in members] for time in time_keys]
+    is_accumulated = any(start is not None for start in starts.values())
+    # A deterministic forecast or an analysis may have the number 0, as a control forecast does.
+    is_deterministic = members == ("0",) and key.data_type in ("fc", "an")
+    source = SourceVariable(
+        name=key.name,
+        unit=key.unit,
+        geometry=geometry,
+        reader=_GribFieldReader(file, geometry.shape, offset_table),
+        time_keys=time_keys,
+        members=(NO_MEMBER,) if is_deterministic else members,
+        level=key.level,
+        step_type=key.step_type,
+        accumulation_starts=[start or 0 for start in starts.values()] if is_accumulated else None,
     )
-    return layer.recognised("", is_at_surface=kind.level == "surface")
+    return recognize_special_variable(source, "", is_at_surface=key.level == "surface")
 
 
 @dataclass(frozen=True)
-class _Messages(Store):
-    file: Stamped
+class _GribFieldReader(FieldReader):
+    """A reader that decodes the messages of one source variable.
+
+    Attributes:
+        file: the GRIB file.
+        shape: the shape of one field.
+        offsets: `offsets[time index][member index]` locates a message. It is None if the file has
+            no message for that time and member.
+    """
+
+    file: TrackedFile
     shape: tuple[int, ...]
-    offsets: list[list[Offset | None]]  # by moment and member
+    offsets: list[list[MessageOffset | None]]
 
     @property
-    def tile(self) -> None:
+    def storage_chunk_shape(self) -> None:
+        """Return None, because a message can only be decoded as a whole."""
         return None
 
-    def loader(self, moments: np.ndarray, window: Window) -> Load:
-        offsets = [self.offsets[moment] for moment in moments]
-        return partial(_Messages(self.file, self.shape, offsets)._read, window)
+    def make_loader(self, time_indices: np.ndarray, selection: PointSelection) -> ArrayLoader:
+        """Return a function that reads all members at some times and points."""
+        # The loader may be sent to a Dask worker, so it holds only the offsets that it needs.
+        offsets = [self.offsets[index] for index in time_indices]
+        return partial(_GribFieldReader(self.file, self.shape, offsets)._read, selection)
 
-    def _read(self, window: Window) -> np.ndarray:
-        cfgrib = _cfgrib()
-        points = np.broadcast_to(0, self.shape)[window.box].reshape(-1)[window.picks].size
-        values = np.full((len(self.offsets[0]), len(self.offsets), points), np.nan)
-        with self.file.unchanged().open("rb") as file:
-            for moment, offsets in enumerate(self.offsets):
-                for member, offset in enumerate(offsets):
-                    if offset is not None:
-                        with _lock:
-                            field = _field(cfgrib.Message.from_file(file, offset), self.shape)
-                        values[member, moment] = field[window.box].reshape(-1)[window.picks]
-        values[values == cfgrib.messages.MISSING_VAUE_INDICATOR] = np.nan
+    def _read(self, selection: PointSelection) -> np.ndarray:
+        """Decode all the messages, and return an array of shape (members, times, points).
+
+        Absent messages and missing values are NaN.
+        """
+        cfgrib = _import_cfgrib()
+
+        def select(field: np.ndarray) -> np.ndarray:
+            return field[selection.box].reshape(-1)[selection.indices]
+
+        n_points = select(np.broadcast_to(0, self.shape)).size
+        values = np.full((len(self.offsets[0]), len(self.offsets), n_points), np.nan)
+        with self.file.verified_path().open("rb") as file:
+            for time_index, member_offsets in enumerate(self.offsets):
+                for member_index, offset in enumerate(member_offsets):
+                    if offset is None:
+                        continue
+                    with _eccodes_lock:
+                        field = _decode_field(cfgrib.Message.from_file(file, offset), self.shape)
+                    values[member_index, time_index] = select(field)
+        values[values == cfgrib.messages.MISSING_VAUE_INDICATOR] = np.nan  # The typo is cfgrib's.
         return values
 
 
-def _field(message: Message, shape: tuple[int, ...]) -> np.ndarray:
+def _decode_field(message: GribMessage, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the values of a message in the given shape, with all rows in the same direction."""
     values = np.reshape(message["values"], shape)
     if len(shape) == 2 and message.get("alternativeRowScanning"):
         values[1::2] = values[1::2, ::-1].copy()

@@ -1,226 +1,354 @@
-"""A grid's fields and times, and the tables that they make."""
+"""The `Grid` class, which presents a set of gridded variables as a table that is read in chunks.
+
+This module uses these terms:
+
+- A time key consists of the weather model, initialization time, lead time and valid time.
+- The table of a grid has one row for each time key and grid point, ordered by time key and then
+  by point. A chunk is a range of consecutive rows of that table.
+- A variable's sources are its parts in the individual files. A static variable, such as the
+  terrain, has one field that holds for all times.
+- The summary columns of an ensemble `x` are its mean `x_mean` and standard deviation `x_sd`.
+- A loader is a function without arguments that reads an array of shape (members, time keys,
+  points). A loader factory makes one for a source and for indices into the source's time keys.
+"""
 
 import fnmatch
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, SpecError, format_list, suggest_name, warn
-from bayespp.io.grids.accumulation import Steps, steps_of
-from bayespp.io.grids.field import Field, Loader
-from bayespp.io.grids.layer import CELLS, ELEVATION, Layer, Load, Moment, Window, moment_table
-from bayespp.io.grids.mesh import Mesh, Places
-from bayespp.io.grids.rows import Cube, Order
-from bayespp.io.grids.stations import Stations
-from bayespp.io.options import Reading
-from bayespp.runtime import progress
+from bayespp.io.grids.accumulation import Deaccumulation, plan_deaccumulation
+from bayespp.io.grids.chunks import ChunkRequest, GridChunk, VariableRequest
+from bayespp.io.grids.geometry import GridGeometry, LonLat
+from bayespp.io.grids.grid_variable import GridVariable, LoaderFactory
+from bayespp.io.grids.source_variable import (
+    GRID_ELEVATION,
+    MAX_VALUES_PER_READ,
+    ArrayLoader,
+    PointSelection,
+    SourceVariable,
+)
+from bayespp.io.grids.stations import StationInterpolator
+from bayespp.io.grids.time_keys import TimeKey, time_key_table
+from bayespp.io.options import ReadOptions
+from bayespp.runtime import progress_bar
 from bayespp.table.columns import normalize_name
 from bayespp.table.members import SUMMARIES, source_column
 
-_ROWS_A_PIECE = 2**20
-
-
-class Piece(NamedTuple):
-    """Consecutive rows: some whole moments, or a band of one."""
-
-    moments: slice
-    band: slice  # along the mesh's first dimension
+_MAX_ROWS_PER_CHUNK = 2**20  # This limits the size of a chunk's table if it has few columns.
+# Interpolation reads up to four grid points per station and makes temporary copies of them. This
+# is the number of values that are allowed for in memory, for each interpolated value.
+_INTERPOLATION_OVERHEAD = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Its rows run through the points of one moment after another. No value is read yet."""
+    """A set of gridded variables whose values are read only when they are needed.
 
-    fields: Sequence[Field]
-    reading: Reading
-    summaries: Collection[str] | None = None  # the columns of members' statistics; by default all
-    chosen: Sequence[Moment] | None = None  # by default all moments
-    may_lack_sums: bool = False  # as observations may, when `accumulated` is for the forecasts
+    Attributes:
+        variables: the variables, each combined from all the files.
+        read_options: the user's options for reading.
+        summary_columns: the summary columns to produce, as names normalized by `normalize_name`.
+            Other names in the collection are ignored. The default produces all of them.
+        selected_times: the time keys to use. The default uses all of them.
+        expects_accumulations: whether to warn if the option `accumulated` is given but no
+            variable is accumulated. It is False for observations, because the option may have been
+            meant only for the forecasts.
+    """
+
+    variables: Sequence[GridVariable]
+    read_options: ReadOptions
+    summary_columns: Collection[str] | None = None
+    selected_times: Sequence[TimeKey] | None = None
+    expects_accumulations: bool = True
 
     @cached_property
-    def moments(self) -> Sequence[Moment]:
-        if self.chosen is not None:
-            return self.chosen
-        timed = [field for field in self.fields if not field.is_static] or self.fields
-        layers = [layer for field in timed for layer in field.layers]
-        found = list(dict.fromkeys(moment for layer in layers for moment in layer.moments))
-        if all(layer.moments is layers[0].moments and layer.axes for layer in layers):
-            return found  # as the one Dataset has them
-        return sorted(found, key=lambda moment: [(own is None, own) for own in moment])
+    def time_keys(self) -> Sequence[TimeKey]:
+        """Return the time keys in the order of the table's rows.
+
+        A single Dataset keeps its stored order. The keys of GRIB files, or of several inputs, are
+        sorted. Static variables contribute keys only if all variables are static.
+        """
+        if self.selected_times is not None:
+            return self.selected_times
+        time_dependent = [variable for variable in self.variables if not variable.is_static]
+        variables = time_dependent or self.variables
+        sources = [source for variable in variables for source in variable.sources]
+        keys = list(dict.fromkeys(key for source in sources for key in source.time_keys))
+        # The sources of one Dataset share the same list, and only a Dataset has time coordinates.
+        is_one_dataset = all(
+            source.time_keys is sources[0].time_keys and source.time_coordinates
+            for source in sources
+        )
+        if is_one_dataset:
+            return keys
+        return sorted(keys, key=lambda key: [(value is None, value) for value in key])
 
     @cached_property
-    def mesh(self) -> Mesh:
-        distinct: list[Layer] = []  # the last of each mesh
-        for layer in (own for field in self.fields for own in field.layers):
-            distinct = [*(own for own in distinct if not own.mesh.is_like(layer.mesh)), layer]
-        if len(distinct) > 1:
-            found = format_list(f"`{own.name}` on {own.mesh}" for own in distinct)
+    def geometry(self) -> GridGeometry:
+        """Return the geometry that all variables share, or raise a DataError if they differ."""
+        examples: list[SourceVariable] = []  # The last source that was seen on each distinct grid.
+        for variable in self.variables:
+            for source in variable.sources:
+                examples = [
+                    other
+                    for other in examples
+                    if not other.geometry.has_same_points(source.geometry)
+                ]
+                examples.append(source)
+        if len(examples) > 1:
+            grids = format_list(f"`{source.name}` on {source.geometry}" for source in examples)
             raise DataError(
-                f"There are several grids: {found}. Choose the `variables` or the files of one, "
-                "store them in one order, or read them `at` stations."
+                f"The input is on several grids: {grids}. Select the files or the `variables` of "
+                "one grid, store all of them with their points in the same order, or interpolate "
+                "them to stations with `at`."
             )
-        return distinct[0].mesh
+        return examples[0].geometry
 
     @property
-    def rows(self) -> int:
-        return len(self.moments) * len(self.mesh)
+    def n_rows(self) -> int:
+        """Return the number of rows in the table of the grid."""
+        return len(self.time_keys) * len(self.geometry)
 
-    def matching(self, patterns: Sequence[str]) -> "Grid":
-        """With the variables that names or globs select, and the terrain."""
-        names = [field.name for field in self.fields]
-        known = [*names, *(field.full_name for field in self.fields)]
-        wanted = [ELEVATION]
+    @property
+    def _values_per_row(self) -> int:
+        return sum(len(variable.members) for variable in self.variables)
+
+    def select_variables(self, patterns: Sequence[str]) -> "Grid":
+        """Return a grid with only the terrain and the variables that match some names or globs.
+
+        A variable that is present on a single level can also be selected by its exact name with
+        that level, such as "t_850".
+        """
+        names = [variable.name for variable in self.variables]
+        names_with_level = [variable.name_with_level for variable in self.variables]
+        selected = [GRID_ELEVATION]
         for pattern in patterns:
-            if not (found := fnmatch.filter(names, pattern) or {pattern} & set(known)):
+            if matches := fnmatch.filter(names, pattern):
+                selected += matches
+            elif pattern in names or pattern in names_with_level:
+                selected.append(pattern)
+            else:
                 raise DataError(
                     f"The grid has no variable `{pattern}`. {suggest_name(pattern, names)}"
                 )
-            wanted += found
-        return replace(self.giving(wanted), summaries=None)
+        return replace(self.select_columns(selected), summary_columns=None)
 
-    def giving(self, columns: Collection[str]) -> "Grid":
-        """With only the fields and statistics that the columns come from, under those names.
+    def select_columns(self, columns: Collection[str]) -> "Grid":
+        """Return a grid that reads only what is needed to produce the given table columns.
 
-        It keeps its moments if all of those fields are static, and its fields too if there is none.
+        A variable is kept if a column is the variable itself, one of its members or one of its
+        summary columns. It takes the name that the column uses, so that "t" becomes "t_850" if the
+        column includes the level. Columns that the grid cannot produce are ignored.
+
+        If only static variables are kept, the grid retains its time keys. If no variable would be
+        kept, all are.
         """
-        wanted = {normalize_name(source_column(name)) for name in columns}
-        wanted |= {ELEVATION} if "elevation" in wanted else set()
-        fields = []
-        for field in self.fields:
-            for name in dict.fromkeys([field.name, field.full_name]):
-                if wanted & {normalize_name(name + ending) for ending in ("", *SUMMARIES)}:
-                    fields.append(replace(field, name=name))
-        if all(field.is_static for field in fields):
-            return replace(self, fields=fields or self.fields, chosen=self.moments)
-        return replace(self, fields=fields, summaries=wanted)
+        needed = {normalize_name(source_column(name)) for name in columns}
+        if "elevation" in needed:
+            needed.add(GRID_ELEVATION)
+        variables = []
+        for variable in self.variables:
+            for name in dict.fromkeys([variable.name, variable.name_with_level]):
+                if needed & {normalize_name(name + suffix) for suffix in ("", *SUMMARIES)}:
+                    variables.append(replace(variable, name=name))
+        if all(variable.is_static for variable in variables):
+            variables = variables or list(self.variables)
+            return replace(self, variables=variables, selected_times=self.time_keys)
+        return replace(self, variables=variables, summary_columns=needed)
 
-    @cached_property
-    def _steps(self) -> Mapping[str, Steps]:
-        """Of the running totals that are to become steps. Of others, it warns."""
-        asked = self.reading.accumulated
-        if asked not in (None, "steps", "totals"):
-            raise SpecError(f"`accumulated` must be 'steps' or 'totals', not {asked!r}.")
-        if asked == "totals":
-            return {}
-        found = {field.name: steps for field in self.fields if (steps := steps_of(field))}
-        for name, steps in found.items():
-            if asked:
-                steps.warn_of_gaps(name)
-            else:
-                warn(
-                    f"`{name}` adds up from the start of the run, or of a period, so it is not the "
-                    'amount of one step. Give `accumulated="steps"` for that, or "totals" '
-                    "to keep it as it is."
-                )
-        if asked and not self.may_lack_sums and not found:
-            names = format_list(field.name for field in self.fields)
-            warn(f"`accumulated` changed nothing, since none of {names} is a running total.")
-        return found if asked else {}
+    def chunks(self) -> list[GridChunk]:
+        """Divide the table into chunks, in the order of its rows.
 
-    def pieces(self) -> list[Piece]:
-        """They depend on the data alone."""
-        rows, *_ = self.mesh.shape
-        most = min(CELLS // self._width, _ROWS_A_PIECE)
-        if (step := most // len(self.mesh)) > 0:
-            starts = range(0, len(self.moments), step)
-            return [Piece(slice(at, at + step), slice(0, rows)) for at in starts]
-        height = max(-(-rows // -(-len(self.mesh) // most)), 1)
+        A chunk holds as many whole times as fit. If one time is too large, it is divided along the
+        first horizontal dimension. The division depends only on the data, so that results do not
+        vary with the number of threads or workers.
+        """
+        n_times, n_points = len(self.time_keys), len(self.geometry)
+        n_grid_rows = self.geometry.shape[0]
+        max_table_rows = min(MAX_VALUES_PER_READ // self._values_per_row, _MAX_ROWS_PER_CHUNK)
+        times_per_chunk = max_table_rows // n_points
+        if times_per_chunk > 0:
+            return [
+                GridChunk(slice(start, start + times_per_chunk), slice(0, n_grid_rows))
+                for start in range(0, n_times, times_per_chunk)
+            ]
+        chunks_per_time = math.ceil(n_points / max_table_rows)
+        height = max(math.ceil(n_grid_rows / chunks_per_time), 1)
         return [
-            Piece(slice(moment, moment + 1), slice(at, min(at + height, rows)))
-            for moment in range(len(self.moments))
-            for at in range(0, rows, height)
+            GridChunk(slice(time, time + 1), slice(start, min(start + height, n_grid_rows)))
+            for time in range(n_times)
+            for start in range(0, n_grid_rows, height)
         ]
 
-    @property
-    def _width(self) -> int:
-        return sum(len(field.members) for field in self.fields)
-
-    def rows_of(self, piece: Piece) -> slice:
-        points = len(self.mesh)
-        across = points // self.mesh.shape[0]
-        last = piece.moments.start + len(self.moments[piece.moments]) - 1
+    def table_rows(self, chunk: GridChunk) -> slice:
+        """Return the range of rows that a chunk occupies in the table of the whole grid."""
+        n_points = len(self.geometry)
+        points_per_grid_row = n_points // self.geometry.shape[0]
+        last_time = chunk.times.start + len(self.time_keys[chunk.times]) - 1
         return slice(
-            piece.moments.start * points + piece.band.start * across,
-            last * points + piece.band.stop * across,
+            chunk.times.start * n_points + chunk.grid_rows.start * points_per_grid_row,
+            last_time * n_points + chunk.grid_rows.stop * points_per_grid_row,
         )
 
-    def order(self, piece: Piece) -> Order:
-        mesh = self.mesh
-        across = len(mesh) // mesh.shape[0]
-        points = np.arange(piece.band.start * across, piece.band.stop * across)
-        window = Window((piece.band, *(slice(None) for _ in mesh.shape[1:])))
+    def request_chunk(self, chunk: GridChunk) -> ChunkRequest:
+        """Return the instructions for reading a chunk, which can be sent to a Dask worker."""
+        geometry = self.geometry
+        points_per_grid_row = len(geometry) // geometry.shape[0]
+        points = np.arange(
+            chunk.grid_rows.start * points_per_grid_row, chunk.grid_rows.stop * points_per_grid_row
+        )
+        selection = PointSelection((chunk.grid_rows, *(slice(None) for _ in geometry.shape[1:])))
 
-        def loader(layer: Layer, moments: np.ndarray) -> Load:
-            load = layer.store.loader(moments, window)
-            return partial(_without_codes, self.reading, load)
+        def loader_factory(source: SourceVariable, time_indices: np.ndarray) -> ArrayLoader:
+            load = source.reader.make_loader(time_indices, selection)
+            return partial(_load_and_mask_missing, self.read_options, load)
 
-        order = self._order(self.moments[piece.moments], mesh.places(points), loader)
-        return order._replace(first_row=self.rows_of(piece).start)
+        time_keys = self.time_keys[chunk.times]
+        request = self._build_request(time_keys, geometry.locations(points), loader_factory)
+        return request._replace(first_row=self.table_rows(chunk).start)
 
-    def _order(
-        self, moments: Sequence[Moment], places: Places | pd.DataFrame, loader: Loader
-    ) -> Order:
-        points = len(places.lon if isinstance(places, Places) else places)
-        cubes = []
-        for field in self.fields:
-            steps = self._steps.get(field.name)
-            load = partial(steps.loader, field) if steps else field.loader
-            endings = [own for own in SUMMARIES if self._gives(field, own)]
-            cubes.append(
-                Cube(field.name, field.columns, field.unit, endings, load(moments, points, loader))
-            )
-        return Order(moment_table(moments), places, points, cubes)
+    def read_table(self, stations: StationInterpolator | None) -> pd.DataFrame:
+        """Read the whole grid as a table, with the units of its columns in `attrs["units"]`.
 
-    def _gives(self, field: Field, ending: str) -> bool:
-        name = field.name + ending
-        is_free = len(field.members) > 1 and all(own.name != name for own in self.fields)
-        return is_free and (self.summaries is None or normalize_name(name) in self.summaries)
-
-    def blank_table(self, columns: Collection[str]) -> pd.DataFrame:
-        """One row, for which nothing is read. It has all columns, also as these name them."""
-        fields = self.giving([*columns, *(field.name for field in self.fields)]).fields
-        totals = Grid(fields, replace(self.reading, accumulated="totals"))
-        first = self.fields[0].layers[0].mesh.places(np.zeros(1, dtype=int))
-
-        def loader(layer: Layer, moments: np.ndarray) -> Load:
-            return partial(np.zeros, (len(layer.members), len(moments), 1))
-
-        return totals._order(self.moments[:1], first, loader).read().table()
-
-    def table(self, stations: Stations | None) -> pd.DataFrame:
-        """A row for each moment and point, or station. Its units are in `attrs`."""
-        orders = self._orders_at(stations) if stations else map(self.order, self.pieces())
+        The table has one row for each time key and grid point. If `stations` is given, the grid is
+        interpolated, and the table has one row for each time key and station.
+        """
+        requests: Iterator[ChunkRequest]
+        if stations is None:
+            requests = map(self.request_chunk, self.chunks())
+            n_rows, station_units = self.n_rows, {}
+        else:
+            requests = self._avoid_column_names(stations.table)._station_requests(stations)
+            n_rows, station_units = len(self.time_keys) * len(stations.table), stations.units
         tables = []
-        rows = len(self.moments) * len(stations.table) if stations else self.rows
-        with progress(rows, "Reading the grid") as advance:
-            for order in orders:
-                tables.append(order.read().table())
+        with progress_bar(n_rows, "Reading the grid") as advance:
+            for request in requests:
+                tables.append(request.read().to_table())
                 advance(len(tables[-1]))
-        units = (stations.units if stations else {}) | tables[0].attrs["units"]
+        units = station_units | tables[0].attrs["units"]
         for table in tables:
             table.attrs = {}
         table = pd.concat(tables, ignore_index=True)
         table.attrs["units"] = units
         return table
 
-    def _orders_at(self, stations: Stations) -> Iterator[Order]:
-        points = len(stations.table)
-        if shared := [field.name for field in self.fields if field.name in stations.table]:
-            renamed = [
-                replace(own, name=f"grid_{own.name}") if own.name in shared else own
-                for own in self.fields
-            ]
-            yield from replace(self, fields=renamed)._orders_at(stations)
-            return
-        loader = partial(stations.loader, self.reading)
-        step = max(CELLS // (8 * self._width * points), 1)
-        for start in range(0, len(self.moments), step):
-            yield self._order(self.moments[start : start + step], stations.table, loader)
+    def dummy_table(self, columns: Collection[str]) -> pd.DataFrame:
+        """Return one row that has all the columns of the grid, with zeros for the variables.
+
+        No values are read. If `columns` refers to a variable by its name with the level, such as
+        "t_850", the table has that name as well.
+        """
+        names = [*columns, *(variable.name for variable in self.variables)]
+        # The setting "totals" skips the search for accumulations, which would read values.
+        options = replace(self.read_options, accumulated="totals")
+        grid = Grid(self.select_columns(names).variables, options)
+        first_point = self.variables[0].sources[0].geometry.locations(np.zeros(1, dtype=int))
+
+        def loader_factory(source: SourceVariable, time_indices: np.ndarray) -> ArrayLoader:
+            return partial(np.zeros, (len(source.members), len(time_indices), 1))
+
+        request = grid._build_request(self.time_keys[:1], first_point, loader_factory)
+        return request.read().to_table()
+
+    def _avoid_column_names(self, table: pd.DataFrame) -> "Grid":
+        """Prefix the name of each variable with "grid_" until it is not a column of `table`."""
+        if not any(variable.name in table for variable in self.variables):
+            return self
+        variables = [
+            replace(variable, name=f"grid_{variable.name}") if variable.name in table else variable
+            for variable in self.variables
+        ]
+        return replace(self, variables=variables)._avoid_column_names(table)
+
+    def _station_requests(self, stations: StationInterpolator) -> Iterator[ChunkRequest]:
+        """Yield requests that interpolate to all stations, each for a range of the time keys."""
+        loader_factory = partial(stations.make_loader, self.read_options)
+        values_per_time = _INTERPOLATION_OVERHEAD * self._values_per_row * len(stations.table)
+        times_per_request = max(MAX_VALUES_PER_READ // values_per_time, 1)
+        for start in range(0, len(self.time_keys), times_per_request):
+            time_keys = self.time_keys[start : start + times_per_request]
+            yield self._build_request(time_keys, stations.table, loader_factory)
+
+    def _build_request(
+        self,
+        time_keys: Sequence[TimeKey],
+        locations: LonLat | pd.DataFrame,
+        loader_factory: LoaderFactory,
+    ) -> ChunkRequest:
+        """Build the request for all variables at some time keys.
+
+        `locations` holds the grid points, or the table of stations, that the loaders return.
+        """
+        n_points = len(locations.lon if isinstance(locations, LonLat) else locations)
+        requests = []
+        for variable in self.variables:
+            if deaccumulation := self._deaccumulations.get(variable.name):
+                load = deaccumulation.make_loader(variable, time_keys, n_points, loader_factory)
+            else:
+                load = variable.make_loader(time_keys, n_points, loader_factory)
+            suffixes = [suffix for suffix in SUMMARIES if self._needs_summary(variable, suffix)]
+            requests.append(
+                VariableRequest(variable.name, variable.columns, variable.unit, suffixes, load)
+            )
+        return ChunkRequest(time_key_table(time_keys), locations, n_points, requests)
+
+    def _needs_summary(self, variable: GridVariable, suffix: str) -> bool:
+        """Return whether to compute the summary column of a variable that has the given suffix.
+
+        It is not computed if the files already supply a variable of that name.
+        """
+        name = variable.name + suffix
+        if len(variable.members) <= 1 or any(other.name == name for other in self.variables):
+            return False
+        return self.summary_columns is None or normalize_name(name) in self.summary_columns
+
+    @cached_property
+    def _deaccumulations(self) -> Mapping[str, Deaccumulation]:
+        """Return the plans for converting running totals to amounts per step, by variable name.
+
+        The result is empty unless the user gave `accumulated="steps"`. If the option was not given
+        at all, each running total causes a warning.
+        """
+        choice = self.read_options.accumulated
+        if choice not in (None, "steps", "totals"):
+            raise SpecError(f"`accumulated` must be 'steps' or 'totals', not {choice!r}.")
+        if choice == "totals":
+            return {}
+        plans = {
+            variable.name: plan
+            for variable in self.variables
+            if (plan := plan_deaccumulation(variable))
+        }
+        if choice is None:
+            for name in plans:
+                warn(
+                    f"The variable `{name}` is accumulated from the start of the model run, or of "
+                    "a period within it, so its values are not the amounts of single steps. Pass "
+                    '`accumulated="steps"` to convert it to those amounts, or '
+                    '`accumulated="totals"` to keep it as it is.',
+                    code="accumulated_variable",
+                    columns=[name],
+                )
+            return {}
+        for name, plan in plans.items():
+            plan.check_steps(name)
+        if self.expects_accumulations and not plans:
+            names = [variable.name for variable in self.variables]
+            warn(
+                "The option `accumulated` had no effect, because none of the variables "
+                f"{format_list(names)} is a running total. You can leave it out.",
+                code="no_accumulated_variable",
+                columns=names,
+            )
+        return plans
 
 
-def _without_codes(reading: Reading, load: Load) -> np.ndarray:
-    return reading.without_codes(load())
+def _load_and_mask_missing(options: ReadOptions, load: ArrayLoader) -> np.ndarray:
+    """Call a loader, and replace the user's codes for missing values, such as -9999, by NaN."""
+    return options.mask_missing_codes(load())

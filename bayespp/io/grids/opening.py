@@ -1,4 +1,10 @@
-"""From files and Datasets to one grid."""
+"""Open a list of files or xarray Datasets, and combine the gridded ones into one `Grid`.
+
+This is the entry point for reading grids. Each input is a `SourcePart`: one file or one object in memory,
+with the values that its path gives in folders named like `model=NAME`. A gridded input yields
+source variables, each of which is one variable on one vertical level in that input. Inputs that
+are not grids are handed back, to be read as tables.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -7,84 +13,117 @@ from typing import NamedTuple
 
 from bayespp.errors import DataError
 from bayespp.io.cf.stations import is_dataset_file, open_lazily
-from bayespp.io.file_units import told_units, warn_if_relabelled
-from bayespp.io.grids.cf_layers import cf_layers
-from bayespp.io.grids.cf_mesh import mesh_in
-from bayespp.io.grids.field import fields_of
-from bayespp.io.grids.grib import grib_layers, is_grib
+from bayespp.io.grids.cf_geometry import dataset_geometry
+from bayespp.io.grids.cf_variables import dataset_source_variables
+from bayespp.io.grids.grib import grib_source_variables, is_grib
 from bayespp.io.grids.grid import Grid
-from bayespp.io.grids.layer import Layer, Stamped
-from bayespp.io.options import Reading
-from bayespp.io.sources import Part
-from bayespp.io.tables.formats import refusing_damage
-from bayespp.runtime import progress
+from bayespp.io.grids.grid_variable import combine_sources
+from bayespp.io.grids.source_variable import SourceVariable, TrackedFile
+from bayespp.io.options import ReadOptions, match_user_units
+from bayespp.io.sources import SourcePart, warn_if_unit_overridden
+from bayespp.io.tables.formats import report_damaged_file
+from bayespp.runtime import progress_bar
 
 
-class Opened(NamedTuple):
+class OpenedInputs(NamedTuple):
+    """The inputs of one call to `read` or `predict`, divided into a grid and tables.
+
+    Attributes:
+        grid: the combination of all gridded inputs, or None if there are none.
+        table_parts: the inputs that are not grids, and are still to be read as tables.
+        read_options: the user's options for reading.
+    """
+
     grid: Grid | None
-    others: list[Part]  # those that are no grids
-    reading: Reading
+    table_parts: list[SourcePart]
+    read_options: ReadOptions
 
 
-def open_grids(parts: Sequence[Part], reading: Reading) -> Opened:
-    """Files may each hold some of the runs, leads, members, variables and levels."""
-    layers: list[Layer] = []
-    others = []
-    with progress(len(parts), "Opening files") as advance:
+def open_grids(parts: Sequence[SourcePart], options: ReadOptions) -> OpenedInputs:
+    """Open the inputs, and combine the gridded ones without reading their values.
+
+    Each file may hold any subset of the model runs, lead times, members, variables and levels.
+    """
+    variables: list[SourceVariable] = []
+    table_parts = []
+    with progress_bar(len(parts), "Opening files") as advance:
         for part in parts:
-            with part.named_in_errors():
-                found = _layers_in(part, reading)
-            if isinstance(found, Part):
-                others.append(found)
+            with part.add_path_to_errors():
+                contents = _open_part(part, options)
+            if isinstance(contents, SourcePart):
+                table_parts.append(contents)
             else:
-                layers += _as_told(found, part, reading)
+                for variable in _apply_user_units(contents, part, options):
+                    variables.append(_apply_folder_labels(variable, part))
             advance(1)
-    if len(others) == len(parts):
-        return Opened(None, others, reading)
-    if not layers:
-        raise DataError("The grid holds no field of numbers. Check how it was selected.")
-    grid = Grid(fields_of(layers), reading)
-    grid = grid.matching(reading.variables) if reading.variables else grid
-    return Opened(grid, others, reading)
+    if len(table_parts) == len(parts):
+        return OpenedInputs(None, table_parts, options)
+    if not variables:
+        raise DataError(
+            "The gridded input has no numeric variable on its grid. Check that the files, or your "
+            "selection from the Dataset, include the variables that you need."
+        )
+    grid = Grid(combine_sources(variables), options)
+    if options.variables:
+        grid = grid.select_variables(options.variables)
+    return OpenedInputs(grid, table_parts, options)
 
 
-def _layers_in(part: Part, reading: Reading) -> list[Layer] | Part:
-    """What is no grid comes back, to be read as a table."""
+def _open_part(part: SourcePart, options: ReadOptions) -> list[SourceVariable] | SourcePart:
+    """Return the source variables of a gridded input, or the input itself if it is not a grid.
+
+    A NetCDF file or Zarr store that is not a grid is returned with its Dataset loaded, so that it
+    need not be opened again.
+    """
     source = part.source
-    if hasattr(source, "to_dataset") and getattr(source, "name", None):  # a DataArray
+    # Attributes identify xarray objects here, because xarray is an optional dependency.
+    if hasattr(source, "to_dataset") and getattr(source, "name", None):  # A named DataArray.
         source = source.to_dataset()
-    if hasattr(source, "data_vars"):
-        mesh = mesh_in(source, reading.roles)
-        return part if mesh is None else list(cf_layers(source, mesh, reading.roles, None))
+    if hasattr(source, "data_vars"):  # A Dataset.
+        geometry = dataset_geometry(source, options.roles)
+        if geometry is None:
+            return part
+        return list(dataset_source_variables(source, geometry, options.roles, None))
+
     if not isinstance(source, Path) or not (source.is_file() or source.is_dir()):
         return part
     if not is_dataset_file(source):
-        return list(grib_layers(source)) if is_grib(source) else part
-    with refusing_damage():
+        return list(grib_source_variables(source)) if is_grib(source) else part
+    with report_damaged_file():
         dataset = open_lazily(source)
     with dataset:
-        mesh = mesh_in(dataset, reading.roles)
-        if mesh is None:
-            with refusing_damage():
+        geometry = dataset_geometry(dataset, options.roles)
+        if geometry is None:
+            with report_damaged_file():
                 return part._replace(dataset=dataset.load())
-        return list(cf_layers(dataset, mesh, reading.roles, Stamped.of(source)))
+        file = TrackedFile.from_path(source)
+        return list(dataset_source_variables(dataset, geometry, options.roles, file))
 
 
-def _as_told(layers: Sequence[Layer], part: Part, reading: Reading) -> Iterator[Layer]:
-    """With the units that the user gave, and the weather model or member of their folder."""
-    told = told_units((name for layer in layers for name in layer.names), reading)
-    for layer in layers:
-        for name, unit in told:
-            if name in layer.names:
-                warn_if_relabelled(part, layer.name, layer.unit, unit)
-                layer = replace(layer, unit=unit)
-        yield _with_keys(layer, part)
+def _apply_user_units(
+    variables: Sequence[SourceVariable], part: SourcePart, options: ReadOptions
+) -> Iterator[SourceVariable]:
+    """Replace the declared units by those in the user's `units` option. No value is converted."""
+    user_units = match_user_units(
+        (name for variable in variables for name in variable.names), options
+    )
+    for variable in variables:
+        for name, unit in user_units:
+            if name in variable.names:
+                warn_if_unit_overridden(part, variable.name, variable.unit, unit)
+                variable = replace(variable, unit=unit)
+        yield variable
 
 
-def _with_keys(layer: Layer, part: Part) -> Layer:
+def _apply_folder_labels(variable: SourceVariable, part: SourcePart) -> SourceVariable:
+    """Label a variable with the weather model and the member that its file's folders name.
+
+    A folder `member=NAME` applies only to a variable that has a single member.
+    """
     if "model" in part.columns:
         model = str(part.columns["model"])
-        layer = replace(layer, moments=[own._replace(model=model) for own in layer.moments])
-    if "member" in part.columns and len(layer.members) == 1:
-        layer = replace(layer, members=(str(part.columns["member"]),))
-    return layer
+        time_keys = [key._replace(model=model) for key in variable.time_keys]
+        variable = replace(variable, time_keys=time_keys)
+    if "member" in part.columns and len(variable.members) == 1:
+        variable = replace(variable, members=(str(part.columns["member"]),))
+    return variable

@@ -1,4 +1,11 @@
-"""A grid's values at stations."""
+"""Interpolate gridded variables to stations, as requested by `bayespp.read(grid, at=...)`.
+
+This module validates the table of stations, reads only the grid points around them, and applies
+the weights that `interpolation.py` computes.
+
+A source variable is one variable on one vertical level in one file. Its `time_keys` list the times
+that it has, and the argument `time_indices` selects from that list.
+"""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,106 +15,174 @@ import pandas as pd
 
 from bayespp.arrays import positions_by_code
 from bayespp.errors import DataError, SpecError, format_count, format_list, warn
-from bayespp.io.grids.layer import CELLS, Layer, Load, Window
-from bayespp.io.grids.mesh import Mesh, Places
-from bayespp.io.grids.stencils import Interpolation, Stencil, stencil_for
-from bayespp.io.options import Reading
-from bayespp.table.columns import describe_rows, numbers, warn_of_missing_codes
-from bayespp.table.roles import ROLES, coordinates, elevations
+from bayespp.io.grids.geometry import GridGeometry, LonLat
+from bayespp.io.grids.interpolation import (
+    InterpolationMethod,
+    InterpolationWeights,
+    compute_weights,
+)
+from bayespp.io.grids.source_variable import (
+    MAX_VALUES_PER_READ,
+    ArrayLoader,
+    PointSelection,
+    SourceVariable,
+)
+from bayespp.io.options import ReadOptions
+from bayespp.table.columns import describe_rows, numbers, warn_about_missing_codes
+from bayespp.table.roles import ROLES, coordinate_columns, elevation_columns
 from bayespp.table.units import declared_units
 
 
 @dataclass(frozen=True, eq=False)
-class Stations:
-    table: pd.DataFrame  # one row each
+class StationInterpolator:
+    """A set of stations, and the method by which grids are interpolated to them.
+
+    Attributes:
+        table: one row per station, with `station`, its coordinates and any further columns.
+        units: the units that the table's columns declare.
+        method: "nearest" or "bilinear".
+    """
+
+    table: pd.DataFrame
     units: dict[str, str]
-    how: Interpolation
-    _stencils: dict[Mesh, Stencil] = field(default_factory=dict)
+    method: InterpolationMethod
+    _weights_cache: dict[GridGeometry, InterpolationWeights] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, table: pd.DataFrame, how: str) -> "Stations":
-        """From a list of stations, or from a table of their observations."""
-        if how not in ("nearest", "bilinear"):
-            raise SpecError(f"`interpolate` must be 'nearest' or 'bilinear', not {how!r}.")
-        if "station" not in table or not coordinates(table) or not len(table):
+    def from_table(cls, table: pd.DataFrame, method: str) -> "StationInterpolator":
+        """Validate the user's table of stations, and reduce it to one row per station.
+
+        A list of stations keeps all its columns. A table of observations keeps only the station,
+        its coordinates and its elevation. It is recognized by repeated stations, or by a column
+        for a time, a weather model or an ensemble member.
+        """
+        if method not in ("nearest", "bilinear"):
+            raise SpecError(f"`interpolate` must be 'nearest' or 'bilinear', not {method!r}.")
+        if "station" not in table or not coordinate_columns(table) or not len(table):
             raise DataError(
-                f"`at` needs rows of `station`, `lat` and `lon`, and has {format_list(table, 8)}. If the "
-                "station has another name, give it in `roles`."
+                "The table `at` needs at least one row and the columns `station`, `lat` and "
+                f"`lon`, but it has {format_count(len(table), 'row')} and the columns "
+                f"{format_list(table, 8)}. If the station column has another name, give that name "
+                "in `roles`."
             )
         units = declared_units(table)
-        place = ["station", *coordinates(table)]
+        lon_name, lat_name = coordinate_columns(table)
+        identifying_columns = ["station", lon_name, lat_name]
         if table["station"].duplicated().any() or len(table.columns.intersection(ROLES)) > 1:
-            table = table[[*place, *elevations(table)[:1]]]
-        table = table.drop_duplicates(place)
+            table = table[[*identifying_columns, *elevation_columns(table)[:1]]]
+        table = table.drop_duplicates(identifying_columns)
         table.attrs = {}
-        for name, limit in zip(place[1:], (360, 90), strict=True):
-            if (wrong := ~(np.abs(numbers(table, name)) <= limit) | table["station"].isna()).any():
+        for name, limit in (lon_name, 360), (lat_name, 90):
+            is_invalid = ~(np.abs(numbers(table, name)) <= limit) | table["station"].isna()
+            if is_invalid.any():
                 raise DataError(
-                    f"`at` has no station, or no `{name}` within ±{limit} degrees, "
-                    f"{describe_rows(table.index, wrong)}. Correct or drop those rows."
+                    f"The table `at` has no station, or no `{name}` within ±{limit} degrees, "
+                    f"{describe_rows(table.index, is_invalid)}. Correct or drop those rows."
                 )
-        if len(moved := table["station"][table["station"].duplicated()].unique()):
+        ambiguous = table["station"][table["station"].duplicated()].unique()
+        if len(ambiguous):
             raise DataError(
-                f"`at` gives {format_list(moved)} more than one place. Keep one for each."
+                "The table `at` gives more than one location for these stations: "
+                f"{format_list(ambiguous)}. Keep one pair of coordinates for each station."
             )
         return cls(
-            table.reset_index(drop=True), units, "bilinear" if how == "bilinear" else "nearest"
+            table.reset_index(drop=True), units, "bilinear" if method == "bilinear" else "nearest"
         )
 
-    def _stencil(self, mesh: Mesh) -> Stencil:
-        for known, stencil in self._stencils.items():
-            if known.is_like(mesh):
-                return stencil
-        places = Places(*(numbers(self.table, name) for name in coordinates(self.table)))
-        stencil = self._stencils[mesh] = stencil_for(mesh, places, self.how)
-        if len(off := self.table["station"][np.isnan(stencil.weights[:, 0])]):
+    def make_loader(
+        self, options: ReadOptions, source: SourceVariable, time_indices: np.ndarray
+    ) -> ArrayLoader:
+        """Return a function without arguments that reads and interpolates a source variable."""
+        return partial(self._interpolate, options, source, time_indices)
+
+    def _weights_for(self, geometry: GridGeometry) -> InterpolationWeights:
+        """Return the interpolation weights for a grid, and warn once about stations outside it."""
+        for cached_geometry, weights in self._weights_cache.items():
+            if cached_geometry.has_same_points(geometry):
+                return weights
+        locations = LonLat(*(numbers(self.table, name) for name in coordinate_columns(self.table)))
+        weights = compute_weights(geometry, locations, self.method)
+        self._weights_cache[geometry] = weights
+        outside = self.table["station"][np.isnan(weights.weights[:, 0])]
+        if len(outside):
             warn(
-                f"{format_count(len(off), 'station')} off the grid, so without values: {format_list(off)}."
+                f"The gridded values are missing for {format_count(len(outside), 'station')} "
+                f"outside the grid: {format_list(outside)}. Check the coordinates in `at`, or "
+                "drop those rows.",
+                code="station_outside_grid",
             )
-        return stencil
+        return weights
 
-    def loader(self, reading: Reading, layer: Layer, moments: np.ndarray) -> Load:
-        return partial(self._values, reading, layer, moments)
+    def _interpolate(
+        self, options: ReadOptions, source: SourceVariable, time_indices: np.ndarray
+    ) -> np.ndarray:
+        """Return the values of a source variable at the stations, as (members, times, stations).
 
-    def _values(self, reading: Reading, layer: Layer, moments: np.ndarray) -> np.ndarray:
-        stencil = self._stencil(layer.mesh)
-        is_used = stencil.weights > 0
-        points, corners = np.unique(stencil.points[is_used], return_inverse=True)
-        values = reading.without_codes(_at_points(layer, moments, points))  # before interpolating
-        warn_of_missing_codes(values.ravel(), layer.name)
+        The bilinear value is v₀ + Σᵢ wᵢ (vᵢ − v₀), where vᵢ are the values at the corners that
+        have a positive weight wᵢ, and v₀ is the first of them. This equals Σᵢ wᵢ vᵢ, but keeps a
+        constant field exactly constant. For a direction, each difference is wrapped to ±180
+        degrees. The result is NaN outside the grid, and where one of those corners is missing.
+        """
+        corner_points, weights, _ = self._weights_for(source.geometry)
+        is_used = weights > 0  # (stations, corners)
+        # Each used pair of a station and a corner has one entry in the following index arrays.
+        station_indices, corner_indices = np.nonzero(is_used)
+        points, value_indices = np.unique(corner_points[is_used], return_inverse=True)
+
+        # Codes such as -9999 are replaced first, since they cannot be recognized once averaged.
+        values = options.mask_missing_codes(_read_points(source, time_indices, points))
+        warn_about_missing_codes(values.ravel(), source.name)
         result = np.full((*values.shape[:2], len(is_used)), np.nan, values.dtype)
-        station, corner = np.nonzero(is_used)
-        firsts = np.flatnonzero(np.diff(station, prepend=-1))
-        if self.how == "nearest":
-            result[..., station] = values[..., corners]
-        elif len(station):
-            # As departures from one corner, so that an even field stays exactly even.
-            base = values[..., corners[firsts]].astype(float)
-            departures = values[..., corners] - np.repeat(base, is_used.sum(1)[station[firsts]], -1)
-            if layer.is_direction:
-                departures = (departures + 180) % 360 - 180
-            result = result.astype(float)
-            moves = np.add.reduceat(departures * stencil.weights[station, corner], firsts, -1)
-            result[..., station[firsts]] = (
-                (base + moves) % 360 if layer.is_direction else base + moves
-            )
+        if self.method == "nearest":
+            result[..., station_indices] = values[..., value_indices]
+            return result
+        if not len(station_indices):
+            return result
+
+        first_entries = np.flatnonzero(np.diff(station_indices, prepend=-1))
+        inside_stations = station_indices[first_entries]
+        first_values = values[..., value_indices[first_entries]].astype(float)
+        n_corners = is_used.sum(axis=1)[inside_stations]
+        differences = values[..., value_indices] - np.repeat(first_values, n_corners, axis=-1)
+        if source.is_direction:
+            differences = (differences + 180) % 360 - 180
+        weighted = differences * weights[station_indices, corner_indices]
+        interpolated = first_values + np.add.reduceat(weighted, first_entries, axis=-1)
+        result = result.astype(float)
+        result[..., inside_stations] = interpolated % 360 if source.is_direction else interpolated
         return result
 
 
-def _at_points(layer: Layer, moments: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Only the tiles that hold a point are read, and of each only a box around its points."""
-    shape = layer.mesh.shape
-    tile = layer.store.tile or shape
-    index = np.array(np.unravel_index(points, shape))  # (dimensions, points)
-    tiles = np.ravel_multi_index(tuple(index // np.array(tile)[:, None]), shape)
-    values = np.zeros((len(layer.members), len(moments), len(points)), np.float32)
-    for own in positions_by_code(tiles):
-        low, high = index[:, own].min(axis=1), index[:, own].max(axis=1) + 1
-        picks = np.ravel_multi_index(tuple(index[:, own] - low[:, None]), tuple(high - low))
-        window = Window(tuple(map(slice, low.tolist(), high.tolist())), picks)
-        step = max(CELLS // (len(layer.members) * int(np.prod(high - low))), 1)
-        for start in range(0, len(moments), step):
-            found = layer.store.loader(moments[start : start + step], window)()
-            values = values.astype(np.result_type(values, found), copy=False)
-            values[:, start : start + step, own] = found
+def _read_points(
+    source: SourceVariable, time_indices: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """Read a source variable at some grid points, as (members, times, points).
+
+    `points` are indices into the flattened grid. They are grouped by the storage chunk of the file
+    in which they lie, and only the bounding box of each group is read.
+    """
+    shape = source.geometry.shape
+    chunk_shape = source.reader.storage_chunk_shape or shape
+    grid_indices = np.array(np.unravel_index(points, shape))  # (dimensions, points)
+    chunk_ids = np.ravel_multi_index(tuple(grid_indices // np.array(chunk_shape)[:, None]), shape)
+    values = np.zeros((len(source.members), len(time_indices), len(points)), np.float32)
+    for group in positions_by_code(chunk_ids):
+        group_indices = grid_indices[:, group]
+        box_start, box_stop = group_indices.min(axis=1), group_indices.max(axis=1) + 1
+        box_shape = box_stop - box_start
+        selection = PointSelection(
+            box=tuple(map(slice, box_start.tolist(), box_stop.tolist())),
+            indices=np.ravel_multi_index(
+                tuple(group_indices - box_start[:, None]), tuple(box_shape)
+            ),
+        )
+        values_per_time = len(source.members) * int(np.prod(box_shape))
+        times_per_read = max(MAX_VALUES_PER_READ // values_per_time, 1)
+        for start in range(0, len(time_indices), times_per_read):
+            times = slice(start, start + times_per_read)
+            load = source.reader.make_loader(time_indices[times], selection)
+            loaded = load()
+            # The result stays in single precision unless the file has double precision.
+            values = values.astype(np.result_type(values, loaded), copy=False)
+            values[:, times, group] = loaded
     return values

@@ -1,4 +1,9 @@
-"""Writes that either finish or leave the old file as it was."""
+"""Write files atomically, so that a write either completes or leaves the old file unchanged.
+
+The content is written to a hidden temporary file in the same folder, which is then renamed to the
+target. The temporary file is called `.<target name>.<host>-<process>-<random>.part`. If a writer is
+killed, the next write to the same target uses this name to find and remove what it left behind.
+"""
 
 import os
 import re
@@ -16,13 +21,18 @@ from typing import NamedTuple
 
 PathLike = str | os.PathLike[str]
 
-_ACL = "system.posix_acl_access"
-_ABANDONED_SECONDS = 24 * 3600
-_LONGEST_STEM = 200  # bytes, which leaves room for the ending in a name of 255
-_ENDING = r"(?:(?P<host>[0-9a-f]{8})-(?P<process>\d{1,9})-)?[0-9a-f]{8}\.part"
+# Linux stores a file's access control list (ACL) in this extended attribute.
+_ACL_ATTRIBUTE = "system.posix_acl_access"
+# A temporary file that has not been modified for a day is assumed to be abandoned.
+_ABANDONED_AFTER_SECONDS = 24 * 3600
+# Most file systems limit a name to 255 bytes. This leaves room for the temporary file's suffix.
+_MAX_TARGET_NAME_BYTES = 200
+_TEMPORARY_SUFFIX_PATTERN = r"(?:(?P<host>[0-9a-f]{8})-(?P<process>\d{1,9})-)?[0-9a-f]{8}\.part"
 
 
-class _Access(NamedTuple):
+class _FilePermissions(NamedTuple):
+    """The user ID, group ID, permission bits and access control list (if any) of a file."""
+
     owner: int
     group: int
     mode: int
@@ -30,29 +40,36 @@ class _Access(NamedTuple):
 
 
 @contextmanager
-def replacing(path: PathLike, like: PathLike | None = None) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, and move it into place if the block succeeds.
+def atomic_write(path: PathLike, like: PathLike | None = None) -> Iterator[Path]:
+    """Yield a temporary path to write to, and rename it to `path` if the block succeeds.
 
-    The file keeps its owner and permissions. A new one takes those of `like`, if that exists.
+    Missing parent folders are created, and a symbolic link is followed. A pipe or a device cannot
+    be replaced, so its path is yielded directly.
+
+    Args:
+        path: the file to write. If it exists, its owner and permissions are kept where possible.
+        like: an existing file from which to copy the owner and permissions if `path` is new.
     """
     target = Path(path)
     if target.is_dir():
-        raise IsADirectoryError(f"{target} is a folder. Give the name of a file.")
-    if target.exists() and not target.is_file():  # a pipe or device must not be replaced
+        raise IsADirectoryError(f"Cannot write to {target}, which is a folder. Give a file name.")
+    if target.exists() and not target.is_file():
         yield target
         return
     target = target.resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    access = _access_of(target) or _access_of(Path(like or target))
-    stem = "." + os.fsencode(target.name)[:_LONGEST_STEM].decode(errors="ignore") + "."
-    _remove_abandoned(target.parent, stem)
-    temporary = target.with_name(f"{stem}{_host()}-{os.getpid()}-{secrets.token_hex(4)}.part")
-    temporary.touch(0o600 if access else 0o666, exist_ok=False)
+    permissions = _read_permissions(target) or _read_permissions(Path(like or target))
+    short_name = os.fsencode(target.name)[:_MAX_TARGET_NAME_BYTES].decode(errors="ignore")
+    prefix = f".{short_name}."
+    _remove_abandoned_files(target.parent, prefix)
+    temporary = target.with_name(f"{prefix}{_host_id()}-{os.getpid()}-{secrets.token_hex(4)}.part")
+    # If permissions are to be copied, the file stays private until then. Otherwise the umask rules.
+    temporary.touch(0o600 if permissions else 0o666, exist_ok=False)
     try:
         yield temporary
         with temporary.open("rb+") as file:
-            if access:
-                _grant(temporary, access)
+            if permissions:
+                _apply_permissions(temporary, permissions)
             os.fsync(file.fileno())
         temporary.replace(target)
         _sync_folder(target.parent)
@@ -61,61 +78,73 @@ def replacing(path: PathLike, like: PathLike | None = None) -> Iterator[Path]:
 
 
 @contextmanager
-def replacing_folder(path: PathLike) -> Iterator[Path]:
-    """As `replacing`. The old folder is set aside until the new one is in its place."""
+def atomic_write_folder(path: PathLike) -> Iterator[Path]:
+    """Yield a path at which to create a folder, and move that to `path` if the block succeeds.
+
+    A folder cannot be replaced in a single step. Any existing folder is moved aside first, and is
+    moved back if the new one cannot take its place.
+    """
     target = Path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(".part", f".{target.name}.", target.parent) as scratch:
-        new, old = Path(scratch, "new"), Path(scratch, "old")
-        yield new
+    with tempfile.TemporaryDirectory(
+        suffix=".part", prefix=f".{target.name}.", dir=target.parent
+    ) as scratch:
+        new_folder, old_folder = Path(scratch, "new"), Path(scratch, "old")
+        yield new_folder
         if target.exists():
-            shutil.copymode(target, new)
-            target.rename(old)
+            shutil.copymode(target, new_folder)
+            target.rename(old_folder)
         try:
-            new.rename(target)
+            new_folder.rename(target)
         finally:
-            if old.exists() and not target.exists():
-                old.rename(target)
+            if old_folder.exists() and not target.exists():
+                old_folder.rename(target)
 
 
 def write_text(path: PathLike, text: str) -> None:
-    with replacing(path) as temporary:
+    """Write text to a file atomically, in UTF-8."""
+    with atomic_write(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
 
 
-def _access_of(path: Path) -> _Access | None:
+def _read_permissions(path: Path) -> _FilePermissions | None:
+    """Return the owner and permissions of a file, or None if there is no such file."""
     if not path.is_file():
         return None
     status = path.stat()
     acl = None
     if hasattr(os, "getxattr"):
         with suppress(OSError):
-            acl = os.getxattr(path, _ACL)
-    return _Access(status.st_uid, status.st_gid, stat.S_IMODE(status.st_mode), acl)
+            acl = os.getxattr(path, _ACL_ATTRIBUTE)
+    return _FilePermissions(status.st_uid, status.st_gid, stat.S_IMODE(status.st_mode), acl)
 
 
-def _grant(path: Path, access: _Access) -> None:
-    """The owners come first, so that the mode never applies to the wrong ones."""
+def _apply_permissions(path: Path, permissions: _FilePermissions) -> None:
+    """Give a file the owner and permissions of another, as far as this process is allowed to.
+
+    The group and owner are set first, so that the permissions never apply to the wrong users.
+    """
     if hasattr(os, "chown"):
         with suppress(OSError):
-            os.chown(path, -1, access.group)
+            os.chown(path, -1, permissions.group)
         with suppress(OSError):
-            os.chown(path, access.owner, -1)
-    has_group = path.stat().st_gid == access.group
+            os.chown(path, permissions.owner, -1)
+    has_same_group = path.stat().st_gid == permissions.group
     if hasattr(os, "setxattr"):
         with suppress(OSError):
-            os.removexattr(path, _ACL)  # one inherited from the folder
-        if access.acl and has_group:
-            os.setxattr(path, _ACL, access.acl)
-    mode = access.mode
-    if not has_group:  # another group gets only what everyone had
-        everyone = mode & (mode >> 3) & 0o7
-        mode = (mode & 0o700) | (everyone << 3) | everyone
+            os.removexattr(path, _ACL_ATTRIBUTE)  # The file may have inherited its folder's ACL.
+        if permissions.acl and has_same_group:
+            os.setxattr(path, _ACL_ATTRIBUTE, permissions.acl)
+    mode = permissions.mode
+    if not has_same_group:
+        # So that nobody gains access, the group and others get only the rights that both had.
+        shared_rights = mode & (mode >> 3) & 0o7
+        mode = (mode & 0o700) | (shared_rights << 3) | shared_rights
     path.chmod(mode)
 
 
 def _sync_folder(folder: Path) -> None:
-    """Make the new name outlast a power cut. Not every system can sync a folder."""
+    """Flush a folder to disk where the system allows it, so that a rename survives a power cut."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -124,27 +153,33 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def _host() -> str:
+def _host_id() -> str:
+    """Return eight hexadecimal digits that identify this machine on a shared file system."""
     return f"{zlib.crc32(socket.gethostname().encode()):08x}"
 
 
-def _remove_abandoned(folder: Path, stem: str) -> None:
-    """Remove what killed writers left. Of another machine's writer, only the age can tell."""
-    pattern = re.compile(re.escape(stem) + _ENDING)
+def _remove_abandoned_files(folder: Path, prefix: str) -> None:
+    """Remove the temporary files with the given prefix that killed writers have left behind.
+
+    A file is removed if it is old, or if its writer ran on this machine and has exited.
+    """
+    pattern = re.compile(re.escape(prefix) + _TEMPORARY_SUFFIX_PATTERN)
     with suppress(OSError):
         for match in filter(None, map(pattern.fullmatch, os.listdir(folder))):
             with suppress(OSError):
-                part = folder / match.string
-                is_old = time.time() - part.stat().st_mtime > _ABANDONED_SECONDS
-                if is_old or (match["host"] == _host() and _has_ended(int(match["process"]))):
-                    part.unlink()
+                temporary = folder / match.string
+                is_old = time.time() - temporary.stat().st_mtime > _ABANDONED_AFTER_SECONDS
+                if is_old or (match["host"] == _host_id() and _has_exited(int(match["process"]))):
+                    temporary.unlink()
 
 
-def _has_ended(process: int) -> bool:
-    if os.name != "posix":  # elsewhere, signal 0 is no mere question
+def _has_exited(process_id: int) -> bool:
+    """Return whether it is certain that no process on this machine has the given ID."""
+    # On POSIX, signal 0 only tests whether a process exists. On Windows it would affect it.
+    if os.name != "posix":
         return False
     try:
-        os.kill(process, 0)
+        os.kill(process_id, 0)
     except OSError as error:
         return isinstance(error, ProcessLookupError)
     return False

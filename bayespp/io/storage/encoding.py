@@ -1,4 +1,30 @@
-"""Plain values, arrays and tables as JSON, with all numbers in one flat array for each type."""
+"""Encode Python values, NumPy arrays and pandas tables as JSON, and decode them again.
+
+This is the lower layer of the format of model files. `bayespp.io.storage.records` stores the result
+in a zip archive. The tags below are part of that format, and must not change.
+
+None, Booleans, integers, finite floats and strings are written as they are, and a tuple is written
+as a JSON list. Every other value is a JSON object with a single key, its tag:
+
+    float      NaN or an infinity, as text
+    list       a list
+    dict       a mapping whose keys are all strings
+    pairs      any other mapping, as (key, value) pairs
+    array      a numeric or Boolean array, as [dtype, offset, shape]
+    times      a datetime64 or timedelta64 array, as [dtype, array of integers]
+    items      an array of strings or objects, as [whether it has a string dtype, shape, items]
+    moment     a single timestamp or duration of pandas or NumPy, as a column with one row
+    iso        a date, time or datetime of the standard library, as [type, ISO 8601 text]
+    period     a pandas Period, as [text, frequency]
+    interval   a pandas Interval, as [left, right, closed]
+    series     a Series, as [DataFrame with one column, name]
+    table      a DataFrame with a default index and distinct string names, as {name: column}
+    labelled   any other DataFrame, with its index and column labels
+    object     the position of a value that is stored once, in a separate list of objects
+
+The elements of numeric arrays are not written to the JSON. All arrays of one dtype are concatenated
+into one flat array, and the tag `array` gives an offset into it.
+"""
 
 import datetime
 import math
@@ -10,34 +36,44 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import SpecError
-from bayespp.table.times import UTC
+from bayespp.table.time_parsing import UTC
 
-MAX_DEPTH = 32
+# Deeper nesting is refused when decoding, so that a damaged file cannot exhaust the call stack.
+_MAX_NESTING_DEPTH = 32
 _ISO_TYPES: dict[str, Any] = {
     "date": datetime.date,
     "time": datetime.time,
     "datetime": datetime.datetime,
 }
-_CELL_TYPES = (
+# A cell of a table is stored as text unless it has one of these types.
+_SUPPORTED_CELL_TYPES = (
     bool, int, float, str, tuple, list, dict, np.number, np.ndarray, datetime.date, datetime.time,
     pd.Timedelta, pd.Interval, pd.Period,
 )  # fmt: skip
 
-Json = Any  # its shape depends on its tag
+Json = Any  # The structure of an encoded value depends on its tag.
 
 
-class Encoder(ABC):
-    """JSON's lists are tuples. Any other container is an object with one key, its tag."""
+class ValueEncoder(ABC):
+    """An encoder that converts values to JSON and collects the elements of their arrays.
+
+    Attributes:
+        arrays: for each dtype name, the flattened arrays that have been encoded so far, in order.
+    """
 
     def __init__(self) -> None:
         self.arrays: dict[str, list[np.ndarray]] = {}
-        self._lengths: dict[str, int] = {}
+        self._next_offsets: dict[str, int] = {}
 
     @abstractmethod
-    def reference(self, value: object) -> Json:
-        """For tables and all other values that are stored once, however often they occur."""
+    def encode_reference(self, value: object) -> Json:
+        """Store a value in the list of objects, and return an `object` tag that refers to it.
+
+        This is called for DataFrames with default labels, and for any type that has no tag.
+        """
 
     def encode(self, value: object) -> Json:
+        """Return the JSON form of a value, as listed in the module's docstring."""
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
         if isinstance(value, float) and not math.isfinite(value):
@@ -53,7 +89,7 @@ class Encoder(ABC):
                 return {"dict": {key: self.encode(item) for key, item in value.items()}}
             return {"pairs": self.encode(tuple(value.items()))}
         if isinstance(value, pd.Timestamp | pd.Timedelta | np.datetime64 | np.timedelta64):
-            return {"moment": self.column(pd.Series([value]))}
+            return {"moment": self.encode_column(pd.Series([value]))}
         if type(value) in (datetime.date, datetime.time, datetime.datetime):
             return {"iso": [type(value).__name__, value.isoformat()]}  # type: ignore[attr-defined]
         if isinstance(value, pd.Period):
@@ -62,77 +98,103 @@ class Encoder(ABC):
             return {"interval": self.encode((value.left, value.right, value.closed))}
         if isinstance(value, pd.Series):
             return {"series": [self.encode(value.to_frame("")), self.encode(value.name)]}
-        if isinstance(value, pd.DataFrame) and not _is_plain(value):
-            return {"labelled": self._labelled(value)}
+        if isinstance(value, pd.DataFrame) and not _has_default_labels(value):
+            return {"labelled": self._encode_labelled_table(value)}
         if isinstance(value, np.ma.MaskedArray):
-            raise SpecError("A masked array cannot be saved. Fill it, as in `.filled(np.nan)`.")
+            raise SpecError(
+                "A masked array cannot be saved in a model file. Convert it to an ordinary array "
+                "first, for example with `.filled(np.nan)`."
+            )
         if hasattr(value, "__array__") and not isinstance(value, pd.DataFrame | pd.Index):
-            return self._array(np.asarray(value))
-        return self.reference(value)
+            return self._encode_array(np.asarray(value))
+        return self.encode_reference(value)
 
-    def _array(self, array: np.ndarray) -> Json:
+    def _encode_array(self, array: np.ndarray) -> Json:
+        """Encode an array with the tag `times`, `items` or `array`, depending on its dtype."""
         if array.dtype.kind in "mM":
-            return {"times": [array.dtype.name, self._array(array.astype(np.int64))]}
+            return {"times": [array.dtype.name, self._encode_array(array.astype(np.int64))]}
         if array.dtype.kind not in "biuf":
             items = self.encode(tuple(array.ravel().tolist()))
             return {"items": [array.dtype.kind == "U", list(array.shape), items]}
-        name = array.dtype.name
-        start = self._lengths.get(name, 0)
-        self.arrays.setdefault(name, []).append(array.astype(name, copy=False).ravel())
-        self._lengths[name] = start + array.size
-        return {"array": [name, start, list(array.shape)]}
+        dtype_name = array.dtype.name
+        offset = self._next_offsets.get(dtype_name, 0)
+        # Casting to the dtype's name converts the array to the machine's byte order.
+        self.arrays.setdefault(dtype_name, []).append(array.astype(dtype_name, copy=False).ravel())
+        self._next_offsets[dtype_name] = offset + array.size
+        return {"array": [dtype_name, offset, list(array.shape)]}
 
-    def _labelled(self, table: pd.DataFrame) -> Json:
-        levels = map(table.index.get_level_values, range(table.index.nlevels))
+    def _encode_labelled_table(self, table: pd.DataFrame) -> Json:
+        """Encode a DataFrame together with its column labels and every level of its index."""
+        index_levels = map(table.index.get_level_values, range(table.index.nlevels))
         return {
-            "columns": [self.column(values) for _, values in table.items()],
+            "columns": [self.encode_column(values) for _, values in table.items()],
             "names": self.encode(tuple(table.columns)),
-            "index": [self.column(pd.Series(level)) for level in levels],
+            "index": [self.encode_column(pd.Series(level)) for level in index_levels],
             "index_names": self.encode(tuple(table.index.names)),
         }
 
-    def column(self, values: pd.Series) -> Json:
+    def encode_column(self, values: pd.Series) -> Json:
+        """Encode the values of a Series, without its index, in one of four forms.
+
+        - ["time", microseconds since 1970 in UTC] is for times that have a time zone.
+        - ["category", codes, categories, whether they are ordered] is for a categorical column.
+        - ["number", array] is for numbers, Booleans, durations and times without a time zone.
+        - ["text", codes, distinct values] is for anything else. The code −1 is a missing value.
+        """
         if isinstance(values.dtype, pd.DatetimeTZDtype):
-            moments = values.astype(UTC).dt.tz_localize(None).to_numpy()
-            return ["time", self._array(moments.view(np.int64))]
+            utc_times = values.astype(UTC).dt.tz_localize(None).to_numpy()
+            return ["time", self._encode_array(utc_times.view(np.int64))]
         if isinstance(values.dtype, pd.CategoricalDtype):
-            codes = self._array(values.cat.codes.to_numpy(np.int32))
-            return ["category", codes, self._levels(values.cat.categories), values.cat.ordered]
+            encoded_codes = self._encode_array(values.cat.codes.to_numpy(np.int32))
+            categories = self._encode_cells(values.cat.categories)
+            return ["category", encoded_codes, categories, values.cat.ordered]
         if values.dtype == object:
             values = values.infer_objects()
         if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
-            return ["number", self._array(values.to_numpy())]
+            return ["number", self._encode_array(values.to_numpy())]
         if pd.api.types.is_numeric_dtype(values):
-            return ["number", self._array(values.to_numpy(float, na_value=np.nan))]
+            return ["number", self._encode_array(values.to_numpy(float, na_value=np.nan))]
         try:
-            codes, levels = pd.factorize(values)
-        except TypeError:  # the cells hold lists or arrays
-            codes = np.arange(len(values))
-            levels = values
-        return ["text", self._array(codes.astype(np.int32)), self._levels(levels)]
+            codes, distinct = pd.factorize(values)
+        except TypeError:  # Lists and arrays are not hashable, so every such cell is stored.
+            codes, distinct = np.arange(len(values)), values
+        return ["text", self._encode_array(codes.astype(np.int32)), self._encode_cells(distinct)]
 
-    def _levels(self, levels: pd.Index) -> Json:
-        """A table may hold any object, such as a path. Those become text."""
+    def _encode_cells(self, cells: pd.Index | pd.Series) -> Json:
+        """Encode cells one by one. A cell of an unsupported type, such as a path, becomes text."""
         return [
-            self.encode(level if isinstance(level, _CELL_TYPES) else str(level)) for level in levels
+            self.encode(cell if isinstance(cell, _SUPPORTED_CELL_TYPES) else str(cell))
+            for cell in cells
         ]
 
 
-def _is_plain(table: pd.DataFrame) -> bool:
-    is_numbered = table.index.name is None and table.index.equals(pd.RangeIndex(len(table)))
-    return is_numbered and table.columns.is_unique and all(isinstance(n, str) for n in table)
+def _has_default_labels(table: pd.DataFrame) -> bool:
+    """Return whether a table has an unnamed index 0, 1, 2, ... and distinct strings as names."""
+    has_default_index = table.index.name is None and table.index.equals(pd.RangeIndex(len(table)))
+    return (
+        has_default_index
+        and table.columns.is_unique
+        and all(isinstance(name, str) for name in table)
+    )
 
 
-class Decoder:
-    """`objects` are the values that references lead to, in the order of their numbers."""
+class ValueDecoder:
+    """A decoder that rebuilds the values that a `ValueEncoder` has encoded.
+
+    Attributes:
+        arrays: for each dtype name, the flat array that holds the elements of all its arrays.
+        objects: the values that `object` tags refer to by position. The caller must append each
+            one before it decodes anything that refers to it.
+    """
 
     def __init__(self, arrays: Mapping[str, np.ndarray]) -> None:
         self.arrays = arrays
         self.objects: list[object] = []
 
     def decode(self, value: Json, depth: int = 0) -> Any:
-        if depth > MAX_DEPTH:
-            raise ValueError(f"it is nested more than {MAX_DEPTH} deep")
+        """Return the value that a piece of JSON encodes. `depth` counts the levels of recursion."""
+        if depth > _MAX_NESTING_DEPTH:
+            raise ValueError(f"its values are nested more than {_MAX_NESTING_DEPTH} levels deep")
         if isinstance(value, list):
             return tuple(self.decode(item, depth + 1) for item in value)
         if not isinstance(value, dict):
@@ -140,8 +202,8 @@ class Decoder:
         ((tag, content),) = value.items()
         match tag:
             case "array":
-                name, start, shape = content
-                return self.arrays[name][start : start + math.prod(shape)].reshape(shape)
+                dtype_name, offset, shape = content
+                return self.arrays[dtype_name][offset : offset + math.prod(shape)].reshape(shape)
             case "object":
                 return self.objects[content]
             case "float":
@@ -153,45 +215,52 @@ class Decoder:
             case "list":
                 return list(self.decode(content, depth + 1))
             case "times":
-                name, counts = self.decode(content, depth + 1)
-                return counts.astype(name)
+                dtype_name, integers = self.decode(content, depth + 1)
+                return integers.astype(dtype_name)
             case "items":
-                is_text, shape, items = self.decode(content, depth + 1)
+                has_string_dtype, shape, items = self.decode(content, depth + 1)
                 array = np.fromiter(items, dtype=object).reshape(shape)
-                return array.astype(str) if is_text else array
+                return array.astype(str) if has_string_dtype else array
             case "moment":
-                return pd.Series(self._column(*content)).iloc[0]
+                return pd.Series(self._decode_column(*content)).iloc[0]
             case "iso":
-                return _ISO_TYPES[content[0]].fromisoformat(content[1])
+                type_name, text = content
+                return _ISO_TYPES[type_name].fromisoformat(text)
             case "period":
                 return pd.Period(*content)
             case "interval":
                 return pd.Interval(*self.decode(content, depth + 1))
             case "table":
-                return pd.DataFrame({name: self._column(*own) for name, own in content.items()})
+                return pd.DataFrame(
+                    {name: self._decode_column(*column) for name, column in content.items()}
+                )
             case "labelled":
-                return self._labelled(content)
+                return self._decode_labelled_table(content)
             case "series":
                 table, name = self.decode(content, depth + 1)
                 return table.iloc[:, 0].rename(name)
-        raise ValueError(f"unknown entry {tag!r}")
+        raise ValueError(f"it contains a value with the unknown tag {tag!r}")
 
-    def _labelled(self, content: Json) -> pd.DataFrame:
-        levels = [self._column(*own) for own in content["index"]]
-        index = pd.MultiIndex.from_arrays(levels, names=self.decode(content["index_names"]))
-        columns = dict(enumerate(self._column(*own) for own in content["columns"]))
+    def _decode_labelled_table(self, content: Json) -> pd.DataFrame:
+        """Rebuild a DataFrame together with its index and column labels."""
+        index_levels = [self._decode_column(*level) for level in content["index"]]
+        index = pd.MultiIndex.from_arrays(index_levels, names=self.decode(content["index_names"]))
+        # The columns are numbered at first, because their labels need not be distinct.
+        columns = dict(enumerate(self._decode_column(*column) for column in content["columns"]))
         table = pd.DataFrame(columns, pd.RangeIndex(len(index)))
-        table = table.set_axis(index if len(levels) > 1 else index.get_level_values(0))
+        table = table.set_axis(index if len(index_levels) > 1 else index.get_level_values(0))
         return table.set_axis(pd.Index(list(self.decode(content["names"]))), axis=1)
 
-    def _column(
-        self, kind: str, array: Json, levels: Json = None, ordered: bool = False
+    def _decode_column(
+        self, form: str, array: Json, distinct: Json = None, ordered: bool = False
     ) -> np.ndarray | pd.Categorical:
+        """Rebuild a column from the items of the list that `encode_column` returned."""
         values = self.decode(array)
-        if kind == "number":
+        if form == "number":
             return values
-        if kind == "time":
+        if form == "time":
             return pd.DatetimeIndex(values.view("datetime64[us]"), tz="UTC").array
-        if kind == "category":
-            return pd.Categorical.from_codes(values, list(self.decode(levels)), ordered)
-        return np.fromiter([*self.decode(levels), np.nan], dtype=object)[values]
+        if form == "category":
+            return pd.Categorical.from_codes(values, list(self.decode(distinct)), ordered)
+        # The code −1 selects the NaN that is appended to the distinct values.
+        return np.fromiter([*self.decode(distinct), np.nan], dtype=object)[values]

@@ -1,7 +1,12 @@
-"""The container of model files: a zip of `model.json` and plain NumPy arrays.
+"""Write and read model files, which are zip archives of a JSON manifest and NumPy arrays.
 
-The JSON lists records, each a name and some values, in the order in which they can be rebuilt.
-What a name means is up to the reader, so a file can run no code.
+An object such as a fitted model is saved as a record, which is a name and a mapping of fields. The
+manifest, `model.json`, lists the records so that each comes after all those that it contains. It
+also has the root, which is the value that was saved. The elements of arrays are stored next to it,
+in one `.npy` file per dtype. `bayespp.io.storage.encoding` describes how values are encoded.
+
+Nothing is pickled, and the caller of `read_records` decides which object each name stands for.
+Loading a file therefore cannot run code from it.
 """
 
 import hashlib
@@ -15,71 +20,97 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import BayesppError, ModelFileError, SpecError
-from bayespp.io.storage.atomic import PathLike, replacing
-from bayespp.io.storage.encoding import Decoder, Encoder, Json
+from bayespp.io.storage.atomic import PathLike, atomic_write
+from bayespp.io.storage.encoding import Json, ValueDecoder, ValueEncoder
 from bayespp.version import __version__
 
-FORMAT_VERSION = 2
-MAX_MANIFEST_BYTES = 2**30
+FORMAT_VERSION = 3
 
-State = Mapping[str, Any]  # each method knows the types of its own values
+# These limits stop a small file from expanding until it exhausts the memory. bayespp does not
+# compress model files, but they can still be read if another program has compressed them.
+_MAX_MANIFEST_BYTES = 2**30
+_MAX_COMPRESSION_RATIO = 50
+_ALLOWED_EXTRA_BYTES = 2**24
+
+# A state holds the named values that are saved for an object. Their types depend on the object.
+State = Mapping[str, Any]
 
 
 class Record(NamedTuple):
+    """The saved form of an object.
+
+    Attributes:
+        name: the name that tells the loader which type of object to build.
+        fields: the values from which the object can be rebuilt.
+    """
+
     name: str
     fields: State
 
 
 class Recorded(ABC):
-    """Something that a file holds as a record."""
+    """The base class of objects that can be saved in a model file."""
 
     @abstractmethod
-    def _record(self) -> Record: ...
+    def _record(self) -> Record:
+        """Return the record from which this object can be rebuilt."""
 
 
-Builder = Callable[[int, Record], object]  # from the format version and a record, its object
+# A builder takes a file's format version and a record, and returns the object that it describes.
+RecordBuilder = Callable[[int, Record], object]
 
 
-class _RecordEncoder(Encoder):
+class _RecordEncoder(ValueEncoder):
+    """An encoder that stores each `Recorded` object or DataFrame once, however often it occurs.
+
+    Attributes:
+        records: the encoded records, each of which comes after all those that it refers to.
+    """
+
     def __init__(self) -> None:
         super().__init__()
         self.records: list[Json] = []
-        self._positions: dict[int, int] = {}
-        self._seen: list[object] = []  # an id is unique only while its object lives
+        self._positions_by_id: dict[int, int] = {}
+        # Python may reuse the `id` of an object that has been freed, so all are kept alive.
+        self._encoded_objects: list[object] = []
 
-    def reference(self, value: object) -> Json:
-        if id(value) not in self._positions:
-            entry = self._entry(value)
-            self._positions[id(value)] = len(self.records)
-            self._seen.append(value)
-            self.records.append(entry)
-        return {"object": self._positions[id(value)]}
+    def encode_reference(self, value: object) -> Json:
+        """Add a value to `records` if it is new, and return a reference to its position there."""
+        if id(value) not in self._positions_by_id:
+            encoded = self._encode_record(value)
+            self._positions_by_id[id(value)] = len(self.records)
+            self._encoded_objects.append(value)
+            self.records.append(encoded)
+        return {"object": self._positions_by_id[id(value)]}
 
-    def _entry(self, value: object) -> Json:
+    def _encode_record(self, value: object) -> Json:
+        """Encode a `Recorded` object or a DataFrame as a name and fields, and reject all else."""
         if isinstance(value, Recorded):
             record = value._record()
             fields = {name: self.encode(item) for name, item in record.fields.items()}
             return {"class": record.name, "fields": fields}
         if isinstance(value, pd.DataFrame):
-            columns = {name: self.column(values) for name, values in value.items()}
+            columns = {name: self.encode_column(values) for name, values in value.items()}
             return {"class": "table", "fields": {"columns": {"table": columns}, "rows": len(value)}}
         raise SpecError(
-            f"A {type(value).__name__} cannot be saved, because a model file holds no code. Give "
-            "its content as numbers, text, arrays, tables, fits, or lists and dictionaries of them."
+            f"A {type(value).__name__} cannot be saved, because a model file stores only data and "
+            "no code. Store its content as numbers, text, arrays, tables or fitted models, or as "
+            "lists and dictionaries of these."
         )
 
 
 def digest(value: object) -> bytes:
-    """A hash of all that a file would hold of a value."""
+    """Return a SHA-256 hash of everything that a model file would store for a value."""
     encoder = _RecordEncoder()
-    result = hashlib.sha256(json.dumps([encoder.encode(value), encoder.records]).encode())
-    for parts in encoder.arrays.values():
-        for part in parts:
-            result.update(part.tobytes())
-    return result.digest()
+    hasher = hashlib.sha256(json.dumps([encoder.encode(value), encoder.records]).encode())
+    for arrays in encoder.arrays.values():
+        for array in arrays:
+            hasher.update(array.tobytes())
+    return hasher.digest()
 
 
 def write_records(path: PathLike, root: object) -> None:
+    """Write the value `root`, with everything that it contains, to a model file atomically."""
     encoder = _RecordEncoder()
     manifest = {
         "format": "bayespp",
@@ -88,62 +119,80 @@ def write_records(path: PathLike, root: object) -> None:
         "root": encoder.encode(root),
         "objects": encoder.records,
     }
-    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+    # A `ZipInfo` has a fixed default date, so equal models give identical files.
+    with atomic_write(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(manifest, separators=(",", ":")))
-        for name, parts in encoder.arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as file:
-                np.save(file, np.concatenate(parts), allow_pickle=False)
+        for dtype_name, arrays in encoder.arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{dtype_name}.npy"), "w", force_zip64=True) as file:
+                np.save(file, np.concatenate(arrays), allow_pickle=False)
 
 
-def read_records(path: PathLike, build: Builder) -> object:
-    """The root. `build` gets each record with the records within it already built."""
+def read_records(path: PathLike, build: RecordBuilder) -> object:
+    """Read a model file and return the value that was saved in it.
+
+    Args:
+        path: the path of the model file.
+        build: a function that is called with the format version and each record, and returns the
+            record's object. Any records among the fields have already been replaced by objects.
+
+    Raises:
+        ModelFileError: if the file is not a model file, is damaged, or has a newer format.
+    """
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                manifest = _manifest(archive)
-                return _rebuilt(manifest, _arrays(archive), build)
+                manifest = _read_manifest(archive)
+                return _rebuild_root(manifest, _read_arrays(archive), build)
         except BayesppError as error:
-            raise ModelFileError(f"{path} cannot be loaded. {error}") from error
-        except Exception as error:  # a damaged file can fail in any way, and all mean the same
+            raise ModelFileError(f"The model file {path} cannot be loaded. {error}") from error
+        except Exception as error:  # A damaged file can cause almost any type of exception.
             raise ModelFileError(
                 f"{path} is not a bayespp model file, or it is truncated or damaged ({error}). "
                 "Copy it again, or refit the model."
             ) from error
 
 
-def _manifest(archive: zipfile.ZipFile) -> Json:
-    if archive.getinfo("model.json").file_size > MAX_MANIFEST_BYTES:
-        raise ValueError(f"its description is over the limit of {MAX_MANIFEST_BYTES:,} bytes")
-    entries = archive.infolist()
-    if sum(e.file_size for e in entries) > 2**24 + 50 * sum(e.compress_size for e in entries):
-        raise ValueError("it unpacks to over 50 times its size")
+def _read_manifest(archive: zipfile.ZipFile) -> Json:
+    """Return the parsed manifest, after checking the archive's size, format and version.
+
+    The text of a `ValueError` is a clause, which `read_records` inserts into its own message.
+    """
+    if archive.getinfo("model.json").file_size > _MAX_MANIFEST_BYTES:
+        raise ValueError(f"its model.json is over the limit of {_MAX_MANIFEST_BYTES:,} bytes")
+    compressed_bytes = sum(entry.compress_size for entry in archive.infolist())
+    uncompressed_bytes = sum(entry.file_size for entry in archive.infolist())
+    if uncompressed_bytes > _ALLOWED_EXTRA_BYTES + _MAX_COMPRESSION_RATIO * compressed_bytes:
+        raise ValueError(f"it decompresses to more than {_MAX_COMPRESSION_RATIO} times its size")
     manifest = json.loads(archive.read("model.json"))
     if manifest["format"] != "bayespp":
-        raise ValueError("it has another format")
+        raise ValueError("its model.json declares another format")
     if manifest["format_version"] > FORMAT_VERSION:
         raise ModelFileError(
-            f"It has format version {manifest['format_version']}, which is newer than the "
-            f"{FORMAT_VERSION} that bayespp {__version__} reads. Upgrade bayespp."
+            f"It has format version {manifest['format_version']}, which is newer than version "
+            f"{FORMAT_VERSION}, the latest that bayespp {__version__} can read. Upgrade bayespp."
         )
     return manifest
 
 
-def _arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+def _read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+    """Return the flat array of each dtype in the archive, by the name of the dtype."""
     arrays = {}
     for name in archive.namelist():
         if name.endswith(".npy"):
             with archive.open(name) as file:
                 array = np.lib.format.read_array(file, allow_pickle=False)
-                file.read()  # the checksum is tested at the end of the entry
+                file.read()  # `zipfile` verifies the checksum only at the end of an entry.
             arrays[name.removesuffix(".npy")] = array
     return arrays
 
 
-def _rebuilt(manifest: Json, arrays: dict[str, np.ndarray], build: Builder) -> object:
-    decoder = Decoder(arrays)
+def _rebuild_root(manifest: Json, arrays: dict[str, np.ndarray], build: RecordBuilder) -> object:
+    """Build the object of each record in order, and then decode the root that refers to them."""
+    decoder = ValueDecoder(arrays)
     for entry in manifest["objects"]:
         fields = {name: decoder.decode(value) for name, value in entry["fields"].items()}
         if entry["class"] == "table":
+            # A table without columns can get its length only from the field "rows".
             table = fields["columns"]
             value = table if len(table.columns) else pd.DataFrame(index=range(fields["rows"]))
         else:

@@ -1,1 +1,1 @@
-"""Reading tables from each supported file format, whole or in parts."""
+"""Readers of tabular file formats, and of the column layouts that other programs use."""

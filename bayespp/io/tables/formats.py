@@ -1,215 +1,289 @@
-"""Each file format's way to a table. The content decides the format, not the name."""
+"""Detect the format of a data file, and read it into a DataFrame.
+
+The formats are Parquet, Excel, R data, zip archives and delimited text such as CSV. NetCDF files
+arrive here only from inside a zip archive, since others are opened earlier. The format is detected
+from the first bytes of the file. Only R data is recognized by its extension.
+
+The tables that are returned have the file's column names. `bayespp.io.read` standardizes them.
+"""
 
 import re
 import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayespp.errors import BayesppError, DataError, collect_warnings
-from bayespp.io.cf.stations import dataset_table, is_dataset_file, open_lazily
+from bayespp.io.cf.stations import dataset_to_table, is_dataset_file, open_lazily
 from bayespp.io.csv import open_meteo
-from bayespp.io.csv.lines import Line, cell_text
-from bayespp.io.csv.reader import from_lines, read_delimited
-from bayespp.io.options import Reading
-from bayespp.io.tables.choice import choose_table
+from bayespp.io.csv.headers import CsvLine, cell_to_text
+from bayespp.io.csv.reader import read_delimited, table_from_lines
+from bayespp.io.options import ReadOptions, choose_table
+from bayespp.io.writers.column_names import QUANTILE_COLUMN, parse_column_names
 from bayespp.io.writers.forecast_files import read_provenance
-from bayespp.io.writers.levels import QUANTILE, numbered_columns
-from bayespp.runtime import optional
-from bayespp.table.plain import from_arrow
-from bayespp.table.roles import TIMES, role_sources
+from bayespp.runtime import import_optional
+from bayespp.table.normalize import from_arrow
+from bayespp.table.roles import TIME_ROLES, find_role_columns
 from bayespp.table.times import holds_times
 
-_NOT_DATA = re.compile(r"(?i)^(\.|__MACOSX|read_?me|licen[cs]e|notes?\b|meta)|\.(md|pdf|html?)$")
-_LINES_TO_JUDGE = 50
+_PARQUET_SIGNATURE = b"PAR1"
+_ZIP_SIGNATURE = b"PK\x03\x04"  # An .xlsx workbook is also a zip archive.
+_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+
+# This matches the names of hidden files and documentation, which are skipped in a zip archive.
+_NON_DATA_NAME = re.compile(
+    r"(?i)^(\.|__MACOSX|read_?me|licen[cs]e|notes?\b|meta)|\.(md|pdf|html?)$"
+)
+# This many lines of each sheet in a workbook are read to decide which sheet holds the data.
+_SHEET_SAMPLE_LINES = 50
+# This maps the units of R's class `difftime` to those of pandas.
+_R_DURATION_UNITS = {"secs": "s", "mins": "m", "hours": "h", "days": "D", "weeks": "W"}
 
 
-def read_file(path: Path, reading: Reading) -> pd.DataFrame:
+def read_file(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """Read one file. A file that matches no binary format is read as delimited text."""
     with path.open("rb") as file:
-        start = file.read(8)
-    with refusing_damage():
-        if start.startswith(b"PAR1"):
-            return _parquet(path)
-        if is_dataset_file(path):  # from within a zip
+        first_bytes = file.read(8)
+    with report_damaged_file():
+        if first_bytes.startswith(_PARQUET_SIGNATURE):
+            return _read_parquet(path)
+        if is_dataset_file(path):
             with open_lazily(path) as dataset:
-                return dataset_table(dataset.load(), reading.roles)
-        if start.startswith(b"GRIB") and start.endswith((b"\x01", b"\x02")):
-            raise DataError("GRIB cannot be read from within a zip. Unpack it.")
+                return dataset_to_table(dataset.load(), options.roles)
+        # The eighth byte of a GRIB message is its edition, 1 or 2.
+        if first_bytes.startswith(b"GRIB") and first_bytes.endswith((b"\x01", b"\x02")):
+            raise DataError("A GRIB file cannot be read inside a zip archive. Extract it first.")
         if path.suffix.lower() in (".rda", ".rds", ".rdata"):
-            return _r_data(path, reading.table)
-        if start.startswith(b"PK\x03\x04"):
-            return _zip(path, reading)
-        if start.startswith(b"\xd0\xcf\x11\xe0"):
-            return _spreadsheet(path, "xlrd", reading)
-        return _with_recorded_units(read_delimited(path, reading), path)
+            return _read_r_data(path, options.table)
+        if first_bytes.startswith(_ZIP_SIGNATURE):
+            return _read_zip(path, options)
+        if first_bytes.startswith(_XLS_SIGNATURE):
+            return _read_workbook(path, "xlrd", options)
+        return _restore_forecast_units(read_delimited(path, options), path)
 
 
 @contextmanager
-def refusing_damage() -> Iterator[None]:
+def report_damaged_file() -> Iterator[None]:
+    """Turn any unexpected exception in the block into a `DataError` about a damaged file."""
     try:
         yield
-    except (BayesppError, Warning):  # users may turn warnings into errors
+    except (BayesppError, Warning):  # A warning is raised if the user has made warnings errors.
         raise
-    except Exception as error:  # each library has errors of its own for a damaged file
-        raise DataError(_damaged(error)) from error
+    except Exception as error:  # Each library raises different exceptions for a damaged file.
+        raise DataError(_damaged_file_message(error)) from error
 
 
-def _with_recorded_units(table: pd.DataFrame, path: Path) -> pd.DataFrame:
-    """For a CSV file that bayespp wrote."""
-    if units := read_provenance(path).get("units"):
-        table.attrs["units"] = dict.fromkeys(["mean", *numbered_columns(table, QUANTILE)], units)
+def _damaged_file_message(error: Exception) -> str:
+    return f"The file is damaged or cut short ({error}). Export or copy it again."
+
+
+def _restore_forecast_units(table: pd.DataFrame, path: Path) -> pd.DataFrame:
+    """Set the units of the mean and quantile columns, if the file is a forecast from bayespp.
+
+    CSV cannot hold units, so bayespp records them in a JSON file next to the forecast.
+    """
+    if unit := read_provenance(path).get("units"):
+        table.attrs["units"] = dict.fromkeys(
+            ["mean", *parse_column_names(table, QUANTILE_COLUMN)], unit
+        )
     return table
 
 
-def _parquet(path: Path) -> pd.DataFrame:
+def _read_parquet(path: Path) -> pd.DataFrame:
+    """Read a whole Parquet file."""
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path) as file:
-        return _without_index(from_arrow(file.read()))
+        return _reset_index(from_arrow(file.read()))
 
 
-def _without_index(table: pd.DataFrame) -> pd.DataFrame:
+def _reset_index(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn the index into columns if it has a name, and otherwise drop it."""
     return table.reset_index(drop=not any(table.index.names))
 
 
-class Extent(NamedTuple):
+def read_parquet_batches(path: Path, batch_cells: int) -> Iterator[pd.DataFrame]:
+    """Yield the rows of a Parquet file in tables of about `batch_cells` cells (rows × columns)."""
+    import pyarrow.parquet
+
+    try:
+        # A small buffer without read-ahead keeps only a little of the file in memory.
+        with pyarrow.parquet.ParquetFile(path, buffer_size=2**18, pre_buffer=False) as file:
+            for batch in file.iter_batches(batch_cells // file.metadata.num_columns + 1):
+                yield _reset_index(from_arrow(batch))
+    except (OSError, ValueError) as error:
+        raise DataError(f"{path}: {_damaged_file_message(error)}") from error
+
+
+class ParquetShape(NamedTuple):
+    """The numbers of rows and columns in a Parquet file."""
+
     rows: int
     columns: int
 
 
-def parquet_extent(path: Path) -> Extent | None:
-    """From the file's footer. None if it is no whole Parquet file."""
+def read_parquet_shape(path: Path) -> ParquetShape | None:
+    """Return the shape in a Parquet file's footer, or None if the file is not valid Parquet."""
     import pyarrow.parquet
 
     try:
         footer = pyarrow.parquet.read_metadata(path)
     except (OSError, ValueError):
         return None
-    return Extent(footer.num_rows, footer.num_columns)
+    return ParquetShape(footer.num_rows, footer.num_columns)
 
 
-def parquet_batches(path: Path, cells: int) -> Iterator[pd.DataFrame]:
-    """A Parquet file's rows, about so many values at a time."""
+def original_column_order(path: Path) -> list[str]:
+    """Return the column names of the DataFrame from which pandas wrote a Parquet file.
+
+    They include any columns by which the DataFrame was partitioned into folders, although the file
+    does not store these. The result is empty for a file that has no pandas metadata.
+    """
     import pyarrow.parquet
 
     try:
-        with pyarrow.parquet.ParquetFile(path, buffer_size=2**18, pre_buffer=False) as file:
-            for batch in file.iter_batches(cells // file.metadata.num_columns + 1):
-                yield _without_index(from_arrow(batch))
-    except (OSError, ValueError) as error:
-        raise DataError(f"{path}: {_damaged(error)}") from error
+        columns = pyarrow.parquet.read_schema(path).pandas_metadata["columns"]
+        return [column["name"] for column in columns]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
 
 
-def _damaged(error: Exception) -> str:
-    return f"The file is damaged or cut short ({error}). Export it again."
+def _read_zip(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """Read an .xlsx workbook, or one data file from any other zip archive.
 
-
-def _zip(path: Path, reading: Reading) -> pd.DataFrame:
+    If `options.table` names a file in the archive, that file is read. Otherwise the archive must
+    contain exactly one data file, and `options.table` selects a table inside that file.
+    """
     with zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if not name.endswith("/")]
         if "xl/workbook.xml" in names:
-            return _spreadsheet(path, "openpyxl", reading)
+            return _read_workbook(path, "openpyxl", options)
         if "model.json" in names:
-            raise DataError("It is a fitted model, not data. Give a table, such as CSV or Parquet.")
+            raise DataError(
+                "The file is a fitted model, but data was expected. Give a table, such as a CSV or "
+                "Parquet file."
+            )
         if "mimetype" in names or "[Content_Types].xml" in names:
-            raise DataError("It is a document, but no Excel workbook. Save it as .xlsx or CSV.")
-        data = [n for n in names if not any(map(_NOT_DATA.search, PurePosixPath(n).parts))]
-        named = reading.table in names
-        member = choose_table(
-            {n: n for n in (names if named else data)}, reading.table if named else None
-        )
+            raise DataError(
+                "The file is an office document, but not an Excel workbook. Save it as .xlsx or "
+                "CSV."
+            )
+        if options.table is not None and options.table in names:
+            chosen_name = options.table
+            options = replace(options, table=None)
+        else:
+            chosen_name = choose_table({name: name for name in names if _is_data_name(name)}, None)
         with tempfile.TemporaryDirectory() as folder:
-            inner = replace(reading, table=None) if named else reading
-            return read_file(Path(archive.extract(member, folder)), inner)
+            return read_file(Path(archive.extract(chosen_name, folder)), options)
 
 
-def _spreadsheet(path: Path, engine: str, reading: Reading) -> pd.DataFrame:
-    optional(engine, "Reading Excel")
+def _is_data_name(name: str) -> bool:
+    """Return whether no component of a path in a zip archive is hidden or is documentation."""
+    return not any(_NON_DATA_NAME.search(component) for component in PurePosixPath(name).parts)
+
+
+def _read_workbook(path: Path, engine: str, options: ReadOptions) -> pd.DataFrame:
+    """Read one sheet of an Excel workbook with the given engine of `pandas.read_excel`.
+
+    The cells are converted to text and parsed like a CSV file, so that titles, notes and units are
+    handled in the same way. If the user names no sheet, the one that looks most like data is read,
+    and a tie is an error.
+    """
+    import_optional(
+        engine, "Reading Excel"
+    )  # This explains how to install the engine if it is missing.
     with path.open("rb") as file:
-        book = pd.read_excel(file, None, header=None, dtype=object, na_filter=False, engine=engine)
-    sheets = {name: lines for name, cells in book.items() if (lines := _lines_of(cells))}
-    if reading.table is None and len(sheets) > 1:
-        ranks = {name: _likeness(lines, reading) for name, lines in sheets.items()}
-        sheets = {name: sheets[name] for name in sheets if ranks[name] == max(ranks.values())}
-    if len(sheets) == 1 and open_meteo.is_export(lines := choose_table(sheets, None)):
-        return open_meteo.from_lines(lines, ",", reading)
-    return from_lines(choose_table(sheets, reading.table), ",", replace(reading, table=None))
+        workbook = pd.read_excel(
+            file, sheet_name=None, header=None, dtype=object, na_filter=False, engine=engine
+        )
+    sheets = {name: lines for name, cells in workbook.items() if (lines := _sheet_lines(cells))}
+    if options.table is None and len(sheets) > 1:
+        scores = {name: _score_sheet(lines, options) for name, lines in sheets.items()}
+        best_score = max(scores.values())
+        sheets = {name: lines for name, lines in sheets.items() if scores[name] == best_score}
+    if len(sheets) == 1:
+        (lines,) = sheets.values()
+        # In an export from the weather service Open-Meteo, `table` selects a time resolution.
+        if open_meteo.is_csv_export(lines):
+            return open_meteo.read_csv_export(lines, ",", options)
+    return table_from_lines(choose_table(sheets, options.table), ",", replace(options, table=None))
 
 
-def _lines_of(cells: pd.DataFrame) -> list[Line]:
-    lines = (Line(at + 1, list(map(cell_text, row))) for at, row in enumerate(cells.to_numpy()))
+def _sheet_lines(cells: pd.DataFrame) -> list[CsvLine]:
+    """Return the rows of a sheet that are not empty, as lines of text cells."""
+    lines = (
+        CsvLine(number, list(map(cell_to_text, row)))
+        for number, row in enumerate(cells.to_numpy(), start=1)
+    )
     return [line for line in lines if any(map(str.strip, line.cells))]
 
 
-def _likeness(lines: list[Line], reading: Reading) -> int:
-    """How much a sheet is like data: 0 for notes, 1 with numbers, and 2 with times too."""
-    with collect_warnings(), suppress(DataError):
-        table = from_lines(lines[:_LINES_TO_JUDGE], ",", reading)
-        if any(own.dtype.kind in "if" and own.notna().any() for _, own in table.items()):
-            roles = role_sources(table.columns, reading.roles).values()
-            return 1 + any([*(role in TIMES for role in roles), *table.apply(holds_times)])
-    return 0
+def _score_sheet(lines: list[CsvLine], options: ReadOptions) -> int:
+    """Rate how much a sheet looks like forecast data.
 
-
-def _r_data(path: Path, name: str | None) -> pd.DataFrame:
-    rdata = optional("rdata", "Reading R data")
-
-    def times(unit: str) -> object:
-        return lambda values, _: pd.to_datetime(
-            pd.array(values, dtype="Float64").to_numpy(float, na_value=float("nan")),
-            unit=unit,
-            utc=True,
-        )
-
-    def duration(values: object, attributes: dict) -> object:
-        unit = {"secs": "s", "mins": "m", "hours": "h", "days": "D", "weeks": "W"}
-        return pd.to_timedelta(values, unit=unit[attributes["units"][0]])
-
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": times("D"),
-        "POSIXct": times("s"),
-        "difftime": duration,
-    }
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Missing constructor")  # for tibbles and the like
-        warnings.filterwarnings("ignore", "Unknown encoding")  # of old files, whose text is ASCII
-        content = (
-            rdata.read_rds(path, constructor_dict=classes)
-            if path.suffix.lower() == ".rds"
-            else rdata.read_rda(path, constructor_dict=classes)
-        )
-    objects = content if isinstance(content, dict) else {path.stem: content}
-    table = choose_table(
-        {str(k): v for k, v in objects.items() if isinstance(v, pd.DataFrame)}, name
+    The score is 2 if the sheet has numbers and times, 1 if it has numbers but no times, and 0 if
+    it has no numeric column or cannot be parsed.
+    """
+    try:
+        with collect_warnings():  # The chosen sheet is parsed again, and issues its warnings then.
+            table = table_from_lines(lines[:_SHEET_SAMPLE_LINES], ",", options)
+    except DataError:
+        return 0
+    columns = [values for _, values in table.items()]
+    if not any(values.dtype.kind in "if" and values.notna().any() for values in columns):
+        return 0
+    # A column counts as a time either because of its name or because of its content.
+    has_time_name = any(
+        role in TIME_ROLES for role in find_role_columns(table.columns, options.roles).values()
     )
+    return 2 if has_time_name or any(map(holds_times, columns)) else 1
+
+
+def _read_r_data(path: Path, name: str | None) -> pd.DataFrame:
+    """Read the data frame called `name` from an R file, or the only one if `name` is None."""
+    rdata = import_optional("rdata", "Reading R data")
+    constructors = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "Date": partial(_convert_r_times, unit="D"),
+        "POSIXct": partial(_convert_r_times, unit="s"),
+        "difftime": _convert_r_durations,
+    }
+    read_objects = rdata.read_rds if path.suffix.lower() == ".rds" else rdata.read_rda
+    with warnings.catch_warnings():
+        # Subclasses of data frames, such as tibbles, are read correctly without a constructor.
+        warnings.filterwarnings("ignore", "Missing constructor")
+        # Old files do not declare an encoding, and their text is read as ASCII.
+        warnings.filterwarnings("ignore", "Unknown encoding")
+        content = read_objects(path, constructor_dict=constructors)
+    objects = content if isinstance(content, dict) else {path.stem: content}
+    tables = {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
+    table = choose_table(tables, name)
+    # Nullable numeric and logical columns become int64, or float64 where that is needed.
     for column, values in table.items():
-        if (
-            isinstance(values.dtype, pd.api.extensions.ExtensionDtype)
-            and values.dtype.kind in "iufb"
-        ):
-            table[column] = (
-                values.to_numpy(float, na_value=float("nan"))
-                if values.hasnans or values.dtype.kind == "f"
-                else values.to_numpy("int64")
-            )
+        is_nullable = isinstance(values.dtype, pd.api.extensions.ExtensionDtype)
+        if is_nullable and values.dtype.kind in "iufb":
+            if values.hasnans or values.dtype.kind == "f":
+                table[column] = values.to_numpy(float, na_value=np.nan)
+            else:
+                table[column] = values.to_numpy("int64")
     return table.reset_index(drop=True)
 
 
-def written_columns(path: Path) -> list[str]:
-    """The columns of the table that pandas split into this Parquet file and others, in order."""
-    import pyarrow.parquet
+def _convert_r_times(values: ArrayLike, _attributes: dict, unit: str) -> pd.DatetimeIndex:
+    """Convert R's days or seconds since 1970 to times in UTC."""
+    elapsed = pd.array(values, dtype="Float64").to_numpy(float, na_value=np.nan)
+    return pd.to_datetime(elapsed, unit=unit, utc=True)
 
-    try:
-        return [
-            column["name"]
-            for column in pyarrow.parquet.read_schema(path).pandas_metadata["columns"]
-        ]
-    except (OSError, ValueError, KeyError, TypeError):
-        return []
+
+def _convert_r_durations(values: ArrayLike, attributes: dict) -> pd.TimedeltaIndex:
+    """Convert an R `difftime` vector, whose unit is in its attributes, to durations."""
+    return pd.to_timedelta(values, unit=_R_DURATION_UNITS[attributes["units"][0]])

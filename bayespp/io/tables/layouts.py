@@ -1,63 +1,92 @@
-"""Tables whose columns other programs have named: the Met Office's and verif's."""
+"""Recognize tables that other programs wrote, and translate their columns to those of bayespp.
+
+Three layouts are recognized by their column names: the forecast tables and the observation tables
+of the UK Met Office's post-processing system IMPROVER, and the text format of the verification
+program `verif`.
+
+A role is a column with a standard meaning and name: `station`, `init_time`, `valid_time`,
+`lead_hours`, `model` or `member`. Each layout has a default column for some of the roles. The
+user's argument `roles`, which maps roles to column names, takes precedence over these defaults.
+"""
 
 import numpy as np
 import pandas as pd
 
 from bayespp.errors import warn
-from bayespp.io.cf.layouts import VERIF_MISSING, is_score
-from bayespp.table.decimals import as_decimals
-from bayespp.table.roles import Roles, with_default_roles
+from bayespp.io.cf.layouts import VERIF_MISSING, is_verif_score
+from bayespp.table.normalize import restore_decimals
+from bayespp.table.roles import Roles, apply_default_roles
 
 
-def from_known_layout(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
-    """The user's `roles` come first."""
+def convert_known_layout(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
+    """Convert a table in one of the known layouts. Any other table is returned unchanged."""
     names = set(table.columns)
     if {"time", "wmo_id", "forecast", "forecast_reference_time"} <= names:
-        return _met_office_forecasts(table, roles)
-    if {"time", "wmo_id", "ob_value"} <= names:
-        return with_default_roles(table, {"station": _site(table), "valid_time": "time"}, roles)
+        return _convert_met_office_forecasts(table, roles)
+    if {"time", "wmo_id", "ob_value"} <= names:  # These are the Met Office's observations.
+        default_roles = {"station": _met_office_station_column(table), "valid_time": "time"}
+        return apply_default_roles(table, default_roles, roles)
     if "leadtime" in names and names & {"date", "unixtime"} and names & {"obs", "fcst"}:
-        return _verif_text(table, roles)
+        return _convert_verif_text(table, roles)
     return table
 
 
-def _site(table: pd.DataFrame) -> str:
+def _met_office_station_column(table: pd.DataFrame) -> str:
+    """Return "wmo_id", or "station_id" if that column exists and some WMO numbers are missing."""
     return "station_id" if "station_id" in table and table["wmo_id"].isna().any() else "wmo_id"
 
 
-def _met_office_forecasts(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
+def _convert_met_office_forecasts(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
+    """Convert a Met Office table that has one row per percentile or ensemble member (realization).
+
+    Percentiles become values of `member` between 0 and 1. If the table has several experiments,
+    they become values of `model`. Among duplicate rows, the last is kept.
+    """
     units = dict(table.attrs.get("units", {}))
-    if "units" in table and len(stated := table["units"].dropna().unique()) == 1:
-        units["forecast"] = stated[0]
-    member = "percentile" if "percentile" in table else "realization"
-    if member == "percentile":
-        table = table.assign(percentile=as_decimals(table[member].to_numpy() / 100))
-    own = {
-        "station": _site(table),
+    if "units" in table:
+        stated_units = table["units"].dropna().unique()
+        if len(stated_units) == 1:
+            units["forecast"] = stated_units[0]
+    member_column = "percentile" if "percentile" in table else "realization"
+    if member_column == "percentile":
+        # `restore_decimals` removes the floating-point error that the division leaves.
+        table = table.assign(percentile=restore_decimals(table["percentile"].to_numpy() / 100))
+    default_roles = {
+        "station": _met_office_station_column(table),
         "init_time": "forecast_reference_time",
         "valid_time": "time",
         "lead_hours": "forecast_period",
-        "member": member,
+        "member": member_column,
     }
-    key = [*own.values(), "experiment", "diagnostic", "period", "height"]
-    is_replaced = table.duplicated([name for name in key if name in table], keep="last")
+    key_columns = [*default_roles.values(), "experiment", "diagnostic", "period", "height"]
+    is_superseded = table.duplicated([name for name in key_columns if name in table], keep="last")
     warn(
-        "a later row of the Met Office's table has the same keys, and was kept instead.",
-        rows=int(is_replaced.sum()),
+        "These rows of the Met Office forecast table were dropped, because a later row has the "
+        "same station, times, member and other key columns. The last such row was kept.",
+        rows=int(is_superseded.sum()),
+        code="superseded_met_office_rows",
     )
-    table = table[~is_replaced]
+    table = table[~is_superseded]
     if "experiment" in table and table["experiment"].nunique() > 1:
-        own["model"] = "experiment"
-    table = with_default_roles(table, own, roles)
+        default_roles["model"] = "experiment"
+    table = apply_default_roles(table, default_roles, roles)
     table.attrs["units"] = units
     return table
 
 
-def _verif_text(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
-    table = table.drop(columns=[name for name in table if is_score(name)])
+def _convert_verif_text(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
+    """Convert a table in the text format of `verif`, and replace its missing-value code with NaN.
+
+    Columns of verification scores are dropped. They are computed from the observation, so they
+    would leak it into a model that uses all columns as predictors.
+    """
+    table = table.drop(columns=[name for name in table if is_verif_score(name)])
     for name, values in table.items():
         if values.dtype.kind in "if" and (values == VERIF_MISSING).any():
             table[name] = np.where(values == VERIF_MISSING, np.nan, values)
-    run = "unixtime" if "unixtime" in table else "date"
-    own = {"station": "location", "init_time": run, "lead_hours": "leadtime"}
-    return with_default_roles(table, own, roles)
+    default_roles = {
+        "station": "location",
+        "init_time": "unixtime" if "unixtime" in table else "date",
+        "lead_hours": "leadtime",
+    }
+    return apply_default_roles(table, default_roles, roles)

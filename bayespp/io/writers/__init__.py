@@ -1,1 +1,1 @@
-"""Writing forecasts as CSV, Parquet and NetCDF files."""
+"""Writing forecasts as CSV, Parquet and NetCDF files, and as Zarr stores."""

@@ -1,4 +1,13 @@
-"""A forecast table as a Dataset that follows the CF conventions."""
+"""Convert a table of forecasts to an xarray Dataset that follows the CF conventions.
+
+A forecast table has key columns, such as `station` and `valid_time`, followed by `mean`, quantiles
+such as `q0.1`, exceedance probabilities such as `p_gt_5`, and possibly a `reason` that says why a
+forecast is missing. Its provenance is a dictionary of strings that describes where the forecasts
+came from. It includes the name of the forecast variable (`response`) and its `units`, if known.
+
+The writers of gridded forecasts and of files for the verification program verif use the
+attributes and coordinates that are defined here too.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -8,31 +17,23 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, format_list
-from bayespp.io.writers.levels import QUANTILE, THRESHOLD, numbered_columns
-from bayespp.table.plain import plain_column
+from bayespp.io.writers.column_names import QUANTILE_COLUMN, THRESHOLD_COLUMN, parse_column_names
+from bayespp.table.normalize import normalize_column
 from bayespp.table.units import same_unit
 
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
-# Attributes that keep a column's name and unit where CF does not allow them.
+# These attributes preserve a column name or a unit that CF does not allow, for the reader.
 ORIGINAL_NAME = "original_name"
 ORIGINAL_UNITS = "original_units"
-TRUTH_MEANINGS = "false true"
+# NetCDF has no boolean type, so a boolean column is written as flags with these meanings.
+BOOLEAN_FLAG_MEANINGS = "false true"
 UNIX_SECONDS = "seconds since 1970-01-01 00:00:00"
 TIME_ENCODING = {"units": UNIX_SECONDS, "calendar": "proleptic_gregorian", "dtype": "float64"}
-
-_MEAN_OF = "forecast mean of "
-_RESERVED = ("row", "quantile", "threshold", "mean", "quantiles", "exceedance", "reason")
-_LONGEST_NAME = 200
-_USUAL_UNITS = ("degC", "degF", "K", "mi/h", "km/h", "knot", "mbar", "1")
-_HEADING = {
-    "Conventions": "CF-1.10",
-    "title": "Post-processed forecasts",
-    "history": "Written by bayespp",
-}
 LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
 LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
+# These are the CF attributes of the key columns whose meaning is known.
 KEY_ATTRIBUTES = {
     "station": {"long_name": "station identifier"},
     "init_time": {"standard_name": "forecast_reference_time"},
@@ -44,146 +45,211 @@ KEY_ATTRIBUTES = {
     "longitude": LONGITUDE,
 }
 
+# The reader recognizes bayespp's forecast files by this prefix, so it must not change.
+_MEAN_LONG_NAME_PREFIX = "forecast mean of "
+# The dimensions and data variables have these names, so a key column cannot use them.
+_RESERVED_NAMES = ("row", "quantile", "threshold", "mean", "quantiles", "exceedance", "reason")
+# NetCDF allows 256 characters. The rest is left for the prefix and suffix that may be added.
+_MAX_NAME_LENGTH = 200
+# These are the UDUNITS spellings of common units that users often spell in other ways.
+_UDUNITS_SPELLINGS = ("degC", "degF", "K", "mi/h", "km/h", "knot", "mbar", "1")
+_DEFAULT_GLOBAL_ATTRIBUTES = {
+    "Conventions": "CF-1.10",
+    "title": "Post-processed forecasts",
+    "history": "Written by bayespp",
+}
+
 
 def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dataset":
+    """Convert a forecast table to a Dataset with the dimension `row`.
+
+    The key columns, which are all the columns before `mean`, become coordinates along `row`. The
+    data variables are `mean` (row), `quantiles` (row, quantile), `exceedance` (row, threshold)
+    and `reason` (row), as far as the table has them.
+    """
     import xarray
 
     if table.columns.has_duplicates:
-        twice = table.columns[table.columns.duplicated()]
+        duplicates = table.columns[table.columns.duplicated()]
         raise DataError(
-            f"More than one column is called {format_list(twice)}. Rename the one you keep."
+            f"The forecast table has more than one column called {format_list(duplicates)}. "
+            "Rename the column that you keep from the input data."
         )
     units = unit_attributes(provenance.get("units", ""))
-    meaning = meanings(provenance)
+    attributes = variable_attributes(provenance)
     keys = table.columns[: table.columns.get_loc("mean")]
     results = table.drop(columns=keys)
-    coordinates = {
-        legal: _key_variable(table[name], legal) for name, legal in _legal_names(keys).items()
+    coords = {
+        cf_name: _key_coordinate(table[name], cf_name) for name, cf_name in _cf_names(keys).items()
     }
     mean = results["mean"].to_numpy(float)
-    variables = {"mean": xarray.Variable("row", mean, meaning["mean"])}
-    if levels := numbered_columns(results, QUANTILE):
-        coordinates["quantile"] = quantile_axis(levels.values())
+    variables = {"mean": xarray.Variable("row", mean, attributes["mean"])}
+    if levels := parse_column_names(results, QUANTILE_COLUMN):
+        coords["quantile"] = quantile_coordinate(levels.values())
         variables["quantiles"] = xarray.Variable(
             ("row", "quantile"),
             results[list(levels)].to_numpy(float),
-            meaning["quantiles"],
+            attributes["quantiles"],
         )
-    if thresholds := numbered_columns(results, THRESHOLD):
-        coordinates["threshold"] = threshold_axis(thresholds.values(), units)
+    if thresholds := parse_column_names(results, THRESHOLD_COLUMN):
+        coords["threshold"] = threshold_coordinate(thresholds.values(), units)
         variables["exceedance"] = xarray.Variable(
             ("row", "threshold"),
             results[list(thresholds)].to_numpy(float),
-            meaning["exceedance"],
+            attributes["exceedance"],
         )
     if "reason" in results:
-        variables["reason"] = xarray.Variable("row", _texts(results["reason"]), meaning["reason"])
-    described = {key: value for key, value in provenance.items() if key != "units"}
-    return xarray.Dataset(variables, coordinates, heading(described))
+        reasons = _to_strings(results["reason"])
+        variables["reason"] = xarray.Variable("row", reasons, attributes["reason"])
+    # In CF, `units` is an attribute of each variable rather than a global attribute.
+    without_units = {key: value for key, value in provenance.items() if key != "units"}
+    return xarray.Dataset(variables, coords, global_attributes(without_units))
 
 
-def meanings(provenance: Mapping[str, str]) -> dict[str, dict[str, str]]:
-    """The attributes of each variable that a forecast may have."""
+def variable_attributes(provenance: Mapping[str, str]) -> dict[str, dict[str, str]]:
+    """Return the CF attributes of each data variable that a forecast file can have."""
     units = unit_attributes(provenance.get("units", ""))
-    subject = provenance.get("response", "the response")
-    chance = f"probability that {subject} is above the threshold"
+    response = provenance.get("response", "the response")
+    exceedance_name = f"probability that {response} is above the threshold"
     return {
-        "mean": {"long_name": _MEAN_OF + subject} | units,
-        "quantiles": {"long_name": f"forecast quantiles of {subject}"} | units,
-        "exceedance": {"long_name": chance, "units": "1"},
-        "members": {"long_name": f"calibrated members of {subject}"} | units,
+        "mean": {"long_name": _MEAN_LONG_NAME_PREFIX + response} | units,
+        "quantiles": {"long_name": f"forecast quantiles of {response}"} | units,
+        "exceedance": {"long_name": exceedance_name, "units": "1"},
+        "members": {"long_name": f"calibrated members of {response}"} | units,
         "reason": {"long_name": "why the forecast is missing"},
     }
 
 
 def is_forecast_dataset(dataset: "Dataset") -> bool:
-    """Whether `forecast_dataset` made it."""
-    return "mean" in dataset and str(dataset["mean"].attrs.get("long_name")).startswith(_MEAN_OF)
+    """Return whether a Dataset holds forecasts that bayespp wrote."""
+    if "mean" not in dataset:
+        return False
+    return str(dataset["mean"].attrs.get("long_name")).startswith(_MEAN_LONG_NAME_PREFIX)
 
 
-def heading(provenance: Mapping[str, str]) -> dict[str, str]:
-    return _HEADING | dict(provenance)
+def global_attributes(provenance: Mapping[str, str]) -> dict[str, str]:
+    """Return the global attributes of a forecast file: the CF defaults and the provenance."""
+    return _DEFAULT_GLOBAL_ATTRIBUTES | dict(provenance)
 
 
 def recorded_provenance(dataset: "Dataset") -> dict[str, str]:
-    found = {key: text for key, text in dataset.attrs.items() if str(text) != _HEADING.get(key)}
-    if is_forecast_dataset(dataset) and (unit := unit_of(dataset["mean"].variable)):
-        found["units"] = unit
-    return found
+    """Recover the provenance from the global attributes and from the unit of `mean`."""
+    provenance = {
+        key: value
+        for key, value in dataset.attrs.items()
+        if str(value) != _DEFAULT_GLOBAL_ATTRIBUTES.get(key)
+    }
+    if is_forecast_dataset(dataset) and (unit := variable_unit(dataset["mean"].variable)):
+        provenance["units"] = unit
+    return provenance
 
 
 def unit_attributes(unit: str) -> dict[str, str]:
-    """CF's `units` must mean to UDUNITS what the user meant; `C` would be coulombs."""
+    """Return the attributes that record a unit, given in the user's spelling.
+
+    CF requires `units` to be understood by the UDUNITS library, which would read `C` as coulombs
+    rather than degrees Celsius. Such a spelling is stored in `original_units` instead. `units`
+    then holds the UDUNITS spelling, or is omitted if none is known.
+    """
     if not unit.strip():
         return {}
-    if same_unit(unit, f"({unit})"):  # in brackets, it is read by UDUNITS alone
+    # In parentheses, a unit bypasses the extra spellings that bayespp accepts and goes straight to
+    # UDUNITS. If the meaning stays the same, UDUNITS reads the unit as the user intended.
+    if same_unit(unit, f"({unit})"):
         return {"units": unit}
-    usual = next((usual for usual in _USUAL_UNITS if same_unit(unit, usual)), None)
-    return ({"units": usual} if usual else {}) | {ORIGINAL_UNITS: unit}
+    for spelling in _UDUNITS_SPELLINGS:
+        if same_unit(unit, spelling):
+            return {"units": spelling, ORIGINAL_UNITS: unit}
+    return {ORIGINAL_UNITS: unit}
 
 
-def unit_of(variable: "Variable") -> str:
+def variable_unit(variable: "Variable") -> str:
+    """Return the unit of a variable, or an empty string if it has none.
+
+    The spelling in `original_units` is preferred, unless `units` now names a different unit.
+    """
     unit = str(variable.attrs.get("units", ""))
     original = str(variable.attrs.get(ORIGINAL_UNITS, ""))
     return original if original and (not unit or same_unit(unit, original)) else unit
 
 
-def axis(name: str, values: np.ndarray, attributes: Mapping[str, str]) -> "Variable":
+def dimension_coordinate(
+    name: str, values: np.ndarray, attributes: Mapping[str, str]
+) -> "Variable":
+    """Return the coordinate of a dimension. It has no `_FillValue`, which CF forbids there."""
     import xarray
 
     return xarray.Variable(name, values, attributes, {"_FillValue": None})
 
 
-def quantile_axis(levels: Iterable[float]) -> "Variable":
-    return axis("quantile", np.array([*levels]), {"long_name": "quantile level", "units": "1"})
+def quantile_coordinate(levels: Iterable[float]) -> "Variable":
+    """Return the coordinate of the `quantile` dimension."""
+    attributes = {"long_name": "quantile level", "units": "1"}
+    return dimension_coordinate("quantile", np.array(list(levels)), attributes)
 
 
-def threshold_axis(thresholds: Iterable[float], units: Mapping[str, str]) -> "Variable":
-    return axis("threshold", np.array([*thresholds]), {"long_name": "threshold", **units})
+def threshold_coordinate(thresholds: Iterable[float], units: Mapping[str, str]) -> "Variable":
+    """Return the coordinate of the `threshold` dimension. `units` is from `unit_attributes`."""
+    attributes = {"long_name": "threshold", **units}
+    return dimension_coordinate("threshold", np.array(list(thresholds)), attributes)
 
 
-def _legal_names(names: Iterable[str]) -> dict[str, str]:
-    """CF's names are letters, digits and underscores, and differ by more than case."""
-    plain = {name: re.sub(r"[^A-Za-z0-9_]+", "_", name)[:_LONGEST_NAME] for name in names}
-    taken = set(_RESERVED)
-    # Names that need no change choose first.
-    for name in sorted(plain, key=lambda name: (name not in KEY_ATTRIBUTES, plain[name] != name)):
-        legal = plain[name] if plain[name][:1].isalpha() else f"key_{plain[name]}"
-        while legal.lower() in taken:
-            legal += "_"
-        taken.add(legal.lower())
-        plain[name] = legal
-    return plain
+def _cf_names(names: Iterable[str]) -> dict[str, str]:
+    """Map each column name to a unique variable name that CF allows.
+
+    A CF name starts with a letter and contains only letters, digits and underscores. Two names
+    must also differ by more than case.
+    """
+    cf_names = {name: re.sub(r"[^A-Za-z0-9_]+", "_", name)[:_MAX_NAME_LENGTH] for name in names}
+    # When two names collide, the first keeps its spelling. The known key columns therefore go
+    # first, followed by the other names that are already valid.
+    by_priority = sorted(
+        cf_names, key=lambda name: (name not in KEY_ATTRIBUTES, cf_names[name] != name)
+    )
+    taken = set(_RESERVED_NAMES)
+    for name in by_priority:
+        cf_name = cf_names[name] if cf_names[name][:1].isalpha() else f"key_{cf_names[name]}"
+        while cf_name.lower() in taken:
+            cf_name += "_"
+        taken.add(cf_name.lower())
+        cf_names[name] = cf_name
+    return cf_names
 
 
-def _key_variable(values: pd.Series, legal: str) -> "Variable":
+def _key_coordinate(column: pd.Series, cf_name: str) -> "Variable":
+    """Convert a key column to a coordinate along `row` that will be stored as `cf_name`."""
     import xarray
 
-    name = str(values.name)
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        values = values.astype(object).infer_objects()
-    values = plain_column(values)
+    name = str(column.name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object).infer_objects()
+    # After this, the column holds float64, int64, booleans, strings, times or durations.
+    column = normalize_column(column)
     attributes: dict[str, object] = {"long_name": name}
     encoding: dict[str, object] = {}
-    if legal != name:
+    if cf_name != name:
         attributes[ORIGINAL_NAME] = name
-    if values.dtype.kind == "M":
-        data = pd.to_datetime(values, utc=True).dt.tz_convert(None).to_numpy("datetime64[ns]")
+    if column.dtype.kind == "M":
+        data = pd.to_datetime(column, utc=True).dt.tz_convert(None).to_numpy("datetime64[ns]")
         encoding = dict(TIME_ENCODING)
-    elif values.dtype.kind == "m":
-        data = values.to_numpy("timedelta64[ns]")
+    elif column.dtype.kind == "m":
+        data = column.to_numpy("timedelta64[ns]")
         encoding = {"units": "seconds", "dtype": "float64"}
-    elif pd.api.types.infer_dtype(values, skipna=True) == "boolean":
-        data = values.to_numpy(float if values.hasnans else bool)
-        attributes |= {"flag_values": np.array([0, 1], np.int8), "flag_meanings": TRUTH_MEANINGS}
-        encoding = {"dtype": "int8", "_FillValue": -1} if values.hasnans else {}
+    elif pd.api.types.infer_dtype(column, skipna=True) == "boolean":
+        data = column.to_numpy(float if column.hasnans else bool)
+        attributes["flag_values"] = np.array([0, 1], np.int8)
+        attributes["flag_meanings"] = BOOLEAN_FLAG_MEANINGS
+        encoding = {"dtype": "int8", "_FillValue": -1} if column.hasnans else {}
     else:
-        data = values.to_numpy() if values.dtype.kind in "iuf" else _texts(values)
+        data = column.to_numpy() if column.dtype.kind in "iuf" else _to_strings(column)
+    # Units and standard names would be wrong for a column of text, such as a `lat` of "50 N".
     if name == "station" or data.dtype.kind in "iufM":
         attributes |= KEY_ATTRIBUTES.get(name, {})
     return xarray.Variable("row", data, attributes, encoding)
 
 
-def _texts(values: pd.Series) -> np.ndarray:
-    texts = values.astype(object).where(values.notna(), "").astype(str).to_numpy(object)
-    return texts if len(texts) else texts.astype(str)  # no objects would be written as numbers
+def _to_strings(column: pd.Series) -> np.ndarray:
+    """Convert a column to an array of strings, in which missing values are empty strings."""
+    strings = column.astype(object).where(column.notna(), "").astype(str).to_numpy(object)
+    # xarray would write an empty array of objects as numbers.
+    return strings if len(strings) else strings.astype(str)

@@ -1,23 +1,30 @@
-"""Forecast tables as CSV, Parquet and CF NetCDF."""
+"""Write a table of forecasts as CSV, Parquet, NetCDF or Zarr, and read its provenance back.
+
+A forecast table has key columns, such as `station` and `valid_time`, followed by `mean`, quantiles
+such as `q0.1`, and exceedance probabilities such as `p_gt_5`. Its provenance is a dictionary of
+strings that describes where the forecasts came from, including the model and the `units`.
+
+Every file is written to a temporary path and then renamed, so an interrupted write leaves any
+existing file intact.
+"""
 
 import json
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from bayespp.errors import SpecError
 from bayespp.io.cf.stations import open_lazily
 from bayespp.io.sources import is_zarr
-from bayespp.io.storage.atomic import PathLike, replacing, replacing_folder
+from bayespp.io.storage.atomic import PathLike, atomic_write, atomic_write_folder
 from bayespp.io.writers.cf_dataset import forecast_dataset, recorded_provenance
-from bayespp.io.writers.levels import QUANTILE, numbered_columns
-from bayespp.runtime import optional
+from bayespp.io.writers.column_names import QUANTILE_COLUMN, parse_column_names
+from bayespp.runtime import import_optional
 from bayespp.version import __version__
 
-_FORMATS = {
+_FORMAT_OF_SUFFIX = {
     ".csv": "csv",
     ".parquet": "parquet",
     ".pq": "parquet",
@@ -25,88 +32,129 @@ _FORMATS = {
     ".nc4": "netcdf",
     ".zarr": "zarr",
 }
+# A spreadsheet evaluates a cell that starts with one of these characters as a formula. Apostrophes
+# before the character match too, so that the reader can always remove exactly one.
+_FORMULA_START = re.compile(r"'*[-=+@\t\r]")
 
 
 def output_format(path: PathLike) -> str:
-    if (suffix := Path(path).suffix.lower()) not in _FORMATS:
+    """Return "csv", "parquet", "netcdf" or "zarr", according to the extension of the path.
+
+    This also checks that the optional package for the format is installed, and that writing a
+    Zarr store would not replace something that is not a Zarr store.
+    """
+    file_format = _FORMAT_OF_SUFFIX.get(Path(path).suffix.lower())
+    if file_format is None:
         raise SpecError(
-            f"Cannot tell the format of {path}. End the name with .csv, .parquet, .nc or .zarr."
+            f"The format of the output file {path} cannot be determined from its name. End the "
+            "name with .csv, .parquet, .nc or .zarr."
         )
-    if _FORMATS[suffix] == "netcdf":
-        optional("netCDF4", "Writing NetCDF")
-    if _FORMATS[suffix] == "zarr":
-        optional("zarr", "Writing Zarr")
+    if file_format == "netcdf":
+        import_optional("netCDF4", "Writing NetCDF")
+    if file_format == "zarr":
+        import_optional("zarr", "Writing Zarr")
         if Path(path).exists() and not is_zarr(Path(path)):
-            raise SpecError(f"{path} is there already, and is no Zarr store. Choose another name.")
-    return _FORMATS[suffix]
+            raise SpecError(
+                f"The output path {path} already exists and is not a Zarr store, so it will not "
+                "be replaced. Choose another name."
+            )
+    return file_format
 
 
 def write_forecast(table: pd.DataFrame, provenance: Mapping[str, str], path: PathLike) -> None:
-    """CSV has no place for units and provenance, so they go to `NAME.csv.json` beside it."""
-    kind = output_format(path)
-    if provenance:  # `read_provenance` knows our files by their source
+    """Write a forecast table and its provenance in the format that the extension implies.
+
+    CSV has no place for metadata, so the provenance of `NAME.csv` goes in a sidecar file called
+    `NAME.csv.json`.
+    """
+    file_format = output_format(path)
+    if provenance:
+        # `read_provenance` recognizes the files that bayespp wrote by their `source`.
         provenance = {"source": f"bayespp {__version__}", **provenance}
-    if kind == "csv" and provenance:
-        with replacing(f"{path}.json", like=path) as side:
-            side.write_text(json.dumps(dict(provenance), indent=2) + "\n", encoding="utf-8")
+    if file_format == "csv" and provenance:
+        # The new sidecar file is moved into place only after the table has been written.
+        with atomic_write(f"{path}.json", like=path) as sidecar:
+            sidecar.write_text(json.dumps(dict(provenance), indent=2) + "\n", encoding="utf-8")
             _write_csv(table, path)
-    elif kind == "csv":
+    elif file_format == "csv":
         _write_csv(table, path)
-    elif kind == "zarr":
-        with replacing_folder(path) as temporary:
-            forecast_dataset(table, provenance).to_zarr(temporary, zarr_format=2)
+    elif file_format == "parquet":
+        with atomic_write(path) as temporary:
+            _write_parquet(table, provenance, temporary)
+    elif file_format == "netcdf":
+        with atomic_write(path) as temporary:
+            forecast_dataset(table, provenance).to_netcdf(temporary, engine="netcdf4")
     else:
-        with replacing(path) as temporary:
-            if kind == "parquet":
-                _write_parquet(table, provenance, temporary)
-            else:
-                forecast_dataset(table, provenance).to_netcdf(temporary, engine="netcdf4")
-
-
-def _write_csv(table: pd.DataFrame, path: PathLike) -> None:
-    with replacing(path) as temporary:
-        _as_spreadsheet_text(table).to_csv(temporary, index=False, date_format="%Y-%m-%dT%H:%M:%SZ")
-        if read_provenance(path):  # it must never describe the new table, even for a moment
-            Path(f"{path}.json").resolve().unlink(missing_ok=True)
+        with atomic_write_folder(path) as temporary:
+            forecast_dataset(table, provenance).to_zarr(temporary, zarr_format=2)
 
 
 def read_provenance(path: PathLike) -> dict[str, str]:
-    """What `write_forecast` recorded; nothing for a file that it did not write."""
-    kind = _FORMATS.get(Path(path).suffix.lower())
+    """Return the provenance that `write_forecast` recorded for a file.
+
+    The result is empty if the file cannot be read or was not written by bayespp.
+    """
+    file_format = _FORMAT_OF_SUFFIX.get(Path(path).suffix.lower())
     try:
-        if kind == "parquet":
+        if file_format == "parquet":
             import pyarrow.parquet
 
-            found = json.loads(pyarrow.parquet.read_schema(path).metadata[b"bayespp"])
-        elif kind in ("netcdf", "zarr"):
+            provenance = json.loads(pyarrow.parquet.read_schema(path).metadata[b"bayespp"])
+        elif file_format in ("netcdf", "zarr"):
             with open_lazily(Path(path)) as dataset:
-                found = recorded_provenance(dataset)
+                provenance = recorded_provenance(dataset)
         else:
-            found = json.loads(Path(f"{path}.json").read_text(encoding="utf-8"))
-        return found if found["source"].startswith("bayespp") else {}
+            provenance = json.loads(Path(f"{path}.json").read_text(encoding="utf-8"))
+        return provenance if provenance["source"].startswith("bayespp") else {}
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return {}
 
 
-def _as_spreadsheet_text(table: pd.DataFrame) -> pd.DataFrame:
-    """An apostrophe stops a spreadsheet from running text as a formula. `read` removes it."""
+def _write_csv(table: pd.DataFrame, path: PathLike) -> None:
+    """Write a table as CSV, and remove any sidecar file that bayespp wrote for the old table."""
+    with atomic_write(path) as temporary:
+        _escape_formulas(table).to_csv(temporary, index=False, date_format="%Y-%m-%dT%H:%M:%SZ")
+        # The old sidecar file is removed before the new table appears, so that no reader can ever
+        # apply the old units to the new values.
+        if read_provenance(path):
+            Path(f"{path}.json").resolve().unlink(missing_ok=True)
 
-    def guard(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and re.match(r"'*[-=+@\t\r]", value) else value
 
-    texts = {name: v.astype(object).map(guard) for name, v in table.items() if v.dtype.kind == "O"}
-    return table.assign(**texts).rename(columns=guard)
+def _escape_formulas(table: pd.DataFrame) -> pd.DataFrame:
+    """Put an apostrophe before each string and column name that looks like a formula.
+
+    This stops a spreadsheet from evaluating text such as "=1+1". `bayespp.read` removes the
+    apostrophe again.
+    """
+
+    def escape(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and _FORMULA_START.match(value) else value
+
+    escaped = {
+        name: column.astype(object).map(escape)
+        for name, column in table.items()
+        if column.dtype.kind == "O"
+    }
+    return table.assign(**escaped).rename(columns=escape)
 
 
 def _write_parquet(table: pd.DataFrame, provenance: Mapping[str, str], path: Path) -> None:
+    """Write a table as Parquet, with the provenance as JSON in the metadata of the schema.
+
+    The unit is also attached to the fields of the mean and the quantiles.
+    """
     import pyarrow
     import pyarrow.parquet
 
-    content = pyarrow.Table.from_pandas(table, preserve_index=False)
-    measured = {"mean", *numbered_columns(table, QUANTILE)} if "units" in provenance else set()
+    arrow_table = pyarrow.Table.from_pandas(table, preserve_index=False)
+    columns_with_unit = set()
+    if "units" in provenance:
+        columns_with_unit = {"mean", *parse_column_names(table, QUANTILE_COLUMN)}
     fields = [
-        f.with_metadata({"units": provenance["units"]}) if f.name in measured else f
-        for f in content.schema
+        field.with_metadata({"units": provenance["units"]})
+        if field.name in columns_with_unit
+        else field
+        for field in arrow_table.schema
     ]
-    metadata = {**content.schema.metadata, b"bayespp": json.dumps(dict(provenance))}
-    pyarrow.parquet.write_table(content.cast(pyarrow.schema(fields, metadata)), path)
+    metadata = {**arrow_table.schema.metadata, b"bayespp": json.dumps(dict(provenance))}
+    pyarrow.parquet.write_table(arrow_table.cast(pyarrow.schema(fields, metadata)), path)

@@ -1,4 +1,12 @@
-"""A forecast table in the NetCDF layout of the program `verif`."""
+"""Write a table of forecasts in the NetCDF layout of verif, a program for forecast verification.
+
+verif stores each variable as a dense array with the dimensions `time` (the initialization time of
+the run), `leadtime` and `location`. Its variables are `fcst` (here the forecast mean), `obs`, `x`
+(the quantiles) and `cdf` (the probability of not exceeding each threshold).
+
+The provenance of a table is a dictionary of strings that describes where its forecasts came from.
+It includes the name of the forecast variable (`response`) and its `units`, if known.
+"""
 
 import re
 import zlib
@@ -9,154 +17,218 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError
-from bayespp.io.storage.atomic import PathLike, replacing
+from bayespp.io.storage.atomic import PathLike, atomic_write
 from bayespp.io.writers import cf_dataset
-from bayespp.io.writers.levels import QUANTILE, THRESHOLD, numbered_columns
-from bayespp.runtime import optional
-from bayespp.table.columns import describe_rows, find_column, format_label, numbers
-from bayespp.table.plain import plain_table
+from bayespp.io.writers.column_names import QUANTILE_COLUMN, THRESHOLD_COLUMN, parse_column_names
+from bayespp.runtime import import_optional
+from bayespp.table.columns import describe_rows, find_column, numbers
+from bayespp.table.labels import format_label
+from bayespp.table.normalize import normalize_table
 from bayespp.table.roles import complete_times
 from bayespp.table.times import to_seconds
 
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
-_GRID = ("time", "leadtime", "location")
-PLACE_COLUMNS = {
+_DIMENSIONS = ("time", "leadtime", "location")
+# Each of verif's location variables is taken from the first of these columns that the table has.
+LOCATION_COLUMNS = {
     "lat": ("lat", "latitude", "station_latitude"),
     "lon": ("lon", "longitude", "station_longitude"),
     "altitude": ("altitude", "station_altitude", "alt", "elevation", "elev"),
 }
-_PLACE_ATTRIBUTES = {
+_LOCATION_ATTRIBUTES = {
     "lat": cf_dataset.LATITUDE,
     "lon": cf_dataset.LONGITUDE,
     "altitude": {"standard_name": "surface_altitude", "units": "m"},
 }
-_LOCATION_NUMBERS = 2**31  # verif holds them as int32
-_SMALL_GRID = 10**7
-_MOST_CELLS_A_ROW = 100
+# Location numbers must be below this limit, because verif stores them as int32.
+_LOCATION_NUMBER_LIMIT = 2**31
+# Irregular times can make the dense arrays huge and almost empty. An array is refused if it
+# exceeds both of these limits.
+_MAX_CELLS = 10**7
+_MAX_CELLS_PER_FORECAST = 100
 
 
 def write_verif(table: pd.DataFrame, provenance: Mapping[str, str], path: PathLike) -> None:
-    """Write `Forecast.to_frame`, with any `obs` and coordinates. The mean becomes `fcst`."""
-    optional("netCDF4", "Writing NetCDF")
-    dataset = _verif_dataset(complete_times(plain_table(table)), provenance)
-    with replacing(path) as temporary:
+    """Write forecasts to a NetCDF file that verif can read.
+
+    Args:
+        table: the result of `Forecast.to_frame`. It may also have an `obs` column and the
+            coordinates of the stations.
+        provenance: the description of the forecasts, which is written as global attributes.
+        path: the file to write. An existing file is replaced.
+    """
+    import_optional("netCDF4", "Writing NetCDF")
+    # Normalize the dtypes, and derive the third of the time columns from the other two.
+    table = complete_times(normalize_table(table))
+    dataset = _verif_dataset(table, provenance)
+    with atomic_write(path) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4")
 
 
 def _verif_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dataset":
+    """Convert a forecast table to a Dataset in verif's layout. Cells without a row are NaN."""
     import xarray
 
     _check_keys(table)
-    names = (
-        table["station"].map(format_label) if "station" in table else pd.Series("1", table.index)
+    if "station" in table:
+        station_names = table["station"].map(format_label)
+    else:
+        station_names = pd.Series("1", table.index)
+    locations = station_names.map(_location_numbers(set(station_names))).to_numpy(np.int32)
+    # The levels of this index are the coordinates, and its codes give the cell of each row.
+    cells = pd.MultiIndex.from_arrays(
+        [to_seconds(table["init_time"]), table["lead_hours"].to_numpy(float), locations],
+        names=_DIMENSIONS,
     )
-    location_numbers = _location_numbers(set(names))
-    locations = names.map(location_numbers).to_numpy(np.int32)
-    keys = [to_seconds(table["init_time"]), table["lead_hours"].to_numpy(float), locations]
-    grid = pd.MultiIndex.from_arrays(keys, names=_GRID)
-    _check_grid(grid, table)
-    ticks = dict(zip(_GRID, (level.to_numpy() for level in grid.levels), strict=True))
+    _check_cells(cells, table)
 
-    def on_grid(values: np.ndarray, meaning: Mapping[str, str], *extra: str) -> "Variable":
-        cube = np.full((*grid.levshape, *values.shape[1:]), np.nan)
-        cube[tuple(grid.codes)] = values
-        return xarray.Variable((*_GRID, *extra), cube, meaning, {"zlib": True})
-
-    units = cf_dataset.unit_attributes(provenance.get("units", ""))
-    axes = {
-        "time": cf_dataset.KEY_ATTRIBUTES["init_time"]
-        | {"units": cf_dataset.UNIX_SECONDS, "calendar": "standard"},
-        "leadtime": cf_dataset.KEY_ATTRIBUTES["lead_hours"],
-        "location": {"long_name": "station number"},
-    }
-    coordinates = {name: cf_dataset.axis(name, ticks[name], axes[name]) for name in _GRID}
-    coordinates |= _places(table, locations)
+    coords = _dimension_coordinates(cells) | _location_coordinates(table, locations)
     if (
         "station" in table
         and table["station"].dtype.kind in "iu"
-        and (np.array_equal(table["station"], locations))
+        and np.array_equal(table["station"], locations)
     ):
-        coordinates["location"].attrs["cf_role"] = "timeseries_id"
+        coords["location"].attrs["cf_role"] = "timeseries_id"
     else:
-        texts = names.groupby(locations).first().to_numpy(object)
-        meaning = {"long_name": "station identifier", "cf_role": "timeseries_id"}
-        coordinates["station_name"] = xarray.Variable("location", texts, meaning)
-    variables = {"fcst": on_grid(numbers(table, "mean"), {"long_name": "forecast mean"} | units)}
+        # The location numbers differ from the user's identifiers, so those are stored as well.
+        names = station_names.groupby(locations).first().to_numpy(object)
+        attributes = {"long_name": "station identifier", "cf_role": "timeseries_id"}
+        coords["station_name"] = xarray.Variable("location", names, attributes)
+
+    units = cf_dataset.unit_attributes(provenance.get("units", ""))
+    attributes = {"long_name": "forecast mean"} | units
+    variables = {"fcst": _dense_variable(numbers(table, "mean"), cells, attributes)}
     if "obs" in table:
-        variables["obs"] = on_grid(numbers(table, "obs"), {"long_name": "observation"} | units)
-    if levels := numbered_columns(table, QUANTILE):
-        coordinates["quantile"] = cf_dataset.quantile_axis(levels.values())
-        meaning = {"long_name": "forecast quantiles"} | units
-        variables["x"] = on_grid(table[list(levels)].to_numpy(float), meaning, "quantile")
-    if thresholds := numbered_columns(table, THRESHOLD):
-        coordinates["threshold"] = cf_dataset.threshold_axis(thresholds.values(), units)
-        meaning = {"long_name": "probability of at most the threshold", "units": "1"}
-        variables["cdf"] = on_grid(
-            1 - table[list(thresholds)].to_numpy(float), meaning, "threshold"
-        )
-    subject = {"long_name": provenance["response"]} if "response" in provenance else {}
-    return xarray.Dataset(variables, coordinates, cf_dataset.heading({**subject, **provenance}))
+        attributes = {"long_name": "observation"} | units
+        variables["obs"] = _dense_variable(numbers(table, "obs"), cells, attributes)
+    if levels := parse_column_names(table, QUANTILE_COLUMN):
+        coords["quantile"] = cf_dataset.quantile_coordinate(levels.values())
+        attributes = {"long_name": "forecast quantiles"} | units
+        quantiles = table[list(levels)].to_numpy(float)
+        variables["x"] = _dense_variable(quantiles, cells, attributes, "quantile")
+    if thresholds := parse_column_names(table, THRESHOLD_COLUMN):
+        coords["threshold"] = cf_dataset.threshold_coordinate(thresholds.values(), units)
+        attributes = {"long_name": "probability of at most the threshold", "units": "1"}
+        cdf = 1 - table[list(thresholds)].to_numpy(float)
+        variables["cdf"] = _dense_variable(cdf, cells, attributes, "threshold")
+    # In verif's layout, the global attribute `long_name` names the forecast variable.
+    long_name = {"long_name": provenance["response"]} if "response" in provenance else {}
+    attributes = cf_dataset.global_attributes({**long_name, **provenance})
+    return xarray.Dataset(variables, coords, attributes)
+
+
+def _dense_variable(
+    values: np.ndarray, cells: pd.MultiIndex, attributes: Mapping[str, str], *extra_dims: str
+) -> "Variable":
+    """Scatter values of shape (rows, ...) into a variable of shape (time, leadtime, location, ...).
+
+    `cells` gives the cell of each row, and `extra_dims` names the remaining axes of `values`.
+    """
+    import xarray
+
+    dense = np.full((*cells.levshape, *values.shape[1:]), np.nan)
+    dense[tuple(cells.codes)] = values
+    return xarray.Variable((*_DIMENSIONS, *extra_dims), dense, attributes, {"zlib": True})
 
 
 def _check_keys(table: pd.DataFrame) -> None:
+    """Check that there are rows, and that each has a station, a run time and a lead time."""
     if "init_time" not in table or "lead_hours" not in table:
         raise DataError(
-            "verif's layout needs two of `init_time`, `valid_time` and `lead_hours`. Add them to "
-            "the data, or write another format."
+            "A file for verif needs two of the columns `init_time`, `valid_time` and "
+            "`lead_hours`. Add them to the data, or write another format."
         )
     if not len(table):
-        raise DataError("There are no forecasts, and verif cannot read an empty file.")
+        raise DataError(
+            "There are no forecasts to write, and verif cannot read an empty file. Check that the "
+            "data has rows to forecast."
+        )
     for key in "station", "init_time", "lead_hours":
-        if key in table and (absent := table[key].isna().to_numpy()).any():
+        if key in table and (is_missing := table[key].isna().to_numpy()).any():
             raise DataError(
-                f"`{key}` is missing {describe_rows(table.index, absent)}, so verif's layout has no "
-                "place for them. Drop those rows."
+                f"The column `{key}` is missing {describe_rows(table.index, is_missing)}, but a "
+                "file for verif needs it for every forecast. Drop those rows."
             )
 
 
-def _check_grid(grid: pd.MultiIndex, table: pd.DataFrame) -> None:
-    if (shared := grid.duplicated(keep=False)).any():
+def _check_cells(cells: pd.MultiIndex, table: pd.DataFrame) -> None:
+    """Check that no two rows share a cell, and that the dense arrays have a reasonable size."""
+    is_duplicate = cells.duplicated(keep=False)
+    if is_duplicate.any():
         raise DataError(
-            "verif's layout holds one forecast for each station, run and lead, but there are "
-            f"several {describe_rows(table.index, shared)}. Write a file for each model, member or group."
+            "A file for verif holds one forecast for each station, run and lead time, but these "
+            f"keys are repeated {describe_rows(table.index, is_duplicate)}. Write a separate file "
+            "for each model, member or group."
         )
-    cells = np.prod(grid.levshape, dtype=float)
-    if cells > max(_SMALL_GRID, _MOST_CELLS_A_ROW * len(table)):
+    cell_count = np.prod(cells.levshape, dtype=float)
+    if cell_count > max(_MAX_CELLS, _MAX_CELLS_PER_FORECAST * len(table)):
         raise DataError(
-            f"verif's grid of runs, leads and stations would have {cells:,.0f} cells for "
-            f"{len(table):,} forecasts. Round the times, or write fewer stations a file."
+            "A file for verif has a cell for every combination of run, lead time and station, "
+            f"which would be {cell_count:,.0f} cells for only {len(table):,} forecasts. Round the "
+            "times, or write fewer stations to each file."
         )
 
 
-def _location_numbers(names: set[str]) -> dict[str, int]:
-    """verif matches files by these, so each follows from its name and not from its position."""
-    wanted = {
+def _location_numbers(station_names: set[str]) -> dict[str, int]:
+    """Assign each station the integer that identifies it in verif.
+
+    verif matches the stations of different files by these numbers, so a number is derived from the
+    station's name rather than from its position. A name of up to nine digits gives its own value,
+    and any other name gives its CRC-32 checksum. If that number is taken, the next free one is
+    used.
+    """
+    preferred = {
         name: int(name) if re.fullmatch(r"[0-9]{1,9}", name) else zlib.crc32(name.encode())
-        for name in names
+        for name in station_names
     }
-    owners: dict[int, str] = {}
-    for name in sorted(names, key=lambda name: (str(wanted[name]) != name, name)):
-        number = wanted[name] % _LOCATION_NUMBERS
-        while number in owners:
-            number = (number + 1) % _LOCATION_NUMBERS
-        owners[number] = name
-    return {name: number for number, name in owners.items()}
+    # A name that is exactly its number goes first, so "3003" gets 3003 rather than "03003".
+    by_priority = sorted(station_names, key=lambda name: (str(preferred[name]) != name, name))
+    name_of_number: dict[int, str] = {}
+    for name in by_priority:
+        number = preferred[name] % _LOCATION_NUMBER_LIMIT
+        while number in name_of_number:
+            number = (number + 1) % _LOCATION_NUMBER_LIMIT
+        name_of_number[number] = name
+    return {name: number for number, name in name_of_number.items()}
 
 
-def _places(table: pd.DataFrame, locations: np.ndarray) -> dict[str, "Variable"]:
+def _dimension_coordinates(cells: pd.MultiIndex) -> dict[str, "Variable"]:
+    """Return the coordinates `time`, `leadtime` and `location` from the levels of `cells`."""
+    time_units = {"units": cf_dataset.UNIX_SECONDS, "calendar": "standard"}
+    attributes = {
+        "time": cf_dataset.KEY_ATTRIBUTES["init_time"] | time_units,
+        "leadtime": cf_dataset.KEY_ATTRIBUTES["lead_hours"],
+        "location": {"long_name": "station number"},
+    }
+    return {
+        dim: cf_dataset.dimension_coordinate(dim, level.to_numpy(), attributes[dim])
+        for dim, level in zip(_DIMENSIONS, cells.levels, strict=True)
+    }
+
+
+def _location_coordinates(table: pd.DataFrame, locations: np.ndarray) -> dict[str, "Variable"]:
+    """Return `lat`, `lon` and `altitude` along `location`, as far as the table has them.
+
+    `locations` holds the location number of each row.
+    """
     import xarray
 
-    found = {}
-    for name, usual in PLACE_COLUMNS.items():
-        if column := next(filter(None, (find_column(table.columns, own) for own in usual)), None):
-            by_station = pd.Series(numbers(table, column)).groupby(locations)
-            if (moves := by_station.transform("nunique").to_numpy() > 1).any():
-                raise DataError(
-                    f"`{column}` changes within a station {describe_rows(table.index, moves)}, and "
-                    "verif's layout holds one value a station. Choose one, or drop the column."
-                )
-            values = by_station.first().to_numpy()
-            found[name] = xarray.Variable("location", values, _PLACE_ATTRIBUTES[name])
-    return found
+    coords = {}
+    for name, candidates in LOCATION_COLUMNS.items():
+        matches = (find_column(table.columns, candidate) for candidate in candidates)
+        column = next(filter(None, matches), None)
+        if column is None:
+            continue
+        by_station = pd.Series(numbers(table, column)).groupby(locations)
+        is_inconsistent = by_station.transform("nunique").to_numpy() > 1
+        if is_inconsistent.any():
+            raise DataError(
+                f"The column `{column}` changes within a station "
+                f"{describe_rows(table.index, is_inconsistent)}, but a file for verif holds one "
+                "value per station. Choose one value for each station, or drop the column."
+            )
+        values = by_station.first().to_numpy()
+        coords[name] = xarray.Variable("location", values, _LOCATION_ATTRIBUTES[name])
+    return coords

@@ -7,18 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.abilities import HasCoefficients
+from bayespp.engine.abilities import HasCoefficients, SupportsColdStart
 from bayespp.engine.context import Context
 from bayespp.engine.fields import NonNegative, Positive
 from bayespp.engine.fit import Fit, coefficients_of
-from bayespp.engine.grouped_fit import blank_within
+from bayespp.engine.groups.grouped_fit import cold_start_fit
 from bayespp.engine.model import Model
+from bayespp.engine.requirements import Requirements
 from bayespp.errors import GroupWarning, collect_warnings, replay_warnings
 from bayespp.forecast.bounds import RowBounds
-from bayespp.forecast.derived import Affine, Tilted
+from bayespp.forecast.derived import AffineTransformed, ProbitAdjusted
 from bayespp.forecast.stack import Stack
 from bayespp.formula.design import INTERCEPT, PREFIXES
-from bayespp.inference.error_filter import Rates
+from bayespp.inference.error_filter import FilterParameters
 from bayespp.io.storage.records import State
 from bayespp.methods.adaptive.errors import (
     Measured,
@@ -29,12 +30,12 @@ from bayespp.methods.adaptive.errors import (
     measure,
 )
 from bayespp.table.columns import numbers_or_missing
-from bayespp.table.history import check_stations
-from bayespp.table.roles import run_and_valid_seconds
+from bayespp.table.history import check_station_names
+from bayespp.table.roles import TIME_ROLES, run_and_valid_seconds
 
 
 @dataclass(frozen=True)
-class Adaptive(Model):
+class Adaptive(Model, SupportsColdStart[Fit]):
     """Follows a change of the weather model, while `base` keeps the seasons.
 
     The base's error is a slow level plus an AR(1) part plus noise, with a moving spread. Each
@@ -72,7 +73,7 @@ class Adaptive(Model):
             hindcast = base.predict_within(table, replace(context, hindcast=True))._stack
         # Training rows without a forecast are no news, but a group that fails here is.
         replay_warnings(note for note in notes if note.category is GroupWarning)
-        by = self.base._naming.by
+        by = self.base._key_columns.by
         y = numbers_or_missing(table, self.response_column)
         errors, _ = measure(hindcast, y, bounded_groups(table, by, hindcast, y))
         return AdaptiveFit(self, base, by, errors, rows=base.rows, left_out=base.left_out)
@@ -80,9 +81,12 @@ class Adaptive(Model):
     def restore(self, state: State) -> Fit:
         return AdaptiveFit(self, state["base"], state["series_by"], Measured(**state["errors"]))
 
-    @property
-    def _looks_ahead(self) -> bool:
-        return self.base._looks_ahead
+    def _declare_requirements(self) -> Requirements:
+        return replace(
+            super()._declare_requirements(),
+            roles=TIME_ROLES,
+            has_fixed_parameters=self.base._requirements.has_fixed_parameters,
+        )
 
     def _adjustment(
         self,
@@ -96,14 +100,14 @@ class Adaptive(Model):
         y = numbers_or_missing(table, self.response_column)
         errors, median = measure(base, y, bounded)
         new = as_series(table, by, y, errors)
-        rates = Rates(self.level_sd, self.memory_days, self.spread_half_life)
+        rates = FilterParameters(self.level_sd, self.memory_days, self.spread_half_life)
         expected = corrections(rates, new[:0] if old is None else old, new)
         return Adjustment(base, bounded, median, errors.spread, expected.mean, expected.sd)
 
-    def _blank_fit(self, table: pd.DataFrame) -> Fit | None:
-        base = blank_within(self.base, table)
+    def _cold_start_fit(self, table: pd.DataFrame) -> Fit | None:
+        base = cold_start_fit(self.base, table)
         nothing = Measured.unknown(bounded=np.empty(0, dtype=bool))
-        return None if base is None else AdaptiveFit(self, base, self.base._naming.by, nothing)
+        return None if base is None else AdaptiveFit(self, base, self.base._key_columns.by, nothing)
 
 
 class Adjustment(NamedTuple):
@@ -125,10 +129,10 @@ class Adjustment(NamedTuple):
         tilted = np.flatnonzero(present & self.bounded)
         pieces = [
             (np.arange(len(base)), base),
-            (moved, Affine(base, shift[:, None], sd).take(moved)),
-            (tilted, Tilted(base, self.mean[:, None], sd).take(tilted)),
+            (moved, AffineTransformed(base, shift[:, None], sd).take(moved)),
+            (tilted, ProbitAdjusted(base, self.mean[:, None], sd).take(tilted)),
         ]
-        return Stack.of(len(base), pieces)
+        return Stack.from_pieces(len(base), pieces)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,7 +150,7 @@ class AdaptiveFit(Fit, HasCoefficients):
     def _adjustment(self, table: pd.DataFrame, context: Context) -> Adjustment:
         model = self.model
         history = table[:0] if self._history is None else self.kept_rows
-        check_stations(table, history)
+        check_station_names(table, history)
         base = self.base.predict_within(table, context)._stack
         old_y = numbers_or_missing(history, model.response_column)
         old = as_series(history, self.series_by, old_y, self.errors)
@@ -158,22 +162,24 @@ class AdaptiveFit(Fit, HasCoefficients):
         old = group_ids(history, self.series_by)
         new = group_ids(table, self.series_by)
         return np.where(
-            new.isin(old), new.isin(old[self.errors.bounded]), RowBounds.of(base).finite
+            new.isin(old),
+            new.isin(old[self.errors.bounded]),
+            RowBounds.from_stacks(base).is_bounded,
         )
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
         """The base's. For an unbounded response, the intercepts hold the corrections."""
-        result = self.base._by_row(coefficients_of, table)
+        result = self.base._apply_by_group(coefficients_of, table)
         location, log_scale = (prefix + INTERCEPT for prefix in PREFIXES)
         if location in result and log_scale in result:
-            moves = self._adjustment(table, self._warn_of_hindsight(table, Context()))
+            moves = self._adjustment(table, self._check_look_ahead(table, Context()))
             result[location] += np.where(moves.bounded, 0.0, moves.mean * moves.spread)
             result[log_scale] += np.where(moves.bounded, 0.0, np.log(moves.sd))
         return result
 
     @property
-    def _has_paths(self) -> bool:
-        return all(isinstance(fit, HasCoefficients) for fit in self.base._each())
+    def _has_coefficient_paths(self) -> bool:
+        return all(isinstance(fit, HasCoefficients) for fit in self.base._group_fits())
 
     def state(self) -> State:
         return {"base": self.base, "series_by": self.series_by, "errors": self.errors._asdict()}

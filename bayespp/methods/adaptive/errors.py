@@ -10,9 +10,17 @@ from scipy.special import ndtr, ndtri
 from bayespp.arrays import positions_by_code
 from bayespp.forecast.bounds import RowBounds, looks_like_rain
 from bayespp.forecast.stack import Stack
-from bayespp.inference.error_filter import Errors, PredictedErrors, Rates, Series, predict_errors
-from bayespp.table.columns import get_column, group_rows
-from bayespp.table.roles import known_until, row_keys, run_and_valid_seconds
+from bayespp.inference.error_filter import (
+    ErrorHistory,
+    FilterParameters,
+    ForecastSeries,
+    PredictedErrors,
+    predict_errors,
+)
+from bayespp.table.columns import get_column
+from bayespp.table.labels import group_rows
+from bayespp.table.roles import observation_cutoff, run_and_valid_seconds
+from bayespp.table.rows import hash_rows
 from bayespp.table.times import DAY
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -50,7 +58,7 @@ class Centred(NamedTuple):
 
 
 def group_ids(table: pd.DataFrame, by: Sequence[str]) -> pd.Index:
-    return row_keys(table, [str(get_column(table, name).name) for name in by])
+    return hash_rows(table, [str(get_column(table, name).name) for name in by])
 
 
 def bounded_groups(
@@ -60,7 +68,7 @@ def bounded_groups(
 
     An ensemble states none, so rain also shows in observations and forecasts that stop at 0.
     """
-    stated = RowBounds.of(hindcast).finite
+    stated = RowBounds.from_stacks(hindcast).is_bounded
     bounded = np.zeros(len(table), dtype=bool)
     for rows in group_rows(table, by).values():
         bounded[rows] = stated[rows].any() or (
@@ -98,11 +106,11 @@ def as_series(
     run, valid = run_and_valid_seconds(table)
     names = [name for name in ("station", "model", "member", "lead_hours") if name in table]
     names = list(dict.fromkeys([*names, *(str(get_column(table, name).name) for name in by)]))
-    series = row_keys(table[names].assign(_hour=run % DAY), [*names, "_hour"])
+    series = hash_rows(table[names].assign(_hour=run % DAY), [*names, "_hour"])
     return pd.DataFrame(
         {
             "series": series,
-            "run": known_until(run, valid) / DAY,
+            "run": observation_cutoff(run, valid) / DAY,
             "day": valid / DAY,
             "y": y,
             **errors._asdict(),
@@ -110,7 +118,7 @@ def as_series(
     )
 
 
-def corrections(rates: Rates, old: pd.DataFrame, new: pd.DataFrame) -> PredictedErrors:
+def corrections(rates: FilterParameters, old: pd.DataFrame, new: pd.DataFrame) -> PredictedErrors:
     """For the `new` rows, from the errors of both tables that were known at each one's run."""
     known = _known_errors(old, new)
     result = PredictedErrors(mean=np.zeros(len(new)), sd=np.ones(len(new)))
@@ -118,13 +126,16 @@ def corrections(rates: Rates, old: pd.DataFrame, new: pd.DataFrame) -> Predicted
     usable = np.flatnonzero(spread > 0)
     targets = [usable[own] for own in positions_by_code(series[usable])]
     targets = [rows for rows in targets if series[rows[0]] in known]
-    asked = [Series(known[series[rows[0]]], run[rows], day[rows], spread[rows]) for rows in targets]
+    asked = [
+        ForecastSeries(known[series[rows[0]]], run[rows], day[rows], spread[rows])
+        for rows in targets
+    ]
     for rows, expected in zip(targets, predict_errors(rates, asked), strict=True):
         result.mean[rows], result.sd[rows] = expected
     return result
 
 
-def _known_errors(old: pd.DataFrame, new: pd.DataFrame) -> dict[int, Errors]:
+def _known_errors(old: pd.DataFrame, new: pd.DataFrame) -> dict[int, ErrorHistory]:
     """Each series' errors in time order.
 
     A repeated row keeps its training error, unless its observation was revised.
@@ -138,8 +149,8 @@ def _known_errors(old: pd.DataFrame, new: pd.DataFrame) -> dict[int, Errors]:
     arrived = arrived[~ids(arrived, "y").isin(ids(old, "y"))]
     known = pd.concat([old[~ids(old).isin(ids(arrived))], arrived]).sort_values(["day", "low"])
     series = known["series"].to_numpy()
-    columns = {name: known[name].to_numpy(float) for name in Errors._fields}
+    columns = {name: known[name].to_numpy(float) for name in ErrorHistory._fields}
     return {
-        series[rows[0]]: Errors(**{name: values[rows] for name, values in columns.items()})
+        series[rows[0]]: ErrorHistory(**{name: values[rows] for name, values in columns.items()})
         for rows in positions_by_code(series)
     }

@@ -7,9 +7,9 @@ import numpy as np
 from bayespp.arrays import split_by_total
 from bayespp.errors import ConvergenceWarning, warn
 from bayespp.families.base import Family
-from bayespp.inference.likelihood.batch import Batch, Rows, Tiling, standardise
+from bayespp.inference.likelihood.batch import RegressionBatch, RegressionData, Tiling, standardize
 from bayespp.inference.likelihood.loss import Loss
-from bayespp.inference.likelihood.one_step import first_coefficients, step_through
+from bayespp.inference.likelihood.regularized_window import fit_first_window, step_through_windows
 from bayespp.inference.likelihood.solver import BATCH_ROWS, solve
 from bayespp.methods.adaptive.windows import Windows
 from bayespp.runtime import map_with_progress
@@ -20,13 +20,13 @@ class Solved(NamedTuple):
     aliased: np.ndarray  # (columns,): collinear in every window that was fitted
 
 
-def solve_windows(family: Family, rows: Rows, windows: Windows, least: int) -> Solved:
+def solve_windows(family: Family, rows: RegressionData, windows: Windows, least: int) -> Solved:
     """The maximum likelihood fit of each window that has at least `least` rows."""
     enough = np.flatnonzero(windows.sizes >= least)
     theta = np.full((len(windows.sizes), rows.x.shape[1]), np.nan)
 
     def fit(some: np.ndarray) -> np.ndarray:
-        batch, scaling = standardise(rows, _tiling(windows, enough[some]), family)
+        batch, scaling = standardize(rows, _tiling(windows, enough[some]), family)
         solution = solve(Loss(family), batch, scaling, tolerance=1e-6).solution
         theta[enough[some]] = scaling.coefficients(solution.coefficients)
         warn(
@@ -42,7 +42,7 @@ def solve_windows(family: Family, rows: Rows, windows: Windows, least: int) -> S
 
 
 def step_windows(
-    family: Family, rows: Rows, windows: Windows, chains: list[np.ndarray]
+    family: Family, rows: RegressionData, windows: Windows, chains: list[np.ndarray]
 ) -> np.ndarray:
     """One step on each window of a chain, from the one before. Shape (windows, columns)."""
     loss = Loss(family)
@@ -50,14 +50,14 @@ def step_windows(
     for chain in chains:
         latest = None
         for some in split_by_total(windows.sizes[chain], BATCH_ROWS):
-            raw = Batch.gather(rows, _tiling(windows, chain[some]))
-            batch, scaling = standardise(rows, raw.tiling, family)
-            start = first_coefficients(loss, batch, scaling) if latest is None else latest
-            path = step_through(loss, raw, batch.unit, scaling, start)
+            raw = RegressionBatch.gather(rows, _tiling(windows, chain[some]))
+            batch, scaling = standardize(rows, raw.tiling, family)
+            start = fit_first_window(loss, batch, scaling) if latest is None else latest
+            path = step_through_windows(loss, raw, batch.unit, scaling, start)
             latest = path[-1]
             paths.append(path)
     return np.vstack(paths)
 
 
 def _tiling(windows: Windows, chosen: np.ndarray) -> Tiling:
-    return Tiling.of(windows.sizes[chosen], windows.rows(chosen))
+    return Tiling.from_lengths(windows.sizes[chosen], windows.rows(chosen))

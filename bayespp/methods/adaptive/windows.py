@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.arrays import Distinct, positions_by_code, ranges
+from bayespp.arrays import UniqueRows, concatenate_ranges, positions_by_code
 from bayespp.table.times import DAY
 
 NO_WINDOW = -1
@@ -23,7 +23,9 @@ class Windows(NamedTuple):
         return self.lengths.sum(axis=1)
 
     def rows(self, chosen: np.ndarray) -> np.ndarray:
-        return self.order[ranges(self.starts[chosen].ravel(), self.lengths[chosen].ravel())]
+        return self.order[
+            concatenate_ranges(self.starts[chosen].ravel(), self.lengths[chosen].ravel())
+        ]
 
 
 class Choice(NamedTuple):
@@ -81,10 +83,10 @@ class Timeline(NamedTuple):
             end = np.minimum(self._upto(middle + days * DAY), starts[-1])
             starts.append(np.minimum(self._upto(np.maximum(middle - days * DAY, oldest) - 1), end))
             ends.append(end)
-        windows = Distinct.of(*starts, *ends)
+        windows = UniqueRows.from_columns(*starts, *ends)
         first = np.column_stack(starts)[windows.first]
         last = np.column_stack(ends)[windows.first]
-        return Choice(Windows(self.order, first, last - first), windows.of_row, chains=[])
+        return Choice(Windows(self.order, first, last - first), windows.inverse, chains=[])
 
     def daily(self, group: np.ndarray, run: np.ndarray, days: int, least: int) -> Choice:
         """A window at each day's first observation, if it has at least `least` rows.

@@ -2,34 +2,35 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
 
+from bayespp.checks.checked_table import measurement_matrix
+from bayespp.checks.statistics import correlations
+from bayespp.engine.base import ModelBase, map_children, replace_fields, walk_models
 from bayespp.engine.context import Context
-from bayespp.engine.description import Description
 from bayespp.engine.fields import Names
 from bayespp.engine.fit import Fit
 from bayespp.engine.model import Model
-from bayespp.engine.training import columns_used
+from bayespp.engine.requirements import Requirements
+from bayespp.engine.training import predictor_columns
 from bayespp.errors import SpecError, format_list
 from bayespp.forecast.bounds import looks_like_rain
-from bayespp.forecast.derived import Affine, Scaled
-from bayespp.forecast.stack import Stack, missing
-from bayespp.formula.syntax import quoted
+from bayespp.forecast.derived import AffineTransformed, ScaledDistribution
+from bayespp.forecast.stack import Stack, missing_piece
+from bayespp.formula.expressions import quote_name
 from bayespp.formula.terms import parse_formula
-from bayespp.io.grids.layer import ELEVATION
+from bayespp.io.grids.source_variable import GRID_ELEVATION
 from bayespp.io.storage.records import State
 from bayespp.methods.anomalies import climate
 from bayespp.methods.regression.emos_fit import EMOSFit
-from bayespp.screening.measures import correlations
-from bayespp.screening.values import matrix
 from bayespp.table.cases import observation_codes
-from bayespp.table.columns import find_column, get_column, is_factor, match_columns, numbers
+from bayespp.table.columns import find_column, get_column, is_categorical, match_columns, numbers
 from bayespp.table.members import STATISTICS, member_columns, member_values, statistics_of
-from bayespp.table.order import standard_order
-from bayespp.table.roles import coordinates, elevations
+from bayespp.table.roles import coordinate_columns, elevation_columns
+from bayespp.table.rows import standard_order
 from bayespp.table.units import is_difference
 
 _MEMBERS = "(members)"  # the name of their climatology
@@ -62,7 +63,6 @@ class Anomalies(Model):
     """
 
     kind = "anomalies"
-    _takes_each_member = True
 
     base: Model
     formula: str | None = None
@@ -71,14 +71,17 @@ class Anomalies(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not self.base._keeps_rows:
+        if self.base._requirements.issues_forecasts:
             raise SpecError("A blend learns each station on its own, so it cannot be the `base`.")
-        if self.base._stated_bounds not in ((-math.inf, math.inf), (0, math.inf)):
+        if self.base._requirements.bounds not in ((-math.inf, math.inf), (0, math.inf)):
             raise SpecError(
                 "Anomalies have no fixed bounds but 0. Drop the other bounds of the `base`."
             )
         if self.formula:
             self._regressors()  # refuses a formula that cannot be read
+
+    def _declare_requirements(self) -> Requirements:
+        return replace(super()._declare_requirements(), needs_each_member=True)
 
     @property
     def _terms(self) -> str:
@@ -86,10 +89,14 @@ class Anomalies(Model):
         return (self.formula or "").rpartition("~")[2].strip()
 
     def _regressors(self) -> list[str]:
-        return parse_formula(f"{quoted(self.response_column)} ~ {self._terms}").regressors
+        return parse_formula(f"{quote_name(self.response_column)} ~ {self._terms}").regressors
 
-    def _inputs(self, table: pd.DataFrame) -> list[str]:
-        return self._regressors() if self.formula else [*coordinates(table), *elevations(table)[:1]]
+    def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        return (
+            self._regressors()
+            if self.formula
+            else [*coordinate_columns(table), *elevation_columns(table)[:1]]
+        )
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         response = str(get_column(table, self.response_column).name)
@@ -104,7 +111,7 @@ class Anomalies(Model):
         climatologies = {response: climate.learn(response, terms, once if len(once) else seen)}
         for name in [*[_MEMBERS] * bool(members), *self._forecasts(seen, response, members)]:
             climatologies[name] = climate.learn(name, terms, seen)
-        lower, _ = self.base._stated_bounds
+        lower, _ = self.base._requirements.bounds
         is_centred = lower < 0 and not looks_like_rain(y)
         share = _LEAST_SHARE if is_centred else _LEAST_SHARE_OF_AMOUNTS
         least_sds = {
@@ -117,7 +124,7 @@ class Anomalies(Model):
         return AnomaliesFit(self, base, standard, rows=base.rows, left_out=base.left_out)
 
     def _members(self, table: pd.DataFrame) -> tuple[str, ...]:
-        found = {tuple(inner.members) for inner in self.base._tree() if inner.members}
+        found = {tuple(inner.members) for inner in walk_models(self.base) if inner.members}
         if len(found) > 1:
             raise SpecError(
                 "The models of the `base` have different `members`. Give them the same."
@@ -129,12 +136,18 @@ class Anomalies(Model):
         barred = {response, *([*member_columns(table, members), *STATISTICS] if members else [])}
         if self.columns is not None:
             return [name for name in match_columns(table, self.columns) if name not in barred]
-        barred |= {*coordinates(table), *elevations(table), *climate.SEASONS, ELEVATION, _MEMBERS}
-        names = [name for name in columns_used(self.base, table) if name not in barred]
-        names = [n for n in names if table[n].dtype.kind in "fi" and not is_factor(table[n])]
+        barred |= {
+            *coordinate_columns(table),
+            *elevation_columns(table),
+            *climate.SEASONS,
+            GRID_ELEVATION,
+            _MEMBERS,
+        }
+        names = [name for name in predictor_columns(self.base, table) if name not in barred]
+        names = [n for n in names if table[n].dtype.kind in "fi" and not is_categorical(table[n])]
         if not (names := [n for n in names if not is_difference(n) and table[n].nunique() > 2]):
             return []
-        found = np.abs(correlations(matrix(table, names), numbers(table, response)))
+        found = np.abs(correlations(measurement_matrix(table, names), numbers(table, response)))
         least = _FOLLOWS if members else min(_FOLLOWS, found.max())
         return [name for name, own in zip(names, found, strict=True) if own >= least]
 
@@ -143,8 +156,8 @@ class Anomalies(Model):
         return AnomaliesFit(self, state["base"], standard)
 
 
-def _without_units(model: Description) -> Model:
-    return model._with(units=None, column_units=None)._with_children(_without_units)  # type: ignore[return-value]
+def _without_units(model: ModelBase) -> Model:
+    return map_children(replace_fields(model, units=None, column_units=None), _without_units)  # type: ignore[return-value]
 
 
 @dataclass(frozen=True)
@@ -192,11 +205,11 @@ class AnomaliesFit(Fit):
         rows = np.flatnonzero(is_known)
         known = anomalies if is_known.all() else anomalies[is_known]
         base = self.base.predict_within(known, context)._stack
-        back = Affine if self._standard.is_centred else Scaled
+        back = AffineTransformed if self._standard.is_centred else ScaledDistribution
         own = np.flatnonzero(base.reasons == "")
         turned = back(base, usual.mean[rows, None], usual.sd[rows, None]).take(own)
-        lost = missing(np.flatnonzero(~is_known), "a column of the climatology is missing")
-        return Stack.of(len(table), [(rows, base), (rows[own], turned), lost])
+        lost = missing_piece(np.flatnonzero(~is_known), "a column of the climatology is missing")
+        return Stack.from_pieces(len(table), [(rows, base), (rows[own], turned), lost])
 
     def state(self) -> State:
         return {"base": self.base, **vars(self._standard)}

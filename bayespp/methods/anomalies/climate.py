@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.context import Context
-from bayespp.formula.syntax import quoted
+from bayespp.formula.expressions import quote_name
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
 from bayespp.methods.clock import CLOCK, PERIODS, SEASON, clock_names, with_clock
 from bayespp.methods.regression.emos import EMOS
 from bayespp.methods.regression.emos_fit import EMOSFit
-from bayespp.table.order import time_column
-from bayespp.table.roles import coordinates, elevations
+from bayespp.table.roles import coordinate_columns, elevation_columns
+from bayespp.table.rows import time_column
 
 SEASONS = ("season_cos", "season_sin", "hour_of_day")
 _LEAST_PLACES = 10
@@ -40,11 +40,11 @@ def default_terms(table: pd.DataFrame) -> str:
         shared.append(
             "cyclic(hour_of_day, period=24)" if hours >= _LEAST_HOURS else "factor(hour_of_day)"
         )
-    names = coordinates(table)
+    names = coordinate_columns(table)
     if names and len(table[names].drop_duplicates()) >= _LEAST_PLACES:
-        place = ", ".join(map(quoted, names))
-        heights = [own for own in elevations(table) if table[own].nunique() > 1]
-        mean += [*map(quoted, [*heights[:1], *names[1:]]), f"spatial({place}, k={_KNOTS})"]
+        place = ", ".join(map(quote_name, names))
+        heights = [own for own in elevation_columns(table) if table[own].nunique() > 1]
+        mean += [*map(quote_name, [*heights[:1], *names[1:]]), f"spatial({place}, k={_KNOTS})"]
         scale.append(f"spatial({place}, k={_SEASON_KNOTS})")
         for wave in ("season_cos", "season_sin") if has_season else ():
             mean.append(f"spatial({place}, k={_SEASON_KNOTS}, by={wave})")
@@ -68,10 +68,10 @@ def with_seasons(table: pd.DataFrame) -> pd.DataFrame:
 
 def learn(name: str, terms: str, table: pd.DataFrame) -> EMOSFit:
     """`table` has its seasons. The fit keeps none of its rows."""
-    fit = EMOS(f"{quoted(name)} ~ {terms}").fit_within(table, Context())
+    fit = EMOS(f"{quote_name(name)} ~ {terms}").fit_within(table, Context())
     return replace(cast(EMOSFit, fit), training=None)
 
 
 def usual(climate: EMOSFit, table: pd.DataFrame) -> Usual:
-    eta = climate.design.parts(table, 0).predictors(climate.theta)
+    eta = climate.design.full_matrix(table, 0).predictors(climate.theta)
     return Usual(eta[LOCATION], np.exp(eta[LOG_SCALE]))

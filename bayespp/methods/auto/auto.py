@@ -6,12 +6,13 @@ from typing import Annotated
 
 import pandas as pd
 
+from bayespp.engine.base import ModelBase, replace_fields, walk_models
 from bayespp.engine.context import Context
-from bayespp.engine.description import Description
+from bayespp.engine.execution.tasks import describe_failure
 from bayespp.engine.fields import Range
 from bayespp.engine.fit import Fit
-from bayespp.engine.tasks import reason_for
-from bayespp.engine.training import adopted
+from bayespp.engine.requirements import Requirements
+from bayespp.engine.training import inherit_fields
 from bayespp.errors import collect_warnings, replay_warnings, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.storage.records import State
@@ -21,9 +22,10 @@ from bayespp.methods.auto.search import Search
 from bayespp.methods.auto.survey import Survey
 from bayespp.methods.nonparametric import FromForecast, without_negatives
 from bayespp.methods.predictors import warn_of_unlearned
-from bayespp.screening.wild import impossible_rows
-from bayespp.table.columns import encode_levels, factorize, find_column, numbers
+from bayespp.table.columns import find_column, numbers
+from bayespp.table.labels import encode_levels, factorize
 from bayespp.table.members import member_columns
+from bayespp.table.outliers import find_implausible_rows
 
 _UPDATED = "All this is from the search. The chosen model has since been refitted with more rows."
 
@@ -50,7 +52,6 @@ class Auto(FromForecast):
 
     kind = "auto"
     learns_over_time = True
-    _drops_leaks = True
 
     _: KW_ONLY
     effort: Annotated[int, Range(1, len(EFFORTS))] = 2
@@ -76,16 +77,19 @@ class Auto(FromForecast):
                 replay_warnings(notes)
                 return fit
 
+    def _declare_requirements(self) -> Requirements:
+        return replace(super()._declare_requirements(), excludes_leaks=True)
+
     def _cleaned(self, table: pd.DataFrame, bounds: tuple[float, float]) -> pd.DataFrame:
         """Without wild inputs, and rain without negative values: one would spoil a regression."""
         changes = {}
         inputs = [
-            *self._inputs(table),
+            *self._input_columns(table),
             *(member_columns(table, self.members) if self.members else ()),
         ]
         names = dict.fromkeys(find_column(table.columns, own) for own in inputs)
         for name in filter(None, names):
-            if (is_wild := impossible_rows(table[name])).any():
+            if (is_wild := find_implausible_rows(table[name])).any():
                 message = f"Auto took the wild `{name}` as missing, which its spec would not."
                 warn(message, rows=int(is_wild.sum()))
                 changes[name] = table[name].mask(is_wild)
@@ -98,7 +102,7 @@ class Auto(FromForecast):
         return table
 
     def _fitted(self, choice: Choice, table: pd.DataFrame, context: Context) -> Fit:
-        model = adopted(self, choice.model)._with(gross_errors=self.gross_errors)
+        model = replace_fields(inherit_fields(self, choice.model), gross_errors=self.gross_errors)
         chosen = model.fit_within(table, context)
         return AutoFit(self, choice, chosen, rows=chosen.rows, left_out=chosen.left_out)
 
@@ -107,12 +111,12 @@ class Auto(FromForecast):
     ) -> tuple[str, str] | None:
         """The first chosen candidate that fails alone, and its reason."""
         for name in search.quantiles:
-            if (model := search.candidates[name].model) in choice.model._tree():
+            if (model := search.candidates[name].model) in walk_models(choice.model):
                 try:
                     with collect_warnings():
-                        adopted(self, model).fit_within(table, context)
+                        inherit_fields(self, model).fit_within(table, context)
                 except Exception as error:
-                    return name, reason_for(error)
+                    return name, describe_failure(error)
         return None
 
     def restore(self, state: State) -> Fit:
@@ -144,13 +148,13 @@ class AutoFit(Fit):
     @property
     def spec(self) -> dict[str, object]:
         """The chosen model, which `bayespp.from_spec` builds, to refit it without the search."""
-        return self._model_of_update.to_spec()
+        return self._refit_model.to_spec()
 
     @property
-    def _model_of_update(self) -> Description[Fit]:
+    def _refit_model(self) -> ModelBase[Fit]:
         return self.chosen.model
 
-    def _updating(self, context: Context) -> Context:
+    def _update_context(self, context: Context) -> Context:
         decisions = tuple(dict.fromkeys([*self._choice.decisions, _UPDATED]))
         return replace(context, choice=self._choice._replace(decisions=decisions))
 
@@ -163,7 +167,7 @@ class AutoFit(Fit):
             warn_of_unlearned("station", known, encode_levels(table["station"], known) < 0)
         return self.chosen.predict_within(table, context)
 
-    def _warn_of_hindsight(self, table: pd.DataFrame, context: Context) -> Context:
+    def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
         return context  # the chosen model knows whether it learns over time
 
     def state(self) -> State:

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from bayespp.engine.model import Model
-from bayespp.formula.syntax import quoted
+from bayespp.formula.expressions import quote_name
 from bayespp.methods.auto.survey import LEAST_EVENTS, Survey, Variable
 from bayespp.methods.boosted.boosted_quantiles import BoostedQuantiles
 from bayespp.methods.forests.forest import MOSForest
@@ -58,13 +58,13 @@ class Form(NamedTuple):
         return {"family": self.family, "lower": variable.lower, "upper": upper}
 
     def response(self, survey: Survey) -> str:
-        name = quoted(survey.response)
+        name = quote_name(survey.response)
         return f"sqrt({name})" if self.is_rooted else name
 
     def regressor(self, survey: Survey) -> str:
         if survey.forecast is None:
             return "1"
-        name = quoted(survey.forecast)
+        name = quote_name(survey.forecast)
         return f"sqrt(abs({name}))" if self.is_rooted else name  # packing leaves tiny negatives
 
     def formula(self, survey: Survey, location: list[str], scale: list[str]) -> str:
@@ -116,13 +116,13 @@ def _regressions(model: Nonparametric, survey: Survey, form: Form) -> list[Candi
     season = ["cyclic(valid_time)"] * survey.has_season
     spread = ["ens_sd"] * ("ens_sd" in survey.complete_numbers)
     labels = [n for n in survey.labels if n == "station" or table[n].nunique() <= _MOST_LEVELS]
-    effects = [f"random({quoted(name)})" for name in labels]
+    effects = [f"random({quote_name(name)})" for name in labels]
     slopes = [
         f"random({name}, by={form.regressor(survey)})"
         for name in labels
         if survey.forecast and name in ("station", "lead_hours", "model")
     ]
-    place = list(map(quoted, survey.place))
+    place = list(map(quote_name, survey.place))
     knots = min(max(_FIELD_CELLS // len(table), 30), 300)
     field = [*place[2:], f"spatial({', '.join(place)}, k={knots})"] if place else []
     location = [*season, *effects, *slopes]
@@ -151,10 +151,10 @@ def _shrink_term(model: Nonparametric, survey: Survey) -> str:
     if not wanted:
         return ""
     if model.predictors is not None:
-        return f"shrink({', '.join(map(quoted, wanted))})"
+        return f"shrink({', '.join(map(quote_name, wanted))})"
     offered = [*model._predictor_names(survey.table), *(model.exclude or ())]
     unwanted = [name for name in offered if name not in (*wanted, survey.forecast)]
-    return f"shrink({', '.join(['*', *(f'-{quoted(name)}' for name in unwanted)])})"
+    return f"shrink({', '.join(['*', *(f'-{quote_name(name)}' for name in unwanted)])})"
 
 
 class _Learner(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.model import Model
-from bayespp.forecast.combine import MIDPOINTS
+from bayespp.forecast.quantiles import MIDPOINT_LEVELS
 from bayespp.io.storage.records import State
-from bayespp.table.roles import keys_of
+from bayespp.table.roles import select_keys
 
 CHOSEN = "chosen"
 _KEPT_ROWS = 2000
@@ -28,9 +28,9 @@ class Sample(NamedTuple):
     def of(cls, rows: pd.DataFrame, y: np.ndarray, quantiles: Mapping[str, np.ndarray]) -> "Sample":
         kept = np.sort(np.random.default_rng(0).permutation(len(rows))[:_KEPT_ROWS])
         return cls(
-            keys=keys_of(rows.take(kept)),
+            keys=select_keys(rows.take(kept)),
             observed=y[kept],
-            levels=MIDPOINTS[0, _EVERY_THIRD],
+            levels=MIDPOINT_LEVELS[0, _EVERY_THIRD],
             quantiles={name: own[kept, _EVERY_THIRD] for name, own in quantiles.items()},
         )
 

@@ -9,12 +9,12 @@ import pandas as pd
 
 from bayespp.engine.context import Context
 from bayespp.engine.model import Model
-from bayespp.engine.training import adopted
+from bayespp.engine.training import inherit_fields
 from bayespp.errors import DataError, collect_warnings, format_list, warn
 from bayespp.forecast.bounds import RowBounds
-from bayespp.forecast.combine import MIDPOINTS, combine
-from bayespp.forecast.empirical import Quantiles
-from bayespp.forecast.stack import Stack, stacked
+from bayespp.forecast.combine import combine_stacks
+from bayespp.forecast.quantiles import MIDPOINT_LEVELS, QuantileDistribution
+from bayespp.forecast.stack import Stack, as_stack
 from bayespp.methods.adaptive.adaptive import Adaptive
 from bayespp.methods.auto.candidates import (
     CLIMATOLOGY,
@@ -71,12 +71,12 @@ class Search:
         rows = design.table.take(design.tested)
         y = numbers(rows, survey.response)
         forms = forms_for(survey.variable)
-        plain = [adopted(model, plain_emos(survey, form).model) for form in forms]
+        plain = [inherit_fields(model, plain_emos(survey, form).model) for form in forms]
         first = tried(plain, design, context, "Trying families")
         scores = [np.inf if isinstance(own, str) else crps_of(own, y).mean() for own in first]
         best = int(np.argmin(np.nan_to_num(scores, nan=np.inf)))
         others, passed_over = candidates_for(model, survey, forms[best], effort)
-        later = [adopted(model, own.model) for own in others]
+        later = [inherit_fields(model, own.model) for own in others]
         results = [first[best], *tried(later, design, context, "Trying candidates")]
         candidates = {own.name: own for own in (plain_emos(survey, forms[best]), *others)}
         outcomes = dict(zip(candidates, results, strict=True))
@@ -131,15 +131,19 @@ class Search:
 
     def _distribution(self, quantiles: np.ndarray) -> Stack:
         variable = self.survey.variable
-        return stacked(Quantiles(MIDPOINTS[0], quantiles, variable.lower, variable.upper))
+        return as_stack(
+            QuantileDistribution(MIDPOINT_LEVELS[0], quantiles, variable.lower, variable.upper)
+        )
 
     def choice(self) -> Choice:
         weights = Weights(*map(self._with_stand_in, self._weights()))
-        combined = np.empty((len(self.rows), MIDPOINTS.size))
+        combined = np.empty((len(self.rows), MIDPOINT_LEVELS.size))
         for own, rows in (weights.known, ~self.is_new), (weights.new, self.is_new):
             if rows.any():
                 parts = [self._distribution(values[rows]) for values in self.quantiles.values()]
-                combined[rows] = combine(parts, own.to_numpy(), self._how).quantile(MIDPOINTS)
+                combined[rows] = combine_stacks(parts, own.to_numpy(), self._how).quantile(
+                    MIDPOINT_LEVELS
+                )
         model = self._combination(weights)
         notes = [*self.notes, *self._pooling_note(weights), _weights_note(weights, self._how)]
         if self.survey.can_filter:
@@ -203,8 +207,8 @@ class Search:
         """The filter starts cold on the tested rows, so this understates its gain."""
         base = self._distribution(quantiles)
         with collect_warnings():
-            adjustment = model._adjustment(base, self.rows, RowBounds.of(base).finite)
-            return adjustment.applied().quantile(MIDPOINTS)
+            adjustment = model._adjustment(base, self.rows, RowBounds.from_stacks(base).is_bounded)
+            return adjustment.applied().quantile(MIDPOINT_LEVELS)
 
     def _pooling_note(self, weights: Weights) -> list[str]:
         if self.survey.stations == 1:

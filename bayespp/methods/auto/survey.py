@@ -13,10 +13,10 @@ from bayespp.methods.clock import SEASON, clock_names
 from bayespp.methods.nonparametric import FromForecast
 from bayespp.methods.predictors import barred_names, identifiers
 from bayespp.table.cases import time_steps
-from bayespp.table.columns import get_column, is_factor, numbers
+from bayespp.table.columns import get_column, is_categorical, numbers
 from bayespp.table.folds import stretch_folds
-from bayespp.table.outliers import fenced, is_skewed, piles_up_at
-from bayespp.table.roles import coordinates, elevations, run_and_valid_seconds
+from bayespp.table.outliers import clip_outliers, has_point_mass_at, is_right_skewed
+from bayespp.table.roles import coordinate_columns, elevation_columns, run_and_valid_seconds
 
 LEAST_EVENTS = 50
 _LEAST_MASS = 0.01  # of the observations on a bound, for it to be a point mass
@@ -36,7 +36,7 @@ class Variable(NamedTuple):
     @classmethod
     def of(cls, y: np.ndarray, lower: float, upper: float) -> "Variable":
         mass = float(np.mean((y <= lower) | (y >= upper)))
-        return cls(lower, upper, mass, lower == 0 and is_skewed(fenced(y)))
+        return cls(lower, upper, mass, lower == 0 and is_right_skewed(clip_outliers(y)))
 
     @property
     def is_bounded(self) -> bool:
@@ -102,14 +102,14 @@ class Survey(NamedTuple):
         barred = barred_names(model, table, model.exclude)
         roles = [own for own in ("station", "model", "lead_hours") if own in table]
         labels = [name for name in roles if name not in barred and table[name].nunique() > 1]
-        labels += [name for name in names if name not in roles and is_factor(table[name])]
+        labels += [name for name in names if name not in roles and is_categorical(table[name])]
         stations = table["station"].nunique() if "station" in labels else 1
         has_season = "valid_time" in table and SEASON in clock_names(table, barred)
         hindrance = _hindrance_to_filter(table, observations * (1 - variable.mass))
         notes = [
             f"{format_count(observations, 'observation')} in {format_count(len(table), 'row')}, at "
             f"{format_count(stations, 'station')}, with {format_count(len(names), 'further predictor')}.",
-            variable.described(response, is_stated=bounds == model._stated_bounds),
+            variable.described(response, is_stated=bounds == model._requirements.bounds),
             *notes,
             "The record spans the year, so the season is a predictor."
             if has_season
@@ -158,7 +158,7 @@ class Survey(NamedTuple):
 def _warn_of_unstated_bound(y: np.ndarray, variable: Variable, response: str) -> None:
     for field, end in ("lower", y.min()), ("upper", y.max()):
         is_common = np.count_nonzero(y == end) >= max(0.05 * len(y), 20)
-        if is_common and piles_up_at(y, end) and math.isinf(getattr(variable, field)):
+        if is_common and has_point_mass_at(y, end) and math.isinf(getattr(variable, field)):
             warn(
                 f"Many values of `{response}` are exactly {end:g}, and none is beyond. If "
                 f"that is its bound, give it as `{field}`."
@@ -167,10 +167,10 @@ def _warn_of_unstated_bound(y: np.ndarray, variable: Variable, response: str) ->
 
 def _place(table: pd.DataFrame, names: Sequence[str]) -> list[str]:
     def is_usable(name: str) -> bool:
-        return name in names and not is_factor(table[name]) and table[name].notna().all()
+        return name in names and not is_categorical(table[name]) and table[name].notna().all()
 
-    place = list(filter(is_usable, coordinates(table)))
-    return place + list(filter(is_usable, elevations(table)))[:1] if len(place) == 2 else []
+    place = list(filter(is_usable, coordinate_columns(table)))
+    return place + list(filter(is_usable, elevation_columns(table)))[:1] if len(place) == 2 else []
 
 
 def _hindrance_to_filter(table: pd.DataFrame, events: float) -> str:

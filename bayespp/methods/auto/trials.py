@@ -1,25 +1,24 @@
 """Candidates, tried on training rows that they have not seen, as the model will be used."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayespp.engine.context import Context
+from bayespp.engine.fit import Fit
 from bayespp.engine.model import Model
-from bayespp.engine.running import run_tasks
-from bayespp.engine.tasks import Task
+from bayespp.engine.resampling import FailedTrial, Trial, try_trials
 from bayespp.errors import DataError, collect_warnings, format_count
-from bayespp.forecast.combine import MIDPOINTS
+from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.quantiles import MIDPOINT_LEVELS
 from bayespp.methods.auto.candidates import Effort
 from bayespp.methods.auto.survey import Survey
 from bayespp.table.cases import UNPLACED, observation_codes, seconds_of, time_steps
-from bayespp.table.columns import factorize
 from bayespp.table.folds import Fold, stretch_folds
+from bayespp.table.labels import factorize
 
 _LATE_SHARES = (0.25, 0.4, 0.5)  # of the record, with one, two and three splits
 _LEAST_FOR_LATER = 500  # observations; a smaller table cannot spare its early ones
@@ -98,49 +97,24 @@ def _later_days(steps: np.ndarray, splits: int) -> list[Fold]:
     return [fold for fold in folds if fold.test.any()]
 
 
-@dataclass(frozen=True)
-class _Trial(Task[np.ndarray | str]):
-    """One candidate on one split. It gives quantiles, or the reason for its failure."""
-
-    model: Model
-    table: pd.DataFrame
-    fold: Fold
-    by: tuple[str, ...]
-
-    def __len__(self) -> int:
-        return 1
-
-    def select(self, groups: Sequence[int]) -> Self:
-        return self
-
-    def run(self) -> list[np.ndarray | str]:
-        context = Context(by=self.by)
-        with collect_warnings():  # the final fit gives the warnings that matter
-            fit = self.model.fit_within(self.table[self.fold.train], context)
-            forecast = fit.predict_within(self.table[self.fold.test], context)._stack
-        quantiles = forecast.quantile(MIDPOINTS)
-        if not np.isfinite(quantiles[forecast.reasons == ""]).all():
-            raise DataError("Its forecasts are not finite.")
-        return [quantiles]
-
-    def failed(self, reason: str) -> list[np.ndarray | str]:
-        return [reason]
+def _test_quantiles(trial: Trial, fit: Fit, forecast: Forecast) -> np.ndarray:
+    """Keep only a trial's quantiles, of shape (test rows, levels)."""
+    quantiles = forecast._stack.quantile(MIDPOINT_LEVELS)
+    if not np.isfinite(quantiles[~forecast.missing]).all():
+        raise DataError("Its forecasts are not finite.")
+    return quantiles
 
 
 def tried(
     models: Sequence[Model], design: Design, context: Context, label: str
 ) -> list[np.ndarray | str]:
-    """Each model's quantiles for the tested rows, or the reason why it has none."""
-    makers = [
-        partial(_Trial, model, design.table, fold, context.by)
-        for model in models
-        for fold in design.folds
-    ]
-    results = run_tasks(makers, label, context.client, threads=True)
-    splits = len(design.folds)
-    found = []
-    for start in range(0, len(results), splits):
-        own = results[start : start + splits]
-        reasons = [result for result in own if isinstance(result, str)]
-        found.append(reasons[0] if reasons else np.vstack(own))
-    return found
+    """Return each model's quantiles for the tested rows, or the reason why it has none."""
+    trials = [Trial(model, design.table, fold) for model in models for fold in design.folds]
+    with collect_warnings():  # The final fit issues the warnings that matter.
+        results = try_trials(trials, _test_quantiles, context, label)
+    outcomes: list[np.ndarray | str] = []
+    for start in range(0, len(results), len(design.folds)):
+        by_fold = results[start : start + len(design.folds)]
+        reasons = [result.reason for result in by_fold if isinstance(result, FailedTrial)]
+        outcomes.append(reasons[0] if reasons else np.vstack(by_fold))
+    return outcomes

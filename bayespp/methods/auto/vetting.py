@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayespp.checks.checked_table import measurement_matrix
+from bayespp.checks.leaks import Leak
+from bayespp.checks.runner import find_leaks
+from bayespp.checks.statistics import correlations, ranks
 from bayespp.errors import format_list, warn
-from bayespp.screening.leaks import Leak
-from bayespp.screening.measures import correlations, ranks
-from bayespp.screening.screen import leaks_among
-from bayespp.screening.values import matrix
 from bayespp.table.cases import observation_codes
-from bayespp.table.columns import is_factor, numbers
-from bayespp.table.outliers import fenced, varies
+from bayespp.table.columns import is_categorical, numbers
+from bayespp.table.outliers import clip_outliers, varies
 
 _SURE = 4.0  # standard errors of a correlation, which no column of noise reaches
 _LEAST_TO_ACCUSE = 20  # distinct values
@@ -31,7 +31,7 @@ def leaks_to_drop(
     """
     dropped: list[str] = []
     notes = []
-    leaks = leaks_among(table, response, [*filter(None, [forecast]), *names])
+    leaks = find_leaks(table, response, [*filter(None, [forecast]), *names])
     rest = [name for name in names if not any(name in leak.columns for leak in leaks)]
     for leak in [*leaks, *(_too_good(table, response, forecast, rest) if forecast else [])]:
         if not (columns := [name for name in leak.columns if name != forecast]):
@@ -52,8 +52,12 @@ def _too_good(
     """Columns that are no exact copies, but whose errors are a sliver of the forecast's."""
     rows = table[numbers(table, "lead_hours") != 0] if "lead_hours" in table else table
     rows = rows[:: len(rows) // _PROBED_ROWS + 1]
-    names = [n for n in names if not is_factor(table[n]) and rows[n].nunique() >= _LEAST_TO_ACCUSE]
-    found = correlations(matrix(rows, [forecast, *names]), fenced(numbers(rows, response)))
+    names = [
+        n for n in names if not is_categorical(table[n]) and rows[n].nunique() >= _LEAST_TO_ACCUSE
+    ]
+    found = correlations(
+        measurement_matrix(rows, [forecast, *names]), clip_outliers(numbers(rows, response))
+    )
     own, *errors = np.sqrt(np.maximum(1 - found**2, 0))  # as shares of the response's sd
     return [
         Leak([name], f"`{name}` follows `{response}` far too closely for a forecast")
@@ -67,10 +71,10 @@ def likely_forecast(
 ) -> tuple[str | None, str]:
     """The column that follows the response most closely, if any surely does."""
     rows = table[:: len(table) // _PROBED_ROWS + 1]
-    names = [n for n in names if not is_factor(table[n]) and table[n].notna().mean() > 0.9]
+    names = [n for n in names if not is_categorical(table[n]) and table[n].notna().mean() > 0.9]
     y = ranks(numbers(rows, response))
     if names and varies(y):
-        found = correlations(ranks(matrix(rows, names)), y)
+        found = correlations(ranks(measurement_matrix(rows, names)), y)
         if found.max() * math.sqrt(observation_codes(rows, response).max() + 1) > _SURE:
             name = names[found.argmax()]
             if found.max() > _TOO_CLOSE:

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from bayespp.forecast.combine import MIDPOINTS, best_weights
-from bayespp.forecast.empirical import Quantiles
-from bayespp.forecast.pinball import pinball_loss
-from bayespp.forecast.stack import stacked
+from bayespp.forecast.combine import minimum_crps_weights
+from bayespp.forecast.quantiles import MIDPOINT_LEVELS, QuantileDistribution, pinball_loss
+from bayespp.forecast.stack import as_stack
 
 _DOUBT = 500  # days; so many are needed to trust learned weights by half
 _CLOSE = 0.02  # of the best CRPS: a gap that the next season could well close
@@ -15,8 +14,8 @@ _MOST_ROWS = 10_000
 
 
 def crps_of(quantiles: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """From quantiles at `MIDPOINTS`, of shape (…, rows, levels)."""
-    return 2 * pinball_loss(quantiles - y[:, None], MIDPOINTS).mean(axis=-1)
+    """From quantiles at `MIDPOINT_LEVELS`, of shape (…, rows, levels)."""
+    return 2 * pinball_loss(quantiles - y[:, None], MIDPOINT_LEVELS).mean(axis=-1)
 
 
 def shrunk_weights(quantiles: np.ndarray, y: np.ndarray, days: np.ndarray) -> np.ndarray:
@@ -25,8 +24,8 @@ def shrunk_weights(quantiles: np.ndarray, y: np.ndarray, days: np.ndarray) -> np
     `quantiles` are (models, rows, levels), and `days` numbers the rows' days in order.
     """
     step = len(y) // _MOST_ROWS + 1
-    parts = [stacked(Quantiles(MIDPOINTS[0], own[::step])) for own in quantiles]
-    learned = best_weights(parts, y[::step], "quantile")
+    parts = [as_stack(QuantileDistribution(MIDPOINT_LEVELS[0], own[::step])) for own in quantiles]
+    learned = minimum_crps_weights(parts, y[::step], "quantile")
     distinct, position = np.unique(days, return_inverse=True)
     plausible = _may_be_best(crps_of(quantiles, y), position * _RUNS // len(distinct))
     trust = len(distinct) / (len(distinct) + _DOUBT)

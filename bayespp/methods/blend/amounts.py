@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.empirical import FINE_LEVELS, Ensemble, Quantiles
+from bayespp.forecast.ensemble import EnsembleDistribution
+from bayespp.forecast.quantiles import FINE_LEVELS, QuantileDistribution
 from bayespp.methods.blend.probabilistic import given_quantiles
 from bayespp.methods.blend.runs import Runs
 from bayespp.methods.blend.station import TOO_LITTLE_HISTORY, Served, Station
@@ -81,7 +82,7 @@ class Amounts(NamedTuple):
         trust = trust if settings.correct_spread else np.ones(len(trust))
         points = self._points(forests, rows, current)
         climatology = self._climatology
-        raw = Ensemble(self.given.runs.by_valid_time(current)).quantile(_POINTS[None])
+        raw = EnsembleDistribution(self.given.runs.by_valid_time(current)).quantile(_POINTS[None])
         values = []
         for time, own_raw in zip(np.unique(runs.valid[rows]), raw, strict=True):
             is_own = runs.valid[rows] == time
@@ -89,7 +90,7 @@ class Amounts(NamedTuple):
             shares = trust[models] * votes[models] / votes[models].sum()
             weights = [*shares, max(1 - shares.sum(), 0), _RAW_DAYS / len(self.observed)]
             values.append(_pooled(np.vstack([points[is_own], climatology, own_raw]), weights))
-        return Quantiles.repaired(FINE_LEVELS, np.array(values), self.bounds)
+        return QuantileDistribution.from_unsorted(FINE_LEVELS, np.array(values), self.bounds)
 
     def _points(self, forests: list[Served], rows: np.ndarray, current: np.ndarray) -> np.ndarray:
         """(rows, points): each model's own distribution. `current` are the given station's rows."""
@@ -119,7 +120,7 @@ class Amounts(NamedTuple):
                 best = _USUAL_TRUST
                 if len(rows) and served.forest.can_hold_out:
                     points = self._learned(served, rows, held_out=True)
-                    cdf = Ensemble(points).cdf(edges[None, :-1])
+                    cdf = EnsembleDistribution(points).cdf(edges[None, :-1])
                     came = runs.observed[rows, None] <= edges[:-1]
                     best = _least_squares_share(cdf - usual, came - usual, np.diff(edges))
                 trust[model] = belief * np.clip(best, 0, 1) + (1 - belief) * _USUAL_TRUST

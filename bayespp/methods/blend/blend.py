@@ -1,37 +1,40 @@
 """Several weather models and lead times, blended into one forecast (Kirkwood et al. 2021)."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import starts_of
-from bayespp.engine.abilities import Issued
-from bayespp.engine.context import Context, public_call
+from bayespp.arrays import starts_from_lengths
+from bayespp.engine.abilities import IssuesForecasts, SupportsColdStart
+from bayespp.engine.base import group_columns
+from bayespp.engine.context import Context
 from bayespp.engine.fields import Count, Names, NonNegative
 from bayespp.engine.fit import Fit
+from bayespp.engine.preparation import to_response_units
+from bayespp.engine.requirements import Requirements
 from bayespp.errors import DataError, SpecError, collect_warnings, suggest_name, warn
 from bayespp.forecast.forecast import Forecast
-from bayespp.forecast.stack import Piece, Stack, missing
+from bayespp.forecast.stack import Stack, StackPiece, missing_piece
 from bayespp.io.storage.records import State
 from bayespp.methods.blend.issue import issue, last_forests
 from bayespp.methods.blend.runs import arrival_seconds, model_codes, without_repeats
 from bayespp.methods.blend.station import HOUR_OF_DAY, Station
 from bayespp.methods.nonparametric import Nonparametric
-from bayespp.runtime import map_with_progress
+from bayespp.runtime import map_with_progress, public_call
 from bayespp.table.arguments import probability
 from bayespp.table.columns import get_column, numbers, numbers_or_missing
-from bayespp.table.history import merge_history
-from bayespp.table.order import in_order, standard_order
-from bayespp.table.roles import run_and_valid_seconds
+from bayespp.table.history import replace_rows
+from bayespp.table.roles import TIME_ROLES, run_and_valid_seconds
+from bayespp.table.rows import reorder_rows, standard_order
 from bayespp.table.times import from_seconds
 
 
 @dataclass(frozen=True)
-class Blend(Issued, Nonparametric):
+class Blend(Nonparametric, IssuesForecasts, SupportsColdStart[Fit]):
     """For each station and issue time: learn each model's errors, then average the quantiles.
 
     The table is long, with a `model` column. Quantile forests learn each model's error from its
@@ -96,24 +99,28 @@ class Blend(Issued, Nonparametric):
             if name not in present:
                 hint = suggest_name(name, present)
                 warn(f"The spec names the model `{name}`, which has no rows. {hint}")
-        raw = self._in_response_units(numbers(table, self.forecast), self.forecast)
+        raw = to_response_units(self, numbers(table, self.forecast), self.forecast)
         used = int((~np.isnan(self._observations(table) + raw)).sum())
         return BlendFit(self, rows=used, left_out=len(table) - used)
 
     def restore(self, state: State) -> Fit:
         return BlendFit(self, state["sorts_rows"])
 
-    def _inputs(self, table: pd.DataFrame) -> list[str]:
-        return [self.forecast, *super()._inputs(table.assign(**{HOUR_OF_DAY: 0.0}))]
+    def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        return [self.forecast, *super()._input_columns(table.assign(**{HOUR_OF_DAY: 0.0}))]
 
-    def _blank_fit(self, table: pd.DataFrame) -> Fit:
+    def _cold_start_fit(self, table: pd.DataFrame) -> Fit:
         return BlendFit(self)
 
-    def _grouping(self, table: pd.DataFrame) -> tuple[str, ...]:
-        station = ["station"] if "station" in table else []
-        return tuple(dict.fromkeys([*station, *(self.by or ())]))
+    def _declare_requirements(self) -> Requirements:
+        return replace(
+            super()._declare_requirements(),
+            roles=TIME_ROLES,
+            implicit_groups=("station",),
+            issues_forecasts=True,
+        )
 
-    def _latest_issue(self, table: pd.DataFrame) -> float:
+    def _latest_issue_time(self, table: pd.DataFrame) -> float:
         return float(arrival_seconds(table, self.delay_hours).max())
 
     def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -170,26 +177,30 @@ class BlendFit(Fit):
         model = self.model
         times = context.issue_times
         if times is None:
-            times = np.array([model._latest_issue(table)])
-        merged = merge_history(self._past(), model._checked(table), model.response, ())
+            times = np.array([model._latest_issue_time(table)])
+        merged = replace_rows(self._past(), model._checked(table), model.response, ())
         if self.sorts_rows:
-            merged = in_order(merged, standard_order(merged))
+            merged = reorder_rows(merged, standard_order(merged))
         issues = map_with_progress(partial(issue, self._station(merged)), times, "Blending")
         lengths = np.array([len(own.valid) for own in issues])
-        pieces: list[Piece] = []
-        for start, (valid, result) in zip(starts_of(lengths), issues, strict=True):
+        pieces: list[StackPiece] = []
+        for start, (valid, result) in zip(starts_from_lengths(lengths), issues, strict=True):
             rows = start + np.arange(len(valid))
-            pieces.append(missing(rows, result) if isinstance(result, str) else (rows, result))
+            pieces.append(
+                missing_piece(rows, result) if isinstance(result, str) else (rows, result)
+            )
         keys = {
-            name: get_column(table, name).iloc[-1] for name in model._grouping(table) if len(table)
+            name: get_column(table, name).iloc[-1]
+            for name in group_columns(model, table)
+            if len(table)
         }
         keys["init_time"] = from_seconds(np.repeat(times, lengths))
         keys["valid_time"] = from_seconds(np.concatenate([own.valid for own in issues]))
-        return Forecast(Stack.of(lengths.sum(), pieces), pd.DataFrame(keys))
+        return Forecast(Stack.from_pieces(lengths.sum(), pieces), pd.DataFrame(keys))
 
     def _station(self, table: pd.DataFrame) -> Station:
         name = str(get_column(table, self.model.forecast).name)
-        raw = self.model._in_response_units(numbers(table, name), name)
+        raw = to_response_units(self.model, numbers(table, name), name)
         return Station.of(self.model, table.assign(**{name: raw}))
 
     def _past(self) -> pd.DataFrame:

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import Distinct, starts_of
+from bayespp.arrays import UniqueRows, starts_from_lengths
 from bayespp.methods.blend.panel import LEVELS
 from bayespp.methods.blend.runs import Runs
 from bayespp.methods.blend.settings import Settings
 from bayespp.table.predictors import Predictors
 from bayespp.table.times import HOUR
-from bayespp.trees.sampling import Sampler
+from bayespp.trees.quantile_regression import grow_regression_trees, weighted_quantiles
+from bayespp.trees.sampling import TreeRowSampler
 from bayespp.trees.structure import Trees
-from bayespp.trees.variance import grow_variance_trees, weighted_quantiles
 
 _STRETCHES = 5
 _MARGIN = 12 * HOUR
@@ -50,7 +50,9 @@ class Features(NamedTuple):
 
     def _with_source_and_lead(self, rows: np.ndarray, extras: np.ndarray) -> np.ndarray:
         model = self.runs.model[rows]
-        source = starts_of(self.ranks)[model] + np.floor(self.runs.rank[rows] * self.ranks[model])
+        source = starts_from_lengths(self.ranks)[model] + np.floor(
+            self.runs.rank[rows] * self.ranks[model]
+        )
         return np.column_stack([source, self.runs.lead_hours(rows), extras])
 
 
@@ -124,14 +126,14 @@ class ErrorForest:
         features, z = Features.learn(runs, extras, training)
         feature_count = len(features.level_counts)
         size = min(settings.sample_size, len(training))
-        trees = grow_variance_trees(
+        trees = grow_regression_trees(
             z,
             features.level_counts,
             runs.errors(training),
             trees=settings.trees // stretches.number * stretches.number,
             mtry=min(settings.mtry or feature_count, feature_count),
             min_leaf=max(settings.min_leaf, round(least_leaf * size)),
-            sampler=Sampler(
+            sampler=TreeRowSampler(
                 units=np.arange(len(training)),
                 size=size,
                 replace=True,
@@ -162,13 +164,13 @@ class ErrorForest:
         if held_out:
             stretch = self.stretches.containing(self.runs.valid[rows])
         # Rows that look alike are forecast once. NaN would differ from itself.
-        looks = Distinct.of(*np.nan_to_num(z, nan=np.inf).T, stretch)
+        looks = UniqueRows.from_columns(*np.nan_to_num(z, nan=np.inf).T, stretch)
         z = z[looks.first]
         leaves = (
             self._held_out_leaves(z, stretch[looks.first]) if held_out else self.trees.leaves(z)
         )
         errors = weighted_quantiles(self.trees, self.errors, leaves, levels, interpolate=True)
-        return self.runs.forecast[rows, None] + errors[looks.of_row]
+        return self.runs.forecast[rows, None] + errors[looks.inverse]
 
     def _held_out_leaves(self, z: np.ndarray, stretch: np.ndarray) -> np.ndarray:
         """(rows, trees of a stretch): each row goes down its own stretch's trees alone."""

@@ -7,10 +7,10 @@ import numpy as np
 
 from bayespp.errors import format_list, warn
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.empirical import Ensemble
+from bayespp.forecast.ensemble import EnsembleDistribution
 from bayespp.methods.blend.amounts import Amounts
 from bayespp.methods.blend.station import Served, Station
-from bayespp.table.outliers import piles_up_at
+from bayespp.table.outliers import has_point_mass_at
 from bayespp.table.times import from_seconds
 
 _LEAST_MASS = 0.05  # of the observations on a bound
@@ -33,7 +33,7 @@ def issue(station: Station, issued: float) -> Issue:
         )
         return Issue(valid, "no run was available")
     if station.settings.raw:
-        return Issue(valid, Ensemble(station.runs.by_valid_time(rows)))
+        return Issue(valid, EnsembleDistribution(station.runs.by_valid_time(rows)))
     bounds = _bounds(station, issued)
     if amounts := _amounts(station, issued, bounds):
         return Issue(valid, amounts.mixed(issued))
@@ -58,7 +58,9 @@ def _bounds(station: Station, issued: float) -> tuple[float, float]:
     may_be_negative = raw.min(initial=0) < -_PACKING * raw.max(initial=0)
     lower, upper = station.settings._bounds(observed, bool(may_be_negative))
     each_once = observed[np.unique(runs.valid[past], return_index=True)[1]]
-    is_wet_climate = piles_up_at(each_once, 0.0) and observed.min() == 0 and not may_be_negative
+    is_wet_climate = (
+        has_point_mass_at(each_once, 0.0) and observed.min() == 0 and not may_be_negative
+    )
     return (0.0 if lower == -math.inf and is_wet_climate else lower), upper
 
 

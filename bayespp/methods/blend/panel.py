@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.arrays import Distinct
+from bayespp.arrays import UniqueRows
 from bayespp.methods.blend.runs import Runs
 from bayespp.table.times import DAY, HOUR
 
@@ -33,7 +33,7 @@ class Panel(NamedTuple):
     ) -> "Panel":
         """The last three arguments have one entry for each of `rows`."""
         valid = runs.valid[rows]
-        first, target = Distinct.of(issued, valid)
+        first, target = UniqueRows.from_columns(issued, valid)
         targets = len(first)
         models = len(runs.names)
         cells = targets * models

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.forecast.pinball import pinball_loss
+from bayespp.forecast.quantiles import pinball_loss
 from bayespp.methods.blend.panel import LEVEL_WIDTHS, LEVELS, Panel, Replay
 
 _LEAD_OFFSET = 12  # hours

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayespp.arrays import positions_by_code
-from bayespp.forecast.empirical import Quantiles
+from bayespp.forecast.quantiles import QuantileDistribution
 from bayespp.methods.blend.panel import LEVELS
 from bayespp.methods.blend.runs import Runs
 
@@ -28,6 +28,6 @@ def given_quantiles(
         positions = np.array(cases)  # (cases, members)
         values = runs.forecast[rows[positions]]
         if len(levels) > 1:
-            values = Quantiles(np.array(levels), values).quantile(wanted[None])
+            values = QuantileDistribution(np.array(levels), values).quantile(wanted[None])
         result[positions] = values[:, None]
     return result

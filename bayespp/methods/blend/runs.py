@@ -6,15 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import Distinct, positions_by_code, starts_of
+from bayespp.arrays import UniqueRows, positions_by_code, starts_from_lengths
 from bayespp.errors import DataError
-from bayespp.table.columns import Factorised, describe_rows, factorize
-from bayespp.table.repeats import drop_repeats
+from bayespp.table.columns import describe_rows
+from bayespp.table.labels import FactorizedColumn, factorize
 from bayespp.table.roles import run_and_valid_seconds
+from bayespp.table.rows import drop_duplicates
 from bayespp.table.times import HOUR
 
 
-def model_codes(table: pd.DataFrame) -> Factorised:
+def model_codes(table: pd.DataFrame) -> FactorizedColumn:
     if "model" not in table:
         raise DataError(
             "A Blend needs a long table with a `model` column. Melt one column a model into "
@@ -32,7 +33,9 @@ def arrival_seconds(table: pd.DataFrame, delay_hours: float | Mapping[str, float
     return run + _delay_seconds(model_codes(table), delay_hours)
 
 
-def _delay_seconds(models: Factorised, delay_hours: float | Mapping[str, float]) -> np.ndarray:
+def _delay_seconds(
+    models: FactorizedColumn, delay_hours: float | Mapping[str, float]
+) -> np.ndarray:
     delays = [
         delay_hours.get(name, 0) if isinstance(delay_hours, Mapping) else delay_hours
         for name in models.levels
@@ -42,7 +45,7 @@ def _delay_seconds(models: Factorised, delay_hours: float | Mapping[str, float])
 
 def without_repeats(table: pd.DataFrame) -> pd.DataFrame:
     key = [name for name in ("model", "init_time", "valid_time", "member") if name in table]
-    return drop_repeats(table, key)
+    return drop_duplicates(table, key)
 
 
 class Runs(NamedTuple):
@@ -69,11 +72,11 @@ class Runs(NamedTuple):
     ) -> "Runs":
         models = model_codes(table)
         run, valid = run_and_valid_seconds(table)
-        case = Distinct.of(models.codes, run, valid).of_row
+        case = UniqueRows.from_columns(models.codes, run, valid).inverse
         sizes = np.bincount(case)
         order = np.lexsort((forecast, case))
         place = np.empty_like(case)  # within the case, from the lowest forecast up
-        place[order] = np.arange(len(table)) - starts_of(sizes)[case[order]]
+        place[order] = np.arange(len(table)) - starts_from_lengths(sizes)[case[order]]
         members = sizes[case]
         return cls(
             names=models.levels,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from bayespp.forecast.pinball import pinball_slope
+from bayespp.forecast.quantiles import pinball_slope
 from bayespp.methods.blend.panel import LEVEL_WIDTHS, LEVELS, Panel, Replay
 from bayespp.methods.blend.pooling import Weights
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayespp.errors import DataError, warn
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.empirical import Quantiles
+from bayespp.forecast.quantiles import QuantileDistribution
 from bayespp.methods.blend.error_forest import ErrorForest
 from bayespp.methods.blend.panel import LEVELS, Panel, Replay
 from bayespp.methods.blend.pooling import Weights, equal_weights, skill_weights
@@ -126,7 +126,7 @@ class Station(NamedTuple):
             return TOO_LITTLE_HISTORY
         now = self._panel(forests, rows, np.full(len(rows), issued), held_out=False)
         past = self._replay(forests, rows, issued) if self.needs_held_out else None
-        return Quantiles.repaired(LEVELS, self._average(past, now, bounds), bounds)
+        return QuantileDistribution.from_unsorted(LEVELS, self._average(past, now, bounds), bounds)
 
     def can_forecast(self, rows: np.ndarray, window: np.ndarray, forests: list[Served]) -> bool:
         """It warns of any model that is new."""

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
 from bayespp.errors import format_list
-from bayespp.forecast.empirical import PERCENT_HALVES, Quantiles
+from bayespp.forecast.quantiles import HALF_PERCENT_LEVELS, QuantileDistribution
 from bayespp.forecast.stack import Stack
 from bayespp.io.storage.records import State
 from bayespp.methods.boosted.features import Features
@@ -19,7 +19,7 @@ from bayespp.methods.nonparametric import FromForecast
 from bayespp.methods.predictors import barred_names, identifiers, pooled_names
 from bayespp.table.columns import numbers, numbers_or_missing
 from bayespp.table.folds import NO_FOLD, dealt_again, stretch_folds
-from bayespp.table.outliers import fenced
+from bayespp.table.outliers import clip_outliers
 
 _FOLDS = 5
 
@@ -67,7 +67,7 @@ class BoostedQuantiles(FromForecast):
         y = y[used].clip(*bounds)
         latent = _beyond_bounds(y, bounds, np.random.default_rng(self.seed))
         origin = float(np.median(y))
-        unit = float(fenced(y).std()) or 1.0
+        unit = float(clip_outliers(y).std()) or 1.0
         problem = Problem(
             encoded=features.encoded(rows, raw),
             level_counts=features.level_counts,
@@ -143,9 +143,11 @@ class BoostedQuantilesFit(Fit):
         encoded = self.features.encoded(table[present], raw[present])
         learned = self.origin + self.unit * self.stages.quantiles(encoded, folds[present])
         scores = ndtri([own.level for own in self.stages.levels])
-        between = make_interp_spline(scores, np.eye(len(scores)), k=1)(ndtri(PERCENT_HALVES))
-        quantiles = Quantiles.repaired(PERCENT_HALVES, learned @ between.T, self.bounds)
-        return Stack.where(present, quantiles, f"`{model.forecast}` is missing")
+        between = make_interp_spline(scores, np.eye(len(scores)), k=1)(ndtri(HALF_PERCENT_LEVELS))
+        quantiles = QuantileDistribution.from_unsorted(
+            HALF_PERCENT_LEVELS, learned @ between.T, self.bounds
+        )
+        return Stack.from_mask(present, quantiles, f"`{model.forecast}` is missing")
 
     def state(self) -> State:
         return {

@@ -9,9 +9,9 @@ import pandas as pd
 from bayespp.io.storage.records import State
 from bayespp.methods.clock import PERIODS, parts, with_clock
 from bayespp.methods.predictors import warn_of_unlearned
-from bayespp.table.order import time_column
-from bayespp.table.outliers import fenced, varies
+from bayespp.table.outliers import clip_outliers, varies
 from bayespp.table.predictors import Predictors
+from bayespp.table.rows import time_column
 
 _ALIKE = 0.8  # the correlation with the raw forecast from which a column is a forecast too
 
@@ -47,8 +47,10 @@ class Features(NamedTuple):
         time = time_column(table) or ""
         predictors, z = Predictors.learn(with_clock(table, time, names), names)
         slopes = np.array([_slope(own, raw) for own in z.T]) * (predictors.level_counts == 0)
-        usual = np.array([np.nanmean(fenced(own)) for own in (z - raw[:, None] * slopes).T])
-        return cls(time, predictors, slopes, usual, fenced(raw).mean(), np.isnan(z).any(axis=0))
+        usual = np.array([np.nanmean(clip_outliers(own)) for own in (z - raw[:, None] * slopes).T])
+        return cls(
+            time, predictors, slopes, usual, clip_outliers(raw).mean(), np.isnan(z).any(axis=0)
+        )
 
     @property
     def level_counts(self) -> np.ndarray:
@@ -86,8 +88,8 @@ class Features(NamedTuple):
 
 def _slope(values: np.ndarray, raw: np.ndarray) -> float:
     known = ~np.isnan(values)
-    values = fenced(values[known])
-    raw = fenced(raw[known])
+    values = clip_outliers(values[known])
+    raw = clip_outliers(raw[known])
     if not (varies(values) and varies(raw)):
         return 0.0
     correlation = np.corrcoef(values, raw)[0, 1]

@@ -12,8 +12,8 @@ from bayespp.io.storage.records import State
 from bayespp.methods.boosted.features import Encoded
 from bayespp.runtime import map_with_progress
 from bayespp.table.folds import held_out_by
-from bayespp.table.outliers import fenced, varies
-from bayespp.trees.boosted import Growth, Lesson, TreeSum, grow_sums
+from bayespp.table.outliers import clip_outliers, varies
+from bayespp.trees.boosted import BoosterTrainingSet, TreeGrowthSettings, TreeSum, grow_tree_sums
 
 LEVELS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
 _LARGE = 9000  # rows, from which trees are larger
@@ -60,12 +60,12 @@ class Stages(NamedTuple):
     @classmethod
     def learn(cls, problem: Problem) -> "Stages":
         raw = problem.encoded.raw
-        line = _quantile_line(fenced(raw), problem.y, 0.5)
+        line = _quantile_line(clip_outliers(raw), problem.y, 0.5)
         intercept, slope = line
         centres, growth = _learn_centres(problem, problem.y - intercept - slope * raw)
         stages = cls(line, centres, np.empty(0), ())
         centre = stages._centre(problem.encoded, problem.folds)
-        tame = fenced(centre)
+        tame = clip_outliers(centre)
         beyond = problem.observations * np.minimum(LEVELS, 1 - LEVELS)
         for_middle_three = np.sort(beyond)[-3] * 0.99  # those levels are always learned
         levels = LEVELS[beyond >= min(_LEAST_BEYOND, for_middle_three)]
@@ -78,7 +78,7 @@ class Stages(NamedTuple):
         for centre, rows in zip(self.centres, chosen, strict=True):
             effects = _effects(centre.effects, encoded.codes[:, rows])
             z = np.hstack([encoded.numbers[rows], effects])
-            total[rows] += effects.sum(axis=1) + centre.trees.at(z)
+            total[rows] += effects.sum(axis=1) + centre.trees.predict(z)
         intercept, slope = self.line
         return intercept + slope * encoded.raw + total / chosen.sum(axis=0)
 
@@ -90,7 +90,7 @@ class Stages(NamedTuple):
         corrections = np.zeros((len(centre), len(self.levels)))
         for fold, rows in enumerate(chosen):
             z = _with_centre(encoded.take(rows), self.centres[fold].effects, centre[rows])
-            corrections[rows] += np.column_stack([own.sums[fold].at(z) for own in self.levels])
+            corrections[rows] += np.column_stack([own.sums[fold].predict(z) for own in self.levels])
         lines = np.column_stack([centre + own.intercept + own.slope * tame for own in self.levels])
         return self._widened(np.sort(lines + corrections / chosen.sum(axis=0)[:, None]), encoded)
 
@@ -119,26 +119,28 @@ class Stages(NamedTuple):
         return cls(state["line"], tuple(centres), state["reach"], tuple(levels))
 
 
-def _growth(problem: Problem, residual_sd: float) -> Growth:
+def _growth(problem: Problem, residual_sd: float) -> TreeGrowthSettings:
     """For the centre."""
     is_large = len(problem.y) > _LARGE
-    return Growth(
+    return TreeGrowthSettings(
         objective="huber",
         alpha=2 * residual_sd or 1.0,
         rate=0.08 if is_large else 0.04,
         leaves=31 if is_large else 8,
         depth=7 if is_large else 5,
         min_leaf=40 if is_large else 20,
-        most_trees=600,
+        max_trees=600,
         patience=30,
         seed=problem.seed,
     )
 
 
-def _learn_centres(problem: Problem, residuals: np.ndarray) -> tuple[tuple[Centre, ...], Growth]:
+def _learn_centres(
+    problem: Problem, residuals: np.ndarray
+) -> tuple[tuple[Centre, ...], TreeGrowthSettings]:
     """With best cuts or with random ones, whichever does better on the held-out rows."""
     numbers, codes = problem.encoded
-    tame = fenced(residuals)
+    tame = clip_outliers(residuals)
     all_effects = []
     lessons = []
     for fold in range(problem.folds.max() + 1):
@@ -146,17 +148,19 @@ def _learn_centres(problem: Problem, residuals: np.ndarray) -> tuple[tuple[Centr
         all_effects.append(_learn_effects(codes[:, ~held_out], problem, tame[~held_out]))
         effects = _effects(all_effects[-1], codes)
         lessons.append(
-            Lesson(np.hstack([numbers, effects]), residuals - effects.sum(axis=1), held_out)
+            BoosterTrainingSet(
+                np.hstack([numbers, effects]), residuals - effects.sum(axis=1), held_out
+            )
         )
     growth = _growth(problem, tame.std())
-    both = (grow_sums(lessons, growth._replace(random_cuts=own)) for own in (False, True))
+    both = (grow_tree_sums(lessons, growth._replace(random_cuts=own)) for own in (False, True))
     best = min(both, key=lambda own: own.loss)
     return tuple(map(Centre, all_effects, best.sums)), best.growth
 
 
 def _learn_levels(
     problem: Problem,
-    growth: Growth,
+    growth: TreeGrowthSettings,
     centres: tuple[Centre, ...],
     centre: np.ndarray,
     tame: np.ndarray,
@@ -176,16 +180,20 @@ def _learn_levels(
         slope = trust * own + (1 - trust) * common
         intercept = np.quantile(errors - slope * tame, level, method="weibull")
         residuals = errors - intercept - slope * tame
-        lessons = [Lesson(z, residuals, problem.folds == fold) for fold, z in enumerate(inputs)]
+        lessons = [
+            BoosterTrainingSet(z, residuals, problem.folds == fold) for fold, z in enumerate(inputs)
+        ]
         own_growth = growth._replace(
             objective="quantile",
             alpha=level,
             rate=1.25 * growth.rate,
             min_leaf=max(growth.min_leaf, round(_LEAST_BEYOND / tail)),
-            most_trees=300,
+            max_trees=300,
             patience=15,
         )
-        return Level(level, float(intercept), float(slope), grow_sums(lessons, own_growth).sums)
+        return Level(
+            level, float(intercept), float(slope), grow_tree_sums(lessons, own_growth).sums
+        )
 
     return tuple(map_with_progress(learned, levels.tolist(), "Boosting quantiles"))
 

@@ -7,18 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.context import Context, public_call
+from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast
-from bayespp.forecast.stack import Piece, Stack, missing
+from bayespp.forecast.stack import Stack, StackPiece, missing_piece
 from bayespp.io.read import Source
 from bayespp.io.storage.records import State
 from bayespp.methods.predictors import ranked_rises, to_forecast_from
+from bayespp.runtime import public_call
 from bayespp.table.cases import sampling_units, shares_observation
 from bayespp.table.predictors import Predictors
-from bayespp.table.roles import keys_of
+from bayespp.table.roles import select_keys
 from bayespp.trees.structure import Trees
 
 
@@ -33,7 +34,7 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, z: np.ndarray, used: np.ndarray, table: pd.DataFrame, context: Context) -> "Sample":
         """`used` are the rows' positions in the sorted `table`."""
-        keys = keys_of(table).take(np.argsort(context.given_order)).reset_index(drop=True)
+        keys = select_keys(table).take(np.argsort(context.given_order)).reset_index(drop=True)
         return cls(z, context.given_order[used], keys)
 
     def state(self) -> State:
@@ -86,7 +87,9 @@ class Bagged(Fit):
         """
         with public_call():
             self._warn_of_shared_cases(None)
-            return Forecast(self._out_of_bag(), self.sample.keys, _naming=self.model._naming)
+            return Forecast(
+                self._out_of_bag(), self.sample.keys, _key_columns=self.model._key_columns
+            )
 
     def _warn_of_shared_cases(self, table: pd.DataFrame | None) -> None:
         """For scores on a table, or out of bag."""
@@ -119,12 +122,12 @@ class Bagged(Fit):
         always_seen = (leaves < 0).all(axis=1)
         forecast = self._from_leaves(leaves[~always_seen], self._scored(None).x[~always_seen])
         length = len(self.sample.keys)
-        pieces: list[Piece] = [
+        pieces: list[StackPiece] = [
             (np.arange(length), "the row was left out of training"),
-            missing(self.sample.positions[always_seen], "the row is never out of bag"),
+            missing_piece(self.sample.positions[always_seen], "the row is never out of bag"),
             (self.sample.positions[~always_seen], forecast),
         ]
-        return Stack.of(length, pieces)
+        return Stack.from_pieces(length, pieces)
 
     def importance(
         self, data: Source | None = None, *, repeats: int = 1, seed: int = 0
@@ -149,7 +152,7 @@ class Bagged(Fit):
             'ens_mean'
         """
         with public_call():
-            table = None if data is None else self._as_seen(self._prepared(data))
+            table = None if data is None else self._add_statistics(self._prepare(data))
             self._warn_of_shared_cases(table)
             z = self.sample.z if table is None else self.predictors.matrix(table)
             y, x = self._scored(table)

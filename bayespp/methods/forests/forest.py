@@ -7,22 +7,22 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.context import Context, public_call
+from bayespp.engine.context import Context
 from bayespp.engine.fields import Count, Fraction, NonNegative
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError, suggest_name
 from bayespp.forecast.distribution import Distribution
-from bayespp.inference.likelihood.batch import Rows, Tiling
+from bayespp.inference.likelihood.batch import RegressionData, Tiling
 from bayespp.inference.likelihood.loss import Loss
 from bayespp.io.storage.records import State
 from bayespp.methods.forests.bagging import Bagged, Sample, Scored
 from bayespp.methods.forests.partitioned import InterceptOnly, Partitioned, PartitionedFit, Root
 from bayespp.methods.predictors import tries_a_node
 from bayespp.methods.regression.base import coefficient_table
-from bayespp.runtime import map_with_progress
+from bayespp.runtime import map_with_progress, public_call
 from bayespp.table.columns import numbers
 from bayespp.table.predictors import Predictors
-from bayespp.trees.sampling import Sampler
+from bayespp.trees.sampling import TreeRowSampler
 from bayespp.trees.structure import Trees
 
 _ROWS_A_BLOCK = 2**17
@@ -58,7 +58,7 @@ class Forest(Partitioned):
         z = start.z
         mtry = tries_a_node(self.mtry, self._default_mtry(z.shape[1]), z.shape[1])
         grower = self._grower(start, mtry, self.alpha)
-        sampler = Sampler.of_share(start.units, self.sample_fraction, self.bootstrap)
+        sampler = TreeRowSampler.from_fraction(start.units, self.sample_fraction, self.bootstrap)
         blocks = _block_count(self.trees, sampler.typical_rows)
 
         def grow(block: np.ndarray) -> Trees:
@@ -199,7 +199,7 @@ class ForestFit(Bagged, PartitionedFit):
             lengths = np.diff(weights.indptr).astype(int)
             # Weights that add up to the effective number of rows keep "one row" meaningful.
             effective = 1 / np.add.reduceat(weights.data**2, weights.indptr[:-1])
-            tiling = Tiling.of(
+            tiling = Tiling.from_lengths(
                 lengths, weights.indices, weights.data * np.repeat(effective, lengths)
             )
             return self.root.refit(loss, tiling, 0.0, 0.05)
@@ -213,12 +213,12 @@ class ForestFit(Bagged, PartitionedFit):
         return super().distribution(table, context)
 
     def _from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
-        rows = Rows(x, np.zeros(len(x)), self.root.sizes)
+        rows = RegressionData(x, np.zeros(len(x)), self.root.sizes)
         return self.model._parametric(rows.predictors(self._standard_theta(leaves)))
 
     def _scored(self, table: pd.DataFrame | None) -> Scored:
         if table is None:
-            return Scored(self.model._formula.response.transform.backward(self.root.y), self.root.x)
+            return Scored(self.model._formula.response.transform.inverse(self.root.y), self.root.x)
         x = self.model._rows(self.root.design, table).x @ self.root.basis
         return Scored(numbers(table, self.model.response_column), x)
 

@@ -7,20 +7,25 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import split_by_total, starts_of
+from bayespp.arrays import split_by_total, starts_from_lengths
 from bayespp.engine.abilities import HasCoefficients
 from bayespp.engine.context import Context
-from bayespp.engine.fields import Count, Names, Natural, NonNegative
+from bayespp.engine.fields import Count, Names, NonNegative, NonNegativeInt
 from bayespp.engine.fit import Fit
 from bayespp.errors import BayesppWarning
 from bayespp.forecast.distribution import Distribution
-from bayespp.formula.design import Design
-from bayespp.formula.syntax import quoted
-from bayespp.inference.likelihood.batch import Batch, Rows, Scaling, Tiling, standardise_rows
-from bayespp.inference.likelihood.linear import positive_part
+from bayespp.formula.design import FormulaDesign
+from bayespp.formula.expressions import quote_name
+from bayespp.inference.likelihood.batch import (
+    CoefficientScaling,
+    RegressionBatch,
+    RegressionData,
+    Tiling,
+    standardize_regression,
+)
 from bayespp.inference.likelihood.loss import Loss
-from bayespp.inference.likelihood.newton import Prior
-from bayespp.inference.likelihood.solver import BATCH_ROWS, VAGUE, solve
+from bayespp.inference.likelihood.newton import BatchPrior, nearest_positive_semidefinite
+from bayespp.inference.likelihood.solver import BATCH_ROWS, VAGUE_PRECISION, solve
 from bayespp.io.storage.records import State
 from bayespp.methods.predictors import predictor_names, to_forecast_from
 from bayespp.methods.regression.base import (
@@ -31,10 +36,10 @@ from bayespp.methods.regression.base import (
 )
 from bayespp.table.cases import sampling_units
 from bayespp.table.predictors import Predictors
-from bayespp.trees.grow import Grower
+from bayespp.trees.grow import TreeGrower
 from bayespp.trees.node_fits import NodeModel
 from bayespp.trees.structure import Trees
-from bayespp.trees.variables import Variables
+from bayespp.trees.variables import SplitVariables
 
 _ROOT_STATE = ("x", "y", "sizes", "unit", "basis", "theta", "information")
 
@@ -43,7 +48,7 @@ _ROOT_STATE = ("x", "y", "sizes", "unit", "basis", "theta", "information")
 class Root:
     """The training rows in standard coefficients, and the fit to all of them."""
 
-    design: Design
+    design: FormulaDesign
     x: np.ndarray  # (rows, columns)
     y: np.ndarray
     sizes: tuple[int, ...]  # columns of each linear predictor
@@ -57,19 +62,21 @@ class Root:
 
     @classmethod
     def restore(cls, state: State) -> "Root":
-        return cls(Design.restore(state["design"]), **{name: state[name] for name in _ROOT_STATE})
+        return cls(
+            FormulaDesign.restore(state["design"]), **{name: state[name] for name in _ROOT_STATE}
+        )
 
     @property
-    def rows(self) -> Rows:
-        return Rows(self.x, self.y, self.sizes)
+    def rows(self) -> RegressionData:
+        return RegressionData(self.x, self.y, self.sizes)
 
     @property
-    def scaling(self) -> Scaling:
-        return Scaling(self.basis, self.theta)
+    def scaling(self) -> CoefficientScaling:
+        return CoefficientScaling(self.basis, self.theta)
 
     def refit(self, loss: Loss, tiling: Tiling, strength: float, tolerance: float) -> np.ndarray:
         """Weighted fits, in standard coefficients, with a prior of `strength` rows at the root."""
-        batch = Batch.gather(self.rows, tiling, self.unit)
+        batch = RegressionBatch.gather(self.rows, tiling, self.unit)
         estimate = solve(loss, batch, self.scaling, None, strength * self.information, tolerance)
         return estimate.solution.coefficients
 
@@ -106,38 +113,42 @@ class Partitioned(Regression):
     exclude: Names | None = None
     min_split: Count = 50
     min_leaf: Count = 20
-    max_depth: Natural | None = None
+    max_depth: NonNegativeInt | None = None
     split_rule: Literal["score", "likelihood"] = "score"
     prior_strength: NonNegative = 0.0
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         return predictor_names(self, table, self.predictors, self.exclude, self._formula.regressors)
 
-    def _inputs(self, table: pd.DataFrame) -> list[str]:
-        return [*super()._inputs(table), *self._predictor_names(table)]
+    def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        return [*super()._input_columns(table), *self._predictor_names(table)]
 
     def _start(self, table: pd.DataFrame) -> Start:
         usable = self._usable(table)
         table = usable.table
         predictors, z = Predictors.learn(table, self._predictor_names(table))
-        rows, scaling, unit = standardise_rows(self._observed_rows(usable), self._family)
-        whole = Batch.gather(rows, Tiling.of(np.array([len(z)]), np.arange(len(z))), unit)
+        rows, scaling, unit = standardize_regression(self._observed_rows(usable), self._family)
+        whole = RegressionBatch.gather(
+            rows, Tiling.from_lengths(np.array([len(z)]), np.arange(len(z))), unit
+        )
         estimate = solve(Loss(self._family), whole, scaling)
         solution = estimate.solution
-        information = (positive_part(solution.hessian[0]) + estimate.precision[0]) / len(z)
+        information = (
+            nearest_positive_semidefinite(solution.hessian[0]) + estimate.precision[0]
+        ) / len(z)
         theta = solution.coefficients[0]
         root = Root(
             usable.design, rows.x, rows.y, rows.sizes, unit, scaling.basis, theta, information
         )
         return Start(root, predictors, z, usable.used, sampling_units(table, self.response_column))
 
-    def _grower(self, start: Start, mtry: int, alpha: float | None) -> Grower:
+    def _grower(self, start: Start, mtry: int, alpha: float | None) -> TreeGrower:
         root = start.root
-        precision = VAGUE.diagonal(root.sizes) + np.diag(root.scaling.aliased * 1.0)
-        prior = Prior(root.theta, precision + self.prior_strength * root.information)
-        return Grower(
+        precision = VAGUE_PRECISION.diagonal(root.sizes) + np.diag(root.scaling.aliased * 1.0)
+        prior = BatchPrior(root.theta, precision + self.prior_strength * root.information)
+        return TreeGrower(
             NodeModel(Loss(self._family), root.rows, root.unit, prior),
-            Variables.of(start.z, start.predictors.level_counts),
+            SplitVariables.from_matrix(start.z, start.predictors.level_counts),
             self.min_split,
             self.min_leaf,
             self.max_depth,
@@ -156,7 +167,7 @@ class InterceptOnly:
     @property
     def _text(self) -> str:
         is_transform = self.response.startswith(("sqrt(", "power(", "log(", "log1p(", "`"))
-        return f"{self.response if is_transform else quoted(self.response)} ~ 1"
+        return f"{self.response if is_transform else quote_name(self.response)} ~ 1"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -172,11 +183,11 @@ class PartitionedFit(Fit, HasCoefficients):
         theta = np.zeros((len(self.trees.variable), len(self.root.theta)))
         leaves = np.flatnonzero(self.trees.leaf_sizes)
         sizes = self.trees.leaf_sizes[leaves].astype(int)
-        starts = starts_of(sizes)
+        starts = starts_from_lengths(sizes)
         loss = Loss(self.model._family)
         for some in split_by_total(sizes, BATCH_ROWS):
             members = self.trees.members[starts[some[0]] :][: sizes[some].sum()]
-            tiling = Tiling.of(sizes[some], members)
+            tiling = Tiling.from_lengths(sizes[some], members)
             theta[leaves[some]] = self.root.refit(loss, tiling, self.model.prior_strength, 1e-8)
         return theta
 

@@ -11,7 +11,7 @@ from bayespp.engine.fields import Count, Fraction
 from bayespp.engine.fit import Fit
 from bayespp.errors import DataError, format_count
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.empirical import PERCENT_HALVES, Quantiles
+from bayespp.forecast.quantiles import HALF_PERCENT_LEVELS, QuantileDistribution
 from bayespp.io.storage.records import State
 from bayespp.methods.forests.bagging import Bagged, Sample, Scored
 from bayespp.methods.nonparametric import Nonparametric
@@ -19,9 +19,9 @@ from bayespp.methods.predictors import tries_a_node
 from bayespp.table.cases import sampling_units
 from bayespp.table.columns import numbers
 from bayespp.table.predictors import Predictors
-from bayespp.trees.sampling import Sampler
+from bayespp.trees.quantile_regression import grow_regression_trees, weighted_quantiles
+from bayespp.trees.sampling import TreeRowSampler
 from bayespp.trees.structure import Trees
-from bayespp.trees.variance import grow_variance_trees, weighted_quantiles
 
 
 @dataclass(frozen=True)
@@ -67,14 +67,14 @@ class QuantileForest(Nonparametric):
         rows = table.take(used)
         predictors, z = Predictors.learn(rows, self._predictor_names(table))
         units = sampling_units(rows, self.response)
-        trees = grow_variance_trees(
+        trees = grow_regression_trees(
             z,
             predictors.level_counts,
             observed[used],
             trees=self.trees,
             mtry=tries_a_node(self.mtry, math.ceil(z.shape[1] / 3), z.shape[1]),
             min_leaf=self.min_leaf,
-            sampler=Sampler.of_share(units, self.sample_fraction, self.bootstrap),
+            sampler=TreeRowSampler.from_fraction(units, self.sample_fraction, self.bootstrap),
             seed=self.seed,
         )
         lower, _ = self._bounds(observed)
@@ -107,7 +107,7 @@ class QuantileForestFit(Bagged):
 
     @property
     def _bounds(self) -> tuple[float, float]:
-        return self.lower, self.model._stated_bounds[1]
+        return self.lower, self.model._requirements.bounds[1]
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         if self._is_hindcast(table, context):
@@ -116,8 +116,8 @@ class QuantileForestFit(Bagged):
         return self._from_leaves(leaves, np.empty((len(table), 0)))
 
     def _from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
-        values = weighted_quantiles(self.trees, self.y, leaves, PERCENT_HALVES)
-        return Quantiles(PERCENT_HALVES, values, *self._bounds)
+        values = weighted_quantiles(self.trees, self.y, leaves, HALF_PERCENT_LEVELS)
+        return QuantileDistribution(HALF_PERCENT_LEVELS, values, *self._bounds)
 
     def _scored(self, table: pd.DataFrame | None) -> Scored:
         y = self.y if table is None else numbers(table, self.model.response)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.context import Context, public_call
+from bayespp.engine.context import Context
 from bayespp.engine.fields import Fraction
 from bayespp.engine.fit import Fit
 from bayespp.errors import format_list
@@ -15,6 +15,7 @@ from bayespp.io.read import Source
 from bayespp.io.storage.records import State
 from bayespp.methods.forests.partitioned import InterceptOnly, Partitioned, PartitionedFit, Root
 from bayespp.methods.regression.base import coefficient_table
+from bayespp.runtime import public_call
 from bayespp.table.predictors import Predictors
 from bayespp.trees.structure import LEAF, Trees
 
@@ -153,7 +154,7 @@ class TreeFit(PartitionedFit):
             [2, 3]
         """
         with public_call():
-            z = self.predictors.matrix(self._as_seen(self._prepared(data)))
+            z = self.predictors.matrix(self._add_statistics(self._prepare(data)))
         return self._numbers()[self.trees.leaves(z)[:, 0]]
 
     def state(self) -> State:

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import starts_of
+from bayespp.arrays import starts_from_lengths
 from bayespp.io.storage.records import State
 from bayespp.methods.clock import PERIODS, parts
 from bayespp.methods.network.scaling import Scaling
 from bayespp.methods.predictors import warn_of_unlearned
-from bayespp.table.columns import UNSEEN, encode_levels, factorize, get_column, is_factor, numbers
-from bayespp.table.order import time_column
-from bayespp.table.outliers import fenced, varies
+from bayespp.table.columns import get_column, is_categorical, numbers
+from bayespp.table.labels import UNSEEN_LEVEL, encode_levels, factorize
+from bayespp.table.outliers import clip_outliers, varies
+from bayespp.table.rows import time_column
 
 _MISSING = "(missing)"  # a level of its own, if training had it
 _WIDTH_STEP = 8  # tables of similar width share compiled code
@@ -37,12 +38,12 @@ class Inputs:
         cls, table: pd.DataFrame, location: np.ndarray, names: Sequence[str], embed: Sequence[str]
     ) -> "Inputs":
         """`table` has its clock. Columns that do not vary are dropped."""
-        factors = [name for name in names if name in embed or is_factor(table[name])]
+        factors = [name for name in names if name in embed or is_categorical(table[name])]
         levels = {name: _levels(table[name]) for name in factors}
         values = {name: numbers(table, name) for name in names if name not in levels}
         varied = tuple(name for name, own in values.items() if varies(own))
         scalings = [Scaling.learn(location, None)]
-        tame = fenced(location)
+        tame = clip_outliers(location)
         for name in varied:
             line = None if name in PERIODS else tame
             scalings += [Scaling.learn(own, line) for own in parts(name, values[name])]
@@ -66,7 +67,7 @@ class Inputs:
     def unknown_codes(self) -> np.ndarray:
         """Each factor's first code stands for any level that training did not see."""
         counts = np.array([1 + len(own) for own in self.levels.values()], dtype=int)
-        return starts_of(counts).astype(np.int32)
+        return starts_from_lengths(counts).astype(np.int32)
 
     @property
     def code_count(self) -> int:
@@ -88,7 +89,7 @@ class Inputs:
         for at, (name, levels) in enumerate(self.levels.items()):
             codes = encode_levels(get_column(table, name), levels)
             gap = len(levels) if levels[-1] == _MISSING else 0
-            result[:, at] = np.select([codes >= 0, codes == UNSEEN], [1 + codes, 0], gap)
+            result[:, at] = np.select([codes >= 0, codes == UNSEEN_LEVEL], [1 + codes, 0], gap)
         return result + self.unknown_codes
 
     def warn_of_surprises(self, table: pd.DataFrame, rows: np.ndarray, codes: np.ndarray) -> None:

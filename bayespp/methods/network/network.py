@@ -7,7 +7,8 @@ import pandas as pd
 
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
-from bayespp.engine.streaming import Stream, Streamed
+from bayespp.engine.preparation import add_member_statistics
+from bayespp.engine.streaming import SupportsStreaming, TrainingStream
 from bayespp.io.storage.records import State
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.network.settings import Settings
@@ -16,7 +17,7 @@ from bayespp.methods.network.shards import Shards
 
 
 @dataclass(frozen=True)
-class Network(Settings, Streamed):
+class Network(Settings, SupportsStreaming):
     """Neural networks that correct the formula's linear fit, from all other predictors.
 
     One model serves all stations and leads. It derives the season and the hour from the times.
@@ -34,7 +35,7 @@ class Network(Settings, Streamed):
 
     def _label_columns(self, table: pd.DataFrame) -> list[str]:
         labels = [name for name, values in table.items() if values.dtype.kind == "O"]
-        used = self._inputs(self._with_statistics(table[:1]))
+        used = self._input_columns(add_member_statistics(self, table[:1]))
         return [*self._embedded(table), *(name for name in labels if name in used)]
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
@@ -42,12 +43,12 @@ class Network(Settings, Streamed):
         fit = setup.trained([lambda: setup.examples], "", context)
         return replace(fit, rows=len(setup.table), left_out=len(table) - len(setup.table))
 
-    def _fit_stream(self, stream: Stream, context: Context) -> Fit:
+    def _fit_stream(self, stream: TrainingStream, context: Context) -> Fit:
         setup = Setup.of(self, stream.sample, stream.rows)
         given = 0
         with tempfile.TemporaryFile() as file:  # it has no name, so even a kill leaves nothing
             shards = Shards(file, stream.rows * setup.inputs.width, self.seed)
-            for piece in stream.pieces:
+            for piece in stream.chunks:
                 given += len(piece)
                 shards.add(setup.examples_of(piece))
             fit = setup.trained(shards.readers, shards.fingerprint, context)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.context import Context, public_call
+from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
 from bayespp.errors import BayesppWarning, SpecError, format_count, format_list, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.stack import Stack
 from bayespp.inference.likelihood.loss import LOCATION
-from bayespp.inference.neural.network import Shape, outputs
+from bayespp.inference.neural.network import NetworkShape, evaluate_network
 from bayespp.io.read import Source
 from bayespp.io.storage.records import State
 from bayespp.methods.clock import with_clock
@@ -21,6 +21,7 @@ from bayespp.methods.network.settings import Settings
 from bayespp.methods.network.start import Start
 from bayespp.methods.predictors import ranked_rises
 from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity
+from bayespp.runtime import public_call
 from bayespp.table.arguments import whole_number
 from bayespp.table.cases import shares_observation
 from bayespp.table.columns import find_column, get_column, numbers, numbers_or_missing
@@ -57,7 +58,7 @@ class NetworkFit(Fit):
     model: Settings
     start: Start
     inputs: Inputs
-    shape: Shape
+    shape: NetworkShape
     weights: np.ndarray  # (networks, weights), in float32
     reach: np.ndarray  # (2, outputs): the least and the greatest that an output may be
     curve: Curve
@@ -94,7 +95,7 @@ class NetworkFit(Fit):
             for at in np.array_split(np.arange(len(rows)), len(rows) // _ROWS_AT_ONCE + 1)
         ]
         found = self.model._in_own_units(self.model._head.distribution(np.vstack(parameters)))
-        return Stack.where(cases.is_present, found, MISSING_REGRESSOR)
+        return Stack.from_mask(cases.is_present, found, MISSING_REGRESSOR)
 
     def _parameters(
         self, table: pd.DataFrame, start: np.ndarray, codes: np.ndarray, folds: np.ndarray
@@ -106,7 +107,7 @@ class NetworkFit(Fit):
         total = np.zeros(())
         for weights, own in zip(self.weights, is_asked, strict=True):
             corrections = np.zeros((len(table), self.shape.outputs), dtype=np.float32)
-            corrections[own] = outputs(self.shape, weights, values[own], codes[own])
+            corrections[own] = evaluate_network(self.shape, weights, values[own], codes[own])
             parameters = head.parameters(corrections.clip(*self.reach), start, self.start.unit)
             total = total + own[:, None] * parameters
         return total / is_asked.sum(axis=0)[:, None]
@@ -157,7 +158,7 @@ class NetworkFit(Fit):
         return [name for name in self.inputs.columns if name not in regressors]
 
     def _to_score(self, data: Source) -> pd.DataFrame:
-        table = self._with_clock(self._as_seen(self._prepared(data)))
+        table = self._with_clock(self._add_statistics(self._prepare(data)))
         table = table[self.start.usable(table, self.model)]
         if not len(table):
             raise SpecError("No row has both an observation and a forecast. Give other `data`.")
@@ -260,7 +261,7 @@ class NetworkFit(Fit):
             model=model,
             start=Start.restore(state["start"]),
             inputs=Inputs.restore(state["inputs"]),
-            shape=Shape(**state["shape"]),
+            shape=NetworkShape(**state["shape"]),
             curve=Curve(**state["curve"]),
             **{name: state[name] for name in _PLAIN_STATE},
         )
@@ -283,7 +284,7 @@ class NetworkFit(Fit):
             f"Embedded: {format_list(embedded, 20) or 'none'}",
             self._verdict(),
         ]
-        lower, upper = self.model._stated_bounds
+        lower, upper = self.model._requirements.bounds
         return lines + [f"Bounds: {lower:g} to {upper:g}"] * (self.model.output == "quantiles")
 
     def concerns(self) -> list[BayesppWarning]:

@@ -2,7 +2,7 @@
 
 import math
 
-from bayespp.inference.neural.examples import STEPS_A_CALL, Plan
+from bayespp.inference.neural.network import STEPS_PER_CALL, TrainingPlan
 
 _LEAST_STEPS = 1000
 _ROUNDS = 30
@@ -14,7 +14,9 @@ def network_count(rows: int) -> int:
     return 10 if rows < 20_000 else 5
 
 
-def plan_for(rows: int, *, inputs_a_day: float, shards: int, networks: int, folds: int) -> Plan:
+def plan_for(
+    rows: int, *, inputs_a_day: float, shards: int, networks: int, folds: int
+) -> TrainingPlan:
     """With many `inputs_a_day`, a network could tell the days apart and learn their noise.
 
     Such a table gets a small network, dropout and more decay, unless it is huge.
@@ -23,19 +25,19 @@ def plan_for(rows: int, *, inputs_a_day: float, shards: int, networks: int, fold
     is_scarce = dropout >= _LEAST_DROPOUT
     batch = 2 ** min(max(round(math.log2(rows) / 2), 6), 10)
     epochs = 12 * (rows / 85_000) ** -0.28
-    calls = math.ceil(max(epochs * rows / batch, _LEAST_STEPS) / STEPS_A_CALL)
+    calls = math.ceil(max(epochs * rows / batch, _LEAST_STEPS) / STEPS_PER_CALL)
     # A round takes one shard, and should pass through it about once at most.
     rounds = max(_ROUNDS, math.ceil(epochs * shards)) if shards > 1 else _ROUNDS
-    calls_a_round = max(round(calls / rounds), 1)
-    return Plan(
+    calls_per_round = max(round(calls / rounds), 1)
+    return TrainingPlan(
         networks=networks,
         folds=folds,
         hidden=_hidden_layers(rows, is_scarce),
-        batch=batch,
-        rounds=math.ceil(calls / calls_a_round),
-        calls_a_round=calls_a_round,
-        rate=0.003 if is_scarce else 0.005,
-        decay=min(max((25_000 if is_scarce else 4000) / rows, 0.01), 1.0),
+        batch_size=batch,
+        rounds=math.ceil(calls / calls_per_round),
+        calls_per_round=calls_per_round,
+        learning_rate=0.003 if is_scarce else 0.005,
+        weight_decay=min(max((25_000 if is_scarce else 4000) / rows, 0.01), 1.0),
         dropout=dropout if is_scarce else 0.0,
     )
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.table.outliers import fenced, is_skewed, varies
+from bayespp.table.outliers import clip_outliers, is_right_skewed, varies
 
 _ROUNDING = 1e-5  # of a column's standard deviation
 _FARTHEST = 3.0  # sds, toward which an outlying value bends
@@ -26,9 +26,9 @@ class Scaling(NamedTuple):
     def learn(cls, values: np.ndarray, location: np.ndarray | None) -> "Scaling":
         """A column that the location explains whole, such as its only regressor, will give 0."""
         is_known = ~np.isnan(values)
-        known = fenced(values[is_known])
+        known = clip_outliers(values[is_known])
         floor = known.min()
-        unit = known.std() if is_skewed(known) and varies(known) else 0.0
+        unit = known.std() if is_right_skewed(known) and varies(known) else 0.0
         known = _evened(known, floor, unit)
         slope = 0.0
         residuals = known

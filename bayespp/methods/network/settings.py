@@ -12,7 +12,7 @@ from bayespp.errors import SpecError
 from bayespp.families.base import Family
 from bayespp.families.registry import get_family
 from bayespp.inference.likelihood.loss import Loss
-from bayespp.inference.neural.heads import BernsteinHead, FamilyHead, Head
+from bayespp.inference.neural.heads import BernsteinHead, FamilyHead, NetworkHead
 from bayespp.methods.predictors import pooled_names
 from bayespp.methods.regression.base import Regression
 from bayespp.table.columns import find_column, match_columns
@@ -59,8 +59,8 @@ class Settings(Regression):
             )
 
     @property
-    def _subject(self) -> str:
-        return super()._subject if self.output == "family" else f"{self.formula}  [quantiles]"
+    def _title(self) -> str:
+        return super()._title if self.output == "family" else f"{self.formula}  [quantiles]"
 
     @property
     def _family(self) -> Family:
@@ -81,11 +81,13 @@ class Settings(Regression):
         return super()._support_name if self.output == "family" else "`lower` and `upper`"
 
     @property
-    def _head(self) -> Head:
+    def _head(self) -> NetworkHead:
         family = self._family
         if self.output == "quantiles":
             return BernsteinHead(*family.support)
-        return FamilyHead(Loss(family, self.method or ("crps" if family.has_closed_crps else "ml")))
+        return FamilyHead(
+            Loss(family, self.method or ("crps" if family.has_closed_form_crps else "ml"))
+        )
 
     def _embedded(self, table: pd.DataFrame) -> list[str]:
         response = find_column(table.columns, self.response_column)
@@ -102,5 +104,5 @@ class Settings(Regression):
         used = self._regressors(table)
         return pooled_names(self, table, self.predictors, self.exclude, used, self._embedded(table))
 
-    def _inputs(self, table: pd.DataFrame) -> list[str]:
-        return [*super()._inputs(table), *self._predictor_names(table)]
+    def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        return [*super()._input_columns(table), *self._predictor_names(table)]

@@ -8,12 +8,17 @@ import numpy as np
 import pandas as pd
 
 from bayespp.compiled import padded_length
+from bayespp.engine.base import replace_fields
 from bayespp.engine.context import Context
 from bayespp.errors import DataError
 from bayespp.forecast.bounds import looks_like_rain
 from bayespp.inference.likelihood.loss import LOCATION
-from bayespp.inference.neural.examples import Examples, Plan
-from bayespp.inference.neural.network import Shape, outputs
+from bayespp.inference.neural.network import (
+    NetworkExamples,
+    NetworkShape,
+    TrainingPlan,
+    evaluate_network,
+)
 from bayespp.methods.clock import clock_names, with_clock
 from bayespp.methods.network.inputs import Inputs
 from bayespp.methods.network.network_fit import Curve, NetworkFit
@@ -23,10 +28,11 @@ from bayespp.methods.network.start import Start
 from bayespp.methods.nonparametric import without_negatives
 from bayespp.methods.predictors import barred_names
 from bayespp.table.cases import time_steps
-from bayespp.table.columns import encode_levels, find_column, get_column, numbers
+from bayespp.table.columns import find_column, get_column, numbers
 from bayespp.table.folds import folds_like, stretch_folds
-from bayespp.table.order import time_column
-from bayespp.table.roles import coordinates, keys_of
+from bayespp.table.labels import encode_levels
+from bayespp.table.roles import coordinate_columns, select_keys
+from bayespp.table.rows import time_column
 
 _LEAST_FOLDS = 5
 _EMBEDDING = 8
@@ -49,7 +55,7 @@ class Setup:
     @classmethod
     def of(cls, model: Settings, table: pd.DataFrame, rows: int) -> "Setup":
         if is_rain := _is_unbounded_rain(model, table):
-            model = model._with(lower=0.0)
+            model = replace_fields(model, lower=0.0)
             table = without_negatives(table, model.response_column)
         usable = model._usable(table)
         rows = round(rows * usable.used.mean())
@@ -76,10 +82,10 @@ class Setup:
         return int(self.folds.max()) + 1
 
     @cached_property
-    def examples(self) -> Examples:
+    def examples(self) -> NetworkExamples:
         return self._encoded(self.table, self.folds)
 
-    def examples_of(self, piece: pd.DataFrame) -> Examples:
+    def examples_of(self, piece: pd.DataFrame) -> NetworkExamples:
         """For rows of the table from which this setup's were drawn."""
         model = self.model
         piece = piece[self.start.usable(piece, model)]
@@ -91,17 +97,17 @@ class Setup:
             folds = stretch_folds(piece, model.response_column, self._fold_count)
         return self._encoded(with_clock(piece, self.inputs.time, self.inputs.names), folds)
 
-    def _encoded(self, table: pd.DataFrame, folds: np.ndarray) -> Examples:
+    def _encoded(self, table: pd.DataFrame, folds: np.ndarray) -> NetworkExamples:
         start = self.start.predictors(table, self.model)
-        return Examples(
+        return NetworkExamples(
             numbers=self.inputs.numbers(table, start[:, LOCATION]),
             codes=self.inputs.codes(table),
-            start=start,
+            baseline=start,
             y=self.model._observations(table),
             fold=folds.astype(np.int8),
         )
 
-    def _plan(self, shards: int) -> Plan:
+    def _plan(self, shards: int) -> TrainingPlan:
         model = self.model
         if self._fold_count < 2:
             raise DataError("Too little history: all rows share one observation. Give more days.")
@@ -116,16 +122,16 @@ class Setup:
         return plan._replace(hidden=(hidden,) if isinstance(hidden, int) else tuple(hidden))
 
     def trained(
-        self, shards: Sequence[Callable[[], Examples]], fingerprint: str, context: Context
+        self, shards: Sequence[Callable[[], NetworkExamples]], fingerprint: str, context: Context
     ) -> NetworkFit:
         """`fingerprint` tells apart any shards that hold more than this setup's rows."""
-        from bayespp.inference.neural.training import Trainer  # optax is slow to load
+        from bayespp.inference.neural.training import NetworkTrainer  # optax is slow to load
         from bayespp.methods.network.resuming import train
 
         model = self.model
         inputs = self.inputs
         plan = self._plan(len(shards))
-        shape = Shape(
+        shape = NetworkShape(
             numbers=inputs.width,
             factors=len(inputs.levels),
             levels=padded_length(inputs.code_count),
@@ -133,18 +139,18 @@ class Setup:
             hidden=plan.hidden,
             outputs=model._head.outputs,
         )
-        trainer = Trainer(
+        trainer = NetworkTrainer(
             shape=shape,
             head=model._head,
             plan=plan,
-            unit=self.start.unit,
+            residual_scale=self.start.unit,
             unknown_codes=inputs.unknown_codes,
             shards=shards,
             sample=self.examples,
             seed=model.seed,
         )
         training = train(trainer, context.checkpoint, (model, fingerprint))
-        weights = trainer.widened(training.best)
+        weights = trainer.widen_scale(training.best_weights)
         order = np.random.default_rng(0).permutation(len(self.table))
         kept = np.sort(order[:_KEPT_ROWS])
         return NetworkFit(
@@ -155,7 +161,10 @@ class Setup:
             weights=weights,
             reach=self._reach(shape, weights, order[:_PROBED_ROWS]),
             curve=Curve(
-                plan.steps_a_round, training.training_loss, training.held_out_loss, training.kept
+                plan.steps_per_round,
+                training.training_loss,
+                training.held_out_loss,
+                training.best_round,
             ),
             folds=plan.folds,
             sample=self._used_columns().take(kept).reset_index(drop=True),
@@ -163,13 +172,13 @@ class Setup:
             places=self._places(),
         )
 
-    def _reach(self, shape: Shape, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def _reach(self, shape: NetworkShape, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Each output's range in training, and half as much again on either side."""
         probed = self.examples.take(rows)
         codes = probed.codes.copy()
         is_hidden = np.random.default_rng(0).random(codes.shape) < 0.3  # as new levels will be
         np.copyto(codes, self.inputs.unknown_codes, where=is_hidden)
-        found = np.vstack([outputs(shape, own, probed.numbers, codes) for own in weights])
+        found = np.vstack([evaluate_network(shape, own, probed.numbers, codes) for own in weights])
         margin = np.ptp(found, axis=0) / 2
         return np.stack([found.min(axis=0) - margin, found.max(axis=0) + margin])
 
@@ -177,12 +186,12 @@ class Setup:
         table = self.table
         named = [self.model.response_column, *self.model._regressors(table)]
         used = {*(find_column(table.columns, name) for name in named), *self.inputs.columns}
-        used |= set(keys_of(table[:0]))
+        used |= set(select_keys(table[:0]))
         return table[[name for name in table if name in used]]
 
     def _places(self) -> np.ndarray | None:
         """Each embedded station's longitude and latitude."""
-        names = coordinates(self.table)
+        names = coordinate_columns(self.table)
         stations = self.inputs.levels.get("station")
         if (
             not stations

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayespp.arrays import positions_by_code
 from bayespp.errors import DataError
-from bayespp.inference.neural.examples import Examples
+from bayespp.inference.neural.network import NetworkExamples
 
 SHARD_CELLS = 2**23
 
@@ -25,7 +25,7 @@ class Shards:
         self._content = hashlib.sha256()
         self._rng = np.random.default_rng(seed)
 
-    def add(self, examples: Examples) -> None:
+    def add(self, examples: NetworkExamples) -> None:
         self.rows += len(examples.y)
         dealt = self._rng.permutation(len(examples.y)) % len(self._places)
         for rows in positions_by_code(dealt):
@@ -49,12 +49,14 @@ class Shards:
         return self._content.hexdigest()
 
     @property
-    def readers(self) -> list[Callable[[], Examples]]:
+    def readers(self) -> list[Callable[[], NetworkExamples]]:
         return [partial(self._read, places) for places in self._places if places]
 
-    def _read(self, places: list[int]) -> Examples:
+    def _read(self, places: list[int]) -> NetworkExamples:
         parts = []
         for place in places:
             self._file.seek(place)
-            parts.append(Examples._make(np.load(self._file) for _ in Examples._fields))
-        return Examples._make(map(np.concatenate, zip(*parts, strict=True)))
+            parts.append(
+                NetworkExamples._make(np.load(self._file) for _ in NetworkExamples._fields)
+            )
+        return NetworkExamples._make(map(np.concatenate, zip(*parts, strict=True)))

@@ -6,34 +6,34 @@ import numpy as np
 import pandas as pd
 
 from bayespp.families.base import Family
-from bayespp.formula.design import Design
-from bayespp.inference.likelihood.batch import Rows, Tiling, standardise
+from bayespp.formula.design import FormulaDesign
+from bayespp.inference.likelihood.batch import RegressionData, Tiling, standardize
 from bayespp.inference.likelihood.loss import LOG_SCALE, Loss
 from bayespp.inference.likelihood.solver import solve
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import Regression, aliased_names
 from bayespp.table.columns import numbers_or_missing
-from bayespp.table.outliers import fenced
+from bayespp.table.outliers import clip_outliers
 
 _MOST_ROWS = 20_000  # more would change it by less than the networks will
 
 
 class Start(NamedTuple):
-    design: Design
+    design: FormulaDesign
     theta: np.ndarray
     aliased: tuple[str, ...]
     log_scales: tuple[float, float]  # the least and the greatest in training
     unit: float  # the typical scale
 
     @classmethod
-    def fitted(cls, design: Design, rows: Rows, family: Family) -> "Start":
+    def fitted(cls, design: FormulaDesign, rows: RegressionData, family: Family) -> "Start":
         """Without the rows whose regressors are wild, one of which would flatten the line."""
-        is_tame = np.all([fenced(own) == own for own in rows.x.T], axis=0)
+        is_tame = np.all([clip_outliers(own) == own for own in rows.x.T], axis=0)
         rows = rows.take(np.flatnonzero(is_tame))
         chosen = np.random.default_rng(0).permutation(len(rows.y))
         chosen = chosen if design.levels else chosen[:_MOST_ROWS]  # a level may be rare
-        tiling = Tiling.of(np.array([len(chosen)]), np.sort(chosen))
-        batch, scaling = standardise(rows, tiling, family)
+        tiling = Tiling.from_lengths(np.array([len(chosen)]), np.sort(chosen))
+        batch, scaling = standardize(rows, tiling, family)
         (theta,) = scaling.coefficients(solve(Loss(family), batch, scaling).solution.coefficients)
         log_scale = rows.predictors(theta)[LOG_SCALE]
         return cls(
@@ -60,4 +60,4 @@ class Start(NamedTuple):
 
     @classmethod
     def restore(cls, state: State) -> "Start":
-        return cls(**{**state, "design": Design.restore(state["design"])})
+        return cls(**{**state, "design": FormulaDesign.restore(state["design"])})

@@ -10,8 +10,8 @@ import pandas as pd
 from bayespp.engine.context import Context
 from bayespp.engine.fields import Count, Range
 from bayespp.errors import DataError, SpecError
-from bayespp.formula.design import Design, regressors_in
-from bayespp.inference.bayesian.priors import parse_prior, prior_text
+from bayespp.formula.design import FormulaDesign, regressor_names
+from bayespp.inference.bayesian.priors import parse_prior, prior_to_text
 from bayespp.methods.predictors import reserved_names
 from bayespp.methods.regression.base import Regression, Usable, parameter_count
 from bayespp.table.columns import describe_rows, get_column, numbers
@@ -41,7 +41,9 @@ class Additive(Regression):
 
     def __post_init__(self) -> None:
         if isinstance(self.priors, Mapping):
-            object.__setattr__(self, "priors", {k: prior_text(v) for k, v in self.priors.items()})
+            object.__setattr__(
+                self, "priors", {k: prior_to_text(v) for k, v in self.priors.items()}
+            )
         super().__post_init__()
         for target, text in (self.priors or {}).items():
             parse_prior(target, text)
@@ -65,7 +67,7 @@ class Additive(Regression):
         return reserved_names(self, table, [self.weights] if self.weights else [])
 
     def _regressors(self, table: pd.DataFrame) -> list[str]:
-        return regressors_in(self._formula, table, self._reserved(table))
+        return regressor_names(self._formula, table, self._reserved(table))
 
     def _weights(self, table: pd.DataFrame) -> np.ndarray | None:
         if self.weights is None:
@@ -78,9 +80,9 @@ class Additive(Regression):
             )
         return weights
 
-    def _design(self, table: pd.DataFrame, weights: np.ndarray | None) -> Design:
+    def _design(self, table: pd.DataFrame, weights: np.ndarray | None) -> FormulaDesign:
         family = self._family
-        design = Design.learn(
+        design = FormulaDesign.from_table(
             self._text, table, family.predictor_names, weights, self._reserved(table)
         )
         if weights is not None and weights.sum() <= parameter_count(design, family) < len(table):

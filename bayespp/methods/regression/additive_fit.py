@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.abilities import HasBands
-from bayespp.engine.context import public_call
+from bayespp.engine.abilities import HasCoefficientBands
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError
-from bayespp.formula.basis import Traced
-from bayespp.formula.curves import Curve, Surface
-from bayespp.formula.design import Block, Design, Linear
-from bayespp.formula.matrix import Part, alone
-from bayespp.formula.spatial import Field
-from bayespp.formula.terms import Smooth
+from bayespp.formula.basis import EffectPoints
+from bayespp.formula.design import FormulaDesign, LinearFunctions, SmoothBlock
+from bayespp.formula.matrix import MatrixPart, single_predictor_matrix
+from bayespp.formula.smooth_terms import SmoothTerm
+from bayespp.formula.spatial import MaternBasis
+from bayespp.formula.splines import SplineBasis, TensorBasis
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive import Additive
 from bayespp.methods.regression.checks import Trial, posterior_of
 from bayespp.methods.regression.sampled import Sampled, by_sds
+from bayespp.runtime import public_call
 from bayespp.table.arguments import probability, whole_number
 
 if TYPE_CHECKING:
@@ -42,9 +42,9 @@ class Optimum(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class AdditiveFit(Fit, HasBands):
+class AdditiveFit(Fit, HasCoefficientBands):
     model: Additive
-    design: Design
+    design: FormulaDesign
     theta: np.ndarray  # every column's coefficient, then the constant shapes' predictors
     optimum: Optimum
     smooth_sd: np.ndarray = field(default_factory=lambda: np.empty(0))  # (blocks,)
@@ -65,7 +65,7 @@ class AdditiveFit(Fit, HasBands):
         return {}
 
     @abstractmethod
-    def _quantiles(self, linear: Linear, levels: list[float]) -> np.ndarray:
+    def _quantiles(self, linear: LinearFunctions, levels: list[float]) -> np.ndarray:
         """Of the functions' uncertainty, of shape (levels, rows)."""
 
     @abstractmethod
@@ -89,14 +89,14 @@ class AdditiveFit(Fit, HasBands):
         columns = {"sd": self.smooth_sd, "effective_df": self.smooth_freedom}
         table = pd.DataFrame(columns, [block.name for block in blocks])
         for block in blocks:
-            if isinstance(own := block.basis, Field):
+            if isinstance(own := block.basis, MaternBasis):
                 distance = self._range(block, own)
                 table.loc[block.name, "range_km"] = distance
                 if np.isfinite(own.height):
                     table.loc[block.name, "height"] = own.height * distance / own.distance
         return table
 
-    def _range(self, block: Block, field: Field) -> float:
+    def _range(self, block: SmoothBlock, field: MaternBasis) -> float:
         return field.distance
 
     @cached_property
@@ -164,32 +164,45 @@ class AdditiveFit(Fit, HasBands):
         points = whole_number(points, "points")
         return {
             block.name: self._band(
-                block, block.basis.traced(block.term, points), level, self._margins(block, points)
+                block,
+                block.basis.effect_points(block.term, points),
+                level,
+                self._margins(block, points),
             )
             for block in self.design.layout.blocks
         }
 
-    def _margins(self, block: Block, points: int) -> list[Part]:
+    def _margins(self, block: SmoothBlock, points: int) -> list[MatrixPart]:
         """A tensor is shown whole, with the curves of its two variables."""
-        if not isinstance(block.basis, Surface):
+        if not isinstance(block.basis, TensorBasis):
             return []
         grid = block.basis.grid(block.term, points).to_numpy()
         return [
-            own.placed(Part.of(own.basis.at(own.term, positions * _cycles(margin, own.term))))
+            own.to_design_columns(
+                MatrixPart.from_basis(
+                    own.basis.evaluate(own.term, positions * _cycles(margin, own.term))
+                )
+            )
             for margin, positions in zip(block.term.margins, grid.T, strict=True)
             for own in self.design.layout.blocks
-            if isinstance(own.basis, Curve) and own.term.is_like(margin)
+            if isinstance(own.basis, SplineBasis) and own.term.is_same_effect(margin)
             if (own.predictor, own.by_level) == (block.predictor, block.by_level)
         ]
 
     def _band(
-        self, block: Block, traced: Traced, level: float, more: Sequence[Part] = ()
+        self,
+        block: SmoothBlock,
+        traced: EffectPoints,
+        level: float,
+        more: Sequence[MatrixPart] = (),
     ) -> pd.DataFrame:
         """Of a block's effect, for one unit of any `by` variable."""
         rows = len(traced.index)
         is_own = np.array([own is block for own in self.design.layout.blocks])
-        matrix = alone([block.placed(traced.part), *more], rows)
-        linear = Linear(matrix, np.outer(np.broadcast_to(traced.unknown, rows), is_own))
+        matrix = single_predictor_matrix([block.to_design_columns(traced.part), *more], rows)
+        linear = LinearFunctions(
+            matrix, np.outer(np.broadcast_to(traced.unseen_loadings, rows), is_own)
+        )
         lower, upper = self._quantiles(linear, [(1 - level) / 2, (1 + level) / 2])
         band = {"estimate": linear.matrix.predictor(0, self.theta), "lower": lower, "upper": upper}
         return pd.DataFrame(band, traced.index) / block.basis.by_sd
@@ -201,14 +214,14 @@ class AdditiveFit(Fit, HasBands):
         return self._by_coefficient(table, lambda linear: self._quantiles(linear, [level])[0])
 
     def _by_coefficient(
-        self, table: pd.DataFrame, values_of: Callable[[Linear], np.ndarray]
+        self, table: pd.DataFrame, values_of: Callable[[LinearFunctions], np.ndarray]
     ) -> pd.DataFrame:
         names = self.design.layout.names
-        columns = {name: values_of(self.design.coefficient_map(name, table)) for name in names}
+        columns = {name: values_of(self.design.varying_coefficient(name, table)) for name in names}
         return pd.DataFrame(columns, pd.RangeIndex(len(table)))
 
     @property
-    def _has_paths(self) -> bool:
+    def _has_coefficient_paths(self) -> bool:
         return any(block.term.kind == "cyclic" for block in self.design.layout.blocks)
 
     def state(self) -> State:
@@ -224,7 +237,7 @@ class AdditiveFit(Fit, HasBands):
 
     @classmethod
     def _restored_fields(cls, state: State) -> dict[str, Any]:
-        design = Design.restore(state["design"])
+        design = FormulaDesign.restore(state["design"])
         return {
             "design": design,
             "optimum": Optimum(**state["optimum"]),
@@ -243,6 +256,6 @@ class AdditiveFit(Fit, HasBands):
         return [*lines, self._verdict()]
 
 
-def _cycles(margin: Smooth, curve: Smooth) -> float:
+def _cycles(margin: SmoothTerm, curve: SmoothTerm) -> float:
     """How many of the curve's periods pass in one of the margin's."""
     return margin.period / curve.period if margin.period and curve.period else 1.0

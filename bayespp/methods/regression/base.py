@@ -1,13 +1,14 @@
 """What the methods with a formula and a family share."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayespp.engine.model import Model
+from bayespp.engine.requirements import Requirements
 from bayespp.errors import (
     BayesppWarning,
     DataError,
@@ -20,11 +21,11 @@ from bayespp.families.base import Family
 from bayespp.families.registry import get_family
 from bayespp.forecast.derived import BackTransformed
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.parametric import Parametric
+from bayespp.forecast.parametric import ParametricDistribution
 from bayespp.forecast.stack import Stack
-from bayespp.formula.design import Design, complete_rows
-from bayespp.formula.terms import Formula, parse_formula, wrong_form
-from bayespp.inference.likelihood.batch import Rows
+from bayespp.formula.design import FormulaDesign, complete_rows
+from bayespp.formula.terms import Formula, formula_structure_error, parse_formula
+from bayespp.inference.likelihood.batch import RegressionData
 from bayespp.table.columns import describe_rows
 
 MISSING_REGRESSOR = "a regressor is missing"
@@ -33,7 +34,7 @@ MISSING_REGRESSOR = "a regressor is missing"
 class Usable(NamedTuple):
     """The rows that a fit can learn from, and the design that they fix."""
 
-    design: Design
+    design: FormulaDesign
     table: pd.DataFrame
     y: np.ndarray  # as the formula transforms it
     weights: np.ndarray | None
@@ -68,9 +69,9 @@ class Regression(Model):
         self._check_formula()
 
     def _check_formula(self) -> None:
-        if self._formula.is_bare:
-            raise wrong_form(self._text)
-        if beyond := self._formula.beyond_linear:
+        if self._formula.is_response_only:
+            raise formula_structure_error(self._text)
+        if beyond := self._formula.features_beyond_linear:
             raise SpecError(
                 f"{type(self).__name__} takes linear terms only, not {beyond[0]}. That belongs in "
                 "EMOS."
@@ -89,7 +90,7 @@ class Regression(Model):
         return self._formula.response.column
 
     @property
-    def _subject(self) -> str:
+    def _title(self) -> str:
         return f"{getattr(self, 'formula', self.response_column)}  [{self.family}]"
 
     @property
@@ -104,11 +105,13 @@ class Regression(Model):
             return bound
         return float(self._formula.response.transform.forward(np.array([bound]))[0])
 
-    @property
-    def _stated_bounds(self) -> tuple[float, float]:
-        return self._parametric(np.empty((2, 0))).support
+    def _declare_requirements(self) -> Requirements:
+        bounds = self._family.support
+        if self._formula.response.transform.power != 1:
+            bounds = self._parametric(np.empty((2, 0))).support
+        return replace(super()._declare_requirements(), bounds=bounds)
 
-    def _inputs(self, table: pd.DataFrame) -> list[str]:
+    def _input_columns(self, table: pd.DataFrame) -> list[str]:
         return self._regressors(table)
 
     def _observations(self, table: pd.DataFrame, required: bool = True) -> np.ndarray:
@@ -117,7 +120,7 @@ class Regression(Model):
         family = self._family
         low, high = family.support
         with np.errstate(divide="ignore", invalid="ignore"):
-            outside = (y < low) | (y > high) | np.isinf(family.on_location_scale(y))
+            outside = (y < low) | (y > high) | np.isinf(family.to_location_units(y))
         if outside.any():
             kind = "negative" if low == 0 and (y[outside] < 0).all() else f"{y[outside][0]:g}"
             raise DataError(
@@ -138,8 +141,8 @@ class Regression(Model):
     def _weights(self, table: pd.DataFrame) -> np.ndarray | None:
         return None
 
-    def _design(self, table: pd.DataFrame, weights: np.ndarray | None) -> Design:
-        return Design.learn(self._text, table)
+    def _design(self, table: pd.DataFrame, weights: np.ndarray | None) -> FormulaDesign:
+        return FormulaDesign.from_table(self._text, table)
 
     def _usable(self, table: pd.DataFrame) -> Usable:
         y = self._observations(table)
@@ -156,7 +159,7 @@ class Regression(Model):
         check_enough(len(y), design, self._family)
         return Usable(design, table, y, weights, used)
 
-    def _observed_rows(self, usable: Usable) -> Rows:
+    def _observed_rows(self, usable: Usable) -> RegressionData:
         return self._rows(usable.design, usable.table)._replace(y=usable.y)
 
     def _nothing_to_fit(self, table: pd.DataFrame) -> DataError:
@@ -168,30 +171,32 @@ class Regression(Model):
         names = format_list([self.response_column, *self._regressors(table)], 10)
         return DataError(f"No row has all of {names}. Supply the missing values or drop a term.")
 
-    def _rows(self, design: Design, table: pd.DataFrame) -> Rows:
+    def _rows(self, design: FormulaDesign, table: pd.DataFrame) -> RegressionData:
         """The rows to predict, which have no response."""
-        return Rows.of(
+        return RegressionData.with_shape_intercepts(
             design.matrix(table), np.zeros(len(table)), design.layout.sizes, self._family
         )
 
     def _in_own_units(self, distribution: Distribution) -> Distribution:
         transform = self._formula.response.transform
-        return BackTransformed(distribution, transform) if transform.changes else distribution
+        return (
+            BackTransformed(distribution, transform) if transform.changes_values else distribution
+        )
 
     def _parametric(self, eta: np.ndarray) -> Distribution:
-        return self._in_own_units(Parametric(self._family, eta[..., None]))
+        return self._in_own_units(ParametricDistribution(self._family, eta[..., None]))
 
     def _distribution(self, eta: np.ndarray) -> Stack:
         """From linear predictors that are NaN where a regressor is missing."""
         present = ~np.isnan(eta).any(axis=0)
-        return Stack.where(present, self._parametric(eta[:, present]), MISSING_REGRESSOR)
+        return Stack.from_mask(present, self._parametric(eta[:, present]), MISSING_REGRESSOR)
 
 
-def parameter_count(design: Design, family: Family) -> int:
+def parameter_count(design: FormulaDesign, family: Family) -> int:
     return len(design.layout.names) + len(family.shape_names) - len(design.shapes)
 
 
-def check_enough(rows: int, design: Design, family: Family) -> None:
+def check_enough(rows: int, design: FormulaDesign, family: Family) -> None:
     if rows <= (needed := parameter_count(design, family)):
         raise DataError(
             f"Too little history: {format_count(rows, 'complete row')} for {needed} coefficients. "
@@ -199,8 +204,8 @@ def check_enough(rows: int, design: Design, family: Family) -> None:
         )
 
 
-def aliased_names(design: Design, aliased: np.ndarray) -> tuple[str, ...]:
-    linear = [name for name, at in design.layout.column_of.items() if aliased[at]]
+def aliased_names(design: FormulaDesign, aliased: np.ndarray) -> tuple[str, ...]:
+    linear = [name for name, at in design.layout.column_by_name.items() if aliased[at]]
     lines = [block.name for block in design.layout.blocks if aliased[block.columns].any()]
     return (*linear, *lines)
 
@@ -213,6 +218,6 @@ def collinearity(names: tuple[str, ...]) -> list[BayesppWarning]:
     return [DataWarning(message)] if names else []
 
 
-def coefficient_table(design: Design, theta: np.ndarray) -> pd.DataFrame:
+def coefficient_table(design: FormulaDesign, theta: np.ndarray) -> pd.DataFrame:
     """From one vector of parameters a row, for a design without smooth terms."""
-    return pd.DataFrame(theta[:, design.layout.linear], columns=design.layout.names)
+    return pd.DataFrame(theta[:, design.layout.linear_columns], columns=design.layout.names)

@@ -8,30 +8,40 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayespp.compiled import random_keys
-from bayespp.formula.design import Block
-from bayespp.formula.spatial import Field
-from bayespp.inference.bayesian.diagnostics import convergence
-from bayespp.inference.bayesian.numpyro_model import regression
-from bayespp.inference.bayesian.nuts import Settings, sample
-from bayespp.inference.bayesian.priors import UserPrior, priors_by_name
-from bayespp.inference.bayesian.stand_ins import Normal, stand_in
-from bayespp.inference.bayesian.structure import Arrays, BlockPrior, Chosen, Spectrum, Structure
-from bayespp.inference.bayesian.target import (
-    COEFFICIENTS,
-    Posterior,
-    Sites,
-    Target,
-    prepared,
-    prior_draws,
+from bayespp.formula.design import SmoothBlock
+from bayespp.formula.spatial import MaternBasis
+from bayespp.inference.bayesian.diagnostics import diagnose_chains
+from bayespp.inference.bayesian.numpyro_model import regression_model
+from bayespp.inference.bayesian.nuts import NutsSettings, run_nuts
+from bayespp.inference.bayesian.posterior import (
+    COEFFICIENTS_SITE,
+    PosteriorData,
+    PosteriorStructure,
+    SiteValues,
+    build_posterior,
+    sample_prior,
 )
-from bayespp.inference.bayesian.user_function import Extension
-from bayespp.inference.bayesian.whitening import Whitening
+from bayespp.inference.bayesian.priors import (
+    NormalMoments,
+    UserPrior,
+    approximate_prior,
+    match_priors,
+)
+from bayespp.inference.bayesian.reparameterization import WhiteningTransform
+from bayespp.inference.bayesian.structure import (
+    BlockPrior,
+    CoefficientPrior,
+    FieldSpectrum,
+    RegressionArrays,
+    RegressionStructure,
+)
+from bayespp.inference.bayesian.user_function import UserFunction
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
-from bayespp.inference.likelihood.solver import ByKind
-from bayespp.inference.penalized.problem import Standard
-from bayespp.inference.penalized.smoothness import choose_smoothness, free_penalty
-from bayespp.inference.penalized.sparse_newton import sound_hessian
-from bayespp.inference.penalized.spatial_range import spectrum_of
+from bayespp.inference.likelihood.solver import PredictorConstants
+from bayespp.inference.penalized.problem import StandardizedProblem
+from bayespp.inference.penalized.smoothness import choose_smoothness, fixed_effects_prior
+from bayespp.inference.penalized.sparse_newton import positive_semidefinite_hessian
+from bayespp.inference.penalized.spatial_range import log_sd_chebyshev_series
 from bayespp.methods.regression.additive import Additive
 from bayespp.methods.regression.base import Usable
 from bayespp.methods.regression.bayesian_fit import MOST_R_HAT
@@ -51,77 +61,81 @@ class Problem(NamedTuple):
     model: Additive
     usable: Usable
     mode: Mode
-    structure: Structure
-    arrays: Arrays
+    structure: RegressionStructure
+    arrays: RegressionArrays
 
     @classmethod
     def of(
         cls,
         model: Additive,
         usable: Usable,
-        extension: Extension | None = None,
+        extension: UserFunction | None = None,
         columns: Mapping[str, np.ndarray] | None = None,
     ) -> "Problem":
         mode = find_mode(usable, model._family)
         structure = _structure(model, mode, extension)
         standard = _with_identified(mode, structure)
-        cases = standard.cases
-        is_regular = (standard.predictor <= LOG_SCALE) & ~standard.is_penalised
-        arrays = Arrays(
+        cases = standard.data
+        is_regular = (standard.predictor <= LOG_SCALE) & ~standard.is_penalized
+        arrays = RegressionArrays(
             matrix=cases.matrix,
             y=cases.y,
             weights=np.ones(len(cases.y)) if cases.weights is None else cases.weights,
             columns=columns or {},
-            unit=np.array(standard.unit),
-            basis=standard.units.basis,
-            factor=standard.units.factor,
-            centre=np.where(is_regular, mode.fit.solution.theta, standard.centre),
-            width=_default_widths(model, standard),
+            residual_scale=np.array(standard.residual_scale),
+            basis=standard.scaling.basis,
+            factor=standard.scaling.factor,
+            prior_mean=np.where(is_regular, mode.fit.solution.theta, standard.centre),
+            prior_sd=_default_widths(model, standard),
             sd_unit=mode.sd_units,
             spectra={
                 block.name: _spectrum(block, block.basis)
                 for block in mode.design.layout.blocks
-                if isinstance(block.basis, Field)
+                if isinstance(block.basis, MaternBasis)
             },
         )
         return cls(model, usable, mode._replace(problem=standard), structure, arrays)
 
     @property
     def numpyro_model(self) -> Callable[..., None]:
-        return partial(regression, self.structure, self.arrays)
+        return partial(regression_model, self.structure, self.arrays)
 
     def prior(self, draws: int) -> Sampled:
         keys = random_keys(np.random.default_rng(self.model.seed), draws)
-        sites = prior_draws(self.structure, self.arrays, keys)
+        sites = sample_prior(self.structure, self.arrays, keys)
         return self.sampled({name: values[None] for name, values in sites.items()})
 
-    def posterior(self) -> tuple[Target, Posterior]:
+    def posterior(self) -> tuple[PosteriorStructure, PosteriorData]:
         """Whitened at the mode under the priors, or their normal stand-ins."""
         mode = self.mode
         standard = mode.problem
         products = mode.likelihood.products
-        chosen = self.structure.chosen
-        directions = np.zeros((len(chosen), self.structure.width))
-        directions[:, standard.units.free] = standard.units.directions(
-            self.structure.chosen_columns
+        chosen = self.structure.coefficient_priors
+        directions = np.zeros((len(chosen), self.structure.column_count))
+        directions[:, standard.scaling.unpenalized] = standard.scaling.directions(
+            self.structure.user_prior_columns
         )
         means, sds = np.reshape(list(map(self._stand_in, chosen, directions)), (-1, 2)).T
-        defaults = self.arrays.width**-2.0
-        defaults[self.structure.chosen_columns] = 0
-        free = free_penalty(standard, mode.likelihood, defaults)._replace(
-            centre=self.arrays.centre,
-            directions=directions[:, products.places.border] / sds[:, None],
+        defaults = self.arrays.prior_sd**-2.0
+        defaults[self.structure.user_prior_columns] = 0
+        free = fixed_effects_prior(standard, mode.likelihood, defaults)._replace(
+            centre=self.arrays.prior_mean,
+            directions=directions[:, products.columns.border] / sds[:, None],
             targets=means / sds,
         )
         fit = choose_smoothness(
             mode.likelihood, standard, free, mode.fit.solution.theta, mode.fit.sd
         )
         theta = fit.solution.theta
-        hessian = sound_hessian(fit.solution.hessian, fit.solution.rows, products)
-        if mode.design.formula.is_bare:  # it explains nothing, so says nothing of the shapes
-            theta = self.arrays.centre
-            hessian = hessian.zeros(hessian.places)
-        whitening = Whitening.around(
+        hessian = positive_semidefinite_hessian(
+            fit.solution.hessian, fit.solution.derivatives, products
+        )
+        if (
+            mode.design.formula.is_response_only
+        ):  # it explains nothing, so says nothing of the shapes
+            theta = self.arrays.prior_mean
+            hessian = hessian.zeros(hessian.columns)
+        whitening = WhiteningTransform.at_mode(
             self.structure,
             theta,
             free.added_to(hessian),
@@ -129,64 +143,70 @@ class Problem(NamedTuple):
             bounded=directions[np.array([own.prior.is_bounded for own in chosen], dtype=bool)],
         )
         guesses = self._guesses(fit.sd)
-        return prepared(self.structure, self.arrays, whitening, guesses, self._log_sd_errors)
+        return build_posterior(self.structure, self.arrays, whitening, guesses, self._log_sd_errors)
 
     @property
     def _log_sd_errors(self) -> dict[str, float]:
         """Of the sds that many levels pin down. Warm-up would take long to find such a scale."""
         errors = {}
-        for block, freedom in zip(self.structure.blocks, self.mode.fit.freedom, strict=True):
+        for block, freedom in zip(self.structure.blocks, self.mode.fit.effective_df, strict=True):
             information = 2 * freedom**2 / len(block.columns)
             if block.kind == "normal" and information > _FIRM_INFORMATION:
                 errors[f"sd({block.name})"] = information**-0.5
         return errors
 
-    def _is_whitened(self, posterior: Posterior) -> bool:
+    def _is_whitened(self, posterior: PosteriorData) -> bool:
         """Then a learned mass matrix would only add its noise, in a thousand dimensions."""
         structure = self.structure
-        is_plain = not (structure.extension or structure.chosen or posterior.whitening.fixed)
+        is_plain = not (
+            structure.user_function
+            or structure.coefficient_priors
+            or posterior.whitening.fixed_border
+        )
         has_own_sd = any(block.sd for block in structure.blocks)
         return is_plain and not has_own_sd and 0 < len(structure.blocks) == len(self._log_sd_errors)
 
-    def _stand_in(self, chosen: Chosen, direction: np.ndarray) -> Normal:
+    def _stand_in(self, chosen: CoefficientPrior, direction: np.ndarray) -> NormalMoments:
         fit = self.mode.fit
-        if (fit.penalty.precision[self.structure.chosen_columns] >= 1).any():  # collinear, or dry
-            return stand_in(chosen.prior, None)
-        sd = math.sqrt(direction @ fit.spread.times(direction))
-        return stand_in(chosen.prior, Normal(direction @ fit.solution.theta, sd))
+        if (
+            fit.penalty.precision[self.structure.user_prior_columns] >= 1
+        ).any():  # collinear, or dry
+            return approximate_prior(chosen.prior, None)
+        sd = math.sqrt(direction @ fit.covariance.matvec(direction))
+        return approximate_prior(chosen.prior, NormalMoments(direction @ fit.solution.theta, sd))
 
-    def _guesses(self, sd: np.ndarray) -> Sites:
-        guesses: Sites = {}
+    def _guesses(self, sd: np.ndarray) -> SiteValues:
+        guesses: SiteValues = {}
         own_sd = np.maximum(sd, _LEAST_FIRST_SD) * self.arrays.sd_unit
         for block, own in zip(self.structure.blocks, own_sd, strict=True):
             guesses[f"sd({block.name})"] = own
         for name, spectrum in self.arrays.spectra.items():
-            guesses[f"range({name})"] = np.exp(spectrum.middle)
+            guesses[f"range({name})"] = np.exp(spectrum.log_reference_range)
         return guesses
 
-    def sampled(self, sites: Sites) -> Sampled:
+    def sampled(self, sites: SiteValues) -> Sampled:
         """From the sampler's sites, each of shape (chains, draws, …)."""
         others = {name: np.asarray(values) for name, values in sites.items()}
-        theta = others.pop(COEFFICIENTS)
+        theta = others.pop(COEFFICIENTS_SITE)
         sd = np.zeros((*theta.shape[:2], len(self.structure.blocks)))
         for at, block in enumerate(self.structure.blocks):
             sd[..., at] = others.pop(f"sd({block.name})")
         return Sampled(self.mode.design, self.structure.family, theta, sd, others)
 
     def by_nuts(
-        self, target: Target, posterior: Posterior, dense_mass: bool = False
+        self, target: PosteriorStructure, posterior: PosteriorData, dense_mass: bool = False
     ) -> dict[str, Any]:
         """The fields of a BayesianFit."""
         model = self.model
         is_whitened = self._is_whitened(posterior)
-        settings = Settings(target, model.warmup, model.target_accept, dense_mass, is_whitened)
-        sites, statistics = sample(settings, posterior, model.chains, model.draws, model.seed)
+        settings = NutsSettings(target, model.warmup, model.target_accept, dense_mass, is_whitened)
+        sites, statistics = run_nuts(settings, posterior, model.chains, model.draws, model.seed)
         sampled = self.sampled(sites)
         flat = (own.reshape(*sampled.size, -1) for own in sampled.sites.values())
         quantities = np.concatenate(
-            [sampled.theta[..., ~self.mode.problem.units.aliased], sampled.sd, *flat], axis=-1
+            [sampled.theta[..., ~self.mode.problem.scaling.aliased], sampled.sd, *flat], axis=-1
         )
-        found = convergence(quantities[..., np.ptp(quantities, axis=(0, 1)) > 0])
+        found = diagnose_chains(quantities[..., np.ptp(quantities, axis=(0, 1)) > 0])
         has_moved = len(found.r_hat) > 0
         worst = float(found.r_hat.max()) if has_moved else math.inf
         return self.fields(sampled, worst <= MOST_R_HAT and not statistics["diverging"].any()) | {
@@ -215,63 +235,71 @@ class Problem(NamedTuple):
         }
 
 
-def _structure(model: Additive, mode: Mode, extension: Extension | None) -> Structure:
+def _structure(model: Additive, mode: Mode, extension: UserFunction | None) -> RegressionStructure:
     """With the user's priors, each checked against the parameters' names."""
     layout = mode.design.layout
     family = model._family
     width = len(mode.problem.block)
-    columns = layout.column_of
+    columns = layout.column_by_name
     constant = family.predictor_names[len(mode.design.shapes) :]
     columns |= zip(constant, range(sum(layout.sizes), width), strict=True)
     sizes = [f"sd({block.name})" for block in layout.blocks]
-    sizes += [f"range({block.name})" for block in layout.blocks if isinstance(block.basis, Field)]
-    priors = priors_by_name(model.priors or {}, [*columns, *sizes])
-    return Structure(
+    sizes += [
+        f"range({block.name})" for block in layout.blocks if isinstance(block.basis, MaternBasis)
+    ]
+    priors = match_priors(model.priors or {}, [*columns, *sizes])
+    return RegressionStructure(
         family=family,
-        width=width,
+        column_count=width,
         constant_shapes=len(constant),
-        free=tuple(mode.problem.units.free.tolist()),
+        unpenalized_columns=tuple(mode.problem.scaling.unpenalized.tolist()),
         blocks=tuple(_block_prior(block, priors) for block in layout.blocks),
-        chosen=tuple(
-            Chosen(name, at, priors[name]) for name, at in columns.items() if name in priors
+        coefficient_priors=tuple(
+            CoefficientPrior(name, at, priors[name])
+            for name, at in columns.items()
+            if name in priors
         ),
-        extension=extension,
+        user_function=extension,
     )
 
 
-def _block_prior(block: Block, priors: Mapping[str, UserPrior]) -> BlockPrior:
+def _block_prior(block: SmoothBlock, priors: Mapping[str, UserPrior]) -> BlockPrior:
     kind = block.term.kind
     return BlockPrior(
         name=block.name,
         kind="field" if kind == "spatial" else "horseshoe" if kind == "shrink" else "normal",
-        columns=range(block.penalised.start, block.penalised.stop),
+        columns=range(block.penalized_columns.start, block.penalized_columns.stop),
         in_location=block.predictor == LOCATION,
         sd=priors.get(f"sd({block.name})"),
         range=priors.get(f"range({block.name})"),
     )
 
 
-def _spectrum(block: Block, field: Field) -> Spectrum:
-    usual = math.log(field.first_guess.distance)
-    return Spectrum(usual, math.log(field.distance), spectrum_of(block.term, field))
+def _spectrum(block: SmoothBlock, field: MaternBasis) -> FieldSpectrum:
+    usual = math.log(field.prior_range.distance)
+    return FieldSpectrum(
+        usual, math.log(field.distance), log_sd_chebyshev_series(block.term, field)
+    )
 
 
-def _default_widths(model: Additive, standard: Standard) -> np.ndarray:
+def _default_widths(model: Additive, standard: StandardizedProblem) -> np.ndarray:
     predictor = standard.predictor
-    shape = model._family.shape_width
-    first = ByKind(_LOCATION_WIDTH, _LOG_SCALE_WIDTH, shape).by_predictor(predictor)
-    later = ByKind(_LOCATION_WIDTH, _LOG_SCALE_WIDTH / 2, shape).by_predictor(predictor)
-    counts = np.bincount(predictor, ~standard.is_penalised)[predictor]
+    shape = model._family.shape_prior_sd
+    first = PredictorConstants(_LOCATION_WIDTH, _LOG_SCALE_WIDTH, shape).by_predictor(predictor)
+    later = PredictorConstants(_LOCATION_WIDTH, _LOG_SCALE_WIDTH / 2, shape).by_predictor(predictor)
+    counts = np.bincount(predictor, ~standard.is_penalized)[predictor]
     later /= np.sqrt(np.maximum(counts / _COLUMNS_AT_FULL_WIDTH, 1))
     return np.where(np.diff(predictor, prepend=-1) > 0, first, later)
 
 
-def _with_identified(mode: Mode, structure: Structure) -> Standard:
+def _with_identified(mode: Mode, structure: RegressionStructure) -> StandardizedProblem:
     """A collinear term with a prior of its own moves along what the data cannot tell apart."""
     standard = mode.problem
-    basis = standard.units.basis.copy()
-    for chosen in structure.chosen:
-        if standard.units.aliased[chosen.column]:
-            at = np.searchsorted(standard.units.free, chosen.column)
-            basis[:, at] = standard.null_directions[:, at] * stand_in(chosen.prior, None).sd
-    return standard._replace(units=standard.units._replace(basis=basis))
+    basis = standard.scaling.basis.copy()
+    for chosen in structure.coefficient_priors:
+        if standard.scaling.aliased[chosen.column]:
+            at = np.searchsorted(standard.scaling.unpenalized, chosen.column)
+            basis[:, at] = (
+                standard.null_directions[:, at] * approximate_prior(chosen.prior, None).sd
+            )
+    return standard._replace(scaling=standard.scaling._replace(basis=basis))

@@ -10,10 +10,10 @@ import pandas as pd
 from bayespp.engine.context import Context
 from bayespp.errors import BayesppWarning, ConvergenceWarning, format_count
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.parametric import Predictive
+from bayespp.forecast.parametric import PredictiveMixture
 from bayespp.forecast.stack import Stack
-from bayespp.formula.design import Block, Linear, complete_rows
-from bayespp.formula.spatial import Field
+from bayespp.formula.design import LinearFunctions, SmoothBlock, complete_rows
+from bayespp.formula.spatial import MaternBasis
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity
@@ -63,17 +63,17 @@ class BayesianFit(AdditiveFit):
     def _statistics(self) -> Mapping[str, np.ndarray]:
         return self.sample_stats
 
-    def _range(self, block: Block, field: Field) -> float:
+    def _range(self, block: SmoothBlock, field: MaternBasis) -> float:
         return float(np.median(self.sites[f"range({block.name})"]))
 
-    def _quantiles(self, linear: Linear, levels: list[float]) -> np.ndarray:
+    def _quantiles(self, linear: LinearFunctions, levels: list[float]) -> np.ndarray:
         known = LinearDraws(linear.matrix, np.ascontiguousarray(pooled(self.draws).T))
         sd = pooled(self.sd_draws) * by_sds(self.design)
-        draws = known.with_unknown(linear.unknown, np.zeros(sd.shape[1], dtype=int), sd.T)
+        draws = known.with_unknown(linear.unseen_loadings, np.zeros(sd.shape[1], dtype=int), sd.T)
         # Rows that agree under one draw, and in what is unknown, are the same function.
         first_draw = linear.matrix.predictor(0, known.theta[:, 0])
         _, distinct, position = np.unique(
-            np.column_stack([first_draw, linear.unknown]),
+            np.column_stack([first_draw, linear.unseen_loadings]),
             axis=0,
             return_index=True,
             return_inverse=True,
@@ -85,8 +85,8 @@ class BayesianFit(AdditiveFit):
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         present = complete_rows(self.design.regressors, table)
         draws = self._sampled.thinned(FORECAST_DRAWS).predictors(table[present])
-        mixture = self.model._in_own_units(Predictive(self.model._family, draws))
-        return Stack.where(present, mixture, MISSING_REGRESSOR)
+        mixture = self.model._in_own_units(PredictiveMixture(self.model._family, draws))
+        return Stack.from_mask(present, mixture, MISSING_REGRESSOR)
 
     def state(self) -> State:
         own = {name: getattr(self, name) for name in _STATE}
@@ -107,7 +107,7 @@ class BayesianFit(AdditiveFit):
             f"{format_count(int(self.diagnostics['divergences']), 'divergence')}"
         )
 
-    def _unconverged(self) -> int:
+    def _count_unconverged(self) -> int:
         return int(not self.converged)
 
     def concerns(self) -> list[BayesppWarning]:

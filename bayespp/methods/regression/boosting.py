@@ -6,17 +6,22 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import starts_of
+from bayespp.arrays import starts_from_lengths
 from bayespp.engine.abilities import HasCoefficients
 from bayespp.engine.context import Context
-from bayespp.engine.fields import Count, Folds, Fraction, Names
+from bayespp.engine.fields import Count, FoldCount, Fraction, Names
 from bayespp.engine.fit import Fit
 from bayespp.errors import BayesppWarning, ConvergenceWarning
 from bayespp.forecast.distribution import Distribution
-from bayespp.formula.design import INTERCEPT, PREFIXES, Design
-from bayespp.inference.boost import Path, Weighting, boost
-from bayespp.inference.learners import Learner, ridge_for
-from bayespp.inference.likelihood.batch import Batch, Tiling, standardise_rows
+from bayespp.formula.design import INTERCEPT, PREFIXES, FormulaDesign
+from bayespp.inference.boosting import (
+    BaseLearner,
+    BoostingResult,
+    BoostingWeights,
+    boost,
+    ridge_penalty,
+)
+from bayespp.inference.likelihood.batch import RegressionBatch, Tiling, standardize_regression
 from bayespp.inference.likelihood.loss import Loss
 from bayespp.inference.likelihood.solver import solve
 from bayespp.io.storage.records import State
@@ -74,7 +79,7 @@ class Boosting(Regression):
     iterations: Count = 1000
     learning_rate: Fraction = 0.1
     stop: Literal["cv", "oob", "none"] = "cv"
-    folds: Folds = 5
+    folds: FoldCount = 5
     block: str | None = None
     patience: Count | None = 150
 
@@ -82,10 +87,10 @@ class Boosting(Regression):
         reserved = [*self._formula.regressors, *filter(None, [self.block])]
         return predictor_names(self, table, self.predictors, self.exclude, reserved)
 
-    def _inputs(self, table: pd.DataFrame) -> list[str]:
-        return [*super()._inputs(table), *self._predictor_names(table)]
+    def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        return [*super()._input_columns(table), *self._predictor_names(table)]
 
-    def _weighting(self, table: pd.DataFrame) -> Weighting:
+    def _weighting(self, table: pd.DataFrame) -> BoostingWeights:
         """The fit to all rows, and then those that find where to stop."""
         weights = [np.ones(len(table))]
         held_out = [np.zeros(len(table), dtype=bool)]
@@ -100,7 +105,7 @@ class Boosting(Regression):
             drawn = rng.multinomial(count, np.full(count, 1 / count), self.folds)[:, units]
             weights += list(drawn)
             held_out += list(drawn == 0)
-        return Weighting(np.array(weights, dtype=float), np.array(held_out))
+        return BoostingWeights(np.array(weights, dtype=float), np.array(held_out))
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         usable = self._usable(table)
@@ -109,12 +114,14 @@ class Boosting(Regression):
             Basis.learn(own, levels, self.learner)
             for own, levels in zip(z.T, predictors.level_counts, strict=True)
         )
-        rows, scaling, unit = standardise_rows(self._observed_rows(usable), self._family)
+        rows, scaling, unit = standardize_regression(self._observed_rows(usable), self._family)
         weighting = self._weighting(usable.table)
         weights = weighting.weights
         loss = Loss(self._family)
-        tiling = Tiling.of((weights > 0).sum(axis=1), np.nonzero(weights)[1], weights[weights > 0])
-        start = solve(loss, Batch.gather(rows, tiling, unit), scaling)
+        tiling = Tiling.from_lengths(
+            (weights > 0).sum(axis=1), np.nonzero(weights)[1], weights[weights > 0]
+        )
+        start = solve(loss, RegressionBatch.gather(rows, tiling, unit), scaling)
         theta = start.solution.coefficients
         learners = [self._learner(basis, own) for basis, own in zip(bases, z.T, strict=True)]
         if learners and not start.rescued[0]:
@@ -126,11 +133,11 @@ class Boosting(Regression):
                 learners,
                 weighting,
                 iterations=self.iterations,
-                rate=self.learning_rate,
+                learning_rate=self.learning_rate,
                 patience=self.patience,
             )
         else:  # nothing to add, or too little to learn from
-            path = Path.without_steps(theta[0], learners)
+            path = BoostingResult.without_steps(theta[0], learners)
         return BoostingFit(
             model=self,
             rows=len(z),
@@ -143,24 +150,24 @@ class Boosting(Regression):
             effects=path.effects,
             chosen=path.chosen,
             gains=path.gains,
-            held_out_loss=path.held_out,
+            held_out_loss=path.held_out_loss,
         )
 
     def restore(self, state: State) -> Fit:
         return BoostingFit(
             model=self,
-            design=Design.restore(state["design"]),
+            design=FormulaDesign.restore(state["design"]),
             predictors=Predictors.restore(state["predictors"]),
             bases=tuple(Basis(**own) for own in state["bases"]),
             **{name: state[name] for name in _STATE},
         )
 
-    def _learner(self, basis: Basis, z: np.ndarray) -> Learner:
+    def _learner(self, basis: Basis, z: np.ndarray) -> BaseLearner:
         columns = basis.columns(z)
         penalised = np.arange(columns.shape[1]) >= (basis.shape != "levels")
-        return Learner(
+        return BaseLearner(
             columns,
-            ridge_for(columns, penalised, _SPLINE_FREEDOM if self.learner == "spline" else 1),
+            ridge_penalty(columns, penalised, _SPLINE_FREEDOM if self.learner == "spline" else 1),
         )
 
 
@@ -169,7 +176,7 @@ class BoostingFit(Fit, HasCoefficients):
     """`held_out_loss` is the mean loss after 0, 1, 2, … iterations."""
 
     model: Boosting
-    design: Design
+    design: FormulaDesign
     aliased: tuple[str, ...]
     predictors: Predictors
     bases: tuple[Basis, ...]  # one a predictor
@@ -198,7 +205,9 @@ class BoostingFit(Fit, HasCoefficients):
         totals.insert(0, "predictor", np.array(self.predictors.names, dtype=object)[index])
         totals.insert(0, "parameter", np.array(["location", "log_scale"])[side])
         if self.model.learner == "linear":
-            starts = starts_of(np.array([len(basis.transform) for basis in self.bases], dtype=int))
+            starts = starts_from_lengths(
+                np.array([len(basis.transform) for basis in self.bases], dtype=int)
+            )
             widths = np.array([b.width if b.shape == "linear" else np.nan for b in self.bases])
             totals["coefficient"] = self.effects[side, starts[index]] / widths[index]
         return totals

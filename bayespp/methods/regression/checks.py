@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayespp.errors import ConvergenceWarning, warn
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.parametric import Parametric
-from bayespp.inference.bayesian.diagnostics import MOST_PARETO_K, smoothed_weights, to_arviz
+from bayespp.forecast.parametric import ParametricDistribution
+from bayespp.inference.bayesian.diagnostics import MAX_PARETO_K, pareto_smoothed_weights, to_arviz
 from bayespp.methods.regression.additive import Additive
 from bayespp.methods.regression.sampled import Sampled
 from bayespp.runtime import map_with_progress
@@ -50,7 +50,7 @@ class Trial(NamedTuple):
         count = math.ceil(math.prod(self.sampled.size) * len(self.table) / _CELLS_AT_ONCE)
 
         def on(rows: np.ndarray) -> np.ndarray:
-            each = Parametric(self.sampled.family, predictors.take(rows).values())
+            each = ParametricDistribution(self.sampled.family, predictors.take(rows).values())
             return compute(self.model._in_own_units(each), rows)
 
         pieces = np.array_split(np.arange(len(self.table)), min(count, len(self.table)))
@@ -81,16 +81,18 @@ class Trial(NamedTuple):
         log_likelihood = self._log_likelihood()
 
         def compute(each: Distribution, rows: np.ndarray) -> np.ndarray:
-            weights, pareto_k = smoothed_weights(np.minimum(-log_likelihood(each, rows), 1e100))
+            weights, pareto_k = pareto_smoothed_weights(
+                np.minimum(-log_likelihood(each, rows), 1e100)
+            )
             pit = each.cdf(y[rows]) - shares[rows] * each.mass(y[rows])
             return np.column_stack([(weights * pit).sum(axis=1), pareto_k])
 
         pit, pareto_k = self._by_row(compute, "Leaving rows out").T
         warn(
             "the LOO-PIT is rough, because the row sways the posterior (Pareto k above "
-            f"{MOST_PARETO_K}). Raise `draws`, or cross-validate with `compare`.",
+            f"{MAX_PARETO_K}). Raise `draws`, or cross-validate with `compare`.",
             ConvergenceWarning,
-            rows=int((np.isfinite(pareto_k) & (pareto_k > MOST_PARETO_K)).sum()),
+            rows=int((np.isfinite(pareto_k) & (pareto_k > MAX_PARETO_K)).sum()),
         )
         return np.clip(pit, 0, 1)
 

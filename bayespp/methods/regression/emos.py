@@ -7,22 +7,24 @@ from typing import Literal, cast
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.abilities import Standard
-from bayespp.engine.context import Context, public_call
+from bayespp.arrays import starts_from_lengths
+from bayespp.engine.abilities import DefaultReference
+from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
-from bayespp.engine.groups import Batched, Groups
+from bayespp.engine.groups.batches import Batched, GroupBatch
+from bayespp.engine.requirements import Requirements
 from bayespp.errors import SpecError
-from bayespp.families.symmetric import Symmetric
+from bayespp.families.symmetric import SymmetricFamily
 from bayespp.forecast.distribution import Distribution
-from bayespp.formula.design import factors_in
-from bayespp.formula.terms import wrong_form
-from bayespp.inference.likelihood.batch import Batch, Tiling, standardise
-from bayespp.inference.likelihood.kernels import batch_evaluator, tile_scores
-from bayespp.inference.likelihood.linear import covariance
+from bayespp.formula.design import factor_variables
+from bayespp.formula.terms import formula_structure_error
+from bayespp.inference.likelihood.batch import RegressionBatch, Tiling, standardize
+from bayespp.inference.likelihood.kernels import batch_evaluator, batch_score_contributions
 from bayespp.inference.likelihood.loss import Loss
+from bayespp.inference.likelihood.newton import inverse_information
 from bayespp.inference.likelihood.solver import solve
-from bayespp.inference.penalized.arrow import Spread
-from bayespp.inference.penalized.smoothness import refit_under
+from bayespp.inference.penalized.arrowhead import ArrowheadInverse
+from bayespp.inference.penalized.smoothness import refit_with_loss
 from bayespp.io.read import Source
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive_fit import MOST_KEPT_ROWS, Optimum
@@ -31,10 +33,11 @@ from bayespp.methods.regression.bayesian_fit import BayesianFit
 from bayespp.methods.regression.emos_fit import EMOSFit
 from bayespp.methods.regression.mode import find_mode
 from bayespp.methods.regression.with_priors import WithPriors
+from bayespp.runtime import public_call
 
 
 @dataclass(frozen=True)
-class EMOS(WithPriors, Batched, Standard):
+class EMOS(WithPriors, Batched, DefaultReference):
     """y ~ family(μ, σ), with μ and log σ additive in the formula's terms (Gneiting et al. 2005).
 
     With `cyclic` terms this is the smooth model of Lang et al. (2020). The fit has `parameters`,
@@ -66,11 +69,11 @@ class EMOS(WithPriors, Batched, Standard):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self._formula.is_bare:
-            raise wrong_form(self.formula)
+        if self._formula.is_response_only:
+            raise formula_structure_error(self.formula)
         if self.priors and self.method != "mcmc":
             raise SpecError('`priors` need `method="mcmc"`.')
-        is_symmetric = isinstance(getattr(self._family, "base", self._family), Symmetric)
+        is_symmetric = isinstance(getattr(self._family, "base", self._family), SymmetricFamily)
         if self._widens_scale and (self.method == "mcmc" or not is_symmetric):
             raise SpecError(
                 '`uncertainty="scale"` is for the normal, logistic and t families, without NUTS. '
@@ -115,7 +118,7 @@ class EMOS(WithPriors, Batched, Standard):
             fields = problem.by_nuts(*problem.posterior())
             return BayesianFit(**fields, training=self._rows_to_keep(usable, context))
         if self._is_linear:
-            (fit,) = self._fit_linear(usable, Groups(table, np.array([len(table)])))
+            (fit,) = self._fit_linear(usable, GroupBatch(table, np.array([len(table)])))
         else:
             fit = self._fit_penalised(usable)
         if context.by or fit.rows > MOST_KEPT_ROWS:
@@ -128,43 +131,44 @@ class EMOS(WithPriors, Batched, Standard):
 
     @property
     def _is_linear(self) -> bool:
-        return not (self.method == "mcmc" or self._formula.beyond_linear or self.weights)
+        return not (self.method == "mcmc" or self._formula.features_beyond_linear or self.weights)
 
-    @property
-    def _groups_a_task(self) -> int:
-        return 1024 if self._is_linear else 1
-
-    @property
-    def _is_sampled(self) -> bool:
-        return self.method == "mcmc"
+    def _declare_requirements(self) -> Requirements:
+        return replace(
+            super()._declare_requirements(),
+            uses_mcmc=self.method == "mcmc",
+            groups_per_task=1024 if self._is_linear else 1,
+        )
 
     @property
     def _loss(self) -> Loss:
         return Loss(self._family, "crps" if self.method == "crps" else "ml")
 
-    def _fit_together(self, groups: Groups) -> Sequence[Fit] | None:
-        if factors_in(self._formula, groups.table):
+    def _fit_batch(self, groups: GroupBatch) -> Sequence[Fit] | None:
+        if factor_variables(self._formula, groups.table):
             return None  # levels are each group's own
         return self._fit_linear(self._usable(groups.table), groups)
 
-    def _predict_together(self, fits: Sequence[Fit], groups: Groups) -> Distribution | None:
+    def _predict_batch(self, fits: Sequence[Fit], groups: GroupBatch) -> Distribution | None:
         own = cast(Sequence[EMOSFit], fits)
         if not self._is_linear or any(fit.design.levels for fit in own):
             return None
         theta = np.repeat([fit.theta for fit in own], groups.lengths, axis=0)  # (rows, columns)
         return self._distribution(self._rows(own[0].design, groups.table).predictors(theta))
 
-    def _fit_linear(self, usable: Usable, groups: Groups) -> list[EMOSFit]:
+    def _fit_linear(self, usable: Usable, groups: GroupBatch) -> list[EMOSFit]:
         design = usable.design
-        lengths = groups.totals(usable.used)
+        lengths = np.add.reduceat(
+            usable.used.astype(int), starts_from_lengths(groups.lengths)
+        ).tolist()
         check_enough(min(lengths), design, self._family)
         rows = self._observed_rows(usable)
-        tiling = Tiling.of(np.array(lengths), np.arange(len(rows.y)))
-        batch, scaling = standardise(rows, tiling, self._family)
+        tiling = Tiling.from_lengths(np.array(lengths), np.arange(len(rows.y)))
+        batch, scaling = standardize(rows, tiling, self._family)
         estimate = solve(self._loss, batch, scaling)
         solution = estimate.solution
         theta = solution.coefficients  # (problems, columns), standardised
-        spread = covariance(solution.hessian, estimate.precision)
+        spread = inverse_information(solution.hessian, estimate.precision)
         loss = solution.loss
         if self.method == "crps":  # not a likelihood, so the sandwich is needed
             spread = spread @ _score_products(self._loss, batch, theta) @ spread
@@ -188,7 +192,7 @@ class EMOS(WithPriors, Batched, Standard):
                 left_out=given - lengths[at],
                 design=design,
                 theta=coefficients[at],
-                spread=Spread.dense(spread[at]),
+                spread=ArrowheadInverse.dense(spread[at]),
                 optimum=optimum,
             )
             fits.append(fit)
@@ -199,24 +203,24 @@ class EMOS(WithPriors, Batched, Standard):
         mode = find_mode(usable, self._family)
         if self.method == "crps":
             mode = mode._replace(
-                fit=refit_under(self._loss, mode.likelihood, mode.problem, mode.fit)
+                fit=refit_with_loss(self._loss, mode.likelihood, mode.problem, mode.fit)
             )
-        units = mode.problem.units
+        units = mode.problem.scaling
         return EMOSFit(
             model=self,
             rows=len(usable.y),
             left_out=usable.left_out,
             design=mode.design,
             theta=units.coefficients(mode.fit.solution.theta),
-            spread=units.spread(mode.fit.spread),
+            spread=units.original_covariance(mode.fit.covariance),
             optimum=mode.optimum,
             smooth_sd=mode.fit.sd * mode.sd_units,
             smooth_freedom=mode.freedom,
-            allows_for_error=bool(mode.design.bases) and not mode.fit.rescued,
+            allows_for_error=bool(mode.design.bases) and not mode.fit.used_fallback_prior,
         )
 
 
-def _score_products(loss: Loss, batch: Batch, theta: np.ndarray) -> np.ndarray:
+def _score_products(loss: Loss, batch: RegressionBatch, theta: np.ndarray) -> np.ndarray:
     """Each problem's sum of outer products of its rows' scores: (problems, columns, columns)."""
-    scores = tile_scores(loss, batch, theta)  # (tiles, columns, TILE)
-    return batch.tiling.total(scores @ scores.transpose(0, 2, 1))
+    scores = batch_score_contributions(loss, batch, theta)  # (tiles, columns, TILE)
+    return batch.tiling.sum_by_problem(scores @ scores.transpose(0, 2, 1))

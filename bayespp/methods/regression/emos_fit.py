@@ -10,15 +10,15 @@ from scipy.special import ndtr, ndtri
 from bayespp.engine.context import Context
 from bayespp.errors import BayesppWarning, ConvergenceWarning, DataWarning
 from bayespp.families.base import Family
-from bayespp.families.symmetric import Symmetric
+from bayespp.families.symmetric import SymmetricFamily
 from bayespp.forecast.distribution import Distribution
-from bayespp.forecast.parametric import Predictive
+from bayespp.forecast.parametric import PredictiveMixture
 from bayespp.forecast.stack import Stack
-from bayespp.formula.design import Linear
-from bayespp.formula.matrix import Matrix
+from bayespp.formula.design import LinearFunctions
+from bayespp.formula.matrix import DesignMatrix
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
-from bayespp.inference.penalized.arrow import Places, Spread
-from bayespp.inference.penalized.products import Products
+from bayespp.inference.penalized.arrowhead import ArrowheadColumns, ArrowheadInverse
+from bayespp.inference.penalized.cross_products import CrossProducts
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.methods.regression.base import collinearity
@@ -31,7 +31,7 @@ _UNCERTAIN_TERMS = ("spatial", "shrink", "tensor")  # too loose to forecast as i
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class EMOSFit(AdditiveFit):
-    spread: Spread  # of theta
+    spread: ArrowheadInverse  # of theta
     allows_for_error: bool = False  # in its estimates; a dry record's fit, or an old one, does not
 
     @property
@@ -43,8 +43,8 @@ class EMOSFit(AdditiveFit):
     def parameters(self) -> pd.DataFrame:
         """`estimate` and `std_error` of the linear coefficients and of the family's shapes."""
         errors = np.zeros(len(self.theta))
-        errors[self.spread.places.border] = np.sqrt(np.maximum(np.diag(self.covariance), 0))
-        columns = self.design.layout.column_of
+        errors[self.spread.columns.border] = np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        columns = self.design.layout.column_by_name
         rows = {name: (self.theta[at], errors[at]) for name, at in columns.items()}
         nearby = self.theta + 1e-5 * np.outer([-1, 0, 1], errors)
         for name, values in constant_shapes(self.design, self.model._family, nearby).items():
@@ -59,34 +59,35 @@ class EMOSFit(AdditiveFit):
         rng = np.random.default_rng(self.model.seed)
         theta = self.theta + self.spread.draws(size[0] * size[1], rng).T.reshape(*size, -1)
         blocks = self.design.layout.blocks
-        penalised = self.smooth_freedom - [block.basis.unpenalised for block in blocks]
+        penalised = self.smooth_freedom - [block.basis.unpenalized for block in blocks]
         widths = np.array([block.basis.width for block in blocks])
         error = np.sqrt(2 * widths) / np.maximum(penalised, 1e-9)  # of a variance, as a share of it
         sd = self.smooth_sd * np.sqrt(np.abs(rng.normal(1, error, (*size, len(blocks)))))
         return Sampled(self.design, self.model._family, theta, sd)
 
-    def _variances(self, matrix: Matrix) -> np.ndarray:
+    def _variances(self, matrix: DesignMatrix) -> np.ndarray:
         """Of the fitted predictors, of shape (rows, predictors)."""
-        products = Products(matrix, self.spread.places)
-        entries = self.spread.entries()
+        products = CrossProducts(matrix, self.spread.columns)
+        entries = self.spread.arrowhead_entries()
         return np.column_stack([products.variance(at, entries) for at in range(len(matrix.parts))])
 
     def _unknown_variances(self, multipliers: np.ndarray) -> np.ndarray:
         return np.square(multipliers * self.smooth_sd * by_sds(self.design))
 
-    def _quantiles(self, linear: Linear, levels: list[float]) -> np.ndarray:
-        unknown = self._unknown_variances(linear.unknown).sum(axis=1)
+    def _quantiles(self, linear: LinearFunctions, levels: list[float]) -> np.ndarray:
+        unknown = self._unknown_variances(linear.unseen_loadings).sum(axis=1)
         sd = np.sqrt(self._variances(linear.matrix)[:, 0] + unknown)
         return linear.matrix.predictor(0, self.theta) + np.outer(ndtri(levels), sd)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         design = self.design
         family = self.model._family
-        matrix = design.parts(table, len(family.shape_names))
+        matrix = design.full_matrix(table, len(family.shape_names))
         eta = matrix.predictors(self.theta)
         variances = self._loose_variances(matrix, eta)  # (rows, predictors)
         variances += (
-            self._unknown_variances(design.unknown(table)) @ np.eye(len(eta))[owners(design)]
+            self._unknown_variances(design.unseen_loadings(table))
+            @ np.eye(len(eta))[owners(design)]
         )
         if self.model._widens_scale:
             return self.model._distribution(_widened(family, eta, variances))
@@ -95,15 +96,15 @@ class EMOSFit(AdditiveFit):
         if not len(mixed):
             return plain
         fixed = LinearDraws(
-            Matrix(((),) * len(eta), eta[:, mixed]), np.empty((0, _POPULATION_DRAWS))
+            DesignMatrix(((),) * len(eta), eta[:, mixed]), np.empty((0, _POPULATION_DRAWS))
         )
         draws = fixed.with_unknown(
             np.sqrt(variances[mixed]), owner=np.arange(len(eta)), sd=np.ones(1)
         )
-        mixture = self.model._in_own_units(Predictive(family, draws))
-        return Stack.of(len(table), [(np.arange(len(table)), plain), (mixed, mixture)])
+        mixture = self.model._in_own_units(PredictiveMixture(family, draws))
+        return Stack.from_pieces(len(table), [(np.arange(len(table)), plain), (mixed, mixture)])
 
-    def _loose_variances(self, matrix: Matrix, eta: np.ndarray) -> np.ndarray:
+    def _loose_variances(self, matrix: DesignMatrix, eta: np.ndarray) -> np.ndarray:
         """Those of the fitted predictors that a forecast must allow for."""
         if any(term.kind in _UNCERTAIN_TERMS for term in self.design.formula.smooths):
             return self._variances(matrix)
@@ -118,9 +119,9 @@ class EMOSFit(AdditiveFit):
         state = {**super().state(), "covariance": spread.border}
         if self.allows_for_error:
             state["allows_for_error"] = True
-        if spread.places.levels.size:
+        if spread.columns.levels.size:
             state["levels"] = {
-                "columns": spread.places.levels,
+                "columns": spread.columns.levels,
                 "slopes": spread.slopes,
                 "conditional": spread.conditional,
             }
@@ -129,10 +130,12 @@ class EMOSFit(AdditiveFit):
     @classmethod
     def _restored_fields(cls, state: State) -> dict[str, Any]:
         if levels := state.get("levels"):
-            places = Places.around(levels["columns"], len(state["theta"]))
-            spread = Spread(places, state["covariance"], levels["slopes"], levels["conditional"])
+            places = ArrowheadColumns.from_levels(levels["columns"], len(state["theta"]))
+            spread = ArrowheadInverse(
+                places, state["covariance"], levels["slopes"], levels["conditional"]
+            )
         else:
-            spread = Spread.dense(state["covariance"])
+            spread = ArrowheadInverse.dense(state["covariance"])
         own = {"spread": spread, "allows_for_error": state.get("allows_for_error", False)}
         return super()._restored_fields(state) | own
 
@@ -165,7 +168,7 @@ class EMOSFit(AdditiveFit):
 
 def _widened(family: Family, eta: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """The predictors of one distribution that is about as wide as the mixture."""
-    base = cast(Symmetric, getattr(family, "base", family))
+    base = cast(SymmetricFamily, getattr(family, "base", family))
     sd_a_scale = base.standard_quantile(np.log(ndtr(1.0)), *eta[LOG_SCALE + 1 :])
     own = np.exp(2 * eta[LOG_SCALE] + variances[:, LOG_SCALE])
     widened = eta.copy()

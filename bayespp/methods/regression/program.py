@@ -9,7 +9,8 @@ import pandas as pd
 from bayespp.engine.context import Context
 from bayespp.engine.fields import Count, Names, Range
 from bayespp.engine.fit import Fit
-from bayespp.engine.functions import Function, name_of, resolved
+from bayespp.engine.functions import Function, name_of_function, resolve_function
+from bayespp.engine.requirements import Requirements
 from bayespp.errors import SpecError, format_list
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import Usable
@@ -19,8 +20,8 @@ from bayespp.methods.regression.with_priors import WithPriors
 from bayespp.table.columns import find_column
 
 if TYPE_CHECKING:
-    from bayespp.inference.bayesian.target import Posterior, Target
-    from bayespp.inference.bayesian.user_function import Extension
+    from bayespp.inference.bayesian.posterior import PosteriorData, PosteriorStructure
+    from bayespp.inference.bayesian.user_function import UserFunction
     from bayespp.methods.regression.bayesian import Problem
 
 _WARMUP_FOR_EACH_PARAMETER = 12  # with less, a dense mass matrix is mostly noise
@@ -64,7 +65,7 @@ class Program(WithPriors):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "function", resolved(self.function))
+        object.__setattr__(self, "function", resolve_function(self.function))
         if find_column(self.columns, self.response_column):
             raise SpecError(
                 f"`{self.response_column}` is the response, so the function must not see it. Take "
@@ -72,15 +73,15 @@ class Program(WithPriors):
             )
 
     @property
-    def _subject(self) -> str:
-        return f"{name_of(self.function)}, {super()._subject}"
+    def _title(self) -> str:
+        return f"{name_of_function(self.function)}, {super()._title}"
 
-    @property
-    def _is_sampled(self) -> bool:
-        return True
-
-    def _function_fields(self) -> dict[str, Function]:
-        return {"function": resolved(self.function)}
+    def _declare_requirements(self) -> Requirements:
+        return replace(
+            super()._declare_requirements(),
+            uses_mcmc=True,
+            functions={"function": resolve_function(self.function)},
+        )
 
     def _reserved(self, table: pd.DataFrame) -> list[str]:
         return [*super()._reserved(table), *self.columns]
@@ -88,12 +89,14 @@ class Program(WithPriors):
     def _regressors(self, table: pd.DataFrame) -> list[str]:
         return list(dict.fromkeys([*super()._regressors(table), *self.columns]))
 
-    def _extension(self, coding: Coding, table: pd.DataFrame) -> "Extension":
-        from bayespp.inference.bayesian.user_function import Extension  # NumPyro is slow to load
+    def _extension(self, coding: Coding, table: pd.DataFrame) -> "UserFunction":
+        from bayespp.inference.bayesian.user_function import UserFunction  # NumPyro is slow to load
 
-        return Extension.of(resolved(self.function), coding.counts, coding.arrays(table[:1]))
+        return UserFunction.from_callable(
+            resolve_function(self.function), coding.counts, coding.arrays(table[:1])
+        )
 
-    def _problem(self, usable: Usable, coding: Coding, extension: "Extension") -> "Problem":
+    def _problem(self, usable: Usable, coding: Coding, extension: "UserFunction") -> "Problem":
         from bayespp.methods.regression.bayesian import Problem
 
         problem = Problem.of(self, usable, extension, coding.arrays(usable.table))
@@ -103,16 +106,16 @@ class Program(WithPriors):
             self.response_column,
             "standardised",
         }
-        if taken := ours.intersection(extension.kept):
+        if taken := ours.intersection(extension.recorded_sites):
             raise SpecError(
                 f"The formula or the family already has {format_list(taken)}. Rename the function's."
             )
-        if not extension.latent and not problem.structure.width:
+        if not extension.latent_sites and not problem.structure.column_count:
             raise SpecError(
                 "Neither the function nor the formula has a parameter, so there is nothing to fit."
             )
         eta = problem.arrays.matrix.predictors(problem.mode.fit.solution.theta)
-        extension.check_on(problem.arrays.columns, eta[:2])
+        extension.check_on_data(problem.arrays.columns, eta[:2])
         return problem
 
     def _prior(self, usable: Usable, draws: int) -> ProgramSampled:
@@ -122,14 +125,14 @@ class Program(WithPriors):
         return ProgramSampled(**vars(sampled), extension=extension, coding=coding)
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        from bayespp.inference.bayesian.variational import rescaled
+        from bayespp.inference.bayesian.variational import standardize_posterior
 
         usable = self._usable(table)
         coding = Coding.learn(self.columns, usable.table)
         extension = self._extension(coding, usable.table)
         problem = self._problem(usable, coding, extension)
         target, posterior = problem.posterior()
-        posterior = rescaled(target, posterior)
+        posterior = standardize_posterior(target, posterior)
         if self.method == "vi":
             fields = self._approximated(problem, target, posterior)
         else:
@@ -144,16 +147,16 @@ class Program(WithPriors):
         return replace(fit, probe=fit._probed())
 
     def _approximated(
-        self, problem: "Problem", target: "Target", posterior: "Posterior"
+        self, problem: "Problem", target: "PosteriorStructure", posterior: "PosteriorData"
     ) -> dict[str, Any]:
-        from bayespp.inference.bayesian.variational import approximate
+        from bayespp.inference.bayesian.variational import fit_variational
 
-        found = approximate(target, posterior, self.steps, self.chains * self.draws, self.seed)
+        found = fit_variational(target, posterior, self.steps, self.chains * self.draws, self.seed)
         sites = {
             n: own.reshape(self.chains, self.draws, *own.shape[1:])
             for n, own in found.sites.items()
         }
-        return problem.fields(problem.sampled(sites), found.has_settled) | {
+        return problem.fields(problem.sampled(sites), found.has_converged) | {
             "sample_stats": {},
             "worst_r_hat": math.nan,
             "least_effective": math.nan,
@@ -170,5 +173,5 @@ class Program(WithPriors):
             approximation=state["approximation"],
             probe=state["probe"],
         )
-        fit._check_function(name_of(self.function))
+        fit._check_function(name_of_function(self.function))
         return fit

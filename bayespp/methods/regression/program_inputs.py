@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayespp.forecast.parametric import ParameterDraws, Predictive
+from bayespp.forecast.parametric import ParameterDraws, PredictiveMixture
 from bayespp.methods.regression.sampled import Sampled, pooled
-from bayespp.table.columns import UNSEEN, encode_levels, factorize, get_column, is_factor, numbers
+from bayespp.table.columns import get_column, is_categorical, numbers
+from bayespp.table.labels import UNSEEN_LEVEL, encode_levels, factorize
 from bayespp.table.times import DAY, holds_times, to_seconds
 
 if TYPE_CHECKING:
-    from bayespp.inference.bayesian.user_function import Extension
+    from bayespp.inference.bayesian.user_function import UserFunction
 
 _ROWS_AT_ONCE = 1024
 
@@ -31,7 +32,9 @@ class Coding:
         times = tuple(name for name in names if holds_times(get_column(table, name)))
         others = {name: get_column(table, name) for name in names if name not in times}
         levels = {
-            name: tuple(factorize(own).levels) for name, own in others.items() if is_factor(own)
+            name: tuple(factorize(own).levels)
+            for name, own in others.items()
+            if is_categorical(own)
         }
         return cls(tuple(names), times, levels)
 
@@ -49,13 +52,13 @@ class Coding:
         if name not in self.levels:
             return numbers(table, name)
         codes = encode_levels(get_column(table, name), self.levels[name]).astype(np.int64)
-        return np.where(codes == UNSEEN, len(self.levels[name]), codes)
+        return np.where(codes == UNSEEN_LEVEL, len(self.levels[name]), codes)
 
 
 @dataclass(frozen=True)
 class FunctionDraws(ParameterDraws):
     formula: ParameterDraws
-    extension: "Extension"
+    extension: "UserFunction"
     sites: Mapping[str, np.ndarray]  # each (draws, …)
     columns: Mapping[str, np.ndarray]  # each (rows,)
 
@@ -68,7 +71,9 @@ class FunctionDraws(ParameterDraws):
 
     def values(self) -> np.ndarray:
         eta = self.formula.values()
-        eta[:2] = self.extension.applied(self.sites, self.columns, eta[:2], Predictive.chunk_rows)
+        eta[:2] = self.extension.apply_to_draws(
+            self.sites, self.columns, eta[:2], PredictiveMixture.chunk_rows
+        )
         return eta
 
     def are_finite(self) -> np.ndarray:
@@ -83,11 +88,11 @@ class FunctionDraws(ParameterDraws):
 
 @dataclass(frozen=True, kw_only=True)
 class ProgramSampled(Sampled):
-    extension: "Extension"
+    extension: "UserFunction"
     coding: Coding
 
     def predictors(self, table: pd.DataFrame) -> FunctionDraws:
-        sites = {name: pooled(self.sites[name]) for name in self.extension.latent}
+        sites = {name: pooled(self.sites[name]) for name in self.extension.latent_sites}
         return FunctionDraws(
             super().predictors(table), self.extension, sites, self.coding.arrays(table)
         )
@@ -95,7 +100,7 @@ class ProgramSampled(Sampled):
     def axes(self) -> dict[str, tuple[str, Sequence[object]]]:
         """A vector with an entry for each level of just one column is labelled by them."""
         found = super().axes()
-        for name in self.extension.kept:
+        for name in self.extension.recorded_sites:
             shape = self.sites[name].shape[2:]
             matches = [own for own, count in self.coding.counts.items() if shape == (count,)]
             if len(matches) == 1:

@@ -10,13 +10,13 @@ from scipy.special import ndtri
 
 from bayespp.families.base import Family
 from bayespp.forecast.parametric import ParameterDraws
-from bayespp.formula.design import Design
-from bayespp.formula.matrix import Matrix
+from bayespp.formula.design import FormulaDesign
+from bayespp.formula.matrix import DesignMatrix
 
 
 @dataclass(frozen=True)
 class LinearDraws(ParameterDraws):
-    matrix: Matrix
+    matrix: DesignMatrix
     theta: np.ndarray  # (columns, draws)
 
     def __len__(self) -> int:
@@ -42,12 +42,12 @@ class LinearDraws(ParameterDraws):
         return LinearDraws(matrix, np.vstack([self.theta, effects]))
 
 
-def owners(design: Design) -> np.ndarray:
+def owners(design: FormulaDesign) -> np.ndarray:
     """Each block's predictor."""
     return np.array([block.predictor for block in design.layout.blocks], dtype=int)
 
 
-def by_sds(design: Design) -> np.ndarray:
+def by_sds(design: FormulaDesign) -> np.ndarray:
     """For each block, what turns its sd for one unit of `by` into that of its coefficients."""
     return np.array([block.basis.by_sd for block in design.layout.blocks])
 
@@ -61,7 +61,7 @@ def pooled(draws: np.ndarray) -> np.ndarray:
 class Sampled:
     """From the posterior, an approximation of it, or the prior."""
 
-    design: Design
+    design: FormulaDesign
     family: Family
     theta: np.ndarray  # (chains, draws, columns)
     sd: np.ndarray  # (chains, draws, blocks), for one unit of any `by` variable
@@ -87,22 +87,22 @@ class Sampled:
     def predictors(self, table: pd.DataFrame) -> ParameterDraws:
         """A level that training never saw gets its effect from the population."""
         design = self.design
-        matrix = design.parts(table, len(self.family.shape_names))
+        matrix = design.full_matrix(table, len(self.family.shape_names))
         known = LinearDraws(matrix, np.ascontiguousarray(pooled(self.theta).T))
         return known.with_unknown(
-            design.unknown(table), owners(design), (pooled(self.sd) * by_sds(design)).T
+            design.unseen_loadings(table), owners(design), (pooled(self.sd) * by_sds(design)).T
         )
 
     def variables(self) -> dict[str, np.ndarray]:
         """Each parameter's draws by name, of shape (chains, draws, …)."""
         layout = self.design.layout
-        variables = {name: self.theta[..., at] for name, at in layout.column_of.items()}
+        variables = {name: self.theta[..., at] for name, at in layout.column_by_name.items()}
         variables |= constant_shapes(self.design, self.family, self.theta)
         variables |= self.sites
         for at, block in enumerate(layout.blocks):
             variables[f"sd({block.name})"] = self.sd[..., at]
         for block in layout.blocks:
-            variables[block.name] = self.theta[..., block.columns] / block.basis.units
+            variables[block.name] = self.theta[..., block.columns] / block.basis.coefficient_scale
         return variables
 
     def axes(self) -> dict[str, tuple[str, Sequence[object]]]:
@@ -116,7 +116,9 @@ class Sampled:
         return found
 
 
-def constant_shapes(design: Design, family: Family, theta: np.ndarray) -> dict[str, np.ndarray]:
+def constant_shapes(
+    design: FormulaDesign, family: Family, theta: np.ndarray
+) -> dict[str, np.ndarray]:
     """The shapes that have no terms, as users know them, from coefficients along the last axis."""
     with_terms = len(design.shapes)
     constants = np.moveaxis(theta[..., sum(design.layout.sizes) :], -1, 0)

@@ -3,17 +3,17 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
-from bayespp.engine.context import public_call
-from bayespp.engine.preparing import prepare
-from bayespp.engine.training import for_training
+from bayespp.engine.preparation import add_member_statistics
+from bayespp.engine.training import make_training_set
 from bayespp.errors import SpecError
 from bayespp.io.read import Source
 from bayespp.methods.regression.additive import Additive
 from bayespp.methods.regression.base import Usable
 from bayespp.methods.regression.checks import prior_of
 from bayespp.methods.regression.sampled import Sampled
+from bayespp.runtime import public_call
 from bayespp.table.arguments import whole_number
-from bayespp.table.columns import group_rows
+from bayespp.table.labels import group_rows
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -50,8 +50,8 @@ class WithPriors(Additive):
             )
 
     def _usable_in(self, data: Source) -> tuple[Self, Usable]:
-        model, table, _ = for_training(self, prepare(data, self))
-        return model, model._usable(model._with_statistics(table))
+        model, table, _ = make_training_set(self, data)
+        return model, model._usable(add_member_statistics(model, table))
 
     def _prior(self, usable: Usable, draws: int) -> Sampled:
         from bayespp.methods.regression.bayesian import Problem  # NumPyro is slow to load

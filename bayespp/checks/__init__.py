@@ -1,0 +1,1 @@
+"""Checks for data that can be fitted but looks wrong. `runner.py` lists and runs them."""

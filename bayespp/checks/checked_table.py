@@ -1,0 +1,197 @@
+"""The input of every data check: a table, and the arrays that the checks derive from it.
+
+Role columns are the key columns with standard names, such as `station`, `valid_time` and
+`lead_hours`. A site is a station or, if the model is fitted in groups (`by`), one station within
+one group. A missing-value code is a number such as -9999 that stands for a missing value.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from bayespp.table.columns import find_column, stack_columns
+from bayespp.table.outliers import to_measurements
+from bayespp.table.roles import ROLES
+from bayespp.table.rows import HASH_MULTIPLIER
+
+LARGE_TABLE_ROWS = 200_000  # In a longer table, statistics are estimated from this many rows.
+_MAX_HASHED_COLUMNS = 6  # This many numeric columns are enough to tell rows apart.
+_BATCH_VALUES = 2**18  # Columns are processed together in batches of about this many values.
+
+Result = TypeVar("Result")
+Rows = np.ndarray | slice  # Positions of rows in the table.
+ALL_ROWS = slice(None)
+
+
+class CheckedTable:
+    """A prepared table, with the NumPy arrays that the checks share.
+
+    On a small table, pandas takes longer to return a column than a check takes to examine it, so
+    each array is computed when it is first needed and then kept. The arrays may share memory with
+    the table, and must not be modified.
+
+    Attributes:
+        table: the table.
+        response: the name of the column of observations, or None if it is not known.
+        predictors: the columns that the model uses, apart from the response and the role columns.
+        by: the columns that split the table into groups that are fitted separately.
+        dtypes: the dtype of each column, by name.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        response: str | None,
+        predictors: Sequence[str] = (),
+        by: Sequence[str] = (),
+    ) -> None:
+        """Wrap a table. Predictors and `by` columns that it does not have are ignored."""
+        self.table = table
+        self.response = response
+        self.dtypes = dict(zip(table.columns.tolist(), table.dtypes.tolist(), strict=True))
+        self.predictors = [
+            name
+            for name in dict.fromkeys(predictors)
+            if name in self.dtypes and name != response and name not in ROLES
+        ]
+        self.by = [name for given in by if (name := find_column(self.dtypes, given))]
+        self._results: dict[object, object] = {}
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.dtypes
+
+    def cached(self, function: Callable[["CheckedTable"], Result]) -> Result:
+        """Return `function(self)`, which is computed only once however many checks need it."""
+        if function not in self._results:
+            self._results[function] = function(self)
+        return cast(Result, self._results[function])
+
+    def column(self, name: str) -> np.ndarray:
+        """Return a column as numbers. Times become integers, and text that is no number NaN."""
+        if name not in self._columns:
+            series = self.table[name]
+            if series.dtype.kind in "mM":
+                self._columns[name] = series.array.asi8
+            elif series.dtype.kind in "fiub":
+                self._columns[name] = series.to_numpy()
+            else:
+                numbers = pd.to_numeric(series.astype(object), errors="coerce")
+                self._columns[name] = numbers.to_numpy(float, na_value=np.nan)
+        return self._columns[name]
+
+    @cached_property
+    def _columns(self) -> dict[str, np.ndarray]:
+        """The columns read so far. Predictors are read in batches, which pandas does faster."""
+        columns: dict[str, np.ndarray] = {}
+        floats = [name for name in self.predictors if self.dtypes[name].kind == "f"]
+        for batch in self.batches(floats):
+            columns.update(zip(batch, stack_columns(self.table, batch), strict=True))
+        return columns
+
+    def batches(self, names: list[str]) -> list[list[str]]:
+        """Split names of columns into batches whose values take little memory together."""
+        size = max(_BATCH_VALUES // max(len(self), 1), 1)
+        return [names[start : start + size] for start in range(0, len(names), size)]
+
+    def measurements(self, name: str) -> np.ndarray:
+        """Return a column as floats, with NaN for infinite values and missing-value codes."""
+        return to_measurements(self.column(name))
+
+    def matrix(self, names: Sequence[str], rows: Rows = ALL_ROWS) -> np.ndarray:
+        """Return the `measurements` of some columns, with axes (rows, columns)."""
+        if not names:
+            return np.empty((len(self), 0))[rows]
+        columns = np.array([self.column(name)[rows] for name in names], dtype=float)
+        return to_measurements(columns).T
+
+    @cached_property
+    def observations(self) -> np.ndarray:
+        """The `measurements` of the response, which are all NaN if there is no response."""
+        if self.response is None or self.dtypes[self.response].kind in "mM":
+            return np.full(len(self), np.nan)
+        return self.measurements(self.response)
+
+    @cached_property
+    def numeric_names(self) -> list[str]:
+        """The numeric columns apart from the response and the role columns, sorted by name."""
+        names = {name for name, dtype in self.dtypes.items() if dtype.kind in "fiub"}
+        return sorted(names - {self.response, *ROLES})
+
+    @cached_property
+    def stations(self) -> np.ndarray:
+        """An integer code for each row's station. Rows without a station have the code 0."""
+        return self.group_codes(["station"])
+
+    @cached_property
+    def sites(self) -> np.ndarray:
+        """An integer code for each row's site."""
+        if set(self.by) <= {"station"}:
+            return self.stations
+        return self.group_codes(["station", *self.by])
+
+    def group_codes(self, names: Sequence[str], rows: Rows = ALL_ROWS) -> np.ndarray:
+        """Return a small non-negative integer for each combination of values in some columns.
+
+        Columns that the table lacks are ignored. A missing value counts as one more value, and
+        has the code 0 if there is only one column.
+        """
+        combined = None
+        for name in dict.fromkeys(names):
+            if name not in self:
+                continue
+            series = self.table[name]
+            codes, levels = pd.factorize(series if rows is ALL_ROWS else series.iloc[rows])
+            codes = codes + np.int32(1)
+            if combined is not None:
+                codes = pd.factorize(combined * np.int64(len(levels) + 1) + codes)[0]
+            combined = codes
+        return np.zeros(len(self), dtype=np.int32)[rows] if combined is None else combined
+
+    def sample(self, mask: np.ndarray, size: int) -> np.ndarray:
+        """Return the positions of at most `size` of the rows in a mask, in pseudo-random order."""
+        rows = self._shuffled_rows[mask[self._shuffled_rows]]
+        return rows if len(rows) <= size else rows[np.arange(size) * len(rows) // size]
+
+    def observation_keys(self, rows: Rows) -> np.ndarray:
+        """Return a hash per row that is equal where several leads or models share an observation.
+
+        An observation is identified by its value, station and valid time. If the table has no
+        valid time, other numeric columns take its place.
+        """
+        names = ["valid_time"] if "valid_time" in self else self._hashed_names
+        return self._hash([self.response, *names], rows) + self.stations[rows].astype(np.uint64)
+
+    @cached_property
+    def _shuffled_rows(self) -> np.ndarray:
+        """The positions of the rows that can be sampled, in pseudo-random order.
+
+        Rows are ordered by a hash of their values, so that the findings do not depend on the order
+        of the table. That is too slow for a large table, whose rows are drawn by position.
+        """
+        if len(self) > LARGE_TABLE_ROWS:
+            return np.random.default_rng(0).choice(len(self), LARGE_TABLE_ROWS, replace=False)
+        names = [self.response, "valid_time", "lead_hours", *self._hashed_names]
+        return self._hash(names, ALL_ROWS).argsort()
+
+    @property
+    def _hashed_names(self) -> list[str]:
+        return self.numeric_names[:: len(self.numeric_names) // _MAX_HASHED_COLUMNS + 1]
+
+    def _hash(self, names: Sequence[str | None], rows: Rows) -> np.ndarray:
+        """Return a 64-bit hash of each row's values in those of the columns that exist."""
+        columns = [self.column(name)[rows] for name in names if name and name in self]
+        keys = np.zeros(1, dtype=np.uint64)
+        for values in columns:
+            keys = keys * HASH_MULTIPLIER + pd.util.hash_array(values)
+        return keys
+
+
+def measurement_matrix(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+    """Return numeric columns as (rows, columns), with NaN for infinite values and missing codes."""
+    return to_measurements(stack_columns(table, names)).T

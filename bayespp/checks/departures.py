@@ -1,0 +1,271 @@
+"""Find the rows in which an observation and its forecast are implausibly far apart.
+
+The checks for gross errors and for implausible predictors both use the result. The method is:
+
+1. Take as the forecast the numeric column that follows the observations best, and scale it to them.
+2. A row's departure is its observation minus that forecast, and its error is the absolute
+   difference between the departure and the median departure of its site.
+3. Divide each error by the usual (median) error, and flag those that exceed a limit which a table
+   without faults would exceed only rarely.
+
+A site is a station, or one station within one group of a model that is fitted in groups. An anomaly
+is a value minus the median of its site. The central range is the distance between the 10 % and 90 %
+quantiles of the observations' anomalies.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import pdtr
+
+from bayespp.arrays import cache_sized_slices
+from bayespp.checks.checked_table import ALL_ROWS, LARGE_TABLE_ROWS, CheckedTable, Rows
+from bayespp.checks.statistics import (
+    correlations,
+    group_counts,
+    group_medians,
+    median,
+    nearest_quantiles,
+    ranks,
+    sort_known,
+)
+
+_SAMPLE_ROWS = 400  # The forecast is chosen and scaled on this many rows.
+_MIN_CORRELATION = 0.5  # A column with a lower rank correlation does not count as a forecast.
+_MIN_ROWS = 10  # Fewer observations say too little about the usual error.
+_MIN_GROUP_ROWS = 5  # A site or lead needs this many rows to get its own bias or usual error.
+_MIN_LIMIT = 21.0  # This many median errors are 14 standard deviations of normal errors.
+_FALSE_ALARM_RATE = 1e-3  # The limit is set so that this share of sound tables exceed it.
+_ISOLATION_RATIO = 8.0  # Student's t (3 df) exceeds its next error so much in one table in 500.
+_SMALL_SAMPLE_FACTOR = 100.0  # With n observations, the limit is multiplied by 100^(1/n).
+# Pairs (p, c) such that a share p of the absolute values of Student's t with 3 degrees of freedom
+# exceed c times their median. For large c, that share is _T3_TAIL_CONSTANT / c^3.
+_T3_QUANTILES = {0.1: 3.08, 0.05: 4.16, 0.01: 7.64}
+_T3_TAIL_CONSTANT = 4.93
+_MAX_FLAGGED_SHARE = 0.05  # A larger share of large errors is a property of the data.
+_RECORD_MARGIN = 0.6  # True records lie within this many central ranges of the 0.1 % quantiles.
+_SKEW_RATIO = 2.5  # One tail of rain is over this many times as long as the other. Wind's is not.
+
+
+class Departures(NamedTuple):
+    """The result of comparing the observations with their forecast.
+
+    Attributes:
+        bad_observations: a mask of the rows with an implausible error that the observation causes.
+        bad_forecasts: a mask of the rows with an implausible error that the forecast causes.
+        forecast: the column that served as the forecast. It is None if no column follows the
+            observations, in which case they were compared with the median of their site.
+        ranking: the numeric columns, starting with the one that follows the observations best.
+    """
+
+    bad_observations: np.ndarray
+    bad_forecasts: np.ndarray
+    forecast: str | None
+    ranking: list[str]
+
+
+def find_departures(data: CheckedTable, y: np.ndarray) -> Departures:
+    """Compare the observations `y`, in which known errors are NaN, with the best forecast."""
+    bad_observations, bad_forecasts = np.zeros((2, len(y)), dtype=bool)
+    is_known = ~np.isnan(y)
+    if np.count_nonzero(is_known) < _MIN_ROWS:
+        return Departures(bad_observations, bad_forecasts, None, [])
+    ranking, slope = _rank_forecasts(data, y, data.sample(is_known, _SAMPLE_ROWS))
+    forecast, departures = None, y
+    if slope is not None:
+        forecast = ranking[0]
+        departures = -slope * data.measurements(forecast)
+        departures += y  # Adding in place saves memory in a large table.
+    rows = _select_rows(departures, data.sites) if len(y) > LARGE_TABLE_ROWS else ALL_ROWS
+    flags = _flag_errors(data, rows, y[rows], departures[rows])
+    if flags is not None:
+        bad_observations[rows], bad_forecasts[rows] = flags
+    return Departures(bad_observations, bad_forecasts, forecast, ranking)
+
+
+def _rank_forecasts(
+    data: CheckedTable, y: np.ndarray, rows: np.ndarray
+) -> tuple[list[str], float | None]:
+    """Order the numeric columns by how well their anomalies follow those of `y` in some rows.
+
+    The score is the absolute rank correlation times the square root of the share of rows with a
+    value. Also return the slope of `y` on the best column, or None if its score is too low.
+    """
+    names = data.numeric_names
+    if not names:
+        return [], None
+    values = np.vstack([data.matrix(names, rows).T, y[rows]]).T  # (rows, columns + 1)
+    sites = data.sites[rows]
+    # Sites with only one or two rows in the sample are pooled, under the code 0.
+    sites = np.where(np.bincount(sites)[sites] > 2, sites + 1, 0)
+    anomalies = values - group_medians(values, sites)
+    ranked = ranks(anomalies)
+    is_known = ~np.isnan(anomalies[:, :-1])
+    coverage = is_known.sum(axis=0) / len(rows)
+    scores = np.abs(correlations(ranked[:, :-1], ranked[:, -1])) * np.sqrt(coverage)
+    order = (-scores).argsort(kind="stable")
+    ranking, best = [names[column] for column in order], order[0]
+    if scores[best] < _MIN_CORRELATION:
+        return ranking, None
+    forecast = _winsorize(anomalies[:, best][is_known[:, best]])
+    observed = _winsorize(anomalies[:, -1][is_known[:, best]])
+    variance = forecast @ forecast
+    return ranking, float(forecast @ observed / variance) if variance > 0 else 0.0
+
+
+def _winsorize(values: np.ndarray) -> np.ndarray:
+    """Clip a vector to its 10 % and 90 % quantiles, and subtract the mean."""
+    low, high = nearest_quantiles(np.sort(values), 0.1, 0.9)
+    clipped = values.clip(low, high)
+    return clipped - clipped.mean()
+
+
+def _select_rows(departures: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """Return the positions of the rows of a large table that need to be examined.
+
+    Medians by site take too much time and memory on millions of rows, so means select the sites
+    that may have an implausible error. Half of the lowest limit is used, because an error shifts
+    the mean, and sites with few rows are always selected. Evenly spaced other sites are added so
+    that the selection shows the table's usual errors.
+    """
+    counts, sums = np.zeros((2, sites.max() + 1))
+    for chunk in cache_sized_slices(len(sites)):
+        is_known = ~np.isnan(departures[chunk])
+        np.add.at(counts, sites[chunk], is_known.astype(float))
+        np.add.at(sums, sites[chunk], np.where(is_known, departures[chunk], 0.0))
+    means = sums / np.maximum(counts, 1)
+
+    def errors(rows: slice) -> np.ndarray:
+        return np.abs(departures[rows] - means[sites[rows]])
+
+    stride = len(sites) // LARGE_TABLE_ROWS
+    sample = slice(None, None, stride | 1)  # An odd stride avoids most cycles in the rows.
+    limit = _MIN_LIMIT / 2 * median(errors(sample))
+    is_selected = (counts > 0) & (counts < _MIN_ROWS)
+    for chunk in cache_sized_slices(len(sites)):
+        is_selected[sites[chunk][errors(chunk) > limit]] = True
+    if is_selected.any():
+        is_selected[np.flatnonzero(counts)[::stride]] = True
+    return np.flatnonzero(is_selected[sites])
+
+
+def _flag_errors(
+    data: CheckedTable, rows: Rows, y: np.ndarray, departures: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return masks of the bad observations and the bad forecasts, or None if there can be none.
+
+    `y`, `departures` and both masks have one entry for each of the table's `rows`.
+    """
+    if len(y) < _MIN_ROWS:
+        return None
+    sites = data.sites[rows]
+    errors = np.abs(_subtract_site_medians(departures, sites))
+    # An error of 0 comes from the median's own row or from rounding, and would shrink the scale.
+    is_positive = errors > 0
+    positive_errors = errors[is_positive]
+    if len(positive_errors) < _MIN_ROWS - 1:
+        return None
+    median_error = median(positive_errors)
+    if positive_errors.max() <= _MIN_LIMIT * median_error:
+        return None
+
+    anomalies = _subtract_site_medians(y, sites)
+    ordered_y, ordered_anomalies = sort_known(y), sort_known(anomalies)
+    if is_amount_like(ordered_y) and _has_uneven_tails(ordered_anomalies):
+        return None  # A downpour can be any distance from its forecast.
+    low, high = nearest_quantiles(ordered_anomalies, 0.1, 0.9)
+    central_range = high - low
+    # However good the forecast usually is, a smaller error may be real weather.
+    is_large = errors > central_range
+    if central_range == 0 or not is_large.any():
+        return None
+
+    nonzero = np.where(is_positive, errors, np.nan)
+    leads = data.group_codes(["lead_hours", "model"], rows)
+    scaled = nonzero / np.fmax(median_error, _usual_errors(nonzero, departures, sites, leads))
+    keys = np.sort(data.observation_keys(rows)[is_positive])
+    distinct_keys = 1 + np.count_nonzero(keys[1:] != keys[:-1])
+    limit = _error_limit(sort_known(scaled), round(distinct_keys * len(data) / len(y)))
+    # The forecast is at fault if the observation is too ordinary to explain the error.
+    blames_forecast = errors >= 2 * np.abs(anomalies) + 2 * central_range
+    blames_observation = is_large & ~blames_forecast
+    max_flagged = max(1, _MAX_FLAGGED_SHARE * len(ordered_y))
+    bad_forecasts = _unless_common(blames_forecast & (scaled > limit), max_flagged)
+    bad_observations = _unless_common(blames_observation & (scaled > limit), max_flagged)
+    if bad_observations.any():
+        # The table is now known to have gross errors, so half of the limit is enough for values
+        # that also lie far outside the other observations.
+        lowest, highest = np.quantile(ordered_y, [0.001, 0.999])
+        is_extreme = np.fmax(lowest - y, y - highest) > _RECORD_MARGIN * central_range
+        exceeds_half_limit = errors > limit / 2 * median(errors)
+        bad_observations |= blames_observation & is_extreme & exceeds_half_limit
+    return bad_observations, bad_forecasts
+
+
+def _unless_common(mask: np.ndarray, max_count: float) -> np.ndarray:
+    """Return the mask, or an empty one if it selects more than `max_count` rows."""
+    return mask & (np.count_nonzero(mask) <= max_count)
+
+
+def _subtract_site_medians(values: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """Subtract the median of each site, or the overall median at sites with few values."""
+    medians = group_medians(values, sites, _MIN_GROUP_ROWS)
+    if np.isnan(medians).any():
+        medians[np.isnan(medians)] = median(values)
+    return values - medians
+
+
+def _usual_errors(
+    errors: np.ndarray, departures: np.ndarray, sites: np.ndarray, leads: np.ndarray
+) -> np.ndarray:
+    """Return the median error of each row's site or lead, whichever is larger.
+
+    `leads` has a code for each lead time and weather model. The result is NaN if neither is known.
+    """
+    min_count = _MIN_GROUP_ROWS - 1  # The row with a site's median departure has no error.
+    usual = np.fmax(
+        group_medians(errors, sites, min_count), group_medians(errors, leads, min_count)
+    )
+    # The bias of a site with few rows could not be removed, so compare its errors with departures
+    # from which no site's bias has been removed.
+    has_bias = (group_counts(departures, sites) < _MIN_GROUP_ROWS)[sites]
+    if has_bias.any():
+        usual[has_bias] = np.fmax(usual[has_bias], median(np.abs(departures - median(departures))))
+    return usual
+
+
+def _error_limit(scaled: np.ndarray, count: int) -> float:
+    """Return the largest plausible error, as a multiple of the usual error.
+
+    Errors are assumed to have the tails of Student's t with 3 degrees of freedom, unless a Poisson
+    test shows that they have significantly fewer large values. Then they are taken as exponential.
+
+    Args:
+        scaled: the errors divided by the usual error, in ascending order.
+        count: the number of distinct observations in the table.
+    """
+    for expected_share, level in _T3_QUANTILES.items():
+        share = np.mean(scaled > level)
+        p_value = pdtr(share * count, expected_share * count)
+        if share < expected_share / 2 and p_value < _FALSE_ALARM_RATE:
+            # An exponential error exceeds c medians with probability 2^-c. That overstates most
+            # light tails, so a nominal false alarm rate of 1 % is enough.
+            return max(_MIN_LIMIT, float(np.log2(count / 0.01)))
+    t_limit = np.cbrt(_T3_TAIL_CONSTANT * count / _FALSE_ALARM_RATE)
+    # An error that dwarfs all others is implausible too. A repeated observation counts only once.
+    second_largest = scaled[int((1 - 1 / count) * (len(scaled) - 1))]
+    limit = min(t_limit, max(_MIN_LIMIT, _ISOLATION_RATIO * second_largest))
+    return float(limit * _SMALL_SAMPLE_FACTOR ** (1 / count))
+
+
+def is_amount_like(ordered: np.ndarray) -> bool:
+    """Return whether sorted values are concentrated at one end, as rain and visibility are."""
+    low, middle, high = nearest_quantiles(ordered, 0.1, 0.5, 0.9)
+    return middle in (low, high) or (0 <= low <= high / 2 and _has_uneven_tails(ordered))
+
+
+def _has_uneven_tails(ordered: np.ndarray) -> bool:
+    """Return whether the 10 % and 90 % quantiles lie at very unequal distances from the median."""
+    low, middle, high = nearest_quantiles(ordered, 0.1, 0.5, 0.9)
+    shorter, longer = sorted([middle - low, high - middle])
+    return longer >= _SKEW_RATIO * shorter

@@ -1,0 +1,193 @@
+"""The check for gross errors: observations that are too wrong to be weather or measurement noise.
+
+An observation is a gross error if it is the sum of all the others, if it is far from all the
+others, if it is a negative amount, or if it is far from its forecast. This module applies the first
+three rules, and `departures.py` the last. Each rule ignores the values that an earlier one found.
+
+A fill value is a number such as 9999 that a logger writes when it has no measurement. The usual
+missing-value codes, such as -9999, have their own warning elsewhere. A site is a station, or one
+station within one group of a model that is fitted in groups.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.checks.checked_table import CheckedTable
+from bayespp.checks.departures import Departures, find_departures, is_amount_like
+from bayespp.checks.findings import Finding
+from bayespp.checks.statistics import group_counts, sort_known
+from bayespp.errors import format_list
+from bayespp.table.columns import describe_rows, equals_any
+from bayespp.table.outliers import is_missing_code, set_missing
+
+_MAX_STRAY_CODES = 3  # With more missing-value codes, they are how the file marks its gaps.
+_MIN_SUMMED_VALUES = 10  # Among fewer values, one can equal the sum of the others by chance.
+_FILL_VALUES = (999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, 32767.0, 32768.0, 65535.0)
+_HUGE = 1e15  # No weather variable is this large in any usual unit.
+_MAX_ISOLATED_SHARE = 0.1  # A larger share of values beyond a gap is a second population.
+# The width of a gap that isolates the values beyond it, as a multiple of the range of the values
+# before it. Student's t with 3 degrees of freedom leaves such a gap in one table in 1,000, and
+# lognormal rain leaves the wider one about as often.
+_GAP_RATIO = 8.0
+_AMOUNT_GAP_RATIO = 25.0
+_SMALL_SAMPLE_FACTOR = 1e6  # With k distinct values before it, the gap must be 1e6^(1/k) as wide.
+_MIN_ZERO_SHARE = 0.1  # An amount such as rain is exactly 0 in at least this share of the rows.
+_MIN_ZERO_RATIO = 5  # Zeros outnumber the negative values, and any other value, so many times.
+
+
+class GrossErrors(NamedTuple):
+    """The gross errors of a table. Each mask has one entry per row.
+
+    Attributes:
+        rows: a mask of all gross errors.
+        rows_by_reason: a mask for each rule, keyed by the words that describe its errors.
+        departures: the result of comparing the observations with their forecast.
+    """
+
+    rows: np.ndarray
+    rows_by_reason: dict[str, np.ndarray]
+    departures: Departures
+
+
+def check_gross_errors(data: CheckedTable) -> list[Finding]:
+    """Report all gross errors in one finding, which gives the rows and values for each reason."""
+    errors = data.cached(detect_gross_errors)
+    if data.response is None or not errors.rows.any():
+        return []
+    sentences = [
+        f"`{data.response}` is {reason} {describe_rows(data.table.index, rows)}, where it is "
+        f"{_format_values(data.table[data.response][rows])}."
+        for reason, rows in errors.rows_by_reason.items()
+        if rows.any()
+    ]
+    forecast, rows = errors.departures.forecast, errors.departures.bad_observations
+    if forecast and rows.any():  # The user may find that the forecast is at fault after all.
+        sentences.append(f"There, `{forecast}` is {_format_values(data.table[forecast][rows])}.")
+    sentences.append(
+        'Correct these values, or set `gross_errors="omit"` to leave their rows out, or '
+        '`gross_errors="keep"` if they are right.'
+    )
+    return [Finding("gross_error", " ".join(sentences), (data.response,), errors.rows)]
+
+
+def _format_values(values: pd.Series) -> str:
+    return format_list(f"{float(value):g}" for value in values.unique())
+
+
+def trusted_observations(data: CheckedTable) -> np.ndarray:
+    """Return the observations with NaN for gross errors, which would mislead other checks."""
+    return set_missing(data.observations, data.cached(detect_gross_errors).rows)
+
+
+def detect_gross_errors(data: CheckedTable) -> GrossErrors:
+    """Apply the four rules for gross errors to the response."""
+    y = _observations_with_stray_codes(data)
+    is_total = _find_row_of_totals(y)
+    y = set_missing(y, is_total)
+    is_isolated = find_isolated_values(y)
+    if is_isolated.any():
+        is_isolated &= ~_find_distinct_sites(y, is_isolated, data.sites)
+    y = set_missing(y, is_isolated)
+    is_negative = _find_negative_amounts(y)
+    departures = find_departures(data, set_missing(y, is_negative))
+    expected = f"what `{departures.forecast}` suggests" if departures.forecast else "its median"
+    rows_by_reason = {
+        "the sum of all its other values, as in a row of totals,": is_total,
+        "far from all its other values": is_isolated,
+        "negative, although it looks like an amount,": is_negative,
+        f"implausibly far from {expected}": departures.bad_observations,
+    }
+    rows = is_total | is_isolated | is_negative | departures.bad_observations
+    return GrossErrors(rows, rows_by_reason, departures)
+
+
+def _observations_with_stray_codes(data: CheckedTable) -> np.ndarray:
+    """Return the observations. If only a few are missing-value codes, keep these as numbers."""
+    if data.response is None:
+        return data.observations
+    values = data.column(data.response)
+    is_code = is_missing_code(values)
+    if 0 < np.count_nonzero(is_code) <= _MAX_STRAY_CODES:
+        return np.where(is_code, values, data.observations)
+    return data.observations
+
+
+def _find_row_of_totals(y: np.ndarray) -> np.ndarray:
+    """Return a mask of the one value, if any, that is the sum of all the others."""
+    is_total = np.zeros(len(y), dtype=bool)
+    largest = max(np.fmax.reduce(y, initial=0), np.fmin.reduce(y, initial=0), key=abs)
+    is_sum = math.isclose(2 * largest, y.sum(where=~np.isnan(y)), rel_tol=1e-4)
+    if is_sum and np.count_nonzero(np.abs(y) > 0) >= _MIN_SUMMED_VALUES:
+        is_total[np.argmax(y == largest)] = True
+    return is_total
+
+
+def find_isolated_values(values: np.ndarray) -> np.ndarray:
+    """Return a mask of the fill values in a vector, and of the few values beyond a wide gap."""
+    ordered = sort_known(values)
+    if not len(ordered):
+        return np.zeros(len(values), dtype=bool)
+    limit = _limit_below_fill_values(ordered)
+    ordered = ordered[ordered.searchsorted(-limit) : ordered.searchsorted(limit, side="right")]
+    gap_ratio = _AMOUNT_GAP_RATIO if is_amount_like(ordered) else _GAP_RATIO
+    low = _last_value_before_gap(ordered[::-1], gap_ratio)
+    high = _last_value_before_gap(ordered, gap_ratio)
+    return (values < low) | (values > high)
+
+
+def _limit_below_fill_values(ordered: np.ndarray) -> float:
+    """Return the magnitude above which the elements of a sorted vector are fill values.
+
+    A pressure can really be 999, so a fill value must be over twice as large as any other value.
+    """
+    if max(-ordered[0], ordered[-1]) < min(_FILL_VALUES):
+        return np.inf
+    magnitudes = np.abs(ordered)
+    is_ordinary = ~equals_any(magnitudes, _FILL_VALUES) & (magnitudes < _HUGE)
+    if np.count_nonzero(is_ordinary) <= len(ordered) / 2:
+        return np.inf
+    return 2 * float(magnitudes.max(where=is_ordinary, initial=0))
+
+
+def _last_value_before_gap(ordered: np.ndarray, gap_ratio: float) -> float:
+    """Return the last element of a sorted vector that no wide gap separates from the majority.
+
+    The vector may be ascending or descending. The gap after an element is compared with that
+    element's distance from the 5 % point of the vector.
+    """
+    count = len(ordered)
+    first = max(count - 1 - max(1, int(_MAX_ISOLATED_SHARE * count)), 0)
+    values, next_values = ordered[first:-1], ordered[first + 1 :]
+    gaps = np.abs(next_values - values)
+    ranges = np.abs(values - ordered[int(_MAX_ISOLATED_SHARE / 2 * (count - 1))])
+    for index in np.flatnonzero((ranges > 0) & (gaps > gap_ratio * ranges)):
+        distinct_before = np.count_nonzero(np.diff(ordered[: first + index + 1]))
+        if gaps[index] > gap_ratio * _SMALL_SAMPLE_FACTOR ** (1 / distinct_before) * ranges[index]:
+            return float(values[index])
+    return float(ordered[-1])
+
+
+def _find_distinct_sites(y: np.ndarray, is_isolated: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """Return a mask of the rows of the sites whose values are mostly isolated, yet vary.
+
+    Such a site is a mountain top, or holds another variable. Its values are not errors.
+    """
+    counts = group_counts(y, sites)
+    isolated = pd.Series(y[is_isolated]).groupby(sites[is_isolated]).agg(["size", "nunique"])
+    is_distinct = (isolated["size"] > counts[isolated.index] / 2) & (isolated["nunique"] > 1)
+    return np.isin(sites, isolated.index[is_distinct])
+
+
+def _find_negative_amounts(y: np.ndarray) -> np.ndarray:
+    """Return a mask of the few negative values of a variable that has many exact zeros."""
+    is_negative = y < 0
+    negatives, zeros = np.count_nonzero(is_negative), np.count_nonzero(y == 0)
+    min_zeros = max(_MIN_ZERO_SHARE * np.count_nonzero(~np.isnan(y)), _MIN_ZERO_RATIO * negatives)
+    if not negatives or zeros < min_zeros:
+        return np.zeros(len(y), dtype=bool)
+    # A temperature in whole degrees is often 0 too, but then 1 is about as common as 0.
+    _, counts = np.unique(y[y > 0], return_counts=True)
+    return is_negative & (zeros > _MIN_ZERO_RATIO * counts.max(initial=0))

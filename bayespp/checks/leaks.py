@@ -1,0 +1,354 @@
+"""The check for target leakage: predictors that were computed from the observation.
+
+Such a predictor is not known when a forecast is made, and it makes a model look better than it is.
+The rules look for relations that are too exact for a real forecast. A predictor leaks if it
+
+- is a copy or any other monotone function of the observation, such as a threshold flag or a class;
+- is a station anomaly, that is, the observation minus a constant for each station;
+- is computed from a forecast's error, as a bias, an absolute error or a score is; or
+- adds up to the observation together with other predictors.
+
+The rules run on a sample of rows. Throughout, `rows` holds their positions in the table, and `y`
+their observations, none of which is missing. `x` holds one predictor, or several with axes (rows,
+columns). It has NaN for missing values unless it is called complete. A site is a station, or one
+station within one group of a model that is fitted in groups. The lead time is how far ahead a
+forecast looks, so rows with different lead times can share one observation.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.checks.checked_table import CheckedTable
+from bayespp.checks.findings import Finding
+from bayespp.checks.gross_errors import detect_gross_errors, trusted_observations
+from bayespp.checks.statistics import correlations, group_anomalies, ranks
+from bayespp.errors import format_list
+
+_SAMPLE_ROWS = 1000
+# The residual of an exact relation, in standard deviations. It allows for rounding to float32.
+_TOLERANCE = 1e-4
+_MIN_COPIED_VALUES = 5  # A copy must agree with this many distinct observations.
+_MIN_EXACT_ROWS = 20  # In fewer rows, a good forecast may match up to rounding or constants.
+# A monotone function needs this many rows. Noise of 1 % of the standard deviation would swap about
+# 15 pairs of them.
+_MIN_ORDERED_ROWS = 100
+_MIN_THRESHOLD_ROWS = 30  # A flag must split this many observations to count as a threshold.
+_MAX_THRESHOLD_GAP = 0.3  # Its two sides are at most this many standard deviations apart.
+_MIN_CLASS_ROWS = 8  # This many rows must differ from a column's most common value.
+_MAX_CLASSES = 12  # A column with more distinct values is not a classification.
+_MAX_UNEXPLAINED_SHARE = 0.35  # Site and hour fix a column if they leave less of its variance.
+_MIN_COVERAGE = 0.8  # A linear combination uses columns with values in this share of the rows.
+_MIN_ROWS = 10  # The minimum number of errors of each sign, and of residual degrees of freedom.
+
+_ERROR_SAMPLE_ROWS = 300  # The rule for errors needs fewer rows than the other rules.
+_MAX_FORECASTS = 6  # It tries the errors of this many columns, which follow `y` best.
+_MIN_SPREAD_RATIO = 0.2  # A forecast of `y` has at least this share of its standard deviation.
+# If a forecast is right, its error is 0, its CDF at the observation is 0.5, and their ratio is 1.
+_NEUTRAL_VALUES = np.array([0.0, 0.5, 1.0])
+# The remaining thresholds are rank correlations. A score is a measure of error, such as the CRPS.
+_DUPLICATE_CORRELATION = 0.97  # Above this, a column merely repeats another.
+_EXACT_CORRELATION = 0.998  # Only rounding keeps a function of the absolute error below 1.
+_SCORE_CORRELATION = 0.95  # A score reaches this with the absolute error. Ensemble spread does not.
+_UNRELATED_CORRELATION = 0.6  # A score stays below this with the forecast and the signed error.
+
+
+class Leak(NamedTuple):
+    """Predictors that reveal the observation.
+
+    Attributes:
+        columns: one predictor, or several that add up to the observation.
+        evidence: a sentence, without its full stop, that says how they reveal it.
+    """
+
+    columns: Sequence[str]
+    evidence: str
+
+
+def check_leaks(data: CheckedTable) -> list[Finding]:
+    """Report each leak among the model's predictors."""
+    findings = []
+    for columns, evidence in detect_leaks(data):
+        subject = "it is" if len(columns) == 1 else "one of these columns is"
+        message = (
+            f"{evidence}. If {subject} not known when the forecast is made, the model will look "
+            "better than it is. In that case, name the column in `exclude` or drop its term."
+        )
+        findings.append(Finding("leak", message, tuple(columns)))
+    return findings
+
+
+def detect_leaks(data: CheckedTable) -> list[Leak]:
+    """Apply all rules to the predictors. A predictor is part of at most one leak."""
+    if data.response is None or not data.predictors:
+        return []
+    observations = trusted_observations(data)
+    is_usable = ~np.isnan(observations)
+    if "lead_hours" in data:  # At a lead time of 0, the observation may really be known.
+        is_usable &= data.column("lead_hours") != 0
+    rows = data.sample(is_usable, _SAMPLE_ROWS)
+    if len(rows) < _MIN_COPIED_VALUES:
+        return []
+    y = observations[rows]
+    numeric = sorted(name for name in data.predictors if data.dtypes[name].kind in "fiub")
+    texts = [name for name in data.predictors if data.dtypes[name].kind == "O"]
+    names = [*numeric, *texts]
+    classes = [_encode_classes(data.table[name].take(rows), y) for name in texts]
+    # Stacking the transposes keeps each column contiguous in memory, which is faster.
+    x = np.vstack([data.matrix(numeric, rows).T, *classes]).T
+
+    reasons = {
+        name: f"follows the error of `{forecast}`, so it was computed from `{data.response}`"
+        for name, forecast in _find_error_functions(data, numeric, rows, y).items()
+        if not _is_fixed_by_site_and_hour(data, rows, x[:, names.index(name)])
+    }
+    for column in _find_monotone_candidates(data, rows, x, y):
+        is_known = ~np.isnan(x[:, column])
+        known_rows, known_x, known_y = rows[is_known], x[is_known, column], y[is_known]
+        name = names[column]
+        if name in numeric and _is_copy(known_x, known_y):
+            reasons[name] = f"is a copy of `{data.response}`, perhaps converted or transformed"
+        elif name in numeric and _is_station_anomaly(data, known_rows, known_x, known_y):
+            reasons[name] = f"is a copy of `{data.response}`, but for a constant at each station"
+        elif _is_monotone_function(data, known_rows, known_x, known_y):
+            reasons[name] = f"rises or falls with `{data.response}` without exception"
+    leaks = [Leak([name], f"`{name}` {reason}") for name, reason in sorted(reasons.items())]
+
+    remaining = [column for column, name in enumerate(numeric) if name not in reasons]
+    summed = [numeric[remaining[index]] for index in _find_linear_combination(x[:, remaining], y)]
+    if summed:
+        listed = format_list((f"`{name}`" for name in summed), 10)
+        leaks.append(Leak(summed, f"`{data.response}` is an exact linear combination of {listed}"))
+    return leaks
+
+
+def _count_distinct(values: np.ndarray) -> int:
+    return len(np.unique(values))
+
+
+def _count_outside_mode(values: np.ndarray) -> int:
+    """Count the values that differ from the most common one, since dry days are no evidence."""
+    return len(values) - int(np.unique(values, return_counts=True)[1].max(initial=0))
+
+
+def _has_station(data: CheckedTable, rows: np.ndarray) -> np.ndarray:
+    """Return a mask of the rows whose station is not missing, if the table has that column."""
+    return (data.stations[rows] > 0) | ("station" not in data)
+
+
+def _find_monotone_candidates(
+    data: CheckedTable, rows: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    """Return the columns that do not both rise and fall from one value of `y` to a site's next.
+
+    A copy, a station anomaly and a monotone function all meet this condition. It rules out nearly
+    all other columns at once, and so saves testing each of them.
+    """
+    sites = data.sites[rows]
+    order = np.lexsort((y, sites))
+    lower, upper = order[:-1], order[1:]
+    is_pair = (sites[lower] == sites[upper]) & (y[lower] < y[upper])
+    is_pair &= _has_station(data, rows[lower])
+    steps = x.T.take(upper[is_pair], axis=1) - x.T.take(lower[is_pair], axis=1)
+    return np.flatnonzero(~((steps > 0).any(axis=1) & (steps < 0).any(axis=1)))
+
+
+def _encode_classes(labels: pd.Series, y: np.ndarray) -> np.ndarray:
+    """Replace each label by the mean observation of its rows, which puts the classes in order."""
+    codes, levels = pd.factorize(labels)
+    if len(levels) > _MAX_CLASSES:
+        return np.full(len(y), np.nan)
+    means = np.bincount(codes + 1, y)[1:] / np.bincount(codes + 1)[1:]
+    return np.append(means, np.nan)[codes]  # A missing label has the code -1.
+
+
+def _is_linear(x: np.ndarray, target: np.ndarray) -> bool:
+    """Return whether a complete `x` is an exact linear function of a target, which may have NaN."""
+    if _count_distinct(x[~np.isnan(target)]) < _MIN_COPIED_VALUES:
+        return False
+    return bool(1 - correlations(x[:, None], target)[0] ** 2 < _TOLERANCE**2)
+
+
+def _is_copy(x: np.ndarray, y: np.ndarray) -> bool:
+    """Return whether a complete `x` is linear in `y`, rounded `y`, or the root or log of |y|."""
+    size = np.abs(y)
+    transforms = [y, np.sqrt(size), np.log1p(size), np.log(np.where(size > 0, size, np.nan))]
+    if _count_outside_mode(y) >= _MIN_EXACT_ROWS:
+        transforms += [y.round(decimals) for decimals in range(3)]
+    return any(_is_linear(x, transform) for transform in transforms)
+
+
+def _is_station_anomaly(data: CheckedTable, rows: np.ndarray, x: np.ndarray, y: np.ndarray) -> bool:
+    """Return whether a complete `x` is linear in `y`, apart from a constant for each site."""
+    has_station = _has_station(data, rows)
+    sites, x, y = data.sites[rows[has_station]], x[has_station], y[has_station]
+    if _count_outside_mode(y) - _count_distinct(sites) < _MIN_EXACT_ROWS:
+        return False
+    return _is_linear(group_anomalies(x, sites), group_anomalies(y, sites))
+
+
+def _is_monotone_function(
+    data: CheckedTable, rows: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> bool:
+    """Return whether a complete `x` only rises or only falls with `y`, in too many rows for chance.
+
+    Rows with the same `y` may have any `x`, because the observation may be rounded.
+    """
+    # Several leads that share an observation are only one piece of evidence.
+    _, distinct = np.unique(data.observation_keys(rows), return_index=True)
+    rows, x, y = rows[distinct], x[distinct], y[distinct]
+    if _count_outside_mode(x) < _MIN_CLASS_ROWS:
+        return False
+    if _count_distinct(x) == 2:
+        # A flag is a threshold if its two sets of observations meet without overlapping. If they
+        # lie far apart, it marks two regimes, such as a valley and a summit.
+        first, second = y[x == x.min()], y[x == x.max()]
+        gap = max(first.min() - second.max(), second.min() - first.max())
+        is_ordered = len(y) >= _MIN_THRESHOLD_ROWS and 0 < gap <= _MAX_THRESHOLD_GAP * y.std()
+    else:
+        is_ordered = _count_outside_mode(y) >= _MIN_ORDERED_ROWS and any(
+            (np.diff(signed[np.lexsort((signed, y))]) >= 0).all() for signed in (x, -x)
+        )
+    return bool(is_ordered) and not _is_fixed_by_site_and_hour(data, rows, x)
+
+
+def _is_fixed_by_site_and_hour(data: CheckedTable, rows: np.ndarray, x: np.ndarray) -> bool:
+    """Return whether a column with few values mostly depends on the site and the hour of the day.
+
+    Such a column is known in advance, even if it separates the observations as perfectly as a flag
+    for daylight separates irradiances.
+    """
+    is_known = ~np.isnan(x)
+    rows, x = rows[is_known], x[is_known]
+    groups = data.sites[rows].astype(int) * 24
+    if "valid_time" in data:
+        groups += data.table["valid_time"].take(rows).dt.hour.fillna(0).to_numpy(int)
+    degrees_of_freedom = len(x) - _count_distinct(groups)
+    if degrees_of_freedom < _MIN_ROWS or _count_distinct(x) > _MAX_CLASSES:
+        return False
+    ranked = ranks(x)
+    residuals = group_anomalies(ranked, pd.factorize(groups)[0])
+    return bool(residuals @ residuals / degrees_of_freedom < _MAX_UNEXPLAINED_SHARE * ranked.var())
+
+
+def _find_error_functions(
+    data: CheckedTable, predictors: list[str], rows: np.ndarray, y: np.ndarray
+) -> dict[str, str]:
+    """Return the predictors that follow a forecast's error, each with the name of that forecast.
+
+    The forecast may be any numeric column, whether the model uses it or not.
+    """
+    forecasts = data.cached(detect_gross_errors).departures.ranking[:_MAX_FORECASTS]
+    if not forecasts or not predictors:
+        return {}
+    names = list(dict.fromkeys([*forecasts, *predictors]))
+    x, y = data.matrix(names, rows[:_ERROR_SAMPLE_ROWS]), y[:_ERROR_SAMPLE_ROWS]
+    min_spread = _MIN_SPREAD_RATIO * y.std()
+    candidates = []
+    for forecast in range(len(forecasts)):
+        error = y - x[:, forecast]
+        if _has_both_signs(error) and x[~np.isnan(error), forecast].std() >= min_spread:
+            columns = _find_sign_functions(x, error) + _find_size_functions(x, forecast, error)
+            candidates += [(column, forecast) for column in columns]
+    # A forecast must rise with `y`. If b = y - a, then also a = y - b, and of two such columns the
+    # one that follows `y` better is taken as the forecast.
+    skill = {forecast: _spearman(x[:, forecast], y) for _, forecast in candidates}
+    candidates = [pair for pair in candidates if skill[pair[1]] > 0]
+    candidates.sort(key=lambda pair: -skill[pair[1]])
+    sources: dict[int, int] = {}
+    for column, forecast in candidates:
+        values = x[:, column]
+        # A column that closely follows the forecast or the observations is just another forecast.
+        similarity = max(abs(_spearman(values, x[:, forecast])), abs(_spearman(values, y)))
+        has_evidence = _has_both_signs((y - x[:, forecast])[~np.isnan(values)])
+        if forecast not in sources and similarity < _DUPLICATE_CORRELATION and has_evidence:
+            sources.setdefault(column, forecast)
+    return {
+        names[column]: names[forecast]
+        for column, forecast in sources.items()
+        if names[column] in predictors
+    }
+
+
+def _spearman(first: np.ndarray, second: np.ndarray) -> float:
+    """Return Spearman's rank correlation of two vectors."""
+    return float(correlations(ranks(first)[:, None], ranks(second))[0])
+
+
+def _has_both_signs(error: np.ndarray) -> bool:
+    return bool(min(np.count_nonzero(error > 0), np.count_nonzero(error < 0)) >= _MIN_ROWS)
+
+
+def _find_sign_functions(x: np.ndarray, error: np.ndarray) -> list[int]:
+    """Return the columns that lie on one side of a neutral value exactly when `error` is positive.
+
+    A flag that marks a change of bias does so too, but has only one value on each side. And if no
+    error is near 0, the sign shows a regime that may be known in advance.
+    """
+    positive, negative = x.T.compress(error > 0, axis=1), x.T.compress(error < 0, axis=1)
+    minima = np.array([np.fmin.reduce(positive, axis=1), np.fmin.reduce(negative, axis=1)])
+    maxima = np.array([np.fmax.reduce(positive, axis=1), np.fmax.reduce(negative, axis=1)])
+    neutral = _NEUTRAL_VALUES[:, None, None]  # The axes are (neutral values, signs, columns).
+    is_separated = ((maxima[::-1] <= neutral) & (neutral <= minima)).any(axis=(0, 1))
+    columns = np.flatnonzero(is_separated & (maxima > minima).all(axis=0))
+    if len(columns) and np.nanmin(np.abs(error)) > np.nanmedian(np.abs(error)) / 4:
+        return []
+    return columns.tolist()
+
+
+def _find_size_functions(x: np.ndarray, forecast: int, error: np.ndarray) -> list[int]:
+    """Return the columns that follow the absolute `error` of the column `forecast` too closely.
+
+    On dry days the absolute error equals the forecast, so a column can follow it innocently. It
+    must either follow it exactly, or be unrelated to both the forecast and the signed error.
+    """
+    size = np.abs(error)
+    # Ranking every column is slow, so first pair each smaller error with a larger one. A column
+    # with a rank correlation near 1 rises with the error in far more than nine of ten pairs.
+    order = size.argsort()[: np.count_nonzero(~np.isnan(size))]
+    half = len(order) // 2
+    steps = x.T.take(order[-half:], axis=1) - x.T.take(order[:half], axis=1)
+    columns = []
+    for column in np.flatnonzero((steps > 0).sum(axis=1) > 9 * (steps < 0).sum(axis=1)).tolist():
+        values = x[:, column]
+        with_size = _spearman(values, size)
+        if with_size > _SCORE_CORRELATION:
+            with_sign = abs(_spearman(values, error))
+            with_forecast = abs(_spearman(values, x[:, forecast]))
+            is_exact = with_size > _EXACT_CORRELATION and with_sign < _DUPLICATE_CORRELATION
+            if is_exact or max(with_sign, with_forecast) < _UNRELATED_CORRELATION:
+                columns.append(column)
+    return columns
+
+
+def _find_linear_combination(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the columns of which `y` is an exact linear combination. There are usually none."""
+    no_columns = np.zeros(0, dtype=int)
+    is_missing = np.isnan(x)
+    columns = np.flatnonzero(is_missing.sum(axis=0) <= (1 - _MIN_COVERAGE) * len(y))
+    is_complete = ~is_missing[:, columns].any(axis=1)
+    x, y = x.T[columns].compress(is_complete, axis=1).T, y[is_complete]
+    # Any `y` is a linear combination of as many columns as it has distinct values.
+    max_terms = _count_distinct(y) - _MIN_ROWS
+    if max_terms < 2 or not len(columns):
+        return no_columns
+    design, target = _normalize(x), _normalize(y)
+    products = design.T @ target
+    strongest = (-np.abs(products)).argsort(kind="stable")[: max(max_terms, len(y) // 4)]
+    design = design[:, strongest]
+    # The tiny ridge penalty keeps the equations solvable when columns are collinear.
+    gram = design.T @ design + 1e-10 * np.eye(len(strongest))
+    weights = np.linalg.solve(gram, products[strongest])
+    is_needed = np.abs(weights) > 10 * _TOLERANCE
+    if np.linalg.norm(target - design @ weights) < _TOLERANCE and is_needed.sum() <= max_terms:
+        return np.sort(columns[strongest[is_needed]])
+    return no_columns
+
+
+def _normalize(values: np.ndarray) -> np.ndarray:
+    """Center each column and scale it to unit length, unless it is constant."""
+    centered = values - values.sum(axis=0) / len(values)
+    lengths = np.sqrt((centered * centered).sum(axis=0))
+    return centered / np.where(lengths > 0, lengths, 1.0)

@@ -1,0 +1,83 @@
+"""Checks of the columns that say where and when a forecast is valid.
+
+A role is the standard meaning of a key column, such as `station` or `lead_hours`. The user assigns
+one to a column with another name through the `roles` argument. The lead is the time from the start
+of a weather model's run (`init_time`) to the time that it forecasts (`valid_time`).
+"""
+
+import re
+
+import numpy as np
+
+from bayespp.checks.checked_table import CheckedTable
+from bayespp.checks.findings import Finding
+from bayespp.errors import format_count, format_list
+from bayespp.table.columns import describe_rows, normalize_name
+from bayespp.table.labels import format_label, natural_order
+from bayespp.table.roles import ELEVATIONS, LATITUDES, coordinate_columns, elevation_columns
+
+_POSITION_NAMES = {*LATITUDES, *ELEVATIONS}  # A longitude counts only beside a latitude.
+_MAX_METRES = 50.0  # At the usual lapse rate, this change of height is a third of a kelvin.
+_MAX_DEGREES = 0.02  # This is about 2 km, and more than rounding to minutes of arc can explain.
+_MAX_ROUNDED_DEGREES = 0.0501  # This applies if one position is given in tenths of a degree.
+_LEAD_NAME = re.compile(
+    r"lead.*|step.*|fhr|fhour|horizon.*|forecast_(period|hour|step)s?", re.IGNORECASE
+)
+
+
+def check_moved_stations(data: CheckedTable) -> list[Finding]:
+    """Report the stations whose latitude, longitude or elevation changes within the table."""
+    if "station" not in data or _POSITION_NAMES.isdisjoint(map(normalize_name, data.dtypes)):
+        return []
+    elevation_names = elevation_columns(data.table)
+    # Each weather model may give the position of its own nearest grid point.
+    groups = data.group_codes(["station", "model"]) if "model" in data else data.stations
+    changed_names = []
+    rows = np.zeros(len(data), dtype=bool)
+    for name in [*coordinate_columns(data.table), *elevation_names]:
+        low, high = _group_extremes(data.measurements(name), groups)
+        has_moved = high - low > _MAX_METRES if name in elevation_names else _are_apart(low, high)
+        if has_moved.any():
+            moved_rows = has_moved[groups] & (data.stations > 0)
+            changed_names += [name] if moved_rows.any() else []
+            rows |= moved_rows
+    if not changed_names:
+        return []
+    stations = sorted(map(format_label, data.table["station"][rows].unique()), key=natural_order)
+    message = (
+        f"{format_count(len(stations), 'station')} ({format_list(stations)}) moved: "
+        f"{format_list(f'`{name}`' for name in changed_names)} changed "
+        f"{describe_rows(data.table.index, rows)}. What a model learns at one place may not hold "
+        "at the next. Give each place its own `station`, or correct the values."
+    )
+    return [Finding("moved_station", message, tuple(changed_names), rows)]
+
+
+def _group_extremes(values: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the minimum and maximum of each group, which are NaN if it has no values."""
+    low, high = np.full((2, groups.max(initial=0) + 1), np.nan)
+    np.fmin.at(low, groups, values)
+    np.fmax.at(high, groups, values)
+    return low, high
+
+
+def _are_apart(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return whether angles in degrees are different positions. -10 and 350 are the same one."""
+    distance = np.abs((high - low + 180) % 360 - 180)
+    is_rounded = (np.round(low, 1) == low) | (np.round(high, 1) == high)
+    return distance > np.where(is_rounded, _MAX_ROUNDED_DEGREES, _MAX_DEGREES)
+
+
+def check_unnamed_lead(data: CheckedTable) -> list[Finding]:
+    """Report a column that looks like the lead but has no role, so that valid times are unknown."""
+    if "init_time" not in data or "valid_time" in data:
+        return []
+    for name in data.table.columns:
+        if _LEAD_NAME.fullmatch(name) and data.table[name].nunique() > 1:
+            message = (
+                f"`{name}` looks like the lead time, but has no role. Without it, bayespp cannot "
+                "tell which runs share an observation, which makes scores look better than they "
+                f'are. Pass `roles={{"lead_hours": "{name}"}}`.'
+            )
+            return [Finding("unnamed_lead", message, (name,))]
+    return []

@@ -1,0 +1,340 @@
+"""The base class of all models, and functions that work on models nested in one another.
+
+A model is a frozen dataclass that describes a forecasting method. Its fields may hold other models,
+which are its children: `Adaptive(EMOS(...))` has one. `ModelBase` holds the fields that all models
+share. Its subclass `Model`, in `model.py`, adds the code that fits; the two are separate because
+that code depends on `Fit`, which in turn refers to its model.
+"""
+
+import dataclasses
+import hashlib
+import inspect
+import math
+import re
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar, Generic, Literal, Self, TypeVar
+
+import pandas as pd
+
+from bayespp.engine.context import Context
+from bayespp.engine.fields import Names, NonNegativeInt, Positive, flatten_lists, validate_fields
+from bayespp.engine.functions import Function, FunctionName, functions_by_name, name_of_function
+from bayespp.engine.requirements import Requirements
+from bayespp.errors import SpecError
+from bayespp.io.read import Source
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.storage.records import Record, Recorded, State
+from bayespp.table.columns import ColumnType
+from bayespp.table.roles import KeyColumns, role_aliases
+from bayespp.warning_codes import CHECK_CODES, codes_turned_off
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+FitType_co = TypeVar("FitType_co", covariant=True)
+ModelType = TypeVar("ModelType", bound="ModelBase")
+
+MODEL_CLASSES: dict[str, type["ModelBase"]] = {}  # Every model class, by its `kind`.
+
+_ARGS_SECTION = re.compile(r"^Args:\n((?: {4}.*(?:\n|$))+)", re.MULTILINE)
+_ARGS_ENTRY = re.compile(r"^ {4}(\w+):.*(?:\n {5,}.*)*", re.MULTILINE)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelBase(Recorded, ABC, Generic[FitType_co]):
+    """The fields and the structure that all models share.
+
+    Args:
+        by: the columns whose groups each get a fit of their own.
+        roles: for each role, the table's own name or names, as in `{"valid_time": "date"}`.
+        members: names or globs of member columns; in a table with a `member` column, the one
+            column of values. They give `ens_mean`, `ens_sd`, `ens_min` and `ens_max`.
+        member_power: the power to which the members are raised before those statistics.
+        units: the unit of the response and the forecast. By default it is the one that the table
+            declares.
+        seed: the seed of methods that draw random numbers. Every group uses the same one.
+        column_units: for each column, the unit in which the model takes it. A table that declares
+            another is converted. Training adds the units that its table declares.
+        column_types: for each column, "number" or "category", to override the type that is
+            guessed from its values. It applies to all models that are nested in one another.
+        gross_errors: what to do with observations that look like gross errors: "warn" about them,
+            "omit" them from training, or "keep" them without a warning.
+        checks: True runs all checks of the data, and False none. A list of warning codes, such as
+            `["leak"]`, turns those off. Checks only warn, and never change a forecast.
+    """
+
+    kind: ClassVar[str]  # The name of the model type in specs and model files.
+    _source_hash: ClassVar[str]  # A hash of the file that defined a user's class, at that time.
+
+    by: Names | None = None
+    roles: Mapping[str, Names] | None = None
+    members: Names | None = None
+    member_power: Positive = 1.0
+    units: str | None = None
+    seed: NonNegativeInt = 0
+    column_units: Mapping[str, str] | None = None
+    gross_errors: Literal["warn", "omit", "keep"] = "warn"
+    column_types: Mapping[str, ColumnType] | None = None
+    checks: bool | Names = True
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.__doc__ = _docstring_with_inherited_args(cls)
+        cls._source_hash = "" if is_built_in(cls) else _hash_source_file(cls)
+        if "kind" in vars(cls):
+            _register(cls)
+
+    def __new__(cls, *arguments: object, **fields: object) -> Self:
+        if "__dataclass_fields__" not in vars(cls) and set(inspect.get_annotations(cls)) - {"kind"}:
+            raise SpecError(f"Put `@dataclass(frozen=True)` above the class {cls.__name__}.")
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        if not hasattr(self, "kind"):
+            raise SpecError(
+                f"The class {type(self).__name__} needs a name for specs and model files. "
+                'Add a line such as `kind = "my_method"`.'
+            )
+        validate_fields(self)
+        role_aliases(self.roles)
+        if not isinstance(self.checks, bool):
+            codes_turned_off(self.checks)
+
+    @abstractmethod
+    def fit(
+        self, data: Source, *, client: "Client | None" = None, checkpoint: PathLike | None = None
+    ) -> FitType_co: ...
+
+    @abstractmethod
+    def fit_table(self, table: pd.DataFrame, context: Context) -> FitType_co: ...
+
+    @abstractmethod
+    def fit_within(self, table: pd.DataFrame, context: Context) -> FitType_co: ...
+
+    @abstractmethod
+    def restore(self, state: State) -> FitType_co: ...
+
+    @property
+    def response_column(self) -> str:
+        """The observed column's name: by default the field `response`, or the first child's."""
+        if isinstance(response := getattr(self, "response", None), str):
+            return response
+        if self.children:
+            return self.children[0].response_column
+        raise SpecError(
+            f"{type(self).__name__} does not say what it forecasts. Add a field `response: str`."
+        )
+
+    @property
+    def children(self) -> list["ModelBase[FitType_co]"]:
+        """The models that this one's fields hold, singly or in lists and dictionaries."""
+        children: list[ModelBase[FitType_co]] = []
+        _map_models(_field_values(self), children.append)
+        return children
+
+    @property
+    def learns_over_time(self) -> bool:
+        """Whether the fit keeps its rows and can `update`: by default, whether a child does."""
+        return any(child.learns_over_time for child in self.children)
+
+    def to_spec(self) -> dict[str, object]:
+        """Describe the model by a dictionary of numbers, text, lists and dictionaries.
+
+        Returns:
+            The dictionary from which `from_spec` builds this model again.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> spec = bpp.Climatology("obs", days=15).to_spec()
+            >>> spec["kind"], spec["days"]
+            ('climatology', 15)
+        """
+        spec: dict[str, object] = {"kind": self.kind}
+        for field in sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only)):
+            if field.init and not (getattr(self, field.name) is None and field.default is None):
+                spec[field.name] = _to_spec_value(getattr(self, field.name))
+        for name, function in self._requirements.functions.items():
+            spec[name] = FunctionName.of(function)
+        return spec
+
+    def _declare_requirements(self) -> Requirements:
+        """Return what the model needs. Built-in models override this; users get these defaults."""
+        children = [child._requirements for child in self.children]
+        return Requirements(
+            needs_each_member=not is_built_in(type(self)),
+            keeps_history=self.learns_over_time,
+            has_fixed_parameters=bool(children) or not self.learns_over_time,
+            excludes_leaks=bool(children) and all(child.excludes_leaks for child in children),
+            bounds=(
+                max((child.bounds[0] for child in children), default=-math.inf),
+                min((child.bounds[1] for child in children), default=math.inf),
+            ),
+        )
+
+    def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns of `table` that this model forecasts from, apart from its members.
+
+        By default these are all the texts in the fields that a subclass adds. Those that name no
+        column are ignored by the caller.
+        """
+        shared = {field.name for field in dataclasses.fields(ModelBase)}
+        values = [value for name, value in _field_values(self).items() if name not in shared]
+        return [item for item in flatten_lists(values) if isinstance(item, str)]
+
+    @property
+    def _title(self) -> str:
+        """What the model forecasts, for the heading of a fit's summary."""
+        return self.response_column
+
+    @cached_property
+    def _requirements(self) -> Requirements:
+        return self._declare_requirements()
+
+    @cached_property
+    def _key_columns(self) -> KeyColumns:
+        """The `roles` and `by` of this model and of all models inside it."""
+        declared = KeyColumns(role_aliases(self.roles), tuple(self.by or ()))
+        return KeyColumns.merge([declared, *(child._key_columns for child in self.children)])
+
+    def _record(self) -> Record:
+        """Return what a model file stores about this model."""
+        if "kind" not in vars(type(self)):
+            raise SpecError(
+                f"{type(self).__name__} would be loaded as its base class, `{self.kind}`. "
+                "Give the class a `kind` of its own."
+            )
+        fields = _field_values(self)
+        for name, function in self._requirements.functions.items():
+            fields[name] = name_of_function(function)
+        return Record("model", {"kind": self.kind, "fields": fields})
+
+
+def is_built_in(cls: type) -> bool:
+    """Return whether a class is part of bayespp, as opposed to a user's."""
+    return cls.__module__.startswith("bayespp.")
+
+
+def walk_models(model: ModelBase[FitType_co]) -> Iterator[ModelBase[FitType_co]]:
+    """Yield a model and all the models inside it, outermost first."""
+    yield model
+    for child in model.children:
+        yield from walk_models(child)
+
+
+def replace_fields(model: ModelType, **fields: object) -> ModelType:
+    """Return a copy of a model with other field values, or the model itself if none differs."""
+    changes = {
+        name: value
+        for name, value in fields.items()
+        if value is not getattr(model, name) and value != getattr(model, name)
+    }
+    return dataclasses.replace(model, **changes) if changes else model  # type: ignore[arg-type]
+
+
+def map_children(model: ModelType, transform: Callable[[ModelBase], ModelBase]) -> ModelType:
+    """Return a model in which each direct child is replaced by `transform(child)`."""
+    fields = {name: _map_models(value, transform) for name, value in _field_values(model).items()}
+    return replace_fields(model, **fields)
+
+
+def group_columns(model: ModelBase, table: pd.DataFrame) -> tuple[str, ...]:
+    """Return the columns by which this model, but not its children, splits a table into fits."""
+    implicit = [name for name in model._requirements.implicit_groups if name in table]
+    return tuple(dict.fromkeys([*implicit, *(model.by or ())]))
+
+
+def user_functions(model: ModelBase) -> dict[str, Function]:
+    """Return the user's functions in a model and in the models inside it, by name."""
+    return functions_by_name(
+        function
+        for part in walk_models(model)
+        for function in part._requirements.functions.values()
+    )
+
+
+def source_hashes(model: ModelBase) -> dict[str, str]:
+    """Return the hash of the source file of each class in a model, to compare with a worker's."""
+    return {type(part).__name__: part._source_hash for part in walk_models(model)}
+
+
+def disabled_checks(model: ModelBase) -> frozenset[str]:
+    """Return the warning codes that a model, or any model inside it, turns off."""
+    settings = [part.checks for part in walk_models(model)]
+    lists = [codes for codes in settings if not isinstance(codes, bool)]
+    return frozenset(CHECK_CODES if False in settings else ()).union(*lists)
+
+
+def _field_values(model: ModelBase) -> dict[str, object]:
+    fields = dataclasses.fields(model)
+    return {field.name: getattr(model, field.name) for field in fields if field.init}
+
+
+def _map_models(value: object, transform: Callable[[ModelBase], object]) -> object:
+    """Apply `transform` to each model in a field's value. Return the value itself if unchanged."""
+    if isinstance(value, ModelBase):
+        return transform(value)
+    if isinstance(value, Mapping):
+        mapped = {key: _map_models(item, transform) for key, item in value.items()}
+        return value if all(mapped[key] is value[key] for key in value) else mapped
+    if isinstance(value, tuple | list):
+        items = [_map_models(item, transform) for item in value]
+        return value if all(new is old for new, old in zip(items, value, strict=True)) else items
+    return value
+
+
+def _to_spec_value(value: object) -> object:
+    """Convert a field's value to what TOML and JSON can hold, with each model as its spec."""
+    if isinstance(value, ModelBase):
+        return value.to_spec()
+    if isinstance(value, Mapping):
+        return {key: _to_spec_value(item) for key, item in value.items()}
+    return [_to_spec_value(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+def _hash_source_file(cls: type) -> str:
+    """Return a hash of the file that defines a class, or "" if it has none, as in a notebook."""
+    path = Path(getattr(sys.modules.get(cls.__module__), "__file__", None) or "")
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else ""
+
+
+def _register(cls: type[ModelBase]) -> None:
+    """Enter a class in `MODEL_CLASSES`.
+
+    A user's class may replace one with the same name, as happens when a notebook cell runs again.
+    """
+    if not isinstance(cls.kind, str) or not cls.kind:
+        raise SpecError(f'The `kind` of {cls.__name__} must be text, such as "my_method".')
+    existing = MODEL_CLASSES.get(cls.kind)
+    if existing is not None and (existing.__name__ != cls.__name__ or is_built_in(existing)):
+        raise SpecError(
+            f"The kind `{cls.kind}` is taken by {existing.__module__}.{existing.__name__}. "
+            f"Choose another for {cls.__name__}."
+        )
+    MODEL_CLASSES[cls.kind] = cls
+
+
+def _docstring_with_inherited_args(cls: type) -> str | None:
+    """Return a class's docstring with its bases' `Args` appended, so that `help` lists them all."""
+    if not cls.__doc__:
+        return None
+    text = inspect.cleandoc(cls.__doc__)
+    entries = _args_entries(text)
+    for base in cls.__bases__:
+        for name, entry in _args_entries(inspect.cleandoc(base.__doc__ or "")).items():
+            entries.setdefault(name, entry)
+    section = "Args:\n" + "\n".join(entries.values()) + "\n"
+    if old_section := _ARGS_SECTION.search(text):
+        return text[: old_section.start()] + section + text[old_section.end() :]
+    before, heading, example = text.partition("Example:\n")
+    return f"{before.rstrip()}\n\n{section}\n{heading}{example}".rstrip()
+
+
+def _args_entries(docstring: str) -> dict[str, str]:
+    """Return the text of each entry in a docstring's `Args` section, by argument name."""
+    section = _ARGS_SECTION.search(docstring)
+    return {entry[1]: entry[0] for entry in _ARGS_ENTRY.finditer(section[1])} if section else {}

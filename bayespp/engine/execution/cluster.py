@@ -1,0 +1,226 @@
+"""Run tasks on a Dask cluster, whose workers may die or have another version of the code.
+
+A task works on independent groups, such as stations. A group that kills its worker is reported as
+failed, and the others still finish. A worker that cannot run our code returns an explanation as a
+string, which is raised here as an error.
+"""
+
+import importlib
+import pickle
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from bayespp.engine.execution.tasks import Result, Task, TaskOutcome
+from bayespp.errors import BayesppError
+from bayespp.families.custom import CustomFamily
+from bayespp.families.registry import user_families
+from bayespp.runtime import import_optional, thread_count
+from bayespp.version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client, Future, as_completed
+
+_WORKER_DIED = (
+    "Its worker died each time that it ran, perhaps for lack of memory. Give the workers more "
+    "memory, or run this group without a cluster."
+)
+_LOCAL_CLUSTER_NAME = "bayespp"  # This marks a cluster that `connect_to_cluster` started.
+_POLL_SECONDS = 0.005
+_LOCAL_FETCH_SECONDS = 20  # A finished result on this machine that takes longer has been lost.
+
+
+def _import_distributed() -> ModuleType:
+    return import_optional("distributed", "A cluster", "'dask[distributed]'")
+
+
+def run_on_cluster(
+    client: "Client", tasks: Iterable[tuple[int, Task[Result]]]
+) -> Iterator[tuple[int, TaskOutcome[Result]]]:
+    """Submit indexed tasks, and yield each index with its outcome as soon as it is ready."""
+    for reply in client.run(_with_version_check(None), on_error="ignore").values():
+        _raise_if_refusal(reply)
+    completed = _import_distributed().as_completed(loop=client.loop)
+    pending: dict[Future, tuple[int, Task[Result]]] = {}
+    killed: list[tuple[int, Task[Result]]] = []
+
+    def collect(max_pending: int) -> Iterator[tuple[int, TaskOutcome[Result]]]:
+        while len(pending) > max_pending:
+            future = _wait_for_next(client, completed)
+            index, task = pending.pop(future)
+            if (outcome := _fetch_outcome(client, future)) is None:
+                killed.append((index, task))
+            else:
+                yield index, outcome
+
+    for index, task in tasks:
+        future = _submit(client, task)
+        pending[future] = index, task
+        completed.add(future)
+        # Two tasks per worker thread keep the workers busy without sending all the data at once.
+        yield from collect(max_pending=2 * max(sum(client.nthreads().values()), 2) - 1)
+    yield from collect(max_pending=0)
+    # Dask blames every task that a dying worker held, so each of them is retried alone.
+    for index, task in killed:
+        yield index, _retry_alone(client, task)
+
+
+def _retry_alone(client: "Client", task: Task[Result]) -> TaskOutcome[Result]:
+    """Run a task while no other runs. If its worker dies again, retry each half of its groups."""
+    completed = _import_distributed().as_completed([_submit(client, task)], loop=client.loop)
+    if (outcome := _fetch_outcome(client, _wait_for_next(client, completed))) is not None:
+        return outcome
+    if len(task) == 1:
+        return TaskOutcome(task.failure_results(_WORKER_DIED), [])
+    first, second = (_retry_alone(client, half) for half in task.split_in_half())
+    return TaskOutcome(first.results + second.results, first.warnings + second.warnings)
+
+
+def _submit(client: "Client", task: Task[Result]) -> "Future":
+    import cloudpickle
+
+    call = partial(_run_on_worker, task, dict(user_families), task.source_hashes())
+    return client.submit(_with_version_check(cloudpickle.dumps(call)), pure=False)
+
+
+def _run_on_worker(
+    task: Task[Result], families: dict[str, CustomFamily], expected_hashes: dict[str, str]
+) -> TaskOutcome[Result] | str:
+    """Run a task on a worker, or explain that the worker has other code for a user's class.
+
+    `families` are the distribution families that the user registered in the calling process.
+    """
+    for name, source_hash in task.source_hashes().items():
+        if source_hash != expected_hashes[name]:
+            return (
+                f"A worker has other code for {name} than this process. Give it the same file, and "
+                "restart it, as with `client.restart()`."
+            )
+    user_families.update(families)
+    return task.execute()
+
+
+def _wait_for_next(client: "Client", completed: "as_completed") -> "Future":
+    """Return the next finished future. Polling notices if no worker is left to finish one."""
+    while not completed.has_ready():
+        _raise_if_no_workers(client)
+        time.sleep(_POLL_SECONDS)
+    return next(completed)
+
+
+def _fetch_outcome(client: "Client", future: "Future") -> TaskOutcome | None:
+    """Return a finished task's outcome, or None if Dask gave up because its workers kept dying."""
+    while True:
+        try:
+            reply = future.result(_LOCAL_FETCH_SECONDS if _is_local_cluster(client) else None)
+        except _import_distributed().KilledWorker:
+            return None
+        except TimeoutError:  # The result was lost with its worker, and Dask is recomputing it.
+            if future.status == "error" and isinstance(future.exception(), TimeoutError):
+                raise
+            _raise_if_no_workers(client)
+        else:
+            _raise_if_refusal(reply)
+            return reply
+
+
+def _is_local_cluster(client: "Client") -> bool:
+    return getattr(client.cluster, "name", None) == _LOCAL_CLUSTER_NAME
+
+
+def _raise_if_no_workers(client: "Client") -> None:
+    """Raise an error if our local cluster has lost all workers. A user's cluster may gain more."""
+    if _is_local_cluster(client) and not client.cluster.workers:
+        raise BayesppError(
+            "Every worker has died and could not be restarted, perhaps for lack of memory. Run "
+            "the command again with fewer `--workers`, or without that option."
+        )
+
+
+def _raise_if_refusal(reply: object) -> None:
+    """Raise an error if a worker replied with a string, which explains why it cannot run a task."""
+    if isinstance(reply, str):
+        raise BayesppError(reply)
+
+
+def _with_version_check(pickled_call: bytes | None) -> Callable[[], object]:
+    """Return a function that checks a worker's version of bayespp, and then makes the call, if any.
+
+    The function is a closure that refers to nothing in bayespp, so that any worker can unpickle it.
+    """
+    local_version = __version__
+
+    def bayespp_task() -> object:
+        """Return the call's result, or a string that explains why this worker cannot make it."""
+        try:
+            worker_version = importlib.import_module("bayespp").__version__
+        except (ImportError, AttributeError):
+            return (
+                f"A worker does not have bayespp. Install version {local_version} on every worker."
+            )
+        if worker_version != local_version:
+            return (
+                f"A worker has bayespp version {worker_version}, and this process has "
+                f"{local_version}. Results could differ, so install the same version on every "
+                "worker."
+            )
+        try:
+            call = None if pickled_call is None else pickle.loads(pickled_call)
+        except (ImportError, AttributeError) as error:
+            return (
+                f"A worker cannot find the model's code ({error}). Install its module on every "
+                "worker, or send it with `client.upload_file`."
+            )
+        return None if call is None else call()
+
+    return bayespp_task
+
+
+@contextmanager
+def connect_to_cluster(workers: int | None, scheduler: str | None) -> Iterator["Client | None"]:
+    """Yield a Dask client, or None if both arguments are None.
+
+    Args:
+        workers: the number of worker processes for a new cluster on this machine.
+        scheduler: the address of a running scheduler, used if `workers` is None.
+    """
+    if workers is None and scheduler is None:
+        yield None
+        return
+    distributed = _import_distributed()
+    if workers is None:
+        try:
+            client = distributed.Client(scheduler, timeout=20)
+        except (OSError, ValueError) as error:
+            raise BayesppError(
+                f"No Dask scheduler answers at {scheduler} ({error}). Check the address."
+            ) from error
+        with client:
+            yield client
+        return
+    import dask
+
+    # JAX runs threads of its own, so a forked worker could deadlock.
+    with dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}):
+        local = distributed.LocalCluster(
+            name=_LOCAL_CLUSTER_NAME,
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=50,
+            env={
+                "BAYESPP_THREADS": str(max(thread_count() // workers, 1)),
+                "BAYESPP_PROGRESS": "0",
+            },
+        )
+        try:
+            with distributed.Client(local) as client:
+                yield client
+        finally:
+            with suppress(TimeoutError):  # A worker that is slow to exit must not lose the result.
+                local.close()

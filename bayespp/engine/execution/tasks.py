@@ -1,0 +1,83 @@
+"""The unit of work that can run in this process, in a thread or on a Dask worker.
+
+A task works on one or more independent groups, such as stations. If it fails, it is split in half
+repeatedly until the failing groups are found, so that they do not take the others with them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from bayespp.errors import BayesppError, WarningRecord, collect_warnings, replay_warnings
+from bayespp.runtime import single_blas_thread
+
+Result = TypeVar("Result")
+
+
+class TaskOutcome(NamedTuple, Generic[Result]):
+    """A task's results, with the warnings that it raised wherever it ran."""
+
+    results: list[Result]
+    warnings: list[WarningRecord]
+
+
+class Task(ABC, Generic[Result]):
+    """Work on some groups. The defaults suit a task with a single group, which cannot be split.
+
+    How work is divided into tasks must depend only on the data, never on the number of workers, so
+    that results and checkpoints are the same on every machine.
+    """
+
+    @abstractmethod
+    def run(self) -> list[Result]:
+        """Do the work for all the groups. Any exception counts as a failure."""
+
+    @abstractmethod
+    def failure_results(self, reason: str) -> list[Result]:
+        """Return what stands in for the results of a single group that failed."""
+
+    def __len__(self) -> int:
+        """Return the number of groups."""
+        return 1
+
+    def select(self, groups: Sequence[int]) -> Self:
+        """Return the task for the groups at the given positions."""
+        return self
+
+    def source_hashes(self) -> dict[str, str]:
+        """Return a hash of the source file of each user's class that the task runs, by name."""
+        return {}
+
+    def split_in_half(self) -> list[Self]:
+        """Return two tasks that each have half of the groups."""
+        return [self.select(half.tolist()) for half in np.array_split(np.arange(len(self)), 2)]
+
+    def run_one_by_one(self) -> list[Result]:
+        """Run each group as a task of its own."""
+        tasks = (self.select([group]) for group in range(len(self)))
+        return [result for task in tasks for result in task.run_isolating_failures()]
+
+    def run_isolating_failures(self) -> list[Result]:
+        """Run the groups together, and if that fails, run each half in the same way."""
+        try:
+            with collect_warnings() as warnings:  # Those of a failed attempt are discarded.
+                results = self.run()
+        except Exception as error:
+            if len(self) == 1:
+                return self.failure_results(describe_failure(error))
+            halves = self.split_in_half()
+            return [result for half in halves for result in half.run_isolating_failures()]
+        replay_warnings(warnings)
+        return results
+
+    def execute(self) -> TaskOutcome[Result]:
+        """Run the task, and return its warnings instead of issuing them."""
+        with collect_warnings() as warnings, single_blas_thread():
+            return TaskOutcome(self.run_isolating_failures(), warnings)
+
+
+def describe_failure(error: Exception) -> str:
+    """Return an exception's message, with its type unless it is one of bayespp's own."""
+    return str(error) if isinstance(error, BayesppError) else f"{type(error).__name__}: {error}"

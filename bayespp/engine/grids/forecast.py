@@ -1,0 +1,384 @@
+"""Forecast a whole grid with a fitted model, and write the result back on that grid.
+
+A grid is equivalent to a table with one row for each time key and grid point, ordered by time key
+and then by point. A time key consists of the weather model, initialization time, lead time and
+valid time. A chunk is a range of consecutive rows, which is read and forecast as one task.
+
+`Fit.predict` calls `predict_grid` when its input is a grid. A small grid is forecast at once. A
+large grid is forecast lazily: each chunk is computed when the forecast is written, so that the
+memory needed does not grow with the grid.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.base import ModelBase, is_built_in, walk_models
+from bayespp.engine.execution.runner import iterate_outcomes
+from bayespp.engine.grids.tasks import (
+    ChunkOutputs,
+    GridChunkTask,
+    attach_coordinates,
+    compute_chunk_outputs,
+    unify_warning_messages,
+)
+from bayespp.engine.training import input_columns, predictor_columns
+from bayespp.errors import SpecError, collect_warnings, format_count, format_list, replay_warnings
+from bayespp.forecast.alignment import concatenate_forecasts
+from bayespp.forecast.forecast import DEFAULT_LEVELS, Forecast
+from bayespp.forecast.quantiles import validate_levels
+from bayespp.forecast.stack import Stack
+from bayespp.io.grids.chunks import GridChunk
+from bayespp.io.grids.grid import Grid
+from bayespp.io.grids.grid_variable import GridVariable
+from bayespp.io.grids.output import (
+    GridOutputLayout,
+    GridOutputRequest,
+    OutputArrays,
+    cf_time_coordinates,
+    create_netcdf_arrays,
+    create_zarr_arrays,
+    input_time_coordinates,
+)
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.writers.forecast_files import output_format
+from bayespp.runtime import public_call
+from bayespp.table.arguments import several_numbers
+from bayespp.table.columns import find_column, normalize_name
+from bayespp.table.members import source_column, spread_columns, stated_levels
+from bayespp.table.roles import ELEVATIONS
+
+if TYPE_CHECKING:
+    import xarray
+    from distributed import Client
+
+_MAX_EAGER_ROWS = 2**19  # A grid with more rows than this is forecast lazily.
+
+
+@dataclass(frozen=True, eq=False)
+class GridPredictor:
+    """A fitted model together with the grid that it is to forecast.
+
+    Attributes:
+        model: the specification of the fitted model.
+        predict: the function that forecasts a table with the fitted model.
+        grid: the input data.
+        client: the Dask client that runs the chunks, or None to run them in this process.
+        include_members: whether the tables need a column for each ensemble member. If not, they
+            get only the members' mean, standard deviation, minimum and maximum.
+    """
+
+    model: ModelBase
+    predict: Callable[[pd.DataFrame], Forecast]
+    grid: Grid
+    client: "Client | None"
+    include_members: bool = True
+
+    def _make_task(self, chunk: GridChunk, request: GridOutputRequest | None) -> GridChunkTask:
+        """Return the task that reads and forecasts one chunk."""
+        chunk_request = self.grid.request_chunk(chunk)
+        return GridChunkTask(self.model, self.predict, self.include_members, chunk_request, request)
+
+    def forecast_chunks(
+        self, request: GridOutputRequest | None
+    ) -> Iterator[tuple[GridChunk, Forecast | ChunkOutputs]]:
+        """Yield each chunk with its result, in the order in which they finish.
+
+        The result holds the arrays that `request` asks for, such as the mean and quantiles. If
+        `request` is None, it is the chunk's `Forecast`. The warnings of all chunks are merged, and
+        are issued after the last one.
+        """
+        chunks = self.grid.chunks()
+        task_factories = [partial(self._make_task, chunk, request) for chunk in chunks]
+        warning_records = []
+        # Each task uses threads itself, so in this process the tasks run one after another.
+        outcomes = iterate_outcomes(
+            task_factories, "Forecasting the grid", self.client, threads=False
+        )
+        for index, outcome in outcomes:
+            (result,) = outcome.results
+            warning_records += outcome.warnings
+            yield chunks[index], result
+        replay_warnings(unify_warning_messages(warning_records))
+
+    def forecast_all(self) -> Forecast:
+        """Forecast every chunk, and concatenate the forecasts in the order of the rows."""
+        by_first_row = {
+            self.grid.table_rows(chunk).start: cast(Forecast, forecast)
+            for chunk, forecast in self.forecast_chunks(None)
+        }
+        return concatenate_forecasts([by_first_row[row] for row in sorted(by_first_row)])
+
+    def forecast_sample(self) -> Forecast:
+        """Forecast only the first row of grid points at the first time, without warnings.
+
+        This raises an error early if the grid does not suit the model.
+        """
+        task = self._make_task(GridChunk(slice(0, 1), slice(0, 1)), None)
+        with collect_warnings():
+            (forecast,) = task.run()
+        return cast(Forecast, forecast)
+
+
+def predict_grid(
+    predictor: GridPredictor, training_columns: Sequence[str], table: pd.DataFrame | None
+) -> "GridForecast":
+    """Forecast a grid, lazily if it is large.
+
+    Args:
+        predictor: the fitted model and the grid.
+        training_columns: columns that the model used in training, which are therefore read.
+        table: the table of the whole grid with observations joined to it, if the caller has
+            already built one. It is then forecast in place of the chunks.
+    """
+    model = predictor.model
+    if table is None:
+        predictor = _restrict_to_model_inputs(predictor, training_columns)
+        names = [variable.name for variable in predictor.grid.variables]
+        if model.learns_over_time and find_column(names, model.response_column):
+            # Such a model updates itself from the observations at earlier times of the same grid,
+            # so the chunks cannot be forecast independently.
+            table = predictor.grid.read_table(None)
+    if table is not None:
+        return GridForecast(predictor, attach_coordinates(predictor.predict(table), table))
+    if predictor.grid.n_rows <= _MAX_EAGER_ROWS:
+        return GridForecast(predictor, predictor.forecast_all())
+    return GridForecast(predictor, predictor.forecast_sample())
+
+
+def _restrict_to_model_inputs(
+    predictor: GridPredictor, training_columns: Sequence[str]
+) -> GridPredictor:
+    """Return a predictor that reads only the variables and members that the model needs.
+
+    The needs of all the models nested within the model are included.
+    """
+    model = predictor.model
+    members = [name for nested in walk_models(model) for name in nested.members or ()]
+    columns = {*training_columns, *members, *model._key_columns.by}
+    dummy_table = predictor.grid.dummy_table(columns)
+    predictor = replace(predictor, include_members=_needs_member_columns(model, dummy_table))
+    if not all(is_built_in(type(nested)) for nested in walk_models(model)):
+        return predictor  # A method that the user has written may use any column.
+    columns |= set(predictor_columns(model, dummy_table))
+    if set(map(normalize_name, columns)) & set(ELEVATIONS):
+        columns.add("elevation")  # The model may know it by a synonym, such as "altitude".
+    if not model.learns_over_time:
+        columns.discard(find_column(columns, model.response_column) or "")
+    return replace(predictor, grid=predictor.grid.select_columns(columns))
+
+
+def _needs_member_columns(model: ModelBase, table: pd.DataFrame) -> bool:
+    """Return whether a model needs the individual ensemble members, and not just their statistics.
+
+    It does if it, or a model nested within it, uses the members directly, raises them to a power,
+    takes its `members` from anything but exactly one ensemble of the grid, or has a single member
+    such as "t2m[1]" as an input. `table` only has to have the columns of the grid.
+    """
+    for nested in walk_models(model):
+        if nested._requirements.needs_each_member or nested.member_power != 1:
+            return True
+        if nested.members:
+            ensembles = set(map(source_column, spread_columns(table, nested.members)))
+            if len(ensembles) != 1:
+                return True
+    return any(name.endswith("]") for name in input_columns(model, table))
+
+
+class GridForecast(Forecast):
+    """A forecast with one row for each time key and point of a grid.
+
+    If the forecast is lazy, `write` and `to_xarray` compute it chunk by chunk on every call, and do
+    not keep the distributions. Any method that needs the distributions themselves, such as `mean`,
+    computes the whole forecast once and keeps it in memory.
+    """
+
+    _predictor: GridPredictor
+
+    def __init__(self, predictor: GridPredictor, computed: Forecast) -> None:
+        """Wrap the forecast of the whole grid, or of a sample of its rows if it is to be lazy.
+
+        A sample supplies only the description of the forecast and the names of its columns.
+        """
+        # The base class is a frozen dataclass, so attributes are set through the instance's dict.
+        vars(self).update(
+            _predictor=predictor, provenance=computed.provenance, _key_columns=computed._key_columns
+        )
+        if len(computed) == predictor.grid.n_rows:
+            vars(self)["_full_forecast"] = computed
+
+    def __reduce__(self) -> tuple:
+        """Pickle the whole forecast, computing it if necessary, but not the Dask client."""
+        return GridForecast, (replace(self._predictor, client=None), self._full_forecast)
+
+    @cached_property
+    def _full_forecast(self) -> Forecast:
+        """Compute the forecast of all rows on first use, and keep it in memory."""
+        with public_call():
+            return self._predictor.forecast_all()
+
+    @property
+    def _is_in_memory(self) -> bool:
+        return "_full_forecast" in vars(self)
+
+    @property
+    def _stack(self) -> Stack:  # type: ignore[override]
+        """Return the predictive distributions of all rows."""
+        return self._full_forecast._stack
+
+    @property
+    def keys(self) -> pd.DataFrame:  # type: ignore[override]
+        """Return the table that identifies each row by its grid point and times."""
+        return self._full_forecast.keys
+
+    def __len__(self) -> int:
+        return self._predictor.grid.n_rows
+
+    def __repr__(self) -> str:
+        return f"<Forecast of {self._size_description}>"
+
+    @property
+    def _size_description(self) -> str:
+        """Return a phrase such as "2 times on a grid of 3 × 4 points from 52N 1W"."""
+        grid = self._predictor.grid
+        return f"{format_count(len(grid.time_keys), 'time')} on a grid of {grid.geometry}"
+
+    def _at_time_index(self, index: int) -> Forecast:
+        """Return the forecast for the grid's time key at `index`, computing no other times."""
+        grid = self._predictor.grid
+        if self._is_in_memory:
+            n_points = len(grid.geometry)
+            return self[index * n_points : (index + 1) * n_points]
+        # The warnings are discarded here, because they are issued when the forecast is written.
+        with public_call(), collect_warnings():
+            one_time = replace(grid, selected_times=grid.time_keys[index : index + 1])
+            return replace(self._predictor, grid=one_time).forecast_all()
+
+    def to_xarray(
+        self,
+        quantiles: Sequence[float] = DEFAULT_LEVELS,
+        thresholds: Sequence[float] = (),
+        *,
+        members: bool = False,
+    ) -> "xarray.Dataset":
+        """Return the forecast as a Dataset with the coordinates of the input grid.
+
+        The Dataset holds the mean, the `quantiles`, the probabilities of exceeding the
+        `thresholds` and, if `members` is True, a calibrated ensemble.
+        """
+        request = self._output_request(quantiles, thresholds, members)
+        grid = self._predictor.grid
+        time_coordinates = input_time_coordinates(grid)
+        layout = GridOutputLayout.from_grid(grid, time_coordinates, request, self.provenance)
+        arrays = {
+            name: np.full(tuple(variable.sizes.values()), np.nan)
+            for name, variable in layout.variables.items()
+        }
+        self._fill_outputs(layout, request, nullcontext(arrays))
+        return layout.to_dataset(arrays)
+
+    def write(
+        self,
+        path: PathLike,
+        quantiles: Sequence[float] = DEFAULT_LEVELS,
+        thresholds: Sequence[float] = (),
+        *,
+        members: bool = False,
+    ) -> None:
+        """Write the forecast to a file, in the format that the suffix of `path` indicates.
+
+        NetCDF and Zarr get the variables of `to_xarray`, on the grid and in single precision. Any
+        other format gets a table.
+        """
+        array_creators = {"netcdf": create_netcdf_arrays, "zarr": create_zarr_arrays}
+        create_arrays = array_creators.get(output_format(path))
+        if create_arrays is None:
+            super().write(path, quantiles, thresholds, members=members)
+            return
+        request = self._output_request(quantiles, thresholds, members)
+        grid = self._predictor.grid
+        time_coordinates = cf_time_coordinates(grid)
+        layout = GridOutputLayout.from_grid(grid, time_coordinates, request, self.provenance)
+        chunk_height = grid.chunks()[0].grid_rows.stop
+        self._fill_outputs(layout, request, create_arrays(layout, path, chunk_height))
+
+    def _fill_outputs(
+        self,
+        layout: GridOutputLayout,
+        request: GridOutputRequest,
+        destination: AbstractContextManager[OutputArrays],
+    ) -> None:
+        """Compute the outputs chunk by chunk, and store them in the arrays of `destination`."""
+        with public_call(), destination as arrays:
+            results = (
+                self._outputs_from_memory(request)
+                if self._is_in_memory
+                else self._predictor.forecast_chunks(request)
+            )
+            for chunk, outputs in results:
+                layout.store_chunk(arrays, chunk, cast(ChunkOutputs, outputs))
+
+    def _outputs_from_memory(
+        self, request: GridOutputRequest
+    ) -> Iterator[tuple[GridChunk, ChunkOutputs]]:
+        """Yield each chunk with its outputs, computed from the forecast that is in memory.
+
+        If members are requested, the raw ensemble is read again to obtain its rank order.
+        """
+        grid = self._predictor.grid
+        ensemble_grid = None
+        if request.ensemble:
+            ensemble_grid = grid.select_columns([request.ensemble])
+            ensemble_grid = replace(ensemble_grid, selected_times=grid.time_keys)
+        for chunk in grid.chunks():
+            raw_ensemble = None
+            if ensemble_grid is not None:
+                with collect_warnings():  # These were issued when the forecast was computed.
+                    raw_ensemble = ensemble_grid.request_chunk(chunk).read()
+            forecast = self[grid.table_rows(chunk)]
+            yield chunk, compute_chunk_outputs(request, forecast, raw_ensemble)
+
+    def _output_request(
+        self, quantiles: Sequence[float], thresholds: Sequence[float], members: bool
+    ) -> GridOutputRequest:
+        """Validate the arguments of `write` or `to_xarray`.
+
+        The quantile levels and thresholds are sorted and made unique, because the Climate and
+        Forecast (CF) conventions require coordinates to be strictly monotonic.
+        """
+        ensemble = self._find_raw_ensemble() if members else None
+        return GridOutputRequest(
+            quantiles=sorted(set(validate_levels(quantiles).tolist())),
+            thresholds=sorted(set(several_numbers(thresholds, "thresholds", self._units))),
+            members=ensemble.members if ensemble else (),
+            ensemble=ensemble.name if ensemble else None,
+        )
+
+    def _find_raw_ensemble(self) -> GridVariable:
+        """Return the input ensemble whose rank order the calibrated members take.
+
+        This is the ensemble that the model names in `members`, or else the only ensemble that the
+        model uses. A set of quantiles does not count, because it has no meaningful rank order.
+        """
+        ensembles = {
+            variable.name: variable
+            for variable in self._predictor.grid.variables
+            if len(variable.members) > 1 and stated_levels(variable.columns) is None
+        }
+        for nested in walk_models(self._predictor.model):
+            for member_name in nested.members or ():
+                if name := find_column(ensembles, member_name):
+                    return ensembles[name]
+        if len(ensembles) != 1:
+            raise SpecError(
+                "Writing `members` requires exactly one raw ensemble, whose rank order the "
+                "calibrated members take. The ensembles of this grid that the model uses are: "
+                f"{format_list(ensembles) or 'none'}. Provide an ensemble of at least two members, "
+                "and give its name in the model's `members`."
+            )
+        return next(iter(ensembles.values()))

@@ -1,0 +1,168 @@
+"""Forecast one chunk of a grid, in this process or on a Dask worker.
+
+A grid is equivalent to a table with one row for each time and grid point, and a chunk is a range
+of consecutive rows that is read at once. A task reads its chunk, divides it into smaller blocks of
+rows, and forecasts the blocks on parallel threads.
+
+A task returns either the predictive distributions, or only the outputs that are to be written:
+the mean, quantiles, exceedance probabilities and calibrated ensemble members.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.base import ModelBase, source_hashes
+from bayespp.engine.execution.tasks import Task
+from bayespp.errors import DataError, WarningRecord
+from bayespp.forecast.alignment import concatenate_forecasts
+from bayespp.forecast.ensemble import quantiles_in_rank_order
+from bayespp.forecast.forecast import Forecast
+from bayespp.io.grids.chunks import ChunkRequest, ChunkValues
+from bayespp.io.grids.output import GridOutputRequest
+from bayespp.runtime import map_threads
+from bayespp.table.rows import HASH_MULTIPLIER
+
+_ROWS_PER_BLOCK = 2**17  # The size is fixed, so results do not depend on the number of threads.
+
+# The values of each output variable by name. An array has one column per table row, and one row
+# per quantile level, threshold or member. The mean has a single row.
+ChunkOutputs = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class GridChunkTask(Task[Forecast | ChunkOutputs]):
+    """A task that reads and forecasts one chunk of a grid.
+
+    The base class is designed for several independent groups of rows, such as stations, of which
+    some may fail. A chunk counts as a single group, and its failure is always an error.
+
+    Attributes:
+        model: the specification of the fitted model.
+        predict: the function that forecasts a table with the fitted model.
+        include_members: whether the table needs a column for each ensemble member. If not, it
+            gets only the members' mean, standard deviation, minimum and maximum.
+        chunk_request: the instructions for reading the chunk.
+        output_request: the outputs to compute, or None to return the `Forecast` itself.
+    """
+
+    model: ModelBase
+    predict: Callable[[pd.DataFrame], Forecast]
+    include_members: bool
+    chunk_request: ChunkRequest
+    output_request: GridOutputRequest | None
+
+    def source_hashes(self) -> dict[str, str]:
+        """Return hashes of the model's source code, to check that a worker has the same code."""
+        return source_hashes(self.model)
+
+    def failure_results(self, reason: str) -> list[Forecast | ChunkOutputs]:
+        """Raise the reason for a failure, because there is no substitute for a missing chunk."""
+        raise DataError(reason)
+
+    def run_isolating_failures(self) -> list[Forecast | ChunkOutputs]:
+        """Run the task without catching errors, so that any error ends the whole forecast."""
+        return self.run()
+
+    def run(self) -> list[Forecast | ChunkOutputs]:
+        """Read and forecast the chunk, and return a list that holds the single result."""
+        values = self.chunk_request.read()
+        blocks = _split_into_blocks(values.n_rows)
+
+        def forecast_block(block: slice) -> Forecast:
+            table = values.to_table(block, self.include_members)
+            return attach_coordinates(self.predict(table), table)
+
+        request = self.output_request
+        if request is None:
+            return [concatenate_forecasts(list(map_threads(forecast_block, blocks)))]
+        outputs = map_threads(
+            lambda block: _block_outputs(request, forecast_block(block), values, block), blocks
+        )
+        return [_concatenate_outputs(list(outputs))]
+
+
+def attach_coordinates(forecast: Forecast, table: pd.DataFrame) -> Forecast:
+    """Add the table's `lat` and `lon` to the columns that identify the forecast's rows."""
+    return forecast._with_key_columns(table[["lat", "lon"]])
+
+
+def compute_chunk_outputs(
+    request: GridOutputRequest, forecast: Forecast, values: ChunkValues | None
+) -> ChunkOutputs:
+    """Compute the requested outputs from the existing forecast of a whole chunk.
+
+    `values` holds the chunk's raw ensemble. It is needed only if members are requested.
+    """
+    outputs = map_threads(
+        lambda block: _block_outputs(request, forecast[block], values, block),
+        _split_into_blocks(len(forecast)),
+    )
+    return _concatenate_outputs(list(outputs))
+
+
+def _block_outputs(
+    request: GridOutputRequest, forecast: Forecast, values: ChunkValues | None, block: slice
+) -> ChunkOutputs:
+    """Compute the requested outputs for one block of a chunk.
+
+    The m calibrated members are the quantiles at the levels (i − ½)/m, arranged in the rank order
+    of the raw members. This method is known as ensemble copula coupling.
+
+    Args:
+        request: the outputs to compute.
+        forecast: the forecast of the block.
+        values: the input values of the whole chunk, if members are requested.
+        block: the rows of the chunk that the forecast is for.
+    """
+    outputs = {"mean": forecast.mean()[None]}
+    if request.quantiles:
+        outputs["quantiles"] = forecast.quantile(request.quantiles).T
+    if request.thresholds:
+        outputs["exceedance"] = forecast._stack.survival(np.array([request.thresholds])).T
+    if request.ensemble and values is not None:
+        raw_members = values.arrays[request.ensemble][:, block].T  # (rows, members)
+        tie_breakers = _tie_breakers(forecast, raw_members.shape[1])
+        outputs["members"] = quantiles_in_rank_order(forecast._stack, raw_members, tie_breakers).T
+    return outputs
+
+
+def _tie_breakers(forecast: Forecast, n_members: int) -> np.ndarray:
+    """Return pseudo-random integers of shape (rows, members) that order equal raw members.
+
+    They are hashes of each row's location and time and of the member's index, so they do not
+    depend on how the grid is divided into chunks.
+    """
+    keys = forecast.keys.filter(["lat", "lon", "valid_time", "lead_hours"])
+    row_hashes = pd.util.hash_pandas_object(keys, index=False).to_numpy()
+    # The multiplier is a large odd constant, which spreads the member indices over all 64 bits.
+    seeds = row_hashes[:, None] + HASH_MULTIPLIER * np.arange(n_members, dtype=np.uint64)
+    return pd.util.hash_array(seeds.ravel()).reshape(seeds.shape)
+
+
+def _split_into_blocks(n_rows: int) -> list[slice]:
+    return [slice(start, start + _ROWS_PER_BLOCK) for start in range(0, n_rows, _ROWS_PER_BLOCK)]
+
+
+def _concatenate_outputs(blocks: Sequence[ChunkOutputs]) -> ChunkOutputs:
+    return {name: np.hstack([outputs[name] for outputs in blocks]) for name in blocks[0]}
+
+
+def unify_warning_messages(records: Iterable[WarningRecord]) -> list[WarningRecord]:
+    """Give all warnings of the same code, columns and category the message of the first.
+
+    Each block of a grid reports a problem with its own example values, so the messages differ.
+    Once they are equal, `replay_warnings` issues a single warning and sums the row counts. A
+    warning without a code keeps its message, and so is merged only with identical warnings.
+    So does one about missing forecasts, whose message gives a reason and no example values.
+    """
+    first_messages: dict[tuple[str, tuple[str, ...], type], str] = {}
+    unified = []
+    for record in records:
+        if record.code not in ("", "missing_forecast"):
+            key = record.code, record.columns, record.category
+            record = record._replace(message=first_messages.setdefault(key, record.message))
+        unified.append(record)
+    return unified

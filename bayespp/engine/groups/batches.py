@@ -1,0 +1,101 @@
+"""Collect the groups of a table into batches, each of which becomes one task.
+
+A group is the part of a table that has one value in each of a model's `by` columns, such as one
+station. Some models can fit many small groups in a single compiled call, which is much faster
+than fitting them one at a time.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.arrays import concatenate_ranges, split_by_total, starts_from_lengths
+from bayespp.engine.base import ModelBase
+from bayespp.engine.context import Context
+from bayespp.engine.fit import Fit
+from bayespp.forecast.distribution import Distribution
+from bayespp.inference.likelihood.solver import BATCH_ROWS
+from bayespp.table.columns import find_column
+from bayespp.table.labels import group_rows
+
+GroupKey = tuple[str, ...]  # A group's value in each `by` column, as text.
+
+
+class GroupBatch(NamedTuple):
+    """The rows of several groups, stored one group after another."""
+
+    table: pd.DataFrame
+    lengths: np.ndarray  # Shape (groups,); the number of rows of each.
+
+    @classmethod
+    def from_positions(cls, table: pd.DataFrame, rows: Sequence[np.ndarray]) -> "GroupBatch":
+        """Copy groups out of a table, given the row positions of each."""
+        positions = np.concatenate(rows)
+        if (np.diff(positions) == 1).all():  # A slice is much faster to copy.
+            selected = table.iloc[positions[0] : positions[-1] + 1].copy()
+        else:
+            selected = table.take(positions)
+        return cls(selected, np.array([len(group) for group in rows]))
+
+    @property
+    def codes(self) -> np.ndarray:
+        """The number of each row's group, counted from 0."""
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+    def select(self, groups: Sequence[int]) -> "GroupBatch":
+        """Return a batch of the groups with the given numbers."""
+        lengths = self.lengths[list(groups)]
+        starts = starts_from_lengths(self.lengths)[list(groups)]
+        return GroupBatch(self.table.take(concatenate_ranges(starts, lengths)), lengths)
+
+
+class Batched(ABC):
+    """A model that can work on many groups at once, with the same results as for one at a time.
+
+    It sets `groups_per_task` in its requirements to the largest batch that it wants.
+    """
+
+    @abstractmethod
+    def _fit_batch(self, batch: GroupBatch) -> Sequence[Fit] | None:
+        """Return the fit of each group, or None if these groups must be fitted one by one."""
+
+    @abstractmethod
+    def _predict_batch(self, fits: Sequence[Fit], batch: GroupBatch) -> Distribution | None:
+        """Return the distributions of all rows, or None if the groups must be predicted singly."""
+
+
+def split_into_batches(model: ModelBase, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return the group numbers of each batch, given the row positions of each group.
+
+    A batch has about `BATCH_ROWS` rows. Small groups count as larger than they are, so that a batch
+    has no more groups than the model's `groups_per_task`.
+    """
+    lengths = np.array([len(group) for group in rows], dtype=int)
+    min_length = BATCH_ROWS // model._requirements.groups_per_task
+    return split_by_total(np.maximum(lengths, min_length), BATCH_ROWS)
+
+
+class NestedContexts(NamedTuple):
+    """The contexts for running one level of groups, and for the models inside each group."""
+
+    outer: Context
+    inner: Context
+
+
+def assign_resources(
+    model: ModelBase, table: pd.DataFrame, by: GroupKey, group_count: int, context: Context
+) -> NestedContexts:
+    """Give the Dask client and the checkpoint either to this level of groups or to those inside.
+
+    Only one level can use them. The inner level gets them if each outer group holds more inner
+    groups than there are outer groups, because it then has more tasks to distribute.
+    """
+    inner_by = [name for child in model.children for name in child._key_columns.by]
+    inner_by = [name for name in inner_by if name not in by and find_column(table.columns, name)]
+    has_resources = context.client is not None or context.checkpoint is not None
+    if has_resources and inner_by and len(group_rows(table, [*by, *inner_by])) > group_count**2:
+        return NestedContexts(Context(), context._for_groups(by, keep_resources=True))
+    return NestedContexts(context, context._for_groups(by, keep_resources=False))

@@ -1,0 +1,111 @@
+"""Fit a model separately to each group of a table, and join the results into one `GroupedFit`.
+
+A group is the part of a table that has one value in each of the model's `by` columns. The groups
+are fitted by tasks, which may run in threads or on Dask, and which a checkpoint can store.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.base import ModelBase, group_columns
+from bayespp.engine.context import Context
+from bayespp.engine.execution.runner import run_tasks
+from bayespp.engine.fit import Fit
+from bayespp.engine.groups.batches import GroupBatch, GroupKey, assign_resources, split_into_batches
+from bayespp.engine.groups.grouped_fit import GroupedFit
+from bayespp.engine.groups.tasks import FitTask, PartitionFitTask, TableFitTask
+from bayespp.engine.storage.checkpoint import Checkpoint
+from bayespp.errors import DataError, disabled_codes, format_list
+from bayespp.io.archive import PartitionBatch
+from bayespp.table.history import concat_rows
+from bayespp.table.labels import group_rows, natural_order
+from bayespp.table.schema import merge_schemas
+from bayespp.table.units import same_unit
+
+NO_ROWS = "The training table has no rows. Check how it was selected."
+
+
+def fit_groups(model: ModelBase[Fit], table: pd.DataFrame, context: Context) -> GroupedFit:
+    """Fit each group of a prepared table."""
+    by = group_columns(model, table)
+    rows_by_key = group_rows(table, by)
+    keys, rows = list(rows_by_key), list(rows_by_key.values())
+    contexts = assign_resources(model, table, by, len(keys), context)
+
+    def make_task(groups: np.ndarray) -> FitTask:
+        batch = GroupBatch.from_positions(table, [rows[group] for group in groups])
+        return TableFitTask(model, contexts.inner, by, tuple(keys[i] for i in groups), batch)
+
+    factories = [partial(make_task, groups) for groups in split_into_batches(model, rows)]
+    return _run_fit_tasks(model, factories, contexts.outer)
+
+
+def fit_partitions(
+    model: ModelBase[Fit], partitions: Sequence[PartitionBatch], context: Context
+) -> GroupedFit:
+    """Fit the groups of a partitioned Parquet folder, with only a few in memory at a time."""
+    inner = context._for_groups(tuple(model.by or ()), keep_resources=False)
+    make_task = partial(PartitionFitTask, model, inner, disabled_codes=disabled_codes())
+    return _run_fit_tasks(model, [partial(make_task, batch) for batch in partitions], context)
+
+
+def _run_fit_tasks(
+    model: ModelBase[Fit], factories: Sequence[Callable[[], FitTask]], context: Context
+) -> GroupedFit:
+    """Create and run the tasks, and join their fits. Raise an error if every group failed."""
+    checkpoint = None if context.checkpoint is None else Checkpoint(context.checkpoint, model)
+    # Models that fit one group per task use all cores within that fit instead.
+    use_threads = model._requirements.groups_per_task > 1
+    parts = run_tasks(factories, "Fitting groups", context.client, use_threads, checkpoint)
+    if not parts:
+        raise DataError(NO_ROWS)
+    fit = _join_fits(parts)
+    if not fit._group_fits():
+        first_failure = f"{fit._describe_group(fit.keys[0])}: {fit.fits[0]}"
+        raise DataError(f"No group could be fitted. {first_failure}")
+    return fit
+
+
+def _join_fits(parts: Sequence[GroupedFit]) -> GroupedFit:
+    """Join the tasks' fits, with the groups sorted by key whatever the order of the tasks."""
+    # A partition that could not be read knows only some of the grouping columns.
+    by = max((part.by for part in parts), key=len)
+    fits: dict[GroupKey, Fit | str] = {}
+    for part in parts:
+        for part_key, fit in zip(part.keys, part.fits, strict=True):
+            values = dict(zip(part.by, part_key, strict=True))
+            key = tuple(values.get(name, "") for name in by)
+            if key in fits:
+                raise DataError(
+                    f"The group {format_list(key)} lies in several folders, under different "
+                    "spellings. Merge them, or read the whole folder with `bayespp.read`."
+                )
+            fits[key] = fit
+    fitted = [part for part in parts if part._group_fits()] or [parts[0]]
+    _require_same_units([part.model for part in fitted])
+    keys = tuple(sorted(fits, key=lambda key: [(bool(text), natural_order(text)) for text in key]))
+    unfitted = [part.unfitted for part in parts if part.unfitted is not None]
+    joined = GroupedFit(
+        fitted[0].model,
+        by,
+        keys,
+        tuple(fits[key] for key in keys),
+        concat_rows(unfitted) if unfitted else None,
+    )
+    schemas = [part._schema for part in fitted if part._schema is not None]
+    return joined._set_schema(merge_schemas(*schemas) if schemas else None)
+
+
+def _require_same_units(models: Sequence[ModelBase]) -> None:
+    """Raise an error if the partitions of a folder were fitted with a column in different units."""
+    first_units: dict[str, str] = {}
+    for model in models:
+        for name, unit in (model.column_units or {}).items():
+            if not same_unit(first_units.setdefault(name, unit), unit):
+                raise DataError(
+                    f"`{name}` is in {first_units[name]} in some files and in {unit} in others. "
+                    "Say in `column_units` which the model should take."
+                )

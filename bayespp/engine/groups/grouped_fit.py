@@ -1,0 +1,375 @@
+"""The fit of a model with `by`, which holds one fit per group and sends each row to its own.
+
+A group is the part of a table that has one value in each of the `by` columns, and its key is the
+tuple of those values as text. A group that cannot be fitted or predicted does not stop the others:
+its rows get missing forecasts, with the reason.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.abilities import SupportsColdStart
+from bayespp.engine.base import ModelBase, group_columns, source_hashes
+from bayespp.engine.context import Context
+from bayespp.engine.execution.runner import run_tasks
+from bayespp.engine.execution.tasks import Task
+from bayespp.engine.fit import Fit, RowFunction, tidy_failures
+from bayespp.engine.groups.batches import (
+    Batched,
+    GroupBatch,
+    GroupKey,
+    assign_resources,
+    split_into_batches,
+)
+from bayespp.engine.preparation import add_member_statistics
+from bayespp.errors import (
+    BayesppWarning,
+    DataError,
+    GroupWarning,
+    SpecError,
+    format_count,
+    format_list,
+    warn,
+)
+from bayespp.forecast.alignment import concatenate_forecasts
+from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.stack import Stack, StackPiece, warn_missing_forecast
+from bayespp.io.storage.records import Record
+from bayespp.table.columns import get_column
+from bayespp.table.history import History, join_histories
+from bayespp.table.labels import BOOLEAN_SYNONYMS, format_label, group_rows, warn_about_lost_zeros
+from bayespp.table.schema import schema_state
+
+_MAX_SHOWN = 3  # The number of groups that a summary or a warning lists.
+
+
+class MatchedGroup(NamedTuple):
+    """A group in a table to predict, with the fit that forecasts it."""
+
+    key: GroupKey
+    fit: Fit
+    rows: np.ndarray  # Positions in the table.
+
+
+class GroupPrediction(NamedTuple):
+    """The forecast of some groups' rows, one group after another, or the reason for its failure."""
+
+    groups: list[int]  # Positions in the list of matched groups.
+    result: Forecast | Distribution | str
+
+
+@dataclass(frozen=True)
+class PredictTask(Task[GroupPrediction]):
+    """A task that predicts a batch of groups, each with its own fit."""
+
+    groups: list[int]  # Positions in the caller's list of matched groups.
+    fits: list[Fit]
+    batch: GroupBatch
+    context: Context
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    def select(self, groups: Sequence[int]) -> Self:
+        return replace(
+            self,
+            groups=[self.groups[group] for group in groups],
+            fits=[self.fits[group] for group in groups],
+            batch=self.batch.select(groups),
+        )
+
+    def run(self) -> list[GroupPrediction]:
+        """Predict the groups together if the model can, and otherwise one by one."""
+        table = self.batch.table
+        if len(self) == 1:
+            return [GroupPrediction(self.groups, self.fits[0]._forecast(table, self.context))]
+        model = self.fits[0].model
+        # Groups that were fitted from different files may have different members.
+        has_same_members = all(fit.model.members == model.members for fit in self.fits)
+        if isinstance(model, Batched) and has_same_members:
+            batch = self.batch._replace(table=add_member_statistics(model, table))
+            if (distribution := model._predict_batch(self.fits, batch)) is not None:
+                return [GroupPrediction(self.groups, distribution)]
+        return self.run_one_by_one()
+
+    def source_hashes(self) -> dict[str, str]:
+        return source_hashes(self.fits[0].model)
+
+    def failure_results(self, reason: str) -> list[GroupPrediction]:
+        return [GroupPrediction(self.groups, reason)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupedFit(Fit):
+    """The fit of a model with `by`. If it has a single group, it also has that fit's attributes."""
+
+    by: GroupKey  # The columns that define the groups.
+    keys: tuple[GroupKey, ...]
+    fits: tuple[Fit | str, ...]  # For each key, its fit or the reason why it has none.
+    unfitted: pd.DataFrame | None = None  # The rows of the groups without a fit, for `update`.
+
+    def __post_init__(self) -> None:
+        fits = self._group_fits()
+        times = [fit._last_observed for fit in fits if not math.isnan(fit._last_observed)]
+        self._set_training_facts(
+            rows=sum(fit.rows for fit in fits),
+            left_out=sum(fit.left_out for fit in fits),
+            last_observed=max(times, default=math.nan),
+            history=None,
+        )
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """Each group's key as text, its training `rows`, and the `reason` if it has no fit."""
+        return pd.DataFrame(list(self.keys), columns=list(self.by)).assign(
+            rows=[0 if isinstance(fit, str) else fit.rows for fit in self.fits],
+            reason=[fit if isinstance(fit, str) else "" for fit in self.fits],
+        )
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        groups = self.groups
+        tables = [groups[groups["reason"] != ""].drop(columns="rows")]
+        for key, fit in zip(self.keys, self.fits, strict=True):
+            if self.model.children and isinstance(fit, Fit) and len(nested := fit.failures):
+                tables.append(nested.assign(**dict(zip(self.by, key, strict=True))))
+        return tidy_failures(pd.concat(tables))
+
+    def group(self, *key: object) -> Fit:
+        """Return the fit of one group.
+
+        Args:
+            *key: the group's value of each `by` column.
+
+        Returns:
+            The fit, with all that its method offers, such as `parameters` or `posterior`.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> model = bpp.EMOS("obs ~ ens_mean", by=["station", "lead_hours"])
+            >>> model.fit(bpp.simulate.temperature(stations=2, days=50)).group("S02", 24)
+            <EMOS fit of obs on 50 rows>
+        """
+        fit = self._fit_of_key.get(tuple(map(format_label, key)))
+        if fit is None:
+            raise SpecError(
+                f"There is no group {key}. Give {format_list(self.by)}, as in {self.keys[0]}."
+            )
+        if isinstance(fit, str):
+            raise DataError(f"The group {key} has no fit. {fit}")
+        return fit._set_schema(self._schema)
+
+    def __getattr__(self, name: str) -> Any:
+        """Forward a public attribute to the only group, or explain that each group has its own."""
+        if not name.startswith("_") and any(_defines(fit, name) for fit in self._group_fits()):
+            if len(self.fits) == 1:
+                return getattr(self.fits[0], name)
+            raise AttributeError(f"Each group has its own `{name}`: use `fit.group(...).{name}`.")
+        raise AttributeError(name)
+
+    @property
+    def kept_rows(self) -> pd.DataFrame:
+        if not self.model._requirements.keeps_history:
+            return super().kept_rows
+        histories = [fit._history for fit in self._group_fits() if fit._history is not None]
+        if self.unfitted is not None:
+            histories.append(History(self.unfitted, pd.DataFrame(), 0, len(self.unfitted)))
+        return join_histories(histories)
+
+    def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Distribution:
+        """Forecast each group's rows with its own fit, and put them back in the table's order."""
+        matches, pieces = self._match_groups(table)
+        predictions = self._predict_groups(matches, table, context)
+        self._report_failures(matches, predictions)
+        if self.model._requirements.issues_forecasts:
+            return self._concatenate_issued(matches, predictions, table)
+        for groups, result in predictions:
+            rows = np.concatenate([matches[group].rows for group in groups])
+            if isinstance(result, str):
+                pieces.append((rows, f"its group failed: {result}"))
+            else:
+                pieces.append((rows, result._stack if isinstance(result, Forecast) else result))
+        return Stack.from_pieces(len(table), pieces)
+
+    def _match_groups(self, table: pd.DataFrame) -> tuple[list[MatchedGroup], list[StackPiece]]:
+        """Find the fit for each group of a table to predict.
+
+        Returns:
+            The groups that have a fit; and for each other group, its rows and the reason.
+        """
+        rows_by_key = group_rows(table, self.by)
+        for position in range(len(self.by)):
+            new_labels = (key[position] for key in rows_by_key)
+            warn_about_lost_zeros(new_labels, (key[position] for key in self.keys))
+        new_group_fit = None
+        if (
+            isinstance(self.model, SupportsColdStart)
+            and rows_by_key.keys() - self._fit_of_key.keys()
+        ):
+            new_group_fit = self.model._cold_start_fit(table)
+        matches: list[MatchedGroup] = []
+        unmatched: list[StackPiece] = []
+        descriptions = []
+        for key, rows in rows_by_key.items():
+            training_key = key
+            if key not in self._fit_of_key:  # Training may have had True where this has 1.
+                training_key = tuple(BOOLEAN_SYNONYMS.get(label, label) for label in key)
+            fit = self._fit_of_key.get(training_key, new_group_fit if all(key) else None)
+            if isinstance(fit, Fit):
+                matches.append(MatchedGroup(key, fit, rows))
+            else:
+                descriptions.append(self._describe_group(key))
+                reason = fit or "it was not in the training data"
+                unmatched.append((rows, f"its group has no fit: {reason}"))
+        row_count = sum(len(rows) for rows, _ in unmatched)
+        reason = f"there is no fit for {format_list(descriptions)}"
+        warn_missing_forecast(reason, rows=row_count, code="group_without_fit")
+        return matches, unmatched
+
+    def _predict_groups(
+        self, matches: list[MatchedGroup], table: pd.DataFrame, context: Context
+    ) -> list[GroupPrediction]:
+        """Run the prediction of the matched groups as tasks."""
+        contexts = assign_resources(self.model, table, self.by, len(matches), context)
+
+        def make_task(groups: list[int]) -> PredictTask:
+            batch = GroupBatch.from_positions(table, [matches[group].rows for group in groups])
+            fits = [matches[group].fit for group in groups]
+            return PredictTask(groups, fits, batch, contexts.inner)
+
+        batches = split_into_batches(self.model, [match.rows for match in matches])
+        factories = [partial(make_task, groups.tolist()) for groups in batches]
+        use_threads = self.model._requirements.groups_per_task > 1
+        return run_tasks(factories, "Predicting groups", contexts.outer.client, use_threads)
+
+    def _report_failures(
+        self, matches: list[MatchedGroup], predictions: list[GroupPrediction]
+    ) -> None:
+        """Warn about the groups whose prediction failed, or raise an error if all did."""
+        failures = [
+            f"{self._describe_group(matches[groups[0]].key)}: {result}"
+            for groups, result in predictions
+            if isinstance(result, str)
+        ]
+        if failures and len(failures) == len(matches):
+            raise DataError(f"No group could be predicted. {failures[0]}")
+        if failures:
+            count = format_count(len(failures), "group")
+            message = f"{count} could not be predicted. {format_list(failures, _MAX_SHOWN)}"
+            warn(message, GroupWarning, code="group_failed")
+
+    def _concatenate_issued(
+        self, matches: list[MatchedGroup], predictions: list[GroupPrediction], table: pd.DataFrame
+    ) -> Forecast:
+        """Join the forecasts of a model such as Blend, whose rows are not those of the table.
+
+        The `by` columns are put first among each forecast's keys.
+        """
+        columns = [get_column(table, name) for name in self.by]
+        forecasts = []
+        for (group,), result in predictions:
+            if isinstance(result, Forecast):
+                values = {column.name: column.iloc[matches[group].rows[0]] for column in columns}
+                keys = result.keys.assign(**values)
+                forecasts.append(replace(result, keys=keys[list(dict.fromkeys([*values, *keys]))]))
+        if not forecasts:
+            raise DataError("No group of the data has a fit. See `fit.failures`.")
+        return concatenate_forecasts(forecasts)
+
+    def details(self) -> list[str]:
+        count = format_count(len(self.keys), "group")
+        lines = [f"{count} by {format_list(self.by)}; {len(self._group_fits()):,} fitted"]
+        for key, fit in zip(self.keys[:_MAX_SHOWN], self.fits, strict=False):
+            if isinstance(fit, Fit):
+                heading = f"{self._describe_group(key)}: {format_count(fit.rows, 'row')}"
+                lines += ["", heading, *fit.details()]
+        if len(self.keys) > _MAX_SHOWN:
+            lines += ["", "For the other groups see `fit.groups` and `fit.group(...)`."]
+        return lines
+
+    def concerns(self) -> list[BayesppWarning]:
+        """Merge the groups' warnings into one per code, which names the groups affected."""
+        groups_by_text: dict[tuple[type[BayesppWarning], str], dict[str, list[str]]] = {}
+        for key, fit in zip(self.keys, self.fits, strict=True):
+            if isinstance(fit, str):
+                concerns: Sequence[BayesppWarning] = [
+                    GroupWarning(f"The group has no fit. {fit}", code="group_failed")
+                ]
+            else:
+                concerns = fit.concerns()
+            for concern in concerns:
+                texts = groups_by_text.setdefault((type(concern), concern.code), {})
+                texts.setdefault(str(concern), []).append(self._describe_group(key))
+        return [
+            category(self._merge_messages(texts), code=code)
+            for (category, code), texts in groups_by_text.items()
+        ]
+
+    def _merge_messages(self, groups_by_text: dict[str, list[str]]) -> str:
+        """Write one message that counts the affected groups and gives the first few texts."""
+        affected = len({group for groups in groups_by_text.values() for group in groups})
+        parts = [
+            f"[{format_list(groups, _MAX_SHOWN)}] {text}" for text, groups in groups_by_text.items()
+        ]
+        if len(parts) > _MAX_SHOWN:
+            parts[_MAX_SHOWN:] = ["More are in `fit.failures` and each group's summary."]
+        return f"{affected:,} of {format_count(len(self.keys), 'group')}: {' '.join(parts)}"
+
+    @cached_property
+    def _fit_of_key(self) -> dict[GroupKey, Fit | str]:
+        return dict(zip(self.keys, self.fits, strict=True))
+
+    def _describe_group(self, key: GroupKey) -> str:
+        return " ".join(f"{name}={value}" for name, value in zip(self.by, key, strict=True))
+
+    def _group_fits(self) -> Sequence[Fit]:
+        return [fit for fit in self.fits if not isinstance(fit, str)]
+
+    def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
+        return context  # Each group checks against the end of its own training.
+
+    def _add_statistics(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table  # Each group adds its own, so that a bad member value fails only that group.
+
+    def _apply_by_group(self, function: RowFunction, table: pd.DataFrame) -> pd.DataFrame:
+        matches, _ = self._match_groups(table)
+        parts = [
+            fit._apply_by_group(function, table.take(rows)).set_axis(rows)
+            for _, fit, rows in matches
+        ]
+        # Without any match, an empty result still supplies the columns.
+        parts = parts or [self._group_fits()[0]._apply_by_group(function, table[:0])]
+        return pd.concat(parts).reindex(np.arange(len(table)))
+
+    def _record(self) -> Record:
+        fields = {
+            "model": self.model,
+            "by": self.by,
+            "keys": self.keys,
+            "fits": self.fits,
+            "unfitted": self.unfitted,
+            "schema": self._schema and schema_state(self._schema),
+        }
+        return Record("groups", fields)
+
+
+def _defines(fit: Fit, name: str) -> bool:
+    """Return whether a fit has an attribute. Unlike `hasattr`, this evaluates no property."""
+    return name in vars(fit) or hasattr(type(fit), name)
+
+
+def cold_start_fit(model: ModelBase[Fit], table: pd.DataFrame) -> Fit | None:
+    """Return an untrained fit of a model inside another, or None if the model needs training.
+
+    If the model has groups of its own, the fit still splits the rows by them.
+    """
+    fit = model._cold_start_fit(table) if isinstance(model, SupportsColdStart) else None
+    by = group_columns(model, table)
+    return GroupedFit(model, by, (), ()) if fit is not None and by else fit

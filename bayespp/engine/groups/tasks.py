@@ -1,0 +1,133 @@
+"""The tasks that fit some of a model's groups.
+
+A group is the part of a table that has one value in each of the model's `by` columns. Each task
+returns `GroupedFit` objects for its own groups, which the caller then joins. If a task fails, the
+runner splits it with `select` until it has found the groups at fault.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import pandas as pd
+
+from bayespp.engine.base import ModelBase, group_columns, source_hashes
+from bayespp.engine.context import Context
+from bayespp.engine.execution.tasks import Task
+from bayespp.engine.fit import Fit, fit_single_group, has_observation, record_training
+from bayespp.engine.groups.batches import Batched, GroupBatch, GroupKey
+from bayespp.engine.groups.grouped_fit import GroupedFit
+from bayespp.engine.preparation import add_member_statistics
+from bayespp.engine.training import check_training_set, infer_training_set, prepare_for_models
+from bayespp.errors import DataError, disable_warnings, format_list
+from bayespp.io.archive import PartitionBatch
+from bayespp.io.storage.records import digest
+from bayespp.table.labels import group_rows
+from bayespp.table.rows import reorder_rows, standard_order
+
+
+@dataclass(frozen=True)
+class FitTask(Task[GroupedFit]):
+    """A task that fits a model to some groups."""
+
+    model: ModelBase[Fit]
+    context: Context
+
+    def source_hashes(self) -> dict[str, str]:
+        return source_hashes(self.model)
+
+    @abstractmethod
+    def data_hash(self) -> bytes:
+        """Return a hash of the task's data, by which a checkpoint recognizes it."""
+
+
+@dataclass(frozen=True)
+class TableFitTask(FitTask):
+    """A task whose groups are already in memory, as a prepared table."""
+
+    by: GroupKey  # The columns that define the groups.
+    keys: tuple[GroupKey, ...]  # Each group's values in those columns, with "" for a missing one.
+    batch: GroupBatch
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def select(self, groups: Sequence[int]) -> Self:
+        keys = tuple(self.keys[group] for group in groups)
+        return replace(self, keys=keys, batch=self.batch.select(groups))
+
+    def run(self) -> list[GroupedFit]:
+        """Fit the groups together if the model can, and otherwise one by one."""
+        if not all(map(all, self.keys)):
+            raise DataError(
+                f"A value of {format_list(self.by)} is missing. Fill it in or drop those rows."
+            )
+        if len(self) == 1:
+            fits = [fit_single_group(self.model, self.batch.table, self.context)]
+        elif not (fits := self._fit_together()):
+            return self.run_one_by_one()
+        return [GroupedFit(self.model, self.by, self.keys, tuple(fits))]
+
+    def _fit_together(self) -> list[Fit]:
+        """Fit all the groups in one call. Return no fits if the model cannot do that."""
+        model, (table, lengths) = self.model, self.batch
+        if not isinstance(model, Batched) or model._requirements.groups_per_task == 1:
+            return []
+        order = standard_order(table, self.batch.codes, self.by)
+        table = add_member_statistics(model, reorder_rows(table, order))
+        is_observed = has_observation(model, table)
+        fits = list(model._fit_batch(GroupBatch(table, lengths)) or ())
+        if fits:
+            record_training(fits, table, lengths, is_observed)
+        return fits
+
+    def failure_results(self, reason: str) -> list[GroupedFit]:
+        """Record why the group failed. Its rows are kept if a later update could add to them."""
+        keeps_history = self.model._requirements.keeps_history
+        rows = self.batch.table.reset_index(drop=True) if keeps_history else None
+        return [GroupedFit(self.model, self.by, self.keys, (reason,), rows)]
+
+    def data_hash(self) -> bytes:
+        table = self.batch.table
+        columns = tuple(f"{name}: {dtype}" for name, dtype in table.dtypes.items())
+        rows = pd.util.hash_pandas_object(table, index=False).to_numpy()
+        return digest((self.by, self.keys, columns, rows))
+
+
+@dataclass(frozen=True)
+class PartitionFitTask(FitTask):
+    """A task that reads its groups from some partitions of a Parquet folder, wherever it runs.
+
+    Each partition is a subfolder such as `station=A`, and holds whole groups.
+    """
+
+    partitions: PartitionBatch
+    disabled_codes: frozenset[str]  # The caller's, which a Dask worker would not otherwise know.
+
+    def __len__(self) -> int:
+        return len(self.partitions.keys)
+
+    def select(self, groups: Sequence[int]) -> Self:
+        return replace(self, partitions=self.partitions.select(groups))
+
+    def run(self) -> list[GroupedFit]:
+        """Read, prepare and check the partitions, and fit the groups in them."""
+        with disable_warnings(self.disabled_codes):
+            prepared = prepare_for_models(self.partitions.read(), self.model)
+            if not len(prepared.table):
+                return []
+            model, table, schema = check_training_set(infer_training_set(self.model, prepared))
+        by = group_columns(model, table)
+        rows = group_rows(table, by)
+        batch = GroupBatch.from_positions(table, list(rows.values()))
+        fits = TableFitTask(model, self.context, by, tuple(rows), batch).run_isolating_failures()
+        return [fit._set_schema(schema) for fit in fits]
+
+    def failure_results(self, reason: str) -> list[GroupedFit]:
+        by = tuple(self.model.by or ())
+        key = tuple(self.partitions.keys[0].get(name, "") for name in by)
+        return [GroupedFit(self.model, by, (key,), (reason,))]
+
+    def data_hash(self) -> bytes:
+        return self.partitions.fingerprint()

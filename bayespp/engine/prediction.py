@@ -1,0 +1,116 @@
+"""The steps around a method's prediction: issue times before it, and keys and checks after it."""
+
+import json
+from collections.abc import Iterable, Mapping
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.abilities import IssuesForecasts
+from bayespp.engine.base import ModelBase, walk_models
+from bayespp.errors import DataError, SpecError, disabled_codes, format_count, warn
+from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.keys import have_same_rows
+from bayespp.forecast.stack import as_stack
+from bayespp.table.roles import select_keys
+from bayespp.table.schema import Schema
+from bayespp.table.times import to_seconds
+from bayespp.version import __version__
+
+Time = str | date | np.datetime64
+Times = Time | Iterable[Time]
+
+_MAX_INTERVAL_WIDTH = 10.0  # For a 90 % interval, in ranges of the training observations.
+
+
+def parse_issue_times(times: Times) -> np.ndarray:
+    """Return one or several times as sorted, distinct seconds since 1970."""
+    items = [times] if isinstance(times, str) or not isinstance(times, Iterable) else times
+    texts = pd.Series([str(time) for time in items], name="issue_times", dtype=object)
+    if not len(texts):
+        raise SpecError("`issue_times` is empty. Leave it out to use the time of the latest run.")
+    return np.unique(to_seconds(texts))
+
+
+def resolve_issue_times(
+    model: ModelBase, table: pd.DataFrame, options: Mapping[str, Times | None]
+) -> np.ndarray | None:
+    """Return the times at which a model such as Blend issues forecasts, or None for other models.
+
+    They come from the `options` of `predict`, or else from the latest run of the whole table, so
+    that all groups are issued at the same time.
+    """
+    issues_forecasts = model._requirements.issues_forecasts
+    for name in options.keys() - ({"issue_times"} if issues_forecasts else set()):
+        raise SpecError(f"`predict` of {type(model).__name__} takes no `{name}`.")
+    if not issues_forecasts:
+        return None
+    if (times := options.get("issue_times")) is not None:
+        return parse_issue_times(times)
+    if not len(table):
+        raise DataError("There is no run to forecast from. Give rows, or `issue_times`.")
+    issuer = next(part for part in walk_models(model) if isinstance(part, IssuesForecasts))
+    return np.array([issuer._latest_issue_time(table)])
+
+
+def attach_keys(result: object, table: pd.DataFrame, model: ModelBase, fit_name: str) -> Forecast:
+    """Turn the result of a fit's `distribution` into a Forecast with the table's key columns.
+
+    The result is validated, because a user may have written that method. `fit_name` is the name of
+    the fit's class, for error messages.
+    """
+    key_columns = model._key_columns
+    if isinstance(result, Forecast) and model._requirements.issues_forecasts:
+        return result._with(_key_columns=key_columns)
+    if not isinstance(result, Forecast | Distribution) or len(result) != len(table):
+        raise SpecError(
+            f"`distribution` of {fit_name} must return a Forecast of "
+            f"{format_count(len(table), 'row')}, not {repr(result)[:100]}. Give NaN for a row that "
+            "has no forecast."
+        )
+    keys = select_keys(table, key_columns.by)
+    if isinstance(result, Forecast) and not have_same_rows(result.keys, keys):
+        raise SpecError(
+            f"`distribution` of {fit_name} returned its rows in another order than the table's. "
+            "Keep the table's order, or restore it before returning."
+        )
+    stack = result._stack if isinstance(result, Forecast) else as_stack(result)
+    return Forecast(stack, keys, _key_columns=key_columns, _labels=table.index)
+
+
+def check_interval_widths(forecast: Forecast, schema: Schema) -> None:
+    """Warn about forecasts that are far wider than the range of the training observations.
+
+    The scale is exponential in its predictors, so a predictor only slightly outside its own
+    training range can cause this.
+    """
+    if schema.response not in schema.ranges or "implausible_spread" in disabled_codes():
+        return
+    low, high = schema.ranges[schema.response]
+    if forecast._stack.largest_log_scale <= np.log(high - low):  # No quantiles are needed.
+        return
+    with np.errstate(over="ignore", invalid="ignore"):
+        widths = np.diff(forecast._stack.quantile(np.array([[0.05, 0.95]])))
+    warn(
+        f"The 90 % interval is over {_MAX_INTERVAL_WIDTH:g} times as wide as the range of "
+        f"`{schema.response}` in training. Look for gross errors in the data. If a predictor of "
+        "the scale lies outside its training range, train on more rows or use its logarithm.",
+        rows=int((widths > _MAX_INTERVAL_WIDTH * (high - low)).sum()),
+        code="implausible_spread",
+        columns=[schema.response],
+    )
+
+
+def describe_provenance(model: ModelBase, training_rows: int) -> dict[str, str]:
+    """Return the attributes that record in a forecast file how the forecast was made."""
+    provenance = {
+        "response": model.response_column,
+        "source": f"bayespp {__version__}",
+        "model": json.dumps(model.to_spec(), default=repr),
+        "training_rows": str(training_rows),
+    }
+    if unit := next(filter(None, (part.units for part in walk_models(model))), None):
+        provenance["units"] = unit
+    return provenance

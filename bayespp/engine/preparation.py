@@ -1,0 +1,226 @@
+"""Turn whatever a user passes into the canonical table that all models work on.
+
+`prepare` is the only way in, for training and for prediction alike. It is guided by a `Schema`,
+which before training holds only what the user declared, and afterwards also what was inferred from
+the training table. In a prepared table:
+
+- Values have normalized dtypes, and each predictor is stored as the type that the schema gives it.
+- The role columns (`station`, `init_time`, `valid_time`, `lead_hours`, `model`, `member`) have
+  those standard names, and the times are complete and in UTC.
+- The response and the predictors are spelled as in the schema, and are in the schema's units.
+- An ensemble that came with one row per member has been pivoted to one column per member.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.base import ModelBase, walk_models
+from bayespp.errors import BayesppError, collect_warnings, format_list, suggest_name, warn
+from bayespp.io.read import Source, as_table
+from bayespp.table.columns import cast_column, columns_with_dtype, find_column
+from bayespp.table.members import (
+    add_statistics,
+    long_member_column,
+    member_columns,
+    source_column,
+    spread_columns,
+    spread_members,
+)
+from bayespp.table.normalize import normalize_table
+from bayespp.table.places import with_places_as_trained
+from bayespp.table.roles import (
+    ROLES,
+    KeyColumns,
+    add_alias_columns,
+    complete_times,
+    rename_role_columns,
+)
+from bayespp.table.schema import Schema
+from bayespp.table.units import convert, declared_units, is_convertible, same_unit
+
+
+class PreparedTable(NamedTuple):
+    """The result of `prepare`."""
+
+    table: pd.DataFrame  # One row per forecast, with ensemble members in columns.
+    unpivoted: pd.DataFrame  # The same, except that members which came as rows are still rows.
+    units: dict[str, str]  # The unit of each column that the user's table declared one for.
+
+    def table_for(self, model: ModelBase) -> pd.DataFrame:
+        """Return the form of the table that a model takes."""
+        return self.unpivoted if model._requirements.issues_forecasts else self.table
+
+
+def declared_schema(*models: ModelBase) -> Schema:
+    """Return the schema that the fields of some models declare, before any table has been seen.
+
+    The models share one table, so the declarations of all of them and their children are merged.
+    """
+    parts = [part for model in models for part in walk_models(model)]
+    keys = KeyColumns.merge(model._key_columns for model in models)
+    return Schema(
+        response=models[0].response_column,
+        response_unit=next(filter(None, (part.units for part in parts)), None),
+        roles=keys.roles,
+        by=keys.by,
+        ensembles=tuple(dict.fromkeys(tuple(part.members) for part in parts if part.members)),
+        column_types={
+            name: column_type
+            for part in reversed(parts)
+            for name, column_type in (part.column_types or {}).items()
+        },
+        units={name: unit for part in parts for name, unit in (part.column_units or {}).items()},
+    )
+
+
+def key_columns_of(schema: Schema) -> KeyColumns:
+    """Return a schema's groups, and those roles that have a name other than the standard one."""
+    aliases = {role: names for role, names in schema.roles.items() if names != (role,)}
+    return KeyColumns(aliases, schema.by)
+
+
+def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> PreparedTable:
+    """Read a table and bring it into the canonical form. The user's own table is not changed.
+
+    Args:
+        data: a table of pandas, Polars or Arrow, an xarray Dataset, or a path.
+        schema: what the columns mean.
+        is_normalized: whether `data` is a DataFrame that bayespp made itself, whose dtypes need
+            no inspection.
+    """
+    keys = key_columns_of(schema)
+    if not isinstance(data, pd.DataFrame):
+        table = as_table(data, keys.roles, keys.by)
+    elif is_normalized:
+        table = data
+    else:
+        table = normalize_table(data, index_columns={*ROLES, *keys.aliases, *keys.by})
+    if schema.ranges:
+        table = with_places_as_trained(table, schema.ranges)
+    units = declared_units(table) if table.attrs else {}
+    table = rename_role_columns(table, keys.roles)
+    table.attrs = {}  # pandas would make a deep copy of them at every step.
+    table = add_alias_columns(complete_times(table, roles=keys.roles), keys.roles)
+    if new_names := schema_spellings(table, schema):
+        table = table.rename(columns=new_names)
+        units = {new_names.get(name, name): unit for name, unit in units.items()}
+    units = {name: unit for name, unit in units.items() if name in table}
+    if units:
+        table, units = _convert_units(table, units, schema)
+    table = cast_columns(table, schema)
+    member_values = filter(None, (long_member_column(table, names) for names in schema.ensembles))
+    if names := list(member_values):
+        return PreparedTable(spread_members(table, names, keys.by, [schema.response]), table, units)
+    return PreparedTable(table, table, units)
+
+
+def prepare_to_match(
+    data: Source, keys: KeyColumns, units: Mapping[str, str | None] | None = None
+) -> pd.DataFrame:
+    """Prepare a table, such as observations, whose rows are to be matched with a Forecast's.
+
+    `keys` are the Forecast's key columns, and `units` the units wanted for some columns.
+    """
+    known_units = {name: unit for name, unit in (units or {}).items() if unit}
+    return prepare(data, Schema(response="", roles=keys.roles, by=keys.by, units=known_units)).table
+
+
+def schema_spellings(table: pd.DataFrame, schema: Schema) -> dict[str, str]:
+    """Map the columns that differ from the schema's only in case or spacing to its spelling."""
+    known = dict.fromkeys([schema.response, *schema.predictors])
+    present = set(table.columns.tolist())
+    variants = {find_column(present, name): name for name in known if name and name not in present}
+    return {variant: name for variant, name in variants.items() if variant and variant not in known}
+
+
+def cast_columns(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """Store each column as numbers or as categories, as the schema's `column_types` say."""
+    not_numeric = set(columns_with_dtype(table, "O")) if schema.column_types else set()
+    changes = {}
+    for declared_name, column_type in schema.column_types.items():
+        name = find_column(table.columns, declared_name)
+        if name and (column_type == "category" or name in not_numeric):
+            changes[name] = cast_column(table[name], column_type)
+    return table.assign(**changes) if changes else table
+
+
+def warn_about_absent_roles(table: pd.DataFrame, schema: Schema) -> None:
+    """Warn about each entry of the user's `roles` that names no column of a prepared table."""
+    for role, names in key_columns_of(schema).roles.items():
+        if role not in table:
+            warn(
+                f"No column is called {format_list(names)}, so the table has no `{role}`. "
+                f"{suggest_name(names[0], table.columns)}",
+                code="absent_role",
+                columns=names,
+            )
+
+
+def _convert_units(
+    table: pd.DataFrame, units: Mapping[str, str], schema: Schema
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Convert columns from their declared `units` to the schema's, and return the new units too."""
+    targets = _target_units(table, units, schema)
+    converted = {
+        name: convert(table[name].to_numpy(float), unit, targets[name], name)
+        for name, unit in units.items()
+        if name in targets and not same_unit(unit, targets[name])
+    }
+    return table.assign(**converted), {**units, **{name: targets[name] for name in converted}}
+
+
+def _target_units(table: pd.DataFrame, units: Mapping[str, str], schema: Schema) -> dict[str, str]:
+    """Return the unit that the schema wants for each column that declares one in `units`."""
+    targets: dict[str, str] = {}
+    for name, unit in schema.units.items():
+        # The unit of an ensemble such as `t2m` also applies to `t2m[0]`, `t2m[1]` and so on.
+        members = [] if name in table else spread_columns(table, [name])
+        for column in filter(None, [*members, find_column(table.columns, name)]):
+            targets.setdefault(column, unit)
+    response = schema.response
+    if schema.response_unit and response in units and response not in targets:
+        if is_convertible(units[response], schema.response_unit):
+            targets[response] = schema.response_unit
+        else:
+            warn(
+                f"`{response}` is in {units[response]}, which cannot be converted to the model's "
+                f"`units`. Its values are kept, and are labelled {schema.response_unit}.",
+                code="inconvertible_response_unit",
+                columns=[response],
+            )
+    for ensemble in schema.ensembles:  # All members are converted to the unit of the first.
+        members = [name for name in _find_members(table, ensemble) if name in units]
+        members = [name for name in members if name != response]
+        for name in members:
+            targets.setdefault(name, targets.get(members[0], units[members[0]]))
+    return targets
+
+
+def _find_members(table: pd.DataFrame, ensemble: tuple[str, ...]) -> list[str]:
+    """Return an ensemble's columns. Any problem with them is reported later, when they are used."""
+    try:
+        with collect_warnings():
+            return member_columns(table, ensemble)
+    except BayesppError:
+        return []
+
+
+def add_member_statistics(model: ModelBase, table: pd.DataFrame) -> pd.DataFrame:
+    """Return a copy of a prepared table with `ens_mean` and the like, if the model has `members`.
+
+    This is done for each model separately, because nested models may have different members.
+    """
+    if model.members:
+        return add_statistics(table, model.members, model.member_power)
+    return table.copy(deep=False)
+
+
+def to_response_units(model: ModelBase, values: np.ndarray, name: str) -> np.ndarray:
+    """Convert the values of the column `name`, such as a raw forecast, to the response's unit."""
+    units = model.column_units or {}
+    unit = units.get(find_column(units, source_column(name)) or "")
+    target = units.get(find_column(units, model.response_column) or "", model.units)
+    return convert(values, unit, target, name) if unit and target else values

@@ -1,0 +1,48 @@
+"""The record in which a model tells the engine what it needs and how it behaves."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Requirements:
+    """What a model needs from its table, and how the engine must treat it.
+
+    The engine reads this record as `model._requirements`, and never asks for a model's type. A
+    built-in model overrides `_declare_requirements` to change the defaults. A child is a model that
+    is held in a field of another, such as the `base` of `Adaptive`.
+
+    Attributes:
+        roles: the role columns, such as `valid_time` or `model`, that a training table must have.
+        implicit_groups: columns by which the table is always split into separate fits if it has
+            them, in addition to the user's `by`.
+        issues_forecasts: whether the model combines all runs known at an issue time into rows of
+            its own, as `Blend` does, instead of giving one forecast per row of the table. Such a
+            model takes ensemble members as rows, and its table is not pivoted.
+        needs_each_member: whether it reads individual members. If not, a grid can supply just
+            their mean, standard deviation and extremes.
+        keeps_history: whether the fit keeps its training rows and supports `update`.
+        has_fixed_parameters: whether some part of the model is fitted once to all training rows,
+            so that a forecast inside the training period has seen later observations.
+        excludes_leaks: whether it drops predictors that were computed from the observation, so
+            that the user need not be warned about them.
+        uses_mcmc: whether it is fitted by a sampler, whose convergence a forecast must report.
+        bounds: the lower and upper bound that its fields, or its children's, give the response.
+        groups_per_task: how many groups one task may fit together. A value above 1 needs the
+            methods of `Batched`.
+        functions: the user's Python functions that it holds, by field name. Specs and model files
+            store only their names.
+    """
+
+    roles: tuple[str, ...] = ()
+    implicit_groups: tuple[str, ...] = ()
+    issues_forecasts: bool = False
+    needs_each_member: bool = False
+    keeps_history: bool = False
+    has_fixed_parameters: bool = True
+    excludes_leaks: bool = False
+    uses_mcmc: bool = False
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    groups_per_task: int = 1
+    functions: Mapping[str, Callable[..., object]] = field(default_factory=dict)

@@ -1,0 +1,139 @@
+"""Make out-of-sample forecasts, by fitting models to some rows and predicting others.
+
+This is the only loop over folds in the package. `compare` uses it to score models, `Combination` to
+learn its weights, and `Auto` to try its candidates. Each chooses its own folds, and says what to
+keep of every forecast.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+import pandas as pd
+
+from bayespp.engine.base import ModelBase, disabled_checks, source_hashes
+from bayespp.engine.context import Context
+from bayespp.engine.execution.runner import run_tasks
+from bayespp.engine.execution.tasks import Task
+from bayespp.engine.fit import Fit, fit_training_set
+from bayespp.engine.prediction import Times
+from bayespp.engine.training import TrainingSet, training_subset
+from bayespp.errors import BayesppError, disable_warnings
+from bayespp.forecast.forecast import Forecast
+from bayespp.runtime import progress_bar
+from bayespp.table.folds import Fold
+from bayespp.table.schema import Schema
+
+Summary = TypeVar("Summary")
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One model to be fitted and evaluated on one fold of a prepared table.
+
+    Attributes:
+        model: the model.
+        table: the table, of which the fold selects rows.
+        fold: boolean masks of the training rows and the test rows.
+        schema: if given, the fold is treated like a user's own call of `fit` and `predict`: gross
+            errors are omitted if the model says so, the test rows are checked, and the fit gets a
+            schema. Leave it out inside another model's fit, which has done that already.
+        issue_times: for a model such as Blend that has a `schema`, when it issues its forecasts.
+        name: the model's name, which is put before the message of an error.
+    """
+
+    model: ModelBase[Fit]
+    table: pd.DataFrame
+    fold: Fold
+    schema: Schema | None = None
+    issue_times: Times | None = None
+    name: str = ""
+
+    def run(self, context: Context) -> tuple[Fit, Forecast]:
+        """Fit the model to the training rows, and return the fit and its test forecast."""
+        train, test = self.table[self.fold.train], self.table[self.fold.test]
+        if self.schema is None:
+            fit = self.model.fit_within(train, context)
+            return fit, fit.predict_within(test, context)
+        options = {} if self.issue_times is None else {"issue_times": self.issue_times}
+        with disable_warnings(disabled_checks(self.model)):
+            training = training_subset(TrainingSet(self.model, self.table, self.schema), train)
+            fit = fit_training_set(training, context)
+            return fit, fit._predict_prepared(test, context.client, options)
+
+
+class FailedTrial(NamedTuple):
+    """What `try_trials` returns for a trial that raised an error."""
+
+    reason: str
+
+
+Summarize = Callable[[Trial, Fit, Forecast], Summary]
+
+
+def run_trials(
+    trials: Sequence[Trial], summarize: Summarize[Summary], context: Context, label: str
+) -> list[Summary]:
+    """Run trials one after another, and stop at the first error.
+
+    Each trial passes the context's Dask client and checkpoint on to its model's groups.
+
+    Args:
+        trials: the models and folds.
+        summarize: a function of a trial, its fit and its forecast, which returns what to keep.
+        context: the context of the calling fit or comparison.
+        label: the text beside the progress bar.
+
+    Returns:
+        The summary of each trial, in order.
+    """
+    summaries = []
+    with progress_bar(len(trials), label) as advance:
+        for trial in trials:
+            with naming_errors(trial.name):
+                summaries.append(summarize(trial, *trial.run(context)))
+            advance(1)
+    return summaries
+
+
+def try_trials(
+    trials: Sequence[Trial], summarize: Summarize[Summary], context: Context, label: str
+) -> list[Summary | FailedTrial]:
+    """Run trials in parallel, in threads or on the context's Dask client, and record any failure.
+
+    The arguments are those of `run_trials`.
+    """
+    inner = Context(by=context.by)
+    factories = [partial(_TrialTask, trial, summarize, inner) for trial in trials]
+    return run_tasks(factories, label, context.client, threads=True)
+
+
+@contextmanager
+def naming_errors(name: str) -> Iterator[None]:
+    """Put a model's name, unless it is empty, before the message of any error of bayespp."""
+    try:
+        yield
+    except BayesppError as error:
+        if not name:
+            raise
+        raise type(error)(f"{name}: {error}") from error
+
+
+@dataclass(frozen=True)
+class _TrialTask(Task[Summary | FailedTrial], Generic[Summary]):
+    """A task that runs one trial, and turns an error into a `FailedTrial`."""
+
+    trial: Trial
+    summarize: Summarize[Summary]
+    context: Context
+
+    def run(self) -> list[Summary | FailedTrial]:
+        return [self.summarize(self.trial, *self.trial.run(self.context))]
+
+    def failure_results(self, reason: str) -> list[Summary | FailedTrial]:
+        return [FailedTrial(reason)]
+
+    def source_hashes(self) -> dict[str, str]:
+        return source_hashes(self.trial.model)

@@ -1,0 +1,1 @@
+"""Loading saved fits, migrating older model files, and checkpoints of unfinished work."""

@@ -1,0 +1,159 @@
+"""Store finished fitting tasks in a folder, so that an interrupted fit can resume.
+
+Each task's file is named by a hash of everything that its result depends on: its data, the model,
+the version of bayespp, and the code of any model class or function that the user wrote. A stored
+result is therefore never reused after one of them has changed.
+"""
+
+import hashlib
+import inspect
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from types import CodeType, FunctionType
+from typing import cast
+
+import numpy as np
+
+from bayespp.engine.base import ModelBase, is_built_in, user_functions, walk_models
+from bayespp.engine.execution.runner import OutcomeStore
+from bayespp.engine.execution.tasks import Task, TaskOutcome
+from bayespp.engine.functions import Function, provide_functions
+from bayespp.engine.groups.grouped_fit import GroupedFit
+from bayespp.engine.groups.tasks import FitTask
+from bayespp.engine.storage.loading import rebuild_record
+from bayespp.errors import (
+    BayesppWarning,
+    ConvergenceWarning,
+    DataWarning,
+    GroupWarning,
+    ModelFileError,
+    WarningRecord,
+    disabled_codes,
+)
+from bayespp.families.registry import user_families
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.storage.records import FORMAT_VERSION, digest, read_records, write_records
+from bayespp.version import __version__
+
+SUFFIX = ".task"
+_WARNING_CLASSES = {cls.__name__: cls for cls in (ConvergenceWarning, DataWarning)}
+
+
+class Checkpoint(OutcomeStore[GroupedFit]):
+    """A folder with the finished tasks of fitting one model."""
+
+    def __init__(self, folder: PathLike, model: ModelBase) -> None:
+        self.folder = Path(folder)
+        self._functions = user_functions(model)
+        spec = repr(model.to_spec())
+        families = [family.fingerprint() for name, family in user_families.items() if name in spec]
+        classes = dict.fromkeys(type(part) for part in walk_models(model))
+        code = [hash_class(cls) for cls in classes if not is_built_in(cls)]
+        code += map(hash_function, self._functions.values())
+        # A stored task lacks the warnings that were turned off when it ran.
+        settings = __version__, FORMAT_VERSION, sorted(disabled_codes())
+        self._model_hash = digest((settings, model, families, code))
+
+    def key_of(self, task: Task[GroupedFit]) -> str:
+        task = cast(FitTask, task)
+        content = self._model_hash + repr(task.context.by).encode() + task.data_hash()
+        return hashlib.sha256(content).hexdigest()[:40] + SUFFIX
+
+    def read(self, key: str) -> TaskOutcome[GroupedFit] | None:
+        """Return a stored outcome, or None if its file is absent or damaged."""
+        try:
+            with provide_functions(self._functions):
+                stored = cast(dict, read_records(self.folder / key, rebuild_record))
+        except (FileNotFoundError, ModelFileError):
+            return None
+        warnings = [
+            WarningRecord(message, _WARNING_CLASSES.get(class_name, BayesppWarning), *details)
+            for message, class_name, *details in stored["warnings"]
+        ]
+        return TaskOutcome(stored["results"], warnings)
+
+    def write(self, key: str, outcome: TaskOutcome[GroupedFit]) -> None:
+        """Store an outcome, unless a group failed at any depth: it may succeed next time."""
+        if any(isinstance(fit, str) for part in outcome.results for fit in part.fits):
+            return
+        if any(issubclass(warning.category, GroupWarning) for warning in outcome.warnings):
+            return
+        warnings = [
+            (message, category.__name__, *details)
+            for message, category, *details in outcome.warnings
+        ]
+        write_records(self.folder / key, {"results": outcome.results, "warnings": warnings})
+
+
+def hash_class(cls: type) -> str:
+    """Hash a user's class, its bases, and the functions and classes that they use in their modules.
+
+    The hash covers the text of their source files. A notebook has none, so it also covers their
+    bytecode and, in a notebook, the values of the global constants that they use.
+    """
+    classes = [base for base in cls.__mro__ if not is_built_in(base)]
+    modules = {base.__module__ for base in classes} - {"builtins", "abc", "typing"}
+    modules.add(cls.__module__)
+    file_hashes = [getattr(base, "_source_hash", "") for base in classes]
+    return _hash_code(list(classes), modules, file_hashes)
+
+
+def hash_function(function: Function) -> str:
+    """Hash a function's bytecode, the values that it holds, and what it uses in its module.
+
+    The function may also be a `functools.partial` or an instance of a callable class.
+    """
+    inner = getattr(function, "func", function)
+    if not isinstance(inner, FunctionType):
+        attributes = vars(inner) if hasattr(inner, "__dict__") else {}
+        return hash_class(type(inner)) + _describe_value(attributes)
+    closure = [cell.cell_contents for cell in inner.__closure__ or ()]
+    bound_arguments = [getattr(function, name, None) for name in ("args", "keywords")]
+    values = _describe_value([closure, bound_arguments, inner.__defaults__, inner.__kwdefaults__])
+    return _hash_code([inner, *closure], {inner.__module__}, []) + values
+
+
+def _describe_value(value: object) -> str:
+    """Return text that changes with any number, string or array in a value. Others give ""."""
+    if isinstance(value, Mapping):
+        return _describe_value(list(value.items()))
+    if isinstance(value, list | tuple):
+        return repr(list(map(_describe_value, value)))
+    if hasattr(value, "__array__") and not inspect.isclass(value):
+        return hashlib.sha256(repr(np.asarray(value).tolist()).encode()).hexdigest()
+    return repr(value) if isinstance(value, int | float | str) else ""
+
+
+def _hash_code(pending: list[object], modules: set[str], file_hashes: list[str]) -> str:
+    """Hash the bytecode of the `pending` classes and functions, and of all that they refer to.
+
+    References are followed only within `modules`.
+    """
+    visited = set()
+    result = hashlib.sha256("".join(file_hashes).encode())
+    while pending:
+        item = pending.pop()
+        item = item.fget if isinstance(item, property) else getattr(item, "__wrapped__", item)
+        if id(item) in visited or getattr(item, "__module__", None) not in modules:
+            continue
+        visited.add(id(item))
+        if inspect.isclass(item):
+            pending += [value for _, value in sorted(vars(item).items())]
+        elif isinstance(item, FunctionType):
+            for code in _walk_code(item.__code__):
+                # The text of code objects and of frozensets differs between processes.
+                constants = [c for c in code.co_consts if not isinstance(c, CodeType | frozenset)]
+                result.update(code.co_code + repr((code.co_names, constants)).encode())
+                global_values = [item.__globals__.get(name) for name in code.co_names]
+                pending += global_values
+                if not any(file_hashes):
+                    result.update(_describe_value(global_values).encode())
+    return result.hexdigest()
+
+
+def _walk_code(code: CodeType) -> Iterator[CodeType]:
+    """Yield a code object and those of the functions and comprehensions nested in it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _walk_code(constant)

@@ -1,0 +1,98 @@
+"""Rebuild models and fits from the records of a model file.
+
+A record is a type name with a dictionary of fields. `io.storage.records` reads them from the file,
+innermost first, and calls `rebuild_record` to turn each into an object.
+"""
+
+from dataclasses import replace
+
+from bayespp.engine.base import MODEL_CLASSES
+from bayespp.engine.fit import Fit
+from bayespp.engine.functions import Functions, provide_functions
+from bayespp.engine.groups.grouped_fit import GroupedFit
+from bayespp.engine.preparation import declared_schema
+from bayespp.engine.spec import build_model
+from bayespp.engine.storage.migrations import migrate
+from bayespp.errors import ModelFileError
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.storage.records import Record, State, read_records
+from bayespp.table.history import History
+from bayespp.table.schema import Schema
+from bayespp.version import __version__
+
+
+def load(path: PathLike, functions: Functions = ()) -> Fit:
+    """Open a model file of this or any earlier release. No code in it is run.
+
+    Args:
+        path: a file that `fit.save` wrote. If it holds a method or a family of your own, import
+            the module that defines it first.
+        functions: the functions of any Program in it, as a list or by the names that they were
+            saved under. A function that no longer gives the same values is refused.
+
+    Returns:
+        The fit.
+
+    Example:
+        >>> import bayespp as bpp, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     bpp.Climatology("obs").fit(bpp.simulate.temperature()).save(f"{folder}/m.bpp")
+        ...     bpp.load(f"{folder}/m.bpp")
+        <Climatology fit of obs on 1,096 rows>
+    """
+    with provide_functions(functions):
+        fit = read_records(path, rebuild_record)
+    if not isinstance(fit, Fit):
+        raise ModelFileError(f"{path} does not hold a fitted model. Write one with `fit.save`.")
+    return fit
+
+
+def rebuild_record(format_version: int, record: Record) -> object:
+    """Migrate a record to the current format, and return the object that it describes."""
+    record_type, fields = migrate(format_version, record)
+    match record_type:
+        case "values":
+            return fields
+        case "model" if fields["kind"] in MODEL_CLASSES:
+            return build_model(fields["kind"], fields["fields"])
+        case "model":
+            raise ModelFileError(
+                f"The file holds the kind `{fields['kind']}`, which bayespp {__version__} does not "
+                "know. For a method of your own, import its module first, or give "
+                "`--import FILE.py`. If a newer version wrote the file, upgrade bayespp."
+            )
+        case "fit":
+            return _rebuild_fit(fields)._set_schema(_rebuild_schema(fields))
+        case "groups":
+            arguments = {key: fields[key] for key in ("model", "by", "keys", "fits", "unfitted")}
+            return GroupedFit(**arguments)._set_schema(_rebuild_schema(fields))
+    raise ModelFileError(
+        f"The file holds a `{record_type}`, which bayespp {__version__} does not know. If a newer "
+        "version wrote it, upgrade bayespp."
+    )
+
+
+def _rebuild_fit(fields: State) -> Fit:
+    """Let the model restore its fit from the saved state, and add what the engine had recorded."""
+    model = fields["model"]
+    try:
+        fit = model.restore(fields["state"])
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ModelFileError(
+            f"`restore` of {type(model).__name__} does not match the saved state, which has "
+            f"{list(fields['state'])} ({type(error).__name__}: {error}). If the method has changed "
+            "since, let `restore` take the old state too; otherwise the file is damaged."
+        ) from error
+    if not isinstance(fit, Fit):
+        raise ModelFileError(f"`restore` of {type(model).__name__} must return a `bayespp.Fit`.")
+    history = None if fields["history"] is None else History(**fields["history"])
+    return fit._set_training_facts(
+        fields["rows"], fields["left_out"], fields["last_observed"], history
+    )
+
+
+def _rebuild_schema(fields: State) -> Schema | None:
+    """Return a fit's saved schema. What an older file lacks is taken from the model's fields."""
+    if fields["schema"] is None:
+        return None
+    return replace(declared_schema(fields["model"]), **fields["schema"])

@@ -1,0 +1,114 @@
+"""Rewrite the records of older model files to the current format, one version at a time.
+
+A record is a type name with a dictionary of fields. A migration step works only on records and
+their values, and imports none of the model classes, so it need not change when they do. Records are
+read innermost first, so those nested in a record's fields have already been rebuilt as objects.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from bayespp.io.storage.records import FORMAT_VERSION, Record, State
+from bayespp.table.columns import find_column
+
+# Version 1 had a record type for each class. Version 2 has only "model", "fit", "groups" and
+# "values", the last of which is rebuilt as a dictionary.
+_V1_MODELS = {
+    "adaptive", "blend", "boosting", "climatology", "combination", "distributional_forest",
+    "distributional_tree", "emos", "mos_forest", "mos_tree", "quantile_forest", "raw_ensemble",
+    "sliding_window",
+}  # fmt: skip
+_V1_FITS = {
+    "adaptive_fit", "bayesian_fit", "blend_fit", "boosting_fit", "climatology_fit",
+    "combination_fit", "emos_fit", "forest_fit", "quantile_forest_fit", "raw_ensemble_fit",
+    "tree_fit", "window_fit",
+}  # fmt: skip
+_V1_VALUES = {
+    "boosting_basis", "design", "history", "optimum", "predictors", "root_model", "smooth_basis",
+    "trees",
+}  # fmt: skip
+_NO_OBSERVATIONS = pd.DataFrame()
+
+
+def _from_version_1(record: Record) -> Record:
+    """Rewrite a record of format version 1 as version 2."""
+    name, fields = record
+    if name == "sliding_window":  # Version 1 silently limited `min_rows` to `days`.
+        fields = {**fields, "min_rows": min(fields["min_rows"], fields["days"])}
+    if name in _V1_MODELS:
+        return Record("model", {"kind": name, "fields": fields})
+    if name in _V1_VALUES:
+        return Record("values", fields)
+    if name == "grouped_fit":
+        return Record("groups", {k: v for k, v in fields.items() if k not in ("rows", "left_out")})
+    return _fit_from_version_1(name, fields) if name in _V1_FITS else record
+
+
+def _fit_from_version_1(name: str, fields: State) -> Record:
+    """Separate a fit's fields into those that the engine records and the method's own state."""
+    state = dict(fields)
+    fit = {key: state.pop(key) for key in ("model", "rows", "left_out")}
+    fit |= {"last_observed": math.nan, "history": None, "state": state}
+    if (table := state.pop("history", None)) is not None:
+        fit["history"] = {"shared": table, "start": 0, "stop": len(table)}
+    if name == "window_fit":  # Groups that were fitted together shared one table.
+        start = state.pop("first_row")
+        stop = start + fit["rows"] + fit["left_out"]
+        fit["history"] = {"shared": state.pop("shared")["table"], "start": start, "stop": stop}
+    elif name == "adaptive_fit":  # The errors were one array of shape (rows, 3).
+        low, high, spread = state.pop("errors").T
+        bounded = np.full(len(low), state.pop("bounded"))
+        state["errors"] = {"low": low, "high": high, "spread": spread, "bounded": bounded}
+        state["series_by"] = tuple(fit["model"].base.by or ())
+        if pd.notna(last := table["valid_time"][~np.isnan(low)].max()):
+            fit["last_observed"] = last.timestamp()
+    elif name == "combination_fit":  # These two flags keep the forecasts as version 1 made them.
+        state["keeps_bounds"] = False
+    elif name == "blend_fit":
+        state["sorts_rows"] = False
+    elif "training_keys" in state:  # A table without columns was saved without its length.
+        state["training_keys"] = state["training_keys"].reindex(
+            range(fit["rows"] + fit["left_out"])
+        )
+    return Record("fit", fit)
+
+
+def _from_version_2(record: Record) -> Record:
+    """Rewrite a record of format version 2 as version 3, which has a schema and a split history."""
+    name, fields = record
+    if name not in ("fit", "groups"):
+        return record
+    fields = {**fields, "schema": None}
+    # Of the schema, only the ranges of the response and the numeric predictors were saved.
+    if ranges := dict(fields.pop("ranges", {})):
+        response = fields["model"].response_column
+        if spelling := find_column(ranges, response):
+            ranges[response] = ranges.pop(spelling)
+        predictors = tuple(column for column in ranges if column != response)
+        fields["schema"] = {
+            "ranges": ranges,
+            "predictors": predictors,
+            "column_types": dict.fromkeys(predictors, "number"),
+        }
+    # The observations stay in the forecast rows, and are separated by the next update.
+    if history := fields.get("history"):
+        fields["history"] = {
+            "forecasts": history["shared"],
+            "observations": _NO_OBSERVATIONS,
+            "start": history["start"],
+            "stop": history["stop"],
+        }
+    return Record(name, fields)
+
+
+_STEPS: dict[int, Callable[[Record], Record]] = {1: _from_version_1, 2: _from_version_2}
+
+
+def migrate(version: int, record: Record) -> Record:
+    """Return a record of the given format version as the current version would write it."""
+    for old in range(version, FORMAT_VERSION):
+        record = _STEPS[old](record)
+    return record

@@ -1,0 +1,131 @@
+"""Add new rows to the history of a model that learns over time, and check what is new.
+
+Such a model keeps its training rows as its history. It learns from the rows that `update` adds,
+and also from any observations in a table that it is asked to predict.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.checks.runner import find_gross_error_rows
+from bayespp.engine.base import ModelBase, ModelType
+from bayespp.engine.preparation import cast_columns
+from bayespp.engine.training import (
+    TrainingSet,
+    gross_error_policy,
+    infer_schema,
+    omit_observations,
+    predictor_columns,
+    run_training_checks,
+)
+from bayespp.errors import disabled_codes, format_list, warn
+from bayespp.table.columns import describe_rows, find_column, is_categorical, numbers_or_missing
+from bayespp.table.history import update_history
+from bayespp.table.members import source_column
+from bayespp.table.roles import ROLES
+from bayespp.table.rows import (
+    HASH_MULTIPLIER,
+    describe_first_row,
+    drop_duplicate_forecasts,
+    hash_rows,
+)
+from bayespp.table.schema import Schema
+
+
+def updated_training_set(
+    model: ModelType, schema: Schema, old: pd.DataFrame, new: pd.DataFrame
+) -> TrainingSet[ModelType]:
+    """Merge new prepared rows into the `old` history, warning only about faults in new values."""
+    new = drop_duplicate_forecasts(new, schema.by)
+    table = update_history(old, new, schema.response, schema.by)
+    _warn_about_absent_columns(model, old, new, added_rows=len(table) - len(old))
+    schema = infer_schema(model, table, predictor_columns(model, table), schema.column_types)
+    table = cast_columns(table, schema)
+    training, findings = run_training_checks(TrainingSet(model, table, schema))
+    for finding in findings:
+        if finding.rows is None:  # It concerns a whole column, and was reported by the first fit.
+            continue
+        is_new = finding.rows & _has_new_values(table, old, [schema.response, *finding.columns])
+        if is_new.any():
+            keys = describe_first_row(table, is_new, [role for role in ROLES if role in table])
+            example = f" The first new one with this fault has {keys}." if keys else ""
+            warn(
+                f"{finding.message} The index counts the model's old rows too.{example}",
+                code=finding.code,
+                columns=finding.columns,
+            )
+    return training
+
+
+def _has_new_values(merged: pd.DataFrame, old: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+    """Return a mask of the merged rows whose station, time and named values `old` did not have."""
+    key = [name for name in ("station", "valid_time") if name in merged and name in old]
+    numeric = [name for name in names if name not in merged or not is_categorical(merged[name])]
+    numeric = [name for name in numeric if name not in ROLES]
+
+    def hash_values(table: pd.DataFrame) -> pd.Index:
+        hashes = hash_rows(table, key).to_numpy(np.uint64)
+        for name in numeric:
+            hashes = hashes * HASH_MULTIPLIER + pd.util.hash_array(numbers_or_missing(table, name))
+        return pd.Index(hashes)
+
+    return ~hash_values(merged).isin(hash_values(old))
+
+
+def _warn_about_absent_columns(
+    model: ModelBase, old: pd.DataFrame, new: pd.DataFrame, added_rows: int
+) -> None:
+    """Warn if added rows lack a predictor. Rows that are merely repeated keep their old values."""
+    needed = dict.fromkeys(map(source_column, predictor_columns(model, old)))
+    given = list(map(source_column, new.columns))
+    if absent := [name for name in needed if not find_column(given, name)]:
+        warn(
+            f"The table has no {format_list(f'`{name}`' for name in absent)}, which the model "
+            "uses. Give those rows again with all their columns.",
+            rows=added_rows,
+            code="absent_predictor",
+            columns=absent,
+        )
+
+
+def may_hold_gross_errors(model: ModelBase, table: pd.DataFrame, schema: Schema) -> bool:
+    """Return whether `check_new_observations` has anything to do for a table to predict.
+
+    That is so if the model wants gross errors found, and an observation lies more than half the
+    width of the training range outside that range.
+    """
+    policy = gross_error_policy(model)
+    is_wanted = policy == "omit" or (policy == "warn" and "gross_error" not in disabled_codes())
+    if not is_wanted or schema.response not in schema.ranges:
+        return False
+    low, high = schema.ranges[schema.response]
+    distances = np.abs(numbers_or_missing(table, schema.response) - (low + high) / 2)
+    return bool((distances > high - low).any())
+
+
+def check_new_observations(
+    model: ModelBase, history: pd.DataFrame, table: pd.DataFrame
+) -> pd.DataFrame:
+    """Treat gross errors in a table to predict as training would, judging them beside the history.
+
+    Returns:
+        The table, without those observations if the model omits gross errors.
+    """
+    response = model.response_column
+    both = pd.concat([table, history], ignore_index=True)
+    is_gross_error = find_gross_error_rows(both, response, model._key_columns.by)[: len(table)]
+    if gross_error_policy(model) == "omit":
+        table, findings = omit_observations(model, table, is_gross_error)
+        for finding in findings:
+            warn(finding.message, code=finding.code, columns=finding.columns)
+    elif is_gross_error.any():
+        warn(
+            f"The model learns from `{response}`, which looks like a gross error "
+            f"{describe_rows(table.index, is_gross_error)}. Correct it, or fit with "
+            '`gross_errors="omit"`.',
+            code="gross_error",
+            columns=[response],
+        )
+    return table

@@ -1,0 +1,69 @@
+"""Rearrange the rows of forecasts: align them with other rows, or concatenate them.
+
+A `Forecast` holds one distribution for each row. Its `keys` are a table that identifies the rows,
+with columns such as `station`, `init_time` (the start of the weather model's run) and `valid_time`.
+Internally, `_stack` holds the distributions and the reasons why any rows have none, and `_labels`
+is the index of the table that the forecast was made from. The functions here drop that index,
+because it does not describe the new rows.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, format_list
+from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.stack import Stack, StackPiece
+from bayespp.table.rows import hash_rows
+
+# The reason that is recorded for a row that `reindex_forecast` cannot match. It completes the
+# sentence "The forecast is missing, because ...".
+NOT_ISSUED = "none was issued for its run and valid time"
+
+
+def reindex_forecast(forecast: Forecast, keys: pd.DataFrame) -> Forecast:
+    """Return a forecast with one row for each row of `keys`.
+
+    Rows match if they agree in every column that both tables of keys have. Several rows of `keys`
+    may match the same forecast. A row without a match is missing with the reason `NOT_ISSUED`,
+    and no warning is issued for it.
+
+    Raises:
+        DataError: if the shared columns do not identify the rows of `forecast` uniquely.
+    """
+    columns = [name for name in forecast.keys if name in keys]
+    row_hashes = hash_rows(forecast.keys, columns)
+    if not row_hashes.is_unique:
+        raise DataError(
+            f"Several rows of the forecast have the same {format_list(columns) or 'keys'}, so "
+            "they cannot be matched with other rows. Add the column that tells them apart to "
+            "`roles` or `by`."
+        )
+    positions = row_hashes.get_indexer(hash_rows(keys, columns))
+    is_matched = positions >= 0
+    pieces: list[StackPiece] = [
+        (np.flatnonzero(is_matched), forecast._stack.take(positions[is_matched])),
+        (np.flatnonzero(~is_matched), NOT_ISSUED),
+    ]
+    stack = Stack.from_pieces(len(keys), pieces)
+    return forecast._with(_stack=stack, keys=keys.reset_index(drop=True), _labels=None)
+
+
+def union_of_keys(forecasts: Sequence[Forecast]) -> pd.DataFrame:
+    """Return the distinct rows of all the forecasts' keys, in the order of first appearance."""
+    keys = pd.concat([forecast.keys for forecast in forecasts], ignore_index=True)
+    return keys[~hash_rows(keys, list(keys)).duplicated()].reset_index(drop=True)
+
+
+def concatenate_forecasts(forecasts: Sequence[Forecast]) -> Forecast:
+    """Join the rows of one or more forecasts in order. The metadata comes from the first one."""
+    pieces: list[StackPiece] = []
+    n_rows = 0
+    for forecast in forecasts:
+        pieces.append((np.arange(n_rows, n_rows + len(forecast)), forecast._stack))
+        n_rows += len(forecast)
+    # Empty tables are left out, because they could change the dtypes of the result.
+    tables = [forecast.keys for forecast in forecasts if len(forecast)] or [forecasts[0].keys]
+    keys = pd.concat(tables, ignore_index=True)
+    return forecasts[0]._with(_stack=Stack.from_pieces(n_rows, pieces), keys=keys, _labels=None)

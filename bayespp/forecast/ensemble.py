@@ -1,0 +1,130 @@
+"""Ensembles: the empirical distribution of their members, and quantiles in their rank order.
+
+An ensemble forecast is a set of equally likely values, called members, for each row (forecast
+case). CRPS is the continuous ranked probability score.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayespp.arrays import positions_by_code
+from bayespp.forecast.distribution import Distribution, count_below, take_per_row
+
+
+@dataclass(frozen=True)
+class EnsembleDistribution(Distribution):
+    """A discrete distribution that gives the same probability to each member of a row.
+
+    The methods take points or levels of the shape (rows, points), and return that shape.
+
+    Attributes:
+        members: the values, of the shape (rows, members). Each row is sorted, has any missing
+            members (NaN) at its end, and has at least one member that is not missing.
+        lower: the lower bound of the response, if it is known. It is only reported by `support`.
+    """
+
+    members: np.ndarray
+    lower: float = -math.inf
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.lower, math.inf
+
+    def take(self, rows: np.ndarray) -> "EnsembleDistribution":
+        return replace(self, members=self.members[rows])
+
+    @property
+    def _n_members(self) -> np.ndarray:
+        """The number of members that are not missing, of the shape (rows, 1)."""
+        return np.isfinite(self.members).sum(axis=1, keepdims=True)
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return the fraction of the members that are at most x."""
+        return count_below(self.members, x, inclusive=True) / self._n_members
+
+    def survival(self, x: np.ndarray) -> np.ndarray:
+        """Return the fraction of the members that are above x."""
+        n_members = self._n_members
+        return (n_members - count_below(self.members, x, inclusive=True)) / n_members
+
+    def mass(self, x: np.ndarray) -> np.ndarray:
+        """Return the fraction of the members that equal x."""
+        return self.cdf(x) - count_below(self.members, x) / self._n_members
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        """Return log P(Y = x), which is −∞ unless x is a member."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.mass(x))
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        """Return the member with the rank ⌈p m⌉ among the m members of the row."""
+        # The small constant keeps a rounding error in p m from selecting the next member.
+        rank = np.ceil(p * self._n_members - 1e-9).astype(int)
+        return take_per_row(self.members, np.maximum(rank - 1, 0))
+
+    def knots(self) -> np.ndarray:
+        """Return the points at which the CDF jumps. The largest member replaces missing ones."""
+        return np.fmax.accumulate(self.members, axis=1)
+
+    def mean(self) -> np.ndarray:
+        return np.nanmean(self.members, axis=1, keepdims=True)
+
+    def _crps(self, y: np.ndarray, pairs_per_member: np.ndarray) -> np.ndarray:
+        """Compute Σ |xᵢ − y| / m − ΣΣ |xᵢ − xⱼ| / (2 m k) for the m members xᵢ of each row.
+
+        Here k is `pairs_per_member`. For sorted members that are numbered from 0, half the double
+        sum equals Σ (2i − m + 1) (xᵢ − y). The arguments and the result have the shape (rows, 1).
+        """
+        errors = self.members - y
+        n_members = self._n_members
+        coefficients = 2 * np.arange(errors.shape[1]) - n_members + 1
+        sum_of_distances = np.nansum(coefficients * errors, axis=1, keepdims=True)
+        spread = sum_of_distances / (n_members * pairs_per_member)
+        return np.nansum(np.abs(errors), axis=1, keepdims=True) / n_members - spread
+
+    def crps(self, y: np.ndarray) -> np.ndarray:
+        """Compute the CRPS of the empirical distribution, for y of the shape (rows, 1)."""
+        return self._crps(y, self._n_members)
+
+    def fair_crps(self, y: np.ndarray) -> np.ndarray:
+        """Compute the fair CRPS (Ferro 2014), which is NaN for a row with only one member.
+
+        It is an unbiased estimate of the CRPS of the distribution that the members were drawn from.
+        """
+        n_members = self._n_members
+        return self._crps(y, np.where(n_members > 1, n_members - 1, np.nan))
+
+
+def quantiles_in_rank_order(
+    distribution: Distribution, members: np.ndarray, tie_breakers: np.ndarray
+) -> np.ndarray:
+    """Replace the members of an ensemble with the quantiles of a forecast, keeping their ranks.
+
+    In a row with m members, the member with the rank i becomes the quantile at the level
+    (i − ½) / m. This is the reordering step of ensemble copula coupling.
+
+    Args:
+        distribution: the forecast, with one distribution for each row.
+        members: the ensemble that supplies the ranks, of the shape (rows, members).
+        tie_breakers: random numbers of the same shape, which decide the order of equal members.
+
+    Returns:
+        An array of the shape (rows, members), with NaN where a member or the forecast is missing.
+    """
+    order = np.argsort(members, axis=1)
+    # Sorting by two keys is slower, so it is only done for the rows that need it.
+    has_ties = (np.diff(take_per_row(members, order), axis=1) == 0).any(axis=1)
+    order[has_ties] = np.lexsort((tie_breakers[has_ties], members[has_ties]), axis=1)
+    sizes = np.count_nonzero(~np.isnan(members), axis=1)
+    result = np.full(members.shape, np.nan)
+    for rows in positions_by_code(sizes):  # Rows with equally many members share their levels.
+        size = sizes[rows[0]]
+        if size > 0:
+            levels = (np.arange(size)[None] + 0.5) / size
+            result[rows[:, None], order[rows, :size]] = distribution.take(rows).quantile(levels)
+    return result

@@ -1,0 +1,366 @@
+"""Parse the text of a formula into an expression tree, and evaluate arithmetic on a table.
+
+An expression such as `log(ens_sd + 0.001)` becomes a tree of `Name`, `Number`, `Call` and
+`Operation` nodes. The text is never evaluated as Python, so it is safe to read a formula from a
+file. `bayespp.formula.terms` interprets the tree of a whole formula as model terms, and `evaluate`
+computes the arithmetic inside one term.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, SpecError, format_count, suggest_name
+from bayespp.table.columns import describe_rows, numbers
+
+# These limits stop a malformed formula from exhausting the memory or Python's recursion limit.
+_MAX_LENGTH = 20_000
+_MAX_DEPTH = 50
+
+# As in R, a name may contain dots, and any other column name can be written in back quotes.
+_NAME_PATTERN = r"[^\W\d][\w.]*"
+_TOKEN_PATTERN = re.compile(
+    r"\s*(?:"
+    r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
+    rf"|(?P<name>{_NAME_PATTERN})"
+    r"|`(?P<quoted>[^`]+)`"
+    r"|(?P<symbol>\*\*|[-+*/^:~|(),=])"
+    r")"
+)
+
+# An operator with a higher precedence binds more tightly.
+_PRECEDENCE = {"~": 1, "|": 2, "+": 3, "-": 3, "*": 4, "/": 4, ":": 5, "^": 7}
+_UNARY_MINUS_PRECEDENCE = 6
+
+_ARITHMETIC_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
+    "I": np.positive,  # As in R, `I(a + b)` is the identity, and marks its argument as arithmetic.
+    "abs": np.abs,
+    "cos": np.cos,
+    "exp": np.exp,
+    "log": np.log,
+    "log1p": np.log1p,
+    "power": np.power,
+    "sin": np.sin,
+    "sqrt": np.sqrt,
+}
+_ARITHMETIC_OPERATORS: dict[str, Callable[..., np.ndarray]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    ":": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+}
+# These functions declare a type of model term, so they cannot be used inside arithmetic.
+_TERM_FUNCTIONS = ("factor", "spline", "cyclic", "random", "tensor", "spatial", "shrink", "offset")
+
+
+@dataclass(frozen=True)
+class Name:
+    """An identifier, which is usually the name of a column. It is stored without back quotes."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True)
+class Number:
+    """A numeric constant."""
+
+    value: float
+
+    def __str__(self) -> str:
+        return f"{self.value:.15g}"
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function call, such as `spline(x, k=8)`.
+
+    Attributes:
+        function: the name of the function.
+        arguments: the positional arguments.
+        options: the keyword arguments, as pairs of a name and a value.
+    """
+
+    function: str
+    arguments: tuple["Expression", ...]
+    options: tuple[tuple[str, "Expression"], ...] = ()
+
+    def __str__(self) -> str:
+        parts = [*map(str, self.arguments), *(f"{key}={value}" for key, value in self.options)]
+        return f"{self.function}({', '.join(parts)})"
+
+
+@dataclass(frozen=True)
+class Operation:
+    """An operator that is applied from left to right to its operands, as in `a - b - c`.
+
+    A minus with a single operand is a negation.
+    """
+
+    operator: str
+    operands: tuple["Expression", ...]
+
+    def __str__(self) -> str:
+        parts = [
+            f"({part})" if isinstance(part, Operation) else str(part) for part in self.operands
+        ]
+        return f"-{parts[0]}" if len(parts) == 1 else f" {self.operator} ".join(parts)
+
+
+Expression = Name | Number | Call | Operation
+
+
+def parse_expression(text: str) -> Expression:
+    """Parse text into an expression tree, or raise a SpecError that points to the syntax error."""
+    if len(text) > _MAX_LENGTH:
+        raise SpecError(
+            f"The formula has {len(text):,} characters, but the limit is {_MAX_LENGTH:,}. "
+            "Shorten it."
+        )
+    return _ExpressionParser(text.strip()).parse()
+
+
+def quote_name(name: str) -> str:
+    """Return a column name as it must be written in a formula, in back quotes if it needs them."""
+    return name if re.fullmatch(_NAME_PATTERN, name) else f"`{name}`"
+
+
+class _Token(NamedTuple):
+    """One name, number or symbol in the text of an expression."""
+
+    kind: str  # "number", "name", "quoted", "end", or the symbol itself, such as "+".
+    text: str
+    position: int  # The offset in the text, which error messages use.
+
+
+class _ExpressionParser:
+    """A recursive-descent parser that handles binary operators by precedence climbing.
+
+    The argument `depth` of the methods counts the levels of nesting around the current token.
+    """
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._tokens = self._tokenize()
+        self._next = 0  # The index of the first token that has not been consumed.
+
+    def parse(self) -> Expression:
+        """Parse the whole text."""
+        expression = self._parse_operations(min_precedence=0, depth=0)
+        self._expect("end")
+        return expression
+
+    def _tokenize(self) -> list[_Token]:
+        """Split the text into tokens."""
+        tokens = []
+        position = 0
+        while position < len(self._text):
+            match = _TOKEN_PATTERN.match(self._text, position)
+            if match is None or match.lastgroup is None:
+                raise self._syntax_error("a name, number or operator", position)
+            kind = match.lastgroup
+            text = match[kind]
+            if kind == "symbol":
+                kind = text = text.replace("**", "^")
+            tokens.append(_Token(kind, text, position))
+            position = match.end()
+        # The end is marked twice so that looking one token ahead never runs off the list.
+        return tokens + [_Token("end", "", position)] * 2
+
+    def _syntax_error(self, expected: str, position: int | None = None) -> SpecError:
+        """Return the error for unexpected text at `position`, or by default at the next token."""
+        if position is None:
+            position = self._tokens[self._next].position
+        remainder = self._text[position : position + 30].strip()
+        place = f"`{remainder}`" if remainder else "its end"
+        return SpecError(
+            f"Cannot read the formula `{self._text[:200]}`: expected {expected} at {place}. "
+            "If a column name contains spaces or symbols, put it in back quotes."
+        )
+
+    def _peek(self, ahead: int = 0) -> str:
+        """Return the kind of the next token, or of a later one, without consuming it."""
+        return self._tokens[self._next + ahead].kind
+
+    def _consume(self) -> str:
+        """Move past the next token and return its text."""
+        self._next += 1
+        return self._tokens[self._next - 1].text
+
+    def _expect(self, kind: str) -> None:
+        """Consume the next token, and raise an error unless it is of the given kind."""
+        if self._peek() != kind:
+            raise self._syntax_error("an operator" if kind == "end" else f"`{kind}`")
+        self._consume()
+
+    def _parse_operations(self, min_precedence: int, depth: int) -> Expression:
+        """Parse operands that are joined by operators of a precedence above `min_precedence`."""
+        _check_depth(depth)
+        left = self._parse_operand(depth)
+        while _PRECEDENCE.get(self._peek(), 0) > min_precedence:
+            operator = self._peek()
+            depth += 1
+            _check_depth(depth)
+            # A power associates to the right, so its right operand may contain another `^`.
+            operand_precedence = _PRECEDENCE[operator] - (1 if operator == "^" else 0)
+            operands = [left]
+            while self._peek() == operator:
+                self._consume()
+                operands.append(self._parse_operations(operand_precedence, depth))
+            left = Operation(operator, tuple(operands))
+        return left
+
+    def _parse_nested(self, depth: int) -> Expression:
+        """Parse an expression inside parentheses, where `~` and `|` are not allowed."""
+        return self._parse_operations(_PRECEDENCE["|"], depth + 1)
+
+    def _parse_operand(self, depth: int) -> Expression:
+        """Parse a number, a name, a call, a negation or an expression in parentheses."""
+        kind = self._peek()
+        if kind not in ("number", "name", "quoted", "-", "("):
+            raise self._syntax_error("a term")
+        text = self._consume()
+        if kind == "number":
+            return Number(float(text))
+        if kind == "-":
+            inner = self._parse_operations(_UNARY_MINUS_PRECEDENCE, depth + 1)
+            return Number(-inner.value) if isinstance(inner, Number) else Operation("-", (inner,))
+        if kind == "(":
+            inner = self._parse_nested(depth)
+            self._expect(")")
+            return inner
+        if kind == "name" and self._peek() == "(":
+            return self._parse_call(text, depth)
+        return Name(text)
+
+    def _parse_call(self, function: str, depth: int) -> Call:
+        """Parse the arguments of a call, from the opening to the closing parenthesis."""
+        arguments: list[Expression] = []
+        options: list[tuple[str, Expression]] = []
+        separator = "("
+        while self._peek() == separator:
+            self._consume()
+            separator = ","
+            if self._peek() == "name" and self._peek(1) == "=":
+                key = self._consume()
+                self._expect("=")
+                options.append((key, self._parse_nested(depth)))
+            elif function == "shrink":
+                arguments.append(self._parse_column_pattern())
+            else:
+                arguments.append(self._parse_nested(depth))
+        self._expect(")")
+        return Call(function, tuple(arguments), tuple(options))
+
+    def _parse_column_pattern(self) -> Name:
+        """Parse an argument of `shrink`, such as `t_*` or `-cape`, into a single name.
+
+        There `*` is a wildcard, and a leading minus excludes the columns that match.
+        """
+        pattern = self._consume() if self._peek() == "-" else ""
+        while self._peek() in ("name", "quoted", "number", "*"):
+            pattern += self._consume()
+        if not pattern.strip("-"):
+            raise self._syntax_error("a column name or a pattern such as `t_*`")
+        return Name(pattern)
+
+
+def _check_depth(depth: int) -> None:
+    """Raise a SpecError if the expression is nested too deeply."""
+    if depth > _MAX_DEPTH:
+        raise SpecError(
+            f"The formula is nested deeper than the limit of {_MAX_DEPTH} levels. Simplify it."
+        )
+
+
+def _children(expression: Expression) -> tuple[Expression, ...]:
+    """Return the positional arguments of a call or the operands of an operation."""
+    if isinstance(expression, Call):
+        return expression.arguments
+    return expression.operands if isinstance(expression, Operation) else ()
+
+
+def check_arithmetic(expression: Expression) -> None:
+    """Raise a SpecError if the expression contains a call that `evaluate` cannot compute."""
+    if isinstance(expression, Call):
+        function = expression.function
+        if function not in _ARITHMETIC_FUNCTIONS:
+            if function in _TERM_FUNCTIONS:
+                advice = "It must stand alone as a term of the formula."
+            else:
+                known = [*_ARITHMETIC_FUNCTIONS, *_TERM_FUNCTIONS]
+                advice = f"Formulas have no such function. {suggest_name(function, known)}"
+            raise SpecError(
+                f"The function `{function}` cannot be used as in `{expression}`. {advice}"
+            )
+        expected = 2 if function == "power" else 1
+        if len(expression.arguments) != expected or expression.options:
+            raise SpecError(
+                f"The call `{expression}` in the formula has the wrong arguments. Give "
+                f"`{function}` exactly {format_count(expected, 'positional argument')} and no "
+                "keyword arguments."
+            )
+    for child in _children(expression):
+        check_arithmetic(child)
+
+
+def column_names(expression: Expression) -> list[str]:
+    """Return the names of the columns that the expression reads, in order and with any repeats."""
+    if isinstance(expression, Name):
+        return [expression.name]
+    return [name for child in _children(expression) for name in column_names(child)]
+
+
+def evaluate(expression: Expression, table: pd.DataFrame) -> np.ndarray:
+    """Compute an arithmetic expression, and return one float for each row of the table.
+
+    The result is NaN where an input is missing. Any other result that is not finite, such as the
+    logarithm of 0, raises a DataError.
+    """
+    if isinstance(expression, Name):
+        return numbers(table, expression.name)
+    if isinstance(expression, Number):
+        return np.full(len(table), expression.value)
+    inputs = [evaluate(child, table) for child in _children(expression)]
+    with np.errstate(all="ignore"):
+        if isinstance(expression, Call):
+            result = _ARITHMETIC_FUNCTIONS[expression.function](*inputs)
+        else:
+            operator = _ARITHMETIC_OPERATORS[expression.operator]
+            result = -inputs[0] if len(inputs) == 1 else reduce(operator, inputs)
+    is_missing = reduce(np.logical_or, map(np.isnan, inputs))
+    is_invalid = ~np.isfinite(result) & ~is_missing
+    if is_invalid.any():
+        rows = describe_rows(table.index, is_invalid)
+        raise _not_finite_error(expression, inputs[0][is_invalid], rows)
+    return np.where(is_missing, np.nan, result)
+
+
+def _not_finite_error(expression: Expression, argument_values: np.ndarray, rows: str) -> DataError:
+    """Return the error for an expression that is infinite or undefined in some rows.
+
+    Args:
+        expression: the call or operation that failed.
+        argument_values: the values of its first argument in the affected rows.
+        rows: a description of the affected rows, such as "in 2 rows (index 4, 7)".
+    """
+    argument = _children(expression)[0]
+    is_log = isinstance(expression, Call) and expression.function == "log"
+    if is_log and (argument_values == 0).all():
+        return DataError(
+            f"`{argument}` is 0 {rows}, so `{expression}` in the formula is infinite. "
+            f"Add a small constant, as in `log({argument} + 0.001)`."
+        )
+    return DataError(
+        f"The expression `{expression}` is infinite or undefined {rows}. In the first such row, "
+        f"`{argument}` is {argument_values[0]:g}. Correct those values or change the formula."
+    )

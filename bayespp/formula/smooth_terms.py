@@ -1,0 +1,179 @@
+"""Parse the penalized terms of a formula, and validate their options.
+
+As in Wood's *Generalized Additive Models*, every penalized term is called a *smooth term*, even a
+random effect. There are six types:
+
+- `spline(x)` is a smooth function of a variable, and `cyclic(x)` is a periodic one.
+- `tensor(a, b)` is a smooth interaction of two variables.
+- `random(station)` gives each level of a factor a random effect.
+- `spatial(lon, lat)` is a Gaussian random field with a Matérn covariance.
+- `shrink(t_*)` shrinks toward 0 the coefficients of all columns that match a pattern.
+
+This module only reads the call. `bayespp.formula.design` later builds each term's basis from data.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from bayespp.errors import SpecError, suggest_name
+from bayespp.formula.expressions import Call, Expression, Name, Number, check_arithmetic
+
+_MIN_BASIS_SIZE = 4  # One cubic polynomial already takes four B-splines.
+_MATERN_SMOOTHNESS_VALUES = (0.5, 1.5, 2.5)  # The correlation has a simple closed form for these.
+
+
+class _SmoothSignature(NamedTuple):
+    """The arguments that one type of smooth term accepts.
+
+    Attributes:
+        options: the names of the keyword arguments.
+        variable_counts: the allowed numbers of positional arguments.
+        example: a valid call, for error messages.
+        default_size: the default of the option `k`.
+        max_size: the largest `k`. It bounds the cost of a fit, which grows with the cube of the
+            number of coefficients.
+    """
+
+    options: tuple[str, ...]
+    variable_counts: range
+    example: str
+    default_size: int = 10
+    max_size: int = 200
+
+
+SMOOTH_FUNCTIONS = {
+    "spline": _SmoothSignature(("by", "k"), range(1, 2), "spline(x, by=z)"),
+    "cyclic": _SmoothSignature(("by", "k", "period"), range(1, 2), "cyclic(valid_time, by=z)"),
+    "random": _SmoothSignature(("by",), range(1, 2), "random(station, by=z)"),
+    "tensor": _SmoothSignature(
+        ("by", "k"), range(2, 3), "tensor(a, b, by=z)", default_size=7, max_size=30
+    ),
+    "spatial": _SmoothSignature(
+        ("by", "k", "smoothness"),
+        range(2, 4),
+        "spatial(lon, lat, elevation)",
+        default_size=300,
+        max_size=2000,
+    ),
+    "shrink": _SmoothSignature((), range(1, 2000), "shrink(t_*)"),
+}
+
+
+@dataclass(frozen=True)
+class SmoothTerm:
+    """A penalized term of a formula, with its options.
+
+    Attributes:
+        label: the call as text, which names the term in results and messages.
+        kind: the name of the function, such as "spline".
+        variables: the variables that the term is a function of. A `shrink` term has none.
+        by: a variable that multiplies the term, which makes it a varying coefficient. If it is a
+            factor, each level gets a separate copy of the term.
+        size: the option `k`, which is the number of B-splines for each variable, or the maximum
+            number of knots of a spatial field.
+        period: the period of a `cyclic` term. It is None for a time, whose period is one year.
+        smoothness: the Matérn smoothness ν of a `spatial` term.
+        margins: the two one-dimensional terms whose tensor product a `tensor` term is.
+        patterns: the column patterns of a `shrink` term. A leading minus marks an exclusion.
+    """
+
+    label: str
+    kind: str
+    variables: tuple[Expression, ...] = ()
+    by: Expression | None = None
+    size: int = 0
+    period: float | None = None
+    smoothness: float = 0.5
+    margins: tuple["SmoothTerm", ...] = ()
+    patterns: tuple[str, ...] = ()
+
+    @property
+    def variable(self) -> Expression:
+        """Return the variable of a term that has only one."""
+        return self.variables[0]
+
+    def is_same_effect(self, other: "SmoothTerm") -> bool:
+        """Return whether both terms have the same type, variables and `by` variable."""
+        return (self.kind, self.variables, self.by) == (other.kind, other.variables, other.by)
+
+
+def parse_smooth_term(call: Call) -> SmoothTerm:
+    """Convert a call of one of `SMOOTH_FUNCTIONS` to a term, or raise a SpecError if invalid."""
+    signature = SMOOTH_FUNCTIONS[call.function]
+    _check_arguments(call, signature)
+    if call.function == "shrink":
+        return SmoothTerm(str(call), "shrink", patterns=tuple(map(str, call.arguments)))
+
+    options = dict(call.options)
+    size = options.get("k", Number(signature.default_size))
+    allowed_sizes = range(_MIN_BASIS_SIZE, signature.max_size + 1)
+    if not isinstance(size, Number) or size.value not in allowed_sizes:
+        raise SpecError(
+            f"In the term `{call}`, the option `k` must be a whole number from {_MIN_BASIS_SIZE} "
+            f"to {signature.max_size}."
+        )
+    term = SmoothTerm(str(call), call.function, call.arguments, options.get("by"), int(size.value))
+    if call.function == "tensor":
+        margins = tuple(_parse_tensor_margin(argument, term) for argument in call.arguments)
+        variables = tuple(margin.variable for margin in margins)
+        return replace(term, variables=variables, margins=margins)
+
+    for variable in call.arguments:
+        check_arithmetic(variable)
+    if "period" in options:
+        period = options["period"]
+        if not (isinstance(period, Number) and period.value > 0):
+            raise SpecError(f"In the term `{call}`, the option `period` must be a positive number.")
+        term = replace(term, period=period.value)
+    if "smoothness" in options:
+        smoothness = options["smoothness"]
+        if not isinstance(smoothness, Number) or smoothness.value not in _MATERN_SMOOTHNESS_VALUES:
+            raise SpecError(
+                f"In the term `{call}`, the option `smoothness` must be 0.5, 1.5 or 2.5."
+            )
+        term = replace(term, smoothness=smoothness.value)
+    return term
+
+
+def _check_arguments(call: Call, signature: _SmoothSignature) -> None:
+    """Raise a SpecError if the call has an unknown option or unsuitable positional arguments."""
+    for option, _ in call.options:
+        if option not in signature.options:
+            advice = suggest_name(option, signature.options) if signature.options else "Remove it."
+            raise SpecError(f"The term `{call}` has no option `{option}`. {advice}")
+    if len(call.arguments) not in signature.variable_counts:
+        raise SpecError(
+            f"The term `{call}` has the wrong number of variables. Write it as in "
+            f"`{signature.example}`."
+        )
+    if call.function == "random" and not isinstance(call.arguments[0], Name):
+        raise SpecError(
+            f"The term `{call}` groups the rows by an expression, but `random` needs the name of "
+            "a column, as in `random(station)`."
+        )
+    if call.function == "spatial" and str(call.arguments[0]).lower() in ("lat", "latitude"):
+        raise SpecError(
+            f"The term `{call}` has the latitude first. Start with the longitude, as in "
+            f"`{signature.example}`."
+        )
+
+
+def _parse_tensor_margin(argument: Expression, tensor: SmoothTerm) -> SmoothTerm:
+    """Convert one argument of `tensor` to the one-dimensional term for that variable.
+
+    The argument may be an explicit `spline` or `cyclic` call. Otherwise the two standard time
+    columns become cyclic terms, and any other variable becomes a spline. The result takes the
+    tensor's `by` variable, and also its `k` unless the argument has one.
+    """
+    if not (isinstance(argument, Call) and argument.function in ("spline", "cyclic")):
+        is_time = argument in (Name("valid_time"), Name("init_time"))
+        argument = Call("cyclic" if is_time else "spline", (argument,))
+    options = dict(argument.options)
+    if "by" in options:
+        raise SpecError(
+            f"In the term `{tensor.label}`, the argument `{argument}` has the option `by`. Give "
+            "that option to `tensor` itself."
+        )
+    by_option = () if tensor.by is None else (("by", tensor.by),)
+    margin = parse_smooth_term(replace(argument, options=argument.options + by_option))
+    return margin if "k" in options else replace(margin, size=tensor.size)

@@ -1,0 +1,239 @@
+"""The posterior of a regression as a potential energy function of one flat vector.
+
+The potential energy is the negative log posterior density. The No-U-Turn Sampler and variational
+inference both work with it, as a function of a vector called the *position*. Three steps lead from
+a position to the parameters of the model:
+
+1. `origin + scale * position` gives the unconstrained values of the latent sample sites.
+2. NumPyro maps each site to its support, for example by exponentiating a log standard deviation.
+3. One site holds *whitened* coordinates, in which the coefficients are nearly standard normal.
+   `reparameterization.py` maps them to the standardized coefficients `theta`, which belong to a
+   rescaled design matrix. A linear map then gives the *original coefficients* that users see.
+
+A *block* is the set of penalized columns of one term, such as a random effect. Each block has a
+site for its prior standard deviation (sd), and a spatial term also has one for its range.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro import distributions, handlers
+from numpyro.infer import init_to_median
+from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
+
+from bayespp.compiled import AnyArray, kernel
+from bayespp.inference.bayesian.numpyro_model import (
+    INTERNAL_SITE_PREFIX,
+    linear_predictors,
+    original_coefficients,
+    sample_coefficients,
+    sample_prior_sds,
+)
+from bayespp.inference.bayesian.reparameterization import (
+    WhiteningTransform,
+    constrain_to_bounds,
+    unwhiten,
+)
+from bayespp.inference.bayesian.structure import RegressionArrays, RegressionStructure
+from bayespp.inference.bayesian.user_function import TraceSite, is_latent
+from bayespp.inference.likelihood.loss import Loss
+
+COEFFICIENTS_SITE = f"{INTERNAL_SITE_PREFIX}coefficients"  # It holds the original coefficients.
+_WHITENED_SITE = f"{INTERNAL_SITE_PREFIX}white"
+
+SiteValues = dict[str, AnyArray]  # The values of NumPyro sites, keyed by their names.
+
+
+class PosteriorStructure(NamedTuple):
+    """The hashable part of a posterior. JAX compiles code for each value of it.
+
+    Attributes:
+        regression: the family, the blocks and the user's priors.
+        site_shapes: the name and the unconstrained shape of each latent site, in the order in
+            which the position holds them.
+    """
+
+    regression: RegressionStructure
+    site_shapes: tuple[tuple[str, tuple[int, ...]], ...]
+
+
+class PosteriorData(NamedTuple):
+    """The numerical part of a posterior.
+
+    Attributes:
+        arrays: the data and the default priors.
+        whitening: the constants of the map from whitened coordinates to coefficients.
+        origin: the unconstrained values of the sites at the position zero, of shape (parameters,).
+        scale: the change in those values per unit of the position, of shape (parameters,).
+    """
+
+    arrays: RegressionArrays
+    whitening: WhiteningTransform
+    origin: np.ndarray
+    scale: np.ndarray
+
+
+def _reparameterized_model(
+    regression: RegressionStructure, arrays: RegressionArrays, whitening: WhiteningTransform
+) -> None:
+    """Define the regression as a NumPyro model that samples whitened coordinates.
+
+    The whitened site has a flat prior. One factor adds the prior of the coefficients, the log
+    Jacobian of the reparameterization and the log-likelihood.
+    """
+    prior_sds = sample_prior_sds(regression, arrays)
+    flat_prior = distributions.ImproperUniform(
+        distributions.constraints.real, (), (regression.column_count,)
+    )
+    z = numpyro.sample(_WHITENED_SITE, flat_prior)
+    unwhitened = unwhiten(regression, whitening, z, prior_sds)
+    constrained = constrain_to_bounds(regression, whitening.bounded, unwhitened.values)
+    theta = constrained.values
+    original = numpyro.deterministic(
+        COEFFICIENTS_SITE, original_coefficients(regression, arrays, theta)
+    )
+
+    default_prior = distributions.Normal(arrays.prior_mean, prior_sds)
+    log_prior = default_prior.log_prob(theta)[regression.default_prior_columns].sum()
+    for coefficient in regression.coefficient_priors:
+        # A rounding error could put the value just outside the support of its prior.
+        value = jnp.clip(original[coefficient.column], *coefficient.prior.bounds)
+        log_prior += coefficient.prior.to_numpyro().log_prob(value)
+
+    eta = linear_predictors(regression, arrays, theta)
+    negative_log_likelihoods = Loss(regression.family).value(arrays.y, arrays.residual_scale, *eta)
+    log_jacobian = unwhitened.log_jacobian + constrained.log_jacobian
+    log_density = log_prior + log_jacobian - negative_log_likelihoods @ arrays.weights
+    numpyro.factor(f"{INTERNAL_SITE_PREFIX}density", log_density)
+
+
+def _unconstrained_sites(
+    structure: PosteriorStructure, data: PosteriorData, position: Array
+) -> SiteValues:
+    """Shift and scale a position, and split it into the unconstrained values of the sites."""
+    sizes = [math.prod(shape) for _, shape in structure.site_shapes]
+    flat_values = jnp.split(data.origin + data.scale * position, np.cumsum(sizes)[:-1])
+    return {
+        name: values.reshape(shape)
+        for (name, shape), values in zip(structure.site_shapes, flat_values, strict=True)
+    }
+
+
+def potential_energy_at(
+    structure: PosteriorStructure, data: PosteriorData, position: Array
+) -> Array:
+    """Return the negative log posterior density at a position, up to a constant."""
+    model_args = structure.regression, data.arrays, data.whitening
+    unconstrained = _unconstrained_sites(structure, data, position)
+    return potential_energy(_reparameterized_model, model_args, {}, unconstrained)
+
+
+def site_values_at(
+    structure: PosteriorStructure, data: PosteriorData, position: Array
+) -> SiteValues:
+    """Convert a position to one posterior draw of the sites that `_recorded_sites` selects."""
+    model_args = structure.regression, data.arrays, data.whitening
+    unconstrained = _unconstrained_sites(structure, data, position)
+    sites = constrain_fn(
+        _reparameterized_model, model_args, {}, unconstrained, return_deterministic=True
+    )
+    return _recorded_sites(structure.regression, sites)
+
+
+def _recorded_sites(regression: RegressionStructure, sites: Mapping[str, Array]) -> SiteValues:
+    """Select the sites that a fit stores.
+
+    They are the original coefficients, the sds and ranges of the blocks, and the parameters of the
+    user's NumPyro function if there is one.
+    """
+    names = [COEFFICIENTS_SITE]
+    for block in regression.blocks:
+        names += [f"sd({block.name})", f"range({block.name})"]
+    if regression.user_function:
+        names += regression.user_function.recorded_sites
+    return {name: sites[name] for name in names if name in sites}
+
+
+def build_posterior(
+    regression: RegressionStructure,
+    arrays: RegressionArrays,
+    whitening: WhiteningTransform,
+    initial_values: SiteValues,
+    unconstrained_sds: Mapping[str, float],
+) -> tuple[PosteriorStructure, PosteriorData]:
+    """Assemble a posterior, and choose the origin and the scale of its position.
+
+    The origin puts the whitened coordinates at zero, which is near the mode of the coefficients.
+    It puts other sites at their initial values, or else near the medians of their priors.
+
+    Args:
+        regression: the family, the blocks and the user's priors.
+        arrays: the data. It is padded with rows of zero weight where that is safe, so that tables
+            of similar length share compiled code.
+        whitening: the constants of the map from whitened coordinates to coefficients.
+        initial_values: the constrained values at which to start some of the sites.
+        unconstrained_sds: the approximate posterior sds of some sites, on the unconstrained scale.
+            They become the scale of those sites, and all other sites get a scale of 1.
+    """
+    if regression.user_function is None or regression.user_function.may_be_padded:
+        arrays = arrays.padded()
+    initial_values = {_WHITENED_SITE: np.zeros(regression.column_count), **initial_values}
+    sites = _initialize_sites(regression, arrays, whitening, initial_values)
+    origin = np.concatenate([values.ravel() for values in sites.values()])
+    # An initial value outside the support of its prior has no finite unconstrained value.
+    origin[~np.isfinite(origin)] = 0
+    scale = np.concatenate(
+        [np.full(values.size, unconstrained_sds.get(name, 1.0)) for name, values in sites.items()]
+    )
+    site_shapes = tuple((name, values.shape) for name, values in sites.items())
+    structure = PosteriorStructure(regression, site_shapes)
+    return structure, PosteriorData(arrays, whitening, origin, scale)
+
+
+@kernel(static=1)
+def _initialize_sites(
+    regression: RegressionStructure,
+    arrays: RegressionArrays,
+    whitening: WhiteningTransform,
+    initial_values: SiteValues,
+) -> SiteValues:
+    """Return each latent site's initial value, or else its prior median, in unconstrained form."""
+
+    def initial_value(site: TraceSite) -> AnyArray | None:
+        name = site["name"]
+        return initial_values[name] if name in initial_values else init_to_median(site)
+
+    model = partial(_reparameterized_model, regression, arrays, whitening)
+    initialized_model = handlers.substitute(handlers.seed(model, 0), substitute_fn=initial_value)
+    trace = handlers.trace(initialized_model).get_trace()
+    values = {name: site["value"] for name, site in trace.items() if is_latent(site)}
+    unconstrained = unconstrain_fn(model, (), {}, values)
+    return {name: unconstrained[name] for name in values}
+
+
+@kernel(static=1)
+def sample_prior(
+    regression: RegressionStructure, arrays: RegressionArrays, keys: Array
+) -> SiteValues:
+    """Draw the sites that a fit stores from their prior, once for each random key.
+
+    Each array in the result has the shape (keys, ...).
+    """
+
+    def model() -> None:
+        theta = sample_coefficients(regression, arrays)
+        numpyro.deterministic(COEFFICIENTS_SITE, original_coefficients(regression, arrays, theta))
+        linear_predictors(regression, arrays, theta)  # This samples the user's function's sites.
+
+    def draw(key: Array) -> SiteValues:
+        trace = handlers.trace(handlers.seed(model, key)).get_trace()
+        return _recorded_sites(regression, {name: site["value"] for name, site in trace.items()})
+
+    return jax.lax.map(draw, keys)

@@ -1,0 +1,230 @@
+"""The regularized sliding window of Scheuerer (2014) and Lang et al. (2020).
+
+A sliding-window regression is refitted every day on the most recent rows. The regularized scheme
+does not fit each window to its optimum. It takes a single step of the BFGS optimizer from the
+previous day's coefficients, which makes the coefficients change smoothly.
+
+The first step of BFGS is the negative gradient multiplied by an initial inverse Hessian. Lang et
+al. use the identity matrix, so their result depends on the units of the data. In °C, a step
+corrects the bias almost fully and moves the other coefficients by about a hundredth of the way.
+This module applies those two rates to standardized coefficients, and so behaves alike in any units.
+
+This module uses the following terms:
+
+- A *batch* holds the training rows of several windows, one window per day. It stores them in
+  *tiles*, which are blocks of `TILE_SIZE` rows that are padded with rows of weight 0.
+- A regression has several linear predictors (location, log scale and any shape parameters).
+  `sizes` gives the number of columns of each, and `theta` is the vector of all coefficients.
+- The *unit* of a window is the size of a typical residual in it.
+- *Standardized coefficients* belong to columns that are orthonormal within a window, with the
+  location measured in units. `scaling.basis` converts them to the original coefficients, and
+  `scaling.centre` is the least-squares fit in standardized coefficients.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bayespp.compiled import AnyArray, kernel, pad, padded_length
+from bayespp.inference.likelihood.batch import (
+    TILE_SIZE,
+    CoefficientScaling,
+    RegressionBatch,
+    predictor_slices,
+)
+from bayespp.inference.likelihood.kernels import WideProblem
+from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, Loss
+from bayespp.inference.likelihood.solver import UNIT_INFORMATION
+
+# All coefficients but the location's intercept move by about this fraction of a Newton step.
+_SLOW_RATE = 0.01
+# The number of BFGS iterations on the first window, as in Lang et al. (2020).
+_INITIAL_ITERATIONS = 10
+# The published starting values are not used if their mean loss exceeds that of least squares by
+# more than this.
+_MAX_START_EXCESS_LOSS = 100
+# The fit to the first window is not used if a standardized coefficient is this far from least
+# squares.
+_MAX_INITIAL_DISTANCE = 10
+# The limit on dᵀB⁻¹d for a daily step d and the initial inverse Hessian B. It keeps an outlier from
+# causing a huge step.
+_MAX_SQUARED_STEP_NORM = 100
+# The line search tries this many step lengths, each the previous one times the factor below.
+_LINE_SEARCH_TRIALS = 6
+_LINE_SEARCH_FACTOR = 0.2
+# A step must achieve this fraction of the decrease that the gradient predicts (Armijo's condition).
+_SUFFICIENT_DECREASE = 1e-4
+# Every call of compiled code handles this many days, so that JAX need not compile for each number.
+_DAYS_PER_CALL = 128
+
+
+class _DailyWindows(NamedTuple):
+    """The training window of each day, padded to one length. A single day lacks the first axis.
+
+    Attributes:
+        x: the original design matrix, of shape (days, rows, columns).
+        y: the response, of shape (days, rows).
+        weights: the row weights, of shape (days, rows). They sum to 1 on each day.
+        unit: the size of a typical residual, of shape (days,).
+        inverse_hessian: the initial inverse Hessian of BFGS, of shape (days, columns, columns).
+    """
+
+    x: AnyArray
+    y: AnyArray
+    weights: AnyArray
+    unit: AnyArray
+    inverse_hessian: AnyArray
+
+
+def fit_first_window(loss: Loss, batch: RegressionBatch, scaling: CoefficientScaling) -> np.ndarray:
+    """Run a few BFGS iterations on the first window of a standardized batch.
+
+    Returns:
+        The coefficients of the original columns, of shape (columns,). They are those of least
+        squares if BFGS ends far away from that fit.
+    """
+    from scipy.optimize import minimize
+
+    data, weights = batch.problem(0)
+    window = WideProblem(data, weights / weights.sum())
+    scaling = CoefficientScaling(scaling.basis[0], scaling.centre[0])
+
+    def value_and_gradient(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the mean loss and its gradient, or a huge loss where either is not finite."""
+        expansion = window.expand(loss, batch.unit[0], theta)
+        if np.isfinite(expansion.value + expansion.gradient).all():
+            return expansion.value[0], expansion.gradient[0]
+        return 1e100, np.zeros_like(theta)
+
+    start = _published_start(batch.sizes, scaling)
+    start_loss, _ = value_and_gradient(start)
+    least_squares_loss, _ = value_and_gradient(scaling.centre)
+    # A slope of 1 is a poor start if the first regressor is not in the units of the response.
+    if start_loss > least_squares_loss + _MAX_START_EXCESS_LOSS:
+        start = scaling.centre
+    options = {"maxiter": _INITIAL_ITERATIONS}
+    theta = minimize(value_and_gradient, start, jac=True, method="BFGS", options=options).x
+    is_plausible = np.abs(theta - scaling.centre).max() < _MAX_INITIAL_DISTANCE
+    return scaling.basis @ (theta if is_plausible else scaling.centre)
+
+
+def _published_start(sizes: tuple[int, ...], scaling: CoefficientScaling) -> np.ndarray:
+    """Return the starting values of Lang et al. (2020), as standardized coefficients.
+
+    The location has intercept 0 and slope 1 on its first original regressor, if it has a usable
+    one. For the log scale, the published values 0.1 and 1 are added to the standardized intercept
+    and first slope of `scaling.centre`, so that they do not depend on the units.
+    """
+    start = scaling.centre.copy()
+    # These are views, so assigning to them changes `start`.
+    location = start[predictor_slices(sizes)[LOCATION]]
+    log_scale = start[predictor_slices(sizes)[LOG_SCALE]]
+    first_two = slice(2)
+    log_scale[first_two] += np.array([0.1, 1.0])[: len(log_scale)]
+    if len(location) > 1 and not scaling.aliased[first_two].any():
+        location[:] = 0
+        location[first_two] = np.linalg.solve(scaling.basis[first_two, first_two], [0.0, 1.0])
+    return start
+
+
+def step_through_windows(
+    loss: Loss,
+    raw: RegressionBatch,
+    unit: np.ndarray,
+    scaling: CoefficientScaling,
+    theta: np.ndarray,
+) -> np.ndarray:
+    """Take one step on each window in turn, and return the coefficients after each step.
+
+    Args:
+        loss: the loss of one row.
+        raw: the windows in order of time, with their original columns.
+        unit: the unit of each window, of shape (days,).
+        scaling: the standardization of each window.
+        theta: the original coefficients before the first step, of shape (columns,).
+
+    Returns:
+        The original coefficients, of shape (days, columns).
+    """
+    inverse_hessians = _initial_inverse_hessians(raw.sizes, scaling)
+    n_days = len(raw.tiling)
+    paths = []
+    for first_day in range(0, n_days, _DAYS_PER_CALL):
+        days = np.arange(first_day, min(first_day + _DAYS_PER_CALL, n_days))
+        windows = _gather_windows(raw, unit, inverse_hessians, pad(days, _DAYS_PER_CALL))
+        path = _scan_days(loss, raw.sizes, theta, windows)[: len(days)]
+        paths.append(path)
+        theta = path[-1]
+    return np.vstack(paths)
+
+
+def _initial_inverse_hessians(sizes: tuple[int, ...], scaling: CoefficientScaling) -> np.ndarray:
+    """Return each day's initial inverse Hessian, of shape (days, columns, columns).
+
+    The matrix is diagonal in standardized coefficients, and is converted to the original ones.
+    """
+    # The inverse of one row's Fisher information would give approximately a full Newton step.
+    rates = 1 / np.diag(UNIT_INFORMATION.diagonal(sizes)) * _SLOW_RATE
+    rates[0] = 1.0  # The location's intercept takes the full step, which corrects the bias.
+    return scaling.basis @ np.diag(rates) @ scaling.basis.transpose(0, 2, 1)
+
+
+def _gather_windows(
+    raw: RegressionBatch, unit: np.ndarray, inverse_hessians: np.ndarray, days: np.ndarray
+) -> _DailyWindows:
+    """Copy the windows of the given days out of the batch, padded to a common length.
+
+    A short window is padded by repeating its first tile with weight 0.
+    """
+    tiling = raw.tiling
+    length = padded_length(int(tiling.tile_counts.max()) * TILE_SIZE)
+    tile_offsets = np.arange(-(-length // TILE_SIZE))
+    is_in_window = tile_offsets < tiling.tile_counts[days, None]  # (days, tiles per window)
+    tiles = tiling.first_tiles[days, None] + tile_offsets * is_in_window
+    weights = (tiling.weights[tiles] * is_in_window[..., None]).reshape(len(days), -1)
+    return _DailyWindows(
+        x=raw.x[tiles].transpose(0, 1, 3, 2).reshape(len(days), -1, raw.n_columns),
+        y=raw.y[tiles].reshape(len(days), -1),
+        weights=weights / weights.sum(1, keepdims=True),
+        unit=unit[days],
+        inverse_hessian=inverse_hessians[days],
+    )
+
+
+@kernel(static=2)
+def _scan_days(loss: Loss, sizes: tuple[int, ...], theta: Array, windows: _DailyWindows) -> Array:
+    """Apply `_daily_step` to each window in a compiled loop, and return all coefficients."""
+
+    def step(theta: Array, window: _DailyWindows) -> tuple[Array, Array]:
+        theta = _daily_step(loss, sizes, theta, window)
+        return theta, theta
+
+    _, path = jax.lax.scan(step, theta, windows)
+    return path
+
+
+def _daily_step(loss: Loss, sizes: tuple[int, ...], theta: Array, window: _DailyWindows) -> Array:
+    """Return the coefficients after one BFGS step with a backtracking line search.
+
+    The step is the longest trial that satisfies Armijo's condition. If no trial does, `theta` is
+    returned unchanged.
+    """
+
+    def mean_loss(theta: Array) -> Array:
+        eta = [
+            jnp.matmul(window.x[:, columns], theta[columns]) for columns in predictor_slices(sizes)
+        ]
+        return jnp.matmul(window.weights, loss.value(window.y, window.unit, *eta))
+
+    value, gradient = jax.value_and_grad(mean_loss)(theta)
+    direction = -window.inverse_hessian @ gradient
+    squared_norm = -(gradient @ direction)
+    direction /= jnp.maximum(squared_norm / _MAX_SQUARED_STEP_NORM, 1.0) ** 0.5
+    step_lengths = _LINE_SEARCH_FACTOR ** jnp.arange(_LINE_SEARCH_TRIALS, dtype=float)
+    trials = theta + step_lengths[:, None] * direction  # (trials, columns)
+    required_loss = value + _SUFFICIENT_DECREASE * step_lengths * (gradient @ direction)
+    is_sufficient = jax.vmap(mean_loss)(trials) <= required_loss
+    return jnp.where(is_sufficient.any(), trials[is_sufficient.argmax()], theta)

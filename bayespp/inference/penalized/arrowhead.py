@@ -1,0 +1,249 @@
+"""Symmetric block arrowhead matrices, also called bordered block-diagonal matrices.
+
+The Hessian of a regression with random effects has this form. A row of the data belongs to only
+one *level* of a factor, such as one station, so the effects of different levels do not interact.
+Each level contributes a small diagonal block for its *effects*, such as its random intercept and
+slope. All other coefficients form the dense *border*. With the levels ordered first, the matrix is
+
+    | D   C |
+    | Cᵀ  A |
+
+where D is block diagonal. Inverting it takes the inverses of the small blocks and of the Schur
+complement A - Cᵀ D⁻¹ C, so the cost is linear in the number of levels.
+
+In the shapes of arrays, "columns" is the number of all coefficients, and "border" is the number of
+coefficients in the border.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespp.inference.likelihood.newton import absolute_eigenvalues
+
+# The value of `ArrowheadColumns.levels` for a matrix that has no blocks and is simply dense.
+NO_LEVELS = np.empty((0, 0), dtype=int)
+
+
+class ArrowheadColumns(NamedTuple):
+    """The partition of the coefficients into the border and the blocks of the levels.
+
+    Attributes:
+        border: the sorted indices of the coefficients in the border, of shape (border,).
+        levels: the index of each effect of each level, of shape (levels, effects).
+    """
+
+    border: np.ndarray
+    levels: np.ndarray
+
+    @classmethod
+    def from_levels(cls, levels: np.ndarray, width: int) -> "ArrowheadColumns":
+        """Return the partition of `width` coefficients whose border is all that `levels` omits."""
+        return cls(np.delete(np.arange(width), levels.ravel()), levels)
+
+    @property
+    def width(self) -> int:
+        """Return the number of all coefficients."""
+        return self.border.size + self.levels.size
+
+    def assemble(self, border: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Merge arrays of shapes (border, ...) and (levels, effects, ...) into (columns, ...)."""
+        values = np.empty((self.width, *border.shape[1:]))
+        values[self.border] = border
+        values[self.levels] = levels
+        return values
+
+    def effect_index(self, columns: np.ndarray) -> int | None:
+        """Return j if the columns of a term are `levels[:, j]`, or None if they lie in the border.
+
+        A term lies entirely on one side of the partition, so only its first column is compared.
+        """
+        matches = np.flatnonzero(np.isin(self.levels[:1], columns[:1]))
+        return int(matches[0]) if len(matches) else None
+
+    def border_positions(self, columns: np.ndarray) -> np.ndarray:
+        """Return the positions within `border` of coefficients that lie in the border."""
+        return np.searchsorted(self.border, columns)
+
+
+class ArrowheadMatrix(NamedTuple):
+    """A symmetric block arrowhead matrix.
+
+    Attributes:
+        columns: the partition of the coefficients.
+        border: the dense matrix A, of shape (border, border).
+        cross: the matrix C, of shape (levels, effects, border).
+        blocks: the diagonal blocks of D, of shape (levels, effects, effects).
+    """
+
+    columns: ArrowheadColumns
+    border: np.ndarray
+    cross: np.ndarray
+    blocks: np.ndarray
+
+    @classmethod
+    def zeros(cls, columns: ArrowheadColumns) -> "ArrowheadMatrix":
+        """Return a matrix of zeros with the given partition."""
+        levels, effects = columns.levels.shape
+        border_width = len(columns.border)
+        return cls(
+            columns,
+            border=np.zeros((border_width, border_width)),
+            cross=np.zeros((levels, effects, border_width)),
+            blocks=np.zeros((levels, effects, effects)),
+        )
+
+    def plus_diagonal(self, values: np.ndarray) -> "ArrowheadMatrix":
+        """Return the matrix with `values`, of shape (columns,), added to its diagonal."""
+        block_diagonals = values[self.columns.levels][..., None] * np.eye(self.blocks.shape[1])
+        border = self.border + np.diag(values[self.columns.border])
+        return self._replace(border=border, blocks=self.blocks + block_diagonals)
+
+    def matvec(self, vector: np.ndarray) -> np.ndarray:
+        """Multiply the matrix by a vector of shape (columns,)."""
+        border = vector[self.columns.border]
+        levels = vector[self.columns.levels]
+        return self.columns.assemble(
+            self.border @ border + np.einsum("le,leb->b", levels, self.cross),
+            self.cross @ border + np.einsum("lef,lf->le", self.blocks, levels),
+        )
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """Return the diagonal, of shape (columns,)."""
+        return self.columns.assemble(np.diag(self.border), np.einsum("lee->le", self.blocks))
+
+    @property
+    def trace(self) -> float:
+        """Return the sum of the diagonal."""
+        return float(self.diagonal.sum())
+
+    def inverse(self, flip: bool = False) -> "ArrowheadInverse":
+        """Invert the matrix by way of the Schur complement.
+
+        Args:
+            flip: what to do if the blocks or the Schur complement are not positive definite. If
+                this is true, their eigenvalues are replaced by their absolute values, which makes
+                the result positive definite. Otherwise `np.linalg.LinAlgError` is raised.
+        """
+        conditional = _invert_blocks(self.blocks, flip)
+        slopes = -conditional @ self.cross
+        schur_complement = self.border + _stack_levels(self.cross).T @ _stack_levels(slopes)
+        border = _invert_dense(schur_complement, flip)
+        return ArrowheadInverse(self.columns, border, slopes, conditional)
+
+
+class ArrowheadInverse(NamedTuple):
+    """The inverse of an arrowhead matrix, in a factored form that is linear in size.
+
+    The full inverse is dense, but it is the covariance of a simple normal distribution with the
+    mean 0. The border coefficients b have the covariance `border`. Given b, the levels are
+    independent, and the effects of level i have the mean `slopes[i] @ b` and the covariance
+    `conditional[i]`.
+
+    Attributes:
+        columns: the partition of the coefficients.
+        border: the inverse of the Schur complement, of shape (border, border).
+        slopes: the matrix -D⁻¹ C, of shape (levels, effects, border).
+        conditional: the blocks of D⁻¹, of shape (levels, effects, effects).
+    """
+
+    columns: ArrowheadColumns
+    border: np.ndarray
+    slopes: np.ndarray
+    conditional: np.ndarray
+
+    @classmethod
+    def dense(cls, covariance: np.ndarray) -> "ArrowheadInverse":
+        """Wrap an ordinary covariance matrix, so that all coefficients lie in the border."""
+        return _dense_template(len(covariance))._replace(border=covariance)
+
+    def matvec(self, vector: np.ndarray) -> np.ndarray:
+        """Multiply the inverse by a vector of shape (columns,), which solves a linear system."""
+        level_values = vector[self.columns.levels]
+        reduced = vector[self.columns.border] + level_values.ravel() @ _stack_levels(self.slopes)
+        border = self.border @ reduced
+        levels = np.einsum("lef,lf->le", self.conditional, level_values) + self.slopes @ border
+        return self.columns.assemble(border, levels)
+
+    def arrowhead_entries(self) -> ArrowheadMatrix:
+        """Return the entries of the inverse that lie within the arrowhead pattern.
+
+        These are all covariances except those between different levels. No row of the data involves
+        two levels, so they suffice for the variance of any fitted value.
+        """
+        cross = (_stack_levels(self.slopes) @ self.border).reshape(self.slopes.shape)
+        blocks = self.conditional + cross @ self.slopes.transpose(0, 2, 1)
+        return ArrowheadMatrix(self.columns, self.border, cross, blocks)
+
+    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw normal vectors with the mean 0 and this covariance, of shape (columns, count)."""
+        border = _covariance_root(self.border) @ rng.standard_normal((len(self.border), count))
+        level_shape = (*self.columns.levels.shape, count)
+        deviations = _covariance_root(self.conditional) @ rng.standard_normal(level_shape)
+        conditional_means = (_stack_levels(self.slopes) @ border).reshape(level_shape)
+        return self.columns.assemble(border, deviations + conditional_means)
+
+
+@cache
+def _dense_template(width: int) -> ArrowheadInverse:
+    """Return an inverse that has no levels, and whose `border` is still to be filled in.
+
+    It is cached so that the fits of thousands of stations can share its arrays.
+    """
+    columns = ArrowheadColumns.from_levels(NO_LEVELS, width)
+    return ArrowheadInverse(columns, np.empty(0), np.empty((0, 0, width)), np.empty((0, 0, 0)))
+
+
+def _stack_levels(values: np.ndarray) -> np.ndarray:
+    """Reshape an array from (levels, effects, border) to (levels * effects, border)."""
+    levels, effects, border_width = values.shape
+    return values.reshape(levels * effects, border_width)
+
+
+def _covariance_root(covariance: np.ndarray) -> np.ndarray:
+    """Return R such that R Rᵀ is the covariance, for matrices along the last two axes.
+
+    An eigendecomposition is used because a covariance may be singular. It is taken of the
+    correlation matrix, since coefficients in very different units would make it inaccurate.
+    """
+    sd = np.sqrt(np.maximum(np.einsum("...jj->...j", covariance), 1e-300))[..., None]
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / sd / np.swapaxes(sd, -1, -2))
+    return sd * eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))[..., None, :]
+
+
+def _invert_blocks(blocks: np.ndarray, flip: bool) -> np.ndarray:
+    """Invert a stack of small symmetric matrices. See `ArrowheadMatrix.inverse` for `flip`."""
+    if blocks.shape[1] <= 1 and (blocks > 0).all():
+        return 1 / blocks
+    try:
+        np.linalg.cholesky(blocks)  # This only tests whether all blocks are positive definite.
+    except np.linalg.LinAlgError:
+        if flip:
+            return _invert_with_absolute_eigenvalues(blocks)
+        raise
+    return np.linalg.inv(blocks)
+
+
+def _invert_dense(matrix: np.ndarray, flip: bool) -> np.ndarray:
+    """Invert a symmetric matrix by Cholesky. See `ArrowheadMatrix.inverse` for `flip`."""
+    from scipy.linalg.lapack import dpotrf, dpotri
+
+    if not matrix.size:
+        return matrix
+    cholesky, failed = dpotrf(matrix, lower=True)
+    if failed and flip:
+        return _invert_with_absolute_eigenvalues(matrix)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    lower, _ = dpotri(cholesky, lower=True)  # LAPACK fills in only the lower triangle.
+    return lower + (lower - np.diag(lower.diagonal())).T
+
+
+def _invert_with_absolute_eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """Return U |Λ|⁻¹ Uᵀ for symmetric matrices U Λ Uᵀ, with |Λ| bounded away from 0."""
+    eigenvalues, eigenvectors = np.linalg.eigh(matrices)
+    return (eigenvectors / absolute_eigenvalues(eigenvalues)[..., None, :]) @ np.swapaxes(
+        eigenvectors, -1, -2
+    )

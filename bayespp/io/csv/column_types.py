@@ -1,0 +1,280 @@
+"""Parse columns of text cells as numbers, Booleans or text.
+
+A column becomes numeric only if every cell in it is a number or is missing. Numbers may use a point
+or a comma as the decimal mark, and may have thousands separators. A value such as "1,234" is
+ambiguous, so the decimal mark is inferred from all columns of the file together.
+
+A role is a column with a standard meaning and name: `station`, `init_time`, `valid_time`,
+`lead_hours`, `model` or `member`. All roles but `lead_hours` are left as text here, so that
+identifiers keep their leading zeros and times can be parsed later.
+"""
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError
+from bayespp.io.csv.headers import ROW_NUMBER_NAMES, cell_to_text
+from bayespp.io.options import ReadOptions
+from bayespp.table.columns import MISSING_CODES
+from bayespp.table.normalize import reject_duplicate_names
+from bayespp.table.roles import ROLES, Roles, find_role_columns
+
+# These strings, in any case, mean that a value is missing. Those with "#" are Excel's errors.
+DEFAULT_MISSING_STRINGS = {
+    "", "na", "n/a", "nan", "null", "none", "nat", "<na>", "#n/a", "#nv", "-", "--", "–", "—", ".",
+    "?", "#div/0!", "#value!", "#ref!", "#num!",
+}  # fmt: skip
+_TEXT_ROLES = ("station", "model", "member", "init_time", "valid_time")
+# This replaces typographic minus signs, and removes spaces and apostrophes that group thousands.
+_NUMBER_TRANSLATION = str.maketrans(
+    {"−": "-", "–": "-", "\xa0": "", "\u202f": "", "\u2009": "", " ": "", "'": "", "’": ""}
+)
+# An integer of up to this many characters always fits in int64.
+_MAX_INTEGER_LENGTH = 18
+
+
+def _compile_number_pattern(decimal_mark: str, thousands_mark: str) -> re.Pattern[str]:
+    """Return a pattern for a number, with optional sign, thousands separators and exponent."""
+    integer = rf"(\d+|[1-9]\d{{0,2}}([{thousands_mark} '’\xa0\u202f\u2009]\d{{3}})+)"
+    mantissa = rf"({integer}([{decimal_mark}]\d*)?|[{decimal_mark}]\d+)"
+    return re.compile(rf"(?i)[-+−–]?({mantissa}(e[-+]?\d+)?|inf|infinity)")
+
+
+_NUMBER_PATTERNS = {".": _compile_number_pattern(".", ","), ",": _compile_number_pattern(",", ".")}
+
+
+def parse_text_table(cells: pd.DataFrame, separator: str, options: ReadOptions) -> pd.DataFrame:
+    """Parse a table of strings whose columns have the names that the file gave them.
+
+    The result keeps these names and `attrs["units"]`. `separator` is the file's cell separator.
+    """
+    reject_duplicate_names(cells.columns)
+    units = cells.attrs.pop("units", {})
+    renamed = cells.set_axis(names_for_parsing(list(cells.columns), options.roles), axis=1)
+    table = infer_column_types(renamed, separator, options.decimal, options.missing_strings)
+    table = table.set_axis(cells.columns, axis=1)
+    table.attrs["units"] = units
+    return table
+
+
+def names_for_parsing(names: Sequence[str], roles: Roles | None) -> list[str]:
+    """Return temporary column names by which `infer_column_types` can recognize the roles.
+
+    `roles` is the user's mapping from roles to column names. A column that has a role gets the
+    role's name, and a column of row numbers gets "". If a column is named like a role that belongs
+    to another column, a space is appended so that the names stay distinct.
+    """
+    column_roles = find_role_columns(names, roles)
+    reassigned_names = set(column_roles.values()) - set(column_roles)
+    new_names = []
+    for name in names:
+        if name in ROW_NUMBER_NAMES:
+            new_names.append("")
+        elif name in reassigned_names:
+            new_names.append(f"{name} ")
+        else:
+            new_names.append(column_roles.get(name, name))
+    return new_names
+
+
+def infer_column_types(
+    cells: pd.DataFrame,
+    separator: str,
+    decimal: str | None,
+    missing_strings: Collection[str],
+    decimal_hint: str | None = None,
+) -> pd.DataFrame:
+    """Convert each column of strings to numbers, Booleans or stripped text.
+
+    Each distinct string is parsed only once.
+
+    Args:
+        cells: a table of strings, in which roles have their standard names.
+        separator: the file's cell separator, which is the last resort for the decimal mark.
+        decimal: the decimal mark that the user gave, if any. It is an error if a column can be
+            read only with the other mark.
+        missing_strings: further strings, in lower case, that mean that a value is missing.
+        decimal_hint: the decimal mark of the file's other columns, if `cells` has only some.
+    """
+    factorized = {name: _factorize_cells(values, missing_strings) for name, values in cells.items()}
+    marks_by_column = {
+        name: _possible_decimal_marks(texts)
+        for name, (_, texts) in factorized.items()
+        if name not in _TEXT_ROLES
+    }
+    file_mark = decimal or _unambiguous_mark([*marks_by_column.values(), decimal_hint or ""])
+    columns = {}
+    for name, (codes, texts) in factorized.items():
+        if name in _TEXT_ROLES:
+            distinct_values = np.array(texts, dtype=object)
+        elif not marks_by_column[name]:
+            distinct_values = _parse_booleans_or_text(texts, cells[name], missing_strings)
+        else:
+            mark = marks_by_column[name]
+            if len(mark) > 1:
+                mark = file_mark or _decimal_mark_from_separator(name, texts, separator)
+            if decimal and mark != decimal:
+                raise DataError(
+                    f"The column `{name}` uses '{mark}' as its decimal mark, but the option "
+                    f"`decimal` is '{decimal}'. Correct the option or leave it out."
+                )
+            distinct_values = _parse_numbers(texts, mark)
+        columns[name] = distinct_values[codes]
+    return pd.DataFrame(columns, index=cells.index)
+
+
+def detect_decimal_mark(cells: pd.DataFrame, missing_strings: Collection[str]) -> str | None:
+    """Return the decimal mark of a table of strings, or None if it is ambiguous or inconsistent."""
+    marks = []
+    for name in cells:
+        if name not in _TEXT_ROLES:
+            _, texts = _factorize_cells(cells[name], missing_strings)
+            marks.append(_possible_decimal_marks(texts))
+    return _unambiguous_mark(marks)
+
+
+def _factorize_cells(
+    values: pd.Series, missing_strings: Collection[str]
+) -> tuple[np.ndarray, list[str | None]]:
+    """Return an integer code for each cell, and the cleaned text for each code.
+
+    The text is None if it means a missing value. The default strings for a missing value do not
+    apply to the column `station`, because a station may be called "NA".
+    """
+    codes, distinct = pd.factorize(values.to_numpy())
+    default_missing = {""} if values.name == "station" else DEFAULT_MISSING_STRINGS
+    all_missing = default_missing | set(missing_strings)
+    texts = (_remove_spreadsheet_escape(text.strip()) for text in distinct)
+    return codes, [None if text.lower() in all_missing else text for text in texts]
+
+
+def _remove_spreadsheet_escape(text: str) -> str:
+    """Undo the escapes that stop a spreadsheet from reading text as a number or a formula.
+
+    There are two forms: `="007"`, and a leading apostrophe as in `'007` or `'=A1`.
+    """
+    if text[:1] not in ("'", "="):
+        return text
+    if text.startswith('="') and text.endswith('"'):
+        return text[2:-1]
+    return text[1:] if re.match(r"''*[-=+@]|'\d", text) else text
+
+
+def _possible_decimal_marks(texts: Sequence[str | None]) -> str:
+    """Return the decimal marks with which all the texts are numbers: ".", ",", ".," or "".
+
+    The empty string means that the column is not numeric. This includes integers with leading
+    zeros, which are taken to be identifiers.
+    """
+    present = [text for text in texts if text is not None]
+    has_leading_zero = any(text[:1] == "0" and text.isdigit() and len(text) > 1 for text in present)
+    if has_leading_zero and not any("." in text or "," in text for text in present):
+        return ""
+    return "".join(
+        mark for mark, pattern in _NUMBER_PATTERNS.items() if all(map(pattern.fullmatch, present))
+    )
+
+
+def _unambiguous_mark(marks_by_column: Collection[str]) -> str | None:
+    """Return the mark that some column requires, or None if none does or if columns disagree.
+
+    Each item is the result of `_possible_decimal_marks` for one column.
+    """
+    required = {marks for marks in marks_by_column if len(marks) == 1}
+    return required.pop() if len(required) == 1 else None
+
+
+def _decimal_mark_from_separator(name: str, texts: Sequence[str | None], separator: str) -> str:
+    """Choose the decimal mark for a column that is numeric with either, if no column decides it.
+
+    Files with semicolons usually have decimal commas, and other files have decimal points. If the
+    column contains the other character, as in "1,234" in a comma-separated file, a wrong guess
+    would change it by a factor of 1,000. An error is raised instead.
+    """
+    usual_mark, other_mark = (",", ".") if separator == ";" else (".", ",")
+    for text in filter(None, texts):
+        if other_mark in text:
+            raise DataError(
+                f"The value {text!r} in the column `{name}` is ambiguous, because '{other_mark}' "
+                "could separate decimals or thousands. Set the option `decimal` to '.' or ','."
+            )
+    return usual_mark
+
+
+def _parse_numbers(texts: Sequence[str | None], decimal_mark: str) -> np.ndarray:
+    """Parse texts as int64 if all are integers, and otherwise as float64 with NaN for None."""
+    mark_translation = str.maketrans({",": ""} if decimal_mark == "." else {".": "", ",": "."})
+    translation = _NUMBER_TRANSLATION | mark_translation
+    normalized = ["nan" if text is None else text.translate(translation) for text in texts]
+    all_integers = all(
+        text.lstrip("+-").isdigit() and len(text) <= _MAX_INTEGER_LENGTH for text in normalized
+    )
+    dtype = np.int64 if all_integers and normalized else np.float64
+    return np.array(normalized, dtype=object).astype(dtype)
+
+
+def _parse_booleans_or_text(
+    texts: Sequence[str | None], cells: pd.Series, missing_strings: Collection[str]
+) -> np.ndarray:
+    """Convert the distinct `texts` of the non-numeric column `cells` to Booleans or to text.
+
+    Booleans become 0.0 and 1.0 if any is missing. In a column of text, "none" is kept as a category
+    (as in "none", "light", "heavy"), unless the user has declared it as missing.
+    """
+    if {text.lower() for text in texts if text} <= {"true", "false"}:
+        return np.array([np.nan if text is None else text.lower() == "true" for text in texts])
+    originals = np.array([text.strip() for text in pd.unique(cells)], dtype=object)
+    keep_original = [text.lower() == "none" and "none" not in missing_strings for text in originals]
+    return np.where(keep_original, originals, np.array(texts, dtype=object))
+
+
+def replace_trace_and_missing_codes(table: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """Replace the user's trace codes and textual missing-value codes, in place.
+
+    A trace is an amount of precipitation that is too small to measure. This is applied to tables
+    from every file format, and never changes a role.
+    """
+    _replace_text_codes(table, options)
+    _replace_numeric_trace_codes(table, options)
+    return table
+
+
+def _replace_text_codes(table: pd.DataFrame, options: ReadOptions) -> None:
+    """Convert each text column that is numeric apart from codes such as "T" or "M" to numbers."""
+    replacements = dict.fromkeys(options.missing_strings, np.nan)
+    replacements |= {code.lower(): amount for code, amount in options.trace.items()}
+    if not replacements:
+        return
+    for name in table.columns.difference(ROLES):
+        if table[name].dtype.kind != "O":
+            continue
+        cells = table[name].astype(object).map(cell_to_text)
+        normalized = cells.str.strip().str.lower()
+        is_code = normalized.isin(list(replacements))
+        if not is_code.any():
+            continue
+        other_cells = cells.mask(is_code, "").astype(object).to_frame()
+        parsed = infer_column_types(other_cells, ",", options.decimal, ())[name]
+        if parsed.dtype.kind == "f":
+            table[name] = parsed.mask(is_code, normalized.map(replacements))
+
+
+def _replace_numeric_trace_codes(table: pd.DataFrame, options: ReadOptions) -> None:
+    """Replace trace codes that are numbers, such as −1, in the columns that could be amounts.
+
+    A column that has other negative values, apart from missing-value codes, is left unchanged. It
+    could be a temperature, in which −1 is a real value.
+    """
+    missing_codes = [*MISSING_CODES, *options.missing_numbers]
+    for code, amount in options.trace.items():
+        number = pd.to_numeric(code, errors="coerce")
+        if np.isnan(number):
+            continue
+        for name, values in table.select_dtypes([float, int]).items():
+            is_code = values == number
+            other_values = values[~is_code & ~values.isin(missing_codes)]
+            if name not in ROLES and is_code.any() and not (other_values < 0).any():
+                table[name] = values.astype(float).mask(is_code, amount)

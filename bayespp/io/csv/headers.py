@@ -1,0 +1,341 @@
+"""Find the header and the rows of data among the lines of a CSV file or a spreadsheet.
+
+Files that people prepare by hand often have titles above the header, a header of several lines
+(for example names, descriptions and units), repetitions of the header, and notes or totals. The
+heuristics here separate these from the data. `build_text_table` applies them all and returns a
+table of strings, which `column_types` then parses.
+
+The input is a list of lines that are already split into cells, without the empty lines. A cell is
+"filled" if it has anything but whitespace. `max_filled` is the largest number of filled cells in
+any line near the top of the file, and serves as an estimate of the number of columns.
+"""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise, takewhile
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, format_count, warn
+from bayespp.table.columns import normalize_name
+from bayespp.table.roles import ROLES
+from bayespp.table.units import is_unit
+
+# A column of row numbers has no name, or the name that pandas gives to a column without one.
+ROW_NUMBER_NAMES = ("", "Unnamed: 0")
+# A line at the end of the file that begins with one of these words may be a row of totals.
+_TOTAL_LABELS = {"total", "totals", "grand total", "sum", "summe", "mean", "average"}
+_NUMBER_OR_TIME = re.compile(r"[-+]?[.,]?\d[\d\s.,:/TZ+-]*(UTC)?$")
+# These names identify the line of column names in a header of several lines. `ROLES` are the
+# standard column names of bayespp, such as "station" and "valid_time".
+_COMMON_NAMES = {*ROLES, "obs", "date", "time"}
+# The header must lie within this many lines of the top, and may have up to `_MAX_HEADER_LINES`.
+_HEADER_SEARCH_LINES = 300
+_MAX_HEADER_LINES = 4
+
+
+class CsvLine(NamedTuple):
+    """A line of a file, with its line number (from 1) and the text of its cells."""
+
+    number: int
+    cells: Sequence[str]
+
+
+class CsvHeader(NamedTuple):
+    """The header of a table, which may span several lines.
+
+    Attributes:
+        names: the column names. A column without a name has "".
+        units: the unit of each column for which the header gives one.
+        lines: all the lines of the header.
+        skipped: the numbers of the header's lines that did not contribute to the names.
+    """
+
+    names: list[str]
+    units: dict[str, str]
+    lines: list[CsvLine]
+    skipped: list[int]
+
+
+def build_text_table(lines: Sequence[CsvLine]) -> pd.DataFrame:
+    """Return the rows of data as a table of strings that is indexed by line number.
+
+    Any units are in `attrs["units"]`. A warning counts the notes, totals and extra header lines.
+    """
+    header = find_header(lines)
+    names = header.names
+    body = lines_below_header(lines, header)
+    note_lines = find_notes(body, _max_filled(lines))
+    warn_of_skipped_lines([*header.skipped, *note_lines])
+    body = [line for line in body if line.number not in note_lines]
+
+    # R writes row numbers as a first column that has no cell in the header.
+    if body and all(len(cells) == len(names) + 1 and cells[-1].strip() for _, cells in body[:50]):
+        row_numbers = {cells[0] for _, cells in body if cells[0].isdigit()}
+        if len(row_numbers) < len(body):
+            raise DataError(
+                f"The header has {len(names)} names, but the rows have {len(names) + 1} cells. If "
+                "the comma is both the separator and the decimal mark, save the file with "
+                "semicolons as separators."
+            )
+        names = ["", *names]
+    table = _lines_to_dataframe(names, body)
+    table.attrs["units"] = header.units
+    return table
+
+
+def find_header(lines: Sequence[CsvLine]) -> CsvHeader:
+    """Find the header below any titles and comments, and return its names and units."""
+    if not lines:
+        raise DataError("The file is empty. It needs a line of column names and rows of data.")
+    top = lines[:_HEADER_SEARCH_LINES]
+    max_filled = _max_filled(top)
+    start = _find_header_start(top, max_filled)
+    first_line = top[start]
+    if not could_be_header(_header_cells(first_line)):
+        raise DataError(
+            f"Line {first_line.number} has numbers where the column names should be. Add a header "
+            "line that names the columns."
+        )
+
+    # The next few lines belong to the header if they have no numbers, but only if the rows after
+    # them are mostly numeric. In a table of text, they could just as well be data.
+    below = [line for line in top[start + 1 :] if line.cells != first_line.cells]
+    text_lines = list(takewhile(lambda line: _has_no_numbers(line.cells), below))
+    first_rows = below[len(text_lines) : len(text_lines) + 20]
+    has_numeric_row = any(
+        sum(map(_is_number_or_time, cells)) > max(max_filled / 2, 1) for _, cells in first_rows
+    )
+    if not (text_lines and has_numeric_row and len(text_lines) < _MAX_HEADER_LINES):
+        return CsvHeader(_header_cells(first_line), {}, [first_line], [])
+    extra_lines = [line for line in text_lines if not line.cells[0].startswith("#")]
+    return _parse_header_lines([first_line, *extra_lines], first_rows[0])
+
+
+def _find_header_start(lines: Sequence[CsvLine], max_filled: int) -> int:
+    """Return the position of the header's first line, or 0 if no line qualifies.
+
+    This is the first line in which nearly all cells are filled, unless the line after it shows
+    that it is a title or a comment. It can also be the top line of a multi-level header.
+    """
+    end_of_file = CsvLine(0, [""])
+    for position, ((_, cells), (_, next_cells)) in enumerate(pairwise([*lines, end_of_file])):
+        if _starts_multilevel_header(cells, next_cells):
+            return position
+        names_follow = _count_filled(next_cells) == max_filled and _has_no_numbers(next_cells)
+        is_comment = cells[0].startswith("#") and (next_cells[0].startswith("#") or names_follow)
+        is_title = _count_filled(cells) < max_filled and names_follow
+        # One cell may be empty, because a column of row numbers has no name.
+        is_nearly_full = _count_filled(cells) >= max(max_filled - 1, min(max_filled, 2))
+        if is_nearly_full and not (is_comment or is_title):
+            return position
+    return 0
+
+
+def _starts_multilevel_header(cells: Sequence[str], next_cells: Sequence[str]) -> bool:
+    """Return whether two lines look like two levels of column names, as pandas writes them.
+
+    Both lines then leave their first cell empty, because a later line names the index columns.
+    """
+    return (
+        len(cells) == len(next_cells)
+        and _count_filled(cells) == _count_filled(next_cells) > 1
+        and not cells[0].strip()
+        and not next_cells[0].strip()
+        and _has_no_numbers(next_cells)
+    )
+
+
+def could_be_header(cells: Sequence[str]) -> bool:
+    """Return whether the cells of a line could be column names rather than data.
+
+    A line of only numbers is data. So is a label followed by one or two numbers. A label followed
+    by more numbers could be a header, because ensemble members are often named by their numbers.
+    """
+    is_number = [_is_number_or_time(cell) for cell in cells if cell.strip()]
+    is_short_data_row = 1 < len(is_number) < 4 and all(is_number[1:])
+    return not all(is_number) and not is_short_data_row
+
+
+def _parse_header_lines(header_lines: list[CsvLine], first_row: CsvLine) -> CsvHeader:
+    """Decide which lines of a header give the names and which gives the units.
+
+    The line with the most recognized units gives the units. Of the other lines that name every
+    column, the one with the most common column names gives the names. If no line names every
+    column, the names are spread over the lines, and their pieces are joined with underscores.
+    """
+    cells_by_line = {line.number: _header_cells(line) for line in header_lines}
+    if len(header_lines) == 1:
+        return CsvHeader(_header_cells(header_lines[0]), {}, header_lines, [])
+
+    unit_counts = {
+        number: _count_units(cells)
+        for number, cells in cells_by_line.items()
+        if _count_units(cells) and not _count_common_names(cells)
+    }
+    # Among lines with equally many units, the one that is closest to the data is taken.
+    unit_line = max(reversed(unit_counts), key=unit_counts.__getitem__, default=None)
+    other_lines = {number: cells for number, cells in cells_by_line.items() if number != unit_line}
+    complete_lines = [
+        number for number, cells in other_lines.items() if _names_every_column(cells, first_row)
+    ]
+    if complete_lines:
+        name_line = max(complete_lines, key=lambda number: _count_common_names(other_lines[number]))
+        names = other_lines[name_line]
+        skipped = [number for number in cells_by_line if number != name_line]
+    else:
+        columns = zip(*other_lines.values(), strict=False)
+        names = ["_".join(filter(None, pieces)) for pieces in columns]
+        skipped = [] if unit_line is None else [unit_line]
+
+    unit_cells = [] if unit_line is None else cells_by_line[unit_line]
+    units = {
+        name: unit
+        for name, unit in zip(names, map(_strip_brackets, unit_cells), strict=False)
+        if unit.strip("-–")  # A dash means that the column has no unit.
+    }
+    return CsvHeader(names, units, header_lines, skipped)
+
+
+def _names_every_column(names: Sequence[str], first_row: CsvLine) -> bool:
+    """Return whether a header line gives a distinct name to every column of the first data row.
+
+    One name may be absent if the row begins with an empty cell or a row number.
+    """
+    filled_names = [name for name in names if name]
+    width = max((position for position, name in enumerate(names) if name), default=0) + 1
+    first_cell = first_row.cells[0].strip()
+    names_needed = width - 1 if not first_cell or first_cell.isdigit() else width
+    are_distinct = len(set(filled_names)) == len(filled_names)
+    has_unnamed_values = _count_filled(first_row.cells[width:]) > 0
+    return are_distinct and len(filled_names) >= names_needed and not has_unnamed_values
+
+
+def lines_below_header(lines: Sequence[CsvLine], header: CsvHeader) -> list[CsvLine]:
+    """Return the lines below the header, without any that repeat a line of the header.
+
+    Files that were concatenated repeat their header. It is an error if a repetition has other
+    units, since the rows below it would be labeled wrongly.
+    """
+    header_cells = [line.cells for line in header.lines]
+    header_end = header.lines[-1].number
+    if header.units:
+        for previous, line in pairwise(lines):
+            follows_repetition = previous.number > header_end and previous.cells in header_cells
+            if (
+                follows_repetition
+                and line.cells not in header_cells
+                and _has_no_numbers(line.cells)
+            ):
+                raise DataError(
+                    f"The header is repeated above line {line.number}, but with other units. Save "
+                    "each section as a separate file, and pass the files together as a list."
+                )
+    return [line for line in lines if line.number > header_end and line.cells not in header_cells]
+
+
+def find_notes(body: Sequence[CsvLine], max_filled: int) -> set[int]:
+    """Return the numbers of the lines below the header that are comments, footnotes or totals.
+
+    A comment begins with "#", has at least two cells fewer than a full row, and may be anywhere.
+    Footnotes and totals are recognized only at the end of the file.
+    """
+    note_lines = {
+        number
+        for number, cells in body
+        if cells[0].startswith("#") and _count_filled(cells) < max_filled - 1
+    }
+    for number, cells in reversed(body):
+        first_cell = cells[0].strip()
+        is_phrase = " " in first_cell and not first_cell[0].isdigit()
+        is_footnote = is_phrase and _count_filled(cells) == 1 and max_filled > 2
+        is_total = first_cell.lower() in _TOTAL_LABELS and _count_filled(cells) < max_filled
+        if not (is_footnote or is_total):
+            break
+        note_lines.add(number)
+    return note_lines
+
+
+def warn_of_skipped_lines(line_numbers: Sequence[int]) -> None:
+    """Warn that the given lines were not read as data, if there are any."""
+    if line_numbers:
+        warn(
+            "These lines of the file were not read as data, because each looks like a note, a "
+            f"total or a row of units or descriptions. The first is line {min(line_numbers)}.",
+            rows=len(line_numbers),
+            code="skipped_lines",
+        )
+
+
+def _lines_to_dataframe(names: list[str], body: Sequence[CsvLine]) -> pd.DataFrame:
+    """Check that each line has a cell for every name, and return the named columns as a table.
+
+    Columns without a name are dropped. Only the first, which is taken to hold row numbers, may
+    contain values.
+    """
+    width = max(position for position, name in enumerate(names) if name) + 1
+    for number, cells in body:
+        if len(cells) < width or (len(cells) > width and _count_filled(cells[width:])):
+            raise DataError(
+                f"Line {number} has {format_count(len(cells), 'cell')}, but the header has "
+                f"{width}. Check whether the file is cut short, or whether a value contains the "
+                "separator and needs quotation marks."
+            )
+    values = np.array([cells[:width] for _, cells in body], dtype=object).reshape(len(body), width)
+    named = [position for position in range(width) if names[position] not in ROW_NUMBER_NAMES]
+    for position in set(range(1, width)) - set(named):
+        if any(map(str.strip, values[:, position])):
+            raise DataError(
+                f"Column {position + 1} has values, but no name in the header. Name the column or "
+                "delete it."
+            )
+    return pd.DataFrame(
+        values[:, named],
+        index=pd.Index([number for number, _ in body]),
+        columns=[names[position] for position in named],
+        dtype=object,
+    )
+
+
+def cell_to_text(value: object) -> str:
+    """Return a value as the text that a CSV file would hold, with "" for a missing value."""
+    if pd.isna(value):
+        return ""
+    return value.isoformat() if hasattr(value, "isoformat") else str(value)
+
+
+def _header_cells(line: CsvLine) -> list[str]:
+    """Return the cells of a header line without surrounding spaces or a leading "#"."""
+    first, *others = line.cells
+    return [first.strip().lstrip("# "), *(cell.strip() for cell in others)]
+
+
+def _is_number_or_time(cell: str) -> bool:
+    return bool(_NUMBER_OR_TIME.match(cell.strip()))
+
+
+def _has_no_numbers(cells: Sequence[str]) -> bool:
+    return not any(map(_is_number_or_time, cells))
+
+
+def _count_filled(cells: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def _max_filled(lines: Sequence[CsvLine]) -> int:
+    return max(_count_filled(cells) for _, cells in lines[:_HEADER_SEARCH_LINES])
+
+
+def _count_common_names(names: Sequence[str]) -> int:
+    return len(set(map(normalize_name, names)) & _COMMON_NAMES)
+
+
+def _count_units(cells: Sequence[str]) -> int:
+    return sum(is_unit(_strip_brackets(cell)) for cell in cells)
+
+
+def _strip_brackets(cell: str) -> str:
+    """Remove the parentheses or square brackets around a cell such as "[mm]"."""
+    return cell[1:-1].strip() if cell[:1] + cell[-1:] in ("()", "[]") else cell

@@ -1,0 +1,389 @@
+"""List the variables of a gridded xarray Dataset, and read their values on demand.
+
+This module serves NetCDF files, Zarr stores and Datasets in memory, and interprets them by the
+Climate and Forecast (CF) conventions. It uses these terms:
+
+- A source variable is one variable on one vertical level in one file or Dataset.
+- A time key consists of the weather model, initialization time, lead time and valid time.
+- A role is the standard meaning of a coordinate: "station", "model", "init_time", "lead_hours",
+  "valid_time" or "member".
+- A static variable, such as the terrain, has one field that holds for all times.
+"""
+
+import itertools
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from bayespp.errors import DataError
+from bayespp.io.cf import layouts
+from bayespp.io.cf.roles import find_roles
+from bayespp.io.cf.stations import dataset_to_table, open_lazily
+from bayespp.io.cf.times import decode_lead_hours, decode_times, has_time_units
+from bayespp.io.cf.values import decode_numbers, decode_strings
+from bayespp.io.grids.geometry import GridGeometry
+from bayespp.io.grids.source_variable import (
+    NO_MEMBER,
+    ArrayLoader,
+    FieldReader,
+    PointSelection,
+    SourceVariable,
+    TrackedFile,
+    recognize_special_variable,
+)
+from bayespp.io.grids.time_keys import TimeCoordinate, TimeKey, time_keys_from_table
+from bayespp.io.writers.cf_dataset import is_forecast_dataset, variable_unit
+from bayespp.io.writers.column_names import quantile_column_name, threshold_column_name
+from bayespp.table.labels import format_label
+from bayespp.table.normalize import restore_decimal
+from bayespp.table.roles import Roles
+from bayespp.table.times import HOUR
+
+if TYPE_CHECKING:
+    from xarray import Dataset, Variable
+
+_LEVEL_NAMES = ("level", "lev", "plev", "pressure", "pressure_level", "isobaricInhPa", "height")
+# When a forecast that bayespp wrote is read back, these functions name the column of each quantile
+# level or threshold, as in "q0.9".
+_FORECAST_COLUMN_NAMERS = {"quantiles": quantile_column_name, "exceedance": threshold_column_name}
+# A variable is described as a sum over time if the pattern occurs in one of these attributes.
+_ACCUMULATION_PATTERN = re.compile(r"(?i)accum|time: sum|^integral_of_")
+_ACCUMULATION_ATTRIBUTES = ("GRIB_stepType", "cell_methods", "long_name", "standard_name")
+_DEFAULT_CHUNK_SHAPE = (32, 256)  # This is assumed for a variable that is not stored in chunks.
+_DECODING_BATCH_SIZE = 2**22  # Values are unpacked in batches, to limit the temporary arrays.
+
+Indexers = Mapping[str, int | slice | np.ndarray]  # The argument of xarray's `isel`.
+
+
+class _DatasetTimes(NamedTuple):
+    """The time keys of a Dataset, and where they are stored.
+
+    Attributes:
+        keys: one time key for each combination of indices along the time dimensions. The
+            dimension of the weather model counts as a time dimension.
+        indices: for each time dimension, the index of every key along that dimension.
+        coordinates: how the Dataset stores each role.
+        period_starts: for each key, the lead time in seconds at which its period begins. It is
+            None if the times have no CF bounds.
+    """
+
+    keys: list[TimeKey]
+    indices: dict[str, np.ndarray]
+    coordinates: dict[str, TimeCoordinate]
+    period_starts: list[int] | None
+
+
+def dataset_source_variables(
+    dataset: "Dataset", geometry: GridGeometry, role_names: Roles | None, file: TrackedFile | None
+) -> Iterator[SourceVariable]:
+    """Yield a source variable for each numeric gridded variable of a Dataset and each level.
+
+    Any dimension that is not horizontal, a time or the ensemble member is treated as a level.
+
+    Args:
+        dataset: the Dataset.
+        geometry: its horizontal dimensions and coordinates.
+        role_names: the user's names for the roles, as in `{"valid_time": "date"}`.
+        file: the file from which the Dataset was opened, if any. The values are then read by
+            reopening that file, so the caller may close the Dataset.
+    """
+    if layouts.reforecast_years(dataset) is not None:
+        raise DataError(
+            "This grid holds reforecasts with a separate `year` dimension, which cannot be read. "
+            "Merge `year` into `time`, so that `time` holds the actual initialization times."
+        )
+    roles = find_roles(dataset, role_names)
+    roles.pop("station", None)
+    member_name = roles.pop("member", None)
+    member_dim = None
+    if member_name and dataset[member_name].ndim:
+        member_dim = str(dataset[member_name].dims[0])
+    # A file that holds a single member gives its number as a scalar coordinate.
+    has_scalar_member = bool(member_name) and not member_dim
+    times = _read_times(dataset, roles)
+    # If all times are scalars, a variable without a time dimension still belongs to that time.
+    has_scalar_times = bool(roles) and not times.indices
+
+    for name, variable in dataset.variables.items():
+        is_gridded = set(geometry.sizes) <= set(variable.dims) and name not in geometry.variables
+        if not is_gridded or variable.dtype.kind not in "iufb":
+            continue
+        time_indices = {dim: index for dim, index in times.indices.items() if dim in variable.dims}
+        is_ensemble = member_dim in variable.dims
+        is_static = not (is_ensemble or time_indices or has_scalar_times)
+        members: tuple[str, ...] = (NO_MEMBER,)
+        if is_ensemble or (has_scalar_member and not is_static):
+            members = _member_labels(dataset, str(member_name))
+        attributes = {key: str(value) for key, value in variable.attrs.items()}
+        is_accumulation = any(
+            _ACCUMULATION_PATTERN.search(attributes.get(key, ""))
+            for key in _ACCUMULATION_ATTRIBUTES
+        )
+        may_be_at_surface = attributes.get("GRIB_typeOfLevel") == "surface" or is_static
+
+        known_dims = (*geometry.sizes, *time_indices, member_dim)
+        level_dims = [dim for dim in variable.dims if dim not in known_dims]
+        for indices in itertools.product(*(range(dataset.sizes[dim]) for dim in level_dims)):
+            level_indices = dict(zip(map(str, level_dims), indices, strict=True))
+            reader = _DatasetFieldReader(
+                origin=file or variable,
+                name=str(name),
+                dims=_DimensionNames(member_dim, tuple(time_indices), tuple(geometry.sizes)),
+                time_indices=time_indices,
+                level_indices=level_indices,
+                chunk_sizes=variable.encoding.get("preferred_chunks") or {},
+            )
+            source_name, level = _name_and_level(dataset, str(name), level_indices)
+            source = SourceVariable(
+                name=source_name,
+                unit=variable_unit(variable),
+                geometry=geometry,
+                reader=reader,
+                time_keys=times.keys,
+                members=members,
+                level=level,
+                is_static=is_static,
+                accumulation_starts=times.period_starts if is_accumulation else None,
+                is_labelled_accumulation=is_accumulation,
+                time_coordinates=times.coordinates,
+            )
+            yield recognize_special_variable(
+                source, attributes.get("standard_name", ""), may_be_at_surface and not level
+            )
+
+
+def _read_times(dataset: "Dataset", roles: Mapping[str, str]) -> _DatasetTimes:
+    """Decode the time keys of a Dataset, in the order in which its data is stored.
+
+    `roles` maps each role of a time or of the weather model to the name of its variable. A Dataset
+    that has none gets a single time key, whose attributes are all None.
+    """
+    import xarray
+
+    if not roles:
+        return _DatasetTimes([TimeKey()], {}, {}, None)
+    variables = {name: dataset[name].variable for name in roles.values()}
+    used_dims = {dim for variable in variables.values() for dim in variable.dims}
+    stored_dims = max((variable.dims for variable in dataset.data_vars.values()), key=len)
+    dims = [str(dim) for dim in dict.fromkeys([*stored_dims, *dataset.sizes]) if dim in used_dims]
+
+    # The reader of station data decodes the times into a table. An extra coordinate for each
+    # dimension records the index from which each row of that table came.
+    counters = {f"at_{dim}": (dim, np.arange(dataset.sizes[dim])) for dim in dims}
+    table = dataset_to_table(xarray.Dataset(coords=variables | counters), roles)
+    if counters:
+        table = table.sort_values(list(counters))
+    indices = {dim: table.pop(f"at_{dim}").to_numpy() for dim in dims}
+
+    def dimension_position(role: str) -> int:
+        return dims.index(roles[role]) if roles[role] in dims else len(dims)
+
+    coordinates = {}
+    for role in sorted(roles, key=dimension_position):
+        name = roles[role]
+        variable = variables[name]
+        is_timedelta = variable.dtype.kind == "m" or "timedelta" in str(variable.attrs.get("dtype"))
+        coordinates[role] = TimeCoordinate(name, name in dims, is_timedelta)
+    keys = time_keys_from_table(table)
+    return _DatasetTimes(keys, indices, coordinates, _period_starts(dataset, roles, keys, indices))
+
+
+def _period_starts(
+    dataset: "Dataset",
+    roles: Mapping[str, str],
+    time_keys: list[TimeKey],
+    time_indices: Mapping[str, np.ndarray],
+) -> list[int] | None:
+    """Return the lead time in seconds at which the period of each time key begins.
+
+    The length of the period comes from the CF bounds of the lead time, or else of the valid time.
+    The result is None if neither has bounds, or if the lead times are unknown.
+    """
+    for role in "lead_hours", "valid_time":
+        if role not in roles or time_keys[0].lead is None:
+            continue
+        coordinate = dataset[roles[role]].variable
+        bounds_name = (coordinate.encoding | coordinate.attrs).get("bounds")
+        if bounds_name not in dataset.variables:
+            continue
+        bounds = dataset.variables[bounds_name].to_base_variable().copy(deep=False)
+        bounds.attrs = coordinate.attrs | bounds.attrs  # Bounds inherit the unit and the calendar.
+        holds_dates = has_time_units(bounds) or bounds.dtype.kind == "M"
+        ends = (decode_times if holds_dates else decode_lead_hours)(bounds, bounds_name)
+        lengths = np.ptp(ends, axis=-1)[tuple(time_indices[str(dim)] for dim in coordinate.dims)]
+        seconds = lengths / np.timedelta64(1, "s") if lengths.dtype.kind == "m" else lengths * HOUR
+        return np.rint([key.lead for key in time_keys] - seconds).astype(int).tolist()
+    return None
+
+
+def _member_labels(dataset: "Dataset", name: str) -> tuple[str, ...]:
+    """Return the labels in the member coordinate `name`, or "0", "1", ... if any is repeated.
+
+    Percentiles that serve as members are labelled by their quantile levels.
+    """
+    variable = dataset[name].variable
+    values = layouts.percentile_levels(variable) if name == "percentile" else variable.values
+    labels = tuple(map(format_label, decode_strings(np.ravel(values))))
+    return labels if len(set(labels)) == len(labels) else tuple(map(str, range(len(labels))))
+
+
+def _name_and_level(
+    dataset: "Dataset", name: str, level_indices: Mapping[str, int]
+) -> tuple[str, str]:
+    """Return the name of a source variable, and its level as text, such as "850" or "2m".
+
+    The text joins the coordinate values at `level_indices` and any scalar vertical coordinates.
+    """
+    levels = {dim: dataset[dim].values[index] for dim, index in level_indices.items()}
+    # In the ERA5 reanalysis, `expver` separates final from preliminary data. Each is missing where
+    # the other is present, so they get the same level and are later merged.
+    levels.pop("expver", None)
+    if name in _FORECAST_COLUMN_NAMERS and is_forecast_dataset(dataset):
+        return _FORECAST_COLUMN_NAMERS[name](*levels.values()), ""
+
+    coordinate_names = (*dataset.coords, *dataset[name].attrs.get("coordinates", "").split())
+    for level_name in _LEVEL_NAMES:
+        is_scalar = level_name in dataset.variables and not dataset[level_name].ndim
+        if is_scalar and level_name in coordinate_names:
+            levels[level_name] = dataset[level_name].values[()]
+    labels = []
+    for level_name, value in levels.items():
+        label = format_label(
+            restore_decimal(float(value)) if isinstance(value, np.floating) else value
+        )
+        labels.append(f"{label}m" if level_name == "height" else label)
+    return name, "_".join(labels)
+
+
+class _DimensionNames(NamedTuple):
+    """The dimensions that become the member, time and point axes of a loaded array.
+
+    Attributes:
+        member: the Dataset's member dimension, if it has one. A variable need not use it.
+        time: the time dimensions of the variable.
+        horizontal: the horizontal dimensions of the grid.
+    """
+
+    member: str | None
+    time: tuple[str, ...]
+    horizontal: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _DatasetFieldReader(FieldReader):
+    """A reader for one level of one variable of a Dataset.
+
+    Attributes:
+        origin: the file to reopen, or the xarray variable itself if there is no file.
+        name: the name of the variable in the Dataset.
+        dims: the names of its member, time and horizontal dimensions.
+        time_indices: for each of its time dimensions, the index of every time key.
+        level_indices: the index of this level along each remaining dimension.
+        chunk_sizes: the size of the file's chunks along each dimension, where it is known.
+    """
+
+    origin: "TrackedFile | Variable"
+    name: str
+    dims: _DimensionNames
+    time_indices: Mapping[str, np.ndarray]
+    level_indices: Mapping[str, int]
+    chunk_sizes: Mapping[str, int]
+
+    @property
+    def storage_chunk_shape(self) -> tuple[int, ...]:
+        """Return the horizontal shape of the file's chunks, or a default if it has none."""
+        defaults = _DEFAULT_CHUNK_SHAPE[-len(self.dims.horizontal) :]
+        return tuple(map(self.chunk_sizes.get, self.dims.horizontal, defaults))
+
+    def make_loader(self, time_indices: np.ndarray, selection: PointSelection) -> ArrayLoader:
+        """Return a function that reads all members at some times and points.
+
+        Each time dimension is indexed separately, so the loader reads every combination of the
+        required indices, and then picks the requested times from those combinations.
+        """
+        box = dict(zip(self.dims.horizontal, selection.box, strict=True))
+        indexers: dict = {**self.level_indices, **box}
+        time_order = np.zeros(len(time_indices), dtype=int)
+        for dim, dim_indices in self.time_indices.items():
+            distinct, inverse = np.unique(dim_indices[time_indices], return_inverse=True)
+            is_contiguous = distinct[-1] - distinct[0] == len(distinct) - 1
+            indexers[dim] = slice(distinct[0], distinct[-1] + 1) if is_contiguous else distinct
+            time_order = time_order * len(distinct) + inverse
+        arguments = self.name, self.dims, time_order, selection.indices
+        if isinstance(self.origin, TrackedFile):
+            return partial(_load_from_file, self.origin, indexers, *arguments)
+        return partial(_load_variable, self.origin.isel(indexers), *arguments)
+
+
+def _load_from_file(
+    file: TrackedFile,
+    indexers: Indexers,
+    name: str,
+    dims: _DimensionNames,
+    time_order: np.ndarray,
+    point_indices: np.ndarray | slice,
+) -> np.ndarray:
+    """Reopen a file, select `indexers` of the variable `name`, and pass it to `_load_variable`."""
+    try:
+        with open_lazily(file.verified_path()) as dataset:
+            variable = dataset.variables[name].isel(indexers)
+            return _load_variable(variable, name, dims, time_order, point_indices)
+    except (OSError, RuntimeError) as error:
+        raise DataError(
+            f"The variable `{name}` cannot be read, because the file {file.path} is damaged "
+            f"({error}). Download or copy the file again."
+        ) from error
+
+
+def _load_variable(
+    variable: "Variable",
+    name: str,
+    dims: _DimensionNames,
+    time_order: np.ndarray,
+    point_indices: np.ndarray | slice,
+) -> np.ndarray:
+    """Load a selection of a variable as floats of shape (members, times, points).
+
+    Args:
+        variable: the selection, which has only member, time and horizontal dimensions.
+        name: the name of the variable, for error messages.
+        dims: the names of those dimensions.
+        time_order: for each requested time, its index in the flattened time dimensions.
+        point_indices: the requested points, as indices into the flattened horizontal dimensions.
+    """
+    # This may run on a Dask worker, which could deadlock if it waited for its own cluster.
+    variable = variable.compute(scheduler="synchronous")
+    n_members = variable.sizes.get(dims.member, 1)
+    values = variable.transpose(..., *dims.time, *dims.horizontal).values
+    n_points = np.prod(values.shape[-len(dims.horizontal) :])
+    values = values.reshape(n_members, -1, n_points)[..., point_indices]
+    if not np.array_equal(time_order, np.arange(values.shape[1])):
+        values = values[:, time_order]
+    return _decode_values(values, variable, name)
+
+
+def _decode_values(values: np.ndarray, variable: "Variable", name: str) -> np.ndarray:
+    """Apply the packing and missing-value attributes of `variable` to values taken from it.
+
+    The result is float32 or float64, in the shape of `values`.
+    """
+    import xarray
+
+    flat = values.reshape(-1)
+    if flat.dtype == bool:
+        flat = flat.view(np.uint8)
+    batches = np.split(flat, range(_DECODING_BATCH_SIZE, len(flat), _DECODING_BATCH_SIZE))
+    decoded = [
+        decode_numbers(xarray.Variable("cell", batch, variable.attrs, variable.encoding), name)
+        for batch in batches
+    ]
+    # Batches that need no decoding come back as views, and then the array need not be copied.
+    if not all(map(np.may_share_memory, batches, decoded)):
+        flat = np.concatenate(decoded)
+    if flat.dtype not in (np.float32, np.float64):
+        flat = flat.astype(float)
+    return flat.reshape(values.shape)

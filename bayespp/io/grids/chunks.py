@@ -1,0 +1,166 @@
+"""Read one chunk of a grid, and convert its values to a table.
+
+A grid is equivalent to a table with one row for each time and grid point, ordered by time and then
+by point. A chunk is a range of consecutive rows that is small enough to hold in memory. The `Grid`
+describes how to read a chunk in a `ChunkRequest`, which can be sent to a Dask worker. Reading the
+request gives `ChunkValues`, from which the table is built.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.io.grids.geometry import LonLat
+from bayespp.io.grids.source_variable import GRID_ELEVATION, ArrayLoader
+from bayespp.table.members import STAND_INS, SUMMARIES, statistics_of
+from bayespp.table.normalize import restore_decimals
+from bayespp.table.places import place_names
+
+
+class GridChunk(NamedTuple):
+    """The extent of a chunk, which is either all points at some times, or some points at one time.
+
+    Attributes:
+        times: a slice of the grid's list of times.
+        grid_rows: a slice along the first horizontal dimension. The second is always complete.
+    """
+
+    times: slice
+    grid_rows: slice
+
+
+class VariableRequest(NamedTuple):
+    """The instructions for reading one variable of a chunk and naming its columns.
+
+    Attributes:
+        name: the name of the variable.
+        columns: one column name per ensemble member, such as "t2m[0]".
+        unit: the unit of the values, or "" if it is unknown.
+        summary_suffixes: the ensemble statistics to add as columns, out of "_mean" and "_sd".
+        load: a function that reads the values, in the shape (members, times, points).
+    """
+
+    name: str
+    columns: Sequence[str]
+    unit: str
+    summary_suffixes: Sequence[str]
+    load: ArrayLoader
+
+
+class ChunkRequest(NamedTuple):
+    """Everything that is needed to read a chunk, in this process or on a Dask worker.
+
+    Attributes:
+        times: a table with one row per time, and those of the columns `model`, `init_time`,
+            `valid_time` and `lead_hours` that are known.
+        locations: the coordinates of the chunk's grid points. If the grid is interpolated to
+            stations, this is instead a table with one row per station.
+        n_points: the number of grid points or stations.
+        variables: the variables to read.
+        first_row: the index of the chunk's first row in the table of the whole grid.
+    """
+
+    times: pd.DataFrame
+    locations: LonLat | pd.DataFrame
+    n_points: int
+    variables: Sequence[VariableRequest]
+    first_row: int = 0
+
+    def read(self) -> "ChunkValues":
+        """Read the values of all the variables."""
+        arrays = {
+            variable.name: variable.load().reshape(len(variable.columns), -1)
+            for variable in self.variables
+        }
+        return ChunkValues(self, arrays)
+
+
+class ChunkValues(NamedTuple):
+    """The values of a chunk, after they have been read into memory.
+
+    Attributes:
+        request: the request that was read.
+        arrays: for the name of each variable, its values in the shape (members, table rows).
+    """
+
+    request: ChunkRequest
+    arrays: dict[str, np.ndarray]
+
+    @property
+    def n_rows(self) -> int:
+        """Return the number of rows in the chunk's table."""
+        return len(self.request.times) * self.request.n_points
+
+    def to_table(self, rows: slice = slice(None), include_members: bool = True) -> pd.DataFrame:
+        """Return the chunk as a table, with the units of its columns in `attrs["units"]`.
+
+        The columns are the station, the times, the coordinates and the variables, in that order.
+        A grid point is treated as a station with a name such as "47.5N 8E".
+
+        Args:
+            rows: a range of consecutive rows, counted from the start of the chunk.
+            include_members: whether each ensemble member gets a column. If not, the members of a
+                variable `x` are replaced by the columns `x[mean]`, `x[sd]`, `x[min]` and `x[max]`,
+                which is much faster for a large ensemble.
+        """
+        request = self.request
+        span = range(self.n_rows)[rows]
+        time_indices, point_indices = np.divmod(np.arange(span.start, span.stop), request.n_points)
+        index = pd.RangeIndex(request.first_row + span.start, request.first_row + span.stop)
+        locations = request.locations.take(point_indices)
+        is_at_grid_points = isinstance(locations, LonLat)
+        stations = (
+            _grid_points_as_stations(locations) if isinstance(locations, LonLat) else locations
+        )
+        stations = stations.set_axis(index)
+        frames = [
+            stations[["station"]],
+            request.times.take(time_indices).set_axis(index),
+            stations.drop(columns="station"),
+        ]
+        units: dict[str, str] = {}
+        for variable in request.variables:
+            values = self.arrays[variable.name][:, rows]
+            columns = _variable_columns(variable, values, include_members)
+            # A model that was fitted at stations may use `elevation`. At a grid point, the weather
+            # model's terrain serves as that column, unless the grid has an elevation of its own.
+            is_terrain = variable.name == GRID_ELEVATION
+            if is_terrain and is_at_grid_points and "elevation" not in self.arrays:
+                columns["elevation"] = columns[GRID_ELEVATION]
+            frames.append(pd.DataFrame(columns, index))
+            if variable.unit:
+                units |= dict.fromkeys(columns, variable.unit)
+        table = pd.concat(frames, axis=1)
+        table.attrs["units"] = units
+        return table
+
+
+def _variable_columns(
+    variable: VariableRequest, values: np.ndarray, include_members: bool
+) -> dict[str, np.ndarray]:
+    """Return the columns of one variable by name, from values of shape (members, rows).
+
+    Values that become columns are converted to float64 in such a way that a stored 0.1 stays 0.1,
+    whatever the precision or packing of the file.
+    """
+    if len(values) == 1:
+        return {variable.name: restore_decimals(values[0])}
+    if include_members:
+        values = restore_decimals(np.ascontiguousarray(values))
+    statistics = statistics_of(list(values), values.shape[1])  # Mean, sd, minimum and maximum.
+    if include_members:
+        columns = dict(zip(variable.columns, values, strict=True))
+    else:
+        names = [variable.name + suffix for suffix in STAND_INS]
+        columns = dict(zip(names, statistics, strict=True))
+    statistic_by_suffix = dict(zip(SUMMARIES, statistics, strict=False))
+    for suffix in variable.summary_suffixes:
+        columns[variable.name + suffix] = statistic_by_suffix[suffix]
+    return columns
+
+
+def _grid_points_as_stations(points: LonLat) -> pd.DataFrame:
+    """Return a table of `station`, `lat` and `lon` that names each point by its coordinates."""
+    return pd.DataFrame({"station": place_names(*points), "lat": points.lat, "lon": points.lon})

@@ -1,0 +1,339 @@
+"""Compute the weights that interpolate from the points of a grid to stations.
+
+This module is pure geometry, and reads no values. It finds the grid cell around each station and
+the bilinear weights of the cell's four corners. How the cell is found depends on the type of grid:
+
+- A rectilinear grid has two one-dimensional axes, in degrees or in a map projection.
+- A reduced grid has rows of constant latitude, with different numbers of points.
+- A curvilinear grid has two-dimensional arrays of longitude and latitude.
+- An unstructured grid is an arbitrary list of points. It has no cells, and supports only
+  nearest-neighbour interpolation.
+
+A grid point is identified by its index in the flattened (row-major) grid.
+"""
+
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+import numpy as np
+
+from bayespp.errors import DataError
+from bayespp.io.grids.geometry import GridGeometry, LonLat
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
+InterpolationMethod = Literal["nearest", "bilinear"]
+
+_CORNER_OFFSETS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])  # The (row, column) of each corner.
+_EDGE_TOLERANCE = 1e-4  # Rounding may put a station on the edge this far outside, in cell widths.
+# A projection is trusted if it reproduces the stored x and y within this many cell widths.
+_PROJECTION_TOLERANCE = 0.05
+# Beyond this latitude, longitude and latitude are too distorted to serve as plane coordinates.
+_POLAR_LATITUDE = 85
+_NEWTON_ITERATIONS = 8  # A parallelogram needs one iteration, and grid cells are close to that.
+
+
+class InterpolationWeights(NamedTuple):
+    """The grid points from which each station is interpolated, and their weights.
+
+    Attributes:
+        points: the indices of the grid points, in the shape (stations, corners). There are four
+            corners for bilinear interpolation, and one for the nearest neighbour.
+        weights: the weights of those points, in the same shape.
+        distance_outside: how far each station lies outside the grid, in cell widths. It is 0 for a
+            station inside the grid.
+    """
+
+    points: np.ndarray
+    weights: np.ndarray
+    distance_outside: np.ndarray
+
+
+class _AxisInterval(NamedTuple):
+    """The intervals of a one-dimensional axis that contain some target values.
+
+    A target beyond the end of the axis is assigned to the interval at that end.
+
+    Attributes:
+        indices: the indices in the stored axis of each interval's two ends, as (targets, 2).
+        fraction: the position of each target in its interval, clipped to between 0 and 1.
+        distance_outside: how far each target lies outside its interval, in interval widths.
+    """
+
+    indices: np.ndarray
+    fraction: np.ndarray
+    distance_outside: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Return the weights of the two ends for linear interpolation, as (targets, 2)."""
+        return np.column_stack([1 - self.fraction, self.fraction])
+
+
+def compute_weights(
+    geometry: GridGeometry, stations: LonLat, method: InterpolationMethod
+) -> InterpolationWeights:
+    """Compute the interpolation weights of each station. They are NaN outside the grid.
+
+    The method "nearest" takes the corner of the enclosing cell that is closest on the sphere. It
+    also accepts stations up to half a cell beyond the edge of the grid.
+    """
+    points, weights, distance_outside = _enclosing_cells(geometry, stations, method)
+    max_distance = _EDGE_TOLERANCE
+    if method == "nearest":
+        corner_vectors = geometry.locations(points).unit_vectors
+        cosines = (corner_vectors * stations.unit_vectors[:, None]).sum(axis=-1)
+        points = np.take_along_axis(points, cosines.argmax(axis=1)[:, None], axis=1)
+        weights = np.ones(points.shape)
+        max_distance += 0.5
+    is_covered = distance_outside <= max_distance
+    weights = np.where(is_covered[:, None], weights, np.nan)
+    return InterpolationWeights(points, weights, distance_outside)
+
+
+def _enclosing_cells(
+    geometry: GridGeometry, stations: LonLat, method: InterpolationMethod
+) -> InterpolationWeights:
+    """Find the cell around each station and its bilinear weights, according to the grid's type."""
+    if len(geometry.shape) == 1:
+        grid_points = geometry.locations(np.arange(len(geometry)))
+        # The points form rows if, on average, at least three of them share each latitude.
+        if len(np.unique(grid_points.lat)) <= len(geometry) / 3:
+            return _reduced_grid_weights(grid_points, stations)
+        if method != "nearest":
+            raise DataError(
+                "Bilinear interpolation is not possible on this grid, because its points do not "
+                'form rows. Use `interpolate="nearest"`.'
+            )
+        return _unstructured_grid_weights(grid_points, stations)
+
+    lon_name, lat_name = geometry.lon_name, geometry.lat_name
+    if lon_name and geometry.variables[lon_name].ndim == 1:
+        lon_axis = geometry.coordinate_values[lon_name]
+        lat_axis = geometry.coordinate_values[lat_name]
+        intervals = {
+            lon_name: _locate_longitudes(lon_axis, stations.lon),
+            lat_name: _locate_latitudes(lat_axis, stations.lat, _circles_the_globe(lon_axis)),
+        }
+        return _rectilinear_grid_weights(geometry, intervals)
+
+    x_name, y_name = geometry.x_name, geometry.y_name
+    if x_name and _has_usable_projection(geometry):
+        x, y = geometry.projection.transform(stations.lon, stations.lat)
+        is_rotated_pole = getattr(geometry.projection.target_crs, "is_geographic", False)
+        locate_x = _locate_longitudes if is_rotated_pole else _locate_on_axis
+        intervals = {
+            x_name: locate_x(geometry.coordinate_values[x_name], x),
+            y_name: _locate_on_axis(geometry.coordinate_values[y_name], y),
+        }
+        return _rectilinear_grid_weights(geometry, intervals)
+    return _curvilinear_grid_weights(geometry, stations)
+
+
+def _has_usable_projection(geometry: GridGeometry) -> bool:
+    """Return whether the grid's projection can be used to locate stations.
+
+    If the grid also stores longitudes and latitudes, they take precedence. The projection is then
+    used only if it can be read, and agrees with them at the first and the last grid point.
+    """
+    end_points = np.array([0, len(geometry) - 1])
+    try:
+        x, y = geometry.projection.transform(*geometry.locations(end_points))
+    except DataError:
+        if geometry.lon_name:
+            return False
+        raise
+    if not geometry.lon_name:
+        return True
+    errors = np.hypot(
+        x - geometry.coordinate_at(geometry.x_name, end_points),
+        y - geometry.coordinate_at(geometry.y_name, end_points),
+    )
+    cell_width = np.abs(np.diff(geometry.coordinate_values[geometry.x_name])).max(initial=0)
+    return bool((errors < _PROJECTION_TOLERANCE * cell_width).all())
+
+
+def _locate_on_sorted_axis(
+    sorted_axis: np.ndarray, stored_indices: np.ndarray, targets: np.ndarray
+) -> _AxisInterval:
+    """Find the interval of a strictly increasing axis that contains each target.
+
+    `stored_indices` gives the index that each value of `sorted_axis` has in the stored axis.
+    """
+    if len(sorted_axis) == 1:
+        distance_outside = np.where(np.isclose(targets, sorted_axis[0]), 0.0, np.inf)
+        indices = np.full((len(targets), 2), stored_indices[0])
+        return _AxisInterval(indices, np.zeros(len(targets)), distance_outside)
+    lower = np.clip(np.searchsorted(sorted_axis, targets, "right") - 1, 0, len(sorted_axis) - 2)
+    fraction = (targets - sorted_axis[lower]) / (sorted_axis[lower + 1] - sorted_axis[lower])
+    clipped = np.nan_to_num(fraction).clip(0, 1)
+    indices = stored_indices[np.column_stack([lower, lower + 1])]
+    return _AxisInterval(indices, clipped, np.abs(fraction - clipped))
+
+
+def _locate_on_axis(axis: np.ndarray, targets: np.ndarray) -> _AxisInterval:
+    """Find the interval that contains each target, on an axis that is stored in any order."""
+    sorted_axis, stored_indices = np.unique(axis, return_index=True)
+    return _locate_on_sorted_axis(sorted_axis, stored_indices, targets)
+
+
+def _locate_longitudes(axis: np.ndarray, lon: np.ndarray) -> _AxisInterval:
+    """Find the interval that contains each longitude, treating longitudes as periodic.
+
+    The widest gap between neighbouring longitudes of the axis is taken to be outside the grid. If
+    that gap is less than 1.5 times the median gap, the grid is global and the gap is an interval.
+    """
+    sorted_axis, stored_indices = np.unique(axis % 360, return_index=True)
+    gaps = np.diff(sorted_axis, prepend=sorted_axis[-1] - 360)
+    # Start the axis after the widest gap, and let it increase beyond 360 degrees.
+    sorted_axis = np.roll(sorted_axis, -gaps.argmax())
+    stored_indices = np.roll(stored_indices, -gaps.argmax())
+    sorted_axis[sorted_axis < sorted_axis[0]] += 360
+    if len(sorted_axis) > 2 and gaps.max() < 1.5 * np.median(gaps):
+        sorted_axis = np.append(sorted_axis, sorted_axis[0] + 360)
+        stored_indices = np.append(stored_indices, stored_indices[0])
+    # Shift each target by whole turns, to within 180 degrees of the middle of the axis.
+    turns = np.round(((sorted_axis[0] + sorted_axis[-1]) / 2 - lon) / 360)
+    return _locate_on_sorted_axis(sorted_axis, stored_indices, lon + 360 * turns)
+
+
+def _circles_the_globe(lon_axis: np.ndarray) -> bool:
+    """Return whether an axis of longitudes covers every whole degree of longitude."""
+    return _locate_longitudes(lon_axis, np.arange(360.0)).distance_outside.max() == 0
+
+
+def _locate_latitudes(axis: np.ndarray, lat: np.ndarray, is_global: bool) -> _AxisInterval:
+    """Find the interval that contains each latitude.
+
+    If the grid covers all longitudes (`is_global`) and ends within one grid spacing of a pole,
+    then latitudes between its last row and that pole are moved onto the last row.
+    """
+    spacing = np.diff(np.unique(axis)).max(initial=0)
+    if is_global and axis.max() + spacing >= 90:
+        lat = np.minimum(lat, axis.max())
+    if is_global and axis.min() - spacing <= -90:
+        lat = np.maximum(lat, axis.min())
+    return _locate_on_axis(axis, lat)
+
+
+def _rectilinear_grid_weights(
+    geometry: GridGeometry, intervals: dict[str, _AxisInterval]
+) -> InterpolationWeights:
+    """Multiply the linear weights along two axes, which are given by the names of coordinates."""
+    by_dim = {geometry.variables[name].dims[0]: interval for name, interval in intervals.items()}
+    rows, columns = (by_dim[dim] for dim in geometry.sizes)
+    row_end, column_end = _CORNER_OFFSETS.T
+    return InterpolationWeights(
+        points=rows.indices[:, row_end] * geometry.shape[1] + columns.indices[:, column_end],
+        weights=rows.weights[:, row_end] * columns.weights[:, column_end],
+        distance_outside=np.maximum(rows.distance_outside, columns.distance_outside),
+    )
+
+
+def _reduced_grid_weights(grid_points: LonLat, stations: LonLat) -> InterpolationWeights:
+    """Interpolate in longitude along the two rows around each station, and then between them."""
+    row_latitudes, row_of_point = np.unique(grid_points.lat, return_inverse=True)
+    points_by_row = np.split(
+        np.argsort(row_of_point, kind="stable"), np.cumsum(np.bincount(row_of_point))[:-1]
+    )
+    is_global = _circles_the_globe(grid_points.lon[points_by_row[0]])
+    rows = _locate_latitudes(row_latitudes, stations.lat, is_global)
+
+    points = np.empty((*rows.indices.shape, 2), dtype=int)  # (stations, 2 rows, 2 points per row)
+    weights = np.empty(points.shape)
+    distance_along_row = np.empty(rows.indices.shape)
+    for row in np.unique(rows.indices):
+        # `side` is 0 if this is the station's southern row, and 1 if it is the northern row.
+        station, side = np.nonzero(rows.indices == row)
+        columns = _locate_longitudes(grid_points.lon[points_by_row[row]], stations.lon[station])
+        points[station, side] = points_by_row[row][columns.indices]
+        weights[station, side] = columns.weights * rows.weights[station, side, None]
+        distance_along_row[station, side] = columns.distance_outside
+    # A station may lie beyond the end of a row that has no weight.
+    distance_in_longitude = np.where(rows.weights > 0, distance_along_row, 0).max(axis=1)
+    distance_outside = np.maximum(distance_in_longitude, rows.distance_outside)
+    return InterpolationWeights(points.reshape(-1, 4), weights.reshape(-1, 4), distance_outside)
+
+
+def _build_kd_tree(locations: LonLat) -> "KDTree":
+    """Build a k-d tree of unit vectors. Missing coordinates are put at the Earth's centre."""
+    from scipy.spatial import KDTree
+
+    return KDTree(np.nan_to_num(locations.unit_vectors), balanced_tree=False)
+
+
+def _unstructured_grid_weights(grid_points: LonLat, stations: LonLat) -> InterpolationWeights:
+    """Give the weight 1 to the grid point that is nearest to each station.
+
+    The cell width at a grid point is estimated as the distance to its third nearest neighbour. A
+    station counts as inside the grid if it is within half that width of the point.
+    """
+    tree = _build_kd_tree(grid_points)
+    distance, nearest = tree.query(stations.unit_vectors)
+    neighbour_distances, _ = tree.query(tree.data[nearest], min(4, tree.n))
+    cell_width = neighbour_distances.reshape(len(nearest), -1)[:, -1]
+    distance_outside = np.maximum(distance / cell_width - 0.5, 0)
+    return InterpolationWeights(nearest[:, None], np.ones((len(nearest), 1)), distance_outside)
+
+
+def _curvilinear_grid_weights(geometry: GridGeometry, stations: LonLat) -> InterpolationWeights:
+    """Compute bilinear weights in the quadrilateral cell that contains each station.
+
+    The candidates are the four cells that touch the nearest grid point. If none of them contains
+    the station, the one that it misses by the least is used.
+    """
+    grid_points = geometry.locations(np.arange(len(geometry)))
+    _, nearest_points = _build_kd_tree(grid_points).query(stations.unit_vectors)
+    nearest = np.column_stack(np.unravel_index(nearest_points, geometry.shape))  # (stations, 2)
+    last_index = np.array(geometry.shape) - 1
+    first_corners = (nearest[:, None] - _CORNER_OFFSETS).clip(0, np.maximum(last_index - 1, 0))
+    corners = np.minimum(first_corners[:, :, None] + _CORNER_OFFSETS, last_index)
+    points = corners @ [geometry.shape[1], 1]  # (stations, cells, corners)
+
+    planar_corners = _project_around_stations(grid_points.take(points), stations)
+    fractions = _invert_bilinear_map(planar_corners)  # (stations, cells, 2)
+    clipped = np.nan_to_num(fractions).clip(0, 1)
+    distance_outside = np.nan_to_num(np.abs(fractions - clipped).max(axis=-1), nan=np.inf)
+    best = np.arange(len(points)), distance_outside.argmin(axis=1)
+    best_fractions = clipped[best][:, None]  # (stations, 1, 2)
+    weights = np.where(_CORNER_OFFSETS, best_fractions, 1 - best_fractions).prod(axis=-1)
+    return InterpolationWeights(points[best], weights, distance_outside[best])
+
+
+def _project_around_stations(corners: LonLat, stations: LonLat) -> np.ndarray:
+    """Return the corners as complex numbers, in a plane that has their station at the origin.
+
+    `corners` and the result have the shape (stations, cells, corners). The real and imaginary
+    parts are the differences in longitude and latitude. Near a pole, an azimuthal equidistant
+    projection centred on the pole is used instead.
+    """
+    lon, lat = stations.lon[:, None, None], stations.lat[:, None, None]
+    east = (corners.lon - lon + 180) % 360 - 180
+    polar = (90 - np.abs(corners.lat)) * np.exp(1j * np.radians(east)) - (90 - np.abs(lat))
+    return np.where(np.abs(lat) > _POLAR_LATITUDE, polar, east + 1j * (corners.lat - lat))
+
+
+def _invert_bilinear_map(corners: np.ndarray) -> np.ndarray:
+    """Return the fractional row and column at which the origin lies in each quadrilateral.
+
+    The last axis of `corners` holds the complex numbers p00, p01, p10 and p11, where the digits
+    are the row and the column. Newton's method solves
+
+        p00 + r (p10 − p00) + c (p01 − p00) + r c (p11 − p10 − p01 + p00) = 0
+
+    for the real numbers r and c, which form the last axis of the result. Both are between 0 and 1
+    if the origin is inside the quadrilateral, and are not finite if it is degenerate.
+    """
+    p00, p01, p10, p11 = np.moveaxis(corners, -1, 0)
+    cross_term = p11 - p10 - p01 + p00
+    row = column = np.full(p00.shape, 0.5)
+    with np.errstate(all="ignore"):
+        for _ in range(_NEWTON_ITERATIONS):
+            row_derivative = p10 - p00 + column * cross_term
+            column_derivative = p01 - p00 + row * cross_term
+            residual = p00 + row * row_derivative + column * (p01 - p00)
+            # This is Cramer's rule. The determinant of two plane vectors is Im(conj(a) b).
+            determinant = (row_derivative.conj() * column_derivative).imag
+            row = row - (residual.conj() * column_derivative).imag / determinant
+            column = column - (row_derivative.conj() * residual).imag / determinant
+    return np.stack([row, column], axis=-1)

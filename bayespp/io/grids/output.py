@@ -1,0 +1,393 @@
+"""Arrange a forecast on the grid of its input, as an xarray Dataset, NetCDF file or Zarr store.
+
+The forecast of a grid is computed as a table with one row for each time key and grid point, one
+chunk of rows at a time. A time key consists of the weather model, initialization time, lead time
+and valid time. The standard names of these four, such as "init_time", are called roles.
+
+`GridOutputLayout` chooses dimensions and coordinates that follow the Climate and Forecast (CF)
+conventions, and copies the results of each chunk to their place. The destination can be a file, so
+the whole forecast need never be in memory.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError
+from bayespp.io.grids.chunks import GridChunk
+from bayespp.io.grids.geometry import GridGeometry
+from bayespp.io.grids.grid import Grid
+from bayespp.io.grids.time_keys import TimeCoordinate, time_key_table
+from bayespp.io.storage.atomic import PathLike, atomic_write, atomic_write_folder
+from bayespp.io.writers import cf_dataset
+from bayespp.io.writers.cf_dataset import LATITUDE, LONGITUDE
+from bayespp.runtime import import_optional
+from bayespp.table.roles import complete_times
+from bayespp.table.times import HOUR
+
+if TYPE_CHECKING:
+    from xarray import Dataset, Variable
+
+# CF recommends that the time dimension directly precedes the spatial dimensions.
+_ROLES_IN_CF_ORDER = ("model", "lead_hours", "init_time", "valid_time")
+
+# The destination of each output variable by name. It is a NumPy array, or a variable of an open
+# NetCDF file or Zarr store, which supports the same assignment by index.
+OutputArrays = Mapping[str, np.ndarray]
+
+
+class GridOutputRequest(NamedTuple):
+    """The quantities that are written in addition to the mean of the forecast.
+
+    Attributes:
+        quantiles: the levels of the output variable `quantiles`, in increasing order.
+        thresholds: the thresholds of the output variable `exceedance`, in increasing order.
+        members: the labels of the calibrated ensemble members in the output variable `members`.
+        ensemble: the name of the input ensemble whose labels and rank order those members take,
+            or None if no members are written.
+    """
+
+    quantiles: Sequence[float]
+    thresholds: Sequence[float]
+    members: Sequence[str]
+    ensemble: str | None
+
+
+class GridOutputVariable(NamedTuple):
+    """The dimensions (with their sizes) and the attributes of one output variable."""
+
+    sizes: dict[str, int]
+    attributes: dict[str, str]
+
+
+class GridOutputLayout(NamedTuple):
+    """The structure of a gridded forecast, without its values.
+
+    The dimensions of an output variable are the quantile level, threshold or member (except for
+    the mean), then the time dimensions, and then the horizontal dimensions.
+
+    Attributes:
+        template: a Dataset with the coordinates, cell bounds, grid mapping and global attributes.
+        variables: the description of "mean", and of those of "quantiles", "exceedance" and
+            "members" that were requested.
+        time_indices: the index of each time key along each time dimension, in the shape (time
+            keys, time dimensions).
+        geometry: the horizontal dimensions and coordinates.
+    """
+
+    template: "Dataset"
+    variables: dict[str, GridOutputVariable]
+    time_indices: np.ndarray
+    geometry: GridGeometry
+
+    @classmethod
+    def from_grid(
+        cls,
+        grid: Grid,
+        time_coordinates: Mapping[str, TimeCoordinate],
+        request: GridOutputRequest,
+        provenance: Mapping[str, str],
+    ) -> "GridOutputLayout":
+        """Build the layout for the forecast of a grid.
+
+        Args:
+            grid: the input of the forecast.
+            time_coordinates: the preferred name and form of each role, as returned by
+                `input_time_coordinates` or `cf_time_coordinates`.
+            request: the quantities to write.
+            provenance: the description of the forecast, such as its response and its units.
+                Everything but the units becomes a global attribute.
+        """
+        import xarray
+
+        geometry = grid.geometry
+        times = _arrange_times(grid, time_coordinates)
+        # In CF, the grid mapping and the cell bounds are not listed among the coordinates.
+        horizontal = _horizontal_variables(geometry)
+        bounds_names = (variable.attrs.get("bounds") for variable in horizontal.values())
+        metadata_names = {geometry.mapping_name, *bounds_names}
+        coordinates = dict(times.coordinates)
+        metadata: dict[str, Variable] = {}
+        for name, variable in horizontal.items():
+            (metadata if name in metadata_names else coordinates)[name] = variable
+
+        units = cf_dataset.unit_attributes(provenance.get("units", ""))
+        leading_axes = {
+            "quantiles": cf_dataset.quantile_coordinate(request.quantiles),
+            "exceedance": cf_dataset.threshold_coordinate(request.thresholds, units),
+            "members": _member_axis(request.members),
+        }
+        leading_sizes: dict[str, dict[str, int]] = {"mean": {}}
+        for name, axis in leading_axes.items():
+            if axis.size:
+                coordinates[str(axis.dims[0])] = axis
+                leading_sizes[name] = dict(axis.sizes)
+        if not all(label.isdecimal() for label in request.members):
+            labels = np.array(request.members, dtype=object)
+            coordinates["member_name"] = xarray.Variable("member", labels, {"long_name": "member"})
+
+        attributes = cf_dataset.variable_attributes(provenance)
+        grid_mapping = {"grid_mapping": geometry.mapping_name} if geometry.mapping_name else {}
+        variables = {
+            name: GridOutputVariable(
+                {**sizes, **times.sizes, **geometry.sizes}, attributes[name] | grid_mapping
+            )
+            for name, sizes in leading_sizes.items()
+        }
+        description = {key: text for key, text in provenance.items() if key != "units"}
+        template = xarray.Dataset(metadata, coordinates, cf_dataset.global_attributes(description))
+        return cls(template, variables, times.indices, geometry)
+
+    def store_chunk(
+        self, arrays: OutputArrays, chunk: GridChunk, results: Mapping[str, np.ndarray]
+    ) -> None:
+        """Copy the results of one chunk to their place in the output arrays.
+
+        Each result has one column per table row of the chunk, and one row per quantile level,
+        threshold or member. The mean has a single row.
+        """
+        time_indices = self.time_indices[chunk.times].tolist()
+        for name, values in results.items():
+            leading_shape = [] if name == "mean" else [len(values)]
+            leading_index = [slice(None)] * len(leading_shape)
+            values = values.reshape(*leading_shape, len(time_indices), -1, *self.geometry.shape[1:])
+            values_by_time = np.moveaxis(values, len(leading_shape), 0)
+            for values_at_time, time_index in zip(values_by_time, time_indices, strict=True):
+                arrays[name][(*leading_index, *time_index, chunk.grid_rows)] = values_at_time
+
+    def to_dataset(self, arrays: OutputArrays) -> "Dataset":
+        """Combine the filled arrays with the coordinates and attributes into a Dataset."""
+        data = {
+            name: (tuple(variable.sizes), arrays[name], variable.attributes)
+            for name, variable in self.variables.items()
+        }
+        return self.template.assign(data)
+
+
+def input_time_coordinates(grid: Grid) -> Mapping[str, TimeCoordinate]:
+    """Return how the input Datasets store each role.
+
+    The result is empty if they disagree, or if the input has no time coordinates, as in GRIB.
+    """
+    candidates = [
+        source.time_coordinates
+        for variable in grid.variables
+        for source in variable.sources
+        if source.time_coordinates
+    ]
+    if candidates and all(candidate == candidates[0] for candidate in candidates):
+        return candidates[0]
+    return {}
+
+
+def cf_time_coordinates(grid: Grid) -> Mapping[str, TimeCoordinate]:
+    """Return the time coordinates of the input, reordered and renamed as CF requires.
+
+    An initialization time that is called "time" becomes "init_time", because in CF "time" stands
+    for the valid time.
+    """
+    from_input = input_time_coordinates(grid)
+    coordinates = {role: from_input[role] for role in _ROLES_IN_CF_ORDER if role in from_input}
+    if "init_time" in coordinates and coordinates["init_time"].name == "time":
+        coordinates["init_time"] = coordinates["init_time"]._replace(name="init_time")
+    return coordinates
+
+
+def _horizontal_variables(geometry: GridGeometry) -> dict[str, "Variable"]:
+    """Return the variables that locate the grid, with the latitude and longitude that CF needs."""
+    import xarray
+
+    variables = dict(geometry.variables)
+    if not geometry.lon_name:
+        lon, lat = geometry.locations(np.arange(len(geometry)))
+        dims = tuple(geometry.sizes)
+        variables["lat"] = xarray.Variable(dims, lat.reshape(geometry.shape), LATITUDE)
+        variables["lon"] = xarray.Variable(dims, lon.reshape(geometry.shape), LONGITUDE)
+    return variables
+
+
+def _member_axis(labels: Sequence[str]) -> "Variable":
+    """Return the member coordinate: the labels if all are whole numbers, or else 0, 1, 2, ..."""
+    is_numbered = all(label.isdecimal() for label in labels)
+    numbers = np.array(labels if is_numbered else range(len(labels))).astype(np.int32)
+    return cf_dataset.dimension_coordinate(
+        "member", numbers, {"standard_name": "realization", "units": "1"}
+    )
+
+
+class _OutputTimes(NamedTuple):
+    """The time dimensions of the output, among which the weather model is counted.
+
+    Attributes:
+        sizes: the size of each time dimension.
+        coordinates: one coordinate for each role that is known, by its name in the output.
+        indices: the index of each time key along each dimension, as (time keys, dimensions).
+    """
+
+    sizes: dict[str, int]
+    coordinates: dict[str, "Variable"]
+    indices: np.ndarray
+
+
+def _arrange_times(grid: Grid, preferred: Mapping[str, TimeCoordinate]) -> _OutputTimes:
+    """Arrange the time keys of a grid along sorted dimensions.
+
+    The output covers every combination of the values along the dimensions, even if the input lacks
+    some. A role that is not a dimension becomes an auxiliary or scalar coordinate. `preferred`
+    gives the name and form of the roles that the input has as coordinates.
+    """
+    table = time_key_table(grid.time_keys)
+    if table.isna().any(axis=None):
+        raise DataError(
+            "The forecast cannot be arranged on one grid, because only some of the input files "
+            "give an initialization time, a lead time or a weather model. Call `predict` "
+            "separately for the files that do and for those that do not."
+        )
+    forms = {
+        role: preferred.get(role, TimeCoordinate(role, is_dimension=False))
+        for role in _ROLES_IN_CF_ORDER
+        if role in table
+    }
+    dim_roles = _choose_dimension_roles(table, preferred)
+    axes = [pd.Index(table[role].unique(), name=role).sort_values() for role in dim_roles]
+    sizes = {forms[role].name: len(axis) for role, axis in zip(dim_roles, axes, strict=True)}
+    indices = np.array([axis.get_indexer(table[axis.name]) for axis in axes], dtype=int)
+    indices = indices.reshape(len(dim_roles), len(table)).T
+
+    # Find the other roles for each combination. They are constant, or follow from two of the three
+    # times, or else are looked up among the time keys.
+    combinations = pd.MultiIndex.from_product(axes).to_frame(index=False) if dim_roles else table
+    constants = {
+        role: table[role][0]
+        for role in forms
+        if role not in dim_roles and table[role].nunique() == 1
+    }
+    combinations = complete_times(combinations.assign(**constants))
+    if remaining := [role for role in forms if role not in combinations]:
+        combinations = combinations.merge(table[[*dim_roles, *remaining]], how="left", on=dim_roles)
+    coordinates = {
+        form.name: _time_variable(combinations[role], sizes, form) for role, form in forms.items()
+    }
+    return _OutputTimes(sizes, coordinates, indices)
+
+
+def _choose_dimension_roles(
+    table: pd.DataFrame, preferred: Mapping[str, TimeCoordinate]
+) -> list[str]:
+    """Return the roles that become dimensions, given a table with one row per time key.
+
+    These are the dimensions of the input, if they identify the time keys uniquely. Otherwise every
+    role that varies is added. The valid time is then left out if the initialization time is known,
+    because it follows from that and the lead time.
+    """
+    input_dims = [role for role, coordinate in preferred.items() if coordinate.is_dimension]
+    if len(table) <= 1 or (input_dims and not table.duplicated(input_dims).any()):
+        return input_dims
+    roles = [role for role in _ROLES_IN_CF_ORDER if role in table]
+    if "init_time" in table:
+        roles = [role for role in roles if role != "valid_time"]
+    return [role for role in roles if role in input_dims or table[role].nunique() > 1]
+
+
+def _time_variable(column: pd.Series, sizes: Mapping[str, int], form: TimeCoordinate) -> "Variable":
+    """Return the coordinate of one role, without the other dimensions along which it is constant.
+
+    Args:
+        column: the role's value at each combination of the time dimensions, in row-major order.
+            The name of the Series is the role.
+        sizes: the size of each time dimension.
+        form: the name of the coordinate, and whether it is stored as timedeltas.
+    """
+    import xarray
+
+    attributes = {"long_name": "weather model"} if column.name == "model" else {}
+    attributes |= cf_dataset.KEY_ATTRIBUTES.get(str(column.name), {})
+    encoding: dict[str, object] = {"_FillValue": None}
+    values = column.to_numpy()
+    if column.dtype.kind == "M":
+        values = column.dt.tz_convert(None).to_numpy("datetime64[ns]")
+        encoding |= cf_dataset.TIME_ENCODING
+    elif form.is_timedelta:
+        values = np.rint(values * HOUR).astype("timedelta64[s]").astype("timedelta64[ns]")
+        encoding |= {"units": attributes.pop("units"), "dtype": "float64"}
+    variable = xarray.Variable(tuple(sizes), values.reshape(tuple(sizes.values())))
+    for dim in sizes:
+        if dim != form.name and (variable == variable.isel({dim: 0})).all():
+            variable = variable.isel({dim: 0})
+    return xarray.Variable(variable.dims, variable.values, attributes, encoding)
+
+
+@contextmanager
+def create_netcdf_arrays(
+    layout: GridOutputLayout, path: PathLike, chunk_height: int
+) -> Iterator[OutputArrays]:
+    """Create a NetCDF file, and yield its empty single-precision output variables to be filled.
+
+    The file is written under a temporary name, and replaces `path` only if no error occurs.
+    `chunk_height` is the size of a forecast chunk along the first horizontal dimension.
+    """
+    netcdf = import_optional("netCDF4", "Writing NetCDF")
+    with atomic_write(path) as temporary:
+        layout.template.reset_coords().to_netcdf(temporary, engine="netcdf4")
+        with netcdf.Dataset(temporary, "a") as file:
+            for name, variable in layout.variables.items():
+                chunk_shape = _storage_chunk_shape(layout, variable, chunk_height)
+                stored = file.createVariable(
+                    name, "f4", tuple(variable.sizes), fill_value=np.nan, chunksizes=chunk_shape
+                )
+                stored.setncatts(_file_attributes(layout, variable))
+                stored.set_var_chunk_cache(size=0)  # Each chunk is written once, and never read.
+            yield file.variables
+
+
+@contextmanager
+def create_zarr_arrays(
+    layout: GridOutputLayout, path: PathLike, chunk_height: int
+) -> Iterator[OutputArrays]:
+    """Create a Zarr store, and yield its empty single-precision output arrays to be filled.
+
+    The store has format version 2, which is the most widely supported. It is written under a
+    temporary name, and replaces `path` only if no error occurs. `chunk_height` is the size of a
+    forecast chunk along the first horizontal dimension.
+    """
+    zarr = import_optional("zarr", "Writing Zarr")
+    with atomic_write_folder(path) as temporary:
+        layout.template.reset_coords().to_zarr(temporary, zarr_format=2, consolidated=False)
+        group = zarr.open_group(temporary, mode="a", zarr_format=2)
+        arrays = {}
+        for name, variable in layout.variables.items():
+            dimensions = {"_ARRAY_DIMENSIONS": list(variable.sizes)}  # xarray reads this attribute.
+            arrays[name] = group.create_array(
+                name,
+                shape=tuple(variable.sizes.values()),
+                chunks=_storage_chunk_shape(layout, variable, chunk_height),
+                dtype="f4",
+                fill_value=np.nan,
+                attributes=_file_attributes(layout, variable) | dimensions,
+            )
+        yield arrays
+        zarr.consolidate_metadata(temporary, zarr_format=2)
+
+
+def _storage_chunk_shape(
+    layout: GridOutputLayout, variable: GridOutputVariable, chunk_height: int
+) -> tuple[int, ...]:
+    """Return the shape of the file's chunks, such that each is filled by one forecast chunk."""
+    grid_shape = layout.geometry.shape
+    return (1,) * (len(variable.sizes) - len(grid_shape)) + (chunk_height, *grid_shape[1:])
+
+
+def _file_attributes(layout: GridOutputLayout, variable: GridOutputVariable) -> dict[str, object]:
+    """Return the attributes of a variable, with CF's list of its auxiliary `coordinates` added."""
+    auxiliary = [
+        str(name)
+        for name, coordinate in layout.template.coords.items()
+        if name not in coordinate.dims and set(coordinate.dims) <= set(variable.sizes)
+    ]
+    attributes: dict[str, object] = dict(variable.attributes)
+    if auxiliary:
+        attributes["coordinates"] = " ".join(auxiliary)
+    return attributes

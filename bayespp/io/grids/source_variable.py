@@ -1,0 +1,192 @@
+"""The description of a gridded variable that all file formats share.
+
+A source variable is one variable on one vertical level, as it is stored in one file or xarray
+Dataset. It has a field (an array over all grid points) for each ensemble member and time key. A
+time key consists of the weather model, initialization time, lead time and valid time.
+
+The GRIB and NetCDF readers produce source variables from metadata alone. The values are read
+later by loaders: functions without arguments that can be sent to a Dask worker and called there.
+"""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespp.errors import DataError
+from bayespp.io.grids.geometry import GridGeometry
+from bayespp.io.grids.time_keys import TimeCoordinate, TimeKey
+from bayespp.table.units import convert, is_convertible
+
+MAX_VALUES_PER_READ = 2**25  # This limits one read to 256 MiB in double precision.
+GRID_ELEVATION = "grid_elevation"  # The name given to the terrain height of the weather model.
+NO_MEMBER = ""  # The member label of a variable that is not part of an ensemble.
+
+_STANDARD_GRAVITY = 9.80665  # In m/s². A geopotential divided by this is a height.
+_MODEL_TERRAIN_NAMES = {
+    "surface_altitude",
+    "orog",
+    "orography",
+    "hsurf",
+    "hgt_surface",
+    "surface_height",
+}
+# A variable with one of these names may hold a finer terrain than that of the weather model.
+_OTHER_TERRAIN_NAMES = {"elevation", "altitude"}
+_LAND_MASK_NAMES = {"lsm", "land_binary_mask", "land_area_fraction"}
+# This matches the CF standard names and the usual short names of wind and wave directions.
+_DIRECTION_NAME = re.compile(r"dir($|ection)|^(mwd|mdts|mdww|dd|wd)\d*$")
+
+# A loader returns an array of shape (members, time keys, points).
+ArrayLoader = Callable[[], np.ndarray]
+
+
+class PointSelection(NamedTuple):
+    """A selection of grid points, which lie within a rectangular box.
+
+    Attributes:
+        box: one slice for each horizontal dimension of the grid.
+        indices: the points to keep, as indices into the flattened box. The default keeps all.
+    """
+
+    box: tuple[slice, ...]
+    indices: np.ndarray | slice = slice(None)
+
+
+class FieldReader(ABC):
+    """The interface for reading the values of a source variable. Each format implements it."""
+
+    @property
+    @abstractmethod
+    def storage_chunk_shape(self) -> tuple[int, ...] | None:
+        """Return the shape of a box that takes about as long to read as a single point in it.
+
+        The result is None if a field can only be read as a whole.
+        """
+
+    @abstractmethod
+    def make_loader(self, time_indices: np.ndarray, selection: PointSelection) -> ArrayLoader:
+        """Return a function that reads all members at some times and points.
+
+        Args:
+            time_indices: indices into the `time_keys` of the source variable.
+            selection: the grid points to read.
+        """
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SourceVariable:
+    """One variable on one vertical level in one file or Dataset.
+
+    Attributes:
+        name: the name of the variable, without its level.
+        unit: the unit of the values after multiplication by `scale_factor`, or "" if unknown.
+        geometry: the dimensions and coordinates of the grid.
+        reader: the object that reads the values.
+        time_keys: the time keys of the fields. A static variable has the time keys of its file.
+        members: the labels of the ensemble members.
+        level: the vertical level as text, such as "850" or "2m", or "" if there is none.
+        step_type: GRIB's statistic over the time step, such as "max" or "avg". It is "" for
+            instantaneous values and for accumulations.
+        is_static: whether one field holds for all times, as the terrain does.
+        accumulation_starts: for each time key, the lead time in seconds at which the accumulation
+            began. It is None if the variable is not accumulated or the file does not say.
+        is_labelled_accumulation: whether the CF attributes describe the variable as a sum over
+            time. This is a weaker indication than `accumulation_starts`.
+        is_direction: whether the values are compass directions in degrees.
+        scale_factor: a factor by which the values are multiplied after reading.
+        time_coordinates: how a Dataset stores the weather model and the times, by the standard
+            name of the column, such as "init_time". It is empty for GRIB.
+    """
+
+    name: str
+    unit: str
+    geometry: GridGeometry
+    reader: FieldReader
+    time_keys: Sequence[TimeKey]
+    members: tuple[str, ...] = (NO_MEMBER,)
+    level: str = ""
+    step_type: str = ""
+    is_static: bool = False
+    accumulation_starts: Sequence[int] | None = None
+    is_labelled_accumulation: bool = False
+    is_direction: bool = False
+    scale_factor: float = 1.0
+    time_coordinates: Mapping[str, TimeCoordinate] = field(default_factory=dict)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Return the names by which a user may refer to the variable, such as "t" and "t_850"."""
+        return (self.name, f"{self.name}_{self.level}") if self.level else (self.name,)
+
+
+def recognize_special_variable(
+    source: SourceVariable, standard_name: str, is_at_surface: bool
+) -> SourceVariable:
+    """Recognize terrain, land masks and directions by name, and mark them as such.
+
+    The terrain of the weather model, given as a height or as a surface geopotential, becomes the
+    static variable `grid_elevation` in metres. Land masks and other terrains become static.
+    Directions are flagged so that they are interpolated as angles. Anything else is unchanged.
+
+    Args:
+        source: the variable as the file describes it.
+        standard_name: its CF standard name, or "" if it has none.
+        is_at_surface: whether it belongs to the surface. A geopotential `z` is the terrain only
+            if it does.
+    """
+    name = source.name.lower()
+    names = {name, standard_name}
+    terrain = replace(source, name=GRID_ELEVATION, unit="m", level="", is_static=True)
+
+    is_surface_geopotential = "surface_geopotential" in names or (is_at_surface and "z" in names)
+    if is_surface_geopotential and is_convertible(source.unit, "m2 s-2"):
+        return replace(terrain, scale_factor=1 / _STANDARD_GRAVITY)
+    if names & _MODEL_TERRAIN_NAMES and name not in _OTHER_TERRAIN_NAMES:
+        metres_per_unit = 1.0
+        if is_convertible(source.unit, "m"):
+            metres_per_unit = convert(np.ones(1), source.unit, "m", source.name).item()
+        return replace(terrain, scale_factor=metres_per_unit)
+    if source.unit.lower().startswith("deg") and any(map(_DIRECTION_NAME.search, names)):
+        return replace(source, is_direction=True)
+    if names & (_LAND_MASK_NAMES | _OTHER_TERRAIN_NAMES):
+        return replace(source, is_static=True)
+    return source
+
+
+class TrackedFile(NamedTuple):
+    """A file that is reopened for each read, and must not change in between.
+
+    Attributes:
+        path: the absolute path of the file.
+        size_and_mtime: its size in bytes and its modification time in nanoseconds, at the time
+            when it was first opened.
+    """
+
+    path: Path
+    size_and_mtime: tuple[int, int]
+
+    @classmethod
+    def from_path(cls, path: Path) -> "TrackedFile":
+        """Record the present size and modification time of a file."""
+        status = path.stat()
+        return cls(path.absolute(), (status.st_size, status.st_mtime_ns))
+
+    def verified_path(self) -> Path:
+        """Return the path, or raise a DataError if the file has been removed or modified."""
+        if not self.path.exists():
+            raise DataError(
+                f"The file {self.path} cannot be found any more. The values of a grid are read "
+                "only when they are needed, so keep the file until the forecast is written, in a "
+                "location that any Dask workers can also read."
+            )
+        if TrackedFile.from_path(self.path).size_and_mtime != self.size_and_mtime:
+            raise DataError(
+                f"The file {self.path} has changed since it was opened. Read or forecast it "
+                "again, and leave it unchanged until the forecast is written."
+            )
+        return self.path

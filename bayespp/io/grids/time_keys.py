@@ -1,0 +1,89 @@
+"""The keys that identify the times of a grid, and their conversion to and from tables.
+
+A gridded variable has one field (an array over all grid points) for each time key and ensemble
+member. The fields of different files are matched by their time keys.
+
+In a table, the same information is held by the standard columns `model`, `init_time`,
+`lead_hours` and `valid_time`. The package calls these standard meanings of columns "roles".
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError
+from bayespp.table.roles import complete_times
+from bayespp.table.times import HOUR, to_seconds
+
+# The valid time may differ by this many seconds from the initialization time plus the lead time.
+_TIME_TOLERANCE = 60
+
+
+class TimeKey(NamedTuple):
+    """The weather model and the times to which a field belongs.
+
+    An attribute is None if the file does not give it.
+
+    Attributes:
+        model: the name of the weather model.
+        init_time: the initialization time of the model run, in seconds since 1970.
+        lead: the lead time, which GRIB calls the forecast step, in seconds.
+        valid_time: the time for which the field is valid, in seconds since 1970.
+    """
+
+    model: str | None = None
+    init_time: int | None = None
+    lead: int | None = None
+    valid_time: int | None = None
+
+
+class TimeCoordinate(NamedTuple):
+    """A record of how an input Dataset stores one role, so that the output can do the same.
+
+    Attributes:
+        name: the name of the coordinate in the Dataset.
+        is_dimension: whether the coordinate is a dimension of the Dataset.
+        is_timedelta: whether its values are timedeltas, as opposed to numbers or dates.
+    """
+
+    name: str
+    is_dimension: bool
+    is_timedelta: bool = False
+
+
+def time_keys_from_table(table: pd.DataFrame) -> list[TimeKey]:
+    """Return one time key for each row of a table whose columns are roles.
+
+    If the table has two of the three times, the third is derived from them.
+    """
+    table = complete_times(table)
+    seconds = {
+        role: to_seconds(table[role]) for role in ("init_time", "valid_time") if role in table
+    }
+    if "lead_hours" in table:
+        seconds["lead"] = table["lead_hours"].to_numpy(float) * HOUR
+    if len(seconds) == 3:
+        discrepancies = seconds["valid_time"] - seconds["init_time"] - seconds["lead"]
+        if not (np.abs(discrepancies) <= _TIME_TOLERANCE).all():
+            raise DataError(
+                "The valid time of the grid does not always equal the initialization time plus "
+                "the lead time. Drop the coordinate that is wrong. If the grid includes an "
+                "analysis that has different times, pass the analysis as `observations`."
+            )
+    columns = {name: np.rint(values).astype(np.int64).tolist() for name, values in seconds.items()}
+    if "model" in table:
+        columns["model"] = table["model"].astype(str).tolist()
+    unknown = [None] * len(table)
+    return list(map(TimeKey, *(columns.get(name, unknown) for name in TimeKey._fields)))
+
+
+def time_key_table(time_keys: Sequence[TimeKey]) -> pd.DataFrame:
+    """Return a table with one row per time key, and a column for each role that any key has."""
+    table = pd.DataFrame(time_keys, columns=TimeKey._fields).dropna(axis=1, how="all")
+    for role in table.columns.intersection(["init_time", "valid_time"]):
+        table[role] = pd.to_datetime(table[role], unit="s", utc=True)
+    if "lead" in table:
+        table["lead_hours"] = table.pop("lead") / HOUR
+    return complete_times(table)

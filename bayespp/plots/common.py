@@ -1,0 +1,123 @@
+"""Helpers that all the figures share: colours, panels, text, legends and an argument check.
+
+Figures are created directly rather than through pyplot, so that they need no display and leave
+matplotlib's global state unchanged. A panel is one Axes in a grid of subplots.
+"""
+
+import math
+import textwrap
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayespp.engine.fit import Fit
+from bayespp.errors import SpecError
+
+FitType = TypeVar("FitType", bound=Fit)
+
+# These colours follow Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
+# This is the style of a line that is drawn for orientation, such as zero or the diagonal.
+REFERENCE_LINE = {"color": "0.45", "linewidth": 0.9, "linestyle": "--"}
+_CHARACTERS_PER_INCH = 13  # This is typical of 10-point text.
+
+
+def colour(index: int) -> str:
+    """Return a colour from the palette, starting again from the first when they run out."""
+    return COLOURS[index % len(COLOURS)]
+
+
+def escape_text(text: object) -> str:
+    """Escape text from the user, such as a column name, so that matplotlib shows it unchanged.
+
+    matplotlib reads text between dollar signs as mathematics, and leaves a label that starts with
+    an underscore out of the legend. A hair space in front of the underscore prevents the latter.
+    """
+    escaped = str(text).replace("$", r"\$")
+    return "\N{HAIR SPACE}" + escaped if escaped.startswith("_") else escaped
+
+
+def wrap_text(text: object, inches: float) -> str:
+    """Break text into lines that fit a width in inches, and escape it for matplotlib."""
+    characters = int(_CHARACTERS_PER_INCH * inches)
+    lines = (textwrap.fill(line, characters) for line in str(text).splitlines())
+    return escape_text("\n".join(lines))
+
+
+def create_panels(
+    count: int, columns: int = 4, size: tuple[float, float] = (3.0, 2.6), **sharing: bool | str
+) -> tuple[Figure, list[Axes]]:
+    """Create a figure with a grid of panels.
+
+    Args:
+        count: the number of panels.
+        columns: the maximum number of columns. Fewer are used if that fills the rows more evenly.
+        size: the width and height of each panel, in inches.
+        **sharing: the arguments `sharex` and `sharey` of `Figure.subplots`.
+
+    Returns:
+        The figure, and a flat list of its `count` Axes in row-major order.
+    """
+    rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows)
+    width, height = size
+    figure = Figure(figsize=(width * columns + 0.4, height * rows + 0.4), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
+    for unused in range(count, len(axes)):
+        axes[unused].remove()
+        # The panel above is now the last in its column, so it needs the tick labels.
+        axes[unused - columns].tick_params(labelbottom=True)
+    for ax in axes[:count]:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=9)
+    return figure, axes[:count]
+
+
+def set_panel_title(ax: Axes, text: object) -> None:
+    """Give a panel a left-aligned title, wrapped to the width of the panel."""
+    columns = ax.get_gridspec().ncols  # type: ignore[union-attr]
+    panel_inches = ax.figure.bbox.width / ax.figure.dpi / columns
+    ax.set_title(wrap_text(text, panel_inches - 0.4), fontsize=10, loc="left")
+
+
+def add_legend(figure: Figure, *axes: Axes) -> None:
+    """Add one legend below the figure, with an entry for each distinct label in the given Axes."""
+    handles = {
+        label: handle
+        for ax in axes
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    # An entry needs about 0.7 inches for its symbol and padding, and 0.075 inches per character.
+    entry_inches = 0.7 + 0.075 * max(map(len, handles), default=1)
+    max_columns = max(1, int(figure.get_figwidth() / entry_inches))
+    figure.legend(
+        handles.values(),
+        handles.keys(),
+        loc="outside lower center",
+        ncols=min(len(handles), max_columns),
+        frameon=False,
+        fontsize=9,
+    )
+
+
+def require_single_fit(fit: Fit, fit_class: Callable[..., FitType], models: str) -> FitType:
+    """Return the one fit that a figure should show, after checking its class.
+
+    A fit is a trained model. A model with `by` is trained separately on each group of rows. Its
+    fit is accepted if it has exactly one group, and the fit of that group is returned.
+
+    Args:
+        fit: the argument that the user passed.
+        fit_class: the required class. It is annotated as a callable so that it can be abstract.
+        models: a description of the accepted models for the error message, such as "a Network".
+    """
+    group_fits = fit._group_fits() if isinstance(fit, Fit) else []
+    if len(group_fits) == 1 and isinstance(group_fits[0], cast(type, fit_class)):
+        return cast(FitType, group_fits[0])
+    raise SpecError(
+        f"The argument `fit` must be a single fit of {models}, but it is of type "
+        f"{type(fit).__name__}. If the model has `by`, select one group with `fit.group(...)`. If "
+        "it wraps other models, use `fit.base` or `fit.fits`."
+    )

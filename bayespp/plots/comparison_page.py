@@ -1,0 +1,240 @@
+"""The HTML report that compares several forecast methods.
+
+A `Comparison` holds the forecasts of each method for the same test rows, with their scores. One
+method is the reference, against which the others are measured by the continuous ranked probability
+score (CRPS). If the methods were cross-validated, the comparison also has the test rows and the
+fits (trained models) of the last split. A grouped fit holds a separate fit for each group of the
+model's `by` columns.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+
+from bayespp.engine.abilities import HasCoefficients
+from bayespp.engine.fit import Fit
+from bayespp.engine.groups.grouped_fit import GroupedFit
+from bayespp.errors import collect_warnings
+from bayespp.forecast.forecast import Forecast
+from bayespp.io.storage.atomic import PathLike
+from bayespp.methods.auto.auto import AutoFit
+from bayespp.methods.forests.bagging import Bagged
+from bayespp.methods.forests.forest import ForestFit
+from bayespp.methods.forests.tree import TreeFit
+from bayespp.methods.network.network_fit import NetworkFit
+from bayespp.methods.regression.additive_fit import AdditiveFit
+from bayespp.methods.regression.boosting import BoostingFit
+from bayespp.plots.coefficients import coefficient_paths
+from bayespp.plots.effects import effects
+from bayespp.plots.fan import fan_chart
+from bayespp.plots.maps import last_time_map, skill_map
+from bayespp.plots.networks import network_items
+from bayespp.plots.page import ReportItem, figure_item, list_item, write_page
+from bayespp.plots.predictors import dependence, importance
+from bayespp.plots.reliability_diagram import reliability
+from bayespp.plots.trees import tree
+from bayespp.plots.verification import by_lead, by_station, pit, qq, skill
+from bayespp.verify.comparison import Comparison
+
+# Permutation importance is slow, so it is measured on a sample of at most this many test rows.
+_MAX_FOREST_ROWS = 500
+_MAX_NETWORK_ROWS = 2000
+_MAX_TREE_LEAVES = 16  # A larger tree is too wide for the page.
+_MAX_BOOSTING_EFFECTS = 10
+
+
+def report(comparison: Comparison, path: PathLike, title: str = "Forecast comparison") -> None:
+    """Write an HTML report that compares forecast methods.
+
+    The report ranks the methods, checks their calibration, breaks their scores down by lead time
+    and station, and shows what each model learned.
+
+    Args:
+        comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
+        path: the HTML file to write. The figures are embedded in it.
+        title: the heading of the report.
+
+    Example:
+        >>> import bayespp as bpp, tempfile
+        >>> result = bpp.compare({"emos": bpp.EMOS("obs ~ ens_mean")}, bpp.simulate.temperature())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     bpp.plots.report(result, f"{folder}/report.html")
+    """
+    # The warnings are discarded, because they were already issued when the comparison was made.
+    with collect_warnings():
+        sections = {
+            "Ranking of the methods": list(_ranking_items(comparison)),
+            "Calibration": list(calibration_items(comparison)),
+            "Scores by lead time and location": list(breakdown_items(comparison)),
+            "What the models learned": list(_model_items(comparison)),
+        }
+    write_page(
+        path,
+        title=title,
+        description=f"{comparison.design} {comparison.rows_text}",
+        conclusion=comparison.verdict,
+        warnings=comparison.notes,
+        sections=sections,
+        fits=comparison.fits,
+    )
+
+
+def _ranking_items(comparison: Comparison) -> Iterator[ReportItem]:
+    """Yield the table of scores, and a figure of the skill if there are several methods."""
+    yield ReportItem(
+        "A lower continuous ranked probability score (CRPS) is better. Skill is the percentage by "
+        f"which a method reduces the CRPS of {comparison.reference}. Its confidence interval comes "
+        "from a block bootstrap, and its p-value from a Diebold-Mariano test.",
+        table=comparison.readable().rename_axis("method").reset_index(),
+    )
+    if len(comparison.forecasts) > 1:
+        caption = "The skill of each method, with its 95% confidence interval."
+        yield figure_item(caption, skill(comparison))
+
+
+def calibration_items(comparison: Comparison) -> Iterator[ReportItem]:
+    """Yield the figures that show whether the forecasts are calibrated."""
+    yield figure_item(
+        "Histograms of the probability integral transform (PIT). A calibrated forecast gives a "
+        "flat histogram. A U shape means that the forecast is too narrow, a hump that it is too "
+        "wide, and a slope that it is biased. An ensemble with few members has uneven bars even "
+        "if it is calibrated.",
+        pit(comparison),
+    )
+    yield figure_item(
+        "Q-Q plots of the quantile residuals, which show the tails more clearly. A calibrated "
+        "forecast follows the diagonal. The curve of an ensemble leaves the diagonal steeply where "
+        "the observations lie outside the range of its members.",
+        qq(comparison),
+    )
+    yield figure_item(
+        "Reliability diagrams, which show whether events happen as often as they were forecast. At "
+        "each probability, the curve of a calibrated forecast lies inside the band 90% of the "
+        "time. It does so less often if nearby days or stations have correlated errors.",
+        reliability(comparison),
+    )
+
+
+def breakdown_items(comparison: Comparison) -> Iterator[ReportItem]:
+    """Yield figures of the scores by lead time and by location, if there are several of each."""
+    if "lead_hours" in comparison._varying:
+        yield figure_item("The scores at each lead time.", by_lead(comparison))
+    grid_figure = last_time_map(comparison)  # This is None unless the rows lie on a grid.
+    if grid_figure is not None:
+        yield figure_item("The scores at each grid point.", skill_map(comparison))
+        caption = "The observations and the mean forecasts at the last time that was scored."
+        yield figure_item(caption, grid_figure)
+    elif "station" in comparison._varying:
+        yield figure_item("The scores at each station.", by_station(comparison))
+
+
+def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
+    """Yield the items that describe each method's fit, followed by the coefficient paths.
+
+    A grouped fit is represented by the group that has the most test rows. The coefficient paths
+    show how the regression coefficients change over time, for the fits in which they do.
+    """
+    test_rows = comparison.test_data
+    if test_rows is None:
+        return
+    fits_with_paths = {}
+    for name, full_fit in comparison.fits.items():
+        # A model such as Blend combines many input rows into one forecast per valid time, instead
+        # of forecasting each input row.
+        if full_fit.model._requirements.issues_forecasts:
+            yield from _fan_chart_items(name, full_fit, comparison.forecasts[name], test_rows)
+            continue
+        if isinstance(full_fit, GroupedFit):
+            # Each match has a group's key, its fit, and the positions of its test rows.
+            matches = full_fit._match(test_rows).found
+            key, fit, rows = max(matches, key=lambda match: len(match.rows))
+            yield from _fit_items(fit, test_rows.take(rows), f"{name} ({full_fit._describe(key)})")
+        else:
+            fit = full_fit
+            yield from _fit_items(fit, test_rows, name)
+        if isinstance(fit, HasCoefficients) and fit._has_coefficient_paths:
+            fits_with_paths[name] = full_fit
+    if fits_with_paths and "valid_time" in test_rows:
+        by_columns = [
+            name for fit in fits_with_paths.values() for name in fit.model._key_columns.by
+        ]
+        series, suffix = _largest_group(test_rows, ["station", "lead_hours", "model", *by_columns])
+        figure = coefficient_paths(fits_with_paths, series.drop_duplicates("valid_time"))
+        yield figure_item(f"How the coefficients change over the test period{suffix}.", figure)
+
+
+def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportItem]:
+    """Yield the items that suit the type of an ungrouped fit. Their captions start with `name`."""
+    if isinstance(fit, NetworkFit):
+        for item in network_items(fit, _sample_rows(test_rows, _MAX_NETWORK_ROWS)):
+            yield item._replace(caption=f"{name}: {item.caption[0].lower()}{item.caption[1:]}")
+    elif isinstance(fit, AutoFit):
+        # Auto selects and combines models automatically, and records the reasons for its choices.
+        yield list_item(
+            f"{name}: the decisions that were based on the training rows.", fit.decisions
+        )
+    elif isinstance(fit, TreeFit):
+        # A binary tree with n leaves has 2n − 1 nodes.
+        if len(fit.nodes) < 2 * _MAX_TREE_LEAVES:
+            yield figure_item(f"{name}: the fitted tree.", tree(fit))
+    elif isinstance(fit, Bagged):
+        yield from _forest_items(fit, test_rows, name)
+    elif isinstance(fit, BoostingFit):
+        selected = fit.selected.head(_MAX_BOOSTING_EFFECTS)
+        if len(selected):
+            caption = f"{name}: the effects with the largest gain in log-likelihood."
+            yield ReportItem(caption, table=selected.round(3))
+    elif isinstance(fit, AdditiveFit) and fit.design.bases:  # Each penalised term has a basis.
+        yield figure_item(f"{name}: the effects of penalised terms, with 95% bands.", effects(fit))
+
+
+def _forest_items(fit: Bagged, test_rows: pd.DataFrame, name: str) -> Iterator[ReportItem]:
+    """Yield the permutation importance of any type of random forest.
+
+    If the forest predicts regression coefficients, also yield their partial dependence on the
+    most important predictor.
+    """
+    if not fit.predictors.names:
+        return
+    values = fit.importance(_sample_rows(test_rows, _MAX_FOREST_ROWS))
+    caption = f"{name}: the predictors that matter most on the test rows."
+    yield figure_item(caption, importance(values))
+    if isinstance(fit, ForestFit):
+        top_predictor = values.index[0]
+        caption = f"{name}: how the coefficients change with {top_predictor}."
+        yield figure_item(caption, dependence(fit, top_predictor))
+
+
+def _sample_rows(table: pd.DataFrame, max_rows: int) -> pd.DataFrame:
+    return table.sample(min(len(table), max_rows), random_state=0)
+
+
+def _fan_chart_items(
+    name: str, fit: Fit, forecast: Forecast, test_rows: pd.DataFrame
+) -> Iterator[ReportItem]:
+    """Yield a fan chart of one station and issue time, with the weather models' raw forecasts."""
+    # A model with `raw=True` only passes the raw forecasts through, to serve as a reference.
+    if getattr(fit.model, "raw", False):
+        return
+    columns = ["station", *fit.model._key_columns.by, "init_time"]
+    rows, suffix = _largest_group(forecast.keys, columns)
+    example = forecast[rows.drop_duplicates("valid_time").index.to_numpy()]
+    # The model's `forecast` field names the column of raw forecasts.
+    figure = fan_chart(example, test_rows, raw=getattr(fit.model, "forecast", "forecast"))
+    yield figure_item(f"{name}{suffix}: an example forecast, with the raw model runs.", figure)
+
+
+def _largest_group(table: pd.DataFrame, columns: Sequence[str]) -> tuple[pd.DataFrame, str]:
+    """Select the rows that have the most common combination of values in the given columns.
+
+    Columns that are absent or constant are ignored.
+
+    Returns:
+        The rows, and a suffix for a caption that names the values, as in " (station S01)".
+    """
+    names = [name for name in dict.fromkeys(columns) if name in table and table[name].nunique() > 1]
+    if not names:
+        return table, ""
+    key = table[names].value_counts(sort=False).idxmax()
+    description = ", ".join(f"{name} {value}" for name, value in zip(names, key, strict=True))
+    return table[(table[names] == list(key)).all(axis=1)], f" ({description})"

@@ -1,0 +1,109 @@
+"""Figures of permutation importance and partial dependence, for forests and neural networks.
+
+A fit is a trained model. The forests in question predict the coefficients of a distributional
+regression, so their partial dependence is shown for each coefficient. For a network it is shown
+for the quantiles of the forecast. Importance is measured with the continuous ranked probability
+score (CRPS), for which lower is better.
+"""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayespp.engine.fit import Fit
+from bayespp.methods.forests.forest import ForestFit
+from bayespp.methods.network.network_fit import NetworkFit
+from bayespp.plots.common import (
+    colour,
+    create_panels,
+    escape_text,
+    require_single_fit,
+    set_panel_title,
+)
+
+_MAX_LABELLED_LEVELS = 40  # The labels of more levels than this would overlap.
+
+
+def importance(values: pd.Series, top: int = 10) -> Figure:
+    """Plot the permutation importance of a forest's or a network's predictors as bars.
+
+    Args:
+        values: the result of the fit's `importance` method.
+        top: how many of the most important predictors to show.
+
+    Returns:
+        A Figure with the most important predictor at the top.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.QuantileForest("rain", trees=20).fit(bpp.simulate.rain(days=200))
+        >>> figure = bpp.plots.importance(fit.importance())
+    """
+    largest = values.nlargest(top)[::-1]
+    figure, (ax,) = create_panels(1, size=(6.0, 0.27 * len(largest) + 0.5))
+    labels = [escape_text(name) for name in largest.index]
+    ax.barh(range(len(largest)), largest, color=colour(0), tick_label=labels)
+    ax.set_xlabel("Increase in mean CRPS when the predictor is shuffled")
+    return figure
+
+
+def dependence(fit: Fit, predictor: str) -> Figure:
+    """Plot how a forest's coefficients, or a network's forecast, change with one predictor.
+
+    Args:
+        fit: a single fit of a MOSForest, a DistributionalForest or a Network.
+        predictor: the name of a predictor.
+
+    Returns:
+        A Figure. For a forest, it has one panel per coefficient. For a network, it shows the
+        median and the 80% interval of the forecast.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.MOSForest("rain ~ ens_mean", trees=10).fit(bpp.simulate.rain(days=200))
+        >>> figure = bpp.plots.dependence(fit, "wind_south")
+    """
+    models = "a MOSForest, a DistributionalForest or a Network"
+    fit = require_single_fit(fit, Fit, models)
+    if isinstance(fit, NetworkFit):
+        return _quantile_dependence(fit.dependence(predictor))
+    forest_fit = require_single_fit(fit, ForestFit, models)
+    return _coefficient_dependence(forest_fit.dependence(predictor), predictor)
+
+
+def _coefficient_dependence(table: pd.DataFrame, predictor: str) -> Figure:
+    """Plot a table that has one row per value of the predictor and one column per coefficient."""
+    figure, axes = create_panels(table.shape[1], sharex=True)
+    is_numeric = pd.api.types.is_numeric_dtype(table.index)
+    x = table.index if is_numeric else [escape_text(level) for level in table.index]
+    for ax, (name, values) in zip(axes, table.items(), strict=True):
+        ax.plot(x, values, ".-" if is_numeric else "o", color=colour(0))
+        set_panel_title(ax, name)
+    figure.supxlabel(escape_text(predictor), fontsize=10)
+    return figure
+
+
+def _quantile_dependence(table: pd.DataFrame) -> Figure:
+    """Plot a table that has one row per value of the predictor, and three forecast quantiles.
+
+    The columns `q0.1`, `q0.5` and `q0.9` hold the quantiles. A numeric predictor gives a line with
+    a band, and a categorical one gives a dot with an interval for each level.
+    """
+    figure, (ax,) = create_panels(1, size=(6.0, 2.8))
+    if pd.api.types.is_numeric_dtype(table.index):
+        x = table.index.to_numpy()
+        ax.fill_between(x, table["q0.1"], table["q0.9"], color=colour(0), alpha=0.2, linewidth=0)
+        ax.plot(x, table["q0.5"], ".-", color=colour(0))
+    else:
+        show_labels = len(table) <= _MAX_LABELLED_LEVELS
+        if not show_labels:
+            table = table.sort_values("q0.5")
+        x = np.arange(len(table))
+        alpha = 0.5 if show_labels else 0.1
+        ax.vlines(x, table["q0.1"], table["q0.9"], color=colour(0), alpha=alpha)
+        ax.plot(x, table["q0.5"], ".", color=colour(0), markersize=7 if show_labels else 2)
+        if show_labels:
+            ax.set_xticks(x, map(escape_text, table.index), rotation=90, fontsize=8)
+    ax.set_xlabel(escape_text(table.index.name))
+    ax.set_ylabel("Median and 80% interval")
+    return figure

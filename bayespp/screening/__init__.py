@@ -1,1 +1,0 @@
-"""Signs that a table is wrong though every value in it is legal."""

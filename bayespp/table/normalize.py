@@ -1,0 +1,350 @@
+"""Convert values from any container or dtype to the few that the rest of the package handles.
+
+Every table and array that a user passes goes through this module once. Afterwards, numbers are
+float64, int64 or bool in NumPy arrays, and a value that was masked, null or NetCDF's fill value is
+NaN. Floats are also restored to the decimals that they stand for: the float32 nearest to 0.1 is
+slightly more than 0.1, and would otherwise count as exceeding a threshold of 0.1.
+"""
+
+import decimal
+import json
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespp.arrays import cache_sized_slices
+from bayespp.errors import DataError, format_list
+
+Container = Any  # An array or table of Polars, Arrow or xarray, which need not be installed.
+
+_NETCDF_FILL = 9.969209968386869e36
+# What `pandas.api.types.infer_dtype` calls an object column that holds only numbers.
+_NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal"}
+_POWERS_OF_TEN = 10.0 ** np.arange(23)  # Higher powers are not exact in float64.
+
+# Files often pack a value into a 16-bit integer n, to be unpacked as n * scale + offset.
+_PACKED_DIGITS = 5  # The significant digits that such an integer holds.
+_PACKED_DECIMALS = 6  # The most decimal places that a scale is assumed to have.
+_UNPACKING_ERROR = 2e-13  # A few rounding errors of float64 at an offset such as 273.15.
+_MIN_PACKED_VALUES = 8  # Fewer distinct values could lie near short decimals by chance.
+
+
+def is_arrow_table(data: object) -> bool:
+    """Return whether `data` is a table of Polars, Arrow or another Arrow-compatible library."""
+    is_lazy = type(data).__name__ == "LazyFrame" and hasattr(data, "collect")
+    return not isinstance(data, pd.DataFrame) and (is_lazy or hasattr(data, "__arrow_c_stream__"))
+
+
+def from_arrow(data: Container) -> pd.DataFrame:
+    """Convert an Arrow-compatible table to pandas, with its columns' units in `attrs["units"]`."""
+    import pyarrow
+
+    source = pyarrow.table(data.collect() if type(data).__name__ == "LazyFrame" else data)
+    columns = [_with_signed_indices(column) for column in source.columns]
+    table = pyarrow.table(columns, source.column_names, metadata=source.schema.metadata).to_pandas()
+    units = {
+        field.name: field.metadata[b"units"].decode()
+        for field in source.schema
+        if b"units" in (field.metadata or {})
+    }
+    # Older versions of pyarrow do not restore the `attrs` that pandas stored.
+    stored_attrs = (source.schema.metadata or {}).get(b"PANDAS_ATTRS")
+    table.attrs = table.attrs or json.loads(stored_attrs or "{}")
+    table.attrs["units"] = table.attrs.get("units", {}) | units
+    return table
+
+
+def _with_signed_indices(column: Container) -> Container:
+    """Re-encode a categorical Arrow column with unsigned indices, which pandas does not accept."""
+    import pyarrow
+
+    is_dictionary = pyarrow.types.is_dictionary(column.type)
+    if is_dictionary and pyarrow.types.is_unsigned_integer(column.type.index_type):
+        return pyarrow.chunked_array(
+            [pyarrow.array(chunk.to_pylist()).dictionary_encode() for chunk in column.chunks],
+            pyarrow.dictionary(pyarrow.int32(), pyarrow.string()),
+        )
+    return column
+
+
+def reject_duplicate_names(names: pd.Index) -> None:
+    """Raise an error if two columns have the same name."""
+    if names.has_duplicates:
+        duplicates = format_list(names[names.duplicated()])
+        raise DataError(f"More than one column is called {duplicates}. Rename or drop one.")
+
+
+def normalize_table(table: pd.DataFrame, index_columns: Collection[str] = ()) -> pd.DataFrame:
+    """Return a shallow copy of a table with text column names and normalized columns.
+
+    Levels of the index whose names are in `index_columns` are copied into columns.
+    """
+    levels = [name for name in table.index.names if name in index_columns and name not in table]
+    if levels:
+        table = table.assign(**{name: table.index.get_level_values(name) for name in levels})
+    if any(table.index.names):  # pandas rejects a name that is both a column and an index level.
+        table = table.rename_axis([None] * table.index.nlevels)
+    if not all(type(name) is str for name in table.columns.tolist()):
+        table = table.rename(columns=str)
+    reject_duplicate_names(table.columns)
+    result = table.copy(deep=False)
+    result.attrs = {}  # pandas would make a deep copy of them for each column.
+    for name, values in list(result.items()):
+        normalized = normalize_column(values)
+        if normalized is not values:
+            result[name] = normalized
+    result.attrs = table.attrs
+    return result
+
+
+def normalize_column(values: pd.Series) -> pd.Series:
+    """Return a column with a NumPy dtype where it has one, or the same object if nothing changes.
+
+    Booleans with missing values become an object column, so that they stay True and False.
+    """
+    dtype = values.dtype
+    if isinstance(dtype, pd.ArrowDtype):
+        import pyarrow
+
+        column = _with_signed_indices(pyarrow.chunked_array(pyarrow.array(values.array)))
+        return normalize_column(column.to_pandas().set_axis(values.index).rename(values.name))
+    if isinstance(dtype, pd.SparseDtype):
+        return normalize_column(values.sparse.to_dense())
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind == "f":
+        categories = pd.Index(restore_decimals(dtype.categories.to_numpy()))
+        return values.cat.rename_categories(categories) if categories.is_unique else values
+    array = None
+    if not isinstance(dtype, np.dtype):
+        array = _convert_nullable(values)
+    elif dtype.kind == "O":
+        array = _convert_objects(values)
+    elif dtype.kind in "fiu":
+        original = values.to_numpy()
+        normalized = _normalize_numbers(original)
+        array = None if normalized is original else normalized
+    if array is None:
+        return values
+    return pd.Series(array, values.index, dtype=array.dtype, name=values.name, copy=False)
+
+
+def _convert_nullable(values: pd.Series) -> np.ndarray | None:
+    """Convert a column with a pandas extension dtype, or return None if it can stay as it is."""
+    dtype_kind = values.dtype.kind
+    if dtype_kind == "f":
+        return _normalize_numbers(values.to_numpy(values.dtype.numpy_dtype, na_value=np.nan))
+    if dtype_kind in "iub" and not values.hasnans:
+        return _normalize_numbers(values.to_numpy(values.dtype.numpy_dtype))
+    if dtype_kind in "iu":
+        return values.to_numpy(float, na_value=np.nan)
+    if dtype_kind == "b" or getattr(values.dtype, "na_value", None) is pd.NA:
+        return values.to_numpy(object, na_value=np.nan)
+    return None
+
+
+def _convert_objects(values: pd.Series) -> np.ndarray | None:
+    """Convert an object column of numbers, booleans or bytes, or return None for other objects."""
+    content = pd.api.types.infer_dtype(values, skipna=True)
+    if content == "integer" and not values.hasnans:
+        return _normalize_numbers(np.array(values.tolist()))
+    if content in _NUMBER_OBJECTS:
+        return _normalize_numbers(_objects_to_floats(values.to_numpy()))
+    if content == "boolean":
+        return values.to_numpy(object, na_value=np.nan) if values.hasnans else values.to_numpy(bool)
+    if content == "bytes":
+        return values.str.decode("utf-8", "replace").to_numpy(object)
+    return None
+
+
+def _normalize_numbers(array: np.ndarray) -> np.ndarray:
+    """Widen integers to int64 and floats to float64, with NaN for NetCDF's fill value."""
+    if array.dtype.kind in "iu":
+        fits_int64 = array.dtype != np.uint64 or array.max(initial=0) < 2**63
+        return array.astype(np.int64, copy=False) if fits_int64 else array
+    if array.dtype.kind != "f":
+        return array
+    if array.dtype.itemsize > 8:
+        array = array.astype(float)
+    if array.dtype != np.float16 and _max_magnitude(array) > _NETCDF_FILL / 10:
+        array = np.where(_is_netcdf_fill(array), np.nan, array)
+    return restore_decimals(array)
+
+
+def _is_netcdf_fill(values: np.ndarray | float) -> np.ndarray:
+    """Return where values equal the fill value, which text files often round to a few digits."""
+    return np.abs(np.abs(values) / _NETCDF_FILL - 1) < 1e-3
+
+
+def _max_magnitude(array: np.ndarray) -> float:
+    """Return the largest absolute value, ignoring NaN, without making a copy of the array."""
+    highest = np.fmax.reduce(array, axis=None, initial=0)
+    return float(max(highest, -np.fmin.reduce(array, axis=None, initial=0)))
+
+
+def _objects_to_floats(objects: np.ndarray) -> np.ndarray:
+    """Convert an object array to floats. Raise TypeError or ValueError for a non-number."""
+
+    def to_float(value: object) -> float:
+        if value is None or value is pd.NA or value is np.ma.masked:
+            return np.nan
+        if isinstance(value, np.float32 | np.float16):
+            return float(str(value))
+        if isinstance(value, numbers.Real | decimal.Decimal | np.bool_ | str):
+            return float(value)
+        raise TypeError(f"{value!r} is not a number")
+
+    return np.fromiter(map(to_float, objects.ravel()), float, objects.size).reshape(objects.shape)
+
+
+def to_float_array(values: Container) -> np.ndarray:
+    """Return numbers from any container as a float64 array of the same shape."""
+    if isinstance(values, float):
+        return np.array(np.nan if _is_netcdf_fill(values) else restore_decimal(values))
+    try:
+        array = _to_numpy(values)
+        if array.dtype.kind in "mMcV":
+            raise TypeError(f"they have the type {array.dtype}")
+        if array.dtype.kind in "OUS":
+            array = _objects_to_floats(array.astype(object))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"Expected numbers, but the values cannot be converted: {error}") from error
+    return _normalize_numbers(array).astype(float, copy=False)
+
+
+def _to_numpy(values: Container) -> np.ndarray:
+    """Extract a container's values, with NaN for masked or null ones, keeping the floats' width."""
+    if isinstance(values, np.ma.MaskedArray):
+        dtype = values.dtype if values.dtype.kind == "f" else float
+        return np.ma.filled(values.astype(dtype), np.nan)
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return normalize_column(pd.Series(values)).to_numpy()
+    if isinstance(values, pd.DataFrame):
+        columns = [to_float_array(column) for _, column in values.items()]
+        return np.column_stack(columns) if columns else np.empty((len(values), 0))
+    if hasattr(values, "columns") and is_arrow_table(values):
+        return _to_numpy(from_arrow(values))
+    if hasattr(values, "to_pandas") and not hasattr(values, "dims"):  # A Polars or Arrow column.
+        return _to_numpy(values.to_pandas())
+    if isinstance(values, list | tuple):
+        if any(hasattr(item, "__len__") and not isinstance(item, str) for item in values):
+            return np.array([to_float_array(item) for item in values])
+        return np.array(values, dtype=object)
+    return np.asarray(values.as_py() if hasattr(values, "as_py") else values)
+
+
+def restore_decimal(value: float) -> float:
+    """Return a number unchanged, unless it is the float32 form of a decimal of up to six digits."""
+    short = float(f"{value:.6g}")
+    was_float32 = abs(value) < 1e30 and float(np.float32(short)) == value
+    return short if was_float32 else float(value)
+
+
+def restore_decimals(values: np.ndarray) -> np.ndarray:
+    """Return floats of any width as the float64 decimals that they stand for.
+
+    A float64 array in which nothing changes is returned itself, not copied.
+    """
+    if values.dtype == np.float16:
+        return values.astype(str).astype(float)
+    if values.dtype == np.float32:
+        return _restore_float32(values.reshape(-1)).reshape(values.shape)
+    flat = values.reshape(-1)
+    result = flat
+    for chunk in cache_sized_slices(len(flat)):
+        positions, restored = _float64_corrections(flat[chunk])
+        if len(positions):
+            result = flat.copy() if result is flat else result
+            result[chunk][positions] = restored
+    return values if result is flat else result.reshape(values.shape)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _float64_corrections(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions of the float64 values that need restoring, and their new values.
+
+    Each value is judged alone, so the result never depends on the other rows. There are two cases:
+    a value within rounding error of a short decimal, as unpacking leaves it, becomes that decimal;
+    and a value that is exactly a float32 becomes the shortest decimal with that float32 form.
+    """
+    rounded = values.round(_PACKED_DECIMALS)
+    errors = np.abs(rounded - values)
+    is_near_decimal = (errors > 0) & (errors <= _UNPACKING_ERROR)
+    is_float32 = values == values.astype(np.float32)
+    if is_float32.any():  # Integers and eighths are exact in both widths, so they stay.
+        is_float32 &= 8 * values != np.rint(8 * values)
+    positions = np.flatnonzero(is_near_decimal | is_float32)
+    old = values[positions]
+    if not len(old):
+        return positions, old
+    new = np.where(is_float32[positions], _shortest_decimals(old), old)
+    # A tiny value may be a real measurement. It is a rounding error only if it has very few
+    # significant bits, as the difference of two nearly equal numbers does.
+    has_few_bits = np.frexp(old)[0] * 2**4 % 1 == 0
+    is_unpacked = is_near_decimal[positions] & ((rounded[positions] != 0) | has_few_bits)
+    new = np.where(is_unpacked, rounded[positions] + 0.0, new)  # Adding 0.0 turns -0.0 into 0.0.
+    return positions[new != old], new[new != old]
+
+
+def _restore_float32(values: np.ndarray) -> np.ndarray:
+    """Widen a flat float32 array to the decimals that it stands for.
+
+    If the whole array looks like unpacked 16-bit integers, the rounding errors of unpacking are
+    removed. Otherwise each value becomes the shortest decimal with the same float32 form.
+    """
+    wide = values.astype(float)
+    # Without an offset, each error is relative to its own value. With one, it is relative to the
+    # largest value.
+    if _are_near_packed_values(wide, np.abs(wide), tolerance=1.5e-7):
+        return round_significant(wide, _PACKED_DIGITS)
+    largest = _max_magnitude(wide)
+    if _are_near_packed_values(wide, np.broadcast_to(largest, wide.shape), tolerance=2e-7):
+        rounded = round_significant(wide, _PACKED_DIGITS, largest) + 0.0
+        distinct = len(np.unique(rounded))
+        if distinct >= _MIN_PACKED_VALUES and distinct == len(np.unique(wide)):
+            return rounded
+    for chunk in cache_sized_slices(len(wide)):
+        wide[chunk] = _shortest_decimals(wide[chunk])
+    return wide
+
+
+@np.errstate(invalid="ignore")
+def _are_near_packed_values(values: np.ndarray, magnitudes: np.ndarray, tolerance: float) -> bool:
+    """Return whether rounding to `_PACKED_DIGITS` moves no value by over tolerance * magnitude."""
+    # Most arrays are not packed, which their first few values show.
+    for chunk in slice(64), *cache_sized_slices(len(values)):
+        rounded = round_significant(values[chunk], _PACKED_DIGITS, magnitudes[chunk])
+        if (np.abs(rounded - values[chunk]) > tolerance * magnitudes[chunk]).any():
+            return False
+    return True
+
+
+def _shortest_decimals(values: np.ndarray) -> np.ndarray:
+    """Round each widened float32 to the fewest digits that keep its float32 form, at most nine."""
+    result = values.copy()
+    remaining = np.flatnonzero(np.isfinite(values))
+    for digits in range(6, 10):
+        rounded = round_significant(values[remaining], digits)
+        with np.errstate(over="ignore"):
+            is_same = rounded.astype(np.float32) == values[remaining]
+        result[remaining[is_same]] = rounded[is_same]
+        remaining = remaining[~is_same]
+    return result
+
+
+def round_significant(
+    values: np.ndarray, digits: int, magnitude: float | np.ndarray | None = None
+) -> np.ndarray:
+    """Round to `digits` significant digits of `magnitude`, which by default is each value's own.
+
+    Values so large or small that the rounding would not be exact are returned unchanged.
+    """
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        places = digits - 1 - np.floor(np.log10(np.abs(values) if magnitude is None else magnitude))
+        is_exact = np.abs(places) < len(_POWERS_OF_TEN)
+        power = _POWERS_OF_TEN[np.abs(np.where(is_exact, places, 0)).astype(int)]
+        rounded = np.where(
+            places >= 0, np.rint(values * power) / power, np.rint(values / power) * power
+        )
+    return np.where(is_exact, rounded, values)

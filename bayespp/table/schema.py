@@ -1,0 +1,121 @@
+"""The record of what a fit knows about the columns of its table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal
+
+from bayespp.errors import format_list
+from bayespp.table.columns import ColumnType
+
+Ranges = Mapping[str, tuple[float, float]]  # For each column, its minimum and maximum.
+
+_MAX_SHOWN = 20  # The number of predictors, members or levels that a printed schema lists.
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Schema:
+    """What a fit knows about the columns of its table. It is available as `fit.schema`.
+
+    The schema is inferred once, from the model and the training table, and is saved with the fit.
+    Every table that the fit later receives is renamed and converted to match it. To override a
+    guess, set the model's `roles`, `members`, `units`, `column_units` or `column_types`.
+
+    Attributes:
+        response: the name of the column that is forecast.
+        response_type: what sort of value the response is.
+        response_unit: the unit of the response and the forecast, or None if it is not known.
+        roles: for each role that the table has, such as `valid_time`, the column names that may
+            hold it.
+        by: the columns whose groups each have a fit of their own.
+        ensembles: the `members` of each ensemble that the model uses.
+        predictors: the columns that the model forecasts from, apart from the roles.
+        column_types: for each predictor that does not hold times, "number" or "category".
+        units: the unit of each column that has a known one.
+        levels: the labels that each categorical predictor had in training.
+        ranges: the minimum and maximum of each numeric column in training, ignoring values
+            that are implausible. A constant column has none.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.EMOS("obs ~ ens_mean | ens_sd").fit(bpp.simulate.temperature(days=100))
+        >>> fit.schema.response, fit.schema.predictors
+        ('obs', ('ens_mean', 'ens_sd'))
+    """
+
+    response: str
+    response_type: Literal["continuous"] = "continuous"
+    response_unit: str | None = None
+    roles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    by: tuple[str, ...] = ()
+    ensembles: tuple[tuple[str, ...], ...] = ()
+    predictors: tuple[str, ...] = ()
+    column_types: Mapping[str, ColumnType] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    ranges: Ranges = field(default_factory=dict)
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        """The members of all ensembles."""
+        return tuple(dict.fromkeys(name for members in self.ensembles for name in members))
+
+    def __repr__(self) -> str:
+        roles = [
+            role if names == (role,) else f"{role} ({' or '.join(names)})"
+            for role, names in self.roles.items()
+        ]
+        lines = [f"Response: {self._describe(self.response, self.response_type)}"]
+        for heading, names in ("Roles", roles), ("Groups", self.by), ("Members", self.members):
+            if names:
+                lines.append(f"{heading}: {format_list(names, _MAX_SHOWN)}")
+        predictors = [name for name in self.predictors if name not in self.members]
+        if predictors:
+            lines.append("Predictors:")
+        for name in predictors[:_MAX_SHOWN]:
+            lines.append(f"  {self._describe(name, self.column_types.get(name, 'time'))}")
+        if len(predictors) > _MAX_SHOWN:
+            lines.append(f"  and {len(predictors) - _MAX_SHOWN:,} more")
+        return "\n".join(lines)
+
+    def _describe(self, name: str, column_type: str) -> str:
+        """Describe one column in a line, as in "obs (continuous, K, 265.1 to 301.9)"."""
+        facts = [column_type]
+        unit = self.response_unit if name == self.response else self.units.get(name)
+        if unit:
+            facts.append(unit)
+        if name in self.ranges:
+            facts.append("{:.4g} to {:.4g}".format(*self.ranges[name]))
+        if name in self.levels:
+            facts.append(f"with the levels {format_list(self.levels[name], _MAX_SHOWN)}")
+        return f"{name} ({', '.join(facts)})"
+
+
+def schema_state(schema: Schema) -> dict[str, Any]:
+    """Return a schema as the dictionary that a model file holds, whose keys are its fields."""
+    return {item.name: getattr(schema, item.name) for item in fields(schema)}
+
+
+def merge_ranges(*parts: Ranges) -> Ranges:
+    """Return, for each column, the smallest range that contains its range in all the parts."""
+    merged: dict[str, tuple[float, float]] = {}
+    for part in parts:
+        for name, (low, high) in part.items():
+            lowest, highest = merged.get(name, (low, high))
+            merged[name] = min(low, lowest), max(high, highest)
+    return merged
+
+
+def merge_schemas(first: Schema, *others: Schema) -> Schema:
+    """Combine the schemas of the parts of a table that was too large to be read at once."""
+    parts = first, *others
+    levels: dict[str, tuple[str, ...]] = {}
+    for part in parts:
+        for name, labels in part.levels.items():
+            levels[name] = tuple(dict.fromkeys(levels.get(name, ()) + labels))
+    return replace(
+        first,
+        predictors=tuple(dict.fromkeys(name for part in parts for name in part.predictors)),
+        column_types={key: value for part in parts for key, value in part.column_types.items()},
+        levels=levels,
+        ranges=merge_ranges(*(part.ranges for part in parts)),
+    )

@@ -1,0 +1,129 @@
+"""Parse times that are written as text or numbers, in the many forms that files use."""
+
+import re
+from contextlib import suppress
+
+import pandas as pd
+
+from bayespp.errors import DataError
+from bayespp.table.columns import describe_rows
+from bayespp.table.labels import format_label
+
+UTC = pd.DatetimeTZDtype("us", "UTC")  # The dtype of every time column in a prepared table.
+
+_EXCEL_DAY_OF_1970 = 25569  # Excel counts days from the end of 1899.
+_SECONDS_PER_DAY = 86400
+_FORMAT_BY_DIGITS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# The groups are the first number, the separator, the second number, the year and the rest.
+_YEAR_LAST = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}),?(?!\d)(.*)")
+_YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}[./-]\d{1,2}|\d{8}T\d")
+_MONTH_NAME = re.compile(r"(?i)(?=.*\d{4}).*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)")
+
+
+def starts_with_date(text: str) -> bool:
+    """Return whether text begins with a numeric date that has a four-digit year."""
+    return bool(_YEAR_FIRST.match(text) or _YEAR_LAST.match(text))
+
+
+def parse_times(values: pd.Series, time_format: str | None) -> pd.Series:
+    """Parse a column of text or numbers as UTC times, or raise an error that names the rows.
+
+    `time_format` is a `strptime` pattern, "unix" or "excel". By default it is detected. Each
+    distinct value is parsed only once.
+    """
+    if values.dtype.kind == "f" and time_format != "excel":
+        values = values.where(values.abs() < 1e9, values.round())  # Whole Unix seconds.
+    codes, distinct = pd.factorize(values)
+    if isinstance(distinct, pd.CategoricalIndex):
+        distinct = distinct.categories.take(distinct.codes)
+    parsed = None if time_format else _parse_iso_8601(distinct)
+    if parsed is None:
+        texts = pd.Series([format_label(value) for value in distinct], dtype=object)
+        parsed = _parse_texts(texts, time_format, str(values.name)).astype(UTC)
+    times = pd.Series(parsed.array.take(codes, allow_fill=True), values.index, name=values.name)
+    if parsed.hasnans:
+        failed = (times.isna() & values.notna()).to_numpy()
+        raise DataError(
+            f"`{values.name}` has text that is not a time, such as "
+            f"{format_label(values[failed].iloc[0])!r}, {describe_rows(values.index, failed)}. "
+            "Correct it, or give `time_format`: a pattern such as '%d/%m/%y %H:%M', or 'unix' or "
+            "'excel'."
+        )
+    return times
+
+
+def _parse_iso_8601(texts: pd.Index) -> pd.Series | None:
+    """Parse with Arrow, which is fast but strict. Return None unless it accepts every value."""
+    import pyarrow
+
+    if pd.api.types.infer_dtype(texts) == "string":
+        for time_zone in None, "UTC":  # Either all values have a UTC offset, or none has.
+            with suppress(pyarrow.ArrowInvalid):
+                times = pyarrow.array(texts).cast(pyarrow.timestamp("us", time_zone))
+                return pd.to_datetime(times.to_pandas(), utc=True).astype(UTC)
+    return None
+
+
+def _parse_texts(texts: pd.Series, time_format: str | None, name: str) -> pd.Series:
+    """Parse the texts of the column `name`, with NaT for each that is not a time."""
+    if time_format in ("unix", "excel"):
+        elapsed = pd.to_numeric(texts, errors="coerce")
+        if time_format == "excel":
+            elapsed = ((elapsed - _EXCEL_DAY_OF_1970) * _SECONDS_PER_DAY).round()
+        return pd.to_datetime(elapsed, unit="s", utc=True, errors="coerce")
+    if time_format:
+        parsed = pd.to_datetime(texts, format=time_format, utc=True, errors="coerce")
+        # The pattern may be meant for another file of the same call, so fall back to detection.
+        return parsed if parsed.notna().any() else _parse_texts(texts, None, name)
+    if len(texts) and texts.str.fullmatch(r"\d{8,14}").all():
+        return _parse_digits(texts, name)
+    return _parse_written_dates(texts, name)
+
+
+def _parse_digits(texts: pd.Series, name: str) -> pd.Series:
+    """Parse texts of digits alone, as dates such as 2004010100 or else as Unix seconds."""
+    pattern = _FORMAT_BY_DIGITS.get(len(texts[0]))
+    starts_with_year = texts.str.match("1[89]|2[01]").all()
+    if pattern and starts_with_year and texts.str.len().nunique() == 1:
+        return pd.to_datetime(texts, format=pattern, utc=True, errors="coerce")
+    return _parse_texts(texts.where(texts.str.fullmatch(r"\d{9,10}")), "unix", name)
+
+
+def _parse_written_dates(texts: pd.Series, name: str) -> pd.Series:
+    """Parse dates with separators or month names, and an optional time of day and UTC offset."""
+    # People mean two hours ahead by "UTC+2", but pandas reads it as two hours behind.
+    texts = texts.str.replace(r"\s*\b(UTC|GMT)\b(?=[-+]|$)", "", regex=True)
+    texts = _move_year_to_front(texts, name)
+    has_date = texts.map(lambda text: bool(_YEAR_FIRST.match(text) or _MONTH_NAME.match(text)))
+    has_zone_name = texts.str.contains(r"\d\s*(?![AP]M$)[A-Z]{2,5}$")  # Names are ambiguous.
+    texts = texts.where(has_date.astype(bool) & ~has_zone_name)
+    has_offset = texts.str.contains(r":\d\d.*(?:Z|[-+]\d)", na=False)
+    times = pd.Series(pd.NaT, texts.index, dtype=UTC)
+    # If they were parsed together, times without an offset would inherit that of the others.
+    for part in texts[has_offset], texts[~has_offset]:
+        parsed = pd.to_datetime(part, format="ISO8601", utc=True, errors="coerce")
+        if parsed.isna().any():
+            parsed = pd.to_datetime(part, format="mixed", utc=True, errors="coerce")
+        times[part.index] = parsed.astype(UTC)
+    return times
+
+
+def _move_year_to_front(texts: pd.Series, name: str) -> pd.Series:
+    """Rewrite dates that end with the year, such as 11.06.2021, in ISO order.
+
+    A number above 12 shows which part is the day. Without one, dots mean that the day comes first,
+    and any other separator is an error because the order is ambiguous.
+    """
+    parts = texts.str.extract("^" + _YEAR_LAST.pattern).dropna()
+    if parts.empty:
+        return texts
+    first, separator, second = parts[0].astype(int), parts[1], parts[2].astype(int)
+    is_day_first = (first > 12).any() or ((separator == ".").all() and (second <= 12).all())
+    if not is_day_first and (second <= 12).all() and (first != second).any():
+        raise DataError(
+            f"In `{name}`, day and month could be swapped (as in {texts[parts.index[0]]!r}). "
+            "Give `time_format`, such as '%d/%m/%Y %H:%M' or '%m/%d/%Y'."
+        )
+    day, month = (first, second) if is_day_first else (second, first)
+    iso = parts[3] + "-" + month.map("{:02d}".format) + "-" + day.map("{:02d}".format) + parts[4]
+    return iso.where(month <= 12, "").reindex(texts.index).fillna(texts)

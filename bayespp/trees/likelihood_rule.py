@@ -1,0 +1,124 @@
+"""The likelihood split rule of model-based recursive partitioning.
+
+Once the split variable of a node is chosen, this rule rates each candidate split by refitting the
+node's regression on both of its sides, and adding the two maximized log-likelihoods. Its cost grows
+with the square of the number of rows, so it is used only with `split_rule="likelihood"`.
+
+With n candidate splits there are 2n regressions, which are called *sides*. Sides 0 to n − 1 are the
+left sides of the candidates, and sides n to 2n − 1 are their right sides. All sides use the node's
+rows, and differ only in their weights, which are 1 for the rows on that side and 0 for the others.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array
+
+from bayespp.compiled import AnyArray, kernel, pad
+from bayespp.inference.likelihood.kernels import (
+    TaylorExpansion,
+    TileData,
+    packed_expansions,
+    packed_length,
+    unpack_expansion,
+)
+from bayespp.inference.likelihood.loss import Loss
+from bayespp.inference.likelihood.newton import minimize_newton
+from bayespp.trees.node_fits import NodeModel
+
+# JAX compiles a function anew for every array shape, so each call is padded to these sizes.
+_SIDES_PER_CALL = 64
+_ROWS_PER_CALL = 128
+
+
+@dataclass(frozen=True)
+class LikelihoodRule:
+    """A rule that rates the candidate splits of some nodes by refitting both sides.
+
+    Attributes:
+        model: the regression that is fitted in every node, with all training rows.
+        theta: the fitted coefficients of the nodes, of shape (nodes, columns). The fits to the
+            sides of a node start from them.
+    """
+
+    model: NodeModel
+    theta: np.ndarray
+
+    def log_likelihoods(
+        self,
+        node: int,
+        rows: np.ndarray,
+        n_candidates: int,
+        goes_left: Callable[[np.ndarray], np.ndarray],
+    ) -> np.ndarray:
+        """Return the total log-likelihood of the two refitted sides of each candidate split.
+
+        Args:
+            node: the index of the node in `theta`.
+            rows: the indices of the node's training rows.
+            n_candidates: the number of candidate splits.
+            goes_left: a function that takes indices of candidates, and returns a mask of shape
+                (indices, rows) of the rows that each sends left. The masks of all candidates
+                together could be too large to hold in memory.
+        """
+        model = self.model
+        data = model.rows.take(rows)
+        n_rows, n_columns = data.x.shape
+        n_padded = -(-n_rows // _ROWS_PER_CALL) * _ROWS_PER_CALL
+        x = pad(data.x, n_padded).T  # (columns, rows)
+        y = pad(data.y, n_padded)
+
+        def sum_over_rows(sides: np.ndarray, theta: np.ndarray) -> np.ndarray:
+            """Return `_expand_sides` for one block of sides, summed over all blocks of rows."""
+            is_right, candidates = np.divmod(sides, n_candidates)
+            weights = np.zeros((_SIDES_PER_CALL, n_padded))
+            weights[:, :n_rows] = goes_left(candidates) != is_right[:, None]
+            sums = np.zeros((_SIDES_PER_CALL, packed_length(n_columns)))
+            for first_row in range(0, n_padded, _ROWS_PER_CALL):
+                block = slice(first_row, first_row + _ROWS_PER_CALL)
+                if weights[:, block].any():
+                    arrays = TileData(
+                        x[:, block], y[block], weights[:, block], np.array(model.unit)
+                    )
+                    sums += _expand_sides(model.loss, data.sizes, arrays, theta)
+            return sums
+
+        def evaluate(theta: np.ndarray, sides: np.ndarray) -> TaylorExpansion[np.ndarray]:
+            """Return the loss, gradient and Hessian of each side at its coefficients."""
+            sums = []
+            for first_side in range(0, len(sides), _SIDES_PER_CALL):
+                block = slice(first_side, first_side + _SIDES_PER_CALL)
+                padded_sides = pad(sides[block], _SIDES_PER_CALL)
+                sums.append(sum_over_rows(padded_sides, pad(theta[block], _SIDES_PER_CALL)))
+            return unpack_expansion(np.concatenate(sums)[: len(sides)], n_columns)
+
+        all_sides = np.arange(2 * n_candidates)
+        start = np.tile(self.theta[node], (len(all_sides), 1))
+        solution = minimize_newton(
+            evaluate, all_sides, start, model.prior, tolerance=1e-6, max_iterations=30
+        )
+        return -solution.loss.reshape(2, n_candidates).sum(axis=0)
+
+
+@kernel(static=2)
+def _expand_sides(loss: Loss, sizes: tuple[int, ...], block: TileData, theta: Array) -> Array:
+    """Compute the loss, gradient and Hessian of several sides on one block of rows.
+
+    Args:
+        loss: the loss of one row.
+        sizes: the number of columns of each linear predictor (location, log scale and any shapes).
+        block: the rows that all sides share. Only its weights, of shape (sides, rows), have an
+            axis of sides.
+        theta: the coefficients, of shape (sides, columns).
+
+    Returns:
+        One row per side, in the packed form that holds the value, the gradient and the lower
+        triangle of the Hessian one after another.
+    """
+
+    def expand_side(weights: AnyArray, coefficients: Array) -> Array:
+        return packed_expansions(loss, sizes, block._replace(weights=weights), coefficients)
+
+    return jax.vmap(expand_side)(block.weights, theta)

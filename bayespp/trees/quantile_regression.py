@@ -1,0 +1,238 @@
+"""Quantile regression forests (Meinshausen 2006): growing their trees, and predicting quantiles.
+
+The trees are ordinary regression trees, whose splits minimize the variance of the response in the
+two children. scikit-learn grows them, and they are then converted to the flat arrays of `Trees`, so
+that saving a model and forecasting from it do not depend on scikit-learn.
+
+The split variables are passed as a matrix `z` of shape (rows, variables). `level_counts` gives the
+number of levels of each variable, or 0 for a numeric one. Levels are coded as 0, 1, 2 and so on,
+and missing values are NaN.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from bayespp.arrays import starts_from_lengths
+from bayespp.runtime import map_with_progress
+from bayespp.trees.sampling import TreeRowSampler
+from bayespp.trees.structure import LEAF, THRESHOLD_POSITION, Trees
+
+if TYPE_CHECKING:
+    from sklearn.tree._tree import Tree
+
+# Threads grow the trees in groups of this size. Each group has a separate random number generator,
+# so the forest does not depend on the number of threads.
+_TREES_PER_TASK = 25
+# A sample is tiny if it has at most this many rows, and less than a quarter of the training rows.
+_MAX_TINY_SAMPLE = 256
+# A cumulative weight this close below a quantile's level is taken to reach it, despite rounding.
+_LEVEL_TOLERANCE = 1e-9
+
+
+class _SklearnTree(NamedTuple):
+    """A tree that scikit-learn has grown.
+
+    Attributes:
+        tree: scikit-learn's arrays of the tree.
+        sample: the indices of the training rows that it was grown on, with any repeats.
+        leaves: the leaf that each entry of `sample` lies in.
+    """
+
+    tree: "Tree"
+    sample: np.ndarray
+    leaves: np.ndarray
+
+
+def grow_regression_trees(
+    z: np.ndarray,
+    level_counts: np.ndarray,
+    y: np.ndarray,
+    *,
+    trees: int,
+    mtry: int,
+    min_leaf: int,
+    sampler: TreeRowSampler,
+    seed: int,
+) -> Trees:
+    """Grow a random forest of least-squares regression trees.
+
+    The levels of a categorical variable are ordered by their mean response and then split like
+    numbers. Missing values go to the side of a split on which they fit better.
+
+    Args:
+        z: the split variables of the training rows.
+        level_counts: the number of levels of each variable, or 0 for a numeric one.
+        y: the response, of shape (rows,).
+        trees: the number of trees.
+        mtry: the number of variables that are drawn as candidates for each split, or 0 for all.
+        min_leaf: the minimum number of rows in a leaf. A row that was drawn repeatedly counts once,
+            unless the sample is tiny.
+        sampler: the sampler of each tree's training rows.
+        seed: the seed of all random choices.
+    """
+    import sklearn
+    from sklearn.tree import DecisionTreeRegressor
+
+    # The response is standardized and rounded to float32, so that its units hardly affect a split.
+    target = ((y - y.mean()) / (y.std() or 1.0)).astype(np.float32).astype(float)
+    ranks, rank_tables = _encode_as_ranks(z, level_counts, target)
+    has_missing = bool(np.isnan(ranks).any())
+    # A tiny tree spends most of its time in Python code, which threads cannot run in parallel.
+    is_tiny = sampler.typical_rows <= _MAX_TINY_SAMPLE and sampler.typical_rows < len(y) / 4
+    trees_per_task = trees if is_tiny else _TREES_PER_TASK
+
+    def grow_group(first_tree: int) -> Trees:
+        """Grow the group of trees that begins with the tree number `first_tree`."""
+        rng = np.random.default_rng([seed, first_tree])
+        random_state = np.random.RandomState(rng.integers(2**32))
+        regressor = DecisionTreeRegressor(
+            min_samples_leaf=min_leaf, max_features=mtry or None, random_state=random_state
+        )
+        grown = []
+        with sklearn.config_context(skip_parameter_validation=True):
+            for tree in range(first_tree, min(first_tree + trees_per_task, trees)):
+                sample = sampler.draw(rng, tree, trees)
+                if is_tiny:
+                    rows, weights = sample, None
+                else:
+                    # Weights in place of repeated rows save a third of the sorting.
+                    rows, weights = np.unique(sample, return_counts=True)
+                # scikit-learn notices missing values only if it checks its input.
+                regressor.fit(ranks[rows], target[rows], weights, check_input=has_missing)
+                leaves = regressor.tree_.apply(ranks[sample])
+                grown.append(_SklearnTree(regressor.tree_, sample, leaves))
+        return _convert_trees(grown, rank_tables, level_counts, len(y))
+
+    first_trees = range(0, trees, trees_per_task)
+    return Trees.join(map_with_progress(grow_group, first_trees, "Growing trees"))
+
+
+def _encode_as_ranks(
+    z: np.ndarray, level_counts: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Replace numeric values by their ranks, and levels by the ranks of their mean responses.
+
+    scikit-learn converts its input to float32, and treats nearly equal values as equal. Ranks keep
+    values apart that would be merged otherwise, such as pressures in pascals or values near 1e-6.
+
+    Returns:
+        The ranks, of the same shape as `z` and with NaN for missing values, and a lookup table for
+        each variable. The table of a numeric variable gives the value that has each rank. That of
+        a categorical variable gives the rank of each level, or NaN if the level does not occur.
+    """
+    # Without any variables, the result is one constant column, because scikit-learn needs a column.
+    ranks = np.full((len(z), max(z.shape[1], 1)), np.nan if z.size else 0, dtype=np.float32)
+    rank_tables = []
+    for j, n_levels in enumerate(level_counts):
+        is_observed = ~np.isnan(z[:, j])
+        if n_levels:
+            codes = z[is_observed, j].astype(int)
+            counts = np.bincount(codes, minlength=n_levels)
+            sums = np.bincount(codes, y[is_observed], n_levels)
+            means = np.where(counts > 0, sums / np.maximum(counts, 1), np.inf)
+            table = np.where(counts > 0, np.argsort(np.argsort(means, kind="stable")), np.nan)
+            ranks[is_observed, j] = table[codes]
+        else:
+            table, ranks[is_observed, j] = np.unique(z[is_observed, j], return_inverse=True)
+        rank_tables.append(table)
+    return ranks, rank_tables
+
+
+def _convert_trees(
+    grown: list[_SklearnTree], rank_tables: list[np.ndarray], level_counts: np.ndarray, n_rows: int
+) -> Trees:
+    """Convert scikit-learn's trees, which split on ranks, to `Trees` that split on the values.
+
+    `rank_tables` come from `_encode_as_ranks`, and `n_rows` is the number of training rows.
+    """
+
+    def concatenate_field(name: str) -> np.ndarray:
+        return np.concatenate([getattr(fitted.tree, name) for fitted in grown])
+
+    node_counts = np.array([fitted.tree.node_count for fitted in grown])
+    roots = starts_from_lengths(node_counts)
+    rank_threshold = concatenate_field("threshold")
+    left_children = concatenate_field("children_left")
+    right_children = concatenate_field("children_right")
+    missing_left = concatenate_field("missing_go_to_left") > 0
+    variable = np.where(left_children < 0, LEAF, concatenate_field("feature"))
+
+    # For a categorical split, `Trees` stores its row of `left_levels` in place of a threshold.
+    # `LEAF` is −1, so leaves select the appended 0.
+    categorical_nodes = np.flatnonzero(np.append(level_counts, 0)[variable])
+    threshold = np.zeros(len(variable))
+    threshold[categorical_nodes] = np.arange(len(categorical_nodes))
+    left_levels = np.zeros((len(categorical_nodes), level_counts.max(initial=0)), dtype=bool)
+    for j, table in enumerate(rank_tables):
+        nodes = np.flatnonzero(variable == j)
+        if level_counts[j]:
+            goes_left = np.where(
+                np.isnan(table), missing_left[nodes, None], table <= rank_threshold[nodes, None]
+            )
+            left_levels[threshold[nodes].astype(int), : len(table)] = goes_left
+        else:
+            # The threshold lies just below the midpoint of two neighbouring values. It is infinite
+            # for a split that only separates the missing values from all others.
+            position = np.floor(rank_threshold[nodes]) + THRESHOLD_POSITION
+            threshold[nodes] = np.interp(position, np.arange(len(table)), table, right=np.inf)
+
+    samples = np.concatenate([fitted.sample for fitted in grown])
+    leaves = np.concatenate(
+        [root + fitted.leaves for root, fitted in zip(roots, grown, strict=True)]
+    )
+    root_of_node = np.repeat(roots, node_counts)
+    children = np.column_stack([left_children, right_children]) + root_of_node[:, None]
+    return Trees(
+        roots=roots.astype(np.int32),
+        variable=variable.astype(np.int32),
+        threshold=threshold,
+        children=children.astype(np.int32),
+        missing_left=missing_left,
+        left_levels=left_levels,
+        is_category=level_counts > 0,
+        leaf_sizes=np.bincount(leaves, minlength=len(variable)).astype(np.int32),
+        members=samples[np.argsort(leaves, kind="stable")].astype(np.int32),
+        training_rows=n_rows,
+    )
+
+
+def weighted_quantiles(
+    trees: Trees, y: np.ndarray, leaves: np.ndarray, levels: np.ndarray, interpolate: bool = False
+) -> np.ndarray:
+    """Predict quantiles from the training responses, weighted by the forest.
+
+    The quantile at level p is inf{y: Σ wᵢ 1(yᵢ ≤ y) ≥ p}. The weight wᵢ is the mean over the trees
+    of 1 / (leaf size) if training row i lies in the new row's leaf, and of 0 if not.
+
+    Args:
+        trees: the forest, which must have been grown on rows that are sorted by their response.
+        y: the response of those training rows, in increasing order.
+        leaves: the leaf of each new row in each tree, of shape (rows, trees). Trees whose entry is
+            −1 are ignored.
+        levels: the probability levels of the quantiles.
+        interpolate: whether to interpolate linearly between the midpoints of the steps of the
+            weighted distribution function. This gives a density even if few rows have weight.
+
+    Returns:
+        The quantiles, of shape (rows, levels).
+    """
+
+    def chunk_quantiles(rows: np.ndarray) -> np.ndarray:
+        """Return the quantiles of the new rows with the given indices."""
+        # Converting to columns and back sorts each row's entries by index, in linear time.
+        weights = trees.weights(leaves[rows]).tocsc().tocsr()
+        # The weights of each row sum to 1, so their running total passes from i to i + 1 in row i.
+        # One search in this total therefore serves all rows.
+        cumulative = np.cumsum(weights.data)
+        targets = np.arange(len(rows))[:, None] + levels
+        if not interpolate:
+            return y[weights.indices[np.searchsorted(cumulative, targets - _LEVEL_TOLERANCE)]]
+        midpoints = cumulative - weights.data / 2
+        first_midpoints = midpoints[weights.indptr[:-1], None]
+        last_midpoints = midpoints[weights.indptr[1:] - 1, None]
+        targets = np.clip(targets, first_midpoints, last_midpoints)
+        return np.interp(targets, midpoints, y[weights.indices])
+
+    quantiles = map_with_progress(chunk_quantiles, trees.chunks(leaves), "Predicting")
+    return np.vstack([np.empty((0, len(levels))), *quantiles])

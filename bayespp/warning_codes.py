@@ -1,0 +1,205 @@
+"""The stable code of every warning that bayespp issues, with a description of its cause.
+
+There are two sorts. A check is a guess that the data is wrong; it changes nothing, and a model's
+`checks=False` turns off all of them. A notice reports something that bayespp did or could not do.
+A list of codes in `checks` turns off warnings of either sort.
+
+Users' scripts refer to these codes, so one may be added but never renamed or removed.
+"""
+
+from collections.abc import Sequence
+
+from bayespp.errors import SpecError, suggest_name
+
+CHECK_CODES = {
+    "accumulated_variable": (
+        "A gridded variable is a running total, and the option `accumulated` was not given."
+    ),
+    "accumulation_guessed": "A variable was judged to be a running total from few distinct values.",
+    "accumulation_resets_unknown": (
+        "A variable looks like a running total that is reset at unknown times, so it was left "
+        "unchanged."
+    ),
+    "broken_feed": (
+        "The forecasts of one weather model follow the observations far less well than those of "
+        "another."
+    ),
+    "fan_chart_several_stations": (
+        "The forecast that was passed to `fan_chart` has rows of several stations."
+    ),
+    "gross_error": (
+        "An observation is a filler value, or is implausibly far from the other observations or "
+        "from its forecast."
+    ),
+    "implausible_predictor": (
+        "A predictor has a value far from all its others, or a forecast is implausibly far from "
+        "its observation."
+    ),
+    "implausible_spread": (
+        "A forecast interval is many times as wide as the range of the training observations."
+    ),
+    "leak": "A predictor seems to have been computed from the observation.",
+    "look_ahead": (
+        "A forecast was issued before the last observation that trained a part of a model that "
+        "learns over time."
+    ),
+    "lost_leading_zeros": (
+        "Identifiers fail to match only because one of them has lost its leading zeros."
+    ),
+    "moved_station": "The position or elevation of a station changes within the table.",
+    "outside_training_range": "A predictor has a value that lies far outside its training range.",
+    "possibly_wrong_encoding": (
+        "A file that is not UTF-8 was read as Windows-1252, and some of its text looks garbled."
+    ),
+    "suspect_member": "One of the `members` is far from the others, or unrelated to them.",
+    "time_zone_in_header": "The name or unit of a time column mentions a time zone other than UTC.",
+    "undeclared_missing_code": "A column has a value such as -9999, which often means missing.",
+    "unequal_step_lengths": (
+        "The steps of a deaccumulated variable differ in length, so its amounts cover different "
+        "durations."
+    ),
+    "unit_mismatch": (
+        "A column of the table to predict seems to be in other units than in training."
+    ),
+    "unnamed_lead": "A column looks like the lead time, but does not have that role.",
+}
+
+NOTICE_CODES = {
+    "absent_predictor": "The rows that were given to `update` lack a predictor.",
+    "absent_role": "An entry of `roles` names no column of the table.",
+    "accumulation_decreases": (
+        "A running total decreases by more than rounding can explain, and the negative amounts "
+        "were set to 0."
+    ),
+    "ambiguous_station_variable": (
+        "Two variables of a Dataset could identify the stations, and the one with a generic name "
+        "such as `station` was used."
+    ),
+    "ambiguous_time_variable": (
+        "A variable called `time` was read as the initialization time, although the Dataset has "
+        "only one lead time and it could be the valid time."
+    ),
+    "byte_default_fill_value": (
+        "A byte variable has values equal to NetCDF's default fill value, which were read as "
+        "missing."
+    ),
+    "cache_not_private": (
+        "The folder for compiled code belongs to another user or is accessible to other users, so "
+        "compiled code is not kept between runs."
+    ),
+    "column_absent_from_some_files": (
+        "Some of the files lack a column, so its values are missing in their rows."
+    ),
+    "duplicate_rows": "Rows that repeat other rows exactly were dropped.",
+    "fan_chart_no_matching_rows": (
+        "The `data` of `fan_chart` has no row for the forecast's station and times."
+    ),
+    "fan_chart_no_raw_column": (
+        "The `data` of `fan_chart` does not have the column that `raw` names."
+    ),
+    "fan_chart_two_thresholds": (
+        "`fan_chart` was given both `below` and `above`, and ignored `above`."
+    ),
+    "fan_chart_without_data": (
+        "`fan_chart` was given `raw` but no `data`, so it drew no raw forecasts."
+    ),
+    "first_step_unknown": (
+        "The total at the first lead time of a run covers more than one step, so its amount per "
+        "step is missing."
+    ),
+    "folder_not_partitioned": (
+        "A folder is not partitioned consistently by any column of `by`, so all of it is read at "
+        "once."
+    ),
+    "grib_without_coordinates": (
+        "GRIB variables were left out because they are spectral fields or lie on an unstructured "
+        "grid without coordinates."
+    ),
+    "gross_error_omitted": (
+        'Observations were left out of training because the model has `gross_errors="omit"`.'
+    ),
+    "group_failed": "Some groups of a model with `by` could not be fitted or predicted.",
+    "group_without_fit": "Some rows have no forecast, because their group has no fit.",
+    "inconvertible_response_unit": (
+        "The response's unit cannot be converted to the model's `units`, so its values were only "
+        "relabelled."
+    ),
+    "missing_forecast": (
+        "Some rows have no forecast, for the reason that the message gives, so their results are "
+        "NaN."
+    ),
+    "netcdf_rows_without_station": (
+        "Rows of a Dataset that have values but no station identifier were left out."
+    ),
+    "netcdf_rows_without_time": "Rows of a Dataset that have values but no time were left out.",
+    "no_accumulated_variable": (
+        'The option `accumulated="steps"` had no effect, because no variable of the grid is a '
+        "running total."
+    ),
+    "outside_valid_range": (
+        "A NetCDF variable has values outside its declared valid range, which were read as missing."
+    ),
+    "partial_members": (
+        "Only some members of a forecast were given again, so the columns averaged over members "
+        "changed."
+    ),
+    "places_without_station": (
+        "The table to predict has coordinates but no `station`, so each place was forecast as a "
+        "new station."
+    ),
+    "sampler_not_converged": "A sampler did not converge, so its draws cannot be trusted.",
+    "shrink_skips_categorical": (
+        "A `shrink` term matches categorical columns, which it leaves out because it takes only "
+        "numbers."
+    ),
+    "skipped_lines": (
+        "Lines of a CSV file or spreadsheet are not read as data because they look like notes, "
+        "totals, units or descriptions."
+    ),
+    "station_outside_grid": (
+        "Stations in `at` lie outside the grid, so their gridded values are missing."
+    ),
+    "stations_identified_by_position": (
+        "A Dataset has no station identifier, so each station's position in the file was used."
+    ),
+    "superseded_met_office_rows": (
+        "Rows of a Met Office forecast table are dropped because a later row has the same keys."
+    ),
+    "superseded_reforecast": (
+        "A Dataset has two different reforecasts of the same run, and the one with the earlier "
+        "`time` was dropped."
+    ),
+    "unit_declared_in_some_files": (
+        "Only some of the files declare a column's unit, and the others are assumed to use the "
+        "same unit."
+    ),
+    "unmatched_observations": (
+        "Observations that were given to `update` match no forecast that the model holds."
+    ),
+    "unused_hour_column": (
+        "A column of hours was not added to the dates, because its meaning is unclear."
+    ),
+    "unused_option": "An option has no effect in combination with the others.",
+    "unused_unit": "A name or pattern in `units` matches no column of the data, so it is ignored.",
+    "valid_range_not_applied": (
+        "Values outside a variable's valid range were kept, because the range may be in packed "
+        "units and the Dataset no longer records the packing."
+    ),
+    "variable_with_unknown_dimension": (
+        "A variable of a Dataset was left out, because none of its dimensions is a station, time, "
+        "lead time or member."
+    ),
+}
+
+
+def codes_turned_off(checks: bool | Sequence[str]) -> frozenset[str]:
+    """Validate a value of the `checks` field, and return the warning codes that it turns off."""
+    if isinstance(checks, bool):
+        return frozenset(() if checks else CHECK_CODES)
+    for code in checks:
+        if code not in CHECK_CODES and code not in NOTICE_CODES:
+            raise SpecError(
+                f"`checks` lists the warning codes to turn off, but there is no code `{code}`. "
+                f"{suggest_name(code, [*CHECK_CODES, *NOTICE_CODES])}"
+            )
+    return frozenset(checks)
