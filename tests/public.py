@@ -10,6 +10,7 @@ from kinds import BUILT_IN
 import bayespp as bpp
 from bayespp.cli.arguments import build_parser
 from bayespp.engine.base import ModelBase, is_built_in
+from bayespp.warning_codes import CHECK_CODES, NOTICE_CODES
 
 NAMES = Path(__file__).parent / "public_names.txt"
 
@@ -62,6 +63,9 @@ def public_names():
             is_called = inspect.isfunction(value) or value in BUILT_IN.values()
             yield f"{module.__name__}.{name}{signature(value) if is_called else ''}"
     yield from (f"{owner}.{name}" for owner, cls in public_classes() for name in members(cls))
+    yield from (f"Schema.{field.name}" for field in dataclasses.fields(bpp.Schema))
+    yield from (f"Schema.{name}" for name in members(bpp.Schema))
+    yield from (f"warning code {code}" for code in (*CHECK_CODES, *NOTICE_CODES))
     commands = next(a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
     for name, parser in commands.choices.items():
         flags = sorted(flag for action in parser._actions for flag in action.option_strings)

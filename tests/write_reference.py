@@ -8,6 +8,7 @@ from kinds import BUILT_IN
 from public import NAMES, documented, public_names
 
 import bayespp as bpp
+from bayespp.warning_codes import CHECK_CODES, NOTICE_CODES
 
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
 SECTIONS = (
@@ -45,6 +46,8 @@ def place_of(name, value):
     owner = owners[0] if owners else None
     if inspect.ismodule(value):
         return None
+    if "Schema" in (owner, own):
+        return "Fit", name.removeprefix("bayespp.")
     if owner in SECTIONS:
         return owner, f"{owner}.{own}"
     if owner == "Comparison":
@@ -97,7 +100,9 @@ def reference():
             is_special = title == "Fits of some kinds"
             note = f"*Of {FITS[name.split('.')[0]]}.* " if is_special else ""
             sections[title].append(entry(heading, value, note))
-    contents = " · ".join(f"[{title}](#{title.lower().replace(' ', '-')})" for title in SECTIONS)
+    contents = " · ".join(
+        f"[{title}](#{title.lower().replace(' ', '-')})" for title in (*SECTIONS, "Warning codes")
+    )
     parts = [HEAD, contents + "\n"]
     for title, entries in sections.items():
         is_class = f"### `{title}`"
@@ -105,7 +110,24 @@ def reference():
             key=lambda text: (not text.startswith(is_class), text.replace("`", " ").lower())
         )
         parts += [f"## {title}\n", *entries]
-    return "\n".join(parts)
+    return "\n".join([*parts, warning_codes()])
+
+
+def warning_codes():
+    lines = ["## Warning codes", ""]
+    for introduction, codes in (
+        (
+            "These are the checks, which [`checks=False`](check.md#turning-checks-off) turns off.",
+            CHECK_CODES,
+        ),
+        (
+            "These are the notices, which are turned off only by naming them in `checks`.",
+            NOTICE_CODES,
+        ),
+    ):
+        lines += [introduction, "", "| Code | Cause |", "|---|---|"]
+        lines += [*(f"| `{code}` | {cause} |" for code, cause in codes.items()), ""]
+    return "\n".join(lines)
 
 
 if __name__ == "__main__":

@@ -268,10 +268,6 @@ def run_training_checks(
     """
     model, table, schema = training
     response = schema.response if schema.response in table else None
-    if response and model._requirements.keeps_history and table[response].hasnans:
-        # A history gives an observation to all rows of its station and valid time.
-        shared = History.from_table(table, response, schema.by).table[response]
-        table = table.assign(**{response: shared.array})
     policy = gross_error_policy(model)
     skip |= disabled_codes()
     skip |= set() if policy == "warn" else {"gross_error"}

@@ -146,9 +146,11 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
             continue
         if isinstance(full_fit, GroupedFit):
             # Each match has a group's key, its fit, and the positions of its test rows.
-            matches = full_fit._match(test_rows).found
+            matches = full_fit._match_groups(test_rows)[0]
             key, fit, rows = max(matches, key=lambda match: len(match.rows))
-            yield from _fit_items(fit, test_rows.take(rows), f"{name} ({full_fit._describe(key)})")
+            yield from _fit_items(
+                fit, test_rows.take(rows), f"{name} ({full_fit._describe_group(key)})"
+            )
         else:
             fit = full_fit
             yield from _fit_items(fit, test_rows, name)

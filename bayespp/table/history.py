@@ -47,10 +47,17 @@ class History(NamedTuple):
     stop: int
 
     @classmethod
-    def from_table(cls, table: pd.DataFrame, response: str, by: Sequence[str]) -> "History":
+    def from_table(
+        cls, table: pd.DataFrame, response: str, by: Sequence[str], fill_gaps: bool = False
+    ) -> "History":
         """Separate a prepared table into forecast rows and observations.
 
-        `by` are the columns that split the model into groups.
+        Args:
+            table: the table.
+            response: the column of observations.
+            by: the columns that split the model into groups.
+            fill_gaps: whether a row without an observation is linked to the one that other rows
+                have for its station and valid time. If not, `table` gives back the same values.
         """
         table = table.reset_index(drop=True)
         name = find_column(table.columns, response)
@@ -72,6 +79,8 @@ class History(NamedTuple):
         positions = np.where(is_stored, np.cumsum(is_stored) - 1, _NO_OBSERVATION)
         observation_rows = positions[codes].astype(np.int32)
         observations = table[[*key, name]].take(source_rows[is_stored]).reset_index(drop=True)
+        if not fill_gaps:
+            observation_rows[np.isnan(values)] = _NO_OBSERVATION
         unshared = np.where(observation_rows == _NO_OBSERVATION, values, np.nan)
         forecasts = table.assign(**{name: unshared, _POSITION: observation_rows})
         return cls(forecasts, observations, 0, len(table))
@@ -155,7 +164,8 @@ def update_history(
     """Return a history's table after adding new forecast rows, new observations, or both.
 
     New forecast rows replace old ones as in `replace_rows`. Each new observation replaces the old
-    one for its station and valid time, in the rows of every run and lead.
+    one for its station and valid time, in the rows of every run and lead. A row without an
+    observation gets the one that the history already has.
     """
     new = _with_old_names(new, old)
     name = find_column(old.columns, response) or find_column(new.columns, response) or response
@@ -175,10 +185,12 @@ def update_history(
         table = replace_rows(old, new, name, by)
         observations = History.from_table(new, name, by).observations
         key = list(observations.columns[:-1])
-        if not len(observations) or key != _observation_columns(table, by):
-            return table
-    arrived = matched(table, observations, [name], key)[name]
-    return table.assign(**{name: arrived.fillna(table[name])})
+        if key != _observation_columns(table, by):  # The new rows cannot say what they observed.
+            observations = observations[:0]
+    if len(observations):
+        arrived = matched(table, observations, [name], key)[name]
+        table = table.assign(**{name: arrived.fillna(table[name])})
+    return History.from_table(table, name, by, fill_gaps=True).table
 
 
 def replace_rows(

@@ -29,6 +29,7 @@ _POWERS_OF_TEN = 10.0 ** np.arange(23)  # Higher powers are not exact in float64
 _PACKED_DIGITS = 5  # The significant digits that such an integer holds.
 _PACKED_DECIMALS = 6  # The most decimal places that a scale is assumed to have.
 _UNPACKING_ERROR = 2e-13  # A few rounding errors of float64 at an offset such as 273.15.
+_SMALL_VALUE = 5e-5  # Below this, values come from a smaller scale and are judged by their digits.
 _MIN_PACKED_VALUES = 8  # Fewer distinct values could lie near short decimals by chance.
 
 
@@ -266,24 +267,29 @@ def _float64_corrections(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Each value is judged alone, so the result never depends on the other rows. There are two cases:
     a value within rounding error of a short decimal, as unpacking leaves it, becomes that decimal;
-    and a value that is exactly a float32 becomes the shortest decimal with that float32 form.
+    and so does a value that is exactly the float32 form of a decimal of up to six digits.
     """
     rounded = values.round(_PACKED_DECIMALS)
-    errors = np.abs(rounded - values)
-    is_near_decimal = (errors > 0) & (errors <= _UNPACKING_ERROR)
+    tolerance = np.full(len(values), _UNPACKING_ERROR)
+    small = np.flatnonzero((np.abs(values) < _SMALL_VALUE) & (values != 0))
+    if len(small):
+        # A small value is compared with a decimal of its own size, unless it has very few
+        # significant bits. Then it is the difference of two nearly equal numbers, and stands for 0.
+        is_residue = np.frexp(values[small])[0] * 2**4 % 1 == 0
+        small = small[~is_residue]
+        rounded[small] = round_significant(values[small], _PACKED_DIGITS)
+        tolerance[small] *= np.abs(values[small])
+    is_near_decimal = (rounded != values) & (np.abs(rounded - values) <= tolerance)
     is_float32 = values == values.astype(np.float32)
-    if is_float32.any():  # Integers and eighths are exact in both widths, so they stay.
-        is_float32 &= 8 * values != np.rint(8 * values)
+    if is_float32.any():  # Integers are exact in both widths, so they stay.
+        is_float32 &= values != np.rint(values)
     positions = np.flatnonzero(is_near_decimal | is_float32)
     old = values[positions]
     if not len(old):
         return positions, old
-    new = np.where(is_float32[positions], _shortest_decimals(old), old)
-    # A tiny value may be a real measurement. It is a rounding error only if it has very few
-    # significant bits, as the difference of two nearly equal numbers does.
-    has_few_bits = np.frexp(old)[0] * 2**4 % 1 == 0
-    is_unpacked = is_near_decimal[positions] & ((rounded[positions] != 0) | has_few_bits)
-    new = np.where(is_unpacked, rounded[positions] + 0.0, new)  # Adding 0.0 turns -0.0 into 0.0.
+    short = round_significant(old, 6)
+    new = np.where(short.astype(np.float32) == old, short, old)
+    new = np.where(is_near_decimal[positions], rounded[positions] + 0.0, new)  # Without -0.0.
     return positions[new != old], new[new != old]
 
 

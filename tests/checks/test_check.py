@@ -141,7 +141,7 @@ def test_update_keeps_the_columns_that_a_table_lacks(by):
     expected = model.fit(data[is_old]).predict(data[~is_old]).quantile([0.1, 0.9])
     found = fit.update(bare[is_old]).predict(data[~is_old]).quantile([0.1, 0.9])
     np.testing.assert_allclose(found, expected)
-    with pytest.warns(bpp.DataWarning, match="3 rows: the table has no `ens_mean`.*`kind`"):
+    with pytest.warns(bpp.DataWarning, match="3 rows: The table has no `ens_mean`.*`kind`"):
         fit.update(bare)
 
 
@@ -213,7 +213,9 @@ def test_a_gross_error_given_to_predict_or_to_a_score():
     without = clean.assign(obs=clean.obs.mask(clean.index == 190))
     with (
         pytest.warns(bpp.DataWarning, match="9 rows: the 90 % interval is over 10 times as wide"),
-        pytest.warns(bpp.DataWarning, match=r"learned from, but .*index 190"),
+        pytest.warns(
+            bpp.DataWarning, match=r"learns from `obs`, which looks like a gross error .*index 190"
+        ),
     ):
         bpp.SlidingWindow("obs ~ ens_mean").fit(data[:150]).predict(data[150:])
     fit = bpp.SlidingWindow("obs ~ ens_mean", gross_errors="omit").fit(data[:150])
@@ -246,7 +248,7 @@ def test_a_scale_that_has_run_away_is_named(by, response):
     data = pd.DataFrame({"station": ["a", "b"] * 200, "x": x, "obs": y})
     fit = bpp.EMOS(f"{response} ~ 1 | x", by=by).fit(data)
     fit.predict(data[:4].assign(x=[0, 1, 2, 2]))
-    with pytest.warns(bpp.DataWarning, match="2 rows: the 90 % interval is over 10 times as wide"):
+    with pytest.warns(bpp.DataWarning, match="2 rows: The 90 % interval is over 10 times as wide"):
         fit.predict(data[:4].assign(x=[0, 1, 8, 9]))
 
 

@@ -285,7 +285,9 @@ def test_a_row_of_totals_without_a_label_is_a_gross_error():
 
 @pytest.mark.parametrize("layout", ["sorted", "unsorted", "categorical", "short records"])
 def test_selecting_the_sites_of_a_large_table_misses_no_gross_error(layout, monkeypatch):
-    monkeypatch.setattr(departures, "chunks", lambda rows: np.array_split(np.arange(rows), 3))
+    monkeypatch.setattr(
+        departures, "cache_sized_slices", lambda rows: np.array_split(np.arange(rows), 3)
+    )
     rng = np.random.default_rng(0)
     lengths = rng.integers(1, 24 if layout == "short records" else 200, 300)
     station = np.repeat(np.arange(len(lengths)), lengths)

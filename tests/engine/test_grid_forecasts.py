@@ -164,7 +164,7 @@ def test_coordinates_without_station_names_are_new_stations():
     fit = bpp.EMOS("obs ~ t2m_mean + random(station)").fit(
         table.assign(station="S" + table.station)
     )
-    with pytest.warns(bpp.DataWarning, match="each place is taken as one that is new"):
+    with pytest.warns(bpp.DataWarning, match="each place is forecast as a new station"):
         forecast = fit.predict(table[["lat", "lon", "t2m_mean"]])
     assert_array_equal(forecast.mean(), fit.predict(table).mean())
     assert_array_equal(forecast.to_xarray().lat, table.lat)

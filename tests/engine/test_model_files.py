@@ -32,12 +32,14 @@ def test_every_kind_has_a_saved_model_in_every_format():
         assert wanted <= {path.stem for path in SAVED.glob(f"v{version}*/*.bpp")}
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("v1*/*.bpp")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("v[12]*/*.bpp")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
 def test_a_migrated_model_is_whole(path, tmp_path):
     """It saves in the current format, and updates as a new fit would."""
-    old, rows = bpp.load(path), path.with_suffix(".csv")
+    old, rows = bpp.load(path, FUNCTIONS), path.with_suffix(".csv")
     old.save(tmp_path / "again.bpp")
-    again = bpp.load(tmp_path / "again.bpp")
+    again = bpp.load(tmp_path / "again.bpp", FUNCTIONS)
     assert again.summary() == old.summary()
     assert_array_equal(again.predict(rows).quantile(LEVELS), old.predict(rows).quantile(LEVELS))
     if old.model.learns_over_time:

@@ -79,9 +79,10 @@ def test_a_typing_error_fails_only_its_own_group():
 
 
 def test_a_model_of_format_2_gets_a_schema_from_its_ranges():
-    schema = bpp.load(SAVED / "v2" / "emos.bpp").schema
+    schema = bpp.load(SAVED / "v2" / "new_stations.bpp").schema
     assert (schema.response, schema.predictors) == ("obs", ("ens_mean", "ens_sd"))
     assert set(schema.ranges) == {"obs", "ens_mean", "ens_sd"}
+    assert schema.by == ("station",)
 
 
 def test_a_fit_without_checks_runs_code_in_few_files():

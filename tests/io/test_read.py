@@ -117,7 +117,7 @@ def test_errors_name_the_cause(content, message, read):
 
 
 def test_warnings_about_duplicates_notes_encodings_and_missing_value_codes(read):
-    with pytest.warns(bpp.DataWarning, match="1 row: exact duplicates"):
+    with pytest.warns(bpp.DataWarning, match="1 row: These are exact duplicates"):
         assert len(read(CLEAN + CLEAN.splitlines()[1])) == 3
     with pytest.warns(bpp.DataWarning, match="note.* line 5"):
         assert len(read(CLEAN + "Source: the weather service\n")) == 3

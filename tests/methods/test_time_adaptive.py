@@ -45,7 +45,9 @@ def test_no_look_ahead_into_the_training_table(model):
 
 
 def test_adaptive_warns_of_an_in_sample_base():
-    with pytest.warns(bpp.DataWarning, match="2 rows: issued before the last observation"):
+    with pytest.warns(
+        bpp.DataWarning, match="2 rows: These forecasts were issued before the last observation"
+    ):
         MODELS[3].fit(DATA[:700]).predict(DATA[700:])
 
 

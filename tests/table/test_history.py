@@ -8,7 +8,13 @@ from numpy.testing import assert_array_equal
 import bayespp as bpp
 from bayespp.table.history import History
 
-DATA = bpp.simulate.temperature(stations=2, days=80, lead_hours=[24, 48, 72])
+ONE_LEAD = bpp.simulate.temperature(stations=2, days=80).drop(columns="init_time")
+DATA = bpp.read(
+    [
+        ONE_LEAD.assign(lead_hours=lead, ens_mean=ONE_LEAD.ens_mean + lead / 100)
+        for lead in (24, 48, 72)
+    ]
+)
 KEY = ["station", "valid_time", "lead_hours"]
 
 
@@ -28,6 +34,7 @@ def test_values_that_cannot_be_shared_stay_with_their_rows():
     table = DATA.copy()
     table.loc[0, "obs"] += 1  # The other leads disagree.
     table.loc[[5, 6], "station"] = None
+    table.loc[20, "obs"] = np.nan
     table.loc[9, "valid_time"] = pd.NaT
     pd.testing.assert_frame_equal(History.from_table(table, "obs", ()).table, table)
 
@@ -36,10 +43,14 @@ def test_values_that_cannot_be_shared_stay_with_their_rows():
 def test_a_gap_is_not_filled_from_another_quantity_or_place(rename):
     table = pd.concat([DATA.assign(name="t2m"), DATA.assign(name="dew", obs=np.nan)])
     table = table.rename(columns=rename)
-    assert_array_equal(History.from_table(table, "obs", ["name"]).table.obs, table.obs)
+    assert_array_equal(
+        History.from_table(table, "obs", ["name"], fill_gaps=True).table.obs, table.obs
+    )
     one_place = DATA.rename(columns={"station": "site"})
     one_place = one_place.assign(obs=one_place.obs.where(one_place.site == "S01"))
-    assert_array_equal(History.from_table(one_place, "obs", ()).table.obs, one_place.obs)
+    assert_array_equal(
+        History.from_table(one_place, "obs", (), fill_gaps=True).table.obs, one_place.obs
+    )
 
 
 @pytest.mark.parametrize("by", [None, ["station"], ["station", "lead_hours"]])
@@ -53,6 +64,14 @@ def test_a_correction_in_one_row_reaches_every_lead(by, tmp_path):
     model.fit(DATA).save(tmp_path / "model.bpp")
     updated = bpp.load(tmp_path / "model.bpp").update(corrected.loc[row.index])
     pd.testing.assert_frame_equal(sorted_rows(updated.kept_rows), sorted_rows(corrected))
+
+
+def test_a_late_run_gets_the_observation_that_is_already_known():
+    is_late = DATA.lead_hours == 72
+    fit = bpp.SlidingWindow("obs ~ ens_mean").fit(DATA[~is_late])
+    updated = fit.update(DATA[is_late].drop(columns="obs"))
+    known = DATA.obs.where(DATA.valid_time.isin(DATA.valid_time[~is_late]))
+    assert_array_equal(sorted_rows(updated.kept_rows).obs, sorted_rows(DATA.assign(obs=known)).obs)
 
 
 def test_an_omitted_gross_error_does_not_return_from_another_lead():

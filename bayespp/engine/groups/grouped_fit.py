@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -166,13 +166,17 @@ class GroupedFit(Fit):
             raise DataError(f"The group {key} has no fit. {fit}")
         return fit._set_schema(self._schema)
 
-    def __getattr__(self, name: str) -> Any:
-        """Forward a public attribute to the only group, or explain that each group has its own."""
-        if not name.startswith("_") and any(_defines(fit, name) for fit in self._group_fits()):
-            if len(self.fits) == 1:
-                return getattr(self.fits[0], name)
-            raise AttributeError(f"Each group has its own `{name}`: use `fit.group(...).{name}`.")
-        raise AttributeError(name)
+    if not TYPE_CHECKING:  # Type checkers would otherwise accept every misspelt attribute.
+
+        def __getattr__(self, name: str) -> object:
+            """Forward a public attribute to the only group, or explain that each has its own."""
+            if not name.startswith("_") and any(_defines(fit, name) for fit in self._group_fits()):
+                if len(self.fits) == 1:
+                    return getattr(self.fits[0], name)
+                raise AttributeError(
+                    f"Each group has its own `{name}`: use `fit.group(...).{name}`."
+                )
+            raise AttributeError(name)
 
     @property
     def kept_rows(self) -> pd.DataFrame:
@@ -184,7 +188,7 @@ class GroupedFit(Fit):
         return join_histories(histories)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Distribution:
-        """Forecast each group's rows with its own fit, and put them back in the table's order."""
+        # Each group is forecast by its own fit, and the rows are put back in the table's order.
         matches, pieces = self._match_groups(table)
         predictions = self._predict_groups(matches, table, context)
         self._report_failures(matches, predictions)
@@ -295,7 +299,7 @@ class GroupedFit(Fit):
         return lines
 
     def concerns(self) -> list[BayesppWarning]:
-        """Merge the groups' warnings into one per code, which names the groups affected."""
+        # The groups' warnings are merged into one per code, which names the groups affected.
         groups_by_text: dict[tuple[type[BayesppWarning], str], dict[str, list[str]]] = {}
         for key, fit in zip(self.keys, self.fits, strict=True):
             if isinstance(fit, str):
