@@ -68,3 +68,16 @@ def test_ci_runs_the_readmes_test_command():
 def test_shipped_specs_load(path):
     model = bpp.from_spec(path)
     assert bpp.from_spec(model.to_spec()) == model
+
+
+def test_the_architecture_page_names_only_files_and_code_that_exist():
+    text = re.sub(r"```.*?```", "", (ROOT / "docs" / "architecture.md").read_text(), flags=re.S)
+    source = " ".join(path.read_text(encoding="utf-8") for path in ROOT.glob("bayespp/**/*.py"))
+    absent = []
+    for name in re.findall(r"`([\w./]+)`", text):
+        if "/" in name or name.endswith(".py"):
+            exists = (ROOT / name).exists() or (ROOT / "bayespp" / name).exists()
+        else:
+            exists = re.search(rf"\b{name.split('.')[-1]}\b", source) or name == "mypy"
+        absent += [] if exists else [name]
+    assert absent == []
