@@ -1,6 +1,7 @@
 """Calibrated probability forecasts from raw weather-model output.
 
-Names load on first use, so that `bayespp --help` need not wait for JAX.
+This module exports the public API. Apart from the errors and warnings, each name is imported when
+it is first used, so that a command such as `bayespp --help` does not have to wait for JAX to load.
 """
 
 import importlib
@@ -50,13 +51,17 @@ if TYPE_CHECKING:
     )
     from bayespp.scenarios import copula_coupling, schaake_shuffle
     from bayespp.table.columns import numbers
+    from bayespp.table.schema import Schema
     from bayespp.verify.overview import check
     from bayespp.verify.validation import compare
     from bayespp.version import __version__
 
-_MODULES = ("plots", "simulate", "testing", "verify")
-_HOMES = {
+_PUBLIC_SUBMODULES = ("plots", "simulate", "testing", "verify")
+# The module from which each name is imported. The other lazily imported names come from
+# `methods.catalogue`, whose import also registers the built-in models for `from_spec` and `load`.
+_MODULE_OF_NAME = {
     "Forecast": "forecast.forecast",
+    "Schema": "table.schema",
     "__version__": "version",
     "add_family": "families.registry",
     "check": "verify.overview",
@@ -73,20 +78,27 @@ __all__ = [
     "BoostedQuantiles", "Boosting", "Climatology", "Combination", "Context", "ConvergenceWarning",
     "DataError", "DataWarning", "DistributionalForest", "DistributionalTree", "Fit", "Forecast",
     "GroupWarning", "MOSForest", "MOSTree", "Model", "ModelFileError", "Network", "Program",
-    "QuantileForest", "RawEnsemble", "SlidingWindow", "SpecError", "__version__", "add_family",
-    "check", "compare", "copula_coupling", "from_spec", "keep_compiled", "load", "numbers", "plots",
-    "read", "schaake_shuffle", "simulate", "testing", "verify",
+    "QuantileForest", "RawEnsemble", "Schema", "SlidingWindow", "SpecError", "__version__",
+    "add_family", "check", "compare", "copula_coupling", "from_spec", "keep_compiled", "load",
+    "numbers", "plots", "read", "schaake_shuffle", "simulate", "testing", "verify",
 ]  # fmt: skip
 
 
 def __getattr__(name: str) -> object:
-    if name in _MODULES:
-        return importlib.import_module(f"bayespp.{name}")
-    if name in __all__:
-        home = _HOMES.get(name, "methods.catalogue")
-        return getattr(importlib.import_module(f"bayespp.{home}"), name)
-    raise AttributeError(f"module 'bayespp' has no attribute {name!r}")
+    """Import a public name when it is first used, as PEP 562 describes."""
+    if name not in __all__:
+        raise AttributeError(f"module 'bayespp' has no attribute {name!r}")
+    if name in _PUBLIC_SUBMODULES:
+        value = importlib.import_module(f"bayespp.{name}")
+    else:
+        module_name = _MODULE_OF_NAME.get(name, "methods.catalogue")
+        value = getattr(importlib.import_module(f"bayespp.{module_name}"), name)
+    # Python calls this function only for names that are not in the globals, so it now finds this
+    # one directly.
+    globals()[name] = value
+    return value
 
 
 def __dir__() -> list[str]:
+    """Return the public names, including those that have not been imported yet."""
     return list(__all__)

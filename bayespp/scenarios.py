@@ -18,7 +18,7 @@ from bayespp.errors import DataError, format_count
 from bayespp.forecast.ensemble import quantiles_in_rank_order
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
-from bayespp.table.arguments import floats_of, rows_first, whole_number
+from bayespp.table.arguments import as_floats, as_whole_number, orient_rows_first
 from bayespp.table.columns import numbers
 from bayespp.table.join import observation_key
 from bayespp.table.labels import group_rows
@@ -52,7 +52,7 @@ def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np
         array([[ 0.7, -0.7],
                [10.7,  9.3]])
     """
-    template = floats_of(rows_first(members), "members")
+    template = as_floats(orient_rows_first(members), "members")
     forecast._check_order(members, "members")
     if template.ndim != 2 or len(template) != len(forecast):
         raise DataError(
@@ -99,7 +99,7 @@ def schaake_shuffle(
         >>> bpp.schaake_shuffle(forecast, data, "obs", n=10).shape
         (3, 10)
     """
-    n = None if n is None else whole_number(n, "n")
+    n = None if n is None else as_whole_number(n, "n")
     # This reads the history and gives its station and time columns their standard names.
     history_table = prepare_to_match(history, forecast._key_columns)
     keys = forecast.keys

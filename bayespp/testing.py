@@ -1,4 +1,20 @@
-"""The checks that every built-in kind passes, for methods of your own."""
+"""Check that a forecasting method behaves as the rest of bayespp expects.
+
+`check_model` is meant for the tests of a method of your own. All built-in models pass its checks.
+Most checks fit or predict again after a change that should not matter, such as shuffling the rows,
+and compare three quantiles of the new forecast with those of the original one. `CHECKS` lists the
+names of the checks.
+
+The checks use these terms:
+
+- The *response* is the column of observations that a model forecasts.
+- A row of a table is one forecast. `init_time` is the time at which the weather model was started,
+  `valid_time` is the time that is forecast, and `lead_hours` is their difference.
+- A model *learns over time* if it keeps learning from new observations after it has been fitted,
+  and so supports `update`.
+- A *spec* is a dictionary that describes a model, and can be written as JSON or TOML.
+- CRPS stands for the continuous ranked probability score.
+"""
 
 import json
 import tempfile
@@ -19,6 +35,7 @@ from bayespp.errors import (
     DataError,
     SpecError,
     collect_warnings,
+    format_count,
     format_list,
     suggest_name,
 )
@@ -32,7 +49,10 @@ from bayespp.table.rows import standard_order, time_column
 
 __all__ = ["CHECKS", "check_model"]
 
-_LEVELS = (0.1, 0.5, 0.9)
+_LEVELS = (0.1, 0.5, 0.9)  # Forecasts are compared by their quantiles at these probabilities.
+# By default, quantiles may differ by this fraction of the standard deviation of the training
+# observations, which allows only for rounding errors.
+_DEFAULT_TOLERANCE = 1e-6
 
 
 def check_model(
@@ -44,20 +64,23 @@ def check_model(
     only: Collection[str] | None = None,
     skip: Collection[str] = (),
 ) -> list[str]:
-    """Try a method in the ways that bayespp relies on. It is fitted about twenty times.
+    """Check that a model behaves as bayespp expects. The model is fitted about twenty times.
 
-    An AssertionError lists each check that failed, and what went wrong.
+    If any check fails, an AssertionError is raised that lists each failed check and its cause.
 
     Args:
-        model: the model to try.
-        train: a small table. Give it two stations and times, or some checks cannot run.
-        test: later rows of the same stations, which the model can all forecast.
-        same_units: the columns in the response's units, for a check that units do not matter.
-        only: the names of the checks to run, from `CHECKS`; by default all.
-        skip: those to leave out.
+        model: the model to check.
+        train: a small training table. Some checks can run only if it has at least two stations,
+            and the initialization time and valid time of each row.
+        test: later rows for the same stations. The model must be able to forecast all of them.
+        same_units: the columns that have the same units as the response. The check `units` runs
+            only if they are given.
+        only: the names of the checks to run, from `CHECKS`. By default, all are run.
+        skip: the names of checks to leave out.
 
     Returns:
-        The names of the checks that passed. Those that the tables do not allow are not among them.
+        The names of the checks that passed. A check that does not apply to the model or the tables
+        is not listed.
 
     Example:
         >>> import bayespp as bpp
@@ -66,257 +89,453 @@ def check_model(
         >>> bpp.testing.check_model(bpp.Climatology("obs"), data[~late], data[late])[:3]
         ['spec', 'repeatable', 'distribution']
     """
-    for name in {*(only or ()), *skip} - set(CHECKS):
-        raise SpecError(f"There is no check `{name}`. {suggest_name(name, CHECKS)}")
+    for argument, names in ("only", only or ()), ("skip", skip):
+        for name in names:
+            if name not in CHECKS:
+                raise SpecError(
+                    f"There is no check `{name}`, which the argument `{argument}` of `check_model` "
+                    f"names. {suggest_name(name, CHECKS)}"
+                )
+    selected = [name for name in CHECKS if name not in skip and (only is None or name in only)]
     passed = []
     failures: dict[str, Exception] = {}
-    with collect_warnings():  # several checks give data that deserve a warning
-        trial = _Trial(
-            model,
-            prepare_for_models(train, model).unpivoted,
-            prepare_for_models(test, model).unpivoted,
-            same_units,
+    with collect_warnings():  # Several checks use unusual data on purpose, so warnings are dropped.
+        # The tables get standard column names and types, but otherwise keep their layout.
+        subject = _ModelUnderTest(
+            model=model,
+            train=prepare_for_models(train, model).unpivoted,
+            test=prepare_for_models(test, model).unpivoted,
+            same_units=same_units,
         )
-        trial.expected  # noqa: B018  (if the plain fit fails, its own error says more than a list)
-        for name, check in _CHECKS.items():
-            if name in skip or (only is not None and name not in only):
-                continue
+        # If the model cannot even fit and predict, that error is more useful than a list of checks.
+        subject.reference_quantiles  # noqa: B018
+        for name in selected:
             try:
-                check(trial)
-                passed.append(name)
-            except _CannotRun:
-                pass
+                _CHECK_FUNCTIONS[name](subject)
+            except _CheckNotApplicable:
+                continue
             except Exception as error:
                 failures[name] = error
+            else:
+                passed.append(name)
     if failures:
-        lines = [f"- {name}: {_describe(error)}" for name, error in failures.items()]
         heading = f"{type(model).__name__} fails the checks {format_list(failures, len(CHECKS))}."
-        raise AssertionError("\n".join([heading, *lines])) from next(iter(failures.values()))
+        lines = [f"- {name}: {_describe_failure(error)}" for name, error in failures.items()]
+        first_error = next(iter(failures.values()))
+        raise AssertionError("\n".join([heading, *lines])) from first_error
     return passed
 
 
-def _describe(error: Exception) -> str:
-    is_ours = isinstance(error, AssertionError | BayesppError)
-    return str(error) if is_ours else f"{type(error).__name__}: {error}"
+def _describe_failure(error: Exception) -> str:
+    """Return an error's message, with its type if it is not from an assertion or from bayespp."""
+    if isinstance(error, AssertionError | BayesppError):
+        return str(error)
+    return f"{type(error).__name__}: {error}"
 
 
-class _CannotRun(Exception):
-    """The tables lack what a check needs."""
+class _CheckNotApplicable(Exception):
+    """A signal that a check does not apply to the model, or that the tables lack what it needs."""
 
 
-def _needs(condition: object) -> None:
+def _skip_unless(condition: object) -> None:
+    """End the current check, as neither passed nor failed, if the condition is false."""
     if not condition:
-        raise _CannotRun
+        raise _CheckNotApplicable
 
 
-def _require(condition: object, problem: str) -> None:
+def _assert(condition: object, message: str) -> None:
+    """Fail the current check if the condition is false. Unlike `assert`, this works with -O."""
     if not condition:
-        raise AssertionError(problem)
+        raise AssertionError(message)
 
 
 def _quantiles(forecast: Forecast) -> np.ndarray:
+    """Return the quantiles by which forecasts are compared, with shape (rows, levels)."""
     return forecast.quantile(_LEVELS)
 
 
-def _sorted_quantiles(forecast: Forecast) -> np.ndarray:
+def _quantiles_in_standard_order(forecast: Forecast) -> np.ndarray:
+    """Return the quantiles with their rows sorted by station and time."""
     return _quantiles(forecast)[standard_order(forecast.keys)]
 
 
+def _rows_by_station(table: pd.DataFrame) -> dict[tuple[str, ...], np.ndarray]:
+    """Return the row positions of each station. Skip the check if there are fewer than two."""
+    _skip_unless("station" in table and table["station"].nunique() > 1)
+    return group_rows(table, ["station"])
+
+
 @dataclass(frozen=True)
-class _Trial:
+class _ModelUnderTest:
+    """A model and its tables, with the reference fit and forecast that all checks share.
+
+    The attributes are the arguments of `check_model` with the same names.
+    """
+
     model: Model
     train: pd.DataFrame
     test: pd.DataFrame
     same_units: Sequence[str]
 
     @cached_property
-    def fit(self) -> Fit:
+    def reference_fit(self) -> Fit:
+        """The model fitted to a copy of the training table."""
         return self.model.fit(self.train.copy())
 
     @cached_property
-    def forecast(self) -> Forecast:
-        return self.fit.predict(self.test.copy())
+    def reference_forecast(self) -> Forecast:
+        """The reference fit's forecast for a copy of the test table."""
+        return self.reference_fit.predict(self.test.copy())
 
     @cached_property
-    def expected(self) -> np.ndarray:
-        return _quantiles(self.forecast)
+    def reference_quantiles(self) -> np.ndarray:
+        """The quantiles of the reference forecast, with shape (rows, levels)."""
+        return _quantiles(self.reference_forecast)
 
     @property
     def response(self) -> str:
+        """The name of the response, as the training table spells it."""
         return str(get_column(self.train, self.model.response_column).name)
 
     @property
-    def keeps_rows(self) -> bool:
-        """Members that come as rows become one row a case."""
-        return not self.model._requirements.issues_forecasts and len(self.forecast) == len(
-            self.test
-        )
+    def has_one_forecast_per_row(self) -> bool:
+        """Whether the rows of the forecast correspond to those of the test table.
+
+        They do not if the model combines several rows into one forecast, as `Blend` does, or if the
+        table has a separate row for each member of a weather ensemble.
+        """
+        combines_rows = self.model._requirements.issues_forecasts
+        return not combines_rows and len(self.reference_forecast) == len(self.test)
 
     @property
     def has_times(self) -> bool:
+        """Whether both tables have `init_time`, `valid_time` and `lead_hours`."""
         return all(name in self.train and name in self.test for name in TIME_ROLES)
 
-    def stations(self, table: pd.DataFrame) -> dict[tuple[str, ...], np.ndarray]:
-        _needs("station" in table and table["station"].nunique() > 1)
-        return group_rows(table, ["station"])
-
-    def agree(
-        self, found: np.ndarray, expected: np.ndarray, when: str, tolerance: float = 1e-6
+    def assert_same_quantiles(
+        self,
+        actual: np.ndarray,
+        expected: np.ndarray,
+        *,
+        when: str,
+        advice: str,
+        tolerance: float = _DEFAULT_TOLERANCE,
     ) -> None:
-        """`tolerance` is a share of the spread of the observations."""
-        _require(found.shape == expected.shape, f"The forecast has other rows {when}.")
-        same_gaps = np.array_equal(np.isnan(found), np.isnan(expected))
-        _require(same_gaps, f"Other rows have no forecast {when}.")
-        gap = np.nanmax(np.abs(found - expected), initial=0)
+        """Fail unless two arrays of quantiles have the same shape, missing entries and values.
+
+        Args:
+            actual: the quantiles after some change, of shape (rows, levels).
+            expected: the quantiles that they should equal.
+            when: a clause that describes the change, to follow the word "when" in the message.
+            advice: a sentence that tells the author of the model what to correct.
+            tolerance: the largest difference allowed, as a fraction of the standard deviation of
+                the training observations.
+        """
+        _assert(
+            actual.shape == expected.shape,
+            f"The forecast has {format_count(len(actual), 'row')} instead of {len(expected):,} "
+            f"when {when}. {advice}",
+        )
+        _assert(
+            np.array_equal(np.isnan(actual), np.isnan(expected)),
+            f"The forecast is missing in different rows when {when}. {advice}",
+        )
+        difference = np.nanmax(np.abs(actual - expected), initial=0)
         allowed = tolerance * self.train[self.response].std()
-        _require(gap <= allowed, f"A quantile changes by {gap:.3g} {when}.")
+        _assert(
+            difference <= allowed,
+            f"A quantile of the forecast changes by {difference:.3g} when {when}. The tolerance is "
+            f"{allowed:.3g}. {advice}",
+        )
 
-    def same_from(self, fit: Fit, when: str, tolerance: float = 1e-6) -> None:
-        self.agree(_quantiles(fit.predict(self.test)), self.expected, when, tolerance)
+    def assert_matches_reference(
+        self, fit: Fit, *, when: str, advice: str, tolerance: float = _DEFAULT_TOLERANCE
+    ) -> None:
+        """Fail unless another fit gives the reference quantiles for the test table.
+
+        The keyword arguments are those of `assert_same_quantiles`.
+        """
+        actual = _quantiles(fit.predict(self.test))
+        self.assert_same_quantiles(
+            actual, self.reference_quantiles, when=when, advice=advice, tolerance=tolerance
+        )
 
 
-def _spec(trial: _Trial) -> None:
-    again = from_spec(json.loads(json.dumps(trial.model.to_spec())), user_functions(trial.model))
-    _require(
-        again.to_spec() == trial.model.to_spec(),
-        "The model differs after `to_spec` and `from_spec`.",
+def _check_spec(subject: _ModelUnderTest) -> None:
+    """Check that the model is unchanged after its spec is written as JSON and read back."""
+    spec = subject.model.to_spec()
+    rebuilt = from_spec(json.loads(json.dumps(spec)), user_functions(subject.model))
+    _assert(
+        rebuilt.to_spec() == spec,
+        "The model changes when it is converted with `to_spec`, written as JSON and rebuilt with "
+        "`from_spec`. Its fields should hold only values that JSON preserves, and `__post_init__` "
+        "should leave a value unchanged if it has processed it before.",
     )
 
 
-def _repeatable(trial: _Trial) -> None:
-    train = trial.train.copy()
-    test = trial.test.copy()
-    found = _quantiles(trial.model.fit(train).predict(test))
-    _require(train.equals(trial.train) and test.equals(trial.test), "The tables were changed.")
-    trial.agree(found, trial.expected, "in a second fit. Draw random numbers from `seed`", 0)
+def _check_repeatable(subject: _ModelUnderTest) -> None:
+    """Check that a second fit gives exactly the same forecast, and does not modify the tables."""
+    train = subject.train.copy()
+    test = subject.test.copy()
+    actual = _quantiles(subject.model.fit(train).predict(test))
+    _assert(
+        train.equals(subject.train) and test.equals(subject.test),
+        "Fitting or predicting modified the table that was passed in. Copy a table or its arrays "
+        "before changing them in `fit_table` or `distribution`.",
+    )
+    subject.assert_same_quantiles(
+        actual,
+        subject.reference_quantiles,
+        when="the model is fitted to the same table a second time",
+        advice="Draw all random numbers from a generator that is seeded with the model's `seed`.",
+        tolerance=0,
+    )
 
 
-def _distribution(trial: _Trial) -> None:
-    _require(np.isfinite(trial.expected).all(), "Some test rows have no forecast.")
-    _require((np.diff(trial.expected) >= 0).all(), "Quantiles cross.")
-    median = trial.forecast.quantile(0.5)
-    _require((trial.forecast.cdf(median) >= 0.5 - 1e-6).all(), "The CDF does not suit the median.")
-    _require(np.isfinite(trial.forecast.crps(median)).all(), "The CRPS is not finite.")
+def _check_distribution(subject: _ModelUnderTest) -> None:
+    """Check that every test row gets a valid distribution with a finite CRPS."""
+    forecast = subject.reference_forecast
+    quantiles = subject.reference_quantiles
+    _assert(
+        np.isfinite(quantiles).all(),
+        "The forecast is missing or infinite for some test rows. Look for NaN or infinite values "
+        "in the result of `distribution`, and remove any rows that the model is not meant to "
+        "forecast from `test`.",
+    )
+    _assert(
+        (np.diff(quantiles) >= 0).all(),
+        f"The forecast's quantiles at the levels {_LEVELS} decrease in some rows. A quantile "
+        "function must never decrease.",
+    )
+    median = forecast.quantile(0.5)
+    _assert(
+        (forecast.cdf(median) >= 0.5 - 1e-6).all(),
+        "The forecast's CDF is below 0.5 at its own median in some rows. The quantile function "
+        "must be the inverse of the CDF.",
+    )
+    _assert(
+        np.isfinite(forecast.crps(median)).all(),
+        "The CRPS is not finite in some rows, even for an observation that equals the forecast's "
+        "median. Check that the distribution has valid parameters and a finite mean.",
+    )
 
 
-def _save_and_load(trial: _Trial) -> None:
+def _check_save_and_load(subject: _ModelUnderTest) -> None:
+    """Check that a fit has exactly the same forecast and summary after it is saved and loaded."""
     with tempfile.TemporaryDirectory() as folder:
-        trial.fit.save(path := Path(folder) / "model.bpp")
-        loaded = load(path, user_functions(trial.model))
-    trial.same_from(loaded, "after saving and loading. Does `state` hold everything?", 0)
-    _require(loaded.summary() == trial.fit.summary(), "The summary differs after loading.")
-
-
-def _row_order(trial: _Trial) -> None:
-    rng = np.random.default_rng(0)
-    order = rng.permutation(len(trial.test))
-    shuffled = trial.fit.predict(trial.test.take(order).set_axis([7] * len(order)))
-    when = "when the test rows are shuffled and share one index label"
-    if trial.keeps_rows:
-        trial.agree(_quantiles(shuffled), trial.expected[order], when)
-    else:
-        trial.agree(_sorted_quantiles(shuffled), _sorted_quantiles(trial.forecast), when)
-    if time_column(trial.train):
-        train = trial.train.take(rng.permutation(len(trial.train)))
-        trial.same_from(trial.model.fit(train), "when the training rows are shuffled")
-
-
-def _row_subsets(trial: _Trial) -> None:
-    _needs(trial.keeps_rows)
-    time = time_column(trial.test)
-    rank = trial.test[time].rank(method="min").to_numpy() if time else np.arange(len(trial.test))
-    for share, words in (0.5, "the later test rows"), (0, "all but the earliest test rows"):
-        early = rank <= np.quantile(rank, share)
-        found = _quantiles(trial.fit.predict(trial.test[early]))
-        trial.agree(found, trial.expected[early], f"without {words}")
-    _require(not len(trial.fit.predict(trial.test[:0])), "An empty table gives rows.")
-
-
-def _no_peeking(trial: _Trial) -> None:
-    """Only a model that learns over time may use observations, and only earlier ones."""
-    _needs(trial.keeps_rows and trial.response in trial.test)
-    compared = np.ones(len(trial.test), dtype=bool)
-    if trial.model.learns_over_time:
-        _needs(trial.has_times)
-        compared = (trial.test["init_time"] < trial.test["valid_time"].min()).to_numpy()
-    found = _quantiles(trial.fit.predict(trial.test.drop(columns=trial.response)))
-    trial.agree(found[compared], trial.expected[compared], "without the test rows' observations")
-
-
-def _missing_response(trial: _Trial) -> None:
-    gaps = np.isin(np.arange(len(trial.train)), [0, len(trial.train) // 2])
-    fit = trial.model.fit(
-        trial.train.assign(**{trial.response: trial.train[trial.response].mask(gaps)})
+        path = Path(folder) / "model.bpp"
+        subject.reference_fit.save(path)
+        loaded = load(path, user_functions(subject.model))
+    subject.assert_matches_reference(
+        loaded,
+        when="the fit is saved and loaded",
+        advice="Make sure that `state` returns all that the fit needs, and that `restore` uses it.",
+        tolerance=0,
     )
-    forecast = fit.predict(trial.test.assign(**{trial.response: np.nan}))
-    _require(not forecast.missing.any(), "Missing observations leave test rows without a forecast.")
+    _assert(
+        loaded.summary() == subject.reference_fit.summary(),
+        "The fit's summary changes when it is saved and loaded. Make sure that `state` returns all "
+        "that `details` and `concerns` need, and that `restore` uses it.",
+    )
 
 
-def _constant_response(trial: _Trial) -> None:
-    """A finite forecast is right, and so is a clear refusal."""
-    value = trial.train[trial.response].median()
+def _check_row_order(subject: _ModelUnderTest) -> None:
+    """Check that the forecast depends neither on the order of the rows nor on their index."""
+    rng = np.random.default_rng(0)
+    order = rng.permutation(len(subject.test))
+    # All rows get the same arbitrary index label, which exposes code that aligns rows by label.
+    shuffled_test = subject.test.take(order).set_axis([7] * len(order))
+    forecast = subject.reference_fit.predict(shuffled_test)
+    if subject.has_one_forecast_per_row:
+        actual = _quantiles(forecast)
+        expected = subject.reference_quantiles[order]
+    else:
+        actual = _quantiles_in_standard_order(forecast)
+        expected = _quantiles_in_standard_order(subject.reference_forecast)
+    subject.assert_same_quantiles(
+        actual,
+        expected,
+        when="the test rows are shuffled and all get the same index label",
+        advice="A row's forecast must not depend on its position or its label in the table.",
+    )
+    # In a table without times, the order of the rows stands for time, so it may matter.
+    if time_column(subject.train):
+        shuffled_train = subject.train.take(rng.permutation(len(subject.train)))
+        subject.assert_matches_reference(
+            subject.model.fit(shuffled_train),
+            when="the training rows are shuffled",
+            advice="A fit must not depend on the order in which the rows were given.",
+        )
+
+
+def _check_row_subsets(subject: _ModelUnderTest) -> None:
+    """Check that later test rows do not affect earlier ones, and that an empty table works."""
+    _skip_unless(subject.has_one_forecast_per_row)
+    test = subject.test
+    time = time_column(test)
+    time_rank = test[time].rank(method="min").to_numpy() if time else np.arange(len(test))
+    subsets = {
+        "the later half of the test rows is left out": time_rank <= np.quantile(time_rank, 0.5),
+        "only the earliest test rows are predicted": time_rank <= time_rank.min(),
+    }
+    for when, is_kept in subsets.items():
+        subject.assert_same_quantiles(
+            _quantiles(subject.reference_fit.predict(test[is_kept])),
+            subject.reference_quantiles[is_kept],
+            when=when,
+            advice="A row's forecast must not depend on later rows. Compute statistics such as "
+            "means in `fit_table`, and not from the table that is being predicted.",
+        )
+    _assert(
+        len(subject.reference_fit.predict(test[:0])) == 0,
+        "The forecast for an empty table has rows. `distribution` must return one row for each row "
+        "of its table.",
+    )
+
+
+def _check_no_peeking(subject: _ModelUnderTest) -> None:
+    """Check that the forecast does not use observations that were unknown when it was made.
+
+    A model that learns over time may use earlier observations in the test table. For such a model,
+    only the forecasts that were initialized before the first of these observations are compared.
+    """
+    test = subject.test
+    _skip_unless(subject.has_one_forecast_per_row and subject.response in test)
+    is_compared = np.ones(len(test), dtype=bool)
+    if subject.model.learns_over_time:
+        _skip_unless(subject.has_times)
+        is_compared = (test["init_time"] < test["valid_time"].min()).to_numpy()
+    actual = _quantiles(subject.reference_fit.predict(test.drop(columns=subject.response)))
+    subject.assert_same_quantiles(
+        actual[is_compared],
+        subject.reference_quantiles[is_compared],
+        when=f"the observations `{subject.response}` are removed from the test table",
+        advice="Only a model with `learns_over_time` may use these observations, and only those "
+        "that were already known at a row's `init_time`.",
+    )
+
+
+def _check_missing_response(subject: _ModelUnderTest) -> None:
+    """Check that missing observations in either table leave no test row without a forecast."""
+    train, response = subject.train, subject.response
+    is_removed = np.isin(np.arange(len(train)), [0, len(train) // 2])
+    fit = subject.model.fit(train.assign(**{response: train[response].mask(is_removed)}))
+    forecast = fit.predict(subject.test.assign(**{response: np.nan}))
+    _assert(
+        not forecast.missing.any(),
+        f"Some test rows get no forecast when `{response}` is missing in two training rows and in "
+        "all test rows. Leave out the rows without an observation in `fit_table`, and do not "
+        "require observations in `distribution`.",
+    )
+
+
+def _check_constant_response(subject: _ModelUnderTest) -> None:
+    """Check that a constant response gives either a finite CRPS or a DataError."""
+    response = subject.response
+    value = subject.train[response].median()
     try:
-        fit = trial.model.fit(trial.train.assign(**{trial.response: value}))
-        forecast = fit.predict(trial.test.assign(**{trial.response: value}))
+        fit = subject.model.fit(subject.train.assign(**{response: value}))
+        forecast = fit.predict(subject.test.assign(**{response: value}))
     except DataError:
         return
-    _require(np.isfinite(forecast.crps(value)).all(), "A constant response gives no finite CRPS.")
+    _assert(
+        np.isfinite(forecast.crps(value)).all(),
+        f"The CRPS is not finite when `{response}` is {value:g} in every row. Return a valid "
+        "forecast for a constant response, or raise a `DataError` that explains the problem.",
+    )
 
 
-def _units(trial: _Trial) -> None:
-    _needs(trial.same_units)
-    factor = 1024.0  # a power of 2 changes no digit
-    names = {trial.response, *trial.same_units}
+def _check_units(subject: _ModelUnderTest) -> None:
+    """Check that rescaling the response and the `same_units` columns rescales the forecast."""
+    _skip_unless(subject.same_units)
+    factor = 1024.0  # Multiplying by a power of 2 causes no rounding errors.
+    names = {subject.response, *subject.same_units}
 
-    def converted(table: pd.DataFrame) -> pd.DataFrame:
+    def rescale(table: pd.DataFrame) -> pd.DataFrame:
         return table.assign(**{name: table[name] * factor for name in names if name in table})
 
-    found = _quantiles(trial.model.fit(converted(trial.train)).predict(converted(trial.test)))
-    trial.agree(found / factor, trial.expected, "in other units", tolerance=0.02)
+    fit = subject.model.fit(rescale(subject.train))
+    subject.assert_same_quantiles(
+        _quantiles(fit.predict(rescale(subject.test))) / factor,
+        subject.reference_quantiles,
+        when=f"`{subject.response}` and the columns in `same_units` are multiplied by {factor:g}, "
+        "and the forecast is converted back",
+        advice="Express constants and thresholds relative to the scale of the data, and list all "
+        "columns that have the units of the response in `same_units`.",
+        tolerance=0.02,
+    )
 
 
-def _groups(trial: _Trial) -> None:
-    model = trial.model
-    by_station = replace(model, by=tuple(dict.fromkeys(["station", *(model.by or ())])))
-    training = trial.stations(trial.train)
-    forecast = by_station.fit(trial.train).predict(trial.test)
-    own_rows = group_rows(forecast.keys, ["station"])
-    for station, rows in trial.stations(trial.test).items():
-        alone = model.fit(trial.train.take(training[station])).predict(trial.test.take(rows))
-        found = _quantiles(forecast[own_rows[station]])
-        trial.agree(found, _quantiles(alone), "between `by` and a fit for each station")
+def _check_groups(subject: _ModelUnderTest) -> None:
+    """Check that adding `station` to `by` is the same as fitting each station separately."""
+    model = subject.model
+    grouped_model = replace(model, by=tuple(dict.fromkeys(["station", *(model.by or ())])))
+    training_rows = _rows_by_station(subject.train)
+    grouped_forecast = grouped_model.fit(subject.train).predict(subject.test)
+    forecast_rows = group_rows(grouped_forecast.keys, ["station"])
+    for station, test_rows in _rows_by_station(subject.test).items():
+        separate_fit = model.fit(subject.train.take(training_rows[station]))
+        separate_forecast = separate_fit.predict(subject.test.take(test_rows))
+        subject.assert_same_quantiles(
+            _quantiles(grouped_forecast[forecast_rows[station]]),
+            _quantiles(separate_forecast),
+            when='the model is fitted with `by="station"` instead of to each station separately',
+            advice="The fit of one group must depend only on that group's rows. It must not depend "
+            "on `by`, or on any state that is shared between fits.",
+        )
 
 
-def _update(trial: _Trial) -> None:
-    _needs(trial.model.learns_over_time and trial.has_times)
-    early = trial.train["init_time"] <= trial.train["init_time"].quantile(0.8)
-    fit = trial.model.fit(trial.train[early])
-    model = cast(Model, fit._refit_model)
-    fresh = trial if model is fit.model else replace(trial, model=model)
-    fresh.same_from(fit.update(trial.train[~early]), "between `update` and a fresh fit")
+def _check_update(subject: _ModelUnderTest) -> None:
+    """Check that updating a fit with the last fifth of the rows equals fitting to all rows."""
+    _skip_unless(subject.model.learns_over_time and subject.has_times)
+    train = subject.train
+    is_early = train["init_time"] <= train["init_time"].quantile(0.8)
+    early_fit = subject.model.fit(train[is_early])
+    # An update may refit a different model. That of `Auto`, for example, refits the model that its
+    # search chose. The reference is then a fit of that model to all rows.
+    refitted_model = cast(Model, early_fit._refit_model)
+    if refitted_model is not early_fit.model:
+        subject = replace(subject, model=refitted_model)
+    subject.assert_matches_reference(
+        early_fit.update(train[~is_early]),
+        when="the latest training rows are added with `update` instead of being fitted with the "
+        "others",
+        advice="An updated fit must equal a new fit to all the rows.",
+    )
 
 
-def _wrappers(trial: _Trial) -> None:
-    model = trial.model
-    trial.same_from(Combination([model], how="mixture").fit(trial.train), "in a Combination", 1e-4)
-    if trial.has_times and trial.keeps_rows:
-        forecast = Adaptive(model).fit(trial.train).predict(trial.test)
-        _require(np.isfinite(_quantiles(forecast)).all(), "Under Adaptive, rows have no forecast.")
+def _check_wrappers(subject: _ModelUnderTest) -> None:
+    """Check that the model works inside `Combination` and `Adaptive`, which hold other models."""
+    model = subject.model
+    subject.assert_matches_reference(
+        Combination([model], how="mixture").fit(subject.train),
+        when="the model is the only component of a `Combination`",
+        advice="A model must give the same forecast inside another model as it does alone.",
+        tolerance=1e-4,
+    )
+    if subject.has_times and subject.has_one_forecast_per_row:
+        forecast = Adaptive(model).fit(subject.train).predict(subject.test)
+        _assert(
+            np.isfinite(_quantiles(forecast)).all(),
+            "The forecast is missing or infinite for some test rows when the model is wrapped in "
+            "`Adaptive`. That model learns from forecasts of the training table, so check the "
+            "result of `distribution` when `context.hindcast` is true.",
+        )
 
 
-_CHECKS: dict[str, Callable[[_Trial], None]] = {
-    "spec": _spec,
-    "repeatable": _repeatable,
-    "distribution": _distribution,
-    "save_and_load": _save_and_load,
-    "row_order": _row_order,
-    "row_subsets": _row_subsets,
-    "no_peeking": _no_peeking,
-    "missing_response": _missing_response,
-    "constant_response": _constant_response,
-    "units": _units,
-    "groups": _groups,
-    "update": _update,
-    "wrappers": _wrappers,
+_CHECK_FUNCTIONS: dict[str, Callable[[_ModelUnderTest], None]] = {
+    "spec": _check_spec,
+    "repeatable": _check_repeatable,
+    "distribution": _check_distribution,
+    "save_and_load": _check_save_and_load,
+    "row_order": _check_row_order,
+    "row_subsets": _check_row_subsets,
+    "no_peeking": _check_no_peeking,
+    "missing_response": _check_missing_response,
+    "constant_response": _check_constant_response,
+    "units": _check_units,
+    "groups": _check_groups,
+    "update": _check_update,
+    "wrappers": _check_wrappers,
 }
-CHECKS = tuple(_CHECKS)
+CHECKS = tuple(_CHECK_FUNCTIONS)

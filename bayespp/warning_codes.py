@@ -24,6 +24,7 @@ CHECK_CODES = {
         "The forecasts of one weather model follow the observations far less well than those of "
         "another."
     ),
+    "conflicting_observations": "One station and valid time have different observations.",
     "fan_chart_several_stations": (
         "The forecast that was passed to `fan_chart` has rows of several stations."
     ),
@@ -38,6 +39,10 @@ CHECK_CODES = {
     "implausible_spread": (
         "A forecast interval is many times as wide as the range of the training observations."
     ),
+    "labels_out_of_order": (
+        "The row labels of an argument are in a different order from those of the rows that it is "
+        "paired with by position."
+    ),
     "leak": "A predictor seems to have been computed from the observation.",
     "look_ahead": (
         "A forecast was issued before the last observation that trained a part of a model that "
@@ -46,13 +51,21 @@ CHECK_CODES = {
     "lost_leading_zeros": (
         "Identifiers fail to match only because one of them has lost its leading zeros."
     ),
+    "member_power_mismatch": (
+        "The members of a `RawEnsemble` are raised to `member_power`, but the response does not "
+        "seem to be."
+    ),
     "moved_station": "The position or elevation of a station changes within the table.",
+    "observation_unit_mismatch": "Observations and their forecasts seem to be in different units.",
     "outside_training_range": "A predictor has a value that lies far outside its training range.",
     "possibly_wrong_encoding": (
         "A file that is not UTF-8 was read as Windows-1252, and some of its text looks garbled."
     ),
     "suspect_member": "One of the `members` is far from the others, or unrelated to them.",
     "time_zone_in_header": "The name or unit of a time column mentions a time zone other than UTC.",
+    "undeclared_bound": (
+        "Many observations equal their minimum or maximum, but the model has no bound on that side."
+    ),
     "undeclared_missing_code": "A column has a value such as -9999, which often means missing.",
     "unequal_step_lengths": (
         "The steps of a deaccumulated variable differ in length, so its amounts cover different "
@@ -65,6 +78,10 @@ CHECK_CODES = {
 }
 
 NOTICE_CODES = {
+    "absent_excluded_column": (
+        "A name that is to be excluded from the predictors is not a column of the table."
+    ),
+    "absent_members": "Some of the `members` are not in the table, so only the others are used.",
     "absent_predictor": "The rows that were given to `update` lack a predictor.",
     "absent_role": "An entry of `roles` names no column of the table.",
     "accumulation_decreases": (
@@ -79,6 +96,9 @@ NOTICE_CODES = {
         "A variable called `time` was read as the initialization time, although the Dataset has "
         "only one lead time and it could be the valid time."
     ),
+    "boosting_iteration_limit": (
+        "`Boosting` reached its limit of `iterations` while the held-out loss was still falling."
+    ),
     "byte_default_fill_value": (
         "A byte variable has values equal to NetCDF's default fill value, which were read as "
         "missing."
@@ -87,10 +107,28 @@ NOTICE_CODES = {
         "The folder for compiled code belongs to another user or is accessible to other users, so "
         "compiled code is not kept between runs."
     ),
+    "candidate_failed": (
+        "One of Auto's candidate models could not be fitted, so Auto continued without it."
+    ),
+    "collinear_terms": (
+        "Terms of a formula are constant or collinear with earlier terms, so their coefficients "
+        "were set to 0."
+    ),
     "column_absent_from_some_files": (
         "Some of the files lack a column, so its values are missing in their rows."
     ),
+    "combination_incomplete": (
+        "Some models of a Combination with `skip_missing` have no forecast for a row, so the "
+        "remaining models forecast it."
+    ),
+    "conflicting_rows": (
+        "`check` found rows with the same station, times, model and member, but different values."
+    ),
+    "divergent_transitions": (
+        "The No-U-Turn Sampler had divergent transitions, which may bias the posterior."
+    ),
     "duplicate_rows": "Rows that repeat other rows exactly were dropped.",
+    "empty_table": "The table that was given to `check` has no rows.",
     "fan_chart_no_matching_rows": (
         "The `data` of `fan_chart` has no row for the forecast's station and times."
     ),
@@ -103,13 +141,23 @@ NOTICE_CODES = {
     "fan_chart_without_data": (
         "`fan_chart` was given `raw` but no `data`, so it drew no raw forecasts."
     ),
+    "few_rows_per_coefficient": (
+        "An EMOS fit has fewer than three rows per coefficient, so its forecasts may be "
+        "overconfident."
+    ),
     "first_step_unknown": (
         "The total at the first lead time of a run covers more than one step, so its amount per "
         "step is missing."
     ),
+    "fit_not_converged": (
+        "The optimizer of an EMOS fit, or variational inference, stopped before it had converged."
+    ),
     "folder_not_partitioned": (
         "A folder is not partitioned consistently by any column of `by`, so all of it is read at "
         "once."
+    ),
+    "forecasts_without_observation": (
+        "Some forecast rows match no row of the observations that were joined to them."
     ),
     "grib_without_coordinates": (
         "GRIB variables were left out because they are spectral fields or lie on an unstructured "
@@ -118,15 +166,43 @@ NOTICE_CODES = {
     "gross_error_omitted": (
         'Observations were left out of training because the model has `gross_errors="omit"`.'
     ),
-    "group_failed": "Some groups of a model with `by` could not be fitted or predicted.",
+    "group_failed": (
+        "Some groups of a model with `by` could not be fitted or predicted. This cannot be turned "
+        "off."
+    ),
     "group_without_fit": "Some rows have no forecast, because their group has no fit.",
+    "implausible_predictor_omitted": (
+        "Auto treated extreme outliers or missing-value codes in a predictor as missing."
+    ),
+    "importance_on_training_rows": (
+        "Permutation importance was measured on rows whose observations were used in training."
+    ),
     "inconvertible_response_unit": (
         "The response's unit cannot be converted to the model's `units`, so its values were only "
         "relabelled."
     ),
+    "invalid_numbers": "`check` found text or infinite values in a numeric column.",
+    "invalid_times": (
+        "`check` found a missing time, a negative lead time, or time columns that disagree."
+    ),
+    "leak_excluded": (
+        "Auto left out a predictor that seems to have been computed from the observation."
+    ),
+    "low_effective_sample_size": (
+        "The effective sample size of a parameter's posterior draws is below 400."
+    ),
     "missing_forecast": (
         "Some rows have no forecast, for the reason that the message gives, so their results are "
         "NaN."
+    ),
+    "missing_station": "`check` found rows in which `station` is missing.",
+    "mtry_too_large": (
+        "A forest's `mtry` is larger than the number of predictors that are not constant, so all "
+        "of them are used."
+    ),
+    "negative_response_clipped": (
+        "Auto replaced negative observations by 0, because the many zeros of the response suggest "
+        "that lower bound."
     ),
     "netcdf_rows_without_station": (
         "Rows of a Dataset that have values but no station identifier were left out."
@@ -135,6 +211,13 @@ NOTICE_CODES = {
     "no_accumulated_variable": (
         'The option `accumulated="steps"` had no effect, because no variable of the grid is a '
         "running total."
+    ),
+    "no_run_available": (
+        "No run was available at an issue time, so a `Blend` gave no rows for that time."
+    ),
+    "optimistic_out_of_bag": (
+        "A forest from an older model file sampled correlated rows individually, so its out-of- "
+        "bag scores are too optimistic."
     ),
     "outside_valid_range": (
         "A NetCDF variable has values outside its declared valid range, which were read as missing."
@@ -147,7 +230,22 @@ NOTICE_CODES = {
         "The table to predict has coordinates but no `station`, so each place was forecast as a "
         "new station."
     ),
+    "poor_variational_approximation": (
+        "The variational approximation of a posterior has a Pareto k above 0.7, so it may "
+        "understate the uncertainty."
+    ),
+    "rows_without_time_excluded": (
+        "Rows without a time were left out of both training and testing in a comparison."
+    ),
+    "sampled_rows_without_time": (
+        "Some rows have no time, so a random sample cannot keep them with the other rows of their "
+        "observation."
+    ),
     "sampler_not_converged": "A sampler did not converge, so its draws cannot be trusted.",
+    "several_observed_columns": (
+        "Several columns of the observations were joined to the forecasts, because `observed` was "
+        "not given."
+    ),
     "shrink_skips_categorical": (
         "A `shrink` term matches categorical columns, which it leaves out because it takes only "
         "numbers."
@@ -169,18 +267,53 @@ NOTICE_CODES = {
         "A Dataset has two different reforecasts of the same run, and the one with the earlier "
         "`time` was dropped."
     ),
+    "too_few_verified_forecasts": (
+        "A `Blend` had too few verified forecasts to learn its weights and spread, so it averaged "
+        "the quantiles with equal weights."
+    ),
+    "undefined_score": (
+        "One of the user's `scores` is NaN in some rows, which were left out of that score for "
+        "every method."
+    ),
+    "unexpected_missing_predictor": (
+        "A numeric predictor is missing in rows to forecast, although it had no missing values in "
+        "training."
+    ),
     "unit_declared_in_some_files": (
         "Only some of the files declare a column's unit, and the others are assumed to use the "
         "same unit."
     ),
+    "unit_overridden": (
+        "The option `units` gives a column a different unit from the one that its file declares."
+    ),
+    "unknown_weather_model": (
+        "The `probabilistic` or `delay_hours` of a `Blend` names a weather model that a station's "
+        "rows do not have."
+    ),
     "unmatched_observations": (
         "Observations that were given to `update` match no forecast that the model holds."
+    ),
+    "unreliable_loo_pit": (
+        "The leave-one-out PIT is inaccurate for rows that have a strong influence on the "
+        "posterior."
+    ),
+    "unseen_level": (
+        "A categorical predictor is missing or has a level that did not occur in training, so the "
+        "forecast does not use it."
+    ),
+    "unseen_station": (
+        "A station is missing or new, and the training data had too few stations to show how "
+        "stations differ."
     ),
     "unused_hour_column": (
         "A column of hours was not added to the dates, because its meaning is unclear."
     ),
     "unused_option": "An option has no effect in combination with the others.",
     "unused_unit": "A name or pattern in `units` matches no column of the data, so it is ignored.",
+    "unverified_weather_model": (
+        "A weather model has no verified forecast in the training window of a `Blend`, so the "
+        "errors of the other models were used for it."
+    ),
     "valid_range_not_applied": (
         "Values outside a variable's valid range were kept, because the range may be in packed "
         "units and the Dataset no longer records the packing."
@@ -188,6 +321,9 @@ NOTICE_CODES = {
     "variable_with_unknown_dimension": (
         "A variable of a Dataset was left out, because none of its dimensions is a station, time, "
         "lead time or member."
+    ),
+    "window_not_converged": (
+        "The regression on a training window of `SlidingWindow` did not converge."
     ),
 }
 
@@ -197,6 +333,11 @@ def codes_turned_off(checks: bool | Sequence[str]) -> frozenset[str]:
     if isinstance(checks, bool):
         return frozenset(() if checks else CHECK_CODES)
     for code in checks:
+        if code == "group_failed":
+            raise SpecError(
+                "`checks` cannot turn off `group_failed`, because a failed group must not go "
+                "unnoticed. Fix or drop the groups that `fit.failures` lists."
+            )
         if code not in CHECK_CODES and code not in NOTICE_CODES:
             raise SpecError(
                 f"`checks` lists the warning codes to turn off, but there is no code `{code}`. "

@@ -404,14 +404,14 @@ def neural(output):
 def torch_neural(output, how):
     import torch_networks
 
-    from bayespp.methods.network.setup import Setup
+    from bayespp.methods.network.training import NetworkTrainingSetup
 
     model, rows = on_surfrad(output)
     fit = model.fit(rows)  # for its shape, and the round at which it stopped
-    setup = Setup.of(model, fit._prepare(rows), len(rows))
+    setup = NetworkTrainingSetup.from_table(model, fit._prepare(rows), len(rows))
 
     def work():
-        rounds = len(fit.curve.training)
+        rounds = len(fit.loss_history.training_loss)
         crps = torch_networks.train(setup, fit.shape, rounds, together=how == "together")
         return lambda: {"held-out CRPS": crps}
 

@@ -97,7 +97,7 @@ def ranks(trial, seed):
         trial.formula, method="mcmc", priors=trial.priors, chains=1, draws=draws, seed=seed
     )
     fit = model.fit(trial.rows[:-1])
-    sampled = fit._sampled.every(THINNING)
+    sampled = fit._posterior_draws.every_nth(THINNING)
     variables = sampled.variables()
     found = {name: (variables[name] < value).sum() for name, value in trial.truth.items()}
     locations = sampled.predictors(trial.rows.iloc[[0, -1]]).values()[0]

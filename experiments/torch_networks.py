@@ -64,15 +64,15 @@ def bernstein_crps(outputs, start, y):
 
 def train(setup, shape, rounds, together):
     """The least held-out CRPS. `together` trains all networks in one batch, else one by one."""
-    plan = setup._plan(shards=1)
+    plan = setup.training_plan(shards=1)
     groups = [range(plan.networks)] if together else [[own] for own in range(plan.networks)]
     curves = [_train_group(setup, shape, plan, rounds, folds) for folds in groups]
-    return float(np.mean(curves, axis=0).min()) * setup.start.unit
+    return float(np.mean(curves, axis=0).min()) * setup.baseline.residual_scale
 
 
 def _train_group(setup, shape, plan, rounds, folds):
     examples = setup.examples
-    unit = setup.start.unit
+    unit = setup.baseline.residual_scale
     numbers = torch.from_numpy(examples.numbers)
     codes = torch.from_numpy(examples.codes).long()
     start = torch.from_numpy((examples.baseline - [0, math.log(unit)]) / [unit, 1]).float()

@@ -25,7 +25,7 @@ FITS = {  # whose fits these internal classes are
     "AdditiveFit": "`EMOS` and `Program`",
     "AnomaliesFit": "`Anomalies`",
     "AutoFit": "`Auto`",
-    "Bagged": "the three forests",
+    "BaggedFit": "the three forests",
     "BayesianFit": "`EMOS` with NUTS",
     "BlendFit": "`Blend`",
     "BoostingFit": "`Boosting`",

@@ -12,10 +12,10 @@ import pandas as pd
 
 from bayespp.errors import disabled_codes, warn
 from bayespp.table.columns import evenly_spaced, find_column, numeric_blocks
-from bayespp.table.members import STAND_INS, source_column
+from bayespp.table.members import PRECOMPUTED_SUFFIXES, source_column
 from bayespp.table.outliers import IMPLAUSIBLE_SPANS, without_codes
 from bayespp.table.schema import Ranges, Schema, merge_ranges
-from bayespp.table.units import KELVIN, is_convertible
+from bayespp.table.units import KELVIN_OFFSET, is_convertible
 
 _SAMPLE_ROWS = 1000
 _MIN_UNIT_FACTOR = 30  # Weather does not change by this factor, but hPa to Pa or m to mm does.
@@ -83,7 +83,7 @@ def _with_ensemble_extremes(ranges: Ranges) -> Ranges:
 
     A grid may supply those columns in place of members such as `t2m[0]` and `t2m[1]`.
     """
-    _, _, *suffixes = STAND_INS
+    _, _, *suffixes = PRECOMPUTED_SUFFIXES
     extremes = [
         {source_column(name) + suffix: bounds for suffix in suffixes}
         for name, bounds in ranges.items()
@@ -115,13 +115,13 @@ def _looks_converted(values: np.ndarray, low: float, high: float) -> bool:
     """Return whether values differ from the range [low, high] by about 273 or by a large factor."""
     sizes = np.abs(values[values != 0])
     if not len(sizes):  # All values are 0, which is suspect only if training was in kelvins.
-        return low > KELVIN / 2 and high < 1.5 * KELVIN
+        return low > KELVIN_OFFSET / 2 and high < 1.5 * KELVIN_OFFSET
     largest = max(abs(low), abs(high))
     median = np.median(values)
     is_shifted = (
-        max(low - median, median - high) > KELVIN / 2
-        and abs(abs(median - (low + high) / 2) - KELVIN) < _KELVIN_TOLERANCE
-        and high - low < KELVIN / 2
+        max(low - median, median - high) > KELVIN_OFFSET / 2
+        and abs(abs(median - (low + high) / 2) - KELVIN_OFFSET) < _KELVIN_TOLERANCE
+        and high - low < KELVIN_OFFSET / 2
     )
     has_grown = np.quantile(sizes, 0.75) > _MIN_UNIT_FACTOR * largest
     has_shrunk = sizes.max() < low / _MIN_UNIT_FACTOR and high < _MIN_UNIT_FACTOR * low

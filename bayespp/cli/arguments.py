@@ -1,217 +1,39 @@
-"""The commands and their flags. Nothing heavy is imported, so `--help` answers at once."""
+"""Define the commands of the `bayespp` program, their flags and their help texts.
+
+This module imports neither pandas nor JAX, so that `--help` answers at once.
+
+The help texts use some terms of the library. A spec is a TOML file that describes a model. The
+response is the observed column that a model forecasts. A model with the field `by` is fitted
+separately to each group of rows, such as each station. A grid is weather-model output at many
+spatial points, and a run is one forecast of the weather model from one starting time. A blend is a
+model that combines all the runs that are available at the time when its forecast is issued.
+"""
 
 import argparse
 import math
 import re
+from argparse import ArgumentParser, ArgumentTypeError
 
 from bayespp.version import __version__
 
-_EPILOG = """exit status: 0 done; 2 nothing done, see the message; 3 done, but some groups failed.
-Run `bayespp COMMAND --help` for a command's options, and `bayespp demo` to see it all work."""
+_EPILOG = """\
+exit status:
+  0    The command succeeded.
+  2    The command stopped with an error, which is explained in its message.
+  3    The command finished, but some groups of a model with `by` failed.
+  130  The command was interrupted.
+
+Run `bayespp COMMAND --help` for the options of a command.
+Run `bayespp demo` for a complete example on simulated data."""
+_DATA_HELP = "the data, as CSV, Parquet, Excel, R data, NetCDF, GRIB or Zarr files"
+_MODEL_HELP = "the file of a fitted model"
 
 
-def _numbers(text: str) -> list[float]:
-    try:
-        values = [float(part) for part in text.split(",") if part.strip()]
-    except ValueError:
-        values = [math.nan]
-    if not all(map(math.isfinite, values)):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers such as 0.1,0.5,0.9")
-    return values
-
-
-def _names(text: str) -> list[str]:
-    return [part.strip() for part in text.split(",") if part.strip()]
-
-
-def _pair(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"{text!r} must have the form NAME=VALUE")
-    return name.strip(), value.strip()
-
-
-def _trace(text: str) -> tuple[str, float]:
-    code, _, amount = text.partition("=")
-    if len(values := _numbers(amount)) != 1:
-        raise argparse.ArgumentTypeError(f"{text!r} must have the form CODE=AMOUNT, as in T=0")
-    return code.strip(), values[0]
-
-
-def _count(text: str) -> int:
-    if not text.isdigit() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
-    return int(text)
-
-
-def _checks(text: str) -> bool | list[str]:
-    return {"true": True, "false": False}.get(text.strip().lower(), _names(text))
-
-
-def _holdout(text: str) -> str | float:
-    return float(text) if re.fullmatch(r"0?\.\d+", text) else text
-
-
-def _reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading data").add_argument
-    add(
-        "--observations",
-        action="append",
-        metavar="FILE",
-        help="join these on station and valid time",
-    )
-    add(
-        "--where",
-        action="append",
-        default=[],
-        metavar="CONDITION",
-        help="keep rows, as in 'year<2009'; may be repeated",
-    )
-    add(
-        "--role",
-        action="append",
-        default=[],
-        type=_pair,
-        metavar="ROLE=COLUMN",
-        help="as in valid_time=date; may be repeated",
-    )
-    add(
-        "--missing",
-        action="extend",
-        default=[],
-        type=_names,
-        metavar="CODES",
-        help="codes for missing values, as in -9999,M",
-    )
-    add(
-        "--units",
-        action="append",
-        default=[],
-        type=_pair,
-        metavar="COLUMNS=UNIT",
-        help="as in obs=mm or 'm*=K', in place of what a file says; may be repeated",
-    )
-    add(
-        "--trace",
-        action="append",
-        default=[],
-        type=_trace,
-        metavar="CODE=AMOUNT",
-        help="text that stands for a trace of rain, as in T=0.05",
-    )
-    add("--time-format", metavar="PATTERN", help="as in '%%d/%%m/%%Y %%H:%%M', or unix or excel")
-    add(
-        "--decimal",
-        choices=[".", ","],
-        metavar="MARK",
-        help="the decimal mark, if the file leaves it open",
-    )
-    add("--encoding", help="for text that is not UTF-8, UTF-16 or Windows-1252")
-    add("--table", metavar="NAME", help="the sheet, R object, zipped file or Open-Meteo step")
-    add(
-        "--checks",
-        type=_checks,
-        default=True,
-        metavar="false|CODES",
-        help="turn off all checks of the data, or the warnings with these codes, as in leak,gross_error",
-    )
-    add = parser.add_argument_group("reading grids").add_argument
-    add("--at", metavar="FILE", help="read it at these stations, which have lat and lon")
-    add(
-        "--interpolate",
-        choices=["nearest", "bilinear"],
-        default="nearest",
-        help="default: %(default)s",
-    )
-    add("--variables", type=_names, default=[], metavar="GLOBS", help="default: all")
-    add("--accumulated", choices=["steps", "totals"], help="what a running total is read as")
-
-
-def _running(parser: argparse.ArgumentParser, checkpoints: bool = False) -> None:
-    group = parser.add_argument_group("running")
-    either = group.add_mutually_exclusive_group()
-    either.add_argument(
-        "--workers", type=_count, metavar="N", help="share the work among N local processes"
-    )
-    either.add_argument("--scheduler", metavar="ADDRESS", help="share it on a running Dask cluster")
-    if checkpoints:
-        group.add_argument(
-            "--checkpoint",
-            metavar="FOLDER",
-            help="keep finished work here (default: beside the output, until it is written)",
-        )
-
-
-def _scoring(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("scores").add_argument
-    add("--reference", metavar="NAME", help="what skill is measured against")
-    add(
-        "--thresholds",
-        type=_numbers,
-        default=[],
-        metavar="LIST",
-        help="for Brier scores and reliability, as in 0,5",
-    )
-    add(
-        "--by",
-        type=_names,
-        default=[],
-        metavar="COLUMNS",
-        help="also print scores for these groups",
-    )
-    add("--report", metavar="FILE.html", help="write a page with figures")
-    _json(parser)
-
-
-def _choosing(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--response", required=True, metavar="COLUMN", help="the observed column")
-    add("--forecast", metavar="COLUMN", help="default: the one that follows the response best")
-    add("--members", type=_names, metavar="GLOBS", help="the columns of an ensemble, as in 'm*'")
-    add("--lower", type=float, metavar="X", help="the least value that the response can have")
-    add("--upper", type=float, metavar="X", help="the greatest")
-    add("--predictors", type=_names, metavar="GLOBS", help="default: all other columns")
-    add("--exclude", type=_names, metavar="GLOBS", help="columns that are not known beforehand")
-    add("--effort", type=int, choices=[1, 2, 3], default=2, help="default: %(default)s")
-    add("--report", metavar="FILE.html", help="write a page of the trials and the decisions")
-    add("--spec", metavar="FILE.toml", help="write the chosen model's spec, for `bayespp fit`")
-    _overrides(parser)
-
-
-def _json(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--json",
-        nargs="?",
-        const="-",
-        metavar="FILE",
-        help="write the figures as JSON (to the screen, without FILE)",
-    )
-
-
-def _overrides(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        type=_pair,
-        metavar="FIELD=VALUE",
-        help="change a field of the spec, as in by=station",
-    )
-
-
-def _issue_times(parser: argparse.ArgumentParser, default: str) -> None:
-    parser.add_argument(
-        "--issue-times",
-        type=_names,
-        metavar="LIST",
-        help=f"for a blend: times, or FIRST..LAST for every day (default: {default})",
-    )
-
-
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+def build_parser() -> ArgumentParser:
+    """Build the parser for the program and all its commands."""
+    parser = ArgumentParser(
         "bayespp",
-        description="Calibrated probability forecasts from raw weather-model output.",
+        description="Turn raw weather-model output into calibrated probability forecasts.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -219,183 +41,536 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"bayespp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, text: str, takes_models: bool = True) -> argparse.ArgumentParser:
-        own = commands.add_parser(
-            name, help=text, description=text.capitalize() + ".", allow_abbrev=False
+    def add_command(name: str, summary: str, can_import: bool = False) -> ArgumentParser:
+        """Add a command with the flag `--no-cache` and, if `can_import` is true, `--import`."""
+        command = commands.add_parser(
+            name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
         )
-        own.add_argument(
-            "--no-cache", action="store_true", help="do not keep compiled code between runs"
+        command.add_argument(
+            "--no-cache", action="store_true", help="do not keep compiled code on disk for reuse"
         )
-        own.set_defaults(imports=[])
-        if takes_models:
-            own.add_argument(
+        command.set_defaults(imports=[])
+        if can_import:
+            command.add_argument(
                 "--import",
                 action="append",
                 dest="imports",
                 metavar="FILE.py",
-                help="run this file first, for your own methods and families; may be repeated",
+                help="first run this Python file, which defines your own methods, distribution "
+                "families or functions; may be repeated",
             )
-        # So that `--thresholds -5,0` is a value.
-        own._negative_number_matcher = re.compile(r"-\.?\d")
-        return own
+        # argparse would otherwise mistake the value in `--thresholds -5,0` for another flag.
+        command._negative_number_matcher = re.compile(r"-\.?\d")
+        return command
 
-    data: dict = {
-        "nargs": "+",
-        "metavar": "DATA",
-        "help": "CSV, Parquet, Excel, R, NetCDF, GRIB, Zarr",
-    }
-    demo = command("demo", "run the whole job on simulated data and write a report", False)
-    demo.add_argument(
-        "-o", "--output", default="bayespp-demo", metavar="FOLDER", help="default: %(default)s"
+    _define_demo(add_command("demo", "run a complete example on simulated data"))
+    _define_auto(add_command("auto", "find the best model for a table, fit it and save it"))
+    _define_check(add_command("check", "describe a table and report data that looks wrong"))
+    _define_fit(add_command("fit", "fit a model and save it", can_import=True))
+    _define_predict(add_command("predict", "write forecasts from a saved model", can_import=True))
+    _define_update(
+        add_command("update", "update a time-adaptive model with new observations", can_import=True)
+    )
+    _define_compare(
+        add_command("compare", "compare models on the same held-out rows", can_import=True)
+    )
+    _define_verify(add_command("verify", "score forecast files from bayespp or any other source"))
+    _define_inspect(add_command("inspect", "describe a saved model", can_import=True))
+    return parser
+
+
+def _define_demo(parser: ArgumentParser) -> None:
+    """Add the arguments of `bayespp demo`."""
+    parser.add_argument(
+        "-o",
+        "--output",
+        default="bayespp-demo",
+        metavar="FOLDER",
+        help="the folder for the data, model, forecasts and report (default: %(default)s)",
     )
 
-    auto = command("auto", "find the best model for a table, and save it", False)
-    auto.add_argument("data", **data)
-    auto.add_argument("-o", "--output", required=True, metavar="MODEL.bpp")
-    _choosing(auto)
-    _reading(auto)
-    _running(auto, checkpoints=True)
 
-    check = command("check", "say what a table holds, and what looks wrong in it", False)
-    check.add_argument("data", **data)
-    check.add_argument("--response", metavar="COLUMN", help="the observed column")
-    check.add_argument(
+def _define_auto(parser: ArgumentParser) -> None:
+    """Add the arguments of `bayespp auto`."""
+    add = parser.add_argument
+    add("data", nargs="+", metavar="DATA", help=_DATA_HELP)
+    add("-o", "--output", required=True, metavar="MODEL.bpp", help="the model file to write")
+    add("--response", required=True, metavar="COLUMN", help="the column of observations")
+    add(
+        "--forecast",
+        metavar="COLUMN",
+        help="the column of raw forecasts (default: the ensemble mean, or else the column that "
+        "tracks the observations best)",
+    )
+    add(
+        "--members",
+        type=_parse_names,
+        metavar="GLOBS",
+        help="the columns of the ensemble members, as in 'm*'",
+    )
+    _add_bounds(parser)
+    add(
+        "--predictors",
+        type=_parse_names,
+        metavar="GLOBS",
+        help="the columns to use as predictors (default: all other columns)",
+    )
+    add(
+        "--exclude",
+        type=_parse_names,
+        metavar="GLOBS",
+        help="columns not to use, such as those that are unknown when a forecast is made",
+    )
+    add(
+        "--effort",
+        type=int,
+        choices=[1, 2, 3],
+        default=2,
+        help="how thoroughly to search; higher levels try more methods (default: %(default)s)",
+    )
+    add("--report", metavar="FILE.html", help="write a report of the models tried and the choice")
+    add("--spec", metavar="FILE.toml", help="write the chosen model as a spec for `bayespp fit`")
+    _add_spec_overrides(parser)
+    _add_reading_flags(parser)
+    _add_execution_flags(parser, checkpoints=True)
+
+
+def _define_check(parser: ArgumentParser) -> None:
+    """Add the arguments of `bayespp check`."""
+    add = parser.add_argument
+    add("data", nargs="+", metavar="DATA", help=_DATA_HELP)
+    add("--response", metavar="COLUMN", help="the column of observations")
+    add(
         "--by",
-        type=_names,
+        type=_parse_names,
         default=[],
         metavar="COLUMNS",
-        help="these tell apart rows with the same station and times",
+        help="the columns that distinguish rows with the same station and times",
     )
-    check.add_argument(
-        "--members", type=_names, metavar="GLOBS", help="default: numbered columns that agree"
+    add(
+        "--members",
+        type=_parse_names,
+        metavar="GLOBS",
+        help="the columns of the ensemble members (default: numbered columns with similar values)",
     )
-    _json(check)
-    _reading(check)
+    _add_json_flag(parser)
+    _add_reading_flags(parser)
 
-    fit = command("fit", "fit a model and save it")
-    fit.add_argument("spec", metavar="SPEC.toml")
-    fit.add_argument("data", **data)
-    fit.add_argument("-o", "--output", required=True, metavar="MODEL.bpp")
-    _overrides(fit)
-    _reading(fit)
-    _running(fit, checkpoints=True)
 
-    predict = command("predict", "write forecasts from a saved model")
-    predict.add_argument("model", metavar="MODEL.bpp")
-    predict.add_argument("data", **data)
-    predict.add_argument(
-        "-o", "--output", required=True, metavar="OUT", help="ends in .csv, .parquet, .nc or .zarr"
+def _define_fit(parser: ArgumentParser) -> None:
+    """Add the arguments of `bayespp fit`."""
+    add = parser.add_argument
+    add("spec", metavar="SPEC.toml", help="the spec, a TOML file that describes the model")
+    add("data", nargs="+", metavar="DATA", help=_DATA_HELP)
+    add("-o", "--output", required=True, metavar="MODEL.bpp", help="the model file to write")
+    _add_spec_overrides(parser)
+    _add_reading_flags(parser)
+    _add_execution_flags(parser, checkpoints=True)
+
+
+def _define_predict(parser: ArgumentParser) -> None:
+    """Add the arguments of `bayespp predict`."""
+    add = parser.add_argument
+    add("model", metavar="MODEL.bpp", help=_MODEL_HELP)
+    add("data", nargs="+", metavar="DATA", help=_DATA_HELP)
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help="the forecast file to write, whose name must end in .csv, .parquet, .nc or .zarr",
     )
-    predict.add_argument(
+    add(
         "--quantiles",
-        type=_numbers,
+        type=_parse_numbers,
         default="0.05,0.1,0.25,0.5,0.75,0.9,0.95",
         metavar="LIST",
-        help="default: %(default)s",
+        help="the levels of the quantiles to write (default: %(default)s)",
     )
-    predict.add_argument(
+    add(
         "--thresholds",
-        type=_numbers,
+        type=_parse_numbers,
         default=[],
         metavar="LIST",
-        help="write the chance of more than each",
+        help="write the probability of exceeding each of these values",
     )
-    predict.add_argument(
+    add(
         "--keep",
-        type=_names,
+        type=_parse_names,
         default=[],
         metavar="COLUMNS",
-        help="copy these columns to the output",
+        help="copy these columns of the data to the output",
     )
-    predict.add_argument(
+    add(
         "--verif",
         action="store_true",
-        help="write NetCDF in the layout of the program verif, with any observations",
+        help="write NetCDF for the verification program verif, including any observations",
     )
-    add = predict.add_argument
-    add("--members", action="store_true", help="on a grid, write calibrated members too")
-    add("--map", metavar="FILE.png", help="draw the mean, spread and chances of the first time")
-    add("--below", action="store_true", help="map the chance of at most each threshold")
-    _issue_times(predict, "the latest run")
-    _reading(predict)
-    _running(predict)
-
-    update = command("update", "give a time-adaptive model new observations")
-    update.add_argument("model", metavar="MODEL.bpp")
-    update.add_argument("data", **data)
-    update.add_argument("-o", "--output", metavar="NEW.bpp", help="default: replace MODEL.bpp")
-    _reading(update)
-    _running(update, checkpoints=True)
-
-    compare = command("compare", "score models out of sample on the same rows")
-    compare.add_argument(
-        "specs", nargs="+", metavar="SPEC.toml", help="a single spec gets a fitting baseline"
+    add("--members", action="store_true", help="for a grid, also write calibrated ensemble members")
+    add(
+        "--map",
+        metavar="FILE.png",
+        help="draw maps of the mean, the spread and the probabilities at the first valid time",
     )
-    compare.add_argument("--data", required=True, **data)
-    compare.add_argument(
+    add(
+        "--below",
+        action="store_true",
+        help="make the maps show the probability of a value at or below each threshold",
+    )
+    _add_issue_times(parser, default="the time of the latest run")
+    _add_reading_flags(parser)
+    _add_execution_flags(parser)
+
+
+def _define_update(parser: ArgumentParser) -> None:
+    """Add the arguments of `bayespp update`."""
+    add = parser.add_argument
+    add("model", metavar="MODEL.bpp", help=_MODEL_HELP)
+    add("data", nargs="+", metavar="DATA", help=_DATA_HELP)
+    add(
+        "-o",
+        "--output",
+        metavar="NEW.bpp",
+        help="the model file to write (default: replace MODEL.bpp)",
+    )
+    _add_reading_flags(parser)
+    _add_execution_flags(parser, checkpoints=True)
+
+
+def _define_compare(parser: ArgumentParser) -> None:
+    """Add the arguments of `bayespp compare`."""
+    add = parser.add_argument
+    add(
+        "specs",
+        nargs="+",
+        metavar="SPEC.toml",
+        help="the TOML files that describe the models; a single model is compared with a baseline",
+    )
+    add("--data", required=True, nargs="+", metavar="DATA", help=_DATA_HELP)
+    add(
         "--holdout",
-        type=_holdout,
+        type=_parse_holdout,
         metavar="TEST",
-        help="a condition such as 'year>=2009', or the last fraction (default: 0.25)",
+        help="the test rows, given as a condition such as 'year>=2009' or as the final fraction "
+        "of the period (default: 0.25)",
     )
-    compare.add_argument(
+    add(
         "--block",
         metavar="COLUMN",
-        help="cross-validate, keeping each value of this column in one fold",
+        help="cross-validate, keeping rows with the same value of this column in the same fold",
     )
-    compare.add_argument(
+    add(
         "--folds",
-        type=_count,
+        type=_parse_positive_integer,
         metavar="K",
-        help="cross-validate in K folds (default with --block: 5)",
+        help="cross-validate with K folds (default with --block: 5)",
     )
-    compare.add_argument(
+    add(
         "--repeats",
-        type=_count,
+        type=_parse_positive_integer,
         default=1,
         metavar="N",
-        help="repeat the cross-validation with random folds",
+        help="cross-validate N times, with random folds after the first (default: %(default)s)",
     )
-    compare.add_argument("--seed", type=int, default=0, help="for the random folds")
-    _overrides(compare)
-    _issue_times(compare, "each day's first run")
-    _scoring(compare)
-    _reading(compare)
-    _running(compare)
+    add("--seed", type=int, default=0, help="the seed for the random folds (default: %(default)s)")
+    _add_spec_overrides(parser)
+    _add_issue_times(parser, default="the time of each day's first run")
+    _add_scoring_flags(parser)
+    _add_reading_flags(parser)
+    _add_execution_flags(parser)
 
-    verify = command("verify", "score forecasts that were made anywhere", False)
-    verify.add_argument(
+
+def _define_verify(parser: ArgumentParser) -> None:
+    """Add the arguments of `bayespp verify`."""
+    add = parser.add_argument
+    add(
         "forecasts",
         nargs="+",
         metavar="FORECASTS",
-        help="quantile columns (q0.1, …), members, or parameters",
+        help="the forecast files, which hold quantiles in columns such as q0.1, ensemble members, "
+        "or the parameters of a distribution",
     )
-    verify.add_argument("data", metavar="DATA", help="the observations")
-    verify.add_argument(
-        "--response", metavar="COLUMN", help="default: the one that the forecasts name, or obs"
+    add("data", metavar="DATA", help="the file that holds the observations")
+    add(
+        "--response",
+        metavar="COLUMN",
+        help="the column of observations (default: the one named in the forecast file, or obs)",
     )
-    verify.add_argument(
-        "--members", type=_names, metavar="GLOBS", help="the forecasts are these ensemble columns"
+    add(
+        "--members",
+        type=_parse_names,
+        metavar="GLOBS",
+        help="read the forecasts as an ensemble whose members are these columns",
     )
-    verify.add_argument(
-        "--family", help="the forecasts are this family's `location` and `scale` columns"
+    add(
+        "--family",
+        help="read the forecasts as distributions of this family, such as normal, with their "
+        "parameters in the columns `location` and `scale`",
     )
-    verify.add_argument(
-        "--lower", type=float, metavar="X", help="the least value that the response can have"
-    )
-    verify.add_argument("--upper", type=float, metavar="X", help="the greatest")
-    _scoring(verify)
-    _reading(verify)
+    _add_bounds(parser)
+    _add_scoring_flags(parser)
+    _add_reading_flags(parser)
 
-    inspect = command("inspect", "describe a saved model")
-    inspect.add_argument("model", metavar="MODEL.bpp")
-    inspect.add_argument(
-        "--group", nargs="+", metavar="VALUE", help="describe one group of a model with `by`"
+
+def _define_inspect(parser: ArgumentParser) -> None:
+    """Add the arguments of `bayespp inspect`."""
+    add = parser.add_argument
+    add("model", metavar="MODEL.bpp", help=_MODEL_HELP)
+    add(
+        "--group",
+        nargs="+",
+        metavar="VALUE",
+        help="describe only the group that has these values in the model's `by` columns",
     )
-    inspect.add_argument(
-        "--posterior", metavar="FILE.nc", help="write the posterior of EMOS or a Program, for ArviZ"
+    add(
+        "--posterior",
+        metavar="FILE.nc",
+        help="write the posterior distribution of an EMOS or Program model in the format of ArviZ",
     )
-    inspect.add_argument(
-        "--report", metavar="FILE.html", help="write a page of its diagnostics, checks and effects"
+    add(
+        "--report",
+        metavar="FILE.html",
+        help="write a report of the model's diagnostics, checks and estimated effects",
     )
-    return parser
+
+
+def _add_reading_flags(parser: ArgumentParser) -> None:
+    """Add the flags that control how tables and grids are read."""
+    add = parser.add_argument_group("reading data").add_argument
+    add(
+        "--observations",
+        action="append",
+        metavar="FILE",
+        help="join the observations in this file on station and valid time; may be repeated",
+    )
+    add(
+        "--where",
+        action="append",
+        default=[],
+        metavar="CONDITION",
+        help="keep only the rows that meet a condition such as 'year<2009'; may be repeated",
+    )
+    add(
+        "--role",
+        action="append",
+        default=[],
+        type=_parse_assignment,
+        metavar="ROLE=COLUMN",
+        help="name the column that holds station, init_time, valid_time, lead_hours, model or "
+        "member, as in valid_time=date; may be repeated",
+    )
+    add(
+        "--missing",
+        action="extend",
+        default=[],
+        type=_parse_names,
+        metavar="CODES",
+        help="the codes that stand for a missing value, as in -9999,M",
+    )
+    add(
+        "--units",
+        action="append",
+        default=[],
+        type=_parse_assignment,
+        metavar="COLUMNS=UNIT",
+        help="declare the unit of columns, as in obs=mm or 'm*=K', overriding any unit in the "
+        "file; may be repeated",
+    )
+    add(
+        "--trace",
+        action="append",
+        default=[],
+        type=_parse_trace,
+        metavar="CODE=AMOUNT",
+        help="replace the code for a trace of precipitation with an amount, as in T=0.05; may be "
+        "repeated",
+    )
+    add(
+        "--time-format",
+        metavar="PATTERN",
+        help="the format of the times: a pattern such as '%%d/%%m/%%Y %%H:%%M', unix or excel",
+    )
+    add(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="the decimal mark, '.' or ',', for a file in which it is ambiguous",
+    )
+    add("--encoding", help="the encoding of text files that are not UTF-8, UTF-16 or Windows-1252")
+    add(
+        "--table",
+        metavar="NAME",
+        help="the table to read from a file that has several: an Excel sheet, an R object, a file "
+        "in a zip archive, or a time resolution of Open-Meteo such as hourly",
+    )
+    add(
+        "--checks",
+        type=_parse_checks,
+        default=True,
+        metavar="false|CODES",
+        help="turn off all checks of the data with false, or turn off the warnings with the given "
+        "codes, as in leak,gross_error",
+    )
+
+    add = parser.add_argument_group("reading grids").add_argument
+    add(
+        "--at",
+        metavar="FILE",
+        help="read the grid at the stations in this file, which has the columns station, lat and "
+        "lon",
+    )
+    add(
+        "--interpolate",
+        choices=["nearest", "bilinear"],
+        default="nearest",
+        help="how to interpolate the grid to those stations (default: %(default)s)",
+    )
+    add(
+        "--variables",
+        type=_parse_names,
+        default=[],
+        metavar="GLOBS",
+        help="the variables to read from the grid (default: all)",
+    )
+    add(
+        "--accumulated",
+        choices=["steps", "totals"],
+        help="whether to convert running totals, such as precipitation, to amounts per time step "
+        "or to keep them as totals",
+    )
+
+
+def _add_execution_flags(parser: ArgumentParser, checkpoints: bool = False) -> None:
+    """Add the flags for parallel work and, if `checkpoints` is true, for resuming a fit."""
+    group = parser.add_argument_group("execution")
+    exclusive = group.add_mutually_exclusive_group()
+    exclusive.add_argument(
+        "--workers",
+        type=_parse_positive_integer,
+        metavar="N",
+        help="divide the work among N local processes",
+    )
+    exclusive.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run the work on the Dask cluster at this address"
+    )
+    if checkpoints:
+        group.add_argument(
+            "--checkpoint",
+            metavar="FOLDER",
+            help="keep finished work in this folder, so that an interrupted command can resume "
+            "(default: a folder beside the output, which is removed once the model is written)",
+        )
+
+
+def _add_scoring_flags(parser: ArgumentParser) -> None:
+    """Add the flags that choose the scores of `compare` and `verify`, and their output."""
+    add = parser.add_argument_group("scores").add_argument
+    add("--reference", metavar="NAME", help="the model or forecast that skill is measured against")
+    add(
+        "--thresholds",
+        type=_parse_numbers,
+        default=[],
+        metavar="LIST",
+        help="the thresholds for Brier scores and reliability diagrams, as in 0,5",
+    )
+    add(
+        "--by",
+        type=_parse_names,
+        default=[],
+        metavar="COLUMNS",
+        help="also give the scores for each combination of values in these columns",
+    )
+    add("--report", metavar="FILE.html", help="write a report with the scores and figures")
+    _add_json_flag(parser)
+
+
+def _add_bounds(parser: ArgumentParser) -> None:
+    """Add `--lower` and `--upper`."""
+    add = parser.add_argument
+    add("--lower", type=float, metavar="X", help="the smallest value that can be observed")
+    add("--upper", type=float, metavar="X", help="the largest value that can be observed")
+
+
+def _add_json_flag(parser: ArgumentParser) -> None:
+    """Add `--json`, whose value is "-", meaning standard output, if no file is given."""
+    parser.add_argument(
+        "--json",
+        nargs="?",
+        const="-",
+        metavar="FILE",
+        help="write the results as JSON to FILE, or to standard output if FILE is omitted",
+    )
+
+
+def _add_spec_overrides(parser: ArgumentParser) -> None:
+    """Add `--set`."""
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        type=_parse_assignment,
+        metavar="FIELD=VALUE",
+        help="set a field of the model, as in by=station; may be repeated",
+    )
+
+
+def _add_issue_times(parser: ArgumentParser, default: str) -> None:
+    """Add `--issue-times`. The text `default` describes its default in the help."""
+    parser.add_argument(
+        "--issue-times",
+        type=_parse_names,
+        metavar="LIST",
+        help="the times at which a blend issues its forecasts; FIRST..LAST gives one for every day "
+        f"of that period (default: {default})",
+    )
+
+
+def _parse_names(text: str) -> list[str]:
+    """Split text at its commas, and drop the blank entries."""
+    return [part.strip() for part in text.split(",") if part.strip()]
+
+
+def _parse_numbers(text: str) -> list[float]:
+    """Parse finite numbers that are separated by commas."""
+    message = f"{text!r} is not a list of finite numbers such as 0.1,0.5,0.9"
+    try:
+        values = [float(part) for part in _parse_names(text)]
+    except ValueError:
+        raise ArgumentTypeError(message) from None
+    if not all(map(math.isfinite, values)):
+        raise ArgumentTypeError(message)
+    return values
+
+
+def _parse_assignment(text: str) -> tuple[str, str]:
+    """Split text of the form NAME=VALUE into the name and the value."""
+    name, equals_sign, value = text.partition("=")
+    if not equals_sign:
+        raise ArgumentTypeError(f"{text!r} must have the form NAME=VALUE")
+    return name.strip(), value.strip()
+
+
+def _parse_trace(text: str) -> tuple[str, float]:
+    """Split text of the form CODE=AMOUNT into the code and the number."""
+    code, _, amount_text = text.partition("=")
+    amounts = _parse_numbers(amount_text)
+    if len(amounts) != 1:
+        raise ArgumentTypeError(f"{text!r} must have the form CODE=AMOUNT, as in T=0")
+    return code.strip(), amounts[0]
+
+
+def _parse_positive_integer(text: str) -> int:
+    """Parse an integer of at least 1."""
+    if not text.isdigit() or int(text) < 1:
+        raise ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
+def _parse_checks(text: str) -> bool | list[str]:
+    """Parse "true" or "false" as a boolean, and anything else as a list of warning codes."""
+    return {"true": True, "false": False}.get(text.strip().lower(), _parse_names(text))
+
+
+def _parse_holdout(text: str) -> str | float:
+    """Parse a decimal fraction such as 0.2 as a float, and leave a condition as text."""
+    return float(text) if re.fullmatch(r"0?\.\d+", text) else text

@@ -1,49 +1,61 @@
-"""The whole job on simulated data, by the same commands that a user would type."""
+"""The command `bayespp demo`, which runs a complete example on simulated rainfall.
+
+It runs the commands `auto`, `predict` and `verify`, and prints each as a user would type it.
+"""
 
 import shlex
 from argparse import Namespace
 from pathlib import Path
 
 from bayespp.cli.arguments import build_parser
-from bayespp.cli.models import auto
-from bayespp.cli.predicting import predict
-from bayespp.cli.scoring import verify
+from bayespp.cli.evaluating import run_verify
+from bayespp.cli.models import run_auto
+from bayespp.cli.predicting import run_predict
 from bayespp.errors import SpecError
 from bayespp.io.storage.atomic import atomic_write, write_text
 from bayespp.simulate import rain
 
-_MARK = "SIMULATED.txt"
-_FILES = ("simulated_rain.csv", "auto.bpp", "report.html", "forecasts.csv")
-_LATE = "2021-07-01"
+_MARKER_FILE = "SIMULATED.txt"  # A folder that has this file is from an earlier demo.
+_OUTPUT_FILES = ("simulated_rain.csv", "auto.bpp", "report.html", "forecasts.csv")
+_TEST_START = "2021-07-01"  # The data covers 2020 and 2021, and the last six months are held out.
 
 
-def demo(arguments: Namespace) -> None:
+def run_demo(arguments: Namespace) -> None:
+    """Simulate data, choose and fit a model, and then forecast and score a later period.
+
+    All files are written to the folder `arguments.output`. Existing files are overwritten only if
+    an earlier demo wrote to that folder.
+    """
     folder = Path(arguments.output)
-    paths = [str(folder / name) for name in _FILES]
-    data, model, page, output = paths
-    if not (folder / _MARK).exists() and any(Path(path).exists() for path in paths):
+    paths = [str(folder / name) for name in _OUTPUT_FILES]
+    data, model, report, forecasts = paths
+    if not (folder / _MARKER_FILE).exists() and any(Path(path).exists() for path in paths):
         raise SpecError(
-            f"{folder} holds files that the demo would overwrite. Choose another with -o."
+            f"The folder {folder} holds files that the demo would overwrite. Choose another folder "
+            "with `-o`."
         )
     write_text(
-        folder / _MARK,
+        folder / _MARKER_FILE,
         "The data in this folder is simulated by `bayespp demo`. None of it is real.\n",
     )
     with atomic_write(data) as temporary:
         rain(stations=3, days=731).to_csv(temporary, index=False, float_format="%.4g")
-    print(f"Simulated data: two years of rain at three stations, in {data}. None of it is real.")
+    print(f"Simulated two years of rain at three stations in {data}. None of this data is real.")
 
-    def parsed(*words: str) -> Namespace:
+    def echo_and_parse(*words: str) -> Namespace:
+        """Print a command line and parse it. The command shares the demo's list of warnings."""
         print(f"\n$ bayespp {shlex.join(words)}", flush=True)
         return build_parser().parse_args(words, Namespace(warnings=arguments.warnings))
 
     columns = ["--response", "rain", "--forecast", "ens_mean"]
-    early = ["--where", f"valid_time<{_LATE}"]
-    outputs = ["-o", model, "--report", page]
-    auto(
-        parsed("auto", data, *columns, *early, "--effort", "1", *outputs), "Demo on simulated data"
+    training_rows = ["--where", f"valid_time<{_TEST_START}"]
+    test_rows = ["--where", f"valid_time>={_TEST_START}"]
+    outputs = ["-o", model, "--report", report]
+    thresholds = ["--thresholds", "0,5"]
+    run_auto(
+        echo_and_parse("auto", data, *columns, *training_rows, "--effort", "1", *outputs),
+        report_title="Demo on simulated data",
     )
-    late = ["--where", f"valid_time>={_LATE}"]
-    predict(parsed("predict", model, data, *late, "--thresholds", "0,5", "-o", output))
-    verify(parsed("verify", output, data, "--thresholds", "0,5"))
-    print(f"\nThe report on the simulated data is {page}.")
+    run_predict(echo_and_parse("predict", model, data, *test_rows, *thresholds, "-o", forecasts))
+    run_verify(echo_and_parse("verify", forecasts, data, *thresholds))
+    print(f"\nThe report on the simulated data is in {report}.")

@@ -1,68 +1,133 @@
-"""The entry point: it turns warnings and errors into messages and an exit status."""
+"""The entry point of the `bayespp` program.
+
+`main` parses the command line, runs the command, and turns its warnings and errors into messages
+and an exit status. A command's module is imported only after parsing, so that `--help` does not
+have to wait for pandas and JAX.
+"""
 
 import importlib
+import importlib.util
 import io
 import os
 import sys
+import traceback
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
+from importlib.machinery import SourceFileLoader
+from pathlib import Path
+from types import ModuleType
 
 from bayespp.cache import keep_compiled
 from bayespp.cli.arguments import build_parser
-from bayespp.cli.imports import run_file
-from bayespp.engine.functions import provide_functions
-from bayespp.errors import BayesppError, BayesppWarning, GroupWarning, disable_warnings
+from bayespp.engine.functions import Function, provide_functions
+from bayespp.errors import BayesppError, BayesppWarning, GroupWarning, SpecError, disable_warnings
 from bayespp.warning_codes import codes_turned_off
 
-DONE, REFUSED, SOME_GROUPS_FAILED, INTERRUPTED = 0, 2, 3, 130
-_MODULES = {
+EXIT_SUCCESS = 0
+EXIT_ERROR = 2  # argparse uses the same status for a wrong command line.
+EXIT_SOME_GROUPS_FAILED = 3  # A model is fitted per group, such as per station, and some failed.
+EXIT_INTERRUPTED = 130  # The shell's convention for Ctrl-C.
+
+# The module of `bayespp.cli` that defines each command, as the function `run_<command>`.
+_MODULE_OF_COMMAND = {
     "demo": "demo",
-    "check": "checking",
+    "auto": "models",
+    "fit": "models",
+    "update": "models",
+    "inspect": "models",
     "predict": "predicting",
-    "compare": "scoring",
-    "verify": "scoring",
+    "check": "evaluating",
+    "compare": "evaluating",
+    "verify": "evaluating",
 }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
-    arguments.warnings = []  # for the report
-    status = DONE
+    """Run the command in `argv`, by default the process's arguments, and return its exit status.
 
-    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+    Each distinct warning is printed once. Errors that the user can fix, including those of the
+    operating system, are printed without a traceback.
+    """
+    arguments = build_parser().parse_args(argv)
+    arguments.warnings = []  # The commands copy these messages into their reports.
+    status = EXIT_SUCCESS
+
+    def show_warning(
+        message: Warning | str, category: type[Warning], *_: object, **__: object
+    ) -> None:
+        """Print and record a warning, in place of `warnings.showwarning`."""
         nonlocal status
-        status = SOME_GROUPS_FAILED if issubclass(category, GroupWarning) else status
+        if issubclass(category, GroupWarning):
+            status = EXIT_SOME_GROUPS_FAILED
         if str(message) not in arguments.warnings:
             arguments.warnings.append(str(message))
             print(f"warning: {message}", file=sys.stderr)
 
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a station's name must not stop a run
+        # A station name that the terminal cannot encode must not stop the command.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", BayesppWarning)
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show_warning  # type: ignore[assignment]
         if not arguments.no_cache:
             keep_compiled()
         try:
-            module = importlib.import_module(
-                f"bayespp.cli.{_MODULES.get(arguments.command, 'models')}"
-            )
-            functions = {n: own for path in arguments.imports for n, own in run_file(path).items()}
-            turned_off = codes_turned_off(getattr(arguments, "checks", True))
-            with provide_functions(functions), disable_warnings(turned_off):
-                getattr(module, arguments.command)(arguments)
+            _run_command(arguments)
             sys.stdout.flush()
-        except BrokenPipeError:  # the reader, such as `head`, has had enough
+        except BrokenPipeError:
+            # The program that reads the output, such as `head`, has closed the pipe. Redirecting
+            # the output keeps Python from failing again when it flushes the stream on exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (BayesppError, OSError) as error:
-            cause = (
-                f"{error.filename}: {error.strerror}."
-                if isinstance(error, OSError) and error.filename
-                else error
-            )
-            print(f"error: {cause}", file=sys.stderr)
-            return REFUSED
+            message = str(error)
+            if isinstance(error, OSError) and error.filename:
+                message = f"{error.filename}: {error.strerror}."
+            print(f"error: {message}", file=sys.stderr)
+            return EXIT_ERROR
         except KeyboardInterrupt:
-            print("Interrupted. No file was left half written.", file=sys.stderr)
-            return INTERRUPTED
+            print("The command was interrupted. No file was left half written.", file=sys.stderr)
+            return EXIT_INTERRUPTED
     return status
+
+
+def _run_command(arguments: Namespace) -> None:
+    """Run the chosen command, with the effects of its flags `--import` and `--checks`."""
+    module = importlib.import_module(f"bayespp.cli.{_MODULE_OF_COMMAND[arguments.command]}")
+    run = getattr(module, f"run_{arguments.command}")
+    user_functions: dict[str, Function] = {}
+    for path in arguments.imports:
+        user_functions |= import_user_file(path)
+    checks = getattr(arguments, "checks", True)  # `demo` and `inspect` do not have this flag.
+    with provide_functions(user_functions), disable_warnings(codes_turned_off(checks)):
+        run(arguments)
+
+
+def import_user_file(file_name: str) -> dict[str, Function]:
+    """Run a Python file that was given with `--import`, and return its callables by name.
+
+    This is the only way in which a command runs the user's code. The file is run as a module, and
+    can import the other files in its folder.
+    """
+    path = Path(file_name).absolute()
+    if not path.is_file():
+        raise SpecError(f"`--import` names {file_name}, but there is no such file. Check the path.")
+    module = ModuleType(f"imported_{path.stem}")  # The prefix avoids hiding an installed module.
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    sys.path.append(str(path.parent))
+    try:
+        SourceFileLoader(module.__name__, str(path)).exec_module(module)
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        line_numbers = [frame.lineno for frame in frames if frame.filename == str(path)]
+        location = f"{file_name}, line {line_numbers[-1]}" if line_numbers else file_name
+        raise SpecError(
+            f"The file given with `--import` failed in {location}: {type(error).__name__}: {error}"
+        ) from error
+    if importlib.util.find_spec("cloudpickle"):
+        import cloudpickle
+
+        # Dask then sends the code itself to its workers, which may not have the file.
+        cloudpickle.register_pickle_by_value(module)
+    return {name: value for name, value in vars(module).items() if callable(value)}

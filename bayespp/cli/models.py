@@ -1,6 +1,12 @@
-"""The commands that make and use model files."""
+"""The commands that write and describe model files: `auto`, `fit`, `update` and `inspect`.
+
+Each `run_*` function takes the parsed command line. A spec is the description of a model as a
+dictionary or a TOML file, and a fit is a fitted model. A model with the field `by` has one fit for
+each group of rows, such as each station. Some models wrap or combine others, so fits can be nested.
+"""
 
 import json
+import textwrap
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,8 +17,13 @@ from typing import cast
 import pandas as pd
 import tomli_w
 
-from bayespp.cli.inputs import model_from, reading_from, table_from
-from bayespp.cli.outputs import check_outputs, data_files
+from bayespp.cli.options import (
+    build_model,
+    build_read_options,
+    check_outputs,
+    data_paths,
+    read_data,
+)
 from bayespp.engine.base import ModelBase
 from bayespp.engine.execution.cluster import connect_to_cluster
 from bayespp.engine.groups.grouped_fit import GroupedFit
@@ -27,127 +38,170 @@ from bayespp.methods.catalogue import Fit, load
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
 
+# The flags of `bayespp auto` that set the field of the same name in the model `Auto`.
 _AUTO_FIELDS = (
     "response", "forecast", "members", "lower", "upper", "predictors", "exclude", "effort",
 )  # fmt: skip
 
 
-def _table_for(model: ModelBase, arguments: Namespace) -> pd.DataFrame:
-    return table_from(arguments.data, arguments, model._key_columns, model.response_column)
+def run_auto(arguments: Namespace, report_title: str = "") -> None:
+    """Search for the best model and save its fit, and write its spec and a report if asked to."""
+    check_outputs([arguments.output, arguments.report, arguments.spec], data_paths(arguments))
+    fields = {name: getattr(arguments, name) for name in _AUTO_FIELDS}
+    model = build_model({"kind": "auto", **fields}, arguments)
+    if model.by and (arguments.report or arguments.spec):
+        raise SpecError(
+            "With `by`, a separate model is chosen for each group, so there is no single report or "
+            "spec to write. Remove `--report` and `--spec`, and use `bayespp inspect --group` to "
+            "see the choice for a group."
+        )
+    table = _read_training_table(model, arguments)
+    fit = _fit_and_save(model.fit, table, arguments.output, arguments)
+    if arguments.spec:
+        write_text(arguments.spec, tomli_w.dumps(cast(AutoFit, fit).spec))
+        print(f"Wrote {arguments.spec}.")
+    if arguments.report:
+        _write_report(fit, arguments, report_title or f"A forecast of {model.response_column}")
+
+
+def run_fit(arguments: Namespace) -> None:
+    """Fit the model of a spec file, and save the fit."""
+    check_outputs([arguments.output], [arguments.spec, *data_paths(arguments)])
+    model = build_model(arguments.spec, arguments)
+    first_path, *other_paths = arguments.data
+    if is_folder(first_path) and not (other_paths or arguments.observations or arguments.at):
+        # An Archive lets the model read the folder in portions, so it may be larger than memory.
+        read_options = build_read_options(arguments, model._key_columns)
+        data = Archive(first_path, read_options, arguments.where)
+    else:
+        data = _read_training_table(model, arguments)
+    _fit_and_save(model.fit, data, arguments.output, arguments)
+
+
+def run_update(arguments: Namespace) -> None:
+    """Update a saved fit with new rows, and save it, by default to the same file."""
+    output = arguments.output or arguments.model
+    check_outputs([output], data_paths(arguments))
+    old_fit = load(arguments.model)
+    table = _read_training_table(old_fit.model, arguments)
+    _fit_and_save(old_fit.update, table, output, arguments)
+
+
+def _read_training_table(model: ModelBase, arguments: Namespace) -> pd.DataFrame:
+    """Read the command's data, using the model's names for the times, stations and observations."""
+    return read_data(arguments, model._key_columns, model.response_column)
 
 
 def _fit_and_save(
-    arguments: Namespace, output: str, make: Callable[..., Fit], data: pd.DataFrame | Archive
+    train: Callable[..., Fit], data: pd.DataFrame | Archive, output: str, arguments: Namespace
 ) -> Fit:
+    """Call `train`, which is `model.fit` or `fit.update`, and save and summarize the new fit.
+
+    Finished work is kept in a checkpoint folder, so that an interrupted command can resume. Unless
+    the user chose that folder, it is cleaned up once the fit has been saved to `output`.
+    """
     checkpoint = Path(arguments.checkpoint or f"{output}.checkpoint")
     with connect_to_cluster(arguments.workers, arguments.scheduler) as client:
-        result = make(data, client=client, checkpoint=checkpoint)
-    result.save(output)
+        fit = train(data, client=client, checkpoint=checkpoint)
+    fit.save(output)
     if not arguments.checkpoint and checkpoint.is_dir():
         for path in checkpoint.glob(f"*{SUFFIX}*"):
             path.unlink()
-        with suppress(OSError):
+        with suppress(OSError):  # The folder stays if it also holds files that are not checkpoints.
             checkpoint.rmdir()
-    print(f"{result.summary()}\nWrote {output}.")
-    if len(result.failures):
-        print(f"`bayespp inspect {output}` lists every group that failed, with its reason.")
-    return result
+    print(f"{fit.summary()}\nWrote {output}.")
+    if len(fit.failures):
+        print(f"Run `bayespp inspect {output}` to list the groups that failed, with the reasons.")
+    return fit
 
 
-def auto(arguments: Namespace, title: str = "") -> None:
-    outputs = [arguments.output, arguments.report, arguments.spec]
-    check_outputs(outputs, data_files(arguments))
-    fields = {name: getattr(arguments, name) for name in _AUTO_FIELDS}
-    model = model_from({"kind": "auto", **fields}, arguments)
-    if model.by and (arguments.report or arguments.spec):
-        raise SpecError(
-            "With `by`, each group has its own choice. Drop `--report` and `--spec`, and use "
-            "`bayespp inspect --group`."
-        )
-    fitted = _fit_and_save(arguments, arguments.output, model.fit, _table_for(model, arguments))
-    if arguments.spec:
-        write_text(arguments.spec, tomli_w.dumps(cast(AutoFit, fitted).spec))
-        print(f"Wrote {arguments.spec}.")
-    if arguments.report:
-        _report(fitted, arguments, title or f"A forecast of {model.response_column}")
+def run_inspect(arguments: Namespace) -> None:
+    """Describe a saved fit or one of its groups, and write its posterior or a report if asked to.
 
-
-def fit(arguments: Namespace) -> None:
-    check_outputs([arguments.output], [arguments.spec, *data_files(arguments)])
-    model = model_from(arguments.spec, arguments)
-    first, *others = arguments.data
-    if is_folder(first) and not (others or arguments.observations or arguments.at):
-        data = Archive(first, reading_from(arguments, model._key_columns), arguments.where)
-    else:
-        data = _table_for(model, arguments)
-    _fit_and_save(arguments, arguments.output, model.fit, data)
-
-
-def update(arguments: Namespace) -> None:
-    output = arguments.output or arguments.model
-    check_outputs([output], data_files(arguments))
-    old = load(arguments.model)
-    _fit_and_save(arguments, output, old.update, _table_for(old.model, arguments))
-
-
-def inspect(arguments: Namespace) -> None:
+    The description consists of the summary, the spec, the schema (what the fit knows about the
+    columns of its table) and any groups that could not be fitted.
+    """
     check_outputs([arguments.posterior, arguments.report], [arguments.model])
-    fitted = load(arguments.model)
+    fit = load(arguments.model)
+    schema = fit.schema  # Only the outermost fit stores the schema, so it is taken before a group.
     if arguments.group:
-        fitted = _grouped_within(fitted).group(*arguments.group)
-    print(fitted.summary(), "\nSpec:", sep="\n")
-    for name, value in fitted.model.to_spec().items():
+        fit = _find_grouped_fit(fit).group(*arguments.group)
+    print(fit.summary())
+    print("\nSpec:")
+    for name, value in fit.model.to_spec().items():
         print(f"  {name} = {json.dumps(value, ensure_ascii=False, default=str)}")
-    if len(failures := fitted.failures):
-        print("\nGroups without a fit:")
-        for row in failures.to_dict("records"):
-            reason = row.pop("reason")
-            group = " ".join(f"{name}={value}" for name, value in row.items() if value)
-            print(f"  {group}: {reason}")
+    print("\nSchema:")
+    print(textwrap.indent(str(schema), "  "))
+    _print_failures(fit.failures)
     if arguments.posterior:
-        own = _only_within(fitted, AdditiveFit, "a posterior", "EMOS and Program")
-        write_arviz(cast(AdditiveFit, own).posterior, arguments.posterior)
+        regression = _find_single_fit(fit, AdditiveFit, "a posterior", "EMOS and Program")
+        write_arviz(cast(AdditiveFit, regression).posterior, arguments.posterior)
         print(f"Wrote {arguments.posterior}.")
     if arguments.report:
-        classes = AdditiveFit | NetworkFit | AutoFit
-        own = _only_within(fitted, classes, "a report", "EMOS, Program, Network and Auto")
-        _report(own, arguments, Path(arguments.model).name)
+        fit_classes = AdditiveFit | NetworkFit | AutoFit
+        reported = _find_single_fit(fit, fit_classes, "a report", "EMOS, Program, Network and Auto")
+        _write_report(reported, arguments, Path(arguments.model).name)
 
 
-def _report(fitted: Fit, arguments: Namespace, title: str) -> None:
-    from bayespp.plots.fit_page import write_fit_report  # matplotlib is slow to load
+def _print_failures(failures: pd.DataFrame) -> None:
+    """Print the labels of each group that could not be fitted, and the reason."""
+    if not len(failures):
+        return
+    print("\nGroups without a fit:")
+    for row in failures.to_dict("records"):
+        reason = row.pop("reason")
+        labels = " ".join(f"{name}={value}" for name, value in row.items() if value)
+        print(f"  {labels}: {reason}")
 
-    write_fit_report(fitted, arguments.report, title, arguments.warnings)
+
+def _write_report(fit: Fit, arguments: Namespace, title: str) -> None:
+    """Write the HTML report of a fit to the file of `--report`, with the command's warnings."""
+    from bayespp.plots.fit_page import write_fit_report  # matplotlib is slow to import.
+
+    write_fit_report(fit, arguments.report, title, arguments.warnings)
     print(f"Wrote {arguments.report}.")
 
 
-def _only_within(fitted: Fit, classes: type | UnionType, what: str, owners: str) -> Fit:
-    """The only fit of these classes, which may lie inside a wrapper."""
+def _find_single_fit(fit: Fit, fit_classes: type | UnionType, output: str, model_names: str) -> Fit:
+    """Return the one fit of the given classes among `fit` and the fits nested in it.
 
-    def within(own: Fit) -> list[Fit]:
-        if isinstance(own, classes):
-            return [own]
-        return [found for inner in own._child_fits() for found in within(inner)]
+    Args:
+        fit: the outermost fit.
+        fit_classes: the classes to look for. It is an error if no fit or several fits match.
+        output: what the user asked for, such as "a report", for the error messages.
+        model_names: the models that provide this, for the error messages.
+    """
 
-    found = within(fitted)
-    if not found:
-        raise SpecError(f"Only {owners} have {what}. For others, see `bayespp compare`.")
-    if len(found) > 1:
+    def find_matches(candidate: Fit) -> list[Fit]:
+        if isinstance(candidate, fit_classes):
+            return [candidate]
+        return [match for child in candidate._child_fits() for match in find_matches(child)]
+
+    matches = find_matches(fit)
+    if not matches:
         raise SpecError(
-            f"This model holds {len(found):,} fits that have {what}. Choose a group with "
-            "`--group`, or look at them in Python."
+            f"`bayespp inspect` can write {output} only for the models {model_names}, and this "
+            "file contains none of them. To evaluate other models, use `bayespp compare`."
         )
-    return found[0]
+    if len(matches) > 1:
+        raise SpecError(
+            f"The model contains {len(matches):,} fits for which {output} could be written. "
+            "Choose a group with `--group`, or load the file in Python to examine them."
+        )
+    return matches[0]
 
 
-def _grouped_within(fitted: Fit) -> GroupedFit:
-    """The outermost fit with groups, if there is no doubt which that is."""
-    level = [fitted]
-    while level:
-        grouped = [own for own in level if isinstance(own, GroupedFit)]
+def _find_grouped_fit(fit: Fit) -> GroupedFit:
+    """Return the outermost fit that has groups, or raise an error if that is not unique."""
+    fits_at_depth = [fit]
+    while fits_at_depth:
+        grouped = [candidate for candidate in fits_at_depth if isinstance(candidate, GroupedFit)]
         if len(grouped) > 1:
-            raise SpecError("Several parts of this model have groups. Look at them in Python.")
+            raise SpecError(
+                "`--group` is ambiguous, because several parts of this model have groups. Load "
+                "the file in Python to examine them."
+            )
         if grouped:
             return grouped[0]
-        level = [inner for own in level for inner in own._child_fits()]
-    raise SpecError("This model has no `by`, so it has no groups.")
+        fits_at_depth = [child for parent in fits_at_depth for child in parent._child_fits()]
+    raise SpecError("This model has no `by`, so it has no groups. Remove `--group`.")

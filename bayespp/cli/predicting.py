@@ -1,14 +1,25 @@
-"""The command that forecasts a table or a grid."""
+"""The command `bayespp predict`, which writes the forecasts of a saved fit (a fitted model).
+
+The data is either a table or a grid, which is weather-model output at many spatial points. A grid
+is normally predicted in chunks, and its forecast is again a grid. With some flags and models it is
+read into a table instead. In every function, `arguments` is the parsed command line.
+"""
 
 from argparse import Namespace
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayespp.cli.inputs import issue_times_from, reading_from, table_in
-from bayespp.cli.outputs import check_outputs, data_files
+from bayespp.cli.options import (
+    build_read_options,
+    check_outputs,
+    data_paths,
+    expand_issue_times,
+    read_opened_data,
+)
 from bayespp.engine.base import ModelBase
 from bayespp.engine.execution.cluster import connect_to_cluster
 from bayespp.errors import DataError, SpecError, format_count
@@ -25,123 +36,163 @@ from bayespp.runtime import public_call
 from bayespp.table.columns import find_column, get_column
 from bayespp.table.roles import add_alias_columns
 from bayespp.table.selection import rows_where
-from bayespp.table.units import convert, declared_units
-from bayespp.verify.export import write_verif
+from bayespp.table.units import convert_units, declared_units
+from bayespp.verify.matching import write_verif
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_PICTURES = (".png", ".pdf", ".svg", ".jpg")
+_IMAGE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
 
-def predict(arguments: Namespace) -> None:
+def run_predict(arguments: Namespace) -> None:
+    """Load a fit, predict the data, and write the forecast and any map."""
     _check_flags(arguments)
-    fitted = load(arguments.model)
-    if arguments.keep and fitted.model._requirements.issues_forecasts:
+    fit = load(arguments.model)
+    if arguments.keep and fit.model._requirements.issues_forecasts:
         raise SpecError(
-            "This model's forecast has rows of its own, so `--keep` has nothing to copy."
+            "`--keep` cannot be used with this model, because it combines several rows of the data "
+            "into each row of its forecast. Remove `--keep`."
         )
     with public_call(), connect_to_cluster(arguments.workers, arguments.scheduler) as client:
-        opened = open_source(arguments.data, reading_from(arguments, fitted.model._key_columns))
-        if opened.grid and not opened.table_parts and not _needs_a_table(fitted.model, arguments):
-            _predict_grid(
-                fitted, _at_chosen_times(opened.grid, arguments), opened, arguments, client
-            )
+        opened = open_source(arguments.data, build_read_options(arguments, fit.model._key_columns))
+        if opened.grid and not opened.table_parts and not _needs_table(fit.model, arguments):
+            _predict_grid(fit, _filter_times(opened.grid, arguments), opened, arguments, client)
         else:
-            _predict_table(fitted, opened, arguments, client)
+            _predict_table(fit, opened, arguments, client)
 
 
 def _check_flags(arguments: Namespace) -> None:
-    output_format(arguments.output)
-    check_outputs([arguments.output, arguments.map], [arguments.model, *data_files(arguments)])
-    if arguments.map and Path(arguments.map).suffix.lower() not in _PICTURES:
-        raise SpecError(f"End the name of `--map` with one of {', '.join(_PICTURES)}.")
+    """Raise an error for unusable output files or conflicting flags, before any work is done."""
+    output_format(arguments.output)  # This rejects an unknown file extension.
+    check_outputs([arguments.output, arguments.map], [arguments.model, *data_paths(arguments)])
+    if arguments.map and Path(arguments.map).suffix.lower() not in _IMAGE_SUFFIXES:
+        raise SpecError(
+            f"`--map` names {arguments.map}, which is not a supported type of image. End the name "
+            f"with one of {', '.join(_IMAGE_SUFFIXES)}."
+        )
     if arguments.below and not (arguments.map and arguments.thresholds):
-        raise SpecError("`--below` turns the map of `--thresholds` round. Give those and `--map`.")
+        raise SpecError(
+            "`--below` only changes the maps of threshold probabilities. Give `--map` and "
+            "`--thresholds` too, or remove `--below`."
+        )
     if arguments.verif and (arguments.keep or arguments.members):
         raise SpecError(
-            "verif's layout has no place for other columns. Drop `--keep` and `--members`."
+            "`--verif` writes the file format of the program verif, which has no place for "
+            "further columns. Remove `--keep` and `--members`."
         )
 
 
-def _needs_a_table(model: ModelBase, arguments: Namespace) -> bool:
-    flags = arguments.at, arguments.issue_times, arguments.verif, arguments.keep
-    return any(flags) or arguments.interpolate != "nearest" or model._requirements.issues_forecasts
+def _needs_table(model: ModelBase, arguments: Namespace) -> bool:
+    """Return whether the flags or the model require a grid to be read into a table.
+
+    A model that issues forecasts, as `Blend` does, combines several runs of the weather model into
+    each of its forecasts, and works only on tables.
+    """
+    has_table_flag = any((arguments.at, arguments.issue_times, arguments.verif, arguments.keep))
+    is_interpolated = arguments.interpolate != "nearest"
+    return has_table_flag or is_interpolated or model._requirements.issues_forecasts
 
 
-def _at_chosen_times(grid: Grid, arguments: Namespace) -> Grid:
+def _filter_times(grid: Grid, arguments: Namespace) -> Grid:
+    """Restrict a grid to the times that meet all `--where` conditions."""
     roles = grid.read_options.roles
     for condition in arguments.where:
         try:
-            is_kept = rows_where(
-                add_alias_columns(time_key_table(grid.time_keys), roles), condition
-            )
+            times = add_alias_columns(time_key_table(grid.time_keys), roles)
+            is_selected = rows_where(times, condition)
         except DataError as error:
-            raise DataError(f"On a grid, `--where` chooses among the times. {error}") from error
-        if not is_kept.any():
-            raise DataError(f"No time is left after `--where {condition}`.")
-        grid = replace(
-            grid,
-            selected_times=[own for own, kept in zip(grid.time_keys, is_kept, strict=True) if kept],
-        )
+            raise DataError(
+                f"For a grid, a `--where` condition can only select times. {error}"
+            ) from error
+        if not is_selected.any():
+            raise DataError(
+                f"No time is left after `--where {condition}`. Check that the condition matches "
+                "some of the grid's times."
+            )
+        grid = replace(grid, selected_times=list(compress(grid.time_keys, is_selected)))
     return grid
 
 
 def _predict_grid(
-    fitted: Fit, grid: Grid, opened: OpenedInputs, arguments: Namespace, client: "Client | None"
+    fit: Fit, grid: Grid, opened: OpenedInputs, arguments: Namespace, client: "Client | None"
 ) -> None:
-    model = fitted.model
+    """Predict a grid and write the forecast.
+
+    `grid` is the grid of the `opened` files, restricted to the selected times. `client` is a Dask
+    client, or None to work in this process.
+    """
+    model = fit.model
     table = None
     if arguments.observations and model.learns_over_time:
-        table = table_in(opened, arguments, model.response_column)
-    elif not arguments.observations:  # whose columns `--units` may name
-        names = [name for field in grid.variables for own in field.sources for name in own.names]
+        # Such a model learns from the observations as it predicts, so they must be joined first.
+        table = read_opened_data(opened, arguments, model.response_column)
+    elif not arguments.observations:
+        # With `--observations` this check is skipped, because `--units` may name their columns.
+        sources = [source for variable in grid.variables for source in variable.sources]
+        names = [name for source in sources for name in source.names]
         warn_of_unused_units(names, grid.read_options)
-    forecast = fitted._predict_grid(grid, client, table)
+    forecast = fit._predict_grid(grid, client, table)
     forecast.write(
         arguments.output, arguments.quantiles, arguments.thresholds, members=arguments.members
     )
     print(f"Wrote {forecast._size_description} to {arguments.output}.")
-    _map(forecast, None, arguments)
+    if arguments.map:
+        _write_map(forecast, None, arguments)
 
 
 def _predict_table(
-    fitted: Fit, opened: OpenedInputs, arguments: Namespace, client: "Client | None"
+    fit: Fit, opened: OpenedInputs, arguments: Namespace, client: "Client | None"
 ) -> None:
-    data = table_in(opened, arguments, fitted.model.response_column)
-    times = issue_times_from(arguments)
-    table = fitted._prepare(data)
-    kept = {name: _as_given(get_column(table, name), data, fitted.model) for name in arguments.keep}
-    forecast = fitted._predict_table(table, client, {"issue_times": times} if times else {})
-    forecast = forecast._with(keys=forecast.keys.assign(**kept))
-    levels = {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds}
+    """Read the `opened` files into a table, predict it, and write the forecast."""
+    data = read_opened_data(opened, arguments, fit.model.response_column)
+    issue_times = expand_issue_times(arguments)
+    # Preparation converts units and can merge the rows of an ensemble's members into one. The
+    # columns of `--keep` are taken from the prepared table, whose rows match the forecast's.
+    prepared = fit._prepare(data)
+    kept_columns = {
+        name: _restore_input_unit(get_column(prepared, name), data, fit.model)
+        for name in arguments.keep
+    }
+    options = {"issue_times": issue_times} if issue_times else {}
+    forecast = fit._predict_table(prepared, client, options)
+    forecast = forecast._with(keys=forecast.keys.assign(**kept_columns))
+
+    summaries = {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds}
     if arguments.verif:
-        write_verif(forecast, arguments.output, data, **levels)
+        write_verif(forecast, arguments.output, data, **summaries)
     else:
-        forecast.write(arguments.output, **levels, members=arguments.members)
-    absent = int(forecast.missing.sum())
-    why = "" if arguments.verif else ", and the column `reason` says why"
-    reasons = f"; {absent:,} have no forecast{why}" if absent else ""
-    print(f"Wrote {format_count(len(forecast), 'row')} to {arguments.output}{reasons}.")
-    _map(forecast, data, arguments)
+        forecast.write(arguments.output, **summaries, members=arguments.members)
+    message = f"Wrote {format_count(len(forecast), 'row')} to {arguments.output}."
+    if missing_count := int(forecast.missing.sum()):
+        message += f" The forecast is missing in {format_count(missing_count, 'row')}."
+        if not arguments.verif:
+            message += " The column `reason` says why."
+    print(message)
+    if arguments.map:
+        _write_map(forecast, data, arguments)
 
 
-def _as_given(values: pd.Series, data: pd.DataFrame, model: ModelBase) -> pd.Series:
-    """A prepared column, back in the units that the data had."""
+def _restore_input_unit(values: pd.Series, data: pd.DataFrame, model: ModelBase) -> pd.Series:
+    """Convert a column from the model's unit back to its unit in `data`, if both are known.
+
+    The result is indexed from 0, as the rows of a forecast are.
+    """
     name = str(values.name)
-    ours = model.column_units or {}
-    prepared = ours.get(find_column(ours, name) or "")
-    if prepared and (given := declared_units(data).get(name)):
-        return pd.Series(convert(values.to_numpy(), prepared, given, name))
+    model_units = model.column_units or {}
+    model_unit = model_units.get(find_column(model_units, name) or "")
+    if model_unit and (input_unit := declared_units(data).get(name)):
+        return pd.Series(convert_units(values.to_numpy(), model_unit, input_unit, name))
     return values.reset_index(drop=True)
 
 
-def _map(forecast: Forecast, places: pd.DataFrame | None, arguments: Namespace) -> None:
-    if not arguments.map:
-        return
-    from bayespp.plots.maps import forecast_map  # matplotlib is slow to load
+def _write_map(forecast: Forecast, places: pd.DataFrame | None, arguments: Namespace) -> None:
+    """Save the image of `--map`. `places` has the stations' coordinates, and is None for a grid."""
+    from bayespp.plots.maps import forecast_map  # matplotlib is slow to import.
 
-    figure = forecast_map(forecast, (), arguments.thresholds, below=arguments.below, places=places)
+    figure = forecast_map(
+        forecast, thresholds=arguments.thresholds, below=arguments.below, places=places
+    )
     with atomic_write(arguments.map) as temporary:
         figure.savefig(temporary, format=Path(arguments.map).suffix[1:].lower(), dpi=130)
     print(f"Wrote {arguments.map}.")

@@ -188,7 +188,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     @property
     def _title(self) -> str:
-        """What the model forecasts, for the heading of a fit's summary."""
+        """The thing that the model forecasts, for the heading of a fit's summary."""
         return self.response_column
 
     @cached_property

@@ -1,6 +1,7 @@
 """The settings of one call to `fit` or `predict`, which are passed down to every nested model."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -44,7 +45,7 @@ class Context:
     # The result of Auto's earlier model search, which an update reuses instead of searching again.
     choice: object = field(default=None, repr=False)
     # For each row of the sorted training table, its position in the table that the user gave.
-    given_order: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int), repr=False)
+    given_order: np.ndarray = field(default_factory=partial(np.empty, 0, dtype=int), repr=False)
 
     def _for_groups(self, by: tuple[str, ...], keep_resources: bool) -> Self:
         """Return the context for one group of a table that has been split by the columns `by`.

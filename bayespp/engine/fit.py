@@ -65,7 +65,7 @@ from bayespp.io.storage.records import Record, Recorded, State, write_records
 from bayespp.runtime import public_call
 from bayespp.table.columns import numbers, numbers_or_missing
 from bayespp.table.history import History
-from bayespp.table.members import STATISTICS
+from bayespp.table.members import MEMBER_STATISTICS
 from bayespp.table.normalize import is_arrow_table
 from bayespp.table.places import place_names
 from bayespp.table.roles import (
@@ -498,7 +498,7 @@ class Fit(Recorded, ABC):
 
     def _history_table(self) -> pd.DataFrame:
         """Return the kept rows in the form of a prepared table, without ensemble statistics."""
-        derived = list(STATISTICS) if self.model.members else []
+        derived = list(MEMBER_STATISTICS) if self.model.members else []
         table = self.kept_rows.drop(columns=derived, errors="ignore")
         return table.rename(columns=schema_spellings(table, self.schema))
 

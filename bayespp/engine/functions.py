@@ -34,7 +34,7 @@ class FunctionName(str):
 
 
 def name_of_function(function: object) -> str:
-    """Return the name of a function, of the one in a `functools.partial`, or of a callable's class."""
+    """Return a function's name, looking inside a `functools.partial`, or else its class's name."""
     inner = getattr(function, "func", function)
     return getattr(inner, "__name__", type(inner).__name__)
 

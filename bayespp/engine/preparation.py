@@ -22,15 +22,15 @@ from bayespp.errors import BayesppError, collect_warnings, format_list, suggest_
 from bayespp.io.read import Source, as_table
 from bayespp.table.columns import cast_column, columns_with_dtype, find_column
 from bayespp.table.members import (
-    add_statistics,
+    assign_member_statistics,
+    find_pivoted_columns,
     long_member_column,
     member_columns,
+    pivot_members,
     source_column,
-    spread_columns,
-    spread_members,
 )
 from bayespp.table.normalize import normalize_table
-from bayespp.table.places import with_places_as_trained
+from bayespp.table.places import match_training_coordinates
 from bayespp.table.roles import (
     ROLES,
     KeyColumns,
@@ -39,7 +39,7 @@ from bayespp.table.roles import (
     rename_role_columns,
 )
 from bayespp.table.schema import Schema
-from bayespp.table.units import convert, declared_units, is_convertible, same_unit
+from bayespp.table.units import convert_units, declared_units, is_convertible, same_unit
 
 
 class PreparedTable(NamedTuple):
@@ -99,7 +99,7 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     else:
         table = normalize_table(data, index_columns={*ROLES, *keys.aliases, *keys.by})
     if schema.ranges:
-        table = with_places_as_trained(table, schema.ranges)
+        table = match_training_coordinates(table, schema.ranges)
     units = declared_units(table) if table.attrs else {}
     table = rename_role_columns(table, keys.roles)
     table.attrs = {}  # pandas would make a deep copy of them at every step.
@@ -113,7 +113,7 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     table = cast_columns(table, schema)
     member_values = filter(None, (long_member_column(table, names) for names in schema.ensembles))
     if names := list(member_values):
-        return PreparedTable(spread_members(table, names, keys.by, [schema.response]), table, units)
+        return PreparedTable(pivot_members(table, names, keys.by, [schema.response]), table, units)
     return PreparedTable(table, table, units)
 
 
@@ -165,7 +165,7 @@ def _convert_units(
     """Convert columns from their declared `units` to the schema's, and return the new units too."""
     targets = _target_units(table, units, schema)
     converted = {
-        name: convert(table[name].to_numpy(float), unit, targets[name], name)
+        name: convert_units(table[name].to_numpy(float), unit, targets[name], name)
         for name, unit in units.items()
         if name in targets and not same_unit(unit, targets[name])
     }
@@ -177,7 +177,7 @@ def _target_units(table: pd.DataFrame, units: Mapping[str, str], schema: Schema)
     targets: dict[str, str] = {}
     for name, unit in schema.units.items():
         # The unit of an ensemble such as `t2m` also applies to `t2m[0]`, `t2m[1]` and so on.
-        members = [] if name in table else spread_columns(table, [name])
+        members = [] if name in table else find_pivoted_columns(table, [name])
         for column in filter(None, [*members, find_column(table.columns, name)]):
             targets.setdefault(column, unit)
     response = schema.response
@@ -214,7 +214,7 @@ def add_member_statistics(model: ModelBase, table: pd.DataFrame) -> pd.DataFrame
     This is done for each model separately, because nested models may have different members.
     """
     if model.members:
-        return add_statistics(table, model.members, model.member_power)
+        return assign_member_statistics(table, model.members, model.member_power)
     return table.copy(deep=False)
 
 
@@ -223,4 +223,4 @@ def to_response_units(model: ModelBase, values: np.ndarray, name: str) -> np.nda
     units = model.column_units or {}
     unit = units.get(find_column(units, source_column(name)) or "")
     target = units.get(find_column(units, model.response_column) or "", model.units)
-    return convert(values, unit, target, name) if unit and target else values
+    return convert_units(values, unit, target, name) if unit and target else values

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True, kw_only=True)
 class Requirements:
-    """What a model needs from its table, and how the engine must treat it.
+    """A statement of what a model needs from its table, and of how the engine must treat it.
 
     The engine reads this record as `model._requirements`, and never asks for a model's type. A
     built-in model overrides `_declare_requirements` to change the defaults. A child is a model that

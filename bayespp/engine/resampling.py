@@ -65,7 +65,7 @@ class Trial:
 
 
 class FailedTrial(NamedTuple):
-    """What `try_trials` returns for a trial that raised an error."""
+    """The result that `try_trials` returns for a trial that raised an error."""
 
     reason: str
 

@@ -46,7 +46,12 @@ from bayespp.table.columns import (
 )
 from bayespp.table.history import History
 from bayespp.table.labels import factorize
-from bayespp.table.members import member_columns, settle_members, source_column, warn_of_odd_members
+from bayespp.table.members import (
+    member_columns,
+    resolve_member_names,
+    source_column,
+    warn_about_suspect_members,
+)
 from bayespp.table.outliers import training_ranges
 from bayespp.table.roles import ROLES, role_aliases
 from bayespp.table.rows import drop_duplicate_forecasts
@@ -174,13 +179,13 @@ def resolve_model(model: ModelType, table: pd.DataFrame) -> ModelType:
     fit reads a table as the whole model does, even when it is used alone.
     """
     if model.members:
-        members = settle_members(table, model.members, model.response_column)
+        members = resolve_member_names(table, model.members, model.response_column)
         model = replace_fields(model, members=members)
     return map_children(model, lambda child: resolve_model(inherit_fields(model, child), table))
 
 
 def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
-    """Return a child model with its parent's way of reading tables, where it has none of its own."""
+    """Return a child model with its parent's settings for reading tables, where it has none."""
     inherited = replace_fields(
         child,
         roles=parent._key_columns.roles or None,
@@ -215,7 +220,7 @@ def _warn_about_members(model: ModelBase, table: pd.DataFrame) -> None:
     """Warn about members that do not resemble the others, and about an unused `member_power`."""
     if "suspect_member" not in disabled_codes():
         for members in dict.fromkeys(part.members for part in walk_models(model) if part.members):
-            warn_of_odd_members(table, members)
+            warn_about_suspect_members(table, members)
     for part in walk_models(model):
         if part.member_power != 1 and not any(inner.members for inner in walk_models(part)):
             warn(

@@ -56,8 +56,8 @@ class CustomFamily(Family):
         locations, because the jump may be negligible, or the location invalid, at some of them.
         """
         initial_shapes = [initial for _, initial in self.shapes]
-        # `fixed_jax_config` switches JAX to float64. The other context gives concrete results even if
-        # this is first called while JAX traces a function.
+        # `fixed_jax_config` switches JAX to float64. The other context gives concrete results
+        # even if this is first called while JAX traces a function.
         with fixed_jax_config(), jax.ensure_compile_time_eval():
             for location in x + 0.5, x - 0.5, 0.5:
                 point = jnp.full(1, x)

@@ -48,14 +48,14 @@ from bayespp.io.writers.cf_dataset import forecast_dataset
 from bayespp.io.writers.column_names import quantile_column_name, threshold_column_name
 from bayespp.io.writers.forecast_files import write_forecast
 from bayespp.table.arguments import (
-    floats_of,
+    as_floats,
+    as_matrix,
+    as_number_list,
+    as_row_positions,
+    as_single_number,
+    as_whole_number,
+    declared_unit_of,
     is_mask,
-    matrix_of,
-    positions_of,
-    several_numbers,
-    single_number,
-    units_of,
-    whole_number,
 )
 from bayespp.table.roles import KeyColumns
 
@@ -117,7 +117,7 @@ class Forecast:
             >>> bpp.Forecast.from_members([[1, 2, 6], [0, 4, float("nan")]]).mean()
             array([3., 2.])
         """
-        values = matrix_of(members, "members")
+        values = as_matrix(members, "members")
         present = np.isfinite(values).any(axis=1)
         distribution = EnsembleDistribution(np.sort(values[present], axis=1))
         return _create_forecast(present, distribution, keys, members)
@@ -150,7 +150,7 @@ class Forecast:
             array([0.5])
         """
         levels = np.sort(validate_levels(levels))
-        values = matrix_of(quantiles, "quantiles")
+        values = as_matrix(quantiles, "quantiles")
         if len(levels) < 2 or len(np.unique(levels)) != len(levels):
             raise SpecError(
                 f"`levels` must hold at least two levels and no duplicates, but got {levels}."
@@ -160,8 +160,8 @@ class Forecast:
                 f"`quantiles` has {format_count(values.shape[1], 'column')}, but there are "
                 f"{len(levels):,} `levels`. Give one column of quantiles for each level."
             )
-        lower = single_number(lower, "lower")
-        upper = single_number(upper, "upper")
+        lower = as_single_number(lower, "lower")
+        upper = as_single_number(upper, "upper")
         if not lower < upper:
             raise SpecError(f"`lower` ({lower}) must be below `upper` ({upper}).")
         present = np.isfinite(values).all(axis=1)
@@ -284,7 +284,7 @@ class Forecast:
         """
         if how not in ("quantile", "mixture"):
             raise SpecError(f"`how` must be 'quantile' or 'mixture', but got {how!r}.")
-        weights = np.ones(len(forecasts)) if weights is None else floats_of(weights, "weights")
+        weights = np.ones(len(forecasts)) if weights is None else as_floats(weights, "weights")
         has_right_shape = weights.shape == (len(forecasts),)
         if not has_right_shape or (weights < 0).any() or not 0 < weights.sum() < np.inf:
             raise SpecError(
@@ -314,7 +314,7 @@ class Forecast:
         # their index, and should not be compared with the index of the original data.
         if isinstance(rows, pd.Series) and is_mask(rows) and rows.name not in self.keys:
             self._check_order(rows, "the mask")
-        positions = positions_of(rows, len(self))
+        positions = as_row_positions(rows, len(self))
         labels = None if self._labels is None else self._labels[positions]
         keys = self.keys.iloc[positions].reset_index(drop=True)
         return self._with(_stack=self._stack.take(positions), keys=keys, _labels=labels)
@@ -353,7 +353,7 @@ class Forecast:
 
         Values that declare their units are converted to the units of the forecast.
         """
-        array = floats_of(values, name, self._units)
+        array = as_floats(values, name, self._units)
         self._check_order(values, name)
         if array.shape not in ((), (len(self),)):
             raise DataError(
@@ -468,7 +468,7 @@ class Forecast:
             >>> forecast.sample(100).shape
             (1, 100)
         """
-        shape = (len(self), whole_number(n, "n", 0))
+        shape = (len(self), as_whole_number(n, "n", 0))
         # The level 0 is excluded, because its quantile may be −∞.
         uniform = np.random.default_rng(seed).uniform(1e-16, 1, shape)
         return self._stack.draw(uniform)
@@ -556,7 +556,7 @@ class Forecast:
             0   3.0   2.0    0.25
         """
         levels = validate_levels(quantiles).tolist()
-        thresholds = several_numbers(thresholds, "thresholds", self._units)
+        thresholds = as_number_list(thresholds, "thresholds", self._units)
         columns = {"mean": self.mean()}
         for level, values in zip(levels, self.quantile(levels).T, strict=True):
             columns[quantile_column_name(level)] = values
@@ -655,5 +655,5 @@ def _create_forecast(
     """
     keys, labels = resolve_keys_and_labels(keys, source, len(present))
     stack = Stack.from_mask(present, distribution, "its values are missing")
-    units = units_of(source)
+    units = declared_unit_of(source)
     return Forecast(stack, keys, {"units": units} if units else {}, _labels=labels)

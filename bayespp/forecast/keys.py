@@ -6,7 +6,7 @@ Rows are always paired by position. Two things can show that such a pairing is a
   forecast case. Most are roles, which are columns with a fixed meaning in bayespp, such as
   `station`, `init_time` and `valid_time`. Keys that disagree cause an error.
 - The labels are the pandas or xarray index of the data that a forecast was made from, if there was
-  one. Labels in a different order cause a warning, which `check_order` issues.
+  one. Labels in a different order cause a warning, which `warn_if_reordered` issues.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespp.errors import DataError, format_count, format_list
-from bayespp.table.arguments import check_order, labels_of
+from bayespp.table.arguments import get_row_labels, warn_if_reordered
 from bayespp.table.normalize import from_arrow, is_arrow_table, normalize_table
 from bayespp.table.roles import ROLES
 from bayespp.table.rows import hash_rows
@@ -59,13 +59,13 @@ def resolve_keys_and_labels(
     If `keys` is None, the keys are a table without columns. The labels are the index of `values`
     if it has one entry for each of the `n_rows` rows, and otherwise the index of `keys`.
     """
-    labels = labels_of(values)
+    labels = get_row_labels(values)
     if labels is not None and len(labels) != n_rows:
         labels = None
     if keys is None:
         return pd.DataFrame(index=range(n_rows)), labels
-    key_labels = labels_of(keys)
-    check_order(key_labels, labels, "keys")
+    key_labels = get_row_labels(keys)
+    warn_if_reordered(key_labels, labels, "keys")
     keys = normalize_keys(keys)
     if len(keys) != n_rows:
         raise DataError(
@@ -82,7 +82,7 @@ def check_row_order(forecast: KeyedForecast, values: object, name: str) -> None:
     is instead compared with `valid_time` or `init_time`, whichever first contains all its times.
     `name` is the argument that the warning names.
     """
-    labels = labels_of(values)
+    labels = get_row_labels(values)
     expected = forecast._labels
     if isinstance(labels, pd.DatetimeIndex) and not isinstance(expected, pd.DatetimeIndex):
         keys = forecast.keys
@@ -91,7 +91,7 @@ def check_row_order(forecast: KeyedForecast, values: object, name: str) -> None:
         ]
         times = pd.to_datetime(labels, utc=True)
         expected = next((column for column in columns if times.isin(column).all()), None)
-    check_order(labels, expected, name)
+    warn_if_reordered(labels, expected, name)
 
 
 def most_complete_keys(forecasts: Sequence[KeyedForecast]) -> pd.DataFrame:
@@ -128,7 +128,7 @@ def require_same_rows(forecasts: Sequence[KeyedForecast]) -> None:
                     "differ. Select the same rows in the same order from each of them."
                 )
             if not len(reference.keys.columns.intersection(forecast.keys.columns)):
-                check_order(forecast._labels, reference._labels, "a forecast")
+                warn_if_reordered(forecast._labels, reference._labels, "a forecast")
         references.setdefault((frozenset(forecast.keys), forecast._labels is None), forecast)
     units = [forecast._units for forecast in forecasts if forecast._units]
     if not all(same_unit(unit, units[0]) for unit in units):

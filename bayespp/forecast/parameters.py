@@ -5,8 +5,8 @@ shapes. Users give these on their natural scales, for each row (forecast case) a
 posterior draw. The families work with linear predictors instead, which are the location, the log
 scale, and the shapes under their link functions. This module converts the first form to the second.
 
-A parameter may be a pandas or xarray object. It can then declare its units, and `check_order` warns
-if its index is in another order than the index of the location.
+A parameter may be a pandas or xarray object. It can then declare its units, and a warning is
+issued if its index is in another order than the index of the location.
 """
 
 from collections.abc import Mapping
@@ -17,7 +17,13 @@ from numpy.typing import ArrayLike
 from bayespp.errors import DataError, SpecError
 from bayespp.families.base import Family
 from bayespp.families.registry import get_family
-from bayespp.table.arguments import check_order, floats_of, labels_of, single_number, units_of
+from bayespp.table.arguments import (
+    as_floats,
+    as_single_number,
+    declared_unit_of,
+    get_row_labels,
+    warn_if_reordered,
+)
 from bayespp.table.units import is_convertible
 
 _DRAW_DIMENSIONS = ("chain", "draw", "sample")  # ArviZ uses these names for posterior draws.
@@ -27,8 +33,8 @@ def resolve_family(name: str, lower: float | None, upper: float | None) -> Famil
     """Return the named family, after checking that each bound is None or a single number."""
     return get_family(
         name,
-        None if lower is None else single_number(lower, "lower"),
-        None if upper is None else single_number(upper, "upper"),
+        None if lower is None else as_single_number(lower, "lower"),
+        None if upper is None else as_single_number(upper, "upper"),
     )
 
 
@@ -55,11 +61,11 @@ def _parameter_array(parameters: Mapping[str, ArrayLike], name: str) -> np.ndarr
     The conversion needs both parameters to declare units that can be converted to each other.
     """
     values = parameters[name]
-    if name == "scale" and (scale_units := units_of(values)):
-        location_units = units_of(parameters["location"])
+    if name == "scale" and (scale_units := declared_unit_of(values)):
+        location_units = declared_unit_of(parameters["location"])
         if location_units and is_convertible(scale_units, location_units):
-            return floats_of(values, name, location_units)
-    return floats_of(values, name)
+            return as_floats(values, name, location_units)
+    return as_floats(values, name)
 
 
 def broadcast_to_rows(parameters: Mapping[str, ArrayLike]) -> np.ndarray:
@@ -80,7 +86,9 @@ def broadcast_to_rows(parameters: Mapping[str, ArrayLike]) -> np.ndarray:
                 f"{problem}. Each parameter must be one finite number, or one for each row. For "
                 "several draws per row, use `Forecast.from_draws`."
             )
-        check_order(labels_of(parameters[name]), labels_of(parameters["location"]), name)
+        warn_if_reordered(
+            get_row_labels(parameters[name]), get_row_labels(parameters["location"]), name
+        )
     return np.stack(np.broadcast_arrays(*(values.ravel() for values in arrays.values())))
 
 
@@ -102,7 +110,9 @@ def broadcast_to_rows_and_draws(parameters: Mapping[str, ArrayLike]) -> np.ndarr
             raise DataError(f"`{name}` has the shape {values.shape}. Give at least one draw.")
         if np.isinf(values).any():
             raise DataError(f"`{name}` has an infinite draw. Correct it, or set it to NaN.")
-        check_order(labels_of(parameters[name]), labels_of(parameters["location"]), name)
+        warn_if_reordered(
+            get_row_labels(parameters[name]), get_row_labels(parameters["location"]), name
+        )
     return np.stack(np.broadcast_arrays(*arrays.values()))
 
 

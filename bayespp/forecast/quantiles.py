@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from bayespp.errors import SpecError
 from bayespp.forecast.distribution import Distribution, count_below, take_per_row
-from bayespp.table.arguments import floats_of
+from bayespp.table.arguments import as_floats
 
 # The 199 levels 0.005, 0.01, ..., 0.995.
 HALF_PERCENT_LEVELS = np.arange(1, 200) / 200
@@ -30,7 +30,7 @@ _MIN_POINT_MASS = 1e-12  # A smaller jump of the CDF is a rounding error.
 
 def validate_levels(levels: ArrayLike) -> np.ndarray:
     """Return a user's quantile levels as a 1-D array, after checking that they are in (0, 1)."""
-    values = np.atleast_1d(floats_of(levels, "levels"))
+    values = np.atleast_1d(as_floats(levels, "levels"))
     if values.ndim != 1 or not ((values > 0) & (values < 1)).all():
         raise SpecError(
             "Quantile levels must be a number or a flat list of numbers strictly between 0 and 1, "

@@ -201,7 +201,7 @@ class RandomEffectBasis(SmoothBasis):
         return EffectPoints(index, _identity_part(self.width))
 
     def _level_codes(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
-        """Return each row's index in `levels`, or -1 if it is missing, or `UNSEEN_LEVEL` (-2) if new."""
+        """Return each row's index in `levels`: -1 if it is missing, and -2 if it is new."""
         return encode_levels(get_column(table, str(term.variable)), self.levels)
 
 

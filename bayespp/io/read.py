@@ -37,7 +37,7 @@ from bayespp.io.sources import (
 )
 from bayespp.io.tables.formats import original_column_order, read_file, report_damaged_file
 from bayespp.io.tables.layouts import convert_known_layout
-from bayespp.table.arguments import single_number
+from bayespp.table.arguments import as_single_number
 from bayespp.table.columns import as_numbers, find_column, warn_about_missing_codes
 from bayespp.table.join import join_observations
 from bayespp.table.labels import factorize, format_label
@@ -52,7 +52,7 @@ from bayespp.table.roles import (
 )
 from bayespp.table.rows import drop_duplicate_forecasts
 from bayespp.table.time_of_day import is_hour_name, warn_about_time_zone
-from bayespp.table.units import convert, declare, declared_units, is_unit, lead_in_hours
+from bayespp.table.units import convert_units, declare_units, declared_units, is_unit, lead_in_hours
 
 
 def read(
@@ -124,7 +124,7 @@ def read(
         roles=roles,
         missing=[missing] if np.isscalar(missing) else list(missing),  # type: ignore[arg-type, list-item]
         trace={
-            format_label(code): single_number(amount, "trace")
+            format_label(code): as_single_number(amount, "trace")
             for code, amount in (trace or {}).items()
         },
         units=units or {},
@@ -267,7 +267,9 @@ def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | Non
                 part_units = {new_names[name]: unit for name, unit in part_units.items()}
             for name, unit in part_units.items():
                 if units.setdefault(name, unit) != unit:
-                    table[name] = convert(table[name].to_numpy(float), unit, units[name], name)
+                    table[name] = convert_units(
+                        table[name].to_numpy(float), unit, units[name], name
+                    )
         tables.append(table)
         columns_without_unit |= set(table.columns) - set(part_units)
     warn_of_undeclared_units(columns_without_unit & set(units))
@@ -275,7 +277,7 @@ def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | Non
         raise DataError("The list of data sources is empty. Give at least one file or table.")
     table = drop_duplicate_forecasts(_concatenate(tables), options.by)
     table.index = pd.RangeIndex(len(table))
-    declare(table, units)
+    declare_units(table, units)
     return table
 
 

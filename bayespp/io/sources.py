@@ -24,7 +24,7 @@ from bayespp.errors import DataError, format_list, warn
 from bayespp.io.csv.column_types import infer_column_types
 from bayespp.io.storage.atomic import PathLike
 from bayespp.table.roles import Roles, rename_role_columns
-from bayespp.table.units import same_unit, warn_of_relabelling
+from bayespp.table.units import same_unit, warn_about_overridden_unit
 
 if TYPE_CHECKING:
     import xarray
@@ -155,7 +155,7 @@ def warn_if_unit_overridden(
     Tables and Datasets in memory never cause this warning.
     """
     if declared_unit and isinstance(part.source, Path) and not same_unit(declared_unit, user_unit):
-        warn_of_relabelling(name, declared_unit, user_unit)
+        warn_about_overridden_unit(name, declared_unit, user_unit)
 
 
 def warn_of_undeclared_units(names: Collection[str]) -> None:

@@ -1,4 +1,9 @@
-"""Every built-in kind. Importing this makes them all known to specs and model files."""
+"""The collection of all built-in model classes, with the functions that build and load models.
+
+A model class registers itself under its `kind`, such as "emos", when its module is imported.
+`from_spec` builds a model from a dictionary or a TOML file, and `load` opens a saved fit. Both look
+the class up by its `kind`, so they are exported from here, where all built-in classes are known.
+"""
 
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit

@@ -1,4 +1,18 @@
-"""Several models as one."""
+"""The `Combination` model, which merges the forecasts of several models into one, and its fit.
+
+Each component model is fitted separately. Their forecasts are combined either by a weighted average
+of the quantiles (Vincentization), or as a mixture, which is a weighted average of the cumulative
+distribution functions. The weights can be learned by stacking, which minimizes the continuous
+ranked probability score (CRPS) of cross-validated forecasts.
+
+The response is the observed column. A `Stack` holds one forecast distribution for each row, and is
+built from pieces, which pair row positions with their distributions. A row may instead have no
+forecast. Its entry in the stack's `reasons` is then a clause that says why, and is otherwise "".
+
+Most models give one forecast for each row of a table. A `Blend` instead merges all the weather
+model runs that are available at an issue time, so its forecast has different rows than the table.
+The requirement `issues_forecasts` marks such a model.
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -29,7 +43,12 @@ from bayespp.forecast.alignment import reindex_forecast, union_of_keys
 from bayespp.forecast.bounds import RowBounds, clip_to_shared_bounds
 from bayespp.forecast.combine import combine_stacks, minimum_crps_weights
 from bayespp.forecast.forecast import Forecast
-from bayespp.forecast.stack import Stack, is_missing_forecast_warning, missing_piece
+from bayespp.forecast.stack import (
+    Stack,
+    StackPiece,
+    is_missing_forecast_warning,
+    warn_missing_forecast,
+)
 from bayespp.io.storage.records import State
 from bayespp.table.columns import get_column, normalize_name, numbers
 from bayespp.table.folds import make_folds
@@ -39,22 +58,24 @@ from bayespp.table.rows import standard_order
 
 @dataclass(frozen=True)
 class Combination(Model, SupportsColdStart[Fit]):
-    """Averages the models' quantiles, Q = Σ wᵢ Qᵢ, or mixes them, F = Σ wᵢ Fᵢ.
+    """A model that combines the forecasts of several models with weights wᵢ.
 
-    A bound that any of the models has holds for all. The fit has `weights`, and the models' own
-    `fits`.
+    It either averages their quantile functions, Q = Σ wᵢ Qᵢ, or mixes their distribution functions,
+    F = Σ wᵢ Fᵢ. If any of the models has a bound, such as 0 for rain, all forecasts are clipped to
+    it. The fit has the `weights`, and the `fits` of the individual models.
 
     Args:
         models: one or more models of the same response.
-        how: "quantile" or "mixture".
-        weights: "equal"; one number a model; or "learned", for those that minimise the CRPS of
-            cross-validated forecasts within the training data.
-        folds: how many folds learn the weights.
-        block: the column whose values make the folds; by default they are stretches of time.
-        new_station_weights: one number a model, for the stations that training did not have. By
-            default they get `weights` too.
-        skip_missing: whether a row that some models cannot forecast is left to the others, with a
-            warning. By default it has no forecast.
+        how: "quantile" to average the quantiles, or "mixture" to mix the distributions.
+        weights: "equal", one number per model, or "learned". Numbers are scaled to sum to 1.
+            Learned weights minimize the CRPS of cross-validated forecasts of the training data.
+        folds: the number of cross-validation folds with which the weights are learned.
+        block: the column whose values are divided among those folds. By default, each fold is a
+            continuous period of time.
+        new_station_weights: one number per model, which is used at stations that have no
+            observation in the training data. By default, such stations use `weights` too.
+        skip_missing: whether a row that some models cannot forecast is forecast by the others, with
+            a warning. By default, such a row has no forecast.
 
     Example:
         >>> import bayespp as bpp
@@ -76,170 +97,241 @@ class Combination(Model, SupportsColdStart[Fit]):
     skip_missing: bool = False
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        if len({normalize_name(model.response_column) for model in self.models}) != 1:
-            found = format_list(model.response_column for model in self.models) or "no models"
+        """Check that the models share their response, and that any given weights match them."""
+        super().__post_init__()  # This also converts lists in the fields to tuples.
+        responses = [model.response_column for model in self.models]
+        if len({normalize_name(name) for name in responses}) != 1:
+            listed = format_list(f"`{name}`" for name in responses)
+            problem = f"their responses are {listed}" if responses else "the list is empty"
             raise SpecError(
-                f"`models` must be one or more models of the same response; got {found}."
+                "The `models` of a Combination must be one or more models of the same response, "
+                f"but {problem}."
             )
         for name in "weights", "new_station_weights":
             weights = getattr(self, name)
-            if isinstance(weights, tuple) and (
-                len(weights) != len(self.models) or not sum(weights)
-            ):
+            if not isinstance(weights, tuple):
+                continue
+            if len(weights) != len(self.models) or not sum(weights):
                 raise SpecError(
-                    f"Give {len(self.models)} `{name}`, one for each model, and not all 0."
+                    f"The `{name}` of a Combination are {list(weights)}. Give one weight for each "
+                    f"model, {len(self.models)} in all, and make at least one of them positive."
                 )
         if self.new_station_weights and self._requirements.issues_forecasts:
-            raise SpecError("Blends learn each station on its own. Drop `new_station_weights`.")
+            raise SpecError(
+                "A Combination of Blend models cannot have `new_station_weights`, because a Blend "
+                "learns each station separately. Remove `new_station_weights`."
+            )
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        """Fit each model to the whole table, and learn the weights if that was requested."""
         fits = tuple(model.fit_within(table, context) for model in self.models)
         is_learned = self.weights == "learned"
-        weights = self._learned_weights(table, context) if is_learned else self._given_weights()
-        stations: list[str] = []
+        weights = self._learn_weights(table, context) if is_learned else self._fixed_weights()
+        stations: tuple[str, ...] = ()
         if self.new_station_weights:
-            observed = ~np.isnan(numbers(table, self.response_column))
-            stations = factorize(get_column(table, "station")[observed]).levels
-        fit = CombinationFit(self, fits, weights, stations=tuple(stations))
-        return replace(fit, rows=fits[0].rows, left_out=fits[0].left_out)
+            is_observed = ~np.isnan(numbers(table, self.response_column))
+            stations = tuple(factorize(get_column(table, "station")[is_observed]).levels)
+        return CombinationFit(
+            self, fits, weights, stations=stations, rows=fits[0].rows, left_out=fits[0].left_out
+        )
 
     def restore(self, state: State) -> Fit:
+        """Rebuild a fit from the contents of a model file."""
         stations = state.get("stations", ())
         return CombinationFit(
             self, state["fits"], state["weights"], state["keeps_bounds"], stations
         )
 
     def _declare_requirements(self) -> Requirements:
-        parts = [model._requirements for model in self.models]
+        """Derive the requirements from those of the components.
+
+        Learned weights count as fixed parameters, because they are fitted once to all training rows
+        even if the components keep learning over time.
+        """
+        components = [model._requirements for model in self.models]
+        has_fixed_components = any(component.has_fixed_parameters for component in components)
         return replace(
             super()._declare_requirements(),
-            issues_forecasts=all(part.issues_forecasts for part in parts),
-            has_fixed_parameters=self.weights == "learned"
-            or any(part.has_fixed_parameters for part in parts),
+            issues_forecasts=all(component.issues_forecasts for component in components),
+            has_fixed_parameters=self.weights == "learned" or has_fixed_components,
         )
 
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit | None:
+        """Return an untrained fit for a group of rows, such as a station, that training never saw.
+
+        This is possible only if the weights are not learned, and every component can learn from the
+        earlier rows of the table that it forecasts. Otherwise, the result is None.
+        """
         fits = tuple(filter(None, (cold_start_fit(model, table) for model in self.models)))
         if self.weights == "learned" or len(fits) < len(self.models):
             return None
-        return CombinationFit(self, fits, self._given_weights())
+        return CombinationFit(self, fits, self._fixed_weights())
 
-    def _given_weights(self) -> np.ndarray:
+    def _fixed_weights(self) -> np.ndarray:
+        """Return the user's weights scaled to sum to 1, or equal weights if none were listed."""
         is_listed = isinstance(self.weights, tuple)
         weights = np.array(self.weights) if is_listed else np.ones(len(self.models))
         return weights / weights.sum()
 
-    def _learned_weights(self, table: pd.DataFrame, context: Context) -> np.ndarray:
+    def _learn_weights(self, table: pd.DataFrame, context: Context) -> np.ndarray:
+        """Return the weights that minimize the mean CRPS of cross-validated forecasts."""
+        # Sorting makes the result independent of the order in which the rows were given.
         table = table.take(standard_order(table))
-        folds = make_folds(table, self.response_column, self.folds, self.block).each
+        forecasts = self._cross_validate(table, context)
         y = numbers(table, self.response_column)
+        has_all_forecasts = np.all([forecast.reasons == "" for forecast in forecasts], axis=0)
+        rows = np.flatnonzero(has_all_forecasts & ~np.isnan(y))
+        if not len(rows):
+            raise DataError(
+                "The weights of the Combination cannot be learned, because no held-out row has "
+                'both an observation and a forecast from every model. Set `weights` to "equal", or '
+                "to one number per model."
+            )
+        clipped = clip_to_shared_bounds(
+            [forecast.take(rows) for forecast in forecasts], self._requirements.bounds
+        )
+        return minimum_crps_weights(clipped, y[rows], self.how)
+
+    def _cross_validate(self, table: pd.DataFrame, context: Context) -> list[Stack]:
+        """Return each model's out-of-fold forecasts for the rows of the table."""
+        folds = make_folds(table, self.response_column, self.folds, self.block).each
         trials = [Trial(model, table, fold) for model in self.models for fold in folds]
         with collect_warnings():  # The fits to all rows have already issued any that matter.
-            pieces = run_trials(
-                trials,
-                lambda trial, _, forecast: (np.flatnonzero(trial.fold.test), forecast._stack),
-                context,
-                "Learning weights",
-            )
-        parts = [
+            pieces = run_trials(trials, _held_out_piece, context, "Learning weights")
+        return [
             Stack.from_pieces(len(table), pieces[start : start + len(folds)])
             for start in range(0, len(pieces), len(folds))
         ]
-        rows = np.flatnonzero(np.all([part.reasons == "" for part in parts], axis=0) & ~np.isnan(y))
-        if not len(rows):
-            raise DataError(
-                "No held-out row has a forecast from every model. Give `weights` yourself."
-            )
-        shared = clip_to_shared_bounds(
-            [part.take(rows) for part in parts], self._requirements.bounds
-        )
-        return minimum_crps_weights(shared, y[rows], self.how)
+
+
+def _held_out_piece(trial: Trial, fit: Fit, forecast: Forecast) -> StackPiece:
+    """Return the held-out rows of a trial, which is one model on one fold, and their forecasts."""
+    return np.flatnonzero(trial.fold.test), forecast._stack
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CombinationFit(Fit):
-    """`fits` are the models' own, and `weights` add up to 1."""
+    """The fit of a `Combination`.
+
+    Attributes:
+        fits: the fit of each component model.
+        weights: the weight of each component. The weights sum to 1.
+        keeps_bounds: whether all components are clipped to their common bounds. It is false only in
+            fits from version 1 of the model file format, whose forecasts must not change.
+        stations: the stations with an observation in training. They are stored only if the model
+            has `new_station_weights`.
+    """
 
     model: Combination
     fits: tuple[Fit, ...]
     weights: np.ndarray
-    keeps_bounds: bool = True  # false in files of format 1, which must forecast as they did
-    stations: tuple[str, ...] = ()  # of the training, if new ones have weights of their own
+    keeps_bounds: bool = True
+    stations: tuple[str, ...] = ()
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Stack:
+        """Forecast with the components that have any weight, and combine their forecasts."""
         weights = self._row_weights(table)
-        asked = np.flatnonzero(weights.any(axis=0) if len(table) else self.weights)
-        forecasts = []
-        notes: dict[WarningRecord, None] = {}  # the models often miss the same rows: say so once
-        for index in asked:
-            rows = weights[:, index] > 0
-            with collect_warnings() as own:
-                part = table if rows.all() else table[rows]
-                forecasts.append(self.fits[index].predict_within(part, context))
-            notes |= dict.fromkeys(own)
-        replay_warnings(
-            note
-            for note in notes
-            if not (self.model.skip_missing and is_missing_forecast_warning(note))
-        )
+        used = np.flatnonzero(weights.any(axis=0) if len(table) else self.weights)
+        weights = weights[:, used]
+        forecasts = self._predict_components(used, weights, table, context)
         if context.issue_times is None:
-            parts = [
-                Stack.from_pieces(len(table), [(np.flatnonzero(weights[:, index]), own._stack)])
-                for index, own in zip(asked, forecasts, strict=True)
+            components = [
+                Stack.from_pieces(len(table), [(np.flatnonzero(row_weights), forecast._stack)])
+                for row_weights, forecast in zip(weights.T, forecasts, strict=True)
             ]
-            return self._combined(parts, weights[:, asked])
+            return self._combine(components, weights)
+
+        # The components are blends, whose rows may differ, so match them by station and times.
         keys = union_of_keys(forecasts)
-        parts = [reindex_forecast(own, keys)._stack for own in forecasts]
-        return Forecast(self._combined(parts, np.tile(self.weights[asked], (len(keys), 1))), keys)
-
-    def _row_weights(self, table: pd.DataFrame) -> np.ndarray:
-        """(rows, models)."""
-        weights = np.tile(self.weights, (len(table), 1))
-        if self.stations:
-            weights[encode_levels(get_column(table, "station"), self.stations) < 0] = (
-                self.model.new_station_weights
-            )
-        return weights
-
-    def _combined(self, parts: list[Stack], weights: np.ndarray) -> Stack:
-        how = self.model.how
-        if not self.keeps_bounds:
-            return combine_stacks(parts, self.weights[self.weights > 0], how)
-        if self.model.skip_missing:
-            weights = _without_missing(parts, weights)
-        parts = clip_to_shared_bounds(parts, self.model._requirements.bounds)
-        codes = UniqueRows.from_columns(*weights.T).inverse
-        pieces = [
-            (rows, combine_stacks([part.take(rows) for part in parts], weights[rows[0]], how))
-            for alike in RowBounds.from_stacks(*parts).rows_by_bounds()
-            for rows in (alike[own] for own in positions_by_code(codes[alike]))
-        ]
-        return Stack.from_pieces(len(parts[0]), pieces)
+        components = [reindex_forecast(forecast, keys)._stack for forecast in forecasts]
+        weights = np.tile(self.weights[used], (len(keys), 1))
+        return Forecast(self._combine(components, weights), keys)
 
     def state(self) -> State:
+        """Return what a model file stores about this fit."""
         state = {"fits": self.fits, "weights": self.weights, "keeps_bounds": self.keeps_bounds}
         return state | ({"stations": self.stations} if self.stations else {})
 
     def details(self) -> list[str]:
+        """Return the lines that `summary` shows, with the weight and summary of each component."""
         lines = ["Quantile average" if self.model.how == "quantile" else "Mixture"]
-        others = self.model.new_station_weights
-        for at, fit in enumerate(self.fits):
-            new = f" ({others[at] / sum(others):.3f} at a new station)" if others else ""
-            lines += ["", f"Weight {self.weights[at]:.3f}{new}: {fit.summary()}"]
+        new_station_weights = self.model.new_station_weights
+        for index, fit in enumerate(self.fits):
+            heading = f"Weight {self.weights[index]:.3f}"
+            if new_station_weights:
+                share = new_station_weights[index] / sum(new_station_weights)
+                heading += f" ({share:.3f} at a new station)"
+            lines += ["", f"{heading}: {fit.summary()}"]
         return lines
 
+    def _row_weights(self, table: pd.DataFrame) -> np.ndarray:
+        """Return weights of shape (rows, components). A new station's row need not sum to 1."""
+        weights = np.tile(self.weights, (len(table), 1))
+        if self.stations:
+            is_new_station = encode_levels(get_column(table, "station"), self.stations) < 0
+            weights[is_new_station] = self.model.new_station_weights
+        return weights
 
-def _without_missing(parts: list[Stack], weights: np.ndarray) -> np.ndarray:
-    """The weights, with 0 where a part has no forecast but another has."""
-    reasons = np.column_stack([part.reasons for part in parts])  # (rows, parts)
-    lacks = (reasons != "") & (weights > 0)
-    is_lost = (lacks | (weights == 0)).all(axis=1)
-    for reason in np.unique(reasons[lacks]):
-        rows = (lacks & (reasons == reason)).any(axis=1)
-        missing_piece(np.flatnonzero(rows & is_lost), reason)
-        warn(
-            f"only some of the models forecast, because for the others {reason}.",
-            rows=int((rows & ~is_lost).sum()),
+    def _predict_components(
+        self, indices: np.ndarray, weights: np.ndarray, table: pd.DataFrame, context: Context
+    ) -> list[Forecast]:
+        """Forecast with each of the given components, for the rows in which it has any weight.
+
+        `indices` are positions in `fits`, and `weights` has the shape (rows, len(indices)).
+        """
+        forecasts = []
+        # Components often warn about the same rows. Dropping duplicates keeps these rows from being
+        # counted several times. The dictionary serves as an ordered set.
+        distinct_warnings: dict[WarningRecord, None] = {}
+        for index, has_weight in zip(indices, weights.T > 0, strict=True):
+            rows = table if has_weight.all() else table[has_weight]
+            with collect_warnings() as records:
+                forecasts.append(self.fits[index].predict_within(rows, context))
+            distinct_warnings |= dict.fromkeys(records)
+        # With `skip_missing`, `_drop_missing_components` reports the missing forecasts instead.
+        replay_warnings(
+            record
+            for record in distinct_warnings
+            if not (self.model.skip_missing and is_missing_forecast_warning(record))
         )
-    return np.where(lacks & ~is_lost[:, None], 0.0, weights)
+        return forecasts
+
+    def _combine(self, components: list[Stack], weights: np.ndarray) -> Stack:
+        """Combine forecasts of the same rows, with weights of shape (rows, components)."""
+        how = self.model.how
+        if not self.keeps_bounds:
+            return combine_stacks(components, self.weights[self.weights > 0], how)
+        if self.model.skip_missing:
+            weights = _drop_missing_components(components, weights)
+        components = clip_to_shared_bounds(components, self.model._requirements.bounds)
+
+        # One call of `combine_stacks` handles rows that have the same bounds and the same weights.
+        weight_codes = UniqueRows.from_columns(*weights.T).inverse
+        pieces = []
+        for same_bounds in RowBounds.from_stacks(*components).rows_by_bounds():
+            for positions in positions_by_code(weight_codes[same_bounds]):
+                rows = same_bounds[positions]
+                selected = [component.take(rows) for component in components]
+                pieces.append((rows, combine_stacks(selected, weights[rows[0]], how)))
+        return Stack.from_pieces(len(components[0]), pieces)
+
+
+def _drop_missing_components(components: list[Stack], weights: np.ndarray) -> np.ndarray:
+    """Set a component's weight to 0 in the rows that it cannot forecast, and warn about them.
+
+    A row that no weighted component can forecast keeps its weights, so its forecast is missing.
+    `weights` and the result have the shape (rows, components).
+    """
+    reasons = np.column_stack([component.reasons for component in components])
+    is_missing = (reasons != "") & (weights > 0)
+    has_no_forecast = (is_missing | (weights == 0)).all(axis=1)
+    for reason in np.unique(reasons[is_missing]):
+        is_affected = (is_missing & (reasons == reason)).any(axis=1)
+        warn_missing_forecast(reason, int((is_affected & has_no_forecast).sum()))
+        warn(
+            f"Some of the combined models have no forecast, because {reason}. Such rows are "
+            "forecast by the remaining models.",
+            rows=int((is_affected & ~has_no_forecast).sum()),
+            code="combination_incomplete",
+        )
+    return np.where(is_missing & ~has_no_forecast[:, None], 0.0, weights)

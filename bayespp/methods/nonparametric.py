@@ -1,4 +1,13 @@
-"""What the methods without a family share."""
+"""Base classes for the models that do not ask the user for a formula or a distribution family.
+
+`NonparametricModel` is the base of `QuantileForest` and `Blend`. Its subclass
+`ForecastCorrectionModel` is the base of `BoostedQuantiles` and `Auto`.
+
+The *response* is the observed column that a model forecasts, and a *raw forecast* is a weather
+model's uncorrected forecast of it. A *role* is a standard meaning of a column, such as `station` or
+`valid_time`. A model's `by` columns divide the table into groups that are fitted separately, and
+its *member* columns hold the members of an ensemble forecast.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,23 +21,25 @@ from bayespp.engine.requirements import Requirements
 from bayespp.errors import DataError, SpecError, format_count
 from bayespp.forecast.bounds import looks_like_rain
 from bayespp.methods.predictors import predictor_names
-from bayespp.table.cases import observation_codes
 from bayespp.table.columns import describe_rows, get_column, normalize_name, numbers
+from bayespp.table.independence import observation_codes
 
-_LEAST_OBSERVATIONS = 10
+# A `ForecastCorrectionModel` is not fitted to fewer distinct observations than this.
+_MIN_OBSERVATIONS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
-class Nonparametric(Model):
-    """A method that learns quantiles from predictors.
+class NonparametricModel(Model):
+    """A model that learns the distribution of an optionally bounded response from predictors.
 
     Args:
-        predictors: names or globs. By default all columns but the response, the role, `by` and
-            member columns, and those that hold dates.
-        exclude: names or globs that are never predictors.
-        lower: the least possible value. By default 0, if at least 5 % of the observations are
-            exactly 0 and hardly any is negative.
-        upper: the greatest possible value.
+        predictors: the names or glob patterns of the predictor columns. By default all columns are
+            used except the response, the role, `by` and member columns, and those that hold dates.
+        exclude: the names or glob patterns of columns that are never used as predictors.
+        lower: the lowest possible value of the response. By default it is 0 if at least 5 % of the
+            observations are exactly 0 and hardly any are negative, as with rain. Otherwise there is
+            no lower bound.
+        upper: the highest possible value of the response. By default there is no upper bound.
     """
 
     predictors: Names | None = None
@@ -39,46 +50,62 @@ class Nonparametric(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
-            raise SpecError(f"`lower` ({self.lower}) must be below `upper` ({self.upper}).")
+            raise SpecError(
+                f"`lower` ({self.lower}) must be below `upper` ({self.upper}), because they are "
+                "the bounds of the response. Correct them, or leave one of them out."
+            )
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns of the table that `predictors` and `exclude` select."""
         return predictor_names(self, table, self.predictors, self.exclude)
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns that the model forecasts from, which are its predictors."""
         return self._predictor_names(table)
 
     def _declare_requirements(self) -> Requirements:
+        """Return the default requirements, with the bounds that the user gave the response."""
         lower = -math.inf if self.lower is None else self.lower
         upper = math.inf if self.upper is None else self.upper
         return replace(super()._declare_requirements(), bounds=(lower, upper))
 
     def _bounds(self, observed: np.ndarray, may_be_negative: bool = False) -> tuple[float, float]:
+        """Return the lower and upper bound of the forecasts, which are infinite if there is none.
+
+        If the user gave no `lower`, it is 0 for observations that look like rain, with many zeros
+        and hardly any negative values. A true `may_be_negative` turns off that guess.
+        """
         lower, upper = self._requirements.bounds
         if self.lower is None and not may_be_negative and looks_like_rain(observed):
             lower = 0.0
         return lower, upper
 
     def _observations(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the response as floats, after checking that it is within `lower` and `upper`."""
         y = numbers(table, self.response_column)
-        low, high = self._requirements.bounds
-        if (outside := (y < low) | (y > high)).any():
+        lower, upper = self._requirements.bounds
+        is_outside = (y < lower) | (y > upper)
+        if is_outside.any():
             raise DataError(
-                f"`{self.response_column}` is outside its bounds ({low:g} to {high:g}) "
-                f"{describe_rows(table.index, outside)}, for example {y[outside][0]:g}. "
-                "Correct those values or set them to missing."
+                f"The response `{self.response_column}` is outside its bounds ({lower:g} to "
+                f"{upper:g}) {describe_rows(table.index, is_outside)}, with values such as "
+                f"{y[is_outside][0]:g}. Correct those values, set them to missing, or change "
+                "`lower` or `upper`."
             )
         return y
 
 
 @dataclass(frozen=True)
-class FromForecast(Nonparametric):
-    """A method that corrects a raw forecast, with one model for all stations and leads.
+class ForecastCorrectionModel(NonparametricModel):
+    """A model that corrects a raw forecast, and is fitted to all stations and lead times together.
 
     Args:
-        response: the observed column.
-        predictors: names or globs. By default all columns but the response, the role, `by` and
-            member columns, and those that hold dates. The station, the lead, the weather model,
-            the season and the hour are added, unless they are in `exclude`.
+        response: the name of the observed column.
+        forecast: the name of the column that holds a raw forecast of the response.
+        predictors: the names or glob patterns of the predictor columns. By default all columns are
+            used except the response, the role, `by` and member columns, and those that hold dates.
+            The station, the lead time, the weather model, the day of the year and the hour are
+            added in either case, unless `exclude` matches the columns that they come from.
     """
 
     response: str
@@ -87,24 +114,36 @@ class FromForecast(Nonparametric):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.forecast and normalize_name(self.forecast) == normalize_name(self.response):
-            raise SpecError(f"`{self.response}` is the response. Give another `forecast`.")
+            raise SpecError(
+                f"`forecast` is set to `{self.forecast}`, which is the response. Set it to the "
+                f"column that holds a raw forecast of `{self.response}`, or leave it out."
+            )
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
-        return [*filter(None, [self.forecast]), *super()._input_columns(table)]
+        """Return the column of the raw forecast, if one is named, and the predictors."""
+        forecast_columns = [self.forecast] if self.forecast else []
+        return [*forecast_columns, *super()._input_columns(table)]
 
-    def _count_observations(self, usable: pd.DataFrame) -> int:
-        """The independent ones, of which there must be a few."""
-        observations = len(np.unique(observation_codes(usable, self.response)))
-        if observations < _LEAST_OBSERVATIONS:
+    def _count_observations(self, table: pd.DataFrame) -> int:
+        """Return the number of distinct observations, and raise an error if there are too few.
+
+        `table` holds the rows that can be used for training. Rows with the same station and valid
+        time, such as the forecasts for several lead times, share one observation.
+        """
+        n_observations = len(np.unique(observation_codes(table, self.response)))
+        if n_observations < _MIN_OBSERVATIONS:
             raise DataError(
-                f"Too little history: {format_count(observations, 'observation')} of `{self.response}` "
-                f"can be used, and {type(self).__name__} needs {_LEAST_OBSERVATIONS}. Give more "
-                "rows, or try `EMOS`."
+                f"There is too little training data: {format_count(n_observations, 'observation')} "
+                f"of `{self.response}` can be used, but {type(self).__name__} needs at least "
+                f"{_MIN_OBSERVATIONS}. Supply more rows, or try the simpler model `EMOS`."
             )
-        return observations
+        return n_observations
 
 
-def without_negatives(table: pd.DataFrame, response: str) -> pd.DataFrame:
-    """For rain, whose few negative values are errors."""
-    name = str(get_column(table, response).name)
+def clip_negative_response(table: pd.DataFrame, response: str) -> pd.DataFrame:
+    """Return the table with the negative values of the column `response` replaced by 0.
+
+    This is meant for a response such as rain, whose few negative values must be errors.
+    """
+    name = str(get_column(table, response).name)  # The table may spell the name differently.
     return table.assign(**{name: np.maximum(numbers(table, name), 0)})

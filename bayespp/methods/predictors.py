@@ -1,20 +1,46 @@
-"""The columns that a model with `predictors` and `exclude` may use, and their importance."""
+"""Select, derive and check the predictors of methods that can learn from any number of columns.
 
-from collections.abc import Callable, Sequence
+Forests, boosting and neural networks have two fields, `predictors` and `exclude`, which hold column
+names or glob patterns. This module resolves those fields, derives calendar features from the times,
+warns about values that training did not prepare a fit for, and computes permutation importance.
+
+This module uses the following terms:
+
+- The *response* is the observed column that a model forecasts.
+- A *role* is a standard meaning of a column, such as `station`, `valid_time`, `lead_hours` or
+  `model` (the weather model). A model's `roles` field lists a table's alternative names for them.
+- A model's `by` columns divide the table into groups that are fitted separately, and its `members`
+  are the columns that hold the members of an ensemble forecast.
+- The *levels* of a categorical predictor are the labels that it had in training.
+- The *calendar features* are the day of the year and the hour of the day.
+"""
+
+from collections.abc import Callable, Container, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayespp.engine.model import Model
-from bayespp.errors import SpecError, warn
+from bayespp.errors import SpecError, format_count, warn
 from bayespp.runtime import map_with_progress
 from bayespp.table.columns import get_column, is_categorical, match_columns
 from bayespp.table.labels import factorize
-from bayespp.table.members import member_columns, summarised_members
+from bayespp.table.members import member_columns, members_with_summaries
 from bayespp.table.predictors import Predictors, choose_predictors
 from bayespp.table.roles import ROLES
+from bayespp.table.rows import time_column
+from bayespp.table.times import DAY, HOUR, to_seconds, year_fraction
 
-_STATIONS_THAT_TELL = 5
+# These are the column names of the calendar features. Model files store them.
+DAY_OF_YEAR_FEATURE = "day_of_year(time)"
+HOUR_FEATURE = "hour(time)"
+CALENDAR_PERIODS = {DAY_OF_YEAR_FEATURE: 365.25, HOUR_FEATURE: 24.0}
+
+# The day of the year is used only if the training times span this many seconds. A shorter record
+# lacks part of the annual cycle.
+_MIN_SPAN_FOR_SEASONS = 330 * DAY
+# With this many training stations, a model can estimate how much a new station may differ.
+_MIN_STATIONS_TO_GENERALIZE = 5
 
 
 def predictor_names(
@@ -24,12 +50,22 @@ def predictor_names(
     exclude: Sequence[str] | None,
     used: Sequence[str] = (),
 ) -> list[str]:
-    """By default all columns but the `used` ones and those of roles, groups and members."""
+    """Return the names of the columns that a model uses as predictors.
+
+    Args:
+        model: the model, whose response is never a predictor.
+        table: the table whose columns are selected.
+        patterns: the model's `predictors` field. If it is None, all columns are selected except
+            those that `reserved_names` returns and those that hold times.
+        exclude: names or globs of columns that are never selected.
+        used: columns that the model already uses in another way, such as the terms of its formula.
+            They are selected only if `patterns` matches them.
+    """
     reserved = reserved_names(model, table, used)
     return choose_predictors(table, patterns, exclude or (), model.response_column, reserved)
 
 
-def pooled_names(
+def pooled_predictor_names(
     model: Model,
     table: pd.DataFrame,
     patterns: Sequence[str] | None,
@@ -37,95 +73,204 @@ def pooled_names(
     used: Sequence[str],
     labels: Sequence[str] = ("station", "model"),
 ) -> list[str]:
-    """For one model of all stations and leads: the predictors, the `labels` and the lead."""
-    barred = barred_names(model, table, exclude)
-    added = [name for name in (*labels, "lead_hours") if name in table and name not in barred]
+    """Return the predictors of a model that is fitted to all stations and lead times together.
+
+    They are the result of `predictor_names`, followed by `labels` and `lead_hours` as far as the
+    table has them and `exclude` allows them. `labels` names the columns that identify the source of
+    a row. Columns with a datetime dtype are left out, even if `patterns` matches them.
+    """
+    excluded = find_excluded_columns(model, table, exclude)
+    added = [name for name in (*labels, "lead_hours") if name in table and name not in excluded]
     names = dict.fromkeys([*predictor_names(model, table, patterns, exclude, used), *added])
     return [name for name in names if table[name].dtype.kind != "M"]
 
 
 def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> list[str]:
-    reserved = [*used, *ROLES, *model._key_columns.by, *summarised_members(table)]
-    reserved += [name for names in model._key_columns.roles.values() for name in names]
-    return reserved + (member_columns(table, model.members) if model.members else [])
+    """Return the names that are not predictors by default, because they have another purpose.
 
-
-def barred_names(model: Model, table: pd.DataFrame, exclude: Sequence[str] | None) -> set[str]:
-    """The columns that `exclude` matches, a role also by the table's own name for it."""
-    barred = set(match_columns(table, exclude or (), required=False))
-    roles = model._key_columns.roles.items()
-    return barred | {role for role, own in roles if barred & set(match_columns(table, own, False))}
-
-
-def warn_of_unlearned(name: str, levels: Sequence[str], rows: np.ndarray) -> None:
-    """For the `rows` in which a predictor has a gap or a level that training did not have.
-
-    A new station is no surprise, if the known ones show how stations differ.
+    They are the names in `used`, the roles and their alternative names, the model's `by` columns,
+    and the ensemble members. The members include those of any ensemble that was read from a grid,
+    whose mean and standard deviation are in the table too.
     """
+    reserved = [*used, *ROLES, *model._key_columns.by, *members_with_summaries(table)]
+    for aliases in model._key_columns.roles.values():
+        reserved.extend(aliases)
+    if model.members:
+        reserved.extend(member_columns(table, model.members))
+    return reserved
+
+
+def find_excluded_columns(
+    model: Model, table: pd.DataFrame, exclude: Sequence[str] | None
+) -> set[str]:
+    """Return the columns that `exclude` matches, and the roles that any of those columns hold.
+
+    For example, if the column `site` has the role `station`, excluding it excludes `station` too.
+    """
+    excluded = set(match_columns(table, exclude or (), required=False))
+    excluded_roles = {
+        role
+        for role, aliases in model._key_columns.roles.items()
+        if excluded.intersection(match_columns(table, aliases, required=False))
+    }
+    return excluded | excluded_roles
+
+
+def find_identifier_columns(
+    table: pd.DataFrame, names: Sequence[str], folds: np.ndarray
+) -> list[str]:
+    """Return the categorical columns among `names` that act as identifiers, such as row labels.
+
+    A column counts as an identifier if most rows have a level that occurs in only one
+    cross-validation fold. What is learned about such a level is of no use for other rows. `folds`
+    gives the fold of each row.
+    """
+
+    def is_identifier(name: str) -> bool:
+        codes = factorize(table[name]).codes
+        folds_with_level = pd.Series(folds).groupby(codes).transform("nunique")
+        return bool((folds_with_level == 1).mean() > 0.5)
+
+    categorical = [name for name in names if name in table and is_categorical(table[name])]
+    return [name for name in categorical if is_identifier(name)]
+
+
+def select_calendar_features(table: pd.DataFrame, excluded: Container[str]) -> list[str]:
+    """Return the names of the calendar features that can be learned from a training table.
+
+    There are none if the table has no times, or if its time column is in `excluded`. Otherwise the
+    hour is always included, and the day of the year if the times span nearly a year or more.
+    """
+    time = time_column(table)
+    if time is None or time in excluded:
+        return []
+    seconds = to_seconds(table[time])
+    if np.nanmax(seconds) - np.nanmin(seconds) >= _MIN_SPAN_FOR_SEASONS:
+        return [HOUR_FEATURE, DAY_OF_YEAR_FEATURE]
+    return [HOUR_FEATURE]
+
+
+def add_calendar_features(table: pd.DataFrame, time: str, names: Sequence[str]) -> pd.DataFrame:
+    """Return the table with a column for each calendar feature that is listed in `names`.
+
+    The features are computed in UTC from the column `time`, and each runs from 0 to its period.
+    Other entries of `names` are ignored.
+    """
+    features = {}
+    if DAY_OF_YEAR_FEATURE in names:
+        fraction = year_fraction(get_column(table, time))
+        features[DAY_OF_YEAR_FEATURE] = fraction * CALENDAR_PERIODS[DAY_OF_YEAR_FEATURE]
+    if HOUR_FEATURE in names:
+        features[HOUR_FEATURE] = to_seconds(get_column(table, time)) % DAY / HOUR
+    return table.assign(**features)
+
+
+def encode_if_periodic(name: str, values: np.ndarray) -> list[np.ndarray]:
+    """Return the sine and cosine of a calendar feature, or just the values of any other column.
+
+    The angle is 2π × value / period, so the end of a year or a day joins up with its beginning.
+    """
+    if name not in CALENDAR_PERIODS:
+        return [values]
+    angle = 2 * np.pi * values / CALENDAR_PERIODS[name]
+    # Rounding makes sin(π) exactly 0, so that a constant column does not vary by rounding errors.
+    return [np.sin(angle).round(12), np.cos(angle).round(12)]
+
+
+def warn_about_unseen_values(name: str, levels: Sequence[str], rows: np.ndarray) -> None:
+    """Warn that a predictor has a missing value or a level that did not occur in training.
+
+    A new station causes no warning if training had enough stations to show how they differ.
+
+    Args:
+        name: the name of the predictor.
+        levels: its levels in training, which are empty for a numeric predictor.
+        rows: a mask of the affected rows. No warning is issued if there are none.
+    """
+    n_rows = int(rows.sum())
     if not levels:
         warn(
-            f"`{name}` is missing, as it never was in training. The forecast assumes a usual "
-            "value, and may be too sure. Let some training rows lack it too.",
-            rows=int(rows.sum()),
+            f"`{name}` is missing, although it had no missing values in training. The forecast "
+            "assumes a typical value, and may be overconfident. Supply the values, or train on "
+            "data in which some of them are missing too.",
+            rows=n_rows,
+            code="unexpected_missing_predictor",
+            columns=[name],
         )
     elif name != "station":
         warn(
-            f"`{name}` is missing or has a level that training never saw, so the forecast does "
-            "without it.",
-            rows=int(rows.sum()),
+            f"`{name}` is missing or has a level that did not occur in training, so the forecast "
+            "makes no use of this predictor. Check the labels, or train on data that includes "
+            "them.",
+            rows=n_rows,
+            code="unseen_level",
+            columns=[name],
         )
-    elif len(levels) < _STATIONS_THAT_TELL:
+    elif len(levels) < _MIN_STATIONS_TO_GENERALIZE:
         warn(
-            "`station` is missing or new, and training had too few to show how stations differ. "
-            "The forecast may be biased and too sure; train on the station's rows too.",
-            rows=int(rows.sum()),
+            "`station` is missing or new, and the training data had only "
+            f"{format_count(len(levels), 'station')}, which is too few to show how stations "
+            "differ. The forecast may be biased and overconfident. Include the station's rows in "
+            "the training data.",
+            rows=n_rows,
+            code="unseen_station",
+            columns=[name],
         )
 
 
-def to_forecast_from(
-    predictors: Predictors, table: pd.DataFrame, trained_on: np.ndarray | None = None
+def checked_predictor_matrix(
+    predictors: Predictors, table: pd.DataFrame, training_matrix: np.ndarray | None = None
 ) -> np.ndarray:
-    """The matrix. It warns of new levels, and of gaps where the matrix `trained_on` has none."""
-    z = predictors.matrix(table)
-    for at in np.flatnonzero(np.isnan(z).any(axis=0)).tolist():
-        name, levels = predictors.names[at], predictors.levels[at]
-        was_whole = trained_on is not None and not np.isnan(trained_on[:, at]).any()
-        is_given = factorize(get_column(table, name)).codes >= 0 if levels else False
-        warn_of_unlearned(name, levels, np.isnan(z[:, at]) & (is_given | was_whole))
-    return z
+    """Return the predictors of the rows to forecast, and warn about values unseen in training.
+
+    Args:
+        predictors: the names and levels of the predictors.
+        table: the rows to forecast.
+        training_matrix: the predictors of the training rows. If it is given, missing values cause a
+            warning in a predictor that had none there. New levels are reported in either case.
+
+    Returns:
+        A matrix of shape (rows, predictors), in which levels are coded as 0, 1, 2 and so on. Both
+        missing values and new levels are NaN.
+    """
+    matrix = predictors.matrix(table)
+    for j in np.flatnonzero(np.isnan(matrix).any(axis=0)).tolist():
+        name, levels = predictors.names[j], predictors.levels[j]
+        was_complete = training_matrix is not None and not np.isnan(training_matrix[:, j]).any()
+        # A NaN in the matrix stands for a new level if the table has a label in that row.
+        has_label = factorize(get_column(table, name)).codes >= 0 if levels else False
+        is_unseen = np.isnan(matrix[:, j]) & (has_label | was_complete)
+        warn_about_unseen_values(name, levels, is_unseen)
+    return matrix
 
 
-def identifiers(table: pd.DataFrame, names: Sequence[str], folds: np.ndarray) -> list[str]:
-    """The categories whose levels mostly do not recur in another fold, and so teach nothing."""
-
-    def is_one(name: str) -> bool:
-        spread = pd.Series(folds).groupby(factorize(table[name]).codes).transform("nunique")
-        return bool((spread == 1).mean() > 0.5)
-
-    return [
-        name for name in names if name in table and is_categorical(table[name]) and is_one(name)
-    ]
-
-
-def tries_a_node(mtry: int | None, default: int, predictors: int) -> int:
-    """`mtry`, if there are that many predictors."""
-    if mtry and mtry > predictors:
-        warn(
-            f"`mtry` is {mtry}, but only {predictors} predictors vary, so each node tries them all."
-        )
-    return min(mtry or default, predictors)
-
-
-def ranked_rises(
-    rise: Callable[[str, np.random.Generator], float], names: Sequence[str], repeats: int, seed: int
+def compute_permutation_importance(
+    crps_increase: Callable[[str, np.random.Generator], float],
+    names: Sequence[str],
+    repeats: int,
+    seed: int,
 ) -> pd.Series:
-    """Permutation importance, from the rise in CRPS that one shuffle of a predictor brings."""
+    """Return the mean increase in the score that shuffling each predictor causes, largest first.
+
+    The score is the continuous ranked probability score (CRPS), for which lower is better.
+
+    Args:
+        crps_increase: a function that shuffles the named predictor once with the given generator,
+            and returns the resulting increase in the mean CRPS.
+        names: the names of the predictors.
+        repeats: the number of times that each predictor is shuffled.
+        seed: the seed of the shuffles.
+    """
     if repeats < 1:
-        raise SpecError("`repeats` must be at least 1.")
+        raise SpecError(
+            "`repeats` is the number of times that each predictor is shuffled. It must be at least "
+            f"1, but it is {repeats}."
+        )
 
-    def shuffled(case: int) -> float:
-        return rise(names[case // repeats], np.random.default_rng([seed, case]))
+    def run_shuffle(index: int) -> float:
+        # Each shuffle has a separate generator, so the result does not depend on the threads.
+        return crps_increase(names[index // repeats], np.random.default_rng([seed, index]))
 
-    rises = map_with_progress(shuffled, range(len(names) * repeats), "Shuffling predictors")
-    means = np.reshape(rises, (-1, repeats)).mean(axis=1)
+    increases = map_with_progress(run_shuffle, range(len(names) * repeats), "Shuffling predictors")
+    means = np.reshape(increases, (-1, repeats)).mean(axis=1)
     return pd.Series(means, list(names), name="crps_rise").sort_values(ascending=False)

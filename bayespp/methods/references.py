@@ -1,4 +1,13 @@
-"""The forecasts against which skill is measured."""
+"""Reference forecasts, which are the simple forecasts against which skill is measured.
+
+`RawEnsemble` passes on a weather model's ensemble without correcting it, and `Climatology` uses the
+distribution of past observations. `baseline_for` chooses a reference for a given model.
+
+Each model class holds settings. Its `fit_table` returns a fit, whose `distribution` forecasts the
+rows of a table. A fit's `state` is the dictionary that a model file stores, and the model's
+`restore` rebuilds the fit from it. The *response* is the observed column. A `Stack` holds one
+forecast distribution per row, or the reason why that row has none.
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
@@ -18,22 +27,29 @@ from bayespp.forecast.ensemble import EnsembleDistribution
 from bayespp.forecast.quantiles import QuantileDistribution
 from bayespp.forecast.stack import Stack, StackPiece, missing_piece
 from bayespp.io.storage.records import State
+from bayespp.methods.blend.blend import Blend
+from bayespp.methods.regression.base import Regression
+from bayespp.methods.regression.emos import EMOS
 from bayespp.table.columns import numbers, numbers_or_missing
-from bayespp.table.members import member_columns, stated_levels
+from bayespp.table.members import member_columns, quantile_levels_from_names
 from bayespp.table.times import year_fraction
 from bayespp.table.units import differ_by_kelvins
 
-_MOST_MEMBERS = 2000
+# A climatology with more observations is thinned to this many, which limits the cost of scoring it.
+_MAX_CLIMATOLOGY_MEMBERS = 2000
+_DAYS_PER_YEAR = 365
 
 
 @dataclass(frozen=True)
 class RawEnsemble(Model):
-    """The `members` as they are, each with equal probability. One column is a point forecast.
+    """An uncorrected ensemble forecast, in which each of the `members` has the same probability.
 
-    Members whose `member` is a level such as 0.05, or that are called like `q0.05`, are quantiles.
+    A single member gives a point forecast. The members are taken as quantiles if they are labelled
+    with probability levels, either by column names such as `q0.05` or by values such as 0.05 in the
+    table's `member` column.
 
     Args:
-        response: the observed column.
+        response: the name of the observed column.
 
     Example:
         >>> import bayespp as bpp, pandas as pd
@@ -49,79 +65,115 @@ class RawEnsemble(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not self.members:
-            raise SpecError('RawEnsemble needs `members`: names or globs, such as "m*".')
+            raise SpecError(
+                "RawEnsemble needs `members`, but none were given. Set it to the names or glob "
+                'patterns of the columns that hold the ensemble members, such as "m*".'
+            )
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        """Compare the members with any observations, and find the response's lower bound.
+
+        The bound is 0 if the observations look like rain, with many zeros and hardly any negative
+        values, and no member is negative.
+        """
         y = numbers_or_missing(table, self.response)
-        raw = self._values(table)
-        known = ~np.isnan(y + raw.sum(axis=1))
-        if known.any():
-            self._check_against(y[known], raw[known].mean(axis=1))
-        return RawEnsembleFit(
-            self, lower=0.0 if looks_like_rain(y) and not (raw < 0).any() else -math.inf
-        )
+        members = self._member_values(table)
+        is_complete = ~np.isnan(y + members.sum(axis=1))
+        if is_complete.any():
+            self._warn_if_scales_differ(y[is_complete], members[is_complete].mean(axis=1))
+        is_non_negative = looks_like_rain(y) and not (members < 0).any()
+        return RawEnsembleFit(self, lower=0.0 if is_non_negative else -math.inf)
 
     def restore(self, state: State) -> Fit:
-        return RawEnsembleFit(self, state.get("lower", -math.inf), state.get("knows_levels", False))
+        """Rebuild a fit from its saved state, in which older files lack some keys."""
+        return RawEnsembleFit(
+            self,
+            lower=state.get("lower", -math.inf),
+            recognizes_quantiles=state.get("knows_levels", False),
+        )
 
     def _declare_requirements(self) -> Requirements:
+        """Declare that the model reads the individual members, and estimates no parameters."""
         return replace(
             super()._declare_requirements(), needs_each_member=True, has_fixed_parameters=False
         )
 
-    def _values(self, table: pd.DataFrame) -> np.ndarray:
-        """(rows, members), in the response's units but not yet raised to `member_power`."""
-        names = member_columns(table, self.members or ())
-        return np.column_stack([to_response_units(self, numbers(table, n), n) for n in names])
+    def _member_values(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the members in the unit of the response, of shape (rows, members).
 
-    def _check_against(self, y: np.ndarray, raw: np.ndarray) -> None:
-        """Nothing corrects a raw forecast, so it must be on the observations' own scale."""
-        if differ_by_kelvins(y, raw):
+        They have not been raised to `member_power`, the exponent that transforms all members.
+        """
+        names = member_columns(table, self.members or ())
+        columns = [to_response_units(self, numbers(table, name), name) for name in names]
+        return np.column_stack(columns)
+
+    def _warn_if_scales_differ(self, y: np.ndarray, ensemble_mean: np.ndarray) -> None:
+        """Warn if the forecasts will be on another scale than the observations `y`.
+
+        A regression could absorb such a difference, but nothing corrects a raw ensemble.
+        """
+        if differ_by_kelvins(y, ensemble_mean):
             warn(
-                f"`{self.response}` and the members differ by about 273: one is in kelvins and the "
-                "other in °C. Convert one, or give `units` and `column_units`."
+                f"The response `{self.response}` and the members differ by about 273, so one seems "
+                "to be in kelvins and the other in °C. Convert one of them, or declare their units "
+                "with `units` and `column_units`.",
+                code="observation_unit_mismatch",
+                columns=[self.response],
             )
         if self.member_power != 1:
-            powered = np.abs(raw) ** self.member_power
-            if np.abs(raw.mean() - y.mean()) < np.abs(powered.mean() - y.mean()):
+            transformed = np.abs(ensemble_mean) ** self.member_power
+            if np.abs(ensemble_mean.mean() - y.mean()) < np.abs(transformed.mean() - y.mean()):
                 warn(
-                    f"The members are raised to `member_power`, but `{self.response}` seems not to "
-                    "be, so the forecast is on another scale. Drop `member_power`."
+                    f"The members are raised to `member_power` ({self.member_power:g}), but the "
+                    f"response `{self.response}` does not seem to be, so the forecast is on a "
+                    "different scale. Remove `member_power`, or transform the response too.",
+                    code="member_power_mismatch",
+                    columns=[self.response],
                 )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RawEnsembleFit(Fit):
+    """The fit of a `RawEnsemble`, which turns each row's members into its forecast.
+
+    Attributes:
+        lower: the lower bound of the response, which is 0 or −∞. It limits the lower tail of a
+            forecast that is given as quantiles.
+        recognizes_quantiles: whether members that are labelled with probability levels are taken as
+            quantiles. It is false in older model files, which treat them as ordinary members.
+    """
+
     model: RawEnsemble
-    lower: float  # of the response
-    knows_levels: bool = True  # false in older files, which took quantiles for equal members
+    lower: float
+    recognizes_quantiles: bool = True
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        values = self.model._values(table) ** self.model.member_power
-        levels = stated_levels(member_columns(table, self.model.members or ()))
-        if levels is not None and self.knows_levels:
-            present = ~np.isnan(values).any(axis=1)
+        values = self.model._member_values(table) ** self.model.member_power
+        levels = quantile_levels_from_names(member_columns(table, self.model.members or ()))
+        if levels is not None and self.recognizes_quantiles:
+            is_complete = ~np.isnan(values).any(axis=1)
             quantiles = QuantileDistribution.from_unsorted(
-                np.sort(levels), values[present], (self.lower, math.inf)
+                np.sort(levels), values[is_complete], (self.lower, math.inf)
             )
-            return Stack.from_mask(present, quantiles, "a quantile is missing")
+            return Stack.from_mask(is_complete, quantiles, "a quantile is missing")
         members = np.sort(values, axis=1)
-        present = ~np.isnan(members[:, 0])
-        return Stack.from_mask(
-            present, EnsembleDistribution(members[present]), "every member is missing"
-        )
+        has_members = ~np.isnan(members[:, 0])  # NaN sorts last.
+        ensemble = EnsembleDistribution(members[has_members])
+        return Stack.from_mask(has_members, ensemble, "every member is missing")
 
     def state(self) -> State:
-        return {"lower": self.lower, "knows_levels": self.knows_levels}
+        return {"lower": self.lower, "knows_levels": self.recognizes_quantiles}
 
 
 @dataclass(frozen=True)
 class Climatology(Model):
-    """The training observations as an ensemble.
+    """A forecast that uses the training observations as the members of an ensemble.
 
     Args:
-        response: the observed column.
-        days: take only those within so many days of the row's `valid_time` in the year.
+        response: the name of the observed column.
+        days: the half-width of a seasonal window. A row is forecast from the observations of any
+            year whose day of the year is within this many days of the row's `valid_time`. By
+            default all observations are used.
 
     Example:
         >>> import bayespp as bpp, pandas as pd
@@ -136,66 +188,123 @@ class Climatology(Model):
     _: KW_ONLY
     days: Count | None = None
 
-    def _season(self, table: pd.DataFrame) -> np.ndarray:
+    def _day_of_year(self, table: pd.DataFrame) -> np.ndarray:
+        """Return each row's day of the year, from 0 to 364, or NaN if its time is missing.
+
+        A leap year is compressed to the same range. Without `days`, every row gets the day 0.
+        """
         if self.days is None:
             return np.zeros(len(table))
         if "valid_time" not in table:
-            raise DataError("Climatology with `days` needs `valid_time`. Add it, or drop `days`.")
-        return np.floor(year_fraction(table["valid_time"]) * 365 + 1e-9)
+            raise DataError(
+                "Climatology with `days` needs a `valid_time` column, but the table has none. Add "
+                "that column, or leave out `days`."
+            )
+        # The small offset keeps a rounding error from moving midnight to the previous day.
+        return np.floor(year_fraction(table["valid_time"]) * _DAYS_PER_YEAR + 1e-9)
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        """Store the observations in increasing order, with their days of the year.
+
+        If they look like rain, with many zeros, their few negative values are raised to 0.
+        """
         y = numbers(table, self.response)
-        season = self._season(table)
-        used = ~np.isnan(y + season)
-        if not used.any():
-            raise DataError(f"`{self.response}` is missing in every row. Supply observations.")
-        kept = np.flatnonzero(used)[np.argsort(y[used])]
+        day_of_year = self._day_of_year(table)
+        is_usable = ~np.isnan(y + day_of_year)
+        if not is_usable.any():
+            needed = f"`{self.response}`" + ("" if self.days is None else " or `valid_time`")
+            raise DataError(
+                f"Climatology has no observations to learn from, because {needed} is missing in "
+                "every row. Supply the missing values."
+            )
+        sorted_rows = np.flatnonzero(is_usable)[np.argsort(y[is_usable])]
         lower = 0.0 if looks_like_rain(y) else -math.inf
         return ClimatologyFit(
             self,
-            np.maximum(y[kept], lower),
-            season[kept],
-            lower,
-            rows=len(kept),
-            left_out=len(y) - len(kept),
+            observed=np.maximum(y[sorted_rows], lower),
+            day_of_year=day_of_year[sorted_rows],
+            lower=lower,
+            rows=len(sorted_rows),
+            left_out=len(y) - len(sorted_rows),
         )
 
     def restore(self, state: State) -> Fit:
+        """Rebuild a fit from its saved state, in which older files lack the lower bound."""
         return ClimatologyFit(
-            self, state["observed"], state["season"], state.get("lower", -math.inf)
+            self,
+            observed=state["observed"],
+            day_of_year=state["season"],
+            lower=state.get("lower", -math.inf),
         )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ClimatologyFit(Fit):
+    """The fit of a `Climatology`, which forecasts each row from the observations of its season.
+
+    Attributes:
+        observed: the training observations, in increasing order.
+        day_of_year: the day of the year of each observation, or 0 if the model has no `days`.
+        lower: the lower bound of the response, which is 0 or −∞.
+    """
+
     model: Climatology
-    observed: np.ndarray  # sorted
-    season: np.ndarray  # each observation's day of the year
+    observed: np.ndarray
+    day_of_year: np.ndarray
     lower: float
 
     def state(self) -> State:
-        return {"observed": self.observed, "season": self.season, "lower": self.lower}
+        return {"observed": self.observed, "season": self.day_of_year, "lower": self.lower}
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        season = np.nan_to_num(self.model._season(table), nan=-1)
+        # All rows of one day of the year share an ensemble. Rows without a time get the day −1.
+        days = np.nan_to_num(self.model._day_of_year(table), nan=-1)
         pieces: list[StackPiece] = []
-        for day in np.unique(season):
-            rows = np.flatnonzero(season == day)
-            apart = np.abs((self.season - day + 182) % 365 - 182)
-            values = self.observed[apart <= (self.model.days or 0)]
-            if len(values) > _MOST_MEMBERS:
-                values = values[
-                    (2 * np.arange(_MOST_MEMBERS) + 1) * len(values) // (2 * _MOST_MEMBERS)
-                ]
-            if len(values) and day >= 0:
-                pieces.append(
-                    (
-                        rows,
-                        EnsembleDistribution(
-                            np.broadcast_to(values, (len(rows), len(values))), self.lower
-                        ),
-                    )
-                )
+        for day in np.unique(days):
+            rows = np.flatnonzero(days == day)
+            members = self._members_for_day(day)
+            if len(members) and day >= 0:
+                members_by_row = np.broadcast_to(members, (len(rows), len(members)))
+                pieces.append((rows, EnsembleDistribution(members_by_row, self.lower)))
             else:
                 pieces.append(missing_piece(rows, "no observation is from that time of year"))
         return Stack.from_pieces(len(table), pieces)
+
+    def _members_for_day(self, day: float) -> np.ndarray:
+        """Return the sorted observations within the seasonal window around a day of the year."""
+        # The distance is measured around the year, so that December is next to January.
+        half_year = _DAYS_PER_YEAR // 2
+        distance = np.abs((self.day_of_year - day + half_year) % _DAYS_PER_YEAR - half_year)
+        members = self.observed[distance <= (self.model.days or 0)]
+        limit = _MAX_CLIMATOLOGY_MEMBERS
+        if len(members) <= limit:
+            return members
+        # These are the empirical quantiles at the evenly spaced levels (k + 1/2) / limit.
+        return members[(2 * np.arange(limit) + 1) * len(members) // (2 * limit)]
+
+
+def baseline_for(model: Model) -> dict[str, Model]:
+    """Return the reference model with which the `compare` command compares a single model.
+
+    - `Blend`, which combines the runs of several weather models, is compared with the same runs
+      without any correction.
+    - A regression whose formula has regressors is compared with ensemble model output statistics
+      (EMOS) of the same formula, unless it is EMOS itself.
+    - Any other model is compared with the climatology.
+
+    Returns:
+        A dictionary with one entry, whose key labels the reference in the results.
+    """
+    if isinstance(model, Blend):
+        return {"raw runs": replace(model, raw=True)}
+    if isinstance(model, Regression) and not isinstance(model, EMOS):
+        formula = model._formula
+        if formula.regressors and not formula.is_response_only:
+            shared_fields = ("family", "lower", "upper", "by", "roles", "members", "member_power")
+            settings = {name: getattr(model, name) for name in shared_fields}
+            return {"plain EMOS": EMOS(model._formula_text, **settings)}
+    key_columns = model._key_columns
+    climatology = Climatology(
+        model.response_column, by=key_columns.by or None, roles=key_columns.roles or None
+    )
+    return {"the climatology": climatology}

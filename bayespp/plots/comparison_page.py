@@ -18,7 +18,7 @@ from bayespp.errors import collect_warnings
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.storage.atomic import PathLike
 from bayespp.methods.auto.auto import AutoFit
-from bayespp.methods.forests.bagging import Bagged
+from bayespp.methods.forests.bagging import BaggedFit
 from bayespp.methods.forests.forest import ForestFit
 from bayespp.methods.forests.tree import TreeFit
 from bayespp.methods.network.network_fit import NetworkFit
@@ -117,14 +117,14 @@ def calibration_items(comparison: Comparison) -> Iterator[ReportItem]:
 
 def breakdown_items(comparison: Comparison) -> Iterator[ReportItem]:
     """Yield figures of the scores by lead time and by location, if there are several of each."""
-    if "lead_hours" in comparison._varying:
+    if "lead_hours" in comparison._breakdown_columns:
         yield figure_item("The scores at each lead time.", by_lead(comparison))
     grid_figure = last_time_map(comparison)  # This is None unless the rows lie on a grid.
     if grid_figure is not None:
         yield figure_item("The scores at each grid point.", skill_map(comparison))
         caption = "The observations and the mean forecasts at the last time that was scored."
         yield figure_item(caption, grid_figure)
-    elif "station" in comparison._varying:
+    elif "station" in comparison._breakdown_columns:
         yield figure_item("The scores at each station.", by_station(comparison))
 
 
@@ -179,7 +179,7 @@ def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportI
         # A binary tree with n leaves has 2n − 1 nodes.
         if len(fit.nodes) < 2 * _MAX_TREE_LEAVES:
             yield figure_item(f"{name}: the fitted tree.", tree(fit))
-    elif isinstance(fit, Bagged):
+    elif isinstance(fit, BaggedFit):
         yield from _forest_items(fit, test_rows, name)
     elif isinstance(fit, BoostingFit):
         selected = fit.selected.head(_MAX_BOOSTING_EFFECTS)
@@ -190,7 +190,7 @@ def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportI
         yield figure_item(f"{name}: the effects of penalised terms, with 95% bands.", effects(fit))
 
 
-def _forest_items(fit: Bagged, test_rows: pd.DataFrame, name: str) -> Iterator[ReportItem]:
+def _forest_items(fit: BaggedFit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportItem]:
     """Yield the permutation importance of any type of random forest.
 
     If the forest predicts regression coefficients, also yield their partial dependence on the

@@ -149,7 +149,7 @@ def _draw_spatial_field(
     points = np.column_stack([values.ravel() for values in np.meshgrid(grid_lon, grid_lat)])
     points = _add_elevation(points, field)
     # This evaluates the term's basis at the points, and gives its effect and band there.
-    grid_effect = fit._band(block, field.effect_points_at(block.term, points), level)
+    grid_effect = fit._effect_band(block, field.effect_points_at(block.term, points), level)
     estimate_norm = CenteredNorm(halfrange=site_effect["estimate"].abs().quantile(0.99))
     panels = zip(
         axes,

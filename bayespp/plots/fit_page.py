@@ -27,9 +27,9 @@ from bayespp.forecast.quantiles import QuantileDistribution
 from bayespp.forecast.stack import as_stack
 from bayespp.inference.bayesian.diagnostics import diagnose_chains
 from bayespp.io.storage.atomic import PathLike
-from bayespp.methods.auto.auto import AutoFit, readable
-from bayespp.methods.auto.candidates import CLIMATOLOGY, PLAIN
-from bayespp.methods.auto.choice import CHOSEN
+from bayespp.methods.auto.auto import AutoFit
+from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
+from bayespp.methods.auto.selection import CHOSEN, format_leaderboard
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.plots.coefficients import seasonal_coefficients
@@ -40,7 +40,8 @@ from bayespp.plots.networks import network_items
 from bayespp.plots.page import ReportItem, figure_item, list_item, write_page
 from bayespp.plots.posterior import loo_pit_figure, predictive_check_figure, trace_figure
 from bayespp.runtime import public_call
-from bayespp.verify.comparison import Comparison, score
+from bayespp.verify.comparison import Comparison
+from bayespp.verify.scoring import score
 
 _MAX_SIMULATED_DATASETS = 200  # The predictive check uses at most this many posterior draws.
 _MAX_TRACES = 24
@@ -82,7 +83,7 @@ def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[st
             conclusion = _auto_conclusion(fit)
         elif isinstance(fit, NetworkFit):
             sections = {"What the network learned": list(network_items(fit))}
-            conclusion = f"{fit._verdict()}."
+            conclusion = f"{fit._describe_held_out_loss()}."
         else:
             fit = require_single_fit(fit, AdditiveFit, models)
             sections = {
@@ -90,7 +91,7 @@ def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[st
                 "Predictive checks": list(_predictive_check_items(fit)),
                 "Effects": list(_effect_items(fit)),
             }
-            conclusion = fit._verdict()
+            conclusion = fit._describe_estimation()
             if fit.training is None:
                 remark = " There are no predictive checks, because the fit did not keep its rows."
     # The first two lines of the summary name the model and describe the training rows.
@@ -113,7 +114,9 @@ def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[st
 def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     """Yield a posterior summary of the scalar parameters, with diagnostics if MCMC was used."""
     # The draws of a scalar parameter have the shape (chains, draws).
-    scalars = {name: draws for name, draws in fit._sampled.variables().items() if draws.ndim == 2}
+    scalars = {
+        name: draws for name, draws in fit._posterior_draws.variables().items() if draws.ndim == 2
+    }
     if not scalars:
         return
     draws = np.stack(list(scalars.values()), axis=-1)  # The shape is (chains, draws, parameters).
@@ -127,7 +130,7 @@ def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     table = pd.DataFrame(columns).map("{:.4g}".format)
     table.insert(0, "parameter", list(scalars))
     # Only a fit by MCMC has sampler statistics.
-    if not fit._statistics:
+    if not fit._sampler_statistics:
         caption = (
             "These estimates come from a normal approximation to the posterior, so there are no "
             "chains to diagnose."
@@ -158,11 +161,11 @@ def _predictive_check_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     if fit.training is None:
         return
     # This object evaluates the model on the training rows for each posterior draw.
-    predictive = fit._trial
-    thinned = predictive._replace(sampled=predictive.sampled.thinned(_MAX_SIMULATED_DATASETS))
+    predictive = fit._predictive_check
+    thinned = predictive._replace(draws=predictive.draws.thinned(_MAX_SIMULATED_DATASETS))
     # The draws are thinned further if the table is large. The result has a single entry, which
     # maps the name of the response to an array of shape (1 chain, draws, rows).
-    ((response, simulated),) = thinned.affordable().simulated().items()
+    ((response, simulated),) = thinned.within_memory_limit().simulate().items()
     yield figure_item(
         "A posterior predictive check. The observations should look like one of the data sets "
         "that were simulated from the fit.",
@@ -201,7 +204,9 @@ def _effect_items(fit: AdditiveFit) -> Iterator[ReportItem]:
 def _auto_conclusion(fit: AutoFit) -> str:
     """Compare the CRPS of Auto's chosen model with those of basic EMOS and climatology."""
     crps = fit.leaderboard["crps"].dropna()
-    baselines = [f"{crps[name]:.4g} for {name}" for name in (PLAIN, CLIMATOLOGY) if name in crps]
+    baselines = [
+        f"{crps[name]:.4g} for {name}" for name in (BASIC_EMOS, CLIMATOLOGY) if name in crps
+    ]
     compared = f", compared with {' and '.join(baselines)}" if baselines else ""
     return (
         f"On held-out training rows, the chosen model had a mean CRPS of {crps[CHOSEN]:.4g}"
@@ -217,8 +222,8 @@ def _auto_sections(fit: AutoFit) -> dict[str, list[ReportItem]]:
         "A lower continuous ranked probability score (CRPS) is better. Skill is the percentage by "
         "which a model reduces the CRPS of climatology."
     )
-    leaderboard_items = [ReportItem(caption, table=readable(leaderboard).reset_index())]
-    if leaderboard["crps"].get(PLAIN, 0) > 0:
+    leaderboard_items = [ReportItem(caption, table=format_leaderboard(leaderboard).reset_index())]
+    if leaderboard["crps"].get(BASIC_EMOS, 0) > 0:
         caption = (
             "The percentage by which each model reduces the CRPS of basic ensemble model output "
             "statistics (EMOS), at stations that were seen in training."
@@ -235,8 +240,8 @@ def _auto_sections(fit: AutoFit) -> dict[str, list[ReportItem]]:
 
 def _candidate_skill_figure(leaderboard: pd.DataFrame) -> Figure:
     """Plot each candidate's CRPS skill relative to basic EMOS, highlighting the chosen model."""
-    skills = (1 - leaderboard["crps"] / leaderboard["crps"][PLAIN]).dropna()[::-1]
-    skills = skills.drop([PLAIN, CLIMATOLOGY], errors="ignore")
+    skills = (1 - leaderboard["crps"] / leaderboard["crps"][BASIC_EMOS]).dropna()[::-1]
+    skills = skills.drop([BASIC_EMOS, CLIMATOLOGY], errors="ignore")
     figure, (ax,) = create_panels(1, size=(6.5, 0.5 + 0.3 * len(skills)))
     colours = [colour(0 if name == CHOSEN else -1) for name in skills.index]  # The last is grey.
     bars = ax.barh(list(skills.index), skills.clip(lower=_MIN_PLOTTED_SKILL), color=colours)

@@ -24,7 +24,7 @@ from bayespp.io.grids.time_keys import time_key_table
 from bayespp.io.read import Source, as_table
 from bayespp.plots.canvas import MapCanvas, row_locations
 from bayespp.plots.common import escape_text
-from bayespp.table.arguments import several_numbers
+from bayespp.table.arguments import as_number_list
 from bayespp.table.columns import numbers
 from bayespp.table.labels import encode_levels, factorize
 from bayespp.table.roles import coordinate_columns
@@ -69,7 +69,7 @@ def forecast_map(
     forecast = _select_valid_time(forecast, valid_time)
     canvas = MapCanvas(*_forecast_locations(forecast, places))
     levels = validate_levels(quantiles).tolist()
-    threshold_values = several_numbers(thresholds, "thresholds", forecast._units)
+    threshold_values = as_number_list(thresholds, "thresholds", forecast._units)
     lower, upper, *quantile_fields = forecast.quantile([0.1, 0.9, *levels]).T
     fields = {"Mean": forecast.mean()}
     for level, values in zip(levels, quantile_fields, strict=True):

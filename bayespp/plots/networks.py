@@ -55,7 +55,7 @@ def learning_curve(fit: Fit) -> Figure:
     figure, (ax,) = create_panels(1, size=(6.0, 2.8))
     ax.plot(losses["training"], color=colour(0), label="Training batches")
     ax.plot(losses["held_out"], color=colour(1), label="Held-out days")
-    ax.axvline(fit.curve.kept_step, **REFERENCE_LINE, label="Selected step")
+    ax.axvline(fit.loss_history.best_step, **REFERENCE_LINE, label="Selected step")
     ax.set_xlabel("Training step (step 0 is the linear regression)")
     # The output layer of the network determines the loss function.
     ax.set_ylabel("CRPS" if fit.model._head.score == "crps" else "Negative log-likelihood")
@@ -96,7 +96,7 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
         )
     # The components are numbered from 1. An embedding of size one has no second component.
     components = tables[column].reindex(columns=[1, 2], fill_value=0.0)
-    lon_lat = fit.places if column == "station" else None  # The shape is (stations, 2).
+    lon_lat = fit.station_coordinates if column == "station" else None  # (stations, 2)
     if lon_lat is not None and np.isnan(lon_lat).any(axis=1).all():
         lon_lat = None
 
@@ -131,7 +131,7 @@ def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Ite
         "The learning curve, averaged over the networks of the ensemble.", learning_curve(fit)
     )
     # Importance exists only for the inputs that are not also in the linear regression.
-    if fit._shuffled_names:
+    if fit._importance_predictors:
         values = fit.importance(test_rows)
         row_type = "held-out" if test_rows is None else "test"
         caption = f"The predictors that matter most on the {row_type} rows."
@@ -139,6 +139,6 @@ def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Ite
         for name in values.index.drop("station", errors="ignore")[:_MAX_DEPENDENCE_FIGURES]:
             yield figure_item(f"How the forecast changes with {name}.", dependence(fit, name))
     # These are the names of the categorical inputs.
-    for name in list(fit.inputs.levels)[:_MAX_EMBEDDING_FIGURES]:
+    for name in list(fit.encoder.levels)[:_MAX_EMBEDDING_FIGURES]:
         caption = f"The embedding of {name}. The network treats nearby levels similarly."
         yield figure_item(caption, embeddings(fit, name))

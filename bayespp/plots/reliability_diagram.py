@@ -13,10 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayespp.plots.common import REFERENCE_LINE, add_legend, colour, create_panels, set_panel_title
-from bayespp.table.arguments import several_numbers
+from bayespp.table.arguments import as_number_list
+from bayespp.verify.calibration import BAND_LEVEL, ReliabilityCurve, reliability_curve
 from bayespp.verify.comparison import Comparison
-from bayespp.verify.isotonic import BAND_LEVEL, ReliabilityCurve, reliability_curve
-from bayespp.verify.significance import observations_among
+from bayespp.verify.significance import identify_observations
 
 _MAX_COLUMNS = 4
 # Probabilities that are at least this far apart count as discrete, and each gets its own dot and
@@ -60,13 +60,13 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
     """
     forecasts = comparison.forecasts
     threshold_values = (
-        several_numbers(thresholds, "thresholds", comparison._units)
+        as_number_list(thresholds, "thresholds", comparison._units)
         or comparison.thresholds
         or [_default_threshold(comparison.observed)]
     )
     figure, axes_by_threshold = _create_axes(len(threshold_values), len(forecasts))
     # Rows that share an observation get the same number, so that it is counted only once.
-    observation_ids = observations_among(comparison.keys, comparison.observed)
+    observation_ids = identify_observations(comparison.keys, comparison.observed)
     observation_count = len(np.unique(observation_ids))
     for threshold, axes in zip(threshold_values, axes_by_threshold, strict=True):
         exceeded = comparison.observed > threshold

@@ -150,16 +150,16 @@ def leaves(fit: Fit, data: Source) -> Figure:
     response = formula.response.column
     y = numbers(table, response)
     grid = _regressor_grid(table, formula.regressors, numeric)
-    design_rows = fit.model._rows(fit.root.design, grid)
+    design_rows = fit.model._regression_data(fit.root.design, grid)
 
     leaf_numbers = np.unique(leaf_of_row)
     figure, axes = create_panels(len(leaf_numbers), sharex=True, sharey=True)
     for ax, number in zip(axes, leaf_numbers, strict=True):
         rows = np.flatnonzero(leaf_of_row == number)
         # All rows of a leaf have the same coefficients, so they are looked up for the first row.
-        coefficients = fit._theta(fit.predictors.matrix(table.iloc[rows[:1]]))[0]
+        coefficients = fit._formula_coefficients(fit.predictors.matrix(table.iloc[rows[:1]]))[0]
         # The linear predictors give one fitted distribution for each row of the grid.
-        fitted = fit.model._parametric(design_rows.predictors(coefficients))
+        fitted = fit.model._parametric_distribution(design_rows.predictors(coefficients))
         if regressor:
             quantiles = fitted.quantile(np.array([[0.05, 0.25, 0.5, 0.75, 0.95]]))
             lower_90, lower_50, median, upper_50, upper_90 = quantiles.T

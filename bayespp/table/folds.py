@@ -1,4 +1,16 @@
-"""Training and test rows that share no observation."""
+"""Split the rows of a table into folds for cross-validation.
+
+Several rows can forecast the same observation, which is the response's value at one station and
+one valid time. A model that was trained on one of those rows must not be tested on another, so the
+folds here keep them apart. The docstrings use these terms:
+
+- A time step is a day or, in a table with few days, a single time.
+- A block is a set of rows that all go to the same fold. It is either a time step, or the rows that
+  have one value in a column chosen by the user, such as a year or a station.
+- To purge a fold is to remove the training rows that share an observation with a test row.
+
+The argument `response` is always the name of the column that holds the observed values.
+"""
 
 from typing import NamedTuple
 
@@ -6,48 +18,61 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError
-from bayespp.table.cases import (
-    UNPLACED,
-    observation_codes,
-    sampling_units,
-    seconds_of,
-    time_steps,
-)
 from bayespp.table.columns import describe_rows, get_column
+from bayespp.table.independence import (
+    NO_TIME_CODE,
+    observation_codes,
+    row_times_in_seconds,
+    sampling_units,
+    time_step_codes,
+)
 from bayespp.table.labels import factorize
 from bayespp.table.rows import standard_order
 from bayespp.table.times import DAY, holds_times, to_seconds
 
-NO_FOLD = -1  # of a row that no training saw
-_MOST_PURGED = 0.5  # of the training rows, before blocks are dealt in runs instead
-_STRETCHES_A_FOLD = 4
-_LONGEST_STRETCH = 10  # in days
+NO_FOLD = -1  # The fold number of a row that was not used in training.
+
+# If purging removes more than this fraction of a fold's training rows, contiguous folds are used.
+_MAX_PURGED_FRACTION = 0.5
+# These two set the length of the periods in `assign_interleaved_folds`.
+_MIN_PERIODS_PER_FOLD = 4
+_PERIOD_STEPS = 10  # The number of time steps in a period, unless that gives too few periods.
 
 
 class Fold(NamedTuple):
-    """Masks over a table. A row can be in neither."""
+    """One split of a table into training and test rows. A row can be in neither set."""
 
-    train: np.ndarray
-    test: np.ndarray
+    train: np.ndarray  # A boolean mask of shape (rows,).
+    test: np.ndarray  # A boolean mask of shape (rows,).
 
     @classmethod
     def purged(cls, test: np.ndarray, others: np.ndarray, observations: np.ndarray) -> "Fold":
-        """It trains on those of the `others` whose observation is not tested."""
+        """Build a fold whose training rows share no observation with its test rows.
+
+        Args:
+            test: a mask of the test rows.
+            others: a mask of the rows that are candidates for training.
+            observations: the number of each row's observation, from `observation_codes`.
+        """
         is_tested = np.bincount(observations, test) > 0
         return cls(others & ~is_tested[observations], test)
 
 
-class Folds(NamedTuple):
-    each: list[Fold]
-    in_runs: bool  # whether each fold's blocks follow one another
+class CrossValidationFolds(NamedTuple):
+    """All the folds of one cross-validation."""
+
+    each: list[Fold]  # The training and test rows of each fold.
+    is_contiguous: bool  # Whether each fold tests consecutive blocks, rather than scattered ones.
 
 
 def block_codes(table: pd.DataFrame, block: str) -> np.ndarray:
-    """Each row's block, numbered in the order of the column's values."""
+    """Number the sorted distinct values of the column `block`, and return each row's number."""
     values = get_column(table, block)
-    if (missing := values.isna().to_numpy()).any():
+    is_missing = values.isna().to_numpy()
+    if is_missing.any():
         raise DataError(
-            f"`{block}` is missing {describe_rows(table.index, missing)}. Fill or drop them."
+            f"The block column `{block}` is missing {describe_rows(table.index, is_missing)}. "
+            "Fill in those values, or drop the rows."
         )
     if holds_times(values):
         return np.unique(to_seconds(values), return_inverse=True)[1]
@@ -62,29 +87,42 @@ def make_folds(
     folds: int,
     block: str | None,
     rng: np.random.Generator | None = None,
-) -> Folds:
-    """Folds of the values of `block`, or stretches of time.
+) -> CrossValidationFolds:
+    """Split a table into purged folds. Rows whose time is missing are left out of all of them.
 
-    Neighbouring blocks may share observations, as the runs of a weather model do. If dealing
-    them out in turn would then leave little to train on, each fold gets a run of them.
+    Without `block`, each fold tests one contiguous period. Otherwise the blocks are assigned to
+    the folds in turn. Neighbouring blocks may share observations, however, as successive runs of a
+    weather model do. If purging would then remove most training rows, each fold tests consecutive
+    blocks instead.
+
+    Args:
+        table: the table.
+        response: the column of observed values.
+        folds: the number of folds.
+        block: the column whose values define the blocks, or None to use the time steps.
+        rng: a generator that randomizes the assignment of blocks, as in `assign_folds`.
     """
     observations = observation_codes(table, response)
-    placed = time_steps(table) != UNPLACED
+    has_time = time_step_codes(table) != NO_TIME_CODE
 
-    def dealt(in_runs: bool) -> Folds:
-        fold = assign_folds(table, folds, block, rng, in_runs)
-        tests = (placed & (fold == held) for held in range(folds))
-        return Folds([Fold.purged(test, placed & ~test, observations) for test in tests], in_runs)
+    def split(contiguous: bool) -> CrossValidationFolds:
+        """Assign the blocks to folds, and purge each fold."""
+        fold_of_row = assign_folds(table, folds, block, rng, contiguous)
+        test_masks = (has_time & (fold_of_row == number) for number in range(folds))
+        purged = [Fold.purged(test, has_time & ~test, observations) for test in test_masks]
+        return CrossValidationFolds(purged, contiguous)
 
-    result = dealt(in_runs=block is None)
-    if block is not None and any(
-        fold.train.sum() < (1 - _MOST_PURGED) * (placed & ~fold.test).sum() for fold in result.each
-    ):
-        result = dealt(in_runs=True)
+    def is_mostly_purged(fold: Fold) -> bool:
+        return fold.train.sum() < (1 - _MAX_PURGED_FRACTION) * (has_time & ~fold.test).sum()
+
+    result = split(contiguous=block is None)
+    if block is not None and any(map(is_mostly_purged, result.each)):
+        result = split(contiguous=True)
     if not all(fold.train.any() for fold in result.each):
         raise DataError(
-            f"The values of `{block or 'valid_time'}` share their observations, so none is left "
-            "to train on once a fold's are held out. Make the blocks of times or stations instead."
+            f"Rows with different values of `{block or 'valid_time'}` forecast the same "
+            "observations, so no row is left to train on once the observations of a fold are held "
+            "out. Set `block` to a column of times or stations instead."
         )
     return result
 
@@ -94,60 +132,117 @@ def assign_folds(
     folds: int,
     block: str | None,
     rng: np.random.Generator | None = None,
-    in_runs: bool = False,
+    contiguous: bool = False,
 ) -> np.ndarray:
-    """Each row's fold. `rng` deals the blocks at random, or moves their runs along."""
-    codes = time_steps(table) if block is None else block_codes(table, block)
-    blocks = int(codes.max(initial=-1)) + 1
-    if blocks < folds:
-        raise DataError(
-            f"{folds} folds need at least {folds} distinct values of `{block or 'valid_time'}`, "
-            f"but there are {blocks}. Use fewer folds, or another column for `block`."
-        )
-    if not in_runs:
-        return (codes if rng is None else rng.permutation(blocks)[codes]) % folds
-    moved = (codes + (0 if rng is None else rng.integers(blocks))) % blocks
-    return np.where(codes == UNPLACED, UNPLACED, moved * folds // blocks)
+    """Return each row's fold number, such that all rows of a block have the same number.
 
-
-def stretch_folds(table: pd.DataFrame, response: str, folds: int) -> np.ndarray:
-    """Each row's fold. Short stretches of time are dealt in turn, so each sees all seasons.
-
-    There are fewer folds than asked for only if there are fewer observations.
+    Args:
+        table: the table.
+        folds: the number of folds.
+        block: the column whose values define the blocks, or None to use the time steps.
+        rng: a generator that shuffles the blocks or, if `contiguous` is true, shifts them
+            cyclically by a random amount. With None, the blocks stay in sorted order.
+        contiguous: whether each fold gets consecutive blocks. Otherwise block i goes to the fold
+            i mod `folds`.
     """
-    units = sampling_units(table, response)
-    first_step = pd.Series(time_steps(table)).groupby(units).min().to_numpy()
-    rank = np.argsort(np.argsort(first_step, kind="stable"))
-    days = len(np.unique(first_step))
-    length = len(rank) // max(folds * _STRETCHES_A_FOLD, days // _LONGEST_STRETCH)
-    return rank[units] // max(length, 1) % folds
+    codes = time_step_codes(table) if block is None else block_codes(table, block)
+    block_count = int(codes.max(initial=-1)) + 1
+    if block_count < folds:
+        raise DataError(
+            f"Cross-validation in {folds} folds needs at least {folds} distinct values of "
+            f"`{block or 'valid_time'}`, but the table has {block_count}. Use fewer folds, or "
+            "another column for `block`."
+        )
+    if not contiguous:
+        positions = codes if rng is None else rng.permutation(block_count)[codes]
+        return positions % folds
+    shift = 0 if rng is None else rng.integers(block_count)
+    positions = (codes + shift) % block_count
+    return np.where(codes == NO_TIME_CODE, NO_FOLD, positions * folds // block_count)
 
 
-def dealt_again(table: pd.DataFrame, used: np.ndarray, response: str, folds: int) -> np.ndarray:
-    """The `stretch_folds` that a training table's `used` rows had, in whatever order it is now."""
+def assign_interleaved_folds(table: pd.DataFrame, response: str, folds: int) -> np.ndarray:
+    """Cut the record into short periods, assign them to folds in turn, and return each row's fold.
+
+    Every fold therefore covers all seasons, while most neighbouring days, which are correlated,
+    stay in the same fold. A period consists of consecutive sampling units, which are time steps
+    or, in a short record, single observations. All `folds` folds are used unless the table has
+    fewer units than that.
+    """
+    unit_of_row = sampling_units(table, response)
+    first_step_of_unit = pd.Series(time_step_codes(table)).groupby(unit_of_row).min().to_numpy()
+    rank_of_unit = np.argsort(np.argsort(first_step_of_unit, kind="stable"))
+    step_count = len(np.unique(first_step_of_unit))
+    period_count = max(folds * _MIN_PERIODS_PER_FOLD, step_count // _PERIOD_STEPS)
+    units_per_period = max(len(rank_of_unit) // period_count, 1)
+    return rank_of_unit[unit_of_row] // units_per_period % folds
+
+
+def recover_training_folds(
+    table: pd.DataFrame, used: np.ndarray, response: str, folds: int
+) -> np.ndarray:
+    """Return the fold that `assign_interleaved_folds` gave to each row during training.
+
+    Training sorts its rows by `standard_order`. That is repeated here, so the rows of `table` may
+    be in another order than they were then.
+
+    Args:
+        table: the training table.
+        used: a mask of the rows that training used. The other rows get `NO_FOLD`.
+        response: the column of observed values.
+        folds: the number of folds.
+    """
     order = standard_order(table)
-    rows = order[used[order]]
-    dealt = np.full(len(table), NO_FOLD)
-    if len(rows):
-        dealt[rows] = stretch_folds(table.take(rows), response, folds)
-    return dealt
+    used_rows = order[used[order]]
+    fold_of_row = np.full(len(table), NO_FOLD)
+    if len(used_rows):
+        fold_of_row[used_rows] = assign_interleaved_folds(table.take(used_rows), response, folds)
+    return fold_of_row
 
 
-def held_out_by(held: np.ndarray, folds: np.ndarray) -> np.ndarray:
-    """(learners, rows): each row goes to those that `held` out its fold; if none did, to all."""
-    chosen = folds == held[:, None]
-    return chosen | ~chosen.any(axis=0)
+def out_of_fold_mask(held: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """Choose which of several models predict each row, when each was trained without one fold.
+
+    A row is predicted by the models that held out its fold. If none did, as for a new row with
+    `NO_FOLD`, it is predicted by all of them.
+
+    Args:
+        held: the fold that each model held out, of shape (models,).
+        folds: the fold of each row, of shape (rows,).
+
+    Returns:
+        A boolean mask of shape (models, rows).
+    """
+    is_held_out = folds == held[:, None]
+    return is_held_out | ~is_held_out.any(axis=0)
 
 
-def folds_like(table: pd.DataFrame, sample: pd.DataFrame, folds: np.ndarray) -> np.ndarray | None:
-    """Each row's fold, from the `folds` of a sample of the same days; None if times do not tell."""
-    seconds = seconds_of(table)
-    known = seconds_of(sample)
-    if seconds is None or known is None:
+def extend_folds_by_time(
+    table: pd.DataFrame, sample: pd.DataFrame, folds: np.ndarray
+) -> np.ndarray | None:
+    """Assign the rows of a table to the folds that a sample from the same period already has.
+
+    Each row takes the fold of the sample's latest day that is not after its own, or of the
+    sample's first day if there is no such day. If the folds divide some of the sample's days, exact
+    times are compared instead of days.
+
+    Args:
+        table: the rows to assign.
+        sample: the rows whose folds are known.
+        folds: the fold of each row of `sample`.
+
+    Returns:
+        The fold of each row of `table`. The result is None if either table has no times, or if the
+        time does not determine the fold in the sample.
+    """
+    seconds = row_times_in_seconds(table)
+    sample_seconds = row_times_in_seconds(sample)
+    if seconds is None or sample_seconds is None:
         return None
-    for step in DAY, 1:
-        by_time = pd.Series(folds).groupby(known // step)
-        if (fold := by_time.min()).equals(by_time.max()):
-            before = np.searchsorted(fold.index, seconds // step, side="right") - 1
-            return fold.to_numpy()[np.maximum(before, 0)]
+    for resolution in DAY, 1:  # In seconds.
+        folds_by_time = pd.Series(folds).groupby(sample_seconds // resolution)
+        fold_of_time = folds_by_time.min()
+        if fold_of_time.equals(folds_by_time.max()):
+            latest = np.searchsorted(fold_of_time.index, seconds // resolution, side="right") - 1
+            return fold_of_time.to_numpy()[np.maximum(latest, 0)]
     return None

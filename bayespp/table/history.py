@@ -14,7 +14,7 @@ import pandas as pd
 from bayespp.arrays import concatenate_ranges
 from bayespp.errors import warn
 from bayespp.table.columns import find_column, numbers, numbers_or_missing
-from bayespp.table.join import matched, observation_key
+from bayespp.table.join import look_up_observations, observation_key
 from bayespp.table.labels import factorize, warn_about_lost_zeros
 from bayespp.table.members import source_column
 from bayespp.table.roles import ROLES, coordinate_columns
@@ -188,7 +188,7 @@ def update_history(
         if key != _observation_columns(table, by):  # The new rows cannot say what they observed.
             observations = observations[:0]
     if len(observations):
-        arrived = matched(table, observations, [name], key)[name]
+        arrived = look_up_observations(table, observations, [name], key)[name]
         table = table.assign(**{name: arrived.fillna(table[name])})
     return History.from_table(table, name, by, fill_gaps=True).table
 

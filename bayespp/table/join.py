@@ -1,19 +1,22 @@
-"""Observations from a second table, joined on station and valid time."""
+"""Join a table of observations to a table of forecasts, on the station and the valid time.
+
+The valid time is the time that a forecast is for. Both tables must already use the standard names
+for their role columns, which identify a row: `station`, `init_time`, `valid_time`, `lead_hours`,
+`model` and `member`. An observed column `x` is joined as `x_obs` if the forecasts also have an `x`.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, collect_warnings, format_count, format_list, warn
+from bayespp.errors import DataError, format_count, format_list, warn
 from bayespp.table.columns import find_column, get_column
-from bayespp.table.labels import factorize, warn_about_lost_zeros
-from bayespp.table.members import source_column, summarised_members
+from bayespp.table.labels import describe_lost_zeros, factorize
+from bayespp.table.members import members_with_summaries, source_column
 from bayespp.table.roles import ROLES, coordinate_columns
 from bayespp.table.rows import drop_duplicates, hash_rows
-from bayespp.table.units import KELVIN, declare, declared_units
-
-_CHECK = " Check the stations and the times; read a grid `at` the stations."
+from bayespp.table.units import declare_units, declared_units, is_near_kelvin_offset
 
 
 def observation_key(
@@ -22,130 +25,208 @@ def observation_key(
     by: Sequence[str] = (),
     response: str | None = None,
 ) -> list[str]:
-    """The columns that say which observation a forecast is for.
+    """Return the names of the columns on which forecasts are matched with observations.
 
-    The columns `by` join in where station and time do not tell the values of `response` apart.
+    These are `valid_time`, and `station` if both tables have it.
+
+    Args:
+        forecasts: the table of forecasts.
+        observations: the table of observations.
+        by: the columns that split a model into groups. Those that both tables have are added to
+            the key, unless `station` and `valid_time` already determine the observed value.
+        response: the column of observed values. It is needed only with `by`.
     """
-    for table, name in (forecasts, "forecasts"), (observations, "observations"):
+    for table, description in (forecasts, "forecasts"), (observations, "observations"):
         if "valid_time" not in table:
             raise DataError(
-                f"The {name} have no `valid_time` to join on (their columns: {format_list(table, 8)}). "
-                "Name the time column in `roles`, or with `--role valid_time=COLUMN`."
+                f"The {description} have no `valid_time` column to join on. Their columns are "
+                f"{format_list(table, 8)}. Name the time column in `roles`, or with "
+                "`--role valid_time=COLUMN`."
             )
     with_station = [table for table in (forecasts, observations) if "station" in table]
     if len(with_station) == 1 and with_station[0]["station"].nunique() > 1:
-        raise DataError("Only one of the tables has a `station`. Name the other's in `roles`.")
+        description = "observations" if "station" in forecasts else "forecasts"
+        raise DataError(
+            f"The {description} have no `station` column, but the table that they are joined with "
+            "has several stations. Name the station column in `roles`, or with "
+            "`--role station=COLUMN`."
+        )
     key = ["station", "valid_time"] if len(with_station) == 2 else ["valid_time"]
-    named = (find_column(forecasts.columns, name) for name in by)
-    groups = [name for name in named if name and name in observations and name not in ROLES]
+    by_columns = (find_column(forecasts.columns, name) for name in by)
+    groups = [name for name in by_columns if name and name in observations and name not in ROLES]
     if groups and "station" in key:
-        values = observations[key].assign(y=get_column(observations, str(response)))
-        values = values.dropna().drop_duplicates()
-        return [*key, *groups] if values.duplicated(key).any() else key
+        observed = observations[key].assign(y=get_column(observations, str(response)))
+        if not observed.dropna().drop_duplicates().duplicated(key).any():
+            return key
     return [*key, *groups]
 
 
-def matched(
+def look_up_observations(
     forecasts: pd.DataFrame, observations: pd.DataFrame, names: Sequence[str], key: Sequence[str]
 ) -> pd.DataFrame:
-    """The named columns of `observations`, with one row for each forecast row."""
-    known = observations[[*key, *names]].dropna(how="all", subset=list(names))
-    if "lead_hours" in observations:  # laid out like forecasts, it repeats each observation
-        known = known.drop_duplicates()
-    known = drop_duplicates(known, key)
-    position = hash_rows(known, key).get_indexer(hash_rows(forecasts, key))
-    return known[list(names)].reset_index(drop=True).reindex(position).set_axis(forecasts.index)
+    """Return the columns `names` of `observations`, matched to `forecasts` on the columns `key`.
+
+    The result has the index of `forecasts`, and missing values where a forecast has no match.
+    Observations that have the same key but different values raise an error.
+    """
+    observed = observations[[*key, *names]].dropna(how="all", subset=list(names))
+    if "lead_hours" in observations:
+        # Such a table repeats each observation for every lead time, which deserves no warning.
+        observed = observed.drop_duplicates()
+    observed = drop_duplicates(observed, key)
+    positions = hash_rows(observed, key).get_indexer(hash_rows(forecasts, key))
+    # A forecast without a match has the position -1, which `reindex` fills with missing values.
+    matches = observed[list(names)].reset_index(drop=True).reindex(positions)
+    return matches.set_axis(forecasts.index)
 
 
 def join_observations(
     forecasts: pd.DataFrame, observations: pd.DataFrame, wanted: Sequence[str] | None
 ) -> pd.DataFrame:
+    """Return the forecasts with the observed columns added, and with the units of both tables.
+
+    Args:
+        forecasts: the table of forecasts, all of whose rows are kept.
+        observations: the table of observations.
+        wanted: the observed columns to add, by the names that they will have in the result. None
+            adds all columns except the roles and the properties of the stations.
+    """
     if wanted is None:
-        names = [name for name in observations if name not in ROLES]
-        # Coordinates that both files carry are not observations.
-        names = [
-            n for n in names if n not in forecasts or not _is_fixed(forecasts, observations, n)
-        ]
-        names = [n for n in names if n not in set(coordinate_columns(forecasts))]
-        if not names:
-            raise DataError(
-                "The observations have no column that differs from the forecasts'. Name the "
-                "observed one with `observed`."
-            )
-        if len(names) > 1:
-            warn(
-                f"Several observed columns were joined ({format_list(names)}). A forest would use them as "
-                "predictors, though they are unknown when forecasting: name one with `observed`."
-            )
+        names = _default_observed_columns(forecasts, observations)
     else:
-        names = [str(get_column(observations, _source_name(n, observations)).name) for n in wanted]
-    found = matched(forecasts, observations, names, observation_key(forecasts, observations))
-    unmatched = found.isna().all(axis=1).to_numpy()
-    hint = _zeros_hint(forecasts[unmatched], observations)
-    if unmatched.all() and len(forecasts):
-        spans = [
-            f"{t['valid_time'].min()} to {t['valid_time'].max()}" for t in (forecasts, observations)
-        ]
-        raise DataError(
-            f"No forecast has an observation.{hint or _CHECK} "
-            f"The forecasts cover {spans[0]}, and the observations {spans[1]}."
-        )
-    if unmatched.any():
-        warn(
-            f"{unmatched.sum():,} of {format_count(len(forecasts), 'forecast row')} are unmatched: they "
-            f"have no observation.{hint}"
-        )
-    taken = [*forecasts, *map(source_column, summarised_members(forecasts))]
-    new_names = {name: f"{name}_obs" if name in taken else name for name in names}
-    if wanted is not None and (clash := [n for n in wanted if find_column(set(taken), n)]):
-        raise DataError(
-            f"The forecasts have a column `{clash[0]}` too. The observed one is joined as "
-            f"`{clash[0]}_obs`: use that name for the response."
-        )
+        names = [_find_observed_column(observations, name) for name in wanted]
+    key = observation_key(forecasts, observations)
+    observed = look_up_observations(forecasts, observations, names, key)
+    _report_unmatched(forecasts, observations, observed.isna().all(axis=1).to_numpy())
+
+    # An ensemble with the columns `t2m[0]`, `t2m[1]` and so on also occupies the name `t2m`.
+    taken_names = {*forecasts, *map(source_column, members_with_summaries(forecasts))}
+    for name in wanted or ():
+        if find_column(taken_names, name):
+            raise DataError(
+                f"Both the forecasts and the observations have a column `{name}`, so the observed "
+                f"one is joined as `{name}_obs`. Use that name for the response."
+            )
+    new_names = {name: f"{name}_obs" if name in taken_names else name for name in names}
+
+    forecast_units, observation_units = declared_units(forecasts), declared_units(observations)
     for name in names:
-        if name not in declared_units(observations) or not declared_units(forecasts):
-            _check_kelvins(forecasts, found[name])
-    result = pd.concat([forecasts, found.rename(columns=new_names)], axis=1)
-    own = {new_names[n]: unit for n, unit in declared_units(observations).items() if n in new_names}
-    declare(result, declared_units(forecasts) | own)
+        if name not in observation_units or not forecast_units:
+            _warn_about_kelvin_offset(forecasts, observed[name])
+    result = pd.concat([forecasts, observed.rename(columns=new_names)], axis=1)
+    joined_units = {
+        new_names[name]: unit for name, unit in observation_units.items() if name in names
+    }
+    declare_units(result, forecast_units | joined_units)
     return result
 
 
-def _source_name(name: str, observations: pd.DataFrame) -> str:
-    return name if find_column(observations.columns, name) else name.removesuffix("_obs")
+def _default_observed_columns(forecasts: pd.DataFrame, observations: pd.DataFrame) -> list[str]:
+    """Return the columns of `observations` to join when the user has not named any.
+
+    The roles and the forecasts' coordinates are left out. So is any other column that both tables
+    have and that describes the station, such as its elevation.
+    """
+    excluded = {*ROLES, *coordinate_columns(forecasts)}
+    names = [
+        name
+        for name in observations
+        if name not in excluded
+        and not (name in forecasts and _is_constant_per_station(forecasts, observations, name))
+    ]
+    if not names:
+        raise DataError(
+            "The observations have no column to join, because all their columns identify a row or "
+            "describe a station as the forecasts' columns do. Name the observed column with "
+            "`observed`."
+        )
+    if len(names) > 1:
+        warn(
+            f"Several observed columns were joined to the forecasts ({format_list(names)}). A "
+            "model such as a forest would use them as predictors, although they are not known when "
+            "a forecast is made. Name the one that you need with `observed`.",
+            code="several_observed_columns",
+            columns=names,
+        )
+    return names
 
 
-def _is_fixed(forecasts: pd.DataFrame, observations: pd.DataFrame, name: str) -> bool:
-    """Whether a column never changes within a station, from time to time or file to file."""
-    tables = (
-        [observations] if observations["valid_time"].nunique() > 1 else [observations, forecasts]
-    )
+def _find_observed_column(observations: pd.DataFrame, name: str) -> str:
+    """Return the column that `name` refers to, with or without the `_obs` that the join adds."""
+    if not find_column(observations.columns, name):
+        name = name.removesuffix("_obs")
+    return str(get_column(observations, name).name)
+
+
+def _is_constant_per_station(
+    forecasts: pd.DataFrame, observations: pd.DataFrame, name: str
+) -> bool:
+    """Return whether a column that both tables have has a single value at each station.
+
+    Observations of only one time cannot show this, so their values are then compared with those in
+    the forecasts.
+    """
+    has_several_times = observations["valid_time"].nunique() > 1
+    tables = [observations] if has_several_times else [observations, forecasts]
     key = ["station"] if all("station" in table for table in tables) else []
-    both = pd.concat([table[[*key, name]] for table in tables])
-    return both[name].groupby(hash_rows(both, key)).nunique().max() <= 1
+    rows = pd.concat([table[[*key, name]] for table in tables])
+    return rows[name].groupby(hash_rows(rows, key)).nunique().max() <= 1
 
 
-def _zeros_hint(unmatched: pd.DataFrame, observations: pd.DataFrame) -> str:
-    with collect_warnings() as notes:
-        if "station" in unmatched and "station" in observations:
-            warn_about_lost_zeros(
-                *(factorize(t["station"]).levels for t in (unmatched, observations))
-            )
-    return "".join(f" {note.message}" for note in notes)
+def _report_unmatched(
+    forecasts: pd.DataFrame, observations: pd.DataFrame, is_unmatched: np.ndarray
+) -> None:
+    """Warn if some forecasts have no observation, and raise an error if none of them has one."""
+    if not is_unmatched.any():
+        return
+    hint = ""
+    if "station" in forecasts and "station" in observations:
+        hint = describe_lost_zeros(
+            factorize(forecasts["station"][is_unmatched]).levels,
+            factorize(observations["station"]).levels,
+        )
+    if is_unmatched.all():
+        forecast_period, observed_period = (
+            f"{table['valid_time'].min()} to {table['valid_time'].max()}"
+            for table in (forecasts, observations)
+        )
+        hint = hint or (
+            "Check that the stations and the times agree. If the data is a grid, interpolate it to "
+            "the stations with the option `at`."
+        )
+        raise DataError(
+            f"No forecast has an observation. The forecasts cover {forecast_period}, and the "
+            f"observations cover {observed_period}. {hint}"
+        )
+    warn(
+        f"{is_unmatched.sum():,} of {format_count(len(forecasts), 'forecast row')} are unmatched, "
+        f"because there is no observation for their station and valid time. {hint}".rstrip(),
+        code="forecasts_without_observation",
+    )
 
 
-def _check_kelvins(forecasts: pd.DataFrame, observed: pd.Series) -> None:
-    """Warn if the forecast column that follows the observations best lies about 273 away."""
+def _warn_about_kelvin_offset(forecasts: pd.DataFrame, observed: pd.Series) -> None:
+    """Warn if the observations and their forecasts seem to be a mixture of kelvins and °C.
+
+    The forecast column is taken to be the one whose differences from the observations have the
+    smallest standard deviation.
+    """
     if observed.dtype.kind not in "if" or not observed.std() > 0:
         return
     candidates = forecasts.drop(columns=list(ROLES), errors="ignore").select_dtypes([float, int])
     with np.errstate(all="ignore"):
         differences = candidates.rsub(observed, axis=0)
-        spreads = differences.std().dropna()
-    if len(spreads) and abs(abs(offset := differences[spreads.idxmin()].median()) - KELVIN) < 15:
+        standard_deviations = differences.std().dropna()
+    if not len(standard_deviations):
+        return
+    forecast_name = standard_deviations.idxmin()
+    offset = differences[forecast_name].median()
+    if is_near_kelvin_offset(offset):
         warn(
-            f"`{observed.name}` and `{spreads.idxmin()}` differ by {abs(offset):.1f}, an offset "
-            "near 273: one is in kelvins and the other in °C. A regression absorbs that, and "
-            "forecasts in the observations' unit; raw forecasts cannot be scored until one is "
-            "converted."
+            f"`{observed.name}` and `{forecast_name}` differ by {abs(offset):.1f}. An offset near "
+            "273 suggests that one is in kelvins and the other in °C. A regression corrects for "
+            "this and forecasts in the unit of the observations, but the raw forecasts cannot be "
+            "scored until one of the columns is converted.",
+            code="observation_unit_mismatch",
+            columns=[str(observed.name), str(forecast_name)],
         )

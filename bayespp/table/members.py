@@ -1,4 +1,18 @@
-"""Ensemble members, given as columns or as rows, and their statistics."""
+"""Find the ensemble members in a table, reshape them, and compute their statistics.
+
+An ensemble is a set of forecasts, called members, for the same station and time. A table holds
+them in one of two forms:
+
+- In wide form, each member has its own column. A model's field `members` lists their names or
+  glob patterns.
+- In long form, each member has its own row and is identified by the column `member`. The field
+  `members` then names the one column of values, such as `t2m`. Pivoting turns this into wide form
+  with the columns `t2m[0]`, `t2m[1]` and so on. Gridded files are read with such names too.
+
+The argument `members` below is always the value of that field. The role columns are those that
+identify a row: `station`, `init_time`, `valid_time`, `lead_hours`, `model` and `member`. The
+response is the column of observations.
+"""
 
 import re
 from collections.abc import Sequence
@@ -18,167 +32,258 @@ from bayespp.table.labels import factorize
 from bayespp.table.roles import ROLES
 from bayespp.table.rows import drop_duplicates
 
-STATISTICS = ("ens_mean", "ens_sd", "ens_min", "ens_max")
-SUMMARIES = ("_mean", "_sd")  # the endings of the columns that a grid's ensemble brings
-STAND_INS = ("[mean]", "[sd]", "[min]", "[max]")  # endings of statistics in the members' place
-_LEAST_ROWS = 30  # to judge a correlation
+# The columns that a model with `members` computes from them.
+MEMBER_STATISTICS = ("ens_mean", "ens_sd", "ens_min", "ens_max")
+# Reading a gridded ensemble `t2m` adds its mean and standard deviation as `t2m_mean` and `t2m_sd`.
+SUMMARY_SUFFIXES = ("_mean", "_sd")
+# If a model needs only `MEMBER_STATISTICS`, the reader of a grid computes them and supplies the
+# columns `t2m[mean]`, `t2m[sd]`, `t2m[min]` and `t2m[max]` instead of the members.
+PRECOMPUTED_SUFFIXES = ("[mean]", "[sd]", "[min]", "[max]")
+
+# These are the thresholds of `warn_about_suspect_members`.
+_MAX_SAMPLE_ROWS = 200  # The check examines at most this many evenly spaced rows.
+_MAX_DISTANCE_RATIO = 10  # A member this many times as distant as the typical one is suspect.
+_LOW_CORRELATION = 0.4  # So is a member with less correlation than this,
+_HIGH_CORRELATION = 0.9  # provided that the typical member has more correlation than this.
+_MIN_CORRELATION_ROWS = 30  # A correlation from fewer rows is too uncertain to judge.
 
 
 def long_member_column(table: pd.DataFrame, members: Sequence[str] | None) -> str | None:
-    """The column of values, if the table has one row for each member."""
+    """Return the column of the members' values if the table is in long form, or else None."""
     if not members or len(members) > 1 or "member" not in table:
         return None
     return find_column(table.columns, members[0])
 
 
-def spread_members(
+def pivot_members(
     table: pd.DataFrame, names: Sequence[str], by: Sequence[str] = (), responses: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """Turn one row a member into one row a case, with columns `name[member]` for each name.
+    """Convert a table from long form, with one row per member, to one row per ensemble.
 
-    Cases keep the order in which they first appear. Other numbers are averaged over the members,
-    but the `responses` must be the same for all.
+    The ensembles keep the order in which they first appear. A numeric column that is not in
+    `names` is averaged over the members, and any other column takes its first value that is not
+    missing.
+
+    Args:
+        table: a table with a `member` column.
+        names: the columns to pivot. Each becomes one column `name[member]` per member.
+        by: further columns that identify an ensemble, in addition to the role columns.
+        responses: columns of observations, which must be equal for all members of an ensemble.
     """
     names = list(dict.fromkeys(names))
     if not names:
         return table
     key = [role for role in ROLES if role in table and role != "member"]
-    key += [own for group in by if (own := find_column(table.columns, group)) and own not in key]
+    by_columns = (find_column(table.columns, name) for name in by)
+    key += [name for name in by_columns if name and name not in key]
     if not key:
-        raise DataError("A `member` column needs a time or station column to tell cases apart.")
-    table = drop_duplicates(table, [*key, "member"])
-    member, levels = factorize(table["member"])
-    if (member < 0).any():
         raise DataError(
-            f"`member` is missing {describe_rows(table.index, member < 0)}. Fill it in."
+            "The table has a `member` column, but no time or station column that says which rows "
+            "belong to the same ensemble. Add such a column, or name it in `roles`."
         )
-    cases = table.drop(columns=[*names, "member"]).groupby(
-        key, sort=False, dropna=False, observed=True
-    )
-    result = cases.first()
-    numeric = columns_with_dtype(result, "fib")
-    varies = cases[numeric].max() > cases[numeric].min()
+    table = drop_duplicates(table, [*key, "member"])
+    member_of_row, member_labels = factorize(table["member"])
+    if (member_of_row < 0).any():
+        raise DataError(
+            f"`member` is missing {describe_rows(table.index, member_of_row < 0)}. Fill in those "
+            "values, or drop the rows."
+        )
+    other_columns = table.drop(columns=[*names, "member"])
+    ensembles = other_columns.groupby(key, sort=False, dropna=False, observed=True)
+    ensemble_of_row = ensembles.ngroup().to_numpy()
+
+    shared = ensembles.first()
+    numeric = columns_with_dtype(shared, "fib")
+    varies = ensembles[numeric].max() > ensembles[numeric].min()  # (ensembles, numeric columns)
     for name in varies.columns[varies.any()]:
         if name in (find_column(table.columns, response) for response in responses):
-            rows = varies[name].to_numpy()[cases.ngroup().to_numpy()]
+            where = describe_rows(table.index, varies[name].to_numpy()[ensemble_of_row])
             raise DataError(
-                f"The members of one case disagree on `{name}` {describe_rows(table.index, rows)}. A "
-                "case has one observation: correct them, or name what tells them apart in `roles`."
+                f"The members of one ensemble disagree on `{name}` {where}, although they forecast "
+                "the same observation. Correct those values, or name the column that tells the "
+                "rows apart in `roles`."
             )
-        result[name] = result[name].astype(float).mask(varies[name], cases[name].mean())
-    parts = [result.reset_index()]
+        shared[name] = shared[name].astype(float).mask(varies[name], ensembles[name].mean())
+
+    parts = [shared.reset_index()]
     for name in names:
-        wide = np.full((cases.ngroups, len(levels)), np.nan)
-        wide[cases.ngroup().to_numpy(), member] = numbers(table, name)
-        parts.append(pd.DataFrame(wide, columns=[f"{name}[{level}]" for level in levels]))
+        values = np.full((ensembles.ngroups, len(member_labels)), np.nan)
+        values[ensemble_of_row, member_of_row] = numbers(table, name)
+        parts.append(pd.DataFrame(values, columns=[f"{name}[{label}]" for label in member_labels]))
     return pd.concat(parts, axis=1)
 
 
 def source_column(name: str) -> str:
-    """The column from which `spread_members` made this one; or the name itself."""
+    """Return a column's name without any member label, so that `t2m[3]` becomes `t2m`."""
     return re.sub(r"\[[^][]*\]$", "", name)
 
 
-def summarised_members(table: pd.DataFrame) -> list[str]:
-    """The members of a grid's ensembles, for which their mean and sd can stand."""
-    sources = {name: source_column(name) for name in table if name.endswith("]")}
-    return [name for name, own in sources.items() if own + SUMMARIES[0] in table]
+def members_with_summaries(table: pd.DataFrame) -> list[str]:
+    """Return the member columns, such as `t2m[3]`, whose ensemble mean `t2m_mean` is a column too.
+
+    These are the members that were read from a grid.
+    """
+    mean_suffix = SUMMARY_SUFFIXES[0]
+    return [
+        name for name in table if name.endswith("]") and source_column(name) + mean_suffix in table
+    ]
 
 
-def stated_levels(names: Sequence[str]) -> np.ndarray | None:
-    """The quantile levels of members that are called like `forecast[0.05]` or `q0.05`."""
+def quantile_levels_from_names(names: Sequence[str]) -> np.ndarray | None:
+    """Return the quantile levels in column names such as `forecast[0.05]` or `q0.05`.
+
+    The result is None unless there are several names, and each states a different positive level.
+    """
     matches = [re.fullmatch(r"(?:.*\[|q)(0?\.\d+)\]?", name) for name in names]
     levels = np.array([float(match[1]) for match in matches if match])
     return levels if len(set(levels)) == len(names) > 1 and levels.all() else None
 
 
-def spread_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
-    return match_columns(table, [f"{members[0]}[[]*]"], required=False) if len(members) == 1 else []
+def find_pivoted_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
+    """Return the columns `name[...]` if `members` is a single name, and otherwise no columns."""
+    if len(members) != 1:
+        return []
+    pattern = f"{members[0]}[[]*]"  # In a glob pattern, "[[]" matches a literal "[".
+    return match_columns(table, [pattern], required=False)
 
 
 def member_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
-    if spread := spread_columns(table, members):
-        return spread
+    """Return the columns that `members` selects in a table in wide form.
+
+    Role columns and `MEMBER_STATISTICS` are never members. Entries that match no column cause a
+    warning if other entries do match, and an error if none does.
+    """
+    if pivoted := find_pivoted_columns(table, members):
+        return pivoted
     absent = [name for name in members if not match_columns(table, [name], required=False)]
     if absent and len(absent) < len(members):
-        warn(f"The members {format_list(absent)} are not in the data; the others are used.")
+        warn(
+            f"Some of the ensemble's `members` are not in the data ({format_list(absent)}), so "
+            "only the others are used.",
+            code="absent_members",
+            columns=absent,
+        )
         members = [name for name in members if name not in absent]
-    return [name for name in match_columns(table, members) if name not in (*ROLES, *STATISTICS)]
+    reserved = (*ROLES, *MEMBER_STATISTICS)
+    return [name for name in match_columns(table, members) if name not in reserved]
 
 
-def settle_members(table: pd.DataFrame, members: Sequence[str], response: str) -> Sequence[str]:
-    """Globs as the names that they match in training, so that no later column can slip in."""
-    if spread_columns(table, members):
+def resolve_member_names(
+    table: pd.DataFrame, members: Sequence[str], response: str
+) -> Sequence[str]:
+    """Replace the glob patterns in `members` with the columns that they match, except `response`.
+
+    Training does this so that a new column of a later table cannot become a member by accident. A
+    single name that stands for pivoted columns is returned unchanged.
+    """
+    if find_pivoted_columns(table, members):
         return members
-    names = [
-        name
-        for name in member_columns(table, members)
-        if name != find_column(table.columns, response)
-    ]
+    response_column = find_column(table.columns, response)
+    names = [name for name in member_columns(table, members) if name != response_column]
     if not names:
         raise DataError(
-            f"`members` ({format_list(members)}) selects no column but the response, a role or one of "
-            f"{format_list(STATISTICS, 4)}. Name the members' own columns."
+            f"`members` ({format_list(members)}) matches only columns that cannot be ensemble "
+            "members. Those are the response, role columns such as `station`, and the statistics "
+            f"{format_list(MEMBER_STATISTICS, 4)}. Name the columns that hold the members' values."
         )
     return tuple(names)
 
 
-def warn_of_odd_members(table: pd.DataFrame, members: Sequence[str]) -> None:
-    """A glob such as "m*" easily takes in a column that is no member."""
-    if len(members) <= 2:
+def warn_about_suspect_members(table: pd.DataFrame, members: Sequence[str]) -> None:
+    """Warn about columns among `members` that do not look like part of the ensemble.
+
+    A glob pattern such as "m*" can easily match an unrelated column such as `mslp`. Each column is
+    compared with the ensemble median, by its mean absolute distance and by its correlation. Here
+    `members` must be exact column names.
+    """
+    if len(members) <= 2:  # With two columns, there is no telling which is the odd one.
         return
-    sample = table[list(members)][:: len(table) // 200 + 1]
+    sample = table[list(members)][:: len(table) // _MAX_SAMPLE_ROWS + 1]
     values = sample.apply(pd.to_numeric, errors="coerce").astype(float)
-    distances = values.sub(values.median(axis=1), axis=0).abs().mean()
-    is_far = (distances > 10 * distances.median()) & (distances.median() > 0)
-    varied = values.loc[:, values.std() > 0]
+    ensemble_median = values.median(axis=1)
+
+    distances = values.sub(ensemble_median, axis=0).abs().mean()
+    typical_distance = distances.median()
+    is_far = (distances > _MAX_DISTANCE_RATIO * typical_distance) & (typical_distance > 0)
+
+    varying = values.loc[:, values.std() > 0]
     with np.errstate(all="ignore"):
-        follows = varied.corrwith(values.median(axis=1))
-    is_unrelated = (follows < 0.4) & (follows.median() > 0.9) & (len(values) >= _LEAST_ROWS)
-    if odd := [name for name in members if is_far[name] or is_unrelated.get(name)]:
+        correlations = varying.corrwith(ensemble_median)
+    is_coherent = correlations.median() > _HIGH_CORRELATION and len(values) >= _MIN_CORRELATION_ROWS
+    is_unrelated = (correlations < _LOW_CORRELATION) & is_coherent
+
+    if suspects := [name for name in members if is_far[name] or is_unrelated.get(name)]:
         warn(
-            f"{format_list(odd)}: far from the other `members`. If that is no member, narrow the glob."
+            f"The values of {format_list(suspects)} are far from the other `members`, or unrelated "
+            "to them. If such a column is not an ensemble member, use a narrower glob pattern or "
+            "list the members by name.",
+            code="suspect_member",
+            columns=suspects,
         )
 
 
 def member_values(table: pd.DataFrame, members: Sequence[str]) -> list[np.ndarray]:
+    """Return one float array of shape (rows,) for each member of a table in wide form."""
     return [numbers(table, name) for name in member_columns(table, members)]
 
 
-def add_statistics(table: pd.DataFrame, members: Sequence[str], power: float) -> pd.DataFrame:
-    """Add the mean, sd (n − 1), minimum and maximum of the members that are present."""
-    spread = spread_columns(table, members)
-    if tuple(name.removeprefix(source_column(name)) for name in spread) == STAND_INS:
-        given = (numbers(table, name) for name in spread)
-        return table.assign(**dict(zip(STATISTICS, given, strict=True)))
-    values = member_values(table, members)
-    if power != 1:
-        if (negative := np.any([own < 0 for own in values], axis=0)).any():
-            raise DataError(
-                f"A member is negative {describe_rows(table.index, negative)}, so `member_power` cannot "
-                "apply. Set those values to 0 or to missing."
-            )
-        values = [own**power for own in values]
-    return table.assign(**dict(zip(STATISTICS, statistics_of(values, len(table)), strict=True)))
+def assign_member_statistics(
+    table: pd.DataFrame, members: Sequence[str], power: float
+) -> pd.DataFrame:
+    """Return a copy of a table in wide form with the columns `MEMBER_STATISTICS` added.
+
+    The members are raised to `power` first. If the table has precomputed statistics instead of
+    members, those are copied as they are.
+    """
+    pivoted = find_pivoted_columns(table, members)
+    suffixes = tuple(name.removeprefix(source_column(name)) for name in pivoted)
+    if suffixes == PRECOMPUTED_SUFFIXES:
+        statistics = [numbers(table, name) for name in pivoted]
+    else:
+        values = member_values(table, members)
+        if power != 1:
+            is_negative = np.any([member < 0 for member in values], axis=0)
+            if is_negative.any():
+                raise DataError(
+                    f"An ensemble member is negative {describe_rows(table.index, is_negative)}, "
+                    "so `member_power` cannot be applied. Set those values to 0 or to missing."
+                )
+            values = [member**power for member in values]
+        statistics = compute_member_statistics(values, len(table))
+    return table.assign(**dict(zip(MEMBER_STATISTICS, statistics, strict=True)))
 
 
-def statistics_of(members: Sequence[np.ndarray], rows: int) -> list[np.ndarray]:
-    """In the order of `STATISTICS`. One member at a time stays in the processor's cache."""
-    least, most = np.full((2, rows), np.nan, members[0].dtype if members else float)
-    total, squares, departure = np.zeros((3, rows))
-    present = np.full(rows, len(members))
-    for own in members:
-        np.fmin(least, own, out=least)
-        np.fmax(most, own, out=most)
-        if (is_gap := np.isnan(own)).any():
-            present -= is_gap
-            own = np.where(is_gap, 0, own)
-        total += own
+def compute_member_statistics(members: Sequence[np.ndarray], rows: int) -> list[np.ndarray]:
+    """Compute the mean, standard deviation, minimum and maximum of an ensemble in each row.
+
+    Missing values are skipped. With n members present, the standard deviation is
+    sqrt(sum((x - mean)²) / (n - 1)), which is NaN if n is less than 2. The members are processed
+    one at a time rather than stacked, so that the arrays stay in the processor's cache.
+
+    Args:
+        members: one array of shape (rows,) per member.
+        rows: the number of rows.
+
+    Returns:
+        Four float64 arrays of shape (rows,), in the order of `MEMBER_STATISTICS`.
+    """
+    minimum, maximum = np.full((2, rows), np.nan, members[0].dtype if members else float)
+    total, sum_of_squares, buffer = np.zeros((3, rows))
+    count = np.full(rows, len(members))
+    for member in members:
+        np.fmin(minimum, member, out=minimum)
+        np.fmax(maximum, member, out=maximum)
+        is_missing = np.isnan(member)
+        if is_missing.any():
+            count -= is_missing
+            member = np.where(is_missing, 0, member)
+        total += member
     with np.errstate(divide="ignore", invalid="ignore"):
-        mean = total / present
-        for own in members:
-            np.square(np.subtract(own, mean, out=departure), out=departure)
-            squares += np.fmax(departure, 0, out=departure)
-        spread = np.sqrt(squares / np.maximum(present - 1, 0))
-    spread *= most > least  # equal members must give exactly 0
-    return [mean, spread, least.astype(float), most.astype(float)]
+        mean = total / count
+        for member in members:
+            np.subtract(member, mean, out=buffer)
+            np.square(buffer, out=buffer)
+            sum_of_squares += np.fmax(buffer, 0, out=buffer)  # `fmax` replaces NaN with 0.
+        sd = np.sqrt(sum_of_squares / np.maximum(count - 1, 0))
+    sd *= maximum > minimum  # Equal members must give exactly 0, despite rounding in the mean.
+    return [mean, sd, minimum.astype(float), maximum.astype(float)]

@@ -1,4 +1,8 @@
-"""Places that are known by their coordinates."""
+"""Name places by their coordinates, and match a table's coordinates to those used in training.
+
+Data sources differ in what they call the longitude, latitude and elevation, and in whether
+longitudes run from -180 to 180 or from 0 to 360. The functions here remove both differences.
+"""
 
 from collections.abc import Mapping
 
@@ -8,55 +12,74 @@ import pandas as pd
 from bayespp.table.columns import find_column
 from bayespp.table.roles import ELEVATIONS, LATITUDES, LONGITUDES
 
-_DECIMALS = 4  # of a degree, which is 11 m
+_DECIMALS = 4  # Names are rounded to 0.0001 degrees, which is at most 11 m.
 
 
 def place_names(lon: np.ndarray, lat: np.ndarray) -> pd.Series:
-    """Such as "21.25N 76.5E", whichever way the longitudes are counted."""
+    """Return a name such as "21.25N 76.5E" for each pair of coordinates, given in degrees.
+
+    A place gets the same name in both conventions for the longitude. The text is built with Arrow,
+    because a grid can have millions of points.
+    """
     import pyarrow
     import pyarrow.compute
 
-    def named(degrees: np.ndarray, sides: str) -> "pyarrow.Array":
+    def format_degrees(degrees: np.ndarray, hemispheres: str) -> "pyarrow.Array":
+        """Format absolute values, followed by the first letter or, if negative, by the second."""
         codes, distinct = pd.factorize(degrees, use_na_sentinel=False)
-        sizes = pyarrow.array(np.abs(distinct)).cast(pyarrow.string())
-        letters = pyarrow.array(list(sides)).take((distinct < 0).astype(int))
-        return pyarrow.compute.binary_join_element_wise(sizes, letters, "").take(codes)
+        magnitudes = pyarrow.array(np.abs(distinct)).cast(pyarrow.string())
+        letters = pyarrow.array(list(hemispheres)).take((distinct < 0).astype(int))
+        return pyarrow.compute.binary_join_element_wise(magnitudes, letters, "").take(codes)
 
-    east = (180 - (180 - lon.round(_DECIMALS)) % 360).round(_DECIMALS)
-    north = lat.round(_DECIMALS)
-    joined = pyarrow.compute.binary_join_element_wise(named(north, "NS"), named(east, "EW"), " ")
-    return joined.to_pandas()
+    wrapped_lon = 180 - (180 - lon.round(_DECIMALS)) % 360  # This lies in (-180, 180].
+    lon_text = format_degrees(wrapped_lon.round(_DECIMALS), "EW")
+    lat_text = format_degrees(lat.round(_DECIMALS), "NS")
+    return pyarrow.compute.binary_join_element_wise(lat_text, lon_text, " ").to_pandas()
 
 
-def with_places_as_trained(
+def match_training_coordinates(
     table: pd.DataFrame, ranges: Mapping[str, tuple[float, float]]
 ) -> pd.DataFrame:
-    """With coordinates under the names that training had, and longitudes counted as there."""
-    changes = {}
+    """Give a table's coordinates the names and the longitude convention of the training table.
+
+    If training used `lon` and the table has only `longitude`, for example, that column is copied
+    to `lon` together with its unit. The input is not modified.
+
+    Args:
+        table: the table to predict.
+        ranges: the minimum and maximum of each numeric column in training.
+    """
+    new_columns = {}
     units = dict(table.attrs.get("units") or {})
-    for names in LONGITUDES, LATITUDES, ELEVATIONS:
-        present = [own for name in names if (own := find_column(table.columns, name))]
-        for trained in (
-            filter(None, (find_column(ranges, name) for name in names)) if present else ()
-        ):
-            if not (own := find_column(table.columns, trained)):
-                own = trained
-                changes[own] = table[present[0]]
-                units |= {own: units[present[0]]} if present[0] in units else {}
-            values = changes.get(own, table.get(own))
-            if names is LONGITUDES and values.dtype.kind in "if":
-                changes |= _recounted(own, values, *ranges[trained])
-    if changes:
-        table = table.assign(**changes)
+    for synonyms in LONGITUDES, LATITUDES, ELEVATIONS:
+        present = next(filter(None, (find_column(table.columns, name) for name in synonyms)), None)
+        if present is None:
+            continue
+        for training_name in filter(None, (find_column(ranges, name) for name in synonyms)):
+            column = find_column(table.columns, training_name)
+            values = table[column or present]
+            if column is None:
+                column = training_name
+                new_columns[column] = values
+                if present in units:
+                    units[column] = units[present]
+            if synonyms is LONGITUDES and values.dtype.kind in "if":
+                shifts = _longitude_shifts(values, *ranges[training_name])
+                if shifts.any():
+                    new_columns[column] = values + shifts
+    if new_columns:
+        table = table.assign(**new_columns)
         table.attrs = {"units": units}
     return table
 
 
-def _recounted(name: str, lon: pd.Series, low: float, high: float) -> dict[str, pd.Series]:
-    """From 0 to 360 to ±180, or back, where that brings it nearer to the training's range."""
+def _longitude_shifts(lon: pd.Series, low: float, high: float) -> pd.Series:
+    """Return the 0, 360 or -360 degrees that bring each longitude into the training's convention.
+
+    The training longitudes ran from `low` to `high`. A longitude is shifted only if that brings it
+    closer to the middle of this range.
+    """
     middle = (low + high) / 2
-    if 180 < high <= 360:
-        turns = lon.between(-180, min(middle - 180, 0), inclusive="left").astype(int)
-    else:
-        turns = -lon.between(max(middle + 180, 180), 360, inclusive="right").astype(int)
-    return {name: lon + 360 * turns} if turns.any() else {}
+    if 180 < high <= 360:  # Training used longitudes from 0 to 360.
+        return 360 * lon.between(-180, min(middle - 180, 0), inclusive="left").astype(int)
+    return -360 * lon.between(max(middle + 180, 180), 360, inclusive="right").astype(int)

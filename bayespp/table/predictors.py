@@ -1,4 +1,9 @@
-"""The columns that trees split on and boosting selects from."""
+"""Choose the predictor columns of a table, and encode them as a matrix of floats.
+
+This serves the methods that take many columns without a formula for each, such as trees, forests
+and boosting, and also the formula term `shrink`. A predictor is either numeric or categorical. The
+levels of a categorical predictor are its distinct labels in training.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -27,23 +32,42 @@ def choose_predictors(
     response: str,
     reserved: Iterable[str],
 ) -> list[str]:
-    """What `patterns` select; by default all that is not reserved and holds no times."""
+    """Return the names of the columns to use as predictors.
+
+    Args:
+        table: the training table.
+        patterns: the names or glob patterns of the predictors. None selects all columns that are
+            not `reserved` and do not hold times.
+        exclude: the names or glob patterns of columns to leave out. A plain name that is not a
+            column causes a warning, because it is probably misspelled.
+        response: the column that is forecast, which is never a predictor.
+        reserved: columns with another purpose, which are used only if `patterns` selects them.
+    """
     for name in exclude:
-        if not set(name) & set("*?[") and find_column(table.columns, name) is None:
+        is_glob = any(character in name for character in "*?[")
+        if not is_glob and find_column(table.columns, name) is None:
             warn(
-                f"`exclude` names `{name}`, which is no column. {suggest_name(name, table.columns)}"
+                f"`{name}` was to be excluded from the predictors, but the data has no column of "
+                f"that name. {suggest_name(name, table.columns)}",
+                code="absent_excluded_column",
+                columns=[name],
             )
-    barred = {find_column(table.columns, response), *match_columns(table, exclude, required=False)}
+    excluded = {find_column(table.columns, response)}
+    excluded.update(match_columns(table, exclude, required=False))
     if patterns is not None:
-        return [name for name in match_columns(table, patterns) if name not in barred]
-    barred |= {find_column(table.columns, name) for name in reserved}
-    kept = [name for name in table.columns.tolist() if name not in barred]
-    plain = _plain_numbers(table)
-    return [name for name in kept if name in plain or not holds_times(table[name])]
+        return [name for name in match_columns(table, patterns) if name not in excluded]
+    excluded.update(find_column(table.columns, name) for name in reserved)
+    candidates = [name for name in table.columns.tolist() if name not in excluded]
+    numeric = _numpy_numeric_columns(table)
+    return [name for name in candidates if name in numeric or not holds_times(table[name])]
 
 
-def _plain_numbers(table: pd.DataFrame) -> set[str]:
-    """The columns that need no inspection one by one, which is slow in pandas."""
+def _numpy_numeric_columns(table: pd.DataFrame) -> set[str]:
+    """Return the columns that have a numeric or boolean NumPy dtype, except `station`.
+
+    These are known to be numeric predictors without fetching each of them, which is slow in
+    pandas. `station` is categorical even if its identifiers are numbers.
+    """
     return {
         name
         for name, dtype in zip(table.columns.tolist(), table.dtypes.tolist(), strict=True)
@@ -53,49 +77,69 @@ def _plain_numbers(table: pd.DataFrame) -> set[str]:
 
 @dataclass(frozen=True)
 class Predictors:
-    """Names, and the levels of those that are categories (none for numbers)."""
+    """The predictors of a fit, with what is needed to encode any table as in training.
+
+    Attributes:
+        names: the column name of each predictor.
+        levels: the levels of each predictor. A numeric predictor has an empty tuple.
+    """
 
     names: tuple[str, ...]
     levels: tuple[tuple[str, ...], ...]
 
     @classmethod
     def learn(cls, table: pd.DataFrame, names: Sequence[str]) -> tuple["Predictors", np.ndarray]:
-        """Also gives the matrix. Columns that do not vary are dropped."""
-        plain = _plain_numbers(table)
-        levels = [
-            tuple(factorize(values).levels)
-            if name not in plain and is_categorical(values := get_column(table, name))
-            else ()
-            for name in names
-        ]
-        z = cls(tuple(names), tuple(levels)).matrix(table)
-        kept = np.flatnonzero(np.fmax.reduce(z, axis=0) > np.fmin.reduce(z, axis=0)).tolist()
-        return cls(tuple(names[j] for j in kept), tuple(levels[j] for j in kept)), z.take(kept, 1)
+        """Find the levels of the named columns, and drop the columns that do not vary.
+
+        Returns:
+            The remaining predictors, and their `matrix` for the training table.
+        """
+        numeric = _numpy_numeric_columns(table)
+        levels = [() if name in numeric else _levels_of(get_column(table, name)) for name in names]
+        matrix = cls(tuple(names), tuple(levels)).matrix(table)
+        varies = np.fmax.reduce(matrix, axis=0) > np.fmin.reduce(matrix, axis=0)
+        kept = np.flatnonzero(varies).tolist()
+        predictors = cls(tuple(names[j] for j in kept), tuple(levels[j] for j in kept))
+        return predictors, matrix.take(kept, axis=1)
 
     def state(self) -> dict[str, object]:
+        """Return the dictionary that is saved in a model file."""
         return {"names": self.names, "levels": self.levels}
 
     @classmethod
     def restore(cls, state: Mapping[str, tuple]) -> "Predictors":
+        """Rebuild the predictors from the result of `state`."""
         return cls(state["names"], state["levels"])
 
     @property
     def level_counts(self) -> np.ndarray:
+        """The number of levels of each predictor, which is 0 for a numeric one."""
         return np.array([len(levels) for levels in self.levels], dtype=int)
 
     def matrix(self, table: pd.DataFrame) -> np.ndarray:
-        """Numbers, or level codes. Missing values and unseen levels are NaN."""
-        z = np.zeros((len(table), len(self.names)))
-        plain = _plain_numbers(table)
-        easy = np.array([name in plain for name in self.names], dtype=bool) & (
-            self.level_counts == 0
-        )
-        z[:, easy] = stack_columns(table, [self.names[j] for j in np.flatnonzero(easy)]).T
-        for j in np.flatnonzero(~easy | could_be_missing_code(z).any(axis=0)):
-            name, levels = self.names[j], self.levels[j]
-            if levels:
-                codes = encode_levels(get_column(table, name), levels)
-                z[:, j] = np.where(codes < 0, np.nan, codes)
+        """Encode a table as floats of shape (rows, predictors).
+
+        A categorical value is encoded as its position among the predictor's levels. Missing
+        values, and labels that did not occur in training, become NaN.
+        """
+        matrix = np.zeros((len(table), len(self.names)))
+        numeric = _numpy_numeric_columns(table)
+        has_numeric_dtype = np.array([name in numeric for name in self.names], dtype=bool)
+        is_copied = has_numeric_dtype & (self.level_counts == 0)
+        copied_names = [self.names[j] for j in np.flatnonzero(is_copied)]
+        matrix[:, is_copied] = stack_columns(table, copied_names).T
+        # The other columns are converted one by one. So are those with extreme values, for which
+        # `as_numbers` may warn about a missing-value code such as -9999 or reject an infinity.
+        for j in np.flatnonzero(~is_copied | could_be_missing_code(matrix).any(axis=0)):
+            values = get_column(table, self.names[j])
+            if self.levels[j]:
+                codes = encode_levels(values, self.levels[j])
+                matrix[:, j] = np.where(codes < 0, np.nan, codes)
             else:
-                z[:, j] = as_numbers(get_column(table, name))
-        return z
+                matrix[:, j] = as_numbers(values)
+        return matrix
+
+
+def _levels_of(values: pd.Series) -> tuple[str, ...]:
+    """Return the levels of a categorical column, or an empty tuple for a numeric one."""
+    return tuple(factorize(values).levels) if is_categorical(values) else ()

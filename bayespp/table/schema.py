@@ -14,7 +14,7 @@ _MAX_SHOWN = 20  # The number of predictors, members or levels that a printed sc
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Schema:
-    """What a fit knows about the columns of its table. It is available as `fit.schema`.
+    """A description of the columns of a fit's table, which is available as `fit.schema`.
 
     The schema is inferred once, from the model and the training table, and is saved with the fit.
     Every table that the fit later receives is renamed and converted to match it. To override a
@@ -60,6 +60,7 @@ class Schema:
         return tuple(dict.fromkeys(name for members in self.ensembles for name in members))
 
     def __repr__(self) -> str:
+        """Return several lines that list the response, the roles and the predictors."""
         roles = [
             role if names == (role,) else f"{role} ({' or '.join(names)})"
             for role, names in self.roles.items()

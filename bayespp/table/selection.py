@@ -1,4 +1,8 @@
-"""Rows chosen by a condition such as `year >= 2009`. Nothing is evaluated as Python."""
+"""Select the rows of a table that meet a condition given as text, such as `year >= 2009`.
+
+Conditions come from the command-line option `--where` and from the `holdout` of a model comparison.
+They have the form COLUMN OPERATOR VALUE, and are never evaluated as Python code.
+"""
 
 import operator
 import re
@@ -11,6 +15,7 @@ from bayespp.table.columns import as_numbers, get_column
 from bayespp.table.labels import encode_levels
 from bayespp.table.times import holds_times, to_utc
 
+# The operators with two characters come first, so that `_CONDITION` does not read "<=" as "<".
 _OPERATORS = {
     "<=": operator.le,
     ">=": operator.ge,
@@ -21,35 +26,63 @@ _OPERATORS = {
     "=": operator.eq,
 }
 _CONDITION = re.compile(rf"\s*(.+?)\s*({'|'.join(_OPERATORS)})\s*(.+?)\s*")
-_FURTHER_CONDITION = re.compile(r"(\s(and|or)\s|[&|]).*[<>=]", re.IGNORECASE)
-_PERIODS = {"Y": r"\d{4}", "M": r"\d{4}-\d\d", "D": r"\d{4}-\d\d-\d\d"}  # by NumPy's unit
+_SECOND_CONDITION = re.compile(r"(\s(and|or)\s|[&|]).*[<>=]", re.IGNORECASE)
+# The patterns of a year, a month and a day, keyed by the corresponding unit of `numpy.datetime64`.
+_PERIOD_PATTERNS = {"Y": r"\d{4}", "M": r"\d{4}-\d\d", "D": r"\d{4}-\d\d-\d\d"}
 
 
 def rows_where(table: pd.DataFrame, condition: str) -> np.ndarray:
-    """A mask. A row in which the column is missing is never chosen."""
-    if not (match := _CONDITION.fullmatch(condition)):
+    """Return a boolean mask of the rows that meet a condition.
+
+    For a column of times, a year, month or day stands for that whole period, so that
+    `valid_time <= 2021-03` includes all of March. A column of labels can be compared for equality.
+    All other comparisons are numeric. A row in which the column is missing is never selected.
+    """
+    match = _CONDITION.fullmatch(condition)
+    if not match:
         raise SpecError(
-            f"Cannot read `{condition}`. Write COLUMN OPERATOR VALUE, as in 'year >= 2009'."
+            f"Cannot read the condition `{condition}`. Write it as COLUMN OPERATOR VALUE, as in "
+            "'year >= 2009'."
         )
-    name, symbol, text = match.groups()
-    if _FURTHER_CONDITION.search(text):
-        raise SpecError(f"Cannot read `{condition}`. Give one condition at a time.")
+    name, symbol, value_text = match.groups()
+    if _SECOND_CONDITION.search(value_text):
+        raise SpecError(
+            f"Cannot read the condition `{condition}`, because it combines several comparisons. "
+            "Give one condition at a time."
+        )
     values = get_column(table, name.strip("`"))
     compare = _OPERATORS[symbol]
-    text = text.strip("'\"")
+    value_text = value_text.strip("'\"")
     if holds_times(values):
-        # A year, month or day stands for all of it.
-        unit = next((own for own, form in _PERIODS.items() if re.fullmatch(form, text)), "s")
-        moment = pd.Series([text if unit == "s" else f"{text}-01-01"[:10]], name=condition)
-        chosen = compare(_floored(values, unit), _floored(moment, unit))
+        time_text, unit = _parse_period(value_text)
+        time = pd.Series([time_text], name=condition)  # A parsing error quotes this name.
+        is_selected = compare(_floor_times(values, unit), _floor_times(time, unit))
     elif compare in (operator.eq, operator.ne) and not pd.api.types.is_numeric_dtype(values):
-        chosen = compare(encode_levels(values, [text]), 0)
-    elif np.isnan(number := pd.to_numeric(text, errors="coerce")):
-        raise SpecError(f"In `{condition}`, `{text}` must be a number.")
+        # The rows with this label get the code 0, and all others a negative code.
+        is_selected = compare(encode_levels(values, [value_text]), 0)
     else:
-        chosen = compare(as_numbers(values), number)
-    return chosen & values.notna().to_numpy()
+        number = pd.to_numeric(value_text, errors="coerce")
+        if np.isnan(number):
+            raise SpecError(
+                f"The condition `{condition}` compares numbers, but `{value_text}` is not a "
+                "number. Give a number after the operator."
+            )
+        is_selected = compare(as_numbers(values), number)
+    return is_selected & values.notna().to_numpy()
 
 
-def _floored(times: pd.Series, unit: str) -> np.ndarray:
+def _parse_period(text: str) -> tuple[str, str]:
+    """Return the first day of a year, month or day, and the NumPy time unit of that period.
+
+    For example, "2021-03" gives ("2021-03-01", "M"). Any other text is returned unchanged, with
+    the unit "s" for seconds.
+    """
+    for unit, pattern in _PERIOD_PATTERNS.items():
+        if re.fullmatch(pattern, text):
+            return f"{text}-01-01"[: len("YYYY-MM-DD")], unit
+    return text, "s"
+
+
+def _floor_times(times: pd.Series, unit: str) -> np.ndarray:
+    """Convert times to UTC, and round them down to a unit of `numpy.datetime64`."""
     return to_utc(times).dt.tz_localize(None).to_numpy().astype(f"datetime64[{unit}]")

@@ -1,4 +1,9 @@
-"""Scores, calibration and significance for any Forecast."""
+"""Forecast verification: scores, calibration diagnostics and significance tests.
+
+The functions work with any `Forecast`, which holds one probability distribution for each row of a
+table. `score` compares several forecasts for the same rows, and returns a `Comparison`. `Overview`
+is the summary of a table that `bayespp.check` returns.
+"""
 
 from bayespp.verify.calibration import (
     pit_histogram,
@@ -6,9 +11,8 @@ from bayespp.verify.calibration import (
     rank_histogram,
     reliability,
 )
-from bayespp.verify.comparison import Comparison, score
-from bayespp.verify.export import write_verif
-from bayespp.verify.observed import observations
+from bayespp.verify.comparison import Comparison
+from bayespp.verify.matching import observations, write_verif
 from bayespp.verify.overview import Overview
 from bayespp.verify.scores import (
     brier_score,
@@ -20,6 +24,7 @@ from bayespp.verify.scores import (
     threshold_weighted_crps,
     variogram_score,
 )
+from bayespp.verify.scoring import score
 from bayespp.verify.significance import diebold_mariano
 
 __all__ = [

@@ -1,4 +1,16 @@
-"""Whether the stated probabilities come true."""
+"""Diagnostics of calibration, which show whether events happen as often as they are forecast.
+
+A `Forecast` holds one probability distribution for each row, and a row is one forecast case, such
+as a station at a certain time. The probability integral transform (PIT) of a row is the value of
+its cumulative distribution function at the observation. Where that function jumps, the PIT is
+randomised: it is drawn uniformly from the range of the jump. The PIT of a calibrated forecast is
+uniformly distributed.
+
+`reliability` tabulates the observed frequency of an event in bins of its forecast probability.
+`reliability_curve` estimates the same relation without bins, for the reliability diagram.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -6,20 +18,40 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from bayespp.forecast.forecast import Forecast
-from bayespp.table.arguments import paired, whole_number
+from bayespp.table.arguments import as_whole_number, pair_with_observations
+
+_PIT_MARGIN = 1e-15  # The PIT is kept this far from 0 and 1, so that its normal quantile is finite.
+_BIN_EDGE_TOLERANCE = 1e-9  # This is measured in bin widths.
+
+# The settings of `reliability_curve`.
+BAND_LEVEL = 0.9  # The probability that a calibrated curve is inside the band at a given point.
+_BAND_GRID_SIZE = 500  # The band is computed near this many evenly spaced probabilities.
+_TIE_DECIMALS = 12  # Probabilities that agree to this many decimals count as equal.
+# To limit the run time, about this many outcomes are simulated in total. The number of simulated
+# curves follows from that, but stays between the two limits.
+_SIMULATED_OUTCOMES = 10_000_000
+_MIN_SIMULATIONS = 99
+_MAX_SIMULATIONS = 999
+# A simulated curve pools neighbouring probabilities into at most about this many groups, except
+# for the given number of distinct probabilities at each end.
+_MAX_POOLS = 20_000
+_UNPOOLED_AT_EACH_END = 1000
 
 
 def pit_histogram(forecast: Forecast, y: ArrayLike, bins: int = 10, seed: int = 0) -> np.ndarray:
-    """The histogram of the randomised PIT. Calibrated forecasts give 1 / bins in each bin.
+    """Compute the histogram of the randomised probability integral transform (PIT).
+
+    A calibrated forecast has a relative frequency of about 1 / `bins` in every bin.
 
     Args:
-        forecast: a Forecast.
-        y: the observations: a number, or one a row by position.
-        bins: the number of equal bins from 0 to 1.
-        seed: for the draws over point masses.
+        forecast: the Forecast to assess.
+        y: the observations, as a number or one value for each row, paired by position.
+        bins: the number of equally wide bins between 0 and 1.
+        seed: the seed of the random numbers that are used at point masses.
 
     Returns:
-        Each bin's share of the rows that have a forecast and an observation, of shape (bins,).
+        The relative frequency of each bin, of the shape (bins,). Rows without a forecast or an
+        observation are left out.
 
     Example:
         >>> import bayespp as bpp
@@ -28,24 +60,28 @@ def pit_histogram(forecast: Forecast, y: ArrayLike, bins: int = 10, seed: int = 
         array([0.5, 0. , 0.5])
     """
     pit = forecast.pit(y, seed)
-    counts = np.bincount(_bin_of(pit[~np.isnan(pit)], bins), minlength=bins)
+    counts = np.bincount(_bin_indices(pit[~np.isnan(pit)], bins), minlength=bins)
     return counts / max(counts.sum(), 1)
 
 
 def rank_histogram(
     members: ArrayLike | Forecast, y: ArrayLike, size: int = 9, seed: int = 0
 ) -> np.ndarray:
-    """The share of observations at each rank among the members. Ties fall at random.
+    """Compute the histogram of the ranks of the observations among the members of an ensemble.
+
+    The histogram of a calibrated ensemble is flat. Ties with members are broken at random.
 
     Args:
-        members: of shape (rows, members), or a Forecast. Rows with any NaN are left out.
-        y: the observations, of shape (rows,).
-        size: how many members a Forecast stands for: its quantiles at 1/(size + 1),
-            2/(size + 1), …. A matrix ignores it.
-        seed: for the ties.
+        members: the members, of the shape (rows, members), or a Forecast. Rows in which a member
+            or the observation is NaN are left out.
+        y: the observations, of the shape (rows,).
+        size: the number of members by which a Forecast is represented. They are its quantiles at
+            the levels 1/(size + 1), 2/(size + 1) and so on. It is ignored for an array of members.
+        seed: the seed of the random numbers that break ties.
 
     Returns:
-        Shares from the lowest rank up, of shape (members + 1,), or (size + 1,) for a Forecast.
+        The relative frequency of each rank, starting with the lowest. The shape is (members + 1,),
+        or (size + 1,) for a Forecast.
 
     Example:
         >>> import bayespp as bpp
@@ -53,25 +89,28 @@ def rank_histogram(
         array([0.5, 0. , 0.5])
     """
     if isinstance(members, Forecast):
-        return pit_histogram(members, y, whole_number(size, "size") + 1, seed)
-    values, observed = paired(members, y, "members")
-    complete = ~np.isnan(values.sum(axis=1) + observed)
-    below = (values < observed[:, None])[complete].sum(axis=1)
-    tied = (values == observed[:, None])[complete].sum(axis=1)
-    ranks = below + np.random.default_rng(seed).integers(tied + 1)
+        return pit_histogram(members, y, as_whole_number(size, "size") + 1, seed)
+    values, observed = pair_with_observations(members, y, "members")
+    is_complete = ~np.isnan(values.sum(axis=1) + observed)
+    n_below = (values < observed[:, None])[is_complete].sum(axis=1)
+    n_tied = (values == observed[:, None])[is_complete].sum(axis=1)
+    ranks = n_below + np.random.default_rng(seed).integers(n_tied + 1)
     return np.bincount(ranks, minlength=values.shape[1] + 1) / max(len(ranks), 1)
 
 
 def quantile_residuals(forecast: Forecast, y: ArrayLike, seed: int = 0) -> np.ndarray:
-    """Φ⁻¹ of the randomised PIT, which is standard normal if calibrated (Dunn and Smyth 1996).
+    """Compute randomised quantile residuals, which are standard normal for a calibrated forecast.
+
+    A residual is Φ⁻¹(u), where u is the randomised probability integral transform, and Φ is the
+    standard normal distribution function (Dunn and Smyth 1996).
 
     Args:
-        forecast: a Forecast.
-        y: the observations: a number, or one a row by position.
-        seed: for the draws over point masses.
+        forecast: the Forecast to assess.
+        y: the observations, as a number or one value for each row, paired by position.
+        seed: the seed of the random numbers that are used at point masses.
 
     Returns:
-        One residual a row, of shape (rows,), cut off at about ±7.9.
+        The residuals, of the shape (rows,). They are clipped at about ±7.9.
 
     Example:
         >>> import bayespp as bpp
@@ -79,23 +118,24 @@ def quantile_residuals(forecast: Forecast, y: ArrayLike, seed: int = 0) -> np.nd
         >>> bpp.verify.quantile_residuals(forecast, 3.5).round(3)
         array([0.674])
     """
-    return ndtri(np.clip(forecast.pit(y, seed), 1e-15, 1 - 1e-15))
+    return ndtri(np.clip(forecast.pit(y, seed), _PIT_MARGIN, 1 - _PIT_MARGIN))
 
 
 def reliability(
     forecast: Forecast, y: ArrayLike, threshold: ArrayLike, bins: int = 10
 ) -> pd.DataFrame:
-    """How often a threshold was exceeded, in bins of the forecast's probability.
+    """Tabulate how often a threshold was exceeded, in bins of the forecast probability.
 
     Args:
-        forecast: a Forecast.
-        y: the observations: a number, or one a row by position.
-        threshold: the event is y > threshold.
-        bins: the number of equal bins from 0 to 1.
+        forecast: the Forecast to assess.
+        y: the observations, as a number or one value for each row, paired by position.
+        threshold: a number, or one value for each row. The event is y > threshold.
+        bins: the number of equally wide bins between 0 and 1.
 
     Returns:
-        A DataFrame with one row for each `bin` in use, counted from 0: the mean probability
-        `forecast`, the frequency `observed`, and the number of `rows`.
+        A DataFrame with one row for each bin that is not empty. The index `bin` counts from 0. The
+        columns are the mean probability (`forecast`), the relative frequency of the event
+        (`observed`) and the number of `rows`.
 
     Example:
         >>> import bayespp as bpp
@@ -105,13 +145,113 @@ def reliability(
     """
     y = forecast._values_per_row(y)
     threshold = forecast._values_per_row(threshold, "threshold")
-    rows = pd.DataFrame({"p": forecast.exceedance(threshold), "event": y > threshold})
-    rows = rows[~np.isnan(y)].dropna()
-    groups = rows.groupby(pd.Series(_bin_of(rows.p.to_numpy(), bins), rows.index, name="bin"))
-    return groups.agg(forecast=("p", "mean"), observed=("event", "mean"), rows=("p", "size"))
+    cases = pd.DataFrame({"probability": forecast.exceedance(threshold), "event": y > threshold})
+    cases = cases[~np.isnan(y)].dropna()
+    cases = cases.assign(bin=_bin_indices(cases["probability"].to_numpy(), bins))
+    return cases.groupby("bin").agg(
+        forecast=("probability", "mean"), observed=("event", "mean"), rows=("event", "size")
+    )
 
 
-def _bin_of(p: np.ndarray, bins: int) -> np.ndarray:
-    """A probability on an edge belongs to the bin above it, on whichever side rounding left it."""
-    bins = whole_number(bins, "bins")
-    return np.minimum(np.floor(p * bins + 1e-9), bins - 1).astype(int)
+def _bin_indices(probabilities: np.ndarray, bins: int) -> np.ndarray:
+    """Return the index of each probability's bin, among equally wide bins between 0 and 1.
+
+    A probability on an edge belongs to the bin above, even if rounding has left it just below the
+    edge. The probability 1 belongs to the last bin.
+    """
+    bins = as_whole_number(bins, "bins")
+    return np.minimum(np.floor(probabilities * bins + _BIN_EDGE_TOLERANCE), bins - 1).astype(int)
+
+
+class ReliabilityCurve(NamedTuple):
+    """A reliability curve and its consistency band.
+
+    Both tables are indexed by the forecast probability, in increasing order.
+
+    Attributes:
+        points: the number of `rows` and the fitted `frequency` of the event, at each distinct
+            probability.
+        band: the limits `low` and `high` of the band, at enough of the probabilities to draw it.
+    """
+
+    points: pd.DataFrame
+    band: pd.DataFrame
+
+
+def reliability_curve(
+    probabilities: np.ndarray, outcomes: np.ndarray, observation_ids: np.ndarray, seed: int = 0
+) -> ReliabilityCurve:
+    """Estimate a reliability curve by isotonic regression, with a pointwise consistency band.
+
+    This is the CORP (consistent, optimally binned, reproducible and based on the pool-adjacent-
+    violators algorithm) method of Dimitriadis, Gneiting and Jordan (2021). The curve is the
+    isotonic regression of the outcomes on the probabilities. The band shows where such curves lie
+    if the forecast is calibrated, and is found by simulating outcomes from the probabilities.
+
+    Args:
+        probabilities: the forecast probabilities of an event, of the shape (rows,).
+        outcomes: whether the event happened, of the shape (rows,).
+        observation_ids: integers from 0, of the shape (rows,). Rows have the same number if they
+            are forecasts of the same observation, for example at different lead times. Their
+            outcomes are simulated from the same random number.
+        seed: the seed of the simulations.
+    """
+    order = np.argsort(probabilities)
+    probabilities = probabilities[order].round(_TIE_DECIMALS)
+    observation_ids = observation_ids[order]
+    distinct, first_rows, counts = np.unique(probabilities, return_index=True, return_counts=True)
+    frequency = _isotonic_frequencies(outcomes[order], first_rows)
+
+    # Both of these are indices into `distinct`. Each point of the band starts a pool.
+    band_indices = _select_band_points(distinct)
+    pool_indices = np.union1d(band_indices, _select_pool_starts(len(distinct)))
+    pool_first_rows = first_rows[pool_indices]
+    band_pools = np.searchsorted(pool_indices, band_indices)
+
+    rng = np.random.default_rng(seed)
+    n_observations = observation_ids.max() + 1
+    n_simulations = _SIMULATED_OUTCOMES // len(probabilities)
+    curves = []
+    for _ in range(np.clip(n_simulations, _MIN_SIMULATIONS, _MAX_SIMULATIONS)):
+        simulated = rng.random(n_observations)[observation_ids] < probabilities
+        curves.append(_isotonic_frequencies(simulated, pool_first_rows)[band_pools])
+    # With Weibull's plotting positions, k / (n + 1), a new curve lies inside the band with the
+    # nominal probability even if there are few simulations.
+    tail = (1 - BAND_LEVEL) / 2
+    low, high = np.quantile(curves, [tail, 1 - tail], axis=0, method="weibull")
+    return ReliabilityCurve(
+        points=pd.DataFrame({"rows": counts, "frequency": frequency}, index=distinct),
+        band=pd.DataFrame({"low": low, "high": high}, index=distinct[band_indices]),
+    )
+
+
+def _isotonic_frequencies(outcomes: np.ndarray, first_rows: np.ndarray) -> np.ndarray:
+    """Fit non-decreasing event frequencies to pools of consecutive rows, and return one per pool.
+
+    `outcomes` is sorted by forecast probability, and `first_rows` has the first row of each pool.
+    """
+    from scipy.optimize import isotonic_regression  # This module is slow to import.
+
+    pool_sizes = np.diff(first_rows, append=len(outcomes))
+    frequencies = np.add.reduceat(outcomes, first_rows, dtype=int) / pool_sizes
+    return isotonic_regression(frequencies, weights=pool_sizes).x
+
+
+def _select_band_points(distinct: np.ndarray) -> np.ndarray:
+    """Return the indices of the sorted probabilities on both sides of evenly spaced points."""
+    grid = np.linspace(distinct[0], distinct[-1], _BAND_GRID_SIZE)
+    above = np.searchsorted(distinct, grid)
+    return np.union1d(above, np.maximum(above - 1, 0))
+
+
+def _select_pool_starts(n_distinct: int) -> np.ndarray:
+    """Return the indices of the distinct probabilities that start the pools of a simulated curve.
+
+    An isotonic regression on very many points is constant over long ranges, so pooling a few
+    neighbours saves time and hardly changes it. Near its ends these ranges are short, so nothing is
+    pooled there.
+    """
+    indices = np.arange(n_distinct)
+    is_near_end = np.minimum(indices, indices[::-1]) < _UNPOOLED_AT_EACH_END
+    pool_size = n_distinct // _MAX_POOLS + 1
+    return indices[is_near_end | (indices % pool_size == 0)]

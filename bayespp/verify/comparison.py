@@ -1,51 +1,59 @@
-"""Several forecasts, scored on the same rows."""
+"""The `Comparison` class, which holds the forecasts of several methods and reports their scores.
+
+A method is a named source of forecasts, such as a model. All methods are scored on the same rows,
+and a row is one forecast case, such as a station at a certain time. The main score is the
+continuous ranked probability score (CRPS). One method is the reference, and the skill of a method
+is 1 − its mean CRPS / the mean CRPS of the reference.
+
+The probability integral transform (PIT) of a row is the forecast's cumulative distribution function
+at the observation. On a point mass it is randomised over the range of the jump.
+"""
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from bayespp.checks.gross_errors import find_isolated_values
 from bayespp.engine.fit import Fit
-from bayespp.errors import DataError, SpecError, suggest_name, warn
+from bayespp.errors import SpecError, format_count, suggest_name
 from bayespp.forecast.forecast import Forecast
-from bayespp.forecast.keys import most_complete_keys, normalize_keys, require_same_rows
-from bayespp.table.arguments import labels_of, several_numbers
 from bayespp.table.columns import get_column
 from bayespp.table.labels import group_rows
-from bayespp.table.units import differ_by_a_factor, differ_by_fahrenheit, differ_by_kelvins
 from bayespp.verify.calibration import pit_histogram, quantile_residuals, reliability
-from bayespp.verify.significance import Steps, p_value_of, with_labelled_time
-from bayespp.verify.tables import row_scores, skill_table
-from bayespp.verify.wording import describe_lead, describe_rows, readable_table
+from bayespp.verify.significance import Clustering, clustered_p_value, find_clusterings
+from bayespp.verify.tables import built_in_scores, format_p_value, format_skill_table, skill_table
 
-_SAMPLE_ROWS = 200  # enough to tell kelvins from degrees
+_SIGNIFICANCE_LEVEL = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Methods scored on the same rows, by `bayespp.compare` or `bayespp.verify.score`.
+    """The forecasts of several methods for the same rows, with their scores.
 
-    Printing it gives the skill table.
+    It is returned by `bayespp.compare` and `bayespp.verify.score`. Printing it shows a table of the
+    main scores.
 
     Attributes:
-        forecasts: each method's Forecast for the scored rows, by name.
-        observed: the observations, of shape (rows,).
-        keys: the role and grouping columns of those rows.
-        reference: the method that skill is measured against.
-        thresholds: those at which exceedance is scored.
-        block: the column whose values are resampled whole, besides days; or None.
-        rows_left_out: how many rows lacked an observation or some method's forecast.
-        reasons_left_out: those rows, counted by reason. A row can have several.
-        design: how `compare` kept the forecasts out of sample, in words.
-        fits: each method's fit in the last split of `compare`.
-        test_data: the test rows of that split, or None.
-        notes: the warnings that `compare` met.
+        forecasts: each method's Forecast for the scored rows, by the name of the method.
+        observed: the observations, of the shape (rows,).
+        keys: a table that identifies the scored rows, by columns such as `station` and
+            `valid_time`. It also has any further columns that were kept for grouping.
+        reference: the name of the method against which skill is measured.
+        thresholds: the thresholds for the Brier score and the threshold-weighted CRPS.
+        block: a column of `keys` whose rows are treated as dependent if they have the same value,
+            or None. The rows of one day are always treated as dependent.
+        rows_left_out: the number of rows that lacked an observation or some method's forecast.
+        reasons_left_out: the number of those rows for each reason. A row can have several reasons.
+        design: sentences that say how the forecasts were obtained, such as by cross-validation.
+        fits: each method's trained model from the last train-test split of `compare`.
+        test_data: the test rows of that split, or None if there was no split.
+        notes: the full text of each distinct warning that was issued during the comparison,
+            including its row count and its code.
 
     Example:
         >>> import bayespp as bpp
@@ -68,35 +76,48 @@ class Comparison:
     fits: dict[str, Fit] = field(default_factory=dict)
     test_data: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
+    # The values of the user's own scores, by the name of the score. Each table has one column per
+    # method, and a row is NaN either for all methods or for none.
+    _user_scores: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @cached_property
     def scores(self) -> dict[str, pd.DataFrame]:
-        """For each method, a DataFrame of every score in every row."""
-        return {
-            name: row_scores(forecast, self.observed, self.thresholds)
-            for name, forecast in self.forecasts.items()
-        }
+        """The scores of each method, as a DataFrame with one row per case and one column per score.
+
+        The user's own scores come after the built-in ones.
+        """
+        tables = {}
+        for method, forecast in self.forecasts.items():
+            tables[method] = built_in_scores(forecast, self.observed, self.thresholds)
+            for name, values in self._user_scores.items():
+                tables[method][name] = values[method]
+        return tables
 
     @cached_property
-    def _steps(self) -> list[Steps]:
-        return Steps.of(self.keys, self.block)
+    def _clusterings(self) -> list[Clustering]:
+        """The divisions of the rows into dependent clusters: by day, and possibly by `block`."""
+        return find_clusterings(self.keys, self.block)
 
     @property
     def _units(self) -> str | None:
-        return next(filter(None, (own._units for own in self.forecasts.values())), None)
+        """The units of the observations, if any of the forecasts declares them."""
+        return next(filter(None, (forecast._units for forecast in self.forecasts.values())), None)
 
     @property
-    def _varying(self) -> list[str]:
-        """The keys by which reports break the scores down."""
+    def _breakdown_columns(self) -> list[str]:
+        """The keys by which reports group the scores: `lead_hours` and `station`, if they vary."""
         names = (name for name in ("lead_hours", "station") if name in self.keys)
         return [name for name in names if self.keys[name].nunique() > 1]
 
     def p_value(self, first: str, second: str) -> float:
-        """The Diebold-Mariano test of equal mean CRPS, on the totals of days or blocks.
+        """Test whether two methods have the same mean CRPS, with the Diebold-Mariano test.
+
+        The test is applied to the daily totals of the CRPS. If `block` has at least ten values, it
+        is applied to their totals too, and the larger p-value is returned.
 
         Args:
-            first: a method's name.
-            second: another method's name.
+            first: the name of a method.
+            second: the name of another method.
 
         Returns:
             The two-sided p-value, or NaN if there are too few days.
@@ -109,24 +130,29 @@ class Comparison:
             >>> result.p_value("sharp", "wide") < 0.05
             True
         """
-        for name in {first, second} - set(self.forecasts):
-            raise SpecError(f"There is no method `{name}`. {suggest_name(name, self.forecasts)}")
-        difference = self.scores[first].crps - self.scores[second].crps
-        return p_value_of(difference.to_numpy(), self._steps)
+        for name in first, second:
+            if name not in self.forecasts:
+                hint = suggest_name(name, self.forecasts)
+                raise SpecError(f"The comparison has no method `{name}`. {hint}")
+        differences = self.scores[first]["crps"] - self.scores[second]["crps"]
+        return clustered_p_value(differences.to_numpy(), self._clusterings)
 
     def table(
         self, by: str | Sequence[str] | None = None, *, intervals: bool = True
     ) -> pd.DataFrame:
-        """Each method's mean scores, and its skill: 1 − CRPS / the reference's CRPS.
+        """Compute each method's mean scores, and its skill, which is 1 − CRPS / reference CRPS.
 
         Args:
-            by: one or more columns of `keys`, whose groups are scored apart.
-            intervals: whether to add a 95 % block-bootstrap interval of the skill (`skill_low`,
-                `skill_high`) and a Diebold-Mariano `p_value`. Too few days give NaN.
+            by: one or more columns of `keys`. Each combination of their values is scored
+                separately.
+            intervals: whether to add a 95% block-bootstrap confidence interval for the skill
+                (`skill_low` and `skill_high`), and the `p_value` of a Diebold-Mariano test against
+                the reference. They are NaN if there are too few days.
 
         Returns:
-            One row a method, best first; with `by`, one for each group and method. The columns
-            are `rows`, `crps`, `skill`, those of `intervals`, and the other means of `scores`.
+            A DataFrame with one row per method, sorted by increasing CRPS. With `by`, it has one
+            row for each group and method instead. The columns are the number of `rows`, `crps`,
+            `skill`, those that `intervals` adds, and the means of the other columns of `scores`.
 
         Example:
             >>> import bayespp as bpp
@@ -137,25 +163,32 @@ class Comparison:
         """
         if by is None:
             all_rows = np.arange(len(self.keys))
-            return self._table_of([all_rows], intervals).sort_values("crps", kind="stable")
+            return self._skill_table([all_rows], intervals).sort_values("crps", kind="stable")
         names = [by] if isinstance(by, str) else list(by)
         groups = list(group_rows(self.keys, names).values())
-        table = self._table_of(groups, intervals)
+        table = self._skill_table(groups, intervals)
+        # A group's values of `by` are read from its first row, and repeated for each method.
         first_rows = np.repeat([rows[0] for rows in groups], len(self.forecasts))
-        labels = [get_column(self.keys, name).iloc[first_rows] for name in names]
-        return table.set_axis(pd.MultiIndex.from_arrays([*labels, table.index]))
+        group_values = [get_column(self.keys, name).iloc[first_rows] for name in names]
+        return table.set_axis(pd.MultiIndex.from_arrays([*group_values, table.index]))
 
-    def _table_of(self, groups: list[np.ndarray], intervals: bool) -> pd.DataFrame:
-        return skill_table(self.scores, self.reference, groups, self._steps if intervals else None)
+    def _skill_table(self, groups: list[np.ndarray], intervals: bool) -> pd.DataFrame:
+        """Return the mean scores of each method within each array of row positions in `groups`."""
+        clusterings = self._clusterings if intervals else None
+        return skill_table(
+            self.scores, self.reference, groups, clusterings, list(self._user_scores)
+        )
 
     def pit_histograms(self, bins: int = 10) -> dict[str, np.ndarray]:
-        """Each method's histogram of the randomised PIT, which is flat if it is calibrated.
+        """Compute each method's histogram of the randomised probability integral transform (PIT).
+
+        The histogram of a calibrated method is flat.
 
         Args:
-            bins: the number of equal bins from 0 to 1.
+            bins: the number of equally wide bins between 0 and 1.
 
         Returns:
-            For each method, the share of the rows in each bin, of shape (bins,).
+            For each method, the relative frequency of each bin, of the shape (bins,).
 
         Example:
             >>> import bayespp as bpp
@@ -169,13 +202,15 @@ class Comparison:
         }
 
     def quantile_residuals(self, seed: int = 0) -> dict[str, np.ndarray]:
-        """Each method's Φ⁻¹ of the randomised PIT, which is standard normal if it is calibrated.
+        """Compute each method's quantile residuals, which are the normal quantiles of its PIT.
+
+        The residuals of a calibrated method have a standard normal distribution.
 
         Args:
-            seed: for the draws over point masses.
+            seed: the seed of the random numbers that are used at point masses.
 
         Returns:
-            For each method, the residuals, of shape (rows,).
+            For each method, the residuals, of the shape (rows,).
 
         Example:
             >>> import bayespp as bpp
@@ -189,14 +224,15 @@ class Comparison:
         }
 
     def reliability(self, threshold: float) -> dict[str, pd.DataFrame]:
-        """How often a threshold was exceeded, in ten bins of each method's probability.
+        """Tabulate how often a threshold was exceeded, in ten bins of each method's probability.
 
         Args:
-            threshold: the event is y > threshold.
+            threshold: the threshold. The event is that the observation is above it.
 
         Returns:
-            For each method, one row for each bin in use: the mean probability `forecast`, the
-            frequency `observed`, and the number of `rows`.
+            For each method, a DataFrame with one row for each bin that is not empty. The columns
+            are the mean probability (`forecast`), the relative frequency of the event (`observed`)
+            and the number of `rows`.
 
         Example:
             >>> import bayespp as bpp
@@ -211,28 +247,47 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        """Which method has the lowest mean CRPS, and how surely, in words."""
-        mean_crps = {name: scores.crps.mean() for name, scores in self.scores.items()}
+        """A text that names the method with the lowest CRPS, and tests it against the next best."""
+        mean_crps = {name: scores["crps"].mean() for name, scores in self.scores.items()}
         best, *others = sorted(mean_crps, key=lambda name: mean_crps[name])
-        text = f"{best} has a mean CRPS of {mean_crps[best]:.4g}"
         if not others:
-            return f"{text}."
+            return f"{best} has a mean CRPS of {mean_crps[best]:.4g}."
+        ranking = f"{best} has the lowest mean CRPS, {mean_crps[best]:.4g}."
         runner_up = others[0]
-        return f"{text}, the lowest. {describe_lead(runner_up, self.p_value(best, runner_up))}"
+        p_value = self.p_value(best, runner_up)
+        if math.isnan(p_value):
+            return f"{ranking} There are too few days to test its advantage over {runner_up}."
+        likelihood = "is unlikely to be" if p_value < _SIGNIFICANCE_LEVEL else "could be"
+        return (
+            f"{ranking} Its advantage over {runner_up} {likelihood} due to chance "
+            f"({format_p_value(p_value)})."
+        )
 
     @property
     def rows_text(self) -> str:
-        """How many rows were scored, and how many were left out and why, in words."""
-        return describe_rows(len(self.keys), self.rows_left_out, self.reasons_left_out)
+        """A text that says how many rows were scored, and how many were left out and why."""
+        text = f"{format_count(len(self.keys), 'row')} scored, {self.rows_left_out:,} left out"
+        reasons = [f"{count:,} with {reason}" for reason, count in self.reasons_left_out.items()]
+        text += f" ({'; '.join(reasons)})." if reasons else "."
+        for name, values in self._user_scores.items():
+            n_defined = len(values.dropna())
+            if n_defined < len(values):
+                text += (
+                    f" The score {name} is averaged over the {format_count(n_defined, 'row')} in "
+                    "which it is defined for every method."
+                )
+        return text
 
     def readable(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """The main columns of `table`, as text.
+        """Format the main columns of `table`, and the user's own scores, as text.
 
         Args:
-            by: one or more columns of `keys`, whose groups are scored apart.
+            by: one or more columns of `keys`. Each combination of their values is scored
+                separately.
 
         Returns:
-            A DataFrame of strings with the rows of `table`. A figure that is not finite is "-".
+            A DataFrame of strings with the same rows as `table`. A value that is not finite is
+            shown as "-".
 
         Example:
             >>> import bayespp as bpp
@@ -241,23 +296,25 @@ class Comparison:
             >>> bpp.verify.score({"wide": wide, "sharp": sharp}, [2.0]).readable().skill.to_dict()
             {'sharp': '+50.0%', 'wide': '+0.0%'}
         """
-        return readable_table(self.table(by))
+        return format_skill_table(self.table(by), self.thresholds, list(self._user_scores))
 
     def __repr__(self) -> str:
         parts = [self.design, self.rows_text, self.readable().to_string(), self.verdict]
         return "\n".join(filter(None, parts))
 
     def to_dict(self, by: Sequence[str] = ()) -> dict[str, Any]:
-        """The figures, ready for JSON.
+        """Return the results as a dictionary that can be written as JSON.
 
         Args:
-            by: columns of `keys` that each get a table with intervals. Otherwise `lead_hours`
-                and `station` get one without, if they have several values.
+            by: columns of `keys`, for each of which a table of scores with confidence intervals is
+                included. If `lead_hours` or `station` has several values and is not listed, a table
+                without intervals is included for it.
 
         Returns:
-            `design`, `reference`, `rows`, `rows_left_out`, `reasons_left_out`, `verdict`,
-            `methods` (the rows of `table`), `pit_histograms`, `by` (the rows of each column's
-            table) and `warnings`. In the tables, a figure that is not finite is None.
+            A dictionary with the entries `design`, `reference`, `rows`, `rows_left_out`,
+            `reasons_left_out`, `verdict`, `methods` (the rows of `table`), `pit_histograms`, `by`
+            (the rows of the table for each column) and `warnings` (the `notes`). In the tables, a
+            value that is not finite is None.
 
         Example:
             >>> import bayespp as bpp
@@ -273,122 +330,19 @@ class Comparison:
             "rows_left_out": self.rows_left_out,
             "reasons_left_out": self.reasons_left_out,
             "verdict": self.verdict,
-            "methods": _records(self.table()),
+            "methods": _to_json_records(self.table()),
             "pit_histograms": {
-                name: shares.tolist() for name, shares in self.pit_histograms().items()
+                name: frequencies.tolist() for name, frequencies in self.pit_histograms().items()
             },
             "by": {
-                name: _records(self.table(name, intervals=name in by))
-                for name in dict.fromkeys([*self._varying, *by])
+                name: _to_json_records(self.table(name, intervals=name in by))
+                for name in dict.fromkeys([*self._breakdown_columns, *by])
             },
             "warnings": list(self.notes),
         }
 
 
-def _records(table: pd.DataFrame) -> list[dict[str, object]]:
-    """A round trip through JSON turns NaN into None, and times into text."""
+def _to_json_records(table: pd.DataFrame) -> list[dict[str, object]]:
+    """Convert a table and its index to one dictionary per row, with None for NaN and ISO times."""
     text = table.reset_index().to_json(orient="records", date_format="iso", double_precision=15)
     return json.loads(text)
-
-
-def score(
-    forecasts: Forecast | Mapping[str, Forecast],
-    y: ArrayLike,
-    *,
-    reference: str | None = None,
-    thresholds: Sequence[float] = (),
-    groups: pd.DataFrame | None = None,
-    block: str | None = None,
-) -> Comparison:
-    """Score forecasts for the same rows, on those that all of them and `y` have.
-
-    Args:
-        forecasts: Forecasts by name, or a single one, which is named "forecast".
-        y: the observations: a number, or one a row by position.
-        reference: the name that skill is measured against; by default the first.
-        thresholds: each adds a Brier score and the CRPS above it.
-        groups: further columns for `block` and `Comparison.table(by=...)`, one row a row.
-        block: a column whose values are not independent either, besides the rows of one day. It
-            counts if it has at least ten.
-
-    Returns:
-        A Comparison, which also counts the rows that were left out.
-
-    Example:
-        >>> import bayespp as bpp
-        >>> wide = bpp.Forecast.from_members([[0, 4]])
-        >>> sharp = bpp.Forecast.from_members([[1, 3]])
-        >>> bpp.verify.score({"wide": wide, "sharp": sharp}, [2.0]).table().skill.to_dict()
-        {'sharp': 0.5, 'wide': 0.0}
-    """
-    named = {"forecast": forecasts} if isinstance(forecasts, Forecast) else dict(forecasts)
-    reference = reference or next(iter(named), "")
-    check_reference(reference, named)
-    require_same_rows(list(named.values()))
-    first = next(iter(named.values()))
-    with_units = next((own for own in named.values() if own._units), first)
-    observed = with_units._values_per_row(y)
-    first._check_order(groups, "groups")
-    keys = most_complete_keys(list(named.values()))
-    keys = keys if groups is None else _with_groups(keys, normalize_keys(groups))
-    keys = with_labelled_time(keys, [labels_of(y), *(own._labels for own in named.values())])
-
-    unobserved = np.isnan(observed)
-    gaps = {"no observation": unobserved}
-    for name, forecast in named.items():
-        gaps[f"no forecast from {name}"] = forecast.missing & ~unobserved
-    reasons = {reason: int(rows.sum()) for reason, rows in gaps.items() if rows.any()}
-    kept = ~np.any(list(gaps.values()), axis=0)
-    if not kept.any():
-        raise DataError(f"No row has an observation and a forecast from every method: {reasons}.")
-    _warn_of_other_units(named, observed, kept)
-    if (absurd := find_isolated_values(observed[kept])).any():
-        warn(
-            f"the observation is far from all others, as {observed[kept][absurd][0]:g} is, and "
-            "will dominate the scores. If it is a gross error, set it to missing.",
-            rows=int(absurd.sum()),
-        )
-    return Comparison(
-        forecasts={name: forecast[kept] for name, forecast in named.items()},
-        observed=observed[kept],
-        keys=keys[kept].reset_index(drop=True),
-        reference=reference,
-        thresholds=tuple(several_numbers(thresholds, "thresholds", with_units._units)),
-        block=block,
-        rows_left_out=int((~kept).sum()),
-        reasons_left_out=reasons,
-    )
-
-
-def check_reference(reference: str, methods: Collection[str]) -> None:
-    if reference not in methods:
-        raise SpecError(
-            f"The reference `{reference}` is not among the methods. {suggest_name(reference, methods)}"
-        )
-
-
-def _warn_of_other_units(
-    forecasts: Mapping[str, Forecast], observed: np.ndarray, kept: np.ndarray
-) -> None:
-    rows = np.flatnonzero(kept)[:: kept.sum() // _SAMPLE_ROWS + 1]
-    y = observed[rows]
-    for name, forecast in forecasts.items():
-        middle = forecast[rows].quantile([0.5]).ravel()
-        if differ_by_kelvins(y, middle):
-            sign = "differ by about 273, as kelvins and °C do"
-        elif differ_by_fahrenheit(y, middle):
-            sign = "differ as °F and °C do"
-        elif differ_by_a_factor(y, middle):
-            sign = "differ by a factor of more than 20, as metres and millimetres do"
-        else:
-            continue
-        warn(
-            f"The forecasts of {name} and the observations {sign}. Convert one, or declare the "
-            "units of both with `read(..., units=...)` or `--units`."
-        )
-
-
-def _with_groups(keys: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame:
-    if len(groups) != len(keys):
-        raise DataError(f"`groups` has {len(groups):,} rows, and the forecasts {len(keys):,}.")
-    return keys.join(groups.drop(columns=list(keys), errors="ignore"))

@@ -1,4 +1,13 @@
-"""Scoring forecast tables that were made anywhere."""
+"""Score tables of forecasts that were read from files, for the command `bayespp verify`.
+
+Each table holds the forecasts of one method, as ensemble members, parameters or quantiles (see
+`bayespp.verify.layouts`). The tables are reduced to the rows that they share, and these rows are
+matched with a table of observations, whose column of observed values is called the response.
+
+Rows are identified by standard columns that are called roles: `station`, `init_time` (the start of
+the weather model's run), `valid_time` and `lead_hours`. If the forecasts came from a model that was
+fitted separately to groups of rows, its `by` columns help to identify the rows too.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,113 +16,167 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError
+from bayespp.errors import DataError, format_list
 from bayespp.table.columns import find_column, get_column, numbers
-from bayespp.table.join import matched, observation_key
-from bayespp.table.roles import TIME_ROLES, KeyColumns, coordinate_columns
+from bayespp.table.join import look_up_observations, observation_key
+from bayespp.table.roles import TIME_ROLES, coordinate_columns
 from bayespp.table.rows import hash_rows
 from bayespp.table.units import declared_units
-from bayespp.verify.comparison import Comparison, score
-from bayespp.verify.layouts import Layout, Observed, common_unit, forecast_in, one_row_a_case
-from bayespp.verify.observed import observations
-
-
-def _data_rows(table: pd.DataFrame, data: pd.DataFrame, response: str) -> np.ndarray:
-    """Without times: the row of `data` for each forecast, by shared columns or else by position."""
-    shared = [
-        name
-        for name in table
-        if name in data and name != response
-        if data[name].dtype.kind != "f" or table[name].dtype.kind == "i"
-    ]
-    ours, theirs = hash_rows(table, shared), hash_rows(data, shared)
-    if len(ours) == len(theirs) and ours.equals(theirs):
-        return np.arange(len(data))
-    if shared and theirs.is_unique:
-        return theirs.get_indexer(ours)
-    raise DataError(
-        f"Cannot match {len(table):,} forecasts to {len(data):,} observations. Give both a "
-        "`valid_time`, or columns that identify a row (`predict --keep`), or the same rows in the "
-        "same order."
-    )
-
-
-def _on_shared_rows(
-    tables: Mapping[str, pd.DataFrame], naming: KeyColumns
-) -> tuple[Mapping[str, pd.DataFrame], int]:
-    """The tables cut to the rows that all have, and the number of the others.
-
-    One layout may repeat a run and valid time, as the rows of several weather models do.
-    """
-    names = dict.fromkeys(["station", *TIME_ROLES, *naming.by])
-    key = [name for name in names if all(name in table for table in tables.values())]
-    ids = [hash_rows(table, key) for table in tables.values()]
-    if all(own.equals(ids[0]) for own in ids):
-        return tables, 0
-    repeating = [own for own in ids if not own.is_unique]
-    if not key or not all(own.equals(repeating[0]) for own in repeating):
-        raise DataError(
-            "The forecast files have different rows, and no times that tell them apart."
-        )
-    rows = (repeating or ids)[0]
-    shared = rows.isin(reduce(pd.Index.intersection, ids))
-    elsewhere = reduce(pd.Index.union, (own.unique() for own in ids)).difference(rows)
-    cut = {
-        name: table.take(own.get_indexer(rows[shared])) if own.is_unique else table[shared]
-        for (name, table), own in zip(tables.items(), ids, strict=True)
-    }
-    return cut, int((~shared).sum()) + len(elsewhere)
+from bayespp.verify.comparison import Comparison
+from bayespp.verify.layouts import (
+    ForecastLayout,
+    ForecastTableParser,
+    ObservedColumn,
+    find_forecast_unit,
+    to_one_row_per_forecast,
+)
+from bayespp.verify.matching import observations
+from bayespp.verify.scoring import score
 
 
 def score_tables(
     tables: Mapping[str, pd.DataFrame],
     data: pd.DataFrame,
     response: str,
-    layout: Layout,
+    layout: ForecastLayout,
     reference: str | None,
     thresholds: Sequence[float],
     by: Sequence[str],
 ) -> Comparison:
-    """Several tables are scored on the rows that they share."""
+    """Score tables of forecasts on the rows that all of them have.
+
+    The scores are in the units of the observations. If these declare none, the units of the first
+    forecast column that declares any are used.
+
+    Args:
+        tables: the table of forecasts of each method, by name.
+        data: the table with the observations.
+        response: the name of the column of observations in `data`.
+        layout: a description of how the tables hold their forecasts.
+        reference: the method against which skill is measured, or None for the first.
+        thresholds: the thresholds for the Brier score, and for the part of the continuous ranked
+            probability score that lies above them.
+        by: the columns by which the scores will be grouped. They are taken from the first table of
+            forecasts, or from `data` if that table lacks them.
+    """
+    key_columns = layout.key_columns
+    column_units = {name: declared_units(table) for name, table in tables.items()}
     unit = declared_units(data).get(find_column(data.columns, response) or "")
-    units = {name: declared_units(table) for name, table in tables.items()}
-    unit = unit or common_unit(units.values(), layout, response)
-    observed = Observed(response, numbers(data, response), unit)
-    tables = {name: one_row_a_case(table, layout, response) for name, table in tables.items()}
-    tables, unshared = _on_shared_rows(tables, layout.naming)
-    readings = {
-        name: forecast_in(table, units[name], layout, observed) for name, table in tables.items()
+    unit = unit or find_forecast_unit(column_units.values(), layout, response)
+    observed = ObservedColumn(response, numbers(data, response), unit)
+
+    tables = {
+        name: to_one_row_per_forecast(table, layout, response) for name, table in tables.items()
     }
-    forecasts = {
-        name: reading.forecast._with(_key_columns=layout.naming)
-        for name, reading in readings.items()
-    }
-    first = next(iter(tables.values()))
-    names = [
-        name
-        for name in (*by, *coordinate_columns(data))
-        if find_column(first.columns, name) is None
-    ]
-    extra = pd.DataFrame({name: get_column(data, name) for name in names}, index=data.index)
-    design = [f"{name}: {reading.words}." for name, reading in readings.items()]
-    if "valid_time" in first:
+    tables, n_unshared = _keep_shared_rows(tables, key_columns.by)
+    forecasts = {}
+    sentences = []  # These tell the user how the files were interpreted.
+    for name, table in tables.items():
+        parsed = ForecastTableParser(table, column_units[name], layout, observed).parse()
+        forecasts[name] = parsed.forecast._with(_key_columns=key_columns)
+        sentences.append(f"The forecasts of {name} were read as {parsed.description}.")
+
+    # All tables now have the same rows, so only the first needs to be matched with `data`.
+    first_table = next(iter(tables.values()))
+    wanted = [*by, *coordinate_columns(data)]  # The coordinates are needed for maps.
+    absent = [name for name in wanted if find_column(first_table.columns, name) is None]
+    extra_columns = pd.DataFrame({name: get_column(data, name) for name in absent}, data.index)
+    if "valid_time" in first_table:
         y = observations(next(iter(forecasts.values())), data, response)
-        join = observation_key(first, data, layout.naming.by, response)
-        known = pd.concat([data[join], extra], axis=1).drop_duplicates(join)
-        found = matched(first, known, list(extra), join) if names else first[[]]
+        join_columns = observation_key(first_table, data, key_columns.by, response)
+        lookup = pd.concat([data[join_columns], extra_columns], axis=1)
+        lookup = lookup.drop_duplicates(join_columns)
+        if absent:
+            extra_groups = look_up_observations(
+                first_table, lookup, list(extra_columns), join_columns
+            )
+        else:
+            extra_groups = first_table[[]]
     else:
-        rows = _data_rows(first, data, response)
-        found = extra.reset_index(drop=True).reindex(rows)
-        y = np.where(rows < 0, np.nan, observed.values[rows])
-        design.append("Without times, rows were matched by shared columns or by position.")
+        positions = _match_rows_without_times(first_table, data, response)
+        y = np.where(positions < 0, np.nan, observed.values[positions])
+        extra_groups = extra_columns.reset_index(drop=True).reindex(positions)
+        sentences.append(
+            "The forecasts have no valid times, so they were matched with the observations by "
+            "shared columns or by position."
+        )
     if unit:
-        design.append(f"Scores and thresholds are in {unit}.")
-    groups = pd.concat([part.reset_index(drop=True) for part in (first, found)], axis=1)
-    result = score(forecasts, y, reference=reference, thresholds=thresholds, groups=groups)
-    reasons = result.reasons_left_out | ({"no line in some file": unshared} if unshared else {})
+        sentences.append(f"Scores and thresholds are in {unit}.")
+
+    groups = pd.concat(
+        [part.reset_index(drop=True) for part in (first_table, extra_groups)], axis=1
+    )
+    comparison = score(forecasts, y, reference=reference, thresholds=thresholds, groups=groups)
+    reasons_left_out = dict(comparison.reasons_left_out)
+    if n_unshared:
+        reasons_left_out["no line in some file"] = n_unshared
     return replace(
-        result,
-        design=" ".join(design),
-        rows_left_out=result.rows_left_out + unshared,
-        reasons_left_out=reasons,
+        comparison,
+        design=" ".join(sentences),
+        rows_left_out=comparison.rows_left_out + n_unshared,
+        reasons_left_out=reasons_left_out,
+    )
+
+
+def _keep_shared_rows(
+    tables: Mapping[str, pd.DataFrame], by: Sequence[str]
+) -> tuple[Mapping[str, pd.DataFrame], int]:
+    """Reduce the tables to the rows that all of them have, in the same order.
+
+    Rows are matched on the roles and `by` columns that every table has. A table may have several
+    rows with the same values in them, for example one for each weather model, provided that all
+    such tables have identical rows. The rows of the other tables are then repeated to match.
+
+    Returns:
+        The reduced tables, and the number of rows that were left out because a table lacks them.
+    """
+    candidates = dict.fromkeys(["station", *TIME_ROLES, *by])
+    key = [name for name in candidates if all(name in table for table in tables.values())]
+    row_ids = [hash_rows(table, key) for table in tables.values()]
+    if all(ids.equals(row_ids[0]) for ids in row_ids):
+        return tables, 0
+    ids_with_repeats = [ids for ids in row_ids if not ids.is_unique]
+    if not key or not all(ids.equals(ids_with_repeats[0]) for ids in ids_with_repeats):
+        raise DataError(
+            f"The forecast files ({format_list(tables)}) have different rows, and the columns that "
+            f"they share for matching ({format_list(key) or 'none'}) do not identify each row. "
+            "Give every file its stations and times, or the same rows in the same order."
+        )
+    # One table sets the order of the rows. It must be a table with repeats, if there is one.
+    base_ids = ids_with_repeats[0] if ids_with_repeats else row_ids[0]
+    is_shared = base_ids.isin(reduce(pd.Index.intersection, row_ids))
+    reduced = {}
+    for (name, table), ids in zip(tables.items(), row_ids, strict=True):
+        if ids.is_unique:
+            reduced[name] = table.take(ids.get_indexer(base_ids[is_shared]))
+        else:
+            reduced[name] = table[is_shared]
+    all_ids = reduce(pd.Index.union, (ids.unique() for ids in row_ids))
+    n_unshared = int((~is_shared).sum()) + len(all_ids.difference(base_ids))
+    return reduced, n_unshared
+
+
+def _match_rows_without_times(
+    forecasts: pd.DataFrame, data: pd.DataFrame, response: str
+) -> np.ndarray:
+    """Return the position in `data` of each forecast's observation, or −1 if there is none.
+
+    Rows are matched on the columns that both tables have, except for the response and for floats,
+    which may have been rounded in a file. Tables of the same length are paired by position if they
+    agree in all such columns, or have none.
+    """
+    shared = [name for name in forecasts if name in data and name != response]
+    # An integer column becomes a float column if it has missing values, but can still be matched.
+    key = [
+        name for name in shared if data[name].dtype.kind != "f" or forecasts[name].dtype.kind == "i"
+    ]
+    forecast_ids, data_ids = hash_rows(forecasts, key), hash_rows(data, key)
+    if forecast_ids.equals(data_ids):
+        return np.arange(len(data))
+    if key and data_ids.is_unique:
+        return data_ids.get_indexer(forecast_ids)
+    raise DataError(
+        f"The {len(forecasts):,} forecasts cannot be matched with the {len(data):,} observations. "
+        "Give both tables a `valid_time`, or columns that identify each row (which "
+        "`predict --keep` copies), or the same rows in the same order."
     )

@@ -1,7 +1,22 @@
-"""The forecasts in a table that was made anywhere: members, quantiles or parameters."""
+"""Convert a table of forecasts, which any program may have written, to a `Forecast`.
+
+A `Forecast` holds one probability distribution for each row, and keys, which are the columns that
+identify the rows. The command `bayespp verify` accepts three layouts of table:
+
+- Ensemble members, either with one column per member, or with one row per member and a `member`
+  column.
+- The parameters of a family of distributions, in the columns `location` and `scale`, and in one
+  column for each shape parameter.
+- Quantiles, in columns with names such as `q0.1`. The files that bayespp writes have this layout,
+  and also have a column `mean`.
+
+The response is the column of observations. Roles are the standard key columns, such as `station`
+and `valid_time`.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,127 +29,214 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.io.writers.column_names import QUANTILE_COLUMN, parse_column_names
 from bayespp.table.columns import find_column, match_columns, numbers
 from bayespp.table.members import (
-    STATISTICS,
+    MEMBER_STATISTICS,
     long_member_column,
     member_columns,
-    settle_members,
+    pivot_members,
+    quantile_levels_from_names,
+    resolve_member_names,
     source_column,
-    spread_members,
-    stated_levels,
-    warn_of_odd_members,
+    warn_about_suspect_members,
 )
 from bayespp.table.roles import ROLES, KeyColumns, select_keys
 from bayespp.table.rows import drop_duplicate_forecasts
-from bayespp.table.units import convert
+from bayespp.table.units import convert_units
 
 
-class Layout(NamedTuple):
-    """How a table holds its forecasts. Without members or a family, as quantile columns."""
+class ForecastLayout(NamedTuple):
+    """The user's description of how tables hold their forecasts.
+
+    If both `members` and `family` are None, the forecasts are read from quantile columns.
+
+    Attributes:
+        members: the names or glob patterns of the columns of ensemble members.
+        family: the name of the family of distributions whose parameters the tables hold.
+        lower: the lower bound of the family or of the quantile forecasts, or None for the default.
+        upper: the corresponding upper bound.
+        key_columns: the user's names for the role columns, and the columns `by` that split the
+            forecasting model into groups. Both are empty if that model is not known.
+    """
 
     members: Sequence[str] | None
     family: str | None
     lower: float | None
     upper: float | None
-    naming: KeyColumns  # of the model that made them, if it is known
+    key_columns: KeyColumns
 
 
-class Observed(NamedTuple):
+class ObservedColumn(NamedTuple):
+    """The column of observations against which the forecasts will be scored.
+
+    Attributes:
+        name: the name of the column.
+        values: all its values. They are not aligned with the rows of the forecasts.
+        units: the units to which the forecasts are converted, or None if these are not known.
+    """
+
     name: str
     values: np.ndarray
     units: str | None
 
 
-class Reading(NamedTuple):
+class ParsedForecast(NamedTuple):
+    """A forecast, with a phrase for the user that says how it was read from its table."""
+
     forecast: Forecast
-    words: str  # for how it was read
+    description: str
 
 
-def one_row_a_case(table: pd.DataFrame, layout: Layout, response: str) -> pd.DataFrame:
-    by = layout.naming.by
-    if name := long_member_column(table, layout.members):
-        return spread_members(table, [name], by, [response])
+def to_one_row_per_forecast(
+    table: pd.DataFrame, layout: ForecastLayout, response: str
+) -> pd.DataFrame:
+    """Pivot members that are given as rows into columns, and drop any duplicate rows."""
+    by = layout.key_columns.by
+    value_column = long_member_column(table, layout.members)
+    if value_column:
+        return pivot_members(table, [value_column], by, [response])
     return drop_duplicate_forecasts(table, by)
 
 
-def common_unit(declared: Iterable[Mapping[str, str]], layout: Layout, response: str) -> str | None:
-    """For observations that declare none: that of the first forecast column which does."""
-    for units in declared:
-        columns = pd.DataFrame(columns=[name for name in units if name != response])
-        patterns = layout.members or (["location"] if layout.family else [])
-        if names := [
-            *parse_column_names(columns, QUANTILE_COLUMN),
-            *match_columns(columns, patterns, required=False),
-        ]:
+def find_forecast_unit(
+    units_by_table: Iterable[Mapping[str, str]], layout: ForecastLayout, response: str
+) -> str | None:
+    """Return the unit of the first quantile, member or location column that declares one, or None.
+
+    `units_by_table` has a mapping from column names to units for each table of forecasts.
+    """
+    patterns = layout.members or (["location"] if layout.family else [])
+    for units in units_by_table:
+        header = pd.DataFrame(columns=[name for name in units if name != response])
+        names = [
+            *parse_column_names(header, QUANTILE_COLUMN),
+            *match_columns(header, patterns, required=False),
+        ]
+        if names:
             return units[names[0]]
     return None
 
 
-def forecast_in(
-    table: pd.DataFrame, units: Mapping[str, str], layout: Layout, observed: Observed
-) -> Reading:
-    """In the observations' units. `units` are those that the table's columns declare."""
+@dataclass(frozen=True)
+class ForecastTableParser:
+    """A parser that converts one table to a Forecast in the units of the observations.
 
-    def values_of(name: str) -> np.ndarray:
-        sources = [name, "location"] if name == "scale" else [name]
-        declared = (
-            units.get(source_column(find_column(table.columns, own) or own)) for own in sources
-        )
-        own = next(filter(None, declared), None)
-        values = numbers(table, name)
-        return convert(values, own, observed.units, name) if own and observed.units else values
+    It discards the warnings about rows without a forecast, because scoring counts those rows.
 
-    keys = select_keys(table, layout.naming.by)
-    levels = parse_column_names(table, QUANTILE_COLUMN)
-    is_ours = bool(levels and find_column(table.columns, "mean"))
-    others = table.drop(columns=["mean", *levels, *ROLES], errors="ignore") if is_ours else table
-    if layout.members and (not is_ours or match_columns(others, layout.members, required=False)):
-        names = _member_names(others, layout.members, observed)
-        if (stated := stated_levels(names)) is None:
-            values = np.column_stack([values_of(name) for name in names])
-            with collect_warnings():  # missing forecasts are counted in the result
-                return Reading(Forecast.from_members(values, keys), f"an ensemble of {len(names)}")
-        levels = dict(zip(names, stated, strict=True))
-    elif layout.family and not (is_ours and find_column(table.columns, "location") is None):
-        options: dict[str, Any] = {"lower": layout.lower, "upper": layout.upper}
-        options |= {name: numbers(table, name) for name in get_family(layout.family).shape_names}
-        location = values_of("location")
-        scale = values_of("scale")
+    Attributes:
+        table: the table, with one row per forecast.
+        units: the unit of each column that declares one.
+        layout: the user's description of the table.
+        observed: the observations.
+    """
+
+    table: pd.DataFrame
+    units: Mapping[str, str]
+    layout: ForecastLayout
+    observed: ObservedColumn
+
+    def parse(self) -> ParsedForecast:
+        """Return the forecast that the table holds.
+
+        One layout applies to all the tables in a comparison. So that files from bayespp can be
+        compared with others, they are read as quantiles if they lack the members or parameters.
+        """
+        table, layout = self.table, self.layout
+        quantile_levels = parse_column_names(table, QUANTILE_COLUMN)
+        is_bayespp_output = bool(quantile_levels and find_column(table.columns, "mean"))
+        if layout.members:
+            if not is_bayespp_output:
+                return self._parse_members(table, layout.members)
+            # A pattern such as "m*" must not select the column `mean` or `model`.
+            candidates = table.drop(columns=["mean", *quantile_levels, *ROLES], errors="ignore")
+            if match_columns(candidates, layout.members, required=False):
+                return self._parse_members(candidates, layout.members)
+        if layout.family and (not is_bayespp_output or find_column(table.columns, "location")):
+            return self._parse_parameters(layout.family)
+        return self._parse_quantiles(quantile_levels)
+
+    def _parse_members(self, candidates: pd.DataFrame, patterns: Sequence[str]) -> ParsedForecast:
+        """Read the columns of `candidates` that match the patterns as an ensemble.
+
+        They are read as quantiles instead if their names give levels, as `t2m[0.05]` does.
+        """
+        names = self._find_member_columns(candidates, patterns)
+        levels = quantile_levels_from_names(names)
+        if levels is not None:
+            return self._parse_quantiles(dict(zip(names, levels, strict=True)))
+        values = np.column_stack([self._read_column(name) for name in names])
         with collect_warnings():
-            forecast = Forecast.from_parameters(layout.family, location, scale, keys, **options)
-        return Reading(forecast, layout.family)
-    if len(levels) < 2:
-        raise DataError(
-            "The forecasts need at least two quantile columns named like q0.1 (found: "
-            f"{format_list(table, 8)}). For other layouts give `--members` or `--family`."
-        )
-    names = sorted(levels, key=levels.__getitem__)
-    values = np.column_stack([values_of(name) for name in names])
-    return _from_quantiles([levels[name] for name in names], values, keys, layout, observed)
+            forecast = Forecast.from_members(values, self._keys())
+        return ParsedForecast(forecast, f"an ensemble of size {len(names)}")
 
+    def _find_member_columns(self, candidates: pd.DataFrame, patterns: Sequence[str]) -> list[str]:
+        """Return the columns that match the patterns, except for a column of observations.
 
-def _member_names(table: pd.DataFrame, members: Sequence[str], observed: Observed) -> list[str]:
-    """Without the observation; but files of forecasts and of truths may share a variable's name."""
-    if len(members) == 1 and members[0] in STATISTICS:
-        return list(members)  # a point forecast
-    own = find_column(table.columns, observed.name)
-    is_forecast = False
-    if own and own in members:
-        is_forecast = not pd.Series(numbers(table, own)).dropna().isin(observed.values).all()
-    members = settle_members(table, members, "" if is_forecast else observed.name)
-    warn_of_odd_members(table, members)
-    return member_columns(table, members)
+        A file of forecasts and a file of observations may use the same name for their variable. A
+        column with the response's name therefore counts as a member if the user lists it exactly,
+        and it has values that do not occur among the observations.
+        """
+        if len(patterns) == 1 and patterns[0] in MEMBER_STATISTICS:
+            return list(patterns)  # A statistic such as `ens_mean` is a deterministic forecast.
+        excluded = self.observed.name
+        column = find_column(candidates.columns, self.observed.name)
+        if column and column in patterns:
+            values = pd.Series(numbers(candidates, column)).dropna()
+            if not values.isin(self.observed.values).all():
+                excluded = ""
+        members = resolve_member_names(candidates, patterns, excluded)
+        warn_about_suspect_members(candidates, members)
+        return member_columns(candidates, members)
 
+    def _parse_parameters(self, family: str) -> ParsedForecast:
+        """Read the columns `location` and `scale`, and any shape parameters, of a family."""
+        options: dict[str, Any] = {"lower": self.layout.lower, "upper": self.layout.upper}
+        options |= {name: numbers(self.table, name) for name in get_family(family).shape_names}
+        location = self._read_column("location")
+        scale = self._read_column("scale")
+        with collect_warnings():
+            forecast = Forecast.from_parameters(family, location, scale, self._keys(), **options)
+        return ParsedForecast(forecast, f"the parameters of the {family} family")
 
-def _from_quantiles(
-    levels: list[float], values: np.ndarray, keys: pd.DataFrame, layout: Layout, observed: Observed
-) -> Reading:
-    lower = layout.lower
-    if lower is None:
-        starts_at_zero = np.nanmin(observed.values, initial=1) == 0 == np.nanmin(values, initial=1)
-        is_rain = looks_like_rain(observed.values) and not (values < 0).any()
-        lower = 0.0 if starts_at_zero or is_rain else -math.inf
-    upper = math.inf if layout.upper is None else layout.upper
-    bound = f", at least {lower:g}" if lower > -math.inf else ""
-    with collect_warnings():
-        forecast = Forecast.from_quantiles(levels, values, keys, lower=lower, upper=upper)
-    return Reading(forecast, f"interpolated between {len(levels)} quantiles{bound}")
+    def _parse_quantiles(self, level_by_column: Mapping[str, float]) -> ParsedForecast:
+        """Read quantile columns, between which the distribution function is interpolated."""
+        if len(level_by_column) < 2:
+            raise DataError(
+                "A table of forecasts needs at least two quantile columns with names such as "
+                f"`q0.1`, but its columns are {format_list(self.table, 8)}. If it holds ensemble "
+                "members or the parameters of a distribution, give `--members` or `--family`."
+            )
+        names = sorted(level_by_column, key=lambda name: level_by_column[name])
+        levels = [level_by_column[name] for name in names]
+        values = np.column_stack([self._read_column(name) for name in names])
+        lower = self._guess_lower_bound(values) if self.layout.lower is None else self.layout.lower
+        upper = math.inf if self.layout.upper is None else self.layout.upper
+        keys = self._keys()
+        with collect_warnings():
+            forecast = Forecast.from_quantiles(levels, values, keys, lower=lower, upper=upper)
+        description = f"an interpolation between {len(levels)} quantiles"
+        if lower > -math.inf:
+            description += f", with a lower bound of {lower:g}"
+        return ParsedForecast(forecast, description)
+
+    def _guess_lower_bound(self, quantiles: np.ndarray) -> float:
+        """Return 0 if the variable seems to be an amount such as rain, and otherwise −∞."""
+        observed = self.observed.values
+        both_start_at_zero = np.nanmin(observed, initial=1) == 0 == np.nanmin(quantiles, initial=1)
+        is_rain = looks_like_rain(observed) and not (quantiles < 0).any()
+        return 0.0 if both_start_at_zero or is_rain else -math.inf
+
+    def _keys(self) -> pd.DataFrame:
+        return select_keys(self.table, self.layout.key_columns.by)
+
+    def _read_column(self, name: str) -> np.ndarray:
+        """Return a column's numbers, converted to the observations' units if both are known."""
+        unit = self._declared_unit(name)
+        if name == "scale" and not unit:
+            unit = self._declared_unit("location")
+        values = numbers(self.table, name)
+        if unit and self.observed.units:
+            return convert_units(values, unit, self.observed.units, name)
+        return values
+
+    def _declared_unit(self, name: str) -> str | None:
+        """Return a column's unit. A pivoted member such as `t2m[3]` has the unit of `t2m`."""
+        return self.units.get(source_column(find_column(self.table.columns, name) or name))

@@ -19,7 +19,15 @@ import pandas as pd
 
 from bayespp.checks.findings import Finding
 from bayespp.checks.runner import run_checks
-from bayespp.errors import DataError, WarningRecord, collect_warnings, format_count, format_list
+from bayespp.errors import (
+    DataError,
+    WarningRecord,
+    collect_warnings,
+    disable_warnings,
+    disabled_codes,
+    format_count,
+    format_list,
+)
 from bayespp.io.read import Source, as_table
 from bayespp.table.columns import (
     as_numbers,
@@ -29,7 +37,7 @@ from bayespp.table.columns import (
     guess_column_type,
 )
 from bayespp.table.labels import factorize
-from bayespp.table.members import member_columns, warn_of_odd_members
+from bayespp.table.members import member_columns, warn_about_suspect_members
 from bayespp.table.roles import (
     ROLES,
     TIME_ROLES,
@@ -44,6 +52,7 @@ from bayespp.table.roles import (
 from bayespp.table.rows import drop_duplicate_forecasts, hash_rows
 from bayespp.table.times import to_seconds
 from bayespp.table.units import declared_units
+from bayespp.warning_codes import codes_turned_off
 
 _OBSERVATION_NAME = re.compile(r"(?i)obs|observed|observations?|ob_value|obs_.*|.*_obs")
 _NUMBERED_NAME = re.compile(r"(.*?\D)\d{1,3}")  # The group is the prefix, such as "m" in "m01".
@@ -163,6 +172,7 @@ def check(
     roles: Roles | None = None,
     by: str | Sequence[str] = (),
     members: str | Sequence[str] | None = None,
+    checks: bool | str | Sequence[str] = True,
 ) -> Overview:
     """Summarize how bayespp understands a table, and list what looks wrong in it.
 
@@ -174,6 +184,9 @@ def check(
         by: the columns that distinguish rows with the same station and times.
         members: the names or glob patterns of the columns of ensemble members. By default, numbered
             columns that are correlated with each other are taken as members.
+        checks: True runs all checks of the data, and False none. A list of codes, such as
+            `["leak"]`, leaves out the findings with those codes. Faults that would stop a fit, and
+            notices of what was done while reading the table, are reported even with False.
 
     Returns:
         An Overview. The warnings that `fit` would issue are listed in its `findings` instead.
@@ -186,10 +199,11 @@ def check(
         [['gross_error', ['obs'], [7]]]
     """
     naming = KeyColumns(role_aliases(roles), (by,) if isinstance(by, str) else tuple(by))
-    with collect_warnings() as reading_warnings:
-        table = as_table(data, roles, naming.by)
     patterns = [members] if isinstance(members, str) else members
-    return build_overview(table, response, naming, patterns, reading_warnings)
+    with disable_warnings(codes_turned_off([checks] if isinstance(checks, str) else checks)):
+        with collect_warnings() as reading_warnings:
+            table = as_table(data, roles, naming.by)
+        return build_overview(table, response, naming, patterns, reading_warnings)
 
 
 def build_overview(
@@ -201,6 +215,8 @@ def build_overview(
 ) -> Overview:
     """Return the overview of a table that has been read already, by `check` or the command line.
 
+    Findings are left out if the caller has turned off their codes with `disable_warnings`.
+
     Args:
         raw_table: the table, whose role columns still have the names that the user gave them.
         response: the column of observations, or None to guess it from the column names.
@@ -209,6 +225,7 @@ def build_overview(
         reading_warnings: the warnings that were collected while the table was read.
     """
     roles, by = naming.roles, naming.by
+    disabled = disabled_codes()
     with collect_warnings() as later_warnings:
         units = declared_units(raw_table)
         # Reading may have renamed a role column already. Its original name is then in `roles`.
@@ -227,8 +244,9 @@ def build_overview(
         role_names = {*ROLES, *(name for names in roles.values() for name in names)}
         predictors = [name for name in table if name not in role_names and name != response]
         member_names = _find_member_columns(table, predictors, members)
-        findings += run_checks(table, response, predictors, by)
+        findings += run_checks(table, response, predictors, by, skip=disabled)
         findings += _find_conflicting_observations(table, response, by)
+    findings = [finding for finding in findings if finding.code not in disabled]
     leads = table["lead_hours"].dropna().unique().tolist() if "lead_hours" in table else []
     return Overview(
         rows=len(table),
@@ -311,7 +329,7 @@ def _find_member_columns(
     """
     if patterns:
         names = [name for name in member_columns(table, patterns) if name in candidates]
-        warn_of_odd_members(table, names)
+        warn_about_suspect_members(table, names)
         return names
     names_by_prefix: dict[str, list[str]] = {}
     for name in candidates:

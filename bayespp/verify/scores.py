@@ -1,6 +1,14 @@
-"""Proper scores, one value a row. Lower is better, and a missing input gives NaN.
+"""Scores that measure the quality of probability forecasts against observations.
 
-The CRPS and the log score are methods of Forecast.
+A `Forecast` holds one probability distribution for each row, and a row is one forecast case, such
+as a station at a certain time. In the formulas, Y is the forecast random variable, F is its
+cumulative distribution function (CDF), y is the observation, and 1{·} is the indicator function.
+
+Most functions return one value per row, which is NaN if the forecast or the observation is missing.
+`energy_score` and `variogram_score` are multivariate, and return one number for all rows together.
+All are proper scoring rules for which lower is better, except for the diagnostics `median_error`
+and `coverage`. The continuous ranked probability score (CRPS) and the logarithmic score are methods
+of `Forecast`.
 """
 
 import math
@@ -11,21 +19,31 @@ from numpy.typing import ArrayLike
 from bayespp.errors import SpecError
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.quantiles import pinball_loss
-from bayespp.table.arguments import paired, probability, single_number, whole_number
+from bayespp.table.arguments import (
+    as_probability,
+    as_single_number,
+    as_whole_number,
+    pair_with_observations,
+)
+
+_MIN_POINT_MASS = 1e-9  # A smaller jump in a CDF is treated as no jump.
+# The CDF of an ensemble takes values such as 0.05 exactly, but (1 − 0.9) / 2 is not exactly 0.05 in
+# floating point. Levels that are computed are therefore rounded to this many decimals.
+_LEVEL_DECIMALS = 14
 
 
 def brier_score(forecast: Forecast, y: ArrayLike, threshold: ArrayLike) -> np.ndarray:
-    """The squared error of the probability of exceeding a threshold. Lower is better.
+    """Compute the Brier score for the event that a threshold is exceeded. Lower is better.
 
-    (P(Y > t) − 1{y > t})² (Brier 1950).
+    The score is (P(Y > t) − 1{y > t})², where t is the threshold (Brier 1950).
 
     Args:
-        forecast: a Forecast.
-        y: the observations: a number, or one a row by position.
-        threshold: t.
+        forecast: the Forecast to score.
+        y: the observations, as a number or one value for each row, paired by position.
+        threshold: the threshold t, as a number or one value for each row.
 
     Returns:
-        One score a row, of shape (rows,).
+        The scores, of the shape (rows,).
 
     Example:
         >>> import bayespp as bpp
@@ -35,21 +53,23 @@ def brier_score(forecast: Forecast, y: ArrayLike, threshold: ArrayLike) -> np.nd
     """
     y = forecast._values_per_row(y)
     threshold = forecast._values_per_row(threshold, "threshold")
-    return np.square(forecast.exceedance(threshold) - np.where(np.isnan(y), np.nan, y > threshold))
+    outcome = np.where(np.isnan(y), np.nan, y > threshold)
+    return np.square(forecast.exceedance(threshold) - outcome)
 
 
 def quantile_score(forecast: Forecast, y: ArrayLike, level: float) -> np.ndarray:
-    """The pinball loss of one quantile. Lower is better.
+    """Compute the quantile score, which is also called the pinball loss. Lower is better.
 
-    (1{y < q} − τ)(q − y), for the quantile q at τ (Gneiting and Raftery 2007).
+    The score is (1{y < q} − τ)(q − y), where q is the forecast's quantile at the level τ (Gneiting
+    and Raftery 2007).
 
     Args:
-        forecast: a Forecast.
-        y: the observations: a number, or one a row by position.
-        level: τ, above 0 and below 1.
+        forecast: the Forecast to score.
+        y: the observations, as a number or one value for each row, paired by position.
+        level: the level τ, strictly between 0 and 1.
 
     Returns:
-        One score a row, of shape (rows,).
+        The scores, of the shape (rows,).
 
     Example:
         >>> import bayespp as bpp
@@ -57,23 +77,23 @@ def quantile_score(forecast: Forecast, y: ArrayLike, level: float) -> np.ndarray
         >>> bpp.verify.quantile_score(forecast, 1.0, level=0.75)
         array([0.5])
     """
-    level = probability(level, "level")
+    level = as_probability(level, "level")
     return pinball_loss(forecast.quantile(level) - forecast._values_per_row(y), level)
 
 
 def interval_score(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray:
-    """The width of a central interval, plus a penalty for missing y. Lower is better.
+    """Compute the interval score of a central prediction interval. Lower is better.
 
-    u − l + (2/α) · the distance from y to the central interval [l, u] of probability 1 − α
-    (Gneiting and Raftery 2007).
+    For the central interval [l, u] with the probability 1 − α, the score is its width plus a
+    penalty if y lies outside it: u − l + (2/α) · max(l − y, y − u, 0) (Gneiting and Raftery 2007).
 
     Args:
-        forecast: a Forecast.
-        y: the observations: a number, or one a row by position.
-        level: the interval's probability, 1 − α.
+        forecast: the Forecast to score.
+        y: the observations, as a number or one value for each row, paired by position.
+        level: the probability 1 − α of the interval, strictly between 0 and 1.
 
     Returns:
-        One score a row, of shape (rows,).
+        The scores, of the shape (rows,).
 
     Example:
         >>> import bayespp as bpp
@@ -82,25 +102,27 @@ def interval_score(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.n
         array([6.])
     """
     y = forecast._values_per_row(y)
-    tail = _tail(level)
+    tail = _tail_probability(level)
+    # The score equals the sum of the quantile scores of l and u, divided by α/2.
     return (quantile_score(forecast, y, tail) + quantile_score(forecast, y, 1 - tail)) / tail
 
 
 def threshold_weighted_crps(
     forecast: Forecast, y: ArrayLike, lower: float = -math.inf, upper: float = math.inf
 ) -> np.ndarray:
-    """The part of the CRPS that lies in a range of values. Lower is better.
+    """Compute the threshold-weighted CRPS for a range of values. Lower is better.
 
-    ∫ (F(x) − 1{x ≥ y})² dx from `lower` to `upper` (Gneiting and Ranjan 2011).
+    The score is the integral of (F(x) − 1{x ≥ y})² over x from `lower` to `upper` (Gneiting and
+    Ranjan 2011). Without limits it is the continuous ranked probability score (CRPS).
 
     Args:
-        forecast: a Forecast.
-        y: the observations: a number, or one a row by position.
-        lower: the start of the range.
-        upper: its end, above `lower`.
+        forecast: the Forecast to score.
+        y: the observations, as a number or one value for each row, paired by position.
+        lower: the lower limit of the integral.
+        upper: the upper limit of the integral, which must be above `lower`.
 
     Returns:
-        One score a row, of shape (rows,).
+        The scores, of the shape (rows,).
 
     Example:
         >>> import bayespp as bpp
@@ -108,22 +130,25 @@ def threshold_weighted_crps(
         >>> bpp.verify.threshold_weighted_crps(forecast, 1.0, lower=1.0)
         array([0.25])
     """
-    lower = single_number(lower, "lower", forecast._units)
-    upper = single_number(upper, "upper", forecast._units)
+    lower = as_single_number(lower, "lower", forecast._units)
+    upper = as_single_number(upper, "upper", forecast._units)
     if not lower < upper:
         raise SpecError(f"`lower` ({lower}) must be below `upper` ({upper}).")
     return forecast._evaluate_at("weighted_crps", y, np.array(lower), np.array(upper))
 
 
 def median_error(forecast: Forecast, y: ArrayLike) -> np.ndarray:
-    """The median minus y. Its mean is the bias, and its mean size the MAE.
+    """Compute the error of the forecast's median, which is the median minus the observation.
+
+    The mean of these errors is the bias. The mean of their absolute values is the mean absolute
+    error (MAE).
 
     Args:
-        forecast: a Forecast.
-        y: the observations: a number, or one a row by position.
+        forecast: the Forecast to score.
+        y: the observations, as a number or one value for each row, paired by position.
 
     Returns:
-        One error a row, of shape (rows,).
+        The errors, of the shape (rows,).
 
     Example:
         >>> import bayespp as bpp
@@ -135,18 +160,21 @@ def median_error(forecast: Forecast, y: ArrayLike) -> np.ndarray:
 
 
 def coverage(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray:
-    """Whether y lies in the central interval.
+    """Return whether each observation lies in the forecast's central prediction interval.
 
-    On a point mass, this is the chance that the randomised PIT does. A calibrated rain forecast
-    then covers at the stated rate, though its interval starts at 0.
+    For an interval with the probability 1 − α, the result is 1{α/2 ≤ F(y) ≤ 1 − α/2}. If the CDF
+    jumps at y, the result is instead the fraction of the jump that lies between α/2 and 1 − α/2.
+    The mean is therefore `level` for any calibrated forecast, even for a rain forecast whose
+    interval starts on the point mass at 0.
 
     Args:
-        forecast: a Forecast.
-        y: the observations: a number, or one a row by position.
-        level: the interval's probability.
+        forecast: the Forecast to score.
+        y: the observations, as a number or one value for each row, paired by position.
+        level: the probability 1 − α of the interval, strictly between 0 and 1.
 
     Returns:
-        1 inside and 0 outside, or that chance, of shape (rows,).
+        An array of the shape (rows,). It is 1 inside the interval and 0 outside it, and can be a
+        fraction on a point mass.
 
     Example:
         >>> import bayespp as bpp
@@ -156,74 +184,92 @@ def coverage(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray
     """
     y = forecast._values_per_row(y)
     cdf = forecast.cdf(y)
-    mass = forecast._evaluate_at("mass", y)
-    low = _tail(level)
-    high = round(1 - low, 14)
-    overlap = np.clip(cdf, low, high) - np.clip(cdf - mass, low, high)
-    covered = np.where(mass > 1e-9, overlap / np.maximum(mass, 1e-9), (low <= cdf) & (cdf <= high))
+    point_mass = forecast._evaluate_at("mass", y)  # This is P(Y = y).
+    low = _tail_probability(level)
+    high = round(1 - low, _LEVEL_DECIMALS)
+    mass_inside = np.clip(cdf, low, high) - np.clip(cdf - point_mass, low, high)
+    fraction_inside = mass_inside / np.maximum(point_mass, _MIN_POINT_MASS)
+    is_inside = (low <= cdf) & (cdf <= high)
+    covered = np.where(point_mass > _MIN_POINT_MASS, fraction_inside, is_inside)
     return np.where(np.isnan(cdf), np.nan, covered)
 
 
-def _tail(level: float) -> float:
-    """Rounded, since an ensemble's probabilities lie exactly on such levels."""
-    return round((1 - probability(level, "level")) / 2, 14)
-
-
-def _observed_rows(scenarios: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    x, y = paired(scenarios, y, "scenarios")
-    return x[~np.isnan(y)], y[~np.isnan(y)]
+def _tail_probability(level: float) -> float:
+    """Return the probability in each of the two tails outside a central interval."""
+    return round((1 - as_probability(level, "level")) / 2, _LEVEL_DECIMALS)
 
 
 def energy_score(scenarios: ArrayLike, y: ArrayLike) -> float:
-    """The CRPS of whole scenarios. Lower is better.
+    """Compute the energy score, which is the multivariate form of the CRPS. Lower is better.
 
-    E‖X − y‖ − ½ E‖X − X′‖ over the observed rows (Gneiting and Raftery 2007).
+    A scenario is one joint sample of all rows, such as a possible time series. The score is
+    E‖X − y‖ − ½ E‖X − X′‖, where X and X′ are drawn independently from the scenarios, and ‖·‖ is
+    the Euclidean norm over the rows (Gneiting and Raftery 2007).
 
     Args:
-        scenarios: X, of shape (rows, scenarios).
-        y: the observations, of shape (rows,). Rows where it is NaN are left out.
+        scenarios: the scenarios, of the shape (rows, scenarios).
+        y: the observations, of the shape (rows,). Rows in which it is NaN are left out.
 
     Returns:
-        One number for all rows together; NaN if none is observed.
+        One score for all rows together, or NaN if no row has an observation.
 
     Example:
         >>> import bayespp as bpp
         >>> bpp.verify.energy_score([[0, 3], [0, 4]], [0, 0])
         1.25
     """
-    x, y = _observed_rows(scenarios, y)
-    apart = np.mean([np.linalg.norm(x - one[:, None], axis=0).mean() for one in x.T])
-    return float(np.linalg.norm(x - y[:, None], axis=0).mean() - apart / 2) if len(y) else math.nan
+    x, y = _drop_unobserved_rows(scenarios, y)
+    if not len(y):
+        return math.nan
+    distance_to_y = np.linalg.norm(x - y[:, None], axis=0).mean()
+    distance_between_scenarios = np.mean(
+        [np.linalg.norm(x - scenario[:, None], axis=0).mean() for scenario in x.T]
+    )
+    return float(distance_to_y - distance_between_scenarios / 2)
 
 
 def variogram_score(
     scenarios: ArrayLike, y: ArrayLike, order: float = 0.5, max_lag: int | None = None
 ) -> float:
-    """How well scenarios match the differences between rows. Lower is better.
+    """Compute the variogram score, which judges the dependence between rows. Lower is better.
 
-    Σᵢⱼ (|yᵢ − yⱼ|ᵖ − E|Xᵢ − Xⱼ|ᵖ)² over pairs of observed rows (Scheuerer and Hamill 2015).
+    A scenario is one joint sample of all rows, such as a possible time series. The score is
+    Σᵢⱼ (|yᵢ − yⱼ|ᵖ − E|Xᵢ − Xⱼ|ᵖ)², where the sum is over ordered pairs of rows, and E is the mean
+    over the scenarios X (Scheuerer and Hamill 2015).
 
     Args:
-        scenarios: X, of shape (rows, scenarios).
-        y: the observations, of shape (rows,). Rows where it is NaN are left out.
-        order: the power p.
-        max_lag: only pairs at most this many observed rows apart count; by default all do.
+        scenarios: the scenarios, of the shape (rows, scenarios).
+        y: the observations, of the shape (rows,). Rows in which it is NaN are left out.
+        order: the exponent p, which must be above 0.
+        max_lag: if given, only pairs with |i − j| ≤ `max_lag` count. Rows are numbered after those
+            without an observation have been left out.
 
     Returns:
-        One number for all rows together; NaN if none is observed.
+        One score for all rows together, or NaN if no row has an observation.
 
     Example:
         >>> import bayespp as bpp
         >>> bpp.verify.variogram_score([[0, 0], [1, 3]], [0, 1], order=1)
         2.0
     """
-    x, y = _observed_rows(scenarios, y)
-    if not single_number(order, "order") > 0:
-        raise SpecError(f"`order` must be above 0; got {order}.")
+    x, y = _drop_unobserved_rows(scenarios, y)
+    if not as_single_number(order, "order") > 0:
+        raise SpecError(f"The `order` of the variogram score must be above 0, but got {order}.")
+    last_lag = len(y) - 1
     if max_lag is not None:
-        whole_number(max_lag, "max_lag")
+        last_lag = min(last_lag, as_whole_number(max_lag, "max_lag"))
+    if not len(y):
+        return math.nan
     total = 0.0
-    for lag in range(1, min(len(y) - 1, max_lag or len(y)) + 1):
+    for lag in range(1, last_lag + 1):
+        observed = np.abs(y[lag:] - y[:-lag]) ** order
         expected = (np.abs(x[lag:] - x[:-lag]) ** order).mean(axis=1)
-        total += 2 * np.square(np.abs(y[lag:] - y[:-lag]) ** order - expected).sum()
-    return float(total) if len(y) else math.nan
+        total += 2 * np.square(observed - expected).sum()  # Each pair counts in both orders.
+    return float(total)
+
+
+def _drop_unobserved_rows(scenarios: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Convert both arguments to arrays in the same units, and drop the rows in which y is NaN."""
+    x, y = pair_with_observations(scenarios, y, "scenarios")
+    is_observed = ~np.isnan(y)
+    return x[is_observed], y[is_observed]

@@ -1,4 +1,12 @@
-"""How sure a difference in scores is, when neighbouring rows share their weather."""
+"""Significance tests and bootstrap samples for scores whose rows are not independent.
+
+A row is one forecast case, such as a station at a certain time. The keys are a table that
+identifies the rows, with columns such as `station`, `valid_time` and `lead_hours`.
+
+The rows of one day share their weather, so their scores are correlated. The scores are therefore
+summed within clusters of rows, which are usually days. The Diebold-Mariano test and the block
+bootstrap then work on the series of cluster totals, and allow for its autocorrelation.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,117 +18,167 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtr, stdtrit
 
 from bayespp.errors import DataError
-from bayespp.table.arguments import check_order, floats_of, labels_of, whole_number
-from bayespp.table.cases import day_codes, observation_codes, seconds_of
+from bayespp.table.arguments import as_floats, as_whole_number, get_row_labels, warn_if_reordered
 from bayespp.table.folds import block_codes
+from bayespp.table.independence import day_codes, observation_codes, row_times_in_seconds
 from bayespp.table.roles import complete_times
 from bayespp.table.times import from_seconds
 
-POSITION = "_position"  # of a row in a table without times, the same in every repeat
-_RESAMPLES = 1000
-_RESAMPLES_AT_ONCE = 50  # bounds the memory
-_LEAST_BLOCKS = 10
+# If a table has no time columns, `compare` adds a key with this name to take the place of the day.
+# Its value for a row is the same in every repeat of a cross-validation, so that the repeats do not
+# count as independent evidence.
+POSITION_COLUMN = "_position"
+
+_N_RESAMPLES = 1000
+_RESAMPLES_PER_BATCH = 50  # The bootstrap runs in batches to limit its memory.
+_MIN_CLUSTERS = 10  # A column with fewer values gives too few totals to estimate a variance.
+_MIN_LENGTH_RATIO = 3  # A series must be this many times as long as its range of autocorrelation.
 
 
-class Steps(NamedTuple):
-    """Each row's step in time, and over how many steps the scores may depend on each other."""
+class Clustering(NamedTuple):
+    """A division of the rows into clusters, within which the scores may be correlated.
 
-    step: np.ndarray  # (rows,), numbered from 0
-    memory: int
+    Attributes:
+        cluster_ids: the cluster of each row, of the shape (rows,). Clusters are numbered from 0,
+            and days are numbered in order.
+        block_length: the number of consecutive clusters over which the totals may be correlated.
+            The value 1 means that the clusters are independent.
+    """
 
-    @classmethod
-    def of(cls, keys: pd.DataFrame, block: str | None = None) -> list["Steps"]:
-        """The ways in which rows hang together. A difference must be sure in each.
+    cluster_ids: np.ndarray
+    block_length: int
 
-        Rows of one day always do, for n^⅓ days or the lead if that is longer. So do those of
-        one value of `block`, if there are enough values to judge by.
-        """
-        days = keys[POSITION].to_numpy() if POSITION in keys else day_codes(complete_times(keys))
-        _, step = np.unique(days, return_inverse=True)
-        length = step.max() + 1
-        lead_days = np.nan_to_num(keys["lead_hours"].max()) / 24 if "lead_hours" in keys else 0
-        ways = [cls(step, memory=math.ceil(max(length ** (1 / 3), min(lead_days, length / 4))))]
-        if block is not None and (blocks := block_codes(keys, block)).max() + 1 >= _LEAST_BLOCKS:
-            ways.append(cls(blocks, memory=1))
-        return ways
-
-    def take(self, rows: np.ndarray) -> "Steps":
-        _, step = np.unique(self.step[rows], return_inverse=True)
-        return Steps(step, self.memory)
+    def take(self, rows: np.ndarray) -> "Clustering":
+        """Return the clustering of the rows at the given positions, renumbered from 0."""
+        _, cluster_ids = np.unique(self.cluster_ids[rows], return_inverse=True)
+        return Clustering(cluster_ids, self.block_length)
 
 
-def observations_among(keys: pd.DataFrame, observed: np.ndarray) -> np.ndarray:
-    """Each scored row's observation, numbered from 0. Its leads and its repeats share it."""
+def find_clusterings(keys: pd.DataFrame, column: str | None = None) -> list[Clustering]:
+    """Return the clusterings of the rows, under each of which a difference must be significant.
+
+    The first clustering is by day. For n days, its block length is n^⅓ or the longest lead time in
+    days, whichever is larger, although the lead time counts for at most n/4. If a `column` of the
+    keys is named and has at least ten values, these form a second set of independent clusters.
+    """
+    if POSITION_COLUMN in keys:
+        days = keys[POSITION_COLUMN].to_numpy()
+    else:
+        days = day_codes(complete_times(keys))
+    _, day_ids = np.unique(days, return_inverse=True)
+    n_days = day_ids.max() + 1
+    # Forecasts that look k days ahead overlap, so their errors are correlated over k days.
+    lead_days = np.nan_to_num(keys["lead_hours"].max()) / 24 if "lead_hours" in keys else 0
+    block_length = math.ceil(max(n_days ** (1 / 3), min(lead_days, n_days / 4)))
+    clusterings = [Clustering(day_ids, block_length)]
+    if column is not None:
+        value_ids = block_codes(keys, column)
+        if value_ids.max() + 1 >= _MIN_CLUSTERS:
+            clusterings.append(Clustering(value_ids, block_length=1))
+    return clusterings
+
+
+def identify_observations(keys: pd.DataFrame, observed: np.ndarray) -> np.ndarray:
+    """Return an integer from 0 for each row, which is equal for rows with the same observation.
+
+    Rows have the same observation if they forecast one station and valid time at different lead
+    times, or in different repeats of a cross-validation. `observed` holds the observed values.
+    """
     table = complete_times(keys).assign(_observed=observed)
-    if POSITION not in table:
+    if POSITION_COLUMN not in table:
         return observation_codes(table, "_observed")
-    key = [name for name in ("station", POSITION, "_observed") if name in table]
-    return table.groupby(key, dropna=False, observed=True).ngroup().to_numpy()
+    columns = [name for name in ("station", POSITION_COLUMN, "_observed") if name in table]
+    return table.groupby(columns, dropna=False, observed=True).ngroup().to_numpy()
 
 
-def with_labelled_time(keys: pd.DataFrame, labels: Sequence[pd.Index | None]) -> pd.DataFrame:
-    """Keys without any time take it from the first of the rows' labels that has one."""
-    if POSITION in keys or seconds_of(keys) is not None:
+def add_time_from_index(keys: pd.DataFrame, indexes: Sequence[pd.Index | None]) -> pd.DataFrame:
+    """Add `valid_time` to keys that have no times, from the first suitable pandas index.
+
+    An index is suitable if it holds times, and has one entry for each row. If the keys have times
+    already, or no index is suitable, they are returned unchanged.
+    """
+    if POSITION_COLUMN in keys or row_times_in_seconds(keys) is not None:
         return keys
-    for own in labels:
-        if own is None or len(own) != len(keys):
+    for index in indexes:
+        if index is None or len(index) != len(keys):
             continue
-        if (seconds := seconds_of(pd.DataFrame(index=own))) is not None:
+        seconds = row_times_in_seconds(pd.DataFrame(index=index))
+        if seconds is not None:
             return keys.assign(valid_time=from_seconds(seconds))
     return keys
 
 
-def p_value_of(difference: np.ndarray, ways: Sequence[Steps]) -> float:
-    """The largest of the Diebold-Mariano tests of the rows' differences, added up in each step."""
-    tests = [
-        _test(np.bincount(steps.step, difference), 0 if steps.memory == 1 else steps.memory)
-        for steps in ways
-    ]
-    return float(np.max([p_value for _, p_value in tests]))
+def clustered_p_value(differences: np.ndarray, clusterings: Sequence[Clustering]) -> float:
+    """Test whether the differences between two methods' scores have a mean of 0.
+
+    The `differences`, of the shape (rows,), are summed within clusters, and the Diebold-Mariano
+    test is applied to the totals. The result is the largest two-sided p-value over the clusterings,
+    or NaN if any of them has too few clusters.
+    """
+    p_values = []
+    for cluster_ids, block_length in clusterings:
+        totals = np.bincount(cluster_ids, weights=differences)
+        _, p_value = _test_zero_mean(totals, lags=0 if block_length == 1 else block_length)
+        p_values.append(p_value)
+    return float(np.max(p_values))
 
 
-def resampled_totals(scores: np.ndarray, steps: Steps, seed: int) -> np.ndarray:
-    """Totals of `scores` (methods, rows) in circular block bootstraps: (resamples, methods)."""
-    totals = np.column_stack([np.bincount(steps.step, own) for own in scores])  # (steps, methods)
-    length = len(totals)
-    if length < 3 * steps.memory:
+def bootstrap_totals(scores: np.ndarray, clustering: Clustering, seed: int) -> np.ndarray:
+    """Resample the total score of each method with a circular block bootstrap of the clusters.
+
+    For n clusters and the block length b, a resample is the sum of about n/b blocks of consecutive
+    clusters, which start at random and wrap around at the end. All methods use the same blocks.
+
+    Args:
+        scores: the scores, of the shape (methods, rows).
+        clustering: the clusters of the rows.
+        seed: the seed of the random numbers.
+
+    Returns:
+        The resampled totals, of the shape (resamples, methods). Their spread is adjusted for use
+        in a 95% interval. If there are too few clusters, there is a single resample of NaN.
+    """
+    cluster_ids, block_length = clustering
+    # The totals of the clusters, and of the block that starts at each, are (clusters, methods).
+    totals = np.column_stack([np.bincount(cluster_ids, weights=values) for values in scores])
+    n_clusters = len(totals)
+    if n_clusters < _MIN_LENGTH_RATIO * block_length:
         return np.full((1, len(scores)), np.nan)
-    blocks = sum(np.roll(totals, -shift, axis=0) for shift in range(steps.memory))
+    block_totals = np.asarray(sum(np.roll(totals, -shift, axis=0) for shift in range(block_length)))
+    n_blocks = round(n_clusters / block_length)
     rng = np.random.default_rng(seed)
-    draws = (
-        rng.integers(length, size=(_RESAMPLES_AT_ONCE, round(length / steps.memory)))
-        for _ in range(_RESAMPLES // _RESAMPLES_AT_ONCE)
-    )
-    resampled = np.vstack([np.asarray(blocks)[starts].sum(axis=1) for starts in draws])
-    # With few blocks the bootstrap is too narrow; widen it as a t interval would be.
-    widening = (
-        stdtrit(_freedom(length, steps.memory - 1), 0.975)
-        / 1.96
-        * math.sqrt(length / (length - steps.memory))
-    )
-    return resampled.mean(axis=0) + widening * (resampled - resampled.mean(axis=0))
-
-
-def _freedom(length: int, lags: int) -> float:
-    """The degrees of freedom of a variance that is estimated with Bartlett's weights."""
-    return max(1.5 * length / (lags + 1) - 1, 1) if lags else length - 1
+    batches = []
+    for _ in range(_N_RESAMPLES // _RESAMPLES_PER_BATCH):
+        starts = rng.integers(n_clusters, size=(_RESAMPLES_PER_BATCH, n_blocks))
+        batches.append(block_totals[starts].sum(axis=1))
+    resampled = np.vstack(batches)
+    # With few blocks, the bootstrap distribution is too narrow. It is widened by the ratio of the
+    # 97.5% quantiles of Student's t and the normal distribution, and by √(n / (n − b)).
+    t_quantile = stdtrit(_degrees_of_freedom(n_clusters, lags=block_length - 1), 0.975)
+    inflation = t_quantile / 1.96 * math.sqrt(n_clusters / (n_clusters - block_length))
+    mean = resampled.mean(axis=0)
+    return mean + inflation * (resampled - mean)
 
 
 def diebold_mariano(
     first: ArrayLike, second: ArrayLike, lags: int | None = None
 ) -> tuple[float, float]:
-    """Test whether two series of scores have the same mean (Diebold and Mariano 1995).
+    """Test whether two time series of scores have the same mean (Diebold and Mariano 1995).
 
-    With d their difference, the statistic is mean(d) over its Newey-West standard error.
+    The statistic is the mean of the differences `first − second`, divided by its Newey-West
+    standard error. It is compared with Student's t distribution. With `lags=0`, this is the paired
+    t-test.
 
     Args:
-        first: one method's scores in time order, of shape (n,).
-        second: the other's for the same times. Times where either is NaN are left out.
-        lags: over how many steps d may be correlated; n^⅓, rounded up, by default.
+        first: the scores of one method in time order, of the shape (n,).
+        second: the scores of another method for the same times. Times at which either score is NaN
+            are left out.
+        lags: the number of time steps over which the differences may be correlated. The default is
+            n^⅓, rounded up.
 
     Returns:
-        The statistic, which is negative if `first` is lower, and the two-sided p-value. Both are
-        NaN with fewer than 3 scores, or fewer than 3 · `lags`.
+        The statistic, which is negative if `first` has the lower mean, and the two-sided p-value.
+        Both are NaN if there are fewer than 3 scores, or fewer than 3 · `lags`.
 
     Example:
         >>> import bayespp as bpp
@@ -128,29 +186,51 @@ def diebold_mariano(
         >>> round(statistic, 2), round(p_value, 2)
         (-2.45, 0.09)
     """
-    ours = floats_of(first, "first")
-    theirs = floats_of(second, "second")
-    if max(ours.ndim, theirs.ndim) != 1 or (ours.ndim == theirs.ndim and len(ours) != len(theirs)):
+    first_scores = as_floats(first, "first")
+    second_scores = as_floats(second, "second")
+    # One of the two may be a single number, which is broadcast.
+    series_shapes = {first_scores.shape, second_scores.shape} - {()}
+    if len(series_shapes) != 1 or max(first_scores.ndim, second_scores.ndim) != 1:
         raise DataError(
-            f"Give two series of one length, not shapes {ours.shape} and {theirs.shape}."
+            "`first` and `second` must be one-dimensional series of scores with the same length, "
+            f"but their shapes are {first_scores.shape} and {second_scores.shape}."
         )
-    check_order(labels_of(second), labels_of(first), "second")
-    difference = ours - theirs
-    lags = None if lags is None else whole_number(lags, "lags", least=0)
-    return _test(difference[~np.isnan(difference)], lags)
+    warn_if_reordered(get_row_labels(second), get_row_labels(first), "second")
+    differences = first_scores - second_scores
+    if lags is not None:
+        lags = as_whole_number(lags, "lags", 0)
+    return _test_zero_mean(differences[~np.isnan(differences)], lags)
 
 
-def _test(difference: np.ndarray, lags: int | None) -> tuple[float, float]:
-    length = len(difference)
-    lags = math.ceil(length ** (1 / 3)) if lags is None else lags
-    if length < max(3 * lags, 3):
+def _test_zero_mean(series: np.ndarray, lags: int | None) -> tuple[float, float]:
+    """Return the t statistic and the two-sided p-value for the hypothesis that a mean is 0.
+
+    With L lags and the centred series c of length n, the Newey-West variance of the mean is
+
+        (Σₜ cₜ² + 2 Σₖ (1 − k / (L + 1)) Σₜ cₜ cₜ₋ₖ) / (n (n − L − 1)),
+
+    where k runs from 1 to L. If `lags` is None, L is n^⅓, rounded up.
+    """
+    n = len(series)
+    if lags is None:
+        lags = math.ceil(n ** (1 / 3))
+    if n < _MIN_LENGTH_RATIO * max(lags, 1):
         return math.nan, math.nan
-    centred = difference - difference.mean()
-    products = [
+    centred = series - series.mean()
+    lag_terms = [
         2 * (1 - lag / (lags + 1)) * centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)
     ]
-    variance = (centred @ centred + sum(products)) / (length * (length - lags - 1))
-    if variance <= 0:
-        return (0.0, 1.0) if difference[0] == 0 else (math.copysign(math.inf, difference[0]), 0.0)
-    statistic = float(difference.mean() / math.sqrt(variance))
-    return statistic, float(2 * stdtr(_freedom(length, lags), -abs(statistic)))
+    variance = (centred @ centred + sum(lag_terms)) / (n * (n - lags - 1))
+    if variance <= 0:  # The series is constant.
+        return (0.0, 1.0) if series[0] == 0 else (math.copysign(math.inf, series[0]), 0.0)
+    statistic = float(series.mean() / math.sqrt(variance))
+    return statistic, float(2 * stdtr(_degrees_of_freedom(n, lags), -abs(statistic)))
+
+
+def _degrees_of_freedom(n: int, lags: int) -> float:
+    """Return the degrees of freedom of a Newey-West variance that is estimated from n values.
+
+    The equivalent degrees of freedom of Bartlett's weights are about 1.5 n / (lags + 1). One is
+    subtracted for the estimated mean.
+    """
+    return max(1.5 * n / (lags + 1) - 1, 1) if lags else n - 1

@@ -1,4 +1,13 @@
-"""How a comparison cuts a table into training and test rows."""
+"""Split a table into training and test rows, for a hold-out or a blocked cross-validation.
+
+Each row of the table is a forecast for one station, from the run of a weather model that started at
+`init_time`, for a `valid_time`. The response is the column of observations. Rows from different
+runs can forecast the same station and valid time, and so share one observation. Every split is
+therefore purged: rows that share an observation with a test row are removed from training.
+
+Most models give one forecast for each row. A model that issues forecasts, such as `Blend`, instead
+combines all the runs that are known at an issue time into a forecast for the following days.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -8,33 +17,56 @@ import pandas as pd
 
 from bayespp.engine.prediction import Times, parse_issue_times
 from bayespp.errors import SpecError, format_count, warn
-from bayespp.table.arguments import probability, whole_number
-from bayespp.table.cases import UNPLACED, observation_codes, time_steps
+from bayespp.table.arguments import as_probability, as_whole_number
 from bayespp.table.columns import get_column
 from bayespp.table.folds import Fold, make_folds
+from bayespp.table.independence import NO_TIME_CODE, observation_codes, time_step_codes
 from bayespp.table.roles import run_and_valid_seconds
 from bayespp.table.selection import rows_where
 from bayespp.table.times import DAY, from_seconds
 
 _DEFAULT_HOLDOUT = 0.25
 _DEFAULT_FOLDS = 5
-_PURGED = " Rows that share an observation with a test row were not trained on."
+_PURGE_SENTENCE = " Rows that share an observation with a test row were not used for training."
 
 
-class Split(NamedTuple):
-    repeat: int  # from 1
-    train: np.ndarray  # masks over the table
+class TrainTestSplit(NamedTuple):
+    """One division of a table into training and test rows. A row can be in neither set.
+
+    Attributes:
+        repeat: the repeat of the cross-validation that the split belongs to, counted from 1.
+        train: a boolean mask of the training rows.
+        test: a boolean mask of the test rows.
+    """
+
+    repeat: int
+    train: np.ndarray
     test: np.ndarray
 
 
-class Splits(NamedTuple):
+class ValidationDesign(NamedTuple):
+    """All the splits of a table, with sentences that describe them to the user."""
+
     description: str
-    each: list[Split]
+    splits: list[TrainTestSplit]
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The arguments of `compare` that choose the test rows."""
+class Splitter:
+    """A rule for splitting tables, which is made from the arguments of `bayespp.compare`.
+
+    It gives a cross-validation if `block` or `folds` is set, and otherwise a single hold-out.
+
+    Attributes:
+        response: the name of the column of observations.
+        holdout: a condition that selects the test rows, such as "year >= 2009", or the fraction of
+            the period, at its end, that is tested. None stands for the last quarter.
+        block: a column whose rows stay in one fold if they have the same value. If it is None, the
+            folds are consecutive periods of time.
+        folds: the number of folds. None stands for 5, or fewer if `block` has fewer values.
+        repeats: the number of times that the cross-validation is run.
+        seed: the seed for the folds of the second and later repeats, which are random.
+    """
 
     response: str
     holdout: str | float | None
@@ -44,89 +76,130 @@ class Plan:
     seed: int
 
     @property
-    def is_holdout(self) -> bool:
+    def _is_holdout(self) -> bool:
         return self.block is None and self.folds is None
 
     @property
-    def _share(self) -> float:
-        return _DEFAULT_HOLDOUT if self.holdout is None else probability(self.holdout, "holdout")
+    def _test_fraction(self) -> float:
+        return _DEFAULT_HOLDOUT if self.holdout is None else as_probability(self.holdout, "holdout")
 
-    def by_runs(self, table: pd.DataFrame) -> "Plan":
-        """Issued forecasts reach far past the last run, so a fraction counts the runs' time."""
-        if not self.is_holdout or isinstance(self.holdout, str):
+    def with_fraction_of_run_period(self, table: pd.DataFrame) -> "Splitter":
+        """Return a splitter that measures a hold-out fraction over the period of `init_time`.
+
+        Valid times can extend far beyond the last run, so the last fraction of them may contain no
+        run at which to issue a forecast. The fraction is therefore replaced by a condition on the
+        date. Any other splitter is returned unchanged.
+        """
+        if not self._is_holdout or isinstance(self.holdout, str):
             return self
-        runs, _ = run_and_valid_seconds(table)
-        share = self._share
-        start = from_seconds(np.array([runs.max() - share * np.ptp(runs)]))[0]
+        run_seconds, _ = run_and_valid_seconds(table)
+        start_seconds = run_seconds.max() - self._test_fraction * np.ptp(run_seconds)
+        start = from_seconds(np.array([start_seconds]))[0]
         return replace(self, holdout=f"valid_time >= {start:%Y-%m-%d}")
 
-    def splits(self, table: pd.DataFrame) -> Splits:
-        """No split trains on an observation that it tests."""
+    def split(self, table: pd.DataFrame) -> ValidationDesign:
+        """Return the splits of a table. If it has times, rows that lack one are left out."""
         warn(
-            "without a time, so left out of both training and testing.",
-            rows=int((time_steps(table) == UNPLACED).sum()),
+            "These rows have no time, so they were left out of both training and testing. Fill in "
+            "their times to use them.",
+            rows=int((time_step_codes(table) == NO_TIME_CODE).sum()),
+            code="rows_without_time_excluded",
         )
-        return self._holdout(table) if self.is_holdout else self._cross_validation(table)
+        return self._split_holdout(table) if self._is_holdout else self._split_into_folds(table)
 
-    def _holdout(self, table: pd.DataFrame) -> Splits:
+    def _split_holdout(self, table: pd.DataFrame) -> ValidationDesign:
+        """Return the single split that tests the rows selected by `holdout`."""
         if self.repeats != 1:
-            raise SpecError("`repeats` is for cross-validation. Give `block` or `folds` too.")
-        steps = time_steps(table)
+            raise SpecError(
+                f"`repeats` is {self.repeats!r}, but only a cross-validation can be repeated. Give "
+                "`block` or `folds` too, or leave out `repeats`."
+            )
+        # The steps number the days in order, or the distinct times if there are only a few days.
+        steps = time_step_codes(table)
+        has_time = steps != NO_TIME_CODE
         if isinstance(self.holdout, str):
-            words = self.holdout
-            chosen = rows_where(table, self.holdout)
+            label = self.holdout
+            is_selected = rows_where(table, self.holdout)
         else:
-            words = f"the last {self._share:.0%}"
-            chosen = steps >= (1 - self._share) * (steps.max(initial=0) + 1)
-        test = chosen & (steps != UNPLACED)
-        others = ~chosen & (steps != UNPLACED)
-        if not others.any() or not test.any():
-            raise SpecError(f"The hold-out ({words}) must leave both training and test rows.")
-        fold = Fold.purged(test, others, observation_codes(table, self.response))
+            label = f"the last {self._test_fraction:.0%} of the period"
+            n_steps = steps.max(initial=0) + 1
+            is_selected = steps >= (1 - self._test_fraction) * n_steps
+        test = is_selected & has_time
+        remaining = ~is_selected & has_time
+        if not remaining.any() or not test.any():
+            raise SpecError(
+                f"The hold-out ({label}) must leave both training and test rows, but it selects "
+                f"{test.sum():,} of {format_count(int(has_time.sum()), 'row')}. Change `holdout`."
+            )
+        fold = Fold.purged(test, remaining, observation_codes(table, self.response))
         if not fold.train.any():
             raise SpecError(
-                f"The hold-out ({words}) tests every observation that the other rows have, so none "
-                "is left to train on. Hold out times or stations instead."
+                f"Every row outside the hold-out ({label}) shares its observation with a test row, "
+                "so none is left to train on. Use `holdout` to select times or stations instead."
             )
-        text = f"Hold-out: {words}, after training on the other {format_count(int(fold.train.sum()), 'row')}."
-        return Splits(
-            text + _PURGED * bool((others & ~fold.train).any()), [Split(1, fold.train, fold.test)]
-        )
+        n_train = format_count(int(fold.train.sum()), "row")
+        description = f"The models were trained on {n_train} and tested on a hold-out ({label})."
+        if (remaining & ~fold.train).any():
+            description += _PURGE_SENTENCE
+        return ValidationDesign(description, [TrainTestSplit(1, fold.train, fold.test)])
 
-    def _cross_validation(self, table: pd.DataFrame) -> Splits:
+    def _split_into_folds(self, table: pd.DataFrame) -> ValidationDesign:
+        """Return one split for each fold of each repeat of the cross-validation."""
         if self.holdout is not None:
-            raise SpecError("Give either `holdout`, or `block` and `folds`.")
-        folds = self.folds
-        if folds is None:
-            folds = min(_DEFAULT_FOLDS, max(get_column(table, str(self.block)).nunique(), 2))
-        whole_number(folds, "folds", least=2)
+            raise SpecError(
+                "`holdout` cannot be combined with `block` or `folds`. Give `holdout` for a single "
+                "split, or the others for a cross-validation."
+            )
+        n_folds = self.folds
+        if n_folds is None:
+            n_blocks = get_column(table, str(self.block)).nunique()
+            n_folds = min(_DEFAULT_FOLDS, max(n_blocks, 2))
+        as_whole_number(n_folds, "folds", 2)
         rng = np.random.default_rng(self.seed)
-        each = []
-        for repeat in range(whole_number(self.repeats, "repeats")):
-            made = make_folds(table, self.response, folds, self.block, rng if repeat else None)
-            each += [Split(repeat + 1, fold.train, fold.test) for fold in made.each]
-        times = f"{self.repeats} × " if self.repeats > 1 else ""
-        blocks = "stretches of time"
-        if self.block is not None:
-            blocks = f"stretches of {self.block}" if made.in_runs else self.block
-        text = f"{times}{folds}-fold cross-validation, blocked by {blocks}."
-        placed = np.any([fold.test for fold in made.each], axis=0)
-        is_purged = any((placed & ~fold.test & ~fold.train).any() for fold in made.each)
-        return Splits(text + _PURGED * is_purged, each)
+        splits = []
+        for repeat in range(as_whole_number(self.repeats, "repeats")):
+            # Without a generator, the blocks are assigned to the folds in order.
+            folds, has_consecutive_blocks = make_folds(
+                table, self.response, n_folds, self.block, rng if repeat else None
+            )
+            splits += [TrainTestSplit(repeat + 1, fold.train, fold.test) for fold in folds]
 
-
-def issue_times_in(test: pd.DataFrame, given: Times | None) -> pd.DatetimeIndex:
-    """The given times within the test period; by default the first run of each day in it."""
-    runs, valid = run_and_valid_seconds(test)
-    if given is None:
-        runs = np.unique(runs[runs >= valid.min()])
-        times = runs[np.unique(runs // DAY, return_index=True)[1]]
-    else:
-        times = parse_issue_times(given)
-        times = times[(valid.min() <= times) & (times < valid.max())]
-    if not len(times):
-        start, end = from_seconds(np.array([valid.min(), valid.max()]))
-        raise SpecError(
-            f"No issue time lies in the test period, {start} to {end}. Hold out more days."
+        if self.block is None:
+            blocks = "consecutive periods of time"
+        elif has_consecutive_blocks:
+            blocks = f"consecutive values of {self.block}"
+        else:
+            blocks = self.block
+        multiplier = f"{self.repeats} × " if self.repeats > 1 else ""
+        description = (
+            f"The models were tested by {multiplier}{n_folds}-fold cross-validation, blocked by "
+            f"{blocks}."
         )
-    return from_seconds(times)
+        is_used = np.any([fold.test for fold in folds], axis=0)
+        if any((is_used & ~fold.test & ~fold.train).any() for fold in folds):
+            description += _PURGE_SENTENCE
+        return ValidationDesign(description, splits)
+
+
+def select_issue_times(test_rows: pd.DataFrame, requested: Times | None) -> pd.DatetimeIndex:
+    """Return the times in the test period at which a model such as `Blend` issues its forecasts.
+
+    The test period is the range of the rows' valid times. If no times are `requested`, a forecast
+    is issued at the first run of each day.
+    """
+    run_seconds, valid_seconds = run_and_valid_seconds(test_rows)
+    start, end = valid_seconds.min(), valid_seconds.max()
+    if requested is None:
+        runs = np.unique(run_seconds[run_seconds >= start])
+        _, first_of_each_day = np.unique(runs // DAY, return_index=True)
+        issue_seconds = runs[first_of_each_day]
+    else:
+        issue_seconds = parse_issue_times(requested)
+        issue_seconds = issue_seconds[(start <= issue_seconds) & (issue_seconds < end)]
+    if not len(issue_seconds):
+        start_time, end_time = from_seconds(np.array([start, end]))
+        raise SpecError(
+            f"No issue time lies in the test period, which is from {start_time} to {end_time}. "
+            "Hold out more days, or give `issue_times` within that period."
+        )
+    return from_seconds(issue_seconds)

@@ -1,4 +1,13 @@
-"""A comparison's figures: every score in every row, and their means with the skill."""
+"""Build the tables of a comparison: the scores of each row, their means, and the means as text.
+
+A comparison has forecasts from several methods for the same rows, and a row is one forecast case,
+such as a station at a certain time. The main score is the continuous ranked probability score
+(CRPS). One method is the reference, and the skill of a method is 1 − its mean CRPS / the mean CRPS
+of the reference. User scores are further scores that the user supplies as functions.
+
+A `Clustering` divides the rows into clusters, such as days, whose scores are correlated. Confidence
+intervals and p-values are computed from the totals of these clusters.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -9,22 +18,32 @@ import pandas as pd
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.quantiles import pinball_loss
 from bayespp.verify.scores import brier_score, coverage, threshold_weighted_crps
-from bayespp.verify.significance import Steps, p_value_of, resampled_totals
+from bayespp.verify.significance import Clustering, bootstrap_totals, clustered_p_value
 
-_INTERVALS = (0.5, 0.8, 0.9, 0.95)
-
-
-class _Sureness(NamedTuple):
-    """Each method's 95 % interval of the skill, and its p-value: (methods,)."""
-
-    low: np.ndarray
-    high: np.ndarray
-    p_value: np.ndarray
+_COVERAGE_LEVELS = (0.5, 0.8, 0.9, 0.95)
+_SMALLEST_PRINTED_P_VALUE = 0.001
 
 
-def row_scores(forecast: Forecast, y: np.ndarray, thresholds: Sequence[float]) -> pd.DataFrame:
-    """One column a score."""
-    # Quantiles can be costly, so the scores that need them share one call.
+def built_in_column_names(thresholds: Sequence[float]) -> set[str]:
+    """Return every column name that the functions of this module use, apart from user scores."""
+    names = {"method", "rows", "skill", "skill_low", "skill_high", "p_value"}
+    names |= {"crps", "log_score", "mae", "bias", "quantile_score_5", "quantile_score_95"}
+    names |= {"interval_score_90", "width_90"}
+    names |= {f"coverage_{100 * level:g}" for level in _COVERAGE_LEVELS}
+    names |= {"CRPS", "95% interval", "p", "log score", "MAE", "90% covers"}
+    for threshold in thresholds:
+        names |= {f"brier_{threshold:g}", f"crps_above_{threshold:g}", f"Brier >{threshold:g}"}
+    return names
+
+
+def built_in_scores(forecast: Forecast, y: np.ndarray, thresholds: Sequence[float]) -> pd.DataFrame:
+    """Score each row of a forecast against the observations y, and return one column per score.
+
+    The number in a column's name is a threshold for `brier_` and `crps_above_`. Otherwise it is the
+    level of a quantile or of a central interval, in percent. `mae` and `bias` refer to the median.
+    The formulas are given in `bayespp.verify.scores`.
+    """
+    # Quantiles can be slow to compute, so all the scores that need them share one call.
     low, median, high = forecast.quantile([0.05, 0.5, 0.95]).T
     low_loss = pinball_loss(low - y, 0.05)
     high_loss = pinball_loss(high - y, 0.95)
@@ -38,7 +57,7 @@ def row_scores(forecast: Forecast, y: np.ndarray, thresholds: Sequence[float]) -
         "interval_score_90": (low_loss + high_loss) / 0.05,
         "width_90": high - low,
     }
-    for level in _INTERVALS:
+    for level in _COVERAGE_LEVELS:
         columns[f"coverage_{100 * level:g}"] = coverage(forecast, y, level)
     for threshold in thresholds:
         columns[f"brier_{threshold:g}"] = brier_score(forecast, y, threshold)
@@ -50,47 +69,133 @@ def skill_table(
     scores: Mapping[str, pd.DataFrame],
     reference: str,
     groups: Sequence[np.ndarray],
-    steps: Sequence[Steps] | None,
+    clusterings: Sequence[Clustering] | None,
+    user_score_names: Sequence[str],
 ) -> pd.DataFrame:
-    """One row for each group of rows and, within it, each method, which is the index.
+    """Compute the mean scores and the skill of each method, within each group of rows.
 
-    Without `steps` there are no intervals or p-values.
+    Args:
+        scores: for each method, a table with one row per forecast case and one column per score.
+        reference: the name of the reference method.
+        groups: the row positions of each group.
+        clusterings: the clusterings for the confidence intervals and p-values, or None to leave
+            these out.
+        user_score_names: the columns whose means skip NaN. Each must be NaN in the same rows for
+            all methods.
+
+    Returns:
+        A table with one row for each group and, within the group, for each method. Its index holds
+        only the name of the method.
     """
     methods = list(scores)
-    names = list(scores[reference])
-    base = methods.index(reference)
-    values = np.stack([own.to_numpy() for own in scores.values()])  # (methods, rows, scores)
-    means = pd.DataFrame(
-        np.vstack([values[:, rows].mean(axis=1) for rows in groups]), columns=names
-    )
-    mean_crps = means["crps"].to_numpy().reshape(len(groups), len(methods))
-    with np.errstate(divide="ignore", invalid="ignore"):  # the reference's CRPS may be 0
-        leading = {
+    score_names = list(scores[reference])
+    reference_index = methods.index(reference)
+    values = np.stack([table.to_numpy() for table in scores.values()])  # (methods, rows, scores)
+    # The reference may have a CRPS of 0, and a user score may be NaN throughout a group.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        group_means = [values[:, rows].mean(axis=1) for rows in groups]
+        means = pd.DataFrame(np.vstack(group_means), columns=score_names)
+        for name in user_score_names:
+            user_values = values[..., score_names.index(name)]
+            means[name] = np.concatenate(
+                [_mean_without_nan(user_values[:, rows]) for rows in groups]
+            )
+        mean_crps = means["crps"].to_numpy().reshape(len(groups), len(methods))
+        first_columns = {
             "rows": np.repeat([len(rows) for rows in groups], len(methods)),
             "crps": mean_crps.ravel(),
-            "skill": (1 - mean_crps / mean_crps[:, [base]]).ravel(),
+            "skill": (1 - mean_crps / mean_crps[:, [reference_index]]).ravel(),
         }
-        if steps is not None:
-            crps = values[..., names.index("crps")]  # (methods, rows)
-            parts = [
-                _sureness(crps[:, rows], base, [way.take(rows) for way in steps]) for rows in groups
-            ]
-            leading["skill_low"] = np.concatenate([part.low for part in parts])
-            leading["skill_high"] = np.concatenate([part.high for part in parts])
-            leading["p_value"] = np.concatenate([part.p_value for part in parts])
-    table = pd.concat([pd.DataFrame(leading), means.drop(columns="crps")], axis=1)
+        if clusterings is not None:
+            crps = values[..., score_names.index("crps")]
+            results = []
+            for rows in groups:
+                group_clusterings = [clustering.take(rows) for clustering in clusterings]
+                results.append(
+                    _skill_uncertainty(crps[:, rows], reference_index, group_clusterings)
+                )
+            first_columns["skill_low"] = np.concatenate([result.low for result in results])
+            first_columns["skill_high"] = np.concatenate([result.high for result in results])
+            first_columns["p_value"] = np.concatenate([result.p_value for result in results])
+    table = pd.concat([pd.DataFrame(first_columns), means.drop(columns="crps")], axis=1)
     return table.set_axis(pd.Index(methods * len(groups), name="method"))
 
 
-def _sureness(crps: np.ndarray, base: int, steps: Sequence[Steps]) -> _Sureness:
-    skills = []  # for each way: (resamples, methods)
-    for way in steps:
-        totals = resampled_totals(crps, way, seed=0)
-        skills.append(1 - totals / totals[:, [base]])
-    low = np.min([np.quantile(skill, 0.025, axis=0) for skill in skills], axis=0)
-    high = np.max([np.quantile(skill, 0.975, axis=0) for skill in skills], axis=0)
-    p_values = [
-        np.nan if method == base else p_value_of(own - crps[base], steps)
-        for method, own in enumerate(crps)
-    ]
-    return _Sureness(low, high, np.array(p_values))
+def _mean_without_nan(values: np.ndarray) -> np.ndarray:
+    """Average an array of the shape (methods, rows) over the rows that are not NaN.
+
+    Unlike `np.nanmean`, this gives NaN without a Python warning if there are no such rows.
+    """
+    return np.nansum(values, axis=1) / np.count_nonzero(~np.isnan(values), axis=1)
+
+
+class _SkillUncertainty(NamedTuple):
+    """The uncertainty of the skill of each method. Each field has the shape (methods,).
+
+    Attributes:
+        low: the lower limit of the 95% confidence interval.
+        high: the upper limit of that interval.
+        p_value: the p-value for the hypothesis that the skill is 0. It is NaN for the reference.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    p_value: np.ndarray
+
+
+def _skill_uncertainty(
+    crps: np.ndarray, reference_index: int, clusterings: Sequence[Clustering]
+) -> _SkillUncertainty:
+    """Compute bootstrap percentile intervals and Diebold-Mariano p-values for the skill.
+
+    `crps` has the shape (methods, rows). If there are several clusterings, the result is the most
+    cautious one: the interval that contains all of their intervals, and the largest p-value.
+    """
+    resampled_skills = []  # Each clustering adds an array of the shape (resamples, methods).
+    for clustering in clusterings:
+        totals = bootstrap_totals(crps, clustering, seed=0)
+        resampled_skills.append(1 - totals / totals[:, [reference_index]])
+    low = np.min([np.quantile(skills, 0.025, axis=0) for skills in resampled_skills], axis=0)
+    high = np.max([np.quantile(skills, 0.975, axis=0) for skills in resampled_skills], axis=0)
+    p_values = np.full(len(crps), np.nan)
+    for index, method_crps in enumerate(crps):
+        if index != reference_index:
+            p_values[index] = clustered_p_value(method_crps - crps[reference_index], clusterings)
+    return _SkillUncertainty(low, high, p_values)
+
+
+def format_skill_table(
+    table: pd.DataFrame, thresholds: Sequence[float], user_score_names: Sequence[str]
+) -> pd.DataFrame:
+    """Format the main columns of a result of `skill_table` as text, for printing.
+
+    The table must have the confidence intervals. A value that is not finite becomes a dash.
+    """
+
+    def as_text(name: str, template: str) -> pd.Series:
+        return table[name].map(lambda value: template.format(value) if np.isfinite(value) else "-")
+
+    interval = as_text("skill_low", "{:+.1%}") + " to " + as_text("skill_high", "{:+.1%}")
+    is_tiny = table["p_value"] < _SMALLEST_PRINTED_P_VALUE
+    columns = {
+        "CRPS": as_text("crps", "{:#.4g}"),
+        "skill": as_text("skill", "{:+.1%}"),
+        "95% interval": interval.where(table["p_value"].notna(), "-"),
+        "p": as_text("p_value", "{:.3f}").mask(is_tiny, f"<{_SMALLEST_PRINTED_P_VALUE}"),
+        "log score": as_text("log_score", "{:.3f}"),
+        "MAE": as_text("mae", "{:#.4g}"),
+        "90% covers": as_text("coverage_90", "{:.1%}"),
+    }
+    for threshold in thresholds:
+        columns[f"Brier >{threshold:g}"] = as_text(f"brier_{threshold:g}", "{:.4f}")
+    for name in user_score_names:
+        columns[name] = as_text(name, "{:#.4g}")
+    text = pd.DataFrame(columns)
+    return text.rename_axis(None) if text.index.nlevels == 1 else text
+
+
+def format_p_value(p_value: float) -> str:
+    """Return a p-value as it is written in a sentence, such as "p = 0.032" or "p < 0.001"."""
+    if p_value < _SMALLEST_PRINTED_P_VALUE:
+        return f"p < {_SMALLEST_PRINTED_P_VALUE}"
+    return f"p = {p_value:.2g}"

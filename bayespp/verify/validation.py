@@ -1,4 +1,14 @@
-"""Fair comparisons: hold-out and blocked cross-validation."""
+"""The function `compare`, which scores models out of sample, by hold-out or cross-validation.
+
+A row of the table is one forecast case. Its keys are the columns that identify it: the model's `by`
+columns, which define groups that are fitted separately, and the roles. Roles are columns with a
+fixed meaning, such as `station`, `init_time` (the start of the weather model's run) and
+`valid_time`. The response is the column of observations, and a fit is a trained model.
+
+Most models give one forecast for each test row. An issuing model, such as `Blend`, instead combines
+all the runs that are known at an issue time, and returns rows of its own. Its forecasts must be
+aligned with those of the other models before they are scored.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -20,13 +30,7 @@ from bayespp.engine.training import (
     infer_training_set,
     prepare_for_models,
 )
-from bayespp.errors import (
-    SpecError,
-    collect_warnings,
-    disable_warnings,
-    format_list,
-    replay_warnings,
-)
+from bayespp.errors import SpecError, collect_warnings, disable_warnings, format_list
 from bayespp.forecast.alignment import (
     NOT_ISSUED,
     concatenate_forecasts,
@@ -36,26 +40,28 @@ from bayespp.forecast.alignment import (
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
 from bayespp.runtime import public_call
-from bayespp.table.cases import day_codes
+from bayespp.table.arguments import as_number_list
 from bayespp.table.columns import get_column, numbers
 from bayespp.table.folds import Fold
+from bayespp.table.independence import day_codes
 from bayespp.table.roles import KeyColumns, complete_times, coordinate_columns, select_keys
 from bayespp.table.rows import time_column
-from bayespp.verify.comparison import Comparison, check_reference, score
-from bayespp.verify.observed import observations
-from bayespp.verify.significance import POSITION
-from bayespp.verify.splits import Plan, issue_times_in
+from bayespp.verify.comparison import Comparison
+from bayespp.verify.matching import observations
+from bayespp.verify.scoring import (
+    ScoreFunction,
+    issue_warnings,
+    score,
+    validate_reference,
+    validate_user_scores,
+)
+from bayespp.verify.significance import POSITION_COLUMN
+from bayespp.verify.splits import Splitter, TrainTestSplit, select_issue_times
 
 if TYPE_CHECKING:
     from distributed import Client
 
-
-class Round(NamedTuple):
-    """One split's forecasts, all for the same rows."""
-
-    forecasts: dict[str, Forecast]
-    observed: np.ndarray
-    groups: pd.DataFrame  # the columns that are kept for `Comparison.table`
+_REPEAT_COLUMN = "repeat"  # The key that numbers the repeats of a cross-validation, from 1.
 
 
 def compare(
@@ -68,34 +74,47 @@ def compare(
     repeats: int = 1,
     reference: str | None = None,
     thresholds: Sequence[float] = (),
+    scores: Mapping[str, ScoreFunction] | None = None,
     by: Sequence[str] = (),
     issue_times: Times | None = None,
     seed: int = 0,
     client: "Client | None" = None,
 ) -> Comparison:
-    """Fit models on the same splits, and score them on the rows that they all forecast.
+    """Train several models on the same rows, and compare their scores on the same test rows.
 
-    No split trains on an observation that it tests, through whatever lead, run or member.
+    The test rows are a single hold-out, unless `block` or `folds` asks for a cross-validation. A
+    row is never used for training if it has the same observation as a test row, as the forecasts
+    for one station and valid time at different lead times do. Only the rows that every model
+    forecasts are scored.
 
     Args:
-        models: the models, by name.
+        models: a mapping from a name to each model.
         data: a table, as for `Model.fit`.
-        holdout: a condition for the test rows, such as "year >= 2009", or the last fraction of
-            the time. The default is the last quarter.
-        block: cross-validate instead, dealing the values of this column to the folds in turn.
-        folds: cross-validate in so many folds; without `block`, they are stretches of time.
-        repeats: cross-validate so many times, with random folds after the first.
-        reference: the name that skill is measured against; by default the first EMOS, or else
-            the first model.
-        thresholds: each adds a Brier score and the CRPS above it.
-        by: further columns to keep for `Comparison.table`.
-        issue_times: when a Blend is issued; by default at each test day's first run. Beside other
-            models, it is scored on their rows with the same station, run and valid time.
-        seed: for the random folds.
-        client: a Dask client, to share out the groups of `by`.
+        holdout: a condition that selects the test rows, such as "year >= 2009", or the fraction of
+            the period, at its end, to test. The default is the last quarter.
+        block: a column by which to cross-validate. Its values are assigned to the folds in turn,
+            and rows with the same value stay together.
+        folds: the number of folds of a cross-validation. Without `block`, the folds are consecutive
+            periods of time. With `block`, the default is 5, or fewer if it has fewer values.
+        repeats: the number of times to run the cross-validation. The folds of the second and later
+            repeats are random.
+        reference: the name of the model against which skill is measured. The default is the first
+            `EMOS` (ensemble model output statistics) model, or else the first model.
+        thresholds: values for each of which two scores are added: the Brier score for exceeding
+            it, and the part of the continuous ranked probability score (CRPS) that lies above it.
+        scores: your own scores, as a mapping from a new column name to a function. It is called as
+            `function(forecast, y)` with a model's Forecast for all scored rows and an array of the
+            observations, and must return one number per row. A row in which it gives NaN for any
+            model is left out of that score for all models, with a warning.
+        by: further columns of `data` to keep, so that `Comparison.table` can group by them.
+        issue_times: the times at which a `Blend` issues its forecasts. The default is the first run
+            of each test day. If it is compared with other types of model, it is scored on those of
+            their rows that have the same station, initialization time and valid time.
+        seed: the seed for the random folds.
+        client: a Dask client, on whose workers the groups of a model with `by` are fitted.
 
     Returns:
-        A Comparison. Printing it gives the skill table.
+        A Comparison. Printing it shows a table of the main scores.
 
     Example:
         >>> import bayespp as bpp
@@ -103,148 +122,242 @@ def compare(
         >>> list(bpp.compare(models, bpp.simulate.temperature(), folds=3).table().index)
         ['emos', 'climate']
     """
-    _check_models(models)
-    if reference:
-        check_reference(reference, models)
+    _validate_models(models)
+    reference = reference or _default_reference(models)
+    validate_reference(reference, models)
     by = [by] if isinstance(by, str) else by
-    plan = Plan(next(iter(models.values())).response_column, holdout, block, folds, repeats, seed)
-    # A check of the table that all models share is off only if every model turns it off.
+    response = next(iter(models.values())).response_column
+    splitter = Splitter(response, holdout, block, folds, repeats, seed)
+    # The models share one table, so a check of it is turned off only if every model turns it off.
     disabled = frozenset.intersection(*map(disabled_checks, models.values()))
-    with public_call(disabled), collect_warnings() as notes:
-        contest = _Contest(models, data, plan, by)
-        rounds = contest.run(issue_times, Context(client=client))
-    replay_warnings(notes)
-    standard = (name for name, model in models.items() if isinstance(model, DefaultReference))
-    result = score(
-        {name: concatenate_forecasts([own.forecasts[name] for own in rounds]) for name in models},
-        np.concatenate([own.observed for own in rounds]),
-        reference=reference or next(standard, None),
-        thresholds=thresholds,
-        groups=pd.concat([own.groups for own in rounds]),
-        block=block if contest.scores_test_rows else None,
-    )
-    units = f" Scores and thresholds are in {result._units}." if result._units else ""
+    with public_call(disabled), collect_warnings() as records:
+        evaluator = _ModelEvaluator(models, data, splitter, by)
+        # `score` checks this too, but a mistake should be reported before the models are trained.
+        validate_user_scores(scores, as_number_list(thresholds, "thresholds"), evaluator.key_names)
+        results, last_fits = evaluator.run(issue_times, Context(client=client))
+    # The warnings are issued before scoring, because they may explain why it fails.
+    training_notes = issue_warnings(records)
+    forecasts = {
+        name: concatenate_forecasts([result.forecasts[name] for result in results])
+        for name in models
+    }
+    with disable_warnings(disabled):
+        comparison = score(
+            forecasts,
+            np.concatenate([result.observed for result in results]),
+            reference=reference,
+            thresholds=thresholds,
+            scores=scores,
+            groups=pd.concat([result.groups for result in results]),
+            # The rows of issuing models need not have the column `block`.
+            block=None if evaluator.has_only_issuing_models else block,
+        )
+    description, splits = evaluator.design
+    if comparison._units:
+        description += f" Scores and thresholds are in {comparison._units}."
     return replace(
-        result,
-        design=contest.splits.description + units,
-        fits=contest.fits,
-        test_data=contest.table[contest.splits.each[-1].test],
-        notes=tuple(dict.fromkeys(note.message for note in notes)),
+        comparison,
+        design=description,
+        fits=last_fits,
+        test_data=evaluator.table[splits[-1].test],
+        notes=tuple(dict.fromkeys(training_notes + comparison.notes)),
     )
 
 
-def _check_models(models: Mapping[str, Model]) -> None:
-    if (
-        not isinstance(models, Mapping)
-        or not models
-        or not all(isinstance(m, Model) for m in models.values())
-    ):
+def _validate_models(models: Mapping[str, Model]) -> None:
+    """Raise an error unless `models` maps names to one or more models of the same response."""
+    is_mapping_of_models = isinstance(models, Mapping) and all(
+        isinstance(model, Model) for model in models.values()
+    )
+    if not is_mapping_of_models or not models:
         raise SpecError(
-            'Give the models by name, as in {"emos": EMOS(...), "forest": MOSForest(...)}.'
+            "`models` must be a dictionary of one or more models that have not been fitted, as in "
+            '{"emos": EMOS(...), "forest": MOSForest(...)}.'
         )
-    if len(responses := {model.response_column for model in models.values()}) > 1:
+    responses = sorted({model.response_column for model in models.values()})
+    if len(responses) > 1:
         raise SpecError(
-            f"The models forecast different columns ({format_list(sorted(responses))}). Compare like "
-            "with like."
+            f"The models forecast different columns ({format_list(responses)}), so their scores "
+            "cannot be compared. Give all of them the same response."
         )
 
 
-class _Contest:
-    """Some models, their table, and its splits."""
+def _default_reference(models: Mapping[str, Model]) -> str:
+    """Return the name of the first model that is marked as a default reference, or of the first."""
+    marked = (name for name, model in models.items() if isinstance(model, DefaultReference))
+    return next(marked, next(iter(models)))
+
+
+class _SplitForecasts(NamedTuple):
+    """The forecasts of all models for one train-test split, aligned to the same rows.
+
+    Attributes:
+        forecasts: each model's forecast, by name.
+        observed: the observations, of the shape (rows,).
+        groups: the columns by which the scores of these rows can later be grouped.
+    """
+
+    forecasts: dict[str, Forecast]
+    observed: np.ndarray
+    groups: pd.DataFrame
+
+
+class _ModelEvaluator:
+    """An object that trains several models on each split of a table, and forecasts the test rows.
+
+    Attributes:
+        key_columns: the names that the models use for the roles, and all their `by` columns.
+        table: the prepared table. If the models' ensemble members were given as rows, they have
+            been pivoted into columns.
+        is_pivoted: whether that happened. Issuing models get the table as it was before.
+        training_sets: for each name, the model with its form of the table, and the schema, which
+            records the columns that the model uses and their types.
+        issuing_models: the names of the issuing models.
+        splitter: the rule for splitting a table.
+        design: the splits of `table`, with their description.
+        group_columns: the columns of `table` that are kept for grouping the scores.
+    """
 
     def __init__(
-        self, models: Mapping[str, Model], data: Source, plan: Plan, by: Sequence[str]
+        self, models: Mapping[str, Model], data: Source, splitter: Splitter, by: Sequence[str]
     ) -> None:
-        self.naming = KeyColumns.merge(model._key_columns for model in models.values())
-        self.response = plan.response
+        """Prepare, check and split the table. `by` names the columns to keep for grouping."""
+        self.key_columns = KeyColumns.merge(model._key_columns for model in models.values())
         prepared = prepare_for_models(data, *models.values())
         self.table = prepared.table
-        self.training: dict[str, TrainingSet[Model]] = {}
+        self.is_pivoted = prepared.table is not prepared.unpivoted
+        self.training_sets: dict[str, TrainingSet[Model]] = {}
         for name, model in models.items():
             with naming_errors(name), disable_warnings(disabled_checks(model)):
-                with_shared_roles = replace_fields(model, roles=self.naming.roles or None)
-                self.training[name] = infer_training_set(with_shared_roles, prepared)
-                check_training_set(self.training[name])  # Once, instead of in every fold.
-        self.issuers = {name for name in models if models[name]._requirements.issues_forecasts}
-        self.is_pivoted = prepared.table is not prepared.unpivoted
-        self.scores_test_rows = len(self.issuers) < len(models)
-        self.plan = plan.by_runs(self.table) if self.issuers else plan
-        self.splits = self.plan.splits(self.table)
-        self.kept = self._kept_columns([*by, *filter(None, [plan.block])])
-        self.fits: dict[str, Fit] = {}  # of the latest round
+                with_shared_roles = replace_fields(model, roles=self.key_columns.roles or None)
+                self.training_sets[name] = infer_training_set(with_shared_roles, prepared)
+                # The data checks run once on the whole table, instead of in every fold.
+                check_training_set(self.training_sets[name])
+        self.issuing_models = {
+            name for name, model in models.items() if model._requirements.issues_forecasts
+        }
+        if self.issuing_models:
+            splitter = splitter.with_fraction_of_run_period(self.table)
+        self.splitter = splitter
+        self.design = splitter.split(self.table)
+        self.group_columns = self._find_group_columns(by)
 
-    def _kept_columns(self, asked: Sequence[str]) -> list[str]:
-        names = [str(get_column(self.table, name).name) for name in asked]
-        names += [name for own in self.naming.roles.values() for name in own if name in self.table]
+    @property
+    def has_only_issuing_models(self) -> bool:
+        """Whether no model forecasts the test rows themselves."""
+        return len(self.issuing_models) == len(self.training_sets)
+
+    @property
+    def key_names(self) -> list[str]:
+        """The names of the columns that the keys of the comparison will have."""
+        keys = select_keys(self.table[:0], self.key_columns.by)
+        return [*keys, *self.group_columns, _REPEAT_COLUMN]
+
+    def _find_group_columns(self, by: Sequence[str]) -> list[str]:
+        """Return the columns `by` and `block`, the user's names for roles, and the coordinates."""
+        requested = [*by, self.splitter.block] if self.splitter.block else by
+        names = [str(get_column(self.table, name).name) for name in requested]
+        names += [name for name in self.key_columns.aliases if name in self.table]
         return list(dict.fromkeys([*names, *coordinate_columns(self.table)]))
 
-    def run(self, issue_times: Times | None, context: Context) -> list[Round]:
-        """Fit and predict every model on every split."""
-        by_model = [self._trials(name, issue_times) for name in self.training]
-        trials = [trial for split_trials in zip(*by_model, strict=True) for trial in split_trials]
+    def run(
+        self, issue_times: Times | None, context: Context
+    ) -> tuple[list[_SplitForecasts], dict[str, Fit]]:
+        """Train every model on every split, and forecast the test rows.
+
+        Args:
+            issue_times: the user's issue times for issuing models, or None for the default.
+            context: the settings for running the fits, such as the Dask client.
+
+        Returns:
+            The forecasts for each split, and each model's fit from the last split.
+        """
+        trials_by_model = [self._make_trials(name, issue_times) for name in self.training_sets]
+        # The trials run split by split, and within each split in the order of the models.
+        trials = [trial for in_split in zip(*trials_by_model, strict=True) for trial in in_split]
+        last_fits = {}
 
         def keep_forecast(trial: Trial, fit: Fit, forecast: Forecast) -> Forecast:
-            self.fits[trial.name] = fit
+            last_fits[trial.name] = fit  # Earlier fits are dropped, to save memory.
             return forecast
 
         forecasts = iter(run_trials(trials, keep_forecast, context, "Comparing"))
-        return [
-            self._round(index, {name: next(forecasts) for name in self.training})
-            for index in range(len(self.splits.each))
+        results = [
+            self._align_forecasts(split, {name: next(forecasts) for name in self.training_sets})
+            for split in self.design.splits
         ]
+        return results, last_fits
 
-    def _trials(self, name: str, issue_times: Times | None) -> list[Trial]:
-        """Return one model's trial for each split."""
-        model, table, schema = self.training[name]
-        is_issuer = name in self.issuers
-        # A model that takes members as rows has a longer table than the others.
-        splits = self.plan.splits(table) if is_issuer and self.is_pivoted else self.splits
+    def _make_trials(self, name: str, issue_times: Times | None) -> list[Trial]:
+        """Return a model's trials, each of which trains and tests it on one split."""
+        model, table, schema = self.training_sets[name]
+        is_issuing = name in self.issuing_models
+        # An issuing model takes members as rows, so its table may be longer and need other masks.
+        design = self.splitter.split(table) if is_issuing and self.is_pivoted else self.design
         return [
             Trial(
                 model,
                 table,
                 Fold(split.train, split.test),
                 schema,
-                issue_times_in(table[split.test], issue_times) if is_issuer else None,
+                select_issue_times(table[split.test], issue_times) if is_issuing else None,
                 name,
             )
-            for split in splits.each
+            for split in design.splits
         ]
 
-    def _round(self, index: int, forecasts: dict[str, Forecast]) -> Round:
-        """Put the models' forecasts for one split on the same rows, beside their observations."""
-        split = self.splits.each[index]
-        on_shared_rows = self._on_test_rows if self.scores_test_rows else self._on_issued_rows
-        found = on_shared_rows(forecasts, self.table[split.test])
-        groups = found.groups.assign(repeat=split.repeat)
+    def _align_forecasts(
+        self, split: TrainTestSplit, forecasts: dict[str, Forecast]
+    ) -> _SplitForecasts:
+        """Bring the models' forecasts for one split onto the same rows, with their observations."""
+        test_rows = self.table[split.test]
+        if self.has_only_issuing_models:
+            result = self._align_to_issued_rows(forecasts, test_rows)
+        else:
+            result = self._align_to_test_rows(forecasts, test_rows)
+        groups = result.groups.assign(**{_REPEAT_COLUMN: split.repeat})
         if time_column(self.table) is None:
-            groups[POSITION] = day_codes(self.table)[split.test]
-        return found._replace(groups=groups)
+            # Significance tests sum the scores of each day, and use this column in place of a time.
+            groups[POSITION_COLUMN] = day_codes(self.table)[split.test]
+        return result._replace(groups=groups)
 
-    def _on_test_rows(self, forecasts: dict[str, Forecast], test: pd.DataFrame) -> Round:
-        keys = select_keys(test, self.naming.by)
-        forecasts = {
-            name: reindex_forecast(forecast, keys) if name in self.issuers else forecast
-            for name, forecast in forecasts.items()
-        }
+    def _align_to_test_rows(
+        self, forecasts: dict[str, Forecast], test_rows: pd.DataFrame
+    ) -> _SplitForecasts:
+        """Rearrange the forecasts of any issuing models to match the test rows."""
+        keys = select_keys(test_rows, self.key_columns.by)
+        aligned = dict(forecasts)
         for name, forecast in forecasts.items():
-            if name in self.issuers and (forecast._stack.reasons == NOT_ISSUED).all():
+            if name not in self.issuing_models:
+                continue
+            aligned[name] = reindex_forecast(forecast, keys)
+            # A forecast records for each missing row the reason why it is missing.
+            if (aligned[name]._stack.reasons == NOT_ISSUED).all():
                 raise SpecError(
-                    f"{name} was issued at no test row's `init_time`, so it shares no row with the "
-                    "other models. Give `issue_times` at which runs start."
+                    f"No issue time of the model `{name}` equals the `init_time` of a test row, so "
+                    "it shares no row with the other models. Give `issue_times` at which runs of "
+                    "the weather model start."
                 )
-        return Round(forecasts, numbers(test, self.response), test[self.kept])
+        observed = numbers(test_rows, self.splitter.response)
+        return _SplitForecasts(aligned, observed, test_rows[self.group_columns])
 
-    def _on_issued_rows(self, forecasts: dict[str, Forecast], test: pd.DataFrame) -> Round:
+    def _align_to_issued_rows(
+        self, forecasts: dict[str, Forecast], test_rows: pd.DataFrame
+    ) -> _SplitForecasts:
+        """Extend the forecasts to all rows that any model issued, and look up the observations."""
         keys = union_of_keys(list(forecasts.values()))
-        forecasts = {name: reindex_forecast(forecast, keys) for name, forecast in forecasts.items()}
-        observed = observations(next(iter(forecasts.values())), test, self.response)
-        return Round(forecasts, observed, self._with_station_columns(complete_times(keys)))
+        aligned = {name: reindex_forecast(forecast, keys) for name, forecast in forecasts.items()}
+        observed = observations(next(iter(aligned.values())), test_rows, self.splitter.response)
+        return _SplitForecasts(aligned, observed, self._add_station_columns(complete_times(keys)))
 
-    def _with_station_columns(self, keys: pd.DataFrame) -> pd.DataFrame:
-        """Of the kept columns, only those that are fixed for a station suit issued rows."""
-        wanted = [name for name in self.kept if name not in keys and "station" in keys]
-        if not wanted:
+    def _add_station_columns(self, keys: pd.DataFrame) -> pd.DataFrame:
+        """Add to the keys of issued rows those group columns that are constant for each station.
+
+        An issued row combines many rows of the table, so other columns have no single value for it.
+        """
+        columns = [name for name in self.group_columns if name not in keys]
+        if not columns or "station" not in keys:
             return keys
-        by_station = self.table.groupby("station", observed=True)[wanted]
-        return keys.join(by_station.first().loc[:, by_station.nunique().max() <= 1], on="station")
+        by_station = self.table.groupby("station", observed=True)[columns]
+        is_constant = by_station.nunique().max() <= 1
+        return keys.join(by_station.first().loc[:, is_constant], on="station")

@@ -222,7 +222,7 @@ def test_a_gross_error_given_to_predict_or_to_a_score():
     with pytest.warns(bpp.DataWarning, match="left out"):
         forecast = fit.predict(data[150:])
     assert np.array_equal(forecast.mean(), fit.predict(without[150:]).mean())
-    with pytest.warns(bpp.DataWarning, match="1 row: the observation is far from all others"):
+    with pytest.warns(bpp.DataWarning, match="1 row: The observation is far from all others"):
         bpp.verify.score(forecast, data.obs[150:])
     labelled = bpp.check(data.set_index("valid_time")).to_dict()
     assert json.loads(json.dumps(labelled))["findings"][0]["rows"][0].startswith("2020-07-09")

@@ -92,6 +92,8 @@ def test_a_saved_fit_keeps_its_checks_for_prediction(tmp_path):
 def test_an_unknown_code_is_an_error():
     with pytest.raises(bpp.SpecError, match=r"no code `leaks`\. Did you mean `leak`"):
         bpp.EMOS(FORMULA, checks=["leaks"])
+    with pytest.raises(bpp.SpecError, match="cannot turn off `group_failed`"):
+        bpp.EMOS(FORMULA, checks=["group_failed"])
 
 
 @pytest.mark.parametrize("command", ["fit", "compare", "check"])

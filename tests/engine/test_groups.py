@@ -46,10 +46,10 @@ def test_order_and_types_of_keys_do_not_matter():
 
 
 def test_small_fits_share_one_solver_call(monkeypatch):
-    from bayespp.methods.adaptive import window_fits
+    from bayespp.methods.adaptive import sliding_window
     from bayespp.methods.regression import emos
 
-    for module, model in (emos, EMOS), (window_fits, bpp.SlidingWindow("obs ~ ens_mean", by=BY)):
+    for module, model in (emos, EMOS), (sliding_window, bpp.SlidingWindow("obs ~ ens_mean", by=BY)):
         sizes, solve = [], module.solve
         monkeypatch.setattr(
             module,

@@ -1,3 +1,5 @@
+"""Tests of `Anomalies`, which fits another model to standardized anomalies."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,8 +8,12 @@ from numpy.testing import assert_allclose
 import bayespp as bpp
 
 
-def climate(places=22, days=400):
-    """The anomalies follow one law; the climates differ with the place and the season."""
+def simulate_varied_climates(places=22, days=400):
+    """Return a table and the true distribution of its observations.
+
+    The climate depends on the place and the season, but the anomalies of the forecast `fc` and of
+    the observations have the same relation everywhere.
+    """
     rng = np.random.default_rng(0)
     table = bpp.simulate.temperature(places, days)[["station", "init_time", "valid_time"]]
     lon, lat = np.repeat(rng.uniform([0, 40], [10, 50], (places, 2)), days, axis=0).T
@@ -19,35 +25,35 @@ def climate(places=22, days=400):
     return table.assign(obs=mean + sd * (0.8 * anomaly + 0.6 * noise)), truth
 
 
-def test_one_small_model_comes_near_the_truth_at_new_places():
-    table, truth = climate()
+def test_one_small_model_approaches_the_truth_at_new_places():
+    table, truth = simulate_varied_climates()
     is_new = (table.station > "S20").to_numpy()
     fit = bpp.Anomalies(bpp.EMOS("obs ~ fc")).fit(table[~is_new])
     assert_allclose(fit.base.parameters.estimate, [0, 0.8, np.log(0.6)], atol=0.04)
     test = table[is_new]
-    plain = bpp.EMOS("obs ~ fc + lat + cyclic(valid_time)").fit(table[~is_new]).predict(test)
-    ours, best, theirs = (
-        own.crps(test.obs).mean() for own in (fit.predict(test), truth[is_new], plain)
+    emos = bpp.EMOS("obs ~ fc + lat + cyclic(valid_time)").fit(table[~is_new]).predict(test)
+    anomalies_crps, true_crps, emos_crps = (
+        forecast.crps(test.obs).mean() for forecast in (fit.predict(test), truth[is_new], emos)
     )
-    assert ours < 1.03 * best < theirs
+    assert anomalies_crps < 1.03 * true_crps < emos_crps
 
 
-def test_with_a_flat_climate_it_is_the_base():
+def test_a_constant_climatology_gives_the_forecasts_of_the_base():
     data = bpp.simulate.temperature(days=80)
     data = data.assign(a=data.ens_mean - data.ens_sd, b=data.ens_mean + data.ens_sd)
     base = bpp.EMOS("obs ~ ens_mean | log(ens_sd)", members=["a", "b"])
     fits = (model.fit(data) for model in (base, bpp.Anomalies(base, "obs ~ 1")))
-    assert_allclose(*(own.predict(data).quantile([0.1, 0.9]) for own in fits), atol=1e-5)
+    assert_allclose(*(fit.predict(data).quantile([0.1, 0.9]) for fit in fits), atol=1e-5)
 
 
 @pytest.mark.parametrize("step", [12, 3])
-def test_the_daily_cycle_is_climate(step):
+def test_the_climatology_includes_the_daily_cycle(step):
     times = pd.date_range("2020", periods=400, freq=f"{step}h")
     fc, noise = np.random.default_rng(0).normal(size=(2, 400))
-    usual = -5 * np.cos(2 * np.pi * times.hour.to_numpy() / 24)
-    table = pd.DataFrame({"valid_time": times, "fc": fc, "obs": usual + fc + 0.3 * noise})
-    found = bpp.Anomalies(bpp.EMOS("obs ~ fc")).fit(table).predict(table).mean()
-    assert np.abs(found - usual - fc).mean() < 0.15
+    daily_cycle = -5 * np.cos(2 * np.pi * times.hour.to_numpy() / 24)
+    table = pd.DataFrame({"valid_time": times, "fc": fc, "obs": daily_cycle + fc + 0.3 * noise})
+    predicted = bpp.Anomalies(bpp.EMOS("obs ~ fc")).fit(table).predict(table).mean()
+    assert np.abs(predicted - daily_cycle - fc).mean() < 0.15
 
 
 def test_rain_keeps_its_bound_and_its_point_mass():
@@ -58,7 +64,7 @@ def test_rain_keeps_its_bound_and_its_point_mass():
     assert_allclose(forecast.cdf(0.0), base.fit(data).predict(data).cdf(0.0), atol=1e-5)
 
 
-def test_a_dry_place_does_not_blow_rain_up():
+def test_rain_at_a_usually_dry_place_does_not_give_an_extreme_forecast():
     data = bpp.simulate.rain(stations=4, days=40)
     is_dry = data.station == "S01"
     data.loc[is_dry, ["rain", "ens_mean"]] *= 0.001
@@ -67,7 +73,7 @@ def test_a_dry_place_does_not_blow_rain_up():
     assert fit.predict(data[is_dry].assign(ens_mean=2.0, rain=np.nan)).quantile(0.9).max() < 10
 
 
-def test_a_raw_base_is_not_converted_twice():
+def test_the_base_does_not_convert_the_units_of_anomalies():
     data = bpp.simulate.temperature(days=80)
     data = bpp.read(data.assign(f=data.ens_mean * 1.8 + 32), units={"f": "degF", "obs": "degC"})
     forecast = bpp.Anomalies(bpp.RawEnsemble(members="f")).fit(data).predict(data)
@@ -76,12 +82,15 @@ def test_a_raw_base_is_not_converted_twice():
     )
 
 
-def test_gaps_and_wrong_bases():
+def test_a_row_without_a_climatology_has_no_forecast():
     data = bpp.simulate.temperature(days=60).assign(x=np.arange(60.0))
     fit = bpp.Anomalies(bpp.Climatology("obs"), "x").fit(data)
-    with pytest.warns(bpp.DataWarning, match="a column of the climatology is missing"):
+    with pytest.warns(bpp.DataWarning, match="formula of the climatology has no value"):
         assert list(fit.predict(pd.DataFrame({"x": [1, None]})).missing) == [False, True]
-    with pytest.raises(bpp.SpecError, match="no fixed bounds but 0"):
+
+
+def test_unsupported_bases_are_errors():
+    with pytest.raises(bpp.SpecError, match="a lower bound of 0 is the only bound"):
         bpp.Anomalies(bpp.QuantileForest("obs", upper=100))
     with pytest.raises(bpp.SpecError, match="cannot be the `base`"):
         bpp.Anomalies(bpp.Blend())

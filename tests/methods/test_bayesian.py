@@ -1,3 +1,5 @@
+"""Tests of `EMOS` with `method="mcmc"`, mostly against posteriors that are known exactly."""
+
 import jax
 import numpy as np
 import numpyro
@@ -10,18 +12,28 @@ from scipy import stats
 import bayespp as bpp
 
 DATA = bpp.simulate.temperature(stations=5, days=60)
-POOLED = bpp.EMOS("obs ~ ens_mean + random(station) | I(ens_sd / 2)", method="mcmc", draws=500)
+HIERARCHICAL = bpp.EMOS(
+    "obs ~ ens_mean + random(station) | I(ens_sd / 2)", method="mcmc", draws=500
+)
+# This model has far too few iterations for its sampler to converge.
+TOO_SHORT = bpp.EMOS("obs ~ random(station)", method="mcmc", draws=20, warmup=2, target_accept=0.5)
+
+
+def posterior_draws(fit, name):
+    """Return the draws of one scalar parameter from all chains, as a flat array."""
+    return fit.posterior["posterior"][name].to_numpy().ravel()
 
 
 @pytest.fixture(scope="module")
-def pooled():
-    return POOLED.fit(DATA)
+def hierarchical_fit():
+    return HIERARCHICAL.fit(DATA)
 
 
 def test_posterior_predictive_is_students_t():
     data = DATA[:12]
     fit = bpp.EMOS("obs ~ 1", method="mcmc", draws=3000).fit(data)
-    exact = stats.t(11, data.obs.mean(), data.obs.std() * np.sqrt(1 + 1 / 12))  # under flat priors
+    # This is the exact posterior predictive distribution under flat priors.
+    exact = stats.t(11, data.obs.mean(), data.obs.std() * np.sqrt(1 + 1 / 12))
     assert_allclose(
         fit.predict(data[:1]).quantile([0.05, 0.5, 0.95])[0],
         exact.ppf([0.05, 0.5, 0.95]),
@@ -33,11 +45,11 @@ def test_posterior_predictive_is_students_t():
 
 
 @pytest.mark.slow
-def test_whitened_sampler_agrees_with_plain_nuts_and_the_model_extends(pooled):
-    inner = POOLED.numpyro_model(DATA)
+def test_the_sampler_agrees_with_numpyro_on_an_extension_of_the_same_model(hierarchical_fit):
+    regression = HIERARCHICAL.numpyro_model(DATA)
 
     def extended():
-        inner(location=numpyro.sample("extra", distributions.Normal(0, 0.01)))
+        regression(location=numpyro.sample("extra", distributions.Normal(0, 0.01)))
 
     with jax.enable_x64(True):
         mcmc = infer.MCMC(
@@ -47,76 +59,76 @@ def test_whitened_sampler_agrees_with_plain_nuts_and_the_model_extends(pooled):
             progress_bar=False,
         )
         mcmc.run(jax.random.PRNGKey(0))
-        plain = jax.tree.map(np.asarray, mcmc.get_samples())
-        simulated = np.asarray(
-            infer.Predictive(extended, plain)(
-                jax.random.PRNGKey(1),
-            )["observed"]
-        )
-    assert simulated.shape == (3000, len(DATA))
-    assert_allclose(pooled.theta, plain["coefficients"].mean(axis=0), atol=0.07)
-    assert np.median(pooled.sd_draws) == pytest.approx(
-        np.median(plain["sd(random(station))"]), rel=0.1
+        reference = jax.tree.map(np.asarray, mcmc.get_samples())
+        predictive = infer.Predictive(extended, reference)
+        observed = np.asarray(predictive(jax.random.PRNGKey(1))["observed"])
+    assert observed.shape == (3000, len(DATA))
+    assert_allclose(hierarchical_fit.theta, reference["coefficients"].mean(axis=0), atol=0.07)
+    assert np.median(hierarchical_fit.sd_draws) == pytest.approx(
+        np.median(reference["sd(random(station))"]), rel=0.1
     )
+    first_draws = {name: values[:200] for name, values in reference.items()}
     with jax.enable_x64(True):
-        fresh = np.asarray(
-            infer.Predictive(inner, {k: v[:200] for k, v in plain.items()})(
-                jax.random.PRNGKey(2), observe=False
-            )["observed"]
-        )
-    assert_allclose(fresh.mean(axis=0), pooled.predict(DATA).mean(), atol=0.7)
+        predictive = infer.Predictive(regression, first_draws)
+        simulated = np.asarray(predictive(jax.random.PRNGKey(2), observe=False)["observed"])
+    assert_allclose(simulated.mean(axis=0), hierarchical_fit.predict(DATA).mean(), atol=0.7)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_arviz_after_save_and_load(pooled, tmp_path):
+def test_arviz_works_on_a_fit_that_was_saved_and_loaded(hierarchical_fit, tmp_path):
     import arviz
     import matplotlib
 
     matplotlib.use("Agg")
-    pooled.save(tmp_path / "m.bpp")
+    hierarchical_fit.save(tmp_path / "m.bpp")
     posterior = bpp.load(tmp_path / "m.bpp").posterior
     table = arviz.summary(posterior, round_to=6)
-    assert {"intercept", "ens_mean", "sd(random(station))", "random(station)[S03]"} <= set(
-        table.index
-    )
+    expected_names = {"intercept", "ens_mean", "sd(random(station))", "random(station)[S03]"}
+    assert expected_names <= set(table.index)
     assert table["mean"]["ens_mean"] == pytest.approx(
-        pooled.parameters.estimate["ens_mean"], abs=1e-5
+        hierarchical_fit.parameters.estimate["ens_mean"], abs=1e-5
     )
-    assert table.r_hat.max() == pytest.approx(pooled.diagnostics["r_hat"], abs=2e-3)
-    assert table.ess_bulk.min() == pytest.approx(pooled.diagnostics["ess"], rel=0.15)
+    assert table.r_hat.max() == pytest.approx(hierarchical_fit.diagnostics["r_hat"], abs=2e-3)
+    assert table.ess_bulk.min() == pytest.approx(hierarchical_fit.diagnostics["ess"], rel=0.15)
     loo = arviz.loo(posterior)
     assert 4 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 12
     arviz.plot_trace(posterior, var_names=["ens_mean"])
-    arviz.plot_ppc(posterior, num_pp_samples=5) if arviz.__version__ < "1" else arviz.plot_ppc_dist(
-        posterior, num_samples=5
-    )
+    if arviz.__version__ < "1":
+        arviz.plot_ppc(posterior, num_pp_samples=5)
+    else:
+        arviz.plot_ppc_dist(posterior, num_samples=5)
 
 
-def test_a_new_station_gets_the_population(pooled):
-    known, new = (
-        np.ptp(pooled.predict(DATA[:1].assign(station=name)).quantile([0.05, 0.95]))
+def test_a_new_station_gets_a_wider_interval_than_a_known_one(hierarchical_fit):
+    known_width, new_width = (
+        np.ptp(hierarchical_fit.predict(DATA[:1].assign(station=name)).quantile([0.05, 0.95]))
         for name in ("S01", "new")
     )
-    assert new > 1.05 * known
+    assert new_width > 1.05 * known_width
 
 
-def test_a_second_station_reuses_the_sampler(pooled, compilations):
-    POOLED.fit(bpp.simulate.temperature(stations=5, days=66, seed=1))
+def test_a_fit_to_a_similar_table_reuses_the_compiled_sampler(hierarchical_fit, compilations):
+    HIERARCHICAL.fit(bpp.simulate.temperature(stations=5, days=66, seed=1))
     assert compilations == []
 
 
-def test_users_priors():
-    free = bpp.EMOS("obs ~ ens_mean + random(station)").fit(DATA).parameters.loc["ens_mean"]
+def test_priors_from_the_user_are_applied_and_validated():
+    """A prior as precise as the data moves the estimate halfway to the prior's mean."""
+    unconstrained = (
+        bpp.EMOS("obs ~ ens_mean + random(station)").fit(DATA).parameters.loc["ens_mean"]
+    )
     priors = {
-        "ens_mean": distributions.Normal(free.estimate + 2 * free.std_error, free.std_error),
+        "ens_mean": distributions.Normal(
+            unconstrained.estimate + 2 * unconstrained.std_error, unconstrained.std_error
+        ),
         "sd(random(station))": "lognormal(0, 0.05)",
     }
     fit = bpp.EMOS("obs ~ ens_mean + random(station)", method="mcmc", priors=priors).fit(DATA)
     slope = fit.parameters.loc["ens_mean"]
     assert slope.estimate == pytest.approx(
-        free.estimate + free.std_error, abs=0.15 * free.std_error
+        unconstrained.estimate + unconstrained.std_error, abs=0.15 * unconstrained.std_error
     )
-    assert slope.std_error == pytest.approx(free.std_error / np.sqrt(2), rel=0.1)
+    assert slope.std_error == pytest.approx(unconstrained.std_error / np.sqrt(2), rel=0.1)
     assert fit.smooth_sd[0] == pytest.approx(1, abs=0.03)
     with pytest.raises(bpp.SpecError, match="Did you mean `ens_mean`"):
         bpp.EMOS("obs ~ ens_mean", method="mcmc", priors={"ens_men": "normal(0, 1)"}).fit(DATA)
@@ -126,23 +138,21 @@ def test_users_priors():
         bpp.EMOS("obs ~ 1", method="mcmc", priors={"*": distributions.Normal(np.zeros(2), 1)})
 
 
-def test_a_poor_run_says_what_to_do():
+def test_convergence_warnings_name_the_options_to_change():
     with pytest.warns(bpp.ConvergenceWarning) as caught:
-        bpp.EMOS("obs ~ random(station)", method="mcmc", draws=20, warmup=2, target_accept=0.5).fit(
-            DATA
-        )
+        TOO_SHORT.fit(DATA)
     text = " ".join(str(warning.message) for warning in caught)
-    assert "raise `warmup`" in text and "raise `draws`" in text and "raise `target_accept`" in text
+    assert "Increase `warmup`" in text
+    assert "Increase `draws`" in text
+    assert "Increase `target_accept`" in text
 
 
 @pytest.mark.slow
-def test_a_censored_family_with_a_shape():
+def test_mcmc_agrees_with_maximum_likelihood_for_a_censored_t_family():
     data = bpp.simulate.rain(days=300)
-    model = {"formula": "sqrt(rain) ~ ens_mean", "family": "censored_student_t"}
-    sampled, optimum = (
-        bpp.EMOS(**model, method="mcmc", chains=2, draws=400).fit(data),
-        bpp.EMOS(**model).fit(data),
-    )
+    fields = {"formula": "sqrt(rain) ~ ens_mean", "family": "censored_student_t"}
+    sampled = bpp.EMOS(**fields, method="mcmc", chains=2, draws=400).fit(data)
+    optimum = bpp.EMOS(**fields).fit(data)
     assert_allclose(
         sampled.predict(data[:5]).exceedance(1.0),
         optimum.predict(data[:5]).exceedance(1.0),
@@ -150,14 +160,9 @@ def test_a_censored_family_with_a_shape():
     )
 
 
-def posterior_of(fit, name):
-    return fit.posterior["posterior"][name].to_numpy().ravel()
-
-
-def test_forecasts_from_chains_that_disagree_say_so(tmp_path):
-    poor = bpp.EMOS("obs ~ random(station)", method="mcmc", draws=20, warmup=2, target_accept=0.5)
+def test_a_forecast_from_unconverged_chains_gives_a_warning(tmp_path):
     with pytest.warns(bpp.ConvergenceWarning):
-        bpp.Combination([poor, bpp.Climatology("obs")]).fit(DATA).save(tmp_path / "m.bpp")
+        bpp.Combination([TOO_SHORT, bpp.Climatology("obs")]).fit(DATA).save(tmp_path / "m.bpp")
     with pytest.warns(bpp.ConvergenceWarning, match="rests on 1 fit"):
         assert bpp.load(tmp_path / "m.bpp").predict(DATA[:2]).provenance["converged"] == "no"
 
@@ -166,40 +171,45 @@ def test_forecasts_from_chains_that_disagree_say_so(tmp_path):
 @pytest.mark.parametrize(
     ("prior", "low", "high"), [("uniform(0.2, 0.9)", 0.2, 0.9), ("half_normal(9)", 0, 2)]
 )
-def test_a_bounded_prior_cuts_the_posterior(prior, low, high):
-    """The first bound lies far from the data's slope, and the second within its uncertainty."""
-    data = DATA[:100] if high < 1 else DATA[:100].assign(obs=lambda d: d.obs - 0.95 * d.ens_mean)
+def test_a_bounded_prior_truncates_the_posterior(prior, low, high):
+    """The uniform prior's bound is far from the data's slope, and the half-normal's is near it."""
+    data = DATA[:100]
+    if high >= 1:  # This moves the true slope to 0, which is the bound of the half-normal prior.
+        data = data.assign(obs=data.obs - 0.95 * data.ens_mean)
     priors = {"ens_mean": prior, "intercept": "normal(0, 99)", "log_scale:*": "normal(0, 0.001)"}
     fit = bpp.EMOS("obs ~ ens_mean", method="mcmc", priors=priors).fit(data)
     slope = np.polyfit(data.ens_mean, data.obs, 1)[0]
+    # The prior fixes the scale at 1, and the square root of the 100 rows is 10.
     error = 1 / (10 * data.ens_mean.std(ddof=0))
     exact = stats.truncnorm((low - slope) / error, (high - slope) / error, slope, error)
-    assert stats.kstest(posterior_of(fit, "ens_mean")[::4], exact.cdf).pvalue > 0.01
+    assert stats.kstest(posterior_draws(fit, "ens_mean")[::4], exact.cdf).pvalue > 0.01
 
 
 @pytest.mark.slow
 def test_proper_priors_identify_a_collinear_term():
-    data = DATA.assign(gap=DATA.ens_mean - DATA.ens_sd)
-    names = ["ens_mean", "ens_sd", "gap"]
+    data = DATA.assign(difference=DATA.ens_mean - DATA.ens_sd)
+    names = ["ens_mean", "ens_sd", "difference"]
     priors = {"*": "normal(0, 1)", "log_scale:*": "normal(0, 0.001)"}
-    fit = bpp.EMOS("obs ~ ens_mean + ens_sd + gap", method="mcmc", priors=priors).fit(data)
+    fit = bpp.EMOS("obs ~ ens_mean + ens_sd + difference", method="mcmc", priors=priors).fit(data)
     x = np.column_stack([np.ones(len(data)), data[names]])
-    exact = np.linalg.inv(x.T @ x + np.eye(4))
-    assert_allclose(fit.parameters.std_error[:4], np.sqrt(np.diag(exact)), rtol=0.05)
-    assert_allclose(fit.parameters.estimate[:4], exact @ x.T @ data.obs, atol=0.04)
+    covariance = np.linalg.inv(x.T @ x + np.eye(4))
+    assert_allclose(fit.parameters.std_error[:4], np.sqrt(np.diag(covariance)), rtol=0.05)
+    assert_allclose(fit.parameters.estimate[:4], covariance @ x.T @ data.obs, atol=0.04)
 
 
 @pytest.mark.slow
-def test_a_family_with_a_support_needs_no_round_number_of_rows():
-    def z(y, location, scale):
-        return (jax.numpy.log(y) - location) / scale
+def test_padded_rows_do_not_break_a_family_with_a_bounded_support():
+    """The 299 rows are padded for the sampler, and the padding must have a finite density."""
 
-    bpp.add_family(
-        "weibull",
-        lambda y, m, s: z(y, m, s) - jax.numpy.exp(z(y, m, s)) - jax.numpy.log(s * y),
-        lambda y, m, s: -jax.numpy.expm1(-jax.numpy.exp(z(y, m, s))),
-        support=(0, np.inf),
-    )
+    def log_density(y, location, scale):
+        z = (jax.numpy.log(y) - location) / scale
+        return z - jax.numpy.exp(z) - jax.numpy.log(scale * y)
+
+    def cdf(y, location, scale):
+        z = (jax.numpy.log(y) - location) / scale
+        return -jax.numpy.expm1(-jax.numpy.exp(z))
+
+    bpp.add_family("weibull", log_density, cdf, support=(0, np.inf))
     data = DATA[:299].assign(obs=2 * np.random.default_rng(0).weibull(2, 299))
     fit = bpp.EMOS("obs ~ 1", family="weibull", method="mcmc").fit(data)
     shape, _, scale = stats.weibull_min.fit(data.obs, floc=0)
@@ -207,11 +217,15 @@ def test_a_family_with_a_support_needs_no_round_number_of_rows():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("operations", [0, 1e9], ids=["fixed border", "exact border"])
-def test_either_whitening_gives_the_exact_posterior_of_a_hierarchy(operations, monkeypatch):
-    """With the scale and the slopes' sd known, all but one sd can be integrated out."""
+@pytest.mark.parametrize("max_cost", [0, 1e9], ids=["fixed border", "exact border"])
+def test_either_whitening_gives_the_exact_posterior_of_a_hierarchy(max_cost, monkeypatch):
+    """Both ways of factorizing the dense part (border) of the Hessian give the exact posterior.
+
+    The priors fix the scale and the sd of the random slopes. The coefficients can then be
+    integrated out, which leaves a posterior of one sd that is evaluated on a grid.
+    """
     monkeypatch.setattr(
-        "bayespp.inference.bayesian.reparameterization._MAX_FACTORIZATION_COST", operations
+        "bayespp.inference.bayesian.reparameterization._MAX_FACTORIZATION_COST", max_cost
     )
     data = bpp.simulate.temperature(stations=12, days=8)
     data["x"] = data.ens_mean - data.ens_mean.mean()
@@ -222,33 +236,38 @@ def test_either_whitening_gives_the_exact_posterior_of_a_hierarchy(operations, m
         "sd(random(station, by=x))": "lognormal(-2, 0.001)",
     }
     model = bpp.EMOS("obs ~ random(station) + random(station, by=x)", method="mcmc", priors=priors)
-    found = posterior_of(model.fit(data), "sd(random(station))")
-    same = data.station.to_numpy()[:, None] == data.station.to_numpy()
+    sd_draws = posterior_draws(model.fit(data), "sd(random(station))")
+    same_station = data.station.to_numpy()[:, None] == data.station.to_numpy()
     products = np.outer(data.x, data.x)
-    rest = 100 * (1 + products) + np.exp(-4) * same * products + np.e * np.eye(len(data))
+    other_covariance = (
+        100 * (1 + products) + np.exp(-4) * same_station * products + np.e * np.eye(len(data))
+    )
     grid = np.linspace(0, 5, 300)
     log_density = [
-        stats.multivariate_normal(cov=rest + sd**2 * same).logpdf(data.obs) for sd in grid
+        stats.multivariate_normal(cov=other_covariance + sd**2 * same_station).logpdf(data.obs)
+        for sd in grid
     ]
     density = np.exp(log_density - np.max(log_density) - grid**2 / 8)
     cdf = (np.cumsum(density) - density / 2) / density.sum()
-    assert stats.kstest(found[::8], lambda x: np.interp(x, grid, cdf)).pvalue > 0.01
+    assert stats.kstest(sd_draws[::8], lambda x: np.interp(x, grid, cdf)).pvalue > 0.01
 
 
 @pytest.mark.slow
 def test_a_horseshoe_beats_the_ridge_where_few_of_many_columns_matter():
-    def table(rows, seed):
+    def simulate_sparse(rows, seed):
         x = np.random.default_rng(seed).normal(size=(rows, 61))
         return pd.DataFrame(x[:, 1:]).add_prefix("t_").assign(y=2 * x[:, 1] - 2 * x[:, 2] + x[:, 0])
 
-    train, test = table(50, 0), table(300, 1)
-    horseshoe, ridge = (bpp.EMOS("y ~ shrink(*)", method=m).fit(train) for m in ("mcmc", "ml"))
-    scores = [fit.predict(test).crps(test.y).mean() for fit in (horseshoe, ridge)]
-    assert scores[0] < min(0.7, 0.8 * scores[1])
+    train, test = simulate_sparse(50, 0), simulate_sparse(300, 1)
+    horseshoe = bpp.EMOS("y ~ shrink(*)", method="mcmc").fit(train)
+    ridge = bpp.EMOS("y ~ shrink(*)", method="ml").fit(train)
+    horseshoe_crps = horseshoe.predict(test).crps(test.y).mean()
+    ridge_crps = ridge.predict(test).crps(test.y).mean()
+    assert horseshoe_crps < min(0.7, 0.8 * ridge_crps)
 
 
 @pytest.mark.slow
-def test_a_large_hierarchy_takes_short_paths_to_the_posterior_of_its_optimum():
+def test_a_large_hierarchy_needs_few_leapfrog_steps_and_agrees_with_the_optimum():
     data = bpp.simulate.temperature(stations=150, days=30)
     formula = "obs ~ ens_mean + random(station)"
     sampled = bpp.EMOS(formula, method="mcmc").fit(data)

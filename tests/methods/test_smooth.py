@@ -17,9 +17,10 @@ SEASONAL = (
 )
 
 
-def test_bands_cover_the_truth():
+def test_coefficient_bands_cover_the_true_values():
     data = bpp.simulate.temperature(stations=30, days=1000)
     angle = 2 * np.pi * year_fraction(data.valid_time)
+    # The columns are the intercept and slope of the location, and then those of the log scale.
     truth = np.column_stack(
         [np.cos(angle), 1 + 0.1 * np.sin(2 * angle), 0.3 * np.sin(angle), 0.5 + 0 * angle]
     )
@@ -27,13 +28,13 @@ def test_bands_cover_the_truth():
         truth[:, 0] + truth[:, 1] * data.ens_mean, np.exp(truth[:, 2] + 0.5 * data.ens_sd)
     )
     fit = bpp.EMOS(SEASONAL, by="station").fit(data)
-    covered = (
-        (fit.coefficients(data, 0.025) < truth) & (truth < fit.coefficients(data, 0.975))
-    ).mean()
-    assert 0.9 < covered.mean() < 0.99 and covered.min() > 0.85
+    lower, upper = fit.coefficients(data, 0.025), fit.coefficients(data, 0.975)
+    coverage = ((lower < truth) & (truth < upper)).mean()  # There is one value per coefficient.
+    assert 0.9 < coverage.mean() < 0.99
+    assert coverage.min() > 0.85
 
 
-def test_coefficients_rebuild_the_forecast():
+def test_the_coefficients_reproduce_the_forecast():
     data = bpp.simulate.temperature(stations=4, days=400)
     fit = bpp.EMOS(
         "obs ~ spline(ens_sd, by=ens_mean) + random(station, by=ens_mean) + cyclic(valid_time, "
@@ -41,14 +42,15 @@ def test_coefficients_rebuild_the_forecast():
     ).fit(data)
     coefficients = fit.coefficients(data)
     forecast = fit.predict(data)
-    levels = sum(
+    station_effects = sum(
         coefficients[f"station[{name}]"] * (data.station == name) for name in ("S02", "S03", "S04")
     )
     assert_allclose(
-        coefficients.intercept + coefficients.ens_mean * data.ens_mean + levels,
+        coefficients.intercept + coefficients.ens_mean * data.ens_mean + station_effects,
         forecast.mean(),
         atol=1e-9,
     )
+    # The quantile at the level Φ(1) lies one standard deviation above the mean.
     assert_allclose(
         np.exp(coefficients["log_scale:intercept"]),
         forecast.quantile(0.8413447461) - forecast.mean(),
@@ -72,29 +74,29 @@ def test_smoothness_follows_the_data(method):
     middle = curved[np.abs(curved.index) < 2]
     assert np.std(middle.estimate - np.sin(2 * middle.index)) < 0.04
     assert_allclose(periodic.estimate, np.cos(2 * np.pi * periodic.index / 3), atol=0.07)
-    assert fit.smooth_freedom[0] > 8 and fit.smooth_freedom[1] < 2.5
+    assert fit.smooth_df[0] > 8 and fit.smooth_df[1] < 2.5
     assert np.polyfit(straight.index, straight.estimate, 1)[0] == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize("stations", [40, 80])
 def test_random_effects_match_the_balanced_formula(stations):
-    data = bpp.simulate.temperature(stations, days=12).assign(y=lambda d: d.obs - 0.95 * d.ens_mean)
+    """The estimates equal those of a balanced one-way analysis of variance."""
+    data = bpp.simulate.temperature(stations, days=12)
+    data["y"] = data.obs - 0.95 * data.ens_mean
     fit = bpp.EMOS("y ~ random(station)").fit(data)
-    means, within = (
-        data.groupby("station").y.mean(),
-        np.exp(2 * fit.parameters.estimate["log_scale:intercept"]),
-    )
-    between = means.var() - within / 12
-    assert fit.smooth_sd[0] ** 2 == pytest.approx(between, rel=0.01)
+    means = data.groupby("station").y.mean()
+    within_variance = np.exp(2 * fit.parameters.estimate["log_scale:intercept"])
+    between_variance = means.var() - within_variance / 12
+    assert fit.smooth_sd[0] ** 2 == pytest.approx(between_variance, rel=0.01)
     assert_allclose(
         fit.effects()["random(station)"].estimate,
-        (means - means.mean()) * between / means.var(),
+        (means - means.mean()) * between_variance / means.var(),
         atol=0.01,
     )
     new = fit.predict(data[:1].assign(station="new"))
     assert new.mean()[0] == pytest.approx(means.mean())
     assert (new.quantile(0.8413447) - new.mean())[0] == pytest.approx(
-        np.sqrt(between + within), rel=0.005
+        np.sqrt(between_variance + within_variance), rel=0.005
     )
 
 
@@ -105,28 +107,26 @@ def test_unusable_smooth_terms_raise_an_error():
         bpp.EMOS("obs ~ cyclic(ens_sd)").fit(bpp.simulate.temperature(days=50))
 
 
-def test_smooth_model_of_a_dry_station():
+def test_a_smooth_model_of_an_all_dry_record_predicts_little_rain():
     data = bpp.simulate.rain(days=100).assign(rain=0.0)
-    forecast = (
-        bpp.EMOS("rain ~ spline(ens_mean) | spline(ens_sd)", family="censored_normal")
-        .fit(data)
-        .predict(data)
-    )
+    model = bpp.EMOS("rain ~ spline(ens_mean) | spline(ens_sd)", family="censored_normal")
+    forecast = model.fit(data).predict(data)
     assert (forecast.exceedance(0.0) < 0.05).all()
 
 
 def test_partial_pooling_beats_complete_and_no_pooling():
     data = bpp.simulate.temperature(stations=30, days=220)
-    short = (data.groupby("station").cumcount() % 11 == 0).to_numpy()
+    is_train = (data.groupby("station").cumcount() % 11 == 0).to_numpy()
+    train, test = data[is_train], data[~is_train]
     models = [
         bpp.EMOS("obs ~ ens_mean + random(station)"),
         bpp.EMOS("obs ~ ens_mean"),
         bpp.EMOS("obs ~ ens_mean", by="station"),
     ]
-    pooled, *others = (
-        m.fit(data[short]).predict(data[~short]).crps(data.obs[~short]).mean() for m in models
+    partial, complete, separate = (
+        model.fit(train).predict(test).crps(test.obs).mean() for model in models
     )
-    assert pooled < 0.99 * min(others)
+    assert partial < 0.99 * min(complete, separate)
 
 
 def test_a_poor_first_step_does_not_flatten_every_smooth(axams):

@@ -1,4 +1,4 @@
-"""Before and after a fit: priors, Laplace's approximation, predictive checks and the report."""
+"""Tests of the Bayesian workflow: priors, the Laplace approximation, checks and reports."""
 
 import numpy as np
 import pytest
@@ -19,7 +19,8 @@ def test_default_priors_give_plausible_weather():
     prior = bpp.EMOS(formula, method="mcmc").prior_predictive(DATA)
     simulated = prior["prior_predictive"]["obs"].to_numpy()
     low, high = np.quantile(simulated, [0.001, 0.999])
-    assert -60 < low < DATA.obs.min() and DATA.obs.max() < high < 60
+    assert -60 < low < DATA.obs.min()
+    assert DATA.obs.max() < high < 60
     assert bpp.plots.predictive_check(prior).axes
 
 
@@ -32,27 +33,29 @@ def test_prior_draws_follow_the_users_priors_and_globs():
     }
     model = bpp.EMOS("obs ~ ens_mean + random(station, by=ens_sd)", method="mcmc", priors=priors)
     draws = model.prior_predictive(DATA, draws=2000)["prior"]
-    known = {
+    prior_cdfs = {
         "intercept": stats.norm(3, 0.1).cdf,
         "log_scale:intercept": stats.norm(3, 0.1).cdf,
         "ens_sd": stats.uniform(1, 1).cdf,
         "ens_mean": stats.halfnorm().cdf,
         "sd(random(station, by=ens_sd))": lambda x: 2 * stats.t(4, 0, 0.2).cdf(x) - 1,
     }
-    for name, cdf in known.items():
+    for name, cdf in prior_cdfs.items():
         assert stats.kstest(draws[name].to_numpy().ravel(), cdf).pvalue > 0.001, name
-    slopes = draws["random(station, by=ens_sd)"] / draws["sd(random(station, by=ens_sd))"]
-    assert float(slopes.std()) == pytest.approx(1, abs=0.03)
+    standardized_slopes = (
+        draws["random(station, by=ens_sd)"] / draws["sd(random(station, by=ens_sd))"]
+    )
+    assert float(standardized_slopes.std()) == pytest.approx(1, abs=0.03)
 
 
-def test_numpyro_distributions_become_text():
-    from numpyro import distributions as d
+def test_numpyro_priors_are_converted_to_text():
+    from numpyro import distributions as dist
 
     priors = {
-        "a": d.TruncatedNormal(1, 2, low=0),
-        "b": d.Uniform(0, 1),
-        "sd(c)": d.FoldedDistribution(d.StudentT(3, 0, 2)),
-        "d": d.StudentT(3, 1, 2),
+        "a": dist.TruncatedNormal(1, 2, low=0),
+        "b": dist.Uniform(0, 1),
+        "sd(c)": dist.FoldedDistribution(dist.StudentT(3, 0, 2)),
+        "d": dist.StudentT(3, 1, 2),
     }
     assert list(bpp.EMOS("y ~ a", method="mcmc", priors=priors).priors.values()) == [
         "truncated_normal(1.0, 2.0, 0.0, inf)",
@@ -65,24 +68,25 @@ def test_numpyro_distributions_become_text():
             bpp.EMOS("y ~ a", method="mcmc", priors={"sd(*)": text})
 
 
-def test_laplaces_posterior_is_the_fits_own_normal(tmp_path):
+def test_laplace_draws_match_the_estimates_and_standard_errors(tmp_path):
     bpp.EMOS("obs ~ ens_mean + random(station)").fit(DATA).save(tmp_path / "m.bpp")
     fit = bpp.load(tmp_path / "m.bpp")
     draws = fit.posterior["posterior"]
-    for name, own in fit.parameters.iterrows():
-        assert float(draws[name].mean()) == pytest.approx(own.estimate, abs=0.06 * own.std_error)
-        assert float(draws[name].std()) == pytest.approx(own.std_error, rel=0.05)
+    for name, row in fit.parameters.iterrows():
+        assert float(draws[name].mean()) == pytest.approx(row.estimate, abs=0.06 * row.std_error)
+        assert float(draws[name].std()) == pytest.approx(row.std_error, rel=0.05)
     band = fit.effects()["random(station)"]
     upper = draws["random(station)"].quantile(0.975, ["chain", "draw"])
     assert_allclose(upper, band.upper, atol=0.04 * (band.upper - band.lower).max())
 
 
-def test_the_log_likelihood_is_in_the_columns_own_units():
-    data = DATA[:200].assign(obs=lambda own: own.obs + 20)
+def test_the_pointwise_log_likelihood_refers_to_the_untransformed_response():
+    data = DATA[:200].assign(obs=lambda table: table.obs + 20)
     for response in "obs", "sqrt(obs)", "log(obs)":
         fit = bpp.EMOS(f"{response} ~ ens_mean").fit(data)
         draws = fit.posterior
         by_row = draws["log_likelihood"]["obs"].mean(["chain", "draw"])
+        # On average, a posterior draw loses 1/2 for each of the 3 parameters against the optimum.
         assert float(by_row.sum()) == pytest.approx(
             -fit.predict(data).log_score(data.obs).sum() - 1.5, abs=0.3
         )
@@ -92,40 +96,36 @@ def test_the_log_likelihood_is_in_the_columns_own_units():
         )
 
 
-def test_loo_pit_is_that_of_a_fit_without_the_row():
+def test_loo_pit_matches_the_exact_leave_one_out_result():
     data = DATA[:40]
-    found = bpp.EMOS("obs ~ ens_mean", draws=4000).fit(data).loo_pit()
+    loo_pit = bpp.EMOS("obs ~ ens_mean", draws=4000).fit(data).loo_pit()
+    # In a normal linear model, the externally studentized residuals have a t distribution.
     x = np.column_stack([np.ones(40), data.ens_mean])
     hat = x @ np.linalg.pinv(x)
     residual = data.obs - hat @ data.obs
     scaled = residual / np.sqrt(1 - np.diag(hat))
     exact = stats.t(37).cdf(scaled / np.sqrt((residual @ residual - scaled**2) / 37))
-    assert_allclose(found, exact, atol=0.015)
+    assert_allclose(loo_pit, exact, atol=0.015)
 
 
 def test_loo_pit_is_uniform_for_censored_rain():
     truth = bpp.Forecast.from_parameters("censored_normal", RAIN.noise1 - 0.5, 1.0)
     data = RAIN.assign(y=truth.sample(1, seed=3)[:, 0])
-    right, wrong = (
-        bpp.EMOS("y ~ noise1", family=f).fit(data) for f in ("censored_normal", "normal")
-    )
+    censored = bpp.EMOS("y ~ noise1", family="censored_normal").fit(data)
+    uncensored = bpp.EMOS("y ~ noise1", family="normal").fit(data)
     assert (data.y == 0).mean() > 0.5
-    assert (
-        stats.kstest(right.loo_pit(), "uniform").pvalue
-        > 0.05
-        > 1e-3
-        > stats.kstest(wrong.loo_pit(), "uniform").pvalue
-    )
+    assert stats.kstest(censored.loo_pit(), "uniform").pvalue > 0.05
+    assert stats.kstest(uncensored.loo_pit(), "uniform").pvalue < 1e-3
 
 
-def test_a_fit_of_a_group_has_a_posterior_without_its_rows():
+def test_the_fit_of_a_group_has_a_posterior_but_no_loo_pit():
     fit = bpp.EMOS("obs ~ ens_mean", by="station").fit(DATA).group("S02")
     assert fit.posterior["posterior"]["ens_mean"].shape == (4, 1000)
     with pytest.raises(bpp.SpecError, match="needs the training rows"):
         fit.loo_pit()
 
 
-def test_from_draws_is_the_mixture():
+def test_from_draws_gives_the_mixture_over_the_draws():
     rng = np.random.default_rng(0)
     location = rng.normal(1, 1, (3, 7))
     scale = rng.uniform(0.5, 2, (1, 7))
@@ -145,7 +145,7 @@ def test_from_draws_is_the_mixture():
     assert forecast.missing.tolist() == [False, False, True]
 
 
-def test_from_draws_obeys_named_dimensions_and_guesses_no_others():
+def test_from_draws_uses_named_dimensions_and_rejects_ambiguous_shapes():
     location = xarray.DataArray(np.arange(24.0).reshape(2, 3, 4), dims=["chain", "draw", "row"])
     scale = xarray.DataArray(np.ones((3, 2)), dims=["draw", "chain"])
     assert_allclose(bpp.Forecast.from_draws("normal", location, scale).mean(), [10, 11, 12, 13])
@@ -156,8 +156,8 @@ def test_from_draws_obeys_named_dimensions_and_guesses_no_others():
 @pytest.mark.slow
 def test_a_report_says_which_traces_it_shows(tmp_path, monkeypatch):
     fit = bpp.EMOS("obs ~ ens_mean | ens_sd", method="mcmc").fit(DATA)
-    for most, caption in (24, "Traces. The chains"), (3, "Traces of the last 3 parameters."):
-        monkeypatch.setattr("bayespp.plots.fit_page._MAX_TRACES", most)
+    for max_traces, caption in (24, "Traces. The chains"), (3, "Traces of the last 3 parameters."):
+        monkeypatch.setattr("bayespp.plots.fit_page._MAX_TRACES", max_traces)
         bpp.plots.fit_report(fit, tmp_path / "r.html")
         assert caption in (tmp_path / "r.html").read_text(encoding="utf-8")
 
@@ -170,13 +170,11 @@ def test_inspect_writes_the_posterior_and_a_report(tmp_path, monkeypatch, capsys
     base = bpp.EMOS("obs ~ ens_mean + cyclic(valid_time) + random(station) | `<b>`", draws=200)
     bpp.Adaptive(base).fit(data).save("m.bpp")
     assert main(["inspect", "m.bpp", "--posterior", "p.nc", "--report", "r.html"]) == 0
-    assert arviz.from_netcdf("p.nc", engine="netcdf4")["log_likelihood"]["obs"].shape == (
-        4,
-        200,
-        600,
-    )
+    posterior = arviz.from_netcdf("p.nc", engine="netcdf4")
+    assert posterior["log_likelihood"]["obs"].shape == (4, 200, 600)
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert page.count("<img") == 4 and "<b>" not in page and "log_scale:&lt;b&gt;" in page
+    assert page.count("<img") == 4
+    assert "<b>" not in page and "log_scale:&lt;b&gt;" in page  # The column's name is escaped.
     bpp.EMOS("obs ~ ens_mean", by="station").fit(DATA).save("groups.bpp")
     assert main(["inspect", "groups.bpp", "--report", "r.html"]) == 2
     assert "--group" in capsys.readouterr().err

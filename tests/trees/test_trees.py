@@ -1,4 +1,10 @@
-"""Tests of model-based trees, their forests and quantile regression forests."""
+"""Tests of model-based trees, their forests and quantile regression forests.
+
+A model-based tree, such as a `MOSTree` (model output statistics), has a regression in every node.
+It splits a node on the variable that is most strongly associated with the score contributions,
+which are the gradients of the rows' log-likelihoods. In a forest's fit, `training.z` holds the
+split variables of the training rows, and `trees.members` lists the sampled rows leaf by leaf.
+"""
 
 import tracemalloc
 
@@ -57,6 +63,7 @@ def test_log_p_values_do_not_underflow():
 
 
 def test_likelihood_rule_finds_the_best_split():
+    """The chosen split point is the one that an exhaustive search finds."""
     data = two_regimes(150, seed=3)
     thresholds = np.sort(data.z)[19:-20]  # Each side needs 20 rows.
     likelihoods = [split_likelihood(data, data.z <= threshold) for threshold in thresholds]
@@ -78,13 +85,10 @@ def test_levels_are_partitioned_and_new_levels_follow_the_majority(rule, levels)
     assert len(set(fit.leaf(pd.DataFrame({"sky": ["s0", "new", None]})))) == 1
 
 
-def test_noise_rarely_splits():
-    data = pd.concat(
-        [
-            two_regimes(120, seed).assign(station=seed, y=lambda d: d.x + d.pop("noise"))
-            for seed in range(100)
-        ]
-    )
+def test_irrelevant_variables_rarely_cause_a_split():
+    """About 5 of 100 trees split if the regression is the same everywhere, as `alpha` implies."""
+    data = pd.concat([two_regimes(120, seed).assign(station=seed) for seed in range(100)])
+    data["y"] = data.x + data.pop("noise")
     fit = bpp.MOSTree("y ~ x", exclude="noise", by="station").fit(data.assign(noise=0))
     assert 1 <= sum(len(fit.group(seed).nodes) > 1 for seed in range(100)) <= 11
 
@@ -94,7 +98,7 @@ def test_forest_is_a_weighted_fit_on_neighbours(options):
     """A forest's coefficients are a weighted fit to the training rows that share a row's leaves."""
     data = two_regimes()
     fit = bpp.MOSForest("y ~ x", trees=20, **options).fit(data)
-    reached, weights = fit.trees.leaves(fit.sample.z), np.zeros(len(data))
+    reached, weights = fit.trees.leaves(fit.training.z), np.zeros(len(data))
     leaf_of_member = np.repeat(np.arange(len(fit.trees.leaf_sizes)), fit.trees.leaf_sizes)
     for tree, leaf in enumerate(reached[0]):
         members = fit.trees.members[leaf_of_member == leaf]
@@ -118,7 +122,7 @@ def test_large_nodes_send_each_row_where_predictions_do(max_depth):
     fit = bpp.MOSForest("y ~ x", **options).fit(data)
     trees = fit.trees
     leaf_of_member = np.repeat(np.arange(len(trees.leaf_sizes)), trees.leaf_sizes)
-    reached = trees.leaves(fit.sample.z)[trees.members]
+    reached = trees.leaves(fit.training.z)[trees.members]
     assert (reached == leaf_of_member[:, None]).any(axis=1).all()
     assert (
         len(leaf_of_member) == 2 * round(0.632 * len(data))
@@ -145,13 +149,13 @@ def test_large_nodes_find_rare_flags_levels_and_events():
     fit = bpp.DistributionalForest("y", trees=8, mtry=4).fit(levels)
     assert fit.predict(new.assign(sky="fog")).mean().mean() == pytest.approx(5, abs=0.6)
 
-    desert = data.assign(y=np.where(data.a > 2.7, 2 + np.abs(noise), 0))
-    fit = bpp.MOSForest("y ~ 1", family="censored_normal", trees=8, mtry=3).fit(desert)
+    mostly_dry = data.assign(y=np.where(data.a > 2.7, 2 + np.abs(noise), 0))
+    fit = bpp.MOSForest("y ~ 1", family="censored_normal", trees=8, mtry=3).fit(mostly_dry)
     assert fit.predict(new.assign(a=3.0)).exceedance(0).min() > 0.95
 
 
 @pytest.mark.parametrize("aggregate", ["weights", "coefficients"])
-def test_forest_finds_the_truth_despite_missing_values(aggregate):
+def test_forest_recovers_the_true_slopes_despite_missing_values(aggregate):
     data = two_regimes(1500)
     data["z"], data["sky"] = data.z.mask(data.noise > 1), data.sky.mask(data.noise < -1)
     fit = bpp.MOSForest("y ~ x", trees=40, aggregate=aggregate).fit(data)
@@ -173,7 +177,8 @@ def test_prior_pulls_leaves_toward_the_root():
 
 
 @pytest.mark.parametrize("model_class", [bpp.DistributionalForest, bpp.QuantileForest])
-def test_out_of_bag(model_class):
+def test_out_of_bag_forecasts_show_no_skill_on_pure_noise(model_class):
+    """Their mean CRPS is near 1 / √π, that of the true standard normal distribution."""
     data = two_regimes().assign(y=lambda d: d.noise.mask(d.index == 4)).drop(columns="noise")
     fit = model_class("y", trees=60, min_leaf=3).fit(data)
     in_sample = np.nanmean(fit.predict(data).crps(data.y))
@@ -186,6 +191,7 @@ def test_out_of_bag(model_class):
 
 
 def test_quantile_forest_is_meinshausens_estimator():
+    """With one tree on all rows, the forecast is the empirical distribution of the row's leaf."""
     from sklearn.tree import DecisionTreeRegressor
 
     data = two_regimes().drop(columns="sky")
@@ -264,10 +270,11 @@ def test_new_levels_and_missing_values_give_a_warning(model):
     data = two_regimes(200)
     fit = model.fit(data.assign(noise=data.noise.mask(data.noise > 1)))
     fit.predict(data.assign(noise=np.nan))  # This was missing in training too, so no warning.
-    with pytest.warns(bpp.DataWarning, match="200 rows: `sky` .* never saw"):
+    with pytest.warns(bpp.DataWarning, match="200 rows: `sky` .* did not occur in training"):
         fit.predict(data.assign(sky=data.sky.str.upper()))
     if "forest" in model.kind:
-        with pytest.warns(bpp.DataWarning, match="200 rows: `z` is missing, as it never was"):
+        message = "200 rows: `z` is missing, although it had no missing values in training"
+        with pytest.warns(bpp.DataWarning, match=message):
             fit.predict(data.assign(z=np.nan))
 
 
@@ -305,5 +312,5 @@ def test_vectorized_routing_matches_a_walk_down_each_tree(model):
             node = trees.children[node, 0 if goes_left else 1]
         return node
 
-    expected = [[walk(root, row) for root in trees.roots] for row in fit.sample.z]
-    assert len(trees.left_levels) and trees.leaves(fit.sample.z).tolist() == expected
+    expected = [[walk(root, row) for root in trees.roots] for row in fit.training.z]
+    assert len(trees.left_levels) and trees.leaves(fit.training.z).tolist() == expected

@@ -1,4 +1,4 @@
-"""Verification is honest when leads share an observation, and stations share a day."""
+"""Verification allows for lead times that share an observation, and stations that share a day."""
 
 import numpy as np
 import pandas as pd
@@ -6,13 +6,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
-from bayespp.verify.splits import Plan
+from bayespp.verify.splits import Splitter
 
-BEST = 1 / np.sqrt(np.pi)  # the CRPS of the truth, N(0, 1)
+TRUE_CRPS = 1 / np.sqrt(np.pi)  # The expected CRPS of the true distribution, N(0, 1).
 SPLITS = {
     "last quarter": {},
     "late runs": {"holdout": "init_time >= 2020-07-15"},
-    "stretches": {"folds": 4},
+    "periods": {"folds": 4},
     "runs": {"block": "init_time", "folds": 3},
     "days": {"block": "valid_time", "folds": 3},
     "repeats": {"block": "week", "folds": 3, "repeats": 2},
@@ -20,7 +20,7 @@ SPLITS = {
 
 
 def without_signal(seed, days=250, leads=(24, 48, 72, 96, 120, 144)):
-    """The predictors tell which day it is, and nothing of its observation."""
+    """Return a table whose predictors identify the day, but are unrelated to its observation."""
     rng = np.random.default_rng(seed)
     day = pd.DataFrame({"valid_time": pd.date_range("2020", periods=days, tz="UTC")})
     day[["obs", "a", "b", "c"]] = rng.normal(size=(days, 4))
@@ -30,29 +30,35 @@ def without_signal(seed, days=250, leads=(24, 48, 72, 96, 120, 144)):
 
 
 DATA = without_signal(0)
-ABC = {"predictors": ["a", "b", "c"]}
+PREDICTORS = {"predictors": ["a", "b", "c"]}
 FORESTS = {
-    "quantile forest": bpp.QuantileForest("obs", trees=30, **ABC),
+    "quantile forest": bpp.QuantileForest("obs", trees=30, **PREDICTORS),
     "mos forest": bpp.MOSForest("obs ~ a", trees=30, predictors=["b", "c"]),
-    "distributional forest": bpp.DistributionalForest("obs", trees=30, **ABC),
+    "distributional forest": bpp.DistributionalForest("obs", trees=30, **PREDICTORS),
 }
 METHODS = FORESTS | {
     "climatology": bpp.Climatology("obs"),
     "emos": bpp.EMOS("obs ~ a + b + c"),
-    "tree": bpp.DistributionalTree("obs", **ABC),
-    "boosting": bpp.Boosting("obs ~ a", iterations=100, folds=3, **ABC),
+    "tree": bpp.DistributionalTree("obs", **PREDICTORS),
+    "boosting": bpp.Boosting("obs ~ a", iterations=100, folds=3, **PREDICTORS),
 }
 
 
-def truth_crps(observed):
+def true_distribution_crps(observed):
+    """Return the mean CRPS of the distribution that the observations were drawn from."""
     return bpp.Forecast.from_parameters("normal", np.zeros(len(observed)), 1).crps(observed).mean()
+
+
+def make_splits(table, options):
+    """Return the splits that `compare` would make with the given options."""
+    defaults = {"holdout": None, "block": None, "folds": None, "repeats": 1, "seed": 0}
+    return Splitter("obs", **defaults | options).split(table).splits
 
 
 @pytest.mark.parametrize("split", SPLITS)
 def test_no_split_trains_on_an_observation_that_it_tests(split):
-    fields = {"holdout": None, "block": None, "folds": None, "repeats": 1, "seed": 0}
     table = DATA.sample(frac=1, random_state=0)
-    for _, train, test in Plan("obs", **fields | SPLITS[split]).splits(table).each:
+    for _, train, test in make_splits(table, SPLITS[split]):
         assert train.any() and not set(table.valid_time[train]) & set(table.valid_time[test])
 
 
@@ -66,40 +72,41 @@ def test_a_split_that_must_share_every_observation_is_refused(split):
 @pytest.mark.parametrize("split", ["late runs", "runs", "days"])
 def test_no_method_beats_the_truth_without_a_signal(split):
     result = bpp.compare(METHODS, DATA, **SPLITS[split])
-    assert (result.table().crps > 0.98 * truth_crps(result.observed)).all()
+    assert (result.table().crps > 0.98 * true_distribution_crps(result.observed)).all()
 
 
 @pytest.mark.filterwarnings("ignore::bayespp.ConvergenceWarning")
 @pytest.mark.parametrize("name", FORESTS)
 def test_out_of_bag_shows_no_skill_and_no_importance(name):
     fit = FORESTS[name].fit(DATA)
-    assert fit.out_of_bag().crps(DATA.obs).mean() > 0.98 * truth_crps(DATA.obs)
-    assert fit.importance().max() < 0.1 * BEST
-    with pytest.warns(bpp.DataWarning, match="trained the forest"):
+    assert fit.out_of_bag().crps(DATA.obs).mean() > 0.98 * true_distribution_crps(DATA.obs)
+    assert fit.importance().max() < 0.1 * TRUE_CRPS
+    with pytest.warns(bpp.DataWarning, match="used to train the forest"):
         fit.importance(DATA[:60])
 
 
 def test_times_without_roles_still_keep_an_observation_together():
     data = DATA.rename(columns={"valid_time": "day", "init_time": "run", "lead_hours": "step"})
     forest = FORESTS["quantile forest"]
-    least = 0.98 * truth_crps(DATA.obs)
-    assert bpp.compare({"forest": forest}, data, block="run").table().crps.item() > least
-    assert forest.fit(data).out_of_bag().crps(data.obs).mean() > least
+    lower_limit = 0.98 * true_distribution_crps(DATA.obs)
+    assert bpp.compare({"forest": forest}, data, block="run").table().crps.item() > lower_limit
+    assert forest.fit(data).out_of_bag().crps(data.obs).mean() > lower_limit
 
 
 def test_six_leads_are_no_more_evidence_for_a_split_than_one():
-    model = bpp.DistributionalTree("obs", **ABC)
+    model = bpp.DistributionalTree("obs", **PREDICTORS)
     splits = [len(model.fit(without_signal(seed, days=150)).nodes) > 1 for seed in range(40)]
-    assert np.mean(splits) <= 0.15  # the level is 5 %; rows taken as independent give over 90 %
+    # The significance level is 5%. Treating the rows as independent gives a rate of over 90%.
+    assert np.mean(splits) <= 0.15
 
 
 @pytest.mark.parametrize("fields", [{"block": "init_time"}, {"stop": "oob"}], ids=str)
 def test_boosting_stops_early_without_a_signal(fields):
-    fit = bpp.Boosting("obs ~ 1", iterations=300, **ABC, **fields).fit(DATA)
+    fit = bpp.Boosting("obs ~ 1", iterations=300, **PREDICTORS, **fields).fit(DATA)
     assert fit.iterations < 60
 
 
-def test_learned_weights_do_not_reward_memory():
+def test_learned_weights_do_not_reward_memorizing_the_observations():
     models = [bpp.Climatology("obs"), FORESTS["quantile forest"]]
     fit = bpp.Combination(models, weights="learned", block="init_time", folds=3).fit(DATA)
     assert np.asarray(fit.weights)[0] > 0.7
@@ -147,7 +154,7 @@ def test_a_part_fitted_on_later_rows_warns(model):
 def test_one_missing_time_does_not_change_the_split():
     data = bpp.simulate.temperature(stations=4, days=200).drop(columns=["init_time", "lead_hours"])
     data.loc[3, "valid_time"] = pd.NaT
-    with pytest.warns(bpp.DataWarning, match="without a time"):
+    with pytest.warns(bpp.DataWarning, match="1 row: These rows have no time"):
         result = bpp.compare({"emos": bpp.EMOS("obs ~ ens_mean")}, data)
     assert result.test_data.groupby("station").size().tolist() == [50] * 4
     assert result.test_data.valid_time.min() == data.valid_time[150]
@@ -171,7 +178,7 @@ def test_equally_good_forecasts_differ_about_one_time_in_twenty():
     keys = bpp.read(keys.to_frame(index=False))
 
     def forecast():
-        """Its errors are shared by the stations and leads of a day."""
+        """Return a forecast whose errors are correlated across the stations and leads of a day."""
         errors = rng.normal(size=(days, 1)) + rng.normal(0, 0.5, (days, stations * leads))
         return bpp.Forecast.from_members(errors.reshape(-1, 1), keys)
 
@@ -183,7 +190,7 @@ def test_equally_good_forecasts_differ_about_one_time_in_twenty():
 
 
 @pytest.mark.parametrize(
-    "spoilt",
+    "table",
     [
         DATA.assign(valid_time=DATA.valid_time.where(DATA.lead_hours != 24)),
         DATA.assign(station=np.where(DATA.lead_hours == 24, None, "A")),
@@ -191,16 +198,16 @@ def test_equally_good_forecasts_differ_about_one_time_in_twenty():
     ],
     ids=["blank times", "blank stations", "rounded copies"],
 )
-def test_blemished_keys_hide_no_shared_observation(spoilt):
+def test_incomplete_keys_and_rounding_do_not_hide_a_shared_observation(table):
     with pytest.raises(bpp.SpecError, match="left to train on"):
-        bpp.compare({"emos": METHODS["emos"]}, spoilt, holdout="lead_hours > 100")
+        bpp.compare({"emos": METHODS["emos"]}, table, holdout="lead_hours > 100")
 
 
 def test_a_p_value_takes_the_times_from_whichever_forecast_has_them():
     keyed = bpp.Forecast.from_members(DATA[["a"]], DATA[["valid_time", "lead_hours"]])
     bare = bpp.Forecast.from_members(DATA[["b"]])
     orders = {"a": keyed, "b": bare}, {"b": bare, "a": keyed}
-    first, second = (bpp.verify.score(own, DATA.obs).p_value("a", "b") for own in orders)
+    first, second = (bpp.verify.score(order, DATA.obs).p_value("a", "b") for order in orders)
     assert first == second
 
 
@@ -210,6 +217,7 @@ def two_stations():
 
 
 def without_roles(table):
+    """Rename the station and time columns, so that bayespp does not recognize them by name."""
     names = {"valid_time": "day", "station": "site", "lead_hours": "step"}
     return table.drop(columns="init_time").rename(columns=names)
 
@@ -234,17 +242,17 @@ def test_rounded_copies_are_one_observation_under_times_without_a_role(table):
 def test_rows_without_any_time_are_in_no_split(split):
     data = DATA.copy()
     data.loc[::7, ["init_time", "valid_time"]] = pd.NaT
-    fields = {"holdout": None, "block": None, "folds": None, "repeats": 1, "seed": 0}
-    with pytest.warns(bpp.DataWarning, match="215 rows: without a time"):
-        splits = Plan("obs", **fields | split).splits(data).each
-    assert not any((own.train | own.test)[::7].any() for own in splits)
+    with pytest.warns(bpp.DataWarning, match="215 rows: These rows have no time"):
+        splits = make_splits(data, split)
+    assert not any((train | test)[::7].any() for _, train, test in splits)
 
 
 def test_a_comparison_is_the_same_whether_or_not_its_times_have_their_role():
     models = {name: bpp.EMOS(f"obs ~ {name}") for name in "ab"}
-    data = two_stations().assign(lead_hours=lambda own: own.lead_hours // 24)
+    data = two_stations().assign(lead_hours=lambda table: table.lead_hours // 24)
     named, unnamed = (
-        bpp.compare(models, own, folds=3).p_value("a", "b") for own in (data, without_roles(data))
+        bpp.compare(models, table, folds=3).p_value("a", "b")
+        for table in (data, without_roles(data))
     )
     assert_allclose(unnamed, named, rtol=1e-6)
 
@@ -267,7 +275,7 @@ def test_a_p_value_finds_the_times_wherever_they_are(where):
 
 @pytest.mark.parametrize("form", ["gaps", "integers", "index"])
 @pytest.mark.filterwarnings("ignore:.*without a time")
-def test_any_column_of_times_keeps_a_forest_honest(form):
+def test_out_of_bag_forecasts_use_any_column_of_times(form):
     data = without_roles(DATA).drop(columns="week")
     data = {
         "gaps": data.assign(day=data.day.mask(data.index % 300 == 0)),
@@ -275,10 +283,10 @@ def test_any_column_of_times_keeps_a_forest_honest(form):
         "index": data.set_index("day"),
     }[form]
     crps = FORESTS["quantile forest"].fit(data).out_of_bag().crps(data.obs.to_numpy())
-    assert np.nanmean(crps) > truth_crps(data.obs.to_numpy())
+    assert np.nanmean(crps) > true_distribution_crps(data.obs.to_numpy())
 
 
-def test_a_forest_warns_of_rows_whose_observation_it_cannot_tell():
+def test_a_forest_warns_of_rows_whose_observation_it_cannot_identify():
     forest = FORESTS["quantile forest"]
     with pytest.warns(bpp.DataWarning, match="without a time"):
         forest.fit(DATA[["obs", "a", "b", "c"]].assign(valid_time=DATA.valid_time[DATA.a < 1]))

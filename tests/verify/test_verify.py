@@ -1,3 +1,5 @@
+"""Test the scores, the calibration diagnostics, the significance tests and the comparisons."""
+
 import json
 
 import numpy as np
@@ -10,12 +12,12 @@ from sklearn.isotonic import IsotonicRegression
 import bayespp as bpp
 from bayespp import Forecast, verify
 from bayespp.table.folds import assign_folds
-from bayespp.verify import isotonic
-from bayespp.verify.significance import POSITION, observations_among
+from bayespp.verify import calibration
+from bayespp.verify.significance import POSITION_COLUMN, identify_observations
 
 RNG = np.random.default_rng(0)
 RAIN = Forecast.from_parameters("censored_normal", RNG.normal(size=20_000), 1.0)
-FALLEN = RAIN.sample(1, seed=1)[:, 0]
+OBSERVED_RAIN = RAIN.sample(1, seed=1)[:, 0]
 
 
 def test_the_crps_is_the_integral_of_the_other_scores():
@@ -31,52 +33,56 @@ def test_the_crps_is_the_integral_of_the_other_scores():
 
 
 def test_a_calibrated_rain_forecast_looks_calibrated():
-    assert_allclose(verify.pit_histogram(RAIN, FALLEN), 0.1, atol=0.01)
-    assert_allclose(verify.rank_histogram(RAIN.sample(4, seed=2), FALLEN), 0.2, atol=0.012)
-    assert stats.kstest(verify.quantile_residuals(RAIN, FALLEN), "norm").pvalue > 1e-3
-    assert verify.coverage(RAIN, FALLEN, 0.5).mean() == pytest.approx(0.5, abs=0.01)
-    table = verify.reliability(RAIN, FALLEN, 0.0)
+    assert_allclose(verify.pit_histogram(RAIN, OBSERVED_RAIN), 0.1, atol=0.01)
+    assert_allclose(verify.rank_histogram(RAIN.sample(4, seed=2), OBSERVED_RAIN), 0.2, atol=0.012)
+    assert stats.kstest(verify.quantile_residuals(RAIN, OBSERVED_RAIN), "norm").pvalue > 1e-3
+    assert verify.coverage(RAIN, OBSERVED_RAIN, 0.5).mean() == pytest.approx(0.5, abs=0.01)
+    table = verify.reliability(RAIN, OBSERVED_RAIN, 0.0)
     assert_allclose(table.observed, table.forecast, atol=0.03)
-    assert verify.pit_histogram(RAIN, 2 * FALLEN)[-1] > 0.2
+    assert verify.pit_histogram(RAIN, 2 * OBSERVED_RAIN)[-1] > 0.2
 
 
 @pytest.mark.parametrize("digits", [1, 9])
 def test_the_reliability_curve_is_the_isotonic_regression(digits):
     rng = np.random.default_rng(0)
-    chances = rng.random(300).round(digits)
-    happened = rng.random(300) < chances**2
-    jittered = chances + rng.choice([0, 1e-16], 300)
-    points = isotonic.reliability_curve(jittered, happened, np.arange(300)).points
-    assert_allclose(points.index, np.unique(chances))
+    probabilities = rng.random(300).round(digits)
+    happened = rng.random(300) < probabilities**2
+    jittered = probabilities + rng.choice([0, 1e-16], 300)
+    points = calibration.reliability_curve(jittered, happened, np.arange(300)).points
+    assert_allclose(points.index, np.unique(probabilities))
     assert_allclose(
-        points.frequency, IsotonicRegression().fit(chances, happened).predict(points.index)
+        points.frequency, IsotonicRegression().fit(probabilities, happened).predict(points.index)
     )
 
 
 @pytest.mark.parametrize("leads", [1, 5])
 def test_the_band_holds_a_calibrated_curve_nine_times_in_ten(leads):
     rng = np.random.default_rng(0)
-    chances = rng.uniform(0.1, 0.9, 400)
+    probabilities = rng.uniform(0.1, 0.9, 400)
     observation = np.tile(np.arange(400), leads)
-    band = isotonic.reliability_curve(chances[observation], observation < 0, observation).band
+    band = calibration.reliability_curve(
+        probabilities[observation], observation < 0, observation
+    ).band
 
-    def share_inside(truth):
-        peer = IsotonicRegression(out_of_bounds="clip")
-        outcomes = rng.random((60, 400)) < truth
-        curves = np.array([peer.fit(chances, own).predict(band.index) for own in outcomes])
+    def fraction_inside(true_probabilities):
+        regression = IsotonicRegression(out_of_bounds="clip")
+        outcomes = rng.random((60, 400)) < true_probabilities
+        curves = np.array(
+            [regression.fit(probabilities, draw).predict(band.index) for draw in outcomes]
+        )
         return np.mean((band.low.to_numpy() <= curves) & (curves <= band.high.to_numpy()))
 
-    assert share_inside(chances) == pytest.approx(0.9, abs=0.03)
-    assert share_inside(chances**2) < 0.3
+    assert fraction_inside(probabilities) == pytest.approx(0.9, abs=0.03)
+    assert fraction_inside(probabilities**2) < 0.3
 
 
-def test_pooling_many_chances_hardly_moves_the_band(monkeypatch):
-    chances = np.random.default_rng(0).uniform(0.3, 0.7, 20_000)
-    rows = chances, chances > 0.5, np.arange(20_000)
-    monkeypatch.setattr(isotonic, "_MOST_DRAWS", 99)
-    exact = isotonic.reliability_curve(*rows).band
-    monkeypatch.setattr(isotonic, "_POOLS", 1000)
-    moved = (isotonic.reliability_curve(*rows).band - exact).abs().to_numpy()
+def test_pooling_many_probabilities_hardly_moves_the_band(monkeypatch):
+    probabilities = np.random.default_rng(0).uniform(0.3, 0.7, 20_000)
+    rows = probabilities, probabilities > 0.5, np.arange(20_000)
+    monkeypatch.setattr(calibration, "_MAX_SIMULATIONS", 99)
+    exact = calibration.reliability_curve(*rows).band
+    monkeypatch.setattr(calibration, "_MAX_POOLS", 1000)
+    moved = (calibration.reliability_curve(*rows).band - exact).abs().to_numpy()
     assert moved.mean() < 0.001
     assert moved.max() < 0.02
 
@@ -84,9 +90,9 @@ def test_pooling_many_chances_hardly_moves_the_band(monkeypatch):
 def test_leads_and_repeats_share_their_observation():
     runs = pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-02", "2020-01-02"])
     timed = pd.DataFrame({"init_time": runs, "lead_hours": [48, 24, 24, 48]})
-    repeated = pd.DataFrame({POSITION: [0, 0, 0, 1]})
+    repeated = pd.DataFrame({POSITION_COLUMN: [0, 0, 0, 1]})
     for keys in timed, repeated:
-        codes = observations_among(keys.assign(station=list("aaba")), np.zeros(4))
+        codes = identify_observations(keys.assign(station=list("aaba")), np.zeros(4))
         assert pd.factorize(codes)[0].tolist() == [0, 0, 1, 2]
 
 
@@ -105,8 +111,8 @@ def test_tests_and_intervals_hold_their_level_under_autocorrelation():
             [1], [1, -0.5], np.random.default_rng(seed).normal(size=(2, 500))
         )
         forecasts = {
-            name: Forecast.from_members(own[:, None], keys)
-            for name, own in zip("ab", errors, strict=True)
+            name: Forecast.from_members(series[:, None], keys)
+            for name, series in zip("ab", errors, strict=True)
         }
         row = verify.score(forecasts, 0.0).table().loc["b"]
         rejected.append(row.p_value < 0.05)
@@ -141,13 +147,15 @@ def test_folds_keep_blocks_whole():
 def test_compare_is_out_of_sample():
     data = bpp.simulate.temperature(days=730).assign(month=lambda d: d.valid_time.dt.month)
     models = {
-        "memory": bpp.QuantileForest("obs", trees=1, min_leaf=1, bootstrap=False),
+        "overfitted": bpp.QuantileForest("obs", trees=1, min_leaf=1, bootstrap=False),
         "emos": bpp.EMOS("obs ~ ens_mean"),
     }
     table = bpp.compare(models, data, block="month", folds=3, repeats=2).table()
-    assert table.skill["memory"] < -0.3 and table.rows["emos"] == 2 * len(data)
-    held = data.valid_time >= "2021-06"
-    by_hand = models["emos"].fit(data[~held]).predict(data[held]).crps(data.obs[held]).mean()
+    assert table.skill["overfitted"] < -0.3 and table.rows["emos"] == 2 * len(data)
+    is_test = data.valid_time >= "2021-06"
+    by_hand = (
+        models["emos"].fit(data[~is_test]).predict(data[is_test]).crps(data.obs[is_test]).mean()
+    )
     assert bpp.compare(models, data, holdout="valid_time >= 2021-06").table().crps[
         "emos"
     ] == pytest.approx(by_hand)

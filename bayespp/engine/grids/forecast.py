@@ -48,9 +48,9 @@ from bayespp.io.grids.output import (
 from bayespp.io.storage.atomic import PathLike
 from bayespp.io.writers.forecast_files import output_format
 from bayespp.runtime import public_call
-from bayespp.table.arguments import several_numbers
+from bayespp.table.arguments import as_number_list
 from bayespp.table.columns import find_column, normalize_name
-from bayespp.table.members import source_column, spread_columns, stated_levels
+from bayespp.table.members import find_pivoted_columns, quantile_levels_from_names, source_column
 from bayespp.table.roles import ELEVATIONS
 
 if TYPE_CHECKING:
@@ -184,7 +184,7 @@ def _needs_member_columns(model: ModelBase, table: pd.DataFrame) -> bool:
         if nested._requirements.needs_each_member or nested.member_power != 1:
             return True
         if nested.members:
-            ensembles = set(map(source_column, spread_columns(table, nested.members)))
+            ensembles = set(map(source_column, find_pivoted_columns(table, nested.members)))
             if len(ensembles) != 1:
                 return True
     return any(name.endswith("]") for name in input_columns(model, table))
@@ -354,7 +354,7 @@ class GridForecast(Forecast):
         ensemble = self._find_raw_ensemble() if members else None
         return GridOutputRequest(
             quantiles=sorted(set(validate_levels(quantiles).tolist())),
-            thresholds=sorted(set(several_numbers(thresholds, "thresholds", self._units))),
+            thresholds=sorted(set(as_number_list(thresholds, "thresholds", self._units))),
             members=ensemble.members if ensemble else (),
             ensemble=ensemble.name if ensemble else None,
         )
@@ -368,7 +368,7 @@ class GridForecast(Forecast):
         ensembles = {
             variable.name: variable
             for variable in self._predictor.grid.variables
-            if len(variable.members) > 1 and stated_levels(variable.columns) is None
+            if len(variable.members) > 1 and quantile_levels_from_names(variable.columns) is None
         }
         for nested in walk_models(self._predictor.model):
             for member_name in nested.members or ():

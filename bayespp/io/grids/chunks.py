@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayespp.io.grids.geometry import LonLat
 from bayespp.io.grids.source_variable import GRID_ELEVATION, ArrayLoader
-from bayespp.table.members import STAND_INS, SUMMARIES, statistics_of
+from bayespp.table.members import PRECOMPUTED_SUFFIXES, SUMMARY_SUFFIXES, compute_member_statistics
 from bayespp.table.normalize import restore_decimals
 from bayespp.table.places import place_names
 
@@ -149,13 +149,15 @@ def _variable_columns(
         return {variable.name: restore_decimals(values[0])}
     if include_members:
         values = restore_decimals(np.ascontiguousarray(values))
-    statistics = statistics_of(list(values), values.shape[1])  # Mean, sd, minimum and maximum.
+    statistics = compute_member_statistics(
+        list(values), values.shape[1]
+    )  # Mean, sd, minimum and maximum.
     if include_members:
         columns = dict(zip(variable.columns, values, strict=True))
     else:
-        names = [variable.name + suffix for suffix in STAND_INS]
+        names = [variable.name + suffix for suffix in PRECOMPUTED_SUFFIXES]
         columns = dict(zip(names, statistics, strict=True))
-    statistic_by_suffix = dict(zip(SUMMARIES, statistics, strict=False))
+    statistic_by_suffix = dict(zip(SUMMARY_SUFFIXES, statistics, strict=False))
     for suffix in variable.summary_suffixes:
         columns[variable.name + suffix] = statistic_by_suffix[suffix]
     return columns

@@ -17,7 +17,7 @@ from bayespp.errors import DataError
 from bayespp.runtime import import_optional
 from bayespp.table.normalize import restore_decimals
 from bayespp.table.places import place_names
-from bayespp.table.units import convert, is_convertible
+from bayespp.table.units import convert_units, is_convertible
 
 if TYPE_CHECKING:
     from pyproj import CRS, Transformer
@@ -138,7 +138,7 @@ class GridGeometry:
         for name in filter(None, (self.x_name, self.y_name)):
             unit = str(self.variables[name].attrs.get("units", ""))
             if is_convertible(unit, "m"):
-                values[name] = convert(values[name], unit, "m", name)
+                values[name] = convert_units(values[name], unit, "m", name)
         return values
 
     def coordinate_at(self, name: str, points: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ from bayespp.io.grids.time_keys import TimeKey, time_key_table
 from bayespp.io.options import ReadOptions
 from bayespp.runtime import progress_bar
 from bayespp.table.columns import normalize_name
-from bayespp.table.members import SUMMARIES, source_column
+from bayespp.table.members import SUMMARY_SUFFIXES, source_column
 
 _MAX_ROWS_PER_CHUNK = 2**20  # This limits the size of a chunk's table if it has few columns.
 # Interpolation reads up to four grid points per station and makes temporary copies of them. This
@@ -155,7 +155,7 @@ class Grid:
         variables = []
         for variable in self.variables:
             for name in dict.fromkeys([variable.name, variable.name_with_level]):
-                if needed & {normalize_name(name + suffix) for suffix in ("", *SUMMARIES)}:
+                if needed & {normalize_name(name + suffix) for suffix in ("", *SUMMARY_SUFFIXES)}:
                     variables.append(replace(variable, name=name))
         if all(variable.is_static for variable in variables):
             variables = variables or list(self.variables)
@@ -292,7 +292,9 @@ class Grid:
                 load = deaccumulation.make_loader(variable, time_keys, n_points, loader_factory)
             else:
                 load = variable.make_loader(time_keys, n_points, loader_factory)
-            suffixes = [suffix for suffix in SUMMARIES if self._needs_summary(variable, suffix)]
+            suffixes = [
+                suffix for suffix in SUMMARY_SUFFIXES if self._needs_summary(variable, suffix)
+            ]
             requests.append(
                 VariableRequest(variable.name, variable.columns, variable.unit, suffixes, load)
             )

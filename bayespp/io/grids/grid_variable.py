@@ -23,7 +23,7 @@ from bayespp.io.grids.source_variable import NO_MEMBER, ArrayLoader, SourceVaria
 from bayespp.io.grids.time_keys import TimeKey
 from bayespp.io.sources import warn_of_undeclared_units
 from bayespp.table.labels import natural_order
-from bayespp.table.units import convert
+from bayespp.table.units import convert_units
 
 # A loader factory takes a source variable and indices into its time keys, and returns a loader.
 # The factory decides which points are read, and whether they are interpolated to stations.
@@ -170,7 +170,7 @@ def _assemble_values(
         if contribution.scale_factor != 1:
             values = values * contribution.scale_factor
         if contribution.unit:
-            values = convert(values, contribution.unit, unit, name)
+            values = convert_units(values, contribution.unit, unit, name)
         fills_result = len(contributions) == 1 and values.shape == shape
         if fills_result and (np.diff(contribution.member_indices) > 0).all():
             return values  # The values are already arranged as the result, so no copy is needed.

@@ -1,6 +1,6 @@
 """Open a list of files or xarray Datasets, and combine the gridded ones into one `Grid`.
 
-This is the entry point for reading grids. Each input is a `SourcePart`: one file or one object in memory,
+This is the entry point for reading grids. Each input is one file or one object in memory,
 with the values that its path gives in folders named like `model=NAME`. A gridded input yields
 source variables, each of which is one variable on one vertical level in that input. Inputs that
 are not grids are handed back, to be read as tables.

@@ -20,7 +20,7 @@ import numpy as np
 from bayespp.errors import DataError
 from bayespp.io.grids.geometry import GridGeometry
 from bayespp.io.grids.time_keys import TimeCoordinate, TimeKey
-from bayespp.table.units import convert, is_convertible
+from bayespp.table.units import convert_units, is_convertible
 
 MAX_VALUES_PER_READ = 2**25  # This limits one read to 256 MiB in double precision.
 GRID_ELEVATION = "grid_elevation"  # The name given to the terrain height of the weather model.
@@ -149,7 +149,7 @@ def recognize_special_variable(
     if names & _MODEL_TERRAIN_NAMES and name not in _OTHER_TERRAIN_NAMES:
         metres_per_unit = 1.0
         if is_convertible(source.unit, "m"):
-            metres_per_unit = convert(np.ones(1), source.unit, "m", source.name).item()
+            metres_per_unit = convert_units(np.ones(1), source.unit, "m", source.name).item()
         return replace(terrain, scale_factor=metres_per_unit)
     if source.unit.lower().startswith("deg") and any(map(_DIRECTION_NAME.search, names)):
         return replace(source, is_direction=True)

@@ -1,1 +1,5 @@
-"""Methods that follow recent observations: windows, and a filter of errors."""
+"""Time-adaptive models, which keep learning from the observations that precede each forecast.
+
+- `sliding_window` refits a regression on recent days, and `windows` selects its training rows.
+- `adaptive` corrects another model with a Kalman filter, and `error_series` prepares its input.
+"""

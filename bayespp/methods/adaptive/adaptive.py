@@ -1,4 +1,20 @@
-"""Any model, corrected by a filter of its own recent errors."""
+"""The `Adaptive` model, which corrects another model with a Kalman filter of its recent errors.
+
+The model that is corrected is the *base*. It is fitted once, and the filter then follows changes
+that it cannot know of, such as an upgrade of the weather model. The state-space model is in
+`bayespp.inference.error_filter`. This module uses the following terms:
+
+- A *run* is one start of the weather model, at the row's `init_time`. A forecast may use only the
+  observations that were made by then.
+- The *spread* of a forecast is its root mean square deviation from its median. The *standardized
+  error* is (observation − median) / spread.
+- A response is *bounded* if it has a lower or an upper limit, as rain does. Shifting its forecast
+  would move that limit, so the filter works on the *normal score* Φ⁻¹(F(y)) instead. Here F is the
+  forecast's CDF, y is the observation and Φ is the standard normal CDF.
+- A *group* is the part of a table that has one value in each of a model's `by` columns.
+- A *series* is the set of rows that share one filter.
+- A `Stack` holds one forecast distribution for each row of a table. A row may have none.
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -21,13 +37,13 @@ from bayespp.forecast.stack import Stack
 from bayespp.formula.design import INTERCEPT, PREFIXES
 from bayespp.inference.error_filter import FilterParameters
 from bayespp.io.storage.records import State
-from bayespp.methods.adaptive.errors import (
-    Measured,
-    as_series,
-    bounded_groups,
-    corrections,
-    group_ids,
-    measure,
+from bayespp.methods.adaptive.error_series import (
+    StandardizedErrors,
+    find_bounded_rows,
+    hash_groups,
+    make_error_table,
+    predict_new_errors,
+    standardize_errors,
 )
 from bayespp.table.columns import numbers_or_missing
 from bayespp.table.history import check_station_names
@@ -36,17 +52,23 @@ from bayespp.table.roles import TIME_ROLES, run_and_valid_seconds
 
 @dataclass(frozen=True)
 class Adaptive(Model, SupportsColdStart[Fit]):
-    """Follows a change of the weather model, while `base` keeps the seasons.
+    """A model that corrects the forecasts of another one with a Kalman filter of their errors.
 
-    The base's error is a slow level plus an AR(1) part plus noise, with a moving spread. Each
-    station, lead, hour of the run and group of the base has its own filter. The fit has the
-    base's own as `base`.
+    The base model learns what is stable, such as the seasonal cycle, and the filter follows what
+    changes, such as the bias after an upgrade of the weather model. The error is modelled as the
+    sum of a slowly varying level (a random walk), an AR(1) process and white noise. The filter also
+    widens or narrows the forecast to match the size of the recent errors.
+
+    There is a separate filter for each station, lead time, hour of the run and group of the base
+    model. The fitted base model is available as `fit.base`.
 
     Args:
-        base: any model.
-        level_sd: the level's daily step, in spreads of the base forecast.
-        memory_days: the time over which the AR(1) part fades.
-        spread_half_life: the memory of the spread, in observations.
+        base: the model whose forecasts are corrected. It can be of any type.
+        level_sd: the standard deviation of the level's daily change, as a multiple of the standard
+            deviation of the base forecast.
+        memory_days: the e-folding time of the AR(1) process, in days.
+        spread_half_life: the half-life, in observations, of the running mean that corrects the
+            spread.
 
     Example:
         >>> import bayespp as bpp
@@ -67,21 +89,25 @@ class Adaptive(Model, SupportsColdStart[Fit]):
     spread_half_life: Positive = 60.0
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        run_and_valid_seconds(table)
+        """Fit the base model, and store its errors on the training rows for the filter."""
+        run_and_valid_seconds(table)  # This raises an error if the times are missing or invalid.
         base = self.base.fit_within(table, context)
-        with collect_warnings() as notes:
+        with collect_warnings() as records:
             hindcast = base.predict_within(table, replace(context, hindcast=True))._stack
-        # Training rows without a forecast are no news, but a group that fails here is.
-        replay_warnings(note for note in notes if note.category is GroupWarning)
+        # The user did not ask for these forecasts, so only the failure of a group is reported.
+        replay_warnings(record for record in records if record.category is GroupWarning)
         by = self.base._key_columns.by
         y = numbers_or_missing(table, self.response_column)
-        errors, _ = measure(hindcast, y, bounded_groups(table, by, hindcast, y))
+        errors, _ = standardize_errors(hindcast, y, find_bounded_rows(table, by, hindcast, y))
         return AdaptiveFit(self, base, by, errors, rows=base.rows, left_out=base.left_out)
 
     def restore(self, state: State) -> Fit:
-        return AdaptiveFit(self, state["base"], state["series_by"], Measured(**state["errors"]))
+        """Rebuild a fit from the result of `AdaptiveFit.state`."""
+        errors = StandardizedErrors(**state["errors"])
+        return AdaptiveFit(self, state["base"], state["series_by"], errors)
 
     def _declare_requirements(self) -> Requirements:
+        """Require the time columns, and report whether the base model is fitted only once."""
         return replace(
             super()._declare_requirements(),
             roles=TIME_ROLES,
@@ -94,96 +120,149 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         table: pd.DataFrame,
         bounded: np.ndarray,
         by: Sequence[str] = (),
-        old: pd.DataFrame | None = None,
-    ) -> "Adjustment":
-        """For the table's `base` forecasts, from their errors and any `old` series of them."""
+        training_errors: pd.DataFrame | None = None,
+    ) -> "FilterAdjustment":
+        """Run the filters, and return the adjustment of each base forecast.
+
+        Args:
+            base: the base forecast for each row of `table`.
+            table: the rows to predict. The filters learn from any observations in it.
+            bounded: whether each row's response is bounded.
+            by: the columns that define the groups of the base model.
+            training_errors: the errors of the training rows, as `make_error_table` returns them.
+                Without them, the filters start at the beginning of `table`.
+        """
         y = numbers_or_missing(table, self.response_column)
-        errors, median = measure(base, y, bounded)
-        new = as_series(table, by, y, errors)
-        rates = FilterParameters(self.level_sd, self.memory_days, self.spread_half_life)
-        expected = corrections(rates, new[:0] if old is None else old, new)
-        return Adjustment(base, bounded, median, errors.spread, expected.mean, expected.sd)
+        errors, median = standardize_errors(base, y, bounded)
+        new_errors = make_error_table(table, by, y, errors)
+        if training_errors is None:
+            training_errors = new_errors[:0]
+        parameters = FilterParameters(self.level_sd, self.memory_days, self.spread_half_life)
+        predicted = predict_new_errors(parameters, training_errors, new_errors)
+        return FilterAdjustment(base, bounded, median, errors.spread, predicted.mean, predicted.sd)
 
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit | None:
+        """Return a fit without history for a new group, or None if the base needs training."""
         base = cold_start_fit(self.base, table)
-        nothing = Measured.unknown(bounded=np.empty(0, dtype=bool))
-        return None if base is None else AdaptiveFit(self, base, self.base._key_columns.by, nothing)
+        if base is None:
+            return None
+        no_errors = StandardizedErrors.missing(bounded=np.empty(0, dtype=bool))
+        return AdaptiveFit(self, base, self.base._key_columns.by, no_errors)
 
 
-class Adjustment(NamedTuple):
-    """How each row's base forecast moves: by `mean` spreads, and stretched by `sd`."""
+class FilterAdjustment(NamedTuple):
+    """The base forecasts, and the filter's corrections to them. Each array has the shape (rows,).
+
+    Attributes:
+        base: the forecasts of the base model.
+        bounded: whether each row's response is bounded.
+        median: the median of each base forecast, or NaN in a bounded row.
+        spread: the spread of each base forecast, or 1 in a bounded row.
+        error_mean: the predicted mean of the standardized error, or of the normal score.
+        error_sd: its predicted standard deviation.
+    """
 
     base: Stack
     bounded: np.ndarray
-    median: np.ndarray  # of the rows that are not bounded
+    median: np.ndarray
     spread: np.ndarray
-    mean: np.ndarray
-    sd: np.ndarray
+    error_mean: np.ndarray
+    error_sd: np.ndarray
 
-    def applied(self) -> Stack:
+    def apply(self) -> Stack:
+        """Return the corrected forecasts. A row without a base forecast stays without one.
+
+        An unbounded forecast X becomes median + error_mean · spread + error_sd · (X − median). A
+        bounded forecast with the CDF F gets the CDF Φ((Φ⁻¹(F) − error_mean) / error_sd).
+        """
         base = self.base
-        present = base.reasons == ""
-        sd = self.sd[:, None]
-        shift = self.median * (1 - self.sd) + self.mean * self.spread
-        moved = np.flatnonzero(present & ~self.bounded)
-        tilted = np.flatnonzero(present & self.bounded)
+        has_forecast = base.reasons == ""  # A reason says why a row has no forecast.
+        unbounded_rows = np.flatnonzero(has_forecast & ~self.bounded)
+        bounded_rows = np.flatnonzero(has_forecast & self.bounded)
+        factor = self.error_sd[:, None]
+        shift = self.median * (1 - self.error_sd) + self.error_mean * self.spread
+        affine = AffineTransformed(base, shift[:, None], factor)
+        probit = ProbitAdjusted(base, self.error_mean[:, None], factor)
+        # Each piece gives the distributions of some rows, and later pieces take precedence.
         pieces = [
             (np.arange(len(base)), base),
-            (moved, AffineTransformed(base, shift[:, None], sd).take(moved)),
-            (tilted, ProbitAdjusted(base, self.mean[:, None], sd).take(tilted)),
+            (unbounded_rows, affine.take(unbounded_rows)),
+            (bounded_rows, probit.take(bounded_rows)),
         ]
         return Stack.from_pieces(len(base), pieces)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AdaptiveFit(Fit, HasCoefficients):
-    """`base` is the base model's own fit."""
+    """A fitted `Adaptive` model. It stores no filter state, since each prediction runs the filters.
+
+    Attributes:
+        base: the fit of the base model.
+        series_by: the `by` columns of the base model, whose groups have separate filters.
+        errors: the base model's error on each training row, in the order of `kept_rows`.
+    """
 
     model: Adaptive
     base: Fit
-    series_by: tuple[str, ...]  # besides the roles, these columns tell the filters apart
-    errors: Measured  # of the kept rows
+    series_by: tuple[str, ...]
+    errors: StandardizedErrors
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        return self._adjustment(table, context).applied()
+        # Return the corrected forecast for each row of the table.
+        return self._adjustment(table, context).apply()
 
-    def _adjustment(self, table: pd.DataFrame, context: Context) -> Adjustment:
-        model = self.model
+    def _adjustment(self, table: pd.DataFrame, context: Context) -> FilterAdjustment:
+        """Forecast the table with the base model, and filter the training errors and new ones."""
         history = table[:0] if self._history is None else self.kept_rows
         check_station_names(table, history)
         base = self.base.predict_within(table, context)._stack
-        old_y = numbers_or_missing(history, model.response_column)
-        old = as_series(history, self.series_by, old_y, self.errors)
-        bounded = self._bounded(table, history, base)
-        return model._adjustment(base, table, bounded, self.series_by, old)
+        training_y = numbers_or_missing(history, self.model.response_column)
+        training_errors = make_error_table(history, self.series_by, training_y, self.errors)
+        bounded = self._is_bounded(table, history, base)
+        return self.model._adjustment(base, table, bounded, self.series_by, training_errors)
 
-    def _bounded(self, table: pd.DataFrame, history: pd.DataFrame, base: Stack) -> np.ndarray:
-        """As training found for each row's group; for a new group, as its forecast says."""
-        old = group_ids(history, self.series_by)
-        new = group_ids(table, self.series_by)
+    def _is_bounded(self, table: pd.DataFrame, history: pd.DataFrame, base: Stack) -> np.ndarray:
+        """Return whether the response is bounded in each row of `table`.
+
+        A group that occurs in `history`, the training table, keeps the answer from training, so
+        that all its errors are on one scale. In a new group, the support of `base` decides.
+        """
+        training_groups = hash_groups(history, self.series_by)
+        groups = hash_groups(table, self.series_by)
         return np.where(
-            new.isin(old),
-            new.isin(old[self.errors.bounded]),
+            groups.isin(training_groups),
+            groups.isin(training_groups[self.errors.bounded]),
             RowBounds.from_stacks(base).is_bounded,
         )
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The base's. For an unbounded response, the intercepts hold the corrections."""
-        result = self.base._apply_by_group(coefficients_of, table)
-        location, log_scale = (prefix + INTERCEPT for prefix in PREFIXES)
-        if location in result and log_scale in result:
-            moves = self._adjustment(table, self._check_look_ahead(table, Context()))
-            result[location] += np.where(moves.bounded, 0.0, moves.mean * moves.spread)
-            result[log_scale] += np.where(moves.bounded, 0.0, np.log(moves.sd))
-        return result
+        """Return the base model's coefficients for each row, with corrected intercepts.
+
+        The filter's shift is added to the intercept of the location, and the log of its factor to
+        the intercept of the log scale. The correction of a bounded response cannot be expressed in
+        that way, so such rows get the base model's coefficients unchanged.
+        """
+        coefficients = self.base._apply_by_group(coefficients_of, table)
+        location_intercept, log_scale_intercept = (prefix + INTERCEPT for prefix in PREFIXES)
+        if location_intercept in coefficients and log_scale_intercept in coefficients:
+            adjustment = self._adjustment(table, self._check_look_ahead(table, Context()))
+            shift = adjustment.error_mean * adjustment.spread
+            log_factor = np.log(adjustment.error_sd)
+            coefficients[location_intercept] += np.where(adjustment.bounded, 0.0, shift)
+            coefficients[log_scale_intercept] += np.where(adjustment.bounded, 0.0, log_factor)
+        return coefficients
 
     @property
     def _has_coefficient_paths(self) -> bool:
+        """Whether there are coefficients to plot over time, which the base model must supply."""
         return all(isinstance(fit, HasCoefficients) for fit in self.base._group_fits())
 
     def state(self) -> State:
+        # Return the values that a model file stores.
         return {"base": self.base, "series_by": self.series_by, "errors": self.errors._asdict()}
 
     def details(self) -> list[str]:
-        scale = "normal scores" if self.errors.bounded.any() else "errors"
-        return [f"Filters the {scale} of this base:", "", self.base.summary()]
+        # Return the lines of `summary`, which include the summary of the base model.
+        filtered = "normal scores" if self.errors.bounded.any() else "errors"
+        heading = f"A Kalman filter follows the {filtered} of this base model:"
+        return [heading, "", self.base.summary()]

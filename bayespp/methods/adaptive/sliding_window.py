@@ -1,4 +1,19 @@
-"""Regressions refitted each day on a window of recent observations."""
+"""The `SlidingWindow` model, a regression that is refitted every day on recent observations.
+
+It implements the classic, regularized and "plus" training schemes of Lang et al. (2020). The
+regression is distributional: the location and the log scale of the response distribution (the
+family) each have a linear predictor, and `theta` is the vector of all their coefficients.
+
+Fitting only stores the training table, which is called the *history*. The regressions are fitted
+during prediction, when it is known which are needed. This module also uses the following terms:
+
+- A *run* is one start of the weather model, at the row's `init_time`.
+- A *target* is a row that is to be predicted. Its *window* is the set of rows on which its
+  regression is trained. They may come from the history or from the table to predict, but they must
+  have been observed by the time of the target's run.
+- A *group* is the part of a table that has one value in each of the model's `by` columns.
+- A `Stack` holds one forecast distribution for each row of a table. A row may have none.
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -7,59 +22,74 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import starts_from_lengths
+from bayespp.arrays import split_by_total, starts_from_lengths
 from bayespp.engine.abilities import HasCoefficients, SupportsColdStart
 from bayespp.engine.context import Context
 from bayespp.engine.fields import Count
 from bayespp.engine.fit import Fit, issue_concerns
 from bayespp.engine.groups.batches import Batched, GroupBatch
 from bayespp.engine.requirements import Requirements
+from bayespp.errors import ConvergenceWarning, warn
+from bayespp.families.base import Family
 from bayespp.forecast.stack import Stack, missing_piece
 from bayespp.formula.design import FormulaDesign, complete_rows, factor_variables
-from bayespp.inference.likelihood.batch import RegressionData
+from bayespp.inference.likelihood.batch import RegressionBatch, RegressionData, Tiling, standardize
+from bayespp.inference.likelihood.loss import Loss
+from bayespp.inference.likelihood.regularized_window import fit_first_window, step_through_windows
+from bayespp.inference.likelihood.solver import BATCH_ROWS, solve
 from bayespp.io.read import Source
 from bayespp.io.storage.records import State
-from bayespp.methods.adaptive.window_fits import solve_windows, step_windows
-from bayespp.methods.adaptive.windows import NO_WINDOW, Choice, Timeline
+from bayespp.methods.adaptive.windows import NO_WINDOW, Timeline, TrainingWindows, WindowAssignment
 from bayespp.methods.regression.base import (
     Regression,
     aliased_names,
     coefficient_table,
-    collinearity,
+    collinearity_warnings,
     parameter_count,
 )
-from bayespp.runtime import public_call
+from bayespp.runtime import map_with_progress, public_call
 from bayespp.table.columns import get_column
 from bayespp.table.history import join_histories, replace_rows
 from bayespp.table.labels import encode_levels
 from bayespp.table.roles import TIME_ROLES, observation_cutoff, run_and_valid_seconds
 from bayespp.table.rows import find_duplicate_forecasts, hash_rows
 
-_MIN_ROWS = 10
+_DEFAULT_MIN_ROWS = 10
 
 
-class Track(NamedTuple):
-    """What the windows say of the rows to predict."""
+class _WindowEstimates(NamedTuple):
+    """The regression that applies to each target.
+
+    Attributes:
+        design: the formula with its factor levels, which defines the columns of the design matrix.
+        targets: the design matrix and the response of the targets.
+        theta: the coefficients, of shape (targets, columns). They are NaN for a target whose window
+            has too few rows, or lacks the target's level of a factor.
+        window_sizes: the number of rows in each target's window.
+    """
 
     design: FormulaDesign
-    rows: RegressionData
-    theta: np.ndarray  # (rows, columns); NaN where the window has too little history
-    sizes: np.ndarray  # (rows,): the observations in each one's window
+    targets: RegressionData
+    theta: np.ndarray
+    window_sizes: np.ndarray
 
 
 @dataclass(frozen=True)
 class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
-    """The three window schemes of Lang et al. (2020), by maximum likelihood.
+    """A distributional regression that is refitted for each forecast on a window of recent days.
+
+    The three training schemes are those of Lang et al. (2020). All of them use the likelihood.
 
     Args:
         formula: `response ~ location terms | log-scale terms`, with linear terms only.
-        scheme: "classic" trains on the valid times in (init − `days`, init]. "plus" adds `days`
-            either side of the same date in earlier years. "regularized" takes one step a day
-            from yesterday's coefficients.
-        days: the window's length.
-        years: how many earlier years "plus" uses.
-        min_rows: a window with fewer rows gives no forecast. By default 10, or `days` if that
-            is less.
+        scheme: the training scheme. "classic" trains on the valid times in the `days` up to the
+            forecast's `init_time`. "plus" adds the `days` on either side of the same date in
+            earlier years. "regularized" uses the classic window, but takes only one optimizer step
+            per day from the previous day's coefficients, so that they change smoothly.
+        days: the length of the window, in days.
+        years: the number of earlier years that the "plus" scheme uses.
+        min_rows: the number of rows that a window needs to give a forecast. The default is 10, or
+            `days` if that is less. A window always needs more rows than there are coefficients.
 
     Example:
         >>> import bayespp as bpp
@@ -80,112 +110,141 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
     min_rows: Count | None = None
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        """Validate the training rows of one group, and return its fit."""
         return self._fit_batch(GroupBatch(table, np.array([len(table)])))[0]
 
     def restore(self, state: State) -> Fit:
+        """Rebuild a saved fit. The loader attaches the history afterwards."""
         return WindowFit(self)
 
     def _declare_requirements(self) -> Requirements:
+        """Require the time columns, and let many groups be fitted and predicted together."""
         return replace(super()._declare_requirements(), roles=TIME_ROLES, groups_per_task=256)
 
     def _fit_batch(self, groups: GroupBatch) -> Sequence[Fit]:
+        """Validate the training rows of several groups, and count the complete rows of each.
+
+        The caller attaches the history to each fit. A group without complete rows is accepted,
+        because its observations can still arrive later.
+        """
         table = groups.table
-        run_and_valid_seconds(table)
-        used = complete_rows(self._formula.regressors, table) & ~np.isnan(self._observations(table))
-        if not used.any() and "ens_sd" in self._formula.regressors and table["ens_sd"].isna().all():
-            raise self._nothing_to_fit(table)
-        FormulaDesign.from_table(self._text, table).matrix(
-            table
-        )  # bad values are an error now, not tomorrow
-        used_counts = np.add.reduceat(
-            used.astype(int), starts_from_lengths(groups.lengths)
-        ).tolist()
+        run_and_valid_seconds(table)  # This raises an error if the times are missing or invalid.
+        regressors = self._formula.regressors
+        is_complete = complete_rows(regressors, table) & ~np.isnan(self._observations(table))
+        # An ensemble spread that is missing everywhere points to a mistake, not to late data.
+        if not is_complete.any() and "ens_sd" in regressors and table["ens_sd"].isna().all():
+            raise self._no_usable_rows_error(table)
+        # Building the design matrix reports invalid values now, instead of at the first prediction.
+        FormulaDesign.from_table(self._formula_text, table).matrix(table)
+        counts = np.add.reduceat(is_complete.astype(int), starts_from_lengths(groups.lengths))
         return [
-            WindowFit(self, rows=rows, left_out=length - rows)
-            for rows, length in zip(used_counts, groups.lengths.tolist(), strict=True)
+            WindowFit(self, rows=count, left_out=length - count)
+            for count, length in zip(counts.tolist(), groups.lengths.tolist(), strict=True)
         ]
 
     def _predict_batch(self, fits: Sequence[Fit], groups: GroupBatch) -> Stack | None:
+        """Forecast several groups together, or return None if they must be predicted one by one."""
         if factor_variables(self._formula, groups.table):
-            return None  # levels are each group's own
-        return self._from_track(self._track(fits, groups.table))
+            return None  # The groups may have different factor levels, and so different designs.
+        return self._forecast_targets(self._estimate_coefficients(fits, groups.table))
 
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit:
+        """Return a fit without history, for a group that did not occur in training."""
         return WindowFit(self)
 
-    def _track(self, fits: Sequence[Fit], table: pd.DataFrame) -> Track:
-        """The coefficients for each row of `table`, from the observations known at its run."""
-        run_and_valid_seconds(table)
+    def _estimate_coefficients(self, fits: Sequence[Fit], table: pd.DataFrame) -> _WindowEstimates:
+        """Fit the window of each row of `table`, given the fits of the groups that it contains."""
+        run_and_valid_seconds(table)  # Any error must describe the rows of the user's table.
         history = join_histories(fit._history for fit in fits if fit._history is not None)
+        # The merged table holds the history, without rows that `table` repeats, and then `table`.
         merged = replace_rows(history, table, self.response_column, self.by or ())
         targets = np.arange(len(merged) - len(table), len(merged))
-        design = FormulaDesign.from_table(self._text, merged)
+        design = FormulaDesign.from_table(self._formula_text, merged)
         y = self._observations(merged)
-        rows = RegressionData.with_shape_intercepts(
+        data = RegressionData.with_shape_intercepts(
             design.matrix(merged), y, design.layout.sizes, self._family
         )
-        least = self.min_rows or min(_MIN_ROWS, self.days)
-        least = max(least, parameter_count(design, self._family) + 1)
-        choice = self._choose_windows(merged, rows, targets, least)
-        has_window = choice.window != NO_WINDOW
-        own = choice.window[has_window]
-        theta = np.full((len(table), rows.x.shape[1]), np.nan)
-        theta[has_window] = self._fit_windows(design, rows, choice, least)[own]
-        for name, values in factor_variables(self._formula, merged).items():
-            theta[~choice.holds_own(encode_levels(values, design.levels[name]), targets)] = np.nan
-        sizes = np.zeros(len(table), dtype=int)
-        sizes[has_window] = choice.windows.sizes[own]
-        return Track(design, rows.take(targets), theta, sizes)
+        min_rows = self.min_rows or min(_DEFAULT_MIN_ROWS, self.days)
+        min_rows = max(min_rows, parameter_count(design, self._family) + 1)
 
-    def _choose_windows(
-        self, merged: pd.DataFrame, rows: RegressionData, targets: np.ndarray, least: int
-    ) -> Choice:
+        assignment = self._assign_windows(merged, data, targets, min_rows)
+        has_window = assignment.window_of_target != NO_WINDOW
+        window_numbers = assignment.window_of_target[has_window]
+        theta = np.full((len(table), data.x.shape[1]), np.nan)
+        theta[has_window] = self._fit_windows(design, data, assignment, min_rows)[window_numbers]
+        # A window cannot estimate the effect of a factor level that it does not contain.
+        for name, values in factor_variables(self._formula, merged).items():
+            level_codes = encode_levels(values, design.levels[name])
+            theta[~assignment.contains_target_level(level_codes, targets)] = np.nan
+        window_sizes = np.zeros(len(table), dtype=int)
+        window_sizes[has_window] = assignment.windows.sizes[window_numbers]
+        return _WindowEstimates(design, data.take(targets), theta, window_sizes)
+
+    def _assign_windows(
+        self, merged: pd.DataFrame, data: RegressionData, targets: np.ndarray, min_rows: int
+    ) -> WindowAssignment:
+        """Select the window of each target from the complete rows of its group.
+
+        Args:
+            merged: the history followed by the targets.
+            data: the design matrix and the response of `merged`.
+            targets: the positions of the targets in `merged`.
+            min_rows: the number of rows that a window needs.
+        """
         run, valid = run_and_valid_seconds(merged)
         by = [str(get_column(merged, name).name) for name in self.by or ()]
         group = pd.factorize(hash_rows(merged, by))[0]
-        is_known = ~np.isnan(rows.y + rows.x.sum(axis=1))
-        arrived = targets[is_known[targets]]
-        # A repeat is not learned from, but is predicted all the same.
-        is_known[arrived] = ~find_duplicate_forecasts(merged.take(arrived), by)
-        known = np.flatnonzero(is_known)
-        run = observation_cutoff(run, valid)
-        timeline = Timeline.of(known, group, valid)
+        is_usable = ~np.isnan(data.y + data.x.sum(axis=1))
+        # A duplicated target is predicted like any other, but must not count twice in a window.
+        complete_targets = targets[is_usable[targets]]
+        is_usable[complete_targets] = ~find_duplicate_forecasts(merged.take(complete_targets), by)
+        timeline = Timeline.from_rows(np.flatnonzero(is_usable), group, valid)
+        cutoff = observation_cutoff(run, valid)[targets]
         if self.scheme == "regularized":
-            return timeline.daily(group[targets], run[targets], self.days, least)
+            return timeline.daily_windows(group[targets], cutoff, self.days, min_rows)
         years = self.years if self.scheme == "plus" else 0
-        return timeline.around(group[targets], run[targets], valid[targets], self.days, years)
+        return timeline.sliding_windows(group[targets], cutoff, valid[targets], self.days, years)
 
     def _fit_windows(
-        self, design: FormulaDesign, rows: RegressionData, choice: Choice, least: int
+        self,
+        design: FormulaDesign,
+        data: RegressionData,
+        assignment: WindowAssignment,
+        min_rows: int,
     ) -> np.ndarray:
+        """Return the coefficients of every window, of shape (windows, columns)."""
         if self.scheme == "regularized":
-            return step_windows(self._family, rows, choice.windows, choice.chains)
-        solved = solve_windows(self._family, rows, choice.windows, least)
-        issue_concerns(collinearity(aliased_names(design, solved.aliased)))
-        return solved.theta
+            return _fit_regularized(self._family, data, assignment.windows, assignment.sequences)
+        theta, is_aliased = _maximize_likelihood(self._family, data, assignment.windows, min_rows)
+        issue_concerns(
+            collinearity_warnings(aliased_names(design, is_aliased))
+        )  # These are warnings.
+        return theta
 
-    def _from_track(self, track: Track) -> Stack:
-        ready = ~np.isnan(track.theta[:, 0])
-        forecast = self._distribution(track.rows.take(ready).predictors(track.theta[ready]))
-        short = missing_piece(np.flatnonzero(~ready), "the window has too little history")
-        return Stack.from_pieces(len(ready), [(np.flatnonzero(ready), forecast), short])
+    def _forecast_targets(self, estimates: _WindowEstimates) -> Stack:
+        """Return each target's distribution, and warn about targets without coefficients."""
+        is_fitted = ~np.isnan(estimates.theta[:, 0])
+        linear_predictors = estimates.targets.take(is_fitted).predictors(estimates.theta[is_fitted])
+        fitted = (np.flatnonzero(is_fitted), self._distribution(linear_predictors))
+        missing = missing_piece(np.flatnonzero(~is_fitted), "the window has too little history")
+        return Stack.from_pieces(len(is_fitted), [fitted, missing])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WindowFit(Fit, HasCoefficients):
-    """Only keeps the rows; the windows are fitted when `predict` says which are needed."""
+    """A fitted `SlidingWindow`. It holds only the history, and fits its windows on demand."""
 
     model: SlidingWindow
-    _has_coefficient_paths = True
+    _has_coefficient_paths = True  # The coefficients change with time, so a report plots them.
 
     def training_rows(self, data: Source) -> np.ndarray:
-        """Count the observations in each row's window.
+        """Count the observations in each row's training window.
 
         Args:
             data: the rows, as for `predict`.
 
         Returns:
-            One whole number a row.
+            An array with one integer per row.
 
         Example:
             >>> import bayespp as bpp
@@ -194,19 +253,99 @@ class WindowFit(Fit, HasCoefficients):
             array([40, 40])
         """
         with public_call():
-            return self.model._track([self], self._add_statistics(self._prepare(data))).sizes
+            table = self._add_statistics(self._prepare(data))
+            return self.model._estimate_coefficients([self], table).window_sizes
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        return self.model._from_track(self.model._track([self], table))
+        # Fit the window of each row of the table, and return the rows' forecasts.
+        return self.model._forecast_targets(self.model._estimate_coefficients([self], table))
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
-        track = self.model._track([self], table)
-        return coefficient_table(track.design, track.theta)
+        """Return the coefficients of each row's window, with one column per coefficient."""
+        estimates = self.model._estimate_coefficients([self], table)
+        return coefficient_table(estimates.design, estimates.theta)
 
     def state(self) -> State:
+        # Return no values, because the base class saves the history.
         return {}
 
     def details(self) -> list[str]:
+        # Return the line of `summary` that describes the window and the history.
         times = self.kept_rows["valid_time"]
-        span = f"{times.min():%Y-%m-%d} to {times.max():%Y-%m-%d}"
-        return [f"Scheme {self.model.scheme}, {self.model.days} days; history from {span}"]
+        return [
+            f"Scheme: {self.model.scheme}, with a {self.model.days}-day window. "
+            f"The history runs from {times.min():%Y-%m-%d} to {times.max():%Y-%m-%d}."
+        ]
+
+
+def _maximize_likelihood(
+    family: Family, data: RegressionData, windows: TrainingWindows, min_rows: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit each window by maximum likelihood, as the classic and "plus" schemes do.
+
+    The solver works on batches of windows, which have about `BATCH_ROWS` rows in all.
+
+    Returns:
+        The coefficients, of shape (windows, columns), which are NaN for a window with fewer than
+        `min_rows` rows; and a mask of the columns that were aliased (collinear with earlier
+        columns) in every window that was fitted.
+    """
+    fitted_windows = np.flatnonzero(windows.sizes >= min_rows)
+    n_columns = data.x.shape[1]
+    theta = np.full((len(windows.sizes), n_columns), np.nan)
+
+    def fit_batch(positions: np.ndarray) -> np.ndarray:
+        """Store one batch's coefficients in `theta`, and return its mask of aliased columns."""
+        window_numbers = fitted_windows[positions]
+        batch, scaling = standardize(data, _tile_windows(windows, window_numbers), family)
+        solution = solve(Loss(family), batch, scaling, tolerance=1e-6).solution
+        theta[window_numbers] = scaling.coefficients(solution.coefficients)
+        warn(
+            "The regression on the training window did not converge. Look for outliers in the "
+            "data, or increase `days`.",
+            ConvergenceWarning,
+            rows=int((~solution.converged).sum()),
+            code="window_not_converged",
+        )
+        return np.logical_and.reduce(scaling.aliased)
+
+    batches = split_by_total(windows.sizes[fitted_windows], BATCH_ROWS)
+    aliased_by_batch = map_with_progress(fit_batch, batches, "Fitting windows")
+    if not aliased_by_batch:
+        return theta, np.zeros(n_columns, dtype=bool)
+    return theta, np.all(aliased_by_batch, axis=0)
+
+
+def _fit_regularized(
+    family: Family, data: RegressionData, windows: TrainingWindows, sequences: list[np.ndarray]
+) -> np.ndarray:
+    """Take one optimizer step on each window, starting from the previous window's coefficients.
+
+    Args:
+        family: the response distribution.
+        data: the rows that the windows refer to.
+        windows: the windows, which are numbered by group and then by time.
+        sequences: the numbers of each group's windows, in time order. The starting coefficients of
+            a group come from a few iterations on its first window.
+
+    Returns:
+        The coefficients, of shape (windows, columns).
+    """
+    loss = Loss(family)
+    paths = [np.empty((0, data.x.shape[1]))]
+    for sequence in sequences:
+        theta = None
+        for positions in split_by_total(windows.sizes[sequence], BATCH_ROWS):
+            original = RegressionBatch.gather(data, _tile_windows(windows, sequence[positions]))
+            standardized, scaling = standardize(data, original.tiling, family)
+            if theta is None:
+                theta = fit_first_window(loss, standardized, scaling)
+            path = step_through_windows(loss, original, standardized.unit, scaling, theta)
+            paths.append(path)
+            theta = path[-1]
+    return np.vstack(paths)
+
+
+def _tile_windows(windows: TrainingWindows, window_numbers: np.ndarray) -> Tiling:
+    """Lay out the rows of some windows in tiles, the blocks of fixed size that the solver needs."""
+    return Tiling.from_lengths(windows.sizes[window_numbers], windows.table_rows(window_numbers))

@@ -1,4 +1,18 @@
-"""Which past observations a forecast may train on. Windows count days, not rows."""
+"""Select the training window of each forecast, for the schemes of Lang et al. (2020).
+
+The `SlidingWindow` model fits a regression to a *window* of recent rows for each forecast. The
+length of a window is measured in days, so gaps in the data leave it with fewer rows. This module
+uses the following terms:
+
+- A *target* is a row that is to be predicted. Its *cutoff* is the time of the last observation that
+  it may use, which is normally the start of its weather model run.
+- A *group* is a part of the table, such as one station, that is trained separately. Groups are
+  numbered from 0, and a window never holds rows of two groups.
+- The *timeline* is the list of rows that can be trained on, sorted by group and then by valid time.
+  A period of one group is therefore a range of consecutive positions in it.
+
+All times are in seconds since 1970.
+"""
 
 from typing import NamedTuple
 
@@ -7,103 +21,174 @@ import numpy as np
 from bayespp.arrays import UniqueRows, concatenate_ranges, positions_by_code
 from bayespp.table.times import DAY
 
-NO_WINDOW = -1
-_GROUP_SPAN = 2**38  # seconds; more than any two times lie apart
+NO_WINDOW = -1  # The window number of a target that has no window.
+# The sort keys of consecutive groups lie this many seconds apart. That is about 8,700 years, so the
+# keys of two groups never overlap.
+_GROUP_KEY_SPACING = 2**38
+_DAYS_PER_YEAR = 365.25
 
 
-class Windows(NamedTuple):
-    """Each window is a few stretches of `order`."""
+class TrainingWindows(NamedTuple):
+    """A set of windows, each of which consists of one or more disjoint ranges of the timeline.
 
-    order: np.ndarray
-    starts: np.ndarray  # (windows, stretches)
+    Attributes:
+        timeline_rows: the position in the table of each row of the timeline.
+        starts: the position in the timeline at which each range starts, of shape (windows, ranges).
+        lengths: the number of rows in each range, of shape (windows, ranges).
+    """
+
+    timeline_rows: np.ndarray
+    starts: np.ndarray
     lengths: np.ndarray
 
     @property
     def sizes(self) -> np.ndarray:
+        """The number of rows in each window."""
         return self.lengths.sum(axis=1)
 
-    def rows(self, chosen: np.ndarray) -> np.ndarray:
-        return self.order[
-            concatenate_ranges(self.starts[chosen].ravel(), self.lengths[chosen].ravel())
-        ]
+    def table_rows(self, window_numbers: np.ndarray) -> np.ndarray:
+        """Return the positions in the table of the given windows' rows, window after window."""
+        starts = self.starts[window_numbers].ravel()
+        lengths = self.lengths[window_numbers].ravel()
+        return self.timeline_rows[concatenate_ranges(starts, lengths)]
 
 
-class Choice(NamedTuple):
-    """The distinct windows, and which one each row to predict uses."""
+class WindowAssignment(NamedTuple):
+    """The distinct windows that must be fitted, and the one that each target uses.
 
-    windows: Windows
-    window: np.ndarray  # (targets,): its number, or `NO_WINDOW`
-    chains: list[np.ndarray]  # if windows build on each other: each group's, in time order
+    Attributes:
+        windows: the windows.
+        window_of_target: the number of each target's window, or `NO_WINDOW`.
+        sequences: the numbers of each group's windows in time order. The regularized scheme needs
+            them, because each of its fits starts from the previous one. For the other schemes,
+            the list is empty.
+    """
 
-    def holds_own(self, codes: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Whether each target's window holds a row with the target's own code."""
-        order = self.windows.order
-        stride = len(order) + 1
-        marks = np.sort(codes[order] * stride + np.arange(len(order)))
-        has_window = self.window != NO_WINDOW
-        own = self.window[has_window]
-        first = codes[targets][has_window, None] * stride + self.windows.starts[own]
-        last = first + self.windows.lengths[own]  # (targets, stretches)
-        found = np.zeros(len(targets), dtype=bool)
-        found[has_window] = (np.searchsorted(marks, last) > np.searchsorted(marks, first)).any(1)
-        return found
+    windows: TrainingWindows
+    window_of_target: np.ndarray
+    sequences: list[np.ndarray]
+
+    def contains_target_level(self, level_codes: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Return whether each target's window has a row with the target's level of a factor.
+
+        Args:
+            level_codes: the level of a categorical variable in each row of the table, as integers.
+            targets: the position of each target in the table.
+        """
+        # Each row of the timeline gets a key that sorts by level and then by position. The rows of
+        # one level in one range then have consecutive keys, which a binary search can count.
+        timeline_rows = self.windows.timeline_rows
+        stride = len(timeline_rows) + 1
+        keys = np.sort(level_codes[timeline_rows] * stride + np.arange(len(timeline_rows)))
+
+        has_window = self.window_of_target != NO_WINDOW
+        window_numbers = self.window_of_target[has_window]
+        target_levels = level_codes[targets][has_window, None]
+        start_keys = target_levels * stride + self.windows.starts[window_numbers]
+        stop_keys = start_keys + self.windows.lengths[window_numbers]  # (targets, ranges)
+        counts = np.searchsorted(keys, stop_keys) - np.searchsorted(keys, start_keys)
+        contains_level = np.zeros(len(targets), dtype=bool)
+        contains_level[has_window] = (counts > 0).any(axis=1)
+        return contains_level
 
 
-def _moments(group: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    return group.astype(np.int64) * _GROUP_SPAN + np.round(seconds).astype(np.int64)
+def _sort_keys(group: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """Combine group numbers and times into integers that sort by group and then by time.
+
+    Adding a number of seconds to a key gives the key of a later time in the same group.
+    """
+    return group.astype(np.int64) * _GROUP_KEY_SPACING + np.round(seconds).astype(np.int64)
 
 
 class Timeline(NamedTuple):
-    """The observed rows, ordered by group and then by valid time."""
+    """The rows that can be trained on, sorted by group and then by valid time.
 
-    order: np.ndarray
+    Attributes:
+        rows: the position of each row in the table.
+        group: the group number of each row.
+        keys: the sort key of each row, which `_sort_keys` makes from its group and valid time.
+    """
+
+    rows: np.ndarray
     group: np.ndarray
-    moments: np.ndarray
+    keys: np.ndarray
 
     @classmethod
-    def of(cls, known: np.ndarray, group: np.ndarray, valid: np.ndarray) -> "Timeline":
-        moments = _moments(group[known], valid[known])
-        order = np.argsort(moments, kind="stable")
-        return cls(known[order], group[known][order], moments[order])
+    def from_rows(cls, rows: np.ndarray, group: np.ndarray, valid_time: np.ndarray) -> "Timeline":
+        """Sort the rows at the given positions. `group` and `valid_time` cover the whole table."""
+        keys = _sort_keys(group[rows], valid_time[rows])
+        order = np.argsort(keys, kind="stable")
+        return cls(rows[order], group[rows][order], keys[order])
 
-    def _upto(self, moments: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.moments, moments, side="right")
+    def _position_after(self, keys: np.ndarray) -> np.ndarray:
+        """Return the position in the timeline of the first row that is later than each key."""
+        return np.searchsorted(self.keys, keys, side="right")
 
-    def around(
-        self, group: np.ndarray, run: np.ndarray, valid: np.ndarray, days: int, years: int
-    ) -> Choice:
-        """The `days` before each run, and around its date in earlier `years`, up to the run."""
-        run = _moments(group, run)
-        valid = _moments(group, valid)
-        starts = [self._upto(run - days * DAY)]
-        ends = [self._upto(run)]
-        oldest = valid - round(365.25 * years) * DAY
-        for back in range(1, years + 1):
-            middle = valid - round(365.25 * back) * DAY
-            end = np.minimum(self._upto(middle + days * DAY), starts[-1])
-            starts.append(np.minimum(self._upto(np.maximum(middle - days * DAY, oldest) - 1), end))
-            ends.append(end)
-        windows = UniqueRows.from_columns(*starts, *ends)
-        first = np.column_stack(starts)[windows.first]
-        last = np.column_stack(ends)[windows.first]
-        return Choice(Windows(self.order, first, last - first), windows.inverse, chains=[])
+    def sliding_windows(
+        self, group: np.ndarray, cutoff: np.ndarray, valid_time: np.ndarray, days: int, years: int
+    ) -> WindowAssignment:
+        """Return the windows of the classic scheme, or of the "plus" scheme if `years` is not 0.
 
-    def daily(self, group: np.ndarray, run: np.ndarray, days: int, least: int) -> Choice:
-        """A window at each day's first observation, if it has at least `least` rows.
+        A classic window holds the valid times in (cutoff − days, cutoff]. The "plus" scheme adds
+        the `days` on either side of the target's valid date in each earlier year, but reaches no
+        further back than `years` years before the target's valid time. Targets whose windows have
+        the same ranges share one window.
 
-        A target takes the last one that ended in the `days` before its run.
+        Args:
+            group: the group number of each target.
+            cutoff: the cutoff of each target.
+            valid_time: the valid time of each target.
+            days: the length of the classic window.
+            years: the number of earlier years to include.
         """
-        offset = self.group.astype(np.int64) * _GROUP_SPAN
-        firsts = np.unique(offset + (self.moments - offset) // DAY, return_index=True)[1]
-        starts = self._upto(self.moments[firsts] - days * DAY)
-        lengths = self._upto(self.moments[firsts]) - starts
-        enough = lengths >= least
-        ended = self.moments[firsts[enough]]
-        run = _moments(group, run)
-        latest = np.searchsorted(ended, run, side="right") - 1
-        is_recent = latest >= np.searchsorted(ended, run - days * DAY, side="right")
-        return Choice(
-            Windows(self.order, starts[enough, None], lengths[enough, None]),
-            np.where(is_recent, latest, NO_WINDOW),
-            chains=positions_by_code(self.group[firsts[enough]]),
+        cutoff_keys = _sort_keys(group, cutoff)
+        valid_keys = _sort_keys(group, valid_time)
+        starts = [self._position_after(cutoff_keys - days * DAY)]
+        stops = [self._position_after(cutoff_keys)]
+        oldest_keys = valid_keys - round(_DAYS_PER_YEAR * years) * DAY
+        for years_back in range(1, years + 1):
+            anniversary = valid_keys - round(_DAYS_PER_YEAR * years_back) * DAY
+            # Each range stops where the more recent one starts, so that no row is included twice
+            # and none lies after the cutoff.
+            stop = np.minimum(self._position_after(anniversary + days * DAY), starts[-1])
+            first_keys = np.maximum(anniversary - days * DAY, oldest_keys)
+            start = self._position_after(first_keys - 1)  # The first second is included.
+            starts.append(np.minimum(start, stop))
+            stops.append(stop)
+        distinct = UniqueRows.from_columns(*starts, *stops)
+        distinct_starts = np.column_stack(starts)[distinct.first]
+        distinct_stops = np.column_stack(stops)[distinct.first]
+        windows = TrainingWindows(self.rows, distinct_starts, distinct_stops - distinct_starts)
+        return WindowAssignment(windows, distinct.inverse, sequences=[])
+
+    def daily_windows(
+        self, group: np.ndarray, cutoff: np.ndarray, days: int, min_rows: int
+    ) -> WindowAssignment:
+        """Return the windows of the regularized scheme, which has one per group and calendar day.
+
+        A day's window holds the `days` days up to and including that day's first valid time. A
+        target uses the last window that ended in (cutoff − days, cutoff], if there is one.
+
+        Args:
+            group: the group number of each target.
+            cutoff: the cutoff of each target.
+            days: the length of a window.
+            min_rows: windows with fewer rows than this are left out.
+        """
+        group_offsets = self.group.astype(np.int64) * _GROUP_KEY_SPACING
+        day_keys = group_offsets + (self.keys - group_offsets) // DAY
+        _, first_of_day = np.unique(day_keys, return_index=True)
+        starts = self._position_after(self.keys[first_of_day] - days * DAY)
+        lengths = self._position_after(self.keys[first_of_day]) - starts
+        is_kept = lengths >= min_rows
+        end_keys = self.keys[first_of_day[is_kept]]
+
+        cutoff_keys = _sort_keys(group, cutoff)
+        latest_window = np.searchsorted(end_keys, cutoff_keys, side="right") - 1
+        # This test also rejects a window of the preceding group, whose keys are far smaller.
+        first_recent_window = np.searchsorted(end_keys, cutoff_keys - days * DAY, side="right")
+        return WindowAssignment(
+            TrainingWindows(self.rows, starts[is_kept, None], lengths[is_kept, None]),
+            np.where(latest_window >= first_recent_window, latest_window, NO_WINDOW),
+            sequences=positions_by_code(self.group[first_of_day[is_kept]]),
         )

@@ -1,8 +1,20 @@
-"""SAMOS: one model for every place and season, on standardised anomalies."""
+"""The `Anomalies` model, which fits another model to standardized anomalies, and its fit.
+
+The climatology of a column is its mean and standard deviation as smooth functions of the place and
+the time. A standardized anomaly is (value − mean) / standard deviation. The relation between the
+anomalies of forecasts and those of observations is similar at all places and in all seasons, so one
+small model can describe it. This method is known as standardized anomaly model output statistics,
+or SAMOS (Dabernig et al. 2017).
+
+The response is the observed column, and the base is the model that is fitted to the anomalies.
+Members are the individual forecasts of an ensemble. Each climatology is a normal regression that is
+fitted with `EMOS` (ensemble model output statistics). A `Blend`, which cannot be the base, is the
+model that merges the latest runs of several weather models. Its requirements have
+`issues_forecasts` set.
+"""
 
 import math
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -24,36 +36,53 @@ from bayespp.formula.expressions import quote_name
 from bayespp.formula.terms import parse_formula
 from bayespp.io.grids.source_variable import GRID_ELEVATION
 from bayespp.io.storage.records import State
-from bayespp.methods.anomalies import climate
-from bayespp.methods.regression.emos_fit import EMOSFit
-from bayespp.table.cases import observation_codes
-from bayespp.table.columns import find_column, get_column, is_categorical, match_columns, numbers
-from bayespp.table.members import STATISTICS, member_columns, member_values, statistics_of
+from bayespp.methods.anomalies.climatology import (
+    CALENDAR_COLUMNS,
+    MEMBERS_KEY,
+    AnomalyTransform,
+    add_calendar_columns,
+    climatological_moments,
+    default_climatology_terms,
+    fit_climatology,
+)
+from bayespp.table.columns import get_column, is_categorical, match_columns, numbers
+from bayespp.table.independence import observation_codes
+from bayespp.table.members import (
+    MEMBER_STATISTICS,
+    compute_member_statistics,
+    member_columns,
+    member_values,
+)
 from bayespp.table.roles import coordinate_columns, elevation_columns
 from bayespp.table.rows import standard_order
-from bayespp.table.units import is_difference
+from bayespp.table.units import is_difference_name
 
-_MEMBERS = "(members)"  # the name of their climatology
-_FOLLOWS = 0.3  # the correlation with the response from which a column is taken for its forecast
-# Of the mean sd. At a place that was nearly always dry, any rain would be a huge anomaly.
-_LEAST_SHARE = 0.1
-_LEAST_SHARE_OF_AMOUNTS = 0.5
+# A predictor counts as a forecast of the response if their absolute correlation reaches this value.
+_MIN_FORECAST_CORRELATION = 0.3
+# A climatological standard deviation is never below this fraction of its mean over the training
+# rows. The limit is higher for amounts such as rain, because at a place that was nearly always dry,
+# any rain would otherwise be a huge anomaly.
+_MIN_SD_FRACTION = 0.1
+_MIN_SD_FRACTION_FOR_AMOUNTS = 0.5
 
 
 @dataclass(frozen=True)
 class Anomalies(Model):
-    """Fits `base` to (value − climatological mean) / climatological sd (Dabernig et al. 2017).
+    """A model that fits `base` to standardized anomalies (SAMOS, Dabernig et al. 2017).
 
-    The response and each forecast of it get a smooth climatology of their own, so that one small
-    model serves every place and season. The fit has `base`, and those `climatologies` by column.
+    An anomaly is (value − climatological mean) / climatological standard deviation. The response
+    and each forecast of it get a smooth climatology of their own, so that one small model serves
+    every place and season. The fit has the fit of the base as `base`, and the `climatologies`.
 
     Args:
-        base: any model but a blend. With the bound 0, values are only divided by their sd.
-        formula: the climatology's `mean terms | log-sd terms`, as in EMOS. It may use
-            `season_cos`, `season_sin` and `hour_of_day`. By default it has the season, the hour, a
-            spatial field and the elevation, as far as the table has them.
-        columns: names or globs of the forecasts to standardise. By default the base's members,
-            and its other inputs that correlate with the response.
+        base: any model except a `Blend`. If it has the lower bound 0, or the response looks like
+            rain, values are only divided by their standard deviation. It cannot have other bounds.
+        formula: the terms of the climatologies, written as in EMOS: those of the mean, then `|`,
+            then those of the log standard deviation. They may use the derived columns `season_cos`,
+            `season_sin` and `hour_of_day`. The default has the season, the hour, a spatial field
+            and the elevation, as far as the table supports them.
+        columns: names or globs of the forecasts to standardize, in addition to the base's members.
+            The default is those predictors of the base that are correlated with the response.
 
     Example:
         >>> import bayespp as bpp
@@ -70,156 +99,222 @@ class Anomalies(Model):
     columns: Names | None = None
 
     def __post_init__(self) -> None:
+        """Check that the base can be fitted to anomalies, and that the formula is valid."""
         super().__post_init__()
         if self.base._requirements.issues_forecasts:
-            raise SpecError("A blend learns each station on its own, so it cannot be the `base`.")
-        if self.base._requirements.bounds not in ((-math.inf, math.inf), (0, math.inf)):
             raise SpecError(
-                "Anomalies have no fixed bounds but 0. Drop the other bounds of the `base`."
+                "A Blend cannot be the `base` of Anomalies, because it already learns each station "
+                "separately. Use the Blend on its own, or choose another `base`."
+            )
+        lower, upper = self.base._requirements.bounds
+        if lower not in (-math.inf, 0) or upper != math.inf:
+            raise SpecError(
+                f"The `base` of Anomalies has the bounds {lower:g} and {upper:g}, but a lower "
+                "bound of 0 is the only bound that stays fixed when values are standardized. "
+                "Remove the other bounds from the `base`."
             )
         if self.formula:
-            self._regressors()  # refuses a formula that cannot be read
-
-    def _declare_requirements(self) -> Requirements:
-        return replace(super()._declare_requirements(), needs_each_member=True)
-
-    @property
-    def _terms(self) -> str:
-        """It may be written with the response and `~` in front."""
-        return (self.formula or "").rpartition("~")[2].strip()
-
-    def _regressors(self) -> list[str]:
-        return parse_formula(f"{quote_name(self.response_column)} ~ {self._terms}").regressors
-
-    def _input_columns(self, table: pd.DataFrame) -> list[str]:
-        return (
-            self._regressors()
-            if self.formula
-            else [*coordinate_columns(table), *elevation_columns(table)[:1]]
-        )
+            self._formula_columns()  # This raises an error if the formula cannot be parsed.
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        response = str(get_column(table, self.response_column).name)
-        y = numbers(table, response)
-        seen = climate.with_seasons(table.take(standard_order(table)))
-        members = self._members(table)
-        if members:
-            seen[_MEMBERS], *_ = statistics_of(member_values(seen, members), len(seen))
-        terms = self._terms or climate.default_terms(seen)
-        observed = seen[seen[response].notna()]
-        once = observed.take(np.unique(observation_codes(observed, response), return_index=True)[1])
-        climatologies = {response: climate.learn(response, terms, once if len(once) else seen)}
-        for name in [*[_MEMBERS] * bool(members), *self._forecasts(seen, response, members)]:
-            climatologies[name] = climate.learn(name, terms, seen)
-        lower, _ = self.base._requirements.bounds
-        is_centred = lower < 0 and not looks_like_rain(y)
-        share = _LEAST_SHARE if is_centred else _LEAST_SHARE_OF_AMOUNTS
-        least_sds = {
-            name: share * float(np.nanmean(climate.usual(own, seen).sd))
-            for name, own in climatologies.items()
-        }
-        standard = _Standard(climatologies, least_sds, members, is_centred)
-        anomalies, _ = standard.anomalies(table)
-        base = _without_units(self.base).fit_within(anomalies, context)
-        return AnomaliesFit(self, base, standard, rows=base.rows, left_out=base.left_out)
-
-    def _members(self, table: pd.DataFrame) -> tuple[str, ...]:
-        found = {tuple(inner.members) for inner in walk_models(self.base) if inner.members}
-        if len(found) > 1:
-            raise SpecError(
-                "The models of the `base` have different `members`. Give them the same."
-            )
-        return found.pop() if found else ()
-
-    def _forecasts(self, table: pd.DataFrame, response: str, members: tuple[str, ...]) -> list[str]:
-        """Apart from the members."""
-        barred = {response, *([*member_columns(table, members), *STATISTICS] if members else [])}
-        if self.columns is not None:
-            return [name for name in match_columns(table, self.columns) if name not in barred]
-        barred |= {
-            *coordinate_columns(table),
-            *elevation_columns(table),
-            *climate.SEASONS,
-            GRID_ELEVATION,
-            _MEMBERS,
-        }
-        names = [name for name in predictor_columns(self.base, table) if name not in barred]
-        names = [n for n in names if table[n].dtype.kind in "fi" and not is_categorical(table[n])]
-        if not (names := [n for n in names if not is_difference(n) and table[n].nunique() > 2]):
-            return []
-        found = np.abs(correlations(measurement_matrix(table, names), numbers(table, response)))
-        least = _FOLLOWS if members else min(_FOLLOWS, found.max())
-        return [name for name, own in zip(names, found, strict=True) if own >= least]
+        """Fit the climatologies, and then fit the base to the anomalies."""
+        transform = self._fit_climatologies(table)
+        anomalies, _ = transform.standardize(table)
+        base = _remove_units(self.base).fit_within(anomalies, context)
+        return AnomaliesFit(self, base, transform, rows=base.rows, left_out=base.left_out)
 
     def restore(self, state: State) -> Fit:
-        standard = _Standard(**{own.name: state[own.name] for own in fields(_Standard)})
-        return AnomaliesFit(self, state["base"], standard)
+        """Rebuild a fit from the contents of a model file."""
+        transform = AnomalyTransform(
+            climatologies=state["climatologies"],
+            min_sds=state["least_sds"],
+            members=state["members"],
+            is_centered=state["is_centred"],
+        )
+        return AnomaliesFit(self, state["base"], transform)
+
+    def _declare_requirements(self) -> Requirements:
+        """Ask for the individual members rather than their statistics, to standardize each one."""
+        return replace(super()._declare_requirements(), needs_each_member=True)
+
+    def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns that the climatologies depend on. The base reports its own inputs."""
+        if self.formula:
+            return self._formula_columns()
+        return [*coordinate_columns(table), *elevation_columns(table)[:1]]
+
+    @property
+    def _formula_terms(self) -> str:
+        """The user's formula without any leading `response ~`, or "" if there is no formula."""
+        return (self.formula or "").rpartition("~")[2].strip()
+
+    def _formula_columns(self) -> list[str]:
+        """Return the columns that the terms of the user's formula refer to."""
+        formula = f"{quote_name(self.response_column)} ~ {self._formula_terms}"
+        return parse_formula(formula).regressors
+
+    def _fit_climatologies(self, table: pd.DataFrame) -> AnomalyTransform:
+        """Fit the climatologies of the response, the ensemble mean and the other forecasts."""
+        response = str(get_column(table, self.response_column).name)
+        y = numbers(table, response)
+        # Sorting makes the result independent of the order in which the rows were given.
+        table = add_calendar_columns(table.take(standard_order(table)))
+        members = self._base_members()
+        if members:
+            ensemble_mean, *_ = compute_member_statistics(member_values(table, members), len(table))
+            table[MEMBERS_KEY] = ensemble_mean
+
+        terms = self._formula_terms or default_climatology_terms(table)
+        observed = _one_row_per_observation(table, response)
+        # If there are no observations, EMOS gets the whole table and raises its usual error.
+        response_table = observed if len(observed) else table
+        climatologies = {response: fit_climatology(response, terms, response_table)}
+        forecasts = self._forecast_columns(table, response, members)
+        for name in [MEMBERS_KEY, *forecasts] if members else forecasts:
+            climatologies[name] = fit_climatology(name, terms, table)
+
+        lower, _ = self.base._requirements.bounds
+        is_centered = lower < 0 and not looks_like_rain(y)
+        fraction = _MIN_SD_FRACTION if is_centered else _MIN_SD_FRACTION_FOR_AMOUNTS
+        min_sds = {
+            name: fraction * float(np.nanmean(climatological_moments(climatology, table).sd))
+            for name, climatology in climatologies.items()
+        }
+        return AnomalyTransform(climatologies, min_sds, members, is_centered)
+
+    def _base_members(self) -> tuple[str, ...]:
+        """Return the `members` of the base and the models inside it, which must all agree."""
+        distinct = {tuple(model.members) for model in walk_models(self.base) if model.members}
+        if len(distinct) > 1:
+            listed = format_list(list(members) for members in sorted(distinct))
+            raise SpecError(
+                f"The models in the `base` of Anomalies have different `members`: {listed}. Give "
+                "all of them the same `members`."
+            )
+        return distinct.pop() if distinct else ()
+
+    def _forecast_columns(
+        self, table: pd.DataFrame, response: str, members: tuple[str, ...]
+    ) -> list[str]:
+        """Return the columns to standardize, other than the response and the members.
+
+        Unless the user gave `columns`, these are the numeric predictors of the base that are
+        correlated with the response. Columns that describe the place or the time do not count, nor
+        do those with only two values or with a name like that of a spread or an error. If there are
+        no members, the most correlated predictor is always included.
+        """
+        excluded = {response}
+        if members:  # Statistics such as `ens_mean` are computed from the standardized members.
+            excluded |= {*member_columns(table, members), *MEMBER_STATISTICS}
+        if self.columns is not None:
+            return [name for name in match_columns(table, self.columns) if name not in excluded]
+
+        excluded |= {
+            *coordinate_columns(table),
+            *elevation_columns(table),
+            *CALENDAR_COLUMNS,
+            GRID_ELEVATION,
+            MEMBERS_KEY,
+        }
+        names = [
+            name
+            for name in predictor_columns(self.base, table)
+            if name not in excluded
+            and table[name].dtype.kind in "fi"
+            and not is_categorical(table[name])
+            and not is_difference_name(name)
+            and table[name].nunique() > 2
+        ]
+        if not names:
+            return []
+        strengths = np.abs(correlations(measurement_matrix(table, names), numbers(table, response)))
+        threshold = _MIN_FORECAST_CORRELATION
+        if not members:
+            threshold = min(threshold, strengths.max())
+        return [
+            name for name, strength in zip(names, strengths, strict=True) if strength >= threshold
+        ]
 
 
-def _without_units(model: ModelBase) -> Model:
-    return map_children(replace_fields(model, units=None, column_units=None), _without_units)  # type: ignore[return-value]
+def _one_row_per_observation(table: pd.DataFrame, response: str) -> pd.DataFrame:
+    """Keep the first row of each observation, which forecasts at several lead times may share."""
+    observed = table[table[response].notna()]
+    _, first_rows = np.unique(observation_codes(observed, response), return_index=True)
+    return observed.take(first_rows)
 
 
-@dataclass(frozen=True)
-class _Standard:
-    climatologies: Mapping[str, EMOSFit]  # the response's comes first
-    least_sds: Mapping[str, float]
-    members: tuple[str, ...]
-    is_centred: bool
-
-    def anomalies(self, table: pd.DataFrame) -> tuple[pd.DataFrame, climate.Usual]:
-        """The table for the base, and what turns its forecasts back."""
-        seen = climate.with_seasons(table)
-        changes = {}
-        usual = {}
-        for name, fit in self.climatologies.items():
-            mean, sd = climate.usual(fit, seen)
-            sd = np.maximum(sd, self.least_sds[name])
-            usual[name] = climate.Usual(mean if self.is_centred else 0 * mean, sd)
-            is_members = name == _MEMBERS
-            for own in member_columns(table, self.members) if is_members else [name]:
-                if found := find_column(table.columns, own):
-                    changes[found] = (numbers(table, found) - usual[name].mean) / sd
-            stem = name.removesuffix("_mean")
-            if stem != name and (spread := find_column(table.columns, f"{stem}_sd")):
-                changes.setdefault(spread, numbers(table, spread) / sd)
-        return table.assign(**changes), next(iter(usual.values()))
+def _remove_units(model: ModelBase) -> Model:
+    """Remove the units from a model and the models inside it, since anomalies are dimensionless."""
+    without_units = replace_fields(model, units=None, column_units=None)
+    return map_children(without_units, _remove_units)  # type: ignore[return-value]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AnomaliesFit(Fit):
-    """`base` is the base model's own fit, to the anomalies."""
+    """The fit of an `Anomalies` model.
+
+    Attributes:
+        base: the fit of the base model to the standardized anomalies.
+    """
 
     model: Anomalies
     base: Fit
-    _standard: _Standard
+    _transform: AnomalyTransform
 
     @property
     def climatologies(self) -> dict[str, Fit]:
-        """The EMOS fit of each standardised column, and of `(members)`."""
-        return dict(self._standard.climatologies)
+        """The EMOS fit that describes the climatology of each standardized column, by its name.
+
+        Ensemble members share one climatology, which has the name `(members)`.
+        """
+        return dict(self._transform.climatologies)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        anomalies, usual = self._standard.anomalies(table)
-        is_known = ~np.isnan(usual.mean + usual.sd)
-        rows = np.flatnonzero(is_known)
-        known = anomalies if is_known.all() else anomalies[is_known]
-        base = self.base.predict_within(known, context)._stack
-        back = AffineTransformed if self._standard.is_centred else ScaledDistribution
-        own = np.flatnonzero(base.reasons == "")
-        turned = back(base, usual.mean[rows, None], usual.sd[rows, None]).take(own)
-        lost = missing_piece(np.flatnonzero(~is_known), "a column of the climatology is missing")
-        return Stack.from_pieces(len(table), [(rows, base), (rows[own], turned), lost])
+        """Forecast the anomaly X with the base, and return the distribution of mean + sd · X."""
+        anomalies, (mean, sd) = self._transform.standardize(table)
+        has_climatology = ~np.isnan(mean + sd)
+        rows = np.flatnonzero(has_climatology)
+        usable = anomalies if has_climatology.all() else anomalies[has_climatology]
+        anomaly_forecast = self.base.predict_within(usable, context)._stack
+
+        # Without centering, the mean is 0, and `ScaledDistribution` preserves a lower bound of 0.
+        rescale = AffineTransformed if self._transform.is_centered else ScaledDistribution
+        rescaled = rescale(anomaly_forecast, mean[rows, None], sd[rows, None])
+        present = np.flatnonzero(anomaly_forecast.reasons == "")
+        # Each piece pairs row positions with their distributions, and overwrites earlier pieces.
+        # The first remains only where the base has no forecast, and supplies the reason for that.
+        pieces = [
+            (rows, anomaly_forecast),
+            (rows[present], rescaled.take(present)),
+            missing_piece(
+                np.flatnonzero(~has_climatology),
+                "a column in the formula of the climatology has no value",
+            ),
+        ]
+        return Stack.from_pieces(len(table), pieces)
 
     def state(self) -> State:
-        return {"base": self.base, **vars(self._standard)}
+        """Return what a model file stores about this fit. The keys are part of the file format."""
+        return {
+            "base": self.base,
+            "climatologies": self._transform.climatologies,
+            "least_sds": self._transform.min_sds,
+            "members": self._transform.members,
+            "is_centred": self._transform.is_centered,
+        }
 
     def details(self) -> list[str]:
-        first, *_ = self._standard.climatologies.values()
-        how = "Standardised" if self._standard.is_centred else "Divided by their sd"
+        """Return lines for `summary`: the transformed columns, their formula and the base's fit."""
+        response_climatology, *_ = self._transform.climatologies.values()
+        terms = response_climatology.design.text.rpartition("~")[2].strip()
+        operation = (
+            "Standardized columns"
+            if self._transform.is_centered
+            else "Columns divided by their climatological standard deviation"
+        )
         return [
-            f"{how}: {format_list(self._standard.climatologies, 20)}",
-            f"Climatology: {first.design.text.rpartition('~')[2].strip()}",
+            f"{operation}: {format_list(self._transform.climatologies, 20)}",
+            f"Terms of the climatology: {terms}",
             "",
             self.base.summary(),
         ]

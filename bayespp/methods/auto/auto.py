@@ -1,4 +1,12 @@
-"""The model that chooses a model."""
+"""The `Auto` model, which selects and combines forecasting methods automatically, and its fit.
+
+Auto builds a list of candidates, which are the models that may suit the training table. It scores
+their forecasts of held-out rows by the continuous ranked probability score (CRPS), for which lower
+is better, and chooses a weighted combination of them. These steps are called the search. The chosen
+model is then fitted to the whole table like any other model.
+
+The response is the observed column, and the raw forecast is the weather model's own forecast of it.
+"""
 
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
@@ -16,32 +24,37 @@ from bayespp.engine.training import inherit_fields
 from bayespp.errors import collect_warnings, replay_warnings, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.storage.records import State
-from bayespp.methods.auto.candidates import EFFORTS
-from bayespp.methods.auto.choice import Choice
-from bayespp.methods.auto.search import Search
-from bayespp.methods.auto.survey import Survey
-from bayespp.methods.nonparametric import FromForecast, without_negatives
-from bayespp.methods.predictors import warn_of_unlearned
+from bayespp.methods.auto.candidates import EFFORT_LEVELS
+from bayespp.methods.auto.selection import ModelChoice, choose_model, format_leaderboard
+from bayespp.methods.auto.table_profile import profile_table
+from bayespp.methods.auto.validation import ValidationResults, validate_candidates
+from bayespp.methods.nonparametric import ForecastCorrectionModel, clip_negative_response
+from bayespp.methods.predictors import warn_about_unseen_values
 from bayespp.table.columns import find_column, numbers
 from bayespp.table.labels import encode_levels, factorize
 from bayespp.table.members import member_columns
 from bayespp.table.outliers import find_implausible_rows
 
-_UPDATED = "All this is from the search. The chosen model has since been refitted with more rows."
+_UPDATE_NOTE = (
+    "These decisions and the leaderboard come from the original training table. The chosen model "
+    "has since been refitted with more rows."
+)
 
 
 @dataclass(frozen=True)
-class Auto(FromForecast):
-    """Works out which methods suit the table, tries them on held-out rows, and combines them.
+class Auto(ForecastCorrectionModel):
+    """A model that compares the methods that suit a table on held-out rows, and combines the best.
 
-    The fit has `leaderboard`, `decisions`, the `spec` of the chosen model, and that model's own
-    fit as `chosen`. Its `update` refits that model, without a new search.
+    The fit has a `leaderboard` with the score and weight of each method, and `decisions` that
+    explain the choice. Its `spec` describes the chosen model, and `chosen` is the fit of that
+    model. Calling `update` refits the chosen model without comparing the methods again.
 
     Args:
-        forecast: the raw forecast. By default `ens_mean` if there are `members`, and otherwise
-            the column that follows the response best.
-        effort: 1 tries regressions and boosted trees; 2 adds networks and forests; 3 adds
-            spline boosting, more splits, and forests on larger tables.
+        forecast: the column of the raw forecast. The default is the ensemble mean `ens_mean` if
+            `members` is given, and otherwise the column that is most correlated with the response.
+        effort: how many methods are tried. Level 1 tries regressions and boosted trees. Level 2
+            adds neural networks and forests. Level 3 adds spline boosting, and allows more
+            validation splits and forests on larger tables.
 
     Example:
         >>> import bayespp as bpp
@@ -54,136 +67,183 @@ class Auto(FromForecast):
     learns_over_time = True
 
     _: KW_ONLY
-    effort: Annotated[int, Range(1, len(EFFORTS))] = 2
+    effort: Annotated[int, Range(1, len(EFFORT_LEVELS))] = 2
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        kept = context.choice
+        """Run the search and fit the chosen model. During an update, reuse the earlier choice."""
+        earlier_choice = context.choice
         context = replace(context, choice=None)
-        if isinstance(kept, Choice):
-            return self._fitted(kept, self._cleaned(table, kept.bounds), context)
-        table = self._cleaned(table, self._bounds(self._observations(table)))
-        survey = Survey.of(self, self.forecast or ("ens_mean" if self.members else None), table)
-        search = Search.run(self, survey, EFFORTS[self.effort], context)
+        if isinstance(earlier_choice, ModelChoice):
+            table = self._clean_table(table, earlier_choice.bounds)
+            return self._fit_chosen_model(earlier_choice, table, context)
+
+        table = self._clean_table(table, self._bounds(self._observations(table)))
+        profile = profile_table(self, table)
+        results = validate_candidates(self, profile, EFFORT_LEVELS[self.effort], context)
+        # A candidate can fail on the whole table although it worked on parts of it. In that case,
+        # choose again without it. Only the warnings of the successful attempt are issued.
         while True:
-            choice = search.choice()
+            choice = choose_model(results)
             try:
-                with collect_warnings() as notes:
-                    fit = self._fitted(choice, table, context)
-            except Exception:  # a candidate may fail on the whole table though it passed its trial
-                if (culprit := self._culprit(search, choice, table, context)) is None:
+                with collect_warnings() as fit_warnings:
+                    fit = self._fit_chosen_model(choice, table, context)
+            except Exception:
+                failure = self._find_failing_candidate(results, choice, table, context)
+                if failure is None:
                     raise
-                search = search.without(*culprit)
+                results = results.drop_failed(*failure)
             else:
-                replay_warnings(notes)
+                replay_warnings(fit_warnings)
                 return fit
 
+    def restore(self, state: State) -> Fit:
+        """Rebuild a fit from the contents of a model file."""
+        return AutoFit(self, ModelChoice.restore(state["choice"]), state["chosen"])
+
     def _declare_requirements(self) -> Requirements:
+        """Declare that Auto itself drops any predictor that was computed from the observation."""
         return replace(super()._declare_requirements(), excludes_leaks=True)
 
-    def _cleaned(self, table: pd.DataFrame, bounds: tuple[float, float]) -> pd.DataFrame:
-        """Without wild inputs, and rain without negative values: one would spoil a regression."""
-        changes = {}
-        inputs = [
-            *self._input_columns(table),
-            *(member_columns(table, self.members) if self.members else ()),
-        ]
-        names = dict.fromkeys(find_column(table.columns, own) for own in inputs)
-        for name in filter(None, names):
-            if (is_wild := find_implausible_rows(table[name])).any():
-                message = f"Auto took the wild `{name}` as missing, which its spec would not."
-                warn(message, rows=int(is_wild.sum()))
-                changes[name] = table[name].mask(is_wild)
-        table = table.assign(**changes)
-        lower, _ = bounds
-        if self.lower is None and (below := numbers(table, self.response) < lower).any():
-            message = f"`{self.response}` is negative, and was taken as 0, its bound."
-            warn(message, rows=int(below.sum()))
-            return without_negatives(table, self.response)
-        return table
+    def _clean_table(self, table: pd.DataFrame, bounds: tuple[float, float]) -> pd.DataFrame:
+        """Replace values of which a single one could ruin a regression, and warn about them.
 
-    def _fitted(self, choice: Choice, table: pd.DataFrame, context: Context) -> Fit:
+        Implausible predictors, which are extreme outliers and codes such as -9999, become missing.
+        If the lower one of the response's `bounds` was inferred to be 0, as it is for rain, then
+        negative observations become 0.
+        """
+        inputs = list(self._input_columns(table))
+        if self.members:
+            inputs += member_columns(table, self.members)
+        columns = dict.fromkeys(find_column(table.columns, name) for name in inputs)
+        cleaned_columns = {}
+        for name in filter(None, columns):
+            is_implausible = find_implausible_rows(table[name])
+            if is_implausible.any():
+                warn(
+                    f"Auto treated implausible values of `{name}` as missing. A model that is "
+                    "built from the fit's `spec` would use them as they are, so correct them in "
+                    "the data or set them to missing.",
+                    rows=int(is_implausible.sum()),
+                    code="implausible_predictor_omitted",
+                    columns=[name],
+                )
+                cleaned_columns[name] = table[name].mask(is_implausible)
+        table = table.assign(**cleaned_columns)
+
+        if self.lower is not None:
+            return table
+        inferred_lower, _ = bounds
+        is_negative = numbers(table, self.response) < inferred_lower
+        if not is_negative.any():
+            return table
+        warn(
+            f"`{self.response}` is negative, although its many zeros suggest a lower bound of 0. "
+            "Auto replaced these values by 0. If they are correct, give the true bound as `lower`.",
+            rows=int(is_negative.sum()),
+            code="negative_response_clipped",
+            columns=[self.response],
+        )
+        return clip_negative_response(table, self.response)
+
+    def _fit_chosen_model(self, choice: ModelChoice, table: pd.DataFrame, context: Context) -> Fit:
+        """Fit the chosen model to the whole table, with the settings that it inherits from Auto."""
         model = replace_fields(inherit_fields(self, choice.model), gross_errors=self.gross_errors)
         chosen = model.fit_within(table, context)
         return AutoFit(self, choice, chosen, rows=chosen.rows, left_out=chosen.left_out)
 
-    def _culprit(
-        self, search: Search, choice: Choice, table: pd.DataFrame, context: Context
+    def _find_failing_candidate(
+        self, results: ValidationResults, choice: ModelChoice, table: pd.DataFrame, context: Context
     ) -> tuple[str, str] | None:
-        """The first chosen candidate that fails alone, and its reason."""
-        for name in search.quantiles:
-            if (model := search.candidates[name].model) in walk_models(choice.model):
-                try:
-                    with collect_warnings():
-                        inherit_fields(self, model).fit_within(table, context)
-                except Exception as error:
-                    return name, describe_failure(error)
-        return None
+        """Fit the candidates in the chosen model one at a time, until one raises an error.
 
-    def restore(self, state: State) -> Fit:
-        return AutoFit(self, Choice.restore(state["choice"]), state["chosen"])
+        Returns:
+            The name of that candidate and its error message, or None if all can be fitted.
+        """
+        for name in results.quantiles:
+            model = results.candidates[name].model
+            if model not in walk_models(choice.model):
+                continue
+            try:
+                with collect_warnings():
+                    inherit_fields(self, model).fit_within(table, context)
+            except Exception as error:
+                return name, describe_failure(error)
+        return None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AutoFit(Fit):
-    """`chosen` is the chosen model's own fit."""
+    """The fit of an `Auto` model, which forecasts with the model that the search chose.
+
+    Attributes:
+        chosen: the fit of the chosen model to the whole training table.
+    """
 
     model: Auto
-    _choice: Choice
+    _choice: ModelChoice  # This holds the chosen model and the evidence for choosing it.
     chosen: Fit
 
     @property
     def leaderboard(self) -> pd.DataFrame:
-        """Each candidate's `crps` in the trials, its `skill` over climatology and its `weight`.
+        """A table that ranks the candidate models by their mean `crps` on held-out rows.
 
-        The row `chosen` is their combination. It flatters a little, since the same rows gave the
-        weights. A candidate that failed has the reason in `failure`.
+        `skill` is the fraction by which a candidate reduces the CRPS of climatology, and `weight`
+        is its share in the final combination. Where they apply, `new_station_crps` and
+        `new_station_weight` refer to stations that were not in training. A candidate that could not
+        be fitted has its error message in `failure`.
+
+        The row `chosen` is the final model. Its score is slightly optimistic, because the weights
+        were learned from the same rows.
         """
         return self._choice.leaderboard.copy()
 
     @property
     def decisions(self) -> list[str]:
-        """What Auto found in the table and what it decided, each with its reason."""
+        """Sentences that say what Auto found in the table, what it decided, and why."""
         return list(self._choice.decisions)
 
     @property
     def spec(self) -> dict[str, object]:
-        """The chosen model, which `bayespp.from_spec` builds, to refit it without the search."""
+        """The chosen model as a dictionary, from which `bayespp.from_spec` builds it again.
+
+        Use it to fit the same model to other data without repeating the model selection.
+        """
         return self._refit_model.to_spec()
 
-    @property
-    def _refit_model(self) -> ModelBase[Fit]:
-        return self.chosen.model
-
-    def _update_context(self, context: Context) -> Context:
-        decisions = tuple(dict.fromkeys([*self._choice.decisions, _UPDATED]))
-        return replace(context, choice=self._choice._replace(decisions=decisions))
-
-    @cached_property
-    def _stations(self) -> list[str]:
-        return factorize(self.kept_rows["station"]).levels if "station" in self.kept_rows else []
-
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
-        if "station" in table and (known := self._stations):
-            warn_of_unlearned("station", known, encode_levels(table["station"], known) < 0)
+        """Forecast with the chosen model. Warn about new stations if training had only a few."""
+        if "station" in table and self._training_stations:
+            is_new = encode_levels(table["station"], self._training_stations) < 0
+            warn_about_unseen_values("station", self._training_stations, is_new)
         return self.chosen.predict_within(table, context)
 
-    def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
-        return context  # the chosen model knows whether it learns over time
-
     def state(self) -> State:
+        """Return what a model file stores about this fit."""
         return {"choice": self._choice.state(), "chosen": self.chosen}
 
     def details(self) -> list[str]:
-        board = readable(self.leaderboard).to_string(index_names=False)
-        return ["", *(f"- {note}" for note in self.decisions), "", board]
+        """Return the decisions and the leaderboard, as the lines that `summary` shows."""
+        leaderboard = format_leaderboard(self.leaderboard).to_string(index_names=False)
+        return ["", *(f"- {decision}" for decision in self.decisions), "", leaderboard]
 
+    @cached_property
+    def _training_stations(self) -> list[str]:
+        """The stations of the training table, or an empty list if it has no such column."""
+        return factorize(self.kept_rows["station"]).levels if "station" in self.kept_rows else []
 
-def readable(leaderboard: pd.DataFrame) -> pd.DataFrame:
-    """As text, with plain headings."""
-    columns = {}
-    for name, values in leaderboard.drop(columns="failure").items():
-        pattern = "{:.4g}" if name.endswith("crps") else "{:.1%}" if name == "skill" else "{:.0%}"
-        heading = name.replace("_", " ").replace("crps", "CRPS")
-        columns[heading] = values.map(pattern.format, na_action="ignore").astype(object).fillna("")
-    failures = {"failure": leaderboard["failure"]} if leaderboard["failure"].ne("").any() else {}
-    return pd.DataFrame(columns | failures)
+    @property
+    def _refit_model(self) -> ModelBase[Fit]:
+        """The model that `update` fits to the old and new rows, which is the chosen one."""
+        return self.chosen.model
+
+    def _update_context(self, context: Context) -> Context:
+        """Pass the choice to `Auto.fit_table`, so that an update skips the search."""
+        decisions = tuple(dict.fromkeys([*self._choice.decisions, _UPDATE_NOTE]))
+        return replace(context, choice=self._choice._replace(decisions=decisions))
+
+    def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
+        """Skip the warning about forecasts that were issued before the end of training.
+
+        It applies only to models that learn over time, so the chosen model decides on it.
+        """
+        return context

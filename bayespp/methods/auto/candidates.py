@@ -1,203 +1,349 @@
-"""The models that are worth a trial on a surveyed table."""
+"""Build the candidates, which are the models that `Auto` compares and combines.
+
+Which candidates are built depends on the user's `effort` and on a `TableProfile`, the summary of
+the training table. There are three groups:
+
+- Two baselines are always tried. Climatology forecasts the distribution of past observations. Basic
+  EMOS (ensemble model output statistics) is a distributional regression on the raw forecast alone,
+  where the raw forecast is the weather model's own forecast of the response.
+- Richer EMOS regressions add terms for the season, the stations and the other predictors.
+- Machine-learning methods learn nonlinear effects and interactions of the predictors.
+
+A formula has the form `response ~ location terms | log-scale terms`. It may use these terms:
+
+- `cyclic(valid_time)` is a smooth function of the time of year.
+- `random(g)` is a random intercept for each level of g, and `random(g, by=x)` a random slope of x.
+- `spatial(lon, lat, k=...)` is a smooth spatial field with k knots.
+- `shrink(...)` gives the listed columns linear effects with a ridge penalty. In the list, `*` means
+  all numeric predictors, and a minus sign removes one.
+"""
 
 import math
 from typing import NamedTuple
 
 from bayespp.engine.model import Model
 from bayespp.formula.expressions import quote_name
-from bayespp.methods.auto.survey import LEAST_EVENTS, Survey, Variable
+from bayespp.methods.auto.table_profile import (
+    MIN_UNCENSORED_OBSERVATIONS,
+    ResponseProfile,
+    TableProfile,
+)
 from bayespp.methods.boosted.boosted_quantiles import BoostedQuantiles
 from bayespp.methods.forests.forest import MOSForest
 from bayespp.methods.forests.quantile_forest import QuantileForest
 from bayespp.methods.network.network import Network
-from bayespp.methods.nonparametric import Nonparametric
+from bayespp.methods.nonparametric import NonparametricModel
 from bayespp.methods.references import Climatology
 from bayespp.methods.regression.boosting import Boosting
 from bayespp.methods.regression.emos import EMOS
 
+# These are the names of the two baselines on the leaderboard, the table of results that users see.
 CLIMATOLOGY = "climatology"
-PLAIN = "EMOS"
-_FIELD_CELLS = 4_000_000  # rows times knots
-_MOST_LEVELS = 200  # of a label beside the station, whose cost is their cube
+BASIC_EMOS = "EMOS"
+
+# The number of knots of a spatial field is chosen so that its design matrix, of shape (rows,
+# knots), has about this many entries. It is then clipped to the range that follows.
+_SPATIAL_MATRIX_ENTRIES = 4_000_000
+_MIN_KNOTS = 30
+_MAX_KNOTS = 300
+# A column with more levels gets no random effect, because the cost of fitting grows with the cube
+# of their number. The station is exempt, as the solver is efficient for the largest random effect.
+_MAX_FACTOR_LEVELS = 200
+# A separate regression for each station needs this many observations per station, on average.
+_MIN_OBSERVATIONS_PER_STATION = 200
 
 
-class Effort(NamedTuple):
+class EffortLevel(NamedTuple):
+    """The limits on computation that a value of Auto's `effort` sets.
+
+    Attributes:
+        level: the value of `effort`.
+        max_search_rows: a larger table is reduced to about this many rows to compare candidates.
+        validation_row_budget: a limit on the number of rows times the number of validation splits.
+            There is always at least one split.
+        max_forest_rows: forests and spline boosting are not tried on a table with more rows, where
+            their gain does not justify their cost.
+    """
+
     level: int
-    searched_rows: int  # a larger table is thinned for the trials
-    trial_rows: int  # what one candidate may train on, over all splits
-    forest_rows: int  # above this, forests cost more than they bring
+    max_search_rows: int
+    validation_row_budget: int
+    max_forest_rows: int
 
 
-EFFORTS = {
-    1: Effort(1, searched_rows=30_000, trial_rows=2000, forest_rows=0),
-    2: Effort(2, searched_rows=100_000, trial_rows=20_000, forest_rows=12_000),
-    3: Effort(3, searched_rows=400_000, trial_rows=300_000, forest_rows=60_000),
+EFFORT_LEVELS = {
+    1: EffortLevel(1, max_search_rows=30_000, validation_row_budget=2000, max_forest_rows=0),
+    2: EffortLevel(
+        2, max_search_rows=100_000, validation_row_budget=20_000, max_forest_rows=12_000
+    ),
+    3: EffortLevel(
+        3, max_search_rows=400_000, validation_row_budget=300_000, max_forest_rows=60_000
+    ),
 }
 
 
 class Candidate(NamedTuple):
+    """A model that Auto may include in its final combination.
+
+    Attributes:
+        name: the name that users see on the leaderboard.
+        model: the model, which is not yet fitted.
+        supports_new_stations: whether it can forecast at a station that was not in training.
+        tolerates_missing_predictors: whether it can forecast a row in which predictors other than
+            the raw forecast are missing.
+    """
+
     name: str
     model: Model
-    serves_new_stations: bool = True
-    needs_only_forecast: bool = True  # a gap in another column does not stop it
+    supports_new_stations: bool = True
+    tolerates_missing_predictors: bool = True
 
 
-class Form(NamedTuple):
-    """A family, for the response or for its square root."""
+class FamilyOption(NamedTuple):
+    """A family of distributions, and the scale on which it describes the response.
+
+    Attributes:
+        family: the name of the family, such as "censored_normal".
+        uses_square_root: whether the response and the raw forecast are replaced by their roots.
+    """
 
     family: str
-    is_rooted: bool = False
+    uses_square_root: bool = False
 
     def __str__(self) -> str:
-        return self.family + " of the square root" * self.is_rooted
+        return f"{self.family} on the square-root scale" if self.uses_square_root else self.family
 
-    def fields(self, variable: Variable) -> dict:
-        if not variable.is_bounded:
+    def model_arguments(self, response: ResponseProfile) -> dict:
+        """Return the keyword arguments that give a model this family and the response's bounds."""
+        if not response.is_bounded:
             return {"family": self.family}
-        upper = variable.upper if variable.upper < math.inf else None
-        return {"family": self.family, "lower": variable.lower, "upper": upper}
+        upper = response.upper if response.upper < math.inf else None
+        return {"family": self.family, "lower": response.lower, "upper": upper}
 
-    def response(self, survey: Survey) -> str:
-        name = quote_name(survey.response)
-        return f"sqrt({name})" if self.is_rooted else name
-
-    def regressor(self, survey: Survey) -> str:
-        if survey.forecast is None:
+    def forecast_term(self, profile: TableProfile) -> str:
+        """Return the formula term of the raw forecast, or an intercept if the table has none."""
+        if profile.forecast is None:
             return "1"
-        name = quote_name(survey.forecast)
-        return f"sqrt(abs({name}))" if self.is_rooted else name  # packing leaves tiny negatives
+        name = quote_name(profile.forecast)
+        # Weather files store rounded values, so a forecast of 0 can be slightly negative.
+        return f"sqrt(abs({name}))" if self.uses_square_root else name
 
-    def formula(self, survey: Survey, location: list[str], scale: list[str]) -> str:
-        terms = " + ".join([self.regressor(survey), *location])
-        return f"{self.response(survey)} ~ {terms}" + f" | {' + '.join(scale)}" * bool(scale)
-
-
-def forms_for(variable: Variable) -> list[Form]:
-    """The usual one comes first."""
-    if not variable.is_bounded:
-        return [Form("normal"), Form("logistic")]
-    forms = [Form("censored_normal"), Form("censored_logistic")]
-    if variable.is_skewed:
-        forms += [form._replace(is_rooted=True) for form in forms]
-    return forms + ([] if variable.has_mass else [Form("truncated_normal")])
+    def formula(
+        self, profile: TableProfile, location_terms: list[str], scale_terms: list[str]
+    ) -> str:
+        """Return a formula in which the location has the raw forecast and the given terms."""
+        response = quote_name(profile.response)
+        if self.uses_square_root:
+            response = f"sqrt({response})"
+        formula = f"{response} ~ {' + '.join([self.forecast_term(profile), *location_terms])}"
+        return f"{formula} | {' + '.join(scale_terms)}" if scale_terms else formula
 
 
-def plain_emos(survey: Survey, form: Form) -> Candidate:
-    return Candidate(PLAIN, EMOS(form.formula(survey, [], []), **form.fields(survey.variable)))
+def family_options(response: ResponseProfile) -> list[FamilyOption]:
+    """Return the families that may suit a response. The most commonly used one comes first."""
+    if not response.is_bounded:
+        return [FamilyOption("normal"), FamilyOption("logistic")]
+    options = [FamilyOption("censored_normal"), FamilyOption("censored_logistic")]
+    if response.is_skewed:
+        options += [option._replace(uses_square_root=True) for option in options]
+    if not response.has_point_mass:  # A truncated family puts no probability on the bound itself.
+        options.append(FamilyOption("truncated_normal"))
+    return options
 
 
-def candidates_for(
-    model: Nonparametric, survey: Survey, form: Form, effort: Effort
+def basic_emos(profile: TableProfile, family: FamilyOption) -> Candidate:
+    """Return the regression whose location is linear in the raw forecast, with a constant scale."""
+    arguments = family.model_arguments(profile.response_profile)
+    return Candidate(BASIC_EMOS, EMOS(family.formula(profile, [], []), **arguments))
+
+
+def list_candidates(
+    auto: NonparametricModel, profile: TableProfile, family: FamilyOption, effort: EffortLevel
 ) -> tuple[list[Candidate], list[str]]:
-    """All but the plain EMOS; and the reason for each method that is left out."""
-    found = [Candidate(CLIMATOLOGY, Climatology(survey.response))]
-    if survey.is_scarce:
-        off = " off the bounds" * survey.variable.has_mass
-        return found, [f"Nothing else is tried: that needs {LEAST_EVENTS} observations{off}."]
-    found += _regressions(model, survey, form)
-    passed_over: dict[str, list[str]] = {}  # by reason
-    for learner in _learners(model, survey, form, effort):
-        if effort.level < learner.least_effort:
-            reason = f"below `effort` {learner.least_effort}"
-        elif survey.observations < learner.least_observations:
-            reason = f"with under {learner.least_observations} observations"
-        elif len(survey.table) > learner.most_rows:
-            reason = f"on over {learner.most_rows:,} rows at this `effort`"
-        else:
-            found.append(learner.candidate)
-            continue
-        passed_over.setdefault(reason, []).append(learner.candidate.name)
-    return found, [f"Not tried {why}: {', '.join(names)}." for why, names in passed_over.items()]
+    """List the candidates other than basic EMOS, which has already been used to choose the family.
 
+    Args:
+        auto: the Auto model, whose fields `predictors` and `exclude` the candidates follow.
+        profile: the summary of the training table.
+        family: the family of the candidates that have one.
+        effort: the limits on computation.
 
-def _regressions(model: Nonparametric, survey: Survey, form: Form) -> list[Candidate]:
-    table = survey.table
-    fields: dict = form.fields(survey.variable) | {"uncertainty": "scale"}
-    season = ["cyclic(valid_time)"] * survey.has_season
-    spread = ["ens_sd"] * ("ens_sd" in survey.complete_numbers)
-    labels = [n for n in survey.labels if n == "station" or table[n].nunique() <= _MOST_LEVELS]
-    effects = [f"random({quote_name(name)})" for name in labels]
-    slopes = [
-        f"random({name}, by={form.regressor(survey)})"
-        for name in labels
-        if survey.forecast and name in ("station", "lead_hours", "model")
-    ]
-    place = list(map(quote_name, survey.place))
-    knots = min(max(_FIELD_CELLS // len(table), 30), 300)
-    field = [*place[2:], f"spatial({', '.join(place)}, k={knots})"] if place else []
-    location = [*season, *effects, *slopes]
-    scale = [*season, *effects]
-    found = []
-    shrunk = _shrink_term(model, survey)
-    if location or spread:  # the field is slow, so only the fullest regression has it
-        formula = form.formula(survey, location + field * (not shrunk), scale + spread)
-        pooled = EMOS(formula, **fields)
-        found.append(Candidate("EMOS with effects", pooled, needs_only_forecast=False))
-    if shrunk:
-        formula = form.formula(survey, [*location, *field, shrunk], [*scale, shrunk])
-        found.append(Candidate("EMOS on all", EMOS(formula, **fields), needs_only_forecast=False))
-    if survey.stations > 1 and survey.observations >= 200 * survey.stations:
-        others = [own for own in effects if own != "random(station)"]
-        formula = form.formula(survey, season + others, season + others + spread)
-        local = EMOS(formula, by="station", **fields)
-        found.append(
-            Candidate("EMOS a station", local, serves_new_stations=False, needs_only_forecast=False)
+    Returns:
+        The candidates, and sentences that tell the user which methods were skipped and why.
+    """
+    candidates = [Candidate(CLIMATOLOGY, Climatology(profile.response))]
+    if profile.is_small_sample:
+        qualifier = " that are not on a bound" if profile.response_profile.has_point_mass else ""
+        explanation = (
+            "Only basic EMOS and climatology were tried, because the other methods need at least "
+            f"{MIN_UNCENSORED_OBSERVATIONS} observations{qualifier}."
         )
-    return found
+        return candidates, [explanation]
+
+    candidates += _regression_candidates(auto, profile, family)
+    skipped_by_reason: dict[str, list[str]] = {}
+    for conditional in _machine_learning_candidates(auto, profile, family, effort):
+        if reason := conditional.reason_to_skip(profile, effort):
+            skipped_by_reason.setdefault(reason, []).append(conditional.candidate.name)
+        else:
+            candidates.append(conditional.candidate)
+    explanations = [
+        f"The following methods were not tried, because {reason}: {', '.join(names)}."
+        for reason, names in skipped_by_reason.items()
+    ]
+    return candidates, explanations
 
 
-def _shrink_term(model: Nonparametric, survey: Survey) -> str:
-    wanted = survey.complete_numbers
+def _regression_candidates(
+    auto: NonparametricModel, profile: TableProfile, family: FamilyOption
+) -> list[Candidate]:
+    """Return up to three regressions that extend basic EMOS.
+
+    - "EMOS with effects" adds the season, random effects and the ensemble's standard deviation.
+    - "EMOS on all" has the season, the random effects and a ridge on all numeric predictors.
+    - "EMOS a station" is fitted to each station separately.
+    """
+    table = profile.table
+    # With this setting, forecasts allow for the uncertainty of the coefficients by a wider scale.
+    # Their quantiles are much faster to compute than those of the default, which is a mixture.
+    arguments: dict = family.model_arguments(profile.response_profile) | {"uncertainty": "scale"}
+    season = ["cyclic(valid_time)"] if profile.has_season else []
+    spread = ["ens_sd"] if "ens_sd" in profile.regression_predictors else []
+    factors = [
+        name
+        for name in profile.factors
+        if name == "station" or table[name].nunique() <= _MAX_FACTOR_LEVELS
+    ]
+    intercepts = [f"random({quote_name(name)})" for name in factors]
+    slopes = [
+        f"random({name}, by={family.forecast_term(profile)})"
+        for name in factors
+        if profile.forecast and name in ("station", "lead_hours", "model")
+    ]
+    location = [*season, *intercepts, *slopes]
+    scale = [*season, *intercepts]
+    spatial = _spatial_terms(profile)
+    ridge = _ridge_term(auto, profile)
+
+    models = {}
+    if location or spread:
+        # A spatial field is slow to fit, so only the largest regression has one.
+        formula = family.formula(profile, location if ridge else location + spatial, scale + spread)
+        models["EMOS with effects"] = EMOS(formula, **arguments)
+    if ridge:
+        formula = family.formula(profile, [*location, *spatial, ridge], [*scale, ridge])
+        models["EMOS on all"] = EMOS(formula, **arguments)
+    has_long_records = profile.n_observations >= _MIN_OBSERVATIONS_PER_STATION * profile.n_stations
+    if profile.n_stations > 1 and has_long_records:
+        terms = season + [term for term in intercepts if term != "random(station)"]
+        formula = family.formula(profile, terms, terms + spread)
+        models["EMOS a station"] = EMOS(formula, by="station", **arguments)
+    return [
+        Candidate(
+            name, model, supports_new_stations=not model.by, tolerates_missing_predictors=False
+        )
+        for name, model in models.items()
+    ]
+
+
+def _spatial_terms(profile: TableProfile) -> list[str]:
+    """Return a linear term for any elevation and a spatial field, if the table allows a field."""
+    if not profile.spatial_columns:
+        return []
+    columns = [quote_name(name) for name in profile.spatial_columns]
+    elevation = columns[2:]  # The first two columns are the longitude and the latitude.
+    knots = min(max(_SPATIAL_MATRIX_ENTRIES // len(profile.table), _MIN_KNOTS), _MAX_KNOTS)
+    return [*elevation, f"spatial({', '.join(columns)}, k={knots})"]
+
+
+def _ridge_term(auto: NonparametricModel, profile: TableProfile) -> str:
+    """Return the `shrink` term of the predictors that suit a regression, or "" if none does.
+
+    Unless the user listed the predictors, the term is written as `*` minus the unwanted columns.
+    """
+    wanted = profile.regression_predictors
     if not wanted:
         return ""
-    if model.predictors is not None:
+    if auto.predictors is not None:
         return f"shrink({', '.join(map(quote_name, wanted))})"
-    offered = [*model._predictor_names(survey.table), *(model.exclude or ())]
-    unwanted = [name for name in offered if name not in (*wanted, survey.forecast)]
-    return f"shrink({', '.join(['*', *(f'-{quote_name(name)}' for name in unwanted)])})"
+    available = [*auto._predictor_names(profile.table), *(auto.exclude or ())]
+    unwanted = [name for name in available if name not in (*wanted, profile.forecast)]
+    patterns = ["*", *(f"-{quote_name(name)}" for name in unwanted)]
+    return f"shrink({', '.join(patterns)})"
 
 
-class _Learner(NamedTuple):
+class _ConditionalCandidate(NamedTuple):
+    """A candidate that is tried only if the effort and the size of the table are within limits."""
+
     candidate: Candidate
-    least_effort: int
-    least_observations: int
-    most_rows: float = math.inf
+    min_effort: int
+    min_observations: int
+    max_rows: float = math.inf
+
+    def reason_to_skip(self, profile: TableProfile, effort: EffortLevel) -> str:
+        """Return a clause that says why the candidate is not tried, or "" if it is tried."""
+        if effort.level < self.min_effort:
+            return f"`effort` is below {self.min_effort}"
+        if profile.n_observations < self.min_observations:
+            return f"there are fewer than {self.min_observations} observations"
+        if len(profile.table) > self.max_rows:
+            return f"the table has more than the {self.max_rows:,} rows that this `effort` allows"
+        return ""
 
 
-def _learners(model: Nonparametric, survey: Survey, form: Form, effort: Effort) -> list[_Learner]:
-    """The methods that find for themselves how the predictors act."""
-    variable = survey.variable
-    formula = form.formula(survey, [], [])
-    unrooted = form._replace(is_rooted=False).formula(survey, [], [])
-    fields = form.fields(variable)
-    lower, upper = (end if math.isfinite(end) else None for end in (variable.lower, variable.upper))
-    inputs: dict = {
-        "predictors": model.predictors,
-        "exclude": (*(model.exclude or ()), *survey.dropped) or None,
+def _machine_learning_candidates(
+    auto: NonparametricModel, profile: TableProfile, family: FamilyOption, effort: EffortLevel
+) -> list[_ConditionalCandidate]:
+    """Return the boosting, network and forest candidates, each with the conditions to try it."""
+    response = profile.response_profile
+    formula = family.formula(profile, [], [])
+    untransformed_formula = family._replace(uses_square_root=False).formula(profile, [], [])
+    family_arguments = family.model_arguments(response)
+    # The methods that estimate quantiles have no family, and need only the bounds.
+    bounds: dict = {
+        "lower": response.lower if math.isfinite(response.lower) else None,
+        "upper": response.upper if math.isfinite(response.upper) else None,
     }
-    free: dict = {"lower": lower, "upper": upper, **inputs}
-    boosted = BoostedQuantiles(survey.response, survey.forecast, **free)
-    network = Network(formula, **fields, **inputs)
-    quantiles = Network(unrooted, output="quantiles", **free)
-    learners = [
-        _Learner(Candidate("boosted model", boosted), 1, 100),
-        _Learner(Candidate("network", network), 2, 200),
-        _Learner(Candidate("quantile network", quantiles), 2, 400),
+    columns: dict = {
+        "predictors": auto.predictors,
+        "exclude": (*(auto.exclude or ()), *profile.excluded) or None,
+    }
+
+    boosted_trees = BoostedQuantiles(profile.response, profile.forecast, **bounds, **columns)
+    network = Network(formula, **family_arguments, **columns)
+    quantile_network = Network(untransformed_formula, output="quantiles", **bounds, **columns)
+    candidates = [
+        _ConditionalCandidate(
+            Candidate("boosted model", boosted_trees), min_effort=1, min_observations=100
+        ),
+        _ConditionalCandidate(Candidate("network", network), min_effort=2, min_observations=200),
+        _ConditionalCandidate(
+            Candidate("quantile network", quantile_network), min_effort=2, min_observations=400
+        ),
     ]
-    # Forests take no roles by default, and have no use for a station's name.
-    roles = [name for name in ("lead_hours", "model") if name in survey.labels]
-    if not (names := list(dict.fromkeys([*survey.predictors, *roles]))):
-        return learners
-    mos = MOSForest(formula, trees=200, predictors=names, **fields)
-    splines = Boosting(formula, predictors=names, **fields)
-    learners += [
-        _Learner(Candidate("MOS forest", mos), 2, 100, effort.forest_rows),
-        _Learner(Candidate("spline boosting", splines), 3, 100, effort.forest_rows),
+
+    # The remaining methods use the lead time and the weather model only if those are listed as
+    # predictors. The station's name is of no use to them.
+    extra_columns = [name for name in ("lead_hours", "model") if name in profile.factors]
+    predictors = list(dict.fromkeys([*profile.predictors, *extra_columns]))
+    if not predictors:
+        return candidates
+    limits: dict = {"min_observations": 100, "max_rows": effort.max_forest_rows}
+    # A MOS (model output statistics) forest fits a regression on the raw forecast in its nodes.
+    mos_forest = MOSForest(formula, trees=200, predictors=predictors, **family_arguments)
+    spline_boosting = Boosting(formula, predictors=predictors, **family_arguments)
+    candidates += [
+        _ConditionalCandidate(Candidate("MOS forest", mos_forest), min_effort=2, **limits),
+        _ConditionalCandidate(
+            Candidate("spline boosting", spline_boosting), min_effort=3, **limits
+        ),
     ]
-    if variable.has_mass:
-        names = [*filter(None, [survey.forecast]), *names]
+    if response.has_point_mass:
+        all_predictors = [profile.forecast, *predictors] if profile.forecast else predictors
         forest = QuantileForest(
-            survey.response, trees=200, min_leaf=10, predictors=names, lower=lower, upper=upper
+            profile.response, trees=200, min_leaf=10, predictors=all_predictors, **bounds
         )
-        learners.append(_Learner(Candidate("quantile forest", forest), 2, 100, effort.forest_rows))
-    return learners
+        candidates.append(
+            _ConditionalCandidate(Candidate("quantile forest", forest), min_effort=2, **limits)
+        )
+    return candidates

@@ -1,9 +1,25 @@
-"""Several weather models and lead times, blended into one forecast (Kirkwood et al. 2021)."""
+"""The `Blend` model, which combines several weather models into one probabilistic forecast.
 
+The method is that of Kirkwood et al. (2021). Quantile regression forests learn the recent errors of
+each weather model, and the resulting quantiles are averaged. If the response has a point mass, as
+rain has at 0, the distributions are mixed instead. Each station is treated separately.
+
+Fitting only stores the training table, which is called the *history*. The forests are grown during
+prediction, once for each issue time. This module also uses the following terms:
+
+- A *run* is one start of a weather model, at the row's `init_time`. It *arrives*, or becomes
+  available, `delay_hours` later.
+- The *issue time* is the time at which a blended forecast is made. It uses the latest run of each
+  weather model that has arrived, and only the observations that have been made by then.
+- The *training window* is the set of rows with an observation from the days before the issue time.
+- A `BlendStation` holds all rows of one station as arrays, with its times in seconds since 1970.
+"""
+
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,48 +32,82 @@ from bayespp.engine.fields import Count, Names, NonNegative
 from bayespp.engine.fit import Fit
 from bayespp.engine.preparation import to_response_units
 from bayespp.engine.requirements import Requirements
-from bayespp.errors import DataError, SpecError, collect_warnings, suggest_name, warn
+from bayespp.errors import DataError, SpecError, collect_warnings, format_list, suggest_name, warn
+from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.ensemble import EnsembleDistribution
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Stack, StackPiece, missing_piece
 from bayespp.io.storage.records import State
-from bayespp.methods.blend.issue import issue, last_forests
-from bayespp.methods.blend.runs import arrival_seconds, model_codes, without_repeats
-from bayespp.methods.blend.station import HOUR_OF_DAY, Station
-from bayespp.methods.nonparametric import Nonparametric
+from bayespp.methods.blend.mixture import MixtureBlend
+from bayespp.methods.blend.runs import arrival_seconds, drop_duplicate_rows, encode_weather_models
+from bayespp.methods.blend.station import HOUR_OF_DAY, AssignedForest, BlendStation
+from bayespp.methods.nonparametric import NonparametricModel
 from bayespp.runtime import map_with_progress, public_call
-from bayespp.table.arguments import probability
+from bayespp.table.arguments import as_probability
 from bayespp.table.columns import get_column, numbers, numbers_or_missing
 from bayespp.table.history import replace_rows
+from bayespp.table.outliers import has_point_mass_at
 from bayespp.table.roles import TIME_ROLES, run_and_valid_seconds
 from bayespp.table.rows import reorder_rows, standard_order
 from bayespp.table.times import from_seconds
 
+# The distributions are mixed if at least this fraction of the past rows was observed on a bound.
+_MIN_POINT_MASS_FRACTION = 0.05
+# Files that pack values into integers can leave a forecast of no rain slightly below 0. A negative
+# forecast is attributed to that if its size is at most this fraction of the largest forecast.
+_PACKING_TOLERANCE = 0.02
+# Observations of one valid time may differ by this fraction of the size of the largest observation.
+_OBSERVATION_TOLERANCE = 1e-6
+
+
+class _IssuedForecast(NamedTuple):
+    """The forecast of one station at one issue time.
+
+    Attributes:
+        valid_times: the valid times in increasing order, in seconds since 1970.
+        distribution: a distribution with one row per valid time, or the reason why there is none.
+    """
+
+    valid_times: np.ndarray
+    distribution: Distribution | str
+
 
 @dataclass(frozen=True)
-class Blend(Nonparametric, IssuesForecasts, SupportsColdStart[Fit]):
-    """For each station and issue time: learn each model's errors, then average the quantiles.
+class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
+    """A blend of several weather models, which learns their errors and averages their quantiles.
 
-    The table is long, with a `model` column. Quantile forests learn each model's error from its
-    lead and the predictors, and each model's latest run that has arrived takes part. The forecast
-    has one row for each station, issue time and later valid time.
+    The method is that of Kirkwood et al. (2021). The table is in long format, with a `model` column
+    that names each row's weather model. For each station and issue time, quantile regression
+    forests learn the recent errors of each model from the lead time and the predictors. The latest
+    available run of each model is converted to quantiles, and these are averaged. The forecast has
+    one row for each station, issue time and later valid time.
 
     Args:
-        response: the observed column.
-        forecast: the column of raw forecasts.
-        days: how far back from the issue time the errors are learned.
-        weights: "skill" weights each model by its held-out CRPS; "equal" is the paper's.
-        correct_spread: whether held-out days stretch the result about its median.
-        delay_hours: from the start of a run until it arrives: a number, or one for each model.
-        max_lead_hours: the longest lead to forecast, counted from the issue time.
-        probabilistic: models that give quantiles, with the level in `member`, and skip the forest.
-        raw: give the latest runs as an ensemble, to measure skill against.
-        forest_per_model: whether each model with 100 rows or more has a forest of its own.
-        trees: how many trees each forest has.
-        mtry: the predictors that each node tries; by default all.
-        min_leaf: the fewest rows in a leaf.
-        sample_size: the rows that each tree draws, or all if there are fewer.
-        predictors: names or globs; by default the forecast, `hour_of_day` and any other column.
-        members: not used. Members come as rows, in a `member` column.
+        response: the name of the column of observations.
+        forecast: the name of the column of raw forecasts.
+        days: the number of days before the issue time from which the errors are learned.
+        weights: "skill" weights each weather model by its continuous ranked probability score
+            (CRPS) on held-out days. "equal" gives equal weights, as in the paper.
+        correct_spread: whether to widen or narrow the result about its median, by a factor that is
+            learned from held-out days.
+        delay_hours: the time from the start of a run until it is available. This is one number, or
+            a dictionary with a number for each weather model.
+        max_lead_hours: the longest lead time to forecast, counted from the issue time.
+        probabilistic: the weather models that already give quantiles, and so need no forest. They
+            have one row per quantile, with its level in the `member` column.
+        raw: whether to return the latest runs as an uncorrected ensemble, which is a reference
+            against which to measure skill.
+        forest_per_model: whether each weather model with at least 100 training rows gets a separate
+            forest. The other models share one.
+        trees: the number of trees in each forest.
+        mtry: the number of predictors that each node tries. By default it tries all.
+        min_leaf: the minimum number of rows in a leaf.
+        sample_size: the number of rows that each tree draws with replacement. It is limited to the
+            number of training rows.
+        predictors: the names or glob patterns of the predictors. By default these are the raw
+            forecast, `hour_of_day` and the table's other columns. The weather model and the lead
+            time are always used.
+        members: not supported. Give ensemble members as rows, with a `member` column.
 
     Example:
         >>> import bayespp as bpp
@@ -87,32 +137,41 @@ class Blend(Nonparametric, IssuesForecasts, SupportsColdStart[Fit]):
     sample_size: Count = 256
 
     def __post_init__(self) -> None:
+        """Validate the fields."""
         super().__post_init__()
         if self.members:
-            raise SpecError("A Blend takes members as rows, in a `member` column. Drop `members`.")
+            raise SpecError(
+                f"Blend does not support `members`, which was given as {format_list(self.members)}."
+                " Remove that argument, and give each ensemble member its own row, with a `member` "
+                "column."
+            )
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        table = self._checked(table)
-        present = model_codes(table).levels
-        delayed = self.delay_hours if isinstance(self.delay_hours, Mapping) else ()
-        for name in (*(self.probabilistic or ()), *delayed):
-            if name not in present:
-                hint = suggest_name(name, present)
-                warn(f"The spec names the model `{name}`, which has no rows. {hint}")
-        raw = to_response_units(self, numbers(table, self.forecast), self.forecast)
-        used = int((~np.isnan(self._observations(table) + raw)).sum())
-        return BlendFit(self, rows=used, left_out=len(table) - used)
+        """Validate one station's rows, and count those with a raw forecast and an observation.
+
+        The caller attaches the history to the fit.
+        """
+        table = self._validate_table(table)
+        self._warn_about_unknown_models(encode_weather_models(table).levels)
+        forecast = to_response_units(self, numbers(table, self.forecast), self.forecast)
+        n_complete = int((~np.isnan(self._observations(table) + forecast)).sum())
+        return BlendFit(self, rows=n_complete, left_out=len(table) - n_complete)
 
     def restore(self, state: State) -> Fit:
+        """Rebuild a fit from the result of `BlendFit.state`."""
         return BlendFit(self, state["sorts_rows"])
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the names of the raw forecast and the predictors."""
+        # The hour is derived later, but it must exist here in case `predictors` names it.
         return [self.forecast, *super()._input_columns(table.assign(**{HOUR_OF_DAY: 0.0}))]
 
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit:
+        """Return a fit without history, for a station that did not occur in training."""
         return BlendFit(self)
 
     def _declare_requirements(self) -> Requirements:
+        """Require the time columns and a fit per station, and declare the use of issue times."""
         return replace(
             super()._declare_requirements(),
             roles=TIME_ROLES,
@@ -121,40 +180,131 @@ class Blend(Nonparametric, IssuesForecasts, SupportsColdStart[Fit]):
         )
 
     def _latest_issue_time(self, table: pd.DataFrame) -> float:
+        """Return the time at which the table's last run arrived, in seconds since 1970."""
         return float(arrival_seconds(table, self.delay_hours).max())
 
-    def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
-        _, valid = run_and_valid_seconds(table)
-        model_codes(table)
+    def _validate_table(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Check the columns and observations of one station, and drop duplicate rows."""
+        # Each of these three calls raises an error if its columns are missing or invalid.
+        _, valid_time = run_and_valid_seconds(table)
+        encode_weather_models(table)
         get_column(table, self.forecast)
-        observed = pd.Series(numbers_or_missing(table, self.response)).groupby(valid)
-        gaps = observed.max() - observed.min()
-        if gaps.max() > 1e-6 * observed.max().abs().max():
+        observed_by_time = pd.Series(numbers_or_missing(table, self.response)).groupby(valid_time)
+        highest = observed_by_time.max()
+        differences = highest - observed_by_time.min()
+        if differences.max() > _OBSERVATION_TOLERANCE * highest.abs().max():
+            time = from_seconds(np.array([differences.idxmax()]))[0]
             raise DataError(
-                f"`{self.response}` has conflicting values at "
-                f"{from_seconds(np.array([gaps.idxmax()]))[0]}. A station has one observation "
-                "for each valid time; is the `station` column missing?"
+                f"`{self.response}` has conflicting values at the valid time {time}, but a station "
+                "can have only one observation for each valid time. Correct the values, or add a "
+                "`station` column if the rows come from different stations."
             )
-        return without_repeats(table)
+        return drop_duplicate_rows(table)
+
+    def _warn_about_unknown_models(self, model_names: Sequence[str]) -> None:
+        """Warn if a field names a weather model that is not among the table's `model_names`."""
+        names_by_field = {
+            "probabilistic": self.probabilistic or (),
+            "delay_hours": self.delay_hours if isinstance(self.delay_hours, Mapping) else (),
+        }
+        for field, names in names_by_field.items():
+            for name in names:
+                if name not in model_names:
+                    warn(
+                        f"`{field}` names the weather model `{name}`, but the `model` column has "
+                        "no such value for at least one station. "
+                        + suggest_name(name, model_names),
+                        code="unknown_weather_model",
+                        columns=["model"],
+                    )
+
+    def _issue_forecast(self, station: BlendStation, issue_time: float) -> _IssuedForecast:
+        """Blend the runs that had arrived by the issue time, in the way that suits the response."""
+        rows = station.current_rows(issue_time)
+        valid_times = np.unique(station.runs.valid_time[rows])
+        if not len(rows):
+            warn(
+                "No run with a later valid time was available at the issue time "
+                f"{from_seconds(np.array([issue_time]))[0]}, so the forecast has no rows for that "
+                "time. Check `issue_times`, `delay_hours` and `max_lead_hours`.",
+                code="no_run_available",
+            )
+            return _IssuedForecast(valid_times, "no run was available")
+        if self.raw:
+            ensemble = EnsembleDistribution(station.runs.raw_ensemble(rows))
+            return _IssuedForecast(valid_times, ensemble)
+        bounds = self._infer_bounds(station, issue_time)
+        if _has_point_mass_on_bound(station, issue_time, bounds):
+            mixture = MixtureBlend.from_station(station, issue_time, bounds)
+            return _IssuedForecast(valid_times, mixture.predict(issue_time))
+        return _IssuedForecast(valid_times, station.blend_quantiles(rows, issue_time, bounds))
+
+    def _grow_latest_forests(self, station: BlendStation) -> list[AssignedForest]:
+        """Grow forests for all weather models on the training window of the last run to arrive."""
+        issue_time = station.runs.arrival_time.max(initial=-math.inf)
+        bounds = self._infer_bounds(station, issue_time)
+        if _has_point_mass_on_bound(station, issue_time, bounds):
+            mixture = MixtureBlend.from_station(station, issue_time, bounds)
+            return mixture.grow_forests(mixture.window, hold_out=False)
+        window = station.verified_rows(issue_time, self.days)
+        return station.grow_forests(window, window, hold_out=False)
+
+    def _infer_bounds(self, station: BlendStation, issue_time: float) -> tuple[float, float]:
+        """Return the lower and upper bound of the response, as known at the issue time.
+
+        The fields `lower` and `upper` take precedence. Otherwise the lower bound is 0 if the
+        observations pile up at 0 and no raw forecast is clearly negative. The whole record up to
+        the issue time is examined, because the training window may have no dry day.
+        """
+        runs = station.runs
+        forecast = runs.forecast[runs.arrival_time <= issue_time]
+        may_be_negative = forecast.min(initial=0) < -_PACKING_TOLERANCE * forecast.max(initial=0)
+        past_rows = station.verified_rows(issue_time, days=math.inf)
+        observed = runs.observed[past_rows]
+        lower, upper = self._bounds(observed, bool(may_be_negative))
+        if lower == -math.inf and not may_be_negative:
+            # The inherited rule needs many zeros, which a wet climate lacks. Here it is enough that
+            # 0 is the minimum, and is much more common than the next value.
+            _, first_of_time = np.unique(runs.valid_time[past_rows], return_index=True)
+            if has_point_mass_at(observed[first_of_time], 0.0) and observed.min() == 0:
+                lower = 0.0
+        return lower, upper
+
+
+def _has_point_mass_on_bound(
+    station: BlendStation, issue_time: float, bounds: tuple[float, float]
+) -> bool:
+    """Return whether many of the observations up to the issue time lie exactly on a bound."""
+    observed = station.runs.observed[station.verified_rows(issue_time, days=math.inf)]
+    return len(observed) > 0 and bool(np.isin(observed, bounds).mean() >= _MIN_POINT_MASS_FRACTION)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BlendFit(Fit):
-    """Only keeps one station's rows. Each issue time trains its own forests."""
+    """A fitted `Blend` for one station. It holds only the history, and grows forests on demand.
+
+    Attributes:
+        sorts_rows: whether the rows are sorted before the forests are grown, which makes the
+            forecast independent of their order. It is false only for fits from model files of
+            format version 1, so that these keep giving the same forecasts.
+    """
 
     model: Blend
-    sorts_rows: bool = True  # false in files of format 1, whose tied errors keep their order
+    sorts_rows: bool = True
 
     def out_of_bag_coverage(
         self, intervals: Sequence[float] = (0.5, 0.8, 0.9, 0.95)
     ) -> pd.DataFrame:
-        """Measure how often stage 1's central intervals hold the errors of the last window.
+        """Measure how often the forests' out-of-bag intervals contain the observed errors.
+
+        The forests are grown on the training window of the last run in the training data.
 
         Args:
-            intervals: their probabilities.
+            intervals: the probability of each central prediction interval.
 
         Returns:
-            The out-of-bag coverage, with one row a lead and one column an interval.
+            The fraction of errors inside each interval, with one row per lead time and one column
+            per interval.
 
         Example:
             >>> import bayespp as bpp
@@ -162,57 +312,82 @@ class BlendFit(Fit):
             >>> fit.group("S01").out_of_bag_coverage([0.8]).index.name
             'lead_hours'
         """
-        intervals = [probability(level, "intervals") for level in intervals]
+        intervals = [as_probability(level, "intervals") for level in intervals]
+        lead_hours = []
+        is_covered = []
         with public_call():
-            station, forests = last_forests(self._station(self._past()))
-            hits = [own.forest.out_of_bag_hits(own.models, tuple(intervals)) for own in forests]
-        if not hits:
-            raise DataError("The last window has too little history. Give more verified forecasts.")
-        lead = station.runs.lead_hours(np.concatenate([own.rows for own in hits]))
-        inside = np.concatenate([own.inside for own in hits])
-        table = pd.DataFrame(inside, pd.Index(lead, name="lead_hours"), list(intervals))
-        return table.groupby(level=0).mean()
+            station = self._make_station(self._deduplicated_history())
+            for models, forest in self.model._grow_latest_forests(station):
+                coverage = forest.out_of_bag_coverage(models, intervals)
+                lead_hours.append(forest.runs.lead_hours(coverage.rows))
+                is_covered.append(coverage.is_covered)
+        if not is_covered:
+            raise DataError(
+                "The out-of-bag coverage cannot be computed, because the last training window has "
+                "too little history to grow a forest. Fit the model to more rows that have both a "
+                "raw forecast and an observation, or increase `days`."
+            )
+        index = pd.Index(np.concatenate(lead_hours), name="lead_hours")
+        return pd.DataFrame(np.concatenate(is_covered), index, intervals).groupby(level=0).mean()
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
+        # By default, the forecast is issued when the table's last run arrives.
+        issue_times = context.issue_times
+        if issue_times is None:
+            issue_times = np.array([self.model._latest_issue_time(table)])
+        return self._issue_forecasts(table, issue_times)
+
+    def _issue_forecasts(self, table: pd.DataFrame, issue_times: np.ndarray) -> Forecast:
+        """Add the table's rows to the history, and issue a forecast at each of the issue times.
+
+        Unlike that of most models, the result does not have one row per row of the table. It has
+        one per issue time and later valid time, and its `init_time` is the issue time.
+        """
         model = self.model
-        times = context.issue_times
-        if times is None:
-            times = np.array([model._latest_issue_time(table)])
-        merged = replace_rows(self._past(), model._checked(table), model.response, ())
+        history = self._deduplicated_history()
+        merged = replace_rows(history, model._validate_table(table), model.response, ())
         if self.sorts_rows:
             merged = reorder_rows(merged, standard_order(merged))
-        issues = map_with_progress(partial(issue, self._station(merged)), times, "Blending")
-        lengths = np.array([len(own.valid) for own in issues])
+        issue_forecast = partial(model._issue_forecast, self._make_station(merged))
+        forecasts = map_with_progress(issue_forecast, issue_times, "Blending")
+
+        # A `Stack` joins pieces, each of which gives some rows a distribution or a reason for none.
+        lengths = np.array([len(forecast.valid_times) for forecast in forecasts])
         pieces: list[StackPiece] = []
-        for start, (valid, result) in zip(starts_from_lengths(lengths), issues, strict=True):
-            rows = start + np.arange(len(valid))
-            pieces.append(
-                missing_piece(rows, result) if isinstance(result, str) else (rows, result)
-            )
-        keys = {
-            name: get_column(table, name).iloc[-1]
-            for name in group_columns(model, table)
-            if len(table)
-        }
-        keys["init_time"] = from_seconds(np.repeat(times, lengths))
-        keys["valid_time"] = from_seconds(np.concatenate([own.valid for own in issues]))
+        for start, forecast in zip(starts_from_lengths(lengths), forecasts, strict=True):
+            rows = start + np.arange(len(forecast.valid_times))
+            if isinstance(forecast.distribution, str):
+                pieces.append(missing_piece(rows, forecast.distribution))
+            else:
+                pieces.append((rows, forecast.distribution))
+
+        # The station and any `by` column have a single value in this table.
+        group_names = group_columns(model, table) if len(table) else ()
+        keys = {name: get_column(table, name).iloc[-1] for name in group_names}
+        keys["init_time"] = from_seconds(np.repeat(issue_times, lengths))
+        valid_times = np.concatenate([forecast.valid_times for forecast in forecasts])
+        keys["valid_time"] = from_seconds(valid_times)
         return Forecast(Stack.from_pieces(lengths.sum(), pieces), pd.DataFrame(keys))
 
-    def _station(self, table: pd.DataFrame) -> Station:
+    def _make_station(self, table: pd.DataFrame) -> BlendStation:
+        """Convert the raw forecasts to the unit of the response, and the table to arrays."""
         name = str(get_column(table, self.model.forecast).name)
-        raw = to_response_units(self.model, numbers(table, name), name)
-        return Station.of(self.model, table.assign(**{name: raw}))
+        forecast = to_response_units(self.model, numbers(table, name), name)
+        return BlendStation.from_table(self.model, table.assign(**{name: forecast}))
 
-    def _past(self) -> pd.DataFrame:
+    def _deduplicated_history(self) -> pd.DataFrame:
+        """Return the history without duplicate rows, or an empty table for a new station."""
         if self._history is None:
             return pd.DataFrame()
-        with collect_warnings():  # `fit` has warned of the repeats
-            return without_repeats(self.kept_rows)
+        with collect_warnings():  # The warning about duplicates was already issued by `fit`.
+            return drop_duplicate_rows(self.kept_rows)
 
     def state(self) -> State:
+        # Return the values that a model file stores, apart from the history.
         return {"sorts_rows": self.sorts_rows}
 
     def details(self) -> list[str]:
+        # Return the part of `summary` that tabulates the runs of each weather model.
         by_model = self.kept_rows.groupby("model", observed=True)
         table = by_model.agg(
             runs=("init_time", "nunique"),

@@ -1,4 +1,19 @@
-"""Stage 1 of the blend: each raw forecast's error distribution, from a quantile forest."""
+"""A quantile regression forest that learns the errors of weather models.
+
+This is the first stage of the `Blend` model (Kirkwood et al. 2021). The error is the observation
+minus the raw forecast, so adding its predicted quantiles to a raw forecast makes that forecast
+probabilistic. The forest is trained on a window of recent days at one station.
+
+The blend also needs forecasts of the training rows that show how well the forest does on new days.
+Out-of-bag forecasts would be too optimistic, because the errors of one day are correlated. The
+forest therefore has blocked cross-validation built in. The window is divided into *blocks* of time,
+and an equal number of trees is grown without each block. A *held-out* forecast of a row uses only
+the trees that were grown without that row's block, while an ordinary forecast uses all trees.
+
+A `StationRuns` holds the station's raw forecasts and observations as arrays, with one row for each
+weather model, run, valid time and ensemble member. An argument called `rows` holds positions in it.
+All times are in seconds since 1970.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,187 +22,275 @@ import numpy as np
 import pandas as pd
 
 from bayespp.arrays import UniqueRows, starts_from_lengths
-from bayespp.methods.blend.panel import LEVELS
-from bayespp.methods.blend.runs import Runs
-from bayespp.methods.blend.settings import Settings
+from bayespp.methods.blend.runs import StationRuns
 from bayespp.table.predictors import Predictors
 from bayespp.table.times import HOUR
 from bayespp.trees.quantile_regression import grow_regression_trees, weighted_quantiles
 from bayespp.trees.sampling import TreeRowSampler
 from bayespp.trees.structure import Trees
 
-_STRETCHES = 5
-_MARGIN = 12 * HOUR
+_MAX_BLOCKS = 5
+# The rows within this time of a block share its weather, so they are left out together with it.
+_BLOCK_BUFFER = 12 * HOUR
+# The buffer is at most the time span of the training rows divided by this number.
+_MIN_SPAN_TO_BUFFER_RATIO = 10
 
 
-class Features(NamedTuple):
-    """What the trees split on: the source (a model and a member's rank), the lead, the extras."""
+class ErrorForestOptions(NamedTuple):
+    """The options that control the growth of an `ErrorForest`.
 
-    runs: Runs
-    extras: pd.DataFrame
-    predictors: Predictors  # the extras that vary
-    ranks: np.ndarray  # (models,): how many ranked members each has
+    Attributes:
+        n_trees: the number of trees. It is rounded down to a multiple of the number of blocks.
+        mtry: the number of features that each node tries, or None for all.
+        min_leaf: the minimum number of rows in a leaf.
+        min_leaf_fraction: a second minimum, as a fraction of the rows that each tree draws.
+        sample_size: the number of rows that each tree draws, with replacement. It is limited to the
+            number of training rows.
+        hold_out: whether to divide the window into blocks, so that held-out forecasts are possible.
+        seed: the seed of the random numbers.
+    """
+
+    n_trees: int
+    mtry: int | None
+    min_leaf: int
+    min_leaf_fraction: float
+    sample_size: int
+    hold_out: bool
+    seed: int
+
+
+class _ErrorFeatures(NamedTuple):
+    """An encoder of rows as the features on which the trees split.
+
+    The first feature is a category for the weather model. As in Kirkwood et al. (2021), the members
+    of an ensemble are labelled by their rank, and each rank counts as a separate weather model. The
+    second feature is the lead time in hours, and the user's predictors follow.
+
+    Attributes:
+        runs: the rows of the station.
+        predictor_table: the user's predictors, for every row of `runs`.
+        predictors: an encoder of the columns of `predictor_table` that vary in the training rows.
+        rank_counts: the number of categories of each weather model, which is its largest ensemble
+            size in the training rows, or 1 if it has no training rows.
+    """
+
+    runs: StationRuns
+    predictor_table: pd.DataFrame
+    predictors: Predictors
+    rank_counts: np.ndarray
 
     @classmethod
-    def learn(
-        cls, runs: Runs, extras: pd.DataFrame, training: np.ndarray
-    ) -> tuple["Features", np.ndarray]:
-        """Also gives the training rows' matrix."""
-        ranks = np.ones(len(runs.names), dtype=int)
-        np.maximum.at(ranks, runs.model[training], runs.members[training])
-        predictors, z = Predictors.learn(extras.take(training), list(extras))
-        features = cls(runs, extras, predictors, ranks)
-        return features, features._with_source_and_lead(training, z)
+    def fit_transform(
+        cls, runs: StationRuns, predictor_table: pd.DataFrame, training_rows: np.ndarray
+    ) -> tuple["_ErrorFeatures", np.ndarray]:
+        """Learn the encoding from the training rows, and return it with their feature matrix."""
+        rank_counts = np.ones(len(runs.model_names), dtype=int)
+        np.maximum.at(rank_counts, runs.model[training_rows], runs.ensemble_size[training_rows])
+        training_table = predictor_table.take(training_rows)
+        predictors, predictor_matrix = Predictors.learn(training_table, list(predictor_table))
+        features = cls(runs, predictor_table, predictors, rank_counts)
+        return features, features._prepend_model_and_lead(training_rows, predictor_matrix)
 
     @property
     def level_counts(self) -> np.ndarray:
-        """Each feature's number of categories; 0 for a number, such as the lead."""
-        return np.array([self.ranks.sum(), 0, *self.predictors.level_counts])
+        """The number of categories of each feature, or 0 for a numeric feature."""
+        return np.array([self.rank_counts.sum(), 0, *self.predictors.level_counts])
 
-    def matrix(self, rows: np.ndarray) -> np.ndarray:
-        """(rows, features)."""
-        return self._with_source_and_lead(rows, self.predictors.matrix(self.extras.take(rows)))
+    def transform(self, rows: np.ndarray) -> np.ndarray:
+        """Return the feature matrix of the given rows, of shape (rows, features)."""
+        predictor_matrix = self.predictors.matrix(self.predictor_table.take(rows))
+        return self._prepend_model_and_lead(rows, predictor_matrix)
 
-    def _with_source_and_lead(self, rows: np.ndarray, extras: np.ndarray) -> np.ndarray:
+    def _prepend_model_and_lead(self, rows: np.ndarray, predictor_matrix: np.ndarray) -> np.ndarray:
+        """Put the category of the weather model and the lead time before the user's predictors."""
         model = self.runs.model[rows]
-        source = starts_from_lengths(self.ranks)[model] + np.floor(
-            self.runs.rank[rows] * self.ranks[model]
-        )
-        return np.column_stack([source, self.runs.lead_hours(rows), extras])
+        # The relative rank lies between 0 and 1, so this also works if some members are missing.
+        rank = np.floor(self.runs.relative_rank[rows] * self.rank_counts[model])
+        category = starts_from_lengths(self.rank_counts)[model] + rank
+        return np.column_stack([category, self.runs.lead_hours(rows), predictor_matrix])
 
 
-class Stretches(NamedTuple):
-    """The window, cut into stretches with equally many valid times."""
+class _TimeBlocks(NamedTuple):
+    """A division of the window into consecutive blocks with about equally many valid times.
 
-    edges: np.ndarray  # the first valid time of each but the first
+    Attributes:
+        boundaries: the first valid time of each block except the first block.
+    """
+
+    boundaries: np.ndarray
 
     @classmethod
-    def cut(cls, valid: np.ndarray, at_most: int) -> "Stretches":
-        times = np.unique(valid)
-        number = min(at_most, len(times))
-        return cls(times[np.arange(1, number) * len(times) // number])
+    def from_times(cls, valid_time: np.ndarray, max_blocks: int) -> "_TimeBlocks":
+        """Create `max_blocks` blocks, or one per distinct valid time if there are fewer times."""
+        distinct_times = np.unique(valid_time)
+        n_blocks = min(max_blocks, len(distinct_times))
+        return cls(distinct_times[np.arange(1, n_blocks) * len(distinct_times) // n_blocks])
 
     @property
-    def number(self) -> int:
-        return len(self.edges) + 1
+    def n_blocks(self) -> int:
+        """The number of blocks."""
+        return len(self.boundaries) + 1
 
-    def containing(self, valid: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.edges, valid, side="right")
+    def block_numbers(self, valid_time: np.ndarray) -> np.ndarray:
+        """Return the number of the block that contains each valid time."""
+        return np.searchsorted(self.boundaries, valid_time, side="right")
 
-    def rows_outside(self, valid: np.ndarray) -> list[np.ndarray]:
-        """For each stretch, the rows outside it and its margins, whose weather it shares.
+    def positions_outside(self, valid_time: np.ndarray) -> list[np.ndarray]:
+        """Return, for each block, the positions of the times outside it and its buffer.
 
-        A stretch that spans a long gap does without margins, if they would leave no row.
+        If a block spans a long gap in the data, its buffer may cover all other rows. It then gets
+        no buffer, so that its trees still have rows to train on.
         """
-        margin = min(_MARGIN, np.ptp(valid) / 10)
-        stretch = self.containing(valid)
-        pools = []
-        for held in range(self.number):
-            inside = valid[stretch == held]
-            is_far = (valid < inside.min() - margin) | (valid > inside.max() + margin)
-            pools.append(np.flatnonzero(is_far if is_far.any() else stretch != held))
-        return pools
+        buffer = min(_BLOCK_BUFFER, np.ptp(valid_time) / _MIN_SPAN_TO_BUFFER_RATIO)
+        block_numbers = self.block_numbers(valid_time)
+        positions = []
+        for block in range(self.n_blocks):
+            block_times = valid_time[block_numbers == block]
+            start, end = block_times.min() - buffer, block_times.max() + buffer
+            is_outside = (valid_time < start) | (valid_time > end)
+            if not is_outside.any():
+                is_outside = block_numbers != block
+            positions.append(np.flatnonzero(is_outside))
+        return positions
 
 
-class Hits(NamedTuple):
-    """Whether central intervals held the errors of some training rows."""
+class OutOfBagCoverage(NamedTuple):
+    """A record of whether out-of-bag prediction intervals contained the errors of training rows.
 
-    rows: np.ndarray  # in Runs
-    inside: np.ndarray  # (rows, intervals)
+    Attributes:
+        rows: the positions of those rows in `StationRuns`.
+        is_covered: whether the interval contained the error, of shape (rows, intervals).
+    """
+
+    rows: np.ndarray
+    is_covered: np.ndarray
 
 
 @dataclass(frozen=True)
 class ErrorForest:
-    """Rows of one day share their errors, so out-of-bag rows flatter a forest.
+    """A quantile regression forest for the errors of raw forecasts.
 
-    With `hold_out`, the window is cut into stretches of days, and each part of the forest grows
-    without one of them. That part then forecasts its stretch honestly, at no extra cost.
+    Attributes:
+        runs: the rows of the station, which include both training rows and rows to predict.
+        features: the encoder of those rows.
+        training_rows: the rows that the forest was grown on, in increasing order of error.
+        blocks: the blocks of the window. There is just one if no block was held out.
+        trees: the trees. Those that were grown without the first block come first, and so on.
     """
 
-    runs: Runs
-    features: Features
-    training: np.ndarray  # rows in Runs, sorted by error
-    stretches: Stretches
-    trees: Trees  # equally many for each stretch, in turn
+    runs: StationRuns
+    features: _ErrorFeatures
+    training_rows: np.ndarray
+    blocks: _TimeBlocks
+    trees: Trees
 
     @classmethod
     def grow(
         cls,
-        settings: Settings,
-        runs: Runs,
-        extras: pd.DataFrame,
-        training: np.ndarray,
-        hold_out: bool,
-        least_leaf: float,
+        runs: StationRuns,
+        predictor_table: pd.DataFrame,
+        training_rows: np.ndarray,
+        options: ErrorForestOptions,
     ) -> "ErrorForest":
-        training = training[np.argsort(runs.errors(training), kind="stable")]
-        valid = runs.valid[training]
-        stretches = Stretches.cut(valid, at_most=min(_STRETCHES, settings.trees) if hold_out else 1)
-        features, z = Features.learn(runs, extras, training)
-        feature_count = len(features.level_counts)
-        size = min(settings.sample_size, len(training))
-        trees = grow_regression_trees(
-            z,
-            features.level_counts,
-            runs.errors(training),
-            trees=settings.trees // stretches.number * stretches.number,
-            mtry=min(settings.mtry or feature_count, feature_count),
-            min_leaf=max(settings.min_leaf, round(least_leaf * size)),
-            sampler=TreeRowSampler(
-                units=np.arange(len(training)),
-                size=size,
-                replace=True,
-                pools=stretches.rows_outside(valid) if stretches.number > 1 else (),
-            ),
-            seed=settings.seed,
+        """Grow a forest on the errors of the training rows, which must all have an observation.
+
+        `predictor_table` holds the user's predictors for every row of `runs`.
+        """
+        # `weighted_quantiles` needs a forest whose rows are sorted by their response.
+        training_rows = training_rows[np.argsort(runs.errors(training_rows), kind="stable")]
+        valid_time = runs.valid_time[training_rows]
+        max_blocks = min(_MAX_BLOCKS, options.n_trees) if options.hold_out else 1
+        blocks = _TimeBlocks.from_times(valid_time, max_blocks)
+        features, x = _ErrorFeatures.fit_transform(runs, predictor_table, training_rows)
+        n_features = len(features.level_counts)
+        sample_size = min(options.sample_size, len(training_rows))
+        # The sampler draws single rows. It gives each pool of rows an equal number of trees.
+        sampler = TreeRowSampler(
+            units=np.arange(len(training_rows)),
+            size=sample_size,
+            replace=True,
+            pools=blocks.positions_outside(valid_time) if blocks.n_blocks > 1 else (),
         )
-        return cls(runs, features, training, stretches, trees)
+        trees = grow_regression_trees(
+            x,
+            features.level_counts,
+            runs.errors(training_rows),
+            trees=options.n_trees // blocks.n_blocks * blocks.n_blocks,
+            mtry=min(options.mtry or n_features, n_features),
+            min_leaf=max(options.min_leaf, round(options.min_leaf_fraction * sample_size)),
+            sampler=sampler,
+            seed=options.seed,
+        )
+        return cls(runs, features, training_rows, blocks, trees)
 
     @property
     def can_hold_out(self) -> bool:
-        return self.stretches.number > 1
+        """Whether the forest can make held-out forecasts, which needs at least two blocks."""
+        return self.blocks.n_blocks > 1
 
     @property
-    def errors(self) -> np.ndarray:
-        """Of the training rows, in rising order."""
-        return self.runs.errors(self.training)
+    def training_errors(self) -> np.ndarray:
+        """The errors of the training rows, in increasing order."""
+        return self.runs.errors(self.training_rows)
 
-    def quantiles(
-        self, rows: np.ndarray, held_out: bool, levels: np.ndarray = LEVELS
-    ) -> np.ndarray:
-        """Each row's forecast plus its error's quantiles: (rows, levels).
+    def predict_quantiles(self, rows: np.ndarray, levels: np.ndarray, held_out: bool) -> np.ndarray:
+        """Return each row's raw forecast plus the predicted quantiles of its error.
 
-        With `held_out`, a row is forecast only by the trees that grew without its stretch.
+        Args:
+            rows: the rows to predict.
+            levels: the probability levels of the quantiles.
+            held_out: whether each row uses only the trees that were grown without its block.
+
+        Returns:
+            The quantiles, of shape (rows, levels).
         """
-        z = self.features.matrix(rows)
-        stretch = np.zeros(len(rows), dtype=int)
+        x = self.features.transform(rows)
         if held_out:
-            stretch = self.stretches.containing(self.runs.valid[rows])
-        # Rows that look alike are forecast once. NaN would differ from itself.
-        looks = UniqueRows.from_columns(*np.nan_to_num(z, nan=np.inf).T, stretch)
-        z = z[looks.first]
-        leaves = (
-            self._held_out_leaves(z, stretch[looks.first]) if held_out else self.trees.leaves(z)
+            block_numbers = self.blocks.block_numbers(self.runs.valid_time[rows])
+        else:
+            block_numbers = np.zeros(len(rows), dtype=int)
+        # Rows with the same features and block are predicted only once. NaN is replaced for this
+        # comparison, because it does not equal itself.
+        distinct = UniqueRows.from_columns(*np.nan_to_num(x, nan=np.inf).T, block_numbers)
+        if held_out:
+            leaves = self._held_out_leaves(x[distinct.first], block_numbers[distinct.first])
+        else:
+            leaves = self.trees.leaves(x[distinct.first])
+        error_quantiles = weighted_quantiles(
+            self.trees, self.training_errors, leaves, levels, interpolate=True
         )
-        errors = weighted_quantiles(self.trees, self.errors, leaves, levels, interpolate=True)
-        return self.runs.forecast[rows, None] + errors[looks.inverse]
+        return self.runs.forecast[rows, None] + error_quantiles[distinct.inverse]
 
-    def _held_out_leaves(self, z: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-        """(rows, trees of a stretch): each row goes down its own stretch's trees alone."""
-        roots = self.trees.roots.reshape(self.stretches.number, -1)
-        leaves = np.empty((len(z), roots.shape[1]), dtype=np.int32)
-        for held in np.unique(stretch):
-            own = stretch == held
-            leaves[own] = replace(self.trees, roots=roots[held]).leaves(z[own])
+    def _held_out_leaves(self, x: np.ndarray, block_numbers: np.ndarray) -> np.ndarray:
+        """Return the leaf of each row of `x` in each tree that was grown without the row's block.
+
+        The result has the shape (rows, trees per block).
+        """
+        roots = self.trees.roots.reshape(self.blocks.n_blocks, -1)  # (blocks, trees per block)
+        leaves = np.empty((len(x), roots.shape[1]), dtype=np.int32)
+        for block in np.unique(block_numbers):
+            in_block = block_numbers == block
+            leaves[in_block] = replace(self.trees, roots=roots[block]).leaves(x[in_block])
         return leaves
 
-    def out_of_bag_hits(self, models: list[int], intervals: tuple[float, ...]) -> Hits:
-        """For those training rows of `models` whose observation some tree never saw."""
-        leaves = self.trees.leaves(self.features.matrix(self.training))  # (rows, trees)
-        _, observations = np.unique(self.runs.valid[self.training], return_inverse=True)
-        leaves = self.trees.out_of_bag(leaves, observations)
-        kept = (leaves >= 0).any(axis=1) & np.isin(self.runs.model[self.training], models)
+    def out_of_bag_coverage(self, models: list[int], intervals: list[float]) -> OutOfBagCoverage:
+        """Test whether central out-of-bag intervals contain the errors of the training rows.
+
+        All rows with one valid time share an observation, so a tree is used for a row only if it
+        drew none of them. A row for which no such tree exists is left out.
+
+        Args:
+            models: the numbers of the weather models whose rows are tested.
+            intervals: the probability of each central interval, such as 0.9.
+        """
+        rows = self.training_rows
+        leaves = self.trees.leaves(self.features.transform(rows))  # (rows, trees)
+        _, observation_numbers = np.unique(self.runs.valid_time[rows], return_inverse=True)
+        leaves = self.trees.out_of_bag(leaves, observation_numbers)  # A leaf of −1 is ignored.
+        is_tested = (leaves >= 0).any(axis=1) & np.isin(self.runs.model[rows], models)
+
         levels = np.concatenate([1 - np.array(intervals), 1 + np.array(intervals)]) / 2
-        low, high = np.hsplit(weighted_quantiles(self.trees, self.errors, leaves[kept], levels), 2)
-        error = self.errors[kept, None]
-        return Hits(rows=self.training[kept], inside=(low <= error) & (error <= high))
+        quantiles = weighted_quantiles(self.trees, self.training_errors, leaves[is_tested], levels)
+        lower, upper = np.hsplit(quantiles, 2)
+        errors = self.training_errors[is_tested, None]
+        return OutOfBagCoverage(rows[is_tested], (lower <= errors) & (errors <= upper))

@@ -1,4 +1,17 @@
-"""One station's long table of model runs, as arrays."""
+"""The raw forecasts of several weather models for one station, stored as arrays.
+
+The `Blend` model takes a long table, with one row for each weather model, run, valid time and
+ensemble member. This module validates that table and converts it. It uses the following terms:
+
+- A *run* is one start of a weather model, at the row's `init_time`. It *arrives*, or becomes
+  available to the forecaster, after a delay that the user can set.
+- A *case* is the forecast of one run for one valid time. It has one row for each ensemble member,
+  or a single row if the weather model is deterministic.
+- The *issue time* is the time at which a blended forecast is made from the runs that have arrived.
+- A *probabilistic* weather model is one whose rows are already calibrated quantiles or draws.
+
+All times are in seconds since 1970. An argument called `rows` holds positions in `StationRuns`.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -8,6 +21,7 @@ import pandas as pd
 
 from bayespp.arrays import UniqueRows, positions_by_code, starts_from_lengths
 from bayespp.errors import DataError
+from bayespp.forecast.quantiles import QuantileDistribution
 from bayespp.table.columns import describe_rows
 from bayespp.table.labels import FactorizedColumn, factorize
 from bayespp.table.roles import run_and_valid_seconds
@@ -15,27 +29,35 @@ from bayespp.table.rows import drop_duplicates
 from bayespp.table.times import HOUR
 
 
-def model_codes(table: pd.DataFrame) -> FactorizedColumn:
+def encode_weather_models(table: pd.DataFrame) -> FactorizedColumn:
+    """Return the `model` column as integer codes and names, or raise an error if it is missing."""
     if "model" not in table:
         raise DataError(
-            "A Blend needs a long table with a `model` column. Melt one column a model into "
-            "rows, or name the column in `roles`."
+            "Blend needs a long table with a `model` column that names each row's weather model, "
+            "but this table has none. If each weather model has a column of its own, turn those "
+            "columns into rows with `pandas.melt`. If the column has another name, give that name "
+            "in `roles`."
         )
     models = factorize(table["model"])
-    if (missing := models.codes < 0).any():
-        raise DataError(f"`model` is missing {describe_rows(table.index, missing)}. Fill it in.")
+    is_missing = models.codes < 0
+    if is_missing.any():
+        raise DataError(
+            f"`model` is missing {describe_rows(table.index, is_missing)}. Fill in the name of "
+            "the weather model, or drop those rows."
+        )
     return models
 
 
 def arrival_seconds(table: pd.DataFrame, delay_hours: float | Mapping[str, float]) -> np.ndarray:
-    """When each row's run became available."""
-    run, _ = run_and_valid_seconds(table)
-    return run + _delay_seconds(model_codes(table), delay_hours)
+    """Return the time at which each row's run arrived, given the delay of the weather models."""
+    init_time, _ = run_and_valid_seconds(table)
+    return init_time + _delay_seconds(encode_weather_models(table), delay_hours)
 
 
 def _delay_seconds(
     models: FactorizedColumn, delay_hours: float | Mapping[str, float]
 ) -> np.ndarray:
+    """Return the delay of each row. A weather model that a mapping leaves out has no delay."""
     delays = [
         delay_hours.get(name, 0) if isinstance(delay_hours, Mapping) else delay_hours
         for name in models.levels
@@ -43,77 +65,144 @@ def _delay_seconds(
     return HOUR * np.array(delays, dtype=float)[models.codes]
 
 
-def without_repeats(table: pd.DataFrame) -> pd.DataFrame:
+def drop_duplicate_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop exact duplicates with a warning, and raise an error if rows with one key conflict."""
     key = [name for name in ("model", "init_time", "valid_time", "member") if name in table]
     return drop_duplicates(table, key)
 
 
-class Runs(NamedTuple):
-    """Rows that have a forecast. Each array has one value a row, and times are in seconds."""
+class StationRuns(NamedTuple):
+    """The rows of one station that have a raw forecast. Each array has the shape (rows,).
 
-    names: list[str]  # of the weather models
-    model: np.ndarray  # a position in `names`
-    run: np.ndarray  # when the run started
-    arrival: np.ndarray  # when it became available
-    valid: np.ndarray
+    Attributes:
+        model_names: the names of the weather models.
+        model: the position of each row's weather model in `model_names`.
+        init_time: the time at which the run started.
+        arrival_time: the time at which the run arrived.
+        valid_time: the time that the forecast is for.
+        forecast: the raw forecast.
+        observed: the observation, or NaN if there is none.
+        case: the number of the row's case, counted from 0.
+        relative_rank: the rank of the forecast within its case, scaled to lie between 0 and 1. The
+            k-th lowest of n members has the value (k − 0.5) / n.
+        ensemble_size: the number of rows in the case.
+    """
+
+    model_names: list[str]
+    model: np.ndarray
+    init_time: np.ndarray
+    arrival_time: np.ndarray
+    valid_time: np.ndarray
     forecast: np.ndarray
     observed: np.ndarray
-    case: np.ndarray  # numbers one model's run at one valid time
-    rank: np.ndarray  # among the case's members, from 0 to 1
-    members: np.ndarray  # how many the case has
+    case: np.ndarray
+    relative_rank: np.ndarray
+    ensemble_size: np.ndarray
 
     @classmethod
-    def of(
+    def from_table(
         cls,
         table: pd.DataFrame,
         forecast: np.ndarray,
         observed: np.ndarray,
         delay_hours: float | Mapping[str, float],
-    ) -> "Runs":
-        models = model_codes(table)
-        run, valid = run_and_valid_seconds(table)
-        case = UniqueRows.from_columns(models.codes, run, valid).inverse
-        sizes = np.bincount(case)
+    ) -> "StationRuns":
+        """Read the weather models and times from a table, and rank the members of each case.
+
+        `forecast` and `observed` have one value for each row of the table.
+        """
+        models = encode_weather_models(table)
+        init_time, valid_time = run_and_valid_seconds(table)
+        case = UniqueRows.from_columns(models.codes, init_time, valid_time).inverse
+        case_sizes = np.bincount(case)
         order = np.lexsort((forecast, case))
-        place = np.empty_like(case)  # within the case, from the lowest forecast up
-        place[order] = np.arange(len(table)) - starts_from_lengths(sizes)[case[order]]
-        members = sizes[case]
+        rank = np.empty_like(case)  # The lowest member of each case gets 0.
+        rank[order] = np.arange(len(table)) - starts_from_lengths(case_sizes)[case[order]]
+        ensemble_size = case_sizes[case]
         return cls(
-            names=models.levels,
+            model_names=models.levels,
             model=models.codes,
-            run=run,
-            arrival=run + _delay_seconds(models, delay_hours),
-            valid=valid,
+            init_time=init_time,
+            arrival_time=init_time + _delay_seconds(models, delay_hours),
+            valid_time=valid_time,
             forecast=forecast,
             observed=observed,
             case=case,
-            rank=(place + 0.5) / members,
-            members=members,
+            relative_rank=(rank + 0.5) / ensemble_size,
+            ensemble_size=ensemble_size,
         )
 
     def lead_hours(self, rows: np.ndarray) -> np.ndarray:
-        """Counted from each row's own run."""
-        return (self.valid[rows] - self.run[rows]) / HOUR
+        """Return the hours from the start of each row's run to its valid time."""
+        return (self.valid_time[rows] - self.init_time[rows]) / HOUR
 
     def errors(self, rows: np.ndarray) -> np.ndarray:
+        """Return the observation minus the raw forecast for each row."""
         return self.observed[rows] - self.forecast[rows]
 
-    def take(self, rows: np.ndarray) -> "Runs":
-        arrays = {name: own[rows] for name, own in self._asdict().items() if name != "names"}
+    def take(self, rows: np.ndarray) -> "StationRuns":
+        """Return a copy that has only the given rows, with the same model and case numbers."""
+        fields = self._asdict()
+        arrays = {name: values[rows] for name, values in fields.items() if name != "model_names"}
         return self._replace(**arrays)
 
-    def by_valid_time(self, rows: np.ndarray) -> np.ndarray:
-        """The rows' forecasts as (valid times, members), sorted and padded with NaN."""
-        targets = positions_by_code(self.valid[rows])
-        members = np.full((len(targets), max(map(len, targets))), np.nan)
-        for line, target in zip(members, targets, strict=True):
-            line[: len(target)] = np.sort(self.forecast[rows[target]])
-        return members
+    def raw_ensemble(self, rows: np.ndarray) -> np.ndarray:
+        """Pool the forecasts of the given rows into one ensemble for each valid time.
 
-    def latest(self, issued: float, among: np.ndarray) -> np.ndarray:
-        """Of the rows `among`: the future ones of each model's latest run that had arrived."""
-        arrived = among[self.arrival[among] <= issued]
-        newest = np.full(len(self.names), -np.inf)  # (models,)
-        np.maximum.at(newest, self.model[arrived], self.run[arrived])
-        is_newest = self.run[arrived] == newest[self.model[arrived]]
-        return arrived[is_newest & (self.valid[arrived] > issued)]
+        Returns:
+            An array of shape (valid times, members), in time order. Each ensemble is sorted, and is
+            padded with NaN if it has fewer members than the largest.
+        """
+        positions_by_time = positions_by_code(self.valid_time[rows])
+        max_members = max(map(len, positions_by_time))
+        ensembles = np.full((len(positions_by_time), max_members), np.nan)
+        for ensemble, positions in zip(ensembles, positions_by_time, strict=True):
+            ensemble[: len(positions)] = np.sort(self.forecast[rows[positions]])
+        return ensembles
+
+    def latest_run_rows(self, issue_time: float, rows: np.ndarray) -> np.ndarray:
+        """Select from `rows` the latest run of each weather model that arrived by the issue time.
+
+        Only the rows whose valid time is later than the issue time are returned.
+        """
+        arrived = rows[self.arrival_time[rows] <= issue_time]
+        latest_init_time = np.full(len(self.model_names), -np.inf)  # (weather models,)
+        np.maximum.at(latest_init_time, self.model[arrived], self.init_time[arrived])
+        is_latest = self.init_time[arrived] == latest_init_time[self.model[arrived]]
+        return arrived[is_latest & (self.valid_time[arrived] > issue_time)]
+
+
+def probabilistic_quantiles(
+    runs: StationRuns, rows: np.ndarray, member_levels: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """Interpolate the forecasts of probabilistic weather models to common quantile levels.
+
+    The rows of a case are read as quantiles if all their `member_levels` lie strictly between 0 and
+    1. Otherwise they are read as equally likely draws, whose relative ranks serve as their levels.
+
+    Args:
+        runs: the rows of the station.
+        rows: the rows of the probabilistic weather models.
+        member_levels: the `member` column as numbers, for every row of `runs`.
+        levels: the probability levels to interpolate to.
+
+    Returns:
+        The quantiles, of shape (rows, levels). Every row gets the quantiles of its whole case.
+    """
+    # Cases that have the same levels are collected, so that they can be interpolated together.
+    cases_by_levels: dict[tuple[float, ...], list[np.ndarray]] = {}
+    for positions in positions_by_code(runs.case[rows]):
+        positions = positions[np.argsort(runs.relative_rank[rows[positions]])]
+        case_levels = np.sort(member_levels[rows[positions]])
+        if not ((case_levels > 0) & (case_levels < 1)).all():
+            case_levels = runs.relative_rank[rows[positions]]
+        cases_by_levels.setdefault(tuple(case_levels), []).append(positions)
+
+    quantiles = np.empty((len(rows), len(levels)))
+    for shared_levels, cases in cases_by_levels.items():
+        positions = np.array(cases)  # (cases, members)
+        values = runs.forecast[rows[positions]]
+        if len(shared_levels) > 1:  # A single value is used for every level.
+            values = QuantileDistribution(np.array(shared_levels), values).quantile(levels[None])
+        quantiles[positions] = values[:, None]
+    return quantiles

@@ -1,191 +1,342 @@
-"""The three stages of the blend, for one station and issue time."""
+"""Blend the weather models of one station at one issue time, as in Kirkwood et al. (2021).
 
-from typing import NamedTuple
+The `Blend` model has three stages. First, quantile regression forests learn the recent errors of
+each weather model, which turns its raw forecast into quantiles. Second, the quantiles of the models
+are averaged. Third, the averaged quantiles are interpolated to a full distribution. This module
+selects the rows for those stages and runs them. It uses the following terms:
+
+- A *run* is one start of a weather model. It *arrives*, or becomes available, after a delay.
+- The *issue time* is the time at which a blended forecast is made. The *current rows* are the
+  forecasts for later valid times from the latest run of each weather model that has arrived.
+- A row is *verified* once its valid time has passed and it has an observation. The *window* is the
+  set of verified rows from the last few days, on which the forests are trained.
+- A *probabilistic* weather model already supplies calibrated quantiles, and needs no forest.
+- A *held-out* forecast of a row in the window uses only trees that were grown without the block of
+  days that contains the row. The *backtest* makes such forecasts for earlier issue times. The
+  weights of the weather models and a correction of the spread are learned from it.
+
+All times are in seconds since 1970. Arrays of rows hold positions in the station's `runs`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, warn
+from bayespp.errors import DataError, format_list, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.quantiles import QuantileDistribution
-from bayespp.methods.blend.error_forest import ErrorForest
-from bayespp.methods.blend.panel import LEVELS, Panel, Replay
-from bayespp.methods.blend.pooling import Weights, equal_weights, skill_weights
-from bayespp.methods.blend.probabilistic import given_quantiles
-from bayespp.methods.blend.runs import Runs
-from bayespp.methods.blend.settings import Settings
-from bayespp.methods.blend.spread import corrected_average
+from bayespp.methods.blend.averaging import (
+    LEVELS,
+    AveragingWeights,
+    BlendBacktest,
+    ModelQuantiles,
+    average_with_corrected_spread,
+    equal_weights,
+    skill_weights,
+)
+from bayespp.methods.blend.error_forest import ErrorForest, ErrorForestOptions
+from bayespp.methods.blend.runs import StationRuns, probabilistic_quantiles
 from bayespp.runtime import map_threads
 from bayespp.table.columns import numbers
 from bayespp.table.times import DAY, HOUR, to_seconds
 
-HOUR_OF_DAY = "hour_of_day"
+HOUR_OF_DAY = "hour_of_day"  # The name of a predictor that is derived from the valid time, in UTC.
+
+_MIN_TRAINING_ROWS = 20  # No forest is grown on a window with fewer rows.
+_MIN_ROWS_FOR_SEPARATE_FOREST = 100  # A weather model with fewer rows uses the shared forest.
+_MIN_BACKTEST_VALID_TIMES = 10  # A backtest with fewer distinct valid times is not used.
+
+# This reason for a missing forecast appears in a warning, and in the `reason` column of the output.
 TOO_LITTLE_HISTORY = "the window has too little history"
-_LEAST_ROWS = 20  # to grow any forest
-_OWN_FOREST_ROWS = 100
-_LEAST_VALID_TIMES = 10  # to learn weights and spread
 
 
-class Served(NamedTuple):
-    """Some weather models, and the forest of their errors."""
+@dataclass(frozen=True, match_args=False)
+class BlendSettings(Protocol):
+    """The part of `Blend` that a station needs. The docstring of `Blend` describes these fields.
+
+    `Blend` itself cannot be imported here, because its module imports this one. This protocol is a
+    frozen dataclass only so that type checkers treat its attributes as read-only.
+    """
+
+    forecast: str
+    days: int
+    weights: Literal["equal", "skill"]
+    correct_spread: bool
+    delay_hours: float | Mapping[str, float]
+    max_lead_hours: float | None
+    probabilistic: Sequence[str] | None
+    forest_per_model: bool
+    trees: int
+    mtry: int | None
+    min_leaf: int
+    sample_size: int
+    seed: int
+
+    def _observations(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the response column, after checking it against the bounds of the response."""
+
+    def _predictor_names(self, table: pd.DataFrame) -> list[str]:
+        """Return the names of the columns that the user's settings select as predictors."""
+
+
+class AssignedForest(NamedTuple):
+    """A forest, and the weather models whose errors it is used to predict.
+
+    Attributes:
+        models: the positions of those weather models in `runs.model_names`.
+        forest: the forest, which may have been trained on other weather models as well.
+    """
 
     models: list[int]
     forest: ErrorForest
 
 
-class Station(NamedTuple):
-    """One station's history and new rows, ready for any issue time."""
+class BlendStation(NamedTuple):
+    """All past and new rows of one station, from which a blend can be made for any issue time.
 
-    settings: Settings
-    runs: Runs
-    extras: pd.DataFrame  # the predictors besides the model and the lead
-    is_probabilistic: np.ndarray  # (rows,)
-    stated_levels: np.ndarray  # (rows,): `member` as a number, for the probabilistic rows
+    Attributes:
+        settings: the `Blend` model.
+        runs: the raw forecasts and observations as arrays, with one row for each weather model,
+            run, valid time and ensemble member.
+        predictor_table: each row's predictors, apart from the weather model and the lead time,
+            which the forests always use.
+        is_probabilistic: whether each row is from a probabilistic weather model.
+        member_levels: the `member` column as numbers, which gives the quantile levels of the
+            probabilistic rows. It is NaN throughout if there are no such rows.
+    """
+
+    settings: BlendSettings
+    runs: StationRuns
+    predictor_table: pd.DataFrame
+    is_probabilistic: np.ndarray
+    member_levels: np.ndarray
 
     @classmethod
-    def of(cls, model: Settings, table: pd.DataFrame) -> "Station":
-        valid = to_seconds(table["valid_time"])
-        # Any row that was verified tells what happened at its valid time.
-        observed = pd.Series(model._observations(table))
-        observed = observed.fillna(observed.groupby(valid).transform("first")).to_numpy()
-        forecast = numbers(table, model.forecast)
-        kept = ~np.isnan(forecast)
-        table = table.assign(**{HOUR_OF_DAY: valid % DAY / HOUR})[kept]
-        runs = Runs.of(table, forecast[kept], observed[kept], model.delay_hours)
-        names = [
-            name for name in model._predictor_names(table) if name not in ("model", "lead_hours")
+    def from_table(cls, settings: BlendSettings, table: pd.DataFrame) -> "BlendStation":
+        """Convert one station's table, leaving out the rows that have no raw forecast."""
+        valid_time = to_seconds(table["valid_time"])
+        # An observation in any row also verifies the other rows with the same valid time.
+        response = pd.Series(settings._observations(table))
+        observed = response.fillna(response.groupby(valid_time).transform("first")).to_numpy()
+        forecast = numbers(table, settings.forecast)
+        has_forecast = ~np.isnan(forecast)
+        table = table.assign(**{HOUR_OF_DAY: valid_time % DAY / HOUR})[has_forecast]
+        runs = StationRuns.from_table(
+            table, forecast[has_forecast], observed[has_forecast], settings.delay_hours
+        )
+        predictor_names = [
+            name for name in settings._predictor_names(table) if name not in ("model", "lead_hours")
         ]
-        is_probabilistic = np.isin(runs.names, model.probabilistic or ())[runs.model]
-        stated_levels = np.full(len(table), np.nan)
+        probabilistic_names = settings.probabilistic or ()
+        is_probabilistic = np.isin(runs.model_names, probabilistic_names)[runs.model]
+        member_levels = np.full(len(table), np.nan)
         if is_probabilistic.any():
             if "member" not in table:
                 raise DataError(
-                    "A `probabilistic` model needs a `member` column with its quantile levels."
+                    f"`probabilistic` lists {format_list(probabilistic_names)}, but the table has "
+                    "no `member` column. Give a probabilistic weather model one row per quantile, "
+                    "with the level (such as 0.1) in `member`."
                 )
-            stated_levels = pd.to_numeric(table["member"], errors="coerce").to_numpy(float)
-        return cls(model, runs, table[names], is_probabilistic, stated_levels)
+            member_levels = pd.to_numeric(table["member"], errors="coerce").to_numpy(float)
+        return cls(settings, runs, table[predictor_names], is_probabilistic, member_levels)
 
     @property
-    def needs_held_out(self) -> bool:
-        """Whether held-out days are to teach the weights or the spread."""
+    def needs_held_out_forecasts(self) -> bool:
+        """Whether the settings ask for weights or a spread correction that must be learned."""
         return self.settings.weights == "skill" or self.settings.correct_spread
 
-    def window(self, issued: float, days: float | None = None) -> np.ndarray:
-        """The rows that had arrived and were verified in the `days` up to the issue time."""
-        runs = self.runs
-        recent = (runs.valid > issued - (days or self.settings.days) * DAY) & (runs.valid <= issued)
-        return np.flatnonzero(recent & (runs.arrival <= issued) & ~np.isnan(runs.observed))
+    def verified_rows(self, issue_time: float, days: float) -> np.ndarray:
+        """Return the rows that had arrived, and were verified in the `days` up to the issue time.
 
-    def current(self, issued: float) -> np.ndarray:
-        """The rows to be blended: those of each model's latest run, up to the longest lead."""
-        rows = self.runs.latest(issued, np.arange(len(self.runs.valid)))
+        `days` may be infinite, which selects the whole record up to the issue time.
+        """
+        runs = self.runs
+        in_period = (runs.valid_time > issue_time - days * DAY) & (runs.valid_time <= issue_time)
+        has_arrived = runs.arrival_time <= issue_time
+        return np.flatnonzero(in_period & has_arrived & ~np.isnan(runs.observed))
+
+    def current_rows(self, issue_time: float) -> np.ndarray:
+        """Return the current rows, up to `max_lead_hours` after the issue time if that is set."""
+        runs = self.runs
+        rows = runs.latest_run_rows(issue_time, np.arange(len(runs.valid_time)))
         if self.settings.max_lead_hours is None:
             return rows
-        return rows[self.runs.valid[rows] - issued <= self.settings.max_lead_hours * HOUR]
+        return rows[runs.valid_time[rows] - issue_time <= self.settings.max_lead_hours * HOUR]
 
-    def forests(
-        self, window: np.ndarray, wanted: np.ndarray, hold_out: bool, least_leaf: float = 0
-    ) -> list[Served]:
-        """Stage 1 for the models of the `wanted` rows; nothing, if the history is too short.
+    def grow_forests(
+        self, window: np.ndarray, rows: np.ndarray, hold_out: bool, min_leaf_fraction: float = 0
+    ) -> list[AssignedForest]:
+        """Grow the forests that are needed to predict `rows`, or none if the window is too small.
 
-        A forest of its own keeps a broken model from spoiling the others' splits. Models with
-        few rows share one that is grown on all. `least_leaf` is a share of a tree's sample.
+        With `forest_per_model`, each weather model that has enough rows gets a separate forest, so
+        that a faulty model cannot spoil the splits for the others. The remaining models share one
+        forest, which is trained on the rows of all models that are not probabilistic.
+
+        Args:
+            window: the rows to train on.
+            rows: the rows that are to be predicted.
+            hold_out: whether the forests must be able to make held-out forecasts.
+            min_leaf_fraction: the minimum size of a leaf, as a fraction of a tree's sample. The
+                setting `min_leaf` applies as well.
         """
-        training = window[~self.is_probabilistic[window]]
-        if len(training) < _LEAST_ROWS:
+        settings = self.settings
+        training_rows = window[~self.is_probabilistic[window]]
+        if len(training_rows) < _MIN_TRAINING_ROWS:
             return []
-        models = self._forest_models(wanted)
-        model_of = self.runs.model[training]
-        row_counts = np.bincount(model_of, minlength=len(self.runs.names))[models]
-        alone = (row_counts >= _OWN_FOREST_ROWS) & self.settings.forest_per_model
-        served = [[model] for model in models[alone]]
-        trainings = [training[model_of == model] for model in models[alone]]
-        if not alone.all():
-            served.append(list(models[~alone]))
-            trainings.append(training)
+        models = self._models_needing_forest(rows)
+        model_of_row = self.runs.model[training_rows]
+        row_counts = np.bincount(model_of_row, minlength=len(self.runs.model_names))[models]
+        is_separate = (row_counts >= _MIN_ROWS_FOR_SEPARATE_FOREST) & settings.forest_per_model
+        models_by_forest = [[model] for model in models[is_separate]]
+        rows_by_forest = [training_rows[model_of_row == model] for model in models[is_separate]]
+        if not is_separate.all():
+            models_by_forest.append(list(models[~is_separate]))
+            rows_by_forest.append(training_rows)
 
-        def grow(rows: np.ndarray) -> ErrorForest:
-            return ErrorForest.grow(
-                self.settings, self.runs, self.extras, rows, hold_out, least_leaf
-            )
+        options = ErrorForestOptions(
+            n_trees=settings.trees,
+            mtry=settings.mtry,
+            min_leaf=settings.min_leaf,
+            min_leaf_fraction=min_leaf_fraction,
+            sample_size=settings.sample_size,
+            hold_out=hold_out,
+            seed=settings.seed,
+        )
 
-        forests = list(map_threads(grow, trainings))
-        return [Served(own, forest) for own, forest in zip(served, forests, strict=True)]
+        def grow(forest_rows: np.ndarray) -> ErrorForest:
+            return ErrorForest.grow(self.runs, self.predictor_table, forest_rows, options)
 
-    def _forest_models(self, rows: np.ndarray) -> np.ndarray:
-        """The rows' models that need stage 1."""
+        forests = list(map_threads(grow, rows_by_forest))
+        return [AssignedForest(*pair) for pair in zip(models_by_forest, forests, strict=True)]
+
+    def _models_needing_forest(self, rows: np.ndarray) -> np.ndarray:
+        """Return the distinct weather models of the rows, except the probabilistic ones."""
         return np.unique(self.runs.model[rows[~self.is_probabilistic[rows]]])
 
-    def blended(
-        self, rows: np.ndarray, issued: float, bounds: tuple[float, float]
+    def can_forecast(
+        self, rows: np.ndarray, window: np.ndarray, forests: list[AssignedForest]
+    ) -> bool:
+        """Return whether the window has rows, and there are forests if any of `rows` needs one."""
+        return len(window) > 0 and bool(forests or self.is_probabilistic[rows].all())
+
+    def warn_about_unverified_models(self, rows: np.ndarray, window: np.ndarray) -> None:
+        """Warn about each weather model in `rows` that needs a forest but is not in the window."""
+        for model in np.setdiff1d(self._models_needing_forest(rows), self.runs.model[window]):
+            warn(
+                f"The weather model `{self.runs.model_names[model]}` has no verified forecast in "
+                "the training window, so its errors are assumed to be like those of the other "
+                "models. If it is not new, check that its past rows have observations.",
+                code="unverified_weather_model",
+                columns=["model"],
+            )
+
+    def blend_quantiles(
+        self, rows: np.ndarray, issue_time: float, bounds: tuple[float, float]
     ) -> Distribution | str:
-        """The paper's stages, for a response without a point mass."""
-        window = self.window(issued)
-        forests = self.forests(window, rows, hold_out=self.needs_held_out)
+        """Run all three stages, which suit a response that has no point mass.
+
+        Args:
+            rows: the current rows.
+            issue_time: the issue time.
+            bounds: the lower and upper bound of the response, to which the result is clipped.
+
+        Returns:
+            A distribution with one row for each distinct valid time of `rows`, in time order, or
+            the reason why there is no forecast.
+        """
+        window = self.verified_rows(issue_time, self.settings.days)
+        forests = self.grow_forests(window, rows, hold_out=self.needs_held_out_forecasts)
         if not self.can_forecast(rows, window, forests):
             return TOO_LITTLE_HISTORY
-        now = self._panel(forests, rows, np.full(len(rows), issued), held_out=False)
-        past = self._replay(forests, rows, issued) if self.needs_held_out else None
-        return QuantileDistribution.from_unsorted(LEVELS, self._average(past, now, bounds), bounds)
+        self.warn_about_unverified_models(rows, window)
+        issue_times = np.full(len(rows), issue_time)
+        current = self._predict_model_quantiles(forests, rows, issue_times, held_out=False)
+        backtest = None
+        if self.needs_held_out_forecasts:
+            backtest = self._run_backtest(forests, rows, issue_time)
+        quantiles = self._average_quantiles(backtest, current, bounds)
+        return QuantileDistribution.from_unsorted(LEVELS, quantiles, bounds)
 
-    def can_forecast(self, rows: np.ndarray, window: np.ndarray, forests: list[Served]) -> bool:
-        """It warns of any model that is new."""
-        runs = self.runs
-        if not len(window) or not (forests or self.is_probabilistic[rows].all()):
-            return False
-        for new in np.setdiff1d(self._forest_models(rows), runs.model[window]):
-            warn(
-                f"The model `{runs.names[new]}` has no verified forecast in the window, so it "
-                "borrows the others' errors."
-            )
-        return True
+    def _average_quantiles(
+        self, backtest: BlendBacktest | None, current: ModelQuantiles, bounds: tuple[float, float]
+    ) -> np.ndarray:
+        """Average over the weather models, and return quantiles of shape (valid times, levels).
 
-    def _average(self, past: Replay | None, now: Panel, bounds: tuple[float, float]) -> np.ndarray:
-        """Stage 2: (targets, levels)."""
-        if past is None:
-            return now.average(equal_weights(now))
+        Without a backtest, the weights are equal and the spread is not corrected.
+        """
+        if backtest is None:
+            return current.average(equal_weights(current))
         if self.settings.weights == "skill":
-            weights = skill_weights(past, now)
+            weights = skill_weights(backtest, current)
         else:
-            weights = Weights(past=equal_weights(past.panel), now=equal_weights(now))
+            weights = AveragingWeights(equal_weights(backtest.forecasts), equal_weights(current))
         if self.settings.correct_spread:
-            return corrected_average(past, now, weights, bounds)
-        return now.average(weights.now)
+            return average_with_corrected_spread(backtest, current, weights, bounds)
+        return current.average(weights.current)
 
-    def _panel(
-        self, forests: list[Served], rows: np.ndarray, issued: np.ndarray, held_out: bool
-    ) -> Panel:
-        """A row may come several times, each with its own issue time."""
-        distinct, position = np.unique(rows, return_inverse=True)
-        quantiles = np.empty((len(distinct), len(LEVELS)))
-        for served in forests:
-            own = np.isin(self.runs.model[distinct], served.models)
-            quantiles[own] = served.forest.quantiles(distinct[own], held_out)
-        given = self.is_probabilistic[distinct]
-        quantiles[given] = given_quantiles(self.runs, distinct[given], self.stated_levels)
-        return Panel.of(self.runs, rows, issued, quantiles[position], given[position])
+    def _predict_model_quantiles(
+        self,
+        forests: list[AssignedForest],
+        rows: np.ndarray,
+        issue_times: np.ndarray,
+        held_out: bool,
+    ) -> ModelQuantiles:
+        """Predict the quantiles of rows, and arrange them by issue time, valid time and model.
 
-    def _replay(self, forests: list[Served], current: np.ndarray, issued: float) -> Replay | None:
-        """The inputs as they were at this hour on earlier days; None if too few are verified."""
+        `issue_times` has one element for each of `rows`. A row may occur with several issue times,
+        but its quantiles are computed only once.
+        """
+        distinct_rows, inverse = np.unique(rows, return_inverse=True)
+        quantiles = np.empty((len(distinct_rows), len(LEVELS)))
+        for models, forest in forests:
+            uses_forest = np.isin(self.runs.model[distinct_rows], models)
+            forest_rows = distinct_rows[uses_forest]
+            quantiles[uses_forest] = forest.predict_quantiles(forest_rows, LEVELS, held_out)
+        is_probabilistic = self.is_probabilistic[distinct_rows]
+        quantiles[is_probabilistic] = probabilistic_quantiles(
+            self.runs, distinct_rows[is_probabilistic], self.member_levels, LEVELS
+        )
+        return ModelQuantiles.from_rows(
+            self.runs, rows, issue_times, quantiles[inverse], is_probabilistic[inverse]
+        )
+
+    def _run_backtest(
+        self, forests: list[AssignedForest], current_rows: np.ndarray, issue_time: float
+    ) -> BlendBacktest | None:
+        """Make held-out forecasts for the same time of issue on each earlier day.
+
+        The backtest resembles the current forecast: it has only the weather models of
+        `current_rows`, and no longer lead time. Its valid times lie in the window. If too few of
+        them are verified, or a forest cannot make held-out forecasts, this warns and returns None.
+        """
         runs = self.runs
         days = self.settings.days
-        is_recent = runs.valid > issued - days * DAY
-        candidates = np.flatnonzero(is_recent & np.isin(runs.model, runs.model[current]))
-        horizon_hours = (runs.valid[current].max() - issued) / HOUR
-        earlier = issued - DAY * np.arange(1, days + np.ceil(horizon_hours / 24))
-        picks = [runs.latest(time, candidates) for time in earlier]
-        rows = np.concatenate([np.empty(0, dtype=int), *picks])
-        times = np.repeat(earlier, [len(pick) for pick in picks])
+        is_recent = runs.valid_time > issue_time - days * DAY
+        candidates = np.flatnonzero(is_recent & np.isin(runs.model, runs.model[current_rows]))
+        horizon_hours = (runs.valid_time[current_rows].max() - issue_time) / HOUR
+        # A forecast that was issued before the window began can still be valid inside it.
+        past_issue_times = issue_time - DAY * np.arange(1, days + np.ceil(horizon_hours / 24))
+        rows_by_issue = [runs.latest_run_rows(time, candidates) for time in past_issue_times]
+        rows = np.concatenate([np.empty(0, dtype=int), *rows_by_issue])
+        issue_times = np.repeat(past_issue_times, [len(part) for part in rows_by_issue])
 
-        valid = runs.valid[rows]
-        is_verified = (valid <= issued) & ~np.isnan(runs.observed[rows])
-        kept = is_verified & (valid - times <= horizon_hours * HOUR)
-        can_hold_out = all(served.forest.can_hold_out for served in forests)
-        if len(np.unique(valid[kept])) < _LEAST_VALID_TIMES or not can_hold_out:
+        valid_time = runs.valid_time[rows]
+        is_verified = (valid_time <= issue_time) & ~np.isnan(runs.observed[rows])
+        is_used = is_verified & (valid_time - issue_times <= horizon_hours * HOUR)
+        can_hold_out = all(forest.can_hold_out for _, forest in forests)
+        if len(np.unique(valid_time[is_used])) < _MIN_BACKTEST_VALID_TIMES or not can_hold_out:
             warn(
-                "There were too few verified forecasts to learn weights and spread; plain "
-                "averaging was used."
+                "Blend had too few verified forecasts from earlier days to learn the weights of "
+                "the weather models and to correct the spread, so it averaged their quantiles "
+                "with equal weights. Supply more past forecasts with observations, or increase "
+                "`days`.",
+                code="too_few_verified_forecasts",
             )
             return None
-        panel = self._panel(forests, rows[kept], times[kept], held_out=True)
-        return Replay(panel, runs.observed[panel.row])
+        forecasts = self._predict_model_quantiles(
+            forests, rows[is_used], issue_times[is_used], held_out=True
+        )
+        return BlendBacktest(forecasts, runs.observed[forecasts.first_row])

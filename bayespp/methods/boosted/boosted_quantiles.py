@@ -1,4 +1,19 @@
-"""Gradient-boosted trees for a set of quantiles."""
+"""The model `BoostedQuantiles` and its fit, which forecast quantiles with gradient-boosted trees.
+
+This module prepares the training data, and interpolates the predicted quantiles to a distribution.
+`features.py` encodes the predictors, and `stages.py` trains and evaluates the trees.
+
+This module uses the following terms:
+
+- The *response* is the observed column, and the *raw forecast* is a weather model's uncorrected
+  forecast of it.
+- The *centre* is a robust point forecast, which the first of two stages of trees predicts.
+- The *calendar features* are the day of the year and the hour of the day.
+- A *fold* is a part of the training rows that is held out for early stopping. It consists of short
+  runs of consecutive days that are spread over the whole training period.
+- A *hindcast* is a forecast of the training table. Each of its rows is predicted, where possible,
+  by the trees that held out that row's fold.
+"""
 
 from dataclasses import dataclass
 
@@ -12,28 +27,35 @@ from bayespp.errors import format_list
 from bayespp.forecast.quantiles import HALF_PERCENT_LEVELS, QuantileDistribution
 from bayespp.forecast.stack import Stack
 from bayespp.io.storage.records import State
-from bayespp.methods.boosted.features import Features
-from bayespp.methods.boosted.stages import Problem, Stages
-from bayespp.methods.clock import clock_names
-from bayespp.methods.nonparametric import FromForecast
-from bayespp.methods.predictors import barred_names, identifiers, pooled_names
+from bayespp.methods.boosted.features import BoosterFeatureEncoder
+from bayespp.methods.boosted.stages import TwoStageBoosters, TwoStageTrainingData
+from bayespp.methods.nonparametric import ForecastCorrectionModel
+from bayespp.methods.predictors import (
+    find_excluded_columns,
+    find_identifier_columns,
+    pooled_predictor_names,
+    select_calendar_features,
+)
 from bayespp.table.columns import numbers, numbers_or_missing
-from bayespp.table.folds import NO_FOLD, dealt_again, stretch_folds
+from bayespp.table.folds import NO_FOLD, assign_interleaved_folds, recover_training_folds
 from bayespp.table.outliers import clip_outliers
 
-_FOLDS = 5
+_N_FOLDS = 5
 
 
 @dataclass(frozen=True)
-class BoostedQuantiles(FromForecast):
-    """Boosted trees for the centre of the distribution, and then for nine quantiles about it.
+class BoostedQuantiles(ForecastCorrectionModel):
+    """Gradient-boosted trees that forecast quantiles, without assuming a distribution family.
 
-    One model serves all stations and leads. It derives the season and the hour from the times,
-    and stops growing by held-out stretches of days. LightGBM grows the trees.
+    A first set of trees learns the centre of the distribution. Further trees then learn the
+    distance from there to each of nine quantiles, or to fewer if the training record is short. One
+    model serves all stations and lead times, and derives the day of the year and the hour from the
+    times. LightGBM grows the trees, and their number is chosen by the loss on held-out days.
 
     Args:
-        forecast: a raw forecast. The trees correct a line in it, so the model follows it beyond
-            what training saw.
+        forecast: the name of a column that holds a raw forecast of the response. The trees then
+            correct a linear regression on that column, which lets the model extrapolate to values
+            beyond those of the training data.
 
     Example:
         >>> import bayespp as bpp
@@ -46,123 +68,184 @@ class BoostedQuantiles(FromForecast):
     kind = "boosted_quantiles"
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
-        used = [self.forecast] if self.forecast else []
-        return pooled_names(self, table, self.predictors, self.exclude, used)
+        """Return the predictor columns, including the station, weather model and lead time."""
+        forecast_columns = [self.forecast] if self.forecast else []
+        return pooled_predictor_names(self, table, self.predictors, self.exclude, forecast_columns)
 
-    def _raw(self, table: pd.DataFrame) -> np.ndarray:
+    def _raw_forecast(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the raw forecast of each row, or zeros if the model has no `forecast`."""
         return numbers(table, self.forecast) if self.forecast else np.zeros(len(table))
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        y = self._observations(table)
-        bounds = self._bounds(y)
-        used = ~np.isnan(y + self._raw(table))
-        rows = table[used]
-        observations = self._count_observations(rows)
-        clock = clock_names(rows, barred_names(self, table, self.exclude))
-        names = [*self._predictor_names(table), *clock]
-        raw = self._raw(rows)
-        folds = stretch_folds(rows, self.response, _FOLDS)
-        useless = identifiers(rows, names, folds)
-        features = Features.learn(rows, [name for name in names if name not in useless], raw)
-        y = y[used].clip(*bounds)
-        latent = _beyond_bounds(y, bounds, np.random.default_rng(self.seed))
-        origin = float(np.median(y))
-        unit = float(clip_outliers(y).std()) or 1.0
-        problem = Problem(
-            encoded=features.encoded(rows, raw),
-            level_counts=features.level_counts,
-            y=(y - origin) / unit,
-            latent=(latent - origin) / unit,
+        """Train the trees on the rows that have both an observation and a raw forecast."""
+        observed = self._observations(table)
+        bounds = self._bounds(observed)
+        is_usable = ~np.isnan(observed + self._raw_forecast(table))
+        usable_table = table[is_usable]
+        n_observations = self._count_observations(usable_table)
+
+        excluded = find_excluded_columns(self, table, self.exclude)
+        calendar_features = select_calendar_features(usable_table, excluded)
+        names = [*self._predictor_names(table), *calendar_features]
+        raw_forecast = self._raw_forecast(usable_table)
+        folds = assign_interleaved_folds(usable_table, self.response, _N_FOLDS)
+        # A column whose labels hardly recur, such as one of row names, cannot help with new rows.
+        identifier_columns = find_identifier_columns(usable_table, names, folds)
+        names = [name for name in names if name not in identifier_columns]
+        encoder = BoosterFeatureEncoder.from_training_table(usable_table, names, raw_forecast)
+
+        y = observed[is_usable].clip(*bounds)
+        latent_y = _spread_beyond_bounds(y, bounds, np.random.default_rng(self.seed))
+        y_median = float(np.median(y))
+        y_scale = float(clip_outliers(y).std()) or 1.0
+        data = TwoStageTrainingData(
+            features=encoder.encode(usable_table, raw_forecast),
+            category_counts=encoder.level_counts,
+            y=(y - y_median) / y_scale,
+            latent_y=(latent_y - y_median) / y_scale,
             folds=folds,
-            observations=observations,
+            n_observations=n_observations,
             seed=self.seed,
         )
         return BoostedQuantilesFit(
             model=self,
-            features=features,
-            stages=Stages.learn(problem),
-            origin=origin,
-            unit=unit,
+            encoder=encoder,
+            stages=TwoStageBoosters.train(data),
+            y_median=y_median,
+            y_scale=y_scale,
             bounds=bounds,
-            rows=len(rows),
-            left_out=len(table) - len(rows),
+            rows=len(usable_table),
+            left_out=len(table) - len(usable_table),
         )
 
     def restore(self, state: State) -> Fit:
+        """Rebuild a fit from the dictionary that its `state` method wrote to a model file."""
         return BoostedQuantilesFit(
             model=self,
-            features=Features.restore(state["features"]),
-            stages=Stages.restore(state["stages"]),
-            origin=state["origin"],
-            unit=state["unit"],
+            encoder=BoosterFeatureEncoder.restore(state["features"]),
+            stages=TwoStageBoosters.restore(state["stages"]),
+            y_median=state["origin"],
+            y_scale=state["unit"],
             bounds=state["bounds"],
         )
 
 
-def _beyond_bounds(
+def _spread_beyond_bounds(
     y: np.ndarray, bounds: tuple[float, float], rng: np.random.Generator
 ) -> np.ndarray:
-    """Observations on a bound, scattered beyond it.
+    """Return a copy of `y` in which the values on a bound are moved to random values beyond it.
 
-    That changes no quantile within the bounds, and cutting the others back gives a true point
-    mass. Trees would only come near to it.
+    This treats the response as a censored version of a latent variable, and changes no quantile
+    that lies within the bounds. Predicted quantiles that fall beyond a bound are later clipped to
+    it, which gives an exact point mass, such as the probability of no rain. Trees that were trained
+    on the original values would only come close to the bound.
+
+    The new values are drawn from the tail of a normal distribution. If a fraction p of the
+    observations lies on the bound, and a further fraction q lies within the distance d of it, that
+    tail has the probability p and the standard deviation is d / (Φ⁻¹(p + q) − Φ⁻¹(p)). The density
+    is then similar on both sides of the bound.
     """
     lower, upper = bounds
-    latent = y.copy()
-    inside = y[(y > lower) & (y < upper)]
-    for bound, outward in (lower, -1), (upper, 1):
-        if 0 < (share := np.mean(y == bound)) < 1:
-            # As the tail of a normal that is as dense as the observations next to the bound.
-            near = min(share * len(y) / max(len(inside), 1), 0.5)
-            distance = np.quantile(np.abs(inside - bound), near) if len(inside) else 1.0
-            reached = share + near * max(len(inside), 1) / len(y)
-            scores = ndtri(share * (1 - rng.random(np.count_nonzero(y == bound)))) - ndtri(share)
-            latent[y == bound] -= outward * scores * distance / (ndtri(reached) - ndtri(share))
-    return latent
+    latent_y = y.copy()
+    interior = y[(y > lower) & (y < upper)]
+    n_interior = max(len(interior), 1)
+    for bound, outward_sign in (lower, -1), (upper, 1):
+        is_on_bound = y == bound
+        p = np.mean(is_on_bound)
+        if not 0 < p < 1:
+            continue
+        # The distance covers as many interior values as lie on the bound, but at most half of them.
+        interior_fraction = min(p * len(y) / n_interior, 0.5)
+        distance = 1.0
+        if len(interior):
+            distance = np.quantile(np.abs(interior - bound), interior_fraction)
+        q = interior_fraction * n_interior / len(y)
+        tail_probabilities = p * (1 - rng.random(np.count_nonzero(is_on_bound)))
+        deviations = ndtri(tail_probabilities) - ndtri(p)  # None of these is positive.
+        latent_y[is_on_bound] -= outward_sign * deviations * distance / (ndtri(p + q) - ndtri(p))
+    return latent_y
+
+
+def _interpolate_quantiles(levels: list[float], quantiles: np.ndarray) -> np.ndarray:
+    """Convert quantiles of shape (rows, levels) to those at the levels 0.005, 0.01, …, 0.995.
+
+    They are interpolated and extrapolated linearly in Φ⁻¹(level), which is exact for a normal
+    distribution.
+    """
+    from scipy.interpolate import make_interp_spline
+
+    # Interpolating the identity matrix gives the weight of each old level in each new level.
+    interpolant = make_interp_spline(ndtri(levels), np.eye(len(levels)), k=1)
+    weights = interpolant(ndtri(HALF_PERCENT_LEVELS))
+    return quantiles @ weights.T
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BoostedQuantilesFit(Fit):
+    """The fit of `BoostedQuantiles`, which forecasts every row that has a raw forecast.
+
+    Attributes:
+        encoder: the conversion from a table to the inputs of the trees.
+        stages: the trees, which predict the quantiles of (response − y_median) / y_scale.
+        y_median: the median of the response in training.
+        y_scale: its standard deviation after clipping outliers, or 1 if that is 0.
+        bounds: the lower and upper bound of the forecasts, which are infinite if there is none.
+    """
+
     model: BoostedQuantiles
-    features: Features
-    stages: Stages  # of (response − origin) / unit
-    origin: float
-    unit: float
+    encoder: BoosterFeatureEncoder
+    stages: TwoStageBoosters
+    y_median: float
+    y_scale: float
     bounds: tuple[float, float]
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        from scipy.interpolate import make_interp_spline
-
-        model = self.model
-        raw = model._raw(table)
-        present = ~np.isnan(raw)
-        folds = np.full(len(table), NO_FOLD)
-        if context.hindcast:
-            used = present & ~np.isnan(numbers_or_missing(table, model.response))
-            folds = dealt_again(table, used, model.response, _FOLDS)
-        encoded = self.features.encoded(table[present], raw[present])
-        learned = self.origin + self.unit * self.stages.quantiles(encoded, folds[present])
-        scores = ndtri([own.level for own in self.stages.levels])
-        between = make_interp_spline(scores, np.eye(len(scores)), k=1)(ndtri(HALF_PERCENT_LEVELS))
-        quantiles = QuantileDistribution.from_unsorted(
-            HALF_PERCENT_LEVELS, learned @ between.T, self.bounds
+        raw_forecast = self.model._raw_forecast(table)
+        has_forecast = ~np.isnan(raw_forecast)
+        folds = self._folds_of_rows(table, has_forecast, context)
+        features = self.encoder.encode(table[has_forecast], raw_forecast[has_forecast])
+        standardized = self.stages.predict_quantiles(features, folds[has_forecast])
+        quantiles = _interpolate_quantiles(
+            self.stages.quantile_levels, self.y_median + self.y_scale * standardized
         )
-        return Stack.from_mask(present, quantiles, f"`{model.forecast}` is missing")
+        # This also clips the quantiles to the bounds.
+        forecasts = QuantileDistribution.from_unsorted(HALF_PERCENT_LEVELS, quantiles, self.bounds)
+        return Stack.from_mask(has_forecast, forecasts, f"`{self.model.forecast}` is missing")
+
+    def _folds_of_rows(
+        self, table: pd.DataFrame, has_forecast: np.ndarray, context: Context
+    ) -> np.ndarray:
+        """Return the fold that each row had in training, or `NO_FOLD` if this is no hindcast.
+
+        The folds are not stored, so they are computed again from the rows that have an observation
+        and, as the mask `has_forecast` tells, a raw forecast.
+        """
+        if not context.hindcast:
+            return np.full(len(table), NO_FOLD)
+        response = self.model.response
+        is_usable = has_forecast & ~np.isnan(numbers_or_missing(table, response))
+        return recover_training_folds(table, is_usable, response, _N_FOLDS)
 
     def state(self) -> State:
         return {
-            "features": self.features.state(),
+            "features": self.encoder.state(),
             "stages": self.stages.state(),
-            "origin": self.origin,
-            "unit": self.unit,
+            "origin": self.y_median,
+            "unit": self.y_scale,
             "bounds": self.bounds,
         }
 
     def details(self) -> list[str]:
-        stages = self.stages
-        sizes = [f"{len(own.sums[0].value)} for {own.level:g}" for own in stages.levels]
+        # All folds have the same number of trees, and `value` has one row per tree.
+        n_centre_trees = len(self.stages.corrections[0].booster.value)
+        tree_counts = ", ".join(
+            f"{len(offset.boosters[0].value)} for {offset.level:g}"
+            for offset in self.stages.offsets
+        )
+        lower, upper = self.bounds
         return [
-            f"Predictors: {format_list(self.features.predictors.names, 20) or 'none'}",
-            f"Trees: {len(stages.centres[0].trees.value)} for the centre, then {', '.join(sizes)}",
-            "Bounds: {:g} to {:g}".format(*self.bounds),
+            f"Predictors: {format_list(self.encoder.predictors.names, 20) or 'none'}",
+            f"Trees for the centre: {n_centre_trees}",
+            f"Trees for each quantile level: {tree_counts}",
+            f"Bounds: {lower:g} to {upper:g}",
         ]

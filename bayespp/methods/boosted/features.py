@@ -1,4 +1,18 @@
-"""From a table to the numbers, without gaps, that boosted trees split on."""
+"""Convert a table to the inputs of gradient-boosted trees, which must have no missing values.
+
+The *raw forecast* is a weather model's uncorrected forecast of the observed variable. A *factor* is
+a categorical predictor, and its *levels* are the labels that it had in training. The *calendar
+features* are the day of the year and the hour of the day, which are computed from the times.
+
+A numeric predictor is encoded in three steps:
+
+1. If it is strongly correlated with the raw forecast, as a second forecast would be, its regression
+   on the raw forecast is subtracted. Trees are step functions, so they could hardly learn the small
+   difference between two similar columns by themselves.
+2. Its missing values are replaced by its training mean.
+3. It is centred, because LightGBM always has a candidate split at 0, and the result should not
+   depend on the origin of a unit. A calendar feature is replaced by its sine and cosine instead.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,90 +21,157 @@ import numpy as np
 import pandas as pd
 
 from bayespp.io.storage.records import State
-from bayespp.methods.clock import PERIODS, parts, with_clock
-from bayespp.methods.predictors import warn_of_unlearned
+from bayespp.methods.predictors import (
+    CALENDAR_PERIODS,
+    add_calendar_features,
+    encode_if_periodic,
+    warn_about_unseen_values,
+)
 from bayespp.table.outliers import clip_outliers, varies
 from bayespp.table.predictors import Predictors
 from bayespp.table.rows import time_column
 
-_ALIKE = 0.8  # the correlation with the raw forecast from which a column is a forecast too
+# A predictor is regressed on the raw forecast if their absolute correlation is above this.
+_STRONG_CORRELATION = 0.8
 
 
-class Encoded(NamedTuple):
-    numbers: np.ndarray  # (rows, columns)
-    codes: np.ndarray  # (factors, rows); an unknown level has the code after the last
+class BoosterFeatures(NamedTuple):
+    """The encoded predictors of some rows.
+
+    Attributes:
+        numeric: the numeric columns, of shape (rows, columns). The first is the centred raw
+            forecast. The others are the encoded numeric predictors, and an indicator of missing
+            values for each predictor that had any in training.
+        category_codes: the level of each factor, numbered from 0, of shape (factors, rows). A
+            missing or new level has the code that follows the last known level.
+    """
+
+    numeric: np.ndarray
+    category_codes: np.ndarray
 
     @property
-    def raw(self) -> np.ndarray:
-        """The raw forecast, centred."""
-        return self.numbers[:, 0]
+    def raw_forecast(self) -> np.ndarray:
+        """Return the centred raw forecast, of shape (rows,)."""
+        return self.numeric[:, 0]
 
-    def take(self, rows: np.ndarray) -> "Encoded":
-        return Encoded(self.numbers[rows], self.codes[:, rows])
+    def take(self, rows: np.ndarray) -> "BoosterFeatures":
+        """Return the features of the selected rows."""
+        return BoosterFeatures(self.numeric[rows], self.category_codes[:, rows])
 
 
-class Features(NamedTuple):
-    """A second forecast enters as its departure from the first, which steps could hardly learn.
+class BoosterFeatureEncoder(NamedTuple):
+    """The statistics of the training table that are needed to encode any other table.
 
-    Columns are centred, since LightGBM always cuts at 0.
+    Each array has one entry per predictor. The means and slopes are computed after clipping
+    outliers.
+
+    Attributes:
+        time: the column from which calendar features are computed, or "" if there is none.
+        predictors: the names of the predictors, and the levels of the factors.
+        slopes: the slope of each predictor's regression on the raw forecast. It is 0 for a factor,
+            and for a predictor that is not strongly correlated with the raw forecast.
+        means: the mean of each predictor after subtracting its slope times the raw forecast.
+        raw_forecast_mean: the mean of the raw forecast.
+        had_missing: whether each predictor had missing values in training.
     """
 
     time: str
     predictors: Predictors
-    slopes: np.ndarray  # (predictors,), on the raw forecast
-    usual: np.ndarray  # (predictors,): what stands in for a gap
-    usual_raw: float
-    has_gaps: np.ndarray  # (predictors,), in training
+    slopes: np.ndarray
+    means: np.ndarray
+    raw_forecast_mean: float
+    had_missing: np.ndarray
 
     @classmethod
-    def learn(cls, table: pd.DataFrame, names: Sequence[str], raw: np.ndarray) -> "Features":
+    def from_training_table(
+        cls, table: pd.DataFrame, names: Sequence[str], raw_forecast: np.ndarray
+    ) -> "BoosterFeatureEncoder":
+        """Estimate the encoding of the named predictors, leaving out those that are constant."""
         time = time_column(table) or ""
-        predictors, z = Predictors.learn(with_clock(table, time, names), names)
-        slopes = np.array([_slope(own, raw) for own in z.T]) * (predictors.level_counts == 0)
-        usual = np.array([np.nanmean(clip_outliers(own)) for own in (z - raw[:, None] * slopes).T])
+        predictors, values = Predictors.learn(add_calendar_features(table, time, names), names)
+        is_numeric = predictors.level_counts == 0
+        slopes = np.array([_slope_if_correlated(column, raw_forecast) for column in values.T])
+        slopes = slopes * is_numeric
+        residuals = values - raw_forecast[:, None] * slopes
         return cls(
-            time, predictors, slopes, usual, clip_outliers(raw).mean(), np.isnan(z).any(axis=0)
+            time=time,
+            predictors=predictors,
+            slopes=slopes,
+            means=np.array([np.nanmean(clip_outliers(column)) for column in residuals.T]),
+            raw_forecast_mean=clip_outliers(raw_forecast).mean(),
+            had_missing=np.isnan(values).any(axis=0),
         )
 
     @property
     def level_counts(self) -> np.ndarray:
-        """Of each factor."""
+        """Return the number of levels of each factor."""
         counts = self.predictors.level_counts
         return counts[counts > 0]
 
-    def encoded(self, table: pd.DataFrame, raw: np.ndarray) -> Encoded:
-        """It warns of gaps and levels that training did not have."""
-        predictors = self.predictors
-        z = predictors.matrix(with_clock(table, self.time, predictors.names))
-        numbers = [raw - self.usual_raw]
-        codes = []
-        for at, (name, levels) in enumerate(zip(predictors.names, predictors.levels, strict=True)):
-            is_gap = np.isnan(z[:, at])
-            if self.has_gaps[at]:
-                numbers.append(is_gap)
+    def encode(self, table: pd.DataFrame, raw_forecast: np.ndarray) -> BoosterFeatures:
+        """Encode the rows of a table, whose raw forecast must not be missing.
+
+        A new level is treated as a missing value. Both cause a warning if the predictor had no
+        missing values in training.
+        """
+        names = self.predictors.names
+        values = self.predictors.matrix(add_calendar_features(table, self.time, names))
+        numeric_columns = [raw_forecast - self.raw_forecast_mean]
+        factor_columns = []
+        for j, (name, levels) in enumerate(zip(names, self.predictors.levels, strict=True)):
+            column = values[:, j]
+            is_missing = np.isnan(column)
+            if self.had_missing[j]:
+                numeric_columns.append(is_missing)
             else:
-                warn_of_unlearned(name, levels, is_gap)
+                warn_about_unseen_values(name, levels, is_missing)
             if levels:
-                codes.append(np.where(is_gap, len(levels), z[:, at]))
+                factor_columns.append(np.where(is_missing, len(levels), column))
             else:
-                origin = 0.0 if name in PERIODS else self.usual[at]
-                departures = np.where(is_gap, self.usual[at], z[:, at] - self.slopes[at] * raw)
-                numbers += parts(name, departures - origin)
-        return Encoded(np.column_stack(numbers), np.array(codes, int).reshape(len(codes), len(z)))
+                residuals = column - self.slopes[j] * raw_forecast
+                imputed = np.where(is_missing, self.means[j], residuals)
+                origin = 0.0 if name in CALENDAR_PERIODS else self.means[j]
+                numeric_columns += encode_if_periodic(name, imputed - origin)
+        # Reshaping gives the array two axes even if there are no factors.
+        category_codes = np.array(factor_columns, int).reshape(len(factor_columns), len(values))
+        return BoosterFeatures(np.column_stack(numeric_columns), category_codes)
 
     def state(self) -> State:
-        return self._asdict() | {"predictors": self.predictors.state()}
+        """Return the dictionary that a model file stores. Its keys must not change."""
+        return {
+            "time": self.time,
+            "predictors": self.predictors.state(),
+            "slopes": self.slopes,
+            "usual": self.means,
+            "usual_raw": self.raw_forecast_mean,
+            "has_gaps": self.had_missing,
+        }
 
     @classmethod
-    def restore(cls, state: State) -> "Features":
-        return cls(**{**state, "predictors": Predictors.restore(state["predictors"])})
+    def restore(cls, state: State) -> "BoosterFeatureEncoder":
+        """Rebuild the encoder from the result of `state`."""
+        return cls(
+            time=state["time"],
+            predictors=Predictors.restore(state["predictors"]),
+            slopes=state["slopes"],
+            means=state["usual"],
+            raw_forecast_mean=state["usual_raw"],
+            had_missing=state["has_gaps"],
+        )
 
 
-def _slope(values: np.ndarray, raw: np.ndarray) -> float:
-    known = ~np.isnan(values)
-    values = clip_outliers(values[known])
-    raw = clip_outliers(raw[known])
-    if not (varies(values) and varies(raw)):
+def _slope_if_correlated(values: np.ndarray, raw_forecast: np.ndarray) -> float:
+    """Return the least-squares slope of a predictor on the raw forecast, or 0 if it fits poorly.
+
+    The slope is r × sd(values) / sd(raw forecast), where r is their correlation. Rows in which the
+    predictor is missing are ignored, and outliers are clipped.
+    """
+    is_present = ~np.isnan(values)
+    values = clip_outliers(values[is_present])
+    raw_forecast = clip_outliers(raw_forecast[is_present])
+    if not (varies(values) and varies(raw_forecast)):
         return 0.0
-    correlation = np.corrcoef(values, raw)[0, 1]
-    return correlation * values.std() / raw.std() if abs(correlation) > _ALIKE else 0.0
+    correlation = np.corrcoef(values, raw_forecast)[0, 1]
+    if abs(correlation) > _STRONG_CORRELATION:
+        return correlation * values.std() / raw_forecast.std()
+    return 0.0

@@ -1,6 +1,26 @@
-"""The two stages: trees for the centre, and then trees for each quantile about it.
+"""Train and evaluate the two stages of gradient-boosted trees behind `BoostedQuantiles`.
 
-A quantile's gradient is only a sign, so the centre is better learned once, from the errors.
+The first stage predicts the *centre* of the distribution, which is a robust point forecast:
+
+    centre = median regression on the raw forecast + category effects + boosted trees
+
+The second stage predicts the quantile at each of several probability levels:
+
+    quantile = centre + linear function of the centre + boosted trees
+
+The gradient of the quantile loss depends only on the sign of an error. What all quantiles have in
+common is therefore learned better in the first stage, whose Huber loss also uses the errors' sizes.
+
+This module uses the following terms:
+
+- The *response* is the observed variable, which the caller has centred and scaled. The *raw
+  forecast* is a weather model's uncorrected forecast of it.
+- A *factor* is a categorical predictor, such as the station. The *effect* of one of its categories
+  is a shrunken mean residual. Effects are added to the centre, and also stand for their factor
+  among the inputs of the trees.
+- A *booster* is a sum of regression trees. The training rows are divided into *folds*, and booster
+  k is trained without fold k, which decides when it stops growing. A new row gets the mean of all
+  boosters. A training row can instead be predicted by the booster that held it out.
 """
 
 from typing import NamedTuple
@@ -9,119 +29,228 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayespp.io.storage.records import State
-from bayespp.methods.boosted.features import Encoded
+from bayespp.methods.boosted.features import BoosterFeatures
 from bayespp.runtime import map_with_progress
-from bayespp.table.folds import held_out_by
+from bayespp.table.folds import out_of_fold_mask
 from bayespp.table.outliers import clip_outliers, varies
 from bayespp.trees.boosted import BoosterTrainingSet, TreeGrowthSettings, TreeSum, grow_tree_sums
 
-LEVELS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
-_LARGE = 9000  # rows, from which trees are larger
-_CHECKED_ROWS = 8000  # held-out rows that are enough to stop a quantile's trees
-_LINE_ROWS = 20_000
-_LEAST_BEYOND = 2  # observations beyond a level, for it to be learned
-_SLOPE_DOUBT = 10  # as many of them halve a level's own slope
+_QUANTILE_LEVELS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
+# A training set with more rows than this gets larger trees and a higher learning rate.
+_LARGE_TRAINING_SET = 9000
+# This many held-out rows are enough to decide when the boosters of a quantile stop growing.
+_EARLY_STOPPING_ROWS = 8000
+# A quantile is learned only if this many observations are expected in the tail beyond it. The
+# leaves of its trees are made large enough to expect this many rows there too.
+_MIN_TAIL_OBSERVATIONS = 2
+# With this many observations in its tail, a quantile's slope is shrunk halfway to the median's.
+_SLOPE_PRIOR_OBSERVATIONS = 10
+# The variance between categories is at least this fraction of the variance within them. Their
+# effects then always differ a little, which lets the trees tell the categories apart.
+_MIN_VARIANCE_RATIO = 1e-4
+# A linear quantile regression uses up to this many evenly spaced rows, and this many iterations.
+_MAX_LINE_ROWS = 20_000
+_LINE_ITERATIONS = 40
 
 
-class Problem(NamedTuple):
-    """The response is centred and scaled."""
+class TwoStageTrainingData(NamedTuple):
+    """The data from which both stages are learned.
 
-    encoded: Encoded
-    level_counts: np.ndarray
+    Attributes:
+        features: the encoded predictors.
+        category_counts: the number of categories of each factor.
+        y: the response, of shape (rows,), from which the centre is learned.
+        latent_y: the response from which the quantiles are learned. It equals `y`, except that
+            values on a bound, such as the zeros of rain, are spread out at random beyond it.
+        folds: the fold of each row, numbered from 0.
+        n_observations: the number of distinct observations. It is below the number of rows if
+            several forecasts, such as those of different lead times, share an observation.
+        seed: the seed of the boosters' random choices.
+    """
+
+    features: BoosterFeatures
+    category_counts: np.ndarray
     y: np.ndarray
-    latent: np.ndarray  # `y` without its point masses, for the quantiles
+    latent_y: np.ndarray
     folds: np.ndarray
-    observations: int
+    n_observations: int
     seed: int
 
 
-class Centre(NamedTuple):
-    """What is learned without one fold."""
+class CentreCorrection(NamedTuple):
+    """The category effects and the booster of the first stage that were learned without one fold.
 
-    effects: tuple[np.ndarray, ...]  # of each factor's levels, and last a 0 for the unknown
-    trees: TreeSum
+    Attributes:
+        effects: for each factor, the effect of each category, followed by a 0 for unknown ones.
+        booster: the trees.
+    """
+
+    effects: tuple[np.ndarray, ...]
+    booster: TreeSum
+
+    def state(self) -> State:
+        """Return the dictionary that a model file stores. Its keys must not change."""
+        return {"effects": self.effects, "trees": self.booster._asdict()}
+
+    @classmethod
+    def restore(cls, state: State) -> "CentreCorrection":
+        """Rebuild the correction from the result of `state`."""
+        return cls(state["effects"], TreeSum(**state["trees"]))
 
 
-class Level(NamedTuple):
-    """A quantile is the centre, plus a line in it, plus the mean of some sums of trees."""
+class QuantileOffset(NamedTuple):
+    """The second stage for one quantile, which predicts the quantile minus the centre.
+
+    Attributes:
+        level: the probability level of the quantile.
+        intercept: the intercept of the linear function of the centre.
+        slope: the slope of that function.
+        boosters: the boosters of the first few folds, or of all folds in a small training set.
+    """
 
     level: float
     intercept: float
     slope: float
-    sums: tuple[TreeSum, ...]  # the first did without the first fold, and so on
-
-
-class Stages(NamedTuple):
-    line: np.ndarray  # the intercept, and the slope on the raw forecast
-    centres: tuple[Centre, ...]
-    reach: np.ndarray  # the least and the greatest centre in training
-    levels: tuple[Level, ...]
-
-    @classmethod
-    def learn(cls, problem: Problem) -> "Stages":
-        raw = problem.encoded.raw
-        line = _quantile_line(clip_outliers(raw), problem.y, 0.5)
-        intercept, slope = line
-        centres, growth = _learn_centres(problem, problem.y - intercept - slope * raw)
-        stages = cls(line, centres, np.empty(0), ())
-        centre = stages._centre(problem.encoded, problem.folds)
-        tame = clip_outliers(centre)
-        beyond = problem.observations * np.minimum(LEVELS, 1 - LEVELS)
-        for_middle_three = np.sort(beyond)[-3] * 0.99  # those levels are always learned
-        levels = LEVELS[beyond >= min(_LEAST_BEYOND, for_middle_three)]
-        learned = _learn_levels(problem, growth, centres, centre, tame, levels)
-        return cls(line, centres, np.array([tame.min(), tame.max()]), learned)
-
-    def _centre(self, encoded: Encoded, folds: np.ndarray) -> np.ndarray:
-        total = np.zeros(len(folds))
-        chosen = held_out_by(np.arange(len(self.centres)), folds)
-        for centre, rows in zip(self.centres, chosen, strict=True):
-            effects = _effects(centre.effects, encoded.codes[:, rows])
-            z = np.hstack([encoded.numbers[rows], effects])
-            total[rows] += effects.sum(axis=1) + centre.trees.predict(z)
-        intercept, slope = self.line
-        return intercept + slope * encoded.raw + total / chosen.sum(axis=0)
-
-    def quantiles(self, encoded: Encoded, folds: np.ndarray) -> np.ndarray:
-        """(rows, levels), sorted. A row with a fold is forecast by what held that fold out."""
-        centre = self._centre(encoded, folds)
-        tame = centre.clip(*self.reach)
-        chosen = held_out_by(np.arange(len(self.levels[0].sums)), folds)
-        corrections = np.zeros((len(centre), len(self.levels)))
-        for fold, rows in enumerate(chosen):
-            z = _with_centre(encoded.take(rows), self.centres[fold].effects, centre[rows])
-            corrections[rows] += np.column_stack([own.sums[fold].predict(z) for own in self.levels])
-        lines = np.column_stack([centre + own.intercept + own.slope * tame for own in self.levels])
-        return self._widened(np.sort(lines + corrections / chosen.sum(axis=0)[:, None]), encoded)
-
-    def _widened(self, quantiles: np.ndarray, encoded: Encoded) -> np.ndarray:
-        """A new station's effect is unknown, and could be any that the others have."""
-        variance = np.zeros(len(quantiles))
-        for effects, codes in zip(self.centres[0].effects, encoded.codes, strict=True):
-            variance += (codes == len(effects) - 1) * np.square(effects).mean()
-        scores = ndtri([own.level for own in self.levels])
-        median = quantiles[:, scores == 0]
-        distances = np.hypot(quantiles - median, np.sqrt(variance)[:, None] * scores)
-        return median + np.sign(scores) * distances
+    boosters: tuple[TreeSum, ...]
 
     def state(self) -> State:
-        centres = [own._asdict() | {"trees": own.trees._asdict()} for own in self.centres]
-        levels = [own._asdict() | {"sums": [s._asdict() for s in own.sums]} for own in self.levels]
-        return self._asdict() | {"centres": centres, "levels": levels}
+        """Return the dictionary that a model file stores. Its keys must not change."""
+        return {
+            "level": self.level,
+            "intercept": self.intercept,
+            "slope": self.slope,
+            "sums": [booster._asdict() for booster in self.boosters],
+        }
 
     @classmethod
-    def restore(cls, state: State) -> "Stages":
-        centres = (Centre(own["effects"], TreeSum(**own["trees"])) for own in state["centres"])
-        levels = (
-            Level(**own | {"sums": tuple(TreeSum(**trees) for trees in own["sums"])})
-            for own in state["levels"]
+    def restore(cls, state: State) -> "QuantileOffset":
+        """Rebuild the offset from the result of `state`."""
+        boosters = tuple(TreeSum(**booster) for booster in state["sums"])
+        return cls(state["level"], state["intercept"], state["slope"], boosters)
+
+
+class TwoStageBoosters(NamedTuple):
+    """The parameters of both stages, which together predict a set of quantiles.
+
+    Attributes:
+        median_line: the intercept and the slope of the median regression on the raw forecast.
+        corrections: the rest of the first stage, with one entry per fold.
+        centre_range: the minimum and maximum centre in training, after clipping outliers. The
+            linear functions of the second stage are held constant outside this range.
+        offsets: the second stage, with one entry per quantile in increasing order of level.
+    """
+
+    median_line: np.ndarray
+    corrections: tuple[CentreCorrection, ...]
+    centre_range: np.ndarray
+    offsets: tuple[QuantileOffset, ...]
+
+    @classmethod
+    def train(cls, data: TwoStageTrainingData) -> "TwoStageBoosters":
+        """Train the first stage, and then the second stage on the first one's held-out errors."""
+        raw_forecast = data.features.raw_forecast
+        median_line = _fit_quantile_line(clip_outliers(raw_forecast), data.y, 0.5)
+        intercept, slope = median_line
+        corrections, settings = _train_corrections(data, data.y - intercept - slope * raw_forecast)
+        centre = _predict_centre(median_line, corrections, data.features, data.folds)
+        clipped_centre = clip_outliers(centre)
+        offsets = _train_offsets(data, settings, corrections, centre, clipped_centre)
+        centre_range = np.array([clipped_centre.min(), clipped_centre.max()])
+        return cls(median_line, corrections, centre_range, offsets)
+
+    @property
+    def quantile_levels(self) -> list[float]:
+        """Return the probability levels of the quantiles that are predicted."""
+        return [offset.level for offset in self.offsets]
+
+    def predict_quantiles(self, features: BoosterFeatures, folds: np.ndarray) -> np.ndarray:
+        """Return the quantiles of each row in increasing order, of shape (rows, quantiles).
+
+        `folds` gives the fold of each training row, and −1 for a new row. A row is predicted by the
+        booster that held out its fold, or by the mean of all boosters if there is no such booster.
+        """
+        centre = _predict_centre(self.median_line, self.corrections, features, folds)
+        clipped_centre = centre.clip(*self.centre_range)
+        linear_parts = np.column_stack(
+            [centre + offset.intercept + offset.slope * clipped_centre for offset in self.offsets]
         )
-        return cls(state["line"], tuple(centres), state["reach"], tuple(levels))
+        n_boosters = len(self.offsets[0].boosters)
+        uses_booster = out_of_fold_mask(np.arange(n_boosters), folds)  # (boosters, rows)
+        totals = np.zeros((len(centre), len(self.offsets)))
+        for fold, rows in enumerate(uses_booster):
+            inputs = _second_stage_inputs(features.take(rows), self.corrections[fold], centre[rows])
+            predictions = [offset.boosters[fold].predict(inputs) for offset in self.offsets]
+            totals[rows] += np.column_stack(predictions)
+        # The quantiles were learned separately, so sorting is needed to keep them from crossing.
+        quantiles = np.sort(linear_parts + totals / uses_booster.sum(axis=0)[:, None])
+        return self._widen_for_unknown_categories(quantiles, features)
+
+    def _widen_for_unknown_categories(
+        self, quantiles: np.ndarray, features: BoosterFeatures
+    ) -> np.ndarray:
+        """Add the uncertainty about the effect of an unknown category, such as a new station.
+
+        The effect is taken to be normal, with the mean square of the factor's effects as its
+        variance v. The distance d between the median and the quantile at level p then becomes
+        √(d² + v Φ⁻¹(p)²), which is exact for a normal forecast distribution.
+        """
+        variance = np.zeros(len(quantiles))
+        for effects, codes in zip(
+            self.corrections[0].effects, features.category_codes, strict=True
+        ):
+            is_unknown = codes == len(effects) - 1
+            variance += is_unknown * np.square(effects).mean()
+        normal_scores = ndtri(self.quantile_levels)
+        median = quantiles[:, normal_scores == 0]
+        distances = np.hypot(quantiles - median, np.sqrt(variance)[:, None] * normal_scores)
+        return median + np.sign(normal_scores) * distances
+
+    def state(self) -> State:
+        """Return the dictionary that a model file stores. Its keys must not change."""
+        return {
+            "line": self.median_line,
+            "centres": [correction.state() for correction in self.corrections],
+            "reach": self.centre_range,
+            "levels": [offset.state() for offset in self.offsets],
+        }
+
+    @classmethod
+    def restore(cls, state: State) -> "TwoStageBoosters":
+        """Rebuild both stages from the result of `state`."""
+        return cls(
+            median_line=state["line"],
+            corrections=tuple(map(CentreCorrection.restore, state["centres"])),
+            centre_range=state["reach"],
+            offsets=tuple(map(QuantileOffset.restore, state["levels"])),
+        )
 
 
-def _growth(problem: Problem, residual_sd: float) -> TreeGrowthSettings:
-    """For the centre."""
-    is_large = len(problem.y) > _LARGE
+def _predict_centre(
+    median_line: np.ndarray,
+    corrections: tuple[CentreCorrection, ...],
+    features: BoosterFeatures,
+    folds: np.ndarray,
+) -> np.ndarray:
+    """Evaluate the first stage, and return the centre of each row.
+
+    A row gets the correction that held out its fold, or the mean of all if its fold is −1.
+    """
+    uses_correction = out_of_fold_mask(np.arange(len(corrections)), folds)  # (corrections, rows)
+    totals = np.zeros(len(folds))
+    for correction, rows in zip(corrections, uses_correction, strict=True):
+        row_effects = _look_up_effects(correction.effects, features.category_codes[:, rows])
+        inputs = np.hstack([features.numeric[rows], row_effects])
+        totals[rows] += row_effects.sum(axis=1) + correction.booster.predict(inputs)
+    intercept, slope = median_line
+    return intercept + slope * features.raw_forecast + totals / uses_correction.sum(axis=0)
+
+
+def _first_stage_settings(data: TwoStageTrainingData, residual_sd: float) -> TreeGrowthSettings:
+    """Return the settings of the boosters for the centre.
+
+    Their Huber loss is quadratic up to two standard deviations of the residuals, and linear beyond.
+    """
+    is_large = len(data.y) > _LARGE_TRAINING_SET
     return TreeGrowthSettings(
         objective="huber",
         alpha=2 * residual_sd or 1.0,
@@ -131,116 +260,179 @@ def _growth(problem: Problem, residual_sd: float) -> TreeGrowthSettings:
         min_leaf=40 if is_large else 20,
         max_trees=600,
         patience=30,
-        seed=problem.seed,
+        seed=data.seed,
     )
 
 
-def _learn_centres(
-    problem: Problem, residuals: np.ndarray
-) -> tuple[tuple[Centre, ...], TreeGrowthSettings]:
-    """With best cuts or with random ones, whichever does better on the held-out rows."""
-    numbers, codes = problem.encoded
-    tame = clip_outliers(residuals)
-    all_effects = []
-    lessons = []
-    for fold in range(problem.folds.max() + 1):
-        held_out = problem.folds == fold
-        all_effects.append(_learn_effects(codes[:, ~held_out], problem, tame[~held_out]))
-        effects = _effects(all_effects[-1], codes)
-        lessons.append(
-            BoosterTrainingSet(
-                np.hstack([numbers, effects]), residuals - effects.sum(axis=1), held_out
-            )
+def _train_corrections(
+    data: TwoStageTrainingData, residuals: np.ndarray
+) -> tuple[tuple[CentreCorrection, ...], TreeGrowthSettings]:
+    """Fit category effects and then boosters to the residuals of the median regression.
+
+    The boosters are grown twice, once with the best split points and once with random ones. The
+    version with the lower held-out loss is kept.
+
+    Returns:
+        The correction of each fold, and the settings of the version that was kept.
+    """
+    numeric, codes = data.features
+    clipped_residuals = clip_outliers(residuals)
+    effects_by_fold = []
+    training_sets = []
+    for fold in range(data.folds.max() + 1):
+        held_out = data.folds == fold
+        effects = _estimate_effects(
+            codes[:, ~held_out], data.category_counts, clipped_residuals[~held_out]
         )
-    growth = _growth(problem, tame.std())
-    both = (grow_tree_sums(lessons, growth._replace(random_cuts=own)) for own in (False, True))
-    best = min(both, key=lambda own: own.loss)
-    return tuple(map(Centre, all_effects, best.sums)), best.growth
+        effects_by_fold.append(effects)
+        row_effects = _look_up_effects(effects, codes)
+        inputs = np.hstack([numeric, row_effects])
+        targets = residuals - row_effects.sum(axis=1)
+        training_sets.append(BoosterTrainingSet(inputs, targets, held_out))
+    settings = _first_stage_settings(data, clipped_residuals.std())
+    versions = [
+        grow_tree_sums(training_sets, settings._replace(random_cuts=is_random))
+        for is_random in (False, True)
+    ]
+    best = min(versions, key=lambda version: version.loss)
+    return tuple(map(CentreCorrection, effects_by_fold, best.sums)), best.growth
 
 
-def _learn_levels(
-    problem: Problem,
-    growth: TreeGrowthSettings,
-    centres: tuple[Centre, ...],
+def _select_quantile_levels(n_observations: int) -> list[float]:
+    """Return the levels with enough observations in their tail, and always the middle three."""
+    tail_counts = n_observations * np.minimum(_QUANTILE_LEVELS, 1 - _QUANTILE_LEVELS)
+    # Multiplying by 0.99 leaves a margin for rounding errors in the counts.
+    count_for_middle_three = np.sort(tail_counts)[-3] * 0.99
+    min_count = min(_MIN_TAIL_OBSERVATIONS, count_for_middle_three)
+    return _QUANTILE_LEVELS[tail_counts >= min_count].tolist()
+
+
+def _train_offsets(
+    data: TwoStageTrainingData,
+    first_stage_settings: TreeGrowthSettings,
+    corrections: tuple[CentreCorrection, ...],
     centre: np.ndarray,
-    tame: np.ndarray,
-    levels: np.ndarray,
-) -> tuple[Level, ...]:
-    """`centre` is held out, so that its errors are those of new rows. `tame` is it, fenced."""
-    errors = problem.latent - centre
-    enough = -(-_CHECKED_ROWS * len(centres) // len(errors))
-    inputs = [_with_centre(problem.encoded, own.effects, centre) for own in centres[:enough]]
-    _, common = _quantile_line(tame, errors, 0.5)
+    clipped_centre: np.ndarray,
+) -> tuple[QuantileOffset, ...]:
+    """Train the second stage for each probability level that the data can support.
 
-    def learned(level: float) -> Level:
-        tail = min(level, 1 - level)
-        beyond = problem.observations * tail
-        _, own = _quantile_line(tame, errors, level)
-        trust = beyond / (beyond + _SLOPE_DOUBT)
-        slope = trust * own + (1 - trust) * common
-        intercept = np.quantile(errors - slope * tame, level, method="weibull")
-        residuals = errors - intercept - slope * tame
-        lessons = [
-            BoosterTrainingSet(z, residuals, problem.folds == fold) for fold, z in enumerate(inputs)
+    Args:
+        data: the training data.
+        first_stage_settings: the settings from which those of the new boosters are derived.
+        corrections: the first stage, whose category effects are inputs of the new boosters.
+        centre: the centre of each row, from the correction that held out its fold. Its errors are
+            therefore like those of new rows.
+        clipped_centre: the same values with their outliers clipped, for the linear functions.
+    """
+    errors = data.latent_y - centre
+    # To save time, only as many folds get boosters as are needed for early stopping, rounded up.
+    n_boosters = -(-_EARLY_STOPPING_ROWS * len(corrections) // len(errors))
+    inputs_by_fold = [
+        _second_stage_inputs(data.features, correction, centre)
+        for correction in corrections[:n_boosters]
+    ]
+    _, median_slope = _fit_quantile_line(clipped_centre, errors, 0.5)
+
+    def train_offset(level: float) -> QuantileOffset:
+        """Fit the linear function for one quantile, and then boosters to its residuals."""
+        tail_probability = min(level, 1 - level)
+        tail_count = data.n_observations * tail_probability
+        _, fitted_slope = _fit_quantile_line(clipped_centre, errors, level)
+        weight = tail_count / (tail_count + _SLOPE_PRIOR_OBSERVATIONS)
+        slope = weight * fitted_slope + (1 - weight) * median_slope
+        intercept = np.quantile(errors - slope * clipped_centre, level, method="weibull")
+        residuals = errors - intercept - slope * clipped_centre
+        training_sets = [
+            BoosterTrainingSet(inputs, residuals, data.folds == fold)
+            for fold, inputs in enumerate(inputs_by_fold)
         ]
-        own_growth = growth._replace(
+        min_leaf_for_tail = round(_MIN_TAIL_OBSERVATIONS / tail_probability)
+        settings = first_stage_settings._replace(
             objective="quantile",
             alpha=level,
-            rate=1.25 * growth.rate,
-            min_leaf=max(growth.min_leaf, round(_LEAST_BEYOND / tail)),
+            rate=1.25 * first_stage_settings.rate,
+            min_leaf=max(first_stage_settings.min_leaf, min_leaf_for_tail),
             max_trees=300,
             patience=15,
         )
-        return Level(
-            level, float(intercept), float(slope), grow_tree_sums(lessons, own_growth).sums
-        )
+        boosters = grow_tree_sums(training_sets, settings).sums
+        return QuantileOffset(level, float(intercept), float(slope), boosters)
 
-    return tuple(map_with_progress(learned, levels.tolist(), "Boosting quantiles"))
+    levels = _select_quantile_levels(data.n_observations)
+    return tuple(map_with_progress(train_offset, levels, "Boosting quantiles"))
 
 
-def _learn_effects(
-    codes: np.ndarray, problem: Problem, residuals: np.ndarray
+def _estimate_effects(
+    codes: np.ndarray, category_counts: np.ndarray, residuals: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Each level's mean residual, shrunk as far as the levels' means look like chance."""
-    found = []
-    for own, levels in zip(codes, problem.level_counts, strict=True):
-        rows = np.bincount(own, minlength=levels + 1)
-        means = np.bincount(own, residuals - residuals.mean(), levels + 1) / np.maximum(rows, 1)
-        seen = int(np.count_nonzero(rows))
-        freedom = max(len(own) - seen, 1)
-        within = float(np.var(residuals - means[own])) * len(own) / freedom or 1.0
-        between = (float(rows @ means**2) - seen * within) / len(own)
-        between = max(between, 1e-4 * within)  # effects that differ let trees tell levels apart
-        effects = means * rows / (rows + within / between)
+    """Estimate the effects of each factor in turn, from what the earlier factors left unexplained.
+
+    The estimate is that of a one-way random-effects model. A category with n rows and the centred
+    mean residual m has the effect m × n / (n + σ² / τ²). The variances σ² within and τ² between the
+    categories are estimated by the method of moments.
+
+    Args:
+        codes: the category of each row, numbered from 0, of shape (factors, rows).
+        category_counts: the number of categories of each factor, which is also the code of an
+            unknown category.
+        residuals: the values to explain, of shape (rows,).
+
+    Returns:
+        For each factor, the effect of each category, followed by a 0 for unknown categories.
+    """
+    n_rows = len(residuals)
+    effects_by_factor = []
+    for factor_codes, n_categories in zip(codes, category_counts, strict=True):
+        counts = np.bincount(factor_codes, minlength=n_categories + 1)
+        sums = np.bincount(factor_codes, residuals - residuals.mean(), n_categories + 1)
+        means = sums / np.maximum(counts, 1)
+        n_present = int(np.count_nonzero(counts))
+        degrees_of_freedom = max(n_rows - n_present, 1)
+        sum_of_squares = float(np.var(residuals - means[factor_codes])) * n_rows
+        variance_within = sum_of_squares / degrees_of_freedom or 1.0
+        variance_between = (float(counts @ means**2) - n_present * variance_within) / n_rows
+        variance_between = max(variance_between, _MIN_VARIANCE_RATIO * variance_within)
+        effects = means * counts / (counts + variance_within / variance_between)
         effects[-1] = 0
-        residuals = residuals - effects[own]
-        found.append(effects)
-    return tuple(found)
+        residuals = residuals - effects[factor_codes]
+        effects_by_factor.append(effects)
+    return tuple(effects_by_factor)
 
 
-def _effects(effects: tuple[np.ndarray, ...], codes: np.ndarray) -> np.ndarray:
-    """(rows, factors)."""
-    return np.reshape([own[at] for own, at in zip(effects, codes, strict=True)], codes.shape).T
+def _look_up_effects(effects: tuple[np.ndarray, ...], codes: np.ndarray) -> np.ndarray:
+    """Convert category codes of shape (factors, rows) to effects of shape (rows, factors)."""
+    by_factor = [
+        factor_effects[factor_codes]
+        for factor_effects, factor_codes in zip(effects, codes, strict=True)
+    ]
+    return np.reshape(by_factor, codes.shape).T  # Reshaping covers the case of no factors.
 
 
-def _with_centre(
-    encoded: Encoded, effects: tuple[np.ndarray, ...], centre: np.ndarray
+def _second_stage_inputs(
+    features: BoosterFeatures, correction: CentreCorrection, centre: np.ndarray
 ) -> np.ndarray:
-    return np.column_stack([encoded.numbers, _effects(effects, encoded.codes), centre])
+    """Join the numeric features, category effects and centre into a (rows, inputs) matrix."""
+    row_effects = _look_up_effects(correction.effects, features.category_codes)
+    return np.column_stack([features.numeric, row_effects, centre])
 
 
-def _quantile_line(x: np.ndarray, y: np.ndarray, level: float) -> np.ndarray:
-    """The intercept and slope of a quantile regression, by reweighted least squares."""
-    step = len(x) // _LINE_ROWS + 1
-    x = x[::step]
-    y = y[::step]
+def _fit_quantile_line(x: np.ndarray, y: np.ndarray, level: float) -> np.ndarray:
+    """Return the intercept and slope of a linear quantile regression of `y` on `x`.
+
+    It is fitted by iteratively reweighted least squares. A residual r gets the weight level / |r|
+    if it is positive and (1 − level) / |r| if not, so that weight × r² equals its quantile loss.
+    """
+    stride = len(x) // _MAX_LINE_ROWS + 1
+    x = x[::stride]
+    y = y[::stride]
     if not varies(x) or not varies(y):
         return np.array([np.quantile(y, level), 0.0])
     weights = np.ones(len(x))
-    for _ in range(40):
+    for _ in range(_LINE_ITERATIONS):
         mean_x, mean_y = np.average([x, y], axis=1, weights=weights)
         slope = weights @ ((x - mean_x) * (y - mean_y)) / (weights @ np.square(x - mean_x))
         residuals = y - mean_y - slope * (x - mean_x)
-        sizes = np.maximum(np.abs(residuals), 1e-3 * np.abs(residuals).mean() or 1.0)
-        weights = np.where(residuals > 0, level, 1 - level) / sizes
+        # The floor keeps a point that lies on the line from getting an infinite weight.
+        floor = 1e-3 * np.abs(residuals).mean() or 1.0
+        weights = np.where(residuals > 0, level, 1 - level) / np.maximum(np.abs(residuals), floor)
     return np.array([mean_y - slope * mean_x, slope])

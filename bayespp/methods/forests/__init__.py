@@ -1,1 +1,9 @@
-"""Trees and forests."""
+"""Forecasting methods that are based on decision trees and random forests.
+
+- `tree` and `forest` define the models whose trees have a regression in every node, and
+  `partitioning` holds their base classes.
+- `quantile_forest` defines the quantile regression forest.
+- `bagging` gives both types of forest their out-of-bag forecasts and permutation importance.
+
+The algorithms that grow the trees are in `bayespp.trees`.
+"""

@@ -1,4 +1,20 @@
-"""What every forest offers: out-of-bag forecasts and permutation importance."""
+"""The base class of all forest fits, which gives out-of-bag forecasts and permutation importance.
+
+Each tree of a forest is grown on a random sample of the training rows. A row is *out of bag* for
+the trees whose samples lack it, so these trees can forecast it as if it were new. The samples
+usually consist of whole days, because the rows of one day are correlated.
+
+This module uses the following terms:
+
+- The *response* `y` is the observed column.
+- `z` is the matrix of the predictors on which the trees split, of shape (rows, predictors).
+- `x` is the design matrix of a forest that has a regression in its nodes. It has no columns for a
+  quantile regression forest.
+- `leaves` holds the leaf that each row reaches in each tree, of shape (rows, trees). An entry of −1
+  means that the tree must not be used for that row.
+- The *keys* of a table are the columns that identify its rows, such as the station and the times.
+- CRPS is the continuous ranked probability score, for which lower is better.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -15,69 +31,121 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Stack, StackPiece, missing_piece
 from bayespp.io.read import Source
 from bayespp.io.storage.records import State
-from bayespp.methods.predictors import ranked_rises, to_forecast_from
+from bayespp.methods.predictors import checked_predictor_matrix, compute_permutation_importance
 from bayespp.runtime import public_call
-from bayespp.table.cases import sampling_units, shares_observation
+from bayespp.table.independence import sampling_units, shares_observation
 from bayespp.table.predictors import Predictors
 from bayespp.table.roles import select_keys
 from bayespp.trees.structure import Trees
 
 
-class Sample(NamedTuple):
-    """The training rows that a forest drew from."""
+def resolve_mtry(mtry: int | None, default: int, n_predictors: int) -> int:
+    """Return the number of predictors that are drawn as split candidates at each node.
 
-    z: np.ndarray  # (rows, predictors)
-    positions: np.ndarray  # (rows,): their places in the table as it was given
-    keys: pd.DataFrame  # of that whole table
-    whole_cases: bool = True  # false in older files, whose trees drew single rows
+    It is the user's `mtry`, or `default` if that is None, but at most `n_predictors`.
+    """
+    if mtry and mtry > n_predictors:
+        warn(
+            f"`mtry` is {mtry}, but the number of predictors that are not constant is only "
+            f"{n_predictors}, so all of them are candidates at every node. Lower `mtry`, or add "
+            "predictors.",
+            code="mtry_too_large",
+        )
+    return min(mtry or default, n_predictors)
+
+
+class ForestTrainingRows(NamedTuple):
+    """The training rows from which the samples of a forest's trees were drawn.
+
+    Attributes:
+        z: the predictors of the rows that were used.
+        positions: the position of each of those rows in the table that the user gave.
+        keys: the keys of that whole table, including the rows that were left out.
+        sampled_in_clusters: whether correlated rows, such as those of one day, were sampled
+            together. It is false in older model files, whose trees drew single rows.
+    """
+
+    z: np.ndarray
+    positions: np.ndarray
+    keys: pd.DataFrame
+    sampled_in_clusters: bool = True
 
     @classmethod
-    def of(cls, z: np.ndarray, used: np.ndarray, table: pd.DataFrame, context: Context) -> "Sample":
-        """`used` are the rows' positions in the sorted `table`."""
+    def from_table(
+        cls, z: np.ndarray, used_rows: np.ndarray, table: pd.DataFrame, context: Context
+    ) -> "ForestTrainingRows":
+        """Record the training rows, and their places in the table as the user gave it.
+
+        Args:
+            z: the predictors of the rows that were used.
+            used_rows: the position of each of those rows in `table`.
+            table: the training table, which bayespp sorted before fitting.
+            context: the circumstances of the fit. Its `given_order` holds the position that each
+                row of `table` had before sorting.
+        """
         keys = select_keys(table).take(np.argsort(context.given_order)).reset_index(drop=True)
-        return cls(z, context.given_order[used], keys)
+        return cls(z, context.given_order[used_rows], keys)
 
     def state(self) -> State:
+        """Return the entries that a model file stores for these rows."""
         return {
             "z": self.z,
             "positions": self.positions,
             "training_keys": self.keys,
-            "whole_cases": self.whole_cases,
+            "whole_cases": self.sampled_in_clusters,
         }
 
     @classmethod
-    def restore(cls, state: State) -> "Sample":
+    def restore(cls, state: State) -> "ForestTrainingRows":
+        """Rebuild the record from a dictionary that includes the entries of `state`."""
         return cls(
-            state["z"], state["positions"], state["training_keys"], state.get("whole_cases", False)
+            z=state["z"],
+            positions=state["positions"],
+            keys=state["training_keys"],
+            sampled_in_clusters=state.get("whole_cases", False),
         )
 
 
-class Scored(NamedTuple):
-    """What scoring a forest needs of some rows, besides their leaves."""
+class ForestScoringData(NamedTuple):
+    """The data, apart from the leaves, that is needed to forecast and score some rows.
 
-    y: np.ndarray  # (rows,), in the response's own units
-    x: np.ndarray  # (rows, regressors)
+    Attributes:
+        y: the response without any transformation, of shape (rows,).
+        x: the design matrix, of shape (rows, columns).
+    """
+
+    y: np.ndarray
+    x: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Bagged(Fit):
+class BaggedFit(Fit):
+    """A fit whose trees were each grown on a random sample of the training rows.
+
+    Attributes:
+        predictors: the names of the predictors, and the levels of the categorical ones.
+        trees: the grown trees, which also record their samples.
+        training: the training rows.
+    """
+
     predictors: Predictors
     trees: Trees
-    sample: Sample
+    training: ForestTrainingRows
 
     @abstractmethod
-    def _from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
-        """Forecasts from the leaves that rows reach, of shape (rows, trees), and their `x`."""
+    def _distribution_from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
+        """Return the forecasts of the rows that have these leaves and the design matrix `x`."""
 
     @abstractmethod
-    def _scored(self, table: pd.DataFrame | None) -> Scored:
-        """Of a table, or of the training rows."""
+    def _scoring_data(self, table: pd.DataFrame | None) -> ForestScoringData:
+        """Return the response and design matrix of a table, or of the training rows if None."""
 
     def out_of_bag(self) -> Forecast:
-        """Forecast each row of the training table from the trees that did not see its day.
+        """Forecast each training row with the trees whose samples did not include its day.
 
         Returns:
-            One distribution a row, in the table's order. A row that every tree saw has none.
+            One forecast per row of the training table, in the same order. A row has no forecast if
+            it was in the sample of every tree, or if it was left out of training.
 
         Example:
             >>> import bayespp as bpp
@@ -86,64 +154,27 @@ class Bagged(Fit):
             <Forecast of 100 rows, 0 missing>
         """
         with public_call():
-            self._warn_of_shared_cases(None)
-            return Forecast(
-                self._out_of_bag(), self.sample.keys, _key_columns=self.model._key_columns
-            )
-
-    def _warn_of_shared_cases(self, table: pd.DataFrame | None) -> None:
-        """For scores on a table, or out of bag."""
-        trained = self.sample.keys.take(self.sample.positions)
-        if table is not None:
-            warn(
-                "their observations trained the forest, so noise will seem important. Give "
-                "other rows, or none, to measure out of bag.",
-                rows=int(shares_observation(table, trained).sum()),
-            )
-        elif not self.sample.whole_cases and sampling_units(trained).max() + 1 < len(trained):
-            warn(
-                "This forest is from an older file, and drew its rows one by one although they "
-                "share days. Its out-of-bag scores flatter it; refit it for honest ones."
-            )
-
-    def _split_values(self, table: pd.DataFrame) -> np.ndarray:
-        """Unlike a single tree, a forest keeps its sample, and so knows which gaps are new."""
-        return to_forecast_from(self.predictors, table, self.sample.z)
-
-    def _is_hindcast(self, table: pd.DataFrame, context: Context) -> bool:
-        """Whether the table is the training table, to be forecast out of bag."""
-        if not context.hindcast or len(table) != len(self.sample.keys):
-            return False
-        z = self.predictors.matrix(table.take(self.sample.positions))
-        return np.array_equal(z, self.sample.z, equal_nan=True)
-
-    def _out_of_bag(self) -> Stack:
-        leaves = self.trees.out_of_bag(self.trees.leaves(self.sample.z))
-        always_seen = (leaves < 0).all(axis=1)
-        forecast = self._from_leaves(leaves[~always_seen], self._scored(None).x[~always_seen])
-        length = len(self.sample.keys)
-        pieces: list[StackPiece] = [
-            (np.arange(length), "the row was left out of training"),
-            missing_piece(self.sample.positions[always_seen], "the row is never out of bag"),
-            (self.sample.positions[~always_seen], forecast),
-        ]
-        return Stack.from_pieces(length, pieces)
+            self._warn_if_out_of_bag_is_optimistic()
+            distribution = self._out_of_bag_distribution()
+            return Forecast(distribution, self.training.keys, _key_columns=self.model._key_columns)
 
     def importance(
         self, data: Source | None = None, *, repeats: int = 1, seed: int = 0
     ) -> pd.Series:
-        """Measure the rise in mean CRPS when each predictor is shuffled.
+        """Compute the permutation importance of each predictor.
 
-        A regressor of the formula stays unshuffled in the regression, even if it is a split
-        variable too.
+        The importance is the increase in the mean continuous ranked probability score (CRPS) when
+        the predictor's values are shuffled among the rows. If a column is both a predictor of the
+        trees and a regressor of the formula, it is shuffled only for the trees.
 
         Args:
-            data: the rows to measure on, with their observations; by default out of bag.
-            repeats: how often each predictor is shuffled.
-            seed: for the shuffling.
+            data: the rows to score, with their observations. By default the out-of-bag forecasts of
+                the training rows are scored.
+            repeats: the number of shuffles of each predictor, whose results are averaged.
+            seed: the seed of the shuffles.
 
         Returns:
-            The rise for each predictor, largest first.
+            The increase in the mean CRPS for each predictor, with the largest first.
 
         Example:
             >>> import bayespp as bpp
@@ -152,40 +183,121 @@ class Bagged(Fit):
             'ens_mean'
         """
         with public_call():
-            table = None if data is None else self._add_statistics(self._prepare(data))
-            self._warn_of_shared_cases(table)
-            z = self.sample.z if table is None else self.predictors.matrix(table)
-            y, x = self._scored(table)
+            if data is None:
+                self._warn_if_out_of_bag_is_optimistic()
+                table, z = None, self.training.z
+            else:
+                table = self._add_statistics(self._prepare(data))
+                self._warn_about_training_observations(table)
+                z = self.predictors.matrix(table)
+            y, x = self._scoring_data(table)
 
-            def reach(z: np.ndarray) -> np.ndarray:
+            def find_leaves(z: np.ndarray) -> np.ndarray:
+                """Return the leaves of all rows, which for training rows must be out of bag."""
                 leaves = self.trees.leaves(z)
                 return self.trees.out_of_bag(leaves) if table is None else leaves
 
-            usual = reach(z)
-            scored = np.flatnonzero(~np.isnan(y + x.sum(axis=1)) & (usual >= 0).any(axis=1))
-            if not len(scored):
-                raise SpecError("No row has both an observation and a forecast. Give other `data`.")
-
             def crps(leaves: np.ndarray, rows: np.ndarray) -> np.ndarray:
-                return self._from_leaves(leaves[rows], x[rows]).crps(y[rows, None])[:, 0]
+                """Return the CRPS of each of the selected rows, given the leaves of all rows."""
+                distribution = self._distribution_from_leaves(leaves[rows], x[rows])
+                return distribution.crps(y[rows, None])[:, 0]
 
-            before = np.zeros(len(y))
-            before[scored] = crps(usual, scored)
+            original_leaves = find_leaves(z)
+            is_complete = ~np.isnan(y + x.sum(axis=1))
+            scored_rows = np.flatnonzero(is_complete & (original_leaves >= 0).any(axis=1))
+            if not len(scored_rows):
+                raise SpecError(
+                    "The importance cannot be computed, because no row has both an observation and "
+                    "a forecast. Pass rows that have the response and all regressors as `data`."
+                )
+            original_crps = np.zeros(len(y))
+            original_crps[scored_rows] = crps(original_leaves, scored_rows)
 
-            def rise(name: str, rng: np.random.Generator) -> float:
+            def crps_increase(name: str, rng: np.random.Generator) -> float:
+                """Shuffle one predictor, and return the increase in the mean CRPS."""
+                column = self.predictors.names.index(name)
                 shuffled = z.copy()
-                variable = self.predictors.names.index(name)
-                shuffled[:, variable] = rng.permutation(z[:, variable])
-                leaves = reach(shuffled)
-                moved = scored[(leaves != usual).any(axis=1)[scored]]
-                return float((crps(leaves, moved) - before[moved]).sum()) / len(scored)
+                shuffled[:, column] = rng.permutation(z[:, column])
+                leaves = find_leaves(shuffled)
+                # A row that stays in the same leaves keeps its score, and need not be forecast.
+                has_moved = (leaves != original_leaves).any(axis=1)
+                moved_rows = scored_rows[has_moved[scored_rows]]
+                increases = crps(leaves, moved_rows) - original_crps[moved_rows]
+                return float(increases.sum()) / len(scored_rows)
 
-            return ranked_rises(rise, self.predictors.names, repeats, seed)
+            names = self.predictors.names
+            return compute_permutation_importance(crps_increase, names, repeats, seed)
 
-    def _forest_details(self) -> list[str]:
-        leaves = np.count_nonzero(self.trees.leaf_sizes)
-        return [
-            f"{len(self.trees)} trees on {len(self.predictors.names)} predictors; "
-            f"{leaves / len(self.trees):.1f} leaves a tree, "
-            f"{len(self.trees.members) / leaves:.1f} rows a leaf"
+    def _used_training_keys(self) -> pd.DataFrame:
+        """Return the keys of the rows that were used in training."""
+        return self.training.keys.take(self.training.positions)
+
+    def _warn_about_training_observations(self, table: pd.DataFrame) -> None:
+        """Warn if rows on which importance is measured have observations that training used."""
+        warn(
+            "The observations of these rows of `data` were used to train the forest, so irrelevant "
+            "predictors will seem important. Pass rows that were not used in training, or leave "
+            "out `data` to measure the importance out of bag.",
+            rows=int(shares_observation(table, self._used_training_keys()).sum()),
+            code="importance_on_training_rows",
+        )
+
+    def _warn_if_out_of_bag_is_optimistic(self) -> None:
+        """Warn if the trees sampled single rows, although some of the rows are correlated."""
+        if self.training.sampled_in_clusters:
+            return
+        keys = self._used_training_keys()
+        n_clusters = sampling_units(keys).max() + 1
+        if n_clusters < len(keys):
+            warn(
+                "This forest was loaded from an older model file, and its trees sampled individual "
+                "rows although several rows belong to the same day. Its out-of-bag scores are "
+                "therefore too optimistic. Fit the model again to get reliable scores.",
+                code="optimistic_out_of_bag",
+            )
+
+    def _split_variables(self, table: pd.DataFrame) -> np.ndarray:
+        """Return `z` for the rows to forecast, and warn about values that training did not have.
+
+        These are new levels, and missing values in a predictor that had none in training.
+        """
+        return checked_predictor_matrix(self.predictors, table, self.training.z)
+
+    def _is_hindcast(self, table: pd.DataFrame, context: Context) -> bool:
+        """Return whether the caller asks for a hindcast and the table is the training table.
+
+        A hindcast is a forecast of the training rows, from whose errors another model learns. It
+        must be made out of bag, since those errors would otherwise be too small.
+        """
+        if not context.hindcast or len(table) != len(self.training.keys):
+            return False
+        z = self.predictors.matrix(table.take(self.training.positions))
+        return np.array_equal(z, self.training.z, equal_nan=True)
+
+    def _out_of_bag_distribution(self) -> Stack:
+        """Return each training row's out-of-bag forecast, or the reason why it has none."""
+        leaves = self.trees.out_of_bag(self.trees.leaves(self.training.z))
+        is_forecast = (leaves >= 0).any(axis=1)
+        x = self._scoring_data(None).x
+        distribution = self._distribution_from_leaves(leaves[is_forecast], x[is_forecast])
+        positions = self.training.positions
+        n_rows = len(self.training.keys)
+        # Each piece pairs row positions with their forecasts or a reason, and overwrites earlier
+        # pieces. The first therefore remains only for the rows that training did not use.
+        pieces: list[StackPiece] = [
+            (np.arange(n_rows), "the row was left out of training"),
+            missing_piece(positions[~is_forecast], "the row is never out of bag"),
+            (positions[is_forecast], distribution),
         ]
+        return Stack.from_pieces(n_rows, pieces)
+
+    def _describe_size(self) -> str:
+        """Return the line of the fit's summary that gives the size of the trees and leaves."""
+        n_trees = len(self.trees)
+        n_leaves = np.count_nonzero(self.trees.leaf_sizes)
+        n_sampled_rows = len(self.trees.members)
+        return (
+            f"{n_trees} trees on {len(self.predictors.names)} predictors; "
+            f"{n_leaves / n_trees:.1f} leaves per tree, "
+            f"{n_sampled_rows / n_leaves:.1f} rows per leaf"
+        )

@@ -1,4 +1,20 @@
-"""MOS forests and distributional forests."""
+"""Random forests of model-based trees, which have a distributional regression in every node.
+
+A `MOSForest` (MOS stands for model output statistics) fits the user's formula, and a
+`DistributionalForest` fits a distribution without regressors. `partitioning.py` holds the code that
+they share with single trees, and `bagging.py` the code that they share with quantile forests.
+
+This module uses the following terms:
+
+- The *response* is the observed column, and `x` is the design matrix of the formula.
+- The *split variables* `z`, which users call `predictors`, are the columns on which nodes are
+  split. `mtry` is the number of them that are drawn at random as candidates for each node.
+- The *neighbours* of a row are the training rows that share one of its leaves.
+- The *root* regression is the one that is fitted to all training rows.
+- *Standardized coefficients* belong to `x @ root.basis`, whose columns do not depend on the units
+  of the data. `root.x` and the root's coefficients `root.theta` are stored in that form.
+- A *hindcast* is a forecast of the training table, which a forest makes out of bag.
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass
@@ -15,9 +31,18 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.inference.likelihood.batch import RegressionData, Tiling
 from bayespp.inference.likelihood.loss import Loss
 from bayespp.io.storage.records import State
-from bayespp.methods.forests.bagging import Bagged, Sample, Scored
-from bayespp.methods.forests.partitioned import InterceptOnly, Partitioned, PartitionedFit, Root
-from bayespp.methods.predictors import tries_a_node
+from bayespp.methods.forests.bagging import (
+    BaggedFit,
+    ForestScoringData,
+    ForestTrainingRows,
+    resolve_mtry,
+)
+from bayespp.methods.forests.partitioning import (
+    InterceptOnlyMixin,
+    PartitionedFit,
+    PartitioningModel,
+    RootRegression,
+)
 from bayespp.methods.regression.base import coefficient_table
 from bayespp.runtime import map_with_progress, public_call
 from bayespp.table.columns import numbers
@@ -25,21 +50,31 @@ from bayespp.table.predictors import Predictors
 from bayespp.trees.sampling import TreeRowSampler
 from bayespp.trees.structure import Trees
 
-_ROWS_A_BLOCK = 2**17
+# A thread grows a block of trees at a time, whose samples have up to about this many rows in total.
+_ROWS_PER_BLOCK = 2**17
+# `ForestFit.dependence` averages over this many training rows.
 _DEPENDENCE_ROWS = 100
+# The fit to a row's neighbours has converged when its squared Newton decrement is below this. That
+# is the squared length of the next step in standard errors, so more precision would gain little.
+_NEIGHBOUR_FIT_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
-class Forest(Partitioned):
-    """Many trees, each on a sample of the rows.
+class PartitioningForestModel(PartitioningModel):
+    """A model that grows many model-based trees, each on a random sample of the training rows.
 
     Args:
-        trees: how many trees to grow.
-        mtry: the predictors that each node tries; by default a third.
-        sample_fraction: each tree's sample, as a share of the days.
-        bootstrap: whether it is drawn with replacement.
-        aggregate: "weights" refits on a new row's neighbours; "coefficients" averages the leaves'.
-        alpha: if given, a node stops above this adjusted p-value, as in a single tree.
+        trees: the number of trees.
+        mtry: the number of predictors that are drawn as candidates at each node. By default it is a
+            third of all predictors, rounded up.
+        sample_fraction: the size of each tree's sample, as a fraction of the training days. The
+            rows of one day are correlated, so they are sampled together.
+        bootstrap: whether the samples are drawn with replacement.
+        aggregate: how the trees are combined. "weights" refits the regression for each new row,
+            with weights on the training rows that share its leaves. "coefficients" averages the
+            coefficients of those leaves.
+        alpha: an optional significance level. If it is given, a node is split only on a variable
+            whose adjusted p-value is at most `alpha`, as in a single tree.
     """
 
     _: KW_ONLY
@@ -50,60 +85,77 @@ class Forest(Partitioned):
     aggregate: Literal["weights", "coefficients"] = "weights"
     alpha: Fraction | None = None
 
-    def _default_mtry(self, predictors: int) -> int:
-        return math.ceil(predictors / 3)
+    def _default_mtry(self, n_predictors: int) -> int:
+        """Return the number of candidates per node that is used if `mtry` is not given."""
+        return math.ceil(n_predictors / 3)
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        start = self._start(table)
-        z = start.z
-        mtry = tries_a_node(self.mtry, self._default_mtry(z.shape[1]), z.shape[1])
-        grower = self._grower(start, mtry, self.alpha)
-        sampler = TreeRowSampler.from_fraction(start.units, self.sample_fraction, self.bootstrap)
-        blocks = _block_count(self.trees, sampler.typical_rows)
+        """Fit the root regression, and grow the trees in blocks on several threads."""
+        prepared = self._prepare_partitioning(table)
+        n_rows, n_predictors = prepared.z.shape
+        mtry = resolve_mtry(self.mtry, self._default_mtry(n_predictors), n_predictors)
+        grower = self._make_grower(prepared, mtry, self.alpha)
+        sampler = TreeRowSampler.from_fraction(prepared.units, self.sample_fraction, self.bootstrap)
 
-        def grow(block: np.ndarray) -> Trees:
-            rng = np.random.default_rng([self.seed, block[0]])
-            return grower.grow([sampler.draw(rng) for _ in block], rng).trees
+        def grow_block(tree_numbers: np.ndarray) -> Trees:
+            """Grow some of the trees, with a generator that is seeded by the first one's number."""
+            rng = np.random.default_rng([self.seed, tree_numbers[0]])
+            samples = [sampler.draw(rng) for _ in tree_numbers]
+            return grower.grow(samples, rng).trees
 
-        parts = map_with_progress(
-            grow, np.array_split(np.arange(self.trees), blocks), "Growing trees"
-        )
+        n_blocks = _count_blocks(self.trees, sampler.typical_rows)
+        blocks = np.array_split(np.arange(self.trees), n_blocks)
+        trees = Trees.join(map_with_progress(grow_block, blocks, "Growing trees"))
+        used_rows = np.flatnonzero(prepared.is_usable)
         return ForestFit(
             model=self,
-            rows=len(z),
-            left_out=len(table) - len(z),
-            root=start.root,
-            predictors=start.predictors,
-            trees=Trees.join(parts),
-            sample=Sample.of(z, np.flatnonzero(start.used), table, context),
+            rows=n_rows,
+            left_out=len(table) - n_rows,
+            root=prepared.root,
+            predictors=prepared.predictors,
+            trees=trees,
+            training=ForestTrainingRows.from_table(prepared.z, used_rows, table, context),
         )
 
     def restore(self, state: State) -> Fit:
+        """Rebuild a fit from the dictionary that `ForestFit.state` wrote to a model file."""
         return ForestFit(
             model=self,
-            root=Root.restore(state["root"]),
+            root=RootRegression.restore(state["root"]),
             predictors=Predictors.restore(state["predictors"]),
             trees=Trees.restore(state["trees"]),
-            sample=Sample.restore(state),
+            training=ForestTrainingRows.restore(state),
         )
 
 
-def _block_count(trees: int, rows_a_tree: int) -> int:
-    """It follows from the data alone, so that the forest is the same on any number of cores."""
-    blocks = trees * rows_a_tree / _ROWS_A_BLOCK
-    return 1 if blocks <= 0.5 else min(2 * math.ceil(blocks / 2), trees)
+def _count_blocks(n_trees: int, rows_per_tree: int) -> int:
+    """Return the number of blocks into which the trees are divided for growing.
+
+    The blocks determine the random numbers. Their number therefore depends only on the size of the
+    forest, so that the result is the same on any number of processor cores. A small forest is one
+    block. A larger one gets an even number, which two cores can share equally, or one per tree.
+    """
+    full_blocks = n_trees * rows_per_tree / _ROWS_PER_BLOCK
+    if full_blocks <= 0.5:
+        return 1
+    return min(2 * math.ceil(full_blocks / 2), n_trees)
 
 
 @dataclass(frozen=True)
-class MOSForest(Forest):
-    """Regression coefficients that follow the weather (Muschinski et al. 2023).
+class MOSForest(PartitioningForestModel):
+    """A random forest that lets the coefficients of a regression vary with the weather situation.
 
-    For a new row z, θ(z) maximises Σᵢ wᵢ(z) ℓ(yᵢ, xᵢ; θ), where wᵢ is the mean over trees of
-    1 / leaf size if row i shares z's leaf. The fit has `out_of_bag`, `importance` and `dependence`.
+    This is the model output statistics (MOS) forest of Muschinski et al. (2023). For a new row with
+    the split variables z, the coefficients θ(z) maximize the weighted log-likelihood
+    Σᵢ wᵢ(z) ℓ(yᵢ, xᵢ; θ) of the training rows. The weight wᵢ(z) is the mean over the trees of
+    1 / (leaf size) if training row i lies in the new row's leaf, and of 0 if not. The fit has the
+    methods `out_of_bag`, `importance` and `dependence`.
 
     Args:
-        formula: `response ~ location terms | log-scale terms`, with linear terms only.
-        mtry: the predictors that each node tries; by default the square root of their number.
+        formula: the regression in each node, written as
+            `response ~ location terms | log-scale terms`. Only linear terms are allowed.
+        mtry: the number of predictors that are drawn as candidates at each node. By default it is
+            the square root of the number of predictors, rounded up.
 
     Example:
         >>> import bayespp as bpp
@@ -122,16 +174,19 @@ class MOSForest(Forest):
     min_leaf: Count = 4
     prior_strength: NonNegative = 2.0
 
-    def _default_mtry(self, predictors: int) -> int:
-        return math.ceil(math.sqrt(predictors))
+    def _default_mtry(self, n_predictors: int) -> int:
+        return math.ceil(math.sqrt(n_predictors))
 
 
 @dataclass(frozen=True)
-class DistributionalForest(InterceptOnly, Forest):
-    """A MOS forest with the formula `response ~ 1` and the settings of Schlosser et al. (2019).
+class DistributionalForest(InterceptOnlyMixin, PartitioningForestModel):
+    """A random forest that lets the parameters of a distribution vary with the predictors.
+
+    It is a `MOSForest` with the formula `response ~ 1` and with the default settings of Schlosser
+    et al. (2019).
 
     Args:
-        response: the observed column, or a transform of it such as `sqrt(rain)`.
+        response: the name of the observed column, or a transformation of it such as `sqrt(rain)`.
 
     Example:
         >>> import bayespp as bpp
@@ -147,18 +202,28 @@ class DistributionalForest(InterceptOnly, Forest):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ForestFit(Bagged, PartitionedFit):
-    model: Forest
+class ForestFit(BaggedFit, PartitionedFit):
+    """The fit of a `MOSForest` or a `DistributionalForest`.
+
+    Its summary gives the size of the forest and the coefficients of the root regression.
+    """
+
+    model: PartitioningForestModel
 
     def dependence(self, predictor: str, points: int = 20) -> pd.DataFrame:
-        """Show how the coefficients change as one predictor moves through its range.
+        """Compute the partial dependence of the regression coefficients on one predictor.
+
+        The predictor is set to each of several values in 100 randomly chosen training rows, whose
+        other predictors stay as they are. The coefficients of those rows are then averaged.
 
         Args:
-            predictor: the name of a split variable.
-            points: how many of its quantiles to try; of a category, every level is.
+            predictor: the name of one of the variables that the trees split on.
+            points: the number of values of a numeric predictor. They are its quantiles at evenly
+                spaced levels from 0.02 to 0.98, without repeats. A categorical predictor is set to
+                each of its levels instead.
 
         Returns:
-            For each value, each coefficient's mean over 100 training rows.
+            A table with one row per value of the predictor, and one column per coefficient.
 
         Example:
             >>> import bayespp as bpp
@@ -167,68 +232,83 @@ class ForestFit(Bagged, PartitionedFit):
             >>> bool(slopes.iloc[0] < slopes.iloc[1])
             True
         """
-        if predictor not in self.predictors.names:
+        names = self.predictors.names
+        if predictor not in names:
             raise SpecError(
-                f"`{predictor}` is not a predictor. {suggest_name(predictor, self.predictors.names)}"
+                f"`{predictor}` is not a predictor of this forest. {suggest_name(predictor, names)}"
             )
-        variable = self.predictors.names.index(predictor)
+        variable = names.index(predictor)
         levels = self.predictors.levels[variable]
-        values = (
-            np.arange(len(levels))
-            if levels
-            else np.unique(
-                np.nanquantile(self.sample.z[:, variable], np.linspace(0.02, 0.98, points))
-            )
-        )
-        sample = np.random.default_rng(0).permutation(len(self.sample.z))[:_DEPENDENCE_ROWS]
-        z = np.tile(self.sample.z[sample], (len(values), 1))
-        z[:, variable] = np.repeat(values, len(sample))
+        training_z = self.training.z
+        if levels:
+            values = np.arange(len(levels))  # `z` holds the levels as these codes.
+        else:
+            probabilities = np.linspace(0.02, 0.98, points)
+            values = np.unique(np.nanquantile(training_z[:, variable], probabilities))
+        rows = np.random.default_rng(0).permutation(len(training_z))[:_DEPENDENCE_ROWS]
+        z = np.tile(training_z[rows], (len(values), 1))
+        z[:, variable] = np.repeat(values, len(rows))
         with public_call():
-            theta = self._theta(z).reshape(len(values), len(sample), -1).mean(axis=1)
-        return coefficient_table(self.root.design, theta).set_axis(
-            pd.Index(levels or values, name=predictor)
-        )
+            coefficients = self._formula_coefficients(z)
+        means = coefficients.reshape(len(values), len(rows), -1).mean(axis=1)
+        index = pd.Index(levels or values, name=predictor)
+        return coefficient_table(self.root.design, means).set_axis(index)
 
-    def _standard_theta(self, leaves: np.ndarray) -> np.ndarray:
+    def _standardized_coefficients(self, leaves: np.ndarray) -> np.ndarray:
+        """Return each row's coefficients as `aggregate` specifies, of shape (rows, columns).
+
+        `leaves` has shape (rows, trees). Trees whose entry is −1 are ignored.
+        """
         if self.model.aggregate == "coefficients":
-            return super()._standard_theta(leaves)
+            return super()._standardized_coefficients(leaves)
         loss = Loss(self.model._family)
 
-        def refit(rows: np.ndarray) -> np.ndarray:
-            weights = self.trees.weights(leaves[rows])
-            lengths = np.diff(weights.indptr).astype(int)
-            # Weights that add up to the effective number of rows keep "one row" meaningful.
-            effective = 1 / np.add.reduceat(weights.data**2, weights.indptr[:-1])
-            tiling = Tiling.from_lengths(
-                lengths, weights.indices, weights.data * np.repeat(effective, lengths)
+        def fit_to_neighbours(rows: np.ndarray) -> np.ndarray:
+            """Fit one weighted regression for each of the given rows of `leaves`."""
+            weights = self.trees.weights(leaves[rows])  # This is a sparse matrix in CSR format.
+            n_neighbours = np.diff(weights.indptr).astype(int)
+            # The weights of a row sum to 1. They are rescaled to sum to the effective sample size
+            # 1 / Σ w², because the solver's thresholds assume that a weight of 1 is one row.
+            effective_sizes = 1 / np.add.reduceat(weights.data**2, weights.indptr[:-1])
+            rescaled = weights.data * np.repeat(effective_sizes, n_neighbours)
+            tiling = Tiling.from_lengths(n_neighbours, weights.indices, rescaled)
+            return self.root.refit(
+                loss, tiling, prior_strength=0.0, tolerance=_NEIGHBOUR_FIT_TOLERANCE
             )
-            return self.root.refit(loss, tiling, 0.0, 0.05)
 
-        parts = map_with_progress(refit, self.trees.chunks(leaves), "Predicting")
-        return np.vstack([np.empty((0, len(self.root.theta))), *parts])
+        chunks = map_with_progress(fit_to_neighbours, self.trees.chunks(leaves), "Predicting")
+        return np.vstack([np.empty((0, len(self.root.theta))), *chunks])
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         if self._is_hindcast(table, context):
-            return self._out_of_bag()
+            return self._out_of_bag_distribution()
         return super().distribution(table, context)
 
-    def _from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
-        rows = RegressionData(x, np.zeros(len(x)), self.root.sizes)
-        return self.model._parametric(rows.predictors(self._standard_theta(leaves)))
+    def _distribution_from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
+        """Return the forecasts of rows with these leaves and the standardized design matrix `x`."""
+        design_rows = RegressionData(x, np.zeros(len(x)), self.root.sizes)
+        linear_predictors = design_rows.predictors(self._standardized_coefficients(leaves))
+        return self.model._parametric_distribution(linear_predictors)
 
-    def _scored(self, table: pd.DataFrame | None) -> Scored:
+    def _scoring_data(self, table: pd.DataFrame | None) -> ForestScoringData:
+        """Return the untransformed response and the standardized design matrix of a table.
+
+        If `table` is None, they are those of the training rows.
+        """
         if table is None:
-            return Scored(self.model._formula.response.transform.inverse(self.root.y), self.root.x)
-        x = self.model._rows(self.root.design, table).x @ self.root.basis
-        return Scored(numbers(table, self.model.response_column), x)
+            y = self.model._formula.response.transform.inverse(self.root.y)
+            return ForestScoringData(y, self.root.x)
+        x = self.model._regression_data(self.root.design, table).x @ self.root.basis
+        return ForestScoringData(numbers(table, self.model.response_column), x)
 
     def state(self) -> State:
-        return {**super().state(), **self.sample.state()}
+        return {**super().state(), **self.training.state()}
 
     def details(self) -> list[str]:
-        overall = coefficient_table(self.root.design, (self.root.basis @ self.root.theta)[None])
+        root_coefficients = self.root.basis @ self.root.theta
+        labelled = coefficient_table(self.root.design, root_coefficients[None]).iloc[0]
         return [
-            *self._forest_details(),
-            "Fit to all rows:",
-            overall.iloc[0].to_string(float_format="{:.5g}".format),
+            self._describe_size(),
+            "Coefficients of the fit to all rows:",
+            labelled.to_string(float_format="{:.5g}".format),
         ]

@@ -1,4 +1,16 @@
-"""Quantile regression forests."""
+"""The quantile regression forest of Meinshausen (2006), and its fit.
+
+The trees are ordinary least-squares regression trees, which `bayespp.trees` grows. The forecast for
+a row is a weighted empirical distribution of the training observations that share its leaves.
+
+This module uses the following terms:
+
+- The *response* `y` is the observed column.
+- `z` is the matrix of predictors, of shape (rows, predictors).
+- `leaves` holds the leaf that each row reaches in each tree, of shape (rows, trees).
+- A *sampling unit* is a cluster of correlated rows, such as those of one day, that is drawn whole.
+- A *hindcast* is a forecast of the training table, which a forest makes out of bag.
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass
@@ -13,11 +25,15 @@ from bayespp.errors import DataError, format_count
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.quantiles import HALF_PERCENT_LEVELS, QuantileDistribution
 from bayespp.io.storage.records import State
-from bayespp.methods.forests.bagging import Bagged, Sample, Scored
-from bayespp.methods.nonparametric import Nonparametric
-from bayespp.methods.predictors import tries_a_node
-from bayespp.table.cases import sampling_units
+from bayespp.methods.forests.bagging import (
+    BaggedFit,
+    ForestScoringData,
+    ForestTrainingRows,
+    resolve_mtry,
+)
+from bayespp.methods.nonparametric import NonparametricModel
 from bayespp.table.columns import numbers
+from bayespp.table.independence import sampling_units
 from bayespp.table.predictors import Predictors
 from bayespp.trees.quantile_regression import grow_regression_trees, weighted_quantiles
 from bayespp.trees.sampling import TreeRowSampler
@@ -25,19 +41,26 @@ from bayespp.trees.structure import Trees
 
 
 @dataclass(frozen=True)
-class QuantileForest(Nonparametric):
-    """Meinshausen's (2006) estimator: F(y | z) = Σᵢ wᵢ(z) 1(yᵢ ≤ y), from variance-split trees.
+class QuantileForest(NonparametricModel):
+    """A quantile regression forest (Meinshausen 2006), which assumes no distribution family.
 
-    The forecast holds its quantiles at 0.005, 0.01, …, 0.995. The fit has `out_of_bag` and
-    `importance`.
+    For a new row with the predictors z, the distribution function is
+    F(y | z) = Σᵢ wᵢ(z) 1(yᵢ ≤ y). The weight wᵢ(z) is the mean over the trees of 1 / (leaf size) if
+    training row i lies in the new row's leaf, and of 0 if not. The splits of the trees minimize the
+    variance of the response.
+
+    The forecast holds the quantiles of F at the levels 0.005, 0.01, …, 0.995. The fit has the
+    methods `out_of_bag` and `importance`.
 
     Args:
-        response: the observed column.
-        trees: how many trees to grow.
-        mtry: the predictors that each node tries; by default a third.
-        min_leaf: the fewest rows in a leaf.
-        sample_fraction: each tree's sample, as a share of the days.
-        bootstrap: whether it is drawn with replacement.
+        response: the name of the observed column.
+        trees: the number of trees.
+        mtry: the number of predictors that are drawn as candidates at each node. By default it is a
+            third of all predictors, rounded up.
+        min_leaf: the minimum number of rows in a leaf.
+        sample_fraction: the size of each tree's sample, as a fraction of the training days. The
+            rows of one day are correlated, so they are sampled together.
+        bootstrap: whether the samples are drawn with replacement.
 
     Example:
         >>> import bayespp as bpp
@@ -58,70 +81,96 @@ class QuantileForest(Nonparametric):
     bootstrap: bool = True
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        """Grow the trees on the rows that have an observation."""
         observed = self._observations(table)
-        used = np.argsort(observed, kind="stable")[: np.count_nonzero(~np.isnan(observed))]
-        if len(used) < 2:
+        n_observed = int(np.count_nonzero(~np.isnan(observed)))
+        if n_observed < 2:
             raise DataError(
-                f"Too little history: `{self.response}` is known in {format_count(len(used), 'row')}."
+                f"There is too little training data: `{self.response}` has a value in "
+                f"{format_count(n_observed, 'row')}, but QuantileForest needs at least 2. Supply "
+                "more rows with observations."
             )
-        rows = table.take(used)
-        predictors, z = Predictors.learn(rows, self._predictor_names(table))
-        units = sampling_units(rows, self.response)
+        # `weighted_quantiles` needs the rows in order of their response. NaN sorts last.
+        used_rows = np.argsort(observed, kind="stable")[:n_observed]
+        used_table = table.take(used_rows)
+        y = observed[used_rows]
+        predictors, z = Predictors.learn(used_table, self._predictor_names(table))
+        n_predictors = z.shape[1]
+        units = sampling_units(used_table, self.response)
         trees = grow_regression_trees(
             z,
             predictors.level_counts,
-            observed[used],
+            y,
             trees=self.trees,
-            mtry=tries_a_node(self.mtry, math.ceil(z.shape[1] / 3), z.shape[1]),
+            mtry=resolve_mtry(self.mtry, math.ceil(n_predictors / 3), n_predictors),
             min_leaf=self.min_leaf,
             sampler=TreeRowSampler.from_fraction(units, self.sample_fraction, self.bootstrap),
             seed=self.seed,
         )
+        # If the lower bound 0 was inferred from the data, a few observations may lie below it.
         lower, _ = self._bounds(observed)
-        sample = Sample.of(z, used, table, context)
         return QuantileForestFit(
             model=self,
             predictors=predictors,
             trees=trees,
-            sample=sample,
-            y=np.maximum(observed[used], lower),
+            training=ForestTrainingRows.from_table(z, used_rows, table, context),
+            y=np.maximum(y, lower),
             lower=lower,
         )
 
     def restore(self, state: State) -> Fit:
+        """Rebuild a fit from the dictionary that its `state` method wrote to a model file."""
+        y = state["y"]
+        # Older files do not store the lower bound. They infer 0 only if no observation is negative.
+        inferred_lower, _ = self._bounds(y, y.min() < 0)
         return QuantileForestFit(
             model=self,
             predictors=Predictors.restore(state["predictors"]),
             trees=Trees.restore(state["trees"]),
-            sample=Sample.restore(state),
-            y=state["y"],
-            lower=state.get("lower", self._bounds(state["y"], state["y"].min() < 0)[0]),
+            training=ForestTrainingRows.restore(state),
+            y=y,
+            lower=state.get("lower", inferred_lower),
         )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class QuantileForestFit(Bagged):
+class QuantileForestFit(BaggedFit):
+    """The fit of a `QuantileForest`.
+
+    Its base class also serves forests that have a regression in their nodes, and passes a design
+    matrix `x` for them. Here that matrix has no columns.
+
+    Attributes:
+        y: the response of the training rows, which are stored in increasing order of it.
+        lower: the lower bound of the forecasts, which the user gave or which was inferred from the
+            observations. It is −∞ if there is none.
+    """
+
     model: QuantileForest
-    y: np.ndarray  # of the sample, which is sorted by it
+    y: np.ndarray
     lower: float
 
     @property
-    def _bounds(self) -> tuple[float, float]:
-        return self.lower, self.model._requirements.bounds[1]
+    def _forecast_bounds(self) -> tuple[float, float]:
+        """Return the lower and the upper bound of the forecasts."""
+        _, upper = self.model._requirements.bounds
+        return self.lower, upper
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         if self._is_hindcast(table, context):
-            return self._out_of_bag()
-        leaves = self.trees.leaves(self._split_values(table))
-        return self._from_leaves(leaves, np.empty((len(table), 0)))
+            return self._out_of_bag_distribution()
+        leaves = self.trees.leaves(self._split_variables(table))
+        return self._distribution_from_leaves(leaves, np.empty((len(table), 0)))
 
-    def _from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
-        values = weighted_quantiles(self.trees, self.y, leaves, HALF_PERCENT_LEVELS)
-        return QuantileDistribution(HALF_PERCENT_LEVELS, values, *self._bounds)
+    def _distribution_from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
+        """Return the weighted quantiles of the training observations in each row's leaves."""
+        quantiles = weighted_quantiles(self.trees, self.y, leaves, HALF_PERCENT_LEVELS)
+        return QuantileDistribution(HALF_PERCENT_LEVELS, quantiles, *self._forecast_bounds)
 
-    def _scored(self, table: pd.DataFrame | None) -> Scored:
+    def _scoring_data(self, table: pd.DataFrame | None) -> ForestScoringData:
+        """Return the response of a table, or that of the training rows if `table` is None."""
         y = self.y if table is None else numbers(table, self.model.response)
-        return Scored(y, np.empty((len(y), 0)))
+        return ForestScoringData(y, np.empty((len(y), 0)))
 
     def state(self) -> State:
         return {
@@ -129,8 +178,9 @@ class QuantileForestFit(Bagged):
             "trees": self.trees.state(),
             "y": self.y,
             "lower": self.lower,
-            **self.sample.state(),
+            **self.training.state(),
         }
 
     def details(self) -> list[str]:
-        return [*self._forest_details(), "Bounds: {:g} to {:g}".format(*self._bounds)]
+        lower, upper = self._forecast_bounds
+        return [self._describe_size(), f"Bounds: {lower:g} to {upper:g}"]

@@ -1,4 +1,14 @@
-"""Single MOS trees and distributional trees."""
+"""Single model-based trees, which have a distributional regression in every leaf.
+
+A `MOSTree` (MOS stands for model output statistics) fits the user's formula in each leaf, and a
+`DistributionalTree` fits a distribution without regressors. The *response* is the observed column.
+The *split variables*, which users call `predictors`, are the columns on which nodes are split. The
+*scores* of a node are the gradients of its rows' log-likelihoods with respect to the coefficients.
+The *root* regression is the one that is fitted to all training rows.
+
+`partitioning.py` holds the code that these models share with forests. This module adds the
+description of a tree as a table and as text.
+"""
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
@@ -13,43 +23,56 @@ from bayespp.engine.fit import Fit
 from bayespp.errors import format_list
 from bayespp.io.read import Source
 from bayespp.io.storage.records import State
-from bayespp.methods.forests.partitioned import InterceptOnly, Partitioned, PartitionedFit, Root
+from bayespp.methods.forests.partitioning import (
+    InterceptOnlyMixin,
+    PartitionedFit,
+    PartitioningModel,
+    RootRegression,
+)
 from bayespp.methods.regression.base import coefficient_table
 from bayespp.runtime import public_call
 from bayespp.table.predictors import Predictors
 from bayespp.trees.structure import LEAF, Trees
 
+# These are the positions of a node's two children in `Trees.children`.
+_LEFT = 0
+_RIGHT = 1
+_MAX_LEVELS_SHOWN = 8  # The text of a categorical split lists up to this many levels.
+
 
 @dataclass(frozen=True)
-class Tree(Partitioned):
-    """A single tree.
+class SingleTreeModel(PartitioningModel):
+    """A model that grows one tree on all training rows, for as long as its splits are significant.
 
     Args:
-        alpha: a node stops above this adjusted p-value.
+        alpha: the significance level. A node is split only on a variable whose p-value, adjusted
+            for the number of variables tested, is at most `alpha`.
     """
 
     _: KW_ONLY
     alpha: Fraction = 0.05
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        start = self._start(table)
-        rows, variables = start.z.shape
-        grower = self._grower(start, variables, self.alpha)
-        trees, log_p = grower.grow([np.arange(rows)], np.random.default_rng(self.seed))
+        """Grow the tree, testing every split variable at every node."""
+        prepared = self._prepare_partitioning(table)
+        n_rows, n_variables = prepared.z.shape
+        grower = self._make_grower(prepared, n_variables, self.alpha)
+        trees, log_p = grower.grow([np.arange(n_rows)], np.random.default_rng(self.seed))
         return TreeFit(
             model=self,
-            rows=rows,
-            left_out=len(table) - rows,
-            root=start.root,
-            predictors=start.predictors,
+            rows=n_rows,
+            left_out=len(table) - n_rows,
+            root=prepared.root,
+            predictors=prepared.predictors,
             trees=trees,
             log_p=log_p,
         )
 
     def restore(self, state: State) -> Fit:
+        """Rebuild a fit from the dictionary that `TreeFit.state` wrote to a model file."""
         return TreeFit(
             model=self,
-            root=Root.restore(state["root"]),
+            root=RootRegression.restore(state["root"]),
             predictors=Predictors.restore(state["predictors"]),
             trees=Trees.restore(state["trees"]),
             log_p=state["log_p"],
@@ -57,14 +80,18 @@ class Tree(Partitioned):
 
 
 @dataclass(frozen=True)
-class MOSTree(Tree):
-    """A regression whose coefficients change between weather situations (Muschinski et al. 2023).
+class MOSTree(SingleTreeModel):
+    """A tree whose leaves are weather situations with separate regression coefficients.
 
-    A node is split on the variable on which its scores depend most, while the adjusted
-    p-value 1 − (1 − p)ᵐ of m variables is at most `alpha`. The fit has `nodes` and `leaf`.
+    This is the model output statistics (MOS) tree of Muschinski et al. (2023). At each node, the
+    gradients of the rows' log-likelihoods are tested for association with each of the m split
+    variables. The node is split on the variable with the smallest p-value p, provided that the
+    adjusted p-value 1 − (1 − p)ᵐ is at most `alpha`. The fit describes the tree in its attribute
+    `nodes`, and its method `leaf` assigns rows to leaves.
 
     Args:
-        formula: `response ~ location terms | log-scale terms`, with linear terms only.
+        formula: the regression in each node, written as
+            `response ~ location terms | log-scale terms`. Only linear terms are allowed.
 
     Example:
         >>> import bayespp as bpp
@@ -79,11 +106,13 @@ class MOSTree(Tree):
 
 
 @dataclass(frozen=True)
-class DistributionalTree(InterceptOnly, Tree):
-    """A MOS tree with the formula `response ~ 1` (Schlosser et al. 2019).
+class DistributionalTree(InterceptOnlyMixin, SingleTreeModel):
+    """A tree that fits a distribution without regressors in each leaf (Schlosser et al. 2019).
+
+    It is the same as a `MOSTree` with the formula `response ~ 1`.
 
     Args:
-        response: the observed column, or a transform of it such as `sqrt(rain)`.
+        response: the name of the observed column, or a transformation of it such as `sqrt(rain)`.
 
     Example:
         >>> import bayespp as bpp
@@ -97,54 +126,85 @@ class DistributionalTree(InterceptOnly, Tree):
     response: str
 
 
-class Visit(NamedTuple):
+class _VisitedNode(NamedTuple):
+    """A node, as a depth-first traversal of the tree reaches it.
+
+    Attributes:
+        node: the index of the node in the arrays of `Trees`.
+        depth: the number of splits between the root and the node.
+        parent: the index of its parent, or −1 for the root.
+        rule: the condition on the parent's split variable that leads to the node, such as "> 0.3".
+    """
+
     node: int
     depth: int
-    parent: int  # −1 for the root
-    rule: str  # that leads to it from its parent
+    parent: int
+    rule: str
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TreeFit(PartitionedFit):
-    """Nodes are numbered from 1, depth first, as in the papers."""
+    """The fit of a `MOSTree` or a `DistributionalTree`.
 
-    log_p: np.ndarray  # (nodes,): of each split, adjusted
+    A node has an *index* into the arrays of `trees`, and a *number* that is shown to users. The
+    numbers start at 1 and follow the depth-first order, as in the papers that describe these trees.
+
+    Attributes:
+        log_p: the adjusted log p-value of each node's split, of shape (nodes,). It is 0 for leaves.
+    """
+
+    log_p: np.ndarray
 
     @property
     def nodes(self) -> pd.DataFrame:
-        """One row a node: how it is reached, its size, and its split or its coefficients."""
-        visits = list(self._walk())
-        order = [visit.node for visit in visits]
+        """A table with one row per node, indexed by the nodes' numbers in depth-first order.
+
+        `parent` is the number of the parent, or 0 for the root, and `rule` is the condition that
+        leads from there to the node. `depth` counts the splits above the node, and `n` its training
+        rows. An inner node has the `variable`, `threshold` and adjusted `p_value` of its split. A
+        leaf has its regression coefficients in the remaining columns.
+        """
         trees = self.trees
+        visits = list(self._traverse())
+        order = [visit.node for visit in visits]
+
+        # A child has a higher index than its parent, so going backward sums from the leaves up.
         sizes = trees.leaf_sizes.copy()
         for node in np.flatnonzero(trees.variable != LEAF)[::-1]:
             sizes[node] = sizes[trees.children[node]].sum()
+
+        # The root's parent and a leaf's variable are both −1, so they select the appended entries.
         variable = trees.variable[order]
+        parent_numbers = np.append(self._node_numbers(), 0)[[visit.parent for visit in visits]]
+        variable_names = np.array([*self.predictors.names, None], dtype=object)[variable]
+        is_numeric_split = np.append(~trees.is_category, False)[variable]
         is_leaf = variable == LEAF
-        is_number = np.append(~trees.is_category, False)[variable]
-        theta = np.where(is_leaf[:, None], self._leaf_theta[order] @ self.root.basis.T, np.nan)
-        splits = {
-            "parent": np.append(self._numbers(), 0)[[visit.parent for visit in visits]],
-            "depth": [visit.depth for visit in visits],
-            "rule": [visit.rule for visit in visits],
-            "n": sizes[order],
-            "variable": np.array([*self.predictors.names, None], dtype=object)[variable],
-            "threshold": np.where(is_number, trees.threshold[order], np.nan),
-            "p_value": np.where(is_leaf, np.nan, np.exp(self.log_p[order])),
-        }
-        table = pd.concat(
-            [pd.DataFrame(splits), coefficient_table(self.root.design, theta)], axis=1
+        structure = pd.DataFrame(
+            {
+                "parent": parent_numbers,
+                "depth": [visit.depth for visit in visits],
+                "rule": [visit.rule for visit in visits],
+                "n": sizes[order],
+                "variable": variable_names,
+                "threshold": np.where(is_numeric_split, trees.threshold[order], np.nan),
+                "p_value": np.where(is_leaf, np.nan, np.exp(self.log_p[order])),
+            }
         )
+
+        # The basis converts the solver's standardized coefficients to those of the formula.
+        coefficients = self._leaf_coefficients[order] @ self.root.basis.T
+        coefficients[~is_leaf] = np.nan
+        table = pd.concat([structure, coefficient_table(self.root.design, coefficients)], axis=1)
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="node"))
 
     def leaf(self, data: Source) -> np.ndarray:
-        """Find the node in which each row ends.
+        """Find the leaf that each row reaches.
 
         Args:
-            data: the rows, as for `predict`.
+            data: the rows, in any form that `predict` accepts.
 
         Returns:
-            One number a row, as in the index of `nodes`.
+            The number of each row's leaf, as in the index of `nodes`.
 
         Example:
             >>> import bayespp as bpp
@@ -154,43 +214,58 @@ class TreeFit(PartitionedFit):
             [2, 3]
         """
         with public_call():
-            z = self.predictors.matrix(self._add_statistics(self._prepare(data)))
-        return self._numbers()[self.trees.leaves(z)[:, 0]]
+            table = self._add_statistics(self._prepare(data))
+            split_variables = self.predictors.matrix(table)
+        return self._node_numbers()[self.trees.leaves(split_variables)[:, 0]]
 
     def state(self) -> State:
         return {**super().state(), "log_p": self.log_p}
 
-    def __str__(self) -> str:
-        return str(self.summary())
-
-    def _numbers(self) -> np.ndarray:
-        return np.argsort([visit.node for visit in self._walk()]) + 1
-
-    def _walk(self) -> Iterator[Visit]:
-        waiting = [Visit(node=0, depth=0, parent=-1, rule="")]
-        while waiting:
-            yield (visit := waiting.pop())
-            if self.trees.variable[visit.node] != LEAF:
-                for side in 1, 0:
-                    child = self.trees.children[visit.node, side]
-                    rule = self._rule(visit.node, side)
-                    waiting.append(Visit(child, visit.depth + 1, visit.node, rule))
-
-    def _rule(self, node: int, side: int) -> str:
-        threshold = self.trees.threshold[node]
-        if levels := self.predictors.levels[self.trees.variable[node]]:
-            left = self.trees.left_levels[int(threshold)]
-            chosen = [name for name, goes in zip(levels, left, strict=False) if goes != side]
-            return f"in {{{format_list(chosen, 8)}}}"
-        return f"{'>' if side else '<='} {threshold:.6g}"
-
     def details(self) -> list[str]:
+        # The summary has one indented line per node, which ends with the p-value of an inner node's
+        # split or with the coefficients of a leaf.
         nodes = self.nodes
-        names = self.root.design.layout.names
-        lines = [f"Leaves give: {', '.join(names)}"]
+        coefficient_names = self.root.design.layout.names
+        lines = [f"Coefficients shown for each leaf: {', '.join(coefficient_names)}"]
         for number, node in nodes.iterrows():
             rule = f"{nodes.variable[node.parent]} {node.rule}" if node.parent else "root"
-            values = ", ".join(f"{value:.4g}" for value in node.iloc[-len(names) :])
-            ending = f": {values}" if np.isnan(node.p_value) else f", p = {node.p_value:.3g}"
+            if np.isnan(node.p_value):
+                coefficients = node.iloc[-len(coefficient_names) :]
+                ending = ": " + ", ".join(f"{value:.4g}" for value in coefficients)
+            else:
+                ending = f", p = {node.p_value:.3g}"
             lines.append(f"{'|   ' * node.depth}[{number}] {rule} (n = {node.n}){ending}")
         return lines
+
+    def __str__(self) -> str:
+        """Return the fit's summary, so that printing the fit shows the tree."""
+        return str(self.summary())
+
+    def _node_numbers(self) -> np.ndarray:
+        """Return an array that gives the number of the node with each index."""
+        return np.argsort([visit.node for visit in self._traverse()]) + 1
+
+    def _traverse(self) -> Iterator[_VisitedNode]:
+        """Yield the nodes depth first, with each parent before its left and its right subtree."""
+        stack = [_VisitedNode(node=0, depth=0, parent=-1, rule="")]
+        while stack:
+            visit = stack.pop()
+            yield visit
+            if self.trees.variable[visit.node] != LEAF:
+                for side in _RIGHT, _LEFT:
+                    child = self.trees.children[visit.node, side]
+                    rule = self._describe_rule(visit.node, side)
+                    stack.append(_VisitedNode(child, visit.depth + 1, visit.node, rule))
+
+    def _describe_rule(self, node: int, side: int) -> str:
+        """Return the condition that sends a row to one side of a split, such as "in {a, b}"."""
+        threshold = self.trees.threshold[node]
+        levels = self.predictors.levels[self.trees.variable[node]]
+        if not levels:
+            return f"{'<=' if side == _LEFT else '>'} {threshold:.6g}"
+        # A categorical split stores its row of `left_levels` in place of a threshold. That row is
+        # padded to the largest number of levels of any variable.
+        goes_left = self.trees.left_levels[int(threshold), : len(levels)]
+        is_on_side = goes_left if side == _LEFT else ~goes_left
+        chosen = [levels[code] for code in np.flatnonzero(is_on_side)]
+        return f"in {{{format_list(chosen, _MAX_LEVELS_SHOWN)}}}"

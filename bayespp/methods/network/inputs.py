@@ -1,122 +1,283 @@
-"""From a table's predictors to the numbers and codes that a network takes."""
+"""Convert the columns of a table to the input arrays of the `Network` model's neural networks.
+
+The networks correct the forecast of a linear regression, the *baseline*. Throughout this module,
+`location` is the location parameter of the baseline's forecast, with one value per row.
+
+A network has two input arrays:
+
+- The *numeric features* are the standardized location and the standardized numeric columns. Each
+  column is first regressed on the location, and only the residual is used. Different forecasts of
+  a temperature, for example, are nearly equal, so the information that one adds is in that small
+  residual. A periodic column, which is the hour or the day of the year, becomes a sine and a cosine
+  instead, and these are not regressed on the location.
+- The *level codes* encode the categorical columns, or *factors*. Each code is the index of a row in
+  an embedding table that all factors share.
+"""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayespp.arrays import starts_from_lengths
 from bayespp.io.storage.records import State
-from bayespp.methods.clock import PERIODS, parts
-from bayespp.methods.network.scaling import Scaling
-from bayespp.methods.predictors import warn_of_unlearned
+from bayespp.methods.predictors import (
+    CALENDAR_PERIODS,
+    encode_if_periodic,
+    warn_about_unseen_values,
+)
 from bayespp.table.columns import get_column, is_categorical, numbers
 from bayespp.table.labels import UNSEEN_LEVEL, encode_levels, factorize
-from bayespp.table.outliers import clip_outliers, varies
+from bayespp.table.outliers import clip_outliers, is_right_skewed, varies
 from bayespp.table.rows import time_column
 
-_MISSING = "(missing)"  # a level of its own, if training had it
-_WIDTH_STEP = 8  # tables of similar width share compiled code
+# A factor that has missing values in training gets this as its last level.
+_MISSING_LEVEL = "(missing)"
+# The number of numeric features is padded to a multiple of this, so that tables of similar width
+# share compiled code.
+_FEATURE_COUNT_MULTIPLE = 8
+# Residuals whose standard deviation is at most this fraction of the column's are rounding errors.
+_NEGLIGIBLE_SD_RATIO = 1e-5
+# Standardized values are smoothly compressed to lie within this many standard deviations.
+_SOFT_CLIP_LIMIT = 3.0
+
+
+class ResidualScaler(NamedTuple):
+    """The transformation of one numeric variable x into a feature of the network.
+
+    The feature f is computed in three steps:
+
+        u = log(1 + max(x − floor, 0) / unit)  if x is right-skewed, and otherwise u = x,
+        z = clip((u − mean − slope · location) / sd, low, high),
+        f = z / sqrt(1 + (z / 3)²).
+
+    The names of the fields are keys in saved model files.
+
+    Attributes:
+        floor: the minimum of x in training.
+        unit: the standard deviation of x if it is right-skewed, and otherwise 0.
+        mean: the intercept of the least-squares regression of u on the location.
+        slope: the slope of that regression, or 0 if x is not regressed on the location.
+        sd: the standard deviation of the residuals. It is infinite if they are negligible, which
+            makes the feature 0.
+        low: the minimum of the standardized residuals in training.
+        high: the maximum of the standardized residuals in training.
+        has_gaps: whether x had missing values in training.
+    """
+
+    floor: float
+    unit: float
+    mean: float
+    slope: float
+    sd: float
+    low: float
+    high: float
+    has_gaps: bool
+
+    @classmethod
+    def fit(cls, values: np.ndarray, location: np.ndarray | None) -> "ResidualScaler":
+        """Estimate the transformation from training values, after clipping their outliers.
+
+        Both arrays have the shape (rows,). If `location` is None, the slope is 0.
+        """
+        is_present = ~np.isnan(values)
+        present = clip_outliers(values[is_present])
+        floor = present.min()
+        unit = present.std() if is_right_skewed(present) and varies(present) else 0.0
+        transformed = _reduce_skewness(present, floor, unit)
+
+        slope = 0.0
+        residuals = transformed
+        if location is not None:
+            location = location[is_present]
+            if varies(location):
+                centred = location - location.mean()
+                slope = centred @ (transformed - transformed.mean()) / (centred @ centred)
+                residuals = transformed - slope * location
+
+        mean = residuals.mean()
+        sd = residuals.std()
+        # The location explains a column completely if, for example, that column is the baseline's
+        # only regressor. Standardizing would then magnify rounding errors.
+        if not varies(transformed) or sd <= _NEGLIGIBLE_SD_RATIO * transformed.std():
+            sd = np.inf
+        low = (residuals.min() - mean) / sd
+        high = (residuals.max() - mean) / sd
+        return cls(floor, unit, mean, slope, sd, low, high, has_gaps=not is_present.all())
+
+    def transform(self, values: np.ndarray, location: np.ndarray) -> np.ndarray:
+        """Compute the feature for arrays of shape (rows,). It is 0 where a value is missing."""
+        transformed = _reduce_skewness(values, self.floor, self.unit)
+        residuals = transformed - self.mean - self.slope * location
+        standardized = np.clip(residuals / self.sd, self.low, self.high)
+        return np.nan_to_num(standardized / np.sqrt(1 + np.square(standardized / _SOFT_CLIP_LIMIT)))
+
+
+def _reduce_skewness(values: np.ndarray, floor: float, unit: float) -> np.ndarray:
+    """Return log(1 + max(values − floor, 0) / unit), or the values themselves if `unit` is 0."""
+    return np.log1p(np.maximum(values - floor, 0) / unit) if unit else values
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
-    """A number enters as its departure from what the linear forecast would let one expect.
+class NetworkInputEncoder:
+    """An encoder, fitted to a training table, that computes numeric features and level codes.
 
-    Weather models agree on most of a temperature, so that what they add is small beside it.
+    In the embedding table, each factor has a block of consecutive rows. The first stands for any
+    level that did not occur in training, and the others follow the order of `levels`.
+
+    Attributes:
+        time_column: the column from which the hour and the day of the year are derived, or "" if
+            the training table had no times.
+        numeric_columns: the names of the numeric columns that the networks use.
+        levels: the levels of each factor, by the name of its column.
+        scalers: the scaler of the location, followed by those of the numeric columns. A periodic
+            column has two, for its sine and its cosine.
     """
 
-    time: str
-    names: tuple[str, ...]  # of the numbers
-    levels: dict[str, tuple[str, ...]]  # of each factor
-    scalings: tuple[Scaling, ...]  # the location's, and then those of the numbers' parts
+    time_column: str
+    numeric_columns: tuple[str, ...]
+    levels: dict[str, tuple[str, ...]]
+    scalers: tuple[ResidualScaler, ...]
 
     @classmethod
-    def learn(
+    def fit(
         cls, table: pd.DataFrame, location: np.ndarray, names: Sequence[str], embed: Sequence[str]
-    ) -> "Inputs":
-        """`table` has its clock. Columns that do not vary are dropped."""
+    ) -> "NetworkInputEncoder":
+        """Learn the levels and the scalers from a training table. Constant columns are dropped.
+
+        Args:
+            table: the training rows, to which any periodic columns have already been added.
+            location: the baseline's location for these rows.
+            names: the columns to encode.
+            embed: the columns to treat as factors even if they hold numbers.
+        """
         factors = [name for name in names if name in embed or is_categorical(table[name])]
-        levels = {name: _levels(table[name]) for name in factors}
-        values = {name: numbers(table, name) for name in names if name not in levels}
-        varied = tuple(name for name, own in values.items() if varies(own))
-        scalings = [Scaling.learn(location, None)]
-        tame = clip_outliers(location)
-        for name in varied:
-            line = None if name in PERIODS else tame
-            scalings += [Scaling.learn(own, line) for own in parts(name, values[name])]
+        levels = {name: _find_levels(table[name]) for name in factors}
+        numeric = {name: numbers(table, name) for name in names if name not in levels}
+        numeric_columns = tuple(name for name, values in numeric.items() if varies(values))
+
+        scalers = [ResidualScaler.fit(location, None)]
+        clipped_location = clip_outliers(location)
+        for name in numeric_columns:
+            regressor = None if name in CALENDAR_PERIODS else clipped_location
+            # A periodic column gives its sine and cosine here, and any other column gives itself.
+            for values in encode_if_periodic(name, numeric[name]):
+                scalers.append(ResidualScaler.fit(values, regressor))
         return cls(
-            time=time_column(table) or "",
-            names=varied,
-            levels={name: own for name, own in levels.items() if len(own) > 1},
-            scalings=tuple(scalings),
+            time_column=time_column(table) or "",
+            numeric_columns=numeric_columns,
+            levels={name: labels for name, labels in levels.items() if len(labels) > 1},
+            scalers=tuple(scalers),
         )
 
     @property
     def columns(self) -> list[str]:
-        return [*self.names, *self.levels]
+        """The names of the numeric columns, followed by those of the factors."""
+        return [*self.numeric_columns, *self.levels]
 
     @property
-    def width(self) -> int:
-        needed = sum(1 + own.has_gaps for own in self.scalings)
-        return -(-needed // _WIDTH_STEP) * _WIDTH_STEP
+    def feature_count(self) -> int:
+        """The number of numeric features, including missing-value indicators and padding."""
+        unpadded = sum(1 + scaler.has_gaps for scaler in self.scalers)
+        return math.ceil(unpadded / _FEATURE_COUNT_MULTIPLE) * _FEATURE_COUNT_MULTIPLE
 
     @property
     def unknown_codes(self) -> np.ndarray:
-        """Each factor's first code stands for any level that training did not see."""
-        counts = np.array([1 + len(own) for own in self.levels.values()], dtype=int)
-        return starts_from_lengths(counts).astype(np.int32)
+        """The code for an unknown level of each factor, which is the first code of its block."""
+        block_sizes = np.array([1 + len(labels) for labels in self.levels.values()], dtype=int)
+        return starts_from_lengths(block_sizes).astype(np.int32)
 
     @property
     def code_count(self) -> int:
-        return sum(1 + len(own) for own in self.levels.values())
+        """The number of codes of all factors together, including those for unknown levels."""
+        return sum(1 + len(labels) for labels in self.levels.values())
 
-    def numbers(self, table: pd.DataFrame, location: np.ndarray) -> np.ndarray:
-        """Of shape (rows, width). A column that had gaps in training has a flag for them too."""
-        result = np.zeros((len(table), self.width), dtype=np.float32)
-        free = iter(result.T)
-        given = (own for name in self.names for own in parts(name, numbers(table, name)))
-        for values, scaling in zip(itertools.chain([location], given), self.scalings, strict=True):
-            next(free)[:] = scaling.applied(values, location)
-            if scaling.has_gaps:
-                next(free)[:] = np.isnan(values)
-        return result
+    def numeric_features(self, table: pd.DataFrame, location: np.ndarray) -> np.ndarray:
+        """Compute the numeric features, as float32 of shape (rows, `feature_count`).
 
-    def codes(self, table: pd.DataFrame) -> np.ndarray:
-        result = np.empty((len(table), len(self.levels)), dtype=np.int32)
-        for at, (name, levels) in enumerate(self.levels.items()):
-            codes = encode_levels(get_column(table, name), levels)
-            gap = len(levels) if levels[-1] == _MISSING else 0
-            result[:, at] = np.select([codes >= 0, codes == UNSEEN_LEVEL], [1 + codes, 0], gap)
-        return result + self.unknown_codes
+        A variable that had missing values in training is followed by an indicator that is 1 where
+        it is missing. The padding at the end is 0.
+        """
+        column_variables = (
+            values
+            for name in self.numeric_columns
+            for values in encode_if_periodic(name, numbers(table, name))
+        )
+        variables = itertools.chain([location], column_variables)
+        features = np.zeros((len(table), self.feature_count), dtype=np.float32)
+        index = 0
+        for values, scaler in zip(variables, self.scalers, strict=True):
+            features[:, index] = scaler.transform(values, location)
+            index += 1
+            if scaler.has_gaps:
+                features[:, index] = np.isnan(values)
+                index += 1
+        return features
 
-    def warn_of_surprises(self, table: pd.DataFrame, rows: np.ndarray, codes: np.ndarray) -> None:
-        """Of gaps and levels that training did not have, in the `rows` that have these `codes`."""
-        owners = [name for name in self.names for _ in parts(name, np.empty(0))]
-        had_gaps = {name: own.has_gaps for name, own in zip(owners, self.scalings[1:], strict=True)}
-        for name in self.names:
-            if not had_gaps[name]:
-                warn_of_unlearned(name, (), np.isnan(numbers(table, name))[rows])
-        are_new = codes == self.unknown_codes
-        for name, is_new in zip(self.levels, are_new.T, strict=True):
-            warn_of_unlearned(name, self.levels[name], is_new)
+    def level_codes(self, table: pd.DataFrame) -> np.ndarray:
+        """Compute the level codes, as int32 of shape (rows, factors).
+
+        A missing value counts as an unknown level, unless the factor had missing values in
+        training.
+        """
+        offsets = np.empty((len(table), len(self.levels)), dtype=np.int32)  # Within each block.
+        for factor, (name, levels) in enumerate(self.levels.items()):
+            # A position is negative if the level is new (`UNSEEN_LEVEL`) or the value is missing.
+            positions = encode_levels(get_column(table, name), levels)
+            missing_offset = len(levels) if levels[-1] == _MISSING_LEVEL else 0
+            offsets[:, factor] = np.select(
+                [positions >= 0, positions == UNSEEN_LEVEL], [1 + positions, 0], missing_offset
+            )
+        return offsets + self.unknown_codes
+
+    def warn_about_unseen_values(
+        self, table: pd.DataFrame, is_forecast: np.ndarray, codes: np.ndarray
+    ) -> None:
+        """Warn about new levels, and about missing values in columns that had none in training.
+
+        Args:
+            table: the table to predict.
+            is_forecast: a mask of the rows that get a forecast. Other rows are ignored.
+            codes: the level codes of the rows in that mask.
+        """
+        # A periodic column has two scalers, so its name is listed twice.
+        scaled_columns = [
+            name for name in self.numeric_columns for _ in encode_if_periodic(name, np.empty(0))
+        ]
+        scaler_of_column = dict(zip(scaled_columns, self.scalers[1:], strict=True))
+        for name, scaler in scaler_of_column.items():
+            if not scaler.has_gaps:
+                is_missing = np.isnan(numbers(table, name))[is_forecast]
+                warn_about_unseen_values(name, (), is_missing)  # A numeric column has no levels.
+        is_unknown = codes == self.unknown_codes
+        for factor, (name, levels) in enumerate(self.levels.items()):
+            warn_about_unseen_values(name, levels, is_unknown[:, factor])
 
     def state(self) -> State:
+        """Return the dictionary that a model file stores. Its keys are part of the file format."""
         return {
-            "time": self.time,
-            "names": self.names,
+            "time": self.time_column,
+            "names": self.numeric_columns,
             "levels": self.levels,
-            "scalings": tuple(own._asdict() for own in self.scalings),
+            "scalings": tuple(scaler._asdict() for scaler in self.scalers),
         }
 
     @classmethod
-    def restore(cls, state: State) -> "Inputs":
-        scalings = tuple(Scaling(**own) for own in state["scalings"])
-        return cls(state["time"], state["names"], state["levels"], scalings)
+    def restore(cls, state: State) -> "NetworkInputEncoder":
+        """Rebuild an encoder from the dictionary that `state` returned."""
+        return cls(
+            time_column=state["time"],
+            numeric_columns=state["names"],
+            levels=state["levels"],
+            scalers=tuple(ResidualScaler(**fields) for fields in state["scalings"]),
+        )
 
 
-def _levels(values: pd.Series) -> tuple[str, ...]:
+def _find_levels(values: pd.Series) -> tuple[str, ...]:
+    """Return a column's sorted levels, followed by `_MISSING_LEVEL` if any value is missing."""
     codes, levels = factorize(values)
-    return (*levels, _MISSING) if (codes < 0).any() else tuple(levels)
+    return (*levels, _MISSING_LEVEL) if (codes < 0).any() else tuple(levels)

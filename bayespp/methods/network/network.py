@@ -1,27 +1,47 @@
-"""One ensemble of neural networks for all stations and leads."""
+"""The `Network` model, and its two ways of fitting: in memory, or from a table read in chunks.
 
+`Network` is an ensemble of neural networks that corrects a linear regression. The training itself
+is in `training.py`. It works on *examples*, which are rows that have been encoded as arrays, and
+loads them one *shard* at a time. A shard is a random subset of the examples that fits in memory.
+
+An ordinary table forms a single shard. For a table that is too large, bayespp supplies a random
+sample of the rows and then a stream of chunks. The sample determines the linear regression and the
+encoding, and the examples of each chunk are distributed over shards in a temporary file.
+"""
+
+import hashlib
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import IO
 
+import numpy as np
 import pandas as pd
 
+from bayespp.arrays import positions_by_code
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
 from bayespp.engine.preparation import add_member_statistics
 from bayespp.engine.streaming import SupportsStreaming, TrainingStream
+from bayespp.errors import DataError
+from bayespp.inference.neural.network import NetworkExamples
 from bayespp.io.storage.records import State
 from bayespp.methods.network.network_fit import NetworkFit
-from bayespp.methods.network.settings import Settings
-from bayespp.methods.network.setup import Setup
-from bayespp.methods.network.shards import Shards
+from bayespp.methods.network.settings import NetworkSettings
+from bayespp.methods.network.training import NetworkTrainingSetup
+
+# A shard holds at most about this many values of numeric features, which is 32 MiB in float32.
+SHARD_CELLS = 2**23
 
 
 @dataclass(frozen=True)
-class Network(Settings, SupportsStreaming):
-    """Neural networks that correct the formula's linear fit, from all other predictors.
+class Network(NetworkSettings, SupportsStreaming):
+    """An ensemble of neural networks that corrects a linear regression, using all other predictors.
 
-    One model serves all stations and leads. It derives the season and the hour from the times.
-    The fit has `importance`, `dependence`, `learning_curve` and `embeddings`.
+    One model serves all stations and lead times. It derives the hour and the day of the year from
+    the table's times. The fit has `importance`, `dependence`, `learning_curve` and `embeddings`,
+    which show what the networks have learned.
 
     Example:
         >>> import bayespp as bpp
@@ -33,26 +53,99 @@ class Network(Settings, SupportsStreaming):
 
     kind = "network"
 
-    def _label_columns(self, table: pd.DataFrame) -> list[str]:
-        labels = [name for name, values in table.items() if values.dtype.kind == "O"]
-        used = self._input_columns(add_member_statistics(self, table[:1]))
-        return [*self._embedded(table), *(name for name in labels if name in used)]
-
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        setup = Setup.of(self, table, len(table))
-        fit = setup.trained([lambda: setup.examples], "", context)
+        """Train the networks on a table that is in memory."""
+        setup = NetworkTrainingSetup.from_table(self, table, len(table))
+        fit = setup.train(shards=[lambda: setup.examples], shards_hash="", context=context)
         return replace(fit, rows=len(setup.table), left_out=len(table) - len(setup.table))
 
     def _fit_stream(self, stream: TrainingStream, context: Context) -> Fit:
-        setup = Setup.of(self, stream.sample, stream.rows)
-        given = 0
-        with tempfile.TemporaryFile() as file:  # it has no name, so even a kill leaves nothing
-            shards = Shards(file, stream.rows * setup.inputs.width, self.seed)
-            for piece in stream.chunks:
-                given += len(piece)
-                shards.add(setup.examples_of(piece))
-            fit = setup.trained(shards.readers, shards.fingerprint, context)
-        return replace(fit, rows=shards.rows, left_out=given - shards.rows)
+        """Train the networks on a table that arrives in chunks, by way of a temporary file."""
+        setup = NetworkTrainingSetup.from_table(self, stream.sample, stream.rows)
+        rows_read = 0
+        # The file has no name in the file system, so not even a killed process leaves it behind.
+        with tempfile.TemporaryFile() as file:
+            shards = ShardFile(file, stream.rows * setup.encoder.feature_count, self.seed)
+            for chunk in stream.chunks:
+                rows_read += len(chunk)
+                shards.add(setup.encode_chunk(chunk))
+            fit = setup.train(shards.loaders, shards.content_hash, context)
+        return replace(fit, rows=shards.rows, left_out=rows_read - shards.rows)
+
+    def _label_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the categorical inputs, so that the sample can include each of their levels."""
+        text_columns = [name for name, values in table.items() if values.dtype.kind == "O"]
+        # Only column names are needed, so statistics such as `ens_mean` are added to just one row.
+        inputs = self._input_columns(add_member_statistics(self, table[:1]))
+        return [*self._embedded_columns(table), *(name for name in text_columns if name in inputs)]
 
     def restore(self, state: State) -> Fit:
-        return NetworkFit._restored(self, state)
+        """Rebuild a fit of this model from the dictionary that a model file stores."""
+        return NetworkFit._from_state(self, state)
+
+
+class ShardFile:
+    """A file in which examples are distributed at random over shards that each fit in memory.
+
+    Each call of `add` appends at most one block per shard, which holds the arrays of its examples
+    in NumPy's `.npy` format. A shard is loaded by reading and concatenating its blocks. All
+    examples must be added before the first shard is loaded.
+
+    Args:
+        file: an empty binary file that is open for reading and writing.
+        cells: the expected number of rows times the number of numeric features, which determines
+            the number of shards.
+        seed: the seed for assigning examples to shards.
+
+    Attributes:
+        rows: the number of examples that have been added.
+    """
+
+    def __init__(self, file: IO[bytes], cells: int, seed: int) -> None:
+        self.rows = 0
+        self._file = file
+        # For each shard, this lists the positions in the file at which its blocks begin.
+        self._block_offsets: list[list[int]] = [[] for _ in range(cells // SHARD_CELLS + 1)]
+        self._hasher = hashlib.sha256()
+        self._rng = np.random.default_rng(seed)
+
+    def add(self, examples: NetworkExamples) -> None:
+        """Divide some examples evenly and at random among the shards, and write them."""
+        self.rows += len(examples.y)
+        shard_of_row = self._rng.permutation(len(examples.y)) % len(self._block_offsets)
+        for rows in positions_by_code(shard_of_row):  # These are all the rows of one shard.
+            shard = shard_of_row[rows[0]]
+            self._block_offsets[shard].append(self._file.tell())
+            for array in examples.take(rows):
+                self._hasher.update(array.tobytes())
+                self._write(array)
+
+    @property
+    def content_hash(self) -> str:
+        """A hash of all the examples that have been added."""
+        return self._hasher.hexdigest()
+
+    @property
+    def loaders(self) -> list[Callable[[], NetworkExamples]]:
+        """One function for each shard that is not empty, which reads that shard into memory."""
+        return [partial(self._read_blocks, offsets) for offsets in self._block_offsets if offsets]
+
+    def _write(self, array: np.ndarray) -> None:
+        """Append an array to the file, and raise a DataError if that fails."""
+        try:
+            np.save(self._file, array, allow_pickle=False)
+            self._file.flush()
+        except OSError as error:
+            raise DataError(
+                "The training table is too large to keep in memory while the networks are trained, "
+                f"and writing it to a temporary file in {tempfile.gettempdir()} failed ({error}). "
+                "Set the environment variable TMPDIR to a folder with more free space."
+            ) from error
+
+    def _read_blocks(self, offsets: list[int]) -> NetworkExamples:
+        """Read the blocks that begin at these positions in the file, and concatenate them."""
+        blocks = []
+        for offset in offsets:
+            self._file.seek(offset)
+            blocks.append([np.load(self._file) for _ in NetworkExamples._fields])
+        return NetworkExamples._make(np.concatenate(arrays) for arrays in zip(*blocks, strict=True))

@@ -1,4 +1,17 @@
-"""Trained networks: their forecasts, and what they learned."""
+"""The fitted `Network` model, which makes forecasts and describes what its networks have learned.
+
+A forecast starts from the *baseline*, a linear regression on the model's formula. The baseline has
+one linear predictor for each parameter of its distribution: the location, the log scale and any
+shape parameters. Each network of the ensemble outputs corrections to the baseline. The model's
+*output head* turns them into the parameters of a distribution, which are averaged over networks.
+
+In training, the rows were divided into validation folds, and network k held out the fold
+`k % fold_count`. A *hindcast* is a forecast of the training table itself. It uses for each row only
+the networks that held out that row, so that its errors resemble those for new data.
+
+A *factor* is a categorical input, each of whose levels has an embedding. The *time features* are
+the hour and the day of the year. CRPS stands for the continuous ranked probability score.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,118 +28,203 @@ from bayespp.inference.likelihood.loss import LOCATION
 from bayespp.inference.neural.network import NetworkShape, evaluate_network
 from bayespp.io.read import Source
 from bayespp.io.storage.records import State
-from bayespp.methods.clock import with_clock
-from bayespp.methods.network.inputs import Inputs
-from bayespp.methods.network.settings import Settings
-from bayespp.methods.network.start import Start
-from bayespp.methods.predictors import ranked_rises
-from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity
+from bayespp.methods.network.baseline import LinearBaseline
+from bayespp.methods.network.inputs import NetworkInputEncoder
+from bayespp.methods.network.settings import NetworkSettings
+from bayespp.methods.predictors import add_calendar_features, compute_permutation_importance
+from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity_warnings
 from bayespp.runtime import public_call
-from bayespp.table.arguments import whole_number
-from bayespp.table.cases import shares_observation
+from bayespp.table.arguments import as_whole_number
 from bayespp.table.columns import find_column, get_column, numbers, numbers_or_missing
-from bayespp.table.folds import NO_FOLD, dealt_again, held_out_by
+from bayespp.table.folds import NO_FOLD, out_of_fold_mask, recover_training_folds
+from bayespp.table.independence import shares_observation
 
-_ROWS_AT_ONCE = 2**16
-_DEPENDENCE_ROWS = 200
-_DEPENDENCE_LEVELS = np.array([[0.1, 0.5, 0.9]])
-_PLAIN_STATE = ("weights", "reach", "folds", "sample", "sample_folds", "places")
+_MAX_CHUNK_ROWS = 2**16  # Forecasts are computed for this many rows at a time, to limit memory use.
+_DEPENDENCE_ROWS = 200  # `dependence` averages the forecasts of this many training rows.
+_DEPENDENCE_LEVELS = np.array([[0.1, 0.5, 0.9]])  # It reports the quantiles at these probabilities.
 
 
-class Curve(NamedTuple):
-    steps_a_round: int
-    training: np.ndarray  # (rounds,)
-    held_out: np.ndarray  # (rounds + 1,), from the linear fit's onward
-    kept: int  # the rounds that the weights had
+class NetworkLossHistory(NamedTuple):
+    """The losses during training, averaged over the networks of the ensemble.
+
+    Attributes:
+        steps_per_round: the number of optimizer steps between two measurements of the losses.
+        training_loss: the mean training loss during each such round, of shape (rounds,).
+        held_out_loss: the held-out loss of the baseline, and then that after each round, of shape
+            (rounds + 1,).
+        best_round: the round whose weights early stopping selected, or 0 if the networks did not
+            clearly improve on the baseline.
+    """
+
+    steps_per_round: int
+    training_loss: np.ndarray
+    held_out_loss: np.ndarray
+    best_round: int
 
     @property
-    def kept_step(self) -> int:
-        return self.kept * self.steps_a_round
+    def best_step(self) -> int:
+        """The number of optimizer steps after which the selected weights were reached."""
+        return self.best_round * self.steps_per_round
+
+    def state(self) -> State:
+        """Return the dictionary that a model file stores. Its keys are part of the file format."""
+        return {
+            "steps_a_round": self.steps_per_round,
+            "training": self.training_loss,
+            "held_out": self.held_out_loss,
+            "kept": self.best_round,
+        }
+
+    @classmethod
+    def restore(cls, state: State) -> "NetworkLossHistory":
+        """Rebuild the history from the dictionary that `state` returned."""
+        return cls(state["steps_a_round"], state["training"], state["held_out"], state["kept"])
 
 
-class _Cases(NamedTuple):
-    """A table to forecast, and what is known of the rows that have a linear forecast."""
+class _RowsToForecast(NamedTuple):
+    """A table to forecast, with arrays for those of its rows that the baseline can forecast.
 
-    table: pd.DataFrame  # with its clock
-    is_present: np.ndarray  # (rows,): whether all regressors are
-    start: np.ndarray  # (present rows, predictors)
-    codes: np.ndarray  # (present rows, factors)
+    Attributes:
+        table: all the rows, with their time features.
+        has_regressors: a mask of the rows that have all the regressors of the formula.
+        linear_predictors: the baseline's linear predictors for the rows in that mask, of shape
+            (selected rows, linear predictors).
+        codes: the indices of these rows' levels in the embedding table, of shape
+            (selected rows, factors).
+    """
+
+    table: pd.DataFrame
+    has_regressors: np.ndarray
+    linear_predictors: np.ndarray
+    codes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class NetworkFit(Fit):
-    model: Settings
-    start: Start
-    inputs: Inputs
+    """A trained ensemble of neural networks, as returned by `Network.fit`.
+
+    Attributes:
+        model: the model that was fitted.
+        baseline: the linear regression that the networks correct.
+        encoder: the object that converts a table's columns to the networks' inputs.
+        shape: the sizes of the layers, which are the same for all networks.
+        weights: one flat vector of weights per network, as float32 of shape (networks, weights).
+        output_limits: the lower and upper limit to which each output of a network is clipped, of
+            shape (2, outputs).
+        loss_history: the losses during training.
+        fold_count: the number of validation folds.
+        sample: a random sample of the training rows, with their time features.
+        sample_folds: the validation fold of each row of `sample`.
+        station_coordinates: the longitude and latitude of each embedded station, of shape
+            (stations, 2), or None if they are not known.
+    """
+
+    model: NetworkSettings
+    baseline: LinearBaseline
+    encoder: NetworkInputEncoder
     shape: NetworkShape
-    weights: np.ndarray  # (networks, weights), in float32
-    reach: np.ndarray  # (2, outputs): the least and the greatest that an output may be
-    curve: Curve
-    folds: int
-    sample: pd.DataFrame  # some training rows, with their clock
+    weights: np.ndarray
+    output_limits: np.ndarray
+    loss_history: NetworkLossHistory
+    fold_count: int
+    sample: pd.DataFrame
     sample_folds: np.ndarray
-    places: np.ndarray | None  # (stations, 2): longitude and latitude
+    station_coordinates: np.ndarray | None
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
-        cases = self._cases(self._with_clock(table))
-        self.inputs.warn_of_surprises(cases.table, cases.is_present, cases.codes)
+        # This is the method through which `predict` gets one distribution per row of a table.
+        rows = self._prepare_rows(self._add_time_features(table))
+        self.encoder.warn_about_unseen_values(rows.table, rows.has_regressors, rows.codes)
         if not context.hindcast:
-            return self._forecast_by(cases)
+            return self._forecast_rows(rows)
+        # The folds of the training rows are not stored, so they are assigned again in the same way.
         response = self.model.response_column
-        used = cases.is_present & ~np.isnan(numbers_or_missing(table, response))
-        return self._forecast_by(cases, dealt_again(cases.table, used, response, self.folds))
+        was_trained_on = rows.has_regressors & ~np.isnan(numbers_or_missing(table, response))
+        folds = recover_training_folds(rows.table, was_trained_on, response, self.fold_count)
+        return self._forecast_rows(rows, folds)
 
-    def _with_clock(self, table: pd.DataFrame) -> pd.DataFrame:
-        return with_clock(table, self.inputs.time, self.inputs.names)
+    def _add_time_features(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Add columns for the hour and the day of the year, if the networks use them."""
+        return add_calendar_features(table, self.encoder.time_column, self.encoder.numeric_columns)
 
-    def _cases(self, table: pd.DataFrame) -> _Cases:
-        start = self.start.predictors(table, self.model)
-        is_present = ~np.isnan(start).any(axis=1)
-        return _Cases(table, is_present, start[is_present], self.inputs.codes(table)[is_present])
+    def _prepare_rows(self, table: pd.DataFrame) -> _RowsToForecast:
+        """Evaluate the baseline and encode the factors, for a table that has its time features."""
+        linear_predictors = self.baseline.predict(table, self.model)
+        has_regressors = ~np.isnan(linear_predictors).any(axis=1)
+        return _RowsToForecast(
+            table=table,
+            has_regressors=has_regressors,
+            linear_predictors=linear_predictors[has_regressors],
+            codes=self.encoder.level_codes(table)[has_regressors],
+        )
 
-    def _forecast_by(self, cases: _Cases, folds: np.ndarray | None = None) -> Stack:
-        """With `folds`, each row is forecast by the networks that held it out, if any did."""
-        rows = np.flatnonzero(cases.is_present)
-        folds = np.full(len(rows), NO_FOLD) if folds is None else folds[rows]
+    def _forecast_rows(self, rows: _RowsToForecast, folds: np.ndarray | None = None) -> Stack:
+        """Return one distribution per row. The forecast is missing where a regressor is missing.
+
+        Args:
+            rows: the rows to forecast.
+            folds: the validation fold of each row of the table. If it is given, each row is
+                forecast by the networks that held out its fold, or by all networks if none did.
+        """
+        positions = np.flatnonzero(rows.has_regressors)
+        folds = np.full(len(positions), NO_FOLD) if folds is None else folds[positions]
+        chunks = np.array_split(np.arange(len(positions)), len(positions) // _MAX_CHUNK_ROWS + 1)
         parameters = [
-            self._parameters(
-                cases.table.take(rows[at]), cases.start[at], cases.codes[at], folds[at]
+            self._mean_parameters(
+                rows.table.take(positions[chunk]),
+                rows.linear_predictors[chunk],
+                rows.codes[chunk],
+                folds[chunk],
             )
-            for at in np.array_split(np.arange(len(rows)), len(rows) // _ROWS_AT_ONCE + 1)
+            for chunk in chunks
         ]
-        found = self.model._in_own_units(self.model._head.distribution(np.vstack(parameters)))
-        return Stack.from_mask(cases.is_present, found, MISSING_REGRESSOR)
+        # The networks forecast the response as the formula transforms it, such as `sqrt(rain)`.
+        transformed = self.model._head.distribution(np.vstack(parameters))
+        distribution = self.model._back_transform(transformed)
+        return Stack.from_mask(rows.has_regressors, distribution, MISSING_REGRESSOR)
 
-    def _parameters(
-        self, table: pd.DataFrame, start: np.ndarray, codes: np.ndarray, folds: np.ndarray
+    def _mean_parameters(
+        self,
+        table: pd.DataFrame,
+        linear_predictors: np.ndarray,
+        codes: np.ndarray,
+        folds: np.ndarray,
     ) -> np.ndarray:
-        """The mean over each row's networks."""
+        """Average the parameters of the forecast over networks, with shape (rows, parameters).
+
+        Every argument has one entry per row. A row's average is over the networks that held out its
+        fold, or over all networks if none did.
+        """
         head = self.model._head
-        values = self.inputs.numbers(table, start[:, LOCATION])
-        is_asked = held_out_by(np.arange(len(self.weights)) % self.folds, folds)  # (networks, rows)
+        features = self.encoder.numeric_features(table, linear_predictors[:, LOCATION])
+        held_out_folds = np.arange(len(self.weights)) % self.fold_count
+        row_masks = out_of_fold_mask(held_out_folds, folds)  # The shape is (networks, rows).
         total = np.zeros(())
-        for weights, own in zip(self.weights, is_asked, strict=True):
-            corrections = np.zeros((len(table), self.shape.outputs), dtype=np.float32)
-            corrections[own] = evaluate_network(self.shape, weights, values[own], codes[own])
-            parameters = head.parameters(corrections.clip(*self.reach), start, self.start.unit)
-            total = total + own[:, None] * parameters
-        return total / is_asked.sum(axis=0)[:, None]
+        for weights, mask in zip(self.weights, row_masks, strict=True):
+            outputs = np.zeros((len(table), self.shape.outputs), dtype=np.float32)
+            outputs[mask] = evaluate_network(self.shape, weights, features[mask], codes[mask])
+            parameters = head.parameters(
+                outputs.clip(*self.output_limits), linear_predictors, self.baseline.residual_scale
+            )
+            total = total + mask[:, None] * parameters
+        return total / row_masks.sum(axis=0)[:, None]
 
     def importance(
         self, data: Source | None = None, *, repeats: int = 1, seed: int = 0
     ) -> pd.Series:
-        """Measure the rise in mean CRPS when each predictor is shuffled.
+        """Compute each predictor's permutation importance.
 
-        The formula's regressors are not among them.
+        This is the increase in the mean CRPS when the predictor's values are shuffled between rows.
+        The regressors of the formula are not included.
 
         Args:
-            data: the rows to measure on, with their observations. By default up to 2,000 training
-                rows, each forecast by the network that held it out.
-            repeats: how often each predictor is shuffled.
-            seed: for the shuffling.
+            data: the rows to evaluate, with their observations. The default is a sample of up to
+                2,000 training rows, each of which is forecast by the network that held it out.
+            repeats: the number of times that each predictor is shuffled. The results are averaged.
+            seed: the seed of the random permutations.
 
         Returns:
-            The rise for each predictor, largest first.
+            The increase in the mean CRPS for each predictor, in decreasing order.
 
         Example:
             >>> import bayespp as bpp
@@ -136,49 +234,72 @@ class NetworkFit(Fit):
             'wind_south'
         """
         with public_call():
-            table = self.sample if data is None else self._to_score(data)
+            table = self.sample if data is None else self._prepare_importance_data(data)
             folds = self.sample_folds if data is None else None
-            y = numbers(table, self.model.response_column)[:, None]
-            before = self._forecast_by(self._cases(table), folds).crps(y).mean()
+            observed = numbers(table, self.model.response_column)[:, None]
 
-            def rise(name: str, rng: np.random.Generator) -> float:
-                own = get_column(table, name)
-                shuffled = table.assign(**{str(own.name): own.array[rng.permutation(len(own))]})
-                return float(
-                    self._forecast_by(self._cases(shuffled), folds).crps(y).mean() - before
-                )
+            def mean_crps(inputs: pd.DataFrame) -> float:
+                forecast = self._forecast_rows(self._prepare_rows(inputs), folds)
+                return float(forecast.crps(observed).mean())
 
-            return ranked_rises(rise, self._shuffled_names, repeats, seed)
+            unshuffled_crps = mean_crps(table)
+
+            def crps_increase(name: str, rng: np.random.Generator) -> float:
+                """Shuffle one column, and return how much the mean CRPS increases."""
+                column = get_column(table, name)
+                shuffled = column.array[rng.permutation(len(column))]
+                return mean_crps(table.assign(**{str(column.name): shuffled})) - unshuffled_crps
+
+            return compute_permutation_importance(
+                crps_increase, self._importance_predictors, repeats, seed
+            )
 
     @property
-    def _shuffled_names(self) -> list[str]:
+    def _importance_predictors(self) -> list[str]:
+        """The inputs that `importance` shuffles, which are all but the formula's regressors."""
         regressors = {
-            find_column(self.sample.columns, name) for name in self.start.design.regressors
+            find_column(self.sample.columns, name) for name in self.baseline.design.regressors
         }
-        return [name for name in self.inputs.columns if name not in regressors]
+        return [name for name in self.encoder.columns if name not in regressors]
 
-    def _to_score(self, data: Source) -> pd.DataFrame:
-        table = self._with_clock(self._add_statistics(self._prepare(data)))
-        table = table[self.start.usable(table, self.model)]
+    def _prepare_importance_data(self, data: Source) -> pd.DataFrame:
+        """Prepare a user's table for `importance`, and keep the rows that can be scored.
+
+        A warning is issued if the table shares an observation with the stored training sample.
+        """
+        response = self.model.response_column
+        table = self._add_time_features(self._add_statistics(self._prepare(data)))
+        table = table[self.baseline.find_complete_rows(table, self.model)]
         if not len(table):
-            raise SpecError("No row has both an observation and a forecast. Give other `data`.")
+            raise SpecError(
+                "Importance cannot be computed, because no row of `data` has both an observation "
+                f"of `{response}` and all the regressors of the formula. Pass rows that have them, "
+                "or omit `data` to use held-out training rows."
+            )
         if shares_observation(table, self.sample).any():
             warn(
-                "Some of these observations trained the networks, so noise will seem important. "
-                "Give other rows, or none, to measure on held-out ones."
+                "Some observations in `data` were used to train the networks, so predictors that "
+                "are only noise will seem important. Pass other rows, or omit `data` to use "
+                "held-out training rows.",
+                code="importance_on_training_rows",
             )
         return table
 
     def dependence(self, predictor: str, points: int = 20) -> pd.DataFrame:
-        """Show how the forecast changes as one predictor moves through its range.
+        """Compute the partial dependence of the forecast on one predictor.
+
+        The predictor is set to each of several values in turn, while all other columns keep their
+        values. The forecast's quantiles are averaged over up to 200 training rows.
 
         Args:
-            predictor: the name of a predictor or of a regressor, as `importance` has them.
-            points: how many of its quantiles to try; of a category, every level is.
+            predictor: the name of a predictor, as in the result of `importance`, or of a regressor
+                of the formula.
+            points: the number of values to try for a numeric predictor. They are its quantiles in
+                training from 2 % to 98 %, without duplicates. For a categorical predictor, every
+                level is tried.
 
         Returns:
-            For each value, the forecast's quantiles `q0.1`, `q0.5` and `q0.9`, each as a mean
-            over 200 training rows.
+            A table with one row per value, and the mean quantiles `q0.1`, `q0.5` and `q0.9`.
 
         Example:
             >>> import bayespp as bpp
@@ -188,111 +309,167 @@ class NetworkFit(Fit):
             >>> bool(medians.iloc[0] < medians.iloc[1])
             True
         """
-        if (name := find_column(self.inputs.columns, predictor)) is None:
+        name = find_column(self.encoder.columns, predictor)
+        if name is None:
             raise SpecError(
-                f"`{predictor}` is not a predictor. They are {format_list(self.inputs.columns, 100)}."
+                f"`{predictor}` is not a predictor of this Network. Choose from: "
+                f"{format_list(self.encoder.columns, 100)}."
             )
-        values = np.array(self.inputs.levels.get(name, ()), dtype=object)
-        if not len(values):
-            shares = np.linspace(0.02, 0.98, whole_number(points, "points", 1))
-            values = numbers(self.sample, name)
-            values = np.unique(np.quantile(values[~np.isnan(values)], shares, method="nearest"))
-        rows = self.sample.sample(min(len(self.sample), _DEPENDENCE_ROWS), random_state=0)
+        values = self._dependence_values(name, points)
+        table = self.sample.sample(min(len(self.sample), _DEPENDENCE_ROWS), random_state=0)
+        mean_quantiles = []
         with public_call():
-            forecasts = (
-                self._forecast_by(self._cases(rows.assign(**{name: own}))) for own in values
-            )
-            means = [own.quantile(_DEPENDENCE_LEVELS).mean(axis=0) for own in forecasts]
-        names = [f"q{level}" for level in _DEPENDENCE_LEVELS.ravel()]
-        return pd.DataFrame(means, pd.Index(values, name=name), names)
+            for value in values:
+                forecast = self._forecast_rows(self._prepare_rows(table.assign(**{name: value})))
+                mean_quantiles.append(forecast.quantile(_DEPENDENCE_LEVELS).mean(axis=0))
+        columns = [f"q{level}" for level in _DEPENDENCE_LEVELS.ravel()]
+        return pd.DataFrame(mean_quantiles, index=pd.Index(values, name=name), columns=columns)
+
+    def _dependence_values(self, name: str, points: int) -> np.ndarray:
+        """Return all levels of a factor, or up to `points` quantiles of a numeric predictor."""
+        if name in self.encoder.levels:
+            return np.array(self.encoder.levels[name], dtype=object)
+        probabilities = np.linspace(0.02, 0.98, as_whole_number(points, "points", 1))
+        values = numbers(self.sample, name)
+        return np.unique(np.quantile(values[~np.isnan(values)], probabilities, method="nearest"))
 
     @property
     def learning_curve(self) -> pd.DataFrame:
-        """By step, the single networks' mean loss in `training` and on `held_out` rows.
+        """The losses during training, by optimizer step, in the columns `training` and `held_out`.
 
-        The loss is the CRPS or the negative log-likelihood, of the response as the formula
-        transforms it. Step 0 is the linear fit.
+        Each is the mean of the individual networks' losses, and not the loss of the ensemble. The
+        loss is the CRPS or the negative log-likelihood of the response, after any transformation in
+        the formula. Step 0 is the linear regression.
         """
-        curve = self.curve
-        steps = pd.Index(curve.steps_a_round * np.arange(len(curve.held_out)), name="step")
-        losses = {"training": np.append(np.nan, curve.training), "held_out": curve.held_out}
+        history = self.loss_history
+        steps = history.steps_per_round * np.arange(len(history.held_out_loss))
+        losses = pd.DataFrame(
+            {
+                "training": np.append(np.nan, history.training_loss),
+                "held_out": history.held_out_loss,
+            },
+            index=pd.Index(steps, name="step"),
+        )
+        # In training, the CRPS is divided by the size of a typical residual.
         is_crps = self.model._head.score == "crps"
-        return pd.DataFrame(losses, steps) * (self.start.unit if is_crps else 1)
+        return losses * self.baseline.residual_scale if is_crps else losses
 
     @property
     def embeddings(self) -> dict[str, pd.DataFrame]:
-        """For each embedded column, where its levels lie: alike ones are close.
+        """The coordinates of the levels of each embedded column. Similar levels are close together.
 
-        The columns `1`, `2`, … are principal components of what all networks' first layers and
-        direct paths get from a level, so they mean the same whichever network learned them.
+        Each table has one row per level, and the columns 1, 2 and so on. The raw embeddings of
+        different networks cannot be compared. Each level is therefore described by what it adds to
+        the first hidden layer and, through the skip connection, to the outputs of every network.
+        The columns are the principal components of these contributions.
         """
         shape = self.shape
-        networks = [shape.unpack(own) for own in self.weights]
-        found = {}
-        for at, (name, levels) in enumerate(self.inputs.levels.items()):
-            codes = self.inputs.unknown_codes[at] + 1 + np.arange(len(levels))
-            inputs = shape.numbers + at * shape.embedding + np.arange(shape.embedding)
-            effects = np.hstack(
+        networks = [shape.unpack(weights) for weights in self.weights]
+        tables = {}
+        for factor, (name, levels) in enumerate(self.encoder.levels.items()):
+            # A factor's codes follow its code for an unknown level.
+            codes = self.encoder.unknown_codes[factor] + 1 + np.arange(len(levels))
+            # A network's inputs are its numeric features, and then one embedding per factor.
+            inputs = shape.numbers + factor * shape.embedding + np.arange(shape.embedding)
+            contributions = np.hstack(
                 [
-                    own["embeddings"][codes] @ own[layer][inputs]
-                    for own in networks
-                    for layer in ("hidden0", "direct")
-                    if layer in own
+                    network["embeddings"][codes] @ network[layer][inputs]
+                    for network in networks
+                    for layer in ("hidden0", "direct")  # "direct" is the skip connection.
+                    if layer in network
                 ]
             )
-            scores = _principal_components(effects.astype(float))[:, : shape.embedding]
-            found[name] = pd.DataFrame(
-                scores, pd.Index(levels, name=name), range(1, scores.shape[1] + 1)
+            scores = _principal_components(contributions.astype(float))[:, : shape.embedding]
+            tables[name] = pd.DataFrame(
+                scores, index=pd.Index(levels, name=name), columns=range(1, scores.shape[1] + 1)
             )
-        return found
+        return tables
 
     def state(self) -> State:
-        parts = {
-            "start": self.start.state(),
-            "inputs": self.inputs.state(),
+        # These keys are part of the file format, so they must not change.
+        return {
+            "start": self.baseline.state(),
+            "inputs": self.encoder.state(),
             "shape": self.shape._asdict(),
-            "curve": self.curve._asdict(),
+            "curve": self.loss_history.state(),
+            "weights": self.weights,
+            "reach": self.output_limits,
+            "folds": self.fold_count,
+            "sample": self.sample,
+            "sample_folds": self.sample_folds,
+            "places": self.station_coordinates,
         }
-        return parts | {name: getattr(self, name) for name in _PLAIN_STATE}
 
     @classmethod
-    def _restored(cls, model: Settings, state: State) -> "NetworkFit":
+    def _from_state(cls, model: NetworkSettings, state: State) -> "NetworkFit":
+        """Rebuild a fit from the dictionary that `state` returned."""
         return cls(
             model=model,
-            start=Start.restore(state["start"]),
-            inputs=Inputs.restore(state["inputs"]),
+            baseline=LinearBaseline.restore(state["start"]),
+            encoder=NetworkInputEncoder.restore(state["inputs"]),
             shape=NetworkShape(**state["shape"]),
-            curve=Curve(**state["curve"]),
-            **{name: state[name] for name in _PLAIN_STATE},
-        )
-
-    def _verdict(self) -> str:
-        held_out = self.learning_curve["held_out"]
-        kept = self.curve.kept_step
-        score = "CRPS" if self.model._head.score == "crps" else "negative log-likelihood"
-        return (
-            f"Held-out {score}: {held_out.iloc[0]:.4g} for the linear fit, and "
-            f"{held_out[kept]:.4g} at step {kept:,} of {held_out.index[-1]:,}"
+            loss_history=NetworkLossHistory.restore(state["curve"]),
+            weights=state["weights"],
+            output_limits=state["reach"],
+            fold_count=state["folds"],
+            sample=state["sample"],
+            sample_folds=state["sample_folds"],
+            station_coordinates=state["places"],
         )
 
     def details(self) -> list[str]:
-        embedded = [f"{name} ({len(own):,} levels)" for name, own in self.inputs.levels.items()]
-        lines = [
-            f"{format_count(len(self.weights), 'network')} with hidden layers of "
-            f"{', '.join(map(str, self.shape.hidden)) or 'no'} units",
-            f"Numbers: {format_list(self.inputs.names, 20) or 'none'}",
-            f"Embedded: {format_list(embedded, 20) or 'none'}",
-            self._verdict(),
+        """Describe the architecture, the inputs and the held-out loss.
+
+        Returns:
+            The lines that `summary` shows below its heading.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> model = bpp.Network("obs ~ ens_mean", networks=2, hidden=8)
+            >>> model.fit(bpp.simulate.temperature(days=50)).details()[0]
+            '2 networks with hidden layers of 8 units'
+        """
+        layers = "no hidden layers"
+        if self.shape.hidden:
+            layers = f"hidden layers of {', '.join(map(str, self.shape.hidden))} units"
+        factors = [
+            f"{name} ({len(levels):,} levels)" for name, levels in self.encoder.levels.items()
         ]
-        lower, upper = self.model._requirements.bounds
-        return lines + [f"Bounds: {lower:g} to {upper:g}"] * (self.model.output == "quantiles")
+        lines = [
+            f"{format_count(len(self.weights), 'network')} with {layers}",
+            f"Numeric inputs: {format_list(self.encoder.numeric_columns, 20) or 'none'}",
+            f"Embedded inputs: {format_list(factors, 20) or 'none'}",
+            self._describe_held_out_loss(),
+        ]
+        if self.model.output == "quantiles":
+            lower, upper = self.model._requirements.bounds
+            lines.append(f"Bounds: {lower:g} to {upper:g}")
+        return lines
+
+    def _describe_held_out_loss(self) -> str:
+        """Return a line that compares the baseline's held-out loss with the selected step's."""
+        losses = self.learning_curve["held_out"]
+        best_step = self.loss_history.best_step
+        score = "CRPS" if self.model._head.score == "crps" else "negative log-likelihood"
+        return (
+            f"Held-out {score}: {losses.iloc[0]:.4g} for the linear regression, and "
+            f"{losses[best_step]:.4g} at step {best_step:,} of {losses.index[-1]:,}"
+        )
 
     def concerns(self) -> list[BayesppWarning]:
-        return collinearity(self.start.aliased)
+        return collinearity_warnings(self.baseline.collinear_terms)
 
 
 def _principal_components(values: np.ndarray) -> np.ndarray:
-    """The rows' scores. Each column's largest is positive, so that a map does not flip."""
-    left, sizes, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
-    largest = left[np.abs(left).argmax(axis=0), np.arange(len(sizes))]
-    return left * sizes * np.sign(largest)
+    """Return the principal component scores of a matrix, with shape (rows, components).
+
+    They are U·S, from the singular value decomposition U·S·Vᵀ of the matrix with centred columns.
+    The sign of a component is arbitrary, so it is chosen to make the score with the largest
+    magnitude positive. The colours in a map of the scores then do not flip between similar fits.
+    """
+    left_vectors, singular_values, _ = np.linalg.svd(
+        values - values.mean(axis=0), full_matrices=False
+    )
+    largest_rows = np.abs(left_vectors).argmax(axis=0)
+    signs = np.sign(left_vectors[largest_rows, np.arange(len(singular_values))])
+    return left_vectors * singular_values * signs

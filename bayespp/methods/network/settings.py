@@ -1,4 +1,13 @@
-"""A Network's fields, and what follows from them."""
+"""The fields of the `Network` model, and the hyperparameters that it chooses by default.
+
+A `Network` is an ensemble of neural networks that correct the *baseline*, a linear regression on
+the model's formula. Its fields are declared here, in a base class, because the training code and
+the fitted model both read them, while `Network` itself imports those two modules.
+
+A *family* is a parametric distribution of the response, such as the censored normal. The columns
+`station` and `model` identify the weather station and the weather model that a row belongs to.
+CRPS stands for the continuous ranked probability score.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,32 +22,47 @@ from bayespp.families.base import Family
 from bayespp.families.registry import get_family
 from bayespp.inference.likelihood.loss import Loss
 from bayespp.inference.neural.heads import BernsteinHead, FamilyHead, NetworkHead
-from bayespp.methods.predictors import pooled_names
+from bayespp.inference.neural.network import STEPS_PER_CALL, TrainingPlan
+from bayespp.methods.predictors import pooled_predictor_names
 from bayespp.methods.regression.base import Regression
 from bayespp.table.columns import find_column, match_columns
 
-Width = Annotated[int, Range(1, 4096)]
+LayerWidth = Annotated[int, Range(1, 4096)]
+
+_MIN_PLANNED_STEPS = 1000  # Even a small table is given about this many optimizer steps.
+_TARGET_ROUNDS = 30  # The held-out loss is measured about this many times during training.
+_MAX_DROPOUT = 0.2
+_MIN_DROPOUT = 0.03  # If the computed rate is below this, the table needs no dropout at all.
 
 
 @dataclass(frozen=True)
-class Settings(Regression):
-    """The part of `Network` that its training and its fit ask.
+class NetworkSettings(Regression):
+    """The fields of a `Network`, and the properties that are derived from them.
 
     Args:
-        formula: `response ~ location terms | log-scale terms`, with linear terms only.
-        output: "family" for its parameters (Rasp and Lerch 2018), or "quantiles" for a Bernstein
-            polynomial (Bremnes 2020). Quantiles take only the bounds of `family`, and `lower` and
-            `upper` without one; rain gets the bound 0 by itself.
-        method: for a family, "crps" or "ml" for the likelihood. By default the CRPS, where it
-            has a closed form.
-        predictors: names or globs. By default all columns but the formula's, the role, `by` and
-            member columns, and those that hold dates; and the station, the lead, the weather
-            model, the season and the hour.
-        exclude: names or globs that are never predictors. A time bars what is derived from it.
-        embed: further columns whose numbers are labels, each with an embedding. The station, the
-            weather model and any text have one anyway; an empty list drops the first two.
-        networks: how many to average; by default 5 to 10, by the table's size.
-        hidden: the units of each hidden layer; by default by the table's size.
+        formula: the linear regression that the networks correct, written as
+            `response ~ location terms | log-scale terms`. It may have only linear terms.
+        output: "family" to forecast the parameters of `family` (Rasp and Lerch 2018), or
+            "quantiles" to forecast a quantile function that is a Bernstein polynomial (Bremnes
+            2020). With "quantiles", only the bounds of `family` are used, and `lower` and `upper`
+            may be given without a family. A response that looks like rain, with many exact zeros,
+            then gets the lower bound 0 automatically.
+        method: the loss for `output="family"`, which is "crps" for the continuous ranked
+            probability score or "ml" for maximum likelihood. The default is "crps" if the family's
+            CRPS has a closed form, and otherwise "ml".
+        predictors: the names or glob patterns of the columns that the networks use. The default is
+            every column except the response, dates, the `by` columns, the members of the weather
+            ensemble, and the columns that identify a row (the role columns). The formula's
+            regressors, the station, the weather model, the lead time, the hour and the day of the
+            year are added in either case.
+        exclude: the names or glob patterns of columns that are never predictors. Excluding the
+            time column also excludes the hour and the day of the year.
+        embed: further columns whose numbers are labels, so that each of their levels gets an
+            embedding. The station, the weather model and all text columns are embedded by default.
+            An empty list drops the station and the weather model.
+        networks: the number of networks in the ensemble. The default is 10 for a table with fewer
+            than 20,000 rows, and 5 for a larger one.
+        hidden: the number of units in each hidden layer. The default depends on the table's size.
     """
 
     formula: str
@@ -49,27 +73,33 @@ class Settings(Regression):
     exclude: Names | None = None
     embed: Names | None = None
     networks: Annotated[int, Range(1, 100)] | None = None
-    hidden: Width | Sequence[Width] | None = None
+    hidden: LayerWidth | Sequence[LayerWidth] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.output == "quantiles" and self.method == "ml":
             raise SpecError(
-                'Quantiles have no likelihood. Drop `method`, or use `output="family"`.'
+                'A Network with `output="quantiles"` has no likelihood, so it cannot be trained '
+                'with `method="ml"`. Remove `method`, or use `output="family"`.'
             )
 
     @property
     def _title(self) -> str:
+        """The formula and the type of output, for the heading of a fit's summary."""
         return super()._title if self.output == "family" else f"{self.formula}  [quantiles]"
 
     @property
     def _family(self) -> Family:
-        """With quantiles as the output, that of the linear fit."""
+        """The family of the baseline, which for `output="family"` is also that of the forecast.
+
+        For `output="quantiles"`, it is the normal distribution, censored at any bounds.
+        """
         if self.output == "family":
             return super()._family
         if self.family == "normal":
-            lower = -math.inf if self.lower is None else self._transformed(self.lower)
-            upper = math.inf if self.upper is None else self._transformed(self.upper)
+            # The bounds are given in the response's units, and the formula may transform it.
+            lower = -math.inf if self.lower is None else self._transform_bound(self.lower)
+            upper = math.inf if self.upper is None else self._transform_bound(self.upper)
         else:
             lower, upper = super()._family.support
         if (lower, upper) == (-math.inf, math.inf):
@@ -78,31 +108,110 @@ class Settings(Regression):
 
     @property
     def _support_name(self) -> str:
+        """The phrase that names the response's allowed range in error messages."""
         return super()._support_name if self.output == "family" else "`lower` and `upper`"
 
     @property
     def _head(self) -> NetworkHead:
+        """The output head, which turns a network's outputs into a distribution and a loss."""
         family = self._family
         if self.output == "quantiles":
             return BernsteinHead(*family.support)
-        return FamilyHead(
-            Loss(family, self.method or ("crps" if family.has_closed_form_crps else "ml"))
-        )
+        method = self.method or ("crps" if family.has_closed_form_crps else "ml")
+        return FamilyHead(Loss(family, method))
 
-    def _embedded(self, table: pd.DataFrame) -> list[str]:
+    def _embedded_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns that get an embedding even if they hold numbers.
+
+        They are `station` and `model`, unless `embed` is empty, and those that `embed` matches.
+
+        Raises:
+            SpecError: if `embed` or `predictors` names the response.
+        """
         response = find_column(table.columns, self.response_column)
         for field in "embed", "predictors":
             if response in (getattr(self, field) or ()):
-                raise SpecError(f"`{response}` is the response. Take it out of `{field}`.")
-        usual = [name for name in ("station", "model") if name in table and self.embed != ()]
-        return [
-            name for name in (*usual, *match_columns(table, self.embed or ())) if name != response
-        ]
+                raise SpecError(
+                    f"The column `{response}` is the response, so it cannot also be an input of "
+                    f"the networks. Remove it from `{field}`."
+                )
+        defaults = [] if self.embed == () else ["station", "model"]
+        names = [name for name in defaults if name in table]
+        names += match_columns(table, self.embed or ())
+        return [name for name in names if name != response]
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
-        """With the embedded columns, and without the formula's."""
-        used = self._regressors(table)
-        return pooled_names(self, table, self.predictors, self.exclude, used, self._embedded(table))
+        """Return the columns that `predictors` selects, the embedded columns and the lead time.
+
+        The default of `predictors` does not select the formula's regressors.
+        """
+        regressors = self._regressors(table)
+        embedded = self._embedded_columns(table)
+        return pooled_predictor_names(
+            self, table, self.predictors, self.exclude, regressors, embedded
+        )
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the formula's regressors, followed by the other predictors."""
         return [*super()._input_columns(table), *self._predictor_names(table)]
+
+
+def default_network_count(rows: int) -> int:
+    """Return the default size of the ensemble for a training table with this many rows."""
+    return 10 if rows < 20_000 else 5
+
+
+def default_training_plan(
+    rows: int, *, inputs_per_day: float, shards: int, networks: int, folds: int
+) -> TrainingPlan:
+    """Choose the hidden layers and the optimizer's hyperparameters from the size of the table.
+
+    The rules and their constants are heuristics. Training is divided into *rounds*, after each of
+    which the held-out loss is measured for early stopping. A round consists of calls of a compiled
+    loop that takes `STEPS_PER_CALL` optimizer steps.
+
+    If there are many inputs compared with the number of days, a network could recognize each day
+    and memorize its noise. Unless the table has more than 200,000 rows, it then gets dropout, more
+    weight decay and a lower learning rate, and a small table gets only one hidden layer.
+
+    Args:
+        rows: the number of training rows.
+        inputs_per_day: the number of numeric input columns divided by the number of training days.
+        shards: the number of parts into which the rows are divided so that each fits in memory.
+        networks: the number of networks in the ensemble.
+        folds: the number of validation folds, of which each network holds out one.
+    """
+    dropout = min(inputs_per_day, _MAX_DROPOUT * min(1, 30_000 / rows))
+    may_overfit = dropout >= _MIN_DROPOUT
+    weight_decay = (25_000 if may_overfit else 4000) / rows
+
+    # The batch size is a power of 2 near the square root of the number of rows.
+    batch_size = min(max(2 ** round(math.log2(rows) / 2), 64), 1024)
+    # A larger table gets fewer epochs, so that the training time grows more slowly than the table.
+    epochs = 12 * (rows / 85_000) ** -0.28
+    steps = max(epochs * rows / batch_size, _MIN_PLANNED_STEPS)
+    calls = math.ceil(steps / STEPS_PER_CALL)
+    # A round trains on a single shard, and should not pass through it much more than once.
+    target_rounds = _TARGET_ROUNDS
+    if shards > 1:
+        target_rounds = max(_TARGET_ROUNDS, math.ceil(epochs * shards))
+    calls_per_round = max(round(calls / target_rounds), 1)
+
+    return TrainingPlan(
+        networks=networks,
+        folds=folds,
+        hidden=_default_hidden_layers(rows, may_overfit),
+        batch_size=batch_size,
+        rounds=math.ceil(calls / calls_per_round),
+        calls_per_round=calls_per_round,
+        learning_rate=0.003 if may_overfit else 0.005,
+        weight_decay=min(max(weight_decay, 0.01), 1.0),
+        dropout=dropout if may_overfit else 0.0,
+    )
+
+
+def _default_hidden_layers(rows: int, may_overfit: bool) -> tuple[int, ...]:
+    """Return the number of units in each hidden layer, for a table with this many rows."""
+    if rows < 50_000:
+        return (32,) if may_overfit else (32, 32)
+    return (48, 48, 48) if rows < 1_000_000 else (64, 64, 64)

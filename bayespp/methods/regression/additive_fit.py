@@ -1,8 +1,19 @@
-"""What the fits of EMOS and Program share, however they were estimated."""
+"""The base class of the fits of `EMOS` and `Program`, whether they were optimized or sampled.
+
+These models are distributional regressions. The location, the log scale and any shape parameters of
+the response's distribution each have a *linear predictor*, which is a sum of linear terms and of
+penalized terms such as `spline(x)` and `random(station)`. The *basis* of a penalized term computes
+its columns of the design matrix. A *block* is a set of such columns whose coefficients share a
+prior standard deviation (sd). In a term such as `spline(x, by=z)`, the *`by` variable* z multiplies
+the term. If z is a factor, the term has one block per level, and otherwise it has a single block.
+
+This module computes the estimated effects and their bands. A subclass describes the uncertainty of
+the coefficients, either by a normal approximation or by posterior draws.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,108 +30,142 @@ from bayespp.formula.smooth_terms import SmoothTerm
 from bayespp.formula.spatial import MaternBasis
 from bayespp.formula.splines import SplineBasis, TensorBasis
 from bayespp.io.storage.records import State
-from bayespp.methods.regression.additive import Additive
-from bayespp.methods.regression.checks import Trial, posterior_of
-from bayespp.methods.regression.sampled import Sampled, by_sds
+from bayespp.methods.regression.base import AdditiveRegression
+from bayespp.methods.regression.draws import RegressionDraws, by_variable_sds
+from bayespp.methods.regression.predictive_checks import PredictiveCheck, posterior_to_arviz
 from bayespp.runtime import public_call
-from bayespp.table.arguments import probability, whole_number
+from bayespp.table.arguments import as_probability, as_whole_number
 
 if TYPE_CHECKING:
     from xarray import DataTree
 
-MOST_KEPT_ROWS = 100_000  # by a fit that is not sampled
+# A fit by optimization keeps its training table only up to this size, to keep model files small.
+MAX_KEPT_ROWS = 100_000
 
 
-class Optimum(NamedTuple):
-    """How the search for the estimate went."""
+class OptimumSummary(NamedTuple):
+    """The outcome of estimating a regression. Model files store the fields under these names.
+
+    Attributes:
+        log_likelihood: the log-likelihood at the optimum.
+        converged: whether the optimizer, or the sampler if one was used, converged.
+        iterations: the number of the optimizer's iterations, or of the sampler's draws per chain.
+        rescued: whether the data alone had no finite optimum, so that a weak prior was added.
+        aliased: the names of the terms that are constant or collinear with earlier terms.
+    """
 
     log_likelihood: float
     converged: bool
     iterations: int
-    rescued: bool  # the data alone had no finite optimum
-    aliased: tuple[str, ...]  # the collinear terms
+    rescued: bool
+    aliased: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class AdditiveFit(Fit, HasCoefficientBands):
-    model: Additive
+    """A fitted regression whose formula may have penalized terms.
+
+    Attributes:
+        design: the formula, with the factor levels and the bases that training learned.
+        theta: the estimated coefficients of all linear predictors, of shape (columns,). Each shape
+            parameter that has no terms in the formula has one of the last coefficients.
+        optimum: the outcome of the estimation.
+        smooth_sd: the estimated sd of each block, of shape (blocks,). For a block with a numeric
+            `by` variable, it is the sd of the effect of one unit of that variable.
+        smooth_df: the effective degrees of freedom of each block, of shape (blocks,).
+        training: the rows and columns that were used, or None if the fit did not keep them.
+    """
+
+    model: AdditiveRegression
     design: FormulaDesign
-    theta: np.ndarray  # every column's coefficient, then the constant shapes' predictors
-    optimum: Optimum
-    smooth_sd: np.ndarray = field(default_factory=lambda: np.empty(0))  # (blocks,)
-    smooth_freedom: np.ndarray = field(default_factory=lambda: np.empty(0))
-    training: pd.DataFrame | None = None  # the columns and rows that were used
+    theta: np.ndarray
+    optimum: OptimumSummary
+    smooth_sd: np.ndarray
+    smooth_df: np.ndarray
+    training: pd.DataFrame | None = None
 
     @property
     @abstractmethod
     def parameters(self) -> pd.DataFrame:
-        """`estimate` and `std_error` of the linear coefficients and of the family's shapes."""
+        """The `estimate` and `std_error` of each linear coefficient and shape parameter."""
 
     @property
     @abstractmethod
-    def _sampled(self) -> Sampled: ...
+    def _posterior_draws(self) -> RegressionDraws:
+        """Draws of the parameters from the posterior, or from an approximation of it."""
 
     @property
-    def _statistics(self) -> Mapping[str, np.ndarray]:
+    def _sampler_statistics(self) -> Mapping[str, np.ndarray]:
+        """The statistics of each draw, such as "diverging". Only a fit by MCMC has any."""
         return {}
 
     @abstractmethod
-    def _quantiles(self, linear: LinearFunctions, levels: list[float]) -> np.ndarray:
-        """Of the functions' uncertainty, of shape (levels, rows)."""
+    def _posterior_quantiles(self, functions: LinearFunctions, levels: list[float]) -> np.ndarray:
+        """Return quantiles of linear functions of the coefficients, of shape (levels, rows)."""
 
     @abstractmethod
-    def _verdict(self) -> str:
-        """How it was estimated, and how that went."""
+    def _describe_estimation(self) -> str:
+        """Return one line of text that names the estimation method and says if it converged."""
 
     @property
     def log_likelihood(self) -> float:
-        """At the optimum, of the response as the formula transforms it."""
+        """The log-likelihood at the optimum, for the response as the formula transforms it."""
         return self.optimum.log_likelihood
 
     @property
     def converged(self) -> bool:
-        """Whether the optimum was reached; for NUTS, the chains agree and none diverged."""
+        """Whether the optimizer converged or, for NUTS, the chains agree and no draw diverged."""
         return self.optimum.converged
 
     @property
     def smooths(self) -> pd.DataFrame:
-        """Each penalised term's `sd` and `effective_df`; a field's `range_km` and `height` too."""
+        """The prior standard deviation `sd` and the `effective_df` of each penalized term.
+
+        A spatial term also has `range_km`, the distance over which its correlation decays. If it
+        uses elevation, `height` is the corresponding range in the vertical.
+        """
         blocks = self.design.layout.blocks
-        columns = {"sd": self.smooth_sd, "effective_df": self.smooth_freedom}
+        columns = {"sd": self.smooth_sd, "effective_df": self.smooth_df}
         table = pd.DataFrame(columns, [block.name for block in blocks])
         for block in blocks:
-            if isinstance(own := block.basis, MaternBasis):
-                distance = self._range(block, own)
+            basis = block.basis
+            if isinstance(basis, MaternBasis):
+                distance = self._spatial_range(block, basis)
                 table.loc[block.name, "range_km"] = distance
-                if np.isfinite(own.height):
-                    table.loc[block.name, "height"] = own.height * distance / own.distance
+                if np.isfinite(basis.height):  # A sampler varies both ranges by the same factor.
+                    table.loc[block.name, "height"] = basis.height * distance / basis.distance
         return table
 
-    def _range(self, block: SmoothBlock, field: MaternBasis) -> float:
-        return field.distance
+    def _spatial_range(self, block: SmoothBlock, basis: MaternBasis) -> float:
+        """Return the estimated horizontal correlation range of a spatial term, in kilometres."""
+        return basis.distance
 
     @cached_property
     def posterior(self) -> "DataTree":
-        """The ArviZ object, with log-likelihood and predictive draws in the response's own units.
+        """The posterior as an ArviZ object, which is an `InferenceData` before ArviZ 1.
 
-        It is an InferenceData before ArviZ 1. For a fit by optimisation, the draws come from
-        Laplace's approximation.
+        If the fit kept its training rows, the object also holds the pointwise log-likelihood and
+        posterior predictive draws, in the units of the response column. For a fit by optimization,
+        the draws come from the Laplace approximation.
         """
         with public_call():
-            return posterior_of(self.model, self._sampled, self._statistics, self.training)
+            return posterior_to_arviz(
+                self.model, self._posterior_draws, self._sampler_statistics, self.training
+            )
 
     def loo_pit(self, seed: int = 0) -> np.ndarray:
-        """Give each training row's PIT under the posterior that leaves it out.
+        """Compute the leave-one-out probability integral transform (PIT) of each training row.
 
-        On a point mass, such as a dry day, it is drawn uniformly over the jump, which ArviZ's
-        own `loo_pit` does not do.
+        The PIT is the predictive distribution function at the observation. On a point mass, such as
+        a dry day, it is drawn uniformly over the jump of that function. ArviZ's `loo_pit` does not
+        do this.
 
         Args:
-            seed: for those draws.
+            seed: the seed of those uniform draws.
 
         Returns:
-            One value for each row that was used, in their order. They are uniform if the model
-            is calibrated.
+            One value for each row that was used, in their order. The values are uniformly
+            distributed if the model is calibrated.
 
         Example:
             >>> import bayespp as bpp
@@ -129,29 +174,34 @@ class AdditiveFit(Fit, HasCoefficientBands):
             0.5
         """
         with public_call():
-            return self._trial.affordable().loo_pit(seed)
+            return self._predictive_check.within_memory_limit().loo_pit(seed)
 
     @property
-    def _trial(self) -> Trial:
+    def _predictive_check(self) -> PredictiveCheck:
+        """The posterior draws together with the training rows, which the fit must have kept."""
         if self.training is None:
             raise SpecError(
-                "This needs the training rows, which a fit by optimisation keeps only without "
-                f'`by`, and up to {MOST_KEPT_ROWS:,}. Fit them alone, or with `method="mcmc"`.'
+                "A predictive check such as `loo_pit` needs the training rows, but this fit did "
+                "not keep them. A fit by optimization keeps them only if the model has no `by` "
+                f"and there are at most {MAX_KEPT_ROWS:,} rows. Fit one group of at most that size "
+                'without `by`, or use `method="mcmc"`.'
             )
-        return Trial(self.model, self._sampled, self.training)
+        return PredictiveCheck(self.model, self._posterior_draws, self.training)
 
     def effects(self, level: float = 0.95, points: int = 100) -> dict[str, pd.DataFrame]:
-        """Trace each penalised term over its variables, its levels, its sites or its columns.
+        """Tabulate the estimated effect of each penalized term, with a pointwise credible band.
 
-        With a numeric `by`, the effect is the change in that variable's coefficient.
+        A spline or a tensor product is evaluated on a grid of its variables, a random effect at
+        each level, a spatial term at each training site, and `shrink` for each of its columns. If
+        a term has a numeric `by` variable, its effect is the change in that variable's coefficient.
 
         Args:
-            level: the probability of the band.
-            points: at how many values a smooth function is evaluated; for a tensor, at most 40
-                along each side.
+            level: the probability that the band contains the effect.
+            points: the number of values at which a spline is evaluated. A tensor product uses at
+                most 40 for each of its two variables.
 
         Returns:
-            For each term, a table of its `estimate`, `lower` and `upper`.
+            A table with the columns `estimate`, `lower` and `upper` for each term, by name.
 
         Example:
             >>> import bayespp as bpp
@@ -160,102 +210,136 @@ class AdditiveFit(Fit, HasCoefficientBands):
             >>> list(effects["random(station)"].index)
             ['S01', 'S02', 'S03']
         """
-        level = probability(level, "level")
-        points = whole_number(points, "points")
-        return {
-            block.name: self._band(
-                block,
-                block.basis.effect_points(block.term, points),
-                level,
-                self._margins(block, points),
-            )
-            for block in self.design.layout.blocks
-        }
+        level = as_probability(level, "level")
+        points = as_whole_number(points, "points")
+        effects = {}
+        for block in self.design.layout.blocks:
+            effect_points = block.basis.effect_points(block.term, points)
+            main_effects = self._tensor_main_effects(block, points)
+            effects[block.name] = self._effect_band(block, effect_points, level, main_effects)
+        return effects
 
-    def _margins(self, block: SmoothBlock, points: int) -> list[MatrixPart]:
-        """A tensor is shown whole, with the curves of its two variables."""
+    def _tensor_main_effects(self, block: SmoothBlock, points: int) -> list[MatrixPart]:
+        """Return the columns of a tensor product's main effects on its grid, or [] for other terms.
+
+        The block of a tensor product holds only the interaction of its two variables. Each variable
+        also has a separate spline, which must be added to give the whole surface.
+        """
         if not isinstance(block.basis, TensorBasis):
             return []
-        grid = block.basis.grid(block.term, points).to_numpy()
-        return [
-            own.to_design_columns(
-                MatrixPart.from_basis(
-                    own.basis.evaluate(own.term, positions * _cycles(margin, own.term))
-                )
-            )
-            for margin, positions in zip(block.term.margins, grid.T, strict=True)
-            for own in self.design.layout.blocks
-            if isinstance(own.basis, SplineBasis) and own.term.is_same_effect(margin)
-            if (own.predictor, own.by_level) == (block.predictor, block.by_level)
-        ]
+        grid = block.basis.grid(block.term, points).to_numpy()  # The shape is (grid points, 2).
+        parts = []
+        for margin, positions in zip(block.term.margins, grid.T, strict=True):
+            for other in self.design.layout.blocks:
+                if (
+                    isinstance(other.basis, SplineBasis)
+                    and other.term.is_same_effect(margin)
+                    and (other.predictor, other.by_level) == (block.predictor, block.by_level)
+                ):
+                    spline_positions = positions * _period_ratio(margin, other.term)
+                    columns = other.basis.evaluate(other.term, spline_positions)
+                    parts.append(other.to_design_columns(MatrixPart.from_basis(columns)))
+        return parts
 
-    def _band(
+    def _effect_band(
         self,
         block: SmoothBlock,
-        traced: EffectPoints,
+        points: EffectPoints,
         level: float,
-        more: Sequence[MatrixPart] = (),
+        added_parts: Sequence[MatrixPart] = (),
     ) -> pd.DataFrame:
-        """Of a block's effect, for one unit of any `by` variable."""
-        rows = len(traced.index)
-        is_own = np.array([own is block for own in self.design.layout.blocks])
-        matrix = single_predictor_matrix([block.to_design_columns(traced.part), *more], rows)
-        linear = LinearFunctions(
-            matrix, np.outer(np.broadcast_to(traced.unseen_loadings, rows), is_own)
+        """Return the `estimate`, `lower` and `upper` of a block's effect at the given points.
+
+        If the block has a numeric `by` variable, the effect is that of one unit of the variable.
+
+        Args:
+            block: the block.
+            points: the labels of the points, and the block's columns at them.
+            level: the probability of the central credible interval.
+            added_parts: the columns of other blocks at the same points, whose effects are added.
+        """
+        point_count = len(points.index)
+        parts = [block.to_design_columns(points.part), *added_parts]
+        matrix = single_predictor_matrix(parts, point_count)
+        # Any part of the effect that training could not estimate widens the band. It is a multiple
+        # of this block's prior sd, so the multipliers (loadings) of all other blocks are zero.
+        is_this_block = np.array([other is block for other in self.design.layout.blocks])
+        loadings = np.outer(np.broadcast_to(points.unseen_loadings, point_count), is_this_block)
+        lower, upper = self._posterior_quantiles(
+            LinearFunctions(matrix, loadings), [(1 - level) / 2, (1 + level) / 2]
         )
-        lower, upper = self._quantiles(linear, [(1 - level) / 2, (1 + level) / 2])
-        band = {"estimate": linear.matrix.predictor(0, self.theta), "lower": lower, "upper": upper}
-        return pd.DataFrame(band, traced.index) / block.basis.by_sd
+        band = {"estimate": matrix.predictor(0, self.theta), "lower": lower, "upper": upper}
+        return pd.DataFrame(band, points.index) / block.basis.by_sd
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
-        return self._by_coefficient(table, lambda linear: linear.matrix.predictor(0, self.theta))
+        """Return the estimate of each linear coefficient in each row of a table."""
+        return self._tabulate_coefficients(
+            table, lambda functions: functions.matrix.predictor(0, self.theta)
+        )
 
     def _coefficient_quantiles(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
-        return self._by_coefficient(table, lambda linear: self._quantiles(linear, [level])[0])
+        """Return the `level` quantile of each linear coefficient in each row of a table."""
+        return self._tabulate_coefficients(
+            table, lambda functions: self._posterior_quantiles(functions, [level])[0]
+        )
 
-    def _by_coefficient(
-        self, table: pd.DataFrame, values_of: Callable[[LinearFunctions], np.ndarray]
+    def _tabulate_coefficients(
+        self, table: pd.DataFrame, summarize: Callable[[LinearFunctions], np.ndarray]
     ) -> pd.DataFrame:
-        names = self.design.layout.names
-        columns = {name: values_of(self.design.varying_coefficient(name, table)) for name in names}
+        """Return a table with one column per linear coefficient, computed by `summarize`.
+
+        The coefficients vary between rows, because each penalized term is counted as part of the
+        intercept or of its `by` variable's coefficient. `summarize` receives the linear functions
+        of `theta` that give one such coefficient in each row, and returns one number per row.
+        """
+        columns = {
+            name: summarize(self.design.varying_coefficient(name, table))
+            for name in self.design.layout.names
+        }
         return pd.DataFrame(columns, pd.RangeIndex(len(table)))
 
     @property
     def _has_coefficient_paths(self) -> bool:
+        """Whether a cyclic term, such as a seasonal cycle, makes the coefficients vary."""
         return any(block.term.kind == "cyclic" for block in self.design.layout.blocks)
 
     def state(self) -> State:
-        # Files hold the sds of the coefficients themselves, which are for a scaled `by`.
-        return {
+        # Model files store the sds of the coefficients in `theta`, which multiply the standardized
+        # `by` variable.
+        state = {
             "design": self.design.state(),
             "optimum": self.optimum._asdict(),
             "theta": self.theta,
-            "smooth_sd": self.smooth_sd * by_sds(self.design),
-            "smooth_freedom": self.smooth_freedom,
-            **({} if self.training is None else {"training": self.training}),
+            "smooth_sd": self.smooth_sd * by_variable_sds(self.design),
+            "smooth_freedom": self.smooth_df,
         }
+        return state if self.training is None else {**state, "training": self.training}
 
     @classmethod
     def _restored_fields(cls, state: State) -> dict[str, Any]:
+        """Convert the result of `state` to the constructor's arguments, apart from `model`."""
         design = FormulaDesign.restore(state["design"])
         return {
             "design": design,
-            "optimum": Optimum(**state["optimum"]),
+            "optimum": OptimumSummary(**state["optimum"]),
             "theta": state["theta"],
-            "smooth_sd": state["smooth_sd"] / by_sds(design),
-            "smooth_freedom": state["smooth_freedom"],
+            "smooth_sd": state["smooth_sd"] / by_variable_sds(design),
+            "smooth_df": state["smooth_freedom"],
             "training": state.get("training"),
         }
 
     def details(self) -> list[str]:
-        lines = [
-            table.to_string(float_format=form.format, na_rep="")
-            for table, form in [(self.parameters, "{:.5g}"), (self.smooths, "{:.3g}")]
-            if len(table)
-        ]
-        return [*lines, self._verdict()]
+        lines = []
+        for table, number_format in (self.parameters, "{:.5g}"), (self.smooths, "{:.3g}"):
+            if len(table):
+                lines.append(table.to_string(float_format=number_format.format, na_rep=""))
+        return [*lines, self._describe_estimation()]
 
 
-def _cycles(margin: SmoothTerm, curve: SmoothTerm) -> float:
-    """How many of the curve's periods pass in one of the margin's."""
-    return margin.period / curve.period if margin.period and curve.period else 1.0
+def _period_ratio(margin: SmoothTerm, spline: SmoothTerm) -> float:
+    """Return the period of a tensor product's variable divided by that of a cyclic spline of it.
+
+    Positions along a cyclic variable are fractions of a period, so this factor converts those of
+    the tensor product to those of the spline. It is 1 unless both terms state a period.
+    """
+    return margin.period / spline.period if margin.period and spline.period else 1.0

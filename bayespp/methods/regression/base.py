@@ -1,12 +1,30 @@
-"""What the methods with a formula and a family share."""
+"""The base classes of the methods that have a formula and a distribution family.
+
+Such a method is a distributional regression. Its *family* is the parametric distribution of the
+response. The family's location, its log scale and any shape parameters each have a *linear
+predictor*, and the formula lists their terms: `response ~ location terms | log-scale terms`. In
+code, `eta` holds the linear predictors and `theta` the coefficients. The formula may transform the
+response, as in `sqrt(rain)`, and the family then describes the transformed values.
+
+The *regressors* are the columns of the table that the terms read. A *design* is a formula together
+with what was learned from the training table, such as factor levels and spline knots. A term is
+*aliased*, as in R, if it is constant or collinear with earlier terms.
+
+`Regression` supports linear terms, and is the base of boosting, sliding windows, trees, forests and
+networks. `AdditiveRegression` adds penalized terms, case weights and priors for `EMOS` and
+`Program`.
+"""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.context import Context
+from bayespp.engine.fields import Count, Range
 from bayespp.engine.model import Model
 from bayespp.engine.requirements import Requirements
 from bayespp.errors import (
@@ -23,39 +41,54 @@ from bayespp.forecast.derived import BackTransformed
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import ParametricDistribution
 from bayespp.forecast.stack import Stack
-from bayespp.formula.design import FormulaDesign, complete_rows
+from bayespp.formula.design import FormulaDesign, complete_rows, regressor_names
 from bayespp.formula.terms import Formula, formula_structure_error, parse_formula
+from bayespp.inference.bayesian.priors import parse_prior, prior_to_text
 from bayespp.inference.likelihood.batch import RegressionData
-from bayespp.table.columns import describe_rows
+from bayespp.methods.predictors import reserved_names
+from bayespp.table.columns import describe_rows, get_column, numbers
 
+# This completes the sentence "The forecast is missing, because ...".
 MISSING_REGRESSOR = "a regressor is missing"
 
 
-class Usable(NamedTuple):
-    """The rows that a fit can learn from, and the design that they fix."""
+class UsableRows(NamedTuple):
+    """The training rows that have an observation, all regressors and a positive weight.
+
+    Attributes:
+        design: the design that was learned from these rows.
+        table: the rows.
+        y: their response, transformed as the formula says, of shape (rows,).
+        weights: their case weights, of shape (rows,), or None if every row counts once.
+        used: a mask that selects these rows from the whole training table.
+    """
 
     design: FormulaDesign
     table: pd.DataFrame
-    y: np.ndarray  # as the formula transforms it
+    y: np.ndarray
     weights: np.ndarray | None
-    used: np.ndarray  # a mask over the whole table
+    used: np.ndarray
 
     @property
     def left_out(self) -> int:
+        """Return the number of training rows that are not usable."""
         return len(self.used) - len(self.y)
 
 
 @dataclass(frozen=True)
 class Regression(Model):
-    """A method with a formula and a family.
+    """A method that has a formula and a distribution family.
+
+    A subclass either declares a field `formula` or overrides `_formula_text`.
 
     Args:
-        family: "normal", "logistic", "student_t", "skew_normal" or "gev", alone or after
-            "censored_" or "truncated_"; "lognormal"; "censored_shifted_gamma"; "hurdle_gamma"; or
-            one from `add_family`.
-        lower: the bound of a censored or truncated family, in the response column's units; by
-            default 0.
-        upper: its upper bound; by default none.
+        family: the distribution of the response. It may be "normal", "logistic", "student_t",
+            "skew_normal" or "gev", each with an optional prefix "censored_" or "truncated_". The
+            other choices are "lognormal", "censored_shifted_gamma", "hurdle_gamma" and any family
+            that was registered with `add_family`.
+        lower: the lower bound of a censored or truncated family, in the units of the response
+            column. The default is 0.
+        upper: the upper bound of such a family. By default there is none.
     """
 
     _: KW_ONLY
@@ -65,159 +98,325 @@ class Regression(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._family  # noqa: B018  (reading it checks the formula, the family and the bounds)
+        self._family  # noqa: B018  # Reading this validates the formula, the family and the bounds.
         self._check_formula()
 
     def _check_formula(self) -> None:
+        """Raise a `SpecError` unless the formula has terms, and all of them are linear."""
         if self._formula.is_response_only:
-            raise formula_structure_error(self._text)
-        if beyond := self._formula.features_beyond_linear:
+            raise formula_structure_error(self._formula_text)
+        if unsupported := self._formula.features_beyond_linear:
             raise SpecError(
-                f"{type(self).__name__} takes linear terms only, not {beyond[0]}. That belongs in "
-                "EMOS."
+                f"{type(self).__name__} takes linear terms only, but its formula has "
+                f"{unsupported[0]}. Remove that from the formula, or use EMOS, which supports it."
             )
 
     @property
-    def _text(self) -> str:
+    def _formula_text(self) -> str:
+        """The formula as a string."""
         return self.formula  # type: ignore[attr-defined]
 
     @property
     def _formula(self) -> Formula:
-        return parse_formula(self._text)
+        """The parsed formula."""
+        return parse_formula(self._formula_text)
 
     @property
     def response_column(self) -> str:
+        """The name of the observed column, which is on the left side of the formula."""
         return self._formula.response.column
 
     @property
     def _title(self) -> str:
+        """The formula, or else the response, and the family, for the heading of a summary."""
         return f"{getattr(self, 'formula', self.response_column)}  [{self.family}]"
 
     @property
     def _family(self) -> Family:
+        """The family of the transformed response, whose bounds are transformed in the same way."""
         lower = self.lower
         if lower is None and self.family.startswith(("censored_", "truncated_")):
             lower = 0.0
-        return get_family(self.family, self._transformed(lower), self._transformed(self.upper))
+        return get_family(
+            self.family, self._transform_bound(lower), self._transform_bound(self.upper)
+        )
 
-    def _transformed(self, bound: float | None) -> float | None:
+    def _transform_bound(self, bound: float | None) -> float | None:
+        """Apply the response's transform to a finite bound. Return any other bound unchanged."""
         if bound is None or math.isinf(bound):
             return bound
         return float(self._formula.response.transform.forward(np.array([bound]))[0])
 
     def _declare_requirements(self) -> Requirements:
+        """Declare the bounds of the forecasts, in the units of the response column."""
         bounds = self._family.support
         if self._formula.response.transform.power != 1:
-            bounds = self._parametric(np.empty((2, 0))).support
+            # A distribution with no rows is enough to transform the family's support back.
+            bounds = self._parametric_distribution(np.empty((2, 0))).support
         return replace(super()._declare_requirements(), bounds=bounds)
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
         return self._regressors(table)
 
-    def _observations(self, table: pd.DataFrame, required: bool = True) -> np.ndarray:
-        """The transformed response, checked against the family's support."""
-        y = self._formula.response.values(table, required)
+    def _observations(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the transformed response of each row, with NaN where it is missing.
+
+        Raises:
+            DataError: an observation is impossible under the family.
+        """
+        y = self._formula.response.values(table)
         family = self._family
         low, high = family.support
+        # The last test excludes a bound that has no density, such as 0 for the lognormal family.
         with np.errstate(divide="ignore", invalid="ignore"):
             outside = (y < low) | (y > high) | np.isinf(family.to_location_units(y))
         if outside.any():
-            kind = "negative" if low == 0 and (y[outside] < 0).all() else f"{y[outside][0]:g}"
+            all_negative = low == 0 and (y[outside] < 0).all()
+            example = "negative" if all_negative else f"{y[outside][0]:g}"
             raise DataError(
-                f"`{self.response_column}` is outside {self._support_name} ({low:g} to "
-                f"{high:g}) {describe_rows(table.index, outside)}, where it is {kind}. Correct those "
-                "values, set them to missing, or choose another family or other bounds. For a few "
-                'stray ones, `gross_errors="omit"` leaves them out.'
+                f"The response `{self.response_column}` is outside {self._support_name} ({low:g} "
+                f"to {high:g}) {describe_rows(table.index, outside)}, where it is {example}. "
+                "Correct those values, set them to missing, or choose another family or other "
+                'bounds. If they are a few gross errors, `gross_errors="omit"` leaves them out.'
             )
         return y
 
     @property
     def _support_name(self) -> str:
+        """The phrase by which an error message refers to the valid range of the response."""
         return f"the support of `{self.family}`"
 
     def _regressors(self, table: pd.DataFrame) -> list[str]:
+        """Return the names of the columns that a row needs in order to be fitted or predicted."""
         return self._formula.regressors
 
-    def _weights(self, table: pd.DataFrame) -> np.ndarray | None:
+    def _case_weights(self, table: pd.DataFrame) -> np.ndarray | None:
+        """Return the weight of each row, or None if every row counts once."""
         return None
 
-    def _design(self, table: pd.DataFrame, weights: np.ndarray | None) -> FormulaDesign:
-        return FormulaDesign.from_table(self._text, table)
+    def _learn_design(self, table: pd.DataFrame, weights: np.ndarray | None) -> FormulaDesign:
+        """Learn the design from the usable training rows and their case weights."""
+        return FormulaDesign.from_table(self._formula_text, table)
 
-    def _usable(self, table: pd.DataFrame) -> Usable:
+    def _usable_rows(self, table: pd.DataFrame) -> UsableRows:
+        """Select the rows that can be fitted, and learn the design from them.
+
+        Raises:
+            DataError: there are too few such rows.
+        """
         y = self._observations(table)
-        weights = self._weights(table)
+        weights = self._case_weights(table)
         used = complete_rows(self._regressors(table), table) & ~np.isnan(y)
-        used &= True if weights is None else weights > 0
+        if weights is not None:
+            used &= weights > 0
         if not used.any():
-            raise self._nothing_to_fit(table)
+            raise self._no_usable_rows_error(table)
         if not used.all():
             table = table[used]
             y = y[used]
             weights = None if weights is None else weights[used]
-        design = self._design(table, weights)
-        check_enough(len(y), design, self._family)
-        return Usable(design, table, y, weights, used)
+        design = self._learn_design(table, weights)
+        check_enough_rows(len(y), design, self._family)
+        return UsableRows(design, table, y, weights, used)
 
-    def _observed_rows(self, usable: Usable) -> RegressionData:
-        return self._rows(usable.design, usable.table)._replace(y=usable.y)
-
-    def _nothing_to_fit(self, table: pd.DataFrame) -> DataError:
+    def _no_usable_rows_error(self, table: pd.DataFrame) -> DataError:
+        """Return the error for a table in which every row lacks a value that the fit needs."""
         if "ens_sd" in self._formula.regressors and self.members and table["ens_sd"].isna().all():
             return DataError(
-                "`ens_sd` needs at least two members, and no row has them. "
-                "Add members, or take the spread out of the formula."
+                "The formula uses the ensemble spread `ens_sd`, which needs at least two members, "
+                "but no row has values for that many. Add columns to `members`, or remove `ens_sd` "
+                "from the formula."
             )
         names = format_list([self.response_column, *self._regressors(table)], 10)
-        return DataError(f"No row has all of {names}. Supply the missing values or drop a term.")
+        return DataError(
+            f"No row has a value in every column that the model needs ({names}). Supply the "
+            "missing values, or remove the incomplete columns from the formula."
+        )
 
-    def _rows(self, design: FormulaDesign, table: pd.DataFrame) -> RegressionData:
-        """The rows to predict, which have no response."""
+    def _regression_data(self, design: FormulaDesign, table: pd.DataFrame) -> RegressionData:
+        """Return the design matrix of the linear terms, with zeros in place of the response."""
         return RegressionData.with_shape_intercepts(
             design.matrix(table), np.zeros(len(table)), design.layout.sizes, self._family
         )
 
-    def _in_own_units(self, distribution: Distribution) -> Distribution:
-        transform = self._formula.response.transform
-        return (
-            BackTransformed(distribution, transform) if transform.changes_values else distribution
-        )
+    def _observed_regression_data(self, usable: UsableRows) -> RegressionData:
+        """Return the design matrix of the linear terms and the response, for training."""
+        return self._regression_data(usable.design, usable.table)._replace(y=usable.y)
 
-    def _parametric(self, eta: np.ndarray) -> Distribution:
-        return self._in_own_units(ParametricDistribution(self._family, eta[..., None]))
+    def _back_transform(self, distribution: Distribution) -> Distribution:
+        """Convert a distribution of the transformed response to one of the response column."""
+        transform = self._formula.response.transform
+        if transform.changes_values:
+            return BackTransformed(distribution, transform)
+        return distribution
+
+    def _parametric_distribution(self, eta: np.ndarray) -> Distribution:
+        """Return the distribution of the response column for `eta` of shape (predictors, rows)."""
+        return self._back_transform(ParametricDistribution(self._family, eta[..., None]))
 
     def _distribution(self, eta: np.ndarray) -> Stack:
-        """From linear predictors that are NaN where a regressor is missing."""
+        """Return the forecasts for linear predictors of shape (predictors, rows).
+
+        A NaN means that a regressor is missing. Such a row has no forecast, and causes a warning.
+        """
         present = ~np.isnan(eta).any(axis=0)
-        return Stack.from_mask(present, self._parametric(eta[:, present]), MISSING_REGRESSOR)
+        distribution = self._parametric_distribution(eta[:, present])
+        return Stack.from_mask(present, distribution, MISSING_REGRESSOR)
+
+
+@dataclass(frozen=True)
+class AdditiveRegression(Regression):
+    """A regression that also supports penalized terms, offsets, case weights and priors.
+
+    Args:
+        weights: the name of a column of case weights. A row with the weight 2 counts as two rows,
+            and a row with the weight 0 is left out.
+        priors: the priors, keyed by a parameter's name or by a glob. Each is a text such as
+            "normal(1, 0.2)", or a NumPyro distribution.
+        chains: the number of chains of the No-U-Turn Sampler (NUTS).
+        draws: the number of draws that each chain keeps.
+        warmup: the number of warm-up iterations that each chain runs before those draws.
+        target_accept: the acceptance probability that NUTS aims for. A higher value makes it take
+            smaller steps.
+    """
+
+    _: KW_ONLY
+    weights: str | None = None
+    priors: Mapping[str, str] | None = None
+    chains: Count = 4
+    draws: Annotated[int, Range(10, 10**6)] = 1000
+    warmup: Count = 300
+    target_accept: Annotated[float, Range(0.5, 0.9999)] = 0.9
+
+    def __post_init__(self) -> None:
+        if isinstance(self.priors, Mapping):  # Specs and model files can hold priors only as text.
+            texts = {parameter: prior_to_text(prior) for parameter, prior in self.priors.items()}
+            object.__setattr__(self, "priors", texts)
+        super().__post_init__()
+        for parameter, text in (self.priors or {}).items():
+            parse_prior(parameter, text)  # This reports an invalid prior before any data is read.
+
+    def _check_formula(self) -> None:
+        """Raise a `SpecError` if the formula has more parts than the family has parameters."""
+        shapes = self._family.shape_names
+        part_count = len(self._formula.predictors)
+        if part_count > 2 + len(shapes):
+            shape_parts = "".join(f" | terms of {name}" for name in shapes)
+            raise SpecError(
+                f"The formula has {part_count} parts that are separated by `|`, but it must have "
+                f"the form `response ~ location terms | log-scale terms{shape_parts}`, because the "
+                f"family `{self.family}` has no further parameter."
+            )
+
+    def _extra_columns(self) -> Sequence[str]:
+        """Return the names of the columns that a subclass reads in addition to the formula's."""
+        return ()
+
+    def _excluded_from_shrink(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns that the term `shrink(*)` must skip, if the formula has `shrink`.
+
+        `shrink(*)` regresses on all numeric columns, except for those that have another purpose,
+        such as the case weights, the station identifier and the ensemble members.
+        """
+        if not any(term.kind == "shrink" for term in self._formula.smooths):
+            return []
+        weights = [self.weights] if self.weights else []
+        return reserved_names(self, table, [*weights, *self._extra_columns()])
+
+    def _regressors(self, table: pd.DataFrame) -> list[str]:
+        """Return the formula's regressors, the columns that `shrink` selects and the extra ones."""
+        names = regressor_names(self._formula, table, self._excluded_from_shrink(table))
+        return list(dict.fromkeys([*names, *self._extra_columns()]))
+
+    def _case_weights(self, table: pd.DataFrame) -> np.ndarray | None:
+        """Return the column that `weights` names, or None. Raise an error if it is negative."""
+        if self.weights is None:
+            return None
+        weights = numbers(table, self.weights)
+        is_negative = weights < 0
+        if is_negative.any():
+            raise DataError(
+                f"The column of case weights `{self.weights}` is negative "
+                f"{describe_rows(table.index, is_negative)}. Correct those weights, or set them to "
+                "0 to leave the rows out."
+            )
+        return weights
+
+    def _learn_design(self, table: pd.DataFrame, weights: np.ndarray | None) -> FormulaDesign:
+        """Learn the design, and raise an error if the case weights have too small a sum."""
+        family = self._family
+        design = FormulaDesign.from_table(
+            self._formula_text,
+            table,
+            family.predictor_names,
+            weights,
+            self._excluded_from_shrink(table),
+        )
+        # A table that has too few rows, whatever their weights, gets another error from the caller.
+        if weights is not None and weights.sum() <= parameter_count(design, family) < len(table):
+            raise DataError(
+                f"The column of case weights `{self.weights}` adds up to only {weights.sum():.3g}. "
+                "A weight is read as a number of rows, so that is too little data for the model's "
+                "coefficients. Divide it by its mean."
+            )
+        return design
+
+    def _training_table_to_keep(self, usable: UsableRows, context: Context) -> pd.DataFrame:
+        """Return the rows and columns that were used, which a fit keeps for predictive checks.
+
+        The table was sorted before it was fitted, so the rows are put back in the user's order.
+        """
+        weights = [self.weights] if self.weights else []
+        names = [self.response_column, *usable.design.regressors, *self._extra_columns(), *weights]
+        columns = {name: get_column(usable.table, name).reset_index(drop=True) for name in names}
+        order = np.argsort(context.given_order[usable.used])
+        return pd.DataFrame(columns).take(order).reset_index(drop=True)
 
 
 def parameter_count(design: FormulaDesign, family: Family) -> int:
+    """Count the coefficients of the linear terms, and the shape parameters that have no terms."""
     return len(design.layout.names) + len(family.shape_names) - len(design.shapes)
 
 
-def check_enough(rows: int, design: FormulaDesign, family: Family) -> None:
-    if rows <= (needed := parameter_count(design, family)):
+def check_enough_rows(rows: int, design: FormulaDesign, family: Family) -> None:
+    """Raise a `DataError` unless the number of rows is larger than `parameter_count`."""
+    coefficients = parameter_count(design, family)
+    if rows <= coefficients:
         raise DataError(
-            f"Too little history: {format_count(rows, 'complete row')} for {needed} coefficients. "
-            "Give more rows, use fewer terms, or pool stations with `random(station)`."
+            "Too little history is available to fit the model. It needs more rows than "
+            f"coefficients, but has {format_count(rows, 'complete row')} for {coefficients} "
+            "coefficients. Give it more rows, use fewer terms, or pool the stations with "
+            "`random(station)`."
         )
 
 
 def aliased_names(design: FormulaDesign, aliased: np.ndarray) -> tuple[str, ...]:
-    linear = [name for name, at in design.layout.column_by_name.items() if aliased[at]]
-    lines = [block.name for block in design.layout.blocks if aliased[block.columns].any()]
-    return (*linear, *lines)
+    """Return the names of the aliased terms, given a mask of the aliased design matrix columns.
+
+    A spline is named too if its straight-line component, which is not penalized, is aliased.
+    """
+    layout = design.layout
+    linear = [name for name, column in layout.column_by_name.items() if aliased[column]]
+    smooth = [block.name for block in layout.blocks if aliased[block.columns].any()]
+    return (*linear, *smooth)
 
 
-def collinearity(names: tuple[str, ...]) -> list[BayesppWarning]:
+def collinearity_warnings(names: tuple[str, ...]) -> list[BayesppWarning]:
+    """Return a list with one warning about the named aliased terms, or an empty list if none."""
+    if not names:
+        return []
+    terms = format_list(f"`{name}`" for name in names)
     message = (
-        f"{format_list(f'`{name}`' for name in names)}: constant, or collinear with earlier terms. The "
-        "coefficient is set to 0, which leaves the predictions unchanged; drop the term."
+        f"The formula has terms that are constant or collinear with earlier terms: {terms}. Their "
+        "coefficients were set to 0, which does not change the predictions. Remove them from the "
+        "formula."
     )
-    return [DataWarning(message)] if names else []
+    return [DataWarning(message, code="collinear_terms")]
 
 
 def coefficient_table(design: FormulaDesign, theta: np.ndarray) -> pd.DataFrame:
-    """From one vector of parameters a row, for a design without smooth terms."""
+    """Return the coefficients of the linear terms as a table with one named column for each.
+
+    `theta` has the shape (rows, design matrix columns), so each row can have other coefficients.
+    """
     return pd.DataFrame(theta[:, design.layout.linear_columns], columns=design.layout.names)

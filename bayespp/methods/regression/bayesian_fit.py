@@ -1,4 +1,14 @@
-"""A regression's posterior, as draws."""
+"""The fit of a regression whose posterior is represented by draws.
+
+`EMOS` with `method="mcmc"` gives this fit, with draws from the No-U-Turn Sampler (NUTS). The fit of
+`Program` extends it.
+
+The location, the log scale and any shape parameters of the response's distribution each have a
+*linear predictor*. A *block* is the set of columns of one penalized term, such as
+`random(station)`, whose coefficients share a prior standard deviation (sd). An *unseen effect* is
+one that training could not estimate, such as the random effect of a new station. Its contribution
+to a row is a known *loading* times a normal variable with its block's sd.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,118 +26,185 @@ from bayespp.formula.design import LinearFunctions, SmoothBlock, complete_rows
 from bayespp.formula.spatial import MaternBasis
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive_fit import AdditiveFit
-from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity
-from bayespp.methods.regression.sampled import LinearDraws, Sampled, by_sds, pooled
+from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity_warnings
+from bayespp.methods.regression.draws import (
+    LinearPredictorDraws,
+    RegressionDraws,
+    by_variable_sds,
+    merge_chains,
+)
 
-MOST_R_HAT = 1.01
-_LEAST_EFFECTIVE = 400
-FORECAST_DRAWS = 400
-_ROWS_AT_ONCE = 1000  # bounds the memory of rows × draws
-_STATE = ("draws", "sample_stats", "worst_r_hat", "least_effective")
+# Vehtari et al. (2021) recommend these limits for R-hat and for the effective sample size.
+MAX_R_HAT = 1.01
+_MIN_EFFECTIVE_SIZE = 400
+FORECAST_DRAWS = 400  # A forecast is a mixture over at most this many posterior draws.
+_CHUNK_ROWS = 1000  # Quantiles are computed for this many rows at a time, to limit the memory.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BayesianFit(AdditiveFit):
-    """Estimates are posterior means, and the Forecast is the posterior predictive distribution."""
+    """A fit whose estimates are posterior means, and whose forecast is the posterior predictive.
 
-    draws: np.ndarray  # (chains, draws, columns)
-    sd_draws: np.ndarray  # (chains, draws, blocks)
-    sample_stats: dict[str, np.ndarray]  # each (chains, draws)
-    worst_r_hat: float
-    least_effective: float
-    sites: Mapping[str, np.ndarray] = field(default_factory=dict)  # all other parameters' draws
+    Attributes:
+        draws: the draws of the coefficients, of shape (chains, draws, columns).
+        sd_draws: the draws of the blocks' sds, of shape (chains, draws, blocks). For a term such as
+            `random(station, by=x)`, the sd is that of the effect of one unit of x.
+        sample_stats: the sampler's statistics under ArviZ's names, each of shape (chains, draws).
+        max_r_hat: the largest R-hat of any parameter.
+        min_effective_size: the smallest bulk effective sample size of any parameter.
+        sites: the draws of all other parameters, such as the range of a spatial term, keyed by the
+            names of their NumPyro sites. Each has the shape (chains, draws, ...).
+    """
+
+    draws: np.ndarray
+    sd_draws: np.ndarray
+    sample_stats: dict[str, np.ndarray]
+    max_r_hat: float
+    min_effective_size: float
+    sites: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def diagnostics(self) -> dict[str, float]:
-        """The largest `r_hat`, the least bulk effective sample size `ess`, and `divergences`."""
-        divergences = int(self.sample_stats["diverging"].sum())
-        return {"r_hat": self.worst_r_hat, "ess": self.least_effective, "divergences": divergences}
+        """The convergence diagnostics of NUTS.
+
+        `r_hat` is the largest R-hat, `ess` is the smallest bulk effective sample size, and
+        `divergences` is the number of divergent transitions.
+        """
+        return {
+            "r_hat": self.max_r_hat,
+            "ess": self.min_effective_size,
+            "divergences": self._count_divergences(),
+        }
+
+    def _count_divergences(self) -> int:
+        return int(self.sample_stats["diverging"].sum())
 
     @property
     def parameters(self) -> pd.DataFrame:
-        """`estimate` and `std_error` of the linear coefficients and of the family's shapes."""
-        blocks = [block.name for block in self.design.layout.blocks]
-        sizes = {f"{size}({name})" for name in blocks for size in ("sd", "range")}
+        """The posterior mean (`estimate`) and sd (`std_error`) of each scalar parameter.
+
+        These are the linear coefficients, the shape parameters and the scalar parameters of a
+        Program's function. The sds and ranges of penalized terms are in `smooths` instead.
+        """
+        in_smooths = {
+            f"{quantity}({block.name})"
+            for block in self.design.layout.blocks
+            for quantity in ("sd", "range")
+        }
         rows = {
             name: (draws.mean(), draws.std(ddof=1))
-            for name, draws in self._sampled.variables().items()
-            if draws.ndim == 2 and name not in sizes
+            for name, draws in self._posterior_draws.variables().items()
+            if draws.ndim == 2 and name not in in_smooths  # A scalar's shape is (chains, draws).
         }
         return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "std_error"])
 
     @property
-    def _sampled(self) -> Sampled:
-        return Sampled(self.design, self.model._family, self.draws, self.sd_draws, self.sites)
+    def _posterior_draws(self) -> RegressionDraws:
+        family = self.model._family
+        return RegressionDraws(self.design, family, self.draws, self.sd_draws, self.sites)
 
     @property
-    def _statistics(self) -> Mapping[str, np.ndarray]:
+    def _sampler_statistics(self) -> Mapping[str, np.ndarray]:
         return self.sample_stats
 
-    def _range(self, block: SmoothBlock, field: MaternBasis) -> float:
+    def _spatial_range(self, block: SmoothBlock, basis: MaternBasis) -> float:
+        """Return the posterior median of a spatial term's correlation range, in kilometres."""
         return float(np.median(self.sites[f"range({block.name})"]))
 
-    def _quantiles(self, linear: LinearFunctions, levels: list[float]) -> np.ndarray:
-        known = LinearDraws(linear.matrix, np.ascontiguousarray(pooled(self.draws).T))
-        sd = pooled(self.sd_draws) * by_sds(self.design)
-        draws = known.with_unknown(linear.unseen_loadings, np.zeros(sd.shape[1], dtype=int), sd.T)
-        # Rows that agree under one draw, and in what is unknown, are the same function.
-        first_draw = linear.matrix.predictor(0, known.theta[:, 0])
-        _, distinct, position = np.unique(
-            np.column_stack([first_draw, linear.unseen_loadings]),
+    def _posterior_quantiles(self, functions: LinearFunctions, levels: list[float]) -> np.ndarray:
+        """Return sample quantiles of linear functions of the draws, of shape (levels, rows).
+
+        There is one function for each row. Its unseen effects are drawn from their prior.
+        """
+        theta = np.ascontiguousarray(merge_chains(self.draws).T)  # The shape is (columns, draws).
+        coefficient_sd = merge_chains(self.sd_draws) * by_variable_sds(self.design)
+        # The functions are stored as a single linear predictor, so all blocks add to predictor 0.
+        predictor = np.zeros(coefficient_sd.shape[1], dtype=int)
+        draws = LinearPredictorDraws(functions.matrix, theta).with_normal_effects(
+            functions.unseen_loadings, predictor, coefficient_sd.T
+        )
+        # Many rows have the same function, so the quantiles are computed once for each. Two rows
+        # almost surely have the same one if they agree under one draw and in their loadings.
+        first_draw = functions.matrix.predictor(0, theta[:, 0])
+        _, distinct_rows, inverse = np.unique(
+            np.column_stack([first_draw, functions.unseen_loadings]),
             axis=0,
             return_index=True,
             return_inverse=True,
         )
-        pieces = np.array_split(distinct, len(distinct) // _ROWS_AT_ONCE + 1)
-        quantiles = [np.quantile(draws.take(rows).values()[0], levels, axis=1) for rows in pieces]
-        return np.hstack(quantiles)[:, position]
+        chunks = np.array_split(distinct_rows, len(distinct_rows) // _CHUNK_ROWS + 1)
+        quantiles = [np.quantile(draws.take(rows).values()[0], levels, axis=1) for rows in chunks]
+        return np.hstack(quantiles)[:, inverse]
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         present = complete_rows(self.design.regressors, table)
-        draws = self._sampled.thinned(FORECAST_DRAWS).predictors(table[present])
-        mixture = self.model._in_own_units(PredictiveMixture(self.model._family, draws))
+        draws = self._posterior_draws.thinned(FORECAST_DRAWS).predictors(table[present])
+        mixture = self.model._back_transform(PredictiveMixture(self.model._family, draws))
         return Stack.from_mask(present, mixture, MISSING_REGRESSOR)
 
     def state(self) -> State:
-        own = {name: getattr(self, name) for name in _STATE}
-        sd_draws = self.sd_draws * by_sds(self.design)
-        return {**super().state(), **own, "sd_draws": sd_draws, "sites": self.sites}
+        return {
+            **super().state(),
+            "draws": self.draws,
+            "sample_stats": self.sample_stats,
+            "worst_r_hat": self.max_r_hat,
+            "least_effective": self.min_effective_size,
+            # Model files store the sds of the coefficients themselves. In a term such as
+            # `random(station, by=x)`, those multiply the standardized x.
+            "sd_draws": self.sd_draws * by_variable_sds(self.design),
+            "sites": self.sites,
+        }
 
     @classmethod
     def _restored_fields(cls, state: State) -> dict[str, Any]:
-        fields = super()._restored_fields(state) | {name: state[name] for name in _STATE}
-        sd_draws = state["sd_draws"] / by_sds(fields["design"])
-        return fields | {"sd_draws": sd_draws, "sites": state.get("sites", {})}
+        """Convert the result of `state` to the constructor's arguments, apart from `model`."""
+        fields = super()._restored_fields(state)
+        return fields | {
+            "draws": state["draws"],
+            "sample_stats": state["sample_stats"],
+            "max_r_hat": state["worst_r_hat"],
+            "min_effective_size": state["least_effective"],
+            "sd_draws": state["sd_draws"] / by_variable_sds(fields["design"]),
+            "sites": state.get("sites", {}),
+        }
 
-    def _verdict(self) -> str:
-        chains, draws, _ = self.draws.shape
+    def _describe_estimation(self) -> str:
+        """Return one line of text with the size of the sample and its diagnostics."""
+        chain_count, draw_count, _ = self.draws.shape
         return (
-            f"NUTS: {format_count(chains, 'chain')} of {draws:,} draws; R-hat at most "
-            f"{self.worst_r_hat:.3f}; effective sample size at least {self.least_effective:.0f}; "
-            f"{format_count(int(self.diagnostics['divergences']), 'divergence')}"
+            f"NUTS ran {format_count(chain_count, 'chain')} of {draw_count:,} draws, with "
+            f"{format_count(self._count_divergences(), 'divergence')}. R-hat is at most "
+            f"{self.max_r_hat:.3f}, and the effective sample size is at least "
+            f"{self.min_effective_size:.0f}."
         )
 
     def _count_unconverged(self) -> int:
+        """Return 1 if the sampler did not converge, and otherwise 0."""
         return int(not self.converged)
 
     def concerns(self) -> list[BayesppWarning]:
-        return [*collinearity(self.optimum.aliased), *map(ConvergenceWarning, self._doubts())]
+        return [*collinearity_warnings(self.optimum.aliased), *self._convergence_warnings()]
 
-    def _doubts(self) -> list[str]:
-        messages = []
-        if not self.worst_r_hat <= MOST_R_HAT:
-            messages.append(
-                f"R-hat reaches {self.worst_r_hat:.3f}, so the chains disagree: raise `warmup` "
-                "and `draws`."
+    def _convergence_warnings(self) -> list[ConvergenceWarning]:
+        """Return a warning for each diagnostic of the sampler that is outside its limit."""
+        warnings = []
+        # The comparisons are negated so that a diagnostic of NaN also gives a warning.
+        if not self.max_r_hat <= MAX_R_HAT:
+            message = (
+                f"The chains of the sampler disagree. The largest R-hat is {self.max_r_hat:.3f}, "
+                f"and it should be at most {MAX_R_HAT}. Increase `warmup` and `draws`."
             )
-        if not self.least_effective >= _LEAST_EFFECTIVE:
-            messages.append(
-                f"The effective sample size falls to {self.least_effective:.0f}, under "
-                f"{_LEAST_EFFECTIVE}: raise `draws`."
+            warnings.append(ConvergenceWarning(message, code="sampler_not_converged"))
+        if not self.min_effective_size >= _MIN_EFFECTIVE_SIZE:
+            message = (
+                f"The sampler's smallest effective sample size is {self.min_effective_size:.0f}, "
+                f"and it should be at least {_MIN_EFFECTIVE_SIZE}. Increase `draws`."
             )
-        if divergences := int(self.diagnostics["divergences"]):
-            messages.append(
-                f"{format_count(divergences, 'divergence')} may bias the posterior: raise `target_accept` "
-                "toward 0.99, or give narrower `priors`."
+            warnings.append(ConvergenceWarning(message, code="low_effective_sample_size"))
+        if divergences := self._count_divergences():
+            message = (
+                f"The sampler had {format_count(divergences, 'divergence')}, which may bias the "
+                "posterior. Increase `target_accept` toward 0.99, or give narrower `priors`."
             )
-        return messages
+            warnings.append(ConvergenceWarning(message, code="divergent_transitions"))
+        return warnings

@@ -1,7 +1,17 @@
-"""Boosted distributional regression."""
+"""The model `Boosting`, a distributional regression that selects its predictors by boosting.
+
+The location and the log scale of the response's distribution start as linear regressions on the
+terms of the formula. The *predictors* are further columns of the table. Each has one *base
+learner*, which is a ridge regression on a few columns that represent it, called its *basis*. Each
+iteration adds a small multiple of one base learner to either the location or the log scale.
+
+This module prepares the bases and the resampling, and holds the result. The algorithm itself is in
+`bayespp.inference.boosting`. In code, `z` holds the values of predictors, with a categorical
+predictor as the index of its level and a missing value as NaN.
+"""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +21,10 @@ from bayespp.engine.abilities import HasCoefficients
 from bayespp.engine.context import Context
 from bayespp.engine.fields import Count, FoldCount, Fraction, Names
 from bayespp.engine.fit import Fit
-from bayespp.errors import BayesppWarning, ConvergenceWarning
+from bayespp.errors import BayesppWarning, ConvergenceWarning, format_count
 from bayespp.forecast.distribution import Distribution
 from bayespp.formula.design import INTERCEPT, PREFIXES, FormulaDesign
+from bayespp.formula.splines import b_splines, spline_transform
 from bayespp.inference.boosting import (
     BaseLearner,
     BoostingResult,
@@ -25,42 +36,120 @@ from bayespp.inference.likelihood.batch import RegressionBatch, Tiling, standard
 from bayespp.inference.likelihood.loss import Loss
 from bayespp.inference.likelihood.solver import solve
 from bayespp.io.storage.records import State
-from bayespp.methods.predictors import predictor_names, to_forecast_from
+from bayespp.methods.predictors import checked_predictor_matrix, predictor_names
 from bayespp.methods.regression.base import (
     Regression,
     aliased_names,
     coefficient_table,
-    collinearity,
+    collinearity_warnings,
 )
-from bayespp.methods.regression.boosting_basis import Basis
-from bayespp.table.cases import sampling_units
 from bayespp.table.folds import make_folds
+from bayespp.table.independence import sampling_units
 from bayespp.table.predictors import Predictors
 
-_SPLINE_FREEDOM = 3.0
-_STATE = ("aliased", "theta", "effects", "chosen", "gains", "held_out_loss")
+_B_SPLINE_COUNT = 10  # The number of B-splines from which a spline basis is built.
+_SPLINE_DEGREES_OF_FREEDOM = 3.0
+# Boosting stopped too early if the mean held-out loss fell by more than this over the last tenth of
+# the iterations.
+_HELD_OUT_LOSS_TOLERANCE = 1e-3
+_MAX_EFFECTS_IN_SUMMARY = 20
+# Model files store these fields of `BoostingFit` as they are.
+_SAVED_FIELDS = ("aliased", "theta", "effects", "chosen", "gains", "held_out_loss")
+
+
+class BoostingBasis(NamedTuple):
+    """The basis of one predictor, whose columns have the mean 0 in the training data.
+
+    A missing value or an unseen level gives zeros, and so has no effect.
+
+    Attributes:
+        basis_type: "spline", "linear", or "levels" for the indicators of a categorical predictor.
+        offset: the number that is subtracted from a numeric predictor. It is the training minimum
+            for a spline, and the training mean for a linear basis.
+        scale: the number by which the predictor is then divided. It is the training range for a
+            spline, and the training standard deviation for a linear basis.
+        transform: for a spline, the matrix that maps B-splines to the columns, of which the first
+            is a straight line. For levels, their relative frequencies. For a linear basis, [1].
+    """
+
+    basis_type: str
+    offset: float
+    scale: float
+    transform: np.ndarray
+
+    @classmethod
+    def from_values(cls, z: np.ndarray, level_count: int, learner: str) -> "BoostingBasis":
+        """Learn a basis from the training values of one predictor.
+
+        Args:
+            z: the values, of shape (rows,).
+            level_count: the number of levels of a categorical predictor, or 0 for a numeric one.
+            learner: the type of basis for a numeric predictor, which is "spline" or "linear".
+        """
+        z = z[~np.isnan(z)]
+        if level_count:
+            frequencies = np.bincount(z.astype(int), minlength=level_count) / len(z)
+            return cls("levels", 0.0, 1.0, frequencies)
+        if learner == "linear":
+            return cls("linear", float(z.mean()), float(z.std()), np.ones(1))
+        minimum = float(z.min())
+        value_range = float(np.ptp(z))
+        transform = spline_transform((z - minimum) / value_range, _B_SPLINE_COUNT)
+        return cls("spline", minimum, value_range, transform)
+
+    def columns(self, z: np.ndarray) -> np.ndarray:
+        """Evaluate the basis at values of shape (rows,), which gives the shape (rows, columns).
+
+        A spline is constant beyond the range of the training values.
+        """
+        if self.basis_type == "levels":
+            indicators = z[:, None] == np.arange(len(self.transform))
+            return (indicators - self.transform) * ~np.isnan(z[:, None])
+        scaled = (z - self.offset) / self.scale
+        if self.basis_type == "linear":
+            return np.nan_to_num(scaled)[:, None]
+        splines = b_splines(np.clip(scaled, 0, 1), _B_SPLINE_COUNT, cyclic=False)
+        return np.nan_to_num(splines @ self.transform)
+
+    def state(self) -> State:
+        """Return the dictionary that a model file stores."""
+        return {
+            "shape": self.basis_type,
+            "low": self.offset,
+            "width": self.scale,
+            "transform": self.transform,
+        }
+
+    @classmethod
+    def restore(cls, state: State) -> "BoostingBasis":
+        """Rebuild a basis from the result of `state`."""
+        return cls(state["shape"], state["low"], state["width"], state["transform"])
 
 
 @dataclass(frozen=True)
 class Boosting(Regression):
-    """Adds effects of the predictors to the formula's location and log scale, a little at a time.
+    """A regression that adds effects of predictors to its location and log scale in small steps.
 
-    Each iteration steps with the one learner that lowers the negative log-likelihood most. The
-    fit has `iterations` and `selected`.
+    Each iteration adds the one base learner that lowers the negative log-likelihood most, so
+    predictors that do not help are rarely selected. The fit has `iterations` and `selected`.
 
     Args:
-        formula: `response ~ location terms | log-scale terms`, with linear terms only.
-        predictors: names or globs. By default all columns but the formula's, the role, `by` and
-            member columns, and those that hold dates.
-        exclude: names or globs that are never predictors.
-        learner: "spline", with 3 degrees of freedom, or "linear".
-        iterations: the most steps.
-        learning_rate: the share of a full step that each takes.
-        stop: at the least held-out loss in folds ("cv") or out of bootstrap samples ("oob"); or
-            "none", to run to the end.
-        folds: how many folds or bootstrap samples there are.
-        block: the column whose values make the folds; by default they are stretches of time.
-        patience: the search ends after so many iterations without a gain.
+        formula: the starting model, in the form `response ~ location terms | log-scale terms`, with
+            linear terms only.
+        predictors: the names or globs of the columns to select from. The default is all columns
+            except those of the formula, the roles, `by` and the members, and those that hold dates.
+        exclude: the names or globs of columns that are never used as predictors.
+        learner: the base learner of a numeric predictor. It is "spline", for a penalized spline
+            with 3 degrees of freedom, or "linear".
+        iterations: the maximum number of iterations.
+        learning_rate: the fraction of a full step that each iteration takes.
+        stop: how the number of iterations is chosen. "cv" takes the lowest loss in
+            cross-validation, and "oob" the lowest out-of-bag loss of bootstrap samples. "none" runs
+            all the iterations.
+        folds: the number of cross-validation folds or bootstrap samples.
+        block: a column whose values define the folds, so that rows with the same value stay
+            together. By default, the folds are periods of time.
+        patience: boosting stops once the held-out loss has not improved for this many iterations.
 
     Example:
         >>> import bayespp as bpp
@@ -84,14 +173,20 @@ class Boosting(Regression):
     patience: Count | None = 150
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
-        reserved = [*self._formula.regressors, *filter(None, [self.block])]
-        return predictor_names(self, table, self.predictors, self.exclude, reserved)
+        """Return the names of the columns that boosting may select from."""
+        block = [self.block] if self.block else []
+        used_elsewhere = [*self._formula.regressors, *block]
+        return predictor_names(self, table, self.predictors, self.exclude, used_elsewhere)
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
         return [*super()._input_columns(table), *self._predictor_names(table)]
 
-    def _weighting(self, table: pd.DataFrame) -> BoostingWeights:
-        """The fit to all rows, and then those that find where to stop."""
+    def _resampling_weights(self, table: pd.DataFrame) -> BoostingWeights:
+        """Return the training weights and the held-out rows of the fits that are boosted together.
+
+        The first fit uses all rows. The others are the cross-validation folds or bootstrap samples,
+        which only choose the number of iterations. Both arrays have the shape (fits, rows).
+        """
         weights = [np.ones(len(table))]
         held_out = [np.zeros(len(table), dtype=bool)]
         if self.stop == "cv":
@@ -99,45 +194,68 @@ class Boosting(Regression):
             weights += [fold.train for fold in folds]
             held_out += [fold.test for fold in folds]
         elif self.stop == "oob":
-            units = sampling_units(table, self.response_column)
-            count = units.max() + 1
+            # Rows of the same time or observation are dependent, so they are resampled as a unit.
+            unit_of_row = sampling_units(table, self.response_column)
+            unit_count = unit_of_row.max() + 1
             rng = np.random.default_rng(self.seed)
-            drawn = rng.multinomial(count, np.full(count, 1 / count), self.folds)[:, units]
-            weights += list(drawn)
-            held_out += list(drawn == 0)
+            probabilities = np.full(unit_count, 1 / unit_count)
+            times_drawn = rng.multinomial(unit_count, probabilities, self.folds)[:, unit_of_row]
+            weights += list(times_drawn)
+            held_out += list(times_drawn == 0)
         return BoostingWeights(np.array(weights, dtype=float), np.array(held_out))
 
+    def _base_learner(self, basis: BoostingBasis, z: np.ndarray) -> BaseLearner:
+        """Return the ridge regression on one predictor's basis, given its training values.
+
+        The penalty gives all learners the same degrees of freedom where that is possible, so that
+        flexible ones are not favoured. A numeric predictor's straight line is not penalized.
+        """
+        columns = basis.columns(z)
+        is_penalized = np.ones(columns.shape[1], dtype=bool)
+        if basis.basis_type != "levels":
+            is_penalized[0] = False
+        degrees_of_freedom = _SPLINE_DEGREES_OF_FREEDOM if self.learner == "spline" else 1
+        return BaseLearner(columns, ridge_penalty(columns, is_penalized, degrees_of_freedom))
+
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        usable = self._usable(table)
+        """Fit the formula to one group's rows by maximum likelihood, and then boost that fit."""
+        usable = self._usable_rows(table)
         predictors, z = Predictors.learn(usable.table, self._predictor_names(table))
         bases = tuple(
-            Basis.learn(own, levels, self.learner)
-            for own, levels in zip(z.T, predictors.level_counts, strict=True)
+            BoostingBasis.from_values(values, level_count, self.learner)
+            for values, level_count in zip(z.T, predictors.level_counts, strict=True)
         )
-        rows, scaling, unit = standardize_regression(self._observed_rows(usable), self._family)
-        weighting = self._weighting(usable.table)
-        weights = weighting.weights
+        data, scaling, residual_scale = standardize_regression(
+            self._observed_regression_data(usable), self._family
+        )
+
+        # The formula is fitted to all rows and to each fold or bootstrap sample, in one batch.
+        resampling = self._resampling_weights(usable.table)
+        weights = resampling.weights
+        is_used = weights > 0
+        tiling = Tiling.from_lengths(is_used.sum(axis=1), np.nonzero(is_used)[1], weights[is_used])
         loss = Loss(self._family)
-        tiling = Tiling.from_lengths(
-            (weights > 0).sum(axis=1), np.nonzero(weights)[1], weights[weights > 0]
-        )
-        start = solve(loss, RegressionBatch.gather(rows, tiling, unit), scaling)
-        theta = start.solution.coefficients
-        learners = [self._learner(basis, own) for basis, own in zip(bases, z.T, strict=True)]
-        if learners and not start.rescued[0]:
-            path = boost(
+        start = solve(loss, RegressionBatch.gather(data, tiling, residual_scale), scaling)
+        initial_theta = start.solution.coefficients  # The shape is (fits, columns).
+        has_finite_optimum = not start.rescued[0]  # An all-dry rain record, for example, has none.
+
+        learners = [
+            self._base_learner(basis, values) for basis, values in zip(bases, z.T, strict=True)
+        ]
+        if learners and has_finite_optimum:
+            result = boost(
                 loss,
-                rows,
-                unit,
-                theta,
+                data,
+                residual_scale,
+                initial_theta,
                 learners,
-                weighting,
+                resampling,
                 iterations=self.iterations,
                 learning_rate=self.learning_rate,
                 patience=self.patience,
             )
-        else:  # nothing to add, or too little to learn from
-            path = BoostingResult.without_steps(theta[0], learners)
+        else:
+            result = BoostingResult.without_steps(initial_theta[0], learners)
         return BoostingFit(
             model=self,
             rows=len(z),
@@ -146,11 +264,11 @@ class Boosting(Regression):
             aliased=aliased_names(usable.design, scaling.aliased),
             predictors=predictors,
             bases=bases,
-            theta=scaling.coefficients(path.theta),
-            effects=path.effects,
-            chosen=path.chosen,
-            gains=path.gains,
-            held_out_loss=path.held_out_loss,
+            theta=scaling.coefficients(result.theta),
+            effects=result.effects,
+            chosen=result.chosen,
+            gains=result.gains,
+            held_out_loss=result.held_out_loss,
         )
 
     def restore(self, state: State) -> Fit:
@@ -158,102 +276,123 @@ class Boosting(Regression):
             model=self,
             design=FormulaDesign.restore(state["design"]),
             predictors=Predictors.restore(state["predictors"]),
-            bases=tuple(Basis(**own) for own in state["bases"]),
-            **{name: state[name] for name in _STATE},
-        )
-
-    def _learner(self, basis: Basis, z: np.ndarray) -> BaseLearner:
-        columns = basis.columns(z)
-        penalised = np.arange(columns.shape[1]) >= (basis.shape != "levels")
-        return BaseLearner(
-            columns,
-            ridge_penalty(columns, penalised, _SPLINE_FREEDOM if self.learner == "spline" else 1),
+            bases=tuple(BoostingBasis.restore(basis_state) for basis_state in state["bases"]),
+            **{name: state[name] for name in _SAVED_FIELDS},
         )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BoostingFit(Fit, HasCoefficients):
-    """`held_out_loss` is the mean loss after 0, 1, 2, … iterations."""
+    """A boosted regression, at the number of iterations that was chosen.
+
+    Attributes:
+        design: the formula, with the factor levels that training learned.
+        aliased: the names of the formula's terms that are constant or collinear with earlier ones.
+        predictors: the names of the predictors, and the levels of the categorical ones.
+        bases: the basis of each predictor.
+        theta: the coefficients of the formula's terms.
+        effects: the coefficients of the columns of all bases, of shape (2, basis columns). Row 0 is
+            for the location, and row 1 for the log scale.
+        chosen: the row of `effects` and the index of the predictor that each iteration selected, of
+            shape (iterations, 2).
+        gains: the increase in the training log-likelihood at each iteration.
+        held_out_loss: the mean held-out loss after 0, 1, 2, ... iterations, including any that ran
+            after the best one. It is empty if no rows were held out.
+    """
 
     model: Boosting
     design: FormulaDesign
     aliased: tuple[str, ...]
     predictors: Predictors
-    bases: tuple[Basis, ...]  # one a predictor
-    theta: np.ndarray  # the formula's coefficients
-    effects: np.ndarray  # (sides, all the bases' columns); a side is the location or the log scale
-    chosen: np.ndarray  # (iterations, 2): each one's side and predictor
-    gains: np.ndarray  # (iterations,)
+    bases: tuple[BoostingBasis, ...]
+    theta: np.ndarray
+    effects: np.ndarray
+    chosen: np.ndarray
+    gains: np.ndarray
     held_out_loss: np.ndarray
 
     @property
     def iterations(self) -> int:
-        """How many iterations were kept."""
+        """The number of iterations that the fit kept."""
         return len(self.chosen)
 
     @property
     def selected(self) -> pd.DataFrame:
-        """The predictors that were chosen, how often, and the log-likelihood that they gained.
+        """The effects that boosting selected, in decreasing order of importance.
 
-        Linear learners also give their `coefficient`.
+        Each row has the `parameter` ("location" or "log_scale"), the `predictor`, the number of
+        `times` that it was selected, and its total `gain` in log-likelihood. With
+        `learner="linear"`, there is also the `coefficient` of each numeric predictor.
         """
-        steps = pd.DataFrame(self.chosen, columns=["side", "index"]).assign(gain=self.gains)
-        totals = steps[steps.gain > 0].groupby(["side", "index"]).gain.agg(times="size", gain="sum")
+        steps = pd.DataFrame(self.chosen, columns=["parameter", "predictor"])
+        steps = steps.assign(gain=self.gains)[self.gains > 0]
+        totals = steps.groupby(["parameter", "predictor"]).gain.agg(times="size", gain="sum")
         totals = totals.sort_values("gain", ascending=False).reset_index()
-        side = totals.pop("side").to_numpy()
-        index = totals.pop("index").to_numpy()
-        totals.insert(0, "predictor", np.array(self.predictors.names, dtype=object)[index])
-        totals.insert(0, "parameter", np.array(["location", "log_scale"])[side])
+        parameter = totals["parameter"].to_numpy()
+        predictor = totals["predictor"].to_numpy()
+        totals["parameter"] = np.array(["location", "log_scale"])[parameter]
+        totals["predictor"] = np.array(self.predictors.names, dtype=object)[predictor]
         if self.model.learner == "linear":
-            starts = starts_from_lengths(
-                np.array([len(basis.transform) for basis in self.bases], dtype=int)
+            # For a linear or a categorical basis, `transform` has one entry per column.
+            column_counts = np.array([len(basis.transform) for basis in self.bases], dtype=int)
+            first_columns = starts_from_lengths(column_counts)
+            scales = np.array(
+                [basis.scale if basis.basis_type == "linear" else np.nan for basis in self.bases]
             )
-            widths = np.array([b.width if b.shape == "linear" else np.nan for b in self.bases])
-            totals["coefficient"] = self.effects[side, starts[index]] / widths[index]
+            standardized = self.effects[parameter, first_columns[predictor]]
+            totals["coefficient"] = standardized / scales[predictor]
         return totals
 
-    def _added(self, table: pd.DataFrame) -> np.ndarray:
-        """The boosted part of the location and of the log scale."""
-        z = to_forecast_from(self.predictors, table)
-        columns = [basis.columns(own) for basis, own in zip(self.bases, z.T, strict=True)]
-        return self.effects @ np.hstack([z[:, :0], *columns]).T
+    def _boosted_effects(self, table: pd.DataFrame) -> np.ndarray:
+        """Return what the predictors add to the location and the log scale, of shape (2, rows)."""
+        z = checked_predictor_matrix(self.predictors, table)
+        columns = [basis.columns(values) for basis, values in zip(self.bases, z.T, strict=True)]
+        no_columns = z[:, :0]  # This lets `np.hstack` work if there are no predictors.
+        return self.effects @ np.hstack([no_columns, *columns]).T
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
-        eta = self.model._rows(self.design, table).predictors(self.theta)
-        eta[: len(PREFIXES)] += self._added(table)
-        return self.model._distribution(eta)
+        linear_predictors = self.model._regression_data(self.design, table).predictors(self.theta)
+        linear_predictors[:2] += self._boosted_effects(table)  # Shape parameters are not boosted.
+        return self.model._distribution(linear_predictors)
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The boosted effects count toward the intercepts."""
+        """Return each row's coefficients, with the boosted effects added to the intercepts."""
         result = coefficient_table(self.design, np.tile(self.theta, (len(table), 1)))
-        for prefix, added in zip(PREFIXES, self._added(table), strict=True):
-            result[prefix + INTERCEPT] = result.get(prefix + INTERCEPT, 0) + added
+        for prefix, effect in zip(PREFIXES, self._boosted_effects(table), strict=True):
+            result[prefix + INTERCEPT] = result.get(prefix + INTERCEPT, 0) + effect
         return result
 
     def state(self) -> State:
-        parts = {
+        return {
             "design": self.design.state(),
             "predictors": self.predictors.state(),
-            "bases": tuple(basis._asdict() for basis in self.bases),
+            "bases": tuple(basis.state() for basis in self.bases),
+            **{name: getattr(self, name) for name in _SAVED_FIELDS},
         }
-        return parts | {name: getattr(self, name) for name in _STATE}
 
     def details(self) -> list[str]:
         selected = self.selected
-        lines = [f"{self.iterations} iterations selected {len(selected)} effects"]
+        iterations = format_count(self.iterations, "iteration")
+        lines = [f"Boosting selected {format_count(len(selected), 'effect')} in {iterations}."]
         if len(selected):
-            lines.append(selected.head(20).to_string(index=False, float_format="{:.4g}".format))
+            shown = selected.head(_MAX_EFFECTS_IN_SUMMARY)
+            lines.append(shown.to_string(index=False, float_format="{:.4g}".format))
         return lines
 
     def concerns(self) -> list[BayesppWarning]:
-        concerns = collinearity(self.aliased)
-        losses = self.held_out_loss
-        if (
-            self.iterations == self.model.iterations
-            and len(losses)
-            and losses[-len(losses) // 10] - losses[-1] > 1e-3
-        ):
-            concerns.append(
-                ConvergenceWarning("The held-out loss was still falling: raise `iterations`.")
+        concerns = collinearity_warnings(self.aliased)
+        if self._stopped_too_early():
+            message = (
+                f"Boosting reached its limit of {format_count(self.iterations, 'iteration')} while "
+                "the held-out loss was still falling. Increase `iterations`."
             )
+            concerns.append(ConvergenceWarning(message, code="boosting_iteration_limit"))
         return concerns
+
+    def _stopped_too_early(self) -> bool:
+        """Return whether all iterations were used, and the held-out loss was still falling."""
+        losses = self.held_out_loss
+        if self.iterations < self.model.iterations or not len(losses):
+            return False
+        last_tenth = losses[-len(losses) // 10 :]
+        return bool(last_tenth[0] - last_tenth[-1] > _HELD_OUT_LOSS_TOLERANCE)

@@ -1,6 +1,15 @@
-"""A user's NumPyro function as a model."""
+"""The model `Program`, a Bayesian regression that the user extends with a NumPyro function.
+
+The formula gives one *linear predictor* for the location of the response's distribution, and one
+for its log scale. The user's function receives both, samples further parameters, which NumPyro
+calls *sites*, and returns the two linear predictors that enter the likelihood. The coefficients of
+the formula and the sites of the function are sampled jointly.
+
+NumPyro is slow to load, so the modules that need it are imported inside the methods.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -13,35 +22,41 @@ from bayespp.engine.functions import Function, name_of_function, resolve_functio
 from bayespp.engine.requirements import Requirements
 from bayespp.errors import SpecError, format_list
 from bayespp.io.storage.records import State
-from bayespp.methods.regression.base import Usable
+from bayespp.methods.regression.base import UsableRows
+from bayespp.methods.regression.predictive_checks import PriorPredictiveRegression
+from bayespp.methods.regression.program_draws import ProgramColumnEncoding, ProgramDraws
 from bayespp.methods.regression.program_fit import ProgramFit
-from bayespp.methods.regression.program_inputs import Coding, ProgramSampled
-from bayespp.methods.regression.with_priors import WithPriors
 from bayespp.table.columns import find_column
 
 if TYPE_CHECKING:
     from bayespp.inference.bayesian.posterior import PosteriorData, PosteriorStructure
     from bayespp.inference.bayesian.user_function import UserFunction
-    from bayespp.methods.regression.bayesian import Problem
+    from bayespp.methods.regression.bayesian_problem import BayesianProblem
 
-_WARMUP_FOR_EACH_PARAMETER = 12  # with less, a dense mass matrix is mostly noise
+# The sampler estimates a dense mass matrix only if it has this many warm-up iterations per
+# parameter. With fewer, that estimate is mostly noise, and a diagonal matrix is used.
+_DENSE_MASS_WARMUP_PER_PARAMETER = 12
 
 
 @dataclass(frozen=True)
-class Program(WithPriors):
-    """A regression that a NumPyro function of yours extends or replaces.
+class Program(PriorPredictiveRegression):
+    """A regression that your NumPyro function extends or replaces.
 
-    The function gets `(x, location, log_scale)`: the `columns` by name, and the formula's two
-    predictors. It samples its own parameters, and returns the two predictors that count. Each
-    row's must depend on that row alone. bayespp adds the likelihood.
+    The function takes `(x, location, log_scale)`. `x` holds the `columns` by name, and the other
+    two are the formula's linear predictors. The function samples its parameters, and returns the
+    location and the log scale of the response. The result for a row must depend on that row alone.
+    bayespp adds the likelihood.
 
     Args:
-        function: the function. In a spec it is its name: see `functions` of `from_spec`.
-        formula: as for `EMOS`. A response alone, such as "obs", passes zeros.
-        columns: what `x` holds. Numbers are floats, and times days since 1970. Text arrives as
-            integer codes that training fixed, and `x.levels[name]` counts them.
-        method: "mcmc" for NUTS, or "vi" for variational inference with a normal approximation.
-        steps: for "vi", how many steps Adam takes. The fit keeps `chains` × `draws` draws.
+        function: the function. A spec holds only its name; see `functions` of `from_spec`.
+        formula: a formula as for `EMOS`. If it is only a response, such as "obs", the function
+            receives zeros for both linear predictors.
+        columns: the names of the columns in `x`. Numbers arrive as floats, and times as days since
+            1970. Text arrives as integer codes that are fixed in training, and `x.levels[name]` is
+            the number of those codes.
+        method: "mcmc" for the No-U-Turn Sampler (NUTS), or "vi" for variational inference with a
+            normal approximation. Either way, the fit keeps `chains` × `draws` draws.
+        steps: the number of steps of the Adam optimizer, if the method is "vi".
 
     Example:
         >>> import bayespp as bpp, numpyro, numpyro.distributions as dist
@@ -68,110 +83,132 @@ class Program(WithPriors):
         object.__setattr__(self, "function", resolve_function(self.function))
         if find_column(self.columns, self.response_column):
             raise SpecError(
-                f"`{self.response_column}` is the response, so the function must not see it. Take "
-                "it out of `columns`; bayespp adds the likelihood."
+                f"The Program's `columns` include `{self.response_column}`, which is the response. "
+                "The function must not read it, because it is unknown when a forecast is made. "
+                "Remove it from `columns`; bayespp adds the likelihood itself."
             )
 
     @property
     def _title(self) -> str:
+        """The function's name, the formula and the family, for the heading of a summary."""
         return f"{name_of_function(self.function)}, {super()._title}"
 
     def _declare_requirements(self) -> Requirements:
         return replace(
             super()._declare_requirements(),
-            uses_mcmc=True,
+            uses_mcmc=True,  # A forecast reports the convergence of variational inference too.
             functions={"function": resolve_function(self.function)},
         )
 
-    def _reserved(self, table: pd.DataFrame) -> list[str]:
-        return [*super()._reserved(table), *self.columns]
+    def _extra_columns(self) -> Sequence[str]:
+        """Return the names of the columns that the function reads."""
+        return self.columns
 
-    def _regressors(self, table: pd.DataFrame) -> list[str]:
-        return list(dict.fromkeys([*super()._regressors(table), *self.columns]))
+    def _trace_function(
+        self, encoding: ProgramColumnEncoding, table: pd.DataFrame
+    ) -> "UserFunction":
+        """Trace the function to find its sites. Only the types of the table's columns matter."""
+        from bayespp.inference.bayesian.user_function import UserFunction
 
-    def _extension(self, coding: Coding, table: pd.DataFrame) -> "UserFunction":
-        from bayespp.inference.bayesian.user_function import UserFunction  # NumPyro is slow to load
+        function = resolve_function(self.function)
+        first_row = encoding.encode(table[:1])
+        return UserFunction.from_callable(function, encoding.level_counts, first_row)
 
-        return UserFunction.from_callable(
-            resolve_function(self.function), coding.counts, coding.arrays(table[:1])
-        )
+    def _bayesian_problem(
+        self, usable: UsableRows, encoding: ProgramColumnEncoding, user_function: "UserFunction"
+    ) -> "BayesianProblem":
+        """Combine the training rows, the priors and the function, and check that they are valid."""
+        from bayespp.methods.regression.bayesian_problem import BayesianProblem
 
-    def _problem(self, usable: Usable, coding: Coding, extension: "UserFunction") -> "Problem":
-        from bayespp.methods.regression.bayesian import Problem
-
-        problem = Problem.of(self, usable, extension, coding.arrays(usable.table))
-        ours = {
+        columns = encoding.encode(usable.table)
+        problem = BayesianProblem.from_rows(self, usable, user_function, columns)
+        names_in_use = {
             *usable.design.layout.names,
             *self._family.shape_names,
             self.response_column,
-            "standardised",
+            "standardised",  # The regression's NumPyro model samples its coefficients at this site.
         }
-        if taken := ours.intersection(extension.recorded_sites):
+        if clashes := names_in_use.intersection(user_function.recorded_sites):
             raise SpecError(
-                f"The formula or the family already has {format_list(taken)}. Rename the function's."
+                "The Program's function has sites whose names the formula or the family already "
+                f"uses: {format_list(clashes)}. Rename those sites in the function."
             )
-        if not extension.latent_sites and not problem.structure.column_count:
+        if not user_function.latent_sites and not problem.structure.column_count:
             raise SpecError(
-                "Neither the function nor the formula has a parameter, so there is nothing to fit."
+                "Neither the Program's function nor its formula has a parameter, so there is "
+                "nothing to fit. Use `numpyro.sample` in the function, or give the formula terms."
             )
-        eta = problem.arrays.matrix.predictors(problem.mode.fit.solution.theta)
-        extension.check_on_data(problem.arrays.columns, eta[:2])
+        predictors = problem.arrays.matrix.predictors(problem.mode.fit.solution.theta)
+        user_function.check_on_data(columns, predictors[:2])  # The location and the log scale.
         return problem
 
-    def _prior(self, usable: Usable, draws: int) -> ProgramSampled:
-        coding = Coding.learn(self.columns, usable.table)
-        extension = self._extension(coding, usable.table)
-        sampled = self._problem(usable, coding, extension).prior(draws)
-        return ProgramSampled(**vars(sampled), extension=extension, coding=coding)
+    def _sample_prior(self, usable: UsableRows, draw_count: int) -> ProgramDraws:
+        """Draw the formula's parameters and the function's sites from their priors."""
+        encoding = ProgramColumnEncoding.from_table(self.columns, usable.table)
+        user_function = self._trace_function(encoding, usable.table)
+        draws = self._bayesian_problem(usable, encoding, user_function).sample_prior(draw_count)
+        return ProgramDraws(**vars(draws), user_function=user_function, encoding=encoding)
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
+        """Draw from the posterior given the rows of one group, by NUTS or variational inference."""
         from bayespp.inference.bayesian.variational import standardize_posterior
 
-        usable = self._usable(table)
-        coding = Coding.learn(self.columns, usable.table)
-        extension = self._extension(coding, usable.table)
-        problem = self._problem(usable, coding, extension)
-        target, posterior = problem.posterior()
-        posterior = standardize_posterior(target, posterior)
+        usable = self._usable_rows(table)
+        encoding = ProgramColumnEncoding.from_table(self.columns, usable.table)
+        user_function = self._trace_function(encoding, usable.table)
+        problem = self._bayesian_problem(usable, encoding, user_function)
+        structure, data = problem.posterior()
+        # The posterior's coordinates come from a fit of the formula alone, so they are shifted and
+        # scaled to suit the whole model.
+        data = standardize_posterior(structure, data)
         if self.method == "vi":
-            fields = self._approximated(problem, target, posterior)
+            fields = self._fit_by_variational_inference(problem, structure, data)
         else:
-            dense_mass = len(posterior.origin) * _WARMUP_FOR_EACH_PARAMETER <= self.warmup
-            fields = problem.by_nuts(target, posterior, dense_mass)
+            parameter_count = len(data.origin)
+            dense_mass = parameter_count * _DENSE_MASS_WARMUP_PER_PARAMETER <= self.warmup
+            fields = problem.fit_by_nuts(structure, data, dense_mass)
         fit = ProgramFit(
             **fields,
-            training=self._rows_to_keep(usable, context, self.columns),
-            extension=extension,
-            coding=coding,
+            training=self._training_table_to_keep(usable, context),
+            user_function=user_function,
+            encoding=encoding,
         )
-        return replace(fit, probe=fit._probed())
+        # These results let `restore` detect that the function has changed since training.
+        return replace(fit, reference_predictors=fit._compute_reference_predictors())
 
-    def _approximated(
-        self, problem: "Problem", target: "PosteriorStructure", posterior: "PosteriorData"
+    def _fit_by_variational_inference(
+        self, problem: "BayesianProblem", structure: "PosteriorStructure", data: "PosteriorData"
     ) -> dict[str, Any]:
+        """Approximate the posterior, and return the fields of a `ProgramFit` that describe it.
+
+        The draws are independent. They are arranged in chains only to have the same shape as those
+        of NUTS, so the diagnostics of Markov chains are NaN.
+        """
         from bayespp.inference.bayesian.variational import fit_variational
 
-        found = fit_variational(target, posterior, self.steps, self.chains * self.draws, self.seed)
+        result = fit_variational(structure, data, self.steps, self.chains * self.draws, self.seed)
         sites = {
-            n: own.reshape(self.chains, self.draws, *own.shape[1:])
-            for n, own in found.sites.items()
+            name: values.reshape(self.chains, self.draws, *values.shape[1:])
+            for name, values in result.sites.items()
         }
-        return problem.fields(problem.sampled(sites), found.has_converged) | {
+        diagnostics = {"pareto_k": result.pareto_k, "efficiency": result.efficiency}
+        return problem.fit_fields(problem.draws_from_sites(sites), result.has_converged) | {
             "sample_stats": {},
-            "worst_r_hat": math.nan,
-            "least_effective": math.nan,
-            "approximation": {"pareto_k": found.pareto_k, "efficiency": found.efficiency},
+            "max_r_hat": math.nan,
+            "min_effective_size": math.nan,
+            "variational_diagnostics": diagnostics,
         }
 
     def restore(self, state: State) -> Fit:
-        coding = Coding(**state["coding"])
+        """Rebuild a saved fit, and check that the function gives the results that it gave then."""
+        encoding = ProgramColumnEncoding(**state["coding"])
         fit = ProgramFit(
             model=self,
             **ProgramFit._restored_fields(state),
-            extension=self._extension(coding, state["training"]),
-            coding=coding,
-            approximation=state["approximation"],
-            probe=state["probe"],
+            user_function=self._trace_function(encoding, state["training"]),
+            encoding=encoding,
+            variational_diagnostics=state["approximation"],
+            reference_predictors=state["probe"],
         )
-        fit._check_function(name_of_function(self.function))
+        fit._check_function_is_unchanged(name_of_function(self.function))
         return fit

@@ -1,6 +1,16 @@
-"""The posterior of a user's NumPyro function."""
+"""The fit of a `Program`, which is a regression that a user extends with a NumPyro function.
 
-from collections.abc import Mapping
+The function receives some columns of the table, and the *linear predictors* of the location and the
+log scale that the formula gives. It samples parameters, which NumPyro calls *sites*, and returns
+new values of those two linear predictors. A forecast applies the function to the new rows once for
+each posterior draw.
+
+A categorical column reaches the function as integer codes, one for each of its *levels*. A *new
+level* is a value that training never saw, such as a new station. It can be forecast only if the
+function has sites with one independent element per level, whose prior then gives a new element.
+"""
+
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -9,7 +19,7 @@ import pandas as pd
 
 from bayespp.compiled import random_keys
 from bayespp.engine.context import Context
-from bayespp.errors import ModelFileError
+from bayespp.errors import ConvergenceWarning, ModelFileError
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import ParametricDistribution, PredictiveMixture
 from bayespp.forecast.stack import Stack, StackPiece, missing_piece
@@ -18,142 +28,232 @@ from bayespp.inference.bayesian.diagnostics import MAX_PARETO_K
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import MISSING_REGRESSOR
 from bayespp.methods.regression.bayesian_fit import FORECAST_DRAWS, BayesianFit
-from bayespp.methods.regression.program_inputs import Coding, FunctionDraws, ProgramSampled
+from bayespp.methods.regression.program_draws import (
+    ProgramColumnEncoding,
+    ProgramDraws,
+    ProgramPredictorDraws,
+)
 
 if TYPE_CHECKING:
     from bayespp.inference.bayesian.user_function import UserFunction
 
-_PROBED_ROWS = 256
-_PROBED_DRAWS = 3
-_AVERAGED_DRAWS = 100
+# The tests of the function's behaviour use at most this many training rows and posterior draws.
+# Model files store results for them, so changing either number would make old files fail to load.
+_REFERENCE_ROWS = 256
+_REFERENCE_DRAWS = 3
+_LOG_LIKELIHOOD_DRAWS = 100  # This many draws estimate the posterior mean of the linear predictors.
+# Above this efficiency, the importance weights are so even that their Pareto k is mostly noise.
 _GOOD_EFFICIENCY = 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ProgramFit(BayesianFit):
+    """The posterior draws of a `Program`, from NUTS or from variational inference.
+
+    Attributes:
+        training: the rows and columns that were used.
+        user_function: the user's function.
+        encoding: the conversion of the columns that the function receives.
+        variational_diagnostics: the `pareto_k` and `efficiency` of the variational approximation,
+            or None if the draws come from the No-U-Turn Sampler (NUTS).
+        reference_predictors: the result of `_compute_reference_predictors` just after training.
+    """
+
     training: pd.DataFrame
-    extension: "UserFunction"
-    coding: Coding
-    approximation: Mapping[str, float] | None = None  # the diagnostics of variational inference
-    probe: np.ndarray | None = None  # what the function gave in training
+    user_function: "UserFunction"
+    encoding: ProgramColumnEncoding
+    variational_diagnostics: Mapping[str, float] | None = None
+    reference_predictors: np.ndarray | None = None
 
     @property
     def diagnostics(self) -> dict[str, float]:
-        """From NUTS, `r_hat`, `ess` and `divergences`; from variational inference, `pareto_k` and
-        `efficiency`.
+        """The diagnostics of the inference method.
+
+        NUTS gives `r_hat`, `ess` and `divergences`. Variational inference gives two diagnostics of
+        the importance weights that would correct its approximation: their `pareto_k`, and their
+        `efficiency`, which is their effective sample size divided by the number of draws.
         """
-        return dict(self.approximation or super().diagnostics)
+        return dict(self.variational_diagnostics or super().diagnostics)
 
     @property
     def log_likelihood(self) -> float:
-        """At each row's mean predictors, of the response as the formula transforms it."""
-        draws = self._sampled.thinned(_AVERAGED_DRAWS).predictors(self.training)
-        at_mean = ParametricDistribution(self.model._family, draws.values().mean(axis=-1))
-        by_row = at_mean.log_density(self.model._observations(self.training))
-        weights = self.model._weights(self.training)
-        return float(by_row.sum() if weights is None else by_row @ weights)
+        """The log-likelihood at the posterior mean of each row's linear predictors.
+
+        It refers to the response as the formula transforms it.
+        """
+        draws = self._posterior_draws.thinned(_LOG_LIKELIHOOD_DRAWS).predictors(self.training)
+        distribution = ParametricDistribution(self.model._family, draws.values().mean(axis=-1))
+        log_densities = distribution.log_density(self.model._observations(self.training))
+        weights = self.model._case_weights(self.training)
+        return float(log_densities.sum() if weights is None else log_densities @ weights)
 
     @property
-    def _sampled(self) -> ProgramSampled:
-        return ProgramSampled(
-            **vars(super()._sampled), extension=self.extension, coding=self.coding
-        )
+    def _posterior_draws(self) -> ProgramDraws:
+        draws = super()._posterior_draws
+        return ProgramDraws(**vars(draws), user_function=self.user_function, encoding=self.encoding)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
-        rows = np.flatnonzero(complete_rows([*self.design.regressors, *self.coding.names], table))
-        pieces: list[StackPiece] = [
-            missing_piece(np.delete(np.arange(len(table)), rows), MISSING_REGRESSOR)
-        ]
-        draws = self._sampled.thinned(FORECAST_DRAWS).predictors(table.take(rows))
-        new = {name: draws.columns[name] == count for name, count in self.coding.counts.items()}
-        is_new = np.any([np.zeros(len(rows), dtype=bool), *new.values()], axis=0)
-        pieces += self._pieces(rows[~is_new], draws.take(np.flatnonzero(~is_new)))
-        if is_new.any():
-            open_columns = self._open_columns(draws)
-            for name in (name for name in new if name not in open_columns):
-                reason = f"its `{name}` is new, and the function has no effects to draw for it"
-                pieces.append(missing_piece(rows[new[name] & is_new], reason))
-                is_new &= ~new[name]
-            if is_new.any():
-                grown = self._grown(draws.take(np.flatnonzero(is_new)), open_columns)
-                pieces += self._pieces(rows[is_new], grown)
+        # The forecast is assembled from pieces. Each pairs the positions of some rows with either
+        # their distributions or the reason why they have no forecast.
+        is_complete = complete_rows([*self.design.regressors, *self.encoding.names], table)
+        pieces = [missing_piece(np.flatnonzero(~is_complete), MISSING_REGRESSOR)]
+        rows = np.flatnonzero(is_complete)
+        draws = self._posterior_draws.thinned(FORECAST_DRAWS).predictors(table.take(rows))
+        has_new_level = self._has_new_level(draws, self.encoding.levels)
+        known, new = np.flatnonzero(~has_new_level), np.flatnonzero(has_new_level)
+        pieces += self._forecast_pieces(rows[known], draws.take(known))
+        if len(new):
+            pieces += self._new_level_pieces(rows[new], draws.take(new))
         return Stack.from_pieces(len(table), pieces)
 
-    def _pieces(self, rows: np.ndarray, draws: FunctionDraws) -> list[StackPiece]:
-        """A function may be undefined for new values, as a logarithm is."""
-        is_finite = draws.are_finite()
+    def _has_new_level(self, draws: ProgramPredictorDraws, names: Iterable[str]) -> np.ndarray:
+        """Return a mask of the rows of `draws` with a new level in any of the named columns."""
+        has_new_level = np.zeros(len(draws), dtype=bool)
+        for name in names:
+            # Every new level has the code that follows those of the known levels.
+            has_new_level |= draws.columns[name] == len(self.encoding.levels[name])
+        return has_new_level
+
+    def _new_level_pieces(self, rows: np.ndarray, draws: ProgramPredictorDraws) -> list[StackPiece]:
+        """Return the pieces of a forecast for rows that each have at least one new level.
+
+        A row has no forecast if one of its new levels is in a column that does not allow them.
+
+        Args:
+            rows: the positions of the rows in the table to predict.
+            draws: the draws of the linear predictors of those rows.
+        """
+        extendable = self._columns_allowing_new_levels(draws)
+        can_forecast = np.ones(len(rows), dtype=bool)
+        pieces = []
+        for name in self.encoding.levels:
+            if name not in extendable:
+                is_new = self._has_new_level(draws, [name])
+                reason = (
+                    f"the level of `{name}` was not seen in training, and the Program's function "
+                    "has no effects that can be drawn for a new level"
+                )
+                pieces.append(missing_piece(rows[is_new & can_forecast], reason))
+                can_forecast &= ~is_new
+        if can_forecast.any():
+            extended = self._draw_new_levels(draws.take(np.flatnonzero(can_forecast)), extendable)
+            pieces += self._forecast_pieces(rows[can_forecast], extended)
+        return pieces
+
+    def _forecast_pieces(self, rows: np.ndarray, draws: ProgramPredictorDraws) -> list[StackPiece]:
+        """Return the posterior predictive distributions of some rows, as pieces of a forecast.
+
+        The function may be undefined for new data, as the logarithm of a negative number is. The
+        rows for which that happens have no forecast.
+
+        Args:
+            rows: the positions of the rows in the table to predict.
+            draws: the draws of the linear predictors of those rows.
+        """
+        is_finite = draws.finite_rows()
         mixture = PredictiveMixture(self.model._family, draws.take(np.flatnonzero(is_finite)))
         return [
-            (rows[is_finite], self.model._in_own_units(mixture)),
-            missing_piece(rows[~is_finite], "the function gives no finite value"),
+            (rows[is_finite], self.model._back_transform(mixture)),
+            missing_piece(rows[~is_finite], "the Program's function gives no finite value"),
         ]
 
-    def _open_columns(self, draws: FunctionDraws) -> list[str]:
-        """One more level must leave the known ones as they are, unlike with a reference level."""
-        sampled = self._sampled.thinned(_PROBED_DRAWS)
-        found = []
-        for name in self.extension.columns_allowing_new_levels(draws.columns):
-            known = sampled.predictors(self.training.drop_duplicates(name))
-            if np.allclose(self._grown(known, [name]).values(), known.values()):
-                found.append(name)
-        return found
+    def _columns_allowing_new_levels(self, draws: ProgramPredictorDraws) -> list[str]:
+        """Return the categorical columns for which a new level can be forecast.
 
-    def _grown(self, draws: FunctionDraws, names: list[str]) -> FunctionDraws:
-        """With effects for a new level, from the population."""
+        The function must have sites that can be extended by one level, and extending them must not
+        change the results for the known levels. It would change them if, for example, the function
+        took the last level as a reference level with the effect 0.
+        """
+        few_draws = self._posterior_draws.thinned(_REFERENCE_DRAWS)
+        names = []
+        for name in self.user_function.columns_allowing_new_levels(draws.columns):
+            known_levels = few_draws.predictors(self.training.drop_duplicates(name))
+            extended = self._draw_new_levels(known_levels, [name])
+            if np.allclose(extended.values(), known_levels.values()):
+                names.append(name)
+        return names
+
+    def _draw_new_levels(
+        self, draws: ProgramPredictorDraws, names: list[str]
+    ) -> ProgramPredictorDraws:
+        """Extend each draw by one new level of each named column, with effects from their prior."""
         from bayespp.inference.bayesian.user_function import sample_new_levels
 
-        larger = self.extension.with_extra_level(names)
-        count = len(next(iter(draws.sites.values())))
-        keys = random_keys(np.random.default_rng(self.model.seed), count)
+        extended_function = self.user_function.with_extra_level(names)
+        draw_count = len(next(iter(draws.sites.values())))
+        keys = random_keys(np.random.default_rng(self.model.seed), draw_count)
+        # The sites do not depend on the rows, so one row is enough to run the function.
         first_row = {name: values[:1] for name, values in draws.columns.items()}
-        return replace(
-            draws, extension=larger, sites=sample_new_levels(larger, draws.sites, first_row, keys)
-        )
+        sites = sample_new_levels(extended_function, draws.sites, first_row, keys)
+        return replace(draws, user_function=extended_function, sites=sites)
 
-    def _probed(self) -> np.ndarray:
-        """The predictors of some training rows, under a few draws."""
-        rows = np.unique(np.linspace(0, len(self.training) - 1, _PROBED_ROWS).astype(int))
-        return self._sampled.thinned(_PROBED_DRAWS).predictors(self.training.take(rows)).values()
+    def _compute_reference_predictors(self) -> np.ndarray:
+        """Return the linear predictors of evenly spaced training rows under a few draws.
+
+        The result has the shape (predictors, rows, draws).
+        """
+        rows = np.unique(np.linspace(0, len(self.training) - 1, _REFERENCE_ROWS).astype(int))
+        few_draws = self._posterior_draws.thinned(_REFERENCE_DRAWS)
+        return few_draws.predictors(self.training.take(rows)).values()
 
     def state(self) -> State:
-        own = {
-            "coding": asdict(self.coding),
-            "approximation": self.approximation,
-            "probe": self.probe,
+        return {
+            **super().state(),
+            "coding": asdict(self.encoding),
+            "approximation": self.variational_diagnostics,
+            "probe": self.reference_predictors,
         }
-        return {**super().state(), **own}
 
-    def _check_function(self, name: str) -> None:
-        """A file holds only the function's name, so see that this one does what that one did."""
-        is_known = set(self.extension.latent_sites) <= set(self.sites)
+    def _check_function_is_unchanged(self, function_name: str) -> None:
+        """Raise a `ModelFileError` unless the function gives the same results as in training.
+
+        A model file holds only the function's name, and the user supplies the code when loading it.
+        """
+        assert self.reference_predictors is not None
+        has_draws_of_all_sites = set(self.user_function.latent_sites) <= set(self.sites)
         try:
-            is_same = is_known and np.allclose(self._probed(), self.probe, rtol=1e-6, atol=1e-9)  # type: ignore[arg-type]
-        except (TypeError, ValueError):
-            is_same = False
-        if not is_same:
+            is_unchanged = has_draws_of_all_sites and np.allclose(
+                self._compute_reference_predictors(),
+                self.reference_predictors,
+                rtol=1e-6,
+                atol=1e-9,
+            )
+        except (TypeError, ValueError):  # The stored draws may have the wrong shapes for it.
+            is_unchanged = False
+        if not is_unchanged:
             raise ModelFileError(
-                f"The function `{name}` gives other values than it did in training, so the draws "
-                "are not its own. Give the function as it was, or fit again."
+                f"The function `{function_name}` gives other values than it did when the model was "
+                "fitted, so the draws in the model file do not belong to it. Supply the original "
+                "function, or fit the model again."
             )
 
-    def _verdict(self) -> str:
-        if (found := self.approximation) is None:
-            return super()._verdict()
-        state = "converged" if self.converged else "did not converge"
+    def _describe_estimation(self) -> str:
+        """Return one line of text that names the inference method and gives its diagnostics."""
+        diagnostics = self.variational_diagnostics
+        if diagnostics is None:
+            return super()._describe_estimation()
+        outcome = "converged" if self.converged else "did not converge"
         return (
-            f"By variational inference; {state}; Pareto k {found['pareto_k']:.2f}; "
-            f"efficiency {found['efficiency']:.0%}"
+            f"Variational inference {outcome}. Its importance weights have a Pareto k of "
+            f"{diagnostics['pareto_k']:.2f} and an efficiency of {diagnostics['efficiency']:.0%}."
         )
 
-    def _doubts(self) -> list[str]:
-        if (found := self.approximation) is None:
-            return super()._doubts()
+    def _convergence_warnings(self) -> list[ConvergenceWarning]:
+        """Return warnings about the sampler, or about the variational approximation."""
+        diagnostics = self.variational_diagnostics
+        if diagnostics is None:
+            return super()._convergence_warnings()
         if not self.converged:
-            return ["Variational inference was still improving: raise `steps`."]
-        # Among nearly equal weights, k is mostly noise.
-        if found["pareto_k"] <= MAX_PARETO_K or found["efficiency"] > _GOOD_EFFICIENCY:
+            message = (
+                "Variational inference did not converge, because its approximation was still "
+                "improving when it stopped. Increase `steps`."
+            )
+            return [ConvergenceWarning(message, code="fit_not_converged")]
+        if diagnostics["pareto_k"] <= MAX_PARETO_K or diagnostics["efficiency"] > _GOOD_EFFICIENCY:
             return []
-        return [
-            f"The approximation is rough (Pareto k {found['pareto_k']:.2f}), so it may understate "
-            'the uncertainty. Check it against `method="mcmc"`.'
-        ]
+        message = (
+            "The variational approximation of the posterior is poor (its Pareto k is "
+            f"{diagnostics['pareto_k']:.2f}), so it may understate the uncertainty. Compare it "
+            'with a fit that has `method="mcmc"`.'
+        )
+        return [ConvergenceWarning(message, code="poor_variational_approximation")]

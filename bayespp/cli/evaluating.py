@@ -1,0 +1,187 @@
+"""The commands that evaluate data, models and forecasts: `check`, `compare` and `verify`.
+
+Each `run_*` function takes the parsed command line and prints its results, which can also be
+written as JSON. The docstrings and variables use these terms:
+
+- A spec is a TOML file that describes a model.
+- The response is the observed column that is forecast.
+- A role is a column with a standard meaning and name, such as `station` or `valid_time`. The data
+  may have another name for it, which is called an alias.
+- A model's key columns are its aliases, and the columns `by` that split it into groups.
+"""
+
+import json
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from bayespp.cli.options import (
+    STANDARD_OUTPUT,
+    build_model,
+    build_read_options,
+    check_outputs,
+    data_paths,
+    expand_issue_times,
+    filter_rows,
+    merge_role_flags,
+    read_data,
+    write_json,
+)
+from bayespp.engine.execution.cluster import connect_to_cluster
+from bayespp.engine.spec import key_columns_in_spec
+from bayespp.errors import SpecError, collect_warnings
+from bayespp.io.options import warn_of_unused_units
+from bayespp.io.read import open_observations, open_source, read_opened_source, read_stations
+from bayespp.io.writers.forecast_files import read_provenance
+from bayespp.methods.references import baseline_for
+from bayespp.table.columns import find_column
+from bayespp.table.join import join_observations
+from bayespp.table.roles import KeyColumns, add_alias_columns
+from bayespp.verify.comparison import Comparison
+from bayespp.verify.files import score_tables
+from bayespp.verify.layouts import ForecastLayout
+from bayespp.verify.overview import build_overview
+from bayespp.verify.validation import compare
+
+
+def run_check(arguments: Namespace) -> None:
+    """Describe a table and report the data that looks wrong, including any warnings of reading."""
+    check_outputs([arguments.json], data_paths(arguments))
+    key_columns = KeyColumns(merge_role_flags(arguments, KeyColumns()), tuple(arguments.by))
+    with collect_warnings() as read_warnings:
+        table = read_data(arguments, key_columns, arguments.response)
+    overview = build_overview(
+        table, arguments.response, key_columns, arguments.members, read_warnings
+    )
+    if arguments.json != STANDARD_OUTPUT:
+        print(overview)
+    if arguments.json:
+        write_json(overview.to_dict(), arguments.json)
+
+
+def run_compare(arguments: Namespace) -> None:
+    """Fit the models of several specs, and score them on the same held-out rows.
+
+    A single model is compared with a simpler baseline, which is then the default reference for the
+    skill scores.
+    """
+    check_outputs([arguments.report, arguments.json], [*arguments.specs, *data_paths(arguments)])
+    spec_paths = _name_files(arguments.specs)
+    models = {name: build_model(path, arguments) for name, path in spec_paths.items()}
+    first_model = next(iter(models.values()))
+    reference = arguments.reference
+    if len(models) == 1:
+        models = baseline_for(first_model) | models
+        reference = reference or next(iter(models))
+    key_columns = KeyColumns.merge(model._key_columns for model in models.values())
+    table = read_data(arguments, key_columns, first_model.response_column)
+    with connect_to_cluster(arguments.workers, arguments.scheduler) as client:
+        result = compare(
+            models,
+            table,
+            holdout=arguments.holdout,
+            block=arguments.block,
+            folds=arguments.folds,
+            repeats=arguments.repeats,
+            reference=reference,
+            thresholds=arguments.thresholds,
+            by=arguments.by,
+            issue_times=expand_issue_times(arguments),
+            seed=arguments.seed,
+            client=client,
+        )
+    _present_scores(result, arguments, "Forecast comparison")
+
+
+def run_verify(arguments: Namespace) -> None:
+    """Score existing forecast files against the observations in the data."""
+    check_outputs(
+        [arguments.report, arguments.json], [*arguments.forecasts, *data_paths(arguments)]
+    )
+    # A forecast file from bayespp records its model and response. That provenance supplies the
+    # names of the columns, so that the user does not have to repeat them.
+    provenance = read_provenance(arguments.forecasts[0])
+    key_columns = key_columns_in_spec(json.loads(provenance.get("model", "{}")))
+    response = arguments.response or provenance.get("response", "obs")
+    options = build_read_options(arguments, key_columns)
+    stations = read_stations(arguments.at, arguments.interpolate, options)
+
+    forecast_options = replace(options, variables=())  # `--variables` applies only to the data.
+    forecast_tables = {}
+    for name, path in _name_files(arguments.forecasts).items():
+        table = read_opened_source(open_source(path, forecast_options), stations)
+        forecast_tables[name] = add_alias_columns(table, options.roles)
+
+    data = read_opened_source(open_source(arguments.data, options), stations)
+    if arguments.observations:
+        observed = read_opened_source(open_observations(arguments.observations, options), stations)
+        data = join_observations(data, observed, [response])
+    all_columns = [name for table in (data, *forecast_tables.values()) for name in table]
+    warn_of_unused_units(all_columns, options)
+    data = add_alias_columns(filter_rows(data, arguments, options.roles), options.roles)
+    if not arguments.response:
+        response = _response_name_in_data(response, data)
+
+    layout = ForecastLayout(
+        arguments.members, arguments.family, arguments.lower, arguments.upper, key_columns
+    )
+    result = score_tables(
+        forecast_tables,
+        data,
+        response,
+        layout,
+        arguments.reference,
+        arguments.thresholds,
+        arguments.by,
+    )
+    _present_scores(result, arguments, "Forecast verification")
+
+
+def _name_files(paths: Sequence[str]) -> dict[str, str]:
+    """Return the paths, keyed by the names under which their scores are shown.
+
+    The names are the files' stems or, if two of those are equal, the whole paths.
+    """
+    for path in paths:
+        if paths.count(path) > 1:
+            raise SpecError(f"The file {path} is given twice. Give each file only once.")
+    stems = [Path(path).stem for path in paths]
+    names = stems if len(set(stems)) == len(stems) else paths
+    return dict(zip(names, paths, strict=True))
+
+
+def _response_name_in_data(response: str, data: pd.DataFrame) -> str:
+    """Return the name that the response of the forecast files has in `data`.
+
+    If training joined an observed `t2m` to a forecast `t2m`, the response was called `t2m_obs`. A
+    file of observations alone still calls it `t2m`. The suffix is kept if the data has a lead time
+    other than 0, because its `t2m` is then a forecast.
+    """
+    holds_forecasts = "lead_hours" in data and data["lead_hours"].any()
+    if holds_forecasts or find_column(data.columns, response):
+        return response
+    return response.removesuffix("_obs")
+
+
+def _present_scores(result: Comparison, arguments: Namespace, title: str) -> None:
+    """Print the scores, and write the JSON and the HTML report that the flags ask for.
+
+    If the JSON goes to standard output, nothing else is printed there, so that it can be parsed.
+    """
+    result = replace(result, notes=tuple(arguments.warnings))
+    prints_text = arguments.json != STANDARD_OUTPUT
+    if prints_text:
+        print(result)
+        if arguments.by:
+            print(f"\n{result.readable(arguments.by).to_string()}")
+    if arguments.json:
+        write_json(result.to_dict(arguments.by), arguments.json)
+    if arguments.report:
+        from bayespp.plots.comparison_page import report  # matplotlib is slow to import.
+
+        report(result, arguments.report, title)
+        if prints_text:
+            print(f"Wrote {arguments.report}.")

@@ -1,0 +1,187 @@
+"""Interpret the flags that several commands share: build models, read tables and check outputs.
+
+In every function, `arguments` is the parsed command line. The docstrings use these terms:
+
+- A spec describes a model. It is a dictionary of the model's fields, or a TOML file that holds one.
+- A role is a column with a standard meaning and name, such as `station` or `valid_time`. The data
+  may have another name for it, which is called an alias.
+- A model's key columns are the aliases of its roles, and the columns `by` that split it into
+  groups. Reading needs them to recognize the times and to detect duplicate rows.
+- The response is the observed column that a model forecasts.
+"""
+
+import json
+import os
+import tomllib
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from bayespp.engine.spec import Spec
+from bayespp.errors import DataError, SpecError
+from bayespp.io.grids.opening import OpenedInputs
+from bayespp.io.options import ReadOptions, warn_of_unused_units
+from bayespp.io.read import open_source, read_stations, read_with_observations
+from bayespp.io.storage.atomic import write_text
+from bayespp.methods.catalogue import Model, from_spec
+from bayespp.table.roles import KeyColumns, Roles, add_alias_columns
+from bayespp.table.selection import rows_where
+from bayespp.table.times import to_utc
+
+STANDARD_OUTPUT = "-"  # The file name that stands for standard output.
+
+
+def build_model(spec: Spec | str, arguments: Namespace) -> Model:
+    """Build the model of a spec or spec file, with the changes that `--set` and `--role` make.
+
+    The roles are stored in the model, so that `predict` does not need `--role` again.
+    """
+    model = from_spec(spec)
+    changes = {name: _parse_field_value(text) for name, text in arguments.set}
+    if arguments.role:
+        changes["roles"] = merge_role_flags(arguments, model._key_columns)
+    return from_spec(model.to_spec() | changes) if changes else model
+
+
+def _parse_field_value(text: str) -> object:
+    """Parse the value in `--set FIELD=VALUE` as TOML, but allow strings without quotation marks.
+
+    Text that is not valid TOML is a list of strings if it has commas, and otherwise one string.
+    Text with `~` or `(` is never split, because it is a formula or a call.
+    """
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        if "," in text and "~" not in text and "(" not in text:
+            return [part.strip() for part in text.strip("[]").split(",")]
+        return text
+
+
+def merge_role_flags(
+    arguments: Namespace, key_columns: KeyColumns
+) -> Mapping[str, tuple[str, ...]]:
+    """Return each role's aliases: first those from `--role`, and then those in `key_columns`."""
+    from_flags = [KeyColumns({role: (name,)}) for role, name in arguments.role]
+    return KeyColumns.merge([*from_flags, key_columns]).roles
+
+
+def build_read_options(arguments: Namespace, key_columns: KeyColumns) -> ReadOptions:
+    """Collect the options for reading files from the flags and from a model's key columns."""
+    return ReadOptions(
+        roles=merge_role_flags(arguments, key_columns),
+        by=key_columns.by,
+        missing=arguments.missing,
+        trace=dict(arguments.trace),
+        units=dict(arguments.units),
+        time_format=arguments.time_format,
+        decimal=arguments.decimal,
+        encoding=arguments.encoding,
+        table=arguments.table,
+        variables=arguments.variables,
+        accumulated=arguments.accumulated,
+    )
+
+
+def read_data(arguments: Namespace, key_columns: KeyColumns, response: str | None) -> pd.DataFrame:
+    """Open the command's data files, and read them into one table with `read_opened_data`."""
+    opened = open_source(arguments.data, build_read_options(arguments, key_columns))
+    return read_opened_data(opened, arguments, response)
+
+
+def read_opened_data(
+    opened: OpenedInputs, arguments: Namespace, response: str | None
+) -> pd.DataFrame:
+    """Read opened files into one table, join `--observations`, and apply `--where`.
+
+    Gridded files are interpolated to the stations of `--at`. If `response` is given, only that
+    column is taken from the observations. Their other columns are unknown when a forecast is made,
+    but a model that uses all columns by default would take them as predictors.
+    """
+    observed = [response] if response else None
+    stations = read_stations(arguments.at, arguments.interpolate, opened.read_options)
+    table = read_with_observations(opened, arguments.observations, observed, stations)
+    warn_of_unused_units(table.columns, opened.read_options)
+    return filter_rows(table, arguments, opened.read_options.roles)
+
+
+def filter_rows(table: pd.DataFrame, arguments: Namespace, roles: Roles | None) -> pd.DataFrame:
+    """Keep the rows that meet all `--where` conditions, which may use a role's name or alias."""
+    for condition in arguments.where:
+        table = table[rows_where(add_alias_columns(table, roles), condition)]
+        if not len(table):
+            raise DataError(
+                f"No row is left after `--where {condition}`. Check that the condition matches "
+                "some of the data."
+            )
+    return table
+
+
+def expand_issue_times(arguments: Namespace) -> list[pd.Timestamp] | None:
+    """Return the times at which forecasts are to be issued, or None without `--issue-times`.
+
+    An entry FIRST..LAST stands for FIRST and for the same time on each following day up to LAST.
+    """
+    if not arguments.issue_times:
+        return None
+    times = []
+    for text in arguments.issue_times:
+        limits = to_utc(pd.Series(text.split(".."), name="--issue-times"))
+        first, last = limits.iloc[0], limits.iloc[-1]
+        if first > last:
+            raise SpecError(
+                f"The period in `--issue-times {text}` ends before it begins. Write it as "
+                "FIRST..LAST."
+            )
+        times += list(pd.date_range(first, last, freq="D"))
+    return times
+
+
+def data_paths(arguments: Namespace) -> list[str | None]:
+    """Return the paths of the data, of `--observations` and of `--at`, which may be None."""
+    data = [arguments.data] if isinstance(arguments.data, str) else arguments.data
+    return [*data, *(arguments.observations or []), arguments.at]
+
+
+def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None]) -> None:
+    """Raise an error if an output cannot be written, or would overwrite an input or another output.
+
+    Commands call this first, so that they do not fail after a long computation. Entries that are
+    None belong to flags that were not given, and are ignored.
+    """
+    paths = [path for path in outputs if path is not None and path != STANDARD_OUTPUT]
+    resolved_paths = [Path(path).resolve() for path in paths]
+    for path, resolved in zip(paths, resolved_paths, strict=True):
+        if resolved_paths.count(resolved) > 1:
+            raise SpecError(f"Two outputs have the same name, {path}. Give them different names.")
+    for path in paths:
+        _check_output(path, inputs)
+
+
+def _check_output(path: str, inputs: Sequence[str | None]) -> None:
+    """Raise an error if `path` is a folder, is one of the `inputs`, or cannot be written."""
+    target = Path(path)
+    if target.is_dir() and target.suffix.lower() != ".zarr":  # A Zarr store is a folder.
+        raise SpecError(f"The output {path} is a folder. Give the name of a file.")
+    existing_inputs = (name for name in inputs if name and os.path.exists(name))
+    if target.exists() and any(map(target.samefile, existing_inputs)):
+        raise SpecError(
+            f"The output {path} is an input too, and would be overwritten. Choose another name."
+        )
+    # Writing creates any missing folders, so the nearest existing one must be writable.
+    parent = next(folder for folder in target.absolute().parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise SpecError(
+            f"The output {path} cannot be written, because {parent} is not a writable folder. "
+            "Choose another location."
+        )
+
+
+def write_json(results: Mapping[str, object], path: str) -> None:
+    """Write results as JSON to a file, or print them if `path` is `STANDARD_OUTPUT`."""
+    text = json.dumps(results, indent=2) + "\n"
+    if path == STANDARD_OUTPUT:
+        print(text, end="")
+    else:
+        write_text(path, text)

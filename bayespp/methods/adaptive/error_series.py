@@ -1,0 +1,251 @@
+"""Standardize the errors of forecasts, and sort them into time series for a Kalman filter.
+
+The `Adaptive` model corrects another model, its *base*, by predicting that model's next errors from
+its recent ones. This module connects its tables to the filter in `bayespp.inference.error_filter`.
+It uses the following terms:
+
+- A *run* is one start of the weather model, at the row's `init_time`.
+- The *spread* of a forecast is its root mean square deviation from its median.
+- A response is *bounded* if it has a lower or an upper limit, as rain does.
+- A *group* is the part of a table that has one value in each of the base model's `by` columns.
+- A *series* is the set of rows that share one filter. They have the same station, weather model,
+  ensemble member, lead time, group and time of day of the run.
+- A `Stack` holds one forecast distribution for each row of a table. Its methods take and return
+  arrays of the shape (rows, points), and give NaN for a row that has no forecast.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from bayespp.arrays import positions_by_code
+from bayespp.forecast.bounds import RowBounds, looks_like_rain
+from bayespp.forecast.stack import Stack
+from bayespp.inference.error_filter import (
+    ErrorHistory,
+    FilterParameters,
+    ForecastSeries,
+    PredictedErrors,
+    predict_errors,
+)
+from bayespp.table.columns import get_column
+from bayespp.table.labels import group_rows
+from bayespp.table.roles import observation_cutoff, run_and_valid_seconds
+from bayespp.table.rows import hash_rows
+from bayespp.table.times import DAY
+
+# This is Gauss–Hermite quadrature for the standard normal density. Its middle node is 0.
+_QUADRATURE_NODES, _QUADRATURE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+# Normal scores are clipped to this size, because a CDF of exactly 0 or 1 gives an infinite one.
+_MAX_NORMAL_SCORE = 8.0
+# A forecast counts as non-negative if its quantile at this level is not below 0.
+_LOWER_TAIL_LEVEL = np.array([[1e-4]])
+_SERIES_COLUMNS = ("station", "model", "member", "lead_hours")
+
+
+class StandardizedErrors(NamedTuple):
+    """The errors of forecasts, on a scale where those of a calibrated forecast have a size near 1.
+
+    For an unbounded response, the error of an observation y is (y − median) / spread. For a bounded
+    one, it is the normal score Φ⁻¹(F(y)), where F is the forecast's CDF and Φ is the standard
+    normal CDF. If y lies on a point mass, such as zero rain, then F jumps at y, and the normal
+    score is only known to lie in an interval.
+
+    Each array has the shape (rows,). The field names are keys in model files, so they must not
+    change.
+
+    Attributes:
+        low: the lower end of the error's interval. It is NaN if the row has no observation, no
+            forecast, or a spread of 0.
+        high: the upper end, which equals `low` unless the observation lies on a point mass.
+        spread: the spread of the forecast, or 1 in a bounded row.
+        bounded: whether the response is bounded.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    spread: np.ndarray
+    bounded: np.ndarray
+
+    @classmethod
+    def missing(cls, bounded: np.ndarray) -> "StandardizedErrors":
+        """Return errors of NaN and spreads of 1, with one row for each element of `bounded`."""
+        n_rows = len(bounded)
+        return cls(np.full(n_rows, np.nan), np.full(n_rows, np.nan), np.ones(n_rows), bounded)
+
+
+def hash_groups(table: pd.DataFrame, by: Sequence[str]) -> pd.Index:
+    """Return a hash of each row's values in the `by` columns, which identifies its group."""
+    return hash_rows(table, _column_names(table, by))
+
+
+def _column_names(table: pd.DataFrame, names: Sequence[str]) -> list[str]:
+    """Return the table's spelling of column names, which may differ in case or spacing."""
+    return [str(get_column(table, name).name) for name in names]
+
+
+def find_bounded_rows(
+    table: pd.DataFrame, by: Sequence[str], hindcast: Stack, y: np.ndarray
+) -> np.ndarray:
+    """Return a mask of the training rows whose group has a bounded response.
+
+    A group is bounded if any of its forecasts has a bounded support. A raw ensemble declares no
+    bounds, so a group is also bounded if many of its observations are exactly 0, hardly any is
+    negative, and none of its forecasts extends below 0.
+
+    Args:
+        table: the training table.
+        by: the columns that define the groups.
+        hindcast: the base model's forecast for each training row.
+        y: the observation of each training row.
+    """
+    has_bounded_support = RowBounds.from_stacks(hindcast).is_bounded
+    bounded = np.zeros(len(table), dtype=bool)
+    for rows in group_rows(table, by).values():
+        if has_bounded_support[rows].any():
+            bounded[rows] = True
+        elif looks_like_rain(y[rows]):
+            lowest_quantiles = hindcast.take(rows).quantile(_LOWER_TAIL_LEVEL)
+            bounded[rows] = not (lowest_quantiles < 0).any()
+    return bounded
+
+
+def standardize_errors(
+    forecast: Stack, y: np.ndarray, bounded: np.ndarray
+) -> tuple[StandardizedErrors, np.ndarray]:
+    """Compare each row's forecast with its observation `y`, which may be NaN.
+
+    Returns:
+        The errors, and the median of each forecast. The median is NaN in the `bounded` rows, whose
+        correction does not need it.
+    """
+    errors = StandardizedErrors.missing(bounded)
+    medians = np.full(len(y), np.nan)
+    if bounded.any():
+        rows = np.flatnonzero(bounded)
+        errors.low[rows], errors.high[rows] = _normal_score_interval(forecast.take(rows), y[rows])
+    if not bounded.all():
+        rows = np.flatnonzero(~bounded)
+        medians[rows], spread = _median_and_spread(forecast.take(rows))
+        errors.spread[rows] = spread
+        errors.low[rows] = (y[rows] - medians[rows]) / np.where(spread > 0, spread, np.nan)
+        errors.high[rows] = errors.low[rows]
+    return errors, medians
+
+
+def _normal_score_interval(forecast: Stack, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Φ⁻¹(P(Y < y)) and Φ⁻¹(P(Y ≤ y)) for each row, or NaN where `y` is missing."""
+    points = np.nan_to_num(y[:, None])
+    cdf = np.where(np.isnan(y), np.nan, forecast.cdf(points)[:, 0])
+    point_mass = forecast.mass(points)[:, 0]
+    return _normal_score(cdf - point_mass), _normal_score(cdf)
+
+
+def _normal_score(probability: np.ndarray) -> np.ndarray:
+    """Return the standard normal quantile of a probability, clipped to a finite range."""
+    return np.clip(ndtri(np.clip(probability, 0, 1)), -_MAX_NORMAL_SCORE, _MAX_NORMAL_SCORE)
+
+
+def _median_and_spread(forecast: Stack) -> tuple[np.ndarray, np.ndarray]:
+    """Return the median and the spread of each row's forecast.
+
+    With the quantile function Q and a standard normal Z, the squared spread is the expectation of
+    (Q(Φ(Z)) − median)². The quadrature needs only five quantiles. It is exact for a normal
+    forecast, and finite even for a forecast whose variance is not.
+    """
+    quantiles = forecast.quantile(ndtr(_QUADRATURE_NODES)[None])  # (rows, nodes)
+    median = quantiles[:, len(_QUADRATURE_NODES) // 2]
+    squares = np.square(quantiles - median[:, None])
+    return median, np.sqrt(squares @ _QUADRATURE_WEIGHTS / _QUADRATURE_WEIGHTS.sum())
+
+
+def make_error_table(
+    table: pd.DataFrame, by: Sequence[str], y: np.ndarray, errors: StandardizedErrors
+) -> pd.DataFrame:
+    """Label the error of each row of `table` with its series and its times.
+
+    Returns:
+        A table with a column for each field of `errors`, and the following columns. Times are in
+        days since 1970.
+
+        - `series`: a hash that identifies the row's series.
+        - `cutoff_day`: the time of the last observation that the row's forecast may use.
+        - `day`: the valid time.
+        - `y`: the observation.
+    """
+    run, valid = run_and_valid_seconds(table)
+    names = [name for name in _SERIES_COLUMNS if name in table] + _column_names(table, by)
+    names = list(dict.fromkeys(names))
+    keys = table[names].assign(_run_time_of_day=run % DAY)
+    return pd.DataFrame(
+        {
+            "series": hash_rows(keys, [*names, "_run_time_of_day"]),
+            "cutoff_day": observation_cutoff(run, valid) / DAY,
+            "day": valid / DAY,
+            "y": y,
+            **errors._asdict(),
+        }
+    )
+
+
+def predict_new_errors(
+    parameters: FilterParameters, training: pd.DataFrame, new: pd.DataFrame
+) -> PredictedErrors:
+    """Predict the mean and the standard deviation of the standardized error of each new row.
+
+    Both tables come from `make_error_table`. A row is predicted from the errors of its series, in
+    either table, that were observed by its `cutoff_day`. If there are none, or if the row has no
+    positive spread, it gets a mean of 0 and a standard deviation of 1, which correct nothing.
+    """
+    histories = _error_histories(training, new)
+    series = new["series"].to_numpy()
+    cutoff_day = new["cutoff_day"].to_numpy()
+    day = new["day"].to_numpy()
+    spread = new["spread"].to_numpy()
+
+    usable = np.flatnonzero(spread > 0)
+    rows_by_series = []
+    filter_inputs = []
+    for positions in positions_by_code(series[usable]):
+        rows = usable[positions]
+        history = histories.get(series[rows[0]])
+        if history is not None:
+            rows_by_series.append(rows)
+            filter_inputs.append(ForecastSeries(history, cutoff_day[rows], day[rows], spread[rows]))
+
+    result = PredictedErrors(mean=np.zeros(len(new)), sd=np.ones(len(new)))
+    predictions = predict_errors(parameters, filter_inputs)
+    for rows, predicted in zip(rows_by_series, predictions, strict=True):
+        result.mean[rows], result.sd[rows] = predicted
+    return result
+
+
+def _error_histories(training: pd.DataFrame, new: pd.DataFrame) -> dict[int, ErrorHistory]:
+    """Merge two error tables, and return the errors of each series in time order, by its hash.
+
+    If both tables have a row for the same series and valid time, the training error is kept,
+    because it may have been computed out of bag. It is replaced only if the observation differs,
+    which means that the observation has been revised.
+    """
+
+    def hash_columns(errors: pd.DataFrame, *names: str) -> pd.Series:
+        return pd.util.hash_pandas_object(errors[list(names)], index=False)
+
+    key = ("series", "day")
+    training = training.dropna(subset="low")
+    new = new.dropna(subset="low").drop_duplicates()
+    is_repeated = hash_columns(new, *key, "y").isin(hash_columns(training, *key, "y"))
+    new = new[~is_repeated]
+    is_revised = hash_columns(training, *key).isin(hash_columns(new, *key))
+    # Sorting ties by `low` makes the result independent of the order of the rows.
+    merged = pd.concat([training[~is_revised], new]).sort_values(["day", "low"])
+
+    series = merged["series"].to_numpy()
+    columns = [merged[name].to_numpy(float) for name in ErrorHistory._fields]
+    return {
+        series[rows[0]]: ErrorHistory(*(values[rows] for values in columns))
+        for rows in positions_by_code(series)
+    }

@@ -1,0 +1,157 @@
+"""Screen the columns of a table before `Auto`, the automatic model selection, uses them.
+
+The response is the observed column, and the raw forecast is the column with the weather model's
+own forecast of it. This module finds the raw forecast if the user did not name it. It also finds
+target leakage. A leak is a predictor that was computed from the observation, so that it will not be
+available when a real forecast is made.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.checks.checked_table import measurement_matrix
+from bayespp.checks.leaks import Leak
+from bayespp.checks.runner import find_leaks
+from bayespp.checks.statistics import correlations, ranks
+from bayespp.errors import format_list, warn
+from bayespp.table.columns import is_categorical, numbers
+from bayespp.table.independence import observation_codes
+from bayespp.table.outliers import clip_outliers, varies
+
+_MAX_SAMPLE_ROWS = 5000  # Correlations are computed from at most this many evenly spaced rows.
+
+# A predictor leaks if its error is below this fraction of the raw forecast's error.
+_LEAK_ERROR_RATIO = 0.1
+_MIN_DISTINCT_VALUES = 20  # A column with fewer distinct values is exempt from that rule.
+
+# A raw forecast must have a value in more than this share of the rows.
+_MIN_FORECAST_COVERAGE = 0.9
+# Its correlation with the response must be this many standard errors above 0. A column of pure
+# noise practically never is.
+_MIN_FORECAST_Z_SCORE = 4.0
+# A higher correlation is suspicious. Even forecasts of temperature over a whole year, which the
+# seasonal cycle favors, do not reach it.
+_SUSPICIOUS_CORRELATION = 0.999
+
+
+def find_leaking_predictors(
+    table: pd.DataFrame, response: str, forecast: str | None, predictors: Sequence[str]
+) -> tuple[list[str], list[str]]:
+    """Find the predictors that leak the observation, and warn about each leak.
+
+    The raw forecast is never among the results, because the user chose it. If it looks like a leak,
+    there is only a warning.
+
+    Every call of `fit` already checks for leaks, but that result cannot be reused here. When Auto
+    is itself cross-validated, that check may have seen the test rows as well.
+
+    Returns:
+        The columns to leave out, and one explanation for each leak, to be shown to the user.
+    """
+    leaks = find_leaks(table, response, [forecast, *predictors] if forecast else predictors)
+    if forecast:
+        already_found = {name for leak in leaks for name in leak.columns}
+        remaining = [name for name in predictors if name not in already_found]
+        leaks = [*leaks, *_find_near_copies(table, response, forecast, remaining)]
+
+    leaking_columns: list[str] = []
+    explanations = []
+    for leak in leaks:
+        columns = [name for name in leak.columns if name != forecast]
+        if not columns:
+            warn(
+                f"{leak.evidence}. Auto uses it as the raw forecast nonetheless. If it is not "
+                "known when the forecast is made, give another column as `forecast`.",
+                code="leak",
+                columns=leak.columns,
+            )
+            continue
+        listed = format_list((f"`{name}`" for name in columns), 10)
+        explanation = (
+            f"{leak.evidence}. This reveals the observation, which is not known when a forecast "
+            f"is made, so Auto left out {listed}."
+        )
+        warn(
+            f"{explanation} Name such columns in `exclude` to avoid this warning.",
+            code="leak_excluded",
+            columns=columns,
+        )
+        explanations.append(explanation)
+        leaking_columns += columns
+    return leaking_columns, explanations
+
+
+def _find_near_copies(
+    table: pd.DataFrame, response: str, forecast: str, predictors: Sequence[str]
+) -> list[Leak]:
+    """Find the numeric predictors that predict the response far better than the raw forecast does.
+
+    The error of a column is √(1 − r²), where r is its correlation with the response. This is the
+    residual standard deviation of a simple linear regression, relative to that of the response.
+    """
+    # At a lead time of 0 hours, the observation may really be known.
+    rows = table[numbers(table, "lead_hours") != 0] if "lead_hours" in table else table
+    sample = _sample_rows(rows)
+    names = [
+        name
+        for name in predictors
+        if not is_categorical(table[name]) and sample[name].nunique() >= _MIN_DISTINCT_VALUES
+    ]
+    correlation = correlations(
+        measurement_matrix(sample, [forecast, *names]), clip_outliers(numbers(sample, response))
+    )
+    forecast_error, *errors = np.sqrt(np.maximum(1 - correlation**2, 0))
+    return [
+        Leak([name], f"`{name}` follows `{response}` far more closely than a forecast can")
+        for name, error in zip(names, errors, strict=True)
+        if error < _LEAK_ERROR_RATIO * forecast_error
+    ]
+
+
+def guess_raw_forecast(
+    table: pd.DataFrame, response: str, predictors: Sequence[str]
+) -> tuple[str | None, str]:
+    """Find the numeric predictor with the highest rank correlation with the response.
+
+    The correlation must be clearly positive. For an unrelated column its standard error is about
+    1 / √n, where n counts distinct observations, since several rows can share one.
+
+    Returns:
+        The column, or None if none qualifies, and a sentence that explains this to the user.
+    """
+    no_forecast = (
+        f"No column is clearly correlated with `{response}`, so none is used as the raw forecast."
+    )
+    sample = _sample_rows(table)
+    names = [
+        name
+        for name in predictors
+        if not is_categorical(table[name]) and table[name].notna().mean() > _MIN_FORECAST_COVERAGE
+    ]
+    response_ranks = ranks(numbers(sample, response))
+    if not names or not varies(response_ranks):
+        return None, no_forecast
+
+    correlation = correlations(ranks(measurement_matrix(sample, names)), response_ranks)
+    n_observations = observation_codes(sample, response).max() + 1
+    is_significant = correlation.max() * math.sqrt(n_observations) > _MIN_FORECAST_Z_SCORE
+    if not is_significant:
+        return None, no_forecast
+
+    name = names[correlation.argmax()]
+    if correlation.max() > _SUSPICIOUS_CORRELATION:
+        warn(
+            f"Auto took `{name}` as the raw forecast, but it follows `{response}` almost exactly. "
+            "If it is not known when the forecast is made, name it in `exclude`.",
+            code="leak",
+            columns=[name],
+        )
+    return name, f"`{name}` follows `{response}` most closely, so it is used as the raw forecast."
+
+
+def _sample_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Return at most `_MAX_SAMPLE_ROWS` evenly spaced rows of a table."""
+    return table[:: len(table) // _MAX_SAMPLE_ROWS + 1]

@@ -1,0 +1,296 @@
+"""Build the model that `Auto` chooses, and the leaderboard that explains the choice.
+
+The candidates are the models that Auto considers. Each has already forecast the validation rows,
+which were held out from its training, as quantiles at 100 evenly spaced levels (`MIDPOINT_LEVELS`).
+The chosen model is a weighted combination of the candidates. It may be wrapped in the adaptive
+filter, `Adaptive`, which corrects each forecast by the errors of recent forecasts.
+
+The leaderboard is a table that ranks the candidates by their mean continuous ranked probability
+score (CRPS) on the validation rows. Lower scores are better. Its baselines are climatology, which
+is the distribution of past observations, and basic EMOS (ensemble model output statistics), which
+is a regression on the weather model's forecast alone. A new station is one that was not in the
+training rows.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.model import Model
+from bayespp.errors import collect_warnings
+from bayespp.forecast.bounds import RowBounds
+from bayespp.forecast.combine import combine_stacks
+from bayespp.forecast.quantiles import MIDPOINT_LEVELS, QuantileDistribution
+from bayespp.forecast.stack import Stack, as_stack
+from bayespp.io.storage.records import State
+from bayespp.methods.adaptive.adaptive import Adaptive
+from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
+from bayespp.methods.auto.stacking import StackingWeights, combination_method, stacking_weights
+from bayespp.methods.auto.validation import ValidationResults, crps_from_quantiles
+from bayespp.methods.combination import Combination
+from bayespp.table.roles import select_keys
+
+CHOSEN = "chosen"  # This is the name of the chosen model on the leaderboard.
+
+# The adaptive filter is used unless it raises the CRPS by more than this fraction. A small loss is
+# acceptable, because the filter protects against future changes to the weather model.
+_MAX_FILTER_LOSS = 0.003
+# To keep model files small, the sample for reports has at most this many rows, and only every third
+# quantile level.
+_MAX_SAMPLE_ROWS = 2000
+_SAMPLE_LEVEL_STRIDE = 3
+
+
+class ValidationSample(NamedTuple):
+    """A random sample of the validation forecasts, from which a report draws its figures.
+
+    The names of the fields are keys in model files.
+
+    Attributes:
+        keys: the columns that identify each row, such as its station and times.
+        observed: the observations, of shape (rows,).
+        levels: the quantile levels, of shape (levels,).
+        quantiles: the forecasts of the chosen model and of basic EMOS, by their names on the
+            leaderboard. Each has the shape (rows, levels).
+    """
+
+    keys: pd.DataFrame
+    observed: np.ndarray
+    levels: np.ndarray
+    quantiles: Mapping[str, np.ndarray]
+
+
+class ModelChoice(NamedTuple):
+    """The outcome of Auto's model selection, which its fit stores.
+
+    The names of the fields are keys in model files.
+
+    Attributes:
+        model: the chosen model, which is not yet fitted.
+        leaderboard: the scores and weights, with one row for each candidate and for the chosen
+            model.
+        decisions: sentences that tell the user what Auto found and decided.
+        sample: some of the validation forecasts, for reports.
+        bounds: the lower and upper bound of the response, which may be infinite.
+    """
+
+    model: Model
+    leaderboard: pd.DataFrame
+    decisions: tuple[str, ...]
+    sample: ValidationSample
+    bounds: tuple[float, float]
+
+    def state(self) -> State:
+        """Return the dictionary that a model file stores."""
+        leaderboard = self.leaderboard.reset_index()
+        return self._asdict() | {"leaderboard": leaderboard, "sample": self.sample._asdict()}
+
+    @classmethod
+    def restore(cls, state: State) -> "ModelChoice":
+        """Rebuild a choice from the dictionary that `state` returned."""
+        leaderboard = state["leaderboard"].set_index("candidate")
+        sample = ValidationSample(**state["sample"])
+        return cls(**{**state, "leaderboard": leaderboard, "sample": sample})
+
+
+def choose_model(results: ValidationResults) -> ModelChoice:
+    """Combine the candidates, and add the adaptive filter unless it makes the forecasts worse."""
+    weights = stacking_weights(results)
+    model = _combine_models(results, weights)
+    quantiles = _combine_quantiles(results, weights)
+    decisions = list(results.decisions)
+    if results.profile.n_stations > 1:
+        decisions.append(_describe_pooling(results, weights))
+    decisions.append(_describe_weights(results, weights))
+
+    if results.profile.allows_adaptive_filter:
+        adaptive = Adaptive(model)
+        filtered = _apply_filter(results, adaptive, quantiles)
+        crps_without = crps_from_quantiles(quantiles, results.observed).mean()
+        crps_with = crps_from_quantiles(filtered, results.observed).mean()
+        uses_filter = crps_with <= crps_without * (1 + _MAX_FILTER_LOSS)
+        decisions.append(_describe_filter(uses_filter, crps_without, crps_with))
+        if uses_filter:
+            model, quantiles = adaptive, filtered
+
+    response = results.profile.response_profile
+    return ModelChoice(
+        model=model,
+        leaderboard=_build_leaderboard(results, weights, quantiles),
+        decisions=tuple(decisions),
+        sample=_sample_forecasts(results, quantiles),
+        bounds=(response.lower, response.upper),
+    )
+
+
+def _combine_models(results: ValidationResults, weights: StackingWeights) -> Model:
+    """Return the combination of the candidates that have any weight, or the only such candidate."""
+    known, new = weights
+    names = known.index[known + new > 0]
+    models = [results.candidates[name].model for name in names]
+    if len(models) == 1:
+        return models[0]
+    return Combination(
+        models,
+        how=combination_method(results.profile),
+        weights=known[names].tolist(),
+        new_station_weights=new[names].tolist() if weights.differ_at_new_stations else None,
+        skip_missing=True,
+    )
+
+
+def _combine_quantiles(results: ValidationResults, weights: StackingWeights) -> np.ndarray:
+    """Return the combined forecast of the validation rows, as quantiles of shape (rows, levels)."""
+    method = combination_method(results.profile)
+    combined = np.empty((len(results.table), MIDPOINT_LEVELS.size))
+    for rows, row_weights in (
+        (~results.is_new_station, weights.known_stations),
+        (results.is_new_station, weights.new_stations),
+    ):
+        if rows.any():
+            forecasts = [
+                _to_distribution(results, values[rows]) for values in results.quantiles.values()
+            ]
+            forecast = combine_stacks(forecasts, row_weights.to_numpy(), method)
+            combined[rows] = forecast.quantile(MIDPOINT_LEVELS)
+    return combined
+
+
+def _to_distribution(results: ValidationResults, quantiles: np.ndarray) -> Stack:
+    """Interpolate quantiles of shape (rows, levels) to one bounded distribution for each row."""
+    response = results.profile.response_profile
+    return as_stack(
+        QuantileDistribution(MIDPOINT_LEVELS[0], quantiles, response.lower, response.upper)
+    )
+
+
+def _apply_filter(results: ValidationResults, model: Adaptive, quantiles: np.ndarray) -> np.ndarray:
+    """Correct the quantiles of the validation rows, of shape (rows, levels), by the filter.
+
+    The filter starts without any earlier errors here, so its benefit is underestimated.
+    """
+    forecast = _to_distribution(results, quantiles)
+    is_bounded = RowBounds.from_stacks(forecast).is_bounded
+    with collect_warnings():  # They are discarded, since the final fit issues those that matter.
+        adjustment = model._adjustment(forecast, results.table, is_bounded)
+        return adjustment.apply().quantile(MIDPOINT_LEVELS)
+
+
+def _sample_forecasts(results: ValidationResults, chosen_quantiles: np.ndarray) -> ValidationSample:
+    """Draw a reproducible sample of the validation forecasts of the chosen model and basic EMOS."""
+    quantiles = {CHOSEN: chosen_quantiles}
+    if BASIC_EMOS in results.quantiles:
+        quantiles[BASIC_EMOS] = results.quantiles[BASIC_EMOS]
+    rows = np.sort(np.random.default_rng(0).permutation(len(results.table))[:_MAX_SAMPLE_ROWS])
+    return ValidationSample(
+        keys=select_keys(results.table.take(rows)),
+        observed=results.observed[rows],
+        levels=MIDPOINT_LEVELS[0, ::_SAMPLE_LEVEL_STRIDE],
+        quantiles={
+            name: values[rows, ::_SAMPLE_LEVEL_STRIDE] for name, values in quantiles.items()
+        },
+    )
+
+
+def _build_leaderboard(
+    results: ValidationResults, weights: StackingWeights, chosen_quantiles: np.ndarray
+) -> pd.DataFrame:
+    """Rank the candidates and the chosen model by their mean CRPS at known stations.
+
+    Skill is 1 − CRPS / CRPS of climatology. The failed candidates come last.
+    """
+    forecasts = {CHOSEN: chosen_quantiles, **results.quantiles}
+    scores = pd.DataFrame(
+        {name: crps_from_quantiles(values, results.observed) for name, values in forecasts.items()}
+    )
+    crps = scores[results.is_known_station].mean()
+    # Skill is undefined if climatology has failed, or has a CRPS of 0.
+    reference_crps = crps.get(CLIMATOLOGY) or np.nan
+    leaderboard = pd.DataFrame({"crps": crps})
+    leaderboard["skill"] = 1 - crps / reference_crps
+    leaderboard["weight"] = weights.known_stations
+    has_new_stations = results.is_new_station.any()
+    if has_new_stations:
+        new_station_crps = scores[results.is_new_station].mean()
+        # The forecasts of the per-station candidates were filled in from other candidates there.
+        leaderboard["new_station_crps"] = new_station_crps.drop(
+            results.per_station_candidates, errors="ignore"
+        )
+    if has_new_stations or weights.differ_at_new_stations:
+        leaderboard["new_station_weight"] = weights.new_stations
+    leaderboard = leaderboard.reindex([*crps.sort_values(kind="stable").index, *results.failures])
+    leaderboard["failure"] = [results.failures.get(name, "") for name in leaderboard.index]
+    return leaderboard.rename_axis("candidate")
+
+
+def format_leaderboard(leaderboard: pd.DataFrame) -> pd.DataFrame:
+    """Convert a leaderboard to a table of text for display, with readable column headings.
+
+    Missing numbers become blanks. The column `failure` is shown only if a candidate failed.
+    """
+    columns = {}
+    for name, values in leaderboard.drop(columns="failure").items():
+        if name.endswith("crps"):
+            pattern = "{:.4g}"
+        elif name == "skill":
+            pattern = "{:.1%}"
+        else:
+            pattern = "{:.0%}"
+        heading = name.replace("_", " ").replace("crps", "CRPS")
+        columns[heading] = values.map(pattern.format, na_action="ignore").astype(object).fillna("")
+    if leaderboard["failure"].ne("").any():
+        columns["failure"] = leaderboard["failure"]
+    return pd.DataFrame(columns)
+
+
+def _describe_pooling(results: ValidationResults, weights: StackingWeights) -> str:
+    """Tell the user whether a separate fit for each station was tried, and what weight it got."""
+    if not results.per_station_candidates:
+        return (
+            "Each model is fitted to all stations together, because there are too few observations "
+            "to fit each station separately."
+        )
+    weight = weights.known_stations.reindex(results.per_station_candidates).sum()
+    return (
+        "A separate model for each station was tried alongside the models that are fitted to all "
+        f"stations together, and it received {weight:.0%} of the weight."
+    )
+
+
+def _describe_weights(results: ValidationResults, weights: StackingWeights) -> str:
+    """Tell the user how the candidates are combined, and with which weights."""
+    is_mixture = combination_method(results.profile) == "mixture"
+    operation = "mixes the distributions" if is_mixture else "averages the quantiles"
+    description = (
+        f"The final forecast {operation} of the candidates with these weights: "
+        f"{_list_weights(weights.known_stations)}."
+    )
+    if weights.differ_at_new_stations:
+        description += (
+            " At a station that was not in the training table, the weights are: "
+            f"{_list_weights(weights.new_stations)}."
+        )
+    return description
+
+
+def _list_weights(weights: pd.Series) -> str:
+    """List the positive weights in descending order, as in "network (70%), EMOS (30%)"."""
+    positive = weights[weights > 0].sort_values(ascending=False, kind="stable")
+    return ", ".join(f"{name} ({weight:.0%})" for name, weight in positive.items())
+
+
+def _describe_filter(is_used: bool, crps_without: float, crps_with: float) -> str:
+    """Tell the user whether the adaptive filter is used, and how it changed the CRPS."""
+    description = (
+        f"Forecasts are {'corrected' if is_used else 'not corrected'} for recent errors. On the "
+        f"held-out rows, this correction changed the CRPS from {crps_without:.4g} to "
+        f"{crps_with:.4g}."
+    )
+    if is_used and crps_with > crps_without:
+        description += (
+            " This small loss is accepted, because the correction protects against changes to the "
+            "weather model."
+        )
+    return description

@@ -1,0 +1,171 @@
+"""Compute the weights with which `Auto` combines its candidate models.
+
+This is stacking: the weights minimize the continuous ranked probability score (CRPS) of the
+combined forecast on validation rows, which were held out when the candidates were fitted. Such
+weights overfit if the record is short, so they are shrunk toward equal weights for the candidates
+that might be the best one.
+
+Two candidates have a special part. Climatology forecasts the distribution of past observations.
+Basic EMOS (ensemble model output statistics) is a regression on the weather model's forecast alone.
+An observation is uncensored if it does not lie on a bound, as the amount of rain on a wet day.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.forecast.combine import minimum_crps_weights
+from bayespp.forecast.quantiles import MIDPOINT_LEVELS, QuantileDistribution
+from bayespp.forecast.stack import as_stack
+from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
+from bayespp.methods.auto.table_profile import TableProfile
+from bayespp.methods.auto.validation import ValidationResults, crps_from_quantiles
+from bayespp.table.independence import time_step_codes
+
+# With this many validation days, the weights are shrunk halfway toward their target.
+_HALF_SHRINKAGE_DAYS = 500
+# Another season could well change the difference between two scores by this share of the best CRPS.
+_SEASONAL_VARIATION = 0.02
+# The days are divided into this many consecutive blocks, whose scores count as independent.
+_N_BLOCKS = 20
+_MIN_WEIGHT = 0.04  # A model with a smaller weight is not worth the time that it takes to run.
+_MAX_OPTIMIZER_ROWS = 10_000  # The weights are optimized on at most this many evenly spaced rows.
+
+# This many validation rows at new stations are needed to learn weights from them alone.
+_MIN_NEW_STATION_ROWS = 50
+# In a mixture, climatology gets at least half the weight if there are only this many uncensored
+# observations.
+_CLIMATOLOGY_PRIOR_COUNT = 3
+# Basic EMOS gets this weight if it is included only for rows that the others cannot forecast.
+_FALLBACK_WEIGHT = 0.01
+
+
+class StackingWeights(NamedTuple):
+    """Two sets of weights, each indexed by the candidates' names and summing to about 1.
+
+    Attributes:
+        known_stations: the weights at stations that were in the training table.
+        new_stations: the weights at all other stations.
+    """
+
+    known_stations: pd.Series
+    new_stations: pd.Series
+
+    @property
+    def differ_at_new_stations(self) -> bool:
+        """Whether the two sets of weights are different."""
+        return not self.new_stations.equals(self.known_stations)
+
+
+def combination_method(profile: TableProfile) -> Literal["quantile", "mixture"]:
+    """Return whether to average the candidates' quantiles, or to mix their distributions.
+
+    Quantiles are averaged unless the response is like rain and there are few wet days. A regression
+    on so few days can extrapolate to implausible amounts. That would shift every averaged quantile,
+    whereas it affects only one component of a mixture.
+    """
+    has_few_wet_days = profile.is_small_sample and profile.response_profile.has_point_mass
+    return "mixture" if has_few_wet_days else "quantile"
+
+
+def stacking_weights(results: ValidationResults) -> StackingWeights:
+    """Learn the weights of the candidates that have not failed, for known and for new stations."""
+    names = list(results.quantiles)
+    # The pooled candidates have one fit for all stations, so they can forecast at a new one.
+    pooled = [name for name in names if name not in results.per_station_candidates] or names
+    known = _learn_weights(results, results.is_known_station, names)
+    if results.is_new_station.sum() >= _MIN_NEW_STATION_ROWS:
+        new = _learn_weights(results, results.is_new_station, pooled)
+    elif known[pooled].sum() == known.sum():  # Only pooled candidates have any weight.
+        new = known
+    else:
+        new = _learn_weights(results, np.ones_like(results.is_new_station), pooled)
+    return StackingWeights(_add_fallback(results, known), _add_fallback(results, new))
+
+
+def _learn_weights(results: ValidationResults, rows: np.ndarray, names: list[str]) -> pd.Series:
+    """Learn weights for the named candidates from a mask of rows. All other candidates get 0.
+
+    In a mixture, the share 3 / (n + 3) of the weight is then moved to climatology, where n is the
+    number of uncensored observations.
+    """
+    quantiles = np.stack([results.quantiles[name][rows] for name in names])
+    weights = shrunk_weights(
+        quantiles, results.observed[rows], time_step_codes(results.table)[rows]
+    )
+    if combination_method(results.profile) == "mixture" and CLIMATOLOGY in names:
+        n_uncensored = results.profile.n_uncensored
+        share = round(_CLIMATOLOGY_PRIOR_COUNT / (n_uncensored + _CLIMATOLOGY_PRIOR_COUNT), 3)
+        is_climatology = np.array(names) == CLIMATOLOGY
+        weights = ((1 - share) * weights + share * is_climatology).round(3)
+    return pd.Series(weights, names).reindex(list(results.quantiles), fill_value=0.0)
+
+
+def _add_fallback(results: ValidationResults, weights: pd.Series) -> pd.Series:
+    """Give basic EMOS a small weight if a missing predictor would stop all weighted candidates.
+
+    The final model leaves a row to those candidates that can forecast it, so basic EMOS then takes
+    over.
+    """
+    is_tolerant = [results.candidates[name].tolerates_missing_predictors for name in weights.index]
+    if BASIC_EMOS not in weights or weights[is_tolerant].any():
+        return weights
+    weights = (weights * (1 - _FALLBACK_WEIGHT)).round(3)
+    weights[BASIC_EMOS] = _FALLBACK_WEIGHT
+    return weights
+
+
+def shrunk_weights(quantiles: np.ndarray, y: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """Compute the minimum-CRPS weights of a quantile average, with shrinkage.
+
+    The weights are λ · optimal + (1 − λ) · target, with λ = D / (D + 500) for D distinct days. The
+    target is proportional to each model's `_plausibility_of_being_best`. Small weights are then set
+    to 0, and the others are scaled to sum to 1 and rounded to three decimals.
+
+    Args:
+        quantiles: the forecasts, of shape (models, rows, levels), at the evenly spaced levels
+            `MIDPOINT_LEVELS`.
+        y: the observations, of shape (rows,).
+        days: each row's day as an integer that increases with time, of shape (rows,).
+
+    Returns:
+        The weights, of shape (models,).
+    """
+    stride = len(y) // _MAX_OPTIMIZER_ROWS + 1
+    forecasts = [
+        as_stack(QuantileDistribution(MIDPOINT_LEVELS[0], values[::stride])) for values in quantiles
+    ]
+    optimal = minimum_crps_weights(forecasts, y[::stride], "quantile")
+
+    distinct_days, day_ranks = np.unique(days, return_inverse=True)
+    n_days = len(distinct_days)
+    blocks = day_ranks * _N_BLOCKS // n_days
+    plausibility = _plausibility_of_being_best(crps_from_quantiles(quantiles, y), blocks)
+
+    optimal_share = n_days / (n_days + _HALF_SHRINKAGE_DAYS)
+    weights = optimal_share * optimal + (1 - optimal_share) * plausibility / plausibility.sum()
+    weights[weights < _MIN_WEIGHT] = 0
+    return (weights / weights.sum()).round(3)
+
+
+def _plausibility_of_being_best(scores: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Return exp(−d² / (2v)) for each model, where d is its mean score minus that of the best.
+
+    The result is 1 for the best model, and near 0 for one that is worse by more than chance can
+    explain. The variance v of d has two parts. The first is the cluster-robust sampling variance,
+    Σ S² / n², where S is the sum of the centered score differences in a block and n is the number
+    of rows. The second allows for variation between seasons.
+
+    Args:
+        scores: the CRPS, of shape (models, rows).
+        blocks: the number of each row's block of days, of shape (rows,).
+    """
+    mean_scores = scores.mean(axis=1)
+    differences = scores - scores[mean_scores.argmin()]
+    # The sums have the shape (models, blocks).
+    block_sums = np.array([np.bincount(blocks, values - values.mean()) for values in differences])
+    sampling_variance = np.square(block_sums).sum(axis=1) / len(blocks) ** 2
+    variance = sampling_variance + np.square(_SEASONAL_VARIATION * mean_scores.min())
+    # The lower limit avoids 0 / 0 if the best model has a score of 0.
+    return np.exp(-0.5 * np.square(differences.mean(axis=1)) / np.maximum(variance, 1e-300))

@@ -1,0 +1,320 @@
+"""Summarize a training table, so that `Auto`, the automatic model selection, knows what to try.
+
+The response is the observed column, and the raw forecast is the column with the weather model's own
+forecast of it. Role columns have standard names and say what a row refers to: `station`, `model`
+(the weather model), `init_time` (the start of its run), `valid_time` (the time that is forecast)
+and `lead_hours` (their difference).
+
+Several rows can share one observation, for example if they differ only in lead time. Counts of
+observations count it once. An observation is censored if it lies on a bound of the response, as the
+zero of a dry day does.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, format_count, format_list, warn
+from bayespp.methods.auto.screening import find_leaking_predictors, guess_raw_forecast
+from bayespp.methods.nonparametric import ForecastCorrectionModel
+from bayespp.methods.predictors import (
+    DAY_OF_YEAR_FEATURE,
+    find_excluded_columns,
+    find_identifier_columns,
+    select_calendar_features,
+)
+from bayespp.table.columns import get_column, is_categorical, numbers
+from bayespp.table.folds import assign_interleaved_folds
+from bayespp.table.independence import time_step_codes
+from bayespp.table.outliers import clip_outliers, has_point_mass_at, is_right_skewed
+from bayespp.table.roles import coordinate_columns, elevation_columns, run_and_valid_seconds
+
+# With fewer uncensored observations than this, Auto tries only its two simplest models.
+MIN_UNCENSORED_OBSERVATIONS = 50
+
+_MIN_POINT_MASS = 0.01  # The response has a point mass if this share of it is censored.
+_MAX_INCOMPLETE_SHARE = 0.02  # A regression may lose this share of rows to missing predictors.
+_MIN_SPATIAL_STATIONS = 15  # This many stations are needed to estimate a spatial field.
+_MIN_FILTER_TIMES = 20  # This many distinct times are needed to try the adaptive filter.
+# A categorical column counts as an identifier if most of its values occur in only one of this many
+# folds of the table.
+_IDENTIFIER_FOLDS = 5
+# A minimum or maximum may be an undeclared bound if it occurs in this share and number of rows.
+_MIN_BOUND_SHARE = 0.05
+_MIN_BOUND_ROWS = 20
+
+
+class ResponseProfile(NamedTuple):
+    """The properties of the response that decide which distributions suit it.
+
+    Attributes:
+        lower: the lower bound, or −∞.
+        upper: the upper bound, or ∞.
+        censored_share: the share of the rows whose observation lies on a bound.
+        is_skewed: whether the lower bound is 0 and the observations are skewed to the right.
+    """
+
+    lower: float
+    upper: float
+    censored_share: float
+    is_skewed: bool
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether at least one bound is finite."""
+        return math.isfinite(self.lower) or math.isfinite(self.upper)
+
+    @property
+    def has_point_mass(self) -> bool:
+        """Whether enough observations lie on a bound that a forecast must allow for them."""
+        return self.censored_share >= _MIN_POINT_MASS
+
+
+class TableProfile(NamedTuple):
+    """The facts about a training table that decide which models Auto tries.
+
+    Attributes:
+        table: the rows that have an observation, and a raw forecast if there is such a column.
+        response: the name of the observed column.
+        forecast: the name of the raw forecast, or None if the table has none.
+        response_profile: the bounds and the shape of the response.
+        n_observations: the number of distinct observations in `table`.
+        excluded: the columns that are left out because they were computed from the observation, or
+            because they merely identify rows.
+        predictors: the other columns that the user allows as predictors, apart from the raw
+            forecast, times and constant columns. By default, they include no role columns.
+        factors: the columns whose levels may each have an effect of their own. These are the
+            categorical predictors, and `station`, `model` and `lead_hours` if they vary.
+        n_stations: the number of stations, or 1 if `station` is not among the factors.
+        spatial_columns: the longitude, the latitude and possibly the elevation, for a spatial
+            field. The list is empty if they are unusable or there are too few stations.
+        has_season: whether the time of year can be used as a predictor.
+        allows_adaptive_filter: whether the table has the times and the observations that `Adaptive`
+            needs. That model corrects each forecast by the errors of recent forecasts.
+        decisions: sentences that report these facts to the user.
+    """
+
+    table: pd.DataFrame
+    response: str
+    forecast: str | None
+    response_profile: ResponseProfile
+    n_observations: int
+    excluded: list[str]
+    predictors: list[str]
+    factors: list[str]
+    n_stations: int
+    spatial_columns: list[str]
+    has_season: bool
+    allows_adaptive_filter: bool
+    decisions: list[str]
+
+    @property
+    def n_uncensored(self) -> float:
+        """The estimated number of observations that are not on a bound, such as wet days."""
+        return self.n_observations * (1 - self.response_profile.censored_share)
+
+    @property
+    def is_small_sample(self) -> bool:
+        """Whether there are too few uncensored observations for any but the simplest models."""
+        return self.n_uncensored < MIN_UNCENSORED_OBSERVATIONS
+
+    @property
+    def regression_predictors(self) -> list[str]:
+        """The numeric predictors that a regression can use together without losing many rows.
+
+        A regression drops each row with a missing predictor. Predictors are therefore added in
+        order of their number of missing values, as long as few rows are incomplete.
+        """
+        numeric = [name for name in self.predictors if name not in self.factors]
+        is_missing = self.table[numeric].isna()
+        is_incomplete = np.zeros(len(is_missing), dtype=bool)
+        accepted = set()
+        for name in is_missing.sum().sort_values(kind="stable").index:
+            would_be_incomplete = is_incomplete | is_missing[name].to_numpy()
+            if would_be_incomplete.mean() <= _MAX_INCOMPLETE_SHARE:
+                is_incomplete = would_be_incomplete
+                accepted.add(name)
+        return [name for name in self.predictors if name in accepted]
+
+
+def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableProfile:
+    """Examine a training table, and warn about columns that look wrong.
+
+    Args:
+        model: the Auto model, whose fields name the response, the raw forecast, the predictors and
+            the bounds. If it has ensemble `members`, the default raw forecast is their mean.
+        table: the training table.
+    """
+    response = str(get_column(table, model.response_column).name)
+    observed = model._observations(table)
+    bounds = model._bounds(observed)
+    table = table[~np.isnan(observed)]
+
+    forecast = model.forecast or ("ens_mean" if model.members else None)
+    if forecast:
+        forecast = str(get_column(table, forecast).name)
+    predictors, excluded, column_decisions = _screen_predictors(model, table, response, forecast)
+    if forecast is None:
+        forecast, explanation = guess_raw_forecast(table, response, predictors)
+        predictors = [name for name in predictors if name != forecast]
+        column_decisions.append(explanation)
+    if forecast:
+        table = table[~np.isnan(numbers(table, forecast))]
+
+    n_observations = model._count_observations(table)
+    y = numbers(table, response)
+    response_profile = _profile_response(y, *bounds)
+    _warn_about_undeclared_bounds(y, response_profile, response)
+
+    excluded_by_user = find_excluded_columns(model, table, model.exclude)
+    roles = [name for name in ("station", "model", "lead_hours") if name in table]
+    factors = [name for name in roles if name not in excluded_by_user and table[name].nunique() > 1]
+    factors += [name for name in predictors if name not in roles and is_categorical(table[name])]
+    n_stations = table["station"].nunique() if "station" in factors else 1
+    has_spatial_field = n_stations >= _MIN_SPATIAL_STATIONS
+    has_season = "valid_time" in table and DAY_OF_YEAR_FEATURE in select_calendar_features(
+        table, excluded_by_user
+    )
+    n_uncensored = n_observations * (1 - response_profile.censored_share)
+    filter_obstacle = _explain_unusable_filter(table, n_uncensored)
+
+    decisions = [
+        f"The table has {format_count(n_observations, 'observation')} in "
+        f"{format_count(len(table), 'usable row')}, with {format_count(n_stations, 'station')} and "
+        f"{format_count(len(predictors), 'additional predictor')}.",
+        _describe_response(response, response_profile, bounds == model._requirements.bounds),
+        *column_decisions,
+        _describe_season(has_season),
+    ]
+    if filter_obstacle:
+        decisions.append(
+            f"Forecasts are not corrected for recent errors, because {filter_obstacle}."
+        )
+    return TableProfile(
+        table=table,
+        response=response,
+        forecast=forecast,
+        response_profile=response_profile,
+        n_observations=n_observations,
+        excluded=excluded,
+        predictors=predictors,
+        factors=factors,
+        n_stations=n_stations,
+        spatial_columns=_spatial_columns(table, predictors) if has_spatial_field else [],
+        has_season=has_season,
+        allows_adaptive_filter=not filter_obstacle,
+        decisions=decisions,
+    )
+
+
+def _screen_predictors(
+    model: ForecastCorrectionModel, table: pd.DataFrame, response: str, forecast: str | None
+) -> tuple[list[str], list[str], list[str]]:
+    """Return the usable predictors, the excluded columns, and sentences that say why they are."""
+    names = [
+        name
+        for name in model._predictor_names(table)
+        if name != forecast and table[name].dtype.kind != "M"  # A glob may match a time column.
+    ]
+    # This raises an error if there are too few observations, which would make the screening
+    # meaningless.
+    model._count_observations(table)
+    leaks, explanations = find_leaking_predictors(table, response, forecast, names)
+    identifier_names = find_identifier_columns(
+        table, names, assign_interleaved_folds(table, response, _IDENTIFIER_FOLDS)
+    )
+    if identifier_names:
+        explanations.append(
+            "The following columns were left out, because their values rarely recur, as those of "
+            f"identifiers do: {format_list(f'`{name}`' for name in identifier_names)}."
+        )
+    excluded = [*leaks, *identifier_names]
+    usable = [name for name in names if name not in excluded and table[name].nunique() > 1]
+    return usable, excluded, explanations
+
+
+def _profile_response(y: np.ndarray, lower: float, upper: float) -> ResponseProfile:
+    """Summarize the observations `y`, which have no missing values, given their bounds."""
+    censored_share = float(np.mean((y <= lower) | (y >= upper)))
+    is_skewed = lower == 0 and is_right_skewed(clip_outliers(y))
+    return ResponseProfile(lower, upper, censored_share, is_skewed)
+
+
+def _warn_about_undeclared_bounds(y: np.ndarray, profile: ResponseProfile, response: str) -> None:
+    """Warn if many observations equal their minimum or maximum, and that side has no bound."""
+    min_count = max(_MIN_BOUND_SHARE * len(y), _MIN_BOUND_ROWS)
+    sides = ("lower", profile.lower, y.min(), "below"), ("upper", profile.upper, y.max(), "above")
+    for argument, bound, extreme, direction in sides:
+        is_common = np.count_nonzero(y == extreme) >= min_count
+        if is_common and has_point_mass_at(y, extreme) and math.isinf(bound):
+            warn(
+                f"Many values of `{response}` are exactly {extreme:g}, and none is {direction} it. "
+                f"If this value is a bound of the variable, give it as `{argument}`.",
+                code="undeclared_bound",
+                columns=[response],
+            )
+
+
+def _spatial_columns(table: pd.DataFrame, predictors: Sequence[str]) -> list[str]:
+    """Return the longitude, the latitude and at most one elevation column.
+
+    Each must be a numeric predictor without missing values. The result is empty unless both the
+    longitude and the latitude are.
+    """
+
+    def is_usable(name: str) -> bool:
+        return name in predictors and not is_categorical(table[name]) and table[name].notna().all()
+
+    coordinates = [name for name in coordinate_columns(table) if is_usable(name)]
+    if len(coordinates) != 2:
+        return []
+    elevations = [name for name in elevation_columns(table) if is_usable(name)]
+    return coordinates + elevations[:1]
+
+
+def _explain_unusable_filter(table: pd.DataFrame, n_uncensored: float) -> str:
+    """Return a clause that says why the adaptive filter cannot be tried, or "" if it can be."""
+    try:
+        run_and_valid_seconds(table)
+    except DataError:
+        return (
+            "this needs two of the columns `init_time`, `valid_time` and `lead_hours`, with "
+            "complete and consistent values"
+        )
+    if time_step_codes(table).max() + 1 < _MIN_FILTER_TIMES:
+        return f"the table has fewer than {_MIN_FILTER_TIMES} distinct times"
+    if n_uncensored < MIN_UNCENSORED_OBSERVATIONS:
+        return "there are too few observations to tell whether this would help"
+    return ""
+
+
+def _describe_response(response: str, profile: ResponseProfile, are_bounds_given: bool) -> str:
+    """Tell the user which bounds the response has, where they come from, and if it is skewed."""
+    if not profile.is_bounded:
+        return (
+            f"`{response}` is treated as unbounded. If it has bounds, give them as `lower` or "
+            "`upper`."
+        )
+    bounds = {"at least": profile.lower, "at most": profile.upper}
+    limits = [f"{words} {bound:g}" for words, bound in bounds.items() if math.isfinite(bound)]
+    source = "as was specified" if are_bounds_given else "judging by its many zeros"
+    description = (
+        f"`{response}` is {' and '.join(limits)}, {source}, and {profile.censored_share:.0%} of "
+        "its values lie on a bound."
+    )
+    if profile.is_skewed:
+        description += " It is skewed, so models of its square root were tried as well."
+    return description
+
+
+def _describe_season(has_season: bool) -> str:
+    """Tell the user whether the time of year is a predictor, and why."""
+    if has_season:
+        return "The table spans about a year or more, so the time of year is used as a predictor."
+    return (
+        "The time of year is not used as a predictor, because this needs a `valid_time` column "
+        "that spans about a year and is not in `exclude`."
+    )

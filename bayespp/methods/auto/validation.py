@@ -1,0 +1,351 @@
+"""Make out-of-sample forecasts with each candidate, which is a model that `Auto` considers.
+
+The training table is divided into validation splits, each of which has training rows and held-out
+validation rows. The splits imitate how a model is used. Where possible, later days are forecast
+from earlier ones, and some stations are withheld from training to serve as new stations.
+
+A trial is the fit of one model to one split, with its forecast of the validation rows. Only the
+quantiles of that forecast are kept, at the 100 levels 0.005, 0.015, ..., 0.995 (`MIDPOINT_LEVELS`).
+
+Basic EMOS (ensemble model output statistics) is a regression of the observation on the weather
+model's forecast alone. CRPS is the continuous ranked probability score, for which lower is better.
+A time step is a day, or in a table with only a few days, a single time.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.context import Context
+from bayespp.engine.fit import Fit
+from bayespp.engine.model import Model
+from bayespp.engine.resampling import FailedTrial, Trial, try_trials
+from bayespp.engine.training import inherit_fields
+from bayespp.errors import DataError, collect_warnings, format_count, format_list, warn
+from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.quantiles import MIDPOINT_LEVELS, pinball_loss
+from bayespp.methods.auto.candidates import (
+    Candidate,
+    EffortLevel,
+    basic_emos,
+    family_options,
+    list_candidates,
+)
+from bayespp.methods.auto.table_profile import TableProfile
+from bayespp.methods.nonparametric import NonparametricModel
+from bayespp.table.columns import numbers
+from bayespp.table.folds import Fold, assign_interleaved_folds
+from bayespp.table.independence import (
+    NO_TIME_CODE,
+    observation_codes,
+    row_times_in_seconds,
+    time_step_codes,
+)
+from bayespp.table.labels import factorize
+
+# Splits in time order hold out this last share of the record, if there are 1, 2 or 3 of them.
+_HELD_OUT_SHARES = (0.25, 0.4, 0.5)
+# Such splits never validate on the early part of the record, which a small table cannot afford.
+# With fewer observations or time steps than these, blocked cross-validation is used instead.
+_MIN_OBSERVATIONS_FOR_TIME_ORDER = 500
+_MIN_STEPS_FOR_TIME_ORDER = 8
+_CROSS_VALIDATION_FOLDS = 5
+
+_MIN_STATIONS_TO_WITHHOLD = 10  # With fewer stations, none is withheld from training.
+_WITHHELD_STATION_STRIDE = 5  # Each split withholds every fifth station.
+# A large table is reduced by dropping stations only if this many remain, which is enough to
+# withhold several of them.
+_MIN_SUBSAMPLED_STATIONS = 4 * _MIN_STATIONS_TO_WITHHOLD
+
+
+class ValidationPlan(NamedTuple):
+    """The validation splits on which all candidates are compared.
+
+    Attributes:
+        table: the training table, or a subset of its rows if it is large.
+        splits: the masks `train` and `test` of each split, over the rows of `table`. No row is in
+            the `test` of two splits.
+        is_new_station: for each row of `table`, whether it is a validation row at a station that is
+            absent from the training rows of its split.
+        description: sentences that describe the splits to the user.
+    """
+
+    table: pd.DataFrame
+    splits: list[Fold]
+    is_new_station: np.ndarray
+    description: str
+
+    @property
+    def validation_rows(self) -> np.ndarray:
+        """The positions in `table` of the validation rows, one split after another."""
+        return np.concatenate([np.flatnonzero(split.test) for split in self.splits])
+
+
+@dataclass(frozen=True, eq=False)
+class ValidationResults:
+    """The candidates' forecasts of the validation rows, from which Auto chooses its model.
+
+    Attributes:
+        profile: the summary of the training table.
+        table: the validation rows of all splits.
+        is_new_station: whether each row's station was absent from the training rows of its split.
+        candidates: all candidates that were tried, by name.
+        quantiles: the forecasts of each candidate that has not failed, of shape (rows, levels).
+        failures: the error message of each candidate that has failed.
+        decisions: sentences that tell the user what has been found and decided so far.
+    """
+
+    profile: TableProfile
+    table: pd.DataFrame
+    is_new_station: np.ndarray
+    candidates: Mapping[str, Candidate]
+    quantiles: Mapping[str, np.ndarray]
+    failures: Mapping[str, str]
+    decisions: tuple[str, ...]
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The observation of each validation row."""
+        return numbers(self.table, self.profile.response)
+
+    @property
+    def is_known_station(self) -> np.ndarray:
+        """A mask of the rows that measure skill at stations that were seen in training.
+
+        If there are no such rows, because every row is at a new station, all rows are used.
+        """
+        return ~self.is_new_station | self.is_new_station.all()
+
+    @property
+    def per_station_candidates(self) -> list[str]:
+        """The candidates with a separate fit for each station, which cannot forecast a new one."""
+        return [
+            name
+            for name, candidate in self.candidates.items()
+            if not candidate.supports_new_stations
+        ]
+
+    def drop_failed(self, name: str, reason: str) -> "ValidationResults":
+        """Warn that a candidate failed with the message `reason`, and return results without it.
+
+        Raises:
+            DataError: if no other candidate remains.
+        """
+        quantiles = {other: values for other, values in self.quantiles.items() if other != name}
+        if not quantiles:
+            raise DataError(
+                f"Auto could not fit any of its candidate models. The candidate `{name}` failed "
+                f"with this error: {reason}"
+            )
+        warn(
+            f"Auto continued without its candidate `{name}`, which failed with this error: "
+            f"{reason}",
+            code="candidate_failed",
+        )
+        return replace(self, quantiles=quantiles, failures={**self.failures, name: reason})
+
+
+def validate_candidates(
+    auto: NonparametricModel, profile: TableProfile, effort: EffortLevel, context: Context
+) -> ValidationResults:
+    """Choose a family of distributions, and then run the trials of all candidates.
+
+    The family is the one with which basic EMOS has the lowest mean CRPS.
+
+    Args:
+        auto: the Auto model. The candidates inherit its shared fields, such as the random seed.
+        profile: the summary of the training table.
+        effort: the limits on computation.
+        context: the context of the fit. If it has a Dask client, the trials run on that.
+    """
+    plan = plan_validation(profile, effort)
+    table = plan.table.take(plan.validation_rows)
+    y = numbers(table, profile.response)
+
+    families = family_options(profile.response_profile)
+    baselines = [basic_emos(profile, family) for family in families]
+    baseline_outcomes = _run_candidates(auto, baselines, plan, context, "Trying families")
+    scores = [
+        np.inf if isinstance(outcome, FailedTrial) else crps_from_quantiles(outcome, y).mean()
+        for outcome in baseline_outcomes
+    ]
+    best = int(np.argmin(np.nan_to_num(scores, nan=np.inf)))
+    listed_scores = format_list(
+        f"{score:.4g} for {family}" for family, score in zip(families, scores, strict=True)
+    )
+    family_decision = (
+        f"The chosen family of distributions is {families[best]}, with which basic EMOS had the "
+        f"lowest CRPS. The scores were {listed_scores}."
+    )
+
+    others, skip_decisions = list_candidates(auto, profile, families[best], effort)
+    other_outcomes = _run_candidates(auto, others, plan, context, "Trying candidates")
+    candidates = {candidate.name: candidate for candidate in (baselines[best], *others)}
+    outcomes = dict(zip(candidates, [baseline_outcomes[best], *other_outcomes], strict=True))
+    quantiles = {
+        name: outcome for name, outcome in outcomes.items() if not isinstance(outcome, FailedTrial)
+    }
+    results = ValidationResults(
+        profile=profile,
+        table=table,
+        is_new_station=plan.is_new_station[plan.validation_rows],
+        candidates=candidates,
+        quantiles=_fill_missing_forecasts(quantiles),
+        failures={},
+        decisions=(*profile.decisions, plan.description, family_decision, *skip_decisions),
+    )
+    for name, outcome in outcomes.items():
+        if isinstance(outcome, FailedTrial):
+            results = results.drop_failed(name, outcome.reason)
+    return results
+
+
+def crps_from_quantiles(quantiles: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Approximate the CRPS by twice the mean pinball loss over the quantile levels.
+
+    `quantiles` has the shape (..., rows, levels), with the levels `MIDPOINT_LEVELS`. The
+    observations `y` have the shape (rows,), and the result has the shape (..., rows).
+    """
+    return 2 * pinball_loss(quantiles - y[:, None], MIDPOINT_LEVELS).mean(axis=-1)
+
+
+def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPlan:
+    """Divide a training table into as many validation splits as the effort allows."""
+    table = _subsample(profile, effort.max_search_rows)
+    max_splits = max(effort.validation_row_budget // len(table), 1)
+    steps = time_step_codes(table)
+    has_enough_times = (
+        row_times_in_seconds(table) is not None and steps.max() + 1 >= _MIN_STEPS_FOR_TIME_ORDER
+    )
+    if has_enough_times and profile.n_observations >= _MIN_OBSERVATIONS_FOR_TIME_ORDER:
+        splits = _expanding_window_splits(steps, min(max_splits, len(_HELD_OUT_SHARES)))
+        method = "by forecasting later days from the days before them"
+    else:
+        # Short blocks of consecutive days go to the folds in turn, so each fold has all seasons.
+        folds = assign_interleaved_folds(table, profile.response, _CROSS_VALIDATION_FOLDS)
+        n_splits = min(max_splits, folds.max() + 1)
+        splits = [Fold(folds != fold, folds == fold) for fold in range(n_splits)]
+        method = "by forecasting short blocks of the table from the rest of it"
+    splits, is_new_station = _restrict_training_rows(splits, table, profile)
+
+    n_validation_rows = sum(int(split.test.sum()) for split in splits)
+    description = (
+        f"The candidates were compared on {format_count(n_validation_rows, 'held-out row')}, "
+        f"{method}."
+    )
+    if is_new_station.any():
+        description += (
+            f" Of these rows, {is_new_station.sum():,} were at stations that the candidates had "
+            "not seen in training."
+        )
+    if len(table) < len(profile.table):
+        description += (
+            f" To save time, this comparison used only {len(table):,} rows of the table. The final "
+            "model was fitted to all rows."
+        )
+    return ValidationPlan(table, splits, is_new_station, description)
+
+
+def _subsample(profile: TableProfile, max_rows: int) -> pd.DataFrame:
+    """Reduce the training table to roughly `max_rows` rows or fewer.
+
+    If there are many stations, some of them are kept whole. Otherwise, short blocks of consecutive
+    days are kept from all parts of the record.
+    """
+    table = profile.table
+    stride = math.ceil(len(table) / max_rows)
+    if stride == 1:
+        return table
+    if profile.n_stations >= _MIN_SUBSAMPLED_STATIONS * stride:
+        return table[factorize(table["station"]).codes % stride == 0]
+    return table[assign_interleaved_folds(table, profile.response, stride) == 0]
+
+
+def _expanding_window_splits(steps: np.ndarray, n_splits: int) -> list[Fold]:
+    """Cut the end of the record into periods, and pair each with all earlier rows for training.
+
+    `steps` numbers each row's time step from 0. A row without a time has the step `NO_TIME_CODE`,
+    and is in no split. A period without rows gives no split.
+    """
+    shares = np.linspace(1 - _HELD_OUT_SHARES[n_splits - 1], 1, n_splits + 1)
+    has_time = steps != NO_TIME_CODE
+    # Each boundary lies halfway between that share of the time steps and that share of the rows.
+    # Both sides then have enough of each, even if the rows are spread unevenly over time.
+    boundaries = (shares * (steps.max() + 1) + np.quantile(steps[has_time], shares) + 1) / 2
+    splits = [
+        Fold(has_time & (steps < start), (steps >= start) & (steps < end))
+        for start, end in pairwise(boundaries)
+    ]
+    return [split for split in splits if split.test.any()]
+
+
+def _restrict_training_rows(
+    splits: Sequence[Fold], table: pd.DataFrame, profile: TableProfile
+) -> tuple[list[Fold], np.ndarray]:
+    """Remove two groups of rows from the training rows of each split.
+
+    The first are the rows of the withheld stations, which differ between splits. The second are
+    the rows that share their observation with a validation row, such as other lead times for it.
+
+    Returns:
+        The new splits, and a mask of the validation rows whose station is not in their split's
+        training rows.
+    """
+    observations = observation_codes(table, profile.response)
+    stations = factorize(table["station"]).codes if profile.n_stations > 1 else np.zeros(len(table))
+    withholds_stations = stations.max() + 1 >= _MIN_STATIONS_TO_WITHHOLD
+    restricted = []
+    is_new_station = np.zeros(len(table), dtype=bool)
+    for index, (train, test) in enumerate(splits):
+        if withholds_stations:
+            train = train & (stations % _WITHHELD_STATION_STRIDE != index)
+        split = Fold.purged(test, train, observations)
+        restricted.append(split)
+        is_new_station |= test & ~np.isin(stations, stations[split.train])
+    return restricted, is_new_station
+
+
+def _run_candidates(
+    auto: Model, candidates: Sequence[Candidate], plan: ValidationPlan, context: Context, label: str
+) -> list[np.ndarray | FailedTrial]:
+    """Run the trials of each candidate on all splits, under a progress bar with the text `label`.
+
+    Returns:
+        For each candidate, its quantiles of shape (validation rows, levels), or its first failure.
+    """
+    models = [inherit_fields(auto, candidate.model) for candidate in candidates]
+    trials = [Trial(model, plan.table, split) for model in models for split in plan.splits]
+    with collect_warnings():  # They are discarded, since the final fit issues those that matter.
+        results = try_trials(trials, _forecast_quantiles, context, label)
+    outcomes: list[np.ndarray | FailedTrial] = []
+    for start in range(0, len(results), len(plan.splits)):
+        by_split = results[start : start + len(plan.splits)]
+        failures = [result for result in by_split if isinstance(result, FailedTrial)]
+        outcomes.append(failures[0] if failures else np.vstack(by_split))
+    return outcomes
+
+
+def _forecast_quantiles(trial: Trial, fit: Fit, forecast: Forecast) -> np.ndarray:
+    """Return a trial's quantiles, of shape (rows, levels), with NaN in rows without a forecast."""
+    quantiles = forecast._stack.quantile(MIDPOINT_LEVELS)
+    if not np.isfinite(quantiles[~forecast.missing]).all():
+        raise DataError("The model's forecasts of the held-out rows have non-finite quantiles.")
+    return quantiles
+
+
+def _fill_missing_forecasts(quantiles: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Fill each row that a candidate could not forecast from the first candidate that could.
+
+    All candidates can then be scored on the same rows. Basic EMOS comes first unless it failed.
+    """
+    fallback = np.array(np.nan)
+    for values in quantiles.values():
+        fallback = np.where(np.isnan(fallback), values, fallback)
+    return {
+        name: np.where(np.isnan(values), fallback, values) for name, values in quantiles.items()
+    }

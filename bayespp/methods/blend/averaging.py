@@ -1,0 +1,393 @@
+"""Average the quantiles of several weather models, and correct the spread of the result.
+
+This is the second stage of the `Blend` model. The first stage has already turned the raw forecast
+of each weather model into quantiles. Kirkwood et al. (2021) combine them by quantile averaging
+(Vincentization) with equal weights. This module adds two optional steps: weights that depend on
+each model's skill, and a correction of the spread. It uses the following terms:
+
+- The *issue time* is the time at which a blended forecast is made. A *run* is one start of a
+  weather model, and each model contributes its latest run that was available at the issue time.
+- A *target* is a pair of an issue time and a valid time. The blend gives one forecast for each.
+- The *backtest* repeats the first stage for issue times on earlier days, using only trees that
+  were not trained on the day that they predict. Both optional steps learn from it.
+- The CRPS is the continuous ranked probability score, for which lower values are better.
+
+In the shapes of arrays, "models" are weather models. All quantiles are at the levels `LEVELS`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from bayespp.arrays import UniqueRows
+from bayespp.forecast.quantiles import pinball_loss, pinball_slope
+from bayespp.methods.blend.runs import StationRuns
+from bayespp.table.times import DAY, HOUR
+
+# These 43 probability levels run in steps of 0.025, with two more in each tail.
+LEVELS = np.concatenate([[0.005, 0.01], np.arange(1, 40) / 40, [0.99, 0.995]])
+_LEVEL_WIDTHS = np.gradient(LEVELS)  # These are the weights of an integral over the levels.
+_MEDIAN_INDEX = len(LEVELS) // 2
+_ABS_Z = np.abs(ndtri(LEVELS))  # This is |z|, where z is the standard normal quantile of a level.
+
+# A model's past scores are averaged with a Gaussian kernel in log(lead time + offset). The offset
+# keeps the kernel from becoming too narrow at short lead times.
+_LEAD_OFFSET_HOURS = 12
+_LEAD_BANDWIDTH = 0.4
+# A model is assumed to be poor until its scores show otherwise. Its prior score is a multiple of
+# the mean score of all models, and has the weight of a few targets.
+_PRIOR_SCORE_MULTIPLE = 4
+_PRIOR_TARGET_COUNT = 2.0
+# A weight is proportional to CRPS^(−power), where the power is the best of these candidates.
+_CANDIDATE_POWERS = (2.0, 3.0, 4.0, 6.0)
+
+# Errors are divided by the widths of their forecasts, so no width may be less than this fraction
+# of the mean width.
+_MIN_RELATIVE_WIDTH = 0.3
+# Student's t distribution has a finite variance only with more than two degrees of freedom.
+_MIN_DEGREES_OF_FREEDOM = 3.0
+# A backtest with fewer days than this cannot show how much the errors vary from day to day.
+_MIN_DAYS_FOR_VARIANCE = 5
+
+
+class ModelQuantiles(NamedTuple):
+    """The quantiles that each weather model predicts for each target.
+
+    Attributes:
+        quantiles: the quantiles, averaged over the members of an ensemble, of shape
+            (targets, models, levels). They are 0 where a model has no forecast for a target.
+        model_lead_hours: the time from the start of each model's run to the valid time, of shape
+            (targets, models). It is NaN where a model has no forecast.
+        member_counts: the number of ensemble members, of shape (targets, models). It is 0 where a
+            model has no forecast, and 1 for a deterministic or an already probabilistic model.
+        lead_hours: the time from the issue time to the valid time, of shape (targets,).
+        valid_day: the date of the valid time in days since 1970, of shape (targets,).
+        first_row: the position in `StationRuns` of one row of each target, of shape (targets,).
+    """
+
+    quantiles: np.ndarray
+    model_lead_hours: np.ndarray
+    member_counts: np.ndarray
+    lead_hours: np.ndarray
+    valid_day: np.ndarray
+    first_row: np.ndarray
+
+    @classmethod
+    def from_rows(
+        cls,
+        runs: StationRuns,
+        rows: np.ndarray,
+        issue_times: np.ndarray,
+        quantiles: np.ndarray,
+        is_probabilistic: np.ndarray,
+    ) -> "ModelQuantiles":
+        """Arrange the quantiles of single rows by target and weather model.
+
+        Args:
+            runs: the raw forecasts of a station, with one row for each weather model, run, valid
+                time and ensemble member.
+            rows: the positions in `runs` of the rows that were predicted.
+            issue_times: the issue time of each of those rows, in seconds since 1970.
+            quantiles: their quantiles, of shape (rows, levels).
+            is_probabilistic: whether each row is from a weather model that is already
+                probabilistic. Its rows for a target describe one distribution, so they count once.
+        """
+        valid_time = runs.valid_time[rows]
+        first_of_target, target = UniqueRows.from_columns(issue_times, valid_time)
+        n_targets = len(first_of_target)
+        n_models = len(runs.model_names)
+        # Each pair of a target and a weather model is one cell of a flattened array.
+        n_cells = n_targets * n_models
+        cell = target * n_models + runs.model[rows]
+
+        member_counts = np.bincount(cell, minlength=n_cells).astype(float)
+        sums = np.column_stack([np.bincount(cell, values, n_cells) for values in quantiles.T])
+        means = sums / np.maximum(member_counts, 1)[:, None]  # (cells, levels)
+        member_counts[cell[is_probabilistic]] = 1
+        model_lead_hours = np.full(n_cells, np.nan)
+        model_lead_hours[cell] = runs.lead_hours(rows)
+        return cls(
+            quantiles=means.reshape(n_targets, n_models, -1),
+            model_lead_hours=model_lead_hours.reshape(n_targets, n_models),
+            member_counts=member_counts.reshape(n_targets, n_models),
+            lead_hours=(valid_time - issue_times)[first_of_target] / HOUR,
+            valid_day=valid_time[first_of_target] // DAY,
+            first_row=rows[first_of_target],
+        )
+
+    def average(self, weights: np.ndarray) -> np.ndarray:
+        """Average over the models with weights of shape (targets, models), which sum to 1."""
+        return np.einsum("tm,tml->tl", weights, self.quantiles)
+
+
+class BlendBacktest(NamedTuple):
+    """The forecasts of the backtest, with the observations that verify them.
+
+    Attributes:
+        forecasts: the quantiles of each weather model.
+        observed: the observation of each target.
+    """
+
+    forecasts: ModelQuantiles
+    observed: np.ndarray
+
+
+class AveragingWeights(NamedTuple):
+    """The weights of the weather models. Each array has the shape (targets, models).
+
+    Attributes:
+        backtest: the weights for the targets of the backtest.
+        current: the weights for the targets that are being forecast.
+    """
+
+    backtest: np.ndarray
+    current: np.ndarray
+
+
+def equal_weights(forecasts: ModelQuantiles) -> np.ndarray:
+    """Return equal weights, where each member of an ensemble counts as a separate model."""
+    return _normalize_rows(forecasts.member_counts)
+
+
+def skill_weights(backtest: BlendBacktest, current: ModelQuantiles) -> AveragingWeights:
+    """Weight each model by a negative power of its CRPS at similar lead times in the backtest.
+
+    The power is the candidate whose weighted average has the lowest mean CRPS in the backtest.
+    """
+    past = backtest.forecasts
+    # The tiny constant prevents a division by zero if all forecasts are perfect.
+    scores = _crps(past.quantiles, backtest.observed[:, None]) + 1e-300  # (targets, models)
+    past_ratios = _relative_expected_scores(past, scores, past)
+    current_ratios = _relative_expected_scores(past, scores, current)
+
+    def backtest_crps(power: float) -> float:
+        average = past.average(_normalize_rows(past_ratios**-power))
+        return _crps(average, backtest.observed).mean()
+
+    power = min(_CANDIDATE_POWERS, key=backtest_crps)
+    return AveragingWeights(
+        backtest=_normalize_rows(past_ratios**-power),
+        current=_normalize_rows(current_ratios**-power),
+    )
+
+
+def _relative_expected_scores(
+    past: ModelQuantiles, past_scores: np.ndarray, forecasts: ModelQuantiles
+) -> np.ndarray:
+    """Estimate each model's CRPS for each target of `forecasts`, relative to the best model's.
+
+    The estimate is a kernel-weighted mean of the model's past scores sᵢ, shrunk toward a poor prior
+    score s₀ that has the weight n₀. It is (Σ kᵢ sᵢ + n₀ s₀) / (Σ kᵢ + n₀), where the kernel weight
+    kᵢ falls as the lead time of past forecast i departs from that of the new forecast.
+
+    Args:
+        past: the forecasts of the backtest.
+        past_scores: their CRPS, of shape (past targets, models).
+        forecasts: the forecasts whose scores are to be estimated.
+
+    Returns:
+        Ratios of shape (targets, models). They are 1 for the best model of each target, and
+        infinite for a model without a forecast, which therefore gets no weight.
+    """
+    prior_score = _PRIOR_SCORE_MULTIPLE * past_scores[past.member_counts > 0].mean()
+    expected = np.full_like(forecasts.member_counts, np.inf)
+    for model in range(expected.shape[1]):
+        has_score = past.member_counts[:, model] > 0
+        has_forecast = forecasts.member_counts[:, model] > 0
+        # The kernel is evaluated only for the distinct lead times, of which there are few.
+        past_leads, past_lead_index = np.unique(
+            past.model_lead_hours[has_score, model], return_inverse=True
+        )
+        leads, lead_index = np.unique(
+            forecasts.model_lead_hours[has_forecast, model], return_inverse=True
+        )
+        offset_leads = np.abs(leads[:, None]) + _LEAD_OFFSET_HOURS
+        ratio = offset_leads / (np.abs(past_leads) + _LEAD_OFFSET_HOURS)
+        kernel = np.exp(-0.5 * (np.log(ratio) / _LEAD_BANDWIDTH) ** 2)  # (leads, past leads)
+        score_sums = kernel @ np.bincount(past_lead_index, past_scores[has_score, model])
+        counts = kernel @ np.bincount(past_lead_index)
+        means = (score_sums + _PRIOR_TARGET_COUNT * prior_score) / (counts + _PRIOR_TARGET_COUNT)
+        expected[has_forecast, model] = means[lead_index]
+    return expected / expected.min(axis=1, keepdims=True)
+
+
+def _crps(quantiles: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Compute the CRPS as twice the integral of the pinball loss over the last axis, the levels."""
+    return 2 * pinball_loss(quantiles - y[..., None], LEVELS) @ _LEVEL_WIDTHS
+
+
+def _normalize_rows(weights: np.ndarray) -> np.ndarray:
+    """Scale each row so that it sums to 1."""
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+class _SpreadCoefficients(NamedTuple):
+    """The coefficients of the factor that multiplies each quantile's distance from the median.
+
+    The log of the factor is
+
+        intercept + diversity · (1 − Σ wₘ²) + lead · (min(h / H, 1) − 0.5) + tail · (|z| − 1).
+
+    Here wₘ are the target's model weights, h is its lead time, H is the longest lead time of the
+    backtest, and z is the standard normal quantile of the level. The term 1 − Σ wₘ² is 0 if one
+    model has all the weight, and grows as more models share it. It is included because the errors
+    of different models partly cancel, while quantile averaging does not narrow the forecast.
+    """
+
+    intercept: float
+    diversity: float
+    lead: float
+    tail: float
+
+
+_RIDGE_PENALTIES = _SpreadCoefficients(intercept=0.002, diversity=0.002, lead=0.02, tail=0.05)
+# `tail` may not be negative, because two weeks of data cannot show that the tails are thin.
+_MIN_COEFFICIENTS = _SpreadCoefficients(intercept=-1.5, diversity=-2, lead=-1, tail=0)
+_MAX_COEFFICIENTS = _SpreadCoefficients(intercept=1.5, diversity=2, lead=1, tail=0.5)
+
+
+class _CentredAverage(NamedTuple):
+    """Averaged quantiles, split into their median and their deviations from it.
+
+    Attributes:
+        median: the median, of shape (targets, 1).
+        deviations: the quantiles minus the median, of shape (targets, levels).
+        features: the terms that the first three `_SpreadCoefficients` multiply, of shape
+            (targets, 3).
+    """
+
+    median: np.ndarray
+    deviations: np.ndarray
+    features: np.ndarray
+
+    @classmethod
+    def from_forecasts(
+        cls, forecasts: ModelQuantiles, weights: np.ndarray, max_lead_hours: float
+    ) -> "_CentredAverage":
+        """Average the models' quantiles. `max_lead_hours` is the backtest's longest lead time."""
+        quantiles = forecasts.average(weights)
+        median = quantiles[:, [_MEDIAN_INDEX]]
+        diversity = 1 - np.square(weights).sum(axis=1)
+        lead = np.minimum(forecasts.lead_hours / max_lead_hours, 1) - 0.5
+        features = np.column_stack([np.ones(len(lead)), diversity, lead])
+        return cls(median, quantiles - median, features)
+
+    def scaled_deviations(self, coefficients: _SpreadCoefficients) -> np.ndarray:
+        """Return the deviations, multiplied by the factor that the coefficients define."""
+        slopes = [coefficients.intercept, coefficients.diversity, coefficients.lead]
+        target_factors = np.exp(self.features @ slopes)
+        level_factors = np.exp(coefficients.tail * (_ABS_Z - 1))
+        return self.deviations * target_factors[:, None] * level_factors
+
+
+def average_with_corrected_spread(
+    backtest: BlendBacktest,
+    current: ModelQuantiles,
+    weights: AveragingWeights,
+    bounds: tuple[float, float],
+) -> np.ndarray:
+    """Average the current quantiles, and rescale their deviations from the median.
+
+    The deviations are multiplied by two factors. The first is described in `_SpreadCoefficients`,
+    and is fitted to the backtest. The second allows for the uncertainty of that fit. It is the
+    ratio of the quantile of Student's t distribution to the normal quantile at the same level.
+
+    Args:
+        backtest: the forecasts and observations from which the correction is learned.
+        current: the forecasts to be averaged.
+        weights: the weights of the weather models.
+        bounds: the lower and upper bound of the response. The result is not clipped to them.
+
+    Returns:
+        The quantiles, of shape (targets, levels).
+    """
+    max_lead_hours = backtest.forecasts.lead_hours.max()
+    past = _CentredAverage.from_forecasts(backtest.forecasts, weights.backtest, max_lead_hours)
+    if not _forecast_widths(past.deviations).any():  # There is no spread to learn a factor for.
+        return current.average(weights.current)
+    coefficients = _fit_spread_coefficients(past, backtest.observed, bounds)
+
+    errors = backtest.observed - past.median.ravel()
+    scaled_errors = errors / _forecast_widths(past.scaled_deviations(coefficients))
+    degrees_of_freedom = _degrees_of_freedom(scaled_errors, backtest.forecasts.valid_day)
+    # Both quantiles are 0 at the median, where the floor prevents a division by zero.
+    t_factors = np.abs(stdtrit(degrees_of_freedom, LEVELS)) / np.maximum(_ABS_Z, 1e-9)
+
+    average = _CentredAverage.from_forecasts(current, weights.current, max_lead_hours)
+    return average.median + average.scaled_deviations(coefficients) * t_factors
+
+
+def _forecast_widths(deviations: np.ndarray) -> np.ndarray:
+    """Return each forecast's mean absolute deviation from its median, raised to a minimum."""
+    widths = np.abs(deviations) @ _LEVEL_WIDTHS
+    return np.maximum(widths, _MIN_RELATIVE_WIDTH * widths.mean())
+
+
+def _fit_spread_coefficients(
+    average: _CentredAverage, y: np.ndarray, bounds: tuple[float, float]
+) -> _SpreadCoefficients:
+    """Minimize the weighted pinball loss of the rescaled quantiles, plus a ridge penalty.
+
+    The expected pinball loss of a normal forecast is proportional to its width and to exp(−z² / 2).
+    Each loss is divided by both, so that narrow forecasts and levels in the tails count as much as
+    the others. The quantiles are clipped to `bounds` before they are compared with `y`.
+    """
+    from scipy.optimize import minimize
+
+    penalties = np.array(_RIDGE_PENALTIES)
+    widths = _forecast_widths(average.deviations)[:, None]
+    loss_weights = _LEVEL_WIDTHS * np.exp(_ABS_Z**2 / 2) / (widths * len(y))  # (targets, levels)
+
+    def loss_and_gradient(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the penalized loss of a vector of coefficients, and its gradient."""
+        deviations = average.scaled_deviations(_SpreadCoefficients(*theta))
+        unclipped = average.median + deviations
+        quantiles = np.clip(unclipped, *bounds)
+        errors = quantiles - y[:, None]
+        # The pinball loss is piecewise linear, so it equals its slope times the error.
+        slopes = loss_weights * pinball_slope(errors, LEVELS)
+        loss = (slopes * errors).sum()
+        # A clipped quantile does not change with the factor, so it adds nothing to the gradient.
+        log_factor_gradient = slopes * deviations * (quantiles == unclipped)  # (targets, levels)
+        gradient = np.append(
+            log_factor_gradient.sum(axis=1) @ average.features,
+            log_factor_gradient.sum(axis=0) @ (_ABS_Z - 1),
+        )
+        return loss + penalties @ theta**2, gradient + 2 * penalties * theta
+
+    result = minimize(
+        loss_and_gradient,
+        np.zeros(len(penalties)),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=list(zip(_MIN_COEFFICIENTS, _MAX_COEFFICIENTS, strict=True)),
+        tol=1e-10,
+    )
+    return _SpreadCoefficients(*result.x)
+
+
+def _degrees_of_freedom(errors: np.ndarray, valid_day: np.ndarray) -> float:
+    """Return the effective degrees of freedom of the mean absolute error as an estimate of scale.
+
+    This follows Satterthwaite's approximation. An estimate of scale with ν degrees of freedom has a
+    relative variance (its variance divided by its squared mean) of about 1 / (2ν), which is solved
+    for ν. The errors of one day are correlated, so the variance is estimated from daily sums. It
+    includes the covariance of consecutive days if that is positive. If the variance cannot be
+    estimated, each day counts as one degree of freedom.
+
+    Args:
+        errors: the error of each target, divided by the width of its forecast.
+        valid_day: the day of each target.
+    """
+    absolute_errors = np.abs(errors)
+    _, day_index = np.unique(valid_day, return_inverse=True)
+    daily_sums = np.bincount(day_index, absolute_errors - absolute_errors.mean())  # (days,)
+    n_days = len(daily_sums)
+    if n_days < _MIN_DAYS_FOR_VARIANCE or not daily_sums.any():
+        return max(n_days, _MIN_DEGREES_OF_FREEDOM)
+    lagged_products = max(float(daily_sums[1:] @ daily_sums[:-1]), 0)
+    # The factor n / (n − 3) enlarges the variance for a small number of days.
+    variance_of_sum = (daily_sums @ daily_sums + 2 * lagged_products) * n_days / (n_days - 3)
+    relative_variance = variance_of_sum / absolute_errors.sum() ** 2
+    return max(0.5 / relative_variance, _MIN_DEGREES_OF_FREEDOM)

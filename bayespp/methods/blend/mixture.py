@@ -1,0 +1,345 @@
+"""Blend weather models as a mixture, for a response with a point mass on a bound, such as rain.
+
+The `Blend` model normally adds predicted errors to each raw forecast, and averages the quantiles of
+the weather models. Neither step suits rain. Its errors are not additive, and an averaged quantile
+is zero only if that of every model is. Here the quantile regression forests therefore predict the
+response itself, and the blend is a mixture of their distributions, the climatology and the raw
+forecasts. This module uses the following terms:
+
+- The *issue time* is the time at which a blended forecast is made. The *current rows* are the
+  forecasts for later valid times from the latest available run of each weather model.
+- A *case* is the forecast of one run for one valid time, with all of its ensemble members.
+- An *event* is an observation that does not lie on a bound, such as a wet day.
+- The *window* is the set of past cases on which the forests are trained. The *climatology* is the
+  empirical distribution of its observations.
+- A *held-out* forecast of a case in the window uses only trees that were grown without the block of
+  days that contains the case.
+- The *shrinkage factor* of a weather model is the weight α in α · F + (1 − α) · C, where F is the
+  CDF of its forecast and C is that of the climatology. It is 0 for a model without any skill.
+- A *probabilistic* weather model already supplies calibrated quantiles, and needs no forest.
+
+All times are in seconds since 1970.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.ensemble import EnsembleDistribution
+from bayespp.forecast.quantiles import FINE_LEVELS, QuantileDistribution
+from bayespp.methods.blend.error_forest import ErrorForest
+from bayespp.methods.blend.runs import StationRuns, probabilistic_quantiles
+from bayespp.methods.blend.station import TOO_LITTLE_HISTORY, AssignedForest, BlendStation
+from bayespp.table.columns import find_column
+from bayespp.table.outliers import varies
+from bayespp.table.times import DAY
+
+# Each component of the mixture is represented by its quantiles at these levels, which act as 200
+# equally likely values.
+_COMPONENT_LEVELS = (np.arange(200) + 0.5) / 200
+
+# The window extends beyond the setting `days` until it holds this many events, or the whole record.
+_MIN_WINDOW_EVENTS = 40
+# A leaf must be large enough to expect this many events, but need not hold more than the following
+# fraction of its tree's sample.
+_MIN_EVENTS_PER_LEAF = 3
+_MAX_REQUIRED_LEAF_FRACTION = 0.25
+
+# An estimated shrinkage factor is averaged with this prior value, which has the weight of the
+# following number of events.
+_PRIOR_SHRINKAGE_FACTOR = 0.7
+_SHRINKAGE_PRIOR_EVENTS = 20
+# This is added to each skill weight, so that the weights can never sum to 0.
+_MIN_SKILL_WEIGHT = 1e-3
+# The raw forecasts get the weight of this many observations of the climatology, so that a window
+# without any rain does not make rain impossible.
+_RAW_FORECAST_OBSERVATIONS = 0.5
+
+# Amounts are divided by their mean over the events, and this is added before taking logarithms, so
+# that a forecast of 0 has a finite logarithm.
+_LOG_OFFSET = 0.3
+# The exponent of the scale is shrunk toward 0 by a prior that has the weight of this many events.
+_EXPONENT_PRIOR_EVENTS = 5
+
+
+class MixtureBlend(NamedTuple):
+    """The data from which the mixture is made for one station and issue time.
+
+    Attributes:
+        members: the station's original data, with one row per ensemble member.
+        cases: one row per case, whose raw forecast is the ensemble mean.
+        scaled_cases: the same rows with a raw forecast of 0, and with the observation divided by
+            `scale`. A forest learns the observation minus the raw forecast, so on these rows it
+            learns the scaled response.
+        scale: the scale of each case, from `_response_scale`.
+        window: the positions in `cases` of the training rows.
+        observations: the observation at each distinct valid time of the window.
+        bounds: the lower and upper bound of the response.
+    """
+
+    members: BlendStation
+    cases: StationRuns
+    scaled_cases: BlendStation
+    scale: np.ndarray
+    window: np.ndarray
+    observations: np.ndarray
+    bounds: tuple[float, float]
+
+    @classmethod
+    def from_station(
+        cls, station: BlendStation, issue_time: float, bounds: tuple[float, float]
+    ) -> "MixtureBlend":
+        """Reduce the ensembles to their means, select the window, and scale the response."""
+        averaged = _average_members(station)
+        cases = averaged.runs
+        past_rows = averaged.verified_rows(issue_time, days=math.inf)
+        times, first_of_time = np.unique(cases.valid_time[past_rows], return_index=True)
+        observations = cases.observed[past_rows[first_of_time]]
+
+        event_times = times[~np.isin(observations, bounds)]
+        has_enough_events = len(event_times) >= _MIN_WINDOW_EVENTS
+        start = event_times[-_MIN_WINDOW_EVENTS] if has_enough_events else -math.inf
+        in_window = (times >= start) | (times > issue_time - station.settings.days * DAY)
+        window = past_rows[np.isin(cases.valid_time[past_rows], times[in_window])]
+
+        scale = _response_scale(cases, window, bounds)
+        scaled = cases._replace(forecast=np.zeros(len(scale)), observed=cases.observed / scale)
+        return cls(
+            members=station,
+            cases=cases,
+            scaled_cases=averaged._replace(runs=scaled),
+            scale=scale,
+            window=window,
+            observations=observations[in_window].clip(*bounds),
+            bounds=bounds,
+        )
+
+    @property
+    def _n_events(self) -> int:
+        """The number of events in the window."""
+        return int((~np.isin(self.observations, self.bounds)).sum())
+
+    @property
+    def _climatology(self) -> np.ndarray:
+        """The quantiles of the climatology at `_COMPONENT_LEVELS`."""
+        return np.quantile(self.observations, _COMPONENT_LEVELS, method="inverted_cdf")
+
+    def grow_forests(self, rows: np.ndarray, hold_out: bool) -> list[AssignedForest]:
+        """Grow the forests for the weather models of the cases at the positions `rows`.
+
+        `hold_out` says whether the forests must be able to make held-out forecasts.
+        """
+        leaf_fraction = _MIN_EVENTS_PER_LEAF / max(self._n_events, 1)
+        leaf_fraction = min(leaf_fraction, _MAX_REQUIRED_LEAF_FRACTION)
+        return self.scaled_cases.grow_forests(self.window, rows, hold_out, leaf_fraction)
+
+    def predict(self, issue_time: float) -> Distribution | str:
+        """Mix the forecasts of the weather models, the climatology and the raw forecasts.
+
+        Weather model m gets the mixture weight αₘ wₘ / Σ w, where αₘ is its shrinkage factor, wₘ is
+        its relative weight, and the sum runs over the models that forecast the valid time. The
+        climatology gets what remains of 1. The raw forecasts are added with a small weight.
+
+        Returns:
+            A distribution with one row for each distinct valid time of the current rows, in time
+            order, or the reason why there is no forecast.
+        """
+        station = self.scaled_cases
+        rows = station.current_rows(issue_time)
+        forests = self.grow_forests(rows, hold_out=station.needs_held_out_forecasts)
+        if not station.can_forecast(rows, self.window, forests):
+            return TOO_LITTLE_HISTORY
+        station.warn_about_unverified_models(rows, self.window)
+
+        shrinkage, model_weights = self._shrinkage_and_weights(forests)
+        member_rows = self.members.current_rows(issue_time)
+        model_quantiles = self._model_quantiles(forests, rows, member_rows)
+        climatology = self._climatology
+        raw_ensemble = EnsembleDistribution(self.members.runs.raw_ensemble(member_rows))
+        raw_quantiles = raw_ensemble.quantile(_COMPONENT_LEVELS[None])  # (valid times, levels)
+        raw_weight = _RAW_FORECAST_OBSERVATIONS / len(self.observations)
+
+        valid_time = self.cases.valid_time[rows]
+        quantiles = []
+        for time, raw_component in zip(np.unique(valid_time), raw_quantiles, strict=True):
+            is_valid_then = valid_time == time
+            models = self.cases.model[rows[is_valid_then]]
+            weights = shrinkage[models] * model_weights[models] / model_weights[models].sum()
+            climatology_weight = max(1 - weights.sum(), 0)
+            components = np.vstack([model_quantiles[is_valid_then], climatology, raw_component])
+            component_weights = [*weights, climatology_weight, raw_weight]
+            quantiles.append(_mixture_quantiles(components, component_weights))
+        return QuantileDistribution.from_unsorted(FINE_LEVELS, np.array(quantiles), self.bounds)
+
+    def _shrinkage_and_weights(
+        self, forests: list[AssignedForest]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shrinkage factor and the relative weight of each weather model.
+
+        With `weights="skill"`, the weight is about the square of the estimated shrinkage factor,
+        and otherwise it is 1. The factor itself is applied only with `correct_spread`.
+        """
+        settings = self.members.settings
+        ones = np.ones(len(self.cases.model_names))
+        if not self.members.needs_held_out_forecasts:
+            return ones, ones
+        shrinkage = self._estimate_shrinkage(forests)
+        weights = np.square(shrinkage) + _MIN_SKILL_WEIGHT if settings.weights == "skill" else ones
+        return (shrinkage if settings.correct_spread else ones), weights
+
+    def _model_quantiles(
+        self, forests: list[AssignedForest], rows: np.ndarray, member_rows: np.ndarray
+    ) -> np.ndarray:
+        """Return the predictive quantiles of the current cases, of shape (cases, levels).
+
+        Args:
+            forests: the forests of the weather models that are not probabilistic.
+            rows: the positions of the current cases in `cases`, in increasing order.
+            member_rows: the positions of their ensemble members in `members`.
+        """
+        quantiles = np.empty((len(rows), len(_COMPONENT_LEVELS)))
+        for models, forest in forests:
+            uses_forest = np.isin(self.cases.model[rows], models)
+            forest_rows = rows[uses_forest]
+            quantiles[uses_forest] = self._forest_quantiles(forest, forest_rows, held_out=False)
+        members = self.members
+        probabilistic_rows = member_rows[members.is_probabilistic[member_rows]]
+        # The number of a member's case is also the position of that case in `cases`.
+        positions = np.searchsorted(rows, members.runs.case[probabilistic_rows])
+        quantiles[positions] = probabilistic_quantiles(
+            members.runs, probabilistic_rows, members.member_levels, _COMPONENT_LEVELS
+        )
+        return quantiles
+
+    def _forest_quantiles(
+        self, forest: ErrorForest, rows: np.ndarray, held_out: bool
+    ) -> np.ndarray:
+        """Predict the quantiles of some cases, and convert them back to the response's units."""
+        return forest.predict_quantiles(rows, _COMPONENT_LEVELS, held_out) * self.scale[rows, None]
+
+    def _estimate_shrinkage(self, forests: list[AssignedForest]) -> np.ndarray:
+        """Estimate the shrinkage factor of each weather model from its held-out forecasts.
+
+        The factor that minimizes the continuous ranked probability score (CRPS) in the window is
+        clipped to [0, 1], and averaged with the prior value. A model without held-out forecasts
+        gets the prior value. A model without a forest, such as a probabilistic one, gets 1.
+        """
+        cases = self.cases
+        shrinkage = np.ones(len(cases.model_names))
+        # The integral of the CRPS is approximated on the intervals between climatological values.
+        edges = np.unique(self._climatology)
+        thresholds = edges[:-1]
+        climatology_cdf = (self.observations[:, None] <= thresholds).mean(axis=0)
+        data_weight = self._n_events / (self._n_events + _SHRINKAGE_PRIOR_EVENTS)
+        prior_term = (1 - data_weight) * _PRIOR_SHRINKAGE_FACTOR
+        for models, forest in forests:
+            for model in models:
+                rows = self.window[cases.model[self.window] == model]
+                estimate = _PRIOR_SHRINKAGE_FACTOR
+                if len(rows) and forest.can_hold_out:
+                    quantiles = self._forest_quantiles(forest, rows, held_out=True)
+                    forecast_cdf = EnsembleDistribution(quantiles).cdf(thresholds[None])
+                    observed_cdf = cases.observed[rows, None] <= thresholds
+                    estimate = _least_squares_shrinkage(
+                        forecast_cdf - climatology_cdf,
+                        observed_cdf - climatology_cdf,
+                        np.diff(edges),
+                    )
+                shrinkage[model] = data_weight * np.clip(estimate, 0, 1) + prior_term
+        return shrinkage
+
+
+def _least_squares_shrinkage(
+    forecast_anomaly: np.ndarray, observed_anomaly: np.ndarray, widths: np.ndarray
+) -> float:
+    """Return the α that minimizes the CRPS of α · F + (1 − α) · C, summed over the cases.
+
+    With the observation's step function O, that CRPS is ∫ (α (F − C) − (O − C))² dx. Its minimum is
+    at α = Σ ∫ (F − C)(O − C) dx / Σ ∫ (F − C)² dx. If F always equals C, then α is undetermined,
+    and the prior value is returned.
+
+    Args:
+        forecast_anomaly: F − C at each threshold x, of shape (cases, thresholds).
+        observed_anomaly: O − C, of the same shape.
+        widths: the width dx of the interval above each threshold.
+    """
+    denominator = np.square(forecast_anomaly).sum(axis=0) @ widths
+    if not denominator:
+        return _PRIOR_SHRINKAGE_FACTOR
+    return (forecast_anomaly * observed_anomaly).sum(axis=0) @ widths / denominator
+
+
+def _response_scale(
+    cases: StationRuns, window: np.ndarray, bounds: tuple[float, float]
+) -> np.ndarray:
+    """Return a scale for each case that grows with its raw forecast.
+
+    A forest cannot predict more than the largest response that it was trained on. It is therefore
+    trained on the response divided by this scale, so that a record forecast can give a record
+    amount. For a raw forecast x, the scale is (x / x̄ + c)^b, where x̄ is the weather model's mean
+    forecast for the window's events and c is `_LOG_OFFSET`. The exponent b is the slope of a
+    regression of log(y / ȳ + c) on log(x / x̄ + c) for those events, clipped to [0, 1] and shrunk
+    toward 0.
+
+    The scale is 1 unless the bounds are 0 and infinity, and for a weather model whose forecasts of
+    the events do not vary.
+    """
+    scale = np.ones(len(cases.model))
+    event_rows = window[cases.observed[window] > 0]
+    if bounds != (0, math.inf) or not len(event_rows):
+        return scale
+    forecast = np.maximum(cases.forecast, 0)
+    for model in np.unique(cases.model[event_rows]):
+        rows = event_rows[cases.model[event_rows] == model]
+        if not varies(forecast[rows]):
+            continue
+        log_forecast = np.log(forecast / forecast[rows].mean() + _LOG_OFFSET)  # (all cases,)
+        log_observed = np.log(cases.observed[rows] / cases.observed[rows].mean() + _LOG_OFFSET)
+        n_events = len(np.unique(cases.valid_time[rows]))
+        slope, _ = np.polyfit(log_forecast[rows], log_observed, 1)
+        exponent = slope.clip(0, 1) * n_events / (n_events + _EXPONENT_PRIOR_EVENTS)
+        scale = np.where(cases.model == model, np.exp(exponent * log_forecast), scale)
+    return scale
+
+
+def _average_members(station: BlendStation) -> BlendStation:
+    """Return a station whose row n is case n, with the ensemble mean as its raw forecast.
+
+    Floating-point predictors are averaged over the members, and other predictors are taken from the
+    first member. The ensemble mean always becomes a predictor, even if the user did not select it,
+    because the forests have no other way to learn of the raw forecast.
+    """
+    runs = station.runs
+    _, first_members = np.unique(runs.case, return_index=True)
+    n_cases = len(first_members)
+    forecast_name = station.settings.forecast
+    forecast_name = find_column(station.predictor_table.columns, forecast_name) or forecast_name
+    predictor_table = station.predictor_table.assign(**{forecast_name: runs.forecast})
+    means = predictor_table.select_dtypes("floating").groupby(runs.case).mean()
+    mean_columns = {name: column.to_numpy() for name, column in means.items()}
+    cases = runs.take(first_members)._replace(
+        forecast=means[forecast_name].to_numpy(),
+        relative_rank=np.full(n_cases, 0.5),
+        ensemble_size=np.ones(n_cases, dtype=int),
+    )
+    return station._replace(
+        runs=cases,
+        predictor_table=predictor_table.take(first_members).assign(**mean_columns),
+        is_probabilistic=station.is_probabilistic[first_members],
+        member_levels=np.full(n_cases, np.nan),
+    )
+
+
+def _mixture_quantiles(components: np.ndarray, weights: list[float]) -> np.ndarray:
+    """Return the quantiles of a mixture of discrete distributions at the levels `FINE_LEVELS`.
+
+    Args:
+        components: the equally likely values of each component, of shape (components, values).
+        weights: the weight of each component. They need not sum to 1.
+    """
+    order = np.argsort(components, axis=None, kind="stable")
+    cumulative_weights = np.cumsum(np.repeat(weights, components.shape[1])[order])
+    positions = np.searchsorted(cumulative_weights, FINE_LEVELS * cumulative_weights[-1])
+    return components.ravel()[order[positions]]

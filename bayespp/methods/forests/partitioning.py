@@ -1,0 +1,338 @@
+"""Base classes for model-based trees and forests, which have a regression in every node.
+
+Model-based recursive partitioning fits a distributional regression to the rows of a node. It then
+splits the node on the variable that is most strongly associated with the *scores*, which are the
+gradients of the rows' log-likelihoods with respect to the coefficients. `bayespp.trees` grows the
+trees. This module prepares its input, and turns the leaves that a row reaches into a forecast.
+
+This module uses the following terms:
+
+- The *response* `y` is the observed column, and the *family* is its assumed distribution.
+- The location, the log scale and any shape parameters of the family each have a linear predictor.
+  The design matrix `x` holds the columns of all of them side by side.
+- The *split variables* `z`, which users call `predictors`, are the columns on which nodes are
+  split. The levels of a categorical one are coded as 0, 1, 2 and so on, and missing values are NaN.
+- *Standardized coefficients* belong to a design matrix whose columns were made orthonormal and
+  scaled, so that fitting does not depend on the units of the data.
+- A *tiling* lists the rows and weights of several regressions that are solved together.
+- A *role* is a standard meaning of a column, such as `station` or `valid_time`.
+"""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.arrays import split_by_total, starts_from_lengths
+from bayespp.engine.abilities import HasCoefficients
+from bayespp.engine.context import Context
+from bayespp.engine.fields import Count, Names, NonNegative, NonNegativeInt
+from bayespp.engine.fit import Fit
+from bayespp.errors import BayesppWarning
+from bayespp.forecast.distribution import Distribution
+from bayespp.formula.design import FormulaDesign
+from bayespp.formula.expressions import quote_name
+from bayespp.inference.likelihood.batch import (
+    CoefficientScaling,
+    RegressionBatch,
+    RegressionData,
+    Tiling,
+    standardize_regression,
+)
+from bayespp.inference.likelihood.loss import Loss
+from bayespp.inference.likelihood.newton import BatchPrior, nearest_positive_semidefinite
+from bayespp.inference.likelihood.solver import BATCH_ROWS, VAGUE_PRECISION, solve
+from bayespp.io.storage.records import State
+from bayespp.methods.predictors import checked_predictor_matrix, predictor_names
+from bayespp.methods.regression.base import (
+    Regression,
+    aliased_names,
+    coefficient_table,
+    collinearity_warnings,
+)
+from bayespp.table.independence import sampling_units
+from bayespp.table.predictors import Predictors
+from bayespp.trees.grow import TreeGrower
+from bayespp.trees.node_fits import NodeModel
+from bayespp.trees.structure import Trees
+from bayespp.trees.variables import SplitVariables
+
+# The keys under which model files store the fields of `RootRegression`, apart from its design.
+_SAVED_ROOT_FIELDS = ("x", "y", "sizes", "unit", "basis", "theta", "information")
+# The regression of a leaf has converged when its squared Newton decrement is below this.
+_LEAF_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class RootRegression:
+    """The regression that is fitted to all training rows, together with those rows.
+
+    Attributes:
+        design: the object that builds the formula's design matrix for any table.
+        x: the standardized design matrix, of shape (rows, columns).
+        y: the response after any transformation in the formula, of shape (rows,).
+        sizes: the number of columns of each linear predictor.
+        unit: the size of a typical residual.
+        basis: the (columns, columns) matrix that converts standardized coefficients to those of the
+            formula, as `basis @ theta`.
+        theta: the fitted standardized coefficients, of shape (columns,).
+        information: the observed information per row at `theta`, of shape (columns, columns).
+    """
+
+    design: FormulaDesign
+    x: np.ndarray
+    y: np.ndarray
+    sizes: tuple[int, ...]
+    unit: float
+    basis: np.ndarray
+    theta: np.ndarray
+    information: np.ndarray
+
+    def state(self) -> State:
+        """Return the dictionary that a model file stores for this regression."""
+        fields = {name: getattr(self, name) for name in _SAVED_ROOT_FIELDS}
+        return {"design": self.design.state(), **fields}
+
+    @classmethod
+    def restore(cls, state: State) -> "RootRegression":
+        """Rebuild the regression from the result of `state`."""
+        fields = {name: state[name] for name in _SAVED_ROOT_FIELDS}
+        return cls(FormulaDesign.restore(state["design"]), **fields)
+
+    @property
+    def training_data(self) -> RegressionData:
+        """Return the training rows in the form that the solver takes."""
+        return RegressionData(self.x, self.y, self.sizes)
+
+    @property
+    def scaling(self) -> CoefficientScaling:
+        """Return the standardization, which makes the solver start from `theta`."""
+        return CoefficientScaling(self.basis, self.theta)
+
+    def refit(
+        self, loss: Loss, tiling: Tiling, prior_strength: float, tolerance: float
+    ) -> np.ndarray:
+        """Fit the regression to each of several weighted subsets of the training rows.
+
+        Args:
+            loss: the negative log-likelihood of one row.
+            tiling: the rows and weights of each subset.
+            prior_strength: the weight, as a number of rows, of a normal prior that is centred on
+                `theta`. Its precision is `prior_strength * information`.
+            tolerance: the squared Newton decrement below which a fit has converged.
+
+        Returns:
+            The standardized coefficients, of shape (subsets, columns).
+        """
+        batch = RegressionBatch.gather(self.training_data, tiling, self.unit)
+        precision = prior_strength * self.information
+        estimate = solve(loss, batch, self.scaling, precision=precision, tolerance=tolerance)
+        return estimate.solution.coefficients
+
+
+class PartitioningInput(NamedTuple):
+    """The prepared training data from which model-based trees are grown.
+
+    A row is usable if it has the response and all regressors of the formula.
+
+    Attributes:
+        root: the regression on all usable rows.
+        predictors: the names and levels of the split variables.
+        z: the split variables, of shape (usable rows, variables).
+        is_usable: a mask of the usable rows in the training table.
+        units: the sampling unit of each usable row, numbered from 0. A unit is a cluster of
+            correlated rows, such as those of one day.
+    """
+
+    root: RootRegression
+    predictors: Predictors
+    z: np.ndarray
+    is_usable: np.ndarray
+    units: np.ndarray
+
+
+@dataclass(frozen=True)
+class PartitioningModel(Regression):
+    """A regression whose coefficients differ between the leaves of one or more trees.
+
+    Args:
+        predictors: the names or glob patterns of the split variables. By default all columns are
+            used except those of the formula, the role, `by` and ensemble member columns, and those
+            that hold dates. `station` is a role, so name it here if the trees should distinguish
+            stations. Constant columns are always dropped. A row with a missing value follows the
+            larger side of a split.
+        exclude: the names or glob patterns of columns that are never used as split variables.
+        min_split: the minimum number of rows that a node needs in order to be split.
+        min_leaf: the minimum number of rows on each side of a split.
+        max_depth: the maximum number of splits between the root and a leaf. By default there is no
+            limit.
+        split_rule: how the split point of a variable is chosen. "score" uses the gradients of the
+            rows' log-likelihoods. "likelihood" refits the regression on both sides of every
+            possible split, which is much slower.
+        prior_strength: the weight, as a number of rows, of a normal prior that pulls the
+            coefficients of each node toward those of the fit to all rows.
+    """
+
+    _: KW_ONLY
+    predictors: Names | None = None
+    exclude: Names | None = None
+    min_split: Count = 50
+    min_leaf: Count = 20
+    max_depth: NonNegativeInt | None = None
+    split_rule: Literal["score", "likelihood"] = "score"
+    prior_strength: NonNegative = 0.0
+
+    def _predictor_names(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns of the table that are selected as split variables."""
+        return predictor_names(self, table, self.predictors, self.exclude, self._formula.regressors)
+
+    def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the regressors of the formula and the split variables."""
+        return [*super()._input_columns(table), *self._predictor_names(table)]
+
+    def _prepare_partitioning(self, table: pd.DataFrame) -> PartitioningInput:
+        """Select the usable rows, encode their split variables, and fit the root regression."""
+        usable = self._usable_rows(table)
+        predictors, z = Predictors.learn(usable.table, self._predictor_names(usable.table))
+        n_rows = len(z)
+        data, scaling, unit = standardize_regression(
+            self._observed_regression_data(usable), self._family
+        )
+        all_rows = Tiling.from_lengths(np.array([n_rows]), np.arange(n_rows))
+        estimate = solve(Loss(self._family), RegressionBatch.gather(data, all_rows, unit), scaling)
+        # The solver returns a batch with one regression. Adding the precision of its weak prior
+        # makes the information positive definite.
+        hessian = nearest_positive_semidefinite(estimate.solution.hessian[0])
+        root = RootRegression(
+            design=usable.design,
+            x=data.x,
+            y=data.y,
+            sizes=data.sizes,
+            unit=unit,
+            basis=scaling.basis,
+            theta=estimate.solution.coefficients[0],
+            information=(hessian + estimate.precision[0]) / n_rows,
+        )
+        units = sampling_units(usable.table, self.response_column)
+        return PartitioningInput(root, predictors, z, usable.used, units)
+
+    def _make_grower(
+        self, prepared: PartitioningInput, mtry: int, alpha: float | None
+    ) -> TreeGrower:
+        """Return the object that grows trees on the prepared data with this model's settings.
+
+        Args:
+            prepared: the training data.
+            mtry: the number of split variables that are drawn as candidates at each node.
+            alpha: the significance level that a split must reach, or None to split regardless.
+        """
+        root = prepared.root
+        # Collinear (aliased) columns are all 0, so they need a prior to keep a Hessian invertible.
+        base_precision = VAGUE_PRECISION.diagonal(root.sizes) + np.diag(root.scaling.aliased * 1.0)
+        prior = BatchPrior(root.theta, base_precision + self.prior_strength * root.information)
+        return TreeGrower(
+            model=NodeModel(Loss(self._family), root.training_data, root.unit, prior),
+            variables=SplitVariables.from_matrix(prepared.z, prepared.predictors.level_counts),
+            min_split=self.min_split,
+            min_leaf=self.min_leaf,
+            max_depth=self.max_depth,
+            mtry=mtry,
+            alpha=alpha,
+            refit=self.split_rule == "likelihood",
+            units=prepared.units,
+        )
+
+
+class InterceptOnlyMixin:
+    """A mixin for regressions that take a `response` instead of a formula, and have no regressors.
+
+    The response is the name of a column, or a transformation of one such as `sqrt(rain)`.
+    """
+
+    response: str
+
+    @property
+    def _formula_text(self) -> str:
+        """Return the formula `response ~ 1`, in which a bare column name is quoted if necessary."""
+        is_expression = self.response.startswith(("sqrt(", "power(", "log(", "log1p(", "`"))
+        return f"{self.response if is_expression else quote_name(self.response)} ~ 1"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PartitionedFit(Fit, HasCoefficients):
+    """The fit of a model-based tree or forest.
+
+    A row is forecast by the regression with the coefficients that its leaves give. `state` returns
+    what a model file stores, and `concerns` warns about collinear terms of the formula.
+
+    Attributes:
+        root: the regression on all training rows.
+        predictors: the names and levels of the split variables.
+        trees: the grown trees, whose nodes are numbered together.
+    """
+
+    model: PartitioningModel
+    root: RootRegression
+    predictors: Predictors
+    trees: Trees
+
+    @cached_property
+    def _leaf_coefficients(self) -> np.ndarray:
+        """Fit the regression in every leaf, and return the standardized coefficients.
+
+        The result has shape (nodes, columns), and is 0 for the inner nodes.
+        """
+        coefficients = np.zeros((len(self.trees.variable), len(self.root.theta)))
+        leaves = np.flatnonzero(self.trees.leaf_sizes)
+        sizes = self.trees.leaf_sizes[leaves].astype(int)
+        starts = starts_from_lengths(sizes)
+        loss = Loss(self.model._family)
+        for batch in split_by_total(sizes, BATCH_ROWS):
+            # `trees.members` lists the training rows of one leaf after another.
+            start = starts[batch[0]]
+            rows = self.trees.members[start : start + sizes[batch].sum()]
+            tiling = Tiling.from_lengths(sizes[batch], rows)
+            coefficients[leaves[batch]] = self.root.refit(
+                loss, tiling, self.model.prior_strength, _LEAF_TOLERANCE
+            )
+        return coefficients
+
+    def _standardized_coefficients(self, leaves: np.ndarray) -> np.ndarray:
+        """Return the mean coefficients of each row's leaves, of shape (rows, columns).
+
+        `leaves` has shape (rows, trees). Trees whose entry is −1 are left out of the mean.
+        """
+        is_included = leaves >= 0
+        sums = [(column[leaves] * is_included).sum(axis=1) for column in self._leaf_coefficients.T]
+        return np.column_stack(sums) / is_included.sum(axis=1, keepdims=True)
+
+    def _split_variables(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the split variables `z` of the rows to forecast, and warn about new levels."""
+        return checked_predictor_matrix(self.predictors, table)
+
+    def _formula_coefficients(self, z: np.ndarray) -> np.ndarray:
+        """Return the unstandardized coefficients for each row of `z`, of shape (rows, columns)."""
+        return self._standardized_coefficients(self.trees.leaves(z)) @ self.root.basis.T
+
+    def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
+        design_rows = self.model._regression_data(self.root.design, table)
+        coefficients = self._formula_coefficients(self._split_variables(table))
+        linear_predictors = design_rows.predictors(coefficients)
+        return self.model._distribution(linear_predictors)
+
+    def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return the coefficients that apply to each row of the table, labelled by their terms."""
+        coefficients = self._formula_coefficients(self._split_variables(table))
+        return coefficient_table(self.root.design, coefficients)
+
+    def state(self) -> State:
+        return {
+            "root": self.root.state(),
+            "predictors": self.predictors.state(),
+            "trees": self.trees.state(),
+        }
+
+    def concerns(self) -> list[BayesppWarning]:
+        return collinearity_warnings(aliased_names(self.root.design, self.root.scaling.aliased))

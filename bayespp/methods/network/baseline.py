@@ -1,0 +1,118 @@
+"""The linear regression whose forecast the neural networks of a `Network` model correct.
+
+This regression is called the *baseline*. It is fitted to the model's formula by maximum likelihood,
+before the networks are trained. It has one linear predictor for each parameter of the forecast
+distribution: the location, the logarithm of the scale, and any shape parameters, in that order.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.families.base import Family
+from bayespp.formula.design import FormulaDesign
+from bayespp.inference.likelihood.batch import RegressionData, Tiling, standardize
+from bayespp.inference.likelihood.loss import LOG_SCALE, Loss
+from bayespp.inference.likelihood.solver import solve
+from bayespp.io.storage.records import State
+from bayespp.methods.regression.base import Regression, aliased_names
+from bayespp.table.columns import numbers_or_missing
+from bayespp.table.outliers import clip_outliers
+
+# The baseline is fitted to a random sample of at most this many rows. More rows would change its
+# forecast by less than the networks do afterwards.
+_MAX_FITTING_ROWS = 20_000
+
+
+class LinearBaseline(NamedTuple):
+    """A fitted linear regression, which gives the forecast that the networks start from.
+
+    Attributes:
+        design: the object that builds the formula's design matrix from a table.
+        coefficients: one coefficient for each column of the design matrix.
+        collinear_terms: the names of the terms that are constant or collinear with earlier terms.
+            Their coefficients are 0.
+        log_scale_range: the minimum and maximum of the fitted log scale in the training rows.
+        residual_scale: the geometric mean of the fitted scale in the training rows, which is the
+            size of a typical residual.
+    """
+
+    design: FormulaDesign
+    coefficients: np.ndarray
+    collinear_terms: tuple[str, ...]
+    log_scale_range: tuple[float, float]
+    residual_scale: float
+
+    @classmethod
+    def fit(cls, design: FormulaDesign, data: RegressionData, family: Family) -> "LinearBaseline":
+        """Fit the regression by maximum likelihood.
+
+        Rows in which a regressor is an outlier are left out, because a single such row could pull
+        the slope to zero.
+
+        Args:
+            design: the object that built the design matrix.
+            data: the design matrix `x`, of shape (rows, columns), and the observations `y`.
+            family: the distribution of the response.
+        """
+        has_no_outlier = np.all([clip_outliers(column) == column for column in data.x.T], axis=0)
+        data = data.take(np.flatnonzero(has_no_outlier))
+        rows = np.random.default_rng(0).permutation(len(data.y))
+        # A sample could miss a rare level of a categorical regressor, so then all rows are used.
+        if not design.levels:
+            rows = rows[:_MAX_FITTING_ROWS]
+
+        # The solver fits a batch of regressions, whose rows are listed by a `Tiling`. This batch
+        # has only one. It is solved for standardized columns, and `scaling` converts the result.
+        tiling = Tiling.from_lengths(np.array([len(rows)]), np.sort(rows))
+        batch, scaling = standardize(data, tiling, family)
+        solution = solve(Loss(family), batch, scaling).solution
+        (coefficients,) = scaling.coefficients(solution.coefficients)
+
+        log_scale = data.predictors(coefficients)[LOG_SCALE]
+        return cls(
+            design=design,
+            coefficients=coefficients,
+            collinear_terms=aliased_names(design, scaling.aliased[0]),
+            log_scale_range=(float(log_scale.min()), float(log_scale.max())),
+            residual_scale=float(np.exp(log_scale.mean())),
+        )
+
+    def predict(self, table: pd.DataFrame, model: Regression) -> np.ndarray:
+        """Compute the linear predictors of a table, with shape (rows, linear predictors).
+
+        A linear predictor is NaN where one of its regressors is missing. The log scale is clipped
+        to its range in training, so that the scale does not grow or shrink exponentially when a
+        regressor is extrapolated.
+        """
+        data = model._regression_data(self.design, table)
+        linear_predictors = data.predictors(self.coefficients)
+        linear_predictors[LOG_SCALE] = linear_predictors[LOG_SCALE].clip(*self.log_scale_range)
+        return np.ascontiguousarray(linear_predictors.T)
+
+    def find_complete_rows(self, table: pd.DataFrame, model: Regression) -> np.ndarray:
+        """Return a mask of the rows that have an observation and all the formula's regressors."""
+        observed = numbers_or_missing(table, model.response_column)
+        return ~np.isnan(observed + self.predict(table, model).sum(axis=1))
+
+    def state(self) -> State:
+        """Return the dictionary that a model file stores. Its keys are part of the file format."""
+        return {
+            "design": self.design.state(),
+            "theta": self.coefficients,
+            "aliased": self.collinear_terms,
+            "log_scales": self.log_scale_range,
+            "unit": self.residual_scale,
+        }
+
+    @classmethod
+    def restore(cls, state: State) -> "LinearBaseline":
+        """Rebuild a baseline from the dictionary that `state` returned."""
+        return cls(
+            design=FormulaDesign.restore(state["design"]),
+            coefficients=state["theta"],
+            collinear_terms=state["aliased"],
+            log_scale_range=state["log_scales"],
+            residual_scale=state["unit"],
+        )

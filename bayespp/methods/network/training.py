@@ -1,0 +1,383 @@
+"""Prepare the training data of a `Network` model, train its networks, and assemble the fit.
+
+The steps are as follows:
+
+1. The *baseline* is fitted. It is the linear regression whose forecast the networks correct.
+2. The rows are encoded as *examples*: arrays of numeric features, integer codes for the levels of
+   categorical columns, the baseline's linear predictors and the observations.
+3. Short periods of consecutive days are assigned to validation folds in rotation. Each network of
+   the ensemble holds out one fold, which is used for early stopping.
+4. The networks are trained in *rounds* of a fixed number of optimizer steps. Each round loads one
+   *shard*, which is a random subset of the examples, or all of them if they fit in memory. Between
+   rounds, a checkpoint can be saved, from which an interrupted run resumes.
+
+The optimizer is in `bayespp.inference.neural.training`. That module is imported inside functions,
+because it imports Optax, which is slow to load and is not needed for prediction.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+import pandas as pd
+
+from bayespp.compiled import padded_length
+from bayespp.engine.base import replace_fields
+from bayespp.engine.context import Context
+from bayespp.engine.storage.checkpoint import SUFFIX
+from bayespp.errors import DataError, ModelFileError
+from bayespp.forecast.bounds import looks_like_rain
+from bayespp.inference.likelihood.loss import LOCATION
+from bayespp.inference.neural.network import (
+    NetworkExamples,
+    NetworkShape,
+    TrainingPlan,
+    evaluate_network,
+)
+from bayespp.io.storage.records import FORMAT_VERSION, State, digest, read_records, write_records
+from bayespp.methods.network.baseline import LinearBaseline
+from bayespp.methods.network.inputs import NetworkInputEncoder
+from bayespp.methods.network.network_fit import NetworkFit, NetworkLossHistory
+from bayespp.methods.network.settings import (
+    NetworkSettings,
+    default_network_count,
+    default_training_plan,
+)
+from bayespp.methods.nonparametric import clip_negative_response
+from bayespp.methods.predictors import (
+    add_calendar_features,
+    find_excluded_columns,
+    select_calendar_features,
+)
+from bayespp.runtime import progress_bar
+from bayespp.table.columns import find_column, get_column, numbers
+from bayespp.table.folds import assign_interleaved_folds, extend_folds_by_time
+from bayespp.table.independence import time_step_codes
+from bayespp.table.labels import encode_levels
+from bayespp.table.roles import coordinate_columns, select_keys
+from bayespp.table.rows import time_column
+from bayespp.version import __version__
+
+if TYPE_CHECKING:
+    from bayespp.inference.neural.training import EnsembleState, NetworkTrainer
+
+_MIN_FOLDS = 5  # Even in a small ensemble, each network trains on about 80 % of the rows.
+_EMBEDDING_SIZE = 8  # This is the length of the vector that represents one level.
+_MAX_STORED_ROWS = 2000  # The fit keeps this many rows for its `importance` and `dependence`.
+_MAX_OUTPUT_RANGE_ROWS = 20_000  # The range of the networks' outputs is measured on this many rows.
+# For that measurement, this fraction of the levels is replaced by the code for an unknown level, so
+# that the range also covers the forecasts for new stations and other new levels.
+_UNKNOWN_LEVEL_FRACTION = 0.3
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkTrainingSetup:
+    """Everything that is determined from the training table before the networks are trained.
+
+    If the table is too large for memory, the setup is made from a random sample of its rows.
+
+    Attributes:
+        model: the model, with `lower=0` if that bound was inferred from the observations.
+        has_inferred_bound: whether it was inferred. Negative observations are then set to 0.
+        total_rows: the number of complete rows in the whole table, estimated from the sample if
+            there is one. A row is complete if it has the observation and the formula's regressors.
+        table: the complete rows of the table or sample, with any columns for the hour and the day
+            of the year added.
+        baseline: the fitted linear regression.
+        encoder: the object that converts a table's columns to the networks' inputs.
+        folds: the validation fold of each row of `table`.
+    """
+
+    model: NetworkSettings
+    has_inferred_bound: bool
+    total_rows: int
+    table: pd.DataFrame
+    baseline: LinearBaseline
+    encoder: NetworkInputEncoder
+    folds: np.ndarray
+
+    @classmethod
+    def from_table(
+        cls, model: NetworkSettings, table: pd.DataFrame, total_rows: int
+    ) -> "NetworkTrainingSetup":
+        """Fit the baseline and the encoder, and assign the rows to validation folds.
+
+        Args:
+            model: the model to train.
+            table: the training table, or a random sample of it.
+            total_rows: the number of rows in the whole table, including incomplete ones.
+        """
+        has_inferred_bound = _needs_lower_bound_of_zero(model, table)
+        if has_inferred_bound:
+            model = replace_fields(model, lower=0.0)
+            table = clip_negative_response(table, model.response_column)
+        complete = model._usable_rows(table)
+        total_rows = round(total_rows * complete.used.mean())
+
+        excluded = find_excluded_columns(model, table, model.exclude)
+        time_features = select_calendar_features(
+            complete.table, excluded
+        )  # The hour and the day of the year.
+        # The table may spell the name of a regressor differently from the formula.
+        regressors = [str(get_column(table, name).name) for name in model._regressors(table)]
+        inputs = list(dict.fromkeys([*regressors, *model._predictor_names(table), *time_features]))
+        table = add_calendar_features(complete.table, time_column(table) or "", time_features)
+
+        regression_data = model._observed_regression_data(complete)
+        baseline = LinearBaseline.fit(complete.design, regression_data, model._family)
+        location = regression_data.predictors(baseline.coefficients)[LOCATION]
+        fold_count = max(model.networks or default_network_count(total_rows), _MIN_FOLDS)
+        return cls(
+            model=model,
+            has_inferred_bound=has_inferred_bound,
+            total_rows=total_rows,
+            table=table,
+            baseline=baseline,
+            encoder=NetworkInputEncoder.fit(
+                table, location, inputs, model._embedded_columns(table)
+            ),
+            folds=assign_interleaved_folds(table, model.response_column, fold_count),
+        )
+
+    @property
+    def _fold_count(self) -> int:
+        """The number of folds that have rows. A very small table has fewer than were requested."""
+        return int(self.folds.max()) + 1
+
+    @cached_property
+    def examples(self) -> NetworkExamples:
+        """The encoded rows of `table`."""
+        return self._encode(self.table, self.folds)
+
+    def encode_chunk(self, chunk: pd.DataFrame) -> NetworkExamples:
+        """Encode the complete rows of one chunk of the large table that `table` is a sample of."""
+        model = self.model
+        chunk = chunk[self.baseline.find_complete_rows(chunk, model)]
+        if not len(chunk):
+            return self.examples.take(np.empty(0, dtype=int))
+        if self.has_inferred_bound:
+            chunk = clip_negative_response(chunk, model.response_column)
+        # Each day gets the fold that it has in the sample, so that no network is validated on a day
+        # that it was trained on. If the times do not allow that, the chunk is divided by itself.
+        folds = extend_folds_by_time(chunk, self.table, self.folds)
+        if folds is None:
+            folds = assign_interleaved_folds(chunk, model.response_column, self._fold_count)
+        chunk = add_calendar_features(chunk, self.encoder.time_column, self.encoder.numeric_columns)
+        return self._encode(chunk, folds)
+
+    def _encode(self, table: pd.DataFrame, folds: np.ndarray) -> NetworkExamples:
+        """Encode complete rows that already have their columns for the hour and day of the year."""
+        linear_predictors = self.baseline.predict(table, self.model)
+        return NetworkExamples(
+            numbers=self.encoder.numeric_features(table, linear_predictors[:, LOCATION]),
+            codes=self.encoder.level_codes(table),
+            baseline=linear_predictors,
+            y=self.model._observations(table),
+            fold=folds.astype(np.int8),
+        )
+
+    def training_plan(self, shards: int) -> TrainingPlan:
+        """Return the hyperparameters for training on the given number of shards.
+
+        They are the defaults for the table's size, except where the model sets `networks` or
+        `hidden`.
+        """
+        model = self.model
+        if self._fold_count < 2:
+            raise DataError(
+                "There is too little history to train a Network. All rows share one observation of "
+                f"`{model.response_column}`, so none can be held out for early stopping. Give a "
+                "training table with more days."
+            )
+        days = len(
+            np.unique(time_step_codes(self.table))
+        )  # A short record counts its distinct times.
+        plan = default_training_plan(
+            self.total_rows,
+            inputs_per_day=len(self.encoder.numeric_columns) / days,
+            shards=shards,
+            networks=model.networks or default_network_count(self.total_rows),
+            folds=self._fold_count,
+        )
+        if model.hidden is None:
+            return plan
+        hidden = (model.hidden,) if isinstance(model.hidden, int) else tuple(model.hidden)
+        return plan._replace(hidden=hidden)
+
+    def train(
+        self, shards: Sequence[Callable[[], NetworkExamples]], shards_hash: str, context: Context
+    ) -> NetworkFit:
+        """Train the ensemble, and return the fit. The caller fills in the fit's row counts.
+
+        Args:
+            shards: functions that each load one shard.
+            shards_hash: a hash of the shards' contents, which keeps checkpoints of different tables
+                apart. It may be empty if the only shard is `examples`.
+            context: the settings of this call of `fit`, which include any checkpoint folder.
+        """
+        from bayespp.inference.neural.training import NetworkTrainer
+
+        model = self.model
+        encoder = self.encoder
+        plan = self.training_plan(len(shards))
+        shape = NetworkShape(
+            numbers=encoder.feature_count,
+            factors=len(encoder.levels),
+            levels=padded_length(encoder.code_count),
+            embedding=_EMBEDDING_SIZE,
+            hidden=plan.hidden,
+            outputs=model._head.outputs,
+        )
+        trainer = NetworkTrainer(
+            shape=shape,
+            head=model._head,
+            plan=plan,
+            residual_scale=self.baseline.residual_scale,
+            unknown_codes=encoder.unknown_codes,
+            shards=shards,
+            sample=self.examples,
+            seed=model.seed,
+        )
+        checkpoint = None
+        if context.checkpoint is not None:
+            checkpoint = Path(context.checkpoint) / self._checkpoint_name(plan, shards_hash)
+        final_state = _run_training(trainer, checkpoint)
+        # Trained networks tend to be overconfident, so their scale is calibrated on held-out rows.
+        weights = trainer.widen_scale(final_state.best_weights)
+
+        shuffled_rows = np.random.default_rng(0).permutation(len(self.table))
+        stored_rows = np.sort(shuffled_rows[:_MAX_STORED_ROWS])
+        return NetworkFit(
+            model=model,
+            baseline=self.baseline,
+            encoder=encoder,
+            shape=shape,
+            weights=weights,
+            output_limits=self._output_limits(
+                shape, weights, shuffled_rows[:_MAX_OUTPUT_RANGE_ROWS]
+            ),
+            loss_history=NetworkLossHistory(
+                steps_per_round=plan.steps_per_round,
+                training_loss=final_state.training_loss,
+                held_out_loss=final_state.held_out_loss,
+                best_round=final_state.best_round,
+            ),
+            fold_count=plan.folds,
+            sample=self._select_needed_columns().take(stored_rows).reset_index(drop=True),
+            sample_folds=self.folds[stored_rows],
+            station_coordinates=self._station_coordinates(),
+        )
+
+    def _checkpoint_name(self, plan: TrainingPlan, shards_hash: str) -> str:
+        """Return the name of the checkpoint file, which is a hash of all that training depends on.
+
+        The hash includes the versions of bayespp and of its file format, so that a checkpoint with
+        another layout is never read.
+        """
+        content = (__version__, FORMAT_VERSION, plan, self.examples, self.model, shards_hash)
+        return digest(content).hex()[:40] + SUFFIX
+
+    def _output_limits(
+        self, shape: NetworkShape, weights: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """Return the lower and upper limit to which each output is clipped in a forecast.
+
+        The limits are the output's range over all networks and the given training rows, extended on
+        each side by half its width. They keep the corrections moderate for unusual inputs.
+
+        Args:
+            shape: the sizes of the layers.
+            weights: the weights of the networks, of shape (networks, weights).
+            rows: the positions in `examples` of the rows to evaluate.
+
+        Returns:
+            An array of shape (2, outputs).
+        """
+        examples = self.examples.take(rows)
+        make_unknown = (
+            np.random.default_rng(0).random(examples.codes.shape) < _UNKNOWN_LEVEL_FRACTION
+        )
+        codes = np.where(make_unknown, self.encoder.unknown_codes, examples.codes)
+        outputs = np.vstack(
+            [
+                evaluate_network(shape, network_weights, examples.numbers, codes)
+                for network_weights in weights
+            ]
+        )
+        margin = np.ptp(outputs, axis=0) / 2
+        return np.stack([outputs.min(axis=0) - margin, outputs.max(axis=0) + margin])
+
+    def _select_needed_columns(self) -> pd.DataFrame:
+        """Return `table` with only the response, the inputs and the columns that identify a row."""
+        table = self.table
+        formula_names = [self.model.response_column, *self.model._regressors(table)]
+        needed = {find_column(table.columns, name) for name in formula_names}
+        needed.update(self.encoder.columns, select_keys(table[:0]).columns)
+        return table[[name for name in table if name in needed]]
+
+    def _station_coordinates(self) -> np.ndarray | None:
+        """Return the median longitude and latitude of each station, with shape (stations, 2).
+
+        The rows follow the order of the stations in the encoder. The result is None if stations are
+        not embedded, or if the table has no numeric coordinates.
+        """
+        names = coordinate_columns(self.table)
+        stations = self.encoder.levels.get("station")
+        if not stations or not names:
+            return None
+        if any(self.table[name].dtype.kind not in "fi" for name in names):
+            return None
+        station_of_row = encode_levels(self.table["station"], stations)
+        medians = self.table[names].groupby(station_of_row).median()
+        return medians.reindex(range(len(stations))).to_numpy(float)
+
+
+def _needs_lower_bound_of_zero(model: NetworkSettings, table: pd.DataFrame) -> bool:
+    """Return whether a model forecasts quantiles of rain, but has not been given a lower bound.
+
+    The response counts as rain if many observations are exactly 0 and hardly any are negative.
+    """
+    if model.output != "quantiles" or model.family != "normal" or model.lower is not None:
+        return False
+    if model.upper == 0:  # The two bounds would coincide.
+        return False
+    return looks_like_rain(numbers(table, model.response_column))
+
+
+def _run_training(trainer: "NetworkTrainer", checkpoint: Path | None) -> "EnsembleState":
+    """Run the rounds of training with a progress bar, and return the final state.
+
+    If the path of a checkpoint file is given, training resumes from that file if it can be read.
+    The file is written after the first round, then every few seconds, and after the last round.
+    """
+    saved_state = None if checkpoint is None else _read_checkpoint(checkpoint)
+    initial_state = trainer.initial_state() if saved_state is None else saved_state
+    state = initial_state  # No rounds are left if the checkpoint is that of a finished run.
+    last_save_time = -_SECONDS_BETWEEN_CHECKPOINTS
+    with progress_bar(trainer.plan.rounds, "Training networks") as advance:
+        advance(initial_state.rounds)
+        for state in trainer.run_rounds(initial_state):
+            is_save_due = time.monotonic() - last_save_time >= _SECONDS_BETWEEN_CHECKPOINTS
+            if checkpoint is not None and (is_save_due or trainer.is_finished(state)):
+                write_records(checkpoint, state._asdict())
+                last_save_time = time.monotonic()
+            advance(1)
+    return state
+
+
+def _read_checkpoint(path: Path) -> "EnsembleState | None":
+    """Return the training state in a checkpoint file, or None if the file is absent or damaged."""
+    from bayespp.inference.neural.training import EnsembleState, NetworkState
+
+    try:
+        # The file holds only numbers and arrays, so the function that rebuilds objects is unused.
+        fields = cast(State, read_records(path, lambda version, record: None))
+    except (FileNotFoundError, ModelFileError):
+        return None
+    network_states = [NetworkState._make(arrays) for arrays in fields["network_states"]]
+    return EnsembleState(**{**fields, "network_states": network_states})

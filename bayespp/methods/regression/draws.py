@@ -1,0 +1,194 @@
+"""Draws of a regression's parameters, and the linear predictors that follow from them.
+
+The draws may come from the posterior, from an approximation of it, or from the prior. Forecasts,
+predictive checks and the export to ArviZ treat them all alike.
+
+The regression has one *linear predictor* for the location, one for the log scale, and one for each
+shape parameter of its distribution family. `theta` holds all their coefficients. A *block* is the
+set of columns of one penalized term, such as `random(station)`, whose coefficients share a prior
+standard deviation (sd). In a term such as `spline(x, by=z)`, the *`by` variable* z multiplies the
+term. An *unseen effect* is one that training could not estimate, such as the random effect of a new
+station. Its contribution to a row is a known *loading* times a normal variable with its block's sd.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayespp.families.base import Family
+from bayespp.forecast.parametric import ParameterDraws
+from bayespp.formula.design import FormulaDesign
+from bayespp.formula.matrix import DesignMatrix
+
+
+@dataclass(frozen=True)
+class LinearPredictorDraws(ParameterDraws):
+    """Draws of the linear predictors of some rows, which are computed only when they are needed.
+
+    Attributes:
+        matrix: the design matrix of the rows.
+        theta: the draws of the coefficients, of shape (columns, draws).
+    """
+
+    matrix: DesignMatrix
+    theta: np.ndarray
+
+    def __len__(self) -> int:
+        return self.matrix.rows
+
+    def take(self, rows: np.ndarray) -> "LinearPredictorDraws":
+        """Return the draws for the rows at the given positions."""
+        return replace(self, matrix=self.matrix.take(rows))
+
+    def values(self) -> np.ndarray:
+        """Compute the linear predictors, of shape (predictors, rows, draws)."""
+        return self.matrix.predictors(self.theta)
+
+    def with_normal_effects(
+        self, loadings: np.ndarray, predictor: np.ndarray, sd: np.ndarray
+    ) -> "LinearPredictorDraws":
+        """Add independent normal effects with the mean 0 to the linear predictors.
+
+        The effects are drawn by Latin hypercube sampling. Each takes the standard normal quantiles
+        at evenly spaced levels, rescaled to a variance of exactly 1, in a different random order.
+        This has less sampling error than independent draws, and the fixed seed makes it repeatable.
+
+        Args:
+            loadings: the multiplier of each effect in each row, of shape (rows, effects).
+            predictor: the index of the linear predictor of each effect, of shape (effects,).
+            sd: the sds of the effects, in a shape that broadcasts to (effects, draws).
+        """
+        if not loadings.any():
+            return self
+        column_count, draw_count = self.theta.shape
+        quantiles = ndtri((np.arange(draw_count) + 0.5) / draw_count)
+        sorted_effects = np.tile(quantiles / quantiles.std(), (len(predictor), 1))
+        effects = np.random.default_rng(0).permuted(sorted_effects, axis=1) * sd
+        matrix = self.matrix.with_columns(loadings, predictor, start=column_count)
+        return LinearPredictorDraws(matrix, np.vstack([self.theta, effects]))
+
+
+@dataclass(frozen=True)
+class RegressionDraws:
+    """Draws of all the parameters of a regression.
+
+    Attributes:
+        design: the formula, with the factor levels and spline bases that training learned.
+        family: the distribution family of the response.
+        theta: the coefficients, of shape (chains, draws, columns).
+        sd: the sd of each block, of shape (chains, draws, blocks). For a block with a numeric `by`
+            variable, it is the sd of the effect of one unit of that variable.
+        sites: the draws of any other parameters, such as the range of a spatial term, keyed by the
+            names of their NumPyro sites. Each has the shape (chains, draws, ...).
+    """
+
+    design: FormulaDesign
+    family: Family
+    theta: np.ndarray
+    sd: np.ndarray
+    sites: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """Return the number of chains and the number of draws per chain."""
+        return self.theta.shape[:2]
+
+    def thinned(self, count: int) -> Self:
+        """Return at most `count` evenly spaced draws from all chains, as a single chain."""
+        kept = np.unique(np.linspace(0, np.prod(self.sample_shape) - 1, count).astype(int))
+        return self._map_arrays(lambda draws: merge_chains(draws)[None, kept])
+
+    def every_nth(self, step: int) -> Self:
+        """Return the draws at intervals of `step` within each chain."""
+        return self._map_arrays(lambda draws: draws[:, ::step])
+
+    def _map_arrays(self, select: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """Return a copy in which `select` has been applied to the draws of every parameter."""
+        sites = {name: select(draws) for name, draws in self.sites.items()}
+        return replace(self, theta=select(self.theta), sd=select(self.sd), sites=sites)
+
+    def predictors(self, table: pd.DataFrame) -> ParameterDraws:
+        """Return the draws of the linear predictors of a table's rows, with the chains merged.
+
+        Unseen effects are drawn from their prior, given each draw of their block's sd.
+        """
+        design = self.design
+        matrix = design.full_matrix(table, len(self.family.shape_names))
+        estimated = LinearPredictorDraws(matrix, np.ascontiguousarray(merge_chains(self.theta).T))
+        coefficient_sd = merge_chains(self.sd) * by_variable_sds(design)
+        return estimated.with_normal_effects(
+            design.unseen_loadings(table), block_predictors(design), coefficient_sd.T
+        )
+
+    def variables(self) -> dict[str, np.ndarray]:
+        """Return the draws of each parameter by name, each of shape (chains, draws, ...).
+
+        The coefficients of a block form one vector, which has the name of the block.
+        """
+        layout = self.design.layout
+        variables = {
+            name: self.theta[..., column] for name, column in layout.column_by_name.items()
+        }
+        variables |= constant_shape_parameters(self.design, self.family, self.theta)
+        variables |= self.sites
+        for index, block in enumerate(layout.blocks):
+            variables[f"sd({block.name})"] = self.sd[..., index]
+        for block in layout.blocks:
+            variables[block.name] = self.theta[..., block.columns] / block.basis.coefficient_scale
+        return variables
+
+    def dimensions(self) -> dict[str, tuple[str, Sequence[object]]]:
+        """Map the name of each vector in `variables` to the name and labels of its last axis."""
+        dimensions: dict[str, tuple[str, Sequence[object]]] = {}
+        for block in self.design.layout.blocks:
+            if block.term.kind == "random":  # All random effects of one factor share a dimension.
+                dimension = f"{block.term.variable}_level"
+            elif block.basis.labels:
+                dimension = f"{block.name}_column"
+            else:
+                dimension = f"{block.name}_basis"
+            dimensions[block.name] = dimension, block.basis.labels or range(block.basis.width)
+        return dimensions
+
+
+def merge_chains(draws: np.ndarray) -> np.ndarray:
+    """Reshape an array from (chains, draws, ...) to (chains * draws, ...)."""
+    return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
+
+
+def block_predictors(design: FormulaDesign) -> np.ndarray:
+    """Return the index of the linear predictor that each block belongs to, of shape (blocks,)."""
+    return np.array([block.predictor for block in design.layout.blocks], dtype=int)
+
+
+def by_variable_sds(design: FormulaDesign) -> np.ndarray:
+    """Return the training sd of each block's numeric `by` variable, or 1 if it has none.
+
+    The design matrix uses the standardized `by` variable. Multiplying by the result therefore
+    converts a block's sd per unit of that variable to the sd of its coefficients in `theta`.
+    """
+    return np.array([block.basis.by_sd for block in design.layout.blocks])
+
+
+def constant_shape_parameters(
+    design: FormulaDesign, family: Family, theta: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return the values of the shape parameters that have no terms in the formula, by name.
+
+    The linear predictor of each is one of the last coefficients of `theta`, which has the shape
+    (..., columns). The inverse link function is applied, so that the result holds, for example, the
+    degrees of freedom of Student's t distribution. Each array in the result has the shape (...).
+    """
+    varying_count = len(design.shapes)
+    constant_predictors = np.moveaxis(theta[..., sum(design.layout.sizes) :], -1, 0)
+    # The shape parameters that have terms come first. Zeros fill their places, and are dropped.
+    values = family.shape_values(*np.zeros(varying_count), *constant_predictors)
+    parameters = {}
+    for name, value in zip(family.shape_names[varying_count:], values[varying_count:], strict=True):
+        is_also_regressor = name in design.layout.names  # A column may be called "df" too.
+        parameters[f"shape({name})" if is_also_regressor else name] = value
+    return parameters

@@ -1,0 +1,162 @@
+"""Find the posterior mode of a regression that may have penalized terms, offsets or case weights.
+
+`EMOS` uses this mode as its estimate, and the samplers use it to choose their coordinates.
+
+A *block* is the set of columns of one penalized term, such as `spline(x)`, whose coefficients share
+a prior standard deviation (sd). `fit_penalized` estimates the coefficients and these sds. It works
+with *standardized* coefficients, which do not depend on the units of the data.
+
+A spatial term is a Gaussian random *field* with a Matérn correlation. The columns of its basis
+depend on its *range*, which is the distance over which the correlation decays. This module
+estimates the ranges by alternating between fitting the regression and updating them.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespp.families.base import Family
+from bayespp.formula.design import FormulaDesign
+from bayespp.formula.spatial import MaternBasis
+from bayespp.inference.penalized.problem import PenalizedData, StandardizedProblem
+from bayespp.inference.penalized.smoothness import PenalizedFit, fit_penalized, likelihood_objective
+from bayespp.inference.penalized.sparse_newton import UnpenalizedObjective
+from bayespp.inference.penalized.spatial_range import FieldPseudoObservations, optimize_range
+from bayespp.methods.regression.additive_fit import OptimumSummary
+from bayespp.methods.regression.base import UsableRows, aliased_names
+from bayespp.runtime import progress_bar
+
+_MAX_RANGE_UPDATES = 8
+# The ranges have converged once an update would add less than this to their log posterior density.
+_MIN_RANGE_GAIN = 0.1
+
+
+class PenalizedMode(NamedTuple):
+    """A regression at the maximum of its penalized likelihood.
+
+    Attributes:
+        design: the formula with its bases. Those of spatial terms have the estimated ranges.
+        problem: the standardized data, and the map back to the original coefficients.
+        likelihood: the negative log-likelihood as a function of the standardized coefficients.
+        fit: the standardized coefficients, their covariance and the sds of the blocks.
+    """
+
+    design: FormulaDesign
+    problem: StandardizedProblem
+    likelihood: UnpenalizedObjective
+    fit: PenalizedFit
+
+    @property
+    def sd_units(self) -> np.ndarray:
+        """Return the factor that converts each block's standardized sd to original units.
+
+        For a term such as `random(station, by=x)`, the converted sd is that of the effect of one
+        unit of x. The result has the shape (blocks,).
+        """
+        blocks = self.design.layout.blocks
+        factor = self.problem.scaling.factor
+        return np.array([factor[block.columns.start] / block.basis.by_sd for block in blocks])
+
+    @property
+    def effective_df(self) -> np.ndarray:
+        """Return each block's effective degrees of freedom, including its unpenalized columns."""
+        unpenalized = [block.basis.unpenalized for block in self.design.layout.blocks]
+        return self.fit.effective_df + unpenalized
+
+    @property
+    def optimum(self) -> OptimumSummary:
+        """Return the log-likelihood at the mode, and a summary of how the optimization went."""
+        solution = self.fit.solution
+        return OptimumSummary(
+            log_likelihood=-float(self.likelihood.derivatives_at(solution.theta).value.sum()),
+            converged=solution.converged,
+            iterations=solution.iterations,
+            rescued=self.fit.used_fallback_prior,
+            aliased=aliased_names(self.design, self.problem.scaling.aliased),
+        )
+
+
+def find_mode(usable: UsableRows, family: Family) -> PenalizedMode:
+    """Estimate the coefficients, the sds of the blocks and the ranges of any spatial fields."""
+    mode = _fit_with_fixed_ranges(usable, usable.design, family, initial_sd=None)
+    if not any(isinstance(basis, MaternBasis) for basis in usable.design.bases):
+        return mode
+    with progress_bar(_MAX_RANGE_UPDATES, "Estimating spatial ranges") as advance:
+        for _ in range(_MAX_RANGE_UPDATES):
+            updated = _update_ranges(mode)
+            if updated.gain < _MIN_RANGE_GAIN:
+                break
+            mode = _fit_with_fixed_ranges(usable, updated.design, family, updated.sd)
+            advance(1)
+    return mode
+
+
+def _fit_with_fixed_ranges(
+    usable: UsableRows, design: FormulaDesign, family: Family, initial_sd: np.ndarray | None
+) -> PenalizedMode:
+    """Fit the training rows with the bases of `design`.
+
+    `initial_sd` holds the standardized sds at which the blocks start, or is None for the default.
+    """
+    matrix = design.full_matrix(usable.table, len(family.shape_names))
+    data = PenalizedData(matrix, usable.y, usable.weights)
+    penalized_columns = [block.penalized_columns for block in design.layout.blocks]
+    problem = StandardizedProblem.from_data(data, penalized_columns, family)
+    likelihood = likelihood_objective(family, problem)
+    fit = fit_penalized(likelihood, problem, initial_sd)
+    return PenalizedMode(design, problem, likelihood, fit)
+
+
+class _UpdatedRanges(NamedTuple):
+    """The result of updating the ranges of all spatial terms once.
+
+    Attributes:
+        design: the design whose spatial bases have the new ranges.
+        sd: the standardized sds at which the next fit should start, of shape (blocks,).
+        gain: the estimated increase in the log marginal likelihood plus the ranges' log prior.
+    """
+
+    design: FormulaDesign
+    sd: np.ndarray
+    gain: float
+
+
+def _update_ranges(mode: PenalizedMode) -> _UpdatedRanges:
+    """Optimize the range and the sd of each spatial term, separately from the other terms."""
+    design = mode.design
+    blocks = design.layout.blocks
+    bases = list(design.bases)
+    sd = mode.fit.sd.copy()
+    gain = 0.0
+    terms = design.formula.smooths
+    for term_index, (term, basis) in enumerate(zip(terms, design.bases, strict=True)):
+        if not isinstance(basis, MaternBasis):
+            continue
+        # A term with a factor as its option `by` has one block per level. They share one range.
+        block_indices = [index for index, block in enumerate(blocks) if block.basis is basis]
+        observations = [
+            _pseudo_observations(mode.fit, basis, blocks[index].columns, sd[index])
+            for index in block_indices
+        ]
+        update = optimize_range(term, basis, observations)
+        bases[term_index] = basis.with_range(term, update.matern_range)
+        sd[block_indices] *= update.sd_ratio
+        gain += update.gain
+    return _UpdatedRanges(replace(design, bases=tuple(bases)), sd, gain)
+
+
+def _pseudo_observations(
+    fit: PenalizedFit, basis: MaternBasis, block_columns: slice, sd: float
+) -> FieldPseudoObservations:
+    """Summarize what the data say about one field, from its coefficients and their covariance.
+
+    The result is a set of Gaussian observations of the field that have approximately the same
+    likelihood as the data. With them, other ranges can be tried without refitting the regression.
+    """
+    columns = np.arange(block_columns.start, block_columns.stop)
+    # The dense part of the covariance, which is called its border, includes all spatial terms.
+    positions = fit.covariance.columns.border_positions(columns)
+    covariance = fit.covariance.border[np.ix_(positions, positions)]
+    theta = fit.solution.theta[columns]
+    return FieldPseudoObservations.from_posterior(basis, theta, covariance, sd)

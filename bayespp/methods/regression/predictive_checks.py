@@ -1,0 +1,243 @@
+"""Prior and posterior predictive checks of a regression, and the export of draws to ArviZ.
+
+Each draw of the parameters gives every training row a distribution. This module uses those
+distributions to simulate the response, to compute the pointwise log-likelihood, and to compute the
+leave-one-out probability integral transform (LOO-PIT). All of these refer to the response column
+itself, even if the formula transforms it, so that models with different transforms can be compared.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.preparation import add_member_statistics
+from bayespp.engine.training import make_training_set
+from bayespp.errors import ConvergenceWarning, SpecError, format_list, warn
+from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.parametric import ParametricDistribution
+from bayespp.inference.bayesian.diagnostics import MAX_PARETO_K, pareto_smoothed_weights, to_arviz
+from bayespp.io.read import Source
+from bayespp.methods.regression.base import AdditiveRegression, UsableRows
+from bayespp.methods.regression.draws import RegressionDraws
+from bayespp.runtime import map_with_progress, public_call
+from bayespp.table.arguments import as_whole_number
+from bayespp.table.columns import numbers
+from bayespp.table.labels import group_rows
+
+if TYPE_CHECKING:
+    from xarray import DataTree
+
+_MAX_ARRAY_SIZE = 25_000_000  # An array of this many rows × draws takes 200 MB.
+_MIN_DRAWS_PER_CHAIN = 10  # Thinning to save memory keeps at least this many.
+_CHUNK_SIZE = 2**20  # About this many rows × draws are evaluated at a time.
+
+# A function of the distributions of some rows, of shape (rows, draws), and the rows' positions.
+_ChunkFunction = Callable[[Distribution, np.ndarray], np.ndarray]
+_ArvizGroups = dict[str, dict[str, np.ndarray]]  # The variables of each group, such as "prior".
+
+
+class PredictiveCheck(NamedTuple):
+    """Draws of a regression's parameters, together with the rows on which they are evaluated.
+
+    Attributes:
+        model: the regression.
+        draws: the draws from its prior or its posterior.
+        table: the training rows, none of which has a missing value.
+    """
+
+    model: AdditiveRegression
+    draws: RegressionDraws
+    table: pd.DataFrame
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Return the observations, of shape (rows,)."""
+        return numbers(self.table, self.model.response_column)
+
+    def within_memory_limit(self) -> "PredictiveCheck":
+        """Thin the draws, if that is needed to keep rows × draws near `_MAX_ARRAY_SIZE`."""
+        chain_count, draw_count = self.draws.sample_shape
+        step = math.ceil(chain_count * draw_count * len(self.table) / _MAX_ARRAY_SIZE)
+        step = max(min(step, draw_count // _MIN_DRAWS_PER_CHAIN), 1)
+        return self._replace(draws=self.draws.every_nth(step))
+
+    def _map_chunks(self, function: _ChunkFunction, progress_label: str) -> np.ndarray:
+        """Apply a function to chunks of rows, and join its results along their first axis."""
+        predictors = self.draws.predictors(self.table)
+        row_count = len(self.table)
+        chunk_count = math.ceil(math.prod(self.draws.sample_shape) * row_count / _CHUNK_SIZE)
+
+        def apply_to_chunk(rows: np.ndarray) -> np.ndarray:
+            distribution = ParametricDistribution(self.draws.family, predictors.take(rows).values())
+            return function(self.model._back_transform(distribution), rows)
+
+        chunks = np.array_split(np.arange(row_count), min(chunk_count, row_count))
+        return np.concatenate(map_with_progress(apply_to_chunk, chunks, progress_label))
+
+    def _as_arviz_group(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Reshape (rows, all draws) to (chains, draws, rows), and key it by the response's name."""
+        return {self.model.response_column: values.T.reshape(*self.draws.sample_shape, len(values))}
+
+    def _log_likelihood_function(self) -> _ChunkFunction:
+        """Return a function that computes the log density of each row, times its case weight."""
+        y = self.observed[:, None]
+        case_weights = self.model._case_weights(self.table)
+        weights = np.ones_like(y) if case_weights is None else case_weights[:, None]
+        return lambda distribution, rows: weights[rows] * distribution.log_density(y[rows])
+
+    def log_likelihood(self) -> dict[str, np.ndarray]:
+        """Return the pointwise log-likelihood as an ArviZ group, of shape (chains, draws, rows)."""
+        values = self._map_chunks(self._log_likelihood_function(), "Computing the log-likelihood")
+        return self._as_arviz_group(values)
+
+    def simulate(self) -> dict[str, np.ndarray]:
+        """Return simulated responses as an ArviZ group, of shape (chains, draws, rows)."""
+        draw_count = math.prod(self.draws.sample_shape)
+
+        def simulate_chunk(distribution: Distribution, rows: np.ndarray) -> np.ndarray:
+            # Each chunk has a separate generator, because chunks may run in parallel threads.
+            rng = np.random.default_rng([self.model.seed, rows[0]])
+            return distribution.quantile(rng.uniform(1e-12, 1, (len(rows), draw_count)))
+
+        return self._as_arviz_group(self._map_chunks(simulate_chunk, "Simulating"))
+
+    def loo_pit(self, seed: int) -> np.ndarray:
+        """Compute the LOO-PIT of each row by Pareto-smoothed importance sampling.
+
+        For an observation y, the result is Σₛ wₛ (Fₛ(y) − u Pₛ(Y = y)), where Fₛ is the
+        distribution function under draw s. The weights wₛ are the smoothed and normalized values of
+        1 / pₛ(y), which remove the row's likelihood from the posterior. The uniform random number u
+        randomizes the result on a point mass. The result has the shape (rows,).
+        """
+        y = self.observed[:, None]
+        uniform = np.random.default_rng(seed).random(y.shape)
+        log_likelihood = self._log_likelihood_function()
+
+        def pit_and_pareto_k(distribution: Distribution, rows: np.ndarray) -> np.ndarray:
+            # The cap keeps the ratio finite for a draw under which the observation is impossible.
+            log_ratios = np.minimum(-log_likelihood(distribution, rows), 1e100)
+            weights, pareto_k = pareto_smoothed_weights(log_ratios)
+            pit = distribution.cdf(y[rows]) - uniform[rows] * distribution.mass(y[rows])
+            return np.column_stack([(weights * pit).sum(axis=1), pareto_k])
+
+        pit, pareto_k = self._map_chunks(pit_and_pareto_k, "Computing the leave-one-out PIT").T
+        warn(
+            "The leave-one-out PIT is inaccurate for these rows, because each has a strong "
+            f"influence on the posterior (its Pareto k is above {MAX_PARETO_K}). Increase `draws`, "
+            "or cross-validate the model with `compare`.",
+            ConvergenceWarning,
+            rows=int((np.isfinite(pareto_k) & (pareto_k > MAX_PARETO_K)).sum()),
+            code="unreliable_loo_pit",
+        )
+        return np.clip(pit, 0, 1)
+
+
+@dataclass(frozen=True)
+class PriorPredictiveRegression(AdditiveRegression):
+    """A regression that can simulate the response from its priors, before it is fitted."""
+
+    def prior_predictive(self, data: Source, draws: int = 500) -> "DataTree":
+        """Simulate the response from the priors alone.
+
+        Args:
+            data: the training table. If the model has `by`, it must hold the rows of only one
+                group. The observations are needed because they set the scale of the default priors.
+            draws: the number of data sets to simulate.
+
+        Returns:
+            An ArviZ object with the groups `prior`, `prior_predictive` and `observed_data`. It
+            covers the complete rows, in their order. `bayespp.plots.predictive_check` plots it.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> model = bpp.EMOS("obs ~ ens_mean", method="mcmc")
+            >>> prior = model.prior_predictive(bpp.simulate.temperature(days=50), draws=100)
+            >>> prior["prior_predictive"]["obs"].shape
+            (1, 100, 50)
+        """
+        with public_call():
+            model, usable = self._prepare_usable_rows(data)
+            by = model.by or ()
+            group_count = len(group_rows(usable.table, by))
+            if group_count > 1:
+                raise SpecError(
+                    f"The `data` of `prior_predictive` has {group_count:,} groups of `by` "
+                    f"({format_list(by)}), but the default priors are scaled separately for each "
+                    "group. Pass the rows of a single group."
+                )
+            prior_draws = model._sample_prior(usable, as_whole_number(draws, "draws", 2))
+            return prior_to_arviz(model, prior_draws, usable.table)
+
+    def _prepare_usable_rows(self, data: Source) -> tuple[Self, UsableRows]:
+        """Prepare and check a user's table as `fit` does, but without sorting or grouping it.
+
+        Returns:
+            The model with the fields that were inferred from the table, such as its units, and the
+            rows that it can be fitted to.
+        """
+        model, table, _ = make_training_set(self, data)
+        return model, model._usable_rows(add_member_statistics(model, table))
+
+    @abstractmethod
+    def _sample_prior(self, usable: UsableRows, draw_count: int) -> RegressionDraws:
+        """Draw the parameters from their priors, as a single chain."""
+
+
+def posterior_to_arviz(
+    model: AdditiveRegression,
+    draws: RegressionDraws,
+    sampler_statistics: Mapping[str, np.ndarray],
+    table: pd.DataFrame | None,
+) -> "DataTree":
+    """Return an ArviZ object that holds posterior draws and the sampler's statistics.
+
+    If the training `table` is given, the object also holds the pointwise log-likelihood, posterior
+    predictive draws and the observations.
+    """
+    groups = {"posterior": draws.variables(), "sample_stats": dict(sampler_statistics)}
+    if table is not None:
+        check = PredictiveCheck(model, draws, table).within_memory_limit()
+        groups["log_likelihood"] = check.log_likelihood()
+        groups["posterior_predictive"] = check.simulate()
+        groups["observed_data"] = {model.response_column: check.observed}
+    return _groups_to_arviz(model, draws, groups)
+
+
+def prior_to_arviz(
+    model: AdditiveRegression, draws: RegressionDraws, table: pd.DataFrame
+) -> "DataTree":
+    """Return an ArviZ object with prior draws, prior predictive draws and the observations."""
+    check = PredictiveCheck(model, draws, table).within_memory_limit()
+    groups = {
+        "prior": draws.variables(),
+        "prior_predictive": check.simulate(),
+        "observed_data": {model.response_column: check.observed},
+    }
+    return _groups_to_arviz(model, draws, groups)
+
+
+def _groups_to_arviz(
+    model: AdditiveRegression, draws: RegressionDraws, groups: _ArvizGroups
+) -> "DataTree":
+    """Convert the groups that are not empty to an ArviZ object with labelled dimensions."""
+    coordinates = {}
+    dimensions = {_escape_name(model.response_column): ["row"]}
+    for name, (dimension, labels) in draws.dimensions().items():
+        coordinates[_escape_name(dimension)] = list(labels)
+        dimensions[_escape_name(name)] = [_escape_name(dimension)]
+    escaped_groups = {
+        group: {_escape_name(name): values for name, values in variables.items()}
+        for group, variables in groups.items()
+        if variables
+    }
+    return to_arviz(escaped_groups, coordinates, dimensions)
+
+
+def _escape_name(name: str) -> str:
+    """Replace the slash in a name such as "I(x / 2)", because a DataTree reads it as a path."""
+    return name.replace("/", "÷")

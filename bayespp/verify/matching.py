@@ -1,0 +1,110 @@
+"""Match the rows of a forecast with the observations in a table, and export the pairs.
+
+A `Forecast` holds one probability distribution for each row. Its `keys` are a table that identifies
+the rows, with columns such as `station`, `init_time` (the start of the weather model's run),
+`lead_hours` and `valid_time`. These standard columns are called roles. A forecast remembers the
+names that its model used for them (`roles`) and the columns that split the model into groups
+(`by`), so the user's table is read in the same way as the training data was. The response is the
+column of observations.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.preparation import prepare_to_match
+from bayespp.errors import SpecError
+from bayespp.forecast.forecast import DEFAULT_LEVELS, Forecast
+from bayespp.io.read import Source
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.writers import verif
+from bayespp.io.writers.forecast_files import output_format
+from bayespp.table.columns import find_column, numbers
+from bayespp.table.join import look_up_observations, observation_key
+
+
+def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
+    """Look up the observation for each row of a forecast, by station and valid time.
+
+    If a station has different observations at one time, the `by` columns of the forecast's model
+    are matched as well.
+
+    Args:
+        forecast: a Forecast whose keys include `valid_time`.
+        data: a table with the observations. It is read with the `roles` of the forecast's model.
+        response: the name of the column of observations.
+
+    Returns:
+        The observations, of the shape (rows,), with NaN where there is none. If both the forecast
+        and the table declare their units, the observations are converted to those of the forecast.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> data = bpp.simulate.temperature(days=60)
+        >>> forecast = bpp.Climatology("obs").fit(data).predict(data[-2:])
+        >>> bpp.verify.observations(forecast, data, "obs").tolist() == data.obs[-2:].tolist()
+        True
+    """
+    table = prepare_to_match(data, forecast._key_columns, {response: forecast._units})
+    join_columns = observation_key(forecast.keys, table, forecast._key_columns.by, response)
+    observed = table[join_columns].assign(_y=numbers(table, response)).drop_duplicates()
+    return look_up_observations(forecast.keys, observed, ["_y"], join_columns)["_y"].to_numpy()
+
+
+def write_verif(
+    forecast: Forecast,
+    path: PathLike,
+    data: Source | None = None,
+    response: str | None = None,
+    quantiles: Sequence[float] = DEFAULT_LEVELS,
+    thresholds: Sequence[float] = (),
+) -> None:
+    """Write a forecast and its observations to a NetCDF file for the verification program verif.
+
+    Args:
+        forecast: a Forecast whose keys give the initialization time and the lead time.
+        path: the file to write, whose name must end in `.nc`. An existing file is replaced.
+        data: a table with the coordinates of the stations, the observations, or both.
+        response: the name of the column of observations. The default is the column that the
+            forecast's model was fitted to, if `data` has it.
+        quantiles: the levels of the quantiles to write.
+        thresholds: the values at which to write the cumulative distribution function.
+
+    Example:
+        >>> import bayespp as bpp, tempfile
+        >>> data = bpp.simulate.temperature(days=60)
+        >>> forecast = bpp.EMOS("obs ~ ens_mean").fit(data).predict(data)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     bpp.verify.write_verif(forecast, f"{folder}/emos.nc", data, thresholds=[0])
+    """
+    if output_format(path) != "netcdf":
+        raise SpecError(
+            f"A file for the program verif must be NetCDF, but the output is {path}. Use a name "
+            "that ends in .nc."
+        )
+    output = forecast.to_frame(quantiles, thresholds)
+    if data is not None:
+        table = prepare_to_match(data, forecast._key_columns)
+        # The provenance is a mapping that describes the model which made the forecast.
+        default_response = find_column(table.columns, forecast.provenance.get("response", "obs"))
+        response = response or default_response
+        if response:
+            output["obs"] = observations(forecast, data, response)
+        coordinates = _station_coordinates(forecast.keys, table)
+        output = output.join(coordinates.drop(columns=list(output), errors="ignore"))
+    verif.write_verif(output, forecast.provenance, path)
+
+
+def _station_coordinates(keys: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """Look up the latitude, longitude and altitude in `table` for each row of `keys`.
+
+    The result has only those of the columns that the table has, which may be none.
+    """
+    spellings = (name for names in verif.LOCATION_COLUMNS.values() for name in names)
+    columns = list(filter(None, (find_column(table.columns, name) for name in spellings)))
+    if not columns:
+        return keys[[]]
+    join_columns = observation_key(keys, table)
+    coordinates = table[[*join_columns, *columns]].drop_duplicates(join_columns)
+    return look_up_observations(keys, coordinates, columns, join_columns)
