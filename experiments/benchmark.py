@@ -1,11 +1,20 @@
-"""Times bayespp beside its peers in one run, on Linux. Peers that are not installed are skipped.
+"""Measure the time and memory of bayespp and of comparable packages, which are called its peers.
 
-Each job runs in a fresh process, and the jobs of a case take turns for `--rounds` rounds, so
-that a busy moment of the machine hits all of them. Figures are medians.
-With `--release`, a checkout of release 1.0.0 is one more peer.
+How fast is bayespp, relative to its peers on the same machine? The results are in the section
+"Speed" of `docs/results.md`.
+
+    python experiments/benchmark.py --data FOLDER [--release FOLDER] [--rounds N] [CASE ...]
+
+A job is one piece of work done by one package, and a case is a group of jobs that are compared.
+Every job runs in a fresh process, which repeats the work so that the first call, with its
+compilation, is timed separately from the later ones. The jobs of a case take turns for several
+rounds, so that a busy period of the machine affects all of them. The figures are medians.
+
+The script runs only on Linux, and needs the data sets of Axams, Hannover, Northwest and SURFRAD.
+The peers come from the optional dependencies `bayespp[peers]` and from R, and those that are not
+installed are skipped. With `--release`, a checkout of bayespp 1.0.0 is one more peer.
 """
 
-import csv
 import json
 import os
 import shutil
@@ -13,20 +22,26 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import ROOT, league, parser, show
+from benchmark_data import CSV_STYLES, write_archive, write_csv, write_grid, write_tables
+from common import ROOT, create_parser, print_table
 
-import bayespp as bpp
-
-HERE = Path(__file__).parent
+EXPERIMENTS_FOLDER = Path(__file__).parent
+# A job whose name starts with one of these packages is run by `peers.R`.
 R_PACKAGES = ("ranger", "partykit", "model4you", "crch", "mgcv", "bamlss", "lme4", "glmmTMB")
-ARCHIVE_ROWS = (10**5, 10**6, 10**7)
+ARCHIVE_ROWS = (10**5, 10**6, 10**7)  # The sizes of the Parquet folders that `Network` trains on.
+# The name of a CSV file consists of its style and its approximate size in megabytes.
+CSV_FILES = [*(f"{style}_50" for style in CSV_STYLES), "plain_500"]
 
-# For each case, its jobs and how often each is repeated after the first call. Ours comes first.
+# Each case maps its jobs to the number of calls that follow the first one. The first job uses
+# bayespp, and is the reference for the ratios. `benchmark_jobs.py` defines the Python jobs, whose
+# arguments follow their names after colons.
 CASES = {
     "forest": {
         "mos_forest": 10,
@@ -46,13 +61,15 @@ CASES = {
     "stations": {"stations:1000": 2, "stations:10000": 1},
     "hierarchy": {"pooled_nuts": 0, "numpyro_pooled": 0},
     "censored": {"censored_nuts:normal": 3, "censored_nuts:student_t": 3},
-    **{
-        f"neural_{output}": {
-            f"neural:{output}": 1,
-            f"torch_neural:{output}:in_turn": 0,
-            f"torch_neural:{output}:together": 0,
-        }
-        for output in ("family", "quantiles")
+    "neural_family": {
+        "neural:family": 1,
+        "torch_neural:family:in_turn": 0,
+        "torch_neural:family:together": 0,
+    },
+    "neural_quantiles": {
+        "neural:quantiles": 1,
+        "torch_neural:quantiles:in_turn": 0,
+        "torch_neural:quantiles:together": 0,
     },
     "neural_scaling": {f"neural_folder:{rows}": 0 for rows in ARCHIVE_ROWS},
     "grid": {"grid:1": 2, "xarray_grid:1": 2},
@@ -69,129 +86,66 @@ CASES = {
     "adaptive": {"adaptive": 2},
     "scores": {"million_scores": 2, "scipy_million_scores": 2},
     "scaling": {"forest_4000": 2, "forest_40000": 1},
-    "network": {"network": 0, "ranger_network": 0},
+    "network": {"network": 0, "ranger_network": 0},  # Forests for a network of weather stations.
     "command": {"bayespp_fit": 0, "import_jax_pandas": 0},
+    **{f"read_{name}": {f"read_csv:{name}": 2, f"pandas_csv:{name}": 2} for name in CSV_FILES},
 }
-# Release 1.0.0 runs the jobs of its own benchmark by its own script, and a few more by this one.
-RELEASE_JOBS = {
+# Release 1.0.0 has these jobs in its own benchmark, so it runs them with its own script.
+JOBS_DEFINED_BY_RELEASE = {
     "mos_forest", "quantile_forest", "boosting", "windows", "smooth", "nuts", "fifty_stations",
     "blend", "groups_10000", "groups_1000", "forest_4000", "forest_40000", "network", "bayespp_fit",
 }  # fmt: skip
-RELEASE_CAN_RUN = RELEASE_JOBS | {"blend:blend", "adaptive", "million_scores", "surfrad:MOSForest"}
-CSV_STYLES = {
-    "plain": {},
-    "wide": {},
-    "quoted": {"quoting": csv.QUOTE_NONNUMERIC, "lineterminator": "\r\n", "na_rep": "NA"},
-    "semicolons": {"sep": ";", "decimal": ","},
+# It can run four more with the current script, so those must use only its public API.
+JOBS_SUPPORTED_BY_RELEASE = JOBS_DEFINED_BY_RELEASE | {
+    "blend:blend",
+    "adaptive",
+    "million_scores",
+    "surfrad:MOSForest",
 }
-CSV_FILES = [*(f"{style}_50" for style in CSV_STYLES), "plain_500"]  # with their megabytes
-CASES |= {f"read_{name}": {f"read_csv:{name}": 2, f"pandas_csv:{name}": 2} for name in CSV_FILES}
 
 
-def write_tables(source, folder, stations):
-    axams = bpp.read(source / "axams_precipitation.parquet")
-    hannover = bpp.read(source / "hannover_temperature.parquet").query("lead_hours == 24")
-    network = bpp.simulate.rain(stations, 867, noise_columns=76).drop(
-        columns=["init_time", "valid_time", "lead_hours"]
-    )
-    tables = {
-        "axams": axams.drop(columns=["station", "year", "day", "dswrf_mean_min", "dswrf_sprd_min"]),
-        "hannover": hannover.assign(day=hannover.valid_time.dt.day_of_year),
-        "northwest": league(source)
-        .load("northwest")
-        .folds[0][0]
-        .assign(c=lambda own: own.fc - own.fc.mean()),
-        "surfrad": league(source).load("surfrad").folds[0][0],
-        "network": network.rename(columns={"rain": "robs", "ens_mean": "tppow_mean"}),
-    }
-    for name, table in tables.items():
-        table.to_parquet(folder / f"{name}.parquet", index=False)
-        table.to_csv(folder / f"{name}.csv", index=False, float_format="%.7g")
-    axams[axams.year <= 2008].to_csv(folder / "training.csv", index=False)
+class JobSkippedError(Exception):
+    """A job could not be timed. The message gives the reason."""
 
 
-def write_csv(folder, name):
-    """A file of about the size in its name: a station, two times, a lead, and 4 or 51 floats."""
-    style, megabytes = name.split("_")
-    members = 50 if style == "wide" else 3
-    row = np.arange(int(megabytes) * 10**6 // (50 + 6 * (members + 1)))
-    run = pd.Timestamp("2015-01-01") + pd.to_timedelta(row // 200 * 12, unit="h")
-    lead = (row % 10 + 1) * 6
-    values = np.random.default_rng(0).normal(10, 8, (len(row), members + 1)).round(2)
-    values[::50, 0] = np.nan
-    keys = {
-        "station": [f"{3000 + number:05d}" for number in row // 10 % 20],
-        "init_time": run,
-        "valid_time": run + pd.to_timedelta(lead, unit="h"),
-        "lead_hours": lead,
-    }
-    numbers = pd.DataFrame(values, columns=["obs", *(f"m{at}" for at in range(members))])
-    table = pd.concat([pd.DataFrame(keys), numbers], axis=1)
-    table.to_csv(folder / f"{name}.csv", index=False, **CSV_STYLES[style])
-
-
-def write_archive(folder, rows):
-    """A Parquet file for each of 10 groups of stations: 1,000 days and 30 predictors."""
-    (folder := folder / f"archive_{rows}").mkdir()
-    rng = np.random.default_rng(0)
-    for part, row in enumerate(np.split(np.arange(rows), 10)):
-        x = rng.standard_normal((30, len(row)), dtype=np.float32)
-        station = row // 1000
-        mean = 5 * x[0] + np.sin(station) + x[1] * x[2] + np.abs(x[3])
-        columns = {
-            "station": station,
-            "valid_time": pd.Timestamp("2020") + pd.to_timedelta(row % 1000, unit="D"),
-            "obs": rng.normal(mean, np.exp(0.3 * x[4])),
-        }
-        table = pd.DataFrame(columns | {f"x{at}": own for at, own in enumerate(x)})
-        table.to_parquet(folder / f"{part}.parquet", index=False)
-
-
-def write_grid(folder, leads):
-    """A million points and 50 members, in single precision."""
-    import netCDF4
-
-    rng = np.random.default_rng(0)
-    axes = {
-        "step": 6 * np.arange(1, leads + 1),
-        "number": np.arange(50),
-        "latitude": np.linspace(65, 35, 1000),
-        "longitude": np.linspace(-15, 30, 1000),
-    }
-    with netCDF4.Dataset(folder / f"grid_{leads}.nc", "w") as file:
-        for name, ticks in axes.items():
-            file.createDimension(name, len(ticks))
-            file.createVariable(name, ticks.dtype, name)[:] = ticks
-        file.createVariable("time", "i4").setncatts({"units": "days since 2020-01-01"})
-        file["time"][...] = 0
-        field = file.createVariable("t2m", "f4", tuple(axes), fill_value=np.nan)
-        field.units = "K"
-        for lead in range(leads):
-            weather = 277 + 3 * rng.standard_normal((1000, 1000), np.float32)
-            field[lead] = weather + 0.5 * rng.standard_normal((50, 1000, 1000), np.float32)
-
-
-def command_for(job, folder, repeats, release):
+def build_command(job: str, folder: Path, repeats: int, release: Path | None) -> list[str | Path]:
+    """Return the command line that runs a job. The arguments are those of `measure_job`."""
     if job == "bayespp_fit":
-        files = (
-            ROOT / "models" / "axams_mos_forest.toml",
-            folder / "training.csv",
-            "-o",
-            folder / "model.bpp",
-        )
-        return [sys.executable, "-m", "bayespp", "fit", *files]
+        spec = ROOT / "models" / "axams_mos_forest.toml"
+        data, model_file = folder / "training.csv", folder / "model.bpp"
+        return [sys.executable, "-m", "bayespp", "fit", spec, data, "-o", model_file]
     if job == "import_jax_pandas":
         return [sys.executable, "-c", "import jax, pandas"]
     if job.startswith(R_PACKAGES):
-        return ["Rscript", HERE / "peers.R", job, folder, str(repeats)]
-    scripts = release / "experiments" if release and job in RELEASE_JOBS else HERE
-    return [sys.executable, scripts / "benchmark_jobs.py", job, folder, str(repeats)]
+        return ["Rscript", EXPERIMENTS_FOLDER / "peers.R", job, folder, str(repeats)]
+    script_folder = EXPERIMENTS_FOLDER
+    if release and job in JOBS_DEFINED_BY_RELEASE:
+        script_folder = release / "experiments"
+    return [sys.executable, script_folder / "benchmark_jobs.py", job, folder, str(repeats)]
 
 
-def measure(job, folder, repeats, release=None):
-    command = command_for(job, folder, repeats, release)
+def measure_job(
+    job: str, folder: Path, repeats: int, release: Path | None = None
+) -> dict[str, float]:
+    """Run a job in a fresh process, and return its measurements.
+
+    Args:
+        job: the name of the job.
+        folder: the folder with the input files. It also holds the cache of compiled code.
+        repeats: the number of calls after the first one.
+        release: a checkout of release 1.0.0 to use instead of the current code.
+
+    Returns:
+        The seconds for the first call, the median seconds for the later calls (or for the first, if
+        there are none), the seconds for the whole process, the peak memory, and any further figures
+        that the job reports.
+
+    Raises:
+        JobSkippedError: the job failed, or needs software that is not installed.
+    """
+    command = build_command(job, folder, repeats, release)
     if not shutil.which(command[0]):
-        return {"skipped": "R is not installed"}
+        raise JobSkippedError("R is not installed")
     environment = os.environ | {
         "BAYESPP_PROGRESS": "0",
         "BAYESPP_CACHE": "1",
@@ -202,59 +156,97 @@ def measure(job, folder, repeats, release=None):
     process = subprocess.run(
         command, stdout=subprocess.PIPE, text=True, env=environment, cwd=folder
     )
-    whole, last = time.perf_counter() - start, ["", *process.stdout.splitlines()][-1]
-    result = json.loads(last) if last.startswith("{") else {"seconds": [whole]}
-    if process.returncode or "skipped" in result:
-        return {"skipped": result.get("skipped", "it failed")}
-    first, *later = result["seconds"]
-    figures = {"first call": first, "later calls": pd.Series(later or [first]).median()}
-    return (
-        figures
-        | {"process": whole, "peak MB": result.get("peak", float("nan"))}
-        | result.get("more", {})
-    )
+    process_seconds = time.perf_counter() - start
+
+    # The job scripts print a JSON report on their last line. The other commands are timed whole.
+    lines = process.stdout.splitlines()
+    has_report = bool(lines) and lines[-1].startswith("{")
+    report: dict[str, Any] = json.loads(lines[-1]) if has_report else {"seconds": [process_seconds]}
+    if "skipped" in report:
+        raise JobSkippedError(report["skipped"])
+    if process.returncode:
+        raise JobSkippedError(f"its process failed with exit status {process.returncode}")
+    first_call, *later_calls = report["seconds"]
+    return {
+        "first call": first_call,
+        "later calls": float(np.median(later_calls or [first_call])),
+        "process": process_seconds,
+        "peak MB": report.get("peak", np.nan),
+        **report.get("more", {}),
+    }
 
 
-def run_case(case, folder, rounds, release):
+def fill_cache(label: str, measure: Callable[[], dict[str, float]]) -> None:
+    """Run a job once so that its compiled code is cached, and print how long the process took."""
+    try:
+        print(f"\n{label} with an empty cache: {measure()['process']:.2f} s")
+    except JobSkippedError as error:
+        print(f"\nCould not run {label} with an empty cache, because {error}.")
+
+
+def run_case(case: str, folder: Path, rounds: int, release: Path | None) -> pd.DataFrame:
+    """Run the jobs of a case in turn, and return a table of their median measurements.
+
+    The column "ratio" is the time of a job's later calls divided by that of the first job.
+    """
     jobs = {}
     for job, repeats in CASES[case].items():
-        jobs[job] = partial(measure, job, folder, repeats)
-        if release and job in RELEASE_CAN_RUN:
-            jobs[f"{job} in 1.0.0"] = partial(measure, job, folder, repeats, release)
-    for name, run in jobs.items():
-        if name.startswith(("cached:", "bayespp_fit")):
-            print(f"\n{name} with an empty cache: {run().get('process', np.nan):.2f} s")
+        jobs[job] = partial(measure_job, job, folder, repeats)
+        if release and job in JOBS_SUPPORTED_BY_RELEASE:
+            jobs[f"{job} in 1.0.0"] = partial(measure_job, job, folder, repeats, release)
+    for label, measure in jobs.items():
+        if label.startswith(("cached:", "bayespp_fit")):  # These keep their compiled code on disk.
+            fill_cache(label, measure)
     records = []
     for _ in range(rounds):
-        for name, run in list(jobs.items()):
-            if "skipped" in (result := run()):
-                print(f"\nSkipping {name}: {result['skipped']}.")
-                del jobs[name]
-            else:
-                records.append({"job": name} | result)
+        for label, measure in list(jobs.items()):
+            try:
+                records.append({"job": label, **measure()})
+            except JobSkippedError as error:
+                print(f"\nSkipping {label}, because {error}.")
+                del jobs[label]
     table = pd.DataFrame(records).groupby("job", sort=False).median()
     table.insert(2, "ratio", table["later calls"] / table["later calls"].iloc[0])
     return table
 
 
-def main():
-    arguments = parser(__doc__)
-    arguments.add_argument("cases", nargs="*", help=f"default: all of {', '.join(CASES)}")
-    arguments.add_argument("--rounds", type=int, default=3)
-    arguments.add_argument("--stations", type=int, default=95, help="of the case `network`")
-    arguments.add_argument("--release", type=lambda text: Path(text).resolve(), metavar="FOLDER")
-    options = arguments.parse_args()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        write_tables(options.data, folder, options.stations)
-        for case in options.cases or CASES:
-            if case.startswith("read_"):
-                write_csv(folder, case.removeprefix("read_"))
-            for rows in ARCHIVE_ROWS if case == "neural_scaling" else ():
-                write_archive(folder, rows)
-            if case.startswith("grid"):
-                write_grid(folder, 1 if case == "grid" else 10)
-            show(f"{case} (seconds)", run_case(case, folder, options.rounds, options.release), 3)
+def write_case_inputs(case: str, folder: Path) -> None:
+    """Write the large input files that only this case needs, if there are any."""
+    if case.startswith("read_"):
+        write_csv(folder, case.removeprefix("read_"))
+    elif case == "neural_scaling":
+        for rows in ARCHIVE_ROWS:
+            write_archive(folder, rows)
+    elif case == "grid":
+        write_grid(folder, leads=1)
+    elif case == "grid_memory":
+        write_grid(folder, leads=10)
+
+
+def main() -> None:
+    """Run the cases that the command line names, or all of them, in a temporary folder."""
+    parser = create_parser(__doc__)
+    parser.add_argument("cases", nargs="*", help=f"default: all of {', '.join(CASES)}")
+    parser.add_argument(
+        "--rounds", type=int, default=3, help="how many times each job's process is run"
+    )
+    parser.add_argument(
+        "--stations", type=int, default=95, help="the number of stations in the case `network`"
+    )
+    parser.add_argument(
+        "--release",
+        type=lambda text: Path(text).resolve(),
+        metavar="FOLDER",
+        help="a checkout of bayespp 1.0.0 to compare with",
+    )
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder_name:
+        folder = Path(folder_name)
+        write_tables(arguments.data, folder, arguments.stations)
+        for case in arguments.cases or CASES:
+            write_case_inputs(case, folder)
+            table = run_case(case, folder, arguments.rounds, arguments.release)
+            print_table(f"{case} (times in seconds)", table, 3)
 
 
 if __name__ == "__main__":

@@ -1,469 +1,374 @@
-"""The Python jobs that benchmark.py times, each in a process of its own.
+"""Define the benchmark's jobs for bayespp, and run any one Python job.
 
-A job prepares its data and returns the work to time. The work may return further figures.
+`benchmark.py` starts this script in a fresh process for each measurement:
+
+    python experiments/benchmark_jobs.py JOB FOLDER REPEATS
+
+JOB is a key of `JOBS`, followed by any arguments after colons, as in `stations:1000`. FOLDER holds
+the input files from `benchmark_data.py`, and REPEATS is the number of calls after the first one.
+The script prints its measurements as JSON. The jobs for other packages are in `benchmark_peers.py`.
+
+A job is a function that takes the folder, prepares its data, and returns the workload, which is the
+function to be timed. If the workload returns another function, that one is called after the timing
+has ended, and returns further figures to report. Some jobs are also run under release 1.0.0, so
+bayespp's internal modules must be imported only inside the jobs that need them.
+
+The real data are rain at Axams, temperature at Hannover and at stations in the Pacific Northwest,
+and solar irradiance at the stations of the SURFRAD network. The observation is `obs` (`robs` at
+Axams), and the raw forecast is `fc` or the ensemble mean `ens_mean`.
+
+MOS stands for model output statistics, and EMOS for ensemble MOS, a distributional regression with
+a formula of the form `response ~ location terms | log scale terms`. NUTS is the No-U-Turn Sampler,
+and CRPS is the continuous ranked probability score.
 """
+
+# Annotations must not be evaluated, because release 1.0.0 lacks some of the classes that they name.
+from __future__ import annotations
 
 import importlib.util
 import json
-import re
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Literal
 
+import benchmark_peers as peers
 import numpy as np
 import pandas as pd
-from common import spec
+from benchmark_common import (
+    AXAMS_TRAINING_ROWS,
+    HANNOVER_TEST_ROWS,
+    PERCENTILE_LEVELS,
+    ExtraFigures,
+    Workload,
+    peak_megabytes,
+    read_table,
+    report_added_memory,
+    simulate_blend_tables,
+    simulate_normal_forecasts,
+    summarize_chains,
+)
+from common import load_model
 
 import bayespp as bpp
 
-PEERS = {"qf": "quantile_forest", "ngboost": "ngboost", "torch": "torch"}
-LEVELS = np.arange(1, 100) / 100
-ISSUED = pd.Timestamp("2020-01-22", tz="UTC")
-FOLDER = Path()
+NetworkOutput = Literal["family", "quantiles"]
+
+# A job whose name starts with one of these prefixes is skipped if the package is not installed.
+OPTIONAL_PACKAGES = {"qf": "quantile_forest", "ngboost": "ngboost", "torch": "torch"}
+# `centred_fc` is the raw forecast minus its mean.
+MIXED_MODEL_FORMULAS = {
+    "intercepts": "obs ~ centred_fc + random(station)",
+    "slopes": "obs ~ centred_fc + random(station) + random(station, by=centred_fc)",
+    "scales": (
+        "obs ~ centred_fc + random(station) + random(station, by=centred_fc) | random(station)"
+    ),
+}
 
 
-def peak_megabytes():
-    """From /proc, because `getrusage` inherits the peak of the parent process."""
-    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+def axams_rain(folder: Path, spec_name: str, **overrides: object) -> Workload:
+    """Time fitting a model from `models/` to the rain at Axams, and forecasting 123 days."""
+    # The benchmark's table already lacks the columns that the spec excludes.
+    model = load_model(spec_name, exclude=[], **overrides)
+    rows = read_table(folder, "axams")
+    train, test = rows[:AXAMS_TRAINING_ROWS], rows[AXAMS_TRAINING_ROWS:]
+    return lambda: model.fit(train).predict(test).quantile(PERCENTILE_LEVELS)
 
 
-def table(name):
-    return pd.read_parquet(FOLDER / f"{name}.parquet")
-
-
-def on_axams(name, **changes):
-    model, rows = spec(f"axams_{name}", exclude=[], **changes), table("axams")
-    return lambda: model.fit(rows[:744]).predict(rows[744:]).quantile(LEVELS)
-
-
-def mos_forest():
-    return on_axams("mos_forest")
-
-
-def cached(job):
+def with_compilation_cache(folder: Path, job: str) -> Workload:
+    """Time another job while bayespp keeps its compiled code on disk."""
     bpp.keep_compiled()
-    return globals()[job]()
+    return JOBS[job](folder)
 
 
-def surfrad(kind):
-    """By station, with 100 trees. The last quarter of the days is forecast."""
-    rows = table("surfrad")
-    is_early = rows.valid_time < rows.valid_time.quantile(0.75)
+def surfrad_forest(folder: Path, class_name: str) -> Workload:
+    """Time one forest of 100 trees per SURFRAD station, forecasting the last quarter of rows."""
+    rows = read_table(folder, "surfrad")
+    is_train = rows.valid_time < rows.valid_time.quantile(0.75)
     model = {
         "MOSForest": bpp.MOSForest("obs ~ fc", family="censored_normal", trees=100, by="station"),
         "QuantileForest": bpp.QuantileForest("obs", trees=100, by="station"),
-    }[kind]
-    return lambda: model.fit(rows[is_early]).predict(rows[~is_early]).quantile(LEVELS)
+    }[class_name]
+    return lambda: model.fit(rows[is_train]).predict(rows[~is_train]).quantile(PERCENTILE_LEVELS)
 
 
-def adaptive():
-    rows = bpp.simulate.temperature(200, 1000)
-    is_early = rows.valid_time < rows.valid_time.quantile(0.8)
-    model = bpp.Adaptive(bpp.EMOS("obs ~ ens_mean | ens_sd", by="station"))
-    return lambda: model.fit(rows[is_early]).predict(rows[~is_early]).quantile([0.1, 0.5, 0.9])
+def station_network_forests(folder: Path) -> Workload:
+    """Time reading a CSV file of many stations, and forecasting each with a default MOS forest."""
+
+    def workload() -> None:
+        rows = bpp.read(folder / "network.csv")
+        is_train = rows.groupby("station").cumcount() < AXAMS_TRAINING_ROWS
+        model = load_model("axams_default_forest", exclude=[], by="station")
+        model.fit(rows[is_train]).predict(rows[~is_train]).quantile(PERCENTILE_LEVELS)
+
+    return workload
 
 
-def million_rows():
-    location, log_scale, y = np.random.default_rng(0).normal(size=(3, 10**6))
-    return location, np.exp(0.2 * log_scale), y
-
-
-def million_scores():
-    location, scale, y = million_rows()
-    forecast = bpp.Forecast.from_parameters("normal", location, scale)
-    return lambda: (forecast.crps(y), forecast.log_score(y), forecast.pit(y))
-
-
-def scipy_million_scores():
-    from scipy.stats import norm
-
-    location, scale, y = million_rows()
-
-    def work():
-        z = (y - location) / scale
-        pit = norm.cdf(z)
-        crps = scale * (z * (2 * pit - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
-        return crps, -norm.logpdf(y, location, scale), pit
-
-    return work
-
-
-def quantile_forest():
-    return on_axams("quantile_forest", trees=100)
-
-
-def boosting():
-    return on_axams("boosted_gamlss", iterations=200, patience=200)
-
-
-def qf_axams():
-    from quantile_forest import RandomForestQuantileRegressor
-
-    x = table("axams")
-    y, forest = (
-        x.pop("robs"),
-        RandomForestQuantileRegressor(
-            100, max_features=27, min_samples_leaf=5, max_samples_leaf=None, n_jobs=2
-        ),
-    )
-    return lambda: forest.fit(x[:744], y[:744]).predict(x[744:], list(LEVELS), weighted_leaves=True)
-
-
-def ngboost_axams():
-    """As many iterations and folds as `boosting`, then a fit to all rows."""
-    from ngboost import NGBRegressor
-
-    rows = table("axams")[:744]
-    y, x, fold = rows.pop("robs").to_numpy(), rows.to_numpy(), np.arange(744) * 5 // 744
-
-    def work():
-        for held in range(6):
-            scored = {"X_val": x[fold == held], "Y_val": y[fold == held]} if held < 5 else {}
-            NGBRegressor(n_estimators=200, verbose=False).fit(
-                x[fold != held], y[fold != held], **scored
-            )
-
-    return work
-
-
-def network():
-    def work():
-        rows = bpp.read(FOLDER / "network.csv")
-        early = rows.groupby("station").cumcount() < 744
-        model = spec("axams_default_forest", exclude=[], by="station")
-        model.fit(rows[early]).predict(rows[~early]).quantile(LEVELS)
-
-    return work
-
-
-def grid(leads):
-    """The mean, three quantiles and a chance."""
-    fit = bpp.EMOS("obs ~ ens_mean | ens_sd", members="t2m").fit(bpp.simulate.grid(members=50))
-    output = FOLDER / "ours.nc"
-    return lambda: fit.predict(FOLDER / f"grid_{leads}.nc").write(output, thresholds=[273.15])
-
-
-def xarray_grid(leads):
-    """The mean, the spread, and three more fields that cost next to nothing."""
-    import xarray
-
-    def work():
-        with xarray.open_dataset(FOLDER / f"grid_{leads}.nc") as dataset:
-            members = dataset.t2m.load()
-        mean, spread = members.mean("number"), members.std("number")
-        fields = {"mean": mean, "spread": spread} | {f"q{z}": mean + z * spread for z in range(3)}
-        xarray.Dataset(fields).to_netcdf(FOLDER / "theirs.nc")
-
-    return work
-
-
-def wide_forest(rows):
+def large_forest(folder: Path, rows: int) -> Workload:
+    """Time a MOS forest on `rows` rows with 50 predictors, forecasting a tenth as many."""
     data = bpp.simulate.rain(days=rows * 11 // 10, noise_columns=47)
     model = bpp.MOSForest("rain ~ ens_mean", family="censored_normal", trees=100)
     return lambda: model.fit(data[:rows]).predict(data[rows:])
 
 
-def forest_4000():
-    return wide_forest(4000)
+def blend(folder: Path, spec_name: str = "blend_paper") -> Workload:
+    """Time combining the runs of seven simulated weather models into one forecast."""
+    past, latest = simulate_blend_tables()
+    model = load_model(spec_name)
+    return lambda: model.fit(past).predict(latest).quantile(PERCENTILE_LEVELS)
 
 
-def forest_40000():
-    return wide_forest(40_000)
+def sliding_windows(folder: Path) -> Workload:
+    """Time a regression that is refitted to the recent past for each test day at Hannover."""
+    rows = read_table(folder, "hannover")
+    model = bpp.SlidingWindow("obs ~ ens_mean | ens_sd")
+    return lambda: model.fit(rows[:-HANNOVER_TEST_ROWS]).predict(rows[-HANNOVER_TEST_ROWS:])
 
 
-def windows():
-    rows, model = table("hannover"), bpp.SlidingWindow("obs ~ ens_mean | ens_sd")
-    return lambda: model.fit(rows[:-731]).predict(rows[-731:])
+def adaptive_regressions(folder: Path) -> Workload:
+    """Time EMOS with a filter of its recent errors, at 200 simulated stations with 1,000 days."""
+    rows = bpp.simulate.temperature(200, 1000)
+    is_train = rows.valid_time < rows.valid_time.quantile(0.8)
+    model = bpp.Adaptive(bpp.EMOS("obs ~ ens_mean | ens_sd", by="station"))
+    return lambda: model.fit(rows[is_train]).predict(rows[~is_train]).quantile([0.1, 0.5, 0.9])
 
 
-def scipy_loop(samples, with_gradient):
-    """BFGS on the normal likelihood, in plain NumPy, from the raw forecast."""
-    from scipy.optimize import minimize
+def station_regressions(folder: Path, stations: int) -> Workload:
+    """Time one EMOS fit per simulated station, and report the time to load and use the result."""
+    days = 1000
+    data = bpp.simulate.temperature(stations, days)
+    model = bpp.EMOS("obs ~ ens_mean | ens_sd", by="station")
 
-    def loss(theta, y, mean, sd):
-        log_scale = theta[2] + theta[3] * sd
-        z = (y - theta[0] - theta[1] * mean) * (precision := np.exp(-log_scale))
-        value = np.sum(log_scale + z * z / 2)
-        if not with_gradient:
-            return value
-        a, b = -z * precision, 1 - z * z
-        return value, np.array([a.sum(), a @ mean, b.sum(), b @ sd])
+    def time_loading(fit: bpp.Fit) -> dict[str, float]:
+        """Save the fit, and time loading it and forecasting the last day at every station."""
+        fit.save(folder / "groups.bpp")
+        start = time.perf_counter()
+        bpp.load(folder / "groups.bpp").predict(data[days - 1 :: days]).quantile([0.1, 0.5, 0.9])
+        return {"seconds to load and predict a day": time.perf_counter() - start}
 
-    arrays = [
-        tuple(rows[name].to_numpy() for name in ("obs", "ens_mean", "ens_sd")) for rows in samples
-    ]
-    return lambda: [
-        minimize(loss, [0, 1, 0, 0], own, "BFGS", with_gradient or None) for own in arrays
-    ]
+    def workload() -> ExtraFigures:
+        return partial(time_loading, model.fit(data))
+
+    return workload
 
 
-def scipy_windows(with_gradient=False):
-    rows = table("hannover")
-    return scipy_loop(
-        [rows[day - 40 : day] for day in range(len(rows) - 731, len(rows))], with_gradient
-    )
+def seasonal_regression(folder: Path) -> Workload:
+    """Time a maximum likelihood fit at Hannover, with coefficients that vary with the season."""
+    train = read_table(folder, "hannover")[:-HANNOVER_TEST_ROWS]
+    model = load_model("smooth", by=None)
+    return lambda: model.fit(train)
 
 
-def scipy_windows_gradient():
-    return scipy_windows(True)
-
-
-def smooth():
-    rows, model = table("hannover")[:-731], spec("smooth", by=None)
-    return lambda: model.fit(rows)
-
-
-def nuts():
+def seasonal_regression_nuts(folder: Path) -> Workload:
+    """Time NUTS on the model of `seasonal_regression`, and report its effective sample size."""
     from numpyro.diagnostics import effective_sample_size
 
-    rows, model = table("hannover")[:-731], spec("smooth", by=None, method="mcmc")
+    train = read_table(folder, "hannover")[:-HANNOVER_TEST_ROWS]
+    model = load_model("smooth", by=None, method="mcmc")
 
-    def work():
-        fit = model.fit(rows)
-        return lambda: {"effective draws": least_effective(fit)}
+    def count_effective_draws(fit: bpp.Fit) -> dict[str, float]:
+        """Report the smallest effective sample size of any training row's location or scale."""
+        chains, draws, _ = fit.draws.shape
+        matrix = fit.design.full_matrix(train, 0)  # The normal family has 0 shape parameters.
+        # The linear predictors have the shape (2, rows, chains × draws).
+        predictors = matrix.predictors(np.concatenate(fit.draws).T)
+        location, log_scale = predictors.transpose(0, 2, 1).reshape(2, chains, draws, -1)
+        sizes = [effective_sample_size(values).min() for values in (location, np.exp(log_scale))]
+        return {"effective draws": float(min(sizes))}
 
-    def least_effective(fit):
-        eta = fit.design.full_matrix(rows, 0).predictors(np.concatenate(fit.draws).T)
-        location, log_scale = eta.transpose(0, 2, 1).reshape(2, *fit.draws.shape[:2], -1)
-        scale = np.exp(log_scale)
-        return float(min(effective_sample_size(location).min(), effective_sample_size(scale).min()))
+    def workload() -> ExtraFigures:
+        return partial(count_effective_draws, model.fit(train))
 
-    return work
-
-
-POOLED = {
-    "intercepts": "obs ~ c + random(station)",
-    "slopes": "obs ~ c + random(station) + random(station, by=c)",
-    "scales": "obs ~ c + random(station) + random(station, by=c) | random(station)",
-}
+    return workload
 
 
-def pooled(name):
-    rows = table("northwest")
-    return lambda: bpp.EMOS(POOLED[name]).fit(rows)
+def repeated_nuts(folder: Path) -> Workload:
+    """Time NUTS at 50 stations in turn, and report whether the memory grows.
 
+    The records differ in length, so memory would accumulate if each length were compiled anew.
+    """
+    model = load_model("smooth", by=None, method="mcmc", draws=100, warmup=100)
 
-def stations(count):
-    rows = bpp.simulate.temperature(int(count), days=365)
-    formula = "obs ~ random(station) + random(station, by=ens_mean) | ens_sd + random(station)"
-    return lambda: bpp.EMOS(formula).fit(rows)
-
-
-def least_effective_draws(quantities):
-    from bayespp.inference.bayesian.diagnostics import diagnose_chains
-
-    r_hat, effective = diagnose_chains(np.dstack(quantities))
-    return {"effective draws": float(effective.min()), "R-hat": float(r_hat.max())}
-
-
-def pooled_nuts():
-    rows = table("northwest")
-
-    def work():
-        fit = bpp.EMOS(POOLED["intercepts"], method="mcmc").fit(rows)
-        return lambda: least_effective_draws([fit.draws, fit.sd_draws])
-
-    return work
-
-
-def numpyro_pooled():
-    """Non-centred, with a centred predictor and response, on both cores and in float32."""
-    import jax
-    import numpyro
-    from numpyro import distributions, infer
-
-    numpyro.set_host_device_count(2)
-    rows = table("northwest")
-    codes, names = pd.factorize(rows.station)
-
-    def model(x, y):
-        intercept = numpyro.sample("intercept", distributions.Normal(0, 10))
-        slope = numpyro.sample("slope", distributions.Normal(1, 1))
-        scale = numpyro.sample("scale", distributions.HalfNormal(5))
-        sd = numpyro.sample("sd", distributions.HalfNormal(3))
-        white = numpyro.sample("white", distributions.Normal(0, 1).expand([len(names)]))
-        effect = numpyro.deterministic("effect", sd * white)
-        numpyro.sample(
-            "y", distributions.Normal(intercept + slope * x + effect[codes], scale), obs=y
-        )
-
-    def work():
-        sampler = infer.MCMC(
-            infer.NUTS(model), num_warmup=500, num_samples=2000, num_chains=2, progress_bar=False
-        )
-        sampler.run(
-            jax.random.PRNGKey(0), rows.c.to_numpy(), (rows.obs - rows.obs.mean()).to_numpy()
-        )
-        draws = sampler.get_samples(group_by_chain=True)
-        kept = [np.asarray(values) for name, values in draws.items() if name != "white"]
-        return lambda: least_effective_draws(kept)
-
-    return work
-
-
-def censored_nuts(base):
-    rows = table("axams")
-    model = bpp.EMOS(
-        "robs ~ tppow_mean | log(tppow_sprd + 0.001)", family=f"censored_{base}", method="mcmc"
-    )
-    return lambda: model.fit(rows)
-
-
-def fifty_stations():
-    model = spec("smooth", by=None, method="mcmc", draws=100, warmup=100)
-
-    def work():
+    def workload() -> ExtraFigures:
         peaks = []
         for seed in range(50):
             model.fit(bpp.simulate.temperature(days=1100 + 7 * seed, seed=seed))
             peaks.append(peak_megabytes())
         return lambda: {"peak MB after 10 stations": peaks[9], "after 50": peaks[-1]}
 
-    return work
+    return workload
 
 
-def scenario():
-    data = bpp.simulate.multi_model()
-    recent = data.valid_time.between(ISSUED - pd.Timedelta(days=14), ISSUED, inclusive="right")
-    return data[recent], data[data.init_time == ISSUED]
+def censored_nuts(folder: Path, base_family: str) -> Workload:
+    """Time NUTS for the rain at Axams, with a family such as "normal" that is censored at zero."""
+    rows = read_table(folder, "axams")
+    formula = "robs ~ tppow_mean | log(tppow_sprd + 0.001)"  # The ensemble's mean and spread.
+    model = bpp.EMOS(formula, family=f"censored_{base_family}", method="mcmc")
+    return lambda: model.fit(rows)
 
 
-def blend(name="blend_paper"):
-    (past, now), model = scenario(), spec(name)
-    return lambda: model.fit(past).predict(now).quantile(LEVELS)
+def mixed_model(folder: Path, formula_name: str) -> Workload:
+    """Time a maximum likelihood fit of one of `MIXED_MODEL_FORMULAS` to the Northwest table."""
+    rows = read_table(folder, "northwest")
+    return lambda: bpp.EMOS(MIXED_MODEL_FORMULAS[formula_name]).fit(rows)
 
 
-def qf_blend():
-    from quantile_forest import RandomForestQuantileRegressor
+def mixed_model_nuts(folder: Path) -> Workload:
+    """Time NUTS with station intercepts on the Northwest table, and report its diagnostics."""
+    rows = read_table(folder, "northwest")
 
-    past, now = scenario()
-    sources = pd.concat([past, now]).groupby(["model", "member"]).ngroup().to_numpy()
-    x, new = np.split(
-        np.column_stack([sources, np.append(past.lead_hours, now.lead_hours)]), [len(past)]
-    )
-    forest = RandomForestQuantileRegressor(
-        250, max_features=1, max_samples=128, max_samples_leaf=None, n_jobs=2
-    )
-    return lambda: forest.fit(x, past.obs - past.forecast).predict(
-        new, list(LEVELS), weighted_leaves=True
-    )
+    def workload() -> ExtraFigures:
+        fit = bpp.EMOS(MIXED_MODEL_FORMULAS["intercepts"], method="mcmc").fit(rows)
+        return lambda: summarize_chains([fit.draws, fit.sd_draws])
+
+    return workload
 
 
-def grouped(groups):
-    data, model = (
-        bpp.simulate.temperature(groups, 1000),
-        bpp.EMOS("obs ~ ens_mean | ens_sd", by="station"),
-    )
+def large_mixed_model(folder: Path, stations: str) -> Workload:
+    """Time a fit with three random effects per station, for a simulated year at many stations."""
+    rows = bpp.simulate.temperature(int(stations), days=365)
+    formula = "obs ~ random(station) + random(station, by=ens_mean) | ens_sd + random(station)"
+    return lambda: bpp.EMOS(formula).fit(rows)
 
-    def work():
+
+def surfrad_network_model(output: NetworkOutput) -> bpp.Network:
+    """Return the neural network for solar irradiance, which predicts the given kind of output."""
+    return bpp.Network("obs ~ fc", family="censored_normal", output=output)
+
+
+def network_training(model: bpp.Network, data: pd.DataFrame | Path) -> Workload:
+    """Return a workload that trains a neural network, and reports its lowest held-out CRPS."""
+
+    def workload() -> ExtraFigures:
         fit = model.fit(data)
-        return lambda: load_and_predict(fit)
-
-    def load_and_predict(fit):
-        fit.save(FOLDER / "groups.bpp")
-        start = time.perf_counter()
-        bpp.load(FOLDER / "groups.bpp").predict(data[999::1000]).quantile([0.1, 0.5, 0.9])
-        return {"seconds to load and predict a day": time.perf_counter() - start}
-
-    return work
-
-
-def groups_1000():
-    return grouped(1000)
-
-
-def groups_10000():
-    return grouped(10_000)
-
-
-def scipy_200_groups(with_gradient=False):
-    return scipy_loop(
-        [rows for _, rows in bpp.simulate.temperature(200, 1000).groupby("station")], with_gradient
-    )
-
-
-def scipy_200_groups_gradient():
-    return scipy_200_groups(True)
-
-
-def on_surfrad(output):
-    return bpp.Network("obs ~ fc", family="censored_normal", output=output), table("surfrad")
-
-
-def neural(output):
-    model, rows = on_surfrad(output)
-
-    def work():
-        fit = model.fit(rows)
         return lambda: {"held-out CRPS": fit.learning_curve.held_out.min()}
 
-    return work
+    return workload
 
 
-def torch_neural(output, how):
+def surfrad_network(folder: Path, output: NetworkOutput) -> Workload:
+    """Time training the neural network on the SURFRAD table."""
+    return network_training(surfrad_network_model(output), read_table(folder, "surfrad"))
+
+
+def archive_network(folder: Path, rows: str) -> Workload:
+    """Time training a neural network directly from a Parquet folder with `rows` rows."""
+    return network_training(bpp.Network("obs ~ x0"), folder / f"archive_{rows}")
+
+
+def pytorch_network(folder: Path, output: NetworkOutput, mode: str) -> Workload:
+    """Time the training of `surfrad_network` when it is rewritten in PyTorch.
+
+    bayespp's ensemble of networks is first fitted without being timed, to find its architecture and
+    the length of its training. `mode` is "together" to train the networks as one batched
+    computation, or "in_turn" to train them one after another.
+    """
     import torch_networks
 
     from bayespp.methods.network.training import NetworkTrainingSetup
 
-    model, rows = on_surfrad(output)
-    fit = model.fit(rows)  # for its shape, and the round at which it stopped
+    model = surfrad_network_model(output)
+    rows = read_table(folder, "surfrad")
+    fit = model.fit(rows)
     setup = NetworkTrainingSetup.from_table(model, fit._prepare(rows), len(rows))
+    rounds = len(fit.learning_curve) - 1  # The curve has a row before training and one per round.
 
-    def work():
-        rounds = len(fit.loss_history.training_loss)
-        crps = torch_networks.train(setup, fit.shape, rounds, together=how == "together")
+    def workload() -> ExtraFigures:
+        crps = torch_networks.train_ensemble(setup, fit.shape, rounds, batched=mode == "together")
         return lambda: {"held-out CRPS": crps}
 
-    return work
+    return workload
 
 
-def neural_folder(rows):
-    def work():
-        fit = bpp.Network("obs ~ x0").fit(FOLDER / f"archive_{rows}")
-        return lambda: {"held-out CRPS": fit.learning_curve.held_out.min()}
-
-    return work
-
-
-def with_added_memory(read):
-    before = peak_megabytes()
-
-    def work():
-        read()
-        return lambda: {"added peak MB": peak_megabytes() - before}
-
-    return work
+def forecast_scores(folder: Path) -> Workload:
+    """Time the CRPS, log score and probability integral transform of a million forecasts."""
+    location, scale, observed = simulate_normal_forecasts()
+    forecast = bpp.Forecast.from_parameters("normal", location, scale)
+    return lambda: (forecast.crps(observed), forecast.log_score(observed), forecast.pit(observed))
 
 
-def read_csv(name):
-    read = bpp.read  # loads its modules
-    return with_added_memory(lambda: read(FOLDER / f"{name}.csv"))
+def grid_forecast(folder: Path, leads: str) -> Workload:
+    """Time applying a fitted EMOS to a gridded ensemble with `leads` lead times.
+
+    Five fields are written: the mean, three quantiles and the probability of exceeding 0 °C.
+    """
+    fit = bpp.EMOS("obs ~ ens_mean | ens_sd", members="t2m").fit(bpp.simulate.grid(members=50))
+    source, output = folder / f"grid_{leads}.nc", folder / "bayespp_output.nc"
+    return lambda: fit.predict(source).write(output, thresholds=[273.15])
 
 
-def pandas_csv(name):
-    style = {"sep": ";", "decimal": ","} if name.startswith("semicolons") else {}
-    return with_added_memory(lambda: pd.read_csv(FOLDER / f"{name}.csv", **style))
+def read_csv(folder: Path, name: str) -> Workload:
+    """Time `bpp.read` on `<name>.csv`."""
+    read = bpp.read  # Accessing the name imports its modules, which should not be measured.
+    return report_added_memory(lambda: read(folder / f"{name}.csv"))
 
 
-def main(job, repeats):
-    package = PEERS.get(job.split("_")[0])
+# Each of bayespp's jobs is followed by the jobs of the packages with which it is compared.
+JOBS: dict[str, Callable[..., Workload]] = {
+    "mos_forest": partial(axams_rain, spec_name="axams_mos_forest"),
+    "cached": with_compilation_cache,
+    "quantile_forest": partial(axams_rain, spec_name="axams_quantile_forest", trees=100),
+    "qf_axams": peers.quantile_forest_axams,
+    # With this patience, boosting never stops early.
+    "boosting": partial(axams_rain, spec_name="axams_boosted_gamlss", iterations=200, patience=200),
+    "ngboost_axams": peers.ngboost_axams,
+    "surfrad": surfrad_forest,
+    "network": station_network_forests,
+    "forest_4000": partial(large_forest, rows=4000),
+    "forest_40000": partial(large_forest, rows=40_000),
+    "blend": blend,
+    "qf_blend": peers.quantile_forest_blend,
+    "windows": sliding_windows,
+    "scipy_windows": peers.scipy_sliding_windows,
+    "scipy_windows_gradient": partial(peers.scipy_sliding_windows, with_gradient=True),
+    "adaptive": adaptive_regressions,
+    "groups_1000": partial(station_regressions, stations=1000),
+    "groups_10000": partial(station_regressions, stations=10_000),
+    "scipy_200_groups": peers.scipy_station_regressions,
+    "scipy_200_groups_gradient": partial(peers.scipy_station_regressions, with_gradient=True),
+    "smooth": seasonal_regression,
+    "nuts": seasonal_regression_nuts,
+    "fifty_stations": repeated_nuts,
+    "censored_nuts": censored_nuts,
+    "pooled": mixed_model,
+    "pooled_nuts": mixed_model_nuts,
+    "numpyro_pooled": peers.numpyro_random_intercepts,
+    "stations": large_mixed_model,
+    "neural": surfrad_network,
+    "torch_neural": pytorch_network,
+    "neural_folder": archive_network,
+    "million_scores": forecast_scores,
+    "scipy_million_scores": peers.scipy_scores,
+    "grid": grid_forecast,
+    "xarray_grid": peers.xarray_grid,
+    "read_csv": read_csv,
+    "pandas_csv": peers.pandas_read_csv,
+}
+
+
+def run_job(job: str, folder: Path, repeats: int) -> dict[str, object]:
+    """Time `1 + repeats` calls of a job's workload, and return the report for `benchmark.py`.
+
+    The report has the "seconds" of each call, the "peak" memory in megabytes, and any further
+    figures under "more". If a package is missing, it has only the reason, under "skipped".
+    """
+    package = OPTIONAL_PACKAGES.get(job.split("_")[0])
     if package and not importlib.util.find_spec(package):
-        return {"skipped": f"{package} is not installed"}
+        return {"skipped": f"the package {package} is not installed"}
     warnings.simplefilter("ignore")
     name, *arguments = job.split(":")
-    work, seconds = globals()[name](*arguments), []
+    workload = JOBS[name](folder, *arguments)
+    seconds = []
     for _ in range(1 + repeats):
         start = time.perf_counter()
-        result = work()
+        result = workload()
         seconds.append(time.perf_counter() - start)
-    return {
-        "seconds": seconds,
-        "peak": peak_megabytes(),
-        "more": result() if callable(result) else {},
-    }
+    peak = peak_megabytes()  # It is read first, because the further figures can need much memory.
+    return {"seconds": seconds, "peak": peak, "more": result() if callable(result) else {}}
 
 
 if __name__ == "__main__":
-    FOLDER = Path(sys.argv[2])
-    print(json.dumps(main(sys.argv[1], int(sys.argv[3]))))
+    print(json.dumps(run_job(sys.argv[1], Path(sys.argv[2]), int(sys.argv[3]))))

@@ -1,7 +1,15 @@
-"""Simulation-based calibration of NUTS (Talts et al. 2018), for a hierarchy and a spatial field.
+"""Check the posterior sampler by simulation-based calibration (Talts et al. 2018).
 
-Parameters are drawn from the priors and data from the model, by NumPy alone. If the posterior is
-right, the rank of each true value among its draws is uniform.
+Does the No-U-Turn Sampler draw from the correct posterior, for a hierarchical model and for a model
+with a spatial field? Each trial draws parameters from the priors and data from the model, without
+using bayespp, and then fits the model with bayespp. If the posterior is correct, the rank of each
+true value among its posterior draws is uniformly distributed over the trials.
+
+    python experiments/calibration.py [--trials N]
+
+The script needs no data. Its results are in the section "Bayesian models" of `docs/results.md`.
+The models are distributional regressions (`bpp.EMOS`), with formulas of the form
+`response ~ location terms | log scale terms`.
 """
 
 import warnings
@@ -9,42 +17,59 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from common import parser, show
+from common import create_parser, print_table
 from scipy import stats
 from scipy.spatial.distance import cdist
 from tqdm import trange
 
 import bayespp as bpp
 
-KEPT_DRAWS = 99
-THINNING = 5
-BINS = 10
-COMMON = {
+KEPT_DRAWS = 99  # This gives 100 possible ranks, which divide evenly into the bins.
+THINNING = 5  # Ranks are uniform only for nearly independent draws, so the chain is thinned.
+RANK_BINS = 10
+EARTH_RADIUS_KM = 6371
+# Both models have these priors. They must match the distributions in `draw_coefficients`.
+COEFFICIENT_PRIORS = {
     "intercept": "normal(0, 2)",
     "x": "normal(1, 0.3)",
     "log_scale:intercept": "normal(0, 0.3)",
 }
-FIELD = "spatial(lon, lat)"
+SPATIAL_TERM = "spatial(lon, lat)"
 
 
-class Trial(NamedTuple):
+class CalibrationTrial(NamedTuple):
+    """A simulated data set, together with the model and the parameters that generated it.
+
+    Attributes:
+        formula: the formula of the model.
+        priors: the priors from which the parameters were drawn, by parameter name.
+        rows: the simulated table. Its last row is the only one of its station, and is left out of
+            training.
+        true_location: the mean of the response `y` in each row.
+        true_parameters: the values of the scalar parameters, by name.
+    """
+
     formula: str
-    priors: dict
-    rows: pd.DataFrame  # the last is at a station that training does not see
-    location: pd.Series  # the true one of each row
-    truth: dict
+    priors: dict[str, str]
+    rows: pd.DataFrame
+    true_location: pd.Series
+    true_parameters: dict[str, float]
 
 
-def network(stations, days):
-    """The same stations and predictor in every trial."""
+def station_table(stations: int, days: int) -> pd.DataFrame:
+    """Return `days` rows per station, with coordinates and a centred predictor `x`.
+
+    The seed is fixed, so that the table is the same in every trial.
+    """
     rng = np.random.default_rng(0)
-    code = np.repeat(np.arange(stations), days)
-    x = rng.normal(size=len(code))
-    lon, lat = rng.uniform([5, 46], [13, 52], (stations, 2))[code].T
-    return pd.DataFrame({"station": code, "x": x - x.mean(), "lon": lon, "lat": lat})
+    station = np.repeat(np.arange(stations), days)
+    x = rng.normal(size=len(station))
+    lon, lat = rng.uniform([5, 46], [13, 52], (stations, 2))[station].T
+    return pd.DataFrame({"station": station, "x": x - x.mean(), "lon": lon, "lat": lat})
 
 
-def common_truth(rng):
+def draw_coefficients(rng: np.random.Generator) -> dict[str, float]:
+    """Draw the regression coefficients from the priors in `COEFFICIENT_PRIORS`."""
     return {
         "intercept": rng.normal(0, 2),
         "x": rng.normal(1, 0.3),
@@ -52,82 +77,117 @@ def common_truth(rng):
     }
 
 
-def hierarchy(rng):
-    table = network(15, 8)
-    scales = {
-        "random(station)": 1.0,
-        "random(station, by=x)": 0.3,
-        "log_scale:random(station)": 0.3,
+def simulate_hierarchy(rng: np.random.Generator) -> CalibrationTrial:
+    """Simulate a normal response whose intercept, slope and log scale vary between stations.
+
+    The three station effects are independent and normal with mean zero. Their standard deviations
+    have half-normal priors.
+    """
+    training_stations = 15
+    train = station_table(training_stations, days=8)
+    rows = pd.concat([train, train[:1].assign(station=training_stations)], ignore_index=True)
+    prior_scales = {
+        "sd(random(station))": 1.0,
+        "sd(random(station, by=x))": 0.3,
+        "sd(log_scale:random(station))": 0.3,
     }
-    truth = common_truth(rng) | {
-        f"sd({name})": abs(rng.normal(0, own)) for name, own in scales.items()
-    }
-    level, slope, log_scale = (rng.normal(0, truth[f"sd({name})"], 16) for name in scales)
-    rows = pd.concat([table, table[:1].assign(station=15)], ignore_index=True)
-    location = (
-        truth["intercept"] + level[rows.station] + (truth["x"] + slope[rows.station]) * rows.x
+    truth = draw_coefficients(rng)
+    truth |= {name: abs(rng.normal(0, scale)) for name, scale in prior_scales.items()}
+    intercept_effect, slope_effect, log_scale_effect = (
+        rng.normal(0, truth[name], training_stations + 1)[rows.station] for name in prior_scales
     )
-    rows["y"] = rng.normal(location, np.exp(truth["log_scale:intercept"] + log_scale[rows.station]))
-    priors = COMMON | {f"sd({name})": f"half_normal({own})" for name, own in scales.items()}
+    location = truth["intercept"] + intercept_effect + (truth["x"] + slope_effect) * rows.x
+    rows["y"] = rng.normal(location, np.exp(truth["log_scale:intercept"] + log_scale_effect))
+    sd_priors = {name: f"half_normal({scale})" for name, scale in prior_scales.items()}
     formula = "y ~ x + random(station) + random(station, by=x) | random(station)"
-    return Trial(formula, priors, rows, location, truth)
+    return CalibrationTrial(formula, COEFFICIENT_PRIORS | sd_priors, rows, location, truth)
 
 
-def field(rng):
-    table = network(41, 3)
+def simulate_spatial_field(rng: np.random.Generator) -> CalibrationTrial:
+    """Simulate a normal response whose intercept is a Gaussian random field.
+
+    The field's covariance is sd² exp(−d / range), where d is the length in kilometres of the
+    straight line between two stations.
+    """
+    stations = 41
+    table = station_table(stations, days=3)
     lon, lat = np.radians(table.groupby("station")[["lon", "lat"]].first().to_numpy().T)
-    points = 6371 * np.column_stack(
+    points = EARTH_RADIUS_KM * np.column_stack(
         [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     )
-    sd = abs(rng.normal(0, 2))
-    reach = rng.lognormal(5, 0.7)
-    values = sd * np.linalg.cholesky(np.exp(-cdist(points, points) / reach)) @ rng.normal(size=41)
-    truth = common_truth(rng) | {f"sd({FIELD})": sd, f"range({FIELD})": reach}
-    rows = table[:-2].copy()  # the last station has one row
-    location = truth["intercept"] + truth["x"] * rows.x + values[rows.station]
+    field_sd = abs(rng.normal(0, 2))
+    field_range = rng.lognormal(5, 0.7)
+    correlation = np.exp(-cdist(points, points) / field_range)
+    field = field_sd * np.linalg.cholesky(correlation) @ rng.normal(size=stations)
+    truth = draw_coefficients(rng)
+    truth |= {f"sd({SPATIAL_TERM})": field_sd, f"range({SPATIAL_TERM})": field_range}
+    rows = table[:-2].copy()  # The last station keeps only the row that is left out of training.
+    location = truth["intercept"] + truth["x"] * rows.x + field[rows.station]
     rows["y"] = rng.normal(location, np.exp(truth["log_scale:intercept"]))
-    priors = COMMON | {"sd(*)": "half_normal(2)", "range(*)": "lognormal(5, 0.7)"}
-    return Trial(f"y ~ x + {FIELD}", priors, rows, location, truth)
+    priors = COEFFICIENT_PRIORS | {"sd(*)": "half_normal(2)", "range(*)": "lognormal(5, 0.7)"}
+    return CalibrationTrial(f"y ~ x + {SPATIAL_TERM}", priors, rows, location, truth)
 
 
-def ranks(trial, seed):
-    """Of the true values among the draws, and the number of divergences."""
-    draws = KEPT_DRAWS * THINNING
+def rank_true_values(trial: CalibrationTrial, seed: int) -> dict[str, float]:
+    """Fit a trial's model, and count the posterior draws that lie below each true value.
+
+    The true values are the scalar parameters, and the locations of one row at a training station
+    and one at the new station. The result also has the sampler's number of "divergences".
+    """
     model = bpp.EMOS(
-        trial.formula, method="mcmc", priors=trial.priors, chains=1, draws=draws, seed=seed
+        trial.formula,
+        method="mcmc",
+        priors=trial.priors,
+        chains=1,
+        draws=KEPT_DRAWS * THINNING,
+        seed=seed,
     )
     fit = model.fit(trial.rows[:-1])
+    # The public API does not give draws of a row's location, so this uses the internal sample.
     sampled = fit._posterior_draws.every_nth(THINNING)
-    variables = sampled.variables()
-    found = {name: (variables[name] < value).sum() for name, value in trial.truth.items()}
-    locations = sampled.predictors(trial.rows.iloc[[0, -1]]).values()[0]
-    below = (locations < trial.location.to_numpy()[[0, -1], None]).sum(axis=1)
-    found |= zip(["location at a known station", "location at a new one"], below, strict=True)
-    return found | {"divergences": fit.diagnostics["divergences"]}
+    parameter_draws = sampled.variables()
+    ranks = {
+        name: (parameter_draws[name] < value).sum() for name, value in trial.true_parameters.items()
+    }
+    first_and_last = [0, -1]
+    # The values have the shape (linear predictors, rows, draws), and the location comes first.
+    location_draws = sampled.predictors(trial.rows.iloc[first_and_last]).values()[0]
+    true_locations = trial.true_location.to_numpy()[first_and_last, None]
+    known_rank, new_rank = (location_draws < true_locations).sum(axis=1)
+    return ranks | {
+        "location at a known station": known_rank,
+        "location at a new station": new_rank,
+        "divergences": fit.diagnostics["divergences"],
+    }
 
 
-def uniformity(ranks):
-    counts = np.bincount(ranks * BINS // (KEPT_DRAWS + 1), minlength=BINS)
-    return pd.Series(
-        {"p": stats.chisquare(counts).pvalue, "within 80 %": counts[1:-1].sum() / len(ranks)}
-    )
+def summarize_ranks(ranks: pd.Series) -> pd.Series:
+    """Return the p-value of a chi-squared test of uniform ranks, and the 80 % interval's coverage.
+
+    A true value lies in the central 80 % interval if its rank is in neither of the two outer bins.
+    """
+    counts = np.bincount(ranks * RANK_BINS // (KEPT_DRAWS + 1), minlength=RANK_BINS)
+    coverage = counts[1:-1].sum() / len(ranks)
+    return pd.Series({"p-value": stats.chisquare(counts).pvalue, "80 % coverage": coverage})
+
+
+def main() -> None:
+    """Run the trials of both models, and print how uniform each quantity's ranks are."""
+    parser = create_parser(__doc__)
+    parser.add_argument("--trials", type=int, default=400, help="the number of trials per model")
+    trials = parser.parse_args().trials
+    warnings.simplefilter("ignore", bpp.BayesppWarning)
+    simulators = {"Hierarchical model": simulate_hierarchy, "Spatial field": simulate_spatial_field}
+    for name, simulate in simulators.items():
+        records = []
+        for seed in trange(trials, mininterval=30):
+            trial = simulate(np.random.default_rng([1, seed]))
+            records.append(rank_true_values(trial, seed))
+        ranks = pd.DataFrame(records)
+        divergent_trials = (ranks.pop("divergences") > 0).sum()
+        title = f"{name}: {divergent_trials} of {trials} trials had divergences"
+        print_table(title, ranks.apply(summarize_ranks).T, 3)
 
 
 if __name__ == "__main__":
-    options = parser(__doc__)
-    options.add_argument("--trials", type=int, default=400)
-    trials = options.parse_args().trials
-    warnings.simplefilter("ignore", bpp.BayesppWarning)
-    for simulate in hierarchy, field:
-        table = pd.DataFrame(
-            [
-                ranks(simulate(np.random.default_rng([1, n])), n)
-                for n in trange(trials, mininterval=30)
-            ]
-        )
-        diverged = (table.pop("divergences") > 0).sum()
-        show(
-            f"{simulate.__name__}: {diverged} of {trials} trials diverged",
-            table.apply(uniformity).T,
-            3,
-        )
+    main()

@@ -1,42 +1,89 @@
-"""What the experiments share: where the data is, and where results go."""
+"""Helpers that the experiment scripts share: arguments, data, model specs and output.
+
+The scripts in this folder produce the figures in `docs/results.md`. That page also lists the data
+sets that they need, which are not distributed with bayespp.
+
+The benchmark imports this module under release 1.0.0 too, so it uses only that release's API.
+"""
 
 import argparse
 import runpy
 from pathlib import Path
-from types import SimpleNamespace
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 import bayespp as bpp
 
-ROOT = Path(__file__).resolve().parents[1]
-OUTPUT = ROOT / "experiments" / "output"
+ROOT = Path(__file__).resolve().parents[1]  # The root of the repository.
+OUTPUT_FOLDER = ROOT / "experiments" / "output"
+
+Split = tuple[pd.DataFrame, pd.DataFrame]  # The training rows and the test rows.
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
-    result = argparse.ArgumentParser(description=description)
-    result.add_argument(
+class ForecastingTask(NamedTuple):
+    """A real data set with fixed splits into training and test rows.
+
+    In every task, the column `obs` is the observation and `fc` is the raw forecast. Tasks with an
+    ensemble also have its standard deviation, `spread`.
+
+    Attributes:
+        folds: the splits. Most tasks have only one.
+        lower: the lower bound of the observations, such as 0 for rain, or None if there is none.
+    """
+
+    folds: list[Split]
+    lower: float | None
+
+
+def create_parser(description: str | None) -> argparse.ArgumentParser:
+    """Create a command-line parser with the option `--data`, which every script accepts."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
         "--data",
         type=Path,
         default=ROOT.parent / "shared" / "data",
         help="the folder of the data sets that docs/results.md lists",
     )
-    return result
+    return parser
 
 
-def spec(name: str, **changes: object) -> bpp.Model:
-    return bpp.from_spec(bpp.from_spec(ROOT / "models" / f"{name}.toml").to_spec() | changes)
+def load_model(name: str, **overrides: object) -> bpp.Model:
+    """Build the unfitted model that `models/<name>.toml` specifies, with some fields replaced."""
+    model = bpp.from_spec(ROOT / "models" / f"{name}.toml")
+    return bpp.from_spec(model.to_spec() | overrides)
 
 
-def league(data: Path) -> SimpleNamespace:
-    """The forecasting tasks with fixed splits, which lie beside the data."""
-    return SimpleNamespace(**runpy.run_path(str(data.parent / "league.py")))
+def load_task(data_folder: Path, name: str) -> ForecastingTask:
+    """Load a forecasting task, such as "axams" or "seoul".
+
+    The tasks are defined by a file `league.py` that comes with the data sets, in the parent of
+    `data_folder`. It is a different file from the experiment of the same name.
+    """
+    definitions = runpy.run_path(str(data_folder.parent / "league.py"))
+    task = definitions["load"](name)
+    return ForecastingTask(task.folds, task.lower)
 
 
-def output(name: str) -> Path:
-    OUTPUT.mkdir(exist_ok=True)
-    return OUTPUT / name
+def in_90_percent_interval(forecast: bpp.Forecast, observed: pd.Series) -> np.ndarray:
+    """Return whether each observation lies in the central 90 % interval of its forecast.
+
+    The test uses the probability integral transform, which is the forecast's CDF at the
+    observation. It is randomized over a point mass, such as the probability of a dry day, so a
+    calibrated forecast covers 90 % of the observations even then.
+    """
+    return np.abs(forecast.pit(observed) - 0.5) <= 0.45
 
 
-def show(title: str, table: pd.DataFrame | pd.Series, digits: int = 4) -> None:
+def output_path(filename: str) -> Path:
+    """Return the path of a file in `experiments/output`, creating that folder if necessary."""
+    OUTPUT_FOLDER.mkdir(exist_ok=True)
+    return OUTPUT_FOLDER / filename
+
+
+def print_table(title: str, table: pd.DataFrame | pd.Series, digits: int = 4) -> None:
+    """Print a table below its title, rounded to `digits` decimal places."""
     print(f"\n{title}\n{table.round(digits).to_string()}", flush=True)

@@ -1,71 +1,154 @@
-"""Choose MOSForest's defaults by cross-validation within the training years of three data sets."""
+"""Choose the default hyperparameters of `MOSForest` by cross-validation on three data sets.
+
+A model output statistics (MOS) forest is a random forest with a regression on the raw forecast in
+each node. Which of eight settings gives it the lowest continuous ranked probability score (CRPS)?
+The folds consist of whole years, and each data set's last years are left out so that they remain
+available for testing. The results are in the section "Forest defaults" of `docs/results.md`.
+
+    python experiments/forest_defaults.py --data FOLDER
+
+The script needs `axams_precipitation.parquet`, `seoul_temperature.parquet` and
+`magdeburg_temperature.parquet`.
+"""
 
 import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
-from common import parser, show
+from common import create_parser, print_table
 
 import bayespp as bpp
 
+
+class ForestHyperparameters(NamedTuple):
+    """A candidate for the default settings of the forest.
+
+    Attributes:
+        prior_strength: the weight, in rows, of a prior that pulls each node's coefficients towards
+            those of the fit to all rows.
+        min_leaf: the minimum number of rows in a leaf.
+        mtry_rule: how many of the p predictors are tried at each node. It is p / 3 for "third" and
+            √p for "sqrt", rounded up.
+        sample_fraction: the fraction of the training data on which each tree is grown.
+    """
+
+    prior_strength: float
+    min_leaf: int
+    mtry_rule: Literal["third", "sqrt"]
+    sample_fraction: float
+
+    @property
+    def label(self) -> str:
+        """Return the name of the candidate in the printed table."""
+        return (
+            f"prior {self.prior_strength}, leaf {self.min_leaf}, mtry {self.mtry_rule}, "
+            f"sample {self.sample_fraction}"
+        )
+
+
+class TuningDataset(NamedTuple):
+    """A data set on which the candidates are cross-validated.
+
+    Attributes:
+        name: the name of the data set in the printed table.
+        table: the rows, with a column `year` that determines their folds.
+        folds: the number of folds.
+        predictor_count: the number of predictors from which `mtry` is computed.
+        model_arguments: the arguments of `MOSForest` that depend on the data set.
+    """
+
+    name: str
+    table: pd.DataFrame
+    folds: int
+    predictor_count: int
+    model_arguments: dict[str, Any]
+
+
 CANDIDATES = [
-    (0, 20, "third", 0.632),  # the papers'
-    (2, 8, "root", 0.632),
-    (2, 4, "root", 0.632),
-    (2, 8, "third", 0.8),
-    (2, 8, "root", 0.8),
-    (2, 4, "root", 0.8),
-    (0, 4, "root", 0.8),
-    (2, 4, "root", 0.9),
+    # The first candidate is the reference. It has the settings of Schlosser et al. (2019) and
+    # Muschinski et al. (2023), apart from the number of trees.
+    ForestHyperparameters(0, 20, "third", 0.632),
+    ForestHyperparameters(2, 8, "sqrt", 0.632),
+    ForestHyperparameters(2, 4, "sqrt", 0.632),
+    ForestHyperparameters(2, 8, "third", 0.8),
+    ForestHyperparameters(2, 8, "sqrt", 0.8),
+    ForestHyperparameters(2, 4, "sqrt", 0.8),
+    ForestHyperparameters(0, 4, "sqrt", 0.8),
+    ForestHyperparameters(2, 4, "sqrt", 0.9),
 ]
 
 
-def cases(folder):
-    axams = bpp.read(folder / "axams_precipitation.parquet").query("year <= 2008")
-    yield (
-        "Axams",
-        axams,
-        6,
-        79,
-        {"formula": "robs ~ tppow_mean", "family": "censored_normal", "exclude": ["year", "day"]},
+def load_datasets(data_folder: Path) -> Iterator[TuningDataset]:
+    """Yield the training years of rain at Axams, and of temperature at Seoul and Magdeburg."""
+    axams = bpp.read(data_folder / "axams_precipitation.parquet")
+    yield TuningDataset(
+        name="Axams",
+        table=axams.query("year <= 2008"),
+        folds=6,
+        predictor_count=79,
+        model_arguments={
+            "formula": "robs ~ tppow_mean",  # The observed and forecast rain, power-transformed.
+            "family": "censored_normal",
+            "exclude": ["year", "day"],
+        },
     )
-    seoul = bpp.read(folder / "seoul_temperature.parquet").dropna()
-    seoul = seoul.assign(year=pd.to_datetime(seoul.valid_date).dt.year).query("year <= 2016")
-    yield (
-        "Seoul",
-        seoul,
-        4,
-        20,
-        {"formula": "Next_Tmax ~ LDAPS_Tmax_lapse", "exclude": ["year", "Next_Tmin"]},
+
+    seoul = bpp.read(data_folder / "seoul_temperature.parquet").dropna()
+    seoul = seoul.assign(year=pd.to_datetime(seoul.valid_date).dt.year)
+    yield TuningDataset(
+        name="Seoul",
+        table=seoul.query("year <= 2016"),
+        folds=4,
+        predictor_count=20,
+        model_arguments={
+            "formula": "Next_Tmax ~ LDAPS_Tmax_lapse",  # The observed and forecast daily maximum.
+            "exclude": ["year", "Next_Tmin"],  # The observed minimum is not known in advance.
+        },
     )
-    magdeburg = (
-        bpp.read(folder / "magdeburg_temperature.parquet").query("lead_hours == 24").dropna()
-    )
+
+    magdeburg = bpp.read(data_folder / "magdeburg_temperature.parquet")
+    magdeburg = magdeburg.query("lead_hours == 24").dropna()
     times = magdeburg.valid_time.dt
-    magdeburg = magdeburg.assign(year=times.year, day=times.day_of_year).query("year <= 2009")
-    yield (
-        "Magdeburg",
-        magdeburg,
-        4,
-        6,
-        {"formula": "obs ~ ens_mean", "members": "m??", "exclude": ["year"]},
+    magdeburg = magdeburg.assign(year=times.year, day=times.day_of_year)
+    yield TuningDataset(
+        name="Magdeburg",
+        table=magdeburg.query("year <= 2009"),
+        folds=4,
+        predictor_count=6,
+        # `ens_mean` is computed from the ensemble members, which are the columns m01 to m50.
+        model_arguments={"formula": "obs ~ ens_mean", "members": "m??", "exclude": ["year"]},
     )
 
 
-def main():
-    folder = parser(__doc__).parse_args().data
-    scores = {}
-    for name, data, folds, predictors, fields in cases(folder):
-        models = {}
-        for prior, leaf, share, fraction in CANDIDATES:
-            mtry = math.ceil(predictors / 3 if share == "third" else math.sqrt(predictors))
-            settings = {"prior_strength": prior, "min_split": round(2.5 * leaf), "min_leaf": leaf}
-            models[f"prior {prior}, leaf {leaf}, mtry {share}, sample {fraction}"] = bpp.MOSForest(
-                **fields, **settings, mtry=mtry, sample_fraction=fraction, trees=300
-            )
-        scores[name] = 100 * bpp.compare(models, data, block="year", folds=folds).table().skill
-    table = pd.DataFrame(scores)
+def build_forest(candidate: ForestHyperparameters, dataset: TuningDataset) -> bpp.Model:
+    """Return an unfitted forest of 300 trees for a data set, with a candidate's settings."""
+    predictors = dataset.predictor_count
+    mtry = predictors / 3 if candidate.mtry_rule == "third" else math.sqrt(predictors)
+    return bpp.MOSForest(
+        **dataset.model_arguments,
+        prior_strength=candidate.prior_strength,
+        min_split=round(2.5 * candidate.min_leaf),  # The papers use the same ratio, 50 to 20.
+        min_leaf=candidate.min_leaf,
+        mtry=math.ceil(mtry),
+        sample_fraction=candidate.sample_fraction,
+        trees=300,
+    )
+
+
+def main() -> None:
+    """Print each candidate's skill, 1 − CRPS / (the reference's CRPS), on each data set."""
+    data_folder = create_parser(__doc__).parse_args().data
+    skill = {}
+    for dataset in load_datasets(data_folder):
+        models = {candidate.label: build_forest(candidate, dataset) for candidate in CANDIDATES}
+        comparison = bpp.compare(models, dataset.table, block="year", folds=dataset.folds)
+        skill[dataset.name] = 100 * comparison.table().skill
+    table = pd.DataFrame(skill)
     table["mean"] = table.mean(axis=1)
-    show("CRPS skill over the papers' settings, %", table.sort_values("mean", ascending=False), 2)
+    table = table.sort_values("mean", ascending=False)
+    print_table("CRPS skill over the papers' settings, in %", table, 2)
 
 
 if __name__ == "__main__":

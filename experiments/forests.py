@@ -1,16 +1,32 @@
-"""The studies of Schlosser et al. (2019) and Muschinski et al. (2023).
+"""Repeat the rain studies of Schlosser et al. (2019) and Muschinski et al. (2023) at Axams.
 
-`--file` may hold any number of stations in the layout of the Axams table, such as RainTyrol.
+How much do forests and additive models improve on a simple regression, and how much training data
+do they need? The results are in the section "Rain at Axams" of `docs/results.md`, and the figures
+are saved in `experiments/output`.
+
+    python experiments/forests.py --data FOLDER [--file TABLE] [--repeats N]
+
+The script needs `axams_precipitation.parquet`, which has the July days of 1985 to 2012. Its column
+`robs` is the observed rain to the power 1/1.6. Instead, `--file` can name a table with the same
+columns and any number of stations, such as the papers' data set RainTyrol.
+
+The reference is ensemble model output statistics (EMOS), a regression on the ensemble's mean and
+spread. Skill is 1 − CRPS / (the CRPS of EMOS), where CRPS is the continuous ranked probability
+score. MOS stands for model output statistics, and GAMLSS for a generalized additive model for
+location, scale and shape.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
-from common import output, parser, show, spec
+from common import create_parser, load_model, output_path, print_table
 
 import bayespp as bpp
 from bayespp import plots
 
-LABELS = {
+# Each method is specified in `models/axams_<name>.toml`. The first one is the reference.
+METHOD_LABELS = {
     "emos": "EMOS",
     "mos_forest": "MOS forest, the paper's settings",
     "default_forest": "MOS forest, our defaults",
@@ -19,119 +35,171 @@ LABELS = {
     "gamlss": "Prespecified GAMLSS",
     "boosted_gamlss": "Boosted GAMLSS",
 }
-NAMES = list(LABELS)
+FORESTS = ["mos_forest", "default_forest", "distributional_forest", "quantile_forest"]
+FIRST_YEAR = 1985
+FIRST_TEST_YEAR = 2009  # The hold-out period is from this year to 2012.
+FOLDS = 7  # In the fixed folds, a year belongs to the fold (year − FIRST_YEAR) mod FOLDS.
+THRESHOLDS = [0, 3]  # The probabilities that `robs` exceeds these values are scored too.
 
 
-def models(names, **changes):
-    return {name: spec(f"axams_{name}", by="station", **changes) for name in names}
+def load_station_models(names: Iterable[str], **overrides: object) -> dict[str, bpp.Model]:
+    """Return the named methods as models that are fitted separately at each station."""
+    return {name: load_model(f"axams_{name}", by="station", **overrides) for name in names}
 
 
-def cross_validation(data, repeats):
-    """The first repeat has the folds (year − 1985) % 7; the others are random."""
-    result = bpp.compare(
-        models(NAMES), data, block="year", folds=7, repeats=repeats, thresholds=[0, 3]
+def cross_validate(data: pd.DataFrame, repeats: int) -> None:
+    """Cross-validate all methods by year, and print and plot their skill.
+
+    The first repeat, which has the number 1, uses the fixed folds. The others assign the years to
+    the folds at random.
+    """
+    comparison = bpp.compare(
+        load_station_models(METHOD_LABELS),
+        data,
+        block="year",
+        folds=FOLDS,
+        repeats=repeats,
+        thresholds=THRESHOLDS,
     )
-    skill = 100 * result.table("repeat", intervals=False).skill.unstack()
-    crps = result.table("repeat", intervals=False).crps.loc[1]
+    scores = comparison.table("repeat", intervals=False)
+    skill = 100 * scores.skill.unstack()  # It has one row per repeat and one column per method.
     summary = {
-        "CRPS, fixed folds": crps,
-        "skill %": skill.loc[1],
-        "median of repeats": skill.median(),
+        "CRPS, fixed folds": scores.crps.loc[1],
+        "skill, fixed folds": skill.loc[1],
+        "median skill": skill.median(),
+        "minimum skill": skill.min(),
+        "maximum skill": skill.max(),
     }
-    show("Cross-validation", pd.DataFrame(summary | {"least": skill.min(), "most": skill.max()}))
-    boxes = skill.drop(columns="emos").plot.box(rot=20, ylabel="CRPS skill over EMOS, %")
-    boxes.figure.savefig(output("axams_repeats.png"), bbox_inches="tight")
-    first = result.keys["repeat"].to_numpy() == 1
-    fixed = {LABELS[name]: forecast[first] for name, forecast in result.forecasts.items()}
-    fixed = bpp.verify.score(fixed, result.observed[first], groups=result.keys[first], block="year")
-    plots.skill(fixed).savefig(output("axams_skill.png"), dpi=110)
+    print_table("Cross-validation, with skill in %", pd.DataFrame(summary))
+    ax = skill.drop(columns="emos").plot.box(rot=20, ylabel="CRPS skill over EMOS, %")
+    ax.figure.savefig(output_path("axams_repeats.png"), bbox_inches="tight")
 
-
-def seeds(data):
-    candidates = models(["emos"]) | {
-        f"seed {seed}": spec("axams_default_forest", by="station", seed=seed) for seed in range(5)
+    is_first_repeat = comparison.keys["repeat"].to_numpy() == 1
+    forecasts = {
+        METHOD_LABELS[name]: forecast[is_first_repeat]
+        for name, forecast in comparison.forecasts.items()
     }
-    table = bpp.compare(candidates, data, block="year", folds=7).table()
-    show(
-        "The default forest's skill by seed, fixed folds, %",
-        100 * table.skill.drop("emos").sort_index(),
-        2,
+    fixed_folds = bpp.verify.score(
+        forecasts,
+        comparison.observed[is_first_repeat],
+        groups=comparison.keys[is_first_repeat],
+        block="year",
     )
+    plots.skill(fixed_folds).savefig(output_path("axams_skill.png"), dpi=110)
 
 
-def combination(data):
-    """Every candidate takes part, and the weights are learned inside each training fold."""
-    parts = [spec(f"axams_{name}") for name in NAMES]
-    candidates = models(["emos"]) | {
-        "learned weights": bpp.Combination(
-            parts, weights="learned", block="year", folds=3, by="station"
-        ),
-        "equal weights": bpp.Combination(parts[1:], by="station"),
-    }
-    result = bpp.compare(candidates, data, block="year", folds=7)
-    show("Combinations, fixed folds", result.table()[["crps", "skill", "skill_low", "skill_high"]])
+def compare_seeds(data: pd.DataFrame) -> None:
+    """Print the skill of the default MOS forest on the fixed folds, for five random seeds."""
+    models = load_station_models(["emos"])
+    for seed in range(5):
+        models[f"seed {seed}"] = load_model("axams_default_forest", by="station", seed=seed)
+    skill = bpp.compare(models, data, block="year", folds=FOLDS).table().skill
+    title = "Skill of the default forest by seed, on the fixed folds, in %"
+    print_table(title, 100 * skill.drop("emos").sort_index(), 2)
 
 
-def hold_out(data):
-    scores = {}
+def evaluate_combinations(data: pd.DataFrame) -> None:
+    """Print the skill of two weighted averages of the methods' quantiles, on the fixed folds.
+
+    One averages all methods, with weights that are learned by an inner cross-validation of each
+    fold's training years. The other gives equal weights to all methods except EMOS.
+    """
+    components = [load_model(f"axams_{name}") for name in METHOD_LABELS]
+    models = load_station_models(["emos"])
+    models["learned weights"] = bpp.Combination(
+        components, weights="learned", block="year", folds=3, by="station"
+    )
+    models["equal weights"] = bpp.Combination(components[1:], by="station")
+    scores = bpp.compare(models, data, block="year", folds=FOLDS).table()
+    columns = ["crps", "skill", "skill_low", "skill_high"]
+    print_table("Combinations, on the fixed folds", scores[columns])
+
+
+def evaluate_holdout(data: pd.DataFrame) -> None:
+    """Print the CRPS in the hold-out period after training on the previous 24, 12, 6 or 3 years.
+
+    Each value is the mean of three random seeds. One comparison is also saved as an HTML report.
+    """
+    mean_crps = {}
     for years in 24, 12, 6, 3:
-        runs = [
+        comparisons = [
             bpp.compare(
-                models(NAMES, seed=seed),
-                data[data.year >= 2009 - years],
-                holdout="year >= 2009",
-                thresholds=[0, 3],
+                load_station_models(METHOD_LABELS, seed=seed),
+                data[data.year >= FIRST_TEST_YEAR - years],
+                holdout=f"year >= {FIRST_TEST_YEAR}",
+                thresholds=THRESHOLDS,
             )
             for seed in range(3)
         ]
-        scores[f"{years} years"] = sum(run.table().crps for run in runs) / len(runs)
+        total_crps = sum(comparison.table().crps for comparison in comparisons)
+        mean_crps[f"{years} years"] = total_crps / len(comparisons)
         if years == 24:
-            plots.report(runs[0], output("axams_report.html"), "July rain, 2009 to 2012")
-    show("Hold-out CRPS on 2009-2012, mean of three seeds", pd.DataFrame(scores))
+            path = output_path("axams_report.html")
+            plots.report(comparisons[0], path, "July rain, 2009 to 2012")
+    print_table("Hold-out CRPS for 2009 to 2012, the mean of three seeds", pd.DataFrame(mean_crps))
 
 
-def three_years(data, draws):
-    rng, totals = np.random.default_rng(0), pd.Series(0.0, NAMES[:5])
-    for _ in range(draws):
-        for fold in range(7):
-            held = (data.year - 1985) % 7 == fold
-            train, test = (
-                data[data.year.isin(rng.choice(data.year[~held].unique(), 3, replace=False))],
-                data[held],
-            )
-            for name, model in models(totals.index).items():
-                totals[name] += np.nansum(model.fit(train).predict(test).crps(test.robs))
-    show("Skill %, with three random training years a fold", 100 * (1 - totals / totals["emos"]), 2)
+def evaluate_short_training(data: pd.DataFrame, repeats: int) -> None:
+    """Print the forests' skill when each fixed fold is forecast from three random other years.
+
+    The training years are drawn `repeats` times for each fold.
+    """
+    rng = np.random.default_rng(0)
+    models = load_station_models(["emos", *FORESTS])
+    total_crps = pd.Series(0.0, list(models))
+    for _ in range(repeats):
+        for fold in range(FOLDS):
+            is_test = (data.year - FIRST_YEAR) % FOLDS == fold
+            training_years = rng.choice(data.year[~is_test].unique(), 3, replace=False)
+            train, test = data[data.year.isin(training_years)], data[is_test]
+            for name, model in models.items():
+                total_crps[name] += np.nansum(model.fit(train).predict(test).crps(test.robs))
+    skill = 1 - total_crps / total_crps["emos"]
+    print_table("Skill with three random training years per fold, in %", 100 * skill, 2)
 
 
-def interpretation(data):
-    station = data[
-        data.station == ("Axams" if (data.station == "Axams").any() else data.station.iloc[0])
-    ]
-    train, test = station[station.year <= 2008], station[station.year > 2008]
-    tree = spec("axams_mos_tree").fit(train)
-    plots.tree(tree).savefig(output("axams_tree.png"))
-    plots.leaves(tree, train).savefig(output("axams_leaves.png"))
-    importance = spec("axams_distributional_forest").fit(train).importance(test, repeats=5)
-    show("Importance in the distributional forest, on 2009-2012", importance[:5])
-    plots.importance(importance).savefig(output("axams_importance.png"))
-    plots.dependence(spec("axams_mos_forest").fit(train), "tcolc_mean_mean").savefig(
-        output("axams_dependence.png")
+def interpret_models(data: pd.DataFrame) -> None:
+    """Plot a single tree, the permutation importance of the predictors and one predictor's effect.
+
+    The models are fitted at Axams, or at the first station if the table does not include Axams.
+    """
+    station = "Axams" if (data.station == "Axams").any() else data.station.iloc[0]
+    rows = data[data.station == station]
+    train, test = rows[rows.year < FIRST_TEST_YEAR], rows[rows.year >= FIRST_TEST_YEAR]
+
+    tree = load_model("axams_mos_tree").fit(train)
+    plots.tree(tree).savefig(output_path("axams_tree.png"))
+    plots.leaves(tree, train).savefig(output_path("axams_leaves.png"))
+
+    distributional_forest = load_model("axams_distributional_forest").fit(train)
+    importance = distributional_forest.importance(test, repeats=5)
+    print_table("Importance in the distributional forest, for 2009 to 2012", importance[:5])
+    plots.importance(importance).savefig(output_path("axams_importance.png"))
+
+    # The first split of the tree in Muschinski et al. (2023) is on this predictor, which is the
+    # ensemble mean of the total column liquid condensate.
+    mos_forest = load_model("axams_mos_forest").fit(train)
+    plots.dependence(mos_forest, "tcolc_mean_mean").savefig(output_path("axams_dependence.png"))
+
+
+def main() -> None:
+    """Run all parts of the study."""
+    parser = create_parser(__doc__)
+    parser.add_argument("--file", help="the table to use; default: the Axams table in --data")
+    parser.add_argument(
+        "--repeats",
+        type=int,
+        default=10,
+        help="how often to repeat the cross-validation and the draw of three training years",
     )
-
-
-def main():
-    arguments = parser(__doc__)
-    arguments.add_argument("--file", help="default: the Axams table in the data folder")
-    arguments.add_argument("--repeats", type=int, default=10)
-    options = arguments.parse_args()
-    data = bpp.read(options.file or options.data / "axams_precipitation.parquet")
-    interpretation(data)
-    hold_out(data)
-    three_years(data, options.repeats)
-    cross_validation(data, options.repeats)
-    seeds(data)
-    combination(data)
+    arguments = parser.parse_args()
+    data = bpp.read(arguments.file or arguments.data / "axams_precipitation.parquet")
+    interpret_models(data)
+    evaluate_holdout(data)
+    evaluate_short_training(data, arguments.repeats)
+    cross_validate(data, arguments.repeats)
+    compare_seeds(data)
+    evaluate_combinations(data)
 
 
 if __name__ == "__main__":

@@ -1,118 +1,185 @@
-"""Skill where there is no signal, and the false alarms of the p-value, under every split."""
+"""Check by simulation that `bpp.compare` does not report skill or significance that is not there.
+
+Forecasts at several lead times share one observation, and errors are correlated between days and
+between stations. Validation that ignored this would be too optimistic. For each way of splitting
+the data into training and test rows, the script asks two questions:
+
+1. When the predictors carry no information, does any method appear to beat the true distribution?
+   If so, test observations have leaked into its training.
+2. When two forecasts are equally good, how often do they differ at the 5 % significance level?
+
+    python experiments/honesty.py [--seeds N] [--trials N]
+
+The script needs no data. Its results are in the section "Honest verification" of
+`docs/results.md`. CRPS stands for the continuous ranked probability score, MOS for model output
+statistics, and EMOS for ensemble MOS, which is a distributional regression.
+"""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import parser, show
+from common import create_parser, print_table
 
 import bayespp as bpp
 
-LEADS = [0, 24, 48, 72, 96, 120]
-SPLITS = {
-    "last quarter": {},
+DAYS = 360
+LEAD_HOURS = [0, 24, 48, 72, 96, 120]
+# These are the arguments of `bpp.compare` for each split. With `block`, the rows that have the same
+# value in that column stay in one fold. A run is the set of forecasts with one `init_time`.
+SPLITS: dict[str, dict[str, Any]] = {
+    "last quarter": {},  # By default, the last quarter of the period is the test set.
     "late runs": {"holdout": "init_time >= 2020-09-01"},
-    "stretches": {"folds": 4},
+    "contiguous periods": {"folds": 4},
     "by run": {"block": "init_time", "folds": 4},
     "by day": {"block": "valid_time", "folds": 4},
     "by month": {"block": "month", "folds": 4},
     "by week, repeated": {"block": "week", "folds": 4, "repeats": 3},
 }
-NOISE = {"predictors": ["b", "c"]}
-EMOS = bpp.EMOS("obs ~ a")
-FORESTS = {
-    "quantile forest": bpp.QuantileForest("obs", trees=50, **NOISE),
-    "MOS forest": bpp.MOSForest("obs ~ a", trees=50, **NOISE),
-    "distributional forest": bpp.DistributionalForest("obs", trees=50, **NOISE),
+
+# The column `a` takes the place of the raw forecast, and `b` and `c` are further predictors.
+PREDICTORS = ["b", "c"]
+REGRESSION = bpp.EMOS("obs ~ a")
+FORESTS: dict[str, bpp.Model] = {
+    "quantile forest": bpp.QuantileForest("obs", trees=50, predictors=PREDICTORS),
+    "MOS forest": bpp.MOSForest("obs ~ a", trees=50, predictors=PREDICTORS),
+    "distributional forest": bpp.DistributionalForest("obs", trees=50, predictors=PREDICTORS),
 }
 METHODS = FORESTS | {
-    "EMOS": EMOS,
-    "tree": bpp.MOSTree("obs ~ a", **NOISE),
-    "boosting": bpp.Boosting("obs ~ a", iterations=200, **NOISE),
-    "network": bpp.Network("obs ~ a", **NOISE),
-    "boosted quantiles": bpp.BoostedQuantiles("obs", "a", **NOISE),
-    "window": bpp.SlidingWindow("obs ~ a"),
-    "adaptive": bpp.Adaptive(EMOS),
-    "learned combination": bpp.Combination([EMOS, FORESTS["quantile forest"]], weights="learned"),
+    "EMOS": REGRESSION,
+    "tree": bpp.MOSTree("obs ~ a", predictors=PREDICTORS),
+    "boosting": bpp.Boosting("obs ~ a", iterations=200, predictors=PREDICTORS),
+    "network": bpp.Network("obs ~ a", predictors=PREDICTORS),
+    "boosted quantiles": bpp.BoostedQuantiles("obs", "a", predictors=PREDICTORS),
+    "sliding window": bpp.SlidingWindow("obs ~ a"),
+    "adaptive": bpp.Adaptive(REGRESSION),
+    "learned combination": bpp.Combination(
+        [REGRESSION, FORESTS["quantile forest"]], weights="learned"
+    ),
 }
 
 
-def cases(days: int, stations: int) -> pd.DataFrame:
-    axes = [pd.date_range("2020", periods=days), range(stations), LEADS]
+def create_key_table(stations: int) -> pd.DataFrame:
+    """Return one row per valid day, station and lead time, sorted in that order.
+
+    The table also has each forecast's `init_time`, and the `month` and `week` of that time.
+    """
+    axes = [pd.date_range("2020", periods=DAYS), range(stations), LEAD_HOURS]
     keys = pd.MultiIndex.from_product(axes, names=["valid_time", "station", "lead_hours"])
-    table = bpp.read(keys.to_frame(index=False))
+    table = bpp.read(keys.to_frame(index=False))  # This derives `init_time`.
     return table.assign(month=table.init_time.dt.month, week=table.init_time.dt.day_of_year // 7)
 
 
-def without_signal(seed: int, days: int = 360) -> pd.DataFrame:
-    """The predictors tell which day it is, and nothing of its observation."""
+def simulate_without_signal(seed: int) -> pd.DataFrame:
+    """Simulate standard normal observations at one station, with three independent predictors.
+
+    The predictors are nearly equal for all lead times of a valid day. A flexible model can thus
+    recognize the day, and would recall its observation if that had been used for training.
+    """
     rng = np.random.default_rng(seed)
-    table = cases(days, stations=1)
-    table[["obs", "a", "b", "c"]] = rng.normal(size=(days, 4)).repeat(len(LEADS), axis=0)
+    table = create_key_table(stations=1)
+    table[["obs", "a", "b", "c"]] = rng.normal(size=(DAYS, 4)).repeat(len(LEAD_HOURS), axis=0)
     table[["a", "b", "c"]] += rng.normal(0, 0.02, (len(table), 3))
     return table
 
 
-def skill(forecast: bpp.Forecast, y: np.ndarray) -> float:
-    """Over the true distribution, which nothing honest can beat but by chance."""
-    truth = bpp.Forecast.from_parameters("normal", np.zeros(len(y)), 1)
-    known = ~forecast.missing
-    return 1 - forecast.crps(y)[known].mean() / truth.crps(y)[known].mean()
+def skill_over_true_distribution(forecast: bpp.Forecast, observed: np.ndarray) -> float:
+    """Return 1 − CRPS / (the CRPS of the standard normal), over the rows that have a forecast.
+
+    Without a leak, this can be positive only by chance.
+    """
+    truth = bpp.Forecast.from_parameters("normal", np.zeros(len(observed)), 1)
+    has_forecast = ~forecast.missing
+    crps = forecast.crps(observed)[has_forecast].mean()
+    return 1 - crps / truth.crps(observed)[has_forecast].mean()
 
 
-def skills(seed: int) -> pd.DataFrame:
-    data = without_signal(seed)
-    found = {"out of bag": {}}
-    for name, forest in FORESTS.items():
-        found["out of bag"][name] = skill(forest.fit(data).out_of_bag(), data.obs.to_numpy())
+def measure_spurious_skill(seed: int) -> pd.DataFrame:
+    """Return the skill on one table without a signal, with a row per method and a column per split.
+
+    There are two further columns. "out of bag" scores the forests' out-of-bag forecasts. "lead 0"
+    scores the forecasts that are issued at their valid time, where a method that learns from recent
+    observations must not use the one that it is forecasting.
+    """
+    data = simulate_without_signal(seed)
+    skill = {
+        "out of bag": {
+            name: skill_over_true_distribution(forest.fit(data).out_of_bag(), data.obs.to_numpy())
+            for name, forest in FORESTS.items()
+        }
+    }
     for split, arguments in SPLITS.items():
-        result = bpp.compare(METHODS, data, **arguments)
-        forecasts = result.forecasts.items()
-        found[split] = {name: skill(own, result.observed) for name, own in forecasts}
+        comparison = bpp.compare(METHODS, data, **arguments)
+        observed = comparison.observed
+        skill[split] = {
+            name: skill_over_true_distribution(forecast, observed)
+            for name, forecast in comparison.forecasts.items()
+        }
         if split == "last quarter":
-            now = (result.keys.lead_hours == 0).to_numpy()
-            found["lead 0"] = {
-                name: skill(own[now], result.observed[now]) for name, own in forecasts
+            is_lead_0 = (comparison.keys.lead_hours == 0).to_numpy()
+            skill["lead 0"] = {
+                name: skill_over_true_distribution(forecast[is_lead_0], observed[is_lead_0])
+                for name, forecast in comparison.forecasts.items()
             }
-    return pd.DataFrame(found)
+    return pd.DataFrame(skill)
 
 
-def equally_good(seed: int, days: int = 360, stations: int = 10) -> pd.DataFrame:
-    """Two forecasts whose errors last for days, and are shared by a day's stations and leads."""
+def draw_correlated_noise(rng: np.random.Generator, stations: int) -> np.ndarray:
+    """Draw one value per row of `create_key_table`, correlated between days and between stations.
+
+    Each value is the sum of two parts. The first is the same at all stations, and is a moving
+    average of ten days of white noise whose weights halve from day to day. The second is drawn
+    independently for each day and station. All lead times get the same value.
+    """
+    weights = 0.5 ** np.arange(10)
+    shared = np.convolve(rng.normal(size=DAYS + len(weights) - 1), weights, "valid")
+    local = rng.normal(0, 0.5, (DAYS, stations))
+    return (shared[:, None] + local).repeat(len(LEAD_HOURS))
+
+
+def simulate_equally_good_forecasts(seed: int) -> pd.DataFrame:
+    """Simulate two raw forecasts, `a` and `b`, whose errors have the same distribution."""
+    stations = 10
     rng = np.random.default_rng(seed)
-    table = cases(days, stations)
-
-    def weather() -> np.ndarray:
-        shared = np.convolve(rng.normal(size=days + 9), 0.5 ** np.arange(10), "valid")
-        return (shared[:, None] + rng.normal(0, 0.5, (days, stations))).repeat(len(LEADS))
-
-    table["obs"] = 3 * weather()
-    for name in "ab":
-        table[name] = table.obs + weather() + rng.normal(0, 0.3, len(table))
+    table = create_key_table(stations)
+    table["obs"] = 3 * draw_correlated_noise(rng, stations)
+    for name in "a", "b":
+        correlated_error = draw_correlated_noise(rng, stations)
+        table[name] = table.obs + correlated_error + rng.normal(0, 0.3, len(table))
     return table
 
 
-def false_alarms(trials: int) -> pd.Series:
-    models = {name: bpp.EMOS(f"obs ~ {name}") for name in "ab"}
+def measure_false_positive_rate(trials: int) -> pd.Series:
+    """Return, for each split, the fraction of trials in which equal forecasts give p < 0.05."""
+    models = {"a": bpp.EMOS("obs ~ a"), "b": bpp.EMOS("obs ~ b")}
     splits = SPLITS | {"by station": {"block": "station", "folds": 5}}
-    p_values = [
-        {
-            split: bpp.compare(models, data, **arguments).p_value("a", "b")
-            for split, arguments in splits.items()
-        }
-        for data in map(equally_good, range(trials))
-    ]
+    p_values: dict[str, list[float]] = {split: [] for split in splits}
+    for seed in range(trials):
+        data = simulate_equally_good_forecasts(seed)
+        for split, arguments in splits.items():
+            p_values[split].append(bpp.compare(models, data, **arguments).p_value("a", "b"))
     return (pd.DataFrame(p_values) < 0.05).mean()
 
 
-if __name__ == "__main__":
-    options = parser(__doc__)
-    options.add_argument("--seeds", type=int, default=5, help="tables without a signal")
-    options.add_argument("--trials", type=int, default=400, help="for the false alarms")
-    arguments = options.parse_args()
+def main() -> None:
+    """Run the two checks. A count of 0 skips its check."""
+    parser = create_parser(__doc__)
+    parser.add_argument(
+        "--seeds", type=int, default=5, help="the number of simulated tables without a signal"
+    )
+    parser.add_argument(
+        "--trials", type=int, default=400, help="the number of pairs of equally good forecasts"
+    )
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", bpp.BayesppWarning)
     if arguments.seeds:
-        mean = sum(map(skills, range(arguments.seeds))) / arguments.seeds
-        show("CRPS skill over the truth without a signal, in %", 100 * mean, 1)
+        skill = sum(map(measure_spurious_skill, range(arguments.seeds))) / arguments.seeds
+        print_table("CRPS skill over the true distribution without a signal, in %", 100 * skill, 1)
     if arguments.trials:
-        show("False alarms at the 5 % level, in %", 100 * false_alarms(arguments.trials), 1)
+        rate = measure_false_positive_rate(arguments.trials)
+        print_table("False positive rate at the 5 % level, in %", 100 * rate, 1)
+
+
+if __name__ == "__main__":
+    main()

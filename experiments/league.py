@@ -1,195 +1,348 @@
-"""Auto on nine forecasting tasks, beside general tools on the same rows; and on little data.
+"""Rank `Auto` and several other methods in a league table of nine forecasting tasks.
 
-Auto is given only the response, the forecast and the bounds. The peers need the extra `peers`.
+`Auto` selects and combines bayespp's models by itself, given only the names of the observation and
+the raw forecast, and any lower bound. How does it compare with general machine learning packages on
+the same rows? And with very few training rows, is it any worse than the simplest methods? The
+results are in the section "The league" of `docs/results.md`.
+
+    python experiments/league.py --data FOLDER [--methods NAME ...] [--tasks NAME ...]
+    python experiments/league.py --data FOLDER --draws 6    # with few training rows
+
+A task is a real data set with fixed training and test rows, in which `obs` is the observation, `fc`
+is the raw forecast and `spread`, if present, is the ensemble's standard deviation. The script needs
+the data sets of the tasks that it runs. The method "quantile-forest" needs the optional
+dependencies `bayespp[peers]`.
+
+The score is the continuous ranked probability score (CRPS), for which lower is better. EMOS stands
+for ensemble model output statistics, which is a distributional regression on the raw forecast.
 """
 
 import resource
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import league, output, parser, show
+from common import (
+    Split,
+    create_parser,
+    in_90_percent_interval,
+    load_task,
+    output_path,
+    print_table,
+)
 from matplotlib.ticker import PercentFormatter
 
 import bayespp as bpp
 from bayespp.plots.common import REFERENCE_LINE, add_legend, colour, create_panels
 
+# A method takes the training rows, the test rows and any lower bound, and forecasts the test rows.
+ForecastMethod = Callable[[pd.DataFrame, pd.DataFrame, float | None], bpp.Forecast]
+# A quantile regressor takes the training features, their target and the test features. It returns
+# the test rows' quantiles at `LEVELS`, with the shape (rows, levels).
+QuantileRegressor = Callable[[pd.DataFrame, np.ndarray, pd.DataFrame], np.ndarray]
+
 LEVELS = np.array([0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
-# The best of the models of release 1.0.0 on each task, chosen with hindsight.
-BEST_BEFORE = {
-    "axams": 0.648, "seoul": 0.896, "magdeburg": 0.706, "northwest": 1.528,
-    "northwest_unseen": 1.805, "wind_unseen": 0.796, "surfrad": 49.8, "us_cities": 1.337,
+# This is the CRPS of the best model of bayespp 1.0.0 on each task, chosen with hindsight.
+REFERENCE_CRPS = {
+    "axams": 0.648,
+    "seoul": 0.896,
+    "magdeburg": 0.706,
+    "northwest": 1.528,
+    "northwest_unseen": 1.805,
+    "wind_unseen": 0.796,
+    "surfrad": 49.8,
+    "us_cities": 1.337,
     "east_africa": 1.659,
-}  # fmt: skip
-SMALL = (30, 100, 300)
+}
+RESULTS_FILE = "league.csv"
+SMALL_SAMPLE_SIZES = (30, 100, 300)
+MIN_DAYS_FOR_SEASON = 330  # The season can be learned only from nearly a full year of training.
+MAX_SCIKIT_LEARN_CATEGORIES = 255  # `HistGradientBoostingRegressor` accepts no more than this.
 
 
-def ours(model):
-    def forecast(train, test, lower):
-        fit = model("obs", "fc", lower=lower).fit(train)
-        if model is bpp.Auto:
-            with output("league_decisions.txt").open("a") as file:
-                print(fit.summary(), end="\n\n", file=file)
-        return fit.predict(test)
+def forecast_with_auto(
+    train: pd.DataFrame, test: pd.DataFrame, lower: float | None
+) -> bpp.Forecast:
+    """Forecast with `Auto`, and append the summary of its choices to `league_decisions.txt`."""
+    fit = bpp.Auto("obs", "fc", lower=lower).fit(train)
+    with output_path("league_decisions.txt").open("a") as file:
+        print(fit.summary(), end="\n\n", file=file)
+    return fit.predict(test)
 
-    return forecast
+
+def forecast_with_boosted_quantiles(
+    train: pd.DataFrame, test: pd.DataFrame, lower: float | None
+) -> bpp.Forecast:
+    """Forecast with bayespp's gradient-boosted quantile regression."""
+    return bpp.BoostedQuantiles("obs", "fc", lower=lower).fit(train).predict(test)
 
 
-def emos(train, test, lower):
+def forecast_with_emos(
+    train: pd.DataFrame, test: pd.DataFrame, lower: float | None
+) -> bpp.Forecast:
+    """Forecast with one normal regression for all stations, censored at 0 if there is a bound."""
     family = "normal" if lower is None else "censored_normal"
     formula = "obs ~ fc | spread" if "spread" in train else "obs ~ fc"
     return bpp.EMOS(formula, family=family).fit(train).predict(test)
 
 
-def climatology(train, test, lower):
+def forecast_with_climatology(
+    train: pd.DataFrame, test: pd.DataFrame, lower: float | None
+) -> bpp.Forecast:
+    """Forecast the distribution of the training observations, which needs no explicit bound."""
     return bpp.Climatology("obs").fit(train).predict(test)
 
 
-def peer(quantiles):
-    """It gets every column, the season if there are times, and the station as a category."""
+def build_features(train: pd.DataFrame, test: pd.DataFrame) -> pd.DataFrame:
+    """Return the features for other packages, with the training rows followed by the test rows.
 
-    def forecast(train, test, lower):
-        x = pd.concat([train, test], ignore_index=True).drop(columns="obs")
-        if "valid_time" in x:
-            angle = 2 * np.pi * x.valid_time.dt.day_of_year / 365.25
-            is_long = (train.valid_time.max() - train.valid_time.min()).days > 330
-            x = x.assign(sin=np.sin(angle), cos=np.cos(angle)) if is_long else x
-        x = x.drop(columns=["init_time", "valid_time"], errors="ignore")
-        x = x.astype({"station": "category"} if "station" in x else {})
-        start = x.fc.to_numpy() * (lower is None)  # temperatures are learned as errors
-        floor = -np.inf if lower is None else lower
-        rows = len(train)
-        values = quantiles(x[:rows], train.obs.to_numpy() - start[:rows], x[rows:])
-        values = np.sort(values, axis=1) + start[rows:, None]
-        return bpp.Forecast.from_quantiles(LEVELS, values.clip(floor), lower=floor)
-
-    return forecast
+    They are all columns except the observation and the times, with the station as a category. If
+    the training period is long enough, the sine and cosine of the time of year are added.
+    """
+    features = pd.concat([train, test], ignore_index=True).drop(columns="obs")
+    if "valid_time" in features:
+        training_days = (train.valid_time.max() - train.valid_time.min()).days
+        if training_days > MIN_DAYS_FOR_SEASON:
+            angle = 2 * np.pi * features.valid_time.dt.day_of_year / 365.25
+            features = features.assign(sin=np.sin(angle), cos=np.cos(angle))
+    if "station" in features:
+        features = features.astype({"station": "category"})
+    return features.drop(columns=["init_time", "valid_time"], errors="ignore")
 
 
-def sizes(y):
-    return (300, 31) if len(y) > 9000 else (150, 8)
+def forecast_with_regressor(
+    regressor: QuantileRegressor, train: pd.DataFrame, test: pd.DataFrame, lower: float | None
+) -> bpp.Forecast:
+    """Forecast with a quantile regressor from another package.
+
+    For an unbounded variable such as temperature, the regressor learns the error of the raw
+    forecast. For a bounded variable it learns the observation itself, and its quantiles are clipped
+    to the bound.
+    """
+    features = build_features(train, test)
+    offset = features.fc.to_numpy() * (lower is None)
+    train_rows = len(train)
+    target = train.obs.to_numpy() - offset[:train_rows]
+    quantiles = regressor(features[:train_rows], target, features[train_rows:])
+    # Quantiles from separate models can cross, so they are sorted.
+    quantiles = np.sort(quantiles, axis=1) + offset[train_rows:, None]
+    bound = -np.inf if lower is None else lower
+    return bpp.Forecast.from_quantiles(LEVELS, quantiles.clip(bound), lower=bound)
 
 
-def lightgbm(x, y, new):
+def boosting_size(train_rows: int) -> tuple[int, int]:
+    """Return the number of boosted trees and the maximum number of leaves, by a rule of thumb."""
+    return (300, 31) if train_rows > 9000 else (150, 8)
+
+
+def encode_stations(features: pd.DataFrame) -> pd.DataFrame:
+    """Replace the categorical station column, if there is one, by its integer codes."""
+    if "station" not in features:
+        return features
+    return features.assign(station=features.station.cat.codes)
+
+
+def lightgbm_quantiles(x_train: pd.DataFrame, y: np.ndarray, x_test: pd.DataFrame) -> np.ndarray:
+    """Predict the quantiles with one LightGBM model per level."""
     from lightgbm import LGBMRegressor
 
-    trees, leaves = sizes(y)
-    fields = {"n_estimators": trees, "num_leaves": leaves, "learning_rate": 0.05, "verbose": -1}
-    models = (LGBMRegressor(objective="quantile", alpha=level, **fields) for level in LEVELS)
-    return np.column_stack([model.fit(x, y).predict(new) for model in models])
+    trees, leaves = boosting_size(len(y))
+    quantiles = []
+    for level in LEVELS:
+        model = LGBMRegressor(
+            objective="quantile",
+            alpha=level,
+            n_estimators=trees,
+            num_leaves=leaves,
+            learning_rate=0.05,
+            verbose=-1,
+        )
+        quantiles.append(model.fit(x_train, y).predict(x_test))
+    return np.column_stack(quantiles)
 
 
-def with_codes(x):
-    return x.assign(station=x.station.cat.codes) if "station" in x else x
+def scikit_learn_quantiles(
+    x_train: pd.DataFrame, y: np.ndarray, x_test: pd.DataFrame
+) -> np.ndarray:
+    """Predict the quantiles with one of scikit-learn's gradient boosting models per level."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    if "station" in x_train and len(x_train.station.cat.categories) > MAX_SCIKIT_LEARN_CATEGORIES:
+        x_train, x_test = encode_stations(x_train), encode_stations(x_test)
+    trees, leaves = boosting_size(len(y))
+    quantiles = []
+    for level in LEVELS:
+        model = HistGradientBoostingRegressor(
+            loss="quantile",
+            quantile=level,
+            early_stopping=False,
+            max_iter=trees,
+            max_leaf_nodes=leaves,
+            learning_rate=0.05,
+        )
+        quantiles.append(model.fit(x_train, y).predict(x_test))
+    return np.column_stack(quantiles)
 
 
-def scikit_learn(x, y, new):
-    from sklearn.ensemble import HistGradientBoostingRegressor as Trees
+def random_forest_quantiles(
+    x_train: pd.DataFrame, y: np.ndarray, x_test: pd.DataFrame
+) -> np.ndarray:
+    """Predict the quantiles with a forest of 100 trees from the package `quantile-forest`."""
+    from quantile_forest import RandomForestQuantileRegressor
 
-    if "station" in x and len(x.station.cat.categories) > 255:  # more than it takes
-        x, new = with_codes(x), with_codes(new)
-    trees, leaves = sizes(y)
-    fields = {"max_iter": trees, "max_leaf_nodes": leaves, "learning_rate": 0.05}
-    models = (Trees(loss="quantile", quantile=p, early_stopping=False, **fields) for p in LEVELS)
-    return np.column_stack([model.fit(x, y).predict(new) for model in models])
-
-
-def quantile_forest(x, y, new):
-    from quantile_forest import RandomForestQuantileRegressor as Forest
-
-    model = Forest(100, min_samples_leaf=5, max_features=1 / 3, n_jobs=-1, random_state=0)
-    return model.fit(with_codes(x), y).predict(with_codes(new), quantiles=list(LEVELS))
+    model = RandomForestQuantileRegressor(
+        100, min_samples_leaf=5, max_features=1 / 3, n_jobs=-1, random_state=0
+    )
+    model.fit(encode_stations(x_train), y)
+    return model.predict(encode_stations(x_test), quantiles=list(LEVELS))
 
 
-METHODS = {
-    "Auto": ours(bpp.Auto),
-    "BoostedQuantiles": ours(bpp.BoostedQuantiles),
-    "LightGBM": peer(lightgbm),
-    "scikit-learn": peer(scikit_learn),
-    "quantile-forest": peer(quantile_forest),
-    "EMOS": emos,
+METHODS: dict[str, ForecastMethod] = {
+    "Auto": forecast_with_auto,
+    "BoostedQuantiles": forecast_with_boosted_quantiles,
+    "LightGBM": partial(forecast_with_regressor, lightgbm_quantiles),
+    "scikit-learn": partial(forecast_with_regressor, scikit_learn_quantiles),
+    "quantile-forest": partial(forecast_with_regressor, random_forest_quantiles),
+    "EMOS": forecast_with_emos,
 }
+PLOTTED_METHODS = ["Auto", "BoostedQuantiles", "LightGBM", "quantile-forest"]
 
 
-def play(tasks, methods, names):
-    """Each result is kept as it comes, so that the methods can run one at a time."""
-    for method in methods:
-        for name in names:
-            task = tasks.load(name)
-            start = time.perf_counter()
-            forecasts = [METHODS[method](train, test, task.lower) for train, test in task.folds]
-            y = [test.obs.to_numpy() for _, test in task.folds]
-            crps = np.concatenate([own.crps(y) for own, y in zip(forecasts, y, strict=True)])
-            pit = np.concatenate([own.pit(y) for own, y in zip(forecasts, y, strict=True)])
-            result = {
-                "method": method,
-                "task": name,
-                "crps": crps.mean(),
-                "covers 90 %": np.mean(np.abs(pit - 0.5) <= 0.45),
-                "seconds": time.perf_counter() - start,
-                "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
-            }
-            print(result, flush=True)
-            path = output("league.csv")
-            pd.DataFrame([result]).to_csv(path, mode="a", header=not path.exists(), index=False)
+def record_result(data_folder: Path, method: str, task_name: str) -> None:
+    """Score one method on one task, and append the result to `RESULTS_FILE`.
+
+    The file keeps the results of earlier runs, so the table can be filled in one method at a time.
+    The peak memory is that of the whole process so far.
+    """
+    task = load_task(data_folder, task_name)
+    start = time.perf_counter()
+    crps, is_covered = [], []
+    for train, test in task.folds:
+        forecast = METHODS[method](train, test, task.lower)
+        crps.append(forecast.crps(test.obs))
+        is_covered.append(in_90_percent_interval(forecast, test.obs))
+    result = {
+        "method": method,
+        "task": task_name,
+        "crps": np.concatenate(crps).mean(),
+        "90 % coverage": np.concatenate(is_covered).mean(),
+        "seconds": time.perf_counter() - start,
+        "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,  # Linux reports kB.
+    }
+    print(result, flush=True)
+    path = output_path(RESULTS_FILE)
+    pd.DataFrame([result]).to_csv(path, mode="a", header=not path.exists(), index=False)
 
 
-def standings():
-    results = pd.read_csv(output("league.csv")).drop_duplicates(["method", "task"], keep="last")
-    crps = results.pivot(index="task", columns="method", values="crps").reindex(list(BEST_BEFORE))
-    crps["best of 1.0.0"] = BEST_BEFORE
-    show("Mean CRPS", crps)
-    show("Seconds", results.groupby("method").seconds.sum(), 0)
-    gains = 1 - crps.div(crps["best of 1.0.0"], axis=0)
-    gains.loc["geometric mean"] = 1 - np.exp(np.log(1 - gains).mean())
-    show("Gain over the best of 1.0.0, in %", 100 * gains, 1)
-    shown = [name for name in METHODS if name in gains and name not in ("EMOS", "scikit-learn")]
+def plot_skill(skill: pd.DataFrame) -> None:
+    """Save `league.png`, a dot plot of a table with one row per task and one column per method."""
     figure, (ax,) = create_panels(1, size=(7.0, 4.0))
-    for at, name in enumerate(shown):
+    methods = [name for name in PLOTTED_METHODS if name in skill]
+    for index, name in enumerate(methods):
         size = 60 if name == "Auto" else 25
-        ax.scatter(gains[name], gains.index, size, colour(at), label=name, zorder=9 - at)
+        ax.scatter(skill[name], skill.index, size, colour(index), label=name, zorder=9 - index)
     ax.axvline(0, **REFERENCE_LINE)
     ax.invert_yaxis()
     ax.grid(axis="y", color="0.92")
     ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
     ax.set_xlabel("CRPS saved over the best model of 1.0.0, chosen with hindsight")
     add_legend(figure, ax)
-    figure.savefig(output("league.png"), dpi=130)
+    figure.savefig(output_path("league.png"), dpi=130)
 
 
-def little_data(tasks, draws):
-    """Random training rows of a task, and the same with an unrelated response."""
-    records = []
+def report_results() -> None:
+    """Print and plot the latest result in `RESULTS_FILE` for each method and task.
+
+    Skill is 1 − CRPS / `REFERENCE_CRPS`. The overall skill uses the geometric mean of that ratio,
+    which gives all tasks the same weight whatever their units.
+    """
+    results = pd.read_csv(output_path(RESULTS_FILE))
+    results = results.drop_duplicates(["method", "task"], keep="last")
+    crps = results.pivot(index="task", columns="method", values="crps")
+    crps = crps.reindex(list(REFERENCE_CRPS))
+    crps["best of 1.0.0"] = REFERENCE_CRPS
+    print_table("Mean CRPS", crps)
+    print_table("Total time, in seconds", results.groupby("method").seconds.sum(), 0)
+    skill = 1 - crps.div(crps["best of 1.0.0"], axis=0)
+    skill.loc["geometric mean"] = 1 - np.exp(np.log(1 - skill).mean())
+    print_table("CRPS skill over the best model of 1.0.0, in %", 100 * skill, 1)
+    plot_skill(skill)
+
+
+def draw_small_split(folds: list[Split], size: int, draw: int, with_noise: bool) -> Split:
+    """Return `size` random training rows of one fold, together with all of its test rows.
+
+    The number `draw` selects the fold and seeds the sample. With `with_noise`, all observations are
+    replaced by standard normal noise, so that there is nothing to learn.
+    """
+    train, test = folds[draw % len(folds)]
+    train = train.sample(size, random_state=draw)
+    if with_noise:
+        rng = np.random.default_rng([size, draw])
+        train = train.assign(obs=rng.normal(size=len(train)))
+        test = test.assign(obs=rng.normal(size=len(test)))
+    return train, test
+
+
+def evaluate_small_samples(data_folder: Path, draws: int) -> None:
+    """Compare `Auto` with the better of EMOS and climatology, on small random training samples.
+
+    Each sample size is drawn `draws` times. Besides four real tasks, there is one called "noise",
+    which has Seoul's predictors and unrelated observations.
+    """
+    methods = {
+        "Auto": forecast_with_auto,
+        "EMOS": forecast_with_emos,
+        "climatology": forecast_with_climatology,
+    }
     for name in "axams", "seoul", "magdeburg", "east_africa", "noise":
-        task = tasks.load("seoul" if name == "noise" else name)
-        for rows in SMALL:
+        is_noise = name == "noise"
+        task = load_task(data_folder, "seoul" if is_noise else name)
+        records = []
+        for size in SMALL_SAMPLE_SIZES:
             for draw in range(draws):
-                train, test = task.folds[draw % len(task.folds)]
-                train = train.sample(rows, random_state=draw)
-                if name == "noise":
-                    rng = np.random.default_rng([rows, draw])
-                    train, test = (
-                        own.assign(obs=rng.normal(size=len(own))) for own in (train, test)
-                    )
-                for method in METHODS["Auto"], emos, climatology:
-                    crps = method(train, test, task.lower).crps(test.obs).mean()
-                    label = "Auto" if method is METHODS["Auto"] else method.__name__
-                    records.append({"task": name, "rows": rows, "method": label, "crps": crps})
-        means = pd.DataFrame(records).pivot_table("crps", ["task", "rows"], "method").loc[[name]]
-        means["worse, %"] = 100 * (means.Auto / means[["emos", "climatology"]].min(axis=1) - 1)
-        show(f"Little data, {draws} draws", means, 3)
+                train, test = draw_small_split(task.folds, size, draw, is_noise)
+                for method, make_forecast in methods.items():
+                    crps = make_forecast(train, test, task.lower).crps(test.obs).mean()
+                    records.append({"training rows": size, "method": method, "crps": crps})
+        means = pd.DataFrame(records).pivot_table("crps", "training rows", "method")
+        best_simple_crps = means[["EMOS", "climatology"]].min(axis=1)
+        means["excess of Auto, %"] = 100 * (means.Auto / best_simple_crps - 1)
+        print_table(f"{name}: mean CRPS over {draws} small training samples", means, 3)
+
+
+def main() -> None:
+    """Run the league or, if `--draws` is given, the experiment with small training samples."""
+    parser = create_parser(__doc__)
+    parser.add_argument(
+        "--methods", nargs="*", default=list(METHODS), choices=list(METHODS), help="default: all"
+    )
+    parser.add_argument(
+        "--tasks",
+        nargs="*",
+        default=list(REFERENCE_CRPS),
+        help=f"default: {', '.join(REFERENCE_CRPS)}",
+    )
+    parser.add_argument(
+        "--draws",
+        type=int,
+        default=0,
+        help="instead of the league, draw this many small training samples of each size",
+    )
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", bpp.BayesppWarning)
+    if arguments.draws:
+        evaluate_small_samples(arguments.data, arguments.draws)
+        return
+    for method in arguments.methods:
+        for task_name in arguments.tasks:
+            record_result(arguments.data, method, task_name)
+    report_results()
 
 
 if __name__ == "__main__":
-    options = parser(__doc__)
-    options.add_argument("--methods", nargs="*", default=list(METHODS), choices=list(METHODS))
-    options.add_argument("--tasks", nargs="*", default=list(BEST_BEFORE))
-    options.add_argument("--draws", type=int, default=0, help="run on little data instead")
-    arguments = options.parse_args()
-    warnings.simplefilter("ignore", bpp.BayesppWarning)
-    if arguments.draws:
-        little_data(league(arguments.data), arguments.draws)
-    else:
-        play(league(arguments.data), arguments.methods, arguments.tasks)
-        standings()
+    main()

@@ -1,53 +1,81 @@
-"""The network with its defaults on the league's tasks, as the mean of some seeds."""
+"""Evaluate the neural network model, `Network`, with its default settings on real data.
+
+How accurate and how well calibrated are its two outputs, and how much do they vary with the random
+seed? The output "family" predicts the parameters of a distribution, and "quantiles" predicts a
+flexible quantile function. The score is the continuous ranked probability score (CRPS), for which
+lower is better. The results are in the section "Neural networks" of `docs/results.md`.
+
+    python experiments/network.py --data FOLDER [--seeds N] [TASK ...]
+
+A task is a data set with fixed training and test rows, in which `obs` is the observation and `fc`
+is the raw forecast. The script needs the data sets of the tasks that it runs.
+"""
 
 import warnings
+from typing import Literal
 
-import numpy as np
 import pandas as pd
-from common import league, parser, show
+from common import ForecastingTask, create_parser, in_90_percent_interval, load_task, print_table
 
 import bayespp as bpp
 
-TASKS = ("surfrad", "axams", "northwest", "us_cities", "east_africa")
-PUBLISHED = {  # Gneiting, Lerch and Schulz (2023)
-    "their family": [52.5, 28.9, 45.5, 55.2, 55.9, 52.5, 57.5],
-    "their quantiles": [50.8, 28.3, 44.2, 53.9, 55.1, 50.4, 55.6],
+NetworkOutput = Literal["family", "quantiles"]
+
+OUTPUTS: tuple[NetworkOutput, ...] = ("family", "quantiles")
+DEFAULT_TASKS = ("surfrad", "axams", "northwest", "us_cities", "east_africa")
+# This is the CRPS in W/m² that Gneiting, Lerch and Schulz (2023) obtained with their networks, for
+# solar irradiance at the seven SURFRAD stations in alphabetical order.
+PUBLISHED_SURFRAD_CRPS = {
+    "published family": [52.5, 28.9, 45.5, 55.2, 55.9, 52.5, 57.5],
+    "published quantiles": [50.8, 28.3, 44.2, 53.9, 55.1, 50.4, 55.6],
 }
 
 
-def scored_rows(task, output, seed):
+def score_network(task: ForecastingTask, output: NetworkOutput, seed: int) -> pd.DataFrame:
+    """Train a network on each fold of a task, and return one row of scores per test row."""
     family = "normal" if task.lower is None else "censored_normal"
     model = bpp.Network("obs ~ fc", family=family, output=output, seed=seed)
+    fold_scores = []
     for train, test in task.folds:
         forecast = model.fit(train).predict(test)
-        yield forecast.keys.assign(
+        scores = forecast.keys.assign(
             output=output,
             seed=seed,
             crps=forecast.crps(test.obs),
-            covered=np.abs(forecast.pit(test.obs) - 0.5) < 0.45,
+            coverage_90=in_90_percent_interval(forecast, test.obs),
         )
+        fold_scores.append(scores)
+    return pd.concat(fold_scores)
 
 
-def main():
-    options = parser(__doc__)
-    options.add_argument("tasks", nargs="*", default=TASKS)
-    options.add_argument("--seeds", type=int, default=3)
-    arguments = options.parse_args()
+def print_surfrad_comparison(scores: pd.DataFrame) -> None:
+    """Print the mean CRPS at each SURFRAD station, together with the published values."""
+    by_station = scores.groupby(["station", "output"]).crps.mean().unstack()
+    table = by_station.assign(**PUBLISHED_SURFRAD_CRPS).T
+    print_table("Mean CRPS by station", table.assign(mean=table.mean(axis=1)), 2)
+
+
+def main() -> None:
+    """Print each task's mean scores over all seeds, and its mean CRPS for each seed."""
+    parser = create_parser(__doc__)
+    parser.add_argument(
+        "tasks", nargs="*", default=DEFAULT_TASKS, help=f"default: {', '.join(DEFAULT_TASKS)}"
+    )
+    parser.add_argument("--seeds", type=int, default=3, help="the number of seeds to average over")
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", bpp.BayesppWarning)
     for name in arguments.tasks:
-        task = league(arguments.data).load(name)
-        rows = pd.concat(
-            part
-            for output in ("family", "quantiles")
+        task = load_task(arguments.data, name)
+        scores = pd.concat(
+            score_network(task, output, seed)
+            for output in OUTPUTS
             for seed in range(arguments.seeds)
-            for part in scored_rows(task, output, seed)
         )
-        means = rows.groupby("output")[["crps", "covered"]].mean()
-        by_seed = rows.groupby(["output", "seed"]).crps.mean().unstack().add_prefix("seed ")
-        show(name, means.join(by_seed))
+        means = scores.groupby("output")[["crps", "coverage_90"]].mean()
+        by_seed = scores.groupby(["output", "seed"]).crps.mean().unstack().add_prefix("seed ")
+        print_table(name, means.join(by_seed))
         if name == "surfrad":
-            table = rows.groupby(["station", "output"]).crps.mean().unstack().assign(**PUBLISHED).T
-            show("By station", table.assign(mean=table.mean(axis=1)), 2)
+            print_surfrad_comparison(scores)
 
 
 if __name__ == "__main__":
