@@ -89,7 +89,7 @@ def single_blas_thread() -> Iterator[None]:
 
 
 @contextmanager
-def public_call(disabled_codes: Iterable[str] = ()) -> Iterator[None]:
+def merge_warnings_and_limit_threads(disabled_codes: Iterable[str] = ()) -> Iterator[None]:
     """Wrap the body of a function that users call, such as `fit` or `predict`.
 
     Each distinct warning is issued once at the end, however many groups or folds raised it, and

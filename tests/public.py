@@ -80,6 +80,8 @@ def documented():
         cls = bpp.Model if cls is ModelBase else cls
         names = [name for name in dir(cls) if not name.startswith("_")]
         own = [name for name in names if cls is bpp.Model or name in vars(cls)]
+        if issubclass(cls, bpp.Fit) and cls is not bpp.Fit:  # `Fit` documents what these override.
+            own = [name for name in own if not hasattr(bpp.Fit, name)]
         found |= {f"{cls.__name__}.{name}": getattr(cls, name) for name in own}
     return {
         name: value

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import disabled_codes, warn
-from bayespp.table.columns import evenly_spaced, find_column, numeric_blocks
+from bayespp.table.columns import evenly_spaced, find_column, numeric_column_batches
 from bayespp.table.members import PRECOMPUTED_SUFFIXES, source_column
 from bayespp.table.outliers import IMPLAUSIBLE_SPANS, without_codes
 from bayespp.table.schema import Ranges, Schema, merge_ranges
@@ -46,7 +46,7 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
     }
     max_shifts = _max_shifts(table, units, schema)
     mismatches: dict[str, str] = {}
-    for block in numeric_blocks(table, ranges):
+    for block in numeric_column_batches(table, ranges):
         # Most columns are cleared by their extremes alone.
         lows, highs = np.array([ranges[name] for name in block.names]).T
         middles = (lows + highs) / 2

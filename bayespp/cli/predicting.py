@@ -32,7 +32,7 @@ from bayespp.io.read import open_source
 from bayespp.io.storage.atomic import atomic_write
 from bayespp.io.writers.forecast_files import output_format
 from bayespp.methods.catalogue import Fit, load
-from bayespp.runtime import public_call
+from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.columns import find_column, get_column
 from bayespp.table.roles import add_alias_columns
 from bayespp.table.selection import rows_where
@@ -54,7 +54,10 @@ def run_predict(arguments: Namespace) -> None:
             "`--keep` cannot be used with this model, because it combines several rows of the data "
             "into each row of its forecast. Remove `--keep`."
         )
-    with public_call(), connect_to_cluster(arguments.workers, arguments.scheduler) as client:
+    with (
+        merge_warnings_and_limit_threads(),
+        connect_to_cluster(arguments.workers, arguments.scheduler) as client,
+    ):
         opened = open_source(arguments.data, build_read_options(arguments, fit.model._key_columns))
         if opened.grid and not opened.table_parts and not _needs_table(fit.model, arguments):
             _predict_grid(fit, _filter_times(opened.grid, arguments), opened, arguments, client)

@@ -33,7 +33,7 @@ class SupportsColdStart(ABC, Generic[FitType_co]):
         """Return a fit without any history, or None if a model inside this one needs training."""
 
 
-class DefaultReference:
+class DefaultSkillReference:
     """A model against which `compare` measures skill, unless the user names another."""
 
 

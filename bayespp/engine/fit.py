@@ -62,7 +62,7 @@ from bayespp.io.options import ReadOptions
 from bayespp.io.read import Source, open_source, read_opened_source, reject_grid_options
 from bayespp.io.storage.atomic import PathLike
 from bayespp.io.storage.records import Record, Recorded, State, write_records
-from bayespp.runtime import public_call
+from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.columns import numbers, numbers_or_missing
 from bayespp.table.history import History
 from bayespp.table.members import MEMBER_STATISTICS
@@ -242,7 +242,7 @@ class Fit(Recorded, ABC):
             >>> bpp.EMOS("obs ~ ens_mean").fit(data[:90]).predict(data[90:])
             <Forecast of 10 rows, 0 missing>
         """
-        with public_call(disabled_checks(self.model)):
+        with merge_warnings_and_limit_threads(disabled_checks(self.model)):
             if not (isinstance(data, pd.DataFrame) or is_arrow_table(data)):
                 roles, by = self.model._key_columns
                 opened = open_source(data, ReadOptions(roles, by, accumulated=accumulated))
@@ -304,7 +304,7 @@ class Fit(Recorded, ABC):
                 raise SpecError("`quantile` is for EMOS fits, and must lie between 0 and 1.")
             return fit._coefficient_quantiles(table, quantile)
 
-        with public_call(disabled_checks(self.model)):
+        with merge_warnings_and_limit_threads(disabled_checks(self.model)):
             table = self._prepare(data)
             function = coefficients_of if quantile is None else coefficient_quantiles
             return self._apply_by_group(function, table).set_axis(table.index)
@@ -330,7 +330,7 @@ class Fit(Recorded, ABC):
             100
         """
         old = self._history_table()
-        with public_call(disabled_checks(self.model)):
+        with merge_warnings_and_limit_threads(disabled_checks(self.model)):
             training = updated_training_set(self.model, self.schema, old, self._prepare(data))
             context = self._update_context(Context(client=client, checkpoint=checkpoint))
             return fit_training_set(training, context)

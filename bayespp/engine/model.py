@@ -27,7 +27,7 @@ from bayespp.io.read import Source
 from bayespp.io.sources import is_folder
 from bayespp.io.storage.atomic import PathLike
 from bayespp.io.storage.records import State
-from bayespp.runtime import public_call
+from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.roles import require_roles
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class Model(ModelBase[Fit]):
         if not isinstance(data, pd.DataFrame) and is_folder(data):
             roles, by = self._key_columns
             data = Archive(cast(PathLike, data), ReadOptions(roles, by))
-        with public_call(disabled_checks(self)):
+        with merge_warnings_and_limit_threads(disabled_checks(self)):
             # Data that is too large for memory is read in chunks, or a few groups at a time.
             if isinstance(self, SupportsStreaming) and (fit := fit_in_chunks(self, data, context)):
                 return fit

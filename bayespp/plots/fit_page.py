@@ -39,7 +39,7 @@ from bayespp.plots.effects import effects
 from bayespp.plots.networks import network_items
 from bayespp.plots.page import ReportItem, figure_item, list_item, write_page
 from bayespp.plots.posterior import loo_pit_figure, predictive_check_figure, trace_figure
-from bayespp.runtime import public_call
+from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.verify.comparison import Comparison
 from bayespp.verify.scoring import score
 
@@ -77,7 +77,7 @@ def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[st
     fit = require_single_fit(fit, Fit, models)
     remark = ""
     # Warnings that arise while the report is built are shown on the page instead of being issued.
-    with collect_warnings() as report_warnings, public_call():
+    with collect_warnings() as report_warnings, merge_warnings_and_limit_threads():
         if isinstance(fit, AutoFit):
             sections = _auto_sections(fit)
             conclusion = _auto_conclusion(fit)

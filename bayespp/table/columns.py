@@ -167,14 +167,14 @@ def equals_any(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     return np.isin(np.clip(values, -1e38, 1e38).astype(np.float32), np.array(codes, np.float32))
 
 
-def could_be_missing_code(values: np.ndarray) -> np.ndarray:
+def has_extreme_magnitude(values: np.ndarray) -> np.ndarray:
     """Return a mask that is cheap to compute and includes every one of `MISSING_CODES`."""
     return (values < -900) | (values > 9e19)
 
 
 def warn_about_missing_codes(values: np.ndarray, name: object) -> None:
     """Warn if the column called `name` contains a common missing-value code."""
-    candidates = values[could_be_missing_code(values)]
+    candidates = values[has_extreme_magnitude(values)]
     if not len(candidates):
         return
     codes = candidates[equals_any(candidates, MISSING_CODES)]
@@ -268,7 +268,7 @@ def evenly_spaced(values: np.ndarray, max_count: int) -> np.ndarray:
     return values[..., :: values.shape[-1] // max_count + 1 | 1]
 
 
-class ColumnBlock(NamedTuple):
+class ColumnBatch(NamedTuple):
     """Several numeric columns as one array, which is far faster than handling them singly."""
 
     names: list[str]
@@ -277,7 +277,7 @@ class ColumnBlock(NamedTuple):
     maximum: np.ndarray  # Shape (columns,); -inf for a column without any value.
 
 
-def numeric_blocks(table: pd.DataFrame, names: Iterable[str]) -> Iterator[ColumnBlock]:
+def numeric_column_batches(table: pd.DataFrame, names: Iterable[str]) -> Iterator[ColumnBatch]:
     """Yield the named float and integer columns, in blocks of a bounded size."""
     numeric = set(columns_with_dtype(table, "fi"))
     wanted = [name for name in dict.fromkeys(names) if name in numeric]
@@ -287,4 +287,4 @@ def numeric_blocks(table: pd.DataFrame, names: Iterable[str]) -> Iterator[Column
         values = stack_columns(table, block_names)
         minimum = np.fmin.reduce(values, axis=1, initial=np.inf)
         maximum = np.fmax.reduce(values, axis=1, initial=-np.inf)
-        yield ColumnBlock(block_names, values, minimum, maximum)
+        yield ColumnBatch(block_names, values, minimum, maximum)

@@ -16,10 +16,10 @@ import pandas as pd
 
 from bayespp.table.columns import (
     MISSING_CODES,
-    could_be_missing_code,
     equals_any,
+    has_extreme_magnitude,
     normalize_name,
-    numeric_blocks,
+    numeric_column_batches,
 )
 from bayespp.table.roles import ELEVATIONS
 
@@ -37,7 +37,7 @@ def training_ranges(table: pd.DataFrame, names: Sequence[str]) -> dict[str, tupl
     A column is left out if it is not numeric, is constant or empty, or has an infinite value.
     """
     ranges = {}
-    for block_names, values, *_ in numeric_blocks(table, names):
+    for block_names, values, *_ in numeric_column_batches(table, names):
         is_implausible = _find_implausible_values(values, block_names)
         minima, maxima = _extremes(set_missing(values, is_implausible))
         for name, low, high in zip(block_names, minima.tolist(), maxima.tolist(), strict=True):
@@ -129,7 +129,7 @@ def to_measurements(values: np.ndarray) -> np.ndarray:
     itself if nothing needs to change.
     """
     values = values.astype(float, copy=False)
-    if not could_be_missing_code(values).any():  # This also covers infinite and huge values.
+    if not has_extreme_magnitude(values).any():  # This also covers infinite and huge values.
         return values
     is_invalid = np.isinf(values) | is_missing_code(values)
     return set_missing(values.clip(-_MAX_MAGNITUDE, _MAX_MAGNITUDE), is_invalid)
@@ -137,7 +137,7 @@ def to_measurements(values: np.ndarray) -> np.ndarray:
 
 def is_missing_code(values: np.ndarray) -> np.ndarray:
     """Return a mask of the values that are missing-value codes."""
-    is_code = could_be_missing_code(values)
+    is_code = has_extreme_magnitude(values)
     if is_code.any():
         is_code[is_code] = equals_any(values[is_code], MISSING_CODES)
     return is_code

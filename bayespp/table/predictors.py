@@ -14,9 +14,9 @@ import pandas as pd
 from bayespp.errors import suggest_name, warn
 from bayespp.table.columns import (
     as_numbers,
-    could_be_missing_code,
     find_column,
     get_column,
+    has_extreme_magnitude,
     is_categorical,
     match_columns,
     stack_columns,
@@ -130,7 +130,7 @@ class Predictors:
         matrix[:, is_copied] = stack_columns(table, copied_names).T
         # The other columns are converted one by one. So are those with extreme values, for which
         # `as_numbers` may warn about a missing-value code such as -9999 or reject an infinity.
-        for j in np.flatnonzero(~is_copied | could_be_missing_code(matrix).any(axis=0)):
+        for j in np.flatnonzero(~is_copied | has_extreme_magnitude(matrix).any(axis=0)):
             values = get_column(table, self.names[j])
             if self.levels[j]:
                 codes = encode_levels(values, self.levels[j])

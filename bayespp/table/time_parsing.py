@@ -9,7 +9,7 @@ from bayespp.errors import DataError
 from bayespp.table.columns import describe_rows
 from bayespp.table.labels import format_label
 
-UTC = pd.DatetimeTZDtype("us", "UTC")  # The dtype of every time column in a prepared table.
+UTC_DTYPE = pd.DatetimeTZDtype("us", "UTC")  # The dtype of every time column in a prepared table.
 
 _EXCEL_DAY_OF_1970 = 25569  # Excel counts days from the end of 1899.
 _SECONDS_PER_DAY = 86400
@@ -39,7 +39,7 @@ def parse_times(values: pd.Series, time_format: str | None) -> pd.Series:
     parsed = None if time_format else _parse_iso_8601(distinct)
     if parsed is None:
         texts = pd.Series([format_label(value) for value in distinct], dtype=object)
-        parsed = _parse_texts(texts, time_format, str(values.name)).astype(UTC)
+        parsed = _parse_texts(texts, time_format, str(values.name)).astype(UTC_DTYPE)
     times = pd.Series(parsed.array.take(codes, allow_fill=True), values.index, name=values.name)
     if parsed.hasnans:
         failed = (times.isna() & values.notna()).to_numpy()
@@ -60,7 +60,7 @@ def _parse_iso_8601(texts: pd.Index) -> pd.Series | None:
         for time_zone in None, "UTC":  # Either all values have a UTC offset, or none has.
             with suppress(pyarrow.ArrowInvalid):
                 times = pyarrow.array(texts).cast(pyarrow.timestamp("us", time_zone))
-                return pd.to_datetime(times.to_pandas(), utc=True).astype(UTC)
+                return pd.to_datetime(times.to_pandas(), utc=True).astype(UTC_DTYPE)
     return None
 
 
@@ -98,13 +98,13 @@ def _parse_written_dates(texts: pd.Series, name: str) -> pd.Series:
     has_zone_name = texts.str.contains(r"\d\s*(?![AP]M$)[A-Z]{2,5}$")  # Names are ambiguous.
     texts = texts.where(has_date.astype(bool) & ~has_zone_name)
     has_offset = texts.str.contains(r":\d\d.*(?:Z|[-+]\d)", na=False)
-    times = pd.Series(pd.NaT, texts.index, dtype=UTC)
+    times = pd.Series(pd.NaT, texts.index, dtype=UTC_DTYPE)
     # If they were parsed together, times without an offset would inherit that of the others.
     for part in texts[has_offset], texts[~has_offset]:
         parsed = pd.to_datetime(part, format="ISO8601", utc=True, errors="coerce")
         if parsed.isna().any():
             parsed = pd.to_datetime(part, format="mixed", utc=True, errors="coerce")
-        times[part.index] = parsed.astype(UTC)
+        times[part.index] = parsed.astype(UTC_DTYPE)
     return times
 
 

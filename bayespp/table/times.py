@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.arrays import cache_sized_slices
-from bayespp.table.time_parsing import UTC, parse_times, starts_with_date
+from bayespp.table.time_parsing import UTC_DTYPE, parse_times, starts_with_date
 
 HOUR = 3600  # Seconds.
 DAY = 24 * HOUR
@@ -27,10 +27,10 @@ def to_utc(values: pd.Series, time_format: str | None = None) -> pd.Series:
 
     `time_format` is a `strptime` pattern, "unix" or "excel". By default it is detected.
     """
-    if values.dtype == UTC:
+    if values.dtype == UTC_DTYPE:
         return values
     if pd.api.types.is_datetime64_any_dtype(values):
-        return pd.to_datetime(values, utc=True).astype(UTC)
+        return pd.to_datetime(values, utc=True).astype(UTC_DTYPE)
     return parse_times(values, time_format)
 
 
@@ -44,7 +44,7 @@ def round_to_seconds(times: pd.Series) -> pd.Series:
         part = microseconds[chunk]
         has_fraction = part // 10**6 * 10**6 != part  # This is much faster than `%`.
         if (has_fraction & (part != pd.NaT.value)).any():
-            return times.dt.round("s").astype(UTC)
+            return times.dt.round("s").astype(UTC_DTYPE)
     return times
 
 
@@ -58,7 +58,7 @@ def to_seconds(times: pd.Series) -> np.ndarray:
 
 def from_seconds(seconds: np.ndarray) -> pd.DatetimeIndex:
     """Return the UTC times for seconds since 1970."""
-    return pd.to_datetime(seconds, unit="s", utc=True).astype(UTC)
+    return pd.to_datetime(seconds, unit="s", utc=True).astype(UTC_DTYPE)
 
 
 def year_fraction(times: pd.Series) -> np.ndarray:

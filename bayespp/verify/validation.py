@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.abilities import DefaultReference
+from bayespp.engine.abilities import DefaultSkillReference
 from bayespp.engine.base import disabled_checks, replace_fields
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
@@ -39,7 +39,7 @@ from bayespp.forecast.alignment import (
 )
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
-from bayespp.runtime import public_call
+from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_number_list
 from bayespp.table.columns import get_column, numbers
 from bayespp.table.folds import Fold
@@ -130,7 +130,7 @@ def compare(
     splitter = Splitter(response, holdout, block, folds, repeats, seed)
     # The models share one table, so a check of it is turned off only if every model turns it off.
     disabled = frozenset.intersection(*map(disabled_checks, models.values()))
-    with public_call(disabled), collect_warnings() as records:
+    with merge_warnings_and_limit_threads(disabled), collect_warnings() as records:
         evaluator = _ModelEvaluator(models, data, splitter, by)
         # `score` checks this too, but a mistake should be reported before the models are trained.
         validate_user_scores(scores, as_number_list(thresholds, "thresholds"), evaluator.key_names)
@@ -184,7 +184,7 @@ def _validate_models(models: Mapping[str, Model]) -> None:
 
 def _default_reference(models: Mapping[str, Model]) -> str:
     """Return the name of the first model that is marked as a default reference, or of the first."""
-    marked = (name for name, model in models.items() if isinstance(model, DefaultReference))
+    marked = (name for name, model in models.items() if isinstance(model, DefaultSkillReference))
     return next(marked, next(iter(models)))
 
 

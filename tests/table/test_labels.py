@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bayespp.table.labels import factorize, format_label, group_rows, natural_order
-from bayespp.table.time_parsing import UTC
+from bayespp.table.time_parsing import UTC_DTYPE
 
 LABELS = {
     "text": pd.Series(["a", "a ", "b", "10", "9", "", " ", None]),
@@ -18,7 +18,7 @@ LABELS = {
     "truths": pd.Series([True, False]),
     "categories": pd.Series(["b", "a", "a ", None], dtype="category"),
     "unused categories": pd.Series(pd.Categorical(["b", "a", None], ["c", "b", "a"])),
-    "times": pd.Series(["2020-01-01", "2020-01-02", None], dtype=UTC),
+    "times": pd.Series(["2020-01-01", "2020-01-02", None], dtype=UTC_DTYPE),
 }
 
 

@@ -78,7 +78,7 @@ def test_blocks_hold_each_column_of_numbers_once(rows, monkeypatch):
     numbers = stored_numbers(rows, np.random.default_rng(0)).assign(count=np.arange(rows))
     table = numbers.assign(text="a", truth=True, time=pd.Timestamp(0), label=1)
     table["label"] = table["label"].astype("category")
-    found = list(columns.numeric_blocks(table, [*table.columns[::-1], "count"]))
+    found = list(columns.numeric_column_batches(table, [*table.columns[::-1], "count"]))
     assert [name for block in found for name in block.names] == list(numbers.columns[::-1])
     for block in found:
         expected = numbers[block.names].astype(float)

@@ -6,13 +6,13 @@ import pytest
 
 from bayespp.errors import DataError
 from bayespp.table.rows import drop_duplicates, find_duplicates
-from bayespp.table.time_parsing import UTC
+from bayespp.table.time_parsing import UTC_DTYPE
 from bayespp.table.times import year_fraction
 
 
 def records(stations, dtype=None):
     """Each station's 100 days, one station after another."""
-    days = pd.date_range("2020-01-01", periods=100, tz="UTC").astype(UTC)
+    days = pd.date_range("2020-01-01", periods=100, tz="UTC").astype(UTC_DTYPE)
     return pd.DataFrame(
         {
             "station": pd.Series(stations, dtype=dtype).array.repeat(len(days)),

@@ -47,7 +47,7 @@ from bayespp.io.grids.output import (
 )
 from bayespp.io.storage.atomic import PathLike
 from bayespp.io.writers.forecast_files import output_format
-from bayespp.runtime import public_call
+from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_number_list
 from bayespp.table.columns import find_column, normalize_name
 from bayespp.table.members import find_pivoted_columns, quantile_levels_from_names, source_column
@@ -219,7 +219,7 @@ class GridForecast(Forecast):
     @cached_property
     def _full_forecast(self) -> Forecast:
         """Compute the forecast of all rows on first use, and keep it in memory."""
-        with public_call():
+        with merge_warnings_and_limit_threads():
             return self._predictor.forecast_all()
 
     @property
@@ -255,7 +255,7 @@ class GridForecast(Forecast):
             n_points = len(grid.geometry)
             return self[index * n_points : (index + 1) * n_points]
         # The warnings are discarded here, because they are issued when the forecast is written.
-        with public_call(), collect_warnings():
+        with merge_warnings_and_limit_threads(), collect_warnings():
             one_time = replace(grid, selected_times=grid.time_keys[index : index + 1])
             return replace(self._predictor, grid=one_time).forecast_all()
 
@@ -314,7 +314,7 @@ class GridForecast(Forecast):
         destination: AbstractContextManager[OutputArrays],
     ) -> None:
         """Compute the outputs chunk by chunk, and store them in the arrays of `destination`."""
-        with public_call(), destination as arrays:
+        with merge_warnings_and_limit_threads(), destination as arrays:
             results = (
                 self._outputs_from_memory(request)
                 if self._is_in_memory

@@ -36,7 +36,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import SpecError
-from bayespp.table.time_parsing import UTC
+from bayespp.table.time_parsing import UTC_DTYPE
 
 # Deeper nesting is refused when decoding, so that a damaged file cannot exhaust the call stack.
 _MAX_NESTING_DEPTH = 32
@@ -142,7 +142,7 @@ class ValueEncoder(ABC):
         - ["text", codes, distinct values] is for anything else. The code −1 is a missing value.
         """
         if isinstance(values.dtype, pd.DatetimeTZDtype):
-            utc_times = values.astype(UTC).dt.tz_localize(None).to_numpy()
+            utc_times = values.astype(UTC_DTYPE).dt.tz_localize(None).to_numpy()
             return ["time", self._encode_array(utc_times.view(np.int64))]
         if isinstance(values.dtype, pd.CategoricalDtype):
             encoded_codes = self._encode_array(values.cat.codes.to_numpy(np.int32))

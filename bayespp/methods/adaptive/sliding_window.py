@@ -47,7 +47,7 @@ from bayespp.methods.regression.base import (
     collinearity_warnings,
     parameter_count,
 )
-from bayespp.runtime import map_with_progress, public_call
+from bayespp.runtime import map_with_progress, merge_warnings_and_limit_threads
 from bayespp.table.columns import get_column
 from bayespp.table.history import join_histories, replace_rows
 from bayespp.table.labels import encode_levels
@@ -252,7 +252,7 @@ class WindowFit(Fit, HasCoefficients):
             >>> bpp.SlidingWindow("obs ~ ens_mean").fit(data[:100]).training_rows(data[100:])
             array([40, 40])
         """
-        with public_call():
+        with merge_warnings_and_limit_threads():
             table = self._add_statistics(self._prepare(data))
             return self.model._estimate_coefficients([self], table).window_sizes
 

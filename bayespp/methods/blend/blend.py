@@ -42,7 +42,7 @@ from bayespp.methods.blend.mixture import MixtureBlend
 from bayespp.methods.blend.runs import arrival_seconds, drop_duplicate_rows, encode_weather_models
 from bayespp.methods.blend.station import HOUR_OF_DAY, AssignedForest, BlendStation
 from bayespp.methods.nonparametric import NonparametricModel
-from bayespp.runtime import map_with_progress, public_call
+from bayespp.runtime import map_with_progress, merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_probability
 from bayespp.table.columns import get_column, numbers, numbers_or_missing
 from bayespp.table.history import replace_rows
@@ -315,7 +315,7 @@ class BlendFit(Fit):
         intervals = [as_probability(level, "intervals") for level in intervals]
         lead_hours = []
         is_covered = []
-        with public_call():
+        with merge_warnings_and_limit_threads():
             station = self._make_station(self._deduplicated_history())
             for models, forest in self.model._grow_latest_forests(station):
                 coverage = forest.out_of_bag_coverage(models, intervals)

@@ -32,7 +32,7 @@ from bayespp.forecast.stack import Stack, StackPiece, missing_piece
 from bayespp.io.read import Source
 from bayespp.io.storage.records import State
 from bayespp.methods.predictors import checked_predictor_matrix, compute_permutation_importance
-from bayespp.runtime import public_call
+from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.independence import sampling_units, shares_observation
 from bayespp.table.predictors import Predictors
 from bayespp.table.roles import select_keys
@@ -153,7 +153,7 @@ class BaggedFit(Fit):
             >>> bpp.QuantileForest("rain", trees=50).fit(data).out_of_bag()
             <Forecast of 100 rows, 0 missing>
         """
-        with public_call():
+        with merge_warnings_and_limit_threads():
             self._warn_if_out_of_bag_is_optimistic()
             distribution = self._out_of_bag_distribution()
             return Forecast(distribution, self.training.keys, _key_columns=self.model._key_columns)
@@ -182,7 +182,7 @@ class BaggedFit(Fit):
             >>> fit.importance().index[0]
             'ens_mean'
         """
-        with public_call():
+        with merge_warnings_and_limit_threads():
             if data is None:
                 self._warn_if_out_of_bag_is_optimistic()
                 table, z = None, self.training.z

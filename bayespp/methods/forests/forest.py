@@ -44,7 +44,7 @@ from bayespp.methods.forests.partitioning import (
     RootRegression,
 )
 from bayespp.methods.regression.base import coefficient_table
-from bayespp.runtime import map_with_progress, public_call
+from bayespp.runtime import map_with_progress, merge_warnings_and_limit_threads
 from bayespp.table.columns import numbers
 from bayespp.table.predictors import Predictors
 from bayespp.trees.sampling import TreeRowSampler
@@ -248,7 +248,7 @@ class ForestFit(BaggedFit, PartitionedFit):
         rows = np.random.default_rng(0).permutation(len(training_z))[:_DEPENDENCE_ROWS]
         z = np.tile(training_z[rows], (len(values), 1))
         z[:, variable] = np.repeat(values, len(rows))
-        with public_call():
+        with merge_warnings_and_limit_threads():
             coefficients = self._formula_coefficients(z)
         means = coefficients.reshape(len(values), len(rows), -1).mean(axis=1)
         index = pd.Index(levels or values, name=predictor)

@@ -30,7 +30,7 @@ from bayespp.methods.forests.partitioning import (
     RootRegression,
 )
 from bayespp.methods.regression.base import coefficient_table
-from bayespp.runtime import public_call
+from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.predictors import Predictors
 from bayespp.trees.structure import LEAF, Trees
 
@@ -213,7 +213,7 @@ class TreeFit(PartitionedFit):
             >>> sorted(set(fit.leaf(data).tolist()))
             [2, 3]
         """
-        with public_call():
+        with merge_warnings_and_limit_threads():
             table = self._add_statistics(self._prepare(data))
             split_variables = self.predictors.matrix(table)
         return self._node_numbers()[self.trees.leaves(split_variables)[:, 0]]

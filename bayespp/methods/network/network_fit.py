@@ -33,7 +33,7 @@ from bayespp.methods.network.inputs import NetworkInputEncoder
 from bayespp.methods.network.settings import NetworkSettings
 from bayespp.methods.predictors import add_calendar_features, compute_permutation_importance
 from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity_warnings
-from bayespp.runtime import public_call
+from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_whole_number
 from bayespp.table.columns import find_column, get_column, numbers, numbers_or_missing
 from bayespp.table.folds import NO_FOLD, out_of_fold_mask, recover_training_folds
@@ -233,7 +233,7 @@ class NetworkFit(Fit):
             >>> fit.importance(data[500:]).index[0]
             'wind_south'
         """
-        with public_call():
+        with merge_warnings_and_limit_threads():
             table = self.sample if data is None else self._prepare_importance_data(data)
             folds = self.sample_folds if data is None else None
             observed = numbers(table, self.model.response_column)[:, None]
@@ -318,7 +318,7 @@ class NetworkFit(Fit):
         values = self._dependence_values(name, points)
         table = self.sample.sample(min(len(self.sample), _DEPENDENCE_ROWS), random_state=0)
         mean_quantiles = []
-        with public_call():
+        with merge_warnings_and_limit_threads():
             for value in values:
                 forecast = self._forecast_rows(self._prepare_rows(table.assign(**{name: value})))
                 mean_quantiles.append(forecast.quantile(_DEPENDENCE_LEVELS).mean(axis=0))

@@ -33,7 +33,7 @@ from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import AdditiveRegression
 from bayespp.methods.regression.draws import RegressionDraws, by_variable_sds
 from bayespp.methods.regression.predictive_checks import PredictiveCheck, posterior_to_arviz
-from bayespp.runtime import public_call
+from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_probability, as_whole_number
 
 if TYPE_CHECKING:
@@ -148,7 +148,7 @@ class AdditiveFit(Fit, HasCoefficientBands):
         posterior predictive draws, in the units of the response column. For a fit by optimization,
         the draws come from the Laplace approximation.
         """
-        with public_call():
+        with merge_warnings_and_limit_threads():
             return posterior_to_arviz(
                 self.model, self._posterior_draws, self._sampler_statistics, self.training
             )
@@ -173,7 +173,7 @@ class AdditiveFit(Fit, HasCoefficientBands):
             >>> round(float(model.fit(bpp.simulate.rain(days=300)).loo_pit().mean()), 1)
             0.5
         """
-        with public_call():
+        with merge_warnings_and_limit_threads():
             return self._predictive_check.within_memory_limit().loo_pit(seed)
 
     @property

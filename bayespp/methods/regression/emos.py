@@ -26,7 +26,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from bayespp.arrays import starts_from_lengths
-from bayespp.engine.abilities import DefaultReference
+from bayespp.engine.abilities import DefaultSkillReference
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
 from bayespp.engine.groups.batches import Batched, GroupBatch
@@ -67,7 +67,7 @@ from bayespp.methods.regression.draws import (
 )
 from bayespp.methods.regression.penalized_mode import find_mode
 from bayespp.methods.regression.predictive_checks import PriorPredictiveRegression
-from bayespp.runtime import public_call
+from bayespp.runtime import merge_warnings_and_limit_threads
 
 if TYPE_CHECKING:
     from bayespp.methods.regression.bayesian_problem import BayesianProblem
@@ -82,7 +82,7 @@ _MAX_NEGLIGIBLE_VARIANCE = 0.1
 
 
 @dataclass(frozen=True)
-class EMOS(PriorPredictiveRegression, Batched, DefaultReference):
+class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
     """Ensemble model output statistics, a distributional regression (Gneiting et al. 2005).
 
     The response follows the `family` with a location μ and a scale σ. Both μ and log σ are sums of
@@ -154,7 +154,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultReference):
             >>> def shifted():
             ...     regression(location=1.0)
         """
-        with public_call():
+        with merge_warnings_and_limit_threads():
             model, usable = self._prepare_usable_rows(data)
             return model._bayesian_problem(usable).numpyro_model
 

@@ -24,7 +24,7 @@ from bayespp.inference.bayesian.diagnostics import MAX_PARETO_K, pareto_smoothed
 from bayespp.io.read import Source
 from bayespp.methods.regression.base import AdditiveRegression, UsableRows
 from bayespp.methods.regression.draws import RegressionDraws
-from bayespp.runtime import map_with_progress, public_call
+from bayespp.runtime import map_with_progress, merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_whole_number
 from bayespp.table.columns import numbers
 from bayespp.table.labels import group_rows
@@ -160,7 +160,7 @@ class PriorPredictiveRegression(AdditiveRegression):
             >>> prior["prior_predictive"]["obs"].shape
             (1, 100, 50)
         """
-        with public_call():
+        with merge_warnings_and_limit_threads():
             model, usable = self._prepare_usable_rows(data)
             by = model.by or ()
             group_count = len(group_rows(usable.table, by))
