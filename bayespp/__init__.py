@@ -58,7 +58,8 @@ if TYPE_CHECKING:
 
 _PUBLIC_SUBMODULES = ("plots", "simulate", "testing", "verify")
 # The module from which each name is imported. The other lazily imported names come from
-# `methods.catalogue`, whose import also registers the built-in models for `from_spec` and `load`.
+# `methods.catalogue`, whose import also registers the built-in model classes. `from_spec`, which
+# builds a model from a dictionary, and `load`, which reads a saved one, look them up by name.
 _MODULE_OF_NAME = {
     "Forecast": "forecast.forecast",
     "Schema": "table.schema",

@@ -25,7 +25,9 @@ def concatenate_ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
     For example, the starts [10, 4] and the lengths [2, 3] give [10, 11, 4, 5, 6].
     """
-    return np.repeat(starts - starts_from_lengths(lengths), lengths) + np.arange(lengths.sum())
+    # Within each range, the values differ from their positions in the result by a constant.
+    offsets = starts - starts_from_lengths(lengths)
+    return np.repeat(offsets, lengths) + np.arange(lengths.sum())
 
 
 def split_by_total(lengths: np.ndarray, total: int) -> list[np.ndarray]:
@@ -45,7 +47,7 @@ def split_by_total(lengths: np.ndarray, total: int) -> list[np.ndarray]:
 
 
 def positions_by_code(codes: np.ndarray) -> list[np.ndarray]:
-    """Return the positions at which each distinct integer occurs, in increasing order of integer.
+    """Return the positions of each distinct integer in `codes`, from the smallest integer up.
 
     For example, the codes [7, 3, 7] give the arrays [1] and [0, 2].
     """
@@ -76,7 +78,8 @@ class UniqueRows(NamedTuple):
 
         This is several times as fast as `np.unique` along an axis.
         """
-        order = np.lexsort(columns[::-1])
+        order = np.lexsort(columns[::-1])  # `lexsort` takes its primary key last.
+        # In sorted order, a row is new if it is the first or differs from the one before it.
         is_first = np.arange(len(order)) == 0
         for column in columns:
             sorted_column = column[order]

@@ -38,7 +38,7 @@ def keep_compiled() -> Path | None:
     """
     if os.environ.get("BAYESPP_CACHE") == "0":
         return None
-    jax = sys.modules.get("jax")
+    jax = sys.modules.get("jax")  # JAX is slow to import, so it is used only if already loaded.
     existing = jax.config.jax_compilation_cache_dir if jax else os.environ.get(_CACHE_DIR_VARIABLE)
     if existing:
         return Path(existing)
@@ -55,6 +55,7 @@ def keep_compiled() -> Path | None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         compilation_cache.reset_cache()
+    # From now on, JAX's warning about a damaged cache entry deletes that entry.
     warnings.showwarning = partial(_show_warning_or_delete_entry, folder, warnings.showwarning)
     return folder
 

@@ -9,6 +9,7 @@ with the helpers in this module.
 """
 
 import gc
+import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
@@ -21,16 +22,17 @@ import numpy as np
 AnyArray = jax.Array | np.ndarray  # An array is JAX's inside a kernel, and NumPy's outside one.
 ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)  # The same array type throughout a signature.
 
-# `elementwise` passes this many elements to each call of a kernel.
+# `elementwise` cuts its input into chunks of this many elements, and calls a kernel on each.
 CHUNK_LENGTH = 8192
 # An input of up to `_MAX_SHORT_INPUT` elements gets shorter chunks, so that less is padding.
 _SHORT_CHUNK_LENGTH = 2048
 _MAX_SHORT_INPUT = 5 * _SHORT_CHUNK_LENGTH
-# The chunks of one block are started together. More would not fit in the processor's cache.
-_BLOCK_LENGTH = 8 * CHUNK_LENGTH
+# A batch is the chunks that are started together. More would not fit in the processor's cache.
+_BATCH_LENGTH = 8 * CHUNK_LENGTH
 
 _XLA_OPTIONS = {
-    # The loops in a kernel are too short to share between cores. Whole calls run on threads.
+    # The loops in a kernel are too short to share between cores. Callers instead run separate
+    # calls on separate threads.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # Use 512-bit vector instructions if the processor has them.
     "xla_cpu_prefer_vector_width": 512,
@@ -86,6 +88,7 @@ def _compiler_options() -> dict[str, object]:
     """Return the options for XLA, which select its older code generator if it still has one."""
     options: dict[str, object] = {**_XLA_OPTIONS, **_OLDER_CODE_GENERATOR}
     try:
+        # Compiling a trivial function reveals whether XLA accepts the options.
         jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
     except jax.errors.JaxRuntimeError:
         return dict(_XLA_OPTIONS)
@@ -125,6 +128,7 @@ class Kernel:
     def _jitted(self) -> Callable[..., Any]:
         """Return the result of `jax.jit`, which pauses the garbage collector while it traces."""
         options = _compiler_options()
+        # The context manager acts as a decorator. JAX calls the Python function only to trace it.
         function = _pause_garbage_collector()(self._function)
         return jax.jit(function, static_argnums=self._static_argnums, compiler_options=options)
 
@@ -168,7 +172,7 @@ def _elementwise_kernel(function: Callable[..., Any], settings: Hashable) -> Ker
 
 
 def elementwise(function: Callable[..., Any], settings: Hashable, *arrays: Any) -> np.ndarray:
-    """Evaluate `function(settings, *arrays)` for arrays of any shape, without compiling for it.
+    """Evaluate `function(settings, *arrays)` without compiling again for each new shape.
 
     The arrays are broadcast together, flattened, converted to float64 and cut into chunks of a
     fixed length. The last chunk is padded with ones.
@@ -190,22 +194,23 @@ def elementwise(function: Callable[..., Any], settings: Hashable, *arrays: Any) 
     chunk_length = CHUNK_LENGTH if size > _MAX_SHORT_INPUT else _SHORT_CHUNK_LENGTH
     result = np.empty(0)
     # An empty input still runs one chunk, to find the leading axes and the dtype of the result.
-    for block_start in range(0, max(size, 1), _BLOCK_LENGTH):
-        block_length = min(size - block_start, _BLOCK_LENGTH)
-        chunk_count = max(1, -(-block_length // chunk_length))
+    for batch_start in range(0, max(size, 1), _BATCH_LENGTH):
+        batch_length = min(size - batch_start, _BATCH_LENGTH)
+        chunk_count = max(1, math.ceil(batch_length / chunk_length))
         stacked = np.ones((len(flat_arrays), chunk_count * chunk_length))
         for padded, values in zip(stacked, flat_arrays, strict=True):
-            padded[:block_length] = values[block_start : block_start + _BLOCK_LENGTH]
+            padded[:batch_length] = values[batch_start : batch_start + _BATCH_LENGTH]
 
         offsets = range(0, stacked.shape[1], chunk_length)
         calls = ((stacked[:, offset : offset + chunk_length],) for offset in offsets)
         outputs = _elementwise_kernel(function, settings).each(calls)
 
-        if block_start == 0:
+        if batch_start == 0:
             result = np.empty((*outputs[0].shape[:-1], size), outputs[0].dtype)
         for offset, output in zip(offsets, outputs, strict=True):
-            start = block_start + offset
-            result[..., start : start + chunk_length] = output[..., : block_length - offset]
+            start = batch_start + offset
+            # In the last chunk, both slices are cut short, which drops the padding.
+            result[..., start : start + chunk_length] = output[..., : batch_length - offset]
     return result.reshape(result.shape[:-1] + shape)
 
 
@@ -230,6 +235,7 @@ def cache_aligned_copy(array: np.ndarray) -> np.ndarray:
     JAX reads such an array in place, whereas it copies an unaligned one at every call.
     """
     buffer = np.empty(array.nbytes + _CACHE_LINE_BYTES, dtype=np.uint8)
+    # This is the number of bytes from the start of the buffer to the next boundary.
     offset = -buffer.ctypes.data % _CACHE_LINE_BYTES
     copy = np.ndarray(array.shape, array.dtype, buffer, offset=offset)
     copy[...] = array
@@ -252,7 +258,8 @@ def random_keys(rng: np.random.Generator, count: int) -> np.ndarray:
 def padded_length(rows: int) -> int:
     """Return the first of 32, 48, 64, 96, 128, 192, ... that is at least `rows`.
 
-    Arrays of similar length that are padded to this length share compiled code.
+    These are the powers of two and their midpoints. Arrays of similar length that are padded to
+    this length share compiled code.
     """
     power_of_two = _MIN_PADDED_LENGTH
     while power_of_two < rows:

@@ -1,9 +1,10 @@
 """The exceptions and warnings of bayespp, and helpers that format their messages.
 
-Code in the package warns by calling `warn`, never `warnings.warn`. A fit with many groups or folds
-would otherwise repeat the same warning many times, and a warning raised on a Dask worker would be
-lost. Inside `collect_warnings`, each warning is stored as a `WarningRecord`. `replay_warnings`
-later merges the records and issues them.
+A model, meaning a statistical method, is often fitted many times in one call: to each fold of a
+cross-validation, or to each group of rows that share their values in the columns of its `by`
+option. With `warnings.warn`, the same warning would appear many times, and one raised on a Dask
+worker would be lost. The package therefore calls `warn` instead. Inside `collect_warnings`, each
+warning is stored as a `WarningRecord`, and `replay_warnings` later merges and issues the records.
 """
 
 import difflib
@@ -32,7 +33,7 @@ class SpecError(BayesppError):
 
 
 class ModelFileError(BayesppError):
-    """A model file is damaged, was not written by bayespp, or needs a newer release."""
+    """A saved, fitted model is damaged, was not written by bayespp, or needs a newer release."""
 
 
 class BayesppWarning(UserWarning):
@@ -59,7 +60,7 @@ class ConvergenceWarning(BayesppWarning):
 
 
 class GroupWarning(BayesppWarning):
-    """Some groups of a model with `by` failed. The other groups are complete."""
+    """A model failed for some of its groups of rows. The other groups are complete."""
 
 
 class WarningRecord(NamedTuple):
@@ -85,6 +86,8 @@ def warn(
     columns: Iterable[str] = (),
 ) -> None:
     """Issue a warning, or store it if the call is inside `collect_warnings`.
+
+    Nothing happens if `disable_warnings` has turned off the code.
 
     Args:
         message: full sentences that name the cause and the remedy.
@@ -135,7 +138,7 @@ def collect_warnings() -> Iterator[list[WarningRecord]]:
 
 @contextmanager
 def disable_warnings(codes: Iterable[str]) -> Iterator[None]:
-    """Drop the warnings with these codes inside the `with` block, as a model's `checks` asks."""
+    """Drop the warnings with these codes inside the `with` block, instead of issuing them."""
     token = _disabled.set(_disabled.get().union(codes))
     try:
         yield
@@ -144,7 +147,7 @@ def disable_warnings(codes: Iterable[str]) -> Iterator[None]:
 
 
 def disabled_codes() -> frozenset[str]:
-    """Return the warning codes that are turned off, so that their checks can be skipped."""
+    """Return the warning codes that are turned off, so that callers need not test for them."""
     return _disabled.get()
 
 
@@ -173,7 +176,7 @@ def format_list(items: Iterable[object], limit: int = 5) -> str:
 
 
 def suggest_name(name: object, known: Iterable[object]) -> str:
-    """Return a sentence that suggests the known name closest to `name`, or lists them all."""
+    """Return a sentence that suggests a known name close to `name`, or else lists up to 20."""
     names = [str(item) for item in known]
     if closest := difflib.get_close_matches(str(name), names, n=1):
         return f"Did you mean `{closest[0]}`?"

@@ -30,7 +30,11 @@ _bar_is_open: ContextVar[bool] = ContextVar("bar_is_open", default=False)
 
 
 def thread_count() -> int:
-    """Return `BAYESPP_THREADS` if it is set, and otherwise the number of usable cores, up to 8."""
+    """Return the number of threads to use, which is at least 1.
+
+    It is `BAYESPP_THREADS` if that is a whole number, and otherwise the number of cores that the
+    process may use, up to 8.
+    """
     setting = os.environ.get("BAYESPP_THREADS", "")
     if setting.isdigit():
         return max(1, int(setting))
@@ -90,10 +94,12 @@ def single_blas_thread() -> Iterator[None]:
 
 @contextmanager
 def merge_warnings_and_limit_threads(disabled_codes: Iterable[str] = ()) -> Iterator[None]:
-    """Wrap the body of a function that users call, such as `fit` or `predict`.
+    """Merge repeated warnings, and limit BLAS to one thread, inside the `with` block.
 
-    Each distinct warning is issued once at the end, however many groups or folds raised it, and
-    those with one of the `disabled_codes` are dropped. BLAS is limited to one thread meanwhile.
+    This wraps the body of a function that users call, such as `fit` or `predict`. The warnings of
+    bayespp are collected, and each distinct one is issued once at the end, unless the block raises
+    an exception. Each warning has a code, which is a short name for its cause. Those with one of
+    the `disabled_codes` are dropped.
     """
     with collect_warnings() as records, disable_warnings(disabled_codes), single_blas_thread():
         yield
@@ -104,8 +110,8 @@ def merge_warnings_and_limit_threads(disabled_codes: Iterable[str] = ()) -> Iter
 def progress_bar(total: int, label: str) -> Iterator[Callable[[int], object]]:
     """Show a progress bar, and yield a function that advances it by a number of steps.
 
-    The bar appears only if the work takes more than two seconds. When bars are nested, only the
-    outermost one is shown.
+    The bar appears only if the work has at least two steps and takes more than two seconds. When
+    bars are nested, only the outermost one is shown.
 
     Args:
         total: the number of steps in the work.

@@ -6,7 +6,10 @@ methods here arrange each row's quantiles in the rank order of a template, which
 shape (rows, scenarios). The template comes from the raw ensemble or from past observations.
 
 A forecast's `keys` are the table that identifies its rows. In it, `valid_time` is the time that a
-row forecasts, and `init_time` is the start of the weather model's run.
+row forecasts, and `init_time` is the start of the weather model's run. Its `missing` is a mask of
+the rows that have no forecast. The model that made it has two options that matter here: `roles`
+maps standard column names such as `valid_time` to the user's own, and `by` lists the columns whose
+values are fitted separately. The forecast records both in `_key_columns`.
 """
 
 import numpy as np
@@ -52,7 +55,9 @@ def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np
         array([[ 0.7, -0.7],
                [10.7,  9.3]])
     """
+    # A labelled matrix is transposed if its dimension names show that it has one row per member.
     template = as_floats(orient_rows_first(members), "members")
+    # This warns if `members` has an index whose order differs from that of the forecast's rows.
     forecast._check_order(members, "members")
     if template.ndim != 2 or len(template) != len(forecast):
         raise DataError(
@@ -66,7 +71,8 @@ def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np
             "Drop those rows or members, or use `schaake_shuffle`, which needs no members."
         )
     tie_breakers = np.random.default_rng(seed).random(template.shape)
-    return quantiles_in_rank_order(forecast._stack, template, tie_breakers)
+    distributions = forecast._stack  # This holds the distribution of each row.
+    return quantiles_in_rank_order(distributions, template, tie_breakers)
 
 
 def schaake_shuffle(
@@ -117,6 +123,7 @@ def schaake_shuffle(
             f"missing in {n_without_time:,}."
         )
     template = _lagged_observations(forecast, history_table, response)
+    # Each lag, a number of days into the past, gives one period and one column of the template.
     complete_lags = np.flatnonzero(~np.isnan(template[~forecast.missing]).any(axis=0))
     n_required = n or _DEFAULT_MIN_SCENARIOS
     if len(complete_lags) < n_required:
@@ -146,14 +153,14 @@ def _lagged_observations(forecast: Forecast, history: pd.DataFrame, response: st
     valid_times = to_seconds(keys["valid_time"])
     first_valid_time = valid_times.min()
     init_times = to_seconds(keys["init_time"]) if "init_time" in keys else first_valid_time
-    cutoffs = observation_cutoff(
-        init_times, valid_times
-    )  # Each row's latest usable observation time.
+    # A row may use observations up to its `init_time`, but never the one that it forecasts.
+    cutoffs = observation_cutoff(init_times, valid_times)
     history_days = (first_valid_time - observed_times.min(initial=first_valid_time)) // DAY
     n_lags = int(min(history_days, _MAX_LAG_DAYS))
     lags = DAY * np.arange(1, n_lags + 1)
 
-    # These columns identify a series of observations. Usually that is just `station`.
+    # `observation_key` lists the columns that match forecasts with observations. Without
+    # `valid_time`, they identify a time series. Usually only `station` is left.
     series_columns = observation_key(keys, history, forecast._key_columns.by, response)
     series_columns.remove("valid_time")
     history_rows_by_series = group_rows(history, series_columns)
@@ -177,12 +184,13 @@ def _interpolate_short_gaps(
         targets: the times at which to interpolate, of the shape (rows, lags).
         times: the strictly increasing times of the observations.
         values: the observations.
-        cutoffs: the latest time from which each row may use an observation, as (rows, 1).
+        cutoffs: the latest observation time that each row may use, of the shape (rows, 1).
 
     Returns:
         An array of the shape (rows, lags). It is NaN where the target lies outside the series or
         in a gap longer than `_MAX_GAP`, or needs an observation from after the cutoff.
     """
+    # These are the observation times on either side. Both equal a target that is observed exactly.
     next_time = times[np.minimum(np.searchsorted(times, targets), len(times) - 1)]
     previous_time = times[np.maximum(np.searchsorted(times, targets, "right") - 1, 0)]
     is_inside = (previous_time <= targets) & (targets <= next_time)

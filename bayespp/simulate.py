@@ -1,7 +1,7 @@
 """Simulated forecasts and observations, for examples, tests and benchmarks.
 
-None of the data is real. Each function documents the process that generates its observations, so
-a fitted model can be compared with the truth.
+None of the data is real. The functions describe how they generate it, so that a fitted
+statistical model can be compared with the truth.
 
 The tables use these terms. A *run* of a weather model starts at its `init_time`, and forecasts for
 a `valid_time` that is `lead_hours` later. An *ensemble* repeats a run several times to show its
@@ -162,6 +162,7 @@ def temperature(
     """
     rng = np.random.default_rng(seed)
     table = _station_day_table(stations, days, lead_hours)
+    # The first `days` rows belong to the first station, and all stations have the same dates.
     angle = 2 * np.pi * year_fraction(table["valid_time"][:days])
     ens_mean = 10 - 9 * np.cos(angle) + 4 * _ar1_noise(rng, (stations, days), 0.7)
     ens_sd = rng.gamma(4, 0.2, (stations, days))
@@ -174,8 +175,9 @@ def temperature(
 def multi_model(stations: int = 1, days: int = 22, *, seed: int = 0) -> pd.DataFrame:
     """Simulate hourly road temperature, with forecasts from seven weather models.
 
-    One of the models is an ensemble with 12 members. The errors grow with the lead time, persist
-    for hours, and are correlated between the models. Each model's bias varies with the time of day.
+    One of the weather models is an ensemble with 12 members. The errors grow with the lead time,
+    persist for hours, and are correlated between the weather models. The bias of each one varies
+    with the time of day.
 
     Args:
         stations: the number of stations, which are named S01, S02 and so on.
@@ -197,7 +199,7 @@ def multi_model(stations: int = 1, days: int = 22, *, seed: int = 0) -> pd.DataF
     rng = np.random.default_rng(seed)
     max_lead = max(model.max_lead for model in _WEATHER_MODELS.values())
     hours = np.arange(24 * days + max_lead + 1)
-    diurnal_cycle = -np.cos(2 * np.pi * (hours - 2) / 24)
+    diurnal_cycle = -np.cos(2 * np.pi * (hours - 2) / 24)  # It is coldest at 02:00 UTC.
     tables = []
     for station in range(stations):
         observed = 2 + 3 * diurnal_cycle + 3 * _ar1_noise(rng, hours.shape, 0.98)
@@ -208,6 +210,7 @@ def multi_model(stations: int = 1, days: int = 22, *, seed: int = 0) -> pd.DataF
             valid_hours = init_hours[:, None] + leads  # The shape is (runs, leads).
             error_sd = model.error_sd + model.daily_growth * leads / 24
             run_error = _ar1_noise(rng, valid_hours.shape, 0.9**model.lead_step)
+            # The weights 0.6 and 0.8 keep the variance of the combined error at 1.
             mean_forecast = (
                 observed[valid_hours]
                 + model.bias * (1 + 0.5 * diurnal_cycle[valid_hours])
@@ -258,12 +261,14 @@ def grid(days: int = 30, *, members: int = 5, seed: int = 0) -> "xarray.Dataset"
     lat, lon = np.linspace(50, 44, 13), np.linspace(6, 14, 17)
     terrain = 200 + 2000 * np.exp(-np.square(lat[:, None] - 46.5) - np.square((lon - 10) / 2.5))
     # Each day has a temperature anomaly, and a temperature gradient in each direction.
+    # Each of the three has the shape (days, 1, 1), so that it broadcasts over the grid.
     anomaly, north_gradient, east_gradient = _ar1_noise(rng, (3, days), 0.7)[..., None, None]
     mean_forecast = 279 - terrain / 200 + 3 * anomaly + north_gradient * (lat[:, None] - 47) / 2
     mean_forecast = mean_forecast + east_gradient * (lon - 10) / 3
     forecasts = rng.normal(mean_forecast, 0.5, (members, *mean_forecast.shape))
     observed = rng.normal(mean_forecast - terrain / 1000)
     spatial_dims = ("latitude", "longitude")
+    # The names follow ECMWF's convention, in which `number` is the ensemble member.
     variables = {
         "t2m": (("number", "time", *spatial_dims), forecasts, {"units": "K"}),
         "obs": (("time", *spatial_dims), observed, {"units": "K"}),

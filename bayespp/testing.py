@@ -7,13 +7,23 @@ names of the checks.
 
 The checks use these terms:
 
+- A *model* is a frozen description of a statistical method. `model.fit(table)` returns a *fit*,
+  whose `predict` returns a `Forecast` with one distribution per row. The forecast's `keys` are a
+  table that identifies its rows, and `missing` marks the rows that have no distribution.
 - The *response* is the column of observations that a model forecasts.
+- A model's option `by` lists columns. Each *group* of rows that share their values in these
+  columns is fitted separately.
 - A row of a table is one forecast. `init_time` is the time at which the weather model was started,
   `valid_time` is the time that is forecast, and `lead_hours` is their difference.
 - A model *learns over time* if it keeps learning from new observations after it has been fitted,
   and so supports `update`.
 - A *spec* is a dictionary that describes a model, and can be written as JSON or TOML.
 - CRPS stands for the continuous ranked probability score.
+
+The failure messages name the methods that the author of a model writes. The model's `fit_table`
+creates the fit, and the fit's `distribution` forecasts a table. The fit's `state` returns what is
+saved to disk, and `restore` rebuilds the fit from that. `details` and `concerns` supply the
+statistics and the warnings in the fit's summary.
 """
 
 import json
@@ -49,7 +59,7 @@ from bayespp.table.rows import standard_order, time_column
 
 __all__ = ["CHECKS", "check_model"]
 
-_LEVELS = (0.1, 0.5, 0.9)  # Forecasts are compared by their quantiles at these probabilities.
+_LEVELS = (0.1, 0.5, 0.9)  # Forecasts are compared at these quantile levels.
 # By default, quantiles may differ by this fraction of the standard deviation of the training
 # observations, which allows only for rounding errors.
 _DEFAULT_TOLERANCE = 1e-6
@@ -100,7 +110,8 @@ def check_model(
     passed = []
     failures: dict[str, Exception] = {}
     with collect_warnings():  # Several checks use unusual data on purpose, so warnings are dropped.
-        # The tables get standard column names and types, but otherwise keep their layout.
+        # The tables get standard column names and types. In the `unpivoted` version, ensemble
+        # members that were given as separate rows have not been turned into columns.
         subject = _ModelUnderTest(
             model=model,
             train=prepare_for_models(train, model).unpivoted,
@@ -201,8 +212,8 @@ class _ModelUnderTest:
     def has_one_forecast_per_row(self) -> bool:
         """Whether the rows of the forecast correspond to those of the test table.
 
-        They do not if the model combines several rows into one forecast, as `Blend` does, or if the
-        table has a separate row for each member of a weather ensemble.
+        They do not if the model combines the rows of several weather models into one forecast, or
+        if the table has a separate row for each member of a weather ensemble.
         """
         combines_rows = self.model._requirements.issues_forecasts
         return not combines_rows and len(self.reference_forecast) == len(self.test)
@@ -264,6 +275,7 @@ class _ModelUnderTest:
 def _check_spec(subject: _ModelUnderTest) -> None:
     """Check that the model is unchanged after its spec is written as JSON and read back."""
     spec = subject.model.to_spec()
+    # A spec stores only the names of any Python functions in the model, so they are passed again.
     rebuilt = from_spec(json.loads(json.dumps(spec)), user_functions(subject.model))
     _assert(
         rebuilt.to_spec() == spec,
@@ -372,7 +384,7 @@ def _check_row_subsets(subject: _ModelUnderTest) -> None:
     """Check that later test rows do not affect earlier ones, and that an empty table works."""
     _skip_unless(subject.has_one_forecast_per_row)
     test = subject.test
-    time = time_column(test)
+    time = time_column(test)  # This is `valid_time`, `init_time` or None.
     time_rank = test[time].rank(method="min").to_numpy() if time else np.arange(len(test))
     subsets = {
         "the later half of the test rows is left out": time_rank <= np.quantile(time_rank, 0.5),
@@ -491,8 +503,8 @@ def _check_update(subject: _ModelUnderTest) -> None:
     train = subject.train
     is_early = train["init_time"] <= train["init_time"].quantile(0.8)
     early_fit = subject.model.fit(train[is_early])
-    # An update may refit a different model. That of `Auto`, for example, refits the model that its
-    # search chose. The reference is then a fit of that model to all rows.
+    # If the model selects among other models automatically, an update refits only the one that was
+    # selected. The reference is then a fit of that model to all rows.
     refitted_model = cast(Model, early_fit._refit_model)
     if refitted_model is not early_fit.model:
         subject = replace(subject, model=refitted_model)
@@ -505,7 +517,11 @@ def _check_update(subject: _ModelUnderTest) -> None:
 
 
 def _check_wrappers(subject: _ModelUnderTest) -> None:
-    """Check that the model works inside `Combination` and `Adaptive`, which hold other models."""
+    """Check that the model works inside the models that wrap other models.
+
+    `Combination` mixes the forecasts of several models, so with only one it must change nothing.
+    `Adaptive` corrects a model's forecasts with a Kalman filter of their past errors.
+    """
     model = subject.model
     subject.assert_matches_reference(
         Combination([model], how="mixture").fit(subject.train),
@@ -518,8 +534,9 @@ def _check_wrappers(subject: _ModelUnderTest) -> None:
         _assert(
             np.isfinite(_quantiles(forecast)).all(),
             "The forecast is missing or infinite for some test rows when the model is wrapped in "
-            "`Adaptive`. That model learns from forecasts of the training table, so check the "
-            "result of `distribution` when `context.hindcast` is true.",
+            "`Adaptive`. That model learns from the errors on the training rows, so check the "
+            "result of `distribution` when it predicts the training table, in which case "
+            "`context.hindcast` is true.",
         )
 
 

@@ -5,7 +5,8 @@ the R package lme4? The results are in the section "Bayesian models" of `docs/re
 
     python experiments/bayesian.py --data FOLDER [PART ...]
 
-The parts and their data sets are:
+The data sets are temperature in the Pacific Northwest and at Magdeburg in Germany, and rain at
+Axams in Austria. The parts are:
 
     components  Variance components compared with lme4 (Northwest; needs R and lme4)
     jump        The change in bias after an upgrade of the weather model (Magdeburg)
@@ -13,12 +14,12 @@ The parts and their data sets are:
     unseen      Temperature at stations that were left out of training (Northwest)
     axams       Rain from 80 predictors, with shrinkage priors (Axams)
 
-The data come as tasks with fixed splits, in which `obs` is the observation, `fc` is the raw
-forecast and `spread` is the ensemble's standard deviation. The models are ensemble model output
-statistics (EMOS), which are distributional regressions with formulas of the form
-`response ~ location terms | log scale terms`. They are fitted by maximum likelihood, or with
-`method="mcmc"` by the No-U-Turn Sampler (NUTS). The score is the continuous ranked probability
-score (CRPS), for which lower is better.
+`load_task` returns a data set with fixed `folds`, which are pairs of training and test rows. In
+these, `obs` is the observation, `fc` is the weather model's raw forecast and `spread` is the
+ensemble's standard deviation. The models are ensemble model output statistics (EMOS), which are
+distributional regressions with formulas of the form `response ~ location terms | log scale terms`.
+They are fitted by maximum likelihood, or with `method="mcmc"` by the No-U-Turn Sampler (NUTS). The
+score is the continuous ranked probability score (CRPS), for which lower is better.
 """
 
 import runpy
@@ -41,10 +42,11 @@ from common import (
 
 import bayespp as bpp
 
-# `random` adds a random intercept per level, and `spatial` adds a Gaussian random field.
+# `random(g)` adds a random intercept for each value of g, and `random(g, by=x)` a random slope of
+# x. `spatial` adds a Gaussian random field, and `cyclic` a periodic spline of the time of year.
 SITE_TERMS = "elevation + random(station) + spatial(lon, lat, elevation)"
 SPATIAL_FORMULA = f"obs ~ fc + {SITE_TERMS} | spread"
-# `offset` fixes the coefficient of the raw forecast at 1.
+# `offset` fixes the coefficient of the raw forecast at 1. Each day gets a random effect.
 LOCATION_WITH_DAYS = f"obs ~ offset(fc) + {SITE_TERMS} + random(valid_time)"
 RANDOM_INTERCEPT_FORMULA = "obs ~ fc + random(station) | spread"
 
@@ -117,7 +119,7 @@ def evaluate_seen_stations(data_folder: Path) -> None:
 def evaluate_unseen_stations(data_folder: Path) -> None:
     """Score temperature forecasts for later days at new stations, and plot the fitted effects.
 
-    The task's test days are unusually hard to forecast. The models that need no sampling are
+    The test days are unusually hard to forecast. The models that need no sampling are
     therefore also cross-validated within the training data, where each fold tests on the last days
     at a quarter of the stations.
     """
@@ -156,6 +158,7 @@ def estimate_bias_jump(data_folder: Path) -> None:
     ((train, _),) = load_task(data_folder, "magdeburg").folds
     train = train.assign(upgraded=train.init_time >= "2010-01-26")
     programs = runpy.run_path(str(ROOT / "models" / "programs" / "programs.py"))
+    # `with_a_jump` adds the parameter "jump" to the location of the rows where `upgraded` is true.
     model = bpp.Program(
         programs["with_a_jump"], "obs ~ fc + cyclic(valid_time) | spread", columns=["upgraded"]
     )
@@ -184,7 +187,7 @@ def compare_variance_components(data_folder: Path) -> None:
     train[["obs", "centred_fc", "station", "valid_time"]].to_csv(csv_path, index=False)
     for bayespp_terms, lme4_terms in RANDOM_EFFECT_TERMS:
         fit = bpp.EMOS(f"obs ~ centred_fc + {bayespp_terms}").fit(train)
-        sd = fit.smooths.sd
+        sd = fit.smooths.sd  # This has the standard deviation of each random effect.
         sd["residual"] = np.exp(fit.parameters.estimate["log_scale:intercept"])
         reference = lme4_variances(f"obs ~ centred_fc + {lme4_terms}", csv_path)
         variances = pd.DataFrame({"bayespp": sd**2, "lme4": reference})

@@ -8,11 +8,13 @@ How fast is bayespp, relative to its peers on the same machine? The results are 
 A job is one piece of work done by one package, and a case is a group of jobs that are compared.
 Every job runs in a fresh process, which repeats the work so that the first call, with its
 compilation, is timed separately from the later ones. The jobs of a case take turns for several
-rounds, so that a busy period of the machine affects all of them. The figures are medians.
+rounds, so that a busy period of the machine affects all of them. The reported times and memory
+sizes are medians over these rounds.
 
-The script runs only on Linux, and needs the data sets of Axams, Hannover, Northwest and SURFRAD.
-The peers come from the optional dependencies `bayespp[peers]` and from R, and those that are not
-installed are skipped. With `--release`, a checkout of bayespp 1.0.0 is one more peer.
+The script runs only on Linux, and needs four data sets: rain at Axams in Austria, temperature at
+Hannover and in the Pacific Northwest, and solar irradiance at the US network SURFRAD. The peers
+come from the optional dependencies `bayespp[peers]` and from R, and those that are not installed
+are skipped. With `--release`, a checkout of the older version 1.0.0 of bayespp is one more peer.
 """
 
 import json
@@ -35,13 +37,16 @@ from common import ROOT, create_parser, print_table
 EXPERIMENTS_FOLDER = Path(__file__).parent
 # A job whose name starts with one of these packages is run by `peers.R`.
 R_PACKAGES = ("ranger", "partykit", "model4you", "crch", "mgcv", "bamlss", "lme4", "glmmTMB")
-ARCHIVE_ROWS = (10**5, 10**6, 10**7)  # The sizes of the Parquet folders that `Network` trains on.
-# The name of a CSV file consists of its style and its approximate size in megabytes.
+ARCHIVE_ROWS = (10**5, 10**6, 10**7)  # A neural network is trained on tables of these sizes.
+# The name of a CSV file consists of its style, such as "quoted", and its approximate size in
+# megabytes.
 CSV_FILES = [*(f"{style}_50" for style in CSV_STYLES), "plain_500"]
 
 # Each case maps its jobs to the number of calls that follow the first one. The first job uses
 # bayespp, and is the reference for the ratios. `benchmark_jobs.py` defines the Python jobs, whose
-# arguments follow their names after colons.
+# arguments follow their names after colons. The prefix "cached:" runs a job with its compiled code
+# kept on disk. In the names, "qf" is the package quantile-forest, "mos" is model output statistics,
+# and "nuts" is the No-U-Turn Sampler.
 CASES = {
     "forest": {
         "mos_forest": 10,
@@ -53,14 +58,19 @@ CASES = {
     },
     "quantile_forest": {"quantile_forest": 10, "qf_axams": 10},
     "boosting": {"boosting": 3, "ngboost_axams": 0},
+    # A regression is refitted for each day, to a sliding window of the days before it.
     "windows": {"windows": 20, "scipy_windows": 0, "scipy_windows_gradient": 0, "crch_windows": 0},
+    # A regression has coefficients that vary smoothly with the season.
     "smooth": {"smooth": 10, "mgcv_smooth": 3},
     "nuts": {"nuts": 1, "bamlss_smooth": 0},
+    # The "pooled" jobs fit one mixed model to all stations, with the named random effects.
     "intercepts": {"pooled:intercepts": 10, "lme4_intercepts": 10},
     "slopes": {"pooled:slopes": 5, "glmmTMB_slopes": 1, "pooled:scales": 5},
     "stations": {"stations:1000": 2, "stations:10000": 1},
     "hierarchy": {"pooled_nuts": 0, "numpyro_pooled": 0},
     "censored": {"censored_nuts:normal": 3, "censored_nuts:student_t": 3},
+    # Neural networks predict the parameters of a family of distributions, or else quantiles.
+    # PyTorch trains the networks of an ensemble either in turn or together.
     "neural_family": {
         "neural:family": 1,
         "torch_neural:family:in_turn": 0,
@@ -72,10 +82,14 @@ CASES = {
         "torch_neural:quantiles:together": 0,
     },
     "neural_scaling": {f"neural_folder:{rows}": 0 for rows in ARCHIVE_ROWS},
+    # A fitted model is applied to a gridded forecast with 1 or 10 lead times.
     "grid": {"grid:1": 2, "xarray_grid:1": 2},
     "grid_memory": {"grid:10": 0},
     "nuts_memory": {"fifty_stations": 0},
+    # A blend merges several weather models into one forecast, with the settings of a published
+    # study or, in "blend:blend", with the defaults.
     "blend": {"blend": 5, "qf_blend": 3, "blend:blend": 3},
+    # A separate regression is fitted to each of many stations.
     "groups": {
         "groups_10000": 1,
         "groups_1000": 3,
@@ -83,14 +97,14 @@ CASES = {
         "scipy_200_groups_gradient": 1,
     },
     "surfrad": {"surfrad:MOSForest": 0, "surfrad:QuantileForest": 0},
-    "adaptive": {"adaptive": 2},
+    "adaptive": {"adaptive": 2},  # A regression is corrected by its recent errors.
     "scores": {"million_scores": 2, "scipy_million_scores": 2},
     "scaling": {"forest_4000": 2, "forest_40000": 1},
     "network": {"network": 0, "ranger_network": 0},  # Forests for a network of weather stations.
-    "command": {"bayespp_fit": 0, "import_jax_pandas": 0},
+    "command": {"bayespp_fit": 0, "import_jax_pandas": 0},  # The command line is timed.
     **{f"read_{name}": {f"read_csv:{name}": 2, f"pandas_csv:{name}": 2} for name in CSV_FILES},
 }
-# Release 1.0.0 has these jobs in its own benchmark, so it runs them with its own script.
+# Version 1.0.0 of bayespp has these jobs in its own benchmark, so it runs them with its own script.
 JOBS_DEFINED_BY_RELEASE = {
     "mos_forest", "quantile_forest", "boosting", "windows", "smooth", "nuts", "fifty_stations",
     "blend", "groups_10000", "groups_1000", "forest_4000", "forest_40000", "network", "bayespp_fit",
@@ -111,6 +125,7 @@ class JobSkippedError(Exception):
 def build_command(job: str, folder: Path, repeats: int, release: Path | None) -> list[str | Path]:
     """Return the command line that runs a job. The arguments are those of `measure_job`."""
     if job == "bayespp_fit":
+        # The command reads a model's settings from a TOML file, and saves the fitted model.
         spec = ROOT / "models" / "axams_mos_forest.toml"
         data, model_file = folder / "training.csv", folder / "model.bpp"
         return [sys.executable, "-m", "bayespp", "fit", spec, data, "-o", model_file]
@@ -133,12 +148,12 @@ def measure_job(
         job: the name of the job.
         folder: the folder with the input files. It also holds the cache of compiled code.
         repeats: the number of calls after the first one.
-        release: a checkout of release 1.0.0 to use instead of the current code.
+        release: a checkout of bayespp 1.0.0 to use instead of the current code.
 
     Returns:
         The seconds for the first call, the median seconds for the later calls (or for the first, if
-        there are none), the seconds for the whole process, the peak memory, and any further figures
-        that the job reports.
+        there are none), the seconds for the whole process, the peak memory, and any further
+        measurements that the job reports.
 
     Raises:
         JobSkippedError: the job failed, or needs software that is not installed.
@@ -158,7 +173,8 @@ def measure_job(
     )
     process_seconds = time.perf_counter() - start
 
-    # The job scripts print a JSON report on their last line. The other commands are timed whole.
+    # The job scripts print a JSON report on their last line. For the other commands, the time is
+    # that of the whole process.
     lines = process.stdout.splitlines()
     has_report = bool(lines) and lines[-1].startswith("{")
     report: dict[str, Any] = json.loads(lines[-1]) if has_report else {"seconds": [process_seconds]}

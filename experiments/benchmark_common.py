@@ -1,8 +1,11 @@
-"""Inputs and measurements that the benchmark's jobs for bayespp and for other packages share.
+"""Inputs and measurements that are shared by the jobs of the speed benchmark, `benchmark.py`.
+
+The benchmark times the same work in bayespp and in other packages. Its real data include rain at
+Axams in Austria and temperature at Hannover.
 
 A job is a function that takes the folder of input files, prepares its data, and returns the
 workload, which is the function to be timed. If the workload returns another function, that one is
-called after the timing has ended, and returns a dictionary of further figures to report.
+called after the timing has ended, and returns a dictionary of further measurements to report.
 """
 
 import re
@@ -15,7 +18,7 @@ import pandas as pd
 import bayespp as bpp
 
 Workload = Callable[[], object]
-ExtraFigures = Callable[[], dict[str, float]]
+ExtraMeasurements = Callable[[], dict[str, float]]
 
 PERCENTILE_LEVELS = np.arange(1, 100) / 100
 AXAMS_TRAINING_ROWS = 744  # These are the July days of 1985 to 2008. The other 123 are forecast.
@@ -35,6 +38,8 @@ def simulate_normal_forecasts() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def simulate_blend_tables() -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return two weeks of past forecasts from seven weather models, and the models' latest runs."""
+    # A blend is a method that merges the runs of several weather models into one forecast. A run
+    # starts at `init_time`, and forecasts the weather at `valid_time`.
     issue_time = pd.Timestamp("2020-01-22", tz="UTC")  # The last day on which runs start.
     data = bpp.simulate.multi_model()
     window_start = issue_time - pd.Timedelta(days=14)
@@ -56,7 +61,7 @@ def report_added_memory(function: Callable[[], object]) -> Workload:
     """Return a workload that calls `function`, and reports how much it raised the peak memory."""
     peak_before = peak_megabytes()
 
-    def workload() -> ExtraFigures:
+    def workload() -> ExtraMeasurements:
         function()
         return lambda: {"added peak MB": peak_megabytes() - peak_before}
 
@@ -69,7 +74,8 @@ def summarize_chains(draws: list[np.ndarray]) -> dict[str, float]:
     Args:
         draws: posterior draws, in arrays of shape (chains, draws) or (chains, draws, parameters).
     """
-    # Release 1.0.0 runs some of the other jobs and lacks this module, so it is imported late.
+    # Some other jobs are also timed with bayespp 1.0.0. That version lacks this module, so it is
+    # imported only here.
     from bayespp.inference.bayesian.diagnostics import diagnose_chains
 
     r_hat, effective_size = diagnose_chains(np.dstack(draws))

@@ -1,7 +1,10 @@
 """Write the input files for the jobs that `benchmark.py` times.
 
 The files are written to a temporary folder before any timing starts, so that bayespp and the
-packages with which it is compared work on the same data.
+packages with which it is compared work on the same data. A job is one timed piece of work.
+
+In the tables, `obs` is the observation and `fc` is the weather model's own forecast. A run of a
+weather model starts at `init_time`, and forecasts the weather at `valid_time`, `lead_hours` later.
 """
 
 import csv
@@ -21,7 +24,7 @@ CSV_STYLES: dict[str, dict[str, Any]] = {
     "quoted": {"quoting": csv.QUOTE_NONNUMERIC, "lineterminator": "\r\n", "na_rep": "NA"},
     "semicolons": {"sep": ";", "decimal": ","},
 }
-AXAMS_DAYS = 867  # The length of the record at Axams.
+AXAMS_DAYS = 867  # The number of days of rain data at Axams, a station in Austria.
 
 
 def write_tables(data_folder: Path, folder: Path, stations: int) -> None:
@@ -29,10 +32,11 @@ def write_tables(data_folder: Path, folder: Path, stations: int) -> None:
 
     The tables are:
 
-    - "axams": the rain `robs`, and 80 predictors including the forecast rain `tppow_mean`.
+    - "axams": the observed rain `robs`, and 80 predictors including the forecast rain `tppow_mean`.
     - "hannover": temperature at a lead time of 24 hours, with the `day` of the year.
-    - "northwest": temperature at about 900 stations, with the centred raw forecast `centred_fc`.
-    - "surfrad": hourly solar irradiance at seven stations.
+    - "northwest": temperature at about 900 stations in the Pacific Northwest, with the centred raw
+      forecast `centred_fc`.
+    - "surfrad": hourly solar irradiance at the seven stations of the US network SURFRAD.
     - "network": simulated rain at a network of stations, each with a record of the size of Axams's.
 
     The file `training.csv`, with the Axams table up to 2008, is for the command `bayespp fit`.
@@ -44,12 +48,14 @@ def write_tables(data_folder: Path, folder: Path, stations: int) -> None:
     """
     axams = bpp.read(data_folder / "axams_precipitation.parquet")
     hannover = bpp.read(data_folder / "hannover_temperature.parquet").query("lead_hours == 24")
+    # A task is a data set with fixed splits. Only the training rows of the first split are used.
     northwest, _ = load_task(data_folder, "northwest").folds[0]
     surfrad, _ = load_task(data_folder, "surfrad").folds[0]
     # With the simulation's four real predictors, there are 80 in all.
     network = bpp.simulate.rain(stations, AXAMS_DAYS, noise_columns=76)
     network = network.drop(columns=["init_time", "valid_time", "lead_hours"])
     tables = {
+        # The two `dswrf` columns, which are minima of solar radiation, are not used as predictors.
         "axams": axams.drop(columns=["station", "year", "day", "dswrf_mean_min", "dswrf_sprd_min"]),
         "hannover": hannover.assign(day=hannover.valid_time.dt.day_of_year),
         "northwest": northwest.assign(centred_fc=northwest.fc - northwest.fc.mean()),
@@ -74,8 +80,9 @@ def write_csv(folder: Path, name: str) -> None:
     """
     style, megabytes = name.split("_")
     members = 50 if style == "wide" else 3
-    bytes_per_row = 50 + 6 * (members + 1)  # The keys take about 50 bytes, and each value about 6.
+    bytes_per_row = 50 + 6 * (members + 1)  # The station and times take 50, and each value 6.
     row = np.arange(int(megabytes) * 10**6 // bytes_per_row)
+    # The lead time changes with every row, the station every 10 rows, and the run every 200.
     init_time = pd.Timestamp("2015-01-01") + pd.to_timedelta(row // 200 * 12, unit="h")
     lead_hours = (row % 10 + 1) * 6
     keys = {

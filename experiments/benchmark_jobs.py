@@ -1,4 +1,4 @@
-"""Define the benchmark's jobs for bayespp, and run any one Python job.
+"""Define the speed benchmark's jobs for bayespp, and run any one Python job.
 
 `benchmark.py` starts this script in a fresh process for each measurement:
 
@@ -10,19 +10,23 @@ The script prints its measurements as JSON. The jobs for other packages are in `
 
 A job is a function that takes the folder, prepares its data, and returns the workload, which is the
 function to be timed. If the workload returns another function, that one is called after the timing
-has ended, and returns further figures to report. Some jobs are also run under release 1.0.0, so
-bayespp's internal modules must be imported only inside the jobs that need them.
+has ended, and returns further measurements to report. Some jobs are also run with the older version
+1.0.0 of bayespp, so internal modules must be imported only inside the jobs that need them.
 
 The real data are rain at Axams, temperature at Hannover and at stations in the Pacific Northwest,
 and solar irradiance at the stations of the SURFRAD network. The observation is `obs` (`robs` at
 Axams), and the raw forecast is `fc` or the ensemble mean `ens_mean`.
 
 MOS stands for model output statistics, and EMOS for ensemble MOS, a distributional regression with
-a formula of the form `response ~ location terms | log scale terms`. NUTS is the No-U-Turn Sampler,
-and CRPS is the continuous ranked probability score.
+a formula of the form `response ~ location terms | log scale terms`. In it, `random(g)` is a random
+intercept for each value of g, and `random(g, by=x)` is a random slope of x. The model option
+`by="station"` instead fits each station separately. A MOS forest is a random forest with a
+regression in each node. A spec is a TOML file in `models/` with a model's settings, which
+`load_model` reads. NUTS is the No-U-Turn Sampler, and CRPS is the continuous ranked probability
+score.
 """
 
-# Annotations must not be evaluated, because release 1.0.0 lacks some of the classes that they name.
+# Annotations must not be evaluated, because bayespp 1.0.0 lacks some of the classes that they name.
 from __future__ import annotations
 
 import importlib.util
@@ -42,7 +46,7 @@ from benchmark_common import (
     AXAMS_TRAINING_ROWS,
     HANNOVER_TEST_ROWS,
     PERCENTILE_LEVELS,
-    ExtraFigures,
+    ExtraMeasurements,
     Workload,
     peak_megabytes,
     read_table,
@@ -55,6 +59,7 @@ from common import load_model
 
 import bayespp as bpp
 
+# A neural network predicts either the parameters of a family of distributions, or quantiles.
 NetworkOutput = Literal["family", "quantiles"]
 
 # A job whose name starts with one of these prefixes is skipped if the package is not installed.
@@ -117,7 +122,7 @@ def large_forest(folder: Path, rows: int) -> Workload:
 def blend(folder: Path, spec_name: str = "blend_paper") -> Workload:
     """Time combining the runs of seven simulated weather models into one forecast."""
     past, latest = simulate_blend_tables()
-    model = load_model(spec_name)
+    model = load_model(spec_name)  # "blend_paper" has the settings of Kirkwood et al. (2021).
     return lambda: model.fit(past).predict(latest).quantile(PERCENTILE_LEVELS)
 
 
@@ -146,10 +151,11 @@ def station_regressions(folder: Path, stations: int) -> Workload:
         """Save the fit, and time loading it and forecasting the last day at every station."""
         fit.save(folder / "groups.bpp")
         start = time.perf_counter()
+        # The table has the rows of one station after another, so this slice has their last days.
         bpp.load(folder / "groups.bpp").predict(data[days - 1 :: days]).quantile([0.1, 0.5, 0.9])
         return {"seconds to load and predict a day": time.perf_counter() - start}
 
-    def workload() -> ExtraFigures:
+    def workload() -> ExtraMeasurements:
         return partial(time_loading, model.fit(data))
 
     return workload
@@ -179,7 +185,7 @@ def seasonal_regression_nuts(folder: Path) -> Workload:
         sizes = [effective_sample_size(values).min() for values in (location, np.exp(log_scale))]
         return {"effective draws": float(min(sizes))}
 
-    def workload() -> ExtraFigures:
+    def workload() -> ExtraMeasurements:
         return partial(count_effective_draws, model.fit(train))
 
     return workload
@@ -192,7 +198,7 @@ def repeated_nuts(folder: Path) -> Workload:
     """
     model = load_model("smooth", by=None, method="mcmc", draws=100, warmup=100)
 
-    def workload() -> ExtraFigures:
+    def workload() -> ExtraMeasurements:
         peaks = []
         for seed in range(50):
             model.fit(bpp.simulate.temperature(days=1100 + 7 * seed, seed=seed))
@@ -220,8 +226,9 @@ def mixed_model_nuts(folder: Path) -> Workload:
     """Time NUTS with station intercepts on the Northwest table, and report its diagnostics."""
     rows = read_table(folder, "northwest")
 
-    def workload() -> ExtraFigures:
+    def workload() -> ExtraMeasurements:
         fit = bpp.EMOS(MIXED_MODEL_FORMULAS["intercepts"], method="mcmc").fit(rows)
+        # These are the draws of the coefficients, and of the random effects' standard deviation.
         return lambda: summarize_chains([fit.draws, fit.sd_draws])
 
     return workload
@@ -242,7 +249,7 @@ def surfrad_network_model(output: NetworkOutput) -> bpp.Network:
 def network_training(model: bpp.Network, data: pd.DataFrame | Path) -> Workload:
     """Return a workload that trains a neural network, and reports its lowest held-out CRPS."""
 
-    def workload() -> ExtraFigures:
+    def workload() -> ExtraMeasurements:
         fit = model.fit(data)
         return lambda: {"held-out CRPS": fit.learning_curve.held_out.min()}
 
@@ -273,10 +280,12 @@ def pytorch_network(folder: Path, output: NetworkOutput, mode: str) -> Workload:
     model = surfrad_network_model(output)
     rows = read_table(folder, "surfrad")
     fit = model.fit(rows)
+    # The setup holds the encoded training rows. `_prepare` converts the table as `fit` did.
     setup = NetworkTrainingSetup.from_table(model, fit._prepare(rows), len(rows))
-    rounds = len(fit.learning_curve) - 1  # The curve has a row before training and one per round.
+    # The loss is recorded before training, and after each round of a fixed number of steps.
+    rounds = len(fit.learning_curve) - 1
 
-    def workload() -> ExtraFigures:
+    def workload() -> ExtraMeasurements:
         crps = torch_networks.train_ensemble(setup, fit.shape, rounds, batched=mode == "together")
         return lambda: {"held-out CRPS": crps}
 
@@ -295,6 +304,7 @@ def grid_forecast(folder: Path, leads: str) -> Workload:
 
     Five fields are written: the mean, three quantiles and the probability of exceeding 0 °C.
     """
+    # `ens_mean` and `ens_sd` are computed from the ensemble members of the 2 m temperature, `t2m`.
     fit = bpp.EMOS("obs ~ ens_mean | ens_sd", members="t2m").fit(bpp.simulate.grid(members=50))
     source, output = folder / f"grid_{leads}.nc", folder / "bayespp_output.nc"
     return lambda: fit.predict(source).write(output, thresholds=[273.15])
@@ -353,7 +363,7 @@ def run_job(job: str, folder: Path, repeats: int) -> dict[str, object]:
     """Time `1 + repeats` calls of a job's workload, and return the report for `benchmark.py`.
 
     The report has the "seconds" of each call, the "peak" memory in megabytes, and any further
-    figures under "more". If a package is missing, it has only the reason, under "skipped".
+    measurements under "more". If a package is missing, it has only the reason, under "skipped".
     """
     package = OPTIONAL_PACKAGES.get(job.split("_")[0])
     if package and not importlib.util.find_spec(package):
@@ -366,7 +376,8 @@ def run_job(job: str, folder: Path, repeats: int) -> dict[str, object]:
         start = time.perf_counter()
         result = workload()
         seconds.append(time.perf_counter() - start)
-    peak = peak_megabytes()  # It is read first, because the further figures can need much memory.
+    # The peak is read first, because the further measurements can need much memory.
+    peak = peak_megabytes()
     return {"seconds": seconds, "peak": peak, "more": result() if callable(result) else {}}
 
 

@@ -1,12 +1,14 @@
-"""Benchmark jobs for the Python packages with which bayespp is compared, which are its peers.
+"""Speed benchmarks for the other Python packages with which bayespp is compared.
 
 Each job here does about the same work as one of bayespp's jobs in `benchmark_jobs.py`, which also
 runs them. A job takes the folder of input files, prepares its data, and returns the workload, which
 is the function to be timed. If the workload returns another function, that one is called after the
-timing has ended, and returns further figures to report.
+timing has ended, and returns further measurements to report.
 
 Every job imports its package itself, so that the other jobs neither need it nor pay for loading it.
-In the Axams table, `robs` is the observed rain and all other columns are predictors.
+The table "axams" is from a station in Austria. Its column `robs` is the observed rain, and all
+other columns are predictors. The tables "hannover" and "northwest" (the Pacific Northwest) have the
+observed temperature `obs`. `centred_fc` is the weather model's forecast minus its mean.
 """
 
 from pathlib import Path
@@ -18,7 +20,7 @@ from benchmark_common import (
     AXAMS_TRAINING_ROWS,
     HANNOVER_TEST_ROWS,
     PERCENTILE_LEVELS,
-    ExtraFigures,
+    ExtraMeasurements,
     Workload,
     read_table,
     report_added_memory,
@@ -29,7 +31,7 @@ from benchmark_common import (
 
 import bayespp as bpp
 
-CORES = 2  # The published figures were measured on this many cores.
+CORES = 2  # The times in `docs/results.md` were measured on this many cores.
 
 
 def quantile_forest_axams(folder: Path) -> Workload:
@@ -59,6 +61,7 @@ def quantile_forest_blend(folder: Path) -> Workload:
     """
     from quantile_forest import RandomForestQuantileRegressor
 
+    # These are past forecasts of several weather models, and the latest runs, which are corrected.
     past, latest = simulate_blend_tables()
     rows = pd.concat([past, latest])
     source_codes = rows.groupby(["model", "member"]).ngroup()
@@ -190,7 +193,7 @@ def numpyro_random_intercepts(folder: Path) -> Workload:
         location = intercept + slope * x + effect[station_codes]
         numpyro.sample("y", distributions.Normal(location, scale), obs=y)
 
-    def workload() -> ExtraFigures:
+    def workload() -> ExtraMeasurements:
         sampler = infer.MCMC(
             infer.NUTS(model),
             num_warmup=500,

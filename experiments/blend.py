@@ -7,10 +7,12 @@ are in the section "The blend" of `docs/results.md`.
     python experiments/blend.py --data FOLDER [--scenarios N]
 
 The script needs `us_airports_temperature.parquet` and `east_africa_precipitation.parquet`, and
-saves its figures in `experiments/output`. A blend reads a long table, with one row per station,
-weather model, ensemble member, start of the run (`init_time`) and `valid_time`. In the keys of its
-forecast, `init_time` is the time at which the blend was issued. The main score is the continuous
-ranked probability score (CRPS), for which lower is better.
+saves its plots in `experiments/output`. A blend reads a long table, with one row per station,
+weather model, ensemble member, start of the run (`init_time`) and `valid_time`. The `keys` of a
+forecast are the columns that identify its rows, and there `init_time` is the time at which the
+blend was issued. `load_model` reads a blend's settings from a TOML file, which is "blend_paper" for
+those of the paper and "blend" for the defaults. The main score is the continuous ranked probability
+score (CRPS), for which lower is better.
 """
 
 import numpy as np
@@ -67,6 +69,7 @@ def evaluate_airports(data: pd.DataFrame) -> None:
     keys = forecasts["defaults"].keys
     is_example = (keys.station == "KHLC") & (keys.init_time == issue_times[3])
     example = forecasts["defaults"][is_example.to_numpy()]
+    # The chart also shows the weather models' runs, and the probability of exceeding 30 °C.
     plots.fan_chart(example, without_gfs, above=30).savefig(output_path("airports_fan.png"))
 
 
@@ -76,6 +79,7 @@ def stack_east_africa_members(data: pd.DataFrame) -> pd.DataFrame:
     A column such as `ecmwf_m01` or `ecmwf_ctrl` is a member of the ensemble `ecmwf`. The
     high-resolution run `ecmwf_hres` counts as a separate weather model.
     """
+    # MOGREPS is the ensemble of the UK Met Office.
     member_columns = list(data.filter(regex="^(ecmwf|mogreps)_"))
     runs = data.melt([*FORECAST_KEYS, "obs"], member_columns, "member", "forecast")
     runs = runs.dropna(subset="forecast")
@@ -100,7 +104,7 @@ def evaluate_east_africa(data: pd.DataFrame) -> None:
     runs = stack_east_africa_members(data)
     issue_times = pd.date_range("2010-12-01 12:00", "2011-05-20", freq="4D", tz="UTC")
     forecast = load_model("blend").fit(runs).predict(runs, issue_times=issue_times)
-    observed = verify.observations(forecast, runs, "obs")
+    observed = verify.observations(forecast, runs, "obs")  # This has one value per forecast row.
     scored_rows = forecast.keys.assign(
         obs=observed, crps=forecast.crps(observed), dry_probability=forecast.cdf(0.0)
     ).dropna()
@@ -185,6 +189,8 @@ def evaluate_simulation(scenarios: int) -> None:
         if seed == 0:
             fan_chart = plots.fan_chart(default_forecast, data, below=0)
             fan_chart.savefig(output_path("simulated_fan.png"))
+            # The blend learns each weather model's errors with a random forest, whose intervals are
+            # checked here.
             coverage_plot = plots.out_of_bag_coverage(fits["paper"].out_of_bag_coverage())
             coverage_plot.savefig(output_path("simulated_coverage.png"))
 

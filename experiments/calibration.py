@@ -9,7 +9,10 @@ true value among its posterior draws is uniformly distributed over the trials.
 
 The script needs no data. Its results are in the section "Bayesian models" of `docs/results.md`.
 The models are distributional regressions (`bpp.EMOS`), with formulas of the form
-`response ~ location terms | log scale terms`.
+`response ~ location terms | log scale terms`. In these, `random(station)` is a random intercept per
+station, `random(station, by=x)` a random slope of x, and `spatial` a Gaussian random field. A
+parameter of the log scale has the prefix `log_scale:`, and `sd(term)` is the standard deviation of
+a term's effects. In the name of a prior, `*` matches any term.
 """
 
 import warnings
@@ -145,12 +148,12 @@ def rank_true_values(trial: CalibrationTrial, seed: int) -> dict[str, float]:
     fit = model.fit(trial.rows[:-1])
     # The public API does not give draws of a row's location, so this uses the internal sample.
     sampled = fit._posterior_draws.every_nth(THINNING)
-    parameter_draws = sampled.variables()
+    parameter_draws = sampled.variables()  # This maps each parameter's name to its draws.
     ranks = {
         name: (parameter_draws[name] < value).sum() for name, value in trial.true_parameters.items()
     }
     first_and_last = [0, -1]
-    # The values have the shape (linear predictors, rows, draws), and the location comes first.
+    # The values are the location and the log scale, with the shape (2, rows, draws).
     location_draws = sampled.predictors(trial.rows.iloc[first_and_last]).values()[0]
     true_locations = trial.true_location.to_numpy()[first_and_last, None]
     known_rank, new_rank = (location_draws < true_locations).sum(axis=1)
@@ -166,7 +169,8 @@ def summarize_ranks(ranks: pd.Series) -> pd.Series:
 
     A true value lies in the central 80 % interval if its rank is in neither of the two outer bins.
     """
-    counts = np.bincount(ranks * RANK_BINS // (KEPT_DRAWS + 1), minlength=RANK_BINS)
+    bins = ranks * RANK_BINS // (KEPT_DRAWS + 1)
+    counts = np.bincount(bins, minlength=RANK_BINS)
     coverage = counts[1:-1].sum() / len(ranks)
     return pd.Series({"p-value": stats.chisquare(counts).pvalue, "80 % coverage": coverage})
 

@@ -1,9 +1,12 @@
-"""Helpers that the experiment scripts share: arguments, data, model specs and output.
+"""Helpers that the experiment scripts share, for arguments, data sets, models and output.
 
-The scripts in this folder produce the figures in `docs/results.md`. That page also lists the data
+The scripts in this folder measure the accuracy and speed of bayespp, the library in this
+repository. They produce the numbers and plots in `docs/results.md`. That page also lists the data
 sets that they need, which are not distributed with bayespp.
 
-The benchmark imports this module under release 1.0.0 too, so it uses only that release's API.
+The script `benchmark.py` compares the speed of the current code with that of the older version
+1.0.0 of bayespp, and imports this module under both. The module must therefore use only those parts
+of bayespp that version 1.0.0 already had.
 """
 
 import argparse
@@ -25,8 +28,8 @@ Split = tuple[pd.DataFrame, pd.DataFrame]  # The training rows and the test rows
 class ForecastingTask(NamedTuple):
     """A real data set with fixed splits into training and test rows.
 
-    In every task, the column `obs` is the observation and `fc` is the raw forecast. Tasks with an
-    ensemble also have its standard deviation, `spread`.
+    In every task, the column `obs` is the observation and `fc` is the weather model's uncorrected
+    forecast. Tasks with an ensemble forecast also have its standard deviation, `spread`.
 
     Attributes:
         folds: the splits. Most tasks have only one.
@@ -52,16 +55,21 @@ def create_parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def load_model(name: str, **overrides: object) -> bpp.Model:
-    """Build the unfitted model that `models/<name>.toml` specifies, with some fields replaced."""
+    """Build the unfitted statistical model whose settings are in the file `models/<name>.toml`.
+
+    Keyword arguments replace settings from the file. A spec is such a set of settings, either as a
+    TOML file or as a dictionary.
+    """
     model = bpp.from_spec(ROOT / "models" / f"{name}.toml")
     return bpp.from_spec(model.to_spec() | overrides)
 
 
 def load_task(data_folder: Path, name: str) -> ForecastingTask:
-    """Load a forecasting task, such as "axams" or "seoul".
+    """Load a forecasting task by name, such as "axams" (rain in Austria) or "seoul" (temperature).
 
-    The tasks are defined by a file `league.py` that comes with the data sets, in the parent of
-    `data_folder`. It is a different file from the experiment of the same name.
+    A Python file that comes with the data sets, in the parent of `data_folder`, defines the tasks.
+    Its function `load` reads a data set and splits it. The file is called `league.py`, because the
+    tasks serve to rank methods as in a sports league.
     """
     definitions = runpy.run_path(str(data_folder.parent / "league.py"))
     task = definitions["load"](name)

@@ -1,14 +1,15 @@
 """Choose the default hyperparameters of `MOSForest` by cross-validation on three data sets.
 
-A model output statistics (MOS) forest is a random forest with a regression on the raw forecast in
-each node. Which of eight settings gives it the lowest continuous ranked probability score (CRPS)?
-The folds consist of whole years, and each data set's last years are left out so that they remain
-available for testing. The results are in the section "Forest defaults" of `docs/results.md`.
+A model output statistics (MOS) forest is a random forest with a regression on the weather model's
+forecast in each node. Which of eight settings gives it the lowest continuous ranked probability
+score (CRPS)? The folds consist of whole years, and each data set's last years are left out so that
+they remain available for testing. The results are in the section "Forest defaults" of
+`docs/results.md`.
 
     python experiments/forest_defaults.py --data FOLDER
 
-The script needs `axams_precipitation.parquet`, `seoul_temperature.parquet` and
-`magdeburg_temperature.parquet`.
+The script needs `axams_precipitation.parquet` (from a station in Austria),
+`seoul_temperature.parquet` and `magdeburg_temperature.parquet`.
 """
 
 import math
@@ -56,7 +57,8 @@ class TuningDataset(NamedTuple):
         table: the rows, with a column `year` that determines their folds.
         folds: the number of folds.
         predictor_count: the number of predictors from which `mtry` is computed.
-        model_arguments: the arguments of `MOSForest` that depend on the data set.
+        model_arguments: the arguments of `MOSForest` that depend on the data set. `exclude` names
+            the columns that must not be used as predictors.
     """
 
     name: str
@@ -143,6 +145,7 @@ def main() -> None:
     skill = {}
     for dataset in load_datasets(data_folder):
         models = {candidate.label: build_forest(candidate, dataset) for candidate in CANDIDATES}
+        # Each year stays within one fold, and the first model is the reference for the skill.
         comparison = bpp.compare(models, dataset.table, block="year", folds=dataset.folds)
         skill[dataset.name] = 100 * comparison.table().skill
     table = pd.DataFrame(skill)

@@ -1,19 +1,25 @@
 """Repeat the rain studies of Schlosser et al. (2019) and Muschinski et al. (2023) at Axams.
 
 How much do forests and additive models improve on a simple regression, and how much training data
-do they need? The results are in the section "Rain at Axams" of `docs/results.md`, and the figures
-are saved in `experiments/output`.
+do they need? The results are in the section "Rain at Axams" of `docs/results.md`, and the plots are
+saved in `experiments/output`.
 
     python experiments/forests.py --data FOLDER [--file TABLE] [--repeats N]
 
-The script needs `axams_precipitation.parquet`, which has the July days of 1985 to 2012. Its column
-`robs` is the observed rain to the power 1/1.6. Instead, `--file` can name a table with the same
-columns and any number of stations, such as the papers' data set RainTyrol.
+The script needs `axams_precipitation.parquet`, which has the July days of 1985 to 2012 at that
+Austrian station. Its column `robs` is the observed rain to the power 1/1.6. Instead, `--file` can
+name a table with the same columns and any number of stations, such as the papers' data set
+RainTyrol.
 
 The reference is ensemble model output statistics (EMOS), a regression on the ensemble's mean and
 spread. Skill is 1 − CRPS / (the CRPS of EMOS), where CRPS is the continuous ranked probability
 score. MOS stands for model output statistics, and GAMLSS for a generalized additive model for
-location, scale and shape.
+location, scale and shape. A MOS forest is a random forest with a regression on the forecast rain in
+each node, whereas the nodes of a distributional forest have only a location and a scale.
+
+`bpp.compare` fits and scores several models. With `block="year"` it cross-validates on folds of
+whole years, and with `holdout` it tests on the rows that meet a condition. The model option
+`by="station"` fits each station separately.
 """
 
 from collections.abc import Iterable
@@ -74,6 +80,7 @@ def cross_validate(data: pd.DataFrame, repeats: int) -> None:
     ax = skill.drop(columns="emos").plot.box(rot=20, ylabel="CRPS skill over EMOS, %")
     ax.figure.savefig(output_path("axams_repeats.png"), bbox_inches="tight")
 
+    # The keys are the columns that identify each scored row.
     is_first_repeat = comparison.keys["repeat"].to_numpy() == 1
     forecasts = {
         METHOD_LABELS[name]: forecast[is_first_repeat]
@@ -111,6 +118,7 @@ def evaluate_combinations(data: pd.DataFrame) -> None:
     )
     models["equal weights"] = bpp.Combination(components[1:], by="station")
     scores = bpp.compare(models, data, block="year", folds=FOLDS).table()
+    # The last two columns are the limits of a confidence interval for the skill.
     columns = ["crps", "skill", "skill_low", "skill_high"]
     print_table("Combinations, on the fixed folds", scores[columns])
 

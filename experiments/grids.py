@@ -6,6 +6,10 @@ ensemble model output statistics (EMOS), with formulas of the form
 forecast, and a Gaussian random field for the bias. `Anomalies` instead standardizes the forecasts
 and observations with local climatologies, and fits one regression to the results.
 
+In a formula, `obs` is the observation, `offset(x)` adds x with a coefficient of 1, and
+`random(station)` is a random intercept per station. The option `by="station"` fits each station
+separately.
+
     python experiments/grids.py --data FOLDER
 
 The script needs `india_temperature_grid.nc` and `us_cities_tmax.parquet`. It prints the continuous
@@ -90,6 +94,7 @@ def evaluate_us_cities(data_folder: Path) -> None:
     Every fifth city is left out, and is tested on days after the training period. For comparison,
     a separate regression is also fitted to each of those cities' earlier observations.
     """
+    # This data set comes with a fixed split into earlier training days and later test days.
     train, test = load_task(data_folder, "us_cities").folds[0]
     held_out_cities = np.sort(train.station.unique())[::5]
     is_held_out = train.station.isin(held_out_cities)

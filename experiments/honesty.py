@@ -1,8 +1,9 @@
 """Check by simulation that `bpp.compare` does not report skill or significance that is not there.
 
-Forecasts at several lead times share one observation, and errors are correlated between days and
-between stations. Validation that ignored this would be too optimistic. For each way of splitting
-the data into training and test rows, the script asks two questions:
+`bpp.compare` fits several models to training rows, scores them on test rows, and tests their
+differences. Forecasts at several lead times share one observation, and errors are correlated
+between days and between stations. Validation that ignored this would be too optimistic. For each
+way of splitting the data into training and test rows, the script asks two questions:
 
 1. When the predictors carry no information, does any method appear to beat the true distribution?
    If so, test observations have leaked into its training.
@@ -27,7 +28,9 @@ import bayespp as bpp
 DAYS = 360
 LEAD_HOURS = [0, 24, 48, 72, 96, 120]
 # These are the arguments of `bpp.compare` for each split. With `block`, the rows that have the same
-# value in that column stay in one fold. A run is the set of forecasts with one `init_time`.
+# value in that column stay in one fold. With `holdout`, the rows that meet the condition are the
+# test set. A run is the set of forecasts with one start time, `init_time`, and `valid_time` is the
+# time that is forecast.
 SPLITS: dict[str, dict[str, Any]] = {
     "last quarter": {},  # By default, the last quarter of the period is the test set.
     "late runs": {"holdout": "init_time >= 2020-09-01"},
@@ -38,7 +41,8 @@ SPLITS: dict[str, dict[str, Any]] = {
     "by week, repeated": {"block": "week", "folds": 4, "repeats": 3},
 }
 
-# The column `a` takes the place of the raw forecast, and `b` and `c` are further predictors.
+# The column `a` takes the place of the weather model's forecast, and `b` and `c` are further
+# predictors.
 PREDICTORS = ["b", "c"]
 REGRESSION = bpp.EMOS("obs ~ a")
 FORESTS: dict[str, bpp.Model] = {
@@ -52,15 +56,16 @@ METHODS = FORESTS | {
     "boosting": bpp.Boosting("obs ~ a", iterations=200, predictors=PREDICTORS),
     "network": bpp.Network("obs ~ a", predictors=PREDICTORS),
     "boosted quantiles": bpp.BoostedQuantiles("obs", "a", predictors=PREDICTORS),
-    "sliding window": bpp.SlidingWindow("obs ~ a"),
-    "adaptive": bpp.Adaptive(REGRESSION),
+    "sliding window": bpp.SlidingWindow("obs ~ a"),  # This is refitted to the most recent days.
+    "adaptive": bpp.Adaptive(REGRESSION),  # This corrects a model by its recent errors.
+    # This averages two models, with weights from an inner cross-validation.
     "learned combination": bpp.Combination(
         [REGRESSION, FORESTS["quantile forest"]], weights="learned"
     ),
 }
 
 
-def create_key_table(stations: int) -> pd.DataFrame:
+def create_forecast_rows(stations: int) -> pd.DataFrame:
     """Return one row per valid day, station and lead time, sorted in that order.
 
     The table also has each forecast's `init_time`, and the `month` and `week` of that time.
@@ -78,7 +83,7 @@ def simulate_without_signal(seed: int) -> pd.DataFrame:
     recognize the day, and would recall its observation if that had been used for training.
     """
     rng = np.random.default_rng(seed)
-    table = create_key_table(stations=1)
+    table = create_forecast_rows(stations=1)
     table[["obs", "a", "b", "c"]] = rng.normal(size=(DAYS, 4)).repeat(len(LEAD_HOURS), axis=0)
     table[["a", "b", "c"]] += rng.normal(0, 0.02, (len(table), 3))
     return table
@@ -117,6 +122,7 @@ def measure_spurious_skill(seed: int) -> pd.DataFrame:
             for name, forecast in comparison.forecasts.items()
         }
         if split == "last quarter":
+            # The keys are the columns that identify each scored row.
             is_lead_0 = (comparison.keys.lead_hours == 0).to_numpy()
             skill["lead 0"] = {
                 name: skill_over_true_distribution(forecast[is_lead_0], observed[is_lead_0])
@@ -126,7 +132,7 @@ def measure_spurious_skill(seed: int) -> pd.DataFrame:
 
 
 def draw_correlated_noise(rng: np.random.Generator, stations: int) -> np.ndarray:
-    """Draw one value per row of `create_key_table`, correlated between days and between stations.
+    """Draw one value per row of `create_forecast_rows`, correlated across days and stations.
 
     Each value is the sum of two parts. The first is the same at all stations, and is a moving
     average of ten days of white noise whose weights halve from day to day. The second is drawn
@@ -142,7 +148,7 @@ def simulate_equally_good_forecasts(seed: int) -> pd.DataFrame:
     """Simulate two raw forecasts, `a` and `b`, whose errors have the same distribution."""
     stations = 10
     rng = np.random.default_rng(seed)
-    table = create_key_table(stations)
+    table = create_forecast_rows(stations)
     table["obs"] = 3 * draw_correlated_noise(rng, stations)
     for name in "a", "b":
         correlated_error = draw_correlated_noise(rng, stations)

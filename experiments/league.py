@@ -1,17 +1,18 @@
-"""Rank `Auto` and several other methods in a league table of nine forecasting tasks.
+"""Rank `Auto` and several other methods by their accuracy on nine forecasting tasks.
 
 `Auto` selects and combines bayespp's models by itself, given only the names of the observation and
 the raw forecast, and any lower bound. How does it compare with general machine learning packages on
 the same rows? And with very few training rows, is it any worse than the simplest methods? The
-results are in the section "The league" of `docs/results.md`.
+ranking is like the table of a sports league, which gives this script its name. The results are in
+the section "The league" of `docs/results.md`.
 
     python experiments/league.py --data FOLDER [--methods NAME ...] [--tasks NAME ...]
     python experiments/league.py --data FOLDER --draws 6    # with few training rows
 
 A task is a real data set with fixed training and test rows, in which `obs` is the observation, `fc`
-is the raw forecast and `spread`, if present, is the ensemble's standard deviation. The script needs
-the data sets of the tasks that it runs. The method "quantile-forest" needs the optional
-dependencies `bayespp[peers]`.
+is the weather model's raw forecast and `spread`, if present, is the ensemble's standard deviation.
+The script needs the data sets of the tasks that it runs. The method "quantile-forest" needs the
+optional dependencies `bayespp[peers]`.
 
 The score is the continuous ranked probability score (CRPS), for which lower is better. EMOS stands
 for ensemble model output statistics, which is a distributional regression on the raw forecast.
@@ -42,11 +43,13 @@ from bayespp.plots.common import REFERENCE_LINE, add_legend, colour, create_pane
 # A method takes the training rows, the test rows and any lower bound, and forecasts the test rows.
 ForecastMethod = Callable[[pd.DataFrame, pd.DataFrame, float | None], bpp.Forecast]
 # A quantile regressor takes the training features, their target and the test features. It returns
-# the test rows' quantiles at `LEVELS`, with the shape (rows, levels).
+# the test rows' quantiles at `QUANTILE_LEVELS`, with the shape (rows, levels).
 QuantileRegressor = Callable[[pd.DataFrame, np.ndarray, pd.DataFrame], np.ndarray]
 
-LEVELS = np.array([0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
-# This is the CRPS of the best model of bayespp 1.0.0 on each task, chosen with hindsight.
+QUANTILE_LEVELS = np.array([0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+# This is the CRPS on each task of the best model of the older version 1.0.0 of bayespp, chosen
+# after seeing the test scores. Most tasks are named after a region or a station network. Those that
+# end in "unseen" test at stations that are not in the training rows.
 REFERENCE_CRPS = {
     "axams": 0.648,
     "seoul": 0.896,
@@ -124,14 +127,14 @@ def forecast_with_regressor(
     to the bound.
     """
     features = build_features(train, test)
-    offset = features.fc.to_numpy() * (lower is None)
+    offset = features.fc.to_numpy() * (lower is None)  # This is 0 for a bounded variable.
     train_rows = len(train)
     target = train.obs.to_numpy() - offset[:train_rows]
     quantiles = regressor(features[:train_rows], target, features[train_rows:])
     # Quantiles from separate models can cross, so they are sorted.
     quantiles = np.sort(quantiles, axis=1) + offset[train_rows:, None]
     bound = -np.inf if lower is None else lower
-    return bpp.Forecast.from_quantiles(LEVELS, quantiles.clip(bound), lower=bound)
+    return bpp.Forecast.from_quantiles(QUANTILE_LEVELS, quantiles.clip(bound), lower=bound)
 
 
 def boosting_size(train_rows: int) -> tuple[int, int]:
@@ -152,7 +155,7 @@ def lightgbm_quantiles(x_train: pd.DataFrame, y: np.ndarray, x_test: pd.DataFram
 
     trees, leaves = boosting_size(len(y))
     quantiles = []
-    for level in LEVELS:
+    for level in QUANTILE_LEVELS:
         model = LGBMRegressor(
             objective="quantile",
             alpha=level,
@@ -175,7 +178,7 @@ def scikit_learn_quantiles(
         x_train, x_test = encode_stations(x_train), encode_stations(x_test)
     trees, leaves = boosting_size(len(y))
     quantiles = []
-    for level in LEVELS:
+    for level in QUANTILE_LEVELS:
         model = HistGradientBoostingRegressor(
             loss="quantile",
             quantile=level,
@@ -198,7 +201,7 @@ def random_forest_quantiles(
         100, min_samples_leaf=5, max_features=1 / 3, n_jobs=-1, random_state=0
     )
     model.fit(encode_stations(x_train), y)
-    return model.predict(encode_stations(x_test), quantiles=list(LEVELS))
+    return model.predict(encode_stations(x_test), quantiles=list(QUANTILE_LEVELS))
 
 
 METHODS: dict[str, ForecastMethod] = {
@@ -316,7 +319,7 @@ def evaluate_small_samples(data_folder: Path, draws: int) -> None:
 
 
 def main() -> None:
-    """Run the league or, if `--draws` is given, the experiment with small training samples."""
+    """Rank the methods or, if `--draws` is given, compare them on small training samples."""
     parser = create_parser(__doc__)
     parser.add_argument(
         "--methods", nargs="*", default=list(METHODS), choices=list(METHODS), help="default: all"
@@ -331,7 +334,7 @@ def main() -> None:
         "--draws",
         type=int,
         default=0,
-        help="instead of the league, draw this many small training samples of each size",
+        help="instead of the ranking, draw this many small training samples of each size",
     )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", bpp.BayesppWarning)

@@ -7,8 +7,11 @@ lower is better. The results are in the section "Neural networks" of `docs/resul
 
     python experiments/network.py --data FOLDER [--seeds N] [TASK ...]
 
-A task is a data set with fixed training and test rows, in which `obs` is the observation and `fc`
-is the raw forecast. The script needs the data sets of the tasks that it runs.
+A task is a data set with fixed `folds`, which are pairs of training and test rows, and with the
+`lower` bound of its observations, if any. In it, `obs` is the observation and `fc` is the weather
+model's raw forecast. The default tasks are solar irradiance at the US network SURFRAD, rain at
+Axams in Austria and in East Africa, and temperature in the Pacific Northwest and in US cities. The
+script needs the data sets of the tasks that it runs.
 """
 
 import warnings
@@ -34,10 +37,12 @@ PUBLISHED_SURFRAD_CRPS = {
 def score_network(task: ForecastingTask, output: NetworkOutput, seed: int) -> pd.DataFrame:
     """Train a network on each fold of a task, and return one row of scores per test row."""
     family = "normal" if task.lower is None else "censored_normal"
+    # The networks correct the linear regression in this formula. Any censoring is at 0.
     model = bpp.Network("obs ~ fc", family=family, output=output, seed=seed)
     fold_scores = []
     for train, test in task.folds:
         forecast = model.fit(train).predict(test)
+        # The keys are the columns that identify each row, such as its station.
         scores = forecast.keys.assign(
             output=output,
             seed=seed,

@@ -1,4 +1,4 @@
-# Time one benchmark job for an R package with which bayespp is compared.
+# Time one piece of work, called a job, in an R package whose speed is compared with bayespp's.
 #
 # `benchmark.py` starts this script in a fresh process for each measurement:
 #
@@ -21,6 +21,9 @@ if (!suppressMessages(suppressWarnings(require(package, character.only = TRUE, q
 }
 set.seed(1)
 
+# Axams is a station in Austria. The Hannover and Northwest (Pacific Northwest) tables have the
+# observed temperature `obs`.
+#
 # In the Axams table, `robs` is the observed rain and the other 80 columns are predictors, among
 # them the forecast rain `tppow_mean`. The July days of 1985 to 2008 are used for training.
 axams_training_rows <- 1:744

@@ -5,7 +5,15 @@ This is a safety net for changes that should not alter any forecast:
     python experiments/snapshot.py record before.npz     # on the old code
     python experiments/snapshot.py compare before.npz    # on the new code
 
-Names after the file, such as `axams` or `knmi/blend`, select the cases that start with them.
+Names after the file, such as `axams` or `knmi/blend`, select the cases that start with them. A case
+is one model on one table, and is named `table/model`.
+
+The tables are named after their place or source. They have rain at Axams in Austria, and
+temperature at Hannover, at stations of the Dutch weather service (KNMI), in the Pacific Northwest
+and at US airports. The models only need to cover bayespp's features, so their settings favour
+speed. A formula has the form `observation ~ location terms | log scale terms`, and `ens_mean` and
+`ens_sd` are an ensemble's mean and standard deviation. EMOS (ensemble model output statistics) is a
+distributional regression, and `by` fits each value of a column separately.
 """
 
 import argparse
@@ -22,7 +30,7 @@ from common import ROOT
 
 import bayespp as bpp
 
-LEVELS = [0.05, 0.5, 0.95]
+QUANTILE_LEVELS = [0.05, 0.5, 0.95]
 TOLERANCE = 1e-9  # Relative; it allows for a different order of summation and nothing more.
 
 
@@ -36,7 +44,7 @@ class Case(NamedTuple):
 
 
 def read_table(name: str) -> pd.DataFrame:
-    """Read one of the shared Parquet tables."""
+    """Read a Parquet table from the folder `shared/data` beside the repository."""
     return pd.read_parquet(ROOT.parent / "shared" / "data" / f"{name}.parquet")
 
 
@@ -59,27 +67,30 @@ def make_cases(
 def rain_cases() -> Iterator[Case]:
     """Yield models of censored rain amounts with 80 predictors, at one station."""
     table = read_table("axams_precipitation").drop(columns=["dswrf_mean_min", "dswrf_sprd_min"])
-    formula = "robs ~ tppow_mean"
+    formula = "robs ~ tppow_mean"  # These are the observed rain and the ensemble's mean rain.
     rain = {"family": "censored_normal"}
-    selecting = {"exclude": ["year", "day"]}
+    without_dates = {"exclude": ["year", "day"]}
     models = {
-        "emos": bpp.EMOS(f"{formula} | tppow_sprd", **rain),
+        "emos": bpp.EMOS(f"{formula} | tppow_sprd", **rain),  # "sprd" is the ensemble's spread.
         "emos_crps": bpp.EMOS(formula, family="censored_logistic", method="crps"),
         "emos_spline": bpp.EMOS("robs ~ spline(tppow_mean)", **rain),
-        "mos_tree": bpp.MOSTree(formula, **rain, **selecting),
-        "mos_forest": bpp.MOSForest(formula, trees=20, **rain, **selecting),
-        "distributional_tree": bpp.DistributionalTree("robs", **rain, **selecting),
-        "distributional_forest": bpp.DistributionalForest("robs", trees=20, **rain, **selecting),
-        "quantile_forest": bpp.QuantileForest("robs", trees=20, lower=0, **selecting),
-        "boosting": bpp.Boosting(formula, iterations=100, **rain, **selecting),
-        "boosted_quantiles": bpp.BoostedQuantiles("robs", "tppow_mean", lower=0, **selecting),
-        "auto": bpp.Auto("robs", "tppow_mean", effort=1, **selecting),
+        "mos_tree": bpp.MOSTree(formula, **rain, **without_dates),
+        "mos_forest": bpp.MOSForest(formula, trees=20, **rain, **without_dates),
+        "distributional_tree": bpp.DistributionalTree("robs", **rain, **without_dates),
+        "distributional_forest": bpp.DistributionalForest(
+            "robs", trees=20, **rain, **without_dates
+        ),
+        "quantile_forest": bpp.QuantileForest("robs", trees=20, lower=0, **without_dates),
+        "boosting": bpp.Boosting(formula, iterations=100, **rain, **without_dates),
+        "boosted_quantiles": bpp.BoostedQuantiles("robs", "tppow_mean", lower=0, **without_dates),
+        # `Auto` selects and combines other models, and `effort=1` is its fastest setting.
+        "auto": bpp.Auto("robs", "tppow_mean", effort=1, **without_dates),
     }
     yield from make_cases("axams", models, table, table.year >= 2009)
 
 
 def daily_temperature_cases() -> Iterator[Case]:
-    """Yield seasonal, Bayesian and time-adaptive models, at one station with two leads."""
+    """Yield seasonal, Bayesian and time-adaptive models, at one station with two lead times."""
     table = read_table("hannover_temperature").query("lead_hours <= 48")
     table = table[table.valid_time.between("2018-01-01", "2020-03-01")]
     formula = "obs ~ ens_mean | ens_sd"
@@ -89,11 +100,12 @@ def daily_temperature_cases() -> Iterator[Case]:
         "emos": emos,
         "emos_seasonal": bpp.EMOS("obs ~ ens_mean + cyclic(valid_time) | ens_sd"),
         "emos_mcmc": bpp.EMOS(formula, method="mcmc", **sampler),
+        # A `Program` is a regression that a user's NumPyro function extends.
         "program": bpp.Program(spread_widens_scale, "obs ~ ens_mean", columns="ens_sd", **sampler),
         "window": bpp.SlidingWindow(formula, by="lead_hours"),
         "window_regularized": bpp.SlidingWindow(formula, scheme="regularized", by="lead_hours"),
-        "adaptive": bpp.Adaptive(emos),
-        "anomalies": bpp.Anomalies(emos),
+        "adaptive": bpp.Adaptive(emos),  # This corrects a model by its recent errors.
+        "anomalies": bpp.Anomalies(emos),  # This fits a model to standardized anomalies.
         "climatology": bpp.Climatology("obs"),
         "combination": bpp.Combination([emos, bpp.Climatology("obs")], weights="learned"),
     }
@@ -101,11 +113,12 @@ def daily_temperature_cases() -> Iterator[Case]:
 
 
 def ensemble_cases() -> Iterator[Case]:
-    """Yield models that read ensemble members, at four stations with hourly leads."""
+    """Yield models that read ensemble members, at four stations with many lead times."""
+    # The two `deppr` columns are not ensemble members, and are not used.
     table = read_table("knmi_temperature").drop(columns=["deppr_mu", "deppr_sigma"])
     table = table[table.lead_hours % 12 == 0]
     formula = "obs ~ ens_mean | ens_sd"
-    members = {"members": "m[01]*"}
+    members = {"members": "m[01]*"}  # This pattern matches the columns of the members.
     models = {
         "raw_ensemble": bpp.RawEnsemble("obs", **members),
         "emos_grouped": bpp.EMOS(formula, by=["station", "lead_hours"], **members),
@@ -118,7 +131,11 @@ def ensemble_cases() -> Iterator[Case]:
 
 
 def network_of_stations_cases() -> Iterator[Case]:
-    """Yield spatial models, on a table with gross errors, missing codes and a text predictor."""
+    """Yield models of many stations, on a table with wrong observations and a text predictor.
+
+    The table also marks some missing values with numbers such as -9999. Its columns `GFS` and
+    `UKMO` are the forecasts of two weather models.
+    """
     table = read_table("northwest_temperature").drop_duplicates(["station", "valid_time"])
     table = table[table.valid_time < "2004-01-20"]
     models = {
@@ -130,7 +147,7 @@ def network_of_stations_cases() -> Iterator[Case]:
 
 
 def blend_cases() -> Iterator[Case]:
-    """Yield a blend of three weather models, one of which has a broken feed."""
+    """Yield a model that merges three weather models, one of which does not match the stations."""
     table = read_table("us_airports_temperature").query("lead_hours <= 48")
     is_last_run = table.init_time == table.init_time.max()
     yield from make_cases("airports", {"blend": bpp.Blend(trees=20)}, table, is_last_run)
@@ -139,14 +156,14 @@ def blend_cases() -> Iterator[Case]:
 def forecast_quantiles(case: Case) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the quantiles of a case: as fitted, after saving and loading, and after an update."""
     fit = case.model.fit(case.train)
-    yield case.name, fit.predict(case.test).quantile(LEVELS)
+    yield case.name, fit.predict(case.test).quantile(QUANTILE_LEVELS)
     with tempfile.TemporaryDirectory() as folder:
         fit.save(Path(folder) / "model.bpp")
         loaded = bpp.load(Path(folder) / "model.bpp", functions=[spread_widens_scale])
-    yield f"{case.name}/loaded", loaded.predict(case.test).quantile(LEVELS)
-    if fit.model.learns_over_time:
+    yield f"{case.name}/loaded", loaded.predict(case.test).quantile(QUANTILE_LEVELS)
+    if fit.model.learns_over_time:  # Only such a model can be updated with new observations.
         updated = loaded.update(case.test)
-        yield f"{case.name}/updated", updated.predict(case.test).quantile(LEVELS)
+        yield f"{case.name}/updated", updated.predict(case.test).quantile(QUANTILE_LEVELS)
 
 
 def main() -> int:

@@ -16,9 +16,10 @@ bands on simulated data.
     python experiments/time_adaptive.py --data FOLDER
 
 The script needs the temperature tables of Hannover, Magdeburg and Seoul. The results are in the
-section "Temperature through time" of `docs/results.md`, and the figures are saved in
+section "Temperature through time" of `docs/results.md`, and the plots are saved in
 `experiments/output`. Skill is 1 − CRPS / (the reference's CRPS), where CRPS is the continuous
-ranked probability score. NUTS is the No-U-Turn Sampler, which `method="mcmc"` selects.
+ranked probability score. NUTS is the No-U-Turn Sampler, which `method="mcmc"` selects. Every scheme
+is fitted separately to each group, which is one station at one lead time.
 """
 
 import warnings
@@ -73,6 +74,8 @@ def plot_hannover(comparison: bpp.verify.Comparison) -> None:
     fits = {name.removeprefix("window_"): comparison.fits[name] for name in WINDOW_SCHEMES}
     fits["smooth model"] = bayesian_fit
     test_rows = comparison.test_data.query("lead_hours == 24")
+    # The first plot shows how the coefficients change over the year, and the second shows the
+    # splines of the smooth model.
     plots.coefficient_paths(fits, test_rows).savefig(output_path("hannover_paths.png"))
     plots.effects(bayesian_fit.group("Hannover", 24)).savefig(output_path("hannover_effects.png"))
 
@@ -102,7 +105,7 @@ def evaluate_hannover(data: pd.DataFrame) -> None:
 
 
 def evaluate_magdeburg(data: pd.DataFrame) -> None:
-    """Score all schemes in periods around the upgrade, each after four years of training."""
+    """Score all schemes in periods around ECMWF's upgrade, each after four years of training."""
     # The ensemble's mean and standard deviation are computed from the columns m01 to m50.
     models = {name: load_model(name, members="m??") for name in SCHEMES}
     year = pd.DateOffset(years=1)
@@ -133,6 +136,7 @@ def evaluate_pooling(data: pd.DataFrame, draws: int = 10) -> None:
     is_test = pd.to_datetime(data.valid_date).dt.year == 2017
     history, test = data[~is_test], data[is_test]
     formula = "Next_Tmax ~ LDAPS_Tmax_lapse"  # The observed and the forecast daily maximum.
+    # These terms add a random intercept and a random slope for each station.
     hierarchical_formula = f"{formula} + random(station) + random(station, by=LDAPS_Tmax_lapse)"
     # EMOS, or ensemble model output statistics, is bayespp's distributional regression.
     models = {
@@ -188,6 +192,7 @@ def evaluate_band_coverage(stations: int = 40) -> None:
     coverage = {}
     for method in "ml", "mcmc":  # "ml" is penalized maximum likelihood.
         fit = load_model("smooth", method=method).fit(data)
+        # The second argument is a quantile level of the coefficients' uncertainty.
         lower, upper = fit.coefficients(data, 0.025), fit.coefficients(data, 0.975)
         coverage[method] = 100 * ((lower < truth) & (truth < upper)).mean()
     title = f"Simulation: coverage of the 95 % bands at {stations} stations, in %"
@@ -198,7 +203,8 @@ def main() -> None:
     """Run all four studies."""
     data_folder = create_parser(__doc__).parse_args().data
     # As in the paper, the data are split by valid time, so the first test forecasts are issued
-    # shortly before the training period ends. This filter matches the code of the warning about it.
+    # shortly before the training period ends. bayespp warns about that with the label
+    # `[look_ahead]`, which this filter matches.
     warnings.filterwarnings("ignore", r".*\[look_ahead\]", bpp.DataWarning)
     evaluate_hannover(bpp.read(data_folder / "hannover_temperature.parquet"))
     evaluate_magdeburg(bpp.read(data_folder / "magdeburg_temperature.parquet"))

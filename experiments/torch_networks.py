@@ -1,8 +1,9 @@
 """Train the neural networks of bayespp's `Network` model in PyTorch, as a benchmark for speed.
 
 The job `torch_neural` in `benchmark_jobs.py` calls this module. It uses the same layer sizes, batch
-size and number of steps as bayespp, for a response that is censored at zero. bayespp encodes the
-inputs beforehand, and that time is not counted.
+size and number of steps as bayespp, for observations that are censored at zero. bayespp encodes the
+inputs beforehand, and that time is not counted. The encoded rows are called *examples*. They have
+numeric features (`numbers`), integer `codes` for categories, the observation `y` and a `fold`.
 
 The model is an ensemble in which network k holds out fold k of the rows. Each network predicts
 corrections to the *baseline*, which is the location and log scale of a linear regression. Training
@@ -26,10 +27,11 @@ from bayespp.methods.network.training import NetworkTrainingSetup
 
 # These three values are those of `bayespp.inference.neural.training`.
 AVERAGING_RATE = 0.02  # The newest weights have this share in the moving average of the weights.
-LEVEL_DROPOUT = 0.1  # This fraction of the category codes is replaced by 0, for an unknown level.
+CATEGORY_DROPOUT = 0.1  # In this fraction of the rows, the categories get the code 0 for "unknown".
 HELD_OUT_ROWS = 8192  # Each network is evaluated on this many rows.
 
-# The CRPS of a quantile function is computed by Gauss-Legendre quadrature over these levels.
+# The CRPS of a quantile function is computed by Gauss-Legendre quadrature over these quantile
+# levels. The module `heads` holds bayespp's output layers.
 QUADRATURE_LEVELS = torch.tensor(heads._QUADRATURE_LEVELS, dtype=torch.float32)
 QUADRATURE_WEIGHTS = torch.tensor(heads._QUADRATURE_WEIGHTS, dtype=torch.float32)
 # These are increasing Bernstein polynomials at those levels, with the shape (degree, levels).
@@ -51,7 +53,7 @@ class BatchedNetworks(torch.nn.Module):
         super().__init__()
         self.hidden_layers = len(shape.hidden)
         self.weights = torch.nn.ParameterDict()
-        for name, size in shape.weight_shapes.items():
+        for name, size in shape.weight_shapes.items():  # There is one entry per matrix or bias.
             # Only the hidden layers' matrices start at random, so the first outputs are zero.
             sd = size[0] ** -0.5 if name.startswith("hidden") else 0
             # A bias vector becomes a matrix with one row, so that it broadcasts over a batch.
@@ -142,13 +144,15 @@ def train_networks(
         measured with an exponential moving average of the weights.
     """
     examples = setup.examples
-    typical_scale = setup.baseline.residual_scale
+    typical_scale = setup.baseline.residual_scale  # This is the size of a typical residual.
     features = torch.from_numpy(examples.numbers)
     codes = torch.from_numpy(examples.codes).long()
-    # The response is divided by the typical scale, so that training does not depend on its units.
+    # The observations are divided by the typical scale, so that training does not depend on their
+    # units.
     scaled_baseline = (examples.baseline - [0, math.log(typical_scale)]) / [typical_scale, 1]
     baseline = torch.from_numpy(scaled_baseline).float()
     y = torch.from_numpy(examples.y / typical_scale).float()
+    # The model predicts either a quantile function or the parameters of a distribution.
     crps = bernstein_crps if setup.model.output == "quantiles" else censored_normal_crps
 
     networks = BatchedNetworks(shape, len(folds))
@@ -170,7 +174,7 @@ def train_networks(
     for _ in range(rounds):
         round_rows = sample_rows(rng, training_masks, plan.steps_per_round * plan.batch_size)
         for rows in round_rows.split(plan.batch_size, dim=1):
-            batch_codes = codes[rows] * (torch.rand(*rows.shape, 1) >= LEVEL_DROPOUT)
+            batch_codes = codes[rows] * (torch.rand(*rows.shape, 1) >= CATEGORY_DROPOUT)
             optimizer.zero_grad()
             losses = crps(networks(features[rows], batch_codes), baseline[rows], y[rows])
             # The networks share no weights, so the sum gives each the gradient of its own loss.

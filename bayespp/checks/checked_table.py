@@ -1,8 +1,13 @@
 """The input of every data check: a table, and the arrays that the checks derive from it.
 
-Role columns are the key columns with standard names, such as `station`, `valid_time` and
-`lead_hours`. A site is a station or, if the model is fitted in groups (`by`), one station within
-one group. A missing-value code is a number such as -9999 that stands for a missing value.
+A data check is a function that looks for one kind of fault in a training table. The table has UTC
+times and NumPy dtypes. Its role columns (`ROLES`) have standard names that say which forecast a row
+belongs to: `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and
+`member`. The response is the observed column that is forecast.
+
+A statistical model may be fitted separately to each group of rows that share their values in the
+columns `by`. A site is one station within one such group, or simply a station if there are no
+groups. A missing-value code is a number such as -9999 that stands for a missing value.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.table.columns import find_column, stack_columns
-from bayespp.table.outliers import to_measurements
+from bayespp.table.outliers import replace_invalid_with_nan
 from bayespp.table.roles import ROLES
 from bayespp.table.rows import HASH_MULTIPLIER
 
@@ -27,7 +32,7 @@ ALL_ROWS = slice(None)
 
 
 class CheckedTable:
-    """A prepared table, with the NumPy arrays that the checks share.
+    """A training table, with the NumPy arrays that the checks share.
 
     On a small table, pandas takes longer to return a column than a check takes to examine it, so
     each array is computed when it is first needed and then kept. The arrays may share memory with
@@ -36,7 +41,8 @@ class CheckedTable:
     Attributes:
         table: the table.
         response: the name of the column of observations, or None if it is not known.
-        predictors: the columns that the model uses, apart from the response and the role columns.
+        predictors: the columns that the statistical model uses, apart from the response and the
+            role columns.
         by: the columns that split the table into groups that are fitted separately.
         dtypes: the dtype of each column, by name.
     """
@@ -66,19 +72,19 @@ class CheckedTable:
     def __contains__(self, name: str) -> bool:
         return name in self.dtypes
 
-    def cached(self, function: Callable[["CheckedTable"], Result]) -> Result:
+    def compute_once(self, function: Callable[["CheckedTable"], Result]) -> Result:
         """Return `function(self)`, which is computed only once however many checks need it."""
         if function not in self._results:
             self._results[function] = function(self)
         return cast(Result, self._results[function])
 
     def column(self, name: str) -> np.ndarray:
-        """Return a column as numbers. Times become integers, and text that is no number NaN."""
+        """Return a column as numbers. Times become integers, and non-numeric text becomes NaN."""
         if name not in self._columns:
             series = self.table[name]
-            if series.dtype.kind in "mM":
+            if series.dtype.kind in "mM":  # These are timedeltas and datetimes.
                 self._columns[name] = series.array.asi8
-            elif series.dtype.kind in "fiub":
+            elif series.dtype.kind in "fiub":  # These are floats, integers and booleans.
                 self._columns[name] = series.to_numpy()
             else:
                 numbers = pd.to_numeric(series.astype(object), errors="coerce")
@@ -90,32 +96,35 @@ class CheckedTable:
         """The columns read so far. Predictors are read in batches, which pandas does faster."""
         columns: dict[str, np.ndarray] = {}
         floats = [name for name in self.predictors if self.dtypes[name].kind == "f"]
-        for batch in self.batches(floats):
+        for batch in self.column_batches(floats):
             columns.update(zip(batch, stack_columns(self.table, batch), strict=True))
         return columns
 
-    def batches(self, names: list[str]) -> list[list[str]]:
+    def column_batches(self, names: list[str]) -> list[list[str]]:
         """Split names of columns into batches whose values take little memory together."""
         size = max(_BATCH_VALUES // max(len(self), 1), 1)
         return [names[start : start + size] for start in range(0, len(names), size)]
 
-    def measurements(self, name: str) -> np.ndarray:
-        """Return a column as floats, with NaN for infinite values and missing-value codes."""
-        return to_measurements(self.column(name))
+    def cleaned_column(self, name: str) -> np.ndarray:
+        """Return a column as floats, with NaN for infinite values and missing-value codes.
 
-    def matrix(self, names: Sequence[str], rows: Rows = ALL_ROWS) -> np.ndarray:
-        """Return the `measurements` of some columns, with axes (rows, columns)."""
+        Huge values are clipped, so that arithmetic on them cannot overflow.
+        """
+        return replace_invalid_with_nan(self.column(name))
+
+    def cleaned_columns(self, names: Sequence[str], rows: Rows = ALL_ROWS) -> np.ndarray:
+        """Return several columns, cleaned as in `cleaned_column`, with axes (rows, columns)."""
         if not names:
             return np.empty((len(self), 0))[rows]
         columns = np.array([self.column(name)[rows] for name in names], dtype=float)
-        return to_measurements(columns).T
+        return replace_invalid_with_nan(columns).T
 
     @cached_property
     def observations(self) -> np.ndarray:
-        """The `measurements` of the response, which are all NaN if there is no response."""
+        """The cleaned response. It is all NaN if there is no response, or if it holds times."""
         if self.response is None or self.dtypes[self.response].kind in "mM":
             return np.full(len(self), np.nan)
-        return self.measurements(self.response)
+        return self.cleaned_column(self.response)
 
     @cached_property
     def numeric_names(self) -> list[str]:
@@ -124,15 +133,15 @@ class CheckedTable:
         return sorted(names - {self.response, *ROLES})
 
     @cached_property
-    def stations(self) -> np.ndarray:
+    def station_codes(self) -> np.ndarray:
         """An integer code for each row's station. Rows without a station have the code 0."""
         return self.group_codes(["station"])
 
     @cached_property
-    def sites(self) -> np.ndarray:
+    def site_codes(self) -> np.ndarray:
         """An integer code for each row's site."""
         if set(self.by) <= {"station"}:
-            return self.stations
+            return self.station_codes
         return self.group_codes(["station", *self.by])
 
     def group_codes(self, names: Sequence[str], rows: Rows = ALL_ROWS) -> np.ndarray:
@@ -147,25 +156,27 @@ class CheckedTable:
                 continue
             series = self.table[name]
             codes, levels = pd.factorize(series if rows is ALL_ROWS else series.iloc[rows])
-            codes = codes + np.int32(1)
-            if combined is not None:
+            codes = codes + np.int32(1)  # pandas gives a missing value the code -1.
+            if combined is not None:  # Number the distinct pairs of earlier and new codes.
                 codes = pd.factorize(combined * np.int64(len(levels) + 1) + codes)[0]
             combined = codes
         return np.zeros(len(self), dtype=np.int32)[rows] if combined is None else combined
 
-    def sample(self, mask: np.ndarray, size: int) -> np.ndarray:
+    def sample_rows(self, mask: np.ndarray, size: int) -> np.ndarray:
         """Return the positions of at most `size` of the rows in a mask, in pseudo-random order."""
         rows = self._shuffled_rows[mask[self._shuffled_rows]]
         return rows if len(rows) <= size else rows[np.arange(size) * len(rows) // size]
 
-    def observation_keys(self, rows: Rows) -> np.ndarray:
-        """Return a hash per row that is equal where several leads or models share an observation.
+    def observation_hashes(self, rows: Rows) -> np.ndarray:
+        """Return a hash per row that is equal for rows that share an observation.
 
-        An observation is identified by its value, station and valid time. If the table has no
-        valid time, other numeric columns take its place.
+        Forecasts from several lead times or weather models can share one. An observation is
+        identified by its value, station and valid time. If the table has no valid time, other
+        numeric columns take its place.
         """
         names = ["valid_time"] if "valid_time" in self else self._hashed_names
-        return self._hash([self.response, *names], rows) + self.stations[rows].astype(np.uint64)
+        stations = self.station_codes[rows].astype(np.uint64)
+        return self._hash([self.response, *names], rows) + stations
 
     @cached_property
     def _shuffled_rows(self) -> np.ndarray:
@@ -181,17 +192,18 @@ class CheckedTable:
 
     @property
     def _hashed_names(self) -> list[str]:
+        """At most `_MAX_HASHED_COLUMNS` evenly spaced entries of `numeric_names`."""
         return self.numeric_names[:: len(self.numeric_names) // _MAX_HASHED_COLUMNS + 1]
 
     def _hash(self, names: Sequence[str | None], rows: Rows) -> np.ndarray:
         """Return a 64-bit hash of each row's values in those of the columns that exist."""
         columns = [self.column(name)[rows] for name in names if name and name in self]
         keys = np.zeros(1, dtype=np.uint64)
-        for values in columns:
+        for values in columns:  # This is a polynomial hash, which wraps around on overflow.
             keys = keys * HASH_MULTIPLIER + pd.util.hash_array(values)
         return keys
 
 
-def measurement_matrix(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
-    """Return numeric columns as (rows, columns), with NaN for infinite values and missing codes."""
-    return to_measurements(stack_columns(table, names)).T
+def stack_cleaned_columns(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+    """Return numeric columns of any DataFrame, as `CheckedTable.cleaned_columns` would."""
+    return replace_invalid_with_nan(stack_columns(table, names)).T

@@ -1,6 +1,8 @@
 """Find the rows in which an observation and its forecast are implausibly far apart.
 
-The checks for gross errors and for implausible predictors both use the result. The method is:
+The checks for wrong observations and for wrong predictor values both use the result. They compare
+rows by site. A site is a station or, if the statistical model is fitted separately to groups of
+rows, one station within one group. The method is:
 
 1. Take as the forecast the numeric column that follows the observations best, and scale it to them.
 2. A row's departure is its observation minus that forecast, and its error is the absolute
@@ -8,9 +10,9 @@ The checks for gross errors and for implausible predictors both use the result. 
 3. Divide each error by the usual (median) error, and flag those that exceed a limit which a table
    without faults would exceed only rarely.
 
-A site is a station, or one station within one group of a model that is fitted in groups. An anomaly
-is a value minus the median of its site. The central range is the distance between the 10 % and 90 %
-quantiles of the observations' anomalies.
+The observations are called `y`. An anomaly is a value minus the median of its site. The central
+range is the distance between the 10 % and 90 % quantiles of the observations' anomalies. An amount
+is a non-negative, strongly skewed variable such as rain.
 """
 
 from typing import NamedTuple
@@ -27,24 +29,28 @@ from bayespp.checks.statistics import (
     median,
     nearest_quantiles,
     ranks,
-    sort_known,
+    sort_without_nan,
 )
 
 _SAMPLE_ROWS = 400  # The forecast is chosen and scaled on this many rows.
 _MIN_CORRELATION = 0.5  # A column with a lower rank correlation does not count as a forecast.
 _MIN_ROWS = 10  # Fewer observations say too little about the usual error.
-_MIN_GROUP_ROWS = 5  # A site or lead needs this many rows to get its own bias or usual error.
+_MIN_GROUP_ROWS = 5  # A site or lead time needs this many rows for its own median.
 _MIN_LIMIT = 21.0  # This many median errors are 14 standard deviations of normal errors.
-_FALSE_ALARM_RATE = 1e-3  # The limit is set so that this share of sound tables exceed it.
-_ISOLATION_RATIO = 8.0  # Student's t (3 df) exceeds its next error so much in one table in 500.
+_FALSE_ALARM_RATE = 1e-3  # The limit is set so that this share of correct tables exceed it.
+# An error this many times the second largest is isolated. For errors from Student's t with 3
+# degrees of freedom, that happens in one table in 500.
+_ISOLATION_RATIO = 8.0
 _SMALL_SAMPLE_FACTOR = 100.0  # With n observations, the limit is multiplied by 100^(1/n).
 # Pairs (p, c) such that a share p of the absolute values of Student's t with 3 degrees of freedom
 # exceed c times their median. For large c, that share is _T3_TAIL_CONSTANT / c^3.
 _T3_QUANTILES = {0.1: 3.08, 0.05: 4.16, 0.01: 7.64}
 _T3_TAIL_CONSTANT = 4.93
 _MAX_FLAGGED_SHARE = 0.05  # A larger share of large errors is a property of the data.
-_RECORD_MARGIN = 0.6  # True records lie within this many central ranges of the 0.1 % quantiles.
-_SKEW_RATIO = 2.5  # One tail of rain is over this many times as long as the other. Wind's is not.
+# Real weather extremes lie at most this many central ranges beyond the 0.1 % and 99.9 % quantiles.
+_EXTREME_MARGIN = 0.6
+# Tails are uneven if one is this many times as long as the other, as for rain but not for wind.
+_SKEW_RATIO = 2.5
 
 
 class Departures(NamedTuple):
@@ -55,28 +61,33 @@ class Departures(NamedTuple):
         bad_forecasts: a mask of the rows with an implausible error that the forecast causes.
         forecast: the column that served as the forecast. It is None if no column follows the
             observations, in which case they were compared with the median of their site.
-        ranking: the numeric columns, starting with the one that follows the observations best.
+        ranked_columns: the numeric columns, starting with the one that follows the observations
+            best.
     """
 
     bad_observations: np.ndarray
     bad_forecasts: np.ndarray
     forecast: str | None
-    ranking: list[str]
+    ranked_columns: list[str]
 
 
 def find_departures(data: CheckedTable, y: np.ndarray) -> Departures:
-    """Compare the observations `y`, in which known errors are NaN, with the best forecast."""
+    """Compare the observations `y` with the best forecast, and flag implausible differences.
+
+    `y` is NaN where an observation is missing or already known to be wrong. Nothing is flagged if
+    there are too few observations, or if they are amounts.
+    """
     bad_observations, bad_forecasts = np.zeros((2, len(y)), dtype=bool)
     is_known = ~np.isnan(y)
     if np.count_nonzero(is_known) < _MIN_ROWS:
         return Departures(bad_observations, bad_forecasts, None, [])
-    ranking, slope = _rank_forecasts(data, y, data.sample(is_known, _SAMPLE_ROWS))
+    ranking, slope = _rank_forecasts(data, y, data.sample_rows(is_known, _SAMPLE_ROWS))
     forecast, departures = None, y
     if slope is not None:
         forecast = ranking[0]
-        departures = -slope * data.measurements(forecast)
+        departures = -slope * data.cleaned_column(forecast)
         departures += y  # Adding in place saves memory in a large table.
-    rows = _select_rows(departures, data.sites) if len(y) > LARGE_TABLE_ROWS else ALL_ROWS
+    rows = _select_rows(departures, data.site_codes) if len(y) > LARGE_TABLE_ROWS else ALL_ROWS
     flags = _flag_errors(data, rows, y[rows], departures[rows])
     if flags is not None:
         bad_observations[rows], bad_forecasts[rows] = flags
@@ -94,8 +105,8 @@ def _rank_forecasts(
     names = data.numeric_names
     if not names:
         return [], None
-    values = np.vstack([data.matrix(names, rows).T, y[rows]]).T  # (rows, columns + 1)
-    sites = data.sites[rows]
+    values = np.vstack([data.cleaned_columns(names, rows).T, y[rows]]).T  # (rows, columns + 1)
+    sites = data.site_codes[rows]
     # Sites with only one or two rows in the sample are pooled, under the code 0.
     sites = np.where(np.bincount(sites)[sites] > 2, sites + 1, 0)
     anomalies = values - group_medians(values, sites)
@@ -124,12 +135,12 @@ def _select_rows(departures: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """Return the positions of the rows of a large table that need to be examined.
 
     Medians by site take too much time and memory on millions of rows, so means select the sites
-    that may have an implausible error. Half of the lowest limit is used, because an error shifts
-    the mean, and sites with few rows are always selected. Evenly spaced other sites are added so
-    that the selection shows the table's usual errors.
+    that may have an implausible error. The threshold is half of `_MIN_LIMIT`, because a large error
+    shifts its site's mean toward itself. Sites with few rows are always selected. Evenly spaced
+    other sites are added so that the selection shows the table's usual errors.
     """
     counts, sums = np.zeros((2, sites.max() + 1))
-    for chunk in cache_sized_slices(len(sites)):
+    for chunk in cache_sized_slices(len(sites)):  # Short slices keep the temporary arrays small.
         is_known = ~np.isnan(departures[chunk])
         np.add.at(counts, sites[chunk], is_known.astype(float))
         np.add.at(sums, sites[chunk], np.where(is_known, departures[chunk], 0.0))
@@ -139,7 +150,8 @@ def _select_rows(departures: np.ndarray, sites: np.ndarray) -> np.ndarray:
         return np.abs(departures[rows] - means[sites[rows]])
 
     stride = len(sites) // LARGE_TABLE_ROWS
-    sample = slice(None, None, stride | 1)  # An odd stride avoids most cycles in the rows.
+    odd_stride = stride | 1  # An odd stride rarely stays in step with a cycle such as the hour.
+    sample = slice(None, None, odd_stride)
     limit = _MIN_LIMIT / 2 * median(errors(sample))
     is_selected = (counts > 0) & (counts < _MIN_ROWS)
     for chunk in cache_sized_slices(len(sites)):
@@ -154,11 +166,13 @@ def _flag_errors(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return masks of the bad observations and the bad forecasts, or None if there can be none.
 
-    `y`, `departures` and both masks have one entry for each of the table's `rows`.
+    `y`, `departures` and both masks have one entry for each of the table's `rows`. The result is
+    None if there are too few rows, if no error is large, or if the observations are amounts. A mask
+    that would select more than `_MAX_FLAGGED_SHARE` of the rows is left empty.
     """
     if len(y) < _MIN_ROWS:
         return None
-    sites = data.sites[rows]
+    sites = data.site_codes[rows]
     errors = np.abs(_subtract_site_medians(departures, sites))
     # An error of 0 comes from the median's own row or from rounding, and would shrink the scale.
     is_positive = errors > 0
@@ -170,7 +184,7 @@ def _flag_errors(
         return None
 
     anomalies = _subtract_site_medians(y, sites)
-    ordered_y, ordered_anomalies = sort_known(y), sort_known(anomalies)
+    ordered_y, ordered_anomalies = sort_without_nan(y), sort_without_nan(anomalies)
     if is_amount_like(ordered_y) and _has_uneven_tails(ordered_anomalies):
         return None  # A downpour can be any distance from its forecast.
     low, high = nearest_quantiles(ordered_anomalies, 0.1, 0.9)
@@ -183,9 +197,10 @@ def _flag_errors(
     nonzero = np.where(is_positive, errors, np.nan)
     leads = data.group_codes(["lead_hours", "model"], rows)
     scaled = nonzero / np.fmax(median_error, _usual_errors(nonzero, departures, sites, leads))
-    keys = np.sort(data.observation_keys(rows)[is_positive])
-    distinct_keys = 1 + np.count_nonzero(keys[1:] != keys[:-1])
-    limit = _error_limit(sort_known(scaled), round(distinct_keys * len(data) / len(y)))
+    # Rows can share an observation. Count the distinct ones, and extrapolate to the whole table.
+    hashes = np.sort(data.observation_hashes(rows)[is_positive])
+    distinct_count = 1 + np.count_nonzero(hashes[1:] != hashes[:-1])
+    limit = _error_limit(sort_without_nan(scaled), round(distinct_count * len(data) / len(y)))
     # The forecast is at fault if the observation is too ordinary to explain the error.
     blames_forecast = errors >= 2 * np.abs(anomalies) + 2 * central_range
     blames_observation = is_large & ~blames_forecast
@@ -193,10 +208,10 @@ def _flag_errors(
     bad_forecasts = _unless_common(blames_forecast & (scaled > limit), max_flagged)
     bad_observations = _unless_common(blames_observation & (scaled > limit), max_flagged)
     if bad_observations.any():
-        # The table is now known to have gross errors, so half of the limit is enough for values
-        # that also lie far outside the other observations.
+        # The table is now known to have wrong observations, so half of the limit is enough for
+        # values that also lie far outside the other observations.
         lowest, highest = np.quantile(ordered_y, [0.001, 0.999])
-        is_extreme = np.fmax(lowest - y, y - highest) > _RECORD_MARGIN * central_range
+        is_extreme = np.fmax(lowest - y, y - highest) > _EXTREME_MARGIN * central_range
         exceeds_half_limit = errors > limit / 2 * median(errors)
         bad_observations |= blames_observation & is_extreme & exceeds_half_limit
     return bad_observations, bad_forecasts
@@ -218,9 +233,10 @@ def _subtract_site_medians(values: np.ndarray, sites: np.ndarray) -> np.ndarray:
 def _usual_errors(
     errors: np.ndarray, departures: np.ndarray, sites: np.ndarray, leads: np.ndarray
 ) -> np.ndarray:
-    """Return the median error of each row's site or lead, whichever is larger.
+    """Return the median error of each row's site or lead time, whichever is larger.
 
-    `leads` has a code for each lead time and weather model. The result is NaN if neither is known.
+    `leads` has a code for each pair of a lead time and a weather model. The result is NaN if
+    neither the site nor the lead time has enough errors for a median.
     """
     min_count = _MIN_GROUP_ROWS - 1  # The row with a site's median departure has no error.
     usual = np.fmax(
@@ -244,9 +260,9 @@ def _error_limit(scaled: np.ndarray, count: int) -> float:
         scaled: the errors divided by the usual error, in ascending order.
         count: the number of distinct observations in the table.
     """
-    for expected_share, level in _T3_QUANTILES.items():
-        share = np.mean(scaled > level)
-        p_value = pdtr(share * count, expected_share * count)
+    for expected_share, threshold in _T3_QUANTILES.items():
+        share = np.mean(scaled > threshold)
+        p_value = pdtr(share * count, expected_share * count)  # This is the Poisson CDF.
         if share < expected_share / 2 and p_value < _FALSE_ALARM_RATE:
             # An exponential error exceeds c medians with probability 2^-c. That overstates most
             # light tails, so a nominal false alarm rate of 1 % is enough.

@@ -1,9 +1,13 @@
 """The check for a broken feed: a weather model whose forecasts do not follow the observations.
 
 A feed is the data received from one weather model. It breaks when it is matched to the wrong
-stations, times or variable. The check applies to tables that hold several weather models, one per
-row, named in the column `model`. It compares their rank correlations with the observations, and
-does so separately for each day of lead time, because every model loses skill at long leads.
+stations, times or variable. The check applies to tables in which the column `model` says which of
+several weather models each row comes from. It compares the rank correlations of their forecasts
+with the observations, `y`. It does so separately for each day of lead time, because all forecasts
+lose skill at long lead times.
+
+Throughout, "model" means a weather model, `models` holds an integer code for it, and `rows` holds
+positions in the table.
 """
 
 import numpy as np
@@ -11,52 +15,56 @@ import pandas as pd
 
 from bayespp.checks.checked_table import CheckedTable
 from bayespp.checks.findings import Finding
-from bayespp.checks.gross_errors import trusted_observations
-from bayespp.checks.statistics import correlations, group_anomalies, ranks
+from bayespp.checks.gross_errors import observations_without_gross_errors
+from bayespp.checks.statistics import correlations, ranks, subtract_group_means
 from bayespp.table.columns import describe_rows
 from bayespp.table.labels import factorize
 
 _SAMPLE_ROWS = 20_000  # The correlations are estimated from this many rows in all.
 _SAMPLE_ROWS_PER_MODEL = 500  # The forecast column is chosen on this many rows of each model.
 _MIN_CORRELATION_ROWS = 15  # A correlation from fewer rows is ignored.
-_MIN_OBSERVATIONS = 60  # Over fewer observations, a sound model may do badly by chance.
+_MIN_OBSERVATIONS = 60  # Over fewer observations, a correct feed may do badly by chance.
 _MIN_REFERENCE_CORRELATION = 0.6  # Another model must reach this to show that skill is possible.
 _BROKEN_RATIO = 0.4  # A feed is broken if it has less than this share of that model's correlation.
 
 
 def check_broken_feeds(data: CheckedTable) -> list[Finding]:
-    """Report each weather model that follows the observations far less well than another does."""
+    """Report each weather model that follows the observations far less well than another does.
+
+    Only the days of lead time at which another model correlates well are compared. Nothing is
+    reported for a model with too few rows on those days, or too few distinct observations.
+    """
     if data.response is None or "model" not in data or not data.numeric_names:
         return []
-    models, model_names = factorize(data.table["model"])
+    models, model_names = factorize(data.table["model"])  # A missing name gets a negative code.
     if len(model_names) < 2:
         return []
-    y = trusted_observations(data)
-    rows = data.sample(~np.isnan(y) & (models >= 0), _SAMPLE_ROWS)
+    y = observations_without_gross_errors(data)
+    rows = data.sample_rows(~np.isnan(y) & (models >= 0), _SAMPLE_ROWS)
     if len(rows) < _MIN_OBSERVATIONS:
         return []
     forecast = _choose_forecast(data, y, models, rows)
-    rows = rows[~np.isnan(data.matrix([forecast], rows)[:, 0])]
-    skill, weights = _correlate_by_model_and_day(
+    rows = rows[~np.isnan(data.cleaned_columns([forecast], rows)[:, 0])]
+    correlation_by_day, weights = _correlate_by_model_and_day(
         data, rows, forecast, y[rows], models[rows], len(model_names)
     )
     findings = []
     for model, model_name in enumerate(model_names):
-        best_of_others = np.delete(skill, model, axis=0).max(axis=0)
+        best_of_others = np.delete(correlation_by_day, model, axis=0).max(axis=0)
         day_weights = weights[model] * (best_of_others >= _MIN_REFERENCE_CORRELATION)
         if day_weights.sum() < _MIN_OBSERVATIONS:
             continue
-        correlation = np.average(skill[model], weights=day_weights)
+        correlation = np.average(correlation_by_day[model], weights=day_weights)
         reference = np.average(best_of_others, weights=day_weights)
         if correlation >= _BROKEN_RATIO * reference:
             continue
-        if len(np.unique(data.observation_keys(rows[models[rows] == model]))) < _MIN_OBSERVATIONS:
+        if len(np.unique(data.observation_hashes(rows[models[rows] == model]))) < _MIN_OBSERVATIONS:
             continue
         message = (
-            f"`{forecast}` of the model {model_name} does not follow `{data.response}` "
+            f"`{forecast}` of the weather model {model_name} does not follow `{data.response}` "
             f"{describe_rows(data.table.index, models == model)}. Its correlation is "
-            f"{correlation:.2f}, while other models reach {reference:.2f} at similar lead times. "
-            "Check that model's stations, times and variable, or drop its rows."
+            f"{correlation:.2f}, while other weather models reach {reference:.2f} at similar lead "
+            "times. Check its stations, times and variable, or drop its rows."
         )
         findings.append(Finding("broken_feed", message, (forecast,), models == model))
     return findings
@@ -70,7 +78,7 @@ def _choose_forecast(
     for model in np.unique(models[rows]):
         model_rows = rows[models[rows] == model][:_SAMPLE_ROWS_PER_MODEL]
         if len(model_rows) >= _MIN_CORRELATION_ROWS:
-            columns = data.matrix(data.numeric_names, model_rows)
+            columns = data.cleaned_columns(data.numeric_names, model_rows)
             best = np.fmax(best, correlations(ranks(columns), ranks(y[model_rows])))
     return data.numeric_names[best.argmax()]
 
@@ -92,19 +100,24 @@ def _correlate_by_model_and_day(
         Two arrays with axes (models, days of lead time). A weight is the number of rows minus the
         number of stations. Both arrays are 0 where that is too small, or where `y` is constant.
     """
-    hours = data.matrix(["lead_hours"], rows)[:, 0] if "lead_hours" in data else np.zeros(len(rows))
+    if "lead_hours" in data:
+        hours = data.cleaned_columns(["lead_hours"], rows)[:, 0]
+    else:
+        hours = np.zeros(len(rows))
     days, distinct_days = pd.factorize(np.nan_to_num(hours) // 24)
     shape = (model_count, max(len(distinct_days), 1))
     cell_count = shape[0] * shape[1]
+    # A cell is one pair of a model and a day of lead time. A group is one station in one cell.
     cells = models * shape[1] + days
-    groups = pd.factorize(data.stations[rows].astype(np.int64) * cell_count + cells)[0]
+    groups = pd.factorize(data.station_codes[rows].astype(np.int64) * cell_count + cells)[0]
 
     def sum_by_cell(values: np.ndarray) -> np.ndarray:
         return np.bincount(cells, values, cell_count).reshape(shape)
 
-    x_ranks = group_anomalies(ranks(data.matrix([forecast], rows)[:, 0]), groups)
-    y_ranks = group_anomalies(ranks(y), groups)
+    x_ranks = subtract_group_means(ranks(data.cleaned_columns([forecast], rows)[:, 0]), groups)
+    y_ranks = subtract_group_means(ranks(y), groups)
     x_squares, y_squares = sum_by_cell(x_ranks**2), sum_by_cell(y_ranks**2)
+    # A group of n rows contributes n · (1 − 1/n) = n − 1 degrees of freedom.
     weights = sum_by_cell(1 - 1 / np.bincount(groups)[groups])
     weights[(weights < _MIN_CORRELATION_ROWS) | (y_squares == 0)] = 0
     norms = np.sqrt(x_squares * y_squares)

@@ -8,7 +8,8 @@ import numpy as np
 class Finding(NamedTuple):
     """Something in a table that looks wrong.
 
-    A fit issues each finding as a warning, and `bayespp.check` lists them in a table.
+    When a model is fitted, each finding in its training table is issued as a warning. The function
+    `bayespp.check` lists them in a table.
 
     Attributes:
         code: the name of the cause, such as "gross_error". It stays the same between releases.

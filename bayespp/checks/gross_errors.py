@@ -1,12 +1,15 @@
 """The check for gross errors: observations that are too wrong to be weather or measurement noise.
 
 An observation is a gross error if it is the sum of all the others, if it is far from all the
-others, if it is a negative amount, or if it is far from its forecast. This module applies the first
-three rules, and `departures.py` the last. Each rule ignores the values that an earlier one found.
+others, if it is a negative value of an amount such as rain, or if it is far from its forecast. This
+module applies the first three rules, and `departures.py` the last. Each rule ignores the values
+that an earlier one found.
 
-A fill value is a number such as 9999 that a logger writes when it has no measurement. The usual
-missing-value codes, such as -9999, have their own warning elsewhere. A site is a station, or one
-station within one group of a model that is fitted in groups.
+The observations are the table's response column, and are called `y`. Some files mark a missing
+observation with a number. The most common ones, such as -9999, are called missing-value codes, and
+have their own warning when a table is read. Others, such as 9999, are called fill values and are
+detected here. A site is a station or, if the statistical model is fitted separately to groups of
+rows, one station within one group.
 """
 
 import math
@@ -18,24 +21,27 @@ import pandas as pd
 from bayespp.checks.checked_table import CheckedTable
 from bayespp.checks.departures import Departures, find_departures, is_amount_like
 from bayespp.checks.findings import Finding
-from bayespp.checks.statistics import group_counts, sort_known
+from bayespp.checks.statistics import group_counts, sort_without_nan
 from bayespp.errors import format_list
 from bayespp.table.columns import describe_rows, equals_any
 from bayespp.table.outliers import is_missing_code, set_missing
 
-_MAX_STRAY_CODES = 3  # With more missing-value codes, they are how the file marks its gaps.
+# Up to this many missing-value codes are checked like any other number. If there are more, they are
+# evidently how the file marks its gaps, and count as missing.
+_MAX_RARE_CODES = 3
 _MIN_SUMMED_VALUES = 10  # Among fewer values, one can equal the sum of the others by chance.
 _FILL_VALUES = (999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, 32767.0, 32768.0, 65535.0)
 _HUGE = 1e15  # No weather variable is this large in any usual unit.
 _MAX_ISOLATED_SHARE = 0.1  # A larger share of values beyond a gap is a second population.
 # The width of a gap that isolates the values beyond it, as a multiple of the range of the values
 # before it. Student's t with 3 degrees of freedom leaves such a gap in one table in 1,000, and
-# lognormal rain leaves the wider one about as often.
+# lognormal rain leaves the wider gap for amounts about as often.
 _GAP_RATIO = 8.0
 _AMOUNT_GAP_RATIO = 25.0
 _SMALL_SAMPLE_FACTOR = 1e6  # With k distinct values before it, the gap must be 1e6^(1/k) as wide.
 _MIN_ZERO_SHARE = 0.1  # An amount such as rain is exactly 0 in at least this share of the rows.
-_MIN_ZERO_RATIO = 5  # Zeros outnumber the negative values, and any other value, so many times.
+# In an amount, zeros outnumber the negative values, and each positive value, by this factor.
+_MIN_ZERO_RATIO = 5
 
 
 class GrossErrors(NamedTuple):
@@ -44,7 +50,8 @@ class GrossErrors(NamedTuple):
     Attributes:
         rows: a mask of all gross errors.
         rows_by_reason: a mask for each rule, keyed by the words that describe its errors.
-        departures: the result of comparing the observations with their forecast.
+        departures: the result of comparing the observations with their forecast. It names the
+            column that served as the `forecast`, and has the mask `bad_observations`.
     """
 
     rows: np.ndarray
@@ -54,7 +61,7 @@ class GrossErrors(NamedTuple):
 
 def check_gross_errors(data: CheckedTable) -> list[Finding]:
     """Report all gross errors in one finding, which gives the rows and values for each reason."""
-    errors = data.cached(detect_gross_errors)
+    errors = data.compute_once(detect_gross_errors)
     if data.response is None or not errors.rows.any():
         return []
     sentences = [
@@ -74,22 +81,23 @@ def check_gross_errors(data: CheckedTable) -> list[Finding]:
 
 
 def _format_values(values: pd.Series) -> str:
+    """List the first few distinct values, for a message."""
     return format_list(f"{float(value):g}" for value in values.unique())
 
 
-def trusted_observations(data: CheckedTable) -> np.ndarray:
+def observations_without_gross_errors(data: CheckedTable) -> np.ndarray:
     """Return the observations with NaN for gross errors, which would mislead other checks."""
-    return set_missing(data.observations, data.cached(detect_gross_errors).rows)
+    return set_missing(data.observations, data.compute_once(detect_gross_errors).rows)
 
 
 def detect_gross_errors(data: CheckedTable) -> GrossErrors:
     """Apply the four rules for gross errors to the response."""
-    y = _observations_with_stray_codes(data)
+    y = _observations_with_rare_codes(data)
     is_total = _find_row_of_totals(y)
     y = set_missing(y, is_total)
     is_isolated = find_isolated_values(y)
     if is_isolated.any():
-        is_isolated &= ~_find_distinct_sites(y, is_isolated, data.sites)
+        is_isolated &= ~_find_unusual_sites(y, is_isolated, data.site_codes)
     y = set_missing(y, is_isolated)
     is_negative = _find_negative_amounts(y)
     departures = find_departures(data, set_missing(y, is_negative))
@@ -104,13 +112,13 @@ def detect_gross_errors(data: CheckedTable) -> GrossErrors:
     return GrossErrors(rows, rows_by_reason, departures)
 
 
-def _observations_with_stray_codes(data: CheckedTable) -> np.ndarray:
+def _observations_with_rare_codes(data: CheckedTable) -> np.ndarray:
     """Return the observations. If only a few are missing-value codes, keep these as numbers."""
     if data.response is None:
         return data.observations
     values = data.column(data.response)
     is_code = is_missing_code(values)
-    if 0 < np.count_nonzero(is_code) <= _MAX_STRAY_CODES:
+    if 0 < np.count_nonzero(is_code) <= _MAX_RARE_CODES:
         return np.where(is_code, values, data.observations)
     return data.observations
 
@@ -119,6 +127,7 @@ def _find_row_of_totals(y: np.ndarray) -> np.ndarray:
     """Return a mask of the one value, if any, that is the sum of all the others."""
     is_total = np.zeros(len(y), dtype=bool)
     largest = max(np.fmax.reduce(y, initial=0), np.fmin.reduce(y, initial=0), key=abs)
+    # If one value is the sum of the others, then the sum of all values is twice that value.
     is_sum = math.isclose(2 * largest, y.sum(where=~np.isnan(y)), rel_tol=1e-4)
     if is_sum and np.count_nonzero(np.abs(y) > 0) >= _MIN_SUMMED_VALUES:
         is_total[np.argmax(y == largest)] = True
@@ -127,7 +136,7 @@ def _find_row_of_totals(y: np.ndarray) -> np.ndarray:
 
 def find_isolated_values(values: np.ndarray) -> np.ndarray:
     """Return a mask of the fill values in a vector, and of the few values beyond a wide gap."""
-    ordered = sort_known(values)
+    ordered = sort_without_nan(values)
     if not len(ordered):
         return np.zeros(len(values), dtype=bool)
     limit = _limit_below_fill_values(ordered)
@@ -142,6 +151,7 @@ def _limit_below_fill_values(ordered: np.ndarray) -> float:
     """Return the magnitude above which the elements of a sorted vector are fill values.
 
     A pressure can really be 999, so a fill value must be over twice as large as any other value.
+    The limit is infinite if no element is large enough, or if at least half look like fill values.
     """
     if max(-ordered[0], ordered[-1]) < min(_FILL_VALUES):
         return np.inf
@@ -156,7 +166,8 @@ def _last_value_before_gap(ordered: np.ndarray, gap_ratio: float) -> float:
     """Return the last element of a sorted vector that no wide gap separates from the majority.
 
     The vector may be ascending or descending. The gap after an element is compared with that
-    element's distance from the 5 % point of the vector.
+    element's distance from the one that lies 5 % of the way through the vector. Only the last 10 %
+    of the elements are searched, and the last element is returned if there is no wide gap.
     """
     count = len(ordered)
     first = max(count - 1 - max(1, int(_MAX_ISOLATED_SHARE * count)), 0)
@@ -170,15 +181,16 @@ def _last_value_before_gap(ordered: np.ndarray, gap_ratio: float) -> float:
     return float(ordered[-1])
 
 
-def _find_distinct_sites(y: np.ndarray, is_isolated: np.ndarray, sites: np.ndarray) -> np.ndarray:
+def _find_unusual_sites(y: np.ndarray, is_isolated: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """Return a mask of the rows of the sites whose values are mostly isolated, yet vary.
 
-    Such a site is a mountain top, or holds another variable. Its values are not errors.
+    Such a site is a mountain top, or measures another variable. Its values are not errors.
+    `is_isolated` is the result of `find_isolated_values`.
     """
     counts = group_counts(y, sites)
     isolated = pd.Series(y[is_isolated]).groupby(sites[is_isolated]).agg(["size", "nunique"])
-    is_distinct = (isolated["size"] > counts[isolated.index] / 2) & (isolated["nunique"] > 1)
-    return np.isin(sites, isolated.index[is_distinct])
+    is_unusual = (isolated["size"] > counts[isolated.index] / 2) & (isolated["nunique"] > 1)
+    return np.isin(sites, isolated.index[is_unusual])
 
 
 def _find_negative_amounts(y: np.ndarray) -> np.ndarray:

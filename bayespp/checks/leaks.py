@@ -9,10 +9,11 @@ The rules look for relations that are too exact for a real forecast. A predictor
 - adds up to the observation together with other predictors.
 
 The rules run on a sample of rows. Throughout, `rows` holds their positions in the table, and `y`
-their observations, none of which is missing. `x` holds one predictor, or several with axes (rows,
-columns). It has NaN for missing values unless it is called complete. A site is a station, or one
-station within one group of a model that is fitted in groups. The lead time is how far ahead a
-forecast looks, so rows with different lead times can share one observation.
+their observations (from the response column), none of which is missing. `x` holds one predictor, or
+several with axes (rows, columns). It has NaN for missing values unless it is called complete. A
+site is a station or, if the statistical model is fitted separately to groups of rows, one station
+within one group. The lead time is how far ahead a forecast looks, so rows with different lead times
+can share one observation.
 """
 
 from collections.abc import Sequence
@@ -23,8 +24,8 @@ import pandas as pd
 
 from bayespp.checks.checked_table import CheckedTable
 from bayespp.checks.findings import Finding
-from bayespp.checks.gross_errors import detect_gross_errors, trusted_observations
-from bayespp.checks.statistics import correlations, group_anomalies, ranks
+from bayespp.checks.gross_errors import detect_gross_errors, observations_without_gross_errors
+from bayespp.checks.statistics import correlations, ranks, subtract_group_means
 from bayespp.errors import format_list
 
 _SAMPLE_ROWS = 1000
@@ -32,23 +33,26 @@ _SAMPLE_ROWS = 1000
 _TOLERANCE = 1e-4
 _MIN_COPIED_VALUES = 5  # A copy must agree with this many distinct observations.
 _MIN_EXACT_ROWS = 20  # In fewer rows, a good forecast may match up to rounding or constants.
-# A monotone function needs this many rows. Noise of 1 % of the standard deviation would swap about
-# 15 pairs of them.
+# A column counts as a monotone function only if it keeps the order of this many rows. Even noise of
+# 1 % of the standard deviation would swap about 15 pairs of them.
 _MIN_ORDERED_ROWS = 100
 _MIN_THRESHOLD_ROWS = 30  # A flag must split this many observations to count as a threshold.
 _MAX_THRESHOLD_GAP = 0.3  # Its two sides are at most this many standard deviations apart.
 _MIN_CLASS_ROWS = 8  # This many rows must differ from a column's most common value.
 _MAX_CLASSES = 12  # A column with more distinct values is not a classification.
-_MAX_UNEXPLAINED_SHARE = 0.35  # Site and hour fix a column if they leave less of its variance.
+# The site and the hour determine a column if they leave less than this share of its variance.
+_MAX_UNEXPLAINED_SHARE = 0.35
 _MIN_COVERAGE = 0.8  # A linear combination uses columns with values in this share of the rows.
 _MIN_ROWS = 10  # The minimum number of errors of each sign, and of residual degrees of freedom.
 
 _ERROR_SAMPLE_ROWS = 300  # The rule for errors needs fewer rows than the other rules.
 _MAX_FORECASTS = 6  # It tries the errors of this many columns, which follow `y` best.
 _MIN_SPREAD_RATIO = 0.2  # A forecast of `y` has at least this share of its standard deviation.
-# If a forecast is right, its error is 0, its CDF at the observation is 0.5, and their ratio is 1.
+# These are the values that measures of error take when a forecast is right: the difference from the
+# observation is 0, the forecast's CDF at the observation is 0.5, and the ratio of the two is 1.
 _NEUTRAL_VALUES = np.array([0.0, 0.5, 1.0])
-# The remaining thresholds are rank correlations. A score is a measure of error, such as the CRPS.
+# The remaining thresholds are rank correlations. A score is a measure of the size of a forecast's
+# error, such as the continuous ranked probability score.
 _DUPLICATE_CORRELATION = 0.97  # Above this, a column merely repeats another.
 _EXACT_CORRELATION = 0.998  # Only rounding keeps a function of the absolute error below 1.
 _SCORE_CORRELATION = 0.95  # A score reaches this with the absolute error. Ensemble spread does not.
@@ -74,30 +78,35 @@ def check_leaks(data: CheckedTable) -> list[Finding]:
         subject = "it is" if len(columns) == 1 else "one of these columns is"
         message = (
             f"{evidence}. If {subject} not known when the forecast is made, the model will look "
-            "better than it is. In that case, name the column in `exclude` or drop its term."
+            "better than it is. In that case, name the column in `exclude` or remove it from the "
+            "formula."
         )
         findings.append(Finding("leak", message, tuple(columns)))
     return findings
 
 
 def detect_leaks(data: CheckedTable) -> list[Leak]:
-    """Apply all rules to the predictors. A predictor is part of at most one leak."""
+    """Apply all rules to the predictors. A predictor is part of at most one leak.
+
+    Rows with an implausible observation (a gross error) or a lead time of 0 are not used.
+    """
     if data.response is None or not data.predictors:
         return []
-    observations = trusted_observations(data)
+    observations = observations_without_gross_errors(data)
     is_usable = ~np.isnan(observations)
     if "lead_hours" in data:  # At a lead time of 0, the observation may really be known.
         is_usable &= data.column("lead_hours") != 0
-    rows = data.sample(is_usable, _SAMPLE_ROWS)
+    rows = data.sample_rows(is_usable, _SAMPLE_ROWS)
     if len(rows) < _MIN_COPIED_VALUES:
         return []
     y = observations[rows]
+    # The dtype kinds "fiub" are floats, integers and booleans, and "O" is text or categories.
     numeric = sorted(name for name in data.predictors if data.dtypes[name].kind in "fiub")
     texts = [name for name in data.predictors if data.dtypes[name].kind == "O"]
     names = [*numeric, *texts]
     classes = [_encode_classes(data.table[name].take(rows), y) for name in texts]
     # Stacking the transposes keeps each column contiguous in memory, which is faster.
-    x = np.vstack([data.matrix(numeric, rows).T, *classes]).T
+    x = np.vstack([data.cleaned_columns(numeric, rows).T, *classes]).T
 
     reasons = {
         name: f"follows the error of `{forecast}`, so it was computed from `{data.response}`"
@@ -125,28 +134,32 @@ def detect_leaks(data: CheckedTable) -> list[Leak]:
 
 
 def _count_distinct(values: np.ndarray) -> int:
+    """Return the number of distinct values."""
     return len(np.unique(values))
 
 
 def _count_outside_mode(values: np.ndarray) -> int:
-    """Count the values that differ from the most common one, since dry days are no evidence."""
+    """Count the values that differ from the most common one.
+
+    Repeated values, such as the zeros of dry days, agree with almost any rule and prove nothing.
+    """
     return len(values) - int(np.unique(values, return_counts=True)[1].max(initial=0))
 
 
 def _has_station(data: CheckedTable, rows: np.ndarray) -> np.ndarray:
-    """Return a mask of the rows whose station is not missing, if the table has that column."""
-    return (data.stations[rows] > 0) | ("station" not in data)
+    """Return a mask of the rows that have a station. It is all true if there is no such column."""
+    return (data.station_codes[rows] > 0) | ("station" not in data)
 
 
 def _find_monotone_candidates(
     data: CheckedTable, rows: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> np.ndarray:
-    """Return the columns that do not both rise and fall from one value of `y` to a site's next.
+    """Return the columns that only rise, or only fall, as `y` increases within each site.
 
     A copy, a station anomaly and a monotone function all meet this condition. It rules out nearly
     all other columns at once, and so saves testing each of them.
     """
-    sites = data.sites[rows]
+    sites = data.site_codes[rows]
     order = np.lexsort((y, sites))
     lower, upper = order[:-1], order[1:]
     is_pair = (sites[lower] == sites[upper]) & (y[lower] < y[upper])
@@ -156,7 +169,10 @@ def _find_monotone_candidates(
 
 
 def _encode_classes(labels: pd.Series, y: np.ndarray) -> np.ndarray:
-    """Replace each label by the mean observation of its rows, which puts the classes in order."""
+    """Replace each label by the mean observation of its rows, which puts the classes in order.
+
+    The result is all NaN if there are more than `_MAX_CLASSES` different labels.
+    """
     codes, levels = pd.factorize(labels)
     if len(levels) > _MAX_CLASSES:
         return np.full(len(y), np.nan)
@@ -183,10 +199,10 @@ def _is_copy(x: np.ndarray, y: np.ndarray) -> bool:
 def _is_station_anomaly(data: CheckedTable, rows: np.ndarray, x: np.ndarray, y: np.ndarray) -> bool:
     """Return whether a complete `x` is linear in `y`, apart from a constant for each site."""
     has_station = _has_station(data, rows)
-    sites, x, y = data.sites[rows[has_station]], x[has_station], y[has_station]
+    sites, x, y = data.site_codes[rows[has_station]], x[has_station], y[has_station]
     if _count_outside_mode(y) - _count_distinct(sites) < _MIN_EXACT_ROWS:
         return False
-    return _is_linear(group_anomalies(x, sites), group_anomalies(y, sites))
+    return _is_linear(subtract_group_means(x, sites), subtract_group_means(y, sites))
 
 
 def _is_monotone_function(
@@ -196,8 +212,8 @@ def _is_monotone_function(
 
     Rows with the same `y` may have any `x`, because the observation may be rounded.
     """
-    # Several leads that share an observation are only one piece of evidence.
-    _, distinct = np.unique(data.observation_keys(rows), return_index=True)
+    # Several lead times that share an observation are only one piece of evidence.
+    _, distinct = np.unique(data.observation_hashes(rows), return_index=True)
     rows, x, y = rows[distinct], x[distinct], y[distinct]
     if _count_outside_mode(x) < _MIN_CLASS_ROWS:
         return False
@@ -222,14 +238,14 @@ def _is_fixed_by_site_and_hour(data: CheckedTable, rows: np.ndarray, x: np.ndarr
     """
     is_known = ~np.isnan(x)
     rows, x = rows[is_known], x[is_known]
-    groups = data.sites[rows].astype(int) * 24
+    groups = data.site_codes[rows].astype(int) * 24  # There is one group per site and hour.
     if "valid_time" in data:
         groups += data.table["valid_time"].take(rows).dt.hour.fillna(0).to_numpy(int)
     degrees_of_freedom = len(x) - _count_distinct(groups)
     if degrees_of_freedom < _MIN_ROWS or _count_distinct(x) > _MAX_CLASSES:
         return False
     ranked = ranks(x)
-    residuals = group_anomalies(ranked, pd.factorize(groups)[0])
+    residuals = subtract_group_means(ranked, pd.factorize(groups)[0])
     return bool(residuals @ residuals / degrees_of_freedom < _MAX_UNEXPLAINED_SHARE * ranked.var())
 
 
@@ -240,11 +256,12 @@ def _find_error_functions(
 
     The forecast may be any numeric column, whether the model uses it or not.
     """
-    forecasts = data.cached(detect_gross_errors).departures.ranking[:_MAX_FORECASTS]
+    # The check for gross errors has already ranked the columns by how well they follow `y`.
+    forecasts = data.compute_once(detect_gross_errors).departures.ranked_columns[:_MAX_FORECASTS]
     if not forecasts or not predictors:
         return {}
     names = list(dict.fromkeys([*forecasts, *predictors]))
-    x, y = data.matrix(names, rows[:_ERROR_SAMPLE_ROWS]), y[:_ERROR_SAMPLE_ROWS]
+    x, y = data.cleaned_columns(names, rows[:_ERROR_SAMPLE_ROWS]), y[:_ERROR_SAMPLE_ROWS]
     min_spread = _MIN_SPREAD_RATIO * y.std()
     candidates = []
     for forecast in range(len(forecasts)):
@@ -257,7 +274,7 @@ def _find_error_functions(
     skill = {forecast: _spearman(x[:, forecast], y) for _, forecast in candidates}
     candidates = [pair for pair in candidates if skill[pair[1]] > 0]
     candidates.sort(key=lambda pair: -skill[pair[1]])
-    sources: dict[int, int] = {}
+    sources: dict[int, int] = {}  # This maps a leaking column of `x` to its forecast's column.
     for column, forecast in candidates:
         values = x[:, column]
         # A column that closely follows the forecast or the observations is just another forecast.
@@ -278,19 +295,22 @@ def _spearman(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def _has_both_signs(error: np.ndarray) -> bool:
+    """Return whether at least `_MIN_ROWS` errors are positive, and as many are negative."""
     return bool(min(np.count_nonzero(error > 0), np.count_nonzero(error < 0)) >= _MIN_ROWS)
 
 
 def _find_sign_functions(x: np.ndarray, error: np.ndarray) -> list[int]:
     """Return the columns that lie on one side of a neutral value exactly when `error` is positive.
 
-    A flag that marks a change of bias does so too, but has only one value on each side. And if no
-    error is near 0, the sign shows a regime that may be known in advance.
+    The neutral values are `_NEUTRAL_VALUES`. A column with only one value on either side is not
+    returned, because it may be a flag that marks a change of bias. No column is returned if no
+    error is near 0, because the sign then shows a regime that may be known in advance.
     """
     positive, negative = x.T.compress(error > 0, axis=1), x.T.compress(error < 0, axis=1)
     minima = np.array([np.fmin.reduce(positive, axis=1), np.fmin.reduce(negative, axis=1)])
     maxima = np.array([np.fmax.reduce(positive, axis=1), np.fmax.reduce(negative, axis=1)])
     neutral = _NEUTRAL_VALUES[:, None, None]  # The axes are (neutral values, signs, columns).
+    # Reversing `maxima` pairs the maximum for each sign of the error with the other's minimum.
     is_separated = ((maxima[::-1] <= neutral) & (neutral <= minima)).any(axis=(0, 1))
     columns = np.flatnonzero(is_separated & (maxima > minima).all(axis=0))
     if len(columns) and np.nanmin(np.abs(error)) > np.nanmedian(np.abs(error)) / 4:
@@ -301,8 +321,8 @@ def _find_sign_functions(x: np.ndarray, error: np.ndarray) -> list[int]:
 def _find_size_functions(x: np.ndarray, forecast: int, error: np.ndarray) -> list[int]:
     """Return the columns that follow the absolute `error` of the column `forecast` too closely.
 
-    On dry days the absolute error equals the forecast, so a column can follow it innocently. It
-    must either follow it exactly, or be unrelated to both the forecast and the signed error.
+    On dry days the absolute error equals the forecast, so a column can follow it without leaking.
+    It must either follow it exactly, or be unrelated to both the forecast and the signed error.
     """
     size = np.abs(error)
     # Ranking every column is slow, so first pair each smaller error with a larger one. A column
@@ -336,6 +356,7 @@ def _find_linear_combination(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return no_columns
     design, target = _normalize(x), _normalize(y)
     products = design.T @ target
+    # In a wide table, only the columns that are most correlated with `y` are tried.
     strongest = (-np.abs(products)).argsort(kind="stable")[: max(max_terms, len(y) // 4)]
     design = design[:, strongest]
     # The tiny ridge penalty keeps the equations solvable when columns are collinear.

@@ -1,8 +1,9 @@
 """Checks of the columns that say where and when a forecast is valid.
 
-A role is the standard meaning of a key column, such as `station` or `lead_hours`. The user assigns
-one to a column with another name through the `roles` argument. The lead is the time from the start
-of a weather model's run (`init_time`) to the time that it forecasts (`valid_time`).
+The columns that say which forecast a row belongs to have standard names, such as `station`, `model`
+(the weather model) and `lead_hours`. The option `roles` maps a user's own names to them. The lead
+time is the time from the start of a weather model's run (`init_time`) to the time that it forecasts
+(`valid_time`).
 """
 
 import re
@@ -16,7 +17,10 @@ from bayespp.table.columns import describe_rows, normalize_name
 from bayespp.table.labels import format_label, natural_order
 from bayespp.table.roles import ELEVATIONS, LATITUDES, coordinate_columns, elevation_columns
 
-_POSITION_NAMES = {*LATITUDES, *ELEVATIONS}  # A longitude counts only beside a latitude.
+# These are the recognized column names for a latitude and an elevation. Longitudes are not listed,
+# because they are checked only if the table also has a latitude.
+_POSITION_NAMES = {*LATITUDES, *ELEVATIONS}
+# A station has moved if its elevation or a coordinate changes by more than these amounts.
 _MAX_METRES = 50.0  # At the usual lapse rate, this change of height is a third of a kelvin.
 _MAX_DEGREES = 0.02  # This is about 2 km, and more than rounding to minutes of arc can explain.
 _MAX_ROUNDED_DEGREES = 0.0501  # This applies if one position is given in tenths of a degree.
@@ -27,18 +31,19 @@ _LEAD_NAME = re.compile(
 
 def check_moved_stations(data: CheckedTable) -> list[Finding]:
     """Report the stations whose latitude, longitude or elevation changes within the table."""
-    if "station" not in data or _POSITION_NAMES.isdisjoint(map(normalize_name, data.dtypes)):
+    column_names = map(normalize_name, data.dtypes)  # This ignores letter case and spacing.
+    if "station" not in data or _POSITION_NAMES.isdisjoint(column_names):
         return []
     elevation_names = elevation_columns(data.table)
     # Each weather model may give the position of its own nearest grid point.
-    groups = data.group_codes(["station", "model"]) if "model" in data else data.stations
+    groups = data.group_codes(["station", "model"]) if "model" in data else data.station_codes
     changed_names = []
     rows = np.zeros(len(data), dtype=bool)
     for name in [*coordinate_columns(data.table), *elevation_names]:
-        low, high = _group_extremes(data.measurements(name), groups)
+        low, high = _group_extremes(data.cleaned_column(name), groups)
         has_moved = high - low > _MAX_METRES if name in elevation_names else _are_apart(low, high)
         if has_moved.any():
-            moved_rows = has_moved[groups] & (data.stations > 0)
+            moved_rows = has_moved[groups] & (data.station_codes > 0)  # 0 is a missing station.
             changed_names += [name] if moved_rows.any() else []
             rows |= moved_rows
     if not changed_names:
@@ -69,15 +74,19 @@ def _are_apart(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 
 def check_unnamed_lead(data: CheckedTable) -> list[Finding]:
-    """Report a column that looks like the lead but has no role, so that valid times are unknown."""
+    """Report the first column that looks like the lead time but was not declared as `lead_hours`.
+
+    The check applies only if the table has `init_time` but no `valid_time`, which would have been
+    derived if the lead time were known. Constant columns are ignored.
+    """
     if "init_time" not in data or "valid_time" in data:
         return []
     for name in data.table.columns:
         if _LEAD_NAME.fullmatch(name) and data.table[name].nunique() > 1:
             message = (
-                f"`{name}` looks like the lead time, but has no role. Without it, bayespp cannot "
-                "tell which runs share an observation, which makes scores look better than they "
-                f'are. Pass `roles={{"lead_hours": "{name}"}}`.'
+                f"`{name}` looks like the lead time, but was not declared as such. Without it, "
+                "bayespp cannot tell which forecasts share an observation, which makes scores look "
+                f'better than they are. Pass `roles={{"lead_hours": "{name}"}}`.'
             )
             return [Finding("unnamed_lead", message, (name,))]
     return []

@@ -1,4 +1,8 @@
-"""The check for values of predictors that can only be errors or undeclared codes."""
+"""The check for predictor values that are too extreme to be real.
+
+Such a value is an error, or a number such as 9999 that stands for a missing value. The response is
+the column of observations, and a gross error is an observation that is itself implausible.
+"""
 
 import numpy as np
 
@@ -14,20 +18,24 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
 
     The second rule finds errors that are too small for the first, such as one value in kelvins
     among degrees Celsius. It applies only to the column that follows the observations best. Rows
-    whose observation is a gross error are left out, because they are reported already.
+    whose observation is a gross error are left out, because another check reports them. Nothing is
+    reported if the table has no response.
     """
     if data.response is None or not data.predictors:
         return []
+    # The dtype kinds "f" and "i" are floats and integers.
     names = [name for name in data.predictors if data.dtypes[name].kind in "fi"]
-    outliers: dict[str, np.ndarray] = {}
-    for batch in data.batches(names):
-        outliers |= find_outliers(data.matrix(batch).T, batch)
+    outliers: dict[str, np.ndarray] = {}  # This has a mask of rows for each column with outliers.
+    for batch in data.column_batches(names):
+        outliers |= find_outliers(data.cleaned_columns(batch).T, batch)
 
-    gross_errors = data.cached(detect_gross_errors)
+    gross_errors = data.compute_once(detect_gross_errors)
     suspects = [
         (name, "far from all its other values", rows & ~gross_errors.rows)
         for name, rows in outliers.items()
     ]
+    # The search for gross errors also compared the observations with the column that follows them
+    # best, and marked the rows in which that forecast, not the observation, is at fault.
     forecast, rows = gross_errors.departures.forecast, gross_errors.departures.bad_forecasts
     if forecast is not None and forecast in data.predictors:
         unreported = rows & ~outliers[forecast] if forecast in outliers else rows

@@ -1,8 +1,18 @@
 """Run the data checks, which look for likely faults in a training table.
 
-The table must already be prepared: its key columns have the standard names (`station`,
-`valid_time`, `lead_hours` and so on), and its times are in UTC. The response is the column of
-observations that a model is fitted to. No check changes the table or raises an error.
+The table must already be prepared, which means that it has UTC times, NumPy dtypes and standard
+names for the columns that identify a row (`station`, `valid_time`, `lead_hours` and so on). The
+response is the column of observations that a statistical model is fitted to. No check changes the
+table or raises an error.
+
+Each check returns `Finding` records, which hold a warning's code and message. The codes are:
+
+- "gross_error": an observation is too wrong to be weather or measurement noise.
+- "implausible_predictor": a predictor has such a value.
+- "leak": a predictor was computed from the observation, so a real forecast could not use it.
+- "moved_station": a station's coordinates or elevation change within the table.
+- "unnamed_lead": a column looks like the lead time, but was not declared as `lead_hours`.
+- "broken_feed": the forecasts of one of several weather models do not follow the observations.
 
 To add a check, write a function that takes a `CheckedTable` and returns a list of `Finding`, and
 add it to `CHECKS` under the code of its findings. `check_moved_stations` is a short example.

@@ -2,7 +2,7 @@
 
 These functions are written in NumPy because, on a few thousand rows, their equivalents in pandas
 and SciPy spend most of their time on overhead. An argument `groups` holds a small non-negative
-integer for each row.
+integer for each row, and the rows with the same integer form a group.
 """
 
 import numpy as np
@@ -21,12 +21,14 @@ def ranks(values: np.ndarray) -> np.ndarray:
     column_starts = np.arange(0, columns.size, row_count)
     order = (columns.argsort(axis=1) + column_starts[:, None]).ravel()
     ordered = columns.take(order)
+    # A boundary is the start of a run of equal values, or the end of the last run.
     is_boundary = np.ones(len(ordered) + 1, dtype=bool)
     is_boundary[1:-1] = ordered[1:] != ordered[:-1]
     is_boundary[column_starts] = True
     (boundaries,) = is_boundary.nonzero()
     starts, stops = boundaries[:-1], boundaries[1:]
     joined_ranks = np.empty(columns.size)
+    # A run holds the ranks from start + 1 to stop, and each of its values gets their mean.
     joined_ranks[order] = ((starts + stops + 1) / 2).repeat(stops - starts)
     ranked = joined_ranks.reshape(columns.shape) - column_starts[:, None]
     ranked[np.isnan(columns)] = np.nan
@@ -51,7 +53,7 @@ def correlations(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
     return (x * y).sum(axis=0) / np.where(norms > 0, norms, np.inf)
 
 
-def sort_known(values: np.ndarray) -> np.ndarray:
+def sort_without_nan(values: np.ndarray) -> np.ndarray:
     """Return the values of a vector that are not NaN, in ascending order."""
     ordered = np.sort(values)
     return ordered[: ordered.searchsorted(np.nan)]  # NumPy sorts NaN last.
@@ -63,8 +65,8 @@ def nearest_quantiles(ordered: np.ndarray, *levels: float) -> list[float]:
 
 
 def median(values: np.ndarray) -> float:
-    """Return the median of a vector, or NaN if it has no values."""
-    ordered = sort_known(values)
+    """Return the median of a vector without its NaN, or NaN if no other value remains."""
+    ordered = sort_without_nan(values)
     count = len(ordered)
     return float(ordered[(count - 1) // 2] + ordered[count // 2]) / 2 if count else np.nan
 
@@ -85,6 +87,7 @@ def group_medians(values: np.ndarray, groups: np.ndarray, min_count: int = 1) ->
         ordered[:, start:stop].sort()
     counts = np.add.reduceat(~np.isnan(ordered), starts, axis=1, dtype=int)  # (columns, groups)
     column = np.arange(len(ordered))[:, None]
+    # NaN is sorted last in each group, so these are the positions of its two middle values.
     lower, upper = starts + (counts - 1) // 2, starts + counts // 2
     middles = (ordered[column, lower] + ordered[column, upper]) / 2
     medians = np.empty((len(ordered), len(sizes)))
@@ -93,10 +96,10 @@ def group_medians(values: np.ndarray, groups: np.ndarray, min_count: int = 1) ->
 
 
 def group_counts(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Return the number of values in each group, indexed by the group's code."""
+    """Return the number of values that are not NaN in each group, indexed by the group's code."""
     return np.bincount(groups[~np.isnan(values)], minlength=groups.max(initial=0) + 1)
 
 
-def group_anomalies(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def subtract_group_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Return each value of a vector minus the mean of its group. No value may be NaN."""
     return values - np.bincount(groups, values)[groups] / np.bincount(groups)[groups]

@@ -1,8 +1,9 @@
-"""Compare the values in a table to predict with the ranges that the fit saw in training.
+"""Compare the values in a table to predict with their ranges in the training table.
 
 There are two checks. A column whose values as a whole have moved is probably in other units
 ("unit_mismatch"). A few values far outside the range are probably errors or missing-value codes
-("outside_training_range").
+("outside_training_range"). These two names are the codes of the warnings, by which a user can turn
+them off. A missing-value code is a number such as -9999 that stands for a missing value.
 """
 
 from collections.abc import Mapping
@@ -19,23 +20,29 @@ from bayespp.table.units import KELVIN_OFFSET, is_convertible
 
 _SAMPLE_ROWS = 1000
 _MIN_UNIT_FACTOR = 30  # Weather does not change by this factor, but hPa to Pa or m to mm does.
-_TINY_FACTOR = 500  # Values this much below the training maximum, such as m for mm of rain.
+# Values are suspiciously tiny if all are smaller than the training maximum by this factor, as rain
+# in metres is after training in millimetres.
+_TINY_FACTOR = 500
 _MIN_TINY_VALUES = 20  # Fewer distinct tiny values could be a spell of drizzle.
-_KELVIN_TOLERANCE = 60  # How far the weather may move a shift of 273.15 between two tables.
-# How far the median may lie from the middle of the training range, in widths of that range, when
-# there is a reason to suspect the unit: it is declared for only one of the two tables, or it is a
-# temperature unit, in which a spread may have been converted as if it were a temperature.
+_KELVIN_TOLERANCE = 60  # A shift within this distance of 273.15 suggests kelvins versus °C.
+# If a column's unit is in doubt, its median may lie only this many widths of the training range
+# from the middle of that range. The first limit applies if the unit is declared for only one of the
+# two tables. The second applies to temperature units, because a temperature difference, such as an
+# ensemble spread, may wrongly have been shifted by 273.15.
 _MAX_SHIFT_IF_UNDECLARED = 0.6
 _MAX_SHIFT_IF_TEMPERATURE = 2.0
 
 
 def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema: Schema) -> None:
-    """Warn about columns that seem to be in other units, and about far-out predictor values.
+    """Warn about columns that seem to be in other units, and about extreme predictor values.
 
     Args:
-        table: the prepared table to predict.
+        table: the table to predict, already converted to the training units where both are
+            declared.
         units: the units that it declares, by column.
-        schema: the fit's schema, which holds the training ranges and units.
+        schema: the record of the training table. It has the `ranges` (low, high) and the `units` of
+            the columns, and names the observed column as `response`. That column is checked only
+            for its units.
     """
     if not schema.ranges or disabled_codes() >= {"unit_mismatch", "outside_training_range"}:
         return
@@ -46,16 +53,18 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
     }
     max_shifts = _max_shifts(table, units, schema)
     mismatches: dict[str, str] = {}
-    for block in numeric_column_batches(table, ranges):
-        # Most columns are cleared by their extremes alone.
-        lows, highs = np.array([ranges[name] for name in block.names]).T
+    # A batch has the `names` of some columns, their `values` with axes (columns, rows), and the
+    # `minimum` and `maximum` of each.
+    for batch in numeric_column_batches(table, ranges):
+        # The extremes alone show that most columns need no closer look.
+        lows, highs = np.array([ranges[name] for name in batch.names]).T
         middles = (lows + highs) / 2
-        is_far = np.maximum(block.maximum - middles, middles - block.minimum) > highs - lows
-        peaks = np.fmax.reduce(np.abs(evenly_spaced(block.values, _SAMPLE_ROWS)), axis=1, initial=0)
+        is_far = np.maximum(batch.maximum - middles, middles - batch.minimum) > highs - lows
+        peaks = np.fmax.reduce(np.abs(evenly_spaced(batch.values, _SAMPLE_ROWS)), axis=1, initial=0)
         is_small = peaks <= np.maximum(-lows, highs) / _MIN_UNIT_FACTOR
-        is_suspect = is_far | is_small | [name in max_shifts for name in block.names]
+        is_suspect = is_far | is_small | [name in max_shifts for name in batch.names]
         for index in np.flatnonzero(is_suspect):
-            name, values = block.names[index], block.values[index]
+            name, values = batch.names[index], batch.values[index]
             low, high = ranges[name]
             if not len(sample := _finite_sample(values)):
                 continue
@@ -63,10 +72,12 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
             if _looks_converted(sample, low, high) or shift > max_shifts.get(name, np.inf):
                 mismatches[name] = (
                     f"`{name}` lay between {low:.4g} and {high:.4g} in training, but now between "
-                    f"{block.minimum[index]:.4g} and {block.maximum[index]:.4g}."
+                    f"{batch.minimum[index]:.4g} and {batch.maximum[index]:.4g}."
                 )
             elif name != schema.response and is_far[index]:
-                _warn_about_outliers(name, without_codes(values[np.isfinite(values)]), low, high)
+                # The usual missing-value codes become NaN, since they have their own warning.
+                finite_values = without_codes(values[np.isfinite(values)])
+                _warn_about_outliers(name, finite_values, low, high)
     if mismatches:
         first, *others = mismatches.values()
         more = f" The same holds for {len(others)} more columns." if others else ""
@@ -81,9 +92,11 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
 def _with_ensemble_extremes(ranges: Ranges) -> Ranges:
     """Give an ensemble's `[min]` and `[max]` columns the range of all its members.
 
-    A grid may supply those columns in place of members such as `t2m[0]` and `t2m[1]`.
+    The members of an ensemble have names such as `t2m[0]` and `t2m[1]`, whose source column is
+    `t2m`. When a gridded file is read, they may be replaced by `t2m[mean]`, `t2m[sd]`, `t2m[min]`
+    and `t2m[max]`. The result has the original ranges as well as the new ones.
     """
-    _, _, *suffixes = PRECOMPUTED_SUFFIXES
+    _, _, *suffixes = PRECOMPUTED_SUFFIXES  # This keeps "[min]" and "[max]".
     extremes = [
         {source_column(name) + suffix: bounds for suffix in suffixes}
         for name, bounds in ranges.items()
@@ -96,15 +109,18 @@ def _max_shifts(table: pd.DataFrame, units: Mapping[str, str], schema: Schema) -
     """Return the largest plausible shift of the median, for the columns with a doubtful unit."""
     temperatures = [name for name, unit in units.items() if is_convertible(unit, "K")]
     had_unit = {find_column(table.columns, name) or name for name in schema.units}
+    # An ensemble member such as `t2m[0]` has the unit of `t2m`.
     had_unit |= {
         name for name in table if name.endswith("]") and source_column(name) in schema.units
     }
     limits = dict.fromkeys(temperatures, _MAX_SHIFT_IF_TEMPERATURE)
-    return limits | dict.fromkeys(had_unit ^ set(units), _MAX_SHIFT_IF_UNDECLARED)
+    declared_in_one_table = had_unit ^ set(units)
+    # If both limits apply to a column, the second one replaces the first.
+    return limits | dict.fromkeys(declared_in_one_table, _MAX_SHIFT_IF_UNDECLARED)
 
 
 def _finite_sample(values: np.ndarray) -> np.ndarray:
-    """Return a sample of the finite values, or all of them if the sample is nearly all zeros."""
+    """Return a sample of the finite values, or all of them if the sample has few nonzero ones."""
     sample = evenly_spaced(values, _SAMPLE_ROWS)
     if np.count_nonzero(sample[np.isfinite(sample)]) < _SAMPLE_ROWS / 10:
         sample = values
@@ -131,7 +147,8 @@ def _looks_converted(values: np.ndarray, low: float, high: float) -> bool:
 
 def _warn_about_outliers(name: str, values: np.ndarray, low: float, high: float) -> None:
     """Warn about the values of a predictor that lie many range widths outside [low, high]."""
-    outliers = values[np.abs(values - (low + high) / 2) > IMPLAUSIBLE_SPANS * (high - low)]
+    max_distance = IMPLAUSIBLE_SPANS * (high - low)  # The constant is a number of range widths.
+    outliers = values[np.abs(values - (low + high) / 2) > max_distance]
     if len(outliers):
         warn(
             f"`{name}` is far beyond its training range of {low:.4g} to {high:.4g}, for example "

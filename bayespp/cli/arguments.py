@@ -2,11 +2,17 @@
 
 This module imports neither pandas nor JAX, so that `--help` answers at once.
 
-The help texts use some terms of the library. A spec is a TOML file that describes a model. The
-response is the observed column that a model forecasts. A model with the field `by` is fitted
-separately to each group of rows, such as each station. A grid is weather-model output at many
-spatial points, and a run is one forecast of the weather model from one starting time. A blend is a
-model that combines all the runs that are available at the time when its forecast is issued.
+The help texts use these terms:
+
+- A model is a statistical method, as opposed to a weather model. A spec is a TOML file that
+  describes a model, and a model file holds a fitted one.
+- The response is the observed column that a model forecasts.
+- A model with the field `by` is fitted separately to each group of rows, such as each station.
+- A grid is weather-model output at many spatial points. A run is one forecast of the weather model
+  from one starting time (`init_time`).
+- A blend is a model that combines all the runs that are available when its forecast is issued.
+- EMOS (ensemble model output statistics) is a distributional regression, and a Program is such a
+  regression that the user extends with a NumPyro function.
 """
 
 import argparse
@@ -151,7 +157,8 @@ def _define_check(parser: ArgumentParser) -> None:
         "--members",
         type=_parse_names,
         metavar="GLOBS",
-        help="the columns of the ensemble members (default: numbered columns with similar values)",
+        help="the columns of the ensemble members (default: columns with numbered names, such as "
+        "m1 and m2, and similar values)",
     )
     _add_json_flag(parser)
     _add_reading_flags(parser)
@@ -244,7 +251,8 @@ def _define_compare(parser: ArgumentParser) -> None:
         "specs",
         nargs="+",
         metavar="SPEC.toml",
-        help="the TOML files that describe the models; a single model is compared with a baseline",
+        help="the TOML files that describe the models; a single model is compared with a simpler "
+        "baseline, such as climatology",
     )
     add("--data", required=True, nargs="+", metavar="DATA", help=_DATA_HELP)
     add(
@@ -356,8 +364,9 @@ def _add_reading_flags(parser: ArgumentParser) -> None:
         default=[],
         type=_parse_assignment,
         metavar="ROLE=COLUMN",
-        help="name the column that holds station, init_time, valid_time, lead_hours, model or "
-        "member, as in valid_time=date; may be repeated",
+        help="say which column of your data stands for one of the standard columns station, "
+        "init_time, valid_time, lead_hours, model (the weather model) and member, as in "
+        "valid_time=date; may be repeated",
     )
     add(
         "--missing",
@@ -409,7 +418,7 @@ def _add_reading_flags(parser: ArgumentParser) -> None:
         default=True,
         metavar="false|CODES",
         help="turn off all checks of the data with false, or turn off the warnings with the given "
-        "codes, as in leak,gross_error",
+        "codes, which each warning shows in brackets, as in leak,gross_error",
     )
 
     add = parser.add_argument_group("reading grids").add_argument
@@ -485,7 +494,7 @@ def _add_scoring_flags(parser: ArgumentParser) -> None:
 
 
 def _add_bounds(parser: ArgumentParser) -> None:
-    """Add `--lower` and `--upper`."""
+    """Add `--lower` and `--upper`, which give the bounds of the response."""
     add = parser.add_argument
     add("--lower", type=float, metavar="X", help="the smallest value that can be observed")
     add("--upper", type=float, metavar="X", help="the largest value that can be observed")
@@ -503,7 +512,7 @@ def _add_json_flag(parser: ArgumentParser) -> None:
 
 
 def _add_spec_overrides(parser: ArgumentParser) -> None:
-    """Add `--set`."""
+    """Add `--set`, which overrides a field of the model's spec."""
     parser.add_argument(
         "--set",
         action="append",

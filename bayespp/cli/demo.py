@@ -1,6 +1,8 @@
 """The command `bayespp demo`, which runs a complete example on simulated rainfall.
 
-It runs the commands `auto`, `predict` and `verify`, and prints each as a user would type it.
+It runs three other commands, and prints each as a user would type it. `auto` selects a statistical
+model, fits it and saves it as a .bpp file. `predict` writes its forecasts, and `verify` scores
+them.
 """
 
 import shlex
@@ -43,17 +45,22 @@ def run_demo(arguments: Namespace) -> None:
     print(f"Simulated two years of rain at three stations in {data}. None of this data is real.")
 
     def echo_and_parse(*words: str) -> Namespace:
-        """Print a command line and parse it. The command shares the demo's list of warnings."""
+        """Print a command line and parse it.
+
+        The command shares the demo's list of the warnings so far, which it copies into its report.
+        """
         print(f"\n$ bayespp {shlex.join(words)}", flush=True)
         return build_parser().parse_args(words, Namespace(warnings=arguments.warnings))
 
+    # The observed column is `rain`, and the weather model's raw forecast is its ensemble mean.
     columns = ["--response", "rain", "--forecast", "ens_mean"]
     training_rows = ["--where", f"valid_time<{_TEST_START}"]
     test_rows = ["--where", f"valid_time>={_TEST_START}"]
     outputs = ["-o", model, "--report", report]
-    thresholds = ["--thresholds", "0,5"]
+    thresholds = ["--thresholds", "0,5"]  # These give the probabilities of rain above 0 and 5.
+    quickest_search = ["--effort", "1"]
     run_auto(
-        echo_and_parse("auto", data, *columns, *training_rows, "--effort", "1", *outputs),
+        echo_and_parse("auto", data, *columns, *training_rows, *quickest_search, *outputs),
         report_title="Demo on simulated data",
     )
     run_predict(echo_and_parse("predict", model, data, *test_rows, *thresholds, "-o", forecasts))

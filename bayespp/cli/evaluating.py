@@ -3,11 +3,14 @@
 Each `run_*` function takes the parsed command line and prints its results, which can also be
 written as JSON. The docstrings and variables use these terms:
 
-- A spec is a TOML file that describes a model.
+- A spec is a TOML file that describes a model, meaning a statistical method.
 - The response is the observed column that is forecast.
 - A role is a column with a standard meaning and name, such as `station` or `valid_time`. The data
   may have another name for it, which is called an alias.
-- A model's key columns are its aliases, and the columns `by` that split it into groups.
+- A model's `KeyColumns` say how it identifies rows. They hold the aliases of each role, and the
+  columns `by` that divide the rows into groups to be fitted separately.
+- A grid is weather-model output at many spatial points. It is interpolated to the stations that
+  the flag `--at` gives.
 """
 
 import json
@@ -48,9 +51,11 @@ from bayespp.verify.validation import compare
 
 
 def run_check(arguments: Namespace) -> None:
-    """Describe a table and report the data that looks wrong, including any warnings of reading."""
+    """Describe a table, and report suspicious data and the warnings that reading it gave."""
     check_outputs([arguments.json], data_paths(arguments))
-    key_columns = KeyColumns(merge_role_flags(arguments, KeyColumns()), tuple(arguments.by))
+    # This command has no model, so the aliases come only from the flag `--role`.
+    aliases = merge_role_flags(arguments, KeyColumns())
+    key_columns = KeyColumns(aliases, tuple(arguments.by))
     with collect_warnings() as read_warnings:
         table = read_data(arguments, key_columns, arguments.response)
     overview = build_overview(
@@ -74,6 +79,7 @@ def run_compare(arguments: Namespace) -> None:
     first_model = next(iter(models.values()))
     reference = arguments.reference
     if len(models) == 1:
+        # `baseline_for` returns a dictionary with one named model, which thus comes first.
         models = baseline_for(first_model) | models
         reference = reference or next(iter(models))
     key_columns = KeyColumns.merge(model._key_columns for model in models.values())
@@ -83,12 +89,13 @@ def run_compare(arguments: Namespace) -> None:
             models,
             table,
             holdout=arguments.holdout,
-            block=arguments.block,
+            block=arguments.block,  # Rows with the same value in this column share a fold.
             folds=arguments.folds,
             repeats=arguments.repeats,
             reference=reference,
             thresholds=arguments.thresholds,
-            by=arguments.by,
+            by=arguments.by,  # Here `by` groups the scores, and does not affect the fitting.
+            # These are the times at which a model that combines weather models makes its forecasts.
             issue_times=expand_issue_times(arguments),
             seed=arguments.seed,
             client=client,
@@ -101,15 +108,16 @@ def run_verify(arguments: Namespace) -> None:
     check_outputs(
         [arguments.report, arguments.json], [*arguments.forecasts, *data_paths(arguments)]
     )
-    # A forecast file from bayespp records its model and response. That provenance supplies the
-    # names of the columns, so that the user does not have to repeat them.
+    # A forecast file from bayespp records its model's spec, as JSON, and its response. This
+    # provenance supplies the names of the columns, so that the user does not have to repeat them.
     provenance = read_provenance(arguments.forecasts[0])
     key_columns = key_columns_in_spec(json.loads(provenance.get("model", "{}")))
     response = arguments.response or provenance.get("response", "obs")
     options = build_read_options(arguments, key_columns)
     stations = read_stations(arguments.at, arguments.interpolate, options)
 
-    forecast_options = replace(options, variables=())  # `--variables` applies only to the data.
+    # `--variables` selects the variables of a grid in the data, but not in the forecast files.
+    forecast_options = replace(options, variables=())
     forecast_tables = {}
     for name, path in _name_files(arguments.forecasts).items():
         table = read_opened_source(open_source(path, forecast_options), stations)
@@ -125,6 +133,8 @@ def run_verify(arguments: Namespace) -> None:
     if not arguments.response:
         response = _response_name_in_data(response, data)
 
+    # The layout says whether the files hold ensemble members, the parameters of a family of
+    # distributions or, if neither flag is given, quantiles.
     layout = ForecastLayout(
         arguments.members, arguments.family, arguments.lower, arguments.upper, key_columns
     )
@@ -143,7 +153,8 @@ def run_verify(arguments: Namespace) -> None:
 def _name_files(paths: Sequence[str]) -> dict[str, str]:
     """Return the paths, keyed by the names under which their scores are shown.
 
-    The names are the files' stems or, if two of those are equal, the whole paths.
+    The names are the files' stems or, if two of those are equal, the whole paths. It is an
+    error to give the same path twice.
     """
     for path in paths:
         if paths.count(path) > 1:
@@ -171,12 +182,14 @@ def _present_scores(result: Comparison, arguments: Namespace, title: str) -> Non
 
     If the JSON goes to standard output, nothing else is printed there, so that it can be parsed.
     """
+    # `arguments.warnings` holds the messages of all the warnings that the command has printed.
     result = replace(result, notes=tuple(arguments.warnings))
     prints_text = arguments.json != STANDARD_OUTPUT
     if prints_text:
         print(result)
         if arguments.by:
-            print(f"\n{result.readable(arguments.by).to_string()}")
+            scores_by_group = result.readable(arguments.by)  # This is a table of formatted scores.
+            print(f"\n{scores_by_group.to_string()}")
     if arguments.json:
         write_json(result.to_dict(arguments.by), arguments.json)
     if arguments.report:

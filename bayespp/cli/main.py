@@ -26,7 +26,9 @@ from bayespp.warning_codes import codes_turned_off
 
 EXIT_SUCCESS = 0
 EXIT_ERROR = 2  # argparse uses the same status for a wrong command line.
-EXIT_SOME_GROUPS_FAILED = 3  # A model is fitted per group, such as per station, and some failed.
+# A model can be fitted separately to each group of rows, such as each station. A `GroupWarning`
+# reports that some groups failed, and leads to this status.
+EXIT_SOME_GROUPS_FAILED = 3
 EXIT_INTERRUPTED = 130  # The shell's convention for Ctrl-C.
 
 # The module of `bayespp.cli` that defines each command, as the function `run_<command>`.
@@ -71,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", BayesppWarning)
         warnings.showwarning = show_warning  # type: ignore[assignment]
         if not arguments.no_cache:
-            keep_compiled()
+            keep_compiled()  # This turns on JAX's cache of compiled code on disk.
         try:
             _run_command(arguments)
             sys.stdout.flush()
@@ -92,7 +94,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run_command(arguments: Namespace) -> None:
-    """Run the chosen command, with the effects of its flags `--import` and `--checks`."""
+    """Run the chosen command, with the effects of its flags `--import` and `--checks`.
+
+    A saved model refers to the user's Python functions by name, so those in the files of `--import`
+    are made available while the command runs. `--checks` is True to keep all warnings about the
+    data, False to turn them off, or a list of the codes (short names) of warnings to turn off.
+    """
     module = importlib.import_module(f"bayespp.cli.{_MODULE_OF_COMMAND[arguments.command]}")
     run = getattr(module, f"run_{arguments.command}")
     user_functions: dict[str, Function] = {}
@@ -107,7 +114,8 @@ def import_user_file(file_name: str) -> dict[str, Function]:
     """Run a Python file that was given with `--import`, and return its callables by name.
 
     This is the only way in which a command runs the user's code. The file is run as a module, and
-    can import the other files in its folder.
+    can import the other files in its folder. If it is absent or fails, a `SpecError` is raised,
+    which is the error for an invalid argument.
     """
     path = Path(file_name).absolute()
     if not path.is_file():

@@ -1,8 +1,13 @@
 """The commands that write and describe model files: `auto`, `fit`, `update` and `inspect`.
 
-Each `run_*` function takes the parsed command line. A spec is the description of a model as a
-dictionary or a TOML file, and a fit is a fitted model. A model with the field `by` has one fit for
-each group of rows, such as each station. Some models wrap or combine others, so fits can be nested.
+Each `run_*` function takes the parsed command line. A model is a statistical method, and a spec
+describes one as a dictionary or a TOML file. A fit is a fitted model, and a model file is a fit
+saved to disk. A model with the field `by` has one fit for each group of rows, such as each station.
+Some models wrap or combine others, so fits can be nested.
+
+Four models are named here. `Auto` searches for the best model, and `Network` is a neural network.
+`EMOS` (ensemble model output statistics) is an additive distributional regression, and `Program`
+extends it with the user's NumPyro function. The fits of these last two are `AdditiveFit` objects.
 """
 
 import json
@@ -58,7 +63,8 @@ def run_auto(arguments: Namespace, report_title: str = "") -> None:
     table = _read_training_table(model, arguments)
     fit = _fit_and_save(model.fit, table, arguments.output, arguments)
     if arguments.spec:
-        write_text(arguments.spec, tomli_w.dumps(cast(AutoFit, fit).spec))
+        chosen_spec = cast(AutoFit, fit).spec
+        write_text(arguments.spec, tomli_w.dumps(chosen_spec))
         print(f"Wrote {arguments.spec}.")
     if arguments.report:
         _write_report(fit, arguments, report_title or f"A forecast of {model.response_column}")
@@ -71,6 +77,8 @@ def run_fit(arguments: Namespace) -> None:
     first_path, *other_paths = arguments.data
     if is_folder(first_path) and not (other_paths or arguments.observations or arguments.at):
         # An Archive lets the model read the folder in portions, so it may be larger than memory.
+        # It can filter the rows (`--where`), but can neither join a file of `--observations` nor
+        # interpolate gridded data to the stations of `--at`.
         read_options = build_read_options(arguments, model._key_columns)
         data = Archive(first_path, read_options, arguments.where)
     else:
@@ -89,6 +97,7 @@ def run_update(arguments: Namespace) -> None:
 
 def _read_training_table(model: ModelBase, arguments: Namespace) -> pd.DataFrame:
     """Read the command's data, using the model's names for the times, stations and observations."""
+    # `_key_columns` holds the model's `by`, and the user's names for columns such as `station`.
     return read_data(arguments, model._key_columns, model.response_column)
 
 
@@ -105,6 +114,7 @@ def _fit_and_save(
         fit = train(data, client=client, checkpoint=checkpoint)
     fit.save(output)
     if not arguments.checkpoint and checkpoint.is_dir():
+        # `SUFFIX` is the extension of checkpoint files. The pattern also finds half-written ones.
         for path in checkpoint.glob(f"*{SUFFIX}*"):
             path.unlink()
         with suppress(OSError):  # The folder stays if it also holds files that are not checkpoints.
@@ -123,7 +133,8 @@ def run_inspect(arguments: Namespace) -> None:
     """
     check_outputs([arguments.posterior, arguments.report], [arguments.model])
     fit = load(arguments.model)
-    schema = fit.schema  # Only the outermost fit stores the schema, so it is taken before a group.
+    # Only the outermost fit stores the schema, so it is read before a group is selected.
+    schema = fit.schema
     if arguments.group:
         fit = _find_grouped_fit(fit).group(*arguments.group)
     print(fit.summary())
@@ -144,7 +155,7 @@ def run_inspect(arguments: Namespace) -> None:
 
 
 def _print_failures(failures: pd.DataFrame) -> None:
-    """Print the labels of each group that could not be fitted, and the reason."""
+    """Print the `by` values of each group that could not be fitted, and the reason."""
     if not len(failures):
         return
     print("\nGroups without a fit:")
@@ -173,6 +184,7 @@ def _find_single_fit(fit: Fit, fit_classes: type | UnionType, output: str, model
     """
 
     def find_matches(candidate: Fit) -> list[Fit]:
+        """Return the candidate if it matches, and otherwise the matches that are nested in it."""
         if isinstance(candidate, fit_classes):
             return [candidate]
         return [match for child in candidate._child_fits() for match in find_matches(child)]
@@ -192,7 +204,7 @@ def _find_single_fit(fit: Fit, fit_classes: type | UnionType, output: str, model
 
 
 def _find_grouped_fit(fit: Fit) -> GroupedFit:
-    """Return the outermost fit that has groups, or raise an error if that is not unique."""
+    """Return the outermost fit that has groups, or raise an error unless there is just one."""
     fits_at_depth = [fit]
     while fits_at_depth:
         grouped = [candidate for candidate in fits_at_depth if isinstance(candidate, GroupedFit)]

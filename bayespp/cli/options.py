@@ -2,11 +2,11 @@
 
 In every function, `arguments` is the parsed command line. The docstrings use these terms:
 
-- A spec describes a model. It is a dictionary of the model's fields, or a TOML file that holds one.
+- A model is a statistical method. Its spec is a dictionary of its fields, or a TOML file of them.
 - A role is a column with a standard meaning and name, such as `station` or `valid_time`. The data
   may have another name for it, which is called an alias.
-- A model's key columns are the aliases of its roles, and the columns `by` that split it into
-  groups. Reading needs them to recognize the times and to detect duplicate rows.
+- A model's key columns are the aliases of its roles, and the columns `by` that divide the rows into
+  groups to be fitted separately. Reading needs them to recognize the times and duplicate rows.
 - The response is the observed column that a model forecasts.
 """
 
@@ -95,6 +95,7 @@ def read_opened_data(
 ) -> pd.DataFrame:
     """Read opened files into one table, join `--observations`, and apply `--where`.
 
+    `opened` is the result of `open_source`, which lists the files but does not load their values.
     Gridded files are interpolated to the stations of `--at`. If `response` is given, only that
     column is taken from the observations. Their other columns are unknown when a forecast is made,
     but a model that uses all columns by default would take them as predictors.
@@ -102,12 +103,16 @@ def read_opened_data(
     observed = [response] if response else None
     stations = read_stations(arguments.at, arguments.interpolate, opened.read_options)
     table = read_with_observations(opened, arguments.observations, observed, stations)
+    # This warns if `--units` names a column that does not exist.
     warn_of_unused_units(table.columns, opened.read_options)
     return filter_rows(table, arguments, opened.read_options.roles)
 
 
 def filter_rows(table: pd.DataFrame, arguments: Namespace, roles: Roles | None) -> pd.DataFrame:
-    """Keep the rows that meet all `--where` conditions, which may use a role's name or alias."""
+    """Keep the rows that meet all `--where` conditions, which may use a role's name or alias.
+
+    A `DataError` is raised if a condition leaves no rows.
+    """
     for condition in arguments.where:
         table = table[rows_where(add_alias_columns(table, roles), condition)]
         if not len(table):
@@ -121,12 +126,14 @@ def filter_rows(table: pd.DataFrame, arguments: Namespace, roles: Roles | None) 
 def expand_issue_times(arguments: Namespace) -> list[pd.Timestamp] | None:
     """Return the times at which forecasts are to be issued, or None without `--issue-times`.
 
-    An entry FIRST..LAST stands for FIRST and for the same time on each following day up to LAST.
+    The flag is for models that combine all the weather-model runs available at a given time. An
+    entry FIRST..LAST stands for FIRST and for the same time on each following day up to LAST.
     """
     if not arguments.issue_times:
         return None
     times = []
     for text in arguments.issue_times:
+        # The name of the Series appears in the error message if a time cannot be parsed.
         limits = to_utc(pd.Series(text.split(".."), name="--issue-times"))
         first, last = limits.iloc[0], limits.iloc[-1]
         if first > last:
@@ -139,7 +146,7 @@ def expand_issue_times(arguments: Namespace) -> list[pd.Timestamp] | None:
 
 
 def data_paths(arguments: Namespace) -> list[str | None]:
-    """Return the paths of the data, of `--observations` and of `--at`, which may be None."""
+    """Return the paths of the data, of `--observations` and of `--at`. The last may be None."""
     data = [arguments.data] if isinstance(arguments.data, str) else arguments.data
     return [*data, *(arguments.observations or []), arguments.at]
 

@@ -2,7 +2,13 @@
 
 The data is either a table or a grid, which is weather-model output at many spatial points. A grid
 is normally predicted in chunks, and its forecast is again a grid. With some flags and models it is
-read into a table instead. In every function, `arguments` is the parsed command line.
+read into a table instead.
+
+In every function, `arguments` is the parsed command line. `opened` holds the data files before
+their values are loaded: its `grid` combines the gridded ones, and `table_parts` lists the others.
+`client` is a Dask client, or None to work in this process. The response is the observed column that
+the model forecasts. `roles` maps standard column names, such as `valid_time`, to the user's own
+names, which are called aliases.
 """
 
 from argparse import Namespace
@@ -49,7 +55,8 @@ def run_predict(arguments: Namespace) -> None:
     """Load a fit, predict the data, and write the forecast and any map."""
     _check_flags(arguments)
     fit = load(arguments.model)
-    if arguments.keep and fit.model._requirements.issues_forecasts:
+    combines_rows = fit.model._requirements.issues_forecasts
+    if arguments.keep and combines_rows:
         raise SpecError(
             "`--keep` cannot be used with this model, because it combines several rows of the data "
             "into each row of its forecast. Remove `--keep`."
@@ -58,6 +65,7 @@ def run_predict(arguments: Namespace) -> None:
         merge_warnings_and_limit_threads(),
         connect_to_cluster(arguments.workers, arguments.scheduler) as client,
     ):
+        # The files are read with the model's `roles` and grouping columns (its `_key_columns`).
         opened = open_source(arguments.data, build_read_options(arguments, fit.model._key_columns))
         if opened.grid and not opened.table_parts and not _needs_table(fit.model, arguments):
             _predict_grid(fit, _filter_times(opened.grid, arguments), opened, arguments, client)
@@ -89,16 +97,22 @@ def _check_flags(arguments: Namespace) -> None:
 def _needs_table(model: ModelBase, arguments: Namespace) -> bool:
     """Return whether the flags or the model require a grid to be read into a table.
 
-    A model that issues forecasts, as `Blend` does, combines several runs of the weather model into
-    each of its forecasts, and works only on tables.
+    `--at` and `--interpolate` ask for forecasts at stations, `--verif` for a file format for
+    stations, and `--keep` for columns of the data. A model that combines all the weather-model runs
+    available at given times, which `--issue-times` sets, also works only on tables.
     """
+    combines_rows = model._requirements.issues_forecasts
     has_table_flag = any((arguments.at, arguments.issue_times, arguments.verif, arguments.keep))
     is_interpolated = arguments.interpolate != "nearest"
-    return has_table_flag or is_interpolated or model._requirements.issues_forecasts
+    return has_table_flag or is_interpolated or combines_rows
 
 
 def _filter_times(grid: Grid, arguments: Namespace) -> Grid:
-    """Restrict a grid to the times that meet all `--where` conditions."""
+    """Restrict a grid to the times that meet all `--where` conditions.
+
+    Each of the grid's `time_keys` identifies a field by its weather model and its times.
+    A `DataError` is raised if a condition refers to anything else, or leaves no time.
+    """
     roles = grid.read_options.roles
     for condition in arguments.where:
         try:
@@ -122,8 +136,7 @@ def _predict_grid(
 ) -> None:
     """Predict a grid and write the forecast.
 
-    `grid` is the grid of the `opened` files, restricted to the selected times. `client` is a Dask
-    client, or None to work in this process.
+    `grid` is the grid of the `opened` files, restricted to the selected times.
     """
     model = fit.model
     table = None
@@ -131,7 +144,9 @@ def _predict_grid(
         # Such a model learns from the observations as it predicts, so they must be joined first.
         table = read_opened_data(opened, arguments, model.response_column)
     elif not arguments.observations:
-        # With `--observations` this check is skipped, because `--units` may name their columns.
+        # Warn if `--units` names none of the variables in the grid's files. With `--observations`
+        # this is skipped, because `--units` may name their columns. Each variable has one source
+        # for each file in which it occurs.
         sources = [source for variable in grid.variables for source in variable.sources]
         names = [name for source in sources for name in source.names]
         warn_of_unused_units(names, grid.read_options)
@@ -141,7 +156,7 @@ def _predict_grid(
     )
     print(f"Wrote {forecast._size_description} to {arguments.output}.")
     if arguments.map:
-        _write_map(forecast, None, arguments)
+        _write_map(forecast, places=None, arguments=arguments)
 
 
 def _predict_table(
@@ -150,8 +165,8 @@ def _predict_table(
     """Read the `opened` files into a table, predict it, and write the forecast."""
     data = read_opened_data(opened, arguments, fit.model.response_column)
     issue_times = expand_issue_times(arguments)
-    # Preparation converts units and can merge the rows of an ensemble's members into one. The
-    # columns of `--keep` are taken from the prepared table, whose rows match the forecast's.
+    # `_prepare` standardizes names and units, and can merge the rows of an ensemble's members into
+    # one. The columns of `--keep` are taken from its result, whose rows match the forecast's.
     prepared = fit._prepare(data)
     kept_columns = {
         name: _restore_input_unit(get_column(prepared, name), data, fit.model)
@@ -159,6 +174,7 @@ def _predict_table(
     }
     options = {"issue_times": issue_times} if issue_times else {}
     forecast = fit._predict_table(prepared, client, options)
+    # The `keys` are the columns that identify the rows, and are written with the forecast.
     forecast = forecast._with(keys=forecast.keys.assign(**kept_columns))
 
     summaries = {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds}

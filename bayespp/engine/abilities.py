@@ -1,6 +1,7 @@
 """Small base classes for the methods that only some models and fits have.
 
-Generic code tests for these with `isinstance`, so that it never has to name a model type.
+A model describes a statistical method, and a fit is the result of fitting it. Generic code tests
+for these classes with `isinstance`, so that it never has to name a model type.
 """
 
 from abc import ABC, abstractmethod
@@ -12,14 +13,16 @@ from bayespp.engine.base import FitType_co
 
 
 class IssuesForecasts(ABC):
-    """A model that combines all the runs that are known at an issue time, as `Blend` does.
+    """A model that combines all the weather model runs that are available at a given time.
 
-    Its fit's `distribution` returns a Forecast with rows of its own, for `context.issue_times`.
+    That time is called the issue time, and `Blend` is such a model. Other models give one forecast
+    per row of the input table. This one gives a forecast per station, issue time and later valid
+    time.
     """
 
     @abstractmethod
     def _latest_issue_time(self, table: pd.DataFrame) -> float:
-        """Return the time at which the table's last run arrived, in seconds since 1970."""
+        """Return the time at which the last run became available, in seconds since 1970."""
 
 
 class SupportsColdStart(ABC, Generic[FitType_co]):
@@ -30,11 +33,11 @@ class SupportsColdStart(ABC, Generic[FitType_co]):
 
     @abstractmethod
     def _cold_start_fit(self, table: pd.DataFrame) -> FitType_co | None:
-        """Return a fit without any history, or None if a model inside this one needs training."""
+        """Return a fit that has seen no data, or None if a nested model needs training."""
 
 
 class DefaultSkillReference:
-    """A model against which `compare` measures skill, unless the user names another."""
+    """A marker for the model that `bayespp.compare` uses as the default baseline for skill."""
 
 
 class HasCoefficients(ABC):
@@ -42,10 +45,10 @@ class HasCoefficients(ABC):
 
     @abstractmethod
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return the coefficients that apply to each row of the table, one per column."""
+        """Return the coefficients that apply to each row, with one column per coefficient."""
 
     @property
-    def _has_coefficient_paths(self) -> bool:
+    def _is_time_varying(self) -> bool:
         """Whether the coefficients change with time, so that a report should plot them."""
         return False
 

@@ -1,9 +1,13 @@
 """The base class of all models, and functions that work on models nested in one another.
 
-A model is a frozen dataclass that describes a forecasting method. Its fields may hold other models,
-which are its children: `Adaptive(EMOS(...))` has one. `ModelBase` holds the fields that all models
-share. Its subclass `Model`, in `model.py`, adds the code that fits; the two are separate because
-that code depends on `Fit`, which in turn refers to its model.
+A model is a frozen dataclass that describes a statistical forecasting method, and a fit is the
+result of fitting it. A spec is a model written as a dictionary or TOML file, and a model file is a
+fit saved to disk. A model's fields may hold other models, which are its children: in
+`Adaptive(EMOS(...))`, the regression `EMOS` is the child of the bias correction `Adaptive`.
+
+`ModelBase` holds the fields that all models share. Its subclass `Model`, in `model.py`, adds the
+code that fits; the two are separate because that code depends on `Fit`, which in turn refers to its
+model.
 """
 
 import dataclasses
@@ -50,13 +54,16 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     """The fields and the structure that all models share.
 
     Args:
-        by: the columns whose groups each get a fit of their own.
-        roles: for each role, the table's own name or names, as in `{"valid_time": "date"}`.
-        members: names or globs of member columns; in a table with a `member` column, the one
-            column of values. They give `ens_mean`, `ens_sd`, `ens_min` and `ens_max`.
+        by: the columns to group by. Rows that share their values in them are fitted separately.
+        roles: the table's own names for the role columns, which identify a forecast: `station`,
+            `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and `member`.
+            An example is `{"valid_time": "date"}`.
+        members: the names or glob patterns of the columns of ensemble members. If the table has
+            one row per member, name the one column of values. The columns `ens_mean`, `ens_sd`,
+            `ens_min` and `ens_max` are computed from the members.
         member_power: the power to which the members are raised before those statistics.
-        units: the unit of the response and the forecast. By default it is the one that the table
-            declares.
+        units: the unit of the response (the observed column) and the forecast. By default it is
+            the one that the table declares.
         seed: the seed of methods that draw random numbers. Every group uses the same one.
         column_units: for each column, the unit in which the model takes it. A table that declares
             another is converted. Training adds the units that its table declares.
@@ -65,11 +72,11 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         gross_errors: what to do with observations that look like gross errors: "warn" about them,
             "omit" them from training, or "keep" them without a warning.
         checks: True runs all checks of the data, and False none. A list of warning codes, such as
-            `["leak"]`, turns those off. Checks only warn, and never change a forecast.
+            `["gross_error"]`, turns those off. Checks only warn, and never change a forecast.
     """
 
     kind: ClassVar[str]  # The name of the model type in specs and model files.
-    _source_hash: ClassVar[str]  # A hash of the file that defined a user's class, at that time.
+    _source_hash: ClassVar[str]  # A hash of the file that defines a user's class, taken at import.
 
     by: Names | None = None
     roles: Mapping[str, Names] | None = None
@@ -83,6 +90,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     checks: bool | Names = True
 
     def __init_subclass__(cls) -> None:
+        """Complete a subclass's docstring, hash its source file, and register its `kind`."""
         super().__init_subclass__()
         cls.__doc__ = _docstring_with_inherited_args(cls)
         cls._source_hash = "" if is_built_in(cls) else _hash_source_file(cls)
@@ -90,17 +98,20 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
             _register(cls)
 
     def __new__(cls, *arguments: object, **fields: object) -> Self:
+        """Raise an error if a subclass declares fields but is not decorated as a dataclass."""
         if "__dataclass_fields__" not in vars(cls) and set(inspect.get_annotations(cls)) - {"kind"}:
             raise SpecError(f"Put `@dataclass(frozen=True)` above the class {cls.__name__}.")
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
+        """Validate the fields, and convert them to their annotated types."""
         if not hasattr(self, "kind"):
             raise SpecError(
                 f"The class {type(self).__name__} needs a name for specs and model files. "
                 'Add a line such as `kind = "my_method"`.'
             )
         validate_fields(self)
+        # These two calls are made only for the errors that they raise for unknown names.
         role_aliases(self.roles)
         if not isinstance(self.checks, bool):
             codes_turned_off(self.checks)
@@ -108,16 +119,20 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     @abstractmethod
     def fit(
         self, data: Source, *, client: "Client | None" = None, checkpoint: PathLike | None = None
-    ) -> FitType_co: ...
+    ) -> FitType_co:
+        """Fit the model to a user's data. `Model` implements and documents these four methods."""
 
     @abstractmethod
-    def fit_table(self, table: pd.DataFrame, context: Context) -> FitType_co: ...
+    def fit_table(self, table: pd.DataFrame, context: Context) -> FitType_co:
+        """Fit one group, whose table already has standard column names, times and dtypes."""
 
     @abstractmethod
-    def fit_within(self, table: pd.DataFrame, context: Context) -> FitType_co: ...
+    def fit_within(self, table: pd.DataFrame, context: Context) -> FitType_co:
+        """Fit each group of a table on behalf of a model that holds this one."""
 
     @abstractmethod
-    def restore(self, state: State) -> FitType_co: ...
+    def restore(self, state: State) -> FitType_co:
+        """Rebuild a fit from the values that a model file holds."""
 
     @property
     def response_column(self) -> str:
@@ -139,7 +154,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     @property
     def learns_over_time(self) -> bool:
-        """Whether the fit keeps its rows and can `update`: by default, whether a child does."""
+        """Whether the fit can `update` itself with new rows: by default, whether a child can."""
         return any(child.learns_over_time for child in self.children)
 
     def to_spec(self) -> dict[str, object]:
@@ -158,12 +173,19 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         for field in sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only)):
             if field.init and not (getattr(self, field.name) is None and field.default is None):
                 spec[field.name] = _to_spec_value(getattr(self, field.name))
+        # A field that holds a user's Python function is replaced by the function's name.
         for name, function in self._requirements.functions.items():
             spec[name] = FunctionName.of(function)
         return spec
 
     def _declare_requirements(self) -> Requirements:
-        """Return what the model needs. Built-in models override this; users get these defaults."""
+        """Return what the model needs from its table. Built-in models override these defaults.
+
+        By default a user's model gets every ensemble member, and not just their statistics. A model
+        is assumed to have parameters that are fitted only once, unless it learns over time and has
+        no children. It drops predictors that leak the observation if all its children do. The
+        bounds of its response are the intersection of theirs.
+        """
         children = [child._requirements for child in self.children]
         return Requirements(
             needs_each_member=not is_built_in(type(self)),
@@ -179,7 +201,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
         """Return the columns of `table` that this model forecasts from, apart from its members.
 
-        By default these are all the texts in the fields that a subclass adds. Those that name no
+        By default these are all the strings in the fields that a subclass adds. Those that name no
         column are ignored by the caller.
         """
         shared = {field.name for field in dataclasses.fields(ModelBase)}
@@ -193,6 +215,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     @cached_property
     def _requirements(self) -> Requirements:
+        """The cached result of `_declare_requirements`."""
         return self._declare_requirements()
 
     @cached_property
@@ -202,7 +225,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         return KeyColumns.merge([declared, *(child._key_columns for child in self.children)])
 
     def _record(self) -> Record:
-        """Return what a model file stores about this model."""
+        """Return what a model file stores about this model. It is called when a fit is saved."""
         if "kind" not in vars(type(self)):
             raise SpecError(
                 f"{type(self).__name__} would be loaded as its base class, `{self.kind}`. "
@@ -243,7 +266,10 @@ def map_children(model: ModelType, transform: Callable[[ModelBase], ModelBase]) 
 
 
 def group_columns(model: ModelBase, table: pd.DataFrame) -> tuple[str, ...]:
-    """Return the columns by which this model, but not its children, splits a table into fits."""
+    """Return the columns by which this model, but not its children, groups a table.
+
+    These are `by`, preceded by any columns that the method always groups by if the table has them.
+    """
     implicit = [name for name in model._requirements.implicit_groups if name in table]
     return tuple(dict.fromkeys([*implicit, *(model.by or ())]))
 
@@ -258,7 +284,7 @@ def user_functions(model: ModelBase) -> dict[str, Function]:
 
 
 def source_hashes(model: ModelBase) -> dict[str, str]:
-    """Return the hash of the source file of each class in a model, to compare with a worker's."""
+    """Return the hash of each nested class's source file, to compare with a Dask worker's."""
     return {type(part).__name__: part._source_hash for part in walk_models(model)}
 
 
@@ -270,6 +296,7 @@ def disabled_checks(model: ModelBase) -> frozenset[str]:
 
 
 def _field_values(model: ModelBase) -> dict[str, object]:
+    """Return the value of each field that the model's constructor takes, by name."""
     fields = dataclasses.fields(model)
     return {field.name: getattr(model, field.name) for field in fields if field.init}
 
@@ -303,7 +330,7 @@ def _hash_source_file(cls: type) -> str:
 
 
 def _register(cls: type[ModelBase]) -> None:
-    """Enter a class in `MODEL_CLASSES`.
+    """Enter a class in `MODEL_CLASSES`, or raise an error if its `kind` is invalid or taken.
 
     A user's class may replace one with the same name, as happens when a notebook cell runs again.
     """

@@ -1,4 +1,8 @@
-"""The settings of one call to `fit` or `predict`, which are passed down to every nested model."""
+"""The settings of one call to `fit` or `predict`, which are passed down to every nested model.
+
+A model describes a statistical method, and may hold other models. It can split the table into
+groups, such as stations, which are fitted separately by parallel tasks.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,18 +18,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Context:
-    """The circumstances of a `fit_table` or `distribution` call, which bayespp creates.
+    """The settings that bayespp passes to `Model.fit_table` and `Fit.distribution`.
 
-    A method that holds other models passes it on to their `fit_within` and `predict_within`.
-    Most other methods can ignore it.
+    A method implements those two to fit and to predict one group. If it holds other models, it
+    passes the context on to their `fit_within` and `predict_within`, which fit and predict them on
+    its behalf. Most other methods can ignore it.
 
     Attributes:
         client: the Dask client that distributes the groups, or None. It is None inside a task.
         checkpoint: the folder that stores finished groups, or None.
         by: the columns by which the table has already been split, so each has one value in it.
-        hindcast: whether the table to predict is the training table. `Adaptive` learns from the
-            errors of that prediction, so a method that memorizes its training rows should leave
-            out the row that it is predicting.
+        hindcast: whether the table to predict is the training table. The bias correction
+            `Adaptive` learns from the errors of that prediction, so a method that memorizes its
+            training rows should leave out the row that it is predicting.
 
     Example:
         >>> import bayespp as bpp
@@ -38,11 +43,11 @@ class Context:
     checkpoint: PathLike | None = None
     by: tuple[str, ...] = ()
     hindcast: bool = False
-    # Whether an outer fit has already looked for forecasts issued before the end of training.
+    # Whether an outer fit has already checked for forecasts that start within the training period.
     look_ahead_checked: bool = field(default=False, repr=False)
-    # The times, in seconds since 1970, at which a model such as Blend issues its forecasts.
+    # The times, in seconds since 1970, at which `Blend` combines the weather model runs so far.
     issue_times: np.ndarray | None = field(default=None, repr=False)
-    # The result of Auto's earlier model search, which an update reuses instead of searching again.
+    # The model selection that `Auto` made in an earlier fit, which `Fit.update` reuses.
     choice: object = field(default=None, repr=False)
     # For each row of the sorted training table, its position in the table that the user gave.
     given_order: np.ndarray = field(default_factory=partial(np.empty, 0, dtype=int), repr=False)
@@ -50,8 +55,8 @@ class Context:
     def _for_groups(self, by: tuple[str, ...], keep_resources: bool) -> Self:
         """Return the context for one group of a table that has been split by the columns `by`.
 
-        Only one level of nested groups uses the client and the checkpoint. They are passed on only
-        if `keep_resources` is true.
+        If groups are nested, only one layer of them uses the client and the checkpoint. These two
+        are passed on only if `keep_resources` is true.
         """
         inner = replace(self, by=tuple(dict.fromkeys(self.by + by)))
         return inner if keep_resources else replace(inner, client=None, checkpoint=None)

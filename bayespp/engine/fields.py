@@ -1,8 +1,10 @@
 """Validate a model's dataclass fields against their type annotations.
 
-A spec file or a script may give a list for a tuple, an integer for a float, or one name for a list
-of names. `validate_fields` converts such values to the declared type and rejects all others, so a
-model class declares its constraints in its annotations alone.
+A model is a frozen dataclass that describes a statistical method. A TOML file or a script may give
+its fields a list for a tuple, an integer for a float, or one name for a list of names.
+`validate_fields` converts such values to the declared type and rejects all others with a
+`SpecError`, which is the error for invalid settings. A model class therefore declares its
+constraints in its annotations alone.
 """
 
 import dataclasses
@@ -136,6 +138,7 @@ def _convert(value: object, annotation: object) -> object:
     elif origin is float:
         if isinstance(value, numbers.Real) and not (isinstance(value, bool) or math.isnan(value)):
             # Going through text turns the float32 nearest to 0.1 into the float 0.1.
+            # `restore_decimal` does the same for a float32 that has already been widened.
             return restore_decimal(float(str(value) if isinstance(value, np.floating) else value))
     elif origin is Any or not isinstance(origin, type) or isinstance(value, origin):
         return value
@@ -143,7 +146,10 @@ def _convert(value: object, annotation: object) -> object:
 
 
 def _convert_items(value: object, is_tuple: bool, item_types: tuple[object, ...]) -> list[object]:
-    """Convert the items of a sequence. Only a tuple of fixed length has one type per item."""
+    """Convert the items of a sequence. Only a tuple of fixed length has one type per item.
+
+    A single string counts as a list of one item. Raise TypeError if the value does not fit.
+    """
     if isinstance(value, str) and item_types[0] is str:
         value = [value]
     if not isinstance(value, Iterable) or isinstance(value, str | Mapping):

@@ -1,9 +1,19 @@
 """The base class of fitted models, and the fitting of a single group.
 
-A forecasting method writes `distribution` (and `state`, to be saved). `Fit` builds the calls that
-users make on top of those: `predict`, `update`, `coefficients`, `summary` and `save`. A prepared
-table is one that `engine.preparation.prepare` has brought into the form that the fit's schema
-describes. A group is the part of a table that has one value in each of the model's `by` columns.
+A model describes a statistical method, and a fit is the result of fitting it. A method implements
+`distribution` (and `state`, to be saved to disk as a model file). `Fit` builds the calls that users
+make on top of those: `predict`, `update`, `coefficients`, `summary` and `save`.
+
+The response is the observed column that is forecast. A prepared table has UTC times, NumPy dtypes
+and standard names for its role columns, which identify a forecast: `station`, `init_time` (the
+start of the weather model's run), `valid_time`, `lead_hours`, `model` and `member`. A group is the
+rows that share their values in the model's `by` columns, and is fitted separately. A model that
+learns over time, such as the bias correction `Adaptive`, keeps its training rows as its history.
+
+Three built-in models are special cases here. `EMOS` (ensemble model output statistics) is a
+distributional regression. `Auto` selects a model by validation. `Blend` combines all the runs that
+are available at an issue time, so the rows of its forecast are not those of the input table; its
+`_requirements.issues_forecasts` is true.
 """
 
 import dataclasses
@@ -183,7 +193,7 @@ class Fit(Recorded, ABC):
 
     @property
     def schema(self) -> Schema:
-        """The roles, response, predictors, units, levels and ranges of the training table.
+        """The record of the training table's columns, with their types, units and ranges.
 
         A fit inside another one, such as `fit.base`, has only what its model's fields declare.
         """
@@ -228,7 +238,8 @@ class Fit(Recorded, ABC):
             data: a table, as for `Model.fit`, or a grid. The response is not needed, but a
                 model that learns over time uses the observations that precede each run.
             client: a Dask client, to distribute the groups of `by`, or the chunks of a grid.
-            accumulated: how a grid's running totals are read, as in `bayespp.read`.
+            accumulated: whether a grid's accumulated variables, such as precipitation, are read
+                as amounts per time step or as running totals. See `bayespp.read`.
             **options: for a Blend, `issue_times`: one time or several, by default the latest run's.
 
         Returns:
@@ -246,13 +257,16 @@ class Fit(Recorded, ABC):
             if not (isinstance(data, pd.DataFrame) or is_arrow_table(data)):
                 roles, by = self.model._key_columns
                 opened = open_source(data, ReadOptions(roles, by, accumulated=accumulated))
+                # A grid is forecast in chunks, unless the input also has tables or the model needs
+                # all rows at once.
                 needs_table = (
                     opened.table_parts or options or self.model._requirements.issues_forecasts
                 )
                 if opened.grid and not needs_table:
                     return self._predict_grid(opened.grid, client)
-                data = read_opened_source(opened, None)
+                data = read_opened_source(opened, stations=None)
                 accumulated = None if opened.grid else accumulated
+            # This raises an error if `accumulated` was given for data that is not a grid.
             reject_grid_options(accumulated=accumulated)
             return self._predict_table(self._prepare(data), client, options)
 
@@ -273,11 +287,14 @@ class Fit(Recorded, ABC):
         if not self.model._requirements.issues_forecasts or context.issue_times is not None:
             return self._forecast(table, context)
         # The outer model needs one forecast per row, so issue at each run and match the rows.
-        runs = np.unique(run_and_valid_seconds(table)[0])
+        run_seconds, _ = run_and_valid_seconds(table)
+        runs = np.unique(run_seconds)
         keys = select_keys(table, self.model._key_columns.by)
         if not len(runs):
             return Forecast.from_members(np.empty((0, 1)), keys)
-        forecast = reindex_forecast(self._forecast(table, replace(context, issue_times=runs)), keys)
+        issued = self._forecast(table, replace(context, issue_times=runs))
+        forecast = reindex_forecast(issued, keys)
+        # Rows without a match have the reason `NOT_ISSUED`. If there are none, nothing is issued.
         warn_missing_forecast(NOT_ISSUED, rows=int((forecast._stack.reasons == NOT_ISSUED).sum()))
         return forecast
 
@@ -375,10 +392,13 @@ class Fit(Recorded, ABC):
         name = type(self.model).__name__
         return f"<{name} fit of {self.model.response_column} on {self.rows:,} rows>"
 
-    # The stages of prediction, from the outside in.
+    # The stages of prediction. Each of these is called before those below it.
 
     def _prepare(self, data: Source, is_normalized: bool = False) -> pd.DataFrame:
-        """Prepare a table for this fit, and warn about values that are unlike those of training."""
+        """Prepare a table for this fit, and warn about values that are unlike those of training.
+
+        `is_normalized` says that the table already has the right dtypes, because bayespp built it.
+        """
         schema = self.schema
         with disable_warnings(disabled_checks(self.model)):
             prepared = prepare(data, schema, is_normalized)
@@ -390,18 +410,23 @@ class Fit(Recorded, ABC):
         self, grid: Grid, client: "Client | None", table: pd.DataFrame | None = None
     ) -> GridForecast:
         """Forecast a grid. `table` holds its rows, if observations have been joined to them."""
-        job = GridPredictor(self.model, self._predict_grid_rows, grid, client)
-        return predict_grid(job, list(self.schema.ranges), table)
+        predictor = GridPredictor(self.model, self._predict_grid_rows, grid, client)
+        return predict_grid(predictor, training_columns=list(self.schema.ranges), table=table)
 
     def _predict_grid_rows(self, table: pd.DataFrame) -> Forecast:
         """Forecast the rows of part of a grid. This may run later, or on a Dask worker."""
         with disable_warnings(disabled_checks(self.model)):
-            return self._predict_prepared(self._prepare(table, is_normalized=True), None, {})
+            table = self._prepare(table, is_normalized=True)
+            return self._predict_prepared(table, client=None, options={})
 
     def _predict_table(
         self, table: pd.DataFrame, client: "Client | None", options: Mapping[str, Times | None]
     ) -> Forecast:
-        """Forecast a prepared table. Rows without a station are identified by their coordinates."""
+        """Forecast a prepared table. Rows without a station are identified by their coordinates.
+
+        If the model turns out to need a `station` column, each pair of coordinates becomes a new
+        station, with a warning. That is not done if the model is grouped by station.
+        """
         coordinates = [] if "station" in table else coordinate_columns(table)
         if not coordinates or self.model._requirements.issues_forecasts:
             return self._predict_prepared(table, client, options)
@@ -421,7 +446,12 @@ class Fit(Recorded, ABC):
     def _predict_prepared(
         self, table: pd.DataFrame, client: "Client | None", options: Mapping[str, Times | None]
     ) -> Forecast:
-        """Forecast a prepared table, with the checks and provenance that an outermost fit adds."""
+        """Forecast a prepared table, with the steps that are not repeated for nested fits.
+
+        A model that learns over time first screens the table's observations for gross errors.
+        Warnings are issued for an MCMC sampler that did not converge and for implausibly wide
+        intervals. The result records how it was made in `provenance`.
+        """
         model, schema = self.model, self.schema
         if model._requirements.keeps_history and may_hold_gross_errors(model, table, schema):
             table = check_new_observations(model, self._history_table(), table)
@@ -442,13 +472,13 @@ class Fit(Recorded, ABC):
         return forecast._with(provenance=provenance)
 
     def _forecast(self, table: pd.DataFrame, context: Context) -> Forecast:
-        """Call the method's `distribution`, and attach the rows' keys to its result."""
+        """Call the method's `distribution`, and attach the columns that identify each row."""
         context = self._check_look_ahead(table, context)
         result = self.distribution(self._add_statistics(table), context)
         return attach_keys(result, table, self.model, type(self).__name__)
 
     def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
-        """Warn about forecasts that were issued before the end of training, once per call.
+        """Warn if any forecast was issued before the end of training, and note that in the context.
 
         A model that learns over time promises to use only earlier observations, but a part of it
         that was fitted once has seen the whole training period.
@@ -458,16 +488,18 @@ class Fit(Recorded, ABC):
             return context
         if requirements.has_fixed_parameters and all(role in table for role in TIME_ROLES):
             run, valid = to_seconds(table["init_time"]), to_seconds(table["valid_time"])
+            # `observation_cutoff` is the last time whose observations a forecast may use. No
+            # warning is issued if the count of rows is 0.
             warn(
                 "These forecasts were issued before the last observation that trained a part of "
-                "the model, which is fitted only once. For a strict hindcast, end the training "
-                "before the first run.",
+                "the model, which is fitted only once. To evaluate them out of sample, end the "
+                "training period before the first run.",
                 rows=int((observation_cutoff(run, valid) < self._last_observed).sum()),
                 code="look_ahead",
             )
         return replace(context, look_ahead_checked=True)
 
-    # Methods that the fits of groups, of samplers and of Auto override.
+    # Subclasses override these methods for grouped models, for MCMC and for `Auto`.
 
     def _add_statistics(self, table: pd.DataFrame) -> pd.DataFrame:
         """Add the ensemble statistics, such as `ens_mean`, that `distribution` expects."""
@@ -500,6 +532,7 @@ class Fit(Recorded, ABC):
         """Return the kept rows in the form of a prepared table, without ensemble statistics."""
         derived = list(MEMBER_STATISTICS) if self.model.members else []
         table = self.kept_rows.drop(columns=derived, errors="ignore")
+        # Names that differ from the schema's only in case or spacing take its spelling.
         return table.rename(columns=schema_spellings(table, self.schema))
 
     def _child_fits(self) -> list["Fit"]:
@@ -525,7 +558,7 @@ class Fit(Recorded, ABC):
         return self
 
     def _record(self) -> Record:
-        """Return what a model file stores about this fit."""
+        """Return what a model file stores about this fit. `write_records` calls this."""
         fields = {
             "model": self.model,
             "rows": self.rows,
@@ -546,7 +579,8 @@ def fit_training_set(training: TrainingSet, context: Context) -> Fit:
 def fit_single_group(model: ModelBase[Fit], table: pd.DataFrame, context: Context) -> Fit:
     """Sort one group's rows and call the method's `fit_table`.
 
-    A model that holds other models gets its rows unsorted, and each of those sorts them itself.
+    The rows are sorted by station and time. A model that holds other models gets them unsorted, and
+    each of those sorts them itself. Raise an error if `fit_table` returns no fit of this model.
     """
     order = np.arange(len(table)) if model.children else standard_order(table)
     table = add_member_statistics(model, reorder_rows(table, order))
@@ -588,6 +622,7 @@ def record_training(
         shared = History.from_table(table, model.response_column, model._key_columns.by)
     groups = zip(fits, starts.tolist(), lengths.tolist(), observed_counts, last_times, strict=True)
     for fit, start, length, observed, last_time in groups:
+        # All the fits refer to one history, and each owns a range of its rows.
         history = None if shared is None else shared._replace(start=start, stop=start + length)
         fit._set_training_facts(observed, length - observed, last_time, history)
 

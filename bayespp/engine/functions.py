@@ -1,6 +1,7 @@
 """Refer to a user's Python functions by name.
 
-A model such as `Program` holds a function that the user wrote. Specs and model files store only its
+Some models, such as the Bayesian regression `Program`, hold a function that the user wrote. A spec
+(a model written as a dictionary or TOML file) and a model file (a fit saved to disk) store only its
 name, so that opening a file never runs code. The user supplies the function again when loading, and
 this module matches it to the stored name.
 """
@@ -21,13 +22,15 @@ _provided: ContextVar[Mapping[str, Function]] = ContextVar("provided", default=M
 class FunctionName(str):
     """A function's name in a spec, which also refers to the function itself.
 
-    It lets `from_spec(model.to_spec())` work within one process without listing the functions.
+    It lets a model be converted to a spec and back within one process, without the user having to
+    supply the functions again.
     """
 
     function: Function
 
     @classmethod
     def of(cls, function: Function) -> "FunctionName":
+        """Return the name of a function, with the function attached."""
         name = cls(name_of_function(function))
         name.function = function
         return name
@@ -40,7 +43,10 @@ def name_of_function(function: object) -> str:
 
 
 def functions_by_name(functions: Functions) -> dict[str, Function]:
-    """Return one function, several functions or a mapping as a dictionary with unique names."""
+    """Return one function, several functions or a mapping as a dictionary with unique names.
+
+    Unless a mapping is given, raise an error if an item is not callable or two share a name.
+    """
     if isinstance(functions, Mapping):
         return dict(functions)
     by_name: dict[str, Function] = {}
@@ -67,7 +73,10 @@ def provide_functions(functions: Functions) -> Iterator[None]:
 
 
 def resolve_function(function: Function | str) -> Function:
-    """Return the function that a model's field refers to, whether by name or directly."""
+    """Return the function that a model's field refers to, whether by name or directly.
+
+    Raise an error if it is a name that `provide_functions` has not been given.
+    """
     if isinstance(function, FunctionName):
         return function.function
     if not isinstance(function, str):

@@ -1,8 +1,13 @@
 """The class that every forecasting method subclasses, and the entry point of fitting.
 
-`Model.fit` prepares and checks the user's table, splits it into the groups of `by`, and calls the
-method's `fit_table` for each group. A prepared table has standard names for its role columns, such
-as `station` and `valid_time`, and normalized values; see `engine.preparation`.
+A model describes a statistical method, and a fit is the result of fitting it. A spec is a model
+written as a dictionary or TOML file, and a model file is a fit saved to disk.
+
+`Model.fit` first prepares and checks the user's table. A prepared table has UTC times, NumPy dtypes
+and standard names for its role columns, which identify a forecast, such as `station` and
+`valid_time`. The rows that share their values in the model's `by` columns form a group, and the
+method's `fit_table` is called for each group. The fields that all models share, including `by` and
+`members` (the columns of ensemble members), are inherited from `ModelBase`.
 """
 
 from abc import abstractmethod
@@ -38,10 +43,11 @@ if TYPE_CHECKING:
 class Model(ModelBase[Fit]):
     """A frozen description of a method. `fit` returns a Fit, which predicts a Forecast.
 
-    For a method of your own, subclass it as a frozen dataclass. Give it a `kind`, which names it
-    in specs and model files; a field `response`; `fit_table`; and `restore`, if it is to be
-    saved. It then has groups, Dask, checkpoints and specs, and works in `Combination`,
-    `Adaptive` and `compare`. `bayespp.testing.check_model` tests it.
+    For a method of your own, subclass it as a frozen dataclass. Give it a `kind`, which names it in
+    specs and model files; a field `response`, which names the observed column; `fit_table`; and
+    `restore`, if it is to be saved. It then has groups, Dask, checkpoints and specs. It can also be
+    nested in other models, such as `Combination` and `Adaptive`, and be scored by `compare`.
+    `bayespp.testing.check_model` tests it.
 
     Example:
         >>> import bayespp as bpp
@@ -68,6 +74,7 @@ class Model(ModelBase[Fit]):
     if not TYPE_CHECKING:  # Type checkers would otherwise accept every misspelt attribute.
 
         def __getattr__(self, name: str) -> object:
+            """Explain the common mistake of calling `predict` on a model that is not fitted."""
             if name == "predict":
                 raise AttributeError("Only a fit can predict: `model.fit(data).predict(new)`.")
             return object.__getattribute__(self, name)
@@ -88,7 +95,8 @@ class Model(ModelBase[Fit]):
             checkpoint: a folder that keeps finished groups, so that an interrupted run resumes.
 
         Returns:
-            The fit. With `by`, it has `groups`, `failures` and `group(...)` too.
+            The fit. With `by`, its `groups` lists the groups, `failures` lists those that could
+            not be fitted, and `group(...)` returns the fit of one.
 
         Example:
             >>> import bayespp as bpp
@@ -99,6 +107,8 @@ class Model(ModelBase[Fit]):
         for part in walk_models(self):
             validate_fields(part)  # A user's `__post_init__` may not have called its base's.
         if not isinstance(data, pd.DataFrame) and is_folder(data):
+            # An `Archive` is a folder that has not been read yet. Reading it needs the `roles` and
+            # `by` of this model and of all models inside it.
             roles, by = self._key_columns
             data = Archive(cast(PathLike, data), ReadOptions(roles, by))
         with merge_warnings_and_limit_threads(disabled_checks(self)):
@@ -106,10 +116,11 @@ class Model(ModelBase[Fit]):
             if isinstance(self, SupportsStreaming) and (fit := fit_in_chunks(self, data, context)):
                 return fit
             if isinstance(data, Archive):
+                # If subfolders hold whole groups, each task reads and fits a few of them.
                 groups_per_task = self._requirements.groups_per_task
                 if self.by and (partitions := data.batch_partitions(self.by, groups_per_task)):
                     fit = fit_partitions(self, partitions, context)
-                    issue_concerns(fit.concerns())
+                    issue_concerns(fit.concerns())  # Warn about what looks wrong with the fit.
                     return fit
                 data = data.read()
             return fit_training_set(make_training_set(self, data), context)
@@ -122,7 +133,7 @@ class Model(ModelBase[Fit]):
             table: at least one row. Role columns have their standard names, times are complete
                 and in UTC, and with `members` it has `ens_mean` and the like. Rows with missing
                 values are still in it. It is sorted by station and time, unless it has no times
-                or the model has `children`. Do not change its values.
+                or the model holds other models. Do not change its values.
             context: the context, to pass on to `fit_within` of any models inside this one.
 
         Returns:
@@ -168,6 +179,7 @@ class Model(ModelBase[Fit]):
         if not len(table):
             raise DataError(NO_ROWS)
         require_roles(table, self._requirements.roles, type(self).__name__)
+        # Expand the glob patterns in `members`, and pass shared settings down to nested models.
         model = resolve_model(self, table)
         fit_model = fit_groups if group_columns(model, table) else fit_single_group
         fit = fit_model(model, table, context)
@@ -181,7 +193,8 @@ def from_spec(spec: Spec | PathLike, functions: Functions = ()) -> Model:
     Args:
         spec: a dictionary, or the path of a TOML file. A model within a model is a spec too.
             For a method of your own, import the module that defines it first.
-        functions: the functions that any Program in the spec names, as a list or a dictionary.
+        functions: your own Python functions that the spec refers to by name, as a list or a
+            dictionary. Only a model that holds a function, such as `Program`, needs them.
 
     Returns:
         The model. `model.to_spec()` is the inverse.

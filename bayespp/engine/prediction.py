@@ -1,4 +1,13 @@
-"""The steps around a method's prediction: issue times before it, and keys and checks after it."""
+"""The steps that come before and after a fitted model's own prediction.
+
+Most models give one forecast per row of the input table. A model whose `issues_forecasts`
+requirement is true, such as `Blend`, instead combines all the weather model runs that are available
+at an issue time, and its issue times are determined first. Afterwards the forecast is checked, and
+gets its keys, which are the columns that identify each row, such as `station` and `valid_time`.
+
+The response is the observed column that is forecast. A `Schema` records the training table's
+columns and their ranges. A forecast's `_stack` holds the predictive distributions of its rows.
+"""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -22,7 +31,7 @@ from bayespp.version import __version__
 Time = str | date | np.datetime64
 Times = Time | Iterable[Time]
 
-_MAX_INTERVAL_WIDTH = 10.0  # For a 90 % interval, in ranges of the training observations.
+_MAX_INTERVAL_WIDTH = 10.0  # For a 90 % interval, as a multiple of the response's training range.
 
 
 def parse_issue_times(times: Times) -> np.ndarray:
@@ -40,7 +49,8 @@ def resolve_issue_times(
     """Return the times at which a model such as Blend issues forecasts, or None for other models.
 
     They come from the `options` of `predict`, or else from the latest run of the whole table, so
-    that all groups are issued at the same time.
+    that all groups are issued at the same time. Raise an error for an option that the model does
+    not take, or if there is no run.
     """
     issues_forecasts = model._requirements.issues_forecasts
     for name in options.keys() - ({"issue_times"} if issues_forecasts else set()):
@@ -58,10 +68,11 @@ def resolve_issue_times(
 def attach_keys(result: object, table: pd.DataFrame, model: ModelBase, fit_name: str) -> Forecast:
     """Turn the result of a fit's `distribution` into a Forecast with the table's key columns.
 
-    The result is validated, because a user may have written that method. `fit_name` is the name of
-    the fit's class, for error messages.
+    The result is validated, because a user may have written that method: it must have the table's
+    rows in the table's order. A model that has issue times keeps its own rows. `fit_name` is the
+    name of the fit's class, for error messages.
     """
-    key_columns = model._key_columns
+    key_columns = model._key_columns  # The user's names for the keys, and the grouping columns.
     if isinstance(result, Forecast) and model._requirements.issues_forecasts:
         return result._with(_key_columns=key_columns)
     if not isinstance(result, Forecast | Distribution) or len(result) != len(table):
@@ -83,16 +94,18 @@ def attach_keys(result: object, table: pd.DataFrame, model: ModelBase, fit_name:
 def check_interval_widths(forecast: Forecast, schema: Schema) -> None:
     """Warn about forecasts that are far wider than the range of the training observations.
 
-    The scale is exponential in its predictors, so a predictor only slightly outside its own
-    training range can cause this.
+    A distribution's scale parameter is exponential in its predictors, so a predictor only slightly
+    outside its own training range can cause this.
     """
     if schema.response not in schema.ranges or "implausible_spread" in disabled_codes():
         return
     low, high = schema.ranges[schema.response]
-    if forecast._stack.largest_log_scale <= np.log(high - low):  # No quantiles are needed.
+    # If no scale parameter exceeds the range, the costly quantiles need not be computed.
+    if forecast._stack.largest_log_scale <= np.log(high - low):
         return
     with np.errstate(over="ignore", invalid="ignore"):
         widths = np.diff(forecast._stack.quantile(np.array([[0.05, 0.95]])))
+    # No warning is issued if the count of rows is 0.
     warn(
         f"The 90 % interval is over {_MAX_INTERVAL_WIDTH:g} times as wide as the range of "
         f"`{schema.response}` in training. Look for gross errors in the data. If a predictor of "

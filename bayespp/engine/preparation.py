@@ -1,14 +1,16 @@
-"""Turn whatever a user passes into the canonical table that all models work on.
+"""Turn whatever a user passes into the prepared table that all statistical models work on.
 
 `prepare` is the only way in, for training and for prediction alike. It is guided by a `Schema`,
-which before training holds only what the user declared, and afterwards also what was inferred from
-the training table. In a prepared table:
+which describes the columns. Before training, that holds only what the user declared in the model's
+fields, and afterwards also what was inferred from the training table. In a prepared table:
 
-- Values have normalized dtypes, and each predictor is stored as the type that the schema gives it.
-- The role columns (`station`, `init_time`, `valid_time`, `lead_hours`, `model`, `member`) have
-  those standard names, and the times are complete and in UTC.
-- The response and the predictors are spelled as in the schema, and are in the schema's units.
-- An ensemble that came with one row per member has been pivoted to one column per member.
+- Values have NumPy dtypes, and each predictor is stored as the type that the schema gives it.
+- The role columns (`station`, `init_time`, `valid_time`, `lead_hours`, `model`, `member`), which
+  identify a forecast, have those standard names. A model's `roles` gives the user's names for them,
+  which are called aliases. Times are in UTC, and any two of the time columns give the third.
+- The response (the observed column) and the predictors have the schema's spelling and units.
+- An ensemble that came with one row per member has been pivoted to one column per member, such as
+  `t2m[0]` and `t2m[1]`. A model's `members` names the ensemble's columns.
 """
 
 from collections.abc import Mapping
@@ -50,14 +52,15 @@ class PreparedTable(NamedTuple):
     units: dict[str, str]  # The unit of each column that the user's table declared one for.
 
     def table_for(self, model: ModelBase) -> pd.DataFrame:
-        """Return the form of the table that a model takes."""
+        """Return the unpivoted table for a model that combines several runs, or else `table`."""
         return self.unpivoted if model._requirements.issues_forecasts else self.table
 
 
 def declared_schema(*models: ModelBase) -> Schema:
     """Return the schema that the fields of some models declare, before any table has been seen.
 
-    The models share one table, so the declarations of all of them and their children are merged.
+    The models share one table, so the declarations of all of them, and of the models nested in
+    them, are merged. The response is that of the first model.
     """
     parts = [part for model in models for part in walk_models(model)]
     keys = KeyColumns.merge(model._key_columns for model in models)
@@ -77,7 +80,7 @@ def declared_schema(*models: ModelBase) -> Schema:
 
 
 def key_columns_of(schema: Schema) -> KeyColumns:
-    """Return a schema's groups, and those roles that have a name other than the standard one."""
+    """Return a schema's aliases of the role columns, and the columns `by` that it groups by."""
     aliases = {role: names for role, names in schema.roles.items() if names != (role,)}
     return KeyColumns(aliases, schema.by)
 
@@ -98,7 +101,7 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
         table = data
     else:
         table = normalize_table(data, index_columns={*ROLES, *keys.aliases, *keys.by})
-    if schema.ranges:
+    if schema.ranges:  # After training, use its coordinate names and longitude convention.
         table = match_training_coordinates(table, schema.ranges)
     units = declared_units(table) if table.attrs else {}
     table = rename_role_columns(table, keys.roles)
@@ -111,9 +114,11 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     if units:
         table, units = _convert_units(table, units, schema)
     table = cast_columns(table, schema)
-    member_values = filter(None, (long_member_column(table, names) for names in schema.ensembles))
-    if names := list(member_values):
-        return PreparedTable(pivot_members(table, names, keys.by, [schema.response]), table, units)
+    # An ensemble with one row per member has a single column of values, which is pivoted.
+    value_columns = (long_member_column(table, members) for members in schema.ensembles)
+    if names := list(filter(None, value_columns)):
+        pivoted = pivot_members(table, names, by=keys.by, responses=[schema.response])
+        return PreparedTable(pivoted, table, units)
     return PreparedTable(table, table, units)
 
 
@@ -122,7 +127,8 @@ def prepare_to_match(
 ) -> pd.DataFrame:
     """Prepare a table, such as observations, whose rows are to be matched with a Forecast's.
 
-    `keys` are the Forecast's key columns, and `units` the units wanted for some columns.
+    `keys` holds the aliases and grouping columns that identify the Forecast's rows, and `units` the
+    units wanted for some columns.
     """
     known_units = {name: unit for name, unit in (units or {}).items() if unit}
     return prepare(data, Schema(response="", roles=keys.roles, by=keys.by, units=known_units)).table
@@ -138,6 +144,7 @@ def schema_spellings(table: pd.DataFrame, schema: Schema) -> dict[str, str]:
 
 def cast_columns(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     """Store each column as numbers or as categories, as the schema's `column_types` say."""
+    # The dtype kind "O" covers text, categoricals and other objects.
     not_numeric = set(columns_with_dtype(table, "O")) if schema.column_types else set()
     changes = {}
     for declared_name, column_type in schema.column_types.items():
@@ -173,7 +180,10 @@ def _convert_units(
 
 
 def _target_units(table: pd.DataFrame, units: Mapping[str, str], schema: Schema) -> dict[str, str]:
-    """Return the unit that the schema wants for each column that declares one in `units`."""
+    """Return the unit that the schema wants for each column that declares one in `units`.
+
+    If the response cannot be converted to the schema's unit, it is left out with a warning.
+    """
     targets: dict[str, str] = {}
     for name, unit in schema.units.items():
         # The unit of an ensemble such as `t2m` also applies to `t2m[0]`, `t2m[1]` and so on.
@@ -200,7 +210,7 @@ def _target_units(table: pd.DataFrame, units: Mapping[str, str], schema: Schema)
 
 
 def _find_members(table: pd.DataFrame, ensemble: tuple[str, ...]) -> list[str]:
-    """Return an ensemble's columns. Any problem with them is reported later, when they are used."""
+    """Return an ensemble's columns, or none on an error. Their later use reports any problem."""
     try:
         with collect_warnings():
             return member_columns(table, ensemble)
@@ -211,7 +221,9 @@ def _find_members(table: pd.DataFrame, ensemble: tuple[str, ...]) -> list[str]:
 def add_member_statistics(model: ModelBase, table: pd.DataFrame) -> pd.DataFrame:
     """Return a copy of a prepared table with `ens_mean` and the like, if the model has `members`.
 
-    This is done for each model separately, because nested models may have different members.
+    The new columns are `ens_mean`, `ens_sd`, `ens_min` and `ens_max`, computed after raising the
+    members to the model's `member_power`. This is done for each model separately, because nested
+    models may have different members.
     """
     if model.members:
         return assign_member_statistics(table, model.members, model.member_power)
@@ -219,7 +231,11 @@ def add_member_statistics(model: ModelBase, table: pd.DataFrame) -> pd.DataFrame
 
 
 def to_response_units(model: ModelBase, values: np.ndarray, name: str) -> np.ndarray:
-    """Convert the values of the column `name`, such as a raw forecast, to the response's unit."""
+    """Convert the values of the column `name`, such as a raw forecast, to the response's unit.
+
+    The values are returned unchanged if either unit is unknown. A member such as `t2m[3]` has the
+    unit of `t2m`.
+    """
     units = model.column_units or {}
     unit = units.get(find_column(units, source_column(name)) or "")
     target = units.get(find_column(units, model.response_column) or "", model.units)

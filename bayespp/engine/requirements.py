@@ -1,4 +1,4 @@
-"""The record in which a model tells the engine what it needs and how it behaves."""
+"""The record in which a statistical model says what it needs and how it behaves."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -9,30 +9,33 @@ from dataclasses import dataclass, field
 class Requirements:
     """A statement of what a model needs from its table, and of how the engine must treat it.
 
-    The engine reads this record as `model._requirements`, and never asks for a model's type. A
-    built-in model overrides `_declare_requirements` to change the defaults. A child is a model that
-    is held in a field of another, such as the `base` of `Adaptive`.
+    The engine is the code that prepares tables and runs the fitting for all models. It reads this
+    record as `model._requirements`, and never asks for a model's type. A built-in model overrides
+    `_declare_requirements` to change the defaults. A child is a model that is held in a field of
+    another.
 
     Attributes:
-        roles: the role columns, such as `valid_time` or `model`, that a training table must have.
+        roles: the columns with standard names, such as `valid_time` or `station`, that a training
+            table must have.
         implicit_groups: columns by which the table is always split into separate fits if it has
-            them, in addition to the user's `by`.
-        issues_forecasts: whether the model combines all runs known at an issue time into rows of
-            its own, as `Blend` does, instead of giving one forecast per row of the table. Such a
-            model takes ensemble members as rows, and its table is not pivoted.
-        needs_each_member: whether it reads individual members. If not, a grid can supply just
-            their mean, standard deviation and extremes.
-        keeps_history: whether the fit keeps its training rows and supports `update`.
+            them, in addition to those in the user's option `by`.
+        issues_forecasts: whether the model combines all the weather model runs that are available
+            at a given time, instead of giving one forecast per row of the table. Such a model
+            takes one row per ensemble member, and not one column per member.
+        needs_each_member: whether it reads individual ensemble members. If not, gridded input can
+            supply just their mean, standard deviation and extremes.
+        keeps_history: whether the fit keeps its training rows so that `update` can add to them.
         has_fixed_parameters: whether some part of the model is fitted once to all training rows,
             so that a forecast inside the training period has seen later observations.
         excludes_leaks: whether it drops predictors that were computed from the observation, so
             that the user need not be warned about them.
         uses_mcmc: whether it is fitted by a sampler, whose convergence a forecast must report.
-        bounds: the lower and upper bound that its fields, or its children's, give the response.
-        groups_per_task: how many groups one task may fit together. A value above 1 needs the
-            methods of `Batched`.
-        functions: the user's Python functions that it holds, by field name. Specs and model files
-            store only their names.
+        bounds: the lower and upper bound that its fields, or its children's, set on the
+            observed variable.
+        groups_per_task: how many of the separate fits one parallel task may make together. For a
+            value above 1, the model must subclass `Batched`, which fits them in one call.
+        functions: the user's Python functions that it holds, by field name. When the model is
+            written to a file, only their names are stored.
     """
 
     roles: tuple[str, ...] = ()

@@ -1,8 +1,11 @@
 """Make out-of-sample forecasts, by fitting models to some rows and predicting others.
 
 This is the only loop over folds in the package. `compare` uses it to score models, `Combination` to
-learn its weights, and `Auto` to try its candidates. Each chooses its own folds, and says what to
-keep of every forecast.
+learn the weights of a mixture of models, and `Auto` to select a model. Each chooses its own folds,
+and says what to keep of every forecast.
+
+The tables here are prepared, which means that they have standard column names, times and dtypes. A
+`Context` carries the Dask client and the checkpoint folder of the calling fit.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -37,10 +40,12 @@ class Trial:
         model: the model.
         table: the table, of which the fold selects rows.
         fold: boolean masks of the training rows and the test rows.
-        schema: if given, the fold is treated like a user's own call of `fit` and `predict`: gross
-            errors are omitted if the model says so, the test rows are checked, and the fit gets a
-            schema. Leave it out inside another model's fit, which has done that already.
-        issue_times: for a model such as Blend that has a `schema`, when it issues its forecasts.
+        schema: the description of the table's columns. If given, the fold is treated like a user's
+            own call of `fit` and `predict`: gross errors are omitted if the model says so, the
+            forecast is checked, and the fit gets a schema. Leave it out inside another model's
+            fit, which has done that already.
+        issue_times: for a model that combines all the weather model runs available at a given
+            time, those times. They are used only if `schema` is given.
         name: the model's name, which is put before the message of an error.
     """
 
@@ -54,7 +59,7 @@ class Trial:
     def run(self, context: Context) -> tuple[Fit, Forecast]:
         """Fit the model to the training rows, and return the fit and its test forecast."""
         train, test = self.table[self.fold.train], self.table[self.fold.test]
-        if self.schema is None:
+        if self.schema is None:  # The `_within` methods skip the preparation and the checks.
             fit = self.model.fit_within(train, context)
             return fit, fit.predict_within(test, context)
         options = {} if self.issue_times is None else {"issue_times": self.issue_times}
@@ -78,7 +83,8 @@ def run_trials(
 ) -> list[Summary]:
     """Run trials one after another, and stop at the first error.
 
-    Each trial passes the context's Dask client and checkpoint on to its model's groups.
+    Within a trial, a model that fits groups of rows separately can still distribute them with the
+    context's Dask client, and store them in its checkpoint.
 
     Args:
         trials: the models and folds.
@@ -105,6 +111,7 @@ def try_trials(
 
     The arguments are those of `run_trials`.
     """
+    # The trials get no client or checkpoint, only the columns by which the table is already split.
     inner = Context(by=context.by)
     factories = [partial(_TrialTask, trial, summarize, inner) for trial in trials]
     return run_tasks(factories, label, context.client, threads=True)
@@ -130,10 +137,13 @@ class _TrialTask(Task[Summary | FailedTrial], Generic[Summary]):
     context: Context
 
     def run(self) -> list[Summary | FailedTrial]:
+        """Run the trial and return its summary. `run_tasks` calls this and the methods below."""
         return [self.summarize(self.trial, *self.trial.run(self.context))]
 
     def failure_results(self, reason: str) -> list[Summary | FailedTrial]:
+        """Return the result that replaces the summary if `run` raises an error."""
         return [FailedTrial(reason)]
 
     def source_hashes(self) -> dict[str, str]:
+        """Return hashes of the model's source code, to check that a worker has the same code."""
         return source_hashes(self.trial.model)

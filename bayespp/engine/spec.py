@@ -1,4 +1,9 @@
-"""Build a model from its spec: a dictionary, or a TOML file, of its `kind` and its fields."""
+"""Build a model from its spec: a dictionary, or a TOML file, of its `kind` and its fields.
+
+A model is a frozen dataclass that describes a statistical method, and its fields may hold other
+models. Its `kind` is the name under which its class is registered in `MODEL_CLASSES`. Every mistake
+in a spec raises a `SpecError`.
+"""
 
 import dataclasses
 import tomllib
@@ -43,13 +48,17 @@ def read_spec(spec: Spec | PathLike) -> ModelBase:
 
 
 def build_model(kind: str, values: Spec) -> ModelBase:
-    """Create the model of a registered `kind` from field values whose own models are built."""
+    """Create a model of a registered `kind`. Any models among the `values` must already be built.
+
+    Raise an error if a field is unknown, or if a required field is absent.
+    """
     model_class = MODEL_CLASSES[kind]
     fields = {field.name: field for field in dataclasses.fields(model_class) if field.init}
     for name in values.keys() - fields.keys():
         raise SpecError(f"The model `{kind}` has no field `{name}`. {suggest_name(name, fields)}")
     for name, field in fields.items():
-        is_required = field.default is field.default_factory is dataclasses.MISSING
+        has_no_default = field.default is dataclasses.MISSING
+        is_required = has_no_default and field.default_factory is dataclasses.MISSING
         if is_required and name not in values:
             raise SpecError(f"The model `{kind}` needs the field `{name}`. Add it to the spec.")
     return model_class(**values)  # type: ignore[arg-type]
@@ -75,11 +84,17 @@ def _build_from_spec(spec: Spec, depth: int) -> ModelBase:
 
 
 def _build_children(value: object, is_mapping: bool, depth: int) -> object:
-    """Build the models in one field: a single spec, a list, or if `is_mapping` specs by name."""
+    """Build the models in one field, which holds a single spec or a list of specs.
+
+    If `is_mapping` is true, a dictionary holds specs by name, and is not a spec itself.
+    """
     if isinstance(value, list | tuple):
-        return [_build_children(item, False, depth) for item in value]
+        return [_build_children(item, is_mapping=False, depth=depth) for item in value]
     if isinstance(value, Mapping) and is_mapping:
-        return {name: _build_children(item, False, depth) for name, item in value.items()}
+        return {
+            name: _build_children(item, is_mapping=False, depth=depth)
+            for name, item in value.items()
+        }
     return _build_from_spec(value, depth) if isinstance(value, Mapping) else value
 
 
@@ -92,7 +107,9 @@ def _is_mapping(annotation: object) -> bool:
 def key_columns_in_spec(spec: object) -> KeyColumns:
     """Collect `roles` and `by` from a spec and the specs inside it, without building any model.
 
-    This works for the spec stored in a forecast file, even if its model class is not imported.
+    `roles` maps standard column names such as `valid_time` to the user's own, and `by` lists the
+    columns that split the table into separate fits. This works for the spec stored in a forecast
+    file, even if its model class is not imported.
     """
     if isinstance(spec, list):
         return KeyColumns.merge(map(key_columns_in_spec, spec))

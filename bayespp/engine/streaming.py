@@ -1,7 +1,9 @@
 """Fit a model to a table that is too large to be prepared in memory at once.
 
-The table is read twice, in chunks. The first pass draws a random sample, from which the schema is
-inferred and on which the data checks run. The second hands the model one prepared chunk at a time.
+The table is read twice, in chunks. The first pass draws a random sample. The data checks run on it,
+and it determines the schema, which records the columns' types, units and ranges. The second pass
+hands the model one chunk at a time. Each is first prepared, which gives it standard column names,
+times and dtypes.
 """
 
 from abc import ABC, abstractmethod
@@ -36,9 +38,12 @@ SAMPLE_CELLS = 2**22  # The approximate size of the sample, in rows times column
 
 
 class TrainingStream(NamedTuple):
-    """A large training table. Each part is prepared as for `fit_table`, but chunks are unsorted."""
+    """A large training table, as a sorted sample and a sequence of unsorted chunks.
 
-    sample: pd.DataFrame  # Random rows, and at least one row for each level of each category.
+    Both are prepared, and have the ensemble statistics such as `ens_mean`.
+    """
+
+    sample: pd.DataFrame  # Random rows, and an observed row for each value of `_label_columns`.
     chunks: Iterator[pd.DataFrame]
     rows: int  # Approximately the total number of rows in the chunks.
 
@@ -56,7 +61,11 @@ class SupportsStreaming(ABC):
 
 
 def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit | None:
-    """Fit a model that `SupportsStreaming`, or return None if the data should be read whole."""
+    """Fit a model that `SupportsStreaming`, or return None if the data should be read whole.
+
+    Data is read whole if it is small, cannot be split into chunks or has one row per ensemble
+    member, or if the model fits groups of rows separately (`by`).
+    """
     source = None if model.by else split_into_chunks(data)
     sample = None if source is None else _draw_sample(model, source)
     if source is None or sample is None:
@@ -67,14 +76,16 @@ def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit 
     reader = _ChunkReader(training, source, list(sample.table.columns))
     stream = TrainingStream(add_member_statistics(model, sorted_sample), reader.read(), sample.rows)
     fit = cast(SupportsStreaming, model)._fit_stream(stream, context)
-    issue_concerns(fit.concerns())
-    return fit._set_training_facts(0, 0, reader.last_observed, None)._set_schema(reader.schema)
+    issue_concerns(fit.concerns())  # Warn about what looks wrong with the fit.
+    # The zeros do not replace the row counts that the model has put in its fit.
+    fit._set_training_facts(rows=0, left_out=0, last_observed=reader.last_observed, history=None)
+    return fit._set_schema(reader.schema)
 
 
 class _RowSample(NamedTuple):
     """The result of the first pass."""
 
-    model: ModelBase[Fit]  # With the members and units of the first chunk.
+    model: ModelBase[Fit]  # Its ensemble members and units are filled in from the first chunk.
     table: pd.DataFrame
     rows: int  # The number of rows in all chunks.
 
@@ -82,7 +93,8 @@ class _RowSample(NamedTuple):
 def _draw_sample(model: ModelBase[Fit], source: ChunkedTable) -> _RowSample | None:
     """Draw random rows from all chunks. Return None if the table has one row per member.
 
-    The members of one forecast could then lie in different chunks.
+    The ensemble members of one forecast could then lie in different chunks. The first observed row
+    with each value of the model's `_label_columns` is always drawn. An empty table is an error.
     """
     fraction = SAMPLE_CELLS / (source.rows * source.columns)
     rng = np.random.default_rng(model.seed)
@@ -93,6 +105,7 @@ def _draw_sample(model: ModelBase[Fit], source: ChunkedTable) -> _RowSample | No
     with progress_bar(source.rows, "Sampling rows") as advance, collect_warnings():
         for chunk in filter(len, source.read()):
             prepared = prepare_for_models(chunk, model)
+            # `unpivoted` is the chunk before any rows of members were turned into columns.
             if "member" in prepared.unpivoted and model.members:
                 return None
             if not parts:
@@ -117,20 +130,21 @@ def _draw_sample(model: ModelBase[Fit], source: ChunkedTable) -> _RowSample | No
 class _ChunkReader:
     """The second pass, which also gathers the training ranges and the last observation time."""
 
-    sample: TrainingSet[ModelBase[Fit]]
+    sample: TrainingSet[ModelBase[Fit]]  # The model, the sampled rows and their schema.
     source: ChunkedTable
     columns: list[str]  # Those of the sample. A chunk that lacks one gets it as missing values.
     last_observed: float = np.nan  # Seconds since 1970.
     schema: Schema | None = None
 
     def read(self) -> Iterator[pd.DataFrame]:
-        """Yield each chunk, prepared by the sample's schema."""
+        """Yield each chunk, prepared by the sample's schema and without duplicate rows."""
         with progress_bar(self.source.rows, "Reading rows") as advance:
             for chunk in filter(len, self.source.read()):
                 table = drop_duplicate_forecasts(prepare(chunk, self.sample.schema).table)
                 absent = [name for name in self.columns if name not in table]
                 warn_of_absent_columns(absent)
                 table = table.assign(**dict.fromkeys(absent, np.nan))
+                # This omits gross errors if the model says so, and finds the chunk's ranges.
                 model, table, schema = training_subset(self.sample, table)
                 self.schema = merge_schemas(self.schema or schema, schema)
                 times = observation_times(table, has_observation(model, table))

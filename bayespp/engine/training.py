@@ -1,10 +1,15 @@
 """The steps between a user's table and the fitting of a model.
 
-1. `prepare_for_models` prepares the table, using what the models declare.
-2. `infer_training_set` infers the rest of the schema: the members, predictors, types and units.
-3. `check_training_set` runs the data checks, and records the training levels and ranges.
+1. `prepare_for_models` prepares the table, which gives it UTC times, NumPy dtypes and standard
+   names for its role columns. Those identify a forecast, as `station` and `valid_time` do, and a
+   model's `roles` maps them to the user's own names, which are called aliases.
+2. `infer_training_set` infers the schema, which describes the columns: the response (the observed
+   column), the ensemble members, the predictors, and their types and units.
+3. `check_training_set` runs the data checks, and records the factor levels and numeric ranges.
 
-`make_training_set` does all three. A child is a model that is held in a field of another.
+`make_training_set` does all three. A model is a frozen dataclass that describes a statistical
+method, and its children are the models that its fields hold. `walk_models` yields a model and all
+its descendants.
 """
 
 from collections.abc import Mapping, Sequence
@@ -77,7 +82,11 @@ def make_training_set(model: ModelType, data: Source) -> TrainingSet[ModelType]:
 
 
 def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
-    """Prepare a table for models that are about to be fitted to it, and drop duplicate rows."""
+    """Prepare a table for models that are about to be fitted to it, and drop duplicate rows.
+
+    Raise an error if `column_types` names an absent column, or if the models disagree on how to
+    read the table.
+    """
     schema = declared_schema(*models)
     prepared = prepare(data, replace(schema, column_types={}))  # Each model casts for itself.
     warn_about_absent_roles(prepared.table, schema)
@@ -90,6 +99,7 @@ def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
         _require_same_roles(parts, prepared.unpivoted)
         _require_same_units(parts, prepared.units)
     table = drop_duplicate_forecasts(prepared.table, schema.by)
+    # The two differ only if rows of ensemble members have been pivoted into columns.
     if prepared.table is prepared.unpivoted:
         return prepared._replace(table=table, unpivoted=table)
     _require_same_member_layout(models)
@@ -128,6 +138,7 @@ def _require_same_units(models: Sequence[ModelBase], table_units: Mapping[str, s
 def _require_same_member_layout(models: Sequence[ModelBase]) -> None:
     """Raise an error if a model that takes members as rows is inside one that takes columns."""
     for model in models:
+        # A model that combines several weather model runs takes one row per member.
         takes_rows = [part._requirements.issues_forecasts for part in walk_models(model)]
         if any(takes_rows) and not takes_rows[0]:
             raise SpecError(
@@ -137,10 +148,11 @@ def _require_same_member_layout(models: Sequence[ModelBase]) -> None:
 
 
 def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet[ModelType]:
-    """Complete the model and its schema from the table."""
+    """Fill in the model's members and units from the table, and infer the schema."""
     table = prepared.table_for(model)
     model = resolve_model(model, table)
     predictors = predictor_columns(model, table)
+    # The model is resolved again to pass the recorded units down to its children.
     model = resolve_model(_record_units(model, prepared.units, predictors), table)
     _warn_about_members(model, table)
     schema = infer_schema(model, table, predictors)
@@ -156,9 +168,10 @@ def infer_schema(
     """Add the table's roles, the predictors and their types to what a model declares.
 
     A type is guessed only if it is neither declared nor in `known_types`, from an earlier fit.
+    Columns of times get no type.
     """
     declared = declared_schema(model)
-    not_numeric = set(columns_with_dtype(table, "OmM"))
+    not_numeric = set(columns_with_dtype(table, "OmM"))  # Text, categories, durations and times.
     types: dict[str, ColumnType] = {}
     for name in predictors:
         if name not in not_numeric:
@@ -185,7 +198,12 @@ def resolve_model(model: ModelType, table: pd.DataFrame) -> ModelType:
 
 
 def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
-    """Return a child model with its parent's settings for reading tables, where it has none."""
+    """Return a child model with its parent's settings for reading tables.
+
+    The parent's `roles` and `column_units` take precedence. The other settings, including `seed`
+    and `checks`, are inherited only where the child has the default. `member_power`, the power to
+    which the members are raised, is inherited only if the child uses members.
+    """
     inherited = replace_fields(
         child,
         roles=parent._key_columns.roles or None,
@@ -230,7 +248,11 @@ def _warn_about_members(model: ModelBase, table: pd.DataFrame) -> None:
 
 
 def input_columns(model: ModelBase, table: pd.DataFrame, with_members: bool = False) -> list[str]:
-    """Return the names from which a model and its children forecast, as they spell them."""
+    """Return the names from which a model and its children forecast, as they spell them.
+
+    The list may have repeats, and names that are not columns. It includes the individual ensemble
+    members only if `with_members` is true.
+    """
     names: list[str] = []
     for part in walk_models(model):
         with collect_warnings(), suppress(BayesppError):  # Fitting will report any problem.
@@ -249,13 +271,17 @@ def predictor_columns(model: ModelBase, table: pd.DataFrame) -> list[str]:
 
 
 def gross_error_policy(model: ModelBase) -> str:
-    """Return the `gross_errors` setting that applies to a model and its children together."""
+    """Return the `gross_errors` setting that applies to a model and its children together.
+
+    The setting says what to do with observations that look like gross errors. If the models differ,
+    "omit" takes precedence over "keep" (without a warning), and "keep" over "warn".
+    """
     settings = {part.gross_errors for part in walk_models(model)}
     return next(policy for policy in ("omit", "keep", "warn") if policy in settings)
 
 
 def check_training_set(training: TrainingSet[ModelType]) -> TrainingSet[ModelType]:
-    """Warn about what looks wrong in the table, and make it ready for fitting."""
+    """Run `run_training_checks`, and issue a warning for each of its findings."""
     checked, findings = run_training_checks(training)
     for finding in findings:
         warn(finding.message, code=finding.code, columns=finding.columns)
@@ -276,6 +302,7 @@ def run_training_checks(
     policy = gross_error_policy(model)
     skip |= disabled_codes()
     skip |= set() if policy == "warn" else {"gross_error"}
+    # A leak is a predictor that was computed from the response. Some models drop those themselves.
     skip |= {"leak"} if model._requirements.excludes_leaks else set()
     findings = []
     if not skip.issuperset(CHECK_CODES):
@@ -289,7 +316,10 @@ def run_training_checks(
 
 
 def training_subset(training: TrainingSet[ModelType], rows: pd.DataFrame) -> TrainingSet[ModelType]:
-    """Make some rows of a training set ready for fitting, without repeating its checks."""
+    """Return the training set of some rows, without repeating the data checks.
+
+    Gross errors are still omitted if the model says so, and the levels and ranges are recomputed.
+    """
     subset, _ = run_training_checks(training._replace(table=rows), skip=frozenset(CHECK_CODES))
     return subset
 
@@ -301,7 +331,9 @@ def omit_observations(
     if not is_gross_error.any():
         return table, []
     response = model.response_column
-    if model._requirements.keeps_history:  # Another lead's row would supply the value again.
+    # A model that keeps its training rows shares each observation between all lead times, so it
+    # must be omitted from all of them.
+    if model._requirements.keeps_history:
         history = History.from_table(table, response, model._key_columns.by)
         is_gross_error = history.with_same_observation(is_gross_error)
     where = describe_rows(table.index, is_gross_error)

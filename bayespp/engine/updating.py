@@ -1,7 +1,12 @@
 """Add new rows to the history of a model that learns over time, and check what is new.
 
-Such a model keeps its training rows as its history. It learns from the rows that `update` adds,
+Such a model keeps its training rows as its history. It learns from the rows that `Fit.update` adds,
 and also from any observations in a table that it is asked to predict.
+
+The tables here are prepared: they have standard names for the columns in `ROLES`, such as `station`
+and `valid_time`. The response is the observed column, and a `Schema` records the types and training
+ranges of the columns. A model's gross error policy says what to do with implausible observations:
+"warn" about them, "omit" them, or "keep" them silently.
 """
 
 from collections.abc import Sequence
@@ -37,7 +42,10 @@ from bayespp.table.schema import Schema
 def updated_training_set(
     model: ModelType, schema: Schema, old: pd.DataFrame, new: pd.DataFrame
 ) -> TrainingSet[ModelType]:
-    """Merge new prepared rows into the `old` history, warning only about faults in new values."""
+    """Merge new prepared rows into the `old` history, warning only about faults in new values.
+
+    The data checks run on the merged table. The result holds the model, that table and its schema.
+    """
     new = drop_duplicate_forecasts(new, schema.by)
     table = update_history(old, new, schema.response, schema.by)
     _warn_about_absent_columns(model, old, new, added_rows=len(table) - len(old))
@@ -50,9 +58,9 @@ def updated_training_set(
         is_new = finding.rows & _has_new_values(table, old, [schema.response, *finding.columns])
         if is_new.any():
             keys = describe_first_row(table, is_new, [role for role in ROLES if role in table])
-            example = f" The first new one with this fault has {keys}." if keys else ""
+            example = f" The first new row with this fault has {keys}." if keys else ""
             warn(
-                f"{finding.message} The index counts the model's old rows too.{example}",
+                f"{finding.message} Any index refers to the old and new rows together.{example}",
                 code=finding.code,
                 columns=finding.columns,
             )
@@ -60,12 +68,16 @@ def updated_training_set(
 
 
 def _has_new_values(merged: pd.DataFrame, old: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
-    """Return a mask of the merged rows whose station, time and named values `old` did not have."""
+    """Return a mask of the merged rows whose station, time and values are not together in `old`.
+
+    Only the numeric columns among `names` are compared.
+    """
     key = [name for name in ("station", "valid_time") if name in merged and name in old]
     numeric = [name for name in names if name not in merged or not is_categorical(merged[name])]
     numeric = [name for name in numeric if name not in ROLES]
 
     def hash_values(table: pd.DataFrame) -> pd.Index:
+        """Combine each row's key and values into one 64-bit hash."""
         hashes = hash_rows(table, key).to_numpy(np.uint64)
         for name in numeric:
             hashes = hashes * HASH_MULTIPLIER + pd.util.hash_array(numbers_or_missing(table, name))
@@ -77,7 +89,11 @@ def _has_new_values(merged: pd.DataFrame, old: pd.DataFrame, names: Sequence[str
 def _warn_about_absent_columns(
     model: ModelBase, old: pd.DataFrame, new: pd.DataFrame, added_rows: int
 ) -> None:
-    """Warn if added rows lack a predictor. Rows that are merely repeated keep their old values."""
+    """Warn if the new table lacks a predictor, unless `added_rows` is 0.
+
+    Rows that only repeat old ones need no warning, because they keep their old values.
+    """
+    # `source_column` turns the name of an ensemble member, such as `t2m[3]`, into `t2m`.
     needed = dict.fromkeys(map(source_column, predictor_columns(model, old)))
     given = list(map(source_column, new.columns))
     if absent := [name for name in needed if not find_column(given, name)]:
@@ -108,10 +124,12 @@ def may_hold_gross_errors(model: ModelBase, table: pd.DataFrame, schema: Schema)
 def check_new_observations(
     model: ModelBase, history: pd.DataFrame, table: pd.DataFrame
 ) -> pd.DataFrame:
-    """Treat gross errors in a table to predict as training would, judging them beside the history.
+    """Warn about gross errors among the observations of a table to predict, or omit them.
+
+    They are detected in the table and the history together, as they would be in training.
 
     Returns:
-        The table, without those observations if the model omits gross errors.
+        The table, with those observations set to missing if the model omits gross errors.
     """
     response = model.response_column
     both = pd.concat([table, history], ignore_index=True)

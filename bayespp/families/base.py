@@ -1,17 +1,18 @@
 """The interface of a family of distributions, with numerical defaults for its optional methods.
 
-A family is a parametric distribution for the response, such as the normal. It holds no parameter
-values. They are passed to each method as `*eta`, the linear predictors of a regression, which can
-take any real value:
+A family is a parametric distribution for the response (the observed variable that is forecast),
+such as the normal. It holds no parameter values. They are passed to each method as `*eta`, the
+linear predictors of a regression, which can take any real value:
 
 - `eta[0]` is the location.
 - `eta[1]` is the logarithm of the scale.
 - `eta[2:]` are the shape predictors. Each is a further parameter (a "shape") under its link
   function, which is the logarithm unless the family overrides it.
 
-Every method works element by element on arrays that broadcast against each other. Methods that
-take `jax.Array` are compiled and differentiated during fitting. Methods that take `np.ndarray`
-run outside JAX, and reach compiled code through `bayespp.compiled.elementwise`.
+Every method works element by element on arrays that broadcast against each other. Methods that take
+`jax.Array` are compiled and differentiated during fitting. Methods that take `np.ndarray` run
+outside JAX. `elementwise(function, family, *arrays)` compiles `function(family, *arrays)` with JAX,
+and evaluates it on NumPy arrays.
 """
 
 import math
@@ -30,7 +31,7 @@ DEFAULT_SHAPE_PRIOR_SD = 1.5
 # The numerical defaults work in the variable t, where x = location + scale · sinh(t). A short
 # interval of t then reaches far into a heavy tail.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
-_BISECTION_LIMIT = 30.0  # Quantiles are searched for with |t| up to this, which is 5e12 scales.
+_BISECTION_LIMIT = 30.0  # The search for a quantile covers |t| ≤ 30, and sinh(30) ≈ 5e12.
 _BISECTION_STEPS = 56  # This many steps narrow the interval of t to less than 1e-15.
 
 
@@ -101,8 +102,8 @@ class Family(ABC):
         location, scale = eta[0], jnp.exp(eta[1])
         clipped = jnp.clip(y, *self.support)
         t_observed = jnp.arcsinh((clipped - location) / scale)
-        # An unbounded tail is cut off beyond the observation, and at least sinh(7) ≈ 550 scales
-        # away from the location.
+        # An unbounded tail is cut off beyond the observation, and at least sinh(7) ≈ 550 times the
+        # scale away from the location.
         t_max = jnp.maximum(jnp.abs(t_observed), 6.0) + 1.0
         t_ends = [
             jnp.clip(jnp.arcsinh((bound - location) / scale), -t_max, t_max)
@@ -110,7 +111,7 @@ class Family(ABC):
             else math.copysign(1, bound) * t_max
             for bound in self.support
         ]
-        # The integrand is 1 between the support and an observation outside it.
+        # If y lies outside the support, the integrand is 1 between y and the nearest bound.
         total = jnp.abs(y - clipped)
         node_shape = (-1,) + (1,) * t_observed.ndim  # The nodes run along a new first axis.
         nodes, weights = _NODES.reshape(node_shape), _WEIGHTS.reshape(node_shape)
@@ -133,7 +134,7 @@ class Family(ABC):
         """Return the quantile that cuts off a tail with the probability exp(`log_p`).
 
         The tail is the upper one where `upper` is true, and the lower one elsewhere. This keeps
-        the precision of levels very close to 1. The default uses bisection in t, where
+        the precision of quantile levels very close to 1. The default uses bisection in t, where
         x = location + scale · sinh(t).
         """
         high = np.full(np.broadcast(log_p, *eta).shape, _BISECTION_LIMIT)
@@ -168,7 +169,11 @@ class Family(ABC):
         return y
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Return a starting value for each shape predictor, given a typical residual's size."""
+        """Return the value of each shape predictor at which fitting starts.
+
+        `residual_scale` is the size of a typical residual, in the units of the location. A family
+        that has shapes must override this default.
+        """
         return []
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:
@@ -179,7 +184,7 @@ class Family(ABC):
         """Convert shape parameters to shape predictors, which is the inverse of `shape_values`.
 
         Raises:
-            DataError: if a parameter is outside its valid range.
+            DataError: if a parameter is outside its valid range. By default it must be positive.
         """
         for name, value in zip(self.shape_names, values, strict=True):
             if (value <= 0).any():

@@ -4,10 +4,12 @@ Both confine a base variable X to an interval from l to u. Censoring moves the p
 the interval onto its ends, which suits precipitation. Truncation discards that probability and
 rescales the rest, which suits wind speed.
 
-The methods follow `bayespp.families.base.Family`. They work element by element, and `eta` holds
-the parameters of the base family: its location, its log scale, and then any shape parameters
-under their link functions. In the formulas, f, F and S = 1 − F are the density, CDF and survival
-function of X, and CRPS is the continuous ranked probability score.
+The methods follow `bayespp.families.base.Family`. They work element by element, and `eta` holds the
+parameters of the base family: its location, its log scale, and then any shape parameters under
+their link functions (the shape predictors). In the formulas, Y is the bounded variable, f, F and S
+= 1 − F are the density, CDF and survival function of X, and CRPS is the continuous ranked
+probability score. `elementwise(function, family, *arrays)` compiles `function(family, *arrays)`
+with JAX, and evaluates it on NumPy arrays.
 """
 
 import math
@@ -40,37 +42,46 @@ class BoundedFamily(Family):
 
     @property
     def support(self) -> tuple[float, float]:
+        """The bounds l and u."""
         return self.lower, self.upper
 
     @property
     def shape_names(self) -> tuple[str, ...]:
+        """The base family's names for its parameters other than the location and the scale."""
         return self.base.shape_names
 
     @property
     def predictor_names(self) -> tuple[str, ...]:
+        """The base family's names for its shape predictors."""
         return self.base.predictor_names
 
     @property
     def shape_prior_sd(self) -> float:
+        """The standard deviation of the base family's default prior on each shape predictor."""
         return self.base.shape_prior_sd
 
     @property
     def is_custom(self) -> bool:
+        """Whether the base family was defined by a user."""
         return self.base.is_custom
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
+        """Return the base family's starting values for fitting, given a typical residual's size."""
         return self.base.initial_shape_predictors(residual_scale)
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:
+        """Convert shape predictors to shape parameters, as the base family does."""
         return self.base.shape_values(*predictors)
 
     def shape_predictors(self, *values: np.ndarray) -> list[np.ndarray]:
+        """Convert shape parameters to shape predictors, as the base family does."""
         return self.base.shape_predictors(*values)
 
     def mean(self, *eta: np.ndarray) -> np.ndarray | None:
         """Return the mean of a Student t with one bound, and None for any other family.
 
-        None makes the caller use quadrature, which would miss part of the t's heavy tail.
+        None tells the caller to use quadrature. The t needs a formula, because quadrature would
+        miss part of its heavy tail.
         """
         if isinstance(self.base, StudentT) and not all(map(math.isfinite, self.support)):
             return elementwise(_mean_with_one_bound, self, *eta)
@@ -92,10 +103,12 @@ class Censored(BoundedFamily):
 
     @property
     def point_masses(self) -> tuple[float, ...]:
+        """The values that have a positive probability, which are the finite bounds."""
         return tuple(bound for bound in self.support if math.isfinite(bound))
 
     @property
     def has_closed_form_crps(self) -> bool:
+        """Whether `crps` uses a formula, which it does if the base family has one."""
         return self.base.has_closed_form_crps
 
     def log_density(self, y: Array, *eta: Array) -> Array:
@@ -110,9 +123,11 @@ class Censored(BoundedFamily):
         return value
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
+        """Return log P(Y ≤ x)."""
         return self._select_by_bounds(x, -math.inf, self.base.log_cdf(x, *eta), 0.0)
 
     def log_survival(self, x: Array, *eta: Array) -> Array:
+        """Return log P(Y > x)."""
         return self._select_by_bounds(x, 0.0, self.base.log_survival(x, *eta), -math.inf)
 
     def crps(self, y: Array, *eta: Array) -> Array:
@@ -138,10 +153,14 @@ class Censored(BoundedFamily):
         return value + jnp.abs(y - clipped)
 
     def quantile(self, p: np.ndarray, *eta: np.ndarray) -> np.ndarray:
+        """Return the base family's quantile at the level p, clipped to the bounds."""
         return np.clip(self.base.quantile(p, *eta), self.lower, self.upper)
 
     def mean(self, *eta: np.ndarray) -> np.ndarray | None:
-        """Return l + E max(X − l, 0) if there is no upper bound and the base has that formula."""
+        """Return l + E max(X − l, 0) if u is infinite and the base family has a formula for it.
+
+        Otherwise the result is that of `BoundedFamily.mean`, which may be None.
+        """
         excess = self.base.expected_excess(self.lower, *eta) if self.upper == math.inf else None
         return super().mean(*eta) if excess is None else self.lower + excess
 
@@ -158,6 +177,7 @@ class Truncated(BoundedFamily):
 
     @property
     def has_closed_form_crps(self) -> bool:
+        """Whether `crps` uses a formula, which it does if the base family is symmetric."""
         return isinstance(self.base, SymmetricFamily)
 
     def _log_prob_between(
@@ -182,6 +202,7 @@ class Truncated(BoundedFamily):
         # An empty interval gets a harmless input, because log(0) would make the gradient NaN.
         is_empty = ~(smaller < larger)
         log_ratio = jnp.where(is_empty, -1.0, smaller - larger)
+        # `log1mexp(x)` is log(1 − exp(x)).
         return jnp.where(is_empty, -jnp.inf, larger + log1mexp(log_ratio))
 
     def _log_normalizer(self, eta: tuple[Array, ...]) -> Array:
@@ -189,13 +210,16 @@ class Truncated(BoundedFamily):
         return self._log_prob_between(self.lower, self.upper, eta)
 
     def log_density(self, y: Array, *eta: Array) -> Array:
+        """Return the log density at y, which must lie within the bounds."""
         return self.base.log_density(y, *eta) - self._log_normalizer(eta)
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
+        """Return log P(Y ≤ x)."""
         inside = self._log_prob_between(self.lower, x, eta) - self._log_normalizer(eta)
         return self._select_by_bounds(x, -math.inf, jnp.minimum(inside, 0.0), 0.0)
 
     def log_survival(self, x: Array, *eta: Array) -> Array:
+        """Return log P(Y > x)."""
         inside = self._log_prob_between(x, self.upper, eta) - self._log_normalizer(eta)
         return self._select_by_bounds(x, 0.0, jnp.minimum(inside, 0.0), -math.inf)
 
@@ -216,6 +240,7 @@ class Truncated(BoundedFamily):
             return super().crps(y, *eta)
         clipped = jnp.clip(y, self.lower, self.upper)
         z = standardize(clipped, *eta[:2])
+        # Adding 0 * z broadcasts a bound to the shape of the observations.
         ends = [standardize(end, *eta[:2]) + 0 * z for end in self.support if math.isfinite(end)]
         # The first axis of `points` holds l, c and, if it is finite, u. Reflection about 0 does not
         # change the score, and is used to put the interval in the upper tail, where S is accurate.
@@ -224,6 +249,7 @@ class Truncated(BoundedFamily):
         else:
             points = jnp.stack([ends[0], z, ends[1]])
             points = jnp.where(ends[0] + ends[1] < 0, -points[::-1], points)
+        # These are log S, A / S and B / S² at each of the points.
         log_survival, a_ratio, b_ratio = self.base.tail_integrals(points, *eta[2:])
         s = jnp.exp(log_survival - log_survival[0])
         a = s * a_ratio
@@ -245,7 +271,9 @@ class Truncated(BoundedFamily):
         log_p, log_complement = np.log(p), np.log1p(-p)
         log_cdf = np.logaddexp(log_complement + log_cdf_lower, log_p + log_cdf_upper)
         log_survival = np.logaddexp(log_complement + log_survival_lower, log_p + log_survival_upper)
-        x = self.base.tail_quantile(np.minimum(log_cdf, log_survival), log_survival < log_cdf, *eta)
+        log_tail_probability = np.minimum(log_cdf, log_survival)
+        is_upper_tail = log_survival < log_cdf
+        x = self.base.tail_quantile(log_tail_probability, is_upper_tail, *eta)
         return np.clip(x, self.lower, self.upper)
 
     def _log_tails_at_bound(self, bound: float, eta: tuple[np.ndarray, ...]) -> np.ndarray:
@@ -264,6 +292,7 @@ def _mean_with_one_bound(family: BoundedFamily, *eta: Array) -> Array:
     sign, bound = (1, family.lower) if math.isfinite(family.lower) else (-1, family.upper)
     z = sign * standardize(bound, *eta[:2])
     base = cast(SymmetricFamily, family.base)
+    # For the standardized variable Z, these are log P(Z > z) and E[Z − z | Z > z].
     log_prob_inside, conditional_excess, _ = base.tail_integrals(z, *eta[2:])
     prob_inside = jnp.exp(log_prob_inside) if isinstance(family, Censored) else 1.0
     return bound + sign * prob_inside * jnp.exp(eta[1]) * conditional_excess

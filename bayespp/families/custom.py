@@ -1,8 +1,9 @@
 """The family of distributions that `bayespp.add_family` builds from a user's density and CDF.
 
-The methods follow `bayespp.families.base.Family`. They work element by element, and `eta` holds
-the location, the logarithm of the scale, and the logarithms of any further parameters, which are
-called shapes. The user's functions receive the scale and the shapes without the logarithm.
+The methods follow `bayespp.families.base.Family`. They work element by element, and `eta` holds the
+location, the logarithm of the scale, and the logarithms of any further parameters, which are called
+shapes. The user's functions receive the scale and the shapes without the logarithm. A point mass is
+a single value that has a positive probability.
 """
 
 import math
@@ -21,7 +22,7 @@ from bayespp.families.base import Family
 # Probabilities are raised to this before their logarithm is taken. Its square is still above 0 in
 # float64, so that derivatives stay finite.
 _MIN_PROBABILITY = 1e-150
-_RELATIVE_TOLERANCE = 1e-12  # A point this close to a point mass counts as directly beside it.
+_RELATIVE_TOLERANCE = 1e-12  # A relative distance from a point mass this small is negligible.
 
 
 @dataclass(frozen=True)
@@ -66,27 +67,32 @@ class CustomFamily(Family):
                 cdf_below = 0.0 if x == self.bounds[0] else self.user_cdf(just_below, *parameters)
                 cdf_at_x = 1.0 if x == self.bounds[1] else self.user_cdf(point, *parameters)
                 mass = jnp.exp(self.user_log_density(point, *parameters))
+                # A negligible mass would match the absence of a jump, so it does not count.
                 if ((mass > 1e-6) & jnp.isclose(cdf_at_x - cdf_below, mass, rtol=1e-4)).all():
                     return True
         return False
 
     @property
     def support(self) -> tuple[float, float]:
+        """The lower and upper bounds that the user gave."""
         return self.bounds
 
     @property
     def shape_names(self) -> tuple[str, ...]:
+        """The names of the parameters other than the location and the scale."""
         return tuple(name for name, _ in self.shapes)
 
     @property
     def is_custom(self) -> bool:
+        """Whether the family runs a user's functions, which it does."""
         return True
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Return the logarithms of the starting values that the user gave for the shapes."""
+        """Return the logs of the user's starting values for the shapes, whatever the residuals."""
         return [math.log(initial) for _, initial in self.shapes]
 
     def log_density(self, y: Array, *eta: Array) -> Array:
+        """Return the user's log density, or log P(Y = y) at a point mass."""
         return self.user_log_density(y, eta[0], *map(jnp.exp, eta[1:]))
 
     def _cdf(self, x: Array, eta: tuple[Array, ...]) -> Array:
@@ -104,16 +110,18 @@ class CustomFamily(Family):
         return jnp.where(is_below, 0.0, jnp.where(x >= upper, 1.0, cdf))
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
+        """Return log P(Y ≤ x), with the probability raised to at least `_MIN_PROBABILITY`."""
         return jnp.log(jnp.maximum(self._cdf(x, eta), _MIN_PROBABILITY))
 
     def log_survival(self, x: Array, *eta: Array) -> Array:
+        """Return log P(Y > x), with the probability raised to at least `_MIN_PROBABILITY`."""
         return jnp.log(jnp.maximum(1 - self._cdf(x, eta), _MIN_PROBABILITY))
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
-        """Return the point with probability exp(`log_p`) below it, or above it where `upper`.
+        """Return the quantile that cuts off a tail with the probability exp(`log_p`).
 
-        The base class uses bisection, which only comes close to a point mass. Such results are
-        moved onto the point mass.
+        `upper` is a boolean mask that selects the upper tail. The base class uses bisection, which
+        only comes close to a point mass. Such results are moved onto the point mass.
         """
         x = np.clip(super().tail_quantile(log_p, upper, *eta), *self.bounds)
         for point in self.point_masses:
@@ -124,8 +132,9 @@ class CustomFamily(Family):
     def fingerprint(self) -> str:
         """Return a string that changes when the definition of the family changes.
 
-        It includes the JAX traces of the user's functions. Checkpoints use it so that they do not
-        reuse fits that were made with another definition.
+        It includes the JAX traces of the user's functions. When an interrupted training run
+        resumes, this prevents it from reusing saved results that were computed with another
+        definition.
         """
         arguments = [1.0] * (3 + len(self.shapes))
         functions = self.user_log_density, self.user_cdf

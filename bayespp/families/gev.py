@@ -18,7 +18,7 @@ from bayespp.families.numerics import log1p_ratio
 from bayespp.families.symmetric import standardize
 
 _MIN_ABS_SHAPE = 1e-7  # This replaces a shape near 0 in formulas that divide by the shape.
-_MIN_GUMBEL = -300.0  # At this Gumbel variate, the square of t = exp(300) does not yet overflow.
+_MIN_GUMBEL = -300.0  # −log t (see `GEV`) is kept above this, so that t² does not overflow.
 _FAR_TAIL = 35  # For t below exp(−35), 1 − exp(−t) equals t to the precision of float64.
 
 
@@ -36,14 +36,17 @@ class GEV(Family):
 
     @property
     def shape_names(self) -> tuple[str, ...]:
+        """The name under which users give ξ."""
         return ("shape",)
 
     @property
     def predictor_names(self) -> tuple[str, ...]:
+        """The name under which the shape predictor appears in priors and coefficients."""
         return ("atanh_shape",)
 
     @property
     def shape_prior_sd(self) -> float:
+        """The standard deviation of the default prior on atanh ξ, which favours a small ξ."""
         return 0.3
 
     def _gumbel_variate(self, x: Array, eta: tuple[Array, ...]) -> tuple[Array, Array, Array]:
@@ -52,6 +55,7 @@ class GEV(Family):
         z = standardize(x, *eta[:2])
         is_outside = shape * z <= -1
         z = jnp.where(is_outside, 0.0, z)
+        # −log t equals z log(1 + ξ z) / (ξ z), and `log1p_ratio` keeps this accurate near ξ = 0.
         gumbel = jnp.maximum(z * log1p_ratio(shape * z), _MIN_GUMBEL)
         return gumbel, is_outside & (shape > 0), is_outside & (shape < 0)
 
@@ -75,9 +79,10 @@ class GEV(Family):
         return jnp.where(is_below, 0.0, jnp.where(is_above, -jnp.inf, inside))
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
-        """Return the point with probability exp(`log_p`) below it, or above it where `upper`.
+        """Return the quantile that cuts off a tail with the probability exp(`log_p`).
 
-        With g the standard Gumbel's quantile, the result is μ + σ (exp(ξ g) − 1) / ξ.
+        The tail is the upper one where `upper` is true. With g the standard Gumbel's quantile, the
+        result is μ + σ (exp(ξ g) − 1) / ξ.
         """
         with np.errstate(divide="ignore"):
             upper_log_t = np.where(log_p < -_FAR_TAIL, log_p, np.log(-np.log1p(-np.exp(log_p))))
@@ -102,7 +107,7 @@ class GEV(Family):
         return np.exp(eta[1]) * (incomplete_gamma + (1 + shape * z) * np.expm1(-t)) / shape
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Start a fit at ξ = 0, the only shape at which every value has a positive density."""
+        """Start fitting at ξ = 0, the only shape at which every value has a positive density."""
         return [0.0]
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:
@@ -116,11 +121,11 @@ class GEV(Family):
         if is_invalid.any():
             raise DataError(
                 "The parameter `shape` of the GEV must lie strictly between −1 and 1, but it has "
-                f"the value {shape[is_invalid][0]:g}. For 1 or more, the distribution has no mean."
+                f"the value {shape[is_invalid][0]:g}. A shape of 1 or more would give no mean."
             )
         return [np.arctanh(shape)]
 
 
 def _replace_zero_shape(shape: np.ndarray) -> np.ndarray:
-    """Replace shapes that are nearly 0 with a small positive number, so that they can divide."""
+    """Replace shapes that are nearly 0 with a small positive number, to avoid dividing by 0."""
     return np.where(np.abs(shape) < _MIN_ABS_SHAPE, _MIN_ABS_SHAPE, shape)

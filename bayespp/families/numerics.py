@@ -23,7 +23,7 @@ from jax.scipy import special
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 # Each tail is integrated by Gauss-Legendre quadrature, up to the point where the integrand has
-# decayed by the factor exp(−LOG_DECAY).
+# decayed by the factor exp(−`_T_LOG_DECAY`) for the t, or exp(−`_GAMMA_LOG_DECAY`) for the gamma.
 _T_NODES, _T_WEIGHTS = np.polynomial.legendre.leggauss(20)
 _T_LOG_DECAY = 27.0
 _GAMMA_NODES, _GAMMA_WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -95,8 +95,8 @@ def normal_log_survival_and_hazard(z: Array) -> tuple[Array, Array]:
     of each.
     """
     t = 4 / (4 + jnp.abs(z))
-    # The division is a multiplication by t. XLA, the compiler of JAX, recomputes a product in every
-    # loop that reads it, but it computes a quotient only once.
+    # Dividing by 1 + |z| / 4 is the same as multiplying by t, but is faster. XLA, the compiler of
+    # JAX, repeats a multiplication wherever its result is used, but does a division only once.
     mills_ratio = _evaluate_polynomial(_MILLS_COEFFICIENTS, 2 * t - 1) / (1 + 0.25 * jnp.abs(z))
     log_density = -0.5 * z * z - LOG_SQRT_2PI
     density = jnp.exp(log_density)
@@ -203,6 +203,7 @@ def _gamma_log_tail(shape: Array, x: Array, upper: bool) -> Array:
     for n in range(_GAMMA_SERIES_TERMS, 0, -1):
         series = 1 + series * series_x / (shape + n)
 
+    # Where the series is used, the quadrature gets a safe placeholder in its upper tail.
     quadrature_x = jnp.where(use_series, shape + 1, x)
     limit = _gamma_integration_limit(shape, quadrature_x, direct_is_upper | use_series)
     t = limit * (_GAMMA_NODES.reshape(-1, *(1,) * limit.ndim) + 1) / 2  # The first axis is nodes.
@@ -212,6 +213,7 @@ def _gamma_log_tail(shape: Array, x: Array, upper: bool) -> Array:
     direct = shape * jnp.log(x) - x - special.gammaln(shape) + jnp.log(ratio)
     direct = jnp.minimum(direct, _MAX_LOG_PROBABILITY)
     direct = jnp.where(x == jnp.inf, -jnp.inf, direct)
+    # Both forms equal log(1 − exp(direct)), and each is accurate in its own range.
     complement = jnp.where(direct < -1, jnp.log1p(-jnp.exp(direct)), log1mexp(direct))
     return jnp.where(direct_is_upper == upper, direct, complement)
 
@@ -246,6 +248,7 @@ def _differentiable_gamma_log_tail(upper: bool) -> Callable[[Array, Array], Arra
         """Return the value and its directional derivative."""
         shape, x = primals
         shape_tangent, x_tangent = tangents
+        # The step follows the width over which the tail changes: k for a small shape k, else √k.
         step = 1e-4 * shape / jnp.sqrt(1 + shape)
         shapes = jnp.stack([shape, shape + step, shape - step])
         value, stepped_up, stepped_down = log_tail(shapes, jnp.broadcast_to(x, shapes.shape))
@@ -262,7 +265,7 @@ gamma_log_survival = _differentiable_gamma_log_tail(upper=True)
 
 
 def gamma_quantile(shape: np.ndarray, p: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Return the standard gamma's point with probability p below it, or above it where `upper`."""
+    """Return the standard gamma's x with P(X > x) = p where `upper` is true, else P(X ≤ x) = p."""
     shape, p, upper = np.broadcast_arrays(shape, p, upper)
     x = np.empty(shape.shape)
     x[upper] = scipy.special.gammainccinv(shape[upper], p[upper])

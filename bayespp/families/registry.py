@@ -1,8 +1,11 @@
 """Look up a family of distributions by its name, and register families that users define.
 
-A name is either a family on its own, such as "normal", or a base family with the prefix
-"censored_" or "truncated_", which confines it to an interval. A family's parameters are a
-location, a scale and possibly further ones, which are called shapes.
+A name is either a family on its own, such as "normal", or a base family with a prefix that confines
+it to an interval. The prefix "censored_" moves the probability outside the interval onto its ends,
+which become point masses. The prefix "truncated_" discards that probability and rescales the rest.
+
+A family's parameters are a location, a scale and possibly further ones, which are called shapes.
+`SpecError` is the exception for an invalid argument or option.
 """
 
 import math
@@ -27,11 +30,12 @@ _BASE_FAMILIES: dict[str, Family] = {
     "gev": GEV(),
     "skew_normal": SkewNormal(),
 }
-# These families are already bounded below by 0, and take no prefix.
+# These families are already bounded below by 0, and take no prefix. The hurdle gamma is exactly 0
+# with some probability, and has a gamma distribution otherwise.
 _NONNEGATIVE_FAMILIES: dict[str, Family] = {"lognormal": LogNormal(), "hurdle_gamma": HurdleGamma()}
 _PREFIXES = {"censored": Censored, "truncated": Truncated}
-# Users cannot register these names. The other built-in names were free in release 1.0.0, so
-# programs may already use them. A user's family then takes precedence over the built-in one.
+# Users cannot register these names. The other built-in families were added after release 1.0.0, so
+# existing scripts may register their names. The user's family then replaces the built-in one.
 _RESERVED_NAMES = ("normal", "logistic", "student_t", "lognormal")
 
 user_families: dict[str, CustomFamily] = {}  # `add_family` fills this.
@@ -47,21 +51,23 @@ def add_family(
 ) -> None:
     """Register a family of distributions, together with its censored and truncated versions.
 
-    Models can then use it as `name`, `censored_name` or `truncated_name`. Both functions must be
-    written in JAX, take `(y, location, scale, *shapes)` and work element by element. A model file
-    stores only the name, so add the family before you load a model that uses it.
+    A model's `family` option then accepts the name on its own, or with the prefix "censored_" or
+    "truncated_". Both functions must be written in JAX, take `(y, location, scale, *shapes)` and
+    work element by element. A fit that is saved to disk stores only the name, so add the family
+    before you load such a fit.
 
     Args:
-        name: the name of the family. It must not be "normal", "logistic", "student_t" or
-            "lognormal", or start with "censored_" or "truncated_". Using any other existing name
-            replaces that family.
+        name: the name of the family. It must not be "normal", "logistic", "student_t", "lognormal",
+            "censored" or "truncated", or start with "censored_" or "truncated_". Using any other
+            existing name replaces that family.
         log_density: a function that returns the log density at y.
         cdf: a function that returns P(Y ≤ y).
         shapes: any parameters other than the location and the scale, as a mapping from each name
             to the value at which fitting starts. These parameters must be positive.
-        support: the smallest and the largest possible value. The distribution may have a point
-            mass on either of them, or on 0. `log_density` must return the logarithm of its
-            probability there.
+        support: the smallest and the largest possible value. The distribution must be continuous,
+            except that these two values and 0 may each have a positive probability (a point mass).
+            At such a value, `log_density` must return log P(Y = y), and `cdf` must include that
+            probability.
 
     Example:
         >>> import bayespp as bpp
@@ -72,8 +78,9 @@ def add_family(
     """
     if name in _RESERVED_NAMES or name.partition("_")[0] in _PREFIXES:
         raise SpecError(
-            f"The family name `{name}` is reserved. Choose a name that is not a built-in family "
-            "and does not start with `censored_` or `truncated_`."
+            f"The family name `{name}` is reserved. Choose another name. The reserved names are "
+            f"{', '.join([*_RESERVED_NAMES, *_PREFIXES])}, and any that start with `censored_` or "
+            "`truncated_`."
         )
     shapes = shapes or {}
     for shape, initial in shapes.items():
@@ -95,7 +102,8 @@ def get_family(name: str, lower: float | None = None, upper: float | None = None
 
     Args:
         name: a name such as "normal" or "censored_logistic".
-        lower: the lower bound of a censored or truncated family. The default is 0.
+        lower: the lower bound of a censored or truncated family. The default is 0, which suits
+            precipitation and wind speed. Pass −∞ for no lower bound.
         upper: the upper bound of a censored or truncated family. The default is ∞.
 
     Raises:
@@ -116,21 +124,30 @@ def get_family(name: str, lower: float | None = None, upper: float | None = None
                 "a censored or truncated family."
             )
         return (_NONNEGATIVE_FAMILIES | bases)[name]
+    default_note = ""
+    if lower is None:
+        default_note = " `lower` is 0 because it was not given. For no lower bound, set it to -inf."
     lower = 0.0 if lower is None else float(lower)
     upper = math.inf if upper is None else float(upper)
-    if not lower < upper or (math.isinf(lower) and math.isinf(upper)):
+    if not lower < upper:
         raise SpecError(
-            f"For the family `{name}`, `lower` ({lower}) must be below `upper` ({upper}), and at "
-            "least one of them must be finite."
+            f"For the family `{name}`, `lower` ({lower}) must be below `upper` ({upper})."
+            + default_note
+        )
+    if math.isinf(lower) and math.isinf(upper):
+        raise SpecError(
+            f"The family `{name}` needs a finite bound, but both `lower` and `upper` are infinite. "
+            "Give a finite bound, or use a family that is neither censored nor truncated."
         )
     if base_name in bases:
         return _PREFIXES[prefix](bases[base_name], lower, upper)
-    # Only the shifted gamma is left. It is built here because its shift is measured from `lower`.
+    # The only other valid name is "censored_shifted_gamma". This is a gamma distribution that is
+    # shifted to start below `lower` and is then censored there, so it depends on that bound.
     if math.isinf(lower):
         raise SpecError(
             f"The family `censored_shifted_gamma` needs a finite `lower` bound, but got {lower}."
         )
-    return Censored(ShiftedGamma(lower), lower, upper)
+    return Censored(ShiftedGamma(origin=lower), lower, upper)
 
 
 def _list_names(bases: Mapping[str, Family]) -> list[str]:

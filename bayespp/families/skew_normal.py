@@ -2,7 +2,7 @@
 
 The standard skew normal Z has the density f(z) = 2 φ(z) Φ(α z), where φ and Φ are the density and
 CDF of the standard normal. Azzalini's parameter α is called `skew` here, which is not the same as
-the skewness (the third standardized moment). The response is a shifted and scaled Z.
+the skewness (the third standardized moment). The forecast variable Y is a shifted and scaled Z.
 
 The methods follow `bayespp.families.base.Family`, and work element by element. Their parameters
 are `eta = (mean, log standard deviation, shape predictor)`. The shape predictor can take any real
@@ -40,7 +40,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _LOG_DECAY = 32.0  # A tail is integrated until its density has decayed by the factor exp(−32).
 
 _MAX_NEWTON_STEPS = 60
-_NEWTON_TOLERANCE = 1e-9  # Quantiles have converged when no step exceeds this many sds.
+_NEWTON_TOLERANCE = 1e-9  # Quantiles have converged when no standardized step exceeds this.
 
 
 def _mean_over_sd(skew: ArrayT | float) -> ArrayT | float:
@@ -75,7 +75,8 @@ def _log_light_tail(distance: Array, skew: Array) -> Array:
     This is the lighter of the two tails. The length of the interval of integration comes from a
     parabola that lies above log f, with the same slope at the start of the tail.
     """
-    slope = distance + skew * normal_log_survival_and_hazard(skew * distance)[1]
+    _, normal_hazard = normal_log_survival_and_hazard(skew * distance)
+    slope = distance + skew * normal_hazard
     min_curvature = 1 + 2 / math.pi * skew * skew
     length = 2 * _LOG_DECAY / (slope + jnp.sqrt(slope * slope + 2 * _LOG_DECAY * min_curvature))
     log_density_at_start = _standard_log_density(-distance, skew)
@@ -100,8 +101,10 @@ def _standard_log_cdf(z: Array, skew: Array) -> Array:
     log_light = _log_light_tail(jnp.abs(z), jnp.abs(skew))
     log_both = math.log(2) + normal_log_survival(jnp.abs(z))
     is_on_light_side = z * skew <= 0
+    # `log1mexp(x)` is log(1 − exp(x)), which needs a negative x to be finite.
     log_heavy = log_both + log1mexp(jnp.minimum(log_light - log_both, -1e-300))
-    log_beyond_z = jnp.where(is_on_light_side, log_light, log_heavy)  # This tail excludes 0.
+    # This is log P(Z < z) for a negative z, and log P(Z > z) for a positive one.
+    log_beyond_z = jnp.where(is_on_light_side, log_light, log_heavy)
     value_at_zero = jnp.where(skew >= 0, log_light, log1mexp(log_light))
     return jnp.where(z < 0, log_beyond_z, jnp.where(z == 0, value_at_zero, log1mexp(log_beyond_z)))
 
@@ -122,7 +125,7 @@ def _standard_log_cdf_jvp(
 
 @dataclass(frozen=True)
 class SkewNormal(Family):
-    """The skew normal distribution, whose location is its mean and whose scale is its sd.
+    """The skew normal distribution, with its mean as location and standard deviation as scale.
 
     >>> float(SkewNormal().quantile(np.array(0.975), 0.0, 0.0, 0.0).round(2))
     1.96
@@ -130,14 +133,16 @@ class SkewNormal(Family):
 
     @property
     def shape_names(self) -> tuple[str, ...]:
+        """The name under which users give α."""
         return ("skew",)
 
     @property
     def predictor_names(self) -> tuple[str, ...]:
+        """The name under which the shape predictor appears in priors and coefficients."""
         return ("atanh_skewness",)
 
     def _standardize(self, x: Array, eta: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-        """Return the value z of the standard skew normal that matches x, α, and log(dx/dz)."""
+        """Return three arrays: the value z of Z that corresponds to x, α, and log(dx/dz)."""
         skew = _skew_from_predictor(eta[2])
         ratio = _mean_over_sd(skew)
         log_jacobian = eta[1] + 0.5 * jnp.log1p(ratio * ratio)
@@ -145,10 +150,12 @@ class SkewNormal(Family):
         return z, jnp.broadcast_to(skew, z.shape), log_jacobian
 
     def log_density(self, y: Array, *eta: Array) -> Array:
+        """Return the log density at y."""
         z, skew, log_jacobian = self._standardize(y, eta)
         return _standard_log_density(z, skew) - log_jacobian
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
+        """Return log P(Y ≤ x)."""
         z, skew, _ = self._standardize(x, eta)
         return _standard_log_cdf(z, skew)
 
@@ -158,14 +165,16 @@ class SkewNormal(Family):
         return _standard_log_cdf(-z, -skew)
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
-        """Return the point with probability exp(`log_p`) below it, or above it where `upper`.
+        """Return the quantile that cuts off a tail with the probability exp(`log_p`).
 
-        An upper tail is reflected into a lower one. Newton's method then starts at the normal's
-        quantile. It converges from any start, because the log CDF is concave.
+        The tail is the upper one where `upper` is true. It is then reflected into a lower tail.
+        Newton's method starts at the normal's quantile. It converges from any start, because the
+        log CDF is concave.
         """
         sign = np.where(upper, -1.0, 1.0)
         x = scipy.special.ndtri_exp(log_p)
         for _ in range(_MAX_NEWTON_STEPS):
+            # `elementwise` compiles `_newton_step`, and calls it with the other arguments.
             step = elementwise(_newton_step, self, x, log_p, sign * eta[2])
             x = x + step
             if not (np.abs(step) > _NEWTON_TOLERANCE).any():
@@ -173,10 +182,11 @@ class SkewNormal(Family):
         return eta[0] + np.exp(eta[1]) * sign * x
 
     def mean(self, *eta: np.ndarray) -> np.ndarray:
+        """Return the mean, which is the location parameter."""
         return eta[0]
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Start a fit with a slight skewness, because the likelihood is flat at exactly 0."""
+        """Start fitting with a slight skewness, because the likelihood is flat at exactly 0."""
         return [0.1]
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:

@@ -46,20 +46,25 @@ class LogNormal(Family):
 
     @property
     def support(self) -> tuple[float, float]:
+        """The lower and upper bounds of Y."""
         return 0.0, math.inf
 
     @property
     def has_closed_form_crps(self) -> bool:
+        """Whether `crps` uses a formula instead of quadrature, which it does."""
         return True
 
     def log_density(self, y: Array, *eta: Array) -> Array:
+        """Return the log density, which is −∞ unless y is positive."""
         log_y = _safe_log(y)
         return jnp.where(y > 0, _NORMAL.log_density(log_y, *eta) - log_y, -jnp.inf)
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
+        """Return log P(Y ≤ x)."""
         return jnp.where(x > 0, _NORMAL.log_cdf(_safe_log(x), *eta), -jnp.inf)
 
     def log_survival(self, x: Array, *eta: Array) -> Array:
+        """Return log P(Y > x)."""
         return jnp.where(x > 0, _NORMAL.log_survival(_safe_log(x), *eta), 0.0)
 
     def crps(self, y: Array, *eta: Array) -> Array:
@@ -76,6 +81,7 @@ class LogNormal(Family):
         return y * (2 * cdf - 1) - 2 * (partial_mean - spread_term)
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
+        """Return the exponential of the normal distribution's quantile."""
         return np.exp(_NORMAL.tail_quantile(log_p, upper, *eta))
 
     def mean(self, *eta: np.ndarray) -> np.ndarray:
@@ -83,7 +89,7 @@ class LogNormal(Family):
         return np.exp(eta[0] + np.exp(2 * eta[1]) / 2)
 
     def to_location_units(self, y: np.ndarray) -> np.ndarray:
-        """Return log y, because μ is the mean of log Y."""
+        """Convert observations to the scale of μ, by taking their logarithm."""
         return np.log(y)
 
 
@@ -92,9 +98,10 @@ class ShiftedGamma(Family):
     """The distribution of Y = origin − shift + G, where G is gamma and the shift is positive.
 
     G has the standard deviation σ and the mean σ · softplus((μ − origin + shift) / σ). Every μ
-    therefore gives a valid gamma, and μ is the mean of Y whenever it is well above the minimum of
-    Y. The shape predictor is log(shift). This family is only used censored at `origin`, so that
-    the probability below `origin` becomes the probability of no rain.
+    therefore gives a valid gamma, and μ is the mean of Y whenever it is well above origin − shift,
+    the minimum of Y. The shape predictor is log(shift). This family is always censored at `origin`,
+    which is usually 0. That is, all the probability below `origin` is moved onto it, and becomes
+    the probability of no rain.
 
     Attributes:
         origin: the point from which the shift is measured.
@@ -107,10 +114,12 @@ class ShiftedGamma(Family):
 
     @property
     def shape_names(self) -> tuple[str, ...]:
+        """The names of the parameters other than the location and the scale."""
         return ("shift",)
 
     @property
     def has_closed_form_crps(self) -> bool:
+        """Whether `crps` uses a formula instead of quadrature, which it does."""
         return True
 
     def _gamma_parameters(
@@ -124,24 +133,31 @@ class ShiftedGamma(Family):
         return sqrt_shape**2, sd / sqrt_shape, minimum
 
     def _standardize(self, x: Array, eta: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-        """Return the shape of G, the standard gamma's value that matches x, and the scale of G."""
+        """Return the shape of G, (x − minimum of Y) / (scale of G), and the scale of G.
+
+        The second result is raised to at least `_TINY`.
+        """
         shape, scale, minimum = self._gamma_parameters(eta)
         shape, z = jnp.broadcast_arrays(shape, jnp.maximum((x - minimum) / scale, _TINY))
         return shape, z, scale
 
     def log_density(self, y: Array, *eta: Array) -> Array:
+        """Return the log density at y, which must be above the minimum of Y."""
         shape, z, scale = self._standardize(y, eta)
         return numerics.gamma_log_density(shape, z) - jnp.log(scale)
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
+        """Return log P(Y ≤ x)."""
         shape, z, _ = self._standardize(x, eta)
         return numerics.gamma_log_cdf(shape, z)
 
     def log_survival(self, x: Array, *eta: Array) -> Array:
+        """Return log P(Y > x)."""
         shape, z, _ = self._standardize(x, eta)
         return numerics.gamma_log_survival(shape, z)
 
     def crps(self, y: Array, *eta: Array) -> Array:
+        """Compute the CRPS as the standard gamma's CRPS times the scale of G."""
         shape, z, scale = self._standardize(y, eta)
         return scale * numerics.gamma_crps(shape, z)
 
@@ -162,11 +178,12 @@ class ShiftedGamma(Family):
         return scale * (first_terms - numerics.gamma_half_mean_difference(shape) * s_2k)
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
+        """Return the quantile of G plus the minimum of Y."""
         shape, scale, minimum = self._gamma_parameters(eta, np)
         return minimum + scale * numerics.gamma_quantile(shape, np.exp(log_p), upper)
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Start a fit with a shift that is as large as a typical residual."""
+        """Start fitting with a shift of `residual_scale`, the size of a typical residual."""
         return [np.log(residual_scale)]
 
 
@@ -183,22 +200,27 @@ class HurdleGamma(Family):
 
     @property
     def support(self) -> tuple[float, float]:
+        """The lower and upper bounds of Y."""
         return 0.0, math.inf
 
     @property
     def point_masses(self) -> tuple[float, ...]:
+        """The values that have a positive probability."""
         return (0.0,)
 
     @property
     def shape_names(self) -> tuple[str, ...]:
+        """The names of the parameters other than the location and the scale."""
         return ("dry",)
 
     @property
     def predictor_names(self) -> tuple[str, ...]:
+        """The name under which the shape predictor appears in priors and coefficients."""
         return ("logit_dry",)
 
     @property
     def has_closed_form_crps(self) -> bool:
+        """Whether `crps` uses a formula instead of quadrature, which it does."""
         return True
 
     def _standardize(self, x: Array, eta: tuple[Array, ...]) -> tuple[Array, Array, Array]:
@@ -257,11 +279,11 @@ class HurdleGamma(Family):
         return scipy.special.expit(-eta[2]) * np.exp(eta[0])
 
     def to_location_units(self, y: np.ndarray) -> np.ndarray:
-        """Return log y, or NaN for a dry observation, which carries no information about μ."""
+        """Convert observations to the scale of μ: log y if they are wet, and NaN if dry."""
         return np.log(np.where(y > 0, y, np.nan))
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Start a fit with `dry` at one half."""
+        """Start fitting with `dry` at one half."""
         return [0.0]
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:

@@ -32,7 +32,7 @@ from bayespp.families.base import Family
 _MIN_DF = 1.01  # Above 1 degree of freedom, the t has a mean.
 _MAX_DF = 1001  # Without an upper limit, the estimate would diverge for normal data.
 _INVERSE_DF_RANGE = 1e-3  # This is 1 / (_MAX_DF − _MIN_DF), rounded.
-_MIN_SCIPY_LOG_P = -100  # SciPy's quantile function of the t is not used below this log level.
+_MIN_SCIPY_LOG_P = -100  # SciPy's quantile function of the t is not used for a smaller log p.
 
 
 def standardize(x: Array | float, location: Array, log_scale: Array) -> Array:
@@ -65,15 +65,19 @@ class SymmetricFamily(Family):
 
     @property
     def has_closed_form_crps(self) -> bool:
+        """Whether `crps` uses a formula instead of quadrature, which it does."""
         return True
 
     def log_density(self, y: Array, *eta: Array) -> Array:
+        """Return the log density at y."""
         return self.standard_log_density(standardize(y, *eta[:2]), *eta[2:]) - eta[1]
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
+        """Return log P(Y ≤ x), which by symmetry is log S(−z)."""
         return self.standard_log_survival(-standardize(x, *eta[:2]), *eta[2:])
 
     def log_survival(self, x: Array, *eta: Array) -> Array:
+        """Return log P(Y > x)."""
         return self.standard_log_survival(standardize(x, *eta[:2]), *eta[2:])
 
     def squared_survival_integral(self, x: Array, *eta: Array) -> Array:
@@ -84,15 +88,20 @@ class SymmetricFamily(Family):
     def crps(self, y: Array, *eta: Array) -> Array:
         """Compute scale · (B(z) + B(−z)), where z is the standardized observation."""
         residual_and_negative = jnp.stack([y - eta[0], eta[0] - y])
+        # The location has been subtracted already, so the integrals use a location of 0.
         zero_location = 0 * eta[0]
         return self.squared_survival_integral(residual_and_negative, zero_location, *eta[1:]).sum(0)
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
-        """Return the point with probability exp(`log_p`) below it, or above it where `upper`."""
+        """Return the quantile that cuts off a tail with the probability exp(`log_p`).
+
+        The tail is the upper one where `upper` is true, and the lower one elsewhere.
+        """
         z = self.standard_quantile(log_p, *eta[2:])
         return eta[0] + np.exp(eta[1]) * np.where(upper, -z, z)
 
     def mean(self, *eta: np.ndarray) -> np.ndarray:
+        """Return the mean, which is the location."""
         return eta[0]
 
 
@@ -105,12 +114,15 @@ class Normal(SymmetricFamily):
     """
 
     def standard_log_density(self, z: Array, *shapes: Array) -> Array:
+        """Return log f(z)."""
         return -0.5 * z * z - numerics.LOG_SQRT_2PI
 
     def standard_log_survival(self, z: Array, *shapes: Array) -> Array:
+        """Return log S(z)."""
         return numerics.normal_log_survival(z)
 
     def standard_quantile(self, log_p: np.ndarray, *shapes: np.ndarray) -> np.ndarray:
+        """Return the z for which log P(Z ≤ z) equals `log_p`."""
         return scipy.special.ndtri_exp(log_p)
 
     def tail_integrals(self, z: Array, *shapes: Array) -> tuple[Array, Array, Array]:
@@ -137,12 +149,15 @@ class Logistic(SymmetricFamily):
     """
 
     def standard_log_density(self, z: Array, *shapes: Array) -> Array:
+        """Return log f(z)."""
         return -z - 2 * jax.nn.softplus(-z)
 
     def standard_log_survival(self, z: Array, *shapes: Array) -> Array:
+        """Return log S(z)."""
         return -jax.nn.softplus(z)
 
     def standard_quantile(self, log_p: np.ndarray, *shapes: np.ndarray) -> np.ndarray:
+        """Return the z for which log P(Z ≤ z) equals `log_p`."""
         return log_p - np.log(-np.expm1(log_p))
 
     def tail_integrals(self, z: Array, *shapes: Array) -> tuple[Array, Array, Array]:
@@ -174,19 +189,23 @@ class StudentT(SymmetricFamily):
 
     @property
     def shape_names(self) -> tuple[str, ...]:
+        """The names of the parameters other than the location and the scale."""
         return ("df",)
 
     def standard_log_density(self, z: Array, *shapes: Array) -> Array:
+        """Return log f(z)."""
         return numerics.t_log_density(_df_from_predictor(shapes[0]), z)
 
     def standard_log_survival(self, z: Array, *shapes: Array) -> Array:
+        """Return log S(z)."""
         return numerics.t_log_survival(_df_from_predictor(shapes[0]), z)
 
     def standard_quantile(self, log_p: np.ndarray, *shapes: np.ndarray) -> np.ndarray:
+        """Return the z for which log P(Z ≤ z) equals `log_p`."""
         return scipy.special.stdtrit(_df_from_predictor(shapes[0], np), np.exp(log_p))
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
-        """Return SciPy's quantiles, or use bisection if any level is too extreme for SciPy."""
+        """Return SciPy's quantiles, or use the base class's bisection if any `log_p` is too low."""
         if (log_p < _MIN_SCIPY_LOG_P).any():
             return Family.tail_quantile(self, log_p, upper, *eta)
         return super().tail_quantile(log_p, upper, *eta)
@@ -205,12 +224,13 @@ class StudentT(SymmetricFamily):
             jnp.stack([df, 2 * df - 1]), jnp.stack([z, z * jnp.sqrt(2 - 1 / df)])
         )
         g_over_s = jnp.exp(numerics.t_log_density(df, z) - log_s) * (df + z * z) / (df - 1)
+        # `log_beta_half(a)` is log Beta(½, a).
         log_beta_ratio = numerics.log_beta_half(df - 0.5) - 2 * numerics.log_beta_half(df / 2)
         last_term = 2 * jnp.sqrt(df) / (df - 1) * jnp.exp(log_beta_ratio + log_s2 - 2 * log_s)
         return log_s, g_over_s - z, 2 * g_over_s - z - last_term
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Start a fit at about 10 degrees of freedom."""
+        """Start fitting at about 10 degrees of freedom."""
         return [math.log(9.0)]
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:

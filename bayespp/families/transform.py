@@ -1,7 +1,7 @@
-"""The power or logarithm that the left side of a formula, such as `sqrt(rain)`, applies.
+"""A power or logarithmic transform of the response, which is the variable that is forecast.
 
-A model is fitted to the transformed response, and its forecasts are transformed back. All methods
-work element by element.
+In a regression formula such as `sqrt(rain) ~ x`, the response is `rain`. The model is fitted to the
+transformed response, and its forecasts are transformed back. All methods work element by element.
 """
 
 import math
@@ -35,7 +35,7 @@ class PowerTransform:
         return 0.0 - self.offset if self.changes_values else -math.inf
 
     def forward(self, y: np.ndarray) -> np.ndarray:
-        """Transform values of the response, after raising any below `lower_limit` to it."""
+        """Transform values of the response. A value below `lower_limit` is first set to it."""
         if not self.changes_values:
             return y
         shifted = np.maximum(y + self.offset, 0.0)
@@ -43,20 +43,21 @@ class PowerTransform:
             return np.log(shifted) if self.power == 0 else shifted**self.power
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
-        """Undo `forward`. Under a power, a negative z is treated as 0."""
+        """Undo `forward`. If the power is neither 0 nor 1, a negative z is treated as 0."""
         if not self.changes_values:
             return z
         with np.errstate(over="ignore"):
             shifted = np.exp(z) if self.power == 0 else np.maximum(z, 0.0) ** (1 / self.power)
         y = shifted - self.offset
-        # A rounding error must not move a point mass away from 0.
+        # A result within rounding error of 0 is set to 0, since exactly 0 can mean "no rain".
         return np.where(np.abs(y) < 1e-15 * self.offset, 0.0, y)
 
     def log_derivative(self, y: np.ndarray) -> np.ndarray:
         """Return log(dz/dy), which turns a log density of z into a log density of y.
 
-        The derivative is power · (y + offset) ** (power − 1), without the first factor if the
-        power is 0.
+        The derivative is power · (y + offset) ** (power − 1), without the first factor if the power
+        is 0. The caller must check `changes_values` first, because the identity gives NaN here for
+        a y at or below −offset.
         """
         with np.errstate(divide="ignore"):
             log_shifted = np.log(np.maximum(y + self.offset, 0.0))

@@ -1,5 +1,6 @@
 """Probability forecasts, which hold one distribution for each row of a table.
 
 `forecast.Forecast` is the class that users see. It checks arguments and passes them to a
-`stack.Stack`, which sends each row to a subclass of `distribution.Distribution`.
+`stack.Stack`. A stack lets different rows have different types of distribution, or none at all.
+Each type is a subclass of `distribution.Distribution`, and does the computations for its rows.
 """

@@ -4,7 +4,11 @@ A `Forecast` holds one distribution for each row. Its `keys` are a table that id
 with columns such as `station`, `init_time` (the start of the weather model's run) and `valid_time`.
 Internally, `_stack` holds the distributions and the reasons why any rows have none, and `_labels`
 is the index of the table that the forecast was made from. The functions here drop that index,
-because it does not describe the new rows.
+because it does not describe the new rows. `Forecast._with` returns a copy with some fields
+replaced.
+
+A new `Stack` is built from pieces. Each piece pairs row positions in the result with either the
+distributions of those rows, or the reason why they have none.
 """
 
 from collections.abc import Sequence
@@ -26,8 +30,8 @@ def reindex_forecast(forecast: Forecast, keys: pd.DataFrame) -> Forecast:
     """Return a forecast with one row for each row of `keys`.
 
     Rows match if they agree in every column that both tables of keys have. Several rows of `keys`
-    may match the same forecast. A row without a match is missing with the reason `NOT_ISSUED`,
-    and no warning is issued for it.
+    may match the same forecast. A row without a match has no forecast, with the reason
+    `NOT_ISSUED`, and no warning is issued for it.
 
     Raises:
         DataError: if the shared columns do not identify the rows of `forecast` uniquely.
@@ -37,8 +41,8 @@ def reindex_forecast(forecast: Forecast, keys: pd.DataFrame) -> Forecast:
     if not row_hashes.is_unique:
         raise DataError(
             f"Several rows of the forecast have the same {format_list(columns) or 'keys'}, so "
-            "they cannot be matched with other rows. Add the column that tells them apart to "
-            "`roles` or `by`."
+            "they cannot be matched with other rows. Name the column that tells them apart in the "
+            "model's option `roles` if it holds stations or times, and otherwise in `by`."
         )
     positions = row_hashes.get_indexer(hash_rows(keys, columns))
     is_matched = positions >= 0
@@ -57,7 +61,7 @@ def union_of_keys(forecasts: Sequence[Forecast]) -> pd.DataFrame:
 
 
 def concatenate_forecasts(forecasts: Sequence[Forecast]) -> Forecast:
-    """Join the rows of one or more forecasts in order. The metadata comes from the first one."""
+    """Join the rows of forecasts in order. Attributes such as the units come from the first one."""
     pieces: list[StackPiece] = []
     n_rows = 0
     for forecast in forecasts:

@@ -1,8 +1,9 @@
-"""Find the bounds of a response, such as 0 for precipitation, and clip forecasts to them.
+"""Find the bounds of a variable, such as 0 for precipitation, and clip forecasts to them.
 
 Forecasts are passed as a `Stack`. This holds one distribution for each row (forecast case), and its
-rows can come from different `Distribution` objects, called its parts. The bounds can therefore
-differ between rows. A row may also have no forecast.
+rows can come from different `Distribution` objects, called its `parts`. `part_index` gives the part
+that each row belongs to. The bounds can therefore differ between rows. A row may also have no
+forecast.
 """
 
 from collections.abc import Sequence
@@ -31,7 +32,7 @@ def looks_like_rain(observed: np.ndarray) -> bool:
 
 
 class RowBounds(NamedTuple):
-    """The bounds of the response in each row.
+    """The bounds of the forecast variable in each row.
 
     Attributes:
         lower: the lower bounds, of the shape (rows,), with −∞ where there is none.
@@ -56,6 +57,7 @@ class RowBounds(NamedTuple):
         """Return an array of row positions for each distinct pair of bounds."""
         lower_codes = np.unique(self.lower, return_inverse=True)[1]
         upper_codes = np.unique(self.upper, return_inverse=True)[1]
+        # Combine the two codes into one integer that differs for each distinct pair.
         pair_codes = lower_codes * (upper_codes.max(initial=0) + 1) + upper_codes
         return positions_by_code(pair_codes)
 
@@ -71,7 +73,7 @@ def _support_per_row(stack: Stack) -> np.ndarray:
 
 
 def clip_to_shared_bounds(stacks: Sequence[Stack], bounds: tuple[float, float]) -> list[Stack]:
-    """Clip several forecasts of the same response and rows to common bounds.
+    """Clip several forecasts of the same variable and rows to common bounds.
 
     Each row's common bounds are the intersection of `bounds` and the supports of all the
     forecasts. For example, if one forecast cannot be negative, then none of the results can.
@@ -85,11 +87,12 @@ def clip_to_shared_bounds(stacks: Sequence[Stack], bounds: tuple[float, float]) 
 def _clip_stack(stack: Stack, bounds: RowBounds) -> Stack:
     """Clip the rows whose support extends beyond `bounds`, and leave the other rows unchanged."""
     support = RowBounds.from_stacks(stack)
-    is_too_wide = ((support.lower < bounds.lower) | (support.upper > bounds.upper)) & stack.present
+    has_forecast = stack.present
+    is_too_wide = ((support.lower < bounds.lower) | (support.upper > bounds.upper)) & has_forecast
     # Each piece is a pair of row positions and their distribution. Later pieces take precedence.
     pieces: list[StackPiece] = [(np.arange(len(stack)), stack)]
-    for group in bounds.rows_by_bounds():
-        rows = group[is_too_wide[group]]
+    for same_bounds in bounds.rows_by_bounds():
+        rows = same_bounds[is_too_wide[same_bounds]]
         if len(rows):
             lower, upper = bounds.lower[rows[0]], bounds.upper[rows[0]]
             pieces.append((rows, ClippedDistribution(stack.take(rows), lower, upper)))
@@ -98,10 +101,11 @@ def _clip_stack(stack: Stack, bounds: RowBounds) -> Stack:
 
 @dataclass(frozen=True)
 class ClippedDistribution(DerivedDistribution):
-    """The distribution of Y = min(max(X, lower), upper), where X has the distribution `inner`.
+    """The distribution of Y = min(max(X, lower), upper), for another distribution of X.
 
-    The probability beyond a bound becomes a point mass on that bound. The methods take and return
-    arrays of the shape (rows, points).
+    The inherited field `inner` holds the distribution of X. The probability beyond a bound becomes
+    a point mass on that bound. The methods take and return arrays of the shape (rows, points), with
+    the values or quantile levels to evaluate along the second axis.
 
     Attributes:
         lower: the lower bound of all rows.
@@ -113,9 +117,11 @@ class ClippedDistribution(DerivedDistribution):
 
     @property
     def support(self) -> tuple[float, float]:
+        """The lower and upper bounds of Y."""
         return float(self.lower), float(self.upper)
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x)."""
         return np.select([x < self.lower, x >= self.upper], [0.0, 1.0], self.inner.cdf(x))
 
     def mass(self, x: np.ndarray) -> np.ndarray:
@@ -133,6 +139,7 @@ class ClippedDistribution(DerivedDistribution):
         return np.where(is_inside, self.inner.log_density(x), log_mass)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
+        """Return the quantiles of X at the levels p, clipped to the bounds."""
         return np.clip(self.inner.quantile(p), self.lower, self.upper)
 
     def knots(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 There are two ways to combine, which the argument `how` selects:
 
-- "quantile" takes a weighted average of the quantiles at each level (Vincentization).
+- "quantile" takes a weighted average of the quantiles at each quantile level (Vincentization).
 - "mixture" takes a weighted average of the CDFs (a linear pool).
 
 Each forecast is a `Stack`, which holds one distribution for each row (forecast case). A row may
@@ -39,7 +39,8 @@ def combine_stacks(stacks: Sequence[Stack], weights: np.ndarray, how: str) -> St
     """
     stacks = [stack for stack, weight in zip(stacks, weights, strict=True) if weight > 0]
     weights = weights[weights > 0] / weights.sum()
-    # A row with a forecast has the reason "", which sorts before every other text.
+    # A row with a forecast has the reason "", which sorts before every other text. The maximum is
+    # therefore "" only if every stack has a forecast for the row.
     reasons = np.max([stack.reasons for stack in stacks], axis=0)
     rows = np.flatnonzero(reasons == "")
     components = tuple(stack.take(rows) for stack in stacks)
@@ -48,13 +49,17 @@ def combine_stacks(stacks: Sequence[Stack], weights: np.ndarray, how: str) -> St
         if how == "mixture"
         else _average_quantiles(components, weights)
     )
+    # Each piece pairs row positions with their distributions, or with the reason for having none.
     pieces: list[StackPiece] = [(rows, combined)]
     pieces += [(np.flatnonzero(reasons == reason), reason) for reason in set(reasons) - {""}]
     return Stack.from_pieces(len(reasons), pieces)
 
 
 def _average_quantiles(components: Sequence[Distribution], weights: np.ndarray) -> Distribution:
-    """Return the distribution that interpolates the weighted mean quantiles at `FINE_LEVELS`."""
+    """Return the distribution that interpolates the weighted mean quantiles at 211 fixed levels.
+
+    Its bounds are the smallest interval that contains the supports of all components.
+    """
     values = np.zeros((len(components[0]), len(FINE_LEVELS)))
     for weight, component in zip(weights, components, strict=True):
         values += weight * component.quantile(FINE_LEVELS[None])
@@ -63,7 +68,9 @@ def _average_quantiles(components: Sequence[Distribution], weights: np.ndarray) 
 
 @dataclass(frozen=True)
 class MixtureDistribution(Distribution):
-    """A mixture, whose CDF in each row is Σ wᵢ Fᵢ. Points and results are (rows, points).
+    """A mixture, whose CDF in each row is Σ wᵢ Fᵢ.
+
+    The methods evaluate it at an array x of the shape (rows, values), and return that shape.
 
     Attributes:
         components: the distributions with the CDFs Fᵢ, which all have the same rows.
@@ -79,10 +86,12 @@ class MixtureDistribution(Distribution):
         return len(self.components[0])
 
     def take(self, rows: np.ndarray) -> "MixtureDistribution":
+        """Return the distributions of the rows at the given integer positions."""
         return replace(self, components=tuple(part.take(rows) for part in self.components))
 
     @property
     def support(self) -> tuple[float, float]:
+        """The smallest interval that contains the supports of all components."""
         return joint_support(self.components)
 
     def _weighted_average(self, values: list[np.ndarray]) -> np.ndarray:
@@ -90,9 +99,11 @@ class MixtureDistribution(Distribution):
         return np.tensordot(self.weights, values, axes=1)
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x)."""
         return np.minimum(self._weighted_average([part.cdf(x) for part in self.components]), 1.0)
 
     def survival(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y > x)."""
         survival = self._weighted_average([part.survival(x) for part in self.components])
         return np.minimum(survival, 1.0)
 
@@ -113,17 +124,18 @@ class MixtureDistribution(Distribution):
         return np.hstack([part.knots() for part in self.components])
 
     def mean(self) -> np.ndarray:
+        """Return the weighted average of the components' means."""
         return self._weighted_average([part.mean() for part in self.components])
 
 
 def minimum_crps_weights(stacks: Sequence[Stack], y: np.ndarray, how: str) -> np.ndarray:
     """Return the weights that minimize the mean CRPS of the combination.
 
-    Each forecast is represented by its quantiles at 100 evenly spaced levels. For both ways to
-    combine, the mean CRPS is a convex function of the weights.
+    Each forecast is represented by its quantiles at 100 evenly spaced levels, `MIDPOINT_LEVELS`.
+    For both ways to combine, the mean CRPS is a convex function of the weights.
 
     Args:
-        stacks: the forecasts, with no missing rows.
+        stacks: the forecasts, none of which may lack a forecast for any row.
         y: the observations, of the shape (rows,), with no NaN.
         how: "quantile" or "mixture".
 
@@ -156,6 +168,7 @@ def _quantile_average_objective(errors: np.ndarray) -> _Objective:
 
     def objective(weights: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the mean CRPS and its gradient."""
+        # The slope is the derivative of the pinball loss, 1{error > 0} − quantile level.
         slopes = pinball_slope(np.tensordot(weights, errors, 1), MIDPOINT_LEVELS)  # (rows, levels)
         gradient = 2 * (errors * slopes).mean(axis=(1, 2))
         # The pinball loss is the error times the slope, so the value follows from the gradient.

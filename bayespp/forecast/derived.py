@@ -1,10 +1,11 @@
 """Distributions that are increasing transformations of another distribution.
 
-Models use these to undo a transform of the response, and to correct the centre and spread of a
-forecast. Each class is a `Distribution`, which holds one distribution for each row (forecast
-case). Points, levels and results have the shape (rows, points). Of the methods, `mass` gives
-P(Y = x), `draw` converts uniform random numbers to samples, and `knots` gives points between which
-the CDF is smooth, for numerical integration.
+Statistical models use these to undo a transform of the response (the variable that is forecast),
+and to correct the centre and spread of a forecast. Each class is a `Distribution`, which holds one
+distribution for each row (forecast case). The values x, the quantile levels p and the results have
+the shape (rows, points), for any number of points per row. Of the methods, `mass` gives P(Y = x),
+`draw` converts uniform random numbers to samples, and `knots` gives values between which the CDF is
+smooth, for numerical integration.
 
 In the formulas, X is the inner variable with the CDF F, and Y is the transformed variable.
 """
@@ -35,6 +36,7 @@ class DerivedDistribution(Distribution):
         return len(self.inner)
 
     def take(self, rows: np.ndarray) -> "DerivedDistribution":
+        """Return the distributions of the rows at the given integer positions."""
         return replace(self, inner=self.inner.take(rows))
 
     @property
@@ -44,7 +46,7 @@ class DerivedDistribution(Distribution):
 
     @property
     def largest_log_scale(self) -> float:
-        """The largest log scale parameter of the inner distribution, before the transformation."""
+        """The largest log scale parameter of X, which is used to detect implausibly wide rows."""
         return self.inner.largest_log_scale
 
 
@@ -56,7 +58,8 @@ class BackTransformed(DerivedDistribution):
     lower limit of Y.
 
     Attributes:
-        transform: the transform that maps Y to X.
+        transform: the transform that maps Y to X. Its `lower_limit` is the lower end of its domain,
+            such as 0 for the square root.
     """
 
     transform: PowerTransform
@@ -77,9 +80,11 @@ class BackTransformed(DerivedDistribution):
         return np.clip(self.transform.forward(x), -_HUGE, _HUGE)
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x)."""
         return np.where(x < self.transform.lower_limit, 0.0, self.inner.cdf(self._to_inner(x)))
 
     def survival(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y > x)."""
         return np.where(x < self.transform.lower_limit, 1.0, self.inner.survival(self._to_inner(x)))
 
     def mass(self, x: np.ndarray) -> np.ndarray:
@@ -96,9 +101,11 @@ class BackTransformed(DerivedDistribution):
             return np.where(has_no_density, np.log(mass), value)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
+        """Return the transformed quantiles of X."""
         return self._from_inner(self.inner.quantile(p))
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:
+        """Return transformed samples of X."""
         return self._from_inner(self.inner.draw(uniform))
 
     def knots(self) -> np.ndarray:
@@ -109,6 +116,7 @@ class BackTransformed(DerivedDistribution):
         """
         limit = self.transform.lower_limit
         knots = np.minimum(self.transform.inverse(self.inner.knots()), _HUGE)
+        # Knots on the limit are replaced by the row's largest knot, so that they are sorted last.
         above_limit = np.where(knots > limit, knots, knots.max(axis=1, keepdims=True))
         second_smallest = np.sort(above_limit)[:, 1:2]
         return np.hstack([knots, limit + (second_smallest - limit) * 5.0 ** -np.arange(1, 6)])
@@ -122,43 +130,55 @@ class _ShiftAndFactorDistribution(DerivedDistribution):
     factor: np.ndarray
 
     def take(self, rows: np.ndarray) -> "_ShiftAndFactorDistribution":
+        """Return the distributions of the rows at the given integer positions."""
         return type(self)(self.inner.take(rows), self.shift[rows], self.factor[rows])
 
 
 @dataclass(frozen=True)
 class AffineTransformed(_ShiftAndFactorDistribution):
-    """The distribution of Y = shift + factor · X. It reports no bounds, as they differ by row."""
+    """The distribution of Y = shift + factor · X.
+
+    Its `support` is the inherited (−∞, ∞), because any bounds of Y would differ between rows.
+    """
 
     def _to_inner(self, x: np.ndarray) -> np.ndarray:
         """Convert values of Y to X."""
         return (x - self.shift) / self.factor
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x)."""
         return self.inner.cdf(self._to_inner(x))
 
     def survival(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y > x)."""
         return self.inner.survival(self._to_inner(x))
 
     def mass(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y = x)."""
         return self.inner.mass(self._to_inner(x))
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        """Return the inner log density minus log(factor), which does not apply to a point mass."""
+        """Return the inner log density minus log(factor), or log P(Y = x) at a point mass."""
         return self.inner.log_density(self._to_inner(x)) - np.log(self.factor) * (self.mass(x) == 0)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
+        """Return the transformed quantiles of X."""
         return self.shift + self.factor * self.inner.quantile(p)
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:
+        """Return transformed samples of X."""
         return self.shift + self.factor * self.inner.draw(uniform)
 
     def knots(self) -> np.ndarray:
+        """Return the transformed knots of X."""
         return self.shift + self.factor * self.inner.knots()
 
     def crps(self, y: np.ndarray) -> np.ndarray:
+        """Compute the continuous ranked probability score, which is proportional to the factor."""
         return self.factor * self.inner.crps(self._to_inner(y))
 
     def mean(self) -> np.ndarray:
+        """Return the transformed mean of X."""
         return self.shift + self.factor * self.inner.mean()
 
 
@@ -171,6 +191,7 @@ class ScaledDistribution(AffineTransformed):
 
     @property
     def support(self) -> tuple[float, float]:
+        """The bounds (0, ∞) if X cannot be negative, and otherwise (−∞, ∞)."""
         return 0.0 if self.inner.support[0] >= 0 else -math.inf, math.inf
 
 
@@ -185,6 +206,7 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
 
     @property
     def support(self) -> tuple[float, float]:
+        """The bounds of X, which the adjustment does not change."""
         return self.inner.support
 
     def _adjust_probability(self, inner_cdf: np.ndarray) -> np.ndarray:
@@ -192,6 +214,7 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
         return ndtr((ndtri(np.clip(inner_cdf, 0, 1)) - self.shift) / self.factor)
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x)."""
         return self._adjust_probability(self.inner.cdf(x))
 
     def mass(self, x: np.ndarray) -> np.ndarray:

@@ -1,8 +1,9 @@
 """The interface of a batch of predictive distributions, with numerical defaults.
 
 A `Distribution` holds one univariate distribution for each row, where a row is one forecast case,
-such as a station at a certain time. Its methods take points or probability levels of the shape
-(rows, points), or (1, points) to use the same ones for all rows, and return (rows, points).
+such as a station at a certain time. Its methods take the values x or the quantile levels p at which
+to evaluate it. These have the shape (rows, points), or (1, points) to use the same ones for all
+rows, and the results have the shape (rows, points).
 
 Nothing here validates its input or handles rows without a forecast. The classes `Forecast` and
 `Stack` in this package do that.
@@ -27,7 +28,7 @@ _PROBIT_TOLERANCE = 1e-8  # A quantile is accepted when Φ⁻¹(F(x)) is this cl
 
 
 class Distribution(ABC):
-    """A batch of distributions of the response Y, one for each row. F denotes a row's CDF.
+    """A batch of distributions of a variable Y, one for each row. F denotes a row's CDF.
 
     Besides the abstract methods, a subclass must override `knots` or `quantile`, because the
     default of each uses the other.
@@ -98,6 +99,7 @@ class Distribution(ABC):
         p = np.broadcast_to(p, (len(self), p.shape[1]))
         knots = np.sort(self.knots(), axis=1)
         cdf_at_knots = np.maximum.accumulate(self.cdf(knots), axis=1)
+        # The margin keeps a rounding error in the CDF from selecting the next interval.
         right = np.minimum(count_below(cdf_at_knots, p - 1e-14), knots.shape[1] - 1)
         left = np.maximum(right - 1, 0)
 
@@ -109,6 +111,7 @@ class Distribution(ABC):
         a = take_per_row(knots, left)
         b = take_per_row(knots, right)
         error_a = probit_error(take_per_row(cdf_at_knots, left))
+        # The CDF is taken just below b, without any point mass there.
         error_b = probit_error(take_per_row(cdf_at_knots - self.mass(knots), right))
         # Without a change of sign, the level lies within a jump at b or beyond the outer knots.
         done = (error_b <= 0) | (error_a >= 0)
@@ -131,7 +134,7 @@ class Distribution(ABC):
     def _integrate(
         self, integrand: Callable[[np.ndarray], np.ndarray], points: np.ndarray
     ) -> np.ndarray:
-        """Integrate from each row's smallest point to its largest, with a result of (rows, 1).
+        """Integrate from each row's smallest point to its largest, and return the shape (rows, 1).
 
         Gauss-Legendre quadrature is applied to each interval between neighbouring points.
         """
@@ -144,7 +147,8 @@ class Distribution(ABC):
     def weighted_crps(self, y: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Compute the threshold-weighted CRPS, ∫ (F(x) − 1{x ≥ y})² dx from `lower` to `upper`.
 
-        The observations y and the result have the shape (rows, 1).
+        CRPS is the continuous ranked probability score. The observations y and the result have the
+        shape (rows, 1).
         """
         points = np.clip(np.hstack([self.knots(), y]), lower, upper)
         return self._integrate(lambda x: (self.cdf(x) - (x >= y)) ** 2, points)
@@ -154,7 +158,7 @@ class Distribution(ABC):
         return self.weighted_crps(y, np.array(-np.inf), np.array(np.inf))
 
     def fair_crps(self, y: np.ndarray) -> np.ndarray:
-        """Compute the CRPS corrected for a finite ensemble size. Only ensembles override this."""
+        """Raise an error. Ensembles override this to compute the CRPS corrected for their size."""
         raise SpecError(
             "The fair CRPS is defined for ensembles only, and this forecast is not an ensemble. "
             "Remove `fair=True`."

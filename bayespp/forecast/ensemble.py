@@ -1,4 +1,4 @@
-"""Ensembles: the empirical distribution of their members, and quantiles in their rank order.
+"""The empirical distribution of an ensemble, and the reordering of quantiles to match its ranks.
 
 An ensemble forecast is a set of equally likely values, called members, for each row (forecast
 case). CRPS is the continuous ranked probability score.
@@ -17,12 +17,13 @@ from bayespp.forecast.distribution import Distribution, count_below, take_per_ro
 class EnsembleDistribution(Distribution):
     """A discrete distribution that gives the same probability to each member of a row.
 
-    The methods take points or levels of the shape (rows, points), and return that shape.
+    The methods take values x or quantile levels p of the shape (rows, points), and return that
+    shape.
 
     Attributes:
         members: the values, of the shape (rows, members). Each row is sorted, has any missing
             members (NaN) at its end, and has at least one member that is not missing.
-        lower: the lower bound of the response, if it is known. It is only reported by `support`.
+        lower: the lower bound of the variable, if it is known. It affects only `support`.
     """
 
     members: np.ndarray
@@ -33,9 +34,11 @@ class EnsembleDistribution(Distribution):
 
     @property
     def support(self) -> tuple[float, float]:
+        """The lower and upper bounds of the variable."""
         return self.lower, math.inf
 
     def take(self, rows: np.ndarray) -> "EnsembleDistribution":
+        """Return the distributions of the rows at the given integer positions."""
         return replace(self, members=self.members[rows])
 
     @property
@@ -68,17 +71,22 @@ class EnsembleDistribution(Distribution):
         return take_per_row(self.members, np.maximum(rank - 1, 0))
 
     def knots(self) -> np.ndarray:
-        """Return the points at which the CDF jumps. The largest member replaces missing ones."""
+        """Return the values at which the CDF jumps, between which the base class integrates.
+
+        Missing members are replaced by the largest member.
+        """
         return np.fmax.accumulate(self.members, axis=1)
 
     def mean(self) -> np.ndarray:
+        """Return the mean of the members that are not missing, of the shape (rows, 1)."""
         return np.nanmean(self.members, axis=1, keepdims=True)
 
     def _crps(self, y: np.ndarray, pairs_per_member: np.ndarray) -> np.ndarray:
         """Compute Σ |xᵢ − y| / m − ΣΣ |xᵢ − xⱼ| / (2 m k) for the m members xᵢ of each row.
 
-        Here k is `pairs_per_member`. For sorted members that are numbered from 0, half the double
-        sum equals Σ (2i − m + 1) (xᵢ − y). The arguments and the result have the shape (rows, 1).
+        Here k is `pairs_per_member`, which is m for the usual CRPS and m − 1 for the fair CRPS. For
+        sorted members that are numbered from 0, half the double sum equals Σ (2i − m + 1) (xᵢ − y).
+        The arguments and the result have the shape (rows, 1).
         """
         errors = self.members - y
         n_members = self._n_members
@@ -122,7 +130,8 @@ def quantiles_in_rank_order(
     order[has_ties] = np.lexsort((tie_breakers[has_ties], members[has_ties]), axis=1)
     sizes = np.count_nonzero(~np.isnan(members), axis=1)
     result = np.full(members.shape, np.nan)
-    for rows in positions_by_code(sizes):  # Rows with equally many members share their levels.
+    # Each pass handles the rows with one number of members, which share their quantile levels.
+    for rows in positions_by_code(sizes):
         size = sizes[rows[0]]
         if size > 0:
             levels = (np.arange(size)[None] + 0.5) / size

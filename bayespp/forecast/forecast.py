@@ -4,9 +4,11 @@ A row is one forecast case, such as a station at a certain time. This module val
 arguments and formats the results. The computations are done by a `Stack`, which assigns each row to
 a distribution, or records the reason why the row is missing, that is, has no forecast.
 
-A forecast's keys are the columns that identify its rows. They are the model's `by` columns, which
-define its groups, and the roles, which are columns with a fixed meaning such as `station`,
-`init_time` and `valid_time`.
+A forecast's keys are the columns that identify its rows. They are the role columns, which have
+standard names such as `station`, `init_time` (the start of the weather model's run) and
+`valid_time`, and the columns in the statistical model's `by` option, which splits the rows into
+groups that are fitted separately. `SpecError` is raised for an invalid option, and `DataError` for
+invalid data.
 """
 
 import math
@@ -73,14 +75,14 @@ _HUGE = 1e100  # This replaces an infinite point, and can still be squared witho
 class Forecast:
     """A probability forecast, with one distribution for each row.
 
-    A forecast is returned by `fit.predict`, or created with `from_members`, `from_quantiles`,
-    `from_parameters` or `from_draws`. A row can be missing, and every result for it is then NaN.
-    `len(forecast)` is the number of rows, and `forecast[rows]` selects rows by a boolean mask, a
-    slice or integer positions.
+    A forecast is returned by the `predict` method of a fitted model, or created with
+    `from_members`, `from_quantiles`, `from_parameters` or `from_draws`. A row can be missing, and
+    every result for it is then NaN. `len(forecast)` is the number of rows, and `forecast[rows]`
+    selects rows by a boolean mask, a slice or integer positions.
 
     Attributes:
         keys: a DataFrame that identifies each row, by columns such as `station` and `valid_time`
-            and by the model's `by` columns.
+            and by any columns in the model's `by` option.
         provenance: a mapping of strings that describe where the forecast came from. `write`
             stores it with the forecast.
 
@@ -96,7 +98,7 @@ class Forecast:
     _stack: Stack
     keys: pd.DataFrame
     provenance: Mapping[str, str] = field(default_factory=dict)
-    # The model's column names for the roles and groups, used to find these rows in other tables.
+    # The user's own names for the role columns, and the `by` columns, for matching other tables.
     _key_columns: KeyColumns = field(default_factory=KeyColumns)
     # The index of the data that the forecast was made from, used to detect misordered arguments.
     _labels: pd.Index | None = None
@@ -193,7 +195,7 @@ class Forecast:
             keys: a table that identifies each row, by columns such as `station` and `valid_time`.
             lower: the lower bound of a censored or truncated family. The default is 0.
             upper: the upper bound of a censored or truncated family. By default there is none.
-            **shapes: the family's other parameters by name, such as `df=5` or `shift=0.3`.
+            **shapes: the family's other parameters by name, such as `df=5` for "student_t".
 
         Returns:
             A Forecast. A row is missing if any of its parameters is NaN.
@@ -272,8 +274,8 @@ class Forecast:
                 to sum to 1. By default they are equal.
 
         Returns:
-            A Forecast with the most complete keys among the inputs. A row is missing if it is
-            missing in any forecast with a positive weight.
+            A Forecast with the keys of the input that has the most standard key columns. A row is
+            missing if it is missing in any forecast with a positive weight.
 
         Example:
             >>> import bayespp as bpp
@@ -293,13 +295,14 @@ class Forecast:
             )
         require_same_rows(forecasts)
         stack = combine_stacks([forecast._stack for forecast in forecasts], weights, how)
-        naming = KeyColumns.merge(forecast._key_columns for forecast in forecasts)
-        # The rest of the provenance describes a single model, so it does not apply to the result.
+        key_columns = KeyColumns.merge(forecast._key_columns for forecast in forecasts)
+        # Only the name of the observed column ("response") and its units are kept. The rest of the
+        # provenance describes a single model, so it does not apply to the result.
         merged = ChainMap(*(dict(forecast.provenance) for forecast in forecasts))
         provenance = {name: merged[name] for name in ("response", "units") if name in merged}
         all_labels = (forecast._labels for forecast in forecasts)
         first_labels = next((labels for labels in all_labels if labels is not None), None)
-        return cls(stack, most_complete_keys(forecasts), provenance, naming, first_labels)
+        return cls(stack, most_complete_keys(forecasts), provenance, key_columns, first_labels)
 
     def __len__(self) -> int:
         return len(self._stack)
@@ -326,7 +329,7 @@ class Forecast:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The smallest and the largest possible value of any row, or infinity without a bound."""
+        """The smallest and the largest possible value over all rows, which may be infinite."""
         return self._stack.support
 
     def _with(self, **changes: object) -> "Forecast":
@@ -341,7 +344,7 @@ class Forecast:
 
     @property
     def _units(self) -> str | None:
-        """The units of the response, if they are known."""
+        """The units of the forecast variable, if they are known."""
         return self.provenance.get("units")
 
     def _check_order(self, values: object, name: str) -> None:
@@ -375,6 +378,9 @@ class Forecast:
 
         Returns:
             An array of the shape (rows,), with NaN where the point or the forecast is missing.
+
+        Raises:
+            DataError: if the method is a score and a point is infinite.
         """
         values = self._values_per_row(points, name)
         if method not in _PROBABILITY_METHODS and np.isinf(values).any():
@@ -383,7 +389,7 @@ class Forecast:
                 "a score needs finite observations. Correct those values, or set them to NaN."
             )
         column = np.clip(values[:, None], -_HUGE, _HUGE)
-        stack = self._stack.mask_rows(np.isnan(values))
+        stack = self._stack.mask_rows(np.isnan(values))  # The masked rows give NaN.
         return getattr(stack, method)(column, *arguments)[:, 0]
 
     def quantile(self, levels: ArrayLike) -> np.ndarray:
@@ -468,7 +474,7 @@ class Forecast:
             >>> forecast.sample(100).shape
             (1, 100)
         """
-        shape = (len(self), as_whole_number(n, "n", 0))
+        shape = (len(self), as_whole_number(n, "n", least=0))
         # The level 0 is excluded, because its quantile may be −∞.
         uniform = np.random.default_rng(seed).uniform(1e-16, 1, shape)
         return self._stack.draw(uniform)
@@ -578,8 +584,9 @@ class Forecast:
         Args:
             quantiles: the levels of the quantiles to include.
             thresholds: the values for which to include the probability of exceedance.
-            members: whether to add calibrated ensemble `members`, in the rank order of the raw
-                members. This is only possible for a forecast that was made from gridded data.
+            members: whether to add ensemble `members`, which are quantiles of the forecast in the
+                rank order of the weather model's members. This is only possible for a forecast that
+                was made from gridded data. Any other forecast raises an error.
 
         Returns:
             A Dataset with the variables `mean` (row), `quantiles` (row, quantile) and, if there
@@ -614,8 +621,9 @@ class Forecast:
                 .pq, .nc, .nc4 or .zarr.
             quantiles: the levels of the quantiles to include.
             thresholds: the values for which to include the probability of exceedance.
-            members: whether to add calibrated ensemble `members`, in the rank order of the raw
-                members. This is only possible for a forecast that was made from gridded data.
+            members: whether to add ensemble `members`, which are quantiles of the forecast in the
+                rank order of the weather model's members. This is only possible for a forecast that
+                was made from gridded data. Any other forecast raises an error.
 
         Example:
             >>> import bayespp as bpp
@@ -654,6 +662,6 @@ def _create_forecast(
             units, the forecast inherits these.
     """
     keys, labels = resolve_keys_and_labels(keys, source, len(present))
-    stack = Stack.from_mask(present, distribution, "its values are missing")
+    stack = Stack.from_mask(present, distribution, reason="its values are missing")
     units = declared_unit_of(source)
     return Forecast(stack, keys, {"units": units} if units else {}, _labels=labels)

@@ -3,8 +3,9 @@
 Rows are always paired by position. Two things can show that such a pairing is a mistake:
 
 - The keys of a forecast are a table with one row for each of its rows. Their columns identify the
-  forecast case. Most are roles, which are columns with a fixed meaning in bayespp, such as
-  `station`, `init_time` and `valid_time`. Keys that disagree cause an error.
+  forecast case. Most are role columns, which have standard names (`ROLES`) such as `station`,
+  `init_time` (the start of the weather model's run) and `valid_time`. Keys that disagree cause an
+  error.
 - The labels are the pandas or xarray index of the data that a forecast was made from, if there was
   one. Labels in a different order cause a warning, which `warn_if_reordered` issues.
 """
@@ -36,18 +37,18 @@ class KeyedForecast(Protocol):
 
     @property
     def _units(self) -> str | None:
-        """The units of the response, if they are known."""
+        """The units of the forecast variable, if they are known."""
 
 
 def normalize_keys(keys: pd.DataFrame) -> pd.DataFrame:
-    """Convert a user's table of keys to pandas, with standard dtypes and an index from 0.
+    """Convert a user's table of keys to pandas, with NumPy dtypes and an index from 0.
 
     The table may also come from another library, such as Polars or PyArrow.
     """
     if is_arrow_table(keys):
         keys = from_arrow(keys)
     table = normalize_table(keys).reset_index(drop=True)
-    table.attrs = {}
+    table.attrs = {}  # The metadata of the user's table does not apply to the keys.
     return table
 
 
@@ -57,7 +58,11 @@ def resolve_keys_and_labels(
     """Return the keys and the labels for a forecast that a user creates from `values`.
 
     If `keys` is None, the keys are a table without columns. The labels are the index of `values`
-    if it has one entry for each of the `n_rows` rows, and otherwise the index of `keys`.
+    if it has one entry for each of the `n_rows` rows, and otherwise the index of `keys`. A warning
+    is issued if the two indexes are in different orders.
+
+    Raises:
+        DataError: if `keys` does not have `n_rows` rows.
     """
     labels = get_row_labels(values)
     if labels is not None and len(labels) != n_rows:
@@ -80,7 +85,7 @@ def check_row_order(forecast: KeyedForecast, values: object, name: str) -> None:
 
     The index is compared with the forecast's labels. If it holds times and the labels do not, it
     is instead compared with `valid_time` or `init_time`, whichever first contains all its times.
-    `name` is the argument that the warning names.
+    If neither does, nothing is checked. `name` is the argument that the warning names.
     """
     labels = get_row_labels(values)
     expected = forecast._labels
@@ -118,7 +123,8 @@ def require_same_rows(forecasts: Sequence[KeyedForecast]) -> None:
         DataError: if the keys or the known units differ.
     """
     # Comparing with the first forecast is not enough, because it may lack the key columns or the
-    # labels in which two others differ. So one reference is kept for each such combination.
+    # labels in which two others differ. Each forecast is therefore compared with one earlier
+    # forecast for every combination of key columns and of having labels or not.
     references: dict[tuple[frozenset[str], bool], KeyedForecast] = {}
     for forecast in forecasts:
         for reference in references.values():
@@ -133,6 +139,6 @@ def require_same_rows(forecasts: Sequence[KeyedForecast]) -> None:
     units = [forecast._units for forecast in forecasts if forecast._units]
     if not all(same_unit(unit, units[0]) for unit in units):
         raise DataError(
-            f"The forecasts are in different units ({format_list(dict.fromkeys(units))}). Give "
-            "their models the same `units`."
+            f"The forecasts are in different units ({format_list(dict.fromkeys(units))}). Make "
+            "them agree, for example by fitting their models with the same `units` option."
         )

@@ -5,8 +5,8 @@ shapes. Users give these on their natural scales, for each row (forecast case) a
 posterior draw. The families work with linear predictors instead, which are the location, the log
 scale, and the shapes under their link functions. This module converts the first form to the second.
 
-A parameter may be a pandas or xarray object. It can then declare its units, and a warning is
-issued if its index is in another order than the index of the location.
+A parameter may be a pandas or xarray object. It can then declare its units in its `attrs`, and a
+warning is issued if its index is in another order than the index of the location.
 """
 
 from collections.abc import Mapping
@@ -30,7 +30,10 @@ _DRAW_DIMENSIONS = ("chain", "draw", "sample")  # ArviZ uses these names for pos
 
 
 def resolve_family(name: str, lower: float | None, upper: float | None) -> Family:
-    """Return the named family, after checking that each bound is None or a single number."""
+    """Return the named family, after checking that each bound is None or a single number.
+
+    `lower` and `upper` are the bounds of a censored or truncated family.
+    """
     return get_family(
         name,
         None if lower is None else as_single_number(lower, "lower"),
@@ -49,7 +52,8 @@ def collect_parameters(
     if set(shapes) != set(family.shape_names):
         raise SpecError(
             f"The family `{family_name}` takes the shape parameters {list(family.shape_names)}, "
-            f"but got {list(shapes)}. Pass exactly the former as keyword arguments."
+            f"but got {list(shapes)}. Pass each shape parameter of the family as a keyword "
+            "argument, and no others."
         )
     ordered_shapes = {name: shapes[name] for name in family.shape_names}
     return {"location": location, "scale": scale} | ordered_shapes
@@ -58,7 +62,7 @@ def collect_parameters(
 def _parameter_array(parameters: Mapping[str, ArrayLike], name: str) -> np.ndarray:
     """Return one parameter as floats. The scale is converted to the units of the location.
 
-    The conversion needs both parameters to declare units that can be converted to each other.
+    The scale is left unchanged unless both declare units that can be converted to each other.
     """
     values = parameters[name]
     if name == "scale" and (scale_units := declared_unit_of(values)):
@@ -69,7 +73,11 @@ def _parameter_array(parameters: Mapping[str, ArrayLike], name: str) -> np.ndarr
 
 
 def broadcast_to_rows(parameters: Mapping[str, ArrayLike]) -> np.ndarray:
-    """Broadcast numbers and vectors to one array of the shape (parameters, rows)."""
+    """Broadcast numbers and vectors to one array of the shape (parameters, rows).
+
+    Raises:
+        DataError: if a parameter is not a number or a vector, is infinite, or has the wrong length.
+    """
     arrays = {name: np.atleast_1d(_parameter_array(parameters, name)) for name in parameters}
     lengths = {len(values) for values in arrays.values()} - {1}
     for name, values in arrays.items():
@@ -93,18 +101,23 @@ def broadcast_to_rows(parameters: Mapping[str, ArrayLike]) -> np.ndarray:
 
 
 def broadcast_to_rows_and_draws(parameters: Mapping[str, ArrayLike]) -> np.ndarray:
-    """Broadcast numbers and matrices to one array of the shape (parameters, rows, draws)."""
+    """Broadcast numbers and matrices to one array of the shape (parameters, rows, draws).
+
+    Raises:
+        DataError: if the arrays cannot be broadcast, have no draws, or have an infinite value.
+    """
     arrays = {name: _with_draws_last(parameters, name) for name in parameters}
-    shapes = [values.shape for values in arrays.values()]
+    array_shapes = [values.shape for values in arrays.values()]
     # Along each axis, all lengths other than 1 must be equal.
-    has_mismatch = any(len(set(lengths) - {1}) > 1 for lengths in zip(*shapes, strict=False))
+    lengths_by_axis = zip(*array_shapes, strict=False)
+    has_mismatch = any(len(set(lengths) - {1}) > 1 for lengths in lengths_by_axis)
     for name, values in arrays.items():
         if values.ndim != 2 or has_mismatch:
             described = ", ".join(f"`{key}` {array.shape}" for key, array in arrays.items())
             raise DataError(
-                f"The parameters have the shapes {described}, but each shape must be "
-                "(rows, draws). Pass `values[None, :]` for one value per draw, or "
-                "`values[:, None]` for one value per row."
+                f"The parameters have the array shapes {described}, but each must be "
+                "(rows, draws), and their lengths along each axis must be equal or 1. Pass "
+                "`values[None, :]` for one value per draw, or `values[:, None]` for one per row."
             )
         if not values.shape[1]:
             raise DataError(f"`{name}` has the shape {values.shape}. Give at least one draw.")
@@ -138,6 +151,9 @@ def to_linear_predictors(family: Family, values: np.ndarray) -> tuple[np.ndarray
     Returns:
         A mask of the rows that have no NaN, and the linear predictors of those rows in the shape
         (parameters, complete rows, draws).
+
+    Raises:
+        DataError: if a scale is not positive, or a shape parameter is outside its valid range.
     """
     is_complete = ~np.isnan(values).any(axis=(0, 2))
     if not is_complete.all():
@@ -147,4 +163,5 @@ def to_linear_predictors(family: Family, values: np.ndarray) -> tuple[np.ndarray
         raise DataError(
             f"The parameter `scale` must be above 0, but its smallest value is {scale.min():g}."
         )
+    # `shape_predictors` checks the shape parameters, and applies their link functions.
     return is_complete, np.stack([location, np.log(scale), *family.shape_predictors(*shapes)])

@@ -5,7 +5,8 @@ the scale of the linear predictors: the location, the log scale, and then any fu
 under their link functions.
 
 The classes here are `Distribution`s, which hold one distribution for each row (forecast case).
-Their methods take points or levels of the shape (rows, points), and return that shape.
+Their methods take values x or quantile levels p of the shape (rows, points), and return that shape.
+The base class supplies the numerical integration for results that have no formula.
 """
 
 import math
@@ -21,7 +22,7 @@ from bayespp.compiled import CHUNK_LENGTH, elementwise
 from bayespp.families.base import Family
 from bayespp.forecast.distribution import KNOT_LEVELS, Distribution
 
-_MAX_DRAWS_FOR_KNOTS = 64  # The integration points of a mixture are placed using this many draws.
+_MAX_DRAWS_FOR_KNOTS = 64  # `PredictiveMixture.knots` uses at most this many draws.
 
 
 # `elementwise` compiles a JAX function of a family and some arrays, and caches the result by the
@@ -55,28 +56,32 @@ class ParametricDistribution(Distribution):
     family: Family
     eta: np.ndarray
 
-    chunk_rows = (
-        CHUNK_LENGTH  # Rows are evaluated in chunks that fill one call of a compiled function.
-    )
+    # Callers evaluate this many rows at a time, which fills one call of a compiled function.
+    chunk_rows = CHUNK_LENGTH
 
     def __len__(self) -> int:
         return self.eta.shape[1]
 
     def take(self, rows: np.ndarray) -> "ParametricDistribution":
+        """Return the distributions of the rows at the given integer positions."""
         return replace(self, eta=self.eta.take(rows, axis=1))
 
     @property
     def support(self) -> tuple[float, float]:
+        """The lower and upper bounds of the family."""
         return self.family.support
 
     @property
     def largest_log_scale(self) -> float:
+        """The largest log scale of any row, which is used to detect implausibly wide forecasts."""
         return float(self.eta[1].max(initial=-np.inf))
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x)."""
         return np.exp(elementwise(_log_cdf, self.family, x, *self.eta))
 
     def survival(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y > x)."""
         return np.exp(elementwise(_log_survival, self.family, x, *self.eta))
 
     def mass(self, x: np.ndarray) -> np.ndarray:
@@ -93,6 +98,7 @@ class ParametricDistribution(Distribution):
         return np.where(x == clipped, values, -np.inf)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
+        """Return the quantiles at the levels p."""
         return self.family.quantile(p, *self.eta)
 
     def crps(self, y: np.ndarray) -> np.ndarray:
@@ -138,9 +144,11 @@ class StoredParameterDraws(ParameterDraws):
         return self.eta.shape[1]
 
     def take(self, rows: np.ndarray) -> "StoredParameterDraws":
+        """Return the draws of the rows at the given integer positions."""
         return StoredParameterDraws(self.eta.take(rows, axis=1))
 
     def values(self) -> np.ndarray:
+        """Return the stored linear predictors."""
         return self.eta
 
 
@@ -164,10 +172,12 @@ class PredictiveMixture(Distribution):
         return len(self.draws)
 
     def take(self, rows: np.ndarray) -> "PredictiveMixture":
+        """Return the distributions of the rows at the given integer positions."""
         return replace(self, draws=self.draws.take(rows))
 
     @property
     def support(self) -> tuple[float, float]:
+        """The lower and upper bounds of the family."""
         return self.family.support
 
     @cached_property
@@ -179,25 +189,30 @@ class PredictiveMixture(Distribution):
         return ParametricDistribution(self.family, self.draws.values()[:, :, None])
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x), averaged over the components."""
         return self._components.cdf(x[..., None]).mean(axis=-1)
 
     def survival(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y > x), averaged over the components."""
         return self._components.survival(x[..., None]).mean(axis=-1)
 
     def mass(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y = x), averaged over the components."""
         return self._components.mass(x[..., None]).mean(axis=-1)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
+        """Return the logarithm of the components' mean density, or log P(Y = x) at a point mass."""
         log_densities = self._components.log_density(x[..., None])
         return logsumexp(log_densities, axis=-1) - np.log(log_densities.shape[-1])
 
     def knots(self) -> np.ndarray:
-        """Return points that cover the mixture, for numerical integration and root finding.
+        """Return the knots, which split the range into intervals for integration and root finding.
 
         For each of several levels p, the p-quantile is computed for an evenly spaced subset of
         the components. The knot is the empirical p-quantile of those values, so the outermost
         knots come from the most extreme components.
         """
+        # These 11 levels cover ±7 standard deviations of a normal distribution.
         levels = KNOT_LEVELS[:, ::2, None]
         eta = self._components.eta
         stride = math.ceil(eta.shape[-1] / _MAX_DRAWS_FOR_KNOTS)
@@ -212,9 +227,10 @@ class PredictiveMixture(Distribution):
         Each number is multiplied by the number of components. The integer part then selects a
         component, and the fractional part is the level of the quantile that is taken from it.
         """
-        eta = self._components.eta[:, :, 0]
+        eta = self._components.eta[:, :, 0]  # (parameters, rows, draws)
         component, level = np.divmod(uniform * eta.shape[-1], 1)
         selected_eta = np.take_along_axis(eta, component.astype(int)[None], axis=-1)
+        # The levels 0 and 1 are avoided, because their quantiles may be infinite.
         return self.family.quantile(np.clip(level, 1e-12, 1 - 1e-12), *selected_eta)
 
     def mean(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Forecasts that are given as quantiles: their levels, their loss and their full distribution.
+"""Forecasts that are given as quantiles, with standard quantile levels and the pinball loss.
 
 Methods such as quantile regression forests predict a set of quantiles for each row (forecast case).
 `QuantileDistribution` interpolates and extrapolates these, so that probabilities and scores can be
@@ -62,7 +62,7 @@ class _ExponentialTail(NamedTuple):
         probability: the probability beyond `start`.
         scale: the distance over which the density falls by a factor of e, of the shape (rows, 1).
             It is `_TINY` if the tail has no length, which makes the tail a point mass.
-        bound: the bound of the response on this side, which may be infinite.
+        bound: the bound of the variable on this side, which may be infinite.
     """
 
     direction: int
@@ -113,14 +113,14 @@ class QuantileDistribution(Distribution):
 
     Each tail starts with the density of the interval next to it (Quiñonero-Candela et al., as used
     by Kirkwood et al. 2021). Equal quantiles form a point mass, and the part of a tail beyond a
-    bound forms a point mass on that bound. The methods take points or levels of the shape
-    (rows, points), and return that shape.
+    bound forms a point mass on that bound. The methods take values x or quantile levels p of the
+    shape (rows, points), and return that shape.
 
     Attributes:
         levels: at least two increasing levels, of the shape (levels,).
         values: the quantiles, of the shape (rows, levels). They are sorted and within the bounds.
-        lower: the lower bound of the response.
-        upper: the upper bound of the response.
+        lower: the lower bound of the variable.
+        upper: the upper bound of the variable.
     """
 
     levels: np.ndarray
@@ -139,16 +139,18 @@ class QuantileDistribution(Distribution):
         return len(self.values)
 
     def take(self, rows: np.ndarray) -> "QuantileDistribution":
+        """Return the distributions of the rows at the given integer positions."""
         return replace(self, values=self.values[rows])
 
     @property
     def support(self) -> tuple[float, float]:
+        """The lower and upper bounds of the variable."""
         return self.lower, self.upper
 
     def _tail(self, direction: int, probability: float, bound: float) -> _ExponentialTail:
         """Return one tail, with the scale that makes the density continuous where it starts."""
         outer = 0 if direction < 0 else len(self.levels) - 1
-        inner = outer - direction
+        inner = outer - direction  # This is the neighbouring quantile, towards the centre.
         start = self.values[:, [outer]]
         level_step = self.levels[outer] - self.levels[inner]
         inverse_density = (start - self.values[:, [inner]]) / level_step
@@ -174,7 +176,7 @@ class QuantileDistribution(Distribution):
 
     def _probability_below(self, x: np.ndarray, inclusive: bool) -> np.ndarray:
         """Return P(Y ≤ x) if `inclusive` is true, and otherwise P(Y < x)."""
-        n_below = count_below(self.values, x, inclusive)
+        n_below = count_below(self.values, x, inclusive)  # This counts the quantiles below x.
         segment = self._segment(n_below)
         interpolated = segment.level + segment.density * (x - segment.start)
         lower_tail, upper_tail = self._tails()
@@ -191,6 +193,7 @@ class QuantileDistribution(Distribution):
         return np.select(conditions, [0.0, 1.0, below, 1 - above], interpolated)
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x)."""
         return self._probability_below(x, inclusive=True)
 
     def mass(self, x: np.ndarray) -> np.ndarray:
@@ -232,7 +235,7 @@ class QuantileDistribution(Distribution):
     def knots(self) -> np.ndarray:
         """Return points between which the CDF is smooth, for numerical integration.
 
-        They are the quantiles, and the points that lie 1, 2, 4, ..., 32 scales into each tail.
+        They are the quantiles, and points in each tail at 1, 2, 4, ..., 32 times its scale.
         """
         steps = 2.0 ** np.arange(6)
         in_tails = [tail.start + tail.direction * tail.scale * steps for tail in self._tails()]
@@ -247,6 +250,7 @@ class QuantileDistribution(Distribution):
         midpoints = (self.values[:, 1:] + self.values[:, :-1]) / 2
         total = midpoints @ np.diff(self.levels)[:, None]
         for tail in self._tails():
+            # `expm1` is negative here, so subtracting the offset moves away from the centre.
             offset = tail.direction * tail.scale * np.expm1(-tail.scaled_distance_to_bound)
             total += tail.probability * (tail.start - offset)
         return total

@@ -1,9 +1,9 @@
 """A batch of distributions whose rows come from several sources, or have no forecast at all.
 
 A `Distribution` holds one distribution of a single type for each row (forecast case). A real
-forecast is less uniform. For example, each station may have a separate fit, and a row with a
-missing predictor has no forecast. A `Stack` presents such rows as one `Distribution`, and every
-`Forecast` stores its distributions in one.
+forecast is less uniform. For example, each station may have a separately fitted model, and a row
+with a missing predictor has no forecast. A `Stack` presents such rows as one `Distribution`, and
+every `Forecast` stores its distributions in one.
 
 A row without a forecast has a reason, which is a clause that completes the sentence "The forecast
 is missing, because ...". Every result for such a row is NaN.
@@ -28,12 +28,13 @@ StackPiece = tuple[np.ndarray, Distribution | str]
 class Stack(Distribution):
     """A distribution whose row i is the row `row_in_part[i]` of `parts[part_index[i]]`.
 
-    The methods of `Distribution` are passed on to the parts. They take points or levels of the
-    shape (rows, points), or (1, points) for all rows alike, and return the shape (rows, points).
+    The methods of `Distribution` are passed on to the parts. They take values x or quantile levels
+    p of the shape (rows, points), or (1, points) for all rows alike, and return the shape (rows,
+    points).
 
     Attributes:
         parts: the sources of the rows. Each is a distribution, or the reason why its rows have no
-            forecast. The first part is always a reason.
+            forecast. The first part is always the default reason, "no forecast".
         part_index: the part that each row belongs to, of the shape (rows,).
         row_in_part: the position of each row within its part, of the shape (rows,).
     """
@@ -88,6 +89,7 @@ class Stack(Distribution):
         """Return a stack that has no forecast where `mask` is true, so those rows are skipped."""
         if not mask.any():
             return self
+        # Part 0 is the default reason.
         return replace(self, part_index=np.where(mask, 0, self.part_index))
 
     @property
@@ -109,7 +111,10 @@ class Stack(Distribution):
 
     @property
     def largest_log_scale(self) -> float:
-        """The largest log scale parameter that any part stores, or −∞ if none stores one."""
+        """The largest log scale parameter that any part stores, or −∞ if none stores one.
+
+        It is used to detect implausibly wide forecasts cheaply.
+        """
         distributions = (part for part in self.parts if not isinstance(part, str))
         return max((part.largest_log_scale for part in distributions), default=-np.inf)
 
@@ -120,9 +125,10 @@ class Stack(Distribution):
         return positions_by_code(self.part_index)
 
     def _split_into_chunks(self) -> list[tuple[Distribution, np.ndarray]]:
-        """Return pairs of a part and up to `chunk_rows` of its row positions in this stack.
+        """Return pairs of a part and some of its row positions in this stack.
 
-        Rows without a forecast are left out.
+        A part's `chunk_rows` is the largest number of rows in one of its chunks. Rows without a
+        forecast are left out.
         """
         chunks = []
         for rows in self._rows_by_part():
@@ -150,19 +156,21 @@ class Stack(Distribution):
             return getattr(part.take(self.row_in_part[rows]), method)(*chunk_arguments)
 
         chunks = self._split_into_chunks()
-        blocks = list(map_threads(evaluate_chunk, chunks))
-        n_columns = max([matrix.shape[1] for matrix in (*blocks, *arguments)], default=1)
+        chunk_results = list(map_threads(evaluate_chunk, chunks))
+        n_columns = max([matrix.shape[1] for matrix in (*chunk_results, *arguments)], default=1)
         result = np.full((len(self), n_columns), np.nan)
-        for (_, rows), block in zip(chunks, blocks, strict=True):
-            # The parts can differ in their number of knots. Repeating the last one does no harm.
-            padding = n_columns - block.shape[1]
-            result[rows] = np.pad(block, ((0, 0), (0, padding)), "edge") if padding else block
+        for (_, rows), values in zip(chunks, chunk_results, strict=True):
+            # Only the results of `knots` can differ in width. Repeating a knot does no harm.
+            padding = n_columns - values.shape[1]
+            result[rows] = np.pad(values, ((0, 0), (0, padding)), "edge") if padding else values
         return result
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x)."""
         return self._evaluate("cdf", x)
 
     def survival(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y > x)."""
         return self._evaluate("survival", x)
 
     def mass(self, x: np.ndarray) -> np.ndarray:
@@ -170,6 +178,7 @@ class Stack(Distribution):
         return self._evaluate("mass", x)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
+        """Return the log density, or log P(Y = x) at a point mass."""
         return self._evaluate("log_density", x)
 
     def pit(self, y: np.ndarray, uniform: np.ndarray) -> np.ndarray:
@@ -177,6 +186,7 @@ class Stack(Distribution):
         return self._evaluate("pit", y, uniform)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
+        """Return the quantiles at the levels p."""
         return self._evaluate("quantile", p)
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:
@@ -184,10 +194,11 @@ class Stack(Distribution):
         return self._evaluate("draw", uniform)
 
     def knots(self) -> np.ndarray:
-        """Return points between which each row's CDF is smooth, for numerical integration."""
+        """Return the knots, the values between which each row's CDF is smooth, for integration."""
         return self._evaluate("knots")
 
     def mean(self) -> np.ndarray:
+        """Return each row's mean, of the shape (rows, 1)."""
         return self._evaluate("mean")
 
     def crps(self, y: np.ndarray) -> np.ndarray:
@@ -209,13 +220,16 @@ def as_stack(distribution: Distribution) -> Stack:
 
 
 def missing_piece(rows: np.ndarray, reason: str) -> StackPiece:
-    """Warn that the rows at these positions have no forecast, and return a piece for them."""
+    """Return a piece for rows that have no forecast, and warn about them if there are any."""
     warn_missing_forecast(reason, len(rows))
     return rows, reason
 
 
 def warn_missing_forecast(reason: str, rows: int, code: str = "missing_forecast") -> None:
-    """Warn that a number of rows have no forecast. No warning is issued if `rows` is 0."""
+    """Warn that a number of rows have no forecast. No warning is issued if `rows` is 0.
+
+    `code` is the stable name by which users can identify the warning and turn it off.
+    """
     warn(
         f"The forecast is missing, because {reason}. The results for such rows are NaN.",
         rows=rows,
@@ -225,4 +239,5 @@ def warn_missing_forecast(reason: str, rows: int, code: str = "missing_forecast"
 
 def is_missing_forecast_warning(record: WarningRecord) -> bool:
     """Return whether a collected warning came from `warn_missing_forecast`."""
+    # The second code is passed for rows, such as those of a new station, with no fitted model.
     return record.code in ("missing_forecast", "group_without_fit")

@@ -6,6 +6,9 @@ the design matrix for any table. Every basis is parameterized so that its penali
 have independent normal priors with one common standard deviation, which the fit estimates. The
 penalty is therefore always a ridge penalty.
 
+`random(station)` gives each level of a factor a random effect. `shrink(t_*)` regresses on all
+columns that match its glob patterns, and a pattern with a leading minus excludes columns.
+
 Columns are returned as a `MatrixPart`, which can store each distinct row once, with an integer
 *key* that maps the rows of the table to the stored rows. The bases of the other smooth terms are
 in `bayespp.formula.splines` and `bayespp.formula.spatial`.
@@ -38,20 +41,20 @@ class EffectPoints(NamedTuple):
     Attributes:
         index: the label of each point, such as the value of a variable or the level of a factor.
         part: the term's columns, with one row for each point.
-        unseen_loadings: for each point, the standard deviation of the part of the effect that the
-            columns cannot represent, as a fraction of the term's prior standard deviation.
+        unseen_effect_loadings: for each point, the standard deviation of the part of the effect
+            that the columns cannot represent, as a fraction of the term's prior standard deviation.
     """
 
     index: pd.Index
     part: MatrixPart
-    unseen_loadings: np.ndarray | float = 0.0
+    unseen_effect_loadings: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothBasis(ABC):
     """The basis of a smooth term.
 
-    A model file stores each dataclass field under its name, or under the key that the field's
+    A saved fit stores each dataclass field under its name, or under the key that the field's
     metadata gives as "saved_as".
 
     Attributes:
@@ -78,7 +81,7 @@ class SmoothBasis(ABC):
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
         """Return the points at which to show the effect. `points` sets the resolution of curves."""
 
-    def unseen_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray | float:
+    def unseen_effect_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray | float:
         """Return, for each row, the size of the effect that training could not estimate.
 
         An example is the random effect of a new station. Such an effect has the mean 0, and its
@@ -88,7 +91,7 @@ class SmoothBasis(ABC):
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """Return the names of the coefficients, or nothing if they have no individual meaning."""
+        """Return the names of the coefficients, or () if they have no individual meaning."""
         return ()
 
     @property
@@ -98,11 +101,11 @@ class SmoothBasis(ABC):
 
     @classmethod
     def _saved_keys(cls) -> dict[str, str]:
-        """Map the name of each field to its key in a model file."""
+        """Map the name of each field to its key in a saved fit."""
         return {item.name: item.metadata.get("saved_as", item.name) for item in fields(cls)}
 
     def state(self) -> State:
-        """Return the dictionary that a model file stores."""
+        """Return the dictionary that represents this basis in a saved fit."""
         return {key: getattr(self, name) for name, key in self._saved_keys().items()}
 
     @classmethod
@@ -136,7 +139,9 @@ class UniquePoints(NamedTuple):
         key = np.zeros(len(variables[0]), dtype=np.int64)
         for values in variables:
             codes, uniques = pd.factorize(values, sort=True, use_na_sentinel=False)
+            # Combine the codes so far with this variable's, and renumber the pairs from 0.
             key = pd.factorize(key * len(uniques) + codes, sort=True)[0]
+        # Find one row for each combination. It does not matter which of its rows is written last.
         example_row = np.zeros(key.max(initial=-1) + 1, dtype=int)
         example_row[key] = np.arange(len(key))
         return cls(np.column_stack([values[example_row] for values in variables]), key)
@@ -155,7 +160,7 @@ class UniquePoints(NamedTuple):
 def _identity_part(width: int) -> MatrixPart:
     """Return the identity matrix as a part, whose row j selects coefficient j."""
     indices = np.arange(width)
-    return MatrixPart(indices, None, indices)
+    return MatrixPart(columns=indices, basis=None, key=indices)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,21 +182,25 @@ class RandomEffectBasis(SmoothBasis):
 
     @property
     def width(self) -> int:
+        """Return the number of columns, which is the number of levels."""
         return len(self.levels)
 
     @property
     def labels(self) -> tuple[str, ...]:
+        """Return the levels, which name the coefficients."""
         return self.levels
 
     def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
         """Return the indicator columns. A row is 0 for a new level and NaN for a missing one."""
         codes = self._level_codes(term, table)
-        part = MatrixPart(np.arange(self.width), None, np.maximum(codes, 0))
+        # `basis=None` means indicator columns. New and missing levels borrow the key 0, and their
+        # rows are then multiplied by 0 or NaN.
+        part = MatrixPart(np.arange(self.width), basis=None, key=np.maximum(codes, 0))
         if (codes >= 0).all():
             return part
         return part.scale_rows(np.select([codes >= 0, codes == UNSEEN_LEVEL], [1.0, 0.0], np.nan))
 
-    def unseen_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
+    def unseen_effect_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
         """Return True (1) for the rows with a new level, whose whole effect is unknown."""
         return self._level_codes(term, table) == UNSEEN_LEVEL
 
@@ -201,7 +210,7 @@ class RandomEffectBasis(SmoothBasis):
         return EffectPoints(index, _identity_part(self.width))
 
     def _level_codes(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
-        """Return each row's index in `levels`: -1 if it is missing, and -2 if it is new."""
+        """Return each row's index in `levels`: -1 if it is missing, or `UNSEEN_LEVEL` if new."""
         return encode_levels(get_column(table, str(term.variable)), self.levels)
 
 
@@ -269,7 +278,10 @@ class ShrinkageBasis(SmoothBasis):
     def from_table(
         cls, term: SmoothTerm, table: pd.DataFrame, names: list[str], weights: np.ndarray | None
     ) -> "ShrinkageBasis":
-        """Learn how to standardize the named columns, and drop the ones that are constant."""
+        """Learn how to standardize the named columns, and drop the ones that are constant.
+
+        This raises a `DataError` if no column remains.
+        """
         columns = {name: numbers(table, name) for name in names}
         varying = {name: values for name, values in columns.items() if np.ptp(values) > 0}
         if not varying:
@@ -282,14 +294,17 @@ class ShrinkageBasis(SmoothBasis):
 
     @property
     def width(self) -> int:
+        """Return the number of selected columns."""
         return len(self.names)
 
     @property
     def labels(self) -> tuple[str, ...]:
+        """Return the names of the selected columns, which name the coefficients."""
         return self.names
 
     @property
     def coefficient_scale(self) -> np.ndarray:
+        """Return the columns' standard deviations, which convert coefficients to original units."""
         return self.sds
 
     def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:

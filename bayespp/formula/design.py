@@ -8,7 +8,12 @@ shape parameters. All their coefficients are held in one vector, in that order. 
 predictor, the columns of the linear terms come first, and then those of the *smooth terms*, which
 are the penalized terms such as `spline(x)` and `random(station)`. The *basis* of a smooth term
 computes its columns, and a *block* is a run of such columns that share one prior standard
-deviation. In `spline(x, by=z)`, the variable z that multiplies the term is its `by` variable.
+deviation. In `spline(x, by=z)`, the variable z that multiplies the term is its `by` variable. The
+smooth term `shrink(t_*)` regresses on all columns that match its patterns, and shrinks their
+coefficients toward 0.
+
+The *regressors* are the columns of the table that the terms read. A `MatrixPart` holds some columns
+of a design matrix together with their indices.
 """
 
 from collections.abc import Collection, Iterable
@@ -44,7 +49,8 @@ from bayespp.io.storage.records import State
 from bayespp.table.columns import describe_rows, get_column, is_categorical
 from bayespp.table.labels import UNSEEN_LEVEL, encode_levels, factorize
 
-PREFIXES = ("", "log_scale:")  # These begin the coefficient names of the location and log scale.
+# The names of the coefficients of the location and of the log scale begin with these.
+COEFFICIENT_PREFIXES = ("", "log_scale:")
 INTERCEPT = "intercept"
 _BASIS_CLASSES: dict[str, type[SmoothBasis]] = {
     "spline": SplineBasis,
@@ -94,12 +100,12 @@ class LinearFunctions(NamedTuple):
 
     Attributes:
         matrix: a design matrix with a single linear predictor, which computes the functions.
-        unseen_loadings: the multipliers of effects that training could not estimate, of shape
-            (rows, blocks). See `FormulaDesign.unseen_loadings`.
+        unseen_effect_loadings: the multipliers of effects that training could not estimate, of
+            shape (rows, blocks). See `FormulaDesign.unseen_effect_loadings`.
     """
 
     matrix: DesignMatrix
-    unseen_loadings: np.ndarray
+    unseen_effect_loadings: np.ndarray
 
 
 class DesignLayout(NamedTuple):
@@ -131,7 +137,7 @@ def regressor_names(formula: Formula, table: pd.DataFrame, reserved: Collection[
     names = list(formula.regressors)
     for predictor in formula.predictors:
         for term in predictor.smooths:
-            if term.patterns:
+            if term.patterns:  # Only a `shrink` term has patterns.
                 names += select_shrinkage_columns(term, predictor, formula, table, reserved)
     return list(dict.fromkeys(names))
 
@@ -148,9 +154,9 @@ def factor_variables(formula: Formula, table: pd.DataFrame) -> dict[str, pd.Seri
     """Return the column of each categorical variable of the linear terms, keyed by its text."""
     factors = {}
     for variable in formula.variables:
-        if name := factor_column(variable):
+        if name := factor_column(variable):  # The variable is written as `factor(name)`.
             factors[str(variable)] = get_column(table, name)
-        elif isinstance(variable, Name):
+        elif isinstance(variable, Name):  # The variable is a plain column.
             column = get_column(table, variable.name)
             if is_categorical(column):
                 factors[str(variable)] = column
@@ -199,14 +205,16 @@ class FormulaDesign:
             for term in predictor.smooths:
                 basis = _learn_basis(term, predictor, formula, table, weights, reserved)
                 if term.by is not None and str(term.by) not in levels:
+                    # A numeric `by` variable is standardized. A constant one is only centred.
                     by = evaluate(term.by, table)
                     mean, sd = map(float, weighted_mean_and_sd(by, weights))
                     basis = replace(basis, by_mean=mean, by_sd=sd if np.ptp(by) else 1.0)
                 bases.append(basis)
-        return cls(text, levels, tuple(bases), shapes[: len(formula.predictors) - 2])
+        shape_count = len(formula.predictors) - 2  # The first two are the location and log scale.
+        return cls(text, levels, tuple(bases), shapes[:shape_count])
 
     def state(self) -> State:
-        """Return the dictionary that a model file stores."""
+        """Return the dictionary that represents this design in a saved fit."""
         bases = tuple(basis.state() for basis in self.bases)
         shapes = {"shapes": self.shapes} if self.shapes else {}
         return {"text": self.text, "levels": self.levels, "bases": bases, **shapes}
@@ -231,7 +239,7 @@ class FormulaDesign:
     @property
     def prefixes(self) -> list[str]:
         """Return the prefix of the coefficient names of each linear predictor."""
-        return [*PREFIXES, *(f"{name}:" for name in self.shapes)]
+        return [*COEFFICIENT_PREFIXES, *(f"{name}:" for name in self.shapes)]
 
     @property
     def regressors(self) -> list[str]:
@@ -303,7 +311,10 @@ class FormulaDesign:
         return [":".join(combination) or INTERCEPT for combination in combinations]
 
     def _variable_columns(self, variable: Expression, table: pd.DataFrame) -> np.ndarray:
-        """Return one column for a numeric variable, or an indicator for each level of a factor."""
+        """Return one column for a numeric variable, or an indicator for each level of a factor.
+
+        A missing value gives NaN, and a factor level that training never saw raises a `DataError`.
+        """
         levels = self.levels.get(str(variable))
         if levels is None:
             return evaluate(variable, table)[:, None]
@@ -317,7 +328,7 @@ class FormulaDesign:
                 "The model has no coefficient for them. Drop those rows, or fit the model with "
                 f"`random({values.name})`, which can predict new levels."
             )
-        is_missing = codes[:, None] == -1
+        is_missing = codes[:, None] == -1  # `encode_levels` gives this code to a missing value.
         return np.where(is_missing, np.nan, codes[:, None] == np.arange(len(levels)))
 
     def _term_columns(
@@ -361,7 +372,7 @@ class FormulaDesign:
             ]
         )
 
-    def full_matrix(self, table: pd.DataFrame, shapes: int) -> DesignMatrix:
+    def full_matrix(self, table: pd.DataFrame, shape_count: int) -> DesignMatrix:
         """Return the design matrix of all terms, with the offsets.
 
         The result stores groups of columns as *parts*. The first part of each linear predictor
@@ -369,12 +380,12 @@ class FormulaDesign:
 
         Args:
             table: the rows for which to build the matrix.
-            shapes: the number of shape parameters of the family. Each one that the formula does
-                not mention gets a linear predictor with only an intercept.
+            shape_count: the number of shape parameters of the family. Each one that the formula
+                does not mention gets a linear predictor with only an intercept.
         """
         rows = len(table)
         parts = []
-        offsets = np.zeros((2 + shapes, rows))
+        offsets = np.zeros((2 + shape_count, rows))
         first_column = 0
         for index, predictor in enumerate(self.formula.predictors):
             linear = [self._term_columns(term, predictor, table) for term in predictor.linear]
@@ -385,27 +396,28 @@ class FormulaDesign:
                 if block.predictor != index:
                     continue
                 part = block.matrix_part(table).scale_rows(self._by_multiplier(block, table))
-                if block.basis.unpenalized:
+                if block.basis.unpenalized:  # This counts the leading columns without a penalty.
                     unpenalized.append(part.select_columns(slice(block.basis.unpenalized)))
                     part = part.select_columns(slice(block.basis.unpenalized, None))
                 penalized.append(part)
             parts.append((hstack_parts(unpenalized), *penalized))
             offsets[index] = sum(evaluate(variable, table) for variable in predictor.offsets)
             first_column += self.layout.sizes[index]
-        for column in range(first_column, first_column + shapes - len(self.shapes)):
+        for column in range(first_column, first_column + shape_count - len(self.shapes)):
             parts.append((_column_of_ones(column, rows),))
         return DesignMatrix(tuple(parts), offsets)
 
-    def unseen_loadings(self, table: pd.DataFrame) -> np.ndarray:
-        """Return the multipliers of effects that training could not estimate, (rows, blocks).
+    def unseen_effect_loadings(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the multipliers (loadings) of effects that training could not estimate.
 
         Such effects are the random effect of a new level, and the part of a spatial field that is
         not determined at a new site. Each adds to its linear predictor the multiplier times a
-        normal variable that has the mean 0 and the block's prior standard deviation.
+        normal variable that has the mean 0 and the block's prior standard deviation. The result has
+        the shape (rows, blocks).
         """
         loadings = np.zeros((len(table), len(self.layout.blocks)))
         for index, block in enumerate(self.layout.blocks):
-            loadings[:, index] = block.basis.unseen_loadings(block.term, table)
+            loadings[:, index] = block.basis.unseen_effect_loadings(block.term, table)
             multiplier = self._by_multiplier(block, table)
             if multiplier is not None:
                 loadings[:, index] *= multiplier
@@ -435,7 +447,7 @@ class FormulaDesign:
             else:
                 continue
             parts.append(block.matrix_part(table).scale_rows(multiplier))
-            loadings[:, index] = basis.unseen_loadings(block.term, table)
+            loadings[:, index] = basis.unseen_effect_loadings(block.term, table)
             if multiplier is not None:
                 loadings[:, index] *= multiplier
         return LinearFunctions(single_predictor_matrix(parts, len(table)), loadings)
@@ -470,6 +482,7 @@ def _learn_basis(
         case "shrink":
             names = select_shrinkage_columns(term, predictor, formula, table, reserved)
             return ShrinkageBasis.from_table(term, table, names, weights)
+    # The remaining types are `spline` and `cyclic`.
     # The straight line in `spline(x)` is the term `x`, and the one in `spline(x, by=z)` is `x:z`.
     line = frozenset(variable for variable in (term.variable, term.by) if variable is not None)
     has_linear_term = line in map(frozenset, predictor.linear)
@@ -483,7 +496,7 @@ def _learn_basis(
 def _shared_design(text: str) -> FormulaDesign:
     """Return the design of a formula that has no factors, smooth terms or shape terms.
 
-    Such a design does not depend on the data. When a model with thousands of separate fits is
+    Such a design does not depend on the data. When the separate fits of thousands of stations are
     loaded, they all share this one object, so its layout is computed only once.
     """
-    return FormulaDesign(text, {}, ())
+    return FormulaDesign(text, levels={}, bases=())

@@ -3,7 +3,8 @@
 An expression such as `log(ens_sd + 0.001)` becomes a tree of `Name`, `Number`, `Call` and
 `Operation` nodes. The text is never evaluated as Python, so it is safe to read a formula from a
 file. `bayespp.formula.terms` interprets the tree of a whole formula as model terms, and `evaluate`
-computes the arithmetic inside one term.
+computes the arithmetic inside one term. A mistake in the formula raises a `SpecError`, and a
+problem with the table raises a `DataError`.
 """
 
 import re
@@ -169,7 +170,7 @@ class _ExpressionParser:
                 raise self._syntax_error("a name, number or operator", position)
             kind = match.lastgroup
             text = match[kind]
-            if kind == "symbol":
+            if kind == "symbol":  # A symbol is its own kind, and `**` is a synonym of `^`.
                 kind = text = text.replace("**", "^")
             tokens.append(_Token(kind, text, position))
             position = match.end()
@@ -246,7 +247,7 @@ class _ExpressionParser:
         """Parse the arguments of a call, from the opening to the closing parenthesis."""
         arguments: list[Expression] = []
         options: list[tuple[str, Expression]] = []
-        separator = "("
+        separator = "("  # The first argument follows the parenthesis, and later ones a comma.
         while self._peek() == separator:
             self._consume()
             separator = ","
@@ -264,7 +265,8 @@ class _ExpressionParser:
     def _parse_column_pattern(self) -> Name:
         """Parse an argument of `shrink`, such as `t_*` or `-cape`, into a single name.
 
-        There `*` is a wildcard, and a leading minus excludes the columns that match.
+        `shrink` is a penalized regression on all columns that match its patterns. In them, `*` is a
+        wildcard, and a leading minus excludes the columns that match.
         """
         pattern = self._consume() if self._peek() == "-" else ""
         while self._peek() in ("name", "quoted", "number", "*"):
@@ -327,7 +329,7 @@ def evaluate(expression: Expression, table: pd.DataFrame) -> np.ndarray:
     logarithm of 0, raises a DataError.
     """
     if isinstance(expression, Name):
-        return numbers(table, expression.name)
+        return numbers(table, expression.name)  # This reads the column as floats.
     if isinstance(expression, Number):
         return np.full(len(table), expression.value)
     inputs = [evaluate(child, table) for child in _children(expression)]

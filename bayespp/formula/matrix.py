@@ -99,6 +99,7 @@ class MatrixPart(NamedTuple):
         if self.basis is not None and self.key is None:
             return self.basis
         width = len(self.columns)
+        # Multiplying X by the identity matrix expands it.
         return self._replace(columns=np.arange(width)).matvec(np.eye(width))
 
 
@@ -118,7 +119,7 @@ class DesignMatrix(NamedTuple):
 
     Attributes:
         parts: for each linear predictor, the parts that make up its columns.
-        offsets: the known summand of each linear predictor, of shape (predictors, rows).
+        offsets: the fixed offset of each linear predictor, of shape (predictors, rows).
     """
 
     parts: tuple[tuple[MatrixPart, ...], ...]
@@ -130,7 +131,8 @@ class DesignMatrix(NamedTuple):
         return self.offsets.shape[1]
 
     def predictor(self, index: int, theta: ArrayT) -> ArrayT:
-        """Compute one linear predictor, of shape (rows, ...), from `theta` (columns, ...)."""
+        """Compute one linear predictor of shape (rows, ...) for `theta` of shape (columns, ...)."""
+        # Append axes of length 1, so that the offset broadcasts over any further axes of `theta`.
         offset = self.offsets[index].reshape(-1, *(1,) * (theta.ndim - 1))
         return reduce(add, (part.matvec(theta) for part in self.parts[index])) + offset
 

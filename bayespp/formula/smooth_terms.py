@@ -9,7 +9,8 @@ random effect. There are six types:
 - `spatial(lon, lat)` is a Gaussian random field with a Matérn covariance.
 - `shrink(t_*)` shrinks toward 0 the coefficients of all columns that match a pattern.
 
-This module only reads the call. `bayespp.formula.design` later builds each term's basis from data.
+This module only reads the parsed call, whose arguments are expressions such as a column `Name` or a
+`Number`. `bayespp.formula.design` later builds each term's columns from data.
 """
 
 from dataclasses import dataclass, replace
@@ -71,7 +72,8 @@ class SmoothTerm:
             factor, each level gets a separate copy of the term.
         size: the option `k`, which is the number of B-splines for each variable, or the maximum
             number of knots of a spatial field.
-        period: the period of a `cyclic` term. It is None for a time, whose period is one year.
+        period: the period of a `cyclic` term, or None if it was not given. A column of times always
+            has the period of one year.
         smoothness: the Matérn smoothness ν of a `spatial` term.
         margins: the two one-dimensional terms whose tensor product a `tensor` term is.
         patterns: the column patterns of a `shrink` term. A leading minus marks an exclusion.
@@ -98,7 +100,7 @@ class SmoothTerm:
 
 
 def parse_smooth_term(call: Call) -> SmoothTerm:
-    """Convert a call of one of `SMOOTH_FUNCTIONS` to a term, or raise a SpecError if invalid."""
+    """Convert a call of one of `SMOOTH_FUNCTIONS` to a term. An invalid call is a SpecError."""
     signature = SMOOTH_FUNCTIONS[call.function]
     _check_arguments(call, signature)
     if call.function == "shrink":
@@ -119,7 +121,7 @@ def parse_smooth_term(call: Call) -> SmoothTerm:
         return replace(term, variables=variables, margins=margins)
 
     for variable in call.arguments:
-        check_arithmetic(variable)
+        check_arithmetic(variable)  # This refuses unknown functions and nested smooth terms.
     if "period" in options:
         period = options["period"]
         if not (isinstance(period, Number) and period.value > 0):
@@ -161,9 +163,10 @@ def _check_arguments(call: Call, signature: _SmoothSignature) -> None:
 def _parse_tensor_margin(argument: Expression, tensor: SmoothTerm) -> SmoothTerm:
     """Convert one argument of `tensor` to the one-dimensional term for that variable.
 
-    The argument may be an explicit `spline` or `cyclic` call. Otherwise the two standard time
-    columns become cyclic terms, and any other variable becomes a spline. The result takes the
-    tensor's `by` variable, and also its `k` unless the argument has one.
+    The argument may be an explicit `spline` or `cyclic` call. Otherwise the columns `valid_time`
+    and `init_time` (the start of the weather model's run) become annual cycles, and any other
+    variable becomes a spline. The result takes the tensor's `by` variable, and also its `k` unless
+    the argument has one.
     """
     if not (isinstance(argument, Call) and argument.function in ("spline", "cyclic")):
         is_time = argument in (Name("valid_time"), Name("init_time"))

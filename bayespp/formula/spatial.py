@@ -9,8 +9,9 @@ Let K = U Λ Uᵀ be the correlation matrix of the knots, and let k(s) be the co
 site s and the knots. The row of the design matrix for s is k(s)ᵀ T, where T = U Λ^(-1/2).
 Independent standard normal coefficients then give the knots exactly the correlation K.
 
-The range of the field is fixed within a basis. `bayespp.inference.penalized.spatial_range`
-estimates it.
+The argument `term` is the parsed call, such as `spatial(lon, lat, k=100)`. `term.size` is its
+maximum number of knots, k. The range of the field is fixed within a basis.
+`bayespp.inference.penalized.spatial_range` estimates it.
 """
 
 import math
@@ -30,7 +31,7 @@ from bayespp.table.columns import describe_rows
 
 _EARTH_RADIUS_KM = 6371.0
 _MIN_SITES = 3
-_MAX_STORED_SITES = 20_000  # More training sites are thinned, which keeps the model file small.
+_MAX_STORED_SITES = 20_000  # More training sites are thinned, which keeps a saved fit small.
 _MIN_RELATIVE_EIGENVALUE = 1e-9  # Smaller eigenvalues of K would only amplify rounding errors.
 _SITES_PER_CHUNK = 4096  # This bounds the memory for the correlations between sites and knots.
 
@@ -83,7 +84,10 @@ def matern_correlation(
 
 
 def _unique_sites(term: SmoothTerm, table: pd.DataFrame) -> UniquePoints:
-    """Return the distinct sites in a table, with each row's index among them (its `key`)."""
+    """Return the distinct sites in a table (`values`), and each row's index among them (`key`).
+
+    A longitude beyond ±360 or a latitude beyond ±90 raises a `DataError`.
+    """
     coordinates = [evaluate(variable, table) for variable in term.variables]
     # The longitude and the latitude have limits, but the elevation has none.
     for variable, values, limit in zip(term.variables, coordinates, (360, 90), strict=False):
@@ -122,7 +126,7 @@ def _prior_range(sites: np.ndarray) -> MaternRange:
     is about a quarter of the width of the region. The height is three standard deviations of the
     elevations.
     """
-    points_km = scaled_coordinates(sites, MaternRange(1.0, math.inf))
+    points_km = scaled_coordinates(sites, MaternRange(distance=1.0, height=math.inf))
     rms_distance = math.sqrt(points_km.var(axis=0).sum())
     elevations = sites[:, 2:].ravel()
     # The standard deviation of equal values may not be exactly 0, so compare their extremes.
@@ -158,6 +162,7 @@ class MaternBasis(SmoothBasis):
     transform: np.ndarray
     distance: float
     height: float
+    # The metadata gives the field's key in a saved fit.
     max_training_variance: float = field(metadata={"saved_as": "absorbed"})
 
     @classmethod
@@ -167,8 +172,8 @@ class MaternBasis(SmoothBasis):
         if len(sites) < _MIN_SITES or not np.ptp(sites[:, :2], axis=0).any():
             raise DataError(
                 f"The term `{term.label}` needs training data from at least {_MIN_SITES} different "
-                "places. Remove the term, or, if the model has `by`, remove that so that the "
-                "stations are fitted together."
+                "places. Remove the term. Or, if the model fits each station separately, as with "
+                '`by="station"`, remove that option so that the stations are fitted together.'
             )
         sites = sites[:: math.ceil(len(sites) / _MAX_STORED_SITES)]
         prior_range = _prior_range(sites)
@@ -210,6 +215,7 @@ class MaternBasis(SmoothBasis):
 
     @property
     def width(self) -> int:
+        """Return the number of columns."""
         return self.transform.shape[1]
 
     def evaluate(self, term: SmoothTerm, sites: np.ndarray) -> np.ndarray:
@@ -226,7 +232,7 @@ class MaternBasis(SmoothBasis):
         chunks = np.array_split(sites, len(sites) // _SITES_PER_CHUNK + 1)
         return np.concatenate([_kriging_variance(self.evaluate(term, chunk)) for chunk in chunks])
 
-    def unseen_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
+    def unseen_effect_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
         """Return the standard deviation that a forecast must add for being far from the knots.
 
         There is one value for each row, as a fraction of the field's standard deviation. Only the
@@ -240,7 +246,10 @@ class MaternBasis(SmoothBasis):
         return np.sqrt(np.maximum(excess, 0))[sites.key]
 
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
-        """Return the columns at the training sites, for tabulating the fitted field."""
+        """Return the columns at the training sites, for tabulating the fitted field.
+
+        `points` is ignored. It sets the resolution for other types of term, such as splines.
+        """
         return self.effect_points_at(term, self.sites)
 
     def effect_points_at(self, term: SmoothTerm, sites: np.ndarray) -> EffectPoints:

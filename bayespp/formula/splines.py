@@ -7,7 +7,9 @@ the design matrix gets the columns `B @ T`, where the *transform* T turns the di
 into an ordinary sum of squares of the new coefficients.
 
 A *position* is the value of a term's variable. For a cyclic term it is measured in periods, so that
-the function repeats with period 1.
+the function repeats with period 1. The argument `term` is the parsed call, such as
+`spline(x, k=8)`, and `term.size` is its number of B-splines, k. A `MatrixPart` holds a term's
+columns of the design matrix, and `UniquePoints` lets them be computed once per distinct position.
 """
 
 from dataclasses import dataclass, field, replace
@@ -25,8 +27,8 @@ from bayespp.io.storage.records import State
 from bayespp.table.columns import get_column
 from bayespp.table.times import holds_times, year_fraction
 
-_RANK_QUANTILES = 11  # A tensor's variable is mapped to ranks through its extremes and deciles.
-_MAX_TENSOR_GRID_POINTS = 40  # The effect of a tensor is shown on at most this many points squared.
+_RANK_QUANTILES = 11  # Ranks are interpolated between a variable's minimum, deciles and maximum.
+_MAX_TENSOR_GRID_POINTS = 40  # A tensor's effect is shown at up to this many values per axis.
 _NEGLIGIBLE_RMS = 1e-8  # Columns with a smaller root mean square hold only rounding error.
 
 
@@ -61,7 +63,8 @@ def b_splines(position: np.ndarray, size: int, cyclic: bool) -> np.ndarray:
         values += slopes * (position - inside) * segments
 
     basis = np.zeros((len(position), size))
-    basis[np.arange(len(position)), (segment + np.arange(4)[:, None]) % size] = values / 6
+    nonzero_columns = (segment + np.arange(4)[:, None]) % size  # A cyclic basis wraps around.
+    basis[np.arange(len(position)), nonzero_columns] = values / 6
     basis[~is_known] = np.nan
     return basis
 
@@ -135,7 +138,11 @@ def _margin_transform(position: np.ndarray, size: int, cyclic: bool) -> np.ndarr
 
 
 def _positions(term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
-    """Return the position of each row for a `spline` or `cyclic` term."""
+    """Return the position of each row for a `spline` or `cyclic` term.
+
+    A cyclic term needs either a column of times, whose period is one year, or the option `period`.
+    Having both or neither raises a `DataError`.
+    """
     if term.kind == "spline":
         return evaluate(term.variable, table)
     if isinstance(term.variable, Name):
@@ -168,6 +175,7 @@ class SplineBasis(SmoothBasis):
 
     transform: np.ndarray
     span: tuple[float, float] = (0.0, 1.0)
+    # The metadata gives the field's key in a saved fit.
     constant_outside: bool = field(default=False, metadata={"saved_as": "level_beyond"})
 
     @classmethod
@@ -189,12 +197,13 @@ class SplineBasis(SmoothBasis):
         return cls(
             transform=transform[:, 1:] if has_linear_term else transform,
             span=(low, low + length),
-            unpenalized=0 if has_linear_term else 1,
+            unpenalized=0 if has_linear_term else 1,  # The number of columns without a penalty.
             constant_outside=constant_outside,
         )
 
     @property
     def width(self) -> int:
+        """Return the number of columns."""
         return self.transform.shape[1]
 
     def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
@@ -287,6 +296,7 @@ class TensorBasis(SmoothBasis):
 
     @property
     def width(self) -> int:
+        """Return the number of columns."""
         left, right = self.margins
         return left.width * right.width
 
@@ -321,11 +331,12 @@ class TensorBasis(SmoothBasis):
         return EffectPoints(grid.index, MatrixPart.from_basis(columns))
 
     def state(self) -> State:
-        """Return the dictionary that a model file stores, with a nested one for each margin."""
+        """Return the dictionary that a saved fit stores, with a nested one for each margin."""
         return {**super().state(), "margins": tuple(margin.state() for margin in self.margins)}
 
     @classmethod
     def restore(cls, state: State) -> "TensorBasis":
         """Rebuild the basis and its margins from the result of `state`."""
         margins = tuple(TensorMarginBasis.restore(margin) for margin in state["margins"])
+        # The base class copies the saved dictionaries into `margins`, so they are replaced here.
         return replace(super().restore(state), margins=margins)

@@ -8,7 +8,9 @@ A *variable* is a column, `factor(column)` or an arithmetic expression. A *linea
 of variables. A *smooth term* is any penalized term, such as `spline(x)` or `random(station)`. An
 *offset* is a variable whose coefficient is fixed at 1.
 
-Parsing needs no data. `bayespp.formula.design` later turns the terms into a design matrix.
+The text is first parsed into a tree of `Name`, `Number`, `Call` and `Operation` nodes, which this
+module interprets. An invalid formula raises a `SpecError`. Parsing needs no data.
+`bayespp.formula.design` later turns the terms into a design matrix.
 """
 
 import math
@@ -70,7 +72,7 @@ class Response:
         if not required and find_column(table.columns, self.column) is None:
             return np.full(len(table), np.nan)
         y = numbers(table, self.column)
-        if self.transform.power == 1:
+        if self.transform.power == 1:  # The power 1 is the identity, and 0 is the logarithm.
             return y
         lower_bound = self.transform.lower_limit
         is_log = self.transform.power == 0
@@ -118,8 +120,8 @@ class Formula:
         return not any(predictor.linear or predictor.offsets for predictor in self.predictors)
 
     @property
-    def features_beyond_linear(self) -> list[str]:
-        """Describe the smooth terms, offsets and shape terms, in phrases for an error message.
+    def smooth_offset_and_shape_terms(self) -> list[str]:
+        """List the smooth terms, offsets and shape terms, as phrases for an error message.
 
         The list is empty if the formula has only linear terms in the location and the log scale,
         which is all that most methods support.
@@ -169,7 +171,7 @@ def parse_formula(text: str) -> Formula:
             predictors = [_parse_predictor(location), _INTERCEPT_ONLY]
         case Operation("~" | "|" | "+"):
             raise formula_structure_error(text)
-        case left:
+        case left:  # The text is only a response.
             predictors = [PredictorTerms(), PredictorTerms()]
     while len(predictors) > 2 and predictors[-1] == _INTERCEPT_ONLY:
         predictors.pop()
@@ -233,7 +235,8 @@ def _constant_value(expression: Expression) -> float:
     if column_names(expression):
         return math.nan
     check_arithmetic(expression)
-    return float(evaluate(expression, pd.DataFrame(index=[0]))[0])
+    one_empty_row = pd.DataFrame(index=[0])
+    return float(evaluate(expression, one_empty_row)[0])
 
 
 def _parse_predictor(expression: Expression) -> PredictorTerms:
@@ -252,8 +255,8 @@ def _parse_predictor(expression: Expression) -> PredictorTerms:
             case (Call(function) as call,) if function in SMOOTH_FUNCTIONS:
                 smooth = parse_smooth_term(call)
                 smooths.append(smooth)
-                # `spline(x, by=z)` models how the coefficient of z departs from its mean, so that
-                # mean needs a linear term.
+                # `spline(x, by=z)` models how the coefficient of z varies around a constant, so z
+                # also needs a linear term.
                 if smooth.by is not None:
                     linear.append((smooth.by,))
             case (Call("offset", (variable,), ()),):
@@ -264,10 +267,10 @@ def _parse_predictor(expression: Expression) -> PredictorTerms:
     for term in linear:
         for variable in term:
             if factor_column(variable) is None:
-                check_arithmetic(variable)
+                check_arithmetic(variable)  # This refuses unknown functions and nested terms.
 
     # `tensor(a, b)` holds only the interaction of a and b. Add the main effect of each variable,
-    # unless the formula already has it.
+    # which is the spline in its `margins`, unless the formula already has it.
     main_effects = [margin for smooth in smooths for margin in smooth.margins]
     for main_effect in main_effects:
         if not any(main_effect.is_same_effect(smooth) for smooth in smooths):

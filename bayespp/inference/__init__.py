@@ -2,7 +2,8 @@
 
 This code works on arrays. The model classes in `bayespp.methods` turn tables into those arrays.
 
-- `likelihood` minimizes the negative log-likelihood or the CRPS of linear regressions.
+- `likelihood` fits linear regressions by minimizing the negative log-likelihood or the continuous
+  ranked probability score (CRPS).
 - `penalized` fits regressions with splines, random effects and other penalized terms.
 - `bayesian` samples or approximates the posterior distribution of a regression.
 - `neural` trains small neural networks.

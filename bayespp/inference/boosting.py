@@ -1,8 +1,9 @@
 """Non-cyclic gradient boosting of a distribution's location and scale (Messner et al. 2017).
 
-This is the algorithm behind the `Boosting` model. That model has one *linear predictor* for each
-parameter of the response distribution: the location, the log scale and any shape parameters. Each
-linear predictor starts as a linear regression on the terms of the model's formula.
+This is the algorithm behind the forecasting method `Boosting`. It has one *linear predictor* for
+each parameter of the response distribution: the location, the log scale and any shape parameters.
+Each linear predictor starts as a linear regression on the terms of the user's regression formula,
+with the coefficients `theta`. The loss is the negative log-likelihood.
 
 A *base learner* is a ridge regression on the columns that represent one input variable, such as a
 spline basis. Each iteration moves the formula's coefficients by a small step, and adds one base
@@ -13,7 +14,7 @@ fit, which uses all rows. The others are cross-validation folds or bootstrap sam
 loss on held-out rows decides the number of iterations.
 
 In the shapes of arrays, `predictors` counts all the linear predictors, and `boosted` counts the two
-to which base learners are added.
+to which base learners are added. The formula's columns are *standardized*, as `boost` describes.
 """
 
 from collections.abc import Sequence
@@ -27,7 +28,7 @@ from bayespp.inference.likelihood.batch import RegressionData, predictor_slices
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, Loss, row_gradients
 from bayespp.runtime import progress_bar
 
-_BOOSTED_PREDICTORS = (LOCATION, LOG_SCALE)
+_BOOSTED_PREDICTORS = (LOCATION, LOG_SCALE)  # These are the indices 0 and 1.
 _MAIN_FIT = 0
 # This floor on the Fisher information per row, for a standardized coefficient, limits the step.
 _MIN_INFORMATION = 1e-2
@@ -49,7 +50,7 @@ class BaseLearner(NamedTuple):
 
 
 class BoostingWeights(NamedTuple):
-    """The rows on which each fit is trained and evaluated. A fit need not use a row for either.
+    """The rows on which each fit is trained and evaluated. A row may serve neither purpose.
 
     Attributes:
         weights: the training weight of each row, of shape (fits, rows).
@@ -103,7 +104,8 @@ def ridge_penalty(
         degrees_of_freedom: the effective degrees of freedom to aim for.
 
     Returns:
-        λ for each penalized column and 0 for each other column, of shape (columns,).
+        λ for each penalized column and 0 for each other column, of shape (columns,). If the target
+        cannot be reached, λ is at an end of the grid. It is 1 if all penalized columns are zero.
     """
     penalized = columns[:, is_penalized]
     eigenvalues = np.linalg.eigvalsh(penalized.T @ penalized).clip(0)
@@ -117,7 +119,7 @@ def ridge_penalty(
     return is_penalized * np.exp(log_penalty)
 
 
-@fixed_jax_config()
+@fixed_jax_config()  # This sets the JAX options that the loss relies on, such as float64.
 def boost(
     loss: Loss,
     rows: RegressionData,
@@ -135,9 +137,10 @@ def boost(
 
     Args:
         loss: the loss to minimize.
-        rows: the response and the formula's standardized columns. The columns of each linear
-            predictor are orthogonal. Their root mean square is `residual_scale` for the location,
-            and 1 for the other linear predictors.
+        rows: the response `y`, the formula's standardized columns `x`, and the number of those
+            columns in each linear predictor, `sizes`. The columns of each linear predictor are
+            orthogonal. Their root mean square is `residual_scale` for the location, and 1 for the
+            other linear predictors.
         residual_scale: the size of a typical residual, in the units of the response.
         theta: the starting coefficients of the formula's columns, of shape (fits, columns).
         learners: the base learners to select from.
@@ -145,7 +148,7 @@ def boost(
         iterations: the maximum number of iterations.
         learning_rate: the fraction of a full Fisher scoring step that an iteration takes.
         patience: boosting stops once the held-out loss has not improved for this many iterations.
-            With None, it runs all the iterations.
+            With None or 0, it runs all the iterations.
     """
     weights, is_held_out = row_weights
     selector = _LearnerSelector(learners, weights)
@@ -213,6 +216,7 @@ class _LearnerSelector:
     def __init__(self, learners: Sequence[BaseLearner], weights: np.ndarray) -> None:
         """Precompute M and Q for every learner, given row weights of shape (fits, rows)."""
         column_counts = np.array([len(learner.penalty) for learner in learners])
+        # `predictor_slices` turns any sequence of lengths into consecutive slices.
         self.column_slices = predictor_slices(tuple(column_counts.tolist()))
         self.design = np.ascontiguousarray(np.hstack([learner.columns for learner in learners]).T)
 
@@ -220,6 +224,7 @@ class _LearnerSelector:
         quadratic_forms = []
         for learner, columns in zip(learners, self.column_slices, strict=True):
             gram = (self.design[columns] * weights[:, None]) @ learner.columns
+            # The penalty is scaled with the mean weight, so that the degrees of freedom are kept.
             penalty = learner.penalty * weights.mean() + _JITTER_PER_ROW * len(learner.columns)
             inverse = np.linalg.inv(gram + np.diag(penalty))
             self._inverses.append(inverse)
@@ -295,8 +300,8 @@ class _BoostingState:
 
     Attributes:
         eta: the linear predictors, of shape (predictors, fits, rows).
-        row_losses: the loss of each row, of shape (fits, rows), and its first derivatives with
-            respect to `eta`.
+        row_losses: the loss of each row (`value`), of shape (fits, rows), and its first derivatives
+            with respect to `eta` (`first`), which have the shape of `eta`.
         learning_rates: the current learning rate of each fit, of shape (fits,).
         matrices: the formula's columns for each linear predictor, each of shape (rows, columns).
         mean_squares: the mean square of those columns, of shape (predictors,).

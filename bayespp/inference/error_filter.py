@@ -1,13 +1,14 @@
 """Kalman filters that predict the next errors of a forecast from its recent errors.
 
-The `Adaptive` model uses this module to correct the forecasts of another model, its *base*. The
-*spread* s is the standard deviation of a base forecast, and errors are measured in units of it.
-The state-space model for the error on day t is
+The forecasting method `Adaptive` uses this module to correct the probability forecasts of another
+method. The *spread* s is the standard deviation of such a forecast. Errors are measured as
+multiples of it, and are positive if the observation is higher than forecast. The state-space model
+for the error on day t is
 
     error(t) = level(t) / s(t) + transient(t) + noise(t).
 
-The *level* is a slow random walk in the units of the response, which represents a lasting bias. The
-*transient* is an AR(1) process, and the noise is white. The variances of the transient and the
+The *level* is a slow random walk in the units of the observations, which represents a lasting bias.
+The *transient* is an AR(1) process, and the noise is white. The variances of the transient and the
 noise add up to 1. The state vector is (level, transient), and `states` in a shape is its length.
 
 Five filters with different variances run in parallel. Their predictions are averaged, with weights
@@ -16,6 +17,10 @@ scale the predicted variance, so that it also corrects a spread that is too smal
 
 An error may be interval-censored, which means that it is only known to lie between two values.
 That happens when the observation falls on a point mass of the forecast, such as zero rain.
+
+`@kernel()` applies `jax.jit`, and converts the results to NumPy. `pad` extends the first axis of an
+array with copies of its first row. `array_tuples` indexes or joins all the arrays of a named tuple
+at once.
 """
 
 from collections.abc import Sequence
@@ -33,8 +38,9 @@ from bayespp.compiled import AnyArray, kernel, pad
 from bayespp.inference import array_tuples
 from bayespp.runtime import map_threads
 
-# These three arrays define the five filters. They give a multiplier of the variance of the level's
-# daily step, the stationary variance of the transient, and the prior probability of the filter.
+# These three arrays have one entry per filter. The first multiplies the variance of the level's
+# daily step, the second is the stationary variance of the transient, and the third is the prior
+# probability of the filter.
 _LEVEL_VARIANCE_FACTORS = np.array([1.0, 0.1, 0.3, 1.0, 25.0])
 _TRANSIENT_VARIANCES = np.array([0.45, 0.02, 0.25, 0.75, 0.45])
 _PRIOR_WEIGHTS = np.array([0.6, 0.1, 0.15, 0.1, 0.05])
@@ -157,7 +163,7 @@ class _FilterState(NamedTuple):
 
     @property
     def variance_factor(self) -> AnyArray:
-        """Return the factor by which the model's variance of the next error is multiplied."""
+        """Return the factor by which the filters' variance of the next error is multiplied."""
         long_term = self.long_term_ratio ** (1 - _SHORT_TERM_WEIGHT)
         return long_term * self.short_term_ratio**_SHORT_TERM_WEIGHT
 
@@ -204,12 +210,14 @@ def predict_errors(
     Series of similar length are filtered together in batches, which run on threads. The results
     are in the order of `all_series`.
     """
+    # Errors that no forecast may use are not filtered.
     lengths = np.array([series.last_known_index.max() + 1 for series in all_series], dtype=int)
     order = np.argsort(lengths, kind="stable")
     batch_size = 1 if len(all_series) <= _MAX_UNBATCHED_SERIES else _SERIES_PER_CALL
 
     def predict_batch(start: int) -> list[PredictedErrors]:
         indices = order[start : start + batch_size]
+        # A short last batch is filled with copies of its first series, whose results are unused.
         histories = [all_series[index].history for index in pad(indices, batch_size)]
         states = _run_filter(parameters, histories, lengths[indices].max())
         return [
@@ -231,7 +239,7 @@ def _predict_series(
     leaves it unchanged.
 
     Args:
-        parameters: the parameters of the model.
+        parameters: the parameters of the state-space model.
         series: the error history and the forecasts.
         states: the state after each error of the history, along the first axis.
     """
@@ -258,6 +266,7 @@ def _run_filter(
         The state after each observation, with the leading axes (series, steps). The states past
         the end of a history come from padding, and have no meaning.
     """
+    # The number of steps is rounded up to a positive multiple of `_STEPS_PER_CALL`.
     steps = max(-(-min_steps // _STEPS_PER_CALL), 1) * _STEPS_PER_CALL
     observations = array_tuples.stack(
         [_padded_observations(history, steps) for history in histories]
@@ -325,7 +334,7 @@ def _predict_step(
 
     Args:
         xp: the array module, which is `numpy` or `jax.numpy`.
-        parameters: the parameters of the model.
+        parameters: the parameters of the state-space model.
         state: the current state. Any leading axes must broadcast with `days` and `spread`.
         days: the time to the prediction, in days.
         spread: the spread of the forecast at that time.
@@ -358,7 +367,8 @@ def _filter_step(
     With the Kalman gain K and the error variance S, the mean moves by K times the clipped
     innovation, and the covariance falls by KSKᵀ(1 − Var z). Here z is the standardized innovation,
     whose variance given the observation is 0 unless the error is censored. The weights of the
-    filters are updated by Bayes' rule.
+    filters are updated by Bayes' rule, and then relax toward their prior weights. Both running
+    means of the variance ratio are updated too.
     """
     prediction = _predict_step(jnp, parameters, state, observation.elapsed_days, observation.spread)
     variance_factor = state.variance_factor
@@ -372,6 +382,8 @@ def _filter_step(
 
     weights = jax.nn.softmax(jnp.log(state.weights) + z.log_likelihood)
     clipped_square = jnp.minimum(z.mean_square, _MAX_INNOVATION_FOR_VARIANCE**2)
+    # z is relative to the rescaled sd, so `variance_factor` converts z² back to a ratio to the
+    # variance of the state-space model.
     ratio = weights @ clipped_square * variance_factor
     return _FilterState(
         mean=prediction.mean + gain * innovation[:, None],
@@ -392,8 +404,8 @@ def _standardize_innovation(
     exact = _StandardizedInnovation(
         mean=low,
         mean_square=low * low,
-        # This is a Student t density with 5 degrees of freedom. Its heavy tails stop one outlier
-        # from deciding the weights of the filters.
+        # This is a Student t density with 5 degrees of freedom and a scale of √0.8 · sd. Its heavy
+        # tails stop one outlier from deciding the weights of the filters.
         log_likelihood=-jnp.log(sd) - 3 * jnp.log1p(low * low / 4),
     )
     censored = _truncated_normal_moments(

@@ -1,4 +1,4 @@
-"""Readers of data files, writers of forecasts, and the format of saved models.
+"""Readers of data files, writers of forecasts, and the file format of fitted models.
 
 Nothing in this package imports JAX.
 """

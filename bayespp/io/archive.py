@@ -4,13 +4,15 @@ An archive is a folder of data files, usually Parquet. It may be partitioned, wh
 subfolders are named `name=value` and hold the rows that have that value, as in `station=S01`. The
 name and value are called a partition key. There are two ways to read it in portions:
 
-- A model with the argument `by` is fitted separately to each group of rows. `PartitionBatch` holds
-  the files of a few partitions, so that one task can read and fit those groups alone.
+- A statistical model is fitted separately to each group of rows that share their values in the
+  columns of its `by` option. `PartitionBatch` holds the files of a few partitions, so that one
+  worker can read and fit those groups alone.
 - A model that can learn in a pass over the data, such as a neural network, reads consecutive
   chunks of rows from a `ChunkedTable`. This also works for a large DataFrame.
 
-A role is a column with a standard meaning and name, such as `station`, which may have another name
-in the files.
+The read option `roles` maps standard column names, such as `station`, to the names that the files
+use instead, which are called aliases. A `SourcePart` describes one file: `source` is its path or
+its loaded table, `keys` are its partition keys as text, and `columns` are the same keys, parsed.
 """
 
 import hashlib
@@ -62,14 +64,16 @@ class Archive:
         """Read the given files or tables, or else the whole folder, and apply the conditions."""
         table = read_parts(parts or list_parts(self.folder, self.options.roles), self.options)
         for condition in self.conditions:
+            # A condition may refer to a column by its standard name or by an alias.
             table = table[rows_where(add_alias_columns(table, self.options.roles), condition)]
         return table
 
     def batch_partitions(self, by: Sequence[str], max_partitions: int) -> list["PartitionBatch"]:
-        """Divide the files into batches, so that no group of the columns `by` is in two batches.
+        """Divide the files into batches, so that each group of rows lies in a single batch.
 
-        Only the partition keys that are among `by` count. The partitions are sorted by these keys,
-        and each batch takes up to `max_partitions` of them, or fewer if their files are large.
+        Files count as one partition if they agree in the partition keys that are among the
+        grouping columns `by`. The partitions are sorted by these keys, with integers in numerical
+        order. Each batch takes up to `max_partitions` of them, or fewer if their files are large.
 
         If the files have no such key, or do not all have the same key names, a warning is issued
         and the result is empty. The caller must then read the whole archive.
@@ -78,7 +82,8 @@ class Archive:
         for part in list_parts(Path(self.folder).absolute(), self.options.roles):
             partitions.setdefault(self._partition_id(part, by), []).append(part)
         key_names = {tuple(name for name, _ in keys) for keys in partitions}
-        if len(key_names) > 1 or () in partitions:
+        has_file_without_keys = () in partitions
+        if len(key_names) > 1 or has_file_without_keys:
             warn(
                 f"The folder {self.folder} is not partitioned consistently by any of the `by` "
                 f"columns ({', '.join(by)}), so all of it is read into memory at once. To use "
@@ -96,7 +101,7 @@ class Archive:
                 or len(batches[-1].keys) >= max_partitions
                 or batch_bytes > _MAX_BATCH_BYTES
             ):
-                batches.append(PartitionBatch([], [], self))
+                batches.append(PartitionBatch(keys=[], files=[], archive=self))
                 batch_bytes = 0
             batches[-1].keys.append(dict(keys))
             batches[-1].files.append(partitions[keys])
@@ -109,6 +114,7 @@ class Archive:
         values = {}
         for name in by:
             for candidate in (name, *aliases.get(name, ())):
+                # `find_column` tolerates differences in case and spacing.
                 if key_name := find_column(part.keys, candidate):
                     values[name] = part.keys[key_name].strip()
         return tuple(values.items())
@@ -116,7 +122,7 @@ class Archive:
 
 @dataclass(frozen=True)
 class PartitionBatch:
-    """The files of a few whole partitions of an archive, which one task reads together.
+    """The files of a few whole partitions of an archive, which one worker reads together.
 
     Attributes:
         keys: for each partition, a mapping from the names of its keys to their values.
@@ -143,7 +149,8 @@ class PartitionBatch:
     def fingerprint(self) -> bytes:
         """Return a SHA-256 hash of the read options, the conditions, the keys and the files.
 
-        The files' content is hashed, because data can change while its size and date do not.
+        It shows whether results that were saved for this batch are still valid. The files' content
+        is hashed, because data can change while its size and date do not.
         """
         hasher = hashlib.sha256(repr((self.archive.options, self.archive.conditions)).encode())
         for part in self._all_files():
@@ -153,6 +160,7 @@ class PartitionBatch:
         return hasher.digest()
 
     def _all_files(self) -> list[SourcePart]:
+        """Return the files of all the partitions as one list."""
         return [part for partition in self.files for part in partition]
 
 
@@ -216,4 +224,5 @@ def _archive_chunks(archive: Archive, parts: Sequence[SourcePart]) -> Iterator[p
 
 
 def _path_of(part: SourcePart) -> Path:
+    """Return the path of a file whose table has not been loaded."""
     return Path(str(part.source))

@@ -5,8 +5,8 @@ the reader of every file format. The functions here interpret the options `units
 that they mean the same for all formats.
 
 A role is a column with a standard meaning and name: `station`, `init_time`, `valid_time`,
-`lead_hours`, `model` or `member`. A grid is weather-model output at many spatial points, as
-opposed to a table of values at stations.
+`lead_hours`, `model` (the weather model) or `member` (of an ensemble). A grid is weather-model
+output at many spatial points, as opposed to a table of values at stations.
 """
 
 import math
@@ -32,8 +32,8 @@ class ReadOptions:
 
     Attributes:
         roles: a mapping from each role to the name or names that its column has in the files.
-        by: the columns by which a model groups its rows. Two rows with the same station and times
-            are not duplicates if they differ in one of these columns.
+        by: the columns that divide the rows into groups to be fitted separately. Two rows with the
+            same station and times are not duplicates if they differ in one of these columns.
         missing: the numbers and strings that stand for a missing value.
         trace: a mapping from each code for a trace (an amount of precipitation that is too small
             to measure) to the amount that replaces it.
@@ -103,9 +103,9 @@ def warn_of_unused_units(columns: Iterable[str], options: ReadOptions) -> None:
     """
     names = []
     for column in columns:
-        names += [column, source_column(column)]
-    for role_names in role_aliases(options.roles).values():
-        names += role_names
+        names += [column, source_column(column)]  # `source_column` turns `t2m[0]` into `t2m`.
+    for names_in_files in role_aliases(options.roles).values():
+        names += names_in_files
     for pattern in options.units:
         if not _match_names(names, pattern, f"{pattern}_obs"):
             warn(
@@ -117,12 +117,16 @@ def warn_of_unused_units(columns: Iterable[str], options: ReadOptions) -> None:
 
 def _match_names(names: Iterable[str], *patterns: str) -> list[str]:
     """Return the names that match any of the column names or glob patterns."""
+    # `match_columns` takes a table, but looks only at the names of its columns.
     empty_table = pd.DataFrame(columns=list(dict.fromkeys(names)))
     return match_columns(empty_table, patterns, required=False)
 
 
 def choose_table(tables: Mapping[str, T], name: str | None) -> T:
-    """Return the table called `name` from those in a file, or the only one if `name` is None."""
+    """Return the table called `name` from those in a file, or the only one if `name` is None.
+
+    A `DataError` is raised if there is no such table, or if the choice is ambiguous.
+    """
     if name is not None and name not in tables:
         raise DataError(f"The file has no table called `{name}`. {suggest_name(name, tables)}")
     if name is None and not tables:

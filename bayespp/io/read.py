@@ -5,11 +5,14 @@ in memory, or a list of these. Each single file, table or Dataset in it is calle
 is read in two steps, which fitting and the command line also call directly:
 
 1. `open_source` lists the parts and finds out which of them are grids, that is, weather-model
-   output at many spatial points. The values of grids are not loaded yet.
+   output at many spatial points. It returns an `OpenedInputs`, whose `grid` combines all of these
+   without loading their values, and whose `table_parts` are the other parts.
 2. `read_opened_source` reads each part, standardizes its columns and concatenates the results.
 
 A role is a column with a standard meaning and name: `station`, `init_time`, `valid_time`,
-`lead_hours`, `model` or `member`. The argument `roles` maps each role to its name in the data.
+`lead_hours`, `model` (the weather model) or `member` (of an ensemble). The argument `roles` maps
+each role to its names in the data, which are called aliases. A table records the units of its
+columns in `attrs["units"]`, and is then said to declare them.
 """
 
 import re
@@ -123,6 +126,7 @@ def read(
     options = ReadOptions(
         roles=roles,
         missing=[missing] if np.isscalar(missing) else list(missing),  # type: ignore[arg-type, list-item]
+        # `format_label` converts a code to text, so that 1, 1.0 and "1" are the same code.
         trace={
             format_label(code): as_single_number(amount, "trace")
             for code, amount in (trace or {}).items()
@@ -144,7 +148,7 @@ def read(
 
 
 def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -> pd.DataFrame:
-    """Convert the data argument of a public function to a DataFrame with normalized dtypes.
+    """Convert the data argument of a public function to a DataFrame with standard dtypes.
 
     The input is not modified. Anything but a table in memory is read as by `read`. In a table in
     memory, index levels that are named after a role or a column of `by` become columns.
@@ -152,13 +156,13 @@ def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -
     Args:
         data: any source.
         roles: a mapping from each role to its name or names in the data.
-        by: the columns by which a model groups its rows. Rows of a file that have the same station
-            and times are not duplicates if they differ in one of these columns.
+        by: the columns that divide the rows into groups to be fitted separately. Rows of a file
+            with the same station and times are not duplicates if they differ in one of these.
     """
     if is_arrow_table(data):
         data = from_arrow(data)
     if not isinstance(data, pd.DataFrame):
-        return _read_source(data, ReadOptions(roles, by))
+        return _read_source(data, ReadOptions(roles=roles, by=by))
     aliases = [name for names in role_aliases(roles).values() for name in names]
     return normalize_table(data, index_columns={*ROLES, *aliases, *by})
 
@@ -182,15 +186,21 @@ def open_observations(source: Source, options: ReadOptions) -> OpenedInputs:
     }
     units = {**options.units, **observation_units}
     opened = open_source(source, replace(options, units=units, variables=()))
-    # The option `accumulated` may be meant for the forecasts alone, so it is not an error if a
-    # grid of observations has no accumulated variable.
-    return opened._replace(grid=opened.grid and replace(opened.grid, expects_accumulations=False))
+    if not opened.grid:
+        return opened
+    # The option `accumulated` may be meant for the forecasts alone, so this turns off the warning
+    # that a grid has no accumulated variable.
+    return opened._replace(grid=replace(opened.grid, expects_accumulations=False))
 
 
 def read_stations(
     source: Source | None, interpolate: str, options: ReadOptions
 ) -> StationInterpolator | None:
-    """Read the stations that were given in the argument `at`, or return None if there are none."""
+    """Read a table of stations, and return an object that interpolates a grid to them.
+
+    `source` and `interpolate` are the arguments `at` and `interpolate` of `read`. If `source` is
+    None, the result is None, and `interpolate` must have its default value.
+    """
     if source is None:
         if interpolate != "nearest":
             raise SpecError(
@@ -211,7 +221,8 @@ def read_with_observations(
     """Read an opened source of forecasts, and join the observations to it if there are any.
 
     `observed` names the columns to take from the observations, and None takes all. If either
-    source is a grid, it is interpolated to `stations`.
+    source is a grid, it is interpolated to `stations`. If neither is, it is an error to give
+    `stations` or any other option that applies only to grids.
     """
     options = opened.read_options
     opened_observations = None if observations is None else open_observations(observations, options)
@@ -242,7 +253,7 @@ def _read_source(source: Source, options: ReadOptions) -> pd.DataFrame:
 
 def read_parts(parts: Sequence[SourcePart], options: ReadOptions) -> pd.DataFrame:
     """Open the given parts of a source and read them into one table."""
-    return read_opened_source(open_grids(parts, options), None)
+    return read_opened_source(open_grids(parts, options), stations=None)
 
 
 def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | None) -> pd.DataFrame:
@@ -250,10 +261,13 @@ def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | Non
 
     A grid is interpolated to `stations`, or read at all its points if that is None. Column names
     that differ only in case or spacing take the spelling of the first part. Each column is
-    converted to the unit of the first part that declares one.
+    converted to the unit of the first part that declares one. A duplicate forecast is a row that
+    repeats an earlier row's roles and values. If only its values differ, an error is raised.
     """
     options = opened.read_options
-    parts = [SourcePart(opened.grid.read_table(stations), {}, {})] if opened.grid else []
+    parts = []
+    if opened.grid:
+        parts.append(SourcePart(opened.grid.read_table(stations), keys={}, columns={}))
     parts += opened.table_parts
     tables: list[pd.DataFrame] = []
     units: dict[str, str] = {}
@@ -307,9 +321,11 @@ def _read_part(part: SourcePart, options: ReadOptions) -> tuple[pd.DataFrame, di
     table = _load_part(part, options)
     if any(not isinstance(name, str) or name != name.strip() for name in table):
         table = table.rename(columns=lambda name: str(name).strip())
+    # After the dtypes are standardized, the columns of tables that other programs wrote, such as
+    # the verification program verif, are translated.
     table = convert_known_layout(normalize_table(table), options.roles)
     table = replace_trace_and_missing_codes(table, options)
-    column_roles = find_role_columns(table.columns, options.roles)
+    column_roles = find_role_columns(table.columns, options.roles)  # This maps names to roles.
     time_columns = [name for name, role in column_roles.items() if role.endswith("_time")]
     _warn_of_time_zones(table, time_columns)
 
@@ -318,26 +334,32 @@ def _read_part(part: SourcePart, options: ReadOptions) -> tuple[pd.DataFrame, di
     for name, user_unit in match_user_units(table.columns, options):
         warn_if_unit_overridden(part, name, units.get(name, ""), user_unit)
         units[name] = user_unit
+    # The result lists no units for role columns. Only that of a numeric lead time is needed.
     for name, role in column_roles.items():
         unit = units.pop(name, "") or options.units.get(role) or _unit_in_column_name(name)
-        if role == "lead_hours" and unit and table[name].dtype.kind in "if":
+        if role == "lead_hours" and unit and _is_numeric(table[name]):
             table[name] = lead_in_hours(as_numbers(table[name]), unit)
 
     table = rename_role_columns(table, options.roles)
-    if part.columns:
+    if part.columns:  # These are the partition keys, with their values.
         table = _restore_column_order(table.assign(**part.columns), part.source, options.roles)
+    # `complete_times` parses the times. From any two of `init_time`, `valid_time` and `lead_hours`,
+    # it derives the third.
     table = complete_times(_clean_values(table, options), options.time_format, options.roles)
     numeric_units = {
-        name: unit
-        for name, unit in units.items()
-        if name in table and table[name].dtype.kind in "if"
+        name: unit for name, unit in units.items() if name in table and _is_numeric(table[name])
     }
     return table, numeric_units
 
 
+def _is_numeric(values: pd.Series) -> bool:
+    """Return whether a column holds signed integers or floats."""
+    return values.dtype.kind in "if"
+
+
 def _load_part(part: SourcePart, options: ReadOptions) -> pd.DataFrame:
     """Return the content of a part as a DataFrame, using the reader for its type."""
-    if part.dataset is not None:
+    if part.dataset is not None:  # This is a NetCDF or Zarr file that has already been loaded.
         with report_damaged_file():
             return dataset_to_table(part.dataset, options.roles)
     source = part.source
@@ -363,7 +385,7 @@ def _warn_of_time_zones(table: pd.DataFrame, time_columns: Sequence[str]) -> Non
         return
     units = table.attrs.get("units", {})
     for name in time_columns:
-        if table[name].dtype.kind != "M":
+        if table[name].dtype.kind != "M":  # "M" is the kind of datetime dtypes.
             warn_about_time_zone(name, units.get(name, ""))
     for name in filter(is_hour_name, units):
         warn_about_time_zone(name, units[name])
@@ -378,8 +400,8 @@ def _unit_in_column_name(name: str) -> str:
 def _restore_column_order(table: pd.DataFrame, source: Source, roles: Roles | None) -> pd.DataFrame:
     """Move partition keys back to the positions that they had before pandas partitioned the table.
 
-    The order matters because a random forest samples its predictors by position. The table is
-    returned unchanged if its file does not record the position of every column.
+    The order matters because a random forest samples its predictors by position, and would give
+    other results. The table is returned unchanged unless its file records every column's position.
     """
     original_names = original_column_order(source) if isinstance(source, Path) else []
     standard_names = rename_role_columns(pd.DataFrame(columns=original_names), roles).columns
@@ -393,12 +415,15 @@ def _clean_values(table: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     A warning is issued for common codes, such as −9999, that the user has not declared.
     """
     for name, values in table.items():
-        if name in ("station", "model", "member") and values.dtype.kind == "O":
-            codes, labels = factorize(values)  # The labels are stripped strings.
+        holds_objects = values.dtype.kind == "O"  # This includes strings and categoricals.
+        if name in ("station", "model", "member") and holds_objects:
+            # `labels` are the distinct values as stripped strings, and `codes` index into them.
+            codes, labels = factorize(values)
             is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
+            # The column is rebuilt as text if it is categorical, or if stripping changed a value.
             if is_categorical or not set(labels) >= set(values.dropna().unique()):
                 table[name] = pd.Index(labels).array.take(codes, allow_fill=True)
-        elif values.dtype.kind in "if" and name not in ROLES:
+        elif _is_numeric(values) and name not in ROLES:
             original = values.to_numpy(dtype=float, na_value=np.nan)
             masked = options.mask_missing_codes(original)
             if masked is not original:

@@ -74,6 +74,7 @@ def list_parts(source: Source, roles: Roles | None) -> list[SourcePart]:
     if keys.empty:
         return parts
     # The keys of all parts are parsed together, so that `month=09` and `month=10` get one type.
+    # They are treated like the text cells of an ordinary CSV file.
     parsed_keys = infer_column_types(
         rename_role_columns(keys, roles), separator=",", decimal=".", missing_strings=()
     )
@@ -84,11 +85,14 @@ def list_parts(source: Source, roles: Roles | None) -> list[SourcePart]:
 
 
 def _expand_source(source: Source) -> list[SourcePart]:
-    """Expand lists, glob patterns and folders into parts whose `columns` are still empty."""
+    """Expand lists, glob patterns and folders into parts whose `columns` are still empty.
+
+    A `DataError` is raised if a folder, or the matches of a pattern, contain no data file.
+    """
     if isinstance(source, list | tuple):
         return [part for item in source for part in _expand_source(item)]
     if not isinstance(source, str | os.PathLike):
-        return [SourcePart(source, {}, {})]
+        return [SourcePart(source, keys={}, columns={})]
 
     # Partition keys are taken only from the path components from `first_key` onwards.
     path = Path(source).expanduser()
@@ -101,14 +105,18 @@ def _expand_source(source: Source) -> list[SourcePart]:
         matches = [] if path.exists() else sorted(glob.glob(str(path), recursive=True))
         if not matches:
             # This is a single file. If it does not exist, its reader raises the error.
-            return [SourcePart(path, {}, {})]
+            return [SourcePart(path, keys={}, columns={})]
+        # For a pattern, the keys start at the first component that contains a wildcard.
         first_key = len(list(takewhile(lambda name: not glob.has_magic(name), path.parts)))
 
     # A pattern with `**` matches both a folder and its files, so duplicates must be removed.
     files = dict.fromkeys(file for match in matches for file in _list_data_files(Path(match)))
     if not files:
         raise DataError(f"No data files were found in {path}. Check the path.")
-    return [SourcePart(file, _parse_partition_keys(file.parts[first_key:-1]), {}) for file in files]
+    return [
+        SourcePart(file, keys=_parse_partition_keys(file.parts[first_key:-1]), columns={})
+        for file in files
+    ]
 
 
 def _list_data_files(path: Path) -> list[Path]:
@@ -130,7 +138,10 @@ def _list_data_files(path: Path) -> list[Path]:
 
 
 def _parse_partition_keys(folder_names: Sequence[str]) -> dict[str, str]:
-    """Return the URL-decoded name and value of each folder that is named `name=value`."""
+    """Return the URL-decoded name and value of each folder that is named `name=value`.
+
+    A missing value becomes an empty string.
+    """
     pairs = (folder.split("=", 1) for folder in folder_names if "=" in folder)
     return {unquote(name): unquote(value).replace(_HIVE_MISSING_KEY, "") for name, value in pairs}
 

@@ -1,6 +1,7 @@
 """The collection of all built-in model classes, with the functions that build and load models.
 
-A model class registers itself under its `kind`, such as "emos", when its module is imported.
+A model holds the settings of a statistical method, and a fit is the result of fitting it. A model
+class registers itself under its `kind`, a name such as "emos", when its module is imported.
 `from_spec` builds a model from a dictionary or a TOML file, and `load` opens a saved fit. Both look
 the class up by its `kind`, so they are exported from here, where all built-in classes are known.
 """

@@ -5,13 +5,20 @@ of the quantiles (Vincentization), or as a mixture, which is a weighted average 
 distribution functions. The weights can be learned by stacking, which minimizes the continuous
 ranked probability score (CRPS) of cross-validated forecasts.
 
-The response is the observed column. A `Stack` holds one forecast distribution for each row, and is
-built from pieces, which pair row positions with their distributions. A row may instead have no
-forecast. Its entry in the stack's `reasons` is then a clause that says why, and is otherwise "".
+A *model* here is a statistical method, and the *response* is the observed column that it forecasts.
+A `Stack` holds one forecast distribution for each row, and is built from *pieces*, which pair row
+positions with their distributions. A row may instead have no forecast. Its entry in the stack's
+`reasons` is then a clause that says why, and is otherwise "". A `Forecast` consists of a stack
+(`_stack`) and of *keys*, which are the columns that identify its rows, such as the station and
+times.
 
-Most models give one forecast for each row of a table. A `Blend` instead merges all the weather
-model runs that are available at an issue time, so its forecast has different rows than the table.
-The requirement `issues_forecasts` marks such a model.
+Most models give one forecast for each row of a table. The `Blend` model instead merges all the
+weather model runs that are available when a forecast is issued, so its forecast has different rows
+than the table. The flag `issues_forecasts` in a model's `_requirements` marks such a model.
+
+The base classes `Model` and `Fit` call the methods that are not called here. `fit_within` and
+`predict_within` are the forms of `fit` and `predict` with which one model calls another, passing on
+the settings of the user's call as `context`.
 """
 
 from collections.abc import Sequence
@@ -62,7 +69,7 @@ class Combination(Model, SupportsColdStart[Fit]):
 
     It either averages their quantile functions, Q = Σ wᵢ Qᵢ, or mixes their distribution functions,
     F = Σ wᵢ Fᵢ. If any of the models has a bound, such as 0 for rain, all forecasts are clipped to
-    it. The fit has the `weights`, and the `fits` of the individual models.
+    it. The fit has the attributes `weights` and `fits`, with one entry for each model.
 
     Args:
         models: one or more models of the same response.
@@ -70,7 +77,8 @@ class Combination(Model, SupportsColdStart[Fit]):
         weights: "equal", one number per model, or "learned". Numbers are scaled to sum to 1.
             Learned weights minimize the CRPS of cross-validated forecasts of the training data.
         folds: the number of cross-validation folds with which the weights are learned.
-        block: the column whose values are divided among those folds. By default, each fold is a
+        block: a column, such as `station`, whose distinct values are divided among those folds, so
+            that rows with the same value are held out together. By default, each fold is a
             continuous period of time.
         new_station_weights: one number per model, which is used at stations that have no
             observation in the training data. By default, such stations use `weights` too.
@@ -102,10 +110,10 @@ class Combination(Model, SupportsColdStart[Fit]):
         responses = [model.response_column for model in self.models]
         if len({normalize_name(name) for name in responses}) != 1:
             listed = format_list(f"`{name}`" for name in responses)
-            problem = f"their responses are {listed}" if responses else "the list is empty"
+            found = f"their responses are {listed}" if responses else "the list is empty"
             raise SpecError(
                 "The `models` of a Combination must be one or more models of the same response, "
-                f"but {problem}."
+                f"but {found}."
             )
         for name in "weights", "new_station_weights":
             weights = getattr(self, name)
@@ -131,22 +139,24 @@ class Combination(Model, SupportsColdStart[Fit]):
         if self.new_station_weights:
             is_observed = ~np.isnan(numbers(table, self.response_column))
             stations = tuple(factorize(get_column(table, "station")[is_observed]).levels)
+        # The numbers of rows that were used and left out are reported from the first component.
         return CombinationFit(
             self, fits, weights, stations=stations, rows=fits[0].rows, left_out=fits[0].left_out
         )
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a fit from the contents of a model file."""
+        """Rebuild a saved fit from the result of `CombinationFit.state`."""
         stations = state.get("stations", ())
         return CombinationFit(
             self, state["fits"], state["weights"], state["keeps_bounds"], stations
         )
 
     def _declare_requirements(self) -> Requirements:
-        """Derive the requirements from those of the components.
+        """Describe this model to the base class, from the properties of its components.
 
-        Learned weights count as fixed parameters, because they are fitted once to all training rows
-        even if the components keep learning over time.
+        `has_fixed_parameters` means that some part is fitted once to all training rows, and has
+        therefore seen the observations that follow a forecast within the training period. That is
+        true of learned weights, even if each component uses only earlier observations.
         """
         components = [model._requirements for model in self.models]
         has_fixed_components = any(component.has_fixed_parameters for component in components)
@@ -157,7 +167,7 @@ class Combination(Model, SupportsColdStart[Fit]):
         )
 
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit | None:
-        """Return an untrained fit for a group of rows, such as a station, that training never saw.
+        """Return an untrained fit for the rows of, say, a station that training never saw.
 
         This is possible only if the weights are not learned, and every component can learn from the
         earlier rows of the table that it forecasts. Otherwise, the result is None.
@@ -194,9 +204,11 @@ class Combination(Model, SupportsColdStart[Fit]):
 
     def _cross_validate(self, table: pd.DataFrame, context: Context) -> list[Stack]:
         """Return each model's out-of-fold forecasts for the rows of the table."""
+        # `each` lists the folds, which have masks of their training and test rows. `run_trials`
+        # fits every model on every fold, and forecasts the test rows.
         folds = make_folds(table, self.response_column, self.folds, self.block).each
         trials = [Trial(model, table, fold) for model in self.models for fold in folds]
-        with collect_warnings():  # The fits to all rows have already issued any that matter.
+        with collect_warnings():  # The fits to all rows have already issued these warnings.
             pieces = run_trials(trials, _held_out_piece, context, "Learning weights")
         return [
             Stack.from_pieces(len(table), pieces[start : start + len(folds)])
@@ -217,7 +229,7 @@ class CombinationFit(Fit):
         fits: the fit of each component model.
         weights: the weight of each component. The weights sum to 1.
         keeps_bounds: whether all components are clipped to their common bounds. It is false only in
-            fits from version 1 of the model file format, whose forecasts must not change.
+            fits that were saved in version 1 of the file format, whose forecasts must not change.
         stations: the stations with an observation in training. They are stored only if the model
             has `new_station_weights`.
     """
@@ -229,26 +241,27 @@ class CombinationFit(Fit):
     stations: tuple[str, ...] = ()
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Stack:
-        """Forecast with the components that have any weight, and combine their forecasts."""
+        """Forecast with the components that have a positive weight, and combine the forecasts."""
         weights = self._row_weights(table)
         used = np.flatnonzero(weights.any(axis=0) if len(table) else self.weights)
         weights = weights[:, used]
         forecasts = self._predict_components(used, weights, table, context)
-        if context.issue_times is None:
+        if context.issue_times is None:  # The components give one forecast per row of the table.
             components = [
                 Stack.from_pieces(len(table), [(np.flatnonzero(row_weights), forecast._stack)])
                 for row_weights, forecast in zip(weights.T, forecasts, strict=True)
             ]
             return self._combine(components, weights)
 
-        # The components are blends, whose rows may differ, so match them by station and times.
+        # The components are `Blend` models, whose rows may differ, so match them by station and
+        # times.
         keys = union_of_keys(forecasts)
         components = [reindex_forecast(forecast, keys)._stack for forecast in forecasts]
         weights = np.tile(self.weights[used], (len(keys), 1))
         return Forecast(self._combine(components, weights), keys)
 
     def state(self) -> State:
-        """Return what a model file stores about this fit."""
+        """Return the values that are stored when this fit is saved."""
         state = {"fits": self.fits, "weights": self.weights, "keeps_bounds": self.keeps_bounds}
         return state | ({"stations": self.stations} if self.stations else {})
 
@@ -265,9 +278,13 @@ class CombinationFit(Fit):
         return lines
 
     def _row_weights(self, table: pd.DataFrame) -> np.ndarray:
-        """Return weights of shape (rows, components). A new station's row need not sum to 1."""
+        """Return each row's weights, of shape (rows, components).
+
+        A row of a new station gets `new_station_weights`, which are not yet scaled to sum to 1.
+        """
         weights = np.tile(self.weights, (len(table), 1))
         if self.stations:
+            # A station that is not in `self.stations` gets a negative code.
             is_new_station = encode_levels(get_column(table, "station"), self.stations) < 0
             weights[is_new_station] = self.model.new_station_weights
         return weights
@@ -275,7 +292,7 @@ class CombinationFit(Fit):
     def _predict_components(
         self, indices: np.ndarray, weights: np.ndarray, table: pd.DataFrame, context: Context
     ) -> list[Forecast]:
-        """Forecast with each of the given components, for the rows in which it has any weight.
+        """Forecast with each of the given components, for the rows in which its weight is positive.
 
         `indices` are positions in `fits`, and `weights` has the shape (rows, len(indices)).
         """
@@ -297,7 +314,11 @@ class CombinationFit(Fit):
         return forecasts
 
     def _combine(self, components: list[Stack], weights: np.ndarray) -> Stack:
-        """Combine forecasts of the same rows, with weights of shape (rows, components)."""
+        """Clip forecasts of the same rows to their common bounds, and combine them.
+
+        `weights` has the shape (rows, components). If `keeps_bounds` is false, nothing is clipped,
+        and all rows use the weights of the fit instead.
+        """
         how = self.model.how
         if not self.keeps_bounds:
             return combine_stacks(components, self.weights[self.weights > 0], how)
@@ -306,6 +327,7 @@ class CombinationFit(Fit):
         components = clip_to_shared_bounds(components, self.model._requirements.bounds)
 
         # One call of `combine_stacks` handles rows that have the same bounds and the same weights.
+        # Rows with the same weights get the same code.
         weight_codes = UniqueRows.from_columns(*weights.T).inverse
         pieces = []
         for same_bounds in RowBounds.from_stacks(*components).rows_by_bounds():
@@ -319,14 +341,15 @@ class CombinationFit(Fit):
 def _drop_missing_components(components: list[Stack], weights: np.ndarray) -> np.ndarray:
     """Set a component's weight to 0 in the rows that it cannot forecast, and warn about them.
 
-    A row that no weighted component can forecast keeps its weights, so its forecast is missing.
-    `weights` and the result have the shape (rows, components).
+    If no component with a positive weight can forecast a row, that row keeps its weights, so its
+    forecast is missing. `weights` and the result have the shape (rows, components).
     """
     reasons = np.column_stack([component.reasons for component in components])
     is_missing = (reasons != "") & (weights > 0)
     has_no_forecast = (is_missing | (weights == 0)).all(axis=1)
     for reason in np.unique(reasons[is_missing]):
         is_affected = (is_missing & (reasons == reason)).any(axis=1)
+        # Each of these two warnings is issued only if its number of rows is above 0.
         warn_missing_forecast(reason, int((is_affected & has_no_forecast).sum()))
         warn(
             f"Some of the combined models have no forecast, because {reason}. Such rows are "

@@ -4,9 +4,12 @@
 `ForecastCorrectionModel` is the base of `BoostedQuantiles` and `Auto`.
 
 The *response* is the observed column that a model forecasts, and a *raw forecast* is a weather
-model's uncorrected forecast of it. A *role* is a standard meaning of a column, such as `station` or
-`valid_time`. A model's `by` columns divide the table into groups that are fitted separately, and
-its *member* columns hold the members of an ensemble forecast.
+model's uncorrected forecast of it. A *role column* has a standard name that says which forecast a
+row belongs to, such as `station` or `valid_time`.
+
+The base class `Model` calls the methods that are not called here, and supplies two more options.
+`by` names the columns that divide the table into parts that are fitted separately, and `members`
+names the columns that hold the members of an ensemble forecast.
 """
 
 import math
@@ -34,7 +37,7 @@ class NonparametricModel(Model):
 
     Args:
         predictors: the names or glob patterns of the predictor columns. By default all columns are
-            used except the response, the role, `by` and member columns, and those that hold dates.
+            used except the response, the role columns, those in `by` or `members`, and dates.
         exclude: the names or glob patterns of columns that are never used as predictors.
         lower: the lowest possible value of the response. By default it is 0 if at least 5 % of the
             observations are exactly 0 and hardly any are negative, as with rain. Otherwise there is
@@ -48,6 +51,7 @@ class NonparametricModel(Model):
     upper: float | None = None
 
     def __post_init__(self) -> None:
+        """Check that `lower` is below `upper`, if both are given."""
         super().__post_init__()
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise SpecError(
@@ -64,7 +68,7 @@ class NonparametricModel(Model):
         return self._predictor_names(table)
 
     def _declare_requirements(self) -> Requirements:
-        """Return the default requirements, with the bounds that the user gave the response."""
+        """Add the user's bounds to the record of this model's properties, `self._requirements`."""
         lower = -math.inf if self.lower is None else self.lower
         upper = math.inf if self.upper is None else self.upper
         return replace(super()._declare_requirements(), bounds=(lower, upper))
@@ -73,7 +77,8 @@ class NonparametricModel(Model):
         """Return the lower and upper bound of the forecasts, which are infinite if there is none.
 
         If the user gave no `lower`, it is 0 for observations that look like rain, with many zeros
-        and hardly any negative values. A true `may_be_negative` turns off that guess.
+        and hardly any negative values. The caller can prevent that by setting `may_be_negative`, if
+        it knows that negative values are possible.
         """
         lower, upper = self._requirements.bounds
         if self.lower is None and not may_be_negative and looks_like_rain(observed):
@@ -81,7 +86,7 @@ class NonparametricModel(Model):
         return lower, upper
 
     def _observations(self, table: pd.DataFrame) -> np.ndarray:
-        """Return the response as floats, after checking that it is within `lower` and `upper`."""
+        """Return the response as floats, or raise an error if it is outside `lower` and `upper`."""
         y = numbers(table, self.response_column)
         lower, upper = self._requirements.bounds
         is_outside = (y < lower) | (y > upper)
@@ -103,15 +108,17 @@ class ForecastCorrectionModel(NonparametricModel):
         response: the name of the observed column.
         forecast: the name of the column that holds a raw forecast of the response.
         predictors: the names or glob patterns of the predictor columns. By default all columns are
-            used except the response, the role, `by` and member columns, and those that hold dates.
-            The station, the lead time, the weather model, the day of the year and the hour are
-            added in either case, unless `exclude` matches the columns that they come from.
+            used except the response, the role columns, those in `by` or `members`, and dates.
+            Whether or not this is given, the subclasses add the station, the lead time, the weather
+            model, the day of the year and the hour, unless `exclude` matches the columns that they
+            come from.
     """
 
     response: str
     forecast: str | None = None
 
     def __post_init__(self) -> None:
+        """Check that `forecast` does not name the response, ignoring case and spacing."""
         super().__post_init__()
         if self.forecast and normalize_name(self.forecast) == normalize_name(self.response):
             raise SpecError(

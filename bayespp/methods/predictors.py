@@ -1,16 +1,20 @@
 """Select, derive and check the predictors of methods that can learn from any number of columns.
 
-Forests, boosting and neural networks have two fields, `predictors` and `exclude`, which hold column
-names or glob patterns. This module resolves those fields, derives calendar features from the times,
-warns about values that training did not prepare a fit for, and computes permutation importance.
+Forests, boosting and neural networks have two options, `predictors` and `exclude`, which hold
+column names or glob patterns. This module finds the columns that they select, derives calendar
+features from the times, warns about values that did not occur in training, and computes permutation
+importance.
 
 This module uses the following terms:
 
-- The *response* is the observed column that a model forecasts.
-- A *role* is a standard meaning of a column, such as `station`, `valid_time`, `lead_hours` or
-  `model` (the weather model). A model's `roles` field lists a table's alternative names for them.
-- A model's `by` columns divide the table into groups that are fitted separately, and its `members`
-  are the columns that hold the members of an ensemble forecast.
+- A `Model` holds the options of a statistical method. The *response* is the observed column that it
+  forecasts.
+- A *role column* has a standard name that says which forecast a row belongs to, such as `station`,
+  `valid_time`, `lead_hours` or `model` (the weather model). `ROLES` lists these names, and the
+  option `roles` maps each to the user's own names for it, which are its *aliases*.
+- The option `by` names the columns that divide the table into parts that are fitted separately.
+  `model._key_columns` holds both `roles` and `by`.
+- The option `members` names the columns that hold the members of an ensemble forecast.
 - The *levels* of a categorical predictor are the labels that it had in training.
 - The *calendar features* are the day of the year and the hour of the day.
 """
@@ -31,7 +35,7 @@ from bayespp.table.roles import ROLES
 from bayespp.table.rows import time_column
 from bayespp.table.times import DAY, HOUR, to_seconds, year_fraction
 
-# These are the column names of the calendar features. Model files store them.
+# These are the column names of the calendar features. They are stored in saved fits.
 DAY_OF_YEAR_FEATURE = "day_of_year(time)"
 HOUR_FEATURE = "hour(time)"
 CALENDAR_PERIODS = {DAY_OF_YEAR_FEATURE: 365.25, HOUR_FEATURE: 24.0}
@@ -55,7 +59,7 @@ def predictor_names(
     Args:
         model: the model, whose response is never a predictor.
         table: the table whose columns are selected.
-        patterns: the model's `predictors` field. If it is None, all columns are selected except
+        patterns: the model's `predictors` option. If it is None, all columns are selected except
             those that `reserved_names` returns and those that hold times.
         exclude: names or globs of columns that are never selected.
         used: columns that the model already uses in another way, such as the terms of its formula.
@@ -75,22 +79,23 @@ def pooled_predictor_names(
 ) -> list[str]:
     """Return the predictors of a model that is fitted to all stations and lead times together.
 
-    They are the result of `predictor_names`, followed by `labels` and `lead_hours` as far as the
-    table has them and `exclude` allows them. `labels` names the columns that identify the source of
-    a row. Columns with a datetime dtype are left out, even if `patterns` matches them.
+    They are the result of `predictor_names`, which describes most of the arguments. The columns in
+    `labels`, which by default are the station and the weather model, and the column `lead_hours`
+    are added if the table has them and `exclude` does not match them. Columns with a datetime dtype
+    are left out, even if `patterns` matches them.
     """
     excluded = find_excluded_columns(model, table, exclude)
     added = [name for name in (*labels, "lead_hours") if name in table and name not in excluded]
     names = dict.fromkeys([*predictor_names(model, table, patterns, exclude, used), *added])
-    return [name for name in names if table[name].dtype.kind != "M"]
+    return [name for name in names if table[name].dtype.kind != "M"]  # "M" is datetime.
 
 
 def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> list[str]:
     """Return the names that are not predictors by default, because they have another purpose.
 
-    They are the names in `used`, the roles and their alternative names, the model's `by` columns,
-    and the ensemble members. The members include those of any ensemble that was read from a grid,
-    whose mean and standard deviation are in the table too.
+    They are the names in `used`, the role columns and their aliases, the model's `by` columns, and
+    the ensemble members. The members are those in the option `members`, and any column such as
+    `t2m[3]` whose ensemble mean `t2m_mean` is in the table too.
     """
     reserved = [*used, *ROLES, *model._key_columns.by, *members_with_summaries(table)]
     for aliases in model._key_columns.roles.values():
@@ -103,9 +108,9 @@ def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> li
 def find_excluded_columns(
     model: Model, table: pd.DataFrame, exclude: Sequence[str] | None
 ) -> set[str]:
-    """Return the columns that `exclude` matches, and the roles that any of those columns hold.
+    """Return the columns that `exclude` matches, and the role columns that they are aliases of.
 
-    For example, if the column `site` has the role `station`, excluding it excludes `station` too.
+    For example, if the column `site` is an alias of `station`, excluding it excludes `station` too.
     """
     excluded = set(match_columns(table, exclude or (), required=False))
     excluded_roles = {
@@ -127,6 +132,7 @@ def find_identifier_columns(
     """
 
     def is_identifier(name: str) -> bool:
+        """Return whether most rows have a level of this column that occurs in only one fold."""
         codes = factorize(table[name]).codes
         folds_with_level = pd.Series(folds).groupby(codes).transform("nunique")
         return bool((folds_with_level == 1).mean() > 0.5)
@@ -166,7 +172,7 @@ def add_calendar_features(table: pd.DataFrame, time: str, names: Sequence[str]) 
 
 
 def encode_if_periodic(name: str, values: np.ndarray) -> list[np.ndarray]:
-    """Return the sine and cosine of a calendar feature, or just the values of any other column.
+    """Return the sine and cosine of a calendar feature, or else a list of just the values.
 
     The angle is 2π × value / period, so the end of a year or a day joins up with its beginning.
     """
@@ -238,6 +244,7 @@ def checked_predictor_matrix(
         name, levels = predictors.names[j], predictors.levels[j]
         was_complete = training_matrix is not None and not np.isnan(training_matrix[:, j]).any()
         # A NaN in the matrix stands for a new level if the table has a label in that row.
+        # `factorize` gives a missing label a negative code.
         has_label = factorize(get_column(table, name)).codes >= 0 if levels else False
         is_unseen = np.isnan(matrix[:, j]) & (has_label | was_complete)
         warn_about_unseen_values(name, levels, is_unseen)
@@ -268,6 +275,7 @@ def compute_permutation_importance(
         )
 
     def run_shuffle(index: int) -> float:
+        """Return the result of one shuffle. The repeats of a predictor have consecutive indices."""
         # Each shuffle has a separate generator, so the result does not depend on the threads.
         return crps_increase(names[index // repeats], np.random.default_rng([seed, index]))
 

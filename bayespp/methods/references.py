@@ -3,10 +3,14 @@
 `RawEnsemble` passes on a weather model's ensemble without correcting it, and `Climatology` uses the
 distribution of past observations. `baseline_for` chooses a reference for a given model.
 
-Each model class holds settings. Its `fit_table` returns a fit, whose `distribution` forecasts the
-rows of a table. A fit's `state` is the dictionary that a model file stores, and the model's
-`restore` rebuilds the fit from it. The *response* is the observed column. A `Stack` holds one
-forecast distribution per row, or the reason why that row has none.
+Each model class holds the settings of a statistical method. The base classes call its `fit_table`,
+which returns a fit, and the fit's `distribution`, which forecasts the rows of a table. Their
+`context` argument is not needed here. A fit's `state` is the dictionary that is saved to disk, and
+the model's `restore` rebuilds the fit from it.
+
+The *response* is the observed column. Every model inherits the option `members`, which names the
+columns of an ensemble, and `member_power`, an exponent to which they are raised. A `Stack` holds
+one forecast distribution per row, or the reason why that row has none.
 """
 
 import math
@@ -45,8 +49,8 @@ class RawEnsemble(Model):
     """An uncorrected ensemble forecast, in which each of the `members` has the same probability.
 
     A single member gives a point forecast. The members are taken as quantiles if they are labelled
-    with probability levels, either by column names such as `q0.05` or by values such as 0.05 in the
-    table's `member` column.
+    with quantile levels, as by the column name `q0.05`. A table with one row per member may give
+    the levels in its `member` column, since such rows become columns when the table is read.
 
     Args:
         response: the name of the observed column.
@@ -63,6 +67,7 @@ class RawEnsemble(Model):
     response: str = "obs"
 
     def __post_init__(self) -> None:
+        """Check that `members` is given."""
         super().__post_init__()
         if not self.members:
             raise SpecError(
@@ -93,7 +98,7 @@ class RawEnsemble(Model):
         )
 
     def _declare_requirements(self) -> Requirements:
-        """Declare that the model reads the individual members, and estimates no parameters."""
+        """Tell the base class that this model reads individual members, and fits no parameters."""
         return replace(
             super()._declare_requirements(), needs_each_member=True, has_fixed_parameters=False
         )
@@ -101,7 +106,7 @@ class RawEnsemble(Model):
     def _member_values(self, table: pd.DataFrame) -> np.ndarray:
         """Return the members in the unit of the response, of shape (rows, members).
 
-        They have not been raised to `member_power`, the exponent that transforms all members.
+        They have not yet been raised to `member_power`.
         """
         names = member_columns(table, self.members or ())
         columns = [to_response_units(self, numbers(table, name), name) for name in names]
@@ -121,6 +126,7 @@ class RawEnsemble(Model):
                 columns=[self.response],
             )
         if self.member_power != 1:
+            # If the observations are closer to the original members, they were not transformed.
             transformed = np.abs(ensemble_mean) ** self.member_power
             if np.abs(ensemble_mean.mean() - y.mean()) < np.abs(transformed.mean() - y.mean()):
                 warn(
@@ -139,8 +145,9 @@ class RawEnsembleFit(Fit):
     Attributes:
         lower: the lower bound of the response, which is 0 or −∞. It limits the lower tail of a
             forecast that is given as quantiles.
-        recognizes_quantiles: whether members that are labelled with probability levels are taken as
-            quantiles. It is false in older model files, which treat them as ordinary members.
+        recognizes_quantiles: whether members that are labelled with quantile levels are taken as
+            quantiles. It is false in fits that older versions saved, which treat them as ordinary
+            members.
     """
 
     model: RawEnsemble
@@ -148,6 +155,10 @@ class RawEnsembleFit(Fit):
     recognizes_quantiles: bool = True
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
+        """Return each row's members, raised to `member_power`, as an ensemble or as quantiles.
+
+        An ensemble ignores missing members. A row of quantiles has no forecast if any is missing.
+        """
         values = self.model._member_values(table) ** self.model.member_power
         levels = quantile_levels_from_names(member_columns(table, self.model.members or ()))
         if levels is not None and self.recognizes_quantiles:
@@ -155,6 +166,7 @@ class RawEnsembleFit(Fit):
             quantiles = QuantileDistribution.from_unsorted(
                 np.sort(levels), values[is_complete], (self.lower, math.inf)
             )
+            # The last argument is the reason that is recorded for the rows outside the mask.
             return Stack.from_mask(is_complete, quantiles, "a quantile is missing")
         members = np.sort(values, axis=1)
         has_members = ~np.isnan(members[:, 0])  # NaN sorts last.
@@ -162,6 +174,7 @@ class RawEnsembleFit(Fit):
         return Stack.from_mask(has_members, ensemble, "every member is missing")
 
     def state(self) -> State:
+        """Return the values to save, under the keys that the file format uses."""
         return {"lower": self.lower, "knows_levels": self.recognizes_quantiles}
 
 
@@ -210,14 +223,14 @@ class Climatology(Model):
         """
         y = numbers(table, self.response)
         day_of_year = self._day_of_year(table)
-        is_usable = ~np.isnan(y + day_of_year)
-        if not is_usable.any():
+        is_complete = ~np.isnan(y + day_of_year)  # The sum is NaN if either value is missing.
+        if not is_complete.any():
             needed = f"`{self.response}`" + ("" if self.days is None else " or `valid_time`")
             raise DataError(
                 f"Climatology has no observations to learn from, because {needed} is missing in "
                 "every row. Supply the missing values."
             )
-        sorted_rows = np.flatnonzero(is_usable)[np.argsort(y[is_usable])]
+        sorted_rows = np.flatnonzero(is_complete)[np.argsort(y[is_complete])]
         lower = 0.0 if looks_like_rain(y) else -math.inf
         return ClimatologyFit(
             self,
@@ -254,12 +267,17 @@ class ClimatologyFit(Fit):
     lower: float
 
     def state(self) -> State:
+        """Return the values to save, under the keys that the file format uses."""
         return {"observed": self.observed, "season": self.day_of_year, "lower": self.lower}
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
+        """Return the ensemble of each row's season.
+
+        A row has no forecast if its time is missing, or if its seasonal window has no observations.
+        """
         # All rows of one day of the year share an ensemble. Rows without a time get the day −1.
         days = np.nan_to_num(self.model._day_of_year(table), nan=-1)
-        pieces: list[StackPiece] = []
+        pieces: list[StackPiece] = []  # Each pairs row positions with their forecasts or a reason.
         for day in np.unique(days):
             rows = np.flatnonzero(days == day)
             members = self._members_for_day(day)
@@ -271,7 +289,10 @@ class ClimatologyFit(Fit):
         return Stack.from_pieces(len(table), pieces)
 
     def _members_for_day(self, day: float) -> np.ndarray:
-        """Return the sorted observations within the seasonal window around a day of the year."""
+        """Return the sorted observations within the seasonal window around a day of the year.
+
+        If there are more than `_MAX_CLIMATOLOGY_MEMBERS`, they are thinned to that number.
+        """
         # The distance is measured around the year, so that December is next to January.
         half_year = _DAYS_PER_YEAR // 2
         distance = np.abs((self.day_of_year - day + half_year) % _DAYS_PER_YEAR - half_year)
@@ -284,7 +305,7 @@ class ClimatologyFit(Fit):
 
 
 def baseline_for(model: Model) -> dict[str, Model]:
-    """Return the reference model with which the `compare` command compares a single model.
+    """Return the reference that the command `bayespp compare` uses if it is given only one model.
 
     - `Blend`, which combines the runs of several weather models, is compared with the same runs
       without any correction.
@@ -298,11 +319,15 @@ def baseline_for(model: Model) -> dict[str, Model]:
     if isinstance(model, Blend):
         return {"raw runs": replace(model, raw=True)}
     if isinstance(model, Regression) and not isinstance(model, EMOS):
+        # `_formula` is the parsed form of `_formula_text`. A formula such as "rain", which has no
+        # `~`, consists of only the response.
         formula = model._formula
         if formula.regressors and not formula.is_response_only:
             shared_fields = ("family", "lower", "upper", "by", "roles", "members", "member_power")
             settings = {name: getattr(model, name) for name in shared_fields}
             return {"plain EMOS": EMOS(model._formula_text, **settings)}
+    # The climatology is fitted separately for the same subsets of rows (`by`), and reads the same
+    # names for columns such as the station and the times (`roles`).
     key_columns = model._key_columns
     climatology = Climatology(
         model.response_column, by=key_columns.by or None, roles=key_columns.roles or None

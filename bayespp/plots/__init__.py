@@ -1,4 +1,4 @@
-"""Figures of forecasts, fits and comparisons, and the HTML reports that collect them.
+"""Figures of forecasts, fitted models and verification scores, and HTML reports of them.
 
 `report` and `fit_report` write a file. Every other function returns a matplotlib Figure, which
 you can save with its `savefig` method.

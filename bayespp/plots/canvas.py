@@ -45,6 +45,7 @@ def unwrap_longitudes(lon: np.ndarray) -> np.ndarray:
     ordered = np.sort(lon % 360)
     gaps = np.diff(ordered, prepend=ordered[-1] - 360)
     west = ordered[np.argmax(gaps)]
+    # Each point's eastward distance is added to the western edge, which is put in [−180, 180).
     return (lon % 360 - west) % 360 + (west - 360 if west >= 180 else west)
 
 
@@ -70,7 +71,8 @@ class MapCanvas:
 
     Args:
         lon: the longitude of each point, in degrees.
-        lat: the latitude of each point. Points with a missing coordinate are not drawn.
+        lat: the latitude of each point. Points with a missing coordinate are not drawn, and it is
+            an error if that leaves none.
     """
 
     def __init__(self, lon: np.ndarray, lat: np.ndarray) -> None:
@@ -87,7 +89,8 @@ class MapCanvas:
         self._pixel_points: np.ndarray | None = None
         if len(self._lon) < _MIN_GRID_POINTS:
             return
-        # The points are unit vectors in three dimensions, so short distances are about radians.
+        # The points become unit vectors in three dimensions, so that a short distance between two
+        # of them is approximately their angle in radians.
         tree = KDTree(LonLat(self._lon, self._lat).unit_vectors, balanced_tree=False)
         spacing = _grid_spacing(tree)
         if spacing is None:
@@ -101,7 +104,8 @@ class MapCanvas:
         )
         pixels = LonLat(pixel_lon, pixel_lat).unit_vectors
         distance, nearest = tree.query(pixels, distance_upper_bound=spacing)
-        # The corners of a square cell are 0.71 times the spacing from its centre.
+        # The corners of a square cell are 0.71 times the spacing from its centre, so a pixel that
+        # is clearly farther than that from every point lies outside the grid.
         self._pixel_points = np.where(distance < 0.8 * spacing, nearest, _OUTSIDE_GRID)
 
     @property
@@ -171,9 +175,11 @@ def _grid_spacing(tree: KDTree) -> float | None:
     agree to within 2%.
     """
     sample = tree.data[:: tree.n // _MAX_SAMPLE_POINTS + 1]
-    # The closest match of each point is the point itself, so k=2 is its first neighbour.
+    # These are the distances to the first, second and fourth neighbour. The closest match of each
+    # point is the point itself, so k=2 is its first neighbour.
     first, second, fourth = tree.query(sample, k=[2, 3, 5])[0].T
     if np.mean(first > 0.98 * second) < 0.4:
         return None
-    # The fourth neighbour gives the longer side of a cell that is not square.
+    # The fourth neighbour gives the longer side of a cell that is not square. A quantile near the
+    # median ignores the points on the edge of the grid, whose neighbours are farther away.
     return np.quantile(fourth, 0.6)

@@ -4,6 +4,10 @@ A fit is a trained model. Some fits have coefficients that are smooth functions 
 with uncertainty bands. An example is ensemble model output statistics (EMOS) with `cyclic` terms.
 Others, such as a sliding window, re-estimate their coefficients as observations arrive, and so
 follow a different path in each year. They are called adaptive here.
+
+`fit.coefficients(data)` returns a table with one row per row of the data, and one column per
+coefficient. With a quantile level as its second argument, it returns that posterior quantile.
+`valid_time` is the time that a row forecasts.
 """
 
 from collections.abc import Mapping
@@ -59,13 +63,15 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
             "each time. Select one station and one lead time."
         )
     paths = {name: fit.coefficients(data) for name, fit in named_fits.items()}
-    # The groups of a fit with `by` all have the same class, so the first one is representative.
+    # A fit may consist of separate fits to groups of rows, such as stations. These all have the
+    # same class, so the first one is representative.
     with_bands = [
         name
         for name, fit in named_fits.items()
         if isinstance(fit._group_fits()[0], HasCoefficientBands)
     ]
     adaptive = [name for name in named_fits if name not in with_bands]
+    # `terms` holds the names of the coefficients of all the fits, each name once.
     terms = list(dict.fromkeys(term for path in paths.values() for term in path))
 
     columns = max(len(adaptive), 1)
@@ -78,7 +84,8 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
     for index, name in enumerate(with_bands):
         lower = named_fits[name].coefficients(data, (1 - level) / 2)
         upper = named_fits[name].coefficients(data, (1 + level) / 2)
-        # The years take their colours from the start of the palette, so these count backwards.
+        # The first fit is nearly black. The years take their colours from the start of the palette,
+        # so further fits count backwards from its middle.
         line_colour = "0.1" if index == 0 else colour(5 - index)
         label = escape_text(f"{name}, {level:.0%} band")
         for term in paths[name]:
@@ -93,6 +100,7 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
         _draw_yearly_paths(axes_by_term, paths[name], table["valid_time"])
 
     for ax, term in zip(axes_grid[:, 0], terms, strict=True):
+        # A name such as "location:ens_mean" is broken after the distribution parameter.
         ax.set_ylabel(escape_text(term).replace(":", ":\n", 1), fontsize=9)
     _set_month_axis(axes_grid[0, 0], season.min() - 0.01, season.max() + 0.01)
     add_legend(figure, *axes)
@@ -138,6 +146,8 @@ def _set_month_axis(ax: Axes, start: float, end: float) -> None:
 def seasonal_coefficients(fit: AdditiveFit, rows: pd.DataFrame, days: pd.Series) -> Figure:
     """Plot the coefficients of an additive model that vary over the year, with 95% bands.
 
+    At most 12 coefficients are shown. If none varies, the first one is shown.
+
     Args:
         fit: a regression with seasonal terms.
         rows: the model's input for each day, with the same columns as its training rows.
@@ -147,7 +157,7 @@ def seasonal_coefficients(fit: AdditiveFit, rows: pd.DataFrame, days: pd.Series)
     lower, upper = (fit._coefficient_quantiles(rows, level) for level in (0.025, 0.975))
     varying = [name for name in paths if np.ptp(paths[name]) > 0]
     names = varying[:_MAX_SEASONAL_PANELS] or list(paths)[:1]
-    figure, axes = create_panels(len(names), 3, (3.8, 2.2), sharex=True)
+    figure, axes = create_panels(len(names), columns=3, size=(3.8, 2.2), sharex=True)
     season = year_fraction(days)
     for ax, name in zip(axes, names, strict=True):
         ax.fill_between(season, lower[name], upper[name], color=colour(0), alpha=0.2, linewidth=0)

@@ -105,19 +105,22 @@ def add_legend(figure: Figure, *axes: Axes) -> None:
 def require_single_fit(fit: Fit, fit_class: Callable[..., FitType], models: str) -> FitType:
     """Return the one fit that a figure should show, after checking its class.
 
-    A fit is a trained model. A model with `by` is trained separately on each group of rows. Its
-    fit is accepted if it has exactly one group, and the fit of that group is returned.
+    A fit is a trained model. A model with the option `by` is trained separately on each group of
+    rows that share their values in those columns. Its fit is accepted if it has exactly one group,
+    and the fit of that group is returned. Several groups, or a fit of another class, raise a
+    `SpecError`, which is the error for an invalid argument.
 
     Args:
         fit: the argument that the user passed.
         fit_class: the required class. It is annotated as a callable so that it can be abstract.
         models: a description of the accepted models for the error message, such as "a Network".
     """
+    # For a model without groups, `_group_fits` returns a list that holds only the fit itself.
     group_fits = fit._group_fits() if isinstance(fit, Fit) else []
     if len(group_fits) == 1 and isinstance(group_fits[0], cast(type, fit_class)):
         return cast(FitType, group_fits[0])
     raise SpecError(
         f"The argument `fit` must be a single fit of {models}, but it is of type "
         f"{type(fit).__name__}. If the model has `by`, select one group with `fit.group(...)`. If "
-        "it wraps other models, use `fit.base` or `fit.fits`."
+        "it wraps other models, pass the inner fit, which is `fit.base` or one of `fit.fits`."
     )

@@ -3,8 +3,12 @@
 A `Comparison` holds the forecasts of each method for the same test rows, with their scores. One
 method is the reference, against which the others are measured by the continuous ranked probability
 score (CRPS). If the methods were cross-validated, the comparison also has the test rows and the
-fits (trained models) of the last split. A grouped fit holds a separate fit for each group of the
-model's `by` columns.
+fits (trained models) of the last split. A grouped fit holds a separate fit for each group of rows
+that share their values in the model's `by` columns.
+
+A row is identified by columns such as `station`, `model` (the weather model), `init_time` (the
+start of its run), `valid_time` and `lead_hours`. A forecast has these columns in its `keys`. A
+`ReportItem` is a figure, a table or a list, with its caption.
 """
 
 from collections.abc import Iterator, Sequence
@@ -71,8 +75,9 @@ def report(comparison: Comparison, path: PathLike, title: str = "Forecast compar
     write_page(
         path,
         title=title,
+        # These sentences say how the rows were split for testing, and how many were scored.
         description=f"{comparison.design} {comparison.rows_text}",
-        conclusion=comparison.verdict,
+        conclusion=comparison.verdict,  # This names the best method and tests it against the next.
         warnings=comparison.notes,
         sections=sections,
         fits=comparison.fits,
@@ -139,14 +144,16 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
         return
     fits_with_paths = {}
     for name, full_fit in comparison.fits.items():
-        # A model such as Blend combines many input rows into one forecast per valid time, instead
-        # of forecasting each input row.
-        if full_fit.model._requirements.issues_forecasts:
+        # Some models combine the runs of several weather models into one forecast per valid time,
+        # instead of forecasting each input row.
+        combines_runs = full_fit.model._requirements.issues_forecasts
+        if combines_runs:
             yield from _fan_chart_items(name, full_fit, comparison.forecasts[name], test_rows)
             continue
         if isinstance(full_fit, GroupedFit):
-            # Each match has a group's key, its fit, and the positions of its test rows.
-            matches = full_fit._match_groups(test_rows)[0]
+            # Each match has a group's `by` values, its fit, and the positions of its test rows.
+            # The second result lists the groups that have no fit.
+            matches, _ = full_fit._match_groups(test_rows)
             key, fit, rows = max(matches, key=lambda match: len(match.rows))
             yield from _fit_items(
                 fit, test_rows.take(rows), f"{name} ({full_fit._describe_group(key)})"
@@ -154,19 +161,26 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
         else:
             fit = full_fit
             yield from _fit_items(fit, test_rows, name)
-        if isinstance(fit, HasCoefficients) and fit._has_coefficient_paths:
+        if isinstance(fit, HasCoefficients) and fit._is_time_varying:
             fits_with_paths[name] = full_fit
     if fits_with_paths and "valid_time" in test_rows:
+        # The figure needs a single time series, so one station, lead time and group is chosen.
         by_columns = [
             name for fit in fits_with_paths.values() for name in fit.model._key_columns.by
         ]
-        series, suffix = _largest_group(test_rows, ["station", "lead_hours", "model", *by_columns])
+        series, suffix = _most_common_rows(
+            test_rows, ["station", "lead_hours", "model", *by_columns]
+        )
         figure = coefficient_paths(fits_with_paths, series.drop_duplicates("valid_time"))
         yield figure_item(f"How the coefficients change over the test period{suffix}.", figure)
 
 
 def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportItem]:
-    """Yield the items that suit the type of an ungrouped fit. Their captions start with `name`."""
+    """Yield the items that suit the type of an ungrouped fit. Their captions start with `name`.
+
+    Nothing is yielded for other types of fit, for a tree that is too large to draw, or for a
+    regression that has no selected or penalised effects.
+    """
     if isinstance(fit, NetworkFit):
         for item in network_items(fit, _sample_rows(test_rows, _MAX_NETWORK_ROWS)):
             yield item._replace(caption=f"{name}: {item.caption[0].lower()}{item.caption[1:]}")
@@ -179,14 +193,16 @@ def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportI
         # A binary tree with n leaves has 2n − 1 nodes.
         if len(fit.nodes) < 2 * _MAX_TREE_LEAVES:
             yield figure_item(f"{name}: the fitted tree.", tree(fit))
-    elif isinstance(fit, BaggedFit):
+    elif isinstance(fit, BaggedFit):  # This is the base class of all random forests.
         yield from _forest_items(fit, test_rows, name)
     elif isinstance(fit, BoostingFit):
+        # `selected` is a table of the effects that boosting added, with the largest gain first.
         selected = fit.selected.head(_MAX_BOOSTING_EFFECTS)
         if len(selected):
             caption = f"{name}: the effects with the largest gain in log-likelihood."
             yield ReportItem(caption, table=selected.round(3))
-    elif isinstance(fit, AdditiveFit) and fit.design.bases:  # Each penalised term has a basis.
+    elif isinstance(fit, AdditiveFit) and fit.design.bases:
+        # This additive regression has bases, one for each penalised term such as a spline.
         yield figure_item(f"{name}: the effects of penalised terms, with 95% bands.", effects(fit))
 
 
@@ -201,32 +217,33 @@ def _forest_items(fit: BaggedFit, test_rows: pd.DataFrame, name: str) -> Iterato
     values = fit.importance(_sample_rows(test_rows, _MAX_FOREST_ROWS))
     caption = f"{name}: the predictors that matter most on the test rows."
     yield figure_item(caption, importance(values))
-    if isinstance(fit, ForestFit):
-        top_predictor = values.index[0]
+    if isinstance(fit, ForestFit):  # This type of forest predicts regression coefficients.
+        top_predictor = values.index[0]  # The values are sorted by decreasing importance.
         caption = f"{name}: how the coefficients change with {top_predictor}."
         yield figure_item(caption, dependence(fit, top_predictor))
 
 
 def _sample_rows(table: pd.DataFrame, max_rows: int) -> pd.DataFrame:
+    """Return a reproducible random sample of at most `max_rows` rows."""
     return table.sample(min(len(table), max_rows), random_state=0)
 
 
 def _fan_chart_items(
     name: str, fit: Fit, forecast: Forecast, test_rows: pd.DataFrame
 ) -> Iterator[ReportItem]:
-    """Yield a fan chart of one station and issue time, with the weather models' raw forecasts."""
+    """Yield a fan chart of one station and `init_time`, with the weather models' raw forecasts."""
     # A model with `raw=True` only passes the raw forecasts through, to serve as a reference.
     if getattr(fit.model, "raw", False):
         return
     columns = ["station", *fit.model._key_columns.by, "init_time"]
-    rows, suffix = _largest_group(forecast.keys, columns)
+    rows, suffix = _most_common_rows(forecast.keys, columns)
     example = forecast[rows.drop_duplicates("valid_time").index.to_numpy()]
     # The model's `forecast` field names the column of raw forecasts.
     figure = fan_chart(example, test_rows, raw=getattr(fit.model, "forecast", "forecast"))
     yield figure_item(f"{name}{suffix}: an example forecast, with the raw model runs.", figure)
 
 
-def _largest_group(table: pd.DataFrame, columns: Sequence[str]) -> tuple[pd.DataFrame, str]:
+def _most_common_rows(table: pd.DataFrame, columns: Sequence[str]) -> tuple[pd.DataFrame, str]:
     """Select the rows that have the most common combination of values in the given columns.
 
     Columns that are absent or constant are ignored.

@@ -1,10 +1,13 @@
 """A figure of the penalised terms of an additive regression, such as splines and random effects.
 
-A fit is a trained model. Each penalised term of its formula has a block of columns in the design
-matrix, or one block per level if the term varies by a category. The fit reports each block's
-effect as a table with the columns `estimate`, `lower` and `upper`, indexed by the values of the
-term's variables. A spatial term is a Gaussian random field over longitude, latitude and optionally
-elevation. Its sites are the locations of the training stations.
+A fit is a trained model. Two models are additive regressions: `EMOS` (ensemble model output
+statistics), and `Program`, which extends it with the user's NumPyro function.
+
+Each penalised term of the formula has a block of columns in the design matrix, or one block per
+factor level if the term varies by a category. The fit reports each block's effect as a table with
+the columns `estimate`, `lower` and `upper`, indexed by the values of the term's variables. A
+spatial term is a Gaussian random field with a Matérn covariance over longitude, latitude and
+optionally elevation. Its `sites` array has these coordinates for each training station.
 """
 
 import numpy as np
@@ -29,7 +32,7 @@ from bayespp.plots.common import (
     set_panel_title,
 )
 
-_MAX_LABELLED_LEVELS = 30  # The labels of more levels than this would overlap.
+_MAX_LABELLED_LEVELS = 30  # The labels of more factor levels than this would overlap.
 # A `shrink` term is a ridge regression on many columns. Only the largest coefficients are shown.
 _MAX_SHRINK_COEFFICIENTS = 15
 _MAP_SIZE = 90  # A spatial field is evaluated at this many points along each side of the map.
@@ -114,6 +117,7 @@ def _draw_levels(ax: Axes, effect: pd.DataFrame) -> None:
 
 
 def _estimate_and_half_width(effect: pd.DataFrame) -> list[pd.Series]:
+    """Return an effect's estimate, and half the width of its uncertainty band."""
     return [effect["estimate"], (effect["upper"] - effect["lower"]) / 2]
 
 
@@ -122,6 +126,7 @@ def _draw_surface(axes: tuple[Axes, Axes], effect: pd.DataFrame) -> None:
     colour_options = [{"cmap": "RdBu_r", "norm": CenteredNorm()}, {"cmap": "viridis"}]
     panels = zip(axes, _estimate_and_half_width(effect), colour_options, strict=True)
     for ax, values, options in panels:
+        # Repeated points are averaged, and the first variable is moved to the columns.
         grid = values.groupby(level=[0, 1]).mean().unstack(0)
         mesh = ax.pcolormesh(grid.columns, grid.index, grid, **options)  # type: ignore[arg-type]
         ax.figure.colorbar(mesh)
@@ -140,7 +145,8 @@ def _draw_spatial_field(
     """Draw the estimate and the half-width of a spatial term as two maps.
 
     The field is evaluated on a regular grid around the sites. The sites are drawn on top as dots,
-    which are coloured by their rows of `site_effect`.
+    which are coloured by their rows of `site_effect`. `field` is the basis of the `block`, and
+    `level` is the probability that the band covers.
     """
     site_lon = unwrap_longitudes(field.sites[:, 0])
     site_lat = field.sites[:, 1]
@@ -171,7 +177,7 @@ def _draw_spatial_field(
 
 def _padded_range(degrees: np.ndarray) -> np.ndarray:
     """Return evenly spaced values that cover the range of `degrees`, with a margin at each end."""
-    margin = _MAP_MARGIN * np.ptp(degrees) or 0.5
+    margin = _MAP_MARGIN * np.ptp(degrees) or 0.5  # It is half a degree if all values are equal.
     return np.linspace(degrees.min() - margin, degrees.max() + margin, _MAP_SIZE)
 
 
@@ -181,9 +187,11 @@ def _add_elevation(points: np.ndarray, field: MaternBasis) -> np.ndarray:
     The elevation is the mean of the nearest sites' elevations, weighted by the inverse of the
     squared distance.
     """
-    if field.sites.shape[1] == points.shape[1]:
+    has_elevation = field.sites.shape[1] != points.shape[1]
+    if not has_elevation:
         return points
-    # A horizontal scale of 1 km and an infinite vertical scale give Cartesian coordinates in km.
+    # `scaled_coordinates` gives Cartesian coordinates divided by a horizontal and a vertical scale.
+    # With the scales 1 km and infinity, the distances are horizontal and in kilometres.
     scales = MaternRange(1.0, np.inf)
     tree = KDTree(scaled_coordinates(field.sites[:, :2], scales))
     neighbour_count = min(_ELEVATION_NEIGHBOURS, len(field.sites))

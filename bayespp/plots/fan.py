@@ -3,7 +3,12 @@
 A fan chart shows the prediction intervals of a forecast against time. A `Forecast` holds one
 distribution per row, and its `keys` are a table that identifies the rows by `station`, `init_time`
 (the start of the weather model's run), `valid_time` and so on. The response is the observed
-variable, and a raw forecast is a weather model's output before post-processing.
+variable, and a raw forecast is a weather model's output before post-processing. The column `model`
+names the weather model, and `member` the member of its ensemble.
+
+A forecast also records how it was made. Its `provenance` has the name and unit of the response.
+Its `_key_columns` have the user's names for columns such as `station`, and the columns `by` that
+divided the rows into groups to be fitted separately.
 """
 
 from numbers import Real
@@ -103,7 +108,10 @@ def fan_chart(
 
 
 def _choose_threshold(below: float | None, above: float | None) -> float | None:
-    """Return `below` if it is given and otherwise `above`, after checking that it is a number."""
+    """Return `below` if it is given and otherwise `above`, after checking that it is a number.
+
+    The result is None if neither is given. If both are, a warning is issued.
+    """
     if below is not None and above is not None:
         warn(
             "A fan chart shows the probability for only one threshold, so `above` was left out. "
@@ -119,7 +127,10 @@ def _choose_threshold(below: float | None, above: float | None) -> float | None:
 
 
 def _sort_by_valid_time(forecast: Forecast) -> Forecast:
-    """Return the forecast in time order, after checking that it is a single time series."""
+    """Return the forecast in time order, after checking that it is a single time series.
+
+    Absent or repeated valid times are an error. Several stations only cause a warning.
+    """
     keys = forecast.keys
     if "valid_time" not in keys or not len(keys) or keys["valid_time"].duplicated().any():
         raise DataError(
@@ -139,13 +150,14 @@ def _sort_by_valid_time(forecast: Forecast) -> Forecast:
 def _matching_rows(forecast: Forecast, data: Source, response: str, raw: str) -> pd.DataFrame:
     """Return the rows of `data` that belong to the forecast's station and `by` group.
 
-    The data is read with the column names of the model that made the forecast. The response and
-    the raw forecasts are converted to the forecast's unit.
+    A column is used to select rows only if it has a single value in the forecast. The data's
+    columns get their standard names, and its response and raw forecasts get the forecast's unit.
     """
     units = dict.fromkeys([response, raw], forecast._units)
     table = prepare_to_match(data, forecast._key_columns, units)
     for name in "station", *forecast._key_columns.by:
         if name in table and name in forecast.keys and forecast.keys[name].nunique() == 1:
+            # The values are compared as text, so that the stations 24 and "24" match.
             label = format_label(forecast.keys[name].iloc[0])
             table = table[table[name].map(format_label) == label]
     return table
@@ -154,7 +166,11 @@ def _matching_rows(forecast: Forecast, data: Source, response: str, raw: str) ->
 def _draw_raw_and_observed(
     ax: Axes, keys: pd.DataFrame, table: pd.DataFrame, response: str, raw: str
 ) -> None:
-    """Draw the raw forecasts and the observations of `table` over the period that `keys` cover."""
+    """Draw the raw forecasts and the observations of `table` over the period that `keys` cover.
+
+    A warning is issued if the table has no rows in that period, or lacks a `raw` column that the
+    user named. If it lacks the response, or the default `raw` column, that line is just left out.
+    """
     in_period = table["valid_time"].between(keys["valid_time"].min(), keys["valid_time"].max())
     table = table[in_period].sort_values("valid_time")
     if table.empty:
@@ -176,7 +192,7 @@ def _draw_raw_and_observed(
         _draw_latest_runs(ax, table[table["init_time"] <= keys["init_time"].min()], raw)
     else:
         time_keys = [name for name in ("init_time", "valid_time") if name in table and name in keys]
-        rows = table.merge(keys[time_keys])
+        rows = table.merge(keys[time_keys])  # This keeps the rows with the forecast's times.
         # An ensemble has several rows for each time, and is drawn as its mean.
         means = pd.Series(numbers(rows, raw), rows["valid_time"]).groupby(level=0).mean()
         ax.plot(means, color=colour(0), linewidth=1.0, label=escape_text(raw))
@@ -222,6 +238,7 @@ def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
         >>> figure = bpp.plots.out_of_bag_coverage(fit.group("S01").out_of_bag_coverage())
     """
     figure, (ax,) = create_panels(1, size=(7.0, 3.2))
+    # The table is indexed by lead time, and each column is labelled with its nominal coverage.
     for index, (level, values) in enumerate(table.items()):
         ax.axhline(level, **REFERENCE_LINE | {"color": colour(index)})
         ax.plot(values, color=colour(index), linewidth=1.1, label=f"{level:.0%} interval")

@@ -2,15 +2,16 @@
 
 The content depends on the model:
 
-- An additive regression (`EMOS` or `Program`) gets a summary of its posterior, predictive checks
-  and the effects of its penalised terms.
-- A `Network` gets its learning curve, and figures of its predictors and embeddings.
+- An additive regression gets a summary of its posterior, predictive checks and the effects of its
+  penalised terms. It is either `EMOS`, or a `Program`, which extends EMOS with a NumPyro function.
+- A neural `Network` gets its learning curve, and figures of its predictors and embeddings.
 - `Auto` selects models automatically. It tests candidate models on held-out parts of the training
-  data, in what are called trials, and chooses a weighted combination. Its report has the
-  leaderboard of the candidates, the reasons for its decisions, and calibration checks.
+  data, and chooses a weighted combination. Its report has the leaderboard (a table of the
+  candidates' scores), the reasons for its decisions, and calibration checks.
 
 EMOS stands for ensemble model output statistics, which is a distributional regression on the raw
-forecast. CRPS is the continuous ranked probability score, for which lower is better.
+forecast. CRPS is the continuous ranked probability score, for which lower is better. A
+`ReportItem` is a figure, a table or a list, with its caption. The response is the observed column.
 """
 
 from collections.abc import Iterator, Sequence
@@ -74,6 +75,8 @@ def fit_report(fit: Fit, path: PathLike, title: str = "Fit report") -> None:
 def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[str] = ()) -> None:
     """Write the report of `fit_report`, and list in it the `warnings` that training gave."""
     models = "an EMOS, Program, Network or Auto model"
+    # This rejects a fit that consists of separate fits to several groups of rows. The second call
+    # below rejects the models that have no report.
     fit = require_single_fit(fit, Fit, models)
     remark = ""
     # Warnings that arise while the report is built are shown on the page instead of being issued.
@@ -92,7 +95,7 @@ def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[st
                 "Effects": list(_effect_items(fit)),
             }
             conclusion = fit._describe_estimation()
-            if fit.training is None:
+            if fit.training is None:  # `training` is the table of training rows.
                 remark = " There are no predictive checks, because the fit did not keep its rows."
     # The first two lines of the summary name the model and describe the training rows.
     model_line, rows_line, *_ = fit.summary().splitlines()
@@ -107,6 +110,7 @@ def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[st
             *(record.message for record in report_warnings),
         ],
         sections=sections,
+        # The page ends with the model's settings. For Auto, they are those of its chosen model.
         fits={type(fit.model).__name__: fit.chosen if isinstance(fit, AutoFit) else fit},
     )
 
@@ -163,9 +167,10 @@ def _predictive_check_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     # This object evaluates the model on the training rows for each posterior draw.
     predictive = fit._predictive_check
     thinned = predictive._replace(draws=predictive.draws.thinned(_MAX_SIMULATED_DATASETS))
-    # The draws are thinned further if the table is large. The result has a single entry, which
-    # maps the name of the response to an array of shape (1 chain, draws, rows).
-    ((response, simulated),) = thinned.within_memory_limit().simulate().items()
+    thinned = thinned.thinned_to_fit_memory()  # This drops more draws if rows × draws is too large.
+    # The result has a single entry, which maps the name of the response to an array of simulated
+    # observations, of shape (1 chain, draws, rows).
+    ((response, simulated),) = thinned.simulate().items()
     yield figure_item(
         "A posterior predictive check. The observations should look like one of the data sets "
         "that were simulated from the fit.",
@@ -180,7 +185,10 @@ def _predictive_check_items(fit: AdditiveFit) -> Iterator[ReportItem]:
 
 
 def _effect_items(fit: AdditiveFit) -> Iterator[ReportItem]:
-    """Yield the effects of the penalised terms, and the seasonal cycle of the coefficients."""
+    """Yield the effects of the penalised terms, and the seasonal cycle of the coefficients.
+
+    The seasonal cycle is shown only if there is a seasonal term and the fit kept its training rows.
+    """
     # Each penalised term has one or more blocks of columns in the design matrix.
     blocks = fit.design.layout.blocks
     if blocks:
@@ -203,6 +211,8 @@ def _effect_items(fit: AdditiveFit) -> Iterator[ReportItem]:
 
 def _auto_conclusion(fit: AutoFit) -> str:
     """Compare the CRPS of Auto's chosen model with those of basic EMOS and climatology."""
+    # `CHOSEN`, `CLIMATOLOGY` and `BASIC_EMOS`, the plain regression that serves as a baseline, are
+    # names of rows of the leaderboard.
     crps = fit.leaderboard["crps"].dropna()
     baselines = [
         f"{crps[name]:.4g} for {name}" for name in (BASIC_EMOS, CLIMATOLOGY) if name in crps
@@ -229,12 +239,12 @@ def _auto_sections(fit: AutoFit) -> dict[str, list[ReportItem]]:
             "statistics (EMOS), at stations that were seen in training."
         )
         leaderboard_items.append(figure_item(caption, _candidate_skill_figure(leaderboard)))
-    trials = _trial_comparison(fit)
+    comparison = _held_out_comparison(fit)
     return {
         "Leaderboard": leaderboard_items,
         "Decisions": [list_item("What Auto found and decided, with its reasons.", fit.decisions)],
-        "Calibration on a sample of the held-out rows": list(calibration_items(trials)),
-        "Scores by lead time and location on the same sample": list(breakdown_items(trials)),
+        "Calibration on a sample of the held-out rows": list(calibration_items(comparison)),
+        "Scores by lead time and location on the same sample": list(breakdown_items(comparison)),
     }
 
 
@@ -243,7 +253,8 @@ def _candidate_skill_figure(leaderboard: pd.DataFrame) -> Figure:
     skills = (1 - leaderboard["crps"] / leaderboard["crps"][BASIC_EMOS]).dropna()[::-1]
     skills = skills.drop([BASIC_EMOS, CLIMATOLOGY], errors="ignore")
     figure, (ax,) = create_panels(1, size=(6.5, 0.5 + 0.3 * len(skills)))
-    colours = [colour(0 if name == CHOSEN else -1) for name in skills.index]  # The last is grey.
+    blue, grey = colour(0), colour(-1)
+    colours = [blue if name == CHOSEN else grey for name in skills.index]
     bars = ax.barh(list(skills.index), skills.clip(lower=_MIN_PLOTTED_SKILL), color=colours)
     ax.bar_label(bars, [f"{skill:.1%}" for skill in skills], padding=3, fontsize=9)
     ax.axvline(0, **REFERENCE_LINE)
@@ -254,17 +265,20 @@ def _candidate_skill_figure(leaderboard: pd.DataFrame) -> Figure:
     return figure
 
 
-def _trial_comparison(fit: AutoFit) -> Comparison:
-    """Score the chosen model against basic EMOS, on the sample of trial rows that the fit kept.
+def _held_out_comparison(fit: AutoFit) -> Comparison:
+    """Score the chosen model against basic EMOS, on the sample of held-out rows in the fit.
 
     The sample stores each model's forecasts as quantiles of shape (rows, levels). They are sorted
     and clipped to the bounds of the response to make valid distributions.
     """
-    sample = fit._choice.sample
+    sample = fit._choice.sample  # `_choice` records the outcome of Auto's model selection.
     forecasts = {}
     for name, quantiles in sample.quantiles.items():
         distribution = QuantileDistribution.from_unsorted(
             sample.levels, quantiles, fit._choice.bounds
         )
+        # `as_stack` wraps the distribution in the container that a Forecast expects, and `keys`
+        # is the table of each row's station and times.
         forecasts[name] = Forecast(as_stack(distribution), sample.keys)
+    # Basic EMOS comes last. If the sample lacks it, the chosen model is its own reference.
     return score(forecasts, sample.observed, reference=list(forecasts)[-1])

@@ -4,7 +4,8 @@ A `Forecast` holds one distribution per row, and its `keys` are a table that ide
 station or coordinates, `valid_time`, `lead_hours` and so on. A `Comparison` holds the forecasts of
 several methods for the same rows, with their scores. One method is the reference. The skill of
 another is 1 − CRPS / (CRPS of the reference), where CRPS is the continuous ranked probability
-score.
+score. A grid is weather-model output at many spatial points, and the key `model` names the weather
+model. The response is the observed variable, whose name a forecast records in its `provenance`.
 """
 
 from collections.abc import Sequence
@@ -69,6 +70,7 @@ def forecast_map(
     forecast = _select_valid_time(forecast, valid_time)
     canvas = MapCanvas(*_forecast_locations(forecast, places))
     levels = validate_levels(quantiles).tolist()
+    # Thresholds that carry a unit are converted to the unit of the forecast.
     threshold_values = as_number_list(thresholds, "thresholds", forecast._units)
     lower, upper, *quantile_fields = forecast.quantile([0.1, 0.9, *levels]).T
     fields = {"Mean": forecast.mean()}
@@ -117,10 +119,12 @@ def _select_valid_time(forecast: Forecast, valid_time: str | pd.Timestamp | None
     if not len(forecast):
         raise DataError("A map cannot be drawn, because the forecast has no rows.")
     if isinstance(forecast, GridForecast):
-        # A gridded forecast is computed on demand, so one time step is chosen from the grid's list
-        # of time steps, and only that one is computed.
-        time_steps = time_key_table(forecast._predictor.grid.time_keys)
-        return forecast._at_time_index(int(_valid_time_mask(time_steps, valid_time).argmax()))
+        # A gridded forecast is computed on demand from its input grid, so only one time step is
+        # computed. `time_steps` has one row per step, with its valid time and lead time.
+        input_grid = forecast._predictor.grid
+        time_steps = time_key_table(input_grid.time_keys)
+        first_match = int(_valid_time_mask(time_steps, valid_time).argmax())
+        return forecast._at_time_index(first_match)
     return forecast[_valid_time_mask(forecast.keys, valid_time)]
 
 
@@ -128,7 +132,8 @@ def _valid_time_mask(keys: pd.DataFrame, valid_time: str | pd.Timestamp | None) 
     """Return a mask of the rows for one valid time, which by default is the earliest.
 
     If there are several forecasts for that time, the mask selects the shortest lead time, which is
-    the latest run, and the first weather model.
+    the latest run, and the first weather model in sorted order. It is an error to ask for a time
+    that `keys` do not contain.
     """
     selected = np.ones(len(keys), dtype=bool)
     if "valid_time" in keys:
@@ -147,7 +152,7 @@ def _valid_time_mask(keys: pd.DataFrame, valid_time: str | pd.Timestamp | None) 
         )
     for column in keys.columns.intersection(["lead_hours", "model"]):
         rank = keys[column].to_numpy() if column == "lead_hours" else factorize(keys[column]).codes
-        # The negated comparison keeps the rows whose lead time is NaN.
+        # Keep the rows with the smallest rank. Unlike `==`, a negated `>` also keeps NaN.
         selected = selected & ~(rank > np.nanmin(rank[selected]))
     return selected
 
@@ -156,13 +161,15 @@ def _forecast_locations(forecast: Forecast, places: Source | None) -> LonLat:
     """Return the longitude and latitude of each row, from its keys or from a table of stations."""
     table = forecast.keys
     if not coordinate_columns(table) and places is not None and "station" in table:
-        # The table of stations is read with the column names of the model that made the forecast.
+        # `roles` maps standard column names such as `station` to those that the user trained with.
         station_table = as_table(places, forecast._key_columns.roles)
         if "station" in station_table and coordinate_columns(station_table):
             codes, stations = factorize(station_table["station"])
-            sites = station_table[coordinate_columns(station_table)].groupby(codes).first()
-            # Missing and unknown stations have negative codes, and get NaN as their coordinates.
-            table = sites[sites.index >= 0].reindex(encode_levels(table["station"], stations))
+            coordinates = station_table[coordinate_columns(station_table)].groupby(codes).first()
+            # A code is a position in `stations`. Missing and unknown stations have negative codes,
+            # and get NaN as their coordinates.
+            row_codes = encode_levels(table["station"], stations)
+            table = coordinates[coordinates.index >= 0].reindex(row_codes)
     if not coordinate_columns(table):
         raise DataError(
             "A map needs coordinates, but the forecast has none. Pass a table with the columns "
@@ -193,13 +200,15 @@ def skill_map(comparison: Comparison) -> Figure:
             "the data."
         )
     crps = pd.DataFrame({name: scores.crps for name, scores in comparison.scores.items()})
-    mean_crps = crps.groupby(list(locations)).mean()  # The index is (longitude, latitude).
+    # `locations` is a pair of arrays, so the index of the means is (longitude, latitude).
+    mean_crps = crps.groupby(list(locations)).mean()
     lon, lat = (mean_crps.index.get_level_values(level).to_numpy() for level in (0, 1))
     canvas = MapCanvas(lon, lat)
     figure, (reference_ax, *skill_axes) = canvas.create_figure(len(mean_crps.columns))
     reference_crps = mean_crps.pop(comparison.reference)
     title = f"CRPS of {comparison.reference}"
     canvas.draw_values(reference_ax, reference_crps.to_numpy(), title, cmap="magma_r")
+    # The skill is undefined (NaN) where the reference has a CRPS of 0.
     skills = 1 - mean_crps.div(reference_crps.mask(reference_crps == 0), axis=0)
     for ax, name in zip(skill_axes, skills, strict=True):
         canvas.draw_skill(ax, skills, name, f"Skill of {name} relative to {comparison.reference}")

@@ -4,6 +4,9 @@ A `Network` model is an ensemble of networks. Each starts from a linear regressi
 some of the training days for early stopping. The loss is either the negative log-likelihood or the
 continuous ranked probability score (CRPS). Each level of a categorical input, such as a station,
 is represented by a learned vector, which is called its embedding.
+
+A fit is a trained model. The figures need a single fit, as opposed to a collection of separate
+fits to groups of rows, and `require_single_fit` raises an error for anything else.
 """
 
 from collections.abc import Iterator
@@ -57,7 +60,7 @@ def learning_curve(fit: Fit) -> Figure:
     ax.plot(losses["held_out"], color=colour(1), label="Held-out days")
     ax.axvline(fit.loss_history.best_step, **REFERENCE_LINE, label="Selected step")
     ax.set_xlabel("Training step (step 0 is the linear regression)")
-    # The output layer of the network determines the loss function.
+    # The output layer of the network (its head) determines the score that is used as the loss.
     ax.set_ylabel("CRPS" if fit.model._head.score == "crps" else "Negative log-likelihood")
     add_legend(figure, ax)
     return figure
@@ -82,6 +85,7 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
         >>> figure = bpp.plots.embeddings(fit)
     """
     fit = require_single_fit(fit, NetworkFit, "a Network")
+    # Each categorical column has a table with one row per level and one column per component.
     tables = fit.embeddings
     if not tables:
         raise SpecError(
@@ -96,7 +100,8 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
         )
     # The components are numbered from 1. An embedding of size one has no second component.
     components = tables[column].reindex(columns=[1, 2], fill_value=0.0)
-    lon_lat = fit.station_coordinates if column == "station" else None  # (stations, 2)
+    # The coordinates have the shape (stations, 2). No map is drawn unless some station has both.
+    lon_lat = fit.station_coordinates if column == "station" else None
     if lon_lat is not None and np.isnan(lon_lat).any(axis=1).all():
         lon_lat = None
 
@@ -136,9 +141,10 @@ def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Ite
         row_type = "held-out" if test_rows is None else "test"
         caption = f"The predictors that matter most on the {row_type} rows."
         yield figure_item(caption, importance(values))
+        # The values are sorted by decreasing importance. Stations are shown by their embeddings.
         for name in values.index.drop("station", errors="ignore")[:_MAX_DEPENDENCE_FIGURES]:
             yield figure_item(f"How the forecast changes with {name}.", dependence(fit, name))
-    # These are the names of the categorical inputs.
-    for name in list(fit.encoder.levels)[:_MAX_EMBEDDING_FIGURES]:
+    categorical_inputs = list(fit.encoder.levels)  # This mapping holds the levels of each one.
+    for name in categorical_inputs[:_MAX_EMBEDDING_FIGURES]:
         caption = f"The embedding of {name}. The network treats nearby levels similarly."
         yield figure_item(caption, embeddings(fit, name))

@@ -1,7 +1,7 @@
 """Assemble figures, tables and lists into a report, which is one self-contained HTML page.
 
-`comparison_page` and `fit_page` choose the content of the two types of report. The layout is in
-the Jinja template `report.html`.
+The module `comparison_page` chooses the content of a report that compares methods, and `fit_page`
+that of a report about one trained model. The layout is in the Jinja template `report.html`.
 """
 
 import base64
@@ -44,6 +44,7 @@ class ReportItem(NamedTuple):
 def figure_item(caption: str, figure: Figure) -> ReportItem:
     """Render a figure as an image that can be embedded in the page."""
     buffer = io.BytesIO()
+    # Without the name and version of the software, the image depends only on its content.
     figure.savefig(buffer, format="png", dpi=_RENDER_DPI, metadata={"Software": None})
     png_base64 = base64.b64encode(buffer.getvalue()).decode()
     return ReportItem(caption, png_base64, round(figure.get_figwidth() * _DISPLAY_DPI))
@@ -78,6 +79,7 @@ def write_page(
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayespp.plots", "."), autoescape=True
     )
+    # A spec is a dictionary of a model's settings.
     specs = {
         name: json.dumps(fit.model.to_spec(), ensure_ascii=False, default=repr)
         for name, fit in fits.items()

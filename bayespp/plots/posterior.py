@@ -3,7 +3,8 @@
 A predictive check compares the observations with data sets that are simulated from the prior or
 the posterior. Each draw of the parameters gives one simulated value for every row. The probability
 integral transform (PIT) is the forecast's distribution function evaluated at the observation, and
-is uniform if the forecast is calibrated.
+is uniform if the forecast is calibrated. The draws come as an xarray DataTree with ArviZ's groups.
+A fit is a trained model, such as the regression `EMOS` (ensemble model output statistics).
 """
 
 from collections.abc import Callable, Mapping
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from xarray import DataTree
 
 _PLOTTED_DATASETS = 40  # The distribution functions of about this many simulations are drawn.
+# An empirical distribution function is drawn through its quantiles at these probabilities.
 _CDF_LEVELS = np.linspace(0.0025, 0.9975, 200)
 # The smallest observation counts as a point mass if more than this fraction of the rows have it.
 _POINT_MASS_FRACTION = 0.05
@@ -53,6 +55,7 @@ def predictive_check(draws: "DataTree") -> Figure:
             "`model.prior_predictive(data)`, or the `posterior` of a fit that kept its training "
             "rows."
         )
+    # The group has exactly one variable, which is named after the observed column.
     ((response, values),) = draws[f"{source}_predictive"].data_vars.items()
     observed = draws["observed_data"][response].to_numpy()
     simulated = values.to_numpy().reshape(-1, len(observed))
@@ -79,7 +82,9 @@ def predictive_check_figure(
     if (observed == minimum).mean() > _POINT_MASS_FRACTION:
         label = f"Fraction of values ≤ {minimum:g}"
         statistics[label] = lambda values, axis: np.mean(values <= minimum, axis=axis)
-    figure, (cdf_ax, *statistic_axes) = create_panels(1 + len(statistics), 5, (2.8, 2.5))
+    figure, (cdf_ax, *statistic_axes) = create_panels(
+        1 + len(statistics), columns=5, size=(2.8, 2.5)
+    )
 
     plotted = simulated[:: max(len(simulated) // _PLOTTED_DATASETS, 1)]
     quantiles = np.quantile(plotted, _CDF_LEVELS, axis=1)  # The shape is (levels, data sets).
@@ -107,7 +112,7 @@ def _draw_statistic(ax: Axes, simulated: np.ndarray, observed: float) -> None:
 
 def trace_figure(draws: Mapping[str, np.ndarray]) -> Figure:
     """Draw a trace plot for each named parameter, from its draws of shape (chains, draws)."""
-    figure, axes = create_panels(len(draws), 3, (3.8, 1.5), sharex=True)
+    figure, axes = create_panels(len(draws), columns=3, size=(3.8, 1.5), sharex=True)
     for ax, (name, chains) in zip(axes, draws.items(), strict=True):
         for index, chain in enumerate(chains):
             ax.plot(chain, color=colour(index), linewidth=0.4, alpha=0.7)

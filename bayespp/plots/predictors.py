@@ -1,9 +1,12 @@
 """Figures of permutation importance and partial dependence, for forests and neural networks.
 
-A fit is a trained model. The forests in question predict the coefficients of a distributional
-regression, so their partial dependence is shown for each coefficient. For a network it is shown
-for the quantiles of the forecast. Importance is measured with the continuous ranked probability
-score (CRPS), for which lower is better.
+A fit is a trained model. Partial dependence needs a single fit, as opposed to a collection of
+separate fits to groups of rows. A `MOSForest` (MOS stands for model output statistics) predicts the
+coefficients of a distributional regression, and a `DistributionalForest` does the same for a
+regression with only intercepts. Both give a `ForestFit`, whose partial dependence is shown for each
+coefficient. For a network it is shown for the quantiles of the forecast.
+
+Importance is measured with the continuous ranked probability score (CRPS).
 """
 
 import numpy as np
@@ -21,7 +24,7 @@ from bayespp.plots.common import (
     set_panel_title,
 )
 
-_MAX_LABELLED_LEVELS = 40  # The labels of more levels than this would overlap.
+_MAX_LABELLED_LEVELS = 40  # The labels of more factor levels than this would overlap.
 
 
 def importance(values: pd.Series, top: int = 10) -> Figure:
@@ -64,6 +67,7 @@ def dependence(fit: Fit, predictor: str) -> Figure:
         >>> figure = bpp.plots.dependence(fit, "wind_south")
     """
     models = "a MOSForest, a DistributionalForest or a Network"
+    # This call rejects a collection of fits, and the next one rejects the other types of model.
     fit = require_single_fit(fit, Fit, models)
     if isinstance(fit, NetworkFit):
         return _quantile_dependence(fit.dependence(predictor))
@@ -87,7 +91,8 @@ def _quantile_dependence(table: pd.DataFrame) -> Figure:
     """Plot a table that has one row per value of the predictor, and three forecast quantiles.
 
     The columns `q0.1`, `q0.5` and `q0.9` hold the quantiles. A numeric predictor gives a line with
-    a band, and a categorical one gives a dot with an interval for each level.
+    a band, and a categorical one gives a dot with an interval for each factor level. If there are
+    too many levels to label, they are sorted by their medians.
     """
     figure, (ax,) = create_panels(1, size=(6.0, 2.8))
     if pd.api.types.is_numeric_dtype(table.index):

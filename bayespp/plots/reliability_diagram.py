@@ -1,8 +1,9 @@
 """Reliability diagrams, which compare forecast probabilities with observed frequencies.
 
 A `Comparison` holds the forecasts of several methods for the same rows, with their observations.
-Several rows can share one observation, because a time may be forecast at several lead times. The
-curves and their consistency bands are computed in `bayespp.verify`.
+Its `keys` are a table of each row's station and times. Several rows can share one observation,
+because a time may be forecast at several lead times. The curves and their consistency bands are
+computed in `bayespp.verify`.
 """
 
 import math
@@ -59,6 +60,7 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
         2
     """
     forecasts = comparison.forecasts
+    # Thresholds that carry a unit are converted to the unit of the observations.
     threshold_values = (
         as_number_list(thresholds, "thresholds", comparison._units)
         or comparison.thresholds
@@ -84,7 +86,7 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
 
 
 def _default_threshold(observed: np.ndarray) -> float:
-    """Return a threshold near the median that some, but not all, of the observations exceed.
+    """Return a threshold near the median that some observations exceed and others do not.
 
     The first choice is the median rounded to three significant digits. If all the observations
     lie on one side of it, the exact median is used, or the second largest distinct value if that
@@ -110,7 +112,7 @@ def _create_axes(threshold_count: int, method_count: int) -> tuple[Figure, list[
     figure, axes = create_panels(
         threshold_count * panels_per_threshold,
         columns if method_count > 1 else _MAX_COLUMNS,
-        (2.9, 3.4),
+        size=(2.9, 3.4),
         sharey=True,
     )
     axes_by_threshold = []
@@ -123,15 +125,16 @@ def _create_axes(threshold_count: int, method_count: int) -> tuple[Figure, list[
 
 def _draw_diagram(ax: Axes, curve: ReliabilityCurve, line_colour: str) -> None:
     """Draw one reliability curve, with its band and the histogram of its probabilities."""
-    # Both tables are indexed by forecast probability. `points` has the number of `rows` and the
-    # fitted `frequency` at each distinct probability, and `band` has the limits `low` and `high`.
+    # Both tables are indexed by forecast probability. `points` has one row per distinct
+    # probability, with the number of forecasts (`rows`) and the isotonic estimate of the event's
+    # `frequency`. `band` has the limits `low` and `high`.
     points, band = curve
     smallest_gap = np.diff(points.index).min(initial=1)
     is_discrete = smallest_gap >= _MIN_DISCRETE_GAP
     style = {"color": line_colour, "alpha": 0.22, "label": f"{BAND_LEVEL:.0%} consistency band"}
     if len(band) > 1:
         ax.fill_between(band.index, band["low"], band["high"], linewidth=0, **style)
-    else:
+    else:  # A band at a single probability has no width, so it is drawn as a thick bar.
         ax.vlines(band.index, band["low"], band["high"], linewidth=8, **style)
     ax.plot([0, 1], [0, 1], **REFERENCE_LINE)
     # A line without markers would hide that it has only a few points, or be too short to see.

@@ -1,10 +1,12 @@
 """Figures of a fitted tree and its leaves, as in Figures 1 and 2 of Muschinski et al. (2023).
 
-Each leaf of these trees holds a parametric model of the response. In a `MOSTree` (MOS stands for
-model output statistics), it is a distributional regression on the regressors of a formula. In a
-`DistributionalTree`, it is a distribution without regressors.
+Each leaf of these trees holds a parametric model of the response, which is the observed column. In
+a `MOSTree` (MOS stands for model output statistics), it is a distributional regression on the
+regressors of a formula. In a `DistributionalTree`, it is a distribution without regressors. The
+variables on which a tree splits are called its predictors.
 
-A fit is a trained model. Its `nodes` table has one row per node, numbered from 1 in depth-first
+A fit is a trained model. The figures need a single fit, as opposed to a collection of separate
+fits to groups of rows. Its `nodes` table has one row per node, numbered from 1 in depth-first
 order. The columns are the `parent` (0 for the root), the `depth`, the `rule` that leads to the node
 and its number of rows `n`. They are followed by the `variable`, `threshold` and `p_value` of its
 split, and by the coefficients if it is a leaf.
@@ -63,11 +65,12 @@ def tree(fit: Fit) -> Figure:
     max_depth = nodes.depth.max()
     # The leaves are evenly spaced along the bottom, and each split is centred above its children.
     x = pd.Series(np.cumsum(is_leaf) - 1.0)
-    for number in nodes.index[~is_leaf][::-1]:
+    for number in nodes.index[~is_leaf][::-1]:  # In reverse order, children precede their parent.
         x[number] = x[nodes.parent == number].mean()
     y = -nodes.depth.where(~is_leaf, max_depth).astype(float)
 
-    # The layout lists the coefficients of each parameter in turn, starting with the location.
+    # All nodes share the design matrix layout of the root's regression. It lists the coefficients
+    # of each distribution parameter in turn, starting with the location, and `sizes` counts them.
     layout = fit.root.design.layout
     names = layout.names
     location_count = layout.sizes[0]
@@ -140,7 +143,8 @@ def leaves(fit: Fit, data: Source) -> Figure:
     """
     fit = require_single_fit(fit, TreeFit, _TREE_MODELS)
     nodes = fit.nodes
-    # The data is read as it would be for a prediction, with derived columns such as `ens_mean`.
+    # The data is read as it would be for a prediction. It gets standard column names and units, and
+    # statistics of the weather ensemble such as its mean, `ens_mean`.
     table = fit._add_statistics(fit._prepare(data))
     formula = fit.model._formula
     leaf_of_row = fit.leaf(data)
@@ -150,16 +154,20 @@ def leaves(fit: Fit, data: Source) -> Figure:
     response = formula.response.column
     y = numbers(table, response)
     grid = _regressor_grid(table, formula.regressors, numeric)
-    design_rows = fit.model._regression_data(fit.root.design, grid)
+    # This holds the design matrix of the leaves' regression at the rows of the grid.
+    grid_design = fit.model._regression_data(fit.root.design, grid)
 
     leaf_numbers = np.unique(leaf_of_row)
     figure, axes = create_panels(len(leaf_numbers), sharex=True, sharey=True)
     for ax, number in zip(axes, leaf_numbers, strict=True):
         rows = np.flatnonzero(leaf_of_row == number)
         # All rows of a leaf have the same coefficients, so they are looked up for the first row.
-        coefficients = fit._formula_coefficients(fit.predictors.matrix(table.iloc[rows[:1]]))[0]
-        # The linear predictors give one fitted distribution for each row of the grid.
-        fitted = fit.model._parametric_distribution(design_rows.predictors(coefficients))
+        split_values = fit.predictors.matrix(table.iloc[rows[:1]])
+        coefficients = fit._formula_coefficients(split_values)[0]
+        # There is one linear predictor per distribution parameter. Together they give one fitted
+        # distribution for each row of the grid.
+        linear_predictors = grid_design.predictors(coefficients)
+        fitted = fit.model._parametric_distribution(linear_predictors)
         if regressor:
             quantiles = fitted.quantile(np.array([[0.05, 0.25, 0.5, 0.75, 0.95]]))
             lower_90, lower_50, median, upper_50, upper_90 = quantiles.T

@@ -4,6 +4,9 @@ Each function takes a `Comparison`, which holds the forecasts of several methods
 with their observations and scores. Its `keys` are a table that identifies the rows by `station`,
 `lead_hours` and so on. One method is the reference. The skill of another is
 1 − CRPS / (CRPS of the reference), where CRPS is the continuous ranked probability score.
+
+`comparison.scores` maps each method to a table of its scores in each row. `comparison.table()`
+averages them, and adds the `skill` with its confidence interval, `skill_low` to `skill_high`.
 """
 
 import numpy as np
@@ -29,9 +32,9 @@ from bayespp.verify.comparison import Comparison
 
 # When there are more methods than colours, each repetition of the palette gets the next marker.
 _MARKERS = ".x^s"
-# If there are more lead times than this, they are put in about this many bins by default.
+# If there are more lead times than this, they are put in at most about this many bins by default.
 _MAX_LEAD_TIMES = 30
-_QQ_RANDOMISATIONS = 5
+_QQ_RANDOMISATIONS = 5  # Quantile residuals are random at point masses, so several sets are drawn.
 
 
 def skill(comparison: Comparison) -> Figure:
@@ -123,7 +126,8 @@ def qq(comparison: Comparison) -> Figure:
     randomisations = [comparison.quantile_residuals(seed) for seed in range(_QQ_RANDOMISATIONS)]
     method_count = len(comparison.forecasts)
     figure, axes = create_panels(method_count, size=(2.7, 2.4), sharex=True, sharey=True)
-    # Hazen's plotting position for the most extreme of n residuals is 0.5 / n.
+    # Hazen's plotting position for the most extreme of n residuals is 0.5 / n. `ndtr` is the
+    # standard normal distribution function Φ, and `ndtri` is its inverse.
     limit = -ndtri(0.5 / max(len(comparison.observed), 2))
     theoretical = np.linspace(-limit, limit, 120)
     for index, (ax, name) in enumerate(zip(axes, comparison.forecasts, strict=True)):
@@ -162,6 +166,7 @@ def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
     _require_key(comparison, "lead_hours")
     lead = comparison.keys["lead_hours"].to_numpy(float)
     if hours is None and len(np.unique(lead)) > _MAX_LEAD_TIMES:
+        # This is the smallest multiple of 6 hours that covers the lead times with 30 bins.
         hours = 6 * np.ceil(np.nanmax(lead) / (6 * _MAX_LEAD_TIMES))
     if hours:
         lead = np.ceil(lead / hours) * hours  # Each bin is plotted at its upper edge.
@@ -221,10 +226,12 @@ def by_station(comparison: Comparison) -> Figure:
     _require_key(comparison, "station")
     other_methods = [name for name in comparison.forecasts if name != comparison.reference]
     is_skill = bool(other_methods)
+    # The scores are averaged per station and method, without confidence intervals.
     table = comparison.table("station", intervals=False)
     # `values` has one row per station and one column per method.
     values = table["skill" if is_skill else "crps"].unstack("method")
     values = values[other_methods or [comparison.reference]].replace([np.inf, -np.inf], np.nan)
+    # The first keys of each station supply its coordinates, if there are any.
     stations = comparison.keys.groupby("station", observed=True).first().reindex(values.index)
     locations = row_locations(stations)
     height = 0.5 * len(values.columns) + 1
@@ -246,7 +253,10 @@ def by_station(comparison: Comparison) -> Figure:
 def _draw_station_dots(
     ax: Axes, comparison: Comparison, values: pd.DataFrame, is_skill: bool
 ) -> None:
-    """Draw a strip plot of skill or CRPS. `values` has the shape (stations, methods)."""
+    """Draw a strip plot of skill or CRPS. `values` has the shape (stations, methods).
+
+    A black line marks each method's median. Skill below −100% is drawn at −100%.
+    """
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(values))
     for y, name in enumerate(values):
         ax.scatter(

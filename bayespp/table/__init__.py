@@ -1,4 +1,4 @@
-"""Tables in memory: their values, column roles, times, ensemble members, schema and folds.
+"""Work with tables in memory: their values, column names, times, ensemble members and folds.
 
-Nothing in this package imports JAX or knows about models.
+Nothing in this package imports JAX or knows about the statistical models.
 """

@@ -5,7 +5,8 @@ pass them as lists or as NumPy, pandas or xarray objects, and the last two may c
 a unit in `attrs["units"]`. Values are always paired with rows by position, and labels are used only
 to warn about a different order.
 
-In every function, `name` is the name of the user's argument, which is shown in messages.
+In every function, `name` is the name of the user's argument, which is shown in messages. Invalid
+data raises a `DataError`, and an invalid setting a `SpecError`.
 """
 
 import numbers
@@ -34,7 +35,8 @@ def as_floats(values: ArrayLike, name: str, units: str | None = None) -> np.ndar
     """Convert a scalar or any container to a float array, with NaN for missing values.
 
     If `units` is given and the container declares a different unit, the values are converted to
-    `units`. Values such as -9999, which often stand for a missing value, cause a warning.
+    `units`, unless their range shows that the user has converted them since the unit was declared.
+    Values such as -9999, which often stand for a missing value, cause a warning.
     """
     array = to_float_array(values)
     if array.ndim:
@@ -84,7 +86,10 @@ def orient_rows_first(values: ArrayLike) -> ArrayLike:
 
 
 def as_matrix(values: ArrayLike, name: str) -> np.ndarray:
-    """Return members or quantiles as floats of shape (rows, columns). A vector is a single row."""
+    """Return members or quantiles as floats of shape (rows, columns). A vector is a single row.
+
+    Raise an error for infinite values, or for more than two dimensions.
+    """
     matrix = as_floats(orient_rows_first(values), name)
     if matrix.ndim > 2:
         raise DataError(
@@ -99,6 +104,9 @@ def pair_with_observations(
     matrix: ArrayLike, y: ArrayLike, name: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Validate a matrix of ensemble members or scenarios, and its observations `y`.
+
+    Raise an error if the shapes do not match or a value is infinite, and warn if the row labels are
+    in different orders.
 
     Returns:
         The matrix, of shape (rows, columns), and the observations, of shape (rows,). If both

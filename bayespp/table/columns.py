@@ -21,9 +21,9 @@ ColumnType = Literal["number", "category"]
 
 MISSING_CODES = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, 1e20)
 
-_BLOCK_CELLS = 2**18  # A block of this many floats (2 MB) stays in the processor's cache.
+_BATCH_CELLS = 2**18  # A batch of this many floats (2 MB) stays in the processor's cache.
 _MAX_SINGLE_LOOKUPS = 16  # Up to this many columns, pandas is faster at fetching them one by one.
-_MIN_INTEGER_SHARE = 0.8  # Text with more integers than this among its values is mistyped numbers.
+_MIN_INTEGER_SHARE = 0.8  # Text with a larger share of integers is numeric with typing errors.
 _DECIMAL_TEXT = r"[\s(<>]*[-+]?\d*[.,]\d+\D{0,5}"  # Such as "1.5", "<0.1" or "3,2 mm".
 _INTEGER_TEXT = r"\s*-?(0|[1-9]\d*)\s*"  # A leading zero marks an identifier, not a number.
 # What `pandas.api.types.infer_dtype` calls an object column that holds numbers, or nothing at all.
@@ -56,6 +56,7 @@ def get_column(table: pd.DataFrame, name: str) -> pd.Series:
     """Return the column that `name` refers to, or raise an error that suggests a remedy."""
     actual_name = find_column(table.columns, name)
     if actual_name is None:
+        # Prediction catches this subclass, and then names the stations by their coordinates.
         error_class = NoStationError if name == "station" else DataError
         raise error_class(f"The data has no column `{name}`. {_absent_column_hint(table, name)}")
     return table[actual_name]
@@ -64,12 +65,12 @@ def get_column(table: pd.DataFrame, name: str) -> pd.Series:
 def _absent_column_hint(table: pd.DataFrame, name: str) -> str:
     """Return a sentence that explains the likeliest reason why a column was not found."""
     if "~" in str(name):
-        return "This field takes a column's name, not a formula."
+        return "This argument takes a column's name, not a formula."
     if any(str(column).startswith(f"{name}[") for column in table.columns):
         return (
-            "One model's `members` has turned it into one column per ensemble member, for all the "
-            "models that share the table. Give each the same `members` and use `ens_mean`, or fit "
-            "them separately."
+            "It was split into one column per ensemble member, because one of the models that "
+            "share this table names it in the option `members`. Give each the same `members` and "
+            "use `ens_mean`, or fit them separately."
         )
     hint = suggest_name(name, table.columns)
     if name in ("ens_mean", "ens_sd", "ens_min", "ens_max"):
@@ -108,10 +109,11 @@ def describe_rows(index: pd.Index, mask: ArrayLike) -> str:
 def guess_column_type(values: pd.Series) -> ColumnType:
     """Guess whether a column holds numbers or categories.
 
-    Only text needs a guess. It is taken for numbers if most of its distinct values read as numbers
-    and some have decimals, or if nearly all are integers and the rest look like typing errors.
-    Text that consists of integers alone is taken for category labels. The guess is made once per
-    fit, and is recorded in the fit's schema.
+    A pandas Categorical and the column `station` are categories, so only text needs a guess. It is
+    taken for numbers if most of its distinct values read as numbers and some have decimals, or if
+    over 80 % but not all are integers, in which case the rest are assumed to be typing errors. Text
+    that consists of integers alone is taken for category labels. The guess is made once, in
+    training, and is saved with the fitted model.
     """
     if isinstance(values.dtype, pd.CategoricalDtype) or values.name == "station":
         return "category"
@@ -123,16 +125,16 @@ def guess_column_type(values: pd.Series) -> ColumnType:
     texts = distinct.astype(str)
     decimals = texts.str.fullmatch(_DECIMAL_TEXT).sum()
     integers = texts.str.fullmatch(_INTEGER_TEXT).sum()
-    is_measured = decimals > 0 and decimals + integers > len(distinct) / 2
+    is_decimal = decimals > 0 and decimals + integers > len(distinct) / 2
     is_mistyped = _MIN_INTEGER_SHARE * len(distinct) < integers < len(distinct)
-    return "number" if is_measured or is_mistyped else "category"
+    return "number" if is_decimal or is_mistyped else "category"
 
 
 def cast_column(values: pd.Series, column_type: ColumnType) -> pd.Series:
     """Store a column in a way that tells `is_categorical` its type.
 
     Text that should be a number but is not one is kept among the converted numbers. `as_numbers`
-    reports it later, so that in a model with groups only the group with that row fails.
+    reports it later, so that if stations are fitted separately, only the one with that row fails.
     """
     if column_type == "category":
         return values if is_categorical(values) else values.astype("category")
@@ -145,7 +147,7 @@ def cast_column(values: pd.Series, column_type: ColumnType) -> pd.Series:
 
 
 def is_categorical(values: pd.Series) -> bool:
-    """Return whether a column of a prepared table holds categories, judging by its storage.
+    """Return whether a column holds categories, judging by how it is stored.
 
     Text and pandas Categoricals are categories, and so is `station`. An object column that holds
     any number is numeric; see `cast_column`.
@@ -168,7 +170,10 @@ def equals_any(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
 
 
 def has_extreme_magnitude(values: np.ndarray) -> np.ndarray:
-    """Return a mask that is cheap to compute and includes every one of `MISSING_CODES`."""
+    """Return a mask of the values below -900 or above 9e19, which includes infinite values.
+
+    Every one of `MISSING_CODES` lies in these ranges, so this is a cheap first test for them.
+    """
     return (values < -900) | (values > 9e19)
 
 
@@ -188,10 +193,14 @@ def warn_about_missing_codes(values: np.ndarray, name: object) -> None:
 
 
 def as_numbers(values: pd.Series) -> np.ndarray:
-    """Return a column as floats with NaN for missing values. Reject text, times and infinities."""
+    """Return a column as floats with NaN for missing values. Reject text, times and infinities.
+
+    A missing-value code causes a warning, and is left in the result.
+    """
     if values.dtype.kind in "mM":
         raise DataError(
-            f"`{values.name}` holds times, not numbers. For the season use `cyclic({values.name})`."
+            f"`{values.name}` holds times, not numbers. To model the season, put "
+            f"`cyclic({values.name})` in the formula."
         )
     if not pd.api.types.is_numeric_dtype(values):
         converted = pd.to_numeric(values.astype(object), errors="coerce")
@@ -200,8 +209,8 @@ def as_numbers(values: pd.Series) -> np.ndarray:
             raise DataError(
                 f"`{values.name}` should hold numbers but has text such as "
                 f"{values[is_text].iloc[0]!r} {describe_rows(values.index, is_text)}. Correct it, "
-                "declare it with `missing` or `trace`, or, if the values are labels, make the "
-                "column categorical."
+                "declare it with the option `missing` or `trace` (for trace precipitation) of "
+                "`read`, or, if the values are labels, make the column categorical."
             )
         values = converted
     floats = values.to_numpy() if values.dtype == float else to_float_array(values)
@@ -241,7 +250,11 @@ def numbers_or_missing(table: pd.DataFrame, name: str) -> np.ndarray:
 
 
 def columns_with_dtype(table: pd.DataFrame, dtype_kinds: str) -> list[str]:
-    """Return the columns whose `dtype.kind` is one of the given letters, such as "fi"."""
+    """Return the columns whose `dtype.kind` is one of the given letters, such as "fi".
+
+    The letters are NumPy's: "f" for floats, "i" and "u" for integers, "b" for booleans, "M" for
+    times, "m" for durations, and "O" for objects, which includes text and categoricals.
+    """
     columns = zip(table.columns.tolist(), table.dtypes.tolist(), strict=True)
     return [name for name, dtype in columns if dtype.kind in dtype_kinds]
 
@@ -265,7 +278,8 @@ def evenly_spaced(values: np.ndarray, max_count: int) -> np.ndarray:
 
     The stride is odd, so that it does not stay in step with a cycle such as the hour of the day.
     """
-    return values[..., :: values.shape[-1] // max_count + 1 | 1]
+    stride = (values.shape[-1] // max_count + 1) | 1  # `| 1` rounds up to an odd number.
+    return values[..., ::stride]
 
 
 class ColumnBatch(NamedTuple):
@@ -278,13 +292,16 @@ class ColumnBatch(NamedTuple):
 
 
 def numeric_column_batches(table: pd.DataFrame, names: Iterable[str]) -> Iterator[ColumnBatch]:
-    """Yield the named float and integer columns, in blocks of a bounded size."""
+    """Yield the named float and signed integer columns, in batches of about `_BATCH_CELLS` values.
+
+    A batch has at least one column. Names that are absent or have another dtype are skipped.
+    """
     numeric = set(columns_with_dtype(table, "fi"))
     wanted = [name for name in dict.fromkeys(names) if name in numeric]
-    width = max(_BLOCK_CELLS // max(len(table), 1), 1)
+    width = max(_BATCH_CELLS // max(len(table), 1), 1)
     for start in range(0, len(wanted), width):
-        block_names = wanted[start : start + width]
-        values = stack_columns(table, block_names)
+        batch_names = wanted[start : start + width]
+        values = stack_columns(table, batch_names)
         minimum = np.fmin.reduce(values, axis=1, initial=np.inf)
         maximum = np.fmax.reduce(values, axis=1, initial=-np.inf)
-        yield ColumnBatch(block_names, values, minimum, maximum)
+        yield ColumnBatch(batch_names, values, minimum, maximum)

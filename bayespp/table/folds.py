@@ -1,10 +1,11 @@
 """Split the rows of a table into folds for cross-validation.
 
-Several rows can forecast the same observation, which is the response's value at one station and
+Several rows can forecast the same observation, which is the observed value at one station and
 one valid time. A model that was trained on one of those rows must not be tested on another, so the
-folds here keep them apart. The docstrings use these terms:
+folds here never separate them into training and test rows. The docstrings use these terms:
 
-- A time step is a day or, in a table with few days, a single time.
+- A time step is a day or, in a table with few days, a single time. `time_step_codes` numbers them,
+  and gives `NO_TIME_CODE` to a row whose time is missing.
 - A block is a set of rows that all go to the same fold. It is either a time step, or the rows that
   have one value in a column chosen by the user, such as a year or a station.
 - To purge a fold is to remove the training rows that share an observation with a test row.
@@ -52,9 +53,9 @@ class Fold(NamedTuple):
         Args:
             test: a mask of the test rows.
             others: a mask of the rows that are candidates for training.
-            observations: the number of each row's observation, from `observation_codes`.
+            observations: an integer per row, which is equal for rows with the same observation.
         """
-        is_tested = np.bincount(observations, test) > 0
+        is_tested = np.bincount(observations, weights=test) > 0  # One entry per observation.
         return cls(others & ~is_tested[observations], test)
 
 
@@ -66,7 +67,10 @@ class CrossValidationFolds(NamedTuple):
 
 
 def block_codes(table: pd.DataFrame, block: str) -> np.ndarray:
-    """Number the sorted distinct values of the column `block`, and return each row's number."""
+    """Number the sorted distinct values of the column `block`, and return each row's number.
+
+    Raise an error if any value is missing.
+    """
     values = get_column(table, block)
     is_missing = values.isna().to_numpy()
     if is_missing.any():
@@ -90,10 +94,10 @@ def make_folds(
 ) -> CrossValidationFolds:
     """Split a table into purged folds. Rows whose time is missing are left out of all of them.
 
-    Without `block`, each fold tests one contiguous period. Otherwise the blocks are assigned to
-    the folds in turn. Neighbouring blocks may share observations, however, as successive runs of a
+    Without `block`, each fold tests one contiguous period. Otherwise the blocks are assigned to the
+    folds in turn. Neighbouring blocks may share observations, however, as successive runs of a
     weather model do. If purging would then remove most training rows, each fold tests consecutive
-    blocks instead.
+    blocks instead. Raise an error if a fold still has no training rows.
 
     Args:
         table: the table.
@@ -136,6 +140,9 @@ def assign_folds(
 ) -> np.ndarray:
     """Return each row's fold number, such that all rows of a block have the same number.
 
+    Raise an error if there are fewer blocks than folds. A row without a time step gets `NO_FOLD` if
+    `contiguous` is true, and an arbitrary fold otherwise.
+
     Args:
         table: the table.
         folds: the number of folds.
@@ -162,12 +169,12 @@ def assign_folds(
 
 
 def assign_interleaved_folds(table: pd.DataFrame, response: str, folds: int) -> np.ndarray:
-    """Cut the record into short periods, assign them to folds in turn, and return each row's fold.
+    """Cut the data into short periods, assign them to folds in turn, and return each row's fold.
 
     Every fold therefore covers all seasons, while most neighbouring days, which are correlated,
     stay in the same fold. A period consists of consecutive sampling units, which are time steps
-    or, in a short record, single observations. All `folds` folds are used unless the table has
-    fewer units than that.
+    or, if there are too few of those, single observations. All `folds` folds are used unless the
+    table has fewer units than that.
     """
     unit_of_row = sampling_units(table, response)
     first_step_of_unit = pd.Series(time_step_codes(table)).groupby(unit_of_row).min().to_numpy()
@@ -183,8 +190,8 @@ def recover_training_folds(
 ) -> np.ndarray:
     """Return the fold that `assign_interleaved_folds` gave to each row during training.
 
-    Training sorts its rows by `standard_order`. That is repeated here, so the rows of `table` may
-    be in another order than they were then.
+    Training sorts its rows by station and time, with `standard_order`. That is repeated here, so
+    the rows of `table` may be in another order than they were then.
 
     Args:
         table: the training table.

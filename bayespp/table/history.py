@@ -1,8 +1,14 @@
 """The past forecasts and observations of a model that learns over time.
 
-Several forecast rows, from different runs and leads, are verified by the same observation. A
-`History` therefore stores each observation once, under its station and valid time, and joins it to
-the forecast rows when a table is needed. A late or corrected observation then reaches every lead.
+Such a statistical model keeps its training rows, so that it can be updated with new ones. Several
+forecast rows, from different weather model runs and lead times, are verified by the same
+observation. A `History` therefore stores each observation once, under its station and valid time,
+and joins it to the forecast rows when a table is needed. A late or corrected observation then
+reaches every lead time.
+
+The role columns in `ROLES` identify a forecast: `station`, `init_time`, `valid_time`, `lead_hours`,
+`model` (the weather model) and `member`. The argument `response` names the observed column. `by`
+names the columns whose values divide the rows into groups that are fitted separately.
 """
 
 from collections.abc import Iterable, Sequence
@@ -27,7 +33,7 @@ _NO_OBSERVATION = -1
 class History(NamedTuple):
     """Forecast rows and their observations, stored separately.
 
-    The field names are keys in model files, so they must not change.
+    The field names are keys in saved files, so they must not change.
 
     Attributes:
         forecasts: one row per station, run and lead (and weather model or member, if there are
@@ -38,7 +44,7 @@ class History(NamedTuple):
         observations: the columns that identify an observation, followed by the response.
         start: the first forecast row that belongs to this history.
         stop: the row after the last. Groups that were fitted together share the two tables,
-            which a model file then holds only once, and differ only in `start` and `stop`.
+            which a saved file then holds only once, and differ only in `start` and `stop`.
     """
 
     forecasts: pd.DataFrame
@@ -50,19 +56,22 @@ class History(NamedTuple):
     def from_table(
         cls, table: pd.DataFrame, response: str, by: Sequence[str], fill_gaps: bool = False
     ) -> "History":
-        """Separate a prepared table into forecast rows and observations.
+        """Separate a table into forecast rows and observations.
+
+        If the response is absent or not numeric, or the table does not say which rows share an
+        observation, all values stay in the forecast rows.
 
         Args:
             table: the table.
             response: the column of observations.
-            by: the columns that split the model into groups.
+            by: the columns that define the groups.
             fill_gaps: whether a row without an observation is linked to the one that other rows
-                have for its station and valid time. If not, `table` gives back the same values.
+                have for its station and valid time. If not, the row stays without one.
         """
         table = table.reset_index(drop=True)
         name = find_column(table.columns, response)
         key = _observation_columns(table, by)
-        if name is None or not key or table[name].dtype.kind not in "fiub":
+        if name is None or not key or table[name].dtype.kind not in "fiub":  # Numbers and booleans.
             return cls(table, pd.DataFrame(), 0, len(table))
         values = table[name].to_numpy(float)
         codes = pd.factorize(hash_rows(table, key))[0]
@@ -76,6 +85,7 @@ class History(NamedTuple):
         is_stored = source_rows != _NO_OBSERVATION
         if not is_stored.any():
             return cls(table, pd.DataFrame(), 0, len(table))
+        # Number the stored observations from 0, and look up that number for each forecast row.
         positions = np.where(is_stored, np.cumsum(is_stored) - 1, _NO_OBSERVATION)
         observation_rows = positions[codes].astype(np.int32)
         observations = table[[*key, name]].take(source_rows[is_stored]).reset_index(drop=True)
@@ -122,7 +132,7 @@ def _observation_columns(table: pd.DataFrame, by: Sequence[str]) -> list[str]:
     if "station" in table:
         return ["station", "valid_time", *groups]
     places = [name for name in coordinate_columns(table) if name not in groups]
-    # If forecast keys repeat, then some column without a role tells stations apart.
+    # If rows repeat in all these columns, some unknown column must distinguish the stations.
     roles = [role for role in ROLES if role in table]
     if hash_rows(table, [*roles, *places, *groups]).has_duplicates:
         return []
@@ -166,15 +176,18 @@ def update_history(
     New forecast rows replace old ones as in `replace_rows`. Each new observation replaces the old
     one for its station and valid time, in the rows of every run and lead. A row without an
     observation gets the one that the history already has.
+
+    `new` is taken for observations alone if it has no `init_time`, and either `old` has one or the
+    two tables share no predictor. Those that match no forecast are dropped with a warning.
     """
     new = _with_old_names(new, old)
     name = find_column(old.columns, response) or find_column(new.columns, response) or response
-    shared_values = set(new.columns) & set(old.columns) - {name, *ROLES, *by}
-    if len(old) and "init_time" not in new and ("init_time" in old or not shared_values):
+    shared_predictors = (set(new.columns) & set(old.columns)) - {name, *ROLES, *by}
+    if len(old) and "init_time" not in new and ("init_time" in old or not shared_predictors):
         check_station_names(new, old)
         observations = new.assign(**{name: numbers(new, name)})
         key = observation_key(old, observations, by, name)
-        warn(
+        warn(  # No warning is issued if the count of rows is 0.
             "These observations match no forecast that the model holds, and were not used.",
             rows=int((~hash_rows(new, key).isin(hash_rows(old, key))).sum()),
             code="unmatched_observations",
@@ -185,7 +198,7 @@ def update_history(
         table = replace_rows(old, new, name, by)
         observations = History.from_table(new, name, by).observations
         key = list(observations.columns[:-1])
-        if key != _observation_columns(table, by):  # The new rows cannot say what they observed.
+        if key != _observation_columns(table, by):  # The new rows lack a column of the key.
             observations = observations[:0]
     if len(observations):
         arrived = look_up_observations(table, observations, [name], key)[name]
@@ -198,8 +211,8 @@ def replace_rows(
 ) -> pd.DataFrame:
     """Return the old rows whose keys `new` does not repeat, followed by all rows of `new`.
 
-    A repeated row keeps the old values of whatever the new one lacks: its observation, ensemble
-    members that came as separate rows, and whole columns.
+    A row's key is its role columns and `by`. A repeated row keeps the old values of whatever the
+    new one lacks: its observation, ensemble members that came as separate rows, and whole columns.
     """
     new = _with_old_names(new, old)
     name = find_column(old.columns, response) or find_column(new.columns, response) or response
@@ -229,8 +242,12 @@ def _with_old_names(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
 
 
 def _fill_from_previous(new: pd.DataFrame, previous: pd.DataFrame, response: str) -> pd.DataFrame:
-    """Fill the gaps of `new` from `previous`, which has each new row's old values or NaN."""
-    members = [name for name in previous if source_column(name) != name]
+    """Fill the gaps of `new` from `previous`, which has each new row's old values or NaN.
+
+    Missing values are filled only in the response and the ensemble members. Absent columns are
+    copied whole. A warning is issued if rows that lack some members change the other columns.
+    """
+    members = [name for name in previous if source_column(name) != name]  # Such as `t2m[3]`.
     filled = {}
     for name in response, *members:
         values = numbers_or_missing(new, name)
@@ -242,11 +259,11 @@ def _fill_from_previous(new: pd.DataFrame, previous: pd.DataFrame, response: str
     means = [name for name in new.select_dtypes("floating") if name in previous]
     means = [name for name in means if name not in filled]
     has_changed = np.abs(new[means].to_numpy(float) - previous[means].to_numpy(float)) > 0
-    warn(
+    warn(  # No warning is issued if the count of rows is 0.
         "Only some ensemble members were given again, so the columns that are averaged over "
         "members now hold the mean of those alone. Send all members of a forecast together.",
         rows=int((lacks_members & has_changed.any(axis=1)).sum()),
         code="partial_members",
     )
     absent = {name: previous[name].array for name in previous if name not in new}
-    return new.assign(**absent | filled)
+    return new.assign(**(absent | filled))

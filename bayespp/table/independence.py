@@ -3,14 +3,15 @@
 Cross-validation, random samples, early stopping and significance tests must keep dependent rows
 together. There are two sources of dependence:
 
-- Several rows can forecast the same observation, which is the response's value at one station
-  and one valid time (the time that is forecast). Such rows differ in their lead time, their run
-  of the weather model or their ensemble member.
+- Several rows can forecast the same observation, which is the value of the response (the observed
+  column) at one station and one valid time (the time that is forecast). Such rows differ in their
+  lead time, their run of the weather model or their ensemble member.
 - The observations of one day are correlated, because the stations experience the same weather.
 
 Most functions here return one integer code per row, and rows with equal codes belong together.
-They rely on the role columns, which have standard names such as `station`, `valid_time` and
-`init_time` (the start of the run). If those are absent, other columns are examined instead.
+They rely on the columns in `ROLES`, which identify a forecast by standard names such as `station`,
+`valid_time` and `init_time` (the start of the run). If those are absent, other columns are examined
+instead. `hash_rows` gives rows the same integer if they agree in the named columns.
 """
 
 from contextlib import suppress
@@ -77,7 +78,7 @@ def _infer_observation_time(table: pd.DataFrame, observed: str | None) -> str | 
     for name in _time_like_columns(table):
         rows = table[table[name].notna()]
         location = _location_columns(rows, name, observed)
-        if observed in location:  # No real columns distinguish the observations of one time.
+        if observed in location:  # Only their values distinguish the observations of one time.
             continue
         if _is_constant_per_key(rows[observed], hash_rows(rows, [name, *location])):
             return name
@@ -93,7 +94,8 @@ def _add_index_time(table: pd.DataFrame) -> pd.DataFrame:
 
 def _time_like_columns(table: pd.DataFrame) -> list[str]:
     """Return the datetime, text and integer columns whose values look like times."""
-    return [name for name in columns_with_dtype(table, "MOi") if _looks_like_times(table[name])]
+    candidates = columns_with_dtype(table, dtype_kinds="MOi")
+    return [name for name in candidates if _looks_like_times(table[name])]
 
 
 def _looks_like_times(values: pd.Series) -> bool:
@@ -143,7 +145,7 @@ def _location_columns(table: pd.DataFrame, time: str, observed: str | None) -> l
         return []
     label_columns = [
         name
-        for name in columns_with_dtype(table, "Oi")
+        for name in columns_with_dtype(table, "Oi")  # Text, categories and integers.
         if name not in ROLES and not _looks_like_times(table[name])
     ]
     # A column with few distinct values is tried first, because it keeps more rows together.
@@ -220,7 +222,8 @@ def sampling_units(table: pd.DataFrame, response: str | None = None) -> np.ndarr
     """Number from 0 the clusters of rows that a random sample must take or leave as a whole.
 
     The clusters are the time steps of `time_step_codes`. If the table has no times or too few time
-    steps, they are the observations of `observation_codes`. The result has one number per row.
+    steps, they are the observations of `observation_codes`. The result has one number per row. Rows
+    without a time form one cluster, and cause a warning if any rows share an observation.
     """
     steps = time_step_codes(table)
     if steps.max(initial=0) + 1 < _MIN_TIME_STEPS or row_times_in_seconds(table) is None:

@@ -2,7 +2,8 @@
 
 The valid time is the time that a forecast is for. Both tables must already use the standard names
 for their role columns, which identify a row: `station`, `init_time`, `valid_time`, `lead_hours`,
-`model` and `member`. An observed column `x` is joined as `x_obs` if the forecasts also have an `x`.
+`model` (the weather model) and `member`. The user's option `roles` maps other names to these. An
+observed column `x` is joined as `x_obs` if the forecasts also have an `x`.
 """
 
 from collections.abc import Sequence
@@ -27,13 +28,15 @@ def observation_key(
 ) -> list[str]:
     """Return the names of the columns on which forecasts are matched with observations.
 
-    These are `valid_time`, and `station` if both tables have it.
+    These are `valid_time`, and `station` if both tables have it. Raise an error if a table has no
+    `valid_time`, or if only one has `station` and it holds several stations.
 
     Args:
         forecasts: the table of forecasts.
         observations: the table of observations.
-        by: the columns that split a model into groups. Those that both tables have are added to
-            the key, unless `station` and `valid_time` already determine the observed value.
+        by: the columns by which a statistical model is fitted separately. Those that both tables
+            have are added to the key, unless they are role columns, or `station` and `valid_time`
+            already determine the observed value.
         response: the column of observed values. It is needed only with `by`.
     """
     for table, description in (forecasts, "forecasts"), (observations, "observations"):
@@ -67,7 +70,8 @@ def look_up_observations(
     """Return the columns `names` of `observations`, matched to `forecasts` on the columns `key`.
 
     The result has the index of `forecasts`, and missing values where a forecast has no match.
-    Observations that have the same key but different values raise an error.
+    Observations that have the same key but different values raise an error. Exact duplicates are
+    dropped with a warning.
     """
     observed = observations[[*key, *names]].dropna(how="all", subset=list(names))
     if "lead_hours" in observations:
@@ -85,11 +89,14 @@ def join_observations(
 ) -> pd.DataFrame:
     """Return the forecasts with the observed columns added, and with the units of both tables.
 
+    Forecasts without an observation cause a warning. Raise an error if none has one, or if a name
+    in `wanted` is already a column of the forecasts.
+
     Args:
         forecasts: the table of forecasts, all of whose rows are kept.
         observations: the table of observations.
         wanted: the observed columns to add, by the names that they will have in the result. None
-            adds all columns except the roles and the properties of the stations.
+            adds all columns except the role columns and the properties of the stations.
     """
     if wanted is None:
         names = _default_observed_columns(forecasts, observations)
@@ -99,19 +106,19 @@ def join_observations(
     observed = look_up_observations(forecasts, observations, names, key)
     _report_unmatched(forecasts, observations, observed.isna().all(axis=1).to_numpy())
 
-    # An ensemble with the columns `t2m[0]`, `t2m[1]` and so on also occupies the name `t2m`.
+    # An ensemble that was read from a grid as `t2m[0]`, `t2m[1]` and so on also occupies `t2m`.
     taken_names = {*forecasts, *map(source_column, members_with_summaries(forecasts))}
     for name in wanted or ():
         if find_column(taken_names, name):
             raise DataError(
                 f"Both the forecasts and the observations have a column `{name}`, so the observed "
-                f"one is joined as `{name}_obs`. Use that name for the response."
+                f"one is joined as `{name}_obs`. Use that name for the observed column."
             )
     new_names = {name: f"{name}_obs" if name in taken_names else name for name in names}
 
     forecast_units, observation_units = declared_units(forecasts), declared_units(observations)
     for name in names:
-        if name not in observation_units or not forecast_units:
+        if name not in observation_units or not forecast_units:  # The units cannot be compared.
             _warn_about_kelvin_offset(forecasts, observed[name])
     result = pd.concat([forecasts, observed.rename(columns=new_names)], axis=1)
     joined_units = {
@@ -124,8 +131,9 @@ def join_observations(
 def _default_observed_columns(forecasts: pd.DataFrame, observations: pd.DataFrame) -> list[str]:
     """Return the columns of `observations` to join when the user has not named any.
 
-    The roles and the forecasts' coordinates are left out. So is any other column that both tables
-    have and that describes the station, such as its elevation.
+    The role columns and the forecasts' coordinates are left out. So is any other column that both
+    tables have and that describes the station, such as its elevation. It is an error if no column
+    remains, and a warning is issued if several do.
     """
     excluded = {*ROLES, *coordinate_columns(forecasts)}
     names = [
@@ -181,6 +189,7 @@ def _report_unmatched(
         return
     hint = ""
     if "station" in forecasts and "station" in observations:
+        # This describes station names that differ only in leading zeros, and is "" if none do.
         hint = describe_lost_zeros(
             factorize(forecasts["station"][is_unmatched]).levels,
             factorize(observations["station"]).levels,
@@ -192,7 +201,7 @@ def _report_unmatched(
         )
         hint = hint or (
             "Check that the stations and the times agree. If the data is a grid, interpolate it to "
-            "the stations with the option `at`."
+            "the stations with the option `at` of `read`."
         )
         raise DataError(
             f"No forecast has an observation. The forecasts cover {forecast_period}, and the "

@@ -29,7 +29,8 @@ def format_label(value: object) -> str:
 
 def natural_order(label: str) -> tuple[int, str]:
     """Return a sort key that puts integer labels first, by value, and then the others by text."""
-    return (int(label) if label.isdecimal() and len(label) < 19 else 10**19), label
+    is_integer = label.isdecimal() and len(label) < 19
+    return (int(label) if is_integer else 10**19), label  # 10**19 exceeds all those integers.
 
 
 class FactorizedColumn(NamedTuple):
@@ -51,12 +52,17 @@ def factorize(values: pd.Series) -> FactorizedColumn:
 
 
 def encode_levels(values: pd.Series, levels: Sequence[str]) -> np.ndarray:
-    """Return each value's position in `levels`, -1 if it is missing, or else `UNSEEN_LEVEL`."""
+    """Return each value's position in `levels`, -1 if it is missing, or else `UNSEEN_LEVEL`.
+
+    A label that is not a level also matches its entry in `BOOLEAN_SYNONYMS`. One that differs from
+    a level only in leading zeros causes a warning.
+    """
     codes, present = factorize(values)
     warn_about_lost_zeros(present, levels)
     exact = {level: code for code, level in enumerate(levels)}
     synonyms = {BOOLEAN_SYNONYMS[level]: exact[level] for level in BOOLEAN_SYNONYMS.keys() & exact}
-    code_of_level = synonyms | exact
+    code_of_level = synonyms | exact  # An exact match takes precedence.
+    # As in `factorize`, the code -1 of a missing value selects the final entry.
     return np.array([*(code_of_level.get(level, UNSEEN_LEVEL) for level in present), -1])[codes]
 
 
@@ -88,9 +94,9 @@ def warn_about_lost_zeros(new_labels: Iterable[str], known_labels: Iterable[str]
 
 
 def group_rows(table: pd.DataFrame, by: Sequence[str]) -> dict[tuple[str, ...], np.ndarray]:
-    """Return the row positions of each group, keyed by the group's labels in the columns `by`.
+    """Return the row positions for each combination of labels in the columns `by`.
 
-    The groups are sorted by `natural_order`. A missing value has the label "".
+    These groups are sorted by `natural_order`. A missing value has the label "".
     """
     if not len(table):
         return {}
@@ -102,10 +108,11 @@ def group_rows(table: pd.DataFrame, by: Sequence[str]) -> dict[tuple[str, ...], 
             codes[codes < 0] = levels.index("")
         if group_codes.max() > 2**31:  # Renumber the groups before the product can overflow.
             group_codes = np.unique(group_codes, return_inverse=True)[1]
+        # Append this column as one more digit of a mixed-radix number, with 0 for a missing value.
         group_codes *= len(levels) + 1
         group_codes += codes
         group_codes += 1
-        columns.append((codes, [*levels, ""]))
+        columns.append((codes, [*levels, ""]))  # The code -1 selects the final "".
     return {
         tuple(labels[codes[rows[0]]] for codes, labels in columns): rows
         for rows in positions_by_code(group_codes)

@@ -3,15 +3,16 @@
 An ensemble is a set of forecasts, called members, for the same station and time. A table holds
 them in one of two forms:
 
-- In wide form, each member has its own column. A model's field `members` lists their names or
-  glob patterns.
-- In long form, each member has its own row and is identified by the column `member`. The field
+- In wide form, each member has its own column. The option `members` of a statistical model lists
+  their names or glob patterns.
+- In long form, each member has its own row and is identified by the column `member`. The option
   `members` then names the one column of values, such as `t2m`. Pivoting turns this into wide form
   with the columns `t2m[0]`, `t2m[1]` and so on. Gridded files are read with such names too.
 
-The argument `members` below is always the value of that field. The role columns are those that
-identify a row: `station`, `init_time`, `valid_time`, `lead_hours`, `model` and `member`. The
-response is the column of observations.
+The argument `members` below is always the value of that option. The role columns are those that
+identify a row: `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and
+`member`. The option `roles` maps a user's own names to them. The response is the column of
+observations.
 """
 
 import re
@@ -60,9 +61,10 @@ def pivot_members(
 ) -> pd.DataFrame:
     """Convert a table from long form, with one row per member, to one row per ensemble.
 
-    The ensembles keep the order in which they first appear. A numeric column that is not in
-    `names` is averaged over the members, and any other column takes its first value that is not
-    missing.
+    The ensembles keep the order in which they first appear. A numeric column that is not in `names`
+    is averaged over the members, and any other column takes its first value that is not missing.
+    Exact duplicates are dropped with a warning. Raise an error if no column identifies the
+    ensembles, if `member` is missing, or if rows conflict.
 
     Args:
         table: a table with a `member` column.
@@ -93,7 +95,7 @@ def pivot_members(
     ensemble_of_row = ensembles.ngroup().to_numpy()
 
     shared = ensembles.first()
-    numeric = columns_with_dtype(shared, "fib")
+    numeric = columns_with_dtype(shared, "fib")  # Floats, integers and booleans.
     varies = ensembles[numeric].max() > ensembles[numeric].min()  # (ensembles, numeric columns)
     for name in varies.columns[varies.any()]:
         if name in (find_column(table.columns, response) for response in responses):
@@ -174,7 +176,8 @@ def resolve_member_names(
     """Replace the glob patterns in `members` with the columns that they match, except `response`.
 
     Training does this so that a new column of a later table cannot become a member by accident. A
-    single name that stands for pivoted columns is returned unchanged.
+    single name that stands for pivoted columns is returned unchanged. Raise an error if no member
+    remains.
     """
     if find_pivoted_columns(table, members):
         return members
@@ -233,7 +236,8 @@ def assign_member_statistics(
     """Return a copy of a table in wide form with the columns `MEMBER_STATISTICS` added.
 
     The members are raised to `power` first. If the table has precomputed statistics instead of
-    members, those are copied as they are.
+    members, those are copied as they are. Raise an error if `power` is not 1 and a member is
+    negative.
     """
     pivoted = find_pivoted_columns(table, members)
     suffixes = tuple(name.removeprefix(source_column(name)) for name in pivoted)
@@ -285,5 +289,6 @@ def compute_member_statistics(members: Sequence[np.ndarray], rows: int) -> list[
             np.square(buffer, out=buffer)
             sum_of_squares += np.fmax(buffer, 0, out=buffer)  # `fmax` replaces NaN with 0.
         sd = np.sqrt(sum_of_squares / np.maximum(count - 1, 0))
-    sd *= maximum > minimum  # Equal members must give exactly 0, despite rounding in the mean.
+    # Multiplying by the mask makes equal members give exactly 0, despite rounding in the mean.
+    sd *= maximum > minimum
     return [mean, sd, minimum.astype(float), maximum.astype(float)]

@@ -4,6 +4,9 @@ Every table and array that a user passes goes through this module once. Afterwar
 float64, int64 or bool in NumPy arrays, and a value that was masked, null or NetCDF's fill value is
 NaN. Floats are also restored to the decimals that they stand for: the float32 nearest to 0.1 is
 slightly more than 0.1, and would otherwise count as exceeding a threshold of 0.1.
+
+Some files pack each value into a 16-bit integer n, which is unpacked as n * scale + offset. The
+rounding errors of that arithmetic are removed too. A fill value marks missing data in NetCDF.
 """
 
 import decimal
@@ -25,7 +28,7 @@ _NETCDF_FILL = 9.969209968386869e36
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal"}
 _POWERS_OF_TEN = 10.0 ** np.arange(23)  # Higher powers are not exact in float64.
 
-# Files often pack a value into a 16-bit integer n, to be unpacked as n * scale + offset.
+# These constants describe values that were packed into 16-bit integers.
 _PACKED_DIGITS = 5  # The significant digits that such an integer holds.
 _PACKED_DECIMALS = 6  # The most decimal places that a scale is assumed to have.
 _UNPACKING_ERROR = 2e-13  # A few rounding errors of float64 at an offset such as 273.15.
@@ -59,7 +62,7 @@ def from_arrow(data: Container) -> pd.DataFrame:
 
 
 def _with_signed_indices(column: Container) -> Container:
-    """Re-encode a categorical Arrow column with unsigned indices, which pandas does not accept."""
+    """Re-encode a categorical Arrow column if its indices are unsigned, which pandas rejects."""
     import pyarrow
 
     is_dictionary = pyarrow.types.is_dictionary(column.type)
@@ -81,7 +84,8 @@ def reject_duplicate_names(names: pd.Index) -> None:
 def normalize_table(table: pd.DataFrame, index_columns: Collection[str] = ()) -> pd.DataFrame:
     """Return a shallow copy of a table with text column names and normalized columns.
 
-    Levels of the index whose names are in `index_columns` are copied into columns.
+    Levels of the index whose names are in `index_columns` are copied into columns, and the index
+    loses its names. Duplicate column names are an error.
     """
     levels = [name for name in table.index.names if name in index_columns and name not in table]
     if levels:
@@ -122,7 +126,7 @@ def normalize_column(values: pd.Series) -> pd.Series:
         array = _convert_nullable(values)
     elif dtype.kind == "O":
         array = _convert_objects(values)
-    elif dtype.kind in "fiu":
+    elif dtype.kind in "fiu":  # Floats, and signed or unsigned integers.
         original = values.to_numpy()
         normalized = _normalize_numbers(original)
         array = None if normalized is original else normalized
@@ -160,7 +164,10 @@ def _convert_objects(values: pd.Series) -> np.ndarray | None:
 
 
 def _normalize_numbers(array: np.ndarray) -> np.ndarray:
-    """Widen integers to int64 and floats to float64, with NaN for NetCDF's fill value."""
+    """Widen integers to int64 and floats to float64, with NaN for NetCDF's fill value.
+
+    Floats are restored to their decimals. Other dtypes, and integers too large for int64, are kept.
+    """
     if array.dtype.kind in "iu":
         fits_int64 = array.dtype != np.uint64 or array.max(initial=0) < 2**63
         return array.astype(np.int64, copy=False) if fits_int64 else array
@@ -200,14 +207,14 @@ def _objects_to_floats(objects: np.ndarray) -> np.ndarray:
 
 
 def to_float_array(values: Container) -> np.ndarray:
-    """Return numbers from any container as a float64 array of the same shape."""
+    """Return numbers from any container as a float64 array of the same shape, or raise an error."""
     if isinstance(values, float):
         return np.array(np.nan if _is_netcdf_fill(values) else restore_decimal(values))
     try:
         array = _to_numpy(values)
-        if array.dtype.kind in "mMcV":
+        if array.dtype.kind in "mMcV":  # Durations, times, complex numbers and records.
             raise TypeError(f"they have the type {array.dtype}")
-        if array.dtype.kind in "OUS":
+        if array.dtype.kind in "OUS":  # Objects, text and bytes.
             array = _objects_to_floats(array.astype(object))
     except (TypeError, ValueError) as error:
         raise DataError(f"Expected numbers, but the values cannot be converted: {error}") from error
@@ -275,7 +282,8 @@ def _float64_corrections(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(small):
         # A small value is compared with a decimal of its own size, unless it has very few
         # significant bits. Then it is the difference of two nearly equal numbers, and stands for 0.
-        is_residue = np.frexp(values[small])[0] * 2**4 % 1 == 0
+        mantissas, _ = np.frexp(values[small])
+        is_residue = mantissas * 2**4 % 1 == 0  # The mantissa has at most four bits.
         small = small[~is_residue]
         rounded[small] = round_significant(values[small], _PACKED_DIGITS)
         tolerance[small] *= np.abs(values[small])
@@ -289,7 +297,8 @@ def _float64_corrections(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return positions, old
     short = round_significant(old, 6)
     new = np.where(short.astype(np.float32) == old, short, old)
-    new = np.where(is_near_decimal[positions], rounded[positions] + 0.0, new)  # Without -0.0.
+    # Adding 0.0 turns -0.0 into 0.0.
+    new = np.where(is_near_decimal[positions], rounded[positions] + 0.0, new)
     return positions[new != old], new[new != old]
 
 
@@ -301,7 +310,7 @@ def _restore_float32(values: np.ndarray) -> np.ndarray:
     """
     wide = values.astype(float)
     # Without an offset, each error is relative to its own value. With one, it is relative to the
-    # largest value.
+    # largest value. Both tolerances are between one and two times the precision of float32.
     if _are_near_packed_values(wide, np.abs(wide), tolerance=1.5e-7):
         return round_significant(wide, _PACKED_DIGITS)
     largest = _max_magnitude(wide)

@@ -5,8 +5,9 @@ They lie a multiple of the column's span beyond the 1 % and 99 % quantiles of it
 where the span is the distance between these quantiles. Counting each value once means that the many
 zeros of rain do not make every wet day an outlier.
 
-A missing-value code is a number such as -9999 that files commonly use for a missing value. A value
-is implausible if it is such a code or an extreme outlier.
+A missing-value code is a number such as -9999 that files commonly use for a missing value. An
+extreme outlier lies outside the fences at `IMPLAUSIBLE_SPANS` spans. A value is implausible if it
+is such a code or an extreme outlier.
 """
 
 from collections.abc import Sequence
@@ -37,17 +38,20 @@ def training_ranges(table: pd.DataFrame, names: Sequence[str]) -> dict[str, tupl
     A column is left out if it is not numeric, is constant or empty, or has an infinite value.
     """
     ranges = {}
-    for block_names, values, *_ in numeric_column_batches(table, names):
-        is_implausible = _find_implausible_values(values, block_names)
+    for batch_names, values, *_ in numeric_column_batches(table, names):
+        is_implausible = _find_implausible_values(values, batch_names)
         minima, maxima = _extremes(set_missing(values, is_implausible))
-        for name, low, high in zip(block_names, minima.tolist(), maxima.tolist(), strict=True):
+        for name, low, high in zip(batch_names, minima.tolist(), maxima.tolist(), strict=True):
             if -np.inf < low < high < np.inf:
                 ranges[name] = (low, high)
     return ranges
 
 
 def find_implausible_rows(column: pd.Series) -> np.ndarray:
-    """Return a mask of a column's implausible values. Only floats and integers can be such."""
+    """Return a mask of a column's implausible values.
+
+    The mask is all False unless the column holds floats or signed integers.
+    """
     if column.dtype.kind not in "fi":
         return np.zeros(len(column), dtype=bool)
     values = column.to_numpy(float, na_value=np.nan)
@@ -57,41 +61,46 @@ def find_implausible_rows(column: pd.Series) -> np.ndarray:
 def _find_implausible_values(values: np.ndarray, names: Sequence[str]) -> np.ndarray:
     """Return a mask of the implausible values in an array with axes (columns, rows)."""
     is_implausible = is_missing_code(values)
-    for name, rows in find_outliers(to_measurements(values), names).items():
+    for name, rows in find_outliers(replace_invalid_with_nan(values), names).items():
         is_implausible[names.index(name)] |= rows
     return is_implausible
 
 
-def find_outliers(measurements: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
+def find_outliers(columns: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
     """Find the extreme outliers of several columns.
 
     Sorting a long column is slow, so only the columns that reach beyond the fences of a sample of
-    their rows are examined in full.
+    their rows are examined in full. The sample can change the answer: if its fences are wider than
+    those of the whole column, or it has too few distinct values, an outlier can be missed.
+
+    In a column that is named like an elevation, a value that is possible on land is never an
+    outlier, because one station may be on a summit.
 
     Args:
-        measurements: the result of `to_measurements`, with axes (columns, rows).
+        columns: floats without infinities or missing-value codes, with axes (columns, rows).
         names: the name of each column.
 
     Returns:
-        A mask of the rows with an extreme outlier, for each column that has any.
+        A mask of the rows with an extreme outlier, by column name. Columns without one are omitted.
     """
-    stride = (measurements.shape[1] // _SAMPLE_ROWS + 1) | 1  # An odd stride avoids most cycles.
-    lows, highs = _fences(measurements[:, ::stride], IMPLAUSIBLE_SPANS)
-    minima, maxima = _extremes(measurements)
+    # `| 1` makes the stride odd, so that it is out of step with cycles such as the hour of the day.
+    stride = (columns.shape[1] // _SAMPLE_ROWS + 1) | 1
+    lows, highs = _fences(columns[:, ::stride], IMPLAUSIBLE_SPANS)
+    minima, maxima = _extremes(columns)
     outliers = {}
-    for column in np.flatnonzero((minima < lows) | (maxima > highs)).tolist():
-        values = measurements[column]
+    for index in np.flatnonzero((minima < lows) | (maxima > highs)).tolist():
+        values = columns[index]
         low, high = _fences(values[None], IMPLAUSIBLE_SPANS)
         is_outlier = (values < low) | (values > high)
-        if normalize_name(names[column]) in ELEVATIONS:  # One station may be on a summit.
+        if normalize_name(names[index]) in ELEVATIONS:
             is_outlier &= (values < _LAND_ELEVATIONS[0]) | (values > _LAND_ELEVATIONS[1])
         if is_outlier.any():
-            outliers[names[column]] = is_outlier
+            outliers[names[index]] = is_outlier
     return outliers
 
 
 def clip_outliers(values: np.ndarray) -> np.ndarray:
-    """Clip extreme values so that they do not distort an estimate of scale."""
+    """Clip values to the fences at `_CLIPPING_SPANS`, so that outliers do not distort a scale."""
     (low,), (high,) = _fences(values.reshape(1, -1), _CLIPPING_SPANS)
     return values.clip(low, high)
 
@@ -107,10 +116,11 @@ def _fences(columns: np.ndarray, spans: float) -> tuple[np.ndarray, np.ndarray]:
     distinct = ordered[is_new]  # This joins the distinct values of all columns end to end.
     counts = is_new.sum(axis=1)
     stops = counts.cumsum()
-    trimmed = np.maximum(counts // 100, 1)  # The extreme values never set the fences.
+    starts = stops - counts
+    trimmed = np.maximum(counts // 100, 1)  # Skip 1 % at each end, and at least one value.
     has_fences = counts >= _MIN_DISTINCT_VALUES
     low, high = np.full(len(columns), -np.inf), np.full(len(columns), np.inf)
-    low[has_fences] = distinct[(stops - counts + trimmed)[has_fences]]
+    low[has_fences] = distinct[(starts + trimmed)[has_fences]]
     high[has_fences] = distinct[(stops - 1 - trimmed)[has_fences]]
     margin = spans * (high - low)
     return low - margin, high + margin
@@ -122,7 +132,7 @@ def _extremes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return minima, np.fmax.reduce(values, axis=-1, initial=-np.inf)
 
 
-def to_measurements(values: np.ndarray) -> np.ndarray:
+def replace_invalid_with_nan(values: np.ndarray) -> np.ndarray:
     """Return numbers as floats, with NaN for infinite values and missing-value codes.
 
     Huge values are clipped so that arithmetic on them cannot overflow. The result is the array
@@ -149,7 +159,7 @@ def without_codes(values: np.ndarray) -> np.ndarray:
 
 
 def set_missing(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Return a copy of the values with NaN in the mask, or the array itself if that is empty."""
+    """Return a copy with NaN where `mask` is true, or the array itself if it never is."""
     return np.where(mask, np.nan, values) if mask.any() else values
 
 
@@ -166,7 +176,8 @@ def is_right_skewed(values: np.ndarray) -> bool:
 def has_point_mass_at(values: np.ndarray, bound: float) -> bool:
     """Return whether `bound` is the minimum or maximum of a vector, and is unusually common.
 
-    It must occur over twice as often as the nearest other value, which rounding would not explain.
+    The vector must have at least three distinct values. If the value nearest to `bound` occurs n
+    times, `bound` must occur at least 2n + 2 times, which rounding alone would not explain.
     """
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 3 or bound not in (distinct[0], distinct[-1]):

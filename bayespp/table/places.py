@@ -56,6 +56,7 @@ def match_training_coordinates(
         if present is None:
             continue
         for training_name in filter(None, (find_column(ranges, name) for name in synonyms)):
+            # `find_column` ignores case and spacing, and returns None if there is no match.
             column = find_column(table.columns, training_name)
             values = table[column or present]
             if column is None:
@@ -74,7 +75,7 @@ def match_training_coordinates(
 
 
 def _longitude_shifts(lon: pd.Series, low: float, high: float) -> pd.Series:
-    """Return the 0, 360 or -360 degrees that bring each longitude into the training's convention.
+    """Return the 0, 360 or -360 degrees that convert each longitude to the training convention.
 
     The training longitudes ran from `low` to `high`. A longitude is shifted only if that brings it
     closer to the middle of this range.

@@ -1,8 +1,8 @@
 """Choose the predictor columns of a table, and encode them as a matrix of floats.
 
-This serves the methods that take many columns without a formula for each, such as trees, forests
-and boosting, and also the formula term `shrink`. A predictor is either numeric or categorical. The
-levels of a categorical predictor are its distinct labels in training.
+This serves the methods that take many columns without a formula for each, such as trees, forests,
+boosting and regression with a shrinkage prior. A predictor is either numeric or categorical. The
+levels of a categorical predictor are its distinct values in training, written as text.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -41,7 +41,8 @@ def choose_predictors(
         exclude: the names or glob patterns of columns to leave out. A plain name that is not a
             column causes a warning, because it is probably misspelled.
         response: the column that is forecast, which is never a predictor.
-        reserved: columns with another purpose, which are used only if `patterns` selects them.
+        reserved: columns with another purpose, such as identifying a row. They are used only if
+            `patterns` selects them.
     """
     for name in exclude:
         is_glob = any(character in name for character in "*?[")
@@ -77,7 +78,7 @@ def _numpy_numeric_columns(table: pd.DataFrame) -> set[str]:
 
 @dataclass(frozen=True)
 class Predictors:
-    """The predictors of a fit, with what is needed to encode any table as in training.
+    """The predictors of a fitted model, with what is needed to encode any table as in training.
 
     Attributes:
         names: the column name of each predictor.
@@ -103,7 +104,7 @@ class Predictors:
         return predictors, matrix.take(kept, axis=1)
 
     def state(self) -> dict[str, object]:
-        """Return the dictionary that is saved in a model file."""
+        """Return the dictionary that is written to disk when the fitted model is saved."""
         return {"names": self.names, "levels": self.levels}
 
     @classmethod
@@ -120,7 +121,7 @@ class Predictors:
         """Encode a table as floats of shape (rows, predictors).
 
         A categorical value is encoded as its position among the predictor's levels. Missing
-        values, and labels that did not occur in training, become NaN.
+        values, and categories that did not occur in training, become NaN.
         """
         matrix = np.zeros((len(table), len(self.names)))
         numeric = _numpy_numeric_columns(table)

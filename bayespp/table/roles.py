@@ -9,7 +9,8 @@ A role column says which forecast a row belongs to:
 - `model`: the weather model, in a table that has several.
 - `member`: the ensemble member, in a table with one row per member.
 
-The user's table may have other names for them, which are called aliases here.
+The user's table may have other names for them, which are called aliases here. The option `roles`
+maps each role to its aliases. Names are matched without regard to case or spacing.
 """
 
 import re
@@ -56,7 +57,7 @@ def role_aliases(roles: Roles | None) -> dict[str, tuple[str, ...]]:
 
 
 class KeyColumns(NamedTuple):
-    """The columns by which a model identifies rows: its roles' aliases, and its groups."""
+    """The aliases and the grouping columns by which a statistical model identifies rows."""
 
     roles: Mapping[str, tuple[str, ...]] = {}
     by: tuple[str, ...] = ()  # Each combination of values in these columns gets its own fit.
@@ -106,7 +107,8 @@ def apply_default_roles(
 ) -> pd.DataFrame:
     """Rename the columns that a known file layout uses for roles, unless the user's `roles` do.
 
-    `defaults` maps each role to its column in that layout.
+    `defaults` maps each role to its column in that layout. If one of them is called `date`, a
+    separate column of hours is added to its values.
     """
     taken = find_role_columns(table.columns, roles)
     role_of_column = {
@@ -116,12 +118,17 @@ def apply_default_roles(
     }
     renamed = table.rename(columns=role_of_column)
     if "date" in role_of_column:
-        renamed = add_time_of_day(renamed, role_of_column["date"], "date", None)
+        renamed = add_time_of_day(
+            renamed, role_of_column["date"], original_name="date", time_format=None
+        )
     return renamed
 
 
 def add_alias_columns(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
-    """Copy each role column to its aliases, so that formulas and groups can use either name."""
+    """Copy each role column to its aliases, so that a model can refer to it by either name.
+
+    A copy of `station` is made categorical, so that numeric identifiers are not taken for numbers.
+    """
     copies = {
         alias: table[role].astype("category") if role == "station" else table[role]
         for role, aliases in role_aliases(roles).items()
@@ -134,15 +141,20 @@ def add_alias_columns(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
 def complete_times(
     table: pd.DataFrame, time_format: str | None = None, roles: Roles | None = None
 ) -> pd.DataFrame:
-    """Parse the time roles, and derive the third of run, valid time and lead from any two."""
+    """Parse the time roles, and derive the third of run, valid time and lead from any two.
+
+    Times are converted to UTC and rounded to seconds. A separate column of hours is added to the
+    dates that it belongs to. If all three roles are present, missing valid times are filled in.
+    """
     table = table.copy(deep=False)
     other_names = (normalize_name(name) for name in table.columns.tolist() if name not in ROLES)
     may_have_hours = any(map(_HOUR_WORD.search, other_names))
     for role in "init_time", "valid_time":
         if role in table:
             table[role] = round_to_seconds(to_utc(table[role], time_format))
-            for name in (*role_aliases(roles).get(role, ()), role) if may_have_hours else ():
-                table = add_time_of_day(table, role, name, time_format)
+            if may_have_hours:  # The column of hours may be named after any alias of the role.
+                for name in (*role_aliases(roles).get(role, ()), role):
+                    table = add_time_of_day(table, role, name, time_format)
     if "lead_hours" in table and table["lead_hours"].dtype != np.int64:
         table["lead_hours"] = _to_hours(table["lead_hours"])
     absent = [role for role in TIME_ROLES if role not in table]
@@ -159,6 +171,7 @@ def complete_times(
 
 
 def _lead_durations(table: pd.DataFrame) -> pd.TimedeltaIndex:
+    """Return `lead_hours` as durations, rounded to whole seconds."""
     return pd.to_timedelta(np.round(as_numbers(table["lead_hours"]) * HOUR), unit="s")
 
 
@@ -194,7 +207,7 @@ def elevation_columns(table: pd.DataFrame) -> list[str]:
 
 
 def require_roles(table: pd.DataFrame, roles: Sequence[str], model_name: str) -> None:
-    """Raise an error if a prepared table lacks any of the roles that a model needs."""
+    """Raise an error if a table lacks any of the role columns that a statistical model needs."""
     for role in roles:
         if role not in table:
             needed = f"the column `{role}`"
@@ -209,7 +222,8 @@ def require_roles(table: pd.DataFrame, roles: Sequence[str], model_name: str) ->
 def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's run time and valid time in seconds since 1970, after checking them.
 
-    Models that learn over time rely on these to avoid using observations from the future.
+    Models that update themselves from recent observations rely on these to avoid using the future.
+    Raise an error if a time is missing, the three time columns disagree, or a lead is negative.
     """
     require_roles(table, TIME_ROLES, "A model that learns over time")
     run, valid = to_seconds(table["init_time"]), to_seconds(table["valid_time"])

@@ -1,7 +1,10 @@
 """Identify, sort and deduplicate the rows of a table by their keys.
 
-A row's key is its values in the role columns (`station`, `init_time`, `valid_time`, `lead_hours`,
-`model` and `member`) and in the columns `by` that split a model into groups.
+A row's key says which forecast it belongs to. It consists of the role columns, which have standard
+names: `station`, `init_time` (the start of the weather model's run), `valid_time`, `lead_hours`,
+`model` (the weather model) and `member`. The user's option `roles` maps other names to these. The
+key also includes the columns `by`, whose values divide the rows into groups that are fitted
+separately.
 """
 
 from collections.abc import Sequence
@@ -10,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespp.errors import DataError, warn
+from bayespp.errors import DataError, format_list, warn
 from bayespp.table.columns import columns_with_dtype, describe_rows, find_column, normalize_name
 from bayespp.table.labels import factorize
 from bayespp.table.roles import ROLES, TIME_ROLES, coordinate_columns
@@ -18,15 +21,15 @@ from bayespp.table.times import to_seconds, to_utc
 
 HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 divided by the golden ratio.
 
-_LABEL_ROLES = ("station", "model", "member")
+_IDENTIFIER_ROLES = ("station", "model", "member")  # These hold names, even if stored as numbers.
 _SORT_ROLES = ("station", "valid_time", "init_time", "model", "member")
 
 
 def hash_rows(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
     """Return a 64-bit hash of each row's values in the named columns.
 
-    Values are hashed by their text labels, so rows of two tables match even if one file stored a
-    station as a number and the other as text.
+    The two time columns are hashed as UTC times. Other values are hashed as text, so rows of two
+    tables match even if one file stored a station as a number and the other as a string.
     """
     hashes = np.zeros(len(table), dtype=np.uint64)
     for name in names:
@@ -34,8 +37,9 @@ def hash_rows(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
             hashes += to_utc(table[name]).array.asi8.view(np.uint64)
         else:
             codes, levels = factorize(table[name])
-            labels = np.array([*levels, ""], dtype=object)  # The code -1 selects the final "".
-            hashes += pd.util.hash_array(labels, categorize=False)[codes]
+            texts = np.array([*levels, ""], dtype=object)  # A missing value's code -1 selects "".
+            hashes += pd.util.hash_array(texts, categorize=False)[codes]
+        # Mix the bits after each column, so that swapping two columns' values changes the hash.
         hashes *= HASH_MULTIPLIER
         hashes ^= hashes >> np.uint64(32)
     return pd.Index(hashes, copy=False)
@@ -47,7 +51,7 @@ def describe_first_row(table: pd.DataFrame, mask: ArrayLike, key: Sequence[str])
 
 
 def time_column(table: pd.DataFrame) -> str | None:
-    """Return `valid_time` if the table has any, or else `init_time`, or else None."""
+    """Return the first of `valid_time` and `init_time` that holds at least one time, or None."""
     names = (name for name in ("valid_time", "init_time") if name in table)
     return next((name for name in names if table[name].notna().any()), None)
 
@@ -77,6 +81,7 @@ def standard_order(
         values = _sort_key(table[name])
         ordered = values[order]
         if (is_tied & (ordered[1:] < ordered[:-1])).any():
+            # Sort by this column within each run of tied rows.
             tie_groups = np.append(0, np.cumsum(~is_tied))
             order = order[np.lexsort((ordered, tie_groups))]
             ordered = values[order]
@@ -88,7 +93,7 @@ def standard_order(
 
 def _sort_key(values: pd.Series) -> np.ndarray:
     """Return numbers by which a column of any dtype can be sorted."""
-    if values.name in _LABEL_ROLES:
+    if values.name in _IDENTIFIER_ROLES:
         return factorize(values).codes
     if pd.api.types.is_datetime64_any_dtype(values):
         floats = to_seconds(values)
@@ -105,22 +110,26 @@ def reorder_rows(table: pd.DataFrame, order: np.ndarray) -> pd.DataFrame:
 
 
 def drop_duplicate_forecasts(table: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
-    """Drop the rows of `find_duplicate_forecasts`, with a warning."""
+    """Drop exact duplicates with a warning, and raise an error for conflicting rows.
+
+    `find_duplicate_forecasts` gives the rules.
+    """
     return _drop_with_warning(table, find_duplicate_forecasts(table, by))
 
 
 def find_duplicate_forecasts(table: pd.DataFrame, by: Sequence[str]) -> np.ndarray:
     """Return a mask of the rows that repeat an earlier row, and raise an error for conflicts.
 
-    Rows conflict if they have the same key but different values. Without all three time roles,
-    nothing says which rows are the same forecast, so none counts as a duplicate.
+    Rows conflict if they have the same key but different values. Without all of `init_time`,
+    `valid_time` and `lead_hours`, nothing says which rows are the same forecast, so none counts as
+    a duplicate. Nor does a row whose valid time is missing.
     """
     is_duplicate = np.zeros(len(table), dtype=bool)
     if not all(role in table for role in TIME_ROLES):
         return is_duplicate
     key = [role for role in ROLES if role in table]
     key += filter(None, (find_column(table.columns, name) for name in by))
-    if "station" not in table:  # Any column of labels, or the position, could name the station.
+    if "station" not in table:  # Any text or integer column, or the coordinates, could identify it.
         key += columns_with_dtype(table, "Oi") + coordinate_columns(table)
     key = list(dict.fromkeys(key))
     has_time = table["valid_time"].notna().to_numpy()
@@ -129,11 +138,12 @@ def find_duplicate_forecasts(table: pd.DataFrame, by: Sequence[str]) -> np.ndarr
 
 
 def drop_duplicates(table: pd.DataFrame, key: Sequence[str]) -> pd.DataFrame:
-    """Drop the rows of `find_duplicates`, with a warning."""
+    """Drop exact duplicates with a warning, and raise an error if rows with one `key` differ."""
     return _drop_with_warning(table, find_duplicates(table, key))
 
 
 def _drop_with_warning(table: pd.DataFrame, is_duplicate: np.ndarray) -> pd.DataFrame:
+    """Drop the masked rows. `warn` reports their number, and is silent if that is 0."""
     warn(
         "These are exact duplicates of other rows, and were dropped.",
         rows=int(is_duplicate.sum()),
@@ -149,19 +159,23 @@ def find_duplicates(table: pd.DataFrame, key: Sequence[str]) -> np.ndarray:
     """
     is_duplicate = np.zeros(len(table), dtype=bool)
     hashes = hash_rows(table, key)
-    if np.diff(np.sort(hashes.to_numpy())).all():  # Sorting is faster than a hash table here.
+    # Usually all keys are distinct. Sorting shows that faster than a hash table does.
+    if np.diff(np.sort(hashes.to_numpy())).all():
         return is_duplicate
     shares_key = hashes.duplicated(keep=False)
     candidates = table[shares_key].drop(columns=list(key)).assign(_key=hashes[shares_key])
     is_duplicate[shares_key] = candidates.duplicated()
     conflicts = hashes[~is_duplicate].duplicated(keep=False)
     if conflicts.any():
-        table = table[~is_duplicate]
+        table, hashes = table[~is_duplicate], hashes[~is_duplicate]
+        first_conflict = table[hashes == hashes[conflicts][0]].drop(columns=list(key))
+        differing = first_conflict.columns[first_conflict.nunique(dropna=False) > 1]
         remedy = "Keep one row of each, or name the column that tells them apart in `roles` or `by`"
         if "station" in key and table["station"][conflicts].hasnans:
             remedy = "Fill in `station` where it is missing, or drop those rows"
         raise DataError(
-            f"Duplicate keys have conflicting values {describe_rows(table.index, conflicts)}, "
-            f"first for {describe_first_row(table, conflicts, key)}. {remedy}."
+            f"The table has conflicting values {describe_rows(table.index, conflicts)}. The first "
+            f"of these rows share {describe_first_row(table, conflicts, key)}, but differ in "
+            f"{format_list(f'`{name}`' for name in differing)}. {remedy}."
         )
     return is_duplicate

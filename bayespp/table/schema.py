@@ -1,4 +1,4 @@
-"""The record of what a fit knows about the columns of its table."""
+"""The record of what a fitted statistical model, or fit, knows about the columns of its table."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -18,22 +18,22 @@ class Schema:
 
     The schema is inferred once, from the model and the training table, and is saved with the fit.
     Every table that the fit later receives is renamed and converted to match it. To override a
-    guess, set the model's `roles`, `members`, `units`, `column_units` or `column_types`.
+    guess, set the model's `roles`, `members`, `units`, `column_units` or `column_types` option.
 
     Attributes:
         response: the name of the column that is forecast.
-        response_type: what sort of value the response is.
+        response_type: the type of the response, which is always "continuous" at present.
         response_unit: the unit of the response and the forecast, or None if it is not known.
-        roles: for each role that the table has, such as `valid_time`, the column names that may
-            hold it.
-        by: the columns whose groups each have a fit of their own.
-        ensembles: the `members` of each ensemble that the model uses.
-        predictors: the columns that the model forecasts from, apart from the roles.
+        roles: for each standard column that identifies a forecast, such as `station` or
+            `valid_time`, the names that it may have in the user's table.
+        by: the columns to group by. Rows that share their values in them are fitted separately.
+        ensembles: for each ensemble of forecasts that the model uses, the names of its columns.
+        predictors: the columns that the model forecasts from, apart from those in `roles`.
         column_types: for each predictor that does not hold times, "number" or "category".
         units: the unit of each column that has a known one.
-        levels: the labels that each categorical predictor had in training.
-        ranges: the minimum and maximum of each numeric column in training, ignoring values
-            that are implausible. A constant column has none.
+        levels: the distinct values that each categorical predictor had in training.
+        ranges: the minimum and maximum of each numeric column in training, ignoring extreme
+            outliers and missing-value codes such as -9999. A constant column has none.
 
     Example:
         >>> import bayespp as bpp
@@ -92,7 +92,7 @@ class Schema:
 
 
 def schema_state(schema: Schema) -> dict[str, Any]:
-    """Return a schema as the dictionary that a model file holds, whose keys are its fields."""
+    """Return a schema as the dictionary that is saved to disk, whose keys are its fields."""
     return {item.name: getattr(schema, item.name) for item in fields(schema)}
 
 
@@ -107,7 +107,10 @@ def merge_ranges(*parts: Ranges) -> Ranges:
 
 
 def merge_schemas(first: Schema, *others: Schema) -> Schema:
-    """Combine the schemas of the parts of a table that was too large to be read at once."""
+    """Combine the schemas of the parts of a table that was too large to be read at once.
+
+    The predictors, types, levels and ranges are merged. All other fields are those of `first`.
+    """
     parts = first, *others
     levels: dict[str, tuple[str, ...]] = {}
     for part in parts:

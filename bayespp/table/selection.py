@@ -1,7 +1,8 @@
 """Select the rows of a table that meet a condition given as text, such as `year >= 2009`.
 
-Conditions come from the command-line option `--where` and from the `holdout` of a model comparison.
-They have the form COLUMN OPERATOR VALUE, and are never evaluated as Python code.
+Conditions come from the command-line option `--where` and from the argument that selects the test
+rows of a model comparison. They have the form COLUMN OPERATOR VALUE, and are never evaluated as
+Python code.
 """
 
 import operator
@@ -34,9 +35,10 @@ _PERIOD_PATTERNS = {"Y": r"\d{4}", "M": r"\d{4}-\d\d", "D": r"\d{4}-\d\d-\d\d"}
 def rows_where(table: pd.DataFrame, condition: str) -> np.ndarray:
     """Return a boolean mask of the rows that meet a condition.
 
-    For a column of times, a year, month or day stands for that whole period, so that
-    `valid_time <= 2021-03` includes all of March. A column of labels can be compared for equality.
-    All other comparisons are numeric. A row in which the column is missing is never selected.
+    For a column of times, a year, month or day stands for that whole period, so that `valid_time <=
+    2021-03` includes all of March. A column of text or categories can be compared for equality. All
+    other comparisons are numeric. A row in which the column is missing is never selected. Raise an
+    error if the condition cannot be read or the column does not exist.
     """
     match = _CONDITION.fullmatch(condition)
     if not match:
@@ -58,7 +60,7 @@ def rows_where(table: pd.DataFrame, condition: str) -> np.ndarray:
         time = pd.Series([time_text], name=condition)  # A parsing error quotes this name.
         is_selected = compare(_floor_times(values, unit), _floor_times(time, unit))
     elif compare in (operator.eq, operator.ne) and not pd.api.types.is_numeric_dtype(values):
-        # The rows with this label get the code 0, and all others a negative code.
+        # The rows with this value get the code 0, and all others a negative code.
         is_selected = compare(encode_levels(values, [value_text]), 0)
     else:
         number = pd.to_numeric(value_text, errors="coerce")

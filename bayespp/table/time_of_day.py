@@ -1,4 +1,9 @@
-"""Combine a column of dates with a separate column of hours, as many station files have them."""
+"""Combine a column of dates with a separate column of hours, as many station files have them.
+
+The dates are in a column with one of two standard names, called its role: `init_time` for the start
+of the weather model's run, or `valid_time` for the time that is forecast. `lead_hours` is the time
+between the two.
+"""
 
 import re
 
@@ -10,10 +15,12 @@ from bayespp.table.columns import as_numbers, describe_rows, find_column, normal
 from bayespp.table.labels import format_label
 from bayespp.table.times import HOUR, to_utc
 
-HOUR_NAMES = ("hour", "hr", "hh", "time", "stunde", "uhrzeit", "zeit")
+HOUR_NAMES = ("hour", "hr", "hh", "time", "stunde", "uhrzeit", "zeit")  # In English and German.
 
 _DATE_NAME = re.compile(r"(.*_)?(date|datum|day)")  # The group is a prefix such as "init_".
 _MINUTE_NAMES = ("minute", "minutes", "min", "mn", "mi", "mm")
+# This matches an offset such as "UTC+2" or "+01:00", the word "local", an abbreviation such as
+# "CET", "PDT" or the German "MESZ", or a name such as "Europe/Vienna".
 _NON_UTC_ZONE = re.compile(
     r"(?<![a-z])(?:(?:utc|gmt) ?[-+] ?0?[1-9][\d:]*|[-+](?!00:00)\d\d:\d\d|local|me[s]?z"
     r"|(?:[cew]es?|[a-z][sd]|(?:a[cekw]|nz)[sd])t|(?:africa|america|asia|australia|europe|pacific)/\w+)"
@@ -39,8 +46,8 @@ def warn_about_time_zone(name: str, unit: str = "") -> None:
     """Warn if a time column's name or unit mentions a time zone other than UTC."""
     if zone := _NON_UTC_ZONE.search(f"{name} {unit}"):
         warn(
-            f"The header puts `{name}` in {zone[0]}, but a time without an offset of its own "
-            "is read as UTC. Convert the times, or write them with their offset.",
+            f"The header says that `{name}` is in the time zone {zone[0]}, but a time without an "
+            "offset of its own is read as UTC. Convert the times, or write them with their offset.",
             code="time_zone_in_header",
             columns=[name],
         )
@@ -51,12 +58,18 @@ def add_time_of_day(
 ) -> pd.DataFrame:
     """Add a column of hours to the dates in `table[role]`, if the table has one that belongs there.
 
+    A column of minutes is added too. The table is returned unchanged, sometimes with a warning, if
+    the dates already have a time of day, if the hours could be lead times, or if none of them is a
+    time of day. Raise an error if only some of them are not.
+
     Args:
         table: the table. Its column of hours is kept.
         role: "init_time" for the start of the weather model's run, or "valid_time".
         original_name: the name that the column `role` had in the user's table.
         time_format: the format of the dates, if they are still text.
     """
+    # The hours of "run_date" are sought as "run_hour" and the like. If the name does not end in a
+    # word for a date, the prefix is "init_" or "valid_".
     date_name = _DATE_NAME.fullmatch(normalize_name(original_name))
     prefix = (date_name[1] or "") if date_name else role.removesuffix("time")
     hour_name = _find_hour_column(table, role, prefix)
@@ -76,6 +89,7 @@ def add_time_of_day(
                 hour_name,
             )
         return table
+    # Hours whose name does not tie them to the dates are used only if they tell rows apart.
     belongs_by_name = date_name or normalize_name(hour_name).startswith(prefix)
     if not belongs_by_name and not _distinguishes_rows(table, role, hour_name):
         return table
@@ -101,11 +115,16 @@ def add_time_of_day(
 
 
 def _warn_unused(message: str, hour_name: str) -> None:
+    """Warn that the column `hour_name` was not added to the dates."""
     warn(message, code="unused_hour_column", columns=[hour_name])
 
 
 def _find_hour_column(table: pd.DataFrame, role: str, prefix: str) -> str | None:
-    """Return the column that is named like the hour of `role`, whose own name has `prefix`."""
+    """Return the column that is named like the hour of `role`, or None if there is none.
+
+    The name is `prefix` followed by a word for the hour. That word alone counts too, unless the
+    table has both time roles. A column of full timestamps gives None.
+    """
     if prefix:
         candidates = [prefix + name for name in HOUR_NAMES]
     else:
@@ -132,7 +151,10 @@ def _find_minute_column(table: pd.DataFrame, hour_name: str) -> str | None:
 
 
 def _distinguishes_rows(table: pd.DataFrame, role: str, name: str) -> bool:
-    """Return whether a column tells apart most rows that otherwise have the same date and keys."""
+    """Return whether the column `name` tells apart most of the rows that are otherwise repeats.
+
+    Rows are repeats if they agree in date, station, lead time, weather model and ensemble member.
+    """
     key = [role, *(key for key in ("station", "lead_hours", "model", "member") if key in table)]
     return table.duplicated([*key, name]).sum() < table.duplicated(key).sum() / 2
 
@@ -145,6 +167,7 @@ def _seconds_since_midnight(hours: pd.Series) -> np.ndarray:
     texts = [format_label(value) for value in distinct]
     if any(text.isdigit() and len(text) > 2 for text in texts):  # HHMM, without leading zeros.
         texts = [text.zfill(4) for text in texts]
+    # The code -1 of a missing value selects the final NaN.
     return np.array([*map(_parse_clock_time, texts), np.nan])[codes]
 
 

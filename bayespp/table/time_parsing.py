@@ -9,7 +9,7 @@ from bayespp.errors import DataError
 from bayespp.table.columns import describe_rows
 from bayespp.table.labels import format_label
 
-UTC_DTYPE = pd.DatetimeTZDtype("us", "UTC")  # The dtype of every time column in a prepared table.
+UTC_DTYPE = pd.DatetimeTZDtype("us", "UTC")  # The dtype to which all times are converted.
 
 _EXCEL_DAY_OF_1970 = 25569  # Excel counts days from the end of 1899.
 _SECONDS_PER_DAY = 86400
@@ -28,16 +28,19 @@ def starts_with_date(text: str) -> bool:
 def parse_times(values: pd.Series, time_format: str | None) -> pd.Series:
     """Parse a column of text or numbers as UTC times, or raise an error that names the rows.
 
-    `time_format` is a `strptime` pattern, "unix" or "excel". By default it is detected. Each
+    `time_format` is a `strptime` pattern, "unix" for seconds since 1970, or "excel" for Excel's day
+    numbers. If it is None, or is a pattern that matches no value, the format is detected. Each
     distinct value is parsed only once.
     """
     if values.dtype.kind == "f" and time_format != "excel":
-        values = values.where(values.abs() < 1e9, values.round())  # Whole Unix seconds.
+        # Floats as large as Unix times are rounded to whole seconds.
+        values = values.where(values.abs() < 1e9, values.round())
     codes, distinct = pd.factorize(values)
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.categories.take(distinct.codes)
     parsed = None if time_format else _parse_iso_8601(distinct)
     if parsed is None:
+        # `format_label` strips spaces, and writes a whole float such as 20040101.0 without ".0".
         texts = pd.Series([format_label(value) for value in distinct], dtype=object)
         parsed = _parse_texts(texts, time_format, str(values.name)).astype(UTC_DTYPE)
     times = pd.Series(parsed.array.take(codes, allow_fill=True), values.index, name=values.name)
@@ -73,7 +76,7 @@ def _parse_texts(texts: pd.Series, time_format: str | None, name: str) -> pd.Ser
         return pd.to_datetime(elapsed, unit="s", utc=True, errors="coerce")
     if time_format:
         parsed = pd.to_datetime(texts, format=time_format, utc=True, errors="coerce")
-        # The pattern may be meant for another file of the same call, so fall back to detection.
+        # The pattern may be meant for another of the files being read, so fall back to detection.
         return parsed if parsed.notna().any() else _parse_texts(texts, None, name)
     if len(texts) and texts.str.fullmatch(r"\d{8,14}").all():
         return _parse_digits(texts, name)
@@ -81,21 +84,28 @@ def _parse_texts(texts: pd.Series, time_format: str | None, name: str) -> pd.Ser
 
 
 def _parse_digits(texts: pd.Series, name: str) -> pd.Series:
-    """Parse texts of digits alone, as dates such as 2004010100 or else as Unix seconds."""
+    """Parse texts of digits alone, as dates such as 2004010100 or else as Unix seconds.
+
+    Unix seconds must have nine or ten digits. Any other text gives NaT.
+    """
     pattern = _FORMAT_BY_DIGITS.get(len(texts[0]))
-    starts_with_year = texts.str.match("1[89]|2[01]").all()
+    starts_with_year = texts.str.match("1[89]|2[01]").all()  # From 1800 to 2199.
     if pattern and starts_with_year and texts.str.len().nunique() == 1:
         return pd.to_datetime(texts, format=pattern, utc=True, errors="coerce")
     return _parse_texts(texts.where(texts.str.fullmatch(r"\d{9,10}")), "unix", name)
 
 
 def _parse_written_dates(texts: pd.Series, name: str) -> pd.Series:
-    """Parse dates with separators or month names, and an optional time of day and UTC offset."""
+    """Parse dates with separators or month names, and an optional time of day and UTC offset.
+
+    A time that ends in a zone name other than UTC or GMT gives NaT, because such names are
+    ambiguous.
+    """
     # People mean two hours ahead by "UTC+2", but pandas reads it as two hours behind.
     texts = texts.str.replace(r"\s*\b(UTC|GMT)\b(?=[-+]|$)", "", regex=True)
     texts = _move_year_to_front(texts, name)
     has_date = texts.map(lambda text: bool(_YEAR_FIRST.match(text) or _MONTH_NAME.match(text)))
-    has_zone_name = texts.str.contains(r"\d\s*(?![AP]M$)[A-Z]{2,5}$")  # Names are ambiguous.
+    has_zone_name = texts.str.contains(r"\d\s*(?![AP]M$)[A-Z]{2,5}$")
     texts = texts.where(has_date.astype(bool) & ~has_zone_name)
     has_offset = texts.str.contains(r":\d\d.*(?:Z|[-+]\d)", na=False)
     times = pd.Series(pd.NaT, texts.index, dtype=UTC_DTYPE)
@@ -112,7 +122,8 @@ def _move_year_to_front(texts: pd.Series, name: str) -> pd.Series:
     """Rewrite dates that end with the year, such as 11.06.2021, in ISO order.
 
     A number above 12 shows which part is the day. Without one, dots mean that the day comes first,
-    and any other separator is an error because the order is ambiguous.
+    and any other separator is an error because the order is ambiguous, unless day and month are
+    equal in every date.
     """
     parts = texts.str.extract("^" + _YEAR_LAST.pattern).dropna()
     if parts.empty:

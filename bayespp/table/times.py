@@ -25,7 +25,8 @@ def holds_times(values: pd.Series) -> bool:
 def to_utc(values: pd.Series, time_format: str | None = None) -> pd.Series:
     """Return a column as UTC times. A time without a time zone is taken to be in UTC.
 
-    `time_format` is a `strptime` pattern, "unix" or "excel". By default it is detected.
+    `time_format` is a `strptime` pattern, "unix" for seconds since 1970, or "excel" for Excel's day
+    numbers. By default it is detected. Values that cannot be parsed raise an error.
     """
     if values.dtype == UTC_DTYPE:
         return values
@@ -39,7 +40,7 @@ def round_to_seconds(times: pd.Series) -> pd.Series:
 
     Times that were stored as floats can be off by microseconds, and would then fail to join.
     """
-    microseconds = times.array.asi8
+    microseconds = times.array.asi8  # `UTC_DTYPE` counts microseconds since 1970.
     for chunk in cache_sized_slices(len(times)):
         part = microseconds[chunk]
         has_fraction = part // 10**6 * 10**6 != part  # This is much faster than `%`.

@@ -252,8 +252,9 @@ def convert_units(values: np.ndarray, unit: str, wanted: str, name: str) -> np.n
     """Convert an array of any shape from `unit` to the unit `wanted`, as slope × value + offset.
 
     Only temperatures have an offset, and it must not be added to a spread or a difference: a
-    standard deviation of 2 K is 2 °C. Positive values in kelvins are taken for differences if they
-    are all too small to be temperatures. In all other cases the column's `name` decides.
+    standard deviation of 2 K is 2 °C. If the unit is kelvins and any value is positive, the values
+    are taken for differences if they are all too small to be temperatures. In all other cases the
+    column's `name` decides. Raise an error if the units cannot be converted.
     """
     if same_unit(unit, wanted):
         return values
@@ -300,7 +301,10 @@ def differ_by_kelvins(observed: np.ndarray, forecast: np.ndarray) -> bool:
 
 
 def differ_by_fahrenheit(observed: np.ndarray, forecast: np.ndarray) -> bool:
-    """Return whether paired values agree far better once either is converted from °C to °F."""
+    """Return whether paired values agree far better once either is converted from °C to °F.
+
+    The result is False if there are fewer than `_MIN_PAIRS` pairs.
+    """
     mean_error = np.abs(observed - forecast).mean()
     converted_error = min(
         np.abs(fahrenheit - 1.8 * celsius - 32).mean()
@@ -313,7 +317,7 @@ def differ_by_fahrenheit(observed: np.ndarray, forecast: np.ndarray) -> bool:
 def differ_by_a_factor(observed: np.ndarray, forecast: np.ndarray) -> bool:
     """Return whether paired values are correlated but differ greatly in scale, as m and mm do.
 
-    Pairs in which either value is 0 or missing are ignored.
+    Pairs in which either value is 0 or missing are ignored, and at least `_MIN_PAIRS` must remain.
     """
     is_usable = (observed != 0) & (forecast != 0) & np.isfinite(observed + forecast)
     observed, forecast = observed[is_usable], forecast[is_usable]

@@ -3,7 +3,7 @@
 There are three types of trees:
 
 - `grow` implements model-based recursive partitioning, in which every node holds a regression.
-  Most other modules of this folder are steps of it.
+  The modules that are not named here implement its steps.
 - `quantile_regression` grows the least-squares regression trees of a quantile regression forest.
 - `boosted` grows and evaluates gradient-boosted trees.
 

@@ -1,8 +1,9 @@
 """Tests of whether the score contributions in a tree node depend on a split variable.
 
-These are the permutation tests of conditional inference trees (Hothorn, Hornik and Zeileis 2006),
-with the quadratic statistic and its asymptotic χ² distribution. A row's score contribution s is the
-gradient of its loss with respect to the coefficients of the node's regression. The scores arrive
+A split variable is a column on which nodes can be split. The tests are the permutation tests of
+conditional inference trees (Hothorn, Hornik and Zeileis 2006), with the quadratic statistic and its
+asymptotic χ² distribution. A row's score contribution s is the gradient of its negative
+log-likelihood with respect to the coefficients of the node's regression. The scores arrive
 whitened, with mean 0 and identity covariance in each node. For n rows whose scores have rank r, the
 statistic is then
 
@@ -15,9 +16,14 @@ out of its test, and the scores are whitened again on the remaining rows.
 
 Many nodes are tested at once. A *pack* is a group of nodes that one call of compiled code handles.
 Their rows are arranged in *tiles*, which are blocks with a fixed number of rows of one node, padded
-with rows of weight 0. Scores have shape (tiles, coefficients, rows per tile), and are 0 on padding.
-The *candidates* of a node are the split variables that are tested in it. They are given as indices
-of variables, in an array of shape (nodes, candidates).
+with rows of weight 0. The pack gives each tile's training `rows`, `weights` and node, and each
+node's number of rows (`lengths`). Scores have shape (tiles, coefficients, rows per tile), and are 0
+on padding. The *candidates* of a node are the split variables that are tested in it. They are given
+as indices of variables, in an array of shape (nodes, candidates).
+
+`@kernel()` applies `jax.jit`. The `start` method of such a function returns at once, and
+`wait_for_kernel` later gives the result as NumPy arrays. `gather(a, i)` is `a[i]` without bounds
+checks.
 """
 
 from typing import NamedTuple
@@ -115,6 +121,7 @@ def start_candidate_sums(
     Returns:
         Arrays of shape (tiles, candidates): one with Σ z s for each entry of s, then Σ z and Σ z².
     """
+    # Compiled code needs fixed numbers of nodes and of tiles, so both are padded.
     padded_candidates = pad(candidates, NODES_PER_PACK)
     return _sum_by_tile.start(flat_variables, n_variables, vectors, pack.padded, padded_candidates)
 
@@ -127,7 +134,7 @@ def _sum_by_tile(
     indices = pack.rows[:, None] * n_variables + gather(candidates, pack.node_of_tile)[..., None]
     z = gather(flat_variables, indices) * pack.weights[:, None]  # (tiles, candidates, rows)
     products = [z * vectors[:, j, None] for j in range(vectors.shape[1])]
-    return sum_terms([*products, z, z * z])
+    return sum_terms([*products, z, z * z])  # This sums each array over its last axis.
 
 
 def _finish_candidate_sums(pending_sums: list[Array], pack: NodePack) -> _CandidateSums:
@@ -145,7 +152,9 @@ def association_tests(
 ) -> AssociationTests:
     """Test the scores of each node for association with each of its candidates.
 
-    `pending_sums` is the result of `start_candidate_sums` for `variables.centred` and the scores.
+    `pending_sums` is the result of `start_candidate_sums` for the scores and `variables.centred`,
+    which holds the values minus their medians, with 0 for missing values. `variables.level_counts`
+    is the number of levels of each categorical variable, and 0 for a numeric one.
     """
     observed = _summarize_observed_rows(whitened, pack, variables, candidates)
     # All candidates are first treated as numeric. Categorical ones are then tested again.
@@ -190,7 +199,7 @@ def _summarize_observed_rows(
     """
     node_sizes = np.broadcast_to(pack.lengths[:, None], candidates.shape)
     rank = np.repeat(whitened.rank[: len(pack), None], candidates.shape[1], axis=1)
-    if variables.missing is None:
+    if variables.missing is None:  # No variable has a missing value.
         return _ObservedRows(node_sizes, rank, rewhitening=None)
 
     scores = whitened.scores
@@ -207,7 +216,7 @@ def _summarize_observed_rows(
     mean_moments = (node_sums[:, None] - missing_sums.products) / counts[..., None]
     mean_pairs, mean = np.split(mean_moments, [n_coefficients**2], axis=-1)
 
-    # Where a candidate has no missing values in a node, the scores are white already.
+    # Where a candidate has no missing values in a node, the scores are already whitened.
     has_missing = missing_sums.total > 0  # (nodes, candidates)
     second_moments = mean_pairs[has_missing].reshape(-1, n_coefficients, n_coefficients)
     covariance = second_moments - mean[has_missing, :, None] * mean[has_missing, None]
@@ -270,7 +279,9 @@ def design_effects(
     rows = pack.rows[is_row]
     node = np.repeat(np.arange(len(pack)), pack.lengths)
     n_nodes = len(candidates)
-    # A cluster whose rows lie in several nodes counts as a separate cluster in each.
+    # A cluster whose rows lie in several nodes counts as a separate cluster in each. Here and for
+    # `group` below, two integers are combined into one so that their distinct pairs can be
+    # numbered.
     cluster = pd.factorize(node * len(cluster_of_row) + cluster_of_row[rows])[0]
     effects = np.ones(candidates.shape)
     for position, variable_of_node in enumerate(candidates.T):
@@ -313,7 +324,7 @@ def log_p_values(statistic: np.ndarray, degrees_of_freedom: np.ndarray) -> np.nd
 
 
 def adjusted_log_p_values(tests: AssociationTests) -> np.ndarray:
-    """Return log(1 − (1 − p)ᵐ), the Šidák adjustment for the m tests that a node could make."""
+    """Return log(1 − (1 − p)ᵐ), the Šidák adjustment for a node's m testable candidates."""
     # Keeping p just below 1 avoids the logarithm of 0 below.
     log_p = np.minimum(log_p_values(tests.statistic, tests.degrees_of_freedom), -1e-12)
     n_tests = np.maximum((tests.degrees_of_freedom > 0).sum(axis=1, keepdims=True), 1)

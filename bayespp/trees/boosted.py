@@ -4,6 +4,10 @@ A booster is a sum of shallow trees, each fitted to what the earlier ones left u
 `grow_tree_sums` trains several boosters side by side, typically one per cross-validation fold, and
 stops them together by their held-out loss. Each is then converted to a `TreeSum`, so that saving a
 model and forecasting from it do not depend on LightGBM.
+
+`@kernel()` applies `jax.jit`, and converts the results to NumPy. The `each` method of such a
+function calls it once per tuple of arguments. `pad` extends the first axis of an array with a given
+value, or else with copies of its first row.
 """
 
 from collections.abc import Mapping, Sequence
@@ -83,7 +87,7 @@ class TreeSum(NamedTuple):
     row goes to the second child if its value is above the threshold. If the original tree has a
     leaf above the full depth, all leaves below that node hold the same value.
 
-    The field names are the keys under which model files store the arrays.
+    The field names are the keys under which the arrays are saved to disk.
 
     Attributes:
         variable: the predictor on which each inner node splits, of shape (trees, leaves − 1).
@@ -110,6 +114,7 @@ class TreeSum(NamedTuple):
             while stack:
                 node, index, depth_below = stack.pop()
                 if "leaf_value" in node:
+                    # The value is copied to all the leaves of the perfect tree below this node.
                     n_leaves = 2**depth_below
                     leftmost_descendant = (index + 1) * n_leaves - 1
                     first_leaf = leftmost_descendant - n_inner
@@ -126,7 +131,8 @@ class TreeSum(NamedTuple):
         n_rows, n_trees = len(z), len(self.value)
         if not n_trees or not n_rows:
             return np.zeros(n_rows)
-        # The predictors are padded too, so that models with similar numbers share compiled code.
+        # The number of columns is rounded up to one of a few sizes, so that boosters with similar
+        # numbers of predictors share compiled code.
         z = np.pad(z, [(0, 0), (0, padded_length(z.shape[1]) - z.shape[1])])
         tree_blocks = [self._padded_block(first) for first in range(0, n_trees, _TREES_PER_CALL)]
 
@@ -140,14 +146,14 @@ class TreeSum(NamedTuple):
     def _padded_block(self, first_tree: int) -> "TreeSum":
         """Return `_TREES_PER_CALL` consecutive trees, padded with trees that predict 0."""
         trees = slice(first_tree, first_tree + _TREES_PER_CALL)
-        return TreeSum(*(pad(field[trees], _TREES_PER_CALL, 0) for field in self))
+        return TreeSum(*(pad(field[trees], _TREES_PER_CALL, fill=0) for field in self))
 
 
 @kernel()
 def _predict_block(trees: TreeSum, z: Array) -> Array:
     """Move all rows down all trees in compiled code, and sum the leaf values of each row."""
     n_trees, n_inner = trees.variable.shape
-    depth = n_inner.bit_length()
+    depth = n_inner.bit_length()  # A perfect tree has 2**depth − 1 inner nodes.
     tree = jnp.arange(n_trees)
     node = jnp.zeros((len(z), n_trees), dtype=jnp.int32)
     for _ in range(depth):
@@ -175,8 +181,8 @@ def grow_tree_sums(
 ) -> GrownTreeSums:
     """Grow one booster on each training set, with early stopping.
 
-    All boosters keep the same number of trees, namely the one with the lowest total held-out loss.
-    That number can be 0.
+    All boosters keep the same number of trees, which is the number that gives the lowest total
+    held-out loss. It can be 0.
     """
     import lightgbm
 
@@ -202,6 +208,7 @@ def grow_tree_sums(
 
     def mean_held_out_loss(booster: lightgbm.Booster) -> float:
         """Return the booster's current mean loss on its held-out rows."""
+        # LightGBM returns one tuple, which begins with the names of the data and of the metric.
         ((_, _, loss, *_),) = booster.eval_valid()
         return loss
 

@@ -3,9 +3,11 @@
 Each node is split in three steps, as in Schlosser et al. (2019) and Muschinski et al. (2023):
 
 1. The regression is fitted to the node's rows. This gives its coefficients `theta` and the score
-   contributions, which are the gradients of the rows' losses with respect to `theta`.
+   contributions, which are the gradients of the rows' negative log-likelihoods with respect to
+   `theta`.
 2. The scores are tested for association with each *candidate*, that is, with each of the split
-   variables that were drawn at random for this node. The strongest association wins.
+   variables (the columns on which nodes can be split) that were drawn at random for this node. The
+   strongest association wins.
 3. The best split point of that variable is found, and the rows are divided between two children.
 
 Several trees grow together, from one queue of nodes. The row indices of all their nodes are kept in
@@ -14,8 +16,12 @@ reorders its segment. A large node may choose its split from a *subsample*, whic
 first rows of its segment. The split then divides all of its rows.
 
 Nodes leave the queue in *packs*, which are groups of nodes that are padded to a fixed shape, so
-that JAX need not compile its code again for each. While JAX fits one pack in the background, NumPy
-splits the previous one, which keeps two processor cores busy.
+that JAX need not compile its code again for each. A place for one row in a pack is a *slot*, and
+padding slots have weight 0. While JAX fits one pack in the background, NumPy splits the previous
+one, which keeps two processor cores busy.
+
+`array_tuples` indexes or joins all the arrays of a named tuple at once, and `fixed_jax_config` sets
+the JAX options that this package relies on, such as float64.
 """
 
 from collections import deque
@@ -89,7 +95,8 @@ class _PendingPack(NamedTuple):
         nodes: the nodes in the pack.
         pack: the rows of their subsamples.
         candidates: the indices of each node's candidates, of shape (nodes, mtry).
-        fits: the fitted coefficients and score contributions.
+        fits: the fitted coefficients, and the score contributions, which are whitened to mean 0 and
+            identity covariance within each node.
         sums: the sums from which the test statistics are computed.
     """
 
@@ -172,14 +179,17 @@ class TreeGrower:
     """The training data and the settings from which model-based trees are grown.
 
     Attributes:
-        model: the regression that is fitted in every node, with all training rows.
-        variables: the split variables of those rows.
+        model: the regression that is fitted in every node. It holds the design matrix and the
+            response of all training rows (`rows`), and a normal prior with the mean `prior.centre`.
+        variables: the split variables of those rows. Their `level_counts` are the numbers of levels
+            of the categorical variables, and 0 for the numeric ones.
         min_split: the minimum number of rows that a node needs in order to be split.
         min_leaf: the minimum number of rows on each side of a split.
         max_depth: the maximum number of splits between the root and a leaf, or None for no limit.
         mtry: the number of candidates that are drawn for each node.
         alpha: the significance level that a candidate's adjusted p-value must reach. If it is None,
-            the tests only rank the candidates, and approximate node fits are used.
+            the tests only rank the candidates, and the nodes are fitted only approximately, usually
+            by one Newton step.
         refit: whether to rate split points by refitting the regression on both sides (the
             likelihood rule), instead of by the score contributions.
         units: the sampling unit of each training row, numbered from 0. A unit is a cluster of
@@ -254,9 +264,11 @@ class TreeGrower:
     def _splittable_nodes(self, nodes: _GrowingNodes, row_list: np.ndarray) -> _GrowingNodes:
         """Return the nodes that may be split, with the sizes of their subsamples filled in.
 
-        The others are too small or too deep, or have a constant response. They become leaves.
+        The others are too small or too deep, or have a constant response. They become leaves, as do
+        all nodes if `mtry` is 0.
         """
         is_large = nodes.length >= max(self.min_split, 2 * self.min_leaf)
+        # Unlike `<`, the test with `!=` also works if `max_depth` is None.
         is_eligible = is_large & (nodes.depth != self.max_depth) & (self.mtry > 0)
         nodes = array_tuples.take(nodes, is_eligible)
         sizes = subsample_sizes(
@@ -273,6 +285,7 @@ class TreeGrower:
         fits = fit(pack, nodes.theta)
         candidates = sampler.draw(len(pack))
         variables = self.variables
+        # `variables.centred` holds the values of the variables minus their medians.
         sums = start_candidate_sums(
             variables.centred, variables.n_variables, fits.whitened.scores, pack, candidates
         )
@@ -290,10 +303,11 @@ class TreeGrower:
             in the same order.
         """
         pack, candidates = pending.pack, pending.candidates
-        theta, whitened = wait_for_kernel(pending.fits)
+        theta, whitened = wait_for_kernel(pending.fits)  # The results become NumPy arrays.
         nodes = pending.nodes._replace(theta=theta[: len(pack)])
         tests = association_tests(whitened, pending.sums, pack, self.variables, candidates)
         if self.alpha is not None and self._has_clustered_rows:
+            # Correlation within a sampling unit inflates each statistic by its design effect.
             effects = design_effects(whitened.scores, pack, self.variables, candidates, self.units)
             tests = tests._replace(statistic=tests.statistic / effects)
         rule = LikelihoodRule(self.model, nodes.theta) if self.refit else None
@@ -310,7 +324,7 @@ class TreeGrower:
     def _rank_candidates(
         self, candidates: np.ndarray, tests: AssociationTests
     ) -> _RankedCandidates:
-        """Order each node's candidates by p-value, and exclude constant or insignificant ones."""
+        """Give each candidate a priority by p-value, excluding constant or insignificant ones."""
         statistic, degrees_of_freedom = tests
         is_usable = degrees_of_freedom > 0
         # With equal degrees of freedom, the statistics give the same order as the p-values. These
@@ -373,7 +387,8 @@ def _split_nodes(
     """Split each node of the finder's pack on its best candidate that permits a split.
 
     `segments` gives all rows of these nodes in the row list, while the pack holds only their
-    subsamples. The row list is reordered in place, so that the rows that go left come first.
+    subsamples. The row list is reordered in place, so that the rows that go left come first. A node
+    stays unsplit if its best `_MAX_SPLIT_ATTEMPTS` candidates all fail.
     """
     pack, variables = finder.pack, finder.variables
     nodes = np.arange(len(pack))
@@ -388,8 +403,9 @@ def _split_nodes(
         node_variables = candidates.variable[nodes, best]
         splits, reordered_rows = finder.find_splits(node_variables, has_candidate)
 
-        # Where the pack holds all rows of a node, their new order is copied to the row list. For a
-        # subsampled node, the split must still be applied to all of its rows.
+        # Where the pack holds all rows of a node, their new order is copied to the row list, at the
+        # positions from which the slots were read (`list_positions`). For a subsampled node, the
+        # split must still be applied to all of its rows.
         is_copied = (pack.weights > 0) & pack.repeat_over_slots(splits.is_valid & ~is_subsampled)
         segments.rows[pack.list_positions[is_copied]] = reordered_rows[is_copied]
         partition_rows(segments, splits, variables, node_variables, splits.is_valid & is_subsampled)
@@ -410,7 +426,7 @@ def _split_nodes(
 def _split_off_rare_values(
     finder: SplitFinder, segments: RowSegments, node_variables: np.ndarray, is_requested: np.ndarray
 ) -> NodeSplits:
-    """Search the subsamples of the requested nodes again, and apply `min_leaf` to the whole nodes.
+    """Search the requested nodes again, requiring `min_leaf` rows only in the whole node.
 
     A rare value can have too few rows for a leaf in a node's subsample, but enough in the whole
     node. The row list is reordered by the splits that are found, even by those that prove invalid.

@@ -1,12 +1,20 @@
 """The likelihood split rule of model-based recursive partitioning.
 
-Once the split variable of a node is chosen, this rule rates each candidate split by refitting the
-node's regression on both of its sides, and adding the two maximized log-likelihoods. Its cost grows
-with the square of the number of rows, so it is used only with `split_rule="likelihood"`.
+Model-based recursive partitioning grows a tree with a regression in every node. Once the split
+variable of a node is chosen, this rule rates each candidate split by refitting the node's
+regression on both of its sides, and adding the two maximized log-likelihoods. Its cost grows with
+the square of the number of rows, so it is used only if the user sets the option
+`split_rule="likelihood"`.
 
 With n candidate splits there are 2n regressions, which are called *sides*. Sides 0 to n − 1 are the
 left sides of the candidates, and sides n to 2n − 1 are their right sides. All sides use the node's
 rows, and differ only in their weights, which are 1 for the rows on that side and 0 for the others.
+
+The *loss* of a row is its negative log-likelihood. The *packed* form of a summed loss is one vector
+that holds its value, its gradient and the lower triangle of its Hessian, and `unpack_expansion`
+separates these into a `TaylorExpansion`. `pad` extends the first axis of an array with copies of
+its first row. `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts
+the results to NumPy.
 """
 
 from collections.abc import Callable
@@ -38,7 +46,9 @@ class LikelihoodRule:
     """A rule that rates the candidate splits of some nodes by refitting both sides.
 
     Attributes:
-        model: the regression that is fitted in every node, with all training rows.
+        model: the regression that is fitted in every node. It holds the design matrix and the
+            response of all training rows (`rows`), the size of a typical residual (`unit`), the
+            loss and the normal prior on the coefficients.
         theta: the fitted coefficients of the nodes, of shape (nodes, columns). The fits to the
             sides of a node start from them.
     """
@@ -66,21 +76,23 @@ class LikelihoodRule:
         model = self.model
         data = model.rows.take(rows)
         n_rows, n_columns = data.x.shape
-        n_padded = -(-n_rows // _ROWS_PER_CALL) * _ROWS_PER_CALL
+        n_padded = -(-n_rows // _ROWS_PER_CALL) * _ROWS_PER_CALL  # This rounds up.
         x = pad(data.x, n_padded).T  # (columns, rows)
         y = pad(data.y, n_padded)
+        unit = np.array(model.unit)
 
         def sum_over_rows(sides: np.ndarray, theta: np.ndarray) -> np.ndarray:
             """Return `_expand_sides` for one block of sides, summed over all blocks of rows."""
             is_right, candidates = np.divmod(sides, n_candidates)
             weights = np.zeros((_SIDES_PER_CALL, n_padded))
+            # A left side gets the rows that go left, and a right side gets the other rows.
             weights[:, :n_rows] = goes_left(candidates) != is_right[:, None]
             sums = np.zeros((_SIDES_PER_CALL, packed_length(n_columns)))
             for first_row in range(0, n_padded, _ROWS_PER_CALL):
                 block = slice(first_row, first_row + _ROWS_PER_CALL)
                 if weights[:, block].any():
                     arrays = TileData(
-                        x[:, block], y[block], weights[:, block], np.array(model.unit)
+                        x=x[:, block], y=y[block], weights=weights[:, block], unit=unit
                     )
                     sums += _expand_sides(model.loss, data.sizes, arrays, theta)
             return sums
@@ -99,6 +111,7 @@ class LikelihoodRule:
         solution = minimize_newton(
             evaluate, all_sides, start, model.prior, tolerance=1e-6, max_iterations=30
         )
+        # `solution.loss` is the negative log-likelihood of each side, without the prior.
         return -solution.loss.reshape(2, n_candidates).sum(axis=0)
 
 
@@ -109,13 +122,12 @@ def _expand_sides(loss: Loss, sizes: tuple[int, ...], block: TileData, theta: Ar
     Args:
         loss: the loss of one row.
         sizes: the number of columns of each linear predictor (location, log scale and any shapes).
-        block: the rows that all sides share. Only its weights, of shape (sides, rows), have an
-            axis of sides.
+        block: the data of a fixed number of rows, which all sides share. Only its weights, of shape
+            (sides, rows), differ between the sides.
         theta: the coefficients, of shape (sides, columns).
 
     Returns:
-        One row per side, in the packed form that holds the value, the gradient and the lower
-        triangle of the Hessian one after another.
+        The packed form of each side's loss, of shape (sides, packed length).
     """
 
     def expand_side(weights: AnyArray, coefficients: Array) -> Array:

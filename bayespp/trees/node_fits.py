@@ -1,10 +1,11 @@
 """The regression in each node of a model-based tree, and its score contributions.
 
 Model-based recursive partitioning fits a regression to a node's rows, and chooses a split from the
-score contributions, which are the gradients of the rows' losses with respect to the coefficients
-`theta`. This module returns them whitened, that is, with mean 0 and identity covariance in each
-node. A forest needs thousands of node fits, but only to rank splits, so it can use one Newton step
-from the parent's coefficients. Significance tests need fits that have converged.
+score contributions, which are the gradients of the rows' losses (negative log-likelihoods) with
+respect to the coefficients `theta`. This module returns them whitened, that is, with mean 0 and
+identity covariance in each node. A forest needs thousands of node fits, but only to rank splits, so
+it can use one Newton step from the parent's coefficients. Significance tests need fits that have
+converged.
 
 This module uses the following terms:
 
@@ -13,7 +14,13 @@ This module uses the following terms:
 - The regression has several linear predictors (location, log scale and any shape parameters), and
   `sizes` gives the number of columns of each.
 - The *unit* is the size of a typical residual. The columns are *standardized*: they are orthonormal
-  over all training rows, with the location measured in units.
+  over all training rows, with the location measured as a multiple of the unit.
+- A *Taylor expansion* holds the value, the gradient and the Hessian of each node's total loss.
+
+`@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
+NumPy. The `start` method of such a function returns at once, while JAX computes in the background.
+`gather(a, i)` is `a[i]` without bounds checks. `pad` extends the first axis of an array with copies
+of its first row.
 """
 
 from dataclasses import dataclass
@@ -78,7 +85,8 @@ class NodeModel:
         loss: the loss of one row.
         rows: the standardized design matrix and the response of all training rows.
         unit: the size of a typical residual.
-        prior: the normal prior on the coefficients, which is the same in every node.
+        prior: the normal prior on the coefficients, with the mean `centre` and the inverse
+            covariance `precision`. It is the same in every node.
     """
 
     loss: Loss
@@ -98,8 +106,9 @@ class NodeModel:
     def fit_approximately(self, pack: NodePack, start: np.ndarray) -> NodeFits:
         """Start one Newton step in every node of the pack, and return without waiting for it.
 
-        The compiled step needs few columns and exact second derivatives. Other models get a few
-        iterations of the general solver instead.
+        The compiled step needs at most `MAX_FUSED_COLUMNS` columns, and a loss that JAX can
+        differentiate twice. Otherwise this runs a few iterations of the general solver, and waits
+        for them.
         """
         if self.rows.x.shape[1] > MAX_FUSED_COLUMNS or not has_hessian(self.loss):
             return self.fit_by_solver(pack, start, tolerance=1.0, max_iterations=3)
@@ -117,7 +126,8 @@ class NodeModel:
         self, pack: NodePack, start: np.ndarray, tolerance: float, max_iterations: int
     ) -> NodeFits:
         """Fit every node of the pack with the general solver and the given stopping rule."""
-        # The solver uses tiles of another size, so the rows are rearranged for it and back again.
+        # The solver uses tiles of another size, so the nodes' rows are copied into a
+        # `RegressionBatch`, whose layout is the `Tiling`. `untile` removes its padding again.
         tiling = Tiling.from_lengths(pack.lengths, pack.rows[pack.weights > 0])
         batch = RegressionBatch.gather(self.rows, tiling, self.unit)
         nodes = np.arange(len(pack))
@@ -125,7 +135,7 @@ class NodeModel:
             self.loss, batch, nodes, start, self.prior, tolerance, max_iterations
         ).coefficients
         row_scores = tiling.untile(batch_score_contributions(self.loss, batch, theta))
-        padded = pack.padded
+        padded = pack.padded  # This adds tiles of weight 0, to give the pack a fixed shape.
         scores = np.zeros((*padded.rows.shape, batch.n_columns))  # (tiles, rows per tile, columns)
         scores[padded.weights > 0] = row_scores
         return NodeFits(theta, whiten_scores_compiled(scores.mT, padded))
@@ -156,7 +166,8 @@ def _fit_by_one_step(
     )
 
     derivatives = tile_derivatives(loss, sizes, tiles, gather(start, pack.node_of_tile))
-    # The step does not need the value of the loss, so the weights take its place in the sums.
+    # `expansion_terms` lists what each row adds to the loss and to each entry of its gradient and
+    # Hessian. The step does not need the loss, so the weights take its place in the sums.
     _, *derivative_terms = expansion_terms(derivatives, sizes, tiles)
     sums = pack.sum_by_node(sum_and_stack([jnp.asarray(pack.weights), *derivative_terms]))
     step = _newton_step(unpack_expansion(sums, n_columns), start - prior.centre, prior.precision)

@@ -1,4 +1,4 @@
-"""The layout in which many tree nodes are passed to compiled code at once.
+"""The layout in which many nodes of decision trees are passed to JAX-compiled code at once.
 
 JAX compiles a function anew for every array shape, while the nodes of a tree all have different
 numbers of rows. Nodes are therefore processed in groups that are padded to a fixed shape:
@@ -85,6 +85,8 @@ class NodePack:
         first_slots = starts_from_lengths(tile_counts) * TILE_SIZE
         node_of_tile = np.repeat(np.arange(len(tile_counts)), tile_counts)
         slots = np.arange(len(node_of_tile) * TILE_SIZE)
+        # Each slot reads the row list at its node's start plus its own offset within the node.
+        # Slots beyond the node's last row are padding.
         positions = (slots + np.repeat(starts - first_slots, slot_counts)).reshape(-1, TILE_SIZE)
         last_positions = np.repeat(starts + lengths - 1, slot_counts).reshape(-1, TILE_SIZE)
         weights = (positions <= last_positions).astype(float)
@@ -100,9 +102,9 @@ class NodePack:
         """Return the pack filled up to its capacity with spare tiles."""
         capacity = _pack_capacity(len(self.node_of_tile))
         return PaddedPack(
-            rows=pad(self.rows, capacity, 0),
-            weights=pad(self.weights, capacity, 0),
-            node_of_tile=pad(self.node_of_tile, capacity, NODES_PER_PACK - 1),
+            rows=pad(self.rows, capacity, fill=0),
+            weights=pad(self.weights, capacity, fill=0),
+            node_of_tile=pad(self.node_of_tile, capacity, fill=NODES_PER_PACK - 1),
         )
 
     def repeat_over_slots(self, by_node: np.ndarray) -> np.ndarray:
@@ -147,7 +149,8 @@ def select_nodes_for_pack(lengths: np.ndarray) -> np.ndarray:
     """
     tile_counts = _count_tiles(lengths)
     max_tiles = tile_counts.max()
-    # For integers of up to 16 bits, NumPy's stable sort is a fast radix sort.
+    # The keys put large nodes first. They get the smallest possible dtype, because for integers of
+    # up to 16 bits, NumPy's stable sort is a fast radix sort.
     sort_keys = (max_tiles - tile_counts).astype(np.min_scalar_type(max_tiles))
     remaining = np.argsort(sort_keys, kind="stable")
     is_selected = np.zeros(len(lengths), dtype=bool)

@@ -4,9 +4,9 @@ The trees are ordinary regression trees, whose splits minimize the variance of t
 two children. scikit-learn grows them, and they are then converted to the flat arrays of `Trees`, so
 that saving a model and forecasting from it do not depend on scikit-learn.
 
-The split variables are passed as a matrix `z` of shape (rows, variables). `level_counts` gives the
-number of levels of each variable, or 0 for a numeric one. Levels are coded as 0, 1, 2 and so on,
-and missing values are NaN.
+The split variables, which are the columns on which nodes can be split, are passed as a matrix `z`
+of shape (rows, variables). `level_counts` gives the number of categories of each variable, or 0 for
+a numeric one. Categories are coded as 0, 1, 2 and so on, and missing values are NaN.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -57,18 +57,19 @@ def grow_regression_trees(
 ) -> Trees:
     """Grow a random forest of least-squares regression trees.
 
-    The levels of a categorical variable are ordered by their mean response and then split like
+    The categories of a categorical variable are ordered by their mean response and then split like
     numbers. Missing values go to the side of a split on which they fit better.
 
     Args:
         z: the split variables of the training rows.
-        level_counts: the number of levels of each variable, or 0 for a numeric one.
+        level_counts: the number of categories of each variable, or 0 for a numeric one.
         y: the response, of shape (rows,).
         trees: the number of trees.
         mtry: the number of variables that are drawn as candidates for each split, or 0 for all.
         min_leaf: the minimum number of rows in a leaf. A row that was drawn repeatedly counts once,
-            unless the sample is tiny.
-        sampler: the sampler of each tree's training rows.
+            unless the sample is tiny, as defined at `_MAX_TINY_SAMPLE`.
+        sampler: the sampler of each tree's training rows. Its `typical_rows` is the average size of
+            a sample.
         seed: the seed of all random choices.
     """
     import sklearn
@@ -111,7 +112,7 @@ def grow_regression_trees(
 def _encode_as_ranks(
     z: np.ndarray, level_counts: np.ndarray, y: np.ndarray
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Replace numeric values by their ranks, and levels by the ranks of their mean responses.
+    """Replace numeric values by their ranks, and categories by the ranks of their mean `y`.
 
     scikit-learn converts its input to float32, and treats nearly equal values as equal. Ranks keep
     values apart that would be merged otherwise, such as pressures in pascals or values near 1e-6.
@@ -119,17 +120,18 @@ def _encode_as_ranks(
     Returns:
         The ranks, of the same shape as `z` and with NaN for missing values, and a lookup table for
         each variable. The table of a numeric variable gives the value that has each rank. That of
-        a categorical variable gives the rank of each level, or NaN if the level does not occur.
+        a categorical variable gives the rank of each category, or NaN if the category does not
+        occur.
     """
     # Without any variables, the result is one constant column, because scikit-learn needs a column.
     ranks = np.full((len(z), max(z.shape[1], 1)), np.nan if z.size else 0, dtype=np.float32)
     rank_tables = []
-    for j, n_levels in enumerate(level_counts):
+    for j, n_categories in enumerate(level_counts):
         is_observed = ~np.isnan(z[:, j])
-        if n_levels:
+        if n_categories:
             codes = z[is_observed, j].astype(int)
-            counts = np.bincount(codes, minlength=n_levels)
-            sums = np.bincount(codes, y[is_observed], n_levels)
+            counts = np.bincount(codes, minlength=n_categories)
+            sums = np.bincount(codes, y[is_observed], n_categories)
             means = np.where(counts > 0, sums / np.maximum(counts, 1), np.inf)
             table = np.where(counts > 0, np.argsort(np.argsort(means, kind="stable")), np.nan)
             ranks[is_observed, j] = table[codes]
@@ -144,7 +146,10 @@ def _convert_trees(
 ) -> Trees:
     """Convert scikit-learn's trees, which split on ranks, to `Trees` that split on the values.
 
-    `rank_tables` come from `_encode_as_ranks`, and `n_rows` is the number of training rows.
+    `rank_tables` come from `_encode_as_ranks`, and `n_rows` is the number of training rows. `Trees`
+    numbers the nodes of all trees consecutively. Its `left_levels` has one row per categorical
+    split, which marks the categories that go left, and its `members` lists the sampled training
+    rows leaf by leaf.
     """
 
     def concatenate_field(name: str) -> np.ndarray:
@@ -167,6 +172,7 @@ def _convert_trees(
     for j, table in enumerate(rank_tables):
         nodes = np.flatnonzero(variable == j)
         if level_counts[j]:
+            # A category that does not occur in the training rows follows the missing values.
             goes_left = np.where(
                 np.isnan(table), missing_left[nodes, None], table <= rank_threshold[nodes, None]
             )
@@ -209,8 +215,8 @@ def weighted_quantiles(
         trees: the forest, which must have been grown on rows that are sorted by their response.
         y: the response of those training rows, in increasing order.
         leaves: the leaf of each new row in each tree, of shape (rows, trees). Trees whose entry is
-            −1 are ignored.
-        levels: the probability levels of the quantiles.
+            −1 are ignored, which allows out-of-bag prediction.
+        levels: the quantile levels, which are probabilities.
         interpolate: whether to interpolate linearly between the midpoints of the steps of the
             weighted distribution function. This gives a density even if few rows have weight.
 
@@ -220,7 +226,8 @@ def weighted_quantiles(
 
     def chunk_quantiles(rows: np.ndarray) -> np.ndarray:
         """Return the quantiles of the new rows with the given indices."""
-        # Converting to columns and back sorts each row's entries by index, in linear time.
+        # The weights are a sparse (new rows, training rows) matrix. Converting to columns and back
+        # sorts each row's entries by index, and so by response, in linear time.
         weights = trees.weights(leaves[rows]).tocsc().tocsr()
         # The weights of each row sum to 1, so their running total passes from i to i + 1 in row i.
         # One search in this total therefore serves all rows.
@@ -234,5 +241,6 @@ def weighted_quantiles(
         targets = np.clip(targets, first_midpoints, last_midpoints)
         return np.interp(targets, midpoints, y[weights.indices])
 
+    # `chunks` divides the new rows into index arrays, to limit the memory for the weights.
     quantiles = map_with_progress(chunk_quantiles, trees.chunks(leaves), "Predicting")
     return np.vstack([np.empty((0, len(levels))), *quantiles])

@@ -2,7 +2,8 @@
 
 - `TreeRowSampler` draws the training rows that each tree is grown on. The rows that a tree does not
   get are its out-of-bag rows.
-- `CandidateSampler` draws the split variables that each node may choose from.
+- `CandidateSampler` draws the split variables that each node may choose from. A split variable is a
+  column on which nodes can be split.
 - A large node chooses its split from a random subsample of its rows, to save time.
   `max_subsample_size` and `subsample_sizes` decide how large that subsample is.
 """
@@ -21,7 +22,7 @@ _NODES_PER_DRAW = 1024
 # The number of rows that is normally enough to choose a split in a deep tree.
 _BASE_SUBSAMPLE_SIZE = 512
 # A subsample is extended until it has this many events. An event is a row whose response differs
-# from the lowest value, such as a wet day in a rain record.
+# from the lowest value in the subsample, such as a wet day in a rain record.
 _MIN_EVENTS = 32
 # A subsample should be expected to have this many rows in which a rarely changing split variable,
 # such as a flag, differs from its median.
@@ -39,8 +40,8 @@ class TreeRowSampler:
         units: the unit of each training row, numbered from 0 in order of first appearance.
         size: the number of units to draw for each tree.
         replace: whether the units are drawn with replacement.
-        pools: optional arrays of unit numbers. The trees are divided into one consecutive group per
-            pool, of equal sizes, and each group draws only from its pool.
+        pools: optional arrays of unit numbers that restrict what a tree can draw. With k pools, the
+            first 1/k of the trees draw only from the first pool, and so on.
     """
 
     units: np.ndarray
@@ -66,7 +67,7 @@ class TreeRowSampler:
 
     @property
     def typical_rows(self) -> int:
-        """Return the number of rows in a sample of units of average size."""
+        """Return the number of rows that a tree would get if all units had the average size."""
         return round(self.size * len(self.units) / len(self._unit_sizes))
 
     def draw(self, rng: np.random.Generator, tree: int = 0, trees: int = 1) -> np.ndarray:
@@ -84,6 +85,7 @@ class TreeRowSampler:
         if len(unit_sizes) == len(self.units):
             # Every unit is a single row, so the numbers of the units are those of the rows.
             return np.sort(drawn)
+        # Each unit is a range of positions in `_rows_by_unit`. Those of the drawn units are joined.
         positions = concatenate_ranges(starts_from_lengths(unit_sizes)[drawn], unit_sizes[drawn])
         return np.sort(self._rows_by_unit[positions])
 
@@ -132,10 +134,12 @@ class CandidateSampler:
 def max_subsample_size(variables: SplitVariables, min_leaf: int, min_split: int) -> int:
     """Return the number of rows from which a large node normally chooses its split.
 
-    The size is well above `min_leaf` and `min_split`, the minimum numbers of rows in a leaf and in
-    a node that is split. It is also large enough to notice the most rarely changing split variable,
-    among those that differ from their median often enough to fill a leaf.
+    The size is at least `_BASE_SUBSAMPLE_SIZE`, and well above `min_leaf` and `min_split`, the
+    minimum numbers of rows in a leaf and in a node that is split. It is also large enough to expect
+    `_MIN_RARE_VALUES` rows in which a split variable differs from its median, for every variable
+    that does so in at least `min_leaf` training rows.
     """
+    # For each variable, this counts the training rows in which it differs from its median.
     counts = variables.off_median_counts
     rarest_count = int(counts[counts >= min_leaf].min(initial=variables.n_rows))
     size_for_rare_values = _MIN_RARE_VALUES * variables.n_rows // rarest_count
@@ -147,8 +151,9 @@ def subsample_sizes(
 ) -> np.ndarray:
     """Return how many of its first rows each node uses to choose its split.
 
-    A node uses up to `max_size` rows, or more if that is needed to include `_MIN_EVENTS` events.
-    The size is 0 if the response is constant in the node, which then cannot be split.
+    A node uses up to `max_size` rows, or more if that is needed to include `_MIN_EVENTS` events. If
+    it has too few events, it uses all its rows. The size is 0 if the response is constant in the
+    node, which then cannot be split.
 
     Args:
         y: the response of all training rows.
@@ -179,6 +184,7 @@ def _sizes_with_enough_events(
     sample_starts = starts_from_lengths(sizes)
     lowest = np.minimum.reduceat(sample_y, sample_starts)
     n_events = np.add.reduceat(sample_y > np.repeat(lowest, sizes), sample_starts, dtype=int)
+    # A subsample with too few events is extended until just before the first surplus event.
     for node in np.flatnonzero((n_events < _MIN_EVENTS) & (sizes < lengths)).tolist():
         rows = row_list[starts[node] : starts[node] + lengths[node]]
         event_positions = np.flatnonzero(y.take(rows) != lowest[node])

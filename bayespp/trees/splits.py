@@ -1,8 +1,9 @@
-"""The search for the best split of each tree node, once its split variable is chosen.
+"""The search for the best split of each tree node, once the variable to split on is chosen.
 
-A row's score contribution is the gradient of its loss with respect to the coefficients of the
-node's regression. The scores arrive whitened, with mean 0 and identity covariance in each node. The
-default rule, called the score rule, chooses the split that maximizes
+Every node holds a regression. A row's score contribution, or score, is the gradient of its negative
+log-likelihood with respect to the coefficients of that regression. The scores arrive whitened, with
+mean 0 and identity covariance in each node. The default rule, called the score rule, chooses the
+split that maximizes
 
     gain = |c|² / (k (n − k)),
 
@@ -72,10 +73,16 @@ class SplitFinder:
     """A search for the best splits of the nodes in one pack.
 
     Attributes:
-        pack: the nodes.
+        pack: the nodes. Its `rows` and `weights` give the training row and the weight of each slot,
+            with shape (tiles, TILE_SIZE). Its `lengths` and `first_slots` give each node's number
+            of rows and its first slot in the flattened arrays. `repeat_over_slots` expands one
+            value per node to one per slot, and `sum_by_node` adds up the tiles of each node.
         scores: their whitened score contributions, of shape (tiles, coefficients, TILE_SIZE).
             Tiles of padding may follow those of the pack.
-        variables: the split variables.
+        variables: the variables on which nodes can be split. `lookup` returns their values, with
+            integer codes for the levels of a categorical variable and NaN for missing values.
+            `level_counts` is 0 for a numeric variable, and `missing` is None if no value is
+            missing.
         min_leaf: the minimum number of rows with an observed value on each side of a split.
         likelihood_rule: the likelihood rule for these nodes, or None to use the score rule.
     """
@@ -107,7 +114,8 @@ class SplitFinder:
             values = variables.lookup(pack.rows, pack.repeat_over_slots(node_variables))
             is_observed &= ~np.isnan(values)
             n_observed = pack.sum_by_node(is_observed.sum(1)).astype(int)
-            # The gain assumes that the scores are white on exactly the rows that take part.
+            # The gain assumes whitened scores on exactly the rows that take part, so they are
+            # whitened again. `padded` extends the pack to the fixed shape that JAX needs.
             observed_pack = replace(pack, weights=is_observed.astype(float))
             scores = whiten_scores_compiled(scores, observed_pack.padded).scores
 
@@ -160,12 +168,14 @@ class SplitFinder:
         is_valid = np.isfinite(max_gain)
         tied_gain = np.where(is_valid, max_gain - _TIE_TOLERANCE * np.abs(max_gain), np.inf)
         tied_slots = np.flatnonzero(gain >= self.pack.repeat_over_slots(tied_gain).ravel())
+        # The best slot of a node is the first tied slot from the node's start onwards.
         best_slots = first_slots.copy()
         best_slots[is_valid] = tied_slots[np.searchsorted(tied_slots, first_slots[is_valid])]
 
         below = self.variables.lookup(sorted_rows[best_slots], node_variables)
         above = self.variables.lookup(sorted_rows[best_slots + 1], node_variables)
-        # The threshold lies just below the midpoint of the two values that it separates.
+        # The threshold lies just below the midpoint of the two values that it separates. If it is
+        # rounded up to the larger value, the smaller one is used instead.
         between = below + (above - below) * THRESHOLD_POSITION
         left_sizes = best_slots + 1 - first_slots
         max_levels = self.variables.level_counts.max()
@@ -238,7 +248,8 @@ def partition_rows(
     goes_left[has_level] = splits.left_levels[node_of_row[has_level], values[has_level].astype(int)]
     goes_left[is_missing] = splits.missing_left[node_of_row[is_missing]]
 
-    # A pack has few enough nodes for 16-bit keys, which NumPy sorts with a fast radix sort.
+    # The keys order the rows by node, and then left before right. A pack has few enough nodes for
+    # 16-bit keys, which NumPy sorts with a fast radix sort.
     sort_keys = (2 * node_of_row + ~goes_left).astype(np.int16)
     segments.rows[positions] = rows.take(np.argsort(sort_keys, kind="stable"))
     splits.left_sizes[nodes] = np.add.reduceat(goes_left, starts_from_lengths(lengths), dtype=int)
@@ -257,6 +268,7 @@ def _sort_slots(
     # So each key encodes the node, then the rank of the value, and in its lowest bits the slot.
     slot_bits = (pack.rows.size - 1).bit_length()
     missing_rank = variables.n_rows  # This is above the rank of every value.
+    # `variables.ranks` has shape (variables, training rows), and equal values share a rank.
     variable_offsets = pack.repeat_over_slots(node_variables * variables.n_rows)
     ranks = variables.ranks.take(pack.rows + variable_offsets)
     keys = pack.repeat_over_slots(np.arange(len(pack)) * (missing_rank + 1)).ravel()
@@ -264,8 +276,8 @@ def _sort_slots(
     keys <<= slot_bits
     keys |= np.arange(len(keys))
     keys.sort()
-    order = keys & (2**slot_bits - 1)
-    keys >>= slot_bits
+    order = keys & (2**slot_bits - 1)  # This extracts the slot from each key.
+    keys >>= slot_bits  # This leaves the node and the rank.
     return order, np.append(keys[:-1] != keys[1:], True)
 
 

@@ -5,8 +5,9 @@ of `Trees`. This module finds the leaf that a new row reaches in each tree, and 
 of every training row. These are the adaptive nearest-neighbour weights of Meinshausen (2006): the
 mean over the trees of 1 / (leaf size) if the training row lies in the same leaf, and of 0 if not.
 
-The split variables of some rows are passed as a matrix `z` of shape (rows, variables). The levels
-of a categorical variable are coded in it as 0, 1, 2 and so on, and missing values are NaN.
+The split variables, which are the columns on which nodes can be split, are passed as a matrix `z`
+of shape (rows, variables). The levels of a categorical variable are coded in it as 0, 1, 2 and so
+on, and missing values are NaN.
 """
 
 from collections.abc import Sequence
@@ -23,15 +24,16 @@ from bayespp.io.storage.records import State
 from bayespp.runtime import map_threads
 
 LEAF = -1  # The entry of `Trees.variable` that marks a leaf.
-# The position of a threshold between two neighbouring values. It is just below the midpoint, since
-# for values on a regular grid the midpoint can itself occur, and rounding would decide its side.
+# The code that grows trees puts a threshold this fraction of the way between two neighbouring
+# values. It is just below the midpoint, since for values on a regular grid the midpoint can itself
+# occur, and rounding would decide its side.
 THRESHOLD_POSITION = 0.499
 # About this many pairs of a row and a tree are routed together, which fits the processor's cache.
 _PAIRS_PER_TASK = 2**15
 # Removing the pairs that have reached a leaf takes time too, so it is done only when the fraction
 # of unfinished pairs falls below this.
 _COMPACTION_THRESHOLD = 0.7
-# The keys under which model files store the fields of `Trees`.
+# The keys under which the fields of `Trees` are saved to disk.
 _SAVED_FIELDS = (
     "roots",
     "variable",
@@ -88,10 +90,13 @@ class Trees:
             or self.leaf_sizes.sum() != len(self.members)
             or not 0 <= self.members.min() <= self.members.max() < self.training_rows
         ):
-            raise ValueError("The arrays that describe the trees are inconsistent with each other.")
+            raise ValueError(
+                "The arrays that describe the trees are inconsistent with each other. If they were "
+                "loaded from a file, that file is damaged, and the model must be fitted again."
+            )
 
     def state(self) -> State:
-        """Return the dictionary that a model file stores for these trees."""
+        """Return the fields as a dictionary, which is the form in which they are saved to disk."""
         return {name: getattr(self, name) for name in _SAVED_FIELDS}
 
     @classmethod
@@ -176,9 +181,11 @@ class Trees:
                 if has_missing:
                     missing_pairs = np.flatnonzero(is_missing.take(value_index))
                     goes_right[missing_pairs] = ~self.missing_left[node[missing_pairs]]
+                # The left child of node n is at position 2n, and the right child at 2n + 1.
                 node = routing.children.take(2 * node + goes_right)
             return leaf_of_pair.reshape(len(trees), n_rows)
 
+        # Each thread gets consecutive trees that have about `_PAIRS_PER_TASK` pairs in total.
         tree_groups = split_by_total(np.full(len(self), n_rows), _PAIRS_PER_TASK)
         return np.vstack(list(map_threads(descend, tree_groups))).T
 
@@ -187,8 +194,9 @@ class Trees:
 
         Args:
             leaves: the leaves of all training rows, of shape (training rows, trees).
-            cases: an optional group number for each training row, such as that of its observation.
-                A row then counts as sampled if any row of its group was sampled.
+            cases: an optional number for each training row, which related rows share, such as
+                several forecasts of the same observation. A row then counts as sampled if any row
+                with its number was sampled.
         """
         is_in_bag = self._is_in_bag
         if cases is not None:
@@ -214,7 +222,7 @@ class Trees:
 
     @cached_property
     def _leaf_weights(self) -> csr_array:
-        """Return the sparse (nodes, training rows) matrix of 1 / (leaf size) for each member."""
+        """Return a sparse (nodes, training rows) matrix with 1 / (leaf size) for a leaf's rows."""
         weights = np.repeat(1 / np.maximum(self.leaf_sizes, 1), self.leaf_sizes)
         index_pointers = np.append(0, np.cumsum(self.leaf_sizes, dtype=np.int32)).astype(np.int32)
         shape = (len(self.variable), self.training_rows)
@@ -224,7 +232,7 @@ class Trees:
         """Return the neighbour weights, as a sparse (rows, training rows) matrix.
 
         `leaves` has shape (rows, trees). Trees whose entry is −1 are left out of the mean, and
-        every row needs at least one other tree. The weights of each row sum to 1.
+        every row needs at least one tree whose entry is not −1. The weights of each row sum to 1.
         """
         n_trees = (leaves >= 0).sum(axis=1)
         index_pointers = np.append(0, np.cumsum(n_trees)).astype(np.int32)
@@ -236,7 +244,8 @@ class Trees:
         """Divide the rows into consecutive chunks, to limit the memory that `weights` needs.
 
         Each chunk is an array of indices into `leaves`, and has up to about `BATCH_ROWS` nonzero
-        weights in total.
+        weights in total. That is as many weighted rows as the regression solver fits efficiently in
+        one call.
         """
         total_leaf_sizes = (self.leaf_sizes[leaves] * (leaves >= 0)).sum(1)
         max_neighbours = np.minimum(total_leaf_sizes, self.training_rows)
@@ -269,6 +278,7 @@ class _RoutingTable(NamedTuple):
         children[leaves] = leaves[:, None]
         is_categorical = trees._is_categorical_split()
         n_levels = trees.left_levels.shape[1]
+        # Here `threshold` is an index into `left_levels`. Adding 1 skips the all-False mask.
         level_offset = np.where(is_categorical, (trees.threshold + 1) * n_levels, 0)
         return cls(
             children=children.ravel(),

@@ -16,16 +16,18 @@ from bayespp.compiled import device_lookup_table
 class SplitVariables(NamedTuple):
     """The values of the split variables in all training rows.
 
-    The two JAX arrays are read by compiled code. Each is a (rows, variables) matrix that has been
-    flattened row by row and padded with zeros to one of a few lengths, which avoids recompilation.
+    The fields `centred` and `missing` are read by JAX-compiled code. Each is a (rows, variables)
+    matrix that `device_lookup_table` has flattened row by row, padded with zeros to one of a few
+    lengths to avoid recompilation, and copied to a JAX array.
 
     Attributes:
         values: the values, of shape (variables, rows). This order keeps the values of one variable
             together in the processor's cache.
         level_counts: the number of levels of each variable, or 0 for a numeric variable.
-        centred: a JAX array of the values minus each variable's median, with 0 for missing values.
+        centred: a JAX array of the values minus each variable's lower median, with 0 for missing
+            values.
         ranks: the rank of each value among the distinct values of its variable, of shape
-            (variables, rows). Missing values rank above all others.
+            (variables, rows). Ranks start at 0, and missing values rank above all others.
         missing: a JAX array with 1 for missing values and 0 for the others, or None if no value
             is missing.
         off_median_counts: the number of observed values of each variable that differ from its

@@ -1,9 +1,10 @@
 """Whitening of the score contributions within each node of a tree.
 
-A row's score contribution is the gradient of its loss with respect to the coefficients of the
-node's regression. Whitening transforms these vectors to mean 0 and identity covariance within the
-node. A quadratic form tᵀV⁺t in a sum t of scores with covariance V then becomes a plain sum of
-squares, which simplifies both the tests of the split variables and the search for a split point.
+Every node holds a regression. A row's score contribution, or score, is the gradient of its negative
+log-likelihood with respect to the coefficients of that regression. Whitening transforms these
+vectors to mean 0 and identity covariance within the node. A quadratic form tᵀV⁺t in a sum t of
+scores with covariance V then becomes a plain sum of squares, which simplifies both the tests that
+choose the variable to split on, and the search for a split point.
 
 Many nodes are whitened at once. Their rows are arranged in *tiles*, which are blocks with a fixed
 number of rows of one node, padded with rows of weight 0. A *pack* is the group of nodes that one
@@ -36,7 +37,7 @@ class WhitenedScores(NamedTuple, Generic[ArrayT]):
 
     Attributes:
         scores: the scores, of shape (tiles, coefficients, rows per tile). They are 0 on padding.
-        rank: the rank of each node's score covariance. This array is padded to a fixed length.
+        rank: the rank of each node's score covariance. The entries after the last node are padding.
     """
 
     scores: ArrayT
@@ -65,14 +66,16 @@ def whiten_scores(scores: Array, pack: PaddedPack) -> WhitenedScores[Array]:
     indices = range(n_coefficients)
     columns = [scores[:, j] * pack.weights for j in indices]
     pairs = [columns[i] * columns[j] for i, j in zip(*np.tril_indices(n_coefficients), strict=True)]
-    # The count, the sums and the lower triangle of the sums of products have the same layout as the
-    # value, gradient and Hessian of a Taylor expansion, so the same function unpacks them.
+    # Each node gets one vector with its number of rows, its sums and the lower triangle of its sums
+    # of products. `unpack_expansion` splits such a vector into a number, a vector and a symmetric
+    # matrix. Its name comes from its use for the value, gradient and Hessian of a loss.
     sums = pack.sum_by_node(sum_and_stack([jnp.asarray(pack.weights), *columns, *pairs]))
     _, means, second_moments = unpack_expansion(sums / jnp.maximum(sums[:, :1], 1), n_coefficients)
     covariance = second_moments - means[:, None] * means[..., None]
     rounding_error = _CANCELLATION_ERROR * sum(means[:, j] ** 2 for j in indices)
     root = inverse_root_by_elimination(covariance, rounding_error)
 
+    # `gather` is indexing without bounds checks. Here it gives each tile the values of its node.
     tile_matrices = gather(root.matrix, pack.node_of_tile)
     tile_means = gather(means, pack.node_of_tile)
     centred = [columns[j] - tile_means[:, j, None] * pack.weights for j in indices]
@@ -80,6 +83,7 @@ def whiten_scores(scores: Array, pack: PaddedPack) -> WhitenedScores[Array]:
     return WhitenedScores(jnp.asarray(whitened), root.rank)
 
 
+# `Kernel` applies `jax.jit`, and converts the results to NumPy.
 whiten_scores_compiled = Kernel(whiten_scores)
 
 

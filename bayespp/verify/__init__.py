@@ -2,7 +2,8 @@
 
 The functions work with any `Forecast`, which holds one probability distribution for each row of a
 table. `score` compares several forecasts for the same rows, and returns a `Comparison`. `Overview`
-is the summary of a table that `bayespp.check` returns.
+is the result of `bayespp.check`, which summarizes a table of input data and lists what looks wrong
+in it.
 """
 
 from bayespp.verify.calibration import (

@@ -8,6 +8,8 @@ uniformly distributed.
 
 `reliability` tabulates the observed frequency of an event in bins of its forecast probability.
 `reliability_curve` estimates the same relation without bins, for the reliability diagram.
+
+`Forecast._values_per_row` converts an argument to one float per row, in the forecast's units.
 """
 
 from typing import NamedTuple
@@ -21,7 +23,7 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.table.arguments import as_whole_number, pair_with_observations
 
 _PIT_MARGIN = 1e-15  # The PIT is kept this far from 0 and 1, so that its normal quantile is finite.
-_BIN_EDGE_TOLERANCE = 1e-9  # This is measured in bin widths.
+_BIN_EDGE_TOLERANCE = 1e-9  # A value this many bin widths below an edge counts as on the edge.
 
 # The settings of `reliability_curve`.
 BAND_LEVEL = 0.9  # The probability that a calibrated curve is inside the band at a given point.
@@ -32,10 +34,9 @@ _TIE_DECIMALS = 12  # Probabilities that agree to this many decimals count as eq
 _SIMULATED_OUTCOMES = 10_000_000
 _MIN_SIMULATIONS = 99
 _MAX_SIMULATIONS = 999
-# A simulated curve pools neighbouring probabilities into at most about this many groups, except
-# for the given number of distinct probabilities at each end.
-_MAX_POOLS = 20_000
-_UNPOOLED_AT_EACH_END = 1000
+# To save time, a simulated curve merges neighbouring probabilities into pools that share one value.
+_MAX_POOLS = 20_000  # This is the approximate limit on the number of pools.
+_UNPOOLED_AT_EACH_END = 1000  # This many of the lowest and highest probabilities are not merged.
 
 
 def pit_histogram(forecast: Forecast, y: ArrayLike, bins: int = 10, seed: int = 0) -> np.ndarray:
@@ -89,6 +90,7 @@ def rank_histogram(
         array([0.5, 0. , 0.5])
     """
     if isinstance(members, Forecast):
+        # The rank among evenly spaced quantiles equals the bin of the PIT.
         return pit_histogram(members, y, as_whole_number(size, "size") + 1, seed)
     values, observed = pair_with_observations(members, y, "members")
     is_complete = ~np.isnan(values.sum(axis=1) + observed)
@@ -135,7 +137,8 @@ def reliability(
     Returns:
         A DataFrame with one row for each bin that is not empty. The index `bin` counts from 0. The
         columns are the mean probability (`forecast`), the relative frequency of the event
-        (`observed`) and the number of `rows`.
+        (`observed`) and the number of `rows`. Rows without a forecast, an observation or a
+        threshold are left out.
 
     Example:
         >>> import bayespp as bpp
@@ -202,11 +205,12 @@ def reliability_curve(
     distinct, first_rows, counts = np.unique(probabilities, return_index=True, return_counts=True)
     frequency = _isotonic_frequencies(outcomes[order], first_rows)
 
-    # Both of these are indices into `distinct`. Each point of the band starts a pool.
+    # `band_indices` are the probabilities at which the band is computed, and `pool_indices` those
+    # that start a pool. Both index `distinct`, and each of the former is also one of the latter.
     band_indices = _select_band_points(distinct)
     pool_indices = np.union1d(band_indices, _select_pool_starts(len(distinct)))
     pool_first_rows = first_rows[pool_indices]
-    band_pools = np.searchsorted(pool_indices, band_indices)
+    band_pools = np.searchsorted(pool_indices, band_indices)  # These index the pools.
 
     rng = np.random.default_rng(seed)
     n_observations = observation_ids.max() + 1
@@ -238,7 +242,10 @@ def _isotonic_frequencies(outcomes: np.ndarray, first_rows: np.ndarray) -> np.nd
 
 
 def _select_band_points(distinct: np.ndarray) -> np.ndarray:
-    """Return the indices of the sorted probabilities on both sides of evenly spaced points."""
+    """Return the indices of the sorted probabilities at which the band is computed.
+
+    They are the nearest probabilities below and above each point of an evenly spaced grid.
+    """
     grid = np.linspace(distinct[0], distinct[-1], _BAND_GRID_SIZE)
     above = np.searchsorted(distinct, grid)
     return np.union1d(above, np.maximum(above - 1, 0))

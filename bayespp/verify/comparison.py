@@ -1,9 +1,9 @@
 """The `Comparison` class, which holds the forecasts of several methods and reports their scores.
 
-A method is a named source of forecasts, such as a model. All methods are scored on the same rows,
-and a row is one forecast case, such as a station at a certain time. The main score is the
-continuous ranked probability score (CRPS). One method is the reference, and the skill of a method
-is 1 − its mean CRPS / the mean CRPS of the reference.
+A method is a named source of forecasts, such as a statistical model or a raw ensemble. All methods
+are scored on the same rows, and a row is one forecast case, such as a station at a certain time.
+The main score is the continuous ranked probability score (CRPS). One method is the reference, and
+the skill of a method is 1 − its mean CRPS / the mean CRPS of the reference.
 
 The probability integral transform (PIT) of a row is the forecast's cumulative distribution function
 at the observation. On a point mass it is randomised over the range of the jump.
@@ -45,15 +45,16 @@ class Comparison:
             `valid_time`. It also has any further columns that were kept for grouping.
         reference: the name of the method against which skill is measured.
         thresholds: the thresholds for the Brier score and the threshold-weighted CRPS.
-        block: a column of `keys` whose rows are treated as dependent if they have the same value,
-            or None. The rows of one day are always treated as dependent.
+        block: the name of a column of `keys`, such as the year, or None. Rows with the same value
+            in it are treated as dependent in tests and confidence intervals, as the rows of one day
+            always are.
         rows_left_out: the number of rows that lacked an observation or some method's forecast.
         reasons_left_out: the number of those rows for each reason. A row can have several reasons.
         design: sentences that say how the forecasts were obtained, such as by cross-validation.
-        fits: each method's trained model from the last train-test split of `compare`.
+        fits: each method's fitted model from the last train-test split of `compare`.
         test_data: the test rows of that split, or None if there was no split.
         notes: the full text of each distinct warning that was issued during the comparison,
-            including its row count and its code.
+            including the number of affected rows and the code that identifies the type of warning.
 
     Example:
         >>> import bayespp as bpp
@@ -95,7 +96,7 @@ class Comparison:
 
     @cached_property
     def _clusterings(self) -> list[Clustering]:
-        """The divisions of the rows into dependent clusters: by day, and possibly by `block`."""
+        """The ways of clustering rows whose scores are correlated: by day, and maybe by `block`."""
         return find_clusterings(self.keys, self.block)
 
     @property
@@ -105,15 +106,16 @@ class Comparison:
 
     @property
     def _breakdown_columns(self) -> list[str]:
-        """The keys by which reports group the scores: `lead_hours` and `station`, if they vary."""
+        """The columns by which reports group scores: `lead_hours` and `station`, if they vary."""
         names = (name for name in ("lead_hours", "station") if name in self.keys)
         return [name for name in names if self.keys[name].nunique() > 1]
 
     def p_value(self, first: str, second: str) -> float:
         """Test whether two methods have the same mean CRPS, with the Diebold-Mariano test.
 
-        The test is applied to the daily totals of the CRPS. If `block` has at least ten values, it
-        is applied to their totals too, and the larger p-value is returned.
+        The test is applied to the daily totals of the CRPS. If the column `block` has at least ten
+        distinct values, the test is also applied to the totals for each of those values, and the
+        larger p-value is returned.
 
         Args:
             first: the name of a method.
@@ -165,7 +167,7 @@ class Comparison:
             all_rows = np.arange(len(self.keys))
             return self._skill_table([all_rows], intervals).sort_values("crps", kind="stable")
         names = [by] if isinstance(by, str) else list(by)
-        groups = list(group_rows(self.keys, names).values())
+        groups = list(group_rows(self.keys, names).values())  # Each is an array of row positions.
         table = self._skill_table(groups, intervals)
         # A group's values of `by` are read from its first row, and repeated for each method.
         first_rows = np.repeat([rows[0] for rows in groups], len(self.forecasts))
@@ -173,7 +175,7 @@ class Comparison:
         return table.set_axis(pd.MultiIndex.from_arrays([*group_values, table.index]))
 
     def _skill_table(self, groups: list[np.ndarray], intervals: bool) -> pd.DataFrame:
-        """Return the mean scores of each method within each array of row positions in `groups`."""
+        """Return the columns of `table` for each method and each array of row positions."""
         clusterings = self._clusterings if intervals else None
         return skill_table(
             self.scores, self.reference, groups, clusterings, list(self._user_scores)
@@ -247,7 +249,7 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        """A text that names the method with the lowest CRPS, and tests it against the next best."""
+        """Sentences that name the method with the lowest CRPS, and test it against the second."""
         mean_crps = {name: scores["crps"].mean() for name, scores in self.scores.items()}
         best, *others = sorted(mean_crps, key=lambda name: mean_crps[name])
         if not others:
@@ -257,15 +259,15 @@ class Comparison:
         p_value = self.p_value(best, runner_up)
         if math.isnan(p_value):
             return f"{ranking} There are too few days to test its advantage over {runner_up}."
-        likelihood = "is unlikely to be" if p_value < _SIGNIFICANCE_LEVEL else "could be"
+        judgement = "is unlikely to be" if p_value < _SIGNIFICANCE_LEVEL else "could be"
         return (
-            f"{ranking} Its advantage over {runner_up} {likelihood} due to chance "
+            f"{ranking} Its advantage over {runner_up} {judgement} due to chance "
             f"({format_p_value(p_value)})."
         )
 
     @property
     def rows_text(self) -> str:
-        """A text that says how many rows were scored, and how many were left out and why."""
+        """Sentences that say how many rows were scored, and how many were left out and why."""
         text = f"{format_count(len(self.keys), 'row')} scored, {self.rows_left_out:,} left out"
         reasons = [f"{count:,} with {reason}" for reason, count in self.reasons_left_out.items()]
         text += f" ({'; '.join(reasons)})." if reasons else "."
@@ -343,6 +345,9 @@ class Comparison:
 
 
 def _to_json_records(table: pd.DataFrame) -> list[dict[str, object]]:
-    """Convert a table and its index to one dictionary per row, with None for NaN and ISO times."""
+    """Convert a table and its index to one dictionary per row, as it would be written in JSON.
+
+    A value that is not finite becomes None, and a time becomes an ISO 8601 string.
+    """
     text = table.reset_index().to_json(orient="records", date_format="iso", double_precision=15)
     return json.loads(text)

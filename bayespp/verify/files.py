@@ -1,12 +1,14 @@
 """Score tables of forecasts that were read from files, for the command `bayespp verify`.
 
-Each table holds the forecasts of one method, as ensemble members, parameters or quantiles (see
-`bayespp.verify.layouts`). The tables are reduced to the rows that they share, and these rows are
-matched with a table of observations, whose column of observed values is called the response.
+Each table holds the forecasts of one method (a named source of forecasts), as ensemble members,
+parameters or quantiles (see `bayespp.verify.layouts`). The tables are reduced to the rows that they
+share, and these rows are matched with a table of observations, whose column of observed values is
+called the response.
 
 Rows are identified by standard columns that are called roles: `station`, `init_time` (the start of
-the weather model's run), `valid_time` and `lead_hours`. If the forecasts came from a model that was
-fitted separately to groups of rows, its `by` columns help to identify the rows too.
+the weather model's run), `valid_time` and `lead_hours`. If the forecasts came from a statistical
+model that was fitted separately to groups of rows, the columns that define those groups help to
+identify the rows too. They are held in `layout.key_columns.by`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -52,12 +54,12 @@ def score_tables(
         tables: the table of forecasts of each method, by name.
         data: the table with the observations.
         response: the name of the column of observations in `data`.
-        layout: a description of how the tables hold their forecasts.
+        layout: the user's description of which columns hold the forecasts and identify the rows.
         reference: the method against which skill is measured, or None for the first.
         thresholds: the thresholds for the Brier score, and for the part of the continuous ranked
             probability score that lies above them.
-        by: the columns by which the scores will be grouped. They are taken from the first table of
-            forecasts, or from `data` if that table lacks them.
+        by: the columns by which the scores will be grouped, which need not be the model's. They are
+            taken from the first table of forecasts, or from `data` if that table lacks them.
     """
     key_columns = layout.key_columns
     column_units = {name: declared_units(table) for name, table in tables.items()}
@@ -70,9 +72,10 @@ def score_tables(
     }
     tables, n_unshared = _keep_shared_rows(tables, key_columns.by)
     forecasts = {}
-    sentences = []  # These tell the user how the files were interpreted.
+    sentences = []  # These tell the user how the files were read, and become `Comparison.design`.
     for name, table in tables.items():
         parsed = ForecastTableParser(table, column_units[name], layout, observed).parse()
+        # The copy remembers the key columns, which `observations` needs for matching its rows.
         forecasts[name] = parsed.forecast._with(_key_columns=key_columns)
         sentences.append(f"The forecasts of {name} were read as {parsed.description}.")
 
@@ -83,19 +86,20 @@ def score_tables(
     extra_columns = pd.DataFrame({name: get_column(data, name) for name in absent}, data.index)
     if "valid_time" in first_table:
         y = observations(next(iter(forecasts.values())), data, response)
+        # The extra columns are matched like the observations, usually by station and valid time.
         join_columns = observation_key(first_table, data, key_columns.by, response)
         lookup = pd.concat([data[join_columns], extra_columns], axis=1)
         lookup = lookup.drop_duplicates(join_columns)
         if absent:
-            extra_groups = look_up_observations(
+            matched_columns = look_up_observations(
                 first_table, lookup, list(extra_columns), join_columns
             )
         else:
-            extra_groups = first_table[[]]
+            matched_columns = first_table[[]]  # This has the same rows, and no columns.
     else:
         positions = _match_rows_without_times(first_table, data, response)
         y = np.where(positions < 0, np.nan, observed.values[positions])
-        extra_groups = extra_columns.reset_index(drop=True).reindex(positions)
+        matched_columns = extra_columns.reset_index(drop=True).reindex(positions)
         sentences.append(
             "The forecasts have no valid times, so they were matched with the observations by "
             "shared columns or by position."
@@ -104,7 +108,7 @@ def score_tables(
         sentences.append(f"Scores and thresholds are in {unit}.")
 
     groups = pd.concat(
-        [part.reset_index(drop=True) for part in (first_table, extra_groups)], axis=1
+        [part.reset_index(drop=True) for part in (first_table, matched_columns)], axis=1
     )
     comparison = score(forecasts, y, reference=reference, thresholds=thresholds, groups=groups)
     reasons_left_out = dict(comparison.reasons_left_out)
@@ -119,18 +123,22 @@ def score_tables(
 
 
 def _keep_shared_rows(
-    tables: Mapping[str, pd.DataFrame], by: Sequence[str]
+    tables: Mapping[str, pd.DataFrame], group_columns: Sequence[str]
 ) -> tuple[Mapping[str, pd.DataFrame], int]:
     """Reduce the tables to the rows that all of them have, in the same order.
 
-    Rows are matched on the roles and `by` columns that every table has. A table may have several
-    rows with the same values in them, for example one for each weather model, provided that all
-    such tables have identical rows. The rows of the other tables are then repeated to match.
+    Rows are matched on those role columns and `group_columns` that every table has. A table may
+    have several rows with the same values in them, for example one for each weather model, provided
+    that all such tables have identical rows. The rows of the other tables are then repeated to
+    match.
 
     Returns:
         The reduced tables, and the number of rows that were left out because a table lacks them.
+
+    Raises:
+        DataError: if the tables have different rows that cannot be matched in this way.
     """
-    candidates = dict.fromkeys(["station", *TIME_ROLES, *by])
+    candidates = dict.fromkeys(["station", *TIME_ROLES, *group_columns])
     key = [name for name in candidates if all(name in table for table in tables.values())]
     row_ids = [hash_rows(table, key) for table in tables.values()]
     if all(ids.equals(row_ids[0]) for ids in row_ids):
@@ -163,10 +171,11 @@ def _match_rows_without_times(
 
     Rows are matched on the columns that both tables have, except for the response and for floats,
     which may have been rounded in a file. Tables of the same length are paired by position if they
-    agree in all such columns, or have none.
+    agree in all such columns, or have none. Otherwise these columns must identify each row of
+    `data`, or a DataError is raised.
     """
     shared = [name for name in forecasts if name in data and name != response]
-    # An integer column becomes a float column if it has missing values, but can still be matched.
+    # Integers (dtype kind "i") become floats ("f") if any is missing, but can still be matched.
     key = [
         name for name in shared if data[name].dtype.kind != "f" or forecasts[name].dtype.kind == "i"
     ]
@@ -177,6 +186,6 @@ def _match_rows_without_times(
         return data_ids.get_indexer(forecast_ids)
     raise DataError(
         f"The {len(forecasts):,} forecasts cannot be matched with the {len(data):,} observations. "
-        "Give both tables a `valid_time`, or columns that identify each row (which "
-        "`predict --keep` copies), or the same rows in the same order."
+        "Give both tables a `valid_time`, or columns that identify each row, or the same rows in "
+        "the same order. `bayespp predict --keep COLUMNS` copies columns into the forecast file."
     )

@@ -6,12 +6,12 @@ identify the rows. The command `bayespp verify` accepts three layouts of table:
 - Ensemble members, either with one column per member, or with one row per member and a `member`
   column.
 - The parameters of a family of distributions, in the columns `location` and `scale`, and in one
-  column for each shape parameter.
+  column for each further (shape) parameter, such as `df`.
 - Quantiles, in columns with names such as `q0.1`. The files that bayespp writes have this layout,
   and also have a column `mean`.
 
-The response is the column of observations. Roles are the standard key columns, such as `station`
-and `valid_time`.
+The response is the column of observations. The role columns (`ROLES`) are the keys with standard
+names, such as `station`, `valid_time`, `model` (the weather model) and `member`.
 """
 
 import math
@@ -53,8 +53,9 @@ class ForecastLayout(NamedTuple):
         family: the name of the family of distributions whose parameters the tables hold.
         lower: the lower bound of the family or of the quantile forecasts, or None for the default.
         upper: the corresponding upper bound.
-        key_columns: the user's names for the role columns, and the columns `by` that split the
-            forecasting model into groups. Both are empty if that model is not known.
+        key_columns: two options of the statistical model that made the forecasts. Its `roles` are
+            the user's names for the role columns, and its `by` columns split the rows into groups
+            that were fitted separately. Both are empty if that model is not known.
     """
 
     members: Sequence[str] | None
@@ -90,9 +91,10 @@ def to_one_row_per_forecast(
 ) -> pd.DataFrame:
     """Pivot members that are given as rows into columns, and drop any duplicate rows."""
     by = layout.key_columns.by
+    # This is the column of the members' values if there is one row per member, and otherwise None.
     value_column = long_member_column(table, layout.members)
     if value_column:
-        return pivot_members(table, [value_column], by, [response])
+        return pivot_members(table, [value_column], by, responses=[response])
     return drop_duplicate_forecasts(table, by)
 
 
@@ -105,6 +107,7 @@ def find_forecast_unit(
     """
     patterns = layout.members or (["location"] if layout.family else [])
     for units in units_by_table:
+        # The functions that match column names take a table, so an empty one is made for them.
         header = pd.DataFrame(columns=[name for name in units if name != response])
         names = [
             *parse_column_names(header, QUANTILE_COLUMN),
@@ -136,11 +139,13 @@ class ForecastTableParser:
     def parse(self) -> ParsedForecast:
         """Return the forecast that the table holds.
 
-        One layout applies to all the tables in a comparison. So that files from bayespp can be
-        compared with others, they are read as quantiles if they lack the members or parameters.
+        One layout applies to all the tables in a comparison. A table that bayespp wrote is
+        recognized by its quantile columns and its `mean`. If it lacks the members or parameters
+        that the layout names, it is read as quantiles, so that it can be compared with files from
+        other programs.
         """
         table, layout = self.table, self.layout
-        quantile_levels = parse_column_names(table, QUANTILE_COLUMN)
+        quantile_levels = parse_column_names(table, QUANTILE_COLUMN)  # For example, {"q0.1": 0.1}.
         is_bayespp_output = bool(quantile_levels and find_column(table.columns, "mean"))
         if layout.members:
             if not is_bayespp_output:
@@ -172,18 +177,22 @@ class ForecastTableParser:
 
         A file of forecasts and a file of observations may use the same name for their variable. A
         column with the response's name therefore counts as a member if the user lists it exactly,
-        and it has values that do not occur among the observations.
+        and it has values that do not occur among the observations. A warning is issued about
+        columns that do not resemble the other members.
         """
         if len(patterns) == 1 and patterns[0] in MEMBER_STATISTICS:
-            return list(patterns)  # A statistic such as `ens_mean` is a deterministic forecast.
+            # A summary of the members, such as `ens_mean`, is scored as an ensemble of size 1.
+            return list(patterns)
         excluded = self.observed.name
         column = find_column(candidates.columns, self.observed.name)
         if column and column in patterns:
             values = pd.Series(numbers(candidates, column)).dropna()
             if not values.isin(self.observed.values).all():
-                excluded = ""
+                excluded = ""  # No column is excluded.
+        # This expands the glob patterns to column names, without the excluded column.
         members = resolve_member_names(candidates, patterns, excluded)
         warn_about_suspect_members(candidates, members)
+        # A name such as `t2m` still stands for the pivoted columns `t2m[1]`, `t2m[2]` and so on.
         return member_columns(candidates, members)
 
     def _parse_parameters(self, family: str) -> ParsedForecast:
@@ -218,17 +227,26 @@ class ForecastTableParser:
         return ParsedForecast(forecast, description)
 
     def _guess_lower_bound(self, quantiles: np.ndarray) -> float:
-        """Return 0 if the variable seems to be an amount such as rain, and otherwise −∞."""
+        """Return 0 if the variable seems to be an amount such as rain, and otherwise −∞.
+
+        It counts as an amount if the smallest observation and the smallest quantile are both 0, or
+        if no quantile is negative while many observations are 0 and hardly any are negative.
+        """
         observed = self.observed.values
+        # `initial=1` gives a result other than 0 if there are no values.
         both_start_at_zero = np.nanmin(observed, initial=1) == 0 == np.nanmin(quantiles, initial=1)
         is_rain = looks_like_rain(observed) and not (quantiles < 0).any()
         return 0.0 if both_start_at_zero or is_rain else -math.inf
 
     def _keys(self) -> pd.DataFrame:
+        """Return the table's role columns and `by` columns, which identify its rows."""
         return select_keys(self.table, self.layout.key_columns.by)
 
     def _read_column(self, name: str) -> np.ndarray:
-        """Return a column's numbers, converted to the observations' units if both are known."""
+        """Return a column's numbers, converted to the observations' units if both are known.
+
+        A column `scale` that declares no unit is taken to have the unit of `location`.
+        """
         unit = self._declared_unit(name)
         if name == "scale" and not unit:
             unit = self._declared_unit("location")

@@ -2,10 +2,11 @@
 
 A `Forecast` holds one probability distribution for each row. Its `keys` are a table that identifies
 the rows, with columns such as `station`, `init_time` (the start of the weather model's run),
-`lead_hours` and `valid_time`. These standard columns are called roles. A forecast remembers the
-names that its model used for them (`roles`) and the columns that split the model into groups
-(`by`), so the user's table is read in the same way as the training data was. The response is the
-column of observations.
+`lead_hours` and `valid_time`. These standard columns are called roles. In `_key_columns`, a
+forecast remembers two options of the statistical model that made it: `roles`, which gives the
+user's own names for these columns, and `by`, which lists the columns that split the rows into
+separately fitted groups. `prepare_to_match` uses them to rename and convert the columns of a table
+in the same way as for the training data. The response is the column of observations.
 """
 
 from collections.abc import Sequence
@@ -27,12 +28,13 @@ from bayespp.table.join import look_up_observations, observation_key
 def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
     """Look up the observation for each row of a forecast, by station and valid time.
 
-    If a station has different observations at one time, the `by` columns of the forecast's model
-    are matched as well.
+    If a station has different observations at one time, the columns in the `by` option of the
+    forecast's model are matched as well.
 
     Args:
         forecast: a Forecast whose keys include `valid_time`.
-        data: a table with the observations. It is read with the `roles` of the forecast's model.
+        data: a table with the observations. Its station and time columns are named as in the
+            model's training data.
         response: the name of the column of observations.
 
     Returns:
@@ -46,8 +48,10 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
         >>> bpp.verify.observations(forecast, data, "obs").tolist() == data.obs[-2:].tolist()
         True
     """
-    table = prepare_to_match(data, forecast._key_columns, {response: forecast._units})
+    table = prepare_to_match(data, forecast._key_columns, units={response: forecast._units})
+    # These are `valid_time`, `station` if both tables have it, and the `by` columns if needed.
     join_columns = observation_key(forecast.keys, table, forecast._key_columns.by, response)
+    # The observations get a temporary name that cannot clash with one of those columns.
     observed = table[join_columns].assign(_y=numbers(table, response)).drop_duplicates()
     return look_up_observations(forecast.keys, observed, ["_y"], join_columns)["_y"].to_numpy()
 
@@ -60,14 +64,15 @@ def write_verif(
     quantiles: Sequence[float] = DEFAULT_LEVELS,
     thresholds: Sequence[float] = (),
 ) -> None:
-    """Write a forecast and its observations to a NetCDF file for the verification program verif.
+    """Write a forecast and its observations to a NetCDF file for the external program `verif`.
 
     Args:
         forecast: a Forecast whose keys give the initialization time and the lead time.
         path: the file to write, whose name must end in `.nc`. An existing file is replaced.
         data: a table with the coordinates of the stations, the observations, or both.
         response: the name of the column of observations. The default is the column that the
-            forecast's model was fitted to, if `data` has it.
+            forecast's model was fitted to, or `obs` if that is not known. If `data` lacks the
+            default column, no observations are written.
         quantiles: the levels of the quantiles to write.
         thresholds: the values at which to write the cumulative distribution function.
 
@@ -101,10 +106,12 @@ def _station_coordinates(keys: pd.DataFrame, table: pd.DataFrame) -> pd.DataFram
 
     The result has only those of the columns that the table has, which may be none.
     """
+    # `LOCATION_COLUMNS` maps each coordinate to the column names that it commonly has.
     spellings = (name for names in verif.LOCATION_COLUMNS.values() for name in names)
     columns = list(filter(None, (find_column(table.columns, name) for name in spellings)))
     if not columns:
         return keys[[]]
     join_columns = observation_key(keys, table)
     coordinates = table[[*join_columns, *columns]].drop_duplicates(join_columns)
+    # This function joins any columns, and not only observations.
     return look_up_observations(keys, coordinates, columns, join_columns)

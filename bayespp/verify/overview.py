@@ -1,10 +1,12 @@
 """The function `check`, which summarizes a table and lists what looks wrong in it.
 
-It runs the same data checks as a fit does (see `bayespp.checks`). It also lists the warnings from
-reading the table, and the faults that would make a fit raise an error.
+It runs the same data checks as fitting a model does (see `bayespp.checks`). It also lists the
+warnings from reading the table, and the faults that would make fitting fail. Each of these is
+reported as a finding, which has a message and a code that names its cause.
 
-A role is the standard meaning of a key column: `station`, `init_time`, `valid_time`, `lead_hours`,
-`model` or `member`. The response is the column of observations, and a member is one forecast of an
+A role is a standard name for a column that says which forecast a row belongs to: `station`,
+`init_time` (the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather
+model) or `member`. The response is the column of observations, and a member is one forecast of an
 ensemble.
 """
 
@@ -61,6 +63,8 @@ _MIN_MEMBER_CORRELATION = 0.3  # The median correlation between members must exc
 _LINE_WIDTH = 100
 
 # The `topic` of a finding, by its code. Any other code is its own topic, with spaces between words.
+# The topic "wild values" is for outliers in a predictor, and "unnamed_lead" is the code for a
+# column that looks like the lead time but does not have the role `lead_hours`.
 _TOPICS = {
     "gross_error": "gross errors",
     "implausible_predictor": "wild values",
@@ -87,9 +91,9 @@ class Overview:
         stations: the names of the stations.
         period: the first and last valid time as text, or None if the table has no valid times.
         leads: the lead times in hours.
-        models: the values of `model`.
+        models: the names of the weather models, from the column `model`.
         members: the values of `member`, or else the columns that look like an ensemble.
-        missing: the number of missing values in each column that has any.
+        missing: the number of missing values in each column. Complete columns are left out.
         absent_times: the number of time steps without a row, between the first and last row of
             each station. The length of a step is the most common interval between rows.
         findings: a table with one row for each thing that looks wrong. It has a broad `topic`, the
@@ -177,7 +181,7 @@ def check(
     """Summarize how bayespp understands a table, and list what looks wrong in it.
 
     Args:
-        data: a table, as for `Model.fit`.
+        data: a table or the path of a file, as for `Model.fit`.
         response: the column of observations. By default it is the only column with a name such as
             `obs`.
         roles: for each role, such as `station`, the name or names that its column has in the table.
@@ -185,8 +189,9 @@ def check(
         members: the names or glob patterns of the columns of ensemble members. By default, numbered
             columns that are correlated with each other are taken as members.
         checks: True runs all checks of the data, and False none. A list of codes, such as
-            `["leak"]`, leaves out the findings with those codes. Faults that would stop a fit, and
-            notices of what was done while reading the table, are reported even with False.
+            `["leak"]`, leaves out the findings with those codes. Faults that would make fitting
+            fail, and warnings about what was done while reading the table, are reported even with
+            False.
 
     Returns:
         An Overview. The warnings that `fit` would issue are listed in its `findings` instead.
@@ -198,18 +203,18 @@ def check(
         >>> bpp.check(data).findings[["code", "columns", "rows"]].to_numpy().tolist()
         [['gross_error', ['obs'], [7]]]
     """
-    naming = KeyColumns(role_aliases(roles), (by,) if isinstance(by, str) else tuple(by))
+    key_columns = KeyColumns(role_aliases(roles), (by,) if isinstance(by, str) else tuple(by))
     patterns = [members] if isinstance(members, str) else members
     with disable_warnings(codes_turned_off([checks] if isinstance(checks, str) else checks)):
         with collect_warnings() as reading_warnings:
-            table = as_table(data, roles, naming.by)
-        return build_overview(table, response, naming, patterns, reading_warnings)
+            table = as_table(data, roles, key_columns.by)
+        return build_overview(table, response, key_columns, patterns, reading_warnings)
 
 
 def build_overview(
     raw_table: pd.DataFrame,
     response: str | None,
-    naming: KeyColumns,
+    key_columns: KeyColumns,
     members: Sequence[str] | None,
     reading_warnings: Sequence[WarningRecord],
 ) -> Overview:
@@ -220,21 +225,24 @@ def build_overview(
     Args:
         raw_table: the table, whose role columns still have the names that the user gave them.
         response: the column of observations, or None to guess it from the column names.
-        naming: the user's names for the role columns, and the columns that form groups.
+        key_columns: the user's names for the role columns, and any further columns (`by`) that
+            distinguish rows with the same station and times.
         members: the names or glob patterns of the member columns, or None to guess them.
         reading_warnings: the warnings that were collected while the table was read.
     """
-    roles, by = naming.roles, naming.by
+    roles, by = key_columns.roles, key_columns.by
     disabled = disabled_codes()
     with collect_warnings() as later_warnings:
         units = declared_units(raw_table)
-        # Reading may have renamed a role column already. Its original name is then in `roles`.
+        # `sources` maps each role to the name of its column in the user's data. Reading may have
+        # renamed a role column already, and its original name is then the first one in `roles`.
         sources = {role: names[0] for role, names in roles.items()}
         for name, role in find_role_columns(raw_table.columns, roles).items():
             if name != role or role not in roles:
                 sources[role] = name
+        # Given two of `init_time`, `valid_time` and `lead_hours`, this derives the third.
         table = complete_times(rename_role_columns(raw_table, roles), roles=roles)
-        table.attrs = {}  # pandas would copy them in every operation.
+        table.attrs = {}  # pandas would otherwise copy this metadata in every operation.
         response = str(get_column(table, response).name) if response else _guess_response(table)
         findings = list(_find_invalid_values(table))
         try:
@@ -264,18 +272,24 @@ def build_overview(
     )
 
 
+def _is_numeric(column: pd.Series) -> bool:
+    """Return whether a column holds floats or signed integers."""
+    return column.dtype.kind in "fi"
+
+
 def _guess_response(table: pd.DataFrame) -> str | None:
     """Return the column `obs`, or else the only numeric column that is named like observations."""
     names = [
-        name
-        for name in table
-        if _OBSERVATION_NAME.fullmatch(name) and table[name].dtype.kind in "fi"
+        name for name in table if _OBSERVATION_NAME.fullmatch(name) and _is_numeric(table[name])
     ]
     return find_column(table.columns, "obs") or (names[0] if len(names) == 1 else None)
 
 
 def _find_invalid_values(table: pd.DataFrame) -> Iterator[Finding]:
-    """Yield the faults that would stop a fit, at least one per station or one that uses times."""
+    """Yield a finding for an empty table, missing stations, invalid numbers or invalid times.
+
+    These faults make fitting fail, although some affect only models that use stations or times.
+    """
     if table.empty:
         yield Finding("empty_table", "The table has no rows.")
     if "station" in table and table["station"].hasnans:
@@ -287,13 +301,14 @@ def _find_invalid_values(table: pd.DataFrame) -> Iterator[Finding]:
         yield Finding("missing_station", message, ("station",), rows)
     for name in table.columns.difference(ROLES, sort=False):
         try:
-            if table[name].dtype.kind not in "mM" and guess_column_type(table[name]) == "number":
-                as_numbers(table[name])
+            is_time = table[name].dtype.kind in "mM"  # These are timedeltas and datetimes.
+            if not is_time and guess_column_type(table[name]) == "number":
+                as_numbers(table[name])  # This raises an error for text or infinite values.
         except DataError as error:
             yield Finding("invalid_numbers", str(error), (name,))
     try:
         if all(role in table for role in TIME_ROLES):
-            run_and_valid_seconds(table)
+            run_and_valid_seconds(table)  # This raises an error for missing or inconsistent times.
     except DataError as error:
         yield Finding("invalid_times", str(error), TIME_ROLES)
 
@@ -301,7 +316,7 @@ def _find_invalid_values(table: pd.DataFrame) -> Iterator[Finding]:
 def _find_conflicting_observations(
     table: pd.DataFrame, response: str | None, by: Sequence[str]
 ) -> list[Finding]:
-    """Report the rows that share a station, valid time and group, but not their observation."""
+    """Report rows that agree in station, valid time and `by`, but differ in their observation."""
     if response is None or not {"station", "valid_time"} <= set(table.columns):
         return []
     group_names = [str(get_column(table, name).name) for name in by]
@@ -334,11 +349,12 @@ def _find_member_columns(
     names_by_prefix: dict[str, list[str]] = {}
     for name in candidates:
         match = _NUMBERED_NAME.fullmatch(name.removesuffix("]"))
-        if match and table[name].dtype.kind in "fi":
+        if match and _is_numeric(table[name]):
             names_by_prefix.setdefault(match[1], []).append(name)
     members = []
     for names in names_by_prefix.values():
         if len(names) >= _MIN_MEMBERS:
+            # About 1,000 evenly spaced rows are enough to estimate the correlations.
             sample = table[names][:: len(table) // 1000 + 1].dropna(how="all")
             if sample.corr().median(axis=None) > _MIN_MEMBER_CORRELATION:
                 members += names
@@ -346,7 +362,7 @@ def _find_member_columns(
 
 
 def _distinct_labels(table: pd.DataFrame, role: str) -> list[str]:
-    """Return the distinct values of a role column as text, or none if the table lacks it."""
+    """Return the distinct values of a role column as text, or [] if the table lacks it."""
     return factorize(table[role]).levels if role in table else []
 
 
@@ -378,7 +394,7 @@ def _count_absent_times(table: pd.DataFrame) -> int:
 def _tabulate_findings(
     warnings: Sequence[WarningRecord], findings: Sequence[Finding], index: pd.Index
 ) -> pd.DataFrame:
-    """Return the table `Overview.findings`, with the distinct warnings first, as "reading"."""
+    """Return `Overview.findings`. The distinct warnings come first, with the topic "reading"."""
     records: list[tuple[str, str, list[object], str, list[str]]] = []
     for warning in dict.fromkeys(warnings):
         count = f"{format_count(warning.rows, 'row')}: " if warning.rows else ""

@@ -9,6 +9,9 @@ Most functions return one value per row, which is NaN if the forecast or the obs
 All are proper scoring rules for which lower is better, except for the diagnostics `median_error`
 and `coverage`. The continuous ranked probability score (CRPS) and the logarithmic score are methods
 of `Forecast`.
+
+`Forecast._values_per_row` converts an argument to one float per row, in the forecast's units.
+`Forecast._evaluate_at` calls the named method of the underlying distributions at one value per row.
 """
 
 import math
@@ -28,7 +31,7 @@ from bayespp.table.arguments import (
 
 _MIN_POINT_MASS = 1e-9  # A smaller jump in a CDF is treated as no jump.
 # The CDF of an ensemble takes values such as 0.05 exactly, but (1 − 0.9) / 2 is not exactly 0.05 in
-# floating point. Levels that are computed are therefore rounded to this many decimals.
+# floating point. Computed quantile levels are therefore rounded to this many decimals.
 _LEVEL_DECIMALS = 14
 
 
@@ -66,7 +69,7 @@ def quantile_score(forecast: Forecast, y: ArrayLike, level: float) -> np.ndarray
     Args:
         forecast: the Forecast to score.
         y: the observations, as a number or one value for each row, paired by position.
-        level: the level τ, strictly between 0 and 1.
+        level: the quantile level τ, strictly between 0 and 1.
 
     Returns:
         The scores, of the shape (rows,).
@@ -195,7 +198,7 @@ def coverage(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray
 
 
 def _tail_probability(level: float) -> float:
-    """Return the probability in each of the two tails outside a central interval."""
+    """Return the probability in each tail outside a central interval of probability `level`."""
     return round((1 - as_probability(level, "level")) / 2, _LEVEL_DECIMALS)
 
 

@@ -69,9 +69,9 @@ def score(
             of that score for all methods, with a warning.
         groups: a table of further columns to use in `block` and `Comparison.table(by=...)`. It has
             one row for each row of the forecasts.
-        block: a column whose rows are dependent if they have the same value, such as the year.
-            Confidence intervals and p-values allow for this if the column has at least ten values.
-            They always allow for the dependence between the rows of one day.
+        block: the name of a column, such as the year. Rows with the same value in it are treated as
+            dependent. Confidence intervals and p-values allow for this if the column has at least
+            ten distinct values. They always allow for the dependence between the rows of one day.
 
     Returns:
         A Comparison, which also counts the rows that were left out.
@@ -91,10 +91,12 @@ def score(
         raise SpecError("`forecasts` is empty. Give at least one Forecast to score.")
     reference = reference or next(iter(methods))
     validate_reference(reference, methods)
+    # Warnings are held back here, so that they can be both issued and stored in the result.
     with collect_warnings() as records:
         all_forecasts = list(methods.values())
         require_same_rows(all_forecasts)
         # Observations and thresholds that declare units are converted to those of the forecasts.
+        # `_values_per_row` does that, and returns one float for each row.
         with_units = next((item for item in all_forecasts if item._units), all_forecasts[0])
         observed = with_units._values_per_row(y)
         threshold_values = tuple(as_number_list(thresholds, "thresholds", with_units._units))
@@ -130,8 +132,10 @@ def issue_warnings(records: Iterable[WarningRecord]) -> tuple[str, ...]:
 
     Equal warnings are merged, and their row counts are summed.
     """
+    # `replay_warnings` merges warnings and issues them. The first call is intercepted to obtain the
+    # merged records, and the second one reaches the user.
     with collect_warnings() as merged:
-        replay_warnings(records)  # This merges them, and they are collected again.
+        replay_warnings(records)
     replay_warnings(merged)
     return tuple(dict.fromkeys(map(format_warning, merged)))
 
@@ -181,10 +185,11 @@ def validate_user_scores(
 def _collect_keys(
     forecasts: Sequence[Forecast], y: ArrayLike, groups: pd.DataFrame | None
 ) -> pd.DataFrame:
-    """Return the most complete keys among the forecasts, joined with the new columns of `groups`.
+    """Return the keys that have the most standard columns, joined with the new ones of `groups`.
 
     If that table has no times, they are taken from the pandas index of `y`, or from the index of
-    the data that a forecast was made from (its `_labels`).
+    the data that a forecast was made from (its `_labels`). A warning is issued if the index of
+    `groups` is in another order than the rows of the first forecast.
     """
     keys = most_complete_keys(forecasts)
     if groups is not None:
@@ -208,6 +213,9 @@ def _find_complete_rows(
 
     Returns:
         A boolean mask of these rows, and the number of other rows for each reason.
+
+    Raises:
+        DataError: if there is no such row.
     """
     is_unobserved = np.isnan(observed)
     masks = {"no observation": is_unobserved}
@@ -250,6 +258,7 @@ def _warn_about_gross_errors(observed: np.ndarray) -> None:
     """Warn about fill values such as 9999, and about a few observations far beyond all others."""
     outliers = observed[find_isolated_values(observed)]
     if len(outliers):
+        # `warn` puts the number of rows before the message, and `code` names the type of warning.
         warn(
             f"The observation is far from all others (for example {outliers[0]:g}), and will "
             "dominate the scores. If it is a gross error, set it to missing.",
@@ -275,6 +284,7 @@ def _evaluate_user_score(
     is_nan = values.isna()
     is_undefined = is_nan.any(axis=1)
     affected_methods = format_list(f"`{method}`" for method in values.columns[is_nan.any()])
+    # `warn` issues nothing if `rows` is 0.
     warn(
         f"The score `{name}` is NaN for {affected_methods}. These rows were left out of that score "
         "for every method, so that its means cover the same rows. Other scores still include them.",

@@ -1,7 +1,8 @@
 """Significance tests and bootstrap samples for scores whose rows are not independent.
 
-A row is one forecast case, such as a station at a certain time. The keys are a table that
-identifies the rows, with columns such as `station`, `valid_time` and `lead_hours`.
+A row is one forecast case, such as a station at a certain time. A method is a source of forecasts
+that is being scored. The keys are a table that identifies the rows, with columns such as `station`,
+`valid_time` and `lead_hours`.
 
 The rows of one day share their weather, so their scores are correlated. The scores are therefore
 summed within clusters of rows, which are usually days. The Diebold-Mariano test and the block
@@ -24,15 +25,15 @@ from bayespp.table.independence import day_codes, observation_codes, row_times_i
 from bayespp.table.roles import complete_times
 from bayespp.table.times import from_seconds
 
-# If a table has no time columns, `compare` adds a key with this name to take the place of the day.
-# Its value for a row is the same in every repeat of a cross-validation, so that the repeats do not
-# count as independent evidence.
+# If a table has no time columns, `bayespp.compare` adds a key with this name to take the place of
+# the day. It is usually the row's position among the rows of its station. It is the same in every
+# repeat of a cross-validation, so that the repeats do not count as independent evidence.
 POSITION_COLUMN = "_position"
 
 _N_RESAMPLES = 1000
 _RESAMPLES_PER_BATCH = 50  # The bootstrap runs in batches to limit its memory.
 _MIN_CLUSTERS = 10  # A column with fewer values gives too few totals to estimate a variance.
-_MIN_LENGTH_RATIO = 3  # A series must be this many times as long as its range of autocorrelation.
+_MIN_LENGTH_RATIO = 3  # A series must be at least this many times its block length or lags.
 
 
 class Clustering(NamedTuple):
@@ -59,11 +60,13 @@ def find_clusterings(keys: pd.DataFrame, column: str | None = None) -> list[Clus
 
     The first clustering is by day. For n days, its block length is n^⅓ or the longest lead time in
     days, whichever is larger, although the lead time counts for at most n/4. If a `column` of the
-    keys is named and has at least ten values, these form a second set of independent clusters.
+    keys is named and has at least ten distinct values, there is a second clustering with one
+    independent cluster for each value.
     """
     if POSITION_COLUMN in keys:
         days = keys[POSITION_COLUMN].to_numpy()
     else:
+        # `complete_times` derives a missing `valid_time`, and `day_codes` numbers the days.
         days = day_codes(complete_times(keys))
     _, day_ids = np.unique(days, return_inverse=True)
     n_days = day_ids.max() + 1
@@ -72,7 +75,7 @@ def find_clusterings(keys: pd.DataFrame, column: str | None = None) -> list[Clus
     block_length = math.ceil(max(n_days ** (1 / 3), min(lead_days, n_days / 4)))
     clusterings = [Clustering(day_ids, block_length)]
     if column is not None:
-        value_ids = block_codes(keys, column)
+        value_ids = block_codes(keys, column)  # This numbers the column's distinct values from 0.
         if value_ids.max() + 1 >= _MIN_CLUSTERS:
             clusterings.append(Clustering(value_ids, block_length=1))
     return clusterings
@@ -86,7 +89,7 @@ def identify_observations(keys: pd.DataFrame, observed: np.ndarray) -> np.ndarra
     """
     table = complete_times(keys).assign(_observed=observed)
     if POSITION_COLUMN not in table:
-        return observation_codes(table, "_observed")
+        return observation_codes(table, response="_observed")
     columns = [name for name in ("station", POSITION_COLUMN, "_observed") if name in table]
     return table.groupby(columns, dropna=False, observed=True).ngroup().to_numpy()
 
@@ -118,6 +121,7 @@ def clustered_p_value(differences: np.ndarray, clusterings: Sequence[Clustering]
     p_values = []
     for cluster_ids, block_length in clusterings:
         totals = np.bincount(cluster_ids, weights=differences)
+        # A block length of 1 stands for independent clusters, which need no lags.
         _, p_value = _test_zero_mean(totals, lags=0 if block_length == 1 else block_length)
         p_values.append(p_value)
     return float(np.max(p_values))
@@ -139,7 +143,8 @@ def bootstrap_totals(scores: np.ndarray, clustering: Clustering, seed: int) -> n
         in a 95% interval. If there are too few clusters, there is a single resample of NaN.
     """
     cluster_ids, block_length = clustering
-    # The totals of the clusters, and of the block that starts at each, are (clusters, methods).
+    # `totals` has the shape (clusters, methods). So has `block_totals`, which holds the total of
+    # the block that starts at each cluster.
     totals = np.column_stack([np.bincount(cluster_ids, weights=values) for values in scores])
     n_clusters = len(totals)
     if n_clusters < _MIN_LENGTH_RATIO * block_length:
@@ -198,7 +203,7 @@ def diebold_mariano(
     warn_if_reordered(get_row_labels(second), get_row_labels(first), "second")
     differences = first_scores - second_scores
     if lags is not None:
-        lags = as_whole_number(lags, "lags", 0)
+        lags = as_whole_number(lags, "lags", least=0)
     return _test_zero_mean(differences[~np.isnan(differences)], lags)
 
 
@@ -209,7 +214,8 @@ def _test_zero_mean(series: np.ndarray, lags: int | None) -> tuple[float, float]
 
         (Σₜ cₜ² + 2 Σₖ (1 − k / (L + 1)) Σₜ cₜ cₜ₋ₖ) / (n (n − L − 1)),
 
-    where k runs from 1 to L. If `lags` is None, L is n^⅓, rounded up.
+    where k runs from 1 to L. If `lags` is None, L is n^⅓, rounded up. Both results are NaN if the
+    series is too short. A constant series has the p-value 1 if it is 0, and otherwise 0.
     """
     n = len(series)
     if lags is None:

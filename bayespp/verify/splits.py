@@ -5,8 +5,9 @@ Each row of the table is a forecast for one station, from the run of a weather m
 runs can forecast the same station and valid time, and so share one observation. Every split is
 therefore purged: rows that share an observation with a test row are removed from training.
 
-Most models give one forecast for each row. A model that issues forecasts, such as `Blend`, instead
-combines all the runs that are known at an issue time into a forecast for the following days.
+Most statistical models give one forecast for each row. The model `Blend` instead works like a
+forecast service: at each of a series of issue times, it combines all the runs that are available by
+then into one forecast for the following days.
 """
 
 from dataclasses import dataclass, replace
@@ -61,8 +62,8 @@ class Splitter:
         response: the name of the column of observations.
         holdout: a condition that selects the test rows, such as "year >= 2009", or the fraction of
             the period, at its end, that is tested. None stands for the last quarter.
-        block: a column whose rows stay in one fold if they have the same value. If it is None, the
-            folds are consecutive periods of time.
+        block: the name of a column. Rows with the same value in it form a block, which stays in one
+            fold. If it is None, the folds are consecutive periods of time.
         folds: the number of folds. None stands for 5, or fewer if `block` has fewer values.
         repeats: the number of times that the cross-validation is run.
         seed: the seed for the folds of the second and later repeats, which are random.
@@ -77,18 +78,21 @@ class Splitter:
 
     @property
     def _is_holdout(self) -> bool:
+        """Whether this is a single hold-out, and not a cross-validation."""
         return self.block is None and self.folds is None
 
     @property
     def _test_fraction(self) -> float:
+        """The fraction of the period to test. `holdout` must not be a condition."""
         return _DEFAULT_HOLDOUT if self.holdout is None else as_probability(self.holdout, "holdout")
 
     def with_fraction_of_run_period(self, table: pd.DataFrame) -> "Splitter":
         """Return a splitter that measures a hold-out fraction over the period of `init_time`.
 
         Valid times can extend far beyond the last run, so the last fraction of them may contain no
-        run at which to issue a forecast. The fraction is therefore replaced by a condition on the
-        date. Any other splitter is returned unchanged.
+        run at which to issue a forecast. The fraction is therefore converted to a date within the
+        period of the runs, and the rows whose `valid_time` is on or after that date are tested. A
+        splitter whose `holdout` is a condition, or that cross-validates, is returned unchanged.
         """
         if not self._is_holdout or isinstance(self.holdout, str):
             return self
@@ -99,6 +103,7 @@ class Splitter:
 
     def split(self, table: pd.DataFrame) -> ValidationDesign:
         """Return the splits of a table. If it has times, rows that lack one are left out."""
+        # A row without a time has the step `NO_TIME_CODE`. `warn` issues nothing if `rows` is 0.
         warn(
             "These rows have no time, so they were left out of both training and testing. Fill in "
             "their times to use them.",
@@ -131,7 +136,9 @@ class Splitter:
                 f"The hold-out ({label}) must leave both training and test rows, but it selects "
                 f"{test.sum():,} of {format_count(int(has_time.sum()), 'row')}. Change `holdout`."
             )
-        fold = Fold.purged(test, remaining, observation_codes(table, self.response))
+        # Rows that forecast the same observation get the same integer.
+        observation_ids = observation_codes(table, self.response)
+        fold = Fold.purged(test, remaining, observation_ids)
         if not fold.train.any():
             raise SpecError(
                 f"Every row outside the hold-out ({label}) shares its observation with a test row, "
@@ -154,11 +161,12 @@ class Splitter:
         if n_folds is None:
             n_blocks = get_column(table, str(self.block)).nunique()
             n_folds = min(_DEFAULT_FOLDS, max(n_blocks, 2))
-        as_whole_number(n_folds, "folds", 2)
+        as_whole_number(n_folds, "folds", least=2)  # This raises an error for an invalid value.
         rng = np.random.default_rng(self.seed)
         splits = []
         for repeat in range(as_whole_number(self.repeats, "repeats")):
-            # Without a generator, the blocks are assigned to the folds in order.
+            # The first repeat gets no random generator, so it assigns the blocks to the folds in
+            # turn. If purging would then remove most training rows, consecutive blocks are used.
             folds, has_consecutive_blocks = make_folds(
                 table, self.response, n_folds, self.block, rng if repeat else None
             )
@@ -175,6 +183,7 @@ class Splitter:
             f"The models were tested by {multiplier}{n_folds}-fold cross-validation, blocked by "
             f"{blocks}."
         )
+        # A row that some fold tests, but that another neither tests nor trains on, was purged.
         is_used = np.any([fold.test for fold in folds], axis=0)
         if any((is_used & ~fold.test & ~fold.train).any() for fold in folds):
             description += _PURGE_SENTENCE
@@ -185,7 +194,8 @@ def select_issue_times(test_rows: pd.DataFrame, requested: Times | None) -> pd.D
     """Return the times in the test period at which a model such as `Blend` issues its forecasts.
 
     The test period is the range of the rows' valid times. If no times are `requested`, a forecast
-    is issued at the first run of each day.
+    is issued at the first run of each day. Requested times outside the period are dropped, and an
+    error is raised if no issue time remains.
     """
     run_seconds, valid_seconds = run_and_valid_seconds(test_rows)
     start, end = valid_seconds.min(), valid_seconds.max()

@@ -1,13 +1,15 @@
 """The function `compare`, which scores models out of sample, by hold-out or cross-validation.
 
-A row of the table is one forecast case. Its keys are the columns that identify it: the model's `by`
-columns, which define groups that are fitted separately, and the roles. Roles are columns with a
-fixed meaning, such as `station`, `init_time` (the start of the weather model's run) and
-`valid_time`. The response is the column of observations, and a fit is a trained model.
+A model here is a statistical method, and not a weather model. A row of the table is one forecast
+case. Its keys are the columns that identify it: the columns in the model's `by` option, which
+define groups that are fitted separately, and the roles. Roles are columns with a standard name,
+such as `station`, `init_time` (the start of the weather model's run) and `valid_time`. The response
+is the column of observations, and a fit is a trained model.
 
-Most models give one forecast for each test row. An issuing model, such as `Blend`, instead combines
-all the runs that are known at an issue time, and returns rows of its own. Its forecasts must be
-aligned with those of the other models before they are scored.
+Most models give one forecast for each test row. A model such as `Blend` instead works like a
+forecast service: at each of a series of issue times, it combines all the runs that are available by
+then, and returns rows of its own. It is called an issuing model here. Its forecasts must be aligned
+with those of the other models before they are scored.
 """
 
 from collections.abc import Mapping, Sequence
@@ -89,7 +91,7 @@ def compare(
 
     Args:
         models: a mapping from a name to each model.
-        data: a table, as for `Model.fit`.
+        data: a table or the path of a file, as for `Model.fit`.
         holdout: a condition that selects the test rows, such as "year >= 2009", or the fraction of
             the period, at its end, to test. The default is the last quarter.
         block: a column by which to cross-validate. Its values are assigned to the folds in turn,
@@ -106,12 +108,13 @@ def compare(
             `function(forecast, y)` with a model's Forecast for all scored rows and an array of the
             observations, and must return one number per row. A row in which it gives NaN for any
             model is left out of that score for all models, with a warning.
-        by: further columns of `data` to keep, so that `Comparison.table` can group by them.
+        by: further columns of `data` to keep, so that `Comparison.table` can group by them. This is
+            unrelated to the `by` option of a model.
         issue_times: the times at which a `Blend` issues its forecasts. The default is the first run
             of each test day. If it is compared with other types of model, it is scored on those of
             their rows that have the same station, initialization time and valid time.
         seed: the seed for the random folds.
-        client: a Dask client, on whose workers the groups of a model with `by` are fitted.
+        client: a Dask client, whose workers fit the groups of any model that has the option `by`.
 
     Returns:
         A Comparison. Printing it shows a table of the main scores.
@@ -128,7 +131,8 @@ def compare(
     by = [by] if isinstance(by, str) else by
     response = next(iter(models.values())).response_column
     splitter = Splitter(response, holdout, block, folds, repeats, seed)
-    # The models share one table, so a check of it is turned off only if every model turns it off.
+    # A model can turn off data checks by their warning codes. The models share one table, so a
+    # check of it is turned off only if every model turns it off.
     disabled = frozenset.intersection(*map(disabled_checks, models.values()))
     with merge_warnings_and_limit_threads(disabled), collect_warnings() as records:
         evaluator = _ModelEvaluator(models, data, splitter, by)
@@ -183,7 +187,7 @@ def _validate_models(models: Mapping[str, Model]) -> None:
 
 
 def _default_reference(models: Mapping[str, Model]) -> str:
-    """Return the name of the first model that is marked as a default reference, or of the first."""
+    """Return the name of the first `DefaultSkillReference` (EMOS), or else of the first model."""
     marked = (name for name, model in models.items() if isinstance(model, DefaultSkillReference))
     return next(marked, next(iter(models)))
 
@@ -206,12 +210,13 @@ class _ModelEvaluator:
     """An object that trains several models on each split of a table, and forecasts the test rows.
 
     Attributes:
-        key_columns: the names that the models use for the roles, and all their `by` columns.
-        table: the prepared table. If the models' ensemble members were given as rows, they have
-            been pivoted into columns.
+        key_columns: the user's own names for the role columns (`roles`, or `aliases` as a flat
+            list), and the `by` columns, from all the models together.
+        table: the user's data, with the standard role names, UTC times and NumPy dtypes. If the
+            models' ensemble members were given as rows, they have been pivoted into columns.
         is_pivoted: whether that happened. Issuing models get the table as it was before.
-        training_sets: for each name, the model with its form of the table, and the schema, which
-            records the columns that the model uses and their types.
+        training_sets: for each name, a tuple of the model, the table in the form that it needs, and
+            the schema, which records the columns that the model uses and their types.
         issuing_models: the names of the issuing models.
         splitter: the rule for splitting a table.
         design: the splits of `table`, with their description.
@@ -228,6 +233,7 @@ class _ModelEvaluator:
         self.is_pivoted = prepared.table is not prepared.unpivoted
         self.training_sets: dict[str, TrainingSet[Model]] = {}
         for name, model in models.items():
+            # `naming_errors` puts the model's name before the message of any error.
             with naming_errors(name), disable_warnings(disabled_checks(model)):
                 with_shared_roles = replace_fields(model, roles=self.key_columns.roles or None)
                 self.training_sets[name] = infer_training_set(with_shared_roles, prepared)
@@ -237,6 +243,7 @@ class _ModelEvaluator:
             name for name, model in models.items() if model._requirements.issues_forecasts
         }
         if self.issuing_models:
+            # This measures the hold-out in terms of `init_time`, so that it contains some runs.
             splitter = splitter.with_fraction_of_run_period(self.table)
         self.splitter = splitter
         self.design = splitter.split(self.table)
@@ -244,7 +251,7 @@ class _ModelEvaluator:
 
     @property
     def has_only_issuing_models(self) -> bool:
-        """Whether no model forecasts the test rows themselves."""
+        """Whether every model is an issuing model, and so returns rows of its own."""
         return len(self.issuing_models) == len(self.training_sets)
 
     @property
@@ -254,7 +261,7 @@ class _ModelEvaluator:
         return [*keys, *self.group_columns, _REPEAT_COLUMN]
 
     def _find_group_columns(self, by: Sequence[str]) -> list[str]:
-        """Return the columns `by` and `block`, the user's names for roles, and the coordinates."""
+        """Return the columns to keep: `by`, `block`, the roles' aliases, longitude and latitude."""
         requested = [*by, self.splitter.block] if self.splitter.block else by
         names = [str(get_column(self.table, name).name) for name in requested]
         names += [name for name in self.key_columns.aliases if name in self.table]
@@ -272,16 +279,18 @@ class _ModelEvaluator:
         Returns:
             The forecasts for each split, and each model's fit from the last split.
         """
+        # A trial trains and tests one model on one split.
         trials_by_model = [self._make_trials(name, issue_times) for name in self.training_sets]
         # The trials run split by split, and within each split in the order of the models.
         trials = [trial for in_split in zip(*trials_by_model, strict=True) for trial in in_split]
         last_fits = {}
 
         def keep_forecast(trial: Trial, fit: Fit, forecast: Forecast) -> Forecast:
+            """Record the fit of a finished trial, and return what `run_trials` should collect."""
             last_fits[trial.name] = fit  # Earlier fits are dropped, to save memory.
             return forecast
 
-        forecasts = iter(run_trials(trials, keep_forecast, context, "Comparing"))
+        forecasts = iter(run_trials(trials, keep_forecast, context, label="Comparing"))
         results = [
             self._align_forecasts(split, {name: next(forecasts) for name in self.training_sets})
             for split in self.design.splits
@@ -292,7 +301,7 @@ class _ModelEvaluator:
         """Return a model's trials, each of which trains and tests it on one split."""
         model, table, schema = self.training_sets[name]
         is_issuing = name in self.issuing_models
-        # An issuing model takes members as rows, so its table may be longer and need other masks.
+        # An issuing model keeps one row per ensemble member, so its table may need its own split.
         design = self.splitter.split(table) if is_issuing and self.is_pivoted else self.design
         return [
             Trial(
@@ -317,21 +326,26 @@ class _ModelEvaluator:
             result = self._align_to_test_rows(forecasts, test_rows)
         groups = result.groups.assign(**{_REPEAT_COLUMN: split.repeat})
         if time_column(self.table) is None:
-            # Significance tests sum the scores of each day, and use this column in place of a time.
+            # Significance tests sum the scores of each day. Without times, `day_codes` takes the
+            # consecutive rows of a station for consecutive days, and the tests use this column.
             groups[POSITION_COLUMN] = day_codes(self.table)[split.test]
         return result._replace(groups=groups)
 
     def _align_to_test_rows(
         self, forecasts: dict[str, Forecast], test_rows: pd.DataFrame
     ) -> _SplitForecasts:
-        """Rearrange the forecasts of any issuing models to match the test rows."""
+        """Rearrange the forecasts of any issuing models to match the test rows.
+
+        Raises:
+            SpecError: if an issuing model has no row in common with the test rows.
+        """
         keys = select_keys(test_rows, self.key_columns.by)
         aligned = dict(forecasts)
         for name, forecast in forecasts.items():
             if name not in self.issuing_models:
                 continue
             aligned[name] = reindex_forecast(forecast, keys)
-            # A forecast records for each missing row the reason why it is missing.
+            # `reindex_forecast` records the reason `NOT_ISSUED` for each row that it cannot match.
             if (aligned[name]._stack.reasons == NOT_ISSUED).all():
                 raise SpecError(
                     f"No issue time of the model `{name}` equals the `init_time` of a test row, so "
@@ -351,7 +365,7 @@ class _ModelEvaluator:
         return _SplitForecasts(aligned, observed, self._add_station_columns(complete_times(keys)))
 
     def _add_station_columns(self, keys: pd.DataFrame) -> pd.DataFrame:
-        """Add to the keys of issued rows those group columns that are constant for each station.
+        """Add to the keys of issued rows those `group_columns` that are constant per station.
 
         An issued row combines many rows of the table, so other columns have no single value for it.
         """

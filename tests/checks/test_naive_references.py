@@ -155,4 +155,4 @@ def test_the_matrix_holds_the_numeric_columns_by_name(batch_values, width, monke
     expected = np.column_stack([rows, values[rows]])
     for names in [], list(table):
         data = CheckedTable(table, "obs", names)
-        np.testing.assert_array_equal(data.matrix(data.numeric_names, rows), expected)
+        np.testing.assert_array_equal(data.cleaned_columns(data.numeric_names, rows), expected)

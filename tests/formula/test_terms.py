@@ -54,7 +54,7 @@ def test_products_of_parts_equal_those_of_the_dense_matrix():
         "+ spatial(lon, lat, k=9, by=z) + cyclic(lat, period=3) | z + random(station) + random(day)"
     )
     design = FormulaDesign.from_table(formula, DATA)
-    matrix = design.full_matrix(DATA, shapes=1)
+    matrix = design.full_matrix(DATA, shape_count=1)
     width = sum(design.layout.sizes) + 1
     x = matrix.predictors(np.eye(width))  # (predictors, rows, columns)
     rng = np.random.default_rng(0)
@@ -165,7 +165,7 @@ def test_a_field_learns_its_range_and_whether_height_matters():
 def test_a_field_learned_at_one_elevation_holds_at_any():
     sites = simulate_stations(7, days=1).assign(elevation=123.4)
     design = FormulaDesign.from_table("y ~ spatial(lon, lat, elevation)", sites)
-    assert not design.unseen_loadings(sites.assign(elevation=124.0)).any()
+    assert not design.unseen_effect_loadings(sites.assign(elevation=124.0)).any()
 
 
 def test_a_field_is_continuous_across_the_date_line_and_at_the_pole():

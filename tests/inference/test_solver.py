@@ -37,7 +37,7 @@ def test_weighted_batches_match_scipy(columns):
     tiling = Tiling.from_lengths(lengths, np.concatenate(rows), np.concatenate(weights))
     batch, scaling = standardize(RegressionData(x, y, (columns, 2)), tiling, family)
     estimate = solve(Loss(family), batch, scaling)
-    assert estimate.solution.converged.all() and not estimate.rescued.any()
+    assert estimate.solution.converged.all() and not estimate.used_fallback_prior.any()
 
     def negative_log_likelihood(theta, x, y, weights):
         location = x[:, :columns] @ theta[:columns]

@@ -358,7 +358,7 @@ def test_check_finds_the_members():
 def test_invalid_arguments_raise_specific_errors():
     with pytest.raises(bpp.DataError, match="`at` is for a grid"):
         bpp.read(bpp.simulate.temperature(days=3), at=station_table(0, 0))
-    with pytest.raises(bpp.DataError, match="no `lat` within ±90"):
+    with pytest.raises(bpp.DataError, match="needs a `station` and a `lat` within ±90"):
         bpp.read(GRID, at=station_table(47, 170))
     with pytest.raises(bpp.DataError, match="more than one location"):
         bpp.read(GRID, at=station_table([7, 8], [47, 47]).assign(station="a"))

@@ -128,7 +128,7 @@ def test_warnings_about_duplicates_notes_encodings_and_missing_value_codes(read)
         with pytest.warns(bpp.DataWarning, match="total or a row of units"):
             pd.testing.assert_frame_equal(read(extra), read(CLEAN))
     cyrillic = CLEAN.replace("Zürich", "Москва").encode("cp1251")
-    with pytest.warns(bpp.DataWarning, match="give its `encoding`"):
+    with pytest.warns(bpp.DataWarning, match="give the correct `encoding`"):
         read(cyrillic)
     assert read(cyrillic, encoding="cp1251").station[1] == "Москва"
     coded = CLEAN.replace(",,", ",-9999,")

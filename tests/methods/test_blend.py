@@ -124,7 +124,9 @@ def test_broken_and_new_weather_models_do_no_harm():
     assert crps_with_broken < 1.05 * mean_crps(blend(DATA, DAILY_ISSUE_TIMES))
     with (
         pytest.warns(bpp.DataWarning, match="`forecast` is implausibly far from its observation"),
-        pytest.warns(bpp.DataWarning, match="`forecast` of the model new does not follow `obs`"),
+        pytest.warns(
+            bpp.DataWarning, match="`forecast` of the weather model new does not follow `obs`"
+        ),
         pytest.warns(
             bpp.DataWarning, match="weather model `new` has no verified forecast"
         ) as caught,

@@ -74,7 +74,7 @@ def test_smoothness_follows_the_data(method):
     middle = curved[np.abs(curved.index) < 2]
     assert np.std(middle.estimate - np.sin(2 * middle.index)) < 0.04
     assert_allclose(periodic.estimate, np.cos(2 * np.pi * periodic.index / 3), atol=0.07)
-    assert fit.smooth_df[0] > 8 and fit.smooth_df[1] < 2.5
+    assert fit.effective_df[0] > 8 and fit.effective_df[1] < 2.5
     assert np.polyfit(straight.index, straight.estimate, 1)[0] == pytest.approx(1, abs=0.03)
 
 

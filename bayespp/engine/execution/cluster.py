@@ -1,6 +1,7 @@
 """Run tasks on a Dask cluster, whose workers may die or have another version of the code.
 
-A task works on independent groups, such as stations. A group that kills its worker is reported as
+A task works on independent groups of rows, such as stations, and its length is their number. Its
+outcome consists of its results and its warnings. A group that kills its worker is reported as
 failed, and the others still finish. A worker that cannot run our code returns an explanation as a
 string, which is raised here as an error.
 """
@@ -30,10 +31,11 @@ _WORKER_DIED = (
 )
 _LOCAL_CLUSTER_NAME = "bayespp"  # This marks a cluster that `connect_to_cluster` started.
 _POLL_SECONDS = 0.005
-_LOCAL_FETCH_SECONDS = 20  # A finished result on this machine that takes longer has been lost.
+_LOCAL_FETCH_SECONDS = 20  # On a local cluster, a result that takes longer to fetch is lost.
 
 
 def _import_distributed() -> ModuleType:
+    """Import `distributed`, or raise an error that says how to install it."""
     return import_optional("distributed", "A cluster", "'dask[distributed]'")
 
 
@@ -41,13 +43,15 @@ def run_on_cluster(
     client: "Client", tasks: Iterable[tuple[int, Task[Result]]]
 ) -> Iterator[tuple[int, TaskOutcome[Result]]]:
     """Submit indexed tasks, and yield each index with its outcome as soon as it is ready."""
-    for reply in client.run(_with_version_check(None), on_error="ignore").values():
+    # First check the version of bayespp on every worker, without running a task.
+    for reply in client.run(_with_version_check(pickled_call=None), on_error="ignore").values():
         _raise_if_refusal(reply)
     completed = _import_distributed().as_completed(loop=client.loop)
     pending: dict[Future, tuple[int, Task[Result]]] = {}
     killed: list[tuple[int, Task[Result]]] = []
 
     def collect(max_pending: int) -> Iterator[tuple[int, TaskOutcome[Result]]]:
+        """Yield finished tasks until at most `max_pending` remain, and set aside killed ones."""
         while len(pending) > max_pending:
             future = _wait_for_next(client, completed)
             index, task = pending.pop(future)
@@ -69,7 +73,10 @@ def run_on_cluster(
 
 
 def _retry_alone(client: "Client", task: Task[Result]) -> TaskOutcome[Result]:
-    """Run a task while no other runs. If its worker dies again, retry each half of its groups."""
+    """Run a task while no other runs. If its worker dies again, retry each half of its groups.
+
+    A single group whose worker dies gets the task's placeholder for a failure as its result.
+    """
     completed = _import_distributed().as_completed([_submit(client, task)], loop=client.loop)
     if (outcome := _fetch_outcome(client, _wait_for_next(client, completed))) is not None:
         return outcome
@@ -80,6 +87,7 @@ def _retry_alone(client: "Client", task: Task[Result]) -> TaskOutcome[Result]:
 
 
 def _submit(client: "Client", task: Task[Result]) -> "Future":
+    """Send a task to the cluster, with the user's own distributions and source code hashes."""
     import cloudpickle
 
     call = partial(_run_on_worker, task, dict(user_families), task.source_hashes())
@@ -89,9 +97,10 @@ def _submit(client: "Client", task: Task[Result]) -> "Future":
 def _run_on_worker(
     task: Task[Result], families: dict[str, CustomFamily], expected_hashes: dict[str, str]
 ) -> TaskOutcome[Result] | str:
-    """Run a task on a worker, or explain that the worker has other code for a user's class.
+    """Run a task on a worker, or explain that the worker's copy of a user's class differs.
 
-    `families` are the distribution families that the user registered in the calling process.
+    `families` are the distribution families that the user registered in the calling process, and
+    `expected_hashes` are that process's hashes of the source file of each model class.
     """
     for name, source_hash in task.source_hashes().items():
         if source_hash != expected_hashes[name]:
@@ -128,6 +137,7 @@ def _fetch_outcome(client: "Client", future: "Future") -> TaskOutcome | None:
 
 
 def _is_local_cluster(client: "Client") -> bool:
+    """Return whether `connect_to_cluster` started the client's cluster."""
     return getattr(client.cluster, "name", None) == _LOCAL_CLUSTER_NAME
 
 

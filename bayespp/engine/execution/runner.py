@@ -1,7 +1,9 @@
 """Run a list of tasks in this process or on a Dask cluster, with the same results either way.
 
 Callers pass factories, which are functions that each create one task. A task holds a copy of its
-data, so creating it only when its turn comes keeps the memory use low.
+data, so creating it only when its turn comes keeps the memory use low. Running a task gives an
+outcome, which consists of a list of results and the warnings that the task collected instead of
+issuing.
 """
 
 from abc import ABC, abstractmethod
@@ -77,15 +79,18 @@ def iterate_outcomes(
         return task
 
     def save(index: int, outcome: TaskOutcome[Result]) -> TaskOutcome[Result]:
+        """Write an outcome to the store, if there is one, and return it."""
         if store is not None:
             store.write(store_keys[index], outcome)
         return outcome
 
     def run_locally(index: int) -> TaskOutcome[Result]:
+        """Return a task's stored outcome, or else run the task in this process."""
         task = create_unless_stored(index)
         return restored.pop(index) if task is None else save(index, task.execute())
 
     def tasks_to_submit(advance: Callable[[int], object]) -> Iterator[tuple[int, Task[Result]]]:
+        """Yield the tasks without a stored outcome, and advance the progress bar for the rest."""
         for index in indices:
             if (task := create_unless_stored(index)) is None:
                 advance(1)

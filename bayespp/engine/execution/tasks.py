@@ -1,7 +1,7 @@
 """The unit of work that can run in this process, in a thread or on a Dask worker.
 
-A task works on one or more independent groups, such as stations. If it fails, it is split in half
-repeatedly until the failing groups are found, so that they do not take the others with them.
+A task works on one or more independent groups of rows, such as stations. If it fails, it is split
+in half repeatedly until the failing groups are found, so that the others still get their results.
 """
 
 from abc import ABC, abstractmethod
@@ -27,7 +27,7 @@ class Task(ABC, Generic[Result]):
     """Work on some groups. The defaults suit a task with a single group, which cannot be split.
 
     How work is divided into tasks must depend only on the data, never on the number of workers, so
-    that results and checkpoints are the same on every machine.
+    that the results are the same on every machine.
     """
 
     @abstractmethod
@@ -47,7 +47,10 @@ class Task(ABC, Generic[Result]):
         return self
 
     def source_hashes(self) -> dict[str, str]:
-        """Return a hash of the source file of each user's class that the task runs, by name."""
+        """Return a hash of the source file of each user's class that the task runs, by name.
+
+        A Dask worker compares them with its own, to detect that it has different code.
+        """
         return {}
 
     def split_in_half(self) -> list[Self]:
@@ -60,7 +63,11 @@ class Task(ABC, Generic[Result]):
         return [result for task in tasks for result in task.run_isolating_failures()]
 
     def run_isolating_failures(self) -> list[Result]:
-        """Run the groups together, and if that fails, run each half in the same way."""
+        """Run the groups together, and if that fails, run each half in the same way.
+
+        A single group that fails gets its `failure_results`. Warnings are issued only for the
+        attempts that succeed.
+        """
         try:
             with collect_warnings() as warnings:  # Those of a failed attempt are discarded.
                 results = self.run()

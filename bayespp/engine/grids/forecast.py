@@ -2,7 +2,9 @@
 
 A grid is equivalent to a table with one row for each time key and grid point, ordered by time key
 and then by point. A time key consists of the weather model, initialization time, lead time and
-valid time. A chunk is a range of consecutive rows, which is read and forecast as one task.
+valid time. A chunk is a range of consecutive rows, which is read and forecast as one task. The
+grid's `geometry` describes its points. A model, by itself, means the statistical model, which may
+have other models nested in it. Its `members` names the raw ensemble that it uses.
 
 `Fit.predict` calls `predict_grid` when its input is a grid. A small grid is forecast at once. A
 large grid is forecast lazily: each chunk is computed when the forecast is written, so that the
@@ -65,7 +67,7 @@ class GridPredictor:
     """A fitted model together with the grid that it is to forecast.
 
     Attributes:
-        model: the specification of the fitted model.
+        model: the description of the statistical method that was fitted.
         predict: the function that forecasts a table with the fitted model.
         grid: the input data.
         client: the Dask client that runs the chunks, or None to run them in this process.
@@ -110,7 +112,7 @@ class GridPredictor:
         """Forecast every chunk, and concatenate the forecasts in the order of the rows."""
         by_first_row = {
             self.grid.table_rows(chunk).start: cast(Forecast, forecast)
-            for chunk, forecast in self.forecast_chunks(None)
+            for chunk, forecast in self.forecast_chunks(request=None)
         }
         return concatenate_forecasts([by_first_row[row] for row in sorted(by_first_row)])
 
@@ -119,7 +121,7 @@ class GridPredictor:
 
         This raises an error early if the grid does not suit the model.
         """
-        task = self._make_task(GridChunk(slice(0, 1), slice(0, 1)), None)
+        task = self._make_task(GridChunk(times=slice(0, 1), grid_rows=slice(0, 1)), request=None)
         with collect_warnings():
             (forecast,) = task.run()
         return cast(Forecast, forecast)
@@ -143,7 +145,7 @@ def predict_grid(
         if model.learns_over_time and find_column(names, model.response_column):
             # Such a model updates itself from the observations at earlier times of the same grid,
             # so the chunks cannot be forecast independently.
-            table = predictor.grid.read_table(None)
+            table = predictor.grid.read_table(stations=None)
     if table is not None:
         return GridForecast(predictor, attach_coordinates(predictor.predict(table), table))
     if predictor.grid.n_rows <= _MAX_EAGER_ROWS:
@@ -160,15 +162,16 @@ def _restrict_to_model_inputs(
     """
     model = predictor.model
     members = [name for nested in walk_models(model) for name in nested.members or ()]
-    columns = {*training_columns, *members, *model._key_columns.by}
-    dummy_table = predictor.grid.dummy_table(columns)
+    grouping_columns = model._key_columns.by  # The model is fitted separately for their values.
+    columns = {*training_columns, *members, *grouping_columns}
+    dummy_table = predictor.grid.dummy_table(columns)  # One row that has the grid's columns.
     predictor = replace(predictor, include_members=_needs_member_columns(model, dummy_table))
     if not all(is_built_in(type(nested)) for nested in walk_models(model)):
         return predictor  # A method that the user has written may use any column.
     columns |= set(predictor_columns(model, dummy_table))
     if set(map(normalize_name, columns)) & set(ELEVATIONS):
         columns.add("elevation")  # The model may know it by a synonym, such as "altitude".
-    if not model.learns_over_time:
+    if not model.learns_over_time:  # Only a model that updates itself reads the observations.
         columns.discard(find_column(columns, model.response_column) or "")
     return replace(predictor, grid=predictor.grid.select_columns(columns))
 
@@ -184,6 +187,7 @@ def _needs_member_columns(model: ModelBase, table: pd.DataFrame) -> bool:
         if nested._requirements.needs_each_member or nested.member_power != 1:
             return True
         if nested.members:
+            # Find the member columns, such as "t2m[1]", and reduce each to its variable, "t2m".
             ensembles = set(map(source_column, find_pivoted_columns(table, nested.members)))
             if len(ensembles) != 1:
                 return True
@@ -203,7 +207,8 @@ class GridForecast(Forecast):
     def __init__(self, predictor: GridPredictor, computed: Forecast) -> None:
         """Wrap the forecast of the whole grid, or of a sample of its rows if it is to be lazy.
 
-        A sample supplies only the description of the forecast and the names of its columns.
+        A sample supplies only `provenance`, which records how the forecast was made, and the names
+        of the columns that identify its rows.
         """
         # The base class is a frozen dataclass, so attributes are set through the instance's dict.
         vars(self).update(
@@ -224,6 +229,7 @@ class GridForecast(Forecast):
 
     @property
     def _is_in_memory(self) -> bool:
+        """Whether the forecast of all rows has been computed and kept."""
         return "_full_forecast" in vars(self)
 
     @property
@@ -269,10 +275,12 @@ class GridForecast(Forecast):
         """Return the forecast as a Dataset with the coordinates of the input grid.
 
         The Dataset holds the mean, the `quantiles`, the probabilities of exceeding the
-        `thresholds` and, if `members` is True, a calibrated ensemble.
+        `thresholds` and, if `members` is True, a calibrated ensemble. That consists of quantiles of
+        the forecast, arranged in the rank order of the raw ensemble.
         """
         request = self._output_request(quantiles, thresholds, members)
         grid = self._predictor.grid
+        # The layout gives the dimensions, coordinates and attributes of the output variables.
         time_coordinates = input_time_coordinates(grid)
         layout = GridOutputLayout.from_grid(grid, time_coordinates, request, self.provenance)
         arrays = {
@@ -304,7 +312,7 @@ class GridForecast(Forecast):
         grid = self._predictor.grid
         time_coordinates = cf_time_coordinates(grid)
         layout = GridOutputLayout.from_grid(grid, time_coordinates, request, self.provenance)
-        chunk_height = grid.chunks()[0].grid_rows.stop
+        chunk_height = grid.chunks()[0].grid_rows.stop  # The number of grid rows in one chunk.
         self._fill_outputs(layout, request, create_arrays(layout, path, chunk_height))
 
     def _fill_outputs(
@@ -364,6 +372,7 @@ class GridForecast(Forecast):
 
         This is the ensemble that the model names in `members`, or else the only ensemble that the
         model uses. A set of quantiles does not count, because it has no meaningful rank order.
+        Raise an error if there is no single such ensemble.
         """
         ensembles = {
             variable.name: variable

@@ -40,7 +40,7 @@ class GridChunkTask(Task[Forecast | ChunkOutputs]):
     some may fail. A chunk counts as a single group, and its failure is always an error.
 
     Attributes:
-        model: the specification of the fitted model.
+        model: the description of the statistical method that was fitted.
         predict: the function that forecasts a table with the fitted model.
         include_members: whether the table needs a column for each ensemble member. If not, it
             gets only the members' mean, standard deviation, minimum and maximum.
@@ -120,9 +120,9 @@ def _block_outputs(
     outputs = {"mean": forecast.mean()[None]}
     if request.quantiles:
         outputs["quantiles"] = forecast.quantile(request.quantiles).T
-    if request.thresholds:
+    if request.thresholds:  # A forecast's `_stack` holds the distributions of its rows.
         outputs["exceedance"] = forecast._stack.survival(np.array([request.thresholds])).T
-    if request.ensemble and values is not None:
+    if request.ensemble and values is not None:  # This is the name of the raw ensemble, if any.
         raw_members = values.arrays[request.ensemble][:, block].T  # (rows, members)
         tie_breakers = _tie_breakers(forecast, raw_members.shape[1])
         outputs["members"] = quantiles_in_rank_order(forecast._stack, raw_members, tie_breakers).T
@@ -143,10 +143,12 @@ def _tie_breakers(forecast: Forecast, n_members: int) -> np.ndarray:
 
 
 def _split_into_blocks(n_rows: int) -> list[slice]:
+    """Return slices that divide the rows into blocks of at most `_ROWS_PER_BLOCK`."""
     return [slice(start, start + _ROWS_PER_BLOCK) for start in range(0, n_rows, _ROWS_PER_BLOCK)]
 
 
 def _concatenate_outputs(blocks: Sequence[ChunkOutputs]) -> ChunkOutputs:
+    """Join the outputs of consecutive blocks along the axis of the table's rows."""
     return {name: np.hstack([outputs[name] for outputs in blocks]) for name in blocks[0]}
 
 
@@ -154,9 +156,9 @@ def unify_warning_messages(records: Iterable[WarningRecord]) -> list[WarningReco
     """Give all warnings of the same code, columns and category the message of the first.
 
     Each block of a grid reports a problem with its own example values, so the messages differ.
-    Once they are equal, `replay_warnings` issues a single warning and sums the row counts. A
-    warning without a code keeps its message, and so is merged only with identical warnings.
-    So does one about missing forecasts, whose message gives a reason and no example values.
+    Once they are equal, the caller can issue a single warning and sum the row counts. A code is
+    the stable name of a warning's cause. Warnings without a code keep their messages, and so do
+    those about missing forecasts, whose messages give different reasons.
     """
     first_messages: dict[tuple[str, tuple[str, ...], type], str] = {}
     unified = []

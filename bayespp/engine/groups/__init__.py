@@ -1,1 +1,1 @@
-"""Fitting and predicting a model separately for each group of rows, as `by` asks."""
+"""Fit and predict separately for each group of rows that share their values in some columns."""

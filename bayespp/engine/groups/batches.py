@@ -1,8 +1,8 @@
 """Collect the groups of a table into batches, each of which becomes one task.
 
 A group is the part of a table that has one value in each of a model's `by` columns, such as one
-station. Some models can fit many small groups in a single compiled call, which is much faster
-than fitting them one at a time.
+station. Some statistical models can fit many small groups in a single compiled call, which is much
+faster than fitting them one at a time. A task is a unit of work for a thread or a Dask worker.
 """
 
 from abc import ABC, abstractmethod
@@ -55,7 +55,7 @@ class GroupBatch(NamedTuple):
 class Batched(ABC):
     """A model that can work on many groups at once, with the same results as for one at a time.
 
-    It sets `groups_per_task` in its requirements to the largest batch that it wants.
+    Its `_requirements.groups_per_task` is the largest number of groups that it wants in a batch.
     """
 
     @abstractmethod
@@ -79,7 +79,7 @@ def split_into_batches(model: ModelBase, rows: Sequence[np.ndarray]) -> list[np.
 
 
 class NestedContexts(NamedTuple):
-    """The contexts for running one level of groups, and for the models inside each group."""
+    """The settings for running a model's groups, and for the models nested inside each group."""
 
     outer: Context
     inner: Context
@@ -88,11 +88,14 @@ class NestedContexts(NamedTuple):
 def assign_resources(
     model: ModelBase, table: pd.DataFrame, by: GroupKey, group_count: int, context: Context
 ) -> NestedContexts:
-    """Give the Dask client and the checkpoint either to this level of groups or to those inside.
+    """Give the Dask client and the checkpoint to either this model's groups or nested ones.
 
-    Only one level can use them. The inner level gets them if each outer group holds more inner
-    groups than there are outer groups, because it then has more tasks to distribute.
+    The `context` holds the client and the checkpoint, which is a folder that stores finished tasks.
+    A model that is nested in this one may split each group further by its own `by`, and only one of
+    the two can use these resources. The inner groups get them if an outer group holds, on average,
+    more inner groups than there are outer groups, because there are then more tasks to distribute.
     """
+    # A child is a nested model. Its `_key_columns.by` includes the `by` of its own children.
     inner_by = [name for child in model.children for name in child._key_columns.by]
     inner_by = [name for name in inner_by if name not in by and find_column(table.columns, name)]
     has_resources = context.client is not None or context.checkpoint is not None

@@ -1,7 +1,9 @@
 """Fit a model separately to each group of a table, and join the results into one `GroupedFit`.
 
-A group is the part of a table that has one value in each of the model's `by` columns. The groups
-are fitted by tasks, which may run in threads or on Dask, and which a checkpoint can store.
+A group is the rows that share their values in the statistical model's `by` columns, and its key is
+the tuple of those values as text. A `GroupedFit` holds, for each key, a fit or the message of the
+error that prevented one. The groups are fitted in batches by tasks, which may run in threads or on
+Dask. A `Context` carries the Dask client and the checkpoint, a folder that stores finished tasks.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,13 +31,16 @@ NO_ROWS = "The training table has no rows. Check how it was selected."
 
 
 def fit_groups(model: ModelBase[Fit], table: pd.DataFrame, context: Context) -> GroupedFit:
-    """Fit each group of a prepared table."""
+    """Fit each group of a table that already has standard column names, times and dtypes."""
     by = group_columns(model, table)
     rows_by_key = group_rows(table, by)
     keys, rows = list(rows_by_key), list(rows_by_key.values())
+    # The client and the checkpoint go either to these groups (`outer`) or to those of a nested
+    # model (`inner`).
     contexts = assign_resources(model, table, by, len(keys), context)
 
     def make_task(groups: np.ndarray) -> FitTask:
+        """Copy out the rows of the groups with the given numbers, and return their task."""
         batch = GroupBatch.from_positions(table, [rows[group] for group in groups])
         return TableFitTask(model, contexts.inner, by, tuple(keys[i] for i in groups), batch)
 
@@ -47,6 +52,7 @@ def fit_partitions(
     model: ModelBase[Fit], partitions: Sequence[PartitionBatch], context: Context
 ) -> GroupedFit:
     """Fit the groups of a partitioned Parquet folder, with only a few in memory at a time."""
+    # Inside a task, the client and the checkpoint are not used.
     inner = context._for_groups(tuple(model.by or ()), keep_resources=False)
     make_task = partial(PartitionFitTask, model, inner, disabled_codes=disabled_codes())
     return _run_fit_tasks(model, [partial(make_task, batch) for batch in partitions], context)
@@ -63,14 +69,17 @@ def _run_fit_tasks(
     if not parts:
         raise DataError(NO_ROWS)
     fit = _join_fits(parts)
-    if not fit._group_fits():
+    if not fit._group_fits():  # This lists only the fits that succeeded.
         first_failure = f"{fit._describe_group(fit.keys[0])}: {fit.fits[0]}"
         raise DataError(f"No group could be fitted. {first_failure}")
     return fit
 
 
 def _join_fits(parts: Sequence[GroupedFit]) -> GroupedFit:
-    """Join the tasks' fits, with the groups sorted by key whatever the order of the tasks."""
+    """Join the tasks' fits, with the groups sorted by key whatever the order of the tasks.
+
+    Raise an error if a group occurs twice, or if the tasks had a column in different units.
+    """
     # A partition that could not be read knows only some of the grouping columns.
     by = max((part.by for part in parts), key=len)
     fits: dict[GroupKey, Fit | str] = {}
@@ -80,13 +89,16 @@ def _join_fits(parts: Sequence[GroupedFit]) -> GroupedFit:
             key = tuple(values.get(name, "") for name in by)
             if key in fits:
                 raise DataError(
-                    f"The group {format_list(key)} lies in several folders, under different "
-                    "spellings. Merge them, or read the whole folder with `bayespp.read`."
+                    f"The group {format_list(key)} occurs in several subfolders, whose names are "
+                    "spelled differently. Merge them, or read the whole folder with "
+                    "`bayespp.read`."
                 )
             fits[key] = fit
     fitted = [part for part in parts if part._group_fits()] or [parts[0]]
     _require_same_units([part.model for part in fitted])
+    # Missing values come first, then integers by value, and then other text.
     keys = tuple(sorted(fits, key=lambda key: [(bool(text), natural_order(text)) for text in key]))
+    # These are the rows of failed groups, which are kept if the model can be updated later.
     unfitted = [part.unfitted for part in parts if part.unfitted is not None]
     joined = GroupedFit(
         fitted[0].model,
@@ -95,6 +107,7 @@ def _join_fits(parts: Sequence[GroupedFit]) -> GroupedFit:
         tuple(fits[key] for key in keys),
         concat_rows(unfitted) if unfitted else None,
     )
+    # Only a task that read its own files has a schema, which describes the columns that it found.
     schemas = [part._schema for part in fitted if part._schema is not None]
     return joined._set_schema(merge_schemas(*schemas) if schemas else None)
 

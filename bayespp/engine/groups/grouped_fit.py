@@ -1,8 +1,13 @@
-"""The fit of a model with `by`, which holds one fit per group and sends each row to its own.
+"""The fit of a model with `by`, which holds one fit per group and uses it for that group's rows.
 
 A group is the part of a table that has one value in each of the `by` columns, and its key is the
 tuple of those values as text. A group that cannot be fitted or predicted does not stop the others:
 its rows get missing forecasts, with the reason.
+
+`GroupedFit` overrides the methods of `Fit`, the base class of fitted models, so that they cover all
+groups. Two special sorts of model occur here. One that `keeps_history` stores its training rows, so
+that it can be updated. One that `issues_forecasts`, such as `Blend`, combines several weather model
+runs, so the rows of its forecast are not those of the table.
 """
 
 import math
@@ -67,7 +72,10 @@ class GroupPrediction(NamedTuple):
 
 @dataclass(frozen=True)
 class PredictTask(Task[GroupPrediction]):
-    """A task that predicts a batch of groups, each with its own fit."""
+    """A task that predicts a batch of groups, each with its own fit.
+
+    `run_tasks` calls its methods, and splits a task that fails until the failing groups are found.
+    """
 
     groups: list[int]  # Positions in the caller's list of matched groups.
     fits: list[Fit]
@@ -78,6 +86,7 @@ class PredictTask(Task[GroupPrediction]):
         return len(self.groups)
 
     def select(self, groups: Sequence[int]) -> Self:
+        """Return the task for the groups at the given positions."""
         return replace(
             self,
             groups=[self.groups[group] for group in groups],
@@ -91,7 +100,7 @@ class PredictTask(Task[GroupPrediction]):
         if len(self) == 1:
             return [GroupPrediction(self.groups, self.fits[0]._forecast(table, self.context))]
         model = self.fits[0].model
-        # Groups that were fitted from different files may have different members.
+        # Groups that were fitted from different files may have different ensemble members.
         has_same_members = all(fit.model.members == model.members for fit in self.fits)
         if isinstance(model, Batched) and has_same_members:
             batch = self.batch._replace(table=add_member_statistics(model, table))
@@ -100,9 +109,11 @@ class PredictTask(Task[GroupPrediction]):
         return self.run_one_by_one()
 
     def source_hashes(self) -> dict[str, str]:
+        """Return hashes of the model's source code, to check that a worker has the same code."""
         return source_hashes(self.fits[0].model)
 
     def failure_results(self, reason: str) -> list[GroupPrediction]:
+        """Return the reason for a single group's failure in place of its forecast."""
         return [GroupPrediction(self.groups, reason)]
 
 
@@ -116,6 +127,7 @@ class GroupedFit(Fit):
     unfitted: pd.DataFrame | None = None  # The rows of the groups without a fit, for `update`.
 
     def __post_init__(self) -> None:
+        """Sum the groups' counts of rows used and left out, and find their last observation."""
         fits = self._group_fits()
         times = [fit._last_observed for fit in fits if not math.isnan(fit._last_observed)]
         self._set_training_facts(
@@ -135,6 +147,7 @@ class GroupedFit(Fit):
 
     @property
     def failures(self) -> pd.DataFrame:
+        """The groups that have no fit, including those of nested models, each with its `reason`."""
         groups = self.groups
         tables = [groups[groups["reason"] != ""].drop(columns="rows")]
         for key, fit in zip(self.keys, self.fits, strict=True):
@@ -180,15 +193,22 @@ class GroupedFit(Fit):
 
     @property
     def kept_rows(self) -> pd.DataFrame:
+        """The training rows of all groups. The base class raises an error if none are kept."""
         if not self.model._requirements.keeps_history:
             return super().kept_rows
         histories = [fit._history for fit in self._group_fits() if fit._history is not None]
         if self.unfitted is not None:
-            histories.append(History(self.unfitted, pd.DataFrame(), 0, len(self.unfitted)))
+            histories.append(
+                History(
+                    self.unfitted, observations=pd.DataFrame(), start=0, stop=len(self.unfitted)
+                )
+            )
         return join_histories(histories)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Distribution:
-        # Each group is forecast by its own fit, and the rows are put back in the table's order.
+        """Forecast each group with its own fit, and put the rows back in the table's order."""
+        # A piece pairs row positions with their distributions, or with the reason for having none.
+        # A `Stack`, such as a forecast's `_stack`, combines pieces into one distribution per row.
         matches, pieces = self._match_groups(table)
         predictions = self._predict_groups(matches, table, context)
         self._report_failures(matches, predictions)
@@ -205,10 +225,15 @@ class GroupedFit(Fit):
     def _match_groups(self, table: pd.DataFrame) -> tuple[list[MatchedGroup], list[StackPiece]]:
         """Find the fit for each group of a table to predict.
 
+        A new group gets an untrained fit if the model `SupportsColdStart`, which means that it can
+        learn from the table itself, and if no value of the group's key is missing. A warning is
+        issued if any rows are left without a fit.
+
         Returns:
             The groups that have a fit; and for each other group, its rows and the reason.
         """
         rows_by_key = group_rows(table, self.by)
+        # Warn about keys such as "3003" that fail to match "03003" only in leading zeros.
         for position in range(len(self.by)):
             new_labels = (key[position] for key in rows_by_key)
             warn_about_lost_zeros(new_labels, (key[position] for key in self.keys))
@@ -241,9 +266,11 @@ class GroupedFit(Fit):
         self, matches: list[MatchedGroup], table: pd.DataFrame, context: Context
     ) -> list[GroupPrediction]:
         """Run the prediction of the matched groups as tasks."""
+        # The Dask client goes either to these groups (`outer`) or to those of a nested model.
         contexts = assign_resources(self.model, table, self.by, len(matches), context)
 
         def make_task(groups: list[int]) -> PredictTask:
+            """Copy out the rows of the groups at the given positions, and return their task."""
             batch = GroupBatch.from_positions(table, [matches[group].rows for group in groups])
             fits = [matches[group].fit for group in groups]
             return PredictTask(groups, fits, batch, contexts.inner)
@@ -274,7 +301,8 @@ class GroupedFit(Fit):
     ) -> Forecast:
         """Join the forecasts of a model such as Blend, whose rows are not those of the table.
 
-        The `by` columns are put first among each forecast's keys.
+        The `by` columns are put first among each forecast's keys. Groups without a forecast are
+        left out, and an error is raised if none remains.
         """
         columns = [get_column(table, name) for name in self.by]
         forecasts = []
@@ -288,6 +316,7 @@ class GroupedFit(Fit):
         return concatenate_forecasts(forecasts)
 
     def details(self) -> list[str]:
+        """Return the lines for `summary`, which count the groups and describe the first few."""
         count = format_count(len(self.keys), "group")
         lines = [f"{count} by {format_list(self.by)}; {len(self._group_fits()):,} fitted"]
         for key, fit in zip(self.keys[:_MAX_SHOWN], self.fits, strict=False):
@@ -299,7 +328,7 @@ class GroupedFit(Fit):
         return lines
 
     def concerns(self) -> list[BayesppWarning]:
-        # The groups' warnings are merged into one per code, which names the groups affected.
+        """Return the groups' warnings, merged into one per code that names the groups affected."""
         groups_by_text: dict[tuple[type[BayesppWarning], str], dict[str, list[str]]] = {}
         for key, fit in zip(self.keys, self.fits, strict=True):
             if isinstance(fit, str):
@@ -323,7 +352,7 @@ class GroupedFit(Fit):
             f"[{format_list(groups, _MAX_SHOWN)}] {text}" for text, groups in groups_by_text.items()
         ]
         if len(parts) > _MAX_SHOWN:
-            parts[_MAX_SHOWN:] = ["More are in `fit.failures` and each group's summary."]
+            parts[_MAX_SHOWN:] = ["For the rest, see `fit.failures` and each group's summary."]
         return f"{affected:,} of {format_count(len(self.keys), 'group')}: {' '.join(parts)}"
 
     @cached_property
@@ -331,18 +360,23 @@ class GroupedFit(Fit):
         return dict(zip(self.keys, self.fits, strict=True))
 
     def _describe_group(self, key: GroupKey) -> str:
+        """Describe a group for a message, as in "station=A lead_hours=24"."""
         return " ".join(f"{name}={value}" for name, value in zip(self.by, key, strict=True))
 
     def _group_fits(self) -> Sequence[Fit]:
+        """Return the fits of the groups that did not fail."""
         return [fit for fit in self.fits if not isinstance(fit, str)]
 
     def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
-        return context  # Each group checks against the end of its own training.
+        """Skip the check for forecasts within the training period, which each group makes."""
+        return context
 
     def _add_statistics(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table  # Each group adds its own, so that a bad member value fails only that group.
+        """Leave the ensemble statistics to each group, so that a bad value fails only that one."""
+        return table
 
     def _apply_by_group(self, function: RowFunction, table: pd.DataFrame) -> pd.DataFrame:
+        """Apply a function to each group's fit and rows. Rows without a fit get missing values."""
         matches, _ = self._match_groups(table)
         parts = [
             fit._apply_by_group(function, table.take(rows)).set_axis(rows)
@@ -353,6 +387,7 @@ class GroupedFit(Fit):
         return pd.concat(parts).reindex(np.arange(len(table)))
 
     def _record(self) -> Record:
+        """Return what is written to disk when this fit is saved."""
         fields = {
             "model": self.model,
             "by": self.by,
@@ -372,8 +407,9 @@ def _defines(fit: Fit, name: str) -> bool:
 def cold_start_fit(model: ModelBase[Fit], table: pd.DataFrame) -> Fit | None:
     """Return an untrained fit of a model inside another, or None if the model needs training.
 
-    If the model has groups of its own, the fit still splits the rows by them.
+    If the model has groups of its own, the result is a `GroupedFit` without any keys, which treats
+    every group as new.
     """
     fit = model._cold_start_fit(table) if isinstance(model, SupportsColdStart) else None
     by = group_columns(model, table)
-    return GroupedFit(model, by, (), ()) if fit is not None and by else fit
+    return GroupedFit(model, by, keys=(), fits=()) if fit is not None and by else fit

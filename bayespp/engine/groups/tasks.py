@@ -1,8 +1,10 @@
 """The tasks that fit some of a model's groups.
 
-A group is the part of a table that has one value in each of the model's `by` columns. Each task
-returns `GroupedFit` objects for its own groups, which the caller then joins. If a task fails, the
-runner splits it with `select` until it has found the groups at fault.
+A group is the rows that share their values in the statistical model's `by` columns. Each task
+returns `GroupedFit` objects, which hold a fit or an error message for each of its groups, and which
+the caller then joins. If a task fails, the base class `Task` splits it with `select` until it has
+found the groups at fault, and calls `failure_results` for each. A prepared table is one with
+standard column names, times and dtypes.
 """
 
 from abc import abstractmethod
@@ -35,11 +37,12 @@ class FitTask(Task[GroupedFit]):
     context: Context
 
     def source_hashes(self) -> dict[str, str]:
+        """Return hashes of the model's source code, to check that a worker has the same code."""
         return source_hashes(self.model)
 
     @abstractmethod
     def data_hash(self) -> bytes:
-        """Return a hash of the task's data, by which a checkpoint recognizes it."""
+        """Return a hash of the task's data, by which an interrupted run finds its stored result."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +57,13 @@ class TableFitTask(FitTask):
         return len(self.keys)
 
     def select(self, groups: Sequence[int]) -> Self:
+        """Return the task for the groups at the given positions."""
         keys = tuple(self.keys[group] for group in groups)
         return replace(self, keys=keys, batch=self.batch.select(groups))
 
     def run(self) -> list[GroupedFit]:
         """Fit the groups together if the model can, and otherwise one by one."""
-        if not all(map(all, self.keys)):
+        if any("" in key for key in self.keys):
             raise DataError(
                 f"A value of {format_list(self.by)} is missing. Fill it in or drop those rows."
             )
@@ -74,11 +78,12 @@ class TableFitTask(FitTask):
         model, (table, lengths) = self.model, self.batch
         if not isinstance(model, Batched) or model._requirements.groups_per_task == 1:
             return []
+        # Sort by station and time within each group, and add `ens_mean` and the like.
         order = standard_order(table, self.batch.codes, self.by)
         table = add_member_statistics(model, reorder_rows(table, order))
         is_observed = has_observation(model, table)
         fits = list(model._fit_batch(GroupBatch(table, lengths)) or ())
-        if fits:
+        if fits:  # Store the row counts and the time of the last observation in each fit.
             record_training(fits, table, lengths, is_observed)
         return fits
 
@@ -89,6 +94,7 @@ class TableFitTask(FitTask):
         return [GroupedFit(self.model, self.by, self.keys, (reason,), rows)]
 
     def data_hash(self) -> bytes:
+        """Return a hash of the groups' keys, and of the table's columns and values."""
         table = self.batch.table
         columns = tuple(f"{name}: {dtype}" for name, dtype in table.dtypes.items())
         rows = pd.util.hash_pandas_object(table, index=False).to_numpy()
@@ -103,12 +109,13 @@ class PartitionFitTask(FitTask):
     """
 
     partitions: PartitionBatch
-    disabled_codes: frozenset[str]  # The caller's, which a Dask worker would not otherwise know.
+    disabled_codes: frozenset[str]  # The warnings that the caller has turned off.
 
     def __len__(self) -> int:
         return len(self.partitions.keys)
 
     def select(self, groups: Sequence[int]) -> Self:
+        """Return the task for the partitions at the given positions."""
         return replace(self, partitions=self.partitions.select(groups))
 
     def run(self) -> list[GroupedFit]:
@@ -122,12 +129,16 @@ class PartitionFitTask(FitTask):
         rows = group_rows(table, by)
         batch = GroupBatch.from_positions(table, list(rows.values()))
         fits = TableFitTask(model, self.context, by, tuple(rows), batch).run_isolating_failures()
+        # The schema describes the columns of these partitions. The caller merges those of all
+        # tasks.
         return [fit._set_schema(schema) for fit in fits]
 
     def failure_results(self, reason: str) -> list[GroupedFit]:
+        """Record why a partition failed, with "" for a `by` column that is not in its path."""
         by = tuple(self.model.by or ())
         key = tuple(self.partitions.keys[0].get(name, "") for name in by)
         return [GroupedFit(self.model, by, (key,), (reason,))]
 
     def data_hash(self) -> bytes:
+        """Return a hash that changes when the partitions' files change."""
         return self.partitions.fingerprint()

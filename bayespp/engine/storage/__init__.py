@@ -1,1 +1,1 @@
-"""Loading saved fits, migrating older model files, and checkpoints of unfinished work."""
+"""Load fitted models from disk, convert older file formats, and checkpoint unfinished fits."""

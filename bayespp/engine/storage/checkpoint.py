@@ -1,5 +1,8 @@
 """Store finished fitting tasks in a folder, so that an interrupted fit can resume.
 
+A task fits a statistical model to some groups of rows, such as stations. Its outcome consists of
+its warnings and of `GroupedFit` objects, which hold a fit or an error message for each group.
+
 Each task's file is named by a hash of everything that its result depends on: its data, the model,
 the version of bayespp, and the code of any model class or function that the user wrote. A stored
 result is therefore never reused after one of them has changed.
@@ -43,8 +46,10 @@ class Checkpoint(OutcomeStore[GroupedFit]):
     """A folder with the finished tasks of fitting one model."""
 
     def __init__(self, folder: PathLike, model: ModelBase) -> None:
+        """Hash everything that the results depend on, apart from the data."""
         self.folder = Path(folder)
         self._functions = user_functions(model)
+        # Include the distribution families that the user registered and this model names.
         spec = repr(model.to_spec())
         families = [family.fingerprint() for name, family in user_families.items() if name in spec]
         classes = dict.fromkeys(type(part) for part in walk_models(model))
@@ -55,6 +60,7 @@ class Checkpoint(OutcomeStore[GroupedFit]):
         self._model_hash = digest((settings, model, families, code))
 
     def key_of(self, task: Task[GroupedFit]) -> str:
+        """Return a task's file name, from the model, the data and any outer grouping columns."""
         task = cast(FitTask, task)
         content = self._model_hash + repr(task.context.by).encode() + task.data_hash()
         return hashlib.sha256(content).hexdigest()[:40] + SUFFIX
@@ -62,6 +68,7 @@ class Checkpoint(OutcomeStore[GroupedFit]):
     def read(self, key: str) -> TaskOutcome[GroupedFit] | None:
         """Return a stored outcome, or None if its file is absent or damaged."""
         try:
+            # The file holds only the names of the user's functions, so they are supplied here.
             with provide_functions(self._functions):
                 stored = cast(dict, read_records(self.folder / key, rebuild_record))
         except (FileNotFoundError, ModelFileError):
@@ -73,7 +80,10 @@ class Checkpoint(OutcomeStore[GroupedFit]):
         return TaskOutcome(stored["results"], warnings)
 
     def write(self, key: str, outcome: TaskOutcome[GroupedFit]) -> None:
-        """Store an outcome, unless a group failed at any depth: it may succeed next time."""
+        """Store an outcome, unless a group failed, because that group may succeed next time.
+
+        A failed group of a nested model shows only as a `GroupWarning`.
+        """
         if any(isinstance(fit, str) for part in outcome.results for fit in part.fits):
             return
         if any(issubclass(warning.category, GroupWarning) for warning in outcome.warnings):
@@ -88,8 +98,8 @@ class Checkpoint(OutcomeStore[GroupedFit]):
 def hash_class(cls: type) -> str:
     """Hash a user's class, its bases, and the functions and classes that they use in their modules.
 
-    The hash covers the text of their source files. A notebook has none, so it also covers their
-    bytecode and, in a notebook, the values of the global constants that they use.
+    The hash covers their bytecode and the text of their source files. A class from a notebook has
+    no file, so the values of the global constants that it uses are covered instead.
     """
     classes = [base for base in cls.__mro__ if not is_built_in(base)]
     modules = {base.__module__ for base in classes} - {"builtins", "abc", "typing"}
@@ -127,7 +137,8 @@ def _describe_value(value: object) -> str:
 def _hash_code(pending: list[object], modules: set[str], file_hashes: list[str]) -> str:
     """Hash the bytecode of the `pending` classes and functions, and of all that they refer to.
 
-    References are followed only within `modules`.
+    References are followed only within `modules`. The `file_hashes` of their source files are
+    included too. If there are none, the values of the global variables that they use are.
     """
     visited = set()
     result = hashlib.sha256("".join(file_hashes).encode())

@@ -1,7 +1,12 @@
 """Rebuild models and fits from the records of a model file.
 
-A record is a type name with a dictionary of fields. `io.storage.records` reads them from the file,
-innermost first, and calls `rebuild_record` to turn each into an object.
+A model describes a statistical method, a fit is the result of fitting it, and a model file is a fit
+saved to disk. The file consists of records, each of which is a type name with a dictionary of
+fields. `io.storage.records` reads them, innermost first, and calls `rebuild_record` to turn each
+into an object.
+
+A "model" record names its class by its `kind`. A "fit" record is a single fit, a "groups" record
+holds one fit per group of rows, such as a station, and a "values" record is a plain dictionary.
 """
 
 from dataclasses import replace
@@ -25,10 +30,11 @@ def load(path: PathLike, functions: Functions = ()) -> Fit:
     """Open a model file of this or any earlier release. No code in it is run.
 
     Args:
-        path: a file that `fit.save` wrote. If it holds a method or a family of your own, import
-            the module that defines it first.
-        functions: the functions of any Program in it, as a list or by the names that they were
-            saved under. A function that no longer gives the same values is refused.
+        path: a file that `fit.save` wrote. If it holds a method or a distribution family of your
+            own, import the module that defines it first.
+        functions: your own Python functions that the model holds, as `Program` does. Give a list,
+            or a dictionary by the names that they were saved under. A function that no longer
+            gives the same values is refused.
 
     Returns:
         The fit.
@@ -73,7 +79,11 @@ def rebuild_record(format_version: int, record: Record) -> object:
 
 
 def _rebuild_fit(fields: State) -> Fit:
-    """Let the model restore its fit from the saved state, and add what the engine had recorded."""
+    """Let the model restore its fit from the saved state, and add what the engine had recorded.
+
+    That is the numbers of rows used and left out, the time of the last observation and, for a model
+    that can be updated, its history of training rows.
+    """
     model = fields["model"]
     try:
         fit = model.restore(fields["state"])
@@ -92,7 +102,10 @@ def _rebuild_fit(fields: State) -> Fit:
 
 
 def _rebuild_schema(fields: State) -> Schema | None:
-    """Return a fit's saved schema. What an older file lacks is taken from the model's fields."""
+    """Return the saved description of the training table's columns, or None if there is none.
+
+    What an older file lacks is taken from the model's fields.
+    """
     if fields["schema"] is None:
         return None
     return replace(declared_schema(fields["model"]), **fields["schema"])

@@ -1,8 +1,13 @@
 """Rewrite the records of older model files to the current format, one version at a time.
 
-A record is a type name with a dictionary of fields. A migration step works only on records and
-their values, and imports none of the model classes, so it need not change when they do. Records are
-read innermost first, so those nested in a record's fields have already been rebuilt as objects.
+A model file is a fitted statistical model saved to disk. It consists of records, each of which is a
+type name with a dictionary of fields. A migration step works only on records and their values, and
+imports none of the model classes, so it need not change when they do. Records are read innermost
+first, so those nested in a record's fields have already been rebuilt as objects.
+
+A fit's record has the numbers of `rows` used and `left_out`, and the `state` that its method saved.
+It may have a `history`, which holds the training rows of a model that can be updated, and a
+`schema`, which describes the training table's columns.
 """
 
 import math
@@ -15,7 +20,8 @@ from bayespp.io.storage.records import FORMAT_VERSION, Record, State
 from bayespp.table.columns import find_column
 
 # Version 1 had a record type for each class. Version 2 has only "model", "fit", "groups" and
-# "values", the last of which is rebuilt as a dictionary.
+# "values". A "groups" record holds one fit per group of rows, and "values" is a plain dictionary.
+# These sets list the type names of version 1 that become "model", "fit" and "values".
 _V1_MODELS = {
     "adaptive", "blend", "boosting", "climatology", "combination", "distributional_forest",
     "distributional_tree", "emos", "mos_forest", "mos_tree", "quantile_forest", "raw_ensemble",
@@ -36,7 +42,7 @@ _NO_OBSERVATIONS = pd.DataFrame()
 def _from_version_1(record: Record) -> Record:
     """Rewrite a record of format version 1 as version 2."""
     name, fields = record
-    if name == "sliding_window":  # Version 1 silently limited `min_rows` to `days`.
+    if name == "sliding_window":  # Version 1 capped `min_rows` at the window's length in `days`.
         fields = {**fields, "min_rows": min(fields["min_rows"], fields["days"])}
     if name in _V1_MODELS:
         return Record("model", {"kind": name, "fields": fields})
@@ -48,26 +54,31 @@ def _from_version_1(record: Record) -> Record:
 
 
 def _fit_from_version_1(name: str, fields: State) -> Record:
-    """Separate a fit's fields into those that the engine records and the method's own state."""
+    """Separate a fit's fields into those that every fit has and the method's own state."""
     state = dict(fields)
     fit = {key: state.pop(key) for key in ("model", "rows", "left_out")}
     fit |= {"last_observed": math.nan, "history": None, "state": state}
     if (table := state.pop("history", None)) is not None:
+        # A history is the rows from `start` to `stop` of a table that several fits may share.
         fit["history"] = {"shared": table, "start": 0, "stop": len(table)}
     if name == "window_fit":  # Groups that were fitted together shared one table.
         start = state.pop("first_row")
         stop = start + fit["rows"] + fit["left_out"]
         fit["history"] = {"shared": state.pop("shared")["table"], "start": start, "stop": stop}
-    elif name == "adaptive_fit":  # The errors were one array of shape (rows, 3).
+    elif name == "adaptive_fit":
+        # The standardized past errors of this bias correction were one array of shape (rows, 3).
+        # Each is an interval from `low` to `high`, which differ only for a censored observation.
+        # `spread` is that of the uncorrected forecast, and `bounded` says whether it had bounds.
         low, high, spread = state.pop("errors").T
         bounded = np.full(len(low), state.pop("bounded"))
         state["errors"] = {"low": low, "high": high, "spread": spread, "bounded": bounded}
+        # These columns split the errors into separate time series.
         state["series_by"] = tuple(fit["model"].base.by or ())
         if pd.notna(last := table["valid_time"][~np.isnan(low)].max()):
             fit["last_observed"] = last.timestamp()
-    elif name == "combination_fit":  # These two flags keep the forecasts as version 1 made them.
+    elif name == "combination_fit":  # Version 1 did not clip the components to common bounds.
         state["keeps_bounds"] = False
-    elif name == "blend_fit":
+    elif name == "blend_fit":  # Version 1 trained on the rows in the order given.
         state["sorts_rows"] = False
     elif "training_keys" in state:  # A table without columns was saved without its length.
         state["training_keys"] = state["training_keys"].reindex(
@@ -77,15 +88,18 @@ def _fit_from_version_1(name: str, fields: State) -> Record:
 
 
 def _from_version_2(record: Record) -> Record:
-    """Rewrite a record of format version 2 as version 3, which has a schema and a split history."""
+    """Rewrite a record of format version 2 as version 3.
+
+    Version 3 has a schema, and its history stores forecasts and observations in separate tables.
+    """
     name, fields = record
     if name not in ("fit", "groups"):
         return record
     fields = {**fields, "schema": None}
-    # Of the schema, only the ranges of the response and the numeric predictors were saved.
+    # Version 2 saved only the ranges of the observed column and of the numeric predictors.
     if ranges := dict(fields.pop("ranges", {})):
         response = fields["model"].response_column
-        if spelling := find_column(ranges, response):
+        if spelling := find_column(ranges, response):  # This ignores case and spacing.
             ranges[response] = ranges.pop(spelling)
         predictors = tuple(column for column in ranges if column != response)
         fields["schema"] = {

@@ -1,11 +1,11 @@
 """Bayesian inference for distributional regression, built on NumPyro.
 
 - `priors` parses the priors that users write as text.
-- `structure` holds the records that describe a regression and its data.
+- `structure` holds the named tuples that describe a regression and its data.
 - `user_function` wraps the NumPyro function with which a user can extend a regression.
 - `numpyro_model` defines the priors and the likelihood as a NumPyro model.
 - `reparameterization` finds coordinates in which the posterior is nearly standard normal.
-- `posterior` gives the potential energy in those coordinates.
+- `posterior` gives the potential energy (the negative log posterior density) in those coordinates.
 - `nuts` samples the posterior with the No-U-Turn Sampler, and `variational` approximates it.
 - `diagnostics` checks the draws, and exports them to ArviZ.
 

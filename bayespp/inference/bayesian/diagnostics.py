@@ -1,7 +1,8 @@
 """Diagnostics for posterior draws, and their export to ArviZ.
 
 This is the only module that imports ArviZ, and it hides the differences between ArviZ 0.x and 1.x.
-ArviZ and NumPyro are slow to load, so each function imports them when it is called.
+ArviZ and NumPyro are slow to load, so each function imports them when it is called. A *quantity* is
+one scalar parameter.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,7 +15,7 @@ from bayespp.inference import array_tuples
 from bayespp.io.storage.atomic import PathLike, atomic_write
 from bayespp.runtime import import_optional, map_threads
 
-MAX_PARETO_K = 0.7  # Importance sampling is unreliable above this value (Vehtari et al. 2024).
+MAX_PARETO_K = 0.7  # Importance sampling is unreliable above this k (Vehtari et al. 2024).
 _QUANTITIES_PER_TASK = 256  # A thread diagnoses up to this many quantities at a time.
 
 
@@ -37,6 +38,7 @@ def diagnose_chains(draws: np.ndarray) -> ChainDiagnostics:
         draws: the draws of scalar quantities, of shape (chains, draws, quantities).
     """
     batches = np.array_split(draws, draws.shape[-1] // _QUANTITIES_PER_TASK + 1, axis=-1)
+    # The results of the batches are joined field by field.
     return array_tuples.concatenate(list(map_threads(_diagnose_batch, batches)))
 
 
@@ -53,7 +55,7 @@ def _diagnose_batch(draws: np.ndarray) -> ChainDiagnostics:
     r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(folded))
     effective_size = effective_sample_size(bulk)
     # Negative autocorrelation can make the estimate huge or negative. As in Stan, it is capped at
-    # N log₁₀ N for N draws.
+    # N log₁₀ N for N draws. An estimate that is not positive is also replaced by the cap.
     total_draws = draws.shape[0] * draws.shape[1]
     cap = total_draws * np.log10(total_draws)
     effective_size = np.where(effective_size > 0, np.minimum(effective_size, cap), cap)
@@ -64,7 +66,8 @@ def _split_and_rank_normalize(draws: np.ndarray) -> np.ndarray:
     """Split each chain into two halves, and replace every draw by its normal score.
 
     The draw with rank r among all N draws of a quantity becomes Φ⁻¹((r − 3/8) / (N + 1/4)). The
-    shape changes from (chains, draws, quantities) to (2 × chains, draws // 2, quantities).
+    shape changes from (chains, draws, quantities) to (2 × chains, draws // 2, quantities). Tied
+    draws get different ranks, and the middle draw of a chain of odd length is dropped.
     """
     half = draws.shape[1] // 2
     split_chains = np.concatenate([draws[:, :half], draws[:, -half:]])
@@ -127,6 +130,7 @@ def to_arviz(
 
 def write_arviz(draws: Any, path: PathLike) -> None:
     """Write a result of `to_arviz` atomically to a NetCDF file for `arviz.from_netcdf`."""
+    # If netCDF4 is missing, this raises an error that names the purpose and says how to install it.
     import_optional("netCDF4", "Writing a posterior")
     with atomic_write(path) as temporary:
         draws.to_netcdf(str(temporary), engine="netcdf4")

@@ -1,17 +1,21 @@
 """The priors and the likelihood of a Bayesian distributional regression, written in NumPyro.
 
 `regression_model` is the complete model in its centred parameterization, which users obtain from
-`EMOS.numpyro_model`. The samplers of bayespp use a reparameterized model, which `posterior.py`
-builds from the other functions here. Importing this module loads NumPyro, which is slow.
+the method `numpyro_model` of the regression class `EMOS`. The samplers of bayespp use a
+reparameterized model, which `posterior.py` builds from the other functions here. Importing this
+module loads NumPyro, which is slow.
 
 The regression has one *linear predictor* for each parameter of the response distribution: the
 location, the log scale and any shape parameters. The list of them is called `eta`. A *block* is the
 set of penalized columns of one term, such as a spline or a random effect. Their coefficients share
-a prior standard deviation (sd), which is sampled.
+a prior standard deviation (sd), which is sampled. A block's `kind` is "normal", "horseshoe", or
+"field" for a spatial Gaussian process. Its `sd` and `range` are the user's priors, or None.
 
 The vector `theta` holds *standardized coefficients*. They belong to a design matrix that has been
 rescaled and partly orthonormalized, so the default priors do not depend on the units of the data.
-The *original coefficients* are those of the columns in the user's formula.
+The *original coefficients* are those of the columns in the user's formula. In all functions,
+`structure` describes the regression and the user's priors, and `arrays` holds the data and the
+numbers that define the default priors.
 
 The names of the sample sites are visible to users and are saved with the draws.
 """
@@ -33,7 +37,7 @@ from bayespp.inference.bayesian.structure import (
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, scale_barrier
 from bayespp.inference.penalized.spatial_range import LOG_RANGE_PRIOR_SD, LOG_RANGE_SPAN
 
-INTERNAL_SITE_PREFIX = "bayespp:"  # Sites with this prefix are not shown among a fit's parameters.
+INTERNAL_SITE_PREFIX = "bayespp:"  # Sites with this prefix are not shown to users as parameters.
 
 # By default, the standardized sd of a block in the location has a half-t prior with scale 1 and
 # this many degrees of freedom.
@@ -50,7 +54,7 @@ _BISECTION_STEPS = 50
 
 
 class FamilyDistribution(distributions.Distribution):
-    """A NumPyro distribution that wraps one of bayespp's parametric families.
+    """A NumPyro distribution that wraps one of bayespp's parametric families of distributions.
 
     Args:
         family: the family, such as the censored normal.
@@ -83,6 +87,7 @@ class FamilyDistribution(distributions.Distribution):
             return self.eta[LOCATION] + jnp.exp(self.eta[LOG_SCALE]) * jnp.sinh(t)
 
         def bisect(step: Array, low: Array) -> Array:
+            # The interval that begins at `low` has the width 2 × limit × 0.5**step.
             middle = low + _BISECTION_LIMIT * 0.5**step
             is_below = self.family.log_cdf(to_response(middle), *self.eta) < log_p
             return jnp.where(is_below, middle, low)
@@ -116,6 +121,7 @@ def regression_model(
     eta[LOCATION] += location
     eta[LOG_SCALE] += log_scale
     with numpyro.plate("row", len(arrays.y)), numpyro.handlers.scale(scale=arrays.weights):
+        # The barrier acts on scales far below `residual_scale`, the size of a typical residual.
         numpyro.factor("scale_floor", -scale_barrier(arrays.residual_scale, eta[LOG_SCALE]))
         response = FamilyDistribution(structure.family, eta)
         numpyro.sample("observed", response, obs=arrays.y if observe else None)
@@ -128,6 +134,7 @@ def sample_coefficients(structure: RegressionStructure, arrays: RegressionArrays
     sampled at sites of their own, and the standardized values that produce them are found by
     solving a linear system.
     """
+    # These are the columns whose coefficients have no prior from the user.
     default_columns = structure.default_prior_columns
     prior_sds = sample_prior_sds(structure, arrays)
     normal = distributions.Normal(arrays.prior_mean[default_columns], prior_sds[default_columns])
@@ -144,6 +151,8 @@ def sample_coefficients(structure: RegressionStructure, arrays: RegressionArrays
         ]
     )
     # The entries `theta[user_columns]` are still zero, and they must supply this remainder.
+    # `arrays.basis` is the matrix that maps the unpenalized coefficients from standardized to
+    # original.
     remainder = original - original_coefficients(structure, arrays, theta)[user_columns]
     positions = np.searchsorted(structure.unpenalized_columns, user_columns)
     standardized = jnp.linalg.solve(arrays.basis[np.ix_(positions, positions)], remainder)
@@ -158,7 +167,7 @@ def sample_prior_sds(structure: RegressionStructure, arrays: RegressionArrays) -
     """
     prior_sds = jnp.asarray(arrays.prior_sd)
     for index, block in enumerate(structure.blocks):
-        sd_unit = arrays.sd_unit[index]
+        sd_unit = arrays.sd_unit[index]  # This is a standardized sd of 1 in the original units.
         prior = block.sd.to_numpyro() if block.sd else _default_sd_prior(block, arrays, sd_unit)
         sd = numpyro.sample(f"sd({block.name})", prior) / sd_unit
         if block.kind == "field":
@@ -191,6 +200,9 @@ def _sample_range_factors(block: BlockPrior, spectrum: FieldSpectrum) -> Array:
 
     The logarithm of each factor is a Chebyshev series Σₖ cₖ cos(k arccos x). Its variable x is the
     log range, rescaled and clipped so that the interval on which the series is valid is (−1, 1).
+    That interval extends `LOG_RANGE_SPAN` to each side of the reference range, at which all factors
+    are 1. `spectrum` holds the cₖ, the log of the reference range and the log of the range's
+    default prior median.
     """
     default_prior = distributions.LogNormal(spectrum.log_prior_median, LOG_RANGE_PRIOR_SD)
     prior = block.range.to_numpyro() if block.range else default_prior
@@ -220,7 +232,11 @@ def _sample_horseshoe_sds(block: BlockPrior, global_scale: Array) -> Array:
 def original_coefficients(
     structure: RegressionStructure, arrays: RegressionArrays, theta: Array
 ) -> Array:
-    """Convert standardized coefficients to original ones. Both have the shape (columns,)."""
+    """Convert standardized coefficients to original ones. Both have the shape (columns,).
+
+    A penalized coefficient is multiplied by its entry of `arrays.factor`, and the vector of
+    unpenalized coefficients by the matrix `arrays.basis`.
+    """
     unpenalized = np.array(structure.unpenalized_columns, dtype=int)
     return (theta * arrays.factor).at[unpenalized].set(arrays.basis @ theta[unpenalized])
 
@@ -231,9 +247,13 @@ def linear_predictors(
     """Compute the linear predictors, and apply the user's NumPyro function if there is one.
 
     Each has the shape (rows,), except that a constant shape parameter has the shape (1,). Terms of
-    the density that depend only on that parameter are then computed once, and not for each row.
+    the density that depend only on that parameter are then computed once, and not for each row. The
+    user's function receives the table columns that it needs, `arrays.columns`, and returns a new
+    location and log scale.
     """
     eta = arrays.matrix.predictor_list(theta)
+    # Constant shape parameters are the last linear predictors, and each has one of the last
+    # coefficients. If there are none, both slices are empty.
     constant_count = structure.constant_shapes
     eta[len(eta) - constant_count :] = theta[structure.column_count - constant_count :, None]
     if structure.user_function is not None:

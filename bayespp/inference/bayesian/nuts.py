@@ -4,9 +4,14 @@ This module drives NumPyro's transition kernel directly, instead of using `numpy
 data is an argument of the compiled code, so fits to similar tables share one compilation. Each
 chain runs on a thread, and advances by up to 100 iterations per call of the compiled code.
 
-The posterior is given by a `PosteriorStructure` and a `PosteriorData`. It is a function of a flat
-vector, the *position*, which is scaled so that the posterior lies near the origin and has a spread
-of roughly 1.
+The posterior is given by a `PosteriorStructure`, which is hashable and describes the regression,
+and a `PosteriorData`, which holds the arrays. Its potential energy, or negative log density, is a
+function of a flat vector, the *position*, which is scaled so that the posterior lies near the
+origin and has standard deviations of roughly 1. `data.origin` has the length of a position, and
+`site_values_at` converts a position to the parameters, keyed by the names of their NumPyro sites.
+
+`@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
+NumPy.
 """
 
 from functools import partial
@@ -33,7 +38,8 @@ _ITERATIONS_PER_CALL = 100
 _INITIAL_RADIUS = 1.5  # Each coordinate of a chain starts uniformly within this distance of zero.
 _INITIAL_STEP_SIZE = 0.3
 _MAX_TREE_DEPTH = 10  # This is the default of NumPyro and of Stan.
-# Under a standard normal posterior, a longer trajectory can come full circle and miss its U-turn.
+# The depth is limited to this under a standard normal posterior, where a longer trajectory can come
+# full circle and miss its U-turn.
 _STANDARD_NORMAL_MAX_TREE_DEPTH = 4
 
 
@@ -60,7 +66,7 @@ class NutsDraws(NamedTuple):
     """The output of the sampler.
 
     Attributes:
-        sites: the draws of the sample sites that a fit stores.
+        sites: the draws of the parameters, keyed by the names of their sites.
         statistics: the sampler's statistics for each draw, such as whether it was a divergence.
             The keys are the names that ArviZ uses.
     """
@@ -90,7 +96,7 @@ def run_nuts(
     total_iterations = settings.warmup + draws
     draws_by_call = []
     with progress_bar(total_iterations * chains, "Sampling") as advance:
-        # A call with no iterations compiles the code once, before every thread would compile it.
+        # A call with 0 iterations compiles the code once. Otherwise every thread would compile it.
         _advance_chain(settings, data, 0, states[0])
         for completed in range(0, total_iterations, _ITERATIONS_PER_CALL):
             iterations = min(_ITERATIONS_PER_CALL, total_iterations - completed)

@@ -11,7 +11,12 @@ a position to the parameters of the model:
    rescaled design matrix. A linear map then gives the *original coefficients* that users see.
 
 A *block* is the set of penalized columns of one term, such as a random effect. Each block has a
-site for its prior standard deviation (sd), and a spatial term also has one for its range.
+site for its prior standard deviation (sd), and a spatial term also has one for its correlation
+range. A user can extend the regression with a NumPyro function (`user_function`), which adds sites
+of its own.
+
+`@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
+NumPy.
 """
 
 import math
@@ -55,7 +60,7 @@ class PosteriorStructure(NamedTuple):
     """The hashable part of a posterior. JAX compiles code for each value of it.
 
     Attributes:
-        regression: the family, the blocks and the user's priors.
+        regression: the family of distributions for the response, the blocks and the user's priors.
         site_shapes: the name and the unconstrained shape of each latent site, in the order in
             which the position holds them.
     """
@@ -85,8 +90,8 @@ def _reparameterized_model(
 ) -> None:
     """Define the regression as a NumPyro model that samples whitened coordinates.
 
-    The whitened site has a flat prior. One factor adds the prior of the coefficients, the log
-    Jacobian of the reparameterization and the log-likelihood.
+    The whitened site has a flat prior. One `numpyro.factor` adds the prior of the coefficients, the
+    log Jacobian of the reparameterization and the log-likelihood.
     """
     prior_sds = sample_prior_sds(regression, arrays)
     flat_prior = distributions.ImproperUniform(
@@ -94,12 +99,15 @@ def _reparameterized_model(
     )
     z = numpyro.sample(_WHITENED_SITE, flat_prior)
     unwhitened = unwhiten(regression, whitening, z, prior_sds)
+    # A coefficient whose prior is bounded, such as a uniform one, is mapped into those bounds.
     constrained = constrain_to_bounds(regression, whitening.bounded, unwhitened.values)
     theta = constrained.values
     original = numpyro.deterministic(
         COEFFICIENTS_SITE, original_coefficients(regression, arrays, theta)
     )
 
+    # The default normal prior applies to each standardized coefficient, unless the user has given a
+    # prior for the original one.
     default_prior = distributions.Normal(arrays.prior_mean, prior_sds)
     log_prior = default_prior.log_prob(theta)[regression.default_prior_columns].sum()
     for coefficient in regression.coefficient_priors:
@@ -108,6 +116,8 @@ def _reparameterized_model(
         log_prior += coefficient.prior.to_numpyro().log_prob(value)
 
     eta = linear_predictors(regression, arrays, theta)
+    # The loss includes a tiny penalty that keeps the scale from collapsing to zero, relative to
+    # `residual_scale`, the size of a typical residual.
     negative_log_likelihoods = Loss(regression.family).value(arrays.y, arrays.residual_scale, *eta)
     log_jacobian = unwhitened.log_jacobian + constrained.log_jacobian
     log_density = log_prior + log_jacobian - negative_log_likelihoods @ arrays.weights
@@ -148,7 +158,7 @@ def site_values_at(
 
 
 def _recorded_sites(regression: RegressionStructure, sites: Mapping[str, Array]) -> SiteValues:
-    """Select the sites that a fit stores.
+    """Select the sites whose draws are kept in the fitted model.
 
     They are the original coefficients, the sds and ranges of the blocks, and the parameters of the
     user's NumPyro function if there is one.
@@ -174,7 +184,7 @@ def build_posterior(
     It puts other sites at their initial values, or else near the medians of their priors.
 
     Args:
-        regression: the family, the blocks and the user's priors.
+        regression: the family of distributions for the response, the blocks and the user's priors.
         arrays: the data. It is padded with rows of zero weight where that is safe, so that tables
             of similar length share compiled code.
         whitening: the constants of the map from whitened coordinates to coefficients.
@@ -182,12 +192,14 @@ def build_posterior(
         unconstrained_sds: the approximate posterior sds of some sites, on the unconstrained scale.
             They become the scale of those sites, and all other sites get a scale of 1.
     """
+    # Padding is unsafe if the user's function adds likelihood terms, which ignore the row weights.
     if regression.user_function is None or regression.user_function.may_be_padded:
         arrays = arrays.padded()
     initial_values = {_WHITENED_SITE: np.zeros(regression.column_count), **initial_values}
     sites = _initialize_sites(regression, arrays, whitening, initial_values)
     origin = np.concatenate([values.ravel() for values in sites.values()])
-    # An initial value outside the support of its prior has no finite unconstrained value.
+    # An initial value outside the support of its prior has no finite unconstrained value, so that
+    # coordinate starts at 0.
     origin[~np.isfinite(origin)] = 0
     scale = np.concatenate(
         [np.full(values.size, unconstrained_sds.get(name, 1.0)) for name, values in sites.items()]
@@ -222,7 +234,7 @@ def _initialize_sites(
 def sample_prior(
     regression: RegressionStructure, arrays: RegressionArrays, keys: Array
 ) -> SiteValues:
-    """Draw the sites that a fit stores from their prior, once for each random key.
+    """Draw the sites that `_recorded_sites` selects from their prior, once for each random key.
 
     Each array in the result has the shape (keys, ...).
     """

@@ -5,9 +5,12 @@ file or a saved model. This module parses that text, matches priors to parameter
 to NumPyro and SciPy distributions. It also approximates a prior by a normal distribution, for use
 by the optimizer that finds the posterior mode before sampling.
 
-A parameter is a regression coefficient such as `ens_mean`, the standard deviation of a penalized
-term such as `sd(random(station))`, or the correlation range of a spatial term such as
-`range(spatial(lon, lat))`.
+A parameter is a regression coefficient such as `ens_mean` (that of the ensemble mean), the standard
+deviation of a random effect or spline such as `sd(random(station))`, or the correlation range of a
+spatial term such as `range(spatial(lon, lat))`.
+
+Users pass their priors in the option `priors`. Mistakes in it raise `SpecError`, the package's
+exception for an invalid argument.
 """
 
 import math
@@ -178,6 +181,7 @@ def prior_to_text(prior: "str | Distribution") -> str:
     if class_name.endswith("TruncatedDistribution") and base_name == "Normal":
         low, high = getattr(prior, "low", -math.inf), getattr(prior, "high", math.inf)
         return _format_prior("truncated_normal", base.loc, base.scale, low, high)
+    # A plain `StudentT` matches "student_t", because that entry comes before "half_t".
     for name, family in _PRIOR_FAMILIES.items():
         if class_name == family.numpyro_class:
             return _format_prior(name, *(getattr(prior, argument) for argument in family.arguments))
@@ -200,6 +204,8 @@ def parse_prior(parameter: str, text: str) -> UserPrior:
         SpecError: the family is unknown, its arguments are not valid, or the prior allows negative
             values for a parameter that cannot be negative.
     """
+    # This gives a syntax tree. A `Call` has the name of its `function`, its positional `arguments`
+    # and its keyword arguments (`options`).
     call = parse_expression(text)
     if not isinstance(call, Call) or call.function not in _PRIOR_FAMILIES:
         raise SpecError(
@@ -213,7 +219,7 @@ def parse_prior(parameter: str, text: str) -> UserPrior:
             f"The prior of `{parameter}` is `{text}`, whose arguments are not valid. Write it as "
             f"{call.function}({', '.join(argument_names)}), with numbers and without keywords. "
             "Make sure that every argument except `loc`, `low` and `high` is positive, and that "
-            "`low` is below `high`."
+            "`low` is below `high`. Only the bounds of `truncated_normal` may be infinite."
         )
     if parameter.startswith(_POSITIVE_PARAMETER_PREFIXES) and prior.bounds[0] < 0:
         raise SpecError(
@@ -298,10 +304,11 @@ def approximate_prior(prior: UserPrior, likelihood: NormalMoments | None) -> Nor
     The optimizer that finds the posterior mode supports only normal priors. Its result only sets
     the coordinates in which the posterior is sampled, and the sampler uses the exact prior.
 
-    The normal prior is chosen by moment matching. Let the exact prior and the likelihood N(x, s²)
-    give a posterior with mean m and variance v. The normal prior with the precision
-    p = 1 / v − 1 / s² and the mean m + (m − x) / (p s²) gives the same two moments. A floor keeps
-    p positive, and when it applies, only the mean is matched.
+    A prior that is already normal is returned as it is. Otherwise the normal prior is chosen by
+    moment matching. Let the exact prior and the likelihood N(x, s²) give a posterior with mean m
+    and variance v. The normal prior with the precision p = 1 / v − 1 / s² and the mean
+    m + (m − x) / (p s²) gives the same two moments. A floor keeps p positive, and when it applies,
+    only the mean is matched.
 
     Args:
         prior: the prior of one coefficient.
@@ -312,7 +319,8 @@ def approximate_prior(prior: UserPrior, likelihood: NormalMoments | None) -> Nor
     if prior.name == "normal":
         return NormalMoments(*prior.arguments)
     distribution = prior.to_scipy()
-    # The SciPy distribution may extend beyond the bounds, so the levels are mapped inside them.
+    # The SciPy distribution may extend beyond the bounds, so the quantile levels are mapped to the
+    # part of its probability that lies inside them.
     levels = np.interp([0.16, 0.5, 0.84], [0, 1], distribution.cdf(prior.bounds))
     low, median, high = distribution.ppf(levels)
     if likelihood is None:

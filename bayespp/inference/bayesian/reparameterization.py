@@ -12,10 +12,13 @@ This acts like the non-centred parameterization where the data are weak, and lik
 where they are strong. It also removes the correlations. The map is invertible and its Jacobian is
 accounted for, so a poor approximation makes sampling slower but does not change the posterior.
 
-H is a block arrowhead matrix. Each *level* of the largest grouping factor, such as each station,
-has a few coefficients, its *effects*. They form a small diagonal block, and do not interact with
-other levels. All remaining coefficients form the dense *border*. The blocks are eliminated first,
-so the cost is linear in the number of levels.
+H is a block arrowhead (bordered block-diagonal) matrix. Each *level* of the largest grouping
+factor, such as each station, has a few coefficients, its *effects*. They form a small diagonal
+block, and do not interact with other levels. All remaining coefficients form the dense *border*.
+The blocks are eliminated first, so the cost is linear in the number of levels. An `ArrowheadMatrix`
+stores the diagonal `blocks`, the `border`, and the `cross` terms between them, of shape
+(levels, effects, border). Its `columns.border` and `columns.levels` are the indices in θ of the
+border and of each level's effects.
 
 Throughout, θ holds the standardized coefficients, which belong to a rescaled design matrix. The
 *original coefficients* that users see, and give priors to, are linear functions of θ.
@@ -110,12 +113,14 @@ class WhiteningTransform(NamedTuple):
             bounded: the matrix D of `BoundedCoefficients`, of shape (bounded, columns).
         """
         posterior_precision = precision.plus_diagonal(prior_precision)
-        # If the matrix is not positive definite, the signs of its negative eigenvalues are flipped.
-        covariance = posterior_precision.inverse(flip=True)
+        # If the blocks or the Schur complement are not positive definite, the inverse uses the
+        # absolute values of their eigenvalues.
+        covariance = posterior_precision.inverse(force_positive_definite=True)
         indices = precision.columns
 
         border_size = len(indices.border)
         cost = (indices.levels.size + border_size) * border_size**2
+        # Unlike the blocks of H, `structure.blocks` are the penalized terms of the regression.
         has_horseshoe = any(block.kind == "horseshoe" for block in structure.blocks)
         max_cost = _MAX_HORSESHOE_FACTORIZATION_COST if has_horseshoe else _MAX_FACTORIZATION_COST
         fixed_border = None
@@ -160,7 +165,7 @@ def unwhiten(
         prior_sds: the current prior sd of each coefficient, of shape (columns,).
     """
     precision = whitening.precision
-    indices = precision.columns  # These say which columns belong to the border or a level.
+    indices = precision.columns
     unpenalized = np.array(structure.unpenalized_columns, dtype=int)
     prior_precision = (prior_sds**-2).at[unpenalized].set(0.0)
     effect_count = indices.levels.shape[1]
@@ -188,6 +193,7 @@ def unwhiten(
     whitened_mean = _solve_lower(factors, conditional_linear_term[..., None])[..., 0]
     effects = _solve_lower_transposed(factors, whitened_mean + z[indices.levels])
     theta = jnp.zeros_like(z).at[indices.border].set(border.values).at[indices.levels].set(effects)
+    # The `einsum` extracts the diagonal of each level's Cholesky factor.
     log_determinant = jnp.log(jnp.einsum("lee->le", factors)).sum()
     return TransformedValues(theta, border.log_jacobian - log_determinant)
 
@@ -209,6 +215,7 @@ def _unwhiten_fixed_border(
     mode is v and its prior precision changes from p₀ to p, its sd is multiplied by
     r = (1 − v p₀ + v p)^(−1/2), and its mean by r².
     """
+    # This is the share of the posterior precision that comes from the data, kept above zero.
     data_fraction = jnp.maximum(1 - border.variance * border.prior_precision, 1e-8)
     sd_ratio = jax.lax.rsqrt(data_fraction + border.variance * prior_precision)
     values = sd_ratio * (sd_ratio * border.mean + border.cholesky @ z)
@@ -266,7 +273,8 @@ def constrain_to_bounds(
     where the term of an infinite bound is left out. This is nearly the identity well inside the
     bounds, so the whitening stays effective there. The derivative is proportional to
     sigmoid((c − low) / s) · sigmoid((high − c) / s). The whole vector `theta`, of shape (columns,),
-    moves along `bounded.shifts` to make the change.
+    moves along `bounded.shifts` to make the change. The rows of `bounded` follow the order of the
+    bounded priors in `structure.coefficient_priors`, which are the priors that the user has given.
     """
     priors = [coefficient.prior for coefficient in structure.coefficient_priors]
     all_bounds = [prior.bounds for prior in priors if prior.is_bounded]

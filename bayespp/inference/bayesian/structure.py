@@ -1,4 +1,4 @@
-"""The records that describe a Bayesian distributional regression.
+"""The named tuples that describe a Bayesian distributional regression.
 
 The regression has one *linear predictor* for each parameter of the response distribution: the
 location, the log scale and any shape parameters. The coefficients of all linear predictors form one
@@ -13,6 +13,9 @@ of a typical residual. The *original coefficients* are those of the columns in t
 The description has two parts. `RegressionStructure` is hashable, and JAX compiles code for each
 value of it. `RegressionArrays` holds the numbers. Fits of one formula to different stations
 therefore share their compiled code.
+
+`padded_length` rounds a length up to one of a few sizes. `pad` extends the first axis of an array
+with a given value, or else with copies of its first row.
 """
 
 from collections.abc import Mapping
@@ -69,7 +72,7 @@ class RegressionStructure(NamedTuple):
     """The part of a regression that determines its compiled code.
 
     Attributes:
-        family: the parametric family of the response distribution.
+        family: the parametric family of distributions for the response.
         column_count: the number of columns, and so of coefficients.
         constant_shapes: the number of shape parameters that are the same for all rows. They are
             the last linear predictors, and each has one of the last columns.
@@ -121,7 +124,9 @@ class RegressionArrays(NamedTuple):
     """The data of a regression, and the numbers that define its default priors.
 
     Attributes:
-        matrix: the design matrix for the standardized coefficients.
+        matrix: the design matrix for the standardized coefficients. Its `parts` are the groups of
+            columns of each linear predictor, and its `offsets` are known terms that are added to
+            them, of shape (linear predictors, rows).
         y: the observations, of shape (rows,).
         weights: the case weights, of shape (rows,). Rows of padding have a weight of zero.
         columns: the columns of the table that the user's function reads, each of shape (rows,).
@@ -166,7 +171,7 @@ class RegressionArrays(NamedTuple):
         return self._replace(
             matrix=DesignMatrix(parts, pad(self.matrix.offsets.T, length).T),
             y=pad(self.y, length),
-            weights=pad(self.weights, length, 0.0),
+            weights=pad(self.weights, length, fill=0.0),
             columns={name: pad(values, length) for name, values in self.columns.items()},
         )
 
@@ -174,9 +179,10 @@ class RegressionArrays(NamedTuple):
 def _pad_part(part: MatrixPart, length: int) -> MatrixPart:
     """Pad one group of columns of the design matrix to `length` rows.
 
-    The group is stored either as a dense matrix, or as a matrix of its distinct rows with an index
-    into that matrix for each row of the data. The number of distinct rows depends on the data too,
-    so it is also padded.
+    Row i of the group is `basis[key[i]] * multiplier[i]`, where `basis` holds the `key_count`
+    distinct rows. A `key` of None means that `basis` has one row per row of the data. A `basis` of
+    None is the identity matrix, and a `multiplier` of None is 1. The number of distinct rows
+    depends on the data too, so it is also padded.
     """
     stored_rows = length if part.key is None else padded_length(part.key_count)
     return MatrixPart(

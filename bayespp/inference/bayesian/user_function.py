@@ -1,9 +1,14 @@
-"""The wrapper around the NumPyro function that a user gives to the `Program` model.
+"""The wrapper around a NumPyro function with which a user extends a Bayesian regression.
 
-The function has the signature `(x, location, log_scale) -> (location, log_scale)`. It receives
-columns of the table as `x`, and two linear predictors that a regression formula has computed. It
-samples parameters of its own with `numpyro.sample`, and returns the modified linear predictors.
-bayespp then adds the likelihood.
+The user passes the function to the class `Program`, whose option `columns` lists the columns of the
+data table that it reads. The function has the signature
+
+    (x, location, log_scale) -> (location, log_scale).
+
+It receives columns of the table as `x`, and the two linear predictors that a regression formula has
+computed for the location and the log scale of the response's distribution. It samples parameters of
+its own with `numpyro.sample`, and returns the modified linear predictors. bayespp then adds the
+likelihood.
 
 The same function later forecasts new rows, so each row's result must depend on that row alone, and
 the parameters must not depend on the number of rows. This module checks those rules, and evaluates
@@ -12,6 +17,11 @@ the function for posterior draws.
 A text column reaches the function as integer codes. Its distinct values are its *levels*, and
 `x.levels[name]` is their number. In this module, `eta` is an array of the location and the log
 scale, stacked along the first axis. Importing this module loads NumPyro, which is slow.
+
+`SpecError` reports a mistake in the function or its options, and `DataError` one that depends on
+the data. `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the
+results to NumPy. `fixed_jax_config` enables float64 among other JAX options. `pad` extends the
+first axis of an array with copies of its first row.
 """
 
 import hashlib
@@ -61,7 +71,8 @@ class _ExplainingDict(dict[str, object]):
 
     Args:
         values: the items of the dictionary.
-        explanation: the end of the error message, which follows the name of the key.
+        explanation: the part of the error message that follows the name of the key. The message
+            then suggests a similar key.
     """
 
     def __init__(self, values: Mapping[str, object], explanation: str) -> None:
@@ -104,8 +115,9 @@ class UserFunction:
         level_counts: the name and the number of levels of each text column.
         fingerprint: a hash of the function's traced computation and of its constants.
         latent_sites: the names of the latent sample sites.
-        recorded_sites: the names of the sites whose draws a fit stores. They are the latent sites,
-            and the deterministic sites whose shape does not depend on the number of rows.
+        recorded_sites: the names of the sites whose draws the fitted model keeps. They are the
+            latent sites, and the deterministic sites whose shape does not depend on the number of
+            rows.
         may_be_padded: whether rows of zero weight can be added to the data without changing the
             posterior. That is true unless the function has an observed site or a `numpyro.factor`.
     """
@@ -146,6 +158,7 @@ class UserFunction:
             fingerprint=wrapper._compute_fingerprint(columns, list(sites)),
             latent_sites=tuple(name for name, site in sites.items() if is_latent(site)),
             recorded_sites=tuple(recorded_sites),
+            # NumPyro records a `numpyro.factor` as an observed site.
             may_be_padded=not any(site.get("is_observed") for site in sites.values()),
         )
 
@@ -166,6 +179,7 @@ class UserFunction:
                 f"{format_list(map(jnp.shape, result))}. The location and the log scale must each "
                 "be a single number, or have one value per row."
             )
+        # Adding zeros broadcasts a single number to all rows.
         new_location, new_log_scale = (values + jnp.zeros_like(location) for values in result)
         return new_location, new_log_scale
 
@@ -240,6 +254,7 @@ class UserFunction:
             SpecError: the result for a row depends on other rows.
         """
         row_count = eta.shape[1]
+        # The number of rows is rounded up to one of a few sizes, which avoids compiling again.
         rows = pad(np.arange(row_count), padded_length(row_count))
         sites, results, is_same_on_subset = _evaluate_for_checks(
             self, _select_rows(columns, rows), eta[:, rows]
@@ -310,7 +325,8 @@ class UserFunction:
         """Return the text columns for which the effects of an unseen level can be sampled.
 
         A column qualifies if one more level enlarges at least one latent site, and if the elements
-        of every enlarged site are independent under its prior.
+        of every enlarged site are independent under its prior. A column does not qualify if the
+        function fails with the extra level.
         """
         sites = self._describe_sites(columns, _TRACING_ROWS)
         names = []
@@ -435,6 +451,7 @@ def sample_new_levels(
         if site["fn"].shape(sample_shape) == existing.shape:
             return existing
         from_prior = site["fn"].sample(site["kwargs"]["rng_key"], sample_shape)
+        # The existing values overwrite the first entries along every axis.
         return from_prior.at[tuple(map(slice, existing.shape))].set(existing)
 
     def extend_draw(draw: NamedArrays, key: Array) -> NamedArrays:

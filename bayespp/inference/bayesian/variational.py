@@ -1,14 +1,18 @@
-"""Variational inference with a normal approximation, for the `Program` model.
+"""Variational inference with a normal approximation to the posterior of a regression.
 
-The posterior is given by a `PosteriorStructure` and a `PosteriorData`. It is a function of a flat
-vector, the *position*, and the unconstrained parameters are `origin + scale * position`. As in
-NumPyro, the approximating distribution is called the *guide*. It is fitted by maximizing the
-evidence lower bound (ELBO), in two stages:
+The posterior is given by a `PosteriorStructure`, which is hashable and describes the regression,
+and a `PosteriorData`, which holds the arrays. Its potential energy, or negative log density, is a
+function of a flat vector, the *position*, and the unconstrained parameters are
+`origin + scale * position`. As in NumPyro, the approximating distribution is called the *guide*. It
+is fitted by maximizing the evidence lower bound (ELBO), in two stages:
 
 1. `standardize_posterior` fits a mean-field guide with L-BFGS, and adopts its mean and standard
    deviations (sds) as the new origin and scale. This stage also runs before MCMC sampling.
 2. `fit_variational` starts from the standard normal in those coordinates, and fits a guide with
-   correlations by stochastic gradient ascent.
+   correlations by stochastic gradient ascent. With many parameters, it stays mean-field.
+
+`@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
+NumPy.
 """
 
 from functools import partial
@@ -52,8 +56,8 @@ def standardize_posterior(structure: PosteriorStructure, data: PosteriorData) ->
 
     The ELBO is estimated from a few fixed draws, which makes it deterministic, so L-BFGS can
     maximize it from a distant start. The mode would be a worse origin, because in a hierarchical
-    model it lies in the neck of the funnel. L-BFGS is restarted in the rescaled coordinates until
-    a run no longer improves the ELBO.
+    model it lies in the neck of the funnel. L-BFGS is restarted in the rescaled coordinates until a
+    run improves the ELBO by less than `_ELBO_TOLERANCE`, up to `_MAX_LBFGS_RUNS` times.
     """
     from scipy.optimize import minimize
 
@@ -71,6 +75,7 @@ def standardize_posterior(structure: PosteriorStructure, data: PosteriorData) ->
         # A loss far above the one at the start makes the line search take a shorter step.
         return abs(initial_loss) * 10 + 1e6, 0 * parameters
 
+    # The vector holds all the means, followed by all the log sds.
     parameters = np.repeat([0.0, _INITIAL_LOG_SD], size)
     for _ in range(_MAX_LBFGS_RUNS):
         initial_loss, _ = loss_and_gradient(parameters)
@@ -161,6 +166,7 @@ class _VariationalSettings(NamedTuple):
     def optimizer(self) -> optax.GradientTransformation:
         """Return Adam with a cosine decay, set to skip every step whose gradient is not finite."""
         schedule = optax.cosine_decay_schedule(_LEARNING_RATE, self.steps, alpha=0.01)
+        # The limit exceeds the number of steps, so Optax never gives up and applies such a step.
         return optax.apply_if_finite(
             optax.adam(schedule), max_consecutive_errors=self.steps + _STEPS_PER_CALL
         )
@@ -177,7 +183,8 @@ class VariationalResult(NamedTuple):
     """Draws from a fitted guide, with diagnostics of the approximation.
 
     Attributes:
-        sites: the draws of the sample sites that a fit stores, each of shape (draws, ...).
+        sites: the draws of the parameters, keyed by the names of their NumPyro sites, each of shape
+            (draws, ...).
         pareto_k: the Pareto k of the importance ratios, which are the posterior density divided by
             the guide's density. A value above 0.7 indicates a poor approximation.
         efficiency: the effective sample size of those importance weights, divided by the number

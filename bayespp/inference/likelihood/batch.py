@@ -1,9 +1,9 @@
 """The data of many weighted regressions, laid out and standardized for the solver.
 
 Each regression is distributional: the location, the log scale and any shape parameters of the
-response distribution (the family) each have a linear predictor. One design matrix holds the columns
-of all linear predictors side by side, in that order, and `sizes` gives the number of columns of
-each.
+response's parametric family of distributions (the *family*) each have a linear predictor. One
+design matrix holds the columns of all linear predictors side by side, in that order, and `sizes`
+gives the number of columns of each.
 
 This module uses the following terms:
 
@@ -111,7 +111,8 @@ class Tiling:
             rows: the row indices of all problems, one problem after another.
             weights: one weight for each entry of `rows`, or a single weight for all.
         """
-        tile_counts = -(-lengths // TILE_SIZE)
+        tile_counts = -(-lengths // TILE_SIZE)  # This division rounds up.
+        # These are the positions of the real rows among all the padded rows.
         positions = concatenate_ranges(starts_from_lengths(tile_counts) * TILE_SIZE, lengths)
         padded_rows = np.repeat(rows[starts_from_lengths(lengths)], tile_counts * TILE_SIZE)
         padded_weights = np.zeros(len(padded_rows))
@@ -170,6 +171,7 @@ class CoefficientScaling(NamedTuple):
 
         The coefficient of such a column is fixed at 0.
         """
+        # The `einsum` extracts the diagonal of each matrix.
         return np.einsum("...jj->...j", self.basis) == 0
 
     def coefficients(self, standardized: np.ndarray) -> np.ndarray:
@@ -198,6 +200,7 @@ class RegressionBatch:
     @classmethod
     def gather(cls, rows: RegressionData, tiling: Tiling, unit: float = 1.0) -> "RegressionBatch":
         """Copy the rows that `tiling` lists into a batch whose problems all have the same unit."""
+        # JAX can read an array without copying it again if its memory is aligned to a cache line.
         x = cache_aligned_copy(rows.x.take(tiling.rows, axis=0).transpose(0, 2, 1))
         return cls(x, rows.y.take(tiling.rows), tiling, rows.sizes, np.full(len(tiling), unit))
 
@@ -264,8 +267,9 @@ def standardize(
     for columns in location, *scale_and_shapes:
         _orthonormalize(x, basis, columns, means)
 
+    # The response is put on the scale of the location. For a lognormal family, that is its log.
     y = family.to_location_units(batch.y) - offsets[LOCATION]
-    # Some observations have no value on the location's scale, such as a zero under a log link.
+    # Some observations have no value on that scale, such as a zero under a log link.
     # They are replaced by the mean of the others.
     is_undefined = np.isnan(y)
     if is_undefined.any():
@@ -276,15 +280,18 @@ def standardize(
 
     unit = means.root_mean_square(means.residuals(x[:, location], least_squares, y))
     if family.point_masses:
-        # In a mostly dry record, only the few wet days show how large the residuals are.
+        # Rows on a point mass, such as the dry days of a rain record, do not show how large the
+        # residuals are. The mean square is therefore divided by the fraction of the other rows.
         uncensored_fraction = means.mean(~np.isin(batch.y, family.point_masses))
         unit /= np.sqrt(np.where(uncensored_fraction > 0, uncensored_fraction, 1.0))
+    # A perfect fit has no residuals, so its unit is taken from the size of the response instead.
     magnitude = means.root_mean_square(y)
     perfect_fit_unit = np.where(magnitude > 0, _PERFECT_FIT_UNIT * magnitude, 1.0)
     unit = np.where(unit > _PERFECT_FIT_TOLERANCE * magnitude, unit, perfect_fit_unit)
     x[:, location] *= unit[problem_of_tile, None, None]
     basis[:, :, location] *= unit[:, None, None]
 
+    # The constant starting values of the log scale and the shapes are regressed on their columns.
     start_values = np.broadcast_arrays(np.log(unit), *family.initial_shape_predictors(unit))
     start_coefficients = [
         means.project(x[:, columns], value[problem_of_tile, None] - offset)

@@ -12,11 +12,14 @@ This module uses the following terms:
 
 - A *problem* is one regression, and a *batch* is a set of problems that are solved together.
 - A *tile* is a block with a fixed number of rows of one problem, padded with rows of weight 0.
+- A batch's `tiling` holds the row weights, and says which consecutive tiles belong to each problem.
 - A *kernel* is a function that JAX compiles. Its compiler, XLA, does so anew for every array shape,
-  so each call receives the same number of tiles.
+  so each call receives the same number of tiles. `Kernel(f, static=n)` applies `jax.jit` with the
+  first n arguments static, and its `each` method makes one call per tuple of arguments.
 - The *unit* of a problem is the size of a typical residual.
-- The *packed* form of a Taylor expansion is one array whose last axis holds the value, the
-  gradient, and the lower triangle of the Hessian row by row. One array is faster to sum than three.
+- The *expansion* of a loss is its value, gradient and Hessian. Its *packed* form is one array whose
+  last axis holds the value, the gradient, and the lower triangle of the Hessian row by row. One
+  array is faster to sum than three.
 
 With few columns, a kernel computes all sums in a single loop over the rows. With many columns,
 `WideProblem` uses matrix products instead.
@@ -41,10 +44,11 @@ from bayespp.inference.likelihood.loss import Loss, LossDerivatives, row_derivat
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# With more columns than this, matrix products are faster than one loop over all Hessian entries.
+# Up to this many columns, all sums are computed in one fused loop. With more columns, matrix
+# products are faster.
 MAX_FUSED_COLUMNS = 8
-# This gives a call as many rows as a call in `bayespp.trees` has, so that JAX traces the
-# derivatives of the loss only once for both.
+# With this many tiles, a call has as many rows as a call of the tree-growing code has, so that JAX
+# traces the derivatives of the loss only once for both.
 _TILES_PER_CALL = 512
 # The columns of a linear predictor are stored as a sparse matrix if there are at least this many,
 # and if at most this fraction of their entries is not 0.
@@ -90,6 +94,7 @@ def _packed_hessian_indices(n_columns: int) -> np.ndarray:
     """Return the index of each Hessian entry in the packed form, of shape (columns, columns)."""
     lower = np.zeros((n_columns, n_columns), dtype=int)
     lower[np.tril_indices(n_columns)] = np.arange(1 + n_columns, packed_length(n_columns))
+    # The upper triangle is 0, so the maximum mirrors the lower one into it.
     return np.maximum(lower, lower.T)
 
 
@@ -123,7 +128,10 @@ def linear_predictors(sizes: tuple[int, ...], tiles: TileData, theta: Array) -> 
 def tile_derivatives(
     loss: Loss, sizes: tuple[int, ...], tiles: TileData, theta: Array
 ) -> LossDerivatives:
-    """Return each row's loss and its derivatives with respect to the linear predictors."""
+    """Return each row's loss and its derivatives with respect to the linear predictors.
+
+    The result has the fields `value`, `first[k]` and `second[j][k]`, for predictors j and k.
+    """
     eta = linear_predictors(sizes, tiles, theta)
     y, unit, *eta = jnp.broadcast_arrays(tiles.y, tiles.unit[..., None], *eta)
     # With flat inputs, all kernels that have the same total number of rows share one trace.
@@ -228,7 +236,8 @@ def _expand_by_matrix_products(
 def batch_score_contributions(loss: Loss, batch: RegressionBatch, theta: np.ndarray) -> np.ndarray:
     """Return each row's term of the gradient of its problem, of shape (tiles, columns, rows).
 
-    `theta` has shape (problems, columns), and covers all problems of the batch.
+    `theta` has shape (problems, columns), and covers all problems of the batch. Derivatives that
+    are not finite are set to 0.
     """
     if batch.n_columns <= MAX_FUSED_COLUMNS:
         return _run_on_tiles(_score_kernel, loss, batch, theta, np.arange(len(theta)))
@@ -294,7 +303,7 @@ class WideProblem:
     def expand(
         self, loss: Loss, unit: np.ndarray | float, theta: np.ndarray
     ) -> TaylorExpansion[np.ndarray]:
-        """Return the expansion at `theta`, of shape (columns,), as a batch of one problem."""
+        """Return the expansion as a batch of one problem. `theta` has shape (columns,)."""
         eta = [
             x @ theta[columns] for x, columns in zip(self.matrices, self.column_slices, strict=True)
         ]

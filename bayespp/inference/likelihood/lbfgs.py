@@ -6,6 +6,11 @@ problems one after another with the L-BFGS implementation of Optax.
 
 A regression has several linear predictors (location, log scale and any shape parameters). `sizes`
 gives the number of columns of each, and `theta` is the vector of all coefficients.
+
+The loss of a row is its negative log-likelihood or its continuous ranked probability score. A prior
+has the mean `centre` and the inverse covariance `precision`. `@kernel(static=n)` applies `jax.jit`
+with the first n arguments static, and converts the results to NumPy. `pad` extends the first axis
+of an array with a given value, or else with copies of its first row.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -76,9 +81,11 @@ def minimize_lbfgs(
         prior: the prior on their coefficients.
 
     Returns:
-        The solutions, with Hessians that are approximated by finite differences.
+        The solutions, with Hessians that are approximated by finite differences. Any NaN in them is
+        replaced by 0.
     """
     prior = prior.broadcast(len(problems))
+    # The results of all problems are stacked field by field.
     final = array_tuples.stack(
         [
             _minimize_problem(
@@ -88,6 +95,7 @@ def minimize_lbfgs(
         ]
     )
     theta = np.where(np.isfinite(final.theta), final.theta, start)
+    # This computes the value, gradient and Hessian of each problem's loss, without the prior.
     at_optimum = batch_evaluator(loss, batch)(theta, problems)
     return BatchSolution(
         coefficients=theta,
@@ -105,7 +113,7 @@ def _pad_problem(batch: RegressionBatch, index: int) -> _PaddedProblem:
     return _PaddedProblem(
         x=pad(data.x, length),
         y=pad(data.y, length),
-        weights=pad(weights, length, 0.0),
+        weights=pad(weights, length, fill=0.0),
         unit=batch.unit[index],
     )
 
@@ -118,7 +126,7 @@ def _minimize_problem(
     import optax
 
     def objective(theta: Array) -> Array:
-        """Return the penalized loss per unit of weight, or infinity where it is undefined."""
+        """Return (loss + negative log prior) / total weight, or infinity where that is NaN."""
         eta = [
             jnp.matmul(problem.x[:, columns], theta[columns]) for columns in predictor_slices(sizes)
         ]

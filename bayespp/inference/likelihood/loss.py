@@ -1,12 +1,13 @@
 """The loss of one observation, and its derivatives with respect to the linear predictors.
 
-The regressions of bayespp minimize a weighted sum of this loss. The response distribution (the
-family) has one linear predictor for each parameter: the location, the log scale, and then any shape
-parameters. `eta` is the sequence of these predictors, and `unit` is the size of a typical residual,
-in the units of the location.
+The regressions of bayespp minimize a weighted sum of this loss. The *family*, which is the
+parametric family of distributions for the response, has one linear predictor for each parameter:
+the location, the log scale, and then any shape parameters. `eta` is the sequence of these
+predictors, and `unit` is the size of a typical residual, in the units of the location.
 
 The methods of `Loss` work element by element on JAX arrays, for use in compiled code.
-`row_gradients` and `row_derivatives` evaluate them on NumPy arrays of any length.
+`row_gradients` and `row_derivatives` evaluate them on NumPy arrays of any length, by way of
+`elementwise`, which runs compiled code on chunks of a fixed length.
 """
 
 from collections.abc import Iterable, Sequence
@@ -166,6 +167,7 @@ def _exact_derivatives(
     )
     second = []
     for j in range(len(eta)):
+        # The direction is 1 for predictor j, and 0 for the others.
         direction = [jnp.full_like(eta[LOCATION], k == j) for k in range(len(eta))]
         _, gradient_change = pushforward(*direction)
         second.append(gradient_change)
@@ -192,15 +194,16 @@ def _finite_difference_derivatives(
 
 
 @cache
-@fixed_jax_config()
+@fixed_jax_config()  # This sets the JAX options that the families rely on, such as float64.
 def has_hessian(loss: Loss) -> bool:
     """Return whether JAX can differentiate the loss twice, as it can for all built-in families.
 
     Raises:
-        SpecError: if JAX cannot differentiate a user-defined family even once.
+        SpecError: JAX cannot differentiate a user-defined family even once.
     """
     if not loss.family.is_custom:
         return True
+    # The functions are only traced, so the values of `y`, `unit` and `eta` do not matter.
     point = jnp.ones(1)
     eta = [point] * (2 + len(loss.family.shape_names))
     try:
@@ -212,7 +215,7 @@ def has_hessian(loss: Loss) -> bool:
             "only `jax.numpy` operations that have derivatives."
         ) from error
     try:
-        jax.eval_shape(lambda y, eta: _exact_derivatives(loss, y, y, eta), point, eta)
+        jax.eval_shape(lambda y, eta: _exact_derivatives(loss, y, unit=y, eta=eta), point, eta)
     except (NotImplementedError, TypeError, ValueError):
         return False
     return True

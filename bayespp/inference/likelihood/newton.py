@@ -95,7 +95,7 @@ class _NewtonState(NamedTuple):
         return self.theta + self.step
 
 
-@fixed_jax_config()
+@fixed_jax_config()  # This sets JAX's options, such as float64, once for all calls of `evaluate`.
 def minimize_newton(
     evaluate: ExpansionFunction,
     problems: np.ndarray,
@@ -106,11 +106,12 @@ def minimize_newton(
 ) -> BatchSolution:
     """Minimize the objective of each problem by Newton's method with backtracking.
 
-    A problem is no longer evaluated once it has converged.
+    A problem is no longer evaluated once it has converged, or once its step has become negligible.
+    A converged problem then takes one more Newton step, if that step is short.
 
     Args:
         evaluate: a function that takes coefficients and the indices of their problems, and returns
-            the value, gradient and Hessian of those problems' losses.
+            a `TaylorExpansion` with the value, gradient and Hessian of those problems' losses.
         problems: the indices by which `evaluate` knows the problems to be solved.
         start: the starting coefficients, of shape (problems, columns).
         prior: the prior on the coefficients.
@@ -135,6 +136,7 @@ def minimize_newton(
         # A trial point that overflows is rejected, so it needs no warning.
         with np.errstate(invalid="ignore", over="ignore"):
             updated, is_accepted, decrement = _update_state(current, at_trial, prior.take(active))
+        # This writes the new values of the active problems into the arrays of `state`.
         for field, values in zip(state, updated, strict=True):
             field[active] = values
         accepted = active[is_accepted]
@@ -157,8 +159,8 @@ def _update_state(
     """Accept or reject each problem's trial point, and choose its next step.
 
     A trial point is accepted if the objective and its derivatives are finite there, and the
-    objective has not increased. The next step is then the Newton step from it. Otherwise the
-    previous step is shortened.
+    objective has not increased. The next step is then the Newton step from it, limited to the
+    length `MAX_STEP`. Otherwise the previous step is shortened.
 
     Returns:
         The new state, a mask of the problems whose trial point was accepted, and the squared Newton
@@ -273,13 +275,14 @@ def inverse_information(hessians: np.ndarray, precisions: np.ndarray) -> np.ndar
     """Return (Hessian + prior precision)⁻¹, the approximate covariance of fitted coefficients.
 
     Both arguments have shape (problems, columns, columns). In a direction that the data hardly
-    determine, a Hessian can have negative curvature. If that cancels half of the prior's precision
-    or more, the negative eigenvalues of that Hessian are set to 0 first.
+    determine, a Hessian can have negative curvature. If the Hessian plus half of the prior
+    precision is not positive definite, the negative eigenvalues of that Hessian are set to 0 first.
     """
     with_half_prior = hessians + 0.5 * precisions
     try:
         np.linalg.cholesky(with_half_prior)  # This is a fast test that all are positive definite.
     except np.linalg.LinAlgError:
+        # The first eigenvalue is the smallest. The mask has the shape (problems, 1, 1).
         is_positive_definite = np.linalg.eigvalsh(with_half_prior)[..., :1, None] > 0
         hessians = np.where(is_positive_definite, hessians, nearest_positive_semidefinite(hessians))
     return np.linalg.inv(hessians + precisions)

@@ -12,13 +12,18 @@ This module applies those two rates to standardized coefficients, and so behaves
 This module uses the following terms:
 
 - A *batch* holds the training rows of several windows, one window per day. It stores them in
-  *tiles*, which are blocks of `TILE_SIZE` rows that are padded with rows of weight 0.
+  *tiles*, which are blocks of `TILE_SIZE` rows that are padded with rows of weight 0. Its `tiling`
+  holds the row weights, and each window's first tile and number of tiles.
 - A regression has several linear predictors (location, log scale and any shape parameters).
   `sizes` gives the number of columns of each, and `theta` is the vector of all coefficients.
 - The *unit* of a window is the size of a typical residual in it.
 - *Standardized coefficients* belong to columns that are orthonormal within a window, with the
-  location measured in units. `scaling.basis` converts them to the original coefficients, and
-  `scaling.centre` is the least-squares fit in standardized coefficients.
+  location measured as a multiple of the unit. `scaling.basis` converts them to the original
+  coefficients, and `scaling.centre` is the least-squares fit in standardized coefficients.
+  `scaling.aliased` marks the columns that are collinear with earlier ones.
+
+`@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
+NumPy. `pad` extends the first axis of an array with copies of its first row.
 """
 
 from typing import NamedTuple
@@ -46,8 +51,8 @@ _INITIAL_ITERATIONS = 10
 # The published starting values are not used if their mean loss exceeds that of least squares by
 # more than this.
 _MAX_START_EXCESS_LOSS = 100
-# The fit to the first window is not used if a standardized coefficient is this far from least
-# squares.
+# The fit to the first window is not used if a standardized coefficient is this far from its
+# least-squares value.
 _MAX_INITIAL_DISTANCE = 10
 # The limit on dᵀB⁻¹d for a daily step d and the initial inverse Hessian B. It keeps an outlier from
 # causing a huge step.
@@ -88,6 +93,8 @@ def fit_first_window(loss: Loss, batch: RegressionBatch, scaling: CoefficientSca
     """
     from scipy.optimize import minimize
 
+    # A problem is the regression of one window. `WideProblem.expand` computes its loss and
+    # derivatives, with a leading axis of length 1.
     data, weights = batch.problem(0)
     window = WideProblem(data, weights / weights.sum())
     scaling = CoefficientScaling(scaling.basis[0], scaling.centre[0])
@@ -114,9 +121,10 @@ def fit_first_window(loss: Loss, batch: RegressionBatch, scaling: CoefficientSca
 def _published_start(sizes: tuple[int, ...], scaling: CoefficientScaling) -> np.ndarray:
     """Return the starting values of Lang et al. (2020), as standardized coefficients.
 
-    The location has intercept 0 and slope 1 on its first original regressor, if it has a usable
-    one. For the log scale, the published values 0.1 and 1 are added to the standardized intercept
-    and first slope of `scaling.centre`, so that they do not depend on the units.
+    The location has intercept 0 and slope 1 on its first original regressor, unless it has none or
+    that regressor is constant. It then keeps the least-squares coefficients. For the log scale, the
+    published values 0.1 and 1 are added to the standardized intercept and first slope of
+    `scaling.centre`, so that they do not depend on the units.
     """
     start = scaling.centre.copy()
     # These are views, so assigning to them changes `start`.
@@ -166,7 +174,8 @@ def _initial_inverse_hessians(sizes: tuple[int, ...], scaling: CoefficientScalin
 
     The matrix is diagonal in standardized coefficients, and is converted to the original ones.
     """
-    # The inverse of one row's Fisher information would give approximately a full Newton step.
+    # `UNIT_INFORMATION` is the approximate Fisher information of one row for a standardized
+    # coefficient. Its inverse would give about a full Newton step.
     rates = 1 / np.diag(UNIT_INFORMATION.diagonal(sizes)) * _SLOW_RATE
     rates[0] = 1.0  # The location's intercept takes the full step, which corrects the bias.
     return scaling.basis @ np.diag(rates) @ scaling.basis.transpose(0, 2, 1)
@@ -180,8 +189,9 @@ def _gather_windows(
     A short window is padded by repeating its first tile with weight 0.
     """
     tiling = raw.tiling
+    # The length is rounded up to one of a few sizes, so that JAX seldom compiles anew.
     length = padded_length(int(tiling.tile_counts.max()) * TILE_SIZE)
-    tile_offsets = np.arange(-(-length // TILE_SIZE))
+    tile_offsets = np.arange(-(-length // TILE_SIZE))  # This division rounds up.
     is_in_window = tile_offsets < tiling.tile_counts[days, None]  # (days, tiles per window)
     tiles = tiling.first_tiles[days, None] + tile_offsets * is_in_window
     weights = (tiling.weights[tiles] * is_in_window[..., None]).reshape(len(days), -1)
@@ -209,8 +219,8 @@ def _scan_days(loss: Loss, sizes: tuple[int, ...], theta: Array, windows: _Daily
 def _daily_step(loss: Loss, sizes: tuple[int, ...], theta: Array, window: _DailyWindows) -> Array:
     """Return the coefficients after one BFGS step with a backtracking line search.
 
-    The step is the longest trial that satisfies Armijo's condition. If no trial does, `theta` is
-    returned unchanged.
+    The search direction is first limited by `_MAX_SQUARED_STEP_NORM`. The step is the longest trial
+    that satisfies Armijo's condition. If no trial does, `theta` is returned unchanged.
     """
 
     def mean_loss(theta: Array) -> Array:

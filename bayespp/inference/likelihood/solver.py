@@ -5,14 +5,18 @@ forests all use this solver. They differ only in which rows each regression has,
 
 This module uses the following terms:
 
-- A *problem* is one regression, and a *batch* is a set of problems that are solved together.
+- A *problem* is one regression, and a *batch* is a set of problems that are solved together. The
+  batch's `tiling` holds the row weights, with 0 for padding, and its length is the number of
+  problems.
 - A regression has one linear predictor each for the location, the log scale and any shape
-  parameters of the response distribution (the family). `sizes` gives their numbers of columns.
+  parameters of the response's parametric family of distributions (the *family*). `sizes` gives
+  their numbers of columns.
 - *Standardized coefficients* belong to orthonormal columns, with the location measured in typical
   residuals. One row then has a Fisher information of about 1 for each coefficient, so a precision
   can be read as a number of rows.
-- A problem is *rescued* if its data alone give no usable optimum, as with a rain record that is
-  always dry. It is then fitted again under a prior that is about as informative as one row.
+- The *fallback prior* is about as informative as one row. A problem is fitted again under it if its
+  data alone do not determine a finite optimum, as with a rain record that is always dry.
+- A row is *censored* if its response lies on a point mass of the family, such as zero rain.
 """
 
 from typing import NamedTuple
@@ -28,13 +32,14 @@ from bayespp.inference.likelihood.newton import BatchPrior, BatchSolution, minim
 
 # Callers split their work into batches of about this many rows, which fit in the processor's cache.
 BATCH_ROWS = 2**17
-# A fit is rescued if some direction of its coefficients has less information than this many rows.
+# The fallback prior is used if some direction of the coefficients has less information than this
+# many rows.
 _MIN_INFORMATION = 0.01
-# A fit is also rescued if its log-scale coefficients are farther than this from the prior's centre.
+# It is also used if the log-scale coefficients are farther than this from the prior's mean.
 # That corresponds to a scale that is about 400 times smaller or larger.
 _MAX_LOG_SCALE_DISTANCE = 6.0
 _MAX_ITERATIONS = 60
-_MAX_RESCUE_ITERATIONS = 200
+_MAX_FALLBACK_ITERATIONS = 200
 
 
 class BatchEstimate(NamedTuple):
@@ -42,14 +47,14 @@ class BatchEstimate(NamedTuple):
 
     Attributes:
         solution: the standardized coefficients of each problem, with its loss and Hessian.
-        precision: the precision of the prior that was finally used, of shape
+        prior_precision: the precision of the prior that was finally used, of shape
             (problems, columns, columns).
-        rescued: a mask of the problems that were fitted again under the stronger prior.
+        used_fallback_prior: a mask of the problems that were fitted again under the fallback prior.
     """
 
     solution: BatchSolution
-    precision: np.ndarray
-    rescued: np.ndarray
+    prior_precision: np.ndarray
+    used_fallback_prior: np.ndarray
 
 
 class PredictorConstants(NamedTuple):
@@ -84,22 +89,23 @@ UNIT_INFORMATION = PredictorConstants(location=1.0, log_scale=2.0, shape=1.0)
 VAGUE_PRECISION = PredictorConstants(location=1e-8, log_scale=1e-8, shape=1e-3)
 
 
-def rescue_precision(family: Family) -> PredictorConstants:
-    """Return the prior precision that is added when a problem is rescued.
+def fallback_prior_precision(family: Family) -> PredictorConstants:
+    """Return the precision that the fallback prior adds to that of the ordinary prior.
 
-    It is the information of one row, except for families that declare a smaller prior standard
-    deviation (`shape_width`) for their shape. Such a shape can move the end of the distribution's
-    support, so its precision is raised in inverse proportion to that variance.
+    It is the information of one row, except for families that declare a prior standard deviation
+    below the default for their shape parameters. Such a shape can move the end of the
+    distribution's support, so its precision is raised in inverse proportion to that variance.
     """
     return UNIT_INFORMATION._replace(shape=(DEFAULT_SHAPE_PRIOR_SD / family.shape_prior_sd) ** 2)
 
 
 def min_uncensored_per_coefficient(family: Family) -> int:
-    """Return how many observations off the family's point masses a fit needs per coefficient.
+    """Return how many uncensored observations a fit needs per coefficient.
 
     More are needed if an observation on a point mass says nothing about the location, as in a
     hurdle model.
     """
+    # The conversion gives NaN for a value that says nothing about the location.
     masses_on_location_scale = family.to_location_units(np.array(family.point_masses))
     return 3 if np.isnan(masses_on_location_scale).any() else 1
 
@@ -132,13 +138,14 @@ def solve(
     precision: np.ndarray | float = 0.0,
     tolerance: float = 1e-8,
 ) -> BatchEstimate:
-    """Fit every problem of a standardized batch, and rescue those without a usable optimum.
+    """Fit every problem of a standardized batch, using the fallback prior where it is needed.
 
     Args:
         loss: the loss of one row.
         batch: the problems, with standardized columns.
-        scaling: the standardization of the batch. All priors are centred on `scaling.centre`.
-        start: the starting coefficients, of shape (problems, columns). The default is the centre.
+        scaling: the standardization of the batch. All priors have the mean `scaling.centre`, which
+            is normally the least-squares fit.
+        start: the starting coefficients, of shape (problems, columns). The default is that mean.
         precision: a precision matrix that is added to `VAGUE_PRECISION`.
         tolerance: the squared Newton decrement below which a problem has converged.
     """
@@ -152,25 +159,29 @@ def solve(
         loss, batch, np.arange(n_problems), start, prior, tolerance, _MAX_ITERATIONS
     )
 
-    rescued = _has_diverged(solution, prior, batch.sizes) | _is_too_censored(loss, batch, scaling)
+    has_diverged = _has_diverged(solution, prior, batch.sizes)
+    needs_fallback = has_diverged | _is_too_censored(loss, batch, scaling)
     final_precision = np.array(prior.precision)
-    if rescued.any():
-        final_precision[rescued] += rescue_precision(loss.family).diagonal(batch.sizes)
-        stronger = BatchPrior(prior.centre[rescued], final_precision[rescued])
-        problems = np.flatnonzero(rescued)
+    if needs_fallback.any():
+        added_precision = fallback_prior_precision(loss.family).diagonal(batch.sizes)
+        final_precision[needs_fallback] += added_precision
+        fallback = BatchPrior(prior.centre[needs_fallback], final_precision[needs_fallback])
+        problems = np.flatnonzero(needs_fallback)
         refitted = minimize_batch(
-            loss, batch, problems, stronger.centre, stronger, tolerance, _MAX_RESCUE_ITERATIONS
+            loss, batch, problems, fallback.centre, fallback, tolerance, _MAX_FALLBACK_ITERATIONS
         )
+        # The new results overwrite those of the same problems in every array of `solution`.
         for field, values in zip(solution, refitted, strict=True):
-            field[rescued] = values
-    return BatchEstimate(solution, final_precision, rescued)
+            field[needs_fallback] = values
+    return BatchEstimate(solution, final_precision, needs_fallback)
 
 
 def _has_diverged(solution: BatchSolution, prior: BatchPrior, sizes: tuple[int, ...]) -> np.ndarray:
     """Return a mask of the problems whose optimum appears to lie at infinity.
 
-    The signs are a failure to converge, a nearly flat direction of the objective, or a scale far
-    from its starting value. A dry or constant record typically shows them.
+    The signs are a failure to converge, a nearly flat direction of the objective, or a log scale
+    far from the prior's mean. A constant response, such as that of a station without rain,
+    typically shows them.
     """
     log_scale_columns = predictor_slices(sizes)[LOG_SCALE]
     # The objective may well be flat in a shape parameter, so only location and scale are examined.
@@ -185,7 +196,7 @@ def _has_diverged(solution: BatchSolution, prior: BatchPrior, sizes: tuple[int, 
 def _is_too_censored(loss: Loss, batch: RegressionBatch, scaling: CoefficientScaling) -> np.ndarray:
     """Return a mask of the problems with too few uncensored rows to fit location and scale.
 
-    A row is uncensored if its response is not on a point mass. Rows are counted by their weights.
+    Rows are counted by their weights, and collinear columns do not count as coefficients.
     """
     masses = loss.family.point_masses
     if not masses:

@@ -1,4 +1,4 @@
-"""The small neural networks of the `Network` model, which correct a linear regression.
+"""Small neural networks that correct a linear regression. Users fit them with `Network`.
 
 - `network` defines the architecture, the input arrays and the training hyperparameters.
 - `heads` turns a network's outputs into a forecast distribution and a loss.

@@ -1,15 +1,16 @@
 """Output heads, which turn a network's outputs into a forecast distribution and a training loss.
 
-The networks of the `Network` model do not predict from scratch. Their outputs are corrections to
-the *baseline*, a linear regression that was fitted beforehand, and outputs of zero leave it as it
-is. `FamilyHead` corrects the parameters of a parametric distribution. `BernsteinHead` builds a
-flexible quantile function around the baseline's location and scale.
+The networks that users fit with the class `Network` do not predict from scratch. Their outputs are
+corrections to the *baseline*, a linear regression that was fitted beforehand, and outputs of zero
+leave it as it is. `FamilyHead` corrects the parameters of a parametric distribution.
+`BernsteinHead` builds a flexible quantile function around the baseline's location and scale.
 
 The methods of a head share these arguments:
 
 - `outputs` holds the outputs of the network, with shape (rows, outputs).
 - `baseline` holds the baseline's linear predictors, with shape (rows, linear predictors). They are
-  its location, its log scale and any shape parameters, in that order.
+  its location, its log scale and any shape parameters, in that order. The first two have the
+  indices `LOCATION` (0) and `LOG_SCALE` (1), as do the outputs that correct them.
 - `residual_scale` is the size of a typical residual of the baseline. Corrections to the location
   are in this unit, so that training does not depend on the units of the response.
 
@@ -34,14 +35,17 @@ from bayespp.forecast.quantiles import FINE_LEVELS, QuantileDistribution
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, Loss
 
 _BERNSTEIN_DEGREE = 12
-# A Bernstein forecast is stored as its quantiles at these probability levels, from 0.001 to 0.999.
+# A Bernstein forecast is stored as its quantiles at these levels, from 0.001 to 0.999.
+# They are 0.005 apart, and closer in the tails.
 _FORECAST_LEVELS = FINE_LEVELS[(FINE_LEVELS > 0.0009) & (FINE_LEVELS < 0.9991)]
 # The CRPS is twice the integral of the pinball loss over the levels from 0 to 1. Training computes
 # it by Gauss-Legendre quadrature, whose weights sum to 2.
 _QUADRATURE_NODES, _QUADRATURE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 _QUADRATURE_LEVELS = (_QUADRATURE_NODES + 1) / 2
 _MAX_LOG_INCREMENT = 12.0  # Log increments are clipped to this size, so that `exp` cannot overflow.
-_BRIER_WEIGHT = 0.3  # A larger weight would make the CRPS about one percent worse.
+# This is the weight of the point masses' Brier score in the training gradient. A larger weight
+# would make the CRPS about one percent worse.
+_BRIER_WEIGHT = 0.3
 
 
 class NetworkHead(ABC):
@@ -85,7 +89,8 @@ class FamilyHead(NetworkHead):
     """A head that adds one output to each linear predictor of the baseline (Rasp and Lerch 2018).
 
     Attributes:
-        loss: the parametric family of the response, and the score that is minimized.
+        loss: the parametric family of distributions for the response (`family`), and the name of
+            the score that is minimized (`score`).
     """
 
     loss: Loss
@@ -97,6 +102,7 @@ class FamilyHead(NetworkHead):
 
     @property
     def score(self) -> str:
+        """Return the name of the score that `loss` computes, which is "ml" or "crps"."""
         return self.loss.score
 
     def _corrected_predictors(
@@ -127,7 +133,8 @@ class FamilyHead(NetworkHead):
 
     def distribution(self, parameters: np.ndarray) -> Distribution:
         """Return the family's distribution with the given linear predictors."""
-        # `ParametricDistribution` expects the axes (linear predictors, rows, 1).
+        # `ParametricDistribution` expects the axes (linear predictors, rows, 1). The last axis
+        # broadcasts against the points at which the distribution is evaluated.
         return ParametricDistribution(self.loss.family, parameters.T[..., None])
 
 
@@ -135,7 +142,7 @@ class FamilyHead(NetworkHead):
 class BernsteinHead(NetworkHead):
     """A head whose quantile function is a Bernstein polynomial (Bremnes 2020).
 
-    The quantile at the probability level τ is
+    The quantile at the level τ is
 
         Q(τ) = median + Σₖ incrementₖ · basisₖ(τ),
 
@@ -188,7 +195,10 @@ class BernsteinHead(NetworkHead):
             brier += jnp.square(probability_below_upper - (y < self.upper))
 
         errors = standardize(y) - clipped
+        # This is the pinball loss, error × (level − 1) for a negative error and error × level
+        # otherwise.
         pinball = errors * (_QUADRATURE_LEVELS.astype(np.float32) - (errors < 0))
+        # This term is 0, but has the gradient of the weighted Brier score.
         gradient_only_brier = _BRIER_WEIGHT * (brier - jax.lax.stop_gradient(brier))
         return pinball @ _QUADRATURE_WEIGHTS.astype(np.float32) + gradient_only_brier
 
@@ -213,6 +223,8 @@ class BernsteinHead(NetworkHead):
 def _interpolate_cdf(x: Array, quantiles: Array) -> Array:
     """Evaluate each row's CDF by linear interpolation between its quantiles, with shape (rows,).
 
+    Beyond the outermost quantiles, the result is the lowest or the highest quantile level.
+
     Args:
         x: the point at which to evaluate, of shape (rows, 1).
         quantiles: the quantiles at `_QUADRATURE_LEVELS`, of shape (rows, levels).
@@ -224,7 +236,7 @@ def _interpolate_cdf(x: Array, quantiles: Array) -> Array:
 
 
 def _log_increments(outputs: AnyArray) -> AnyArray:
-    """Return the log increments relative to the baseline's scale, with shape (rows, degree)."""
+    """Return the clipped log increments relative to the baseline's scale, as (rows, degree)."""
     common = outputs[:, LOG_SCALE, None]
     return (common + outputs[:, LOG_SCALE + 1 :]).clip(-_MAX_LOG_INCREMENT, _MAX_LOG_INCREMENT)
 
@@ -236,8 +248,9 @@ def _cumulative_basis(levels: np.ndarray) -> np.ndarray:
     a Binomial(degree, u) variable exceeds k. It is the effect on the polynomial of raising the
     difference between the coefficients k and k + 1 by one.
 
-    The variable u is the mean of the probability level τ and of Φ⁻¹(τ) rescaled to [0, 1]. With τ
-    alone, the distribution would have almost no tails.
+    The variable u is the mean of the quantile level τ and of a rescaled normal quantile Φ⁻¹(τ),
+    which runs from 0 to 1 over `_FORECAST_LEVELS`. With τ alone, the distribution would have almost
+    no tails.
     """
     u = levels / 2 + (1 + ndtri(levels) / ndtri(_FORECAST_LEVELS[-1])) / 4
     k = np.arange(_BERNSTEIN_DEGREE)[:, None]

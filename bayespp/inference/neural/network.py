@@ -1,12 +1,17 @@
-"""The architecture, the input arrays and the training hyperparameters of the `Network` model.
+"""The architecture, the input arrays and the training hyperparameters of a forecasting network.
 
-The network is a multilayer perceptron in float32. Its inputs are numeric features and a learned
-embedding of each *factor*, which is a categorical variable such as the station. A skip connection
-also leads directly from the inputs to the outputs. The outputs are corrections to the *baseline*, a
-linear regression that was fitted beforehand. All the weights are stored in one flat vector.
+Users fit such networks with the class `Network`. The network is a multilayer perceptron in float32.
+Its inputs are numeric features and a learned embedding of each *factor*, which is a categorical
+variable such as the station. A skip connection also leads directly from the inputs to the outputs.
+The outputs are corrections to the *baseline*, a linear regression that was fitted beforehand. All
+the weights are stored in one flat vector.
 
 The training loop is in `training.py`. It imports Optax, which is slow to load and is not needed
-for prediction, so the records that describe the training are defined here.
+for prediction, so the named tuples that describe the training are defined here.
+
+`@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
+NumPy. The `each` method of such a function calls it once per tuple of arguments. `pad` extends the
+first axis of an array with copies of its first row.
 """
 
 import itertools
@@ -30,8 +35,8 @@ class NetworkExamples(NamedTuple):
         numbers: the numeric features, as float32 of shape (rows, features).
         codes: the level of each factor, as int32 of shape (rows, factors). Each code is the index
             of a row in the embedding table, which all factors share.
-        baseline: the baseline's linear predictors, which are its location, its log scale and any
-            shape parameters. The shape is (rows, linear predictors).
+        baseline: the baseline's linear predictors, which are the location, the log scale and any
+            shape parameters of its forecast distribution. The shape is (rows, linear predictors).
         y: the observations, of shape (rows,).
         fold: the cross-validation fold of each row, of shape (rows,).
     """
@@ -94,7 +99,7 @@ class TrainingPlan(NamedTuple):
 class NetworkShape(NamedTuple):
     """The sizes of a network's layers. Networks of the same shape share compiled code.
 
-    The names of the fields are keys in saved model files.
+    The names of the fields are the keys under which a fitted network is saved to disk.
 
     Attributes:
         numbers: the number of numeric features.

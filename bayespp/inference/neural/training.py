@@ -1,8 +1,8 @@
 """Training of an ensemble of neural networks with AdamW and early stopping.
 
-The networks belong to the `Network` model. They learn corrections to the *baseline*, a linear
-regression that was fitted beforehand, and they start with outputs of zero. A *head* turns the
-outputs into a loss. Each *factor*, or categorical input, has an embedding of its levels.
+Users fit these networks with the class `Network`. They learn corrections to the *baseline*, a
+linear regression that was fitted beforehand, and they start with outputs of zero. A *head* turns
+the outputs into a loss. Each *factor*, or categorical input, has an embedding of its levels.
 
 Each network holds out one cross-validation fold. Training proceeds in *rounds* of a fixed number of
 steps, with one thread per network. After each round, the held-out loss is averaged over the
@@ -11,6 +11,12 @@ is divided into random *shards*, and each round trains on one shard.
 
 The random numbers of a round depend only on the seed, the network and the number of the round.
 A run that resumes from a saved `EnsembleState` therefore gives the same result as an unbroken one.
+
+`@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
+NumPy. The `each` method of such a function calls it once per tuple of arguments. A
+`NetworkExamples` holds, for each row, the numeric features (`numbers`), the integer levels of the
+factors (`codes`), the parameters of the baseline's forecast (`baseline`), the observation (`y`) and
+the `fold`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -36,8 +42,8 @@ from bayespp.inference.neural.network import (
 )
 from bayespp.runtime import map_threads
 
-# The gradient of a row's loss with respect to each output is clipped to this size. Outliers exceed
-# it when the loss is a negative log-likelihood.
+# The gradient of a row's loss with respect to each output is clipped to this size, or set to 0 if
+# it is not finite. Outliers exceed the limit when the loss is a negative log-likelihood.
 _MAX_OUTPUT_GRADIENT = 20.0
 # This replaces a loss that is not finite, as for an observation outside the forecast's support.
 _NON_FINITE_LOSS = 50.0
@@ -201,9 +207,11 @@ class NetworkTrainer:
     """The data and settings for training an ensemble. Its progress is kept in an `EnsembleState`.
 
     Attributes:
-        shape: the sizes of the layers of each network.
+        shape: the sizes of the layers of each network. Its `unpack` method splits a flat vector of
+            weights into named views, and `pack` joins them again.
         head: the head that computes the loss.
-        plan: the hyperparameters of the training.
+        plan: the hyperparameters of the training, such as the numbers of networks, folds and
+            rounds. Network k holds out the fold `k % plan.folds`.
         residual_scale: the size of a typical residual of the baseline.
         unknown_codes: the code that stands for an unknown level, for each factor.
         shards: functions that each load one shard. The rounds cycle through them.
@@ -271,7 +279,7 @@ class NetworkTrainer:
         """Return a copy of the weights in which the bias of the log-scale output is increased.
 
         Errors on held-out rows are larger than those on training rows, so trained networks tend to
-        forecast too small a scale. All networks get the same shift, between 0 and 0.3. It
+        forecast too small a scale. All networks get the same shift, between 0 and 0.3. The shift
         minimizes a parabola through the held-out losses at three trial shifts.
 
         Args:
@@ -281,6 +289,7 @@ class NetworkTrainer:
         def shift_log_scale(shift: float) -> np.ndarray:
             shifted = weights.copy()
             for flat_weights in shifted:
+                # "bias" is a view of the output biases, so this changes `shifted`.
                 self.shape.unpack(flat_weights)["bias"][LOG_SCALE] += shift
             return shifted
 
@@ -299,7 +308,7 @@ class NetworkTrainer:
         rng = np.random.default_rng([self.seed, network, 1 + ensemble.rounds])
         training_rows = np.flatnonzero(shard.fold != network % plan.folds)
         rows_needed = plan.steps_per_round * plan.batch_size
-        epochs = -(-rows_needed // len(training_rows))
+        epochs = -(-rows_needed // len(training_rows))  # This division rounds up.
         shuffled = rng.permuted(np.tile(training_rows, (epochs, 1)), axis=1).ravel()[:rows_needed]
 
         state = ensemble.network_states[network]
@@ -367,7 +376,7 @@ class NetworkTrainer:
         """Return the mean loss of one network on the fold that it holds out."""
         examples = self._held_out_examples[network % self.plan.folds]
         row_count = len(examples.y)
-        chunk_count = -(-row_count // _HELD_OUT_CHUNK_ROWS)
+        chunk_count = -(-row_count // _HELD_OUT_CHUNK_ROWS)  # This division rounds up.
         # The last chunk is filled with repeated rows, whose losses are dropped below.
         chunks = np.resize(np.arange(row_count), (chunk_count, _HELD_OUT_CHUNK_ROWS))
         calls = (

@@ -39,12 +39,12 @@ class ArrowheadColumns(NamedTuple):
 
     @classmethod
     def from_levels(cls, levels: np.ndarray, width: int) -> "ArrowheadColumns":
-        """Return the partition of `width` coefficients whose border is all that `levels` omits."""
+        """Partition `width` coefficients, putting those that are not in `levels` in the border."""
         return cls(np.delete(np.arange(width), levels.ravel()), levels)
 
     @property
     def width(self) -> int:
-        """Return the number of all coefficients."""
+        """Return the total number of coefficients."""
         return self.border.size + self.levels.size
 
     def assemble(self, border: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -57,7 +57,8 @@ class ArrowheadColumns(NamedTuple):
     def effect_index(self, columns: np.ndarray) -> int | None:
         """Return j if the columns of a term are `levels[:, j]`, or None if they lie in the border.
 
-        A term lies entirely on one side of the partition, so only its first column is compared.
+        A term of the regression formula lies entirely on one side of the partition, so only its
+        first column is compared.
         """
         matches = np.flatnonzero(np.isin(self.levels[:1], columns[:1]))
         return int(matches[0]) if len(matches) else None
@@ -119,23 +120,24 @@ class ArrowheadMatrix(NamedTuple):
         """Return the sum of the diagonal."""
         return float(self.diagonal.sum())
 
-    def inverse(self, flip: bool = False) -> "ArrowheadInverse":
+    def inverse(self, force_positive_definite: bool = False) -> "ArrowheadInverse":
         """Invert the matrix by way of the Schur complement.
 
         Args:
-            flip: what to do if the blocks or the Schur complement are not positive definite. If
-                this is true, their eigenvalues are replaced by their absolute values, which makes
-                the result positive definite. Otherwise `np.linalg.LinAlgError` is raised.
+            force_positive_definite: what to do if the blocks or the Schur complement are not
+                positive definite. If this is true, their eigenvalues are replaced by their absolute
+                values, which makes the result positive definite. Otherwise `np.linalg.LinAlgError`
+                is raised.
         """
-        conditional = _invert_blocks(self.blocks, flip)
+        conditional = _invert_blocks(self.blocks, force_positive_definite)
         slopes = -conditional @ self.cross
         schur_complement = self.border + _stack_levels(self.cross).T @ _stack_levels(slopes)
-        border = _invert_dense(schur_complement, flip)
+        border = _invert_dense(schur_complement, force_positive_definite)
         return ArrowheadInverse(self.columns, border, slopes, conditional)
 
 
 class ArrowheadInverse(NamedTuple):
-    """The inverse of an arrowhead matrix, in a factored form that is linear in size.
+    """The inverse of an arrowhead matrix, in a factored form that needs little memory.
 
     The full inverse is dense, but it is the covariance of a simple normal distribution with the
     mean 0. The border coefficients b have the covariance `border`. Given b, the levels are
@@ -193,7 +195,9 @@ def _dense_template(width: int) -> ArrowheadInverse:
     It is cached so that the fits of thousands of stations can share its arrays.
     """
     columns = ArrowheadColumns.from_levels(NO_LEVELS, width)
-    return ArrowheadInverse(columns, np.empty(0), np.empty((0, 0, width)), np.empty((0, 0, 0)))
+    return ArrowheadInverse(
+        columns, border=np.empty(0), slopes=np.empty((0, 0, width)), conditional=np.empty((0, 0, 0))
+    )
 
 
 def _stack_levels(values: np.ndarray) -> np.ndarray:
@@ -213,27 +217,27 @@ def _covariance_root(covariance: np.ndarray) -> np.ndarray:
     return sd * eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))[..., None, :]
 
 
-def _invert_blocks(blocks: np.ndarray, flip: bool) -> np.ndarray:
-    """Invert a stack of small symmetric matrices. See `ArrowheadMatrix.inverse` for `flip`."""
+def _invert_blocks(blocks: np.ndarray, force_positive_definite: bool) -> np.ndarray:
+    """Invert a stack of small symmetric matrices. `ArrowheadMatrix.inverse` explains the flag."""
     if blocks.shape[1] <= 1 and (blocks > 0).all():
         return 1 / blocks
     try:
         np.linalg.cholesky(blocks)  # This only tests whether all blocks are positive definite.
     except np.linalg.LinAlgError:
-        if flip:
+        if force_positive_definite:
             return _invert_with_absolute_eigenvalues(blocks)
         raise
     return np.linalg.inv(blocks)
 
 
-def _invert_dense(matrix: np.ndarray, flip: bool) -> np.ndarray:
-    """Invert a symmetric matrix by Cholesky. See `ArrowheadMatrix.inverse` for `flip`."""
+def _invert_dense(matrix: np.ndarray, force_positive_definite: bool) -> np.ndarray:
+    """Invert a symmetric matrix by Cholesky. `ArrowheadMatrix.inverse` explains the flag."""
     from scipy.linalg.lapack import dpotrf, dpotri
 
     if not matrix.size:
         return matrix
     cholesky, failed = dpotrf(matrix, lower=True)
-    if failed and flip:
+    if failed and force_positive_definite:
         return _invert_with_absolute_eigenvalues(matrix)
     if failed:
         raise np.linalg.LinAlgError("The matrix is not positive definite.")

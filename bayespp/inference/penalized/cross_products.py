@@ -3,7 +3,9 @@
 A `DesignMatrix` stores groups of columns as *parts*. Row i of a part is
 `basis[key[i]] * multiplier[i]`, where `basis` holds the distinct rows and the integer *key* says
 which of them applies. A part without a key is dense. A part without a basis consists of the
-indicator columns of a factor, and its key is the level.
+indicator columns of a factor, and its key is the factor level. `part.columns` holds the indices of
+a part's coefficients, and `part.key_count` is its number of stored rows. `matrix.parts[j]` lists
+the parts of linear predictor j, such as the location or the log scale.
 
 The Hessian Xᵀ W X is computed one pair of parts at a time. The weights are first summed over the
 rows that share their keys, so the cost is linear in the numbers of rows and of levels.
@@ -11,6 +13,7 @@ rows that share their keys, so the cost is linear in the numbers of rows and of 
 The result is a block arrowhead matrix. Its diagonal *blocks* belong to the levels of one factor,
 and each holds the *effects* of that level, such as a random intercept and a random slope. All other
 coefficients form the dense *border*, and the *cross* entries link the effects with the border.
+`ArrowheadColumns` records which coefficients belong to the levels and which to the border.
 """
 
 from itertools import combinations_with_replacement
@@ -86,15 +89,18 @@ class _PartPair:
         self._left_positions = columns.border_positions(left.columns)[:, None]
         self._right_positions = columns.border_positions(right.columns)
 
-        # If both parts have keys, the rows are grouped into the cells of the two-way table of the
-        # keys. `_cell` then gives the cell of each row, and the two key arrays have one entry for
-        # each cell that is not empty. Otherwise they have one entry for each row.
+        # If both parts have keys, and are not both in the diagonal blocks, the rows are grouped
+        # into the cells of the two-way table of the keys. `_cell` then gives the cell of each row,
+        # and the two key arrays have one entry for each cell that is not empty. Otherwise they have
+        # one entry for each row.
         self._cell: np.ndarray | None = None
         self._left_key = left.key
         self._right_key = right.key
         if left.key is not None and right.key is not None and self.right.effect is None:
+            # Encode each pair of keys as one integer, find the distinct pairs, and decode them.
             self._cell, codes = pd.factorize(left.key * right.key_count + right.key, sort=True)
             self._left_key, self._right_key = np.divmod(codes, right.key_count)
+            # The cells are sorted by the left key, so they form the rows of a CSR sparse matrix.
             self._csr_indptr = np.searchsorted(self._left_key, np.arange(left.key_count + 1))
 
     def _apply_multipliers(self, values: np.ndarray) -> np.ndarray:
@@ -105,7 +111,7 @@ class _PartPair:
         return values
 
     def write_product(self, weights: np.ndarray, hessian: ArrowheadMatrix) -> None:
-        """Write Xᵀ diag(weights) Z and its transpose into `hessian`, for weights (rows,)."""
+        """Write Xᵀ diag(weights) Z and its transpose into `hessian`, given one weight per row."""
         weights = self._apply_multipliers(weights)
         left_effect = self.left.effect
         right_effect = self.right.effect
@@ -130,6 +136,7 @@ class _PartPair:
         # The product is left.basisᵀ S right.basis. The entry (j, k) of the sparse matrix S sums the
         # weights of the rows that use stored row j on the left and stored row k on the right.
         if self._cell is None:
+            # The right part is dense, so column k of S holds only the weight of row k.
             rows = len(weights)
             sums = csr_array((weights, left.key, np.arange(rows + 1)), (rows, left.key_count)).T
         else:
@@ -141,7 +148,7 @@ class _PartPair:
         return by_left_key if left.basis is None else left.basis.T @ by_left_key
 
     def row_covariance(self, covariance: ArrowheadMatrix) -> np.ndarray:
-        """Return the covariance between the two parts' contributions in each row, (rows,).
+        """Return the covariance between the two parts' contributions, with one value per row.
 
         This is the diagonal of X V Zᵀ, where V is the submatrix of `covariance` that links the
         coefficients of X with those of Z.

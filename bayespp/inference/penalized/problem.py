@@ -6,14 +6,16 @@ mean the same for any data:
 
 - Within each linear predictor, the unpenalized columns are orthonormalized by Gram-Schmidt. A
   column that the earlier ones already span is *aliased*, as in R, and its coefficient is set to 0.
-- All columns of the location are multiplied by the size of a typical residual.
+- All columns of the location are multiplied by the size of a typical residual, which is called
+  `residual_scale`.
 
 The penalized columns are grouped in *blocks*, usually one for each term. The coefficients of block
 j have independent normal priors with the mean 0 and the standard deviation `sd[j]`. These columns
 are only rescaled, never mixed, so the prior keeps that form.
 
-The design matrix stores its columns in groups that are called *parts*. A part is either dense or
-has a *key*, which is an index that maps each row of the data to one of a few stored rows.
+The design matrix stores its columns in groups that are called *parts*. `matrix.parts[j]` holds the
+parts of linear predictor j. A part is either dense or has a *key*, which is an index that maps each
+row of the data to one of a few stored rows.
 """
 
 from typing import NamedTuple
@@ -88,10 +90,11 @@ class PenalizedScaling(NamedTuple):
         """Convert the covariance of the standardized coefficients to that of the original ones.
 
         The covariance is stored in factored form. `border` is the covariance of all coefficients
-        except the random effects of the largest factor. Those have a normal distribution given the
-        border coefficients, with the regression matrix `slopes` and the covariance `conditional`.
-        If B converts the border coefficients and F the random effects, the three arrays become
-        B border Bᵀ, F slopes B⁻¹ and F conditional F.
+        except the random effects of the factor with the most levels, whose indices are
+        `columns.levels`. Those have a normal distribution given the border coefficients, with the
+        regression matrix `slopes` and the covariance `conditional`. If B converts the border
+        coefficients and F the random effects, the three arrays become B border Bᵀ, F slopes B⁻¹ and
+        F conditional F.
         """
         columns = standardized.columns
         border_map = np.diag(self.factor[columns.border])
@@ -118,7 +121,7 @@ class StandardizedProblem(NamedTuple):
             the unpenalized columns with a constant scale, and 0 for the penalized columns.
         residual_scale: the size of a typical residual of that least-squares fit.
         block: the block of each column, or -1 if it is unpenalized, of shape (columns,).
-        predictor: the linear predictor of each column, of shape (columns,).
+        predictor: the index of the linear predictor of each column, of shape (columns,).
         null_directions: a matrix of shape (unpenalized, unpenalized). Its column for an aliased
             coefficient is the change in the original coefficients that raises this one by 1 and
             leaves all fitted values unchanged. Its other columns are those of the identity.
@@ -148,6 +151,7 @@ class StandardizedProblem(NamedTuple):
         unpenalized = hstack_parts(unpenalized_parts)
         sizes = tuple(len(part.columns) for part in unpenalized_parts)
         original = RegressionData(unpenalized.to_dense(), data.y, sizes)
+        # Standardize the unpenalized columns. `standard.rows.x` holds the resulting matrix.
         standard = standardize_regression(original, family, data.weights, matrix.offsets)
         residual_scale = standard.unit
 
@@ -165,7 +169,7 @@ class StandardizedProblem(NamedTuple):
         ):
             orthonormal = np.ascontiguousarray(standard.rows.x[:, columns])
             new_parts = [MatrixPart(parts[0].columns, orthonormal)]
-            for part in parts[1:]:
+            for part in parts[1:]:  # These hold the penalized columns.
                 new_parts.append(part.scale_rows(residual_scale) if index == LOCATION else part)
             standardized_parts.append(_merge_dense_parts(new_parts))
 

@@ -1,15 +1,21 @@
 """Fit a penalized regression, and estimate the strength of each penalty from the data.
 
-The model has linear predictors for the location, the log scale and any shape parameters. Its
-penalized coefficients are grouped in *blocks*, usually one for each spline or random effect. Those
-of block j have independent normal priors with the mean 0 and the standard deviation `sd[j]`, so the
-block's smoothing parameter is 1 / sd[j]². The standard deviations approximately maximize the
-Laplace approximation of the marginal likelihood, by the Fellner-Schall method (Wood and Fasiolo
-2017).
+The model has linear predictors for the location, the log scale and any shape parameters. `theta`
+holds the coefficients of all of them. The unpenalized coefficients are the *fixed effects*. The
+penalized ones are grouped in *blocks*, usually one for each spline or random effect. Those of block
+j have independent normal priors with the mean 0 and the standard deviation `sd[j]`, so the block's
+smoothing parameter is 1 / sd[j]². The standard deviations approximately maximize the Laplace
+approximation of the marginal likelihood, by the Fellner-Schall method (Wood and Fasiolo 2017).
 
-All coefficients are standardized, so the thresholds here do not depend on the units of the data.
-Hessians and covariances have a block arrowhead form: the random effects of the factor with the most
-*levels* are stored level by level, and all other coefficients form the dense *border*.
+The argument `problem` holds the training data with a standardized design matrix, so the thresholds
+here do not depend on the units of the data. For each column, `problem.block` gives the index of its
+block, and `problem.predictor` that of its linear predictor: 0 for the location, 1 for the log
+scale, and higher for shape parameters. `problem.precision(sd)` gives each column's 1 / sd².
+
+Hessians and covariances are stored as arrowhead matrices. The random effects of the factor with the
+most levels are stored level by level, and all other coefficients form a dense matrix, the *border*.
+`columns.levels` and `columns.border` hold the indices of those two sets of coefficients. `products`
+computes Hessians and the variances of fitted values from the design matrix.
 """
 
 from contextlib import suppress
@@ -22,8 +28,8 @@ from bayespp.families.base import Family
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, SCALE_FLOOR, Loss
 from bayespp.inference.likelihood.solver import (
     VAGUE_PRECISION,
+    fallback_prior_precision,
     min_uncensored_per_coefficient,
-    rescue_precision,
 )
 from bayespp.inference.penalized.arrowhead import ArrowheadInverse, ArrowheadMatrix
 from bayespp.inference.penalized.cross_products import CrossProducts, partition_columns
@@ -56,13 +62,14 @@ class PenalizedFit(NamedTuple):
     """The result of a penalized fit, in standardized coefficients.
 
     Attributes:
-        solution: the coefficients at the optimum, with the derivatives of the loss.
+        solution: the coefficients at the optimum, with the Hessian of the loss and each row's
+            `first` and `second` derivatives with respect to the linear predictors.
         penalty: the penalty under which they were found.
         covariance: the Laplace approximation of their posterior covariance, given `sd`.
         sd: the estimated prior standard deviation of each block, of shape (blocks,).
         effective_df: the effective degrees of freedom of each block, of shape (blocks,).
-        used_fallback_prior: whether the data alone had no finite optimum, so that an additional
-            weak prior was needed.
+        used_fallback_prior: whether the data alone had no finite optimum, so that the fallback
+            prior of `fit_penalized` was needed.
     """
 
     solution: PenalizedSolution
@@ -90,8 +97,11 @@ def fixed_effects_prior(
     earlier ones (aliased) gets an additional precision of 1, which holds its coefficient at 0.
     """
     precision = np.where(problem.is_penalized, 0.0, precision) + problem.scaling.aliased
+    # A penalty can also hold priors on linear combinations of coefficients. This one has none.
     border_width = len(objective.products.columns.border)
-    return QuadraticPenalty(problem.centre, precision, np.empty((0, border_width)), np.empty(0))
+    return QuadraticPenalty(
+        problem.centre, precision, directions=np.empty((0, border_width)), targets=np.empty(0)
+    )
 
 
 def fit_penalized(
@@ -100,8 +110,10 @@ def fit_penalized(
     """Estimate the coefficients and the standard deviations of the blocks.
 
     The fixed effects first get a prior that is too vague to change a regular fit. Some data, such
-    as a rainfall record with hardly any wet days, then have no finite optimum. Such a problem is
-    fitted under a fallback prior that carries about as much information as one row.
+    as a rainfall record with hardly any wet days, then have no finite optimum. They are fitted
+    under a fallback prior that carries about as much information as one row. It is used if too few
+    observations are uncensored, if the first fit does not converge, or if that fit leaves a
+    coefficient of the location or the log scale undetermined.
 
     Args:
         likelihood: the result of `likelihood_objective`.
@@ -111,15 +123,17 @@ def fit_penalized(
     if sd is None:
         sd = np.full(problem.block_count, _INITIAL_SD)
     family = likelihood.loss.family
+    # `by_predictor` repeats one number per type of linear predictor to give one per column.
     vague_precision = VAGUE_PRECISION.by_predictor(problem.predictor)
 
-    # Shape parameters are left out of both checks, because regular data often say little of them.
+    # Shape parameters are left out of the count of coefficients and of the check of the variances,
+    # because even ordinary data often say little about them.
     is_location_or_scale = problem.predictor <= LOG_SCALE
     fixed_effect_count = (is_location_or_scale & ~problem.is_penalized).sum()
-    # Observations on a point mass of the family, such as 0 mm of rain, cannot determine a fit.
-    continuous_rows = np.isin(problem.data.y, family.point_masses, invert=True).sum()
+    # Observations on a point mass of the family, such as 0 mm of rain, count as censored.
+    uncensored_rows = np.isin(problem.data.y, family.point_masses, invert=True).sum()
     min_rows_per_coefficient = min_uncensored_per_coefficient(family)
-    if continuous_rows >= min_rows_per_coefficient * fixed_effect_count:
+    if uncensored_rows >= min_rows_per_coefficient * fixed_effect_count:
         prior = fixed_effects_prior(problem, likelihood, vague_precision)
         fit = choose_smoothness(likelihood, problem, prior, problem.centre, sd)
         is_checked = is_location_or_scale[fit.covariance.columns.border]
@@ -127,8 +141,8 @@ def fit_penalized(
         if fit.solution.converged and (variances < _MAX_POSTERIOR_VARIANCE).all():
             return fit
 
-    one_row_precision = rescue_precision(family).by_predictor(problem.predictor)
-    prior = fixed_effects_prior(problem, likelihood, vague_precision + one_row_precision)
+    fallback_precision = fallback_prior_precision(family).by_predictor(problem.predictor)
+    prior = fixed_effects_prior(problem, likelihood, vague_precision + fallback_precision)
     fit = choose_smoothness(likelihood, problem, prior, problem.centre, sd)
     return fit._replace(used_fallback_prior=True)
 
@@ -144,7 +158,9 @@ def choose_smoothness(
 ) -> PenalizedFit:
     """Alternate a few Newton steps for the coefficients with an update of the blocks' priors.
 
-    Once both have converged, the coefficients are optimized to full precision.
+    Once both have converged, or after `_MAX_UPDATES` updates, the coefficients are optimized to a
+    tight tolerance. The result's `solution.converged` refers only to that last optimization. The
+    loss includes the adjustment that `_reml_residual_scale` describes.
 
     Args:
         likelihood: the result of `likelihood_objective`.
@@ -161,6 +177,7 @@ def choose_smoothness(
         penalty = prior._replace(precision=prior.precision + problem.precision(sd))
         rough = minimize_penalized(objective, theta, penalty, tolerance=1e-2, max_iterations=3)
         theta = rough.theta
+        # This omits the covariances between different factor levels, which are not needed.
         covariance = _laplace_covariance(rough, penalty, products).arrowhead_entries()
 
         previous_df = effective_df
@@ -209,6 +226,7 @@ def refit_with_loss(
     weighted = solution.derivatives.first
     weights = objective.data.weights
     unweighted = weighted if weights is None else weighted / weights
+    # `hessian` computes Xᵀ W X for any W, so it can also sum the outer products of the gradients.
     outer_products = products.hessian(weighted[:, None] * unweighted).border
     inverse_hessian = _laplace_covariance(solution, penalty, products).border
     sandwich = inverse_hessian @ outer_products @ inverse_hessian
@@ -243,12 +261,13 @@ def _laplace_covariance(
     hessian = solution.hessian
     with suppress(np.linalg.LinAlgError):
         if not hessian.columns.levels.size:
-            # A dense Hessian must be positive definite with only half the penalty. This rules out
-            # a posterior variance of more than twice the prior variance.
+            # The Cholesky factorization is only a test, which raises an error unless a dense
+            # Hessian is positive definite with half the penalty. That rules out a posterior
+            # variance of more than twice the prior variance.
             np.linalg.cholesky(penalty.scaled(0.5).added_to(hessian).border)
         return penalty.added_to(hessian).inverse()
     semidefinite = positive_semidefinite_hessian(hessian, solution.derivatives, products)
-    return penalty.added_to(semidefinite).inverse(flip=True)
+    return penalty.added_to(semidefinite).inverse(force_positive_definite=True)
 
 
 def _effective_df_by_column(
@@ -293,7 +312,8 @@ def _update_sd(
 
     The Fellner-Schall update sets a block's variance to the sum of its squared coefficients divided
     by its effective degrees of freedom. The step from the current variance to that value is then
-    multiplied by `step_ratio`, as far as `_MAX_VARIANCE_RATIO` allows.
+    multiplied by `step_ratio`, as far as `_MAX_VARIANCE_RATIO` allows. The result is clipped to lie
+    between `_MIN_SD` and `_MAX_SD`.
     """
     current = sd**2
     fellner_schall = problem.sum_by_block(theta**2) / np.maximum(effective_df, 1e-12)
@@ -314,9 +334,10 @@ def _reml_residual_scale(
     (REML) prevents this by adding the posterior variance v of the fitted location to the squared
     residual, which adds v / (2σ²) to the row's loss.
 
-    The loss already contains a term of that form, (floor * residual_scale)² / (2σ²), whose tiny
-    constant `floor` keeps σ positive. Adding v / floor² to the squared residual scale therefore
-    gives the REML adjustment without a separate loss.
+    The loss already contains a term of that form, `(c * residual_scale)² / (2σ²)`, which keeps σ
+    positive. Here c is the tiny constant `SCALE_FLOOR`, and `residual_scale` is normally the size
+    of a typical residual. Adding v / c² to its square therefore gives the REML adjustment without a
+    separate loss.
     """
     data = likelihood.data
     curvature = solution.derivatives.second[LOCATION, LOCATION]

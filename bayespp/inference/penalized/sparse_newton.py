@@ -5,9 +5,10 @@ The objective is the sum of a loss over the rows, plus a quadratic penalty on th
 shape parameters. The coefficients are standardized, so that a step of length 1 has about the same
 meaning for any data.
 
-The Hessian is a block arrowhead matrix. It has a small diagonal block for each *level* of the
-largest factor with random effects, and a dense *border* for all other coefficients. If the model
-has no random effects, there are no levels and the border is the whole matrix.
+The Hessian is a block arrowhead matrix. It has a small diagonal block for each level of the
+random-effect factor that has the most levels, and a dense *border* for all other coefficients.
+`columns.levels` and `columns.border` hold the indices of those two sets of coefficients. If the
+model has no random effects, there are no levels and the border is the whole matrix.
 """
 
 from typing import NamedTuple
@@ -128,8 +129,8 @@ def minimize_penalized(
 ) -> PenalizedSolution:
     """Minimize the loss plus the penalty by Newton's method with a backtracking line search.
 
-    The limits on the step length are shared with the solver for unpenalized regressions. A failure
-    to converge is reported in the result, and does not raise an error.
+    No coefficient changes by more than `MAX_STEP` in one step. A failure to converge is reported in
+    the result, and does not raise an error.
 
     Args:
         objective: the loss and the data.
@@ -162,7 +163,7 @@ def minimize_penalized(
         if converged:
             # The last step is taken without evaluating the objective, provided that it is short.
             is_short = length < MAX_FINAL_STEP
-            return solution._replace(theta=theta + step * is_short)
+            return solution._replace(theta=theta + step * is_short)  # False cancels the step.
         if iteration == max_iterations:
             break
 
@@ -207,15 +208,15 @@ def _positive_definite_inverse(
     """Invert the penalized Hessian, modified if necessary so that the Newton step goes downhill.
 
     If a dense Hessian is not positive definite, its eigenvalues are replaced by their absolute
-    values (`flip=True`). With many levels, that would leave some block nearly singular and make its
-    step huge. In that case the Hessian is first made positive semidefinite.
+    values. With many levels, that would leave some block nearly singular and make its step huge. A
+    Hessian with levels is therefore replaced by `positive_semidefinite_hessian` instead.
     """
     is_dense = not hessian.columns.levels.size
     try:
-        return penalty.added_to(hessian).inverse(flip=is_dense)
+        return penalty.added_to(hessian).inverse(force_positive_definite=is_dense)
     except np.linalg.LinAlgError:
         semidefinite = positive_semidefinite_hessian(hessian, derivatives, products)
-        return penalty.added_to(semidefinite).inverse(flip=True)
+        return penalty.added_to(semidefinite).inverse(force_positive_definite=True)
 
 
 def positive_semidefinite_hessian(
@@ -230,4 +231,5 @@ def positive_semidefinite_hessian(
     if not hessian.columns.levels.size:
         return hessian._replace(border=nearest_positive_semidefinite(hessian.border))
     second = np.nan_to_num(derivatives.second, posinf=0, neginf=0)
-    return products.hessian(np.maximum(second, 0) * np.eye(len(second))[..., None])
+    is_unmixed = np.eye(len(second))[..., None]  # The shape is (predictors, predictors, 1).
+    return products.hessian(np.maximum(second, 0) * is_unmixed)

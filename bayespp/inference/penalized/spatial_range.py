@@ -23,7 +23,7 @@ from bayespp.formula.spatial import MaternBasis, MaternRange, matern_correlation
 # The default prior of each log range is normal, around `MaternBasis.prior_range`, with this
 # standard deviation.
 LOG_RANGE_PRIOR_SD = 1.0
-# `log_sd_chebyshev_series` covers the log ranges within this distance of the basis's log range.
+# `log_sd_chebyshev_series` covers log ranges that differ from the basis's by at most this much.
 LOG_RANGE_SPAN = 4.0
 _CHEBYSHEV_DEGREE = 12
 
@@ -115,11 +115,12 @@ def optimize_range(
         term: the `spatial` term of the formula, which gives the Matérn smoothness.
         basis: the current basis, which gives the knots and the starting range.
         observations: the pseudo-observations of each field of the term. There is one field, unless
-            the term has a factor as its option `by`. Then each level has a separate field, and
-            they share one range.
+            the term is written as `spatial(lon, lat, by=factor)`. Then each factor level has a
+            separate field, and they share one range.
     """
     from scipy.optimize import minimize
 
+    # A `MaternRange` is the tuple (distance, height). An infinite height is not estimated.
     range_count = 2 if math.isfinite(basis.height) else 1
     prior_log_ranges = np.log(basis.prior_range[:range_count])
 
@@ -157,8 +158,8 @@ def log_sd_chebyshev_series(term: SmoothTerm, basis: MaternBasis) -> np.ndarray:
     """Approximate the log prior standard deviation of each coefficient as a function of the range.
 
     This lets a Markov chain Monte Carlo sampler vary the range without rebuilding the basis. The
-    eigenvectors of a stationary correlation matrix change little with the range, so it is enough to
-    change the variances of the coefficients.
+    basis consists of eigenvectors of the knots' correlation matrix. Those change little with the
+    range, so it is enough to change the variances of the coefficients.
 
     Returns:
         The coefficients of one Chebyshev series for each column of the basis, of shape

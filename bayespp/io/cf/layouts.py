@@ -10,6 +10,9 @@ They cover four layouts:
 - Met Office files may have a `percentile` dimension in place of ensemble members.
 - The EUPPBench benchmark data set has reforecasts, which are runs of a recent weather model for
   the same date in each of the 20 previous years.
+
+In a table, `init_time` is the start of the weather model's run, and `lead_hours` is the time from
+then until `valid_time`.
 """
 
 import re
@@ -27,7 +30,8 @@ if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
 _VERIF_SCORE_NAME = re.compile(r"(?i)(^|_)(pit|crps|crpss|mae|rmse|ign|ignorance|brier|bs)($|_)")
-# These variables are in the unit of the forecast quantity. `x` holds the quantiles.
+# These variables are in the unit of the forecast quantity. `obs` holds the observations, `fcst` a
+# deterministic forecast and `x` the quantiles.
 _VERIF_PHYSICAL_VARIABLES = ("obs", "fcst", "x", "ensemble", "ensemble_mean")
 _VERIF_DIMENSIONS = ("time", "leadtime", "location")
 # In a verif file, a value is missing if it equals the first number or exceeds the second.
@@ -41,8 +45,8 @@ class _LevelVariable(NamedTuple):
 
     Attributes:
         name: the name of the variable.
-        dimension: the dimension whose coordinate holds the levels or the thresholds.
-        column_name: a function that names the table column for one level or threshold.
+        dimension: the dimension whose coordinate holds the quantile levels or the thresholds.
+        column_name: a function that names the table column for one quantile level or threshold.
     """
 
     name: str
@@ -72,7 +76,7 @@ def is_verif_dataset(dataset: "Dataset") -> bool:
 
 
 def normalize_verif(dataset: "Dataset") -> "Dataset":
-    """Return a verif Dataset in a form that the general CF reader understands.
+    """Return a verif Dataset in a form that can be read by the ordinary CF conventions.
 
     Missing values become NaN, the global `units` attribute is copied to the variables that it
     applies to, and the dimension of the ensemble members is renamed to `member`. Scores are
@@ -103,8 +107,9 @@ def normalize_verif(dataset: "Dataset") -> "Dataset":
 def split_level_variables(dataset: "Dataset") -> "Dataset":
     """Split quantiles and threshold probabilities into one variable per level or threshold.
 
-    The new variables are named like the columns of a forecast table: `q0.1` is the 0.1 quantile,
-    and `p_gt_5` is the probability of a value greater than 5.
+    The new variables are named like the columns of bayespp's forecasts: `q0.1` is the 0.1 quantile,
+    and `p_gt_5` is the probability of a value greater than 5. verif's `cdf` is the probability of
+    not exceeding the threshold, so it is subtracted from 1.
     """
     replaced = set()
     new_variables = {}
@@ -117,7 +122,8 @@ def split_level_variables(dataset: "Dataset") -> "Dataset":
         if levels.ndim and dimension not in variable.dims:
             continue
         if name == "cdf":
-            # Rounding removes the error of the subtraction, so that 1 − 0.7 gives exactly 0.3.
+            # `restore_decimals` turns a float32 0.7 into the float64 that is nearest to 0.7.
+            # Rounding then removes the error of the subtraction, so that 1 − 0.7 gives exactly 0.3.
             variable = variable.copy(data=np.round(1 - restore_decimals(variable.values), 15))
         for index, level in enumerate(np.ravel(levels.values)):
             # Converting through a string turns a float32 0.1 into 0.1, not 0.10000000149.
@@ -130,7 +136,8 @@ def split_level_variables(dataset: "Dataset") -> "Dataset":
 def percentile_levels(percentiles: "Variable") -> np.ndarray:
     """Convert a `percentile` coordinate to quantile levels between 0 and 1.
 
-    The values are taken to be percentages, unless their `units` are "1" and none exceeds 1.
+    The values are taken to be percentages, unless their `units` are "1" and none exceeds 1. It is
+    an error if a level is then outside the range from 0 to 1.
     """
     values = restore_decimals(percentiles.values.astype(float))
     is_fraction = str(percentiles.attrs.get("units")) == "1" and (values <= 1).all()
@@ -164,15 +171,18 @@ def reforecast_years(dataset: "Dataset") -> "Variable | None":
 def assign_reforecast_times(table: pd.DataFrame, data_columns: Sequence[str]) -> pd.DataFrame:
     """Give each row of EUPPBench reforecasts the date in the past that it was initialized from.
 
-    The new `init_time` is the old one minus (21 − `year`) years, and `year` is dropped.
+    The new `init_time` is the old one minus (21 − `year`) years, and `year` is dropped. If the
+    table has `lead_hours`, then `valid_time` is dropped too, and otherwise it is shifted to match.
+    If several reforecasts now start at the same time, only the most recently produced one is kept.
 
     Args:
-        table: the reforecasts. Its `init_time` column holds the file's `time`, which is the date
-            of the operational run for which the reforecasts were produced.
+        table: the reforecasts. Its `init_time` column holds the file's `time`, which is the date of
+            the operational run for which the reforecasts were produced. It is called the production
+            time here.
         data_columns: the columns that hold forecasts or observations.
     """
     production_times = table["init_time"]
-    if production_times.dtype.kind != "M":
+    if production_times.dtype.kind != "M":  # The dtype is not datetime64.
         raise DataError(
             "The variable `time` of the reforecasts could not be read as times. Give it a CF "
             "`units` attribute, such as 'hours since 2017-01-01'."
@@ -217,7 +227,7 @@ def _keep_newest_reforecasts(
     warn(
         "A later `time` has a reforecast of the same run, so the earlier reforecast was dropped. "
         "To keep the earlier one, select along `time` with xarray and pass the Dataset.",
-        rows=int(is_lost.sum()),
+        rows=int(is_lost.sum()),  # No warning is issued if this is 0.
         code="superseded_reforecast",
     )
     return table[keep]

@@ -1,10 +1,10 @@
 """Decide which variables of an xarray Dataset identify the station, the times and the member.
 
-A role is one of the key columns that bayespp knows by name: `station`, `model` (the weather
-model), `init_time` (when the model run started), `lead_hours`, `valid_time` and `member` (of an
+A role is a standard column name that says which forecast a row belongs to: `station`, `model` (the
+weather model), `init_time` (the start of its run), `lead_hours`, `valid_time` and `member` (of an
 ensemble). The user can assign roles with the `roles` argument, which maps a role to one or more
-variable names and is called `user_roles` here. The remaining roles are inferred from the
-attributes of the CF conventions and from common variable names.
+variable names and is called `user_roles` here. The remaining roles are inferred from the attributes
+of the CF conventions and from common variable names.
 
 verif and EUPPBench, which are mentioned below, are a verification program and a benchmark data
 set whose files have their own conventions.
@@ -21,7 +21,7 @@ from bayespp.table.roles import Roles, role_aliases
 if TYPE_CHECKING:
     from xarray import Dataset
 
-# The key columns of the resulting table have this order.
+# `find_roles` returns the roles in this order, which becomes the order of a table's columns.
 _ROLE_ORDER = ("station", "model", "init_time", "lead_hours", "valid_time", "member")
 _ROLE_OF_STANDARD_NAME = {
     "forecast_reference_time": "init_time",
@@ -75,9 +75,10 @@ def explicit_roles(dataset: "Dataset", user_roles: Roles | None) -> dict[str, st
 def find_roles(dataset: "Dataset", user_roles: Roles | None) -> dict[str, str]:
     """Map each role that the Dataset has to the name of its variable.
 
-    The user's choice takes precedence, followed by a variable that is named after the role, the
-    CF `standard_name`, and other common names. The station has its own rules, which are in
-    `_find_station`.
+    The user's choice takes precedence, followed by a variable that is named after the role, the CF
+    `standard_name`, and other common names. The station has its own rules, which are in
+    `_find_station`. A `percentile` coordinate serves as the member if there is no ensemble, and a
+    variable called `time` may become the initialization time (see `_is_init_time`).
 
     A name in the result can also be a dimension without a coordinate. The positions along that
     dimension then serve as the labels.
@@ -129,7 +130,7 @@ def find_roles(dataset: "Dataset", user_roles: Roles | None) -> dict[str, str]:
 def _match_user_roles(dataset: "Dataset", user_roles: Roles | None) -> dict[str, str]:
     """Map each role to the first of the user's names for it that is a variable or a dimension."""
     matches: dict[str, str] = {}
-    for role, names in role_aliases(user_roles).items():
+    for role, names in role_aliases(user_roles).items():  # Each role has a tuple of names.
         for name in names:
             if name in dataset.variables or name in dataset.sizes:
                 matches.setdefault(role, name)
@@ -139,6 +140,9 @@ def _match_user_roles(dataset: "Dataset", user_roles: Roles | None) -> dict[str,
 def _is_init_time(dataset: "Dataset", lead_name: str) -> bool:
     """Return whether the variable `time` is the initialization time, rather than the valid time.
 
+    It is the initialization time unless it varies with the lead time, or has the CF standard name
+    "time" in a Dataset that is not from verif or EUPPBench.
+
     Selecting a single lead time from a Dataset must not change the meaning of `time`, so the same
     rules apply if the variable `lead_name` is a scalar. That case is ambiguous and gives a
     warning, except in the layouts of verif and EUPPBench (whose lead time is called `step`).
@@ -147,6 +151,7 @@ def _is_init_time(dataset: "Dataset", lead_name: str) -> bool:
     lead_dims = set(dataset[lead_name].dims)
     if lead_dims and lead_dims <= set(time.dims):
         return False  # Only a valid time changes with the lead time.
+    # `reforecast_years` finds the `year` coordinate that only EUPPBench's reforecasts have.
     if is_verif_dataset(dataset) or reforecast_years(dataset) is not None:
         return True
     if time.attrs.get("standard_name") == "time":
@@ -167,7 +172,8 @@ def _find_station(dataset: "Dataset") -> str | None:
 
     The order of preference is the CF attribute `cf_role`, a generic name such as `station`, an
     identifier such as `wmo_id`, and a name such as `station_name`. The last resort is each
-    station's position in the file.
+    station's position in the file, which gives a warning. A variable with a generic name is passed
+    over if it only holds such positions.
     """
 
     def with_attribute(key: str, value: str) -> list[str]:
@@ -192,7 +198,8 @@ def _find_station(dataset: "Dataset") -> str | None:
     identifiers = with_attribute("standard_name", "platform_id") + with_name(_STATION_ID_VARIABLES)
     names = with_attribute("standard_name", "platform_name") + with_name(_STATION_NAME_VARIABLES)
     has_two_candidates = generic and identifiers and generic[0] not in (*identifiers, "station_id")
-    # Integers may be positions that no longer start at 0 because some stations were selected.
+    # If the generic variable has integers, they may be positions that no longer start at 0 because
+    # some stations were selected. The identifier would then be the better choice.
     if has_two_candidates and dataset[generic[0]].dtype.kind in "iu":
         warn(
             f"The variable `{generic[0]}` was used to identify the stations, but "
@@ -232,7 +239,7 @@ def _find_station_index(dataset: "Dataset") -> str | None:
 
 
 def is_index_variable(dataset: "Dataset", name: str) -> bool:
-    """Return whether a variable only numbers the stations, judging by its name or its values."""
+    """Return whether a numeric variable has the name of an index, or the values 0, 1, 2, ..."""
     values = dataset[name].values
     if values.dtype.kind not in "iuf":
         return False

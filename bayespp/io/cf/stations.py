@@ -1,14 +1,15 @@
 """Open NetCDF files and Zarr stores, and convert a Dataset of station data to a table.
 
-The table is a DataFrame with one row for each station, time, lead time and ensemble member. Its
-key columns have fixed names, which are called roles: `station`, `model`, `init_time`,
-`lead_hours`, `valid_time` and `member`. The argument `user_roles` is the user's mapping from roles
-to variable names. The row dimensions are the dimensions of the Dataset that are flattened to form
-the rows.
+The table is a DataFrame with one row for each station, time, lead time and ensemble member. The
+columns that identify a row have standard names, which are called roles: `station`, `model` (the
+weather model), `init_time` (the start of its run), `lead_hours`, `valid_time` and `member`. The
+argument `user_roles` is the user's mapping from roles to variable names. The row dimensions are the
+dimensions of the Dataset that are flattened to form the rows.
 
-All the time series representations of the CF conventions are supported: orthogonal, incomplete
-and ragged arrays. `bayespp.io.cf.layouts` has the extra rules for files from the verification
-program verif, and for the reforecasts (model runs for past years) of the EUPPBench data set.
+All the time series representations of the Climate and Forecast (CF) conventions are supported:
+orthogonal, incomplete and ragged arrays. `bayespp.io.cf.layouts` has the extra rules for files from
+the verification program verif, and for the reforecasts (runs of a weather model for past years) of
+the EUPPBench data set.
 """
 
 from collections.abc import Mapping, Sequence
@@ -82,34 +83,41 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
     """Convert a Dataset to a table with one row for each station, time, lead time and member.
 
     The result is the same whether or not xarray has decoded the Dataset. The units of the columns
-    are stored as a dictionary in `table.attrs["units"]`.
+    are stored as a dictionary in `table.attrs["units"]`. Rows without a time or a station are
+    dropped, and so are variables that only number the stations. A file of forecasts that bayespp
+    wrote is restored by `_restore_forecast_table` instead.
     """
     dataset = _decode_dataset(dataset)
     if is_forecast_dataset(dataset):
         return _restore_forecast_table(dataset, user_roles)
     if layouts.is_verif_dataset(dataset):
         dataset = layouts.normalize_verif(dataset)
+    # Quantiles and threshold probabilities become separate variables, such as `q0.1` and `p_gt_5`.
     dataset = layouts.split_level_variables(dataset)
 
-    roles = find_roles(dataset, user_roles)
+    roles = find_roles(dataset, user_roles)  # This maps each role to the name of its variable.
     # A role that is a dimension without a coordinate is labelled 0, 1, 2 and so on.
     index_coordinates = {
         name: np.arange(dataset.sizes[name]) for name in roles.values() if name not in dataset
     }
     dataset = _expand_ragged_array(dataset.assign_coords(index_coordinates), roles)
 
-    # `keys` maps each key column to its variable. Its order determines the order of the rows.
+    # `keys` maps each identifying column to its variable. Its order determines the order of the
+    # rows.
     keys = dict(roles)
     is_reforecast = (
         roles.get("init_time") == "time" and layouts.reforecast_years(dataset) is not None
     )
     if is_reforecast:
+        # Reforecasts have an extra dimension `year`. A union of dictionaries keeps the order in
+        # which keys first appear, so `year` comes directly after the initialization time.
         leading = {role: roles[role] for role in ("station", "model", "init_time") if role in roles}
         keys = leading | {"year": "year"} | roles
     row_dims = list(dict.fromkeys(dim for name in keys.values() for dim in dataset[name].dims))
     dataset = dataset.squeeze(
         [dim for dim, size in dataset.sizes.items() if size == 1 and dim not in row_dims]
     )
+    # If no role has a dimension, the Dataset's first remaining dimension gives the rows.
     row_dims = row_dims or list(dataset.sizes)[:1]
 
     excluded = (*keys, *keys.values(), *STATION_INDEX_VARIABLES)
@@ -118,6 +126,7 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
     data_columns = _data_columns(dataset, value_names, roles.get("station"))
     table = _drop_padding(table, data_columns)
     if is_reforecast:
+        # This combines `year` and `init_time` into the actual start of each run.
         table = layouts.assign_reforecast_times(table, data_columns)
     table = table.reset_index(drop=True)
 
@@ -156,9 +165,9 @@ def _decode_dataset(dataset: "Dataset") -> "Dataset":
         if name in bounds_names or "grid_mapping_name" in variable.attrs:
             continue
         values = variable.values
-        if values.dtype.kind in "iuf":
+        if values.dtype.kind in "iuf":  # Integers or floats.
             values = decode_numbers(variable, str(name))
-        elif values.dtype.kind in "SO":
+        elif values.dtype.kind in "SO":  # Bytes or Python objects.
             values = decode_strings(values)
         variables[name] = xarray.Variable(variable.dims, values, variable.attrs, variable.encoding)
     coords = {name: variables.pop(name) for name in dataset.coords if name in variables}
@@ -168,17 +177,19 @@ def _decode_dataset(dataset: "Dataset") -> "Dataset":
 def _restore_forecast_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFrame:
     """Convert a forecast Dataset that bayespp wrote back to the table that it came from.
 
-    No roles are inferred and no rows are dropped. The original column names, the boolean columns
-    and the missing strings are restored.
+    A variable has a role only if it is named after it or the user chose it, and no rows are
+    dropped. The original column names, the boolean columns and the missing strings are restored.
     """
     dataset = layouts.split_level_variables(dataset)
     role_of = {name: role for role, name in explicit_roles(dataset, user_roles).items()}
     row_dims = list(dataset["mean"].dims)
-    # The keys come first. `reason`, which says why a forecast is missing, comes last.
+    # The identifying columns, which are coordinates, come first. `reason`, which says why a
+    # forecast is missing, comes last.
     names = sorted(
         _column_variables(dataset, row_dims),
         key=lambda name: (name not in dataset.coords, name == "reason"),
     )
+    # If a column's name was not valid in CF, the attribute `ORIGINAL_NAME` has preserved it.
     columns = {
         role_of.get(name, dataset[name].attrs.get(ORIGINAL_NAME, name)): name for name in names
     }
@@ -254,7 +265,11 @@ def _flatten(
 
 
 def _column_values(variable: "Variable", name: str, column: str) -> np.ndarray:
-    """Return the values of the variable `name`, with times and durations decoded for `column`."""
+    """Return the values of the variable `name`, with times and durations decoded for `column`.
+
+    The result is unchanged unless `column` is a time role, the variable holds times or durations,
+    or it holds percentiles that serve as members. Those become quantile levels between 0 and 1.
+    """
     if column in ("init_time", "valid_time"):
         return decode_times(variable, name)
     if column == "lead_hours":
@@ -290,7 +305,7 @@ def _drop_padding(table: pd.DataFrame, data_columns: Sequence[str]) -> pd.DataFr
     warn(
         "Rows of the NetCDF data that have values but no time were left out. Fill in their times "
         "if you need them.",
-        rows=int((is_padding & has_data).sum()),
+        rows=int((is_padding & has_data).sum()),  # `warn` issues nothing if this is 0.
         code="netcdf_rows_without_time",
         columns=list(times),
     )
@@ -329,14 +344,14 @@ def _expand_ragged_array(dataset: "Dataset", roles: Mapping[str, str]) -> "Datas
     import xarray
 
     for name, variable in dataset.variables.items():
-        if "sample_dimension" in variable.attrs:  # This is a count variable.
+        if "sample_dimension" in variable.attrs:  # A count variable.
             station_dim = variable.dims[0]
             sample_dim = variable.attrs["sample_dimension"]
             counts = np.nan_to_num(variable.values).astype(int)
             is_valid = (counts >= 0).all() and counts.sum() <= dataset.sizes.get(sample_dim, 0)
             station_of_sample = np.repeat(np.arange(variable.size), counts if is_valid else 0)
             used_samples = np.arange(len(station_of_sample))
-        elif variable.attrs.get("instance_dimension") in dataset.sizes:  # This is an index.
+        elif variable.attrs.get("instance_dimension") in dataset.sizes:  # An index variable.
             station_dim = variable.attrs["instance_dimension"]
             sample_dim = variable.dims[0]
             used_samples = np.flatnonzero(~np.isnan(variable.values))
@@ -351,6 +366,8 @@ def _expand_ragged_array(dataset: "Dataset", roles: Mapping[str, str]) -> "Datas
                 f"`{station_dim}` or `{sample_dim}`. If one of its values marks unused space, "
                 "declare that value as its `_FillValue`."
             )
+        # The count or index variable is no longer needed. Nor is a coordinate that only numbers the
+        # stations, unless it is what identifies them.
         redundant = [name]
         if station_dim not in roles.values() and is_index_variable(dataset, station_dim):
             redundant.append(station_dim)

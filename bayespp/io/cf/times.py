@@ -1,9 +1,10 @@
 """Decode the times and lead times of a NetCDF variable, rounded to whole seconds.
 
-The CF conventions store a time as a number, with units such as "hours since 2021-01-01". A number
-in floating point is rarely exact, but forecasts are matched to observations by equal times. The
-functions here therefore round each time, and raise an error if the stored type is too coarse to
-determine it. In all of them, `name` is the name of the variable and is used only in messages.
+The Climate and Forecast (CF) conventions store a time as a number, with units such as "hours since
+2021-01-01". A number in floating point is rarely exact, but forecasts are matched to observations
+by equal times. The functions here therefore round each time, and raise an error if the stored type
+is too coarse to determine it. In all of them, `name` is the name of the variable and is used only
+in messages.
 """
 
 import re
@@ -39,23 +40,24 @@ def has_time_units(variable: "Variable") -> bool:
 def decode_times(variable: "Variable", name: str) -> np.ndarray:
     """Return the values of a time variable as datetime64, whether or not xarray has decoded them.
 
-    Strings, and numbers without CF time units, are not converted. They are parsed later, like the
-    times in any other table.
+    Strings, and numbers without CF time units, are not converted to times. They are parsed later,
+    like the times in any other table. Such numbers are rounded here if they are float32.
     """
     values = variable.values
     # When xarray decodes a variable, it moves the attributes that it used to the encoding.
     attributes = variable.encoding | variable.attrs
     units_match = _TIME_UNITS.fullmatch(str(attributes.get("units", "")))
-    if values.dtype.kind == "O" and values.size and hasattr(values.flat[0], "calendar"):
+    is_cftime = values.dtype.kind == "O" and values.size and hasattr(values.flat[0], "calendar")
+    if is_cftime:
         return _cftime_to_datetime64(values, name)
     if values.dtype == np.float32 and not units_match:
         # The numbers may be Unix times, which float32 holds only to about two minutes.
         return _round_seconds(values.astype(float), _float_resolution(values), name)
-    if not units_match or values.dtype.kind not in "iufM":
+    if not units_match or values.dtype.kind not in "iufM":  # Neither numbers nor datetime64.
         return values
     unit, reference = units_match.groups()
     calendar = str(attributes.get("calendar", "standard")).lower()
-    if values.dtype.kind == "M":
+    if values.dtype.kind == "M":  # xarray has already decoded the times.
         stored_dtype = np.dtype(attributes.get("dtype", float))
         return _correct_decoded_times(values, stored_dtype, unit, reference, calendar, name)
     _check_calendar(calendar, name)
@@ -77,7 +79,7 @@ def _correct_decoded_times(
     if stored_dtype.itemsize > 4 or calendar not in _GREGORIAN_CALENDARS or np.isnat(times).all():
         return times
     unit_seconds = _seconds_per_unit(unit, name)
-    origin = _add_seconds(reference, np.zeros(()), calendar, name)
+    origin = _add_seconds(reference, np.zeros(()), calendar, name)  # The reference time itself.
     seconds = (times.astype(origin.dtype) - origin) / np.timedelta64(1, "s")
     if stored_dtype.kind != "f":
         is_fill = is_default_fill(seconds / unit_seconds, stored_dtype)
@@ -107,7 +109,8 @@ def decode_lead_hours(variable: "Variable", name: str) -> np.ndarray:
 
 def _seconds_per_unit(unit: str, name: str) -> float:
     """Return the length of a unit of time, such as "days", in seconds."""
-    # The conversion rounds to whole seconds. A billion units survive that, even as nanoseconds.
+    # `lead_in_hours` converts a duration to hours and rounds it to whole seconds, which would turn
+    # one millisecond into 0. A billion units last at least a second, even if they are nanoseconds.
     unit_count = 1e9
     try:
         return float(np.rint(lead_in_hours(np.array(unit_count), unit) * HOUR)) / unit_count
@@ -131,12 +134,13 @@ def _round_seconds(seconds: np.ndarray, resolution: float, name: str) -> np.ndar
     If the resolution is coarser than one second, the times are accepted in only two cases. Either
     all are whole minutes to within the rounding error, or all are exact multiples of 15 minutes,
     an hour or a day. That interval must also be at least twice the resolution, because the
-    multiples could otherwise be a result of the rounding.
+    multiples could otherwise be a result of the rounding. Any other times raise a `DataError`.
     """
     if not resolution > 1:  # The resolution is NaN if a value is infinite.
         return np.rint(seconds)
     for interval in _MINUTE, 15 * _MINUTE, HOUR, DAY:
         rounded = np.rint(seconds / interval) * interval
+        # The rounding error is half the resolution, and half a second is allowed in addition.
         tolerance = resolution / 2 + 0.5 if interval == _MINUTE else _TOLERANCE_SECONDS
         if interval >= 2 * resolution and not (np.abs(rounded - seconds) > tolerance).any():
             return rounded
@@ -148,7 +152,10 @@ def _round_seconds(seconds: np.ndarray, resolution: float, name: str) -> np.ndar
 
 
 def _add_seconds(reference: str, seconds: np.ndarray, calendar: str, name: str) -> np.ndarray:
-    """Return the times that lie `seconds` after a CF reference time. NaN becomes NaT."""
+    """Return the times that lie `seconds` after a CF reference time. NaN becomes NaT.
+
+    It is an error if the reference time has an ambiguous time zone, or cannot be decoded.
+    """
     import xarray
 
     times = np.full(np.shape(seconds), np.datetime64("NaT", "us"))

@@ -1,12 +1,16 @@
 """Unpack the values of a NetCDF variable and mask the missing ones, following the CF conventions.
 
-The stored values are the numbers in the file. If a variable is packed, its actual values are
-`stored * scale_factor + add_offset`. A value is missing if it equals `_FillValue`,
-`missing_value` or NetCDF's default fill value, or if it lies outside the variable's valid range.
+CF stands for the Climate and Forecast metadata conventions. The stored values are the numbers in
+the file. If a variable is packed, its actual values are `stored * scale_factor + add_offset`. A
+value is missing if it equals `_FillValue`, `missing_value` or NetCDF's default fill value, or if it
+lies outside the variable's valid range.
 
 xarray ignores default fill values and valid ranges, and its unpacking leaves rounding errors. If
-xarray has already unpacked a variable, the stored values are therefore recovered first. A file
-and a Dataset that was opened from it then give the same result.
+xarray has already unpacked a variable, the stored values are therefore recovered first. A file and
+a Dataset that was opened from it then give the same result.
+
+The helper `restore_decimals` converts floats to float64 in such a way that a short decimal that was
+stored as float32, such as 0.1, becomes that decimal again rather than 0.10000000149.
 """
 
 from decimal import Decimal
@@ -61,7 +65,8 @@ def decode_numbers(variable: "Variable", name: str) -> np.ndarray:
     """Return the unpacked values of a numeric variable, with NaN where they are missing.
 
     Integers stay integers if they are not packed and none is missing. Values that the user has
-    changed since xarray unpacked them are returned as they are. `name` is the variable's name.
+    changed since xarray unpacked them are returned as they are. `name` is the variable's name,
+    which is used in warnings and to recognize a dimension coordinate.
     """
     stored = _stored_values(variable)
     if stored is None:
@@ -70,7 +75,7 @@ def decode_numbers(variable: "Variable", name: str) -> np.ndarray:
     values = stored if packing is None else _unpack(stored, packing)
     missing = _declared_missing_mask(variable, stored, values)
     missing = missing | _default_fill_mask(variable, stored, name)
-    missing = missing | _out_of_range_mask(variable, stored, values, ~missing, name)
+    missing = missing | _out_of_range_mask(variable, stored, values, is_present=~missing, name=name)
     return np.where(missing, np.nan, values) if missing.any() else values
 
 
@@ -79,7 +84,8 @@ def is_default_fill(stored: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
     `dtype` is the type in the file. `stored` may have been converted to floats since it was read.
     """
-    fill_value = _DEFAULT_FILL_VALUES.get(dtype.str[1:], np.nan)
+    type_code = dtype.str[1:]  # This drops the byte order, so that "<i2" becomes "i2".
+    fill_value = _DEFAULT_FILL_VALUES.get(type_code, np.nan)
     if stored.dtype.kind in "iu" and dtype.itemsize < 8:
         return stored == fill_value
     # The fill value of a type of more than 16 bits may have been rounded in floating point. The
@@ -92,6 +98,7 @@ def _numeric_attribute(variable: "Variable", key: str) -> np.ndarray:
     """Return an attribute as a 1-D array of numbers, which is empty if the attribute is absent.
 
     The encoding is searched too, because xarray moves an attribute there once it has applied it.
+    Text is parsed as a number, and gives NaN if that fails.
     """
     attribute = variable.attrs.get(key, variable.encoding.get(key))
     values = np.ravel([] if attribute is None else attribute)
@@ -149,7 +156,8 @@ def _stored_values(variable: "Variable") -> np.ndarray | None:
     That means that the values were changed after they were read.
     """
     values = variable.values
-    if not {"scale_factor", "add_offset"} & set(variable.encoding):
+    is_unpacked_by_xarray = "scale_factor" in variable.encoding or "add_offset" in variable.encoding
+    if not is_unpacked_by_xarray:
         return _apply_unsigned(values, variable)
     scale = _first_or_default(_numeric_attribute(variable, "scale_factor"), 1)
     offset = _first_or_default(_numeric_attribute(variable, "add_offset"), 0)
@@ -172,7 +180,8 @@ def _unpack(stored: np.ndarray, packing: _PackingAttributes) -> np.ndarray:
 
     For stored integers, the numerator and the denominator are both integers, so the one division
     gives the float that is nearest to the exact decimal. The direct formula is used if the scaled
-    attributes are too large for float64 to hold exactly.
+    attributes are too large for float64 to hold exactly. Results within the rounding error of zero
+    are set to zero.
     """
     scale = Decimal(repr(packing.scale_factor))
     offset = Decimal(repr(packing.add_offset))
@@ -198,7 +207,8 @@ def _unpack(stored: np.ndarray, packing: _PackingAttributes) -> np.ndarray:
 def _match_precision(attribute: np.ndarray, variable: "Variable", values: np.ndarray) -> np.ndarray:
     """Convert the numbers of an attribute so that they can be compared with `values`.
 
-    Without this, −999.9 in float64 would not equal −999.9 in float32.
+    Without this, −999.9 in float64 would not equal −999.9 in float32. Integers are reinterpreted as
+    unsigned if the variable is.
     """
     if attribute.dtype.kind != "f":
         return _apply_unsigned(attribute, variable)
@@ -238,7 +248,8 @@ def _default_fill_mask(variable: "Variable", stored: np.ndarray, name: str) -> n
     """Return a mask of the elements that hold NetCDF's default fill value for their type.
 
     The default fill value of a byte, −127 or 255, may well be data. It is masked with a warning,
-    except in a dimension coordinate or a variable with `_Unsigned`, where it is kept.
+    except in a dimension coordinate or a variable with `_Unsigned`, where it is kept. Nothing is
+    masked in an integer variable that declares its own `_FillValue`.
     """
     dtype = _stored_dtype(variable)
     is_byte = dtype.itemsize == 1
@@ -251,7 +262,8 @@ def _default_fill_mask(variable: "Variable", stored: np.ndarray, name: str) -> n
     if not may_have_fill or (is_byte and (_is_unsigned(variable) or variable.dims == (name,))):
         return np.zeros(stored.shape, bool)
     if _is_unsigned(variable) and dtype.kind == "i":
-        # The file was filled with the negative default of the signed type.
+        # The file was filled with the negative default of the signed type. Subtracting 2**bits
+        # converts an unsigned value back to the negative number with the same bits.
         stored = stored.astype(float) - 2.0 ** (8 * dtype.itemsize)
     is_fill = is_default_fill(stored, dtype)
     if is_byte and is_fill.any():
@@ -274,7 +286,9 @@ def _out_of_range_mask(
 ) -> np.ndarray:
     """Return a mask of the values outside `valid_range`, or `valid_min` and `valid_max`.
 
-    Only the values that `is_present` selects are checked. There is a warning if any is outside.
+    Only the values that `is_present` selects are checked. There is a warning if any is outside. If
+    the limits seem to refer to packed integers that can no longer be recovered, nothing is masked,
+    and the warning says so.
     """
     valid_range = _numeric_attribute(variable, "valid_range")
     if valid_range.size == 2:

@@ -15,7 +15,10 @@ them. A file is regular if every line below its header is a row of data or is em
 If the file turns out to be irregular at any step, the result is None, and the caller uses the
 general parser for the whole file.
 
-A role is a column with a standard meaning and name, such as `station` or `valid_time`.
+A role column has a standard name that says which forecast a row belongs to, such as `station` or
+`valid_time`. `ROLES` lists these names, and `options.roles` maps them to the user's own names. The
+other options that matter here are the user's decimal mark (`options.decimal`) and additional texts
+that mean a missing value (`options.missing_strings`).
 """
 
 import re
@@ -61,7 +64,10 @@ _LARGE_INTEGER = 10**17
 
 
 class CsvSample(NamedTuple):
-    """The first and last lines of a file, and whether a quotation mark occurs near either end."""
+    """The first and last lines of a file, and whether a quotation mark occurs near either end.
+
+    Each `CsvLine` has the `number` of the line, counted from 1, and the text of its `cells`.
+    """
 
     head: list[CsvLine]
     tail: list[CsvLine]
@@ -72,14 +78,15 @@ class _CsvParsePlan(NamedTuple):
     """The settings for parsing a file with Arrow, which are inferred from a sample.
 
     Attributes:
-        header: the file's header.
-        names: the column names to use while parsing. Roles have their standard names, and a first
-            column of row numbers, which is dropped, has "".
+        header: the file's header, with its column `names`, their `units`, its `lines`, and the
+            numbers of those lines that were `skipped` because they do not give the names.
+        names: the column names to use while parsing. Role columns have their standard names, and a
+            first column of row numbers, which is dropped, has "".
         separator: the cell separator.
         has_quotes: whether quoted cells, which may contain line breaks, are expected.
         numeric_columns: the columns that are numeric in the sample.
         float_columns: the numeric columns that have decimals in the sample. Arrow parses them
-            directly as float64, and reads all other columns as text.
+            directly as float64. It reads all other columns as strings, which are converted later.
         text_columns: the columns that are text in the sample.
         decimal_mark: the mark that the user gave or the sample shows, or None if it is unknown.
     """
@@ -150,17 +157,19 @@ def _plan_parsing(sample: CsvSample, separator: str, options: ReadOptions) -> _C
     """Read the top of the file with the general parser, and infer the settings for Arrow.
 
     Raises:
-        _IrregularCsvError: if the sample cannot be parsed, or has lines that are not data.
+        _IrregularCsvError: if the sample cannot be parsed, has lines that are not data or that
+            differ in their number of cells, or has an unnamed column other than the first.
     """
     try:
         with collect_warnings():  # Warnings are issued later, by whichever parser reads the file.
             header = find_header(sample.head)
-            cells = build_text_table(sample.head)
+            cells = build_text_table(sample.head)  # The rows of data, as a table of strings.
         names = names_for_parsing(header.names, options.roles)
         cells = cells.set_axis([name for name in names if name], axis=1)
         parsed_head = infer_column_types(cells, separator, options.decimal, options.missing_strings)
     except (DataError, ValueError) as error:
         raise _IrregularCsvError from error
+    # A note is a line that is not data: a comment, a footnote or a row of totals.
     head_has_notes = len(cells) != len(lines_below_header(sample.head, header))
     tail_has_notes = bool(find_notes(sample.tail, len(cells.columns)))
     tail_has_other_width = any(len(line.cells) != len(names) for line in sample.tail)
@@ -179,7 +188,7 @@ def _plan_parsing(sample: CsvSample, separator: str, options: ReadOptions) -> _C
         is_boolean = "true" in sample_text or "false" in sample_text
         if values.dtype.kind == "O" and values.notna().any():
             text_columns.add(name)
-        elif values.dtype.kind in "if" and not is_boolean and can_parse_numbers:
+        elif values.dtype.kind in ("i", "f") and not is_boolean and can_parse_numbers:
             numeric_columns.add(name)
             if re.search(rf"\d[{decimal_mark or '.'}]\d", sample_text):
                 float_columns.add(name)
@@ -238,7 +247,11 @@ def _read_table(source: Path | bytes, plan: _CsvParsePlan, options: ReadOptions)
         return _read_table(source, new_plan, options)
     cells = pd.DataFrame({name: columns[name].to_strings() for name in remaining}, dtype=object)
     inferred = infer_column_types(
-        cells, plan.separator, options.decimal, options.missing_strings, plan.decimal_mark
+        cells,
+        plan.separator,
+        options.decimal,
+        options.missing_strings,
+        decimal_hint=plan.decimal_mark,
     )
     converted |= {name: values.array for name, values in inferred.items()}
     return pd.DataFrame(converted, line_numbers, copy=False)
@@ -274,9 +287,13 @@ def _parse_with_arrow(source: Path | bytes, plan: _CsvParsePlan, options: ReadOp
 
 
 def _check_first_column(column: np.ndarray | _DictionaryColumn, header: CsvHeader) -> None:
-    """Raise `_IrregularCsvError` if some line begins like the header or like a "#" comment."""
+    """Raise `_IrregularCsvError` if some line begins like the header or like a "#" comment.
+
+    A column that Arrow has parsed as floats cannot contain such a line, and is not checked.
+    """
     if isinstance(column, _DictionaryColumn):
-        # An empty first name must not match, because empty lines begin with an empty cell too.
+        # If the header's first cell is empty, it would match every empty line. "#" is compared
+        # instead, which adds nothing to the test for comments.
         is_header = pc.equal(column.distinct, header.lines[0].cells[0] or "#")
         is_comment = pc.starts_with(column.distinct, "#")
         if pc.any(pc.or_(is_header, is_comment)).as_py():
@@ -308,7 +325,8 @@ def _convert_simple_column(
     """Convert a column with vectorized operations, or return None if it needs `infer_column_types`.
 
     This succeeds for a numeric column whose cells are all simple numbers or missing, and for a text
-    column with no missing cell and no cell that needs cleaning.
+    column with no missing cell and no cell that matches `_NEEDS_CLEANING`. A cell that matches
+    `_PARSED_DIFFERENTLY` raises `_IrregularCsvError`. A column of floats is returned as it is.
     """
     if not isinstance(column, _DictionaryColumn):
         return column if column.flags.writeable else column.copy()
@@ -325,7 +343,8 @@ def _convert_simple_column(
         return None
     texts = pd.Index(distinct.to_pandas())
     if name in ROLES:
-        # Later steps parse or clean each distinct value of a role, and can reuse these codes.
+        # Later steps parse or clean each distinct value of a role column, and can reuse these
+        # codes.
         return pd.Categorical.from_codes(codes, texts, validate=False)
     return texts.array.take(codes)
 

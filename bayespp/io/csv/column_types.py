@@ -4,9 +4,14 @@ A column becomes numeric only if every cell in it is a number or is missing. Num
 or a comma as the decimal mark, and may have thousands separators. A value such as "1,234" is
 ambiguous, so the decimal mark is inferred from all columns of the file together.
 
-A role is a column with a standard meaning and name: `station`, `init_time`, `valid_time`,
-`lead_hours`, `model` or `member`. All roles but `lead_hours` are left as text here, so that
-identifiers keep their leading zeros and times can be parsed later.
+A role column has a standard name that says which forecast a row belongs to: `station`, `init_time`,
+`valid_time`, `lead_hours`, `model` (the weather model) or `member`. These names are the roles. All
+role columns but `lead_hours` are left as text here, so that identifiers keep their leading zeros
+and times can be parsed later.
+
+The user's `ReadOptions` can give the file's own names for the role columns (`roles`), the decimal
+mark (`decimal`), further codes for a missing value (`missing_strings` and `missing_numbers`), and
+the amounts that replace the codes for a trace of precipitation (`trace`).
 """
 
 import re
@@ -61,17 +66,17 @@ def parse_text_table(cells: pd.DataFrame, separator: str, options: ReadOptions) 
 
 
 def names_for_parsing(names: Sequence[str], roles: Roles | None) -> list[str]:
-    """Return temporary column names by which `infer_column_types` can recognize the roles.
+    """Return temporary column names by which `infer_column_types` can recognize role columns.
 
     `roles` is the user's mapping from roles to column names. A column that has a role gets the
     role's name, and a column of row numbers gets "". If a column is named like a role that belongs
     to another column, a space is appended so that the names stay distinct.
     """
-    column_roles = find_role_columns(names, roles)
+    column_roles = find_role_columns(names, roles)  # This maps column names to roles.
     reassigned_names = set(column_roles.values()) - set(column_roles)
     new_names = []
     for name in names:
-        if name in ROW_NUMBER_NAMES:
+        if name in ROW_NUMBER_NAMES:  # These are "" and pandas' "Unnamed: 0".
             new_names.append("")
         elif name in reassigned_names:
             new_names.append(f"{name} ")
@@ -92,8 +97,9 @@ def infer_column_types(
     Each distinct string is parsed only once.
 
     Args:
-        cells: a table of strings, in which roles have their standard names.
-        separator: the file's cell separator, which is the last resort for the decimal mark.
+        cells: a table of strings, in which role columns have their standard names.
+        separator: the file's cell separator. If no column shows the decimal mark, then a semicolon
+            implies a decimal comma, and any other separator implies a decimal point.
         decimal: the decimal mark that the user gave, if any. It is an error if a column can be
             read only with the other mark.
         missing_strings: further strings, in lower case, that mean that a value is missing.
@@ -114,7 +120,7 @@ def infer_column_types(
             distinct_values = _parse_booleans_or_text(texts, cells[name], missing_strings)
         else:
             mark = marks_by_column[name]
-            if len(mark) > 1:
+            if len(mark) > 1:  # The column is numeric with either mark.
                 mark = file_mark or _decimal_mark_from_separator(name, texts, separator)
             if decimal and mark != decimal:
                 raise DataError(
@@ -142,7 +148,8 @@ def _factorize_cells(
     """Return an integer code for each cell, and the cleaned text for each code.
 
     The text is None if it means a missing value. The default strings for a missing value do not
-    apply to the column `station`, because a station may be called "NA".
+    apply to the column `station`, except for the empty string, because a station may be called
+    "NA".
     """
     codes, distinct = pd.factorize(values.to_numpy())
     default_missing = {""} if values.name == "station" else DEFAULT_MISSING_STRINGS
@@ -166,8 +173,9 @@ def _remove_spreadsheet_escape(text: str) -> str:
 def _possible_decimal_marks(texts: Sequence[str | None]) -> str:
     """Return the decimal marks with which all the texts are numbers: ".", ",", ".," or "".
 
-    The empty string means that the column is not numeric. This includes integers with leading
-    zeros, which are taken to be identifiers.
+    The empty string means that the column is not numeric. This includes a column without any point
+    or comma in which some integer has a leading zero, because such values are taken to be
+    identifiers. A column whose cells are all missing counts as numeric.
     """
     present = [text for text in texts if text is not None]
     has_leading_zero = any(text[:1] == "0" and text.isdigit() and len(text) > 1 for text in present)
@@ -205,7 +213,10 @@ def _decimal_mark_from_separator(name: str, texts: Sequence[str | None], separat
 
 
 def _parse_numbers(texts: Sequence[str | None], decimal_mark: str) -> np.ndarray:
-    """Parse texts as int64 if all are integers, and otherwise as float64 with NaN for None."""
+    """Parse texts as int64 if all are integers, and otherwise as float64 with NaN for None.
+
+    Integers of more than 18 characters also give float64, because they may not fit in int64.
+    """
     mark_translation = str.maketrans({",": ""} if decimal_mark == "." else {".": "", ",": "."})
     translation = _NUMBER_TRANSLATION | mark_translation
     normalized = ["nan" if text is None else text.translate(translation) for text in texts]
@@ -235,7 +246,7 @@ def replace_trace_and_missing_codes(table: pd.DataFrame, options: ReadOptions) -
     """Replace the user's trace codes and textual missing-value codes, in place.
 
     A trace is an amount of precipitation that is too small to measure. This is applied to tables
-    from every file format, and never changes a role.
+    from every file format, and never changes a role column. The modified table is also returned.
     """
     _replace_text_codes(table, options)
     _replace_numeric_trace_codes(table, options)
@@ -257,8 +268,10 @@ def _replace_text_codes(table: pd.DataFrame, options: ReadOptions) -> None:
         if not is_code.any():
             continue
         other_cells = cells.mask(is_code, "").astype(object).to_frame()
-        parsed = infer_column_types(other_cells, ",", options.decimal, ())[name]
-        if parsed.dtype.kind == "f":
+        parsed = infer_column_types(
+            other_cells, separator=",", decimal=options.decimal, missing_strings=()
+        )[name]
+        if parsed.dtype.kind == "f":  # The blanked codes are NaN, so a numeric column has floats.
             table[name] = parsed.mask(is_code, normalized.map(replacements))
 
 
@@ -268,7 +281,7 @@ def _replace_numeric_trace_codes(table: pd.DataFrame, options: ReadOptions) -> N
     A column that has other negative values, apart from missing-value codes, is left unchanged. It
     could be a temperature, in which −1 is a real value.
     """
-    missing_codes = [*MISSING_CODES, *options.missing_numbers]
+    missing_codes = [*MISSING_CODES, *options.missing_numbers]  # The defaults include -9999.
     for code, amount in options.trace.items():
         number = pd.to_numeric(code, errors="coerce")
         if np.isnan(number):

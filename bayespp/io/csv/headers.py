@@ -3,7 +3,7 @@
 Files that people prepare by hand often have titles above the header, a header of several lines
 (for example names, descriptions and units), repetitions of the header, and notes or totals. The
 heuristics here separate these from the data. `build_text_table` applies them all and returns a
-table of strings, which `column_types` then parses.
+table of strings, which the module `column_types` then parses.
 
 The input is a list of lines that are already split into cells, without the empty lines. A cell is
 "filled" if it has anything but whitespace. `max_filled` is the largest number of filled cells in
@@ -50,7 +50,8 @@ class CsvHeader(NamedTuple):
         names: the column names. A column without a name has "".
         units: the unit of each column for which the header gives one.
         lines: all the lines of the header.
-        skipped: the numbers of the header's lines that did not contribute to the names.
+        skipped: the numbers of the header's lines that did not contribute to the names. They
+            include the line of units.
     """
 
     names: list[str]
@@ -62,7 +63,8 @@ class CsvHeader(NamedTuple):
 def build_text_table(lines: Sequence[CsvLine]) -> pd.DataFrame:
     """Return the rows of data as a table of strings that is indexed by line number.
 
-    Any units are in `attrs["units"]`. A warning counts the notes, totals and extra header lines.
+    Any units are in `attrs["units"]`. A first column of row numbers is dropped. A warning counts
+    the notes, totals and extra header lines. It is an error if the rows do not fit the header.
     """
     header = find_header(lines)
     names = header.names
@@ -71,7 +73,8 @@ def build_text_table(lines: Sequence[CsvLine]) -> pd.DataFrame:
     warn_of_skipped_lines([*header.skipped, *note_lines])
     body = [line for line in body if line.number not in note_lines]
 
-    # R writes row numbers as a first column that has no cell in the header.
+    # R writes row numbers as a first column that has no cell in the header. The first 50 rows show
+    # whether there is such an extra cell. It must then hold a distinct integer in every row.
     if body and all(len(cells) == len(names) + 1 and cells[-1].strip() for _, cells in body[:50]):
         row_numbers = {cells[0] for _, cells in body if cells[0].isdigit()}
         if len(row_numbers) < len(body):
@@ -87,7 +90,10 @@ def build_text_table(lines: Sequence[CsvLine]) -> pd.DataFrame:
 
 
 def find_header(lines: Sequence[CsvLine]) -> CsvHeader:
-    """Find the header below any titles and comments, and return its names and units."""
+    """Find the header below any titles and comments, and return its names and units.
+
+    It is an error if there are no lines, or if the first line of the table looks like data.
+    """
     if not lines:
         raise DataError("The file is empty. It needs a line of column names and rows of data.")
     top = lines[:_HEADER_SEARCH_LINES]
@@ -109,7 +115,7 @@ def find_header(lines: Sequence[CsvLine]) -> CsvHeader:
         sum(map(_is_number_or_time, cells)) > max(max_filled / 2, 1) for _, cells in first_rows
     )
     if not (text_lines and has_numeric_row and len(text_lines) < _MAX_HEADER_LINES):
-        return CsvHeader(_header_cells(first_line), {}, [first_line], [])
+        return CsvHeader(_header_cells(first_line), units={}, lines=[first_line], skipped=[])
     extra_lines = [line for line in text_lines if not line.cells[0].startswith("#")]
     return _parse_header_lines([first_line, *extra_lines], first_rows[0])
 
@@ -127,7 +133,8 @@ def _find_header_start(lines: Sequence[CsvLine], max_filled: int) -> int:
         names_follow = _count_filled(next_cells) == max_filled and _has_no_numbers(next_cells)
         is_comment = cells[0].startswith("#") and (next_cells[0].startswith("#") or names_follow)
         is_title = _count_filled(cells) < max_filled and names_follow
-        # One cell may be empty, because a column of row numbers has no name.
+        # One cell may be empty, because a column of row numbers has no name. At least two cells
+        # must be filled, however, unless the table has only one column.
         is_nearly_full = _count_filled(cells) >= max(max_filled - 1, min(max_filled, 2))
         if is_nearly_full and not (is_comment or is_title):
             return position
@@ -151,8 +158,9 @@ def _starts_multilevel_header(cells: Sequence[str], next_cells: Sequence[str]) -
 def could_be_header(cells: Sequence[str]) -> bool:
     """Return whether the cells of a line could be column names rather than data.
 
-    A line of only numbers is data. So is a label followed by one or two numbers. A label followed
-    by more numbers could be a header, because ensemble members are often named by their numbers.
+    Times count as numbers here. A line of only numbers is data. So is a label followed by one or
+    two numbers. A label followed by more numbers could be a header, because ensemble members are
+    often named by their numbers.
     """
     is_number = [_is_number_or_time(cell) for cell in cells if cell.strip()]
     is_short_data_row = 1 < len(is_number) < 4 and all(is_number[1:])
@@ -162,13 +170,14 @@ def could_be_header(cells: Sequence[str]) -> bool:
 def _parse_header_lines(header_lines: list[CsvLine], first_row: CsvLine) -> CsvHeader:
     """Decide which lines of a header give the names and which gives the units.
 
-    The line with the most recognized units gives the units. Of the other lines that name every
-    column, the one with the most common column names gives the names. If no line names every
-    column, the names are spread over the lines, and their pieces are joined with underscores.
+    The line with the most recognized units gives the units, provided that it has none of the
+    `_COMMON_NAMES`. Of the other lines that name every column, the one with the largest number of
+    `_COMMON_NAMES` gives the names. If no line names every column, the names are spread over the
+    lines, and their pieces are joined with underscores.
     """
     cells_by_line = {line.number: _header_cells(line) for line in header_lines}
     if len(header_lines) == 1:
-        return CsvHeader(_header_cells(header_lines[0]), {}, header_lines, [])
+        return CsvHeader(_header_cells(header_lines[0]), units={}, lines=header_lines, skipped=[])
 
     unit_counts = {
         number: _count_units(cells)
@@ -216,8 +225,9 @@ def _names_every_column(names: Sequence[str], first_row: CsvLine) -> bool:
 def lines_below_header(lines: Sequence[CsvLine], header: CsvHeader) -> list[CsvLine]:
     """Return the lines below the header, without any that repeat a line of the header.
 
-    Files that were concatenated repeat their header. It is an error if a repetition has other
-    units, since the rows below it would be labeled wrongly.
+    Files that were concatenated repeat their header. If the header has units, it is an error if a
+    repetition goes on with a different line of text. That line is taken to give other units, so the
+    rows below it would be labeled wrongly.
     """
     header_cells = [line.cells for line in header.lines]
     header_end = header.lines[-1].number
@@ -239,8 +249,10 @@ def lines_below_header(lines: Sequence[CsvLine], header: CsvHeader) -> list[CsvL
 def find_notes(body: Sequence[CsvLine], max_filled: int) -> set[int]:
     """Return the numbers of the lines below the header that are comments, footnotes or totals.
 
-    A comment begins with "#", has at least two cells fewer than a full row, and may be anywhere.
-    Footnotes and totals are recognized only at the end of the file.
+    A comment begins with "#", has at least two filled cells fewer than a full row, and may be
+    anywhere. Footnotes and totals are recognized only at the end of the file. A footnote is a line
+    whose only filled cell is a phrase of several words. A total begins with one of the
+    `_TOTAL_LABELS` and has some empty cell.
     """
     note_lines = {
         number
@@ -264,7 +276,7 @@ def warn_of_skipped_lines(line_numbers: Sequence[int]) -> None:
         warn(
             "These lines of the file were not read as data, because each looks like a note, a "
             f"total or a row of units or descriptions. The first is line {min(line_numbers)}.",
-            rows=len(line_numbers),
+            rows=len(line_numbers),  # This count is shown before the message.
             code="skipped_lines",
         )
 
@@ -313,10 +325,12 @@ def _header_cells(line: CsvLine) -> list[str]:
 
 
 def _is_number_or_time(cell: str) -> bool:
+    """Return whether a cell looks like a number, or like a date or time in digits."""
     return bool(_NUMBER_OR_TIME.match(cell.strip()))
 
 
 def _has_no_numbers(cells: Sequence[str]) -> bool:
+    """Return whether no cell looks like a number, a date or a time."""
     return not any(map(_is_number_or_time, cells))
 
 
@@ -329,10 +343,12 @@ def _max_filled(lines: Sequence[CsvLine]) -> int:
 
 
 def _count_common_names(names: Sequence[str]) -> int:
+    """Count the distinct `_COMMON_NAMES` among the names, ignoring case and spacing."""
     return len(set(map(normalize_name, names)) & _COMMON_NAMES)
 
 
 def _count_units(cells: Sequence[str]) -> int:
+    """Count the cells that hold a known physical unit, with or without brackets."""
     return sum(is_unit(_strip_brackets(cell)) for cell in cells)
 
 

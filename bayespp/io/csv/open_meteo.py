@@ -5,7 +5,9 @@ locations, with their coordinates and offsets from UTC. Each later table holds t
 time resolution, which Open-Meteo calls "minutely_15", "hourly" or "daily", or the "current"
 conditions. An export in JSON has one object per location, with an entry for each resolution.
 
-The option `table` chooses the resolution if there are several.
+If there are several resolutions, the user must choose one with `options.table`. Otherwise
+`choose_table` raises an error. The current conditions are read only from CSV or Excel, and only if
+there is no other table.
 """
 
 import json
@@ -58,6 +60,7 @@ def read_csv_export(lines: Sequence[CsvLine], separator: str, options: ReadOptio
         if any(cell.endswith("time") for cell in line.cells[:2])
     ]
     decimal = options.decimal or "."
+    # `build_text_table` makes a table of strings, and `infer_column_types` parses its numbers.
     locations, *sections = (
         infer_column_types(
             build_text_table(lines[start:end]), separator, decimal, options.missing_strings
@@ -79,7 +82,10 @@ def read_csv_export(lines: Sequence[CsvLine], separator: str, options: ReadOptio
 
 
 def _infer_resolution(table: pd.DataFrame) -> str:
-    """Name a table's time resolution from its shortest time step, since CSV does not state it."""
+    """Name a table's time resolution from its shortest time step, since CSV does not state it.
+
+    A table with a single time is "daily" if that is a date, and "current" otherwise.
+    """
     times = to_utc(table["time"]).drop_duplicates().sort_values()
     if len(times) < 2:
         return "daily" if _has_only_dates(table["time"]) else "current"
@@ -119,7 +125,9 @@ def _standardize_export(
     """Add each row's coordinates, convert its local time to UTC, and record the units.
 
     Dates without a time of day are not shifted, and Unix times are already in UTC. The columns
-    `time` and `location_id` become `valid_time` and `station`, unless the user has chosen others.
+    `time` and `location_id` become bayespp's standard columns `valid_time` and `station`, unless
+    the user has named other columns for these in `options.roles`. Units that are not recognized as
+    physical units, such as "iso8601", are dropped.
     """
     if _LOCATION_COLUMN in table:
         row_locations = locations.set_index(_LOCATION_COLUMN).reindex(table[_LOCATION_COLUMN])
@@ -132,7 +140,8 @@ def _standardize_export(
             "table of locations at the top of the file. Export the data again."
         )
     times = to_utc(table["time"], options.time_format)
-    if table["time"].dtype.kind == "O" and not _has_only_dates(table["time"]):
+    is_text = table["time"].dtype.kind == "O"
+    if is_text and not _has_only_dates(table["time"]):
         times -= pd.to_timedelta(offsets.to_numpy(float), unit="s")
     location_columns = {name: row_locations[name].to_numpy(float) for name in _COORDINATE_COLUMNS}
     table = table.assign(time=times, **location_columns)

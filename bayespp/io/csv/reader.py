@@ -9,7 +9,10 @@ There are two parsers, which are meant to give the same table.
   a file unless every line below the header is a row of data or is empty.
 
 Exports from the online weather service Open-Meteo, in CSV or JSON, have a layout of their own.
-They are recognized here and passed to `open_meteo`.
+They are recognized here and passed to the module `open_meteo`.
+
+`ReadOptions` holds the user's arguments of `bayespp.read`. Only its `encoding` is used here, and
+the rest is passed on. A `CsvLine` is a pair of a line number and the text of that line's cells.
 """
 
 import bz2
@@ -38,8 +41,8 @@ _SEPARATORS = "\t;,|"
 _MIN_CONSISTENT_SHARE = 0.5
 # The separators are compared on this many lines from the top of the file.
 _SEPARATOR_SAMPLE_LINES = 300
-# The Arrow parser inspects this many bytes or characters at each end of a file, and of those it
-# uses at most `_SAMPLE_LINES` lines.
+# The Arrow parser is tried for files of more than this many bytes or characters. It infers its
+# settings from this much of each end of the file, of which it uses at most `_SAMPLE_LINES` lines.
 _SAMPLE_SIZE = 100_000
 _SAMPLE_LINES = 60
 
@@ -100,7 +103,8 @@ def table_from_lines(lines: list[CsvLine], separator: str, options: ReadOptions)
     """
     if open_meteo.is_csv_export(lines):
         return open_meteo.read_csv_export(lines, separator, options)
-    return parse_text_table(build_text_table(lines), separator, options)
+    strings = build_text_table(lines)  # This finds the header, and drops notes and totals.
+    return parse_text_table(strings, separator, options)
 
 
 def _try_arrow(
@@ -123,7 +127,8 @@ def _try_arrow(
         tail=_split_lines(last_lines, separator, _SAMPLE_LINES),
         has_quotes='"' in head + tail,
     )
-    if not sample.head or not sample.tail or open_meteo.UTC_OFFSET_COLUMN in head:
+    is_open_meteo = open_meteo.UTC_OFFSET_COLUMN in head  # Every export has this column name.
+    if not sample.head or not sample.tail or is_open_meteo:
         return None
     return read_regular_csv(source, sample, separator, options)
 
@@ -140,7 +145,9 @@ def decode_text(content: bytes, encoding: str | None = None) -> str:
     """Decode the content of a text file, detecting the encoding if none is given.
 
     Unless the content looks like UTF-16 or UTF-32, UTF-8 is tried first and then Windows-1252. Any
-    byte order mark is removed, and so are trailing NUL and DOS end-of-file characters.
+    byte order mark is removed, and so are trailing NUL and DOS end-of-file characters. There is a
+    warning if text that was decoded as Windows-1252 looks garbled, and an error if no encoding
+    fits.
     """
     if encoding is None:
         encoding = _detect_utf16_or_utf32(content)
@@ -154,7 +161,7 @@ def decode_text(content: bytes, encoding: str | None = None) -> str:
         if not encoding and candidate == "cp1252" and (garbled := _GARBLED_TEXT.search(text)):
             warn(
                 "The file is not valid UTF-8, so it was read as Windows-1252. It then contains the "
-                f"text {garbled[0]!r}. If that is garbled, give its `encoding`.",
+                f"text {garbled[0]!r}. If that is garbled, give the correct `encoding`.",
                 code="possibly_wrong_encoding",
             )
         return text.lstrip("\ufeff").rstrip("\0\x1a")
@@ -179,8 +186,9 @@ def _detect_utf16_or_utf32(content: bytes) -> str | None:
 def _detect_separator(text: str) -> tuple[str, str]:
     """Return the text and its separator.
 
-    Excel accepts a first line such as `sep=;` that declares the separator. If there is one, it is
-    left empty in the returned text, so that the other lines keep their numbers.
+    The separator is the best of `_SEPARATORS`, or a space if none of them fits. Excel accepts a
+    first line such as `sep=;` that declares the separator. If there is one, it is left empty in the
+    returned text, so that the other lines keep their numbers.
     """
     if declaration := re.match(r'"?sep=(.)"?[;,\t]*(?=\r|\n)', text):
         return text[declaration.end() :], declaration[1]
@@ -201,8 +209,9 @@ def _score_separator(lines: list[CsvLine]) -> tuple[float, int]:
 
     Returns:
         The share of lines that have the most common width (number of cells) above 1, and that
-        width. The share is 0 if no such line could be the header. It is rounded to one decimal, so
-        that the width decides between separators that are about equally consistent.
+        width. Lines that begin with "#" are not counted. The share is 0 if no line of that width
+        could be the header. It is rounded to one decimal, so that the width decides between
+        separators that are about equally consistent.
     """
     width_counts = Counter(len(cells) for _, cells in lines if not cells[0].startswith("#"))
     candidates = [(count, width) for width, count in width_counts.items() if width > 1]
@@ -211,7 +220,7 @@ def _score_separator(lines: list[CsvLine]) -> tuple[float, int]:
     count, width = max(candidates)
     # If the rows end with a separator, the header may have one cell fewer than they do.
     has_trailing_separator = all(not cells[-1].strip() for _, cells in lines if len(cells) == width)
-    header_widths = {width, max(width - has_trailing_separator, 2)}
+    header_widths = {width, max(width - 1, 2)} if has_trailing_separator else {width}
     if not any(len(cells) in header_widths and could_be_header(cells) for _, cells in lines):
         return 0.0, width
     # Up to three lines with a single cell are taken to be titles, and are not counted.

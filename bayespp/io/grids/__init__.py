@@ -4,11 +4,11 @@ A grid is turned into ordinary tables, so the statistical methods need not know 
 Opening a grid reads its metadata and coordinates. The values are read later, one chunk at a time.
 
 - `opening` is the entry point. It opens files and xarray Datasets as one `Grid`.
-- `grib` and `cf_variables` list the variables of a single file, each on one vertical level
-  (`source_variable`), with their times (`time_keys`).
-- `grib_geometry` and `cf_geometry` find where the grid points lie (`geometry`).
+- `grib` and `cf_variables` list the variables of a single file, each on one vertical level.
+  `source_variable` describes such a variable, and `time_keys` describes its times.
+- `grib_geometry` and `cf_geometry` find where the grid points lie, as described in `geometry`.
 - `grid_variable` combines the parts of a variable that are spread over several files.
-- `accumulation` converts accumulated amounts, such as precipitation, to amounts per step.
+- `accumulation` converts accumulated amounts, such as precipitation, to amounts per time step.
 - `grid` holds all the variables and divides them into chunks, which `chunks` turns into tables.
 - `stations` and `interpolation` read a grid at the locations of stations.
 - `output` arranges a forecast on the grid, and writes it as NetCDF or Zarr.

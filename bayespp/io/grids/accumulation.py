@@ -5,9 +5,13 @@ of the run or of a period within it. A step is the interval between two consecut
 run. The amount in a step is the difference of the totals at its two ends, and computing it is
 called deaccumulation. The user asks for it with `accumulated="steps"`.
 
-A time key identifies a field by its weather model, initialization time, lead time and valid time,
-all in seconds. A variable's sources are its parts in the individual files. A loader is a function
-without arguments that reads an array of shape (members, time keys, points) when it is called.
+A `TimeKey` identifies a field by the name of its weather model (`model`) and by its `init_time`,
+`lead` and `valid_time` in seconds, any of which may be None. A `GridVariable` has `sources`, which
+are its parts in the individual files, and `sources_by_time` maps each time key to pairs of a source
+and the key's index in it. A static variable, such as the terrain, does not depend on time.
+
+A loader is a function without arguments that reads an array of shape (members, time keys, points).
+A loader factory makes the loader for one source, and decides which points are read.
 """
 
 from collections import defaultdict
@@ -34,12 +38,14 @@ _ACCUMULATED_NAMES = (
 # Values are rounded when they are packed into a file, so a running total can seem to decrease. A
 # change of less than this fraction of the largest absolute value is attributed to that rounding.
 _PACKING_TOLERANCE = 1e-3
-# A judgement from the values alone needs this many increases, or values above the rounding error.
+# `_looks_accumulated` needs at least this many sampled increases, non-zero values or distinct
+# changes before it relies on them.
 _MIN_EVIDENCE_COUNT = 10
-# A variable that sometimes decreases looks like a total with periodic resets if it decreases
-# nowhere in at least this fraction of its steps.
+# A variable that sometimes decreases may be a total that is reset periodically. This is suspected
+# if at least this fraction of its steps have no decrease at any point.
 _MIN_GROWING_FRACTION = 0.4
-# The sample from which a variable is judged has at most this many times, and about as many points.
+# The sample from which a variable is judged has at most `_SAMPLED_TIMES` times and about
+# `_SAMPLED_POINTS` grid points.
 _SAMPLED_TIMES = 24
 _SAMPLED_POINTS = 10_000
 
@@ -68,7 +74,8 @@ class Deaccumulation(NamedTuple):
     ) -> ArrayLoader:
         """Return a loader of the amounts per step, which are NaN for undetermined time keys.
 
-        The arguments after `variable` are those of `GridVariable.make_loader`.
+        `n_points` is the number of points that the factory's loaders return. A time key of None
+        makes `variable.make_loader` give NaN.
         """
         current_keys = [None if key in self.undetermined else key for key in time_keys]
         previous_keys = [self.previous.get(key) for key in time_keys]
@@ -109,7 +116,8 @@ def _load_differences(
     """Return the current totals minus the previous totals, as (members, time keys, points).
 
     Nothing is subtracted for time keys at which `has_previous` is False. Negative differences are
-    set to 0, unless the totals themselves can be negative, as those of a net flux can.
+    set to 0, unless the totals themselves can be negative, as those of a net flux can. There is a
+    warning if a difference that is set to 0 is more than ten times the rounding error.
     """
     totals = load_current()
     amounts = totals - np.where(has_previous[:, None], load_previous(), 0)
@@ -137,6 +145,7 @@ def plan_deaccumulation(variable: GridVariable) -> Deaccumulation | None:
     if variable.is_static:
         return None
     runs = _group_into_runs(variable)
+    # This gives the lead time in seconds at which each total began, where the files state it.
     starts = {
         time_key: start
         for source in variable.sources
@@ -148,13 +157,14 @@ def plan_deaccumulation(variable: GridVariable) -> Deaccumulation | None:
     previous = {}
     undetermined = set()
     step_seconds = set()
-    has_isolated_total = False  # A run has one lead time, which is accumulated from its start.
+    has_isolated_total = False  # Whether some run has only one time, whose amount is undetermined.
     for run in runs:
         first = run[0]
         first_start = starts.get(first, 0)
         first_period = None if first.lead is None else first.lead - first_start
         next_step = _time_in_run(run[1]) - _time_in_run(first) if len(run) > 1 else 0
-        # A total since the start of the run is one step only if the next step is no shorter.
+        # If the first total began with the run (`first_start` is 0) and covers a longer period than
+        # the next step, then earlier lead times are probably absent and it spans several steps.
         if first_period is None or (first_period > next_step and not first_start):
             undetermined.add(first)
             has_isolated_total |= len(run) == 1
@@ -174,7 +184,7 @@ def plan_deaccumulation(variable: GridVariable) -> Deaccumulation | None:
 
 
 def _group_into_runs(variable: GridVariable) -> list[list[TimeKey]]:
-    """Return the time keys of each model run in temporal order, omitting keys without a time."""
+    """Return the time keys of each run in temporal order, omitting keys without a time."""
     runs = defaultdict(list)
     for time_key in variable.sources_by_time:
         if time_key.lead is not None or time_key.valid_time is not None:
@@ -188,13 +198,16 @@ def _time_in_run(time_key: TimeKey) -> int:
 
 
 def _looks_accumulated(variable: GridVariable, run: list[TimeKey]) -> bool:
-    """Guess from one model run whether a variable is a running total.
+    """Guess from the time keys of one run whether a variable is a running total.
 
     A variable qualifies if its name or attributes describe an accumulation, or if it is an amount
     of water or energy per area that is seen to increase. In both cases, the magnitude of its
-    sampled values must never decrease. With a single time, the name or attributes decide.
+    sampled values must never decrease. With a single time, the name or attributes decide, provided
+    that the lead time is known and is not 0. There is a warning if the variable seems to be reset
+    periodically, or if the guess rests on few values.
     """
     first = variable.sources[0]
+    # `is_labelled_accumulation` says whether the CF attributes describe a sum over time.
     is_labelled = first.is_labelled_accumulation or first.name.lower() in _ACCUMULATED_NAMES
     is_water = is_convertible(variable.unit, "kg m-2")
     is_energy = is_convertible(variable.unit, "J m-2")
@@ -242,8 +255,10 @@ def _sample_values(variable: GridVariable, run: list[TimeKey]) -> np.ndarray:
         for source, _ in variable.sources_by_time[time_key]
     }
     geometry = geometries[run[0]]
-    n_rows = max(_SAMPLED_POINTS * geometry.shape[0] // len(geometry), 1)
+    n_grid_points = len(geometry)
+    n_rows = max(_SAMPLED_POINTS * geometry.shape[0] // n_grid_points, 1)
     first_row = max(geometry.shape[0] - n_rows, 0) // 2
+    # The box has one slice for each horizontal dimension, and restricts only the first.
     box = slice(first_row, first_row + n_rows), *(slice(None) for _ in geometry.shape[1:])
     n_points = np.broadcast_to(0, geometry.shape)[box].size
     time_keys = [key for key in run if geometries[key].has_same_points(geometry)][:_SAMPLED_TIMES]

@@ -25,16 +25,16 @@ _Y_STANDARD_NAMES = ("projection_y_coordinate", "grid_latitude")
 _STORAGE_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates")
 
 
-def dataset_geometry(dataset: "Dataset", role_names: Roles | None) -> GridGeometry | None:
+def dataset_geometry(dataset: "Dataset", user_roles: Roles | None) -> GridGeometry | None:
     """Return the dimensions and horizontal coordinates of a Dataset, or None if it is not a grid.
 
     A Dataset is a grid if its horizontal coordinates span two dimensions, or one dimension with a
     name from `_POINT_DIMENSIONS`. It must have more than one point, and no station identifier,
-    time or ensemble member may vary along those dimensions.
+    time, weather model or ensemble member may vary along those dimensions.
 
     Args:
         dataset: the Dataset to inspect.
-        role_names: the user's names for the variables that hold the station, the times, the
+        user_roles: the user's names for the variables that hold the station, the times, the
             weather model and the member, as in `{"valid_time": "date"}`.
     """
     import xarray
@@ -44,7 +44,7 @@ def dataset_geometry(dataset: "Dataset", role_names: Roles | None) -> GridGeomet
     mapping = _find_grid_mapping(dataset)
     x = _find_projection_axis(dataset, _X_STANDARD_NAMES, ("x", "rlon")) if mapping else ""
     y = _find_projection_axis(dataset, _Y_STANDARD_NAMES, ("y", "rlat")) if mapping else ""
-    names: dict[str, str] = {}
+    names: dict[str, str] = {}  # These are the keyword arguments of `GridGeometry` for coordinates.
     if lon and lat:
         names |= {"lon_name": lon, "lat_name": lat}
     if x and y:
@@ -57,12 +57,12 @@ def dataset_geometry(dataset: "Dataset", role_names: Roles | None) -> GridGeomet
     sizes = {str(dim): dataset.sizes[dim] for dim in stored_dims if dim in dims}
     if not sizes or len(sizes) > 2 or max(sizes.values()) == 1:
         return None
-    if _is_indexed_by_role(dataset, dims, role_names):
+    if _is_indexed_by_role(dataset, dims, user_roles):
         return None
     if len(dims) != 2 and not dims <= _POINT_DIMENSIONS:
         return None
 
-    standard_attributes = {lon: LONGITUDE, lat: LATITUDE}
+    standard_attributes = {lon: LONGITUDE, lat: LATITUDE}  # The CF `standard_name` and `units`.
     variables = {}
     for name in names.values():
         coordinate = _decoded_copy(dataset.variables[name], name)
@@ -73,6 +73,7 @@ def dataset_geometry(dataset: "Dataset", role_names: Roles | None) -> GridGeomet
             coordinate.attrs["bounds"] = bounds
             variables[bounds] = _decoded_copy(dataset.variables[bounds], bounds)
     if mapping:
+        # A CF grid mapping is a scalar whose value is irrelevant. Only its attributes are used.
         variables[mapping] = xarray.Variable((), 0, dataset.variables[mapping].attrs).astype("i4")
         variables[mapping].attrs.pop("coordinates", None)
     return GridGeometry(sizes=sizes, variables=variables, mapping_name=mapping, **names)
@@ -84,7 +85,8 @@ def _find_geographic_coordinate(
     """Return the name of the longitude or latitude variable, or "" if there is none.
 
     A variable qualifies by its name, its CF standard name or its unit, in that order of
-    preference. Cell bounds and the axes of a projection never qualify.
+    preference. It must be numeric and have one or two dimensions. Cell bounds and the axes of a
+    projection never qualify.
 
     Args:
         dataset: the Dataset to search.
@@ -132,14 +134,15 @@ def _find_projection_axis(
     return ""
 
 
-def _is_indexed_by_role(dataset: "Dataset", dims: set[str], role_names: Roles | None) -> bool:
-    """Return whether the station, a time, the model or the member varies along any of `dims`.
+def _is_indexed_by_role(dataset: "Dataset", dims: set[str], user_roles: Roles | None) -> bool:
+    """Return whether the station, a time, the weather model or the member varies along `dims`.
 
-    These variables are said to have a "role". If one varies with the position, then the Dataset
-    is a list of stations or a trajectory, such as the track of a ship.
+    These variables are said to have a "role", and `find_roles` returns their names. If one varies
+    with the position, then the Dataset is a list of stations or a trajectory, such as the track of
+    a ship.
     """
     with collect_warnings():  # The roles are found again, with warnings, when the data is read.
-        roles = find_roles(dataset, role_names)
+        roles = find_roles(dataset, user_roles)
     return any(dims & set(dataset[name].dims) for name in roles.values())
 
 

@@ -4,10 +4,12 @@ This module serves NetCDF files, Zarr stores and Datasets in memory, and interpr
 Climate and Forecast (CF) conventions. It uses these terms:
 
 - A source variable is one variable on one vertical level in one file or Dataset.
-- A time key consists of the weather model, initialization time, lead time and valid time.
-- A role is the standard meaning of a coordinate: "station", "model", "init_time", "lead_hours",
-  "valid_time" or "member".
+- A time key consists of the weather model, initialization time, lead time (`lead`, in seconds) and
+  valid time.
+- A role is the standard meaning of a coordinate: "station", "model" (the weather model),
+  "init_time", "lead_hours", "valid_time" or "member".
 - A static variable, such as the terrain, has one field that holds for all times.
+- A loader is a function without arguments that reads an array of shape (members, times, points).
 """
 
 import itertools
@@ -46,6 +48,7 @@ from bayespp.table.times import HOUR
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
+# A scalar coordinate with one of these names gives the vertical level of a variable.
 _LEVEL_NAMES = ("level", "lev", "plev", "pressure", "pressure_level", "isobaricInhPa", "height")
 # When a forecast that bayespp wrote is read back, these functions name the column of each quantile
 # level or threshold, as in "q0.9".
@@ -66,9 +69,11 @@ class _DatasetTimes(NamedTuple):
         keys: one time key for each combination of indices along the time dimensions. The
             dimension of the weather model counts as a time dimension.
         indices: for each time dimension, the index of every key along that dimension.
-        coordinates: how the Dataset stores each role.
-        period_starts: for each key, the lead time in seconds at which its period begins. It is
-            None if the times have no CF bounds.
+        coordinates: for each role, the name of its coordinate, whether that is a dimension, and
+            whether it holds timedeltas.
+        period_starts: for each key, the lead time in seconds at which the period that its values
+            cover (such as an accumulation) begins. It is None if the times have no CF bounds or the
+            lead times are unknown.
     """
 
     keys: list[TimeKey]
@@ -78,16 +83,18 @@ class _DatasetTimes(NamedTuple):
 
 
 def dataset_source_variables(
-    dataset: "Dataset", geometry: GridGeometry, role_names: Roles | None, file: TrackedFile | None
+    dataset: "Dataset", geometry: GridGeometry, user_roles: Roles | None, file: TrackedFile | None
 ) -> Iterator[SourceVariable]:
-    """Yield a source variable for each numeric gridded variable of a Dataset and each level.
+    """Yield a source variable for each numeric gridded variable and each vertical level.
 
-    Any dimension that is not horizontal, a time or the ensemble member is treated as a level.
+    Any dimension that is not horizontal, a time or the ensemble member is treated as a vertical
+    level. Boolean variables count as numeric. It is an error if the Dataset holds reforecasts (runs
+    for past years) along a separate `year` dimension.
 
     Args:
         dataset: the Dataset.
         geometry: its horizontal dimensions and coordinates.
-        role_names: the user's names for the roles, as in `{"valid_time": "date"}`.
+        user_roles: the user's names for the roles, as in `{"valid_time": "date"}`.
         file: the file from which the Dataset was opened, if any. The values are then read by
             reopening that file, so the caller may close the Dataset.
     """
@@ -96,7 +103,7 @@ def dataset_source_variables(
             "This grid holds reforecasts with a separate `year` dimension, which cannot be read. "
             "Merge `year` into `time`, so that `time` holds the actual initialization times."
         )
-    roles = find_roles(dataset, role_names)
+    roles = find_roles(dataset, user_roles)
     roles.pop("station", None)
     member_name = roles.pop("member", None)
     member_dim = None
@@ -115,7 +122,7 @@ def dataset_source_variables(
         time_indices = {dim: index for dim, index in times.indices.items() if dim in variable.dims}
         is_ensemble = member_dim in variable.dims
         is_static = not (is_ensemble or time_indices or has_scalar_times)
-        members: tuple[str, ...] = (NO_MEMBER,)
+        members: tuple[str, ...] = (NO_MEMBER,)  # This label means that there is no ensemble.
         if is_ensemble or (has_scalar_member and not is_static):
             members = _member_labels(dataset, str(member_name))
         attributes = {key: str(value) for key, value in variable.attrs.items()}
@@ -151,8 +158,11 @@ def dataset_source_variables(
                 is_labelled_accumulation=is_accumulation,
                 time_coordinates=times.coordinates,
             )
+            # This renames the terrain, and marks land masks as static and directions as angles.
             yield recognize_special_variable(
-                source, attributes.get("standard_name", ""), may_be_at_surface and not level
+                source,
+                standard_name=attributes.get("standard_name", ""),
+                is_at_surface=may_be_at_surface and not level,
             )
 
 
@@ -165,14 +175,14 @@ def _read_times(dataset: "Dataset", roles: Mapping[str, str]) -> _DatasetTimes:
     import xarray
 
     if not roles:
-        return _DatasetTimes([TimeKey()], {}, {}, None)
+        return _DatasetTimes(keys=[TimeKey()], indices={}, coordinates={}, period_starts=None)
     variables = {name: dataset[name].variable for name in roles.values()}
     used_dims = {dim for variable in variables.values() for dim in variable.dims}
     stored_dims = max((variable.dims for variable in dataset.data_vars.values()), key=len)
     dims = [str(dim) for dim in dict.fromkeys([*stored_dims, *dataset.sizes]) if dim in used_dims]
 
-    # The reader of station data decodes the times into a table. An extra coordinate for each
-    # dimension records the index from which each row of that table came.
+    # `dataset_to_table` decodes the times into a table with one row per combination. An extra
+    # coordinate for each dimension records the index from which each row of that table came.
     counters = {f"at_{dim}": (dim, np.arange(dataset.sizes[dim])) for dim in dims}
     table = dataset_to_table(xarray.Dataset(coords=variables | counters), roles)
     if counters:
@@ -180,6 +190,7 @@ def _read_times(dataset: "Dataset", roles: Mapping[str, str]) -> _DatasetTimes:
     indices = {dim: table.pop(f"at_{dim}").to_numpy() for dim in dims}
 
     def dimension_position(role: str) -> int:
+        """Order the roles like their dimensions, with those that are not dimensions last."""
         return dims.index(roles[role]) if roles[role] in dims else len(dims)
 
     coordinates = {}
@@ -187,7 +198,9 @@ def _read_times(dataset: "Dataset", roles: Mapping[str, str]) -> _DatasetTimes:
         name = roles[role]
         variable = variables[name]
         is_timedelta = variable.dtype.kind == "m" or "timedelta" in str(variable.attrs.get("dtype"))
-        coordinates[role] = TimeCoordinate(name, name in dims, is_timedelta)
+        coordinates[role] = TimeCoordinate(
+            name, is_dimension=name in dims, is_timedelta=is_timedelta
+        )
     keys = time_keys_from_table(table)
     return _DatasetTimes(keys, indices, coordinates, _period_starts(dataset, roles, keys, indices))
 
@@ -213,8 +226,10 @@ def _period_starts(
         bounds = dataset.variables[bounds_name].to_base_variable().copy(deep=False)
         bounds.attrs = coordinate.attrs | bounds.attrs  # Bounds inherit the unit and the calendar.
         holds_dates = has_time_units(bounds) or bounds.dtype.kind == "M"
-        ends = (decode_times if holds_dates else decode_lead_hours)(bounds, bounds_name)
-        lengths = np.ptp(ends, axis=-1)[tuple(time_indices[str(dim)] for dim in coordinate.dims)]
+        decode = decode_times if holds_dates else decode_lead_hours
+        ends = decode(bounds, bounds_name)  # The last axis has the two ends of each period.
+        index_of_each_key = tuple(time_indices[str(dim)] for dim in coordinate.dims)
+        lengths = np.ptp(ends, axis=-1)[index_of_each_key]  # These are timedeltas or hours.
         seconds = lengths / np.timedelta64(1, "s") if lengths.dtype.kind == "m" else lengths * HOUR
         return np.rint([key.lead for key in time_keys] - seconds).astype(int).tolist()
     return None
@@ -234,9 +249,11 @@ def _member_labels(dataset: "Dataset", name: str) -> tuple[str, ...]:
 def _name_and_level(
     dataset: "Dataset", name: str, level_indices: Mapping[str, int]
 ) -> tuple[str, str]:
-    """Return the name of a source variable, and its level as text, such as "850" or "2m".
+    """Return the name of a source variable, and its vertical level, such as "850" or "2m".
 
-    The text joins the coordinate values at `level_indices` and any scalar vertical coordinates.
+    The level joins the coordinate values at `level_indices` and any scalar vertical coordinates. In
+    a forecast that bayespp wrote, the quantile level or threshold becomes the name instead, as in
+    "q0.9", and the vertical level is empty.
     """
     levels = {dim: dataset[dim].values[index] for dim, index in level_indices.items()}
     # In the ERA5 reanalysis, `expver` separates final from preliminary data. Each is missing where
@@ -252,6 +269,7 @@ def _name_and_level(
             levels[level_name] = dataset[level_name].values[()]
     labels = []
     for level_name, value in levels.items():
+        # These helpers write 850.0 as "850", and a float32 0.1 as "0.1".
         label = format_label(
             restore_decimal(float(value)) if isinstance(value, np.floating) else value
         )
@@ -278,7 +296,8 @@ class _DatasetFieldReader(FieldReader):
     """A reader for one level of one variable of a Dataset.
 
     Attributes:
-        origin: the file to reopen, or the xarray variable itself if there is no file.
+        origin: the file to reopen, or the xarray variable itself if there is no file. A
+            `TrackedFile` checks that the file has not changed since it was first opened.
         name: the name of the variable in the Dataset.
         dims: the names of its member, time and horizontal dimensions.
         time_indices: for each of its time dimensions, the index of every time key.
@@ -304,6 +323,11 @@ class _DatasetFieldReader(FieldReader):
 
         Each time dimension is indexed separately, so the loader reads every combination of the
         required indices, and then picks the requested times from those combinations.
+
+        Args:
+            time_indices: the times to read, as indices into the Dataset's list of time keys.
+            selection: the points to read. Its `box` has one slice per horizontal dimension, and its
+                `indices` select points from the flattened box.
         """
         box = dict(zip(self.dims.horizontal, selection.box, strict=True))
         indexers: dict = {**self.level_indices, **box}
@@ -312,6 +336,7 @@ class _DatasetFieldReader(FieldReader):
             distinct, inverse = np.unique(dim_indices[time_indices], return_inverse=True)
             is_contiguous = distinct[-1] - distinct[0] == len(distinct) - 1
             indexers[dim] = slice(distinct[0], distinct[-1] + 1) if is_contiguous else distinct
+            # This builds the row-major index of each requested time among the combinations.
             time_order = time_order * len(distinct) + inverse
         arguments = self.name, self.dims, time_order, selection.indices
         if isinstance(self.origin, TrackedFile):

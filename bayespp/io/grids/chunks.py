@@ -24,7 +24,8 @@ class GridChunk(NamedTuple):
 
     Attributes:
         times: a slice of the grid's list of times.
-        grid_rows: a slice along the first horizontal dimension. The second is always complete.
+        grid_rows: a slice along the first horizontal dimension. A chunk always spans the whole of
+            the second dimension, if there is one.
     """
 
     times: slice
@@ -53,10 +54,10 @@ class ChunkRequest(NamedTuple):
     """Everything that is needed to read a chunk, in this process or on a Dask worker.
 
     Attributes:
-        times: a table with one row per time, and those of the columns `model`, `init_time`,
-            `valid_time` and `lead_hours` that are known.
-        locations: the coordinates of the chunk's grid points. If the grid is interpolated to
-            stations, this is instead a table with one row per station.
+        times: a table with one row per time, and those of the columns `model` (the weather model),
+            `init_time` (the start of its run), `valid_time` and `lead_hours` that are known.
+        locations: the longitudes and latitudes of the chunk's grid points. If the grid is
+            interpolated to stations, this is instead a table with one row per station.
         n_points: the number of grid points or stations.
         variables: the variables to read.
         first_row: the index of the chunk's first row in the table of the whole grid.
@@ -124,8 +125,9 @@ class ChunkValues(NamedTuple):
         for variable in request.variables:
             values = self.arrays[variable.name][:, rows]
             columns = _variable_columns(variable, values, include_members)
-            # A model that was fitted at stations may use `elevation`. At a grid point, the weather
-            # model's terrain serves as that column, unless the grid has an elevation of its own.
+            # A statistical model that was fitted at stations may use `elevation` as a predictor. At
+            # a grid point, the terrain height of the weather model (`GRID_ELEVATION`) serves as
+            # that column, unless the grid has a variable called `elevation`.
             is_terrain = variable.name == GRID_ELEVATION
             if is_terrain and is_at_grid_points and "elevation" not in self.arrays:
                 columns["elevation"] = columns[GRID_ELEVATION]
@@ -142,21 +144,23 @@ def _variable_columns(
 ) -> dict[str, np.ndarray]:
     """Return the columns of one variable by name, from values of shape (members, rows).
 
-    Values that become columns are converted to float64 in such a way that a stored 0.1 stays 0.1,
-    whatever the precision or packing of the file.
+    A variable with one member gives one column. An ensemble `x` gives either its members or the
+    four columns `x[mean]`, `x[sd]`, `x[min]` and `x[max]`, which later steps use in place of the
+    members. In both cases, the ordinary predictor columns `x_mean` and `x_sd` are added if they
+    were requested. `restore_decimals` converts values to float64 such that a float32 0.1 stays 0.1.
     """
     if len(values) == 1:
         return {variable.name: restore_decimals(values[0])}
     if include_members:
         values = restore_decimals(np.ascontiguousarray(values))
-    statistics = compute_member_statistics(
-        list(values), values.shape[1]
-    )  # Mean, sd, minimum and maximum.
+    # The statistics are the mean, standard deviation, minimum and maximum, in that order.
+    statistics = compute_member_statistics(list(values), values.shape[1])
     if include_members:
         columns = dict(zip(variable.columns, values, strict=True))
     else:
         names = [variable.name + suffix for suffix in PRECOMPUTED_SUFFIXES]
         columns = dict(zip(names, statistics, strict=True))
+    # The suffixes are "_mean" and "_sd", so they pair with the first two statistics.
     statistic_by_suffix = dict(zip(SUMMARY_SUFFIXES, statistics, strict=False))
     for suffix in variable.summary_suffixes:
         columns[variable.name + suffix] = statistic_by_suffix[suffix]

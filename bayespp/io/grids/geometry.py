@@ -55,8 +55,9 @@ class GridGeometry:
     `_name` is a key of `variables`, or is empty if the grid has no such variable.
 
     Attributes:
-        sizes: the size of each horizontal dimension, in the order of storage. A reduced or
-            unstructured grid has one dimension, and any other grid has two.
+        sizes: the size of each horizontal dimension, in the order of storage. A reduced grid (whose
+            rows differ in length) or an unstructured grid has one dimension, and any other grid has
+            two.
         variables: the coordinates, their cell bounds and the grid mapping, as xarray variables.
         lon_name: the name of the longitude.
         lat_name: the name of the latitude.
@@ -103,8 +104,9 @@ class GridGeometry:
     def _sampled_vectors(self) -> np.ndarray:
         """Return the unit vectors of a sample of points, and of the point that follows each.
 
-        The shape is (2, sampled points, 3). The following points are included because the sample
-        alone may lie on the diagonal of a square grid, which the transposed grid shares.
+        The shape is (2, sampled points, 3). The successor of each sampled point is included because
+        the sample alone may lie on the diagonal of a square grid, and would then not distinguish
+        the grid from its transpose. Missing coordinates become zeros.
         """
         points = np.linspace(0, len(self) - 1, _COMPARED_POINTS).astype(int)
         pairs = np.stack([points, (points + 1) % len(self)])
@@ -164,7 +166,10 @@ class GridGeometry:
 
     @cached_property
     def projection(self) -> "Transformer":
-        """Return the transformation from longitude and latitude to the grid's x and y."""
+        """Return the transformation from longitude and latitude to the grid's x and y.
+
+        A `DataError` is raised if the grid mapping does not define a valid projection.
+        """
         pyproj = import_optional("pyproj", "A projected grid")
         try:
             return transformer_to(pyproj.CRS.from_cf(self.variables[self.mapping_name].attrs))
@@ -179,4 +184,5 @@ class GridGeometry:
 def transformer_to(crs: "CRS") -> "Transformer":
     """Return the transformation from longitude and latitude to a coordinate reference system."""
     pyproj = import_optional("pyproj", "A projected grid")
+    # A rotated-pole system is itself geographic, and its `source_crs` has the true coordinates.
     return pyproj.Transformer.from_crs(crs.source_crs or crs.geodetic_crs, crs, always_xy=True)

@@ -3,7 +3,7 @@
 Each message holds a field: the values of one parameter at all grid points, for one level, time
 and ensemble member. This module groups the messages into source variables, each of which is one
 parameter on one level in one file, with all its times and members. The times of a message are
-recorded as a `TimeKey`, which holds its initialization time, lead time and valid time.
+recorded as a `TimeKey`, which holds its initialization time, lead time and valid time in seconds.
 
 The messages are read through the low-level interface of cfgrib, which wraps ecCodes. The xarray
 Datasets that cfgrib builds are not used, because they separate the control forecast from the
@@ -45,6 +45,7 @@ MessageOffset = int | tuple[int, int]
 
 _MAX_HEADER_BYTES = 128  # A WMO bulletin header of up to this length may precede the first message.
 _UNKNOWN_VALUES = ("unknown", "~")  # ecCodes gives these for a name or unit that its tables lack.
+# These values of the key `dataType` mean the ensemble mean, its spread and an event probability.
 _STATISTIC_BY_DATA_TYPE = {"em": "mean", "es": "sd", "ep": "probability"}
 _STATISTIC_BY_DERIVED_FORECAST = {0: "mean", 1: "mean", 2: "sd", 4: "sd"}  # GRIB 2 code table 4.7.
 
@@ -58,12 +59,12 @@ def is_grib(path: Path) -> bool:
     with path.open("rb") as file:
         head = file.read(_MAX_HEADER_BYTES + 8)
     start = head.find(b"GRIB", 0, _MAX_HEADER_BYTES)
-    edition = head[start + 7 : start + 8]
+    edition = head[start + 7 : start + 8]  # The eighth byte of a message gives its edition.
     return start >= 0 and edition in (b"\x01", b"\x02")
 
 
 def _import_cfgrib() -> ModuleType:
-    return import_optional("cfgrib", "Reading GRIB", "'bayespp[grids]'")
+    return import_optional("cfgrib", purpose="Reading GRIB", package="'bayespp[grids]'")
 
 
 class _GribVariableKey(NamedTuple):
@@ -109,10 +110,10 @@ def grib_source_variables(path: Path) -> Iterator[SourceVariable]:
     """Scan the messages of a GRIB file, and yield its source variables.
 
     No field is decoded. Variables whose grid points have no known locations are skipped with a
-    warning.
+    warning. Duplicate messages give additional source variables of the same name.
     """
-    file = TrackedFile.from_path(path)
-    geometries: dict[str, GridGeometry | None] = {}
+    file = TrackedFile.from_path(path)  # Each later read checks that the file has not changed.
+    geometries: dict[str, GridGeometry | None] = {}  # The shape and coordinates of each grid.
     index: dict[_GribVariableKey, list[_GribIndexEntry]] = {}
     try:
         with _eccodes_lock:
@@ -170,7 +171,7 @@ def _parameter_name(message: GribMessage) -> str:
 def _level_label(message: GribMessage) -> str:
     """Return the vertical level as text, such as "850" (hPa), "2m", "surface" or "hybrid137"."""
     level_type = str(message.get("typeOfLevel"))
-    value = format_label(message.get("level:float", 0.0))
+    value = format_label(message.get("level:float", 0.0))  # This writes 850.0 as "850".
     if level_type == "isobaricInhPa":
         return value
     if level_type == "heightAboveGround":
@@ -202,11 +203,12 @@ def _index_entry(message: GribMessage, offset: MessageOffset) -> _GribIndexEntry
     valid_time = cfmessage.from_grib_date_time(message, "validityDate", "validityTime")
     accumulation_start = None
     if message.get("stepType") == "accum":
+        # cfgrib gives the step in hours, and `HOUR` converts it to seconds.
         accumulation_start = round(cfmessage.from_grib_step(message, "startStep:int") * HOUR)
     return _GribIndexEntry(
         offset=offset,
         member=format_label(message.get("number", NO_MEMBER)),
-        time_key=TimeKey(None, init_time, valid_time - init_time, valid_time),
+        time_key=TimeKey(init_time=init_time, lead=valid_time - init_time, valid_time=valid_time),
         accumulation_start=accumulation_start,
     )
 
@@ -256,7 +258,8 @@ def _build_source_variable(
     offsets = {(entry.member, entry.time_key): entry.offset for entry in entries}
     offset_table = [[offsets.get((member, time)) for member in members] for time in time_keys]
     is_accumulated = any(start is not None for start in starts.values())
-    # A deterministic forecast or an analysis may have the number 0, as a control forecast does.
+    # A deterministic forecast or an analysis may have the number 0, as a control forecast does. It
+    # gets the empty label `NO_MEMBER`, so that it is not taken for a member of an ensemble.
     is_deterministic = members == ("0",) and key.data_type in ("fc", "an")
     source = SourceVariable(
         name=key.name,
@@ -269,7 +272,10 @@ def _build_source_variable(
         step_type=key.step_type,
         accumulation_starts=[start or 0 for start in starts.values()] if is_accumulated else None,
     )
-    return recognize_special_variable(source, "", is_at_surface=key.level == "surface")
+    # This renames the terrain, and marks land masks as static and directions as angles.
+    return recognize_special_variable(
+        source, standard_name="", is_at_surface=key.level == "surface"
+    )
 
 
 @dataclass(frozen=True)
@@ -289,11 +295,15 @@ class _GribFieldReader(FieldReader):
 
     @property
     def storage_chunk_shape(self) -> None:
-        """Return None, because a message can only be decoded as a whole."""
+        """Return None to tell callers that a field has no chunks and is decoded as a whole."""
         return None
 
     def make_loader(self, time_indices: np.ndarray, selection: PointSelection) -> ArrayLoader:
-        """Return a function that reads all members at some times and points."""
+        """Return a function that reads all members at some times and points.
+
+        `time_indices` selects rows of `offsets`. The `box` of the selection has one slice per
+        dimension of a field, and its `indices` select points from the flattened box.
+        """
         # The loader may be sent to a Dask worker, so it holds only the offsets that it needs.
         offsets = [self.offsets[index] for index in time_indices]
         return partial(_GribFieldReader(self.file, self.shape, offsets)._read, selection)

@@ -2,7 +2,9 @@
 
 ecCodes computes the longitude and latitude of every point. This module arranges them as xarray
 variables that follow the Climate and Forecast (CF) conventions, so that the rest of the package
-can treat a GRIB grid like a NetCDF grid.
+can treat a GRIB grid like a NetCDF grid. The resulting `GridGeometry` holds the `sizes` of the
+dimensions, these `variables`, and the names under which each coordinate is found among them.
+`LATITUDE` and `LONGITUDE` are the CF attributes of those two coordinates.
 """
 
 from collections.abc import Mapping
@@ -67,6 +69,8 @@ def _build_geometry(message: GribMessage) -> GridGeometry | None:
     dims = tuple(sizes)
 
     if message["gridType"] in _REGULAR_TYPES and len(dims) == 2:
+        # All rows have the same longitudes and all columns the same latitudes, so the first is
+        # used.
         variables = {
             "longitude": _cf_variable(("longitude",), lon.take(0, dims.index("y")), LONGITUDE),
             "latitude": _cf_variable(("latitude",), lat.take(0, dims.index("x")), LATITUDE),
@@ -125,14 +129,15 @@ def _projection_variables(
         lat: the latitude of each point, in the same shape.
         dims: the dimensions of those arrays, which are "x" and "y" in either order.
     """
-    if crs.is_geographic:
+    if crs.is_geographic:  # The grid has a rotated pole.
         standard_names = {"x": "grid_longitude", "y": "grid_latitude"}
         unit = "degrees"
     else:
         standard_names = {"x": "projection_x_coordinate", "y": "projection_y_coordinate"}
         unit = "m"
     variables = {"crs": _cf_variable((), np.array(0, "i4"), crs.to_cf())}
-    for dim, projected in zip("xy", transformer_to(crs).transform(lon, lat), strict=True):
+    x_and_y = transformer_to(crs).transform(lon, lat)  # The projected coordinates of all points.
+    for dim, projected in zip("xy", x_and_y, strict=True):
         other_axis = 1 - dims.index(dim)
         axis_values = projected.mean(axis=other_axis)
         deviation = np.ptp(projected, axis=other_axis).max()

@@ -5,8 +5,10 @@ This module uses these terms:
 - A time key consists of the weather model, initialization time, lead time and valid time.
 - The table of a grid has one row for each time key and grid point, ordered by time key and then
   by point. A chunk is a range of consecutive rows of that table.
-- A variable's sources are its parts in the individual files. A static variable, such as the
-  terrain, has one field that holds for all times.
+- A grid row is one index along the first horizontal dimension. It is not a row of the table.
+- A variable's `sources` are its parts in the individual files, and its `members` are the labels of
+  its ensemble members. A static variable, such as the terrain, has one field that holds for all
+  times.
 - The summary columns of an ensemble `x` are its mean `x_mean` and standard deviation `x_sd`.
 - A loader is a function without arguments that reads an array of shape (members, time keys,
   points). A loader factory makes one for a source and for indices into the source's time keys.
@@ -41,8 +43,9 @@ from bayespp.table.columns import normalize_name
 from bayespp.table.members import SUMMARY_SUFFIXES, source_column
 
 _MAX_ROWS_PER_CHUNK = 2**20  # This limits the size of a chunk's table if it has few columns.
-# Interpolation reads up to four grid points per station and makes temporary copies of them. This
-# is the number of values that are allowed for in memory, for each interpolated value.
+# Interpolation reads up to four grid points per station and makes temporary copies of them. Each
+# interpolated value is therefore counted as this many values against `MAX_VALUES_PER_READ`, which
+# limits the memory that one read may use.
 _INTERPOLATION_OVERHEAD = 8
 
 
@@ -52,9 +55,12 @@ class Grid:
 
     Attributes:
         variables: the variables, each combined from all the files.
-        read_options: the user's options for reading.
-        summary_columns: the summary columns to produce, as names normalized by `normalize_name`.
-            Other names in the collection are ignored. The default produces all of them.
+        read_options: the user's arguments of `bayespp.read`. They include the codes for missing
+            values, and `accumulated`, which says whether to keep running totals such as
+            precipitation ("totals") or to convert them to amounts per time step ("steps").
+        summary_columns: the summary columns to produce, as names that `normalize_name` has put in
+            lower case with uniform underscores. Other names in the collection are ignored. The
+            default produces all of them.
         selected_times: the time keys to use. The default uses all of them.
         expects_accumulations: whether to warn if the option `accumulated` is given but no
             variable is accumulated. It is False for observations, because the option may have been
@@ -80,13 +86,15 @@ class Grid:
         variables = time_dependent or self.variables
         sources = [source for variable in variables for source in variable.sources]
         keys = list(dict.fromkeys(key for source in sources for key in source.time_keys))
-        # The sources of one Dataset share the same list, and only a Dataset has time coordinates.
+        # The sources from one xarray Dataset share one list of keys. `time_coordinates` is empty
+        # for a source from GRIB.
         is_one_dataset = all(
             source.time_keys is sources[0].time_keys and source.time_coordinates
             for source in sources
         )
         if is_one_dataset:
             return keys
+        # The keys are compared field by field, and an unknown value (None) sorts last.
         return sorted(keys, key=lambda key: [(value is None, value) for value in key])
 
     @cached_property
@@ -106,28 +114,29 @@ class Grid:
             raise DataError(
                 f"The input is on several grids: {grids}. Select the files or the `variables` of "
                 "one grid, store all of them with their points in the same order, or interpolate "
-                "them to stations with `at`."
+                "them to stations with the argument `at` of `bayespp.read`."
             )
         return examples[0].geometry
 
     @property
     def n_rows(self) -> int:
         """Return the number of rows in the table of the grid."""
-        return len(self.time_keys) * len(self.geometry)
+        return len(self.time_keys) * len(self.geometry)  # A geometry's length counts its points.
 
     @property
     def _values_per_row(self) -> int:
+        """Return the number of values that are read for one row of the table."""
         return sum(len(variable.members) for variable in self.variables)
 
     def select_variables(self, patterns: Sequence[str]) -> "Grid":
         """Return a grid with only the terrain and the variables that match some names or globs.
 
-        A variable that is present on a single level can also be selected by its exact name with
-        that level, such as "t_850".
+        A variable that is present on a single vertical level can also be selected by its exact name
+        with that level, such as "t_850". It is an error if a pattern matches nothing.
         """
         names = [variable.name for variable in self.variables]
         names_with_level = [variable.name_with_level for variable in self.variables]
-        selected = [GRID_ELEVATION]
+        selected = [GRID_ELEVATION]  # This is the name of the weather model's terrain height.
         for pattern in patterns:
             if matches := fnmatch.filter(names, pattern):
                 selected += matches
@@ -149,8 +158,9 @@ class Grid:
         If only static variables are kept, the grid retains its time keys. If no variable would be
         kept, all are.
         """
+        # `source_column` removes the label of a member, so that "t2m[3]" becomes "t2m".
         needed = {normalize_name(source_column(name)) for name in columns}
-        if "elevation" in needed:
+        if "elevation" in needed:  # At a grid point, the terrain height supplies this column.
             needed.add(GRID_ELEVATION)
         variables = []
         for variable in self.variables:
@@ -217,7 +227,9 @@ class Grid:
         """Read the whole grid as a table, with the units of its columns in `attrs["units"]`.
 
         The table has one row for each time key and grid point. If `stations` is given, the grid is
-        interpolated, and the table has one row for each time key and station.
+        interpolated to the stations in `stations.table`, and the result has one row for each time
+        key and station. A variable that is named like a column of that table gets the prefix
+        "grid_".
         """
         requests: Iterator[ChunkRequest]
         if stations is None:
@@ -281,7 +293,7 @@ class Grid:
         locations: LonLat | pd.DataFrame,
         loader_factory: LoaderFactory,
     ) -> ChunkRequest:
-        """Build the request for all variables at some time keys.
+        """Build the instructions for reading all variables at some time keys.
 
         `locations` holds the grid points, or the table of stations, that the loaders return.
         """
@@ -315,7 +327,8 @@ class Grid:
         """Return the plans for converting running totals to amounts per step, by variable name.
 
         The result is empty unless the user gave `accumulated="steps"`. If the option was not given
-        at all, each running total causes a warning.
+        at all, each running total causes a warning. `plan_deaccumulation` gives None for a variable
+        that is not a running total.
         """
         choice = self.read_options.accumulated
         if choice not in (None, "steps", "totals"):
@@ -339,7 +352,7 @@ class Grid:
                 )
             return {}
         for name, plan in plans.items():
-            plan.check_steps(name)
+            plan.check_steps(name)  # This raises or warns if steps are unknown or differ in length.
         if self.expects_accumulations and not plans:
             names = [variable.name for variable in self.variables]
             warn(

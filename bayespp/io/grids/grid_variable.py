@@ -6,7 +6,9 @@ weather model, initialization time, lead time and valid time. This module groups
 variables into `GridVariable`s, names them, and assembles their values into single arrays.
 
 A loader is a function without arguments that reads an array of shape (members, time keys, points)
-when it is called. A static variable, such as the terrain, has one field that holds for all times.
+when it is called. A static variable, such as the terrain, has one field that holds for all times. A
+geometry gives the shape of a grid and the location of its points. A source variable that is not
+part of an ensemble has one member, whose label is the empty string `NO_MEMBER`.
 """
 
 from collections import defaultdict
@@ -41,7 +43,8 @@ class _SourceContribution(NamedTuple):
         member_indices: the indices along the member axis of the assembled array that they fill.
         time_indices: the indices along its time axis that they fill.
         unit: the unit of the values after scaling, or "" if it is unknown.
-        scale_factor: the factor by which the loaded values must be multiplied.
+        scale_factor: the factor by which the loaded values must be multiplied, for example to turn
+            a geopotential into a height.
     """
 
     load: ArrayLoader
@@ -88,6 +91,7 @@ class GridVariable:
     def members(self) -> list[str]:
         """Return the member labels, in the file's order if there is one source, or else sorted."""
         labels = dict.fromkeys(member for source in self.sources for member in source.members)
+        # `natural_order` sorts integer labels by value, so that "2" precedes "10".
         return sorted(labels, key=natural_order) if len(self.sources) > 1 else list(labels)
 
     @property
@@ -98,7 +102,7 @@ class GridVariable:
 
     @cached_property
     def sources_by_time(self) -> dict[TimeKey, list[tuple[SourceVariable, int]]]:
-        """Map each time key to the sources that have it, each with the key's index in it."""
+        """Map each time key to pairs of a source that has it and its index in `time_keys`."""
         sources = defaultdict(list)
         for source in self.sources:
             for index, time_key in enumerate(source.time_keys):
@@ -138,7 +142,7 @@ class GridVariable:
         return partial(_assemble_values, self.name, self.unit, shape, contributions)
 
     def _sources_to_read(self, time_key: TimeKey) -> list[tuple[SourceVariable, int]]:
-        """Return the sources that supply a time key, each with the key's index in it.
+        """Return pairs of a source that supplies a time key and the index at which to read it.
 
         A static variable is read from a single source. The first choice is one whose file has this
         time key, the second is one on the same grid as the other data of this time, and the last
@@ -172,7 +176,8 @@ def _assemble_values(
         if contribution.unit:
             values = convert_units(values, contribution.unit, unit, name)
         fills_result = len(contributions) == 1 and values.shape == shape
-        if fills_result and (np.diff(contribution.member_indices) > 0).all():
+        has_members_in_order = (np.diff(contribution.member_indices) > 0).all()
+        if fills_result and has_members_in_order:
             return values  # The values are already arranged as the result, so no copy is needed.
         if result is None:
             result = np.full(shape, np.nan, values.dtype)
@@ -195,8 +200,11 @@ def combine_sources(sources: Sequence[SourceVariable]) -> list[GridVariable]:
     A name gets a suffix only where it would otherwise be ambiguous:
 
     - the level, as in "t_850", if the variable is present on several levels;
-    - the step type, as in "t_max", if one level has several statistics over the time step;
+    - GRIB's step type, which names a statistic over the time step, as in "t_max", if the variable
+      has several step types on one level;
     - "single", as in "t2m_single", for a deterministic forecast beside an ensemble.
+
+    There is a warning if only some of a variable's sources declare a unit.
     """
     geometry_by_time = {
         time_key: source.geometry
@@ -217,7 +225,7 @@ def combine_sources(sources: Sequence[SourceVariable]) -> list[GridVariable]:
     partly_without_unit = [
         name for name, group in groups.items() if len({bool(source.unit) for source in group}) > 1
     ]
-    warn_of_undeclared_units(partly_without_unit)
+    warn_of_undeclared_units(partly_without_unit)  # This does nothing if the list is empty.
     return [
         GridVariable(name, _drop_single_member_label(group), geometry_by_time)
         for name, group in groups.items()
@@ -228,7 +236,8 @@ def _name_suffixes(sources: Sequence[SourceVariable]) -> list[str]:
     """Return for each source of one name and level the suffix that distinguishes it, or ""."""
     has_several_step_types = len({source.step_type for source in sources}) > 1
     labels = {member for source in sources for member in source.members}
-    # The count includes the empty label of the deterministic source, beside at least two members.
+    # This matters only if there is a deterministic source. Its empty label and two labelled members
+    # then make at least three labels.
     has_ensemble = not sources[0].is_static and len(labels) > 2
     suffixes = []
     for source in sources:

@@ -9,7 +9,12 @@ the bilinear weights of the cell's four corners. How the cell is found depends o
 - An unstructured grid is an arbitrary list of points. It has no cells, and supports only
   nearest-neighbour interpolation.
 
-A grid point is identified by its index in the flattened (row-major) grid.
+A grid point is identified by its index in the flattened (row-major) grid. `LonLat` is a pair of
+arrays of longitudes and latitudes, and its `unit_vectors` are the same points on the unit sphere. A
+`GridGeometry` has the `shape` of the grid, and gives the `locations` of points from their indices.
+Its `lon_name`, `lat_name`, `x_name` and `y_name` are keys of its `variables` and
+`coordinate_values`, and are empty if the grid lacks that coordinate. Its `projection` is a pyproj
+transformation from longitude and latitude to x and y.
 """
 
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -25,7 +30,7 @@ if TYPE_CHECKING:
 InterpolationMethod = Literal["nearest", "bilinear"]
 
 _CORNER_OFFSETS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])  # The (row, column) of each corner.
-_EDGE_TOLERANCE = 1e-4  # Rounding may put a station on the edge this far outside, in cell widths.
+_EDGE_TOLERANCE = 1e-4  # This many cell widths beyond the edge are attributed to rounding.
 # A projection is trusted if it reproduces the stored x and y within this many cell widths.
 _PROJECTION_TOLERANCE = 0.05
 # Beyond this latitude, longitude and latitude are too distorted to serve as plane coordinates.
@@ -94,7 +99,11 @@ def compute_weights(
 def _enclosing_cells(
     geometry: GridGeometry, stations: LonLat, method: InterpolationMethod
 ) -> InterpolationWeights:
-    """Find the cell around each station and its bilinear weights, according to the grid's type."""
+    """Find the cell around each station and its bilinear weights, according to the grid's type.
+
+    An unstructured grid gives the nearest point instead, and raises an error unless `method` is
+    "nearest". No other type of grid uses `method` here.
+    """
     if len(geometry.shape) == 1:
         grid_points = geometry.locations(np.arange(len(geometry)))
         # The points form rows if, on average, at least three of them share each latitude.
@@ -219,10 +228,10 @@ def _locate_latitudes(axis: np.ndarray, lat: np.ndarray, is_global: bool) -> _Ax
 def _rectilinear_grid_weights(
     geometry: GridGeometry, intervals: dict[str, _AxisInterval]
 ) -> InterpolationWeights:
-    """Multiply the linear weights along two axes, which are given by the names of coordinates."""
+    """Multiply the linear weights along two axes. `intervals` is keyed by coordinate name."""
     by_dim = {geometry.variables[name].dims[0]: interval for name, interval in intervals.items()}
     rows, columns = (by_dim[dim] for dim in geometry.sizes)
-    row_end, column_end = _CORNER_OFFSETS.T
+    row_end, column_end = _CORNER_OFFSETS.T  # Which end (0 or 1) of each interval a corner is at.
     return InterpolationWeights(
         points=rows.indices[:, row_end] * geometry.shape[1] + columns.indices[:, column_end],
         weights=rows.weights[:, row_end] * columns.weights[:, column_end],
@@ -233,6 +242,7 @@ def _rectilinear_grid_weights(
 def _reduced_grid_weights(grid_points: LonLat, stations: LonLat) -> InterpolationWeights:
     """Interpolate in longitude along the two rows around each station, and then between them."""
     row_latitudes, row_of_point = np.unique(grid_points.lat, return_inverse=True)
+    # Sort the points by row, and cut the result where each row ends.
     points_by_row = np.split(
         np.argsort(row_of_point, kind="stable"), np.cumsum(np.bincount(row_of_point))[:-1]
     )
@@ -249,7 +259,7 @@ def _reduced_grid_weights(grid_points: LonLat, stations: LonLat) -> Interpolatio
         points[station, side] = points_by_row[row][columns.indices]
         weights[station, side] = columns.weights * rows.weights[station, side, None]
         distance_along_row[station, side] = columns.distance_outside
-    # A station may lie beyond the end of a row that has no weight.
+    # It does not matter if a station lies beyond the end of a row whose weight is 0.
     distance_in_longitude = np.where(rows.weights > 0, distance_along_row, 0).max(axis=1)
     distance_outside = np.maximum(distance_in_longitude, rows.distance_outside)
     return InterpolationWeights(points.reshape(-1, 4), weights.reshape(-1, 4), distance_outside)
@@ -270,6 +280,7 @@ def _unstructured_grid_weights(grid_points: LonLat, stations: LonLat) -> Interpo
     """
     tree = _build_kd_tree(grid_points)
     distance, nearest = tree.query(stations.unit_vectors)
+    # The nearest of the four results is the grid point itself.
     neighbour_distances, _ = tree.query(tree.data[nearest], min(4, tree.n))
     cell_width = neighbour_distances.reshape(len(nearest), -1)[:, -1]
     distance_outside = np.maximum(distance / cell_width - 0.5, 0)
@@ -286,6 +297,8 @@ def _curvilinear_grid_weights(geometry: GridGeometry, stations: LonLat) -> Inter
     _, nearest_points = _build_kd_tree(grid_points).query(stations.unit_vectors)
     nearest = np.column_stack(np.unravel_index(nearest_points, geometry.shape))  # (stations, 2)
     last_index = np.array(geometry.shape) - 1
+    # Each candidate cell is identified by its corner with the lowest row and column. `corners` then
+    # has the shape (stations, cells, corners, 2), and the product flattens each (row, column).
     first_corners = (nearest[:, None] - _CORNER_OFFSETS).clip(0, np.maximum(last_index - 1, 0))
     corners = np.minimum(first_corners[:, :, None] + _CORNER_OFFSETS, last_index)
     points = corners @ [geometry.shape[1], 1]  # (stations, cells, corners)
@@ -296,6 +309,7 @@ def _curvilinear_grid_weights(geometry: GridGeometry, stations: LonLat) -> Inter
     distance_outside = np.nan_to_num(np.abs(fractions - clipped).max(axis=-1), nan=np.inf)
     best = np.arange(len(points)), distance_outside.argmin(axis=1)
     best_fractions = clipped[best][:, None]  # (stations, 1, 2)
+    # Along each axis, a corner with the offset 1 has the weight f, and one with 0 has 1 − f.
     weights = np.where(_CORNER_OFFSETS, best_fractions, 1 - best_fractions).prod(axis=-1)
     return InterpolationWeights(points[best], weights, distance_outside[best])
 

@@ -1,9 +1,15 @@
 """Open a list of files or xarray Datasets, and combine the gridded ones into one `Grid`.
 
-This is the entry point for reading grids. Each input is one file or one object in memory,
-with the values that its path gives in folders named like `model=NAME`. A gridded input yields
-source variables, each of which is one variable on one vertical level in that input. Inputs that
-are not grids are handed back, to be read as tables.
+This is the entry point for reading grids. A `Grid` is a set of gridded variables whose values are
+read on demand. Inputs that are not grids are handed back, to be read as tables.
+
+Each input is a `SourcePart`. Its `source` is the path of one file, or one object in memory. Its
+`columns` hold the values that the file's folders give, so that a file below `model=gfs/` has
+`{"model": "gfs"}`. A gridded input yields source variables, each of which is one variable on one
+vertical level in that input. Their `time_keys` give the weather model and times of each field.
+
+`ReadOptions` holds the user's arguments of `bayespp.read`. Those used here are `variables` (the
+variables to keep), `units`, and `roles` (the user's names for the time and member coordinates).
 """
 
 from collections.abc import Iterator, Sequence
@@ -42,7 +48,8 @@ class OpenedInputs(NamedTuple):
 def open_grids(parts: Sequence[SourcePart], options: ReadOptions) -> OpenedInputs:
     """Open the inputs, and combine the gridded ones without reading their values.
 
-    Each file may hold any subset of the model runs, lead times, members, variables and levels.
+    Each file may hold any subset of the runs, lead times, members, variables and vertical levels.
+    It is an error if there are gridded inputs but none of them has a numeric variable.
     """
     variables: list[SourceVariable] = []
     table_parts = []
@@ -63,6 +70,7 @@ def open_grids(parts: Sequence[SourcePart], options: ReadOptions) -> OpenedInput
             "The gridded input has no numeric variable on its grid. Check that the files, or your "
             "selection from the Dataset, include the variables that you need."
         )
+    # `combine_sources` joins the parts of each variable that come from different inputs.
     grid = Grid(combine_sources(variables), options)
     if options.variables:
         grid = grid.select_variables(options.variables)
@@ -83,11 +91,11 @@ def _open_part(part: SourcePart, options: ReadOptions) -> list[SourceVariable] |
         geometry = dataset_geometry(source, options.roles)
         if geometry is None:
             return part
-        return list(dataset_source_variables(source, geometry, options.roles, None))
+        return list(dataset_source_variables(source, geometry, options.roles, file=None))
 
     if not isinstance(source, Path) or not (source.is_file() or source.is_dir()):
         return part
-    if not is_dataset_file(source):
+    if not is_dataset_file(source):  # It is neither NetCDF nor Zarr.
         return list(grib_source_variables(source)) if is_grib(source) else part
     with report_damaged_file():
         dataset = open_lazily(source)
@@ -96,6 +104,7 @@ def _open_part(part: SourcePart, options: ReadOptions) -> list[SourceVariable] |
         if geometry is None:
             with report_damaged_file():
                 return part._replace(dataset=dataset.load())
+        # The values are read later by reopening the file, after a check that it has not changed.
         file = TrackedFile.from_path(source)
         return list(dataset_source_variables(dataset, geometry, options.roles, file))
 
@@ -103,7 +112,11 @@ def _open_part(part: SourcePart, options: ReadOptions) -> list[SourceVariable] |
 def _apply_user_units(
     variables: Sequence[SourceVariable], part: SourcePart, options: ReadOptions
 ) -> Iterator[SourceVariable]:
-    """Replace the declared units by those in the user's `units` option. No value is converted."""
+    """Replace the declared units by those in the user's `units` option. No value is converted.
+
+    The user may name a variable with or without its level, as "t_850" or "t". Both are in its
+    `names`. There is a warning if a file declares a different unit.
+    """
     user_units = match_user_units(
         (name for variable in variables for name in variable.names), options
     )

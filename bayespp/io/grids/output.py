@@ -2,7 +2,14 @@
 
 The forecast of a grid is computed as a table with one row for each time key and grid point, one
 chunk of rows at a time. A time key consists of the weather model, initialization time, lead time
-and valid time. The standard names of these four, such as "init_time", are called roles.
+and valid time. The standard names of these four are called roles: "model", "init_time",
+"lead_hours" and "valid_time". A `TimeCoordinate` gives the form in which a Dataset stores a role:
+the `name` of the coordinate, whether it `is_dimension`, and whether it `is_timedelta`.
+
+A `GridChunk` selects a slice of the time keys (`times`) and a slice along the first horizontal
+dimension (`grid_rows`). A `GridGeometry` holds the horizontal dimensions (`sizes`), and the
+`variables` that locate the points: coordinates, cell bounds and a grid mapping. Its `lon_name` and
+`mapping_name` are the names of two of these, and are empty if the grid lacks them.
 
 `GridOutputLayout` chooses dimensions and coordinates that follow the Climate and Forecast (CF)
 conventions, and copies the results of each chunk to their place. The destination can be a file, so
@@ -43,11 +50,14 @@ class GridOutputRequest(NamedTuple):
     """The quantities that are written in addition to the mean of the forecast.
 
     Attributes:
-        quantiles: the levels of the output variable `quantiles`, in increasing order.
-        thresholds: the thresholds of the output variable `exceedance`, in increasing order.
-        members: the labels of the calibrated ensemble members in the output variable `members`.
-        ensemble: the name of the input ensemble whose labels and rank order those members take,
-            or None if no members are written.
+        quantiles: the quantile levels of the output variable `quantiles`, in increasing order.
+        thresholds: the thresholds of the output variable `exceedance`, in increasing order. It
+            holds the probability of exceeding each.
+        members: the labels of the output variable `members`, which is an ensemble that represents
+            the forecast distribution.
+        ensemble: the name of the input ensemble on which those members are based, or None if no
+            members are written. At each point, the output members have the same ranks as the input
+            members with the same labels (ensemble copula coupling).
     """
 
     quantiles: Sequence[float]
@@ -98,8 +108,8 @@ class GridOutputLayout(NamedTuple):
             time_coordinates: the preferred name and form of each role, as returned by
                 `input_time_coordinates` or `cf_time_coordinates`.
             request: the quantities to write.
-            provenance: the description of the forecast, such as its response and its units.
-                Everything but the units becomes a global attribute.
+            provenance: the description of the forecast, such as the name of the forecast variable
+                ("response") and its "units". Everything but the units becomes a global attribute.
         """
         import xarray
 
@@ -146,13 +156,15 @@ class GridOutputLayout(NamedTuple):
     ) -> None:
         """Copy the results of one chunk to their place in the output arrays.
 
-        Each result has one column per table row of the chunk, and one row per quantile level,
-        threshold or member. The mean has a single row.
+        `results` maps the name of each output variable to an array of shape (k, table rows of the
+        chunk), where k is the number of quantile levels, thresholds or members. For the mean, k is
+        1 and that axis is dropped.
         """
         time_indices = self.time_indices[chunk.times].tolist()
         for name, values in results.items():
             leading_shape = [] if name == "mean" else [len(values)]
             leading_index = [slice(None)] * len(leading_shape)
+            # The new shape is (k, times, rows of the grid, columns of the grid).
             values = values.reshape(*leading_shape, len(time_indices), -1, *self.geometry.shape[1:])
             values_by_time = np.moveaxis(values, len(leading_shape), 0)
             for values_at_time, time_index in zip(values_by_time, time_indices, strict=True):
@@ -172,6 +184,7 @@ def input_time_coordinates(grid: Grid) -> Mapping[str, TimeCoordinate]:
 
     The result is empty if they disagree, or if the input has no time coordinates, as in GRIB.
     """
+    # The `sources` of a variable are its parts in the individual input files or Datasets.
     candidates = [
         source.time_coordinates
         for variable in grid.variables
@@ -237,9 +250,10 @@ def _arrange_times(grid: Grid, preferred: Mapping[str, TimeCoordinate]) -> _Outp
 
     The output covers every combination of the values along the dimensions, even if the input lacks
     some. A role that is not a dimension becomes an auxiliary or scalar coordinate. `preferred`
-    gives the name and form of the roles that the input has as coordinates.
+    gives the name and form of the roles that the input has as coordinates. It is an error if a role
+    is known for only some of the time keys.
     """
-    table = time_key_table(grid.time_keys)
+    table = time_key_table(grid.time_keys)  # It has one row per time key and one column per role.
     if table.isna().any(axis=None):
         raise DataError(
             "The forecast cannot be arranged on one grid, because only some of the input files "
@@ -257,8 +271,8 @@ def _arrange_times(grid: Grid, preferred: Mapping[str, TimeCoordinate]) -> _Outp
     indices = np.array([axis.get_indexer(table[axis.name]) for axis in axes], dtype=int)
     indices = indices.reshape(len(dim_roles), len(table)).T
 
-    # Find the other roles for each combination. They are constant, or follow from two of the three
-    # times, or else are looked up among the time keys.
+    # Find the other roles for each combination. Each is constant, or is a time that
+    # `complete_times` derives from the other two times, or else is looked up among the time keys.
     combinations = pd.MultiIndex.from_product(axes).to_frame(index=False) if dim_roles else table
     constants = {
         role: table[role][0]
@@ -279,9 +293,9 @@ def _choose_dimension_roles(
 ) -> list[str]:
     """Return the roles that become dimensions, given a table with one row per time key.
 
-    These are the dimensions of the input, if they identify the time keys uniquely. Otherwise every
-    role that varies is added. The valid time is then left out if the initialization time is known,
-    because it follows from that and the lead time.
+    These are the dimensions of the input, if they identify the time keys uniquely or there is only
+    one key. Otherwise every role that varies is added. The valid time is then left out if the
+    initialization time is known, because it follows from that and the lead time.
     """
     input_dims = [role for role, coordinate in preferred.items() if coordinate.is_dimension]
     if len(table) <= 1 or (input_dims and not table.duplicated(input_dims).any()):
@@ -307,10 +321,11 @@ def _time_variable(column: pd.Series, sizes: Mapping[str, int], form: TimeCoordi
     attributes |= cf_dataset.KEY_ATTRIBUTES.get(str(column.name), {})
     encoding: dict[str, object] = {"_FillValue": None}
     values = column.to_numpy()
-    if column.dtype.kind == "M":
+    if column.dtype.kind == "M":  # The column holds UTC times.
         values = column.dt.tz_convert(None).to_numpy("datetime64[ns]")
         encoding |= cf_dataset.TIME_ENCODING
     elif form.is_timedelta:
+        # These are lead times in hours, and `HOUR` converts them to seconds.
         values = np.rint(values * HOUR).astype("timedelta64[s]").astype("timedelta64[ns]")
         encoding |= {"units": attributes.pop("units"), "dtype": "float64"}
     variable = xarray.Variable(tuple(sizes), values.reshape(tuple(sizes.values())))

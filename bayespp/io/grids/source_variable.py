@@ -27,6 +27,7 @@ GRID_ELEVATION = "grid_elevation"  # The name given to the terrain height of the
 NO_MEMBER = ""  # The member label of a variable that is not part of an ensemble.
 
 _STANDARD_GRAVITY = 9.80665  # In m/s². A geopotential divided by this is a height.
+# These are names of the terrain height (orography) that the weather model uses.
 _MODEL_TERRAIN_NAMES = {
     "surface_altitude",
     "orog",
@@ -63,9 +64,10 @@ class FieldReader(ABC):
     @property
     @abstractmethod
     def storage_chunk_shape(self) -> tuple[int, ...] | None:
-        """Return the shape of a box that takes about as long to read as a single point in it.
+        """Return the horizontal shape of the chunks in which the file stores a field.
 
-        The result is None if a field can only be read as a whole.
+        Reading a whole chunk takes about as long as reading one point of it, so callers group the
+        points that they need by chunk. The result is None if a field can only be read as a whole.
         """
 
     @abstractmethod
@@ -85,7 +87,7 @@ class SourceVariable:
     Attributes:
         name: the name of the variable, without its level.
         unit: the unit of the values after multiplication by `scale_factor`, or "" if unknown.
-        geometry: the dimensions and coordinates of the grid.
+        geometry: the horizontal dimensions and coordinates of the grid.
         reader: the object that reads the values.
         time_keys: the time keys of the fields. A static variable has the time keys of its file.
         members: the labels of the ensemble members.
@@ -95,12 +97,14 @@ class SourceVariable:
         is_static: whether one field holds for all times, as the terrain does.
         accumulation_starts: for each time key, the lead time in seconds at which the accumulation
             began. It is None if the variable is not accumulated or the file does not say.
-        is_labelled_accumulation: whether the CF attributes describe the variable as a sum over
+        is_labelled_accumulation: whether the NetCDF attributes describe the variable as a sum over
             time. This is a weaker indication than `accumulation_starts`.
         is_direction: whether the values are compass directions in degrees.
-        scale_factor: a factor by which the values are multiplied after reading.
-        time_coordinates: how a Dataset stores the weather model and the times, by the standard
-            name of the column, such as "init_time". It is empty for GRIB.
+        scale_factor: a factor by which the values are multiplied after reading, to convert the
+            terrain to metres. It is unrelated to the NetCDF attribute of the same name.
+        time_coordinates: the names and forms of the Dataset's coordinates for the weather model and
+            the times, so that a forecast can be written with the same ones. The keys are "model",
+            "init_time", "lead_hours" and "valid_time". It is empty for GRIB.
     """
 
     name: str
@@ -147,7 +151,7 @@ def recognize_special_variable(
     if is_surface_geopotential and is_convertible(source.unit, "m2 s-2"):
         return replace(terrain, scale_factor=1 / _STANDARD_GRAVITY)
     if names & _MODEL_TERRAIN_NAMES and name not in _OTHER_TERRAIN_NAMES:
-        metres_per_unit = 1.0
+        metres_per_unit = 1.0  # A terrain without a known unit of length is taken to be in metres.
         if is_convertible(source.unit, "m"):
             metres_per_unit = convert_units(np.ones(1), source.unit, "m", source.name).item()
         return replace(terrain, scale_factor=metres_per_unit)

@@ -4,7 +4,9 @@ This module validates the table of stations, reads only the grid points around t
 the weights that `interpolation.py` computes.
 
 A source variable is one variable on one vertical level in one file. Its `time_keys` list the times
-that it has, and the argument `time_indices` selects from that list.
+that it has, and the argument `time_indices` selects from that list. Its `geometry` gives the shape
+and the locations of its grid. Its `reader` makes loaders, which are functions without arguments
+that read an array of shape (members, times, points).
 """
 
 from dataclasses import dataclass, field
@@ -53,8 +55,9 @@ class StationInterpolator:
         """Validate the user's table of stations, and reduce it to one row per station.
 
         A list of stations keeps all its columns. A table of observations keeps only the station,
-        its coordinates and its elevation. It is recognized by repeated stations, or by a column
-        for a time, a weather model or an ensemble member.
+        its coordinates and its elevation. It is recognized by repeated stations, or by a column for
+        a time, a weather model or an ensemble member. Every station must have exactly one valid
+        pair of coordinates.
         """
         if method not in ("nearest", "bilinear"):
             raise SpecError(f"`interpolate` must be 'nearest' or 'bilinear', not {method!r}.")
@@ -62,13 +65,15 @@ class StationInterpolator:
             raise DataError(
                 "The table `at` needs at least one row and the columns `station`, `lat` and "
                 f"`lon`, but it has {format_count(len(table), 'row')} and the columns "
-                f"{format_list(table, 8)}. If the station column has another name, give that name "
-                "in `roles`."
+                f"{format_list(table.columns, limit=8)}. If the station column has another name, "
+                "give that name in `roles`."
             )
         units = declared_units(table)
         lon_name, lat_name = coordinate_columns(table)
         identifying_columns = ["station", lon_name, lat_name]
-        if table["station"].duplicated().any() or len(table.columns.intersection(ROLES)) > 1:
+        # `ROLES` holds the standard names of the station, time, weather model and member columns.
+        has_other_role_column = len(table.columns.intersection(ROLES)) > 1
+        if table["station"].duplicated().any() or has_other_role_column:
             table = table[[*identifying_columns, *elevation_columns(table)[:1]]]
         table = table.drop_duplicates(identifying_columns)
         table.attrs = {}
@@ -76,7 +81,8 @@ class StationInterpolator:
             is_invalid = ~(np.abs(numbers(table, name)) <= limit) | table["station"].isna()
             if is_invalid.any():
                 raise DataError(
-                    f"The table `at` has no station, or no `{name}` within ±{limit} degrees, "
+                    f"Each row of the table `at` needs a `station` and a `{name}` within ±{limit} "
+                    "degrees, but one of them is missing or out of range "
                     f"{describe_rows(table.index, is_invalid)}. Correct or drop those rows."
                 )
         ambiguous = table["station"][table["station"].duplicated()].unique()
@@ -103,6 +109,8 @@ class StationInterpolator:
         locations = LonLat(*(numbers(self.table, name) for name in coordinate_columns(self.table)))
         weights = compute_weights(geometry, locations, self.method)
         self._weights_cache[geometry] = weights
+        # The weights have the shape (stations, corners), and are NaN for a station outside the
+        # grid.
         outside = self.table["station"][np.isnan(weights.weights[:, 0])]
         if len(outside):
             warn(
@@ -118,10 +126,11 @@ class StationInterpolator:
     ) -> np.ndarray:
         """Return the values of a source variable at the stations, as (members, times, stations).
 
-        The bilinear value is v₀ + Σᵢ wᵢ (vᵢ − v₀), where vᵢ are the values at the corners that
-        have a positive weight wᵢ, and v₀ is the first of them. This equals Σᵢ wᵢ vᵢ, but keeps a
-        constant field exactly constant. For a direction, each difference is wrapped to ±180
-        degrees. The result is NaN outside the grid, and where one of those corners is missing.
+        The bilinear value is v₀ + Σᵢ wᵢ (vᵢ − v₀), where vᵢ are the values at the corners of the
+        surrounding grid cell that have a positive weight wᵢ, and v₀ is the first of them. This
+        equals Σᵢ wᵢ vᵢ, but keeps a constant field exactly constant. For a compass direction, such
+        as that of the wind, each difference is wrapped to ±180 degrees. The result is NaN outside
+        the grid, and where one of those corners is missing.
         """
         corner_points, weights, _ = self._weights_for(source.geometry)
         is_used = weights > 0  # (stations, corners)
@@ -129,7 +138,8 @@ class StationInterpolator:
         station_indices, corner_indices = np.nonzero(is_used)
         points, value_indices = np.unique(corner_points[is_used], return_inverse=True)
 
-        # Codes such as -9999 are replaced first, since they cannot be recognized once averaged.
+        # The user's codes for missing values are replaced first, since they cannot be recognized
+        # once averaged. A common code such as -9999 that the user has not declared gives a warning.
         values = options.mask_missing_codes(_read_points(source, time_indices, points))
         warn_about_missing_codes(values.ravel(), source.name)
         result = np.full((*values.shape[:2], len(is_used)), np.nan, values.dtype)
@@ -139,6 +149,8 @@ class StationInterpolator:
         if not len(station_indices):
             return result
 
+        # `station_indices` is sorted, so the entries of each station are consecutive. These are the
+        # positions at which each station's entries begin, and `reduceat` sums from one to the next.
         first_entries = np.flatnonzero(np.diff(station_indices, prepend=-1))
         inside_stations = station_indices[first_entries]
         first_values = values[..., value_indices[first_entries]].astype(float)
@@ -162,11 +174,12 @@ def _read_points(
     in which they lie, and only the bounding box of each group is read.
     """
     shape = source.geometry.shape
-    chunk_shape = source.reader.storage_chunk_shape or shape
+    chunk_shape = source.reader.storage_chunk_shape or shape  # None means that there is one chunk.
     grid_indices = np.array(np.unravel_index(points, shape))  # (dimensions, points)
+    # The identifiers need only be distinct, so the shape of the grid serves to flatten them.
     chunk_ids = np.ravel_multi_index(tuple(grid_indices // np.array(chunk_shape)[:, None]), shape)
     values = np.zeros((len(source.members), len(time_indices), len(points)), np.float32)
-    for group in positions_by_code(chunk_ids):
+    for group in positions_by_code(chunk_ids):  # Each group has the positions of one identifier.
         group_indices = grid_indices[:, group]
         box_start, box_stop = group_indices.min(axis=1), group_indices.max(axis=1) + 1
         box_shape = box_stop - box_start

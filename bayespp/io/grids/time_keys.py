@@ -3,8 +3,9 @@
 A gridded variable has one field (an array over all grid points) for each time key and ensemble
 member. The fields of different files are matched by their time keys.
 
-In a table, the same information is held by the standard columns `model`, `init_time`,
-`lead_hours` and `valid_time`. The package calls these standard meanings of columns "roles".
+In a table, the same information is held by the standard columns `model`, `init_time`, `lead_hours`
+and `valid_time`. These standard names are called roles. `complete_times` parses the time columns of
+a table, and derives any one of the three from the other two.
 """
 
 from collections.abc import Sequence
@@ -28,7 +29,7 @@ class TimeKey(NamedTuple):
 
     Attributes:
         model: the name of the weather model.
-        init_time: the initialization time of the model run, in seconds since 1970.
+        init_time: the initialization time of the weather model's run, in seconds since 1970.
         lead: the lead time, which GRIB calls the forecast step, in seconds.
         valid_time: the time for which the field is valid, in seconds since 1970.
     """
@@ -56,7 +57,8 @@ class TimeCoordinate(NamedTuple):
 def time_keys_from_table(table: pd.DataFrame) -> list[TimeKey]:
     """Return one time key for each row of a table whose columns are roles.
 
-    If the table has two of the three times, the third is derived from them.
+    If the table has two of the three times, the third is derived from them. It is an error if the
+    three disagree by more than a minute, or if there are three and some value is missing.
     """
     table = complete_times(table)
     seconds = {
@@ -70,13 +72,15 @@ def time_keys_from_table(table: pd.DataFrame) -> list[TimeKey]:
             raise DataError(
                 "The valid time of the grid does not always equal the initialization time plus "
                 "the lead time. Drop the coordinate that is wrong. If the grid includes an "
-                "analysis that has different times, pass the analysis as `observations`."
+                "analysis that has different times, pass the analysis to `bayespp.read` "
+                "separately, as its `observations` argument."
             )
     columns = {name: np.rint(values).astype(np.int64).tolist() for name, values in seconds.items()}
     if "model" in table:
         columns["model"] = table["model"].astype(str).tolist()
     unknown = [None] * len(table)
-    return list(map(TimeKey, *(columns.get(name, unknown) for name in TimeKey._fields)))
+    values_by_field = [columns.get(name, unknown) for name in TimeKey._fields]
+    return list(map(TimeKey, *values_by_field))
 
 
 def time_key_table(time_keys: Sequence[TimeKey]) -> pd.DataFrame:

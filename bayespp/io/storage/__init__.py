@@ -1,1 +1,1 @@
-"""The file format of saved models, and atomic file writes."""
+"""The file format in which fitted models are saved, and atomic file writes."""

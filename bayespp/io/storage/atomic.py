@@ -1,8 +1,9 @@
 """Write files atomically, so that a write either completes or leaves the old file unchanged.
 
 The content is written to a hidden temporary file in the same folder, which is then renamed to the
-target. The temporary file is called `.<target name>.<host>-<process>-<random>.part`. If a writer is
-killed, the next write to the same target uses this name to find and remove what it left behind.
+target. The temporary file is called `.<target name>.<host>-<process>-<random>.part`. If the writing
+process is killed, the next write to the same target uses this name to find and remove what it left
+behind.
 """
 
 import os
@@ -27,6 +28,7 @@ _ACL_ATTRIBUTE = "system.posix_acl_access"
 _ABANDONED_AFTER_SECONDS = 24 * 3600
 # Most file systems limit a name to 255 bytes. This leaves room for the temporary file's suffix.
 _MAX_TARGET_NAME_BYTES = 200
+# This matches the part of a temporary file's name that follows the name of the target.
 _TEMPORARY_SUFFIX_PATTERN = r"(?:(?P<host>[0-9a-f]{8})-(?P<process>\d{1,9})-)?[0-9a-f]{8}\.part"
 
 
@@ -44,7 +46,7 @@ def atomic_write(path: PathLike, like: PathLike | None = None) -> Iterator[Path]
     """Yield a temporary path to write to, and rename it to `path` if the block succeeds.
 
     Missing parent folders are created, and a symbolic link is followed. A pipe or a device cannot
-    be replaced, so its path is yielded directly.
+    be replaced, so its path is yielded directly. It is an error if `path` is a folder.
 
     Args:
         path: the file to write. If it exists, its owner and permissions are kept where possible.
@@ -63,7 +65,8 @@ def atomic_write(path: PathLike, like: PathLike | None = None) -> Iterator[Path]
     prefix = f".{short_name}."
     _remove_abandoned_files(target.parent, prefix)
     temporary = target.with_name(f"{prefix}{_host_id()}-{os.getpid()}-{secrets.token_hex(4)}.part")
-    # If permissions are to be copied, the file stays private until then. Otherwise the umask rules.
+    # If permissions are to be copied, the file stays private until then. Otherwise it gets the
+    # default permissions, which the umask determines.
     temporary.touch(0o600 if permissions else 0o666, exist_ok=False)
     try:
         yield temporary
@@ -82,7 +85,8 @@ def atomic_write_folder(path: PathLike) -> Iterator[Path]:
     """Yield a path at which to create a folder, and move that to `path` if the block succeeds.
 
     A folder cannot be replaced in a single step. Any existing folder is moved aside first, and is
-    moved back if the new one cannot take its place.
+    moved back if the new one cannot take its place. The new folder gets the permission bits of the
+    old one. Temporary folders that a killed process has left behind are not removed.
     """
     target = Path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -138,8 +142,9 @@ def _apply_permissions(path: Path, permissions: _FilePermissions) -> None:
     mode = permissions.mode
     if not has_same_group:
         # So that nobody gains access, the group and others get only the rights that both had.
-        shared_rights = mode & (mode >> 3) & 0o7
-        mode = (mode & 0o700) | (shared_rights << 3) | shared_rights
+        group_rights, other_rights = (mode >> 3) & 0o7, mode & 0o7
+        shared_rights = group_rights & other_rights
+        mode = (mode & 0o700) | (shared_rights << 3) | shared_rights  # Owner, group and others.
     path.chmod(mode)
 
 
@@ -159,9 +164,10 @@ def _host_id() -> str:
 
 
 def _remove_abandoned_files(folder: Path, prefix: str) -> None:
-    """Remove the temporary files with the given prefix that killed writers have left behind.
+    """Remove the temporary files with the given prefix that killed processes have left behind.
 
-    A file is removed if it is old, or if its writer ran on this machine and has exited.
+    A file is removed if it is more than a day old, or if the process that wrote it ran on this
+    machine and has exited. Errors are ignored.
     """
     pattern = re.compile(re.escape(prefix) + _TEMPORARY_SUFFIX_PATTERN)
     with suppress(OSError):
@@ -175,7 +181,8 @@ def _remove_abandoned_files(folder: Path, prefix: str) -> None:
 
 def _has_exited(process_id: int) -> bool:
     """Return whether it is certain that no process on this machine has the given ID."""
-    # On POSIX, signal 0 only tests whether a process exists. On Windows it would affect it.
+    # On POSIX, signal 0 only tests whether a process exists. On Windows, `os.kill` could interrupt
+    # or end the process.
     if os.name != "posix":
         return False
     try:

@@ -1,7 +1,8 @@
 """Encode Python values, NumPy arrays and pandas tables as JSON, and decode them again.
 
-This is the lower layer of the format of model files. `bayespp.io.storage.records` stores the result
-in a zip archive. The tags below are part of that format, and must not change.
+A model file is a fitted statistical model that has been saved to disk. This module converts the
+values in it, and `bayespp.io.storage.records` writes the result to a zip archive. The tags below
+are part of the file format, and must not change.
 
 None, Booleans, integers, finite floats and strings are written as they are, and a tuple is written
 as a JSON list. Every other value is a JSON object with a single key, its tag:
@@ -20,10 +21,24 @@ as a JSON list. Every other value is a JSON object with a single key, its tag:
     series     a Series, as [DataFrame with one column, name]
     table      a DataFrame with a default index and distinct string names, as {name: column}
     labelled   any other DataFrame, with its index and column labels
-    object     the position of a value that is stored once, in a separate list of objects
+    object     a reference to a shared object, as its index in the file's list of shared objects
+
+Shared objects are the fitted models and other instances of bayespp's classes, and the DataFrames
+that have the tag `table`. Each is stored only once, however often it occurs. The `records` module
+keeps their list, and its subclass of `ValueEncoder` writes the tags `object` and `table`.
+`ValueEncoder` itself writes all other tags, and `ValueDecoder` reads every tag.
 
 The elements of numeric arrays are not written to the JSON. All arrays of one dtype are concatenated
 into one flat array, and the tag `array` gives an offset into it.
+
+Some information is lost on saving:
+
+- NumPy numbers become Python numbers, named tuples become tuples, mappings become dictionaries, and
+  other array types, such as those of JAX, become NumPy arrays.
+- pandas times that have a time zone are converted to UTC, with a precision of one microsecond.
+- Columns of pandas' nullable numeric and Boolean dtypes become float64. Every kind of missing value
+  in a text column becomes NaN, and a cell of an unsupported type becomes its text.
+- The `attrs` of a DataFrame and the name of its column axis are dropped.
 """
 
 import datetime
@@ -45,7 +60,7 @@ _ISO_TYPES: dict[str, Any] = {
     "time": datetime.time,
     "datetime": datetime.datetime,
 }
-# A cell of a table is stored as text unless it has one of these types.
+# A cell of a text or categorical column is converted with `str` unless it has one of these types.
 _SUPPORTED_CELL_TYPES = (
     bool, int, float, str, tuple, list, dict, np.number, np.ndarray, datetime.date, datetime.time,
     pd.Timedelta, pd.Interval, pd.Period,
@@ -67,14 +82,15 @@ class ValueEncoder(ABC):
 
     @abstractmethod
     def encode_reference(self, value: object) -> Json:
-        """Store a value in the list of objects, and return an `object` tag that refers to it.
+        """Add a value to the list of shared objects, and return an `object` tag that refers to it.
 
-        This is called for DataFrames with default labels, and for any type that has no tag.
+        `encode` calls this for DataFrames that need the tag `table`, and for any type that it does
+        not know. The implementation must raise an error for a value that cannot be saved.
         """
 
     def encode(self, value: object) -> Json:
         """Return the JSON form of a value, as listed in the module's docstring."""
-        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":  # Boolean, number or str.
             value = value.item()
         if isinstance(value, float) and not math.isfinite(value):
             return {"float": repr(value)}
@@ -101,7 +117,7 @@ class ValueEncoder(ABC):
         if isinstance(value, pd.DataFrame) and not _has_default_labels(value):
             return {"labelled": self._encode_labelled_table(value)}
         if isinstance(value, np.ma.MaskedArray):
-            raise SpecError(
+            raise SpecError(  # bayespp raises this class for invalid arguments.
                 "A masked array cannot be saved in a model file. Convert it to an ordinary array "
                 "first, for example with `.filled(np.nan)`."
             )
@@ -111,9 +127,9 @@ class ValueEncoder(ABC):
 
     def _encode_array(self, array: np.ndarray) -> Json:
         """Encode an array with the tag `times`, `items` or `array`, depending on its dtype."""
-        if array.dtype.kind in "mM":
+        if array.dtype.kind in "mM":  # Durations or times.
             return {"times": [array.dtype.name, self._encode_array(array.astype(np.int64))]}
-        if array.dtype.kind not in "biuf":
+        if array.dtype.kind not in "biuf":  # Neither Booleans nor real numbers.
             items = self.encode(tuple(array.ravel().tolist()))
             return {"items": [array.dtype.kind == "U", list(array.shape), items]}
         dtype_name = array.dtype.name
@@ -183,8 +199,8 @@ class ValueDecoder:
 
     Attributes:
         arrays: for each dtype name, the flat array that holds the elements of all its arrays.
-        objects: the values that `object` tags refer to by position. The caller must append each
-            one before it decodes anything that refers to it.
+        objects: the shared objects, which `object` tags refer to by index. The list starts empty.
+            The caller must append each object before it decodes anything that refers to it.
     """
 
     def __init__(self, arrays: Mapping[str, np.ndarray]) -> None:
@@ -192,9 +208,15 @@ class ValueDecoder:
         self.objects: list[object] = []
 
     def decode(self, value: Json, depth: int = 0) -> Any:
-        """Return the value that a piece of JSON encodes. `depth` counts the levels of recursion."""
+        """Return the value that a piece of JSON encodes. `depth` counts the levels of recursion.
+
+        Damaged input raises a `ValueError` or some other exception. `records.read_records` catches
+        it, and quotes its text in parentheses in a message that names the file and the remedy.
+        """
         if depth > _MAX_NESTING_DEPTH:
-            raise ValueError(f"its values are nested more than {_MAX_NESTING_DEPTH} levels deep")
+            raise ValueError(
+                f"the saved values are nested more than {_MAX_NESTING_DEPTH} levels deep"
+            )
         if isinstance(value, list):
             return tuple(self.decode(item, depth + 1) for item in value)
         if not isinstance(value, dict):
@@ -239,7 +261,7 @@ class ValueDecoder:
             case "series":
                 table, name = self.decode(content, depth + 1)
                 return table.iloc[:, 0].rename(name)
-        raise ValueError(f"it contains a value with the unknown tag {tag!r}")
+        raise ValueError(f"a saved value has the unknown tag {tag!r}")
 
     def _decode_labelled_table(self, content: Json) -> pd.DataFrame:
         """Rebuild a DataFrame together with its index and column labels."""
@@ -254,7 +276,7 @@ class ValueDecoder:
     def _decode_column(
         self, form: str, array: Json, distinct: Json = None, ordered: bool = False
     ) -> np.ndarray | pd.Categorical:
-        """Rebuild a column from the items of the list that `encode_column` returned."""
+        """Rebuild a column. The arguments are the items of the list from `encode_column`."""
         values = self.decode(array)
         if form == "number":
             return values

@@ -1,9 +1,11 @@
 """Write and read model files, which are zip archives of a JSON manifest and NumPy arrays.
 
-An object such as a fitted model is saved as a record, which is a name and a mapping of fields. The
-manifest, `model.json`, lists the records so that each comes after all those that it contains. It
-also has the root, which is the value that was saved. The elements of arrays are stored next to it,
-in one `.npy` file per dtype. `bayespp.io.storage.encoding` describes how values are encoded.
+A model file is a fitted statistical model that has been saved to disk. The fitted model, and each
+`Recorded` object within it, is saved as a record, which is a name for its type and a mapping of
+fields. The manifest, `model.json`, lists the records under the key "objects", so that each comes
+after all those that it contains. It also has the root, which is the value that was saved. The
+elements of arrays are stored next to it, in one `.npy` file per dtype.
+`bayespp.io.storage.encoding` describes how values are encoded.
 
 Nothing is pickled, and the caller of `read_records` decides which object each name stands for.
 Loading a file therefore cannot run code from it.
@@ -53,7 +55,7 @@ class Recorded(ABC):
 
     @abstractmethod
     def _record(self) -> Record:
-        """Return the record from which this object can be rebuilt."""
+        """Return the record from which this object can be rebuilt. The encoder calls this."""
 
 
 # A builder takes a file's format version and a record, and returns the object that it describes.
@@ -62,6 +64,11 @@ RecordBuilder = Callable[[int, Record], object]
 
 class _RecordEncoder(ValueEncoder):
     """An encoder that stores each `Recorded` object or DataFrame once, however often it occurs.
+
+    The base class provides `encode`, which converts any value to JSON, `encode_column`, which
+    converts a Series, and `arrays`, which collects the encoded arrays by dtype. It calls
+    `encode_reference` for every type that it does not know, and for DataFrames that have a default
+    index and distinct string names. Other DataFrames are written in full wherever they occur.
 
     Attributes:
         records: the encoded records, each of which comes after all those that it refers to.
@@ -91,8 +98,9 @@ class _RecordEncoder(ValueEncoder):
             return {"class": record.name, "fields": fields}
         if isinstance(value, pd.DataFrame):
             columns = {name: self.encode_column(values) for name, values in value.items()}
+            # The inner key "table" is the tag from which `ValueDecoder` rebuilds a DataFrame.
             return {"class": "table", "fields": {"columns": {"table": columns}, "rows": len(value)}}
-        raise SpecError(
+        raise SpecError(  # bayespp raises this class for invalid arguments.
             f"A {type(value).__name__} cannot be saved, because a model file stores only data and "
             "no code. Store its content as numbers, text, arrays, tables or fitted models, or as "
             "lists and dictionaries of these."
@@ -136,7 +144,8 @@ def read_records(path: PathLike, build: RecordBuilder) -> object:
             record's object. Any records among the fields have already been replaced by objects.
 
     Raises:
-        ModelFileError: if the file is not a model file, is damaged, or has a newer format.
+        ModelFileError: if the file is not a model file, is damaged or has a newer format, or if
+            `build` fails.
     """
     with open(path, "rb") as file:
         try:
@@ -197,5 +206,5 @@ def _rebuild_root(manifest: Json, arrays: dict[str, np.ndarray], build: RecordBu
             value = table if len(table.columns) else pd.DataFrame(index=range(fields["rows"]))
         else:
             value = build(manifest["format_version"], Record(entry["class"], fields))
-        decoder.objects.append(value)
+        decoder.objects.append(value)  # Later records and the root refer to it by its index.
     return decoder.decode(manifest["root"])

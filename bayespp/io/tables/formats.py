@@ -5,6 +5,8 @@ arrive here only from inside a zip archive, since others are opened earlier. The
 from the first bytes of the file. Only R data is recognized by its extension.
 
 The tables that are returned have the file's column names. `bayespp.io.read` standardizes them.
+Of the user's `ReadOptions`, two appear here. `table` names the table to read from a file that has
+several, and `roles` maps standard column names, such as `valid_time`, to the names in the file.
 """
 
 import re
@@ -45,6 +47,8 @@ _NON_DATA_NAME = re.compile(
 )
 # This many lines of each sheet in a workbook are read to decide which sheet holds the data.
 _SHEET_SAMPLE_LINES = 50
+# A sheet is parsed as if it were comma-separated, which implies that its decimal mark is a point.
+_SHEET_SEPARATOR = ","
 # This maps the units of R's class `difftime` to those of pandas.
 _R_DURATION_UNITS = {"secs": "s", "mins": "m", "hours": "h", "days": "D", "weeks": "W"}
 
@@ -56,7 +60,7 @@ def read_file(path: Path, options: ReadOptions) -> pd.DataFrame:
     with report_damaged_file():
         if first_bytes.startswith(_PARQUET_SIGNATURE):
             return _read_parquet(path)
-        if is_dataset_file(path):
+        if is_dataset_file(path):  # This is a file that xarray opens, such as NetCDF.
             with open_lazily(path) as dataset:
                 return dataset_to_table(dataset.load(), options.roles)
         # The eighth byte of a GRIB message is its edition, 1 or 2.
@@ -83,13 +87,15 @@ def report_damaged_file() -> Iterator[None]:
 
 
 def _damaged_file_message(error: Exception) -> str:
+    """Return the message for a file that a library failed to read with the given error."""
     return f"The file is damaged or cut short ({error}). Export or copy it again."
 
 
 def _restore_forecast_units(table: pd.DataFrame, path: Path) -> pd.DataFrame:
     """Set the units of the mean and quantile columns, if the file is a forecast from bayespp.
 
-    CSV cannot hold units, so bayespp records them in a JSON file next to the forecast.
+    CSV cannot hold units, so bayespp records them in a JSON file next to the forecast, which
+    `read_provenance` reads. The quantile columns have names such as `q0.1`.
     """
     if unit := read_provenance(path).get("units"):
         table.attrs["units"] = dict.fromkeys(
@@ -167,7 +173,7 @@ def _read_zip(path: Path, options: ReadOptions) -> pd.DataFrame:
         names = [name for name in archive.namelist() if not name.endswith("/")]
         if "xl/workbook.xml" in names:
             return _read_workbook(path, "openpyxl", options)
-        if "model.json" in names:
+        if "model.json" in names:  # bayespp saves a fitted model as a zip archive with this entry.
             raise DataError(
                 "The file is a fitted model, but data was expected. Give a table, such as a CSV or "
                 "Parquet file."
@@ -181,7 +187,9 @@ def _read_zip(path: Path, options: ReadOptions) -> pd.DataFrame:
             chosen_name = options.table
             options = replace(options, table=None)
         else:
-            chosen_name = choose_table({name: name for name in names if _is_data_name(name)}, None)
+            data_files = {name: name for name in names if _is_data_name(name)}
+            # This raises an error unless there is exactly one.
+            chosen_name = choose_table(data_files, name=None)
         with tempfile.TemporaryDirectory() as folder:
             return read_file(Path(archive.extract(chosen_name, folder)), options)
 
@@ -198,9 +206,8 @@ def _read_workbook(path: Path, engine: str, options: ReadOptions) -> pd.DataFram
     handled in the same way. If the user names no sheet, the one that looks most like data is read,
     and a tie is an error.
     """
-    import_optional(
-        engine, "Reading Excel"
-    )  # This explains how to install the engine if it is missing.
+    # If the engine is missing, this raises an error that explains how to install it.
+    import_optional(engine, "Reading Excel")
     with path.open("rb") as file:
         workbook = pd.read_excel(
             file, sheet_name=None, header=None, dtype=object, na_filter=False, engine=engine
@@ -214,8 +221,9 @@ def _read_workbook(path: Path, engine: str, options: ReadOptions) -> pd.DataFram
         (lines,) = sheets.values()
         # In an export from the weather service Open-Meteo, `table` selects a time resolution.
         if open_meteo.is_csv_export(lines):
-            return open_meteo.read_csv_export(lines, ",", options)
-    return table_from_lines(choose_table(sheets, options.table), ",", replace(options, table=None))
+            return open_meteo.read_csv_export(lines, _SHEET_SEPARATOR, options)
+    lines = choose_table(sheets, options.table)
+    return table_from_lines(lines, _SHEET_SEPARATOR, replace(options, table=None))
 
 
 def _sheet_lines(cells: pd.DataFrame) -> list[CsvLine]:
@@ -235,13 +243,15 @@ def _score_sheet(lines: list[CsvLine], options: ReadOptions) -> int:
     """
     try:
         with collect_warnings():  # The chosen sheet is parsed again, and issues its warnings then.
-            table = table_from_lines(lines[:_SHEET_SAMPLE_LINES], ",", options)
+            table = table_from_lines(lines[:_SHEET_SAMPLE_LINES], _SHEET_SEPARATOR, options)
     except DataError:
         return 0
     columns = [values for _, values in table.items()]
+    # The dtype kinds "i" and "f" are integers and floats.
     if not any(values.dtype.kind in "if" and values.notna().any() for values in columns):
         return 0
-    # A column counts as a time either because of its name or because of its content.
+    # A column counts as a time if its name identifies it as the start time, valid time or lead time
+    # of a forecast, or if its values look like times.
     has_time_name = any(
         role in TIME_ROLES for role in find_role_columns(table.columns, options.roles).values()
     )
@@ -270,7 +280,7 @@ def _read_r_data(path: Path, name: str | None) -> pd.DataFrame:
     # Nullable numeric and logical columns become int64, or float64 where that is needed.
     for column, values in table.items():
         is_nullable = isinstance(values.dtype, pd.api.extensions.ExtensionDtype)
-        if is_nullable and values.dtype.kind in "iufb":
+        if is_nullable and values.dtype.kind in "iufb":  # These are integers, floats and Booleans.
             if values.hasnans or values.dtype.kind == "f":
                 table[column] = values.to_numpy(float, na_value=np.nan)
             else:

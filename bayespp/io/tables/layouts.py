@@ -5,8 +5,9 @@ of the UK Met Office's post-processing system IMPROVER, and the text format of t
 program `verif`.
 
 A role is a column with a standard meaning and name: `station`, `init_time`, `valid_time`,
-`lead_hours`, `model` or `member`. Each layout has a default column for some of the roles. The
-user's argument `roles`, which maps roles to column names, takes precedence over these defaults.
+`lead_hours`, `model` (the weather model) or `member` (of an ensemble). Each layout has a default
+column for some of the roles, and `apply_default_roles` gives these columns the standard names. The
+user's argument `roles`, which maps roles to column names, takes precedence over the defaults.
 """
 
 import numpy as np
@@ -32,15 +33,21 @@ def convert_known_layout(table: pd.DataFrame, roles: Roles | None) -> pd.DataFra
 
 
 def _met_office_station_column(table: pd.DataFrame) -> str:
-    """Return "wmo_id", or "station_id" if that column exists and some WMO numbers are missing."""
+    """Return the name of the column that identifies the stations.
+
+    This is "wmo_id", the station number of the World Meteorological Organization, unless some of
+    these numbers are missing and the table also has "station_id".
+    """
     return "station_id" if "station_id" in table and table["wmo_id"].isna().any() else "wmo_id"
 
 
 def _convert_met_office_forecasts(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
     """Convert a Met Office table that has one row per percentile or ensemble member (realization).
 
-    Percentiles become values of `member` between 0 and 1. If the table has several experiments,
-    they become values of `model`. Among duplicate rows, the last is kept.
+    Percentiles become values of `member` between 0 and 1. The column `experiment` names the system
+    that made a forecast, and becomes `model` if it has several values. Among duplicate rows, the
+    last is kept, with a warning. If the column `units` has a single value, that is recorded as the
+    unit of the column `forecast` in `attrs["units"]`.
     """
     units = dict(table.attrs.get("units", {}))
     if "units" in table:
@@ -58,8 +65,10 @@ def _convert_met_office_forecasts(table: pd.DataFrame, roles: Roles | None) -> p
         "lead_hours": "forecast_period",
         "member": member_column,
     }
+    # `diagnostic` is the forecast variable, and `period` is the time over which it is aggregated.
     key_columns = [*default_roles.values(), "experiment", "diagnostic", "period", "height"]
     is_superseded = table.duplicated([name for name in key_columns if name in table], keep="last")
+    # `warn` puts the number of rows before the message, and does nothing if that number is 0.
     warn(
         "These rows of the Met Office forecast table were dropped, because a later row has the "
         "same station, times, member and other key columns. The last such row was kept.",
@@ -82,7 +91,8 @@ def _convert_verif_text(table: pd.DataFrame, roles: Roles | None) -> pd.DataFram
     """
     table = table.drop(columns=[name for name in table if is_verif_score(name)])
     for name, values in table.items():
-        if values.dtype.kind in "if" and (values == VERIF_MISSING).any():
+        is_numeric = values.dtype.kind in "if"
+        if is_numeric and (values == VERIF_MISSING).any():
             table[name] = np.where(values == VERIF_MISSING, np.nan, values)
     default_roles = {
         "station": "location",

@@ -2,11 +2,12 @@
 
 A forecast table has key columns, such as `station` and `valid_time`, followed by `mean`, quantiles
 such as `q0.1`, exceedance probabilities such as `p_gt_5`, and possibly a `reason` that says why a
-forecast is missing. Its provenance is a dictionary of strings that describes where the forecasts
-came from. It includes the name of the forecast variable (`response`) and its `units`, if known.
+forecast is missing. The key columns are those that identify a row. The table's provenance is a
+dictionary of strings that describes where the forecasts came from. It includes the name of the
+forecast variable (`response`) and its `units`, if known.
 
-The writers of gridded forecasts and of files for the verification program verif use the
-attributes and coordinates that are defined here too.
+CF stands for the Climate and Forecast metadata conventions. The attributes and coordinates that are
+defined here are also used to write gridded forecasts, and files for the verification program verif.
 """
 
 import re
@@ -24,7 +25,8 @@ from bayespp.table.units import same_unit
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
-# These attributes preserve a column name or a unit that CF does not allow, for the reader.
+# These attributes preserve a column name or a unit that CF does not allow, so that `bayespp.read`
+# can restore it.
 ORIGINAL_NAME = "original_name"
 ORIGINAL_UNITS = "original_units"
 # NetCDF has no boolean type, so a boolean column is written as flags with these meanings.
@@ -33,7 +35,8 @@ UNIX_SECONDS = "seconds since 1970-01-01 00:00:00"
 TIME_ENCODING = {"units": UNIX_SECONDS, "calendar": "proleptic_gregorian", "dtype": "float64"}
 LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
 LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
-# These are the CF attributes of the key columns whose meaning is known.
+# These are the CF attributes of the key columns whose meaning is known. `init_time` is the start of
+# the weather model's run, and `lead_hours` is the time from then until `valid_time`.
 KEY_ATTRIBUTES = {
     "station": {"long_name": "station identifier"},
     "init_time": {"standard_name": "forecast_reference_time"},
@@ -45,7 +48,7 @@ KEY_ATTRIBUTES = {
     "longitude": LONGITUDE,
 }
 
-# The reader recognizes bayespp's forecast files by this prefix, so it must not change.
+# `is_forecast_dataset` recognizes bayespp's forecast files by this prefix, so it must not change.
 _MEAN_LONG_NAME_PREFIX = "forecast mean of "
 # The dimensions and data variables have these names, so a key column cannot use them.
 _RESERVED_NAMES = ("row", "quantile", "threshold", "mean", "quantiles", "exceedance", "reason")
@@ -65,7 +68,8 @@ def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dat
 
     The key columns, which are all the columns before `mean`, become coordinates along `row`. The
     data variables are `mean` (row), `quantiles` (row, quantile), `exceedance` (row, threshold)
-    and `reason` (row), as far as the table has them.
+    and `reason` (row), as far as the table has them. Other columns after `mean` are not written. It
+    is an error if two columns have the same name.
     """
     import xarray
 
@@ -107,7 +111,11 @@ def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dat
 
 
 def variable_attributes(provenance: Mapping[str, str]) -> dict[str, dict[str, str]]:
-    """Return the CF attributes of each data variable that a forecast file can have."""
+    """Return the CF attributes of each data variable that a forecast file can have.
+
+    Only gridded forecasts have `members`, which is an ensemble that represents the forecast
+    distribution.
+    """
     units = unit_attributes(provenance.get("units", ""))
     response = provenance.get("response", "the response")
     exceedance_name = f"probability that {response} is above the threshold"
@@ -133,7 +141,10 @@ def global_attributes(provenance: Mapping[str, str]) -> dict[str, str]:
 
 
 def recorded_provenance(dataset: "Dataset") -> dict[str, str]:
-    """Recover the provenance from the global attributes and from the unit of `mean`."""
+    """Recover the provenance from the global attributes and from the unit of `mean`.
+
+    Attributes that still have the default value that `global_attributes` gave them are left out.
+    """
     provenance = {
         key: value
         for key, value in dataset.attrs.items()
@@ -153,8 +164,9 @@ def unit_attributes(unit: str) -> dict[str, str]:
     """
     if not unit.strip():
         return {}
-    # In parentheses, a unit bypasses the extra spellings that bayespp accepts and goes straight to
-    # UDUNITS. If the meaning stays the same, UDUNITS reads the unit as the user intended.
+    # `same_unit` knows informal spellings, such as "C" for degrees Celsius, but not inside
+    # parentheses, where it follows the rules of UDUNITS. If adding parentheses does not change the
+    # meaning, then UDUNITS reads the unit as the user intended.
     if same_unit(unit, f"({unit})"):
         return {"units": unit}
     for spelling in _UDUNITS_SPELLINGS:
@@ -198,7 +210,9 @@ def _cf_names(names: Iterable[str]) -> dict[str, str]:
     """Map each column name to a unique variable name that CF allows.
 
     A CF name starts with a letter and contains only letters, digits and underscores. Two names
-    must also differ by more than case.
+    must also differ by more than case. Other characters are replaced by underscores, "key_" is put
+    before a name that does not start with a letter, and underscores are appended to a name that is
+    already taken.
     """
     cf_names = {name: re.sub(r"[^A-Za-z0-9_]+", "_", name)[:_MAX_NAME_LENGTH] for name in names}
     # When two names collide, the first keeps its spelling. The known key columns therefore go
@@ -229,10 +243,10 @@ def _key_coordinate(column: pd.Series, cf_name: str) -> "Variable":
     encoding: dict[str, object] = {}
     if cf_name != name:
         attributes[ORIGINAL_NAME] = name
-    if column.dtype.kind == "M":
+    if column.dtype.kind == "M":  # Times.
         data = pd.to_datetime(column, utc=True).dt.tz_convert(None).to_numpy("datetime64[ns]")
         encoding = dict(TIME_ENCODING)
-    elif column.dtype.kind == "m":
+    elif column.dtype.kind == "m":  # Durations.
         data = column.to_numpy("timedelta64[ns]")
         encoding = {"units": "seconds", "dtype": "float64"}
     elif pd.api.types.infer_dtype(column, skipna=True) == "boolean":
@@ -243,7 +257,7 @@ def _key_coordinate(column: pd.Series, cf_name: str) -> "Variable":
     else:
         data = column.to_numpy() if column.dtype.kind in "iuf" else _to_strings(column)
     # Units and standard names would be wrong for a column of text, such as a `lat` of "50 N".
-    if name == "station" or data.dtype.kind in "iufM":
+    if name == "station" or data.dtype.kind in "iufM":  # Numbers or times.
         attributes |= KEY_ATTRIBUTES.get(name, {})
     return xarray.Variable("row", data, attributes, encoding)
 

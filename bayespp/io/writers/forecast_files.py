@@ -1,8 +1,9 @@
 """Write a table of forecasts as CSV, Parquet, NetCDF or Zarr, and read its provenance back.
 
-A forecast table has key columns, such as `station` and `valid_time`, followed by `mean`, quantiles
-such as `q0.1`, and exceedance probabilities such as `p_gt_5`. Its provenance is a dictionary of
-strings that describes where the forecasts came from, including the model and the `units`.
+A forecast table has columns that identify each row, such as `station` and `valid_time`, followed by
+`mean`, quantiles such as `q0.1`, and exceedance probabilities such as `p_gt_5`. Its provenance is a
+dictionary of strings that describes where the forecasts came from, including the statistical model
+and the `units`.
 
 Every file is written to a temporary path and then renamed, so an interrupted write leaves any
 existing file intact.
@@ -32,8 +33,9 @@ _FORMAT_OF_SUFFIX = {
     ".nc4": "netcdf",
     ".zarr": "zarr",
 }
-# A spreadsheet evaluates a cell that starts with one of these characters as a formula. Apostrophes
-# before the character match too, so that the reader can always remove exactly one.
+# A spreadsheet evaluates a cell that starts with one of these characters as a formula. Such text is
+# escaped with an apostrophe. Text that already has apostrophes before the character is escaped too,
+# so that `bayespp.read` can always remove exactly one.
 _FORMULA_START = re.compile(r"'*[-=+@\t\r]")
 
 
@@ -65,14 +67,15 @@ def write_forecast(table: pd.DataFrame, provenance: Mapping[str, str], path: Pat
     """Write a forecast table and its provenance in the format that the extension implies.
 
     CSV has no place for metadata, so the provenance of `NAME.csv` goes in a sidecar file called
-    `NAME.csv.json`.
+    `NAME.csv.json`. No sidecar file is written if the provenance is empty.
     """
     file_format = output_format(path)
     if provenance:
         # `read_provenance` recognizes the files that bayespp wrote by their `source`.
         provenance = {"source": f"bayespp {__version__}", **provenance}
     if file_format == "csv" and provenance:
-        # The new sidecar file is moved into place only after the table has been written.
+        # The new sidecar file is moved into place only after the table has been written. If there
+        # was no sidecar file before, it gets the permissions of any existing table (`like`).
         with atomic_write(f"{path}.json", like=path) as sidecar:
             sidecar.write_text(json.dumps(dict(provenance), indent=2) + "\n", encoding="utf-8")
             _write_csv(table, path)
@@ -114,7 +117,7 @@ def _write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """Write a table as CSV, and remove any sidecar file that bayespp wrote for the old table."""
     with atomic_write(path) as temporary:
         _escape_formulas(table).to_csv(temporary, index=False, date_format="%Y-%m-%dT%H:%M:%SZ")
-        # The old sidecar file is removed before the new table appears, so that no reader can ever
+        # The old sidecar file is removed before the new table appears, so that no program can ever
         # apply the old units to the new values.
         if read_provenance(path):
             Path(f"{path}.json").resolve().unlink(missing_ok=True)

@@ -4,6 +4,10 @@ verif stores each variable as a dense array with the dimensions `time` (the init
 the run), `leadtime` and `location`. Its variables are `fcst` (here the forecast mean), `obs`, `x`
 (the quantiles) and `cdf` (the probability of not exceeding each threshold).
 
+In the input table, `init_time` is the start of the weather model's run, and `lead_hours` is the
+time from then until `valid_time`. Quantiles are in columns such as `q0.1`, and probabilities of
+exceeding a threshold are in columns such as `p_gt_5`.
+
 The provenance of a table is a dictionary of strings that describes where its forecasts came from.
 It includes the name of the forecast variable (`response`) and its `units`, if known.
 """
@@ -54,13 +58,14 @@ def write_verif(table: pd.DataFrame, provenance: Mapping[str, str], path: PathLi
     """Write forecasts to a NetCDF file that verif can read.
 
     Args:
-        table: the result of `Forecast.to_frame`. It may also have an `obs` column and the
-            coordinates of the stations.
+        table: the forecasts, with a column `mean` and at least two of the three time columns. It
+            may also have `station`, quantiles, probabilities, observations (`obs`) and the
+            coordinates of the stations. Without `station`, all rows belong to location 1.
         provenance: the description of the forecasts, which is written as global attributes.
         path: the file to write. An existing file is replaced.
     """
     import_optional("netCDF4", "Writing NetCDF")
-    # Normalize the dtypes, and derive the third of the time columns from the other two.
+    # Convert the columns to NumPy dtypes, and derive any absent time column from the other two.
     table = complete_times(normalize_table(table))
     dataset = _verif_dataset(table, provenance)
     with atomic_write(path) as temporary:
@@ -73,11 +78,12 @@ def _verif_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Datas
 
     _check_keys(table)
     if "station" in table:
-        station_names = table["station"].map(format_label)
+        station_names = table["station"].map(format_label)  # Both 24 and 24.0 become "24".
     else:
         station_names = pd.Series("1", table.index)
     locations = station_names.map(_location_numbers(set(station_names))).to_numpy(np.int32)
-    # The levels of this index are the coordinates, and its codes give the cell of each row.
+    # A cell is one element of the dense arrays. The `levels` of this MultiIndex are the sorted
+    # coordinates, and its `codes` give the cell of each row. `time` is in seconds since 1970.
     cells = pd.MultiIndex.from_arrays(
         [to_seconds(table["init_time"]), table["lead_hours"].to_numpy(float), locations],
         names=_DIMENSIONS,
@@ -103,10 +109,11 @@ def _verif_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Datas
     if "obs" in table:
         attributes = {"long_name": "observation"} | units
         variables["obs"] = _dense_variable(numbers(table, "obs"), cells, attributes)
-    if levels := parse_column_names(table, QUANTILE_COLUMN):
-        coords["quantile"] = cf_dataset.quantile_coordinate(levels.values())
+    # `parse_column_names` maps each matching column to the quantile level or threshold in its name.
+    if quantile_levels := parse_column_names(table, QUANTILE_COLUMN):
+        coords["quantile"] = cf_dataset.quantile_coordinate(quantile_levels.values())
         attributes = {"long_name": "forecast quantiles"} | units
-        quantiles = table[list(levels)].to_numpy(float)
+        quantiles = table[list(quantile_levels)].to_numpy(float)
         variables["x"] = _dense_variable(quantiles, cells, attributes, "quantile")
     if thresholds := parse_column_names(table, THRESHOLD_COLUMN):
         coords["threshold"] = cf_dataset.threshold_coordinate(thresholds.values(), units)
@@ -134,7 +141,7 @@ def _dense_variable(
 
 
 def _check_keys(table: pd.DataFrame) -> None:
-    """Check that there are rows, and that each has a station, a run time and a lead time."""
+    """Check that there are rows, and that none lacks its station, initialization or lead time."""
     if "init_time" not in table or "lead_hours" not in table:
         raise DataError(
             "A file for verif needs two of the columns `init_time`, `valid_time` and "
@@ -158,9 +165,9 @@ def _check_cells(cells: pd.MultiIndex, table: pd.DataFrame) -> None:
     is_duplicate = cells.duplicated(keep=False)
     if is_duplicate.any():
         raise DataError(
-            "A file for verif holds one forecast for each station, run and lead time, but these "
-            f"keys are repeated {describe_rows(table.index, is_duplicate)}. Write a separate file "
-            "for each model, member or group."
+            "A file for verif holds one forecast for each station, run and lead time, but the "
+            f"same combination occurs {describe_rows(table.index, is_duplicate)}. Write a "
+            "separate file for each weather model, ensemble member or other subset of the rows."
         )
     cell_count = np.prod(cells.levshape, dtype=float)
     if cell_count > max(_MAX_CELLS, _MAX_CELLS_PER_FORECAST * len(table)):
@@ -211,12 +218,14 @@ def _dimension_coordinates(cells: pd.MultiIndex) -> dict[str, "Variable"]:
 def _location_coordinates(table: pd.DataFrame, locations: np.ndarray) -> dict[str, "Variable"]:
     """Return `lat`, `lon` and `altitude` along `location`, as far as the table has them.
 
-    `locations` holds the location number of each row.
+    `locations` holds the location number of each row. It is an error if a coordinate changes within
+    a station.
     """
     import xarray
 
     coords = {}
     for name, candidates in LOCATION_COLUMNS.items():
+        # `find_column` tolerates differences of case and spacing, and gives None for no match.
         matches = (find_column(table.columns, candidate) for candidate in candidates)
         column = next(filter(None, matches), None)
         if column is None:

@@ -1,8 +1,9 @@
 """The `Adaptive` model, which corrects another model with a Kalman filter of its recent errors.
 
-The model that is corrected is the *base*. It is fitted once, and the filter then follows changes
-that it cannot know of, such as an upgrade of the weather model. The state-space model is in
-`bayespp.inference.error_filter`. This module uses the following terms:
+The statistical model that is corrected is the *base*. It forecasts an observed column, the
+*response*. The filter follows changes that the base has not learned, such as an upgrade of the
+weather model. The state-space model is in `bayespp.inference.error_filter`. This module uses the
+following terms:
 
 - A *run* is one start of the weather model, at the row's `init_time`. A forecast may use only the
   observations that were made by then.
@@ -11,9 +12,15 @@ that it cannot know of, such as an upgrade of the weather model. The state-space
 - A response is *bounded* if it has a lower or an upper limit, as rain does. Shifting its forecast
   would move that limit, so the filter works on the *normal score* Φ⁻¹(F(y)) instead. Here F is the
   forecast's CDF, y is the observation and Φ is the standard normal CDF.
-- A *group* is the part of a table that has one value in each of a model's `by` columns.
-- A *series* is the set of rows that share one filter.
-- A `Stack` holds one forecast distribution for each row of a table. A row may have none.
+- A *group* is the rows that share their values in the columns of a model's `by` option. Each group
+  is fitted separately.
+- The *history* is the training table, which the base class `Fit` keeps as `kept_rows`.
+- A `Stack` holds one forecast distribution for each row of a table, although a row may have none.
+  The result of `predict_within` has one as its attribute `_stack`.
+
+The base classes `Model` and `Fit` call the methods that are not called here. `fit_within` and
+`predict_within` are the forms of `fit` and `predict` with which one model calls another, passing on
+the settings of the user's call as `context`.
 """
 
 from collections.abc import Sequence
@@ -34,7 +41,7 @@ from bayespp.errors import GroupWarning, collect_warnings, replay_warnings
 from bayespp.forecast.bounds import RowBounds
 from bayespp.forecast.derived import AffineTransformed, ProbitAdjusted
 from bayespp.forecast.stack import Stack
-from bayespp.formula.design import INTERCEPT, PREFIXES
+from bayespp.formula.design import COEFFICIENT_PREFIXES, INTERCEPT
 from bayespp.inference.error_filter import FilterParameters
 from bayespp.io.storage.records import State
 from bayespp.methods.adaptive.error_series import (
@@ -56,11 +63,11 @@ class Adaptive(Model, SupportsColdStart[Fit]):
 
     The base model learns what is stable, such as the seasonal cycle, and the filter follows what
     changes, such as the bias after an upgrade of the weather model. The error is modelled as the
-    sum of a slowly varying level (a random walk), an AR(1) process and white noise. The filter also
-    widens or narrows the forecast to match the size of the recent errors.
+    sum of a slowly varying bias (a random walk, known as the level), an AR(1) process and white
+    noise. The filter also widens or narrows the forecast to match the size of the recent errors.
 
-    There is a separate filter for each station, lead time, hour of the run and group of the base
-    model. The fitted base model is available as `fit.base`.
+    There is a separate filter for each station, weather model, ensemble member, lead time, hour of
+    the run and group of the base model. The fitted base model is available as `fit.base`.
 
     Args:
         base: the model whose forecasts are corrected. It can be of any type.
@@ -80,7 +87,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
     """
 
     kind = "adaptive"
-    learns_over_time = True
+    learns_over_time = True  # This makes the base class attach the history to the fit.
 
     base: Model
     _: KW_ONLY
@@ -92,9 +99,12 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         """Fit the base model, and store its errors on the training rows for the filter."""
         run_and_valid_seconds(table)  # This raises an error if the times are missing or invalid.
         base = self.base.fit_within(table, context)
+        # A hindcast is a forecast of the training rows. The flag asks a base such as a forest to
+        # make it out of bag, so that its errors are not too small.
         with collect_warnings() as records:
             hindcast = base.predict_within(table, replace(context, hindcast=True))._stack
-        # The user did not ask for these forecasts, so only the failure of a group is reported.
+        # The user did not ask for these forecasts, so their warnings are dropped, except for a
+        # `GroupWarning`, which says that a whole group could not be forecast.
         replay_warnings(record for record in records if record.category is GroupWarning)
         by = self.base._key_columns.by
         y = numbers_or_missing(table, self.response_column)
@@ -107,7 +117,11 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         return AdaptiveFit(self, state["base"], state["series_by"], errors)
 
     def _declare_requirements(self) -> Requirements:
-        """Require the time columns, and report whether the base model is fitted only once."""
+        """Tell the base class that the table needs `init_time`, `valid_time` and `lead_hours`.
+
+        `has_fixed_parameters` says whether some part is fitted once to all training rows, and has
+        therefore seen the observations that follow a forecast within the training period.
+        """
         return replace(
             super()._declare_requirements(),
             roles=TIME_ROLES,
@@ -129,20 +143,24 @@ class Adaptive(Model, SupportsColdStart[Fit]):
             table: the rows to predict. The filters learn from any observations in it.
             bounded: whether each row's response is bounded.
             by: the columns that define the groups of the base model.
-            training_errors: the errors of the training rows, as `make_error_table` returns them.
-                Without them, the filters start at the beginning of `table`.
+            training_errors: a table of the training rows' standardized errors, with their times and
+                the filter that each belongs to. Without them, the filters start at the beginning of
+                `table`.
         """
         y = numbers_or_missing(table, self.response_column)
         errors, median = standardize_errors(base, y, bounded)
         new_errors = make_error_table(table, by, y, errors)
         if training_errors is None:
-            training_errors = new_errors[:0]
+            training_errors = new_errors[:0]  # This is an empty table with the same columns.
         parameters = FilterParameters(self.level_sd, self.memory_days, self.spread_half_life)
         predicted = predict_new_errors(parameters, training_errors, new_errors)
         return FilterAdjustment(base, bounded, median, errors.spread, predicted.mean, predicted.sd)
 
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit | None:
-        """Return a fit without history for a new group, or None if the base needs training."""
+        """Return a fit without history for a group that did not occur in training.
+
+        The result is None unless the base can also learn from the table that it forecasts.
+        """
         base = cold_start_fit(self.base, table)
         if base is None:
             return None
@@ -183,7 +201,7 @@ class FilterAdjustment(NamedTuple):
         shift = self.median * (1 - self.error_sd) + self.error_mean * self.spread
         affine = AffineTransformed(base, shift[:, None], factor)
         probit = ProbitAdjusted(base, self.error_mean[:, None], factor)
-        # Each piece gives the distributions of some rows, and later pieces take precedence.
+        # Each piece pairs row positions with their distributions, and later pieces take precedence.
         pieces = [
             (np.arange(len(base)), base),
             (unbounded_rows, affine.take(unbounded_rows)),
@@ -199,7 +217,8 @@ class AdaptiveFit(Fit, HasCoefficients):
     Attributes:
         base: the fit of the base model.
         series_by: the `by` columns of the base model, whose groups have separate filters.
-        errors: the base model's error on each training row, in the order of `kept_rows`.
+        errors: the base model's standardized error or normal score for each row of the history. It
+            also records each row's `spread`, and whether it is `bounded`.
     """
 
     model: Adaptive
@@ -208,13 +227,13 @@ class AdaptiveFit(Fit, HasCoefficients):
     errors: StandardizedErrors
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        # Return the corrected forecast for each row of the table.
+        """Return the corrected forecast for each row of the table."""
         return self._adjustment(table, context).apply()
 
     def _adjustment(self, table: pd.DataFrame, context: Context) -> FilterAdjustment:
         """Forecast the table with the base model, and filter the training errors and new ones."""
-        history = table[:0] if self._history is None else self.kept_rows
-        check_station_names(table, history)
+        history = table[:0] if self._history is None else self.kept_rows  # A new group has none.
+        check_station_names(table, history)  # This warns if, say, "0123" has become "123".
         base = self.base.predict_within(table, context)._stack
         training_y = numbers_or_missing(history, self.model.response_column)
         training_errors = make_error_table(history, self.series_by, training_y, self.errors)
@@ -224,8 +243,8 @@ class AdaptiveFit(Fit, HasCoefficients):
     def _is_bounded(self, table: pd.DataFrame, history: pd.DataFrame, base: Stack) -> np.ndarray:
         """Return whether the response is bounded in each row of `table`.
 
-        A group that occurs in `history`, the training table, keeps the answer from training, so
-        that all its errors are on one scale. In a new group, the support of `base` decides.
+        A group that occurs in `history` is bounded if it was in training, so that all its errors
+        are on one scale. A row of a new group is bounded if the support of its base forecast is.
         """
         training_groups = hash_groups(history, self.series_by)
         groups = hash_groups(table, self.series_by)
@@ -238,14 +257,20 @@ class AdaptiveFit(Fit, HasCoefficients):
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the base model's coefficients for each row, with corrected intercepts.
 
-        The filter's shift is added to the intercept of the location, and the log of its factor to
-        the intercept of the log scale. The correction of a bounded response cannot be expressed in
-        that way, so such rows get the base model's coefficients unchanged.
+        If the base is a regression for a location and a log scale, then error_mean · spread is
+        added to the intercept of the location, and log(error_sd) to that of the log scale. The
+        correction of a bounded response cannot be expressed in that way, so such rows get the base
+        model's coefficients unchanged.
         """
         coefficients = self.base._apply_by_group(coefficients_of, table)
-        location_intercept, log_scale_intercept = (prefix + INTERCEPT for prefix in PREFIXES)
+        # These are the column names "intercept" and "log_scale:intercept".
+        location_intercept, log_scale_intercept = (
+            prefix + INTERCEPT for prefix in COEFFICIENT_PREFIXES
+        )
         if location_intercept in coefficients and log_scale_intercept in coefficients:
-            adjustment = self._adjustment(table, self._check_look_ahead(table, Context()))
+            # This warns about forecasts from before the end of training, as `predict` does.
+            context = self._check_look_ahead(table, Context())
+            adjustment = self._adjustment(table, context)
             shift = adjustment.error_mean * adjustment.spread
             log_factor = np.log(adjustment.error_sd)
             coefficients[location_intercept] += np.where(adjustment.bounded, 0.0, shift)
@@ -253,16 +278,16 @@ class AdaptiveFit(Fit, HasCoefficients):
         return coefficients
 
     @property
-    def _has_coefficient_paths(self) -> bool:
-        """Whether there are coefficients to plot over time, which the base model must supply."""
+    def _is_time_varying(self) -> bool:
+        """Whether a report can plot coefficients over time, which every base fit must then have."""
         return all(isinstance(fit, HasCoefficients) for fit in self.base._group_fits())
 
     def state(self) -> State:
-        # Return the values that a model file stores.
+        """Return the values that are saved with the fit. The base class saves the history."""
         return {"base": self.base, "series_by": self.series_by, "errors": self.errors._asdict()}
 
     def details(self) -> list[str]:
-        # Return the lines of `summary`, which include the summary of the base model.
+        """Return the lines of the fit's summary, which include the summary of the base model."""
         filtered = "normal scores" if self.errors.bounded.any() else "errors"
         heading = f"A Kalman filter follows the {filtered} of this base model:"
         return [heading, "", self.base.summary()]

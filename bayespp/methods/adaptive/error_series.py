@@ -1,17 +1,19 @@
 """Standardize the errors of forecasts, and sort them into time series for a Kalman filter.
 
-The `Adaptive` model corrects another model, its *base*, by predicting that model's next errors from
-its recent ones. This module connects its tables to the filter in `bayespp.inference.error_filter`.
-It uses the following terms:
+The `Adaptive` model corrects another statistical model, its *base*, by predicting that model's next
+errors from its recent ones. This module connects its tables to the filter in
+`bayespp.inference.error_filter`. It uses the following terms:
 
 - A *run* is one start of the weather model, at the row's `init_time`.
 - The *spread* of a forecast is its root mean square deviation from its median.
-- A response is *bounded* if it has a lower or an upper limit, as rain does.
-- A *group* is the part of a table that has one value in each of the base model's `by` columns.
+- The *response* `y` is the observed column. It is *bounded* if it has a lower or an upper limit, as
+  rain does.
+- A *group* is the rows that share their values in the columns of the base model's `by` option.
 - A *series* is the set of rows that share one filter. They have the same station, weather model,
   ensemble member, lead time, group and time of day of the run.
-- A `Stack` holds one forecast distribution for each row of a table. Its methods take and return
-  arrays of the shape (rows, points), and give NaN for a row that has no forecast.
+- A `Stack` holds one forecast distribution for each row of a table. Its methods `cdf`, `mass` (the
+  probability of exactly a value) and `quantile` take and return arrays with one row per forecast
+  and one column per value. They give NaN for a row that has no forecast.
 """
 
 from collections.abc import Sequence
@@ -54,7 +56,7 @@ class StandardizedErrors(NamedTuple):
     normal CDF. If y lies on a point mass, such as zero rain, then F jumps at y, and the normal
     score is only known to lie in an interval.
 
-    Each array has the shape (rows,). The field names are keys in model files, so they must not
+    Each array has the shape (rows,). The field names are keys in saved fits, so they must not
     change.
 
     Attributes:
@@ -92,9 +94,9 @@ def find_bounded_rows(
 ) -> np.ndarray:
     """Return a mask of the training rows whose group has a bounded response.
 
-    A group is bounded if any of its forecasts has a bounded support. A raw ensemble declares no
-    bounds, so a group is also bounded if many of its observations are exactly 0, hardly any is
-    negative, and none of its forecasts extends below 0.
+    A group is bounded if any of its forecasts has a bounded support. An uncorrected ensemble
+    forecast declares no bounds, so a group is also bounded if many of its observations are exactly
+    0, hardly any is negative, and none of its forecasts extends below 0.
 
     Args:
         table: the training table.
@@ -138,9 +140,9 @@ def standardize_errors(
 
 def _normal_score_interval(forecast: Stack, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return Φ⁻¹(P(Y < y)) and Φ⁻¹(P(Y ≤ y)) for each row, or NaN where `y` is missing."""
-    points = np.nan_to_num(y[:, None])
-    cdf = np.where(np.isnan(y), np.nan, forecast.cdf(points)[:, 0])
-    point_mass = forecast.mass(points)[:, 0]
+    values = np.nan_to_num(y[:, None])  # A missing `y` is evaluated at 0, and then set to NaN.
+    cdf = np.where(np.isnan(y), np.nan, forecast.cdf(values)[:, 0])
+    point_mass = forecast.mass(values)[:, 0]
     return _normal_score(cdf - point_mass), _normal_score(cdf)
 
 
@@ -172,19 +174,20 @@ def make_error_table(
         days since 1970.
 
         - `series`: a hash that identifies the row's series.
-        - `cutoff_day`: the time of the last observation that the row's forecast may use.
+        - `cutoff_day`: the time of the last observation that the row's forecast may use. It is the
+          start of the run, or just before that if the lead time is 0.
         - `day`: the valid time.
         - `y`: the observation.
     """
-    run, valid = run_and_valid_seconds(table)
+    init_time, valid_time = run_and_valid_seconds(table)
     names = [name for name in _SERIES_COLUMNS if name in table] + _column_names(table, by)
     names = list(dict.fromkeys(names))
-    keys = table[names].assign(_run_time_of_day=run % DAY)
+    keys = table[names].assign(_run_time_of_day=init_time % DAY)
     return pd.DataFrame(
         {
             "series": hash_rows(keys, [*names, "_run_time_of_day"]),
-            "cutoff_day": observation_cutoff(run, valid) / DAY,
-            "day": valid / DAY,
+            "cutoff_day": observation_cutoff(init_time, valid_time) / DAY,
+            "day": valid_time / DAY,
             "y": y,
             **errors._asdict(),
         }
@@ -198,7 +201,8 @@ def predict_new_errors(
 
     Both tables come from `make_error_table`. A row is predicted from the errors of its series, in
     either table, that were observed by its `cutoff_day`. If there are none, or if the row has no
-    positive spread, it gets a mean of 0 and a standard deviation of 1, which correct nothing.
+    positive spread, it gets a mean of 0 and a standard deviation of 1, which leave its forecast
+    unchanged. `parameters` holds the settings of the Kalman filter.
     """
     histories = _error_histories(training, new)
     series = new["series"].to_numpy()
@@ -206,11 +210,12 @@ def predict_new_errors(
     day = new["day"].to_numpy()
     spread = new["spread"].to_numpy()
 
-    usable = np.flatnonzero(spread > 0)
+    rows_with_spread = np.flatnonzero(spread > 0)
     rows_by_series = []
     filter_inputs = []
-    for positions in positions_by_code(series[usable]):
-        rows = usable[positions]
+    # Each pass of the loop handles the rows of one series.
+    for positions in positions_by_code(series[rows_with_spread]):
+        rows = rows_with_spread[positions]
         history = histories.get(series[rows[0]])
         if history is not None:
             rows_by_series.append(rows)
@@ -227,11 +232,13 @@ def _error_histories(training: pd.DataFrame, new: pd.DataFrame) -> dict[int, Err
     """Merge two error tables, and return the errors of each series in time order, by its hash.
 
     If both tables have a row for the same series and valid time, the training error is kept,
-    because it may have been computed out of bag. It is replaced only if the observation differs,
-    which means that the observation has been revised.
+    because a base such as a random forest computes it out of bag. It is replaced only if the
+    observation differs, which means that the observation has been revised. Rows without an error
+    are dropped.
     """
 
     def hash_columns(errors: pd.DataFrame, *names: str) -> pd.Series:
+        """Return one hash per row, which is equal for rows that agree in the named columns."""
         return pd.util.hash_pandas_object(errors[list(names)], index=False)
 
     key = ("series", "day")
@@ -244,6 +251,7 @@ def _error_histories(training: pd.DataFrame, new: pd.DataFrame) -> dict[int, Err
     merged = pd.concat([training[~is_revised], new]).sort_values(["day", "low"])
 
     series = merged["series"].to_numpy()
+    # The fields of `ErrorHistory` are named after the columns `day`, `spread`, `low` and `high`.
     columns = [merged[name].to_numpy(float) for name in ErrorHistory._fields]
     return {
         series[rows[0]]: ErrorHistory(*(values[rows] for values in columns))

@@ -1,18 +1,25 @@
 """The `SlidingWindow` model, a regression that is refitted every day on recent observations.
 
 It implements the classic, regularized and "plus" training schemes of Lang et al. (2020). The
-regression is distributional: the location and the log scale of the response distribution (the
-family) each have a linear predictor, and `theta` is the vector of all their coefficients.
+regression is distributional: the observed column (the *response*) follows a parametric family of
+distributions, whose location and log scale each have a linear predictor. `theta` is the vector of
+all their coefficients, followed by any constant shape parameters.
 
-Fitting only stores the training table, which is called the *history*. The regressions are fitted
-during prediction, when it is known which are needed. This module also uses the following terms:
+Fitting only stores the training table, which is called the *history*, and which the base class
+`Fit` keeps as `kept_rows`. The regressions are fitted during prediction, when it is known which are
+needed. This module also uses the following terms:
 
 - A *run* is one start of the weather model, at the row's `init_time`.
 - A *target* is a row that is to be predicted. Its *window* is the set of rows on which its
   regression is trained. They may come from the history or from the table to predict, but they must
   have been observed by the time of the target's run.
-- A *group* is the part of a table that has one value in each of the model's `by` columns.
-- A `Stack` holds one forecast distribution for each row of a table. A row may have none.
+- A row is *complete* if it has the response and all regressors of the formula.
+- A *group* is the rows that share their values in the columns of the model's `by` option. Each
+  group has its own fit. A `GroupBatch` holds the rows of several groups, one group after another.
+- A `Stack` holds one forecast distribution for each row of a table, or the reason why it has none.
+
+The base classes call the methods that are not called here. `Regression` also supplies the parsed
+`_formula`, the `_family`, and `_distribution`, which turns linear predictors into forecasts.
 """
 
 from collections.abc import Sequence
@@ -62,14 +69,14 @@ class _WindowEstimates(NamedTuple):
 
     Attributes:
         design: the formula with its factor levels, which defines the columns of the design matrix.
-        targets: the design matrix and the response of the targets.
+        target_data: the design matrix `x` and the response `y` of the targets.
         theta: the coefficients, of shape (targets, columns). They are NaN for a target whose window
             has too few rows, or lacks the target's level of a factor.
         window_sizes: the number of rows in each target's window.
     """
 
     design: FormulaDesign
-    targets: RegressionData
+    target_data: RegressionData
     theta: np.ndarray
     window_sizes: np.ndarray
 
@@ -100,7 +107,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
     """
 
     kind = "sliding_window"
-    learns_over_time = True
+    learns_over_time = True  # This makes the base class attach the history to the fit.
 
     formula: str
     _: KW_ONLY
@@ -118,20 +125,21 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         return WindowFit(self)
 
     def _declare_requirements(self) -> Requirements:
-        """Require the time columns, and let many groups be fitted and predicted together."""
+        """Require the three time columns, and ask for batches of up to 256 groups."""
         return replace(super()._declare_requirements(), roles=TIME_ROLES, groups_per_task=256)
 
     def _fit_batch(self, groups: GroupBatch) -> Sequence[Fit]:
         """Validate the training rows of several groups, and count the complete rows of each.
 
-        The caller attaches the history to each fit. A group without complete rows is accepted,
-        because its observations can still arrive later.
+        Each fit records that count as `rows`, and the number of other rows as `left_out`. A group
+        without complete rows is accepted, because its observations can still arrive later.
         """
         table = groups.table
         run_and_valid_seconds(table)  # This raises an error if the times are missing or invalid.
         regressors = self._formula.regressors
         is_complete = complete_rows(regressors, table) & ~np.isnan(self._observations(table))
-        # An ensemble spread that is missing everywhere points to a mistake, not to late data.
+        # `ens_sd` is the standard deviation of the ensemble members. If it is missing in every row,
+        # the table is faulty, and waiting for observations will not help.
         if not is_complete.any() and "ens_sd" in regressors and table["ens_sd"].isna().all():
             raise self._no_usable_rows_error(table)
         # Building the design matrix reports invalid values now, instead of at the first prediction.
@@ -153,14 +161,19 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         return WindowFit(self)
 
     def _estimate_coefficients(self, fits: Sequence[Fit], table: pd.DataFrame) -> _WindowEstimates:
-        """Fit the window of each row of `table`, given the fits of the groups that it contains."""
-        run_and_valid_seconds(table)  # Any error must describe the rows of the user's table.
+        """Fit a regression to the window of each row of `table`.
+
+        `fits` are the fits of the groups in `table`, which supply their histories.
+        """
+        # The times are checked before merging, so that an error names the rows of the user's table.
+        run_and_valid_seconds(table)
         history = join_histories(fit._history for fit in fits if fit._history is not None)
         # The merged table holds the history, without rows that `table` repeats, and then `table`.
         merged = replace_rows(history, table, self.response_column, self.by or ())
         targets = np.arange(len(merged) - len(table), len(merged))
         design = FormulaDesign.from_table(self._formula_text, merged)
         y = self._observations(merged)
+        # `sizes` is the number of columns of each linear predictor.
         data = RegressionData.with_shape_intercepts(
             design.matrix(merged), y, design.layout.sizes, self._family
         )
@@ -191,19 +204,23 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
             targets: the positions of the targets in `merged`.
             min_rows: the number of rows that a window needs.
         """
-        run, valid = run_and_valid_seconds(merged)
+        init_time, valid_time = run_and_valid_seconds(merged)
         by = [str(get_column(merged, name).name) for name in self.by or ()]
-        group = pd.factorize(hash_rows(merged, by))[0]
-        is_usable = ~np.isnan(data.y + data.x.sum(axis=1))
+        group = pd.factorize(hash_rows(merged, by))[0]  # This numbers the groups from 0.
+        can_train = ~np.isnan(data.y + data.x.sum(axis=1))
         # A duplicated target is predicted like any other, but must not count twice in a window.
-        complete_targets = targets[is_usable[targets]]
-        is_usable[complete_targets] = ~find_duplicate_forecasts(merged.take(complete_targets), by)
-        timeline = Timeline.from_rows(np.flatnonzero(is_usable), group, valid)
-        cutoff = observation_cutoff(run, valid)[targets]
+        complete_targets = targets[can_train[targets]]
+        can_train[complete_targets] = ~find_duplicate_forecasts(merged.take(complete_targets), by)
+        # The timeline sorts the training rows by group and valid time. A target's cutoff is the
+        # time of the last observation that it may use.
+        timeline = Timeline.from_rows(np.flatnonzero(can_train), group, valid_time)
+        cutoff = observation_cutoff(init_time, valid_time)[targets]
         if self.scheme == "regularized":
             return timeline.daily_windows(group[targets], cutoff, self.days, min_rows)
         years = self.years if self.scheme == "plus" else 0
-        return timeline.sliding_windows(group[targets], cutoff, valid[targets], self.days, years)
+        return timeline.sliding_windows(
+            group[targets], cutoff, valid_time[targets], self.days, years
+        )
 
     def _fit_windows(
         self,
@@ -212,19 +229,24 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         assignment: WindowAssignment,
         min_rows: int,
     ) -> np.ndarray:
-        """Return the coefficients of every window, of shape (windows, columns)."""
+        """Return the coefficients of every window, of shape (windows, columns).
+
+        The classic and "plus" schemes warn about terms that are collinear in every window.
+        """
         if self.scheme == "regularized":
             return _fit_regularized(self._family, data, assignment.windows, assignment.sequences)
         theta, is_aliased = _maximize_likelihood(self._family, data, assignment.windows, min_rows)
-        issue_concerns(
-            collinearity_warnings(aliased_names(design, is_aliased))
-        )  # These are warnings.
+        warnings = collinearity_warnings(aliased_names(design, is_aliased))
+        issue_concerns(warnings)
         return theta
 
     def _forecast_targets(self, estimates: _WindowEstimates) -> Stack:
         """Return each target's distribution, and warn about targets without coefficients."""
         is_fitted = ~np.isnan(estimates.theta[:, 0])
-        linear_predictors = estimates.targets.take(is_fitted).predictors(estimates.theta[is_fitted])
+        fitted_data = estimates.target_data.take(is_fitted)
+        linear_predictors = fitted_data.predictors(estimates.theta[is_fitted])
+        # Each piece pairs row positions with their distributions. `missing_piece` pairs them with a
+        # reason instead, and issues the warning.
         fitted = (np.flatnonzero(is_fitted), self._distribution(linear_predictors))
         missing = missing_piece(np.flatnonzero(~is_fitted), "the window has too little history")
         return Stack.from_pieces(len(is_fitted), [fitted, missing])
@@ -235,7 +257,7 @@ class WindowFit(Fit, HasCoefficients):
     """A fitted `SlidingWindow`. It holds only the history, and fits its windows on demand."""
 
     model: SlidingWindow
-    _has_coefficient_paths = True  # The coefficients change with time, so a report plots them.
+    _is_time_varying = True  # The coefficients change with time, so a report plots them.
 
     def training_rows(self, data: Source) -> np.ndarray:
         """Count the observations in each row's training window.
@@ -253,11 +275,12 @@ class WindowFit(Fit, HasCoefficients):
             array([40, 40])
         """
         with merge_warnings_and_limit_threads():
+            # Read and check the table, and add ensemble statistics such as `ens_mean`.
             table = self._add_statistics(self._prepare(data))
             return self.model._estimate_coefficients([self], table).window_sizes
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        # Fit the window of each row of the table, and return the rows' forecasts.
+        """Fit the window of each row of the table, and return the rows' forecasts."""
         return self.model._forecast_targets(self.model._estimate_coefficients([self], table))
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -266,11 +289,11 @@ class WindowFit(Fit, HasCoefficients):
         return coefficient_table(estimates.design, estimates.theta)
 
     def state(self) -> State:
-        # Return no values, because the base class saves the history.
+        """Return no values to save, because the base class saves the history."""
         return {}
 
     def details(self) -> list[str]:
-        # Return the line of `summary` that describes the window and the history.
+        """Return the line of the fit's summary that describes the window and the history."""
         times = self.kept_rows["valid_time"]
         return [
             f"Scheme: {self.model.scheme}, with a {self.model.days}-day window. "
@@ -283,7 +306,8 @@ def _maximize_likelihood(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit each window by maximum likelihood, as the classic and "plus" schemes do.
 
-    The solver works on batches of windows, which have about `BATCH_ROWS` rows in all.
+    The solver works on batches of windows, which have about `BATCH_ROWS` rows in all. A warning
+    counts the windows whose fit did not converge.
 
     Returns:
         The coefficients, of shape (windows, columns), which are NaN for a window with fewer than
@@ -297,9 +321,11 @@ def _maximize_likelihood(
     def fit_batch(positions: np.ndarray) -> np.ndarray:
         """Store one batch's coefficients in `theta`, and return its mask of aliased columns."""
         window_numbers = fitted_windows[positions]
+        # The solver works on standardized columns, and `scaling` converts its coefficients back.
         batch, scaling = standardize(data, _tile_windows(windows, window_numbers), family)
         solution = solve(Loss(family), batch, scaling, tolerance=1e-6).solution
         theta[window_numbers] = scaling.coefficients(solution.coefficients)
+        # No warning is issued if `rows` is 0.
         warn(
             "The regression on the training window did not converge. Look for outliers in the "
             "data, or increase `days`.",
@@ -332,20 +358,23 @@ def _fit_regularized(
         The coefficients, of shape (windows, columns).
     """
     loss = Loss(family)
-    paths = [np.empty((0, data.x.shape[1]))]
+    coefficients = [np.empty((0, data.x.shape[1]))]  # This lets `vstack` work without any windows.
     for sequence in sequences:
         theta = None
         for positions in split_by_total(windows.sizes[sequence], BATCH_ROWS):
+            # These are the same windows, first with their original and then standardized columns.
             original = RegressionBatch.gather(data, _tile_windows(windows, sequence[positions]))
             standardized, scaling = standardize(data, original.tiling, family)
             if theta is None:
                 theta = fit_first_window(loss, standardized, scaling)
-            path = step_through_windows(loss, original, standardized.unit, scaling, theta)
-            paths.append(path)
-            theta = path[-1]
-    return np.vstack(paths)
+            residual_sizes = standardized.unit  # This is a typical residual of each window.
+            coefficients.append(
+                step_through_windows(loss, original, residual_sizes, scaling, theta)
+            )
+            theta = coefficients[-1][-1]  # The next batch starts from the last window's result.
+    return np.vstack(coefficients)
 
 
 def _tile_windows(windows: TrainingWindows, window_numbers: np.ndarray) -> Tiling:
-    """Lay out the rows of some windows in tiles, the blocks of fixed size that the solver needs."""
+    """List the rows of some windows, padded to the pieces of equal size that the solver needs."""
     return Tiling.from_lengths(windows.sizes[window_numbers], windows.table_rows(window_numbers))

@@ -1,8 +1,10 @@
 """Select the training window of each forecast, for the schemes of Lang et al. (2020).
 
 The `SlidingWindow` model fits a regression to a *window* of recent rows for each forecast. The
-length of a window is measured in days, so gaps in the data leave it with fewer rows. This module
-uses the following terms:
+length of a window is measured in days, so gaps in the data leave it with fewer rows. The *classic*
+scheme fits the most recent days. The *plus* scheme adds the same season of earlier years. The
+*regularized* scheme has one window per day, and starts each fit from the previous day's
+coefficients. This module also uses the following terms:
 
 - A *target* is a row that is to be predicted. Its *cutoff* is the time of the last observation that
   it may use, which is normally the start of its weather model run.
@@ -22,8 +24,8 @@ from bayespp.arrays import UniqueRows, concatenate_ranges, positions_by_code
 from bayespp.table.times import DAY
 
 NO_WINDOW = -1  # The window number of a target that has no window.
-# The sort keys of consecutive groups lie this many seconds apart. That is about 8,700 years, so the
-# keys of two groups never overlap.
+# A sort key is the integer group × spacing + time, so the keys of consecutive groups lie this many
+# seconds apart. That is about 8,700 years, so the keys of two groups never overlap.
 _GROUP_KEY_SPACING = 2**38
 _DAYS_PER_YEAR = 365.25
 
@@ -58,7 +60,8 @@ class WindowAssignment(NamedTuple):
 
     Attributes:
         windows: the windows.
-        window_of_target: the number of each target's window, or `NO_WINDOW`.
+        window_of_target: the number of each target's window, which is its position in the arrays of
+            `windows`, or `NO_WINDOW`.
         sequences: the numbers of each group's windows in time order. The regularized scheme needs
             them, because each of its fits starts from the previous one. For the other schemes,
             the list is empty.
@@ -71,22 +74,24 @@ class WindowAssignment(NamedTuple):
     def contains_target_level(self, level_codes: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Return whether each target's window has a row with the target's level of a factor.
 
+        A factor is a categorical variable. The result is false for a target without a window.
+
         Args:
-            level_codes: the level of a categorical variable in each row of the table, as integers.
+            level_codes: the factor level in each row of the table, as integers.
             targets: the position of each target in the table.
         """
-        # Each row of the timeline gets a key that sorts by level and then by position. The rows of
-        # one level in one range then have consecutive keys, which a binary search can count.
+        # Each row of the timeline gets the number level × stride + position. After sorting, the
+        # rows of one factor level in one range are adjacent, so a binary search can count them.
         timeline_rows = self.windows.timeline_rows
         stride = len(timeline_rows) + 1
-        keys = np.sort(level_codes[timeline_rows] * stride + np.arange(len(timeline_rows)))
+        numbers = np.sort(level_codes[timeline_rows] * stride + np.arange(len(timeline_rows)))
 
         has_window = self.window_of_target != NO_WINDOW
         window_numbers = self.window_of_target[has_window]
         target_levels = level_codes[targets][has_window, None]
-        start_keys = target_levels * stride + self.windows.starts[window_numbers]
-        stop_keys = start_keys + self.windows.lengths[window_numbers]  # (targets, ranges)
-        counts = np.searchsorted(keys, stop_keys) - np.searchsorted(keys, start_keys)
+        starts = target_levels * stride + self.windows.starts[window_numbers]
+        stops = starts + self.windows.lengths[window_numbers]  # (targets, ranges)
+        counts = np.searchsorted(numbers, stops) - np.searchsorted(numbers, starts)
         contains_level = np.zeros(len(targets), dtype=bool)
         contains_level[has_window] = (counts > 0).any(axis=1)
         return contains_level
@@ -152,9 +157,11 @@ class Timeline(NamedTuple):
             # and none lies after the cutoff.
             stop = np.minimum(self._position_after(anniversary + days * DAY), starts[-1])
             first_keys = np.maximum(anniversary - days * DAY, oldest_keys)
-            start = self._position_after(first_keys - 1)  # The first second is included.
+            # Subtracting one second includes a row that lies exactly at the start of the range.
+            start = self._position_after(first_keys - 1)
             starts.append(np.minimum(start, stop))
             stops.append(stop)
+        # `first` and `inverse` are like the `return_index` and `return_inverse` of `np.unique`.
         distinct = UniqueRows.from_columns(*starts, *stops)
         distinct_starts = np.column_stack(starts)[distinct.first]
         distinct_stops = np.column_stack(stops)[distinct.first]
@@ -175,6 +182,7 @@ class Timeline(NamedTuple):
             days: the length of a window.
             min_rows: windows with fewer rows than this are left out.
         """
+        # Rows get the same `day_keys` if they have the same group and calendar day.
         group_offsets = self.group.astype(np.int64) * _GROUP_KEY_SPACING
         day_keys = group_offsets + (self.keys - group_offsets) // DAY
         _, first_of_day = np.unique(day_keys, return_index=True)
@@ -185,8 +193,10 @@ class Timeline(NamedTuple):
 
         cutoff_keys = _sort_keys(group, cutoff)
         latest_window = np.searchsorted(end_keys, cutoff_keys, side="right") - 1
-        # This test also rejects a window of the preceding group, whose keys are far smaller.
+        # The latest window is used only if it is recent. That also rules out a window of the
+        # preceding group, whose keys are far smaller.
         first_recent_window = np.searchsorted(end_keys, cutoff_keys - days * DAY, side="right")
+        # The windows are sorted by time, so collecting their numbers by group gives the sequences.
         return WindowAssignment(
             TrainingWindows(self.rows, starts[is_kept, None], lengths[is_kept, None]),
             np.where(latest_window >= first_recent_window, latest_window, NO_WINDOW),

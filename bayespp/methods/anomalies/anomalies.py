@@ -9,8 +9,13 @@ or SAMOS (Dabernig et al. 2017).
 The response is the observed column, and the base is the model that is fitted to the anomalies.
 Members are the individual forecasts of an ensemble. Each climatology is a normal regression that is
 fitted with `EMOS` (ensemble model output statistics). A `Blend`, which cannot be the base, is the
-model that merges the latest runs of several weather models. Its requirements have
-`issues_forecasts` set.
+model that merges the latest runs of several weather models.
+
+A model is a frozen description of a statistical method, a fit is the result of fitting it, and a
+model file is a fit saved to disk. The base classes `Model` and `Fit` provide the public `fit`,
+`predict`, `save` and `summary`, which call the methods that are overridden here. They pass a
+`Context` with the settings of the call. A model that contains another one fits it with
+`fit_within`, and forecasts with `predict_within`.
 """
 
 import math
@@ -19,7 +24,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayespp.checks.checked_table import measurement_matrix
+from bayespp.checks.checked_table import stack_cleaned_columns
 from bayespp.checks.statistics import correlations
 from bayespp.engine.base import ModelBase, map_children, replace_fields, walk_models
 from bayespp.engine.context import Context
@@ -99,9 +104,11 @@ class Anomalies(Model):
     columns: Names | None = None
 
     def __post_init__(self) -> None:
-        """Check that the base can be fitted to anomalies, and that the formula is valid."""
+        """Raise a `SpecError`, the error for invalid options, if the base or formula is wrong."""
         super().__post_init__()
-        if self.base._requirements.issues_forecasts:
+        # A model's requirements say what it needs from a table, and which bounds its response has.
+        is_blend = self.base._requirements.issues_forecasts
+        if is_blend:
             raise SpecError(
                 "A Blend cannot be the `base` of Anomalies, because it already learns each station "
                 "separately. Use the Blend on its own, or choose another `base`."
@@ -121,6 +128,7 @@ class Anomalies(Model):
         transform = self._fit_climatologies(table)
         anomalies, _ = transform.standardize(table)
         base = _remove_units(self.base).fit_within(anomalies, context)
+        # Every fit records how many training rows it used, and how many it left out.
         return AnomaliesFit(self, base, transform, rows=base.rows, left_out=base.left_out)
 
     def restore(self, state: State) -> Fit:
@@ -162,7 +170,7 @@ class Anomalies(Model):
         members = self._base_members()
         if members:
             ensemble_mean, *_ = compute_member_statistics(member_values(table, members), len(table))
-            table[MEMBERS_KEY] = ensemble_mean
+            table[MEMBERS_KEY] = ensemble_mean  # All members share the climatology of their mean.
 
         terms = self._formula_terms or default_climatology_terms(table)
         observed = _one_row_per_observation(table, response)
@@ -174,6 +182,7 @@ class Anomalies(Model):
             climatologies[name] = fit_climatology(name, terms, table)
 
         lower, _ = self.base._requirements.bounds
+        # Subtracting the mean would move a bound of 0. Rain is recognized by its many exact zeros.
         is_centered = lower < 0 and not looks_like_rain(y)
         fraction = _MIN_SD_FRACTION if is_centered else _MIN_SD_FRACTION_FOR_AMOUNTS
         min_sds = {
@@ -183,7 +192,7 @@ class Anomalies(Model):
         return AnomalyTransform(climatologies, min_sds, members, is_centered)
 
     def _base_members(self) -> tuple[str, ...]:
-        """Return the `members` of the base and the models inside it, which must all agree."""
+        """Return the patterns of the member columns, on which all models in the base must agree."""
         distinct = {tuple(model.members) for model in walk_models(self.base) if model.members}
         if len(distinct) > 1:
             listed = format_list(list(members) for members in sorted(distinct))
@@ -213,21 +222,23 @@ class Anomalies(Model):
             *coordinate_columns(table),
             *elevation_columns(table),
             *CALENDAR_COLUMNS,
-            GRID_ELEVATION,
+            GRID_ELEVATION,  # This is the height of the weather model's terrain.
             MEMBERS_KEY,
         }
         names = [
             name
             for name in predictor_columns(self.base, table)
             if name not in excluded
-            and table[name].dtype.kind in "fi"
+            and table[name].dtype.kind in "fi"  # These are floats and integers.
             and not is_categorical(table[name])
             and not is_difference_name(name)
             and table[name].nunique() > 2
         ]
         if not names:
             return []
-        strengths = np.abs(correlations(measurement_matrix(table, names), numbers(table, response)))
+        strengths = np.abs(
+            correlations(stack_cleaned_columns(table, names), numbers(table, response))
+        )
         threshold = _MIN_FORECAST_CORRELATION
         if not members:
             threshold = min(threshold, strengths.max())
@@ -245,6 +256,7 @@ def _one_row_per_observation(table: pd.DataFrame, response: str) -> pd.DataFrame
 
 def _remove_units(model: ModelBase) -> Model:
     """Remove the units from a model and the models inside it, since anomalies are dimensionless."""
+    # `units` is the unit of the response, and `column_units` holds those of the other columns.
     without_units = replace_fields(model, units=None, column_units=None)
     return map_children(without_units, _remove_units)  # type: ignore[return-value]
 
@@ -270,7 +282,11 @@ class AnomaliesFit(Fit):
         return dict(self._transform.climatologies)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        """Forecast the anomaly X with the base, and return the distribution of mean + sd · X."""
+        """Forecast the anomaly X with the base, and return the distribution of mean + sd · X.
+
+        The result is a `Stack`, which has either a distribution for each row, or in `reasons` a
+        text that says why the row has none. That text is empty if the row has a forecast.
+        """
         anomalies, (mean, sd) = self._transform.standardize(table)
         has_climatology = ~np.isnan(mean + sd)
         rows = np.flatnonzero(has_climatology)
@@ -306,7 +322,8 @@ class AnomaliesFit(Fit):
     def details(self) -> list[str]:
         """Return lines for `summary`: the transformed columns, their formula and the base's fit."""
         response_climatology, *_ = self._transform.climatologies.values()
-        terms = response_climatology.design.text.rpartition("~")[2].strip()
+        formula = response_climatology.design.text
+        terms = formula.rpartition("~")[2].strip()
         operation = (
             "Standardized columns"
             if self._transform.is_centered

@@ -9,7 +9,8 @@ A climatology is fitted with `EMOS` (ensemble model output statistics), which he
 normal regression with the formula `column ~ mean terms | log standard deviation terms`. In such a
 formula, `cyclic` is a periodic spline, `factor` has a fixed effect for each level, and `random` has
 a random one. `spatial` is a smooth spatial field with `k` knots, which multiplies the column `by`
-if one is given.
+if one is given. Given a time column, `cyclic` is a function of the time of year. An `EMOSFit` is
+the fitted regression.
 """
 
 from collections.abc import Mapping
@@ -112,9 +113,11 @@ def add_calendar_columns(table: pd.DataFrame) -> pd.DataFrame:
     time_columns = [name for name in ("valid_time", "init_time") if name in table]
     if not time_columns:
         return table
-    # `time_column` is None if all times are missing, but the formula needs the columns even then.
+    # `time_column` chooses between the two. It returns None if all times are missing, but the
+    # formula needs the columns even then.
     time = time_column(table) or time_columns[0]
     calendar = add_calendar_features(table[[time]], time, [DAY_OF_YEAR_FEATURE, HOUR_FEATURE])
+    # The period of the day of the year is 365.25.
     angle = 2 * np.pi * calendar[DAY_OF_YEAR_FEATURE] / CALENDAR_PERIODS[DAY_OF_YEAR_FEATURE]
     return table.assign(
         season_cos=np.cos(angle), season_sin=np.sin(angle), hour_of_day=calendar[HOUR_FEATURE]
@@ -131,7 +134,8 @@ def default_climatology_terms(table: pd.DataFrame) -> str:
     """
     time = time_column(table)
     shared_terms = []
-    has_season = DAY_OF_YEAR_FEATURE in select_calendar_features(table, ())
+    excluded_columns = ()
+    has_season = DAY_OF_YEAR_FEATURE in select_calendar_features(table, excluded_columns)
     if has_season:
         shared_terms.append(f"cyclic({time})")
     n_hours = (
@@ -173,12 +177,17 @@ def fit_climatology(column: str, terms: str, table: pd.DataFrame) -> EMOSFit:
 
     The fit's copy of the training rows is dropped, because it is not needed for forecasting.
     """
+    # Unlike `fit`, `fit_within` does not convert and check the table again. An empty `Context`
+    # means that no cluster and no checkpoint folder is used.
     fit = EMOS(f"{quote_name(column)} ~ {terms}").fit_within(table, Context())
     return replace(cast(EMOSFit, fit), training=None)
 
 
 def climatological_moments(climatology: EMOSFit, table: pd.DataFrame) -> ClimatologicalMoments:
     """Evaluate a climatology at its estimated coefficients, for a table with calendar columns."""
+    shape_parameter_count = 0  # The normal distribution has only a location and a scale.
+    design_matrix = climatology.design.full_matrix(table, shape_parameter_count)
+    coefficients = climatology.theta
     # The linear predictors have the shape (2, rows): the mean, and the log standard deviation.
-    linear_predictors = climatology.design.full_matrix(table, 0).predictors(climatology.theta)
+    linear_predictors = design_matrix.predictors(coefficients)
     return ClimatologicalMoments(linear_predictors[LOCATION], np.exp(linear_predictors[LOG_SCALE]))

@@ -6,6 +6,13 @@ is better, and chooses a weighted combination of them. These steps are called th
 model is then fitted to the whole table like any other model.
 
 The response is the observed column, and the raw forecast is the weather model's own forecast of it.
+Climatology is the candidate that forecasts the distribution of past observations.
+
+A model is a frozen description of a statistical method, a fit is the result of fitting it, and a
+model file is a fit saved to disk. A spec is a model written as a dictionary. The base classes
+provide the public `fit`, `predict`, `update`, `save` and `summary`, which call the methods that are
+overridden here and pass them a `Context` with the settings of the call. They also declare the
+fields `response`, `forecast`, `members` (the columns of an ensemble), `lower` and `upper`.
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
@@ -64,21 +71,23 @@ class Auto(ForecastCorrectionModel):
     """
 
     kind = "auto"
-    learns_over_time = True
+    learns_over_time = True  # The fit keeps its training rows, so that `update` can add to them.
 
     _: KW_ONLY
     effort: Annotated[int, Range(1, len(EFFORT_LEVELS))] = 2
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Run the search and fit the chosen model. During an update, reuse the earlier choice."""
-        earlier_choice = context.choice
+        earlier_choice = context.choice  # Only `AutoFit._update_context` sets this.
         context = replace(context, choice=None)
         if isinstance(earlier_choice, ModelChoice):
             table = self._clean_table(table, earlier_choice.bounds)
             return self._fit_chosen_model(earlier_choice, table, context)
 
-        table = self._clean_table(table, self._bounds(self._observations(table)))
-        profile = profile_table(self, table)
+        # These are the user's bounds, with a lower bound of 0 added for a response such as rain.
+        bounds = self._bounds(self._observations(table))
+        table = self._clean_table(table, bounds)
+        profile = profile_table(self, table)  # This summary decides which candidates are tried.
         results = validate_candidates(self, profile, EFFORT_LEVELS[self.effort], context)
         # A candidate can fail on the whole table although it worked on parts of it. In that case,
         # choose again without it. Only the warnings of the successful attempt are issued.
@@ -101,14 +110,14 @@ class Auto(ForecastCorrectionModel):
         return AutoFit(self, ModelChoice.restore(state["choice"]), state["chosen"])
 
     def _declare_requirements(self) -> Requirements:
-        """Declare that Auto itself drops any predictor that was computed from the observation."""
+        """Turn off the usual warning about target leakage, since Auto drops such predictors."""
         return replace(super()._declare_requirements(), excludes_leaks=True)
 
     def _clean_table(self, table: pd.DataFrame, bounds: tuple[float, float]) -> pd.DataFrame:
-        """Replace values of which a single one could ruin a regression, and warn about them.
+        """Replace values that could ruin a regression even if they are rare, and warn about them.
 
-        Implausible predictors, which are extreme outliers and codes such as -9999, become missing.
-        If the lower one of the response's `bounds` was inferred to be 0, as it is for rain, then
+        Implausible predictors, which are extreme outliers and missing-value codes such as -9999,
+        become missing. If the lower bound in `bounds` was inferred to be 0, as it is for rain, then
         negative observations become 0.
         """
         inputs = list(self._input_columns(table))
@@ -147,8 +156,10 @@ class Auto(ForecastCorrectionModel):
 
     def _fit_chosen_model(self, choice: ModelChoice, table: pd.DataFrame, context: Context) -> Fit:
         """Fit the chosen model to the whole table, with the settings that it inherits from Auto."""
+        # The option `gross_errors` says what to do with implausible observations.
         model = replace_fields(inherit_fields(self, choice.model), gross_errors=self.gross_errors)
-        chosen = model.fit_within(table, context)
+        chosen = model.fit_within(table, context)  # This is `fit` for a model inside another one.
+        # Every fit records how many training rows it used, and how many it left out.
         return AutoFit(self, choice, chosen, rows=chosen.rows, left_out=chosen.left_out)
 
     def _find_failing_candidate(
@@ -159,7 +170,7 @@ class Auto(ForecastCorrectionModel):
         Returns:
             The name of that candidate and its error message, or None if all can be fitted.
         """
-        for name in results.quantiles:
+        for name in results.quantiles:  # These are the candidates that have not failed so far.
             model = results.candidates[name].model
             if model not in walk_models(choice.model):
                 continue
@@ -211,8 +222,9 @@ class AutoFit(Fit):
         return self._refit_model.to_spec()
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
-        """Forecast with the chosen model. Warn about new stations if training had only a few."""
+        """Forecast with the chosen model, and warn about new stations if few were in training."""
         if "station" in table and self._training_stations:
+            # The code is negative for a station that is missing or was not in training.
             is_new = encode_levels(table["station"], self._training_stations) < 0
             warn_about_unseen_values("station", self._training_stations, is_new)
         return self.chosen.predict_within(table, context)
@@ -229,6 +241,7 @@ class AutoFit(Fit):
     @cached_property
     def _training_stations(self) -> list[str]:
         """The stations of the training table, or an empty list if it has no such column."""
+        # `kept_rows` is the training table, which the fit keeps for updates.
         return factorize(self.kept_rows["station"]).levels if "station" in self.kept_rows else []
 
     @property
@@ -244,6 +257,7 @@ class AutoFit(Fit):
     def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
         """Skip the warning about forecasts that were issued before the end of training.
 
-        It applies only to models that learn over time, so the chosen model decides on it.
+        That warning applies only to models that keep learning from new observations. Whether the
+        chosen model does so is known to its own fit, which makes the check when it forecasts.
         """
         return context

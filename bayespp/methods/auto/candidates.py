@@ -1,13 +1,16 @@
 """Build the candidates, which are the models that `Auto` compares and combines.
 
 Which candidates are built depends on the user's `effort` and on a `TableProfile`, the summary of
-the training table. There are three groups:
+the training table. There are three kinds of candidate:
 
 - Two baselines are always tried. Climatology forecasts the distribution of past observations. Basic
   EMOS (ensemble model output statistics) is a distributional regression on the raw forecast alone,
   where the raw forecast is the weather model's own forecast of the response.
 - Richer EMOS regressions add terms for the season, the stations and the other predictors.
 - Machine-learning methods learn nonlinear effects and interactions of the predictors.
+
+The response is the observed column. A family is a parametric family of distributions for it. A
+censored family puts a point mass on each bound, such as the probability of a dry day.
 
 A formula has the form `response ~ location terms | log-scale terms`. It may use these terms:
 
@@ -46,8 +49,9 @@ BASIC_EMOS = "EMOS"
 _SPATIAL_MATRIX_ENTRIES = 4_000_000
 _MIN_KNOTS = 30
 _MAX_KNOTS = 300
-# A column with more levels gets no random effect, because the cost of fitting grows with the cube
-# of their number. The station is exempt, as the solver is efficient for the largest random effect.
+# A categorical column with more levels gets no random effect, because the cost of fitting grows
+# with the cube of their number. The station is exempt, as the solver is efficient for the largest
+# random effect.
 _MAX_FACTOR_LEVELS = 200
 # A separate regression for each station needs this many observations per station, on average.
 _MIN_OBSERVATIONS_PER_STATION = 200
@@ -61,8 +65,8 @@ class EffortLevel(NamedTuple):
         max_search_rows: a larger table is reduced to about this many rows to compare candidates.
         validation_row_budget: a limit on the number of rows times the number of validation splits.
             There is always at least one split.
-        max_forest_rows: forests and spline boosting are not tried on a table with more rows, where
-            their gain does not justify their cost.
+        max_forest_rows: forests and the boosting of additive models with splines are not tried on a
+            table with more rows, where their gain does not justify their cost.
     """
 
     level: int
@@ -172,7 +176,7 @@ def list_candidates(
         The candidates, and sentences that tell the user which methods were skipped and why.
     """
     candidates = [Candidate(CLIMATOLOGY, Climatology(profile.response))]
-    if profile.is_small_sample:
+    if profile.is_small_sample:  # There are few observations, not counting those on a bound.
         qualifier = " that are not on a bound" if profile.response_profile.has_point_mass else ""
         explanation = (
             "Only basic EMOS and climatology were tried, because the other methods need at least "
@@ -201,14 +205,20 @@ def _regression_candidates(
 
     - "EMOS with effects" adds the season, random effects and the ensemble's standard deviation.
     - "EMOS on all" has the season, the random effects and a ridge on all numeric predictors.
-    - "EMOS a station" is fitted to each station separately.
+    - "EMOS a station" is fitted to each station separately, which `by="station"` requests.
+
+    The first is omitted if it would add nothing, and the second if there are no numeric predictors.
+    The last needs several stations with long records.
     """
     table = profile.table
     # With this setting, forecasts allow for the uncertainty of the coefficients by a wider scale.
     # Their quantiles are much faster to compute than those of the default, which is a mixture.
     arguments: dict = family.model_arguments(profile.response_profile) | {"uncertainty": "scale"}
-    season = ["cyclic(valid_time)"] if profile.has_season else []
+    season = ["cyclic(valid_time)"] if profile.has_season else []  # This needs a year of data.
+    # The regression predictors are the numeric ones with few missing values.
     spread = ["ens_sd"] if "ens_sd" in profile.regression_predictors else []
+    # The factors are the categorical predictors, and the columns `station`, `lead_hours` and
+    # `model` (the weather model) if they vary.
     factors = [
         name
         for name in profile.factors
@@ -266,6 +276,7 @@ def _ridge_term(auto: NonparametricModel, profile: TableProfile) -> str:
         return ""
     if auto.predictors is not None:
         return f"shrink({', '.join(map(quote_name, wanted))})"
+    # These are all the columns that `*` could match, including those that the user excluded.
     available = [*auto._predictor_names(profile.table), *(auto.exclude or ())]
     unwanted = [name for name in available if name not in (*wanted, profile.forecast)]
     patterns = ["*", *(f"-{quote_name(name)}" for name in unwanted)]
@@ -304,11 +315,13 @@ def _machine_learning_candidates(
         "lower": response.lower if math.isfinite(response.lower) else None,
         "upper": response.upper if math.isfinite(response.upper) else None,
     }
-    columns: dict = {
+    columns: dict = {  # The profile excludes identifiers and columns that leak the observation.
         "predictors": auto.predictors,
         "exclude": (*(auto.exclude or ()), *profile.excluded) or None,
     }
 
+    # `BoostedQuantiles` is gradient-boosted quantile regression. A `Network` is an ensemble of
+    # neural networks that corrects the regression in its formula.
     boosted_trees = BoostedQuantiles(profile.response, profile.forecast, **bounds, **columns)
     network = Network(formula, **family_arguments, **columns)
     quantile_network = Network(untransformed_formula, output="quantiles", **bounds, **columns)

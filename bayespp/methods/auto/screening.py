@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayespp.checks.checked_table import measurement_matrix
+from bayespp.checks.checked_table import stack_cleaned_columns
 from bayespp.checks.leaks import Leak
 from bayespp.checks.runner import find_leaks
 from bayespp.checks.statistics import correlations, ranks
@@ -45,8 +45,10 @@ def find_leaking_predictors(
     The raw forecast is never among the results, because the user chose it. If it looks like a leak,
     there is only a warning.
 
-    Every call of `fit` already checks for leaks, but that result cannot be reused here. When Auto
-    is itself cross-validated, that check may have seen the test rows as well.
+    A `Leak` has the `columns` that reveal the observation, and a sentence of `evidence`. The
+    general check, `find_leaks`, finds exact relations such as copies. It has already run on the
+    table that the user passed, but is repeated here. When Auto is itself cross-validated, that
+    first run may have seen the test rows as well.
 
     Returns:
         The columns to leave out, and one explanation for each leak, to be shown to the user.
@@ -100,8 +102,9 @@ def _find_near_copies(
         for name in predictors
         if not is_categorical(table[name]) and sample[name].nunique() >= _MIN_DISTINCT_VALUES
     ]
+    # Cleaning turns infinite values and missing-value codes such as -9999 into NaN.
     correlation = correlations(
-        measurement_matrix(sample, [forecast, *names]), clip_outliers(numbers(sample, response))
+        stack_cleaned_columns(sample, [forecast, *names]), clip_outliers(numbers(sample, response))
     )
     forecast_error, *errors = np.sqrt(np.maximum(1 - correlation**2, 0))
     return [
@@ -117,7 +120,9 @@ def guess_raw_forecast(
     """Find the numeric predictor with the highest rank correlation with the response.
 
     The correlation must be clearly positive. For an unrelated column its standard error is about
-    1 / √n, where n counts distinct observations, since several rows can share one.
+    1 / √n, where n counts distinct observations, since several rows can share one. Columns with
+    many missing values are not considered. A warning is issued if the correlation is so high that
+    the column may be a leak.
 
     Returns:
         The column, or None if none qualifies, and a sentence that explains this to the user.
@@ -135,7 +140,8 @@ def guess_raw_forecast(
     if not names or not varies(response_ranks):
         return None, no_forecast
 
-    correlation = correlations(ranks(measurement_matrix(sample, names)), response_ranks)
+    correlation = correlations(ranks(stack_cleaned_columns(sample, names)), response_ranks)
+    # The codes number the distinct observations from 0.
     n_observations = observation_codes(sample, response).max() + 1
     is_significant = correlation.max() * math.sqrt(n_observations) > _MIN_FORECAST_Z_SCORE
     if not is_significant:

@@ -9,7 +9,12 @@ The leaderboard is a table that ranks the candidates by their mean continuous ra
 score (CRPS) on the validation rows. Lower scores are better. Its baselines are climatology, which
 is the distribution of past observations, and basic EMOS (ensemble model output statistics), which
 is a regression on the weather model's forecast alone. A new station is one that was not in the
-training rows.
+training rows, and the others are known stations.
+
+The argument `results` holds the validation rows as `table`, their observations, and each
+candidate's `quantiles`. Its `profile` summarizes the training table and the response, which is the
+observed column. The argument `weights` has each candidate's weight at known and at new stations. A
+model file is a fitted model saved to disk.
 """
 
 from collections.abc import Mapping
@@ -44,7 +49,7 @@ _SAMPLE_LEVEL_STRIDE = 3
 
 
 class ValidationSample(NamedTuple):
-    """A random sample of the validation forecasts, from which a report draws its figures.
+    """A random sample of the validation forecasts, from which an HTML report draws its plots.
 
     The names of the fields are keys in model files.
 
@@ -96,7 +101,10 @@ class ModelChoice(NamedTuple):
 
 
 def choose_model(results: ValidationResults) -> ModelChoice:
-    """Combine the candidates, and add the adaptive filter unless it makes the forecasts worse."""
+    """Combine the candidates, and add the adaptive filter unless it is clearly worse.
+
+    The filter is tried only if the table has the times and enough observations for it.
+    """
     weights = stacking_weights(results)
     model = _combine_models(results, weights)
     quantiles = _combine_quantiles(results, weights)
@@ -127,7 +135,7 @@ def choose_model(results: ValidationResults) -> ModelChoice:
 
 def _combine_models(results: ValidationResults, weights: StackingWeights) -> Model:
     """Return the combination of the candidates that have any weight, or the only such candidate."""
-    known, new = weights
+    known, new = weights.known_stations, weights.new_stations
     names = known.index[known + new > 0]
     models = [results.candidates[name].model for name in names]
     if len(models) == 1:
@@ -137,7 +145,7 @@ def _combine_models(results: ValidationResults, weights: StackingWeights) -> Mod
         how=combination_method(results.profile),
         weights=known[names].tolist(),
         new_station_weights=new[names].tolist() if weights.differ_at_new_stations else None,
-        skip_missing=True,
+        skip_missing=True,  # If a candidate cannot forecast a row, the others take its weight.
     )
 
 
@@ -159,8 +167,12 @@ def _combine_quantiles(results: ValidationResults, weights: StackingWeights) -> 
 
 
 def _to_distribution(results: ValidationResults, quantiles: np.ndarray) -> Stack:
-    """Interpolate quantiles of shape (rows, levels) to one bounded distribution for each row."""
+    """Interpolate quantiles of shape (rows, levels) to one distribution for each row.
+
+    A `Stack` is the container of one distribution per row, on which forecasts are computed.
+    """
     response = results.profile.response_profile
+    # `MIDPOINT_LEVELS` has the shape (1, levels), so its first row is the vector of levels.
     return as_stack(
         QuantileDistribution(MIDPOINT_LEVELS[0], quantiles, response.lower, response.upper)
     )
@@ -172,8 +184,10 @@ def _apply_filter(results: ValidationResults, model: Adaptive, quantiles: np.nda
     The filter starts without any earlier errors here, so its benefit is underestimated.
     """
     forecast = _to_distribution(results, quantiles)
-    is_bounded = RowBounds.from_stacks(forecast).is_bounded
-    with collect_warnings():  # They are discarded, since the final fit issues those that matter.
+    is_bounded = RowBounds.from_stacks(forecast).is_bounded  # This has one entry per row.
+    # Warnings are discarded, since the final fit issues those that matter.
+    with collect_warnings():
+        # This runs the filter over the rows in time order, and `apply` corrects their forecasts.
         adjustment = model._adjustment(forecast, results.table, is_bounded)
         return adjustment.apply().quantile(MIDPOINT_LEVELS)
 
@@ -214,7 +228,7 @@ def _build_leaderboard(
     has_new_stations = results.is_new_station.any()
     if has_new_stations:
         new_station_crps = scores[results.is_new_station].mean()
-        # The forecasts of the per-station candidates were filled in from other candidates there.
+        # A candidate that is fitted per station cannot forecast a new one, so it gets no score.
         leaderboard["new_station_crps"] = new_station_crps.drop(
             results.per_station_candidates, errors="ignore"
         )

@@ -5,9 +5,13 @@ combined forecast on validation rows, which were held out when the candidates we
 weights overfit if the record is short, so they are shrunk toward equal weights for the candidates
 that might be the best one.
 
-Two candidates have a special part. Climatology forecasts the distribution of past observations.
+The argument `results` holds the validation rows as `table`, their observations, and each
+candidate's forecast as `quantiles` at 100 evenly spaced levels. Its `profile` summarizes the
+training table. A new station is one that was withheld from training, and the others are known.
+
+Two candidates are treated specially. Climatology forecasts the distribution of past observations.
 Basic EMOS (ensemble model output statistics) is a regression on the weather model's forecast alone.
-An observation is uncensored if it does not lie on a bound, as the amount of rain on a wet day.
+An observation is uncensored if it does not lie on a bound, as is true of the rain on a wet day.
 """
 
 from typing import Literal, NamedTuple
@@ -23,7 +27,7 @@ from bayespp.methods.auto.table_profile import TableProfile
 from bayespp.methods.auto.validation import ValidationResults, crps_from_quantiles
 from bayespp.table.independence import time_step_codes
 
-# With this many validation days, the weights are shrunk halfway toward their target.
+# With this many validation days, the weights are shrunk halfway. See `shrunk_weights`.
 _HALF_SHRINKAGE_DAYS = 500
 # Another season could well change the difference between two scores by this share of the best CRPS.
 _SEASONAL_VARIATION = 0.02
@@ -65,12 +69,18 @@ def combination_method(profile: TableProfile) -> Literal["quantile", "mixture"]:
     on so few days can extrapolate to implausible amounts. That would shift every averaged quantile,
     whereas it affects only one component of a mixture.
     """
+    # A sample is small if it has few uncensored observations. The point mass lies on a bound.
     has_few_wet_days = profile.is_small_sample and profile.response_profile.has_point_mass
     return "mixture" if has_few_wet_days else "quantile"
 
 
 def stacking_weights(results: ValidationResults) -> StackingWeights:
-    """Learn the weights of the candidates that have not failed, for known and for new stations."""
+    """Learn the weights of the candidates that have not failed, for known and for new stations.
+
+    If there are too few validation rows at new stations, their weights are those of the known
+    stations. But if those include a candidate that is fitted per station, they are learned without
+    it from all rows.
+    """
     names = list(results.quantiles)
     # The pooled candidates have one fit for all stations, so they can forecast at a new one.
     pooled = [name for name in names if name not in results.per_station_candidates] or names
@@ -91,9 +101,8 @@ def _learn_weights(results: ValidationResults, rows: np.ndarray, names: list[str
     number of uncensored observations.
     """
     quantiles = np.stack([results.quantiles[name][rows] for name in names])
-    weights = shrunk_weights(
-        quantiles, results.observed[rows], time_step_codes(results.table)[rows]
-    )
+    days = time_step_codes(results.table)[rows]  # In a very short record, these count its times.
+    weights = shrunk_weights(quantiles, results.observed[rows], days)
     if combination_method(results.profile) == "mixture" and CLIMATOLOGY in names:
         n_uncensored = results.profile.n_uncensored
         share = round(_CLIMATOLOGY_PRIOR_COUNT / (n_uncensored + _CLIMATOLOGY_PRIOR_COUNT), 3)
@@ -133,14 +142,15 @@ def shrunk_weights(quantiles: np.ndarray, y: np.ndarray, days: np.ndarray) -> np
         The weights, of shape (models,).
     """
     stride = len(y) // _MAX_OPTIMIZER_ROWS + 1
+    # The optimizer takes each model's forecast as a stack, which holds one distribution per row.
     forecasts = [
         as_stack(QuantileDistribution(MIDPOINT_LEVELS[0], values[::stride])) for values in quantiles
     ]
-    optimal = minimum_crps_weights(forecasts, y[::stride], "quantile")
+    optimal = minimum_crps_weights(forecasts, y[::stride], "quantile")  # Average the quantiles.
 
     distinct_days, day_ranks = np.unique(days, return_inverse=True)
     n_days = len(distinct_days)
-    blocks = day_ranks * _N_BLOCKS // n_days
+    blocks = day_ranks * _N_BLOCKS // n_days  # The blocks have about equal numbers of days.
     plausibility = _plausibility_of_being_best(crps_from_quantiles(quantiles, y), blocks)
 
     optimal_share = n_days / (n_days + _HALF_SHRINKAGE_DAYS)

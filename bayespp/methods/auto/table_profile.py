@@ -8,6 +8,9 @@ and `lead_hours` (their difference).
 Several rows can share one observation, for example if they differ only in lead time. Counts of
 observations count it once. An observation is censored if it lies on a bound of the response, as the
 zero of a dry day does.
+
+The adaptive filter is a model that corrects each forecast by the errors of recent forecasts. The
+argument `model` is the Auto model, whose fields hold the user's options.
 """
 
 import math
@@ -150,6 +153,7 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
     """
     response = str(get_column(table, model.response_column).name)
     observed = model._observations(table)
+    # These are the user's bounds, with a lower bound of 0 added for a response such as rain.
     bounds = model._bounds(observed)
     table = table[~np.isnan(observed)]
 
@@ -181,11 +185,12 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
     n_uncensored = n_observations * (1 - response_profile.censored_share)
     filter_obstacle = _explain_unusable_filter(table, n_uncensored)
 
+    are_bounds_given = bounds == model._requirements.bounds  # The latter are the user's bounds.
     decisions = [
         f"The table has {format_count(n_observations, 'observation')} in "
-        f"{format_count(len(table), 'usable row')}, with {format_count(n_stations, 'station')} and "
-        f"{format_count(len(predictors), 'additional predictor')}.",
-        _describe_response(response, response_profile, bounds == model._requirements.bounds),
+        f"{format_count(len(table), 'training row')}, with {format_count(n_stations, 'station')} "
+        f"and {format_count(len(predictors), 'additional predictor')}.",
+        _describe_response(response, response_profile, are_bounds_given),
         *column_decisions,
         _describe_season(has_season),
     ]
@@ -213,7 +218,12 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
 def _screen_predictors(
     model: ForecastCorrectionModel, table: pd.DataFrame, response: str, forecast: str | None
 ) -> tuple[list[str], list[str], list[str]]:
-    """Return the usable predictors, the excluded columns, and sentences that say why they are."""
+    """Drop the predictors that leak the observation, identify rows or are constant.
+
+    Returns:
+        The remaining predictors, the columns that were dropped for the first two reasons, and
+        sentences that explain those to the user.
+    """
     names = [
         name
         for name in model._predictor_names(table)
@@ -223,13 +233,13 @@ def _screen_predictors(
     # meaningless.
     model._count_observations(table)
     leaks, explanations = find_leaking_predictors(table, response, forecast, names)
-    identifier_names = find_identifier_columns(
-        table, names, assign_interleaved_folds(table, response, _IDENTIFIER_FOLDS)
-    )
+    # Short periods of consecutive days are assigned to the folds in turn.
+    folds = assign_interleaved_folds(table, response, _IDENTIFIER_FOLDS)
+    identifier_names = find_identifier_columns(table, names, folds)
     if identifier_names:
         explanations.append(
-            "The following columns were left out, because their values rarely recur, as those of "
-            f"identifiers do: {format_list(f'`{name}`' for name in identifier_names)}."
+            "The following columns were left out, because their values rarely recur, so they look "
+            f"like identifiers: {format_list(f'`{name}`' for name in identifier_names)}."
         )
     excluded = [*leaks, *identifier_names]
     usable = [name for name in names if name not in excluded and table[name].nunique() > 1]
@@ -249,6 +259,7 @@ def _warn_about_undeclared_bounds(y: np.ndarray, profile: ResponseProfile, respo
     sides = ("lower", profile.lower, y.min(), "below"), ("upper", profile.upper, y.max(), "above")
     for argument, bound, extreme, direction in sides:
         is_common = np.count_nonzero(y == extreme) >= min_count
+        # A point mass is too common, compared with the nearest other value, to be due to rounding.
         if is_common and has_point_mass_at(y, extreme) and math.isinf(bound):
             warn(
                 f"Many values of `{response}` are exactly {extreme:g}, and none is {direction} it. "
@@ -278,12 +289,13 @@ def _spatial_columns(table: pd.DataFrame, predictors: Sequence[str]) -> list[str
 def _explain_unusable_filter(table: pd.DataFrame, n_uncensored: float) -> str:
     """Return a clause that says why the adaptive filter cannot be tried, or "" if it can be."""
     try:
-        run_and_valid_seconds(table)
+        run_and_valid_seconds(table)  # This fails unless both times of every row are known.
     except DataError:
         return (
             "this needs two of the columns `init_time`, `valid_time` and `lead_hours`, with "
             "complete and consistent values"
         )
+    # The codes number the days from 0, or in a table with only a few days, the distinct times.
     if time_step_codes(table).max() + 1 < _MIN_FILTER_TIMES:
         return f"the table has fewer than {_MIN_FILTER_TIMES} distinct times"
     if n_uncensored < MIN_UNCENSORED_OBSERVATIONS:

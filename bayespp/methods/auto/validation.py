@@ -9,7 +9,9 @@ quantiles of that forecast are kept, at the 100 levels 0.005, 0.015, ..., 0.995 
 
 Basic EMOS (ensemble model output statistics) is a regression of the observation on the weather
 model's forecast alone. CRPS is the continuous ranked probability score, for which lower is better.
-A time step is a day, or in a table with only a few days, a single time.
+A time step is a day, or in a table with only a few days, a single time. The record is the period
+that the table covers, and the response is its observed column. The functions whose names end in
+`_codes` give each row the number, from 0, of its time step or its observation.
 """
 
 import math
@@ -48,7 +50,8 @@ from bayespp.table.independence import (
 )
 from bayespp.table.labels import factorize
 
-# Splits in time order hold out this last share of the record, if there are 1, 2 or 3 of them.
+# Splits in time order together hold out the end of the record. These are the shares that are held
+# out if there are 1, 2 or 3 splits.
 _HELD_OUT_SHARES = (0.25, 0.4, 0.5)
 # Such splits never validate on the early part of the record, which a small table cannot afford.
 # With fewer observations or time steps than these, blocked cross-validation is used instead.
@@ -159,15 +162,16 @@ def validate_candidates(
 
     Args:
         auto: the Auto model. The candidates inherit its shared fields, such as the random seed.
-        profile: the summary of the training table.
-        effort: the limits on computation.
-        context: the context of the fit. If it has a Dask client, the trials run on that.
+        profile: the summary of the training table. It has that `table`, and sentences for the user
+            in `decisions`.
+        effort: the limits on the number of rows and splits, and on which candidates are tried.
+        context: the settings of this call of `fit`. If it has a Dask client, the trials run there.
     """
     plan = plan_validation(profile, effort)
     table = plan.table.take(plan.validation_rows)
     y = numbers(table, profile.response)
 
-    families = family_options(profile.response_profile)
+    families = family_options(profile.response_profile)  # These suit the response's bounds.
     baselines = [basic_emos(profile, family) for family in families]
     baseline_outcomes = _run_candidates(auto, baselines, plan, context, "Trying families")
     scores = [
@@ -215,8 +219,13 @@ def crps_from_quantiles(quantiles: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPlan:
-    """Divide a training table into as many validation splits as the effort allows."""
+    """Divide a training table into as many validation splits as the user's effort allows.
+
+    A large table is first subsampled. The splits follow the order of time if there are enough
+    observations and time steps. Otherwise they are folds of a blocked cross-validation.
+    """
     table = _subsample(profile, effort.max_search_rows)
+    # The budget limits the number of rows times the number of splits.
     max_splits = max(effort.validation_row_budget // len(table), 1)
     steps = time_step_codes(table)
     has_enough_times = (
@@ -287,7 +296,7 @@ def _expanding_window_splits(steps: np.ndarray, n_splits: int) -> list[Fold]:
 def _restrict_training_rows(
     splits: Sequence[Fold], table: pd.DataFrame, profile: TableProfile
 ) -> tuple[list[Fold], np.ndarray]:
-    """Remove two groups of rows from the training rows of each split.
+    """Remove two kinds of rows from the training rows of each split.
 
     The first are the rows of the withheld stations, which differ between splits. The second are
     the rows that share their observation with a validation row, such as other lead times for it.
@@ -304,7 +313,7 @@ def _restrict_training_rows(
     for index, (train, test) in enumerate(splits):
         if withholds_stations:
             train = train & (stations % _WITHHELD_STATION_STRIDE != index)
-        split = Fold.purged(test, train, observations)
+        split = Fold.purged(test, train, observations)  # This removes the second kind of row.
         restricted.append(split)
         is_new_station |= test & ~np.isin(stations, stations[split.train])
     return restricted, is_new_station
@@ -320,7 +329,8 @@ def _run_candidates(
     """
     models = [inherit_fields(auto, candidate.model) for candidate in candidates]
     trials = [Trial(model, plan.table, split) for model in models for split in plan.splits]
-    with collect_warnings():  # They are discarded, since the final fit issues those that matter.
+    # Warnings are discarded, since the final fit issues those that matter.
+    with collect_warnings():
         results = try_trials(trials, _forecast_quantiles, context, label)
     outcomes: list[np.ndarray | FailedTrial] = []
     for start in range(0, len(results), len(plan.splits)):
@@ -331,7 +341,11 @@ def _run_candidates(
 
 
 def _forecast_quantiles(trial: Trial, fit: Fit, forecast: Forecast) -> np.ndarray:
-    """Return a trial's quantiles, of shape (rows, levels), with NaN in rows without a forecast."""
+    """Return a trial's quantiles, of shape (rows, levels), with NaN in rows without a forecast.
+
+    `try_trials` calls this with these three arguments, and records any error as a `FailedTrial`.
+    """
+    # `_stack` is the forecast's internal array of distributions, which has one for each row.
     quantiles = forecast._stack.quantile(MIDPOINT_LEVELS)
     if not np.isfinite(quantiles[~forecast.missing]).all():
         raise DataError("The model's forecasts of the held-out rows have non-finite quantiles.")

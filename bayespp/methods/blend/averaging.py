@@ -1,18 +1,23 @@
 """Average the quantiles of several weather models, and correct the spread of the result.
 
-This is the second stage of the `Blend` model. The first stage has already turned the raw forecast
+This is the second stage of the `Blend` model, which forecasts one observed variable (the
+*response*) at one station. In the first stage, quantile regression forests turned the raw forecast
 of each weather model into quantiles. Kirkwood et al. (2021) combine them by quantile averaging
 (Vincentization) with equal weights. This module adds two optional steps: weights that depend on
-each model's skill, and a correction of the spread. It uses the following terms:
+each weather model's skill, and a correction of the spread. It uses the following terms:
 
 - The *issue time* is the time at which a blended forecast is made. A *run* is one start of a
-  weather model, and each model contributes its latest run that was available at the issue time.
-- A *target* is a pair of an issue time and a valid time. The blend gives one forecast for each.
-- The *backtest* repeats the first stage for issue times on earlier days, using only trees that
-  were not trained on the day that they predict. Both optional steps learn from it.
+  weather model, and each weather model contributes the latest run that was available by then.
+- A *target* is a pair of an issue time and a valid time. The blend gives one forecast for each. The
+  *current* targets are those that the user asked for.
+- The *run lead time* is the time from the start of a run to the valid time. The *issue lead time*
+  is the time from the issue time to the valid time, and is the same for all weather models.
+- The *backtest* repeats the first stage for issue times on earlier days. It is cross-validated, so
+  no forecast in it has seen the observation that verifies it. Both optional steps learn from it.
 - The CRPS is the continuous ranked probability score, for which lower values are better.
 
-In the shapes of arrays, "models" are weather models. All quantiles are at the levels `LEVELS`.
+In the names and shapes of arrays, "models" are weather models, and "levels" are the quantile levels
+in `LEVELS`.
 """
 
 from typing import NamedTuple
@@ -25,25 +30,25 @@ from bayespp.forecast.quantiles import pinball_loss, pinball_slope
 from bayespp.methods.blend.runs import StationRuns
 from bayespp.table.times import DAY, HOUR
 
-# These 43 probability levels run in steps of 0.025, with two more in each tail.
+# These 43 quantile levels run in steps of 0.025, with two more in each tail.
 LEVELS = np.concatenate([[0.005, 0.01], np.arange(1, 40) / 40, [0.99, 0.995]])
 _LEVEL_WIDTHS = np.gradient(LEVELS)  # These are the weights of an integral over the levels.
 _MEDIAN_INDEX = len(LEVELS) // 2
 _ABS_Z = np.abs(ndtri(LEVELS))  # This is |z|, where z is the standard normal quantile of a level.
 
-# A model's past scores are averaged with a Gaussian kernel in log(lead time + offset). The offset
-# keeps the kernel from becoming too narrow at short lead times.
+# A weather model's past CRPS is averaged with a Gaussian kernel in log(|run lead time| + offset).
+# The offset keeps the kernel from becoming too narrow at short lead times.
 _LEAD_OFFSET_HOURS = 12
 _LEAD_BANDWIDTH = 0.4
-# A model is assumed to be poor until its scores show otherwise. Its prior score is a multiple of
-# the mean score of all models, and has the weight of a few targets.
+# A weather model is assumed to be poor until its scores show otherwise. Its prior score is a
+# multiple of the mean CRPS of all weather models, and has the weight of a few targets.
 _PRIOR_SCORE_MULTIPLE = 4
 _PRIOR_TARGET_COUNT = 2.0
 # A weight is proportional to CRPS^(−power), where the power is the best of these candidates.
 _CANDIDATE_POWERS = (2.0, 3.0, 4.0, 6.0)
 
-# Errors are divided by the widths of their forecasts, so no width may be less than this fraction
-# of the mean width.
+# The width of a forecast is its mean absolute deviation from its median. Errors are divided by it,
+# so it is raised to at least this fraction of the mean width.
 _MIN_RELATIVE_WIDTH = 0.3
 # Student's t distribution has a finite variance only with more than two degrees of freedom.
 _MIN_DEGREES_OF_FREEDOM = 3.0
@@ -56,20 +61,23 @@ class ModelQuantiles(NamedTuple):
 
     Attributes:
         quantiles: the quantiles, averaged over the members of an ensemble, of shape
-            (targets, models, levels). They are 0 where a model has no forecast for a target.
-        model_lead_hours: the time from the start of each model's run to the valid time, of shape
-            (targets, models). It is NaN where a model has no forecast.
+            (targets, models, levels). They are 0 where a weather model has no forecast for a
+            target.
+        run_lead_hours: the run lead time, of shape (targets, models). It is NaN where a weather
+            model has no forecast.
         member_counts: the number of ensemble members, of shape (targets, models). It is 0 where a
-            model has no forecast, and 1 for a deterministic or an already probabilistic model.
-        lead_hours: the time from the issue time to the valid time, of shape (targets,).
+            weather model has no forecast. It is 1 for a deterministic weather model, and for one
+            that supplies its own quantiles.
+        issue_lead_hours: the issue lead time, of shape (targets,).
         valid_day: the date of the valid time in days since 1970, of shape (targets,).
-        first_row: the position in `StationRuns` of one row of each target, of shape (targets,).
+        first_row: the position of each target's first row among the station's raw forecasts, of
+            shape (targets,). The caller uses it to look up the observation.
     """
 
     quantiles: np.ndarray
-    model_lead_hours: np.ndarray
+    run_lead_hours: np.ndarray
     member_counts: np.ndarray
-    lead_hours: np.ndarray
+    issue_lead_hours: np.ndarray
     valid_day: np.ndarray
     first_row: np.ndarray
 
@@ -86,14 +94,16 @@ class ModelQuantiles(NamedTuple):
 
         Args:
             runs: the raw forecasts of a station, with one row for each weather model, run, valid
-                time and ensemble member.
+                time and ensemble member. Its attribute `model` numbers the weather models from 0.
             rows: the positions in `runs` of the rows that were predicted.
             issue_times: the issue time of each of those rows, in seconds since 1970.
             quantiles: their quantiles, of shape (rows, levels).
-            is_probabilistic: whether each row is from a weather model that is already
-                probabilistic. Its rows for a target describe one distribution, so they count once.
+            is_probabilistic: whether each row is from a weather model that supplies its own
+                quantiles instead of raw ensemble members. All its rows for a target hold the same
+                quantiles, so they count as one member.
         """
         valid_time = runs.valid_time[rows]
+        # These are the `return_index` and `return_inverse` of `np.unique` for the pairs of times.
         first_of_target, target = UniqueRows.from_columns(issue_times, valid_time)
         n_targets = len(first_of_target)
         n_models = len(runs.model_names)
@@ -105,19 +115,19 @@ class ModelQuantiles(NamedTuple):
         sums = np.column_stack([np.bincount(cell, values, n_cells) for values in quantiles.T])
         means = sums / np.maximum(member_counts, 1)[:, None]  # (cells, levels)
         member_counts[cell[is_probabilistic]] = 1
-        model_lead_hours = np.full(n_cells, np.nan)
-        model_lead_hours[cell] = runs.lead_hours(rows)
+        run_lead_hours = np.full(n_cells, np.nan)
+        run_lead_hours[cell] = runs.lead_hours(rows)
         return cls(
             quantiles=means.reshape(n_targets, n_models, -1),
-            model_lead_hours=model_lead_hours.reshape(n_targets, n_models),
+            run_lead_hours=run_lead_hours.reshape(n_targets, n_models),
             member_counts=member_counts.reshape(n_targets, n_models),
-            lead_hours=(valid_time - issue_times)[first_of_target] / HOUR,
+            issue_lead_hours=(valid_time - issue_times)[first_of_target] / HOUR,
             valid_day=valid_time[first_of_target] // DAY,
             first_row=rows[first_of_target],
         )
 
     def average(self, weights: np.ndarray) -> np.ndarray:
-        """Average over the models with weights of shape (targets, models), which sum to 1."""
+        """Average the quantiles with weights of shape (targets, models), whose rows sum to 1."""
         return np.einsum("tm,tml->tl", weights, self.quantiles)
 
 
@@ -138,30 +148,35 @@ class AveragingWeights(NamedTuple):
 
     Attributes:
         backtest: the weights for the targets of the backtest.
-        current: the weights for the targets that are being forecast.
+        current: the weights for the current targets.
     """
 
     backtest: np.ndarray
     current: np.ndarray
 
 
-def equal_weights(forecasts: ModelQuantiles) -> np.ndarray:
-    """Return equal weights, where each member of an ensemble counts as a separate model."""
+def equal_member_weights(forecasts: ModelQuantiles) -> np.ndarray:
+    """Give every ensemble member the same weight, as Kirkwood et al. (2021) do.
+
+    The members of a weather model have already been averaged, so the weight of that average is
+    proportional to their number. The result has the shape (targets, models).
+    """
     return _normalize_rows(forecasts.member_counts)
 
 
 def skill_weights(backtest: BlendBacktest, current: ModelQuantiles) -> AveragingWeights:
-    """Weight each model by a negative power of its CRPS at similar lead times in the backtest.
+    """Weight each weather model by a negative power of its past CRPS at similar run lead times.
 
     The power is the candidate whose weighted average has the lowest mean CRPS in the backtest.
     """
     past = backtest.forecasts
     # The tiny constant prevents a division by zero if all forecasts are perfect.
     scores = _crps(past.quantiles, backtest.observed[:, None]) + 1e-300  # (targets, models)
-    past_ratios = _relative_expected_scores(past, scores, past)
-    current_ratios = _relative_expected_scores(past, scores, current)
+    past_ratios = _relative_expected_scores(past, scores, forecasts=past)
+    current_ratios = _relative_expected_scores(past, scores, forecasts=current)
 
     def backtest_crps(power: float) -> float:
+        """Return the mean CRPS of the weighted average in the backtest for one power."""
         average = past.average(_normalize_rows(past_ratios**-power))
         return _crps(average, backtest.observed).mean()
 
@@ -175,11 +190,11 @@ def skill_weights(backtest: BlendBacktest, current: ModelQuantiles) -> Averaging
 def _relative_expected_scores(
     past: ModelQuantiles, past_scores: np.ndarray, forecasts: ModelQuantiles
 ) -> np.ndarray:
-    """Estimate each model's CRPS for each target of `forecasts`, relative to the best model's.
+    """Estimate each weather model's CRPS for each target of `forecasts`, relative to the lowest.
 
-    The estimate is a kernel-weighted mean of the model's past scores sᵢ, shrunk toward a poor prior
-    score s₀ that has the weight n₀. It is (Σ kᵢ sᵢ + n₀ s₀) / (Σ kᵢ + n₀), where the kernel weight
-    kᵢ falls as the lead time of past forecast i departs from that of the new forecast.
+    The estimate is a kernel-weighted mean of the weather model's past scores sᵢ, shrunk toward a
+    poor prior score s₀ that has the weight n₀. It is (Σ kᵢ sᵢ + n₀ s₀) / (Σ kᵢ + n₀), where the
+    kernel weight kᵢ falls as the run lead time of past forecast i departs from that of the target.
 
     Args:
         past: the forecasts of the backtest.
@@ -187,20 +202,20 @@ def _relative_expected_scores(
         forecasts: the forecasts whose scores are to be estimated.
 
     Returns:
-        Ratios of shape (targets, models). They are 1 for the best model of each target, and
-        infinite for a model without a forecast, which therefore gets no weight.
+        Ratios of shape (targets, models). They are 1 for the best weather model of each target, and
+        infinite for one without a forecast, which therefore gets no weight.
     """
     prior_score = _PRIOR_SCORE_MULTIPLE * past_scores[past.member_counts > 0].mean()
     expected = np.full_like(forecasts.member_counts, np.inf)
     for model in range(expected.shape[1]):
         has_score = past.member_counts[:, model] > 0
         has_forecast = forecasts.member_counts[:, model] > 0
-        # The kernel is evaluated only for the distinct lead times, of which there are few.
+        # The kernel is evaluated only for the distinct run lead times, of which there are few.
         past_leads, past_lead_index = np.unique(
-            past.model_lead_hours[has_score, model], return_inverse=True
+            past.run_lead_hours[has_score, model], return_inverse=True
         )
         leads, lead_index = np.unique(
-            forecasts.model_lead_hours[has_forecast, model], return_inverse=True
+            forecasts.run_lead_hours[has_forecast, model], return_inverse=True
         )
         offset_leads = np.abs(leads[:, None]) + _LEAD_OFFSET_HOURS
         ratio = offset_leads / (np.abs(past_leads) + _LEAD_OFFSET_HOURS)
@@ -214,6 +229,7 @@ def _relative_expected_scores(
 
 def _crps(quantiles: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Compute the CRPS as twice the integral of the pinball loss over the last axis, the levels."""
+    # `pinball_loss` takes the quantile minus the observation `y`.
     return 2 * pinball_loss(quantiles - y[..., None], LEVELS) @ _LEVEL_WIDTHS
 
 
@@ -229,10 +245,11 @@ class _SpreadCoefficients(NamedTuple):
 
         intercept + diversity · (1 − Σ wₘ²) + lead · (min(h / H, 1) − 0.5) + tail · (|z| − 1).
 
-    Here wₘ are the target's model weights, h is its lead time, H is the longest lead time of the
-    backtest, and z is the standard normal quantile of the level. The term 1 − Σ wₘ² is 0 if one
-    model has all the weight, and grows as more models share it. It is included because the errors
-    of different models partly cancel, while quantile averaging does not narrow the forecast.
+    Here wₘ are the target's weights of the weather models, h is its issue lead time, H is the
+    longest issue lead time of the backtest, and z is the standard normal quantile of the level. The
+    term 1 − Σ wₘ² is 0 if one weather model has all the weight, and grows as more of them share it.
+    It is included because the errors of different weather models partly cancel, while quantile
+    averaging does not narrow the forecast.
     """
 
     intercept: float
@@ -241,8 +258,10 @@ class _SpreadCoefficients(NamedTuple):
     tail: float
 
 
+# These hold the ridge penalty and the limits of each coefficient.
 _RIDGE_PENALTIES = _SpreadCoefficients(intercept=0.002, diversity=0.002, lead=0.02, tail=0.05)
-# `tail` may not be negative, because two weeks of data cannot show that the tails are thin.
+# `tail` may not be negative, because a backtest of about two weeks is too short to show that the
+# tails of the forecasts should be lighter.
 _MIN_COEFFICIENTS = _SpreadCoefficients(intercept=-1.5, diversity=-2, lead=-1, tail=0)
 _MAX_COEFFICIENTS = _SpreadCoefficients(intercept=1.5, diversity=2, lead=1, tail=0.5)
 
@@ -263,20 +282,20 @@ class _CentredAverage(NamedTuple):
 
     @classmethod
     def from_forecasts(
-        cls, forecasts: ModelQuantiles, weights: np.ndarray, max_lead_hours: float
+        cls, forecasts: ModelQuantiles, weights: np.ndarray, max_issue_lead: float
     ) -> "_CentredAverage":
-        """Average the models' quantiles. `max_lead_hours` is the backtest's longest lead time."""
+        """Average the quantiles. `max_issue_lead` is H of `_SpreadCoefficients`, in hours."""
         quantiles = forecasts.average(weights)
         median = quantiles[:, [_MEDIAN_INDEX]]
         diversity = 1 - np.square(weights).sum(axis=1)
-        lead = np.minimum(forecasts.lead_hours / max_lead_hours, 1) - 0.5
+        lead = np.minimum(forecasts.issue_lead_hours / max_issue_lead, 1) - 0.5
         features = np.column_stack([np.ones(len(lead)), diversity, lead])
         return cls(median, quantiles - median, features)
 
     def scaled_deviations(self, coefficients: _SpreadCoefficients) -> np.ndarray:
         """Return the deviations, multiplied by the factor that the coefficients define."""
-        slopes = [coefficients.intercept, coefficients.diversity, coefficients.lead]
-        target_factors = np.exp(self.features @ slopes)
+        feature_coefficients = [coefficients.intercept, coefficients.diversity, coefficients.lead]
+        target_factors = np.exp(self.features @ feature_coefficients)
         level_factors = np.exp(coefficients.tail * (_ABS_Z - 1))
         return self.deviations * target_factors[:, None] * level_factors
 
@@ -291,19 +310,21 @@ def average_with_corrected_spread(
 
     The deviations are multiplied by two factors. The first is described in `_SpreadCoefficients`,
     and is fitted to the backtest. The second allows for the uncertainty of that fit. It is the
-    ratio of the quantile of Student's t distribution to the normal quantile at the same level.
+    ratio of the quantile of Student's t distribution to the normal quantile at the same level. If
+    none of the backtest's forecasts has any spread, the average is returned without a correction.
 
     Args:
         backtest: the forecasts and observations from which the correction is learned.
         current: the forecasts to be averaged.
         weights: the weights of the weather models.
-        bounds: the lower and upper bound of the response. The result is not clipped to them.
+        bounds: the lower and upper bound of the response. They are used only to fit the correction,
+            and the result is not clipped to them.
 
     Returns:
         The quantiles, of shape (targets, levels).
     """
-    max_lead_hours = backtest.forecasts.lead_hours.max()
-    past = _CentredAverage.from_forecasts(backtest.forecasts, weights.backtest, max_lead_hours)
+    max_issue_lead = backtest.forecasts.issue_lead_hours.max()
+    past = _CentredAverage.from_forecasts(backtest.forecasts, weights.backtest, max_issue_lead)
     if not _forecast_widths(past.deviations).any():  # There is no spread to learn a factor for.
         return current.average(weights.current)
     coefficients = _fit_spread_coefficients(past, backtest.observed, bounds)
@@ -311,15 +332,15 @@ def average_with_corrected_spread(
     errors = backtest.observed - past.median.ravel()
     scaled_errors = errors / _forecast_widths(past.scaled_deviations(coefficients))
     degrees_of_freedom = _degrees_of_freedom(scaled_errors, backtest.forecasts.valid_day)
-    # Both quantiles are 0 at the median, where the floor prevents a division by zero.
+    # The t and normal quantiles are both 0 at the median, where 1e-9 prevents a division by zero.
     t_factors = np.abs(stdtrit(degrees_of_freedom, LEVELS)) / np.maximum(_ABS_Z, 1e-9)
 
-    average = _CentredAverage.from_forecasts(current, weights.current, max_lead_hours)
+    average = _CentredAverage.from_forecasts(current, weights.current, max_issue_lead)
     return average.median + average.scaled_deviations(coefficients) * t_factors
 
 
 def _forecast_widths(deviations: np.ndarray) -> np.ndarray:
-    """Return each forecast's mean absolute deviation from its median, raised to a minimum."""
+    """Return each forecast's width, but at least `_MIN_RELATIVE_WIDTH` times the mean width."""
     widths = np.abs(deviations) @ _LEVEL_WIDTHS
     return np.maximum(widths, _MIN_RELATIVE_WIDTH * widths.mean())
 
@@ -331,7 +352,8 @@ def _fit_spread_coefficients(
 
     The expected pinball loss of a normal forecast is proportional to its width and to exp(−z² / 2).
     Each loss is divided by both, so that narrow forecasts and levels in the tails count as much as
-    the others. The quantiles are clipped to `bounds` before they are compared with `y`.
+    the others. The quantiles are clipped to `bounds` before they are compared with the observations
+    `y`.
     """
     from scipy.optimize import minimize
 
@@ -344,12 +366,12 @@ def _fit_spread_coefficients(
         deviations = average.scaled_deviations(_SpreadCoefficients(*theta))
         unclipped = average.median + deviations
         quantiles = np.clip(unclipped, *bounds)
-        errors = quantiles - y[:, None]
-        # The pinball loss is piecewise linear, so it equals its slope times the error.
-        slopes = loss_weights * pinball_slope(errors, LEVELS)
-        loss = (slopes * errors).sum()
+        excess = quantiles - y[:, None]
+        # The pinball loss is piecewise linear, so it equals its derivative times the excess.
+        loss_derivatives = loss_weights * pinball_slope(excess, LEVELS)  # (targets, levels)
+        loss = (loss_derivatives * excess).sum()
         # A clipped quantile does not change with the factor, so it adds nothing to the gradient.
-        log_factor_gradient = slopes * deviations * (quantiles == unclipped)  # (targets, levels)
+        log_factor_gradient = loss_derivatives * deviations * (quantiles == unclipped)
         gradient = np.append(
             log_factor_gradient.sum(axis=1) @ average.features,
             log_factor_gradient.sum(axis=0) @ (_ABS_Z - 1),
@@ -367,27 +389,29 @@ def _fit_spread_coefficients(
     return _SpreadCoefficients(*result.x)
 
 
-def _degrees_of_freedom(errors: np.ndarray, valid_day: np.ndarray) -> float:
+def _degrees_of_freedom(scaled_errors: np.ndarray, valid_day: np.ndarray) -> float:
     """Return the effective degrees of freedom of the mean absolute error as an estimate of scale.
 
     This follows Satterthwaite's approximation. An estimate of scale with ν degrees of freedom has a
     relative variance (its variance divided by its squared mean) of about 1 / (2ν), which is solved
     for ν. The errors of one day are correlated, so the variance is estimated from daily sums. It
     includes the covariance of consecutive days if that is positive. If the variance cannot be
-    estimated, each day counts as one degree of freedom.
+    estimated, each day counts as one degree of freedom. The result is at least
+    `_MIN_DEGREES_OF_FREEDOM`.
 
     Args:
-        errors: the error of each target, divided by the width of its forecast.
+        scaled_errors: each target's observation minus its median, divided by the forecast's width.
         valid_day: the day of each target.
     """
-    absolute_errors = np.abs(errors)
+    absolute_errors = np.abs(scaled_errors)
     _, day_index = np.unique(valid_day, return_inverse=True)
     daily_sums = np.bincount(day_index, absolute_errors - absolute_errors.mean())  # (days,)
     n_days = len(daily_sums)
     if n_days < _MIN_DAYS_FOR_VARIANCE or not daily_sums.any():
         return max(n_days, _MIN_DEGREES_OF_FREEDOM)
     lagged_products = max(float(daily_sums[1:] @ daily_sums[:-1]), 0)
-    # The factor n / (n − 3) enlarges the variance for a small number of days.
+    # The factor n / (n − 3) is a small-sample allowance. Centring the daily sums makes both their
+    # squares and their lagged products too small on average.
     variance_of_sum = (daily_sums @ daily_sums + 2 * lagged_products) * n_days / (n_days - 3)
     relative_variance = variance_of_sum / absolute_errors.sum() ** 2
     return max(0.5 / relative_variance, _MIN_DEGREES_OF_FREEDOM)

@@ -1,18 +1,26 @@
 """The `Blend` model, which combines several weather models into one probabilistic forecast.
 
 The method is that of Kirkwood et al. (2021). Quantile regression forests learn the recent errors of
-each weather model, and the resulting quantiles are averaged. If the response has a point mass, as
-rain has at 0, the distributions are mixed instead. Each station is treated separately.
+each weather model, and the resulting quantiles are averaged. If the observed variable (the
+*response*) has a point mass on a bound, as rain has at 0, the forecast is a mixture distribution
+instead. Each station is fitted separately.
 
 Fitting only stores the training table, which is called the *history*. The forests are grown during
 prediction, once for each issue time. This module also uses the following terms:
 
+- A *raw forecast* is a weather model's uncorrected forecast of the response.
 - A *run* is one start of a weather model, at the row's `init_time`. It *arrives*, or becomes
   available, `delay_hours` later.
-- The *issue time* is the time at which a blended forecast is made. It uses the latest run of each
-  weather model that has arrived, and only the observations that have been made by then.
-- The *training window* is the set of rows with an observation from the days before the issue time.
-- A `BlendStation` holds all rows of one station as arrays, with its times in seconds since 1970.
+- The *issue time* is the time at which a blended forecast is made. It uses the *current rows*,
+  which are the forecasts for later valid times from each weather model's latest run that has
+  arrived.
+- A row is *verified* once its run has arrived and its valid time has passed with an observation.
+  The *training window* is the set of verified rows from the `days` before the issue time.
+- A `BlendStation` holds all rows of one station. Its attribute `runs` has them as arrays, with the
+  times in seconds since 1970.
+
+The base classes `Model` and `Fit` call the methods that are not called here. Their `context`
+argument holds the settings of the user's call, such as the requested issue times.
 """
 
 import math
@@ -51,10 +59,12 @@ from bayespp.table.roles import TIME_ROLES, run_and_valid_seconds
 from bayespp.table.rows import reorder_rows, standard_order
 from bayespp.table.times import from_seconds
 
-# The distributions are mixed if at least this fraction of the past rows was observed on a bound.
+# The distributions are mixed if at least this fraction of the verified rows has an observation that
+# lies on a bound.
 _MIN_POINT_MASS_FRACTION = 0.05
-# Files that pack values into integers can leave a forecast of no rain slightly below 0. A negative
-# forecast is attributed to that if its size is at most this fraction of the largest forecast.
+# Formats such as GRIB store values as scaled integers, and the rounding can leave a forecast of no
+# rain slightly below 0. A negative forecast is attributed to that if its size is at most this
+# fraction of the largest forecast.
 _PACKING_TOLERANCE = 0.02
 # Observations of one valid time may differ by this fraction of the size of the largest observation.
 _OBSERVATION_TOLERANCE = 1e-6
@@ -78,16 +88,17 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
 
     The method is that of Kirkwood et al. (2021). The table is in long format, with a `model` column
     that names each row's weather model. For each station and issue time, quantile regression
-    forests learn the recent errors of each model from the lead time and the predictors. The latest
-    available run of each model is converted to quantiles, and these are averaged. The forecast has
-    one row for each station, issue time and later valid time.
+    forests learn the recent errors of each weather model from the lead time and the predictors. The
+    latest available run of each weather model is converted to quantiles, and these are averaged.
+    The forecast has one row for each station, issue time and later valid time.
 
     Args:
         response: the name of the column of observations.
         forecast: the name of the column of raw forecasts.
         days: the number of days before the issue time from which the errors are learned.
         weights: "skill" weights each weather model by its continuous ranked probability score
-            (CRPS) on held-out days. "equal" gives equal weights, as in the paper.
+            (CRPS) on held-out days. "equal" gives equal weights, as in the paper, where each member
+            of an ensemble counts as a separate weather model.
         correct_spread: whether to widen or narrow the result about its median, by a factor that is
             learned from held-out days.
         delay_hours: the time from the start of a run until it is available. This is one number, or
@@ -98,16 +109,18 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         raw: whether to return the latest runs as an uncorrected ensemble, which is a reference
             against which to measure skill.
         forest_per_model: whether each weather model with at least 100 training rows gets a separate
-            forest. The other models share one.
+            forest. The other weather models share one.
         trees: the number of trees in each forest.
-        mtry: the number of predictors that each node tries. By default it tries all.
+        mtry: the number of predictors that are drawn as split candidates at each node. By default
+            all of them are candidates.
         min_leaf: the minimum number of rows in a leaf.
         sample_size: the number of rows that each tree draws with replacement. It is limited to the
             number of training rows.
         predictors: the names or glob patterns of the predictors. By default these are the raw
             forecast, `hour_of_day` and the table's other columns. The weather model and the lead
             time are always used.
-        members: not supported. Give ensemble members as rows, with a `member` column.
+        members: an inherited option for ensemble members that are given as columns, which is not
+            supported here. Give ensemble members as rows, with a `member` column.
 
     Example:
         >>> import bayespp as bpp
@@ -118,7 +131,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
     """
 
     kind = "blend"
-    learns_over_time = True
+    learns_over_time = True  # This makes the base class attach the history to the fit.
 
     response: str = "obs"
     forecast: str = "forecast"
@@ -137,7 +150,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
     sample_size: Count = 256
 
     def __post_init__(self) -> None:
-        """Validate the fields."""
+        """Validate the options, and reject `members`."""
         super().__post_init__()
         if self.members:
             raise SpecError(
@@ -149,11 +162,12 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Validate one station's rows, and count those with a raw forecast and an observation.
 
-        The caller attaches the history to the fit.
+        The fit records that count as `rows`, and the number of other rows as `left_out`.
         """
         table = self._validate_table(table)
-        self._warn_about_unknown_models(encode_weather_models(table).levels)
+        self._warn_about_unknown_models(model_names=encode_weather_models(table).levels)
         forecast = to_response_units(self, numbers(table, self.forecast), self.forecast)
+        # The sum is NaN if either the observation or the raw forecast is missing.
         n_complete = int((~np.isnan(self._observations(table) + forecast)).sum())
         return BlendFit(self, rows=n_complete, left_out=len(table) - n_complete)
 
@@ -163,7 +177,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
         """Return the names of the raw forecast and the predictors."""
-        # The hour is derived later, but it must exist here in case `predictors` names it.
+        # The column `hour_of_day` is computed later. A placeholder lets `predictors` name it.
         return [self.forecast, *super()._input_columns(table.assign(**{HOUR_OF_DAY: 0.0}))]
 
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit:
@@ -171,7 +185,11 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         return BlendFit(self)
 
     def _declare_requirements(self) -> Requirements:
-        """Require the time columns and a fit per station, and declare the use of issue times."""
+        """Tell the base class how to treat this model.
+
+        The table needs `init_time`, `valid_time` and `lead_hours`. It is always split by station,
+        and the forecast has one row per issue time and valid time instead of one per table row.
+        """
         return replace(
             super()._declare_requirements(),
             roles=TIME_ROLES,
@@ -184,7 +202,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         return float(arrival_seconds(table, self.delay_hours).max())
 
     def _validate_table(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Check the columns and observations of one station, and drop duplicate rows."""
+        """Check one station's columns, reject conflicting observations, and drop duplicate rows."""
         # Each of these three calls raises an error if its columns are missing or invalid.
         _, valid_time = run_and_valid_seconds(table)
         encode_weather_models(table)
@@ -202,7 +220,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         return drop_duplicate_rows(table)
 
     def _warn_about_unknown_models(self, model_names: Sequence[str]) -> None:
-        """Warn if a field names a weather model that is not among the table's `model_names`."""
+        """Warn if an option names a weather model that is not among the table's `model_names`."""
         names_by_field = {
             "probabilistic": self.probabilistic or (),
             "delay_hours": self.delay_hours if isinstance(self.delay_hours, Mapping) else (),
@@ -219,7 +237,11 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
                     )
 
     def _issue_forecast(self, station: BlendStation, issue_time: float) -> _IssuedForecast:
-        """Blend the runs that had arrived by the issue time, in the way that suits the response."""
+        """Blend the current rows by averaging their quantiles, or as a mixture for a point mass.
+
+        With `raw`, the rows are pooled into an uncorrected ensemble instead. If there are no
+        current rows, this warns and returns a forecast without valid times.
+        """
         rows = station.current_rows(issue_time)
         valid_times = np.unique(station.runs.valid_time[rows])
         if not len(rows):
@@ -240,21 +262,24 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         return _IssuedForecast(valid_times, station.blend_quantiles(rows, issue_time, bounds))
 
     def _grow_latest_forests(self, station: BlendStation) -> list[AssignedForest]:
-        """Grow forests for all weather models on the training window of the last run to arrive."""
+        """Grow forests on the training window of the last run to arrive, without holding out days.
+
+        Each forest is returned together with the numbers of the weather models that it serves.
+        """
         issue_time = station.runs.arrival_time.max(initial=-math.inf)
         bounds = self._infer_bounds(station, issue_time)
         if _has_point_mass_on_bound(station, issue_time, bounds):
             mixture = MixtureBlend.from_station(station, issue_time, bounds)
             return mixture.grow_forests(mixture.window, hold_out=False)
         window = station.verified_rows(issue_time, self.days)
-        return station.grow_forests(window, window, hold_out=False)
+        return station.grow_forests(window=window, rows=window, hold_out=False)
 
     def _infer_bounds(self, station: BlendStation, issue_time: float) -> tuple[float, float]:
         """Return the lower and upper bound of the response, as known at the issue time.
 
-        The fields `lower` and `upper` take precedence. Otherwise the lower bound is 0 if the
-        observations pile up at 0 and no raw forecast is clearly negative. The whole record up to
-        the issue time is examined, because the training window may have no dry day.
+        The inherited options `lower` and `upper` take precedence. Otherwise the lower bound is 0 if
+        the observations pile up at 0 and no raw forecast is clearly negative. The whole record up
+        to the issue time is examined, because the training window may have no dry day.
         """
         runs = station.runs
         forecast = runs.forecast[runs.arrival_time <= issue_time]
@@ -263,8 +288,8 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         observed = runs.observed[past_rows]
         lower, upper = self._bounds(observed, bool(may_be_negative))
         if lower == -math.inf and not may_be_negative:
-            # The inherited rule needs many zeros, which a wet climate lacks. Here it is enough that
-            # 0 is the minimum, and is much more common than the next value.
+            # `_bounds` infers a bound of 0 only from many zeros, which a wet climate lacks. Here it
+            # is enough that 0 is the minimum, and is much more common than the next larger value.
             _, first_of_time = np.unique(runs.valid_time[past_rows], return_index=True)
             if has_point_mass_at(observed[first_of_time], 0.0) and observed.min() == 0:
                 lower = 0.0
@@ -285,8 +310,8 @@ class BlendFit(Fit):
 
     Attributes:
         sorts_rows: whether the rows are sorted before the forests are grown, which makes the
-            forecast independent of their order. It is false only for fits from model files of
-            format version 1, so that these keep giving the same forecasts.
+            forecast independent of their order. It is false only for fits that were saved in
+            version 1 of the file format, so that these keep giving the same forecasts.
     """
 
     model: Blend
@@ -303,8 +328,8 @@ class BlendFit(Fit):
             intervals: the probability of each central prediction interval.
 
         Returns:
-            The fraction of errors inside each interval, with one row per lead time and one column
-            per interval.
+            The fraction of errors inside each interval, with one row per lead time (counted from
+            the start of the run) and one column per interval.
 
         Example:
             >>> import bayespp as bpp
@@ -312,13 +337,13 @@ class BlendFit(Fit):
             >>> fit.group("S01").out_of_bag_coverage([0.8]).index.name
             'lead_hours'
         """
-        intervals = [as_probability(level, "intervals") for level in intervals]
+        intervals = [as_probability(interval, "intervals") for interval in intervals]
         lead_hours = []
         is_covered = []
         with merge_warnings_and_limit_threads():
             station = self._make_station(self._deduplicated_history())
-            for models, forest in self.model._grow_latest_forests(station):
-                coverage = forest.out_of_bag_coverage(models, intervals)
+            for weather_models, forest in self.model._grow_latest_forests(station):
+                coverage = forest.out_of_bag_coverage(weather_models, intervals)
                 lead_hours.append(forest.runs.lead_hours(coverage.rows))
                 is_covered.append(coverage.is_covered)
         if not is_covered:
@@ -331,7 +356,7 @@ class BlendFit(Fit):
         return pd.DataFrame(np.concatenate(is_covered), index, intervals).groupby(level=0).mean()
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
-        # By default, the forecast is issued when the table's last run arrives.
+        """Forecast at the requested issue times, or else when the table's last run arrives."""
         issue_times = context.issue_times
         if issue_times is None:
             issue_times = np.array([self.model._latest_issue_time(table)])
@@ -340,18 +365,20 @@ class BlendFit(Fit):
     def _issue_forecasts(self, table: pd.DataFrame, issue_times: np.ndarray) -> Forecast:
         """Add the table's rows to the history, and issue a forecast at each of the issue times.
 
-        Unlike that of most models, the result does not have one row per row of the table. It has
-        one per issue time and later valid time, and its `init_time` is the issue time.
+        The result has one row per issue time and later valid time, and its `init_time` is the issue
+        time.
         """
         model = self.model
         history = self._deduplicated_history()
-        merged = replace_rows(history, model._validate_table(table), model.response, ())
+        # A new row replaces the row of the history that describes the same raw forecast.
+        merged = replace_rows(history, model._validate_table(table), model.response, by=())
         if self.sorts_rows:
             merged = reorder_rows(merged, standard_order(merged))
         issue_forecast = partial(model._issue_forecast, self._make_station(merged))
         forecasts = map_with_progress(issue_forecast, issue_times, "Blending")
 
-        # A `Stack` joins pieces, each of which gives some rows a distribution or a reason for none.
+        # A `Stack` holds the distributions of all rows. It is built from pieces, each of which
+        # pairs row positions with their distributions, or with the reason why they have none.
         lengths = np.array([len(forecast.valid_times) for forecast in forecasts])
         pieces: list[StackPiece] = []
         for start, forecast in zip(starts_from_lengths(lengths), forecasts, strict=True):
@@ -361,7 +388,8 @@ class BlendFit(Fit):
             else:
                 pieces.append((rows, forecast.distribution))
 
-        # The station and any `by` column have a single value in this table.
+        # These columns label the rows of the forecast. The table was split by station and by the
+        # columns of the `by` option, so each of those has a single value here.
         group_names = group_columns(model, table) if len(table) else ()
         keys = {name: get_column(table, name).iloc[-1] for name in group_names}
         keys["init_time"] = from_seconds(np.repeat(issue_times, lengths))
@@ -371,6 +399,7 @@ class BlendFit(Fit):
 
     def _make_station(self, table: pd.DataFrame) -> BlendStation:
         """Convert the raw forecasts to the unit of the response, and the table to arrays."""
+        # The table may spell the column's name with other capitals or spaces.
         name = str(get_column(table, self.model.forecast).name)
         forecast = to_response_units(self.model, numbers(table, name), name)
         return BlendStation.from_table(self.model, table.assign(**{name: forecast}))
@@ -379,15 +408,15 @@ class BlendFit(Fit):
         """Return the history without duplicate rows, or an empty table for a new station."""
         if self._history is None:
             return pd.DataFrame()
-        with collect_warnings():  # The warning about duplicates was already issued by `fit`.
-            return drop_duplicate_rows(self.kept_rows)
+        with collect_warnings():  # The warning about duplicates was issued by `fit`.
+            return drop_duplicate_rows(self.kept_rows)  # `kept_rows` is the history as a table.
 
     def state(self) -> State:
-        # Return the values that a model file stores, apart from the history.
+        """Return the values that are saved with the fit. The base class saves the history."""
         return {"sorts_rows": self.sorts_rows}
 
     def details(self) -> list[str]:
-        # Return the part of `summary` that tabulates the runs of each weather model.
+        """Return the part of the fit's summary that tabulates the runs of each weather model."""
         by_model = self.kept_rows.groupby("model", observed=True)
         table = by_model.agg(
             runs=("init_time", "nunique"),

@@ -1,8 +1,9 @@
 """A quantile regression forest that learns the errors of weather models.
 
 This is the first stage of the `Blend` model (Kirkwood et al. 2021). The error is the observation
-minus the raw forecast, so adding its predicted quantiles to a raw forecast makes that forecast
-probabilistic. The forest is trained on a window of recent days at one station.
+minus a weather model's uncorrected (*raw*) forecast. Adding the predicted quantiles of the error to
+a raw forecast therefore gives quantiles of the observation. The forest is trained on a *window* of
+recent days at one station.
 
 The blend also needs forecasts of the training rows that show how well the forest does on new days.
 Out-of-bag forecasts would be too optimistic, because the errors of one day are correlated. The
@@ -11,8 +12,9 @@ and an equal number of trees is grown without each block. A *held-out* forecast 
 the trees that were grown without that row's block, while an ordinary forecast uses all trees.
 
 A `StationRuns` holds the station's raw forecasts and observations as arrays, with one row for each
-weather model, run, valid time and ensemble member. An argument called `rows` holds positions in it.
-All times are in seconds since 1970.
+weather model, run, valid time and ensemble member. Its attribute `model` numbers the weather models
+from 0, and its `relative_rank` is a member's rank within its ensemble, scaled to lie between 0 and
+1. An argument called `rows` holds positions in these arrays. All times are in seconds since 1970.
 """
 
 from dataclasses import dataclass, replace
@@ -30,7 +32,8 @@ from bayespp.trees.sampling import TreeRowSampler
 from bayespp.trees.structure import Trees
 
 _MAX_BLOCKS = 5
-# The rows within this time of a block share its weather, so they are left out together with it.
+# A block has a buffer of this length on either side. The rows in it share the block's weather, so
+# they are left out together with the block.
 _BLOCK_BUFFER = 12 * HOUR
 # The buffer is at most the time span of the training rows divided by this number.
 _MIN_SPAN_TO_BUFFER_RATIO = 10
@@ -41,9 +44,10 @@ class ErrorForestOptions(NamedTuple):
 
     Attributes:
         n_trees: the number of trees. It is rounded down to a multiple of the number of blocks.
-        mtry: the number of features that each node tries, or None for all.
+        mtry: the number of features drawn as split candidates at each node, or None for all.
         min_leaf: the minimum number of rows in a leaf.
-        min_leaf_fraction: a second minimum, as a fraction of the rows that each tree draws.
+        min_leaf_fraction: a second minimum size of a leaf, as a fraction of the rows that each tree
+            draws.
         sample_size: the number of rows that each tree draws, with replacement. It is limited to the
             number of training rows.
         hold_out: whether to divide the window into blocks, so that held-out forecasts are possible.
@@ -63,15 +67,16 @@ class _ErrorFeatures(NamedTuple):
     """An encoder of rows as the features on which the trees split.
 
     The first feature is a category for the weather model. As in Kirkwood et al. (2021), the members
-    of an ensemble are labelled by their rank, and each rank counts as a separate weather model. The
-    second feature is the lead time in hours, and the user's predictors follow.
+    of an ensemble are labelled by their rank, and each rank is a separate category. The second
+    feature is the time in hours from the start of the run to the valid time. The predictors, which
+    are further columns that the user selected, follow.
 
     Attributes:
         runs: the rows of the station.
         predictor_table: the user's predictors, for every row of `runs`.
         predictors: an encoder of the columns of `predictor_table` that vary in the training rows.
-        rank_counts: the number of categories of each weather model, which is its largest ensemble
-            size in the training rows, or 1 if it has no training rows.
+        rank_counts: the number of ranks of each weather model, which is its largest ensemble size
+            in the training rows, or 1 if it has no training rows.
     """
 
     runs: StationRuns
@@ -92,7 +97,7 @@ class _ErrorFeatures(NamedTuple):
         return features, features._prepend_model_and_lead(training_rows, predictor_matrix)
 
     @property
-    def level_counts(self) -> np.ndarray:
+    def category_counts(self) -> np.ndarray:
         """The number of categories of each feature, or 0 for a numeric feature."""
         return np.array([self.rank_counts.sum(), 0, *self.predictors.level_counts])
 
@@ -106,6 +111,7 @@ class _ErrorFeatures(NamedTuple):
         model = self.runs.model[rows]
         # The relative rank lies between 0 and 1, so this also works if some members are missing.
         rank = np.floor(self.runs.relative_rank[rows] * self.rank_counts[model])
+        # The ranks of each weather model are numbered after those of the preceding ones.
         category = starts_from_lengths(self.rank_counts)[model] + rank
         return np.column_stack([category, self.runs.lead_hours(rows), predictor_matrix])
 
@@ -138,8 +144,8 @@ class _TimeBlocks(NamedTuple):
     def positions_outside(self, valid_time: np.ndarray) -> list[np.ndarray]:
         """Return, for each block, the positions of the times outside it and its buffer.
 
-        If a block spans a long gap in the data, its buffer may cover all other rows. It then gets
-        no buffer, so that its trees still have rows to train on.
+        If the times are very unevenly spaced, a block's buffer may cover all other rows. It then
+        gets no buffer, so that its trees still have rows to train on.
         """
         buffer = min(_BLOCK_BUFFER, np.ptp(valid_time) / _MIN_SPAN_TO_BUFFER_RATIO)
         block_numbers = self.block_numbers(valid_time)
@@ -196,15 +202,16 @@ class ErrorForest:
 
         `predictor_table` holds the user's predictors for every row of `runs`.
         """
-        # `weighted_quantiles` needs a forest whose rows are sorted by their response.
+        # `weighted_quantiles` needs the training rows in increasing order of their errors.
         training_rows = training_rows[np.argsort(runs.errors(training_rows), kind="stable")]
         valid_time = runs.valid_time[training_rows]
         max_blocks = min(_MAX_BLOCKS, options.n_trees) if options.hold_out else 1
         blocks = _TimeBlocks.from_times(valid_time, max_blocks)
         features, x = _ErrorFeatures.fit_transform(runs, predictor_table, training_rows)
-        n_features = len(features.level_counts)
+        n_features = len(features.category_counts)
         sample_size = min(options.sample_size, len(training_rows))
-        # The sampler draws single rows. It gives each pool of rows an equal number of trees.
+        # The sampler draws whole clusters of rows (`units`), and here each row is its own cluster.
+        # It divides the trees equally among the `pools`, and a tree draws only from its pool.
         sampler = TreeRowSampler(
             units=np.arange(len(training_rows)),
             size=sample_size,
@@ -213,7 +220,7 @@ class ErrorForest:
         )
         trees = grow_regression_trees(
             x,
-            features.level_counts,
+            features.category_counts,
             runs.errors(training_rows),
             trees=options.n_trees // blocks.n_blocks * blocks.n_blocks,
             mtry=min(options.mtry or n_features, n_features),
@@ -238,7 +245,7 @@ class ErrorForest:
 
         Args:
             rows: the rows to predict.
-            levels: the probability levels of the quantiles.
+            levels: the quantile levels.
             held_out: whether each row uses only the trees that were grown without its block.
 
         Returns:
@@ -256,6 +263,8 @@ class ErrorForest:
             leaves = self._held_out_leaves(x[distinct.first], block_numbers[distinct.first])
         else:
             leaves = self.trees.leaves(x[distinct.first])
+        # These are quantiles of the training errors that share a leaf with the row. Interpolating
+        # between those errors makes the distribution continuous.
         error_quantiles = weighted_quantiles(
             self.trees, self.training_errors, leaves, levels, interpolate=True
         )
@@ -266,6 +275,7 @@ class ErrorForest:
 
         The result has the shape (rows, trees per block).
         """
+        # The trees share their arrays of nodes, so a subset of the roots selects a subset of trees.
         roots = self.trees.roots.reshape(self.blocks.n_blocks, -1)  # (blocks, trees per block)
         leaves = np.empty((len(x), roots.shape[1]), dtype=np.int32)
         for block in np.unique(block_numbers):
@@ -273,22 +283,26 @@ class ErrorForest:
             leaves[in_block] = replace(self.trees, roots=roots[block]).leaves(x[in_block])
         return leaves
 
-    def out_of_bag_coverage(self, models: list[int], intervals: list[float]) -> OutOfBagCoverage:
+    def out_of_bag_coverage(
+        self, weather_models: list[int], intervals: list[float]
+    ) -> OutOfBagCoverage:
         """Test whether central out-of-bag intervals contain the errors of the training rows.
 
         All rows with one valid time share an observation, so a tree is used for a row only if it
         drew none of them. A row for which no such tree exists is left out.
 
         Args:
-            models: the numbers of the weather models whose rows are tested.
+            weather_models: the numbers of the weather models whose rows are tested.
             intervals: the probability of each central interval, such as 0.9.
         """
         rows = self.training_rows
         leaves = self.trees.leaves(self.features.transform(rows))  # (rows, trees)
         _, observation_numbers = np.unique(self.runs.valid_time[rows], return_inverse=True)
-        leaves = self.trees.out_of_bag(leaves, observation_numbers)  # A leaf of −1 is ignored.
-        is_tested = (leaves >= 0).any(axis=1) & np.isin(self.runs.model[rows], models)
+        # The leaf becomes −1 in each tree that drew the row's observation. Such trees are ignored.
+        leaves = self.trees.out_of_bag(leaves, observation_numbers)
+        is_tested = (leaves >= 0).any(axis=1) & np.isin(self.runs.model[rows], weather_models)
 
+        # The quantile levels of all lower ends come first, followed by those of the upper ends.
         levels = np.concatenate([1 - np.array(intervals), 1 + np.array(intervals)]) / 2
         quantiles = weighted_quantiles(self.trees, self.training_errors, leaves[is_tested], levels)
         lower, upper = np.hsplit(quantiles, 2)

@@ -1,24 +1,28 @@
 """Blend weather models as a mixture, for a response with a point mass on a bound, such as rain.
 
-The `Blend` model normally adds predicted errors to each raw forecast, and averages the quantiles of
-the weather models. Neither step suits rain. Its errors are not additive, and an averaged quantile
-is zero only if that of every model is. Here the quantile regression forests therefore predict the
-response itself, and the blend is a mixture of their distributions, the climatology and the raw
-forecasts. This module uses the following terms:
+The *response* is the observed variable, and a *raw forecast* is a weather model's uncorrected
+forecast of it. The `Blend` model normally adds predicted errors to each raw forecast, and averages
+the quantiles of the weather models. Neither step suits rain. Its errors are not additive, and an
+averaged quantile is zero only if that of every weather model is. Here the quantile regression
+forests therefore predict the response itself, and the blend is a mixture of their distributions,
+the climatology and the raw forecasts. This module uses the following terms:
 
 - The *issue time* is the time at which a blended forecast is made. The *current rows* are the
   forecasts for later valid times from the latest available run of each weather model.
-- A *case* is the forecast of one run for one valid time, with all of its ensemble members.
+- A *case* is the forecast of one run for one valid time, with all of its ensemble members. It is
+  *verified* if its observation is known at the issue time.
 - An *event* is an observation that does not lie on a bound, such as a wet day.
-- The *window* is the set of past cases on which the forests are trained. The *climatology* is the
-  empirical distribution of its observations.
-- A *held-out* forecast of a case in the window uses only trees that were grown without the block of
-  days that contains the case.
+- The *window* is the set of verified cases on which the forests are trained. The *climatology* is
+  the empirical distribution of its observations.
+- A *held-out* forecast of a case in the window is cross-validated. The window is cut into a few
+  periods, and the forecast uses only the trees that were grown without the period of the case.
 - The *shrinkage factor* of a weather model is the weight α in α · F + (1 − α) · C, where F is the
-  CDF of its forecast and C is that of the climatology. It is 0 for a model without any skill.
-- A *probabilistic* weather model already supplies calibrated quantiles, and needs no forest.
+  CDF of its forecast and C is that of the climatology. It is 0 if the forecast has no skill.
+- A *probabilistic* weather model supplies its own calibrated quantiles, and needs no forest.
+- A `BlendStation` holds one station's rows as arrays in `runs`, and the options of the `Blend` in
+  `settings`. Its `grow_forests` pairs each forest with the weather models that it predicts.
 
-All times are in seconds since 1970.
+In the code, `model` is the number of a weather model. All times are in seconds since 1970.
 """
 
 import math
@@ -40,7 +44,8 @@ from bayespp.table.times import DAY
 # equally likely values.
 _COMPONENT_LEVELS = (np.arange(200) + 0.5) / 200
 
-# The window extends beyond the setting `days` until it holds this many events, or the whole record.
+# The window covers the number of days in the option `days`. It is extended back in time until it
+# holds this many events, or the whole record.
 _MIN_WINDOW_EVENTS = 40
 # A leaf must be large enough to expect this many events, but need not hold more than the following
 # fraction of its tree's sample.
@@ -51,16 +56,17 @@ _MAX_REQUIRED_LEAF_FRACTION = 0.25
 # following number of events.
 _PRIOR_SHRINKAGE_FACTOR = 0.7
 _SHRINKAGE_PRIOR_EVENTS = 20
-# This is added to each skill weight, so that the weights can never sum to 0.
+# This is added to each weather model's weight under `weights="skill"`, so that the weights can
+# never sum to 0.
 _MIN_SKILL_WEIGHT = 1e-3
-# The raw forecasts get the weight of this many observations of the climatology, so that a window
-# without any rain does not make rain impossible.
+# The mixture weight of the raw forecasts is this number divided by the number of observations in
+# the window, so that a window without any rain does not make rain impossible.
 _RAW_FORECAST_OBSERVATIONS = 0.5
 
-# Amounts are divided by their mean over the events, and this is added before taking logarithms, so
-# that a forecast of 0 has a finite logarithm.
+# The next two constants are used by `_response_scale`. This offset is added before taking
+# logarithms, so that a forecast of 0 has a finite logarithm.
 _LOG_OFFSET = 0.3
-# The exponent of the scale is shrunk toward 0 by a prior that has the weight of this many events.
+# The exponent is shrunk toward 0 by a prior that has the weight of this many events.
 _EXPONENT_PRIOR_EVENTS = 5
 
 
@@ -68,20 +74,21 @@ class MixtureBlend(NamedTuple):
     """The data from which the mixture is made for one station and issue time.
 
     Attributes:
-        members: the station's original data, with one row per ensemble member.
+        member_station: the station's original data, with one row per ensemble member.
         cases: one row per case, whose raw forecast is the ensemble mean.
-        scaled_cases: the same rows with a raw forecast of 0, and with the observation divided by
+        scaled_station: the same rows with a raw forecast of 0, and with the observation divided by
             `scale`. A forest learns the observation minus the raw forecast, so on these rows it
             learns the scaled response.
-        scale: the scale of each case, from `_response_scale`.
+        scale: the divisor of each case's observation, which `_response_scale` computes.
         window: the positions in `cases` of the training rows.
-        observations: the observation at each distinct valid time of the window.
+        observations: the observation at each distinct valid time of the window, clipped to
+            `bounds`.
         bounds: the lower and upper bound of the response.
     """
 
-    members: BlendStation
+    member_station: BlendStation
     cases: StationRuns
-    scaled_cases: BlendStation
+    scaled_station: BlendStation
     scale: np.ndarray
     window: np.ndarray
     observations: np.ndarray
@@ -100,6 +107,7 @@ class MixtureBlend(NamedTuple):
 
         event_times = times[~np.isin(observations, bounds)]
         has_enough_events = len(event_times) >= _MIN_WINDOW_EVENTS
+        # This is the latest start that gives the window enough events.
         start = event_times[-_MIN_WINDOW_EVENTS] if has_enough_events else -math.inf
         in_window = (times >= start) | (times > issue_time - station.settings.days * DAY)
         window = past_rows[np.isin(cases.valid_time[past_rows], times[in_window])]
@@ -107,9 +115,9 @@ class MixtureBlend(NamedTuple):
         scale = _response_scale(cases, window, bounds)
         scaled = cases._replace(forecast=np.zeros(len(scale)), observed=cases.observed / scale)
         return cls(
-            members=station,
+            member_station=station,
             cases=cases,
-            scaled_cases=averaged._replace(runs=scaled),
+            scaled_station=averaged._replace(runs=scaled),
             scale=scale,
             window=window,
             observations=observations[in_window].clip(*bounds),
@@ -133,20 +141,22 @@ class MixtureBlend(NamedTuple):
         """
         leaf_fraction = _MIN_EVENTS_PER_LEAF / max(self._n_events, 1)
         leaf_fraction = min(leaf_fraction, _MAX_REQUIRED_LEAF_FRACTION)
-        return self.scaled_cases.grow_forests(self.window, rows, hold_out, leaf_fraction)
+        return self.scaled_station.grow_forests(self.window, rows, hold_out, leaf_fraction)
 
     def predict(self, issue_time: float) -> Distribution | str:
         """Mix the forecasts of the weather models, the climatology and the raw forecasts.
 
         Weather model m gets the mixture weight αₘ wₘ / Σ w, where αₘ is its shrinkage factor, wₘ is
-        its relative weight, and the sum runs over the models that forecast the valid time. The
-        climatology gets what remains of 1. The raw forecasts are added with a small weight.
+        its relative weight, and the sum runs over the weather models that forecast the valid time.
+        The climatology gets what remains of 1. The pooled raw forecasts are added with a small
+        weight, and the weights are then normalized. A warning names any weather model without
+        training rows.
 
         Returns:
             A distribution with one row for each distinct valid time of the current rows, in time
             order, or the reason why there is no forecast.
         """
-        station = self.scaled_cases
+        station = self.scaled_station
         rows = station.current_rows(issue_time)
         forests = self.grow_forests(rows, hold_out=station.needs_held_out_forecasts)
         if not station.can_forecast(rows, self.window, forests):
@@ -154,10 +164,10 @@ class MixtureBlend(NamedTuple):
         station.warn_about_unverified_models(rows, self.window)
 
         shrinkage, model_weights = self._shrinkage_and_weights(forests)
-        member_rows = self.members.current_rows(issue_time)
+        member_rows = self.member_station.current_rows(issue_time)
         model_quantiles = self._model_quantiles(forests, rows, member_rows)
         climatology = self._climatology
-        raw_ensemble = EnsembleDistribution(self.members.runs.raw_ensemble(member_rows))
+        raw_ensemble = EnsembleDistribution(self.member_station.runs.raw_ensemble(member_rows))
         raw_quantiles = raw_ensemble.quantile(_COMPONENT_LEVELS[None])  # (valid times, levels)
         raw_weight = _RAW_FORECAST_OBSERVATIONS / len(self.observations)
 
@@ -178,12 +188,13 @@ class MixtureBlend(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the shrinkage factor and the relative weight of each weather model.
 
-        With `weights="skill"`, the weight is about the square of the estimated shrinkage factor,
-        and otherwise it is 1. The factor itself is applied only with `correct_spread`.
+        With the option `weights="skill"`, the weight is the square of the estimated shrinkage
+        factor plus `_MIN_SKILL_WEIGHT`, and otherwise it is 1. The estimated factor is returned
+        only if the option `correct_spread` is true, and otherwise it is 1 too.
         """
-        settings = self.members.settings
+        settings = self.member_station.settings
         ones = np.ones(len(self.cases.model_names))
-        if not self.members.needs_held_out_forecasts:
+        if not self.member_station.needs_held_out_forecasts:
             return ones, ones
         shrinkage = self._estimate_shrinkage(forests)
         weights = np.square(shrinkage) + _MIN_SKILL_WEIGHT if settings.weights == "skill" else ones
@@ -192,24 +203,25 @@ class MixtureBlend(NamedTuple):
     def _model_quantiles(
         self, forests: list[AssignedForest], rows: np.ndarray, member_rows: np.ndarray
     ) -> np.ndarray:
-        """Return the predictive quantiles of the current cases, of shape (cases, levels).
+        """Return the quantiles of the current cases at `_COMPONENT_LEVELS`, one row per case.
 
         Args:
             forests: the forests of the weather models that are not probabilistic.
             rows: the positions of the current cases in `cases`, in increasing order.
-            member_rows: the positions of their ensemble members in `members`.
+            member_rows: the positions of their ensemble members in `member_station`.
         """
         quantiles = np.empty((len(rows), len(_COMPONENT_LEVELS)))
         for models, forest in forests:
             uses_forest = np.isin(self.cases.model[rows], models)
             forest_rows = rows[uses_forest]
             quantiles[uses_forest] = self._forest_quantiles(forest, forest_rows, held_out=False)
-        members = self.members
-        probabilistic_rows = member_rows[members.is_probabilistic[member_rows]]
+        station = self.member_station
+        probabilistic_rows = member_rows[station.is_probabilistic[member_rows]]
         # The number of a member's case is also the position of that case in `cases`.
-        positions = np.searchsorted(rows, members.runs.case[probabilistic_rows])
+        positions = np.searchsorted(rows, station.runs.case[probabilistic_rows])
+        # `member_levels` holds the quantile level of each row that such a weather model supplied.
         quantiles[positions] = probabilistic_quantiles(
-            members.runs, probabilistic_rows, members.member_levels, _COMPONENT_LEVELS
+            station.runs, probabilistic_rows, station.member_levels, _COMPONENT_LEVELS
         )
         return quantiles
 
@@ -223,8 +235,8 @@ class MixtureBlend(NamedTuple):
         """Estimate the shrinkage factor of each weather model from its held-out forecasts.
 
         The factor that minimizes the continuous ranked probability score (CRPS) in the window is
-        clipped to [0, 1], and averaged with the prior value. A model without held-out forecasts
-        gets the prior value. A model without a forest, such as a probabilistic one, gets 1.
+        clipped to [0, 1], and averaged with the prior value. A weather model without held-out
+        forecasts gets the prior value. One without a forest, such as a probabilistic one, gets 1.
         """
         cases = self.cases
         shrinkage = np.ones(len(cases.model_names))
@@ -252,7 +264,7 @@ class MixtureBlend(NamedTuple):
 
 
 def _least_squares_shrinkage(
-    forecast_anomaly: np.ndarray, observed_anomaly: np.ndarray, widths: np.ndarray
+    forecast_difference: np.ndarray, observed_difference: np.ndarray, widths: np.ndarray
 ) -> float:
     """Return the α that minimizes the CRPS of α · F + (1 − α) · C, summed over the cases.
 
@@ -261,14 +273,14 @@ def _least_squares_shrinkage(
     and the prior value is returned.
 
     Args:
-        forecast_anomaly: F − C at each threshold x, of shape (cases, thresholds).
-        observed_anomaly: O − C, of the same shape.
+        forecast_difference: F − C at each threshold x, of shape (cases, thresholds).
+        observed_difference: O − C, of the same shape.
         widths: the width dx of the interval above each threshold.
     """
-    denominator = np.square(forecast_anomaly).sum(axis=0) @ widths
+    denominator = np.square(forecast_difference).sum(axis=0) @ widths
     if not denominator:
         return _PRIOR_SHRINKAGE_FACTOR
-    return (forecast_anomaly * observed_anomaly).sum(axis=0) @ widths / denominator
+    return (forecast_difference * observed_difference).sum(axis=0) @ widths / denominator
 
 
 def _response_scale(
@@ -279,12 +291,12 @@ def _response_scale(
     A forest cannot predict more than the largest response that it was trained on. It is therefore
     trained on the response divided by this scale, so that a record forecast can give a record
     amount. For a raw forecast x, the scale is (x / x̄ + c)^b, where x̄ is the weather model's mean
-    forecast for the window's events and c is `_LOG_OFFSET`. The exponent b is the slope of a
-    regression of log(y / ȳ + c) on log(x / x̄ + c) for those events, clipped to [0, 1] and shrunk
-    toward 0.
+    forecast for the window's events and c is `_LOG_OFFSET`. A negative x counts as 0. The exponent
+    b is the slope of a regression of log(y / ȳ + c) on log(x / x̄ + c) for those events, where y is
+    the observation and ȳ is its mean. The slope is clipped to [0, 1] and shrunk toward 0.
 
-    The scale is 1 unless the bounds are 0 and infinity, and for a weather model whose forecasts of
-    the events do not vary.
+    This applies only if the bounds are 0 and infinity, and otherwise the scale is 1. It is also 1
+    for a weather model that has no events in the window, or whose forecasts of them do not vary.
     """
     scale = np.ones(len(cases.model))
     event_rows = window[cases.observed[window] > 0]
@@ -315,10 +327,12 @@ def _average_members(station: BlendStation) -> BlendStation:
     _, first_members = np.unique(runs.case, return_index=True)
     n_cases = len(first_members)
     forecast_name = station.settings.forecast
+    # The table may spell the column's name with other capitals or spaces.
     forecast_name = find_column(station.predictor_table.columns, forecast_name) or forecast_name
     predictor_table = station.predictor_table.assign(**{forecast_name: runs.forecast})
     means = predictor_table.select_dtypes("floating").groupby(runs.case).mean()
     mean_columns = {name: column.to_numpy() for name, column in means.items()}
+    # Each case is now an ensemble of one member, whose rank on a scale from 0 to 1 is the middle.
     cases = runs.take(first_members)._replace(
         forecast=means[forecast_name].to_numpy(),
         relative_rank=np.full(n_cases, 0.5),
@@ -334,6 +348,8 @@ def _average_members(station: BlendStation) -> BlendStation:
 
 def _mixture_quantiles(components: np.ndarray, weights: list[float]) -> np.ndarray:
     """Return the quantiles of a mixture of discrete distributions at the levels `FINE_LEVELS`.
+
+    Those are the quantile levels in steps of 0.005, with a few more in each tail.
 
     Args:
         components: the equally likely values of each component, of shape (components, values).

@@ -1,14 +1,16 @@
 """The raw forecasts of several weather models for one station, stored as arrays.
 
 The `Blend` model takes a long table, with one row for each weather model, run, valid time and
-ensemble member. This module validates that table and converts it. It uses the following terms:
+ensemble member. A *raw forecast* is a weather model's uncorrected value in such a row. This module
+validates that table and converts it. It uses the following terms:
 
 - A *run* is one start of a weather model, at the row's `init_time`. It *arrives*, or becomes
   available to the forecaster, after a delay that the user can set.
 - A *case* is the forecast of one run for one valid time. It has one row for each ensemble member,
   or a single row if the weather model is deterministic.
 - The *issue time* is the time at which a blended forecast is made from the runs that have arrived.
-- A *probabilistic* weather model is one whose rows are already calibrated quantiles or draws.
+- A *probabilistic* weather model is one that the user has declared to be calibrated, so that it
+  needs no correction. Its rows for a case are quantiles of its distribution, or draws from it.
 
 All times are in seconds since 1970. An argument called `rows` holds positions in `StationRuns`.
 """
@@ -30,13 +32,16 @@ from bayespp.table.times import HOUR
 
 
 def encode_weather_models(table: pd.DataFrame) -> FactorizedColumn:
-    """Return the `model` column as integer codes and names, or raise an error if it is missing."""
+    """Return the weather models' names (`levels`), and each row's position in them (`codes`).
+
+    An error is raised if the table has no `model` column, or if any of its values is missing.
+    """
     if "model" not in table:
         raise DataError(
             "Blend needs a long table with a `model` column that names each row's weather model, "
             "but this table has none. If each weather model has a column of its own, turn those "
-            "columns into rows with `pandas.melt`. If the column has another name, give that name "
-            "in `roles`."
+            "columns into rows with `pandas.melt`. If the column has another name, map it with "
+            "the option `roles`, as in `roles={'model': 'source'}`."
         )
     models = factorize(table["model"])
     is_missing = models.codes < 0
@@ -66,7 +71,11 @@ def _delay_seconds(
 
 
 def drop_duplicate_rows(table: pd.DataFrame) -> pd.DataFrame:
-    """Drop exact duplicates with a warning, and raise an error if rows with one key conflict."""
+    """Drop exact duplicates with a warning.
+
+    An error is raised if rows have the same weather model, run, valid time and ensemble member, but
+    different values in other columns.
+    """
     key = [name for name in ("model", "init_time", "valid_time", "member") if name in table]
     return drop_duplicates(table, key)
 
@@ -113,9 +122,11 @@ class StationRuns(NamedTuple):
         """
         models = encode_weather_models(table)
         init_time, valid_time = run_and_valid_seconds(table)
+        # Each distinct combination of these three columns gets a case number.
         case = UniqueRows.from_columns(models.codes, init_time, valid_time).inverse
         case_sizes = np.bincount(case)
         order = np.lexsort((forecast, case))
+        # The rank is a row's position in that order, minus the position at which its case starts.
         rank = np.empty_like(case)  # The lowest member of each case gets 0.
         rank[order] = np.arange(len(table)) - starts_from_lengths(case_sizes)[case[order]]
         ensemble_size = case_sizes[case]
@@ -141,7 +152,7 @@ class StationRuns(NamedTuple):
         return self.observed[rows] - self.forecast[rows]
 
     def take(self, rows: np.ndarray) -> "StationRuns":
-        """Return a copy that has only the given rows, with the same model and case numbers."""
+        """Return a copy that has only the given rows, without renumbering anything in them."""
         fields = self._asdict()
         arrays = {name: values[rows] for name, values in fields.items() if name != "model_names"}
         return self._replace(**arrays)
@@ -153,6 +164,7 @@ class StationRuns(NamedTuple):
             An array of shape (valid times, members), in time order. Each ensemble is sorted, and is
             padded with NaN if it has fewer members than the largest.
         """
+        # This list has one array of positions in `rows` for each distinct valid time.
         positions_by_time = positions_by_code(self.valid_time[rows])
         max_members = max(map(len, positions_by_time))
         ensembles = np.full((len(positions_by_time), max_members), np.nan)
@@ -178,18 +190,20 @@ def probabilistic_quantiles(
     """Interpolate the forecasts of probabilistic weather models to common quantile levels.
 
     The rows of a case are read as quantiles if all their `member_levels` lie strictly between 0 and
-    1. Otherwise they are read as equally likely draws, whose relative ranks serve as their levels.
+    1. The lowest value is then paired with the lowest quantile level, and so on. Otherwise they are
+    read as equally likely draws, whose relative ranks serve as their quantile levels.
 
     Args:
         runs: the rows of the station.
         rows: the rows of the probabilistic weather models.
         member_levels: the `member` column as numbers, for every row of `runs`.
-        levels: the probability levels to interpolate to.
+        levels: the quantile levels to interpolate to.
 
     Returns:
         The quantiles, of shape (rows, levels). Every row gets the quantiles of its whole case.
     """
-    # Cases that have the same levels are collected, so that they can be interpolated together.
+    # Cases that have the same quantile levels are collected, so that they can be interpolated
+    # together. Each pass of the loop handles the positions in `rows` of one case.
     cases_by_levels: dict[tuple[float, ...], list[np.ndarray]] = {}
     for positions in positions_by_code(runs.case[rows]):
         positions = positions[np.argsort(runs.relative_rank[rows[positions]])]
@@ -202,7 +216,7 @@ def probabilistic_quantiles(
     for shared_levels, cases in cases_by_levels.items():
         positions = np.array(cases)  # (cases, members)
         values = runs.forecast[rows[positions]]
-        if len(shared_levels) > 1:  # A single value is used for every level.
+        if len(shared_levels) > 1:  # A case with one row uses its value for every quantile.
             values = QuantileDistribution(np.array(shared_levels), values).quantile(levels[None])
         quantiles[positions] = values[:, None]
     return quantiles

@@ -1,21 +1,24 @@
 """Blend the weather models of one station at one issue time, as in Kirkwood et al. (2021).
 
 The `Blend` model has three stages. First, quantile regression forests learn the recent errors of
-each weather model, which turns its raw forecast into quantiles. Second, the quantiles of the models
-are averaged. Third, the averaged quantiles are interpolated to a full distribution. This module
-selects the rows for those stages and runs them. It uses the following terms:
+each weather model, which turns its uncorrected (*raw*) forecast into quantiles of the observed
+variable (the *response*). Second, the quantiles of the weather models are averaged. Third, the
+averaged quantiles are interpolated to a full distribution. This module selects the rows for those
+stages and carries them out. It uses the following terms:
 
 - A *run* is one start of a weather model. It *arrives*, or becomes available, after a delay.
 - The *issue time* is the time at which a blended forecast is made. The *current rows* are the
   forecasts for later valid times from the latest run of each weather model that has arrived.
 - A row is *verified* once its valid time has passed and it has an observation. The *window* is the
   set of verified rows from the last few days, on which the forests are trained.
-- A *probabilistic* weather model already supplies calibrated quantiles, and needs no forest.
-- A *held-out* forecast of a row in the window uses only trees that were grown without the block of
-  days that contains the row. The *backtest* makes such forecasts for earlier issue times. The
-  weights of the weather models and a correction of the spread are learned from it.
+- A *probabilistic* weather model supplies its own calibrated quantiles, and needs no forest.
+- A *held-out* forecast of a row in the window is cross-validated. The window is cut into a few
+  periods, and the forecast uses only the trees that were grown without the period of the row.
+- The *backtest* makes held-out forecasts for earlier issue times. The weights of the weather models
+  and a correction of the spread are learned from it.
 
-All times are in seconds since 1970. Arrays of rows hold positions in the station's `runs`.
+All times are in seconds since 1970. Arrays of rows hold positions in the station's `runs`, and
+`model` is the number of a weather model, which is its position in `runs.model_names`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -34,7 +37,7 @@ from bayespp.methods.blend.averaging import (
     BlendBacktest,
     ModelQuantiles,
     average_with_corrected_spread,
-    equal_weights,
+    equal_member_weights,
     skill_weights,
 )
 from bayespp.methods.blend.error_forest import ErrorForest, ErrorForestOptions
@@ -55,10 +58,26 @@ TOO_LITTLE_HISTORY = "the window has too little history"
 
 @dataclass(frozen=True, match_args=False)
 class BlendSettings(Protocol):
-    """The part of `Blend` that a station needs. The docstring of `Blend` describes these fields.
+    """The options and methods of `Blend` that a station needs.
 
     `Blend` itself cannot be imported here, because its module imports this one. This protocol is a
     frozen dataclass only so that type checkers treat its attributes as read-only.
+
+    Attributes:
+        forecast: the name of the column of raw forecasts.
+        days: the length of the window.
+        weights: whether the weather models are weighted equally, or by their skill in the backtest.
+        correct_spread: whether the spread of the average is corrected with the backtest.
+        delay_hours: the time from the start of a run until it arrives, for all or each weather
+            model.
+        max_lead_hours: the longest time from the issue time to a valid time that is forecast.
+        probabilistic: the names of the probabilistic weather models.
+        forest_per_model: whether a weather model with enough rows gets a forest of its own.
+        trees: the number of trees in a forest.
+        mtry: the number of predictors drawn as split candidates at each node, or None for all.
+        min_leaf: the minimum number of rows in a leaf.
+        sample_size: the number of rows that each tree draws.
+        seed: the seed of the forests.
     """
 
     forecast: str
@@ -116,7 +135,11 @@ class BlendStation(NamedTuple):
 
     @classmethod
     def from_table(cls, settings: BlendSettings, table: pd.DataFrame) -> "BlendStation":
-        """Convert one station's table, leaving out the rows that have no raw forecast."""
+        """Convert one station's table, leaving out the rows that have no raw forecast.
+
+        The hour of the day is added as a possible predictor. An error is raised if the table has
+        rows of a probabilistic weather model, but no `member` column with their quantile levels.
+        """
         valid_time = to_seconds(table["valid_time"])
         # An observation in any row also verifies the other rows with the same valid time.
         response = pd.Series(settings._observations(table))
@@ -149,9 +172,10 @@ class BlendStation(NamedTuple):
         return self.settings.weights == "skill" or self.settings.correct_spread
 
     def verified_rows(self, issue_time: float, days: float) -> np.ndarray:
-        """Return the rows that had arrived, and were verified in the `days` up to the issue time.
+        """Return the rows that were verified in the `days` up to the issue time.
 
-        `days` may be infinite, which selects the whole record up to the issue time.
+        Runs that had not yet arrived are left out. `days` may be infinite, which selects the whole
+        record up to the issue time.
         """
         runs = self.runs
         in_period = (runs.valid_time > issue_time - days * DAY) & (runs.valid_time <= issue_time)
@@ -172,8 +196,8 @@ class BlendStation(NamedTuple):
         """Grow the forests that are needed to predict `rows`, or none if the window is too small.
 
         With `forest_per_model`, each weather model that has enough rows gets a separate forest, so
-        that a faulty model cannot spoil the splits for the others. The remaining models share one
-        forest, which is trained on the rows of all models that are not probabilistic.
+        that a faulty one cannot spoil the splits for the others. The remaining ones share a forest,
+        which is trained on the rows of all weather models that are not probabilistic.
 
         Args:
             window: the rows to train on.
@@ -207,6 +231,7 @@ class BlendStation(NamedTuple):
         )
 
         def grow(forest_rows: np.ndarray) -> ErrorForest:
+            """Grow one forest on the given training rows."""
             return ErrorForest.grow(self.runs, self.predictor_table, forest_rows, options)
 
         forests = list(map_threads(grow, rows_by_forest))
@@ -219,7 +244,10 @@ class BlendStation(NamedTuple):
     def can_forecast(
         self, rows: np.ndarray, window: np.ndarray, forests: list[AssignedForest]
     ) -> bool:
-        """Return whether the window has rows, and there are forests if any of `rows` needs one."""
+        """Return whether there is enough history to forecast `rows`.
+
+        The window must not be empty, and forests must exist unless all `rows` are probabilistic.
+        """
         return len(window) > 0 and bool(forests or self.is_probabilistic[rows].all())
 
     def warn_about_unverified_models(self, rows: np.ndarray, window: np.ndarray) -> None:
@@ -228,7 +256,7 @@ class BlendStation(NamedTuple):
             warn(
                 f"The weather model `{self.runs.model_names[model]}` has no verified forecast in "
                 "the training window, so its errors are assumed to be like those of the other "
-                "models. If it is not new, check that its past rows have observations.",
+                "weather models. If it is not new, check that its past rows have observations.",
                 code="unverified_weather_model",
                 columns=["model"],
             )
@@ -236,7 +264,7 @@ class BlendStation(NamedTuple):
     def blend_quantiles(
         self, rows: np.ndarray, issue_time: float, bounds: tuple[float, float]
     ) -> Distribution | str:
-        """Run all three stages, which suit a response that has no point mass.
+        """Carry out all three stages. The caller does so only for a response without a point mass.
 
         Args:
             rows: the current rows.
@@ -265,14 +293,17 @@ class BlendStation(NamedTuple):
     ) -> np.ndarray:
         """Average over the weather models, and return quantiles of shape (valid times, levels).
 
-        Without a backtest, the weights are equal and the spread is not corrected.
+        Without a backtest, every ensemble member has the same weight and the spread is not
+        corrected.
         """
         if backtest is None:
-            return current.average(equal_weights(current))
+            return current.average(equal_member_weights(current))
         if self.settings.weights == "skill":
             weights = skill_weights(backtest, current)
         else:
-            weights = AveragingWeights(equal_weights(backtest.forecasts), equal_weights(current))
+            weights = AveragingWeights(
+                equal_member_weights(backtest.forecasts), equal_member_weights(current)
+            )
         if self.settings.correct_spread:
             return average_with_corrected_spread(backtest, current, weights, bounds)
         return current.average(weights.current)
@@ -284,10 +315,11 @@ class BlendStation(NamedTuple):
         issue_times: np.ndarray,
         held_out: bool,
     ) -> ModelQuantiles:
-        """Predict the quantiles of rows, and arrange them by issue time, valid time and model.
+        """Predict the rows' quantiles, arranged by issue time, valid time and weather model.
 
         `issue_times` has one element for each of `rows`. A row may occur with several issue times,
-        but its quantiles are computed only once.
+        but its quantiles are computed only once, at the quantile levels `LEVELS`. `held_out` says
+        whether the forests make held-out forecasts.
         """
         distinct_rows, inverse = np.unique(rows, return_inverse=True)
         quantiles = np.empty((len(distinct_rows), len(LEVELS)))
@@ -306,11 +338,12 @@ class BlendStation(NamedTuple):
     def _run_backtest(
         self, forests: list[AssignedForest], current_rows: np.ndarray, issue_time: float
     ) -> BlendBacktest | None:
-        """Make held-out forecasts for the same time of issue on each earlier day.
+        """Make held-out forecasts for issue times at the same time of day on earlier days.
 
         The backtest resembles the current forecast: it has only the weather models of
-        `current_rows`, and no longer lead time. Its valid times lie in the window. If too few of
-        them are verified, or a forest cannot make held-out forecasts, this warns and returns None.
+        `current_rows`, and it looks no further ahead of its issue times. Its valid times lie in the
+        window. If too few of them are verified, or a forest cannot make held-out forecasts, this
+        warns and returns None.
         """
         runs = self.runs
         days = self.settings.days
@@ -339,4 +372,5 @@ class BlendStation(NamedTuple):
         forecasts = self._predict_model_quantiles(
             forests, rows[is_used], issue_times[is_used], held_out=True
         )
+        # `first_row` holds one row for each pair of an issue time and a valid time.
         return BlendBacktest(forecasts, runs.observed[forecasts.first_row])

@@ -10,9 +10,14 @@ This module uses the following terms:
 - The *centre* is a robust point forecast, which the first of two stages of trees predicts.
 - The *calendar features* are the day of the year and the hour of the day.
 - A *fold* is a part of the training rows that is held out for early stopping. It consists of short
-  runs of consecutive days that are spread over the whole training period.
-- A *hindcast* is a forecast of the training table. Each of its rows is predicted, where possible,
-  by the trees that held out that row's fold.
+  stretches of consecutive days that are spread over the whole training period.
+- A row is *complete* if it has both an observation and a raw forecast.
+- A *hindcast* is a forecast of the training table, which another model requests in order to learn
+  from its errors. Each row is predicted, where possible, by the trees that held out its fold.
+- A `Stack` holds one forecast distribution for each row, or the reason why that row has none.
+
+The base classes call the methods that are not called here. They also supply the options `response`,
+`predictors` and `exclude`, which select columns, and the bounds `lower` and `upper`.
 """
 
 from dataclasses import dataclass
@@ -70,6 +75,7 @@ class BoostedQuantiles(ForecastCorrectionModel):
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         """Return the predictor columns, including the station, weather model and lead time."""
         forecast_columns = [self.forecast] if self.forecast else []
+        # The raw forecast is used separately, so it is a predictor only if the user names it.
         return pooled_predictor_names(self, table, self.predictors, self.exclude, forecast_columns)
 
     def _raw_forecast(self, table: pd.DataFrame) -> np.ndarray:
@@ -77,30 +83,31 @@ class BoostedQuantiles(ForecastCorrectionModel):
         return numbers(table, self.forecast) if self.forecast else np.zeros(len(table))
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        """Train the trees on the rows that have both an observation and a raw forecast."""
+        """Train the trees on the complete rows, or raise an error if there are too few."""
         observed = self._observations(table)
-        bounds = self._bounds(observed)
-        is_usable = ~np.isnan(observed + self._raw_forecast(table))
-        usable_table = table[is_usable]
-        n_observations = self._count_observations(usable_table)
+        bounds = self._bounds(observed)  # Without `lower`, this infers 0 for a response like rain.
+        is_complete = ~np.isnan(observed + self._raw_forecast(table))
+        complete_table = table[is_complete]
+        # Rows that forecast the same station and valid time count as one observation.
+        n_observations = self._count_observations(complete_table)
 
         excluded = find_excluded_columns(self, table, self.exclude)
-        calendar_features = select_calendar_features(usable_table, excluded)
+        calendar_features = select_calendar_features(complete_table, excluded)
         names = [*self._predictor_names(table), *calendar_features]
-        raw_forecast = self._raw_forecast(usable_table)
-        folds = assign_interleaved_folds(usable_table, self.response, _N_FOLDS)
+        raw_forecast = self._raw_forecast(complete_table)
+        folds = assign_interleaved_folds(complete_table, self.response, _N_FOLDS)
         # A column whose labels hardly recur, such as one of row names, cannot help with new rows.
-        identifier_columns = find_identifier_columns(usable_table, names, folds)
+        identifier_columns = find_identifier_columns(complete_table, names, folds)
         names = [name for name in names if name not in identifier_columns]
-        encoder = BoosterFeatureEncoder.from_training_table(usable_table, names, raw_forecast)
+        encoder = BoosterFeatureEncoder.from_training_table(complete_table, names, raw_forecast)
 
-        y = observed[is_usable].clip(*bounds)
+        y = observed[is_complete].clip(*bounds)
         latent_y = _spread_beyond_bounds(y, bounds, np.random.default_rng(self.seed))
         y_median = float(np.median(y))
         y_scale = float(clip_outliers(y).std()) or 1.0
         data = TwoStageTrainingData(
-            features=encoder.encode(usable_table, raw_forecast),
-            category_counts=encoder.level_counts,
+            features=encoder.encode(complete_table, raw_forecast),
+            category_counts=encoder.level_counts,  # There is one per categorical predictor.
             y=(y - y_median) / y_scale,
             latent_y=(latent_y - y_median) / y_scale,
             folds=folds,
@@ -114,12 +121,12 @@ class BoostedQuantiles(ForecastCorrectionModel):
             y_median=y_median,
             y_scale=y_scale,
             bounds=bounds,
-            rows=len(usable_table),
-            left_out=len(table) - len(usable_table),
+            rows=len(complete_table),
+            left_out=len(table) - len(complete_table),
         )
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a fit from the dictionary that its `state` method wrote to a model file."""
+        """Rebuild a saved fit from the result of `BoostedQuantilesFit.state`."""
         return BoostedQuantilesFit(
             model=self,
             encoder=BoosterFeatureEncoder.restore(state["features"]),
@@ -160,6 +167,7 @@ def _spread_beyond_bounds(
         if len(interior):
             distance = np.quantile(np.abs(interior - bound), interior_fraction)
         q = interior_fraction * n_interior / len(y)
+        # This is inverse transform sampling from the part of a standard normal below Φ⁻¹(p).
         tail_probabilities = p * (1 - rng.random(np.count_nonzero(is_on_bound)))
         deviations = ndtri(tail_probabilities) - ndtri(p)  # None of these is positive.
         latent_y[is_on_bound] -= outward_sign * deviations * distance / (ndtri(p + q) - ndtri(p))
@@ -167,7 +175,7 @@ def _spread_beyond_bounds(
 
 
 def _interpolate_quantiles(levels: list[float], quantiles: np.ndarray) -> np.ndarray:
-    """Convert quantiles of shape (rows, levels) to those at the levels 0.005, 0.01, …, 0.995.
+    """Convert quantiles of shape (rows, levels) to the quantile levels 0.005, 0.01, …, 0.995.
 
     They are interpolated and extrapolated linearly in Φ⁻¹(level), which is exact for a normal
     distribution.
@@ -186,7 +194,9 @@ class BoostedQuantilesFit(Fit):
 
     Attributes:
         encoder: the conversion from a table to the inputs of the trees.
-        stages: the trees, which predict the quantiles of (response − y_median) / y_scale.
+        stages: the trees, which predict the quantiles of (response − y_median) / y_scale. Its
+            `corrections` hold each fold's trees for the centre, and its `offsets` hold each
+            quantile's trees for the distance from the centre.
         y_median: the median of the response in training.
         y_scale: its standard deviation after clipping outliers, or 1 if that is 0.
         bounds: the lower and upper bound of the forecasts, which are infinite if there is none.
@@ -200,6 +210,7 @@ class BoostedQuantilesFit(Fit):
     bounds: tuple[float, float]
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
+        """Predict and interpolate each row's quantiles. Rows without a raw forecast get none."""
         raw_forecast = self.model._raw_forecast(table)
         has_forecast = ~np.isnan(raw_forecast)
         folds = self._folds_of_rows(table, has_forecast, context)
@@ -215,18 +226,20 @@ class BoostedQuantilesFit(Fit):
     def _folds_of_rows(
         self, table: pd.DataFrame, has_forecast: np.ndarray, context: Context
     ) -> np.ndarray:
-        """Return the fold that each row had in training, or `NO_FOLD` if this is no hindcast.
+        """Return the fold that each row had in training, if a hindcast is requested.
 
-        The folds are not stored, so they are computed again from the rows that have an observation
-        and, as the mask `has_forecast` tells, a raw forecast.
+        Otherwise every row gets `NO_FOLD`, as an incomplete row always does, and is predicted by
+        the trees of all folds. The folds are not stored, so they are computed again. `has_forecast`
+        is a mask of the rows that have a raw forecast.
         """
         if not context.hindcast:
             return np.full(len(table), NO_FOLD)
         response = self.model.response
-        is_usable = has_forecast & ~np.isnan(numbers_or_missing(table, response))
-        return recover_training_folds(table, is_usable, response, _N_FOLDS)
+        is_complete = has_forecast & ~np.isnan(numbers_or_missing(table, response))
+        return recover_training_folds(table, is_complete, response, _N_FOLDS)
 
     def state(self) -> State:
+        """Return the values to save, under the keys that the file format uses."""
         return {
             "features": self.encoder.state(),
             "stages": self.stages.state(),
@@ -236,7 +249,8 @@ class BoostedQuantilesFit(Fit):
         }
 
     def details(self) -> list[str]:
-        # All folds have the same number of trees, and `value` has one row per tree.
+        """Return the lines of the fit's summary, with its predictors, tree counts and bounds."""
+        # All folds have the same number of trees. The array `value` has one row per tree.
         n_centre_trees = len(self.stages.corrections[0].booster.value)
         tree_counts = ", ".join(
             f"{len(offset.boosters[0].value)} for {offset.level:g}"
@@ -244,7 +258,7 @@ class BoostedQuantilesFit(Fit):
         )
         lower, upper = self.bounds
         return [
-            f"Predictors: {format_list(self.encoder.predictors.names, 20) or 'none'}",
+            f"Predictors: {format_list(self.encoder.predictors.names, limit=20) or 'none'}",
             f"Trees for the centre: {n_centre_trees}",
             f"Trees for each quantile level: {tree_counts}",
             f"Bounds: {lower:g} to {upper:g}",

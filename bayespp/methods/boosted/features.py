@@ -12,6 +12,7 @@ A numeric predictor is encoded in three steps:
 2. Its missing values are replaced by its training mean.
 3. It is centred, because LightGBM always has a candidate split at 0, and the result should not
    depend on the origin of a unit. A calendar feature is replaced by its sine and cosine instead.
+   LightGBM is the library that grows the trees.
 """
 
 from collections.abc import Sequence
@@ -67,7 +68,9 @@ class BoosterFeatureEncoder(NamedTuple):
 
     Attributes:
         time: the column from which calendar features are computed, or "" if there is none.
-        predictors: the names of the predictors, and the levels of the factors.
+        predictors: the `names` of the predictors and their `levels`, of which a numeric one has
+            none. Its method `matrix` returns their values, with levels as the codes 0, 1, 2 and so
+            on, and with NaN for a missing value or a new level.
         slopes: the slope of each predictor's regression on the raw forecast. It is 0 for a factor,
             and for a predictor that is not strongly correlated with the raw forecast.
         means: the mean of each predictor after subtracting its slope times the raw forecast.
@@ -87,7 +90,7 @@ class BoosterFeatureEncoder(NamedTuple):
         cls, table: pd.DataFrame, names: Sequence[str], raw_forecast: np.ndarray
     ) -> "BoosterFeatureEncoder":
         """Estimate the encoding of the named predictors, leaving out those that are constant."""
-        time = time_column(table) or ""
+        time = time_column(table) or ""  # This is `valid_time`, or else `init_time`.
         predictors, values = Predictors.learn(add_calendar_features(table, time, names), names)
         is_numeric = predictors.level_counts == 0
         slopes = np.array([_slope_if_correlated(column, raw_forecast) for column in values.T])
@@ -104,7 +107,7 @@ class BoosterFeatureEncoder(NamedTuple):
 
     @property
     def level_counts(self) -> np.ndarray:
-        """Return the number of levels of each factor."""
+        """The number of levels of each factor. The numeric predictors are left out."""
         counts = self.predictors.level_counts
         return counts[counts > 0]
 
@@ -112,7 +115,7 @@ class BoosterFeatureEncoder(NamedTuple):
         """Encode the rows of a table, whose raw forecast must not be missing.
 
         A new level is treated as a missing value. Both cause a warning if the predictor had no
-        missing values in training.
+        missing values in training, except for a new station when training had many stations.
         """
         names = self.predictors.names
         values = self.predictors.matrix(add_calendar_features(table, self.time, names))
@@ -124,6 +127,7 @@ class BoosterFeatureEncoder(NamedTuple):
             if self.had_missing[j]:
                 numeric_columns.append(is_missing)
             else:
+                # This does nothing if no value is missing.
                 warn_about_unseen_values(name, levels, is_missing)
             if levels:
                 factor_columns.append(np.where(is_missing, len(levels), column))
@@ -131,13 +135,14 @@ class BoosterFeatureEncoder(NamedTuple):
                 residuals = column - self.slopes[j] * raw_forecast
                 imputed = np.where(is_missing, self.means[j], residuals)
                 origin = 0.0 if name in CALENDAR_PERIODS else self.means[j]
+                # This adds two columns for a calendar feature, and the values themselves otherwise.
                 numeric_columns += encode_if_periodic(name, imputed - origin)
         # Reshaping gives the array two axes even if there are no factors.
         category_codes = np.array(factor_columns, int).reshape(len(factor_columns), len(values))
         return BoosterFeatures(np.column_stack(numeric_columns), category_codes)
 
     def state(self) -> State:
-        """Return the dictionary that a model file stores. Its keys must not change."""
+        """Return the values to save. The keys belong to the file format, and must not change."""
         return {
             "time": self.time,
             "predictors": self.predictors.state(),
@@ -161,9 +166,10 @@ class BoosterFeatureEncoder(NamedTuple):
 
 
 def _slope_if_correlated(values: np.ndarray, raw_forecast: np.ndarray) -> float:
-    """Return the least-squares slope of a predictor on the raw forecast, or 0 if it fits poorly.
+    """Return the least-squares slope of a predictor on the raw forecast, if they are correlated.
 
-    The slope is r × sd(values) / sd(raw forecast), where r is their correlation. Rows in which the
+    The slope is r × sd(values) / sd(raw forecast), where r is their correlation. The result is 0 if
+    either of them is constant, or if |r| is at most `_STRONG_CORRELATION`. Rows in which the
     predictor is missing are ignored, and outliers are clipped.
     """
     is_present = ~np.isnan(values)

@@ -18,9 +18,12 @@ This module uses the following terms:
 - A *factor* is a categorical predictor, such as the station. The *effect* of one of its categories
   is a shrunken mean residual. Effects are added to the centre, and also stand for their factor
   among the inputs of the trees.
-- A *booster* is a sum of regression trees. The training rows are divided into *folds*, and booster
-  k is trained without fold k, which decides when it stops growing. A new row gets the mean of all
-  boosters. A training row can instead be predicted by the booster that held it out.
+- The *features* are the encoded predictors. They consist of the matrix `numeric`, which includes
+  the centred `raw_forecast`, and the integer `category_codes`, of shape (factors, rows).
+- A *booster* (a `TreeSum`) is a sum of regression trees. The training rows are divided into
+  *folds*, and booster k is trained without fold k, which is used for early stopping. A new row gets
+  the mean of all boosters. A training row can instead be predicted by the booster that held it out.
+- A `state` is the dictionary in which parameters are saved to disk.
 """
 
 from typing import NamedTuple
@@ -43,7 +46,8 @@ _EARLY_STOPPING_ROWS = 8000
 # A quantile is learned only if this many observations are expected in the tail beyond it. The
 # leaves of its trees are made large enough to expect this many rows there too.
 _MIN_TAIL_OBSERVATIONS = 2
-# With this many observations in its tail, a quantile's slope is shrunk halfway to the median's.
+# The slope of a quantile's linear function of the centre is shrunk toward that of the median. It is
+# moved halfway if the quantile has this many observations in its tail.
 _SLOPE_PRIOR_OBSERVATIONS = 10
 # The variance between categories is at least this fraction of the variance within them. Their
 # effects then always differ a little, which lets the trees tell the categories apart.
@@ -61,7 +65,8 @@ class TwoStageTrainingData(NamedTuple):
         category_counts: the number of categories of each factor.
         y: the response, of shape (rows,), from which the centre is learned.
         latent_y: the response from which the quantiles are learned. It equals `y`, except that
-            values on a bound, such as the zeros of rain, are spread out at random beyond it.
+            values on a bound, such as the zeros of rain, are spread out at random beyond it, as if
+            they were censored values of a latent variable.
         folds: the fold of each row, numbered from 0.
         n_observations: the number of distinct observations. It is below the number of rows if
             several forecasts, such as those of different lead times, share an observation.
@@ -89,7 +94,7 @@ class CentreCorrection(NamedTuple):
     booster: TreeSum
 
     def state(self) -> State:
-        """Return the dictionary that a model file stores. Its keys must not change."""
+        """Return the values to save. The keys belong to the file format, and must not change."""
         return {"effects": self.effects, "trees": self.booster._asdict()}
 
     @classmethod
@@ -114,7 +119,7 @@ class QuantileOffset(NamedTuple):
     boosters: tuple[TreeSum, ...]
 
     def state(self) -> State:
-        """Return the dictionary that a model file stores. Its keys must not change."""
+        """Return the values to save. The keys belong to the file format, and must not change."""
         return {
             "level": self.level,
             "intercept": self.intercept,
@@ -136,7 +141,7 @@ class TwoStageBoosters(NamedTuple):
         median_line: the intercept and the slope of the median regression on the raw forecast.
         corrections: the rest of the first stage, with one entry per fold.
         centre_range: the minimum and maximum centre in training, after clipping outliers. The
-            linear functions of the second stage are held constant outside this range.
+            second stage clips the centre to this range before multiplying it by a slope.
         offsets: the second stage, with one entry per quantile in increasing order of level.
     """
 
@@ -149,7 +154,7 @@ class TwoStageBoosters(NamedTuple):
     def train(cls, data: TwoStageTrainingData) -> "TwoStageBoosters":
         """Train the first stage, and then the second stage on the first one's held-out errors."""
         raw_forecast = data.features.raw_forecast
-        median_line = _fit_quantile_line(clip_outliers(raw_forecast), data.y, 0.5)
+        median_line = _fit_quantile_line(clip_outliers(raw_forecast), data.y, level=0.5)
         intercept, slope = median_line
         corrections, settings = _train_corrections(data, data.y - intercept - slope * raw_forecast)
         centre = _predict_centre(median_line, corrections, data.features, data.folds)
@@ -168,6 +173,7 @@ class TwoStageBoosters(NamedTuple):
 
         `folds` gives the fold of each training row, and −1 for a new row. A row is predicted by the
         booster that held out its fold, or by the mean of all boosters if there is no such booster.
+        The quantiles of a row with an unknown category are then widened.
         """
         centre = _predict_centre(self.median_line, self.corrections, features, folds)
         clipped_centre = centre.clip(*self.centre_range)
@@ -190,23 +196,24 @@ class TwoStageBoosters(NamedTuple):
     ) -> np.ndarray:
         """Add the uncertainty about the effect of an unknown category, such as a new station.
 
-        The effect is taken to be normal, with the mean square of the factor's effects as its
-        variance v. The distance d between the median and the quantile at level p then becomes
-        √(d² + v Φ⁻¹(p)²), which is exact for a normal forecast distribution.
+        The effect is taken to be normal, with the mean square of the factor's effects in the first
+        fold as its variance. The variances of a row's unknown effects add up to v. The distance d
+        between the median and the quantile at level p then becomes √(d² + v Φ⁻¹(p)²), which is
+        exact for a normal forecast distribution.
         """
         variance = np.zeros(len(quantiles))
         for effects, codes in zip(
             self.corrections[0].effects, features.category_codes, strict=True
         ):
-            is_unknown = codes == len(effects) - 1
+            is_unknown = codes == len(effects) - 1  # The last code stands for an unknown category.
             variance += is_unknown * np.square(effects).mean()
         normal_scores = ndtri(self.quantile_levels)
-        median = quantiles[:, normal_scores == 0]
+        median = quantiles[:, normal_scores == 0]  # The level 0.5 is always among them.
         distances = np.hypot(quantiles - median, np.sqrt(variance)[:, None] * normal_scores)
         return median + np.sign(normal_scores) * distances
 
     def state(self) -> State:
-        """Return the dictionary that a model file stores. Its keys must not change."""
+        """Return the values to save. The keys belong to the file format, and must not change."""
         return {
             "line": self.median_line,
             "centres": [correction.state() for correction in self.corrections],
@@ -253,13 +260,13 @@ def _first_stage_settings(data: TwoStageTrainingData, residual_sd: float) -> Tre
     is_large = len(data.y) > _LARGE_TRAINING_SET
     return TreeGrowthSettings(
         objective="huber",
-        alpha=2 * residual_sd or 1.0,
-        rate=0.08 if is_large else 0.04,
+        alpha=2 * residual_sd or 1.0,  # This is the Huber threshold, which must not be 0.
+        rate=0.08 if is_large else 0.04,  # This is the learning rate.
         leaves=31 if is_large else 8,
         depth=7 if is_large else 5,
         min_leaf=40 if is_large else 20,
         max_trees=600,
-        patience=30,
+        patience=30,  # Growing stops after this many trees without a lower held-out loss.
         seed=data.seed,
     )
 
@@ -275,7 +282,7 @@ def _train_corrections(
     Returns:
         The correction of each fold, and the settings of the version that was kept.
     """
-    numeric, codes = data.features
+    numeric, codes = data.features.numeric, data.features.category_codes
     clipped_residuals = clip_outliers(residuals)
     effects_by_fold = []
     training_sets = []
@@ -295,13 +302,15 @@ def _train_corrections(
         for is_random in (False, True)
     ]
     best = min(versions, key=lambda version: version.loss)
-    return tuple(map(CentreCorrection, effects_by_fold, best.sums)), best.growth
+    boosters, best_settings = best.sums, best.growth
+    return tuple(map(CentreCorrection, effects_by_fold, boosters)), best_settings
 
 
 def _select_quantile_levels(n_observations: int) -> list[float]:
-    """Return the levels with enough observations in their tail, and always the middle three."""
+    """Return the quantile levels with enough observations in their tail, and always 0.3 to 0.7."""
     tail_counts = n_observations * np.minimum(_QUANTILE_LEVELS, 1 - _QUANTILE_LEVELS)
-    # Multiplying by 0.99 leaves a margin for rounding errors in the counts.
+    # The third largest count belongs to the level 0.3 or 0.7. Multiplying it by 0.99 leaves a
+    # margin for rounding errors in the counts.
     count_for_middle_three = np.sort(tail_counts)[-3] * 0.99
     min_count = min(_MIN_TAIL_OBSERVATIONS, count_for_middle_three)
     return _QUANTILE_LEVELS[tail_counts >= min_count].tolist()
@@ -325,13 +334,14 @@ def _train_offsets(
         clipped_centre: the same values with their outliers clipped, for the linear functions.
     """
     errors = data.latent_y - centre
-    # To save time, only as many folds get boosters as are needed for early stopping, rounded up.
+    # To save time, only as many folds get boosters as are needed to hold out `_EARLY_STOPPING_ROWS`
+    # rows. The expression -(-a // b) divides and rounds up.
     n_boosters = -(-_EARLY_STOPPING_ROWS * len(corrections) // len(errors))
     inputs_by_fold = [
         _second_stage_inputs(data.features, correction, centre)
         for correction in corrections[:n_boosters]
     ]
-    _, median_slope = _fit_quantile_line(clipped_centre, errors, 0.5)
+    _, median_slope = _fit_quantile_line(clipped_centre, errors, level=0.5)
 
     def train_offset(level: float) -> QuantileOffset:
         """Fit the linear function for one quantile, and then boosters to its residuals."""
@@ -340,6 +350,8 @@ def _train_offsets(
         _, fitted_slope = _fit_quantile_line(clipped_centre, errors, level)
         weight = tail_count / (tail_count + _SLOPE_PRIOR_OBSERVATIONS)
         slope = weight * fitted_slope + (1 - weight) * median_slope
+        # The Weibull method puts the k-th of n values at the level k / (n + 1), which is the
+        # probability that a new value falls below it.
         intercept = np.quantile(errors - slope * clipped_centre, level, method="weibull")
         residuals = errors - intercept - slope * clipped_centre
         training_sets = [
@@ -349,7 +361,7 @@ def _train_offsets(
         min_leaf_for_tail = round(_MIN_TAIL_OBSERVATIONS / tail_probability)
         settings = first_stage_settings._replace(
             objective="quantile",
-            alpha=level,
+            alpha=level,  # For the quantile loss, `alpha` is the quantile level.
             rate=1.25 * first_stage_settings.rate,
             min_leaf=max(first_stage_settings.min_leaf, min_leaf_for_tail),
             max_trees=300,
@@ -369,7 +381,8 @@ def _estimate_effects(
 
     The estimate is that of a one-way random-effects model. A category with n rows and the centred
     mean residual m has the effect m × n / (n + σ² / τ²). The variances σ² within and τ² between the
-    categories are estimated by the method of moments.
+    categories are estimated by the method of moments. τ² is raised to at least
+    `_MIN_VARIANCE_RATIO` times σ².
 
     Args:
         codes: the category of each row, numbered from 0, of shape (factors, rows).
@@ -421,6 +434,8 @@ def _fit_quantile_line(x: np.ndarray, y: np.ndarray, level: float) -> np.ndarray
 
     It is fitted by iteratively reweighted least squares. A residual r gets the weight level / |r|
     if it is positive and (1 − level) / |r| if not, so that weight × r² equals its quantile loss.
+    Long inputs are thinned to `_MAX_LINE_ROWS` rows at most. The slope is 0 if `x` or `y` is
+    constant.
     """
     stride = len(x) // _MAX_LINE_ROWS + 1
     x = x[::stride]

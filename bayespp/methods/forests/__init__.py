@@ -3,7 +3,8 @@
 - `tree` and `forest` define the models whose trees have a regression in every node, and
   `partitioning` holds their base classes.
 - `quantile_forest` defines the quantile regression forest.
-- `bagging` gives both types of forest their out-of-bag forecasts and permutation importance.
+- `bagging` gives the forests of `forest` and `quantile_forest` their out-of-bag forecasts and
+  permutation importance.
 
 The algorithms that grow the trees are in `bayespp.trees`.
 """

@@ -13,6 +13,9 @@ This module uses the following terms:
 - `leaves` holds the leaf that each row reaches in each tree, of shape (rows, trees). An entry of −1
   means that the tree must not be used for that row.
 - The *keys* of a table are the columns that identify its rows, such as the station and the times.
+- A *fit* is the result of fitting a statistical method. Its `state` is the dictionary that is saved
+  to disk, and the subclasses call the private methods that are not called here.
+- A `Stack` holds one forecast distribution for each row, or the reason why that row has none.
 - CRPS is the continuous ranked probability score, for which lower is better.
 """
 
@@ -42,7 +45,8 @@ from bayespp.trees.structure import Trees
 def resolve_mtry(mtry: int | None, default: int, n_predictors: int) -> int:
     """Return the number of predictors that are drawn as split candidates at each node.
 
-    It is the user's `mtry`, or `default` if that is None, but at most `n_predictors`.
+    It is the user's `mtry`, or `default` if that is None, but at most `n_predictors`. A larger
+    `mtry` causes a warning.
     """
     if mtry and mtry > n_predictors:
         warn(
@@ -62,7 +66,7 @@ class ForestTrainingRows(NamedTuple):
         positions: the position of each of those rows in the table that the user gave.
         keys: the keys of that whole table, including the rows that were left out.
         sampled_in_clusters: whether correlated rows, such as those of one day, were sampled
-            together. It is false in older model files, whose trees drew single rows.
+            together. It is false in fits that older versions saved, whose trees drew single rows.
     """
 
     z: np.ndarray
@@ -87,7 +91,7 @@ class ForestTrainingRows(NamedTuple):
         return cls(z, context.given_order[used_rows], keys)
 
     def state(self) -> State:
-        """Return the entries that a model file stores for these rows."""
+        """Return the values to save for these rows, under the keys that the file format uses."""
         return {
             "z": self.z,
             "positions": self.positions,
@@ -110,7 +114,7 @@ class ForestScoringData(NamedTuple):
     """The data, apart from the leaves, that is needed to forecast and score some rows.
 
     Attributes:
-        y: the response without any transformation, of shape (rows,).
+        y: the response in its original units, even if the formula transforms it, of shape (rows,).
         x: the design matrix, of shape (rows, columns).
     """
 
@@ -123,7 +127,8 @@ class BaggedFit(Fit):
     """A fit whose trees were each grown on a random sample of the training rows.
 
     Attributes:
-        predictors: the names of the predictors, and the levels of the categorical ones.
+        predictors: the names of the predictors, and the categories of the categorical ones. Its
+            method `matrix` converts a table to `z`.
         trees: the grown trees, which also record their samples.
         training: the training rows.
     """
@@ -156,6 +161,7 @@ class BaggedFit(Fit):
         with merge_warnings_and_limit_threads():
             self._warn_if_out_of_bag_is_optimistic()
             distribution = self._out_of_bag_distribution()
+            # `_key_columns` tells the forecast which of the user's columns identify its rows.
             return Forecast(distribution, self.training.keys, _key_columns=self.model._key_columns)
 
     def importance(
@@ -187,6 +193,7 @@ class BaggedFit(Fit):
                 self._warn_if_out_of_bag_is_optimistic()
                 table, z = None, self.training.z
             else:
+                # Read and check the table, and add ensemble statistics such as `ens_mean`.
                 table = self._add_statistics(self._prepare(data))
                 self._warn_about_training_observations(table)
                 z = self.predictors.matrix(table)
@@ -200,6 +207,7 @@ class BaggedFit(Fit):
             def crps(leaves: np.ndarray, rows: np.ndarray) -> np.ndarray:
                 """Return the CRPS of each of the selected rows, given the leaves of all rows."""
                 distribution = self._distribution_from_leaves(leaves[rows], x[rows])
+                # `crps` takes and returns a matrix with one row per forecast.
                 return distribution.crps(y[rows, None])[:, 0]
 
             original_leaves = find_leaves(z)
@@ -234,6 +242,7 @@ class BaggedFit(Fit):
 
     def _warn_about_training_observations(self, table: pd.DataFrame) -> None:
         """Warn if rows on which importance is measured have observations that training used."""
+        # `rows` counts the rows with a training observation. No warning is issued if it is 0.
         warn(
             "The observations of these rows of `data` were used to train the forest, so irrelevant "
             "predictors will seem important. Pass rows that were not used in training, or leave "
@@ -247,7 +256,7 @@ class BaggedFit(Fit):
         if self.training.sampled_in_clusters:
             return
         keys = self._used_training_keys()
-        n_clusters = sampling_units(keys).max() + 1
+        n_clusters = sampling_units(keys).max() + 1  # The clusters are numbered from 0.
         if n_clusters < len(keys):
             warn(
                 "This forest was loaded from an older model file, and its trees sampled individual "
@@ -259,7 +268,7 @@ class BaggedFit(Fit):
     def _split_variables(self, table: pd.DataFrame) -> np.ndarray:
         """Return `z` for the rows to forecast, and warn about values that training did not have.
 
-        These are new levels, and missing values in a predictor that had none in training.
+        These are new categories, and missing values in a predictor that had none in training.
         """
         return checked_predictor_matrix(self.predictors, table, self.training.z)
 
@@ -275,7 +284,10 @@ class BaggedFit(Fit):
         return np.array_equal(z, self.training.z, equal_nan=True)
 
     def _out_of_bag_distribution(self) -> Stack:
-        """Return each training row's out-of-bag forecast, or the reason why it has none."""
+        """Return each training row's out-of-bag forecast, or the reason why it has none.
+
+        The rows are in the user's order. A warning counts those that are in every tree's sample.
+        """
         leaves = self.trees.out_of_bag(self.trees.leaves(self.training.z))
         is_forecast = (leaves >= 0).any(axis=1)
         x = self._scoring_data(None).x
@@ -294,8 +306,8 @@ class BaggedFit(Fit):
     def _describe_size(self) -> str:
         """Return the line of the fit's summary that gives the size of the trees and leaves."""
         n_trees = len(self.trees)
-        n_leaves = np.count_nonzero(self.trees.leaf_sizes)
-        n_sampled_rows = len(self.trees.members)
+        n_leaves = np.count_nonzero(self.trees.leaf_sizes)  # An inner node has the size 0.
+        n_sampled_rows = len(self.trees.members)  # This lists the sampled rows of every leaf.
         return (
             f"{n_trees} trees on {len(self.predictors.names)} predictors; "
             f"{n_leaves / n_trees:.1f} leaves per tree, "

@@ -6,14 +6,17 @@ they share with single trees, and `bagging.py` the code that they share with qua
 
 This module uses the following terms:
 
-- The *response* is the observed column, and `x` is the design matrix of the formula.
+- The *response* is the observed column. It follows a parametric family of distributions, whose
+  location and log scale each have a linear predictor. `x` is the design matrix of them all.
 - The *split variables* `z`, which users call `predictors`, are the columns on which nodes are
   split. `mtry` is the number of them that are drawn at random as candidates for each node.
 - The *neighbours* of a row are the training rows that share one of its leaves.
-- The *root* regression is the one that is fitted to all training rows.
+- The *root* regression is the one that is fitted to all training rows. `root.design` builds the
+  formula's design matrix for any table, and `root.sizes` counts each linear predictor's columns.
 - *Standardized coefficients* belong to `x @ root.basis`, whose columns do not depend on the units
   of the data. `root.x` and the root's coefficients `root.theta` are stored in that form.
-- A *hindcast* is a forecast of the training table, which a forest makes out of bag.
+- A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it.
+  Their base classes call the methods that are not called here.
 """
 
 import math
@@ -50,8 +53,8 @@ from bayespp.table.predictors import Predictors
 from bayespp.trees.sampling import TreeRowSampler
 from bayespp.trees.structure import Trees
 
-# A thread grows a block of trees at a time, whose samples have up to about this many rows in total.
-_ROWS_PER_BLOCK = 2**17
+# A thread grows a batch of trees at a time, whose samples have up to about this many rows in total.
+_ROWS_PER_BATCH = 2**17
 # `ForestFit.dependence` averages over this many training rows.
 _DEPENDENCE_ROWS = 100
 # The fit to a row's neighbours has converged when its squared Newton decrement is below this. That
@@ -74,7 +77,8 @@ class PartitioningForestModel(PartitioningModel):
             with weights on the training rows that share its leaves. "coefficients" averages the
             coefficients of those leaves.
         alpha: an optional significance level. If it is given, a node is split only on a variable
-            whose adjusted p-value is at most `alpha`, as in a single tree.
+            whose test of association with the gradients of the log-likelihood has a p-value of at
+            most `alpha`, after adjusting for the number of variables tested.
     """
 
     _: KW_ONLY
@@ -90,35 +94,39 @@ class PartitioningForestModel(PartitioningModel):
         return math.ceil(n_predictors / 3)
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        """Fit the root regression, and grow the trees in blocks on several threads."""
-        prepared = self._prepare_partitioning(table)
-        n_rows, n_predictors = prepared.z.shape
+        """Fit the root regression, and grow the trees in batches on several threads."""
+        # This holds the root regression and the split variables of the rows without a missing
+        # response or regressor. Its `clusters` number the days, or other sets of correlated rows.
+        training = self._prepare_partitioning(table)
+        n_rows, n_predictors = training.z.shape
         mtry = resolve_mtry(self.mtry, self._default_mtry(n_predictors), n_predictors)
-        grower = self._make_grower(prepared, mtry, self.alpha)
-        sampler = TreeRowSampler.from_fraction(prepared.units, self.sample_fraction, self.bootstrap)
+        grower = self._make_grower(training, mtry, self.alpha)
+        sampler = TreeRowSampler.from_fraction(
+            training.clusters, self.sample_fraction, self.bootstrap
+        )
 
-        def grow_block(tree_numbers: np.ndarray) -> Trees:
+        def grow_batch(tree_numbers: np.ndarray) -> Trees:
             """Grow some of the trees, with a generator that is seeded by the first one's number."""
             rng = np.random.default_rng([self.seed, tree_numbers[0]])
             samples = [sampler.draw(rng) for _ in tree_numbers]
             return grower.grow(samples, rng).trees
 
-        n_blocks = _count_blocks(self.trees, sampler.typical_rows)
-        blocks = np.array_split(np.arange(self.trees), n_blocks)
-        trees = Trees.join(map_with_progress(grow_block, blocks, "Growing trees"))
-        used_rows = np.flatnonzero(prepared.is_usable)
+        n_batches = _count_batches(self.trees, rows_per_tree=sampler.typical_rows)
+        batches = np.array_split(np.arange(self.trees), n_batches)
+        trees = Trees.join(map_with_progress(grow_batch, batches, "Growing trees"))
+        used_rows = np.flatnonzero(training.is_complete)
         return ForestFit(
             model=self,
             rows=n_rows,
             left_out=len(table) - n_rows,
-            root=prepared.root,
-            predictors=prepared.predictors,
+            root=training.root,
+            predictors=training.predictors,
             trees=trees,
-            training=ForestTrainingRows.from_table(prepared.z, used_rows, table, context),
+            training=ForestTrainingRows.from_table(training.z, used_rows, table, context),
         )
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a fit from the dictionary that `ForestFit.state` wrote to a model file."""
+        """Rebuild a saved fit from the result of `ForestFit.state`."""
         return ForestFit(
             model=self,
             root=RootRegression.restore(state["root"]),
@@ -128,17 +136,17 @@ class PartitioningForestModel(PartitioningModel):
         )
 
 
-def _count_blocks(n_trees: int, rows_per_tree: int) -> int:
-    """Return the number of blocks into which the trees are divided for growing.
+def _count_batches(n_trees: int, rows_per_tree: int) -> int:
+    """Return the number of batches into which the trees are divided for growing.
 
-    The blocks determine the random numbers. Their number therefore depends only on the size of the
+    The batches determine the random numbers. Their number therefore depends only on the size of the
     forest, so that the result is the same on any number of processor cores. A small forest is one
-    block. A larger one gets an even number, which two cores can share equally, or one per tree.
+    batch. A larger one gets an even number, which two cores can share equally, or one per tree.
     """
-    full_blocks = n_trees * rows_per_tree / _ROWS_PER_BLOCK
-    if full_blocks <= 0.5:
+    full_batches = n_trees * rows_per_tree / _ROWS_PER_BATCH
+    if full_batches <= 0.5:
         return 1
-    return min(2 * math.ceil(full_blocks / 2), n_trees)
+    return min(2 * math.ceil(full_batches / 2), n_trees)
 
 
 @dataclass(frozen=True)
@@ -156,6 +164,10 @@ class MOSForest(PartitioningForestModel):
             `response ~ location terms | log-scale terms`. Only linear terms are allowed.
         mtry: the number of predictors that are drawn as candidates at each node. By default it is
             the square root of the number of predictors, rounded up.
+        min_split: the minimum number of rows that a node needs in order to be split.
+        min_leaf: the minimum number of rows on each side of a split.
+        prior_strength: the weight, as a number of rows, of a normal prior that pulls the
+            coefficients of each node toward those of the fit to all rows.
 
     Example:
         >>> import bayespp as bpp
@@ -175,6 +187,7 @@ class MOSForest(PartitioningForestModel):
     prior_strength: NonNegative = 2.0
 
     def _default_mtry(self, n_predictors: int) -> int:
+        """Return the square root of the number of split variables, rounded up."""
         return math.ceil(math.sqrt(n_predictors))
 
 
@@ -219,8 +232,8 @@ class ForestFit(BaggedFit, PartitionedFit):
         Args:
             predictor: the name of one of the variables that the trees split on.
             points: the number of values of a numeric predictor. They are its quantiles at evenly
-                spaced levels from 0.02 to 0.98, without repeats. A categorical predictor is set to
-                each of its levels instead.
+                spaced probabilities from 0.02 to 0.98, without repeats. A categorical predictor is
+                set to each of its categories instead.
 
         Returns:
             A table with one row per value of the predictor, and one column per coefficient.
@@ -238,10 +251,10 @@ class ForestFit(BaggedFit, PartitionedFit):
                 f"`{predictor}` is not a predictor of this forest. {suggest_name(predictor, names)}"
             )
         variable = names.index(predictor)
-        levels = self.predictors.levels[variable]
+        categories = self.predictors.levels[variable]  # There are none for a numeric predictor.
         training_z = self.training.z
-        if levels:
-            values = np.arange(len(levels))  # `z` holds the levels as these codes.
+        if categories:
+            values = np.arange(len(categories))  # `z` holds the categories as these codes.
         else:
             probabilities = np.linspace(0.02, 0.98, points)
             values = np.unique(np.nanquantile(training_z[:, variable], probabilities))
@@ -249,15 +262,16 @@ class ForestFit(BaggedFit, PartitionedFit):
         z = np.tile(training_z[rows], (len(values), 1))
         z[:, variable] = np.repeat(values, len(rows))
         with merge_warnings_and_limit_threads():
-            coefficients = self._formula_coefficients(z)
+            coefficients = self._formula_coefficients(z)  # These are not standardized.
         means = coefficients.reshape(len(values), len(rows), -1).mean(axis=1)
-        index = pd.Index(levels or values, name=predictor)
+        index = pd.Index(categories or values, name=predictor)
         return coefficient_table(self.root.design, means).set_axis(index)
 
     def _standardized_coefficients(self, leaves: np.ndarray) -> np.ndarray:
         """Return each row's coefficients as `aggregate` specifies, of shape (rows, columns).
 
-        `leaves` has shape (rows, trees). Trees whose entry is −1 are ignored.
+        `leaves` holds each row's leaf in each tree, of shape (rows, trees). An entry of −1 means
+        that the tree must be ignored, as it is for an out-of-bag forecast.
         """
         if self.model.aggregate == "coefficients":
             return super()._standardized_coefficients(leaves)
@@ -265,27 +279,36 @@ class ForestFit(BaggedFit, PartitionedFit):
 
         def fit_to_neighbours(rows: np.ndarray) -> np.ndarray:
             """Fit one weighted regression for each of the given rows of `leaves`."""
-            weights = self.trees.weights(leaves[rows])  # This is a sparse matrix in CSR format.
+            # The neighbours' weights form a CSR matrix of shape (rows, training rows).
+            weights = self.trees.weights(leaves[rows])
             n_neighbours = np.diff(weights.indptr).astype(int)
             # The weights of a row sum to 1. They are rescaled to sum to the effective sample size
             # 1 / Σ w², because the solver's thresholds assume that a weight of 1 is one row.
             effective_sizes = 1 / np.add.reduceat(weights.data**2, weights.indptr[:-1])
             rescaled = weights.data * np.repeat(effective_sizes, n_neighbours)
+            # A tiling lists the training rows and weights of each regression for the solver.
             tiling = Tiling.from_lengths(n_neighbours, weights.indices, rescaled)
             return self.root.refit(
                 loss, tiling, prior_strength=0.0, tolerance=_NEIGHBOUR_FIT_TOLERANCE
             )
 
+        # The rows are predicted in chunks, which limits the memory that the weights need.
         chunks = map_with_progress(fit_to_neighbours, self.trees.chunks(leaves), "Predicting")
         return np.vstack([np.empty((0, len(self.root.theta))), *chunks])
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
+        """Forecast each row of the table with the coefficients that its leaves give.
+
+        Another model may ask for a hindcast, which is a forecast of the training rows, in order to
+        learn from its errors. That forecast is made out of bag.
+        """
         if self._is_hindcast(table, context):
             return self._out_of_bag_distribution()
         return super().distribution(table, context)
 
     def _distribution_from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
         """Return the forecasts of rows with these leaves and the standardized design matrix `x`."""
+        # The response is not needed to compute the linear predictors, so zeros take its place.
         design_rows = RegressionData(x, np.zeros(len(x)), self.root.sizes)
         linear_predictors = design_rows.predictors(self._standardized_coefficients(leaves))
         return self.model._parametric_distribution(linear_predictors)
@@ -293,7 +316,8 @@ class ForestFit(BaggedFit, PartitionedFit):
     def _scoring_data(self, table: pd.DataFrame | None) -> ForestScoringData:
         """Return the untransformed response and the standardized design matrix of a table.
 
-        If `table` is None, they are those of the training rows.
+        If `table` is None, they are those of the training rows. If the formula models `sqrt(rain)`,
+        for example, the response that is returned is still `rain`.
         """
         if table is None:
             y = self.model._formula.response.transform.inverse(self.root.y)
@@ -302,9 +326,11 @@ class ForestFit(BaggedFit, PartitionedFit):
         return ForestScoringData(numbers(table, self.model.response_column), x)
 
     def state(self) -> State:
+        """Return the values to save, which are those of a single tree and the training rows."""
         return {**super().state(), **self.training.state()}
 
     def details(self) -> list[str]:
+        """Return the lines of the fit's summary, with its size and the root's coefficients."""
         root_coefficients = self.root.basis @ self.root.theta
         labelled = coefficient_table(self.root.design, root_coefficients[None]).iloc[0]
         return [

@@ -11,11 +11,18 @@ This module uses the following terms:
 - The location, the log scale and any shape parameters of the family each have a linear predictor.
   The design matrix `x` holds the columns of all of them side by side.
 - The *split variables* `z`, which users call `predictors`, are the columns on which nodes are
-  split. The levels of a categorical one are coded as 0, 1, 2 and so on, and missing values are NaN.
+  split. The categories (levels) of a categorical one are coded as 0, 1, 2 and so on, and missing
+  values are NaN.
 - *Standardized coefficients* belong to a design matrix whose columns were made orthonormal and
   scaled, so that fitting does not depend on the units of the data.
-- A *tiling* lists the rows and weights of several regressions that are solved together.
-- A *role* is a standard meaning of a column, such as `station` or `valid_time`.
+- A row is *complete* if it has the response and all regressors of the formula.
+- A `Tiling` lists the rows and weights of several regressions that are solved together.
+- A *role column* has a standard name that says which forecast a row belongs to, such as `station`
+  or `valid_time`.
+
+A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it. Their
+base classes call the methods that are not called here. `Regression` also supplies the parsed
+`_formula`, the `_family`, and `_distribution`, which turns linear predictors into forecasts.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -59,7 +66,7 @@ from bayespp.trees.node_fits import NodeModel
 from bayespp.trees.structure import Trees
 from bayespp.trees.variables import SplitVariables
 
-# The keys under which model files store the fields of `RootRegression`, apart from its design.
+# The keys under which saved fits store the fields of `RootRegression`, apart from its design.
 _SAVED_ROOT_FIELDS = ("x", "y", "sizes", "unit", "basis", "theta", "information")
 # The regression of a leaf has converged when its squared Newton decrement is below this.
 _LEAF_TOLERANCE = 1e-8
@@ -74,7 +81,7 @@ class RootRegression:
         x: the standardized design matrix, of shape (rows, columns).
         y: the response after any transformation in the formula, of shape (rows,).
         sizes: the number of columns of each linear predictor.
-        unit: the size of a typical residual.
+        unit: the size of a typical residual, by which the location's columns were scaled.
         basis: the (columns, columns) matrix that converts standardized coefficients to those of the
             formula, as `basis @ theta`.
         theta: the fitted standardized coefficients, of shape (columns,).
@@ -91,7 +98,7 @@ class RootRegression:
     information: np.ndarray
 
     def state(self) -> State:
-        """Return the dictionary that a model file stores for this regression."""
+        """Return the values that are stored for this regression when a fit is saved."""
         fields = {name: getattr(self, name) for name in _SAVED_ROOT_FIELDS}
         return {"design": self.design.state(), **fields}
 
@@ -108,7 +115,10 @@ class RootRegression:
 
     @property
     def scaling(self) -> CoefficientScaling:
-        """Return the standardization, which makes the solver start from `theta`."""
+        """Return `basis` and `theta` as the solver takes them. It starts from `theta`.
+
+        The result's attribute `aliased` marks the columns that are collinear with earlier ones.
+        """
         return CoefficientScaling(self.basis, self.theta)
 
     def refit(
@@ -133,24 +143,22 @@ class RootRegression:
 
 
 class PartitioningInput(NamedTuple):
-    """The prepared training data from which model-based trees are grown.
-
-    A row is usable if it has the response and all regressors of the formula.
+    """The training data from which model-based trees are grown.
 
     Attributes:
-        root: the regression on all usable rows.
+        root: the regression on all complete rows.
         predictors: the names and levels of the split variables.
-        z: the split variables, of shape (usable rows, variables).
-        is_usable: a mask of the usable rows in the training table.
-        units: the sampling unit of each usable row, numbered from 0. A unit is a cluster of
-            correlated rows, such as those of one day.
+        z: the split variables, of shape (complete rows, variables).
+        is_complete: a mask of the complete rows in the training table.
+        clusters: the cluster of each complete row, numbered from 0. A cluster is a set of
+            correlated rows, such as those of one day, which are sampled together.
     """
 
     root: RootRegression
     predictors: Predictors
     z: np.ndarray
-    is_usable: np.ndarray
-    units: np.ndarray
+    is_complete: np.ndarray
+    clusters: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -159,10 +167,10 @@ class PartitioningModel(Regression):
 
     Args:
         predictors: the names or glob patterns of the split variables. By default all columns are
-            used except those of the formula, the role, `by` and ensemble member columns, and those
-            that hold dates. `station` is a role, so name it here if the trees should distinguish
-            stations. Constant columns are always dropped. A row with a missing value follows the
-            larger side of a split.
+            used except those of the formula, the role columns, dates, the ensemble `members`, and
+            the `by` columns, which divide the table into separate fits. `station` is a role column,
+            so name it here if the trees should distinguish stations. Constant columns are always
+            dropped. A row with a missing value follows the larger side of a split.
         exclude: the names or glob patterns of columns that are never used as split variables.
         min_split: the minimum number of rows that a node needs in order to be split.
         min_leaf: the minimum number of rows on each side of a split.
@@ -193,55 +201,57 @@ class PartitioningModel(Regression):
         return [*super()._input_columns(table), *self._predictor_names(table)]
 
     def _prepare_partitioning(self, table: pd.DataFrame) -> PartitioningInput:
-        """Select the usable rows, encode their split variables, and fit the root regression."""
-        usable = self._usable_rows(table)
-        predictors, z = Predictors.learn(usable.table, self._predictor_names(usable.table))
+        """Select the complete rows, encode their split variables, and fit the root regression."""
+        # This holds the complete rows as `table`, their mask as `used`, and the formula's `design`.
+        complete = self._usable_rows(table)
+        predictors, z = Predictors.learn(complete.table, self._predictor_names(complete.table))
         n_rows = len(z)
         data, scaling, unit = standardize_regression(
-            self._observed_regression_data(usable), self._family
+            self._observed_regression_data(complete), self._family
         )
         all_rows = Tiling.from_lengths(np.array([n_rows]), np.arange(n_rows))
         estimate = solve(Loss(self._family), RegressionBatch.gather(data, all_rows, unit), scaling)
-        # The solver returns a batch with one regression. Adding the precision of its weak prior
-        # makes the information positive definite.
+        # The solver returns a batch with one regression. Its `precision` is that of the weak normal
+        # prior that it used, and adding this makes the information positive definite.
         hessian = nearest_positive_semidefinite(estimate.solution.hessian[0])
         root = RootRegression(
-            design=usable.design,
+            design=complete.design,
             x=data.x,
             y=data.y,
             sizes=data.sizes,
             unit=unit,
             basis=scaling.basis,
             theta=estimate.solution.coefficients[0],
-            information=(hessian + estimate.precision[0]) / n_rows,
+            information=(hessian + estimate.prior_precision[0]) / n_rows,
         )
-        units = sampling_units(usable.table, self.response_column)
-        return PartitioningInput(root, predictors, z, usable.used, units)
+        clusters = sampling_units(complete.table, self.response_column)
+        return PartitioningInput(root, predictors, z, complete.used, clusters)
 
     def _make_grower(
-        self, prepared: PartitioningInput, mtry: int, alpha: float | None
+        self, training: PartitioningInput, mtry: int, alpha: float | None
     ) -> TreeGrower:
-        """Return the object that grows trees on the prepared data with this model's settings.
+        """Return the object that grows trees on the training data with this model's settings.
 
         Args:
-            prepared: the training data.
+            training: the training data.
             mtry: the number of split variables that are drawn as candidates at each node.
             alpha: the significance level that a split must reach, or None to split regardless.
         """
-        root = prepared.root
-        # Collinear (aliased) columns are all 0, so they need a prior to keep a Hessian invertible.
+        root = training.root
+        # Every coefficient gets a very weak prior. Standardization sets collinear (aliased) columns
+        # to 0, so they get a further precision of 1, which keeps the Hessian invertible.
         base_precision = VAGUE_PRECISION.diagonal(root.sizes) + np.diag(root.scaling.aliased * 1.0)
         prior = BatchPrior(root.theta, base_precision + self.prior_strength * root.information)
         return TreeGrower(
             model=NodeModel(Loss(self._family), root.training_data, root.unit, prior),
-            variables=SplitVariables.from_matrix(prepared.z, prepared.predictors.level_counts),
+            variables=SplitVariables.from_matrix(training.z, training.predictors.level_counts),
             min_split=self.min_split,
             min_leaf=self.min_leaf,
             max_depth=self.max_depth,
             mtry=mtry,
             alpha=alpha,
-            refit=self.split_rule == "likelihood",
-            units=prepared.units,
+            refit=self.split_rule == "likelihood",  # This refits both sides of each possible split.
+            units=training.clusters,
         )
 
 
@@ -256,6 +266,7 @@ class InterceptOnlyMixin:
     @property
     def _formula_text(self) -> str:
         """Return the formula `response ~ 1`, in which a bare column name is quoted if necessary."""
+        # A name with unusual characters is quoted with backticks, unless it already is.
         is_expression = self.response.startswith(("sqrt(", "power(", "log(", "log1p(", "`"))
         return f"{self.response if is_expression else quote_name(self.response)} ~ 1"
 
@@ -264,13 +275,13 @@ class InterceptOnlyMixin:
 class PartitionedFit(Fit, HasCoefficients):
     """The fit of a model-based tree or forest.
 
-    A row is forecast by the regression with the coefficients that its leaves give. `state` returns
-    what a model file stores, and `concerns` warns about collinear terms of the formula.
+    A row is forecast by the regression with the coefficients that its leaves give.
 
     Attributes:
         root: the regression on all training rows.
         predictors: the names and levels of the split variables.
-        trees: the grown trees, whose nodes are numbered together.
+        trees: the grown trees, whose nodes are numbered together. Their arrays `variable` and
+            `leaf_sizes` have one entry per node, and the size is 0 for an inner node.
     """
 
     model: PartitioningModel
@@ -302,14 +313,15 @@ class PartitionedFit(Fit, HasCoefficients):
     def _standardized_coefficients(self, leaves: np.ndarray) -> np.ndarray:
         """Return the mean coefficients of each row's leaves, of shape (rows, columns).
 
-        `leaves` has shape (rows, trees). Trees whose entry is −1 are left out of the mean.
+        `leaves` holds each row's leaf in each tree, of shape (rows, trees). An entry of −1 leaves
+        the tree out of the mean, as an out-of-bag forecast requires.
         """
         is_included = leaves >= 0
         sums = [(column[leaves] * is_included).sum(axis=1) for column in self._leaf_coefficients.T]
         return np.column_stack(sums) / is_included.sum(axis=1, keepdims=True)
 
     def _split_variables(self, table: pd.DataFrame) -> np.ndarray:
-        """Return the split variables `z` of the rows to forecast, and warn about new levels."""
+        """Return the split variables `z` of the rows to forecast, and warn about new categories."""
         return checked_predictor_matrix(self.predictors, table)
 
     def _formula_coefficients(self, z: np.ndarray) -> np.ndarray:
@@ -317,6 +329,7 @@ class PartitionedFit(Fit, HasCoefficients):
         return self._standardized_coefficients(self.trees.leaves(z)) @ self.root.basis.T
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
+        """Forecast each row of the table with the coefficients that its leaves give."""
         design_rows = self.model._regression_data(self.root.design, table)
         coefficients = self._formula_coefficients(self._split_variables(table))
         linear_predictors = design_rows.predictors(coefficients)
@@ -328,6 +341,7 @@ class PartitionedFit(Fit, HasCoefficients):
         return coefficient_table(self.root.design, coefficients)
 
     def state(self) -> State:
+        """Return the values that are stored when the fit is saved."""
         return {
             "root": self.root.state(),
             "predictors": self.predictors.state(),
@@ -335,4 +349,5 @@ class PartitionedFit(Fit, HasCoefficients):
         }
 
     def concerns(self) -> list[BayesppWarning]:
+        """Return the warnings to issue for this fit, which name any collinear terms."""
         return collinearity_warnings(aliased_names(self.root.design, self.root.scaling.aliased))

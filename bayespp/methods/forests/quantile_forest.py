@@ -8,8 +8,10 @@ This module uses the following terms:
 - The *response* `y` is the observed column.
 - `z` is the matrix of predictors, of shape (rows, predictors).
 - `leaves` holds the leaf that each row reaches in each tree, of shape (rows, trees).
-- A *sampling unit* is a cluster of correlated rows, such as those of one day, that is drawn whole.
-- A *hindcast* is a forecast of the training table, which a forest makes out of bag.
+- A *sampling unit* is a cluster of correlated rows, such as those of one day. A tree's sample
+  includes either all or none of its rows.
+- A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it.
+  Their base classes call the methods that are not called here.
 """
 
 import math
@@ -81,7 +83,7 @@ class QuantileForest(NonparametricModel):
     bootstrap: bool = True
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        """Grow the trees on the rows that have an observation."""
+        """Grow the trees on the rows that have an observation. At least two are needed."""
         observed = self._observations(table)
         n_observed = int(np.count_nonzero(~np.isnan(observed)))
         if n_observed < 2:
@@ -94,20 +96,23 @@ class QuantileForest(NonparametricModel):
         used_rows = np.argsort(observed, kind="stable")[:n_observed]
         used_table = table.take(used_rows)
         y = observed[used_rows]
+        # This drops constant columns, and records the categories of the categorical ones.
         predictors, z = Predictors.learn(used_table, self._predictor_names(table))
         n_predictors = z.shape[1]
+        default_mtry = math.ceil(n_predictors / 3)
         units = sampling_units(used_table, self.response)
         trees = grow_regression_trees(
             z,
-            predictors.level_counts,
+            predictors.level_counts,  # This is the number of categories, or 0 for a numeric column.
             y,
             trees=self.trees,
-            mtry=resolve_mtry(self.mtry, math.ceil(n_predictors / 3), n_predictors),
+            mtry=resolve_mtry(self.mtry, default_mtry, n_predictors),
             min_leaf=self.min_leaf,
             sampler=TreeRowSampler.from_fraction(units, self.sample_fraction, self.bootstrap),
             seed=self.seed,
         )
-        # If the lower bound 0 was inferred from the data, a few observations may lie below it.
+        # Unless the user gave `lower`, it is 0 for observations with many zeros and hardly any
+        # negative values, as with rain. Those few negative values are raised to the bound.
         lower, _ = self._bounds(observed)
         return QuantileForestFit(
             model=self,
@@ -119,10 +124,11 @@ class QuantileForest(NonparametricModel):
         )
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a fit from the dictionary that its `state` method wrote to a model file."""
+        """Rebuild a saved fit from the result of `QuantileForestFit.state`."""
         y = state["y"]
-        # Older files do not store the lower bound. They infer 0 only if no observation is negative.
-        inferred_lower, _ = self._bounds(y, y.min() < 0)
+        # Older files lack the lower bound. It is then inferred again, but only as 0 if no
+        # observation is negative.
+        inferred_lower, _ = self._bounds(y, may_be_negative=y.min() < 0)
         return QuantileForestFit(
             model=self,
             predictors=Predictors.restore(state["predictors"]),
@@ -137,8 +143,9 @@ class QuantileForest(NonparametricModel):
 class QuantileForestFit(BaggedFit):
     """The fit of a `QuantileForest`.
 
-    Its base class also serves forests that have a regression in their nodes, and passes a design
-    matrix `x` for them. Here that matrix has no columns.
+    Its base class holds the `predictors`, which convert a table to `z`, the `trees`, and a record
+    of the `training` rows. That class also serves forests that have a regression in their nodes,
+    and passes a design matrix `x` for them. Here that matrix has no columns.
 
     Attributes:
         y: the response of the training rows, which are stored in increasing order of it.
@@ -152,15 +159,21 @@ class QuantileForestFit(BaggedFit):
 
     @property
     def _forecast_bounds(self) -> tuple[float, float]:
-        """Return the lower and the upper bound of the forecasts."""
+        """The lower bound of the forecasts, and the user's `upper`, which is ∞ if not given."""
         _, upper = self.model._requirements.bounds
         return self.lower, upper
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
+        """Forecast each row of the table from the leaves that it reaches.
+
+        Another model may ask for a hindcast, which is a forecast of the training rows, in order to
+        learn from its errors. That forecast is made out of bag.
+        """
         if self._is_hindcast(table, context):
             return self._out_of_bag_distribution()
-        leaves = self.trees.leaves(self._split_variables(table))
-        return self._distribution_from_leaves(leaves, np.empty((len(table), 0)))
+        z = self._split_variables(table)
+        leaves = self.trees.leaves(z)
+        return self._distribution_from_leaves(leaves, x=np.empty((len(table), 0)))
 
     def _distribution_from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
         """Return the weighted quantiles of the training observations in each row's leaves."""
@@ -168,11 +181,12 @@ class QuantileForestFit(BaggedFit):
         return QuantileDistribution(HALF_PERCENT_LEVELS, quantiles, *self._forecast_bounds)
 
     def _scoring_data(self, table: pd.DataFrame | None) -> ForestScoringData:
-        """Return the response of a table, or that of the training rows if `table` is None."""
+        """Return the response of a table, or of the training rows if it is None, for scoring."""
         y = self.y if table is None else numbers(table, self.model.response)
-        return ForestScoringData(y, np.empty((len(y), 0)))
+        return ForestScoringData(y, x=np.empty((len(y), 0)))
 
     def state(self) -> State:
+        """Return the values that are stored when the fit is saved."""
         return {
             "predictors": self.predictors.state(),
             "trees": self.trees.state(),
@@ -182,5 +196,6 @@ class QuantileForestFit(BaggedFit):
         }
 
     def details(self) -> list[str]:
+        """Return the lines of the fit's summary, with the size of the forest and the bounds."""
         lower, upper = self._forecast_bounds
         return [self._describe_size(), f"Bounds: {lower:g} to {upper:g}"]

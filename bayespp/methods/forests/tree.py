@@ -3,11 +3,12 @@
 A `MOSTree` (MOS stands for model output statistics) fits the user's formula in each leaf, and a
 `DistributionalTree` fits a distribution without regressors. The *response* is the observed column.
 The *split variables*, which users call `predictors`, are the columns on which nodes are split. The
-*scores* of a node are the gradients of its rows' log-likelihoods with respect to the coefficients.
-The *root* regression is the one that is fitted to all training rows.
+*root* regression is the one that is fitted to all training rows. The *levels* of a categorical
+split variable are its categories.
 
-`partitioning.py` holds the code that these models share with forests. This module adds the
-description of a tree as a table and as text.
+`partitioning.py` holds the base classes that these models share with forests, and those call the
+methods that are not called here. This module adds the description of a tree as a table and as text.
+A `Trees` object stores trees as arrays with one entry per node, and here holds a single tree.
 """
 
 from collections.abc import Iterator
@@ -45,8 +46,9 @@ class SingleTreeModel(PartitioningModel):
     """A model that grows one tree on all training rows, for as long as its splits are significant.
 
     Args:
-        alpha: the significance level. A node is split only on a variable whose p-value, adjusted
-            for the number of variables tested, is at most `alpha`.
+        alpha: the significance level. Each split variable is tested for association with the
+            gradients of the rows' log-likelihoods. A node is split only on a variable whose
+            p-value, adjusted for the number of variables tested, is at most `alpha`.
     """
 
     _: KW_ONLY
@@ -54,22 +56,26 @@ class SingleTreeModel(PartitioningModel):
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Grow the tree, testing every split variable at every node."""
-        prepared = self._prepare_partitioning(table)
-        n_rows, n_variables = prepared.z.shape
-        grower = self._make_grower(prepared, n_variables, self.alpha)
-        trees, log_p = grower.grow([np.arange(n_rows)], np.random.default_rng(self.seed))
+        # This fits the root regression, and encodes the split variables as the matrix `z`. Rows
+        # with a missing response or regressor are left out.
+        training = self._prepare_partitioning(table)
+        n_rows, n_variables = training.z.shape
+        # `mtry` is the number of split variables that are tested at each node.
+        grower = self._make_grower(training, mtry=n_variables, alpha=self.alpha)
+        samples = [np.arange(n_rows)]  # There is one tree, and it gets all rows.
+        trees, log_p = grower.grow(samples, np.random.default_rng(self.seed))
         return TreeFit(
             model=self,
             rows=n_rows,
             left_out=len(table) - n_rows,
-            root=prepared.root,
-            predictors=prepared.predictors,
+            root=training.root,
+            predictors=training.predictors,
             trees=trees,
             log_p=log_p,
         )
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a fit from the dictionary that `TreeFit.state` wrote to a model file."""
+        """Rebuild a saved fit from the result of `TreeFit.state`."""
         return TreeFit(
             model=self,
             root=RootRegression.restore(state["root"]),
@@ -161,8 +167,9 @@ class TreeFit(PartitionedFit):
 
         `parent` is the number of the parent, or 0 for the root, and `rule` is the condition that
         leads from there to the node. `depth` counts the splits above the node, and `n` its training
-        rows. An inner node has the `variable`, `threshold` and adjusted `p_value` of its split. A
-        leaf has its regression coefficients in the remaining columns.
+        rows. An inner node has the `variable`, `threshold` and adjusted `p_value` of its split. The
+        threshold of a categorical split is NaN. A leaf has its regression coefficients in the
+        remaining columns.
         """
         trees = self.trees
         visits = list(self._traverse())
@@ -173,7 +180,8 @@ class TreeFit(PartitionedFit):
         for node in np.flatnonzero(trees.variable != LEAF)[::-1]:
             sizes[node] = sizes[trees.children[node]].sum()
 
-        # The root's parent and a leaf's variable are both −1, so they select the appended entries.
+        # The root's parent and a leaf's variable (`LEAF`) are both −1. That index selects the last
+        # entry of an array, so the values for these cases (0, None and False) are appended.
         variable = trees.variable[order]
         parent_numbers = np.append(self._node_numbers(), 0)[[visit.parent for visit in visits]]
         variable_names = np.array([*self.predictors.names, None], dtype=object)[variable]
@@ -214,16 +222,20 @@ class TreeFit(PartitionedFit):
             [2, 3]
         """
         with merge_warnings_and_limit_threads():
+            # Read and check the table, and add ensemble statistics such as `ens_mean`.
             table = self._add_statistics(self._prepare(data))
             split_variables = self.predictors.matrix(table)
         return self._node_numbers()[self.trees.leaves(split_variables)[:, 0]]
 
     def state(self) -> State:
+        """Return the values that are stored when the fit is saved, including the p-values."""
         return {**super().state(), "log_p": self.log_p}
 
     def details(self) -> list[str]:
-        # The summary has one indented line per node, which ends with the p-value of an inner node's
-        # split or with the coefficients of a leaf.
+        """Return the lines of the fit's summary, which draw the tree with one line per node.
+
+        A line ends with the p-value of an inner node's split, or with the coefficients of a leaf.
+        """
         nodes = self.nodes
         coefficient_names = self.root.design.layout.names
         lines = [f"Coefficients shown for each leaf: {', '.join(coefficient_names)}"]
@@ -243,6 +255,7 @@ class TreeFit(PartitionedFit):
 
     def _node_numbers(self) -> np.ndarray:
         """Return an array that gives the number of the node with each index."""
+        # Sorting inverts the depth-first order, and so gives the position of each index in it.
         return np.argsort([visit.node for visit in self._traverse()]) + 1
 
     def _traverse(self) -> Iterator[_VisitedNode]:
@@ -263,8 +276,9 @@ class TreeFit(PartitionedFit):
         levels = self.predictors.levels[self.trees.variable[node]]
         if not levels:
             return f"{'<=' if side == _LEFT else '>'} {threshold:.6g}"
-        # A categorical split stores its row of `left_levels` in place of a threshold. That row is
-        # padded to the largest number of levels of any variable.
+        # Each row of `left_levels` is a mask of the levels that one categorical split sends left.
+        # Such a split stores the number of that row as its threshold. The row is padded to the
+        # largest number of levels of any variable.
         goes_left = self.trees.left_levels[int(threshold), : len(levels)]
         is_on_side = goes_left if side == _LEFT else ~goes_left
         chosen = [levels[code] for code in np.flatnonzero(is_on_side)]

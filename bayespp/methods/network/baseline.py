@@ -3,6 +3,7 @@
 This regression is called the *baseline*. It is fitted to the model's formula by maximum likelihood,
 before the networks are trained. It has one linear predictor for each parameter of the forecast
 distribution: the location, the logarithm of the scale, and any shape parameters, in that order.
+A model file is a fitted model saved to disk.
 """
 
 from typing import NamedTuple
@@ -49,32 +50,36 @@ class LinearBaseline(NamedTuple):
         """Fit the regression by maximum likelihood.
 
         Rows in which a regressor is an outlier are left out, because a single such row could pull
-        the slope to zero.
+        the slope to zero. A large table is sampled, unless the formula has a categorical regressor.
 
         Args:
             design: the object that built the design matrix.
-            data: the design matrix `x`, of shape (rows, columns), and the observations `y`.
-            family: the distribution of the response.
+            data: the design matrix `x`, of shape (rows, columns), and the observations `y`. Its
+                method `predictors` computes the linear predictors, of shape (parameters, rows).
+            family: the parametric family of distributions for the observations.
         """
         has_no_outlier = np.all([clip_outliers(column) == column for column in data.x.T], axis=0)
         data = data.take(np.flatnonzero(has_no_outlier))
         rows = np.random.default_rng(0).permutation(len(data.y))
         # A sample could miss a rare level of a categorical regressor, so then all rows are used.
-        if not design.levels:
+        has_categorical_regressors = bool(design.levels)
+        if not has_categorical_regressors:
             rows = rows[:_MAX_FITTING_ROWS]
 
         # The solver fits a batch of regressions, whose rows are listed by a `Tiling`. This batch
         # has only one. It is solved for standardized columns, and `scaling` converts the result.
         tiling = Tiling.from_lengths(np.array([len(rows)]), np.sort(rows))
         batch, scaling = standardize(data, tiling, family)
-        solution = solve(Loss(family), batch, scaling).solution
+        negative_log_likelihood = Loss(family)
+        solution = solve(negative_log_likelihood, batch, scaling).solution
         (coefficients,) = scaling.coefficients(solution.coefficients)
 
         log_scale = data.predictors(coefficients)[LOG_SCALE]
+        is_collinear = scaling.aliased[0]  # This mask has one entry per column of the design.
         return cls(
             design=design,
             coefficients=coefficients,
-            collinear_terms=aliased_names(design, scaling.aliased[0]),
+            collinear_terms=aliased_names(design, is_collinear),
             log_scale_range=(float(log_scale.min()), float(log_scale.max())),
             residual_scale=float(np.exp(log_scale.mean())),
         )
@@ -84,7 +89,7 @@ class LinearBaseline(NamedTuple):
 
         A linear predictor is NaN where one of its regressors is missing. The log scale is clipped
         to its range in training, so that the scale does not grow or shrink exponentially when a
-        regressor is extrapolated.
+        regressor is extrapolated. `model` is the `Network` model, which builds the design matrix.
         """
         data = model._regression_data(self.design, table)
         linear_predictors = data.predictors(self.coefficients)
@@ -94,6 +99,7 @@ class LinearBaseline(NamedTuple):
     def find_complete_rows(self, table: pd.DataFrame, model: Regression) -> np.ndarray:
         """Return a mask of the rows that have an observation and all the formula's regressors."""
         observed = numbers_or_missing(table, model.response_column)
+        # `observed` is all NaN if the table lacks that column. Any NaN makes the sum NaN.
         return ~np.isnan(observed + self.predict(table, model).sum(axis=1))
 
     def state(self) -> State:

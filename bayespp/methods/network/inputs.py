@@ -11,7 +11,9 @@ A network has two input arrays:
   residual. A periodic column, which is the hour or the day of the year, becomes a sine and a cosine
   instead, and these are not regressed on the location.
 - The *level codes* encode the categorical columns, or *factors*. Each code is the index of a row in
-  an embedding table that all factors share.
+  an embedding table that all factors share. A *level* is one of a factor's distinct values.
+
+The encoding is stored in a *model file*, which is a fitted model saved to disk.
 """
 
 import itertools
@@ -59,7 +61,8 @@ class ResidualScaler(NamedTuple):
 
     Attributes:
         floor: the minimum of x in training.
-        unit: the standard deviation of x if it is right-skewed, and otherwise 0.
+        unit: the standard deviation of x if it is right-skewed. Otherwise it is 0, which means that
+            no logarithm is taken.
         mean: the intercept of the least-squares regression of u on the location.
         slope: the slope of that regression, or 0 if x is not regressed on the location.
         sd: the standard deviation of the residuals. It is infinite if they are negligible, which
@@ -163,7 +166,8 @@ class NetworkInputEncoder:
         scalers = [ResidualScaler.fit(location, None)]
         clipped_location = clip_outliers(location)
         for name in numeric_columns:
-            regressor = None if name in CALENDAR_PERIODS else clipped_location
+            is_periodic = name in CALENDAR_PERIODS
+            regressor = None if is_periodic else clipped_location
             # A periodic column gives its sine and cosine here, and any other column gives itself.
             for values in encode_if_periodic(name, numeric[name]):
                 scalers.append(ResidualScaler.fit(values, regressor))
@@ -228,6 +232,7 @@ class NetworkInputEncoder:
         for factor, (name, levels) in enumerate(self.levels.items()):
             # A position is negative if the level is new (`UNSEEN_LEVEL`) or the value is missing.
             positions = encode_levels(get_column(table, name), levels)
+            # Offset 0 is the unknown level, and the level at position p has the offset 1 + p.
             missing_offset = len(levels) if levels[-1] == _MISSING_LEVEL else 0
             offsets[:, factor] = np.select(
                 [positions >= 0, positions == UNSEEN_LEVEL], [1 + positions, 0], missing_offset
@@ -244,7 +249,8 @@ class NetworkInputEncoder:
             is_forecast: a mask of the rows that get a forecast. Other rows are ignored.
             codes: the level codes of the rows in that mask.
         """
-        # A periodic column has two scalers, so its name is listed twice.
+        # A periodic column has two scalers, so its name is listed twice. Encoding an empty array
+        # only serves to count them.
         scaled_columns = [
             name for name in self.numeric_columns for _ in encode_if_periodic(name, np.empty(0))
         ]
@@ -252,7 +258,9 @@ class NetworkInputEncoder:
         for name, scaler in scaler_of_column.items():
             if not scaler.has_gaps:
                 is_missing = np.isnan(numbers(table, name))[is_forecast]
-                warn_about_unseen_values(name, (), is_missing)  # A numeric column has no levels.
+                # This calls the imported function, which does nothing if the mask is all false. A
+                # numeric column has no levels to pass.
+                warn_about_unseen_values(name, (), is_missing)
         is_unknown = codes == self.unknown_codes
         for factor, (name, levels) in enumerate(self.levels.items()):
             warn_about_unseen_values(name, levels, is_unknown[:, factor])

@@ -7,6 +7,11 @@ loads them one *shard* at a time. A shard is a random subset of the examples tha
 An ordinary table forms a single shard. For a table that is too large, bayespp supplies a random
 sample of the rows and then a stream of chunks. The sample determines the linear regression and the
 encoding, and the examples of each chunk are distributed over shards in a temporary file.
+
+The public method `fit` is inherited. It calls `fit_table` or `_fit_stream`, with a `Context` that
+holds settings such as the checkpoint folder. The result is a fit, which records the number of
+`rows` that it used and the number that it `left_out` as incomplete. A model file is a fit saved to
+disk. The model's options are declared in `NetworkSettings`.
 """
 
 import hashlib
@@ -37,11 +42,12 @@ SHARD_CELLS = 2**23
 
 @dataclass(frozen=True)
 class Network(NetworkSettings, SupportsStreaming):
-    """An ensemble of neural networks that corrects a linear regression, using all other predictors.
+    """An ensemble of neural networks that corrects a linear regression.
 
-    One model serves all stations and lead times. It derives the hour and the day of the year from
-    the table's times. The fit has `importance`, `dependence`, `learning_curve` and `embeddings`,
-    which show what the networks have learned.
+    The regression is given by the formula, and by default the networks use all predictors. One
+    model serves all stations and lead times. It derives the hour and the day of the year from the
+    table's times. The fit has `importance`, `dependence`, `learning_curve` and `embeddings`, which
+    show what the networks have learned.
 
     Example:
         >>> import bayespp as bpp
@@ -56,11 +62,14 @@ class Network(NetworkSettings, SupportsStreaming):
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Train the networks on a table that is in memory."""
         setup = NetworkTrainingSetup.from_table(self, table, len(table))
+        # The setup has encoded the complete rows as one shard. Checkpoints already depend on these
+        # examples, so no hash of the shards is needed.
         fit = setup.train(shards=[lambda: setup.examples], shards_hash="", context=context)
         return replace(fit, rows=len(setup.table), left_out=len(table) - len(setup.table))
 
     def _fit_stream(self, stream: TrainingStream, context: Context) -> Fit:
         """Train the networks on a table that arrives in chunks, by way of a temporary file."""
+        # `stream.rows` is the number of rows in the whole table.
         setup = NetworkTrainingSetup.from_table(self, stream.sample, stream.rows)
         rows_read = 0
         # The file has no name in the file system, so not even a killed process leaves it behind.
@@ -74,6 +83,8 @@ class Network(NetworkSettings, SupportsStreaming):
 
     def _label_columns(self, table: pd.DataFrame) -> list[str]:
         """Return the categorical inputs, so that the sample can include each of their levels."""
+        # The dtype kind "O" is text or categories. The embedded columns, such as `station`, are
+        # categorical even if they hold numbers.
         text_columns = [name for name, values in table.items() if values.dtype.kind == "O"]
         # Only column names are needed, so statistics such as `ens_mean` are added to just one row.
         inputs = self._input_columns(add_member_statistics(self, table[:1]))
@@ -116,7 +127,7 @@ class ShardFile:
         for rows in positions_by_code(shard_of_row):  # These are all the rows of one shard.
             shard = shard_of_row[rows[0]]
             self._block_offsets[shard].append(self._file.tell())
-            for array in examples.take(rows):
+            for array in examples.take(rows):  # The examples are a named tuple of arrays.
                 self._hasher.update(array.tobytes())
                 self._write(array)
 

@@ -9,8 +9,13 @@ In training, the rows were divided into validation folds, and network k held out
 `k % fold_count`. A *hindcast* is a forecast of the training table itself. It uses for each row only
 the networks that held out that row, so that its errors resemble those for new data.
 
-A *factor* is a categorical input, each of whose levels has an embedding. The *time features* are
-the hour and the day of the year. CRPS stands for the continuous ranked probability score.
+A *factor* is a categorical input, each of whose values, or *levels*, has an embedding. The *time
+features* are the hour and the day of the year. CRPS stands for the continuous ranked probability
+score.
+
+The response is the observed column, and a *model file* is a fit saved to disk. The base class `Fit`
+provides `predict`, `save` and `summary`, which call `distribution`, `state`, `details` and
+`concerns`.
 """
 
 from dataclasses import dataclass
@@ -41,7 +46,7 @@ from bayespp.table.independence import shares_observation
 
 _MAX_CHUNK_ROWS = 2**16  # Forecasts are computed for this many rows at a time, to limit memory use.
 _DEPENDENCE_ROWS = 200  # `dependence` averages the forecasts of this many training rows.
-_DEPENDENCE_LEVELS = np.array([[0.1, 0.5, 0.9]])  # It reports the quantiles at these probabilities.
+_DEPENDENCE_PROBABILITIES = np.array([[0.1, 0.5, 0.9]])  # It reports these quantiles.
 
 
 class NetworkLossHistory(NamedTuple):
@@ -132,7 +137,7 @@ class NetworkFit(Fit):
     station_coordinates: np.ndarray | None
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
-        # This is the method through which `predict` gets one distribution per row of a table.
+        """Return one distribution per row, as a hindcast if the context asks for one."""
         rows = self._prepare_rows(self._add_time_features(table))
         self.encoder.warn_about_unseen_values(rows.table, rows.has_regressors, rows.codes)
         if not context.hindcast:
@@ -159,7 +164,9 @@ class NetworkFit(Fit):
         )
 
     def _forecast_rows(self, rows: _RowsToForecast, folds: np.ndarray | None = None) -> Stack:
-        """Return one distribution per row. The forecast is missing where a regressor is missing.
+        """Return a `Stack`, which holds one distribution per row or the reason that it has none.
+
+        The forecast is missing where a regressor of the formula is missing.
 
         Args:
             rows: the rows to forecast.
@@ -199,7 +206,7 @@ class NetworkFit(Fit):
         features = self.encoder.numeric_features(table, linear_predictors[:, LOCATION])
         held_out_folds = np.arange(len(self.weights)) % self.fold_count
         row_masks = out_of_fold_mask(held_out_folds, folds)  # The shape is (networks, rows).
-        total = np.zeros(())
+        total = np.zeros(())  # This scalar is broadcast by the first addition.
         for weights, mask in zip(self.weights, row_masks, strict=True):
             outputs = np.zeros((len(table), self.shape.outputs), dtype=np.float32)
             outputs[mask] = evaluate_network(self.shape, weights, features[mask], codes[mask])
@@ -265,9 +272,11 @@ class NetworkFit(Fit):
     def _prepare_importance_data(self, data: Source) -> pd.DataFrame:
         """Prepare a user's table for `importance`, and keep the rows that can be scored.
 
-        A warning is issued if the table shares an observation with the stored training sample.
+        A warning is issued if the table shares an observation with the stored training sample. A
+        `SpecError` is raised if no row can be scored.
         """
         response = self.model.response_column
+        # As in `predict`, read and convert the data, and add the ensemble's mean and spread.
         table = self._add_time_features(self._add_statistics(self._prepare(data)))
         table = table[self.baseline.find_complete_rows(table, self.model)]
         if not len(table):
@@ -321,8 +330,8 @@ class NetworkFit(Fit):
         with merge_warnings_and_limit_threads():
             for value in values:
                 forecast = self._forecast_rows(self._prepare_rows(table.assign(**{name: value})))
-                mean_quantiles.append(forecast.quantile(_DEPENDENCE_LEVELS).mean(axis=0))
-        columns = [f"q{level}" for level in _DEPENDENCE_LEVELS.ravel()]
+                mean_quantiles.append(forecast.quantile(_DEPENDENCE_PROBABILITIES).mean(axis=0))
+        columns = [f"q{probability}" for probability in _DEPENDENCE_PROBABILITIES.ravel()]
         return pd.DataFrame(mean_quantiles, index=pd.Index(values, name=name), columns=columns)
 
     def _dependence_values(self, name: str, points: int) -> np.ndarray:
@@ -364,12 +373,14 @@ class NetworkFit(Fit):
         The columns are the principal components of these contributions.
         """
         shape = self.shape
+        # Each network becomes a dictionary of weight matrices, by the name of the layer.
         networks = [shape.unpack(weights) for weights in self.weights]
         tables = {}
         for factor, (name, levels) in enumerate(self.encoder.levels.items()):
             # A factor's codes follow its code for an unknown level.
             codes = self.encoder.unknown_codes[factor] + 1 + np.arange(len(levels))
-            # A network's inputs are its numeric features, and then one embedding per factor.
+            # A network's inputs are `shape.numbers` numeric features, and then for each factor an
+            # embedding of length `shape.embedding`.
             inputs = shape.numbers + factor * shape.embedding + np.arange(shape.embedding)
             contributions = np.hstack(
                 [
@@ -386,7 +397,7 @@ class NetworkFit(Fit):
         return tables
 
     def state(self) -> State:
-        # These keys are part of the file format, so they must not change.
+        """Return the dictionary that a model file stores. Its keys are part of the file format."""
         return {
             "start": self.baseline.state(),
             "inputs": self.encoder.state(),
@@ -441,7 +452,7 @@ class NetworkFit(Fit):
             f"Embedded inputs: {format_list(factors, 20) or 'none'}",
             self._describe_held_out_loss(),
         ]
-        if self.model.output == "quantiles":
+        if self.model.output == "quantiles":  # Otherwise, the heading names the family.
             lower, upper = self.model._requirements.bounds
             lines.append(f"Bounds: {lower:g} to {upper:g}")
         return lines
@@ -457,6 +468,7 @@ class NetworkFit(Fit):
         )
 
     def concerns(self) -> list[BayesppWarning]:
+        """Return the warnings to issue after fitting, which name any collinear regressors."""
         return collinearity_warnings(self.baseline.collinear_terms)
 
 

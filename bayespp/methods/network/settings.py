@@ -4,9 +4,12 @@ A `Network` is an ensemble of neural networks that correct the *baseline*, a lin
 the model's formula. Its fields are declared here, in a base class, because the training code and
 the fitted model both read them, while `Network` itself imports those two modules.
 
-A *family* is a parametric distribution of the response, such as the censored normal. The columns
-`station` and `model` identify the weather station and the weather model that a row belongs to.
-CRPS stands for the continuous ranked probability score.
+The *response* is the observed column that is forecast. A *family* is a parametric family of
+distributions for it, such as the censored normal. The base class `Regression` declares the fields
+`family`, `lower` and `upper` (the bounds of the response), and `by` (columns that divide the rows
+into groups that are fitted separately). It calls the underscored members that are overridden here.
+The columns `station` and `model` identify the weather station and the weather model that a row
+belongs to. CRPS stands for the continuous ranked probability score.
 """
 
 import math
@@ -52,7 +55,7 @@ class NetworkSettings(Regression):
             CRPS has a closed form, and otherwise "ml".
         predictors: the names or glob patterns of the columns that the networks use. The default is
             every column except the response, dates, the `by` columns, the members of the weather
-            ensemble, and the columns that identify a row (the role columns). The formula's
+            ensemble, and the columns that identify a row, such as `init_time`. The formula's
             regressors, the station, the weather model, the lead time, the hour and the day of the
             year are added in either case.
         exclude: the names or glob patterns of columns that are never predictors. Excluding the
@@ -76,6 +79,7 @@ class NetworkSettings(Regression):
     hidden: LayerWidth | Sequence[LayerWidth] | None = None
 
     def __post_init__(self) -> None:
+        """Reject maximum likelihood for quantiles, in addition to the checks of the base class."""
         super().__post_init__()
         if self.output == "quantiles" and self.method == "ml":
             raise SpecError(
@@ -96,7 +100,7 @@ class NetworkSettings(Regression):
         """
         if self.output == "family":
             return super()._family
-        if self.family == "normal":
+        if self.family == "normal":  # This is the default, so any bounds are `lower` and `upper`.
             # The bounds are given in the response's units, and the formula may transform it.
             lower = -math.inf if self.lower is None else self._transform_bound(self.lower)
             upper = math.inf if self.upper is None else self._transform_bound(self.upper)
@@ -147,6 +151,7 @@ class NetworkSettings(Regression):
         """
         regressors = self._regressors(table)
         embedded = self._embedded_columns(table)
+        # This applies the rules that the class docstring gives for `predictors` and `exclude`.
         return pooled_predictor_names(
             self, table, self.predictors, self.exclude, regressors, embedded
         )
@@ -181,6 +186,7 @@ def default_training_plan(
         networks: the number of networks in the ensemble.
         folds: the number of validation folds, of which each network holds out one.
     """
+    # Above 200,000 rows, the second argument of `min` falls below `_MIN_DROPOUT`.
     dropout = min(inputs_per_day, _MAX_DROPOUT * min(1, 30_000 / rows))
     may_overfit = dropout >= _MIN_DROPOUT
     weight_decay = (25_000 if may_overfit else 4000) / rows

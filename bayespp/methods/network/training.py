@@ -11,6 +11,10 @@ The steps are as follows:
    *shard*, which is a random subset of the examples, or all of them if they fit in memory. Between
    rounds, a checkpoint can be saved, from which an interrupted run resumes.
 
+The response is the observed column, and the regressors are the columns in the baseline's formula. A
+*factor* is a categorical input. The model's *head* turns a network's outputs into a distribution
+and a loss. The *fit* is the trained model.
+
 The optimizer is in `bayespp.inference.neural.training`. That module is imported inside functions,
 because it imports Optax, which is slow to load and is not needed for prediction.
 """
@@ -116,13 +120,14 @@ class NetworkTrainingSetup:
         if has_inferred_bound:
             model = replace_fields(model, lower=0.0)
             table = clip_negative_response(table, model.response_column)
+        # This has the complete rows as `table`, their mask as `used`, and the formula's `design`,
+        # which builds the design matrix.
         complete = model._usable_rows(table)
         total_rows = round(total_rows * complete.used.mean())
 
         excluded = find_excluded_columns(model, table, model.exclude)
-        time_features = select_calendar_features(
-            complete.table, excluded
-        )  # The hour and the day of the year.
+        # These are the hour and the day of the year, as far as the table supports them.
+        time_features = select_calendar_features(complete.table, excluded)
         # The table may spell the name of a regressor differently from the formula.
         regressors = [str(get_column(table, name).name) for name in model._regressors(table)]
         inputs = list(dict.fromkeys([*regressors, *model._predictor_names(table), *time_features]))
@@ -163,7 +168,7 @@ class NetworkTrainingSetup:
         if self.has_inferred_bound:
             chunk = clip_negative_response(chunk, model.response_column)
         # Each day gets the fold that it has in the sample, so that no network is validated on a day
-        # that it was trained on. If the times do not allow that, the chunk is divided by itself.
+        # that it was trained on. If the times do not allow that, the chunk gets folds of its own.
         folds = extend_folds_by_time(chunk, self.table, self.folds)
         if folds is None:
             folds = assign_interleaved_folds(chunk, model.response_column, self._fold_count)
@@ -185,7 +190,7 @@ class NetworkTrainingSetup:
         """Return the hyperparameters for training on the given number of shards.
 
         They are the defaults for the table's size, except where the model sets `networks` or
-        `hidden`.
+        `hidden`. A `DataError` is raised if there are fewer than two folds.
         """
         model = self.model
         if self._fold_count < 2:
@@ -194,9 +199,8 @@ class NetworkTrainingSetup:
                 f"`{model.response_column}`, so none can be held out for early stopping. Give a "
                 "training table with more days."
             )
-        days = len(
-            np.unique(time_step_codes(self.table))
-        )  # A short record counts its distinct times.
+        # In a table with only a few days, each distinct time counts as a day.
+        days = len(np.unique(time_step_codes(self.table)))
         plan = default_training_plan(
             self.total_rows,
             inputs_per_day=len(self.encoder.numeric_columns) / days,
@@ -225,6 +229,8 @@ class NetworkTrainingSetup:
         model = self.model
         encoder = self.encoder
         plan = self.training_plan(len(shards))
+        # `numbers` counts the numeric features, and `levels` the rows of the embedding table. That
+        # table is padded to a standard length, so that similar networks share compiled code.
         shape = NetworkShape(
             numbers=encoder.feature_count,
             factors=len(encoder.levels),
@@ -237,17 +243,18 @@ class NetworkTrainingSetup:
             shape=shape,
             head=model._head,
             plan=plan,
-            residual_scale=self.baseline.residual_scale,
-            unknown_codes=encoder.unknown_codes,
+            residual_scale=self.baseline.residual_scale,  # This is the size of a typical residual.
+            unknown_codes=encoder.unknown_codes,  # These stand for levels that are not in training.
             shards=shards,
-            sample=self.examples,
+            sample=self.examples,  # The held-out loss is measured on these rows.
             seed=model.seed,
         )
         checkpoint = None
         if context.checkpoint is not None:
             checkpoint = Path(context.checkpoint) / self._checkpoint_name(plan, shards_hash)
         final_state = _run_training(trainer, checkpoint)
-        # Trained networks tend to be overconfident, so their scale is calibrated on held-out rows.
+        # Trained networks tend to be overconfident, so the scale of their forecast distributions is
+        # increased by the amount that is best on held-out rows.
         weights = trainer.widen_scale(final_state.best_weights)
 
         shuffled_rows = np.random.default_rng(0).permutation(len(self.table))
@@ -340,7 +347,8 @@ class NetworkTrainingSetup:
 def _needs_lower_bound_of_zero(model: NetworkSettings, table: pd.DataFrame) -> bool:
     """Return whether a model forecasts quantiles of rain, but has not been given a lower bound.
 
-    The response counts as rain if many observations are exactly 0 and hardly any are negative.
+    A `family` other than the default, "normal", counts as giving bounds. The response counts as
+    rain if many observations are exactly 0 and hardly any are negative.
     """
     if model.output != "quantiles" or model.family != "normal" or model.lower is not None:
         return False
@@ -360,7 +368,7 @@ def _run_training(trainer: "NetworkTrainer", checkpoint: Path | None) -> "Ensemb
     state = initial_state  # No rounds are left if the checkpoint is that of a finished run.
     last_save_time = -_SECONDS_BETWEEN_CHECKPOINTS
     with progress_bar(trainer.plan.rounds, "Training networks") as advance:
-        advance(initial_state.rounds)
+        advance(initial_state.rounds)  # These rounds were completed before the checkpoint.
         for state in trainer.run_rounds(initial_state):
             is_save_due = time.monotonic() - last_save_time >= _SECONDS_BETWEEN_CHECKPOINTS
             if checkpoint is not None and (is_save_due or trainer.is_finished(state)):
@@ -375,7 +383,8 @@ def _read_checkpoint(path: Path) -> "EnsembleState | None":
     from bayespp.inference.neural.training import EnsembleState, NetworkState
 
     try:
-        # The file holds only numbers and arrays, so the function that rebuilds objects is unused.
+        # A checkpoint has the format of a saved model. The second argument would rebuild any saved
+        # objects, but this file holds only numbers and arrays.
         fields = cast(State, read_records(path, lambda version, record: None))
     except (FileNotFoundError, ModelFileError):
         return None

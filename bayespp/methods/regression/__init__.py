@@ -1,6 +1,7 @@
 """Distributional regressions that are described by one formula.
 
-- `emos`, `program` and `boosting` define the models `EMOS`, `Program` and `Boosting`.
+- `emos`, `program` and `boosting` define the models `EMOS` (ensemble model output statistics),
+  `Program` (a regression that a user extends with a NumPyro function) and `Boosting`.
 - `base` holds the base classes of all methods that have a formula and a distribution family.
 - `additive_fit` is the base class of the fits of `EMOS` and `Program`. `bayesian_fit` and
   `program_fit` extend it for fits that consist of posterior draws.

@@ -1,14 +1,18 @@
 """The base class of the fits of `EMOS` and `Program`, whether they were optimized or sampled.
 
-These models are distributional regressions. The location, the log scale and any shape parameters of
-the response's distribution each have a *linear predictor*, which is a sum of linear terms and of
-penalized terms such as `spline(x)` and `random(station)`. The *basis* of a penalized term computes
-its columns of the design matrix. A *block* is a set of such columns whose coefficients share a
-prior standard deviation (sd). In a term such as `spline(x, by=z)`, the *`by` variable* z multiplies
-the term. If z is a factor, the term has one block per level, and otherwise it has a single block.
+`EMOS` is ensemble model output statistics, and `Program` extends it with a user's NumPyro function.
+Both are distributional regressions. The location, the log scale and any shape parameters of the
+response's distribution each have a *linear predictor*, which is a sum of linear terms and of
+penalized (*smooth*) terms such as `spline(x)` and `random(station)`.
 
-This module computes the estimated effects and their bands. A subclass describes the uncertainty of
-the coefficients, either by a normal approximation or by posterior draws.
+The *basis* of a penalized term computes its columns of the design matrix. A *block* is a set of
+such columns whose coefficients share a prior standard deviation (sd). In a term such as
+`spline(x, by=z)`, the *`by` variable* z multiplies the term. If z is a factor, the term has one
+block per level, and otherwise it has a single block. This is unrelated to the model's own option
+`by`, which splits the table into groups of rows that are fitted separately.
+
+This module computes the estimated effects and their credible bands. A subclass describes the
+uncertainty of the coefficients, either by a normal approximation or by posterior draws.
 """
 
 from abc import abstractmethod
@@ -31,7 +35,7 @@ from bayespp.formula.spatial import MaternBasis
 from bayespp.formula.splines import SplineBasis, TensorBasis
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import AdditiveRegression
-from bayespp.methods.regression.draws import RegressionDraws, by_variable_sds
+from bayespp.methods.regression.draws import RegressionDraws, term_multiplier_sds
 from bayespp.methods.regression.predictive_checks import PredictiveCheck, posterior_to_arviz
 from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_probability, as_whole_number
@@ -39,26 +43,31 @@ from bayespp.table.arguments import as_probability, as_whole_number
 if TYPE_CHECKING:
     from xarray import DataTree
 
-# A fit by optimization keeps its training table only up to this size, to keep model files small.
+# A fit by optimization keeps its training table only up to this size, to keep saved fits small.
 MAX_KEPT_ROWS = 100_000
 
 
 class OptimumSummary(NamedTuple):
-    """The outcome of estimating a regression. Model files store the fields under these names.
+    """The outcome of estimating a regression.
 
     Attributes:
         log_likelihood: the log-likelihood at the optimum.
         converged: whether the optimizer, or the sampler if one was used, converged.
         iterations: the number of the optimizer's iterations, or of the sampler's draws per chain.
-        rescued: whether the data alone had no finite optimum, so that a weak prior was added.
+        used_fallback_prior: whether the data alone had no finite optimum, so that a weak prior was
+            added.
         aliased: the names of the terms that are constant or collinear with earlier terms.
     """
 
     log_likelihood: float
     converged: bool
     iterations: int
-    rescued: bool
+    used_fallback_prior: bool
     aliased: tuple[str, ...]
+
+
+# A saved fit stores the fields of `OptimumSummary` under these keys, which are in the same order.
+_OPTIMUM_KEYS = ("log_likelihood", "converged", "iterations", "rescued", "aliased")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,13 +75,14 @@ class AdditiveFit(Fit, HasCoefficientBands):
     """A fitted regression whose formula may have penalized terms.
 
     Attributes:
-        design: the formula, with the factor levels and the bases that training learned.
+        design: the formula, with the factor levels and the bases that training learned. Its
+            `layout` lists the names of the linear coefficients, and the blocks.
         theta: the estimated coefficients of all linear predictors, of shape (columns,). Each shape
             parameter that has no terms in the formula has one of the last coefficients.
         optimum: the outcome of the estimation.
         smooth_sd: the estimated sd of each block, of shape (blocks,). For a block with a numeric
             `by` variable, it is the sd of the effect of one unit of that variable.
-        smooth_df: the effective degrees of freedom of each block, of shape (blocks,).
+        effective_df: the effective degrees of freedom of each block, of shape (blocks,).
         training: the rows and columns that were used, or None if the fit did not keep them.
     """
 
@@ -81,7 +91,7 @@ class AdditiveFit(Fit, HasCoefficientBands):
     theta: np.ndarray
     optimum: OptimumSummary
     smooth_sd: np.ndarray
-    smooth_df: np.ndarray
+    effective_df: np.ndarray
     training: pd.DataFrame | None = None
 
     @property
@@ -96,12 +106,14 @@ class AdditiveFit(Fit, HasCoefficientBands):
 
     @property
     def _sampler_statistics(self) -> Mapping[str, np.ndarray]:
-        """The statistics of each draw, such as "diverging". Only a fit by MCMC has any."""
+        """The statistics of each MCMC draw, such as "diverging". Other fits have none."""
         return {}
 
     @abstractmethod
-    def _posterior_quantiles(self, functions: LinearFunctions, levels: list[float]) -> np.ndarray:
-        """Return quantiles of linear functions of the coefficients, of shape (levels, rows)."""
+    def _posterior_quantiles(
+        self, functions: LinearFunctions, probabilities: list[float]
+    ) -> np.ndarray:
+        """Return quantiles of linear functions of `theta`, of shape (probabilities, rows)."""
 
     @abstractmethod
     def _describe_estimation(self) -> str:
@@ -114,30 +126,34 @@ class AdditiveFit(Fit, HasCoefficientBands):
 
     @property
     def converged(self) -> bool:
-        """Whether the optimizer converged or, for NUTS, the chains agree and no draw diverged."""
+        """Whether the optimizer converged or, for MCMC, the chains agree and no draw diverged."""
         return self.optimum.converged
 
     @property
     def smooths(self) -> pd.DataFrame:
         """The prior standard deviation `sd` and the `effective_df` of each penalized term.
 
-        A spatial term also has `range_km`, the distance over which its correlation decays. If it
-        uses elevation, `height` is the corresponding range in the vertical.
+        There is one row per term, except that a term with a factor as its `by` variable has one row
+        per factor level. A spatial term also has `range_km`, the distance over which its
+        correlation decays. If it uses elevation, `height` is the corresponding range in the
+        vertical, in the units of the elevation.
         """
         blocks = self.design.layout.blocks
-        columns = {"sd": self.smooth_sd, "effective_df": self.smooth_df}
+        columns = {"sd": self.smooth_sd, "effective_df": self.effective_df}
         table = pd.DataFrame(columns, [block.name for block in blocks])
         for block in blocks:
             basis = block.basis
             if isinstance(basis, MaternBasis):
                 distance = self._spatial_range(block, basis)
                 table.loc[block.name, "range_km"] = distance
-                if np.isfinite(basis.height):  # A sampler varies both ranges by the same factor.
+                if np.isfinite(basis.height):
+                    # MCMC may have changed the horizontal range from that of the basis. It
+                    # changes the vertical range by the same factor.
                     table.loc[block.name, "height"] = basis.height * distance / basis.distance
         return table
 
     def _spatial_range(self, block: SmoothBlock, basis: MaternBasis) -> float:
-        """Return the estimated horizontal correlation range of a spatial term, in kilometres."""
+        """Return a spatial term's estimated horizontal range in km. Fits by MCMC override this."""
         return basis.distance
 
     @cached_property
@@ -174,7 +190,7 @@ class AdditiveFit(Fit, HasCoefficientBands):
             0.5
         """
         with merge_warnings_and_limit_threads():
-            return self._predictive_check.within_memory_limit().loo_pit(seed)
+            return self._predictive_check.thinned_to_fit_memory().loo_pit(seed)
 
     @property
     def _predictive_check(self) -> PredictiveCheck:
@@ -182,18 +198,25 @@ class AdditiveFit(Fit, HasCoefficientBands):
         if self.training is None:
             raise SpecError(
                 "A predictive check such as `loo_pit` needs the training rows, but this fit did "
-                "not keep them. A fit by optimization keeps them only if the model has no `by` "
-                f"and there are at most {MAX_KEPT_ROWS:,} rows. Fit one group of at most that size "
-                'without `by`, or use `method="mcmc"`.'
+                "not keep them. A fit by optimization drops them if there are more than "
+                f"{MAX_KEPT_ROWS:,}, or if the model fits separate groups, as in "
+                '`EMOS(..., by="station")`. The `by=` inside a term of the formula does not '
+                'matter. Fit at most that many rows without groups, or use `method="mcmc"`.'
             )
         return PredictiveCheck(self.model, self._posterior_draws, self.training)
 
     def effects(self, level: float = 0.95, points: int = 100) -> dict[str, pd.DataFrame]:
         """Tabulate the estimated effect of each penalized term, with a pointwise credible band.
 
-        A spline or a tensor product is evaluated on a grid of its variables, a random effect at
-        each level, a spatial term at each training site, and `shrink` for each of its columns. If
-        a term has a numeric `by` variable, its effect is the change in that variable's coefficient.
+        An effect is what the term adds to its linear predictor. It is in the units of the location,
+        after any transform of the response such as `sqrt(rain)`, or in those of the log scale or of
+        a shape parameter's linear predictor. If a term has a numeric `by` variable, its effect is
+        the change in that variable's coefficient.
+
+        A spline is evaluated on a grid of its variable, a random effect at each factor level, and a
+        spatial term at each training site. A tensor product is evaluated on a grid, and includes
+        the main effects of its two variables. A `shrink` term, which is a penalized regression on
+        many columns, gives the effect of one standard deviation of each column.
 
         Args:
             level: the probability that the band contains the effect.
@@ -201,7 +224,8 @@ class AdditiveFit(Fit, HasCoefficientBands):
                 most 40 for each of its two variables.
 
         Returns:
-            A table with the columns `estimate`, `lower` and `upper` for each term, by name.
+            A table with the columns `estimate`, `lower` and `upper` for each term, under the names
+            that index `smooths`.
 
         Example:
             >>> import bayespp as bpp
@@ -219,18 +243,21 @@ class AdditiveFit(Fit, HasCoefficientBands):
             effects[block.name] = self._effect_band(block, effect_points, level, main_effects)
         return effects
 
-    def _tensor_main_effects(self, block: SmoothBlock, points: int) -> list[MatrixPart]:
+    def _tensor_main_effects(self, block: SmoothBlock, grid_size: int) -> list[MatrixPart]:
         """Return the columns of a tensor product's main effects on its grid, or [] for other terms.
 
         The block of a tensor product holds only the interaction of its two variables. Each variable
-        also has a separate spline, which must be added to give the whole surface.
+        also has a separate spline, which must be added to give the whole surface. The result has
+        one `MatrixPart`, which is a set of design matrix columns, for each such spline.
         """
         if not isinstance(block.basis, TensorBasis):
             return []
-        grid = block.basis.grid(block.term, points).to_numpy()  # The shape is (grid points, 2).
+        grid = block.basis.grid(block.term, grid_size).to_numpy()  # The shape is (grid points, 2).
         parts = []
+        # The margins are the one-dimensional spline terms of the two variables.
         for margin, positions in zip(block.term.margins, grid.T, strict=True):
             for other in self.design.layout.blocks:
+                # Look for the same spline in the same linear predictor and `by` factor level.
                 if (
                     isinstance(other.basis, SplineBasis)
                     and other.term.is_same_effect(margin)
@@ -245,7 +272,7 @@ class AdditiveFit(Fit, HasCoefficientBands):
         self,
         block: SmoothBlock,
         points: EffectPoints,
-        level: float,
+        coverage: float,
         added_parts: Sequence[MatrixPart] = (),
     ) -> pd.DataFrame:
         """Return the `estimate`, `lower` and `upper` of a block's effect at the given points.
@@ -254,31 +281,35 @@ class AdditiveFit(Fit, HasCoefficientBands):
 
         Args:
             block: the block.
-            points: the labels of the points, and the block's columns at them.
-            level: the probability of the central credible interval.
+            points: the labels of the points (`index`), and the block's columns at them (`part`).
+            coverage: the probability of the central credible interval.
             added_parts: the columns of other blocks at the same points, whose effects are added.
         """
         point_count = len(points.index)
         parts = [block.to_design_columns(points.part), *added_parts]
         matrix = single_predictor_matrix(parts, point_count)
-        # Any part of the effect that training could not estimate widens the band. It is a multiple
-        # of this block's prior sd, so the multipliers (loadings) of all other blocks are zero.
+        # An effect that training could not estimate, as of a spatial field far from its knots,
+        # widens the band. Its sd is a multiple of this block's prior sd, so the multipliers
+        # (loadings) of all other blocks are zero.
         is_this_block = np.array([other is block for other in self.design.layout.blocks])
-        loadings = np.outer(np.broadcast_to(points.unseen_loadings, point_count), is_this_block)
+        loadings = np.outer(
+            np.broadcast_to(points.unseen_effect_loadings, point_count), is_this_block
+        )
         lower, upper = self._posterior_quantiles(
-            LinearFunctions(matrix, loadings), [(1 - level) / 2, (1 + level) / 2]
+            LinearFunctions(matrix, loadings), [(1 - coverage) / 2, (1 + coverage) / 2]
         )
         band = {"estimate": matrix.predictor(0, self.theta), "lower": lower, "upper": upper}
+        # The columns multiply the standardized `by` variable, whose sd is `by_sd` (or else 1).
         return pd.DataFrame(band, points.index) / block.basis.by_sd
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return the estimate of each linear coefficient in each row of a table."""
+        """Return each row's estimated coefficients, for the inherited method `coefficients`."""
         return self._tabulate_coefficients(
             table, lambda functions: functions.matrix.predictor(0, self.theta)
         )
 
     def _coefficient_quantiles(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
-        """Return the `level` quantile of each linear coefficient in each row of a table."""
+        """Return the posterior quantile at the probability `level` of each row's coefficients."""
         return self._tabulate_coefficients(
             table, lambda functions: self._posterior_quantiles(functions, [level])[0]
         )
@@ -299,19 +330,20 @@ class AdditiveFit(Fit, HasCoefficientBands):
         return pd.DataFrame(columns, pd.RangeIndex(len(table)))
 
     @property
-    def _has_coefficient_paths(self) -> bool:
-        """Whether a cyclic term, such as a seasonal cycle, makes the coefficients vary."""
+    def _is_time_varying(self) -> bool:
+        """Whether a report should plot the coefficients over time, as it does for cyclic terms."""
         return any(block.term.kind == "cyclic" for block in self.design.layout.blocks)
 
     def state(self) -> State:
-        # Model files store the sds of the coefficients in `theta`, which multiply the standardized
-        # `by` variable.
+        """Return the dictionary that is stored when the fit is saved. Its keys must not change."""
+        # `smooth_sd` refers to one unit of a numeric `by` variable. It is saved per standard
+        # deviation of that variable, which `term_multiplier_sds` gives (or 1 if there is none).
         state = {
             "design": self.design.state(),
-            "optimum": self.optimum._asdict(),
+            "optimum": dict(zip(_OPTIMUM_KEYS, self.optimum, strict=True)),
             "theta": self.theta,
-            "smooth_sd": self.smooth_sd * by_variable_sds(self.design),
-            "smooth_freedom": self.smooth_df,
+            "smooth_sd": self.smooth_sd * term_multiplier_sds(self.design),
+            "smooth_freedom": self.effective_df,
         }
         return state if self.training is None else {**state, "training": self.training}
 
@@ -321,14 +353,15 @@ class AdditiveFit(Fit, HasCoefficientBands):
         design = FormulaDesign.restore(state["design"])
         return {
             "design": design,
-            "optimum": OptimumSummary(**state["optimum"]),
+            "optimum": OptimumSummary(*(state["optimum"][key] for key in _OPTIMUM_KEYS)),
             "theta": state["theta"],
-            "smooth_sd": state["smooth_sd"] / by_variable_sds(design),
-            "smooth_df": state["smooth_freedom"],
+            "smooth_sd": state["smooth_sd"] / term_multiplier_sds(design),
+            "effective_df": state["smooth_freedom"],
             "training": state.get("training"),
         }
 
     def details(self) -> list[str]:
+        """Return the coefficients, the smooth terms and the convergence, for the fit's summary."""
         lines = []
         for table, number_format in (self.parameters, "{:.5g}"), (self.smooths, "{:.3g}"):
             if len(table):

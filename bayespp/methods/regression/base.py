@@ -7,12 +7,14 @@ code, `eta` holds the linear predictors and `theta` the coefficients. The formul
 response, as in `sqrt(rain)`, and the family then describes the transformed values.
 
 The *regressors* are the columns of the table that the terms read. A *design* is a formula together
-with what was learned from the training table, such as factor levels and spline knots. A term is
-*aliased*, as in R, if it is constant or collinear with earlier terms.
+with what was learned from the training table, such as factor levels and spline knots. Its `layout`
+says which design matrix columns belong to each linear term, and to each *block*, which is the
+columns of a penalized (*smooth*) term such as `spline(x)`. A term is *aliased*, as in R, if it is
+constant or collinear with earlier terms.
 
 `Regression` supports linear terms, and is the base of boosting, sliding windows, trees, forests and
-networks. `AdditiveRegression` adds penalized terms, case weights and priors for `EMOS` and
-`Program`.
+networks. `AdditiveRegression` adds penalized terms, case weights and priors for `EMOS` (ensemble
+model output statistics) and `Program` (a regression that a user extends with a NumPyro function).
 """
 
 import math
@@ -97,6 +99,7 @@ class Regression(Model):
     upper: float | None = None
 
     def __post_init__(self) -> None:
+        """Raise a `SpecError` if the formula, the family or the bounds are invalid."""
         super().__post_init__()
         self._family  # noqa: B018  # Reading this validates the formula, the family and the bounds.
         self._check_formula()
@@ -105,7 +108,7 @@ class Regression(Model):
         """Raise a `SpecError` unless the formula has terms, and all of them are linear."""
         if self._formula.is_response_only:
             raise formula_structure_error(self._formula_text)
-        if unsupported := self._formula.features_beyond_linear:
+        if unsupported := self._formula.smooth_offset_and_shape_terms:
             raise SpecError(
                 f"{type(self).__name__} takes linear terms only, but its formula has "
                 f"{unsupported[0]}. Remove that from the formula, or use EMOS, which supports it."
@@ -148,14 +151,15 @@ class Regression(Model):
         return float(self._formula.response.transform.forward(np.array([bound]))[0])
 
     def _declare_requirements(self) -> Requirements:
-        """Declare the bounds of the forecasts, in the units of the response column."""
+        """Add the forecasts' bounds, in the response's units, to what `fit` knows of the model."""
         bounds = self._family.support
-        if self._formula.response.transform.power != 1:
+        if self._formula.response.transform.power != 1:  # The power 1 is the identity.
             # A distribution with no rows is enough to transform the family's support back.
             bounds = self._parametric_distribution(np.empty((2, 0))).support
         return replace(super()._declare_requirements(), bounds=bounds)
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns that the model forecasts from, for the checks of the input data."""
         return self._regressors(table)
 
     def _observations(self, table: pd.DataFrame) -> np.ndarray:
@@ -167,7 +171,8 @@ class Regression(Model):
         y = self._formula.response.values(table)
         family = self._family
         low, high = family.support
-        # The last test excludes a bound that has no density, such as 0 for the lognormal family.
+        # The last test excludes a bound that has no density. For the lognormal family, for example,
+        # `to_location_units` is the logarithm, which is infinite at 0.
         with np.errstate(divide="ignore", invalid="ignore"):
             outside = (y < low) | (y > high) | np.isinf(family.to_location_units(y))
         if outside.any():
@@ -202,7 +207,7 @@ class Regression(Model):
         """Select the rows that can be fitted, and learn the design from them.
 
         Raises:
-            DataError: there are too few such rows.
+            DataError: there are too few such rows, or an observation or a weight is invalid.
         """
         y = self._observations(table)
         weights = self._case_weights(table)
@@ -221,6 +226,7 @@ class Regression(Model):
 
     def _no_usable_rows_error(self, table: pd.DataFrame) -> DataError:
         """Return the error for a table in which every row lacks a value that the fit needs."""
+        # `ens_sd` is computed from the columns of ensemble members that `members` names.
         if "ens_sd" in self._formula.regressors and self.members and table["ens_sd"].isna().all():
             return DataError(
                 "The formula uses the ensemble spread `ens_sd`, which needs at least two members, "
@@ -234,7 +240,10 @@ class Regression(Model):
         )
 
     def _regression_data(self, design: FormulaDesign, table: pd.DataFrame) -> RegressionData:
-        """Return the design matrix of the linear terms, with zeros in place of the response."""
+        """Return the design matrix of the linear terms, with zeros in place of the response.
+
+        Each shape parameter of the family gets one column of ones.
+        """
         return RegressionData.with_shape_intercepts(
             design.matrix(table), np.zeros(len(table)), design.layout.sizes, self._family
         )
@@ -289,7 +298,8 @@ class AdditiveRegression(Regression):
     target_accept: Annotated[float, Range(0.5, 0.9999)] = 0.9
 
     def __post_init__(self) -> None:
-        if isinstance(self.priors, Mapping):  # Specs and model files can hold priors only as text.
+        """Convert the priors to text, and raise a `SpecError` if any option is invalid."""
+        if isinstance(self.priors, Mapping):  # Priors are kept as text so that they can be saved.
             texts = {parameter: prior_to_text(prior) for parameter, prior in self.priors.items()}
             object.__setattr__(self, "priors", texts)
         super().__post_init__()
@@ -297,7 +307,10 @@ class AdditiveRegression(Regression):
             parse_prior(parameter, text)  # This reports an invalid prior before any data is read.
 
     def _check_formula(self) -> None:
-        """Raise a `SpecError` if the formula has more parts than the family has parameters."""
+        """Raise a `SpecError` if the formula has more parts than the family has parameters.
+
+        This replaces the base class's check, so a formula may have smooth terms or no terms at all.
+        """
         shapes = self._family.shape_names
         part_count = len(self._formula.predictors)
         if part_count > 2 + len(shapes):
@@ -329,7 +342,7 @@ class AdditiveRegression(Regression):
         return list(dict.fromkeys([*names, *self._extra_columns()]))
 
     def _case_weights(self, table: pd.DataFrame) -> np.ndarray | None:
-        """Return the column that `weights` names, or None. Raise an error if it is negative."""
+        """Return the column that `weights` names, or None. A negative weight is a `DataError`."""
         if self.weights is None:
             return None
         weights = numbers(table, self.weights)
@@ -364,7 +377,8 @@ class AdditiveRegression(Regression):
     def _training_table_to_keep(self, usable: UsableRows, context: Context) -> pd.DataFrame:
         """Return the rows and columns that were used, which a fit keeps for predictive checks.
 
-        The table was sorted before it was fitted, so the rows are put back in the user's order.
+        The table was sorted before it was fitted. `context.given_order` ranks its rows in the
+        user's order, which is restored here.
         """
         weights = [self.weights] if self.weights else []
         names = [self.response_column, *usable.design.regressors, *self._extra_columns(), *weights]
@@ -375,7 +389,8 @@ class AdditiveRegression(Regression):
 
 def parameter_count(design: FormulaDesign, family: Family) -> int:
     """Count the coefficients of the linear terms, and the shape parameters that have no terms."""
-    return len(design.layout.names) + len(family.shape_names) - len(design.shapes)
+    shapes_without_terms = len(family.shape_names) - len(design.shapes)
+    return len(design.layout.names) + shapes_without_terms
 
 
 def check_enough_rows(rows: int, design: FormulaDesign, family: Family) -> None:
@@ -417,6 +432,6 @@ def collinearity_warnings(names: tuple[str, ...]) -> list[BayesppWarning]:
 def coefficient_table(design: FormulaDesign, theta: np.ndarray) -> pd.DataFrame:
     """Return the coefficients of the linear terms as a table with one named column for each.
 
-    `theta` has the shape (rows, design matrix columns), so each row can have other coefficients.
+    `theta` has the shape (rows, design matrix columns), so the coefficients can vary by row.
     """
     return pd.DataFrame(theta[:, design.layout.linear_columns], columns=design.layout.names)

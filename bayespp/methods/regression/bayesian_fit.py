@@ -1,10 +1,11 @@
 """The fit of a regression whose posterior is represented by draws.
 
-`EMOS` with `method="mcmc"` gives this fit, with draws from the No-U-Turn Sampler (NUTS). The fit of
-`Program` extends it.
+`EMOS` (ensemble model output statistics) with `method="mcmc"` gives this fit, with draws from the
+No-U-Turn Sampler (NUTS). A subclass serves `Program`, a regression that a user extends with a
+NumPyro function.
 
 The location, the log scale and any shape parameters of the response's distribution each have a
-*linear predictor*. A *block* is the set of columns of one penalized term, such as
+*linear predictor*. A *block* is the set of columns of one penalized (*smooth*) term, such as
 `random(station)`, whose coefficients share a prior standard deviation (sd). An *unseen effect* is
 one that training could not estimate, such as the random effect of a new station. Its contribution
 to a row is a known *loading* times a normal variable with its block's sd.
@@ -30,8 +31,8 @@ from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity_warn
 from bayespp.methods.regression.draws import (
     LinearPredictorDraws,
     RegressionDraws,
-    by_variable_sds,
     merge_chains,
+    term_multiplier_sds,
 )
 
 # Vehtari et al. (2021) recommend these limits for R-hat and for the effective sample size.
@@ -44,6 +45,9 @@ _CHUNK_ROWS = 1000  # Quantiles are computed for this many rows at a time, to li
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BayesianFit(AdditiveFit):
     """A fit whose estimates are posterior means, and whose forecast is the posterior predictive.
+
+    It inherits `design`, which is the formula with the factor levels and spline knots that training
+    learned, and `optimum`, which records convergence and any collinear (aliased) terms.
 
     Attributes:
         draws: the draws of the coefficients, of shape (chains, draws, columns).
@@ -84,7 +88,7 @@ class BayesianFit(AdditiveFit):
         """The posterior mean (`estimate`) and sd (`std_error`) of each scalar parameter.
 
         These are the linear coefficients, the shape parameters and the scalar parameters of a
-        Program's function. The sds and ranges of penalized terms are in `smooths` instead.
+        user's function. The sds and ranges of penalized terms are in `smooths` instead.
         """
         in_smooths = {
             f"{quantity}({block.name})"
@@ -100,58 +104,72 @@ class BayesianFit(AdditiveFit):
 
     @property
     def _posterior_draws(self) -> RegressionDraws:
+        """The draws of all parameters, together with the design and the distribution family."""
         family = self.model._family
         return RegressionDraws(self.design, family, self.draws, self.sd_draws, self.sites)
 
     @property
     def _sampler_statistics(self) -> Mapping[str, np.ndarray]:
+        """The statistics of each draw, which the base class exports to ArviZ."""
         return self.sample_stats
 
     def _spatial_range(self, block: SmoothBlock, basis: MaternBasis) -> float:
         """Return the posterior median of a spatial term's correlation range, in kilometres."""
         return float(np.median(self.sites[f"range({block.name})"]))
 
-    def _posterior_quantiles(self, functions: LinearFunctions, levels: list[float]) -> np.ndarray:
-        """Return sample quantiles of linear functions of the draws, of shape (levels, rows).
+    def _posterior_quantiles(
+        self, functions: LinearFunctions, probabilities: list[float]
+    ) -> np.ndarray:
+        """Return sample quantiles of linear functions of the draws, of shape (probabilities, rows).
 
-        There is one function for each row. Its unseen effects are drawn from their prior.
+        Each row of `functions.matrix` defines one function. Its unseen effects are drawn from their
+        prior.
         """
         theta = np.ascontiguousarray(merge_chains(self.draws).T)  # The shape is (columns, draws).
-        coefficient_sd = merge_chains(self.sd_draws) * by_variable_sds(self.design)
+        # For a term with `by=x`, convert the sd per unit of x to the sd per standard deviation.
+        coefficient_sd = merge_chains(self.sd_draws) * term_multiplier_sds(self.design)
         # The functions are stored as a single linear predictor, so all blocks add to predictor 0.
         predictor = np.zeros(coefficient_sd.shape[1], dtype=int)
         draws = LinearPredictorDraws(functions.matrix, theta).with_normal_effects(
-            functions.unseen_loadings, predictor, coefficient_sd.T
+            functions.unseen_effect_loadings, predictor, coefficient_sd.T
         )
         # Many rows have the same function, so the quantiles are computed once for each. Two rows
         # almost surely have the same one if they agree under one draw and in their loadings.
         first_draw = functions.matrix.predictor(0, theta[:, 0])
         _, distinct_rows, inverse = np.unique(
-            np.column_stack([first_draw, functions.unseen_loadings]),
+            np.column_stack([first_draw, functions.unseen_effect_loadings]),
             axis=0,
             return_index=True,
             return_inverse=True,
         )
         chunks = np.array_split(distinct_rows, len(distinct_rows) // _CHUNK_ROWS + 1)
-        quantiles = [np.quantile(draws.take(rows).values()[0], levels, axis=1) for rows in chunks]
+        quantiles = [
+            np.quantile(draws.take(rows).values()[0], probabilities, axis=1) for rows in chunks
+        ]
         return np.hstack(quantiles)[:, inverse]
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
+        """Return each row's posterior predictive distribution. `predict` calls this.
+
+        A row with a missing regressor gets no forecast, and causes a warning.
+        """
         present = complete_rows(self.design.regressors, table)
         draws = self._posterior_draws.thinned(FORECAST_DRAWS).predictors(table[present])
+        # `_back_transform` undoes any transform of the response, such as `sqrt(rain)`.
         mixture = self.model._back_transform(PredictiveMixture(self.model._family, draws))
         return Stack.from_mask(present, mixture, MISSING_REGRESSOR)
 
     def state(self) -> State:
+        """Return the dictionary that is stored when the fit is saved. Its keys must not change."""
         return {
             **super().state(),
             "draws": self.draws,
             "sample_stats": self.sample_stats,
             "worst_r_hat": self.max_r_hat,
             "least_effective": self.min_effective_size,
-            # Model files store the sds of the coefficients themselves. In a term such as
-            # `random(station, by=x)`, those multiply the standardized x.
-            "sd_draws": self.sd_draws * by_variable_sds(self.design),
+            # For a term such as `random(station, by=x)`, the saved sd refers to one standard
+            # deviation of x instead of one unit.
+            "sd_draws": self.sd_draws * term_multiplier_sds(self.design),
             "sites": self.sites,
         }
 
@@ -164,7 +182,7 @@ class BayesianFit(AdditiveFit):
             "sample_stats": state["sample_stats"],
             "max_r_hat": state["worst_r_hat"],
             "min_effective_size": state["least_effective"],
-            "sd_draws": state["sd_draws"] / by_variable_sds(fields["design"]),
+            "sd_draws": state["sd_draws"] / term_multiplier_sds(fields["design"]),
             "sites": state.get("sites", {}),
         }
 
@@ -179,10 +197,11 @@ class BayesianFit(AdditiveFit):
         )
 
     def _count_unconverged(self) -> int:
-        """Return 1 if the sampler did not converge, and otherwise 0."""
+        """Return 1 if the sampler did not converge, or else 0. Composite fits sum these counts."""
         return int(not self.converged)
 
     def concerns(self) -> list[BayesppWarning]:
+        """Return the warnings about this fit, which `fit` issues after training."""
         return [*collinearity_warnings(self.optimum.aliased), *self._convergence_warnings()]
 
     def _convergence_warnings(self) -> list[ConvergenceWarning]:

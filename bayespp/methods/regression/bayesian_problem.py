@@ -1,6 +1,7 @@
 """Build the posterior of a regression from its formula and priors, and sample it.
 
-This module connects the models `EMOS` and `Program` to the algorithms in `inference.bayesian`.
+This module connects the models `EMOS` (ensemble model output statistics) and `Program` (a
+regression that a user extends with a NumPyro function) to the algorithms in `inference.bayesian`.
 Importing it loads NumPyro, which is slow, so the models import it only when they need it.
 
 It uses the following terms:
@@ -8,10 +9,13 @@ It uses the following terms:
 - The location, the log scale and any shape parameters of the response's distribution each have a
   *linear predictor*. `theta` holds the coefficients of all of them.
 - A *block* is the set of columns of one penalized term, such as `random(station)`. Its coefficients
-  share a prior standard deviation (sd), which is itself a parameter. A spatial term is a Gaussian
-  random *field*, and also has a correlation *range*.
+  share a prior standard deviation (sd), which is itself a parameter. A `shrink` term, which
+  regresses on many columns, has a horseshoe prior. A spatial term is a Gaussian random *field*, and
+  also has a correlation *range*.
 - *Standardized* coefficients belong to a rescaled design matrix, and do not depend on the units of
-  the data. The *original* coefficients are those that users see and give priors to.
+  the data. The *original* coefficients are those that users see and give priors to. `scaling`
+  converts to them, with the matrix `basis` for the unpenalized coefficients and the multipliers
+  `factor` for the penalized ones.
 - A column is *aliased* if it is constant or collinear with earlier columns.
 - The sampler works in *whitened* coordinates, in which the normal approximation of the coefficients
   at the posterior mode is standard normal. The coordinates affect its speed, but not the posterior.
@@ -85,8 +89,9 @@ class BayesianProblem(NamedTuple):
 
     Attributes:
         model: the model, which gives the priors and the settings of the sampler.
-        usable: the training rows.
-        mode: the penalized maximum likelihood fit, which ignores the user's priors.
+        usable: the training rows that have an observation, all regressors and a positive weight.
+        mode: the penalized maximum likelihood fit, which ignores the user's priors. Its `problem`
+            holds the standardized data, and its `fit` holds the estimates.
         structure: the family, the blocks and the user's priors, which determine the compiled code.
         arrays: the standardized data and the numbers that define the default priors.
     """
@@ -108,7 +113,8 @@ class BayesianProblem(NamedTuple):
         """Fit the regression by optimization, and derive the default priors from that fit.
 
         The default priors of the unpenalized coefficients of the location and the log scale are
-        centred on their estimates. The others are centred on the optimizer's starting values.
+        centred on their estimates. The others are centred on the optimizer's starting values,
+        `problem.centre`.
 
         Args:
             model: the model.
@@ -120,18 +126,20 @@ class BayesianProblem(NamedTuple):
         structure = _regression_structure(model, mode, user_function)
         problem = _restore_aliased_columns_with_priors(mode.problem, structure)
         data = problem.data
+        # `predictor` is 0 for the columns of the location, 1 for the log scale, and higher for
+        # shape parameters.
         is_centred_on_estimate = (problem.predictor <= LOG_SCALE) & ~problem.is_penalized
         arrays = RegressionArrays(
             matrix=data.matrix,
             y=data.y,
             weights=np.ones(len(data.y)) if data.weights is None else data.weights,
             columns=function_columns or {},
-            residual_scale=np.array(problem.residual_scale),
+            residual_scale=np.array(problem.residual_scale),  # The size of a typical residual.
             basis=problem.scaling.basis,
             factor=problem.scaling.factor,
             prior_mean=np.where(is_centred_on_estimate, mode.fit.solution.theta, problem.centre),
             prior_sd=_default_prior_sds(model._family, problem),
-            sd_unit=mode.sd_units,
+            sd_unit=mode.sd_conversion_factors,
             spectra={
                 block.name: _field_spectrum(block, block.basis)
                 for block in mode.design.layout.blocks
@@ -166,6 +174,7 @@ class BayesianProblem(NamedTuple):
             self.structure.user_prior_columns
         )
         prior = self._normal_prior(directions)
+        # Estimate the coefficients and the blocks' sds again, starting from the earlier estimates.
         fit = choose_smoothness(
             mode.likelihood, problem, prior, mode.fit.solution.theta, mode.fit.sd
         )
@@ -174,10 +183,11 @@ class BayesianProblem(NamedTuple):
             fit.solution.hessian, fit.solution.derivatives, mode.likelihood.products
         )
         if mode.design.formula.is_response_only:
-            # The formula of such a Program has no terms, and its only coefficients are for shape
-            # parameters. A fit without the user's function says nothing useful about them.
+            # A Program's formula may have no terms. The only coefficients then belong to shape
+            # parameters, and a fit without the user's function says nothing useful about them.
             theta = self.arrays.prior_mean
             hessian = hessian.zeros(hessian.columns)
+        # The sampler treats a coefficient separately if its prior has bounded support.
         is_bounded = np.array([entry.prior.is_bounded for entry in coefficient_priors], dtype=bool)
         whitening = WhiteningTransform.at_mode(
             self.structure,
@@ -224,6 +234,7 @@ class BayesianProblem(NamedTuple):
         the data alone have no finite optimum.
         """
         fit = self.mode.fit
+        # Either case adds a precision of at least 1. The usual vague prior has far less.
         if (fit.penalty.precision[self.structure.user_prior_columns] >= 1).any():
             return approximate_prior(prior, None)
         standard_error = math.sqrt(direction @ fit.covariance.matvec(direction))
@@ -263,7 +274,9 @@ class BayesianProblem(NamedTuple):
         model can have a thousand dimensions, and an adapted mass matrix would only add noise.
         """
         structure = self.structure
-        has_user_prior = structure.coefficient_priors or any(block.sd for block in structure.blocks)
+        has_user_sd_prior = any(block.sd for block in structure.blocks)
+        has_user_prior = structure.coefficient_priors or has_user_sd_prior
+        # A large dense part of the Hessian is factorized only once, at the mode's sds.
         is_whitening_approximate = data.whitening.fixed_border is not None
         if structure.user_function or has_user_prior or is_whitening_approximate:
             return False
@@ -309,8 +322,8 @@ class BayesianProblem(NamedTuple):
     def _worst_diagnostics(self, draws: RegressionDraws) -> tuple[float, float]:
         """Return the largest R-hat and the smallest effective sample size of any parameter.
 
-        Aliased coefficients and constant quantities are skipped. If no draw differs from any other,
-        the result is (∞, 0).
+        The effective sample size is the bulk one. Aliased coefficients and constant quantities are
+        skipped. If no draw differs from any other, the result is (∞, 0).
         """
         coefficients = draws.theta[..., ~self.mode.problem.scaling.aliased]
         other_sites = [values.reshape(*draws.sample_shape, -1) for values in draws.sites.values()]
@@ -333,7 +346,7 @@ class BayesianProblem(NamedTuple):
             "theta": draws.theta.mean(axis=(0, 1)),
             "optimum": optimum,
             "smooth_sd": draws.sd.mean(axis=(0, 1)),
-            "smooth_df": mode.effective_df,
+            "effective_df": mode.effective_df,
             "draws": draws.theta,
             "sd_draws": draws.sd,
             "sites": draws.sites,
@@ -409,11 +422,12 @@ def _default_prior_sds(family: Family, problem: StandardizedProblem) -> np.ndarr
     sds of its later columns are also divided by √(k / 4). Entries for penalized columns are unused.
     """
     predictor = problem.predictor
+    # These hold one sd each for the location, the log scale and the shape parameters.
     first = PredictorConstants(_LOCATION_PRIOR_SD, _LOG_SCALE_PRIOR_SD, family.shape_prior_sd)
     later = first._replace(log_scale=_LOG_SCALE_PRIOR_SD / 2)
     unpenalized_counts = np.bincount(predictor, ~problem.is_penalized)[predictor]
     divisor = np.sqrt(np.maximum(unpenalized_counts / _MAX_COLUMNS_WITH_FULL_PRIOR_SD, 1))
-    is_first = np.diff(predictor, prepend=-1) > 0
+    is_first = np.diff(predictor, prepend=-1) > 0  # The columns are sorted by linear predictor.
     later_sds = later.by_predictor(predictor) / divisor
     return np.where(is_first, first.by_predictor(predictor), later_sds)
 
@@ -425,12 +439,11 @@ def _restore_aliased_columns_with_priors(
 
     Standardization fixes an aliased coefficient at 0, because the data cannot identify it. A proper
     prior does identify it. Its standardized coefficient then moves the original coefficients in the
-    direction that leaves all fitted values unchanged, in units of the prior's sd.
+    direction that leaves all fitted values unchanged (a column of `null_directions`), in units of
+    the prior's sd.
     """
     scaling = problem.scaling
-    basis = (
-        scaling.basis.copy()
-    )  # This maps unpenalized standardized coefficients to original ones.
+    basis = scaling.basis.copy()
     for entry in structure.coefficient_priors:
         if scaling.aliased[entry.column]:
             position = np.searchsorted(scaling.unpenalized, entry.column)

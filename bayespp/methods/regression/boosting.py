@@ -1,9 +1,10 @@
 """The model `Boosting`, a distributional regression that selects its predictors by boosting.
 
 The location and the log scale of the response's distribution start as linear regressions on the
-terms of the formula. The *predictors* are further columns of the table. Each has one *base
-learner*, which is a ridge regression on a few columns that represent it, called its *basis*. Each
-iteration adds a small multiple of one base learner to either the location or the log scale.
+terms of the formula. These two sums are the *linear predictors*. The *predictors*, in contrast, are
+further columns of the table. Each predictor has one *base learner*, which is a ridge regression on
+a few columns that represent it, called its *basis*. Each iteration adds a small multiple of one
+base learner to either the location or the log scale.
 
 This module prepares the bases and the resampling, and holds the result. The algorithm itself is in
 `bayespp.inference.boosting`. In code, `z` holds the values of predictors, with a categorical
@@ -23,7 +24,7 @@ from bayespp.engine.fields import Count, FoldCount, Fraction, Names
 from bayespp.engine.fit import Fit
 from bayespp.errors import BayesppWarning, ConvergenceWarning, format_count
 from bayespp.forecast.distribution import Distribution
-from bayespp.formula.design import INTERCEPT, PREFIXES, FormulaDesign
+from bayespp.formula.design import COEFFICIENT_PREFIXES, INTERCEPT, FormulaDesign
 from bayespp.formula.splines import b_splines, spline_transform
 from bayespp.inference.boosting import (
     BaseLearner,
@@ -53,7 +54,7 @@ _SPLINE_DEGREES_OF_FREEDOM = 3.0
 # the iterations.
 _HELD_OUT_LOSS_TOLERANCE = 1e-3
 _MAX_EFFECTS_IN_SUMMARY = 20
-# Model files store these fields of `BoostingFit` as they are.
+# These fields of `BoostingFit` are saved as they are.
 _SAVED_FIELDS = ("aliased", "theta", "effects", "chosen", "gains", "held_out_loss")
 
 
@@ -112,7 +113,7 @@ class BoostingBasis(NamedTuple):
         return np.nan_to_num(splines @ self.transform)
 
     def state(self) -> State:
-        """Return the dictionary that a model file stores."""
+        """Return the dictionary that represents this basis in a saved fit."""
         return {
             "shape": self.basis_type,
             "low": self.offset,
@@ -137,7 +138,9 @@ class Boosting(Regression):
         formula: the starting model, in the form `response ~ location terms | log-scale terms`, with
             linear terms only.
         predictors: the names or globs of the columns to select from. The default is all columns
-            except those of the formula, the roles, `by` and the members, and those that hold dates.
+            except those of the formula, the ensemble members, the columns named in `by` or `block`,
+            those that identify a forecast (such as `station` and `lead_hours`), and those that hold
+            dates.
         exclude: the names or globs of columns that are never used as predictors.
         learner: the base learner of a numeric predictor. It is "spline", for a penalized spline
             with 3 degrees of freedom, or "linear".
@@ -150,6 +153,7 @@ class Boosting(Regression):
         block: a column whose values define the folds, so that rows with the same value stay
             together. By default, the folds are periods of time.
         patience: boosting stops once the held-out loss has not improved for this many iterations.
+            With None, it never stops early.
 
     Example:
         >>> import bayespp as bpp
@@ -158,7 +162,7 @@ class Boosting(Regression):
         'wind_south'
     """
 
-    kind = "boosting"
+    kind = "boosting"  # The name of this type of model in saved files.
 
     formula: str
     _: KW_ONLY
@@ -179,6 +183,7 @@ class Boosting(Regression):
         return predictor_names(self, table, self.predictors, self.exclude, used_elsewhere)
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns that the model forecasts from, for the checks of the input data."""
         return [*super()._input_columns(table), *self._predictor_names(table)]
 
     def _resampling_weights(self, table: pd.DataFrame) -> BoostingWeights:
@@ -218,13 +223,20 @@ class Boosting(Regression):
         return BaseLearner(columns, ridge_penalty(columns, is_penalized, degrees_of_freedom))
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        """Fit the formula to one group's rows by maximum likelihood, and then boost that fit."""
+        """Fit the formula by maximum likelihood, and then boost that fit.
+
+        The inherited method `fit` calls this for each group of rows that the option `by` defines.
+        Rows that lack the observation or a variable of the formula are left out. There are no
+        iterations if there are no predictors, or if the formula alone has no finite optimum.
+        """
         usable = self._usable_rows(table)
         predictors, z = Predictors.learn(usable.table, self._predictor_names(table))
         bases = tuple(
             BoostingBasis.from_values(values, level_count, self.learner)
             for values, level_count in zip(z.T, predictors.level_counts, strict=True)
         )
+        # `scaling` converts standardized coefficients back to the units of the data, and
+        # `residual_scale` is the size of a typical residual.
         data, scaling, residual_scale = standardize_regression(
             self._observed_regression_data(usable), self._family
         )
@@ -233,11 +245,15 @@ class Boosting(Regression):
         resampling = self._resampling_weights(usable.table)
         weights = resampling.weights
         is_used = weights > 0
-        tiling = Tiling.from_lengths(is_used.sum(axis=1), np.nonzero(is_used)[1], weights[is_used])
+        # The tiling lists the rows and weights of each of these fits, one fit after another.
+        _, row_indices = np.nonzero(is_used)
+        tiling = Tiling.from_lengths(is_used.sum(axis=1), row_indices, weights[is_used])
         loss = Loss(self._family)
         start = solve(loss, RegressionBatch.gather(data, tiling, residual_scale), scaling)
         initial_theta = start.solution.coefficients  # The shape is (fits, columns).
-        has_finite_optimum = not start.rescued[0]  # An all-dry rain record, for example, has none.
+        # The solver falls back on a weak prior if there is no finite optimum, as for a rain record
+        # that is always dry. Fit 0 is the one to all rows.
+        has_finite_optimum = not start.used_fallback_prior[0]
 
         learners = [
             self._base_learner(basis, values) for basis, values in zip(bases, z.T, strict=True)
@@ -272,6 +288,7 @@ class Boosting(Regression):
         )
 
     def restore(self, state: State) -> Fit:
+        """Rebuild a saved fit from the dictionary that its method `state` returned."""
         return BoostingFit(
             model=self,
             design=FormulaDesign.restore(state["design"]),
@@ -322,7 +339,8 @@ class BoostingFit(Fit, HasCoefficients):
 
         Each row has the `parameter` ("location" or "log_scale"), the `predictor`, the number of
         `times` that it was selected, and its total `gain` in log-likelihood. With
-        `learner="linear"`, there is also the `coefficient` of each numeric predictor.
+        `learner="linear"`, there is also the `coefficient` per unit of the predictor, which is NaN
+        for a categorical one. Iterations that gained nothing are not counted.
         """
         steps = pd.DataFrame(self.chosen, columns=["parameter", "predictor"])
         steps = steps.assign(gain=self.gains)[self.gains > 0]
@@ -344,13 +362,17 @@ class BoostingFit(Fit, HasCoefficients):
         return totals
 
     def _boosted_effects(self, table: pd.DataFrame) -> np.ndarray:
-        """Return what the predictors add to the location and the log scale, of shape (2, rows)."""
+        """Return what the predictors add to the location and the log scale, of shape (2, rows).
+
+        A level that was not seen in training has no effect, and causes a warning.
+        """
         z = checked_predictor_matrix(self.predictors, table)
         columns = [basis.columns(values) for basis, values in zip(self.bases, z.T, strict=True)]
         no_columns = z[:, :0]  # This lets `np.hstack` work if there are no predictors.
         return self.effects @ np.hstack([no_columns, *columns]).T
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
+        """Return the forecast distribution of each row. `predict` calls this."""
         linear_predictors = self.model._regression_data(self.design, table).predictors(self.theta)
         linear_predictors[:2] += self._boosted_effects(table)  # Shape parameters are not boosted.
         return self.model._distribution(linear_predictors)
@@ -358,11 +380,12 @@ class BoostingFit(Fit, HasCoefficients):
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return each row's coefficients, with the boosted effects added to the intercepts."""
         result = coefficient_table(self.design, np.tile(self.theta, (len(table), 1)))
-        for prefix, effect in zip(PREFIXES, self._boosted_effects(table), strict=True):
+        for prefix, effect in zip(COEFFICIENT_PREFIXES, self._boosted_effects(table), strict=True):
             result[prefix + INTERCEPT] = result.get(prefix + INTERCEPT, 0) + effect
         return result
 
     def state(self) -> State:
+        """Return the dictionary that is stored when the fit is saved."""
         return {
             "design": self.design.state(),
             "predictors": self.predictors.state(),
@@ -371,6 +394,7 @@ class BoostingFit(Fit, HasCoefficients):
         }
 
     def details(self) -> list[str]:
+        """Return the lines of the fit's summary, which list the most important effects."""
         selected = self.selected
         iterations = format_count(self.iterations, "iteration")
         lines = [f"Boosting selected {format_count(len(selected), 'effect')} in {iterations}."]
@@ -380,6 +404,7 @@ class BoostingFit(Fit, HasCoefficients):
         return lines
 
     def concerns(self) -> list[BayesppWarning]:
+        """Return the warnings about this fit, which `fit` issues after training."""
         concerns = collinearity_warnings(self.aliased)
         if self._stopped_too_early():
             message = (

@@ -7,7 +7,10 @@ The regression has one *linear predictor* for the location, one for the log scal
 shape parameter of its distribution family. `theta` holds all their coefficients. A *block* is the
 set of columns of one penalized term, such as `random(station)`, whose coefficients share a prior
 standard deviation (sd). In a term such as `spline(x, by=z)`, the *`by` variable* z multiplies the
-term. An *unseen effect* is one that training could not estimate, such as the random effect of a new
+term. The *design* is the formula with what it learned in training, and its `layout` assigns columns
+to the linear terms and the blocks. The *basis* of a block computes its columns.
+
+An *unseen effect* is one that training could not estimate, such as the random effect of a new
 station. Its contribution to a row is a known *loading* times a normal variable with its block's sd.
 """
 
@@ -54,8 +57,9 @@ class LinearPredictorDraws(ParameterDraws):
         """Add independent normal effects with the mean 0 to the linear predictors.
 
         The effects are drawn by Latin hypercube sampling. Each takes the standard normal quantiles
-        at evenly spaced levels, rescaled to a variance of exactly 1, in a different random order.
-        This has less sampling error than independent draws, and the fixed seed makes it repeatable.
+        at evenly spaced probabilities, rescaled to a variance of exactly 1, in a different random
+        order. This has less sampling error than independent draws, and the fixed seed makes it
+        repeatable.
 
         Args:
             loadings: the multiplier of each effect in each row, of shape (rows, effects).
@@ -68,6 +72,7 @@ class LinearPredictorDraws(ParameterDraws):
         quantiles = ndtri((np.arange(draw_count) + 0.5) / draw_count)
         sorted_effects = np.tile(quantiles / quantiles.std(), (len(predictor), 1))
         effects = np.random.default_rng(0).permuted(sorted_effects, axis=1) * sd
+        # The effects become further coefficients, whose design matrix columns are the loadings.
         matrix = self.matrix.with_columns(loadings, predictor, start=column_count)
         return LinearPredictorDraws(matrix, np.vstack([self.theta, effects]))
 
@@ -119,15 +124,16 @@ class RegressionDraws:
         design = self.design
         matrix = design.full_matrix(table, len(self.family.shape_names))
         estimated = LinearPredictorDraws(matrix, np.ascontiguousarray(merge_chains(self.theta).T))
-        coefficient_sd = merge_chains(self.sd) * by_variable_sds(design)
+        coefficient_sd = merge_chains(self.sd) * term_multiplier_sds(design)
         return estimated.with_normal_effects(
-            design.unseen_loadings(table), block_predictors(design), coefficient_sd.T
+            design.unseen_effect_loadings(table), block_predictors(design), coefficient_sd.T
         )
 
     def variables(self) -> dict[str, np.ndarray]:
         """Return the draws of each parameter by name, each of shape (chains, draws, ...).
 
-        The coefficients of a block form one vector, which has the name of the block.
+        The coefficients of a block form one vector, which has the name of the block. If its columns
+        were standardized, they are converted to effects per unit of the original variables.
         """
         layout = self.design.layout
         variables = {
@@ -147,7 +153,7 @@ class RegressionDraws:
         for block in self.design.layout.blocks:
             if block.term.kind == "random":  # All random effects of one factor share a dimension.
                 dimension = f"{block.term.variable}_level"
-            elif block.basis.labels:
+            elif block.basis.labels:  # The coefficients belong to named columns of the table.
                 dimension = f"{block.name}_column"
             else:
                 dimension = f"{block.name}_basis"
@@ -165,7 +171,7 @@ def block_predictors(design: FormulaDesign) -> np.ndarray:
     return np.array([block.predictor for block in design.layout.blocks], dtype=int)
 
 
-def by_variable_sds(design: FormulaDesign) -> np.ndarray:
+def term_multiplier_sds(design: FormulaDesign) -> np.ndarray:
     """Return the training sd of each block's numeric `by` variable, or 1 if it has none.
 
     The design matrix uses the standardized `by` variable. Multiplying by the result therefore
@@ -183,8 +189,9 @@ def constant_shape_parameters(
     (..., columns). The inverse link function is applied, so that the result holds, for example, the
     degrees of freedom of Student's t distribution. Each array in the result has the shape (...).
     """
-    varying_count = len(design.shapes)
-    constant_predictors = np.moveaxis(theta[..., sum(design.layout.sizes) :], -1, 0)
+    varying_count = len(design.shapes)  # This many shape parameters have terms in the formula.
+    formula_column_count = sum(design.layout.sizes)
+    constant_predictors = np.moveaxis(theta[..., formula_column_count:], -1, 0)
     # The shape parameters that have terms come first. Zeros fill their places, and are dropped.
     values = family.shape_values(*np.zeros(varying_count), *constant_predictors)
     parameters = {}

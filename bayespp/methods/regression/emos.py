@@ -1,16 +1,24 @@
 """The model `EMOS` (ensemble model output statistics), and its fit by optimization.
 
-EMOS is a distributional regression. The location, the log scale and any shape parameters of the
-response's distribution (the *family*) each have a *linear predictor*. In code, `eta` holds the
-linear predictors and `theta` their coefficients. A *block* is the set of columns of one penalized
-term, such as `spline(x)`, whose coefficients share a prior standard deviation (sd). The optimizers
-work with *standardized* coefficients, which do not depend on the units of the data.
+EMOS is a distributional regression. The response has a distribution from a parametric *family*,
+whose location, log scale and any shape parameters each have a *linear predictor*. In code, `eta`
+holds the linear predictors and `theta` their coefficients. This module also uses these terms:
+
+- A *group* is the rows that share their values in the columns of the model's option `by`, such as
+  one station. Each group is fitted separately.
+- The *usable* rows are those with an observation, all regressors and a positive case weight.
+- The *design* is the formula with what it learned in training, such as factor levels and knots.
+- A *smooth* term is any penalized term, such as `spline(x)` or `random(station)`. A *block* is a
+  set of its columns whose coefficients share a prior standard deviation (sd). A term has one block,
+  or one per factor level if it is written as `spline(x, by=factor)`.
+- The optimizers work with *standardized* coefficients, which do not depend on the data's units.
+- If the data alone give no finite optimum, as when every day is dry, the optimizers add a *fallback
+  prior* that carries about as much information as one row.
 
 `EMOS.fit_table` takes one of three routes:
 
-- A formula with only linear terms is fitted by Newton's method. This route can fit many *groups*,
-  such as the stations of `by="station"`, in one batch.
-- A model with penalized terms, offsets, shape terms or case weights is fitted by `find_mode`.
+- A formula with only linear terms is fitted by Newton's method, for many groups at once if needed.
+- A model with smooth terms, offsets, shape terms or case weights is fitted by `find_mode`.
 - With `method="mcmc"`, the No-U-Turn Sampler (NUTS) draws from the posterior.
 
 The first two give an `EMOSFit`, and the last gives a `BayesianFit`.
@@ -62,8 +70,8 @@ from bayespp.methods.regression.draws import (
     LinearPredictorDraws,
     RegressionDraws,
     block_predictors,
-    by_variable_sds,
     constant_shape_parameters,
+    term_multiplier_sds,
 )
 from bayespp.methods.regression.penalized_mode import find_mode
 from bayespp.methods.regression.predictive_checks import PriorPredictiveRegression
@@ -74,7 +82,8 @@ if TYPE_CHECKING:
 
 _MAX_GROUPS_PER_BATCH = 1024
 _MIXTURE_COMPONENTS = 128  # This many draws represent the uncertainty of a row's linear predictors.
-# The estimates of these terms are so uncertain that every forecast must allow for it.
+# The estimates of these terms are so uncertain that every forecast includes their variance. They
+# are a spatial random field, a ridge regression on many columns, and a smooth interaction.
 _UNCERTAIN_TERMS = ("spatial", "shrink", "tensor")
 # With other penalized terms, a forecast allows for the uncertainty only if the variance of its
 # location exceeds this fraction of the squared scale, as at a station with under about ten rows.
@@ -87,6 +96,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
 
     The response follows the `family` with a location μ and a scale σ. Both μ and log σ are sums of
     the formula's terms. With `cyclic` terms, this is the smooth model of Lang et al. (2020).
+    `compare` measures the skill of other models against an EMOS model by default.
 
     The fit has `parameters`, `smooths`, `effects`, `posterior`, `loo_pit`, `log_likelihood` and
     `converged`. A fit with `method="mcmc"` also has `diagnostics`.
@@ -94,12 +104,14 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
     Args:
         formula: the model, in the form `response ~ location terms | log-scale terms | shape terms`.
             Besides linear terms, it may have `spline(x)`, `cyclic(valid_time)`, `tensor(a, b)`,
-            `random(station)`, `spatial(lon, lat)`, `shrink(*)` and `offset(x)`.
+            `random(station)`, `spatial(lon, lat)`, `offset(x)` and `shrink(*)`. The last adds the
+            other numeric columns, with coefficients that are shrunk toward 0.
         method: "ml" for maximum likelihood, "crps" for the minimum continuous ranked probability
             score, or "mcmc" for sampling the posterior with NUTS.
         uncertainty: how a forecast allows for the uncertainty of penalized terms, unless the method
             is "mcmc". "mixture" averages the distribution over draws of the terms. "scale" widens a
-            single distribution instead, whose quantiles are much faster to compute.
+            single distribution instead, whose quantiles are much faster to compute. It needs a
+            symmetric family, which may be censored or truncated.
 
     Example:
         >>> import bayespp as bpp
@@ -109,7 +121,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         True
     """
 
-    kind = "emos"
+    kind = "emos"  # The name of this type of model in saved files.
 
     formula: str
     _: KW_ONLY
@@ -126,19 +138,25 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
                 'EMOS was given `priors`, which need `method="mcmc"`, but its method is '
                 f'"{self.method}". Change the method, or remove the priors.'
             )
-        is_symmetric = isinstance(_base_family(self._family), SymmetricFamily)
-        if self.uncertainty == "scale" and (self.method == "mcmc" or not is_symmetric):
+        if self.uncertainty == "scale" and self.method == "mcmc":
             raise SpecError(
-                'The option `uncertainty="scale"` is for the normal, logistic and t families with '
-                f'the method "ml" or "crps", but this model has the family "{self.family}" and the '
-                f'method "{self.method}". Remove the option.'
+                'The option `uncertainty="scale"` needs the method "ml" or "crps", but this model '
+                'has the method "mcmc". Remove the option, or change the method.'
+            )
+        is_symmetric = isinstance(_base_family(self._family), SymmetricFamily)
+        if self.uncertainty == "scale" and not is_symmetric:
+            raise SpecError(
+                'The option `uncertainty="scale"` is for the normal, logistic and t families, '
+                "which may be censored or truncated, but this model has the family "
+                f'"{self.family}". Remove the option, or change the family.'
             )
 
     def numpyro_model(self, data: Source) -> Callable[..., None]:
         """Return the model that NUTS samples, as a NumPyro function.
 
-        The function is tied to the training rows. To forecast other rows with an extended model,
-        or to save such a model, use `bayespp.Program`.
+        The function is tied to the training rows. To forecast other rows with an extended model, or
+        to save such a model, use `bayespp.Program`, which combines a formula with a NumPyro
+        function of your own.
 
         Args:
             data: the training table. Its complete rows are used, in their order.
@@ -159,21 +177,28 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             return model._bayesian_problem(usable).numpyro_model
 
     def _bayesian_problem(self, usable: UsableRows) -> "BayesianProblem":
-        """Combine the training rows with the priors, in the form that the samplers need."""
+        """Return an object that holds the training rows and the priors, and runs the sampler."""
         # This import loads NumPyro, which is slow.
         from bayespp.methods.regression.bayesian_problem import BayesianProblem
 
         return BayesianProblem.from_rows(self, usable)
 
     def _sample_prior(self, usable: UsableRows, draw_count: int) -> RegressionDraws:
+        """Draw the parameters from their priors, for the inherited method `prior_predictive`."""
         return self._bayesian_problem(usable).sample_prior(draw_count)
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        """Fit the rows of one group, by one of the three routes that the module describes."""
+        """Fit the rows of one group, by one of the three routes that the module describes.
+
+        The inherited method `fit` calls this. The fit keeps its training rows for predictive
+        checks. To save space, a fit by optimization drops them if it has more than `MAX_KEPT_ROWS`,
+        or if the table was split into groups, whose columns `context.by` then names.
+        """
         usable = self._usable_rows(table)
         if self.method == "mcmc":
             problem = self._bayesian_problem(usable)
-            fields = problem.fit_by_nuts(*problem.posterior())
+            posterior_structure, posterior_data = problem.posterior()
+            fields = problem.fit_by_nuts(posterior_structure, posterior_data)
             return BayesianFit(**fields, training=self._training_table_to_keep(usable, context))
         if self._uses_linear_solver:
             (fit,) = self._fit_linear(usable, np.array([len(table)]))
@@ -184,15 +209,19 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         return replace(fit, training=self._training_table_to_keep(usable, context))
 
     def restore(self, state: State) -> Fit:
+        """Rebuild a saved fit from the dictionary that its method `state` returned."""
         fit_class = BayesianFit if self.method == "mcmc" else EMOSFit
         return fit_class(model=self, **fit_class._restored_fields(state))
 
     @property
     def _uses_linear_solver(self) -> bool:
-        """Whether the model is optimized, has only linear terms, and has no case weights."""
-        return not (self.method == "mcmc" or self._formula.features_beyond_linear or self.weights)
+        """Whether `_fit_linear` applies: no MCMC, no case weights and only linear terms."""
+        return not (
+            self.method == "mcmc" or self._formula.smooth_offset_and_shape_terms or self.weights
+        )
 
     def _declare_requirements(self) -> Requirements:
+        """Tell `fit` whether a sampler is used, and how many groups `_fit_batch` may receive."""
         return replace(
             super()._declare_requirements(),
             uses_mcmc=self.method == "mcmc",
@@ -205,7 +234,11 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         return Loss(self._family, "crps" if self.method == "crps" else "ml")
 
     def _fit_batch(self, batch: GroupBatch) -> Sequence[Fit] | None:
-        """Fit many groups at once, or return None if they must be fitted one at a time."""
+        """Fit many groups at once, or return None if they must be fitted one at a time.
+
+        This and `_predict_batch` implement `Batched`. `batch.table` holds the groups one after
+        another, and `batch.lengths` holds their numbers of rows.
+        """
         if factor_variables(self._formula, batch.table):
             return None  # The groups may have different factor levels, and so different columns.
         return self._fit_linear(self._usable_rows(batch.table), batch.lengths)
@@ -213,6 +246,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
     def _predict_batch(self, fits: Sequence[Fit], batch: GroupBatch) -> Distribution | None:
         """Predict many groups at once, or return None if they must be predicted one at a time."""
         fits = cast(Sequence[EMOSFit], fits)
+        # Fits with factor levels may have different columns, so they cannot share a design matrix.
         if not self._uses_linear_solver or any(fit.design.levels for fit in fits):
             return None
         theta_by_row = np.repeat([fit.theta for fit in fits], batch.lengths, axis=0)
@@ -222,24 +256,28 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
     def _fit_linear(self, usable: UsableRows, group_lengths: np.ndarray) -> list["EMOSFit"]:
         """Fit a formula with only linear terms to each of several groups, in one batch.
 
-        The covariance of the estimates is the inverse Hessian H⁻¹ for maximum likelihood. For the
-        CRPS it is the sandwich H⁻¹ J H⁻¹, where J sums the outer products of the rows' gradients.
+        Let H be the Hessian of the loss plus the precision of the optimizer's prior, which is
+        negligible unless it is the fallback prior. The covariance of the estimates is H⁻¹ for
+        maximum likelihood. For the CRPS it is the sandwich H⁻¹ J H⁻¹, where J sums the outer
+        products of the rows' gradients.
 
         Args:
             usable: the usable rows of all groups, with one group after another.
             group_lengths: the number of rows of each group, including those that are not usable.
         """
         design = usable.design
+        # Count the usable rows of each group. `usable.used` is a mask over all rows.
         used_counts = np.add.reduceat(usable.used.astype(int), starts_from_lengths(group_lengths))
         check_enough_rows(int(used_counts.min()), design, self._family)
         data = self._observed_regression_data(usable)
+        # The solver stores each group's rows in chunks of a fixed length, which it calls tiles.
         tiling = Tiling.from_lengths(used_counts, np.arange(len(data.y)))
         batch, scaling = standardize(data, tiling, self._family)
 
         estimate = solve(self._loss, batch, scaling)
         solution = estimate.solution
         standardized_theta = solution.coefficients  # The shape is (groups, columns).
-        covariance = inverse_information(solution.hessian, estimate.precision)
+        covariance = inverse_information(solution.hessian, estimate.prior_precision)
         negative_log_likelihood = solution.loss
         if self.method == "crps":
             products = _sum_gradient_products(self._loss, batch, standardized_theta)
@@ -247,18 +285,20 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             evaluate = batch_evaluator(Loss(self._family), batch)
             all_groups = np.arange(len(group_lengths))
             negative_log_likelihood = evaluate(standardized_theta, all_groups).value
+        # Undo the standardization, which is the linear map `scaling.basis` in each group.
         theta = scaling.coefficients(standardized_theta)
         covariance = scaling.basis @ covariance @ scaling.basis.transpose(0, 2, 1)
 
         fits = []
         no_blocks = np.empty(0)
+        # As in R, a column is aliased if it is constant or collinear with earlier columns.
         groups = zip(scaling.aliased, used_counts.tolist(), group_lengths.tolist(), strict=True)
         for group, (is_aliased, used_count, row_count) in enumerate(groups):
             optimum = OptimumSummary(
                 log_likelihood=-float(negative_log_likelihood[group]),
                 converged=bool(solution.converged[group]),
                 iterations=int(solution.iterations[group]),
-                rescued=bool(estimate.rescued[group]),
+                used_fallback_prior=bool(estimate.used_fallback_prior[group]),
                 aliased=aliased_names(design, is_aliased) if is_aliased.any() else (),
             )
             fit = EMOSFit(
@@ -270,7 +310,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
                 dense_covariance=covariance[group],
                 optimum=optimum,
                 smooth_sd=no_blocks,
-                smooth_df=no_blocks,
+                effective_df=no_blocks,
             )
             fits.append(fit)
         return fits
@@ -281,17 +321,22 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         The likelihood always chooses the strength of the penalties. With `method="crps"`, the
         coefficients are then fitted again under the CRPS, with penalties of the same strength.
         """
+        # `mode.fit` is the standardized estimate, and `mode.problem` holds the standardized data.
         mode = find_mode(usable, self._family)
         if self.method == "crps":
             refitted = refit_with_loss(self._loss, mode.likelihood, mode.problem, mode.fit)
             mode = mode._replace(fit=refitted)
         scaling = mode.problem.scaling
         covariance = scaling.original_covariance(mode.fit.covariance)
+        # The covariance has two parts: the one that `RandomEffectCovariance` describes, and a dense
+        # matrix for all other coefficients, which is called the border.
+        random_effect_columns = covariance.columns.levels
         random_effects = None
-        if covariance.columns.levels.size:
+        if random_effect_columns.size:
             random_effects = RandomEffectCovariance(
-                covariance.columns.levels, covariance.slopes, covariance.conditional
+                random_effect_columns, covariance.slopes, covariance.conditional
             )
+        has_smooth_terms = bool(mode.design.bases)
         return EMOSFit(
             model=self,
             rows=len(usable.y),
@@ -301,23 +346,24 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             dense_covariance=covariance.border,
             random_effect_covariance=random_effects,
             optimum=mode.optimum,
-            smooth_sd=mode.fit.sd * mode.sd_units,
-            smooth_df=mode.effective_df,
-            allows_for_error=bool(mode.design.bases) and not mode.fit.used_fallback_prior,
+            smooth_sd=mode.fit.sd * mode.sd_conversion_factors,
+            effective_df=mode.effective_df,
+            adds_estimation_variance=has_smooth_terms and not mode.fit.used_fallback_prior,
         )
 
 
 class RandomEffectCovariance(NamedTuple):
     """The covariance of the random effects of the factor that has the most levels.
 
-    A dense matrix would be too large for thousands of stations. Given the errors b of all other
-    coefficients, however, the levels are independent. The errors of level i's effects then have the
-    mean `slopes[i] @ b` and the covariance `conditional[i]`. Model files store the fields under
-    these names.
+    A dense matrix would be too large for thousands of stations. Given the estimation errors b of
+    all other coefficients, however, the factor levels are independent. The estimation errors of
+    level i's effects, such as its random intercept and slope, then have the mean `slopes[i] @ b`
+    and the covariance `conditional[i]`. Saved fits store the fields under these names.
 
     Attributes:
         columns: the index in `theta` of each effect of each level, of shape (levels, effects).
-        slopes: the regression on b, of shape (levels, effects, other coefficients).
+        slopes: the coefficients of the regression on b, of shape (levels, effects, other
+            coefficients).
         conditional: the conditional covariances, of shape (levels, effects, effects).
     """
 
@@ -330,19 +376,23 @@ class RandomEffectCovariance(NamedTuple):
 class EMOSFit(AdditiveFit):
     """A fit by optimization, whose uncertainty is described by a normal (Laplace) approximation.
 
+    It inherits `design`, `theta`, the optimizer's outcome `optimum`, and each block's estimated sd
+    (`smooth_sd`) and effective degrees of freedom (`effective_df`).
+
     Attributes:
         dense_covariance: the covariance of `theta`, apart from the coefficients that
             `random_effect_covariance` covers.
         random_effect_covariance: the rest of that covariance, or None if all of it is dense.
-        allows_for_error: whether forecasts allow for the estimation error in rows where it is
-            large. It is false without penalized terms, for a fit whose data had no finite optimum,
-            and for a fit from a model file that lacks this key.
+        adds_estimation_variance: whether forecasts include the variance of the estimated linear
+            predictors in the rows where it is large. It is false without smooth terms, if the
+            fallback prior was used, and in older saved fits. A formula with one of
+            `_UNCERTAIN_TERMS` includes that variance in all rows regardless.
     """
 
     model: EMOS
     dense_covariance: np.ndarray
     random_effect_covariance: RandomEffectCovariance | None = None
-    allows_for_error: bool = False
+    adds_estimation_variance: bool = False
 
     @property
     def covariance(self) -> np.ndarray:
@@ -354,7 +404,7 @@ class EMOSFit(AdditiveFit):
 
     @cached_property
     def _full_covariance(self) -> ArrowheadInverse:
-        """The covariance of all coefficients in factored form. Its `border` is the dense part."""
+        """The covariance of all coefficients, which combines the dense and random-effect parts."""
         if self.random_effect_covariance is None:
             return ArrowheadInverse.dense(self.dense_covariance)
         level_columns, slopes, conditional = self.random_effect_covariance
@@ -364,17 +414,17 @@ class EMOSFit(AdditiveFit):
     @property
     def parameters(self) -> pd.DataFrame:
         """The `estimate` and `std_error` of each linear coefficient and shape parameter."""
-        errors = np.zeros(len(self.theta))
+        std_errors = np.zeros(len(self.theta))
         dense_columns = self._full_covariance.columns.border
-        errors[dense_columns] = np.sqrt(np.maximum(np.diag(self.dense_covariance), 0))
+        std_errors[dense_columns] = np.sqrt(np.maximum(np.diag(self.dense_covariance), 0))
         rows = {
-            name: (self.theta[column], errors[column])
+            name: (self.theta[column], std_errors[column])
             for name, column in self.design.layout.column_by_name.items()
         }
-        # A shape parameter is a function of its coefficient. Its standard error comes from the
-        # delta method, with a central difference for the derivative.
+        # A shape parameter that has no terms is a function of one coefficient. Its standard error
+        # comes from the delta method, with a central difference for the derivative.
         step = 1e-5
-        perturbed = self.theta + step * np.outer([-1, 0, 1], errors)
+        perturbed = self.theta + step * np.outer([-1, 0, 1], std_errors)
         shapes = constant_shape_parameters(self.design, self.model._family, perturbed)
         for name, (below, value, above) in shapes.items():
             rows[name] = value, (above - below) / (2 * step)
@@ -384,7 +434,8 @@ class EMOSFit(AdditiveFit):
     def _posterior_draws(self) -> RegressionDraws:
         """Draws from the normal approximation of the posterior.
 
-        The coefficients are jointly normal, given the estimated sds of the blocks. Each block's
+        The draws are independent, but have the shape (chains, draws) like those of NUTS. The
+        coefficients are jointly normal, given the estimated sds of the blocks. Each block's
         variance is drawn independently from a normal distribution that is folded at zero. For a
         block of k columns with d penalized effective degrees of freedom, that distribution has the
         standard deviation √(2k) / d, relative to the estimated variance.
@@ -395,7 +446,8 @@ class EMOSFit(AdditiveFit):
         theta = self.theta + deviations.T.reshape(*shape, -1)
 
         blocks = self.design.layout.blocks
-        penalized_df = self.smooth_df - [block.basis.unpenalized for block in blocks]
+        # `unpenalized` counts the columns without a penalty, such as a spline's straight line.
+        penalized_df = self.effective_df - [block.basis.unpenalized for block in blocks]
         column_counts = np.array([block.basis.width for block in blocks])
         relative_error = np.sqrt(2 * column_counts) / np.maximum(penalized_df, 1e-9)
         variance_ratio = np.abs(rng.normal(1, relative_error, (*shape, len(blocks))))
@@ -405,9 +457,11 @@ class EMOSFit(AdditiveFit):
     def _estimation_variances(self, matrix: DesignMatrix) -> np.ndarray:
         """Return the variances of the fitted linear predictors, of shape (rows, predictors)."""
         products = CrossProducts(matrix, self._full_covariance.columns)
+        # This omits the covariances between different factor levels, which no row needs.
         covariance = self._full_covariance.arrowhead_entries()
+        predictor_count = len(matrix.parts)
         return np.column_stack(
-            [products.variance(predictor, covariance) for predictor in range(len(matrix.parts))]
+            [products.variance(predictor, covariance) for predictor in range(predictor_count)]
         )
 
     def _unseen_effect_variances(self, loadings: np.ndarray) -> np.ndarray:
@@ -416,21 +470,31 @@ class EMOSFit(AdditiveFit):
         `loadings` gives the sd of each such effect as a multiple of the sd of its block's
         coefficients. It has the shape (rows, blocks), and so has the result.
         """
-        return np.square(loadings * self.smooth_sd * by_variable_sds(self.design))
+        # In a term such as `random(station, by=x)`, `smooth_sd` refers to one unit of x, but the
+        # coefficients refer to one sd of x. The last factor converts between them.
+        return np.square(loadings * self.smooth_sd * term_multiplier_sds(self.design))
 
-    def _posterior_quantiles(self, functions: LinearFunctions, levels: list[float]) -> np.ndarray:
-        """Return normal quantiles of linear functions of `theta`, of shape (levels, rows)."""
-        unseen_variance = self._unseen_effect_variances(functions.unseen_loadings).sum(axis=1)
+    def _posterior_quantiles(
+        self, functions: LinearFunctions, probabilities: list[float]
+    ) -> np.ndarray:
+        """Return normal quantiles of linear functions of `theta`, of shape (probabilities, rows).
+
+        The functions are the rows of a design matrix that has a single linear predictor.
+        """
+        unseen_by_block = self._unseen_effect_variances(functions.unseen_effect_loadings)
+        unseen_variance = unseen_by_block.sum(axis=1)
         sd = np.sqrt(self._estimation_variances(functions.matrix)[:, 0] + unseen_variance)
-        return functions.matrix.predictor(0, self.theta) + np.outer(ndtri(levels), sd)
+        return functions.matrix.predictor(0, self.theta) + np.outer(ndtri(probabilities), sd)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
+        """Return the forecast distribution of each row of one group. `predict` calls this."""
         family = self.model._family
         matrix = self.design.full_matrix(table, len(family.shape_names))
         eta = matrix.predictors(self.theta)
         # The linear predictors are uncertain because of estimation error, and at new stations.
         variances = self._relevant_estimation_variances(matrix, eta)  # (rows, predictors)
-        unseen_by_block = self._unseen_effect_variances(self.design.unseen_loadings(table))
+        unseen_by_block = self._unseen_effect_variances(self.design.unseen_effect_loadings(table))
+        # Sum the blocks within each linear predictor, with a 0/1 matrix (blocks, predictors).
         block_is_in_predictor = np.eye(len(eta))[block_predictors(self.design)]
         variances += unseen_by_block @ block_is_in_predictor
         if self.model.uncertainty == "scale":
@@ -451,53 +515,61 @@ class EMOSFit(AdditiveFit):
         if not len(uncertain_rows):
             return plug_in
         draws = _normal_draws(eta[:, uncertain_rows], variances[uncertain_rows])
+        # `_back_transform` undoes any transform of the response, such as `sqrt(rain)`.
         mixture = self.model._back_transform(PredictiveMixture(self.model._family, draws))
         all_rows = np.arange(len(plug_in))
-        # The mixture comes last, so it replaces the plug-in forecast in its rows.
+        # Each piece pairs row positions with their forecasts. The mixture comes last, so it
+        # replaces the plug-in forecast in its rows.
         return Stack.from_pieces(len(all_rows), [(all_rows, plug_in), (uncertain_rows, mixture)])
 
     def _relevant_estimation_variances(self, matrix: DesignMatrix, eta: np.ndarray) -> np.ndarray:
         """Return `_estimation_variances`, with zeros in the rows whose forecasts ignore them."""
         if any(term.kind in _UNCERTAIN_TERMS for term in self.design.formula.smooths):
             return self._estimation_variances(matrix)
-        if not self.allows_for_error:
+        if not self.adds_estimation_variance:
             return np.zeros_like(eta.T)
         variances = self._estimation_variances(matrix)
         is_large = variances[:, LOCATION] > _MAX_NEGLIGIBLE_VARIANCE * np.exp(2 * eta[LOG_SCALE])
         return variances * is_large[:, None]
 
     def state(self) -> State:
+        """Return the dictionary that is stored when the fit is saved."""
         state = {**super().state(), "covariance": self.dense_covariance}
-        if self.allows_for_error:
-            state["allows_for_error"] = True
+        if self.adds_estimation_variance:
+            state["allows_for_error"] = True  # The file format fixes the names of the keys.
         if self.random_effect_covariance is not None:
             state["levels"] = self.random_effect_covariance._asdict()
         return state
 
     @classmethod
     def _restored_fields(cls, state: State) -> dict[str, Any]:
-        levels = state.get("levels")
+        """Convert the result of `state` to the constructor's arguments, apart from `model`."""
+        effects = state.get("levels")
         return super()._restored_fields(state) | {
             "dense_covariance": state["covariance"],
-            "random_effect_covariance": RandomEffectCovariance(**levels) if levels else None,
-            "allows_for_error": state.get("allows_for_error", False),
+            "random_effect_covariance": RandomEffectCovariance(**effects) if effects else None,
+            "adds_estimation_variance": state.get("allows_for_error", False),
         }
 
     def _describe_estimation(self) -> str:
+        """Return the line of the summary that names the method and says if it converged."""
         method = "minimum CRPS" if self.model.method == "crps" else "maximum likelihood"
         outcome = "converged" if self.converged else "did not converge"
         return f"The fit by {method} {outcome}. Its log-likelihood is {self.log_likelihood:.4f}."
 
     def details(self) -> list[str]:
+        """Return the lines of the fit's summary, with a note if the fallback prior was used."""
         lines = super().details()
-        if self.optimum.rescued:
+        if self.optimum.used_fallback_prior:
             lines.append(
-                "The data alone have no finite optimum, so a prior with the weight of one row was "
-                "used."
+                "The data alone give no finite optimum, so a weak prior with the weight of one row "
+                "was added. This happens if the response is nearly constant, as in a record with "
+                "hardly any wet days. Use more rows or fewer terms, or fit the stations together."
             )
         return lines
 
     def concerns(self) -> list[BayesppWarning]:
+        """Return the warnings about this fit, which `fit` issues after training."""
         return [*collinearity_warnings(self.optimum.aliased), *self._reliability_warnings()]
 
     def _reliability_warnings(self) -> list[BayesppWarning]:
@@ -528,8 +600,8 @@ def _base_family(family: Family) -> Family:
 def _sum_gradient_products(loss: Loss, batch: RegressionBatch, theta: np.ndarray) -> np.ndarray:
     """Return Σ g gᵀ for each group, where g is the gradient of one row's loss.
 
-    `theta` has the shape (groups, columns), and the result (groups, columns, columns). A batch
-    stores each group's rows in chunks of a fixed length, which are called tiles.
+    `theta` has the shape (groups, columns), and the result (groups, columns, columns). The batch
+    stores each group's rows in chunks of a fixed length (tiles), and calls a group a problem.
     """
     gradients = batch_score_contributions(loss, batch, theta)  # (tiles, columns, rows per tile)
     return batch.tiling.sum_by_problem(gradients @ gradients.transpose(0, 2, 1))
@@ -541,10 +613,13 @@ def _normal_draws(eta: np.ndarray, variances: np.ndarray) -> LinearPredictorDraw
     `eta` holds their means, of shape (predictors, rows). `variances` is (rows, predictors).
     """
     # A design matrix that has no columns, and the means as its offsets, gives constant draws.
-    constant = LinearPredictorDraws(
-        DesignMatrix(parts=((),) * len(eta), offsets=eta), np.empty((0, _MIXTURE_COMPONENTS))
+    no_columns = ((),) * len(eta)
+    no_coefficients = np.empty((0, _MIXTURE_COMPONENTS))
+    constant = LinearPredictorDraws(DesignMatrix(no_columns, offsets=eta), theta=no_coefficients)
+    # Add one standard normal variable to each linear predictor, multiplied by the row's sd.
+    return constant.with_normal_effects(
+        loadings=np.sqrt(variances), predictor=np.arange(len(eta)), sd=np.ones(1)
     )
-    return constant.with_normal_effects(np.sqrt(variances), np.arange(len(eta)), sd=np.ones(1))
 
 
 def _widen_scale(family: Family, eta: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -561,7 +636,9 @@ def _widen_scale(family: Family, eta: np.ndarray, variances: np.ndarray) -> np.n
         variances: their variances, of shape (rows, predictors).
     """
     base = cast(SymmetricFamily, _base_family(family))
-    sd_per_scale = base.standard_quantile(np.log(ndtr(1.0)), *eta[LOG_SCALE + 1 :])
+    log_probability = np.log(ndtr(1.0))  # `standard_quantile` takes the logarithm of the level.
+    shape_predictors = eta[LOG_SCALE + 1 :]
+    sd_per_scale = base.standard_quantile(log_probability, *shape_predictors)
     squared_scale = np.exp(2 * eta[LOG_SCALE] + variances[:, LOG_SCALE])
     widened = eta.copy()
     widened[LOG_SCALE] = 0.5 * np.log(squared_scale + variances[:, LOCATION] / sd_per_scale**2)

@@ -1,14 +1,16 @@
 """Find the posterior mode of a regression that may have penalized terms, offsets or case weights.
 
-`EMOS` uses this mode as its estimate, and the samplers use it to choose their coordinates.
+`EMOS` (ensemble model output statistics) uses this mode as its estimate. The MCMC samplers use it
+to centre and scale the parameters.
 
-A *block* is the set of columns of one penalized term, such as `spline(x)`, whose coefficients share
-a prior standard deviation (sd). `fit_penalized` estimates the coefficients and these sds. It works
-with *standardized* coefficients, which do not depend on the units of the data.
+A *block* is the set of columns of one penalized (*smooth*) term, such as `spline(x)`, whose
+coefficients share a prior standard deviation (sd). `fit_penalized` estimates the coefficients and
+these sds. It works with *standardized* coefficients, which do not depend on the units of the data.
 
-A spatial term is a Gaussian random *field* with a Matérn correlation. The columns of its basis
-depend on its *range*, which is the distance over which the correlation decays. This module
-estimates the ranges by alternating between fitting the regression and updating them.
+A spatial term is a Gaussian random *field* with a Matérn correlation. Its *basis* computes its
+columns of the design matrix, which depend on the field's *range*: the distance over which the
+correlation decays. This module estimates the ranges by alternating between fitting the regression
+and updating them.
 """
 
 from dataclasses import replace
@@ -48,37 +50,47 @@ class PenalizedMode(NamedTuple):
     fit: PenalizedFit
 
     @property
-    def sd_units(self) -> np.ndarray:
+    def sd_conversion_factors(self) -> np.ndarray:
         """Return the factor that converts each block's standardized sd to original units.
 
         For a term such as `random(station, by=x)`, the converted sd is that of the effect of one
         unit of x. The result has the shape (blocks,).
         """
         blocks = self.design.layout.blocks
+        # `factor` undoes the standardization of each column, and `by_sd` is the sd of x (or 1).
         factor = self.problem.scaling.factor
         return np.array([factor[block.columns.start] / block.basis.by_sd for block in blocks])
 
     @property
     def effective_df(self) -> np.ndarray:
         """Return each block's effective degrees of freedom, including its unpenalized columns."""
+        # A spline's straight line is not penalized, and counts as one degree of freedom.
         unpenalized = [block.basis.unpenalized for block in self.design.layout.blocks]
         return self.fit.effective_df + unpenalized
 
     @property
     def optimum(self) -> OptimumSummary:
-        """Return the log-likelihood at the mode, and a summary of how the optimization went."""
+        """Return the log-likelihood at the mode, and a summary of how the optimization went.
+
+        The summary says whether a weak fallback prior was needed to get a finite optimum, and which
+        terms are collinear with earlier ones (aliased).
+        """
         solution = self.fit.solution
         return OptimumSummary(
             log_likelihood=-float(self.likelihood.derivatives_at(solution.theta).value.sum()),
             converged=solution.converged,
             iterations=solution.iterations,
-            rescued=self.fit.used_fallback_prior,
+            used_fallback_prior=self.fit.used_fallback_prior,
             aliased=aliased_names(self.design, self.problem.scaling.aliased),
         )
 
 
 def find_mode(usable: UsableRows, family: Family) -> PenalizedMode:
-    """Estimate the coefficients, the sds of the blocks and the ranges of any spatial fields."""
+    """Estimate the coefficients, the sds of the blocks and the ranges of any spatial fields.
+
+    `usable` holds the complete training rows, and `family` is the response's distribution. The
+    search for the ranges stops without a warning after `_MAX_RANGE_UPDATES` updates.
+    """
     mode = _fit_with_fixed_ranges(usable, usable.design, family, initial_sd=None)
     if not any(isinstance(basis, MaternBasis) for basis in usable.design.bases):
         return mode
@@ -133,7 +145,7 @@ def _update_ranges(mode: PenalizedMode) -> _UpdatedRanges:
     for term_index, (term, basis) in enumerate(zip(terms, design.bases, strict=True)):
         if not isinstance(basis, MaternBasis):
             continue
-        # A term with a factor as its option `by` has one block per level. They share one range.
+        # `spatial(lon, lat, by=factor)` has one block per factor level. They share one range.
         block_indices = [index for index, block in enumerate(blocks) if block.basis is basis]
         observations = [
             _pseudo_observations(mode.fit, basis, blocks[index].columns, sd[index])

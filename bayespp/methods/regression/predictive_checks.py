@@ -59,7 +59,7 @@ class PredictiveCheck(NamedTuple):
         """Return the observations, of shape (rows,)."""
         return numbers(self.table, self.model.response_column)
 
-    def within_memory_limit(self) -> "PredictiveCheck":
+    def thinned_to_fit_memory(self) -> "PredictiveCheck":
         """Thin the draws, if that is needed to keep rows × draws near `_MAX_ARRAY_SIZE`."""
         chain_count, draw_count = self.draws.sample_shape
         step = math.ceil(chain_count * draw_count * len(self.table) / _MAX_ARRAY_SIZE)
@@ -67,7 +67,12 @@ class PredictiveCheck(NamedTuple):
         return self._replace(draws=self.draws.every_nth(step))
 
     def _map_chunks(self, function: _ChunkFunction, progress_label: str) -> np.ndarray:
-        """Apply a function to chunks of rows, and join its results along their first axis."""
+        """Apply a function to chunks of rows, and join its results along their first axis.
+
+        The function receives the rows' distributions under every draw, after any transform of the
+        response has been undone.
+        """
+        # These linear predictors are lazy. `values` computes them for one chunk at a time.
         predictors = self.draws.predictors(self.table)
         row_count = len(self.table)
         chunk_count = math.ceil(math.prod(self.draws.sample_shape) * row_count / _CHUNK_SIZE)
@@ -126,10 +131,11 @@ class PredictiveCheck(NamedTuple):
             return np.column_stack([(weights * pit).sum(axis=1), pareto_k])
 
         pit, pareto_k = self._map_chunks(pit_and_pareto_k, "Computing the leave-one-out PIT").T
+        # `warn` puts the number of affected rows before the message, and does nothing if it is 0.
         warn(
             "The leave-one-out PIT is inaccurate for these rows, because each has a strong "
             f"influence on the posterior (its Pareto k is above {MAX_PARETO_K}). Increase `draws`, "
-            "or cross-validate the model with `compare`.",
+            "or cross-validate the model with `bayespp.compare`.",
             ConvergenceWarning,
             rows=int((np.isfinite(pareto_k) & (pareto_k > MAX_PARETO_K)).sum()),
             code="unreliable_loo_pit",
@@ -145,13 +151,14 @@ class PriorPredictiveRegression(AdditiveRegression):
         """Simulate the response from the priors alone.
 
         Args:
-            data: the training table. If the model has `by`, it must hold the rows of only one
-                group. The observations are needed because they set the scale of the default priors.
+            data: the training table. If the model's option `by` splits tables into groups that are
+                fitted separately, such as stations, it must hold only one group. The observations
+                are needed because they set the scale of the default priors.
             draws: the number of data sets to simulate.
 
         Returns:
-            An ArviZ object with the groups `prior`, `prior_predictive` and `observed_data`. It
-            covers the complete rows, in their order. `bayespp.plots.predictive_check` plots it.
+            An ArviZ object with `prior`, `prior_predictive` and `observed_data`. It covers the
+            complete rows, in their order. `bayespp.plots.predictive_check` plots it.
 
         Example:
             >>> import bayespp as bpp
@@ -166,21 +173,22 @@ class PriorPredictiveRegression(AdditiveRegression):
             group_count = len(group_rows(usable.table, by))
             if group_count > 1:
                 raise SpecError(
-                    f"The `data` of `prior_predictive` has {group_count:,} groups of `by` "
-                    f"({format_list(by)}), but the default priors are scaled separately for each "
-                    "group. Pass the rows of a single group."
+                    f"The model's option `by` ({format_list(by)}) splits the `data` of "
+                    f"`prior_predictive` into {group_count:,} groups, but the default priors are "
+                    "scaled separately for each group. Pass the rows of a single group."
                 )
             prior_draws = model._sample_prior(usable, as_whole_number(draws, "draws", 2))
             return prior_to_arviz(model, prior_draws, usable.table)
 
     def _prepare_usable_rows(self, data: Source) -> tuple[Self, UsableRows]:
-        """Prepare and check a user's table as `fit` does, but without sorting or grouping it.
+        """Read and check a user's table as `fit` does, but without sorting or grouping it.
 
         Returns:
             The model with the fields that were inferred from the table, such as its units, and the
-            rows that it can be fitted to.
+            usable rows, which have an observation, all regressors and a positive weight.
         """
         model, table, _ = make_training_set(self, data)
+        # The formula may use statistics of the ensemble members, such as `ens_mean`.
         return model, model._usable_rows(add_member_statistics(model, table))
 
     @abstractmethod
@@ -197,11 +205,12 @@ def posterior_to_arviz(
     """Return an ArviZ object that holds posterior draws and the sampler's statistics.
 
     If the training `table` is given, the object also holds the pointwise log-likelihood, posterior
-    predictive draws and the observations.
+    predictive draws and the observations. For a large table, the first two use only a subset of the
+    draws.
     """
     groups = {"posterior": draws.variables(), "sample_stats": dict(sampler_statistics)}
     if table is not None:
-        check = PredictiveCheck(model, draws, table).within_memory_limit()
+        check = PredictiveCheck(model, draws, table).thinned_to_fit_memory()
         groups["log_likelihood"] = check.log_likelihood()
         groups["posterior_predictive"] = check.simulate()
         groups["observed_data"] = {model.response_column: check.observed}
@@ -212,7 +221,7 @@ def prior_to_arviz(
     model: AdditiveRegression, draws: RegressionDraws, table: pd.DataFrame
 ) -> "DataTree":
     """Return an ArviZ object with prior draws, prior predictive draws and the observations."""
-    check = PredictiveCheck(model, draws, table).within_memory_limit()
+    check = PredictiveCheck(model, draws, table).thinned_to_fit_memory()
     groups = {
         "prior": draws.variables(),
         "prior_predictive": check.simulate(),
@@ -224,7 +233,7 @@ def prior_to_arviz(
 def _groups_to_arviz(
     model: AdditiveRegression, draws: RegressionDraws, groups: _ArvizGroups
 ) -> "DataTree":
-    """Convert the groups that are not empty to an ArviZ object with labelled dimensions."""
+    """Convert the nonempty ArviZ groups to an ArviZ object with labelled dimensions."""
     coordinates = {}
     dimensions = {_escape_name(model.response_column): ["row"]}
     for name, (dimension, labels) in draws.dimensions().items():

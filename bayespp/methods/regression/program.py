@@ -5,7 +5,8 @@ for its log scale. The user's function receives both, samples further parameters
 calls *sites*, and returns the two linear predictors that enter the likelihood. The coefficients of
 the formula and the sites of the function are sampled jointly.
 
-NumPyro is slow to load, so the modules that need it are imported inside the methods.
+The *usable* rows are the training rows that have an observation, all regressors and a positive
+weight. NumPyro is slow to load, so the modules that need it are imported inside the methods.
 """
 
 import math
@@ -48,9 +49,11 @@ class Program(PriorPredictiveRegression):
     bayespp adds the likelihood.
 
     Args:
-        function: the function. A spec holds only its name; see `functions` of `from_spec`.
-        formula: a formula as for `EMOS`. If it is only a response, such as "obs", the function
-            receives zeros for both linear predictors.
+        function: the function. A saved fit or a spec (the model written as a dictionary) holds only
+            its name, so pass the function again as `functions` to `load` or `from_spec`.
+        formula: a formula as for `EMOS`, in the form `response ~ location terms | log-scale terms`.
+            If it is only a response, such as "obs", the function receives zeros for both linear
+            predictors.
         columns: the names of the columns in `x`. Numbers arrive as floats, and times as days since
             1970. Text arrives as integer codes that are fixed in training, and `x.levels[name]` is
             the number of those codes.
@@ -68,7 +71,7 @@ class Program(PriorPredictiveRegression):
         'with_a_jump'
     """
 
-    kind = "program"
+    kind = "program"  # The name of this type of model in saved files.
 
     function: Function | str
     formula: str
@@ -79,6 +82,7 @@ class Program(PriorPredictiveRegression):
     steps: Annotated[int, Range(100, 10**7)] = 2000
 
     def __post_init__(self) -> None:
+        """Look up a function that is given by name, and refuse the response in `columns`."""
         super().__post_init__()
         object.__setattr__(self, "function", resolve_function(self.function))
         if find_column(self.columns, self.response_column):
@@ -94,9 +98,11 @@ class Program(PriorPredictiveRegression):
         return f"{name_of_function(self.function)}, {super()._title}"
 
     def _declare_requirements(self) -> Requirements:
+        """Tell `fit` that this model draws samples, and that it holds a user's function."""
         return replace(
             super()._declare_requirements(),
-            uses_mcmc=True,  # A forecast reports the convergence of variational inference too.
+            # This makes forecasts report a failure to converge, so it is also set for "vi".
+            uses_mcmc=True,
             functions={"function": resolve_function(self.function)},
         )
 
@@ -107,7 +113,10 @@ class Program(PriorPredictiveRegression):
     def _trace_function(
         self, encoding: ProgramColumnEncoding, table: pd.DataFrame
     ) -> "UserFunction":
-        """Trace the function to find its sites. Only the types of the table's columns matter."""
+        """Trace the function to find its sites. Only the types of the table's columns matter.
+
+        `encoding` converts the table's columns to the arrays that the function receives.
+        """
         from bayespp.inference.bayesian.user_function import UserFunction
 
         function = resolve_function(self.function)
@@ -117,17 +126,22 @@ class Program(PriorPredictiveRegression):
     def _bayesian_problem(
         self, usable: UsableRows, encoding: ProgramColumnEncoding, user_function: "UserFunction"
     ) -> "BayesianProblem":
-        """Combine the training rows, the priors and the function, and check that they are valid."""
+        """Return an object that holds the training rows, priors and function, ready to sample.
+
+        This raises an error if the name of a site is already in use, if there is no parameter to
+        fit, or if the function fails a trial run on the training rows.
+        """
         from bayespp.methods.regression.bayesian_problem import BayesianProblem
 
         columns = encoding.encode(usable.table)
         problem = BayesianProblem.from_rows(self, usable, user_function, columns)
         names_in_use = {
-            *usable.design.layout.names,
+            *usable.design.layout.names,  # These are the formula's linear coefficients.
             *self._family.shape_names,
             self.response_column,
             "standardised",  # The regression's NumPyro model samples its coefficients at this site.
         }
+        # The recorded sites are the sampled (latent) ones and the deterministic ones that are kept.
         if clashes := names_in_use.intersection(user_function.recorded_sites):
             raise SpecError(
                 "The Program's function has sites whose names the formula or the family already "
@@ -138,6 +152,7 @@ class Program(PriorPredictiveRegression):
                 "Neither the Program's function nor its formula has a parameter, so there is "
                 "nothing to fit. Use `numpyro.sample` in the function, or give the formula terms."
             )
+        # Try the function on the linear predictors of an optimized fit of the formula alone.
         predictors = problem.arrays.matrix.predictors(problem.mode.fit.solution.theta)
         user_function.check_on_data(columns, predictors[:2])  # The location and the log scale.
         return problem
@@ -150,21 +165,24 @@ class Program(PriorPredictiveRegression):
         return ProgramDraws(**vars(draws), user_function=user_function, encoding=encoding)
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        """Draw from the posterior given the rows of one group, by NUTS or variational inference."""
+        """Draw from the posterior by NUTS or variational inference.
+
+        The inherited method `fit` calls this for each group of rows that the option `by` defines.
+        """
         from bayespp.inference.bayesian.variational import standardize_posterior
 
         usable = self._usable_rows(table)
         encoding = ProgramColumnEncoding.from_table(self.columns, usable.table)
         user_function = self._trace_function(encoding, usable.table)
         problem = self._bayesian_problem(usable, encoding, user_function)
-        structure, data = problem.posterior()
+        structure, data = problem.posterior()  # These are its hashable part and its arrays.
         # The posterior's coordinates come from a fit of the formula alone, so they are shifted and
         # scaled to suit the whole model.
         data = standardize_posterior(structure, data)
         if self.method == "vi":
             fields = self._fit_by_variational_inference(problem, structure, data)
         else:
-            parameter_count = len(data.origin)
+            parameter_count = len(data.origin)  # `origin` has one entry per sampled parameter.
             dense_mass = parameter_count * _DENSE_MASS_WARMUP_PER_PARAMETER <= self.warmup
             fields = problem.fit_by_nuts(structure, data, dense_mass)
         fit = ProgramFit(
@@ -191,6 +209,8 @@ class Program(PriorPredictiveRegression):
             name: values.reshape(self.chains, self.draws, *values.shape[1:])
             for name, values in result.sites.items()
         }
+        # Both describe the importance weights that would correct the approximation. The efficiency
+        # is their effective sample size divided by the number of draws.
         diagnostics = {"pareto_k": result.pareto_k, "efficiency": result.efficiency}
         return problem.fit_fields(problem.draws_from_sites(sites), result.has_converged) | {
             "sample_stats": {},
@@ -201,6 +221,7 @@ class Program(PriorPredictiveRegression):
 
     def restore(self, state: State) -> Fit:
         """Rebuild a saved fit, and check that the function gives the results that it gave then."""
+        # The file format fixes the keys, which is why they differ from the names of the fields.
         encoding = ProgramColumnEncoding(**state["coding"])
         fit = ProgramFit(
             model=self,

@@ -30,7 +30,7 @@ class ProgramColumnEncoding:
     """The conversion of columns to the arrays that the user's function receives.
 
     A time becomes days since 1970, and a categorical value becomes the index of its level. Any
-    other column becomes floats. Model files store the fields under these names.
+    other column becomes floats. A saved fit stores the fields under these names.
 
     Attributes:
         names: the names of all the columns.
@@ -61,7 +61,7 @@ class ProgramColumnEncoding:
         return {name: len(levels) for name, levels in self.levels.items()}
 
     def encode(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
-        """Convert the columns of a table, which must have no missing values, to arrays (rows,).
+        """Convert the columns of a table, which must have no missing values, to 1-D arrays.
 
         If a column has k levels, every value that training never saw gets the code k.
         """
@@ -106,7 +106,8 @@ class ProgramPredictorDraws(ParameterDraws):
     def values(self) -> np.ndarray:
         """Compute the linear predictors, of shape (predictors, rows, draws).
 
-        The function replaces the first two. Those of any shape parameters come from the formula.
+        The function replaces the first two, and is compiled for chunks of `chunk_rows` rows. Those
+        of any shape parameters come from the formula.
         """
         predictors = self.formula_draws.values()
         predictors[:2] = self.user_function.apply_to_draws(
@@ -121,7 +122,8 @@ class ProgramPredictorDraws(ParameterDraws):
             DataError: the function indexes past the end of an array for one of the rows.
         """
         first_draw = {name: values[0] for name, values in self.sites.items()}
-        self.user_function.check_indices(first_draw, self.columns, np.zeros((2, len(self))))
+        zero_predictors = np.zeros((2, len(self)))  # Placeholders for the location and log scale.
+        self.user_function.check_indices(first_draw, self.columns, zero_predictors)
         chunks = np.array_split(np.arange(len(self)), len(self) // _CHUNK_ROWS + 1)
         return np.concatenate(
             [np.isfinite(self.take(rows).values()).all(axis=(0, 2)) for rows in chunks]
@@ -155,8 +157,9 @@ class ProgramDraws(RegressionDraws):
         """
         dimensions = super().dimensions()
         level_counts = self.encoding.level_counts
+        # The recorded sites are the sampled (latent) ones and the deterministic ones that are kept.
         for site in self.user_function.recorded_sites:
-            shape = self.sites[site].shape[2:]
+            shape = self.sites[site].shape[2:]  # The first two axes are the chains and the draws.
             columns = [column for column, count in level_counts.items() if shape == (count,)]
             if len(columns) == 1:
                 dimensions[site] = f"{columns[0]}_code", self.encoding.levels[columns[0]]

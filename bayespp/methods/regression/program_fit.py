@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from bayespp.inference.bayesian.user_function import UserFunction
 
 # The tests of the function's behaviour use at most this many training rows and posterior draws.
-# Model files store results for them, so changing either number would make old files fail to load.
+# Saved fits hold results for them, so changing either number would make old files fail to load.
 _REFERENCE_ROWS = 256
 _REFERENCE_DRAWS = 3
 _LOG_LIKELIHOOD_DRAWS = 100  # This many draws estimate the posterior mean of the linear predictors.
@@ -56,7 +56,8 @@ class ProgramFit(BayesianFit):
         encoding: the conversion of the columns that the function receives.
         variational_diagnostics: the `pareto_k` and `efficiency` of the variational approximation,
             or None if the draws come from the No-U-Turn Sampler (NUTS).
-        reference_predictors: the result of `_compute_reference_predictors` just after training.
+        reference_predictors: the linear predictors of some training rows, computed just after
+            training. They reveal whether the function has changed when a saved fit is loaded.
     """
 
     training: pd.DataFrame
@@ -89,12 +90,14 @@ class ProgramFit(BayesianFit):
 
     @property
     def _posterior_draws(self) -> ProgramDraws:
+        """The draws of all parameters, in a form that applies the user's function."""
         draws = super()._posterior_draws
         return ProgramDraws(**vars(draws), user_function=self.user_function, encoding=self.encoding)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
+        """Return each row's posterior predictive distribution. `predict` calls this."""
         # The forecast is assembled from pieces. Each pairs the positions of some rows with either
-        # their distributions or the reason why they have no forecast.
+        # their distributions or the reason why they have no forecast, which also causes a warning.
         is_complete = complete_rows([*self.design.regressors, *self.encoding.names], table)
         pieces = [missing_piece(np.flatnonzero(~is_complete), MISSING_REGRESSOR)]
         rows = np.flatnonzero(is_complete)
@@ -152,6 +155,7 @@ class ProgramFit(BayesianFit):
         """
         is_finite = draws.finite_rows()
         mixture = PredictiveMixture(self.model._family, draws.take(np.flatnonzero(is_finite)))
+        # `_back_transform` undoes any transform of the response, such as `sqrt(rain)`.
         return [
             (rows[is_finite], self.model._back_transform(mixture)),
             missing_piece(rows[~is_finite], "the Program's function gives no finite value"),
@@ -197,6 +201,7 @@ class ProgramFit(BayesianFit):
         return few_draws.predictors(self.training.take(rows)).values()
 
     def state(self) -> State:
+        """Return the dictionary that is stored when the fit is saved. Its keys must not change."""
         return {
             **super().state(),
             "coding": asdict(self.encoding),
@@ -207,7 +212,8 @@ class ProgramFit(BayesianFit):
     def _check_function_is_unchanged(self, function_name: str) -> None:
         """Raise a `ModelFileError` unless the function gives the same results as in training.
 
-        A model file holds only the function's name, and the user supplies the code when loading it.
+        A model file, which is a fit saved to disk, holds only the function's name, and the user
+        supplies the code when loading it.
         """
         assert self.reference_predictors is not None
         has_draws_of_all_sites = set(self.user_function.latent_sites) <= set(self.sites)
@@ -223,7 +229,7 @@ class ProgramFit(BayesianFit):
         if not is_unchanged:
             raise ModelFileError(
                 f"The function `{function_name}` gives other values than it did when the model was "
-                "fitted, so the draws in the model file do not belong to it. Supply the original "
+                "fitted, so the saved posterior draws do not belong to it. Supply the original "
                 "function, or fit the model again."
             )
 
