@@ -4,7 +4,8 @@ Such a statistical model keeps its training rows, so that it can be updated with
 forecast rows, from different weather model runs and lead times, are verified by the same
 observation. A `History` therefore stores each observation once, under its station and valid time,
 and joins it to the forecast rows when a table is needed. A late or corrected observation then
-reaches every lead time.
+reaches every lead time. The exception is a table in which the rows of one station and valid time
+usually disagree, as totals since the start of the run do. Each of its rows keeps its own value.
 
 The role columns in `ROLES` identify a forecast: `station`, `init_time`, `valid_time`, `lead_hours`,
 `model` (the weather model) and `member`. The argument `response` names the observed column. `by`
@@ -81,9 +82,11 @@ class History(NamedTuple):
         source_rows = np.full(codes.max(initial=-1) + 1, _NO_OBSERVATION)
         source_rows[codes[observed]] = observed
         disagrees = values[observed] != values[source_rows[codes[observed]]]
-        source_rows[codes[observed[disagrees]]] = _NO_OBSERVATION
+        conflicting_keys = np.unique(codes[observed[disagrees]])
+        source_rows[conflicting_keys] = _NO_OBSERVATION
         is_stored = source_rows != _NO_OBSERVATION
-        if not is_stored.any():
+        keys_with_several_rows = np.count_nonzero(np.bincount(codes[observed]) > 1)
+        if not is_stored.any() or len(conflicting_keys) > keys_with_several_rows / 2:
             return cls(table, pd.DataFrame(), 0, len(table))
         # Number the stored observations from 0, and look up that number for each forecast row.
         positions = np.where(is_stored, np.cumsum(is_stored) - 1, _NO_OBSERVATION)
@@ -196,6 +199,9 @@ def update_history(
         table = old
     else:
         table = replace_rows(old, new, name, by)
+        has_observations = not np.isnan(numbers_or_missing(old, name)).all()
+        if has_observations and not len(History.from_table(old, name, by).observations):
+            return table  # The rows of this history do not share their observations.
         observations = History.from_table(new, name, by).observations
         key = list(observations.columns[:-1])
         if key != _observation_columns(table, by):  # The new rows lack a column of the key.

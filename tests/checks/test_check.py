@@ -212,7 +212,7 @@ def test_a_gross_error_given_to_predict_or_to_a_score():
     data = clean.assign(obs=clean.obs.mask(clean.index == 190, 9999.0))
     without = clean.assign(obs=clean.obs.mask(clean.index == 190))
     with (
-        pytest.warns(bpp.DataWarning, match="9 rows: the 90 % interval is over 10 times as wide"),
+        pytest.warns(bpp.DataWarning, match="9 rows: The 90 % interval is over 10 times as wide"),
         pytest.warns(
             bpp.DataWarning, match=r"learns from `obs`, which looks like a gross error .*index 190"
         ),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
 from bayespp.table.history import History
@@ -64,6 +64,13 @@ def test_a_correction_in_one_row_reaches_every_lead(by, tmp_path):
     model.fit(DATA).save(tmp_path / "model.bpp")
     updated = bpp.load(tmp_path / "model.bpp").update(corrected.loc[row.index])
     pd.testing.assert_frame_equal(sorted_rows(updated.kept_rows), sorted_rows(corrected))
+
+
+def test_observations_that_depend_on_the_lead_are_not_shared():
+    totals = DATA.assign(obs=DATA.obs + DATA.lead_hours / 24)
+    is_new = np.random.default_rng(0).random(len(totals)) < 0.2
+    updated = bpp.SlidingWindow("obs ~ ens_mean").fit(totals[~is_new]).update(totals[is_new])
+    assert_allclose(sorted_rows(updated.kept_rows).obs, sorted_rows(totals).obs)
 
 
 def test_a_late_run_gets_the_observation_that_is_already_known():
