@@ -148,9 +148,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     @property
     def children(self) -> list["ModelBase[FitType_co]"]:
         """The models that this one's fields hold, singly or in lists and dictionaries."""
-        children: list[ModelBase[FitType_co]] = []
-        _map_models(_field_values(self), children.append)
-        return children
+        return list(self._children)
 
     @property
     def learns_over_time(self) -> bool:
@@ -212,6 +210,13 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     def _title(self) -> str:
         """The thing that the model forecasts, for the heading of a fit's summary."""
         return self.response_column
+
+    @cached_property
+    def _children(self) -> tuple["ModelBase[FitType_co]", ...]:
+        """The `children`, which are searched for only once because a model cannot change."""
+        children: list[ModelBase[FitType_co]] = []
+        _map_models(_field_values(self), children.append)
+        return tuple(children)
 
     @cached_property
     def _requirements(self) -> Requirements:

@@ -25,7 +25,6 @@ from bayespp.checks.runner import find_gross_error_rows, run_checks
 from bayespp.engine.base import ModelBase, ModelType, map_children, replace_fields, walk_models
 from bayespp.engine.preparation import (
     PreparedTable,
-    add_member_statistics,
     cast_columns,
     declared_schema,
     prepare,
@@ -52,6 +51,7 @@ from bayespp.table.columns import (
 from bayespp.table.history import History
 from bayespp.table.labels import factorize
 from bayespp.table.members import (
+    MEMBER_STATISTICS,
     member_columns,
     resolve_member_names,
     source_column,
@@ -256,7 +256,9 @@ def input_columns(model: ModelBase, table: pd.DataFrame, with_members: bool = Fa
     names: list[str] = []
     for part in walk_models(model):
         with collect_warnings(), suppress(BayesppError):  # Fitting will report any problem.
-            names += part._input_columns(add_member_statistics(part, table[:_SAMPLE_ROWS]))
+            # Only the names of the ensemble statistics matter here, so they are not computed.
+            placeholders = dict.fromkeys(MEMBER_STATISTICS if part.members else (), np.nan)
+            names += part._input_columns(table[:_SAMPLE_ROWS].assign(**placeholders))
             if part.members and with_members:
                 names += member_columns(table, part.members)
     return names

@@ -28,6 +28,7 @@ from bayespp.table.columns import (
     find_column,
     match_columns,
     numbers,
+    select_columns,
 )
 from bayespp.table.labels import factorize
 from bayespp.table.roles import ROLES
@@ -201,21 +202,34 @@ def warn_about_suspect_members(table: pd.DataFrame, members: Sequence[str]) -> N
     """
     if len(members) <= 2:  # With two columns, there is no telling which is the odd one.
         return
-    sample = table[list(members)][:: len(table) // _MAX_SAMPLE_ROWS + 1]
-    values = sample.apply(pd.to_numeric, errors="coerce").astype(float)
-    ensemble_median = values.median(axis=1)
+    sample = select_columns(table[:: len(table) // _MAX_SAMPLE_ROWS + 1], members)
+    if text_columns := columns_with_dtype(sample, "OmM"):  # Objects, durations and times.
+        sample[text_columns] = sample[text_columns].apply(pd.to_numeric, errors="coerce")
+    values = sample.to_numpy(float, na_value=np.nan)  # The axes are (rows, members).
+    is_known = np.isfinite(values)
+    counts = is_known.sum(axis=0)
+    ordered = np.sort(np.where(is_known, values, np.nan), axis=1)  # NaN is sorted last.
+    present = is_known.sum(axis=1, keepdims=True)
+    middle_two = np.take_along_axis(ordered, np.hstack([present - 1, present]) // 2, axis=1)
+    ensemble_median = middle_two.mean(axis=1, keepdims=True)
 
-    distances = values.sub(ensemble_median, axis=0).abs().mean()
-    typical_distance = distances.median()
+    def column_means(array: np.ndarray) -> np.ndarray:
+        return np.where(is_known, array, 0.0).sum(axis=0) / counts
+
+    with np.errstate(all="ignore"):  # A column without values gets NaN.
+        distances = column_means(np.abs(values - ensemble_median))
+        x, y = values - column_means(values), ensemble_median - column_means(ensemble_median)
+        correlations = column_means(x * y) / np.sqrt(column_means(x * x) * column_means(y * y))
+    is_constant = ~(
+        np.fmax.reduce(values, initial=-np.inf) > np.fmin.reduce(values, initial=np.inf)
+    )
+    correlations[is_constant] = np.nan
+    typical_distance = pd.Series(distances).median()
     is_far = (distances > _MAX_DISTANCE_RATIO * typical_distance) & (typical_distance > 0)
-
-    varying = values.loc[:, values.std() > 0]
-    with np.errstate(all="ignore"):
-        correlations = varying.corrwith(ensemble_median)
-    is_coherent = correlations.median() > _HIGH_CORRELATION and len(values) >= _MIN_CORRELATION_ROWS
+    is_coherent = pd.Series(correlations).median() > _HIGH_CORRELATION
     is_unrelated = (correlations < _LOW_CORRELATION) & is_coherent
-
-    if suspects := [name for name in members if is_far[name] or is_unrelated.get(name)]:
+    is_suspect = is_far | (is_unrelated & (len(values) >= _MIN_CORRELATION_ROWS))
+    if suspects := [members[index] for index in np.flatnonzero(is_suspect)]:
         warn(
             f"The values of {format_list(suspects)} are far from the other `members`, or unrelated "
             "to them. If such a column is not an ensemble member, use a narrower glob pattern or "

@@ -141,7 +141,8 @@ def test_a_group_that_kills_its_worker_fails_alone(tmp_path):
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),  # saves the restarts
         connect_to_cluster(1, None) as client,
         pytest.warns(
-            bpp.GroupWarning, match="1 of 4 groups: .station=S02. The group has no fit. Its worker died"
+            bpp.GroupWarning,
+            match="1 of 4 groups: .station=S02. The group has no fit. Its worker died",
         ),
     ):
         fit = model.fit(DATA[:1000], client=client, checkpoint=tmp_path / "done")
