@@ -220,10 +220,8 @@ def warn_about_suspect_members(table: pd.DataFrame, members: Sequence[str]) -> N
         distances = column_means(np.abs(values - ensemble_median))
         x, y = values - column_means(values), ensemble_median - column_means(ensemble_median)
         correlations = column_means(x * y) / np.sqrt(column_means(x * x) * column_means(y * y))
-    is_constant = ~(
-        np.fmax.reduce(values, initial=-np.inf) > np.fmin.reduce(values, initial=np.inf)
-    )
-    correlations[is_constant] = np.nan
+    varies = np.fmax.reduce(values, initial=-np.inf) > np.fmin.reduce(values, initial=np.inf)
+    correlations[~varies] = np.nan
     typical_distance = pd.Series(distances).median()
     is_far = (distances > _MAX_DISTANCE_RATIO * typical_distance) & (typical_distance > 0)
     is_coherent = pd.Series(correlations).median() > _HIGH_CORRELATION

@@ -74,7 +74,7 @@ def test_a_normalized_table_is_its_normalized_columns(rows):
 
 @pytest.mark.parametrize("rows", [0, 1, 50])
 def test_blocks_hold_each_column_of_numbers_once(rows, monkeypatch):
-    monkeypatch.setattr(columns, "_BLOCK_CELLS", 400)
+    monkeypatch.setattr(columns, "_BATCH_CELLS", 400)
     numbers = stored_numbers(rows, np.random.default_rng(0)).assign(count=np.arange(rows))
     table = numbers.assign(text="a", truth=True, time=pd.Timestamp(0), label=1)
     table["label"] = table["label"].astype("category")

@@ -191,7 +191,7 @@ def test_files_with_absent_or_conflicting_units_warn_or_are_refused(tmp_path):
                     "e.csv", ",degC", "2020-01-01,1", "valid_time,obs", ",degF", "2020-01-02,1"
                 )
             )
-    for phrase in "Only some of the files", "not converted", "in UTC+1":
+    for phrase in "Only some of the files", "not converted", "in the time zone UTC+1":
         assert any(phrase in str(warning.message) for warning in caught)
 
 
