@@ -2,6 +2,13 @@
 
 This module exports the public API. Apart from the errors and warnings, each name is imported when
 it is first used, so that a command such as `bayespp --help` does not have to wait for JAX to load.
+
+A model is a statistical method, such as `EMOS` (ensemble model output statistics) or `MOSTree` (a
+tree of such regressions). All the classes that come from `methods.catalogue` are models, except for
+three: `Model` is their base class, `Fit` is a fitted model, and `Context` holds the settings that a
+model receives while it fits or predicts. A `Forecast` holds one predictive distribution per row of
+a table, and a `Schema` describes the columns of a training table. A spec is a model written as a
+dictionary.
 """
 
 import importlib

@@ -49,7 +49,8 @@ def split_by_total(lengths: np.ndarray, total: int) -> list[np.ndarray]:
 def positions_by_code(codes: np.ndarray) -> list[np.ndarray]:
     """Return the positions of each distinct integer in `codes`, from the smallest integer up.
 
-    For example, the codes [7, 3, 7] give the arrays [1] and [0, 2].
+    The codes are integers that say which group each row belongs to. For example, the codes
+    [7, 3, 7] give the arrays [1] and [0, 2].
     """
     if len(codes) == 0:
         return []

@@ -22,11 +22,12 @@ _DAMAGED_ENTRY_WARNING = re.compile(r"Error reading persistent compilation cache
 
 
 def keep_compiled() -> Path | None:
-    """Keep compiled code on disk, so that later runs start faster. Call it before the first fit.
+    """Keep compiled code on disk, so that later runs start faster. Call it before fitting.
 
-    This turns on JAX's compilation cache for the whole process and its local workers, as the
-    command line does. The folder is `bayespp/jax` under `XDG_CACHE_HOME`, `LOCALAPPDATA` or
-    `~/.cache`. If you have already given JAX a cache folder, that folder is used instead.
+    This turns on JAX's compilation cache for the whole process and any worker processes that it
+    starts, as the command line does. The folder is `bayespp/jax` under `XDG_CACHE_HOME`,
+    `LOCALAPPDATA` or `~/.cache`. If you have already given JAX a cache folder, that is used
+    instead.
 
     Returns:
         The cache folder. The result is None, and nothing is changed, if the environment variable
@@ -86,7 +87,7 @@ def _make_private_folder() -> Path | None:
             f"The cache folder {folder} is not private to you, so compiled code will not be kept "
             f"between runs. Make sure that you own the folder, and run: chmod 700 {folder}",
             BayesppWarning,
-            code="cache_not_private",
+            code="cache_not_private",  # Users can turn the warning off by this name.
         )
         return None
     return folder

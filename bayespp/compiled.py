@@ -4,8 +4,8 @@ A *kernel* is a function that is compiled with `jax.jit` and wrapped in `Kernel`
 float64 enabled, whatever JAX options the user has set, and it returns NumPy arrays.
 
 JAX's compiler, XLA, compiles a function again for every new shape of its arguments, and that often
-takes longer than a whole fit. Callers therefore pad or split their arrays to a few fixed lengths,
-with the helpers in this module.
+takes longer than fitting a statistical model. Callers therefore pad or split their arrays to a few
+fixed lengths, with the helpers in this module.
 """
 
 import gc
@@ -37,7 +37,7 @@ _XLA_OPTIONS = {
     # Use 512-bit vector instructions if the processor has them.
     "xla_cpu_prefer_vector_width": 512,
 }
-# XLA's older code generator compiles up to twice as fast, and a first fit is mostly compilation.
+# XLA's older code generator compiles up to twice as fast, and compilation dominates a first run.
 # The code that it generates is slower for some likelihoods, and faster for others.
 _OLDER_CODE_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 

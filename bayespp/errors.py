@@ -5,6 +5,8 @@ cross-validation, or to each group of rows that share their values in the column
 option. With `warnings.warn`, the same warning would appear many times, and one raised on a Dask
 worker would be lost. The package therefore calls `warn` instead. Inside `collect_warnings`, each
 warning is stored as a `WarningRecord`, and `replay_warnings` later merges and issues the records.
+
+A table is the user's data, as a DataFrame whose rows are weather forecasts or observations.
 """
 
 import difflib
@@ -25,11 +27,11 @@ class DataError(BayesppError):
 
 
 class NoStationError(DataError):
-    """A model needs a `station` column, and the table has none."""
+    """A model needs the column `station`, which names the weather station, and it is absent."""
 
 
 class SpecError(BayesppError):
-    """A model, a formula or an argument is not valid."""
+    """A specification is not valid: a model's settings, a regression formula or an argument."""
 
 
 class ModelFileError(BayesppError):
@@ -40,8 +42,8 @@ class BayesppWarning(UserWarning):
     """The base class of every warning that bayespp issues.
 
     Attributes:
-        code: a short name for the cause, such as "gross_error". Codes stay the same between
-            releases, while the text of a message may change.
+        code: a short name for the cause, such as "cache_not_private". Codes stay the same
+            between releases, while the text of a message may change.
         columns: the columns of the table that the warning is about, if any.
     """
 

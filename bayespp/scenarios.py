@@ -3,13 +3,18 @@
 A `Forecast` gives a separate distribution for each row, such as a station at a certain time. A
 scenario gives one value for every row, so that totals over time or space can be studied. Both
 methods here arrange each row's quantiles in the rank order of a template, which is an array of the
-shape (rows, scenarios). The template comes from the raw ensemble or from past observations.
+shape (rows, scenarios). The template comes from past observations, or from the raw ensemble, which
+is the weather model's set of alternative runs (members) before any calibration.
 
 A forecast's `keys` are the table that identifies its rows. In it, `valid_time` is the time that a
 row forecasts, and `init_time` is the start of the weather model's run. Its `missing` is a mask of
-the rows that have no forecast. The model that made it has two options that matter here: `roles`
-maps standard column names such as `valid_time` to the user's own, and `by` lists the columns whose
-values are fitted separately. The forecast records both in `_key_columns`.
+the rows that have no forecast. The statistical model that made it has two relevant options: `roles`
+maps standard column names such as `valid_time` to the user's own, and `by` lists the columns that
+divide the rows into groups to be fitted separately. The forecast records both in `_key_columns`.
+
+A `Source` is a table, or the path of a file that holds one. `HOUR` and `DAY` are numbers of
+seconds, and `to_seconds` converts times to seconds since 1970. `numbers` returns a column of a
+table as an array of floats.
 """
 
 import numpy as np
@@ -55,7 +60,8 @@ def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np
         array([[ 0.7, -0.7],
                [10.7,  9.3]])
     """
-    # A labelled matrix is transposed if its dimension names show that it has one row per member.
+    # `orient_rows_first` transposes a matrix, such as a DataArray, if its dimension names show that
+    # it has one row per member. The string is the argument's name, for error messages.
     template = as_floats(orient_rows_first(members), "members")
     # This warns if `members` has an index whose order differs from that of the forecast's rows.
     forecast._check_order(members, "members")
@@ -163,6 +169,7 @@ def _lagged_observations(forecast: Forecast, history: pd.DataFrame, response: st
     # `valid_time`, they identify a time series. Usually only `station` is left.
     series_columns = observation_key(keys, history, forecast._key_columns.by, response)
     series_columns.remove("valid_time")
+    # `group_rows` maps each combination of values in these columns to the positions of its rows.
     history_rows_by_series = group_rows(history, series_columns)
     template = np.full((len(keys), n_lags), np.nan)
     for series, rows in group_rows(keys, series_columns).items():

@@ -6,7 +6,7 @@ statistical model can be compared with the truth.
 The tables use these terms. A *run* of a weather model starts at its `init_time`, and forecasts for
 a `valid_time` that is `lead_hours` later. An *ensemble* repeats a run several times to show its
 uncertainty. Each repetition is a *member*, and `ens_mean` and `ens_sd` are the mean and the
-standard deviation of the members.
+standard deviation of the members. A *station* is a site at which the weather is observed.
 """
 
 from typing import TYPE_CHECKING, NamedTuple

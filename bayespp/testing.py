@@ -13,8 +13,9 @@ The checks use these terms:
 - The *response* is the column of observations that a model forecasts.
 - A model's option `by` lists columns. Each *group* of rows that share their values in these
   columns is fitted separately.
-- A row of a table is one forecast. `init_time` is the time at which the weather model was started,
-  `valid_time` is the time that is forecast, and `lead_hours` is their difference.
+- A row of a table is one forecast for a weather `station`. `init_time` is the time at which the
+  weather model was started, `valid_time` is the time that is forecast, and `lead_hours` is their
+  difference. `TIME_ROLES` lists these three. A `Source` is a table, or the path of a data file.
 - A model *learns over time* if it keeps learning from new observations after it has been fitted,
   and so supports `update`.
 - A *spec* is a dictionary that describes a model, and can be written as JSON or TOML.
@@ -206,6 +207,7 @@ class _ModelUnderTest:
     @property
     def response(self) -> str:
         """The name of the response, as the training table spells it."""
+        # `get_column` looks a column up by name, ignoring case and spacing.
         return str(get_column(self.train, self.model.response_column).name)
 
     @property
@@ -215,6 +217,8 @@ class _ModelUnderTest:
         They do not if the model combines the rows of several weather models into one forecast, or
         if the table has a separate row for each member of a weather ensemble.
         """
+        # `_requirements` describes what a model needs and does. One that `issues_forecasts` builds
+        # each forecast from all the weather-model runs that are available at a given time.
         combines_rows = self.model._requirements.issues_forecasts
         return not combines_rows and len(self.reference_forecast) == len(self.test)
 
@@ -530,6 +534,8 @@ def _check_wrappers(subject: _ModelUnderTest) -> None:
         tolerance=1e-4,
     )
     if subject.has_times and subject.has_one_forecast_per_row:
+        # `Adaptive` also asks the model to predict its own training rows, which is called a
+        # hindcast. The argument `context` of `distribution` tells the model when this happens.
         forecast = Adaptive(model).fit(subject.train).predict(subject.test)
         _assert(
             np.isfinite(_quantiles(forecast)).all(),

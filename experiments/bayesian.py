@@ -19,7 +19,8 @@ these, `obs` is the observation, `fc` is the weather model's raw forecast and `s
 ensemble's standard deviation. The models are ensemble model output statistics (EMOS), which are
 distributional regressions with formulas of the form `response ~ location terms | log scale terms`.
 They are fitted by maximum likelihood, or with `method="mcmc"` by the No-U-Turn Sampler (NUTS). The
-score is the continuous ranked probability score (CRPS), for which lower is better.
+score is the continuous ranked probability score (CRPS), for which lower is better. `valid_time` is
+the time that is forecast, and `init_time` is the start of the weather model's run.
 """
 
 import runpy
@@ -187,7 +188,8 @@ def compare_variance_components(data_folder: Path) -> None:
     train[["obs", "centred_fc", "station", "valid_time"]].to_csv(csv_path, index=False)
     for bayespp_terms, lme4_terms in RANDOM_EFFECT_TERMS:
         fit = bpp.EMOS(f"obs ~ centred_fc + {bayespp_terms}").fit(train)
-        sd = fit.smooths.sd  # This has the standard deviation of each random effect.
+        # `smooths` has one row per penalized term, which here is a random effect.
+        sd = fit.smooths.sd
         sd["residual"] = np.exp(fit.parameters.estimate["log_scale:intercept"])
         reference = lme4_variances(f"obs ~ centred_fc + {lme4_terms}", csv_path)
         variances = pd.DataFrame({"bayespp": sd**2, "lme4": reference})

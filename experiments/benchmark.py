@@ -37,7 +37,9 @@ from common import ROOT, create_parser, print_table
 EXPERIMENTS_FOLDER = Path(__file__).parent
 # A job whose name starts with one of these packages is run by `peers.R`.
 R_PACKAGES = ("ranger", "partykit", "model4you", "crch", "mgcv", "bamlss", "lme4", "glmmTMB")
-ARCHIVE_ROWS = (10**5, 10**6, 10**7)  # A neural network is trained on tables of these sizes.
+# A neural network is trained on archives with these numbers of rows. An archive is a folder of
+# Parquet files with simulated past forecasts and observations.
+ARCHIVE_ROWS = (10**5, 10**6, 10**7)
 # The name of a CSV file consists of its style, such as "quoted", and its approximate size in
 # megabytes.
 CSV_FILES = [*(f"{style}_50" for style in CSV_STYLES), "plain_500"]
@@ -67,6 +69,7 @@ CASES = {
     "intercepts": {"pooled:intercepts": 10, "lme4_intercepts": 10},
     "slopes": {"pooled:slopes": 5, "glmmTMB_slopes": 1, "pooled:scales": 5},
     "stations": {"stations:1000": 2, "stations:10000": 1},
+    # These sample a mixed model, and a censored regression with two families of distributions.
     "hierarchy": {"pooled_nuts": 0, "numpyro_pooled": 0},
     "censored": {"censored_nuts:normal": 3, "censored_nuts:student_t": 3},
     # Neural networks predict the parameters of a family of distributions, or else quantiles.
@@ -98,6 +101,7 @@ CASES = {
     },
     "surfrad": {"surfrad:MOSForest": 0, "surfrad:QuantileForest": 0},
     "adaptive": {"adaptive": 2},  # A regression is corrected by its recent errors.
+    # The first case scores a million forecasts, and the second grows forests on many rows.
     "scores": {"million_scores": 2, "scipy_million_scores": 2},
     "scaling": {"forest_4000": 2, "forest_40000": 1},
     "network": {"network": 0, "ranger_network": 0},  # Forests for a network of weather stations.

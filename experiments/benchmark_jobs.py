@@ -15,7 +15,8 @@ has ended, and returns further measurements to report. Some jobs are also run wi
 
 The real data are rain at Axams, temperature at Hannover and at stations in the Pacific Northwest,
 and solar irradiance at the stations of the SURFRAD network. The observation is `obs` (`robs` at
-Axams), and the raw forecast is `fc` or the ensemble mean `ens_mean`.
+Axams), and the raw forecast is `fc` or the ensemble mean `ens_mean`. `ens_sd` is the ensemble's
+standard deviation, and `valid_time` is the time that is forecast.
 
 MOS stands for model output statistics, and EMOS for ensemble MOS, a distributional regression with
 a formula of the form `response ~ location terms | log scale terms`. In it, `random(g)` is a random
@@ -163,6 +164,7 @@ def station_regressions(folder: Path, stations: int) -> Workload:
 
 def seasonal_regression(folder: Path) -> Workload:
     """Time a maximum likelihood fit at Hannover, with coefficients that vary with the season."""
+    # The spec fits each group of rows separately, and `by=None` turns that off.
     train = read_table(folder, "hannover")[:-HANNOVER_TEST_ROWS]
     model = load_model("smooth", by=None)
     return lambda: model.fit(train)
@@ -178,7 +180,8 @@ def seasonal_regression_nuts(folder: Path) -> Workload:
     def count_effective_draws(fit: bpp.Fit) -> dict[str, float]:
         """Report the smallest effective sample size of any training row's location or scale."""
         chains, draws, _ = fit.draws.shape
-        matrix = fit.design.full_matrix(train, 0)  # The normal family has 0 shape parameters.
+        # This is the design matrix. The second argument is the number of shape parameters.
+        matrix = fit.design.full_matrix(train, 0)
         # The linear predictors have the shape (2, rows, chains × draws).
         predictors = matrix.predictors(np.concatenate(fit.draws).T)
         location, log_scale = predictors.transpose(0, 2, 1).reshape(2, chains, draws, -1)

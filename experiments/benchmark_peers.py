@@ -64,6 +64,7 @@ def quantile_forest_blend(folder: Path) -> Workload:
     # These are past forecasts of several weather models, and the latest runs, which are corrected.
     past, latest = simulate_blend_tables()
     rows = pd.concat([past, latest])
+    # The column `model` names the weather model, and `forecast` holds its forecast of `obs`.
     source_codes = rows.groupby(["model", "member"]).ngroup()
     x_past, x_latest = np.split(np.column_stack([source_codes, rows.lead_hours]), [len(past)])
     forest = RandomForestQuantileRegressor(
@@ -221,7 +222,7 @@ def xarray_grid(folder: Path, leads: str) -> Workload:
 
     def workload() -> None:
         with xarray.open_dataset(folder / f"grid_{leads}.nc") as dataset:
-            members = dataset.t2m.load()
+            members = dataset.t2m.load()  # This is the temperature at 2 m.
         mean, spread = members.mean("number"), members.std("number")  # "number" is the member.
         fields = {"mean": mean, "spread": spread} | {f"q{z}": mean + z * spread for z in range(3)}
         xarray.Dataset(fields).to_netcdf(folder / "xarray_output.nc")

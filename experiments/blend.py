@@ -8,11 +8,13 @@ are in the section "The blend" of `docs/results.md`.
 
 The script needs `us_airports_temperature.parquet` and `east_africa_precipitation.parquet`, and
 saves its plots in `experiments/output`. A blend reads a long table, with one row per station,
-weather model, ensemble member, start of the run (`init_time`) and `valid_time`. The `keys` of a
-forecast are the columns that identify its rows, and there `init_time` is the time at which the
-blend was issued. `load_model` reads a blend's settings from a TOML file, which is "blend_paper" for
-those of the paper and "blend" for the defaults. The main score is the continuous ranked probability
-score (CRPS), for which lower is better.
+weather model, ensemble member, start of the run (`init_time`) and time that is forecast
+(`valid_time`). Its columns `forecast` and `obs` hold the run's value and the observation, and
+`lead_hours` is the difference between the two times. The `keys` of a forecast are the columns that
+identify its rows, and there `init_time` is the time at which the blend was issued. `load_model`
+reads a blend's settings from a TOML file, which is "blend_paper" for those of the paper and "blend"
+for the defaults. The main score is the continuous ranked probability score (CRPS), for which lower
+is better.
 """
 
 import numpy as np
@@ -64,6 +66,7 @@ def evaluate_airports(data: pd.DataFrame) -> None:
     comparison = verify.score(forecasts, scored_rows.obs, groups=scored_rows[["lead_hours"]])
     columns = ["rows", "crps", "mae", "log_score", *COVERAGE_COLUMNS]
     print_table("US airports", comparison.table()[columns], 3)
+    # This plots the scores against the lead time, in bins of 12 hours.
     plots.by_lead(comparison, hours=12).savefig(output_path("airports_by_lead.png"))
 
     keys = forecasts["defaults"].keys

@@ -153,7 +153,8 @@ def rank_true_values(trial: CalibrationTrial, seed: int) -> dict[str, float]:
         name: (parameter_draws[name] < value).sum() for name, value in trial.true_parameters.items()
     }
     first_and_last = [0, -1]
-    # The values are the location and the log scale, with the shape (2, rows, draws).
+    # These are the linear predictors of the location and the log scale, whose values have the shape
+    # (2, rows, draws).
     location_draws = sampled.predictors(trial.rows.iloc[first_and_last]).values()[0]
     true_locations = trial.true_location.to_numpy()[first_and_last, None]
     known_rank, new_rank = (location_draws < true_locations).sum(axis=1)

@@ -1,8 +1,10 @@
 """Measure what the data checks cost in an EMOS fit, relative to the solver in the same fit.
 
-EMOS (ensemble model output statistics) is a regression of the observation on the raw forecast. Each
-table has about 3,000 rows. The two functions are timed inside repeated fits, after a first fit has
-compiled the solver, and the medians are printed. The real tables are read from the folder `--data`.
+The data checks look for faults in the training table, such as implausible observations. EMOS
+(ensemble model output statistics) is a regression of the observation on the weather model's
+forecast, and the solver maximizes its likelihood. Each table has about 3,000 rows. The two
+functions are timed inside repeated fits, after a first fit has compiled the solver, and the medians
+are printed. The real tables are read from the folder `--data`.
 
     python experiments/check_cost.py
 """
@@ -24,6 +26,7 @@ from bayespp.methods.regression import emos
 
 ROWS = 3000
 REPEATS = 100
+# The location depends on the ensemble's mean, and the log scale on its standard deviation.
 FORMULA = "obs ~ ens_mean | log(ens_sd)"
 
 
@@ -42,6 +45,7 @@ def median_milliseconds(model: bpp.Model, table: pd.DataFrame) -> dict[str, floa
 
     model.fit(table)
     unchecked = replace(model, checks=False)
+    # The two functions are replaced by timed versions in the modules that call them.
     with (
         mock.patch.object(training, "run_checks", timed("checks", training.run_checks)),
         mock.patch.object(emos, "solve", timed("solver", emos.solve)),
@@ -61,6 +65,7 @@ def main() -> None:
     cases = {
         "simulated": (bpp.EMOS(FORMULA), bpp.simulate.temperature(stations=3, days=ROWS // 3)),
         "Hannover": (bpp.EMOS(FORMULA), hannover[:ROWS]),
+        # The pattern selects the columns of the ensemble members.
         "Magdeburg, 50 members": (bpp.EMOS(FORMULA, members="m[0-9]*"), magdeburg[:ROWS]),
     }
     results = pd.DataFrame({name: median_milliseconds(*case) for name, case in cases.items()}).T

@@ -31,7 +31,8 @@ from common import create_parser, load_model, output_path, print_table
 import bayespp as bpp
 from bayespp import plots
 
-# Each method is specified in `models/axams_<name>.toml`. The first one is the reference.
+# `load_model` reads the settings of each method from `models/axams_<name>.toml`. The first method
+# is the reference.
 METHOD_LABELS = {
     "emos": "EMOS",
     "mos_forest": "MOS forest, the paper's settings",
@@ -67,6 +68,7 @@ def cross_validate(data: pd.DataFrame, repeats: int) -> None:
         repeats=repeats,
         thresholds=THRESHOLDS,
     )
+    # This has the mean scores of each repeat and method, without confidence intervals.
     scores = comparison.table("repeat", intervals=False)
     skill = 100 * scores.skill.unstack()  # It has one row per repeat and one column per method.
     summary = {

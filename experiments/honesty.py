@@ -11,9 +11,10 @@ way of splitting the data into training and test rows, the script asks two quest
 
     python experiments/honesty.py [--seeds N] [--trials N]
 
-The script needs no data. Its results are in the section "Honest verification" of
-`docs/results.md`. CRPS stands for the continuous ranked probability score, MOS for model output
-statistics, and EMOS for ensemble MOS, which is a distributional regression.
+The script needs no data. Its results are in the section "Honest verification" of `docs/results.md`.
+CRPS stands for the continuous ranked probability score, MOS for model output statistics, and EMOS
+for ensemble MOS, which is a distributional regression. A model's first argument is either the
+observed column `obs`, or a formula such as `obs ~ a`, which regresses it on the column `a`.
 """
 
 import warnings

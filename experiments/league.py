@@ -11,6 +11,7 @@ the section "The league" of `docs/results.md`.
 
 A task is a real data set with fixed training and test rows, in which `obs` is the observation, `fc`
 is the weather model's raw forecast and `spread`, if present, is the ensemble's standard deviation.
+Its `folds` are the pairs of training and test rows, and `valid_time` is the time that is forecast.
 The script needs the data sets of the tasks that it runs. The method "quantile-forest" needs the
 optional dependencies `bayespp[peers]`.
 
@@ -89,6 +90,7 @@ def forecast_with_emos(
 ) -> bpp.Forecast:
     """Forecast with one normal regression for all stations, censored at 0 if there is a bound."""
     family = "normal" if lower is None else "censored_normal"
+    # The terms before the bar give the location, and those after it give the log scale.
     formula = "obs ~ fc | spread" if "spread" in train else "obs ~ fc"
     return bpp.EMOS(formula, family=family).fit(train).predict(test)
 
@@ -243,12 +245,12 @@ def record_result(data_folder: Path, method: str, task_name: str) -> None:
 
 def plot_skill(skill: pd.DataFrame) -> None:
     """Save `league.png`, a dot plot of a table with one row per task and one column per method."""
-    figure, (ax,) = create_panels(1, size=(7.0, 4.0))
+    figure, (ax,) = create_panels(1, size=(7.0, 4.0))  # This is one panel, sized in inches.
     methods = [name for name in PLOTTED_METHODS if name in skill]
     for index, name in enumerate(methods):
         size = 60 if name == "Auto" else 25
         ax.scatter(skill[name], skill.index, size, colour(index), label=name, zorder=9 - index)
-    ax.axvline(0, **REFERENCE_LINE)
+    ax.axvline(0, **REFERENCE_LINE)  # These keywords set the style of the line.
     ax.invert_yaxis()
     ax.grid(axis="y", color="0.92")
     ax.xaxis.set_major_formatter(PercentFormatter(1, 0))

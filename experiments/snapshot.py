@@ -13,7 +13,9 @@ temperature at Hannover, at stations of the Dutch weather service (KNMI), in the
 and at US airports. The models only need to cover bayespp's features, so their settings favour
 speed. A formula has the form `observation ~ location terms | log scale terms`, and `ens_mean` and
 `ens_sd` are an ensemble's mean and standard deviation. EMOS (ensemble model output statistics) is a
-distributional regression, and `by` fits each value of a column separately.
+distributional regression, and `by` fits each value of a column separately. MOS trees and forests
+have such a regression in each node. `init_time` is the start of a weather model's run, and
+`valid_time` is the time that it forecasts, `lead_hours` later.
 """
 
 import argparse
@@ -102,6 +104,7 @@ def daily_temperature_cases() -> Iterator[Case]:
         "emos_mcmc": bpp.EMOS(formula, method="mcmc", **sampler),
         # A `Program` is a regression that a user's NumPyro function extends.
         "program": bpp.Program(spread_widens_scale, "obs ~ ens_mean", columns="ens_sd", **sampler),
+        # These refit the regression to the most recent days.
         "window": bpp.SlidingWindow(formula, by="lead_hours"),
         "window_regularized": bpp.SlidingWindow(formula, scheme="regularized", by="lead_hours"),
         "adaptive": bpp.Adaptive(emos),  # This corrects a model by its recent errors.
@@ -140,6 +143,7 @@ def network_of_stations_cases() -> Iterator[Case]:
     table = table[table.valid_time < "2004-01-20"]
     models = {
         "emos_spatial": bpp.EMOS("obs ~ GFS + spatial(longitude, latitude)"),
+        # This leaves out the rows whose observation is implausible.
         "emos_omit": bpp.EMOS("obs ~ GFS + UKMO", gross_errors="omit"),
         "mos_forest": bpp.MOSForest("obs ~ GFS", trees=5),
     }

@@ -19,7 +19,9 @@ The script needs the temperature tables of Hannover, Magdeburg and Seoul. The re
 section "Temperature through time" of `docs/results.md`, and the plots are saved in
 `experiments/output`. Skill is 1 − CRPS / (the reference's CRPS), where CRPS is the continuous
 ranked probability score. NUTS is the No-U-Turn Sampler, which `method="mcmc"` selects. Every scheme
-is fitted separately to each group, which is one station at one lead time.
+is fitted separately to each group, which is one station at one lead time. In the tables,
+`valid_time` is the time that is forecast, and `ens_mean` and `ens_sd` are the ensemble's mean and
+standard deviation.
 """
 
 import warnings
@@ -35,7 +37,7 @@ from bayespp import plots
 
 # On this date, ECMWF increased the resolution of the ensemble that the data come from.
 UPGRADE_TIME = pd.Timestamp("2010-01-26", tz="UTC")
-# Each scheme is specified in `models/<name>.toml`.
+# `load_model` reads the settings of each scheme from `models/<name>.toml`.
 WINDOW_SCHEMES = ["window_classic", "window_regularized", "window_plus"]
 SCHEMES = [*WINDOW_SCHEMES, "smooth", "adaptive"]
 
@@ -61,6 +63,7 @@ def score_schemes(
     comparison = bpp.compare(
         models, data, holdout=f"valid_time >= {test_start}", reference="window_classic"
     )
+    # This has the mean scores of each lead time and scheme, without confidence intervals.
     table = comparison.table("lead_hours", intervals=False).unstack()
     table = table.reindex(columns=list(models), level=1)
     return SchemeScores(comparison, table.crps, 100 * table.skill)

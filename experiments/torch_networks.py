@@ -74,7 +74,7 @@ class BatchedNetworks(torch.nn.Module):
         values = inputs
         for layer in range(self.hidden_layers):
             values = torch.baddbmm(weights[f"bias{layer}"], values, weights[f"hidden{layer}"])
-            # This resembles bayespp's activation, squareplus, and PyTorch has a fast kernel for it.
+            # This resembles bayespp's activation, squareplus, and PyTorch computes it quickly.
             values = torch.nn.functional.softplus(values, beta=3) - math.log(2) / 3
         return torch.baddbmm(weights["bias"], values, weights["last"]) + inputs @ weights["direct"]
 

@@ -1,9 +1,11 @@
 """The input of every data check: a table, and the arrays that the checks derive from it.
 
-A data check is a function that looks for one kind of fault in a training table. The table has UTC
-times and NumPy dtypes. Its role columns (`ROLES`) have standard names that say which forecast a row
-belongs to: `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and
-`member`. The response is the observed column that is forecast.
+A data check is a function that looks for one kind of fault in a training table. The table is a
+pandas DataFrame with one row per forecast, UTC times and NumPy dtypes. Its role columns (`ROLES`)
+have standard names that say which forecast a row belongs to: `station`, `init_time` (the start of a
+weather model's run), `valid_time` (the time that is forecast), `lead_hours` (their difference),
+`model` (the weather model) and `member` (of an ensemble). The response is the observed column that
+is forecast.
 
 A statistical model may be fitted separately to each group of rows that share their values in the
 columns `by`. A site is one station within one such group, or simply a station if there are no
@@ -63,6 +65,7 @@ class CheckedTable:
             for name in dict.fromkeys(predictors)
             if name in self.dtypes and name != response and name not in ROLES
         ]
+        # `find_column` returns the table's spelling of a name, ignoring letter case and spacing.
         self.by = [name for given in by if (name := find_column(self.dtypes, given))]
         self._results: dict[object, object] = {}
 
@@ -155,10 +158,10 @@ class CheckedTable:
             if name not in self:
                 continue
             series = self.table[name]
-            codes, levels = pd.factorize(series if rows is ALL_ROWS else series.iloc[rows])
+            codes, distinct = pd.factorize(series if rows is ALL_ROWS else series.iloc[rows])
             codes = codes + np.int32(1)  # pandas gives a missing value the code -1.
             if combined is not None:  # Number the distinct pairs of earlier and new codes.
-                codes = pd.factorize(combined * np.int64(len(levels) + 1) + codes)[0]
+                codes = pd.factorize(combined * np.int64(len(distinct) + 1) + codes)[0]
             combined = codes
         return np.zeros(len(self), dtype=np.int32)[rows] if combined is None else combined
 

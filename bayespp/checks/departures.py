@@ -12,7 +12,10 @@ rows, one station within one group. The method is:
 
 The observations are called `y`. An anomaly is a value minus the median of its site. The central
 range is the distance between the 10 % and 90 % quantiles of the observations' anomalies. An amount
-is a non-negative, strongly skewed variable such as rain.
+is a non-negative, strongly skewed variable such as rain. The argument `data` wraps the training
+table, a pandas DataFrame with one row per forecast, and caches arrays that are derived from it. Its
+cleaned columns have NaN for infinite values and for numbers such as -9999 that mark a missing
+value. `Rows` is an array or slice of positions in that table.
 """
 
 from typing import NamedTuple
@@ -195,9 +198,11 @@ def _flag_errors(
         return None
 
     nonzero = np.where(is_positive, errors, np.nan)
+    # Each pair of a lead time and a weather model (the column `model`) gets an integer code.
     leads = data.group_codes(["lead_hours", "model"], rows)
     scaled = nonzero / np.fmax(median_error, _usual_errors(nonzero, departures, sites, leads))
-    # Rows can share an observation. Count the distinct ones, and extrapolate to the whole table.
+    # Rows that share an observation, such as forecasts at several lead times, have the same hash.
+    # Count the distinct observations, and extrapolate to the whole table.
     hashes = np.sort(data.observation_hashes(rows)[is_positive])
     distinct_count = 1 + np.count_nonzero(hashes[1:] != hashes[:-1])
     limit = _error_limit(sort_without_nan(scaled), round(distinct_count * len(data) / len(y)))

@@ -7,7 +7,10 @@ with the observations, `y`. It does so separately for each day of lead time, bec
 lose skill at long lead times.
 
 Throughout, "model" means a weather model, `models` holds an integer code for it, and `rows` holds
-positions in the table.
+positions in the table. The argument `data` wraps the training table, a pandas DataFrame with one
+row per forecast, and caches arrays that are derived from it. Its `response` names the column of
+observations, and its `numeric_names` are the numeric columns that could be forecasts. Its cleaned
+columns have NaN for infinite values and for numbers such as -9999 that mark a missing value.
 """
 
 import numpy as np
@@ -39,6 +42,7 @@ def check_broken_feeds(data: CheckedTable) -> list[Finding]:
     models, model_names = factorize(data.table["model"])  # A missing name gets a negative code.
     if len(model_names) < 2:
         return []
+    # This is NaN where an observation is missing or implausible.
     y = observations_without_gross_errors(data)
     rows = data.sample_rows(~np.isnan(y) & (models >= 0), _SAMPLE_ROWS)
     if len(rows) < _MIN_OBSERVATIONS:
@@ -58,6 +62,7 @@ def check_broken_feeds(data: CheckedTable) -> list[Finding]:
         reference = np.average(best_of_others, weights=day_weights)
         if correlation >= _BROKEN_RATIO * reference:
             continue
+        # Rows that share an observation, such as those of several lead times, have the same hash.
         if len(np.unique(data.observation_hashes(rows[models[rows] == model]))) < _MIN_OBSERVATIONS:
             continue
         message = (

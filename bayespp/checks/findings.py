@@ -8,8 +8,8 @@ import numpy as np
 class Finding(NamedTuple):
     """Something in a table that looks wrong.
 
-    When a model is fitted, each finding in its training table is issued as a warning. The function
-    `bayespp.check` lists them in a table.
+    The table is the DataFrame of forecasts and observations that a statistical model is fitted to.
+    Fitting issues each finding as a warning, and the function `bayespp.check` lists them.
 
     Attributes:
         code: the name of the cause, such as "gross_error". It stays the same between releases.

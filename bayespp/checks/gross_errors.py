@@ -5,11 +5,12 @@ others, if it is a negative value of an amount such as rain, or if it is far fro
 module applies the first three rules, and `departures.py` the last. Each rule ignores the values
 that an earlier one found.
 
-The observations are the table's response column, and are called `y`. Some files mark a missing
-observation with a number. The most common ones, such as -9999, are called missing-value codes, and
-have their own warning when a table is read. Others, such as 9999, are called fill values and are
-detected here. A site is a station or, if the statistical model is fitted separately to groups of
-rows, one station within one group.
+The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
+caches arrays that are derived from it. Its `response` names the column of observations, which are
+called `y`. Some files mark a missing observation with a number. The most common ones, such as
+-9999, are called missing-value codes, and have their own warning when a table is read. Others, such
+as 9999, are called fill values and are detected here. A site is a station or, if the statistical
+model is fitted separately to groups of rows, one station within one group.
 """
 
 import math
@@ -116,6 +117,7 @@ def _observations_with_rare_codes(data: CheckedTable) -> np.ndarray:
     """Return the observations. If only a few are missing-value codes, keep these as numbers."""
     if data.response is None:
         return data.observations
+    # This is the column as it was given, whereas `data.observations` has NaN for every code.
     values = data.column(data.response)
     is_code = is_missing_code(values)
     if 0 < np.count_nonzero(is_code) <= _MAX_RARE_CODES:

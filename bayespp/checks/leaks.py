@@ -8,12 +8,14 @@ The rules look for relations that are too exact for a real forecast. A predictor
 - is computed from a forecast's error, as a bias, an absolute error or a score is; or
 - adds up to the observation together with other predictors.
 
-The rules run on a sample of rows. Throughout, `rows` holds their positions in the table, and `y`
-their observations (from the response column), none of which is missing. `x` holds one predictor, or
-several with axes (rows, columns). It has NaN for missing values unless it is called complete. A
-site is a station or, if the statistical model is fitted separately to groups of rows, one station
-within one group. The lead time is how far ahead a forecast looks, so rows with different lead times
-can share one observation.
+The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
+caches arrays that are derived from it. Its cleaned columns have NaN for infinite values and for
+numbers such as -9999 that mark a missing value. The rules run on a sample of rows. Throughout,
+`rows` holds their positions in the table, and `y` their observations (from the response column),
+none of which is missing. `x` holds one predictor, or several with axes (rows, columns). It has NaN
+for missing values unless it is called complete. A site is a station or, if the statistical model is
+fitted separately to groups of rows, one station within one group. The lead time is how far ahead a
+forecast looks, so rows with different lead times can share one observation.
 """
 
 from collections.abc import Sequence
@@ -173,8 +175,8 @@ def _encode_classes(labels: pd.Series, y: np.ndarray) -> np.ndarray:
 
     The result is all NaN if there are more than `_MAX_CLASSES` different labels.
     """
-    codes, levels = pd.factorize(labels)
-    if len(levels) > _MAX_CLASSES:
+    codes, distinct_labels = pd.factorize(labels)
+    if len(distinct_labels) > _MAX_CLASSES:
         return np.full(len(y), np.nan)
     means = np.bincount(codes + 1, y)[1:] / np.bincount(codes + 1)[1:]
     return np.append(means, np.nan)[codes]  # A missing label has the code -1.
@@ -212,7 +214,7 @@ def _is_monotone_function(
 
     Rows with the same `y` may have any `x`, because the observation may be rounded.
     """
-    # Several lead times that share an observation are only one piece of evidence.
+    # Rows that share an observation have the same hash, and are only one piece of evidence.
     _, distinct = np.unique(data.observation_hashes(rows), return_index=True)
     rows, x, y = rows[distinct], x[distinct], y[distinct]
     if _count_outside_mode(x) < _MIN_CLASS_ROWS:
@@ -256,7 +258,8 @@ def _find_error_functions(
 
     The forecast may be any numeric column, whether the model uses it or not.
     """
-    # The check for gross errors has already ranked the columns by how well they follow `y`.
+    # The check for gross errors has already compared `y` with each numeric column. Its result,
+    # `departures`, ranks the columns by how well they follow `y`.
     forecasts = data.compute_once(detect_gross_errors).departures.ranked_columns[:_MAX_FORECASTS]
     if not forecasts or not predictors:
         return {}

@@ -4,6 +4,10 @@ The columns that say which forecast a row belongs to have standard names, such a
 (the weather model) and `lead_hours`. The option `roles` maps a user's own names to them. The lead
 time is the time from the start of a weather model's run (`init_time`) to the time that it forecasts
 (`valid_time`).
+
+The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
+caches arrays that are derived from it. Its cleaned columns have NaN for invalid values, and its
+codes are integers that number the stations or other groups of rows.
 """
 
 import re
@@ -48,6 +52,7 @@ def check_moved_stations(data: CheckedTable) -> list[Finding]:
             rows |= moved_rows
     if not changed_names:
         return []
+    # The station names are converted to text, and those that are integers are sorted by value.
     stations = sorted(map(format_label, data.table["station"][rows].unique()), key=natural_order)
     message = (
         f"{format_count(len(stations), 'station')} ({format_list(stations)}) moved: "

@@ -1,7 +1,10 @@
 """The check for predictor values that are too extreme to be real.
 
 Such a value is an error, or a number such as 9999 that stands for a missing value. The response is
-the column of observations, and a gross error is an observation that is itself implausible.
+the column of observations, and a gross error is an observation that is itself implausible. The
+argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and caches
+arrays that are derived from it. Its cleaned columns have NaN for infinite values and for the most
+common such numbers, such as -9999.
 """
 
 import numpy as np
@@ -26,6 +29,7 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
     # The dtype kinds "f" and "i" are floats and integers.
     names = [name for name in data.predictors if data.dtypes[name].kind in "fi"]
     outliers: dict[str, np.ndarray] = {}  # This has a mask of rows for each column with outliers.
+    # A few columns are examined at a time, to limit memory use.
     for batch in data.column_batches(names):
         outliers |= find_outliers(data.cleaned_columns(batch).T, batch)
 

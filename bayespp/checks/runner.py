@@ -1,9 +1,9 @@
 """Run the data checks, which look for likely faults in a training table.
 
-The table must already be prepared, which means that it has UTC times, NumPy dtypes and standard
-names for the columns that identify a row (`station`, `valid_time`, `lead_hours` and so on). The
-response is the column of observations that a statistical model is fitted to. No check changes the
-table or raises an error.
+The table is a pandas DataFrame with one row per forecast. It must already be prepared, which means
+that it has UTC times, NumPy dtypes and standard names for the columns that identify a row
+(`station`, `valid_time`, `lead_hours` and so on). The response is the column of observations that a
+statistical model is fitted to. No check changes the table or raises an error.
 
 Each check returns `Finding` records, which hold a warning's code and message. The codes are:
 
@@ -73,5 +73,8 @@ def find_gross_error_rows(table: pd.DataFrame, response: str, by: Sequence[str] 
 
 
 def find_leaks(table: pd.DataFrame, response: str, predictors: Sequence[str]) -> list[Leak]:
-    """Return the predictors that `run_checks` would report as computed from the response."""
+    """Return the predictors that `run_checks` would report as computed from the response.
+
+    Each `Leak` has the `columns` that reveal the observation, and a sentence of `evidence`.
+    """
     return detect_leaks(CheckedTable(table, response, predictors))

@@ -4,6 +4,10 @@ There are two checks. A column whose values as a whole have moved is probably in
 ("unit_mismatch"). A few values far outside the range are probably errors or missing-value codes
 ("outside_training_range"). These two names are the codes of the warnings, by which a user can turn
 them off. A missing-value code is a number such as -9999 that stands for a missing value.
+
+A table is a pandas DataFrame with one row per forecast. `Ranges` maps column names to pairs
+(minimum, maximum). `find_column` looks up a column name, ignoring letter case and spacing, and
+returns None if there is no match.
 """
 
 from collections.abc import Mapping
@@ -44,6 +48,7 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
             the columns, and names the observed column as `response`. That column is checked only
             for its units.
     """
+    # `disabled_codes` returns the set of warnings that are turned off.
     if not schema.ranges or disabled_codes() >= {"unit_mismatch", "outside_training_range"}:
         return
     ranges = {
@@ -96,13 +101,13 @@ def _with_ensemble_extremes(ranges: Ranges) -> Ranges:
     `t2m`. When a gridded file is read, they may be replaced by `t2m[mean]`, `t2m[sd]`, `t2m[min]`
     and `t2m[max]`. The result has the original ranges as well as the new ones.
     """
-    _, _, *suffixes = PRECOMPUTED_SUFFIXES  # This keeps "[min]" and "[max]".
+    _, _, *suffixes = PRECOMPUTED_SUFFIXES  # Of those four suffixes, keep "[min]" and "[max]".
     extremes = [
         {source_column(name) + suffix: bounds for suffix in suffixes}
         for name, bounds in ranges.items()
         if name.endswith("]")
     ]
-    return merge_ranges(ranges, *extremes)
+    return merge_ranges(ranges, *extremes)  # A column with several ranges gets one that spans all.
 
 
 def _max_shifts(table: pd.DataFrame, units: Mapping[str, str], schema: Schema) -> dict[str, float]:

@@ -9,7 +9,13 @@ The help texts use these terms:
 - The response is the observed column that a model forecasts.
 - A model with the field `by` is fitted separately to each group of rows, such as each station.
 - A grid is weather-model output at many spatial points. A run is one forecast of the weather model
-  from one starting time (`init_time`).
+  from one starting time (`init_time`). The `valid_time` is the time that is forecast, and
+  `lead_hours` is their difference. An ensemble is a set of alternative forecasts, its members.
+- A role is the standard name of a column that identifies a row, such as `station` or `valid_time`.
+- Each warning has a code, which is a short name for its cause. For example, `leak` means that a
+  predictor seems to be computed from the response, and `gross_error` that an observation is
+  implausible.
+- A time-adaptive model keeps learning from new observations after it has been fitted.
 - A blend is a model that combines all the runs that are available when its forecast is issued.
 - EMOS (ensemble model output statistics) is a distributional regression, and a Program is such a
   regression that the user extends with a NumPyro function.

@@ -40,6 +40,7 @@ def run_demo(arguments: Namespace) -> None:
         folder / _MARKER_FILE,
         "The data in this folder is simulated by `bayespp demo`. None of it is real.\n",
     )
+    # `atomic_write` yields a temporary path, and renames it to `data` once the block succeeds.
     with atomic_write(data) as temporary:
         rain(stations=3, days=731).to_csv(temporary, index=False, float_format="%.4g")
     print(f"Simulated two years of rain at three stations in {data}. None of this data is real.")
@@ -54,6 +55,7 @@ def run_demo(arguments: Namespace) -> None:
 
     # The observed column is `rain`, and the weather model's raw forecast is its ensemble mean.
     columns = ["--response", "rain", "--forecast", "ens_mean"]
+    # The column `valid_time` holds the time that a row forecasts.
     training_rows = ["--where", f"valid_time<{_TEST_START}"]
     test_rows = ["--where", f"valid_time>={_TEST_START}"]
     outputs = ["-o", model, "--report", report]

@@ -7,10 +7,18 @@ written as JSON. The docstrings and variables use these terms:
 - The response is the observed column that is forecast.
 - A role is a column with a standard meaning and name, such as `station` or `valid_time`. The data
   may have another name for it, which is called an alias.
-- A model's `KeyColumns` say how it identifies rows. They hold the aliases of each role, and the
-  columns `by` that divide the rows into groups to be fitted separately.
+- A model's `KeyColumns`, which it keeps in `_key_columns`, say how it identifies rows. They hold
+  the aliases of each role, and the columns `by` that divide the rows into groups to be fitted
+  separately.
 - A grid is weather-model output at many spatial points. It is interpolated to the stations that
   the flag `--at` gives.
+- A source is one or more data files. `open_source` opens them without loading their values, and
+  `read_opened_source` reads them into a table with the standard names of the roles.
+  `add_alias_columns` makes those columns available under their aliases too.
+- A `Comparison` holds the scores of several models or forecasts on the same rows.
+
+`check_outputs` raises an error if an output file cannot be written or would overwrite an input.
+`STANDARD_OUTPUT` is the file name "-".
 """
 
 import json
@@ -58,6 +66,8 @@ def run_check(arguments: Namespace) -> None:
     key_columns = KeyColumns(aliases, tuple(arguments.by))
     with collect_warnings() as read_warnings:
         table = read_data(arguments, key_columns, arguments.response)
+    # The overview describes the columns and lists the problems that were found in them. `--members`
+    # names the columns that hold the members of a weather ensemble.
     overview = build_overview(
         table, arguments.response, key_columns, arguments.members, read_warnings
     )
@@ -128,6 +138,7 @@ def run_verify(arguments: Namespace) -> None:
         observed = read_opened_source(open_observations(arguments.observations, options), stations)
         data = join_observations(data, observed, [response])
     all_columns = [name for table in (data, *forecast_tables.values()) for name in table]
+    # This warns if the flag `--units` names a column that none of the tables has.
     warn_of_unused_units(all_columns, options)
     data = add_alias_columns(filter_rows(data, arguments, options.roles), options.roles)
     if not arguments.response:
@@ -167,11 +178,12 @@ def _name_files(paths: Sequence[str]) -> dict[str, str]:
 def _response_name_in_data(response: str, data: pd.DataFrame) -> str:
     """Return the name that the response of the forecast files has in `data`.
 
-    If training joined an observed `t2m` to a forecast `t2m`, the response was called `t2m_obs`. A
-    file of observations alone still calls it `t2m`. The suffix is kept if the data has a lead time
-    other than 0, because its `t2m` is then a forecast.
+    If training joined an observed `t2m` (2 m temperature) to a forecast `t2m`, the response was
+    called `t2m_obs`. A file of observations alone still calls it `t2m`. The suffix is kept if the
+    data has a lead time other than 0, because its `t2m` is then a forecast.
     """
     holds_forecasts = "lead_hours" in data and data["lead_hours"].any()
+    # `find_column` returns the name that matches a given one, ignoring case and spacing, or None.
     if holds_forecasts or find_column(data.columns, response):
         return response
     return response.removesuffix("_obs")

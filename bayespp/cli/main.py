@@ -26,8 +26,8 @@ from bayespp.warning_codes import codes_turned_off
 
 EXIT_SUCCESS = 0
 EXIT_ERROR = 2  # argparse uses the same status for a wrong command line.
-# A model can be fitted separately to each group of rows, such as each station. A `GroupWarning`
-# reports that some groups failed, and leads to this status.
+# A statistical model can be fitted separately to each group of rows in the data, such as each
+# weather station. A `GroupWarning` reports that some groups failed, and leads to this status.
 EXIT_SOME_GROUPS_FAILED = 3
 EXIT_INTERRUPTED = 130  # The shell's convention for Ctrl-C.
 
@@ -96,9 +96,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run_command(arguments: Namespace) -> None:
     """Run the chosen command, with the effects of its flags `--import` and `--checks`.
 
-    A saved model refers to the user's Python functions by name, so those in the files of `--import`
-    are made available while the command runs. `--checks` is True to keep all warnings about the
-    data, False to turn them off, or a list of the codes (short names) of warnings to turn off.
+    A saved model refers to the user's Python functions by name, so `provide_functions` makes those
+    in the files of `--import` available while the command runs. `Function` is the type of any such
+    callable. `--checks` is True to keep all warnings about the data, False to turn them off, or a
+    list of the codes (short names) of warnings to turn off.
     """
     module = importlib.import_module(f"bayespp.cli.{_MODULE_OF_COMMAND[arguments.command]}")
     run = getattr(module, f"run_{arguments.command}")

@@ -3,11 +3,17 @@
 Each `run_*` function takes the parsed command line. A model is a statistical method, and a spec
 describes one as a dictionary or a TOML file. A fit is a fitted model, and a model file is a fit
 saved to disk. A model with the field `by` has one fit for each group of rows, such as each station.
-Some models wrap or combine others, so fits can be nested.
+Its fit is a `GroupedFit`, and `failures` is a table of the groups that could not be fitted. Some
+models wrap or combine others, so fits can be nested, and `_child_fits` lists those one level down.
 
 Four models are named here. `Auto` searches for the best model, and `Network` is a neural network.
 `EMOS` (ensemble model output statistics) is an additive distributional regression, and `Program`
 extends it with the user's NumPyro function. The fits of these last two are `AdditiveFit` objects.
+
+`ModelBase` is the base class of all models. A model's `response_column` names the observed column
+that it forecasts. Its `_key_columns` hold its `by`, and the user's names for standard columns such
+as `station`. `check_outputs` raises an error if an output file cannot be written or would overwrite
+an input.
 """
 
 import json
@@ -76,7 +82,8 @@ def run_fit(arguments: Namespace) -> None:
     model = build_model(arguments.spec, arguments)
     first_path, *other_paths = arguments.data
     if is_folder(first_path) and not (other_paths or arguments.observations or arguments.at):
-        # An Archive lets the model read the folder in portions, so it may be larger than memory.
+        # An `Archive` is a folder of data files that has not been read yet. It lets the model read
+        # the folder in portions, so the data may be larger than memory.
         # It can filter the rows (`--where`), but can neither join a file of `--observations` nor
         # interpolate gridded data to the stations of `--at`.
         read_options = build_read_options(arguments, model._key_columns)
@@ -97,7 +104,6 @@ def run_update(arguments: Namespace) -> None:
 
 def _read_training_table(model: ModelBase, arguments: Namespace) -> pd.DataFrame:
     """Read the command's data, using the model's names for the times, stations and observations."""
-    # `_key_columns` holds the model's `by`, and the user's names for columns such as `station`.
     return read_data(arguments, model._key_columns, model.response_column)
 
 
@@ -110,6 +116,7 @@ def _fit_and_save(
     the user chose that folder, it is cleaned up once the fit has been saved to `output`.
     """
     checkpoint = Path(arguments.checkpoint or f"{output}.checkpoint")
+    # `client` is a Dask client, or None if neither flag is given.
     with connect_to_cluster(arguments.workers, arguments.scheduler) as client:
         fit = train(data, client=client, checkpoint=checkpoint)
     fit.save(output)

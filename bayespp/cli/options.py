@@ -5,8 +5,9 @@ In every function, `arguments` is the parsed command line. The docstrings use th
 - A model is a statistical method. Its spec is a dictionary of its fields, or a TOML file of them.
 - A role is a column with a standard meaning and name, such as `station` or `valid_time`. The data
   may have another name for it, which is called an alias.
-- A model's key columns are the aliases of its roles, and the columns `by` that divide the rows into
-  groups to be fitted separately. Reading needs them to recognize the times and duplicate rows.
+- A model's key columns (`KeyColumns`, kept in its `_key_columns`) are the aliases of its `roles`,
+  and the columns `by` that divide the rows into groups to be fitted separately. Reading needs them
+  to recognize the times and duplicate rows.
 - The response is the observed column that a model forecasts.
 """
 
@@ -49,7 +50,8 @@ def _parse_field_value(text: str) -> object:
     """Parse the value in `--set FIELD=VALUE` as TOML, but allow strings without quotation marks.
 
     Text that is not valid TOML is a list of strings if it has commas, and otherwise one string.
-    Text with `~` or `(` is never split, because it is a formula or a call.
+    Text with `~` or `(` is never split, because it is a regression formula, such as
+    `obs ~ x1 + x2`, or a function call.
     """
     try:
         return tomllib.loads(f"value = {text}")["value"]
@@ -72,15 +74,15 @@ def build_read_options(arguments: Namespace, key_columns: KeyColumns) -> ReadOpt
     return ReadOptions(
         roles=merge_role_flags(arguments, key_columns),
         by=key_columns.by,
-        missing=arguments.missing,
-        trace=dict(arguments.trace),
+        missing=arguments.missing,  # These are the codes for a missing value.
+        trace=dict(arguments.trace),  # These amounts replace the codes for a trace of rain.
         units=dict(arguments.units),
         time_format=arguments.time_format,
         decimal=arguments.decimal,
         encoding=arguments.encoding,
-        table=arguments.table,
-        variables=arguments.variables,
-        accumulated=arguments.accumulated,
+        table=arguments.table,  # This selects one table, such as a sheet, from a file with several.
+        variables=arguments.variables,  # These are the variables to read from gridded files.
+        accumulated=arguments.accumulated,  # This can turn running totals into amounts per step.
     )
 
 
@@ -114,6 +116,8 @@ def filter_rows(table: pd.DataFrame, arguments: Namespace, roles: Roles | None) 
     A `DataError` is raised if a condition leaves no rows.
     """
     for condition in arguments.where:
+        # `add_alias_columns` copies each role's column under its aliases, and `rows_where`
+        # evaluates the condition as a Boolean mask.
         table = table[rows_where(add_alias_columns(table, roles), condition)]
         if not len(table):
             raise DataError(

@@ -9,6 +9,11 @@ their values are loaded: its `grid` combines the gridded ones, and `table_parts`
 `client` is a Dask client, or None to work in this process. The response is the observed column that
 the model forecasts. `roles` maps standard column names, such as `valid_time`, to the user's own
 names, which are called aliases.
+
+A model is a statistical method, with the base class `ModelBase`. Its `_requirements` describe what
+it needs and does. One that `issues_forecasts` combines the rows of all the weather-model runs that
+are available at given times, which are called issue times. One that `learns_over_time` keeps
+learning from new observations. An ensemble's members are its alternative forecasts.
 """
 
 from argparse import Namespace
@@ -62,6 +67,7 @@ def run_predict(arguments: Namespace) -> None:
             "into each row of its forecast. Remove `--keep`."
         )
     with (
+        # This issues each distinct warning once, and limits linear algebra to one thread.
         merge_warnings_and_limit_threads(),
         connect_to_cluster(arguments.workers, arguments.scheduler) as client,
     ):
@@ -146,7 +152,7 @@ def _predict_grid(
     elif not arguments.observations:
         # Warn if `--units` names none of the variables in the grid's files. With `--observations`
         # this is skipped, because `--units` may name their columns. Each variable has one source
-        # for each file in which it occurs.
+        # for each file in which it occurs, and a source lists the names that can refer to it.
         sources = [source for variable in grid.variables for source in variable.sources]
         names = [name for source in sources for name in source.names]
         warn_of_unused_units(names, grid.read_options)
@@ -154,6 +160,7 @@ def _predict_grid(
     forecast.write(
         arguments.output, arguments.quantiles, arguments.thresholds, members=arguments.members
     )
+    # The description is a phrase such as "2 times on a grid of 3 × 4 points".
     print(f"Wrote {forecast._size_description} to {arguments.output}.")
     if arguments.map:
         _write_map(forecast, places=None, arguments=arguments)
@@ -168,6 +175,7 @@ def _predict_table(
     # `_prepare` standardizes names and units, and can merge the rows of an ensemble's members into
     # one. The columns of `--keep` are taken from its result, whose rows match the forecast's.
     prepared = fit._prepare(data)
+    # `get_column` looks a column up by name, ignoring case and spacing.
     kept_columns = {
         name: _restore_input_unit(get_column(prepared, name), data, fit.model)
         for name in arguments.keep
@@ -175,6 +183,7 @@ def _predict_table(
     options = {"issue_times": issue_times} if issue_times else {}
     forecast = fit._predict_table(prepared, client, options)
     # The `keys` are the columns that identify the rows, and are written with the forecast.
+    # `_with` returns a copy of the forecast in which they are replaced.
     forecast = forecast._with(keys=forecast.keys.assign(**kept_columns))
 
     summaries = {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds}
@@ -199,6 +208,8 @@ def _restore_input_unit(values: pd.Series, data: pd.DataFrame, model: ModelBase)
     """
     name = str(values.name)
     model_units = model.column_units or {}
+    # `find_column` returns the name that matches a given one, ignoring case and spacing, or None.
+    # `declared_units` returns the units that the data's files stated for its columns.
     model_unit = model_units.get(find_column(model_units, name) or "")
     if model_unit and (input_unit := declared_units(data).get(name)):
         return pd.Series(convert_units(values.to_numpy(), model_unit, input_unit, name))
@@ -212,6 +223,7 @@ def _write_map(forecast: Forecast, places: pd.DataFrame | None, arguments: Names
     figure = forecast_map(
         forecast, thresholds=arguments.thresholds, below=arguments.below, places=places
     )
+    # `atomic_write` yields a temporary path, and renames it once the block succeeds.
     with atomic_write(arguments.map) as temporary:
         figure.savefig(temporary, format=Path(arguments.map).suffix[1:].lower(), dpi=130)
     print(f"Wrote {arguments.map}.")

@@ -2,6 +2,9 @@
 
 A model describes a statistical method, and a fit is the result of fitting it. Generic code tests
 for these classes with `isinstance`, so that it never has to name a model type.
+
+A table is a DataFrame of weather model forecasts, with one row per station and time. `FitType_co`
+is the type variable for the class of a model's fit.
 """
 
 from abc import ABC, abstractmethod

@@ -8,6 +8,11 @@ fit saved to disk. A model's fields may hold other models, which are its childre
 `ModelBase` holds the fields that all models share. Its subclass `Model`, in `model.py`, adds the
 code that fits; the two are separate because that code depends on `Fit`, which in turn refers to its
 model.
+
+A table is a DataFrame of weather forecasts and observations, and a `Source` is anything that can be
+read as one. A `Context` carries the Dask client and other settings of one call. `Requirements` says
+what a model needs from its table. A `Recorded` object can be saved in a model file, as a `Record`
+of a type name and a dictionary of fields.
 """
 
 import dataclasses
@@ -181,10 +186,11 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
         By default a user's model gets every ensemble member, and not just their statistics. A model
         is assumed to have parameters that are fitted only once, unless it learns over time and has
-        no children. It drops predictors that leak the observation if all its children do. The
-        bounds of its response are the intersection of theirs.
+        no children. It drops predictors that were computed from the observation if all its children
+        do. The bounds of its response are the intersection of theirs.
         """
         children = [child._requirements for child in self.children]
+        # `keeps_history` means that the fit keeps its training rows for later updates.
         return Requirements(
             needs_each_member=not is_built_in(type(self)),
             keeps_history=self.learns_over_time,
@@ -283,19 +289,19 @@ def user_functions(model: ModelBase) -> dict[str, Function]:
     """Return the user's functions in a model and in the models inside it, by name."""
     return functions_by_name(
         function
-        for part in walk_models(model)
-        for function in part._requirements.functions.values()
+        for nested in walk_models(model)
+        for function in nested._requirements.functions.values()
     )
 
 
 def source_hashes(model: ModelBase) -> dict[str, str]:
     """Return the hash of each nested class's source file, to compare with a Dask worker's."""
-    return {type(part).__name__: part._source_hash for part in walk_models(model)}
+    return {type(nested).__name__: nested._source_hash for nested in walk_models(model)}
 
 
 def disabled_checks(model: ModelBase) -> frozenset[str]:
     """Return the warning codes that a model, or any model inside it, turns off."""
-    settings = [part.checks for part in walk_models(model)]
+    settings = [nested.checks for nested in walk_models(model)]
     lists = [codes for codes in settings if not isinstance(codes, bool)]
     return frozenset(CHECK_CODES if False in settings else ()).union(*lists)
 

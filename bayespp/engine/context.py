@@ -2,6 +2,9 @@
 
 A model describes a statistical method, and may hold other models. It can split the table into
 groups, such as stations, which are fitted separately by parallel tasks.
+
+A table is a DataFrame of weather forecasts and observations. `Blend` and `Auto` are built-in
+models.
 """
 
 from dataclasses import dataclass, field, replace

@@ -14,6 +14,11 @@ Three built-in models are special cases here. `EMOS` (ensemble model output stat
 distributional regression. `Auto` selects a model by validation. `Blend` combines all the runs that
 are available at an issue time, so the rows of its forecast are not those of the input table; its
 `_requirements.issues_forecasts` is true.
+
+A model's `_requirements` says what it needs and how it behaves, and its `_key_columns` holds the
+user's names for the role columns (`roles`) and `by`. A row's keys are its values in those columns.
+A fit's `Schema` records the types, units and ranges of the training table's columns. A grid is
+weather model output at many points of a map. `numbers(table, name)` reads a column as floats.
 """
 
 import dataclasses
@@ -253,6 +258,8 @@ class Fit(Recorded, ABC):
             >>> bpp.EMOS("obs ~ ens_mean").fit(data[:90]).predict(data[90:])
             <Forecast of 10 rows, 0 missing>
         """
+        # This merges repeated warnings, silences the checks that the model turns off, and limits
+        # the threads of BLAS.
         with merge_warnings_and_limit_threads(disabled_checks(self.model)):
             if not (isinstance(data, pd.DataFrame) or is_arrow_table(data)):
                 roles, by = self.model._key_columns
@@ -294,7 +301,8 @@ class Fit(Recorded, ABC):
             return Forecast.from_members(np.empty((0, 1)), keys)
         issued = self._forecast(table, replace(context, issue_times=runs))
         forecast = reindex_forecast(issued, keys)
-        # Rows without a match have the reason `NOT_ISSUED`. If there are none, nothing is issued.
+        # `_stack.reasons` says why each row has no forecast, which is `NOT_ISSUED` for a row
+        # without a match. If there is no such row, there is no warning.
         warn_missing_forecast(NOT_ISSUED, rows=int((forecast._stack.reasons == NOT_ISSUED).sum()))
         return forecast
 
@@ -307,7 +315,8 @@ class Fit(Recorded, ABC):
                 estimate. The quantiles 0.025 and 0.975 give a 95 % band.
 
         Returns:
-            One column per coefficient: the location's, then the log scale's, in formula order.
+            One column per coefficient: those of the distribution's location and then those of its
+            log scale, in the order of the terms in the model's regression formula.
 
         Example:
             >>> import bayespp as bpp
@@ -427,6 +436,7 @@ class Fit(Recorded, ABC):
         If the model turns out to need a `station` column, each pair of coordinates becomes a new
         station, with a warning. That is not done if the model is grouped by station.
         """
+        # These are the names of the longitude and latitude columns, if the table has both.
         coordinates = [] if "station" in table else coordinate_columns(table)
         if not coordinates or self.model._requirements.issues_forecasts:
             return self._predict_prepared(table, client, options)
@@ -457,7 +467,7 @@ class Fit(Recorded, ABC):
             table = check_new_observations(model, self._history_table(), table)
         context = Context(client=client, issue_times=resolve_issue_times(model, table, options))
         provenance = describe_provenance(model, self.rows)
-        if any(part._requirements.uses_mcmc for part in walk_models(model)):
+        if any(nested._requirements.uses_mcmc for nested in walk_models(model)):
             unconverged = self._count_unconverged()
             provenance["converged"] = "no" if unconverged else "yes"
             if unconverged:
@@ -469,6 +479,7 @@ class Fit(Recorded, ABC):
                 )
         forecast = self._forecast(table, context)
         check_interval_widths(forecast, schema)
+        # `_with` returns a copy in which the given fields are replaced.
         return forecast._with(provenance=provenance)
 
     def _forecast(self, table: pd.DataFrame, context: Context) -> Forecast:

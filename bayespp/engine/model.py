@@ -104,13 +104,15 @@ class Model(ModelBase[Fit]):
             <EMOS fit of obs on 100 rows>
         """
         context = Context(client=client, checkpoint=checkpoint)
-        for part in walk_models(self):
-            validate_fields(part)  # A user's `__post_init__` may not have called its base's.
+        for nested in walk_models(self):
+            validate_fields(nested)  # A user's `__post_init__` may not have called its base's.
         if not isinstance(data, pd.DataFrame) and is_folder(data):
             # An `Archive` is a folder that has not been read yet. Reading it needs the `roles` and
             # `by` of this model and of all models inside it.
             roles, by = self._key_columns
             data = Archive(cast(PathLike, data), ReadOptions(roles, by))
+        # This merges repeated warnings, silences the checks that the model turns off, and limits
+        # the threads of BLAS.
         with merge_warnings_and_limit_threads(disabled_checks(self)):
             # Data that is too large for memory is read in chunks, or a few groups at a time.
             if isinstance(self, SupportsStreaming) and (fit := fit_in_chunks(self, data, context)):
@@ -123,6 +125,7 @@ class Model(ModelBase[Fit]):
                     issue_concerns(fit.concerns())  # Warn about what looks wrong with the fit.
                     return fit
                 data = data.read()
+            # The training set is the prepared and checked table, with a description of its columns.
             return fit_training_set(make_training_set(self, data), context)
 
     @abstractmethod
@@ -178,6 +181,7 @@ class Model(ModelBase[Fit]):
         """
         if not len(table):
             raise DataError(NO_ROWS)
+        # Raise an error if the table lacks a role column that this method needs.
         require_roles(table, self._requirements.roles, type(self).__name__)
         # Expand the glob patterns in `members`, and pass shared settings down to nested models.
         model = resolve_model(self, table)

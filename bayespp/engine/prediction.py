@@ -61,7 +61,8 @@ def resolve_issue_times(
         return parse_issue_times(times)
     if not len(table):
         raise DataError("There is no run to forecast from. Give rows, or `issue_times`.")
-    issuer = next(part for part in walk_models(model) if isinstance(part, IssuesForecasts))
+    # `walk_models` yields the model and all the models nested in it.
+    issuer = next(nested for nested in walk_models(model) if isinstance(nested, IssuesForecasts))
     return np.array([issuer._latest_issue_time(table)])
 
 
@@ -72,9 +73,11 @@ def attach_keys(result: object, table: pd.DataFrame, model: ModelBase, fit_name:
     rows in the table's order. A model that has issue times keeps its own rows. `fit_name` is the
     name of the fit's class, for error messages.
     """
-    key_columns = model._key_columns  # The user's names for the keys, and the grouping columns.
+    # This holds the user's names for the keys, and the columns `by` that divide the rows into
+    # groups, which are fitted separately.
+    key_columns = model._key_columns
     if isinstance(result, Forecast) and model._requirements.issues_forecasts:
-        return result._with(_key_columns=key_columns)
+        return result._with(_key_columns=key_columns)  # This is a copy with that field replaced.
     if not isinstance(result, Forecast | Distribution) or len(result) != len(table):
         raise SpecError(
             f"`distribution` of {fit_name} must return a Forecast of "
@@ -88,6 +91,7 @@ def attach_keys(result: object, table: pd.DataFrame, model: ModelBase, fit_name:
             "Keep the table's order, or restore it before returning."
         )
     stack = result._stack if isinstance(result, Forecast) else as_stack(result)
+    # `_labels` keeps the table's index, to check the order of observations that are given later.
     return Forecast(stack, keys, _key_columns=key_columns, _labels=table.index)
 
 
@@ -97,6 +101,7 @@ def check_interval_widths(forecast: Forecast, schema: Schema) -> None:
     A distribution's scale parameter is exponential in its predictors, so a predictor only slightly
     outside its own training range can cause this.
     """
+    # `disabled_codes` returns the names of the warnings that the user has turned off.
     if schema.response not in schema.ranges or "implausible_spread" in disabled_codes():
         return
     low, high = schema.ranges[schema.response]
@@ -121,9 +126,9 @@ def describe_provenance(model: ModelBase, training_rows: int) -> dict[str, str]:
     provenance = {
         "response": model.response_column,
         "source": f"bayespp {__version__}",
-        "model": json.dumps(model.to_spec(), default=repr),
+        "model": json.dumps(model.to_spec(), default=repr),  # The model's type and settings.
         "training_rows": str(training_rows),
     }
-    if unit := next(filter(None, (part.units for part in walk_models(model))), None):
+    if unit := next(filter(None, (nested.units for nested in walk_models(model))), None):
         provenance["units"] = unit
     return provenance

@@ -11,6 +11,10 @@ fields, and afterwards also what was inferred from the training table. In a prep
 - The response (the observed column) and the predictors have the schema's spelling and units.
 - An ensemble that came with one row per member has been pivoted to one column per member, such as
   `t2m[0]` and `t2m[1]`. A model's `members` names the ensemble's columns.
+
+`KeyColumns` pairs the aliases with `by`, the columns whose values divide the rows into groups that
+are fitted separately. `find_column` looks up a name regardless of case and spacing, and gives None
+if it is absent.
 """
 
 from collections.abc import Mapping
@@ -62,20 +66,26 @@ def declared_schema(*models: ModelBase) -> Schema:
     The models share one table, so the declarations of all of them, and of the models nested in
     them, are merged. The response is that of the first model.
     """
-    parts = [part for model in models for part in walk_models(model)]
+    all_models = [nested for model in models for nested in walk_models(model)]
     keys = KeyColumns.merge(model._key_columns for model in models)
     return Schema(
         response=models[0].response_column,
-        response_unit=next(filter(None, (part.units for part in parts)), None),
+        response_unit=next(filter(None, (nested.units for nested in all_models)), None),
         roles=keys.roles,
         by=keys.by,
-        ensembles=tuple(dict.fromkeys(tuple(part.members) for part in parts if part.members)),
+        ensembles=tuple(
+            dict.fromkeys(tuple(nested.members) for nested in all_models if nested.members)
+        ),
         column_types={
             name: column_type
-            for part in reversed(parts)
-            for name, column_type in (part.column_types or {}).items()
+            for nested in reversed(all_models)
+            for name, column_type in (nested.column_types or {}).items()
         },
-        units={name: unit for part in parts for name, unit in (part.column_units or {}).items()},
+        units={
+            name: unit
+            for nested in all_models
+            for name, unit in (nested.column_units or {}).items()
+        },
     )
 
 
@@ -100,12 +110,14 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     elif is_normalized:
         table = data
     else:
+        # Convert to NumPy dtypes, and copy the index levels with these names into columns.
         table = normalize_table(data, index_columns={*ROLES, *keys.aliases, *keys.by})
     if schema.ranges:  # After training, use its coordinate names and longitude convention.
         table = match_training_coordinates(table, schema.ranges)
     units = declared_units(table) if table.attrs else {}
     table = rename_role_columns(table, keys.roles)
     table.attrs = {}  # pandas would make a deep copy of them at every step.
+    # Each role column is also copied to its aliases, so that a model can use either name.
     table = add_alias_columns(complete_times(table, roles=keys.roles), keys.roles)
     if new_names := schema_spellings(table, schema):
         table = table.rename(columns=new_names)

@@ -1,4 +1,7 @@
-"""The record in which a statistical model says what it needs and how it behaves."""
+"""The record in which a statistical model says what it needs and how it behaves.
+
+Its table is a DataFrame of weather forecasts and observations, and a fit is the fitted model.
+"""
 
 import math
 from collections.abc import Callable, Mapping

@@ -41,9 +41,9 @@ class Trial:
         table: the table, of which the fold selects rows.
         fold: boolean masks of the training rows and the test rows.
         schema: the description of the table's columns. If given, the fold is treated like a user's
-            own call of `fit` and `predict`: gross errors are omitted if the model says so, the
-            forecast is checked, and the fit gets a schema. Leave it out inside another model's
-            fit, which has done that already.
+            own call of `fit` and `predict`: implausible observations are omitted if the model says
+            so, the forecast is checked, and the fit gets a schema. Leave it out inside another
+            model's fit, which has done that already.
         issue_times: for a model that combines all the weather model runs available at a given
             time, those times. They are used only if `schema` is given.
         name: the model's name, which is put before the message of an error.
@@ -63,9 +63,11 @@ class Trial:
             fit = self.model.fit_within(train, context)
             return fit, fit.predict_within(test, context)
         options = {} if self.issue_times is None else {"issue_times": self.issue_times}
+        # Silence the data checks that the model's `checks` option turns off.
         with disable_warnings(disabled_checks(self.model)):
             training = training_subset(TrainingSet(self.model, self.table, self.schema), train)
             fit = fit_training_set(training, context)
+            # This is the user's `predict`, without the preparation of the table.
             return fit, fit._predict_prepared(test, context.client, options)
 
 

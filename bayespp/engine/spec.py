@@ -108,8 +108,8 @@ def key_columns_in_spec(spec: object) -> KeyColumns:
     """Collect `roles` and `by` from a spec and the specs inside it, without building any model.
 
     `roles` maps standard column names such as `valid_time` to the user's own, and `by` lists the
-    columns that split the table into separate fits. This works for the spec stored in a forecast
-    file, even if its model class is not imported.
+    columns that split a table of data into separate fits. `KeyColumns` is the pair of the two. This
+    works for the spec stored in a forecast file, even if its model class is not imported.
     """
     if isinstance(spec, list):
         return KeyColumns.merge(map(key_columns_in_spec, spec))
@@ -117,6 +117,7 @@ def key_columns_in_spec(spec: object) -> KeyColumns:
         return KeyColumns()
     declared = KeyColumns()
     if "kind" in spec:
+        # `role_aliases` validates `roles`, and turns each of its values into a tuple of names.
         roles = role_aliases(cast(Roles, spec.get("roles")))
         declared = KeyColumns(roles, tuple(spec.get("by") or ()))
     return KeyColumns.merge([declared, *map(key_columns_in_spec, spec.values())])

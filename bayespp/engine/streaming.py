@@ -4,6 +4,9 @@ The table is read twice, in chunks. The first pass draws a random sample. The da
 and it determines the schema, which records the columns' types, units and ranges. The second pass
 hands the model one chunk at a time. Each is first prepared, which gives it standard column names,
 times and dtypes.
+
+The table holds weather forecasts and observations, and a row is observed if it has an observation.
+A `ChunkedTable` knows its numbers of `rows` and `columns`, and its `read` yields the chunks.
 """
 
 from abc import ABC, abstractmethod
@@ -43,7 +46,7 @@ class TrainingStream(NamedTuple):
     Both are prepared, and have the ensemble statistics such as `ens_mean`.
     """
 
-    sample: pd.DataFrame  # Random rows, and an observed row for each value of `_label_columns`.
+    sample: pd.DataFrame  # Random rows, and an observed row for each category of a predictor.
     chunks: Iterator[pd.DataFrame]
     rows: int  # Approximately the total number of rows in the chunks.
 
@@ -57,7 +60,7 @@ class SupportsStreaming(ABC):
 
     @abstractmethod
     def _label_columns(self, table: pd.DataFrame) -> list[str]:
-        """Return the categorical columns whose every level must appear in the sample."""
+        """Return the categorical columns whose every value must appear in the sample."""
 
 
 def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit | None:
@@ -72,6 +75,7 @@ def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit 
         return None
     training = make_training_set(sample.model, sample.table)
     model = training.model
+    # The standard order is by station, then by time.
     sorted_sample = reorder_rows(training.table, standard_order(training.table))
     reader = _ChunkReader(training, source, list(sample.table.columns))
     stream = TrainingStream(add_member_statistics(model, sorted_sample), reader.read(), sample.rows)
@@ -98,7 +102,7 @@ def _draw_sample(model: ModelBase[Fit], source: ChunkedTable) -> _RowSample | No
     """
     fraction = SAMPLE_CELLS / (source.rows * source.columns)
     rng = np.random.default_rng(model.seed)
-    seen_levels: dict[str, set[object]] = {}
+    seen_values: dict[str, set[object]] = {}
     parts: list[pd.DataFrame] = []
     rows = 0
     # Warnings are discarded here, because the second pass raises the same ones.
@@ -114,10 +118,10 @@ def _draw_sample(model: ModelBase[Fit], source: ChunkedTable) -> _RowSample | No
             is_drawn = rng.random(len(table)) < fraction
             is_observed = has_observation(model, table)
             for name in cast(SupportsStreaming, model)._label_columns(table):
-                seen = seen_levels.setdefault(name, set())
-                labels = table[name].reset_index(drop=True)[is_observed].dropna().drop_duplicates()
-                is_drawn[labels.index[~labels.isin(seen)]] = True
-                seen.update(labels.tolist())
+                seen = seen_values.setdefault(name, set())
+                values = table[name].reset_index(drop=True)[is_observed].dropna().drop_duplicates()
+                is_drawn[values.index[~values.isin(seen)]] = True
+                seen.update(values.tolist())
             parts.append(table[is_drawn])
             rows += len(table)
             advance(len(chunk))
@@ -144,7 +148,7 @@ class _ChunkReader:
                 absent = [name for name in self.columns if name not in table]
                 warn_of_absent_columns(absent)
                 table = table.assign(**dict.fromkeys(absent, np.nan))
-                # This omits gross errors if the model says so, and finds the chunk's ranges.
+                # This finds the chunk's ranges, and omits implausible observations on request.
                 model, table, schema = training_subset(self.sample, table)
                 self.schema = merge_schemas(self.schema or schema, schema)
                 times = observation_times(table, has_observation(model, table))

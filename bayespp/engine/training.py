@@ -10,6 +10,12 @@
 `make_training_set` does all three. A model is a frozen dataclass that describes a statistical
 method, and its children are the models that its fields hold. `walk_models` yields a model and all
 its descendants.
+
+A model's `members` names the columns of its ensemble, and `by` the columns whose values divide the
+rows into groups that are fitted separately. Its `_key_columns` holds the `roles` and `by` of all
+the models that `walk_models` yields. A gross error is an implausible observation. A `Finding` is a
+problem that a data check found, and its `code` is the stable name of the warning. `find_column`
+looks up a name regardless of case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Mapping, Sequence
@@ -94,10 +100,10 @@ def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
         if find_column(prepared.unpivoted.columns, name) is None:
             hint = suggest_name(name, prepared.unpivoted.columns)
             raise SpecError(f"`column_types` names `{name}`, which is not a column. {hint}")
-    parts = [part for model in models for part in walk_models(model)]
-    if len(parts) > 1:
-        _require_same_roles(parts, prepared.unpivoted)
-        _require_same_units(parts, prepared.units)
+    all_models = [nested for model in models for nested in walk_models(model)]
+    if len(all_models) > 1:
+        _require_same_roles(all_models, prepared.unpivoted)
+        _require_same_units(all_models, prepared.units)
     table = drop_duplicate_forecasts(prepared.table, schema.by)
     # The two differ only if rows of ensemble members have been pivoted into columns.
     if prepared.table is prepared.unpivoted:
@@ -139,7 +145,7 @@ def _require_same_member_layout(models: Sequence[ModelBase]) -> None:
     """Raise an error if a model that takes members as rows is inside one that takes columns."""
     for model in models:
         # A model that combines several weather model runs takes one row per member.
-        takes_rows = [part._requirements.issues_forecasts for part in walk_models(model)]
+        takes_rows = [nested._requirements.issues_forecasts for nested in walk_models(model)]
         if any(takes_rows) and not takes_rows[0]:
             raise SpecError(
                 "One of these models needs a row for each member, and another turns those rows "
@@ -149,6 +155,7 @@ def _require_same_member_layout(models: Sequence[ModelBase]) -> None:
 
 def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet[ModelType]:
     """Fill in the model's members and units from the table, and infer the schema."""
+    # This has the ensemble members in rows or in columns, whichever the model takes.
     table = prepared.table_for(model)
     model = resolve_model(model, table)
     predictors = predictor_columns(model, table)
@@ -214,7 +221,7 @@ def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
         seed=child.seed or parent.seed,
         checks=parent.checks if child.checks is True else child.checks,
     )
-    if child.member_power == 1 and any(part.members for part in walk_models(inherited)):
+    if child.member_power == 1 and any(nested.members for nested in walk_models(inherited)):
         return replace_fields(inherited, member_power=parent.member_power)
     return inherited
 
@@ -237,12 +244,14 @@ def _record_units(
 def _warn_about_members(model: ModelBase, table: pd.DataFrame) -> None:
     """Warn about members that do not resemble the others, and about an unused `member_power`."""
     if "suspect_member" not in disabled_codes():
-        for members in dict.fromkeys(part.members for part in walk_models(model) if part.members):
+        for members in dict.fromkeys(
+            nested.members for nested in walk_models(model) if nested.members
+        ):
             warn_about_suspect_members(table, members)
-    for part in walk_models(model):
-        if part.member_power != 1 and not any(inner.members for inner in walk_models(part)):
+    for nested in walk_models(model):
+        if nested.member_power != 1 and not any(inner.members for inner in walk_models(nested)):
             warn(
-                f"`member_power` of {type(part).__name__} has no effect without `members`.",
+                f"`member_power` of {type(nested).__name__} has no effect without `members`.",
                 code="unused_option",
             )
 
@@ -254,13 +263,13 @@ def input_columns(model: ModelBase, table: pd.DataFrame, with_members: bool = Fa
     members only if `with_members` is true.
     """
     names: list[str] = []
-    for part in walk_models(model):
+    for nested in walk_models(model):
         with collect_warnings(), suppress(BayesppError):  # Fitting will report any problem.
             # Only the names of the ensemble statistics matter here, so they are not computed.
-            placeholders = dict.fromkeys(MEMBER_STATISTICS if part.members else (), np.nan)
-            names += part._input_columns(table[:_SAMPLE_ROWS].assign(**placeholders))
-            if part.members and with_members:
-                names += member_columns(table, part.members)
+            placeholders = dict.fromkeys(MEMBER_STATISTICS if nested.members else (), np.nan)
+            names += nested._input_columns(table[:_SAMPLE_ROWS].assign(**placeholders))
+            if nested.members and with_members:
+                names += member_columns(table, nested.members)
     return names
 
 
@@ -278,7 +287,7 @@ def gross_error_policy(model: ModelBase) -> str:
     The setting says what to do with observations that look like gross errors. If the models differ,
     "omit" takes precedence over "keep" (without a warning), and "keep" over "warn".
     """
-    settings = {part.gross_errors for part in walk_models(model)}
+    settings = {nested.gross_errors for nested in walk_models(model)}
     return next(policy for policy in ("omit", "keep", "warn") if policy in settings)
 
 

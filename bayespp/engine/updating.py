@@ -7,6 +7,11 @@ The tables here are prepared: they have standard names for the columns in `ROLES
 and `valid_time`. The response is the observed column, and a `Schema` records the types and training
 ranges of the columns. A model's gross error policy says what to do with implausible observations:
 "warn" about them, "omit" them, or "keep" them silently.
+
+A finding is a problem that a data check found. It has a mask of the `rows` at fault, and a `code`
+by which its warning can be turned off. `by` names the columns whose values divide the rows into
+groups that are fitted separately. `find_column` looks up a name regardless of case and spacing, and
+gives None if it is absent.
 """
 
 from collections.abc import Sequence
@@ -80,6 +85,7 @@ def _has_new_values(merged: pd.DataFrame, old: pd.DataFrame, names: Sequence[str
         """Combine each row's key and values into one 64-bit hash."""
         hashes = hash_rows(table, key).to_numpy(np.uint64)
         for name in numeric:
+            # The multiplier is a large odd constant. A column that is absent counts as all NaN.
             hashes = hashes * HASH_MULTIPLIER + pd.util.hash_array(numbers_or_missing(table, name))
         return pd.Index(hashes)
 

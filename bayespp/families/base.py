@@ -60,7 +60,10 @@ class Family(ABC):
 
     @property
     def predictor_names(self) -> tuple[str, ...]:
-        """The names of the shape predictors, such as "log_df", for priors and coefficients."""
+        """The names of the shape predictors, such as "log_df".
+
+        Users see these names when they set priors and read the fitted regression coefficients.
+        """
         return tuple(f"log_{name}" for name in self.shape_names)
 
     @property
@@ -70,7 +73,7 @@ class Family(ABC):
 
     @property
     def has_closed_form_crps(self) -> bool:
-        """Whether `crps` uses a formula instead of quadrature."""
+        """Whether the continuous ranked probability score (CRPS) is computed without quadrature."""
         return False
 
     @property
@@ -125,8 +128,8 @@ class Family(ABC):
     def squared_survival_integral(self, x: Array, *eta: Array) -> Array:
         """Return the integral of P(Y > s)² over s from x to infinity.
 
-        The closed-form CRPS of a censored family needs this. A family that has a closed-form
-        CRPS and can be censored must therefore override it.
+        The closed-form CRPS of a censored family (one whose values are clipped to bounds) needs
+        this. A family that has a closed-form CRPS and can be censored must therefore override it.
         """
         raise NotImplementedError
 

@@ -10,6 +10,9 @@ their link functions (the shape predictors). In the formulas, Y is the bounded v
 = 1 − F are the density, CDF and survival function of X, and CRPS is the continuous ranked
 probability score. `elementwise(function, family, *arrays)` compiles `function(family, *arrays)`
 with JAX, and evaluates it on NumPy arrays.
+
+A `SymmetricFamily` is the normal, logistic or Student t, and `standardize(x, location, log_scale)`
+returns (x − location) / scale.
 """
 
 import math
@@ -133,7 +136,8 @@ class Censored(BoundedFamily):
     def crps(self, y: Array, *eta: Array) -> Array:
         """Compute the CRPS, in closed form if the base family has one.
 
-        Let c be y clipped to the bounds, and B(x) the integral of S² from x to ∞. Then
+        Let c be y clipped to the bounds, and B(x) the integral of S² from x to ∞, which the base
+        family's `squared_survival_integral` computes. Then
 
             CRPS(y) = |y − c| + CRPS_base(c) − CRPS_base(l) + B(l) − B(u),
 
@@ -161,6 +165,7 @@ class Censored(BoundedFamily):
 
         Otherwise the result is that of `BoundedFamily.mean`, which may be None.
         """
+        # `expected_excess(l)` is E max(X − l, 0), or None if there is no formula for it.
         excess = self.base.expected_excess(self.lower, *eta) if self.upper == math.inf else None
         return super().mean(*eta) if excess is None else self.lower + excess
 
@@ -273,6 +278,7 @@ class Truncated(BoundedFamily):
         log_survival = np.logaddexp(log_complement + log_survival_lower, log_p + log_survival_upper)
         log_tail_probability = np.minimum(log_cdf, log_survival)
         is_upper_tail = log_survival < log_cdf
+        # `tail_quantile` returns the x that cuts off a lower or upper tail of this probability.
         x = self.base.tail_quantile(log_tail_probability, is_upper_tail, *eta)
         return np.clip(x, self.lower, self.upper)
 

@@ -88,7 +88,10 @@ class CustomFamily(Family):
         return True
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Return the logs of the user's starting values for the shapes, whatever the residuals."""
+        """Return the logs of the user's starting values for the shapes.
+
+        `residual_scale`, the size of a typical residual, is not needed for this.
+        """
         return [math.log(initial) for _, initial in self.shapes]
 
     def log_density(self, y: Array, *eta: Array) -> Array:
@@ -132,9 +135,9 @@ class CustomFamily(Family):
     def fingerprint(self) -> str:
         """Return a string that changes when the definition of the family changes.
 
-        It includes the JAX traces of the user's functions. When an interrupted training run
-        resumes, this prevents it from reusing saved results that were computed with another
-        definition.
+        It includes the JAX traces of the user's functions. Training can save the fits that it has
+        finished, and reuse them after an interruption. This string prevents it from reusing fits
+        that were computed with another definition.
         """
         arguments = [1.0] * (3 + len(self.shapes))
         functions = self.user_log_density, self.user_cdf

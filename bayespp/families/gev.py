@@ -1,8 +1,9 @@
 """The generalized extreme value (GEV) family of distributions.
 
-The methods follow `bayespp.families.base.Family`, and work element by element. Their parameters
-are `eta = (μ, log σ, atanh ξ)`, for the location μ, the scale σ and the shape ξ. The last entry,
-which can take any real value, is called the shape predictor.
+The methods follow `bayespp.families.base.Family`, and work element by element. Their parameters are
+`eta = (μ, log σ, atanh ξ)`, for the location μ, the scale σ and the shape ξ. The last entry, which
+can take any real value, is called the shape predictor. `standardize(y, μ, log σ)` returns (y − μ) /
+σ.
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,8 @@ from bayespp.families.numerics import log1p_ratio
 from bayespp.families.symmetric import standardize
 
 _MIN_ABS_SHAPE = 1e-7  # This replaces a shape near 0 in formulas that divide by the shape.
-_MIN_GUMBEL = -300.0  # −log t (see `GEV`) is kept above this, so that t² does not overflow.
+# The next two constants concern t = −log P(Y ≤ y), whose formula is given in `GEV`.
+_MIN_GUMBEL = -300.0  # −log t is kept above this, so that t² does not overflow.
 _FAR_TAIL = 35  # For t below exp(−35), 1 − exp(−t) equals t to the precision of float64.
 
 
@@ -26,8 +28,14 @@ _FAR_TAIL = 35  # For t below exp(−35), 1 − exp(−t) equals t to the precis
 class GEV(Family):
     """The GEV distribution, whose CDF is exp(−t) with t = (1 + ξ z)^(−1/ξ) and z = (y − μ) / σ.
 
-    The shape ξ is restricted to lie between −1 and 1. A positive ξ gives a heavy upper tail and a
-    lower end point, a negative ξ gives an upper end point, and ξ = 0 is the Gumbel distribution.
+    A positive shape ξ gives a heavy upper tail and a lower end point, a negative ξ gives an upper
+    end point, and ξ = 0 is the Gumbel distribution. SciPy's `genextreme` uses the opposite sign:
+    its parameter `c` equals −ξ.
+
+    The shape is restricted to lie strictly between −1 and 1. For ξ ≥ 1, the mean is infinite. For
+    ξ < −1, the density tends to infinity at the upper end point. The likelihood then has no
+    maximum, because it grows without limit as that end point approaches the largest observation.
+
     The code works with −log t, called the Gumbel variate because it is standard Gumbel for any ξ.
 
     >>> float(GEV().quantile(np.array(0.5), 0.0, 0.0, 0.0).round(4))
@@ -41,7 +49,7 @@ class GEV(Family):
 
     @property
     def predictor_names(self) -> tuple[str, ...]:
-        """The name under which the shape predictor appears in priors and coefficients."""
+        """The shape predictor's name in the priors and the coefficients of a regression."""
         return ("atanh_shape",)
 
     @property
@@ -107,7 +115,10 @@ class GEV(Family):
         return np.exp(eta[1]) * (incomplete_gamma + (1 + shape * z) * np.expm1(-t)) / shape
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Start fitting at ξ = 0, the only shape at which every value has a positive density."""
+        """Start fitting at ξ = 0, the only shape at which every value has a positive density.
+
+        `residual_scale`, the size of a typical residual, is not needed for this.
+        """
         return [0.0]
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:

@@ -22,7 +22,7 @@ from bayespp.families.skew_normal import SkewNormal
 from bayespp.families.skewed import HurdleGamma, LogNormal, ShiftedGamma
 from bayespp.families.symmetric import Logistic, Normal, StudentT
 
-# These families can be used on their own, censored or truncated.
+# These families can be used on their own, censored or truncated. GEV is generalized extreme value.
 _BASE_FAMILIES: dict[str, Family] = {
     "normal": Normal(),
     "logistic": Logistic(),
@@ -51,10 +51,10 @@ def add_family(
 ) -> None:
     """Register a family of distributions, together with its censored and truncated versions.
 
-    A model's `family` option then accepts the name on its own, or with the prefix "censored_" or
-    "truncated_". Both functions must be written in JAX, take `(y, location, scale, *shapes)` and
-    work element by element. A fit that is saved to disk stores only the name, so add the family
-    before you load such a fit.
+    A statistical model's `family` option then accepts the name on its own, or with the prefix
+    "censored_" or "truncated_". Both functions must be written in JAX, take
+    `(y, location, scale, *shapes)` and work element by element. A fitted model that is saved to
+    disk stores only the name, so add the family before you load such a model.
 
     Args:
         name: the name of the family. It must not be "normal", "logistic", "student_t", "lognormal",
@@ -142,7 +142,8 @@ def get_family(name: str, lower: float | None = None, upper: float | None = None
     if base_name in bases:
         return _PREFIXES[prefix](bases[base_name], lower, upper)
     # The only other valid name is "censored_shifted_gamma". This is a gamma distribution that is
-    # shifted to start below `lower` and is then censored there, so it depends on that bound.
+    # shifted to start below `lower` and is then censored there. Its `origin` is the point from
+    # which that shift is measured.
     if math.isinf(lower):
         raise SpecError(
             f"The family `censored_shifted_gamma` needs a finite `lower` bound, but got {lower}."

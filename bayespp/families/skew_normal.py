@@ -7,6 +7,9 @@ the skewness (the third standardized moment). The forecast variable Y is a shift
 The methods follow `bayespp.families.base.Family`, and work element by element. Their parameters
 are `eta = (mean, log standard deviation, shape predictor)`. The shape predictor can take any real
 value, and `_skew_from_predictor` maps it to α.
+
+`normal_log_survival(z)` is log(1 − Φ(z)), and the normal's hazard is φ(z) / (1 − Φ(z)). `ArrayT`
+stands for either a JAX array or a NumPy array.
 """
 
 import math
@@ -138,7 +141,7 @@ class SkewNormal(Family):
 
     @property
     def predictor_names(self) -> tuple[str, ...]:
-        """The name under which the shape predictor appears in priors and coefficients."""
+        """The shape predictor's name in the priors and the coefficients of a regression."""
         return ("atanh_skewness",)
 
     def _standardize(self, x: Array, eta: tuple[Array, ...]) -> tuple[Array, Array, Array]:
@@ -186,7 +189,10 @@ class SkewNormal(Family):
         return eta[0]
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Start fitting with a slight skewness, because the likelihood is flat at exactly 0."""
+        """Start fitting with a slight skewness, because the likelihood is flat at exactly 0.
+
+        `residual_scale`, the size of a typical residual, is not needed for this.
+        """
         return [0.1]
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:

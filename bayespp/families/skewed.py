@@ -6,8 +6,11 @@ families, a "shape predictor", which is the family's third parameter under its l
 is distinct from the shape k of the gamma distribution, which is derived from μ and σ.
 
 CRPS is the continuous ranked probability score, ∫ (F(x) − 1{x ≥ y})² dx. The standard gamma is the
-gamma distribution with a scale of 1. Each `tail_quantile` returns the point that has the
-probability exp(`log_p`) below it, or above it where `upper` is true.
+gamma distribution with a scale of 1. The `gamma_` functions in `numerics` are for the standard
+gamma, and take its shape k as their first argument. `numerics.normal_log_survival(z)` is log P(Z >
+z) for a standard normal Z. Each `tail_quantile` returns the point that has the probability
+exp(`log_p`) below it, or above it where `upper` is true. `ArrayT` stands for either a JAX array or
+a NumPy array.
 """
 
 import math
@@ -27,13 +30,13 @@ from bayespp.families.base import Family
 from bayespp.families.symmetric import Normal
 
 _NORMAL = Normal()
-_TINY = 1e-150  # This replaces 0 under a logarithm. Its square is still above 0 in float64.
+_MIN_POSITIVE = 1e-150  # This replaces 0 under a logarithm. Its square is above 0 in float64.
 _MAX_LOGIT = 700  # This replaces an infinite logit. Its exponential is still finite in float64.
 
 
 def _safe_log(x: Array) -> Array:
     """Return log x, with a finite result where x is 0 or negative."""
-    return jnp.log(jnp.maximum(x, _TINY))
+    return jnp.log(jnp.maximum(x, _MIN_POSITIVE))
 
 
 @dataclass(frozen=True)
@@ -135,10 +138,10 @@ class ShiftedGamma(Family):
     def _standardize(self, x: Array, eta: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         """Return the shape of G, (x − minimum of Y) / (scale of G), and the scale of G.
 
-        The second result is raised to at least `_TINY`.
+        The second result is raised to at least `_MIN_POSITIVE`.
         """
         shape, scale, minimum = self._gamma_parameters(eta)
-        shape, z = jnp.broadcast_arrays(shape, jnp.maximum((x - minimum) / scale, _TINY))
+        shape, z = jnp.broadcast_arrays(shape, jnp.maximum((x - minimum) / scale, _MIN_POSITIVE))
         return shape, z, scale
 
     def log_density(self, y: Array, *eta: Array) -> Array:
@@ -215,7 +218,7 @@ class HurdleGamma(Family):
 
     @property
     def predictor_names(self) -> tuple[str, ...]:
-        """The name under which the shape predictor appears in priors and coefficients."""
+        """The shape predictor's name in the priors and the coefficients of a regression."""
         return ("logit_dry",)
 
     @property
@@ -283,7 +286,10 @@ class HurdleGamma(Family):
         return np.log(np.where(y > 0, y, np.nan))
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Start fitting with `dry` at one half."""
+        """Start fitting with `dry` at one half.
+
+        `residual_scale`, the size of a typical residual, is not needed for this.
+        """
         return [0.0]
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:

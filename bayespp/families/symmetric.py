@@ -2,7 +2,8 @@
 
 The methods follow `bayespp.families.base.Family`, and work element by element. Their parameters
 `eta` are the location, the logarithm of the scale, and any "shape predictors", which are further
-parameters mapped to the real line. Only the t has one, for its degrees of freedom.
+parameters mapped to the real line. Only the t has one, for its degrees of freedom. `ArrayT` stands
+for either a JAX array or a NumPy array.
 
 The standard variable is Z = (Y − location) / scale. The formulas use its density f, its survival
 function S(z) = P(Z > z), and two integrals from z to ∞:
@@ -44,7 +45,8 @@ def standardize(x: Array | float, location: Array, log_scale: Array) -> Array:
 class SymmetricFamily(Family):
     """A location-scale family whose standard variable Z is symmetric about 0.
 
-    A subclass describes Z through four methods, whose `shapes` are the shape predictors.
+    A subclass describes Z through four methods, whose `shapes` are the shape predictors. The normal
+    and the logistic have none, so they ignore that argument.
     """
 
     @abstractmethod
@@ -230,7 +232,10 @@ class StudentT(SymmetricFamily):
         return log_s, g_over_s - z, 2 * g_over_s - z - last_term
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Start fitting at about 10 degrees of freedom."""
+        """Start fitting at about 10 degrees of freedom.
+
+        `residual_scale`, the size of a typical residual, is not needed for this.
+        """
         return [math.log(9.0)]
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:

@@ -1,14 +1,14 @@
 """Rearrange the rows of forecasts: align them with other rows, or concatenate them.
 
-A `Forecast` holds one distribution for each row. Its `keys` are a table that identifies the rows,
-with columns such as `station`, `init_time` (the start of the weather model's run) and `valid_time`.
-Internally, `_stack` holds the distributions and the reasons why any rows have none, and `_labels`
-is the index of the table that the forecast was made from. The functions here drop that index,
-because it does not describe the new rows. `Forecast._with` returns a copy with some fields
-replaced.
+A `Forecast` holds one distribution for each row (forecast case). Its `keys` are a table that
+identifies the rows, with columns such as `station`, `init_time` (the start of the weather model's
+run) and `valid_time`. Internally, `_stack` holds the distributions and the reasons why any rows
+have none, and `_labels` is the index of the table that the forecast was made from. The functions
+here drop that index, because it does not describe the new rows. `Forecast._with` returns a copy
+with some fields replaced.
 
-A new `Stack` is built from pieces. Each piece pairs row positions in the result with either the
-distributions of those rows, or the reason why they have none.
+A new `Stack` is built from pieces. Each `StackPiece` pairs row positions in the result with either
+the distributions of those rows, or the reason why they have none.
 """
 
 from collections.abc import Sequence
@@ -34,9 +34,12 @@ def reindex_forecast(forecast: Forecast, keys: pd.DataFrame) -> Forecast:
     `NOT_ISSUED`, and no warning is issued for it.
 
     Raises:
-        DataError: if the shared columns do not identify the rows of `forecast` uniquely.
+        DataError: if the shared columns do not identify the rows of `forecast` uniquely. The
+            message names two options of the statistical model: `roles` declares which of the user's
+            columns hold stations and times, and `by` splits the rows into separately fitted groups.
     """
     columns = [name for name in forecast.keys if name in keys]
+    # `hash_rows` gives a pandas Index with a hash of each row's values in the named columns.
     row_hashes = hash_rows(forecast.keys, columns)
     if not row_hashes.is_unique:
         raise DataError(

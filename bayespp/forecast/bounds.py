@@ -59,7 +59,7 @@ class RowBounds(NamedTuple):
         upper_codes = np.unique(self.upper, return_inverse=True)[1]
         # Combine the two codes into one integer that differs for each distinct pair.
         pair_codes = lower_codes * (upper_codes.max(initial=0) + 1) + upper_codes
-        return positions_by_code(pair_codes)
+        return positions_by_code(pair_codes)  # This groups the positions of equal integers.
 
 
 def _support_per_row(stack: Stack) -> np.ndarray:
@@ -143,5 +143,5 @@ class ClippedDistribution(DerivedDistribution):
         return np.clip(self.inner.quantile(p), self.lower, self.upper)
 
     def knots(self) -> np.ndarray:
-        """Return the points between which the CDF is smooth, for numerical integration."""
+        """Return the values between which the CDF is smooth, for numerical integration."""
         return np.clip(self.inner.knots(), self.lower, self.upper)

@@ -56,13 +56,15 @@ def combine_stacks(stacks: Sequence[Stack], weights: np.ndarray, how: str) -> St
 
 
 def _average_quantiles(components: Sequence[Distribution], weights: np.ndarray) -> Distribution:
-    """Return the distribution that interpolates the weighted mean quantiles at 211 fixed levels.
+    """Return the distribution that interpolates the weighted mean quantiles at `FINE_LEVELS`.
 
-    Its bounds are the smallest interval that contains the supports of all components.
+    These are 211 fixed quantile levels. The bounds of the result are the smallest interval that
+    contains the supports of all components, which `joint_support` finds.
     """
     values = np.zeros((len(components[0]), len(FINE_LEVELS)))
     for weight, component in zip(weights, components, strict=True):
         values += weight * component.quantile(FINE_LEVELS[None])
+    # `from_unsorted` sorts any crossing quantiles, and clips them to the bounds.
     return QuantileDistribution.from_unsorted(FINE_LEVELS, values, joint_support(components))
 
 
@@ -87,7 +89,8 @@ class MixtureDistribution(Distribution):
 
     def take(self, rows: np.ndarray) -> "MixtureDistribution":
         """Return the distributions of the rows at the given integer positions."""
-        return replace(self, components=tuple(part.take(rows) for part in self.components))
+        components = tuple(component.take(rows) for component in self.components)
+        return replace(self, components=components)
 
     @property
     def support(self) -> tuple[float, float]:
@@ -100,20 +103,21 @@ class MixtureDistribution(Distribution):
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
         """Return P(Y ≤ x)."""
-        return np.minimum(self._weighted_average([part.cdf(x) for part in self.components]), 1.0)
+        cdf = self._weighted_average([component.cdf(x) for component in self.components])
+        return np.minimum(cdf, 1.0)
 
     def survival(self, x: np.ndarray) -> np.ndarray:
         """Return P(Y > x)."""
-        survival = self._weighted_average([part.survival(x) for part in self.components])
+        survival = self._weighted_average([component.survival(x) for component in self.components])
         return np.minimum(survival, 1.0)
 
     def mass(self, x: np.ndarray) -> np.ndarray:
         """Return P(Y = x)."""
-        return self._weighted_average([part.mass(x) for part in self.components])
+        return self._weighted_average([component.mass(x) for component in self.components])
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """Return log Σ wᵢ fᵢ(x), or log P(Y = x) where any component has a point mass."""
-        log_densities = [part.log_density(x) for part in self.components]
+        log_densities = [component.log_density(x) for component in self.components]
         mass = self.mass(x)
         with np.errstate(divide="ignore"):
             log_density = logsumexp(log_densities, axis=0, b=self.weights[:, None, None])
@@ -121,11 +125,11 @@ class MixtureDistribution(Distribution):
 
     def knots(self) -> np.ndarray:
         """Return points between which the CDF is smooth, by pooling those of the components."""
-        return np.hstack([part.knots() for part in self.components])
+        return np.hstack([component.knots() for component in self.components])
 
     def mean(self) -> np.ndarray:
         """Return the weighted average of the components' means."""
-        return self._weighted_average([part.mean() for part in self.components])
+        return self._weighted_average([component.mean() for component in self.components])
 
 
 def minimum_crps_weights(stacks: Sequence[Stack], y: np.ndarray, how: str) -> np.ndarray:

@@ -59,7 +59,8 @@ class BackTransformed(DerivedDistribution):
 
     Attributes:
         transform: the transform that maps Y to X. Its `lower_limit` is the lower end of its domain,
-            such as 0 for the square root.
+            such as 0 for the square root. Its `forward` gives X, its `inverse` gives Y, and its
+            `log_derivative` gives log(dX/dY).
     """
 
     transform: PowerTransform
@@ -244,4 +245,5 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
 
     def knots(self) -> np.ndarray:
         """Return the inner knots, and quantiles that cover the adjusted distribution."""
+        # `KNOT_LEVELS` are quantile levels that span ±7 standard deviations of a normal.
         return np.hstack([self.inner.knots(), self.quantile(KNOT_LEVELS)])

@@ -2,8 +2,8 @@
 
 A `Distribution` holds one univariate distribution for each row, where a row is one forecast case,
 such as a station at a certain time. Its methods take the values x or the quantile levels p at which
-to evaluate it. These have the shape (rows, points), or (1, points) to use the same ones for all
-rows, and the results have the shape (rows, points).
+to evaluate it. These evaluation points have the shape (rows, points), or (1, points) to use the
+same ones for all rows, and the results have the shape (rows, points).
 
 Nothing here validates its input or handles rows without a forecast. The classes `Forecast` and
 `Stack` in this package do that.
@@ -158,7 +158,10 @@ class Distribution(ABC):
         return self.weighted_crps(y, np.array(-np.inf), np.array(np.inf))
 
     def fair_crps(self, y: np.ndarray) -> np.ndarray:
-        """Raise an error. Ensembles override this to compute the CRPS corrected for their size."""
+        """Raise an error. Ensembles override this to compute the CRPS corrected for their size.
+
+        The observations y are not used here. `SpecError` is the exception for an invalid option.
+        """
         raise SpecError(
             "The fair CRPS is defined for ensembles only, and this forecast is not an ensemble. "
             "Remove `fair=True`."

@@ -2,6 +2,9 @@
 
 An ensemble forecast is a set of equally likely values, called members, for each row (forecast
 case). CRPS is the continuous ranked probability score.
+
+`count_below(values, x)` counts the sorted values below each x in the same row, and
+`take_per_row(values, columns)` is `np.take_along_axis` along the second axis.
 """
 
 import math
@@ -17,8 +20,8 @@ from bayespp.forecast.distribution import Distribution, count_below, take_per_ro
 class EnsembleDistribution(Distribution):
     """A discrete distribution that gives the same probability to each member of a row.
 
-    The methods take values x or quantile levels p of the shape (rows, points), and return that
-    shape.
+    The methods take values x or quantile levels p of the shape (rows, points), for any number of
+    evaluation points per row, and return that shape.
 
     Attributes:
         members: the values, of the shape (rows, members). Each row is sorted, has any missing
@@ -131,6 +134,7 @@ def quantiles_in_rank_order(
     sizes = np.count_nonzero(~np.isnan(members), axis=1)
     result = np.full(members.shape, np.nan)
     # Each pass handles the rows with one number of members, which share their quantile levels.
+    # `positions_by_code` gives an array of positions for each distinct integer.
     for rows in positions_by_code(sizes):
         size = sizes[rows[0]]
         if size > 0:

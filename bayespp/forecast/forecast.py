@@ -9,6 +9,10 @@ standard names such as `station`, `init_time` (the start of the weather model's 
 `valid_time`, and the columns in the statistical model's `by` option, which splits the rows into
 groups that are fitted separately. `SpecError` is raised for an invalid option, and `DataError` for
 invalid data.
+
+A forecast's labels are the pandas or xarray index of the data that it was made from. Such data can
+also declare their units, in their `attrs`. The `as_...` functions check an argument and convert it,
+and take the argument's name for their error messages.
 """
 
 import math
@@ -66,7 +70,8 @@ if TYPE_CHECKING:
 
 DEFAULT_LEVELS = (0.1, 0.5, 0.9)
 
-# These methods of `Stack` return probabilities, so they accept infinite points. Scores do not.
+# These methods of `Stack` return probabilities, so the point at which they are evaluated may be
+# infinite. That is not allowed for a score.
 _PROBABILITY_METHODS = ("cdf", "survival", "mass", "pit")
 _HUGE = 1e100  # This replaces an infinite point, and can still be squared without overflow.
 
@@ -205,12 +210,14 @@ class Forecast:
             >>> bpp.Forecast.from_parameters("normal", [10, 12], 2).quantile(0.975).round(2)
             array([13.92, 15.92])
         """
+        # The family works with linear predictors: the location, the log scale, and the shapes under
+        # their link functions. `present` marks the rows in which no parameter is NaN.
         resolved = resolve_family(family, lower, upper)
         parameters = collect_parameters(resolved, family, location, scale, shapes)
-        present, predictors = to_linear_predictors(
+        present, linear_predictors = to_linear_predictors(
             resolved, broadcast_to_rows(parameters)[..., None]
         )
-        distribution = ParametricDistribution(resolved, predictors)
+        distribution = ParametricDistribution(resolved, linear_predictors)
         return _create_forecast(present, distribution, keys, location)
 
     @classmethod
@@ -251,10 +258,11 @@ class Forecast:
         """
         resolved = resolve_family(family, lower, upper)
         parameters = collect_parameters(resolved, family, location, scale, shapes)
-        present, predictors = to_linear_predictors(
+        present, linear_predictors = to_linear_predictors(
             resolved, broadcast_to_rows_and_draws(parameters)
         )
-        distribution = PredictiveMixture(resolved, StoredParameterDraws(predictors))
+        # `StoredParameterDraws` holds the draws in memory, for the mixture to average over.
+        distribution = PredictiveMixture(resolved, StoredParameterDraws(linear_predictors))
         return _create_forecast(present, distribution, keys, location)
 
     @classmethod
@@ -274,8 +282,9 @@ class Forecast:
                 to sum to 1. By default they are equal.
 
         Returns:
-            A Forecast with the keys of the input that has the most standard key columns. A row is
-            missing if it is missing in any forecast with a positive weight.
+            A Forecast with the keys of the input that has the most standard key columns, such as
+            `station` and `valid_time`. A row is missing if it is missing in any forecast with a
+            positive weight.
 
         Example:
             >>> import bayespp as bpp
@@ -295,6 +304,7 @@ class Forecast:
             )
         require_same_rows(forecasts)
         stack = combine_stacks([forecast._stack for forecast in forecasts], weights, how)
+        # This pools the forecasts' names for the role columns, and their `by` columns.
         key_columns = KeyColumns.merge(forecast._key_columns for forecast in forecasts)
         # Only the name of the observed column ("response") and its units are kept. The rest of the
         # provenance describes a single model, so it does not apply to the result.

@@ -1,13 +1,15 @@
 """Check that forecasts, and the values that are paired with them, refer to the same rows.
 
-Rows are always paired by position. Two things can show that such a pairing is a mistake:
+A row is one forecast case, such as a station at a certain time. Rows are always paired by position.
+Two things can show that such a pairing is a mistake:
 
 - The keys of a forecast are a table with one row for each of its rows. Their columns identify the
   forecast case. Most are role columns, which have standard names (`ROLES`) such as `station`,
   `init_time` (the start of the weather model's run) and `valid_time`. Keys that disagree cause an
   error.
 - The labels are the pandas or xarray index of the data that a forecast was made from, if there was
-  one. Labels in a different order cause a warning, which `warn_if_reordered` issues.
+  one. `get_row_labels` returns that index, or None. Labels in a different order cause a warning,
+  which `warn_if_reordered` issues.
 """
 
 from collections.abc import Sequence
@@ -137,6 +139,7 @@ def require_same_rows(forecasts: Sequence[KeyedForecast]) -> None:
                 warn_if_reordered(forecast._labels, reference._labels, "a forecast")
         references.setdefault((frozenset(forecast.keys), forecast._labels is None), forecast)
     units = [forecast._units for forecast in forecasts if forecast._units]
+    # `same_unit` allows for different spellings of one unit.
     if not all(same_unit(unit, units[0]) for unit in units):
         raise DataError(
             f"The forecasts are in different units ({format_list(dict.fromkeys(units))}). Make "

@@ -6,7 +6,12 @@ posterior draw. The families work with linear predictors instead, which are the 
 scale, and the shapes under their link functions. This module converts the first form to the second.
 
 A parameter may be a pandas or xarray object. It can then declare its units in its `attrs`, and a
-warning is issued if its index is in another order than the index of the location.
+warning is issued if its index (from `get_row_labels`) is in another order than the index of the
+location.
+
+`as_floats(values, name, units)` returns a float array, converted to `units` if they are given. It
+uses `name` in messages. `SpecError` is raised for an invalid option, and `DataError` for invalid
+data.
 """
 
 from collections.abc import Mapping

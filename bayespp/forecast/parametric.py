@@ -5,8 +5,9 @@ the scale of the linear predictors: the location, the log scale, and then any fu
 under their link functions.
 
 The classes here are `Distribution`s, which hold one distribution for each row (forecast case).
-Their methods take values x or quantile levels p of the shape (rows, points), and return that shape.
-The base class supplies the numerical integration for results that have no formula.
+Their methods take values x or quantile levels p of the shape (rows, points), for any number of
+evaluation points per row, and return that shape. The base class supplies the numerical integration
+for results that have no formula.
 """
 
 import math
@@ -56,7 +57,8 @@ class ParametricDistribution(Distribution):
     family: Family
     eta: np.ndarray
 
-    # Callers evaluate this many rows at a time, which fills one call of a compiled function.
+    # Callers evaluate this many rows at a time. `CHUNK_LENGTH` is the number of elements that
+    # `elementwise` passes to a compiled function in one call.
     chunk_rows = CHUNK_LENGTH
 
     def __len__(self) -> int:
@@ -212,7 +214,7 @@ class PredictiveMixture(Distribution):
         the components. The knot is the empirical p-quantile of those values, so the outermost
         knots come from the most extreme components.
         """
-        # These 11 levels cover ±7 standard deviations of a normal distribution.
+        # These 11 quantile levels cover ±7 standard deviations of a normal distribution.
         levels = KNOT_LEVELS[:, ::2, None]
         eta = self._components.eta
         stride = math.ceil(eta.shape[-1] / _MAX_DRAWS_FOR_KNOTS)

@@ -3,6 +3,10 @@
 Methods such as quantile regression forests predict a set of quantiles for each row (forecast case).
 `QuantileDistribution` interpolates and extrapolates these, so that probabilities and scores can be
 computed. CRPS is the continuous ranked probability score, ∫ (F(x) − 1{x ≥ y})² dx.
+
+`count_below(values, x)` counts the sorted values below each x in the same row, and
+`take_per_row(values, columns)` is `np.take_along_axis` along the second axis. In the shapes of
+arrays, "points" is the number of values or quantile levels at which each row is evaluated.
 """
 
 import math
@@ -24,7 +28,7 @@ FINE_LEVELS = np.concatenate([_TAIL_LEVELS, HALF_PERCENT_LEVELS, 1 - _TAIL_LEVEL
 # The levels 0.005, 0.015, ..., 0.995 in the shape (1, 100), for integrals by the midpoint rule.
 MIDPOINT_LEVELS = (np.arange(100)[None] + 0.5) / 100
 
-_TINY = 1e-150  # This replaces a length of 0 in a denominator.
+_MIN_LENGTH = 1e-150  # This replaces a length of 0 in a denominator.
 _MIN_POINT_MASS = 1e-12  # A smaller jump of the CDF is a rounding error.
 
 
@@ -61,7 +65,7 @@ class _ExponentialTail(NamedTuple):
         start: the outermost quantile, of the shape (rows, 1).
         probability: the probability beyond `start`.
         scale: the distance over which the density falls by a factor of e, of the shape (rows, 1).
-            It is `_TINY` if the tail has no length, which makes the tail a point mass.
+            It is `_MIN_LENGTH` if the tail has no length, which makes the tail a point mass.
         bound: the bound of the variable on this side, which may be infinite.
     """
 
@@ -84,7 +88,7 @@ class _ExponentialTail(NamedTuple):
 
         The result is 0 if that point is not in the tail.
         """
-        scale = np.where(self.scale > _TINY, self.scale, 0)
+        scale = np.where(self.scale > _MIN_LENGTH, self.scale, 0)
         return self.direction * scale * np.maximum(np.log(self.probability / probability_beyond), 0)
 
     @property
@@ -154,7 +158,7 @@ class QuantileDistribution(Distribution):
         start = self.values[:, [outer]]
         level_step = self.levels[outer] - self.levels[inner]
         inverse_density = (start - self.values[:, [inner]]) / level_step
-        scale = np.maximum(probability * inverse_density, _TINY)
+        scale = np.maximum(probability * inverse_density, _MIN_LENGTH)
         return _ExponentialTail(direction, start, probability, scale, bound)
 
     def _tails(self) -> tuple[_ExponentialTail, _ExponentialTail]:
@@ -171,7 +175,7 @@ class QuantileDistribution(Distribution):
         """
         left = np.clip(n_below - 1, 0, len(self.levels) - 2)
         start = take_per_row(self.values, left)
-        width = np.maximum(take_per_row(self.values, left + 1) - start, _TINY)
+        width = np.maximum(take_per_row(self.values, left + 1) - start, _MIN_LENGTH)
         return _CdfSegment(start, self.levels[left], density=np.diff(self.levels)[left] / width)
 
     def _probability_below(self, x: np.ndarray, inclusive: bool) -> np.ndarray:
@@ -219,7 +223,7 @@ class QuantileDistribution(Distribution):
             upper_tail.log_density(x),
         ]
         result = np.select(conditions, choices, np.log(self._segment(n_below).density))
-        # Beyond a tail that has no length, dividing by `_TINY` gives a huge value in place of −∞.
+        # Beyond a tail of length 0, dividing by `_MIN_LENGTH` gives a huge value in place of −∞.
         return np.where(result < -1e100, -np.inf, result)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
@@ -274,7 +278,7 @@ class QuantileDistribution(Distribution):
         a, b = self.values[:, :-1], self.values[:, 1:]
         p, q = self.levels[:-1], self.levels[1:]
         c = np.clip(clipped, a, b)
-        r = p + (q - p) * (c - a) / np.maximum(b - a, _TINY)
+        r = p + (q - p) * (c - a) / np.maximum(b - a, _MIN_LENGTH)
         below = (c - a) * (p * p + p * r + r * r)
         above = (b - c) * ((1 - r) ** 2 + (1 - r) * (1 - q) + (1 - q) ** 2)
         total = (below + above).sum(axis=1, keepdims=True) / 3 + np.abs(y - clipped)

@@ -2,8 +2,8 @@
 
 A `Distribution` holds one distribution of a single type for each row (forecast case). A real
 forecast is less uniform. For example, each station may have a separately fitted model, and a row
-with a missing predictor has no forecast. A `Stack` presents such rows as one `Distribution`, and
-every `Forecast` stores its distributions in one.
+with a missing input value has no forecast. A `Stack` presents such rows as one `Distribution`, and
+every `Forecast` stores its distributions in one. The sources of its rows are called its parts.
 
 A row without a forecast has a reason, which is a clause that completes the sentence "The forecast
 is missing, because ...". Every result for such a row is NaN.
@@ -29,8 +29,8 @@ class Stack(Distribution):
     """A distribution whose row i is the row `row_in_part[i]` of `parts[part_index[i]]`.
 
     The methods of `Distribution` are passed on to the parts. They take values x or quantile levels
-    p of the shape (rows, points), or (1, points) for all rows alike, and return the shape (rows,
-    points).
+    p at which to evaluate each row. These have the shape (rows, points), or (1, points) for all
+    rows alike, and the results have the shape (rows, points).
 
     Attributes:
         parts: the sources of the rows. Each is a distribution, or the reason why its rows have no
@@ -122,7 +122,7 @@ class Stack(Distribution):
         """Return an array of row positions for each part that has any rows."""
         if len(self) and (self.part_index == self.part_index[0]).all():
             return [np.arange(len(self))]  # This common case needs no sorting.
-        return positions_by_code(self.part_index)
+        return positions_by_code(self.part_index)  # This groups the positions of equal integers.
 
     def _split_into_chunks(self) -> list[tuple[Distribution, np.ndarray]]:
         """Return pairs of a part and some of its row positions in this stack.
@@ -238,6 +238,6 @@ def warn_missing_forecast(reason: str, rows: int, code: str = "missing_forecast"
 
 
 def is_missing_forecast_warning(record: WarningRecord) -> bool:
-    """Return whether a collected warning came from `warn_missing_forecast`."""
+    """Return whether the stored record of a warning came from `warn_missing_forecast`."""
     # The second code is passed for rows, such as those of a new station, with no fitted model.
     return record.code in ("missing_forecast", "group_without_fit")

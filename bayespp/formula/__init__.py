@@ -1,7 +1,7 @@
 """The formula language, which turns text such as "obs ~ ens_mean | log(ens_sd)" into matrices.
 
 A formula passes through three modules. `expressions` parses the text, `terms` expands it into the
-terms of each linear predictor, and `design` builds the design matrix for a table.
+terms of each linear predictor, and `design` builds the design matrix for a DataFrame.
 
 The other modules serve the penalized terms, such as `spline(x)` and `random(station)`.
 `smooth_terms` parses their options, `basis`, `splines` and `spatial` compute their columns, and

@@ -1,17 +1,22 @@
 """The base class for the bases of penalized terms, and the bases of `random` and `shrink` terms.
 
-A *smooth term* is any penalized term of a formula, even a random effect. Its *basis* holds what is
-learned from the training table, such as knots or factor levels, and computes the term's columns of
-the design matrix for any table. Every basis is parameterized so that its penalized coefficients
-have independent normal priors with one common standard deviation, which the fit estimates. The
-penalty is therefore always a ridge penalty.
+A *formula*, such as `obs ~ ens_mean + random(station)`, lists the terms of a regression. Its
+*response* is the observed column on the left side. A *table* is a pandas DataFrame with one row per
+forecast case. A *fit* is a fitted model.
+
+A *smooth term* is any penalized term of a formula, even a random effect. A `SmoothTerm` is its
+parsed call, with its text as `label` and its first argument as `variable`. The term's *basis* holds
+what is learned from the training table, such as knots or factor levels, and computes the term's
+columns of the design matrix for any table. Every basis is parameterized so that its penalized
+coefficients have independent normal priors with one common standard deviation, which the fit
+estimates. The penalty is therefore always a ridge penalty.
 
 `random(station)` gives each level of a factor a random effect. `shrink(t_*)` regresses on all
 columns that match its glob patterns, and a pattern with a leading minus excludes columns.
 
-Columns are returned as a `MatrixPart`, which can store each distinct row once, with an integer
-*key* that maps the rows of the table to the stored rows. The bases of the other smooth terms are
-in `bayespp.formula.splines` and `bayespp.formula.spatial`.
+A term's columns are returned as a *part* of the design matrix (`MatrixPart`), which can store each
+distinct row once, with an integer *key* that maps the rows of the table to the stored rows. The
+bases of the other smooth terms are in `bayespp.formula.splines` and `bayespp.formula.spatial`.
 """
 
 from abc import ABC, abstractmethod
@@ -39,7 +44,7 @@ class EffectPoints(NamedTuple):
     """The points at which the effect of a smooth term is tabulated or plotted.
 
     Attributes:
-        index: the label of each point, such as the value of a variable or the level of a factor.
+        index: the value of the variable, or the level of the factor, at each point.
         part: the term's columns, with one row for each point.
         unseen_effect_loadings: for each point, the standard deviation of the part of the effect
             that the columns cannot represent, as a fraction of the term's prior standard deviation.
@@ -64,6 +69,7 @@ class SmoothBasis(ABC):
             `(z - by_mean) / by_sd`, so that the fit does not depend on the units of z.
     """
 
+    # The British spelling of this key is deliberate, because existing saved fits contain it.
     unpenalized: int = field(default=0, metadata={"saved_as": "unpenalised"})
     by_mean: float = 0.0
     by_sd: float = 1.0
@@ -79,10 +85,10 @@ class SmoothBasis(ABC):
 
     @abstractmethod
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
-        """Return the points at which to show the effect. `points` sets the resolution of curves."""
+        """Return the points at which to show the effect. `points` is their number on a curve."""
 
     def unseen_effect_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray | float:
-        """Return, for each row, the size of the effect that training could not estimate.
+        """Return each row's multiplier (loading) of an effect that training could not estimate.
 
         An example is the random effect of a new station. Such an effect has the mean 0, and its
         standard deviation is the returned number times the term's prior standard deviation.
@@ -160,6 +166,7 @@ class UniquePoints(NamedTuple):
 def _identity_part(width: int) -> MatrixPart:
     """Return the identity matrix as a part, whose row j selects coefficient j."""
     indices = np.arange(width)
+    # `columns` holds the indices of the coefficients, and `basis=None` means indicator columns.
     return MatrixPart(columns=indices, basis=None, key=indices)
 
 
@@ -205,7 +212,7 @@ class RandomEffectBasis(SmoothBasis):
         return self._level_codes(term, table) == UNSEEN_LEVEL
 
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
-        """Return one point for each level."""
+        """Return one point for each level. The requested number of `points` is ignored."""
         index = pd.Index(self.levels, name=str(term.variable))
         return EffectPoints(index, _identity_part(self.width))
 
@@ -224,12 +231,12 @@ def select_shrinkage_columns(
     """Return the sorted names of the numeric columns that a `shrink` term selects from a table.
 
     The response and empty columns are never selected. Neither is a column that the same linear
-    predictor already has as a linear term or an offset. Categorical columns are left out with a
-    warning, unless the formula uses them elsewhere.
+    predictor already has as a linear term or an offset. Categorical columns are always left out.
+    They cause a warning only if no other term of the formula uses them.
 
     Args:
         term: the `shrink` term.
-        predictor: the terms of the linear predictor that contains it.
+        predictor: the terms of the linear predictor (such as the location) that contains it.
         formula: the whole formula.
         table: the training table.
         reserved: columns with another purpose, such as case weights, which the pattern `*` skips.
@@ -237,10 +244,14 @@ def select_shrinkage_columns(
     included = [pattern for pattern in term.patterns if not pattern.startswith("-")]
     excluded = [pattern[1:] for pattern in term.patterns if pattern.startswith("-")]
     response = formula.response.column
+    # Expand the patterns to column names. None selects all columns that are not reserved and do not
+    # hold times.
     names = choose_predictors(
         table, None if "*" in included else included, excluded, response, reserved
     )
+    # Each linear term is a tuple of the variables that are multiplied together.
     main_effects = [variables[0] for variables in predictor.linear if len(variables) == 1]
+    # `find_column` gives the table's spelling of a name, which may differ in case and spacing.
     already_used = {
         find_column(table.columns, str(variable))
         for variable in [*predictor.offsets, *main_effects]
@@ -282,6 +293,7 @@ class ShrinkageBasis(SmoothBasis):
 
         This raises a `DataError` if no column remains.
         """
+        # `numbers` reads a column as an array of floats, with NaN where a value is missing.
         columns = {name: numbers(table, name) for name in names}
         varying = {name: values for name, values in columns.items() if np.ptp(values) > 0}
         if not varying:
@@ -313,6 +325,9 @@ class ShrinkageBasis(SmoothBasis):
         return MatrixPart.from_basis((x - self.means) / self.sds)
 
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
-        """Return one point for each column, which gives the effect of one standard deviation."""
+        """Return one point for each column, which gives the effect of one standard deviation.
+
+        The requested number of `points` is ignored.
+        """
         index = pd.Index(self.names, name="effect of one sd")
         return EffectPoints(index, _identity_part(self.width))

@@ -1,5 +1,9 @@
 """Build design matrices from a formula and a table.
 
+A *formula*, such as `obs ~ ens_mean | log(ens_sd)`, lists the terms of a regression for the
+parameters of a forecast distribution. A *table* is a pandas DataFrame with one row per forecast
+case.
+
 A `FormulaDesign` remembers what was learned from the training table, such as the levels of factors
 and the knots of splines, so that a table to predict gets the same columns.
 
@@ -12,8 +16,9 @@ deviation. In `spline(x, by=z)`, the variable z that multiplies the term is its 
 smooth term `shrink(t_*)` regresses on all columns that match its patterns, and shrinks their
 coefficients toward 0.
 
-The *regressors* are the columns of the table that the terms read. A `MatrixPart` holds some columns
-of a design matrix together with their indices.
+The *regressors* are the columns of the table that the terms read. A *part* (`MatrixPart`) holds the
+values of some columns of a design matrix, and their indices as `columns`. The *family* is the type
+of the forecast distribution, such as the normal.
 """
 
 from collections.abc import Collection, Iterable
@@ -100,8 +105,8 @@ class LinearFunctions(NamedTuple):
 
     Attributes:
         matrix: a design matrix with a single linear predictor, which computes the functions.
-        unseen_effect_loadings: the multipliers of effects that training could not estimate, of
-            shape (rows, blocks). See `FormulaDesign.unseen_effect_loadings`.
+        unseen_effect_loadings: the multipliers (loadings) of effects that training could not
+            estimate, such as the random effect of a new station, of shape (rows, blocks).
     """
 
     matrix: DesignMatrix
@@ -277,6 +282,7 @@ class FormulaDesign:
         """Map the name of each block of a term to its level of the `by` factor, or to None."""
         by_levels = self.levels.get(str(term.by))
         if not by_levels:
+            # The label is the term as text, such as "spline(x)".
             return {term.label: None}
         return {f"{term.label}[{level}]": index for index, level in enumerate(by_levels)}
 
@@ -303,11 +309,11 @@ class FormulaDesign:
             return [f"`{INTERCEPT}`"]  # The back quotes distinguish it from the real intercept.
         combinations: list[tuple[str, ...]] = [()]
         for variable in term:
-            labels = [str(variable)]
+            column_names = [str(variable)]
             if levels := self.levels.get(str(variable)):
                 coded = levels[self._first_coded_level(variable, term, predictor) :]
-                labels = [f"{variable}[{level}]" for level in coded]
-            combinations = [(*earlier, label) for earlier in combinations for label in labels]
+                column_names = [f"{variable}[{level}]" for level in coded]
+            combinations = [(*earlier, name) for earlier in combinations for name in column_names]
         return [":".join(combination) or INTERCEPT for combination in combinations]
 
     def _variable_columns(self, variable: Expression, table: pd.DataFrame) -> np.ndarray:
@@ -319,6 +325,7 @@ class FormulaDesign:
         if levels is None:
             return evaluate(variable, table)[:, None]
         values = get_column(table, factor_column(variable) or str(variable))
+        # Each code is an index into `levels`, or `UNSEEN_LEVEL` for a value that is not among them.
         codes = encode_levels(values, levels)
         is_new = codes == UNSEEN_LEVEL
         if is_new.any():

@@ -1,10 +1,13 @@
 """Parse the text of a formula into an expression tree, and evaluate arithmetic on a table.
 
+A *formula* describes a regression in R's notation, as in `obs ~ ens_mean | log(ens_sd)`. A *table*
+is a pandas DataFrame with one row per forecast case.
+
 An expression such as `log(ens_sd + 0.001)` becomes a tree of `Name`, `Number`, `Call` and
 `Operation` nodes. The text is never evaluated as Python, so it is safe to read a formula from a
 file. `bayespp.formula.terms` interprets the tree of a whole formula as model terms, and `evaluate`
-computes the arithmetic inside one term. A mistake in the formula raises a `SpecError`, and a
-problem with the table raises a `DataError`.
+computes the arithmetic inside one term. A mistake in the formula raises a `SpecError` (an invalid
+model specification), and a problem with the table raises a `DataError`.
 """
 
 import re

@@ -2,8 +2,9 @@
 
 A dense design matrix would need one indicator column for each station, and would repeat the same
 spline values in all rows that share a date. Here the matrix is split by columns into *parts*,
-usually one for each term. A part stores only its distinct rows, together with a *key*: an integer
-for each row of the data that says which stored row applies to it.
+usually one for each term. A part stores only its distinct rows, which are called its *basis*,
+together with a *key*: an integer for each row of the data (one observation) that says which stored
+row applies to it.
 
 A distributional regression has several linear predictors: the location, the log scale and any
 shape parameters. Their coefficients are concatenated in a single vector, `theta`.

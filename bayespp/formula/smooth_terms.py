@@ -1,5 +1,8 @@
 """Parse the penalized terms of a formula, and validate their options.
 
+A *formula* lists the terms of a regression, as in `obs ~ ens_mean + spline(x)`. An invalid term
+raises a `SpecError`, which reports a mistake in the specification of a model.
+
 As in Wood's *Generalized Additive Models*, every penalized term is called a *smooth term*, even a
 random effect. There are six types:
 

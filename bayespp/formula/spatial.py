@@ -1,5 +1,9 @@
 """The basis of a `spatial` term, which is a Gaussian random field with a Matérn covariance.
 
+A term such as `spatial(lon, lat)` in a regression formula adds an effect that varies smoothly in
+space. Its *basis* computes the term's columns of the design matrix from a *table*, which is a
+pandas DataFrame with one row per forecast case. A `MatrixPart` holds those columns.
+
 A *site* is a longitude and a latitude in degrees, optionally followed by an elevation. The field is
 represented by its values at a subset of the training sites, the *knots*, and is interpolated to
 other sites by kriging. This is the predictive process of Banerjee et al. (2008). It is exact at the
@@ -10,7 +14,8 @@ site s and the knots. The row of the design matrix for s is k(s)ᵀ T, where T =
 Independent standard normal coefficients then give the knots exactly the correlation K.
 
 The argument `term` is the parsed call, such as `spatial(lon, lat, k=100)`. `term.size` is its
-maximum number of knots, k. The range of the field is fixed within a basis.
+maximum number of knots, k, and `term.label` is its text. The *range* of the field is the distance
+over which its correlation decays, and is fixed within a basis.
 `bayespp.inference.penalized.spatial_range` estimates it.
 """
 
@@ -235,9 +240,9 @@ class MaternBasis(SmoothBasis):
     def unseen_effect_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
         """Return the standard deviation that a forecast must add for being far from the knots.
 
-        There is one value for each row, as a fraction of the field's standard deviation. Only the
-        kriging variance in excess of `max_training_variance` counts, because the fitted scale or a
-        random effect has already absorbed that much.
+        There is one value for each row. It is a *loading*, which means that it multiplies the
+        field's standard deviation. Only the kriging variance in excess of `max_training_variance`
+        counts, because the fitted scale or a random effect has already absorbed that much.
         """
         sites = _unique_sites(term, table)
         variance = self._kriging_variance_at(term, sites.values)
@@ -253,7 +258,10 @@ class MaternBasis(SmoothBasis):
         return self.effect_points_at(term, self.sites)
 
     def effect_points_at(self, term: SmoothTerm, sites: np.ndarray) -> EffectPoints:
-        """Return the columns and the relative kriging standard deviation at the given sites."""
+        """Return the columns and the relative kriging standard deviation at the given sites.
+
+        `EffectPoints` holds them together with an index of the sites' coordinates.
+        """
         index = pd.MultiIndex.from_arrays(sites.T, names=list(map(str, term.variables)))
         basis = self.evaluate(term, sites)
         kriging_sd = np.sqrt(np.maximum(_kriging_variance(basis), 0))

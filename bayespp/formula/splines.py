@@ -1,5 +1,9 @@
 """Penalized B-spline bases for the `spline`, `cyclic` and `tensor` terms of a formula.
 
+A *formula* lists the terms of a regression, as in `obs ~ spline(x)`. The *basis* of a term computes
+its columns of the design matrix from a *table*, which is a pandas DataFrame with one row per
+forecast case.
+
 These terms are P-splines (Eilers and Marx 1996): cubic B-splines on evenly spaced knots, with a
 penalty on the squared differences of neighbouring coefficients. Each basis is reparameterized as in
 the mixed-model form of a smooth (Wood, *Generalized Additive Models*). If B holds the B-splines,
@@ -8,8 +12,10 @@ into an ordinary sum of squares of the new coefficients.
 
 A *position* is the value of a term's variable. For a cyclic term it is measured in periods, so that
 the function repeats with period 1. The argument `term` is the parsed call, such as
-`spline(x, k=8)`, and `term.size` is its number of B-splines, k. A `MatrixPart` holds a term's
-columns of the design matrix, and `UniquePoints` lets them be computed once per distinct position.
+`spline(x, k=8)`, and `term.size` is its number of B-splines, k. `term.kind` is the function's name,
+and `term.label` is the whole call as text. A `MatrixPart` holds a term's columns of the design
+matrix, and `UniquePoints` lets them be computed once per distinct position. `EffectPoints` pairs
+the columns on a grid with the grid's values, for plotting a fitted effect.
 """
 
 from dataclasses import dataclass, field, replace
@@ -153,6 +159,7 @@ def _positions(term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
                     f"In the term `{term.label}`, the column `{term.variable}` holds times, whose "
                     "period is always one year. Remove the option `period`."
                 )
+            # This is the fraction of its calendar year that has passed at each time.
             return year_fraction(column)
     if term.period is None:
         raise DataError(
@@ -232,7 +239,7 @@ class SplineBasis(SmoothBasis):
         return pd.Series(positions, index)
 
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
-        """Return the columns at evenly spaced points, for tabulating the fitted curve."""
+        """Return the columns at `points` evenly spaced positions, to tabulate the fitted curve."""
         grid = self.grid(term, points)
         return EffectPoints(grid.index, MatrixPart.from_basis(self.evaluate(term, grid.to_numpy())))
 

@@ -2,7 +2,9 @@
 
 A formula has the form `response ~ location terms | log-scale terms | shape terms`. Each part on the
 right lists the terms of one linear predictor, which determines one parameter of the forecast
-distribution. The operators `+`, `-`, `:` and `*` follow the rules of R's model formulas.
+distribution. The *response* is the observed column of a *table*, which is a pandas DataFrame with
+one row per forecast case. The operators `+`, `-`, `:` and `*` follow the rules of R's model
+formulas.
 
 A *variable* is a column, `factor(column)` or an arithmetic expression. A *linear term* is a product
 of variables. A *smooth term* is any penalized term, such as `spline(x)` or `random(station)`. An
@@ -69,12 +71,13 @@ class Response:
         Raises:
             DataError: if a value lies outside the domain of the transform.
         """
+        # `find_column` ignores differences in case and spacing, and gives None if nothing matches.
         if not required and find_column(table.columns, self.column) is None:
             return np.full(len(table), np.nan)
-        y = numbers(table, self.column)
+        y = numbers(table, self.column)  # This reads the column as floats.
         if self.transform.power == 1:  # The power 1 is the identity, and 0 is the logarithm.
             return y
-        lower_bound = self.transform.lower_limit
+        lower_bound = self.transform.lower_limit  # This is the lower end of the transform's domain.
         is_log = self.transform.power == 0
         is_outside = (y <= lower_bound) if is_log else (y < lower_bound)
         if is_outside.any():

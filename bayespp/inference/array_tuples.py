@@ -1,6 +1,6 @@
 """Indexing and joining for named tuples whose fields are arrays with a common first axis.
 
-Such a tuple is a small table: each field is a column, and the first axis runs over the entries.
+Such a tuple describes several items, and each field has one entry per item along its first axis.
 Every function here applies one NumPy operation to each field and returns a tuple of the same type.
 """
 

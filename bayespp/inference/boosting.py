@@ -2,8 +2,9 @@
 
 This is the algorithm behind the forecasting method `Boosting`. It has one *linear predictor* for
 each parameter of the response distribution: the location, the log scale and any shape parameters.
-Each linear predictor starts as a linear regression on the terms of the user's regression formula,
-with the coefficients `theta`. The loss is the negative log-likelihood.
+Each linear predictor starts as a linear regression with the coefficients `theta`. The user lists
+its terms in a *formula*, as in R, and the *formula's columns* are its design matrix, with one row
+per observation. The loss is the negative log-likelihood.
 
 A *base learner* is a ridge regression on the columns that represent one input variable, such as a
 spline basis. Each iteration moves the formula's coefficients by a small step, and adds one base
@@ -14,7 +15,8 @@ fit, which uses all rows. The others are cross-validation folds or bootstrap sam
 loss on held-out rows decides the number of iterations.
 
 In the shapes of arrays, `predictors` counts all the linear predictors, and `boosted` counts the two
-to which base learners are added. The formula's columns are *standardized*, as `boost` describes.
+to which base learners are added. The formula's columns are *standardized*, which means that they
+are orthogonal and have a fixed root mean square.
 """
 
 from collections.abc import Sequence
@@ -231,6 +233,7 @@ class _LearnerSelector:
             quadratic_forms.append(2 * inverse - inverse @ gram @ inverse)
 
         self._groups = []
+        # This is the position of each learner's first column among the columns of all learners.
         first_columns = starts_from_lengths(column_counts)
         for column_count in np.unique(column_counts):
             indices = np.flatnonzero(column_counts == column_count)
@@ -327,6 +330,7 @@ class _BoostingState:
         self.mean_squares = np.ones(len(column_slices))
         self.mean_squares[LOCATION] = residual_scale**2
         self.eta = self._linear_predictors([theta[:, columns] for columns in column_slices])
+        # `Loss` uses `residual_scale` for a small penalty that keeps the scale away from zero.
         self.row_losses = row_gradients(loss, rows.y, residual_scale, self.eta)
         self.learning_rates = np.full(len(weights), learning_rate)
 

@@ -1,9 +1,9 @@
 """Kalman filters that predict the next errors of a forecast from its recent errors.
 
 The forecasting method `Adaptive` uses this module to correct the probability forecasts of another
-method. The *spread* s is the standard deviation of such a forecast. Errors are measured as
-multiples of it, and are positive if the observation is higher than forecast. The state-space model
-for the error on day t is
+method. The *spread* s of such a forecast is its root mean square deviation from its median, which
+is close to its standard deviation. Errors are measured as multiples of it, and are positive if the
+observation is higher than forecast. The state-space model for the error on day t is
 
     error(t) = level(t) / s(t) + transient(t) + noise(t).
 
@@ -12,15 +12,18 @@ The *transient* is an AR(1) process, and the noise is white. The variances of th
 noise add up to 1. The state vector is (level, transient), and `states` in a shape is its length.
 
 Five filters with different variances run in parallel. Their predictions are averaged, with weights
-that reflect how well each filter has predicted so far. Running means of the squared innovations
-scale the predicted variance, so that it also corrects a spread that is too small or too large.
+that reflect how well each filter has predicted so far. An *innovation* is an error minus a filter's
+prediction of it. The *variance ratio* is the squared innovation divided by its variance under the
+state-space model, averaged over the filters. A long-term and a short-term running mean of this
+ratio are combined into the *variance factor*. The predicted variance is multiplied by this factor,
+which corrects a spread that is too small or too large.
 
 An error may be interval-censored, which means that it is only known to lie between two values.
 That happens when the observation falls on a point mass of the forecast, such as zero rain.
 
 `@kernel()` applies `jax.jit`, and converts the results to NumPy. `pad` extends the first axis of an
 array with copies of its first row. `array_tuples` indexes or joins all the arrays of a named tuple
-at once.
+at once. `map_threads` is a `map` that runs on threads and keeps the order of the results.
 """
 
 from collections.abc import Sequence
@@ -51,8 +54,8 @@ _INITIAL_LEVEL_VARIANCE = 0.05  # The unit is the square of the first forecast's
 _OBSERVATIONS_PER_SWITCH = 500.0
 _MAX_GAP_DAYS = 1000.0  # A longer gap between observations adds no more variance to the level.
 
-# The factor on the predicted variance is a weighted geometric mean of a long-term and a short-term
-# running mean. These are the half-life, in observations, and the weight of the short-term mean.
+# The variance factor is a weighted geometric mean of the two running means of the variance ratio.
+# These are the half-life, in observations, and the weight of the short-term mean.
 _SHORT_TERM_HALF_LIFE = 5.0
 _SHORT_TERM_WEIGHT = 0.2
 _MIN_VARIANCE_RATIO = 0.01  # This floor on both means keeps the predicted variance above zero.
@@ -78,7 +81,7 @@ class FilterParameters(NamedTuple):
     Attributes:
         level_sd: the standard deviation of the level's daily step, in spreads.
         memory_days: the e-folding time of the transient, in days.
-        spread_half_life: the half-life of the long-term mean of the squared innovations, in
+        spread_half_life: the half-life of the long-term mean of the variance ratio, in
             observations.
     """
 
@@ -89,6 +92,9 @@ class FilterParameters(NamedTuple):
 
 class ErrorHistory(NamedTuple):
     """The observed errors of one series, in time order. Each array has the shape (errors,).
+
+    The history must have at least one error. All spreads must be positive, and both bounds must be
+    finite, even for a censored error. This module does not check these conditions.
 
     Attributes:
         day: the time of each observation, in days.
@@ -113,7 +119,7 @@ class ForecastSeries(NamedTuple):
         issue_day: the time up to which each forecast may use observed errors, in days. This and
             the following arrays have the shape (forecasts,).
         valid_day: the time that each forecast is for, in days.
-        spread: the spread of each forecast.
+        spread: the spread of each forecast, which must be positive.
     """
 
     history: ErrorHistory
@@ -150,8 +156,7 @@ class _FilterState(NamedTuple):
         mean: the mean of the state vector, of shape (filters, states).
         covariance: its covariance, of shape (filters, states, states).
         weights: the probability of each filter, of shape (filters,).
-        long_term_ratio: a slow running mean of the squared innovation divided by its variance
-            under the state-space model. It is a scalar.
+        long_term_ratio: a slow running mean of the variance ratio. It is a scalar.
         short_term_ratio: a fast running mean of the same ratio.
     """
 
@@ -208,7 +213,8 @@ def predict_errors(
     """Filter each series, and predict the errors of its forecasts.
 
     Series of similar length are filtered together in batches, which run on threads. The results
-    are in the order of `all_series`.
+    are in the order of `all_series`. Every series must have at least one forecast, and a history
+    that meets the conditions stated in `ErrorHistory`.
     """
     # Errors that no forecast may use are not filtered.
     lengths = np.array([series.last_known_index.max() + 1 for series in all_series], dtype=int)
@@ -382,8 +388,8 @@ def _filter_step(
 
     weights = jax.nn.softmax(jnp.log(state.weights) + z.log_likelihood)
     clipped_square = jnp.minimum(z.mean_square, _MAX_INNOVATION_FOR_VARIANCE**2)
-    # z is relative to the rescaled sd, so `variance_factor` converts z² back to a ratio to the
-    # variance of the state-space model.
+    # z was divided by `sd`, which includes the variance factor. Multiplying z² by that factor
+    # therefore gives the variance ratio.
     ratio = weights @ clipped_square * variance_factor
     return _FilterState(
         mean=prediction.mean + gain * innovation[:, None],

@@ -10,9 +10,12 @@ name and value are called a partition key. There are two ways to read it in port
 - A model that can learn in a pass over the data, such as a neural network, reads consecutive
   chunks of rows from a `ChunkedTable`. This also works for a large DataFrame.
 
-The read option `roles` maps standard column names, such as `station`, to the names that the files
-use instead, which are called aliases. A `SourcePart` describes one file: `source` is its path or
-its loaded table, `keys` are its partition keys as text, and `columns` are the same keys, parsed.
+`ReadOptions` holds the user's settings for parsing files. Its `roles` maps standard column names,
+such as `station`, to the names that the files use instead, which are called aliases.
+
+A part (`SourcePart`) describes one file: `source` is its path or its loaded table, `keys` are its
+partition keys as text, and `columns` are the same keys, parsed. `list_parts` lists the parts of a
+folder, and `read_parts` reads some of them into one DataFrame.
 """
 
 import hashlib
@@ -64,7 +67,8 @@ class Archive:
         """Read the given files or tables, or else the whole folder, and apply the conditions."""
         table = read_parts(parts or list_parts(self.folder, self.options.roles), self.options)
         for condition in self.conditions:
-            # A condition may refer to a column by its standard name or by an alias.
+            # `rows_where` evaluates the condition as a Boolean mask. `add_alias_columns` lets the
+            # condition refer to a column by its standard name or by an alias.
             table = table[rows_where(add_alias_columns(table, self.options.roles), condition)]
         return table
 

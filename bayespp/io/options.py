@@ -5,8 +5,9 @@ the reader of every file format. The functions here interpret the options `units
 that they mean the same for all formats.
 
 A role is a column with a standard meaning and name: `station`, `init_time`, `valid_time`,
-`lead_hours`, `model` (the weather model) or `member` (of an ensemble). A grid is weather-model
-output at many spatial points, as opposed to a table of values at stations.
+`lead_hours`, `model` (the weather model) or `member` (of an ensemble). `role_aliases` returns, for
+each role, the other names that the user's files have for it. A grid is weather-model output at many
+spatial points, as opposed to a table of values at weather stations.
 """
 
 import math
@@ -100,6 +101,7 @@ def warn_of_unused_units(columns: Iterable[str], options: ReadOptions) -> None:
 
     Reading renames some columns, so a pattern may also match an earlier name: `t2m` for the
     ensemble member `t2m[0]`, a role's name in the file, or `t2m` for the observations `t2m_obs`.
+    Here `t2m`, the temperature at 2 m, is an example of a variable.
     """
     names = []
     for column in columns:

@@ -13,6 +13,11 @@ A role is a column with a standard meaning and name: `station`, `init_time`, `va
 `lead_hours`, `model` (the weather model) or `member` (of an ensemble). The argument `roles` maps
 each role to its names in the data, which are called aliases. A table records the units of its
 columns in `attrs["units"]`, and is then said to declare them.
+
+`init_time` is the start of the weather model's run, `valid_time` is the time that is forecast, and
+`lead_hours` is their difference. A partition key is a folder in a file's path that is named
+`name=value`. It gives all rows of the file that value in the column `name`. `ReadOptions` holds the
+arguments of `read` that control how files are parsed.
 """
 
 import re
@@ -91,7 +96,8 @@ def read(
         decimal: the decimal mark, "." or ",". It is needed only if the numbers are ambiguous.
         encoding: the encoding of text files that are not in UTF-8, UTF-16 or Windows-1252.
         table: the name of the table to read if a file contains several: an Excel sheet, an R
-            object, a file in a zip archive, or a time resolution of Open-Meteo such as "hourly".
+            object, a file in a zip archive, or a time resolution such as "hourly" in a download
+            from the weather service Open-Meteo.
         units: a mapping from column names or glob patterns to units, as in `{"m*": "K"}`. It
             overrides the units that the source declares, and does not convert any values.
         trace: a mapping from each code for a trace (an amount of precipitation that is too small
@@ -267,6 +273,8 @@ def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | Non
     options = opened.read_options
     parts = []
     if opened.grid:
+        # The grid's table becomes one more part. The two empty mappings say that it has no
+        # partition keys.
         parts.append(SourcePart(opened.grid.read_table(stations), keys={}, columns={}))
     parts += opened.table_parts
     tables: list[pd.DataFrame] = []
@@ -276,6 +284,8 @@ def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | Non
         with part.add_path_to_errors():
             table, part_units = _read_part(part, options)
             if tables:
+                # `find_column` returns the name that matches a given one, ignoring case and
+                # spacing, or None.
                 new_names = {name: find_column(tables[0].columns, name) or name for name in table}
                 table = table.rename(columns=new_names)
                 part_units = {new_names[name]: unit for name, unit in part_units.items()}
@@ -316,13 +326,13 @@ def _read_part(part: SourcePart, options: ReadOptions) -> tuple[pd.DataFrame, di
     """Read one part, and return its standardized table and the units of its numeric columns.
 
     The table has standard names for its roles, parsed times, a lead time in hours, NaN for missing
-    values, and a column for each partition key (each folder in its path named `name=value`).
+    values, and a column for each partition key.
     """
     table = _load_part(part, options)
     if any(not isinstance(name, str) or name != name.strip() for name in table):
         table = table.rename(columns=lambda name: str(name).strip())
-    # After the dtypes are standardized, the columns of tables that other programs wrote, such as
-    # the verification program verif, are translated.
+    # `normalize_table` standardizes the dtypes. `convert_known_layout` then translates the column
+    # names of tables that certain other programs wrote, such as the verification program verif.
     table = convert_known_layout(normalize_table(table), options.roles)
     table = replace_trace_and_missing_codes(table, options)
     column_roles = find_role_columns(table.columns, options.roles)  # This maps names to roles.

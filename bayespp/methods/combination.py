@@ -5,12 +5,13 @@ of the quantiles (Vincentization), or as a mixture, which is a weighted average 
 distribution functions. The weights can be learned by stacking, which minimizes the continuous
 ranked probability score (CRPS) of cross-validated forecasts.
 
-A *model* here is a statistical method, and the *response* is the observed column that it forecasts.
-A `Stack` holds one forecast distribution for each row, and is built from *pieces*, which pair row
-positions with their distributions. A row may instead have no forecast. Its entry in the stack's
-`reasons` is then a clause that says why, and is otherwise "". A `Forecast` consists of a stack
-(`_stack`) and of *keys*, which are the columns that identify its rows, such as the station and
-times.
+A *table* is a pandas DataFrame of weather forecasts and observations, and `numbers` reads one of
+its columns as floats. A *model* here is a statistical method, and the *response* is the observed
+column that it forecasts. A `Stack` holds one forecast distribution for each row, and is built from
+*pieces*, which pair row positions with their distributions. A row may instead have no forecast. Its
+entry in the stack's `reasons` is then a clause that says why, and is otherwise "". A `Forecast`
+consists of a stack (`_stack`) and of *keys*, which are the columns that identify its rows, such as
+the station and times.
 
 Most models give one forecast for each row of a table. The `Blend` model instead merges all the
 weather model runs that are available when a forecast is issued, so its forecast has different rows
@@ -108,6 +109,7 @@ class Combination(Model, SupportsColdStart[Fit]):
         """Check that the models share their response, and that any given weights match them."""
         super().__post_init__()  # This also converts lists in the fields to tuples.
         responses = [model.response_column for model in self.models]
+        # The names are compared without regard to case and spacing.
         if len({normalize_name(name) for name in responses}) != 1:
             listed = format_list(f"`{name}`" for name in responses)
             found = f"their responses are {listed}" if responses else "the list is empty"
@@ -138,6 +140,7 @@ class Combination(Model, SupportsColdStart[Fit]):
         stations: tuple[str, ...] = ()
         if self.new_station_weights:
             is_observed = ~np.isnan(numbers(table, self.response_column))
+            # The `levels` are the distinct names of the stations.
             stations = tuple(factorize(get_column(table, "station")[is_observed]).levels)
         # The numbers of rows that were used and left out are reported from the first component.
         return CombinationFit(
@@ -197,6 +200,8 @@ class Combination(Model, SupportsColdStart[Fit]):
                 'both an observation and a forecast from every model. Set `weights` to "equal", or '
                 "to one number per model."
             )
+        # `_requirements.bounds` holds the lower and upper limit that the models put on the
+        # response.
         clipped = clip_to_shared_bounds(
             [forecast.take(rows) for forecast in forecasts], self._requirements.bounds
         )
@@ -253,8 +258,8 @@ class CombinationFit(Fit):
             ]
             return self._combine(components, weights)
 
-        # The components are `Blend` models, whose rows may differ, so match them by station and
-        # times.
+        # `issue_times` lists the times at which `Blend` models must issue forecasts. Their rows may
+        # differ, so they are matched by station and times.
         keys = union_of_keys(forecasts)
         components = [reindex_forecast(forecast, keys)._stack for forecast in forecasts]
         weights = np.tile(self.weights[used], (len(keys), 1))
@@ -327,7 +332,8 @@ class CombinationFit(Fit):
         components = clip_to_shared_bounds(components, self.model._requirements.bounds)
 
         # One call of `combine_stacks` handles rows that have the same bounds and the same weights.
-        # Rows with the same weights get the same code.
+        # Rows with the same weights get the same code, and `positions_by_code` lists the positions
+        # that have each code. `rows_by_bounds` does the same for each pair of bounds.
         weight_codes = UniqueRows.from_columns(*weights.T).inverse
         pieces = []
         for same_bounds in RowBounds.from_stacks(*components).rows_by_bounds():

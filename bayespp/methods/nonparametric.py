@@ -1,11 +1,13 @@
-"""Base classes for the models that do not ask the user for a formula or a distribution family.
+"""Base classes for the models that do not ask the user for a regression formula or a distribution.
 
 `NonparametricModel` is the base of `QuantileForest` and `Blend`. Its subclass
 `ForecastCorrectionModel` is the base of `BoostedQuantiles` and `Auto`.
 
-The *response* is the observed column that a model forecasts, and a *raw forecast* is a weather
-model's uncorrected forecast of it. A *role column* has a standard name that says which forecast a
-row belongs to, such as `station` or `valid_time`.
+A *table* is a pandas DataFrame of weather forecasts and observations, and `numbers` reads one of
+its columns as floats. A *model* holds the settings of a statistical method. The *response* is the
+observed column that it forecasts, and a *raw forecast* is a weather model's uncorrected forecast of
+it. A *role column* has a standard name that says which forecast a row belongs to, such as `station`
+or `valid_time`.
 
 The base class `Model` calls the methods that are not called here, and supplies two more options.
 `by` names the columns that divide the table into parts that are fitted separately, and `members`
@@ -137,6 +139,7 @@ class ForecastCorrectionModel(NonparametricModel):
         `table` holds the rows that can be used for training. Rows with the same station and valid
         time, such as the forecasts for several lead times, share one observation.
         """
+        # Rows that share an observation get the same code.
         n_observations = len(np.unique(observation_codes(table, self.response)))
         if n_observations < _MIN_OBSERVATIONS:
             raise DataError(

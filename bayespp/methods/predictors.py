@@ -7,6 +7,8 @@ importance.
 
 This module uses the following terms:
 
+- A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
+  is known, the matching observation.
 - A `Model` holds the options of a statistical method. The *response* is the observed column that it
   forecasts.
 - A *role column* has a standard name that says which forecast a row belongs to, such as `station`,
@@ -15,7 +17,8 @@ This module uses the following terms:
 - The option `by` names the columns that divide the table into parts that are fitted separately.
   `model._key_columns` holds both `roles` and `by`.
 - The option `members` names the columns that hold the members of an ensemble forecast.
-- The *levels* of a categorical predictor are the labels that it had in training.
+- A *level* is one of the distinct values of a categorical predictor, such as a station's name. A
+  level is *new* if it did not occur in training.
 - The *calendar features* are the day of the year and the hour of the day.
 """
 
@@ -62,8 +65,8 @@ def predictor_names(
         patterns: the model's `predictors` option. If it is None, all columns are selected except
             those that `reserved_names` returns and those that hold times.
         exclude: names or globs of columns that are never selected.
-        used: columns that the model already uses in another way, such as the terms of its formula.
-            They are selected only if `patterns` matches them.
+        used: columns that the model already uses in another way, such as the terms of its
+            regression formula. They are selected only if `patterns` matches them.
     """
     reserved = reserved_names(model, table, used)
     return choose_predictors(table, patterns, exclude or (), model.response_column, reserved)
@@ -79,10 +82,10 @@ def pooled_predictor_names(
 ) -> list[str]:
     """Return the predictors of a model that is fitted to all stations and lead times together.
 
-    They are the result of `predictor_names`, which describes most of the arguments. The columns in
-    `labels`, which by default are the station and the weather model, and the column `lead_hours`
-    are added if the table has them and `exclude` does not match them. Columns with a datetime dtype
-    are left out, even if `patterns` matches them.
+    They are the result of `predictor_names`, which describes most of the arguments. The categorical
+    columns named in `labels`, which by default are the station and the weather model, and the
+    column `lead_hours` are added if the table has them and `exclude` does not match them. Columns
+    with a datetime dtype are left out, even if `patterns` matches them.
     """
     excluded = find_excluded_columns(model, table, exclude)
     added = [name for name in (*labels, "lead_hours") if name in table and name not in excluded]
@@ -97,6 +100,7 @@ def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> li
     the ensemble members. The members are those in the option `members`, and any column such as
     `t2m[3]` whose ensemble mean `t2m_mean` is in the table too.
     """
+    # `members_with_summaries` finds the columns such as `t2m[3]`.
     reserved = [*used, *ROLES, *model._key_columns.by, *members_with_summaries(table)]
     for aliases in model._key_columns.roles.values():
         reserved.extend(aliases)
@@ -124,7 +128,7 @@ def find_excluded_columns(
 def find_identifier_columns(
     table: pd.DataFrame, names: Sequence[str], folds: np.ndarray
 ) -> list[str]:
-    """Return the categorical columns among `names` that act as identifiers, such as row labels.
+    """Return the categorical columns among `names` that act as identifiers, such as row names.
 
     A column counts as an identifier if most rows have a level that occurs in only one
     cross-validation fold. What is learned about such a level is of no use for other rows. `folds`
@@ -147,6 +151,7 @@ def select_calendar_features(table: pd.DataFrame, excluded: Container[str]) -> l
     There are none if the table has no times, or if its time column is in `excluded`. Otherwise the
     hour is always included, and the day of the year if the times span nearly a year or more.
     """
+    # This is `valid_time`, or else `init_time`, which is the start of the weather model's run.
     time = time_column(table)
     if time is None or time in excluded:
         return []
@@ -186,7 +191,8 @@ def encode_if_periodic(name: str, values: np.ndarray) -> list[np.ndarray]:
 def warn_about_unseen_values(name: str, levels: Sequence[str], rows: np.ndarray) -> None:
     """Warn that a predictor has a missing value or a level that did not occur in training.
 
-    A new station causes no warning if training had enough stations to show how they differ.
+    A new or missing `station` causes no warning if training had at least five stations
+    (`_MIN_STATIONS_TO_GENERALIZE`), which is enough to show how they differ.
 
     Args:
         name: the name of the predictor.
@@ -229,11 +235,14 @@ def checked_predictor_matrix(
 ) -> np.ndarray:
     """Return the predictors of the rows to forecast, and warn about values unseen in training.
 
+    A new level causes a warning whether or not `training_matrix` is given. The exception is the
+    predictor `station`, which causes no warning at all if training had five or more stations.
+
     Args:
-        predictors: the names and levels of the predictors.
+        predictors: the names of the predictors, and the levels that each had in training.
         table: the rows to forecast.
         training_matrix: the predictors of the training rows. If it is given, missing values cause a
-            warning in a predictor that had none there. New levels are reported in either case.
+            warning in a predictor that had none there.
 
     Returns:
         A matrix of shape (rows, predictors), in which levels are coded as 0, 1, 2 and so on. Both
@@ -243,10 +252,10 @@ def checked_predictor_matrix(
     for j in np.flatnonzero(np.isnan(matrix).any(axis=0)).tolist():
         name, levels = predictors.names[j], predictors.levels[j]
         was_complete = training_matrix is not None and not np.isnan(training_matrix[:, j]).any()
-        # A NaN in the matrix stands for a new level if the table has a label in that row.
-        # `factorize` gives a missing label a negative code.
-        has_label = factorize(get_column(table, name)).codes >= 0 if levels else False
-        is_unseen = np.isnan(matrix[:, j]) & (has_label | was_complete)
+        # A NaN in the matrix stands for a new level if the table has a value in that row.
+        # `factorize` gives a missing value a negative code.
+        has_value = factorize(get_column(table, name)).codes >= 0 if levels else False
+        is_unseen = np.isnan(matrix[:, j]) & (has_value | was_complete)
         warn_about_unseen_values(name, levels, is_unseen)
     return matrix
 

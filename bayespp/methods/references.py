@@ -4,10 +4,12 @@
 distribution of past observations. `baseline_for` chooses a reference for a given model.
 
 Each model class holds the settings of a statistical method. The base classes call its `fit_table`,
-which returns a fit, and the fit's `distribution`, which forecasts the rows of a table. Their
-`context` argument is not needed here. A fit's `state` is the dictionary that is saved to disk, and
-the model's `restore` rebuilds the fit from it.
+which returns the fitted model (the *fit*), and the fit's `distribution`, which forecasts the rows
+of a table. Their `context` argument is not needed here. A fit's `state` is the dictionary that is
+saved to disk, and the model's `restore` rebuilds the fit from it.
 
+A *table* is a pandas DataFrame of weather forecasts and observations. `numbers` reads one of its
+columns as floats, and `numbers_or_missing` also accepts an absent column, for which it gives NaN.
 The *response* is the observed column. Every model inherits the option `members`, which names the
 columns of an ensemble, and `member_power`, an exponent to which they are raised. A `Stack` holds
 one forecast distribution per row, or the reason why that row has none.
@@ -237,6 +239,7 @@ class Climatology(Model):
             observed=np.maximum(y[sorted_rows], lower),
             day_of_year=day_of_year[sorted_rows],
             lower=lower,
+            # These two count the training rows that were used and that were not.
             rows=len(sorted_rows),
             left_out=len(y) - len(sorted_rows),
         )
@@ -323,13 +326,14 @@ def baseline_for(model: Model) -> dict[str, Model]:
         # `~`, consists of only the response.
         formula = model._formula
         if formula.regressors and not formula.is_response_only:
+            # `family` is the assumed distribution, and `lower` and `upper` bound the response. `by`
+            # and `roles` are described below.
             shared_fields = ("family", "lower", "upper", "by", "roles", "members", "member_power")
             settings = {name: getattr(model, name) for name in shared_fields}
             return {"plain EMOS": EMOS(model._formula_text, **settings)}
     # The climatology is fitted separately for the same subsets of rows (`by`), and reads the same
-    # names for columns such as the station and the times (`roles`).
-    key_columns = model._key_columns
-    climatology = Climatology(
-        model.response_column, by=key_columns.by or None, roles=key_columns.roles or None
-    )
+    # names for columns such as the station and the times (`roles`). `_key_columns` holds those two
+    # options of the model.
+    by, roles = model._key_columns.by, model._key_columns.roles
+    climatology = Climatology(model.response_column, by=by or None, roles=roles or None)
     return {"the climatology": climatology}

@@ -2,6 +2,13 @@
 
 `report` and `fit_report` write a file. Every other function returns a matplotlib Figure, which
 you can save with its `savefig` method.
+
+Some names need a word of explanation. `by_lead` and `by_station` plot scores against the lead time
+and the weather station. `skill` plots the improvement in score over a reference method. `pit` is a
+histogram of the probability integral transform, and `qq` a quantile-quantile plot.
+`coefficient_paths` shows regression coefficients over the year, `effects` the smooth terms of a
+regression, and `dependence` partial dependence. `leaves` shows the data in each leaf of a `tree`,
+and `embeddings` the vectors that a neural network learned for the levels of a category.
 """
 
 from bayespp.plots.coefficients import coefficient_paths

@@ -2,6 +2,10 @@
 
 The maps use ordinary matplotlib Axes, without a projection or coastlines. A `LonLat` object is a
 pair of arrays of longitudes and latitudes in degrees.
+
+`create_panels` returns a figure and a flat list of its subplots (panels). `escape_text` stops
+matplotlib from reading text as markup. A skill score is the fraction by which a forecast's error is
+smaller than that of a reference forecast.
 """
 
 from typing import Any
@@ -29,6 +33,7 @@ def row_locations(table: pd.DataFrame) -> LonLat | None:
 
     A coordinate that is missing or is not a number becomes NaN.
     """
+    # These are the names of the longitude and latitude columns, or nothing unless both exist.
     names = coordinate_columns(table)
     if not names:
         return None

@@ -1,13 +1,19 @@
 """Figures of coefficient paths, which show how regression coefficients change over the year.
 
 A fit is a trained model. Some fits have coefficients that are smooth functions of the season,
-with uncertainty bands. An example is ensemble model output statistics (EMOS) with `cyclic` terms.
+with uncertainty bands, and have the type `HasCoefficientBands`. An example is ensemble model output
+statistics (EMOS), an additive regression (`AdditiveFit`), with `cyclic` (periodic) terms.
 Others, such as a sliding window, re-estimate their coefficients as observations arrive, and so
 follow a different path in each year. They are called adaptive here.
 
 `fit.coefficients(data)` returns a table with one row per row of the data, and one column per
-coefficient. With a quantile level as its second argument, it returns that posterior quantile.
+coefficient. With a probability as its second argument, it returns that posterior quantile.
 `valid_time` is the time that a row forecasts.
+
+`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+colour of the palette. `escape_text` stops matplotlib from reading text as markup. `year_fraction`
+gives the fraction of the year that has passed at each time, which the variables here call `season`.
+A `Source` is a table, or the path of a data file.
 """
 
 from collections.abc import Mapping
@@ -153,8 +159,10 @@ def seasonal_coefficients(fit: AdditiveFit, rows: pd.DataFrame, days: pd.Series)
         rows: the model's input for each day, with the same columns as its training rows.
         days: the date of each row, covering one year.
     """
+    # These two methods are the versions of `fit.coefficients` for rows that are already in the form
+    # of the training rows. They return the estimates and a posterior quantile.
     paths = fit._coefficients(rows)
-    lower, upper = (fit._coefficient_quantiles(rows, level) for level in (0.025, 0.975))
+    lower, upper = (fit._coefficient_quantiles(rows, q) for q in (0.025, 0.975))
     varying = [name for name in paths if np.ptp(paths[name]) > 0]
     names = varying[:_MAX_SEASONAL_PANELS] or list(paths)[:1]
     figure, axes = create_panels(len(names), columns=3, size=(3.8, 2.2), sharex=True)

@@ -8,7 +8,9 @@ that share their values in the model's `by` columns.
 
 A row is identified by columns such as `station`, `model` (the weather model), `init_time` (the
 start of its run), `valid_time` and `lead_hours`. A forecast has these columns in its `keys`. A
-`ReportItem` is a figure, a table or a list, with its caption.
+`ReportItem` is a figure, a table or a list, with its caption. The functions that are imported from
+the other modules of `bayespp.plots`, such as `skill`, `pit` and `by_lead`, each draw the figure
+that its caption here describes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -78,7 +80,7 @@ def report(comparison: Comparison, path: PathLike, title: str = "Forecast compar
         # These sentences say how the rows were split for testing, and how many were scored.
         description=f"{comparison.design} {comparison.rows_text}",
         conclusion=comparison.verdict,  # This names the best method and tests it against the next.
-        warnings=comparison.notes,
+        warnings=comparison.notes,  # These are the messages of the warnings that it gave.
         sections=sections,
         fits=comparison.fits,
     )
@@ -90,6 +92,7 @@ def _ranking_items(comparison: Comparison) -> Iterator[ReportItem]:
         "A lower continuous ranked probability score (CRPS) is better. Skill is the percentage by "
         f"which a method reduces the CRPS of {comparison.reference}. Its confidence interval comes "
         "from a block bootstrap, and its p-value from a Diebold-Mariano test.",
+        # `readable` returns the scores formatted as text, with one row per method.
         table=comparison.readable().rename_axis("method").reset_index(),
     )
     if len(comparison.forecasts) > 1:
@@ -122,6 +125,7 @@ def calibration_items(comparison: Comparison) -> Iterator[ReportItem]:
 
 def breakdown_items(comparison: Comparison) -> Iterator[ReportItem]:
     """Yield figures of the scores by lead time and by location, if there are several of each."""
+    # `_breakdown_columns` lists those of `lead_hours` and `station` that have several values.
     if "lead_hours" in comparison._breakdown_columns:
         yield figure_item("The scores at each lead time.", by_lead(comparison))
     grid_figure = last_time_map(comparison)  # This is None unless the rows lie on a grid.
@@ -145,7 +149,7 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
     fits_with_paths = {}
     for name, full_fit in comparison.fits.items():
         # Some models combine the runs of several weather models into one forecast per valid time,
-        # instead of forecasting each input row.
+        # instead of forecasting each input row. They declare it with `issues_forecasts`.
         combines_runs = full_fit.model._requirements.issues_forecasts
         if combines_runs:
             yield from _fan_chart_items(name, full_fit, comparison.forecasts[name], test_rows)
@@ -165,6 +169,7 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
             fits_with_paths[name] = full_fit
     if fits_with_paths and "valid_time" in test_rows:
         # The figure needs a single time series, so one station, lead time and group is chosen.
+        # `_key_columns.by` lists the grouping columns of a model and of any models inside it.
         by_columns = [
             name for fit in fits_with_paths.values() for name in fit.model._key_columns.by
         ]
@@ -181,7 +186,7 @@ def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportI
     Nothing is yielded for other types of fit, for a tree that is too large to draw, or for a
     regression that has no selected or penalised effects.
     """
-    if isinstance(fit, NetworkFit):
+    if isinstance(fit, NetworkFit):  # This is a neural network.
         for item in network_items(fit, _sample_rows(test_rows, _MAX_NETWORK_ROWS)):
             yield item._replace(caption=f"{name}: {item.caption[0].lower()}{item.caption[1:]}")
     elif isinstance(fit, AutoFit):
@@ -202,7 +207,8 @@ def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportI
             caption = f"{name}: the effects with the largest gain in log-likelihood."
             yield ReportItem(caption, table=selected.round(3))
     elif isinstance(fit, AdditiveFit) and fit.design.bases:
-        # This additive regression has bases, one for each penalised term such as a spline.
+        # `design` describes the design matrix of this additive regression. Its `bases` hold the
+        # basis functions of each penalised term, such as a spline.
         yield figure_item(f"{name}: the effects of penalised terms, with 95% bands.", effects(fit))
 
 
@@ -212,7 +218,7 @@ def _forest_items(fit: BaggedFit, test_rows: pd.DataFrame, name: str) -> Iterato
     If the forest predicts regression coefficients, also yield their partial dependence on the
     most important predictor.
     """
-    if not fit.predictors.names:
+    if not fit.predictors.names:  # These are the variables on which the trees can split.
         return
     values = fit.importance(_sample_rows(test_rows, _MAX_FOREST_ROWS))
     caption = f"{name}: the predictors that matter most on the test rows."
@@ -231,7 +237,10 @@ def _sample_rows(table: pd.DataFrame, max_rows: int) -> pd.DataFrame:
 def _fan_chart_items(
     name: str, fit: Fit, forecast: Forecast, test_rows: pd.DataFrame
 ) -> Iterator[ReportItem]:
-    """Yield a fan chart of one station and `init_time`, with the weather models' raw forecasts."""
+    """Yield a fan chart of one station and `init_time`, with the weather models' raw forecasts.
+
+    A fan chart shows prediction intervals against time. Raw forecasts are not yet calibrated.
+    """
     # A model with `raw=True` only passes the raw forecasts through, to serve as a reference.
     if getattr(fit.model, "raw", False):
         return

@@ -3,11 +3,20 @@
 A fit is a trained model. Two models are additive regressions: `EMOS` (ensemble model output
 statistics), and `Program`, which extends it with the user's NumPyro function.
 
-Each penalised term of the formula has a block of columns in the design matrix, or one block per
-factor level if the term varies by a category. The fit reports each block's effect as a table with
-the columns `estimate`, `lower` and `upper`, indexed by the values of the term's variables. A
-spatial term is a Gaussian random field with a Matérn covariance over longitude, latitude and
-optionally elevation. Its `sites` array has these coordinates for each training station.
+Each penalised term of the regression formula has a block of columns in the design matrix, or one
+block per factor level if the term varies by a category. `fit.design.layout.blocks` lists them. Each
+is a `SmoothBlock`, with its `name`, its `term` and the `basis` that computes its columns. A term's
+`kind` is the function that it calls in the formula, such as `spline` or `cyclic` (a periodic
+spline). The fit reports each block's effect as a table with the columns `estimate`, `lower` and
+`upper`, indexed by the values of the term's `variables`.
+
+A spatial term is a Gaussian random field with a Matérn covariance over longitude, latitude and
+optionally elevation. Its basis is a `MaternBasis`, whose `sites` array has these coordinates for
+each training station.
+
+`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+colour of the palette. `escape_text` stops matplotlib from reading text as markup. `REFERENCE_LINE`
+is the style of a dashed grey guide line.
 """
 
 import numpy as np
@@ -32,7 +41,7 @@ from bayespp.plots.common import (
     set_panel_title,
 )
 
-_MAX_LABELLED_LEVELS = 30  # The labels of more factor levels than this would overlap.
+_MAX_LABELLED_FACTOR_LEVELS = 30  # The labels of more factor levels than this would overlap.
 # A `shrink` term is a ridge regression on many columns. Only the largest coefficients are shown.
 _MAX_SHRINK_COEFFICIENTS = 15
 _MAP_SIZE = 90  # A spatial field is evaluated at this many points along each side of the map.
@@ -61,6 +70,7 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
         >>> figure = bpp.plots.effects(fit)
     """
     example_terms = "`spline`, `cyclic`, `random` or `spatial`"
+    # This rejects other types of fit, and a collection of separate fits to groups of rows.
     fit = require_single_fit(fit, AdditiveFit, f"an EMOS model with terms such as {example_terms}")
     tables = fit.effects(level)
     if not tables:
@@ -90,7 +100,7 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
         if pd.api.types.is_numeric_dtype(table.index):
             _draw_curve(ax, table)
         else:
-            _draw_levels(ax, table)
+            _draw_factor_levels(ax, table)
         set_panel_title(ax, block.name)
         ax.set_xlabel(escape_text(table.index.name), fontsize=9)
     return figure
@@ -104,11 +114,11 @@ def _draw_curve(ax: Axes, effect: pd.DataFrame) -> None:
     ax.plot(effect.index, effect["estimate"], color=colour(0))
 
 
-def _draw_levels(ax: Axes, effect: pd.DataFrame) -> None:
-    """Draw the effect of each level of a category as a dot with an interval, smallest first."""
+def _draw_factor_levels(ax: Axes, effect: pd.DataFrame) -> None:
+    """Draw the effect of each factor level as a dot with an interval, smallest first."""
     effect = effect.sort_values("estimate")
     x = np.arange(len(effect))
-    show_labels = len(effect) <= _MAX_LABELLED_LEVELS
+    show_labels = len(effect) <= _MAX_LABELLED_FACTOR_LEVELS
     alpha = 0.5 if show_labels else 0.12
     ax.vlines(x, effect["lower"], effect["upper"], color=colour(0), alpha=alpha)
     ax.plot(x, effect["estimate"], ".", color=colour(0), markersize=6 if show_labels else 2)
@@ -140,22 +150,24 @@ def _draw_spatial_field(
     block: SmoothBlock,
     field: MaternBasis,
     site_effect: pd.DataFrame,
-    level: float,
+    coverage: float,
 ) -> None:
     """Draw the estimate and the half-width of a spatial term as two maps.
 
     The field is evaluated on a regular grid around the sites. The sites are drawn on top as dots,
     which are coloured by their rows of `site_effect`. `field` is the basis of the `block`, and
-    `level` is the probability that the band covers.
+    `coverage` is the probability that the band covers.
     """
+    # Unwrapping adds multiples of 360 degrees, so that the date line does not split the map.
     site_lon = unwrap_longitudes(field.sites[:, 0])
     site_lat = field.sites[:, 1]
     grid_lon = _padded_range(site_lon)
     grid_lat = np.clip(_padded_range(site_lat), -90, 90)
     points = np.column_stack([values.ravel() for values in np.meshgrid(grid_lon, grid_lat)])
     points = _add_elevation(points, field)
-    # This evaluates the term's basis at the points, and gives its effect and band there.
-    grid_effect = fit._effect_band(block, field.effect_points_at(block.term, points), level)
+    # `effect_points_at` evaluates the basis functions at the points, and `_effect_band` turns the
+    # result into a table of the effect and its band.
+    grid_effect = fit._effect_band(block, field.effect_points_at(block.term, points), coverage)
     estimate_norm = CenteredNorm(halfrange=site_effect["estimate"].abs().quantile(0.99))
     panels = zip(
         axes,

@@ -6,9 +6,14 @@ distribution per row, and its `keys` are a table that identifies the rows by `st
 variable, and a raw forecast is a weather model's output before post-processing. The column `model`
 names the weather model, and `member` the member of its ensemble.
 
-A forecast also records how it was made. Its `provenance` has the name and unit of the response.
-Its `_key_columns` have the user's names for columns such as `station`, and the columns `by` that
-divided the rows into groups to be fitted separately.
+A forecast also records how it was made. Its `provenance` has the name and unit of the response,
+and `_units` is that unit. Its `_key_columns` have the user's names for columns such as `station`,
+and the columns `by` that divided the rows into groups to be fitted separately.
+
+A `Source` is a table, or the path of a data file. `find_column` returns the name that matches a
+given one, ignoring case and spacing, or None. `numbers` returns a column of a table as an array of
+floats. `colour(i)` is the i-th of the palette's `COLOURS`, `REFERENCE_LINE` is the style of a
+dashed guide line, and `escape_text` stops matplotlib from reading text as markup.
 """
 
 from numbers import Real
@@ -157,9 +162,9 @@ def _matching_rows(forecast: Forecast, data: Source, response: str, raw: str) ->
     table = prepare_to_match(data, forecast._key_columns, units)
     for name in "station", *forecast._key_columns.by:
         if name in table and name in forecast.keys and forecast.keys[name].nunique() == 1:
-            # The values are compared as text, so that the stations 24 and "24" match.
-            label = format_label(forecast.keys[name].iloc[0])
-            table = table[table[name].map(format_label) == label]
+            # The values are compared as text (`format_label`), so that 24 and "24" match.
+            value_text = format_label(forecast.keys[name].iloc[0])
+            table = table[table[name].map(format_label) == value_text]
     return table
 
 
@@ -222,9 +227,10 @@ def _draw_latest_runs(ax: Axes, table: pd.DataFrame, raw: str) -> None:
 def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
     """Plot the out-of-bag coverage of a Blend's intervals against the lead time.
 
-    A Blend learns the errors of each weather model with a quantile regression forest before it
-    combines the models. This figure shows how often the forest's intervals contained the errors.
-    Each solid line should be close to the dashed line that marks its nominal coverage.
+    A Blend is the statistical model that combines several weather models. It first learns the
+    errors of each one with a quantile regression forest. This figure shows how often the forest's
+    intervals contained the errors. Each solid line should be close to the dashed line that marks
+    its nominal coverage.
 
     Args:
         table: the result of a Blend fit's `out_of_bag_coverage` method.
@@ -239,9 +245,9 @@ def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
     """
     figure, (ax,) = create_panels(1, size=(7.0, 3.2))
     # The table is indexed by lead time, and each column is labelled with its nominal coverage.
-    for index, (level, values) in enumerate(table.items()):
-        ax.axhline(level, **REFERENCE_LINE | {"color": colour(index)})
-        ax.plot(values, color=colour(index), linewidth=1.1, label=f"{level:.0%} interval")
+    for index, (nominal, values) in enumerate(table.items()):
+        ax.axhline(nominal, **REFERENCE_LINE | {"color": colour(index)})
+        ax.plot(values, color=colour(index), linewidth=1.1, label=f"{nominal:.0%} interval")
     ax.set(xlabel="Lead time (hours)", ylabel="Out-of-bag coverage", ylim=(0, 1.02))
     add_legend(figure, ax)
     return figure

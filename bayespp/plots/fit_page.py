@@ -12,6 +12,8 @@ The content depends on the model:
 EMOS stands for ensemble model output statistics, which is a distributional regression on the raw
 forecast. CRPS is the continuous ranked probability score, for which lower is better. A
 `ReportItem` is a figure, a table or a list, with its caption. The response is the observed column.
+The functions that are imported from the other modules of `bayespp.plots` draw the figures that the
+captions here describe. Those named `*_items` yield several `ReportItem` objects.
 """
 
 from collections.abc import Iterator, Sequence
@@ -80,6 +82,7 @@ def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[st
     fit = require_single_fit(fit, Fit, models)
     remark = ""
     # Warnings that arise while the report is built are shown on the page instead of being issued.
+    # The second context manager merges repeated ones, and limits linear algebra to one thread.
     with collect_warnings() as report_warnings, merge_warnings_and_limit_threads():
         if isinstance(fit, AutoFit):
             sections = _auto_sections(fit)
@@ -94,6 +97,7 @@ def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[st
                 "Predictive checks": list(_predictive_check_items(fit)),
                 "Effects": list(_effect_items(fit)),
             }
+            # This line of text names the estimation method and says whether it converged.
             conclusion = fit._describe_estimation()
             if fit.training is None:  # `training` is the table of training rows.
                 remark = " There are no predictive checks, because the fit did not keep its rows."
@@ -189,11 +193,13 @@ def _effect_items(fit: AdditiveFit) -> Iterator[ReportItem]:
 
     The seasonal cycle is shown only if there is a seasonal term and the fit kept its training rows.
     """
-    # Each penalised term has one or more blocks of columns in the design matrix.
+    # Each penalised term of the regression formula, such as a spline, has one or more blocks of
+    # columns in the design matrix. `design.layout` describes these columns.
     blocks = fit.design.layout.blocks
     if blocks:
         yield figure_item("The effect of each penalised term, with its 95% band.", effects(fit))
-    # A cyclic term without an explicit period is a function of the time of year.
+    # A cyclic term is a periodic spline of its `variable`. Without an explicit period, it is a
+    # function of the time of year.
     seasonal_terms = [
         block.term for block in blocks if block.term.kind == "cyclic" and block.term.period is None
     ]
@@ -211,8 +217,8 @@ def _effect_items(fit: AdditiveFit) -> Iterator[ReportItem]:
 
 def _auto_conclusion(fit: AutoFit) -> str:
     """Compare the CRPS of Auto's chosen model with those of basic EMOS and climatology."""
-    # `CHOSEN`, `CLIMATOLOGY` and `BASIC_EMOS`, the plain regression that serves as a baseline, are
-    # names of rows of the leaderboard.
+    # These constants name rows of the leaderboard. `CHOSEN` is the chosen combination, `BASIC_EMOS`
+    # is a plain regression, and `CLIMATOLOGY` is the distribution of past observations.
     crps = fit.leaderboard["crps"].dropna()
     baselines = [
         f"{crps[name]:.4g} for {name}" for name in (BASIC_EMOS, CLIMATOLOGY) if name in crps
@@ -268,8 +274,9 @@ def _candidate_skill_figure(leaderboard: pd.DataFrame) -> Figure:
 def _held_out_comparison(fit: AutoFit) -> Comparison:
     """Score the chosen model against basic EMOS, on the sample of held-out rows in the fit.
 
-    The sample stores each model's forecasts as quantiles of shape (rows, levels). They are sorted
-    and clipped to the bounds of the response to make valid distributions.
+    The sample stores each model's forecasts as quantiles of shape (rows, quantile levels). They are
+    sorted and clipped to the `bounds` of the response to make valid distributions. The result, a
+    `Comparison`, holds the forecasts with their observations and scores.
     """
     sample = fit._choice.sample  # `_choice` records the outcome of Auto's model selection.
     forecasts = {}
@@ -277,8 +284,9 @@ def _held_out_comparison(fit: AutoFit) -> Comparison:
         distribution = QuantileDistribution.from_unsorted(
             sample.levels, quantiles, fit._choice.bounds
         )
-        # `as_stack` wraps the distribution in the container that a Forecast expects, and `keys`
-        # is the table of each row's station and times.
+        # A Forecast holds its rows' distributions in a stack, which can join several batches of
+        # them, and `as_stack` wraps a single batch. `keys` is the table of each row's station and
+        # times.
         forecasts[name] = Forecast(as_stack(distribution), sample.keys)
     # Basic EMOS comes last. If the sample lacks it, the chosen model is its own reference.
     return score(forecasts, sample.observed, reference=list(forecasts)[-1])

@@ -6,6 +6,13 @@ several methods for the same rows, with their scores. One method is the referenc
 another is 1 − CRPS / (CRPS of the reference), where CRPS is the continuous ranked probability
 score. A grid is weather-model output at many spatial points, and the key `model` names the weather
 model. The response is the observed variable, whose name a forecast records in its `provenance`.
+
+A run is one forecast of the weather model from one starting time. `valid_time` is the time that is
+forecast, and `lead_hours` is how long after the start that is. A forecast's `_units` is the unit of
+the response. A `Source` is a table or the path of a data file, and `as_table` reads it. `numbers`
+returns a column of a table as an array of floats. `coordinate_columns` returns the names of a
+table's longitude and latitude columns, if it has both. A `MapCanvas` draws values at fixed
+locations, which `LonLat` holds as a pair of arrays.
 """
 
 from collections.abc import Sequence
@@ -120,7 +127,8 @@ def _select_valid_time(forecast: Forecast, valid_time: str | pd.Timestamp | None
         raise DataError("A map cannot be drawn, because the forecast has no rows.")
     if isinstance(forecast, GridForecast):
         # A gridded forecast is computed on demand from its input grid, so only one time step is
-        # computed. `time_steps` has one row per step, with its valid time and lead time.
+        # computed. `_predictor` is the object that computes it. The grid's `time_keys` identify its
+        # steps, and `time_steps` has a row for each, with its valid time and lead time.
         input_grid = forecast._predictor.grid
         time_steps = time_key_table(input_grid.time_keys)
         first_match = int(_valid_time_mask(time_steps, valid_time).argmax())
@@ -151,6 +159,7 @@ def _valid_time_mask(keys: pd.DataFrame, valid_time: str | pd.Timestamp | None) 
             "argument."
         )
     for column in keys.columns.intersection(["lead_hours", "model"]):
+        # The `codes` of `factorize` number the distinct values in sorted order.
         rank = keys[column].to_numpy() if column == "lead_hours" else factorize(keys[column]).codes
         # Keep the rows with the smallest rank. Unlike `==`, a negated `>` also keeps NaN.
         selected = selected & ~(rank > np.nanmin(rank[selected]))
@@ -161,13 +170,14 @@ def _forecast_locations(forecast: Forecast, places: Source | None) -> LonLat:
     """Return the longitude and latitude of each row, from its keys or from a table of stations."""
     table = forecast.keys
     if not coordinate_columns(table) and places is not None and "station" in table:
-        # `roles` maps standard column names such as `station` to those that the user trained with.
+        # The forecast's `_key_columns` record how its rows were identified. Their `roles` map
+        # standard column names such as `station` to those that the user trained with.
         station_table = as_table(places, forecast._key_columns.roles)
         if "station" in station_table and coordinate_columns(station_table):
             codes, stations = factorize(station_table["station"])
             coordinates = station_table[coordinate_columns(station_table)].groupby(codes).first()
-            # A code is a position in `stations`. Missing and unknown stations have negative codes,
-            # and get NaN as their coordinates.
+            # A code is a position in `stations`, and `encode_levels` looks it up for each row.
+            # Missing and unknown stations have negative codes, and get NaN as their coordinates.
             row_codes = encode_levels(table["station"], stations)
             table = coordinates[coordinates.index >= 0].reindex(row_codes)
     if not coordinate_columns(table):
@@ -202,7 +212,7 @@ def skill_map(comparison: Comparison) -> Figure:
     crps = pd.DataFrame({name: scores.crps for name, scores in comparison.scores.items()})
     # `locations` is a pair of arrays, so the index of the means is (longitude, latitude).
     mean_crps = crps.groupby(list(locations)).mean()
-    lon, lat = (mean_crps.index.get_level_values(level).to_numpy() for level in (0, 1))
+    lon, lat = (mean_crps.index.get_level_values(i).to_numpy() for i in (0, 1))
     canvas = MapCanvas(lon, lat)
     figure, (reference_ax, *skill_axes) = canvas.create_figure(len(mean_crps.columns))
     reference_crps = mean_crps.pop(comparison.reference)

@@ -7,6 +7,11 @@ is represented by a learned vector, which is called its embedding.
 
 A fit is a trained model. The figures need a single fit, as opposed to a collection of separate
 fits to groups of rows, and `require_single_fit` raises an error for anything else.
+
+`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+colour of the palette. `escape_text` stops matplotlib from reading text as markup. `REFERENCE_LINE`
+is the style of a dashed grey guide line. A `MapCanvas` draws values at given longitudes and
+latitudes, and a `ReportItem` is a captioned figure in an HTML report.
 """
 
 from collections.abc import Iterator
@@ -93,6 +98,7 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
             "without categorical predictors."
         )
     name = name or max(tables, key=lambda column: len(tables[column]))
+    # `find_column` returns the name that matches a given one, ignoring case and spacing, or None.
     column = find_column(tables, name)
     if column is None:
         raise SpecError(
@@ -135,7 +141,8 @@ def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Ite
     yield figure_item(
         "The learning curve, averaged over the networks of the ensemble.", learning_curve(fit)
     )
-    # Importance exists only for the inputs that are not also in the linear regression.
+    # `_importance_predictors` lists the inputs whose importance can be measured, which are those
+    # that are not also in the linear regression.
     if fit._importance_predictors:
         values = fit.importance(test_rows)
         row_type = "held-out" if test_rows is None else "test"
@@ -144,7 +151,9 @@ def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Ite
         # The values are sorted by decreasing importance. Stations are shown by their embeddings.
         for name in values.index.drop("station", errors="ignore")[:_MAX_DEPENDENCE_FIGURES]:
             yield figure_item(f"How the forecast changes with {name}.", dependence(fit, name))
-    categorical_inputs = list(fit.encoder.levels)  # This mapping holds the levels of each one.
+    # The encoder turns a table into the network's inputs. Its `levels` map each categorical column
+    # to its levels.
+    categorical_inputs = list(fit.encoder.levels)
     for name in categorical_inputs[:_MAX_EMBEDDING_FIGURES]:
         caption = f"The embedding of {name}. The network treats nearby levels similarly."
         yield figure_item(caption, embeddings(fit, name))

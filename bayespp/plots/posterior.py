@@ -5,6 +5,10 @@ the posterior. Each draw of the parameters gives one simulated value for every r
 integral transform (PIT) is the forecast's distribution function evaluated at the observation, and
 is uniform if the forecast is calibrated. The draws come as an xarray DataTree with ArviZ's groups.
 A fit is a trained model, such as the regression `EMOS` (ensemble model output statistics).
+A row is one case in its training data, and the response is the observed variable.
+
+`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line.
 """
 
 from collections.abc import Callable, Mapping

@@ -4,9 +4,14 @@ A fit is a trained model. Partial dependence needs a single fit, as opposed to a
 separate fits to groups of rows. A `MOSForest` (MOS stands for model output statistics) predicts the
 coefficients of a distributional regression, and a `DistributionalForest` does the same for a
 regression with only intercepts. Both give a `ForestFit`, whose partial dependence is shown for each
-coefficient. For a network it is shown for the quantiles of the forecast.
+coefficient. For a neural network (`NetworkFit`), it is shown for the quantiles of the forecast.
 
 Importance is measured with the continuous ranked probability score (CRPS).
+
+`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+colour of the palette. `escape_text` stops matplotlib from reading text as markup.
+`require_single_fit` returns its argument if that is a single fit of the given class, and otherwise
+raises an error that names the accepted models.
 """
 
 import numpy as np

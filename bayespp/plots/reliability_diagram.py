@@ -2,8 +2,12 @@
 
 A `Comparison` holds the forecasts of several methods for the same rows, with their observations.
 Its `keys` are a table of each row's station and times. Several rows can share one observation,
-because a time may be forecast at several lead times. The curves and their consistency bands are
-computed in `bayespp.verify`.
+because a time may be forecast at several lead times. A consistency band shows where the curve of a
+calibrated forecast would lie. The curves and their bands are computed in `bayespp.verify`.
+
+`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line. `BAND_LEVEL` is
+the probability that a consistency band covers, which is 0.9.
 """
 
 import math
@@ -21,7 +25,8 @@ from bayespp.verify.significance import identify_observations
 
 _MAX_COLUMNS = 4
 # Probabilities that are at least this far apart count as discrete, and each gets its own dot and
-# bar. The value is just below 0.01, so that it includes an ensemble of 100 members.
+# bar. The value is just below 0.01, so that it includes the probabilities that come from counting
+# the members of a weather ensemble of size 100.
 _MIN_DISCRETE_GAP = 0.0099
 _MAX_MARKERS = 30  # Continuous probabilities are marked with dots if there are at most this many.
 _HISTOGRAM_BINS = 20
@@ -60,7 +65,7 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
         2
     """
     forecasts = comparison.forecasts
-    # Thresholds that carry a unit are converted to the unit of the observations.
+    # Thresholds that carry a unit are converted to that of the observations, `_units`.
     threshold_values = (
         as_number_list(thresholds, "thresholds", comparison._units)
         or comparison.thresholds

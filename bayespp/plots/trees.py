@@ -2,14 +2,18 @@
 
 Each leaf of these trees holds a parametric model of the response, which is the observed column. In
 a `MOSTree` (MOS stands for model output statistics), it is a distributional regression on the
-regressors of a formula. In a `DistributionalTree`, it is a distribution without regressors. The
-variables on which a tree splits are called its predictors.
+regressors of a formula such as `rain ~ ens_mean`. In a `DistributionalTree`, it is a distribution
+without regressors. The variables on which a tree splits are called its predictors.
 
 A fit is a trained model. The figures need a single fit, as opposed to a collection of separate
 fits to groups of rows. Its `nodes` table has one row per node, numbered from 1 in depth-first
 order. The columns are the `parent` (0 for the root), the `depth`, the `rule` that leads to the node
 and its number of rows `n`. They are followed by the `variable`, `threshold` and `p_value` of its
 split, and by the coefficients if it is a leaf.
+
+`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+colour of the palette. `escape_text` stops matplotlib from reading text as markup. `numbers` returns
+a column of a table as an array of floats. A `Source` is a table, or the path of a data file.
 """
 
 import textwrap
@@ -69,8 +73,9 @@ def tree(fit: Fit) -> Figure:
         x[number] = x[nodes.parent == number].mean()
     y = -nodes.depth.where(~is_leaf, max_depth).astype(float)
 
-    # All nodes share the design matrix layout of the root's regression. It lists the coefficients
-    # of each distribution parameter in turn, starting with the location, and `sizes` counts them.
+    # `fit.root` is the regression on all rows, and every node shares its `design`, which describes
+    # the design matrix. Its `layout` has the `names` of the coefficients of each distribution
+    # parameter in turn, starting with the location, and `sizes` counts them.
     layout = fit.root.design.layout
     names = layout.names
     location_count = layout.sizes[0]
@@ -146,8 +151,9 @@ def leaves(fit: Fit, data: Source) -> Figure:
     # The data is read as it would be for a prediction. It gets standard column names and units, and
     # statistics of the weather ensemble such as its mean, `ens_mean`.
     table = fit._add_statistics(fit._prepare(data))
-    formula = fit.model._formula
-    leaf_of_row = fit.leaf(data)
+    formula = fit.model._formula  # This is the parsed regression formula.
+    leaf_of_row = fit.leaf(data)  # These are the numbers of the nodes in which the rows end.
+    # `factor_variables` returns the formula's categorical variables, as columns of the table.
     categorical = {column.name for column in factor_variables(formula, table).values()}
     numeric = [name for name in formula.regressors if name not in categorical]
     regressor = numeric[0] if numeric else None
@@ -161,11 +167,13 @@ def leaves(fit: Fit, data: Source) -> Figure:
     figure, axes = create_panels(len(leaf_numbers), sharex=True, sharey=True)
     for ax, number in zip(axes, leaf_numbers, strict=True):
         rows = np.flatnonzero(leaf_of_row == number)
-        # All rows of a leaf have the same coefficients, so they are looked up for the first row.
+        # All rows of a leaf have the same coefficients, so they are looked up from the first row's
+        # values of the splitting variables. `_formula_coefficients` gives them in the units of the
+        # data, without standardization.
         split_values = fit.predictors.matrix(table.iloc[rows[:1]])
         coefficients = fit._formula_coefficients(split_values)[0]
-        # There is one linear predictor per distribution parameter. Together they give one fitted
-        # distribution for each row of the grid.
+        # Here `predictors` does not mean the splitting variables. It computes the linear predictor
+        # Xβ of each distribution parameter, which gives a fitted distribution per row of the grid.
         linear_predictors = grid_design.predictors(coefficients)
         fitted = fit.model._parametric_distribution(linear_predictors)
         if regressor:

@@ -7,6 +7,13 @@ with their observations and scores. Its `keys` are a table that identifies the r
 
 `comparison.scores` maps each method to a table of its scores in each row. `comparison.table()`
 averages them, and adds the `skill` with its confidence interval, `skill_low` to `skill_high`.
+The scores include `crps`, `mae` (the absolute error of the median) and columns such as
+`coverage_80`, which says whether the observation lies in the central 80% interval.
+
+`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+colour of the palette. `escape_text` stops matplotlib from reading text as markup. `REFERENCE_LINE`
+is the style of a dashed grey guide line. A `MapCanvas` draws values at the longitudes and latitudes
+that `row_locations` takes from a table.
 """
 
 import numpy as np

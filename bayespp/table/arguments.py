@@ -5,6 +5,7 @@ pass them as lists or as NumPy, pandas or xarray objects, and the last two may c
 a unit in `attrs["units"]`. Values are always paired with rows by position, and labels are used only
 to warn about a different order.
 
+A table is a DataFrame of weather forecasts, and a row is one forecast, for one place and time.
 In every function, `name` is the name of the user's argument, which is shown in messages. Invalid
 data raises a `DataError`, and an invalid setting a `SpecError`.
 """

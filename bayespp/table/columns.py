@@ -2,6 +2,9 @@
 
 Column names are matched without regard to letter case or spacing, because spreadsheets change
 both. A missing-value code is a number such as -9999 that a file uses in place of a missing value.
+
+A table is a DataFrame of weather forecasts and observations, to which a statistical model is
+fitted. A formula specifies a regression, as in "obs ~ ens_mean", and `read` is `bayespp.read`.
 """
 
 import fnmatch

@@ -82,7 +82,7 @@ def block_codes(table: pd.DataFrame, block: str) -> np.ndarray:
         return np.unique(to_seconds(values), return_inverse=True)[1]
     if pd.api.types.is_numeric_dtype(values):
         return np.unique(values.to_numpy(), return_inverse=True)[1]
-    return factorize(values).codes
+    return factorize(values).codes  # Unlike pandas, this numbers the values in sorted order.
 
 
 def make_folds(
@@ -106,6 +106,7 @@ def make_folds(
         block: the column whose values define the blocks, or None to use the time steps.
         rng: a generator that randomizes the assignment of blocks, as in `assign_folds`.
     """
+    # Rows that forecast the same observation get the same integer.
     observations = observation_codes(table, response)
     has_time = time_step_codes(table) != NO_TIME_CODE
 

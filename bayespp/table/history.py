@@ -10,6 +10,10 @@ usually disagree, as totals since the start of the run do. Each of its rows keep
 The role columns in `ROLES` identify a forecast: `station`, `init_time`, `valid_time`, `lead_hours`,
 `model` (the weather model) and `member`. The argument `response` names the observed column. `by`
 names the columns whose values divide the rows into groups that are fitted separately.
+
+`find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
+`numbers` reads a column as floats, and `numbers_or_missing` gives NaN if it is absent. `hash_rows`
+gives rows the same integer if they agree in the named columns, which are called their key.
 """
 
 from collections.abc import Iterable, Sequence
@@ -134,6 +138,7 @@ def _observation_columns(table: pd.DataFrame, by: Sequence[str]) -> list[str]:
     groups = [name for name in present if name and name not in ROLES]
     if "station" in table:
         return ["station", "valid_time", *groups]
+    # Without stations, the longitude and latitude identify a place.
     places = [name for name in coordinate_columns(table) if name not in groups]
     # If rows repeat in all these columns, some unknown column must distinguish the stations.
     roles = [role for role in ROLES if role in table]
@@ -168,6 +173,7 @@ def concat_rows(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
 def check_station_names(new: pd.DataFrame, old: pd.DataFrame) -> None:
     """Warn if a station in the new rows is an old one that has lost its leading zeros."""
     if "station" in new and "station" in old:
+        # The `levels` are a column's distinct values, as text.
         warn_about_lost_zeros(factorize(new["station"]).levels, factorize(old["station"]).levels)
 
 
@@ -189,6 +195,7 @@ def update_history(
     if len(old) and "init_time" not in new and ("init_time" in old or not shared_predictors):
         check_station_names(new, old)
         observations = new.assign(**{name: numbers(new, name)})
+        # These are the columns on which the two tables are joined, such as station and valid time.
         key = observation_key(old, observations, by, name)
         warn(  # No warning is issued if the count of rows is 0.
             "These observations match no forecast that the model holds, and were not used.",
@@ -253,7 +260,8 @@ def _fill_from_previous(new: pd.DataFrame, previous: pd.DataFrame, response: str
     Missing values are filled only in the response and the ensemble members. Absent columns are
     copied whole. A warning is issued if rows that lack some members change the other columns.
     """
-    members = [name for name in previous if source_column(name) != name]  # Such as `t2m[3]`.
+    # `source_column` strips a member's label, so that `t2m[3]` becomes `t2m`.
+    members = [name for name in previous if source_column(name) != name]
     filled = {}
     for name in response, *members:
         values = numbers_or_missing(new, name)

@@ -41,6 +41,7 @@ def observation_codes(table: pd.DataFrame, response: str | None = None) -> np.nd
     A row without a time counts as a separate observation. If the table has no `valid_time` or no
     `station`, the values of the column `response` are used to find columns that can replace them.
     """
+    # `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
     observed = find_column(table.columns, response or "")
     table = _add_index_time(table)
     codes = np.arange(len(table))
@@ -94,6 +95,7 @@ def _add_index_time(table: pd.DataFrame) -> pd.DataFrame:
 
 def _time_like_columns(table: pd.DataFrame) -> list[str]:
     """Return the datetime, text and integer columns whose values look like times."""
+    # These are NumPy's `dtype.kind` letters for datetimes, objects and integers.
     candidates = columns_with_dtype(table, dtype_kinds="MOi")
     return [name for name in candidates if _looks_like_times(table[name])]
 
@@ -135,9 +137,9 @@ def _location_columns(table: pd.DataFrame, time: str, observed: str | None) -> l
     """Return the columns that distinguish the different observations made at one time.
 
     This is `station` if the table has several stations. Without a `station` column, the candidates
-    are no column at all, each single text or integer column, and the coordinates. The first that,
-    together with the column `time`, determines the value of the response column `observed` is
-    chosen. If none does, only the observed values themselves distinguish the observations.
+    are no column at all, each single text or integer column, and the longitude and latitude. The
+    first that, together with the column `time`, determines the value of the response column
+    `observed` is chosen. If none does, only the observed values distinguish the observations.
     """
     if "station" in table:
         return ["station"] if table["station"].nunique() > 1 else []

@@ -4,6 +4,10 @@ The valid time is the time that a forecast is for. Both tables must already use 
 for their role columns, which identify a row: `station`, `init_time`, `valid_time`, `lead_hours`,
 `model` (the weather model) and `member`. The user's option `roles` maps other names to these. An
 observed column `x` is joined as `x_obs` if the forecasts also have an `x`.
+
+A key is the list of columns on which rows are matched, and `hash_rows` gives rows the same integer
+if they agree in them. A table's declared units are in its `attrs`. `find_column` looks up a name
+regardless of case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Sequence
@@ -106,8 +110,10 @@ def join_observations(
     observed = look_up_observations(forecasts, observations, names, key)
     _report_unmatched(forecasts, observations, observed.isna().all(axis=1).to_numpy())
 
-    # An ensemble that was read from a grid as `t2m[0]`, `t2m[1]` and so on also occupies `t2m`.
-    taken_names = {*forecasts, *map(source_column, members_with_summaries(forecasts))}
+    # An ensemble that was read from a grid has member columns such as `t2m[0]`, and summaries such
+    # as `t2m_mean`. It also occupies the name `t2m`, to which `source_column` reduces a member's.
+    gridded_members = members_with_summaries(forecasts)
+    taken_names = {*forecasts, *map(source_column, gridded_members)}
     for name in wanted or ():
         if find_column(taken_names, name):
             raise DataError(
@@ -131,9 +137,9 @@ def join_observations(
 def _default_observed_columns(forecasts: pd.DataFrame, observations: pd.DataFrame) -> list[str]:
     """Return the columns of `observations` to join when the user has not named any.
 
-    The role columns and the forecasts' coordinates are left out. So is any other column that both
-    tables have and that describes the station, such as its elevation. It is an error if no column
-    remains, and a warning is issued if several do.
+    The role columns and the forecasts' longitude and latitude are left out. So is any other column
+    that both tables have and that describes the station, such as its elevation. It is an error if
+    no column remains, and a warning is issued if several do.
     """
     excluded = {*ROLES, *coordinate_columns(forecasts)}
     names = [
@@ -190,6 +196,7 @@ def _report_unmatched(
     hint = ""
     if "station" in forecasts and "station" in observations:
         # This describes station names that differ only in leading zeros, and is "" if none do.
+        # The `levels` are a column's distinct values, as text.
         hint = describe_lost_zeros(
             factorize(forecasts["station"][is_unmatched]).levels,
             factorize(observations["station"]).levels,

@@ -115,5 +115,5 @@ def group_rows(table: pd.DataFrame, by: Sequence[str]) -> dict[tuple[str, ...], 
         columns.append((codes, [*levels, ""]))  # The code -1 selects the final "".
     return {
         tuple(labels[codes[rows[0]]] for codes, labels in columns): rows
-        for rows in positions_by_code(group_codes)
+        for rows in positions_by_code(group_codes)  # One array of row positions per distinct code.
     }

@@ -13,6 +13,9 @@ The argument `members` below is always the value of that option. The role column
 identify a row: `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and
 `member`. The option `roles` maps a user's own names to them. The response is the column of
 observations.
+
+`find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
+`match_columns` also expands glob patterns, and `numbers` reads a column as floats.
 """
 
 import re
@@ -85,6 +88,7 @@ def pivot_members(
             "belong to the same ensemble. Add such a column, or name it in `roles`."
         )
     table = drop_duplicates(table, [*key, "member"])
+    # This gives each row's member number, or -1 if it is missing, and the members' names as text.
     member_of_row, member_labels = factorize(table["member"])
     if (member_of_row < 0).any():
         raise DataError(
@@ -227,7 +231,7 @@ def warn_about_suspect_members(table: pd.DataFrame, members: Sequence[str]) -> N
     is_coherent = pd.Series(correlations).median() > _HIGH_CORRELATION
     is_unrelated = (correlations < _LOW_CORRELATION) & is_coherent
     is_suspect = is_far | (is_unrelated & (len(values) >= _MIN_CORRELATION_ROWS))
-    if suspects := [members[index] for index in np.flatnonzero(is_suspect)]:
+    if suspects := [members[index] for index in np.flatnonzero(is_suspect).tolist()]:
         warn(
             f"The values of {format_list(suspects)} are far from the other `members`, or unrelated "
             "to them. If such a column is not an ensemble member, use a narrower glob pattern or "

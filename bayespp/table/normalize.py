@@ -260,6 +260,7 @@ def restore_decimals(values: np.ndarray) -> np.ndarray:
         return _restore_float32(values.reshape(-1)).reshape(values.shape)
     flat = values.reshape(-1)
     result = flat
+    # Working on slices that fit in the processor's cache is faster than on the whole array.
     for chunk in cache_sized_slices(len(flat)):
         positions, restored = _float64_corrections(flat[chunk])
         if len(positions):

@@ -38,6 +38,7 @@ def training_ranges(table: pd.DataFrame, names: Sequence[str]) -> dict[str, tupl
     A column is left out if it is not numeric, is constant or empty, or has an infinite value.
     """
     ranges = {}
+    # Each batch has the names of several columns, and their values with axes (columns, rows).
     for batch_names, values, *_ in numeric_column_batches(table, names):
         is_implausible = _find_implausible_values(values, batch_names)
         minima, maxima = _extremes(set_missing(values, is_implausible))
@@ -92,6 +93,7 @@ def find_outliers(columns: np.ndarray, names: Sequence[str]) -> dict[str, np.nda
         values = columns[index]
         low, high = _fences(values[None], IMPLAUSIBLE_SPANS)
         is_outlier = (values < low) | (values > high)
+        # `ELEVATIONS` lists lower-case column names such as "elevation" and "altitude".
         if normalize_name(names[index]) in ELEVATIONS:
             is_outlier &= (values < _LAND_ELEVATIONS[0]) | (values > _LAND_ELEVATIONS[1])
         if is_outlier.any():
@@ -139,7 +141,8 @@ def replace_invalid_with_nan(values: np.ndarray) -> np.ndarray:
     itself if nothing needs to change.
     """
     values = values.astype(float, copy=False)
-    if not has_extreme_magnitude(values).any():  # This also covers infinite and huge values.
+    # This cheap test for values below -900 or above 9e19 covers all three cases.
+    if not has_extreme_magnitude(values).any():
         return values
     is_invalid = np.isinf(values) | is_missing_code(values)
     return set_missing(values.clip(-_MAX_MAGNITUDE, _MAX_MAGNITUDE), is_invalid)

@@ -2,6 +2,10 @@
 
 Data sources differ in what they call the longitude, latitude and elevation, and in whether
 longitudes run from -180 to 180 or from 0 to 360. The functions here remove both differences.
+
+A table is a DataFrame of weather forecasts, and training is the fitting of a statistical model to
+one. `LONGITUDES`, `LATITUDES` and `ELEVATIONS` list the recognized column names. `find_column`
+looks up a name regardless of case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Mapping
@@ -56,7 +60,6 @@ def match_training_coordinates(
         if present is None:
             continue
         for training_name in filter(None, (find_column(ranges, name) for name in synonyms)):
-            # `find_column` ignores case and spacing, and returns None if there is no match.
             column = find_column(table.columns, training_name)
             values = table[column or present]
             if column is None:

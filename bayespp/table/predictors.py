@@ -1,8 +1,10 @@
 """Choose the predictor columns of a table, and encode them as a matrix of floats.
 
-This serves the methods that take many columns without a formula for each, such as trees, forests,
-boosting and regression with a shrinkage prior. A predictor is either numeric or categorical. The
-levels of a categorical predictor are its distinct values in training, written as text.
+This serves the statistical methods that take many columns of a DataFrame without a regression
+formula, such as trees, forests, boosting and regression with a shrinkage prior. A predictor is
+either numeric or categorical. The levels of a categorical predictor are its distinct values in
+training, written as text. `find_column` looks up a name regardless of case and spacing, and gives
+None if it is absent.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -128,12 +130,14 @@ class Predictors:
         has_numeric_dtype = np.array([name in numeric for name in self.names], dtype=bool)
         is_copied = has_numeric_dtype & (self.level_counts == 0)
         copied_names = [self.names[j] for j in np.flatnonzero(is_copied)]
+        # `stack_columns` returns an array with axes (columns, rows).
         matrix[:, is_copied] = stack_columns(table, copied_names).T
         # The other columns are converted one by one. So are those with extreme values, for which
         # `as_numbers` may warn about a missing-value code such as -9999 or reject an infinity.
         for j in np.flatnonzero(~is_copied | has_extreme_magnitude(matrix).any(axis=0)):
             values = get_column(table, self.names[j])
             if self.levels[j]:
+                # The code is negative for a value that is missing or is not one of the levels.
                 codes = encode_levels(values, self.levels[j])
                 matrix[:, j] = np.where(codes < 0, np.nan, codes)
             else:

@@ -10,7 +10,8 @@ A role column says which forecast a row belongs to:
 - `member`: the ensemble member, in a table with one row per member.
 
 The user's table may have other names for them, which are called aliases here. The option `roles`
-maps each role to its aliases. Names are matched without regard to case or spacing.
+maps each role to its aliases. `find_column` matches names without regard to case or spacing, and
+gives None for an absent one.
 """
 
 import re
@@ -39,6 +40,7 @@ LATITUDES = ("lat", "latitude", "station_latitude")
 ELEVATIONS = ("elevation", "altitude", "elev", "alt", "station_elevation", "station_altitude")
 
 _DURATION_TEXT = re.compile(r"\d+ days?,? \d+:\d\d:\d\d|\d+ days?|\d+:\d\d:\d\d|P[\dDTHMS]+")
+# This finds a word such as "hour", "hh" or "time" in a column's name.
 _HOUR_WORD = re.compile(rf"(?<![a-z])(?:{'|'.join(HOUR_NAMES)})(?![a-z])")
 _TIME_TOLERANCE = 60  # Seconds by which the valid time may differ from run plus lead.
 
@@ -64,7 +66,7 @@ class KeyColumns(NamedTuple):
 
     @classmethod
     def merge(cls, parts: Iterable["KeyColumns"]) -> "KeyColumns":
-        """Combine the key columns of several models, keeping the earlier names first."""
+        """Combine the `roles` and `by` of several models, keeping the earlier names first."""
         roles: dict[str, tuple[str, ...]] = {}
         by: tuple[str, ...] = ()
         for part in parts:
@@ -118,6 +120,7 @@ def apply_default_roles(
     }
     renamed = table.rename(columns=role_of_column)
     if "date" in role_of_column:
+        # This adds the table's column of hours, if it has one, to the dates.
         renamed = add_time_of_day(
             renamed, role_of_column["date"], original_name="date", time_format=None
         )

@@ -36,6 +36,7 @@ def hash_rows(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
         if name in ("init_time", "valid_time"):
             hashes += to_utc(table[name]).array.asi8.view(np.uint64)
         else:
+            # `levels` are the sorted distinct values as text, and `codes` are positions in them.
             codes, levels = factorize(table[name])
             texts = np.array([*levels, ""], dtype=object)  # A missing value's code -1 selects "".
             hashes += pd.util.hash_array(texts, categorize=False)[codes]
@@ -74,6 +75,7 @@ def standard_order(
         return order
     # Whether each row equals the next in all the columns that have been sorted so far.
     is_tied = np.ones(len(table) - 1, bool) if group_codes is None else np.diff(group_codes) == 0
+    # The other columns are taken in the order of their names, ignoring case and spacing.
     other_names = sorted(set(table.columns) - set(_SORT_ROLES), key=normalize_name)
     for name in [*(role for role in _SORT_ROLES if role in table), *other_names]:
         if name in by:
@@ -128,8 +130,10 @@ def find_duplicate_forecasts(table: pd.DataFrame, by: Sequence[str]) -> np.ndarr
     if not all(role in table for role in TIME_ROLES):
         return is_duplicate
     key = [role for role in ROLES if role in table]
+    # `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
     key += filter(None, (find_column(table.columns, name) for name in by))
-    if "station" not in table:  # Any text or integer column, or the coordinates, could identify it.
+    if "station" not in table:
+        # Any text ("O") or integer ("i") column, or the longitude and latitude, could identify it.
         key += columns_with_dtype(table, "Oi") + coordinate_columns(table)
     key = list(dict.fromkeys(key))
     has_time = table["valid_time"].notna().to_numpy()

@@ -1,4 +1,7 @@
-"""The record of what a fitted statistical model, or fit, knows about the columns of its table."""
+"""The record of what a fitted statistical model, or fit, knows about the columns of its table.
+
+A table is a DataFrame of weather forecasts and observations, with one row per forecast.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace

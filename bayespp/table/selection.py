@@ -52,6 +52,7 @@ def rows_where(table: pd.DataFrame, condition: str) -> np.ndarray:
             f"Cannot read the condition `{condition}`, because it combines several comparisons. "
             "Give one condition at a time."
         )
+    # The column's name is matched without regard to case or spacing.
     values = get_column(table, name.strip("`"))
     compare = _OPERATORS[symbol]
     value_text = value_text.strip("'\"")
@@ -60,7 +61,8 @@ def rows_where(table: pd.DataFrame, condition: str) -> np.ndarray:
         time = pd.Series([time_text], name=condition)  # A parsing error quotes this name.
         is_selected = compare(_floor_times(values, unit), _floor_times(time, unit))
     elif compare in (operator.eq, operator.ne) and not pd.api.types.is_numeric_dtype(values):
-        # The rows with this value get the code 0, and all others a negative code.
+        # `encode_levels` gives each value's position in the list, comparing them as text. The rows
+        # with this value therefore get 0, and all others a negative number.
         is_selected = compare(encode_levels(values, [value_text]), 0)
     else:
         number = pd.to_numeric(value_text, errors="coerce")

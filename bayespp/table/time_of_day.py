@@ -3,6 +3,9 @@
 The dates are in a column with one of two standard names, called its role: `init_time` for the start
 of the weather model's run, or `valid_time` for the time that is forecast. `lead_hours` is the time
 between the two.
+
+Column names are compared after `normalize_name`, which puts them in lower case with underscores for
+spaces. `find_column` looks up a name in that way.
 """
 
 import re
@@ -164,6 +167,7 @@ def _seconds_since_midnight(hours: pd.Series) -> np.ndarray:
     if hours.dtype.kind == "m":
         return hours.dt.total_seconds().to_numpy()
     codes, distinct = pd.factorize(hours)
+    # `format_label` strips spaces, and writes a whole float such as 6.0 without ".0".
     texts = [format_label(value) for value in distinct]
     if any(text.isdigit() and len(text) > 2 for text in texts):  # HHMM, without leading zeros.
         texts = [text.zfill(4) for text in texts]

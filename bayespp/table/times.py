@@ -41,6 +41,7 @@ def round_to_seconds(times: pd.Series) -> pd.Series:
     Times that were stored as floats can be off by microseconds, and would then fail to join.
     """
     microseconds = times.array.asi8  # `UTC_DTYPE` counts microseconds since 1970.
+    # Working on slices that fit in the processor's cache is faster than on the whole array.
     for chunk in cache_sized_slices(len(times)):
         part = microseconds[chunk]
         has_fraction = part // 10**6 * 10**6 != part  # This is much faster than `%`.

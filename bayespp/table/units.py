@@ -129,7 +129,8 @@ def declared_units(table: pd.DataFrame) -> dict[str, str]:
         return {}
     table = table.copy(deep=False)
     table.attrs = {}  # pandas would otherwise copy them for every column that is fetched.
-    # A column keeps its unit if it has been renamed only in letter case or spacing.
+    # `find_column` ignores letter case and spacing, so a column that is renamed only in those
+    # keeps its unit.
     units = {find_column(table.columns, name) or name: unit for name, unit in units.items()}
     return {
         name: str(unit)
@@ -283,6 +284,7 @@ def convert_units(values: np.ndarray, unit: str, wanted: str, name: str) -> np.n
     # The rounding error of a sum is relative to its larger term, and not to the result.
     magnitudes = np.maximum(np.abs(scaled), abs(offset)) / target_factor
     converted = (scaled + offset) / target_factor
+    # The digits are counted from `magnitudes`, and not from each converted value.
     return round_significant(converted, _SIGNIFICANT_DIGITS, magnitudes) + 0.0  # Turns -0 into 0.
 
 

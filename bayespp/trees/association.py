@@ -1,11 +1,12 @@
 """Tests of whether the score contributions in a tree node depend on a split variable.
 
-A split variable is a column on which nodes can be split. The tests are the permutation tests of
-conditional inference trees (Hothorn, Hornik and Zeileis 2006), with the quadratic statistic and its
-asymptotic χ² distribution. A row's score contribution s is the gradient of its negative
-log-likelihood with respect to the coefficients of the node's regression. The scores arrive
-whitened, with mean 0 and identity covariance in each node. For n rows whose scores have rank r, the
-statistic is then
+Each node of the decision tree holds a regression that is fitted to its *rows*, or observations. A
+split variable is a column on which nodes can be split, and the *levels* of a categorical one are
+its categories. The tests are the permutation tests of conditional inference trees (Hothorn, Hornik
+and Zeileis 2006), with the quadratic statistic and its asymptotic χ² distribution. A row's score
+contribution s is the gradient of its negative log-likelihood with respect to the coefficients of
+the node's regression. The scores arrive whitened, with mean 0 and identity covariance in each node.
+For n rows whose scores have rank r, the statistic is then
 
     (n − 1) / n · |Σ z s|² / Σ (z − mean(z))²    for a numeric variable z, and
     (n − 1) / n · Σₗ |Sₗ|² / nₗ                  for a categorical variable,
@@ -17,13 +18,17 @@ out of its test, and the scores are whitened again on the remaining rows.
 Many nodes are tested at once. A *pack* is a group of nodes that one call of compiled code handles.
 Their rows are arranged in *tiles*, which are blocks with a fixed number of rows of one node, padded
 with rows of weight 0. The pack gives each tile's training `rows`, `weights` and node, and each
-node's number of rows (`lengths`). Scores have shape (tiles, coefficients, rows per tile), and are 0
-on padding. The *candidates* of a node are the split variables that are tested in it. They are given
-as indices of variables, in an array of shape (nodes, candidates).
+node's number of rows (`lengths`). Its `sum_by_node` adds up the tiles of each node, and its
+`padded` form has extra tiles of weight 0 that give it a fixed shape. Scores have shape (tiles,
+coefficients, rows per tile), and are 0 on padding. The *candidates* of a node are the split
+variables that are tested in it. They are given as indices of variables, in an array of shape
+(nodes, candidates).
 
 `@kernel()` applies `jax.jit`. The `start` method of such a function returns at once, and
 `wait_for_kernel` later gives the result as NumPy arrays. `gather(a, i)` is `a[i]` without bounds
-checks.
+checks. `pad` extends the first axis of an array with copies of its first row.
+`variables.lookup(rows, variable)` returns the values of a split variable, with integer codes for
+levels and NaN for missing values.
 """
 
 from typing import NamedTuple
@@ -206,7 +211,8 @@ def _summarize_observed_rows(
     n_tiles, n_coefficients, _ = scores.shape
     pairs = (scores[:, :, None] * scores[:, None]).reshape(n_tiles, n_coefficients**2, -1)
     moments = np.hstack([pairs, scores])  # (tiles, coefficients² + coefficients, rows per tile)
-    # With the indicator of a missing value as z, these are sums over the rows with missing values.
+    # `variables.missing` is 1 for a missing value and 0 otherwise. With it as z, these are sums
+    # over the rows with missing values.
     pending_sums = start_candidate_sums(
         variables.missing, variables.n_variables, moments, pack, candidates
     )
@@ -221,6 +227,7 @@ def _summarize_observed_rows(
     second_moments = mean_pairs[has_missing].reshape(-1, n_coefficients, n_coefficients)
     covariance = second_moments - mean[has_missing, :, None] * mean[has_missing, None]
     root = np.tile(np.eye(n_coefficients), (*has_missing.shape, 1, 1))
+    # This gives each covariance's inverse square root, which is a whitening matrix, and its rank.
     root[has_missing], rank[has_missing] = inverse_root_by_eigendecomposition(covariance)
     return _ObservedRows(counts, rank, _Rewhitening(mean, root))
 

@@ -3,11 +3,13 @@
 A booster is a sum of shallow trees, each fitted to what the earlier ones left unexplained.
 `grow_tree_sums` trains several boosters side by side, typically one per cross-validation fold, and
 stops them together by their held-out loss. Each is then converted to a `TreeSum`, so that saving a
-model and forecasting from it do not depend on LightGBM.
+model and forecasting from it do not depend on LightGBM. A *row* is one observation, and `z` is the
+matrix of the input variables (predictors) of all rows.
 
 `@kernel()` applies `jax.jit`, and converts the results to NumPy. The `each` method of such a
 function calls it once per tuple of arguments. `pad` extends the first axis of an array with a given
-value, or else with copies of its first row.
+value, or else with copies of its first row. `map_threads` is a `map` that runs on threads and keeps
+the order of the results.
 """
 
 from collections.abc import Mapping, Sequence

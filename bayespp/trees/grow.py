@@ -1,6 +1,7 @@
 """Model-based recursive partitioning, which grows trees with a regression in every node.
 
-Each node is split in three steps, as in Schlosser et al. (2019) and Muschinski et al. (2023):
+A *row* is one observation together with its input variables. Each node is split in three steps, as
+in Schlosser et al. (2019) and Muschinski et al. (2023):
 
 1. The regression is fitted to the node's rows. This gives its coefficients `theta` and the score
    contributions, which are the gradients of the rows' negative log-likelihoods with respect to
@@ -20,8 +21,11 @@ that JAX need not compile its code again for each. A place for one row in a pack
 padding slots have weight 0. While JAX fits one pack in the background, NumPy splits the previous
 one, which keeps two processor cores busy.
 
-`array_tuples` indexes or joins all the arrays of a named tuple at once, and `fixed_jax_config` sets
-the JAX options that this package relies on, such as float64.
+The *levels* of a categorical variable are its categories, and `mtry` is the number of candidates
+per node. `starts_from_lengths` gives the start of each of several consecutive segments, so [2, 3,
+1] gives [0, 2, 5]. `concatenate_ranges(starts, lengths)` joins the ranges of integers that have
+those starts and lengths. `array_tuples` indexes or joins all the arrays of a named tuple at once,
+and `fixed_jax_config` sets the JAX options that this package relies on, such as float64.
 """
 
 from collections import deque
@@ -61,7 +65,8 @@ class GrownTrees(NamedTuple):
     Attributes:
         trees: the trees.
         log_p: the log p-value of each node's split variable, adjusted for the number of tests. It
-            is 0 for leaves, and for all nodes if the trees were grown without `alpha`.
+            is 0 for leaves, and for all nodes if the trees were grown without a significance
+            level (`TreeGrower.alpha`).
     """
 
     trees: Trees
@@ -271,6 +276,7 @@ class TreeGrower:
         # Unlike `<`, the test with `!=` also works if `max_depth` is None.
         is_eligible = is_large & (nodes.depth != self.max_depth) & (self.mtry > 0)
         nodes = array_tuples.take(nodes, is_eligible)
+        # The size is 0 for a node whose response is constant.
         sizes = subsample_sizes(
             self.model.rows.y, row_list, nodes.start, nodes.length, self._max_subsample_size
         )
@@ -310,6 +316,7 @@ class TreeGrower:
             # Correlation within a sampling unit inflates each statistic by its design effect.
             effects = design_effects(whitened.scores, pack, self.variables, candidates, self.units)
             tests = tests._replace(statistic=tests.statistic / effects)
+        # The finder searches for the best split point of a given variable in each node.
         rule = LikelihoodRule(self.model, nodes.theta) if self.refit else None
         finder = SplitFinder(pack, whitened.scores, self.variables, self.min_leaf, rule)
         segments = RowSegments(row_list, nodes.start, nodes.length)
@@ -348,6 +355,8 @@ class TreeGrower:
         """Convert all nodes and splits to the arrays of `Trees`.
 
         The roots come first in `nodes`. The two children of each split follow, in order of splits.
+        In `Trees`, a leaf has the value `LEAF` as its split variable, and `members` lists the
+        training rows leaf by leaf.
         """
         n_nodes = len(nodes.node_id)
         n_trees = n_nodes - 2 * len(splits.node)
@@ -404,8 +413,9 @@ def _split_nodes(
         splits, reordered_rows = finder.find_splits(node_variables, has_candidate)
 
         # Where the pack holds all rows of a node, their new order is copied to the row list, at the
-        # positions from which the slots were read (`list_positions`). For a subsampled node, the
-        # split must still be applied to all of its rows.
+        # positions from which the slots were read (`list_positions`). For a subsampled node,
+        # `partition_rows` applies the split to all of its rows, and updates `splits.left_sizes`.
+        # `repeat_over_slots` expands one value per node to one per slot.
         is_copied = (pack.weights > 0) & pack.repeat_over_slots(splits.is_valid & ~is_subsampled)
         segments.rows[pack.list_positions[is_copied]] = reordered_rows[is_copied]
         partition_rows(segments, splits, variables, node_variables, splits.is_valid & is_subsampled)

@@ -1,10 +1,10 @@
 """The likelihood split rule of model-based recursive partitioning.
 
-Model-based recursive partitioning grows a tree with a regression in every node. Once the split
-variable of a node is chosen, this rule rates each candidate split by refitting the node's
-regression on both of its sides, and adding the two maximized log-likelihoods. Its cost grows with
-the square of the number of rows, so it is used only if the user sets the option
-`split_rule="likelihood"`.
+Model-based recursive partitioning grows a tree with a regression in every node. Each *row* of a
+node is one observation. Once the split variable of a node is chosen, this rule rates each candidate
+split by refitting the node's regression on both of its sides, and adding the two maximized
+log-likelihoods. Its cost grows with the square of the number of rows, so it is used only if the
+user sets the option `split_rule="likelihood"`.
 
 With n candidate splits there are 2n regressions, which are called *sides*. Sides 0 to n − 1 are the
 left sides of the candidates, and sides n to 2n − 1 are their right sides. All sides use the node's
@@ -91,6 +91,7 @@ class LikelihoodRule:
             for first_row in range(0, n_padded, _ROWS_PER_CALL):
                 block = slice(first_row, first_row + _ROWS_PER_CALL)
                 if weights[:, block].any():
+                    # `TileData` is a named tuple for a fixed number of rows.
                     arrays = TileData(
                         x=x[:, block], y=y[block], weights=weights[:, block], unit=unit
                     )
@@ -131,6 +132,7 @@ def _expand_sides(loss: Loss, sizes: tuple[int, ...], block: TileData, theta: Ar
     """
 
     def expand_side(weights: AnyArray, coefficients: Array) -> Array:
+        # This sums the weighted losses of the rows and their derivatives, in packed form.
         return packed_expansions(loss, sizes, block._replace(weights=weights), coefficients)
 
     return jax.vmap(expand_side)(block.weights, theta)

@@ -1,16 +1,18 @@
 """The regression in each node of a model-based tree, and its score contributions.
 
-Model-based recursive partitioning fits a regression to a node's rows, and chooses a split from the
-score contributions, which are the gradients of the rows' losses (negative log-likelihoods) with
-respect to the coefficients `theta`. This module returns them whitened, that is, with mean 0 and
-identity covariance in each node. A forest needs thousands of node fits, but only to rank splits, so
-it can use one Newton step from the parent's coefficients. Significance tests need fits that have
-converged.
+Model-based recursive partitioning fits a regression to a node's observations (its *rows*), and
+chooses a split from the score contributions, which are the gradients of the rows' losses (negative
+log-likelihoods) with respect to the coefficients `theta`. This module returns them whitened, that
+is, with mean 0 and identity covariance in each node. A forest needs thousands of node fits, but
+only to rank splits, so it can use one Newton step from the parent's coefficients. Significance
+tests need fits that have converged.
 
 This module uses the following terms:
 
 - A *pack* is a group of nodes that one call of compiled code handles. Their rows are arranged in
   *tiles*, which are blocks with a fixed number of rows of one node, padded with rows of weight 0.
+  A pack gives each tile's training `rows`, `weights` and node (`node_of_tile`), and each node's
+  number of rows (`lengths`). Its `padded` form has a fixed shape, for `NODES_PER_PACK` nodes.
 - The regression has several linear predictors (location, log scale and any shape parameters), and
   `sizes` gives the number of columns of each.
 - The *unit* is the size of a typical residual. The columns are *standardized*: they are orthonormal
@@ -134,6 +136,7 @@ class NodeModel:
         theta = minimize_batch(
             self.loss, batch, nodes, start, self.prior, tolerance, max_iterations
         ).coefficients
+        # These are the score contributions before whitening, of shape (rows, columns).
         row_scores = tiling.untile(batch_score_contributions(self.loss, batch, theta))
         padded = pack.padded  # This adds tiles of weight 0, to give the pack a fixed shape.
         scores = np.zeros((*padded.rows.shape, batch.n_columns))  # (tiles, rows per tile, columns)
@@ -165,9 +168,13 @@ def _fit_by_one_step(
         unit=unit,
     )
 
+    # These are the `first` and `second` derivatives of each row's loss with respect to the linear
+    # predictors.
     derivatives = tile_derivatives(loss, sizes, tiles, gather(start, pack.node_of_tile))
     # `expansion_terms` lists what each row adds to the loss and to each entry of its gradient and
     # Hessian. The step does not need the loss, so the weights take its place in the sums.
+    # `sum_and_stack` sums each term over the rows of a tile, and `unpack_expansion` separates the
+    # sums into the fields of a Taylor expansion.
     _, *derivative_terms = expansion_terms(derivatives, sizes, tiles)
     sums = pack.sum_by_node(sum_and_stack([jnp.asarray(pack.weights), *derivative_terms]))
     step = _newton_step(unpack_expansion(sums, n_columns), start - prior.centre, prior.precision)

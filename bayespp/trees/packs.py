@@ -1,7 +1,8 @@
 """The layout in which many nodes of decision trees are passed to JAX-compiled code at once.
 
 JAX compiles a function anew for every array shape, while the nodes of a tree all have different
-numbers of rows. Nodes are therefore processed in groups that are padded to a fixed shape:
+numbers of *rows* (training observations). Nodes are therefore processed in groups that are padded
+to a fixed shape:
 
 - A *tile* is a block of `TILE_SIZE` consecutive *slots*, and each slot holds the index of one
   training row. A node occupies whole tiles. Its unused slots repeat its last row with weight 0.
@@ -10,6 +11,9 @@ numbers of rows. Nodes are therefore processed in groups that are padded to a fi
 
 While trees grow, the row indices of all their nodes are kept in one array, the *row list*, in which
 each node is a contiguous segment.
+
+`starts_from_lengths` gives the start of each of several consecutive segments, so [2, 3, 1] gives
+[0, 2, 5]. `pad` extends the first axis of an array to a given length with the value `fill`.
 """
 
 from dataclasses import dataclass

@@ -5,8 +5,14 @@ two children. scikit-learn grows them, and they are then converted to the flat a
 that saving a model and forecasting from it do not depend on scikit-learn.
 
 The split variables, which are the columns on which nodes can be split, are passed as a matrix `z`
-of shape (rows, variables). `level_counts` gives the number of categories of each variable, or 0 for
-a numeric one. Categories are coded as 0, 1, 2 and so on, and missing values are NaN.
+of shape (rows, variables), in which each row is one observation. `level_counts` gives the number of
+categories of each variable, or 0 for a numeric one. Categories are coded as 0, 1, 2 and so on, and
+missing values are NaN. In the names `level_counts` and `left_levels`, a level is a category.
+Elsewhere it is a quantile level, which is a probability.
+
+A tree's *sample* is the set of training rows that is drawn at random to grow it. `Trees` is a whole
+forest, in which `LEAF` takes the place of a leaf's split variable. `map_with_progress` maps a
+function over items on threads, shows a progress bar with the given label, and returns a list.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -24,8 +30,9 @@ if TYPE_CHECKING:
 # Threads grow the trees in groups of this size. Each group has a separate random number generator,
 # so the forest does not depend on the number of threads.
 _TREES_PER_TASK = 25
-# A sample is tiny if it has at most this many rows, and less than a quarter of the training rows.
-_MAX_TINY_SAMPLE = 256
+# Trees are grown on a single thread if a typical sample has at most this many rows, and fewer than
+# a quarter of the training rows.
+_MAX_SINGLE_THREAD_SAMPLE = 256
 # A cumulative weight this close below a quantile's level is taken to reach it, despite rounding.
 _LEVEL_TOLERANCE = 1e-9
 
@@ -67,7 +74,7 @@ def grow_regression_trees(
         trees: the number of trees.
         mtry: the number of variables that are drawn as candidates for each split, or 0 for all.
         min_leaf: the minimum number of rows in a leaf. A row that was drawn repeatedly counts once,
-            unless the sample is tiny, as defined at `_MAX_TINY_SAMPLE`.
+            unless the samples are small enough for one thread (see `_MAX_SINGLE_THREAD_SAMPLE`).
         sampler: the sampler of each tree's training rows. Its `typical_rows` is the average size of
             a sample.
         seed: the seed of all random choices.
@@ -79,9 +86,12 @@ def grow_regression_trees(
     target = ((y - y.mean()) / (y.std() or 1.0)).astype(np.float32).astype(float)
     ranks, rank_tables = _encode_as_ranks(z, level_counts, target)
     has_missing = bool(np.isnan(ranks).any())
-    # A tiny tree spends most of its time in Python code, which threads cannot run in parallel.
-    is_tiny = sampler.typical_rows <= _MAX_TINY_SAMPLE and sampler.typical_rows < len(y) / 4
-    trees_per_task = trees if is_tiny else _TREES_PER_TASK
+    n_trees = trees
+    # With small samples, most of the time is spent in Python code, which cannot run in parallel.
+    has_small_samples = (
+        sampler.typical_rows <= _MAX_SINGLE_THREAD_SAMPLE and sampler.typical_rows < len(y) / 4
+    )
+    trees_per_task = n_trees if has_small_samples else _TREES_PER_TASK
 
     def grow_group(first_tree: int) -> Trees:
         """Grow the group of trees that begins with the tree number `first_tree`."""
@@ -92,9 +102,11 @@ def grow_regression_trees(
         )
         grown = []
         with sklearn.config_context(skip_parameter_validation=True):
-            for tree in range(first_tree, min(first_tree + trees_per_task, trees)):
-                sample = sampler.draw(rng, tree, trees)
-                if is_tiny:
+            for tree_index in range(first_tree, min(first_tree + trees_per_task, n_trees)):
+                # This draws row indices. The sampler needs the tree's position in the forest,
+                # because it may restrict each share of the trees to its own subset of the rows.
+                sample = sampler.draw(rng, tree_index, n_trees)
+                if has_small_samples:
                     rows, weights = sample, None
                 else:
                     # Weights in place of repeated rows save a third of the sorting.
@@ -105,7 +117,7 @@ def grow_regression_trees(
                 grown.append(_SklearnTree(regressor.tree_, sample, leaves))
         return _convert_trees(grown, rank_tables, level_counts, len(y))
 
-    first_trees = range(0, trees, trees_per_task)
+    first_trees = range(0, n_trees, trees_per_task)
     return Trees.join(map_with_progress(grow_group, first_trees, "Growing trees"))
 
 
@@ -156,7 +168,7 @@ def _convert_trees(
         return np.concatenate([getattr(fitted.tree, name) for fitted in grown])
 
     node_counts = np.array([fitted.tree.node_count for fitted in grown])
-    roots = starts_from_lengths(node_counts)
+    roots = starts_from_lengths(node_counts)  # This is the index of each tree's first node.
     rank_threshold = concatenate_field("threshold")
     left_children = concatenate_field("children_left")
     right_children = concatenate_field("children_right")
@@ -178,8 +190,9 @@ def _convert_trees(
             )
             left_levels[threshold[nodes].astype(int), : len(table)] = goes_left
         else:
-            # The threshold lies just below the midpoint of two neighbouring values. It is infinite
-            # for a split that only separates the missing values from all others.
+            # The threshold lies the fraction `THRESHOLD_POSITION` (0.499) of the way between two
+            # neighbouring values, so that rounding cannot decide the side of their midpoint. It is
+            # infinite for a split that only separates the missing values from all others.
             position = np.floor(rank_threshold[nodes]) + THRESHOLD_POSITION
             threshold[nodes] = np.interp(position, np.arange(len(table)), table, right=np.inf)
 
@@ -226,8 +239,8 @@ def weighted_quantiles(
 
     def chunk_quantiles(rows: np.ndarray) -> np.ndarray:
         """Return the quantiles of the new rows with the given indices."""
-        # The weights are a sparse (new rows, training rows) matrix. Converting to columns and back
-        # sorts each row's entries by index, and so by response, in linear time.
+        # `trees.weights` gives the wᵢ as a sparse (new rows, training rows) matrix. Converting to
+        # columns and back sorts each row's entries by index, and so by response, in linear time.
         weights = trees.weights(leaves[rows]).tocsc().tocsr()
         # The weights of each row sum to 1, so their running total passes from i to i + 1 in row i.
         # One search in this total therefore serves all rows.

@@ -1,11 +1,15 @@
 """The three types of random sampling that growing a forest involves.
 
-- `TreeRowSampler` draws the training rows that each tree is grown on. The rows that a tree does not
-  get are its out-of-bag rows.
+- `TreeRowSampler` draws the training rows (observations) that each tree is grown on. The rows that
+  a tree does not get are its out-of-bag rows.
 - `CandidateSampler` draws the split variables that each node may choose from. A split variable is a
   column on which nodes can be split.
 - A large node chooses its split from a random subsample of its rows, to save time.
   `max_subsample_size` and `subsample_sizes` decide how large that subsample is.
+
+`starts_from_lengths` gives the start of each of several consecutive segments, so [2, 3, 1] gives
+[0, 2, 5]. `concatenate_ranges(starts, lengths)` joins the ranges of integers that have those starts
+and lengths.
 """
 
 from collections.abc import Sequence
@@ -140,6 +144,7 @@ def max_subsample_size(variables: SplitVariables, min_leaf: int, min_split: int)
     that does so in at least `min_leaf` training rows.
     """
     # For each variable, this counts the training rows in which it differs from its median.
+    # `variables.n_rows` is the number of all training rows.
     counts = variables.off_median_counts
     rarest_count = int(counts[counts >= min_leaf].min(initial=variables.n_rows))
     size_for_rare_values = _MIN_RARE_VALUES * variables.n_rows // rarest_count

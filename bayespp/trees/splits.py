@@ -1,9 +1,9 @@
 """The search for the best split of each tree node, once the variable to split on is chosen.
 
-Every node holds a regression. A row's score contribution, or score, is the gradient of its negative
-log-likelihood with respect to the coefficients of that regression. The scores arrive whitened, with
-mean 0 and identity covariance in each node. The default rule, called the score rule, chooses the
-split that maximizes
+Every node holds a regression, which is fitted to the node's *rows*, or observations. A row's score
+contribution, or score, is the gradient of its negative log-likelihood with respect to the
+coefficients of that regression. The scores arrive whitened, with mean 0 and identity covariance in
+each node. The default rule, called the score rule, chooses the split that maximizes
 
     gain = |c|² / (k (n − k)),
 
@@ -14,6 +14,10 @@ variable is missing take no part in the search, and then follow the larger side.
 Many nodes are searched at once, in a few NumPy calls on long arrays. A *pack* is such a group of
 nodes. Its rows are arranged in *tiles*, which are blocks of `TILE_SIZE` *slots* of one node. A slot
 holds either a training row or padding with weight 0.
+
+The *levels* of a categorical variable are its categories. `starts_from_lengths` gives the start of
+each of several consecutive segments, so [2, 3, 1] gives [0, 2, 5]. `concatenate_ranges(starts,
+lengths)` joins the ranges of integers that have those starts and lengths.
 """
 
 from dataclasses import dataclass, replace
@@ -84,7 +88,9 @@ class SplitFinder:
             `level_counts` is 0 for a numeric variable, and `missing` is None if no value is
             missing.
         min_leaf: the minimum number of rows with an observed value on each side of a split.
-        likelihood_rule: the likelihood rule for these nodes, or None to use the score rule.
+        likelihood_rule: the likelihood rule for these nodes, or None to use the score rule. Its
+            `log_likelihoods` returns the gain of each candidate split of a node, given a function
+            that maps indices of candidates to masks of the rows that they send left.
     """
 
     pack: NodePack
@@ -174,8 +180,8 @@ class SplitFinder:
 
         below = self.variables.lookup(sorted_rows[best_slots], node_variables)
         above = self.variables.lookup(sorted_rows[best_slots + 1], node_variables)
-        # The threshold lies just below the midpoint of the two values that it separates. If it is
-        # rounded up to the larger value, the smaller one is used instead.
+        # `THRESHOLD_POSITION` is 0.499, so the threshold lies just below the midpoint of the two
+        # values that it separates. If it is rounded up to the larger one, the smaller one is used.
         between = below + (above - below) * THRESHOLD_POSITION
         left_sizes = best_slots + 1 - first_slots
         max_levels = self.variables.level_counts.max()

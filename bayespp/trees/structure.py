@@ -6,8 +6,13 @@ of every training row. These are the adaptive nearest-neighbour weights of Meins
 mean over the trees of 1 / (leaf size) if the training row lies in the same leaf, and of 0 if not.
 
 The split variables, which are the columns on which nodes can be split, are passed as a matrix `z`
-of shape (rows, variables). The levels of a categorical variable are coded in it as 0, 1, 2 and so
-on, and missing values are NaN.
+of shape (rows, variables), in which each row is one observation. The levels (categories) of a
+categorical variable are coded in it as 0, 1, 2 and so on, and missing values are NaN.
+
+A tree's *sample* is the set of training rows that was drawn at random to grow it.
+`starts_from_lengths` gives the start of each of several consecutive segments, so [2, 3, 1] gives
+[0, 2, 5]. `split_by_total(sizes, total)` divides the indices of `sizes` into consecutive groups
+whose sizes add up to about `total`.
 """
 
 from collections.abc import Sequence
@@ -156,12 +161,12 @@ class Trees:
             codes = np.where(self.is_category, np.nan_to_num(z), 0).astype(np.intp).ravel()
         routing = _RoutingTable.from_trees(self)
 
-        def descend(trees: np.ndarray) -> np.ndarray:
+        def descend(tree_indices: np.ndarray) -> np.ndarray:
             """Move all rows down the given trees together, and return leaves as (trees, rows)."""
             # These arrays have one entry for each pair of a tree and a row that is still followed.
-            node = np.repeat(self.roots[trees].astype(np.intp), n_rows)
+            node = np.repeat(self.roots[tree_indices].astype(np.intp), n_rows)
             pair = np.arange(len(node))
-            row_offset = np.tile(np.arange(n_rows) * n_variables, len(trees))
+            row_offset = np.tile(np.arange(n_rows) * n_variables, len(tree_indices))
             leaf_of_pair = np.empty(len(node), dtype=np.int32)
             while len(node):
                 variable = self.variable.take(node)
@@ -183,7 +188,7 @@ class Trees:
                     goes_right[missing_pairs] = ~self.missing_left[node[missing_pairs]]
                 # The left child of node n is at position 2n, and the right child at 2n + 1.
                 node = routing.children.take(2 * node + goes_right)
-            return leaf_of_pair.reshape(len(trees), n_rows)
+            return leaf_of_pair.reshape(len(tree_indices), n_rows)
 
         # Each thread gets consecutive trees that have about `_PAIRS_PER_TASK` pairs in total.
         tree_groups = split_by_total(np.full(len(self), n_rows), _PAIRS_PER_TASK)

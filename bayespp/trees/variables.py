@@ -1,8 +1,9 @@
 """The split variables of a tree, in the forms that growing the tree needs.
 
 A split variable is a column on which the nodes of a tree can be split. It is either numeric or
-categorical. The levels of a categorical variable are coded as 0, 1, 2 and so on, and missing values
-are NaN. The medians and ranks below are computed once, and are shared by all trees of a forest.
+categorical. Each row is one training observation. The levels (categories) of a categorical variable
+are coded as 0, 1, 2 and so on, and missing values are NaN. The medians and ranks below are computed
+once, and are shared by all trees of a forest.
 """
 
 from typing import NamedTuple

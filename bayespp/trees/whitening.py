@@ -1,15 +1,21 @@
 """Whitening of the score contributions within each node of a tree.
 
-Every node holds a regression. A row's score contribution, or score, is the gradient of its negative
-log-likelihood with respect to the coefficients of that regression. Whitening transforms these
-vectors to mean 0 and identity covariance within the node. A quadratic form tᵀV⁺t in a sum t of
-scores with covariance V then becomes a plain sum of squares, which simplifies both the tests that
-choose the variable to split on, and the search for a split point.
+Every node holds a regression, which is fitted to the node's *rows*, or observations. A row's score
+contribution, or score, is the gradient of its negative log-likelihood with respect to the
+coefficients of that regression. Whitening transforms these vectors to mean 0 and identity
+covariance within the node. A quadratic form tᵀV⁺t in a sum t of scores with covariance V then
+becomes a plain sum of squares, which simplifies both the tests that choose the variable to split
+on, and the search for a split point.
 
 Many nodes are whitened at once. Their rows are arranged in *tiles*, which are blocks with a fixed
 number of rows of one node, padded with rows of weight 0. A *pack* is the group of nodes that one
-call of compiled code handles. In that code, sums over the few coefficients are written as Python
-loops, because the JAX compiler (XLA) merges them into one fast loop over the rows.
+call of compiled code handles. It gives the `weights` of the rows and the node of each tile
+(`node_of_tile`), and its `sum_by_node` adds up the tiles of each node. In compiled code, sums over
+the few coefficients are written as Python loops, because the JAX compiler (XLA) merges them into
+one fast loop over the rows.
+
+`sum_and_stack` sums each of several arrays over the rows of a tile, and stacks the sums along a new
+last axis. `ArrayT` stands for either a NumPy or a JAX array.
 """
 
 from functools import reduce
@@ -90,7 +96,7 @@ whiten_scores_compiled = Kernel(whiten_scores)
 def inverse_root_by_elimination(
     matrices: Array, rounding_error: Array | float = 0.0
 ) -> InverseSquareRoot[Array]:
-    """Compute the inverse Cholesky factors of many tiny symmetric matrices, in compiled code.
+    """Compute the inverse Cholesky factors of many small symmetric matrices, in compiled code.
 
     Gaussian elimination on [V | I], with each pivot row divided by the square root of its pivot,
     leaves the inverse factor in the right half. A negligible pivot gives a row of zeros and lowers

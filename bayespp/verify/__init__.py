@@ -1,9 +1,9 @@
 """Forecast verification: scores, calibration diagnostics and significance tests.
 
 The functions work with any `Forecast`, which holds one probability distribution for each row of a
-table. `score` compares several forecasts for the same rows, and returns a `Comparison`. `Overview`
-is the result of `bayespp.check`, which summarizes a table of input data and lists what looks wrong
-in it.
+table. A row is one forecast case, such as a station at a certain time. `score` compares several
+forecasts for the same rows, and returns a `Comparison`. `Overview` is the result of
+`bayespp.check`, which summarizes a table of input data and lists what looks wrong in it.
 """
 
 from bayespp.verify.calibration import (

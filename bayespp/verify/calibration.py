@@ -7,9 +7,12 @@ randomised: it is drawn uniformly from the range of the jump. The PIT of a calib
 uniformly distributed.
 
 `reliability` tabulates the observed frequency of an event in bins of its forecast probability.
-`reliability_curve` estimates the same relation without bins, for the reliability diagram.
+`reliability_curve` estimates the same relation without bins, for the reliability diagram. It also
+gives a consistency band, which is the range in which the curve of a calibrated forecast is expected
+to lie.
 
 `Forecast._values_per_row` converts an argument to one float per row, in the forecast's units.
+`Forecast.exceedance(x)` is the probability of a value above x.
 """
 
 from typing import NamedTuple
@@ -92,6 +95,7 @@ def rank_histogram(
     if isinstance(members, Forecast):
         # The rank among evenly spaced quantiles equals the bin of the PIT.
         return pit_histogram(members, y, as_whole_number(size, "size") + 1, seed)
+    # This returns both arguments as floats in the same units, after checking their shapes.
     values, observed = pair_with_observations(members, y, "members")
     is_complete = ~np.isnan(values.sum(axis=1) + observed)
     n_below = (values < observed[:, None])[is_complete].sum(axis=1)

@@ -97,6 +97,7 @@ class Comparison:
     @cached_property
     def _clusterings(self) -> list[Clustering]:
         """The ways of clustering rows whose scores are correlated: by day, and maybe by `block`."""
+        # A `Clustering` assigns each row to a cluster. Tests use the total score of each cluster.
         return find_clusterings(self.keys, self.block)
 
     @property
@@ -106,7 +107,7 @@ class Comparison:
 
     @property
     def _breakdown_columns(self) -> list[str]:
-        """The columns by which reports group scores: `lead_hours` and `station`, if they vary."""
+        """The columns by which to break down scores: `lead_hours` and `station`, if they vary."""
         names = (name for name in ("lead_hours", "station") if name in self.keys)
         return [name for name in names if self.keys[name].nunique() > 1]
 
@@ -171,6 +172,7 @@ class Comparison:
         table = self._skill_table(groups, intervals)
         # A group's values of `by` are read from its first row, and repeated for each method.
         first_rows = np.repeat([rows[0] for rows in groups], len(self.forecasts))
+        # `get_column` finds a column even if its name differs in letter case or spacing.
         group_values = [get_column(self.keys, name).iloc[first_rows] for name in names]
         return table.set_axis(pd.MultiIndex.from_arrays([*group_values, table.index]))
 

@@ -6,9 +6,15 @@ share, and these rows are matched with a table of observations, whose column of 
 called the response.
 
 Rows are identified by standard columns that are called roles: `station`, `init_time` (the start of
-the weather model's run), `valid_time` and `lead_hours`. If the forecasts came from a statistical
-model that was fitted separately to groups of rows, the columns that define those groups help to
-identify the rows too. They are held in `layout.key_columns.by`.
+the weather model's run), `valid_time` and `lead_hours`. The last three are the `TIME_ROLES`. If the
+forecasts came from a statistical model that was fitted separately to groups of rows, the columns
+that define those groups help to identify the rows too. They are held in `layout.key_columns.by`,
+beside the user's own names for the roles.
+
+`find_column` and `get_column` look up a column name while ignoring letter case and spacing.
+`numbers` returns a column as floats, and `declared_units` maps column names to the units in a
+table's metadata. `hash_rows` gives a pandas Index with a hash of each row's values in the named
+columns.
 """
 
 from collections.abc import Mapping, Sequence
@@ -67,6 +73,7 @@ def score_tables(
     unit = unit or find_forecast_unit(column_units.values(), layout, response)
     observed = ObservedColumn(response, numbers(data, response), unit)
 
+    # This pivots ensemble members that are given as rows into columns, and drops duplicates.
     tables = {
         name: to_one_row_per_forecast(table, layout, response) for name, table in tables.items()
     }
@@ -75,18 +82,20 @@ def score_tables(
     sentences = []  # These tell the user how the files were read, and become `Comparison.design`.
     for name, table in tables.items():
         parsed = ForecastTableParser(table, column_units[name], layout, observed).parse()
-        # The copy remembers the key columns, which `observations` needs for matching its rows.
+        # `_with` returns a copy that remembers `key_columns`. The function `observations` needs
+        # these to look up the observation for each row.
         forecasts[name] = parsed.forecast._with(_key_columns=key_columns)
         sentences.append(f"The forecasts of {name} were read as {parsed.description}.")
 
     # All tables now have the same rows, so only the first needs to be matched with `data`.
     first_table = next(iter(tables.values()))
-    wanted = [*by, *coordinate_columns(data)]  # The coordinates are needed for maps.
+    wanted = [*by, *coordinate_columns(data)]  # Maps need the longitude and latitude.
     absent = [name for name in wanted if find_column(first_table.columns, name) is None]
     extra_columns = pd.DataFrame({name: get_column(data, name) for name in absent}, data.index)
     if "valid_time" in first_table:
         y = observations(next(iter(forecasts.values())), data, response)
         # The extra columns are matched like the observations, usually by station and valid time.
+        # `observation_key` chooses those columns, and `look_up_observations` does a left join.
         join_columns = observation_key(first_table, data, key_columns.by, response)
         lookup = pd.concat([data[join_columns], extra_columns], axis=1)
         lookup = lookup.drop_duplicates(join_columns)

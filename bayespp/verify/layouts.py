@@ -11,7 +11,14 @@ identify the rows. The command `bayespp verify` accepts three layouts of table:
   and also have a column `mean`.
 
 The response is the column of observations. The role columns (`ROLES`) are the keys with standard
-names, such as `station`, `valid_time`, `model` (the weather model) and `member`.
+names, such as `station`, `valid_time`, `model` (the weather model) and `member`. Pivoting turns
+members that are given as rows into columns, so that the column `t2m` becomes `t2m[1]`, `t2m[2]` and
+so on.
+
+`find_column` looks up a column name while ignoring letter case and spacing, and `match_columns`
+expands names and glob patterns. `numbers` returns a column as floats. `parse_column_names(table,
+QUANTILE_COLUMN)` maps each quantile column to its quantile level. A column declares a unit if the
+file's metadata or the user gives one for it.
 """
 
 import math
@@ -181,7 +188,7 @@ class ForecastTableParser:
         columns that do not resemble the other members.
         """
         if len(patterns) == 1 and patterns[0] in MEMBER_STATISTICS:
-            # A summary of the members, such as `ens_mean`, is scored as an ensemble of size 1.
+            # A summary of the members, such as their mean `ens_mean`, counts as a single member.
             return list(patterns)
         excluded = self.observed.name
         column = find_column(candidates.columns, self.observed.name)
@@ -257,4 +264,5 @@ class ForecastTableParser:
 
     def _declared_unit(self, name: str) -> str | None:
         """Return a column's unit. A pivoted member such as `t2m[3]` has the unit of `t2m`."""
+        # `source_column` removes the member's suffix, such as "[3]".
         return self.units.get(source_column(find_column(self.table.columns, name) or name))

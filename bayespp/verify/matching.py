@@ -1,12 +1,17 @@
 """Match the rows of a forecast with the observations in a table, and export the pairs.
 
-A `Forecast` holds one probability distribution for each row. Its `keys` are a table that identifies
-the rows, with columns such as `station`, `init_time` (the start of the weather model's run),
-`lead_hours` and `valid_time`. These standard columns are called roles. In `_key_columns`, a
-forecast remembers two options of the statistical model that made it: `roles`, which gives the
-user's own names for these columns, and `by`, which lists the columns that split the rows into
-separately fitted groups. `prepare_to_match` uses them to rename and convert the columns of a table
-in the same way as for the training data. The response is the column of observations.
+A `Forecast` holds one probability distribution for each row (forecast case). Its `keys` are a table
+that identifies the rows, with columns such as `station`, `init_time` (the start of the weather
+model's run), `lead_hours` and `valid_time`. These standard columns are called roles. In
+`_key_columns`, a forecast remembers two options of the statistical model that made it: `roles`,
+which gives the user's own names for these columns, and `by`, which lists the columns that split the
+rows into separately fitted groups. `prepare_to_match` uses them to rename and convert the columns
+of a table in the same way as for the training data. The response is the column of observations.
+
+A `Source` is a DataFrame, an xarray Dataset, a path, or a list of these. `find_column` looks up a
+column name while ignoring letter case and spacing, and `numbers` returns a column as floats.
+`observation_key` chooses the columns on which two tables are joined, and `look_up_observations`
+does that left join.
 """
 
 from collections.abc import Sequence

@@ -6,8 +6,13 @@ reported as a finding, which has a message and a code that names its cause.
 
 A role is a standard name for a column that says which forecast a row belongs to: `station`,
 `init_time` (the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather
-model) or `member`. The response is the column of observations, and a member is one forecast of an
-ensemble.
+model) or `member`. `ROLES` lists them all, and `TIME_ROLES` lists the three that concern time. The
+response is the column of observations, the predictors are the remaining columns, and a member is
+one forecast of an ensemble.
+
+A `Source` is a DataFrame, an xarray Dataset, a path, or a list of these. `find_column` and
+`get_column` look up a column name while ignoring letter case and spacing. A `Finding` takes a code,
+a message, and optionally the affected columns and a mask of the affected rows.
 """
 
 import json
@@ -189,9 +194,9 @@ def check(
         members: the names or glob patterns of the columns of ensemble members. By default, numbered
             columns that are correlated with each other are taken as members.
         checks: True runs all checks of the data, and False none. A list of codes, such as
-            `["leak"]`, leaves out the findings with those codes. Faults that would make fitting
-            fail, and warnings about what was done while reading the table, are reported even with
-            False.
+            `["gross_error"]`, leaves out the findings with those codes. Faults that would make
+            fitting fail, and warnings about what was done while reading the table, are reported
+            even with False.
 
     Returns:
         An Overview. The warnings that `fit` would issue are listed in its `findings` instead.
@@ -203,8 +208,10 @@ def check(
         >>> bpp.check(data).findings[["code", "columns", "rows"]].to_numpy().tolist()
         [['gross_error', ['obs'], [7]]]
     """
+    # `role_aliases` checks `roles`, and gives a tuple of the user's column names for each role.
     key_columns = KeyColumns(role_aliases(roles), (by,) if isinstance(by, str) else tuple(by))
     patterns = [members] if isinstance(members, str) else members
+    # `codes_turned_off` converts `checks` to the set of codes that are not to be reported.
     with disable_warnings(codes_turned_off([checks] if isinstance(checks, str) else checks)):
         with collect_warnings() as reading_warnings:
             table = as_table(data, roles, key_columns.by)
@@ -261,11 +268,11 @@ def build_overview(
         roles={role: sources.get(role, "derived") for role in ROLES if role in table},
         response=response,
         units=units,
-        stations=_distinct_labels(table, "station"),
+        stations=_distinct_values(table, "station"),
         period=_format_period(table),
         leads=sorted(leads),
-        models=_distinct_labels(table, "model"),
-        members=_distinct_labels(table, "member") or member_names,
+        models=_distinct_values(table, "model"),
+        members=_distinct_values(table, "member") or member_names,
         missing={name: int(count) for name, count in table.isna().sum().items() if count},
         absent_times=_count_absent_times(table),
         findings=_tabulate_findings([*reading_warnings, *later_warnings], findings, table.index),
@@ -321,6 +328,7 @@ def _find_conflicting_observations(
         return []
     group_names = [str(get_column(table, name).name) for name in by]
     key = ["station", "valid_time", *(name for name in group_names if name not in ROLES)]
+    # `hash_rows` gives rows the same hash if they agree in these columns.
     value_counts = table[response].groupby(hash_rows(table, key).to_numpy()).transform("nunique")
     has_key = table[["station", "valid_time"]].notna().all(axis=1)
     rows = ((value_counts > 1) & has_key).to_numpy()
@@ -361,8 +369,9 @@ def _find_member_columns(
     return members
 
 
-def _distinct_labels(table: pd.DataFrame, role: str) -> list[str]:
+def _distinct_values(table: pd.DataFrame, role: str) -> list[str]:
     """Return the distinct values of a role column as text, or [] if the table lacks it."""
+    # `factorize` returns the distinct values (`levels`), and an integer per row (`codes`).
     return factorize(table[role]).levels if role in table else []
 
 
@@ -381,8 +390,8 @@ def _count_absent_times(table: pd.DataFrame) -> int:
     """
     if "valid_time" not in table:
         return 0
-    stations = factorize(table["station"]).codes if "station" in table else 0
-    times = pd.DataFrame({"station": stations, "time": to_seconds(table["valid_time"])})
+    station_ids = factorize(table["station"]).codes if "station" in table else 0
+    times = pd.DataFrame({"station": station_ids, "time": to_seconds(table["valid_time"])})
     times = times[times["station"] >= 0].dropna().drop_duplicates()  # A missing station is -1.
     intervals = times.sort_values("time").groupby("station")["time"].diff().dropna()
     if intervals.empty:

@@ -12,6 +12,9 @@ of `Forecast`.
 
 `Forecast._values_per_row` converts an argument to one float per row, in the forecast's units.
 `Forecast._evaluate_at` calls the named method of the underlying distributions at one value per row.
+`Forecast.exceedance(x)` is P(Y > x), and `Forecast._units` holds the units of Y, if they are known.
+The `as_...` functions check an argument, and take its name for their error messages.
+`pinball_loss(q − y, τ)` is the quantile score of the quantile q at the quantile level τ.
 """
 
 import math

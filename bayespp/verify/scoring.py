@@ -7,6 +7,10 @@ a table that identifies its rows, with columns such as `station` and `valid_time
 This module selects the rows that every method forecasts, warns about observations that look wrong,
 and evaluates the user scores, which are further scores that the user supplies as functions. The
 `Comparison` computes the built-in scores when they are first needed.
+
+A forecast's `_units` are the units of its variable, or None, and its `missing` marks the rows that
+have no forecast. Inside `collect_warnings`, each warning is stored as a `WarningRecord` instead of
+being issued.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -185,7 +189,9 @@ def validate_user_scores(
 def _collect_keys(
     forecasts: Sequence[Forecast], y: ArrayLike, groups: pd.DataFrame | None
 ) -> pd.DataFrame:
-    """Return the keys that have the most standard columns, joined with the new ones of `groups`.
+    """Return the most complete keys of any forecast, joined with the new columns of `groups`.
+
+    The most complete keys have the most columns with standard names, such as `station`.
 
     If that table has no times, they are taken from the pandas index of `y`, or from the index of
     the data that a forecast was made from (its `_labels`). A warning is issued if the index of
@@ -194,6 +200,7 @@ def _collect_keys(
     keys = most_complete_keys(forecasts)
     if groups is not None:
         forecasts[0]._check_order(groups, "groups")
+        # This converts the table to a DataFrame with NumPy dtypes and an index from 0.
         groups = normalize_keys(groups)
         if len(groups) != len(keys):
             raise DataError(

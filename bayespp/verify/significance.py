@@ -6,7 +6,8 @@ that is being scored. The keys are a table that identifies the rows, with column
 
 The rows of one day share their weather, so their scores are correlated. The scores are therefore
 summed within clusters of rows, which are usually days. The Diebold-Mariano test and the block
-bootstrap then work on the series of cluster totals, and allow for its autocorrelation.
+bootstrap then work on the series of cluster totals, and allow for its autocorrelation. A block is a
+run of consecutive clusters that the bootstrap resamples together.
 """
 
 import math
@@ -89,6 +90,8 @@ def identify_observations(keys: pd.DataFrame, observed: np.ndarray) -> np.ndarra
     """
     table = complete_times(keys).assign(_observed=observed)
     if POSITION_COLUMN not in table:
+        # This numbers the distinct observations. It uses the observed values, in the column named
+        # by `response`, only if the keys have no station or no valid time.
         return observation_codes(table, response="_observed")
     columns = [name for name in ("station", POSITION_COLUMN, "_observed") if name in table]
     return table.groupby(columns, dropna=False, observed=True).ngroup().to_numpy()
@@ -100,6 +103,8 @@ def add_time_from_index(keys: pd.DataFrame, indexes: Sequence[pd.Index | None]) 
     An index is suitable if it holds times, and has one entry for each row. If the keys have times
     already, or no index is suitable, they are returned unchanged.
     """
+    # `row_times_in_seconds` looks for times in a table's columns and then in its index. It returns
+    # seconds since 1970, or None if it finds no times.
     if POSITION_COLUMN in keys or row_times_in_seconds(keys) is not None:
         return keys
     for index in indexes:
@@ -200,6 +205,7 @@ def diebold_mariano(
             "`first` and `second` must be one-dimensional series of scores with the same length, "
             f"but their shapes are {first_scores.shape} and {second_scores.shape}."
         )
+    # This warns if both series have a pandas or xarray index, but in different orders.
     warn_if_reordered(get_row_labels(second), get_row_labels(first), "second")
     differences = first_scores - second_scores
     if lags is not None:

@@ -8,6 +8,10 @@ therefore purged: rows that share an observation with a test row are removed fro
 Most statistical models give one forecast for each row. The model `Blend` instead works like a
 forecast service: at each of a series of issue times, it combines all the runs that are available by
 then into one forecast for the following days.
+
+A `Fold` is a pair of boolean masks, `train` and `test`. `run_and_valid_seconds` returns the
+`init_time` and the `valid_time` of each row in seconds since 1970, `from_seconds` converts such
+values back to times, and `DAY` is one day in seconds. `Times` is one time or a list of times.
 """
 
 from dataclasses import dataclass, replace
@@ -103,7 +107,8 @@ class Splitter:
 
     def split(self, table: pd.DataFrame) -> ValidationDesign:
         """Return the splits of a table. If it has times, rows that lack one are left out."""
-        # A row without a time has the step `NO_TIME_CODE`. `warn` issues nothing if `rows` is 0.
+        # `time_step_codes` numbers the days in order, or the distinct times if there are only a few
+        # days. A row without a time gets `NO_TIME_CODE`. `warn` issues nothing if `rows` is 0.
         warn(
             "These rows have no time, so they were left out of both training and testing. Fill in "
             "their times to use them.",
@@ -119,12 +124,11 @@ class Splitter:
                 f"`repeats` is {self.repeats!r}, but only a cross-validation can be repeated. Give "
                 "`block` or `folds` too, or leave out `repeats`."
             )
-        # The steps number the days in order, or the distinct times if there are only a few days.
-        steps = time_step_codes(table)
+        steps = time_step_codes(table)  # These usually number the days in order.
         has_time = steps != NO_TIME_CODE
         if isinstance(self.holdout, str):
             label = self.holdout
-            is_selected = rows_where(table, self.holdout)
+            is_selected = rows_where(table, self.holdout)  # This is a boolean mask.
         else:
             label = f"the last {self._test_fraction:.0%} of the period"
             n_steps = steps.max(initial=0) + 1

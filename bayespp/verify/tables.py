@@ -20,7 +20,7 @@ from bayespp.forecast.quantiles import pinball_loss
 from bayespp.verify.scores import brier_score, coverage, threshold_weighted_crps
 from bayespp.verify.significance import Clustering, bootstrap_totals, clustered_p_value
 
-_COVERAGE_LEVELS = (0.5, 0.8, 0.9, 0.95)
+_INTERVAL_PROBABILITIES = (0.5, 0.8, 0.9, 0.95)
 _SMALLEST_PRINTED_P_VALUE = 0.001
 
 
@@ -29,7 +29,7 @@ def built_in_column_names(thresholds: Sequence[float]) -> set[str]:
     names = {"method", "rows", "skill", "skill_low", "skill_high", "p_value"}
     names |= {"crps", "log_score", "mae", "bias", "quantile_score_5", "quantile_score_95"}
     names |= {"interval_score_90", "width_90"}
-    names |= {f"coverage_{100 * level:g}" for level in _COVERAGE_LEVELS}
+    names |= {f"coverage_{100 * probability:g}" for probability in _INTERVAL_PROBABILITIES}
     names |= {"CRPS", "95% interval", "p", "log score", "MAE", "90% covers"}
     for threshold in thresholds:
         names |= {f"brier_{threshold:g}", f"crps_above_{threshold:g}", f"Brier >{threshold:g}"}
@@ -40,8 +40,9 @@ def built_in_scores(forecast: Forecast, y: np.ndarray, thresholds: Sequence[floa
     """Score each row of a forecast against the observations y, and return one column per score.
 
     The number in a column's name is a threshold for `brier_` and `crps_above_`. Otherwise it is the
-    level of a quantile or of a central interval, in percent. `mae` and `bias` refer to the median.
-    The formulas are given in `bayespp.verify.scores`.
+    level of a quantile, or the probability of a central interval, in percent. `coverage_` says
+    whether y lies in that interval. `mae` (the absolute error) and `bias` refer to the median. The
+    formulas are given in `bayespp.verify.scores`.
     """
     # Quantiles can be slow to compute, so all the scores that need them share one call.
     low, median, high = forecast.quantile([0.05, 0.5, 0.95]).T
@@ -57,8 +58,8 @@ def built_in_scores(forecast: Forecast, y: np.ndarray, thresholds: Sequence[floa
         "interval_score_90": (low_loss + high_loss) / 0.05,
         "width_90": high - low,
     }
-    for level in _COVERAGE_LEVELS:
-        columns[f"coverage_{100 * level:g}"] = coverage(forecast, y, level)
+    for probability in _INTERVAL_PROBABILITIES:
+        columns[f"coverage_{100 * probability:g}"] = coverage(forecast, y, probability)
     for threshold in thresholds:
         columns[f"brier_{threshold:g}"] = brier_score(forecast, y, threshold)
         columns[f"crps_above_{threshold:g}"] = threshold_weighted_crps(forecast, y, threshold)
@@ -153,6 +154,7 @@ def _skill_uncertainty(
     """
     resampled_skills = []  # Each clustering adds an array of the shape (resamples, methods).
     for clustering in clusterings:
+        # Each row of `totals` holds every method's total CRPS in one resample of the clusters.
         totals = bootstrap_totals(crps, clustering, seed=0)
         resampled_skills.append(1 - totals / totals[:, [reference_index]])
     low = np.min([np.quantile(skills, 0.025, axis=0) for skills in resampled_skills], axis=0)
@@ -176,12 +178,12 @@ def format_skill_table(
         return table[name].map(lambda value: template.format(value) if np.isfinite(value) else "-")
 
     interval = as_text("skill_low", "{:+.1%}") + " to " + as_text("skill_high", "{:+.1%}")
-    is_tiny = table["p_value"] < _SMALLEST_PRINTED_P_VALUE
+    is_too_small = table["p_value"] < _SMALLEST_PRINTED_P_VALUE
     columns = {
         "CRPS": as_text("crps", "{:#.4g}"),
         "skill": as_text("skill", "{:+.1%}"),
         "95% interval": interval.where(table["p_value"].notna(), "-"),
-        "p": as_text("p_value", "{:.3f}").mask(is_tiny, f"<{_SMALLEST_PRINTED_P_VALUE}"),
+        "p": as_text("p_value", "{:.3f}").mask(is_too_small, f"<{_SMALLEST_PRINTED_P_VALUE}"),
         "log score": as_text("log_score", "{:.3f}"),
         "MAE": as_text("mae", "{:#.4g}"),
         "90% covers": as_text("coverage_90", "{:.1%}"),

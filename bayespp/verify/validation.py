@@ -10,6 +10,11 @@ Most models give one forecast for each test row. A model such as `Blend` instead
 forecast service: at each of a series of issue times, it combines all the runs that are available by
 then, and returns rows of its own. It is called an issuing model here. Its forecasts must be aligned
 with those of the other models before they are scored.
+
+A `Source` is a DataFrame, an xarray Dataset, a path, or a list of these, and `Times` is one time or
+a list of times. `get_column` finds a column while ignoring letter case and spacing, and `numbers`
+returns a column as floats. `select_keys` returns the keys of a table, and `complete_times` derives
+the third of `init_time`, `valid_time` and `lead_hours` from the other two.
 """
 
 from collections.abc import Mapping, Sequence
@@ -187,7 +192,8 @@ def _validate_models(models: Mapping[str, Model]) -> None:
 
 
 def _default_reference(models: Mapping[str, Model]) -> str:
-    """Return the name of the first `DefaultSkillReference` (EMOS), or else of the first model."""
+    """Return the name of the first EMOS model, or else of the first model."""
+    # `DefaultSkillReference` is an empty base class that marks EMOS as the usual baseline.
     marked = (name for name, model in models.items() if isinstance(model, DefaultSkillReference))
     return next(marked, next(iter(models)))
 
@@ -211,7 +217,7 @@ class _ModelEvaluator:
 
     Attributes:
         key_columns: the user's own names for the role columns (`roles`, or `aliases` as a flat
-            list), and the `by` columns, from all the models together.
+            list), and the `by` columns. They are merged from the `_key_columns` of all the models.
         table: the user's data, with the standard role names, UTC times and NumPy dtypes. If the
             models' ensemble members were given as rows, they have been pivoted into columns.
         is_pivoted: whether that happened. Issuing models get the table as it was before.
@@ -230,15 +236,18 @@ class _ModelEvaluator:
         self.key_columns = KeyColumns.merge(model._key_columns for model in models.values())
         prepared = prepare_for_models(data, *models.values())
         self.table = prepared.table
+        # `unpivoted` is the table before any ensemble members were moved from rows into columns.
         self.is_pivoted = prepared.table is not prepared.unpivoted
         self.training_sets: dict[str, TrainingSet[Model]] = {}
         for name, model in models.items():
             # `naming_errors` puts the model's name before the message of any error.
             with naming_errors(name), disable_warnings(disabled_checks(model)):
+                # This copy of the model knows every model's names for the role columns.
                 with_shared_roles = replace_fields(model, roles=self.key_columns.roles or None)
                 self.training_sets[name] = infer_training_set(with_shared_roles, prepared)
                 # The data checks run once on the whole table, instead of in every fold.
                 check_training_set(self.training_sets[name])
+        # A model's `_requirements` are flags that say how it must be trained and called.
         self.issuing_models = {
             name for name, model in models.items() if model._requirements.issues_forecasts
         }
@@ -290,6 +299,7 @@ class _ModelEvaluator:
             last_fits[trial.name] = fit  # Earlier fits are dropped, to save memory.
             return forecast
 
+        # The label is shown in the progress report.
         forecasts = iter(run_trials(trials, keep_forecast, context, label="Comparing"))
         results = [
             self._align_forecasts(split, {name: next(forecasts) for name in self.training_sets})
@@ -327,7 +337,8 @@ class _ModelEvaluator:
         groups = result.groups.assign(**{_REPEAT_COLUMN: split.repeat})
         if time_column(self.table) is None:
             # Significance tests sum the scores of each day. Without times, `day_codes` takes the
-            # consecutive rows of a station for consecutive days, and the tests use this column.
+            # consecutive rows of a station for consecutive days. The tests read these day numbers
+            # from the column that is named by `POSITION_COLUMN`.
             groups[POSITION_COLUMN] = day_codes(self.table)[split.test]
         return result._replace(groups=groups)
 

@@ -36,7 +36,8 @@ _LOCAL_FETCH_SECONDS = 20  # On a local cluster, a result that takes longer to f
 
 def _import_distributed() -> ModuleType:
     """Import `distributed`, or raise an error that says how to install it."""
-    return import_optional("distributed", "A cluster", "'dask[distributed]'")
+    needed_by, pip_requirement = "A cluster", "'dask[distributed]'"
+    return import_optional("distributed", needed_by, pip_requirement)
 
 
 def run_on_cluster(
@@ -87,7 +88,11 @@ def _retry_alone(client: "Client", task: Task[Result]) -> TaskOutcome[Result]:
 
 
 def _submit(client: "Client", task: Task[Result]) -> "Future":
-    """Send a task to the cluster, with the user's own distributions and source code hashes."""
+    """Send a task to the cluster, with what a worker needs to run a user's own code.
+
+    That is the probability distributions that the user registered (`user_families`), and a hash of
+    the source file of each statistical model class that the task runs.
+    """
     import cloudpickle
 
     call = partial(_run_on_worker, task, dict(user_families), task.source_hashes())

@@ -1,5 +1,6 @@
 """Run a list of tasks in this process or on a Dask cluster, with the same results either way.
 
+A task is an independent unit of work, such as fitting a statistical model to some stations.
 Callers pass factories, which are functions that each create one task. A task holds a copy of its
 data, so creating it only when its turn comes keeps the memory use low. Running a task gives an
 outcome, which consists of a list of results and the warnings that the task collected instead of

@@ -81,6 +81,7 @@ class Task(ABC, Generic[Result]):
 
     def execute(self) -> TaskOutcome[Result]:
         """Run the task, and return its warnings instead of issuing them."""
+        # BLAS, the linear algebra library, gets one thread, because its idle ones occupy cores.
         with collect_warnings() as warnings, single_blas_thread():
             return TaskOutcome(self.run_isolating_failures(), warnings)
 

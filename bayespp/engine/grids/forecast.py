@@ -1,10 +1,15 @@
 """Forecast a whole grid with a fitted model, and write the result back on that grid.
 
-A grid is equivalent to a table with one row for each time key and grid point, ordered by time key
-and then by point. A time key consists of the weather model, initialization time, lead time and
-valid time. A chunk is a range of consecutive rows, which is read and forecast as one task. The
-grid's `geometry` describes its points. A model, by itself, means the statistical model, which may
-have other models nested in it. Its `members` names the raw ensemble that it uses.
+A grid is weather model output at many points of a map. It is equivalent to a table with one row for
+each time key and grid point, ordered by time key and then by point. A time key consists of the
+weather model, initialization time, lead time and valid time. A "row" is a row of that table,
+whereas a "grid row" is a line of points across the map.
+
+A chunk is a range of consecutive rows, which is read and forecast as one task. The grid's
+`geometry` describes its points. A model, by itself, means the statistical model, which may have
+other models nested in it. Its `members` names the raw ensemble that it uses, and its
+`response_column` the observed variable. `find_column` looks up a name regardless of case and
+spacing, and gives None if it is absent.
 
 `Fit.predict` calls `predict_grid` when its input is a grid. A small grid is forecast at once. A
 large grid is forecast lazily: each chunk is computed when the forecast is written, so that the
@@ -117,7 +122,7 @@ class GridPredictor:
         return concatenate_forecasts([by_first_row[row] for row in sorted(by_first_row)])
 
     def forecast_sample(self) -> Forecast:
-        """Forecast only the first row of grid points at the first time, without warnings.
+        """Forecast only the first grid row at the first time, without warnings.
 
         This raises an error early if the grid does not suit the model.
         """
@@ -168,7 +173,7 @@ def _restrict_to_model_inputs(
     predictor = replace(predictor, include_members=_needs_member_columns(model, dummy_table))
     if not all(is_built_in(type(nested)) for nested in walk_models(model)):
         return predictor  # A method that the user has written may use any column.
-    columns |= set(predictor_columns(model, dummy_table))
+    columns |= set(predictor_columns(model, dummy_table))  # The model's explanatory variables.
     if set(map(normalize_name, columns)) & set(ELEVATIONS):
         columns.add("elevation")  # The model may know it by a synonym, such as "altitude".
     if not model.learns_over_time:  # Only a model that updates itself reads the observations.
@@ -224,6 +229,7 @@ class GridForecast(Forecast):
     @cached_property
     def _full_forecast(self) -> Forecast:
         """Compute the forecast of all rows on first use, and keep it in memory."""
+        # Inside this block, repeated warnings are merged and the threads of BLAS are limited.
         with merge_warnings_and_limit_threads():
             return self._predictor.forecast_all()
 
@@ -310,7 +316,7 @@ class GridForecast(Forecast):
             return
         request = self._output_request(quantiles, thresholds, members)
         grid = self._predictor.grid
-        time_coordinates = cf_time_coordinates(grid)
+        time_coordinates = cf_time_coordinates(grid)  # As the Climate and Forecast conventions ask.
         layout = GridOutputLayout.from_grid(grid, time_coordinates, request, self.provenance)
         chunk_height = grid.chunks()[0].grid_rows.stop  # The number of grid rows in one chunk.
         self._fill_outputs(layout, request, create_arrays(layout, path, chunk_height))
@@ -362,6 +368,7 @@ class GridForecast(Forecast):
         ensemble = self._find_raw_ensemble() if members else None
         return GridOutputRequest(
             quantiles=sorted(set(validate_levels(quantiles).tolist())),
+            # Thresholds that declare a unit are converted to `_units`, that of the forecast.
             thresholds=sorted(set(as_number_list(thresholds, "thresholds", self._units))),
             members=ensemble.members if ensemble else (),
             ensemble=ensemble.name if ensemble else None,

@@ -1,8 +1,9 @@
 """Forecast one chunk of a grid, in this process or on a Dask worker.
 
-A grid is equivalent to a table with one row for each time and grid point, and a chunk is a range
-of consecutive rows that is read at once. A task reads its chunk, divides it into smaller blocks of
-rows, and forecasts the blocks on parallel threads.
+A grid is weather model output at many points of a map. It is equivalent to a table with one row for
+each time and grid point, and a chunk is a range of consecutive rows that is read at once. A task
+reads its chunk, divides it into smaller blocks of rows, and forecasts the blocks on parallel
+threads.
 
 A task returns either the predictive distributions, or only the outputs that are to be written:
 the mean, quantiles, exceedance probabilities and calibrated ensemble members.
@@ -135,6 +136,7 @@ def _tie_breakers(forecast: Forecast, n_members: int) -> np.ndarray:
     They are hashes of each row's location and time and of the member's index, so they do not
     depend on how the grid is divided into chunks.
     """
+    # A forecast's `keys` is the table of the columns that identify its rows.
     keys = forecast.keys.filter(["lat", "lon", "valid_time", "lead_hours"])
     row_hashes = pd.util.hash_pandas_object(keys, index=False).to_numpy()
     # The multiplier is a large odd constant, which spreads the member indices over all 64 bits.

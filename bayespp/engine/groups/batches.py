@@ -3,6 +3,9 @@
 A group is the part of a table that has one value in each of a model's `by` columns, such as one
 station. Some statistical models can fit many small groups in a single compiled call, which is much
 faster than fitting them one at a time. A task is a unit of work for a thread or a Dask worker.
+
+A table is a DataFrame of weather forecasts and observations. A `Fit` is a fitted model, and a
+`Distribution` holds one predictive distribution per row.
 """
 
 from abc import ABC, abstractmethod
@@ -75,6 +78,7 @@ def split_into_batches(model: ModelBase, rows: Sequence[np.ndarray]) -> list[np.
     """
     lengths = np.array([len(group) for group in rows], dtype=int)
     min_length = BATCH_ROWS // model._requirements.groups_per_task
+    # This splits the group numbers into consecutive runs whose lengths sum to about `BATCH_ROWS`.
     return split_by_total(np.maximum(lengths, min_length), BATCH_ROWS)
 
 
@@ -97,8 +101,10 @@ def assign_resources(
     """
     # A child is a nested model. Its `_key_columns.by` includes the `by` of its own children.
     inner_by = [name for child in model.children for name in child._key_columns.by]
+    # `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
     inner_by = [name for name in inner_by if name not in by and find_column(table.columns, name)]
     has_resources = context.client is not None or context.checkpoint is not None
     if has_resources and inner_by and len(group_rows(table, [*by, *inner_by])) > group_count**2:
+        # `_for_groups` gives the context inside one group, with or without those two resources.
         return NestedContexts(Context(), context._for_groups(by, keep_resources=True))
     return NestedContexts(context, context._for_groups(by, keep_resources=False))

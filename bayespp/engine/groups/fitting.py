@@ -51,9 +51,13 @@ def fit_groups(model: ModelBase[Fit], table: pd.DataFrame, context: Context) -> 
 def fit_partitions(
     model: ModelBase[Fit], partitions: Sequence[PartitionBatch], context: Context
 ) -> GroupedFit:
-    """Fit the groups of a partitioned Parquet folder, with only a few in memory at a time."""
+    """Fit the groups of a partitioned Parquet folder, with only a few in memory at a time.
+
+    A partition is a subfolder such as `station=A`, and a `PartitionBatch` lists those of one task.
+    """
     # Inside a task, the client and the checkpoint are not used.
     inner = context._for_groups(tuple(model.by or ()), keep_resources=False)
+    # `disabled_codes` names the warnings that are turned off here, so that workers omit them too.
     make_task = partial(PartitionFitTask, model, inner, disabled_codes=disabled_codes())
     return _run_fit_tasks(model, [partial(make_task, batch) for batch in partitions], context)
 
@@ -65,27 +69,27 @@ def _run_fit_tasks(
     checkpoint = None if context.checkpoint is None else Checkpoint(context.checkpoint, model)
     # Models that fit one group per task use all cores within that fit instead.
     use_threads = model._requirements.groups_per_task > 1
-    parts = run_tasks(factories, "Fitting groups", context.client, use_threads, checkpoint)
-    if not parts:
+    task_fits = run_tasks(factories, "Fitting groups", context.client, use_threads, checkpoint)
+    if not task_fits:
         raise DataError(NO_ROWS)
-    fit = _join_fits(parts)
+    fit = _join_fits(task_fits)
     if not fit._group_fits():  # This lists only the fits that succeeded.
         first_failure = f"{fit._describe_group(fit.keys[0])}: {fit.fits[0]}"
         raise DataError(f"No group could be fitted. {first_failure}")
     return fit
 
 
-def _join_fits(parts: Sequence[GroupedFit]) -> GroupedFit:
+def _join_fits(task_fits: Sequence[GroupedFit]) -> GroupedFit:
     """Join the tasks' fits, with the groups sorted by key whatever the order of the tasks.
 
     Raise an error if a group occurs twice, or if the tasks had a column in different units.
     """
     # A partition that could not be read knows only some of the grouping columns.
-    by = max((part.by for part in parts), key=len)
+    by = max((task_fit.by for task_fit in task_fits), key=len)
     fits: dict[GroupKey, Fit | str] = {}
-    for part in parts:
-        for part_key, fit in zip(part.keys, part.fits, strict=True):
-            values = dict(zip(part.by, part_key, strict=True))
+    for task_fit in task_fits:
+        for task_key, fit in zip(task_fit.keys, task_fit.fits, strict=True):
+            values = dict(zip(task_fit.by, task_key, strict=True))
             key = tuple(values.get(name, "") for name in by)
             if key in fits:
                 raise DataError(
@@ -94,12 +98,12 @@ def _join_fits(parts: Sequence[GroupedFit]) -> GroupedFit:
                     "`bayespp.read`."
                 )
             fits[key] = fit
-    fitted = [part for part in parts if part._group_fits()] or [parts[0]]
-    _require_same_units([part.model for part in fitted])
+    fitted = [task_fit for task_fit in task_fits if task_fit._group_fits()] or [task_fits[0]]
+    _require_same_units([task_fit.model for task_fit in fitted])
     # Missing values come first, then integers by value, and then other text.
     keys = tuple(sorted(fits, key=lambda key: [(bool(text), natural_order(text)) for text in key]))
     # These are the rows of failed groups, which are kept if the model can be updated later.
-    unfitted = [part.unfitted for part in parts if part.unfitted is not None]
+    unfitted = [task_fit.unfitted for task_fit in task_fits if task_fit.unfitted is not None]
     joined = GroupedFit(
         fitted[0].model,
         by,
@@ -108,7 +112,7 @@ def _join_fits(parts: Sequence[GroupedFit]) -> GroupedFit:
         concat_rows(unfitted) if unfitted else None,
     )
     # Only a task that read its own files has a schema, which describes the columns that it found.
-    schemas = [part._schema for part in fitted if part._schema is not None]
+    schemas = [task_fit._schema for task_fit in fitted if task_fit._schema is not None]
     return joined._set_schema(merge_schemas(*schemas) if schemas else None)
 
 

@@ -8,6 +8,10 @@ its rows get missing forecasts, with the reason.
 groups. Two special sorts of model occur here. One that `keeps_history` stores its training rows, so
 that it can be updated. One that `issues_forecasts`, such as `Blend`, combines several weather model
 runs, so the rows of its forecast are not those of the table.
+
+A `Distribution` holds one predictive distribution per row, and a `Forecast` adds `keys`, the
+columns that identify those rows. A `Context` carries the Dask client. A fit's `_schema` describes
+the columns of its training table, and a `History` holds the rows from `start` to `stop` of a table.
 """
 
 import math
@@ -102,7 +106,9 @@ class PredictTask(Task[GroupPrediction]):
         model = self.fits[0].model
         # Groups that were fitted from different files may have different ensemble members.
         has_same_members = all(fit.model.members == model.members for fit in self.fits)
+        # A `Batched` model can predict many groups in one call.
         if isinstance(model, Batched) and has_same_members:
+            # The statistics of the members are the columns `ens_mean`, `ens_sd` and the like.
             batch = self.batch._replace(table=add_member_statistics(model, table))
             if (distribution := model._predict_batch(self.fits, batch)) is not None:
                 return [GroupPrediction(self.groups, distribution)]
@@ -170,6 +176,7 @@ class GroupedFit(Fit):
             >>> model.fit(bpp.simulate.temperature(stations=2, days=50)).group("S02", 24)
             <EMOS fit of obs on 50 rows>
         """
+        # `format_label` writes a value as text, in the same way as for the stored keys.
         fit = self._fit_of_key.get(tuple(map(format_label, key)))
         if fit is None:
             raise SpecError(
@@ -328,7 +335,7 @@ class GroupedFit(Fit):
         return lines
 
     def concerns(self) -> list[BayesppWarning]:
-        """Return the groups' warnings, merged into one per code that names the groups affected."""
+        """Return the groups' warnings, merged into one per cause (`code`) that names the groups."""
         groups_by_text: dict[tuple[type[BayesppWarning], str], dict[str, list[str]]] = {}
         for key, fit in zip(self.keys, self.fits, strict=True):
             if isinstance(fit, str):

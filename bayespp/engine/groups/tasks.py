@@ -5,6 +5,10 @@ returns `GroupedFit` objects, which hold a fit or an error message for each of i
 the caller then joins. If a task fails, the base class `Task` splits it with `select` until it has
 found the groups at fault, and calls `failure_results` for each. A prepared table is one with
 standard column names, times and dtypes.
+
+A `GroupBatch` is a table of consecutive groups, with their `lengths` and each row's group number
+(`codes`). A `Batched` model can fit up to `groups_per_task` of them in one call. A `Context`
+carries the settings of the call to `fit`.
 """
 
 from abc import abstractmethod
@@ -124,6 +128,7 @@ class PartitionFitTask(FitTask):
             prepared = prepare_for_models(self.partitions.read(), self.model)
             if not len(prepared.table):
                 return []
+            # The returned model has its ensemble members and units filled in from the table.
             model, table, schema = check_training_set(infer_training_set(self.model, prepared))
         by = group_columns(model, table)
         rows = group_rows(table, by)

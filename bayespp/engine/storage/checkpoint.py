@@ -50,9 +50,10 @@ class Checkpoint(OutcomeStore[GroupedFit]):
         self.folder = Path(folder)
         self._functions = user_functions(model)
         # Include the distribution families that the user registered and this model names.
-        spec = repr(model.to_spec())
+        spec = repr(model.to_spec())  # These are the model's type and settings, as text.
         families = [family.fingerprint() for name, family in user_families.items() if name in spec]
-        classes = dict.fromkeys(type(part) for part in walk_models(model))
+        # `walk_models` yields the model and all the models nested in it.
+        classes = dict.fromkeys(type(nested) for nested in walk_models(model))
         code = [hash_class(cls) for cls in classes if not is_built_in(cls)]
         code += map(hash_function, self._functions.values())
         # A stored task lacks the warnings that were turned off when it ran.
@@ -70,6 +71,7 @@ class Checkpoint(OutcomeStore[GroupedFit]):
         try:
             # The file holds only the names of the user's functions, so they are supplied here.
             with provide_functions(self._functions):
+                # `rebuild_record` turns each entry of the file back into a model or a fit.
                 stored = cast(dict, read_records(self.folder / key, rebuild_record))
         except (FileNotFoundError, ModelFileError):
             return None
@@ -84,7 +86,7 @@ class Checkpoint(OutcomeStore[GroupedFit]):
 
         A failed group of a nested model shows only as a `GroupWarning`.
         """
-        if any(isinstance(fit, str) for part in outcome.results for fit in part.fits):
+        if any(isinstance(fit, str) for grouped in outcome.results for fit in grouped.fits):
             return
         if any(issubclass(warning.category, GroupWarning) for warning in outcome.warnings):
             return
@@ -104,6 +106,7 @@ def hash_class(cls: type) -> str:
     classes = [base for base in cls.__mro__ if not is_built_in(base)]
     modules = {base.__module__ for base in classes} - {"builtins", "abc", "typing"}
     modules.add(cls.__module__)
+    # A model class stores the hash of its source file in `_source_hash` when it is defined.
     file_hashes = [getattr(base, "_source_hash", "") for base in classes]
     return _hash_code(list(classes), modules, file_hashes)
 

@@ -7,6 +7,8 @@ into an object.
 
 A "model" record names its class by its `kind`. A "fit" record is a single fit, a "groups" record
 holds one fit per group of rows, such as a station, and a "values" record is a plain dictionary.
+A fit's schema describes the columns of its training table, and a `State` is a dictionary of saved
+values.
 """
 
 from dataclasses import replace
@@ -32,9 +34,9 @@ def load(path: PathLike, functions: Functions = ()) -> Fit:
     Args:
         path: a file that `fit.save` wrote. If it holds a method or a distribution family of your
             own, import the module that defines it first.
-        functions: your own Python functions that the model holds, as `Program` does. Give a list,
-            or a dictionary by the names that they were saved under. A function that no longer
-            gives the same values is refused.
+        functions: your own Python functions that the model holds, as the Bayesian regression
+            `Program` does. Give a list, or a dictionary by the names that they were saved under. A
+            function that no longer gives the same values is refused.
 
     Returns:
         The fit.
@@ -70,6 +72,8 @@ def rebuild_record(format_version: int, record: Record) -> object:
         case "fit":
             return _rebuild_fit(fields)._set_schema(_rebuild_schema(fields))
         case "groups":
+            # `by` names the grouping columns, `keys` holds each group's values in them, and
+            # `unfitted` holds the rows of the groups that failed.
             arguments = {key: fields[key] for key in ("model", "by", "keys", "fits", "unfitted")}
             return GroupedFit(**arguments)._set_schema(_rebuild_schema(fields))
     raise ModelFileError(

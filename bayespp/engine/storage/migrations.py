@@ -42,6 +42,7 @@ _NO_OBSERVATIONS = pd.DataFrame()
 def _from_version_1(record: Record) -> Record:
     """Rewrite a record of format version 1 as version 2."""
     name, fields = record
+    # This regression is refitted to a window of recent days, if that has `min_rows` training rows.
     if name == "sliding_window":  # Version 1 capped `min_rows` at the window's length in `days`.
         fields = {**fields, "min_rows": min(fields["min_rows"], fields["days"])}
     if name in _V1_MODELS:
@@ -72,15 +73,16 @@ def _fit_from_version_1(name: str, fields: State) -> Record:
         low, high, spread = state.pop("errors").T
         bounded = np.full(len(low), state.pop("bounded"))
         state["errors"] = {"low": low, "high": high, "spread": spread, "bounded": bounded}
-        # These columns split the errors into separate time series.
+        # The grouping columns of the corrected model (`base`) split the errors into time series.
         state["series_by"] = tuple(fit["model"].base.by or ())
         if pd.notna(last := table["valid_time"][~np.isnan(low)].max()):
             fit["last_observed"] = last.timestamp()
-    elif name == "combination_fit":  # Version 1 did not clip the components to common bounds.
+    elif name == "combination_fit":  # Version 1 did not clip a mixture's components to bounds.
         state["keeps_bounds"] = False
     elif name == "blend_fit":  # Version 1 trained on the rows in the order given.
         state["sorts_rows"] = False
-    elif "training_keys" in state:  # A table without columns was saved without its length.
+    elif "training_keys" in state:
+        # This table identifies the training rows. If it had no columns, its length was not saved.
         state["training_keys"] = state["training_keys"].reindex(
             range(fit["rows"] + fit["left_out"])
         )

@@ -130,7 +130,8 @@ def to_arviz(
 
 def write_arviz(draws: Any, path: PathLike) -> None:
     """Write a result of `to_arviz` atomically to a NetCDF file for `arviz.from_netcdf`."""
-    # If netCDF4 is missing, this raises an error that names the purpose and says how to install it.
-    import_optional("netCDF4", "Writing a posterior")
+    # If netCDF4 is missing, the error begins with `purpose` and says how to install the package.
+    import_optional("netCDF4", purpose="Writing a posterior")
+    # The temporary file replaces `path` only once it has been written completely.
     with atomic_write(path) as temporary:
         draws.to_netcdf(str(temporary), engine="netcdf4")

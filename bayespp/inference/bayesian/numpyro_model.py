@@ -1,21 +1,23 @@
 """The priors and the likelihood of a Bayesian distributional regression, written in NumPyro.
 
 `regression_model` is the complete model in its centred parameterization, which users obtain from
-the method `numpyro_model` of the regression class `EMOS`. The samplers of bayespp use a
-reparameterized model, which `posterior.py` builds from the other functions here. Importing this
-module loads NumPyro, which is slow.
+the method `numpyro_model` of the regression class `EMOS` (ensemble model output statistics). The
+samplers of bayespp use a reparameterized model, which `posterior.py` builds from the other
+functions here. Importing this module loads NumPyro, which is slow.
 
 The regression has one *linear predictor* for each parameter of the response distribution: the
-location, the log scale and any shape parameters. The list of them is called `eta`. A *block* is the
-set of penalized columns of one term, such as a spline or a random effect. Their coefficients share
-a prior standard deviation (sd), which is sampled. A block's `kind` is "normal", "horseshoe", or
-"field" for a spatial Gaussian process. Its `sd` and `range` are the user's priors, or None.
+location, the log scale and any shape parameters. The list of them is called `eta`, and `LOCATION`
+(0) and `LOG_SCALE` (1) index it. The *family* is the parametric family of that distribution, and
+each *row* of the data is one observation. A *block* is the set of penalized columns of one term,
+such as a spline or a random effect. Their coefficients share a prior standard deviation (sd), which
+is sampled. A block's `kind` is "normal", "horseshoe", or "field" for a spatial Gaussian process.
+Its `sd` and `range` are the user's priors, or None.
 
 The vector `theta` holds *standardized coefficients*. They belong to a design matrix that has been
 rescaled and partly orthonormalized, so the default priors do not depend on the units of the data.
-The *original coefficients* are those of the columns in the user's formula. In all functions,
-`structure` describes the regression and the user's priors, and `arrays` holds the data and the
-numbers that define the default priors.
+The *original coefficients* are those of the design matrix before that change, and are the ones that
+users see. In all functions, `structure` describes the regression and the user's priors, and
+`arrays` holds the data and the numbers that define the default priors.
 
 The names of the sample sites are visible to users and are saved with the draws.
 """
@@ -204,6 +206,7 @@ def _sample_range_factors(block: BlockPrior, spectrum: FieldSpectrum) -> Array:
     are 1. `spectrum` holds the cₖ, the log of the reference range and the log of the range's
     default prior median.
     """
+    # `LOG_RANGE_PRIOR_SD` is the sd of the log range under the default prior.
     default_prior = distributions.LogNormal(spectrum.log_prior_median, LOG_RANGE_PRIOR_SD)
     prior = block.range.to_numpyro() if block.range else default_prior
     correlation_range = numpyro.sample(f"range({block.name})", prior)
@@ -248,9 +251,10 @@ def linear_predictors(
 
     Each has the shape (rows,), except that a constant shape parameter has the shape (1,). Terms of
     the density that depend only on that parameter are then computed once, and not for each row. The
-    user's function receives the table columns that it needs, `arrays.columns`, and returns a new
+    user's function receives the input variables that it needs, `arrays.columns`, and returns a new
     location and log scale.
     """
+    # This multiplies the design matrix by `theta`, and gives one array per linear predictor.
     eta = arrays.matrix.predictor_list(theta)
     # Constant shape parameters are the last linear predictors, and each has one of the last
     # coefficients. If there are none, both slices are empty.

@@ -1,17 +1,21 @@
 """Posterior sampling with NumPyro's No-U-Turn Sampler (NUTS).
 
-This module drives NumPyro's transition kernel directly, instead of using `numpyro.infer.MCMC`. The
-data is an argument of the compiled code, so fits to similar tables share one compilation. Each
-chain runs on a thread, and advances by up to 100 iterations per call of the compiled code.
+This module drives NumPyro's sampler class `NUTS` directly, instead of using `numpyro.infer.MCMC`.
+The data is an argument of the compiled code, so fits to data sets of similar size share one
+compilation. Each chain runs on a thread, and advances by up to 100 iterations per call of the
+compiled code.
 
 The posterior is given by a `PosteriorStructure`, which is hashable and describes the regression,
 and a `PosteriorData`, which holds the arrays. Its potential energy, or negative log density, is a
-function of a flat vector, the *position*, which is scaled so that the posterior lies near the
-origin and has standard deviations of roughly 1. `data.origin` has the length of a position, and
-`site_values_at` converts a position to the parameters, keyed by the names of their NumPyro sites.
+function of a flat vector, the *position*, which is scaled so that the posterior lies near zero and
+has standard deviations of roughly 1. The unconstrained parameters are `data.origin + data.scale *
+position`, so `data.origin` is their value at the position zero. `potential_energy_at` evaluates the
+energy at a position. `site_values_at` converts a position to the parameters, as `SiteValues`, a
+dictionary of arrays keyed by the names of their NumPyro sites. NumPyro's `HMCState` calls the
+position `z`.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
-NumPy.
+NumPy. `map_threads` is a `map` that runs on threads and keeps the order of the results.
 """
 
 from functools import partial
@@ -47,7 +51,7 @@ class NutsSettings(NamedTuple):
     """The hashable settings of the sampler. JAX compiles code for each value of them.
 
     Attributes:
-        structure: the part of the posterior that determines its compiled code.
+        structure: the description of the regression and of its sample sites.
         warmup: the number of warm-up iterations per chain.
         target_accept: the acceptance probability for which warm-up tunes the step size.
         dense_mass: whether warm-up estimates a dense mass matrix, rather than a diagonal one.
@@ -88,7 +92,7 @@ def run_nuts(
     """Run the chains, and return the draws after warm-up, each of shape (chains, draws, ...)."""
     rng = np.random.default_rng(seed)
     positions = rng.uniform(-_INITIAL_RADIUS, _INITIAL_RADIUS, (chains, len(data.origin)))
-    keys = random_keys(rng, chains)
+    keys = random_keys(rng, chains)  # Each chain gets one JAX random key.
     states = [
         _initialize_chain(settings, data, position, key)
         for position, key in zip(positions, keys, strict=True)
@@ -123,7 +127,7 @@ def _initialize_chain(
 
     The posterior density can be zero at the proposed position, as when an observation lies beyond
     the endpoint of an extreme value distribution. The position is then halved until the density is
-    positive or the origin is reached.
+    positive or the position is zero.
     """
 
     def should_shrink(position: Array) -> Array:
@@ -138,7 +142,7 @@ def _initialize_chain(
 def _advance_chain(
     settings: NutsSettings, data: PosteriorData, iterations: Array, state: HMCState
 ) -> _ChainSegment:
-    """Run up to `_ITERATIONS_PER_CALL` iterations. The unused rows of the draws are left at 0."""
+    """Run up to `_ITERATIONS_PER_CALL` iterations. The remaining draws are left at 0."""
     sampler = _make_sampler(settings, data)
     # This call is needed for its side effect, which is to build the schedule of the warm-up.
     sampler.init(state.rng_key, settings.warmup, state.z)
@@ -171,7 +175,7 @@ def _record_draw(structure: PosteriorStructure, data: PosteriorData, state: HMCS
 
 
 def _make_sampler(settings: NutsSettings, data: PosteriorData) -> NUTS:
-    """Create NumPyro's NUTS transition kernel for the posterior."""
+    """Create NumPyro's NUTS sampler for the posterior."""
     is_standard_normal = settings.is_standard_normal
     return NUTS(
         potential_fn=jax.jit(partial(potential_energy_at, settings.structure, data)),

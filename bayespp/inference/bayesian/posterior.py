@@ -4,16 +4,17 @@ The potential energy is the negative log posterior density. The No-U-Turn Sample
 inference both work with it, as a function of a vector called the *position*. Three steps lead from
 a position to the parameters of the model:
 
-1. `origin + scale * position` gives the unconstrained values of the latent sample sites.
+1. `origin + scale * position` gives the unconstrained values of the latent (unobserved) sample
+   sites. The vectors `origin` and `scale` are fixed before sampling.
 2. NumPyro maps each site to its support, for example by exponentiating a log standard deviation.
 3. One site holds *whitened* coordinates, in which the coefficients are nearly standard normal.
    `reparameterization.py` maps them to the standardized coefficients `theta`, which belong to a
    rescaled design matrix. A linear map then gives the *original coefficients* that users see.
 
-A *block* is the set of penalized columns of one term, such as a random effect. Each block has a
-site for its prior standard deviation (sd), and a spatial term also has one for its correlation
-range. A user can extend the regression with a NumPyro function (`user_function`), which adds sites
-of its own.
+Each *row* of the data is one observation. A *block* is the set of penalized columns of one term,
+such as a random effect. Each block has a site for its prior standard deviation (sd), and a spatial
+term also has one for its correlation range. A user can extend the regression with a NumPyro
+function (`user_function`), which adds sites of its own.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
 NumPy.
@@ -50,6 +51,7 @@ from bayespp.inference.bayesian.structure import RegressionArrays, RegressionStr
 from bayespp.inference.bayesian.user_function import TraceSite, is_latent
 from bayespp.inference.likelihood.loss import Loss
 
+# Sites whose names begin with `INTERNAL_SITE_PREFIX` are not shown to users as parameters.
 COEFFICIENTS_SITE = f"{INTERNAL_SITE_PREFIX}coefficients"  # It holds the original coefficients.
 _WHITENED_SITE = f"{INTERNAL_SITE_PREFIX}white"
 
@@ -93,6 +95,7 @@ def _reparameterized_model(
     The whitened site has a flat prior. One `numpyro.factor` adds the prior of the coefficients, the
     log Jacobian of the reparameterization and the log-likelihood.
     """
+    # This samples the sites of the blocks, and returns the prior sd of every coefficient.
     prior_sds = sample_prior_sds(regression, arrays)
     flat_prior = distributions.ImproperUniform(
         distributions.constraints.real, (), (regression.column_count,)
@@ -115,8 +118,9 @@ def _reparameterized_model(
         value = jnp.clip(original[coefficient.column], *coefficient.prior.bounds)
         log_prior += coefficient.prior.to_numpyro().log_prob(value)
 
+    # These give the location, the log scale and any shapes of each row's response distribution.
     eta = linear_predictors(regression, arrays, theta)
-    # The loss includes a tiny penalty that keeps the scale from collapsing to zero, relative to
+    # The loss includes a small penalty that keeps the scale from collapsing to zero, relative to
     # `residual_scale`, the size of a typical residual.
     negative_log_likelihoods = Loss(regression.family).value(arrays.y, arrays.residual_scale, *eta)
     log_jacobian = unwhitened.log_jacobian + constrained.log_jacobian
@@ -185,8 +189,8 @@ def build_posterior(
 
     Args:
         regression: the family of distributions for the response, the blocks and the user's priors.
-        arrays: the data. It is padded with rows of zero weight where that is safe, so that tables
-            of similar length share compiled code.
+        arrays: the data. It is padded with rows of zero weight where that is safe, so that data
+            sets of similar length share compiled code.
         whitening: the constants of the map from whitened coordinates to coefficients.
         initial_values: the constrained values at which to start some of the sites.
         unconstrained_sds: the approximate posterior sds of some sites, on the unconstrained scale.

@@ -10,7 +10,9 @@ deviation of a random effect or spline such as `sd(random(station))`, or the cor
 spatial term such as `range(spatial(lon, lat))`.
 
 Users pass their priors in the option `priors`. Mistakes in it raise `SpecError`, the package's
-exception for an invalid argument.
+exception for an invalid argument. The keys of `priors` are names of parameters, or *globs*, which
+are patterns with the wildcards `*` and `?`. `suggest_name` returns a sentence that suggests a
+similar valid name, or else lists the valid names.
 """
 
 import math
@@ -231,6 +233,8 @@ def parse_prior(parameter: str, text: str) -> UserPrior:
 
 def _parse_argument(argument: Expression) -> float:
     """Return the value of a number, `inf` or `-inf`, and NaN for any other expression."""
+    # These are nodes of the syntax tree: a literal number, an identifier, and an operator with its
+    # operands.
     match argument:
         case Number(value):
             return value

@@ -16,12 +16,15 @@ H is a block arrowhead (bordered block-diagonal) matrix. Each *level* of the lar
 factor, such as each station, has a few coefficients, its *effects*. They form a small diagonal
 block, and do not interact with other levels. All remaining coefficients form the dense *border*.
 The blocks are eliminated first, so the cost is linear in the number of levels. An `ArrowheadMatrix`
-stores the diagonal `blocks`, the `border`, and the `cross` terms between them, of shape
-(levels, effects, border). Its `columns.border` and `columns.levels` are the indices in θ of the
-border and of each level's effects.
+stores the diagonal `blocks`, the `border`, and the `cross` terms between them, of shape (levels,
+effects, border). Its `columns.border` and `columns.levels` are the indices in θ of the border and
+of each level's effects. `matvec` multiplies it by a vector, and `plus_diagonal` adds a diagonal
+matrix. Its `inverse` has `matvec` too, and its `border` is that part of the inverse.
 
 Throughout, θ holds the standardized coefficients, which belong to a rescaled design matrix. The
-*original coefficients* that users see, and give priors to, are linear functions of θ.
+*original coefficients* that users see, and give priors to, are linear functions of θ. In the shapes
+of arrays, `columns` is the length of θ. `structure.unpenalized_columns` holds the indices of the
+coefficients whose prior sd is not sampled.
 """
 
 import math
@@ -40,7 +43,8 @@ from bayespp.inference.penalized.arrowhead import ArrowheadMatrix
 # The border is factorized at every evaluation of the density if that takes at most this many
 # operations. Otherwise it is factorized once, at the mode.
 _MAX_FACTORIZATION_COST = 2e6
-# The sds of a horseshoe prior vary so widely that one factorization serves them badly.
+# The sds of a horseshoe prior vary so widely that one factorization serves them badly, so a
+# regression with such a prior has this higher limit.
 _MAX_HORSESHOE_FACTORIZATION_COST = 2e7
 
 

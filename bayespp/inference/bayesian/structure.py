@@ -2,17 +2,19 @@
 
 The regression has one *linear predictor* for each parameter of the response distribution: the
 location, the log scale and any shape parameters. The coefficients of all linear predictors form one
-vector, with one entry per column of the design matrix. A *block* is the set of penalized columns of
-one term, such as a spline or a random effect. Their coefficients share a prior standard deviation
-(sd), which is itself a parameter. The other columns are *unpenalized*.
+vector, with one entry per column of the design matrix. Each row of that matrix is one observation.
+A *block* is the set of penalized columns of one term, such as a spline or a random effect. Their
+coefficients share a prior standard deviation (sd), which is itself a parameter. The other columns
+are *unpenalized*.
 
 Computation uses *standardized coefficients*, which do not depend on the units of the data. The
 unpenalized columns are orthonormalized, and the columns of the location are multiplied by the size
-of a typical residual. The *original coefficients* are those of the columns in the user's formula.
+of a typical residual. The *original coefficients* are those of the design matrix before these
+changes, and are the ones that users see.
 
-The description has two parts. `RegressionStructure` is hashable, and JAX compiles code for each
-value of it. `RegressionArrays` holds the numbers. Fits of one formula to different stations
-therefore share their compiled code.
+The description is divided between two tuples. `RegressionStructure` is hashable, and JAX compiles
+code for each value of it. `RegressionArrays` holds the numbers. Fits of the same regression to
+different weather stations therefore share their compiled code.
 
 `padded_length` rounds a length up to one of a few sizes. `pad` extends the first axis of an array
 with a given value, or else with copies of its first row.
@@ -69,7 +71,7 @@ class CoefficientPrior(NamedTuple):
 
 
 class RegressionStructure(NamedTuple):
-    """The part of a regression that determines its compiled code.
+    """The properties of a regression that determine its compiled code.
 
     Attributes:
         family: the parametric family of distributions for the response.
@@ -124,12 +126,13 @@ class RegressionArrays(NamedTuple):
     """The data of a regression, and the numbers that define its default priors.
 
     Attributes:
-        matrix: the design matrix for the standardized coefficients. Its `parts` are the groups of
-            columns of each linear predictor, and its `offsets` are known terms that are added to
-            them, of shape (linear predictors, rows).
+        matrix: the design matrix for the standardized coefficients. A *part* (`MatrixPart`) is a
+            group of its columns that is stored together, and `matrix.parts` holds a tuple of parts
+            for each linear predictor. `matrix.offsets` are known terms that are added to the linear
+            predictors, of shape (linear predictors, rows).
         y: the observations, of shape (rows,).
         weights: the case weights, of shape (rows,). Rows of padding have a weight of zero.
-        columns: the columns of the table that the user's function reads, each of shape (rows,).
+        columns: the input variables that the user's function reads, each of shape (rows,).
         residual_scale: the size of a typical residual, as a scalar array.
         basis: the matrix that converts the unpenalized coefficients from standardized to original,
             of shape (unpenalized columns, unpenalized columns).
@@ -156,9 +159,9 @@ class RegressionArrays(NamedTuple):
     spectra: Mapping[str, FieldSpectrum]
 
     def padded(self) -> "RegressionArrays":
-        """Add rows of zero weight, so that tables of similar length share compiled code.
+        """Add rows of zero weight, so that data sets of similar length share compiled code.
 
-        The added rows are copies of the first row, so their likelihood is well defined. A table of
+        The added rows are copies of the first row, so their likelihood is well defined. Data with
         more than `_MAX_ROWS_TO_PAD` rows is returned unchanged.
         """
         if len(self.y) > _MAX_ROWS_TO_PAD:
@@ -179,10 +182,11 @@ class RegressionArrays(NamedTuple):
 def _pad_part(part: MatrixPart, length: int) -> MatrixPart:
     """Pad one group of columns of the design matrix to `length` rows.
 
-    Row i of the group is `basis[key[i]] * multiplier[i]`, where `basis` holds the `key_count`
-    distinct rows. A `key` of None means that `basis` has one row per row of the data. A `basis` of
-    None is the identity matrix, and a `multiplier` of None is 1. The number of distinct rows
-    depends on the data too, so it is also padded.
+    `part.columns` holds the indices of these columns in the whole matrix. Row i of the group is
+    `part.basis[part.key[i]] * part.multiplier[i]`. This `basis` is unrelated to that of
+    `RegressionArrays`, and holds the `key_count` distinct rows. A `key` of None means that `basis`
+    has one row per row of the data. A `basis` of None is the identity matrix, and a `multiplier` of
+    None is 1. The number of distinct rows depends on the data too, so it is also padded.
     """
     stored_rows = length if part.key is None else padded_length(part.key_count)
     return MatrixPart(

@@ -1,14 +1,15 @@
 """The wrapper around a NumPyro function with which a user extends a Bayesian regression.
 
 The user passes the function to the class `Program`, whose option `columns` lists the columns of the
-data table that it reads. The function has the signature
+*table* that it reads. The table is the user's data frame, with one row per forecast. The function
+has the signature
 
     (x, location, log_scale) -> (location, log_scale).
 
-It receives columns of the table as `x`, and the two linear predictors that a regression formula has
-computed for the location and the log scale of the response's distribution. It samples parameters of
-its own with `numpyro.sample`, and returns the modified linear predictors. bayespp then adds the
-likelihood.
+It receives columns of the table as `x`, and the two linear predictors for the location and the log
+scale of the response's distribution. These come from the *formula*, which is the ordinary
+regression that the function extends. It samples parameters of its own with `numpyro.sample`, and
+returns the modified linear predictors. bayespp then adds the likelihood.
 
 The same function later forecasts new rows, so each row's result must depend on that row alone, and
 the parameters must not depend on the number of rows. This module checks those rules, and evaluates
@@ -19,9 +20,10 @@ A text column reaches the function as integer codes. Its distinct values are its
 scale, stacked along the first axis. Importing this module loads NumPyro, which is slow.
 
 `SpecError` reports a mistake in the function or its options, and `DataError` one that depends on
-the data. `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the
-results to NumPy. `fixed_jax_config` enables float64 among other JAX options. `pad` extends the
-first axis of an array with copies of its first row.
+the data. Both are subclasses of `BayesppError`. `format_count`, `format_list` and `suggest_name`
+build phrases for their messages. `@kernel(static=n)` applies `jax.jit` with the first n arguments
+static, and converts the results to NumPy. `fixed_jax_config` enables float64 among other JAX
+options. `pad` extends the first axis of an array with copies of its first row.
 """
 
 import hashlib

@@ -2,9 +2,11 @@
 
 The posterior is given by a `PosteriorStructure`, which is hashable and describes the regression,
 and a `PosteriorData`, which holds the arrays. Its potential energy, or negative log density, is a
-function of a flat vector, the *position*, and the unconstrained parameters are
-`origin + scale * position`. As in NumPyro, the approximating distribution is called the *guide*. It
-is fitted by maximizing the evidence lower bound (ELBO), in two stages:
+function of a flat vector, the *position*, and the unconstrained parameters are `origin + scale *
+position`, where `origin` and `scale` are vectors in the `PosteriorData`. `potential_energy_at`
+evaluates the energy at a position, and `site_values_at` converts a position to the parameters,
+keyed by the names of their NumPyro sites. As in NumPyro, the approximating distribution is called
+the *guide*. It is fitted by maximizing the evidence lower bound (ELBO), in two stages:
 
 1. `standardize_posterior` fits a mean-field guide with L-BFGS, and adopts its mean and standard
    deviations (sds) as the new origin and scale. This stage also runs before MCMC sampling.
@@ -224,6 +226,7 @@ def fit_variational(
             advance(_STEPS_PER_CALL)
     noise = rng.standard_normal((draws, size))
     sites, log_ratios = _sample_guide(structure, data, state.guide, noise)
+    # This is Pareto-smoothed importance sampling. The weights sum to 1.
     weights, pareto_k = pareto_smoothed_weights(log_ratios)
     efficiency = float(1 / (draws * weights @ weights))
     has_converged = _has_converged(np.concatenate(elbos))

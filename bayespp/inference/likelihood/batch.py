@@ -3,17 +3,23 @@
 Each regression is distributional: the location, the log scale and any shape parameters of the
 response's parametric family of distributions (the *family*) each have a linear predictor. One
 design matrix holds the columns of all linear predictors side by side, in that order, and `sizes`
-gives the number of columns of each.
+gives the number of columns of each. Each row is one observation. `LOCATION` (0) and `LOG_SCALE` (1)
+are the indices of the first two linear predictors.
 
 This module uses the following terms:
 
 - A *problem* is one regression to be fitted, such as that of one station or one training window.
-  A *batch* is a set of problems that share a formula and are solved together.
+  A *batch* is a set of problems that have the same columns and are solved together.
 - A *tile* is a block of `TILE_SIZE` rows of one problem. JAX compiles a function anew for every
   array shape, so the rows of each problem are padded to whole tiles, and compiled code always
   receives the same number of tiles.
 - The *unit* of a problem is the size of a typical residual, in the units of the location.
-- *Standardized coefficients* are the coefficients of the columns that `standardize` produces.
+- *Standardized coefficients* belong to the columns that `standardize` produces, which are
+  orthonormal apart from a factor of one unit for the location.
+
+`starts_from_lengths` gives the start of each of several consecutive segments, so [2, 3, 1] gives
+[0, 2, 5]. `concatenate_ranges(starts, lengths)` joins the ranges of integers that have those starts
+and lengths.
 """
 
 from dataclasses import dataclass, replace
@@ -292,6 +298,7 @@ def standardize(
     basis[:, :, location] *= unit[:, None, None]
 
     # The constant starting values of the log scale and the shapes are regressed on their columns.
+    # `initial_shape_predictors` gives one such value for each shape's linear predictor.
     start_values = np.broadcast_arrays(np.log(unit), *family.initial_shape_predictors(unit))
     start_coefficients = [
         means.project(x[:, columns], value[problem_of_tile, None] - offset)

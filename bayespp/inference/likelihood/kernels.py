@@ -2,8 +2,9 @@
 
 A distributional regression has several linear predictors (location, log scale and any shape
 parameters). The design matrix holds their columns side by side, `sizes` gives the number of columns
-of each, and `theta` is the vector of all coefficients. If column i belongs to predictor k(i), and a
-row has weight w and loss ℓ, then the chain rule gives these sums over the rows:
+of each, and `theta` is the vector of all coefficients. Each row is one observation. If it has the
+weight w and the loss ℓ, and column i belongs to the linear predictor η[k(i)], then the chain rule
+gives these sums over the rows:
 
     gradient[i] = Σ w · ∂ℓ/∂η[k(i)] · x[i]
     hessian[i, j] = Σ w · ∂²ℓ/∂η[k(i)]∂η[k(j)] · x[i] · x[j]
@@ -23,6 +24,12 @@ This module uses the following terms:
 
 With few columns, a kernel computes all sums in a single loop over the rows. With many columns,
 `WideProblem` uses matrix products instead.
+
+The code writes η as `eta`, and "predictor" always means a linear predictor.
+`predictor_slices(sizes)` gives the slice of columns of each linear predictor. A `Loss` computes ℓ,
+which is the negative log-likelihood or the continuous ranked probability score. `row_gradients` and
+`row_derivatives` evaluate it on NumPy arrays, with its `first` derivatives, and in the latter case
+also its `second`. `ArrayT` stands for either a NumPy or a JAX array.
 """
 
 import operator
@@ -47,8 +54,8 @@ if TYPE_CHECKING:
 # Up to this many columns, all sums are computed in one fused loop. With more columns, matrix
 # products are faster.
 MAX_FUSED_COLUMNS = 8
-# With this many tiles, a call has as many rows as a call of the tree-growing code has, so that JAX
-# traces the derivatives of the loss only once for both.
+# With this many tiles, a call has as many rows as one in the decision tree code, `bayespp.trees`,
+# so that JAX traces the derivatives of the loss only once for both.
 _TILES_PER_CALL = 512
 # The columns of a linear predictor are stored as a sparse matrix if there are at least this many,
 # and if at most this fraction of their entries is not 0.
@@ -218,6 +225,7 @@ def _expand_by_kernel(
 ) -> TaylorExpansion[np.ndarray]:
     """Compute the expansion of every tile in compiled code, and sum the tiles of each problem."""
     by_tile = _run_on_tiles(_expansion_kernel, loss, batch, theta, problems)
+    # `starts_from_lengths` gives the position in `by_tile` of each problem's first tile.
     by_problem = np.add.reduceat(by_tile, starts_from_lengths(batch.tiling.tile_counts[problems]))
     return unpack_expansion(by_problem, batch.n_columns)
 
@@ -230,6 +238,7 @@ def _expand_by_matrix_products(
     for index, coefficients in zip(problems, theta, strict=True):
         data, weights = batch.problem(index)
         expansions.append(WideProblem(data, weights).expand(loss, batch.unit[index], coefficients))
+    # This joins the values, the gradients and the Hessians along the axis of problems.
     return array_tuples.concatenate(expansions)
 
 

@@ -1,11 +1,14 @@
 """The L-BFGS optimizer, for user-defined distributions that JAX cannot differentiate twice.
 
 The solver normally uses Newton's method on a batch, which is a set of regressions (called problems)
-that share a formula. This module is the slower alternative that needs only gradients. It solves the
-problems one after another with the L-BFGS implementation of Optax.
+whose design matrices have the same columns. Each row is one observation. This module is the slower
+alternative that needs only gradients. It solves the problems one after another with the L-BFGS
+implementation of Optax.
 
 A regression has several linear predictors (location, log scale and any shape parameters). `sizes`
 gives the number of columns of each, and `theta` is the vector of all coefficients.
+`predictor_slices(sizes)` gives the slice of columns of each linear predictor. The values of the
+linear predictors are called `eta`.
 
 The loss of a row is its negative log-likelihood or its continuous ranked probability score. A prior
 has the mean `centre` and the inverse covariance `precision`. `@kernel(static=n)` applies `jax.jit`
@@ -108,6 +111,7 @@ def minimize_lbfgs(
 
 def _pad_problem(batch: RegressionBatch, index: int) -> _PaddedProblem:
     """Extract one problem, padded to one of a few lengths so that JAX seldom compiles anew."""
+    # This gives the problem's design matrix `x` and response `y`, and the weights of its rows.
     data, weights = batch.problem(index)
     length = padded_length(len(weights))
     return _PaddedProblem(

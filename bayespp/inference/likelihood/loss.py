@@ -3,7 +3,8 @@
 The regressions of bayespp minimize a weighted sum of this loss. The *family*, which is the
 parametric family of distributions for the response, has one linear predictor for each parameter:
 the location, the log scale, and then any shape parameters. `eta` is the sequence of these
-predictors, and `unit` is the size of a typical residual, in the units of the location.
+predictors, and `unit` is the size of a typical residual, in the units of the location. A *row* is
+one observation.
 
 The methods of `Loss` work element by element on JAX arrays, for use in compiled code.
 `row_gradients` and `row_derivatives` evaluate them on NumPy arrays of any length, by way of
@@ -201,13 +202,15 @@ def has_hessian(loss: Loss) -> bool:
     Raises:
         SpecError: JAX cannot differentiate a user-defined family even once.
     """
+    # A custom family is one whose density and CDF the user has written.
     if not loss.family.is_custom:
         return True
     # The functions are only traced, so the values of `y`, `unit` and `eta` do not matter.
-    point = jnp.ones(1)
-    eta = [point] * (2 + len(loss.family.shape_names))
+    placeholder = jnp.ones(1)
+    # There is one linear predictor each for the location, the log scale and every shape parameter.
+    eta = [placeholder] * (2 + len(loss.family.shape_names))
     try:
-        jax.eval_shape(loss.stacked_gradient, point, point, *eta)
+        jax.eval_shape(loss.stacked_gradient, placeholder, placeholder, *eta)
     except (NotImplementedError, TypeError, ValueError) as error:
         raise SpecError(
             f"JAX cannot differentiate the custom distribution given as `family` ({error}). "
@@ -215,7 +218,9 @@ def has_hessian(loss: Loss) -> bool:
             "only `jax.numpy` operations that have derivatives."
         ) from error
     try:
-        jax.eval_shape(lambda y, eta: _exact_derivatives(loss, y, unit=y, eta=eta), point, eta)
+        jax.eval_shape(
+            lambda y, eta: _exact_derivatives(loss, y, unit=y, eta=eta), placeholder, eta
+        )
     except (NotImplementedError, TypeError, ValueError):
         return False
     return True

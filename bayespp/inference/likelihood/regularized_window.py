@@ -1,8 +1,9 @@
 """The regularized sliding window of Scheuerer (2014) and Lang et al. (2020).
 
-A sliding-window regression is refitted every day on the most recent rows. The regularized scheme
-does not fit each window to its optimum. It takes a single step of the BFGS optimizer from the
-previous day's coefficients, which makes the coefficients change smoothly.
+A sliding-window regression is refitted every day on the most recent observations, each of which is
+one *row* of its design matrix. The regularized scheme does not fit each window to its optimum. It
+takes a single step of the BFGS optimizer from the previous day's coefficients, which makes the
+coefficients change smoothly.
 
 The first step of BFGS is the negative gradient multiplied by an initial inverse Hessian. Lang et
 al. use the identity matrix, so their result depends on the units of the data. In °C, a step
@@ -16,6 +17,9 @@ This module uses the following terms:
   holds the row weights, and each window's first tile and number of tiles.
 - A regression has several linear predictors (location, log scale and any shape parameters).
   `sizes` gives the number of columns of each, and `theta` is the vector of all coefficients.
+  `predictor_slices(sizes)` gives their slices of `theta`, of which `LOCATION` (0) and `LOG_SCALE`
+  (1) index the first two. The first column of each is its intercept.
+- The *loss* of a row is its negative log-likelihood or its continuous ranked probability score.
 - The *unit* of a window is the size of a typical residual in it.
 - *Standardized coefficients* belong to columns that are orthonormal within a window, with the
   location measured as a multiple of the unit. `scaling.basis` converts them to the original
@@ -48,8 +52,8 @@ from bayespp.inference.likelihood.solver import UNIT_INFORMATION
 _SLOW_RATE = 0.01
 # The number of BFGS iterations on the first window, as in Lang et al. (2020).
 _INITIAL_ITERATIONS = 10
-# The published starting values are not used if their mean loss exceeds that of least squares by
-# more than this.
+# The starting values of Lang et al. are not used if their mean loss exceeds that of least squares
+# by more than this.
 _MAX_START_EXCESS_LOSS = 100
 # The fit to the first window is not used if a standardized coefficient is this far from its
 # least-squares value.

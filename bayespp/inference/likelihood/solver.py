@@ -1,7 +1,9 @@
 """The entry point for fitting a batch of weighted distributional regressions.
 
 Ensemble model output statistics (EMOS), sliding windows, the nodes of trees and the predictions of
-forests all use this solver. They differ only in which rows each regression has, and their weights.
+forests all use this solver. They differ only in which observations (*rows*) each regression has,
+and their weights. The *loss* of a row is its negative log-likelihood or its continuous ranked
+probability score.
 
 This module uses the following terms:
 
@@ -10,7 +12,8 @@ This module uses the following terms:
   problems.
 - A regression has one linear predictor each for the location, the log scale and any shape
   parameters of the response's parametric family of distributions (the *family*). `sizes` gives
-  their numbers of columns.
+  their numbers of columns, and `predictor_slices(sizes)` their slices of the coefficients.
+  `LOG_SCALE` (1) is the index of the log scale's linear predictor.
 - *Standardized coefficients* belong to orthonormal columns, with the location measured in typical
   residuals. One row then has a Fisher information of about 1 for each coefficient, so a precision
   can be read as a number of rows.
@@ -105,7 +108,8 @@ def min_uncensored_per_coefficient(family: Family) -> int:
     More are needed if an observation on a point mass says nothing about the location, as in a
     hurdle model.
     """
-    # The conversion gives NaN for a value that says nothing about the location.
+    # `to_location_units` puts responses on the scale of the location, for example by taking logs.
+    # It gives NaN for a value that says nothing about the location.
     masses_on_location_scale = family.to_location_units(np.array(family.point_masses))
     return 3 if np.isnan(masses_on_location_scale).any() else 1
 
@@ -126,6 +130,7 @@ def minimize_batch(
     """
     if not has_hessian(loss):
         return minimize_lbfgs(loss, batch, problems, start, prior)
+    # This function computes the value, gradient and Hessian of each problem's total loss.
     evaluate = batch_evaluator(loss, batch)
     return minimize_newton(evaluate, problems, start, prior, tolerance, max_iterations)
 

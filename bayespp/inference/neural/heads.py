@@ -14,7 +14,8 @@ The methods of a head share these arguments:
 - `residual_scale` is the size of a typical residual of the baseline. Corrections to the location
   are in this unit, so that training does not depend on the units of the response.
 
-CRPS stands for the continuous ranked probability score.
+Each row is one forecast. A *level* is the probability that belongs to a quantile, and CRPS stands
+for the continuous ranked probability score.
 """
 
 import math
@@ -36,7 +37,7 @@ from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, Loss
 
 _BERNSTEIN_DEGREE = 12
 # A Bernstein forecast is stored as its quantiles at these levels, from 0.001 to 0.999.
-# They are 0.005 apart, and closer in the tails.
+# `FINE_LEVELS` is a fixed grid, whose levels are 0.005 apart and closer in the tails.
 _FORECAST_LEVELS = FINE_LEVELS[(FINE_LEVELS > 0.0009) & (FINE_LEVELS < 0.9991)]
 # The CRPS is twice the integral of the pinball loss over the levels from 0 to 1. Training computes
 # it by Gauss-Legendre quadrature, whose weights sum to 2.
@@ -98,6 +99,7 @@ class FamilyHead(NetworkHead):
     @property
     def outputs(self) -> int:
         """Return one output each for the location, the log scale and every shape parameter."""
+        # `shape_names` lists the family's parameters other than the location and the scale.
         return 2 + len(self.loss.family.shape_names)
 
     @property

@@ -2,16 +2,17 @@
 
 Users fit such networks with the class `Network`. The network is a multilayer perceptron in float32.
 Its inputs are numeric features and a learned embedding of each *factor*, which is a categorical
-variable such as the station. A skip connection also leads directly from the inputs to the outputs.
-The outputs are corrections to the *baseline*, a linear regression that was fitted beforehand. All
-the weights are stored in one flat vector.
+variable such as the weather station. The *levels* of a factor are its categories. A skip connection
+also leads directly from the inputs to the outputs. The outputs are corrections to the *baseline*, a
+linear regression that was fitted beforehand. All the weights are stored in one flat vector.
 
 The training loop is in `training.py`. It imports Optax, which is slow to load and is not needed
 for prediction, so the named tuples that describe the training are defined here.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
 NumPy. The `each` method of such a function calls it once per tuple of arguments. `pad` extends the
-first axis of an array with copies of its first row.
+first axis of an array with copies of its first row. `ArrayT` stands for either a NumPy or a JAX
+array.
 """
 
 import itertools
@@ -29,7 +30,7 @@ _PREDICTION_CHUNK_ROWS = 1024  # A fixed number of rows per call avoids compilin
 
 
 class NetworkExamples(NamedTuple):
-    """The encoded rows of a table, on which a network is trained or evaluated.
+    """The data on which a network is trained or evaluated, with one row per observation.
 
     Attributes:
         numbers: the numeric features, as float32 of shape (rows, features).

@@ -2,12 +2,13 @@
 
 Users fit these networks with the class `Network`. They learn corrections to the *baseline*, a
 linear regression that was fitted beforehand, and they start with outputs of zero. A *head* turns
-the outputs into a loss. Each *factor*, or categorical input, has an embedding of its levels.
+the outputs into a loss. Each *factor*, or categorical input, has an embedding of its *levels*, or
+categories. Each *row* of the data is one observation with its inputs.
 
 Each network holds out one cross-validation fold. Training proceeds in *rounds* of a fixed number of
 steps, with one thread per network. After each round, the held-out loss is averaged over the
-networks, and the ensemble keeps the weights of the best round. A table that does not fit in memory
-is divided into random *shards*, and each round trains on one shard.
+networks, and the ensemble keeps the weights of the best round. A training set that does not fit in
+memory is divided into random subsets of rows, called *shards*, and each round trains on one shard.
 
 The random numbers of a round depend only on the seed, the network and the number of the round.
 A run that resumes from a saved `EnsembleState` therefore gives the same result as an unbroken one.
@@ -16,7 +17,8 @@ A run that resumes from a saved `EnsembleState` therefore gives the same result 
 NumPy. The `each` method of such a function calls it once per tuple of arguments. A
 `NetworkExamples` holds, for each row, the numeric features (`numbers`), the integer levels of the
 factors (`codes`), the parameters of the baseline's forecast (`baseline`), the observation (`y`) and
-the `fold`.
+the `fold`. `forward` computes a network's outputs, of which the one at the index `LOG_SCALE`
+corrects the logarithm of the forecast distribution's scale.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -62,7 +64,7 @@ _PATIENCE_FRACTION = 0.3  # Training stops after this fraction of the rounds wit
 # The networks must beat the baseline by this much in the held-out loss summed over rows, because a
 # smaller improvement arises by chance.
 _MIN_TOTAL_IMPROVEMENT = 2.0
-_TRIAL_LOG_SCALE_SHIFTS = (-0.1, 0.1, 0.3)  # `widen_scale` fits a parabola through these points.
+_TRIAL_LOG_SCALE_SHIFTS = (-0.1, 0.1, 0.3)  # `widen_scale` fits a parabola through these shifts.
 
 
 class NetworkState(NamedTuple):
@@ -211,7 +213,8 @@ class NetworkTrainer:
             weights into named views, and `pack` joins them again.
         head: the head that computes the loss.
         plan: the hyperparameters of the training, such as the numbers of networks, folds and
-            rounds. Network k holds out the fold `k % plan.folds`.
+            rounds. Network k holds out the fold `k % plan.folds`, and `plan.dropout` is the
+            probability that a numeric feature is set to zero during training.
         residual_scale: the size of a typical residual of the baseline.
         unknown_codes: the code that stands for an unknown level, for each factor.
         shards: functions that each load one shard. The rounds cycle through them.

@@ -1,9 +1,10 @@
 """Symmetric block arrowhead matrices, also called bordered block-diagonal matrices.
 
-The Hessian of a regression with random effects has this form. A row of the data belongs to only
-one *level* of a factor, such as one station, so the effects of different levels do not interact.
-Each level contributes a small diagonal block for its *effects*, such as its random intercept and
-slope. All other coefficients form the dense *border*. With the levels ordered first, the matrix is
+The Hessian of a regression with random effects has this form. A row of the data (one observation)
+belongs to only one *level* of a factor, such as one station, so the effects of different levels do
+not interact. Each level contributes a small diagonal block for its *effects*, such as its random
+intercept and slope. All other coefficients form the dense *border*. With the levels ordered first,
+the matrix is
 
     | D   C |
     | Cᵀ  A |
@@ -11,8 +12,8 @@ slope. All other coefficients form the dense *border*. With the levels ordered f
 where D is block diagonal. Inverting it takes the inverses of the small blocks and of the Schur
 complement A - Cᵀ D⁻¹ C, so the cost is linear in the number of levels.
 
-In the shapes of arrays, "columns" is the number of all coefficients, and "border" is the number of
-coefficients in the border.
+In the shapes of arrays, "columns" is the number of all regression coefficients (one per column of
+the design matrix), and "border" is the number of coefficients in the border.
 """
 
 from functools import cache
@@ -57,8 +58,8 @@ class ArrowheadColumns(NamedTuple):
     def effect_index(self, columns: np.ndarray) -> int | None:
         """Return j if the columns of a term are `levels[:, j]`, or None if they lie in the border.
 
-        A term of the regression formula lies entirely on one side of the partition, so only its
-        first column is compared.
+        A term of the regression, such as a spline or a random intercept, lies entirely on one side
+        of the partition, so only its first column is compared.
         """
         matches = np.flatnonzero(np.isin(self.levels[:1], columns[:1]))
         return int(matches[0]) if len(matches) else None

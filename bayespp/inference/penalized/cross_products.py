@@ -1,5 +1,8 @@
 """Compute gradients, Hessians and prediction variances from a compact design matrix.
 
+The design matrix belongs to a regression, and has one row per observation and one column per
+coefficient. The *loss* of a row is, for example, its negative log-likelihood.
+
 A `DesignMatrix` stores groups of columns as *parts*. Row i of a part is
 `basis[key[i]] * multiplier[i]`, where `basis` holds the distinct rows and the integer *key* says
 which of them applies. A part without a key is dense. A part without a basis consists of the
@@ -13,7 +16,8 @@ rows that share their keys, so the cost is linear in the numbers of rows and of 
 The result is a block arrowhead matrix. Its diagonal *blocks* belong to the levels of one factor,
 and each holds the *effects* of that level, such as a random intercept and a random slope. All other
 coefficients form the dense *border*, and the *cross* entries link the effects with the border.
-`ArrowheadColumns` records which coefficients belong to the levels and which to the border.
+`ArrowheadColumns` records which coefficients belong to the levels and which to the border. Its
+method `border_positions` converts the indices of coefficients to positions within the border.
 """
 
 from itertools import combinations_with_replacement
@@ -35,7 +39,7 @@ def partition_columns(matrix: DesignMatrix, width: int) -> ArrowheadColumns:
     """
     indicator_parts = [part for parts in matrix.parts for part in parts if part.basis is None]
     if not indicator_parts:
-        return ArrowheadColumns.from_levels(NO_LEVELS, width)
+        return ArrowheadColumns.from_levels(NO_LEVELS, width)  # All columns lie in the border.
     largest = max(indicator_parts, key=lambda part: part.key_count)
     effect_columns = [
         part.columns
@@ -213,7 +217,7 @@ class CrossProducts:
         gradient = np.zeros(self.columns.width)
         for parts, derivatives in zip(self.matrix.parts, first_derivatives, strict=True):
             for part in parts:
-                gradient[part.columns] = part.rmatvec(derivatives)
+                gradient[part.columns] = part.rmatvec(derivatives)  # This is Xᵀ g for the part.
         return gradient
 
     def hessian(self, second_derivatives: np.ndarray) -> ArrowheadMatrix:

@@ -1,8 +1,9 @@
 """Standardize a penalized regression, so that fitting does not depend on the units of the data.
 
-The model has several linear predictors: the location, the log scale and any shape parameters. The
-solver works with *standardized coefficients*, in which tolerances, step lengths and default priors
-mean the same for any data:
+The model has several linear predictors: the location, the log scale and any shape parameters of the
+response's distribution. Each row of the data is one observation. The solver works with
+*standardized coefficients*, in which tolerances, step lengths and default priors mean the same for
+any data:
 
 - Within each linear predictor, the unpenalized columns are orthonormalized by Gram-Schmidt. A
   column that the earlier ones already span is *aliased*, as in R, and its coefficient is set to 0.
@@ -14,8 +15,9 @@ j have independent normal priors with the mean 0 and the standard deviation `sd[
 are only rescaled, never mixed, so the prior keeps that form.
 
 The design matrix stores its columns in groups that are called *parts*. `matrix.parts[j]` holds the
-parts of linear predictor j. A part is either dense or has a *key*, which is an index that maps each
-row of the data to one of a few stored rows.
+parts of linear predictor j, and `part.columns` holds the indices of a part's coefficients. A part
+is either dense or has a *key*, which is an index that maps each row of the data to one of a few
+stored rows.
 """
 
 from typing import NamedTuple
@@ -52,7 +54,7 @@ class PenalizedData(NamedTuple):
 
 
 class PenalizedScaling(NamedTuple):
-    """The linear map from standardized coefficients to the original ones of the formula.
+    """The linear map from standardized coefficients to those of the original design matrix.
 
     Attributes:
         unpenalized: the sorted indices of the unpenalized columns.
@@ -150,10 +152,11 @@ class StandardizedProblem(NamedTuple):
         unpenalized_parts = [parts[0] for parts in matrix.parts]
         unpenalized = hstack_parts(unpenalized_parts)
         sizes = tuple(len(part.columns) for part in unpenalized_parts)
+        # `RegressionData` holds a dense matrix `x`, the response and each predictor's column count.
         original = RegressionData(unpenalized.to_dense(), data.y, sizes)
         # Standardize the unpenalized columns. `standard.rows.x` holds the resulting matrix.
         standard = standardize_regression(original, family, data.weights, matrix.offsets)
-        residual_scale = standard.unit
+        residual_scale = standard.unit  # This is the size of a typical least-squares residual.
 
         widths = [sum(len(part.columns) for part in parts) for parts in matrix.parts]
         predictor = np.repeat(np.arange(len(widths)), widths)

@@ -7,10 +7,12 @@ j have independent normal priors with the mean 0 and the standard deviation `sd[
 smoothing parameter is 1 / sd[j]². The standard deviations approximately maximize the Laplace
 approximation of the marginal likelihood, by the Fellner-Schall method (Wood and Fasiolo 2017).
 
-The argument `problem` holds the training data with a standardized design matrix, so the thresholds
-here do not depend on the units of the data. For each column, `problem.block` gives the index of its
-block, and `problem.predictor` that of its linear predictor: 0 for the location, 1 for the log
-scale, and higher for shape parameters. `problem.precision(sd)` gives each column's 1 / sd².
+The argument `problem` holds the training data, with one row per observation. Its design matrix is
+standardized, so the thresholds here do not depend on the units of the data. For each column,
+`problem.block` gives the index of its block, and `problem.predictor` that of its linear predictor:
+0 for the location, 1 for the log scale, and higher for shape parameters. `problem.precision(sd)`
+gives each column's 1 / sd². The *family* is the type of the response's distribution, such as the
+censored normal.
 
 Hessians and covariances are stored as arrowhead matrices. The random effects of the factor with the
 most levels are stored level by level, and all other coefficients form a dense matrix, the *border*.
@@ -46,8 +48,8 @@ _INITIAL_SD = 0.1
 _MIN_SD = 1e-4  # At this value, a term has in effect been removed.
 _MAX_SD = 1e3  # At this value, a term is in effect unpenalized.
 _MAX_UPDATES = 200
-# Only the first updates take the longer steps of Fisher scoring. If those oscillate, the safer
-# Fellner-Schall steps that follow can still converge.
+# In the first updates of the blocks' variances, each step is lengthened to that of Fisher scoring.
+# If those steps oscillate, the safer Fellner-Schall steps that follow can still converge.
 _MAX_FISHER_SCORING_UPDATES = 25
 _MAX_VARIANCE_RATIO = 30.0  # A lengthened step changes a variance by at most this factor.
 # The updates stop when each block's effective degrees of freedom change by less than the absolute
@@ -68,8 +70,8 @@ class PenalizedFit(NamedTuple):
         covariance: the Laplace approximation of their posterior covariance, given `sd`.
         sd: the estimated prior standard deviation of each block, of shape (blocks,).
         effective_df: the effective degrees of freedom of each block, of shape (blocks,).
-        used_fallback_prior: whether the data alone had no finite optimum, so that the fallback
-            prior of `fit_penalized` was needed.
+        used_fallback_prior: whether the data alone had no finite optimum, so that a weak prior
+            with about the information of one row, the fallback prior, was added.
     """
 
     solution: PenalizedSolution
@@ -81,7 +83,11 @@ class PenalizedFit(NamedTuple):
 
 
 def likelihood_objective(family: Family, problem: StandardizedProblem) -> UnpenalizedObjective:
-    """Return the objective that is the negative log-likelihood of the problem's data."""
+    """Return the objective that is the negative log-likelihood of the problem's data.
+
+    It holds `residual_scale`, the size of a typical residual. The loss uses a small fraction of
+    that size to keep the fitted scale away from 0.
+    """
     matrix = problem.data.matrix
     products = CrossProducts(matrix, partition_columns(matrix, len(problem.block)))
     return UnpenalizedObjective(Loss(family), problem.data, products, problem.residual_scale)
@@ -335,9 +341,9 @@ def _reml_residual_scale(
     residual, which adds v / (2σ²) to the row's loss.
 
     The loss already contains a term of that form, `(c * residual_scale)² / (2σ²)`, which keeps σ
-    positive. Here c is the tiny constant `SCALE_FLOOR`, and `residual_scale` is normally the size
-    of a typical residual. Adding v / c² to its square therefore gives the REML adjustment without a
-    separate loss.
+    positive. Here c is the constant `SCALE_FLOOR`, which is far below 1, and `residual_scale` is
+    normally the size of a typical residual. Adding v / c² to its square therefore gives the REML
+    adjustment without a separate loss.
     """
     data = likelihood.data
     curvature = solution.derivatives.second[LOCATION, LOCATION]

@@ -1,9 +1,10 @@
 """Newton's method for one penalized regression with a fixed penalty.
 
-The objective is the sum of a loss over the rows, plus a quadratic penalty on the coefficient vector
-`theta`. The loss of a row depends on several linear predictors: the location, the log scale and any
-shape parameters. The coefficients are standardized, so that a step of length 1 has about the same
-meaning for any data.
+The objective is the sum of a loss over the rows of the data (the observations), plus a quadratic
+penalty on the coefficient vector `theta`. The loss of a row depends on several linear predictors:
+the location, the log scale and any shape parameters of the response's distribution. The *length* of
+a step is the largest absolute change of any coefficient. The coefficients are standardized, so that
+a length of 1 has about the same meaning for any data.
 
 The Hessian is a block arrowhead matrix. It has a small diagonal block for each level of the
 random-effect factor that has the most levels, and a dense *border* for all other coefficients.
@@ -172,7 +173,7 @@ def minimize_penalized(
         while True:
             derivatives = objective.derivatives_at(theta + step)
             trial_value = _penalized_value(derivatives, penalty, theta + step, border)
-            if is_no_worse(trial_value, value):
+            if is_no_worse(trial_value, value):  # This allows for rounding errors, and rejects NaN.
                 break
             step *= BACKTRACKING_FACTOR
             if not np.abs(step).max() > _MIN_STEP:  # Written this way, the test also catches NaN.

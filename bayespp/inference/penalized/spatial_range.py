@@ -3,7 +3,9 @@
 The *range* of a spatial field is the distance over which its correlation decays. It has a
 horizontal component, `distance`, and a vertical one, `height`, which is infinite if elevation is
 not used. The field is represented by its values at a set of locations called *knots*, and a
-`MaternBasis` expresses those values through coefficients with independent normal priors.
+`MaternBasis` (the *basis*) expresses those values through regression coefficients with independent
+normal priors. The field is the term `spatial(lon, lat)` of a regression's formula, and a
+`SmoothTerm` holds that term's options.
 
 Each new range changes the basis, and refitting the whole regression for every trial value would be
 slow. The Laplace approximation from one fit is therefore summarized as Gaussian pseudo-observations
@@ -20,8 +22,8 @@ from numpy.polynomial import chebyshev
 from bayespp.formula.smooth_terms import SmoothTerm
 from bayespp.formula.spatial import MaternBasis, MaternRange, matern_correlation
 
-# The default prior of each log range is normal, around `MaternBasis.prior_range`, with this
-# standard deviation.
+# The default prior of each log range is normal, with this standard deviation. The median range is
+# `MaternBasis.prior_range`, whose distance is about a quarter of the width of the region.
 LOG_RANGE_PRIOR_SD = 1.0
 # `log_sd_chebyshev_series` covers log ranges that differ from the basis's by at most this much.
 LOG_RANGE_SPAN = 4.0
@@ -44,8 +46,9 @@ class FieldPseudoObservations(NamedTuple):
     `values = loadings.T @ f + noise`, where the noise is independent and standard normal.
 
     Attributes:
-        loadings: an array of shape (knots, pseudo-observations).
-        values: an array of shape (pseudo-observations,).
+        loadings: the weight of each knot's value in each pseudo-observation, of shape
+            (knots, pseudo-observations).
+        values: the pseudo-observations themselves, of shape (pseudo-observations,).
     """
 
     loadings: np.ndarray
@@ -168,5 +171,6 @@ def log_sd_chebyshev_series(term: SmoothTerm, basis: MaternBasis) -> np.ndarray:
     """
     nodes = chebyshev.chebpts1(_CHEBYSHEV_DEGREE + 1)
     distances = basis.distance * np.exp(LOG_RANGE_SPAN * nodes)
+    # These are the coefficients' prior variances at each range. They are 1 at `basis.distance`.
     variances = [basis.coefficient_variances(term, distance) for distance in distances]
     return chebyshev.chebfit(nodes, 0.5 * np.log(variances), _CHEBYSHEV_DEGREE)

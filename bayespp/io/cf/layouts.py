@@ -11,8 +11,9 @@ They cover four layouts:
 - The EUPPBench benchmark data set has reforecasts, which are runs of a recent weather model for
   the same date in each of the 20 previous years.
 
-In a table, `init_time` is the start of the weather model's run, and `lead_hours` is the time from
-then until `valid_time`.
+A table is a DataFrame with one row for each station, run, lead time and ensemble member. Its column
+`init_time` is the start of the weather model's run, and `lead_hours` is the time from then until
+`valid_time`.
 """
 
 import re
@@ -40,7 +41,7 @@ _VERIF_MAX_VALUE = 1e30
 _REFORECAST_YEARS = 20
 
 
-class _LevelVariable(NamedTuple):
+class _DistributionVariable(NamedTuple):
     """A variable that has one value for each quantile level or for each threshold.
 
     Attributes:
@@ -54,11 +55,11 @@ class _LevelVariable(NamedTuple):
     column_name: Callable[[float], str]
 
 
-_LEVEL_VARIABLES = (
-    _LevelVariable("x", "quantile", quantile_column_name),  # Written by verif.
-    _LevelVariable("quantiles", "quantile", quantile_column_name),  # Written by bayespp.
-    _LevelVariable("cdf", "threshold", threshold_column_name),  # Written by verif.
-    _LevelVariable("exceedance", "threshold", threshold_column_name),  # Written by bayespp.
+_DISTRIBUTION_VARIABLES = (
+    _DistributionVariable("x", "quantile", quantile_column_name),  # Written by verif.
+    _DistributionVariable("quantiles", "quantile", quantile_column_name),  # Written by bayespp.
+    _DistributionVariable("cdf", "threshold", threshold_column_name),  # Written by verif.
+    _DistributionVariable("exceedance", "threshold", threshold_column_name),  # Written by bayespp.
 )
 
 
@@ -80,7 +81,7 @@ def normalize_verif(dataset: "Dataset") -> "Dataset":
 
     Missing values become NaN, the global `units` attribute is copied to the variables that it
     applies to, and the dimension of the ensemble members is renamed to `member`. Scores are
-    dropped, because they are computed from the observation and so must not be used as predictors.
+    dropped, because they are computed from the observation and so must not be used to predict it.
     """
     dataset = dataset.drop_vars([name for name in dataset.data_vars if is_verif_score(name)])
     masked = {}
@@ -105,7 +106,7 @@ def normalize_verif(dataset: "Dataset") -> "Dataset":
 
 
 def split_level_variables(dataset: "Dataset") -> "Dataset":
-    """Split quantiles and threshold probabilities into one variable per level or threshold.
+    """Split quantiles and threshold probabilities into one variable per quantile or threshold.
 
     The new variables are named like the columns of bayespp's forecasts: `q0.1` is the 0.1 quantile,
     and `p_gt_5` is the probability of a value greater than 5. verif's `cdf` is the probability of
@@ -113,21 +114,21 @@ def split_level_variables(dataset: "Dataset") -> "Dataset":
     """
     replaced = set()
     new_variables = {}
-    for name, dimension, column_name in _LEVEL_VARIABLES:
+    for name, dimension, column_name in _DISTRIBUTION_VARIABLES:
         if name not in dataset or dimension not in dataset.variables:
             continue
-        levels = dataset.variables[dimension]
+        coordinate = dataset.variables[dimension]
         variable = dataset.variables[name]
-        # The coordinate is a scalar if the user has selected a single level.
-        if levels.ndim and dimension not in variable.dims:
+        # The coordinate is a scalar if the user has selected a single quantile or threshold.
+        if coordinate.ndim and dimension not in variable.dims:
             continue
         if name == "cdf":
             # `restore_decimals` turns a float32 0.7 into the float64 that is nearest to 0.7.
             # Rounding then removes the error of the subtraction, so that 1 − 0.7 gives exactly 0.3.
             variable = variable.copy(data=np.round(1 - restore_decimals(variable.values), 15))
-        for index, level in enumerate(np.ravel(levels.values)):
+        for index, value in enumerate(np.ravel(coordinate.values)):
             # Converting through a string turns a float32 0.1 into 0.1, not 0.10000000149.
-            column = column_name(float(str(level)))
+            column = column_name(float(str(value)))
             new_variables[column] = variable.isel({dimension: index}, missing_dims="ignore")
         replaced |= {name, dimension}
     return dataset.drop_vars(replaced).assign(new_variables)

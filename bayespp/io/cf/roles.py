@@ -1,10 +1,11 @@
 """Decide which variables of an xarray Dataset identify the station, the times and the member.
 
-A role is a standard column name that says which forecast a row belongs to: `station`, `model` (the
-weather model), `init_time` (the start of its run), `lead_hours`, `valid_time` and `member` (of an
-ensemble). The user can assign roles with the `roles` argument, which maps a role to one or more
-variable names and is called `user_roles` here. The remaining roles are inferred from the attributes
-of the CF conventions and from common variable names.
+A role is a standard column name that says which forecast a row belongs to once the Dataset has been
+converted to a DataFrame: `station`, `model` (the weather model), `init_time` (the start of its
+run), `lead_hours`, `valid_time` and `member` (of an ensemble). The user can assign roles with the
+`roles` argument, which maps a role to one or more variable names and is called `user_roles` here.
+The remaining roles are inferred from the attributes of the CF conventions and from common variable
+names.
 
 verif and EUPPBench, which are mentioned below, are a verification program and a benchmark data
 set whose files have their own conventions.
@@ -21,7 +22,7 @@ from bayespp.table.roles import Roles, role_aliases
 if TYPE_CHECKING:
     from xarray import Dataset
 
-# `find_roles` returns the roles in this order, which becomes the order of a table's columns.
+# `find_roles` returns the roles in this order, which becomes the order of the DataFrame's columns.
 _ROLE_ORDER = ("station", "model", "init_time", "lead_hours", "valid_time", "member")
 _ROLE_OF_STANDARD_NAME = {
     "forecast_reference_time": "init_time",
@@ -130,7 +131,8 @@ def find_roles(dataset: "Dataset", user_roles: Roles | None) -> dict[str, str]:
 def _match_user_roles(dataset: "Dataset", user_roles: Roles | None) -> dict[str, str]:
     """Map each role to the first of the user's names for it that is a variable or a dimension."""
     matches: dict[str, str] = {}
-    for role, names in role_aliases(user_roles).items():  # Each role has a tuple of names.
+    # `role_aliases` maps each role to a tuple of names, even if the user gave a single name.
+    for role, names in role_aliases(user_roles).items():
         for name in names:
             if name in dataset.variables or name in dataset.sizes:
                 matches.setdefault(role, name)
@@ -151,7 +153,8 @@ def _is_init_time(dataset: "Dataset", lead_name: str) -> bool:
     lead_dims = set(dataset[lead_name].dims)
     if lead_dims and lead_dims <= set(time.dims):
         return False  # Only a valid time changes with the lead time.
-    # `reforecast_years` finds the `year` coordinate that only EUPPBench's reforecasts have.
+    # `reforecast_years` finds the `year` coordinate that only EUPPBench's reforecasts (runs of a
+    # weather model for past years) have.
     if is_verif_dataset(dataset) or reforecast_years(dataset) is not None:
         return True
     if time.attrs.get("standard_name") == "time":

@@ -69,12 +69,13 @@ def open_lazily(path: Path) -> "Dataset":
 
     # The engine is given as a class, because a name makes xarray import every installed engine.
     if is_zarr(path):
-        import_optional("zarr", "Reading Zarr")
+        # `import_optional` raises an error that says what to install if the package is absent.
+        import_optional("zarr", purpose="Reading Zarr")
         options: dict = {"engine": backends.ZarrBackendEntrypoint, "consolidated": False}
     elif _read_signature(path) in _SCIPY_SIGNATURES:
         options = {"engine": backends.ScipyBackendEntrypoint}
     else:
-        import_optional("netCDF4", "Reading NetCDF-4")
+        import_optional("netCDF4", purpose="Reading NetCDF-4")
         options = {"engine": backends.NetCDF4BackendEntrypoint}
     return xarray.open_dataset(path, cache=False, **options, **_NO_DECODING)
 
@@ -88,9 +89,10 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
     wrote is restored by `_restore_forecast_table` instead.
     """
     dataset = _decode_dataset(dataset)
-    if is_forecast_dataset(dataset):
+    if is_forecast_dataset(dataset):  # It was written by bayespp.
         return _restore_forecast_table(dataset, user_roles)
     if layouts.is_verif_dataset(dataset):
+        # This masks verif's missing values, drops its scores and names its member dimension.
         dataset = layouts.normalize_verif(dataset)
     # Quantiles and threshold probabilities become separate variables, such as `q0.1` and `p_gt_5`.
     dataset = layouts.split_level_variables(dataset)
@@ -102,8 +104,8 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
     }
     dataset = _expand_ragged_array(dataset.assign_coords(index_coordinates), roles)
 
-    # `keys` maps each identifying column to its variable. Its order determines the order of the
-    # rows.
+    # `keys` maps each column that identifies a row to the name of its variable. Its order
+    # determines the order of the rows.
     keys = dict(roles)
     is_reforecast = (
         roles.get("init_time") == "time" and layouts.reforecast_years(dataset) is not None
@@ -120,6 +122,7 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
     # If no role has a dimension, the Dataset's first remaining dimension gives the rows.
     row_dims = row_dims or list(dataset.sizes)[:1]
 
+    # `STATION_INDEX_VARIABLES` are names such as `spot_index`, which only number the stations.
     excluded = (*keys, *keys.values(), *STATION_INDEX_VARIABLES)
     value_names = [name for name in _column_variables(dataset, row_dims) if name not in excluded]
     table = _flatten(dataset, keys | {name: name for name in value_names}, row_dims)
@@ -166,7 +169,7 @@ def _decode_dataset(dataset: "Dataset") -> "Dataset":
             continue
         values = variable.values
         if values.dtype.kind in "iuf":  # Integers or floats.
-            values = decode_numbers(variable, str(name))
+            values = decode_numbers(variable, str(name))  # This unpacks and masks them.
         elif values.dtype.kind in "SO":  # Bytes or Python objects.
             values = decode_strings(values)
         variables[name] = xarray.Variable(variable.dims, values, variable.attrs, variable.encoding)
@@ -182,7 +185,7 @@ def _restore_forecast_table(dataset: "Dataset", user_roles: Roles | None) -> pd.
     """
     dataset = layouts.split_level_variables(dataset)
     role_of = {name: role for role, name in explicit_roles(dataset, user_roles).items()}
-    row_dims = list(dataset["mean"].dims)
+    row_dims = list(dataset["mean"].dims)  # Every such Dataset has the forecast mean.
     # The identifying columns, which are coordinates, come first. `reason`, which says why a
     # forecast is missing, comes last.
     names = sorted(
@@ -195,6 +198,7 @@ def _restore_forecast_table(dataset: "Dataset", user_roles: Roles | None) -> pd.
     }
     table = _flatten(dataset, columns, row_dims)
     for column, name in columns.items():
+        # A Boolean column was written as 0 and 1, with the CF flag meanings "false true".
         if dataset[name].attrs.get("flag_meanings") == BOOLEAN_FLAG_MEANINGS:
             table[column] = table[column].astype(float).map({0.0: False, 1.0: True})
         elif name != "reason" and table[column].dtype.kind == "O":

@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayespp.errors import DataError
 from bayespp.io.cf.values import is_default_fill
-from bayespp.table.times import DAY, HOUR
+from bayespp.table.times import DAY, HOUR  # These are durations in seconds.
 from bayespp.table.units import lead_in_hours
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ _TIME_UNITS = re.compile(r"\s*(\w+)\s+since\s+(.+?)\s*", re.IGNORECASE)
 # or in a non-zero offset without a sign.
 _AMBIGUOUS_TIME_ZONE = re.compile(r":\d\d(\.\d*)?\s+((?!UTC$|GMT$)[A-Z]{3,4}|0?[1-9]\d?:?\d*)$")
 _GREGORIAN_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
-_MINUTE = 60  # This is in seconds, as HOUR and DAY are.
+_MINUTE = 60  # This is in seconds.
 # Times that differ by no more than this many seconds count as equal.
 _TOLERANCE_SECONDS = 1e-3
 
@@ -41,7 +41,7 @@ def decode_times(variable: "Variable", name: str) -> np.ndarray:
     """Return the values of a time variable as datetime64, whether or not xarray has decoded them.
 
     Strings, and numbers without CF time units, are not converted to times. They are parsed later,
-    like the times in any other table. Such numbers are rounded here if they are float32.
+    like the times in a CSV file. Such numbers are rounded here if they are float32.
     """
     values = variable.values
     # When xarray decodes a variable, it moves the attributes that it used to the encoding.
@@ -79,9 +79,10 @@ def _correct_decoded_times(
     if stored_dtype.itemsize > 4 or calendar not in _GREGORIAN_CALENDARS or np.isnat(times).all():
         return times
     unit_seconds = _seconds_per_unit(unit, name)
-    origin = _add_seconds(reference, np.zeros(()), calendar, name)  # The reference time itself.
-    seconds = (times.astype(origin.dtype) - origin) / np.timedelta64(1, "s")
+    reference_time = _add_seconds(reference, np.zeros(()), calendar, name)
+    seconds = (times.astype(reference_time.dtype) - reference_time) / np.timedelta64(1, "s")
     if stored_dtype.kind != "f":
+        # The default fill value is what NetCDF puts in elements that were never written.
         is_fill = is_default_fill(seconds / unit_seconds, stored_dtype)
         return np.where(is_fill, np.datetime64("NaT", "s"), times)
     stored = (seconds / unit_seconds).astype(np.float32)
@@ -102,6 +103,7 @@ def decode_lead_hours(variable: "Variable", name: str) -> np.ndarray:
     if values.dtype.kind not in "iuf":
         return values
     unit = str(variable.attrs.get("units", "")).strip() or "hours"
+    # `lead_in_hours` converts durations from the given unit to hours.
     seconds = lead_in_hours(values.astype(float), unit) * HOUR
     resolution = _float_resolution(values) * _seconds_per_unit(unit, name)
     return _round_seconds(seconds, resolution, name) / HOUR
@@ -109,8 +111,8 @@ def decode_lead_hours(variable: "Variable", name: str) -> np.ndarray:
 
 def _seconds_per_unit(unit: str, name: str) -> float:
     """Return the length of a unit of time, such as "days", in seconds."""
-    # `lead_in_hours` converts a duration to hours and rounds it to whole seconds, which would turn
-    # one millisecond into 0. A billion units last at least a second, even if they are nanoseconds.
+    # `lead_in_hours` rounds a duration to whole seconds, which would turn one millisecond into 0.
+    # A billion units last at least a second, even if they are nanoseconds.
     unit_count = 1e9
     try:
         return float(np.rint(lead_in_hours(np.array(unit_count), unit) * HOUR)) / unit_count

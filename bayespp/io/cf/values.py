@@ -197,7 +197,7 @@ def _unpack(stored: np.ndarray, packing: _PackingAttributes) -> np.ndarray:
     else:
         values = stored * packing.scale_factor + packing.add_offset
     # An offset that was computed from the range of the data has a rounding error, which would turn
-    # an exact 0, such as no rain, into a tiny positive or negative number.
+    # an exact 0, such as no rain, into a number slightly above or below 0.
     zero_tolerance = min(
         _FLOAT32_TOLERANCE * abs(packing.add_offset), abs(packing.scale_factor) / 2
     )

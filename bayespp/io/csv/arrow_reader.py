@@ -2,15 +2,15 @@
 
 This is a faster alternative to the general parser in `bayespp.io.csv.reader`, which splits every
 line in Python. That module tries this one first for each file of more than 100,000 bytes or
-characters. The two are meant to give the same table, and `tests/io/test_large_csv.py` compares
-them. A file is regular if every line below its header is a row of data or is empty.
+characters. The two are meant to give the same table (DataFrame), and `tests/io/test_large_csv.py`
+compares them. A file is regular if every line below its header is a row of data or is empty.
 
 1. The general parser reads a sample from the top of the file. This gives the header, the decimal
    mark and the expected type of each column.
-2. Arrow parses the whole file. A column that has only simple numbers or simple text is converted
-   with vectorized operations.
-3. Any other column, such as one with thousands separators, is passed to `infer_column_types`, as
-   in the general parser.
+2. Arrow parses the whole file. A column that has only simple numbers (which Arrow can cast) or
+   simple text (which needs no cleaning) is converted with vectorized operations.
+3. Any other column, such as one with thousands separators, is passed to `infer_column_types`, the
+   function with which the general parser converts strings to numbers, Booleans or text.
 
 If the file turns out to be irregular at any step, the result is None, and the caller uses the
 general parser for the whole file.
@@ -18,7 +18,8 @@ general parser for the whole file.
 A role column has a standard name that says which forecast a row belongs to, such as `station` or
 `valid_time`. `ROLES` lists these names, and `options.roles` maps them to the user's own names. The
 other options that matter here are the user's decimal mark (`options.decimal`) and additional texts
-that mean a missing value (`options.missing_strings`).
+that mean a missing value (`options.missing_strings`), beyond the `DEFAULT_MISSING_STRINGS` such as
+"na" and "null".
 """
 
 import re
@@ -149,7 +150,7 @@ def read_regular_csv(
     header_names = dict(zip(plan.names, plan.header.names, strict=True))
     table.columns = [header_names[name] for name in table]
     table.attrs["units"] = plan.header.units
-    warn_of_skipped_lines(plan.header.skipped)
+    warn_of_skipped_lines(plan.header.skipped)  # This does nothing if no line was skipped.
     return table
 
 
@@ -164,14 +165,16 @@ def _plan_parsing(sample: CsvSample, separator: str, options: ReadOptions) -> _C
         with collect_warnings():  # Warnings are issued later, by whichever parser reads the file.
             header = find_header(sample.head)
             cells = build_text_table(sample.head)  # The rows of data, as a table of strings.
+        # This gives role columns their standard names, and a column of row numbers the name "".
         names = names_for_parsing(header.names, options.roles)
         cells = cells.set_axis([name for name in names if name], axis=1)
         parsed_head = infer_column_types(cells, separator, options.decimal, options.missing_strings)
     except (DataError, ValueError) as error:
         raise _IrregularCsvError from error
-    # A note is a line that is not data: a comment, a footnote or a row of totals.
+    # A note is a line that is not data: a comment, a footnote or a row of totals. `find_notes`
+    # recognizes one partly by its having fewer non-empty cells than a full row (`max_filled`).
     head_has_notes = len(cells) != len(lines_below_header(sample.head, header))
-    tail_has_notes = bool(find_notes(sample.tail, len(cells.columns)))
+    tail_has_notes = bool(find_notes(sample.tail, max_filled=len(cells.columns)))
     tail_has_other_width = any(len(line.cells) != len(names) for line in sample.tail)
     has_unnamed_column = not all(names[1:])
     if head_has_notes or tail_has_notes or tail_has_other_width or has_unnamed_column:
@@ -251,7 +254,7 @@ def _read_table(source: Path | bytes, plan: _CsvParsePlan, options: ReadOptions)
         plan.separator,
         options.decimal,
         options.missing_strings,
-        decimal_hint=plan.decimal_mark,
+        decimal_hint=plan.decimal_mark,  # This is the mark of the columns that it does not see.
     )
     converted |= {name: values.array for name, values in inferred.items()}
     return pd.DataFrame(converted, line_numbers, copy=False)
@@ -343,8 +346,8 @@ def _convert_simple_column(
         return None
     texts = pd.Index(distinct.to_pandas())
     if name in ROLES:
-        # Later steps parse or clean each distinct value of a role column, and can reuse these
-        # codes.
+        # `bayespp.read` later parses or cleans each distinct value of a role column, and can reuse
+        # these categorical codes.
         return pd.Categorical.from_codes(codes, texts, validate=False)
     return texts.array.take(codes)
 

@@ -1,17 +1,18 @@
 """Parse columns of text cells as numbers, Booleans or text.
 
-A column becomes numeric only if every cell in it is a number or is missing. Numbers may use a point
-or a comma as the decimal mark, and may have thousands separators. A value such as "1,234" is
-ambiguous, so the decimal mark is inferred from all columns of the file together.
+The input is a table (DataFrame) of the strings in a file. A column becomes numeric only if every
+cell in it is a number or is missing. Numbers may use a point or a comma as the decimal mark, and
+may have thousands separators. A value such as "1,234" is ambiguous, so the decimal mark is inferred
+from all columns of the file together.
 
 A role column has a standard name that says which forecast a row belongs to: `station`, `init_time`,
-`valid_time`, `lead_hours`, `model` (the weather model) or `member`. These names are the roles. All
-role columns but `lead_hours` are left as text here, so that identifiers keep their leading zeros
-and times can be parsed later.
+`valid_time`, `lead_hours`, `model` (the weather model) or `member`. These names are the roles, and
+`ROLES` lists them. All role columns but `lead_hours` are left as text here, so that identifiers
+keep their leading zeros and times can be parsed later.
 
 The user's `ReadOptions` can give the file's own names for the role columns (`roles`), the decimal
-mark (`decimal`), further codes for a missing value (`missing_strings` and `missing_numbers`), and
-the amounts that replace the codes for a trace of precipitation (`trace`).
+mark (`decimal`), further codes (special values) for a missing value (`missing_strings` and
+`missing_numbers`), and the amounts that replace the codes for a trace of precipitation (`trace`).
 """
 
 import re
@@ -27,7 +28,7 @@ from bayespp.table.columns import MISSING_CODES
 from bayespp.table.normalize import reject_duplicate_names
 from bayespp.table.roles import ROLES, Roles, find_role_columns
 
-# These strings, in any case, mean that a value is missing. Those with "#" are Excel's errors.
+# These strings mean that a value is missing, ignoring case. Those with "#" are Excel's errors.
 DEFAULT_MISSING_STRINGS = {
     "", "na", "n/a", "nan", "null", "none", "nat", "<na>", "#n/a", "#nv", "-", "--", "–", "—", ".",
     "?", "#div/0!", "#value!", "#ref!", "#num!",
@@ -113,7 +114,7 @@ def infer_column_types(
     }
     file_mark = decimal or _unambiguous_mark([*marks_by_column.values(), decimal_hint or ""])
     columns = {}
-    for name, (codes, texts) in factorized.items():
+    for name, (indices, texts) in factorized.items():
         if name in _TEXT_ROLES:
             distinct_values = np.array(texts, dtype=object)
         elif not marks_by_column[name]:
@@ -128,7 +129,7 @@ def infer_column_types(
                     f"`decimal` is '{decimal}'. Correct the option or leave it out."
                 )
             distinct_values = _parse_numbers(texts, mark)
-        columns[name] = distinct_values[codes]
+        columns[name] = distinct_values[indices]
     return pd.DataFrame(columns, index=cells.index)
 
 
@@ -145,17 +146,17 @@ def detect_decimal_mark(cells: pd.DataFrame, missing_strings: Collection[str]) -
 def _factorize_cells(
     values: pd.Series, missing_strings: Collection[str]
 ) -> tuple[np.ndarray, list[str | None]]:
-    """Return an integer code for each cell, and the cleaned text for each code.
+    """Return each cell's index among the distinct strings, and the cleaned text of each string.
 
     The text is None if it means a missing value. The default strings for a missing value do not
     apply to the column `station`, except for the empty string, because a station may be called
     "NA".
     """
-    codes, distinct = pd.factorize(values.to_numpy())
+    indices, distinct = pd.factorize(values.to_numpy())
     default_missing = {""} if values.name == "station" else DEFAULT_MISSING_STRINGS
     all_missing = default_missing | set(missing_strings)
     texts = (_remove_spreadsheet_escape(text.strip()) for text in distinct)
-    return codes, [None if text.lower() in all_missing else text for text in texts]
+    return indices, [None if text.lower() in all_missing else text for text in texts]
 
 
 def _remove_spreadsheet_escape(text: str) -> str:
@@ -262,7 +263,7 @@ def _replace_text_codes(table: pd.DataFrame, options: ReadOptions) -> None:
     for name in table.columns.difference(ROLES):
         if table[name].dtype.kind != "O":
             continue
-        cells = table[name].astype(object).map(cell_to_text)
+        cells = table[name].astype(object).map(cell_to_text)  # A missing value becomes "".
         normalized = cells.str.strip().str.lower()
         is_code = normalized.isin(list(replacements))
         if not is_code.any():
@@ -281,7 +282,8 @@ def _replace_numeric_trace_codes(table: pd.DataFrame, options: ReadOptions) -> N
     A column that has other negative values, apart from missing-value codes, is left unchanged. It
     could be a temperature, in which −1 is a real value.
     """
-    missing_codes = [*MISSING_CODES, *options.missing_numbers]  # The defaults include -9999.
+    # `MISSING_CODES` are numbers such as -9999 that commonly stand for a missing value.
+    missing_codes = [*MISSING_CODES, *options.missing_numbers]
     for code, amount in options.trace.items():
         number = pd.to_numeric(code, errors="coerce")
         if np.isnan(number):

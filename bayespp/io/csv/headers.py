@@ -1,9 +1,9 @@
 """Find the header and the rows of data among the lines of a CSV file or a spreadsheet.
 
-Files that people prepare by hand often have titles above the header, a header of several lines
-(for example names, descriptions and units), repetitions of the header, and notes or totals. The
+Files that people prepare by hand often have titles above the header, a header of several lines (for
+example names, descriptions and units), repetitions of the header, and notes or totals. The
 heuristics here separate these from the data. `build_text_table` applies them all and returns a
-table of strings, which the module `column_types` then parses.
+table (DataFrame) of strings, which the module `column_types` then parses.
 
 The input is a list of lines that are already split into cells, without the empty lines. A cell is
 "filled" if it has anything but whitespace. `max_filled` is the largest number of filled cells in
@@ -124,7 +124,7 @@ def _find_header_start(lines: Sequence[CsvLine], max_filled: int) -> int:
     """Return the position of the header's first line, or 0 if no line qualifies.
 
     This is the first line in which nearly all cells are filled, unless the line after it shows
-    that it is a title or a comment. It can also be the top line of a multi-level header.
+    that it is a title or a comment. It can also be the top line of pandas' MultiIndex columns.
     """
     end_of_file = CsvLine(0, [""])
     for position, ((_, cells), (_, next_cells)) in enumerate(pairwise([*lines, end_of_file])):
@@ -158,9 +158,9 @@ def _starts_multilevel_header(cells: Sequence[str], next_cells: Sequence[str]) -
 def could_be_header(cells: Sequence[str]) -> bool:
     """Return whether the cells of a line could be column names rather than data.
 
-    Times count as numbers here. A line of only numbers is data. So is a label followed by one or
-    two numbers. A label followed by more numbers could be a header, because ensemble members are
-    often named by their numbers.
+    Times count as numbers here. A line of only numbers is data. So is a text cell followed by one
+    or two numbers. A text cell followed by more numbers could be a header, because the columns of
+    an ensemble forecast's members are often named by their numbers.
     """
     is_number = [_is_number_or_time(cell) for cell in cells if cell.strip()]
     is_short_data_row = 1 < len(is_number) < 4 and all(is_number[1:])

@@ -8,6 +8,10 @@ conditions. An export in JSON has one object per location, with an entry for eac
 If there are several resolutions, the user must choose one with `options.table`. Otherwise
 `choose_table` raises an error. The current conditions are read only from CSV or Excel, and only if
 there is no other table.
+
+Each table is read as a DataFrame. A `CsvLine` holds the text of one line's `cells`. `ReadOptions`
+holds the user's arguments of `bayespp.read`, which include the `decimal` mark, the `time_format`,
+and further strings that mean a missing value (`missing_strings`).
 """
 
 import json
@@ -139,12 +143,15 @@ def _standardize_export(
             f"Some rows of the Open-Meteo export have a `{_LOCATION_COLUMN}` that is not in the "
             "table of locations at the top of the file. Export the data again."
         )
+    # `to_utc` parses times as if they were in UTC, so local times are corrected afterwards.
     times = to_utc(table["time"], options.time_format)
     is_text = table["time"].dtype.kind == "O"
     if is_text and not _has_only_dates(table["time"]):
         times -= pd.to_timedelta(offsets.to_numpy(float), unit="s")
     location_columns = {name: row_locations[name].to_numpy(float) for name in _COORDINATE_COLUMNS}
     table = table.assign(time=times, **location_columns)
+    # A role is a standard column name. `apply_default_roles` renames each column to its role,
+    # unless the user has chosen another column for that role.
     default_roles = {"valid_time": "time", "station": _LOCATION_COLUMN}
     table = apply_default_roles(table, default_roles, options.roles)
     table.attrs["units"] = {name: unit for name, unit in units.items() if is_unit(unit)}

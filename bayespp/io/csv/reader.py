@@ -1,6 +1,6 @@
 """Read CSV and other delimited text, detecting the compression, encoding and separator.
 
-There are two parsers, which are meant to give the same table.
+There are two parsers, which are meant to give the same table (DataFrame).
 
 - The general parser splits every line with Python's `csv` module. It accepts irregular files, such
   as those with notes, totals or repeated headers among the rows. It is used for every file of up
@@ -104,7 +104,7 @@ def table_from_lines(lines: list[CsvLine], separator: str, options: ReadOptions)
     if open_meteo.is_csv_export(lines):
         return open_meteo.read_csv_export(lines, separator, options)
     strings = build_text_table(lines)  # This finds the header, and drops notes and totals.
-    return parse_text_table(strings, separator, options)
+    return parse_text_table(strings, separator, options)  # This infers the type of each column.
 
 
 def _try_arrow(
@@ -130,7 +130,7 @@ def _try_arrow(
     is_open_meteo = open_meteo.UTC_OFFSET_COLUMN in head  # Every export has this column name.
     if not sample.head or not sample.tail or is_open_meteo:
         return None
-    return read_regular_csv(source, sample, separator, options)
+    return read_regular_csv(source, sample, separator, options)  # This is the Arrow parser.
 
 
 def _decompress(content: bytes) -> bytes:
@@ -210,8 +210,8 @@ def _score_separator(lines: list[CsvLine]) -> tuple[float, int]:
     Returns:
         The share of lines that have the most common width (number of cells) above 1, and that
         width. Lines that begin with "#" are not counted. The share is 0 if no line of that width
-        could be the header. It is rounded to one decimal, so that the width decides between
-        separators that are about equally consistent.
+        could be the header, which `could_be_header` judges by its numbers. The share is rounded to
+        one decimal, so that the width decides between separators that are about equally consistent.
     """
     width_counts = Counter(len(cells) for _, cells in lines if not cells[0].startswith("#"))
     candidates = [(count, width) for width, count in width_counts.items() if width > 1]

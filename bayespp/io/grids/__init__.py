@@ -1,7 +1,8 @@
 """Read gridded data from GRIB, NetCDF and Zarr, and write forecasts back on the same grid.
 
-A grid is turned into ordinary tables, so the statistical methods need not know about grids.
-Opening a grid reads its metadata and coordinates. The values are read later, one chunk at a time.
+A grid is turned into ordinary tables (DataFrames with one row per time and grid point), so the
+statistical methods need not know about grids. Opening a grid reads its metadata and coordinates.
+The values are read later, one chunk at a time.
 
 - `opening` is the entry point. It opens files and xarray Datasets as one `Grid`.
 - `grib` and `cf_variables` list the variables of a single file, each on one vertical level.

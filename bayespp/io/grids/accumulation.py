@@ -1,17 +1,22 @@
 """Detect accumulated variables in a grid, and convert them to amounts per step.
 
 Many weather models give precipitation and radiation as running totals, accumulated since the start
-of the run or of a period within it. A step is the interval between two consecutive lead times of a
-run. The amount in a step is the difference of the totals at its two ends, and computing it is
-called deaccumulation. The user asks for it with `accumulated="steps"`.
+of the run or of a period within it. A run is one forecast of a weather model from one
+initialization time. A step is the interval between two consecutive lead times of a run. The amount
+in a step is the difference of the totals at its two ends, and computing it is called
+deaccumulation. The user asks for it with `accumulated="steps"`.
 
-A `TimeKey` identifies a field by the name of its weather model (`model`) and by its `init_time`,
-`lead` and `valid_time` in seconds, any of which may be None. A `GridVariable` has `sources`, which
-are its parts in the individual files, and `sources_by_time` maps each time key to pairs of a source
-and the key's index in it. A static variable, such as the terrain, does not depend on time.
+A `TimeKey` identifies a field (the values at all grid points) by the name of its weather model
+(`model`) and by its `init_time`, `lead` and `valid_time` in seconds, any of which may be None. A
+`GridVariable` has `sources`, which are its parts in the individual files, and `sources_by_time`
+maps each time key to pairs of a source and the key's index in the source's `time_keys`. A source's
+`geometry` describes its grid, and has the number of grid points as its length. A static variable,
+such as the terrain, does not depend on time.
 
-A loader is a function without arguments that reads an array of shape (members, time keys, points).
-A loader factory makes the loader for one source, and decides which points are read.
+A loader (`ArrayLoader`) is a function without arguments that reads an array of shape (ensemble
+members, time keys, grid points). A source's `reader` makes loaders for the points in a
+`PointSelection`. A loader factory makes the loader for one source, and decides which points are
+read.
 """
 
 from collections import defaultdict
@@ -26,7 +31,7 @@ from bayespp.errors import DataError, format_list, warn
 from bayespp.io.grids.grid_variable import GridVariable, LoaderFactory
 from bayespp.io.grids.source_variable import ArrayLoader, PointSelection, SourceVariable
 from bayespp.io.grids.time_keys import TimeKey
-from bayespp.table.times import HOUR
+from bayespp.table.times import HOUR  # The number of seconds in an hour.
 from bayespp.table.units import is_convertible
 
 # These short names of precipitation and radiation denote accumulations even where the metadata
@@ -145,7 +150,8 @@ def plan_deaccumulation(variable: GridVariable) -> Deaccumulation | None:
     if variable.is_static:
         return None
     runs = _group_into_runs(variable)
-    # This gives the lead time in seconds at which each total began, where the files state it.
+    # `accumulation_starts` gives the lead time in seconds at which each total began. It is None if
+    # the file does not say.
     starts = {
         time_key: start
         for source in variable.sources

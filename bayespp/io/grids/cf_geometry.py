@@ -1,7 +1,13 @@
 """Decide whether an xarray Dataset is a grid, and find its horizontal coordinates.
 
 Coordinates are recognized by the attributes of the Climate and Forecast (CF) conventions, or by
-common names. A Dataset that is not a grid is read elsewhere, as a table of stations.
+common names. A Dataset that is not a grid is read elsewhere, as a DataFrame of data at weather
+stations.
+
+The resulting `GridGeometry` holds the `sizes` of the horizontal dimensions, and the `variables`
+that locate the points. It also records which of these variables are the longitude, the latitude,
+the axes of a map projection, and the CF grid mapping (`mapping_name`), which defines the
+projection.
 """
 
 import re
@@ -17,7 +23,8 @@ from bayespp.table.roles import Roles
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
-# Reduced and unstructured grids list their points along one dimension, with one of these names.
+# Reduced grids (whose rows differ in length) and unstructured grids list their points along one
+# dimension, with one of these names.
 _POINT_DIMENSIONS = {"values", "ncells", "cell", "cells", "rgrid"}
 _X_STANDARD_NAMES = ("projection_x_coordinate", "grid_longitude")
 _Y_STANDARD_NAMES = ("projection_y_coordinate", "grid_latitude")
@@ -35,7 +42,7 @@ def dataset_geometry(dataset: "Dataset", user_roles: Roles | None) -> GridGeomet
     Args:
         dataset: the Dataset to inspect.
         user_roles: the user's names for the variables that hold the station, the times, the
-            weather model and the member, as in `{"valid_time": "date"}`.
+            weather model and the member, as in `{"valid_time": "date"}`. The keys are called roles.
     """
     import xarray
 
@@ -57,7 +64,7 @@ def dataset_geometry(dataset: "Dataset", user_roles: Roles | None) -> GridGeomet
     sizes = {str(dim): dataset.sizes[dim] for dim in stored_dims if dim in dims}
     if not sizes or len(sizes) > 2 or max(sizes.values()) == 1:
         return None
-    if _is_indexed_by_role(dataset, dims, user_roles):
+    if _has_identifier_along(dataset, dims, user_roles):
         return None
     if len(dims) != 2 and not dims <= _POINT_DIMENSIONS:
         return None
@@ -134,12 +141,12 @@ def _find_projection_axis(
     return ""
 
 
-def _is_indexed_by_role(dataset: "Dataset", dims: set[str], user_roles: Roles | None) -> bool:
+def _has_identifier_along(dataset: "Dataset", dims: set[str], user_roles: Roles | None) -> bool:
     """Return whether the station, a time, the weather model or the member varies along `dims`.
 
-    These variables are said to have a "role", and `find_roles` returns their names. If one varies
-    with the position, then the Dataset is a list of stations or a trajectory, such as the track of
-    a ship.
+    `find_roles` maps each of these meanings, which are called roles, to the name of its variable.
+    If one varies with the position, then the Dataset is a list of stations or a trajectory, such as
+    the track of a ship.
     """
     with collect_warnings():  # The roles are found again, with warnings, when the data is read.
         roles = find_roles(dataset, user_roles)
@@ -155,5 +162,5 @@ def _decoded_copy(variable: "Variable", name: str) -> "Variable":
     }
     if "bounds" in variable.encoding:
         attributes["bounds"] = variable.encoding["bounds"]
-    values = decode_numbers(variable, name)
+    values = decode_numbers(variable, name)  # This applies the CF packing and fill values.
     return xarray.Variable(variable.dims, values, attributes, {"_FillValue": None})

@@ -4,12 +4,15 @@ This module serves NetCDF files, Zarr stores and Datasets in memory, and interpr
 Climate and Forecast (CF) conventions. It uses these terms:
 
 - A source variable is one variable on one vertical level in one file or Dataset.
+- A field is the array of its values at all grid points, for one time and ensemble member.
 - A time key consists of the weather model, initialization time, lead time (`lead`, in seconds) and
   valid time.
 - A role is the standard meaning of a coordinate: "station", "model" (the weather model),
   "init_time", "lead_hours", "valid_time" or "member".
 - A static variable, such as the terrain, has one field that holds for all times.
 - A loader is a function without arguments that reads an array of shape (members, times, points).
+  A `FieldReader` makes the loaders of one source variable.
+- A `TrackedFile` is a path whose method `verified_path` raises an error if the file has changed.
 """
 
 import itertools
@@ -43,7 +46,7 @@ from bayespp.io.writers.column_names import quantile_column_name, threshold_colu
 from bayespp.table.labels import format_label
 from bayespp.table.normalize import restore_decimal
 from bayespp.table.roles import Roles
-from bayespp.table.times import HOUR
+from bayespp.table.times import HOUR  # The number of seconds in an hour.
 
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
@@ -51,7 +54,7 @@ if TYPE_CHECKING:
 # A scalar coordinate with one of these names gives the vertical level of a variable.
 _LEVEL_NAMES = ("level", "lev", "plev", "pressure", "pressure_level", "isobaricInhPa", "height")
 # When a forecast that bayespp wrote is read back, these functions name the column of each quantile
-# level or threshold, as in "q0.9".
+# level or exceedance threshold, as in "q0.9" or "p_gt_5". The keys are the names of the variables.
 _FORECAST_COLUMN_NAMERS = {"quantiles": quantile_column_name, "exceedance": threshold_column_name}
 # A variable is described as a sum over time if the pattern occurs in one of these attributes.
 _ACCUMULATION_PATTERN = re.compile(r"(?i)accum|time: sum|^integral_of_")
@@ -98,12 +101,13 @@ def dataset_source_variables(
         file: the file from which the Dataset was opened, if any. The values are then read by
             reopening that file, so the caller may close the Dataset.
     """
+    # `reforecast_years` returns the `year` coordinate of such reforecasts, or None.
     if layouts.reforecast_years(dataset) is not None:
         raise DataError(
             "This grid holds reforecasts with a separate `year` dimension, which cannot be read. "
             "Merge `year` into `time`, so that `time` holds the actual initialization times."
         )
-    roles = find_roles(dataset, user_roles)
+    roles = find_roles(dataset, user_roles)  # This maps each role to the name of its variable.
     roles.pop("station", None)
     member_name = roles.pop("member", None)
     member_dim = None
@@ -137,7 +141,7 @@ def dataset_source_variables(
         for indices in itertools.product(*(range(dataset.sizes[dim]) for dim in level_dims)):
             level_indices = dict(zip(map(str, level_dims), indices, strict=True))
             reader = _DatasetFieldReader(
-                origin=file or variable,
+                file_or_variable=file or variable,
                 name=str(name),
                 dims=_DimensionNames(member_dim, tuple(time_indices), tuple(geometry.sizes)),
                 time_indices=time_indices,
@@ -181,8 +185,9 @@ def _read_times(dataset: "Dataset", roles: Mapping[str, str]) -> _DatasetTimes:
     stored_dims = max((variable.dims for variable in dataset.data_vars.values()), key=len)
     dims = [str(dim) for dim in dict.fromkeys([*stored_dims, *dataset.sizes]) if dim in used_dims]
 
-    # `dataset_to_table` decodes the times into a table with one row per combination. An extra
-    # coordinate for each dimension records the index from which each row of that table came.
+    # `dataset_to_table` decodes the times into a DataFrame with one column per role, and one row
+    # per combination of indices along `dims`. An extra coordinate for each dimension records the
+    # index from which each row came.
     counters = {f"at_{dim}": (dim, np.arange(dataset.sizes[dim])) for dim in dims}
     table = dataset_to_table(xarray.Dataset(coords=variables | counters), roles)
     if counters:
@@ -238,7 +243,8 @@ def _period_starts(
 def _member_labels(dataset: "Dataset", name: str) -> tuple[str, ...]:
     """Return the labels in the member coordinate `name`, or "0", "1", ... if any is repeated.
 
-    Percentiles that serve as members are labelled by their quantile levels.
+    A `percentile` coordinate can take the place of the members. The labels are then its values as
+    probabilities, such as "0.9" for the 90th percentile.
     """
     variable = dataset[name].variable
     values = layouts.percentile_levels(variable) if name == "percentile" else variable.values
@@ -252,8 +258,8 @@ def _name_and_level(
     """Return the name of a source variable, and its vertical level, such as "850" or "2m".
 
     The level joins the coordinate values at `level_indices` and any scalar vertical coordinates. In
-    a forecast that bayespp wrote, the quantile level or threshold becomes the name instead, as in
-    "q0.9", and the vertical level is empty.
+    a forecast that bayespp wrote (`is_forecast_dataset`), the extra dimension is not vertical. Its
+    probability or threshold becomes the name instead, as in "q0.9", and the level is empty.
     """
     levels = {dim: dataset[dim].values[index] for dim, index in level_indices.items()}
     # In the ERA5 reanalysis, `expver` separates final from preliminary data. Each is missing where
@@ -296,8 +302,7 @@ class _DatasetFieldReader(FieldReader):
     """A reader for one level of one variable of a Dataset.
 
     Attributes:
-        origin: the file to reopen, or the xarray variable itself if there is no file. A
-            `TrackedFile` checks that the file has not changed since it was first opened.
+        file_or_variable: the file to reopen, or the xarray variable itself if there is no file.
         name: the name of the variable in the Dataset.
         dims: the names of its member, time and horizontal dimensions.
         time_indices: for each of its time dimensions, the index of every time key.
@@ -305,7 +310,7 @@ class _DatasetFieldReader(FieldReader):
         chunk_sizes: the size of the file's chunks along each dimension, where it is known.
     """
 
-    origin: "TrackedFile | Variable"
+    file_or_variable: "TrackedFile | Variable"
     name: str
     dims: _DimensionNames
     time_indices: Mapping[str, np.ndarray]
@@ -339,9 +344,9 @@ class _DatasetFieldReader(FieldReader):
             # This builds the row-major index of each requested time among the combinations.
             time_order = time_order * len(distinct) + inverse
         arguments = self.name, self.dims, time_order, selection.indices
-        if isinstance(self.origin, TrackedFile):
-            return partial(_load_from_file, self.origin, indexers, *arguments)
-        return partial(_load_variable, self.origin.isel(indexers), *arguments)
+        if isinstance(self.file_or_variable, TrackedFile):
+            return partial(_load_from_file, self.file_or_variable, indexers, *arguments)
+        return partial(_load_variable, self.file_or_variable.isel(indexers), *arguments)
 
 
 def _load_from_file(

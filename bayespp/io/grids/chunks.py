@@ -1,9 +1,12 @@
 """Read one chunk of a grid, and convert its values to a table.
 
-A grid is equivalent to a table with one row for each time and grid point, ordered by time and then
-by point. A chunk is a range of consecutive rows that is small enough to hold in memory. The `Grid`
-describes how to read a chunk in a `ChunkRequest`, which can be sent to a Dask worker. Reading the
-request gives `ChunkValues`, from which the table is built.
+A grid is equivalent to a table (a DataFrame) with one row for each time and grid point, ordered by
+time and then by point. A chunk is a range of consecutive rows that is small enough to hold in
+memory. The class `Grid`, which holds all the gridded variables, describes how to read a chunk in a
+`ChunkRequest`, which can be sent to a Dask worker. Reading the request gives `ChunkValues`, from
+which the table is built.
+
+`LonLat` is a pair of arrays of longitudes and latitudes, and its `take` selects points by index.
 """
 
 from collections.abc import Sequence
@@ -24,8 +27,8 @@ class GridChunk(NamedTuple):
 
     Attributes:
         times: a slice of the grid's list of times.
-        grid_rows: a slice along the first horizontal dimension. A chunk always spans the whole of
-            the second dimension, if there is one.
+        grid_rows: a slice along the first horizontal dimension, not of the table's rows. A chunk
+            always spans the whole of the second dimension, if there is one.
     """
 
     times: slice
@@ -145,9 +148,10 @@ def _variable_columns(
     """Return the columns of one variable by name, from values of shape (members, rows).
 
     A variable with one member gives one column. An ensemble `x` gives either its members or the
-    four columns `x[mean]`, `x[sd]`, `x[min]` and `x[max]`, which later steps use in place of the
-    members. In both cases, the ordinary predictor columns `x_mean` and `x_sd` are added if they
-    were requested. `restore_decimals` converts values to float64 such that a float32 0.1 stays 0.1.
+    four columns `x[mean]`, `x[sd]`, `x[min]` and `x[max]`, which bayespp uses internally in place
+    of the members. In both cases, the columns `x_mean` and `x_sd`, which a user can name as
+    predictors, are added if they were requested. `restore_decimals` converts values to float64
+    such that a float32 0.1 stays 0.1.
     """
     if len(values) == 1:
         return {variable.name: restore_decimals(values[0])}
@@ -158,9 +162,10 @@ def _variable_columns(
     if include_members:
         columns = dict(zip(variable.columns, values, strict=True))
     else:
+        # `PRECOMPUTED_SUFFIXES` are "[mean]", "[sd]", "[min]" and "[max]".
         names = [variable.name + suffix for suffix in PRECOMPUTED_SUFFIXES]
         columns = dict(zip(names, statistics, strict=True))
-    # The suffixes are "_mean" and "_sd", so they pair with the first two statistics.
+    # `SUMMARY_SUFFIXES` are "_mean" and "_sd", so they pair with the first two statistics.
     statistic_by_suffix = dict(zip(SUMMARY_SUFFIXES, statistics, strict=False))
     for suffix in variable.summary_suffixes:
         columns[variable.name + suffix] = statistic_by_suffix[suffix]

@@ -50,9 +50,10 @@ class LonLat(NamedTuple):
 class GridGeometry:
     """The dimensions and the horizontal coordinates of a grid.
 
-    A point is identified by its index in the flattened (row-major) array of a field. A grid has
-    longitudes and latitudes, or the axes of a map projection, or both. Each attribute that ends in
-    `_name` is a key of `variables`, or is empty if the grid has no such variable.
+    A point is identified by its index in the flattened (row-major) array of a field, which holds
+    one value per grid point. A grid has longitudes and latitudes, or the axes of a map projection,
+    or both. Each attribute that ends in `_name` is a key of `variables`, or is empty if the grid
+    has no such variable.
 
     Attributes:
         sizes: the size of each horizontal dimension, in the order of storage. A reduced grid (whose
@@ -80,6 +81,7 @@ class GridGeometry:
 
     def __str__(self) -> str:
         """Describe the grid by its shape and first point, as in "3 × 4 points from 52N 1W"."""
+        # `place_names` formats each pair of a longitude and a latitude as text, such as "52N 1W".
         (first_point,) = place_names(*self.locations(np.zeros(1, dtype=int)))
         return f"{' × '.join(map(str, self.shape))} points from {first_point}"
 
@@ -130,7 +132,7 @@ class GridGeometry:
     def coordinate_values(self) -> dict[str, np.ndarray]:
         """Return the values of each coordinate by its name, as float64.
 
-        Single-precision values are replaced by the short decimal numbers that they stand for.
+        `restore_decimals` turns a single-precision 0.1 into 0.1 rather than 0.10000000149.
         Projection axes that have a unit of length are converted to metres.
         """
         names = filter(None, (self.lon_name, self.lat_name, self.x_name, self.y_name))
@@ -140,7 +142,7 @@ class GridGeometry:
         for name in filter(None, (self.x_name, self.y_name)):
             unit = str(self.variables[name].attrs.get("units", ""))
             if is_convertible(unit, "m"):
-                values[name] = convert_units(values[name], unit, "m", name)
+                values[name] = convert_units(values[name], unit, wanted="m", name=name)
         return values
 
     def coordinate_at(self, name: str, points: np.ndarray) -> np.ndarray:
@@ -170,7 +172,8 @@ class GridGeometry:
 
         A `DataError` is raised if the grid mapping does not define a valid projection.
         """
-        pyproj = import_optional("pyproj", "A projected grid")
+        # If pyproj is not installed, the error message says that `purpose` needs it.
+        pyproj = import_optional("pyproj", purpose="A projected grid")
         try:
             return transformer_to(pyproj.CRS.from_cf(self.variables[self.mapping_name].attrs))
         except (pyproj.exceptions.ProjError, KeyError) as error:
@@ -183,6 +186,6 @@ class GridGeometry:
 
 def transformer_to(crs: "CRS") -> "Transformer":
     """Return the transformation from longitude and latitude to a coordinate reference system."""
-    pyproj = import_optional("pyproj", "A projected grid")
+    pyproj = import_optional("pyproj", purpose="A projected grid")
     # A rotated-pole system is itself geographic, and its `source_crs` has the true coordinates.
     return pyproj.Transformer.from_crs(crs.source_crs or crs.geodetic_crs, crs, always_xy=True)

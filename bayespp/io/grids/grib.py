@@ -1,14 +1,19 @@
 """Index the messages of a GRIB file, and read their values on demand.
 
-Each message holds a field: the values of one parameter at all grid points, for one level, time
-and ensemble member. This module groups the messages into source variables, each of which is one
-parameter on one level in one file, with all its times and members. The times of a message are
-recorded as a `TimeKey`, which holds its initialization time, lead time and valid time in seconds.
+Each message holds a field: the values of one parameter at all grid points, for one level, time and
+ensemble member. "Parameter" is GRIB's term for a physical quantity, and "level" means a vertical
+level. This module groups the messages into source variables, each of which is one parameter on one
+level in one file, with all its times and members. The times of a message are recorded as a
+`TimeKey`, which holds its initialization time, lead time and valid time in seconds.
 
 The messages are read through the low-level interface of cfgrib, which wraps ecCodes. The xarray
 Datasets that cfgrib builds are not used, because they separate the control forecast from the
 perturbed members, silently keep only one of two duplicate messages, and lose both the projection
 and the start of an accumulation.
+
+A `GridGeometry` holds the shape and coordinates of a grid. A `FieldReader` makes loaders, which are
+functions without arguments that read values when they are called. A `TrackedFile` is a path whose
+method `verified_path` raises an error if the file has changed since it was scanned.
 """
 
 import threading
@@ -64,6 +69,7 @@ def is_grib(path: Path) -> bool:
 
 
 def _import_cfgrib() -> ModuleType:
+    """Import cfgrib, or raise an error that says what needs it and which package to install."""
     return import_optional("cfgrib", purpose="Reading GRIB", package="'bayespp[grids]'")
 
 
@@ -94,7 +100,7 @@ class _GribIndexEntry(NamedTuple):
 
     Attributes:
         offset: where the message is in the file.
-        member: the number of the ensemble member as text, or "" if the message has none.
+        member: the number of the ensemble member as text, or `NO_MEMBER` ("") if there is none.
         time_key: the initialization time, lead time and valid time.
         accumulation_start: the lead time in seconds at which the accumulation began, or None if
             the field is not an accumulation.
@@ -112,8 +118,8 @@ def grib_source_variables(path: Path) -> Iterator[SourceVariable]:
     No field is decoded. Variables whose grid points have no known locations are skipped with a
     warning. Duplicate messages give additional source variables of the same name.
     """
-    file = TrackedFile.from_path(path)  # Each later read checks that the file has not changed.
-    geometries: dict[str, GridGeometry | None] = {}  # The shape and coordinates of each grid.
+    file = TrackedFile.from_path(path)
+    geometries: dict[str, GridGeometry | None] = {}  # None means a grid without coordinates.
     index: dict[_GribVariableKey, list[_GribIndexEntry]] = {}
     try:
         with _eccodes_lock:
@@ -122,7 +128,7 @@ def grib_source_variables(path: Path) -> Iterator[SourceVariable]:
                 if key.grid_hash not in geometries:
                     geometries[key.grid_hash] = message_geometry(message, key.grid_hash)
                 index.setdefault(key, []).append(_index_entry(message, offset))
-    except BayesppError:
+    except BayesppError:  # The errors of bayespp itself already have a clear message.
         raise
     except Exception as error:  # ecCodes raises a different class for each type of damage.
         raise DataError(

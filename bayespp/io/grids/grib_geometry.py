@@ -1,10 +1,13 @@
 """Build the grid geometry (dimensions, coordinates and projection) of a GRIB message.
 
 ecCodes computes the longitude and latitude of every point. This module arranges them as xarray
-variables that follow the Climate and Forecast (CF) conventions, so that the rest of the package
-can treat a GRIB grid like a NetCDF grid. The resulting `GridGeometry` holds the `sizes` of the
-dimensions, these `variables`, and the names under which each coordinate is found among them.
-`LATITUDE` and `LONGITUDE` are the CF attributes of those two coordinates.
+variables that follow the Climate and Forecast (CF) conventions, so that the rest of the package can
+treat a GRIB grid like a NetCDF grid. The resulting `GridGeometry` holds the `sizes` of the
+dimensions, these `variables`, and the names under which each coordinate is found among them. Its
+`mapping_name` is the name of the CF grid mapping, a variable whose attributes define the
+projection. `LATITUDE` and `LONGITUDE` are the CF attributes of those two coordinates.
+`import_optional` imports a module, or raises an error that says for what `purpose` it must be
+installed.
 """
 
 from collections.abc import Mapping
@@ -32,7 +35,7 @@ _PROJECTED_TYPES = ("lambert", "polar_stereographic", "mercator", "lambert_azimu
 # of the smallest grid spacing.
 _STRAIGHTNESS_TOLERANCE = 0.05
 
-# The files of an archive usually share one grid, so the most recent geometry is cached.
+# Files that are read together usually share one grid, so the most recent geometry is cached.
 _latest_geometry: dict[str, GridGeometry | None] = {}
 
 
@@ -102,7 +105,7 @@ def _build_geometry(message: GribMessage) -> GridGeometry | None:
 def _message_crs(message: GribMessage) -> "CRS | None":
     """Return the coordinate reference system of a projected or rotated grid, and otherwise None."""
     if message["gridType"] in _PROJECTED_TYPES:
-        return import_optional("pyproj", "A projected grid").CRS(message["projString"])
+        return import_optional("pyproj", purpose="A projected grid").CRS(message["projString"])
     if message["gridType"] != "rotated_ll":
         return None
     # GRIB gives the south pole of a rotated grid, whereas CF expects the north pole.
@@ -111,7 +114,7 @@ def _message_crs(message: GribMessage) -> "CRS | None":
         "grid_north_pole_latitude": -message["latitudeOfSouthernPoleInDegrees"],
         "grid_north_pole_longitude": message["longitudeOfSouthernPoleInDegrees"] % 360 - 180,
     }
-    return import_optional("pyproj", "A rotated grid").CRS.from_cf(grid_mapping)
+    return import_optional("pyproj", purpose="A rotated grid").CRS.from_cf(grid_mapping)
 
 
 def _projection_variables(
@@ -136,7 +139,8 @@ def _projection_variables(
         standard_names = {"x": "projection_x_coordinate", "y": "projection_y_coordinate"}
         unit = "m"
     variables = {"crs": _cf_variable((), np.array(0, "i4"), crs.to_cf())}
-    x_and_y = transformer_to(crs).transform(lon, lat)  # The projected coordinates of all points.
+    # `transformer_to` gives the pyproj transformation from longitude and latitude to `crs`.
+    x_and_y = transformer_to(crs).transform(lon, lat)
     for dim, projected in zip("xy", x_and_y, strict=True):
         other_axis = 1 - dims.index(dim)
         axis_values = projected.mean(axis=other_axis)

@@ -3,15 +3,19 @@
 This module uses these terms:
 
 - A time key consists of the weather model, initialization time, lead time and valid time.
-- The table of a grid has one row for each time key and grid point, ordered by time key and then
-  by point. A chunk is a range of consecutive rows of that table.
-- A grid row is one index along the first horizontal dimension. It is not a row of the table.
+- The table of a grid is a DataFrame with one row for each time key and grid point, ordered by time
+  key and then by point. A chunk is a range of consecutive rows of that table.
+- A grid row is one index along the first horizontal dimension. It is not a row of the table. A
+  `GridChunk` consists of a slice of the time keys (`times`) and a slice of the `grid_rows`.
+- A geometry holds the shape of a grid and the `locations` (longitudes and latitudes) of its points.
 - A variable's `sources` are its parts in the individual files, and its `members` are the labels of
-  its ensemble members. A static variable, such as the terrain, has one field that holds for all
-  times.
+  its ensemble members. A static variable, such as the terrain, has the same values at all times.
+  `name_with_level` includes the vertical level, as in "t_850" for the variable "t" at 850 hPa.
 - The summary columns of an ensemble `x` are its mean `x_mean` and standard deviation `x_sd`.
+  `SUMMARY_SUFFIXES` holds these two suffixes.
 - A loader is a function without arguments that reads an array of shape (members, time keys,
   points). A loader factory makes one for a source and for indices into the source's time keys.
+- A `ChunkRequest` holds the loaders and column names of a chunk. Its `read` calls the loaders.
 """
 
 import fnmatch
@@ -63,8 +67,8 @@ class Grid:
             default produces all of them.
         selected_times: the time keys to use. The default uses all of them.
         expects_accumulations: whether to warn if the option `accumulated` is given but no
-            variable is accumulated. It is False for observations, because the option may have been
-            meant only for the forecasts.
+            variable is accumulated. It is False for a grid of observations, because the option may
+            have been meant only for the forecasts.
     """
 
     variables: Sequence[GridVariable]
@@ -213,6 +217,7 @@ class Grid:
         points = np.arange(
             chunk.grid_rows.start * points_per_grid_row, chunk.grid_rows.stop * points_per_grid_row
         )
+        # The selection is a box with one slice per horizontal dimension.
         selection = PointSelection((chunk.grid_rows, *(slice(None) for _ in geometry.shape[1:])))
 
         def loader_factory(source: SourceVariable, time_indices: np.ndarray) -> ArrayLoader:
@@ -310,6 +315,7 @@ class Grid:
             requests.append(
                 VariableRequest(variable.name, variable.columns, variable.unit, suffixes, load)
             )
+        # `time_key_table` gives a DataFrame with one row for each time key.
         return ChunkRequest(time_key_table(time_keys), locations, n_points, requests)
 
     def _needs_summary(self, variable: GridVariable, suffix: str) -> bool:

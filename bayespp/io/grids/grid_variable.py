@@ -5,10 +5,11 @@ only some of the ensemble members and some of the time keys, where a time key co
 weather model, initialization time, lead time and valid time. This module groups the source
 variables into `GridVariable`s, names them, and assembles their values into single arrays.
 
-A loader is a function without arguments that reads an array of shape (members, time keys, points)
-when it is called. A static variable, such as the terrain, has one field that holds for all times. A
-geometry gives the shape of a grid and the location of its points. A source variable that is not
-part of an ensemble has one member, whose label is the empty string `NO_MEMBER`.
+A loader is a function without arguments that reads an array of shape (members, time keys, grid
+points) when it is called. A static variable, such as the terrain, has one field (an array over the
+grid points) that holds for all times. A geometry gives the shape of a grid and the location of its
+points. A source variable that is not part of an ensemble has one member, whose label is the empty
+string `NO_MEMBER`.
 """
 
 from collections import defaultdict
@@ -59,7 +60,7 @@ class GridVariable:
     """A variable on one vertical level, with its members and times from all the files of a grid.
 
     Attributes:
-        name: the name that the variable has in a table.
+        name: the name of the variable's column when the grid is converted to a DataFrame.
         sources: its parts in the individual files.
         geometry_by_time: the grid geometry of the time-dependent data at each time key. If the
             files are on several grids, this selects the static field that belongs to a time.
@@ -81,7 +82,10 @@ class GridVariable:
 
     @property
     def name_with_level(self) -> str:
-        """Return a name such as "t_850" if `name` is just "t", and otherwise `name` itself."""
+        """Return the name with the vertical level, such as "t_850", unless it has been renamed.
+
+        The result is `name` itself if that differs from the name in the file, or there is no level.
+        """
         first = self.sources[0]
         if first.level and self.name == first.name:
             return f"{first.name}_{first.level}"
@@ -174,7 +178,7 @@ def _assemble_values(
         if contribution.scale_factor != 1:
             values = values * contribution.scale_factor
         if contribution.unit:
-            values = convert_units(values, contribution.unit, unit, name)
+            values = convert_units(values, contribution.unit, wanted=unit, name=name)
         fills_result = len(contributions) == 1 and values.shape == shape
         has_members_in_order = (np.diff(contribution.member_indices) > 0).all()
         if fills_result and has_members_in_order:
@@ -253,7 +257,7 @@ def _name_suffixes(sources: Sequence[SourceVariable]) -> list[str]:
 def _drop_single_member_label(sources: list[SourceVariable]) -> list[SourceVariable]:
     """Remove the member labels if the variable is static or has fewer than two labelled members.
 
-    Such a variable is not an ensemble, and all its sources then fill the same column.
+    Such a variable is not an ensemble, and all its sources then fill the same single member.
     """
     labels = {member for source in sources for member in source.members}
     if len(labels - {NO_MEMBER}) > 1 and not sources[0].is_static:

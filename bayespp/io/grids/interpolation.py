@@ -1,7 +1,8 @@
 """Compute the weights that interpolate from the points of a grid to stations.
 
-This module is pure geometry, and reads no values. It finds the grid cell around each station and
-the bilinear weights of the cell's four corners. How the cell is found depends on the type of grid:
+This module is pure geometry, and reads no values. A station is a location, such as a weather
+station, at which values are wanted. The module finds the grid cell around each station and the
+bilinear weights of the cell's four corners. How the cell is found depends on the type of grid:
 
 - A rectilinear grid has two one-dimensional axes, in degrees or in a map projection.
 - A reduced grid has rows of constant latitude, with different numbers of points.
@@ -13,8 +14,10 @@ A grid point is identified by its index in the flattened (row-major) grid. `LonL
 arrays of longitudes and latitudes, and its `unit_vectors` are the same points on the unit sphere. A
 `GridGeometry` has the `shape` of the grid, and gives the `locations` of points from their indices.
 Its `lon_name`, `lat_name`, `x_name` and `y_name` are keys of its `variables` and
-`coordinate_values`, and are empty if the grid lacks that coordinate. Its `projection` is a pyproj
-transformation from longitude and latitude to x and y.
+`coordinate_values`, and are empty if the grid lacks that coordinate. `coordinate_at` gives the
+values of a coordinate at some point indices, and `sizes` maps the names of the horizontal
+dimensions to their lengths. Its `projection` is a pyproj transformation from longitude and latitude
+to x and y.
 """
 
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -154,12 +157,12 @@ def _has_usable_projection(geometry: GridGeometry) -> bool:
         raise
     if not geometry.lon_name:
         return True
-    errors = np.hypot(
+    distances = np.hypot(
         x - geometry.coordinate_at(geometry.x_name, end_points),
         y - geometry.coordinate_at(geometry.y_name, end_points),
     )
     cell_width = np.abs(np.diff(geometry.coordinate_values[geometry.x_name])).max(initial=0)
-    return bool((errors < _PROJECTION_TOLERANCE * cell_width).all())
+    return bool((distances < _PROJECTION_TOLERANCE * cell_width).all())
 
 
 def _locate_on_sorted_axis(
@@ -328,7 +331,7 @@ def _project_around_stations(corners: LonLat, stations: LonLat) -> np.ndarray:
 
 
 def _invert_bilinear_map(corners: np.ndarray) -> np.ndarray:
-    """Return the fractional row and column at which the origin lies in each quadrilateral.
+    """Return the fractional row and column at which the point 0 + 0i lies in each cell.
 
     The last axis of `corners` holds the complex numbers p00, p01, p10 and p11, where the digits
     are the row and the column. Newton's method solves
@@ -336,7 +339,7 @@ def _invert_bilinear_map(corners: np.ndarray) -> np.ndarray:
         p00 + r (p10 − p00) + c (p01 − p00) + r c (p11 − p10 − p01 + p00) = 0
 
     for the real numbers r and c, which form the last axis of the result. Both are between 0 and 1
-    if the origin is inside the quadrilateral, and are not finite if it is degenerate.
+    if that point is inside the quadrilateral cell, and are not finite if the cell is degenerate.
     """
     p00, p01, p10, p11 = np.moveaxis(corners, -1, 0)
     cross_term = p11 - p10 - p01 + p00

@@ -1,15 +1,17 @@
 """Open a list of files or xarray Datasets, and combine the gridded ones into one `Grid`.
 
 This is the entry point for reading grids. A `Grid` is a set of gridded variables whose values are
-read on demand. Inputs that are not grids are handed back, to be read as tables.
+read on demand. Inputs that are not grids are handed back, to be read as tables (DataFrames).
 
-Each input is a `SourcePart`. Its `source` is the path of one file, or one object in memory. Its
-`columns` hold the values that the file's folders give, so that a file below `model=gfs/` has
-`{"model": "gfs"}`. A gridded input yields source variables, each of which is one variable on one
-vertical level in that input. Their `time_keys` give the weather model and times of each field.
+Each input is a `SourcePart`, called a part here. Its `source` is the path of one file, or one
+object in memory. Its `columns` hold the values that the file's folders give, so that a file below
+`model=gfs/` has `{"model": "gfs"}`. A gridded input yields source variables, each of which is one
+variable on one vertical level in that input. Their `time_keys` give the weather model and the times
+of their values, and their `members` are the labels of the ensemble members.
 
 `ReadOptions` holds the user's arguments of `bayespp.read`. Those used here are `variables` (the
-variables to keep), `units`, and `roles` (the user's names for the time and member coordinates).
+variables to keep), `units` (a unit for each pattern of variable names), and `roles` (the user's
+names for the time and member coordinates).
 """
 
 from collections.abc import Iterator, Sequence
@@ -55,7 +57,7 @@ def open_grids(parts: Sequence[SourcePart], options: ReadOptions) -> OpenedInput
     table_parts = []
     with progress_bar(len(parts), "Opening files") as advance:
         for part in parts:
-            with part.add_path_to_errors():
+            with part.add_path_to_errors():  # Any error message then begins with the file's path.
                 contents = _open_part(part, options)
             if isinstance(contents, SourcePart):
                 table_parts.append(contents)
@@ -70,7 +72,7 @@ def open_grids(parts: Sequence[SourcePart], options: ReadOptions) -> OpenedInput
             "The gridded input has no numeric variable on its grid. Check that the files, or your "
             "selection from the Dataset, include the variables that you need."
         )
-    # `combine_sources` joins the parts of each variable that come from different inputs.
+    # `combine_sources` joins the source variables that hold the same quantity and level.
     grid = Grid(combine_sources(variables), options)
     if options.variables:
         grid = grid.select_variables(options.variables)
@@ -88,6 +90,7 @@ def _open_part(part: SourcePart, options: ReadOptions) -> list[SourceVariable] |
     if hasattr(source, "to_dataset") and getattr(source, "name", None):  # A named DataArray.
         source = source.to_dataset()
     if hasattr(source, "data_vars"):  # A Dataset.
+        # The geometry is the shape and coordinates of the grid, or None if there is no grid.
         geometry = dataset_geometry(source, options.roles)
         if geometry is None:
             return part
@@ -97,8 +100,8 @@ def _open_part(part: SourcePart, options: ReadOptions) -> list[SourceVariable] |
         return part
     if not is_dataset_file(source):  # It is neither NetCDF nor Zarr.
         return list(grib_source_variables(source)) if is_grib(source) else part
-    with report_damaged_file():
-        dataset = open_lazily(source)
+    with report_damaged_file():  # This turns unexpected exceptions into a `DataError`.
+        dataset = open_lazily(source)  # This gives an xarray Dataset whose values are not loaded.
     with dataset:
         geometry = dataset_geometry(dataset, options.roles)
         if geometry is None:
@@ -117,6 +120,7 @@ def _apply_user_units(
     The user may name a variable with or without its level, as "t_850" or "t". Both are in its
     `names`. There is a warning if a file declares a different unit.
     """
+    # This gives a (name, unit) pair for each name that matches a pattern in `options.units`.
     user_units = match_user_units(
         (name for variable in variables for name in variable.names), options
     )

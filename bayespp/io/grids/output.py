@@ -1,19 +1,22 @@
 """Arrange a forecast on the grid of its input, as an xarray Dataset, NetCDF file or Zarr store.
 
-The forecast of a grid is computed as a table with one row for each time key and grid point, one
-chunk of rows at a time. A time key consists of the weather model, initialization time, lead time
-and valid time. The standard names of these four are called roles: "model", "init_time",
+The forecast of a grid is computed as a table (a DataFrame) with one row for each time key and grid
+point, one chunk of rows at a time. A time key consists of the weather model, initialization time,
+lead time and valid time. The standard names of these four are called roles: "model", "init_time",
 "lead_hours" and "valid_time". A `TimeCoordinate` gives the form in which a Dataset stores a role:
 the `name` of the coordinate, whether it `is_dimension`, and whether it `is_timedelta`.
 
 A `GridChunk` selects a slice of the time keys (`times`) and a slice along the first horizontal
 dimension (`grid_rows`). A `GridGeometry` holds the horizontal dimensions (`sizes`), and the
 `variables` that locate the points: coordinates, cell bounds and a grid mapping. Its `lon_name` and
-`mapping_name` are the names of two of these, and are empty if the grid lacks them.
+`mapping_name` are the names of two of these, and are empty if the grid lacks them. A `Grid` is the
+input of the forecast, with its `variables`, `time_keys` and `geometry`.
 
 `GridOutputLayout` chooses dimensions and coordinates that follow the Climate and Forecast (CF)
 conventions, and copies the results of each chunk to their place. The destination can be a file, so
-the whole forecast need never be in memory.
+the whole forecast need never be in memory. The module `cf_dataset` supplies the CF attributes and
+coordinates that all of bayespp's forecast files share. `import_optional` imports a module, or
+raises an error that says for what `purpose` it must be installed.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -124,6 +127,7 @@ class GridOutputLayout(NamedTuple):
         for name, variable in horizontal.items():
             (metadata if name in metadata_names else coordinates)[name] = variable
 
+        # This is a dictionary of attributes, such as {"units": "degC"}.
         units = cf_dataset.unit_attributes(provenance.get("units", ""))
         leading_axes = {
             "quantiles": cf_dataset.quantile_coordinate(request.quantiles),
@@ -139,6 +143,7 @@ class GridOutputLayout(NamedTuple):
             labels = np.array(request.members, dtype=object)
             coordinates["member_name"] = xarray.Variable("member", labels, {"long_name": "member"})
 
+        # This maps the name of each output variable to its `long_name` and `units` attributes.
         attributes = cf_dataset.variable_attributes(provenance)
         grid_mapping = {"grid_mapping": geometry.mapping_name} if geometry.mapping_name else {}
         variables = {
@@ -215,6 +220,7 @@ def _horizontal_variables(geometry: GridGeometry) -> dict[str, "Variable"]:
 
     variables = dict(geometry.variables)
     if not geometry.lon_name:
+        # A projected grid may lack them, so they are computed for every point index.
         lon, lat = geometry.locations(np.arange(len(geometry)))
         dims = tuple(geometry.sizes)
         variables["lat"] = xarray.Variable(dims, lat.reshape(geometry.shape), LATITUDE)
@@ -318,12 +324,13 @@ def _time_variable(column: pd.Series, sizes: Mapping[str, int], form: TimeCoordi
     import xarray
 
     attributes = {"long_name": "weather model"} if column.name == "model" else {}
+    # `KEY_ATTRIBUTES` maps each role of a time to its CF standard name and any unit.
     attributes |= cf_dataset.KEY_ATTRIBUTES.get(str(column.name), {})
     encoding: dict[str, object] = {"_FillValue": None}
     values = column.to_numpy()
     if column.dtype.kind == "M":  # The column holds UTC times.
         values = column.dt.tz_convert(None).to_numpy("datetime64[ns]")
-        encoding |= cf_dataset.TIME_ENCODING
+        encoding |= cf_dataset.TIME_ENCODING  # They are stored as seconds since 1970.
     elif form.is_timedelta:
         # These are lead times in hours, and `HOUR` converts them to seconds.
         values = np.rint(values * HOUR).astype("timedelta64[s]").astype("timedelta64[ns]")
@@ -344,7 +351,7 @@ def create_netcdf_arrays(
     The file is written under a temporary name, and replaces `path` only if no error occurs.
     `chunk_height` is the size of a forecast chunk along the first horizontal dimension.
     """
-    netcdf = import_optional("netCDF4", "Writing NetCDF")
+    netcdf = import_optional("netCDF4", purpose="Writing NetCDF")
     with atomic_write(path) as temporary:
         layout.template.reset_coords().to_netcdf(temporary, engine="netcdf4")
         with netcdf.Dataset(temporary, "a") as file:
@@ -368,7 +375,7 @@ def create_zarr_arrays(
     temporary name, and replaces `path` only if no error occurs. `chunk_height` is the size of a
     forecast chunk along the first horizontal dimension.
     """
-    zarr = import_optional("zarr", "Writing Zarr")
+    zarr = import_optional("zarr", purpose="Writing Zarr")
     with atomic_write_folder(path) as temporary:
         layout.template.reset_coords().to_zarr(temporary, zarr_format=2, consolidated=False)
         group = zarr.open_group(temporary, mode="a", zarr_format=2)

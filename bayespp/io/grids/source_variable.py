@@ -2,7 +2,7 @@
 
 A source variable is one variable on one vertical level, as it is stored in one file or xarray
 Dataset. It has a field (an array over all grid points) for each ensemble member and time key. A
-time key consists of the weather model, initialization time, lead time and valid time.
+`TimeKey` consists of the weather model, initialization time, lead time and valid time.
 
 The GRIB and NetCDF readers produce source variables from metadata alone. The values are read
 later by loaders: functions without arguments that can be sent to a Dask worker and called there.
@@ -89,12 +89,12 @@ class SourceVariable:
         unit: the unit of the values after multiplication by `scale_factor`, or "" if unknown.
         geometry: the horizontal dimensions and coordinates of the grid.
         reader: the object that reads the values.
-        time_keys: the time keys of the fields. A static variable has the time keys of its file.
+        time_keys: the time keys of the fields. If `is_static`, these are the time keys of the file.
         members: the labels of the ensemble members.
         level: the vertical level as text, such as "850" or "2m", or "" if there is none.
         step_type: GRIB's statistic over the time step, such as "max" or "avg". It is "" for
             instantaneous values and for accumulations.
-        is_static: whether one field holds for all times, as the terrain does.
+        is_static: whether one field holds for all times, as the terrain height does.
         accumulation_starts: for each time key, the lead time in seconds at which the accumulation
             began. It is None if the variable is not accumulated or the file does not say.
         is_labelled_accumulation: whether the NetCDF attributes describe the variable as a sum over
@@ -153,7 +153,9 @@ def recognize_special_variable(
     if names & _MODEL_TERRAIN_NAMES and name not in _OTHER_TERRAIN_NAMES:
         metres_per_unit = 1.0  # A terrain without a known unit of length is taken to be in metres.
         if is_convertible(source.unit, "m"):
-            metres_per_unit = convert_units(np.ones(1), source.unit, "m", source.name).item()
+            metres_per_unit = convert_units(
+                np.ones(1), source.unit, wanted="m", name=source.name
+            ).item()
         return replace(terrain, scale_factor=metres_per_unit)
     if source.unit.lower().startswith("deg") and any(map(_DIRECTION_NAME.search, names)):
         return replace(source, is_direction=True)

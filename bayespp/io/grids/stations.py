@@ -1,12 +1,13 @@
 """Interpolate gridded variables to stations, as requested by `bayespp.read(grid, at=...)`.
 
-This module validates the table of stations, reads only the grid points around them, and applies
-the weights that `interpolation.py` computes.
+This module validates the table (DataFrame) of weather stations that is given as `at`, reads only
+the grid points around them, and applies the weights that `interpolation.py` computes.
 
 A source variable is one variable on one vertical level in one file. Its `time_keys` list the times
 that it has, and the argument `time_indices` selects from that list. Its `geometry` gives the shape
 and the locations of its grid. Its `reader` makes loaders, which are functions without arguments
-that read an array of shape (members, times, points).
+that read an array of shape (ensemble members, times, grid points). `ReadOptions` holds the user's
+arguments of `bayespp.read`, and `LonLat` is a pair of arrays of longitudes and latitudes.
 """
 
 from dataclasses import dataclass, field
@@ -61,6 +62,9 @@ class StationInterpolator:
         """
         if method not in ("nearest", "bilinear"):
             raise SpecError(f"`interpolate` must be 'nearest' or 'bilinear', not {method!r}.")
+        # `coordinate_columns` returns the names of the longitude and latitude columns, or an empty
+        # list unless the table has both. `elevation_columns` does the same for the station's
+        # height.
         if "station" not in table or not coordinate_columns(table) or not len(table):
             raise DataError(
                 "The table `at` needs at least one row and the columns `station`, `lat` and "
@@ -68,7 +72,7 @@ class StationInterpolator:
                 f"{format_list(table.columns, limit=8)}. If the station column has another name, "
                 "give that name in `roles`."
             )
-        units = declared_units(table)
+        units = declared_units(table)  # These come from `table.attrs["units"]`.
         lon_name, lat_name = coordinate_columns(table)
         identifying_columns = ["station", lon_name, lat_name]
         # `ROLES` holds the standard names of the station, time, weather model and member columns.
@@ -78,6 +82,7 @@ class StationInterpolator:
         table = table.drop_duplicates(identifying_columns)
         table.attrs = {}
         for name, limit in (lon_name, 360), (lat_name, 90):
+            # `numbers` returns a column as floats, and raises an error if it is not numeric.
             is_invalid = ~(np.abs(numbers(table, name)) <= limit) | table["station"].isna()
             if is_invalid.any():
                 raise DataError(
@@ -179,10 +184,11 @@ def _read_points(
     # The identifiers need only be distinct, so the shape of the grid serves to flatten them.
     chunk_ids = np.ravel_multi_index(tuple(grid_indices // np.array(chunk_shape)[:, None]), shape)
     values = np.zeros((len(source.members), len(time_indices), len(points)), np.float32)
-    for group in positions_by_code(chunk_ids):  # Each group has the positions of one identifier.
+    for group in positions_by_code(chunk_ids):  # Each group indexes the points of one chunk.
         group_indices = grid_indices[:, group]
         box_start, box_stop = group_indices.min(axis=1), group_indices.max(axis=1) + 1
         box_shape = box_stop - box_start
+        # The reader loads the `box`, and keeps the points at `indices` of the flattened box.
         selection = PointSelection(
             box=tuple(map(slice, box_start.tolist(), box_stop.tolist())),
             indices=np.ravel_multi_index(
@@ -190,6 +196,7 @@ def _read_points(
             ),
         )
         values_per_time = len(source.members) * int(np.prod(box_shape))
+        # `MAX_VALUES_PER_READ` limits the memory that one read may use.
         times_per_read = max(MAX_VALUES_PER_READ // values_per_time, 1)
         for start in range(0, len(time_indices), times_per_read):
             times = slice(start, start + times_per_read)

@@ -3,9 +3,10 @@
 A gridded variable has one field (an array over all grid points) for each time key and ensemble
 member. The fields of different files are matched by their time keys.
 
-In a table, the same information is held by the standard columns `model`, `init_time`, `lead_hours`
-and `valid_time`. These standard names are called roles. `complete_times` parses the time columns of
-a table, and derives any one of the three from the other two.
+In a table (a DataFrame), the same information is held by the standard columns `model` (the weather
+model), `init_time`, `lead_hours` and `valid_time`. These standard names are called roles.
+`complete_times` parses the time columns of a table, and derives any one of the three from the other
+two. `to_seconds` converts times to seconds since 1970, and `HOUR` is an hour in seconds.
 """
 
 from collections.abc import Sequence

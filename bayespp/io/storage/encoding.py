@@ -1,4 +1,4 @@
-"""Encode Python values, NumPy arrays and pandas tables as JSON, and decode them again.
+"""Encode Python values, NumPy arrays and DataFrames (tables) as JSON, and decode them again.
 
 A model file is a fitted statistical model that has been saved to disk. This module converts the
 values in it, and `bayespp.io.storage.records` writes the result to a zip archive. The tags below
@@ -51,7 +51,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import SpecError
-from bayespp.table.time_parsing import UTC_DTYPE
+from bayespp.table.time_parsing import UTC_DTYPE  # pandas' dtype for UTC times in microseconds.
 
 # Deeper nesting is refused when decoding, so that a damaged file cannot exhaust the call stack.
 _MAX_NESTING_DEPTH = 32
@@ -140,7 +140,7 @@ class ValueEncoder(ABC):
         return {"array": [dtype_name, offset, list(array.shape)]}
 
     def _encode_labelled_table(self, table: pd.DataFrame) -> Json:
-        """Encode a DataFrame together with its column labels and every level of its index."""
+        """Encode a DataFrame together with its column labels and its index or MultiIndex."""
         index_levels = map(table.index.get_level_values, range(table.index.nlevels))
         return {
             "columns": [self.encode_column(values) for _, values in table.items()],
@@ -208,7 +208,7 @@ class ValueDecoder:
         self.objects: list[object] = []
 
     def decode(self, value: Json, depth: int = 0) -> Any:
-        """Return the value that a piece of JSON encodes. `depth` counts the levels of recursion.
+        """Return the value that a piece of JSON encodes. `depth` counts the recursive calls.
 
         Damaged input raises a `ValueError` or some other exception. `records.read_records` catches
         it, and quotes its text in parentheses in a message that names the file and the remedy.

@@ -1,9 +1,10 @@
 """Write and read model files, which are zip archives of a JSON manifest and NumPy arrays.
 
 A model file is a fitted statistical model that has been saved to disk. The fitted model, and each
-`Recorded` object within it, is saved as a record, which is a name for its type and a mapping of
-fields. The manifest, `model.json`, lists the records under the key "objects", so that each comes
-after all those that it contains. It also has the root, which is the value that was saved. The
+object within it that derives from the class `Recorded`, is saved as a record, which is a name for
+its type and a mapping of fields. The manifest, `model.json`, lists the records under the key
+"objects", so that each comes after all those that it contains. Most DataFrames are also stored in
+this list, under the name "table". It also has the root, which is the value that was saved. The
 elements of arrays are stored next to it, in one `.npy` file per dtype.
 `bayespp.io.storage.encoding` describes how values are encoded.
 
@@ -152,7 +153,7 @@ def read_records(path: PathLike, build: RecordBuilder) -> object:
             with zipfile.ZipFile(file) as archive:
                 manifest = _read_manifest(archive)
                 return _rebuild_root(manifest, _read_arrays(archive), build)
-        except BayesppError as error:
+        except BayesppError as error:  # The errors of bayespp itself have a complete message.
             raise ModelFileError(f"The model file {path} cannot be loaded. {error}") from error
         except Exception as error:  # A damaged file can cause almost any type of exception.
             raise ModelFileError(
@@ -197,6 +198,8 @@ def _read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
 
 def _rebuild_root(manifest: Json, arrays: dict[str, np.ndarray], build: RecordBuilder) -> object:
     """Build the object of each record in order, and then decode the root that refers to them."""
+    # The decoder converts JSON back to values. It takes the elements of arrays from `arrays`, and
+    # resolves references to records through its list `objects`.
     decoder = ValueDecoder(arrays)
     for entry in manifest["objects"]:
         fields = {name: decoder.decode(value) for name, value in entry["fields"].items()}

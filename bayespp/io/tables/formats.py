@@ -95,7 +95,8 @@ def _restore_forecast_units(table: pd.DataFrame, path: Path) -> pd.DataFrame:
     """Set the units of the mean and quantile columns, if the file is a forecast from bayespp.
 
     CSV cannot hold units, so bayespp records them in a JSON file next to the forecast, which
-    `read_provenance` reads. The quantile columns have names such as `q0.1`.
+    `read_provenance` reads. The quantile columns have names such as `q0.1`, which match the pattern
+    `QUANTILE_COLUMN`. `parse_column_names` finds the columns whose names match it.
     """
     if unit := read_provenance(path).get("units"):
         table.attrs["units"] = dict.fromkeys(
@@ -206,7 +207,8 @@ def _read_workbook(path: Path, engine: str, options: ReadOptions) -> pd.DataFram
     handled in the same way. If the user names no sheet, the one that looks most like data is read,
     and a tie is an error.
     """
-    # If the engine is missing, this raises an error that explains how to install it.
+    # If the engine is missing, this raises an error that explains how to install it. The second
+    # argument names the task that needs it, for that message.
     import_optional(engine, "Reading Excel")
     with path.open("rb") as file:
         workbook = pd.read_excel(
@@ -222,12 +224,17 @@ def _read_workbook(path: Path, engine: str, options: ReadOptions) -> pd.DataFram
         # In an export from the weather service Open-Meteo, `table` selects a time resolution.
         if open_meteo.is_csv_export(lines):
             return open_meteo.read_csv_export(lines, _SHEET_SEPARATOR, options)
+    # This returns the named sheet, or else the only one, and raises an error if there is neither.
     lines = choose_table(sheets, options.table)
     return table_from_lines(lines, _SHEET_SEPARATOR, replace(options, table=None))
 
 
 def _sheet_lines(cells: pd.DataFrame) -> list[CsvLine]:
-    """Return the rows of a sheet that are not empty, as lines of text cells."""
+    """Return the rows of a sheet that are not empty.
+
+    Each is a `CsvLine`, which holds the row's number and its cells as text. `table_from_lines`
+    parses such lines into a DataFrame.
+    """
     lines = (
         CsvLine(number, list(map(cell_to_text, row)))
         for number, row in enumerate(cells.to_numpy(), start=1)
@@ -250,8 +257,9 @@ def _score_sheet(lines: list[CsvLine], options: ReadOptions) -> int:
     # The dtype kinds "i" and "f" are integers and floats.
     if not any(values.dtype.kind in "if" and values.notna().any() for values in columns):
         return 0
-    # A column counts as a time if its name identifies it as the start time, valid time or lead time
-    # of a forecast, or if its values look like times.
+    # A column counts as a time if its values look like times, or if its name identifies it as the
+    # start time, valid time or lead time of a forecast. These three are the `TIME_ROLES`, and
+    # `find_role_columns` maps the file's column names to such standard names.
     has_time_name = any(
         role in TIME_ROLES for role in find_role_columns(table.columns, options.roles).values()
     )
@@ -289,7 +297,10 @@ def _read_r_data(path: Path, name: str | None) -> pd.DataFrame:
 
 
 def _convert_r_times(values: ArrayLike, _attributes: dict, unit: str) -> pd.DatetimeIndex:
-    """Convert R's days or seconds since 1970 to times in UTC."""
+    """Convert R's days or seconds since 1970 to times in UTC.
+
+    `rdata` passes the attributes of the R vector to every constructor, but they are not needed.
+    """
     elapsed = pd.array(values, dtype="Float64").to_numpy(float, na_value=np.nan)
     return pd.to_datetime(elapsed, unit=unit, utc=True)
 

@@ -8,6 +8,9 @@ A role is a column with a standard meaning and name: `station`, `init_time`, `va
 `lead_hours`, `model` (the weather model) or `member` (of an ensemble). Each layout has a default
 column for some of the roles, and `apply_default_roles` gives these columns the standard names. The
 user's argument `roles`, which maps roles to column names, takes precedence over the defaults.
+
+`init_time` is the start of the weather model's run, `valid_time` is the time that is forecast, and
+`lead_hours` is their difference.
 """
 
 import numpy as np
@@ -65,9 +68,10 @@ def _convert_met_office_forecasts(table: pd.DataFrame, roles: Roles | None) -> p
         "lead_hours": "forecast_period",
         "member": member_column,
     }
+    # The key columns are those that together identify a row, and `identifiers` lists them.
     # `diagnostic` is the forecast variable, and `period` is the time over which it is aggregated.
-    key_columns = [*default_roles.values(), "experiment", "diagnostic", "period", "height"]
-    is_superseded = table.duplicated([name for name in key_columns if name in table], keep="last")
+    identifiers = [*default_roles.values(), "experiment", "diagnostic", "period", "height"]
+    is_superseded = table.duplicated([name for name in identifiers if name in table], keep="last")
     # `warn` puts the number of rows before the message, and does nothing if that number is 0.
     warn(
         "These rows of the Met Office forecast table were dropped, because a later row has the "
@@ -92,6 +96,7 @@ def _convert_verif_text(table: pd.DataFrame, roles: Roles | None) -> pd.DataFram
     table = table.drop(columns=[name for name in table if is_verif_score(name)])
     for name, values in table.items():
         is_numeric = values.dtype.kind in "if"
+        # `VERIF_MISSING` is the number that verif writes in place of a missing value.
         if is_numeric and (values == VERIF_MISSING).any():
             table[name] = np.where(values == VERIF_MISSING, np.nan, values)
     default_roles = {

@@ -1,10 +1,10 @@
 """Convert a table of forecasts to an xarray Dataset that follows the CF conventions.
 
-A forecast table has key columns, such as `station` and `valid_time`, followed by `mean`, quantiles
-such as `q0.1`, exceedance probabilities such as `p_gt_5`, and possibly a `reason` that says why a
-forecast is missing. The key columns are those that identify a row. The table's provenance is a
-dictionary of strings that describes where the forecasts came from. It includes the name of the
-forecast variable (`response`) and its `units`, if known.
+A forecast table is a DataFrame with one forecast per row. It begins with the key columns, which
+identify the row, such as `station` and `valid_time`. They are followed by `mean`, quantiles such as
+`q0.1`, exceedance probabilities such as `p_gt_5`, and possibly a `reason` that says why a forecast
+is missing. The table's provenance is a dictionary of strings that describes where the forecasts
+came from. It includes the name of the forecast variable (`response`) and its `units`, if known.
 
 CF stands for the Climate and Forecast metadata conventions. The attributes and coordinates that are
 defined here are also used to write gridded forecasts, and files for the verification program verif.
@@ -88,6 +88,8 @@ def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dat
     }
     mean = results["mean"].to_numpy(float)
     variables = {"mean": xarray.Variable("row", mean, attributes["mean"])}
+    # `parse_column_names` maps each column whose name matches the pattern to the quantile level or
+    # threshold in that name.
     if levels := parse_column_names(results, QUANTILE_COLUMN):
         coords["quantile"] = quantile_coordinate(levels.values())
         variables["quantiles"] = xarray.Variable(
@@ -237,7 +239,7 @@ def _key_coordinate(column: pd.Series, cf_name: str) -> "Variable":
     name = str(column.name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).infer_objects()
-    # After this, the column holds float64, int64, booleans, strings, times or durations.
+    # `normalize_column` converts to float64, int64, booleans, strings, times or durations.
     column = normalize_column(column)
     attributes: dict[str, object] = {"long_name": name}
     encoding: dict[str, object] = {}

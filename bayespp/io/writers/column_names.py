@@ -1,6 +1,7 @@
 """The names of the quantile and probability columns in a table of forecasts.
 
-The column `q0.1` holds the 0.1 quantile, and `p_gt_5` holds the probability of a value greater
+A table of forecasts is a DataFrame with one forecast distribution per row. The column `q0.1` holds
+the quantile at the level (probability) 0.1, and `p_gt_5` holds the probability of a value greater
 than 5. The readers and the writers of all file formats share these names.
 """
 

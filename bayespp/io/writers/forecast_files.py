@@ -1,12 +1,13 @@
 """Write a table of forecasts as CSV, Parquet, NetCDF or Zarr, and read its provenance back.
 
-A forecast table has columns that identify each row, such as `station` and `valid_time`, followed by
-`mean`, quantiles such as `q0.1`, and exceedance probabilities such as `p_gt_5`. Its provenance is a
-dictionary of strings that describes where the forecasts came from, including the statistical model
-and the `units`.
+A forecast table is a DataFrame with one forecast per row. It has columns that identify each row,
+such as `station` and `valid_time`, followed by `mean`, quantiles such as `q0.1`, and exceedance
+probabilities such as `p_gt_5`. Its provenance is a dictionary of strings that describes where the
+forecasts came from, including the statistical model and the `units`.
 
-Every file is written to a temporary path and then renamed, so an interrupted write leaves any
-existing file intact.
+`atomic_write` and `atomic_write_folder` yield a temporary path and rename it afterwards, so an
+interrupted write leaves any existing file intact. `forecast_dataset` converts a table and its
+provenance to an xarray Dataset, and `recorded_provenance` reads the provenance back from one.
 """
 
 import json
@@ -51,10 +52,11 @@ def output_format(path: PathLike) -> str:
             f"The format of the output file {path} cannot be determined from its name. End the "
             "name with .csv, .parquet, .nc or .zarr."
         )
+    # If the package is absent, `import_optional` raises an error that says what needs it.
     if file_format == "netcdf":
-        import_optional("netCDF4", "Writing NetCDF")
+        import_optional("netCDF4", purpose="Writing NetCDF")
     if file_format == "zarr":
-        import_optional("zarr", "Writing Zarr")
+        import_optional("zarr", purpose="Writing Zarr")
         if Path(path).exists() and not is_zarr(Path(path)):
             raise SpecError(
                 f"The output path {path} already exists and is not a Zarr store, so it will not "
@@ -144,7 +146,7 @@ def _escape_formulas(table: pd.DataFrame) -> pd.DataFrame:
 def _write_parquet(table: pd.DataFrame, provenance: Mapping[str, str], path: Path) -> None:
     """Write a table as Parquet, with the provenance as JSON in the metadata of the schema.
 
-    The unit is also attached to the fields of the mean and the quantiles.
+    The unit is also attached to the Arrow fields (columns) of the mean and the quantiles.
     """
     import pyarrow
     import pyarrow.parquet
@@ -152,6 +154,7 @@ def _write_parquet(table: pd.DataFrame, provenance: Mapping[str, str], path: Pat
     arrow_table = pyarrow.Table.from_pandas(table, preserve_index=False)
     columns_with_unit = set()
     if "units" in provenance:
+        # `parse_column_names` gives the columns whose names match the pattern, such as `q0.1`.
         columns_with_unit = {"mean", *parse_column_names(table, QUANTILE_COLUMN)}
     fields = [
         field.with_metadata({"units": provenance["units"]})

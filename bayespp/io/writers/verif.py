@@ -4,12 +4,15 @@ verif stores each variable as a dense array with the dimensions `time` (the init
 the run), `leadtime` and `location`. Its variables are `fcst` (here the forecast mean), `obs`, `x`
 (the quantiles) and `cdf` (the probability of not exceeding each threshold).
 
-In the input table, `init_time` is the start of the weather model's run, and `lead_hours` is the
-time from then until `valid_time`. Quantiles are in columns such as `q0.1`, and probabilities of
-exceeding a threshold are in columns such as `p_gt_5`.
+The input table is a DataFrame with one forecast per row. Its column `init_time` is the start of the
+weather model's run, and `lead_hours` is the time from then until `valid_time`. Quantiles are in
+columns such as `q0.1`, and probabilities of exceeding a threshold are in columns such as `p_gt_5`.
 
 The provenance of a table is a dictionary of strings that describes where its forecasts came from.
 It includes the name of the forecast variable (`response`) and its `units`, if known.
+
+The module `cf_dataset` supplies the attributes and coordinates, in the Climate and Forecast (CF)
+conventions, that all of bayespp's forecast files share.
 """
 
 import re
@@ -48,8 +51,8 @@ _LOCATION_ATTRIBUTES = {
 }
 # Location numbers must be below this limit, because verif stores them as int32.
 _LOCATION_NUMBER_LIMIT = 2**31
-# Irregular times can make the dense arrays huge and almost empty. An array is refused if it
-# exceeds both of these limits.
+# Irregular times can make the dense arrays huge and almost empty. An array is refused if its number
+# of cells (elements) exceeds both of these limits.
 _MAX_CELLS = 10**7
 _MAX_CELLS_PER_FORECAST = 100
 
@@ -64,7 +67,7 @@ def write_verif(table: pd.DataFrame, provenance: Mapping[str, str], path: PathLi
         provenance: the description of the forecasts, which is written as global attributes.
         path: the file to write. An existing file is replaced.
     """
-    import_optional("netCDF4", "Writing NetCDF")
+    import_optional("netCDF4", purpose="Writing NetCDF")  # This raises if it is not installed.
     # Convert the columns to NumPy dtypes, and derive any absent time column from the other two.
     table = complete_times(normalize_table(table))
     dataset = _verif_dataset(table, provenance)
@@ -76,14 +79,14 @@ def _verif_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Datas
     """Convert a forecast table to a Dataset in verif's layout. Cells without a row are NaN."""
     import xarray
 
-    _check_keys(table)
+    _check_required_columns(table)
     if "station" in table:
         station_names = table["station"].map(format_label)  # Both 24 and 24.0 become "24".
     else:
         station_names = pd.Series("1", table.index)
     locations = station_names.map(_location_numbers(set(station_names))).to_numpy(np.int32)
-    # A cell is one element of the dense arrays. The `levels` of this MultiIndex are the sorted
-    # coordinates, and its `codes` give the cell of each row. `time` is in seconds since 1970.
+    # The `levels` of this MultiIndex are the sorted coordinates, and its `codes` give each row's
+    # cell in the dense arrays. `to_seconds` gives seconds since 1970.
     cells = pd.MultiIndex.from_arrays(
         [to_seconds(table["init_time"]), table["lead_hours"].to_numpy(float), locations],
         names=_DIMENSIONS,
@@ -103,8 +106,9 @@ def _verif_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Datas
         attributes = {"long_name": "station identifier", "cf_role": "timeseries_id"}
         coords["station_name"] = xarray.Variable("location", names, attributes)
 
-    units = cf_dataset.unit_attributes(provenance.get("units", ""))
+    units = cf_dataset.unit_attributes(provenance.get("units", ""))  # Such as {"units": "degC"}.
     attributes = {"long_name": "forecast mean"} | units
+    # `numbers` returns a column as floats, and raises an error if it is not numeric.
     variables = {"fcst": _dense_variable(numbers(table, "mean"), cells, attributes)}
     if "obs" in table:
         attributes = {"long_name": "observation"} | units
@@ -140,7 +144,7 @@ def _dense_variable(
     return xarray.Variable((*_DIMENSIONS, *extra_dims), dense, attributes, {"zlib": True})
 
 
-def _check_keys(table: pd.DataFrame) -> None:
+def _check_required_columns(table: pd.DataFrame) -> None:
     """Check that there are rows, and that none lacks its station, initialization or lead time."""
     if "init_time" not in table or "lead_hours" not in table:
         raise DataError(
@@ -202,16 +206,17 @@ def _location_numbers(station_names: set[str]) -> dict[str, int]:
 
 
 def _dimension_coordinates(cells: pd.MultiIndex) -> dict[str, "Variable"]:
-    """Return the coordinates `time`, `leadtime` and `location` from the levels of `cells`."""
+    """Return the coordinates `time`, `leadtime` and `location` of the MultiIndex `cells`."""
     time_units = {"units": cf_dataset.UNIX_SECONDS, "calendar": "standard"}
+    # `KEY_ATTRIBUTES` maps the name of a standard column to its CF standard name and any unit.
     attributes = {
         "time": cf_dataset.KEY_ATTRIBUTES["init_time"] | time_units,
         "leadtime": cf_dataset.KEY_ATTRIBUTES["lead_hours"],
         "location": {"long_name": "station number"},
     }
     return {
-        dim: cf_dataset.dimension_coordinate(dim, level.to_numpy(), attributes[dim])
-        for dim, level in zip(_DIMENSIONS, cells.levels, strict=True)
+        dim: cf_dataset.dimension_coordinate(dim, values.to_numpy(), attributes[dim])
+        for dim, values in zip(_DIMENSIONS, cells.levels, strict=True)
     }
 
 

@@ -5,6 +5,9 @@ The statistical model that is corrected is the *base*. It forecasts an observed 
 weather model. The state-space model is in `bayespp.inference.error_filter`. This module uses the
 following terms:
 
+- A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
+  is known, the matching observation. `numbers_or_missing` reads a column as floats, and gives NaN
+  throughout if the table lacks it.
 - A *run* is one start of the weather model, at the row's `init_time`. A forecast may use only the
   observations that were made by then.
 - The *spread* of a forecast is its root mean square deviation from its median. The *standardized
@@ -13,8 +16,9 @@ following terms:
   would move that limit, so the filter works on the *normal score* Φ⁻¹(F(y)) instead. Here F is the
   forecast's CDF, y is the observation and Φ is the standard normal CDF.
 - A *group* is the rows that share their values in the columns of a model's `by` option. Each group
-  is fitted separately.
-- The *history* is the training table, which the base class `Fit` keeps as `kept_rows`.
+  is fitted separately. A model stores that option as `_key_columns.by`.
+- The *history* is the training table, which the base class `Fit` keeps as `kept_rows`. The
+  attribute `_history` is its stored form, and is None if there is no history.
 - A `Stack` holds one forecast distribution for each row of a table, although a row may have none.
   The result of `predict_within` has one as its attribute `_stack`.
 
@@ -109,6 +113,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         by = self.base._key_columns.by
         y = numbers_or_missing(table, self.response_column)
         errors, _ = standardize_errors(hindcast, y, find_bounded_rows(table, by, hindcast, y))
+        # `rows` and `left_out` count the training rows that the base used and did not use.
         return AdaptiveFit(self, base, by, errors, rows=base.rows, left_out=base.left_out)
 
     def restore(self, state: State) -> Fit:
@@ -149,6 +154,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         """
         y = numbers_or_missing(table, self.response_column)
         errors, median = standardize_errors(base, y, bounded)
+        # This labels each error with its times, and with the filter that it belongs to.
         new_errors = make_error_table(table, by, y, errors)
         if training_errors is None:
             training_errors = new_errors[:0]  # This is an empty table with the same columns.
@@ -199,6 +205,7 @@ class FilterAdjustment(NamedTuple):
         bounded_rows = np.flatnonzero(has_forecast & self.bounded)
         factor = self.error_sd[:, None]
         shift = self.median * (1 - self.error_sd) + self.error_mean * self.spread
+        # These two distributions implement the first and the second formula above.
         affine = AffineTransformed(base, shift[:, None], factor)
         probit = ProbitAdjusted(base, self.error_mean[:, None], factor)
         # Each piece pairs row positions with their distributions, and later pieces take precedence.
@@ -255,13 +262,14 @@ class AdaptiveFit(Fit, HasCoefficients):
         )
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return the base model's coefficients for each row, with corrected intercepts.
+        """Return the base's regression coefficients for each row, with corrected intercepts.
 
         If the base is a regression for a location and a log scale, then error_mean · spread is
         added to the intercept of the location, and log(error_sd) to that of the log scale. The
         correction of a bounded response cannot be expressed in that way, so such rows get the base
         model's coefficients unchanged.
         """
+        # This collects the regression coefficients of each row from the fit of that row's group.
         coefficients = self.base._apply_by_group(coefficients_of, table)
         # These are the column names "intercept" and "log_scale:intercept".
         location_intercept, log_scale_intercept = (
@@ -280,6 +288,7 @@ class AdaptiveFit(Fit, HasCoefficients):
     @property
     def _is_time_varying(self) -> bool:
         """Whether a report can plot coefficients over time, which every base fit must then have."""
+        # `_group_fits` lists the base's fit for each group.
         return all(isinstance(fit, HasCoefficients) for fit in self.base._group_fits())
 
     def state(self) -> State:

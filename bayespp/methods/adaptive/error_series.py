@@ -4,6 +4,8 @@ The `Adaptive` model corrects another statistical model, its *base*, by predicti
 errors from its recent ones. This module connects its tables to the filter in
 `bayespp.inference.error_filter`. It uses the following terms:
 
+- A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
+  is known, the matching observation.
 - A *run* is one start of the weather model, at the row's `init_time`.
 - The *spread* of a forecast is its root mean square deviation from its median.
 - The *response* `y` is the observed column. It is *bounded* if it has a lower or an upper limit, as
@@ -104,6 +106,7 @@ def find_bounded_rows(
         hindcast: the base model's forecast for each training row.
         y: the observation of each training row.
     """
+    # `RowBounds` holds the lower and upper end of the support of each row's forecast.
     has_bounded_support = RowBounds.from_stacks(hindcast).is_bounded
     bounded = np.zeros(len(table), dtype=bool)
     for rows in group_rows(table, by).values():
@@ -179,6 +182,7 @@ def make_error_table(
         - `day`: the valid time.
         - `y`: the observation.
     """
+    # These are the start of the run and the time that is forecast, in seconds since 1970.
     init_time, valid_time = run_and_valid_seconds(table)
     names = [name for name in _SERIES_COLUMNS if name in table] + _column_names(table, by)
     names = list(dict.fromkeys(names))
@@ -202,7 +206,8 @@ def predict_new_errors(
     Both tables come from `make_error_table`. A row is predicted from the errors of its series, in
     either table, that were observed by its `cutoff_day`. If there are none, or if the row has no
     positive spread, it gets a mean of 0 and a standard deviation of 1, which leave its forecast
-    unchanged. `parameters` holds the settings of the Kalman filter.
+    unchanged. `parameters` holds the settings of the Kalman filter. The result has the arrays
+    `mean` and `sd`, of shape (new rows,).
     """
     histories = _error_histories(training, new)
     series = new["series"].to_numpy()
@@ -213,7 +218,8 @@ def predict_new_errors(
     rows_with_spread = np.flatnonzero(spread > 0)
     rows_by_series = []
     filter_inputs = []
-    # Each pass of the loop handles the rows of one series.
+    # Each pass of the loop handles the rows of one series. A `ForecastSeries` joins its past errors
+    # with the times and spreads of the rows to predict.
     for positions in positions_by_code(series[rows_with_spread]):
         rows = rows_with_spread[positions]
         history = histories.get(series[rows[0]])

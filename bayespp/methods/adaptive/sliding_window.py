@@ -1,25 +1,30 @@
 """The `SlidingWindow` model, a regression that is refitted every day on recent observations.
 
-It implements the classic, regularized and "plus" training schemes of Lang et al. (2020). The
-regression is distributional: the observed column (the *response*) follows a parametric family of
-distributions, whose location and log scale each have a linear predictor. `theta` is the vector of
-all their coefficients, followed by any constant shape parameters.
+A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
+is known, the matching observation. The model implements the classic, regularized and "plus"
+training schemes of Lang et al. (2020). The regression is distributional: the observed column (the
+*response*) follows a parametric family of distributions, whose location and log scale each have a
+linear predictor. `theta` is the vector of all their coefficients, followed by any constant shape
+parameters.
 
 Fitting only stores the training table, which is called the *history*, and which the base class
-`Fit` keeps as `kept_rows`. The regressions are fitted during prediction, when it is known which are
-needed. This module also uses the following terms:
+`Fit` keeps as `kept_rows`, and in a compact form as `_history`. The regressions are fitted during
+prediction, when it is known which are needed. This module also uses the following terms:
 
 - A *run* is one start of the weather model, at the row's `init_time`.
 - A *target* is a row that is to be predicted. Its *window* is the set of rows on which its
   regression is trained. They may come from the history or from the table to predict, but they must
   have been observed by the time of the target's run.
-- A row is *complete* if it has the response and all regressors of the formula.
+- A row is *complete* if it has the response and all regressors of the formula. A *factor* is a
+  categorical regressor, and its *levels* are its categories.
 - A *group* is the rows that share their values in the columns of the model's `by` option. Each
   group has its own fit. A `GroupBatch` holds the rows of several groups, one group after another.
 - A `Stack` holds one forecast distribution for each row of a table, or the reason why it has none.
 
 The base classes call the methods that are not called here. `Regression` also supplies the parsed
-`_formula`, the `_family`, and `_distribution`, which turns linear predictors into forecasts.
+`_formula`, which names the response and the regressors, and the `_family`. Its `_observations`
+reads the response from a table, and its `_distribution` turns linear predictors into forecasts. The
+`context` argument holds the settings of the user's call, and is not needed here.
 """
 
 from collections.abc import Sequence
@@ -125,7 +130,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         return WindowFit(self)
 
     def _declare_requirements(self) -> Requirements:
-        """Require the three time columns, and ask for batches of up to 256 groups."""
+        """Require `init_time`, `valid_time` and `lead_hours`, and fit up to 256 groups at once."""
         return replace(super()._declare_requirements(), roles=TIME_ROLES, groups_per_task=256)
 
     def _fit_batch(self, groups: GroupBatch) -> Sequence[Fit]:
@@ -173,7 +178,8 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         targets = np.arange(len(merged) - len(table), len(merged))
         design = FormulaDesign.from_table(self._formula_text, merged)
         y = self._observations(merged)
-        # `sizes` is the number of columns of each linear predictor.
+        # `sizes` is the number of columns of each linear predictor. Each shape parameter of the
+        # family adds a column of ones.
         data = RegressionData.with_shape_intercepts(
             design.matrix(merged), y, design.layout.sizes, self._family
         )
@@ -205,6 +211,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
             min_rows: the number of rows that a window needs.
         """
         init_time, valid_time = run_and_valid_seconds(merged)
+        # The table may spell the names of these columns with other capitals or spaces.
         by = [str(get_column(merged, name).name) for name in self.by or ()]
         group = pd.factorize(hash_rows(merged, by))[0]  # This numbers the groups from 0.
         can_train = ~np.isnan(data.y + data.x.sum(axis=1))
@@ -236,8 +243,8 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         if self.scheme == "regularized":
             return _fit_regularized(self._family, data, assignment.windows, assignment.sequences)
         theta, is_aliased = _maximize_likelihood(self._family, data, assignment.windows, min_rows)
-        warnings = collinearity_warnings(aliased_names(design, is_aliased))
-        issue_concerns(warnings)
+        collinear_terms = aliased_names(design, is_aliased)
+        issue_concerns(collinearity_warnings(collinear_terms))  # This issues the warnings.
         return theta
 
     def _forecast_targets(self, estimates: _WindowEstimates) -> Stack:
@@ -322,6 +329,7 @@ def _maximize_likelihood(
         """Store one batch's coefficients in `theta`, and return its mask of aliased columns."""
         window_numbers = fitted_windows[positions]
         # The solver works on standardized columns, and `scaling` converts its coefficients back.
+        # `Loss` is the negative log-likelihood of one row.
         batch, scaling = standardize(data, _tile_windows(windows, window_numbers), family)
         solution = solve(Loss(family), batch, scaling, tolerance=1e-6).solution
         theta[window_numbers] = scaling.coefficients(solution.coefficients)
@@ -363,6 +371,7 @@ def _fit_regularized(
         theta = None
         for positions in split_by_total(windows.sizes[sequence], BATCH_ROWS):
             # These are the same windows, first with their original and then standardized columns.
+            # A batch's `tiling` lists the rows of its windows.
             original = RegressionBatch.gather(data, _tile_windows(windows, sequence[positions]))
             standardized, scaling = standardize(data, original.tiling, family)
             if theta is None:

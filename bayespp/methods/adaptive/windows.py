@@ -3,9 +3,11 @@
 The `SlidingWindow` model fits a regression to a *window* of recent rows for each forecast. The
 length of a window is measured in days, so gaps in the data leave it with fewer rows. The *classic*
 scheme fits the most recent days. The *plus* scheme adds the same season of earlier years. The
-*regularized* scheme has one window per day, and starts each fit from the previous day's
+*regularized* scheme has one window per day, and starts each fit from the previous day's regression
 coefficients. This module also uses the following terms:
 
+- The *table* has one row per weather forecast, with the matching observation. A row's *valid time*
+  is the time that it forecasts.
 - A *target* is a row that is to be predicted. Its *cutoff* is the time of the last observation that
   it may use, which is normally the start of its weather model run.
 - A *group* is a part of the table, such as one station, that is trained separately. Groups are
@@ -52,6 +54,7 @@ class TrainingWindows(NamedTuple):
         """Return the positions in the table of the given windows' rows, window after window."""
         starts = self.starts[window_numbers].ravel()
         lengths = self.lengths[window_numbers].ravel()
+        # `concatenate_ranges` joins `arange(start, start + length)` for all the ranges.
         return self.timeline_rows[concatenate_ranges(starts, lengths)]
 
 

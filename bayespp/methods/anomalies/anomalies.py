@@ -6,16 +6,20 @@ anomalies of forecasts and those of observations is similar at all places and in
 small model can describe it. This method is known as standardized anomaly model output statistics,
 or SAMOS (Dabernig et al. 2017).
 
-The response is the observed column, and the base is the model that is fitted to the anomalies.
-Members are the individual forecasts of an ensemble. Each climatology is a normal regression that is
-fitted with `EMOS` (ensemble model output statistics). A `Blend`, which cannot be the base, is the
-model that merges the latest runs of several weather models.
+A table is a pandas DataFrame with one row per forecast. The response is the observed column, and
+the base is the model that is fitted to the anomalies. Members are the individual forecasts of an
+ensemble. Each climatology is a normal regression that is fitted with `EMOS` (ensemble model output
+statistics). A `Blend`, which cannot be the base, is the model that merges the latest runs of
+several weather models.
 
 A model is a frozen description of a statistical method, a fit is the result of fitting it, and a
-model file is a fit saved to disk. The base classes `Model` and `Fit` provide the public `fit`,
-`predict`, `save` and `summary`, which call the methods that are overridden here. They pass a
-`Context` with the settings of the call. A model that contains another one fits it with
-`fit_within`, and forecasts with `predict_within`.
+model file is a fit saved to disk. `State` is the dictionary that such a file stores. The base
+classes `Model` and `Fit` provide the public `fit`, `predict`, `save` and `summary`, which call the
+methods that are overridden here. They pass a `Context` with the settings of the call. A model that
+contains another one fits it with `fit_within`, and forecasts with `predict_within`.
+
+`numbers` reads a column as floats, with NaN for missing values. `get_column` looks up a column,
+ignoring letter case and spacing. `walk_models` yields a model and all the models inside it.
 """
 
 import math
@@ -107,6 +111,7 @@ class Anomalies(Model):
         """Raise a `SpecError`, the error for invalid options, if the base or formula is wrong."""
         super().__post_init__()
         # A model's requirements say what it needs from a table, and which bounds its response has.
+        # Only a Blend issues forecasts, which means that it makes new rows from several runs.
         is_blend = self.base._requirements.issues_forecasts
         if is_blend:
             raise SpecError(
@@ -159,13 +164,14 @@ class Anomalies(Model):
     def _formula_columns(self) -> list[str]:
         """Return the columns that the terms of the user's formula refer to."""
         formula = f"{quote_name(self.response_column)} ~ {self._formula_terms}"
+        # The regressors are the columns on the right of the `~`.
         return parse_formula(formula).regressors
 
     def _fit_climatologies(self, table: pd.DataFrame) -> AnomalyTransform:
         """Fit the climatologies of the response, the ensemble mean and the other forecasts."""
         response = str(get_column(table, self.response_column).name)
         y = numbers(table, response)
-        # Sorting makes the result independent of the order in which the rows were given.
+        # Sorting by station and time makes the result independent of the order of the rows.
         table = add_calendar_columns(table.take(standard_order(table)))
         members = self._base_members()
         if members:
@@ -236,6 +242,7 @@ class Anomalies(Model):
         ]
         if not names:
             return []
+        # Cleaning turns infinite values and missing-value codes such as -9999 into NaN.
         strengths = np.abs(
             correlations(stack_cleaned_columns(table, names), numbers(table, response))
         )
@@ -250,6 +257,7 @@ class Anomalies(Model):
 def _one_row_per_observation(table: pd.DataFrame, response: str) -> pd.DataFrame:
     """Keep the first row of each observation, which forecasts at several lead times may share."""
     observed = table[table[response].notna()]
+    # Rows that share an observation have the same integer code.
     _, first_rows = np.unique(observation_codes(observed, response), return_index=True)
     return observed.take(first_rows)
 
@@ -322,7 +330,7 @@ class AnomaliesFit(Fit):
     def details(self) -> list[str]:
         """Return lines for `summary`: the transformed columns, their formula and the base's fit."""
         response_climatology, *_ = self._transform.climatologies.values()
-        formula = response_climatology.design.text
+        formula = response_climatology.design.text  # This is the formula that EMOS was given.
         terms = formula.rpartition("~")[2].strip()
         operation = (
             "Standardized columns"

@@ -11,6 +11,10 @@ formula, `cyclic` is a periodic spline, `factor` has a fixed effect for each lev
 a random one. `spatial` is a smooth spatial field with `k` knots, which multiplies the column `by`
 if one is given. Given a time column, `cyclic` is a function of the time of year. An `EMOSFit` is
 the fitted regression.
+
+A table is a pandas DataFrame with one row per forecast. `numbers` reads a column as floats, with
+NaN for missing values. `find_column` looks up a column name, ignoring letter case and spacing, and
+returns None if there is no match.
 """
 
 from collections.abc import Mapping
@@ -135,6 +139,7 @@ def default_climatology_terms(table: pd.DataFrame) -> str:
     time = time_column(table)
     shared_terms = []
     excluded_columns = ()
+    # The day of the year is selected only if the times span nearly a year.
     has_season = DAY_OF_YEAR_FEATURE in select_calendar_features(table, excluded_columns)
     if has_season:
         shared_terms.append(f"cyclic({time})")
@@ -150,7 +155,7 @@ def default_climatology_terms(table: pd.DataFrame) -> str:
 
     mean_terms = []
     sd_terms = []
-    coordinates = coordinate_columns(table)
+    coordinates = coordinate_columns(table)  # These name the longitude and latitude, if any.
     if coordinates and len(table[coordinates].drop_duplicates()) >= _MIN_SPATIAL_LOCATIONS:
         longitude, latitude = map(quote_name, coordinates)
         elevations = [name for name in elevation_columns(table) if table[name].nunique() > 1]
@@ -186,6 +191,7 @@ def fit_climatology(column: str, terms: str, table: pd.DataFrame) -> EMOSFit:
 def climatological_moments(climatology: EMOSFit, table: pd.DataFrame) -> ClimatologicalMoments:
     """Evaluate a climatology at its estimated coefficients, for a table with calendar columns."""
     shape_parameter_count = 0  # The normal distribution has only a location and a scale.
+    # A fit's `design` builds the design matrix of its formula, and `theta` holds its coefficients.
     design_matrix = climatology.design.full_matrix(table, shape_parameter_count)
     coefficients = climatology.theta
     # The linear predictors have the shape (2, rows): the mean, and the log standard deviation.

@@ -5,14 +5,16 @@ their forecasts of held-out rows by the continuous ranked probability score (CRP
 is better, and chooses a weighted combination of them. These steps are called the search. The chosen
 model is then fitted to the whole table like any other model.
 
-The response is the observed column, and the raw forecast is the weather model's own forecast of it.
-Climatology is the candidate that forecasts the distribution of past observations.
+A table is a pandas DataFrame with one row per forecast. The response is the observed column, and
+the raw forecast is the weather model's own forecast of it. Climatology is the candidate that
+forecasts the distribution of past observations.
 
 A model is a frozen description of a statistical method, a fit is the result of fitting it, and a
-model file is a fit saved to disk. A spec is a model written as a dictionary. The base classes
-provide the public `fit`, `predict`, `update`, `save` and `summary`, which call the methods that are
-overridden here and pass them a `Context` with the settings of the call. They also declare the
-fields `response`, `forecast`, `members` (the columns of an ensemble), `lower` and `upper`.
+model file is a fit saved to disk. `State` is the dictionary that such a file stores. A spec is a
+model written as a dictionary. The base classes provide the public `fit`, `predict`, `update`,
+`save` and `summary`, which call the methods that are overridden here and pass them a `Context` with
+the settings of the call. They also declare the fields `response`, `forecast`, `members` (the
+columns of an ensemble), `lower` and `upper`.
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
@@ -120,9 +122,12 @@ class Auto(ForecastCorrectionModel):
         become missing. If the lower bound in `bounds` was inferred to be 0, as it is for rain, then
         negative observations become 0.
         """
+        # The inputs are the raw forecast, the predictors and any ensemble members.
         inputs = list(self._input_columns(table))
         if self.members:
             inputs += member_columns(table, self.members)
+        # `find_column` looks up a column name, ignoring letter case and spacing, and returns None
+        # if there is no match.
         columns = dict.fromkeys(find_column(table.columns, name) for name in inputs)
         cleaned_columns = {}
         for name in filter(None, columns):
@@ -142,7 +147,8 @@ class Auto(ForecastCorrectionModel):
         if self.lower is not None:
             return table
         inferred_lower, _ = bounds
-        is_negative = numbers(table, self.response) < inferred_lower
+        observed = numbers(table, self.response)  # This reads the column as floats.
+        is_negative = observed < inferred_lower
         if not is_negative.any():
             return table
         warn(
@@ -156,7 +162,8 @@ class Auto(ForecastCorrectionModel):
 
     def _fit_chosen_model(self, choice: ModelChoice, table: pd.DataFrame, context: Context) -> Fit:
         """Fit the chosen model to the whole table, with the settings that it inherits from Auto."""
-        # The option `gross_errors` says what to do with implausible observations.
+        # The inherited settings include the random seed and how tables are read. The option
+        # `gross_errors` says what to do with implausible observations.
         model = replace_fields(inherit_fields(self, choice.model), gross_errors=self.gross_errors)
         chosen = model.fit_within(table, context)  # This is `fit` for a model inside another one.
         # Every fit records how many training rows it used, and how many it left out.
@@ -172,7 +179,7 @@ class Auto(ForecastCorrectionModel):
         """
         for name in results.quantiles:  # These are the candidates that have not failed so far.
             model = results.candidates[name].model
-            if model not in walk_models(choice.model):
+            if model not in walk_models(choice.model):  # This yields a model and all inside it.
                 continue
             try:
                 with collect_warnings():
@@ -241,7 +248,8 @@ class AutoFit(Fit):
     @cached_property
     def _training_stations(self) -> list[str]:
         """The stations of the training table, or an empty list if it has no such column."""
-        # `kept_rows` is the training table, which the fit keeps for updates.
+        # `kept_rows` is the training table, which the fit keeps for updates. The levels of a column
+        # are its distinct values.
         return factorize(self.kept_rows["station"]).levels if "station" in self.kept_rows else []
 
     @property

@@ -9,13 +9,15 @@ the training table. There are three kinds of candidate:
 - Richer EMOS regressions add terms for the season, the stations and the other predictors.
 - Machine-learning methods learn nonlinear effects and interactions of the predictors.
 
-The response is the observed column. A family is a parametric family of distributions for it. A
-censored family puts a point mass on each bound, such as the probability of a dry day.
+A table is a pandas DataFrame with one row per forecast. The response is the observed column. A
+family is a parametric family of distributions for it. A censored family puts a point mass on each
+bound, such as the probability of a dry day.
 
 A formula has the form `response ~ location terms | log-scale terms`. It may use these terms:
 
 - `cyclic(valid_time)` is a smooth function of the time of year.
-- `random(g)` is a random intercept for each level of g, and `random(g, by=x)` a random slope of x.
+- `random(g)` is a random intercept for each level (distinct value) of the column g, and
+  `random(g, by=x)` is a random slope of x.
 - `spatial(lon, lat, k=...)` is a smooth spatial field with k knots.
 - `shrink(...)` gives the listed columns linear effects with a ridge penalty. In the list, `*` means
   all numeric predictors, and a minus sign removes one.
@@ -128,6 +130,7 @@ class FamilyOption(NamedTuple):
         """Return the formula term of the raw forecast, or an intercept if the table has none."""
         if profile.forecast is None:
             return "1"
+        # This puts the name in back quotes if a formula needs them, for example around a space.
         name = quote_name(profile.forecast)
         # Weather files store rounded values, so a forecast of 0 can be slightly negative.
         return f"sqrt(abs({name}))" if self.uses_square_root else name
@@ -216,6 +219,7 @@ def _regression_candidates(
     arguments: dict = family.model_arguments(profile.response_profile) | {"uncertainty": "scale"}
     season = ["cyclic(valid_time)"] if profile.has_season else []  # This needs a year of data.
     # The regression predictors are the numeric ones with few missing values.
+    # `ens_sd` is the standard deviation of the weather model's ensemble.
     spread = ["ens_sd"] if "ens_sd" in profile.regression_predictors else []
     # The factors are the categorical predictors, and the columns `station`, `lead_hours` and
     # `model` (the weather model) if they vary.

@@ -4,6 +4,9 @@ The response is the observed column, and the raw forecast is the column with the
 own forecast of it. This module finds the raw forecast if the user did not name it. It also finds
 target leakage. A leak is a predictor that was computed from the observation, so that it will not be
 available when a real forecast is made.
+
+A table is a pandas DataFrame with one row per forecast. `numbers` reads a column as floats, with
+NaN for missing values. The column `lead_hours` says how far ahead a forecast looks.
 """
 
 import math
@@ -137,7 +140,7 @@ def guess_raw_forecast(
         if not is_categorical(table[name]) and table[name].notna().mean() > _MIN_FORECAST_COVERAGE
     ]
     response_ranks = ranks(numbers(sample, response))
-    if not names or not varies(response_ranks):
+    if not names or not varies(response_ranks):  # A constant response has no correlation.
         return None, no_forecast
 
     correlation = correlations(ranks(stack_cleaned_columns(sample, names)), response_ranks)

@@ -11,10 +11,11 @@ is the distribution of past observations, and basic EMOS (ensemble model output 
 is a regression on the weather model's forecast alone. A new station is one that was not in the
 training rows, and the others are known stations.
 
-The argument `results` holds the validation rows as `table`, their observations, and each
-candidate's `quantiles`. Its `profile` summarizes the training table and the response, which is the
-observed column. The argument `weights` has each candidate's weight at known and at new stations. A
-model file is a fitted model saved to disk.
+The argument `results` holds the validation rows as the DataFrame `table`, their observations, and
+each candidate's `quantiles`. Its `profile` summarizes the training table and the response, which is
+the observed column. The argument `weights` has each candidate's weight at known and at new
+stations. A model file is a fitted model saved to disk, and `State` is the dictionary that such a
+file stores.
 """
 
 from collections.abc import Mapping
@@ -151,7 +152,7 @@ def _combine_models(results: ValidationResults, weights: StackingWeights) -> Mod
 
 def _combine_quantiles(results: ValidationResults, weights: StackingWeights) -> np.ndarray:
     """Return the combined forecast of the validation rows, as quantiles of shape (rows, levels)."""
-    method = combination_method(results.profile)
+    method = combination_method(results.profile)  # This is a quantile average or a mixture.
     combined = np.empty((len(results.table), MIDPOINT_LEVELS.size))
     for rows, row_weights in (
         (~results.is_new_station, weights.known_stations),
@@ -161,6 +162,7 @@ def _combine_quantiles(results: ValidationResults, weights: StackingWeights) -> 
             forecasts = [
                 _to_distribution(results, values[rows]) for values in results.quantiles.values()
             ]
+            # Each forecast is a `Stack`, which holds one distribution per row.
             forecast = combine_stacks(forecasts, row_weights.to_numpy(), method)
             combined[rows] = forecast.quantile(MIDPOINT_LEVELS)
     return combined
@@ -184,7 +186,8 @@ def _apply_filter(results: ValidationResults, model: Adaptive, quantiles: np.nda
     The filter starts without any earlier errors here, so its benefit is underestimated.
     """
     forecast = _to_distribution(results, quantiles)
-    is_bounded = RowBounds.from_stacks(forecast).is_bounded  # This has one entry per row.
+    # This is a mask of the rows whose distribution has a finite bound.
+    is_bounded = RowBounds.from_stacks(forecast).is_bounded
     # Warnings are discarded, since the final fit issues those that matter.
     with collect_warnings():
         # This runs the filter over the rows in time order, and `apply` corrects their forecasts.

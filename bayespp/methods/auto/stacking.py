@@ -5,13 +5,15 @@ combined forecast on validation rows, which were held out when the candidates we
 weights overfit if the record is short, so they are shrunk toward equal weights for the candidates
 that might be the best one.
 
-The argument `results` holds the validation rows as `table`, their observations, and each
-candidate's forecast as `quantiles` at 100 evenly spaced levels. Its `profile` summarizes the
+The argument `results` holds the validation rows as the DataFrame `table`, their observations, and
+each candidate's forecast as `quantiles` at 100 evenly spaced levels. Its `profile` summarizes the
 training table. A new station is one that was withheld from training, and the others are known.
 
 Two candidates are treated specially. Climatology forecasts the distribution of past observations.
 Basic EMOS (ensemble model output statistics) is a regression on the weather model's forecast alone.
-An observation is uncensored if it does not lie on a bound, as is true of the rain on a wet day.
+An observation is uncensored if it does not lie on a bound, as is true of the rain on a wet day. A
+mixture is a weighted average of the candidates' distribution functions, rather than of their
+quantiles.
 """
 
 from typing import Literal, NamedTuple
@@ -69,7 +71,8 @@ def combination_method(profile: TableProfile) -> Literal["quantile", "mixture"]:
     on so few days can extrapolate to implausible amounts. That would shift every averaged quantile,
     whereas it affects only one component of a mixture.
     """
-    # A sample is small if it has few uncensored observations. The point mass lies on a bound.
+    # A sample is small if it has few uncensored observations. The response, which is the observed
+    # variable, has a point mass if many of its values lie on a bound.
     has_few_wet_days = profile.is_small_sample and profile.response_profile.has_point_mass
     return "mixture" if has_few_wet_days else "quantile"
 
@@ -101,7 +104,8 @@ def _learn_weights(results: ValidationResults, rows: np.ndarray, names: list[str
     number of uncensored observations.
     """
     quantiles = np.stack([results.quantiles[name][rows] for name in names])
-    days = time_step_codes(results.table)[rows]  # In a very short record, these count its times.
+    # This numbers each row's day from 0. If there are only a few days, it numbers the times.
+    days = time_step_codes(results.table)[rows]
     weights = shrunk_weights(quantiles, results.observed[rows], days)
     if combination_method(results.profile) == "mixture" and CLIMATOLOGY in names:
         n_uncensored = results.profile.n_uncensored

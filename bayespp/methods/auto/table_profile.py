@@ -1,16 +1,19 @@
 """Summarize a training table, so that `Auto`, the automatic model selection, knows what to try.
 
-The response is the observed column, and the raw forecast is the column with the weather model's own
-forecast of it. Role columns have standard names and say what a row refers to: `station`, `model`
-(the weather model), `init_time` (the start of its run), `valid_time` (the time that is forecast)
-and `lead_hours` (their difference).
+A table is a pandas DataFrame with one row per forecast. The response is the observed column, and
+the raw forecast is the column with the weather model's own forecast of it. Role columns have
+standard names and say what a row refers to: `station`, `model` (the weather model), `init_time`
+(the start of its run), `valid_time` (the time that is forecast) and `lead_hours` (their
+difference).
 
 Several rows can share one observation, for example if they differ only in lead time. Counts of
 observations count it once. An observation is censored if it lies on a bound of the response, as the
 zero of a dry day does.
 
 The adaptive filter is a model that corrects each forecast by the errors of recent forecasts. The
-argument `model` is the Auto model, whose fields hold the user's options.
+argument `model` is the Auto model, whose fields hold the user's options. `numbers` reads a column
+as floats, with NaN for missing values. `get_column` looks up a column, ignoring letter case and
+spacing.
 """
 
 import math
@@ -157,6 +160,7 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
     bounds = model._bounds(observed)
     table = table[~np.isnan(observed)]
 
+    # `ens_mean` is the column with the mean of the ensemble's members.
     forecast = model.forecast or ("ens_mean" if model.members else None)
     if forecast:
         forecast = str(get_column(table, forecast).name)
@@ -179,6 +183,7 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
     factors += [name for name in predictors if name not in roles and is_categorical(table[name])]
     n_stations = table["station"].nunique() if "station" in factors else 1
     has_spatial_field = n_stations >= _MIN_SPATIAL_STATIONS
+    # The day of the year is selected only if the times span nearly a year and are not excluded.
     has_season = "valid_time" in table and DAY_OF_YEAR_FEATURE in select_calendar_features(
         table, excluded_by_user
     )
@@ -226,7 +231,7 @@ def _screen_predictors(
     """
     names = [
         name
-        for name in model._predictor_names(table)
+        for name in model._predictor_names(table)  # These are the columns that the user allows.
         if name != forecast and table[name].dtype.kind != "M"  # A glob may match a time column.
     ]
     # This raises an error if there are too few observations, which would make the screening

@@ -1,8 +1,9 @@
 """Make out-of-sample forecasts with each candidate, which is a model that `Auto` considers.
 
-The training table is divided into validation splits, each of which has training rows and held-out
-validation rows. The splits imitate how a model is used. Where possible, later days are forecast
-from earlier ones, and some stations are withheld from training to serve as new stations.
+The training table is a pandas DataFrame with one row per forecast. It is divided into validation
+splits, each of which has training rows and held-out validation rows. A `Fold` holds one split as
+the masks `train` and `test`. The splits imitate how a model is used. Where possible, later days are
+forecast from earlier ones, and some stations are withheld from training to serve as new stations.
 
 A trial is the fit of one model to one split, with its forecast of the validation rows. Only the
 quantiles of that forecast are kept, at the 100 levels 0.005, 0.015, ..., 0.995 (`MIDPOINT_LEVELS`).
@@ -11,7 +12,8 @@ Basic EMOS (ensemble model output statistics) is a regression of the observation
 model's forecast alone. CRPS is the continuous ranked probability score, for which lower is better.
 A time step is a day, or in a table with only a few days, a single time. The record is the period
 that the table covers, and the response is its observed column. The functions whose names end in
-`_codes` give each row the number, from 0, of its time step or its observation.
+`_codes` give each row the number, from 0, of its time step or its observation. `numbers` reads a
+column as floats, with NaN for missing values.
 """
 
 import math
@@ -228,6 +230,7 @@ def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPla
     # The budget limits the number of rows times the number of splits.
     max_splits = max(effort.validation_row_budget // len(table), 1)
     steps = time_step_codes(table)
+    # `row_times_in_seconds` returns None if the table has no times.
     has_enough_times = (
         row_times_in_seconds(table) is not None and steps.max() + 1 >= _MIN_STEPS_FOR_TIME_ORDER
     )
@@ -271,6 +274,7 @@ def _subsample(profile: TableProfile, max_rows: int) -> pd.DataFrame:
     if stride == 1:
         return table
     if profile.n_stations >= _MIN_SUBSAMPLED_STATIONS * stride:
+        # The codes number the stations from 0.
         return table[factorize(table["station"]).codes % stride == 0]
     return table[assign_interleaved_folds(table, profile.response, stride) == 0]
 

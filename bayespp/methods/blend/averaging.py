@@ -6,6 +6,8 @@ of each weather model into quantiles. Kirkwood et al. (2021) combine them by qua
 (Vincentization) with equal weights. This module adds two optional steps: weights that depend on
 each weather model's skill, and a correction of the spread. It uses the following terms:
 
+- A *row* is the raw forecast of one ensemble member, or of a deterministic weather model, for one
+  *valid time*, which is the time that is forecast.
 - The *issue time* is the time at which a blended forecast is made. A *run* is one start of a
   weather model, and each weather model contributes the latest run that was available by then.
 - A *target* is a pair of an issue time and a valid time. The blend gives one forecast for each. The
@@ -40,8 +42,8 @@ _ABS_Z = np.abs(ndtri(LEVELS))  # This is |z|, where z is the standard normal qu
 # The offset keeps the kernel from becoming too narrow at short lead times.
 _LEAD_OFFSET_HOURS = 12
 _LEAD_BANDWIDTH = 0.4
-# A weather model is assumed to be poor until its scores show otherwise. Its prior score is a
-# multiple of the mean CRPS of all weather models, and has the weight of a few targets.
+# A weather model is assumed to be poor until its scores (CRPS values) show otherwise. Its prior
+# score is a multiple of the mean CRPS of all weather models, and has the weight of a few targets.
 _PRIOR_SCORE_MULTIPLE = 4
 _PRIOR_TARGET_COUNT = 2.0
 # A weight is proportional to CRPS^(−power), where the power is the best of these candidates.
@@ -367,7 +369,8 @@ def _fit_spread_coefficients(
         unclipped = average.median + deviations
         quantiles = np.clip(unclipped, *bounds)
         excess = quantiles - y[:, None]
-        # The pinball loss is piecewise linear, so it equals its derivative times the excess.
+        # The pinball loss is piecewise linear, so it equals its derivative (`pinball_slope`) times
+        # the excess.
         loss_derivatives = loss_weights * pinball_slope(excess, LEVELS)  # (targets, levels)
         loss = (loss_derivatives * excess).sum()
         # A clipped quantile does not change with the factor, so it adds nothing to the gradient.

@@ -5,8 +5,11 @@ each weather model, and the resulting quantiles are averaged. If the observed va
 *response*) has a point mass on a bound, as rain has at 0, the forecast is a mixture distribution
 instead. Each station is fitted separately.
 
-Fitting only stores the training table, which is called the *history*. The forests are grown during
-prediction, once for each issue time. This module also uses the following terms:
+A *table* is a pandas DataFrame with one row for each weather model, run, valid time and ensemble
+member. `numbers` reads one of its columns as floats, and `numbers_or_missing` also accepts an
+absent column, for which it gives NaN. Fitting only stores the training table, which is called the
+*history*. The forests are grown during prediction, once for each issue time. This module also uses
+the following terms:
 
 - A *raw forecast* is a weather model's uncorrected forecast of the response.
 - A *run* is one start of a weather model, at the row's `init_time`. It *arrives*, or becomes
@@ -165,7 +168,8 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         The fit records that count as `rows`, and the number of other rows as `left_out`.
         """
         table = self._validate_table(table)
-        self._warn_about_unknown_models(model_names=encode_weather_models(table).levels)
+        model_names = encode_weather_models(table).levels  # These are the distinct names.
+        self._warn_about_unknown_models(model_names)
         forecast = to_response_units(self, numbers(table, self.forecast), self.forecast)
         # The sum is NaN if either the observation or the raw forecast is missing.
         n_complete = int((~np.isnan(self._observations(table) + forecast)).sum())
@@ -286,6 +290,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         may_be_negative = forecast.min(initial=0) < -_PACKING_TOLERANCE * forecast.max(initial=0)
         past_rows = station.verified_rows(issue_time, days=math.inf)
         observed = runs.observed[past_rows]
+        # The inherited `_bounds` returns `lower` and `upper`, or infers a lower bound of 0.
         lower, upper = self._bounds(observed, bool(may_be_negative))
         if lower == -math.inf and not may_be_negative:
             # `_bounds` infers a bound of 0 only from many zeros, which a wet climate lacks. Here it
@@ -373,6 +378,7 @@ class BlendFit(Fit):
         # A new row replaces the row of the history that describes the same raw forecast.
         merged = replace_rows(history, model._validate_table(table), model.response, by=())
         if self.sorts_rows:
+            # The standard order sorts by time, and then by all other columns.
             merged = reorder_rows(merged, standard_order(merged))
         issue_forecast = partial(model._issue_forecast, self._make_station(merged))
         forecasts = map_with_progress(issue_forecast, issue_times, "Blending")
@@ -406,6 +412,7 @@ class BlendFit(Fit):
 
     def _deduplicated_history(self) -> pd.DataFrame:
         """Return the history without duplicate rows, or an empty table for a new station."""
+        # `_history` is the form in which the base class stores the history.
         if self._history is None:
             return pd.DataFrame()
         with collect_warnings():  # The warning about duplicates was issued by `fit`.

@@ -92,6 +92,7 @@ class _ErrorFeatures(NamedTuple):
         rank_counts = np.ones(len(runs.model_names), dtype=int)
         np.maximum.at(rank_counts, runs.model[training_rows], runs.ensemble_size[training_rows])
         training_table = predictor_table.take(training_rows)
+        # This drops the constant columns, and encodes categories as the numbers 0, 1, 2 and so on.
         predictors, predictor_matrix = Predictors.learn(training_table, list(predictor_table))
         features = cls(runs, predictor_table, predictors, rank_counts)
         return features, features._prepend_model_and_lead(training_rows, predictor_matrix)
@@ -99,6 +100,7 @@ class _ErrorFeatures(NamedTuple):
     @property
     def category_counts(self) -> np.ndarray:
         """The number of categories of each feature, or 0 for a numeric feature."""
+        # `level_counts` gives the number of categories of each of the user's predictors.
         return np.array([self.rank_counts.sum(), 0, *self.predictors.level_counts])
 
     def transform(self, rows: np.ndarray) -> np.ndarray:
@@ -181,7 +183,8 @@ class ErrorForest:
         features: the encoder of those rows.
         training_rows: the rows that the forest was grown on, in increasing order of error.
         blocks: the blocks of the window. There is just one if no block was held out.
-        trees: the trees. Those that were grown without the first block come first, and so on.
+        trees: the grown trees. Their method `leaves` returns the leaf that each row reaches in each
+            tree. The trees that were grown without the first block come first, and so on.
     """
 
     runs: StationRuns
@@ -222,7 +225,7 @@ class ErrorForest:
             x,
             features.category_counts,
             runs.errors(training_rows),
-            trees=options.n_trees // blocks.n_blocks * blocks.n_blocks,
+            trees=options.n_trees // blocks.n_blocks * blocks.n_blocks,  # This is their number.
             mtry=min(options.mtry or n_features, n_features),
             min_leaf=max(options.min_leaf, round(options.min_leaf_fraction * sample_size)),
             sampler=sampler,
@@ -257,7 +260,8 @@ class ErrorForest:
         else:
             block_numbers = np.zeros(len(rows), dtype=int)
         # Rows with the same features and block are predicted only once. NaN is replaced for this
-        # comparison, because it does not equal itself.
+        # comparison, because it does not equal itself. `first` and `inverse` are like the
+        # `return_index` and `return_inverse` of `np.unique`.
         distinct = UniqueRows.from_columns(*np.nan_to_num(x, nan=np.inf).T, block_numbers)
         if held_out:
             leaves = self._held_out_leaves(x[distinct.first], block_numbers[distinct.first])

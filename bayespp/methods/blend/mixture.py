@@ -7,6 +7,8 @@ averaged quantile is zero only if that of every weather model is. Here the quant
 forests therefore predict the response itself, and the blend is a mixture of their distributions,
 the climatology and the raw forecasts. This module uses the following terms:
 
+- A *row* of the station's data is the raw forecast of one ensemble member, or of a deterministic
+  weather model. A *run* is one start of a weather model.
 - The *issue time* is the time at which a blended forecast is made. The *current rows* are the
   forecasts for later valid times from the latest available run of each weather model.
 - A *case* is the forecast of one run for one valid time, with all of its ensemble members. It is
@@ -160,13 +162,14 @@ class MixtureBlend(NamedTuple):
         rows = station.current_rows(issue_time)
         forests = self.grow_forests(rows, hold_out=station.needs_held_out_forecasts)
         if not station.can_forecast(rows, self.window, forests):
-            return TOO_LITTLE_HISTORY
+            return TOO_LITTLE_HISTORY  # This text is the reason why there is no forecast.
         station.warn_about_unverified_models(rows, self.window)
 
         shrinkage, model_weights = self._shrinkage_and_weights(forests)
         member_rows = self.member_station.current_rows(issue_time)
         model_quantiles = self._model_quantiles(forests, rows, member_rows)
         climatology = self._climatology
+        # This pools the raw forecasts of all weather models into one ensemble per valid time.
         raw_ensemble = EnsembleDistribution(self.member_station.runs.raw_ensemble(member_rows))
         raw_quantiles = raw_ensemble.quantile(_COMPONENT_LEVELS[None])  # (valid times, levels)
         raw_weight = _RAW_FORECAST_OBSERVATIONS / len(self.observations)
@@ -181,6 +184,7 @@ class MixtureBlend(NamedTuple):
             components = np.vstack([model_quantiles[is_valid_then], climatology, raw_component])
             component_weights = [*weights, climatology_weight, raw_weight]
             quantiles.append(_mixture_quantiles(components, component_weights))
+        # `FINE_LEVELS` are quantile levels in steps of 0.005, with a few more in each tail.
         return QuantileDistribution.from_unsorted(FINE_LEVELS, np.array(quantiles), self.bounds)
 
     def _shrinkage_and_weights(
@@ -194,6 +198,7 @@ class MixtureBlend(NamedTuple):
         """
         settings = self.member_station.settings
         ones = np.ones(len(self.cases.model_names))
+        # Held-out forecasts are needed only if one of those two options is in effect.
         if not self.member_station.needs_held_out_forecasts:
             return ones, ones
         shrinkage = self._estimate_shrinkage(forests)
@@ -327,7 +332,8 @@ def _average_members(station: BlendStation) -> BlendStation:
     _, first_members = np.unique(runs.case, return_index=True)
     n_cases = len(first_members)
     forecast_name = station.settings.forecast
-    # The table may spell the column's name with other capitals or spaces.
+    # `predictor_table` is a DataFrame of each row's predictors. It may spell the name with other
+    # capitals or spaces, so `find_column` returns its spelling, or None if it lacks the column.
     forecast_name = find_column(station.predictor_table.columns, forecast_name) or forecast_name
     predictor_table = station.predictor_table.assign(**{forecast_name: runs.forecast})
     means = predictor_table.select_dtypes("floating").groupby(runs.case).mean()
@@ -348,8 +354,6 @@ def _average_members(station: BlendStation) -> BlendStation:
 
 def _mixture_quantiles(components: np.ndarray, weights: list[float]) -> np.ndarray:
     """Return the quantiles of a mixture of discrete distributions at the levels `FINE_LEVELS`.
-
-    Those are the quantile levels in steps of 0.005, with a few more in each tail.
 
     Args:
         components: the equally likely values of each component, of shape (components, values).

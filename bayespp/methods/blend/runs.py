@@ -1,8 +1,8 @@
 """The raw forecasts of several weather models for one station, stored as arrays.
 
-The `Blend` model takes a long table, with one row for each weather model, run, valid time and
-ensemble member. A *raw forecast* is a weather model's uncorrected value in such a row. This module
-validates that table and converts it. It uses the following terms:
+The `Blend` model takes a long table (a pandas DataFrame), with one row for each weather model, run,
+valid time and ensemble member. A *raw forecast* is a weather model's uncorrected value in such a
+row. This module validates that table and converts it. It uses the following terms:
 
 - A *run* is one start of a weather model, at the row's `init_time`. It *arrives*, or becomes
   available to the forecaster, after a delay that the user can set.
@@ -32,7 +32,10 @@ from bayespp.table.times import HOUR
 
 
 def encode_weather_models(table: pd.DataFrame) -> FactorizedColumn:
-    """Return the weather models' names (`levels`), and each row's position in them (`codes`).
+    """Return the weather models' names, and each row's position in that list.
+
+    They are the result's attributes `levels` and `codes`, as in a pandas factorization. Elsewhere
+    in this module, a level is the probability of a quantile.
 
     An error is raised if the table has no `model` column, or if any of its values is missing.
     """
@@ -63,9 +66,10 @@ def _delay_seconds(
     models: FactorizedColumn, delay_hours: float | Mapping[str, float]
 ) -> np.ndarray:
     """Return the delay of each row. A weather model that a mapping leaves out has no delay."""
+    model_names = models.levels
     delays = [
         delay_hours.get(name, 0) if isinstance(delay_hours, Mapping) else delay_hours
-        for name in models.levels
+        for name in model_names
     ]
     return HOUR * np.array(delays, dtype=float)[models.codes]
 

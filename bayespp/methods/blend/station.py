@@ -6,6 +6,8 @@ variable (the *response*). Second, the quantiles of the weather models are avera
 averaged quantiles are interpolated to a full distribution. This module selects the rows for those
 stages and carries them out. It uses the following terms:
 
+- A *row* of the input table (a pandas DataFrame) is the raw forecast of one weather model and
+  ensemble member for one *valid time*, which is the time that is forecast.
 - A *run* is one start of a weather model. It *arrives*, or becomes available, after a delay.
 - The *issue time* is the time at which a blended forecast is made. The *current rows* are the
   forecasts for later valid times from the latest run of each weather model that has arrived.
@@ -15,7 +17,8 @@ stages and carries them out. It uses the following terms:
 - A *held-out* forecast of a row in the window is cross-validated. The window is cut into a few
   periods, and the forecast uses only the trees that were grown without the period of the row.
 - The *backtest* makes held-out forecasts for earlier issue times. The weights of the weather models
-  and a correction of the spread are learned from it.
+  and a correction of the *spread*, which is the width of the forecast distribution, are learned
+  from it.
 
 All times are in seconds since 1970. Arrays of rows hold positions in the station's `runs`, and
 `model` is the number of a weather model, which is its position in `runs.model_names`.
@@ -144,7 +147,7 @@ class BlendStation(NamedTuple):
         # An observation in any row also verifies the other rows with the same valid time.
         response = pd.Series(settings._observations(table))
         observed = response.fillna(response.groupby(valid_time).transform("first")).to_numpy()
-        forecast = numbers(table, settings.forecast)
+        forecast = numbers(table, settings.forecast)  # This reads the column as floats.
         has_forecast = ~np.isnan(forecast)
         table = table.assign(**{HOUR_OF_DAY: valid_time % DAY / HOUR})[has_forecast]
         runs = StationRuns.from_table(
@@ -297,6 +300,7 @@ class BlendStation(NamedTuple):
         corrected.
         """
         if backtest is None:
+            # `average` takes the weight of each weather model at each valid time.
             return current.average(equal_member_weights(current))
         if self.settings.weights == "skill":
             weights = skill_weights(backtest, current)

@@ -5,6 +5,9 @@ This module prepares the training data, and interpolates the predicted quantiles
 
 This module uses the following terms:
 
+- A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
+  is known, the matching observation. `numbers` reads one of its columns as floats, and
+  `numbers_or_missing` also accepts an absent column, for which it gives NaN.
 - The *response* is the observed column, and the *raw forecast* is a weather model's uncorrected
   forecast of it.
 - The *centre* is a robust point forecast, which the first of two stages of trees predicts.
@@ -17,7 +20,9 @@ This module uses the following terms:
 - A `Stack` holds one forecast distribution for each row, or the reason why that row has none.
 
 The base classes call the methods that are not called here. They also supply the options `response`,
-`predictors` and `exclude`, which select columns, and the bounds `lower` and `upper`.
+`predictors` and `exclude`, which select columns, and the bounds `lower` and `upper`. Their
+`_observations` reads the response and checks it against those bounds, and the `context` argument
+holds the settings of the user's call.
 """
 
 from dataclasses import dataclass
@@ -107,7 +112,8 @@ class BoostedQuantiles(ForecastCorrectionModel):
         y_scale = float(clip_outliers(y).std()) or 1.0
         data = TwoStageTrainingData(
             features=encoder.encode(complete_table, raw_forecast),
-            category_counts=encoder.level_counts,  # There is one per categorical predictor.
+            # This is the number of categories of each categorical predictor.
+            category_counts=encoder.level_counts,
             y=(y - y_median) / y_scale,
             latent_y=(latent_y - y_median) / y_scale,
             folds=folds,
@@ -121,6 +127,7 @@ class BoostedQuantiles(ForecastCorrectionModel):
             y_median=y_median,
             y_scale=y_scale,
             bounds=bounds,
+            # These two count the training rows that were used and that were not.
             rows=len(complete_table),
             left_out=len(table) - len(complete_table),
         )
@@ -219,7 +226,8 @@ class BoostedQuantilesFit(Fit):
         quantiles = _interpolate_quantiles(
             self.stages.quantile_levels, self.y_median + self.y_scale * standardized
         )
-        # This also clips the quantiles to the bounds.
+        # `HALF_PERCENT_LEVELS` are 0.005, 0.01, …, 0.995. This sorts the quantiles, and clips them
+        # to the bounds.
         forecasts = QuantileDistribution.from_unsorted(HALF_PERCENT_LEVELS, quantiles, self.bounds)
         return Stack.from_mask(has_forecast, forecasts, f"`{self.model.forecast}` is missing")
 
@@ -250,7 +258,8 @@ class BoostedQuantilesFit(Fit):
 
     def details(self) -> list[str]:
         """Return the lines of the fit's summary, with its predictors, tree counts and bounds."""
-        # All folds have the same number of trees. The array `value` has one row per tree.
+        # A booster is the sum of one fold's trees, and its array `value` has one row per tree. All
+        # folds have the same number of trees. An offset's `level` is its quantile level.
         n_centre_trees = len(self.stages.corrections[0].booster.value)
         tree_counts = ", ".join(
             f"{len(offset.boosters[0].value)} for {offset.level:g}"

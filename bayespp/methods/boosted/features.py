@@ -1,8 +1,10 @@
 """Convert a table to the inputs of gradient-boosted trees, which must have no missing values.
 
-The *raw forecast* is a weather model's uncorrected forecast of the observed variable. A *factor* is
-a categorical predictor, and its *levels* are the labels that it had in training. The *calendar
-features* are the day of the year and the hour of the day, which are computed from the times.
+A *table* is a pandas DataFrame with one row per weather forecast. The *raw forecast* is a weather
+model's uncorrected forecast of the observed variable. A *factor* is a categorical predictor, and
+its *levels* are its distinct values. A level is *new* if it did not occur in training. The
+*calendar features* are the day of the year and the hour of the day, which are computed from the
+times.
 
 A numeric predictor is encoded in three steps:
 
@@ -11,8 +13,8 @@ A numeric predictor is encoded in three steps:
    difference between two similar columns by themselves.
 2. Its missing values are replaced by its training mean.
 3. It is centred, because LightGBM always has a candidate split at 0, and the result should not
-   depend on the origin of a unit. A calendar feature is replaced by its sine and cosine instead.
-   LightGBM is the library that grows the trees.
+   depend on the zero point of a unit, such as °C or kelvins. A calendar feature is replaced by its
+   sine and cosine instead. LightGBM is the library that grows the trees.
 """
 
 from collections.abc import Sequence
@@ -68,9 +70,9 @@ class BoosterFeatureEncoder(NamedTuple):
 
     Attributes:
         time: the column from which calendar features are computed, or "" if there is none.
-        predictors: the `names` of the predictors and their `levels`, of which a numeric one has
-            none. Its method `matrix` returns their values, with levels as the codes 0, 1, 2 and so
-            on, and with NaN for a missing value or a new level.
+        predictors: the `names` of the predictors and their `levels` in training, of which a numeric
+            one has none. Its method `matrix` returns their values, with levels as the codes 0, 1, 2
+            and so on, and with NaN for a missing value or a new level.
         slopes: the slope of each predictor's regression on the raw forecast. It is 0 for a factor,
             and for a predictor that is not strongly correlated with the raw forecast.
         means: the mean of each predictor after subtracting its slope times the raw forecast.
@@ -91,6 +93,7 @@ class BoosterFeatureEncoder(NamedTuple):
     ) -> "BoosterFeatureEncoder":
         """Estimate the encoding of the named predictors, leaving out those that are constant."""
         time = time_column(table) or ""  # This is `valid_time`, or else `init_time`.
+        # This returns the predictors that are not constant, and the `matrix` of their values.
         predictors, values = Predictors.learn(add_calendar_features(table, time, names), names)
         is_numeric = predictors.level_counts == 0
         slopes = np.array([_slope_if_correlated(column, raw_forecast) for column in values.T])
@@ -107,7 +110,7 @@ class BoosterFeatureEncoder(NamedTuple):
 
     @property
     def level_counts(self) -> np.ndarray:
-        """The number of levels of each factor. The numeric predictors are left out."""
+        """The number of levels that each factor had in training, of shape (factors,)."""
         counts = self.predictors.level_counts
         return counts[counts > 0]
 
@@ -115,7 +118,7 @@ class BoosterFeatureEncoder(NamedTuple):
         """Encode the rows of a table, whose raw forecast must not be missing.
 
         A new level is treated as a missing value. Both cause a warning if the predictor had no
-        missing values in training, except for a new station when training had many stations.
+        missing values in training, except for `station` when training had five or more stations.
         """
         names = self.predictors.names
         values = self.predictors.matrix(add_calendar_features(table, self.time, names))
@@ -134,9 +137,10 @@ class BoosterFeatureEncoder(NamedTuple):
             else:
                 residuals = column - self.slopes[j] * raw_forecast
                 imputed = np.where(is_missing, self.means[j], residuals)
-                origin = 0.0 if name in CALENDAR_PERIODS else self.means[j]
+                # The keys of `CALENDAR_PERIODS` are the names of the calendar features.
+                centre = 0.0 if name in CALENDAR_PERIODS else self.means[j]
                 # This adds two columns for a calendar feature, and the values themselves otherwise.
-                numeric_columns += encode_if_periodic(name, imputed - origin)
+                numeric_columns += encode_if_periodic(name, imputed - centre)
         # Reshaping gives the array two axes even if there are no factors.
         category_codes = np.array(factor_columns, int).reshape(len(factor_columns), len(values))
         return BoosterFeatures(np.column_stack(numeric_columns), category_codes)

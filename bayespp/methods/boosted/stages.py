@@ -13,6 +13,7 @@ common is therefore learned better in the first stage, whose Huber loss also use
 
 This module uses the following terms:
 
+- A *row* is one forecast of a weather model, such as that for one station and time.
 - The *response* is the observed variable, which the caller has centred and scaled. The *raw
   forecast* is a weather model's uncorrected forecast of it.
 - A *factor* is a categorical predictor, such as the station. The *effect* of one of its categories
@@ -49,8 +50,9 @@ _MIN_TAIL_OBSERVATIONS = 2
 # The slope of a quantile's linear function of the centre is shrunk toward that of the median. It is
 # moved halfway if the quantile has this many observations in its tail.
 _SLOPE_PRIOR_OBSERVATIONS = 10
-# The variance between categories is at least this fraction of the variance within them. Their
-# effects then always differ a little, which lets the trees tell the categories apart.
+# The variance of the residuals between categories is taken to be at least this fraction of their
+# variance within categories. The effects then always differ a little, which lets the trees tell the
+# categories apart.
 _MIN_VARIANCE_RATIO = 1e-4
 # A linear quantile regression uses up to this many evenly spaced rows, and this many iterations.
 _MAX_LINE_ROWS = 20_000
@@ -262,9 +264,9 @@ def _first_stage_settings(data: TwoStageTrainingData, residual_sd: float) -> Tre
         objective="huber",
         alpha=2 * residual_sd or 1.0,  # This is the Huber threshold, which must not be 0.
         rate=0.08 if is_large else 0.04,  # This is the learning rate.
-        leaves=31 if is_large else 8,
+        leaves=31 if is_large else 8,  # This is the maximum number of leaves of a tree.
         depth=7 if is_large else 5,
-        min_leaf=40 if is_large else 20,
+        min_leaf=40 if is_large else 20,  # This is the minimum number of rows in a leaf.
         max_trees=600,
         patience=30,  # Growing stops after this many trees without a lower held-out loss.
         seed=data.seed,
@@ -298,11 +300,13 @@ def _train_corrections(
         training_sets.append(BoosterTrainingSet(inputs, targets, held_out))
     settings = _first_stage_settings(data, clipped_residuals.std())
     versions = [
+        # This grows one booster per training set, and also returns their held-out `loss`.
         grow_tree_sums(training_sets, settings._replace(random_cuts=is_random))
         for is_random in (False, True)
     ]
     best = min(versions, key=lambda version: version.loss)
-    boosters, best_settings = best.sums, best.growth
+    boosters = best.sums  # There is one per fold.
+    best_settings = best.growth
     return tuple(map(CentreCorrection, effects_by_fold, boosters)), best_settings
 
 

@@ -6,13 +6,16 @@ usually consist of whole days, because the rows of one day are correlated.
 
 This module uses the following terms:
 
+- A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
+  is known, the matching observation.
 - The *response* `y` is the observed column.
 - `z` is the matrix of the predictors on which the trees split, of shape (rows, predictors).
 - `x` is the design matrix of a forest that has a regression in its nodes. It has no columns for a
   quantile regression forest.
 - `leaves` holds the leaf that each row reaches in each tree, of shape (rows, trees). An entry of −1
   means that the tree must not be used for that row.
-- The *keys* of a table are the columns that identify its rows, such as the station and the times.
+- The *keys* of a table, as opposed to those of a dictionary, are the columns that identify its
+  rows, such as the station and the times.
 - A *fit* is the result of fitting a statistical method. Its `state` is the dictionary that is saved
   to disk, and the subclasses call the private methods that are not called here.
 - A `Stack` holds one forecast distribution for each row, or the reason why that row has none.
@@ -114,7 +117,8 @@ class ForestScoringData(NamedTuple):
     """The data, apart from the leaves, that is needed to forecast and score some rows.
 
     Attributes:
-        y: the response in its original units, even if the formula transforms it, of shape (rows,).
+        y: the response in its original units, even if a regression formula transforms it, of shape
+            (rows,).
         x: the design matrix, of shape (rows, columns).
     """
 
@@ -161,7 +165,8 @@ class BaggedFit(Fit):
         with merge_warnings_and_limit_threads():
             self._warn_if_out_of_bag_is_optimistic()
             distribution = self._out_of_bag_distribution()
-            # `_key_columns` tells the forecast which of the user's columns identify its rows.
+            # `_key_columns` holds the model's options that say what the user calls the station and
+            # time columns, and which columns divide the table into separate fits.
             return Forecast(distribution, self.training.keys, _key_columns=self.model._key_columns)
 
     def importance(
@@ -171,7 +176,7 @@ class BaggedFit(Fit):
 
         The importance is the increase in the mean continuous ranked probability score (CRPS) when
         the predictor's values are shuffled among the rows. If a column is both a predictor of the
-        trees and a regressor of the formula, it is shuffled only for the trees.
+        trees and a regressor in the formula of a `MOSForest`, it is shuffled only for the trees.
 
         Args:
             data: the rows to score, with their observations. By default the out-of-bag forecasts of
@@ -296,6 +301,7 @@ class BaggedFit(Fit):
         n_rows = len(self.training.keys)
         # Each piece pairs row positions with their forecasts or a reason, and overwrites earlier
         # pieces. The first therefore remains only for the rows that training did not use.
+        # `missing_piece` also issues the warning.
         pieces: list[StackPiece] = [
             (np.arange(n_rows), "the row was left out of training"),
             missing_piece(positions[~is_forecast], "the row is never out of bag"),

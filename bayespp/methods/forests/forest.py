@@ -1,22 +1,27 @@
 """Random forests of model-based trees, which have a distributional regression in every node.
 
-A `MOSForest` (MOS stands for model output statistics) fits the user's formula, and a
+A `MOSForest` (MOS stands for model output statistics) fits the user's regression formula, and a
 `DistributionalForest` fits a distribution without regressors. `partitioning.py` holds the code that
 they share with single trees, and `bagging.py` the code that they share with quantile forests.
 
 This module uses the following terms:
 
+- A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
+  is known, the matching observation. `numbers` reads a column of a table as floats.
 - The *response* is the observed column. It follows a parametric family of distributions, whose
   location and log scale each have a linear predictor. `x` is the design matrix of them all.
 - The *split variables* `z`, which users call `predictors`, are the columns on which nodes are
   split. `mtry` is the number of them that are drawn at random as candidates for each node.
+- The option `trees` of a model is a count, whereas the attribute `trees` of a fit is a `Trees`
+  object that holds the grown forest.
 - The *neighbours* of a row are the training rows that share one of its leaves.
 - The *root* regression is the one that is fitted to all training rows. `root.design` builds the
   formula's design matrix for any table, and `root.sizes` counts each linear predictor's columns.
 - *Standardized coefficients* belong to `x @ root.basis`, whose columns do not depend on the units
   of the data. `root.x` and the root's coefficients `root.theta` are stored in that form.
 - A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it.
-  Their base classes call the methods that are not called here.
+  Their base classes call the methods that are not called here. Their `context` argument holds the
+  settings of the user's call.
 """
 
 import math
@@ -108,15 +113,18 @@ class PartitioningForestModel(PartitioningModel):
         def grow_batch(tree_numbers: np.ndarray) -> Trees:
             """Grow some of the trees, with a generator that is seeded by the first one's number."""
             rng = np.random.default_rng([self.seed, tree_numbers[0]])
+            # Each draw gives the positions of the training rows in one tree's sample.
             samples = [sampler.draw(rng) for _ in tree_numbers]
             return grower.grow(samples, rng).trees
 
+        # `typical_rows` is the average number of rows in a tree's sample.
         n_batches = _count_batches(self.trees, rows_per_tree=sampler.typical_rows)
         batches = np.array_split(np.arange(self.trees), n_batches)
         trees = Trees.join(map_with_progress(grow_batch, batches, "Growing trees"))
         used_rows = np.flatnonzero(training.is_complete)
         return ForestFit(
             model=self,
+            # These two count the training rows that were used and that were not.
             rows=n_rows,
             left_out=len(table) - n_rows,
             root=training.root,
@@ -275,7 +283,7 @@ class ForestFit(BaggedFit, PartitionedFit):
         """
         if self.model.aggregate == "coefficients":
             return super()._standardized_coefficients(leaves)
-        loss = Loss(self.model._family)
+        loss = Loss(self.model._family)  # This is the negative log-likelihood of one row.
 
         def fit_to_neighbours(rows: np.ndarray) -> np.ndarray:
             """Fit one weighted regression for each of the given rows of `leaves`."""
@@ -288,6 +296,7 @@ class ForestFit(BaggedFit, PartitionedFit):
             rescaled = weights.data * np.repeat(effective_sizes, n_neighbours)
             # A tiling lists the training rows and weights of each regression for the solver.
             tiling = Tiling.from_lengths(n_neighbours, weights.indices, rescaled)
+            # The root regression is fitted again to those rows, without its optional prior.
             return self.root.refit(
                 loss, tiling, prior_strength=0.0, tolerance=_NEIGHBOUR_FIT_TOLERANCE
             )
@@ -322,6 +331,7 @@ class ForestFit(BaggedFit, PartitionedFit):
         if table is None:
             y = self.model._formula.response.transform.inverse(self.root.y)
             return ForestScoringData(y, self.root.x)
+        # `_regression_data` builds the table's unstandardized design matrix.
         x = self.model._regression_data(self.root.design, table).x @ self.root.basis
         return ForestScoringData(numbers(table, self.model.response_column), x)
 

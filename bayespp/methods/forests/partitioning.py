@@ -7,7 +7,10 @@ trees. This module prepares its input, and turns the leaves that a row reaches i
 
 This module uses the following terms:
 
+- A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
+  is known, the matching observation.
 - The *response* `y` is the observed column, and the *family* is its assumed distribution.
+- The *formula*, such as `rain ~ ens_mean`, names the response and the regressors.
 - The location, the log scale and any shape parameters of the family each have a linear predictor.
   The design matrix `x` holds the columns of all of them side by side.
 - The *split variables* `z`, which users call `predictors`, are the columns on which nodes are
@@ -22,7 +25,9 @@ This module uses the following terms:
 
 A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it. Their
 base classes call the methods that are not called here. `Regression` also supplies the parsed
-`_formula`, the `_family`, and `_distribution`, which turns linear predictors into forecasts.
+`_formula`, the `_family`, and `_distribution`, which turns linear predictors into forecasts. Its
+`_regression_data` and `_observed_regression_data` build a design matrix, without and with the
+response. The `context` argument holds the settings of the user's call, and is not needed here.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -136,6 +141,7 @@ class RootRegression:
         Returns:
             The standardized coefficients, of shape (subsets, columns).
         """
+        # This copies the rows of each subset into the arrays that the solver takes.
         batch = RegressionBatch.gather(self.training_data, tiling, self.unit)
         precision = prior_strength * self.information
         estimate = solve(loss, batch, self.scaling, precision=precision, tolerance=tolerance)
@@ -211,8 +217,8 @@ class PartitioningModel(Regression):
         )
         all_rows = Tiling.from_lengths(np.array([n_rows]), np.arange(n_rows))
         estimate = solve(Loss(self._family), RegressionBatch.gather(data, all_rows, unit), scaling)
-        # The solver returns a batch with one regression. Its `precision` is that of the weak normal
-        # prior that it used, and adding this makes the information positive definite.
+        # The solver returns a batch with one regression. `prior_precision` is that of the weak
+        # normal prior that it used, and adding this makes the information positive definite.
         hessian = nearest_positive_semidefinite(estimate.solution.hessian[0])
         root = RootRegression(
             design=complete.design,
@@ -241,7 +247,10 @@ class PartitioningModel(Regression):
         # Every coefficient gets a very weak prior. Standardization sets collinear (aliased) columns
         # to 0, so they get a further precision of 1, which keeps the Hessian invertible.
         base_precision = VAGUE_PRECISION.diagonal(root.sizes) + np.diag(root.scaling.aliased * 1.0)
+        # This is a normal prior with the given mean and precision matrix.
         prior = BatchPrior(root.theta, base_precision + self.prior_strength * root.information)
+        # `NodeModel` is the regression that is fitted in each node. `level_counts` holds the number
+        # of categories of each split variable, or 0 for a numeric one.
         return TreeGrower(
             model=NodeModel(Loss(self._family), root.training_data, root.unit, prior),
             variables=SplitVariables.from_matrix(training.z, training.predictors.level_counts),
@@ -251,7 +260,7 @@ class PartitioningModel(Regression):
             mtry=mtry,
             alpha=alpha,
             refit=self.split_rule == "likelihood",  # This refits both sides of each possible split.
-            units=training.clusters,
+            units=training.clusters,  # The grower calls the clusters of rows `units`.
         )
 
 
@@ -300,6 +309,7 @@ class PartitionedFit(Fit, HasCoefficients):
         sizes = self.trees.leaf_sizes[leaves].astype(int)
         starts = starts_from_lengths(sizes)
         loss = Loss(self.model._family)
+        # Each batch is a sequence of consecutive leaves that have about `BATCH_ROWS` rows in all.
         for batch in split_by_total(sizes, BATCH_ROWS):
             # `trees.members` lists the training rows of one leaf after another.
             start = starts[batch[0]]

@@ -5,13 +5,18 @@ a row is a weighted empirical distribution of the training observations that sha
 
 This module uses the following terms:
 
+- A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
+  is known, the matching observation. `numbers` reads a column of a table as floats.
 - The *response* `y` is the observed column.
 - `z` is the matrix of predictors, of shape (rows, predictors).
 - `leaves` holds the leaf that each row reaches in each tree, of shape (rows, trees).
+- The option `trees` of the model is a count, whereas the attribute `trees` of the fit is a `Trees`
+  object that holds the grown forest.
 - A *sampling unit* is a cluster of correlated rows, such as those of one day. A tree's sample
   includes either all or none of its rows.
 - A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it.
-  Their base classes call the methods that are not called here.
+  Their base classes call the methods that are not called here. Their `context` argument holds the
+  settings of the user's call.
 """
 
 import math
@@ -84,6 +89,7 @@ class QuantileForest(NonparametricModel):
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Grow the trees on the rows that have an observation. At least two are needed."""
+        # This reads the response, and checks it against the inherited bounds `lower` and `upper`.
         observed = self._observations(table)
         n_observed = int(np.count_nonzero(~np.isnan(observed)))
         if n_observed < 2:
@@ -118,6 +124,7 @@ class QuantileForest(NonparametricModel):
             model=self,
             predictors=predictors,
             trees=trees,
+            # This records the training rows, for out-of-bag forecasts.
             training=ForestTrainingRows.from_table(z, used_rows, table, context),
             y=np.maximum(y, lower),
             lower=lower,
@@ -171,12 +178,17 @@ class QuantileForestFit(BaggedFit):
         """
         if self._is_hindcast(table, context):
             return self._out_of_bag_distribution()
+        # This also warns about predictor values that did not occur in training.
         z = self._split_variables(table)
         leaves = self.trees.leaves(z)
         return self._distribution_from_leaves(leaves, x=np.empty((len(table), 0)))
 
     def _distribution_from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
-        """Return the weighted quantiles of the training observations in each row's leaves."""
+        """Return the weighted quantiles of the training observations in each row's leaves.
+
+        The design matrix `x` is not used, because this forest has no regression in its nodes.
+        """
+        # `HALF_PERCENT_LEVELS` are the quantile levels 0.005, 0.01, …, 0.995.
         quantiles = weighted_quantiles(self.trees, self.y, leaves, HALF_PERCENT_LEVELS)
         return QuantileDistribution(HALF_PERCENT_LEVELS, quantiles, *self._forecast_bounds)
 

@@ -1,14 +1,16 @@
 """Single model-based trees, which have a distributional regression in every leaf.
 
-A `MOSTree` (MOS stands for model output statistics) fits the user's formula in each leaf, and a
-`DistributionalTree` fits a distribution without regressors. The *response* is the observed column.
-The *split variables*, which users call `predictors`, are the columns on which nodes are split. The
+A `MOSTree` (MOS stands for model output statistics) fits the user's regression formula in each
+leaf, and a `DistributionalTree` fits a distribution without regressors. A *table* is a pandas
+DataFrame of weather forecasts and observations, and the *response* is its observed column. The
+*split variables*, which users call `predictors`, are the columns on which nodes are split. The
 *root* regression is the one that is fitted to all training rows. The *levels* of a categorical
 split variable are its categories.
 
 `partitioning.py` holds the base classes that these models share with forests, and those call the
-methods that are not called here. This module adds the description of a tree as a table and as text.
-A `Trees` object stores trees as arrays with one entry per node, and here holds a single tree.
+methods that are not called here. Their `context` argument holds the settings of the user's call,
+and is not needed here. This module adds the description of a tree as a table and as text. A `Trees`
+object stores trees as arrays with one entry per node, and here holds a single tree.
 """
 
 from collections.abc import Iterator
@@ -66,6 +68,7 @@ class SingleTreeModel(PartitioningModel):
         trees, log_p = grower.grow(samples, np.random.default_rng(self.seed))
         return TreeFit(
             model=self,
+            # These two count the training rows that were used and that were not.
             rows=n_rows,
             left_out=len(table) - n_rows,
             root=training.root,
@@ -176,6 +179,7 @@ class TreeFit(PartitionedFit):
         order = [visit.node for visit in visits]
 
         # A child has a higher index than its parent, so going backward sums from the leaves up.
+        # `trees.variable` holds each node's split variable, or `LEAF` if the node is a leaf.
         sizes = trees.leaf_sizes.copy()
         for node in np.flatnonzero(trees.variable != LEAF)[::-1]:
             sizes[node] = sizes[trees.children[node]].sum()
@@ -199,7 +203,8 @@ class TreeFit(PartitionedFit):
             }
         )
 
-        # The basis converts the solver's standardized coefficients to those of the formula.
+        # The basis converts the solver's standardized coefficients to those of the formula, and
+        # `root.design` describes the formula's terms, whose names label the columns.
         coefficients = self._leaf_coefficients[order] @ self.root.basis.T
         coefficients[~is_leaf] = np.nan
         table = pd.concat([structure, coefficient_table(self.root.design, coefficients)], axis=1)
@@ -225,6 +230,7 @@ class TreeFit(PartitionedFit):
             # Read and check the table, and add ensemble statistics such as `ens_mean`.
             table = self._add_statistics(self._prepare(data))
             split_variables = self.predictors.matrix(table)
+        # `leaves` returns the index of each row's leaf, with one column per tree.
         return self._node_numbers()[self.trees.leaves(split_variables)[:, 0]]
 
     def state(self) -> State:

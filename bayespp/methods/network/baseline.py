@@ -2,8 +2,9 @@
 
 This regression is called the *baseline*. It is fitted to the model's formula by maximum likelihood,
 before the networks are trained. It has one linear predictor for each parameter of the forecast
-distribution: the location, the logarithm of the scale, and any shape parameters, in that order.
-A model file is a fitted model saved to disk.
+distribution: the location, the logarithm of the scale, and any shape parameters, in that order. The
+formula names the observed column, or response, and the regressors of each linear predictor. A table
+is a pandas DataFrame with one row per forecast. A model file is a fitted model saved to disk.
 """
 
 from typing import NamedTuple
@@ -62,6 +63,7 @@ class LinearBaseline(NamedTuple):
         data = data.take(np.flatnonzero(has_no_outlier))
         rows = np.random.default_rng(0).permutation(len(data.y))
         # A sample could miss a rare level of a categorical regressor, so then all rows are used.
+        # `design.levels` lists the distinct values of each categorical regressor.
         has_categorical_regressors = bool(design.levels)
         if not has_categorical_regressors:
             rows = rows[:_MAX_FITTING_ROWS]
@@ -75,7 +77,7 @@ class LinearBaseline(NamedTuple):
         (coefficients,) = scaling.coefficients(solution.coefficients)
 
         log_scale = data.predictors(coefficients)[LOG_SCALE]
-        is_collinear = scaling.aliased[0]  # This mask has one entry per column of the design.
+        is_collinear = scaling.aliased[0]  # This marks the collinear columns of the design matrix.
         return cls(
             design=design,
             coefficients=coefficients,
@@ -91,6 +93,7 @@ class LinearBaseline(NamedTuple):
         to its range in training, so that the scale does not grow or shrink exponentially when a
         regressor is extrapolated. `model` is the `Network` model, which builds the design matrix.
         """
+        # This holds the table's design matrix, as the argument `data` of `fit` does.
         data = model._regression_data(self.design, table)
         linear_predictors = data.predictors(self.coefficients)
         linear_predictors[LOG_SCALE] = linear_predictors[LOG_SCALE].clip(*self.log_scale_range)

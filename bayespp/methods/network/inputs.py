@@ -13,7 +13,9 @@ A network has two input arrays:
 - The *level codes* encode the categorical columns, or *factors*. Each code is the index of a row in
   an embedding table that all factors share. A *level* is one of a factor's distinct values.
 
-The encoding is stored in a *model file*, which is a fitted model saved to disk.
+A table is a pandas DataFrame with one row per forecast. `numbers` reads a column as floats, with
+NaN for missing values. The encoding is stored in a *model file*, which is a fitted model saved to
+disk.
 """
 
 import itertools
@@ -161,12 +163,13 @@ class NetworkInputEncoder:
         factors = [name for name in names if name in embed or is_categorical(table[name])]
         levels = {name: _find_levels(table[name]) for name in factors}
         numeric = {name: numbers(table, name) for name in names if name not in levels}
+        # A column varies if it has at least two different values apart from NaN.
         numeric_columns = tuple(name for name, values in numeric.items() if varies(values))
 
         scalers = [ResidualScaler.fit(location, None)]
         clipped_location = clip_outliers(location)
         for name in numeric_columns:
-            is_periodic = name in CALENDAR_PERIODS
+            is_periodic = name in CALENDAR_PERIODS  # These are the hour and the day of the year.
             regressor = None if is_periodic else clipped_location
             # A periodic column gives its sine and cosine here, and any other column gives itself.
             for values in encode_if_periodic(name, numeric[name]):
@@ -287,5 +290,5 @@ class NetworkInputEncoder:
 
 def _find_levels(values: pd.Series) -> tuple[str, ...]:
     """Return a column's sorted levels, followed by `_MISSING_LEVEL` if any value is missing."""
-    codes, levels = factorize(values)
+    codes, levels = factorize(values)  # A missing value has a negative code.
     return (*levels, _MISSING_LEVEL) if (codes < 0).any() else tuple(levels)

@@ -4,9 +4,10 @@
 is in `training.py`. It works on *examples*, which are rows that have been encoded as arrays, and
 loads them one *shard* at a time. A shard is a random subset of the examples that fits in memory.
 
-An ordinary table forms a single shard. For a table that is too large, bayespp supplies a random
-sample of the rows and then a stream of chunks. The sample determines the linear regression and the
-encoding, and the examples of each chunk are distributed over shards in a temporary file.
+A table is a pandas DataFrame with one row per forecast. An ordinary table forms a single shard. For
+a table that is too large, bayespp supplies a random sample of the rows and then a stream of chunks.
+The sample determines the linear regression and the encoding, and the examples of each chunk are
+distributed over shards in a temporary file.
 
 The public method `fit` is inherited. It calls `fit_table` or `_fit_stream`, with a `Context` that
 holds settings such as the checkpoint folder. The result is a fit, which records the number of
@@ -44,10 +45,10 @@ SHARD_CELLS = 2**23
 class Network(NetworkSettings, SupportsStreaming):
     """An ensemble of neural networks that corrects a linear regression.
 
-    The regression is given by the formula, and by default the networks use all predictors. One
-    model serves all stations and lead times. It derives the hour and the day of the year from the
-    table's times. The fit has `importance`, `dependence`, `learning_curve` and `embeddings`, which
-    show what the networks have learned.
+    The regression is given by the formula, `response ~ regressors`, and by default the networks use
+    all predictors. One model serves all stations and lead times. It derives the hour and the day of
+    the year from the table's times. The fit has `importance`, `dependence`, `learning_curve` and
+    `embeddings`, which show what the networks have learned.
 
     Example:
         >>> import bayespp as bpp
@@ -61,6 +62,7 @@ class Network(NetworkSettings, SupportsStreaming):
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Train the networks on a table that is in memory."""
+        # The setup holds the fitted regression, and the `encoder` that converts rows to examples.
         setup = NetworkTrainingSetup.from_table(self, table, len(table))
         # The setup has encoded the complete rows as one shard. Checkpoints already depend on these
         # examples, so no hash of the shards is needed.
@@ -86,7 +88,8 @@ class Network(NetworkSettings, SupportsStreaming):
         # The dtype kind "O" is text or categories. The embedded columns, such as `station`, are
         # categorical even if they hold numbers.
         text_columns = [name for name, values in table.items() if values.dtype.kind == "O"]
-        # Only column names are needed, so statistics such as `ens_mean` are added to just one row.
+        # The inputs are the columns that the model reads. They may include statistics of a weather
+        # ensemble, such as `ens_mean`. Only names are needed, so these are added to just one row.
         inputs = self._input_columns(add_member_statistics(self, table[:1]))
         return [*self._embedded_columns(table), *(name for name in text_columns if name in inputs)]
 
@@ -122,7 +125,7 @@ class ShardFile:
 
     def add(self, examples: NetworkExamples) -> None:
         """Divide some examples evenly and at random among the shards, and write them."""
-        self.rows += len(examples.y)
+        self.rows += len(examples.y)  # `y` holds the observations.
         shard_of_row = self._rng.permutation(len(examples.y)) % len(self._block_offsets)
         for rows in positions_by_code(shard_of_row):  # These are all the rows of one shard.
             shard = shard_of_row[rows[0]]

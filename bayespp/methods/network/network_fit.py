@@ -1,9 +1,10 @@
 """The fitted `Network` model, which makes forecasts and describes what its networks have learned.
 
-A forecast starts from the *baseline*, a linear regression on the model's formula. The baseline has
-one linear predictor for each parameter of its distribution: the location, the log scale and any
-shape parameters. Each network of the ensemble outputs corrections to the baseline. The model's
-*output head* turns them into the parameters of a distribution, which are averaged over networks.
+A forecast starts from the *baseline*, a linear regression whose regressors are named by the model's
+formula. The baseline has one linear predictor for each parameter of its distribution: the location,
+the log scale and any shape parameters. Each network of the ensemble outputs corrections to the
+baseline. The model's *output head*, `_head`, turns them into the parameters of a distribution,
+which are averaged over networks.
 
 In training, the rows were divided into validation folds, and network k held out the fold
 `k % fold_count`. A *hindcast* is a forecast of the training table itself. It uses for each row only
@@ -13,9 +14,13 @@ A *factor* is a categorical input, each of whose values, or *levels*, has an emb
 features* are the hour and the day of the year. CRPS stands for the continuous ranked probability
 score.
 
-The response is the observed column, and a *model file* is a fit saved to disk. The base class `Fit`
-provides `predict`, `save` and `summary`, which call `distribution`, `state`, `details` and
-`concerns`.
+A table is a pandas DataFrame with one row per forecast. The response is the observed column, and a
+*model file* is a fit saved to disk. The base class `Fit` provides `predict`, `save` and `summary`,
+which call `distribution`, `state`, `details` and `concerns`.
+
+`numbers` reads a column as floats, and `numbers_or_missing` gives NaN if the column is absent.
+`find_column` and `get_column` look up a name, ignoring letter case and spacing. A `Context` holds
+the settings of one call, and a `Source` is a table or a file to read one from.
 """
 
 from dataclasses import dataclass
@@ -210,6 +215,7 @@ class NetworkFit(Fit):
         for weights, mask in zip(self.weights, row_masks, strict=True):
             outputs = np.zeros((len(table), self.shape.outputs), dtype=np.float32)
             outputs[mask] = evaluate_network(self.shape, weights, features[mask], codes[mask])
+            # `residual_scale` is the size of the baseline's typical residual.
             parameters = head.parameters(
                 outputs.clip(*self.output_limits), linear_predictors, self.baseline.residual_scale
             )
@@ -240,6 +246,7 @@ class NetworkFit(Fit):
             >>> fit.importance(data[500:]).index[0]
             'wind_south'
         """
+        # Within this block, repeated warnings are merged into one.
         with merge_warnings_and_limit_threads():
             table = self.sample if data is None else self._prepare_importance_data(data)
             folds = self.sample_folds if data is None else None
@@ -453,6 +460,7 @@ class NetworkFit(Fit):
             self._describe_held_out_loss(),
         ]
         if self.model.output == "quantiles":  # Otherwise, the heading names the family.
+            # These are the bounds of the response.
             lower, upper = self.model._requirements.bounds
             lines.append(f"Bounds: {lower:g} to {upper:g}")
         return lines

@@ -4,12 +4,13 @@ A `Network` is an ensemble of neural networks that correct the *baseline*, a lin
 the model's formula. Its fields are declared here, in a base class, because the training code and
 the fitted model both read them, while `Network` itself imports those two modules.
 
-The *response* is the observed column that is forecast. A *family* is a parametric family of
-distributions for it, such as the censored normal. The base class `Regression` declares the fields
-`family`, `lower` and `upper` (the bounds of the response), and `by` (columns that divide the rows
-into groups that are fitted separately). It calls the underscored members that are overridden here.
-The columns `station` and `model` identify the weather station and the weather model that a row
-belongs to. CRPS stands for the continuous ranked probability score.
+A table is a pandas DataFrame with one row per forecast. The *response* is the observed column that
+is forecast. A *family* is a parametric family of distributions for it, such as the censored normal.
+The base class `Regression` declares the fields `family`, `lower` and `upper` (the bounds of the
+response), and `by` (columns that divide the rows into groups that are fitted separately). It calls
+the underscored members that are overridden here. The columns `station` and `model` identify the
+weather station and the weather model that a row belongs to. CRPS stands for the continuous ranked
+probability score.
 """
 
 import math
@@ -120,7 +121,7 @@ class NetworkSettings(Regression):
         """The output head, which turns a network's outputs into a distribution and a loss."""
         family = self._family
         if self.output == "quantiles":
-            return BernsteinHead(*family.support)
+            return BernsteinHead(*family.support)  # The support is the pair (lower, upper).
         method = self.method or ("crps" if family.has_closed_form_crps else "ml")
         return FamilyHead(Loss(family, method))
 
@@ -132,6 +133,7 @@ class NetworkSettings(Regression):
         Raises:
             SpecError: if `embed` or `predictors` names the response.
         """
+        # This is the table's spelling of the name, which may differ in letter case and spacing.
         response = find_column(table.columns, self.response_column)
         for field in "embed", "predictors":
             if response in (getattr(self, field) or ()):
@@ -141,7 +143,7 @@ class NetworkSettings(Regression):
                 )
         defaults = [] if self.embed == () else ["station", "model"]
         names = [name for name in defaults if name in table]
-        names += match_columns(table, self.embed or ())
+        names += match_columns(table, self.embed or ())  # This expands any glob patterns.
         return [name for name in names if name != response]
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:

@@ -11,9 +11,11 @@ The steps are as follows:
    *shard*, which is a random subset of the examples, or all of them if they fit in memory. Between
    rounds, a checkpoint can be saved, from which an interrupted run resumes.
 
-The response is the observed column, and the regressors are the columns in the baseline's formula. A
-*factor* is a categorical input. The model's *head* turns a network's outputs into a distribution
-and a loss. The *fit* is the trained model.
+A table is a pandas DataFrame with one row per forecast. The response is the observed column, and
+the regressors are the columns in the baseline's formula. A *factor* is a categorical input. The
+model's *head* turns a network's outputs into a distribution and a loss. The *fit* is the trained
+model. `numbers` reads a column as floats. `find_column` and `get_column` look up a name, ignoring
+letter case and spacing.
 
 The optimizer is in `bayespp.inference.neural.training`. That module is imported inside functions,
 because it imports Optax, which is slow to load and is not needed for prediction.
@@ -133,6 +135,8 @@ class NetworkTrainingSetup:
         inputs = list(dict.fromkeys([*regressors, *model._predictor_names(table), *time_features]))
         table = add_calendar_features(complete.table, time_column(table) or "", time_features)
 
+        # This holds the design matrix and the observations. Its method `predictors` computes the
+        # linear predictors, of which the first is the location.
         regression_data = model._observed_regression_data(complete)
         baseline = LinearBaseline.fit(complete.design, regression_data, model._family)
         location = regression_data.predictors(baseline.coefficients)[LOCATION]
@@ -287,7 +291,7 @@ class NetworkTrainingSetup:
         another layout is never read.
         """
         content = (__version__, FORMAT_VERSION, plan, self.examples, self.model, shards_hash)
-        return digest(content).hex()[:40] + SUFFIX
+        return digest(content).hex()[:40] + SUFFIX  # The suffix is the extension of checkpoints.
 
     def _output_limits(
         self, shape: NetworkShape, weights: np.ndarray, rows: np.ndarray
@@ -324,7 +328,8 @@ class NetworkTrainingSetup:
         table = self.table
         formula_names = [self.model.response_column, *self.model._regressors(table)]
         needed = {find_column(table.columns, name) for name in formula_names}
-        needed.update(self.encoder.columns, select_keys(table[:0]).columns)
+        identifying_columns = select_keys(table[:0]).columns  # These include `station` and times.
+        needed.update(self.encoder.columns, identifying_columns)
         return table[[name for name in table if name in needed]]
 
     def _station_coordinates(self) -> np.ndarray | None:
@@ -339,6 +344,7 @@ class NetworkTrainingSetup:
             return None
         if any(self.table[name].dtype.kind not in "fi" for name in names):
             return None
+        # This is the position of each row's station in `stations`.
         station_of_row = encode_levels(self.table["station"], stations)
         medians = self.table[names].groupby(station_of_row).median()
         return medians.reindex(range(len(stations))).to_numpy(float)

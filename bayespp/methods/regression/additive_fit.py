@@ -3,10 +3,13 @@
 `EMOS` is ensemble model output statistics, and `Program` extends it with a user's NumPyro function.
 Both are distributional regressions. The location, the log scale and any shape parameters of the
 response's distribution each have a *linear predictor*, which is a sum of linear terms and of
-penalized (*smooth*) terms such as `spline(x)` and `random(station)`.
+penalized (*smooth*) terms such as `spline(x)` and `random(station)`. A *formula* lists those terms,
+as in `obs ~ ens_mean | log(ens_sd)`. A *table* is a pandas DataFrame with one row per forecast
+case. A *fit* is a fitted model.
 
-The *basis* of a penalized term computes its columns of the design matrix. A *block* is a set of
-such columns whose coefficients share a prior standard deviation (sd). In a term such as
+The *basis* of a penalized term computes its columns of the design matrix, and a *part*
+(`MatrixPart`) holds such columns together with the indices of their coefficients. A *block* is a
+set of such columns whose coefficients share a prior standard deviation (sd). In a term such as
 `spline(x, by=z)`, the *`by` variable* z multiplies the term. If z is a factor, the term has one
 block per level, and otherwise it has a single block. This is unrelated to the model's own option
 `by`, which splits the table into groups of rows that are fitted separately.
@@ -113,7 +116,10 @@ class AdditiveFit(Fit, HasCoefficientBands):
     def _posterior_quantiles(
         self, functions: LinearFunctions, probabilities: list[float]
     ) -> np.ndarray:
-        """Return quantiles of linear functions of `theta`, of shape (probabilities, rows)."""
+        """Return quantiles of linear functions of `theta`, of shape (probabilities, rows).
+
+        Each row of the design matrix `functions.matrix` defines one function.
+        """
 
     @abstractmethod
     def _describe_estimation(self) -> str:
@@ -234,10 +240,12 @@ class AdditiveFit(Fit, HasCoefficientBands):
             >>> list(effects["random(station)"].index)
             ['S01', 'S02', 'S03']
         """
+        # These two calls validate the arguments. The strings name them in error messages.
         level = as_probability(level, "level")
         points = as_whole_number(points, "points")
         effects = {}
         for block in self.design.layout.blocks:
+            # This holds the values at which the effect is shown, and the block's columns there.
             effect_points = block.basis.effect_points(block.term, points)
             main_effects = self._tensor_main_effects(block, points)
             effects[block.name] = self._effect_band(block, effect_points, level, main_effects)
@@ -265,13 +273,14 @@ class AdditiveFit(Fit, HasCoefficientBands):
                 ):
                     spline_positions = positions * _period_ratio(margin, other.term)
                     columns = other.basis.evaluate(other.term, spline_positions)
+                    # Number the columns as they are in the whole design matrix, instead of from 0.
                     parts.append(other.to_design_columns(MatrixPart.from_basis(columns)))
         return parts
 
     def _effect_band(
         self,
         block: SmoothBlock,
-        points: EffectPoints,
+        effect_points: EffectPoints,
         coverage: float,
         added_parts: Sequence[MatrixPart] = (),
     ) -> pd.DataFrame:
@@ -281,26 +290,26 @@ class AdditiveFit(Fit, HasCoefficientBands):
 
         Args:
             block: the block.
-            points: the labels of the points (`index`), and the block's columns at them (`part`).
+            effect_points: the points' labels (`index`), and the block's columns at them (`part`).
             coverage: the probability of the central credible interval.
             added_parts: the columns of other blocks at the same points, whose effects are added.
         """
-        point_count = len(points.index)
-        parts = [block.to_design_columns(points.part), *added_parts]
+        point_count = len(effect_points.index)
+        parts = [block.to_design_columns(effect_points.part), *added_parts]
         matrix = single_predictor_matrix(parts, point_count)
         # An effect that training could not estimate, as of a spatial field far from its knots,
         # widens the band. Its sd is a multiple of this block's prior sd, so the multipliers
         # (loadings) of all other blocks are zero.
         is_this_block = np.array([other is block for other in self.design.layout.blocks])
         loadings = np.outer(
-            np.broadcast_to(points.unseen_effect_loadings, point_count), is_this_block
+            np.broadcast_to(effect_points.unseen_effect_loadings, point_count), is_this_block
         )
         lower, upper = self._posterior_quantiles(
             LinearFunctions(matrix, loadings), [(1 - coverage) / 2, (1 + coverage) / 2]
         )
         band = {"estimate": matrix.predictor(0, self.theta), "lower": lower, "upper": upper}
         # The columns multiply the standardized `by` variable, whose sd is `by_sd` (or else 1).
-        return pd.DataFrame(band, points.index) / block.basis.by_sd
+        return pd.DataFrame(band, effect_points.index) / block.basis.by_sd
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return each row's estimated coefficients, for the inherited method `coefficients`."""
@@ -309,7 +318,7 @@ class AdditiveFit(Fit, HasCoefficientBands):
         )
 
     def _coefficient_quantiles(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
-        """Return the posterior quantile at the probability `level` of each row's coefficients."""
+        """Return a posterior quantile of each row's coefficients. `level` is its probability."""
         return self._tabulate_coefficients(
             table, lambda functions: self._posterior_quantiles(functions, [level])[0]
         )

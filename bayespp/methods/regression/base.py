@@ -1,17 +1,19 @@
 """The base classes of the methods that have a formula and a distribution family.
 
 Such a method is a distributional regression. Its *family* is the parametric distribution of the
-response. The family's location, its log scale and any shape parameters each have a *linear
+observations. The family's location, its log scale and any shape parameters each have a *linear
 predictor*, and the formula lists their terms: `response ~ location terms | log-scale terms`. In
 code, `eta` holds the linear predictors and `theta` the coefficients. The formula may transform the
 response, as in `sqrt(rain)`, and the family then describes the transformed values.
 
-The *regressors* are the columns of the table that the terms read. A *design* is a formula together
+A *table* is a pandas DataFrame with one row per forecast case. The *response* is its observed
+column, and the *regressors* are the columns that the terms read. A *design* is a formula together
 with what was learned from the training table, such as factor levels and spline knots. Its `layout`
 says which design matrix columns belong to each linear term, and to each *block*, which is the
 columns of a penalized (*smooth*) term such as `spline(x)`. A term is *aliased*, as in R, if it is
 constant or collinear with earlier terms.
 
+A `SpecError` reports an invalid option of a model, and a `DataError` an unsuitable table.
 `Regression` supports linear terms, and is the base of boosting, sliding windows, trees, forests and
 networks. `AdditiveRegression` adds penalized terms, case weights and priors for `EMOS` (ensemble
 model output statistics) and `Program` (a regression that a user extends with a NumPyro function).
@@ -200,7 +202,10 @@ class Regression(Model):
         return None
 
     def _learn_design(self, table: pd.DataFrame, weights: np.ndarray | None) -> FormulaDesign:
-        """Learn the design from the usable training rows and their case weights."""
+        """Learn the design from the usable training rows and their case weights.
+
+        The weights are ignored here, because only `AdditiveRegression` supports them.
+        """
         return FormulaDesign.from_table(self._formula_text, table)
 
     def _usable_rows(self, table: pd.DataFrame) -> UsableRows:
@@ -261,12 +266,14 @@ class Regression(Model):
 
     def _parametric_distribution(self, eta: np.ndarray) -> Distribution:
         """Return the distribution of the response column for `eta` of shape (predictors, rows)."""
+        # The added axis broadcasts against the values at which the distribution is evaluated.
         return self._back_transform(ParametricDistribution(self._family, eta[..., None]))
 
     def _distribution(self, eta: np.ndarray) -> Stack:
         """Return the forecasts for linear predictors of shape (predictors, rows).
 
         A NaN means that a regressor is missing. Such a row has no forecast, and causes a warning.
+        A `Stack` is a distribution that allows for such rows.
         """
         present = ~np.isnan(eta).any(axis=0)
         distribution = self._parametric_distribution(eta[:, present])
@@ -292,6 +299,7 @@ class AdditiveRegression(Regression):
     _: KW_ONLY
     weights: str | None = None
     priors: Mapping[str, str] | None = None
+    # A `Count` is a positive integer. It and each `Range` are checked when a model is created.
     chains: Count = 4
     draws: Annotated[int, Range(10, 10**6)] = 1000
     warmup: Count = 300
@@ -361,6 +369,7 @@ class AdditiveRegression(Regression):
         design = FormulaDesign.from_table(
             self._formula_text,
             table,
+            # These name the linear predictors of the shape parameters.
             family.predictor_names,
             weights,
             self._excluded_from_shrink(table),

@@ -1,5 +1,9 @@
 """The fit of a regression whose posterior is represented by draws.
 
+A *fit* is a fitted model, and its *formula*, such as `obs ~ ens_mean`, lists the terms of the
+regression. A *table* is a pandas DataFrame with one row per forecast case. The *regressors* are the
+columns that the terms read.
+
 `EMOS` (ensemble model output statistics) with `method="mcmc"` gives this fit, with draws from the
 No-U-Turn Sampler (NUTS). A subclass serves `Program`, a regression that a user extends with a
 NumPyro function.
@@ -8,7 +12,7 @@ The location, the log scale and any shape parameters of the response's distribut
 *linear predictor*. A *block* is the set of columns of one penalized (*smooth*) term, such as
 `random(station)`, whose coefficients share a prior standard deviation (sd). An *unseen effect* is
 one that training could not estimate, such as the random effect of a new station. Its contribution
-to a row is a known *loading* times a normal variable with its block's sd.
+to a row is a known multiplier, its *loading*, times a normal variable with its block's sd.
 """
 
 from collections.abc import Mapping
@@ -114,7 +118,10 @@ class BayesianFit(AdditiveFit):
         return self.sample_stats
 
     def _spatial_range(self, block: SmoothBlock, basis: MaternBasis) -> float:
-        """Return the posterior median of a spatial term's correlation range, in kilometres."""
+        """Return the posterior median of a spatial term's correlation range, in kilometres.
+
+        `basis` holds the range that the optimizer estimated, and is used only by the base class.
+        """
         return float(np.median(self.sites[f"range({block.name})"]))
 
     def _posterior_quantiles(
@@ -151,12 +158,15 @@ class BayesianFit(AdditiveFit):
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         """Return each row's posterior predictive distribution. `predict` calls this.
 
-        A row with a missing regressor gets no forecast, and causes a warning.
+        A row with a missing regressor gets no forecast, and causes a warning. `context` holds
+        settings for models that contain other models, and is not used here.
         """
         present = complete_rows(self.design.regressors, table)
+        # These are draws of each row's linear predictors.
         draws = self._posterior_draws.thinned(FORECAST_DRAWS).predictors(table[present])
         # `_back_transform` undoes any transform of the response, such as `sqrt(rain)`.
         mixture = self.model._back_transform(PredictiveMixture(self.model._family, draws))
+        # Put the forecasts at the rows that are present, and record why the others have none.
         return Stack.from_mask(present, mixture, MISSING_REGRESSOR)
 
     def state(self) -> State:

@@ -6,6 +6,9 @@ Importing it loads NumPyro, which is slow, so the models import it only when the
 
 It uses the following terms:
 
+- The *formula*, such as `obs ~ ens_mean`, lists the terms of the regression, and the *family* is
+  the type of the response's distribution. A *row* is one training observation.
+- A *site* is NumPyro's name for a sampled or recorded quantity.
 - The location, the log scale and any shape parameters of the response's distribution each have a
   *linear predictor*. `theta` holds the coefficients of all of them.
 - A *block* is the set of columns of one penalized term, such as `random(station)`. Its coefficients
@@ -139,7 +142,8 @@ class BayesianProblem(NamedTuple):
             factor=problem.scaling.factor,
             prior_mean=np.where(is_centred_on_estimate, mode.fit.solution.theta, problem.centre),
             prior_sd=_default_prior_sds(model._family, problem),
-            sd_unit=mode.sd_conversion_factors,
+            sd_unit=mode.sd_conversion_factors,  # These convert standardized sds to original ones.
+            # A field's spectrum gives its coefficients' prior sds as a function of its range.
             spectra={
                 block.name: _field_spectrum(block, block.basis)
                 for block in mode.design.layout.blocks
@@ -160,7 +164,7 @@ class BayesianProblem(NamedTuple):
         return self.draws_from_sites({name: values[None] for name, values in sites.items()})
 
     def posterior(self) -> tuple[PosteriorStructure, PosteriorData]:
-        """Build the posterior in whitened coordinates, as its hashable part and its arrays.
+        """Build the posterior in whitened coordinates, as a hashable description and its arrays.
 
         The priors move the mode, so the optimization is repeated with them. The optimizer supports
         only normal priors, and uses a normal approximation of any other.
@@ -193,6 +197,7 @@ class BayesianProblem(NamedTuple):
             self.structure,
             theta,
             prior.added_to(hessian),
+            # This is each column's prior precision: 1 / sd² of its block, or 0 if it has none.
             problem.precision(fit.sd),
             bounded=directions[is_bounded],
         )
@@ -248,6 +253,7 @@ class BayesianProblem(NamedTuple):
         for block, sd in zip(self.structure.blocks, original_sd, strict=True):
             values[f"sd({block.name})"] = sd
         for name, spectrum in self.arrays.spectra.items():
+            # The reference range is the one that the optimizer estimated.
             values[f"range({name})"] = np.exp(spectrum.log_reference_range)
         return values
 
@@ -297,7 +303,7 @@ class BayesianProblem(NamedTuple):
         """Run the No-U-Turn Sampler, and return the fields of a `BayesianFit` except `training`.
 
         Args:
-            structure: the hashable part of the posterior, from `posterior`.
+            structure: the hashable description from `posterior`, for which JAX compiles the code.
             data: its arrays.
             dense_mass: whether warm-up estimates a dense mass matrix, rather than a diagonal one.
         """
@@ -341,7 +347,7 @@ class BayesianProblem(NamedTuple):
         return {
             "model": self.model,
             "rows": len(self.usable.y),
-            "left_out": self.usable.left_out,
+            "left_out": self.usable.left_out,  # This counts the rows that are not usable.
             "design": mode.design,
             "theta": draws.theta.mean(axis=(0, 1)),
             "optimum": optimum,
@@ -410,6 +416,7 @@ def _field_spectrum(block: SmoothBlock, basis: MaternBasis) -> FieldSpectrum:
     return FieldSpectrum(
         log_prior_median=math.log(basis.prior_range.distance),
         log_reference_range=math.log(basis.distance),
+        # These Chebyshev series approximate each log sd as a function of the log range.
         chebyshev=log_sd_chebyshev_series(block.term, basis),
     )
 

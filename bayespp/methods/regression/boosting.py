@@ -1,10 +1,11 @@
 """The model `Boosting`, a distributional regression that selects its predictors by boosting.
 
 The location and the log scale of the response's distribution start as linear regressions on the
-terms of the formula. These two sums are the *linear predictors*. The *predictors*, in contrast, are
-further columns of the table. Each predictor has one *base learner*, which is a ridge regression on
-a few columns that represent it, called its *basis*. Each iteration adds a small multiple of one
-base learner to either the location or the log scale.
+terms of a *formula*, such as `obs ~ ens_mean | log(ens_sd)`. These two sums are the *linear
+predictors*. The *predictors*, in contrast, are further columns of the training *table*, which is a
+pandas DataFrame with one row per forecast case. Each predictor has one *base learner*, which is a
+ridge regression on a few columns that represent it, called its *basis*. Each iteration adds a small
+multiple of one base learner to either the location or the log scale.
 
 This module prepares the bases and the resampling, and holds the result. The algorithm itself is in
 `bayespp.inference.boosting`. In code, `z` holds the values of predictors, with a categorical
@@ -166,6 +167,8 @@ class Boosting(Regression):
 
     formula: str
     _: KW_ONLY
+    # These types are checked when a model is created. `Names` is one string or several, `Count` is
+    # at least 1, `FoldCount` is at least 2, and `Fraction` lies in (0, 1].
     predictors: Names | None = None
     exclude: Names | None = None
     learner: Literal["spline", "linear"] = "spline"
@@ -195,6 +198,7 @@ class Boosting(Regression):
         weights = [np.ones(len(table))]
         held_out = [np.zeros(len(table), dtype=bool)]
         if self.stop == "cv":
+            # `each` lists the folds, whose `train` and `test` are masks of the rows.
             folds = make_folds(table, self.response_column, self.folds, self.block).each
             weights += [fold.train for fold in folds]
             held_out += [fold.test for fold in folds]
@@ -228,8 +232,10 @@ class Boosting(Regression):
         The inherited method `fit` calls this for each group of rows that the option `by` defines.
         Rows that lack the observation or a variable of the formula are left out. There are no
         iterations if there are no predictors, or if the formula alone has no finite optimum.
+        `context` holds settings for models that contain other models, and is not used here.
         """
         usable = self._usable_rows(table)
+        # This drops constant columns, and records the levels of the categorical ones.
         predictors, z = Predictors.learn(usable.table, self._predictor_names(table))
         bases = tuple(
             BoostingBasis.from_values(values, level_count, self.learner)
@@ -245,10 +251,10 @@ class Boosting(Regression):
         resampling = self._resampling_weights(usable.table)
         weights = resampling.weights
         is_used = weights > 0
-        # The tiling lists the rows and weights of each of these fits, one fit after another.
+        # A `Tiling` lists the rows and weights of each of these fits, in chunks of a fixed length.
         _, row_indices = np.nonzero(is_used)
         tiling = Tiling.from_lengths(is_used.sum(axis=1), row_indices, weights[is_used])
-        loss = Loss(self._family)
+        loss = Loss(self._family)  # This is the negative log-likelihood of the distribution family.
         start = solve(loss, RegressionBatch.gather(data, tiling, residual_scale), scaling)
         initial_theta = start.solution.coefficients  # The shape is (fits, columns).
         # The solver falls back on a weak prior if there is no finite optimum, as for a rain record
@@ -372,7 +378,10 @@ class BoostingFit(Fit, HasCoefficients):
         return self.effects @ np.hstack([no_columns, *columns]).T
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
-        """Return the forecast distribution of each row. `predict` calls this."""
+        """Return the forecast distribution of each row. `predict` calls this.
+
+        `context` holds settings for models that contain other models, and is not used here.
+        """
         linear_predictors = self.model._regression_data(self.design, table).predictors(self.theta)
         linear_predictors[:2] += self._boosted_effects(table)  # Shape parameters are not boosted.
         return self.model._distribution(linear_predictors)
@@ -380,6 +389,7 @@ class BoostingFit(Fit, HasCoefficients):
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return each row's coefficients, with the boosted effects added to the intercepts."""
         result = coefficient_table(self.design, np.tile(self.theta, (len(table), 1)))
+        # The two intercepts are named "intercept" and "log_scale:intercept".
         for prefix, effect in zip(COEFFICIENT_PREFIXES, self._boosted_effects(table), strict=True):
             result[prefix + INTERCEPT] = result.get(prefix + INTERCEPT, 0) + effect
         return result

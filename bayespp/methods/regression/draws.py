@@ -7,11 +7,14 @@ The regression has one *linear predictor* for the location, one for the log scal
 shape parameter of its distribution family. `theta` holds all their coefficients. A *block* is the
 set of columns of one penalized term, such as `random(station)`, whose coefficients share a prior
 standard deviation (sd). In a term such as `spline(x, by=z)`, the *`by` variable* z multiplies the
-term. The *design* is the formula with what it learned in training, and its `layout` assigns columns
-to the linear terms and the blocks. The *basis* of a block computes its columns.
+term. The *design* is the formula, such as `obs ~ ens_mean`, with the knots and factor levels that
+it learned in training, and its `layout` assigns columns to the linear terms and the blocks. The
+*basis* of a block computes its columns from a *table*, which is a pandas DataFrame with one row per
+forecast case.
 
 An *unseen effect* is one that training could not estimate, such as the random effect of a new
-station. Its contribution to a row is a known *loading* times a normal variable with its block's sd.
+station. Its contribution to a row is a known multiplier, its *loading*, times a normal variable
+with its block's sd.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -122,6 +125,7 @@ class RegressionDraws:
         Unseen effects are drawn from their prior, given each draw of their block's sd.
         """
         design = self.design
+        # The full design matrix includes the penalized terms and the offsets.
         matrix = design.full_matrix(table, len(self.family.shape_names))
         estimated = LinearPredictorDraws(matrix, np.ascontiguousarray(merge_chains(self.theta).T))
         coefficient_sd = merge_chains(self.sd) * term_multiplier_sds(design)

@@ -2,8 +2,11 @@
 
 EMOS is a distributional regression. The response has a distribution from a parametric *family*,
 whose location, log scale and any shape parameters each have a *linear predictor*. In code, `eta`
-holds the linear predictors and `theta` their coefficients. This module also uses these terms:
+holds the linear predictors and `theta` their coefficients. CRPS is the continuous ranked
+probability score. This module also uses these terms:
 
+- A *table* is a pandas DataFrame with one row per forecast case. The *response* is its observed
+  column, and the *regressors* are the columns that the terms of the *formula* read.
 - A *group* is the rows that share their values in the columns of the model's option `by`, such as
   one station. Each group is fitted separately.
 - The *usable* rows are those with an observation, all regressors and a positive case weight.
@@ -239,6 +242,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         This and `_predict_batch` implement `Batched`. `batch.table` holds the groups one after
         another, and `batch.lengths` holds their numbers of rows.
         """
+        # `factor_variables` returns the categorical variables of the linear terms.
         if factor_variables(self._formula, batch.table):
             return None  # The groups may have different factor levels, and so different columns.
         return self._fit_linear(self._usable_rows(batch.table), batch.lengths)
@@ -336,7 +340,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             random_effects = RandomEffectCovariance(
                 random_effect_columns, covariance.slopes, covariance.conditional
             )
-        has_smooth_terms = bool(mode.design.bases)
+        has_smooth_terms = bool(mode.design.bases)  # There is one basis per smooth term.
         return EMOSFit(
             model=self,
             rows=len(usable.y),
@@ -459,6 +463,7 @@ class EMOSFit(AdditiveFit):
         products = CrossProducts(matrix, self._full_covariance.columns)
         # This omits the covariances between different factor levels, which no row needs.
         covariance = self._full_covariance.arrowhead_entries()
+        # `parts` holds the columns of each linear predictor.
         predictor_count = len(matrix.parts)
         return np.column_stack(
             [products.variance(predictor, covariance) for predictor in range(predictor_count)]
@@ -467,8 +472,8 @@ class EMOSFit(AdditiveFit):
     def _unseen_effect_variances(self, loadings: np.ndarray) -> np.ndarray:
         """Return the variances of effects that training could not estimate, as for a new station.
 
-        `loadings` gives the sd of each such effect as a multiple of the sd of its block's
-        coefficients. It has the shape (rows, blocks), and so has the result.
+        The sd of each such effect is the sd of its block's coefficients times a multiplier, which
+        is called a loading. `loadings` has the shape (rows, blocks), and so has the result.
         """
         # In a term such as `random(station, by=x)`, `smooth_sd` refers to one unit of x, but the
         # coefficients refer to one sd of x. The last factor converts between them.
@@ -487,7 +492,10 @@ class EMOSFit(AdditiveFit):
         return functions.matrix.predictor(0, self.theta) + np.outer(ndtri(probabilities), sd)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
-        """Return the forecast distribution of each row of one group. `predict` calls this."""
+        """Return the forecast distribution of each row of one group. `predict` calls this.
+
+        `context` holds settings for models that contain other models, and is not used here.
+        """
         family = self.model._family
         matrix = self.design.full_matrix(table, len(family.shape_names))
         eta = matrix.predictors(self.theta)
@@ -626,7 +634,7 @@ def _widen_scale(family: Family, eta: np.ndarray, variances: np.ndarray) -> np.n
     """Return the linear predictors of one distribution that is about as wide as the mixture.
 
     Let v and w be the variances of the location and of the log scale. The scale σ is replaced by
-    √(σ² exp(w) + v / c²). The constant c is the quantile of the family at the level Φ(1) ≈ 0.84,
+    √(σ² exp(w) + v / c²). The constant c is the family's quantile at the probability Φ(1) ≈ 0.84,
     for the location 0 and the scale 1. It takes the place of the standard deviation, which a
     Student t distribution need not have.
 
@@ -636,7 +644,7 @@ def _widen_scale(family: Family, eta: np.ndarray, variances: np.ndarray) -> np.n
         variances: their variances, of shape (rows, predictors).
     """
     base = cast(SymmetricFamily, _base_family(family))
-    log_probability = np.log(ndtr(1.0))  # `standard_quantile` takes the logarithm of the level.
+    log_probability = np.log(ndtr(1.0))  # `standard_quantile` takes a log probability.
     shape_predictors = eta[LOG_SCALE + 1 :]
     sd_per_scale = base.standard_quantile(log_probability, *shape_predictors)
     squared_scale = np.exp(2 * eta[LOG_SCALE] + variances[:, LOG_SCALE])

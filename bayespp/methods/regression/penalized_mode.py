@@ -1,11 +1,14 @@
 """Find the posterior mode of a regression that may have penalized terms, offsets or case weights.
 
 `EMOS` (ensemble model output statistics) uses this mode as its estimate. The MCMC samplers use it
-to centre and scale the parameters.
+to centre and scale the parameters. The *design* is the regression's formula, such as
+`obs ~ ens_mean + spline(x)`, with the knots and factor levels that were learned from the training
+data.
 
 A *block* is the set of columns of one penalized (*smooth*) term, such as `spline(x)`, whose
-coefficients share a prior standard deviation (sd). `fit_penalized` estimates the coefficients and
-these sds. It works with *standardized* coefficients, which do not depend on the units of the data.
+coefficients share a prior standard deviation (sd). `design.layout.blocks` lists the blocks.
+`fit_penalized` estimates the coefficients and these sds. It works with *standardized* coefficients,
+which do not depend on the units of the data.
 
 A spatial term is a Gaussian random *field* with a Matérn correlation. Its *basis* computes its
 columns of the design matrix, which depend on the field's *range*: the distance over which the
@@ -77,6 +80,7 @@ class PenalizedMode(NamedTuple):
         """
         solution = self.fit.solution
         return OptimumSummary(
+            # `value` holds each row's negative log-likelihood, times its case weight.
             log_likelihood=-float(self.likelihood.derivatives_at(solution.theta).value.sum()),
             converged=solution.converged,
             iterations=solution.iterations,
@@ -88,7 +92,8 @@ class PenalizedMode(NamedTuple):
 def find_mode(usable: UsableRows, family: Family) -> PenalizedMode:
     """Estimate the coefficients, the sds of the blocks and the ranges of any spatial fields.
 
-    `usable` holds the complete training rows, and `family` is the response's distribution. The
+    `usable` holds the training rows that have no missing values, with their DataFrame (`table`),
+    observations (`y`), case weights and design, and `family` is the response's distribution. The
     search for the ranges stops without a warning after `_MAX_RANGE_UPDATES` updates.
     """
     mode = _fit_with_fixed_ranges(usable, usable.design, family, initial_sd=None)
@@ -153,7 +158,7 @@ def _update_ranges(mode: PenalizedMode) -> _UpdatedRanges:
         ]
         update = optimize_range(term, basis, observations)
         bases[term_index] = basis.with_range(term, update.matern_range)
-        sd[block_indices] *= update.sd_ratio
+        sd[block_indices] *= update.sd_ratio  # This is the new sd divided by the current one.
         gain += update.gain
     return _UpdatedRanges(replace(design, bases=tuple(bases)), sd, gain)
 

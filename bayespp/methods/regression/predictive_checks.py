@@ -1,5 +1,9 @@
 """Prior and posterior predictive checks of a regression, and the export of draws to ArviZ.
 
+The training *table* is a pandas DataFrame with one row per forecast case, and the *response* is its
+observed column. The regression's *formula* may transform it, as in `sqrt(rain) ~ ens_mean`. An
+*ArviZ group* is a set of variables such as `prior`, and is unrelated to a group of rows.
+
 Each draw of the parameters gives every training row a distribution. This module uses those
 distributions to simulate the response, to compute the pointwise log-likelihood, and to compute the
 leave-one-out probability integral transform (LOO-PIT). All of these refer to the response column
@@ -56,7 +60,7 @@ class PredictiveCheck(NamedTuple):
 
     @property
     def observed(self) -> np.ndarray:
-        """Return the observations, of shape (rows,)."""
+        """Return the observations as floats, of shape (rows,)."""
         return numbers(self.table, self.model.response_column)
 
     def thinned_to_fit_memory(self) -> "PredictiveCheck":
@@ -127,6 +131,7 @@ class PredictiveCheck(NamedTuple):
             # The cap keeps the ratio finite for a draw under which the observation is impossible.
             log_ratios = np.minimum(-log_likelihood(distribution, rows), 1e100)
             weights, pareto_k = pareto_smoothed_weights(log_ratios)
+            # `mass` is the probability of exactly y, which is positive only on a point mass.
             pit = distribution.cdf(y[rows]) - uniform[rows] * distribution.mass(y[rows])
             return np.column_stack([(weights * pit).sum(axis=1), pareto_k])
 
@@ -151,9 +156,10 @@ class PriorPredictiveRegression(AdditiveRegression):
         """Simulate the response from the priors alone.
 
         Args:
-            data: the training table. If the model's option `by` splits tables into groups that are
-                fitted separately, such as stations, it must hold only one group. The observations
-                are needed because they set the scale of the default priors.
+            data: the training table, or anything else that `fit` can read, such as a file's path.
+                If the model's option `by` splits tables into groups that are fitted separately,
+                such as stations, it must hold only one group. The observations are needed because
+                they set the scale of the default priors.
             draws: the number of data sets to simulate.
 
         Returns:
@@ -236,6 +242,7 @@ def _groups_to_arviz(
     """Convert the nonempty ArviZ groups to an ArviZ object with labelled dimensions."""
     coordinates = {}
     dimensions = {_escape_name(model.response_column): ["row"]}
+    # Each vector parameter has a name and labels for its last axis, such as the stations.
     for name, (dimension, labels) in draws.dimensions().items():
         coordinates[_escape_name(dimension)] = list(labels)
         dimensions[_escape_name(name)] = [_escape_name(dimension)]

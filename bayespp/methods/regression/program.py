@@ -1,12 +1,14 @@
 """The model `Program`, a Bayesian regression that the user extends with a NumPyro function.
 
-The formula gives one *linear predictor* for the location of the response's distribution, and one
-for its log scale. The user's function receives both, samples further parameters, which NumPyro
-calls *sites*, and returns the two linear predictors that enter the likelihood. The coefficients of
-the formula and the sites of the function are sampled jointly.
+The *formula*, such as `obs ~ ens_mean | log(ens_sd)`, gives one *linear predictor* for the location
+of the response's distribution, and one for its log scale. The user's function receives both,
+samples further parameters, which NumPyro calls *sites*, and returns the two linear predictors that
+enter the likelihood. The coefficients of the formula and the sites of the function are sampled
+jointly.
 
-The *usable* rows are the training rows that have an observation, all regressors and a positive
-weight. NumPyro is slow to load, so the modules that need it are imported inside the methods.
+A *table* is a pandas DataFrame with one row per forecast case. The *usable* rows are the training
+rows that have an observation, a value in every column that the model reads, and a positive weight.
+NumPyro is slow to load, so the modules that need it are imported inside the methods.
 """
 
 import math
@@ -85,6 +87,7 @@ class Program(PriorPredictiveRegression):
         """Look up a function that is given by name, and refuse the response in `columns`."""
         super().__post_init__()
         object.__setattr__(self, "function", resolve_function(self.function))
+        # `find_column` also matches a name that differs only in case or spacing.
         if find_column(self.columns, self.response_column):
             raise SpecError(
                 f"The Program's `columns` include `{self.response_column}`, which is the response. "
@@ -121,6 +124,7 @@ class Program(PriorPredictiveRegression):
 
         function = resolve_function(self.function)
         first_row = encoding.encode(table[:1])
+        # `level_counts` gives the number of categories in each categorical column.
         return UserFunction.from_callable(function, encoding.level_counts, first_row)
 
     def _bayesian_problem(
@@ -152,7 +156,8 @@ class Program(PriorPredictiveRegression):
                 "Neither the Program's function nor its formula has a parameter, so there is "
                 "nothing to fit. Use `numpyro.sample` in the function, or give the formula terms."
             )
-        # Try the function on the linear predictors of an optimized fit of the formula alone.
+        # Try the function on the linear predictors of an optimized fit of the formula alone. They
+        # are the design matrix times that fit's coefficients, `theta`.
         predictors = problem.arrays.matrix.predictors(problem.mode.fit.solution.theta)
         user_function.check_on_data(columns, predictors[:2])  # The location and the log scale.
         return problem
@@ -168,6 +173,7 @@ class Program(PriorPredictiveRegression):
         """Draw from the posterior by NUTS or variational inference.
 
         The inherited method `fit` calls this for each group of rows that the option `by` defines.
+        `context` records the user's order of the rows, in which the fit keeps them.
         """
         from bayespp.inference.bayesian.variational import standardize_posterior
 
@@ -175,14 +181,15 @@ class Program(PriorPredictiveRegression):
         encoding = ProgramColumnEncoding.from_table(self.columns, usable.table)
         user_function = self._trace_function(encoding, usable.table)
         problem = self._bayesian_problem(usable, encoding, user_function)
-        structure, data = problem.posterior()  # These are its hashable part and its arrays.
+        structure, data = problem.posterior()  # These are a hashable description and the arrays.
         # The posterior's coordinates come from a fit of the formula alone, so they are shifted and
         # scaled to suit the whole model.
         data = standardize_posterior(structure, data)
         if self.method == "vi":
             fields = self._fit_by_variational_inference(problem, structure, data)
         else:
-            parameter_count = len(data.origin)  # `origin` has one entry per sampled parameter.
+            # `origin` is the vector of unconstrained parameters on which the sampler is centred.
+            parameter_count = len(data.origin)
             dense_mass = parameter_count * _DENSE_MASS_WARMUP_PER_PARAMETER <= self.warmup
             fields = problem.fit_by_nuts(structure, data, dense_mass)
         fit = ProgramFit(

@@ -1,9 +1,11 @@
 """Pass columns to the function of a `Program`, and apply that function to draws of its parameters.
 
 A `Program` is a regression that a user extends with a NumPyro function. The function receives some
-columns of the table, and the *linear predictors* of the location and the log scale that the formula
-gives. It samples parameters, which NumPyro calls *sites*, and returns new values of those two
-linear predictors. The *levels* of a categorical column are its distinct values in training.
+columns of a *table*, which is a pandas DataFrame with one row per forecast case. It also receives
+the *linear predictors* of the location and the log scale that the model's *formula*, such as
+`obs ~ ens_mean`, gives. It samples parameters, which NumPyro calls *sites*, and returns new values
+of those two linear predictors. The *levels* of a categorical column are its distinct values in
+training.
 """
 
 from collections.abc import Mapping, Sequence
@@ -72,7 +74,7 @@ class ProgramColumnEncoding:
         if name in self.times:
             return to_seconds(get_column(table, name)) / DAY
         if name not in self.levels:
-            return numbers(table, name)
+            return numbers(table, name)  # This reads the column as floats.
         codes = encode_levels(get_column(table, name), self.levels[name]).astype(np.int64)
         return np.where(codes == UNSEEN_LEVEL, len(self.levels[name]), codes)
 
@@ -106,7 +108,8 @@ class ProgramPredictorDraws(ParameterDraws):
     def values(self) -> np.ndarray:
         """Compute the linear predictors, of shape (predictors, rows, draws).
 
-        The function replaces the first two, and is compiled for chunks of `chunk_rows` rows. Those
+        The function replaces the first two. It is compiled for `PredictiveMixture.chunk_rows` rows,
+        which is the number that a forecast distribution evaluates at a time. The linear predictors
         of any shape parameters come from the formula.
         """
         predictors = self.formula_draws.values()
@@ -144,6 +147,7 @@ class ProgramDraws(RegressionDraws):
 
     def predictors(self, table: pd.DataFrame) -> ProgramPredictorDraws:
         """Return the draws of the linear predictors of a table's rows, with the chains merged."""
+        # The latent sites are the ones that the function samples. Each becomes (all draws, ...).
         sites = {name: merge_chains(self.sites[name]) for name in self.user_function.latent_sites}
         return ProgramPredictorDraws(
             super().predictors(table), self.user_function, sites, self.encoding.encode(table)

@@ -1,9 +1,11 @@
 """The fit of a `Program`, which is a regression that a user extends with a NumPyro function.
 
-The function receives some columns of the table, and the *linear predictors* of the location and the
-log scale that the formula gives. It samples parameters, which NumPyro calls *sites*, and returns
-new values of those two linear predictors. A forecast applies the function to the new rows once for
-each posterior draw.
+The function receives some columns of a *table*, which is a pandas DataFrame with one row per
+forecast case. It also receives the *linear predictors* of the location and the log scale that the
+model's *formula*, such as `obs ~ ens_mean`, gives. The *regressors* are the columns that the
+formula reads. The function samples parameters, which NumPyro calls *sites*, and returns new values
+of those two linear predictors. A forecast applies the function to the new rows once for each
+posterior draw.
 
 A categorical column reaches the function as integer codes, one for each of its *levels*. A *new
 level* is a value that training never saw, such as a new station. It can be forecast only if the
@@ -42,7 +44,8 @@ if TYPE_CHECKING:
 _REFERENCE_ROWS = 256
 _REFERENCE_DRAWS = 3
 _LOG_LIKELIHOOD_DRAWS = 100  # This many draws estimate the posterior mean of the linear predictors.
-# Above this efficiency, the importance weights are so even that their Pareto k is mostly noise.
+# The efficiency of importance weights is their effective sample size divided by their number. Above
+# this value, the weights are so even that their Pareto k is mostly noise.
 _GOOD_EFFICIENCY = 0.3
 
 
@@ -82,6 +85,7 @@ class ProgramFit(BayesianFit):
 
         It refers to the response as the formula transforms it.
         """
+        # These are draws of the linear predictors, whose `values` are (predictors, rows, draws).
         draws = self._posterior_draws.thinned(_LOG_LIKELIHOOD_DRAWS).predictors(self.training)
         distribution = ParametricDistribution(self.model._family, draws.values().mean(axis=-1))
         log_densities = distribution.log_density(self.model._observations(self.training))
@@ -95,7 +99,10 @@ class ProgramFit(BayesianFit):
         return ProgramDraws(**vars(draws), user_function=self.user_function, encoding=self.encoding)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
-        """Return each row's posterior predictive distribution. `predict` calls this."""
+        """Return each row's posterior predictive distribution. `predict` calls this.
+
+        `context` holds settings for models that contain other models, and is not used here.
+        """
         # The forecast is assembled from pieces. Each pairs the positions of some rows with either
         # their distributions or the reason why they have no forecast, which also causes a warning.
         is_complete = complete_rows([*self.design.regressors, *self.encoding.names], table)
@@ -216,6 +223,7 @@ class ProgramFit(BayesianFit):
         supplies the code when loading it.
         """
         assert self.reference_predictors is not None
+        # The latent sites are the ones that the function samples.
         has_draws_of_all_sites = set(self.user_function.latent_sites) <= set(self.sites)
         try:
             is_unchanged = has_draws_of_all_sites and np.allclose(
