@@ -151,7 +151,13 @@ def test_against_scipy(name, lower, upper):
 
 
 @pytest.mark.parametrize(
-    ("name", "lower", "upper"), [c for c in CASES if c not in REDUNDANT_DERIVATIVE_CASES]
+    ("name", "lower", "upper"),
+    [
+        # The derivatives of a family with a shape parameter take seconds to compile.
+        pytest.param(*case, marks=[pytest.mark.slow] if shapes_of(case[0]) else [])
+        for case in CASES
+        if case not in REDUNDANT_DERIVATIVE_CASES
+    ],
 )
 def test_derivatives_are_right_and_finite_in_the_tails(name, lower, upper):
     """Compare the gradients of the likelihood ("ml") and CRPS losses with central differences.

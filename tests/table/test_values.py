@@ -196,6 +196,7 @@ def plain_tables():
     return _table_calls(lambda table: table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", TABLE_FORMS)
 def test_every_call_on_tables_ignores_their_storage(form, plain_tables):
     _assert_same(_table_calls(TABLE_FORMS[form]), plain_tables)
