@@ -50,6 +50,7 @@ CSV_FILES = [*(f"{style}_50" for style in CSV_STYLES), "plain_500"]
 # kept on disk. In the names, "qf" is the package quantile-forest, "mos" is model output statistics,
 # and "nuts" is the No-U-Turn Sampler.
 CASES = {
+    # These fit forests to the rain at Axams. A MOS forest has a regression in each node of a tree.
     "forest": {
         "mos_forest": 10,
         "cached:mos_forest": 0,
@@ -59,15 +60,19 @@ CASES = {
         "model4you_axams": 0,
     },
     "quantile_forest": {"quantile_forest": 10, "qf_axams": 10},
+    # A distributional regression is fitted to the same data by gradient boosting.
     "boosting": {"boosting": 3, "ngboost_axams": 0},
     # A regression is refitted for each day, to a sliding window of the days before it.
     "windows": {"windows": 20, "scipy_windows": 0, "scipy_windows_gradient": 0, "crch_windows": 0},
-    # A regression has coefficients that vary smoothly with the season.
+    # A regression has coefficients that vary smoothly with the season. The first case optimizes
+    # them, and the second samples them.
     "smooth": {"smooth": 10, "mgcv_smooth": 3},
     "nuts": {"nuts": 1, "bamlss_smooth": 0},
-    # The "pooled" jobs fit one mixed model to all stations, with the named random effects.
+    # The "pooled" jobs fit one mixed model to all stations, with random intercepts, then also
+    # random slopes, and in "pooled:scales" also random intercepts of the log scale.
     "intercepts": {"pooled:intercepts": 10, "lme4_intercepts": 10},
     "slopes": {"pooled:slopes": 5, "glmmTMB_slopes": 1, "pooled:scales": 5},
+    # A mixed model is fitted to the given number of simulated stations.
     "stations": {"stations:1000": 2, "stations:10000": 1},
     # These sample a mixed model, and a censored regression with two families of distributions.
     "hierarchy": {"pooled_nuts": 0, "numpyro_pooled": 0},
@@ -84,21 +89,25 @@ CASES = {
         "torch_neural:quantiles:in_turn": 0,
         "torch_neural:quantiles:together": 0,
     },
+    # A neural network is trained directly from an archive with the given number of rows.
     "neural_scaling": {f"neural_folder:{rows}": 0 for rows in ARCHIVE_ROWS},
     # A fitted model is applied to a gridded forecast with 1 or 10 lead times.
     "grid": {"grid:1": 2, "xarray_grid:1": 2},
     "grid_memory": {"grid:10": 0},
+    # NUTS runs for 50 stations in turn, to show whether the memory grows.
     "nuts_memory": {"fifty_stations": 0},
-    # A blend merges several weather models into one forecast, with the settings of a published
-    # study or, in "blend:blend", with the defaults.
+    # A blend merges several weather models into one forecast, with the settings of Kirkwood et al.
+    # (2021). The job "blend:blend" reads the settings file named "blend" instead, which has the
+    # defaults of bayespp.
     "blend": {"blend": 5, "qf_blend": 3, "blend:blend": 3},
-    # A separate regression is fitted to each of many stations.
+    # A separate regression is fitted to each of many stations, which are the "groups".
     "groups": {
         "groups_10000": 1,
         "groups_1000": 3,
         "scipy_200_groups": 1,
         "scipy_200_groups_gradient": 1,
     },
+    # One forest of the named class is grown for each SURFRAD station.
     "surfrad": {"surfrad:MOSForest": 0, "surfrad:QuantileForest": 0},
     "adaptive": {"adaptive": 2},  # A regression is corrected by its recent errors.
     # The first case scores a million forecasts, and the second grows forests on many rows.

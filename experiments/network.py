@@ -37,7 +37,8 @@ PUBLISHED_SURFRAD_CRPS = {
 def score_network(task: ForecastingTask, output: NetworkOutput, seed: int) -> pd.DataFrame:
     """Train a network on each fold of a task, and return one row of scores per test row."""
     family = "normal" if task.lower is None else "censored_normal"
-    # The networks correct the linear regression in this formula. Any censoring is at 0.
+    # The model is an ensemble of neural networks, which learn corrections to the linear regression
+    # in this formula. Any censoring is at 0.
     model = bpp.Network("obs ~ fc", family=family, output=output, seed=seed)
     fold_scores = []
     for train, test in task.folds:

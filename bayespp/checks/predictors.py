@@ -3,8 +3,10 @@
 Such a value is an error, or a number such as 9999 that stands for a missing value. The response is
 the column of observations, and a gross error is an observation that is itself implausible. The
 argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and caches
-arrays that are derived from it. Its cleaned columns have NaN for infinite values and for the most
-common such numbers, such as -9999.
+arrays that are derived from it. `data.predictors` names the columns that the statistical model
+forecasts from. `data.cleaned_columns` returns columns with NaN for infinite values and for the most
+common missing-value codes, such as -9999. A `Finding` reports a problem by a short name for its
+cause, a message, and the columns and rows concerned.
 """
 
 import numpy as np
@@ -20,9 +22,10 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
     """Report predictors with extreme outliers, and a forecast that is far from its observation.
 
     The second rule finds errors that are too small for the first, such as one value in kelvins
-    among degrees Celsius. It applies only to the column that follows the observations best. Rows
-    whose observation is a gross error are left out, because another check reports them. Nothing is
-    reported if the table has no response.
+    among degrees Celsius. It applies only to the column that has the strongest rank correlation
+    with the observations, which is taken to be the weather model's forecast. Rows whose observation
+    is a gross error are left out, because another check reports them. Nothing is reported if the
+    table has no response.
     """
     if data.response is None or not data.predictors:
         return []
@@ -38,8 +41,9 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
         (name, "far from all its other values", rows & ~gross_errors.rows)
         for name, rows in outliers.items()
     ]
-    # The search for gross errors also compared the observations with the column that follows them
-    # best, and marked the rows in which that forecast, not the observation, is at fault.
+    # `departures` is the result of comparing the observations with that forecast. It has the
+    # column's name, and a mask of the rows where the two are far apart and the forecast, not the
+    # observation, is at fault.
     forecast, rows = gross_errors.departures.forecast, gross_errors.departures.bad_forecasts
     if forecast is not None and forecast in data.predictors:
         unreported = rows & ~outliers[forecast] if forecast in outliers else rows

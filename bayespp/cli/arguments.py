@@ -4,9 +4,10 @@ This module imports neither pandas nor JAX, so that `--help` answers at once.
 
 The help texts use these terms:
 
-- A model is a statistical method, as opposed to a weather model. A spec is a TOML file that
-  describes a model, and a model file holds a fitted one.
-- The response is the observed column that a model forecasts.
+- A model is a statistical method, as opposed to a weather model. A spec is a TOML file that sets a
+  model's options (its fields), and a model file holds a fitted model.
+- The response is the observed column that a model forecasts. A raw forecast is a weather model's
+  own, uncorrected forecast of it.
 - A model with the field `by` is fitted separately to each group of rows, such as each station.
 - A grid is weather-model output at many spatial points. A run is one forecast of the weather model
   from one starting time (`init_time`). The `valid_time` is the time that is forecast, and

@@ -1,14 +1,17 @@
 """The base class of fitted models, and the fitting of a single group.
 
-A model describes a statistical method, and a fit is the result of fitting it. A method implements
-`distribution` (and `state`, to be saved to disk as a model file). `Fit` builds the calls that users
-make on top of those: `predict`, `update`, `coefficients`, `summary` and `save`.
+A model describes a statistical method, and a fit is the result of fitting it. Each statistical
+method has a subclass of `Fit` that implements `distribution` (and `state`, to be saved to disk as a
+model file). `Fit` builds the calls that users make on top of those: `predict`, `update`,
+`coefficients`, `summary` and `save`. The fit is created by the model's `fit_table`.
 
 The response is the observed column that is forecast. A prepared table has UTC times, NumPy dtypes
 and standard names for its role columns, which identify a forecast: `station`, `init_time` (the
 start of the weather model's run), `valid_time`, `lead_hours`, `model` and `member`. A group is the
 rows that share their values in the model's `by` columns, and is fitted separately. A model that
-learns over time, such as the bias correction `Adaptive`, keeps its training rows as its history.
+learns over time, such as the bias correction `Adaptive`, keeps its training rows as its history. A
+model may hold other models in its fields (its children), as `Adaptive` holds the model that it
+corrects in `base`. Its fit then holds their fits, and is called the outer fit.
 
 Three built-in models are special cases here. `EMOS` (ensemble model output statistics) is a
 distributional regression. `Auto` selects a model by validation. `Blend` combines all the runs that
@@ -18,7 +21,9 @@ are available at an issue time, so the rows of its forecast are not those of the
 A model's `_requirements` says what it needs and how it behaves, and its `_key_columns` holds the
 user's names for the role columns (`roles`) and `by`. A row's keys are its values in those columns.
 A fit's `Schema` records the types, units and ranges of the training table's columns. A grid is
-weather model output at many points of a map. `numbers(table, name)` reads a column as floats.
+weather model output at many points of a map. `numbers(table, name)` reads a column as floats. A
+`Context` carries settings from an outer fit to those inside it, such as a Dask client and the issue
+times. A model's `members` names the columns that hold an ensemble forecast.
 """
 
 import dataclasses
@@ -131,10 +136,10 @@ class Fit(Recorded, ABC):
     model: ModelBase["Fit"]
     rows: int = field(default=0, kw_only=True)
     left_out: int = field(default=0, kw_only=True)
-    # The engine sets these after a method has returned the fit.
+    # The functions of this module set these after `fit_table` has returned the fit.
     _last_observed: float = field(default=math.nan, init=False, repr=False)  # Seconds since 1970.
     _history: History | None = field(default=None, init=False, repr=False)
-    _schema: Schema | None = field(default=None, init=False, repr=False)  # Outermost fits only.
+    _schema: Schema | None = field(default=None, init=False, repr=False)  # None in a nested fit.
 
     @abstractmethod
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Distribution:
@@ -200,7 +205,8 @@ class Fit(Recorded, ABC):
     def schema(self) -> Schema:
         """The record of the training table's columns, with their types, units and ranges.
 
-        A fit inside another one, such as `fit.base`, has only what its model's fields declare.
+        For a fit that is held inside another one, it has only what the user set in the model's
+        options, such as units and the names of the role columns.
         """
         return self._schema or declared_schema(self.model)
 
@@ -213,7 +219,7 @@ class Fit(Recorded, ABC):
 
     @property
     def kept_rows(self) -> pd.DataFrame:
-        """The training table, which a fit keeps if its model `learns_over_time`."""
+        """The training table, which a fit keeps if its model learns over time."""
         if self._history is None:
             raise SpecError(
                 f"{type(self.model).__name__} does not learn over time, so it keeps no history. "
@@ -293,7 +299,8 @@ class Fit(Recorded, ABC):
         """
         if not self.model._requirements.issues_forecasts or context.issue_times is not None:
             return self._forecast(table, context)
-        # The outer model needs one forecast per row, so issue at each run and match the rows.
+        # The outer model needs one forecast per row, so a forecast is issued at the start of each
+        # run, and the results are matched to the rows of the table.
         run_seconds, _ = run_and_valid_seconds(table)
         runs = np.unique(run_seconds)
         keys = select_keys(table, self.model._key_columns.by)
@@ -344,7 +351,7 @@ class Fit(Recorded, ABC):
             data: new rows, which replace old ones with the same keys, or observations alone. An
                 observation applies to every run and lead with its station and valid time.
             client: a Dask client, as for `Model.fit`.
-            checkpoint: a folder, as for `Model.fit`.
+            checkpoint: a folder that stores finished groups, so that interrupted work can resume.
 
         Returns:
             A new fit, equal to a fit to the old and new rows together. Auto keeps its chosen model.
@@ -458,9 +465,9 @@ class Fit(Recorded, ABC):
     ) -> Forecast:
         """Forecast a prepared table, with the steps that are not repeated for nested fits.
 
-        A model that learns over time first screens the table's observations for gross errors.
-        Warnings are issued for an MCMC sampler that did not converge and for implausibly wide
-        intervals. The result records how it was made in `provenance`.
+        A model that learns over time first screens the table's observations for implausible values
+        (gross errors). Warnings are issued for an MCMC sampler that did not converge and for
+        implausibly wide intervals. The result records how it was made in `provenance`.
         """
         model, schema = self.model, self.schema
         if model._requirements.keeps_history and may_hold_gross_errors(model, table, schema):
@@ -495,8 +502,11 @@ class Fit(Recorded, ABC):
         that was fitted once has seen the whole training period.
         """
         requirements = self.model._requirements
+        # `hindcast` says that the training table is being predicted on purpose, to learn from the
+        # errors. `look_ahead_checked` says that an outer fit has already made this check.
         if context.hindcast or context.look_ahead_checked or not requirements.keeps_history:
             return context
+        # `has_fixed_parameters` says that some part of the model is fitted only once.
         if requirements.has_fixed_parameters and all(role in table for role in TIME_ROLES):
             run, valid = to_seconds(table["init_time"]), to_seconds(table["valid_time"])
             # `observation_cutoff` is the last time whose observations a forecast may use. No
@@ -596,6 +606,7 @@ def fit_single_group(model: ModelBase[Fit], table: pd.DataFrame, context: Contex
     order = np.arange(len(table)) if model.children else standard_order(table)
     table = add_member_statistics(model, reorder_rows(table, order))
     is_observed = has_observation(model, table)
+    # `given_order` holds the position that each row had before sorting.
     fit = model.fit_table(table.copy(deep=False), replace(context, given_order=order))
     if not isinstance(fit, Fit) or type(fit.model) is not type(model):
         raise SpecError(

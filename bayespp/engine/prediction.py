@@ -1,12 +1,16 @@
 """The steps that come before and after a fitted model's own prediction.
 
-Most models give one forecast per row of the input table. A model whose `issues_forecasts`
-requirement is true, such as `Blend`, instead combines all the weather model runs that are available
-at an issue time, and its issue times are determined first. Afterwards the forecast is checked, and
-gets its keys, which are the columns that identify each row, such as `station` and `valid_time`.
+A model describes a statistical method, and a fit is the result of fitting it. Most models give one
+forecast per row of the input table. `Blend` instead combines all the weather model runs that are
+available at an issue time, which is the time at which a forecast is made. Such a model has the flag
+`_requirements.issues_forecasts`, and its issue times are determined first. Afterwards the forecast
+is checked, and gets its keys, which are the columns that identify each row, such as `station` and
+`valid_time`.
 
-The response is the observed column that is forecast. A `Schema` records the training table's
-columns and their ranges. A forecast's `_stack` holds the predictive distributions of its rows.
+The response is the observed column that is forecast. A group is the rows that share their values in
+the columns of a model's option `by`, and each group is fitted separately. A `Schema` records the
+training table's columns and their ranges. A forecast's `_stack` holds the predictive distributions
+of its rows.
 """
 
 import json
@@ -49,8 +53,8 @@ def resolve_issue_times(
     """Return the times at which a model such as Blend issues forecasts, or None for other models.
 
     They come from the `options` of `predict`, or else from the latest run of the whole table, so
-    that all groups are issued at the same time. Raise an error for an option that the model does
-    not take, or if there is no run.
+    that the forecasts of all groups have the same issue time. Raise an error for an option that the
+    model does not take, or if there is no run.
     """
     issues_forecasts = model._requirements.issues_forecasts
     for name in options.keys() - ({"issue_times"} if issues_forecasts else set()):
@@ -69,12 +73,11 @@ def resolve_issue_times(
 def attach_keys(result: object, table: pd.DataFrame, model: ModelBase, fit_name: str) -> Forecast:
     """Turn the result of a fit's `distribution` into a Forecast with the table's key columns.
 
-    The result is validated, because a user may have written that method: it must have the table's
-    rows in the table's order. A model that has issue times keeps its own rows. `fit_name` is the
-    name of the fit's class, for error messages.
+    `distribution` is the method that predicts. A user may have written it, so its result is
+    validated: it must have the table's rows in the table's order. A model that has issue times
+    keeps its own rows. `fit_name` is the name of the fit's class, for error messages.
     """
-    # This holds the user's names for the keys, and the columns `by` that divide the rows into
-    # groups, which are fitted separately.
+    # This holds the user's names for the keys, and the columns of `by`.
     key_columns = model._key_columns
     if isinstance(result, Forecast) and model._requirements.issues_forecasts:
         return result._with(_key_columns=key_columns)  # This is a copy with that field replaced.

@@ -7,15 +7,20 @@
    column), the ensemble members, the predictors, and their types and units.
 3. `check_training_set` runs the data checks, and records the factor levels and numeric ranges.
 
-`make_training_set` does all three. A model is a frozen dataclass that describes a statistical
-method, and its children are the models that its fields hold. `walk_models` yields a model and all
-its descendants.
+`make_training_set` does all three. The result is a training set: the model, the table and the
+schema. A model is a frozen dataclass that describes a statistical method, and its children are the
+models that its fields hold. `walk_models` yields a model and all its descendants.
 
 A model's `members` names the columns of its ensemble, and `by` the columns whose values divide the
 rows into groups that are fitted separately. Its `_key_columns` holds the `roles` and `by` of all
-the models that `walk_models` yields. A gross error is an implausible observation. A `Finding` is a
-problem that a data check found, and its `code` is the stable name of the warning. `find_column`
-looks up a name regardless of case and spacing, and gives None if it is absent.
+the models that `walk_models` yields. `declared_schema` returns the part of a schema that the user
+set in a model's fields. Among these, `units` is the unit of the response, `column_units` maps
+columns to the units that they are converted to, and `column_types` marks columns as numbers or
+categories. A model's `_requirements` holds flags that say how it must be treated.
+
+A gross error is an implausible observation. A `Finding` is a problem that a data check found, and
+its `code` is the stable name of the warning. `find_column` looks up a name regardless of case and
+spacing, and gives None if it is absent.
 """
 
 from collections.abc import Mapping, Sequence
@@ -105,7 +110,8 @@ def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
         _require_same_roles(all_models, prepared.unpivoted)
         _require_same_units(all_models, prepared.units)
     table = drop_duplicate_forecasts(prepared.table, schema.by)
-    # The two differ only if rows of ensemble members have been pivoted into columns.
+    # `prepared.table` has one column per ensemble member. `prepared.unpivoted` is the same table,
+    # except that members which came as rows are still rows.
     if prepared.table is prepared.unpivoted:
         return prepared._replace(table=table, unpivoted=table)
     _require_same_member_layout(models)
@@ -144,7 +150,8 @@ def _require_same_units(models: Sequence[ModelBase], table_units: Mapping[str, s
 def _require_same_member_layout(models: Sequence[ModelBase]) -> None:
     """Raise an error if a model that takes members as rows is inside one that takes columns."""
     for model in models:
-        # A model that combines several weather model runs takes one row per member.
+        # `issues_forecasts` marks a model that combines several weather model runs. Such a model
+        # takes one row per member.
         takes_rows = [nested._requirements.issues_forecasts for nested in walk_models(model)]
         if any(takes_rows) and not takes_rows[0]:
             raise SpecError(
@@ -208,8 +215,9 @@ def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
     """Return a child model with its parent's settings for reading tables.
 
     The parent's `roles` and `column_units` take precedence. The other settings, including `seed`
-    and `checks`, are inherited only where the child has the default. `member_power`, the power to
-    which the members are raised, is inherited only if the child uses members.
+    and `checks` (which data checks to run), are inherited only where the child has the default.
+    `member_power`, the power to which the members are raised, is inherited only if the child uses
+    members.
     """
     inherited = replace_fields(
         child,
@@ -243,6 +251,7 @@ def _record_units(
 
 def _warn_about_members(model: ModelBase, table: pd.DataFrame) -> None:
     """Warn about members that do not resemble the others, and about an unused `member_power`."""
+    # `disabled_codes` returns the codes of the warnings that the user has turned off.
     if "suspect_member" not in disabled_codes():
         for members in dict.fromkeys(
             nested.members for nested in walk_models(model) if nested.members
@@ -265,7 +274,8 @@ def input_columns(model: ModelBase, table: pd.DataFrame, with_members: bool = Fa
     names: list[str] = []
     for nested in walk_models(model):
         with collect_warnings(), suppress(BayesppError):  # Fitting will report any problem.
-            # Only the names of the ensemble statistics matter here, so they are not computed.
+            # Only the names of the ensemble statistics, such as `ens_mean`, matter here, so they
+            # are not computed.
             placeholders = dict.fromkeys(MEMBER_STATISTICS if nested.members else (), np.nan)
             names += nested._input_columns(table[:_SAMPLE_ROWS].assign(**placeholders))
             if nested.members and with_members:
@@ -342,8 +352,8 @@ def omit_observations(
     if not is_gross_error.any():
         return table, []
     response = model.response_column
-    # A model that keeps its training rows shares each observation between all lead times, so it
-    # must be omitted from all of them.
+    # A model that keeps its training rows (a `History`) for later updates stores each observation
+    # once for all lead times, so it must be omitted from all of them.
     if model._requirements.keeps_history:
         history = History.from_table(table, response, model._key_columns.by)
         is_gross_error = history.with_same_observation(is_gross_error)

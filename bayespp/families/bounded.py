@@ -5,9 +5,10 @@ the interval onto its ends, which suits precipitation. Truncation discards that 
 rescales the rest, which suits wind speed.
 
 The methods follow `bayespp.families.base.Family`. They work element by element, and `eta` holds the
-parameters of the base family: its location, its log scale, and then any shape parameters under
-their link functions (the shape predictors). In the formulas, Y is the bounded variable, f, F and S
-= 1 − F are the density, CDF and survival function of X, and CRPS is the continuous ranked
+parameters of the base family: its location, its log scale, and then any shape parameters mapped to
+the real line by their link functions. These transformed values are called shape predictors, because
+a regression would model them by linear predictors. In the formulas, Y is the bounded variable, f, F
+and S = 1 − F are the density, CDF and survival function of X, and CRPS is the continuous ranked
 probability score. `elementwise(function, family, *arrays)` compiles `function(family, *arrays)`
 with JAX, and evaluates it on NumPy arrays.
 

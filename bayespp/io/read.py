@@ -9,15 +9,16 @@ is read in two steps, which fitting and the command line also call directly:
    without loading their values, and whose `table_parts` are the other parts.
 2. `read_opened_source` reads each part, standardizes its columns and concatenates the results.
 
-A role is a column with a standard meaning and name: `station`, `init_time`, `valid_time`,
-`lead_hours`, `model` (the weather model) or `member` (of an ensemble). The argument `roles` maps
-each role to its names in the data, which are called aliases. A table records the units of its
-columns in `attrs["units"]`, and is then said to declare them.
+A role is the standard name of a column that says which forecast a row belongs to: `station`,
+`init_time`, `valid_time`, `lead_hours`, `model` (the weather model) or `member` (of an ensemble).
+The argument `roles` maps each role to its names in the data, which are called aliases. A table
+records the units of its columns in `attrs["units"]`, and is then said to declare them.
 
 `init_time` is the start of the weather model's run, `valid_time` is the time that is forecast, and
 `lead_hours` is their difference. A partition key is a folder in a file's path that is named
 `name=value`. It gives all rows of the file that value in the column `name`. `ReadOptions` holds the
-arguments of `read` that control how files are parsed.
+arguments of `read` that control how files are parsed. A `SourcePart` has the path or object as its
+`source`, and the values of its partition keys as its `columns`.
 """
 
 import re
@@ -268,13 +269,14 @@ def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | Non
     A grid is interpolated to `stations`, or read at all its points if that is None. Column names
     that differ only in case or spacing take the spelling of the first part. Each column is
     converted to the unit of the first part that declares one. A duplicate forecast is a row that
-    repeats an earlier row's roles and values. If only its values differ, an error is raised.
+    repeats an earlier row in its values, its role columns and the columns of `options.by` (see
+    `as_table`). If only its values differ, an error is raised.
     """
     options = opened.read_options
     parts = []
     if opened.grid:
-        # The grid's table becomes one more part. The two empty mappings say that it has no
-        # partition keys.
+        # The grid's table becomes one more part. It has no partition keys, so both mappings that
+        # describe them, `keys` and `columns`, are empty.
         parts.append(SourcePart(opened.grid.read_table(stations), keys={}, columns={}))
     parts += opened.table_parts
     tables: list[pd.DataFrame] = []

@@ -1,7 +1,8 @@
 """Base classes for the models that do not ask the user for a regression formula or a distribution.
 
-`NonparametricModel` is the base of `QuantileForest` and `Blend`. Its subclass
-`ForecastCorrectionModel` is the base of `BoostedQuantiles` and `Auto`.
+`NonparametricModel` is the base of `QuantileForest` (a quantile regression forest) and `Blend`
+(which combines several weather models). Its subclass `ForecastCorrectionModel` is the base of
+`BoostedQuantiles` (boosted quantile regression) and `Auto` (automatic model selection).
 
 A *table* is a pandas DataFrame of weather forecasts and observations, and `numbers` reads one of
 its columns as floats. A *model* holds the settings of a statistical method. The *response* is the
@@ -70,7 +71,10 @@ class NonparametricModel(Model):
         return self._predictor_names(table)
 
     def _declare_requirements(self) -> Requirements:
-        """Add the user's bounds to the record of this model's properties, `self._requirements`."""
+        """Add the user's bounds to the record of what this model needs and how it behaves.
+
+        The base class makes the result available as `self._requirements`.
+        """
         lower = -math.inf if self.lower is None else self.lower
         upper = math.inf if self.upper is None else self.upper
         return replace(super()._declare_requirements(), bounds=(lower, upper))

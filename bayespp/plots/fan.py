@@ -4,7 +4,8 @@ A fan chart shows the prediction intervals of a forecast against time. A `Foreca
 distribution per row, and its `keys` are a table that identifies the rows by `station`, `init_time`
 (the start of the weather model's run), `valid_time` and so on. The response is the observed
 variable, and a raw forecast is a weather model's output before post-processing. The column `model`
-names the weather model, and `member` the member of its ensemble.
+names the weather model, and `member` the member of its ensemble. A `Blend` is a statistical model
+that combines several weather models into one forecast.
 
 A forecast also records how it was made. Its `provenance` has the name and unit of the response,
 and `_units` is that unit. Its `_key_columns` have the user's names for columns such as `station`,
@@ -155,8 +156,9 @@ def _sort_by_valid_time(forecast: Forecast) -> Forecast:
 def _matching_rows(forecast: Forecast, data: Source, response: str, raw: str) -> pd.DataFrame:
     """Return the rows of `data` that belong to the forecast's station and `by` group.
 
-    A column is used to select rows only if it has a single value in the forecast. The data's
-    columns get their standard names, and its response and raw forecasts get the forecast's unit.
+    A column is used to select rows only if it has a single value in the forecast. The user's names
+    for columns such as `station` are replaced by the standard ones. The response and the raw
+    forecasts are converted to the forecast's unit.
     """
     units = dict.fromkeys([response, raw], forecast._units)
     table = prepare_to_match(data, forecast._key_columns, units)
@@ -227,10 +229,9 @@ def _draw_latest_runs(ax: Axes, table: pd.DataFrame, raw: str) -> None:
 def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
     """Plot the out-of-bag coverage of a Blend's intervals against the lead time.
 
-    A Blend is the statistical model that combines several weather models. It first learns the
-    errors of each one with a quantile regression forest. This figure shows how often the forest's
-    intervals contained the errors. Each solid line should be close to the dashed line that marks
-    its nominal coverage.
+    A Blend first learns the errors of each weather model with a quantile regression forest. This
+    figure shows how often the forest's intervals contained the errors. Each solid line should be
+    close to the dashed line that marks its nominal coverage.
 
     Args:
         table: the result of a Blend fit's `out_of_bag_coverage` method.

@@ -26,9 +26,10 @@ from bayespp.table.independence import day_codes, observation_codes, row_times_i
 from bayespp.table.roles import complete_times
 from bayespp.table.times import from_seconds
 
-# If a table has no time columns, `bayespp.compare` adds a key with this name to take the place of
-# the day. It is usually the row's position among the rows of its station. It is the same in every
-# repeat of a cross-validation, so that the repeats do not count as independent evidence.
+# If a table has no time columns, `bayespp.compare`, which scores several methods on held-out rows,
+# adds a key with this name to take the place of the day. It is usually the row's position among the
+# rows of its station. It is the same in every repeat of a cross-validation, so that the repeats do
+# not count as independent evidence.
 POSITION_COLUMN = "_position"
 
 _N_RESAMPLES = 1000

@@ -5,9 +5,12 @@ type name with a dictionary of fields. A migration step works only on records an
 imports none of the model classes, so it need not change when they do. Records are read innermost
 first, so those nested in a record's fields have already been rebuilt as objects.
 
-A fit's record has the numbers of `rows` used and `left_out`, and the `state` that its method saved.
-It may have a `history`, which holds the training rows of a model that can be updated, and a
-`schema`, which describes the training table's columns.
+A model holds the settings of a statistical method, and a fit is the result of fitting it. A fit's
+record has its `model`, the numbers of `rows` used and `left_out`, the time of its last observation
+(`last_observed`), and its `state`, which is whatever else it needs to forecast. It may have a
+`history`, which holds the training rows of a model that can be updated, and a `schema`, which
+describes the training table's columns. A group is a part of that table, such as one station, that
+is fitted separately.
 """
 
 import math
@@ -21,7 +24,8 @@ from bayespp.table.columns import find_column
 
 # Version 1 had a record type for each class. Version 2 has only "model", "fit", "groups" and
 # "values". A "groups" record holds one fit per group of rows, and "values" is a plain dictionary.
-# These sets list the type names of version 1 that become "model", "fit" and "values".
+# These sets list the type names of version 1 that become "model", "fit" and "values". Each name is
+# only the saved label of a class.
 _V1_MODELS = {
     "adaptive", "blend", "boosting", "climatology", "combination", "distributional_forest",
     "distributional_tree", "emos", "mos_forest", "mos_tree", "quantile_forest", "raw_ensemble",
@@ -42,7 +46,8 @@ _NO_OBSERVATIONS = pd.DataFrame()
 def _from_version_1(record: Record) -> Record:
     """Rewrite a record of format version 1 as version 2."""
     name, fields = record
-    # This regression is refitted to a window of recent days, if that has `min_rows` training rows.
+    # A "sliding_window" is a regression that is refitted to a window of recent days, if that has
+    # `min_rows` training rows. The record of its fit is called "window_fit".
     if name == "sliding_window":  # Version 1 capped `min_rows` at the window's length in `days`.
         fields = {**fields, "min_rows": min(fields["min_rows"], fields["days"])}
     if name in _V1_MODELS:
@@ -67,9 +72,11 @@ def _fit_from_version_1(name: str, fields: State) -> Record:
         stop = start + fit["rows"] + fit["left_out"]
         fit["history"] = {"shared": state.pop("shared")["table"], "start": start, "stop": stop}
     elif name == "adaptive_fit":
-        # The standardized past errors of this bias correction were one array of shape (rows, 3).
+        # This fit corrects the forecasts of another model by their recent errors. Those errors, in
+        # units of the forecast's spread or as normal scores, were one array of shape (rows, 3).
         # Each is an interval from `low` to `high`, which differ only for a censored observation.
-        # `spread` is that of the uncorrected forecast, and `bounded` says whether it had bounds.
+        # `spread` is the uncorrected forecast's root mean square deviation from its median, and
+        # `bounded` says whether the observed variable has bounds.
         low, high, spread = state.pop("errors").T
         bounded = np.full(len(low), state.pop("bounded"))
         state["errors"] = {"low": low, "high": high, "spread": spread, "bounded": bounded}
@@ -77,9 +84,12 @@ def _fit_from_version_1(name: str, fields: State) -> Record:
         state["series_by"] = tuple(fit["model"].base.by or ())
         if pd.notna(last := table["valid_time"][~np.isnan(low)].max()):
             fit["last_observed"] = last.timestamp()
-    elif name == "combination_fit":  # Version 1 did not clip a mixture's components to bounds.
+    elif name == "combination_fit":
+        # This fit averages the forecasts of several statistical models. Version 1 did not clip them
+        # to their common bounds.
         state["keeps_bounds"] = False
-    elif name == "blend_fit":  # Version 1 trained on the rows in the order given.
+    elif name == "blend_fit":
+        # This fit combines several weather models. Version 1 did not sort its training rows.
         state["sorts_rows"] = False
     elif "training_keys" in state:
         # This table identifies the training rows. If it had no columns, its length was not saved.

@@ -8,7 +8,8 @@ coefficients change smoothly.
 The first step of BFGS is the negative gradient multiplied by an initial inverse Hessian. Lang et
 al. use the identity matrix, so their result depends on the units of the data. In °C, a step
 corrects the bias almost fully and moves the other coefficients by about a hundredth of the way.
-This module applies those two rates to standardized coefficients, and so behaves alike in any units.
+This module applies those two step sizes to standardized coefficients, and so behaves alike in any
+units.
 
 This module uses the following terms:
 
@@ -19,7 +20,8 @@ This module uses the following terms:
   `sizes` gives the number of columns of each, and `theta` is the vector of all coefficients.
   `predictor_slices(sizes)` gives their slices of `theta`, of which `LOCATION` (0) and `LOG_SCALE`
   (1) index the first two. The first column of each is its intercept.
-- The *loss* of a row is its negative log-likelihood or its continuous ranked probability score.
+- The *loss* of a row is its negative log-likelihood or its continuous ranked probability score,
+  plus a small penalty that keeps the scale away from 0.
 - The *unit* of a window is the size of a typical residual in it.
 - *Standardized coefficients* belong to columns that are orthonormal within a window, with the
   location measured as a multiple of the unit. `scaling.basis` converts them to the original

@@ -7,12 +7,12 @@ j have independent normal priors with the mean 0 and the standard deviation `sd[
 smoothing parameter is 1 / sd[j]². The standard deviations approximately maximize the Laplace
 approximation of the marginal likelihood, by the Fellner-Schall method (Wood and Fasiolo 2017).
 
-The argument `problem` holds the training data, with one row per observation. Its design matrix is
-standardized, so the thresholds here do not depend on the units of the data. For each column,
-`problem.block` gives the index of its block, and `problem.predictor` that of its linear predictor:
-0 for the location, 1 for the log scale, and higher for shape parameters. `problem.precision(sd)`
-gives each column's 1 / sd². The *family* is the type of the response's distribution, such as the
-censored normal.
+The argument `problem` holds the training data, with one row per observation. The columns of its
+design matrix are rescaled (standardized), so the thresholds here do not depend on the units of the
+data. For each column, `problem.block` gives the index of its block, and `problem.predictor` that of
+its linear predictor: 0 for the location, 1 for the log scale, and higher for shape parameters.
+`problem.precision(sd)` gives each column's 1 / sd². The *family* is the type of the response's
+distribution, such as the censored normal.
 
 Hessians and covariances are stored as arrowhead matrices. The random effects of the factor with the
 most levels are stored level by level, and all other coefficients form a dense matrix, the *border*.
@@ -104,6 +104,7 @@ def fixed_effects_prior(
     """
     precision = np.where(problem.is_penalized, 0.0, precision) + problem.scaling.aliased
     # A penalty can also hold priors on linear combinations of coefficients. This one has none.
+    # Their weights would be the `directions`, and their prior means the `targets`.
     border_width = len(objective.products.columns.border)
     return QuadraticPenalty(
         problem.centre, precision, directions=np.empty((0, border_width)), targets=np.empty(0)
@@ -164,9 +165,10 @@ def choose_smoothness(
 ) -> PenalizedFit:
     """Alternate a few Newton steps for the coefficients with an update of the blocks' priors.
 
-    Once both have converged, or after `_MAX_UPDATES` updates, the coefficients are optimized to a
-    tight tolerance. The result's `solution.converged` refers only to that last optimization. The
-    loss includes the adjustment that `_reml_residual_scale` describes.
+    This chooses the smoothness, that is, the `sd` of each block. Once it and the coefficients have
+    converged, or after `_MAX_UPDATES` updates, the coefficients are optimized to a tight tolerance.
+    The result's `solution.converged` refers only to that last optimization. The loss includes the
+    adjustment that `_reml_residual_scale` describes.
 
     Args:
         likelihood: the result of `likelihood_objective`.
@@ -183,7 +185,8 @@ def choose_smoothness(
         penalty = prior._replace(precision=prior.precision + problem.precision(sd))
         rough = minimize_penalized(objective, theta, penalty, tolerance=1e-2, max_iterations=3)
         theta = rough.theta
-        # This omits the covariances between different factor levels, which are not needed.
+        # `arrowhead_entries` omits the covariances between different factor levels, which are not
+        # needed.
         covariance = _laplace_covariance(rough, penalty, products).arrowhead_entries()
 
         previous_df = effective_df
@@ -210,7 +213,7 @@ def choose_smoothness(
 def refit_with_loss(
     loss: Loss, likelihood: UnpenalizedObjective, problem: StandardizedProblem, fit: PenalizedFit
 ) -> PenalizedFit:
-    """Refit the coefficients under another loss, with the smoothness that the likelihood chose.
+    """Refit the coefficients under another loss, with the `sd` that the likelihood chose.
 
     The other loss is in practice the continuous ranked probability score. The penalty is multiplied
     by the ratio of the traces of the two losses' Hessians, so that it smooths about as strongly.

@@ -5,7 +5,8 @@ horizontal component, `distance`, and a vertical one, `height`, which is infinit
 not used. The field is represented by its values at a set of locations called *knots*, and a
 `MaternBasis` (the *basis*) expresses those values through regression coefficients with independent
 normal priors. The field is the term `spatial(lon, lat)` of a regression's formula, and a
-`SmoothTerm` holds that term's options.
+`SmoothTerm` holds that term's options. The columns of the basis are those that the term adds to the
+design matrix, one for each coefficient.
 
 Each new range changes the basis, and refitting the whole regression for every trial value would be
 slow. The Laplace approximation from one fit is therefore summarized as Gaussian pseudo-observations

@@ -5,13 +5,15 @@ read on demand. Inputs that are not grids are handed back, to be read as tables 
 
 Each input is a `SourcePart`, called a part here. Its `source` is the path of one file, or one
 object in memory. Its `columns` hold the values that the file's folders give, so that a file below
-`model=gfs/` has `{"model": "gfs"}`. A gridded input yields source variables, each of which is one
-variable on one vertical level in that input. Their `time_keys` give the weather model and the times
-of their values, and their `members` are the labels of the ensemble members.
+`model=gfs/` has `{"model": "gfs"}`. A gridded input yields source variables (`SourceVariable`),
+each of which is one variable on one vertical level in that input. Their `time_keys` give the
+weather model and the times of their values, and their `members` are the labels of the ensemble
+members.
 
 `ReadOptions` holds the user's arguments of `bayespp.read`. Those used here are `variables` (the
 variables to keep), `units` (a unit for each pattern of variable names), and `roles` (the user's
-names for the time and member coordinates).
+names for the time and member coordinates). A run is one forecast of a weather model from one
+starting time.
 """
 
 from collections.abc import Iterator, Sequence

@@ -4,10 +4,11 @@ Three layouts are recognized by their column names: the forecast tables and the 
 of the UK Met Office's post-processing system IMPROVER, and the text format of the verification
 program `verif`.
 
-A role is a column with a standard meaning and name: `station`, `init_time`, `valid_time`,
-`lead_hours`, `model` (the weather model) or `member` (of an ensemble). Each layout has a default
-column for some of the roles, and `apply_default_roles` gives these columns the standard names. The
-user's argument `roles`, which maps roles to column names, takes precedence over the defaults.
+A role is the standard name of a column that says which forecast a row belongs to: `station`,
+`init_time`, `valid_time`, `lead_hours`, `model` (the weather model) or `member` (of an ensemble).
+Each layout has a default column for some of the roles, and `apply_default_roles` gives these
+columns the standard names. The user's argument `roles`, which maps roles to column names, takes
+precedence over the defaults.
 
 `init_time` is the start of the weather model's run, `valid_time` is the time that is forecast, and
 `lead_hours` is their difference.

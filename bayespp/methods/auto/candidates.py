@@ -1,7 +1,10 @@
 """Build the candidates, which are the models that `Auto` compares and combines.
 
-Which candidates are built depends on the user's `effort` and on a `TableProfile`, the summary of
-the training table. There are three kinds of candidate:
+`Auto` selects a statistical model automatically, by validation on held-out rows. Which candidates
+are built depends on its option `effort`, which allows more computation as it rises from 1 to 3, and
+on a `TableProfile` (the *profile*), which summarizes the training table. A `ResponseProfile` gives
+the bounds and skewness of the observations, and whether many lie on a bound (`has_point_mass`).
+There are three kinds of candidate:
 
 - Two baselines are always tried. Climatology forecasts the distribution of past observations. Basic
   EMOS (ensemble model output statistics) is a distributional regression on the raw forecast alone,
@@ -170,7 +173,8 @@ def list_candidates(
     """List the candidates other than basic EMOS, which has already been used to choose the family.
 
     Args:
-        auto: the Auto model, whose fields `predictors` and `exclude` the candidates follow.
+        auto: the Auto model. Its fields `predictors` and `exclude` name the columns that the
+            candidates may and may not use.
         profile: the summary of the training table.
         family: the family of the candidates that have one.
         effort: the limits on computation.
@@ -207,19 +211,21 @@ def _regression_candidates(
     """Return up to three regressions that extend basic EMOS.
 
     - "EMOS with effects" adds the season, random effects and the ensemble's standard deviation.
-    - "EMOS on all" has the season, the random effects and a ridge on all numeric predictors.
+    - "EMOS on all" has the season, the random effects and all numeric predictors, the last with a
+      ridge penalty.
     - "EMOS a station" is fitted to each station separately, which `by="station"` requests.
 
     The first is omitted if it would add nothing, and the second if there are no numeric predictors.
     The last needs several stations with long records.
     """
     table = profile.table
-    # With this setting, forecasts allow for the uncertainty of the coefficients by a wider scale.
-    # Their quantiles are much faster to compute than those of the default, which is a mixture.
+    # With `uncertainty="scale"`, forecasts allow for the uncertainty of the coefficients by a wider
+    # scale. Their quantiles are much faster to compute than those of the default, which is a
+    # mixture of distributions over the plausible coefficients.
     arguments: dict = family.model_arguments(profile.response_profile) | {"uncertainty": "scale"}
     season = ["cyclic(valid_time)"] if profile.has_season else []  # This needs a year of data.
-    # The regression predictors are the numeric ones with few missing values.
-    # `ens_sd` is the standard deviation of the weather model's ensemble.
+    # `regression_predictors` lists the numeric predictors with few missing values. `ens_sd` is the
+    # standard deviation of the weather model's ensemble.
     spread = ["ens_sd"] if "ens_sd" in profile.regression_predictors else []
     # The factors are the categorical predictors, and the columns `station`, `lead_hours` and
     # `model` (the weather model) if they vary.
@@ -325,7 +331,8 @@ def _machine_learning_candidates(
     }
 
     # `BoostedQuantiles` is gradient-boosted quantile regression. A `Network` is an ensemble of
-    # neural networks that corrects the regression in its formula.
+    # neural networks that corrects the regression in its formula. With `output="quantiles"`, it
+    # predicts a quantile function instead of the parameters of a family.
     boosted_trees = BoostedQuantiles(profile.response, profile.forecast, **bounds, **columns)
     network = Network(formula, **family_arguments, **columns)
     quantile_network = Network(untransformed_formula, output="quantiles", **bounds, **columns)
@@ -348,6 +355,7 @@ def _machine_learning_candidates(
     limits: dict = {"min_observations": 100, "max_rows": effort.max_forest_rows}
     # A MOS (model output statistics) forest fits a regression on the raw forecast in its nodes.
     mos_forest = MOSForest(formula, trees=200, predictors=predictors, **family_arguments)
+    # `Boosting` adds penalized splines of the predictors to that regression in small steps.
     spline_boosting = Boosting(formula, predictors=predictors, **family_arguments)
     candidates += [
         _ConditionalCandidate(Candidate("MOS forest", mos_forest), min_effort=2, **limits),

@@ -45,13 +45,13 @@ def find_leaking_predictors(
 ) -> tuple[list[str], list[str]]:
     """Find the predictors that leak the observation, and warn about each leak.
 
-    The raw forecast is never among the results, because the user chose it. If it looks like a leak,
-    there is only a warning.
+    The raw forecast, whose column is `forecast`, is never among the results, because the user chose
+    it. If it looks like a leak, there is only a warning.
 
     A `Leak` has the `columns` that reveal the observation, and a sentence of `evidence`. The
     general check, `find_leaks`, finds exact relations such as copies. It has already run on the
     table that the user passed, but is repeated here. When Auto is itself cross-validated, that
-    first run may have seen the test rows as well.
+    first run may have seen the test rows as well, so it must not decide which columns are used.
 
     Returns:
         The columns to leave out, and one explanation for each leak, to be shown to the user.
@@ -144,7 +144,8 @@ def guess_raw_forecast(
         return None, no_forecast
 
     correlation = correlations(ranks(stack_cleaned_columns(sample, names)), response_ranks)
-    # The codes number the distinct observations from 0.
+    # `observation_codes` numbers the distinct observations from 0. Rows with the same station and
+    # valid time share one.
     n_observations = observation_codes(sample, response).max() + 1
     is_significant = correlation.max() * math.sqrt(n_observations) > _MIN_FORECAST_Z_SCORE
     if not is_significant:

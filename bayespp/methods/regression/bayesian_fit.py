@@ -13,6 +13,11 @@ The location, the log scale and any shape parameters of the response's distribut
 `random(station)`, whose coefficients share a prior standard deviation (sd). An *unseen effect* is
 one that training could not estimate, such as the random effect of a new station. Its contribution
 to a row is a known multiplier, its *loading*, times a normal variable with its block's sd.
+
+In a formula, `random(station)` is a random intercept for each station, and `random(station, by=x)`
+is a random slope of x. The design matrix holds x divided by its sample standard deviation in
+training. `term_multiplier_sds` returns that divisor for each block, or 1 if the block has no such
+x.
 """
 
 from collections.abc import Mapping
@@ -92,7 +97,8 @@ class BayesianFit(AdditiveFit):
         """The posterior mean (`estimate`) and sd (`std_error`) of each scalar parameter.
 
         These are the linear coefficients, the shape parameters and the scalar parameters of a
-        user's function. The sds and ranges of penalized terms are in `smooths` instead.
+        user's function. The prior sds of penalized terms, and the correlation ranges of spatial
+        ones, are in the inherited table `smooths` instead.
         """
         in_smooths = {
             f"{quantity}({block.name})"
@@ -133,7 +139,8 @@ class BayesianFit(AdditiveFit):
         prior.
         """
         theta = np.ascontiguousarray(merge_chains(self.draws).T)  # The shape is (columns, draws).
-        # For a term with `by=x`, convert the sd per unit of x to the sd per standard deviation.
+        # For a term with `by=x`, convert the sd of the slope of x to that of the coefficients in
+        # `theta`, which are slopes of x divided by its sample standard deviation.
         coefficient_sd = merge_chains(self.sd_draws) * term_multiplier_sds(self.design)
         # The functions are stored as a single linear predictor, so all blocks add to predictor 0.
         predictor = np.zeros(coefficient_sd.shape[1], dtype=int)
@@ -177,8 +184,8 @@ class BayesianFit(AdditiveFit):
             "sample_stats": self.sample_stats,
             "worst_r_hat": self.max_r_hat,
             "least_effective": self.min_effective_size,
-            # For a term such as `random(station, by=x)`, the saved sd refers to one standard
-            # deviation of x instead of one unit.
+            # For a term such as `random(station, by=x)`, the saved sd is that of the effect of one
+            # sample standard deviation of x, instead of one unit.
             "sd_draws": self.sd_draws * term_multiplier_sds(self.design),
             "sites": self.sites,
         }
@@ -207,7 +214,10 @@ class BayesianFit(AdditiveFit):
         )
 
     def _count_unconverged(self) -> int:
-        """Return 1 if the sampler did not converge, or else 0. Composite fits sum these counts."""
+        """Return 1 if the sampler did not converge, or else 0.
+
+        A fit that contains other fits, such as one for each station, sums their counts.
+        """
         return int(not self.converged)
 
     def concerns(self) -> list[BayesppWarning]:
