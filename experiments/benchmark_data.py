@@ -34,8 +34,8 @@ def write_tables(data_folder: Path, folder: Path, stations: int) -> None:
 
     - "axams": the observed rain `robs`, and 80 predictors including the forecast rain `tppow_mean`.
     - "hannover": temperature at a lead time of 24 hours, with the `day` of the year.
-    - "northwest": temperature at about 900 stations in the Pacific Northwest, with the centred raw
-      forecast `centred_fc`.
+    - "northwest": temperature at about 900 stations in the Pacific Northwest, with `centred_fc`,
+      which is `fc` minus its mean.
     - "surfrad": hourly solar irradiance at the seven stations of the US network SURFRAD.
     - "network": simulated rain at a network of stations, each with a record of the size of Axams's.
 
@@ -48,10 +48,12 @@ def write_tables(data_folder: Path, folder: Path, stations: int) -> None:
     """
     axams = bpp.read(data_folder / "axams_precipitation.parquet")
     hannover = bpp.read(data_folder / "hannover_temperature.parquet").query("lead_hours == 24")
-    # A task is a data set with fixed splits. Only the training rows of the first split are used.
+    # `load_task` loads a named data set, whose `folds` are fixed pairs of a training table and a
+    # test table. Only the training table of the first pair is used.
     northwest, _ = load_task(data_folder, "northwest").folds[0]
     surfrad, _ = load_task(data_folder, "surfrad").folds[0]
-    # With the simulation's four real predictors, there are 80 in all.
+    # The simulation has four informative predictors, so 76 columns of pure noise make 80 in all.
+    # Its observed `rain` and its ensemble mean `ens_mean` are given the Axams names below.
     network = bpp.simulate.rain(stations, AXAMS_DAYS, noise_columns=76)
     network = network.drop(columns=["init_time", "valid_time", "lead_hours"])
     tables = {

@@ -185,8 +185,9 @@ class CheckedTable:
     def _shuffled_rows(self) -> np.ndarray:
         """The positions of the rows that can be sampled, in pseudo-random order.
 
-        Rows are ordered by a hash of their values, so that the findings do not depend on the order
-        of the table. That is too slow for a large table, whose rows are drawn by position.
+        Rows are ordered by a hash of their values, so that the results of the checks do not depend
+        on the order of the table. That is too slow for a large table, whose rows are drawn by
+        position.
         """
         if len(self) > LARGE_TABLE_ROWS:
             return np.random.default_rng(0).choice(len(self), LARGE_TABLE_ROWS, replace=False)

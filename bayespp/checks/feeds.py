@@ -9,8 +9,10 @@ lose skill at long lead times.
 Throughout, "model" means a weather model, `models` holds an integer code for it, and `rows` holds
 positions in the table. The argument `data` wraps the training table, a pandas DataFrame with one
 row per forecast, and caches arrays that are derived from it. Its `response` names the column of
-observations, and its `numeric_names` are the numeric columns that could be forecasts. Its cleaned
-columns have NaN for infinite values and for numbers such as -9999 that mark a missing value.
+observations, and its `numeric_names` are the numeric columns that could be forecasts. Its
+`station_codes` number the station of each row, and `sample_rows` returns the positions of a limited
+number of the rows in a mask, in pseudo-random order. Its `cleaned_columns` have NaN for infinite
+values and for numbers such as -9999 that mark a missing value.
 """
 
 import numpy as np
@@ -71,6 +73,8 @@ def check_broken_feeds(data: CheckedTable) -> list[Finding]:
             f"{correlation:.2f}, while other weather models reach {reference:.2f} at similar lead "
             "times. Check its stations, times and variable, or drop its rows."
         )
+        # A finding is a report of a fault, with a fixed name for its cause, a message, and the
+        # affected columns and rows.
         findings.append(Finding("broken_feed", message, (forecast,), models == model))
     return findings
 

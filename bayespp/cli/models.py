@@ -4,7 +4,8 @@ Each `run_*` function takes the parsed command line. A model is a statistical me
 describes one as a dictionary or a TOML file. A fit is a fitted model, and a model file is a fit
 saved to disk. A model with the field `by` has one fit for each group of rows, such as each station.
 Its fit is a `GroupedFit`, and `failures` is a table of the groups that could not be fitted. Some
-models wrap or combine others, so fits can be nested, and `_child_fits` lists those one level down.
+models correct or average the forecasts of other models, so a fit can contain other fits. Its
+`_child_fits` lists those that it contains directly.
 
 Four models are named here. `Auto` searches for the best model, and `Network` is a neural network.
 `EMOS` (ensemble model output statistics) is an additive distributional regression, and `Program`
@@ -50,6 +51,9 @@ from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
 
 # The flags of `bayespp auto` that set the field of the same name in the model `Auto`.
+# They give the observed column, the column of the weather model's forecast, the columns of the
+# ensemble members, the bounds of the observations, the columns to use and to avoid as inputs, and a
+# level from 1 to 3 that sets how many methods are tried.
 _AUTO_FIELDS = (
     "response", "forecast", "members", "lower", "upper", "predictors", "exclude", "effort",
 )  # fmt: skip
@@ -59,6 +63,8 @@ def run_auto(arguments: Namespace, report_title: str = "") -> None:
     """Search for the best model and save its fit, and write its spec and a report if asked to."""
     check_outputs([arguments.output, arguments.report, arguments.spec], data_paths(arguments))
     fields = {name: getattr(arguments, name) for name in _AUTO_FIELDS}
+    # This builds a model from a spec, in which `kind` names the model's class. It also applies the
+    # flags that override fields or name the standard columns.
     model = build_model({"kind": "auto", **fields}, arguments)
     if model.by and (arguments.report or arguments.spec):
         raise SpecError(
@@ -176,6 +182,7 @@ def _write_report(fit: Fit, arguments: Namespace, title: str) -> None:
     """Write the HTML report of a fit to the file of `--report`, with the command's warnings."""
     from bayespp.plots.fit_page import write_fit_report  # matplotlib is slow to import.
 
+    # `arguments.warnings` is not a flag. It lists the warnings that have been printed so far.
     write_fit_report(fit, arguments.report, title, arguments.warnings)
     print(f"Wrote {arguments.report}.")
 

@@ -11,9 +11,15 @@ the model forecasts. `roles` maps standard column names, such as `valid_time`, t
 names, which are called aliases.
 
 A model is a statistical method, with the base class `ModelBase`. Its `_requirements` describe what
-it needs and does. One that `issues_forecasts` combines the rows of all the weather-model runs that
-are available at given times, which are called issue times. One that `learns_over_time` keeps
-learning from new observations. An ensemble's members are its alternative forecasts.
+it needs and does. One with the flag `issues_forecasts` combines the rows of all the weather-model
+runs that are available at given times, which are called issue times. One with the flag
+`learns_over_time` keeps learning from new observations.
+
+The forecast is written as its `--quantiles` and its probabilities of exceeding the `--thresholds`.
+`--members` adds calibrated ensemble members for a grid, and `--keep` copies columns of the data to
+the output. `--map` draws maps, in which `--below` shows the probability of not exceeding each
+threshold. `--observations` names files of observations to join to the data, `--where` gives
+conditions that select rows, and `--units` states the physical units of columns.
 """
 
 from argparse import Namespace
@@ -71,7 +77,8 @@ def run_predict(arguments: Namespace) -> None:
         merge_warnings_and_limit_threads(),
         connect_to_cluster(arguments.workers, arguments.scheduler) as client,
     ):
-        # The files are read with the model's `roles` and grouping columns (its `_key_columns`).
+        # The files are read with the model's `_key_columns`. These are its `roles`, and the columns
+        # that divide the rows into groups that were fitted separately.
         opened = open_source(arguments.data, build_read_options(arguments, fit.model._key_columns))
         if opened.grid and not opened.table_parts and not _needs_table(fit.model, arguments):
             _predict_grid(fit, _filter_times(opened.grid, arguments), opened, arguments, client)
@@ -116,8 +123,9 @@ def _needs_table(model: ModelBase, arguments: Namespace) -> bool:
 def _filter_times(grid: Grid, arguments: Namespace) -> Grid:
     """Restrict a grid to the times that meet all `--where` conditions.
 
-    Each of the grid's `time_keys` identifies a field by its weather model and its times.
-    A `DataError` is raised if a condition refers to anything else, or leaves no time.
+    Each of the grid's `time_keys` identifies a field (the values at all points) by its weather
+    model, initialization time, lead time and valid time. A `DataError` is raised if a condition
+    refers to anything else, or leaves no time.
     """
     roles = grid.read_options.roles
     for condition in arguments.where:
@@ -151,8 +159,9 @@ def _predict_grid(
         table = read_opened_data(opened, arguments, model.response_column)
     elif not arguments.observations:
         # Warn if `--units` names none of the variables in the grid's files. With `--observations`
-        # this is skipped, because `--units` may name their columns. Each variable has one source
-        # for each file in which it occurs, and a source lists the names that can refer to it.
+        # this is skipped, because `--units` may name their columns. A variable's `sources` describe
+        # it in each file in which it occurs, and list the `names` by which the user can refer to
+        # it.
         sources = [source for variable in grid.variables for source in variable.sources]
         names = [name for source in sources for name in source.names]
         warn_of_unused_units(names, grid.read_options)

@@ -1,10 +1,13 @@
 """The settings of one call to `fit` or `predict`, which are passed down to every nested model.
 
-A model describes a statistical method, and may hold other models. It can split the table into
-groups, such as stations, which are fitted separately by parallel tasks.
+A model describes a statistical method, and a fit is the result of fitting it to a table, which is a
+DataFrame of weather forecasts and observations. A model may contain other models, for example to
+correct or average their forecasts, and these are called nested. It can also split the table into
+groups of rows, such as one per station, which are fitted separately by parallel tasks.
 
-A table is a DataFrame of weather forecasts and observations. `Blend` and `Auto` are built-in
-models.
+Three built-in models use particular settings. `Adaptive` corrects the bias of a nested model,
+`Blend` combines the forecasts of several weather models, and `Auto` compares statistical methods
+and chooses among them.
 """
 
 from dataclasses import dataclass, field, replace
@@ -23,13 +26,15 @@ if TYPE_CHECKING:
 class Context:
     """The settings that bayespp passes to `Model.fit_table` and `Fit.distribution`.
 
-    A method implements those two to fit and to predict one group. If it holds other models, it
-    passes the context on to their `fit_within` and `predict_within`, which fit and predict them on
-    its behalf. Most other methods can ignore it.
+    A statistical method implements those two to fit and to predict one group. If it has nested
+    models, it passes the context on to their `fit_within` and `predict_within`. These are the
+    versions of `fit` and `predict` for a table that has already been read and checked. Most other
+    methods can ignore the context.
 
     Attributes:
         client: the Dask client that distributes the groups, or None. It is None inside a task.
-        checkpoint: the folder that stores finished groups, or None.
+        checkpoint: the folder that stores the fits of finished groups, so that an interrupted call
+            can resume, or None.
         by: the columns by which the table has already been split, so each has one value in it.
         hindcast: whether the table to predict is the training table. The bias correction
             `Adaptive` learns from the errors of that prediction, so a method that memorizes its
@@ -46,13 +51,17 @@ class Context:
     checkpoint: PathLike | None = None
     by: tuple[str, ...] = ()
     hindcast: bool = False
-    # Whether an outer fit has already checked for forecasts that start within the training period.
+    # Whether a fit that contains this one has already checked for look-ahead, which means that a
+    # forecast was made before the last observation on which the model was trained.
     look_ahead_checked: bool = field(default=False, repr=False)
-    # The times, in seconds since 1970, at which `Blend` combines the weather model runs so far.
+    # The times, in seconds since 1970, at which `Blend` makes its forecasts. Each forecast combines
+    # the weather model runs that are available at that time.
     issue_times: np.ndarray | None = field(default=None, repr=False)
-    # The model selection that `Auto` made in an earlier fit, which `Fit.update` reuses.
+    # The methods that `Auto` chose in an earlier fit. When `Fit.update` refits on new rows, it
+    # passes them here so that the comparison is not repeated.
     choice: object = field(default=None, repr=False)
-    # For each row of the sorted training table, its position in the table that the user gave.
+    # The training rows are sorted by station and time before fitting. This holds the position that
+    # each sorted row had in the table that the user gave.
     given_order: np.ndarray = field(default_factory=partial(np.empty, 0, dtype=int), repr=False)
 
     def _for_groups(self, by: tuple[str, ...], keep_resources: bool) -> Self:

@@ -138,7 +138,8 @@ def _convert(value: object, annotation: object) -> object:
     elif origin is float:
         if isinstance(value, numbers.Real) and not (isinstance(value, bool) or math.isnan(value)):
             # Going through text turns the float32 nearest to 0.1 into the float 0.1.
-            # `restore_decimal` does the same for a float32 that has already been widened.
+            # `restore_decimal` does the same for a float32 that was converted to float64 earlier,
+            # such as 0.10000000149011612.
             return restore_decimal(float(str(value) if isinstance(value, np.floating) else value))
     elif origin is Any or not isinstance(origin, type) or isinstance(value, origin):
         return value

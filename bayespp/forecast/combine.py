@@ -6,8 +6,9 @@ There are two ways to combine, which the argument `how` selects:
 - "mixture" takes a weighted average of the CDFs (a linear pool).
 
 Each forecast is a `Stack`, which holds one distribution for each row (forecast case). A row may
-instead have no forecast, and the stack then stores the reason as text. CRPS is the continuous
-ranked probability score.
+instead have no forecast, and the stack then stores the reason, such as a missing input, as text. A
+`Stack` is a subclass of `Distribution`, the base class of all objects that hold one distribution
+per row. CRPS is the continuous ranked probability score.
 """
 
 from collections.abc import Callable, Sequence

@@ -5,9 +5,11 @@ and to correct the centre and spread of a forecast. Each class is a `Distributio
 distribution for each row (forecast case). The values x, the quantile levels p and the results have
 the shape (rows, points), for any number of points per row. Of the methods, `mass` gives P(Y = x),
 `draw` converts uniform random numbers to samples, and `knots` gives values between which the CDF is
-smooth, for numerical integration.
+smooth, for numerical integration. The property `support` gives the lower and upper bound that all
+rows share.
 
-In the formulas, X is the inner variable with the CDF F, and Y is the transformed variable.
+In the formulas, X follows the *inner* distribution, which has the CDF F, and Y is the function of X
+whose distribution the class represents.
 """
 
 import math
@@ -46,7 +48,10 @@ class DerivedDistribution(Distribution):
 
     @property
     def largest_log_scale(self) -> float:
-        """The largest log scale parameter of X, which is used to detect implausibly wide rows."""
+        """The log of the largest scale parameter of X in any row, or −∞ if it has none.
+
+        It is a cheap way to detect implausibly wide forecasts.
+        """
         return self.inner.largest_log_scale
 
 

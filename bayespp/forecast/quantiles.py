@@ -1,4 +1,4 @@
-"""Forecasts that are given as quantiles, with standard quantile levels and the pinball loss.
+"""Forecasts that are given as quantiles, with common grids of levels and the pinball loss.
 
 Methods such as quantile regression forests predict a set of quantiles for each row (forecast case).
 `QuantileDistribution` interpolates and extrapolates these, so that probabilities and scores can be
@@ -115,10 +115,10 @@ class _CdfSegment(NamedTuple):
 class QuantileDistribution(Distribution):
     """A distribution whose CDF is linear between given quantiles, and has exponential tails.
 
-    Each tail starts with the density of the interval next to it (Quiñonero-Candela et al., as used
-    by Kirkwood et al. 2021). Equal quantiles form a point mass, and the part of a tail beyond a
-    bound forms a point mass on that bound. The methods take values x or quantile levels p of the
-    shape (rows, points), and return that shape.
+    Each tail starts with the density of the interval next to it. This is the construction of
+    Quiñonero-Candela et al., which Kirkwood et al. (2021) also use. Equal quantiles form a point
+    mass, and the part of a tail beyond a bound forms a point mass on that bound. The methods take
+    values x or quantile levels p of the shape (rows, points), and return that shape.
 
     Attributes:
         levels: at least two increasing levels, of the shape (levels,).

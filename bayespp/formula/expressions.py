@@ -1,7 +1,9 @@
 """Parse the text of a formula into an expression tree, and evaluate arithmetic on a table.
 
-A *formula* describes a regression in R's notation, as in `obs ~ ens_mean | log(ens_sd)`. A *table*
-is a pandas DataFrame with one row per forecast case.
+A *formula* describes a regression in R's notation, as in `obs ~ ens_mean | log(ens_sd)`. The terms
+before `|` predict the location of the distribution, and those after it the log of its scale. Here
+they use the mean and the standard deviation of an ensemble forecast. A *table* is a pandas
+DataFrame with one row per forecast case.
 
 An expression such as `log(ens_sd + 0.001)` becomes a tree of `Name`, `Number`, `Call` and
 `Operation` nodes. The text is never evaluated as Python, so it is safe to read a formula from a
@@ -60,7 +62,9 @@ _ARITHMETIC_OPERATORS: dict[str, Callable[..., np.ndarray]] = {
     "/": np.divide,
     "^": np.power,
 }
-# These functions declare a type of model term, so they cannot be used inside arithmetic.
+# These functions declare a type of model term, so they cannot be used inside arithmetic. They are a
+# categorical variable, a spline, a periodic spline, a random effect, a tensor-product spline, a
+# smooth spatial field, a penalized regression on many columns, and a term whose coefficient is 1.
 _TERM_FUNCTIONS = ("factor", "spline", "cyclic", "random", "tensor", "spatial", "shrink", "offset")
 
 

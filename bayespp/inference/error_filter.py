@@ -9,7 +9,8 @@ observation is higher than forecast. The state-space model for the error on day 
 
 The *level* is a slow random walk in the units of the observations, which represents a lasting bias.
 The *transient* is an AR(1) process, and the noise is white. The variances of the transient and the
-noise add up to 1. The state vector is (level, transient), and `states` in a shape is its length.
+noise add up to 1. A *series* is a sequence of comparable forecasts, such as those for one station
+and lead time. The state vector is (level, transient), and `states` in a shape is its length.
 
 Five filters with different variances run in parallel. Their predictions are averaged, with weights
 that reflect how well each filter has predicted so far. An *innovation* is an error minus a filter's
@@ -21,9 +22,10 @@ which corrects a spread that is too small or too large.
 An error may be interval-censored, which means that it is only known to lie between two values.
 That happens when the observation falls on a point mass of the forecast, such as zero rain.
 
-`@kernel()` applies `jax.jit`, and converts the results to NumPy. `pad` extends the first axis of an
-array with copies of its first row. `array_tuples` indexes or joins all the arrays of a named tuple
-at once. `map_threads` is a `map` that runs on threads and keeps the order of the results.
+`AnyArray` is a NumPy or JAX array. `@kernel()` applies `jax.jit`, and converts the results to
+NumPy. `pad` extends the first axis of an array with copies of its first row. `array_tuples` indexes
+or joins all the arrays of a named tuple at once. `map_threads` is a `map` that runs on threads and
+keeps the order of the results.
 """
 
 from collections.abc import Sequence
@@ -111,8 +113,6 @@ class ErrorHistory(NamedTuple):
 
 class ForecastSeries(NamedTuple):
     """The error history of one series, and the forecasts whose errors are to be predicted.
-
-    A series is a sequence of comparable forecasts, such as those for one station and lead time.
 
     Attributes:
         history: the observed errors.

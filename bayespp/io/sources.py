@@ -8,7 +8,8 @@ For example, every row of `archive/station=S01/data.parquet` gets "S01" in its c
 
 A role is a column with a standard meaning and name, such as `station` or `valid_time`.
 `rename_role_columns` replaces the user's own names for these columns with the standard ones. A file
-declares a unit if its header or metadata states the physical unit of a column.
+declares a unit if its header or metadata states the physical unit of a column. The user can also
+state units, with the option `units` of the functions that read data.
 """
 
 import glob

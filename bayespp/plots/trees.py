@@ -2,14 +2,15 @@
 
 Each leaf of these trees holds a parametric model of the response, which is the observed column. In
 a `MOSTree` (MOS stands for model output statistics), it is a distributional regression on the
-regressors of a formula such as `rain ~ ens_mean`. In a `DistributionalTree`, it is a distribution
-without regressors. The variables on which a tree splits are called its predictors.
+regressors of a formula such as `rain ~ ens_mean`, where `ens_mean` is the mean of an ensemble
+forecast. In a `DistributionalTree`, it is a distribution without regressors. The variables on which
+a tree splits are called its predictors.
 
-A fit is a trained model. The figures need a single fit, as opposed to a collection of separate
-fits to groups of rows. Its `nodes` table has one row per node, numbered from 1 in depth-first
-order. The columns are the `parent` (0 for the root), the `depth`, the `rule` that leads to the node
-and its number of rows `n`. They are followed by the `variable`, `threshold` and `p_value` of its
-split, and by the coefficients if it is a leaf.
+A fit is a trained model. The figures need a single fit, as opposed to a collection of separate fits
+to groups of rows, and `require_single_fit` checks this. The fit's `nodes` table has one row per
+node, numbered from 1 in depth-first order. The columns are the `parent` (0 for the root), the
+`depth`, the `rule` that leads to the node and its number of rows `n`. They are followed by the
+`variable`, `threshold` and `p_value` of its split, and by the coefficients if it is a leaf.
 
 `create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
 colour of the palette. `escape_text` stops matplotlib from reading text as markup. `numbers` returns

@@ -1,9 +1,10 @@
 """Figures of the skill and the calibration of forecast methods.
 
-Each function takes a `Comparison`, which holds the forecasts of several methods for the same rows,
-with their observations and scores. Its `keys` are a table that identifies the rows by `station`,
-`lead_hours` and so on. One method is the reference. The skill of another is
-1 − CRPS / (CRPS of the reference), where CRPS is the continuous ranked probability score.
+Each function takes a `Comparison`, which holds the forecasts of several methods for the same cases
+(rows), with their observations and scores. Its `keys` are a table that identifies the rows by
+`station`, `lead_hours` and so on. One method is the reference. The skill of another is 1 minus the
+ratio of its mean CRPS to that of the reference, where CRPS is the continuous ranked probability
+score.
 
 `comparison.scores` maps each method to a table of its scores in each row. `comparison.table()`
 averages them, and adds the `skill` with its confidence interval, `skill_low` to `skill_high`.
@@ -250,6 +251,7 @@ def by_station(comparison: Comparison) -> Figure:
         best = values.median().fillna(-np.inf).idxmax()
         if is_skill:
             title = f"Skill of {best} relative to {comparison.reference}"
+            # This colours each station by the column `best`, on a scale that is centred on zero.
             canvas.draw_skill(map_ax, values[[best]], best, title)
         else:
             canvas.draw_values(map_ax, values[best].to_numpy(), f"CRPS of {best}", cmap="magma_r")
@@ -302,6 +304,7 @@ def _method_colour(comparison: Comparison, name: str) -> str:
 
 def _label_methods(ax: Axes, methods: pd.Index) -> None:
     """Label the positions 0, 1, 2 and so on of the y-axis with the methods, from the top down."""
+    # The names are wrapped to a width of 2 inches.
     ax.set_yticks(range(len(methods)), [wrap_text(name, 2.0) for name in methods])
     ax.set_ylim(len(methods) - 0.4, -0.6)
 

@@ -2,9 +2,9 @@
 
 A row's key says which forecast it belongs to. It consists of the role columns, which have standard
 names: `station`, `init_time` (the start of the weather model's run), `valid_time`, `lead_hours`,
-`model` (the weather model) and `member`. The user's option `roles` maps other names to these. The
-key also includes the columns `by`, whose values divide the rows into groups that are fitted
-separately.
+`model` (the weather model) and `member` (of an ensemble). `ROLES` lists all six, and `TIME_ROLES`
+the three that concern time. The user's option `roles` maps other names to these. The key also
+includes the columns `by`, whose values divide the rows into groups that are fitted separately.
 """
 
 from collections.abc import Sequence
@@ -62,8 +62,8 @@ def standard_order(
 ) -> np.ndarray:
     """Return the row positions that sort a table by station, then time, then all other columns.
 
-    Fitting on rows in this order makes a fit independent of the order in which they were given.
-    A table without times is not sorted, because its order is the only record of what came first.
+    A statistical model that is fitted to the sorted rows does not depend on their original order. A
+    table without times is not sorted, because its order is the only record of what came first.
 
     Args:
         table: the table.

@@ -85,8 +85,8 @@ class SplitFinder:
             Tiles of padding may follow those of the pack.
         variables: the variables on which nodes can be split. `lookup` returns their values, with
             integer codes for the levels of a categorical variable and NaN for missing values.
-            `level_counts` is 0 for a numeric variable, and `missing` is None if no value is
-            missing.
+            `level_counts` is 0 for a numeric variable, and the number of levels otherwise.
+            `missing` is None if no value is missing, and `n_rows` counts the training rows.
         min_leaf: the minimum number of rows with an observed value on each side of a split.
         likelihood_rule: the likelihood rule for these nodes, or None to use the score rule. Its
             `log_likelihoods` returns the gain of each candidate split of a node, given a function
@@ -121,7 +121,8 @@ class SplitFinder:
             is_observed &= ~np.isnan(values)
             n_observed = pack.sum_by_node(is_observed.sum(1)).astype(int)
             # The gain assumes whitened scores on exactly the rows that take part, so they are
-            # whitened again. `padded` extends the pack to the fixed shape that JAX needs.
+            # whitened again. `padded` extends the pack to the fixed shape for which JAX compiles
+            # the whitening.
             observed_pack = replace(pack, weights=is_observed.astype(float))
             scores = whiten_scores_compiled(scores, observed_pack.padded).scores
 

@@ -7,14 +7,16 @@ such as `station`, `init_time` (the start of the weather model's run) and `valid
 is the column of observations, and a fit is a trained model.
 
 Most models give one forecast for each test row. A model such as `Blend` instead works like a
-forecast service: at each of a series of issue times, it combines all the runs that are available by
-then, and returns rows of its own. It is called an issuing model here. Its forecasts must be aligned
-with those of the other models before they are scored.
+forecast service: at each of a series of issue times, it combines all the weather model runs that
+are available by then, and returns rows of its own. It is called an issuing model here. Its
+forecasts must be aligned with those of the other models before they are scored.
 
 A `Source` is a DataFrame, an xarray Dataset, a path, or a list of these, and `Times` is one time or
 a list of times. `get_column` finds a column while ignoring letter case and spacing, and `numbers`
 returns a column as floats. `select_keys` returns the keys of a table, and `complete_times` derives
-the third of `init_time`, `valid_time` and `lead_hours` from the other two.
+the third of `init_time`, `valid_time` and `lead_hours` from the other two. A `Forecast` holds one
+predictive distribution per row, and a `Comparison` holds the forecasts of several models with their
+observations and scores.
 """
 
 from collections.abc import Mapping, Sequence
@@ -100,7 +102,8 @@ def compare(
         holdout: a condition that selects the test rows, such as "year >= 2009", or the fraction of
             the period, at its end, to test. The default is the last quarter.
         block: a column by which to cross-validate. Its values are assigned to the folds in turn,
-            and rows with the same value stay together.
+            and rows with the same value stay together. If it has at least ten values, confidence
+            intervals and p-values also treat the rows with the same value as dependent.
         folds: the number of folds of a cross-validation. Without `block`, the folds are consecutive
             periods of time. With `block`, the default is 5, or fewer if it has fewer values.
         repeats: the number of times to run the cross-validation. The folds of the second and later
@@ -136,15 +139,17 @@ def compare(
     by = [by] if isinstance(by, str) else by
     response = next(iter(models.values())).response_column
     splitter = Splitter(response, holdout, block, folds, repeats, seed)
-    # A model can turn off data checks by their warning codes. The models share one table, so a
-    # check of it is turned off only if every model turns it off.
+    # Data checks look for suspicious values, and issue warnings that each have a code, such as
+    # "gross_error". A model can turn off checks by listing their codes. The models share one table,
+    # so a check of it is turned off only if every model turns it off.
     disabled = frozenset.intersection(*map(disabled_checks, models.values()))
     with merge_warnings_and_limit_threads(disabled), collect_warnings() as records:
         evaluator = _ModelEvaluator(models, data, splitter, by)
         # `score` checks this too, but a mistake should be reported before the models are trained.
         validate_user_scores(scores, as_number_list(thresholds, "thresholds"), evaluator.key_names)
         results, last_fits = evaluator.run(issue_times, Context(client=client))
-    # The warnings are issued before scoring, because they may explain why it fails.
+    # The warnings are issued before scoring, because they may explain why it fails. Their texts are
+    # also kept as the `notes` of the comparison.
     training_notes = issue_warnings(records)
     forecasts = {
         name: concatenate_forecasts([result.forecasts[name] for result in results])
@@ -157,10 +162,13 @@ def compare(
             reference=reference,
             thresholds=thresholds,
             scores=scores,
+            # These are further columns by which the scores can be summarized.
             groups=pd.concat([result.groups for result in results]),
-            # The rows of issuing models need not have the column `block`.
+            # Here `block` names the column whose equal values mark dependent rows, for confidence
+            # intervals. The rows of issuing models need not have that column.
             block=None if evaluator.has_only_issuing_models else block,
         )
+    # The design consists of a sentence that describes the validation, and the train-test splits.
     description, splits = evaluator.design
     if comparison._units:
         description += f" Scores and thresholds are in {comparison._units}."
@@ -216,8 +224,9 @@ class _ModelEvaluator:
     """An object that trains several models on each split of a table, and forecasts the test rows.
 
     Attributes:
-        key_columns: the user's own names for the role columns (`roles`, or `aliases` as a flat
-            list), and the `by` columns. They are merged from the `_key_columns` of all the models.
+        key_columns: the user's own names for the role columns (as the mapping `roles`, and as the
+            flat list `aliases`), and the `by` columns. They are merged from the `_key_columns` of
+            all the models.
         table: the user's data, with the standard role names, UTC times and NumPy dtypes. If the
             models' ensemble members were given as rows, they have been pivoted into columns.
         is_pivoted: whether that happened. Issuing models get the table as it was before.
@@ -225,7 +234,8 @@ class _ModelEvaluator:
             the schema, which records the columns that the model uses and their types.
         issuing_models: the names of the issuing models.
         splitter: the rule for splitting a table.
-        design: the splits of `table`, with their description.
+        design: a pair of a sentence that describes the validation, and the `splits` of `table`.
+            Each split has the masks `train` and `test`, and the number of its `repeat`.
         group_columns: the columns of `table` that are kept for grouping the scores.
     """
 
@@ -252,7 +262,8 @@ class _ModelEvaluator:
             name for name, model in models.items() if model._requirements.issues_forecasts
         }
         if self.issuing_models:
-            # This measures the hold-out in terms of `init_time`, so that it contains some runs.
+            # A hold-out fraction is then taken from the period of `init_time` instead of
+            # `valid_time`, so that some runs start within the test period.
             splitter = splitter.with_fraction_of_run_period(self.table)
         self.splitter = splitter
         self.design = splitter.split(self.table)
@@ -356,7 +367,8 @@ class _ModelEvaluator:
             if name not in self.issuing_models:
                 continue
             aligned[name] = reindex_forecast(forecast, keys)
-            # `reindex_forecast` records the reason `NOT_ISSUED` for each row that it cannot match.
+            # A forecast's `_stack.reasons` say why rows have no distribution. `reindex_forecast`
+            # records the reason `NOT_ISSUED` for each row that it cannot match.
             if (aligned[name]._stack.reasons == NOT_ISSUED).all():
                 raise SpecError(
                     f"No issue time of the model `{name}` equals the `init_time` of a test row, so "

@@ -1,9 +1,10 @@
 """Run tasks on a Dask cluster, whose workers may die or have another version of the code.
 
-A task works on independent groups of rows, such as stations, and its length is their number. Its
-outcome consists of its results and its warnings. A group that kills its worker is reported as
-failed, and the others still finish. A worker that cannot run our code returns an explanation as a
-string, which is raised here as an error.
+A task fits or applies a statistical model to independent groups of a table's rows, such as one
+group per station. Its length is the number of groups. Its outcome consists of its results and its
+warnings. A group that kills its worker is reported as failed, and the others still finish. A worker
+that cannot run bayespp or the user's model returns an explanation as a string, which is raised here
+as an error.
 """
 
 import importlib
@@ -76,7 +77,8 @@ def run_on_cluster(
 def _retry_alone(client: "Client", task: Task[Result]) -> TaskOutcome[Result]:
     """Run a task while no other runs. If its worker dies again, retry each half of its groups.
 
-    A single group whose worker dies gets the task's placeholder for a failure as its result.
+    A single group whose worker dies gets the result of the task's `failure_results`, which records
+    why the group failed, or raises an error if the task cannot do without it.
     """
     completed = _import_distributed().as_completed([_submit(client, task)], loop=client.loop)
     if (outcome := _fetch_outcome(client, _wait_for_next(client, completed))) is not None:
@@ -147,7 +149,7 @@ def _is_local_cluster(client: "Client") -> bool:
 
 
 def _raise_if_no_workers(client: "Client") -> None:
-    """Raise an error if our local cluster has lost all workers. A user's cluster may gain more."""
+    """Raise an error if a cluster started here has no workers left. Others may gain workers."""
     if _is_local_cluster(client) and not client.cluster.workers:
         raise BayesppError(
             "Every worker has died and could not be restarted, perhaps for lack of memory. Run "
@@ -228,6 +230,7 @@ def connect_to_cluster(workers: int | None, scheduler: str | None) -> Iterator["
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             silence_logs=50,
+            # The workers share the available threads equally, and show no progress bars.
             env={
                 "BAYESPP_THREADS": str(max(thread_count() // workers, 1)),
                 "BAYESPP_PROGRESS": "0",

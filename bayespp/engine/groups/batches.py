@@ -5,7 +5,9 @@ station. Some statistical models can fit many small groups in a single compiled 
 faster than fitting them one at a time. A task is a unit of work for a thread or a Dask worker.
 
 A table is a DataFrame of weather forecasts and observations. A `Fit` is a fitted model, and a
-`Distribution` holds one predictive distribution per row.
+`Distribution` holds one predictive distribution per row. A model is *nested* in another if that one
+contains it, for example to correct its forecasts. A `Context` holds the settings of one call to fit
+or predict, such as the Dask client.
 """
 
 from abc import ABC, abstractmethod
@@ -58,7 +60,8 @@ class GroupBatch(NamedTuple):
 class Batched(ABC):
     """A model that can work on many groups at once, with the same results as for one at a time.
 
-    Its `_requirements.groups_per_task` is the largest number of groups that it wants in a batch.
+    A model's `_requirements` describe how it must be run. Their `groups_per_task` is the largest
+    number of groups that it wants in a batch.
     """
 
     @abstractmethod
@@ -98,8 +101,10 @@ def assign_resources(
     A model that is nested in this one may split each group further by its own `by`, and only one of
     the two can use these resources. The inner groups get them if an outer group holds, on average,
     more inner groups than there are outer groups, because there are then more tasks to distribute.
+    `by` names the columns that define the `group_count` outer groups.
     """
-    # A child is a nested model. Its `_key_columns.by` includes the `by` of its own children.
+    # A child is a nested model. Its `_key_columns.by` lists its `by` columns and those of all the
+    # models that are nested in it.
     inner_by = [name for child in model.children for name in child._key_columns.by]
     # `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
     inner_by = [name for name in inner_by if name not in by and find_column(table.columns, name)]

@@ -1,9 +1,12 @@
 """Fit a model separately to each group of a table, and join the results into one `GroupedFit`.
 
 A group is the rows that share their values in the statistical model's `by` columns, and its key is
-the tuple of those values as text. A `GroupedFit` holds, for each key, a fit or the message of the
-error that prevented one. The groups are fitted in batches by tasks, which may run in threads or on
-Dask. A `Context` carries the Dask client and the checkpoint, a folder that stores finished tasks.
+the tuple of those values as text. A `GroupedFit` holds, for each key, a fit (the fitted model) or
+the message of the error that prevented one. The groups are fitted in batches by tasks, which may
+run in threads or on Dask. A `Context` carries the Dask client and the checkpoint, a folder that
+stores finished tasks so that an interrupted call can resume. A table is a DataFrame of weather
+forecasts and observations. A model's `column_units` maps columns to the physical units in which it
+takes them.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,8 +38,9 @@ def fit_groups(model: ModelBase[Fit], table: pd.DataFrame, context: Context) -> 
     by = group_columns(model, table)
     rows_by_key = group_rows(table, by)
     keys, rows = list(rows_by_key), list(rows_by_key.values())
-    # The client and the checkpoint go either to these groups (`outer`) or to those of a nested
-    # model (`inner`).
+    # A model may contain another model that splits each group further. `outer` is the context for
+    # running these groups, and `inner` is the context inside each of them. Only one of the two gets
+    # the client and the checkpoint.
     contexts = assign_resources(model, table, by, len(keys), context)
 
     def make_task(groups: np.ndarray) -> FitTask:
@@ -55,7 +59,7 @@ def fit_partitions(
 
     A partition is a subfolder such as `station=A`, and a `PartitionBatch` lists those of one task.
     """
-    # Inside a task, the client and the checkpoint are not used.
+    # This is the context inside each group, which has neither the client nor the checkpoint.
     inner = context._for_groups(tuple(model.by or ()), keep_resources=False)
     # `disabled_codes` names the warnings that are turned off here, so that workers omit them too.
     make_task = partial(PartitionFitTask, model, inner, disabled_codes=disabled_codes())
@@ -67,7 +71,8 @@ def _run_fit_tasks(
 ) -> GroupedFit:
     """Create and run the tasks, and join their fits. Raise an error if every group failed."""
     checkpoint = None if context.checkpoint is None else Checkpoint(context.checkpoint, model)
-    # Models that fit one group per task use all cores within that fit instead.
+    # `groups_per_task` is the largest number of groups that the model wants in one task. Models for
+    # which it is 1 use all cores within each fit, so their tasks do not run in threads.
     use_threads = model._requirements.groups_per_task > 1
     task_fits = run_tasks(factories, "Fitting groups", context.client, use_threads, checkpoint)
     if not task_fits:

@@ -10,14 +10,15 @@ any data:
 - All columns of the location are multiplied by the size of a typical residual, which is called
   `residual_scale`.
 
-The penalized columns are grouped in *blocks*, usually one for each term. The coefficients of block
-j have independent normal priors with the mean 0 and the standard deviation `sd[j]`. These columns
-are only rescaled, never mixed, so the prior keeps that form.
+The penalized columns are grouped in *blocks*, usually one for each term of the regression, such as
+a spline or a random effect. The coefficients of block j have independent normal priors with the
+mean 0 and the standard deviation `sd[j]`. These columns are only rescaled, never mixed, so the
+prior keeps that form.
 
 The design matrix stores its columns in groups that are called *parts*. `matrix.parts[j]` holds the
 parts of linear predictor j, and `part.columns` holds the indices of a part's coefficients. A part
 is either dense or has a *key*, which is an index that maps each row of the data to one of a few
-stored rows.
+stored rows. `matrix.offsets` holds a known amount that is added to each linear predictor.
 """
 
 from typing import NamedTuple
@@ -91,12 +92,14 @@ class PenalizedScaling(NamedTuple):
     def original_covariance(self, standardized: ArrowheadInverse) -> ArrowheadInverse:
         """Convert the covariance of the standardized coefficients to that of the original ones.
 
-        The covariance is stored in factored form. `border` is the covariance of all coefficients
-        except the random effects of the factor with the most levels, whose indices are
-        `columns.levels`. Those have a normal distribution given the border coefficients, with the
-        regression matrix `slopes` and the covariance `conditional`. If B converts the border
-        coefficients and F the random effects, the three arrays become B border Bᵀ, F slopes B⁻¹ and
-        F conditional F.
+        The covariance is the inverse of a block-arrowhead precision matrix, and is stored in
+        factored form. The block-diagonal part of that matrix belongs to the random effects of the
+        categorical variable with the most levels. Their indices are `columns.levels`, of shape
+        (levels, effects per level). All other coefficients form the *border*, with the indices
+        `columns.border` and the covariance `border`. The random effects have a normal distribution
+        given the border coefficients, with the regression matrix `slopes` and the covariance
+        `conditional`. If B converts the border coefficients and F the random effects, the three
+        arrays become B border Bᵀ, F slopes B⁻¹ and F conditional F.
         """
         columns = standardized.columns
         border_map = np.diag(self.factor[columns.border])
@@ -155,6 +158,8 @@ class StandardizedProblem(NamedTuple):
         # `RegressionData` holds a dense matrix `x`, the response and each predictor's column count.
         original = RegressionData(unpenalized.to_dense(), data.y, sizes)
         # Standardize the unpenalized columns. `standard.rows.x` holds the resulting matrix.
+        # `standard.scaling` has a `centre`, a `basis` and a mask `aliased`, which mean the same as
+        # in the classes of this module.
         standard = standardize_regression(original, family, data.weights, matrix.offsets)
         residual_scale = standard.unit  # This is the size of a typical least-squares residual.
 

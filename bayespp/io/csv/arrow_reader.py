@@ -80,7 +80,8 @@ class _CsvParsePlan(NamedTuple):
 
     Attributes:
         header: the file's header, with its column `names`, their `units`, its `lines`, and the
-            numbers of those lines that were `skipped` because they do not give the names.
+            numbers of any of its lines, such as a line of units, that were `skipped` because they
+            do not give the names.
         names: the column names to use while parsing. Role columns have their standard names, and a
             first column of row numbers, which is dropped, has "".
         separator: the cell separator.
@@ -89,7 +90,8 @@ class _CsvParsePlan(NamedTuple):
         float_columns: the numeric columns that have decimals in the sample. Arrow parses them
             directly as float64. It reads all other columns as strings, which are converted later.
         text_columns: the columns that are text in the sample.
-        decimal_mark: the mark that the user gave or the sample shows, or None if it is unknown.
+        decimal_mark: the decimal mark that the user gave or the sample shows, or None if it is
+            unknown.
     """
 
     header: CsvHeader

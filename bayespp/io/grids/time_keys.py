@@ -1,7 +1,9 @@
 """The keys that identify the times of a grid, and their conversion to and from tables.
 
-A gridded variable has one field (an array over all grid points) for each time key and ensemble
-member. The fields of different files are matched by their time keys.
+A grid is weather-model output at many spatial points. A *time key* consists of a weather model, the
+start of its run, a lead time and a valid time. A gridded variable has one field (an array over all
+grid points) for each time key and ensemble member. The fields of different files are matched by
+their time keys.
 
 In a table (a DataFrame), the same information is held by the standard columns `model` (the weather
 model), `init_time`, `lead_hours` and `valid_time`. These standard names are called roles.
@@ -42,7 +44,7 @@ class TimeKey(NamedTuple):
 
 
 class TimeCoordinate(NamedTuple):
-    """A record of how an input Dataset stores one role, so that the output can do the same.
+    """How an input xarray Dataset stores one role, so that the output can do the same.
 
     Attributes:
         name: the name of the coordinate in the Dataset.

@@ -2,8 +2,8 @@
 
 The climatology of a column is its mean and standard deviation as smooth functions of the place, the
 time of year and the hour. A standardized anomaly is (value − mean) / standard deviation. The
-`Anomalies` model uses this module to transform the response, which is the observed column, and the
-weather model's forecasts of it.
+statistical model `Anomalies`, which fits another model to such anomalies, uses this module to
+transform the response, which is the observed column, and the weather model's forecasts of it.
 
 A climatology is fitted with `EMOS` (ensemble model output statistics), which here is simply a
 normal regression with the formula `column ~ mean terms | log standard deviation terms`. In such a
@@ -117,9 +117,10 @@ def add_calendar_columns(table: pd.DataFrame) -> pd.DataFrame:
     time_columns = [name for name in ("valid_time", "init_time") if name in table]
     if not time_columns:
         return table
-    # `time_column` chooses between the two. It returns None if all times are missing, but the
-    # formula needs the columns even then.
+    # `time_column` returns the first of the two that has any times, or None if all times are
+    # missing. The formula needs the columns even then.
     time = time_column(table) or time_columns[0]
+    # This derives the day of the year and the hour of the day, as columns with these two names.
     calendar = add_calendar_features(table[[time]], time, [DAY_OF_YEAR_FEATURE, HOUR_FEATURE])
     # The period of the day of the year is 365.25.
     angle = 2 * np.pi * calendar[DAY_OF_YEAR_FEATURE] / CALENDAR_PERIODS[DAY_OF_YEAR_FEATURE]
@@ -139,7 +140,8 @@ def default_climatology_terms(table: pd.DataFrame) -> str:
     time = time_column(table)
     shared_terms = []
     excluded_columns = ()
-    # The day of the year is selected only if the times span nearly a year.
+    # `select_calendar_features` names the features of the time that are worth using as predictors.
+    # It includes the day of the year only if the times span nearly a year.
     has_season = DAY_OF_YEAR_FEATURE in select_calendar_features(table, excluded_columns)
     if has_season:
         shared_terms.append(f"cyclic({time})")

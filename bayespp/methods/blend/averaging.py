@@ -1,16 +1,17 @@
 """Average the quantiles of several weather models, and correct the spread of the result.
 
-This is the second stage of the `Blend` model, which forecasts one observed variable (the
-*response*) at one station. In the first stage, quantile regression forests turned the raw forecast
-of each weather model into quantiles. Kirkwood et al. (2021) combine them by quantile averaging
-(Vincentization) with equal weights. This module adds two optional steps: weights that depend on
-each weather model's skill, and a correction of the spread. It uses the following terms:
+This is the second stage of the `Blend` model, which combines the forecasts of several weather
+models for one observed variable (the *response*) at one station. In the first stage, quantile
+regression forests turned the raw (uncorrected) forecast of each weather model into quantiles.
+Kirkwood et al. (2021) combine them by quantile averaging (Vincentization) with equal weights. This
+module adds two optional steps: weights that depend on each weather model's skill, and a correction
+of the spread. It uses the following terms:
 
 - A *row* is the raw forecast of one ensemble member, or of a deterministic weather model, for one
   *valid time*, which is the time that is forecast.
-- The *issue time* is the time at which a blended forecast is made. A *run* is one start of a
+- The *issue time* is the time at which a combined forecast is made. A *run* is one start of a
   weather model, and each weather model contributes the latest run that was available by then.
-- A *target* is a pair of an issue time and a valid time. The blend gives one forecast for each. The
+- A *target* is a pair of an issue time and a valid time. Each gets one combined forecast. The
   *current* targets are those that the user asked for.
 - The *run lead time* is the time from the start of a run to the valid time. The *issue lead time*
   is the time from the issue time to the valid time, and is the same for all weather models.
@@ -96,7 +97,8 @@ class ModelQuantiles(NamedTuple):
 
         Args:
             runs: the raw forecasts of a station, with one row for each weather model, run, valid
-                time and ensemble member. Its attribute `model` numbers the weather models from 0.
+                time and ensemble member. Its attribute `model` numbers the weather models from 0,
+                and its method `lead_hours` gives the run lead times.
             rows: the positions in `runs` of the rows that were predicted.
             issue_times: the issue time of each of those rows, in seconds since 1970.
             quantiles: their quantiles, of shape (rows, levels).

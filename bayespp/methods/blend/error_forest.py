@@ -1,20 +1,23 @@
 """A quantile regression forest that learns the errors of weather models.
 
-This is the first stage of the `Blend` model (Kirkwood et al. 2021). The error is the observation
-minus a weather model's uncorrected (*raw*) forecast. Adding the predicted quantiles of the error to
-a raw forecast therefore gives quantiles of the observation. The forest is trained on a *window* of
-recent days at one station.
+The `Blend` model (Kirkwood et al. 2021) combines the forecasts of several weather models. Its first
+stage, in this module, converts each forecast to quantiles, and its second stage averages them. The
+error is the observation minus a weather model's uncorrected (*raw*) forecast. Adding the predicted
+quantiles of the error to a raw forecast therefore gives quantiles of the observation. The forest is
+trained on a *window* of recent days at one station.
 
-The blend also needs forecasts of the training rows that show how well the forest does on new days.
-Out-of-bag forecasts would be too optimistic, because the errors of one day are correlated. The
-forest therefore has blocked cross-validation built in. The window is divided into *blocks* of time,
-and an equal number of trees is grown without each block. A *held-out* forecast of a row uses only
-the trees that were grown without that row's block, while an ordinary forecast uses all trees.
+To choose the weights and correct the spread of that average, `Blend` also needs forecasts of the
+training rows that show how well the forest does on new days. Out-of-bag forecasts would be too
+optimistic, because the errors of one day are correlated. The forest therefore has blocked
+cross-validation built in. The window is divided into *blocks* of time, and an equal number of trees
+is grown without each block. A *held-out* forecast of a row uses only the trees that were grown
+without that row's block, while an ordinary forecast uses all trees.
 
 A `StationRuns` holds the station's raw forecasts and observations as arrays, with one row for each
 weather model, run, valid time and ensemble member. Its attribute `model` numbers the weather models
-from 0, and its `relative_rank` is a member's rank within its ensemble, scaled to lie between 0 and
-1. An argument called `rows` holds positions in these arrays. All times are in seconds since 1970.
+from 0, and its `relative_rank` is a member's rank within its ensemble, scaled to the unit interval.
+Its `forecast` holds the raw forecasts, and its method `errors` returns their errors. An argument
+called `rows` holds positions in these arrays. All times are in seconds since 1970.
 """
 
 from dataclasses import dataclass, replace

@@ -2,7 +2,8 @@
 
 A `MOSForest` (MOS stands for model output statistics) fits the user's regression formula, and a
 `DistributionalForest` fits a distribution without regressors. `partitioning.py` holds the code that
-they share with single trees, and `bagging.py` the code that they share with quantile forests.
+they share with single trees, and `bagging.py` the code that they share with quantile regression
+forests.
 
 This module uses the following terms:
 
@@ -20,8 +21,8 @@ This module uses the following terms:
 - *Standardized coefficients* belong to `x @ root.basis`, whose columns do not depend on the units
   of the data. `root.x` and the root's coefficients `root.theta` are stored in that form.
 - A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it.
-  Their base classes call the methods that are not called here. Their `context` argument holds the
-  settings of the user's call.
+  Their base classes call the methods that are not called here. The argument `context` holds the
+  settings of the user's call. A model's `kind` is its name in configuration and saved files.
 """
 
 import math
@@ -105,6 +106,7 @@ class PartitioningForestModel(PartitioningModel):
         training = self._prepare_partitioning(table)
         n_rows, n_predictors = training.z.shape
         mtry = resolve_mtry(self.mtry, self._default_mtry(n_predictors), n_predictors)
+        # The grower is an object that grows one tree on each sample of rows that it is given.
         grower = self._make_grower(training, mtry, self.alpha)
         sampler = TreeRowSampler.from_fraction(
             training.clusters, self.sample_fraction, self.bootstrap
@@ -169,7 +171,8 @@ class MOSForest(PartitioningForestModel):
 
     Args:
         formula: the regression in each node, written as
-            `response ~ location terms | log-scale terms`. Only linear terms are allowed.
+            `response ~ location terms | log-scale terms`. Only linear terms are allowed, such as
+            the ensemble mean `ens_mean`.
         mtry: the number of predictors that are drawn as candidates at each node. By default it is
             the square root of the number of predictors, rounded up.
         min_split: the minimum number of rows that a node needs in order to be split.
@@ -291,12 +294,13 @@ class ForestFit(BaggedFit, PartitionedFit):
             weights = self.trees.weights(leaves[rows])
             n_neighbours = np.diff(weights.indptr).astype(int)
             # The weights of a row sum to 1. They are rescaled to sum to the effective sample size
-            # 1 / Σ w², because the solver's thresholds assume that a weight of 1 is one row.
+            # 1 / Σ w², because the solver's convergence tests assume that a weight of 1 is one row.
             effective_sizes = 1 / np.add.reduceat(weights.data**2, weights.indptr[:-1])
             rescaled = weights.data * np.repeat(effective_sizes, n_neighbours)
             # A tiling lists the training rows and weights of each regression for the solver.
             tiling = Tiling.from_lengths(n_neighbours, weights.indices, rescaled)
-            # The root regression is fitted again to those rows, without its optional prior.
+            # The root regression is fitted again to those rows, without the prior that pulls the
+            # coefficients of a node toward those of the root.
             return self.root.refit(
                 loss, tiling, prior_strength=0.0, tolerance=_NEIGHBOUR_FIT_TOLERANCE
             )
@@ -318,6 +322,7 @@ class ForestFit(BaggedFit, PartitionedFit):
     def _distribution_from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
         """Return the forecasts of rows with these leaves and the standardized design matrix `x`."""
         # The response is not needed to compute the linear predictors, so zeros take its place.
+        # Here the method `predictors` computes the linear predictors, and not the split variables.
         design_rows = RegressionData(x, np.zeros(len(x)), self.root.sizes)
         linear_predictors = design_rows.predictors(self._standardized_coefficients(leaves))
         return self.model._parametric_distribution(linear_predictors)
@@ -336,7 +341,7 @@ class ForestFit(BaggedFit, PartitionedFit):
         return ForestScoringData(numbers(table, self.model.response_column), x)
 
     def state(self) -> State:
-        """Return the values to save, which are those of a single tree and the training rows."""
+        """Return the values to save: the root regression, predictors, trees and training rows."""
         return {**super().state(), **self.training.state()}
 
     def details(self) -> list[str]:

@@ -1,7 +1,9 @@
 """Convert the columns of a table to the input arrays of the `Network` model's neural networks.
 
-The networks correct the forecast of a linear regression, the *baseline*. Throughout this module,
-`location` is the location parameter of the baseline's forecast, with one value per row.
+`Network` is a statistical method that makes probability forecasts with an ensemble of neural
+networks. They correct the predictive distribution of a linear regression, the *baseline*.
+Throughout this module, `location` is the location parameter of the baseline's forecast, with one
+value per row.
 
 A network has two input arrays:
 
@@ -90,6 +92,8 @@ class ResidualScaler(NamedTuple):
         Both arrays have the shape (rows,). If `location` is None, the slope is 0.
         """
         is_present = ~np.isnan(values)
+        # `clip_outliers` limits values that lie far beyond the 1% and 99% quantiles. A variable is
+        # right-skewed if its skewness exceeds 1, and it varies if it is not constant.
         present = clip_outliers(values[is_present])
         floor = present.min()
         unit = present.std() if is_right_skewed(present) and varies(present) else 0.0
@@ -158,7 +162,8 @@ class NetworkInputEncoder:
             table: the training rows, to which any periodic columns have already been added.
             location: the baseline's location for these rows.
             names: the columns to encode.
-            embed: the columns to treat as factors even if they hold numbers.
+            embed: the columns to treat as factors, and so to give embeddings, even if they hold
+                numbers.
         """
         factors = [name for name in names if name in embed or is_categorical(table[name])]
         levels = {name: _find_levels(table[name]) for name in factors}

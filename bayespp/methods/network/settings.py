@@ -1,8 +1,9 @@
-"""The fields of the `Network` model, and the hyperparameters that it chooses by default.
+"""The options (dataclass fields) of the `Network` model, and its default hyperparameters.
 
-A `Network` is an ensemble of neural networks that correct the *baseline*, a linear regression on
-the model's formula. Its fields are declared here, in a base class, because the training code and
-the fitted model both read them, while `Network` itself imports those two modules.
+A `Network` is an ensemble of neural networks that correct the *baseline*, a linear regression that
+the user specifies with an R-style formula. Its fields are declared here, in a base class, because
+the training code and the fitted model both read them, while `Network` itself imports those two
+modules.
 
 A table is a pandas DataFrame with one row per forecast. The *response* is the observed column that
 is forecast. A *family* is a parametric family of distributions for it, such as the censored normal.
@@ -56,14 +57,14 @@ class NetworkSettings(Regression):
             CRPS has a closed form, and otherwise "ml".
         predictors: the names or glob patterns of the columns that the networks use. The default is
             every column except the response, dates, the `by` columns, the members of the weather
-            ensemble, and the columns that identify a row, such as `init_time`. The formula's
-            regressors, the station, the weather model, the lead time, the hour and the day of the
-            year are added in either case.
+            model's ensemble forecast, and the columns that identify a row, such as `init_time` (the
+            start of the weather model's run). The formula's regressors, the station, the weather
+            model, the lead time, the hour and the day of the year are added in either case.
         exclude: the names or glob patterns of columns that are never predictors. Excluding the
             time column also excludes the hour and the day of the year.
         embed: further columns whose numbers are labels, so that each of their levels gets an
             embedding. The station, the weather model and all text columns are embedded by default.
-            An empty list drops the station and the weather model.
+            With an empty list, the station and the weather model are no longer added as inputs.
         networks: the number of networks in the ensemble. The default is 10 for a table with fewer
             than 20,000 rows, and 5 for a larger one.
         hidden: the number of units in each hidden layer. The default depends on the table's size.
@@ -90,7 +91,7 @@ class NetworkSettings(Regression):
 
     @property
     def _title(self) -> str:
-        """The formula and the type of output, for the heading of a fit's summary."""
+        """The formula and the type of output, for the heading of a fitted model's summary."""
         return super()._title if self.output == "family" else f"{self.formula}  [quantiles]"
 
     @property
@@ -102,7 +103,8 @@ class NetworkSettings(Regression):
         if self.output == "family":
             return super()._family
         if self.family == "normal":  # This is the default, so any bounds are `lower` and `upper`.
-            # The bounds are given in the response's units, and the formula may transform it.
+            # The bounds are given in the response's units. If the formula transforms the response,
+            # as in `sqrt(rain)`, `_transform_bound` transforms them in the same way.
             lower = -math.inf if self.lower is None else self._transform_bound(self.lower)
             upper = math.inf if self.upper is None else self._transform_bound(self.upper)
         else:
