@@ -111,8 +111,8 @@ def check_model(
     passed = []
     failures: dict[str, Exception] = {}
     with collect_warnings():  # Several checks use unusual data on purpose, so warnings are dropped.
-        # The tables get standard column names and types. In the `unpivoted` version, ensemble
-        # members that were given as separate rows have not been turned into columns.
+        # The tables get standard column names and types. In the `unpivoted` version, the members of
+        # a weather ensemble that were given as separate rows have not been turned into columns.
         subject = _ModelUnderTest(
             model=model,
             train=prepare_for_models(train, model).unpivoted,
@@ -375,7 +375,7 @@ def _check_row_order(subject: _ModelUnderTest) -> None:
         advice="A row's forecast must not depend on its position or its label in the table.",
     )
     # In a table without times, the order of the rows stands for time, so it may matter.
-    if time_column(subject.train):
+    if time_column(subject.train):  # This is the name of a column of times, or None.
         shuffled_train = subject.train.take(rng.permutation(len(subject.train)))
         subject.assert_matches_reference(
             subject.model.fit(shuffled_train),
@@ -507,8 +507,8 @@ def _check_update(subject: _ModelUnderTest) -> None:
     train = subject.train
     is_early = train["init_time"] <= train["init_time"].quantile(0.8)
     early_fit = subject.model.fit(train[is_early])
-    # If the model selects among other models automatically, an update refits only the one that was
-    # selected. The reference is then a fit of that model to all rows.
+    # `_refit_model` is the model that an update fits again. For a model that selects the best of
+    # several candidates, it is the selected one. The reference is then its fit to all rows.
     refitted_model = cast(Model, early_fit._refit_model)
     if refitted_model is not early_fit.model:
         subject = replace(subject, model=refitted_model)
@@ -521,8 +521,9 @@ def _check_update(subject: _ModelUnderTest) -> None:
 
 
 def _check_wrappers(subject: _ModelUnderTest) -> None:
-    """Check that the model works inside the models that wrap other models.
+    """Check that the model works inside wrappers, which are models that contain other models.
 
+    Two wrappers are tried, and each fits the model that it is given and uses its forecasts.
     `Combination` mixes the forecasts of several models, so with only one it must change nothing.
     `Adaptive` corrects a model's forecasts with a Kalman filter of their past errors.
     """

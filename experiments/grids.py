@@ -2,9 +2,10 @@
 
 Is it better to fit a regression at each point, or one model for all points? The regressions are
 ensemble model output statistics (EMOS), with formulas of the form
-`response ~ location terms | log scale terms`. A pooled model has a single slope for the raw
-forecast, and a Gaussian random field for the bias. `Anomalies` instead standardizes the forecasts
-and observations with local climatologies, and fits one regression to the results.
+`response ~ location terms | log scale terms`. A pooled model has a single slope for the weather
+model's forecast, and a Gaussian random field, `spatial(lon, lat)`, for the bias. The model
+`Anomalies` instead standardizes the forecasts and observations with local climatologies, and fits
+one regression to the results.
 
 In a formula, `obs` is the observation, `offset(x)` adds x with a coefficient of 1, and
 `random(station)` is a random intercept per station. The option `by="station"` fits each station
@@ -40,7 +41,10 @@ def pooled_model(formula: str) -> bpp.Model:
 
 
 def score_models(models: Mapping[str, bpp.Model], splits: Iterable[Split]) -> pd.DataFrame:
-    """Return each model's CRPS and coverage, averaged within each split and then over splits."""
+    """Return each model's CRPS and coverage, averaged within each split and then over splits.
+
+    A split is a pair of a training table and a test table.
+    """
     records = []
     for train, test in splits:
         for name, model in models.items():
@@ -94,7 +98,8 @@ def evaluate_us_cities(data_folder: Path) -> None:
     Every fifth city is left out, and is tested on days after the training period. For comparison,
     a separate regression is also fitted to each of those cities' earlier observations.
     """
-    # This data set comes with a fixed split into earlier training days and later test days.
+    # `load_task` reads a data set with its splits, `folds`. This one has a single split, into
+    # earlier training days and later test days.
     train, test = load_task(data_folder, "us_cities").folds[0]
     held_out_cities = np.sort(train.station.unique())[::5]
     is_held_out = train.station.isin(held_out_cities)

@@ -1,9 +1,10 @@
 """Train the neural networks of bayespp's `Network` model in PyTorch, as a benchmark for speed.
 
 The job `torch_neural` in `benchmark_jobs.py` calls this module. It uses the same layer sizes, batch
-size and number of steps as bayespp, for observations that are censored at zero. bayespp encodes the
-inputs beforehand, and that time is not counted. The encoded rows are called *examples*. They have
-numeric features (`numbers`), integer `codes` for categories, the observation `y` and a `fold`.
+size and number of steps as bayespp, for observations that are censored at zero. bayespp converts
+the training table to arrays beforehand, and that time is not counted. Its rows are then called
+*examples*. They have numeric features (`numbers`), integer `codes` for categories, the observation
+`y` and a cross-validation `fold`.
 
 The model is an ensemble in which network k holds out fold k of the rows. Each network predicts
 corrections to the *baseline*, which is the location and log scale of a linear regression. Training
@@ -137,18 +138,18 @@ def train_networks(
 ) -> list[float]:
     """Train one network for each of the held-out `folds`, in one batched computation.
 
-    `plan` holds bayespp's training hyperparameters. See `train_ensemble` for the other arguments.
+    `plan` holds bayespp's training hyperparameters. The learning-rate schedule spans `plan.rounds`
+    rounds, but training stops after `rounds`. See `train_ensemble` for the other arguments.
 
     Returns:
-        The mean held-out CRPS after each round, in units of the baseline's typical scale. It is
+        The mean held-out CRPS after each round, divided by the baseline's typical residual. It is
         measured with an exponential moving average of the weights.
     """
     examples = setup.examples
     typical_scale = setup.baseline.residual_scale  # This is the size of a typical residual.
     features = torch.from_numpy(examples.numbers)
     codes = torch.from_numpy(examples.codes).long()
-    # The observations are divided by the typical scale, so that training does not depend on their
-    # units.
+    # Dividing by `typical_scale` makes training independent of the units of the observations.
     scaled_baseline = (examples.baseline - [0, math.log(typical_scale)]) / [typical_scale, 1]
     baseline = torch.from_numpy(scaled_baseline).float()
     y = torch.from_numpy(examples.y / typical_scale).float()

@@ -9,6 +9,10 @@ In every function, `arguments` is the parsed command line. The docstrings use th
   and the columns `by` that divide the rows into groups to be fitted separately. Reading needs them
   to recognize the times and duplicate rows.
 - The response is the observed column that a model forecasts.
+
+The flag `--set FIELD=VALUE` changes a field of the model, and `--role ROLE=NAME` gives a role an
+alias. `--observations` names separate files of observations, `--at` names a file of stations and
+their positions, and `--where` gives a condition that rows must meet.
 """
 
 import json
@@ -76,7 +80,7 @@ def build_read_options(arguments: Namespace, key_columns: KeyColumns) -> ReadOpt
         by=key_columns.by,
         missing=arguments.missing,  # These are the codes for a missing value.
         trace=dict(arguments.trace),  # These amounts replace the codes for a trace of rain.
-        units=dict(arguments.units),
+        units=dict(arguments.units),  # This maps column names to their physical units.
         time_format=arguments.time_format,
         decimal=arguments.decimal,
         encoding=arguments.encoding,

@@ -1,9 +1,10 @@
 """Right-skewed families for amounts such as rain: the lognormal, shifted gamma and hurdle gamma.
 
-The methods follow `bayespp.families.base.Family`, and work element by element. Their parameters
-`eta` can take any real value: the location μ, the logarithm of the scale σ and, in the two gamma
-families, a "shape predictor", which is the family's third parameter under its link function. This
-is distinct from the shape k of the gamma distribution, which is derived from μ and σ.
+Each class is a parametric family of distributions, whose methods work element by element. Their
+arguments `eta` are the linear predictors of a regression, and can take any real value: the location
+μ, the logarithm of the scale σ and, in the two gamma families, a "shape predictor", which is the
+family's third parameter under its link function. This is distinct from the shape k of the gamma
+distribution, which is derived from μ and σ.
 
 CRPS is the continuous ranked probability score, ∫ (F(x) − 1{x ≥ y})² dx. The standard gamma is the
 gamma distribution with a scale of 1. The `gamma_` functions in `numerics` are for the standard
@@ -102,9 +103,9 @@ class ShiftedGamma(Family):
 
     G has the standard deviation σ and the mean σ · softplus((μ − origin + shift) / σ). Every μ
     therefore gives a valid gamma, and μ is the mean of Y whenever it is well above origin − shift,
-    the minimum of Y. The shape predictor is log(shift). This family is always censored at `origin`,
-    which is usually 0. That is, all the probability below `origin` is moved onto it, and becomes
-    the probability of no rain.
+    the minimum of Y. The shape predictor is log(shift). The methods here describe Y itself, but
+    forecasts always use it censored at `origin`, which is usually 0. That is, another class moves
+    all the probability below `origin` onto it, where it becomes the probability of no rain.
 
     Attributes:
         origin: the point from which the shift is measured.

@@ -1,9 +1,10 @@
 """Reliability diagrams, which compare forecast probabilities with observed frequencies.
 
-A `Comparison` holds the forecasts of several methods for the same rows, with their observations.
-Its `keys` are a table of each row's station and times. Several rows can share one observation,
-because a time may be forecast at several lead times. A consistency band shows where the curve of a
-calibrated forecast would lie. The curves and their bands are computed in `bayespp.verify`.
+A `Comparison` holds the forecasts of several methods for the same cases (rows), with their
+observations, and any `thresholds` whose exceedance it has scored. Its `keys` are a table of each
+row's station and times. Several rows can share one observation, because a time may be forecast at
+several lead times. A consistency band shows where the curve of a calibrated forecast would lie. The
+curves and their bands are computed in `bayespp.verify`.
 
 `create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
 colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line. `BAND_LEVEL` is
@@ -40,7 +41,7 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
     """Plot how often each threshold was exceeded against the forecast probability.
 
     The curve is the isotonic regression of the outcomes on the probabilities, so it needs no bins.
-    This is the CORP method of Dimitriadis, Gneiting and Jordan (2021).
+    This is the method of Dimitriadis, Gneiting and Jordan (2021), who call it CORP.
 
     The band shows where the curve of a calibrated forecast would lie. At each probability, it
     contains 90% of the curves that result when the outcomes are simulated from the forecast itself,
@@ -80,6 +81,7 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
         event_count = len(np.unique(observation_ids[exceeded]))
         counts = f"Above {threshold:g} in {event_count:,} of {observation_count:,} cases"
         for index, (ax, (name, forecast)) in enumerate(zip(axes, forecasts.items(), strict=True)):
+            # `exceedance` is the forecast probability of a value above the threshold.
             curve = reliability_curve(forecast.exceedance(threshold), exceeded, observation_ids)
             _draw_diagram(ax, curve, colour(index))
             set_panel_title(ax, f"{name}\n{counts}")

@@ -4,8 +4,8 @@ Several rows can forecast the same observation, which is the observed value at o
 one valid time. A model that was trained on one of those rows must not be tested on another, so the
 folds here never separate them into training and test rows. The docstrings use these terms:
 
-- A time step is a day or, in a table with few days, a single time. `time_step_codes` numbers them,
-  and gives `NO_TIME_CODE` to a row whose time is missing.
+- A time step is a day or, in a table with fewer than 20 days, a single time. `time_step_codes`
+  numbers them, and gives `NO_TIME_CODE` to a row whose time is missing.
 - A block is a set of rows that all go to the same fold. It is either a time step, or the rows that
   have one value in a column chosen by the user, such as a year or a station.
 - To purge a fold is to remove the training rows that share an observation with a test row.

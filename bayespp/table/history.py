@@ -1,15 +1,21 @@
 """The past forecasts and observations of a model that learns over time.
 
-Such a statistical model keeps its training rows, so that it can be updated with new ones. Several
+Such a statistical model goes on learning from new observations after it has been fitted. It keeps
+the rows of its training table (a DataFrame), so that it can be updated with new ones. Several
 forecast rows, from different weather model runs and lead times, are verified by the same
 observation. A `History` therefore stores each observation once, under its station and valid time,
 and joins it to the forecast rows when a table is needed. A late or corrected observation then
 reaches every lead time. The exception is a table in which the rows of one station and valid time
 usually disagree, as totals since the start of the run do. Each of its rows keeps its own value.
 
-The role columns in `ROLES` identify a forecast: `station`, `init_time`, `valid_time`, `lead_hours`,
-`model` (the weather model) and `member`. The argument `response` names the observed column. `by`
-names the columns whose values divide the rows into groups that are fitted separately.
+A role column has a standard name, listed in `ROLES`, and says which forecast a row belongs to:
+`station`, `init_time` (the start of the run), `valid_time`, `lead_hours`, `model` (the weather
+model) or `member` (of an ensemble). The argument `response` names the observed column, and `by`
+names the columns whose values divide the rows into groups that are fitted separately. The other
+columns are predictors.
+
+A user may give an ensemble forecast as one row per member. Before such a table arrives here, those
+rows are merged into one, with a column for each member, such as `t2m[3]` for member 3 of `t2m`.
 
 `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
 `numbers` reads a column as floats, and `numbers_or_missing` gives NaN if it is absent. `hash_rows`

@@ -1,11 +1,12 @@
 """Give standard names to the role columns of a table, and complete its times.
 
-A role column says which forecast a row belongs to:
+A table is a DataFrame of weather forecasts. A role is one of the following standard column names,
+and a column that has a role says which forecast a row belongs to:
 
 - `station`: the place.
-- `init_time`: the start of the weather model's run.
+- `init_time`: the start of the weather model's run, also called the run time.
 - `valid_time`: the time that is forecast.
-- `lead_hours`: the time between the two.
+- `lead_hours`: the time between the two, also called the lead.
 - `model`: the weather model, in a table that has several.
 - `member`: the ensemble member, in a table with one row per member.
 
@@ -109,8 +110,9 @@ def apply_default_roles(
 ) -> pd.DataFrame:
     """Rename the columns that a known file layout uses for roles, unless the user's `roles` do.
 
-    `defaults` maps each role to its column in that layout. If one of them is called `date`, a
-    separate column of hours is added to its values.
+    A layout is the set of column names that some other program or data provider uses. `defaults`
+    maps each role to its column in that layout. If one of them is called `date`, a separate column
+    of hours is added to its values.
     """
     taken = find_role_columns(table.columns, roles)
     role_of_column = {
@@ -225,7 +227,9 @@ def require_roles(table: pd.DataFrame, roles: Sequence[str], model_name: str) ->
 def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's run time and valid time in seconds since 1970, after checking them.
 
-    Models that update themselves from recent observations rely on these to avoid using the future.
+    A statistical model that learns over time, by updating itself from recent observations, relies
+    on these to avoid using the future.
+
     Raise an error if a time is missing, the three time columns disagree, or a lead is negative.
     """
     require_roles(table, TIME_ROLES, "A model that learns over time")

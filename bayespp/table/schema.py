@@ -1,6 +1,8 @@
 """The record of what a fitted statistical model, or fit, knows about the columns of its table.
 
-A table is a DataFrame of weather forecasts and observations, with one row per forecast.
+A table is a DataFrame of weather forecasts and observations, with one row per forecast. A role
+is a standard name for a column that says which forecast a row belongs to, such as `station` or
+`valid_time`. An ensemble is a set of alternative forecasts, called members, with one column each.
 """
 
 from collections.abc import Mapping
@@ -21,7 +23,9 @@ class Schema:
 
     The schema is inferred once, from the model and the training table, and is saved with the fit.
     Every table that the fit later receives is renamed and converted to match it. To override a
-    guess, set the model's `roles`, `members`, `units`, `column_units` or `column_types` option.
+    guess, set an option of the model: `roles` or `column_types` for the attributes with those
+    names, `members` for the columns of an ensemble, `units` for the unit of the response, or
+    `column_units` for the units of other columns.
 
     Attributes:
         response: the name of the column that is forecast.

@@ -157,6 +157,7 @@ def association_tests(
 ) -> AssociationTests:
     """Test the scores of each node for association with each of its candidates.
 
+    `whitened` holds the `scores`, and the `rank` of their covariance in each node.
     `pending_sums` is the result of `start_candidate_sums` for the scores and `variables.centred`,
     which holds the values minus their medians, with 0 for missing values. `variables.level_counts`
     is the number of levels of each categorical variable, and 0 for a numeric one.

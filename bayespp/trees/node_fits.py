@@ -85,7 +85,7 @@ class NodeModel:
 
     Attributes:
         loss: the loss of one row.
-        rows: the standardized design matrix and the response of all training rows.
+        rows: the standardized design matrix `x` and the response `y` of all training rows.
         unit: the size of a typical residual.
         prior: the normal prior on the coefficients, with the mean `centre` and the inverse
             covariance `precision`. It is the same in every node.
@@ -109,8 +109,8 @@ class NodeModel:
         """Start one Newton step in every node of the pack, and return without waiting for it.
 
         The compiled step needs at most `MAX_FUSED_COLUMNS` columns, and a loss that JAX can
-        differentiate twice. Otherwise this runs a few iterations of the general solver, and waits
-        for them.
+        differentiate twice. Otherwise this runs a few iterations of the general solver
+        `minimize_batch`, which optimizes many regressions at once, and waits for them.
         """
         if self.rows.x.shape[1] > MAX_FUSED_COLUMNS or not has_hessian(self.loss):
             return self.fit_by_solver(pack, start, tolerance=1.0, max_iterations=3)
@@ -127,7 +127,7 @@ class NodeModel:
     def fit_by_solver(
         self, pack: NodePack, start: np.ndarray, tolerance: float, max_iterations: int
     ) -> NodeFits:
-        """Fit every node of the pack with the general solver and the given stopping rule."""
+        """Fit every node of the pack with `minimize_batch` and the given stopping rule."""
         # The solver uses tiles of another size, so the nodes' rows are copied into a
         # `RegressionBatch`, whose layout is the `Tiling`. `untile` removes its padding again.
         tiling = Tiling.from_lengths(pack.lengths, pack.rows[pack.weights > 0])
@@ -161,6 +161,7 @@ def _fit_by_one_step(
     """
     n_columns = sum(sizes)
     row_offsets = pack.rows * (n_columns + 1)
+    # `x` has the shape (tiles, columns, rows per tile).
     tiles = TileData(
         x=gather(flat_data, row_offsets[:, None] + np.arange(n_columns)[:, None]),
         y=gather(flat_data, row_offsets + n_columns),

@@ -9,7 +9,8 @@ Rows are identified by standard columns that are called roles: `station`, `init_
 the weather model's run), `valid_time` and `lead_hours`. The last three are the `TIME_ROLES`. If the
 forecasts came from a statistical model that was fitted separately to groups of rows, the columns
 that define those groups help to identify the rows too. They are held in `layout.key_columns.by`,
-beside the user's own names for the roles.
+beside the user's own names for the roles. The `layout` is the user's description of the columns.
+The result is a `Comparison`, which holds the scores of all methods on the same rows.
 
 `find_column` and `get_column` look up a column name while ignoring letter case and spacing.
 `numbers` returns a column as floats, and `declared_units` maps column names to the units in a
@@ -79,8 +80,11 @@ def score_tables(
     }
     tables, n_unshared = _keep_shared_rows(tables, key_columns.by)
     forecasts = {}
-    sentences = []  # These tell the user how the files were read, and become `Comparison.design`.
+    # These tell the user how the files were read. They become `Comparison.design`, which is the
+    # text that says how the compared forecasts were obtained.
+    sentences = []
     for name, table in tables.items():
+        # This builds a distribution for each row, and a phrase that says which columns gave it.
         parsed = ForecastTableParser(table, column_units[name], layout, observed).parse()
         # `_with` returns a copy that remembers `key_columns`. The function `observations` needs
         # these to look up the observation for each row.
@@ -116,6 +120,8 @@ def score_tables(
     if unit:
         sentences.append(f"Scores and thresholds are in {unit}.")
 
+    # `groups` holds the columns by which the scores can later be broken down, with one row per
+    # forecast. It is unrelated to the groups in which a model was fitted.
     groups = pd.concat(
         [part.reset_index(drop=True) for part in (first_table, matched_columns)], axis=1
     )

@@ -253,6 +253,7 @@ def build_overview(
         response = str(get_column(table, response).name) if response else _guess_response(table)
         findings = list(_find_invalid_values(table))
         try:
+            # This raises an error if rows for the same forecast have different values.
             table = drop_duplicate_forecasts(table, by)
         except DataError as error:
             findings.append(Finding("conflicting_rows", str(error)))
@@ -352,6 +353,7 @@ def _find_member_columns(
     """
     if patterns:
         names = [name for name in member_columns(table, patterns) if name in candidates]
+        # This warns about matched columns whose values are unlike those of the other members.
         warn_about_suspect_members(table, names)
         return names
     names_by_prefix: dict[str, list[str]] = {}

@@ -23,8 +23,8 @@ matrix. Its `inverse` has `matvec` too, and its `border` is that part of the inv
 
 Throughout, θ holds the standardized coefficients, which belong to a rescaled design matrix. The
 *original coefficients* that users see, and give priors to, are linear functions of θ. In the shapes
-of arrays, `columns` is the length of θ. `structure.unpenalized_columns` holds the indices of the
-coefficients whose prior sd is not sampled.
+of arrays, `columns` is the length of θ. A `RegressionStructure` describes the regression and its
+priors. Its `unpenalized_columns` are the indices of the coefficients whose prior sd is not sampled.
 """
 
 import math

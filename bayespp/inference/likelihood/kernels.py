@@ -17,7 +17,8 @@ This module uses the following terms:
 - A *kernel* is a function that JAX compiles. Its compiler, XLA, does so anew for every array shape,
   so each call receives the same number of tiles. `Kernel(f, static=n)` applies `jax.jit` with the
   first n arguments static, and its `each` method makes one call per tuple of arguments.
-- The *unit* of a problem is the size of a typical residual.
+- A row's *score contribution* is its term in the sum for the gradient.
+- The *unit* of a problem is the size of a typical residual. The loss takes it as a reference scale.
 - The *expansion* of a loss is its value, gradient and Hessian. Its *packed* form is one array whose
   last axis holds the value, the gradient, and the lower triangle of the Hessian row by row. One
   array is faster to sum than three.
@@ -51,8 +52,8 @@ from bayespp.inference.likelihood.loss import Loss, LossDerivatives, row_derivat
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# Up to this many columns, all sums are computed in one fused loop. With more columns, matrix
-# products are faster.
+# Up to this many columns, all sums are computed in one (fused) loop over the rows. With more
+# columns, matrix products are faster.
 MAX_FUSED_COLUMNS = 8
 # With this many tiles, a call has as many rows as one in the decision tree code, `bayespp.trees`,
 # so that JAX traces the derivatives of the loss only once for both.
@@ -236,6 +237,7 @@ def _expand_by_matrix_products(
     """Compute the expansions of problems with many columns, one problem after another."""
     expansions = []
     for index, coefficients in zip(problems, theta, strict=True):
+        # `data` holds the design matrix `x`, the response `y` and the `sizes` of one problem.
         data, weights = batch.problem(index)
         expansions.append(WideProblem(data, weights).expand(loss, batch.unit[index], coefficients))
     # This joins the values, the gradients and the Hessians along the axis of problems.

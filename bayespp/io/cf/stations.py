@@ -4,7 +4,8 @@ The table is a DataFrame with one row for each station, time, lead time and ense
 columns that identify a row have standard names, which are called roles: `station`, `model` (the
 weather model), `init_time` (the start of its run), `lead_hours`, `valid_time` and `member`. The
 argument `user_roles` is the user's mapping from roles to variable names. The row dimensions are the
-dimensions of the Dataset that are flattened to form the rows.
+dimensions of the Dataset that are flattened to form the rows. The messages call `user_roles` by
+its public name, `roles`.
 
 All the time series representations of the Climate and Forecast (CF) conventions are supported:
 orthogonal, incomplete and ragged arrays. `bayespp.io.cf.layouts` has the extra rules for files from
@@ -183,7 +184,9 @@ def _restore_forecast_table(dataset: "Dataset", user_roles: Roles | None) -> pd.
     A variable has a role only if it is named after it or the user chose it, and no rows are
     dropped. The original column names, the boolean columns and the missing strings are restored.
     """
+    # Each quantile level and each threshold gets its own variable.
     dataset = layouts.split_level_variables(dataset)
+    # `explicit_roles` maps roles to variables without guessing from other names or attributes.
     role_of = {name: role for role, name in explicit_roles(dataset, user_roles).items()}
     row_dims = list(dataset["mean"].dims)  # Every such Dataset has the forecast mean.
     # The identifying columns, which are coordinates, come first. `reason`, which says why a
@@ -271,8 +274,9 @@ def _flatten(
 def _column_values(variable: "Variable", name: str, column: str) -> np.ndarray:
     """Return the values of the variable `name`, with times and durations decoded for `column`.
 
-    The result is unchanged unless `column` is a time role, the variable holds times or durations,
-    or it holds percentiles that serve as members. Those become quantile levels between 0 and 1.
+    The values are unchanged unless `column` is `init_time`, `valid_time` or `lead_hours`, or the
+    variable holds times or durations. In addition, a file may give percentiles of the forecast in
+    place of ensemble members. Their labels become quantile levels between 0 and 1.
     """
     if column in ("init_time", "valid_time"):
         return decode_times(variable, name)

@@ -9,8 +9,8 @@ xarray ignores default fill values and valid ranges, and its unpacking leaves ro
 xarray has already unpacked a variable, the stored values are therefore recovered first. A file and
 a Dataset that was opened from it then give the same result.
 
-The helper `restore_decimals` converts floats to float64 in such a way that a short decimal that was
-stored as float32, such as 0.1, becomes that decimal again rather than 0.10000000149.
+The helper `restore_decimals` converts floats to float64, and removes the error of float32 from
+numbers with few decimal digits. For example, float32(0.1) becomes 0.1 rather than 0.10000000149.
 """
 
 from decimal import Decimal

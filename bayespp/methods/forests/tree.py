@@ -5,7 +5,8 @@ leaf, and a `DistributionalTree` fits a distribution without regressors. A *tabl
 DataFrame of weather forecasts and observations, and the *response* is its observed column. The
 *split variables*, which users call `predictors`, are the columns on which nodes are split. The
 *root* regression is the one that is fitted to all training rows. The *levels* of a categorical
-split variable are its categories.
+split variable are its categories. A *model* describes a method and its options, and a *fit* is the
+result of training it. The option `family` chooses the type of distribution.
 
 `partitioning.py` holds the base classes that these models share with forests, and those call the
 methods that are not called here. Their `context` argument holds the settings of the user's call,
@@ -109,7 +110,7 @@ class MOSTree(SingleTreeModel):
         'wind_south'
     """
 
-    kind = "mos_tree"
+    kind = "mos_tree"  # The name of this type of model in saved files.
 
     formula: str
 
@@ -156,7 +157,7 @@ class TreeFit(PartitionedFit):
     """The fit of a `MOSTree` or a `DistributionalTree`.
 
     A node has an *index* into the arrays of `trees`, and a *number* that is shown to users. The
-    numbers start at 1 and follow the depth-first order, as in the papers that describe these trees.
+    numbers start at 1 and follow the depth-first order.
 
     Attributes:
         log_p: the adjusted log p-value of each node's split, of shape (nodes,). It is 0 for leaves.
@@ -180,7 +181,7 @@ class TreeFit(PartitionedFit):
 
         # A child has a higher index than its parent, so going backward sums from the leaves up.
         # `trees.variable` holds each node's split variable, or `LEAF` if the node is a leaf.
-        sizes = trees.leaf_sizes.copy()
+        sizes = trees.leaf_sizes.copy()  # This is the number of training rows in each leaf.
         for node in np.flatnonzero(trees.variable != LEAF)[::-1]:
             sizes[node] = sizes[trees.children[node]].sum()
 
@@ -203,8 +204,8 @@ class TreeFit(PartitionedFit):
             }
         )
 
-        # The basis converts the solver's standardized coefficients to those of the formula, and
-        # `root.design` describes the formula's terms, whose names label the columns.
+        # The leaves were fitted to rescaled regressors, and the matrix `root.basis` converts their
+        # coefficients back. `root.design` describes the formula's terms, which label the columns.
         coefficients = self._leaf_coefficients[order] @ self.root.basis.T
         coefficients[~is_leaf] = np.nan
         table = pd.concat([structure, coefficient_table(self.root.design, coefficients)], axis=1)
@@ -227,7 +228,7 @@ class TreeFit(PartitionedFit):
             [2, 3]
         """
         with merge_warnings_and_limit_threads():
-            # Read and check the table, and add ensemble statistics such as `ens_mean`.
+            # Read and check the table, and add summaries of the weather ensemble, such as its mean.
             table = self._add_statistics(self._prepare(data))
             split_variables = self.predictors.matrix(table)
         # `leaves` returns the index of each row's leaf, with one column per tree.
@@ -243,7 +244,7 @@ class TreeFit(PartitionedFit):
         A line ends with the p-value of an inner node's split, or with the coefficients of a leaf.
         """
         nodes = self.nodes
-        coefficient_names = self.root.design.layout.names
+        coefficient_names = self.root.design.layout.names  # These come from the formula's terms.
         lines = [f"Coefficients shown for each leaf: {', '.join(coefficient_names)}"]
         for number, node in nodes.iterrows():
             rule = f"{nodes.variable[node.parent]} {node.rule}" if node.parent else "root"

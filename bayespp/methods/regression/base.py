@@ -1,6 +1,8 @@
-"""The base classes of the methods that have a formula and a distribution family.
+"""The base classes of the statistical methods that have a formula and a distribution family.
 
-Such a method is a distributional regression. Its *family* is the parametric distribution of the
+A *model* describes such a method and its options, and a *fit* is the result of training it.
+
+Each method here is a distributional regression. Its *family* is the parametric distribution of the
 observations. The family's location, its log scale and any shape parameters each have a *linear
 predictor*, and the formula lists their terms: `response ~ location terms | log-scale terms`. In
 code, `eta` holds the linear predictors and `theta` the coefficients. The formula may transform the
@@ -14,9 +16,10 @@ columns of a penalized (*smooth*) term such as `spline(x)`. A term is *aliased*,
 constant or collinear with earlier terms.
 
 A `SpecError` reports an invalid option of a model, and a `DataError` an unsuitable table.
-`Regression` supports linear terms, and is the base of boosting, sliding windows, trees, forests and
-networks. `AdditiveRegression` adds penalized terms, case weights and priors for `EMOS` (ensemble
-model output statistics) and `Program` (a regression that a user extends with a NumPyro function).
+`Regression` supports linear terms, and is the base of boosting, regressions on a sliding window of
+recent days, trees, forests and neural networks. `AdditiveRegression` adds penalized terms, case
+weights and priors for `EMOS` (ensemble model output statistics) and `Program` (a regression that a
+user extends with a NumPyro function). A term such as `random(station)` is a random effect.
 """
 
 import math
@@ -108,7 +111,7 @@ class Regression(Model):
 
     def _check_formula(self) -> None:
         """Raise a `SpecError` unless the formula has terms, and all of them are linear."""
-        if self._formula.is_response_only:
+        if self._formula.is_response_only:  # The formula names a response, but has no terms.
             raise formula_structure_error(self._formula_text)
         if unsupported := self._formula.smooth_offset_and_shape_terms:
             raise SpecError(
@@ -153,7 +156,10 @@ class Regression(Model):
         return float(self._formula.response.transform.forward(np.array([bound]))[0])
 
     def _declare_requirements(self) -> Requirements:
-        """Add the forecasts' bounds, in the response's units, to what `fit` knows of the model."""
+        """Add the forecasts' bounds, in the response's units, to what `fit` knows of the model.
+
+        `Requirements` is the record of a model's needs and properties that the method `fit` reads.
+        """
         bounds = self._family.support
         if self._formula.response.transform.power != 1:  # The power 1 is the identity.
             # A distribution with no rows is enough to transform the family's support back.
@@ -178,6 +184,7 @@ class Regression(Model):
         with np.errstate(divide="ignore", invalid="ignore"):
             outside = (y < low) | (y > high) | np.isinf(family.to_location_units(y))
         if outside.any():
+            # The model's option `gross_errors` says what to do with implausible observations.
             all_negative = low == 0 and (y[outside] < 0).all()
             example = "negative" if all_negative else f"{y[outside][0]:g}"
             raise DataError(
@@ -320,7 +327,7 @@ class AdditiveRegression(Regression):
         This replaces the base class's check, so a formula may have smooth terms or no terms at all.
         """
         shapes = self._family.shape_names
-        part_count = len(self._formula.predictors)
+        part_count = len(self._formula.predictors)  # Each part is one linear predictor.
         if part_count > 2 + len(shapes):
             shape_parts = "".join(f" | terms of {name}" for name in shapes)
             raise SpecError(
@@ -398,6 +405,8 @@ class AdditiveRegression(Regression):
 
 def parameter_count(design: FormulaDesign, family: Family) -> int:
     """Count the coefficients of the linear terms, and the shape parameters that have no terms."""
+    # `design.shapes` lists the shape parameters that have terms. `layout.names` names the
+    # coefficients of the linear terms.
     shapes_without_terms = len(family.shape_names) - len(design.shapes)
     return len(design.layout.names) + shapes_without_terms
 

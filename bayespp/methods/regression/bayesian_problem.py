@@ -7,14 +7,15 @@ Importing it loads NumPyro, which is slow, so the models import it only when the
 It uses the following terms:
 
 - The *formula*, such as `obs ~ ens_mean`, lists the terms of the regression, and the *family* is
-  the type of the response's distribution. A *row* is one training observation.
+  the type of the response's distribution. A *row* is one training observation. The *design* is the
+  formula with what it learned in training, and its `layout` assigns matrix columns to the terms.
 - A *site* is NumPyro's name for a sampled or recorded quantity.
 - The location, the log scale and any shape parameters of the response's distribution each have a
   *linear predictor*. `theta` holds the coefficients of all of them.
 - A *block* is the set of columns of one penalized term, such as `random(station)`. Its coefficients
   share a prior standard deviation (sd), which is itself a parameter. A `shrink` term, which
   regresses on many columns, has a horseshoe prior. A spatial term is a Gaussian random *field*, and
-  also has a correlation *range*.
+  also has a correlation *range*. The `basis` of a block is the set of functions in its columns.
 - *Standardized* coefficients belong to a rescaled design matrix, and do not depend on the units of
   the data. The *original* coefficients are those that users see and give priors to. `scaling`
   converts to them, with the matrix `basis` for the unpenalized coefficients and the multipliers
@@ -94,7 +95,8 @@ class BayesianProblem(NamedTuple):
         model: the model, which gives the priors and the settings of the sampler.
         usable: the training rows that have an observation, all regressors and a positive weight.
         mode: the penalized maximum likelihood fit, which ignores the user's priors. Its `problem`
-            holds the standardized data, and its `fit` holds the estimates.
+            holds the standardized data, its `likelihood` is the objective without the penalties,
+            and its `fit` holds the estimates.
         structure: the family, the blocks and the user's priors, which determine the compiled code.
         arrays: the standardized data and the numbers that define the default priors.
     """
@@ -135,6 +137,7 @@ class BayesianProblem(NamedTuple):
         arrays = RegressionArrays(
             matrix=data.matrix,
             y=data.y,
+            # These are the case weights of the rows.
             weights=np.ones(len(data.y)) if data.weights is None else data.weights,
             columns=function_columns or {},
             residual_scale=np.array(problem.residual_scale),  # The size of a typical residual.
@@ -143,7 +146,8 @@ class BayesianProblem(NamedTuple):
             prior_mean=np.where(is_centred_on_estimate, mode.fit.solution.theta, problem.centre),
             prior_sd=_default_prior_sds(model._family, problem),
             sd_unit=mode.sd_conversion_factors,  # These convert standardized sds to original ones.
-            # A field's spectrum gives its coefficients' prior sds as a function of its range.
+            # For each field, this says how the prior sds of its coefficients depend on its range.
+            # That description is called the field's spectrum.
             spectra={
                 block.name: _field_spectrum(block, block.basis)
                 for block in mode.design.layout.blocks
@@ -183,6 +187,7 @@ class BayesianProblem(NamedTuple):
             mode.likelihood, problem, prior, mode.fit.solution.theta, mode.fit.sd
         )
         theta = fit.solution.theta
+        # `products` computes the weighted cross products of the design matrix, XᵀWX.
         hessian = positive_semidefinite_hessian(
             fit.solution.hessian, fit.solution.derivatives, mode.likelihood.products
         )
@@ -224,6 +229,7 @@ class BayesianProblem(NamedTuple):
         # The penalty is ½ ((direction @ theta - mean) / sd)² for each of the user's priors. It
         # stores the directions only for the dense part of the Hessian, which is called the border.
         border = mode.likelihood.products.columns.border
+        # `fixed_effects_prior` gives independent normal priors to the columns outside all blocks.
         return fixed_effects_prior(mode.problem, mode.likelihood, default_precision)._replace(
             centre=self.arrays.prior_mean,
             directions=directions[:, border] / sds[:, None],
@@ -253,7 +259,7 @@ class BayesianProblem(NamedTuple):
         for block, sd in zip(self.structure.blocks, original_sd, strict=True):
             values[f"sd({block.name})"] = sd
         for name, spectrum in self.arrays.spectra.items():
-            # The reference range is the one that the optimizer estimated.
+            # Start at the range that the optimizer estimated, which is called the reference range.
             values[f"range({name})"] = np.exp(spectrum.log_reference_range)
         return values
 
@@ -300,7 +306,9 @@ class BayesianProblem(NamedTuple):
     def fit_by_nuts(
         self, structure: PosteriorStructure, data: PosteriorData, dense_mass: bool = False
     ) -> dict[str, Any]:
-        """Run the No-U-Turn Sampler, and return the fields of a `BayesianFit` except `training`.
+        """Run the No-U-Turn Sampler, and return the fields of the resulting `BayesianFit`.
+
+        The caller adds the field `training`, which is the training table.
 
         Args:
             structure: the hashable description from `posterior`, for which JAX compiles the code.
@@ -343,6 +351,7 @@ class BayesianProblem(NamedTuple):
     def fit_fields(self, draws: RegressionDraws, converged: bool) -> dict[str, Any]:
         """Return the fields of a `BayesianFit` that are the same for any method of sampling."""
         mode = self.mode
+        # `optimum` records how the optimizer ended. The sampler's outcome replaces part of it.
         optimum = mode.optimum._replace(converged=bool(converged), iterations=self.model.draws)
         return {
             "model": self.model,
@@ -351,7 +360,7 @@ class BayesianProblem(NamedTuple):
             "design": mode.design,
             "theta": draws.theta.mean(axis=(0, 1)),
             "optimum": optimum,
-            "smooth_sd": draws.sd.mean(axis=(0, 1)),
+            "smooth_sd": draws.sd.mean(axis=(0, 1)),  # This is the mean sd of each block.
             "effective_df": mode.effective_df,
             "draws": draws.theta,
             "sd_draws": draws.sd,
@@ -370,7 +379,8 @@ def _regression_structure(
     layout = mode.design.layout
     family = model._family
     column_count = len(mode.problem.predictor)
-    # Each shape parameter that has no terms in the formula has one of the last columns.
+    # Each shape parameter that has no terms in the formula has one of the last columns. Those that
+    # have terms are in `design.shapes`, and `predictor_names` names the linear predictors of all.
     constant_shapes = family.predictor_names[len(mode.design.shapes) :]
     shape_columns = range(sum(layout.sizes), column_count)
     columns = layout.column_by_name | dict(zip(constant_shapes, shape_columns, strict=True))
@@ -412,7 +422,11 @@ def _block_prior(block: SmoothBlock, priors: Mapping[str, UserPrior]) -> BlockPr
 
 
 def _field_spectrum(block: SmoothBlock, basis: MaternBasis) -> FieldSpectrum:
-    """Describe how the prior sds of a spatial term's coefficients depend on its range."""
+    """Describe how the prior sds of a spatial term's coefficients depend on its range.
+
+    `basis.distance` is the estimated range, and `basis.prior_range.distance` is the median of the
+    range's default prior.
+    """
     return FieldSpectrum(
         log_prior_median=math.log(basis.prior_range.distance),
         log_reference_range=math.log(basis.distance),

@@ -76,6 +76,7 @@ class LinearPredictorDraws(ParameterDraws):
         sorted_effects = np.tile(quantiles / quantiles.std(), (len(predictor), 1))
         effects = np.random.default_rng(0).permuted(sorted_effects, axis=1) * sd
         # The effects become further coefficients, whose design matrix columns are the loadings.
+        # `start` is the position in `theta` of the first of them.
         matrix = self.matrix.with_columns(loadings, predictor, start=column_count)
         return LinearPredictorDraws(matrix, np.vstack([self.theta, effects]))
 
@@ -90,8 +91,9 @@ class RegressionDraws:
         theta: the coefficients, of shape (chains, draws, columns).
         sd: the sd of each block, of shape (chains, draws, blocks). For a block with a numeric `by`
             variable, it is the sd of the effect of one unit of that variable.
-        sites: the draws of any other parameters, such as the range of a spatial term, keyed by the
-            names of their NumPyro sites. Each has the shape (chains, draws, ...).
+        sites: the draws of any other parameters, such as the correlation range of a spatial random
+            field, keyed by the names of their NumPyro sites. Each has the shape
+            (chains, draws, ...).
     """
 
     design: FormulaDesign
@@ -161,6 +163,7 @@ class RegressionDraws:
                 dimension = f"{block.name}_column"
             else:
                 dimension = f"{block.name}_basis"
+            # `width` is the number of the block's columns.
             dimensions[block.name] = dimension, block.basis.labels or range(block.basis.width)
         return dimensions
 
@@ -194,6 +197,7 @@ def constant_shape_parameters(
     degrees of freedom of Student's t distribution. Each array in the result has the shape (...).
     """
     varying_count = len(design.shapes)  # This many shape parameters have terms in the formula.
+    # `sizes` holds the number of columns of each linear predictor that has terms.
     formula_column_count = sum(design.layout.sizes)
     constant_predictors = np.moveaxis(theta[..., formula_column_count:], -1, 0)
     # The shape parameters that have terms come first. Zeros fill their places, and are dropped.

@@ -11,9 +11,11 @@ probability score. This module also uses these terms:
   one station. Each group is fitted separately.
 - The *usable* rows are those with an observation, all regressors and a positive case weight.
 - The *design* is the formula with what it learned in training, such as factor levels and knots.
+  Its `layout` assigns the columns of the design matrix to the terms.
 - A *smooth* term is any penalized term, such as `spline(x)` or `random(station)`. A *block* is a
   set of its columns whose coefficients share a prior standard deviation (sd). A term has one block,
-  or one per factor level if it is written as `spline(x, by=factor)`.
+  or one per factor level if it is written as `spline(x, by=factor)`. Inside a term, `by` names a
+  variable that multiplies the term, and is unrelated to the model's option `by`.
 - The optimizers work with *standardized* coefficients, which do not depend on the data's units.
 - If the data alone give no finite optimum, as when every day is dry, the optimizers add a *fallback
   prior* that carries about as much information as one row.
@@ -101,14 +103,16 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
     the formula's terms. With `cyclic` terms, this is the smooth model of Lang et al. (2020).
     `compare` measures the skill of other models against an EMOS model by default.
 
-    The fit has `parameters`, `smooths`, `effects`, `posterior`, `loo_pit`, `log_likelihood` and
-    `converged`. A fit with `method="mcmc"` also has `diagnostics`.
+    The fit describes its estimates in `parameters`, `smooths`, `effects` and `posterior`. It also
+    has `log_likelihood`, `converged`, and the leave-one-out probability integral transform
+    `loo_pit`. A fit with `method="mcmc"` also has `diagnostics`.
 
     Args:
         formula: the model, in the form `response ~ location terms | log-scale terms | shape terms`.
             Besides linear terms, it may have `spline(x)`, `cyclic(valid_time)`, `tensor(a, b)`,
-            `random(station)`, `spatial(lon, lat)`, `offset(x)` and `shrink(*)`. The last adds the
-            other numeric columns, with coefficients that are shrunk toward 0.
+            `random(station)`, `spatial(lon, lat)`, `offset(x)` and `shrink(*)`. `cyclic` is a
+            periodic spline, here of the time of year. `shrink(*)` adds the other numeric columns,
+            with coefficients that are shrunk toward 0.
         method: "ml" for maximum likelihood, "crps" for the minimum continuous ranked probability
             score, or "mcmc" for sampling the posterior with NUTS.
         uncertainty: how a forecast allows for the uncertainty of penalized terms, unless the method
@@ -200,6 +204,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         usable = self._usable_rows(table)
         if self.method == "mcmc":
             problem = self._bayesian_problem(usable)
+            # These are a hashable description of the posterior density, and the arrays in it.
             posterior_structure, posterior_data = problem.posterior()
             fields = problem.fit_by_nuts(posterior_structure, posterior_data)
             return BayesianFit(**fields, training=self._training_table_to_keep(usable, context))
@@ -254,6 +259,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         if not self._uses_linear_solver or any(fit.design.levels for fit in fits):
             return None
         theta_by_row = np.repeat([fit.theta for fit in fits], batch.lengths, axis=0)
+        # `data` holds the design matrix, and its method `predictors` computes `eta`.
         data = self._regression_data(fits[0].design, batch.table)
         return self._distribution(data.predictors(theta_by_row))
 
@@ -276,6 +282,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         data = self._observed_regression_data(usable)
         # The solver stores each group's rows in chunks of a fixed length, which it calls tiles.
         tiling = Tiling.from_lengths(used_counts, np.arange(len(data.y)))
+        # `batch` holds the standardized data, and `scaling` converts coefficients back.
         batch, scaling = standardize(data, tiling, self._family)
 
         estimate = solve(self._loss, batch, scaling)
@@ -307,7 +314,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             )
             fit = EMOSFit(
                 model=self,
-                rows=used_count,
+                rows=used_count,  # `rows` and `left_out` count the usable and the other rows.
                 left_out=row_count - used_count,
                 design=design,
                 theta=theta[group],
@@ -350,6 +357,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             dense_covariance=covariance.border,
             random_effect_covariance=random_effects,
             optimum=mode.optimum,
+            # The factors convert the sds of the blocks from standardized to original units.
             smooth_sd=mode.fit.sd * mode.sd_conversion_factors,
             effective_df=mode.effective_df,
             adds_estimation_variance=has_smooth_terms and not mode.fit.used_fallback_prior,
@@ -408,7 +416,10 @@ class EMOSFit(AdditiveFit):
 
     @cached_property
     def _full_covariance(self) -> ArrowheadInverse:
-        """The covariance of all coefficients, which combines the dense and random-effect parts."""
+        """The covariance of all coefficients, which combines the dense and random-effect parts.
+
+        It is the inverse of a block arrowhead (bordered block-diagonal) Hessian.
+        """
         if self.random_effect_covariance is None:
             return ArrowheadInverse.dense(self.dense_covariance)
         level_columns, slopes, conditional = self.random_effect_covariance
@@ -460,6 +471,7 @@ class EMOSFit(AdditiveFit):
 
     def _estimation_variances(self, matrix: DesignMatrix) -> np.ndarray:
         """Return the variances of the fitted linear predictors, of shape (rows, predictors)."""
+        # `products.variance` computes xᵀΣx for each row x of the design matrix.
         products = CrossProducts(matrix, self._full_covariance.columns)
         # This omits the covariances between different factor levels, which no row needs.
         covariance = self._full_covariance.arrowhead_entries()
