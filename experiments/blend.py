@@ -1,20 +1,27 @@
 """Evaluate the blend of weather models of Kirkwood et al. (2021), on real and simulated data.
 
-A blend turns the latest runs of several weather models into one probability forecast. How accurate
-and how well calibrated is it, with the paper's settings and with bayespp's defaults? The results
-are in the section "The blend" of `docs/results.md`.
+A blend turns the latest runs of several weather models into one probability forecast. Random
+forests learn the recent errors of each weather model, and the resulting quantiles are averaged.
+This script measures its accuracy and calibration under two settings:
+
+- "paper" follows Kirkwood et al. It has one forest for all weather models, and equal weights.
+- "defaults" is bayespp's default. It has a forest for each weather model, and learns their weights
+  and a correction of the spread from held-out days.
+
+The results are in the section "The blend" of `docs/results.md`. In the command below, N is the
+number of simulated stations, each of which is called a scenario.
 
     python experiments/blend.py --data FOLDER [--scenarios N]
 
 The script needs `us_airports_temperature.parquet` and `east_africa_precipitation.parquet`, and
 saves its plots in `experiments/output`. A blend reads a long table, with one row per station,
-weather model, ensemble member, start of the run (`init_time`) and time that is forecast
+weather model (`model`), ensemble member, start of the run (`init_time`) and time that is forecast
 (`valid_time`). Its columns `forecast` and `obs` hold the run's value and the observation, and
-`lead_hours` is the difference between the two times. The `keys` of a forecast are the columns that
-identify its rows, and there `init_time` is the time at which the blend was issued. `load_model`
-reads a blend's settings from a TOML file, which is "blend_paper" for those of the paper and "blend"
-for the defaults. The main score is the continuous ranked probability score (CRPS), for which lower
-is better.
+`lead_hours` is the difference between the two times. An issue time is a time at which the blend
+makes a forecast from the runs available so far. The `keys` of a forecast are the columns that
+identify its rows, and there `init_time` is the issue time. `load_model` reads a blend's settings
+from a TOML file, which is "blend_paper" for those of the paper and "blend" for the defaults. The
+main score is the continuous ranked probability score (CRPS), for which lower is better.
 """
 
 import numpy as np
@@ -39,9 +46,9 @@ ENSEMBLE_HOURS = 36  # The ensemble forecasts this many hours ahead.
 def evaluate_airports(data: pd.DataFrame) -> None:
     """Score hourly temperature forecasts at two US airports, issued daily for two weeks.
 
-    The rows of the weather model GFS do not match these sites. Each method is run without and with
-    them, to show how much a broken input harms it. All are scored on the same rows, which are the
-    observed hours that the other weather models forecast.
+    In this data set, the forecasts of the weather model GFS do not match these sites. Each method
+    is run without and with them, to show how much a broken input harms it. All are scored on the
+    same rows, which are the observed hours that the other weather models forecast.
     """
     data = data[data.lead_hours <= 168]
     issue_times = pd.date_range("2021-06-15", "2021-06-28", tz="UTC")
@@ -63,6 +70,7 @@ def evaluate_airports(data: pd.DataFrame) -> None:
             forecast = model.fit(table).predict(table, issue_times=issue_times)
             positions = pd.MultiIndex.from_frame(forecast.keys).get_indexer(scored_rows.index)
             forecasts[name + suffix] = forecast[positions]
+    # `groups` supplies columns by which the scores can be broken down, here for the plot below.
     comparison = verify.score(forecasts, scored_rows.obs, groups=scored_rows[["lead_hours"]])
     columns = ["rows", "crps", "mae", "log_score", *COVERAGE_COLUMNS]
     print_table("US airports", comparison.table()[columns], 3)

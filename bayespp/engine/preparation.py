@@ -1,20 +1,25 @@
 """Turn whatever a user passes into the prepared table that all statistical models work on.
 
 `prepare` is the only way in, for training and for prediction alike. It is guided by a `Schema`,
-which describes the columns. Before training, that holds only what the user declared in the model's
+which describes the columns. A model is a dataclass that describes a statistical method. Its fields
+are the user's options, and some models, such as an average of several methods, have other models
+nested in their fields. Before training, the schema holds only what the user declared in those
 fields, and afterwards also what was inferred from the training table. In a prepared table:
 
 - Values have NumPy dtypes, and each predictor is stored as the type that the schema gives it.
-- The role columns (`station`, `init_time`, `valid_time`, `lead_hours`, `model`, `member`), which
-  identify a forecast, have those standard names. A model's `roles` gives the user's names for them,
-  which are called aliases. Times are in UTC, and any two of the time columns give the third.
+- The role columns, which identify a forecast, have standard names: `station`, `init_time` (the
+  start of the weather model's run), `valid_time` (the time that is forecast), `lead_hours` (their
+  difference), `model` (the weather model) and `member` (of an ensemble). A model's `roles` gives
+  the user's names for them, which are called aliases. Times are in UTC, and any two of the three
+  time columns give the third.
 - The response (the observed column) and the predictors have the schema's spelling and units.
 - An ensemble that came with one row per member has been pivoted to one column per member, such as
   `t2m[0]` and `t2m[1]`. A model's `members` names the ensemble's columns.
 
 `KeyColumns` pairs the aliases with `by`, the columns whose values divide the rows into groups that
 are fitted separately. `find_column` looks up a name regardless of case and spacing, and gives None
-if it is absent.
+if it is absent. A table declares the units of its columns in `attrs["units"]`. The `code` of a
+warning is the name by which users can turn it off.
 """
 
 from collections.abc import Mapping
@@ -56,7 +61,11 @@ class PreparedTable(NamedTuple):
     units: dict[str, str]  # The unit of each column that the user's table declared one for.
 
     def table_for(self, model: ModelBase) -> pd.DataFrame:
-        """Return the unpivoted table for a model that combines several runs, or else `table`."""
+        """Return the form of the table that a model takes.
+
+        Most models give one forecast per row, and take `table`. One that `issues_forecasts` instead
+        combines all weather model runs that are available at a given time, and takes `unpivoted`.
+        """
         return self.unpivoted if model._requirements.issues_forecasts else self.table
 
 
@@ -64,7 +73,10 @@ def declared_schema(*models: ModelBase) -> Schema:
     """Return the schema that the fields of some models declare, before any table has been seen.
 
     The models share one table, so the declarations of all of them, and of the models nested in
-    them, are merged. The response is that of the first model.
+    them, are merged. The response is that of the first model. A model's `units` is the unit of its
+    response, its `column_units` gives the unit in which it takes each column, and its
+    `column_types` says whether a column is a "number" or a "category". The schema's `ensembles`
+    holds each distinct value of `members`.
     """
     all_models = [nested for model in models for nested in walk_models(model)]
     keys = KeyColumns.merge(model._key_columns for model in models)
@@ -112,7 +124,9 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     else:
         # Convert to NumPy dtypes, and copy the index levels with these names into columns.
         table = normalize_table(data, index_columns={*ROLES, *keys.aliases, *keys.by})
-    if schema.ranges:  # After training, use its coordinate names and longitude convention.
+    # After training, `ranges` holds the minimum and maximum of each numeric column. They show what
+    # the coordinates were called, and whether longitudes ran from −180 or from 0 degrees.
+    if schema.ranges:
         table = match_training_coordinates(table, schema.ranges)
     units = declared_units(table) if table.attrs else {}
     table = rename_role_columns(table, keys.roles)
@@ -129,6 +143,7 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     # An ensemble with one row per member has a single column of values, which is pivoted.
     value_columns = (long_member_column(table, members) for members in schema.ensembles)
     if names := list(filter(None, value_columns)):
+        # The columns in `responses` must be equal for all members, and are not pivoted.
         pivoted = pivot_members(table, names, by=keys.by, responses=[schema.response])
         return PreparedTable(pivoted, table, units)
     return PreparedTable(table, table, units)
@@ -139,8 +154,9 @@ def prepare_to_match(
 ) -> pd.DataFrame:
     """Prepare a table, such as observations, whose rows are to be matched with a Forecast's.
 
-    `keys` holds the aliases and grouping columns that identify the Forecast's rows, and `units` the
-    units wanted for some columns.
+    A `Forecast` is the result of a prediction, with one distribution per row. `keys` holds the
+    aliases and grouping columns that identify its rows, and `units` the units wanted for some
+    columns.
     """
     known_units = {name: unit for name, unit in (units or {}).items() if unit}
     return prepare(data, Schema(response="", roles=keys.roles, by=keys.by, units=known_units)).table
@@ -233,9 +249,10 @@ def _find_members(table: pd.DataFrame, ensemble: tuple[str, ...]) -> list[str]:
 def add_member_statistics(model: ModelBase, table: pd.DataFrame) -> pd.DataFrame:
     """Return a copy of a prepared table with `ens_mean` and the like, if the model has `members`.
 
-    The new columns are `ens_mean`, `ens_sd`, `ens_min` and `ens_max`, computed after raising the
-    members to the model's `member_power`. This is done for each model separately, because nested
-    models may have different members.
+    The new columns are `ens_mean`, `ens_sd`, `ens_min` and `ens_max`, which are the mean, standard
+    deviation and extremes of the members. The members are first raised to the exponent
+    `member_power`, such as 0.5 for the square root of rain. This is done for each model separately,
+    because nested models may have different members.
     """
     if model.members:
         return assign_member_statistics(table, model.members, model.member_power)
@@ -243,7 +260,7 @@ def add_member_statistics(model: ModelBase, table: pd.DataFrame) -> pd.DataFrame
 
 
 def to_response_units(model: ModelBase, values: np.ndarray, name: str) -> np.ndarray:
-    """Convert the values of the column `name`, such as a raw forecast, to the response's unit.
+    """Convert the values of the column `name`, such as a member, to the response's unit.
 
     The values are returned unchanged if either unit is unknown. A member such as `t2m[3]` has the
     unit of `t2m`.

@@ -1,8 +1,9 @@
 """Build a model from its spec: a dictionary, or a TOML file, of its `kind` and its fields.
 
 A model is a frozen dataclass that describes a statistical method, and its fields may hold other
-models. Its `kind` is the name under which its class is registered in `MODEL_CLASSES`. Every mistake
-in a spec raises a `SpecError`.
+models, as those of an average of several methods do. Its `kind`, such as "sliding_window", is the
+name under which its class is registered in `MODEL_CLASSES`. Every mistake in a spec raises a
+`SpecError`.
 """
 
 import dataclasses
@@ -109,7 +110,8 @@ def key_columns_in_spec(spec: object) -> KeyColumns:
 
     `roles` maps standard column names such as `valid_time` to the user's own, and `by` lists the
     columns that split a table of data into separate fits. `KeyColumns` is the pair of the two. This
-    works for the spec stored in a forecast file, even if its model class is not imported.
+    works even if the model's class is not imported, as may happen with the spec that a file of
+    saved forecasts stores to say which model made them.
     """
     if isinstance(spec, list):
         return KeyColumns.merge(map(key_columns_in_spec, spec))

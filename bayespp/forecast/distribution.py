@@ -5,8 +5,7 @@ such as a station at a certain time. Its methods take the values x or the quanti
 to evaluate it. These evaluation points have the shape (rows, points), or (1, points) to use the
 same ones for all rows, and the results have the shape (rows, points).
 
-Nothing here validates its input or handles rows without a forecast. The classes `Forecast` and
-`Stack` in this package do that.
+Nothing here validates its input or handles rows without a forecast. That is left to the callers.
 """
 
 import math

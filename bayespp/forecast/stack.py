@@ -3,7 +3,8 @@
 A `Distribution` holds one distribution of a single type for each row (forecast case). A real
 forecast is less uniform. For example, each station may have a separately fitted model, and a row
 with a missing input value has no forecast. A `Stack` presents such rows as one `Distribution`, and
-every `Forecast` stores its distributions in one. The sources of its rows are called its parts.
+`Forecast`, the class that users get from a prediction, stores its distributions in one. The sources
+of a stack's rows are called its parts.
 
 A row without a forecast has a reason, which is a clause that completes the sentence "The forecast
 is missing, because ...". Every result for such a row is NaN.
@@ -160,7 +161,8 @@ class Stack(Distribution):
         n_columns = max([matrix.shape[1] for matrix in (*chunk_results, *arguments)], default=1)
         result = np.full((len(self), n_columns), np.nan)
         for (_, rows), values in zip(chunks, chunk_results, strict=True):
-            # Only the results of `knots` can differ in width. Repeating a knot does no harm.
+            # Only the results of `knots`, the break points for numerical integration, can differ in
+            # width. Repeating such a point does no harm.
             padding = n_columns - values.shape[1]
             result[rows] = np.pad(values, ((0, 0), (0, padding)), "edge") if padding else values
         return result

@@ -11,7 +11,8 @@ fits to groups of rows, and `require_single_fit` raises an error for anything el
 `create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
 colour of the palette. `escape_text` stops matplotlib from reading text as markup. `REFERENCE_LINE`
 is the style of a dashed grey guide line. A `MapCanvas` draws values at given longitudes and
-latitudes, and a `ReportItem` is a captioned figure in an HTML report.
+latitudes, and a `ReportItem` is a captioned figure in an HTML report. `importance` plots the
+permutation importance of the inputs, and `dependence` plots the forecast against one input.
 """
 
 from collections.abc import Iterator
@@ -65,7 +66,7 @@ def learning_curve(fit: Fit) -> Figure:
     ax.plot(losses["held_out"], color=colour(1), label="Held-out days")
     ax.axvline(fit.loss_history.best_step, **REFERENCE_LINE, label="Selected step")
     ax.set_xlabel("Training step (step 0 is the linear regression)")
-    # The output layer of the network (its head) determines the score that is used as the loss.
+    # `fit.model` holds the settings, and its `_head`, the output layer, determines the loss.
     ax.set_ylabel("CRPS" if fit.model._head.score == "crps" else "Negative log-likelihood")
     add_legend(figure, ax)
     return figure

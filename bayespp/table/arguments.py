@@ -7,7 +7,8 @@ to warn about a different order.
 
 A table is a DataFrame of weather forecasts, and a row is one forecast, for one place and time.
 In every function, `name` is the name of the user's argument, which is shown in messages. Invalid
-data raises a `DataError`, and an invalid setting a `SpecError`.
+data raises a `DataError`, and an invalid setting a `SpecError`. The `code` of a warning is the name
+by which users can turn it off.
 """
 
 import numbers
@@ -36,7 +37,8 @@ def as_floats(values: ArrayLike, name: str, units: str | None = None) -> np.ndar
     """Convert a scalar or any container to a float array, with NaN for missing values.
 
     If `units` is given and the container declares a different unit, the values are converted to
-    `units`, unless their range shows that the user has converted them since the unit was declared.
+    `units`. When bayespp declares a unit, it also records the range of the values. Values that have
+    since moved far from that range are left alone, because the user has probably converted them.
     Values such as -9999, which often stand for a missing value, cause a warning.
     """
     array = to_float_array(values)
@@ -106,8 +108,9 @@ def pair_with_observations(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Validate a matrix of ensemble members or scenarios, and its observations `y`.
 
-    Raise an error if the shapes do not match or a value is infinite, and warn if the row labels are
-    in different orders.
+    A scenario is one joint sample of all the rows, and takes one column, as a member does. Raise an
+    error if the shapes do not match or a value is infinite, and warn if the row labels are in
+    different orders.
 
     Returns:
         The matrix, of shape (rows, columns), and the observations, of shape (rows,). If both

@@ -291,7 +291,8 @@ class TreeGrower:
         fits = fit(pack, nodes.theta)
         candidates = sampler.draw(len(pack))
         variables = self.variables
-        # `variables.centred` holds the values of the variables minus their medians.
+        # `variables.centred` holds the values of the variables minus their medians. JAX computes
+        # the sums Σ z s, Σ z and Σ z² of each candidate z and the scores s in the background.
         sums = start_candidate_sums(
             variables.centred, variables.n_variables, fits.whitened.scores, pack, candidates
         )
@@ -313,7 +314,8 @@ class TreeGrower:
         nodes = pending.nodes._replace(theta=theta[: len(pack)])
         tests = association_tests(whitened, pending.sums, pack, self.variables, candidates)
         if self.alpha is not None and self._has_clustered_rows:
-            # Correlation within a sampling unit inflates each statistic by its design effect.
+            # Correlation within a sampling unit inflates each statistic by a factor, which survey
+            # statistics calls the design effect.
             effects = design_effects(whitened.scores, pack, self.variables, candidates, self.units)
             tests = tests._replace(statistic=tests.statistic / effects)
         # The finder searches for the best split point of a given variable in each node.

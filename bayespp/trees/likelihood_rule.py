@@ -91,7 +91,8 @@ class LikelihoodRule:
             for first_row in range(0, n_padded, _ROWS_PER_CALL):
                 block = slice(first_row, first_row + _ROWS_PER_CALL)
                 if weights[:, block].any():
-                    # `TileData` is a named tuple for a fixed number of rows.
+                    # `TileData` is a named tuple of the arrays of one block (tile) of rows, and
+                    # `data.sizes` is the number of columns of each linear predictor.
                     arrays = TileData(
                         x=x[:, block], y=y[block], weights=weights[:, block], unit=unit
                     )
@@ -109,6 +110,7 @@ class LikelihoodRule:
 
         all_sides = np.arange(2 * n_candidates)
         start = np.tile(self.theta[node], (len(all_sides), 1))
+        # Newton's method fits all sides together, and tells `evaluate` which of them to compute.
         solution = minimize_newton(
             evaluate, all_sides, start, model.prior, tolerance=1e-6, max_iterations=30
         )

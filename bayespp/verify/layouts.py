@@ -6,7 +6,7 @@ identify the rows. The command `bayespp verify` accepts three layouts of table:
 - Ensemble members, either with one column per member, or with one row per member and a `member`
   column.
 - The parameters of a family of distributions, in the columns `location` and `scale`, and in one
-  column for each further (shape) parameter, such as `df`.
+  column for each further (shape) parameter, such as the degrees of freedom `df`.
 - Quantiles, in columns with names such as `q0.1`. The files that bayespp writes have this layout,
   and also have a column `mean`.
 
@@ -58,7 +58,8 @@ class ForecastLayout(NamedTuple):
     Attributes:
         members: the names or glob patterns of the columns of ensemble members.
         family: the name of the family of distributions whose parameters the tables hold.
-        lower: the lower bound of the family or of the quantile forecasts, or None for the default.
+        lower: the lowest value that the forecast variable can take, or None for the default. It
+            applies to parameters and quantiles, but not to members.
         upper: the corresponding upper bound.
         key_columns: two options of the statistical model that made the forecasts. Its `roles` are
             the user's names for the role columns, and its `by` columns split the rows into groups
@@ -101,6 +102,7 @@ def to_one_row_per_forecast(
     # This is the column of the members' values if there is one row per member, and otherwise None.
     value_column = long_member_column(table, layout.members)
     if value_column:
+        # The columns in `responses` must be equal for all members, and are not pivoted.
         return pivot_members(table, [value_column], by, responses=[response])
     return drop_duplicate_forecasts(table, by)
 

@@ -1,7 +1,9 @@
 """Store finished fitting tasks in a folder, so that an interrupted fit can resume.
 
 A task fits a statistical model to some groups of rows, such as stations. Its outcome consists of
-its warnings and of `GroupedFit` objects, which hold a fit or an error message for each group.
+its warnings and of `GroupedFit` objects, which hold a fit (a trained model) or an error message for
+each group. A model may have others nested in it, as an average of several methods does, and it may
+hold Python functions that the user wrote, which `user_functions` returns by name.
 
 Each task's file is named by a hash of everything that its result depends on: its data, the model,
 the version of bayespp, and the code of any model class or function that the user wrote. A stored
@@ -49,19 +51,25 @@ class Checkpoint(OutcomeStore[GroupedFit]):
         """Hash everything that the results depend on, apart from the data."""
         self.folder = Path(folder)
         self._functions = user_functions(model)
-        # Include the distribution families that the user registered and this model names.
+        # Include the distribution families that the user registered and this model names. A
+        # family's `fingerprint` is a string that changes with its definition.
         spec = repr(model.to_spec())  # These are the model's type and settings, as text.
         families = [family.fingerprint() for name, family in user_families.items() if name in spec]
         # `walk_models` yields the model and all the models nested in it.
         classes = dict.fromkeys(type(nested) for nested in walk_models(model))
         code = [hash_class(cls) for cls in classes if not is_built_in(cls)]
         code += map(hash_function, self._functions.values())
-        # A stored task lacks the warnings that were turned off when it ran.
+        # A stored task lacks the warnings that were turned off when it ran, and `disabled_codes`
+        # gives their names. `FORMAT_VERSION` is the version of the file format.
         settings = __version__, FORMAT_VERSION, sorted(disabled_codes())
         self._model_hash = digest((settings, model, families, code))
 
     def key_of(self, task: Task[GroupedFit]) -> str:
-        """Return a task's file name, from the model, the data and any outer grouping columns."""
+        """Return a task's file name, which is a hash of the model and the task's data.
+
+        If the model is nested in another, the hash also covers `context.by`, the columns by which
+        the enclosing model has already split the data into groups.
+        """
         task = cast(FitTask, task)
         content = self._model_hash + repr(task.context.by).encode() + task.data_hash()
         return hashlib.sha256(content).hexdigest()[:40] + SUFFIX
@@ -76,6 +84,7 @@ class Checkpoint(OutcomeStore[GroupedFit]):
         except (FileNotFoundError, ModelFileError):
             return None
         warnings = [
+            # The details are the number of rows affected, the warning's name and the columns.
             WarningRecord(message, _WARNING_CLASSES.get(class_name, BayesppWarning), *details)
             for message, class_name, *details in stored["warnings"]
         ]
@@ -84,7 +93,7 @@ class Checkpoint(OutcomeStore[GroupedFit]):
     def write(self, key: str, outcome: TaskOutcome[GroupedFit]) -> None:
         """Store an outcome, unless a group failed, because that group may succeed next time.
 
-        A failed group of a nested model shows only as a `GroupWarning`.
+        A `GroupWarning` reports failed groups, and is the only sign of those of a nested model.
         """
         if any(isinstance(fit, str) for grouped in outcome.results for fit in grouped.fits):
             return

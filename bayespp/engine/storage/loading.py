@@ -5,10 +5,11 @@ saved to disk. The file consists of records, each of which is a type name with a
 fields. `io.storage.records` reads them, innermost first, and calls `rebuild_record` to turn each
 into an object.
 
-A "model" record names its class by its `kind`. A "fit" record is a single fit, a "groups" record
-holds one fit per group of rows, such as a station, and a "values" record is a plain dictionary.
-A fit's schema describes the columns of its training table, and a `State` is a dictionary of saved
-values.
+A "model" record holds the model's options as `fields`, and its `kind`, which is the name under
+which its class is registered in `MODEL_CLASSES`. A "fit" record is a single fit. A "groups" record
+holds separate fits to groups of the training rows, such as one per station. A "values" record is a
+plain dictionary. A fit's schema describes the columns of its training table, and a `State` is a
+dictionary of saved values.
 """
 
 from dataclasses import replace
@@ -34,9 +35,9 @@ def load(path: PathLike, functions: Functions = ()) -> Fit:
     Args:
         path: a file that `fit.save` wrote. If it holds a method or a distribution family of your
             own, import the module that defines it first.
-        functions: your own Python functions that the model holds, as the Bayesian regression
-            `Program` does. Give a list, or a dictionary by the names that they were saved under. A
-            function that no longer gives the same values is refused.
+        functions: your own Python functions that the model holds, such as the NumPyro function that
+            you gave to the model `Program`. The file stores only their names. Give a list, or a
+            dictionary by those names. A function that no longer gives the same values is refused.
 
     Returns:
         The fit.
@@ -83,10 +84,10 @@ def rebuild_record(format_version: int, record: Record) -> object:
 
 
 def _rebuild_fit(fields: State) -> Fit:
-    """Let the model restore its fit from the saved state, and add what the engine had recorded.
+    """Let the model restore its fit from the saved state, and add what every fit records.
 
     That is the numbers of rows used and left out, the time of the last observation and, for a model
-    that can be updated, its history of training rows.
+    that can be updated with new observations, the training rows that it keeps (its `History`).
     """
     model = fields["model"]
     try:
@@ -108,7 +109,8 @@ def _rebuild_fit(fields: State) -> Fit:
 def _rebuild_schema(fields: State) -> Schema | None:
     """Return the saved description of the training table's columns, or None if there is none.
 
-    What an older file lacks is taken from the model's fields.
+    What an older file lacks is taken from `declared_schema`, which describes the columns as far as
+    the model's options do.
     """
     if fields["schema"] is None:
         return None

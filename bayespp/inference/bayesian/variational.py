@@ -14,7 +14,7 @@ the *guide*. It is fitted by maximizing the evidence lower bound (ELBO), in two 
    correlations by stochastic gradient ascent. With many parameters, it stays mean-field.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
-NumPy.
+NumPy. `AnyArray` is a NumPy or a JAX array.
 """
 
 from functools import partial
@@ -48,7 +48,7 @@ _ITERATIONS_PER_LBFGS_RUN = 60
 
 # These are the settings of the second stage.
 _MAX_FULL_RANK_PARAMETERS = 250  # With more parameters, the guide has no correlations.
-_PARTICLES = 4  # Each step estimates the ELBO from this many new draws.
+_PARTICLES = 4  # Each step estimates the ELBO from this many new draws (particles).
 _LEARNING_RATE = 0.03
 _STEPS_PER_CALL = 100  # One call of the compiled loop takes this many steps.
 
@@ -130,8 +130,9 @@ class _NormalGuide(NamedTuple):
     Attributes:
         mean: the mean, of shape (position size,).
         log_scale: the logarithm of the scale of each coordinate, of shape (position size,).
-        lower: a square matrix whose part below the diagonal, divided by the fourth root of its
-            size, is that part of L. It is None for a mean-field guide, where L is the identity.
+        lower: a square matrix whose part below the diagonal, divided by the fourth root of the
+            position size, is that part of L. It is None for a mean-field guide, where L is the
+            identity.
     """
 
     mean: AnyArray

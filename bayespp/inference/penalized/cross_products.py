@@ -5,10 +5,11 @@ coefficient. The *loss* of a row is, for example, its negative log-likelihood.
 
 A `DesignMatrix` stores groups of columns as *parts*. Row i of a part is
 `basis[key[i]] * multiplier[i]`, where `basis` holds the distinct rows and the integer *key* says
-which of them applies. A part without a key is dense. A part without a basis consists of the
-indicator columns of a factor, and its key is the factor level. `part.columns` holds the indices of
-a part's coefficients, and `part.key_count` is its number of stored rows. `matrix.parts[j]` lists
-the parts of linear predictor j, such as the location or the log scale.
+which of them applies. The optional *multiplier* has one number per row, such as the variable of a
+random slope. A part without a key is dense. A part without a basis consists of the indicator
+columns of a factor, and its key is the factor level. `part.columns` holds the indices of a part's
+coefficients, and `part.key_count` is its number of stored rows, or of levels. `matrix.parts[j]`
+lists the parts of linear predictor j, such as the location or the log scale.
 
 The Hessian Xᵀ W X is computed one pair of parts at a time. The weights are first summed over the
 rows that share their keys, so the cost is linear in the numbers of rows and of levels.
@@ -197,6 +198,7 @@ class CrossProducts:
     def __init__(self, matrix: DesignMatrix, columns: ArrowheadColumns) -> None:
         self.matrix = matrix
         self.columns = columns
+        # `effect_index` gives a part's index within each diagonal block, or None in the border.
         located = [
             _LocatedPart(predictor, part, columns.effect_index(part.columns))
             for predictor, parts in enumerate(matrix.parts)

@@ -42,7 +42,7 @@ class StationInterpolator:
 
     Attributes:
         table: one row per station, with `station`, its coordinates and any further columns.
-        units: the units that the table's columns declare.
+        units: the unit of each column that has one in the `attrs` of the user's table.
         method: "nearest" or "bilinear".
     """
 
@@ -75,7 +75,8 @@ class StationInterpolator:
         units = declared_units(table)  # These come from `table.attrs["units"]`.
         lon_name, lat_name = coordinate_columns(table)
         identifying_columns = ["station", lon_name, lat_name]
-        # `ROLES` holds the standard names of the station, time, weather model and member columns.
+        # The role columns are those for the station, the times, the weather model and the ensemble
+        # member. `ROLES` holds their standard names, and the option `roles` gives the user's own.
         has_other_role_column = len(table.columns.intersection(ROLES)) > 1
         if table["station"].duplicated().any() or has_other_role_column:
             table = table[[*identifying_columns, *elevation_columns(table)[:1]]]

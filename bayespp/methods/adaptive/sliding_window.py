@@ -1,17 +1,18 @@
 """The `SlidingWindow` model, a regression that is refitted every day on recent observations.
 
 A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
-is known, the matching observation. The model implements the classic, regularized and "plus"
-training schemes of Lang et al. (2020). The regression is distributional: the observed column (the
-*response*) follows a parametric family of distributions, whose location and log scale each have a
-linear predictor. `theta` is the vector of all their coefficients, followed by any constant shape
-parameters.
+is known, the matching observation. The model implements three training schemes of Lang et al.
+(2020), which the class docstring describes. The regression is distributional: the observed column
+(the *response*) follows a parametric family of distributions, whose location and log scale each
+have a linear predictor. `theta` is the vector of all their coefficients, followed by any constant
+shape parameters.
 
 Fitting only stores the training table, which is called the *history*, and which the base class
 `Fit` keeps as `kept_rows`, and in a compact form as `_history`. The regressions are fitted during
 prediction, when it is known which are needed. This module also uses the following terms:
 
-- A *run* is one start of the weather model, at the row's `init_time`.
+- A *run* is one start of the weather model, at the row's `init_time`. The row is a forecast for its
+  `valid_time`, which is `lead_hours` later.
 - A *target* is a row that is to be predicted. Its *window* is the set of rows on which its
   regression is trained. They may come from the history or from the table to predict, but they must
   have been observed by the time of the target's run.
@@ -24,7 +25,9 @@ prediction, when it is known which are needed. This module also uses the followi
 The base classes call the methods that are not called here. `Regression` also supplies the parsed
 `_formula`, which names the response and the regressors, and the `_family`. Its `_observations`
 reads the response from a table, and its `_distribution` turns linear predictors into forecasts. The
-`context` argument holds the settings of the user's call, and is not needed here.
+`context` argument holds the settings of the user's call, and is not needed here. The mixin
+`Batched` marks a model that can handle many groups at once, and `SupportsColdStart` one that can
+forecast a group that it was not trained on. `Count` is a positive integer.
 """
 
 from collections.abc import Sequence
@@ -111,7 +114,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         <Forecast of 96 rows, 0 missing>
     """
 
-    kind = "sliding_window"
+    kind = "sliding_window"  # The name of this type of model in saved files.
     learns_over_time = True  # This makes the base class attach the history to the fit.
 
     formula: str
@@ -131,6 +134,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
 
     def _declare_requirements(self) -> Requirements:
         """Require `init_time`, `valid_time` and `lead_hours`, and fit up to 256 groups at once."""
+        # `roles` lists the standard columns that a table must have.
         return replace(super()._declare_requirements(), roles=TIME_ROLES, groups_per_task=256)
 
     def _fit_batch(self, groups: GroupBatch) -> Sequence[Fit]:
@@ -329,11 +333,13 @@ def _maximize_likelihood(
         """Store one batch's coefficients in `theta`, and return its mask of aliased columns."""
         window_numbers = fitted_windows[positions]
         # The solver works on standardized columns, and `scaling` converts its coefficients back.
-        # `Loss` is the negative log-likelihood of one row.
+        # `Loss` is the negative log-likelihood of one row, and `scaling.aliased` marks the aliased
+        # columns of each window.
         batch, scaling = standardize(data, _tile_windows(windows, window_numbers), family)
         solution = solve(Loss(family), batch, scaling, tolerance=1e-6).solution
         theta[window_numbers] = scaling.coefficients(solution.coefficients)
-        # No warning is issued if `rows` is 0.
+        # `rows` is the count that the warning reports, and no warning is issued if it is 0. Users
+        # can turn the warning off by its `code`.
         warn(
             "The regression on the training window did not converge. Look for outliers in the "
             "data, or increase `days`.",
@@ -385,5 +391,8 @@ def _fit_regularized(
 
 
 def _tile_windows(windows: TrainingWindows, window_numbers: np.ndarray) -> Tiling:
-    """List the rows of some windows, padded to the pieces of equal size that the solver needs."""
+    """List the rows of some windows in the form that the solver needs.
+
+    A `Tiling` cuts the rows of each window into blocks of equal size (tiles), and pads the last.
+    """
     return Tiling.from_lengths(windows.sizes[window_numbers], windows.table_rows(window_numbers))

@@ -1,4 +1,9 @@
-"""Make out-of-sample forecasts with each candidate, which is a model that `Auto` considers.
+"""Make the out-of-sample forecasts from which `Auto` chooses its statistical models.
+
+`Auto` is the forecasting method that selects and combines other methods automatically. A candidate
+is one of the statistical models that it considers. Its option `effort` sets limits on the
+computation, which an `EffortLevel` holds. A `TableProfile` summarizes the training table, for
+example by its numbers of stations and of distinct observations.
 
 The training table is a pandas DataFrame with one row per forecast. It is divided into validation
 splits, each of which has training rows and held-out validation rows. A `Fold` holds one split as
@@ -163,7 +168,8 @@ def validate_candidates(
     The family is the one with which basic EMOS has the lowest mean CRPS.
 
     Args:
-        auto: the Auto model. The candidates inherit its shared fields, such as the random seed.
+        auto: the Auto model. The candidates inherit its random seed and its options for reading
+            tables, such as the names and units of columns.
         profile: the summary of the training table. It has that `table`, and sentences for the user
             in `decisions`.
         effort: the limits on the number of rows and splits, and on which candidates are tried.
@@ -173,7 +179,8 @@ def validate_candidates(
     table = plan.table.take(plan.validation_rows)
     y = numbers(table, profile.response)
 
-    families = family_options(profile.response_profile)  # These suit the response's bounds.
+    # These are the families that suit the bounds and the shape of the response's distribution.
+    families = family_options(profile.response_profile)
     baselines = [basic_emos(profile, family) for family in families]
     baseline_outcomes = _run_candidates(auto, baselines, plan, context, "Trying families")
     scores = [
@@ -189,6 +196,7 @@ def validate_candidates(
         f"lowest CRPS. The scores were {listed_scores}."
     )
 
+    # `skip_decisions` are sentences that tell the user why some models are not tried.
     others, skip_decisions = list_candidates(auto, profile, families[best], effort)
     other_outcomes = _run_candidates(auto, others, plan, context, "Trying candidates")
     candidates = {candidate.name: candidate for candidate in (baselines[best], *others)}
@@ -227,7 +235,8 @@ def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPla
     observations and time steps. Otherwise they are folds of a blocked cross-validation.
     """
     table = _subsample(profile, effort.max_search_rows)
-    # The budget limits the number of rows times the number of splits.
+    # `max_search_rows` limits the rows on which the candidates are compared, and the budget limits
+    # the number of those rows times the number of splits.
     max_splits = max(effort.validation_row_budget // len(table), 1)
     steps = time_step_codes(table)
     # `row_times_in_seconds` returns None if the table has no times.

@@ -16,7 +16,8 @@ This module uses the following terms:
   includes either all or none of its rows.
 - A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it.
   Their base classes call the methods that are not called here. Their `context` argument holds the
-  settings of the user's call.
+  settings of the user's call, and a `State` is the dictionary of values that a saved fit stores.
+- `Count` is a positive integer, and `Fraction` is a number above 0 and at most 1.
 """
 
 import math
@@ -56,8 +57,8 @@ class QuantileForest(NonparametricModel):
     training row i lies in the new row's leaf, and of 0 if not. The splits of the trees minimize the
     variance of the response.
 
-    The forecast holds the quantiles of F at the levels 0.005, 0.01, …, 0.995. The fit has the
-    methods `out_of_bag` and `importance`.
+    The forecast holds the quantiles of F at the levels 0.005, 0.01, …, 0.995. The fit's method
+    `out_of_bag` gives out-of-bag forecasts, and `importance` gives permutation importances.
 
     Args:
         response: the name of the observed column.
@@ -77,7 +78,7 @@ class QuantileForest(NonparametricModel):
         (3, 2)
     """
 
-    kind = "quantile_forest"
+    kind = "quantile_forest"  # The name of this type of model in saved files.
 
     response: str
     _: KW_ONLY
@@ -102,7 +103,8 @@ class QuantileForest(NonparametricModel):
         used_rows = np.argsort(observed, kind="stable")[:n_observed]
         used_table = table.take(used_rows)
         y = observed[used_rows]
-        # This drops constant columns, and records the categories of the categorical ones.
+        # Inherited options select the predictor columns. `learn` drops the constant ones, and
+        # records the categories of the categorical ones.
         predictors, z = Predictors.learn(used_table, self._predictor_names(table))
         n_predictors = z.shape[1]
         default_mtry = math.ceil(n_predictors / 3)
@@ -167,7 +169,7 @@ class QuantileForestFit(BaggedFit):
     @property
     def _forecast_bounds(self) -> tuple[float, float]:
         """The lower bound of the forecasts, and the user's `upper`, which is ∞ if not given."""
-        _, upper = self.model._requirements.bounds
+        _, upper = self.model._requirements.bounds  # These are the bounds that the user gave.
         return self.lower, upper
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
@@ -178,7 +180,8 @@ class QuantileForestFit(BaggedFit):
         """
         if self._is_hindcast(table, context):
             return self._out_of_bag_distribution()
-        # This also warns about predictor values that did not occur in training.
+        # The split variables are the predictors. This also warns about values of them that did not
+        # occur in training.
         z = self._split_variables(table)
         leaves = self.trees.leaves(z)
         return self._distribution_from_leaves(leaves, x=np.empty((len(table), 0)))

@@ -1,19 +1,21 @@
 """Find the posterior mode of a regression that may have penalized terms, offsets or case weights.
 
-`EMOS` (ensemble model output statistics) uses this mode as its estimate. The MCMC samplers use it
-to centre and scale the parameters. The *design* is the regression's formula, such as
-`obs ~ ens_mean + spline(x)`, with the knots and factor levels that were learned from the training
-data.
+The regression predicts the location, the log scale and any shape parameters of the distribution of
+an observation. The forecasting method `EMOS` (ensemble model output statistics) uses the mode as
+its estimate, and the MCMC samplers use it to centre and scale the parameters. The *design* is the
+regression's formula, such as `y ~ z + spline(x)`, with the knots and factor levels that were
+learned from the training data.
 
 A *block* is the set of columns of one penalized (*smooth*) term, such as `spline(x)`, whose
 coefficients share a prior standard deviation (sd). `design.layout.blocks` lists the blocks.
-`fit_penalized` estimates the coefficients and these sds. It works with *standardized* coefficients,
-which do not depend on the units of the data.
+Each such term has a *basis*, which is the object that computes its columns of the design matrix.
+`fit_penalized` estimates the coefficients and the sds. It works with *standardized* coefficients,
+which are those of rescaled columns and do not depend on the units of the data. A *standardized sd*
+is the prior sd of such coefficients.
 
-A spatial term is a Gaussian random *field* with a Matérn correlation. Its *basis* computes its
-columns of the design matrix, which depend on the field's *range*: the distance over which the
-correlation decays. This module estimates the ranges by alternating between fitting the regression
-and updating them.
+A spatial term, `spatial(lon, lat)`, is a Gaussian random *field* with a Matérn correlation. Its
+columns depend on the field's *range*: the distance over which the correlation decays. This module
+estimates the ranges by alternating between fitting the regression and updating them.
 """
 
 from dataclasses import replace
@@ -56,8 +58,8 @@ class PenalizedMode(NamedTuple):
     def sd_conversion_factors(self) -> np.ndarray:
         """Return the factor that converts each block's standardized sd to original units.
 
-        For a term such as `random(station, by=x)`, the converted sd is that of the effect of one
-        unit of x. The result has the shape (blocks,).
+        For a term such as `random(station, by=x)`, which gives each station a random slope in x,
+        the converted sd is that of the effect of one unit of x. The result has the shape (blocks,).
         """
         blocks = self.design.layout.blocks
         # `factor` undoes the standardization of each column, and `by_sd` is the sd of x (or 1).
@@ -75,8 +77,9 @@ class PenalizedMode(NamedTuple):
     def optimum(self) -> OptimumSummary:
         """Return the log-likelihood at the mode, and a summary of how the optimization went.
 
-        The summary says whether a weak fallback prior was needed to get a finite optimum, and which
-        terms are collinear with earlier ones (aliased).
+        The summary says whether the data alone had no finite optimum, so that a weak prior on the
+        coefficients (the fallback prior) was added. It also lists the terms that are collinear with
+        earlier ones (aliased).
         """
         solution = self.fit.solution
         return OptimumSummary(
@@ -116,6 +119,7 @@ def _fit_with_fixed_ranges(
 
     `initial_sd` holds the standardized sds at which the blocks start, or is None for the default.
     """
+    # This is the design matrix of all terms. `shape_names` lists the family's shape parameters.
     matrix = design.full_matrix(usable.table, len(family.shape_names))
     data = PenalizedData(matrix, usable.y, usable.weights)
     penalized_columns = [block.penalized_columns for block in design.layout.blocks]
@@ -150,7 +154,8 @@ def _update_ranges(mode: PenalizedMode) -> _UpdatedRanges:
     for term_index, (term, basis) in enumerate(zip(terms, design.bases, strict=True)):
         if not isinstance(basis, MaternBasis):
             continue
-        # `spatial(lon, lat, by=factor)` has one block per factor level. They share one range.
+        # `spatial(lon, lat, by=factor)` has a separate field, and so a block, for each level of the
+        # factor. They share one range.
         block_indices = [index for index, block in enumerate(blocks) if block.basis is basis]
         observations = [
             _pseudo_observations(mode.fit, basis, blocks[index].columns, sd[index])

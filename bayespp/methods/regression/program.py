@@ -8,6 +8,12 @@ jointly.
 
 A *table* is a pandas DataFrame with one row per forecast case. The *usable* rows are the training
 rows that have an observation, a value in every column that the model reads, and a positive weight.
+The *response* is the observed column, and the *family* is its parametric family of distributions,
+which may have further (shape) parameters. A *fit* is the result of fitting the model. In the
+examples, `ens_mean` and `ens_sd` are the mean and standard deviation of an ensemble forecast.
+
+The base class supplies the remaining options, such as the family, `chains`, `draws` and `seed`.
+`Count` is a positive integer, `Names` is a sequence of strings, and `Range` bounds a number.
 NumPyro is slow to load, so the modules that need it are imported inside the methods.
 """
 
@@ -53,7 +59,7 @@ class Program(PriorPredictiveRegression):
     Args:
         function: the function. A saved fit or a spec (the model written as a dictionary) holds only
             its name, so pass the function again as `functions` to `load` or `from_spec`.
-        formula: a formula as for `EMOS`, in the form `response ~ location terms | log-scale terms`.
+        formula: a regression formula, in the form `response ~ location terms | log-scale terms`.
             If it is only a response, such as "obs", the function receives zeros for both linear
             predictors.
         columns: the names of the columns in `x`. Numbers arrive as floats, and times as days since
@@ -140,7 +146,8 @@ class Program(PriorPredictiveRegression):
         columns = encoding.encode(usable.table)
         problem = BayesianProblem.from_rows(self, usable, user_function, columns)
         names_in_use = {
-            *usable.design.layout.names,  # These are the formula's linear coefficients.
+            # These are the names of the linear terms' columns in the formula's design matrix.
+            *usable.design.layout.names,
             *self._family.shape_names,
             self.response_column,
             "standardised",  # The regression's NumPyro model samples its coefficients at this site.
@@ -151,13 +158,14 @@ class Program(PriorPredictiveRegression):
                 "The Program's function has sites whose names the formula or the family already "
                 f"uses: {format_list(clashes)}. Rename those sites in the function."
             )
+        # `column_count` is the number of coefficients that the regression has without the function.
         if not user_function.latent_sites and not problem.structure.column_count:
             raise SpecError(
                 "Neither the Program's function nor its formula has a parameter, so there is "
                 "nothing to fit. Use `numpyro.sample` in the function, or give the formula terms."
             )
-        # Try the function on the linear predictors of an optimized fit of the formula alone. They
-        # are the design matrix times that fit's coefficients, `theta`.
+        # Try the function on the linear predictors at the posterior mode of the formula alone. They
+        # are the design matrix (`arrays.matrix`) times the coefficients at that mode (`theta`).
         predictors = problem.arrays.matrix.predictors(problem.mode.fit.solution.theta)
         user_function.check_on_data(columns, predictors[:2])  # The location and the log scale.
         return problem
@@ -172,7 +180,8 @@ class Program(PriorPredictiveRegression):
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Draw from the posterior by NUTS or variational inference.
 
-        The inherited method `fit` calls this for each group of rows that the option `by` defines.
+        The inherited method `fit` calls this once for the table or, if the option `by` names some
+        columns, once for each group of rows that share their values in those columns.
         `context` records the user's order of the rows, in which the fit keeps them.
         """
         from bayespp.inference.bayesian.variational import standardize_posterior
@@ -198,7 +207,8 @@ class Program(PriorPredictiveRegression):
             user_function=user_function,
             encoding=encoding,
         )
-        # These results let `restore` detect that the function has changed since training.
+        # The reference predictors are the function's results for a few training rows and draws.
+        # They let `restore` detect that the function has changed since training.
         return replace(fit, reference_predictors=fit._compute_reference_predictors())
 
     def _fit_by_variational_inference(
@@ -219,6 +229,8 @@ class Program(PriorPredictiveRegression):
         # Both describe the importance weights that would correct the approximation. The efficiency
         # is their effective sample size divided by the number of draws.
         diagnostics = {"pareto_k": result.pareto_k, "efficiency": result.efficiency}
+        # `fit_fields` gives the fields that all sampling methods share. `sample_stats` would hold
+        # the statistics of each NUTS iteration.
         return problem.fit_fields(problem.draws_from_sites(sites), result.has_converged) | {
             "sample_stats": {},
             "max_r_hat": math.nan,
@@ -228,7 +240,9 @@ class Program(PriorPredictiveRegression):
 
     def restore(self, state: State) -> Fit:
         """Rebuild a saved fit, and check that the function gives the results that it gave then."""
-        # The file format fixes the keys, which is why they differ from the names of the fields.
+        # `state` is the dictionary of saved values. The file format fixes its keys: "coding" is the
+        # encoding of the columns, "training" the training rows, "approximation" the diagnostics of
+        # variational inference, and "probe" the function's results for a few rows and draws.
         encoding = ProgramColumnEncoding(**state["coding"])
         fit = ProgramFit(
             model=self,
