@@ -56,9 +56,12 @@ class TuningDataset(NamedTuple):
         name: the name of the data set in the printed table.
         table: the rows, with a column `year` that determines their folds.
         folds: the number of folds.
-        predictor_count: the number of predictors from which `mtry` is computed.
-        model_arguments: the arguments of `MOSForest` that depend on the data set. `exclude` names
-            the columns that must not be used as predictors.
+        predictor_count: the number p of predictors on which the trees can split. `mtry`, the number
+            that is tried at each node, is computed from it.
+        model_arguments: the arguments of `MOSForest` that depend on the data set. `formula` gives
+            the regression in each node, and `family` the distribution of the observations.
+            `exclude` names the columns on which the trees must not split, and `members` the columns
+            of an ensemble forecast.
     """
 
     name: str
@@ -69,8 +72,9 @@ class TuningDataset(NamedTuple):
 
 
 CANDIDATES = [
-    # The first candidate is the reference. It has the settings of Schlosser et al. (2019) and
-    # Muschinski et al. (2023), apart from the number of trees.
+    # The first candidate is the reference. Apart from the number of trees, it has the settings that
+    # Schlosser et al. (2019) and Muschinski et al. (2023) both use, which the output calls "the
+    # papers' settings".
     ForestHyperparameters(0, 20, "third", 0.632),
     ForestHyperparameters(2, 8, "sqrt", 0.632),
     ForestHyperparameters(2, 4, "sqrt", 0.632),
@@ -131,7 +135,9 @@ def build_forest(candidate: ForestHyperparameters, dataset: TuningDataset) -> bp
     return bpp.MOSForest(
         **dataset.model_arguments,
         prior_strength=candidate.prior_strength,
-        min_split=round(2.5 * candidate.min_leaf),  # The papers use the same ratio, 50 to 20.
+        # A node needs this many rows to be split. Both papers cited above use 50, with leaves of
+        # 20.
+        min_split=round(2.5 * candidate.min_leaf),
         min_leaf=candidate.min_leaf,
         mtry=math.ceil(mtry),
         sample_fraction=candidate.sample_fraction,
@@ -145,12 +151,15 @@ def main() -> None:
     skill = {}
     for dataset in load_datasets(data_folder):
         models = {candidate.label: build_forest(candidate, dataset) for candidate in CANDIDATES}
-        # Each year stays within one fold, and the first model is the reference for the skill.
+        # This cross-validates the models. `block` keeps each year within one fold, and the first
+        # model is the reference for the skill.
         comparison = bpp.compare(models, dataset.table, block="year", folds=dataset.folds)
+        # `table()` has one row of mean scores for each model.
         skill[dataset.name] = 100 * comparison.table().skill
     table = pd.DataFrame(skill)
     table["mean"] = table.mean(axis=1)
     table = table.sort_values("mean", ascending=False)
+    # The last argument is the number of decimals.
     print_table("CRPS skill over the papers' settings, in %", table, 2)
 
 

@@ -1,4 +1,4 @@
-"""Ranks, correlations and grouped statistics for the data checks. NaN marks a missing value.
+"""Ranks, correlations and grouped statistics for checking input data. NaN means missing.
 
 These functions are written in NumPy because, on a few thousand rows, their equivalents in pandas
 and SciPy spend most of their time on overhead. An argument `groups` holds a small non-negative
@@ -96,7 +96,7 @@ def group_medians(values: np.ndarray, groups: np.ndarray, min_count: int = 1) ->
 
 
 def group_counts(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Return the number of values that are not NaN in each group, indexed by the group's code."""
+    """Return each group's number of values that are not NaN, indexed by the group's integer."""
     return np.bincount(groups[~np.isnan(values)], minlength=groups.max(initial=0) + 1)
 
 

@@ -5,9 +5,10 @@ There are two checks. A column whose values as a whole have moved is probably in
 ("outside_training_range"). These two names are the codes of the warnings, by which a user can turn
 them off. A missing-value code is a number such as -9999 that stands for a missing value.
 
-A table is a pandas DataFrame with one row per forecast. `Ranges` maps column names to pairs
-(minimum, maximum). `find_column` looks up a column name, ignoring letter case and spacing, and
-returns None if there is no match.
+A table is a pandas DataFrame with one row per forecast. A column's unit is declared if the user or
+the metadata of a file has stated it. `Ranges` maps column names to pairs (minimum, maximum).
+`find_column` looks up a column name, ignoring letter case and spacing, and returns None if there is
+no match.
 """
 
 from collections.abc import Mapping
@@ -44,9 +45,9 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
         table: the table to predict, already converted to the training units where both are
             declared.
         units: the units that it declares, by column.
-        schema: the record of the training table. It has the `ranges` (low, high) and the `units` of
-            the columns, and names the observed column as `response`. That column is checked only
-            for its units.
+        schema: the description of the training table that a fitted model keeps. It has the `ranges`
+            (low, high) and the `units` of the columns, and names the observed column as `response`.
+            That column is checked only for its units.
     """
     # `disabled_codes` returns the set of warnings that are turned off.
     if not schema.ranges or disabled_codes() >= {"unit_mismatch", "outside_training_range"}:
@@ -80,7 +81,8 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
                     f"{batch.minimum[index]:.4g} and {batch.maximum[index]:.4g}."
                 )
             elif name != schema.response and is_far[index]:
-                # The usual missing-value codes become NaN, since they have their own warning.
+                # `without_codes` sets the usual missing-value codes to NaN, since they have their
+                # own warning.
                 finite_values = without_codes(values[np.isfinite(values)])
                 _warn_about_outliers(name, finite_values, low, high)
     if mismatches:
@@ -97,9 +99,10 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
 def _with_ensemble_extremes(ranges: Ranges) -> Ranges:
     """Give an ensemble's `[min]` and `[max]` columns the range of all its members.
 
-    The members of an ensemble have names such as `t2m[0]` and `t2m[1]`, whose source column is
-    `t2m`. When a gridded file is read, they may be replaced by `t2m[mean]`, `t2m[sd]`, `t2m[min]`
-    and `t2m[max]`. The result has the original ranges as well as the new ones.
+    The members of an ensemble have names such as `t2m[0]` and `t2m[1]`, and `source_column` removes
+    the brackets to give `t2m`. When a gridded file is read, the members may be replaced by
+    statistics that are computed in advance (`PRECOMPUTED_SUFFIXES`): `t2m[mean]`, `t2m[sd]`,
+    `t2m[min]` and `t2m[max]`. The result has the original ranges as well as the new ones.
     """
     _, _, *suffixes = PRECOMPUTED_SUFFIXES  # Of those four suffixes, keep "[min]" and "[max]".
     extremes = [
@@ -111,7 +114,10 @@ def _with_ensemble_extremes(ranges: Ranges) -> Ranges:
 
 
 def _max_shifts(table: pd.DataFrame, units: Mapping[str, str], schema: Schema) -> dict[str, float]:
-    """Return the largest plausible shift of the median, for the columns with a doubtful unit."""
+    """Return how far the median may lie from the middle of the training range, in range widths.
+
+    The result covers the temperature columns, and those whose unit only one table declares.
+    """
     temperatures = [name for name, unit in units.items() if is_convertible(unit, "K")]
     had_unit = {find_column(table.columns, name) or name for name in schema.units}
     # An ensemble member such as `t2m[0]` has the unit of `t2m`.

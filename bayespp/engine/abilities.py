@@ -18,9 +18,9 @@ from bayespp.engine.base import FitType_co
 class IssuesForecasts(ABC):
     """A model that combines all the weather model runs that are available at a given time.
 
-    That time is called the issue time, and `Blend` is such a model. Other models give one forecast
-    per row of the input table. This one gives a forecast per station, issue time and later valid
-    time.
+    That time is called the issue time. An example is `Blend`, which averages the corrected latest
+    runs of several weather models. Other models give one forecast per row of the input table. This
+    one gives a forecast per station, issue time and later valid time (the time that is forecast).
     """
 
     @abstractmethod
@@ -29,18 +29,27 @@ class IssuesForecasts(ABC):
 
 
 class SupportsColdStart(ABC, Generic[FitType_co]):
-    """A model that can forecast a group, such as a new station, that was not in its training data.
+    """A model that can forecast a group of rows for which it had no training data (a cold start).
 
-    It does so by learning from the earlier rows of the table that it is asked to predict.
+    A group is a set of rows that is fitted separately, such as those of one station. The model
+    forecasts a new group by learning from the earlier rows of the table that it is asked to
+    predict.
     """
 
     @abstractmethod
     def _cold_start_fit(self, table: pd.DataFrame) -> FitType_co | None:
-        """Return a fit that has seen no data, or None if a nested model needs training."""
+        """Return a fit that has seen no data, with which to forecast `table`.
+
+        The result is None if this model needs training data after all, for example because it
+        corrects or combines the forecasts of another model that does.
+        """
 
 
 class DefaultSkillReference:
-    """A marker for the model that `bayespp.compare` uses as the default baseline for skill."""
+    """A marker for the model that is the default baseline when `bayespp.compare` scores models.
+
+    The skill of each other model is the fraction by which it reduces the baseline's mean score.
+    """
 
 
 class HasCoefficients(ABC):
@@ -52,12 +61,12 @@ class HasCoefficients(ABC):
 
     @property
     def _is_time_varying(self) -> bool:
-        """Whether the coefficients change with time, so that a report should plot them."""
+        """Whether the coefficients change with time, so that the fit's HTML report plots them."""
         return False
 
 
 class HasCoefficientBands(HasCoefficients):
-    """A fit that also knows the uncertainty of its coefficients."""
+    """A fit that also has quantiles of its coefficients, from which uncertainty bands are drawn."""
 
     @abstractmethod
     def _coefficient_quantiles(self, table: pd.DataFrame, level: float) -> pd.DataFrame:

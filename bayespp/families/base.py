@@ -6,8 +6,9 @@ linear predictors of a regression, which can take any real value:
 
 - `eta[0]` is the location.
 - `eta[1]` is the logarithm of the scale.
-- `eta[2:]` are the shape predictors. Each is a further parameter (a "shape") under its link
-  function, which is the logarithm unless the family overrides it.
+- `eta[2:]` are the shape predictors. A shape is any further parameter, such as the degrees of
+  freedom, and its predictor is its value after a link function. That function is the logarithm
+  unless the family overrides it.
 
 Every method works element by element on arrays that broadcast against each other. Methods that take
 `jax.Array` are compiled and differentiated during fitting. Methods that take `np.ndarray` run
@@ -78,7 +79,7 @@ class Family(ABC):
 
     @property
     def is_custom(self) -> bool:
-        """Whether the family runs functions that a user passed to `bayespp.add_family`."""
+        """Whether a user defined the family, by passing functions to `bayespp.add_family`."""
         return False
 
     @abstractmethod

@@ -1,9 +1,10 @@
 """The family of distributions that `bayespp.add_family` builds from a user's density and CDF.
 
-The methods follow `bayespp.families.base.Family`. They work element by element, and `eta` holds the
-location, the logarithm of the scale, and the logarithms of any further parameters, which are called
-shapes. The user's functions receive the scale and the shapes without the logarithm. A point mass is
-a single value that has a positive probability.
+A family is a parametric distribution of the observed variable Y, whose parameters a regression
+predicts. The methods override those of `Family`. They work element by element, and `eta` holds the
+linear predictors of that regression: the location, the logarithm of the scale, and the logarithms
+of any further parameters, which are called shapes. The user's functions receive the scale and the
+shapes without the logarithm. A point mass is a single value that has a positive probability.
 """
 
 import math
@@ -88,7 +89,7 @@ class CustomFamily(Family):
         return True
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Return the logs of the user's starting values for the shapes.
+        """Return the shapes' entries of `eta` at which fitting starts, from the user's values.
 
         `residual_scale`, the size of a typical residual, is not needed for this.
         """
@@ -135,9 +136,9 @@ class CustomFamily(Family):
     def fingerprint(self) -> str:
         """Return a string that changes when the definition of the family changes.
 
-        It includes the JAX traces of the user's functions. Training can save the fits that it has
-        finished, and reuse them after an interruption. This string prevents it from reusing fits
-        that were computed with another definition.
+        It includes the JAX traces of the user's functions. Training can save the regressions that
+        it has finished, and reuse them after an interruption. This string prevents it from reusing
+        results that were computed with another definition.
         """
         arguments = [1.0] * (3 + len(self.shapes))
         functions = self.user_log_density, self.user_cdf

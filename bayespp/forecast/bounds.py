@@ -1,9 +1,10 @@
 """Find the bounds of a variable, such as 0 for precipitation, and clip forecasts to them.
 
-Forecasts are passed as a `Stack`. This holds one distribution for each row (forecast case), and its
-rows can come from different `Distribution` objects, called its `parts`. `part_index` gives the part
-that each row belongs to. The bounds can therefore differ between rows. A row may also have no
-forecast.
+Forecasts are passed as a `Stack`. This holds one distribution for each row, where a row is one
+forecast case, such as a station at a certain time. Its rows can come from different `Distribution`
+objects, called its `parts`, and `part_index` gives the part that each row belongs to. The bounds
+can therefore differ between rows. A row may also have no forecast, and the mask `present` marks the
+rows that have one.
 """
 
 from collections.abc import Sequence

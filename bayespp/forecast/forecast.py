@@ -1,11 +1,12 @@
 """The public `Forecast` class, which holds one probability distribution for each row.
 
 A row is one forecast case, such as a station at a certain time. This module validates the user's
-arguments and formats the results. The computations are done by a `Stack`, which assigns each row to
-a distribution, or records the reason why the row is missing, that is, has no forecast.
+arguments and formats the results. The computations are done by a `Stack`, a container that holds
+the distribution of each row, or the reason why the row is missing, that is, has no forecast. Its
+mask `present` marks the rows that are not missing.
 
-A forecast's keys are the columns that identify its rows. They are the role columns, which have
-standard names such as `station`, `init_time` (the start of the weather model's run) and
+A forecast's keys are the columns that identify its rows. They are the role columns, meaning those
+with standard names such as `station`, `init_time` (the start of the weather model's run) and
 `valid_time`, and the columns in the statistical model's `by` option, which splits the rows into
 groups that are fitted separately. `SpecError` is raised for an invalid option, and `DataError` for
 invalid data.
@@ -192,7 +193,8 @@ class Forecast:
         Each parameter is either one number for all rows, or has one value for each row.
 
         Args:
-            family: a name such as "normal" or "censored_logistic", or a name from `add_family`.
+            family: a name such as "normal" or "censored_logistic", or the name of a family that you
+                defined with `bayespp.add_family`.
             location: the location before any censoring or truncation. For "lognormal", it is the
                 mean of log Y.
             scale: the scale before any censoring or truncation, which must be above 0. For
@@ -210,8 +212,9 @@ class Forecast:
             >>> bpp.Forecast.from_parameters("normal", [10, 12], 2).quantile(0.975).round(2)
             array([13.92, 15.92])
         """
-        # The family works with linear predictors: the location, the log scale, and the shapes under
-        # their link functions. `present` marks the rows in which no parameter is NaN.
+        # The family works with linear predictors: the location, the log scale, and the other
+        # parameters (`shapes`) transformed to the real line. `present` marks the rows in which no
+        # parameter is NaN.
         resolved = resolve_family(family, lower, upper)
         parameters = collect_parameters(resolved, family, location, scale, shapes)
         present, linear_predictors = to_linear_predictors(
@@ -240,7 +243,8 @@ class Forecast:
         as draws, in any position.
 
         Args:
-            family: a name such as "normal" or "censored_logistic", or a name from `add_family`.
+            family: a name such as "normal" or "censored_logistic", or the name of a family that you
+                defined with `bayespp.add_family`.
             location: the draws of the location, before any censoring or truncation.
             scale: the draws of the scale, which must be above 0.
             keys: a table that identifies each row, by columns such as `station` and `valid_time`.
@@ -276,8 +280,8 @@ class Forecast:
 
         Args:
             forecasts: the Forecasts to combine.
-            how: "quantile" averages their quantiles at 211 levels, and "mixture" averages their
-                CDFs.
+            how: "quantile" averages their quantiles on a fixed grid of 211 probability levels, and
+                "mixture" averages their CDFs.
             weights: one weight for each forecast. The weights must not be negative, and are scaled
                 to sum to 1. By default they are equal.
 
@@ -348,7 +352,7 @@ class Forecast:
         return Forecast(**(fields | changes))  # type: ignore[arg-type]
 
     def _with_key_columns(self, columns: pd.DataFrame) -> "Forecast":
-        """Return a copy with the given columns added to the keys, paired by position."""
+        """Return a copy with the given columns added to `keys`, paired by position."""
         added = {name: columns[name].to_numpy() for name in columns}
         return self._with(keys=self.keys.assign(**added))
 
@@ -487,7 +491,7 @@ class Forecast:
         shape = (len(self), as_whole_number(n, "n", least=0))
         # The level 0 is excluded, because its quantile may be −∞.
         uniform = np.random.default_rng(seed).uniform(1e-16, 1, shape)
-        return self._stack.draw(uniform)
+        return self._stack.draw(uniform)  # This turns uniform random numbers into samples.
 
     def crps(self, y: ArrayLike, *, fair: bool = False) -> np.ndarray:
         """Compute the continuous ranked probability score (CRPS). Lower is better.

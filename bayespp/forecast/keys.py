@@ -4,9 +4,9 @@ A row is one forecast case, such as a station at a certain time. Rows are always
 Two things can show that such a pairing is a mistake:
 
 - The keys of a forecast are a table with one row for each of its rows. Their columns identify the
-  forecast case. Most are role columns, which have standard names (`ROLES`) such as `station`,
-  `init_time` (the start of the weather model's run) and `valid_time`. Keys that disagree cause an
-  error.
+  forecast case. Most are role columns, meaning that they have one of the standard names in `ROLES`,
+  such as `station`, `init_time` (the start of the weather model's run) and `valid_time` (the time
+  that is forecast). Keys that disagree cause an error.
 - The labels are the pandas or xarray index of the data that a forecast was made from, if there was
   one. `get_row_labels` returns that index, or None. Labels in a different order cause a warning,
   which `warn_if_reordered` issues.

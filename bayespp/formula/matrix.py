@@ -1,13 +1,14 @@
 """A compact design matrix for regressions with random effects and other penalized terms.
 
-A dense design matrix would need one indicator column for each station, and would repeat the same
-spline values in all rows that share a date. Here the matrix is split by columns into *parts*,
-usually one for each term. A part stores only its distinct rows, which are called its *basis*,
-together with a *key*: an integer for each row of the data (one observation) that says which stored
-row applies to it.
+A dense design matrix would need one indicator column for each weather station, and would repeat the
+same spline values in all rows that share a date. Here the matrix is split by columns into *parts*,
+usually one for each term of the regression formula. A part stores only its distinct rows, in an
+array called `basis`, together with a *key*: an integer for each row of the data (one observation)
+that says which stored row applies to it.
 
 A distributional regression has several linear predictors: the location, the log scale and any
-shape parameters. Their coefficients are concatenated in a single vector, `theta`.
+shape parameters. Their coefficients are concatenated in a single vector, `theta`. In this module,
+"predictor" always means such a linear predictor. `ArrayT` is either a NumPy or a JAX array.
 """
 
 from functools import reduce
@@ -26,7 +27,7 @@ class MatrixPart(NamedTuple):
         columns: the indices of the part's columns in the whole design matrix, which are also the
             indices of its coefficients in `theta`.
         basis: the stored rows, of shape (keys, part columns). None means the identity matrix, so
-            that X consists of the indicator columns of a factor.
+            that X consists of the indicator columns of a categorical variable.
         key: the index into `basis` for each row of the data, of shape (rows,). None means that
             `basis` has one row for each row of the data, and so is X itself.
         multiplier: a number that multiplies each row, of shape (rows,). None means 1. It is always

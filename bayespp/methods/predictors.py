@@ -38,7 +38,7 @@ from bayespp.table.roles import ROLES
 from bayespp.table.rows import time_column
 from bayespp.table.times import DAY, HOUR, to_seconds, year_fraction
 
-# These are the column names of the calendar features. They are stored in saved fits.
+# These are the column names of the calendar features. They are stored when a fitted model is saved.
 DAY_OF_YEAR_FEATURE = "day_of_year(time)"
 HOUR_FEATURE = "hour(time)"
 CALENDAR_PERIODS = {DAY_OF_YEAR_FEATURE: 365.25, HOUR_FEATURE: 24.0}
@@ -98,7 +98,7 @@ def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> li
 
     They are the names in `used`, the role columns and their aliases, the model's `by` columns, and
     the ensemble members. The members are those in the option `members`, and any column such as
-    `t2m[3]` whose ensemble mean `t2m_mean` is in the table too.
+    `t2m[3]` (member 3 of the variable `t2m`) whose ensemble mean `t2m_mean` is in the table too.
     """
     # `members_with_summaries` finds the columns such as `t2m[3]`.
     reserved = [*used, *ROLES, *model._key_columns.by, *members_with_summaries(table)]
@@ -116,6 +116,7 @@ def find_excluded_columns(
 
     For example, if the column `site` is an alias of `station`, excluding it excludes `station` too.
     """
+    # With `required=False`, a name or pattern that matches no column is not an error.
     excluded = set(match_columns(table, exclude or (), required=False))
     excluded_roles = {
         role
@@ -137,7 +138,7 @@ def find_identifier_columns(
 
     def is_identifier(name: str) -> bool:
         """Return whether most rows have a level of this column that occurs in only one fold."""
-        codes = factorize(table[name]).codes
+        codes = factorize(table[name]).codes  # This gives each row the number of its level.
         folds_with_level = pd.Series(folds).groupby(codes).transform("nunique")
         return bool((folds_with_level == 1).mean() > 0.5)
 
@@ -199,6 +200,8 @@ def warn_about_unseen_values(name: str, levels: Sequence[str], rows: np.ndarray)
         levels: its levels in training, which are empty for a numeric predictor.
         rows: a mask of the affected rows. No warning is issued if there are none.
     """
+    # `warn` reports the number of `rows`, and its `code` is the name by which a user can silence
+    # it.
     n_rows = int(rows.sum())
     if not levels:
         warn(
@@ -239,7 +242,8 @@ def checked_predictor_matrix(
     predictor `station`, which causes no warning at all if training had five or more stations.
 
     Args:
-        predictors: the names of the predictors, and the levels that each had in training.
+        predictors: the names of the predictors, and the levels that each had in training. Its
+            method `matrix` converts a table to numbers.
         table: the rows to forecast.
         training_matrix: the predictors of the training rows. If it is given, missing values cause a
             warning in a predictor that had none there.

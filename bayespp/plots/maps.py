@@ -4,8 +4,9 @@ A `Forecast` holds one distribution per row, and its `keys` are a table that ide
 station or coordinates, `valid_time`, `lead_hours` and so on. A `Comparison` holds the forecasts of
 several methods for the same rows, with their scores. One method is the reference. The skill of
 another is 1 − CRPS / (CRPS of the reference), where CRPS is the continuous ranked probability
-score. A grid is weather-model output at many spatial points, and the key `model` names the weather
-model. The response is the observed variable, whose name a forecast records in its `provenance`.
+score. A grid is weather-model output at many spatial points, and the column `model` of the keys
+names the weather model. The response is the observed variable, whose name a forecast records in
+`provenance`, a dictionary that describes its origin.
 
 A run is one forecast of the weather model from one starting time. `valid_time` is the time that is
 forecast, and `lead_hours` is how long after the start that is. A forecast's `_units` is the unit of
@@ -77,7 +78,7 @@ def forecast_map(
     forecast = _select_valid_time(forecast, valid_time)
     canvas = MapCanvas(*_forecast_locations(forecast, places))
     levels = validate_levels(quantiles).tolist()
-    # Thresholds that carry a unit are converted to the unit of the forecast.
+    # Thresholds whose metadata state a unit are converted to the unit of the forecast.
     threshold_values = as_number_list(thresholds, "thresholds", forecast._units)
     lower, upper, *quantile_fields = forecast.quantile([0.1, 0.9, *levels]).T
     fields = {"Mean": forecast.mean()}
@@ -127,8 +128,9 @@ def _select_valid_time(forecast: Forecast, valid_time: str | pd.Timestamp | None
         raise DataError("A map cannot be drawn, because the forecast has no rows.")
     if isinstance(forecast, GridForecast):
         # A gridded forecast is computed on demand from its input grid, so only one time step is
-        # computed. `_predictor` is the object that computes it. The grid's `time_keys` identify its
-        # steps, and `time_steps` has a row for each, with its valid time and lead time.
+        # computed. `_predictor` is the object that computes it. Each of the grid's `time_keys` is a
+        # combination of weather model, starting time, lead time and valid time, and `time_steps`
+        # has a row for each.
         input_grid = forecast._predictor.grid
         time_steps = time_key_table(input_grid.time_keys)
         first_match = int(_valid_time_mask(time_steps, valid_time).argmax())
@@ -170,8 +172,8 @@ def _forecast_locations(forecast: Forecast, places: Source | None) -> LonLat:
     """Return the longitude and latitude of each row, from its keys or from a table of stations."""
     table = forecast.keys
     if not coordinate_columns(table) and places is not None and "station" in table:
-        # The forecast's `_key_columns` record how its rows were identified. Their `roles` map
-        # standard column names such as `station` to those that the user trained with.
+        # `_key_columns.roles` maps standard column names such as `station` to the names that the
+        # user's training data had, so that `places` may use those names too.
         station_table = as_table(places, forecast._key_columns.roles)
         if "station" in station_table and coordinate_columns(station_table):
             codes, stations = factorize(station_table["station"])

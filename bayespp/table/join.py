@@ -1,13 +1,16 @@
 """Join a table of observations to a table of forecasts, on the station and the valid time.
 
-The valid time is the time that a forecast is for. Both tables must already use the standard names
-for their role columns, which identify a row: `station`, `init_time`, `valid_time`, `lead_hours`,
-`model` (the weather model) and `member`. The user's option `roles` maps other names to these. An
-observed column `x` is joined as `x_obs` if the forecasts also have an `x`.
+The valid time is the time that a forecast is for. The role columns are those that identify a row,
+and both tables must already use the standard names for them (`ROLES`): `station`, `init_time` (the
+start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather model) and
+`member`. The user's option `roles` maps other names to these. An observed column `x` is joined as
+`x_obs` if the forecasts also have an `x`.
 
 A key is the list of columns on which rows are matched, and `hash_rows` gives rows the same integer
-if they agree in them. A table's declared units are in its `attrs`. `find_column` looks up a name
-regardless of case and spacing, and gives None if it is absent.
+if they agree in them. A table's declared units are the physical units that the user or a file
+stated for its columns, and are kept in its `attrs`. `find_column` looks up a name regardless of
+case and spacing, and gives None if it is absent. The messages refer to options of `bayespp.read`,
+in which `observed` names the observed columns to join.
 """
 
 from collections.abc import Sequence
@@ -38,9 +41,9 @@ def observation_key(
     Args:
         forecasts: the table of forecasts.
         observations: the table of observations.
-        by: the columns by which a statistical model is fitted separately. Those that both tables
-            have are added to the key, unless they are role columns, or `station` and `valid_time`
-            already determine the observed value.
+        by: the columns that divide the rows into groups, to each of which a statistical model is
+            fitted separately. Those that both tables have are added to the key, unless they are
+            role columns, or `station` and `valid_time` already determine the observed value.
         response: the column of observed values. It is needed only with `by`.
     """
     for table, description in (forecasts, "forecasts"), (observations, "observations"):
@@ -111,7 +114,8 @@ def join_observations(
     _report_unmatched(forecasts, observations, observed.isna().all(axis=1).to_numpy())
 
     # An ensemble that was read from a grid has member columns such as `t2m[0]`, and summaries such
-    # as `t2m_mean`. It also occupies the name `t2m`, to which `source_column` reduces a member's.
+    # as `t2m_mean`. The name `t2m` then counts as taken too. `source_column` turns `t2m[0]` into
+    # `t2m`.
     gridded_members = members_with_summaries(forecasts)
     taken_names = {*forecasts, *map(source_column, gridded_members)}
     for name in wanted or ():

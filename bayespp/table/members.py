@@ -9,13 +9,15 @@ them in one of two forms:
   `members` then names the one column of values, such as `t2m`. Pivoting turns this into wide form
   with the columns `t2m[0]`, `t2m[1]` and so on. Gridded files are read with such names too.
 
-The argument `members` below is always the value of that option. The role columns are those that
-identify a row: `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and
+Unless stated otherwise, the argument `members` below is the value of that option. The role columns
+are those with the standard names in `ROLES`, which identify a row: `station`, `init_time` (the
+start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather model) and
 `member`. The option `roles` maps a user's own names to them. The response is the column of
 observations.
 
 `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
-`match_columns` also expands glob patterns, and `numbers` reads a column as floats.
+`match_columns` also expands glob patterns, and with `required=False` it accepts a pattern that
+matches nothing. `numbers` reads a column as floats.
 """
 
 import re
@@ -41,8 +43,9 @@ from bayespp.table.rows import drop_duplicates
 MEMBER_STATISTICS = ("ens_mean", "ens_sd", "ens_min", "ens_max")
 # Reading a gridded ensemble `t2m` adds its mean and standard deviation as `t2m_mean` and `t2m_sd`.
 SUMMARY_SUFFIXES = ("_mean", "_sd")
-# If a model needs only `MEMBER_STATISTICS`, the reader of a grid computes them and supplies the
-# columns `t2m[mean]`, `t2m[sd]`, `t2m[min]` and `t2m[max]` instead of the members.
+# If a model needs only `MEMBER_STATISTICS`, the code that reads gridded files computes them and
+# supplies the columns `t2m[mean]`, `t2m[sd]`, `t2m[min]` and `t2m[max]` instead of the members.
+# These are the precomputed statistics.
 PRECOMPUTED_SUFFIXES = ("[mean]", "[sd]", "[min]", "[max]")
 
 # These are the thresholds of `warn_about_suspect_members`.
@@ -251,9 +254,9 @@ def assign_member_statistics(
 ) -> pd.DataFrame:
     """Return a copy of a table in wide form with the columns `MEMBER_STATISTICS` added.
 
-    The members are raised to `power` first. If the table has precomputed statistics instead of
-    members, those are copied as they are. Raise an error if `power` is not 1 and a member is
-    negative.
+    The members are first raised to `power`, which is the model's option `member_power`. If the
+    table has the columns `t2m[mean]`, `t2m[sd]` and so on instead of members, those are copied as
+    they are. Raise an error if `power` is not 1 and a member is negative.
     """
     pivoted = find_pivoted_columns(table, members)
     suffixes = tuple(name.removeprefix(source_column(name)) for name in pivoted)
@@ -281,7 +284,7 @@ def compute_member_statistics(members: Sequence[np.ndarray], rows: int) -> list[
     one at a time rather than stacked, so that the arrays stay in the processor's cache.
 
     Args:
-        members: one array of shape (rows,) per member.
+        members: the values of the members, as one array of shape (rows,) for each.
         rows: the number of rows.
 
     Returns:

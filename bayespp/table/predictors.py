@@ -49,6 +49,7 @@ def choose_predictors(
     for name in exclude:
         is_glob = any(character in name for character in "*?[")
         if not is_glob and find_column(table.columns, name) is None:
+            # The `code` is the name by which a user can turn the warning off.
             warn(
                 f"`{name}` was to be excluded from the predictors, but the data has no column of "
                 f"that name. {suggest_name(name, table.columns)}",
@@ -56,6 +57,7 @@ def choose_predictors(
                 columns=[name],
             )
     excluded = {find_column(table.columns, response)}
+    # `match_columns` expands the patterns. Unless `required` is false, each must match a column.
     excluded.update(match_columns(table, exclude, required=False))
     if patterns is not None:
         return [name for name in match_columns(table, patterns) if name not in excluded]
@@ -68,8 +70,9 @@ def choose_predictors(
 def _numpy_numeric_columns(table: pd.DataFrame) -> set[str]:
     """Return the columns that have a numeric or boolean NumPy dtype, except `station`.
 
-    These are known to be numeric predictors without fetching each of them, which is slow in
-    pandas. `station` is categorical even if its identifiers are numbers.
+    These are known to be numeric predictors without fetching each of them, which is slow in pandas.
+    The column `station` identifies the weather station, and is categorical even if its identifiers
+    are numbers.
     """
     return {
         name
@@ -132,8 +135,9 @@ class Predictors:
         copied_names = [self.names[j] for j in np.flatnonzero(is_copied)]
         # `stack_columns` returns an array with axes (columns, rows).
         matrix[:, is_copied] = stack_columns(table, copied_names).T
-        # The other columns are converted one by one. So are those with extreme values, for which
-        # `as_numbers` may warn about a missing-value code such as -9999 or reject an infinity.
+        # The other columns are converted one by one. So are those with values below -900 or above
+        # 9e19, for which `as_numbers` may warn about a missing-value code such as -9999 or reject
+        # an infinity.
         for j in np.flatnonzero(~is_copied | has_extreme_magnitude(matrix).any(axis=0)):
             values = get_column(table, self.names[j])
             if self.levels[j]:

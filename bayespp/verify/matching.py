@@ -2,11 +2,12 @@
 
 A `Forecast` holds one probability distribution for each row (forecast case). Its `keys` are a table
 that identifies the rows, with columns such as `station`, `init_time` (the start of the weather
-model's run), `lead_hours` and `valid_time`. These standard columns are called roles. In
-`_key_columns`, a forecast remembers two options of the statistical model that made it: `roles`,
-which gives the user's own names for these columns, and `by`, which lists the columns that split the
-rows into separately fitted groups. `prepare_to_match` uses them to rename and convert the columns
-of a table in the same way as for the training data. The response is the column of observations.
+model's run), `lead_hours` and `valid_time`. In `_key_columns`, a forecast remembers two options of
+the statistical model that made it: `roles`, which maps these standard column names to the user's
+own names, and `by`, which lists the columns that split the rows into separately fitted groups.
+`prepare_to_match` uses them to rename and convert the columns of a table in the same way as for the
+training data, and converts columns to any `units` that it is given. A forecast's `_units` is the
+physical unit of its variable. The response is the column of observations.
 
 A `Source` is a DataFrame, an xarray Dataset, a path, or a list of these. `find_column` looks up a
 column name while ignoring letter case and spacing, and `numbers` returns a column as floats.
@@ -43,8 +44,9 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
         response: the name of the column of observations.
 
     Returns:
-        The observations, of the shape (rows,), with NaN where there is none. If both the forecast
-        and the table declare their units, the observations are converted to those of the forecast.
+        The observations, of the shape (rows,), with NaN where there is none. If the units of both
+        the forecast and the table are known, the observations are converted to those of the
+        forecast.
 
     Example:
         >>> import bayespp as bpp
@@ -93,10 +95,12 @@ def write_verif(
             f"A file for the program verif must be NetCDF, but the output is {path}. Use a name "
             "that ends in .nc."
         )
+    # This table has the keys, the mean, the quantiles and the probabilities of exceedance.
     output = forecast.to_frame(quantiles, thresholds)
     if data is not None:
         table = prepare_to_match(data, forecast._key_columns)
-        # The provenance is a mapping that describes the model which made the forecast.
+        # The provenance is a mapping that describes the model which made the forecast. Its entry
+        # "response" names the column that the model was fitted to.
         default_response = find_column(table.columns, forecast.provenance.get("response", "obs"))
         response = response or default_response
         if response:

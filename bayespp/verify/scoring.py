@@ -1,8 +1,10 @@
 """The function `score`, which pairs existing forecasts with observations to make a `Comparison`.
 
-A method is a named source of forecasts. Its `Forecast` holds one probability distribution for each
-row, and a row is one forecast case, such as a station at a certain time. The keys of a forecast are
-a table that identifies its rows, with columns such as `station` and `valid_time`.
+A `Comparison` holds the forecasts of several methods with their observations, and tabulates their
+scores. A method is a named source of forecasts, such as a fitted model. Its `Forecast` holds one
+probability distribution for each row, and a row is one forecast case, such as a station at a
+certain time. The keys of a forecast are a table that identifies its rows, with columns such as
+`station` and `valid_time`.
 
 This module selects the rows that every method forecasts, warns about observations that look wrong,
 and evaluates the user scores, which are further scores that the user supplies as functions. The
@@ -64,15 +66,17 @@ def score(
         forecasts: a mapping from the name of each method to its Forecast. A single Forecast is
             given the name "forecast".
         y: the observations, as a number or one value for each row, paired by position.
-        reference: the name of the method against which skill is measured. The default is the first.
+        reference: the name of the method against which skill, the relative reduction of the mean
+            score, is measured. The default is the first.
         thresholds: values for each of which two scores are added: the Brier score for exceeding
             it, and the part of the continuous ranked probability score (CRPS) that lies above it.
         scores: your own scores, as a mapping from a new column name to a function. It is called as
             `function(forecast, y)` with a method's Forecast and an array of the observations, and
             must return one number per row. A row in which it gives NaN for any method is left out
             of that score for all methods, with a warning.
-        groups: a table of further columns to use in `block` and `Comparison.table(by=...)`. It has
-            one row for each row of the forecasts.
+        groups: a table of further columns that describe the rows, such as the season. It has one
+            row for each row of the forecasts. Its columns can be named in `block`, and in
+            `Comparison.table(by=...)`, which averages the scores for each of their values.
         block: the name of a column, such as the year. Rows with the same value in it are treated as
             dependent. Confidence intervals and p-values allow for this if the column has at least
             ten distinct values. They always allow for the dependence between the rows of one day.
@@ -99,8 +103,8 @@ def score(
     with collect_warnings() as records:
         all_forecasts = list(methods.values())
         require_same_rows(all_forecasts)
-        # Observations and thresholds that declare units are converted to those of the forecasts.
-        # `_values_per_row` does that, and returns one float for each row.
+        # Observations and thresholds whose metadata state their units are converted to those of the
+        # forecasts. `_values_per_row` does that, and returns one float for each row.
         with_units = next((item for item in all_forecasts if item._units), all_forecasts[0])
         observed = with_units._values_per_row(y)
         threshold_values = tuple(as_number_list(thresholds, "thresholds", with_units._units))
@@ -132,7 +136,7 @@ def score(
 
 
 def issue_warnings(records: Iterable[WarningRecord]) -> tuple[str, ...]:
-    """Issue collected warnings, and return their full texts for `Comparison.notes`.
+    """Issue collected warnings, and return their texts, which a `Comparison` keeps as `notes`.
 
     Equal warnings are merged, and their row counts are summed.
     """

@@ -5,8 +5,9 @@ such as a station at a certain time. The main score is the continuous ranked pro
 (CRPS). One method is the reference, and the skill of a method is 1 − its mean CRPS / the mean CRPS
 of the reference. User scores are further scores that the user supplies as functions.
 
-A `Clustering` divides the rows into clusters, such as days, whose scores are correlated. Confidence
-intervals and p-values are computed from the totals of these clusters.
+A `Clustering` divides the rows into clusters, such as days, within which the scores are correlated.
+Its method `take` restricts it to some of the rows. Confidence intervals and p-values are computed
+from the totals of these clusters.
 """
 
 from collections.abc import Mapping, Sequence
@@ -41,8 +42,9 @@ def built_in_scores(forecast: Forecast, y: np.ndarray, thresholds: Sequence[floa
 
     The number in a column's name is a threshold for `brier_` and `crps_above_`. Otherwise it is the
     level of a quantile, or the probability of a central interval, in percent. `coverage_` says
-    whether y lies in that interval. `mae` (the absolute error) and `bias` refer to the median. The
-    formulas are given in `bayespp.verify.scores`.
+    whether y lies in that interval, and `width_` is its width. `crps_above_` is the part of the
+    CRPS integral above the threshold. `mae` (the absolute error) and `bias` refer to the median.
+    The formulas are given in `bayespp.verify.scores`.
     """
     # Quantiles can be slow to compute, so all the scores that need them share one call.
     low, median, high = forecast.quantile([0.05, 0.5, 0.95]).T
@@ -78,7 +80,8 @@ def skill_table(
     Args:
         scores: for each method, a table with one row per forecast case and one column per score.
         reference: the name of the reference method.
-        groups: the row positions of each group.
+        groups: the row positions of each set of rows to average separately, such as the rows of
+            each station.
         clusterings: the clusterings for the confidence intervals and p-values, or None to leave
             these out.
         user_score_names: the columns whose means skip NaN. Each must be NaN in the same rows for

@@ -1,9 +1,9 @@
 """The L-BFGS optimizer, for user-defined distributions that JAX cannot differentiate twice.
 
-The solver normally uses Newton's method on a batch, which is a set of regressions (called problems)
-whose design matrices have the same columns. Each row is one observation. This module is the slower
-alternative that needs only gradients. It solves the problems one after another with the L-BFGS
-implementation of Optax.
+Regressions are normally fitted by Newton's method, a batch at a time. A batch is a set of
+regressions (called problems) whose design matrices have the same columns. Each row is one
+observation. This module is the slower alternative that needs only gradients. It solves the problems
+one after another with the L-BFGS implementation of Optax.
 
 A regression has several linear predictors (location, log scale and any shape parameters). `sizes`
 gives the number of columns of each, and `theta` is the vector of all coefficients.
@@ -47,7 +47,8 @@ class _PaddedProblem(NamedTuple):
         x: the design matrix, of shape (rows, columns).
         y: the response, of shape (rows,).
         weights: the row weights, of shape (rows,).
-        unit: the size of a typical residual, as a scalar.
+        unit: the size of a typical residual, as a scalar. The loss uses it to make the score
+            dimensionless, and to penalize a scale that is nearly 0.
     """
 
     x: AnyArray
@@ -76,7 +77,7 @@ def minimize_lbfgs(
     """Minimize the loss plus the negative log density of a normal prior, for each problem.
 
     Args:
-        loss: the loss of one row.
+        loss: the loss function. Its method `value` gives the loss of each row.
         batch: the data of all problems.
         problems: the indices of the problems to solve.
         start: their starting coefficients, of shape (len(problems), columns). A coefficient that
@@ -84,10 +85,10 @@ def minimize_lbfgs(
         prior: the prior on their coefficients.
 
     Returns:
-        The solutions, with Hessians that are approximated by finite differences. Any NaN in them is
-        replaced by 0.
+        The solutions, with Hessians that are approximated by finite differences. Any NaN in a
+        Hessian is replaced by 0.
     """
-    prior = prior.broadcast(len(problems))
+    prior = prior.broadcast(len(problems))  # Each problem gets its own copy of a shared prior.
     # The results of all problems are stacked field by field.
     final = array_tuples.stack(
         [

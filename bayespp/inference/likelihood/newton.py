@@ -1,9 +1,10 @@
 """Newton's method for many small minimization problems at once, and the linear algebra it needs.
 
 Each problem is one regression, whose objective is its total loss plus the negative log density of
-a normal prior on its coefficients `theta`. The coefficients are expected to be standardized, which
-means that the columns were rescaled so that a change of 1 in any coefficient has a similar effect.
-The limits on the step length rely on that.
+a normal prior on its coefficients `theta`. There is one coefficient for each column of its design
+matrix. The coefficients are expected to be standardized, which means that the columns were rescaled
+so that a change of 1 in any coefficient has a similar effect. The limits on the step length rely on
+that.
 
 The loss need not be convex. Where a Hessian is not positive definite, its eigenvalues are replaced
 by their absolute values, so that the step still points downhill.
@@ -32,7 +33,7 @@ _PIVOT_TOLERANCE = 1e-12
 class BatchPrior(NamedTuple):
     """A multivariate normal prior on the coefficients of each problem.
 
-    A field without the axis of problems is shared by all problems.
+    A field may lack the first axis, and is then shared by all problems.
 
     Attributes:
         centre: the mean, of shape (problems, columns).

@@ -4,8 +4,8 @@ A role is a standard column name that says which forecast a row belongs to once 
 converted to a DataFrame: `station`, `model` (the weather model), `init_time` (the start of its
 run), `lead_hours`, `valid_time` and `member` (of an ensemble). The user can assign roles with the
 `roles` argument, which maps a role to one or more variable names and is called `user_roles` here.
-The remaining roles are inferred from the attributes of the CF conventions and from common variable
-names.
+The remaining roles are inferred from the attributes of the Climate and Forecast (CF) conventions
+and from common variable names.
 
 verif and EUPPBench, which are mentioned below, are a verification program and a benchmark data
 set whose files have their own conventions.
@@ -38,6 +38,7 @@ _COMMON_NAMES = {
     "model": ("model",),
     "valid_time": ("valid_time", "time"),
 }
+# These general names may hold either an identifier or just an index.
 _GENERIC_STATION_VARIABLES = (
     "station",
     "station_id",
@@ -60,7 +61,8 @@ _STATION_ID_VARIABLES = (
     "icao_id",
 )
 _STATION_NAME_VARIABLES = ("station_name", "platform_name", "site_name", "location_name")
-# These variables hold a station's position within one file, which does not identify the station.
+# These variables hold a station's position (its index) within one file, which does not identify the
+# station.
 STATION_INDEX_VARIABLES = ("spot_index", "station_index", "site_index")
 
 
@@ -143,18 +145,19 @@ def _is_init_time(dataset: "Dataset", lead_name: str) -> bool:
     """Return whether the variable `time` is the initialization time, rather than the valid time.
 
     It is the initialization time unless it varies with the lead time, or has the CF standard name
-    "time" in a Dataset that is not from verif or EUPPBench.
+    "time" in a Dataset that is neither a verif file nor an EUPPBench reforecast (a run of a weather
+    model for a past year).
 
     Selecting a single lead time from a Dataset must not change the meaning of `time`, so the same
     rules apply if the variable `lead_name` is a scalar. That case is ambiguous and gives a
-    warning, except in the layouts of verif and EUPPBench (whose lead time is called `step`).
+    warning, except in a verif file, in an EUPPBench reforecast, or if the lead time is called
+    `step`, as it is in EUPPBench.
     """
     time = dataset["time"]
     lead_dims = set(dataset[lead_name].dims)
     if lead_dims and lead_dims <= set(time.dims):
         return False  # Only a valid time changes with the lead time.
-    # `reforecast_years` finds the `year` coordinate that only EUPPBench's reforecasts (runs of a
-    # weather model for past years) have.
+    # `reforecast_years` finds the `year` coordinate that only EUPPBench's reforecasts have.
     if is_verif_dataset(dataset) or reforecast_years(dataset) is not None:
         return True
     if time.attrs.get("standard_name") == "time":

@@ -5,14 +5,16 @@ cell in it is a number or is missing. Numbers may use a point or a comma as the 
 may have thousands separators. A value such as "1,234" is ambiguous, so the decimal mark is inferred
 from all columns of the file together.
 
-A role column has a standard name that says which forecast a row belongs to: `station`, `init_time`,
-`valid_time`, `lead_hours`, `model` (the weather model) or `member`. These names are the roles, and
-`ROLES` lists them. All role columns but `lead_hours` are left as text here, so that identifiers
-keep their leading zeros and times can be parsed later.
+A role column has a standard name that says which forecast a row belongs to: `station`, `init_time`
+(the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather model) or
+`member` (of an ensemble). These names are the roles, and `ROLES` lists them. All role columns but
+`lead_hours` are left as text here, so that identifiers keep their leading zeros and times can be
+parsed later.
 
 The user's `ReadOptions` can give the file's own names for the role columns (`roles`), the decimal
 mark (`decimal`), further codes (special values) for a missing value (`missing_strings` and
-`missing_numbers`), and the amounts that replace the codes for a trace of precipitation (`trace`).
+`missing_numbers`), and a mapping from codes such as "T" for a trace of precipitation (too little to
+measure) to the amounts that replace them (`trace`).
 """
 
 import re
@@ -55,7 +57,8 @@ _NUMBER_PATTERNS = {".": _compile_number_pattern(".", ","), ",": _compile_number
 def parse_text_table(cells: pd.DataFrame, separator: str, options: ReadOptions) -> pd.DataFrame:
     """Parse a table of strings whose columns have the names that the file gave them.
 
-    The result keeps these names and `attrs["units"]`. `separator` is the file's cell separator.
+    The result keeps these names and `attrs["units"]`, the physical units from the file's header.
+    `separator` is the file's cell separator.
     """
     reject_duplicate_names(cells.columns)
     units = cells.attrs.pop("units", {})
@@ -246,8 +249,8 @@ def _parse_booleans_or_text(
 def replace_trace_and_missing_codes(table: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     """Replace the user's trace codes and textual missing-value codes, in place.
 
-    A trace is an amount of precipitation that is too small to measure. This is applied to tables
-    from every file format, and never changes a role column. The modified table is also returned.
+    This is applied to tables from every file format, and never changes a role column. The modified
+    table is also returned.
     """
     _replace_text_codes(table, options)
     _replace_numeric_trace_codes(table, options)

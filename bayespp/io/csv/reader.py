@@ -3,10 +3,12 @@
 There are two parsers, which are meant to give the same table (DataFrame).
 
 - The general parser splits every line with Python's `csv` module. It accepts irregular files, such
-  as those with notes, totals or repeated headers among the rows. It is used for every file of up
-  to `_SAMPLE_SIZE` characters, and for any file that the Arrow parser declines.
-- The Arrow parser in `arrow_reader` is far faster. It is tried first for larger files, and declines
-  a file unless every line below the header is a row of data or is empty.
+  as those with lines of free text, lines of column totals or repeated headers among the rows. It is
+  used for every file of up to `_SAMPLE_SIZE` characters, and for any file that the Arrow parser
+  declines.
+- The Arrow parser in the module `arrow_reader` uses PyArrow, and is far faster. It is tried first
+  for larger files, and declines a file unless every line below the header is a row of data or is
+  empty.
 
 Exports from the online weather service Open-Meteo, in CSV or JSON, have a layout of their own.
 They are recognized here and passed to the module `open_meteo`.
@@ -66,8 +68,8 @@ _GARBLED_TEXT = re.compile(r"[^\x00-\x7f]{3,20}|Ã[^\x00-\x7f]")
 def read_delimited(path: Path, options: ReadOptions) -> pd.DataFrame:
     """Read a delimited text file, which may be compressed.
 
-    The table is indexed by line number, except for an Open-Meteo export in JSON. Any units that
-    the header gives are in `attrs["units"]`.
+    The table is indexed by line number, except for an Open-Meteo export in JSON. Any physical units
+    that the header gives are in `attrs["units"]`.
     """
     # Arrow can read an uncompressed UTF-8 file from disk, without a decoded copy in memory.
     if path.stat().st_size > _SAMPLE_SIZE and options.encoding is None:
@@ -103,7 +105,7 @@ def table_from_lines(lines: list[CsvLine], separator: str, options: ReadOptions)
     """
     if open_meteo.is_csv_export(lines):
         return open_meteo.read_csv_export(lines, separator, options)
-    strings = build_text_table(lines)  # This finds the header, and drops notes and totals.
+    strings = build_text_table(lines)  # This finds the header, and drops lines without data.
     return parse_text_table(strings, separator, options)  # This infers the type of each column.
 
 
@@ -122,6 +124,7 @@ def _try_arrow(
         return None
     head, separator = _detect_separator(head)
     last_lines = "\n".join(tail.rstrip().split("\n")[-_SAMPLE_LINES:])
+    # The Arrow parser infers its settings from these first and last lines.
     sample = CsvSample(
         head=_split_lines(head, separator, _SAMPLE_LINES),
         tail=_split_lines(last_lines, separator, _SAMPLE_LINES),
@@ -210,8 +213,9 @@ def _score_separator(lines: list[CsvLine]) -> tuple[float, int]:
     Returns:
         The share of lines that have the most common width (number of cells) above 1, and that
         width. Lines that begin with "#" are not counted. The share is 0 if no line of that width
-        could be the header, which `could_be_header` judges by its numbers. The share is rounded to
-        one decimal, so that the width decides between separators that are about equally consistent.
+        could be the header, because each has so many numeric cells that it looks like data. The
+        share is rounded to one decimal, so that the width decides between separators that are about
+        equally consistent.
     """
     width_counts = Counter(len(cells) for _, cells in lines if not cells[0].startswith("#"))
     candidates = [(count, width) for width, count in width_counts.items() if width > 1]

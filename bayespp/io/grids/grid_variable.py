@@ -1,9 +1,10 @@
 """Combine the parts of a gridded variable that are spread over several files.
 
-A source variable is one variable on one vertical level in one file or Dataset. Each file may hold
-only some of the ensemble members and some of the time keys, where a time key consists of the
-weather model, initialization time, lead time and valid time. This module groups the source
-variables into `GridVariable`s, names them, and assembles their values into single arrays.
+A source variable, or source for short, is one variable on one vertical level in one file or xarray
+Dataset. Each file may hold only some of the ensemble members and some of the time keys, where a
+time key consists of the weather model, initialization time, lead time and valid time. This module
+groups the source variables into `GridVariable`s, names them, and assembles their values into single
+arrays.
 
 A loader is a function without arguments that reads an array of shape (members, time keys, grid
 points) when it is called. A static variable, such as the terrain, has one field (an array over the
@@ -57,10 +58,10 @@ class _SourceContribution(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GridVariable:
-    """A variable on one vertical level, with its members and times from all the files of a grid.
+    """A variable on one vertical level, with its members and times from all the input files.
 
     Attributes:
-        name: the name of the variable's column when the grid is converted to a DataFrame.
+        name: the name of the variable's column when the gridded data is converted to a DataFrame.
         sources: its parts in the individual files.
         geometry_by_time: the grid geometry of the time-dependent data at each time key. If the
             files are on several grids, this selects the static field that belongs to a time.
@@ -72,7 +73,7 @@ class GridVariable:
 
     @property
     def unit(self) -> str:
-        """Return the first unit that any source declares, to which all values are converted."""
+        """Return the first unit that any source states, to which all values are converted."""
         return next((source.unit for source in self.sources if source.unit), "")
 
     @property
@@ -204,11 +205,11 @@ def combine_sources(sources: Sequence[SourceVariable]) -> list[GridVariable]:
     A name gets a suffix only where it would otherwise be ambiguous:
 
     - the level, as in "t_850", if the variable is present on several levels;
-    - GRIB's step type, which names a statistic over the time step, as in "t_max", if the variable
-      has several step types on one level;
+    - GRIB's step type, which names a statistic such as the maximum over a forecast interval, as in
+      "t_max", if the variable has several step types on one level;
     - "single", as in "t2m_single", for a deterministic forecast beside an ensemble.
 
-    There is a warning if only some of a variable's sources declare a unit.
+    There is a warning if only some of a variable's sources state a unit.
     """
     geometry_by_time = {
         time_key: source.geometry

@@ -2,15 +2,17 @@
 
 The forecast of a grid is computed as a table (a DataFrame) with one row for each time key and grid
 point, one chunk of rows at a time. A time key consists of the weather model, initialization time,
-lead time and valid time. The standard names of these four are called roles: "model", "init_time",
-"lead_hours" and "valid_time". A `TimeCoordinate` gives the form in which a Dataset stores a role:
-the `name` of the coordinate, whether it `is_dimension`, and whether it `is_timedelta`.
+lead time and valid time. A role is the standard column name of one of these four: "model",
+"init_time", "lead_hours" and "valid_time". A `TimeCoordinate` gives the form in which a Dataset
+stores a role: the `name` of the coordinate, whether it `is_dimension`, and whether it
+`is_timedelta`.
 
-A `GridChunk` selects a slice of the time keys (`times`) and a slice along the first horizontal
-dimension (`grid_rows`). A `GridGeometry` holds the horizontal dimensions (`sizes`), and the
-`variables` that locate the points: coordinates, cell bounds and a grid mapping. Its `lon_name` and
-`mapping_name` are the names of two of these, and are empty if the grid lacks them. A `Grid` is the
-input of the forecast, with its `variables`, `time_keys` and `geometry`.
+A `GridChunk` is one chunk of the forecast. It selects a slice of the time keys (`times`) and a
+slice along the first horizontal dimension (`grid_rows`). A `GridGeometry` holds the horizontal
+dimensions (`sizes`), and the `variables` that locate the points: coordinates, cell bounds and a
+grid mapping. Its `lon_name` and `mapping_name` are the names of two of these, and are empty if the
+grid lacks them. A `Grid` is the gridded weather model output from which the forecast is made, with
+its `variables`, `time_keys` and `geometry`.
 
 `GridOutputLayout` chooses dimensions and coordinates that follow the Climate and Forecast (CF)
 conventions, and copies the results of each chunk to their place. The destination can be a file, so
@@ -86,8 +88,8 @@ class GridOutputLayout(NamedTuple):
         template: a Dataset with the coordinates, cell bounds, grid mapping and global attributes.
         variables: the description of "mean", and of those of "quantiles", "exceedance" and
             "members" that were requested.
-        time_indices: the index of each time key along each time dimension, in the shape (time
-            keys, time dimensions).
+        time_indices: the index of each time key along each time dimension (the weather model counts
+            as one), in the shape (time keys, time dimensions).
         geometry: the horizontal dimensions and coordinates.
     """
 
@@ -220,7 +222,8 @@ def _horizontal_variables(geometry: GridGeometry) -> dict[str, "Variable"]:
 
     variables = dict(geometry.variables)
     if not geometry.lon_name:
-        # A projected grid may lack them, so they are computed for every point index.
+        # A projected grid may lack the latitude and longitude, so they are computed for every point
+        # index.
         lon, lat = geometry.locations(np.arange(len(geometry)))
         dims = tuple(geometry.sizes)
         variables["lat"] = xarray.Variable(dims, lat.reshape(geometry.shape), LATITUDE)

@@ -39,7 +39,8 @@ _MODEL_TERRAIN_NAMES = {
 # A variable with one of these names may hold a finer terrain than that of the weather model.
 _OTHER_TERRAIN_NAMES = {"elevation", "altitude"}
 _LAND_MASK_NAMES = {"lsm", "land_binary_mask", "land_area_fraction"}
-# This matches the CF standard names and the usual short names of wind and wave directions.
+# This matches the standard names of the Climate and Forecast (CF) conventions and the usual short
+# names of wind and wave directions.
 _DIRECTION_NAME = re.compile(r"dir($|ection)|^(mwd|mdts|mdww|dd|wd)\d*$")
 
 # A loader returns an array of shape (members, time keys, points).
@@ -89,7 +90,8 @@ class SourceVariable:
         unit: the unit of the values after multiplication by `scale_factor`, or "" if unknown.
         geometry: the horizontal dimensions and coordinates of the grid.
         reader: the object that reads the values.
-        time_keys: the time keys of the fields. If `is_static`, these are the time keys of the file.
+        time_keys: the time keys of the fields. If the variable does not depend on time, these are
+            the time keys of its file.
         members: the labels of the ensemble members.
         level: the vertical level as text, such as "850" or "2m", or "" if there is none.
         step_type: GRIB's statistic over the time step, such as "max" or "avg". It is "" for
@@ -102,9 +104,10 @@ class SourceVariable:
         is_direction: whether the values are compass directions in degrees.
         scale_factor: a factor by which the values are multiplied after reading, to convert the
             terrain to metres. It is unrelated to the NetCDF attribute of the same name.
-        time_coordinates: the names and forms of the Dataset's coordinates for the weather model and
-            the times, so that a forecast can be written with the same ones. The keys are "model",
-            "init_time", "lead_hours" and "valid_time". It is empty for GRIB.
+        time_coordinates: how the Dataset stores its coordinates for the weather model and the times
+            (under which name, and whether as a dimension or as timedeltas), so that a forecast can
+            be written with the same ones. The keys are "model", "init_time", "lead_hours" and
+            "valid_time". It is empty for GRIB.
     """
 
     name: str
@@ -134,8 +137,9 @@ def recognize_special_variable(
     """Recognize terrain, land masks and directions by name, and mark them as such.
 
     The terrain of the weather model, given as a height or as a surface geopotential, becomes the
-    static variable `grid_elevation` in metres. Land masks and other terrains become static.
-    Directions are flagged so that they are interpolated as angles. Anything else is unchanged.
+    static variable `grid_elevation` in metres. Land masks, and terrain heights that may not be the
+    weather model's own, become static, which means that one field holds for all times. Directions
+    are flagged so that they are interpolated as angles. Anything else is unchanged.
 
     Args:
         source: the variable as the file describes it.

@@ -1,12 +1,14 @@
 """Write a table of forecasts in the NetCDF layout of verif, a program for forecast verification.
 
 verif stores each variable as a dense array with the dimensions `time` (the initialization time of
-the run), `leadtime` and `location`. Its variables are `fcst` (here the forecast mean), `obs`, `x`
-(the quantiles) and `cdf` (the probability of not exceeding each threshold).
+the run), `leadtime` and `location`. A cell is one combination of these three. The variables are
+`fcst` (here the forecast mean), `obs`, `x` (the quantiles) and `cdf` (the probability of not
+exceeding each threshold).
 
 The input table is a DataFrame with one forecast per row. Its column `init_time` is the start of the
-weather model's run, and `lead_hours` is the time from then until `valid_time`. Quantiles are in
-columns such as `q0.1`, and probabilities of exceeding a threshold are in columns such as `p_gt_5`.
+weather model's run, and `lead_hours` is the time from then until `valid_time`, the time that is
+forecast. Quantiles are in columns such as `q0.1`, and probabilities of exceeding a threshold are in
+columns such as `p_gt_5`.
 
 The provenance of a table is a dictionary of strings that describes where its forecasts came from.
 It includes the name of the forecast variable (`response`) and its `units`, if known.
@@ -52,7 +54,7 @@ _LOCATION_ATTRIBUTES = {
 # Location numbers must be below this limit, because verif stores them as int32.
 _LOCATION_NUMBER_LIMIT = 2**31
 # Irregular times can make the dense arrays huge and almost empty. An array is refused if its number
-# of cells (elements) exceeds both of these limits.
+# of cells exceeds both of these limits.
 _MAX_CELLS = 10**7
 _MAX_CELLS_PER_FORECAST = 100
 
@@ -61,9 +63,10 @@ def write_verif(table: pd.DataFrame, provenance: Mapping[str, str], path: PathLi
     """Write forecasts to a NetCDF file that verif can read.
 
     Args:
-        table: the forecasts, with a column `mean` and at least two of the three time columns. It
-            may also have `station`, quantiles, probabilities, observations (`obs`) and the
-            coordinates of the stations. Without `station`, all rows belong to location 1.
+        table: the forecasts, with a column `mean` and at least two of the columns `init_time`,
+            `lead_hours` and `valid_time`. It may also have `station`, quantiles, probabilities,
+            observations (`obs`) and the coordinates of the stations. Without `station`, all rows
+            belong to location 1.
         provenance: the description of the forecasts, which is written as global attributes.
         path: the file to write. An existing file is replaced.
     """
@@ -208,7 +211,7 @@ def _location_numbers(station_names: set[str]) -> dict[str, int]:
 def _dimension_coordinates(cells: pd.MultiIndex) -> dict[str, "Variable"]:
     """Return the coordinates `time`, `leadtime` and `location` of the MultiIndex `cells`."""
     time_units = {"units": cf_dataset.UNIX_SECONDS, "calendar": "standard"}
-    # `KEY_ATTRIBUTES` maps the name of a standard column to its CF standard name and any unit.
+    # `KEY_ATTRIBUTES` maps a column name such as `init_time` to its CF standard name and any unit.
     attributes = {
         "time": cf_dataset.KEY_ATTRIBUTES["init_time"] | time_units,
         "leadtime": cf_dataset.KEY_ATTRIBUTES["lead_hours"],

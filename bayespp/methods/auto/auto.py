@@ -14,7 +14,8 @@ model file is a fit saved to disk. `State` is the dictionary that such a file st
 model written as a dictionary. The base classes provide the public `fit`, `predict`, `update`,
 `save` and `summary`, which call the methods that are overridden here and pass them a `Context` with
 the settings of the call. They also declare the fields `response`, `forecast`, `members` (the
-columns of an ensemble), `lower` and `upper`.
+columns of an ensemble), and `lower` and `upper` (the bounds of the response). A `ModelChoice` holds
+the outcome of the search: the chosen `model`, the response's `bounds`, and the evidence.
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
@@ -62,8 +63,9 @@ class Auto(ForecastCorrectionModel):
         forecast: the column of the raw forecast. The default is the ensemble mean `ens_mean` if
             `members` is given, and otherwise the column that is most correlated with the response.
         effort: how many methods are tried. Level 1 tries regressions and boosted trees. Level 2
-            adds neural networks and forests. Level 3 adds spline boosting, and allows more
-            validation splits and forests on larger tables.
+            adds neural networks and forests. Level 3 adds the boosting of additive models with
+            splines. It also allows more splits into training and held-out rows, and tries forests
+            on larger tables.
 
     Example:
         >>> import bayespp as bpp
@@ -72,7 +74,7 @@ class Auto(ForecastCorrectionModel):
         'climatology'
     """
 
-    kind = "auto"
+    kind = "auto"  # This names the method in specs and model files.
     learns_over_time = True  # The fit keeps its training rows, so that `update` can add to them.
 
     _: KW_ONLY
@@ -80,7 +82,8 @@ class Auto(ForecastCorrectionModel):
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Run the search and fit the chosen model. During an update, reuse the earlier choice."""
-        earlier_choice = context.choice  # Only `AutoFit._update_context` sets this.
+        # This is the outcome of the original search during an update, and otherwise None.
+        earlier_choice = context.choice
         context = replace(context, choice=None)
         if isinstance(earlier_choice, ModelChoice):
             table = self._clean_table(table, earlier_choice.bounds)
@@ -90,6 +93,7 @@ class Auto(ForecastCorrectionModel):
         bounds = self._bounds(self._observations(table))
         table = self._clean_table(table, bounds)
         profile = profile_table(self, table)  # This summary decides which candidates are tried.
+        # This fits each candidate, and collects its forecasts of the held-out rows.
         results = validate_candidates(self, profile, EFFORT_LEVELS[self.effort], context)
         # A candidate can fail on the whole table although it worked on parts of it. In that case,
         # choose again without it. Only the warnings of the successful attempt are issued.
@@ -112,7 +116,11 @@ class Auto(ForecastCorrectionModel):
         return AutoFit(self, ModelChoice.restore(state["choice"]), state["chosen"])
 
     def _declare_requirements(self) -> Requirements:
-        """Turn off the usual warning about target leakage, since Auto drops such predictors."""
+        """Return the properties of this model that the base classes act on.
+
+        `excludes_leaks` turns off the usual warning about predictors that seem to be computed from
+        the response, since Auto drops such predictors.
+        """
         return replace(super()._declare_requirements(), excludes_leaks=True)
 
     def _clean_table(self, table: pd.DataFrame, bounds: tuple[float, float]) -> pd.DataFrame:
@@ -177,7 +185,8 @@ class Auto(ForecastCorrectionModel):
         Returns:
             The name of that candidate and its error message, or None if all can be fitted.
         """
-        for name in results.quantiles:  # These are the candidates that have not failed so far.
+        # `quantiles` has the held-out forecasts of each candidate that has not failed so far.
+        for name in results.quantiles:
             model = results.candidates[name].model
             if model not in walk_models(choice.model):  # This yields a model and all inside it.
                 continue
@@ -234,6 +243,7 @@ class AutoFit(Fit):
             # The code is negative for a station that is missing or was not in training.
             is_new = encode_levels(table["station"], self._training_stations) < 0
             warn_about_unseen_values("station", self._training_stations, is_new)
+        # This is `predict` for a fit inside another one.
         return self.chosen.predict_within(table, context)
 
     def state(self) -> State:
@@ -263,9 +273,10 @@ class AutoFit(Fit):
         return replace(context, choice=self._choice._replace(decisions=decisions))
 
     def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
-        """Skip the warning about forecasts that were issued before the end of training.
+        """Skip the warning about forecasts whose start precedes the last training observation.
 
-        That warning applies only to models that keep learning from new observations. Whether the
-        chosen model does so is known to its own fit, which makes the check when it forecasts.
+        Such forecasts benefit from later data (look-ahead). The warning applies only to models that
+        keep learning from new observations. Whether the chosen model does so is known to its own
+        fit, which makes the check when it forecasts.
         """
         return context

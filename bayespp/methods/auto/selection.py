@@ -1,9 +1,10 @@
 """Build the model that `Auto` chooses, and the leaderboard that explains the choice.
 
-The candidates are the models that Auto considers. Each has already forecast the validation rows,
-which were held out from its training, as quantiles at 100 evenly spaced levels (`MIDPOINT_LEVELS`).
-The chosen model is a weighted combination of the candidates. It may be wrapped in the adaptive
-filter, `Adaptive`, which corrects each forecast by the errors of recent forecasts.
+`Auto` tries several statistical models on a training table, and these are called the candidates.
+Each has already forecast the validation rows, which were held out from its training, as quantiles
+at 100 evenly spaced levels (`MIDPOINT_LEVELS`). The chosen model is a weighted combination of the
+candidates. Its forecasts may then be passed through the adaptive filter: the model `Adaptive`,
+which corrects each forecast of another model by the errors of that model's recent forecasts.
 
 The leaderboard is a table that ranks the candidates by their mean continuous ranked probability
 score (CRPS) on the validation rows. Lower scores are better. Its baselines are climatology, which
@@ -12,10 +13,11 @@ is a regression on the weather model's forecast alone. A new station is one that
 training rows, and the others are known stations.
 
 The argument `results` holds the validation rows as the DataFrame `table`, their observations, and
-each candidate's `quantiles`. Its `profile` summarizes the training table and the response, which is
-the observed column. The argument `weights` has each candidate's weight at known and at new
-stations. A model file is a fitted model saved to disk, and `State` is the dictionary that such a
-file stores.
+each candidate's `quantiles`. It also has the error message of each candidate that could not be
+fitted (`failures`), and sentences for the user (`decisions`). Its `profile` summarizes the training
+table, and the `response_profile` within that has the bounds of the response, which is the observed
+column. The argument `weights` has each candidate's weight at known and at new stations. A model
+file is a fitted model saved to disk, and `State` is the dictionary that such a file stores.
 """
 
 from collections.abc import Mapping
@@ -69,7 +71,7 @@ class ValidationSample(NamedTuple):
 
 
 class ModelChoice(NamedTuple):
-    """The outcome of Auto's model selection, which its fit stores.
+    """The outcome of Auto's model selection, which is kept with the fitted model.
 
     The names of the fields are keys in model files.
 
@@ -106,6 +108,7 @@ def choose_model(results: ValidationResults) -> ModelChoice:
 
     The filter is tried only if the table has the times and enough observations for it.
     """
+    # These weights minimize the CRPS of the combination, with shrinkage against overfitting.
     weights = stacking_weights(results)
     model = _combine_models(results, weights)
     quantiles = _combine_quantiles(results, weights)
@@ -143,6 +146,7 @@ def _combine_models(results: ValidationResults, weights: StackingWeights) -> Mod
         return models[0]
     return Combination(
         models,
+        # This says whether to average the quantiles, or to mix the distributions.
         how=combination_method(results.profile),
         weights=known[names].tolist(),
         new_station_weights=new[names].tolist() if weights.differ_at_new_stations else None,

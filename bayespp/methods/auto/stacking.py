@@ -1,13 +1,18 @@
 """Compute the weights with which `Auto` combines its candidate models.
 
-This is stacking: the weights minimize the continuous ranked probability score (CRPS) of the
+`Auto` is the model that tries several statistical models, called candidates, on a training table
+and combines their forecasts. Each row of the table is one forecast case, such as a station at a
+certain time.
+
+The method is stacking: the weights minimize the continuous ranked probability score (CRPS) of the
 combined forecast on validation rows, which were held out when the candidates were fitted. Such
 weights overfit if the record is short, so they are shrunk toward equal weights for the candidates
 that might be the best one.
 
 The argument `results` holds the validation rows as the DataFrame `table`, their observations, and
-each candidate's forecast as `quantiles` at 100 evenly spaced levels. Its `profile` summarizes the
-training table. A new station is one that was withheld from training, and the others are known.
+each candidate's forecast as `quantiles` at 100 evenly spaced levels. It describes each candidate in
+`candidates`, and its `profile` holds summary statistics of the training table. A new station is one
+that was withheld from training, and the others are known.
 
 Two candidates are treated specially. Climatology forecasts the distribution of past observations.
 Basic EMOS (ensemble model output statistics) is a regression on the weather model's forecast alone.
@@ -71,8 +76,8 @@ def combination_method(profile: TableProfile) -> Literal["quantile", "mixture"]:
     on so few days can extrapolate to implausible amounts. That would shift every averaged quantile,
     whereas it affects only one component of a mixture.
     """
-    # A sample is small if it has few uncensored observations. The response, which is the observed
-    # variable, has a point mass if many of its values lie on a bound.
+    # A sample is small if it has fewer than 50 uncensored observations. The response, which is the
+    # observed variable, has a point mass if many of its values lie on a bound.
     has_few_wet_days = profile.is_small_sample and profile.response_profile.has_point_mass
     return "mixture" if has_few_wet_days else "quantile"
 
@@ -116,10 +121,10 @@ def _learn_weights(results: ValidationResults, rows: np.ndarray, names: list[str
 
 
 def _add_fallback(results: ValidationResults, weights: pd.Series) -> pd.Series:
-    """Give basic EMOS a small weight if a missing predictor would stop all weighted candidates.
+    """Give basic EMOS a small weight if no weighted candidate tolerates a missing predictor.
 
-    The final model leaves a row to those candidates that can forecast it, so basic EMOS then takes
-    over.
+    The combined forecast of a row uses only the candidates that can forecast it. Basic EMOS needs
+    no predictor but the weather model's forecast, so it then takes over.
     """
     is_tolerant = [results.candidates[name].tolerates_missing_predictors for name in weights.index]
     if BASIC_EMOS not in weights or weights[is_tolerant].any():

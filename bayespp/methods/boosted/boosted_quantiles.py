@@ -5,18 +5,22 @@ This module prepares the training data, and interpolates the predicted quantiles
 
 This module uses the following terms:
 
+- A *model* describes a statistical method, and a *fit* is the result of fitting it. A `State` is
+  the dictionary in which a fit is saved to disk.
 - A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
   is known, the matching observation. `numbers` reads one of its columns as floats, and
   `numbers_or_missing` also accepts an absent column, for which it gives NaN.
 - The *response* is the observed column, and the *raw forecast* is a weather model's uncorrected
   forecast of it.
-- The *centre* is a robust point forecast, which the first of two stages of trees predicts.
+- The trees are trained in two *stages*. The first predicts the *centre*, which is a robust point
+  forecast, and the second predicts the distance from the centre to each quantile.
 - The *calendar features* are the day of the year and the hour of the day.
 - A *fold* is a part of the training rows that is held out for early stopping. It consists of short
   stretches of consecutive days that are spread over the whole training period.
 - A row is *complete* if it has both an observation and a raw forecast.
-- A *hindcast* is a forecast of the training table, which another model requests in order to learn
-  from its errors. Each row is predicted, where possible, by the trees that held out its fold.
+- A *hindcast* is a forecast of the training table. A model that corrects this model's forecasts
+  requests one in order to learn from its errors. Each row is predicted, where possible, by the
+  trees that held out its fold.
 - A `Stack` holds one forecast distribution for each row, or the reason why that row has none.
 
 The base classes call the methods that are not called here. They also supply the options `response`,
@@ -75,12 +79,13 @@ class BoostedQuantiles(ForecastCorrectionModel):
         (3, 2)
     """
 
-    kind = "boosted_quantiles"
+    kind = "boosted_quantiles"  # This names the method in configuration files and saved fits.
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         """Return the predictor columns, including the station, weather model and lead time."""
         forecast_columns = [self.forecast] if self.forecast else []
-        # The raw forecast is used separately, so it is a predictor only if the user names it.
+        # "Pooled" means that one fit serves all stations and lead times. The raw forecast is used
+        # separately, so it is a predictor only if the user names it.
         return pooled_predictor_names(self, table, self.predictors, self.exclude, forecast_columns)
 
     def _raw_forecast(self, table: pd.DataFrame) -> np.ndarray:
@@ -107,6 +112,7 @@ class BoostedQuantiles(ForecastCorrectionModel):
         encoder = BoosterFeatureEncoder.from_training_table(complete_table, names, raw_forecast)
 
         y = observed[is_complete].clip(*bounds)
+        # This is the response as it might have been without the bounds, such as 0 for rain.
         latent_y = _spread_beyond_bounds(y, bounds, np.random.default_rng(self.seed))
         y_median = float(np.median(y))
         y_scale = float(clip_outliers(y).std()) or 1.0
@@ -202,8 +208,8 @@ class BoostedQuantilesFit(Fit):
     Attributes:
         encoder: the conversion from a table to the inputs of the trees.
         stages: the trees, which predict the quantiles of (response − y_median) / y_scale. Its
-            `corrections` hold each fold's trees for the centre, and its `offsets` hold each
-            quantile's trees for the distance from the centre.
+            `corrections` hold the trees for the centre, with one set for each held-out fold, and
+            its `offsets` hold each quantile's trees for the distance from the centre.
         y_median: the median of the response in training.
         y_scale: its standard deviation after clipping outliers, or 1 if that is 0.
         bounds: the lower and upper bound of the forecasts, which are infinite if there is none.
@@ -236,9 +242,10 @@ class BoostedQuantilesFit(Fit):
     ) -> np.ndarray:
         """Return the fold that each row had in training, if a hindcast is requested.
 
-        Otherwise every row gets `NO_FOLD`, as an incomplete row always does, and is predicted by
-        the trees of all folds. The folds are not stored, so they are computed again. `has_forecast`
-        is a mask of the rows that have a raw forecast.
+        Otherwise every row gets the marker `NO_FOLD`, as an incomplete row always does, and is
+        predicted by the trees of all folds. (A fold's trees are those that were trained without
+        it.) The folds are not stored, so they are computed again. `has_forecast` is a mask of the
+        rows that have a raw forecast.
         """
         if not context.hindcast:
             return np.full(len(table), NO_FOLD)

@@ -66,7 +66,7 @@ class BoosterFeatureEncoder(NamedTuple):
     """The statistics of the training table that are needed to encode any other table.
 
     Each array has one entry per predictor. The means and slopes are computed after clipping
-    outliers.
+    outliers, which limits values that lie far beyond the 1% and 99% quantiles.
 
     Attributes:
         time: the column from which calendar features are computed, or "" if there is none.
@@ -92,7 +92,8 @@ class BoosterFeatureEncoder(NamedTuple):
         cls, table: pd.DataFrame, names: Sequence[str], raw_forecast: np.ndarray
     ) -> "BoosterFeatureEncoder":
         """Estimate the encoding of the named predictors, leaving out those that are constant."""
-        time = time_column(table) or ""  # This is `valid_time`, or else `init_time`.
+        # This is the column of the time that is forecast, or else of the weather model's start.
+        time = time_column(table) or ""
         # This returns the predictors that are not constant, and the `matrix` of their values.
         predictors, values = Predictors.learn(add_calendar_features(table, time, names), names)
         is_numeric = predictors.level_counts == 0
@@ -118,7 +119,8 @@ class BoosterFeatureEncoder(NamedTuple):
         """Encode the rows of a table, whose raw forecast must not be missing.
 
         A new level is treated as a missing value. Both cause a warning if the predictor had no
-        missing values in training, except for `station` when training had five or more stations.
+        missing values in training, except for the column of weather stations, `station`, when
+        training had five or more stations.
         """
         names = self.predictors.names
         values = self.predictors.matrix(add_calendar_features(table, self.time, names))
@@ -146,7 +148,10 @@ class BoosterFeatureEncoder(NamedTuple):
         return BoosterFeatures(np.column_stack(numeric_columns), category_codes)
 
     def state(self) -> State:
-        """Return the values to save. The keys belong to the file format, and must not change."""
+        """Return the dictionary (a `State`) that is written to disk when a fitted model is saved.
+
+        Its keys belong to the file format and must not change, so some differ from the field names.
+        """
         return {
             "time": self.time,
             "predictors": self.predictors.state(),

@@ -10,8 +10,8 @@ This module uses the following terms:
   is known, the matching observation.
 - The *response* `y` is the observed column.
 - `z` is the matrix of the predictors on which the trees split, of shape (rows, predictors).
-- `x` is the design matrix of a forest that has a regression in its nodes. It has no columns for a
-  quantile regression forest.
+- `x` is the design matrix of a forest that has a regression in its nodes, which is `MOSForest` (MOS
+  stands for model output statistics). It has no columns for a quantile regression forest.
 - `leaves` holds the leaf that each row reaches in each tree, of shape (rows, trees). An entry of −1
   means that the tree must not be used for that row.
 - The *keys* of a table, as opposed to those of a dictionary, are the columns that identify its
@@ -87,7 +87,7 @@ class ForestTrainingRows(NamedTuple):
             z: the predictors of the rows that were used.
             used_rows: the position of each of those rows in `table`.
             table: the training table, which bayespp sorted before fitting.
-            context: the circumstances of the fit. Its `given_order` holds the position that each
+            context: the settings of the user's call. Its `given_order` holds the position that each
                 row of `table` had before sorting.
         """
         keys = select_keys(table).take(np.argsort(context.given_order)).reset_index(drop=True)
@@ -133,7 +133,9 @@ class BaggedFit(Fit):
     Attributes:
         predictors: the names of the predictors, and the categories of the categorical ones. Its
             method `matrix` converts a table to `z`.
-        trees: the grown trees, which also record their samples.
+        trees: the grown trees, which also record their samples. Its method `leaves` finds the
+            leaves of some rows, and `out_of_bag` sets a training row's leaf to −1 in each tree
+            whose sample contained that row.
         training: the training rows.
     """
 
@@ -162,6 +164,7 @@ class BaggedFit(Fit):
             >>> bpp.QuantileForest("rain", trees=50).fit(data).out_of_bag()
             <Forecast of 100 rows, 0 missing>
         """
+        # Inside this block, a repeated warning is issued only once, and BLAS uses one thread.
         with merge_warnings_and_limit_threads():
             self._warn_if_out_of_bag_is_optimistic()
             distribution = self._out_of_bag_distribution()
@@ -261,7 +264,8 @@ class BaggedFit(Fit):
         if self.training.sampled_in_clusters:
             return
         keys = self._used_training_keys()
-        n_clusters = sampling_units(keys).max() + 1  # The clusters are numbered from 0.
+        # `sampling_units` numbers from 0 the clusters of rows that should be sampled together.
+        n_clusters = sampling_units(keys).max() + 1
         if n_clusters < len(keys):
             warn(
                 "This forest was loaded from an older model file, and its trees sampled individual "
@@ -280,8 +284,9 @@ class BaggedFit(Fit):
     def _is_hindcast(self, table: pd.DataFrame, context: Context) -> bool:
         """Return whether the caller asks for a hindcast and the table is the training table.
 
-        A hindcast is a forecast of the training rows, from whose errors another model learns. It
-        must be made out of bag, since those errors would otherwise be too small.
+        A hindcast is a forecast of the training rows. A model that corrects the forest's forecasts
+        asks for one through `context`, in order to learn from its errors. It must be made out of
+        bag, since those errors would otherwise be too small.
         """
         if not context.hindcast or len(table) != len(self.training.keys):
             return False
